@@ -1,0 +1,26 @@
+"""Where the grammar and the bundled models are."""
+
+from pathlib import Path
+
+from .errors import ModelError, listing, suggest
+
+_PACKAGE = Path(__file__).parent
+# A wheel holds both folders inside the package; a checkout holds them at its root.
+_ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parents[1]
+GRAMMAR = _ROOT / "grammar" / "hfm.lark"
+
+
+def bundled_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((_ROOT / "models").glob("*.hfm"))}
+
+
+def find_model(name: str | Path, folder: Path = Path()) -> Path:
+    """The file of that name, or else the bundled model."""
+    if (folder / name).is_file():
+        return folder / name
+    bundled = bundled_models()
+    if str(name) in bundled:
+        return bundled[str(name)]
+    nearby = [path.name for path in (folder / name).parent.glob("*.hfm")]
+    hint = suggest(Path(name).name, [*bundled, *nearby], f"The bundled models are {listing(bundled)}.")
+    raise ModelError(f"there is no model file or bundled model `{name}`", hint=hint)

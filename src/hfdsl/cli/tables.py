@@ -1,0 +1,78 @@
+"""Results as tables for the terminal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ..data.cells import is_text
+from ..model.checked import Quantity
+from ..results.run import Run
+from ..results.values import shown
+
+_SUMMARIES = {"min": np.min, "median": np.median, "max": np.max}
+
+
+def _cell(value: Any) -> str:
+    return value if isinstance(value, str) else "" if value is None or math.isnan(value) else f"{value:.6g}"
+
+
+def print_run(run: Run, title: str) -> None:
+    console = Console(highlight=False)
+    quantities = {x.name: x for economy in run.economies.values() for x in shown(economy)}
+    sections = [
+        [
+            row
+            for x in quantities.values()
+            if x.role == role and bool(x.domain.letters) == indexed
+            for row in _rows(run, x)
+        ]
+        for role, indexed in (("report", False), ("report", True), ("var", False), ("param", False))
+    ]
+    sections.append([["largest error", *(f"{result.residual:.0e}" for result in run.results.values())]])
+    if title:
+        console.print(Text(title, "bold"))
+    header = ["", *run.results]
+    widths = [max(len(row[at]) for rows in ([header], *sections) for row in rows) + 2 for at in range(len(header))]
+    for columns in _pages(widths, console.width if console.is_terminal else 120):
+        table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1))
+        for at in columns:
+            table.add_column(Text(header[at]), justify="right" if at else "left", no_wrap=True)
+        for rows in filter(None, sections):
+            for row in rows:
+                table.add_row(*(Text(row[at]) for at in columns))
+            table.add_section()
+        Console(highlight=False, width=sum(widths[at] for at in columns) + 2).print(table)
+
+
+def _rows(run: Run, quantity: Quantity) -> list[list[str]]:
+    name = quantity.name
+    if not quantity.domain.letters:
+        return [[name, *(_cell(result.get(name)) for result in run.results.values())]]
+    columns = [
+        economy.table(name).values if name in economy.model.quantities else np.zeros(0)
+        for economy in run.economies.values()
+    ]
+    if any(map(is_text, columns)):
+        return []
+    return [
+        [f"{name}, {word}", *(_cell(summary(x)) if len(x) else "" for x in columns)]
+        for word, summary in _SUMMARIES.items()
+    ]
+
+
+def _pages(widths: Sequence[int], limit: int) -> list[list[int]]:
+    """The columns in runs that fit the screen, each led by the names."""
+    pages = [[0]]
+    for at in range(1, len(widths)):
+        if len(pages[-1]) > 1 and sum(widths[column] for column in (*pages[-1], at)) + 2 > limit:
+            pages.append([0])
+        pages[-1].append(at)
+    return pages

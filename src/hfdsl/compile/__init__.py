@@ -1,0 +1,1 @@
+"""Templates to CasADi kernels: residuals, Jacobians and the NLP."""

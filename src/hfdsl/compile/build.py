@@ -1,0 +1,39 @@
+"""From a problem and its data to a system that solvers can run."""
+
+from __future__ import annotations
+
+from ..data.economy import Economy
+from ..data.settings import overwritten
+from ..data.table import Table
+from .coordinates import Coordinates
+from .grounding import Grounding
+from .lowering import Lowering
+from .presolve import presolve
+from .problem import Problem
+from .signs import Signs
+from .system import System
+
+
+def with_values(economy: Economy, tables: dict[str, Table]) -> Economy:
+    """The economy with these values for its unknowns. A parameter that is freed in part keeps its other cells."""
+    whole = {}
+    for name, table in tables.items():
+        cells = economy.cells(economy.model.domain_of(name))
+        same = table.cells.size == cells.size
+        whole[name] = table if same else overwritten(economy.table(name), cells.match(table.cells), table.values)
+    return economy.changed(whole)
+
+
+def ground(problem: Problem, economy: Economy) -> Grounding:
+    """Unknowns start from the economy's values where it has any."""
+    starts = {}
+    for name, quantity in problem.unknowns.items():
+        with quantity.origin.blamed():
+            coordinates = Coordinates.of(quantity, economy)
+            starts[name] = Table(coordinates.cells, coordinates.value(coordinates.start(economy.table(name))))
+    return Grounding(problem, with_values(economy, starts))
+
+
+def build(grounding: Grounding, bold: bool = True, reduced: bool = True) -> System:
+    graph = Lowering(grounding, Signs(grounding, bold)).graph()
+    return System(presolve(graph) if reduced else graph)

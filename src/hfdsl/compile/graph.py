@@ -1,0 +1,95 @@
+"""The compiled problem: scalar CasADi expressions, each applied to many rows, with gathers and sums between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import casadi
+import numpy as np
+
+from ..data.cells import Array
+from ..model.checked import Equation
+from .coordinates import Coordinates
+
+Scalar: TypeAlias = Any
+# Stands for log(0). It is finite, so that differences and derivatives are too.
+LOG_ZERO = -1e5
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A run of values. `rank` says how fine its level is."""
+
+    size: int
+    rank: float
+    in_levels: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown(Group):
+    name: str
+    coordinates: Coordinates
+    start: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Total(Group):
+    """A sum of its blocks' values; unless `in_levels`, the log of the sum of their exponentials."""
+
+    blocks: list[Block]
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """An input: the `source` gathered at the places in `data`, or with no source the data itself."""
+
+    symbol: Scalar
+    source: Unknown | Total | None
+    data: Array
+
+
+@dataclass(eq=False)
+class Block:
+    rows: Array
+    value: Scalar = None
+    slots: list[Slot] = field(default_factory=list)
+
+    @property
+    def moving(self) -> list[Slot]:
+        return [slot for slot in self.slots if slot.source]
+
+    def slot(self, source: Unknown | Total | None, data: Array) -> Scalar:
+        if source is None and np.all(data == np.ravel(data)[0]):
+            return casadi.SX(float(np.ravel(data)[0]))
+        for slot in self.slots:
+            if slot.source is source and slot.data[-1] == data[-1] and np.array_equal(slot.data, data):
+                return slot.symbol
+        self.slots.append(Slot(casadi.SX.sym(f"x{len(self.slots)}"), source, data))
+        return self.slots[-1].symbol
+
+    def finish(self, value: Scalar) -> Block:
+        self.value = value
+        used = {symbol.element_hash() for symbol in casadi.symvar(value)}
+        self.slots = [slot for slot in self.slots if slot.symbol.element_hash() in used]
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """Some rows of an equation: the log of the ratio of its sides, or if `in_levels` their difference."""
+
+    equation: Equation
+    block: Block
+    rank: float
+    in_levels: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Each total comes after those that it reads. `explicit` unknowns have been substituted away."""
+
+    unknowns: list[Unknown]
+    totals: list[Total]
+    residuals: list[Residual]
+    explicit: dict[Unknown, Block] = field(default_factory=dict)

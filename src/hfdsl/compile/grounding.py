@@ -1,0 +1,114 @@
+"""Pairs each template with the rows that it holds for. Conditions on data split the rows, so no kernel tests them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..data.cells import Array
+from ..data.economy import Economy
+from ..data.evaluate import Evaluator
+from ..derive.calculus import product_as_sum
+from ..model.checked import Equation, Origin, UseError
+from ..model.rewrite import inline, map_leaves, outer_leaves
+from ..model.terms import ANY_VALUE, FALSE, TRUE, ZERO, Expr, Leaf, Op, Reduce, Ref, all_of, choice, is_op, is_sum
+from .coordinates import has_slack, through_slack
+from .problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A template on some rows; `rows` says which row of its equation or sum each of them feeds."""
+
+    expression: Expr
+    evaluator: Evaluator
+    rows: Array
+    origin: Origin
+    sums: dict[Reduce, tuple[Sum, Array]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    size: int
+    rank: float
+    parts: list[Part]
+
+
+class Grounding:
+    """`economy` holds starting values for the unknowns, so that any template can be evaluated at the start."""
+
+    def __init__(self, problem: Problem, economy: Economy) -> None:
+        self.problem, self.economy = problem, economy
+        self._sums: dict[tuple, Sum] = {}
+        self.equations = {equation: self._ground(equation) for equation in problem.equations}
+
+    def rank(self, sets: tuple[str, ...]) -> float:
+        """How fine a level is. Finer ones are eliminated first."""
+        return float(math.prod(len(self.economy.elements(name)) for name in sets))
+
+    def places(self, part: Part, ref: Ref) -> Array:
+        with part.origin.blamed():
+            cells = self.economy.cells(self.problem.unknowns[ref.target].domain)
+            return part.evaluator.places(ref.target, cells, ref.indices)
+
+    def _ground(self, equation: Equation) -> list[Part]:
+        bounded = {name: quantity for name, quantity in self.problem.unknowns.items() if has_slack(quantity)}
+        gap = inline(equation.left - equation.right, bounded, lambda ref: through_slack(ref, bounded[ref.target]))
+        with equation.origin.blamed():
+            evaluator = self.economy.evaluator(equation.domain)
+            return list(self._cases(gap, evaluator, np.arange(evaluator.frame.size), equation.origin))
+
+    def _moving_leaves(self, expression: Expr) -> Iterator[Leaf]:
+        for leaf in filter(self.problem.moves, outer_leaves(expression)):
+            yield leaf
+            for operand in leaf.operands:
+                yield from self._moving_leaves(operand)
+
+    def _cases(self, expression: Expr, evaluator: Evaluator, rows: Array, origin: Origin) -> Iterator[Part]:
+        if not len(rows):
+            return
+        leaves = list(dict.fromkeys(self._moving_leaves(expression)))
+        test = next((x.operands[0] for x in leaves if is_op(x, "if") and not self.problem.moves(x.operands[0])), None)
+        if test is not None:
+            holds = np.zeros(len(rows), bool)
+            holds[evaluator.holds(test)] = True
+            for answer, chosen in ((TRUE, np.flatnonzero(holds)), (FALSE, np.flatnonzero(~holds))):
+                yield from self._cases(_settled(expression, test, answer), evaluator.only(chosen), rows[chosen], origin)
+            return
+        part = Part(expression, evaluator, rows, origin)
+        for leaf in leaves:
+            if isinstance(leaf, Reduce):
+                part.sums[leaf] = self._sum(leaf, part)
+        yield part
+
+    def _sum(self, leaf: Reduce, part: Part) -> tuple[Sum, Array]:
+        rule = leaf.rule
+        if rule.kind == "prod":
+            return self._sum(product_as_sum(leaf).args[0], part)
+        if not is_sum(leaf):
+            hint = "Use it in a `report`, or on parameters."
+            raise UseError(
+                f"`{rule.kind}` of a variable has no derivative, so it cannot stand in an equation", hint=hint
+            )
+        groups, inverse, key = part.evaluator.groups(leaf)
+        if (rule, key) not in self._sums:
+            fixed = tuple(condition for condition in rule.conditions if not self.problem.moves(condition))
+            body = choice(all_of(*(x for x in rule.conditions if x not in fixed)), rule.operands[0], ZERO)
+            terms = part.evaluator.terms(leaf, groups, key, fixed)
+            parts = list(self._cases(body, part.evaluator.on(terms), terms.origins, part.origin))
+            sets = tuple(formal.set for formal in rule.formals)
+            rank = groups.size - 0.5 if ANY_VALUE in sets else self.rank(sets)
+            self._sums[rule, key] = Sum(groups.size, rank, parts)
+        return self._sums[rule, key], inverse
+
+
+def _settled(expression: Expr, test: Expr, answer: Expr) -> Expr:
+    def settle(leaf: Leaf) -> Expr:
+        if is_op(leaf, "if") and leaf.operands[0] == test:
+            return _settled(choice(answer, *leaf.operands[1:]), test, answer)
+        return Op(leaf.operator, *(_settled(x, test, answer) for x in leaf.operands)) if isinstance(leaf, Op) else leaf
+
+    return map_leaves(expression, settle)

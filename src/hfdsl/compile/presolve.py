@@ -1,0 +1,90 @@
+"""Substitutes away the unknowns that an equation gives explicitly. In logs, most Cobb-Douglas and CES ones are."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import casadi
+import numpy as np
+
+from .graph import Block, Graph, Slot, Total, Unknown
+from .kernel import Kernel, slopes
+
+# A coefficient that is smaller than this, next to the equation's others, is not divided by.
+_SMALLEST_PIVOT = 1e-3
+_JUMPS = {
+    getattr(casadi, f"OP_{name}")
+    for name in ("IF_ELSE_ZERO", "FLOOR", "CEIL", "LT", "LE", "EQ", "NE", "NOT", "AND", "OR")
+}
+
+
+def presolve(graph: Graph) -> Graph:
+    """Only equations that are linear in the coordinates are used, so Newton's steps stay what they were."""
+    residuals, explicit = list(graph.residuals), {}
+    terms = [block for total in graph.totals for block in total.blocks]
+    for residual in graph.residuals:
+        others = [other.block for other in residuals if other is not residual] + terms
+        # What is summed, or holds a curved equation together, makes the better unknown to keep.
+        uses = Counter(
+            slot.source for block in others if block in terms or not _is_linear(block) for slot in block.moving
+        )
+        for slot in sorted(_solvable(residual.block), key=lambda slot: uses[slot.source])[:1]:
+            assert isinstance(slot.source, Unknown)
+            definition = _solved_for(residual.block, slot)
+            for block in (*others, *explicit.values()):
+                _substitute(block, slot.source, definition)
+            explicit[slot.source] = definition
+            residuals.remove(residual)
+    return Graph([unknown for unknown in graph.unknowns if unknown not in explicit], graph.totals, residuals, explicit)
+
+
+def _is_linear(block: Block) -> bool:
+    symbols = casadi.vertcat(*(slot.symbol for slot in block.moving))
+    if not block.moving:
+        return True
+    # A choice between two linear branches has constant slopes too, as far as sparsity shows.
+    smooth = casadi.Function("value", [slot.symbol for slot in block.slots], [block.value])
+    if any(smooth.instruction_id(at) in _JUMPS for at in range(smooth.n_instructions())):
+        return False
+    return not casadi.depends_on(casadi.jacobian(block.value, symbols), symbols)
+
+
+def _solvable(block: Block) -> list[Slot]:
+    moving, size = block.moving, len(block.rows)
+    if not moving or any(isinstance(slot.source, Total) for slot in moving) or not _is_linear(block):
+        return []
+    coefficients = np.empty((len(moving), size))
+    Kernel(block, slopes(block.value, [slot.symbol for slot in moving])).run(
+        [np.float64(0)] * len(moving), list(coefficients)
+    )
+    coefficients = np.abs(coefficients)
+    least = _SMALLEST_PIVOT * coefficients.max(axis=0)
+    return [
+        slot
+        for slot, coefficient in zip(moving, coefficients, strict=True)
+        if slot.source
+        and slot.source.size == size
+        and sum(other.source is slot.source for other in moving) == 1
+        and np.bincount(slot.data).max() == 1
+        and np.all(coefficient > least)
+    ]
+
+
+def _solved_for(block: Block, unknown: Slot) -> Block:
+    """A block whose rows are the unknown's cells, and whose value is its coordinate."""
+    order = np.empty(len(block.rows), int)
+    order[unknown.data] = np.arange(len(order))
+    slots = [Slot(slot.symbol, slot.source, slot.data[order]) for slot in block.slots if slot is not unknown]
+    rest = casadi.substitute(block.value, unknown.symbol, casadi.SX(0))
+    return Block(np.arange(len(order)), slots=slots).finish(-rest / slopes(block.value, [unknown.symbol])[0])
+
+
+def _substitute(block: Block, unknown: Unknown, definition: Block) -> None:
+    value = block.value
+    for slot in [slot for slot in block.slots if slot.source is unknown]:
+        inner = definition.value
+        if definition.slots:
+            gathered = [block.slot(x.source, x.data[slot.data]) for x in definition.slots]
+            inner = casadi.substitute([inner], [x.symbol for x in definition.slots], gathered)[0]
+        value = casadi.substitute(value, slot.symbol, inner)
+    block.finish(value)

@@ -1,0 +1,145 @@
+"""What is to be solved: equations, and the variables and freed parameters that they determine."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cache
+
+from ..data.economy import Economy
+from ..data.settings import selected
+from ..errors import ModelError, counted, listing
+from ..model.checked import Calibration, Equation, Model, Quantity
+from ..model.rewrite import inline, names
+from ..model.terms import STORED, Expr, Ref, absent, all_of, any_of, choice
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    equations: tuple[Equation, ...]
+    unknowns: dict[str, Quantity]
+
+    def moves(self, expression: Expr) -> bool:
+        return not names(expression).isdisjoint(self.unknowns)
+
+
+def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
+    """The equilibrium, with a calibration's matches and freed parameters if one is given."""
+    model = economy.model
+    unknowns = {quantity.name: quantity for quantity in model.having("var")}
+    definitions = {quantity.name: quantity.value for quantity in model.having("let") if quantity.internal}
+    for name in dict.fromkeys(selection.name for selection in calibration.free) if calibration else ():
+        quantity = model.quantities[name]
+        freed = any_of(*(selection.condition for selection in calibration.free if selection.name == name))  # type: ignore[union-attr]
+        unknowns[name] = replace(quantity, domain=quantity.domain.where(freed))
+        definitions[name] = choice(freed, quantity.ref, Ref(name, quantity.domain.letters, STORED))
+    definitions.update(_following(economy, set(unknowns)))
+    opening: list[str] = []
+
+    @cache
+    def definition(name: str) -> Expr:
+        if name in unknowns:
+            return definitions[name]
+        if name in opening:
+            raise ModelError(f"`{name}` is defined in terms of itself", model.quantities[name].origin.span)
+        opening.append(name)
+        return opened(definitions[name])
+
+    def opened(expression: Expr) -> Expr:
+        return inline(
+            expression, definitions, lambda ref: model.domain_of(ref.target).at(definition(ref.target), ref.indices)
+        )
+
+    equations = (*model.equations, *(calibration.matches if calibration else ()))
+    problem = Problem(tuple(equation.mapped(opened) for equation in equations), unknowns)
+    for part in (*problem.equations, *unknowns.values()):
+        limits = (part.bounds.lower, part.bounds.upper) if isinstance(part, Quantity) else ()
+        if moving := sorted(names(opened(all_of(*part.domain.conditions, *limits))) & unknowns.keys()):
+            message = (
+                f"`{moving[0]}` cannot be freed, since it decides the bounds or the existence of {part.origin.label}"
+            )
+            raise ModelError(message, part.origin.span)
+    return problem
+
+
+def _following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
+    """The formulas of the parameters that move with an unknown one."""
+    found: dict[str, Expr] = {}
+    formulas = [x for x in economy.model.having("param") if x.value is not None and x.name not in economy.given]
+    while new := [x for x in formulas if x.name not in {*unknown, *found} and names(x.value) & {*unknown, *found}]:
+        found.update({x.name: choice(all_of(*x.domain.conditions), x.value, absent(x.name)) for x in new})
+    return found
+
+
+def sizes(economy: Economy, parts: list[Equation] | list[Quantity]) -> list[int]:
+    found = []
+    for part in parts:
+        with part.origin.blamed():
+            found.append(economy.frame(part.domain).size)
+    return found
+
+
+def check_square(economy: Economy) -> int:
+    """The number of equations, which must be that of the unknowns."""
+    model = economy.model
+    equations, variables = list(model.equations), model.having("var")
+    rows, columns = sizes(economy, equations), sizes(economy, variables)
+    used = frozenset().union(*(names(equation.left - equation.right) for equation in pose(economy).equations))
+    unused = [variable for variable, size in zip(variables, columns, strict=True) if size and variable.name not in used]
+    if sum(rows) == sum(columns) and not unused:
+        return sum(rows)
+    message = f"the model has {counted(sum(rows), 'equation')} for {counted(sum(columns), 'unknown')}"
+    if unused:
+        hint = "Add the equation that determines it, or declare it with `param`."
+        raise ModelError(f"{message}; `{unused[0].name}` is in none of them", unused[0].origin.span, hint)
+    raise _not_square(model, message, [*zip(equations, rows, strict=True)], [*zip(variables, columns, strict=True)])
+
+
+def _not_square(
+    model: Model, message: str, rows: list[tuple[Equation, int]], columns: list[tuple[Quantity, int]]
+) -> ModelError:
+    """Compares the two counts set by set, and points at the sets where they differ."""
+    excess: Counter[tuple[str, ...]] = Counter()
+    for part, size in [*rows, *((variable, -size) for variable, size in columns)]:
+        excess[tuple(sorted(part.domain.sets))] += size
+    too_many, lines, span = excess.total() > 0, [], None
+    for sets in [sets for sets, count in excess.items() if count]:
+        equations, variables = (
+            [x for x in parts if tuple(sorted(x[0].domain.sets)) == sets] for parts in (rows, columns)
+        )
+        by = f"By {' and '.join(sets)}" if sets else "Without an index"
+        labels = ", ".join(equation.origin.label for equation, _ in equations) or "none"
+        lines.append(
+            f"{by}: {counted(sum(size for _, size in equations), 'equation')} ({labels}) "
+            f"for {counted(sum(size for _, size in variables), 'unknown')} ({listing(x.name for x, _ in variables)})."
+        )
+        if (excess[sets] > 0) == too_many:
+            span = (equations if too_many else variables)[-1][0].origin.span
+    if too_many:
+        advice = (
+            "Remove an equation or add a `var`. By Walras' law, one market-clearing condition follows from the rest."
+        )
+    else:
+        advice = "Add an equation, such as a market-clearing condition or a numeraire, or turn a `var` into a `param`."
+    return ModelError(message, span, "\n".join([*lines, advice]))
+
+
+def check_calibration(economy: Economy, calibration: Calibration) -> int:
+    """The number of matches, which must be that of the freed values."""
+    freed: dict[str, set[int]] = {}
+    for selection in calibration.free:
+        freed.setdefault(selection.name, set()).update(selected(economy, selection).tolist())
+    problem, matches = pose(economy, calibration), sizes(economy, list(calibration.matches))
+    if sum(matches) != sum(map(len, freed.values())):
+        message = f"{calibration.origin.label} has {counted(sum(matches), 'match', 'matches')} for {counted(sum(map(len, freed.values())), 'freed value')}"
+        each = [f"{len(rows):,} of `{name}`" for name, rows in freed.items()]
+        matched = [
+            f"{size:,} on line {x.origin.span.line}" for x, size in zip(calibration.matches, matches, strict=True)
+        ]
+        hint = f"It frees {', '.join(each) or 'nothing'}, and matches {', '.join(matched) or 'nothing'}. Make the two equal."
+        raise ModelError(message, calibration.origin.span, hint)
+    used = frozenset().union(*(names(equation.left - equation.right) for equation in problem.equations))
+    for selection in calibration.free:
+        if selection.name not in used:
+            raise ModelError(f"`{selection.name}` is freed, but no equation or match holds it", selection.origin.span)
+    return sum(matches)

@@ -1,0 +1,182 @@
+"""A model with its data: every set and value, worked out when first needed."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import ModelError, counted
+from ..model.checked import Domain, Model, Quantity, UseError
+from ..model.presence import presence
+from ..model.terms import STORED, Column
+from .cells import Array, is_missing, is_text, show
+from .evaluate import Evaluator, Need
+from .filters import filtered
+from .frame import Frame
+from .joins import JoinedColumn, join_column
+from .members import find_elements
+from .sheet import Sheet, load_sheet
+from .table import Cells, Elements, Table
+
+_T = TypeVar("_T")
+_MODEL, _SCENARIOS = "#model", "#scenarios"
+
+
+def _no_scenario(name: str) -> Economy:
+    raise ModelError(f"`{name}.` reads a solved value, so it can stand only in a report or a scenario")
+
+
+class Economy:
+    """`given` holds what was set, fitted or solved. An economy never changes: `changed` makes another."""
+
+    def __init__(self, model: Model, sources: Mapping[str, Any]) -> None:
+        self.model, self._sources = model, sources
+        self.given: Mapping[str, Table | Array] = {}
+        self._scenario: Callable[[str], Economy] = _no_scenario
+        # Each remembered result, with the names that it was worked out from.
+        self._memory: dict[Hashable, tuple[Any, frozenset[str]]] = {}
+        self._reading: dict[Hashable, set[str]] = {}
+
+    def changed(
+        self,
+        given: Mapping[str, Table | Array] = {},
+        restored: Iterable[str] = (),
+        model: Model | None = None,
+        scenario: Callable[[str], Economy] | None = None,
+    ) -> Economy:
+        """Another economy, which keeps every result that the changes leave as it was."""
+        other = copy.copy(self)
+        other.model, other._scenario = model or self.model, scenario or self._scenario
+        other.given = {**{name: value for name, value in self.given.items() if name not in restored}, **given}
+        stale = {*given, *restored, *([_SCENARIOS] if scenario else [])}
+        if other.model is not self.model:
+            old, new = self.model.quantities, other.model.quantities
+            stale |= {name for name in {*old, *new} if _definition(old.get(name)) != _definition(new.get(name))}
+            stale |= {_MODEL} if other.model.members != self.model.members else set()
+        other._memory = {key: entry for key, entry in self._memory.items() if stale.isdisjoint(entry[1])}
+        other._reading = {}
+        return other
+
+    def remembered(self, key: Hashable, compute: Callable[[], _T], reads: Iterable[str] = ()) -> _T:
+        if key not in self._memory:
+            if key in self._reading:
+                circle = [
+                    str(x[1])
+                    for x in [*self._reading][[*self._reading].index(key) :]
+                    if x[0] in ("set", "table", "value")
+                ]  # type: ignore[index]
+                raise ModelError(f"`{circle[0]}` is defined in terms of itself: {' -> '.join([*circle, circle[0]])}")
+            self._reading[key] = set(reads)
+            try:
+                self._memory[key] = compute(), frozenset(self._reading[key])
+            finally:
+                del self._reading[key]
+        value, sources = self._memory[key]
+        self._note(sources)
+        return value
+
+    def _note(self, sources: Iterable[str]) -> None:
+        if self._reading:
+            next(reversed(self._reading.values())).update(sources)
+
+    def version(self, name: str) -> Economy:
+        if name in ("", STORED):
+            return self
+        self._note([_SCENARIOS])
+        return self._scenario(name)
+
+    def sheet(self, name: str) -> Sheet:
+        table = self.model.tables[name]
+        with table.origin.blamed():
+            whole = self.remembered(("file", name), lambda: load_sheet(name, self._sources.get(name, table.path)))
+            return self.remembered(
+                ("table", name), lambda: whole if table.where is None else filtered(whole, table.where, self)
+            )
+
+    def elements(self, name: str) -> Elements:
+        with self.model.sets[name].origin.blamed():
+            return self.remembered(("set", name), lambda: find_elements(self, name), [_MODEL])
+
+    def column(self, leaf: Column) -> JoinedColumn:
+        key = "column", leaf.table, leaf.column, leaf.by, tuple(index.set for index in leaf.indices)
+        return self.remembered(key, lambda: join_column(self, leaf))
+
+    def frame(self, domain: Domain) -> Frame:
+        start = Evaluator(self, Frame.of({}, 1))
+        return self.remembered(("frame", domain), lambda: start.expanded(domain.letters, domain.conditions))
+
+    def evaluator(self, domain: Domain, need: Need = Need.ALL) -> Evaluator:
+        return Evaluator(self, self.frame(domain), need)
+
+    def cells(self, domain: Domain) -> Cells:
+        def find() -> Cells:
+            frame = self.frame(domain)
+            return Cells(
+                tuple(map(self.elements, domain.sets)), tuple(frame.columns[x] for x in domain.letters), frame.size
+            )
+
+        return self.remembered(("cells", domain), find)
+
+    def table(self, name: str) -> Table:
+        if name not in self.model.quantities:
+            raise UseError(f"`{name}` is not part of that scenario", name)
+        quantity = self.model.quantities[name]
+        with quantity.origin.blamed():
+            return self.remembered(("value", name), lambda: self._tabulate(quantity), [name])
+
+    def _domain(self, quantity: Quantity) -> Domain:
+        """A report exists where what it reads does. A single number must exist."""
+        if quantity.role in ("let", "report") and quantity.domain.letters:
+            return quantity.domain.where(*presence(quantity.value, self.model.domain_of))
+        return quantity.domain
+
+    def _tabulate(self, quantity: Quantity) -> Table:
+        domain, given = self._domain(quantity), self.given.get(quantity.name)
+        cells = self.cells(domain)
+        if isinstance(given, Table):
+            table = given.on(cells)
+        elif given is not None or quantity.value is None:
+            table = Table(cells, np.broadcast_to(np.nan if given is None else given, cells.size))
+        else:
+            need = Need.SOME if quantity.role == "param" else Need.ALL
+            table = Table(cells, self.evaluator(domain, need).values(quantity.value))
+        if quantity.role == "param" and (quantity.bounds.has_lower or quantity.bounds.has_upper):
+            self._check_bounds(quantity, table)
+        return table
+
+    def _check_bounds(self, quantity: Quantity, table: Table) -> None:
+        bounds, evaluator = quantity.bounds, self.evaluator(quantity.domain, Need.SOME)
+        values = evaluator.as_numbers(table.values, quantity.name) if is_text(table.values) else table.values
+        lower, upper = evaluator.numbers(bounds.lower), evaluator.numbers(bounds.upper)
+        outside = (values < lower if bounds.closed[0] else values <= lower) | (
+            values > upper if bounds.closed[1] else values >= upper
+        )
+        if outside.any():
+            row, others = int(outside.argmax()), int(outside.sum()) - 1
+            interval = f"{'(['[bounds.closed[0]]}{show(lower[row])}, {show(upper[row])}{')]'[bounds.closed[1]]}"
+            message = (
+                f"`{quantity.name}` is {show(values[row])}{table.cells.describe(row)}, outside its domain {interval}"
+            )
+            more = f"So {'is' if others == 1 else 'are'} {counted(others, 'other value')}. " if others else ""
+            raise ModelError(message, hint=f"{more}Correct the value, or widen the domain.")
+
+    def why_missing(self, name: str, row: int) -> ModelError:
+        """Traces a missing value back to the empty cell or the formula that gave it."""
+        quantity, cells = self.model.quantities[name], self.table(name).cells
+        message, hint = (
+            f"`{name}` has no value{cells.describe(row)}",
+            f"Give it one in the model, or with `--set {name}=VALUE`.",
+        )
+        if quantity.value is not None:
+            with quantity.origin.blamed():
+                value = self.evaluator(self._domain(quantity)).only(np.array([row])).values(quantity.value)
+            if is_missing(value).any():
+                hint = "Its formula gives no number there: look for a logarithm or root of a negative value, or 0 / 0."
+        return ModelError(message, quantity.origin.span, hint)
+
+
+def _definition(quantity: Quantity | None) -> tuple | None:
+    return quantity and (quantity.role, quantity.domain, quantity.value, quantity.bounds)

@@ -1,0 +1,45 @@
+"""Applies a table's `where`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..model.terms import Column, Expr, Ref
+from .cells import Array
+from .evaluate import Evaluator, Need
+from .frame import Frame
+from .sheet import Sheet
+
+if TYPE_CHECKING:
+    from .economy import Economy
+
+
+class _RowEvaluator(Evaluator):
+    """Reads a bare name as a column of the sheet, or else as a parameter with a single value."""
+
+    def __init__(self, economy: Economy, frame: Frame, need: Need, sheet: Sheet, precision: type = float) -> None:
+        super().__init__(economy, frame, need, precision)
+        self._sheet = sheet
+
+    def on(self, frame: Frame, need: Need | None = None, precision: type | None = None) -> Evaluator:
+        return _RowEvaluator(self.economy, frame, need or self.need, self._sheet, precision or self._precision)
+
+    def describe(self, row: int) -> str:
+        return f" in {self._sheet.row(self.frame.origins[row])}"
+
+    def _stored(self, leaf: Ref | Column) -> Array:
+        if isinstance(leaf, Column) and leaf.table == self._sheet.name:
+            parameter = self.economy.model.quantities.get(leaf.column)
+            if leaf.column in self._sheet or not parameter or parameter.role != "param" or parameter.domain.letters:
+                return self._sheet.column(leaf.column)[self.frame.origins]
+            leaf = parameter.ref
+        return super()._stored(leaf)
+
+
+def filtered(sheet: Sheet, condition: Expr, economy: Economy) -> Sheet:
+    """The rows that meet the condition. A row whose cell is missing does not."""
+    keep = np.zeros(len(sheet.rows), bool)
+    keep[_RowEvaluator(economy, Frame.of({}, len(keep)), Need.SOME, sheet).holds(condition)] = True
+    return sheet.filtered(keep)

@@ -1,0 +1,84 @@
+"""Frames: the rows that a template is evaluated on, as one flat array for each index letter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ModelError
+from ..model.terms import Letter
+from .cells import Array
+from .table import DENSE_BELOW, encode
+
+MAX_ROWS = 100_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """`origins` says which row of the frame that it grew from each row belongs to."""
+
+    columns: dict[Letter, Array]
+    origins: Array
+
+    @staticmethod
+    def of(columns: dict[Letter, Array], size: int) -> Frame:
+        return Frame(columns, np.arange(size))
+
+    @property
+    def size(self) -> int:
+        return len(self.origins)
+
+    def take(self, rows: Array) -> Frame:
+        return Frame({letter: column[rows] for letter, column in self.columns.items()}, self.origins[rows])
+
+    def paired(self, letter: Letter, rows: Array, positions: Array) -> Frame:
+        taken = self.take(rows)
+        return Frame({**taken.columns, letter: positions}, taken.origins)
+
+    def crossed(self, letter: Letter, count: int) -> Frame:
+        """Each row with each element of the letter's set."""
+        _check_size(self.size * count, letter)
+        return self.paired(letter, np.repeat(np.arange(self.size), count), np.tile(np.arange(count), self.size))
+
+    def joined(self, letter: Letter, row_codes: Array, element_codes: Array) -> Frame:
+        """Each row with the elements that have its code; -1 matches nothing. Elements keep their input order."""
+        span = max(row_codes.max(initial=0), element_codes.max(initial=0)) + 1
+        if span > max(DENSE_BELOW, 4 * len(element_codes)):
+            both = np.concatenate([row_codes, element_codes])
+            both = np.where(both < 0, -1, np.unique(both, return_inverse=True)[1])
+            row_codes, element_codes, span = both[: self.size], both[self.size :], len(both)
+        order = np.argsort(row_codes, kind="stable")
+        counts = np.bincount(row_codes + 1, minlength=span + 1)
+        starts = (np.cumsum(counts) - counts)[element_codes + 1]
+        repeats = np.where(element_codes < 0, 0, counts[element_codes + 1])
+        _check_size(int(repeats.sum()), letter)
+        elements = np.repeat(np.arange(len(element_codes)), repeats)
+        within = np.arange(len(elements)) - (np.cumsum(repeats) - repeats)[elements]
+        return self.paired(letter, order[starts[elements] + within], elements)
+
+
+def _check_size(rows: int, letter: Letter) -> None:
+    if rows > MAX_ROWS:
+        hint = "Restrict it with `for g in s` or a condition such as `if owner[g] == owner[f]`."
+        raise ModelError(f"running over `{letter.set}` here takes {rows:,} rows; the limit is {MAX_ROWS:,}", hint=hint)
+
+
+def as_codes(values: Array) -> tuple[Array, int]:
+    """Equal integers for equal values, -1 for missing ones; and how many distinct ones there are."""
+    codes, distinct = pd.factorize(values.astype(float) if values.dtype == np.longdouble else values)
+    return codes, len(distinct)
+
+
+def distinct_rows(columns: Sequence[Array], sizes: Sequence[int], count: int) -> tuple[Array, Array]:
+    """A row for each distinct combination, in sorted order, and which combination each row has."""
+    codes, span = encode(columns, sizes, count), math.prod(sizes)
+    if span > max(DENSE_BELOW, 4 * count):
+        return np.unique(codes, return_index=True, return_inverse=True)[1:]
+    example = np.full(span, -1)
+    example[codes] = np.arange(count)
+    used = example >= 0
+    return example[used], (np.cumsum(used) - 1)[codes]

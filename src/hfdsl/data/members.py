@@ -1,0 +1,97 @@
+"""Finds the elements of a set."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ModelError, listing
+from ..model.checked import Domain, FromCount, FromList, FromRange, FromTable, UseError
+from .cells import Array, as_text, is_missing, is_text, show
+from .frame import MAX_ROWS
+from .joins import ROW, key_column
+from .sheet import Sheet
+from .table import Elements
+
+if TYPE_CHECKING:
+    from .economy import Economy
+
+
+def find_elements(economy: Economy, name: str) -> Elements:
+    members, parent = economy.model.members[name], economy.model.sets[name].parent
+    scalars = economy.evaluator(Domain())
+    match members:
+        case FromTable():
+            return _from_table(economy, name, members, parent)
+        case FromRange():
+            first, last = (_whole(scalars.numbers(x), "the ends of a range")[0] for x in (members.first, members.last))
+            _check_size(name, last - first + 1)
+            return Elements(name, np.arange(first, last + 1, dtype=float))
+        case FromList():
+            parts = [scalars.values(key) for key in members.keys]
+            keys = np.concatenate([as_text(part) for part in parts] if any(map(is_text, parts)) else parts)
+            if (repeated := pd.Index(keys).duplicated()).any():
+                raise ModelError(f"`{name}` lists {show(keys[repeated][0])} twice")
+            return Elements(name, keys)
+    assert isinstance(members, FromCount)
+    parents = economy.evaluator(Domain((economy.model.sets[parent].letter,) if parent else ()))
+    counts = _whole(parents.numbers(members.count), "a count")
+    if counts.min() < 0:
+        raise ModelError(f"the count of `{name}` is {counts.min():g}{parents.describe(counts.argmin())}")
+    _check_size(name, counts.sum())
+    owners = np.repeat(np.arange(len(counts)), counts.astype(int))
+    return Elements(name, np.arange(1.0, len(owners) + 1), owners if parent else None)
+
+
+def _whole(values: Array, what: str) -> Array:
+    broken = ~np.isfinite(values) | (values != np.round(values))
+    if broken.any():
+        raise ModelError(f"{what} must be whole, but {show(values[broken][0])} is not")
+    return values
+
+
+def _check_size(name: str, size: float) -> None:
+    if not 0 < size <= MAX_ROWS:
+        raise ModelError(f"the set `{name}` is empty" if size <= 0 else f"`{name}` has over {MAX_ROWS:,} elements")
+
+
+def _keys(sheet: Sheet, column: str, set_name: str) -> Array:
+    keys = sheet.rows.astype(float) if column == ROW else sheet.column(column)
+    if (blank := is_missing(keys)).any():
+        hint = f"Fill it in, or leave such rows out: `where exists({column})`."
+        message = f"missing key: `{column}` is empty in {sheet.row(blank.argmax())}, so its {set_name} is not known"
+        raise UseError(message, f"{sheet.name}.{column}", hint)
+    return keys
+
+
+def _from_table(economy: Economy, name: str, members: FromTable, parent: str | None) -> Elements:
+    sheet = economy.sheet(members.table)
+    if not len(sheet.rows):
+        filtered = " that meet the `where`" if economy.model.tables[members.table].where is not None else ""
+        raise ModelError(f"the set `{name}` is empty: {sheet.source} has no rows{filtered}")
+    element_of_row, keys = pd.factorize(_keys(sheet, members.column or ROW, name))
+    if parent is None:
+        return Elements(name, keys)
+    column = members.parent_column or key_column(economy.model, parent, sheet)
+    if column is None:
+        hint = f"End the line with `by COLUMN`. It has {listing(sheet.frame.columns)}."
+        raise ModelError(f"nothing says which {parent} each row of {sheet.source} is in", hint=hint)
+    parent_keys = _keys(sheet, column, parent)
+    parent_of_row = economy.elements(parent).locate(parent_keys)
+    if (parent_of_row < 0).any():
+        row = int(parent_of_row.argmin())
+        message = (
+            f"missing key: {sheet.row(row)} is in {parent} {show(parent_keys[row])}, which `{parent}` does not have"
+        )
+        raise ModelError(message, hint="Add that key, or leave the row out with `where`.")
+    parents = np.empty(len(keys), int)
+    parents[element_of_row] = parent_of_row
+    if (torn := parents[element_of_row] != parent_of_row).any():
+        row = int(torn.argmax())
+        message = (
+            f"duplicate key: {name} {show(keys[element_of_row[row]])} is in more than one {parent} ({sheet.row(row)})"
+        )
+        raise ModelError(message, hint=f"If these are different {name}s, write `rows({sheet.name})`.")
+    return Elements(name, keys, parents)

@@ -1,0 +1,123 @@
+"""The elements of sets, and values keyed by them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ModelError
+from .cells import Array, as_text, is_missing, is_number, is_text, parse_numbers, show
+
+DENSE_BELOW = 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """A set's keys in input order, and for a nested set each element's position in its parent."""
+
+    name: str
+    keys: Array
+    parents: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        whole = not is_text(self.keys) and bool(np.all(self.keys == np.round(self.keys)))
+        return pd.Index(self.keys.astype(np.int64) if whole else self.keys, name=self.name)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.keys, dtype=self.keys.dtype)
+
+    def locate(self, keys: Array) -> Array:
+        """Each key's position, or -1."""
+        if is_text(self.keys):
+            keys = as_text(keys)
+        elif is_text(keys):
+            keys = parse_numbers(np.array([key if is_number(key) else None for key in keys], object))
+        return np.where(
+            is_missing(keys), -1, self._index.get_indexer(pd.Index(keys.astype(self.keys.dtype), dtype=self.keys.dtype))
+        )
+
+    def describe(self, position: int) -> str:
+        return f"{self.name} {show(self.keys[position])}"
+
+
+def encode(positions: Sequence[Array], sizes: Sequence[int], count: int) -> Array:
+    """One integer for each combination of positions; -1 if any is -1."""
+    if len(positions) == 1:
+        return positions[0]
+    if math.prod(sizes) >= 1 << 62:
+        raise ModelError("a product of sets is too large to index")
+    codes, unknown = np.zeros(count, np.int64), np.zeros(count, bool)
+    for column, size in zip(positions, sizes, strict=True):
+        codes = codes * size + column
+        unknown |= column < 0
+    return np.where(unknown, -1, codes)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The combinations of some sets' elements that exist."""
+
+    sets: tuple[Elements, ...]
+    positions: tuple[Array, ...]
+    size: int
+
+    @cached_property
+    def _sizes(self) -> list[int]:
+        return [len(elements) for elements in self.sets]
+
+    @cached_property
+    def _finder(self) -> Array | pd.Index:
+        codes, span = encode(self.positions, self._sizes, self.size), math.prod(self._sizes)
+        if span > max(DENSE_BELOW, 4 * self.size):
+            return pd.Index(codes)
+        # The extra last place answers for the code -1.
+        places = np.full(span + 1, -1)
+        places[codes] = np.arange(self.size)
+        return places
+
+    def find(self, positions: Sequence[Array], count: int) -> Array:
+        """Where each combination is stored, or -1."""
+        codes = encode(positions, self._sizes, count)
+        return self._finder.get_indexer(codes) if isinstance(self._finder, pd.Index) else self._finder[codes]
+
+    def match(self, other: Cells) -> Array:
+        """Where each of the other's cells is stored here, going by keys."""
+        positions = [
+            column if own is theirs else np.append(own.locate(theirs.keys), -1)[column]
+            for own, theirs, column in zip(self.sets, other.sets, other.positions, strict=True)
+        ]
+        return self.find(positions, other.size)
+
+    def describe(self, row: int) -> str:
+        return describe(self.sets, [column[row] for column in self.positions])
+
+
+def describe(sets: Sequence[Elements], positions: Sequence[int]) -> str:
+    """` for firm 3 and year 1990`, or nothing for a scalar."""
+    parts = [elements.describe(position) for elements, position in zip(sets, positions, strict=True)]
+    return f" for {' and '.join(parts)}" if parts else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    cells: Cells
+    values: Array
+
+    def take(self, places: Array) -> Array:
+        """The values stored at the places; missing at -1."""
+        if len(places) and places.min() >= 0:
+            return self.values[places]
+        return np.append(self.values, None if is_text(self.values) else np.nan)[places]  # type: ignore[arg-type]
+
+    def on(self, cells: Cells) -> Table:
+        return self if cells is self.cells else Table(cells, self.take(self.cells.match(cells)))

@@ -1,0 +1,1 @@
+"""Markets and maximization problems to plain equations."""

@@ -1,0 +1,131 @@
+"""Small symbolic linear systems, solved and tidied in bounded time."""
+
+from __future__ import annotations
+
+import cmath
+import math
+import random
+from collections.abc import Hashable, Sequence
+from functools import cache
+
+import sympy
+
+from ..model.terms import ZERO, Expr, Leaf, Op, fingerprint, is_op
+from .calculus import Form, added, scaled
+
+_MAX_FACTORED_SIZE, _MAX_FACTORED_ATOMS, _MAX_DETERMINANT = 70, 7, 5
+
+
+class Singular(Exception):
+    """The equations do not determine the unknowns."""
+
+
+def solve_linear(equations: Sequence[Form], unknowns: Sequence[Hashable]) -> dict[Hashable, Form]:
+    """Each unknown as a form in the other keys, where every equation's form is zero."""
+    if len(equations) != len(unknowns):
+        raise Singular
+    if not unknowns:
+        return {}
+    equations = [{key: value for key, value in form.items() if not _vanishes(value)} for form in equations]
+    pivot = _pivot(equations, unknowns)
+    if pivot is None:
+        return _cramer(equations, unknowns)
+    row, unknown = pivot
+    rest = {key: value for key, value in equations[row].items() if key != unknown}
+    solved = scaled(rest, -1 / equations[row][unknown])
+    others = [substituted(form, {unknown: solved}) for at, form in enumerate(equations) if at != row]
+    solution = solve_linear(others, [other for other in unknowns if other != unknown])
+    return {unknown: substituted(solved, solution), **solution}
+
+
+def substituted(form: Form, solution: dict[Hashable, Form]) -> Form:
+    parts = (scaled(solution[key], value) if key in solution else {key: value} for key, value in form.items())
+    return {key: tidied for key, value in added(parts).items() if (tidied := tidy(value)) != ZERO}
+
+
+def _pivot(equations: Sequence[Form], unknowns: Sequence[Hashable]) -> tuple[int, Hashable] | None:
+    """A pivot that no parameter value can turn to zero without making the whole system singular."""
+    entries = [(row, key) for row, form in enumerate(equations) for key in unknowns if key in form]
+    for row, key in entries:
+        alone = sum(at == row for at, _ in entries) == 1 or sum(other == key for _, other in entries) == 1
+        if equations[row][key].is_Number or alone:
+            return row, key
+    if entries and len(unknowns) > _MAX_DETERMINANT:
+        return min(entries, key=lambda entry: _size(equations[entry[0]][entry[1]]))
+    return None
+
+
+def _cramer(equations: Sequence[Form], unknowns: Sequence[Hashable]) -> dict[Hashable, Form]:
+    masks: dict[Expr, Expr] = {ZERO: ZERO}
+    rows = [
+        [masks.setdefault(form.get(key, ZERO), sympy.Symbol(f"m{len(masks)}")) for key in unknowns]
+        for form in equations
+    ]
+    matrix, unmask = sympy.Matrix(rows), {mask: value for value, mask in masks.items() if value != ZERO}
+    determinant = tidy(matrix.det(method="laplace").xreplace(unmask))
+    if _vanishes(determinant):
+        raise Singular
+    adjugate = matrix.adjugate(method="laplace").xreplace(unmask)
+    rests = [{key: value for key, value in form.items() if key not in unknowns} for form in equations]
+    return {
+        unknown: substituted(
+            added(scaled(rest, -adjugate[at, row] / determinant) for row, rest in enumerate(rests)), {}
+        )
+        for at, unknown in enumerate(unknowns)
+    }
+
+
+def _size(e: Expr) -> int:
+    return 1 + sum(map(_size, e.args))
+
+
+def tidy(e: Expr) -> Expr:
+    """Cancels and factors a small rational expression. A large one is kept whole, so that nothing swells."""
+    if _size(e) <= 3:
+        return e
+    if _size(e) > _MAX_FACTORED_SIZE:
+        return Op("kept", e)
+    masks: dict[Expr, Expr] = {}
+
+    def mask(part: Expr) -> Expr:
+        if part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer and abs(part.exp) <= 3):
+            return part.func(*map(mask, part.args))
+        return part if part.is_Rational else masks.setdefault(part, sympy.Symbol(f"m{len(masks)}"))
+
+    masked = mask(e)
+    if len(masks) > _MAX_FACTORED_ATOMS or not masked.has(sympy.Add):
+        return e
+    factored = sympy.factor(sympy.cancel(masked)).xreplace({symbol: part for part, symbol in masks.items()})
+    return factored if _size(factored) <= _size(e) else e
+
+
+def _vanishes(e: Expr) -> bool:
+    """Whether the expression is zero at several arbitrary points, and so everywhere."""
+    try:
+        return all(abs(_value_at(e, point)) < 1e-11 for point in range(6))
+    except (ZeroDivisionError, OverflowError, ValueError):
+        return False
+
+
+def _value_at(expression: Expr, point: int) -> complex:
+    @cache
+    def value(e: Expr) -> complex:
+        if is_op(e, "kept"):
+            return value(e.operands[0])
+        if is_op(e, "if"):
+            first = point == 0 or (point > 1 and _arbitrary(e.operands[0], point) < 1)
+            return value(e.operands[1 if first else 2])
+        if isinstance(e, Leaf):
+            return _arbitrary(e, point)
+        parts = [value(part) for part in e.args]
+        if e.is_Add or e.is_Mul:
+            return sum(parts) if e.is_Add else math.prod(parts)
+        if e.is_Pow:
+            return parts[0] ** parts[1]
+        return getattr(cmath, type(e).__name__)(parts[0]) if parts else complex(e)
+
+    return value(expression)
+
+
+def _arbitrary(e: Expr, point: int) -> float:
+    return random.Random(f"{point}{fingerprint(e)}").uniform(0.7, 1.3)

@@ -1,0 +1,96 @@
+"""Turns a model's markets and maximization problems into plain equations."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import sympy
+
+from ..errors import ModelError
+from ..model.checked import Chosen, Equation, Maximization, Model, Origin, Quantity
+from ..model.rewrite import names, substitute
+from ..model.terms import ONE, ZERO, Expr, Ref, all_of, choice, conjuncts, is_op
+from .markets import Perception
+from .partials import partial
+
+
+def derive(model: Model) -> Model:
+    """The same economy, with equations and quantities for all that its blocks stand for."""
+    # A block may read a market's markup, so where each exists must be known from the start.
+    margins = {market.margin: Quantity(market.margin, "let", market.rows, market.origin) for market in model.markets}
+    model = replace(model, quantities={**model.quantities, **margins})
+    perceptions = [Perception(model, market) for market in model.markets]
+    equations = [equation for market in model.markets for equation in market.equations]
+    for problem in model.maximizations:
+        with problem.origin.blamed():
+            equations += [
+                *problem.constraints,
+                *(_first_order(problem, x, model, perceptions) for x in problem.choices),
+            ]
+    quantities = dict(model.quantities)
+    for perception in perceptions:
+        with perception.market.origin.blamed():
+            quantities[perception.market.margin] = perception.margin()
+        for response in perception.tangents.values():
+            quantities.update({variable.name: variable for variable in response.variables})
+            equations += response.equations
+    return replace(model, quantities=quantities, equations=(*equations, *model.equations))
+
+
+def _first_order(problem: Maximization, chosen: Chosen, model: Model, perceptions: list[Perception]) -> Equation:
+    name = chosen.ref.target
+    perception = next((x for x in perceptions if name in x.market.variables), None)
+    if perception is None:
+        slope = partial(substitute(problem.lagrangian, chosen.maker), chosen.ref, model, list(chosen.maker.values()))
+    else:
+        back = {row: own for own, row in perception.to_rows(chosen).items()}
+        slope = substitute(_slope_in_market(perception.objective(problem, chosen), name, perception), back)
+    slope = _given(slope, chosen.domain.conditions)
+    if slope == ZERO:
+        hint = "Remove it after `over`, or add the constraint that it enters."
+        raise ModelError(f"`{problem.name}` does not depend on `{name}`", problem.origin.span, hint)
+    terms = sympy.Add.make_args(slope)
+    costs = [term for term in terms if term.as_coeff_Mul()[0].is_negative]
+    origin = Origin(
+        problem.origin.span, f"the first-order condition of `{problem.name}` in `{name}`", problem.origin.mentions
+    )
+    return Equation(
+        sympy.Add(*(term for term in terms if term not in costs)), -sympy.Add(*costs), chosen.domain, origin
+    )
+
+
+def _slope_in_market(objective: Expr, name: str, perception: Perception) -> Expr:
+    market = perception.market
+    control = market.quantity if name == market.price.target else Ref(name, market.rows.letters)
+    known = market.rows.conditions
+    direct = _distributed(
+        _given(partial(objective, control, perception.model, perception.firm), known), market.price.target
+    )
+    through_price = _distributed(_given(perception.price_term(objective), known) / market.quantity, market.price.target)
+    if control == market.quantity and through_price != ZERO:
+        # Written as price times one factor, the condition is a product, and so linear in logs but for that factor.
+        factor = perception.marginal_factor(objective)
+        parts = sympy.Add.make_args(through_price)
+        return direct - through_price + sympy.Add(*(_given(part * factor, known) for part in parts))
+    return direct + perception.effect(objective, control, ONE) / perception.unit(control)
+
+
+def _distributed(e: Expr, name: str) -> Expr:
+    """Multiplies out the brackets that hold the name."""
+    if e.is_Add:
+        return sympy.Add(*(_distributed(term, name) for term in e.args))
+    for at, factor in enumerate(e.args if e.is_Mul else ()):
+        if factor.is_Add and name in names(factor):
+            rest = sympy.Mul(*e.args[:at], *e.args[at + 1 :])
+            return sympy.Add(*(_distributed(rest * term, name) for term in factor.args))
+    return e
+
+
+def _given(e: Expr, known: tuple[Expr, ...]) -> Expr:
+    """Drops the tests that the equation's own conditions already settle."""
+    settled = {
+        leaf: choice(all_of(*(part for part in conjuncts(leaf.operands[0]) if part not in known)), *leaf.operands[1:])
+        for leaf in e.free_symbols
+        if is_op(leaf, "if")
+    }
+    return e.xreplace(settled)

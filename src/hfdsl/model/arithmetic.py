@@ -1,0 +1,59 @@
+"""Operators and elementwise functions, as templates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+
+import sympy
+
+from .terms import Expr, Op, all_of, any_of, choice
+
+_EXACT_BELOW = 1e15
+
+
+def number(value: float) -> Expr:
+    return sympy.Integer(int(value)) if abs(value) < _EXACT_BELOW and value == int(value) else sympy.Float(value)
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    # SymPy would work out exact powers and roots of integers, in unbounded time.
+    if exponent.is_Rational and (abs(exponent.p) > 64 or exponent.q > 64):
+        exponent = sympy.Float(exponent)
+    if base.is_Number and exponent.is_Number:
+        try:
+            return number(math.pow(float(base), float(exponent)))
+        except (ValueError, OverflowError):
+            return sympy.nan
+    return base**exponent
+
+
+def is_undefined(expression: Expr) -> bool:
+    return bool(expression.has(sympy.nan, sympy.zoo, sympy.I, sympy.AccumBounds))
+
+
+BINARY: dict[str, Callable[[Expr, Expr], Expr]] = {
+    "+": lambda a, b: a + b,
+    "-": lambda a, b: a - b,
+    "*": lambda a, b: a * b,
+    "/": lambda a, b: a * b**-1,
+    "^": power,
+    "and": all_of,
+    "or": any_of,
+    **{sign: partial(Op, sign) for sign in ("==", "!=", "<", "<=", ">", ">=")},
+}
+UNARY: dict[str, Callable[[Expr], Expr]] = {"+": lambda a: a, "-": lambda a: -a, "not": partial(Op, "not")}
+
+FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
+    "exp": sympy.exp,
+    "log": sympy.log,
+    "sqrt": lambda a: power(a, sympy.S.Half),
+    "abs": lambda a: choice(Op("<", a, 0), -a, a),
+    **{name: partial(Op, name) for name in ("erf", "sin", "cos", "tanh", "floor", "ceil", "gamma")},
+}
+
+
+def extreme(name: str, values: list[Expr]) -> Expr:
+    """`min(a, b, ...)` or `max(a, b, ...)`."""
+    return reduce(lambda a, b: choice(Op("<=" if name == "min" else ">=", a, b), a, b), values)

@@ -1,0 +1,131 @@
+"""Checks `market`, `maximize` and `calibrate` blocks."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..errors import ModelError, listing, suggest
+from ..syntax import tree as t
+from .checked import Calibration, Chosen, Conduct, Domain, Equation, Market, Maximization, Origin, Quantity, Selection
+from .namespace import conduct_of, trade_of
+from .presence import presence
+from .rewrite import fold, index_letters, substitute, substitute_index
+from .scope import Scope, free_letters
+from .symbols import Symbols
+from .terms import TRUE, ZERO, Expr, Index, Letter, Ref, all_of, choice, conjuncts, fresh, same
+
+CONDUCTS = ("cournot", "bertrand", "monopolistic", "competitive")
+
+
+def check_market(node: t.Market, symbols: Symbols) -> Market:
+    name, trade = node.head.name, trade_of(node)
+    rows = symbols.rows(node)
+    scope = symbols.statement([letter.name for letter in rows.letters], t.Quantifier())[0]
+    variables = tuple(item.head.name for item in node.items if isinstance(item, t.Variable))
+    for head in (trade.quantity, trade.price):
+        symbols.space.expect(head, t.Variable)
+        if head.name not in variables:
+            hint = "Move its `var` into the block: only the block's own variables move."
+            raise ModelError(f"`{head.name}` is not a variable of the market `{name}`", head.span, hint)
+    if trade.price.name == trade.quantity.name:
+        raise ModelError("the price and the quantity must be two variables", trade.span)
+    equations = []
+    for item in node.items:
+        if isinstance(item, t.Equation):
+            equation = symbols.equation(item)
+            own = equation.domain
+            domain = Domain(own.letters).where(symbols.occupied(node, own.letters), *own.conditions)
+            equations.append(replace(equation, domain=domain))
+    quantity, price = symbols.value(trade.quantity, scope), symbols.value(trade.price, scope)
+    conduct = _check_conduct(conduct_of(node), scope, symbols)
+    origin = Origin(node.head.span, f"the market `{name}`", scope.mentions)
+    return Market(name, variables, tuple(equations), quantity, price, rows, trade.buys, conduct, origin)
+
+
+def _check_conduct(node: t.Conduct, scope: Scope, symbols: Symbols) -> tuple[Conduct, ...]:
+    word = node.word.name
+    if word not in CONDUCTS:
+        hint = suggest(word, CONDUCTS, f"The conducts are {listing(CONDUCTS)}.")
+        raise ModelError(f"`{word}` is not a conduct", node.word.span, hint)
+    if node.owner and word not in ("cournot", "bertrand"):
+        raise ModelError(f"`{word}` takes no `by`", node.span, "Write `cournot by ...` or `bertrand by ...`.")
+    owner = symbols.fixed(node.owner, scope, "an owner") if node.owner else None
+    condition = symbols.fixed(node.condition, scope, "the choice of conduct") if node.condition else TRUE
+    return Conduct(word, owner, condition), *(_check_conduct(node.otherwise, scope, symbols) if node.otherwise else ())
+
+
+def check_maximization(node: t.Maximize, symbols: Symbols) -> tuple[Maximization, list[Quantity]]:
+    """The problem, and the multipliers that it leaves unnamed."""
+    name = node.head.name
+    objective = symbols.definition(name)
+    makers, lagrangian = objective.domain, objective.value
+    constraints, unnamed = [], []
+    for number, written in enumerate(node.constraints, 1):
+        constraint = symbols.constraint(node, written)
+        constraints.append(constraint)
+        if written.multiplier:
+            multiplier = Ref(written.multiplier.name, symbols.head_letters(written.multiplier.name))
+        else:
+            label = f"{name}.{written.label.name if written.label else f'multiplier{number}'}"
+            unnamed.append(Quantity(label, "var", constraint.domain, constraint.origin, internal=True))
+            multiplier = unnamed[-1].ref
+        placed = symbols.space.placed(makers.letters, constraint.domain.letters, written.span)
+        lagrangian += _added_up(multiplier * (constraint.right - constraint.left), constraint.domain, makers, placed)
+    choices = []
+    for at, head in enumerate(node.choices):
+        if head.name in [other.name for other in node.choices[:at]]:
+            raise ModelError(f"`{head.name}` is chosen twice", head.span)
+        ref = symbols.choice(node, head)
+        own = symbols.space.head_letters(head)
+        maker = symbols.space.placed(makers.letters, own, head.span)
+        inherited = substitute(all_of(*makers.conditions), maker)
+        choices.append(Chosen(ref, Domain(own).where(*presence(ref, symbols.domain_of), inherited), maker))
+    mentions = {name: span for part in (*constraints, objective) for name, span in part.origin.mentions.items()}
+    origin = Origin(node.head.span, f"`{name}`", mentions)
+    return Maximization(name, makers, lagrangian, tuple(choices), tuple(constraints), origin), unnamed
+
+
+def _added_up(term: Expr, domain: Domain, makers: Domain, placed: dict[Letter, Index]) -> Expr:
+    """The term summed over all of one decision maker's instances of a constraint."""
+    bound = {letter: fresh(letter.set) for letter in domain.letters if letter not in makers.letters}
+    inside = [same(substitute_index(index, bound), letter) for letter, index in placed.items()]
+    conditions = conjuncts(*inside, *(substitute(c, bound) for c in domain.conditions if c not in makers.conditions))
+    if not bound:
+        return choice(all_of(*conditions), term, ZERO)
+    return fold("sum", bound.values(), conditions, substitute(term, bound))
+
+
+def check_selection(
+    target: t.Name, quantifier: t.Quantifier, symbols: Symbols, value: t.Node | None = None
+) -> Selection:
+    """The cells that `free b[s] if ...` or `tau["a", j] = ...` picks, and the value given to them."""
+    symbols.space.expect(target, t.Parameter)
+    own = symbols.head_letters(target.name)
+    parts = [target, value] if value else [target]
+    scope, domain = symbols.statement(free_letters(target.indices, symbols.space.sets), quantifier, parts)
+    # A bare name stands for all its cells.
+    indices = symbols.indices(target, target.name, scope) if target.indices else own
+    renamed: dict[Index, Letter] = {}
+    for index, letter in zip(indices, own, strict=True):
+        if isinstance(index, Letter):
+            renamed.setdefault(index, letter)
+    for letter in domain.letters:
+        if letter not in renamed:
+            raise ModelError(f"`{letter.name}` must itself be an index of `{target.name}`", target.span)
+    picked = [same(letter, substitute_index(index, renamed)) for index, letter in zip(indices, own, strict=True)]
+    condition = all_of(*picked, substitute(all_of(*domain.conditions), renamed))
+    origin = Origin(target.span, f"`{target.name}`", scope.mentions)
+    selection = Selection(target.name, condition, origin, tuple(x for x in indices if not index_letters(x)))
+    if value is None:
+        return selection
+    hint = "To read a solved value, write `baseline.NAME`."
+    return replace(selection, value=substitute(symbols.fixed(value, scope, "a parameter", hint), renamed))
+
+
+def check_calibration(node: t.Calibrate, symbols: Symbols) -> Calibration:
+    free = tuple(check_selection(item.target, item.quantifier, symbols) for item in node.free)
+    matches: list[Equation] = [
+        symbols.equation(match, f"the match on line {match.span.line}") for match in node.matches
+    ]
+    label = f"the calibration `{node.label.name}`" if node.label else "the calibration"
+    return Calibration(free, tuple(matches), Origin(replace(node.span, end=node.span.start + len("calibrate")), label))

@@ -1,0 +1,149 @@
+"""Turns calls into templates: built-in functions, the model's own, and reductions over sets."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+
+from ..errors import ModelError, counted, listing, suggest
+from ..syntax import tree as t
+from . import arithmetic
+from .checked import ancestry
+from .expressions import Expressions
+from .presence import presence, presence_over
+from .reductions import REDUCTIONS, UNWEIGHTED, Sample
+from .rewrite import letters, substitute
+from .scope import Scope
+from .terms import ONE, Expr, Index, Key, Letter, Op, Reduce, absent, all_of, choice, conjuncts, fresh, lookup, same
+
+
+class Calls(Expressions):
+    @abstractmethod
+    def mass(self, index: Index) -> Expr: ...
+
+    def call(self, node: t.Call, scope: Scope) -> Expr:
+        name = node.function.name
+        if name == "rank" and not node.quantifier.binders and name not in self.space.functions:
+            node = self._over_own_set(node, scope)
+        if node.quantifier.binders and name in REDUCTIONS:
+            return self._reduction(node, scope)
+        known = [*self.space.functions, *arithmetic.FUNCTIONS, *REDUCTIONS, "exists"]
+        if name not in known:
+            hint = suggest(name, known, "Declare it with `function`.")
+            if name in self.space.declared:
+                hint = f"`{name}` is {self.space.kind(name)}. Indices go in `[]`, and a product is written with `*`."
+            raise ModelError(f"there is no function `{name}`", node.function.span, hint)
+        if node.quantifier.binders or node.quantifier.conditions:
+            raise ModelError(f"`{name}` takes no `for`", node.span, f"These do: {listing(REDUCTIONS)}.")
+        self._check_keywords(node, ())
+        values = [self.value(argument, scope) for argument in node.arguments]
+        if name in self.space.functions:
+            return self._own_function(node, values, scope)
+        if name in ("min", "max") and len(values) > 1:
+            return arithmetic.extreme(name, values)
+        if name in REDUCTIONS:
+            hint = f"Write `{name}(x[f] for f in SET)`."
+            raise ModelError(f"`{name}` needs a `for` that says what it runs over", node.span, hint)
+        self._check_count(node, 1)
+        if name == "exists":
+            return all_of(*presence(values[0], self.domain_of), Op("exists", values[0]))
+        return arithmetic.FUNCTIONS[name](values[0])
+
+    def _check_count(self, node: t.Call, count: int) -> None:
+        if len(node.arguments) != count:
+            message = f"`{node.function.name}` takes {counted(count, 'argument')}, but is given {len(node.arguments)}"
+            raise ModelError(message, node.span)
+
+    def _check_keywords(self, node: t.Call, allowed: tuple[str, ...]) -> None:
+        for keyword in node.keywords:
+            if keyword.name not in allowed:
+                hint = suggest(keyword.name, allowed, "To compare two values, write `==`.")
+                raise ModelError(f"`{node.function.name}` has no option `{keyword.name}`", keyword.span, hint)
+
+    def _own_function(self, node: t.Call, values: list[Expr], scope: Scope) -> Expr:
+        function = self.space.functions[node.function.name]
+        self._check_count(node, len(function.arguments))
+        meanings = {argument.name: value for argument, value in zip(function.arguments, values, strict=True)}
+        with self.resolving(f"{function.head.name}()", node.span):
+            return self.value(function.value, Scope(meanings, explicit=frozenset(meanings), mentions=scope.mentions))
+
+    def bind(self, binder: t.Binder, scope: Scope, in_sum: bool) -> tuple[Scope, Letter, Expr]:
+        """The scope after `for g in ...`, the letter, and the condition that keeps it within a parent."""
+        name, over, sets = binder.letter.name, binder.over, self.space.sets
+        if name in self.space.declared:
+            raise ModelError(f"`{name}` is {self.space.kind(name)}, not an index letter", binder.letter.span)
+        declared = self.space.letters.get(name)
+        within = None
+        if over.name in sets and not over.indices:
+            set_name = over.name
+            if declared and declared.set != set_name:
+                hint = f"Use {listing(sets[set_name].letters)}."
+                raise ModelError(f"`{name}` is a letter of `{declared.set}`, not of `{set_name}`", binder.span, hint)
+        else:
+            value = self.fixed(over, scope, "what a `for` runs over")
+            if declared is None:
+                hint = "Add it to the letters of the set that it runs over: `set firm[f, g]`."
+                raise ModelError(f"`{name}` is not an index letter", binder.letter.span, hint)
+            set_name, parent = declared.set, sets[declared.set].parent
+            within = value.indices[0] if isinstance(value, Key) else lookup(value, parent or "")
+            if within.set not in [index.set for index in ancestry(declared, sets)[1:]]:
+                message = f"`{over.span.text}` does not contain any `{set_name}`"
+                raise ModelError(message, over.span, f"Write `for {name} in {set_name}`.")
+        letter = fresh(set_name) if in_sum else Letter(name, set_name)
+        inside = [same(index, within) for index in ancestry(letter, sets) if within and index.set == within.set]
+        scope = replace(scope, explicit=scope.explicit | {name}).binding(name, letter, sets, in_sum, within)
+        return scope, letter, all_of(*inside)
+
+    def _reduction(self, node: t.Call, outer: Scope) -> Expr:
+        name, scope = node.function.name, outer
+        count, build = REDUCTIONS[name]
+        self._check_count(node, count)
+        self._check_keywords(node, () if name in UNWEIGHTED else ("weight",))
+        bound: tuple[Letter, ...] = ()
+        conditions, mass = [], ONE
+        for binder in node.quantifier.binders:
+            scope, letter, inside = self.bind(binder, scope, in_sum=True)
+            bound += (letter,)
+            conditions.append(inside)
+            # A firm counts as often as its sector does, unless the sum stays within one sector.
+            for index in ancestry(letter, self.space.sets):
+                if inside != ONE and Key(index) in inside.operands:
+                    break
+                mass *= self.mass(index)
+        scope = replace(scope, axes=bound, key_columns=())
+        for part in conjuncts(*(self.value(test, scope) for test in node.quantifier.conditions)):
+            conditions += [*presence_over(bound, part, self.domain_of), part]
+        values = [self.value(argument, scope) for argument in node.arguments]
+        weight = self.value(node.keywords[0].value, scope) if node.keywords else ONE
+        if name == "quantile" and not letters(values[1]).isdisjoint(bound):
+            hint = "Write `quantile(x[f] for f in SET, 0.9)`."
+            raise ModelError("the level of a quantile cannot vary over its elements", node.arguments[1].span, hint)
+        conditions += [part for value in (*values, weight) for part in presence_over(bound, value, self.domain_of)]
+        sample = Sample(bound, conjuncts(*conditions), mass, weight)
+        result = build(sample, *values)
+        return self._own_rank(node, result, sample, outer) if name == "rank" else result
+
+    def _over_own_set(self, node: t.Call, scope: Scope) -> t.Call:
+        """`rank(x[f])` is `rank(x[f] for f in firm)`."""
+        self._check_count(node, 1)
+        used = letters(self.value(node.arguments[0], scope))
+        binders = tuple(
+            t.Binder(node.span, t.Name(node.span, (name,)), t.Name(node.span, (letter.set,)))
+            for letter in scope.axes
+            for name, meaning in scope.meanings.items()
+            if letter in used and meaning == Key(letter)
+        )
+        return replace(node, quantifier=t.Quantifier(binders))
+
+    def _own_rank(self, node: t.Call, ranks: Reduce, sample: Sample, outer: Scope) -> Expr:
+        """The rank of the statement's own element among those that the `for` runs over."""
+        own: dict[Letter, Index] = {}
+        for binder, letter in zip(node.quantifier.binders, sample.bound, strict=True):
+            meanings = [outer.meanings.get(binder.letter.name), *reversed(list(outer.meanings.values()))]
+            fitting = [key.indices[0] for key in meanings if isinstance(key, Key) and key.indices[0].set == letter.set]
+            if not fitting:
+                hint = "Use it in a statement over the same set: `report place[f] = rank(x[g] for g in s)`."
+                raise ModelError(f"nothing says which {letter.set} to give the rank of", node.span, hint)
+            own[letter] = fitting[0]
+        ranked = substitute(all_of(*sample.conditions), own)
+        return choice(ranked, Reduce(ranks.rule, (*ranks.indices, *own.values())), absent("rank"))

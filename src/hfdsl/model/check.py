@@ -1,0 +1,121 @@
+"""Checks a list of declarations and builds the model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from ..errors import ModelError
+from ..syntax import tree as t
+from .blocks import check_calibration, check_market, check_maximization
+from .checked import DataTable, FromCount, FromList, FromRange, FromTable, Members, Model, Origin, Quantity
+from .namespace import Namespace, plain_name
+from .scope import Scope
+from .symbols import Symbols
+from .terms import ONE
+
+
+def check(nodes: Sequence[t.Node]) -> tuple[Model, Symbols]:
+    _check_labels(nodes)
+    symbols = Symbols(Namespace(nodes))
+    declared = symbols.space.declared
+    tables = {name: _table(node, symbols) for name, node in declared.items() if isinstance(node, t.Data)}
+    members = {name: _members(node, symbols) for name, node in declared.items() if isinstance(node, t.Set)}
+    quantities = {name: quantity for name, node in declared.items() if (quantity := _quantity(node, symbols))}
+    markets = tuple(check_market(node, symbols) for node in nodes if isinstance(node, t.Market))
+    problems = [check_maximization(node, symbols) for node in nodes if isinstance(node, t.Maximize)]
+    quantities.update({multiplier.name: multiplier for _, unnamed in problems for multiplier in unnamed})
+    for function in symbols.space.functions.values():
+        _check_arguments(function)
+    model = Model(
+        title=next((node.text for node in nodes if isinstance(node, t.Title)), ""),
+        tables=tables,
+        sets=symbols.space.sets,
+        members=members,
+        masses={name: mass for name in members if (mass := symbols.set_mass(name)) != ONE},
+        quantities=quantities,
+        equations=tuple(symbols.equation(node) for node in nodes if isinstance(node, t.Equation)),
+        markets=markets,
+        maximizations=tuple(problem for problem, _ in problems),
+        calibrations=tuple(check_calibration(node, symbols) for node in nodes if isinstance(node, t.Calibrate)),
+    )
+    return model, symbols
+
+
+def _check_labels(nodes: Iterable[t.Node]) -> None:
+    seen: set[tuple[type, str]] = set()
+    for node in nodes:
+        if isinstance(node, t.Equation | t.Calibrate) and node.label:
+            if (type(node), node.label.name) in seen:
+                raise ModelError(f"the label `{node.label.name}` is used twice", node.label.span, "Rename one of them.")
+            seen.add((type(node), node.label.name))
+        if isinstance(node, t.Market | t.Maximize):
+            _check_labels(node.items if isinstance(node, t.Market) else node.constraints)
+
+
+def _check_arguments(function: t.Function) -> None:
+    for at, argument in enumerate(function.arguments):
+        if argument.name in [other.name for other in function.arguments[:at]]:
+            raise ModelError(f"`{function.head.name}` has two arguments named `{argument.name}`", argument.span)
+
+
+def _table(node: t.Data, symbols: Symbols) -> DataTable:
+    scope = Scope(filtered_table=node.head.name)
+    where = symbols.fixed(node.where, scope, "a `where`") if node.where else None
+    path = str(node.span.source.folder / node.path.value)
+    return DataTable(node.head.name, path, Origin(node.path.span, mentions=scope.mentions), where)
+
+
+def _members(node: t.Set, symbols: Symbols) -> Members:
+    members, name = node.members, node.head.name
+    if isinstance(members, t.ColumnMembers):
+        return _table_members(node, members, symbols)
+    if isinstance(members, t.CountedMembers):
+        parent = symbols.space.sets[node.parent.name].letters[:1] if node.parent else ()
+        return FromCount(symbols.fixed(members.count, symbols.statement(parent, t.Quantifier())[0], "a count"))
+    if node.parent:
+        hint = "Read a nested set from a table, or give it a `count`."
+        raise ModelError(f"nothing says which {node.parent.name} each {name} is in", members.span, hint)
+    if isinstance(members, t.RangeMembers):
+        return FromRange(*(symbols.fixed(limit, Scope(), "a set") for limit in (members.first, members.last)))
+    assert isinstance(members, t.ListedMembers)
+    return FromList(tuple(symbols.fixed(key, Scope(), "a set") for key in members.keys))
+
+
+def _table_members(node: t.Set, members: t.ColumnMembers, symbols: Symbols) -> FromTable:
+    source = members.source
+    if isinstance(source, t.Call) and source.function.name == "rows" and len(source.arguments) == 1:
+        table, column = plain_name(source.arguments[0], "the name of a data table"), None
+    elif isinstance(source, t.Name) and len(source.path) == 2 and not source.indices:
+        table, column = source.path
+    else:
+        hint = 'Write `rows(TABLE)`, `TABLE.COLUMN`, `{"a", "b"}` or `FIRST..LAST`.'
+        raise ModelError("this does not list the elements of a set", source.span, hint)
+    symbols.space.expect(t.Name(source.span, (table,)), t.Data)
+    if members.by and not node.parent:
+        raise ModelError("`by` names the parent's column, but this set has no parent", members.by.span)
+    index_set = symbols.space.sets[node.head.name]
+    mentions = {
+        f"{table}.{column}": source.span,
+        **({f"{table}.{members.by.value}": members.by.span} if members.by else {}),
+    }
+    symbols.space.sets[index_set.name] = replace(index_set, origin=Origin(node.head.span, mentions=mentions))
+    return FromTable(table, column, members.by.value if members.by else None)
+
+
+def _quantity(node: t.Named, symbols: Symbols) -> Quantity | None:
+    name = node.head.name
+    if isinstance(node, t.Definition | t.Maximize):
+        return symbols.definition(name)
+    if not isinstance(node, t.Parameter | t.Variable):
+        return None
+    parts = [node.value] if isinstance(node, t.Parameter) and node.value else []
+    scope = symbols.declaration(node.head, node.quantifier, parts)[0]
+    origin = Origin(node.head.span, f"`{name}`", scope.mentions)
+    bounds = symbols.bounds(node.interval, scope)
+    quantity = Quantity(name, "var", symbols.domain_of(name), origin, bounds=bounds, description=node.description)
+    if isinstance(node, t.Variable):
+        return quantity
+    scope = replace(scope, key_columns=tuple(key.value for key in node.keys))
+    value = symbols.fixed(node.value, scope, "a parameter", "Use `let` for that.") if node.value else None
+    return replace(quantity, role="param", value=value, wedge=node.wedge)

@@ -1,0 +1,210 @@
+"""Turns expression trees into templates, checking every name and index."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from ..errors import ModelError, Span, counted, listing, suggest
+from ..syntax import tree as t
+from . import arithmetic
+from .checked import Domain, Quantity, ancestry
+from .namespace import Namespace, trade_of
+from .rewrite import names
+from .scope import Ambiguous, Scope
+from .terms import Column, Expr, Index, Key, Letter, Ref, Text, absent, all_of, choice, lookup
+
+
+class Expressions(ABC):
+    """Resolves what stands inside statements. Subclasses say what calls and declared names stand for."""
+
+    def __init__(self, space: Namespace) -> None:
+        self.space = space
+        self._resolving: list[str] = []
+
+    @abstractmethod
+    def call(self, node: t.Call, scope: Scope) -> Expr: ...
+
+    @abstractmethod
+    def definition(self, name: str) -> Quantity: ...
+
+    @abstractmethod
+    def domain_of(self, name: str) -> Domain: ...
+
+    @contextmanager
+    def resolving(self, name: str, span: Span) -> Iterator[None]:
+        if name in self._resolving:
+            circle = " -> ".join([*self._resolving[self._resolving.index(name) :], name])
+            hint = "To solve for it, declare it with `var` and write an equation."
+            raise ModelError(f"`{name}` is defined in terms of itself: {circle}", span, hint)
+        self._resolving.append(name)
+        yield
+        self._resolving.pop()
+
+    def value(self, node: t.Node, scope: Scope) -> Expr:
+        result = self._value(node, scope)
+        if arithmetic.is_undefined(result):
+            raise ModelError("this is not a real number", node.span, "Look for a division by zero or a negative root.")
+        return result
+
+    def _value(self, node: t.Node, scope: Scope) -> Expr:
+        match node:
+            case t.Number():
+                return arithmetic.number(node.value)
+            case t.Text():
+                return Text(node.value)
+            case t.Group():
+                return self._value(node.inner, scope)
+            case t.Operation():
+                table = arithmetic.BINARY if len(node.operands) == 2 else arithmetic.UNARY
+                return table[node.operator](*(self._value(operand, scope) for operand in node.operands))
+            case t.Conditional(otherwise=t.Node() as otherwise):
+                return choice(*(self.value(part, scope) for part in (node.condition, node.value, otherwise)))
+            case t.Call():
+                return self.call(node, scope)
+            case t.Name():
+                return self._name(node, scope)
+        raise ModelError("this `if` has no `else`", node.span, "Write `a if condition else b`.")
+
+    def fixed(self, node: t.Node, scope: Scope, what: str, hint: str = "") -> Expr:
+        """A value that must be known before solving."""
+        result = self.value(node, scope)
+        for name in sorted(names(result)):
+            if not isinstance(self.space.declared.get(name), t.Parameter):
+                span = scope.mentions.get(name, node.span)
+                span = (
+                    span
+                    if span.source == node.span.source and node.span.start <= span.start < node.span.end
+                    else node.span
+                )
+                hint = hint or "Use parameters and data here."
+                raise ModelError(f"{what} cannot depend on the variable `{name}`", span, hint)
+        return result
+
+    def _name(self, node: t.Name, scope: Scope) -> Expr:
+        first = node.path[0]
+        if scope.filtered_table and len(node.path) == 1 and not node.indices:
+            scope.mentions.setdefault(f"{scope.filtered_table}.{first}", node.span)
+            return Column(scope.filtered_table, first, ())
+        if first in scope.meanings or first in self.space.letters:
+            return self._letter(node, scope)
+        if first == "baseline" or (first in self.space.scenarios and first not in self.space.declared):
+            if len(node.path) == 1:
+                raise ModelError(f"`{first}` is a scenario, not a value", node.span, f"Write `{first}.NAME`.")
+            scope.mentions.setdefault(node.name, node.span)
+            name = self._quantity_name(replace(node, path=node.path[1:]))
+            return Ref(name, self.indices(node, name, scope), version=first)
+        declaration = self.space.declared.get(first)
+        if isinstance(declaration, t.Data):
+            return self._column(node, scope)
+        if isinstance(declaration, t.Set) and len(node.path) == 1:
+            return self._ancestor(node, scope)
+        name = self._quantity_name(node)
+        scope.mentions.setdefault(name, node.span)
+        indices = self.indices(node, name, scope)
+        if not isinstance(declaration, t.Definition | t.Maximize):
+            return Ref(name, indices)
+        definition = self.definition(name)
+        for mentioned, span in definition.origin.mentions.items():
+            scope.mentions.setdefault(mentioned, span)
+        whole = choice(all_of(*definition.domain.conditions), definition.value, absent(name))
+        return definition.domain.at(whole, indices)
+
+    def _quantity_name(self, node: t.Name) -> str:
+        first = node.path[0]
+        declaration = self.space.declared.get(first)
+        if declaration is None:
+            if node.span.text.startswith(first):
+                raise self.space.unknown(first, node.span)
+            raise ModelError(f"`{first}` is not declared", node.span, suggest(first, self.space.declared))
+        if isinstance(declaration, t.Market):
+            margin = f"{first}.{'markdown' if trade_of(declaration).buys else 'markup'}"
+            if node.name != margin:
+                raise ModelError(f"the market `{first}` has no value `{node.name}`", node.span, f"Write `{margin}`.")
+        elif len(node.path) > 1 or isinstance(declaration, t.Data | t.Set):
+            raise ModelError(f"`{node.name}` has no value: `{first}` is {self.space.kind(first)}", node.span)
+        return node.name
+
+    def _letter(self, node: t.Name, scope: Scope) -> Expr:
+        name = node.path[0]
+        meaning = scope.meanings.get(name)
+        if meaning is None:
+            set_name = self.space.letters[name].set
+            hint = (
+                f"Add `{name}` to the indices of what is declared, or sum over it: `sum(... for {name} in {set_name})`."
+            )
+            raise ModelError(f"nothing says which {set_name} `{name}` is", node.span, hint)
+        if isinstance(meaning, Ambiguous):
+            raise ModelError(meaning.message, node.span, meaning.hint)
+        if node.indices or len(node.path) > 1:
+            raise ModelError(f"`{name}` is a single value here, and takes no index", node.span)
+        return meaning
+
+    def _column(self, node: t.Name, scope: Scope) -> Expr:
+        table = node.path[0]
+        if len(node.path) != 2:
+            raise ModelError(f"`{table}` is a data table, not a value", node.span, f"Name a column: `{table}.COLUMN`.")
+        scope.mentions.setdefault(node.name, node.span)
+        if node.indices:
+            indices = tuple(self._element(index, scope) for index in node.indices)
+        else:
+            indices = () if scope.filtered_table else scope.axes
+        if scope.key_columns and len(scope.key_columns) != len(indices):
+            message = f"`by` names {counted(len(scope.key_columns), 'column')} for {counted(len(indices), 'index', 'indices')}"
+            raise ModelError(message, node.span, "Name one key column for each index.")
+        return Column(table, node.path[1], indices, scope.key_columns)
+
+    def _element(self, node: t.Node, scope: Scope) -> Index:
+        value = self.value(node, scope)
+        if not isinstance(value, Key):
+            raise ModelError("an index letter must stand here", node.span)
+        return value.indices[0]
+
+    def _ancestor(self, node: t.Name, scope: Scope) -> Expr:
+        if len(node.indices) != 1:
+            hint = f"Use one of its letters: {listing(self.space.sets[node.name].letters)}."
+            raise ModelError(f"`{node.name}` is a set, not a value", node.span, hint)
+        child = self._element(node.indices[0], scope)
+        for index in ancestry(child, self.space.sets):
+            if index.set == node.name:
+                return Key(index)
+        hint = f"Declare it as `set {child.set}[...] in {node.name}`."
+        raise ModelError(f"`{child.set}` is not nested in `{node.name}`", node.span, hint)
+
+    def head_letters(self, name: str) -> tuple[Letter, ...]:
+        declaration = self.space.declared[name.split(".")[0]]
+        head = trade_of(declaration).quantity if isinstance(declaration, t.Market) else declaration.head
+        return self.space.head_letters(head)
+
+    def indices(self, node: t.Name, name: str, scope: Scope) -> tuple[Index, ...]:
+        expected = self.head_letters(name)
+        has = f"one value for each {' and '.join(letter.set for letter in expected)}" if expected else "a single value"
+        if len(node.indices) != len(expected):
+            written = f"{node.name}[{', '.join(letter.name for letter in expected)}]" if expected else node.name
+            given = counted(len(node.indices), "index", "indices") if node.indices else "no index"
+            raise ModelError(f"`{name}` has {has}, but is given {given}", node.span, f"Write `{written}`.")
+        indices = []
+        for at, (part, letter) in enumerate(zip(node.indices, expected, strict=True)):
+            value = self.fixed(part, scope, "an index")
+            if isinstance(value, Key) and (given_set := value.indices[0].set) != letter.set:
+                message = f"`{name}` has {has}, but is indexed by the {given_set} `{part.span.text}`"
+                raise ModelError(message, node.span, self._index_hint(node, at, value.indices[0], letter, scope))
+            indices.append(lookup(value, letter.set))
+        return tuple(indices)
+
+    def _index_hint(self, node: t.Name, at: int, given: Index, expected: Letter, scope: Scope) -> str:
+        def rewritten(index: str) -> str:
+            parts = [index if place == at else part.span.text for place, part in enumerate(node.indices)]
+            return f"{node.name}[{', '.join(parts)}]"
+
+        text, first = node.indices[at].span.text, self.space.sets[expected.set].letters[0]
+        for ancestor in ancestry(given, self.space.sets):
+            if ancestor.set == expected.set:
+                if scope.meanings.get(first) == Key(ancestor):
+                    return f"Write `{rewritten(first)}`: here `{first}` is the {expected.set} of `{text}`."
+                return f"Write `{rewritten(f'{expected.set}[{text}]')}`."
+        if any(index.set == given.set for index in ancestry(expected, self.space.sets)):
+            return f"To add up a {given.set}, write `sum({rewritten(first)} for {first} in {text})`."
+        return f"Write `{rewritten(first)}`."

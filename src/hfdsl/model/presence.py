@@ -1,0 +1,44 @@
+"""The conditions under which a template exists."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from .checked import Domain
+from .rewrite import fold, letters, outer_leaves, unfold
+from .terms import FALSE, ONE, STORED, TRUE, ZERO, Expr, Leaf, Letter, Op, Reduce, Ref, all_of, choice, conjuncts, is_op
+
+DomainOf = Callable[[str], Domain]
+
+
+def presence(expression: Expr, domain_of: DomainOf) -> tuple[Expr, ...]:
+    return conjuncts(*(_leaf_presence(leaf, domain_of) for leaf in outer_leaves(expression)))
+
+
+def presence_over(bound: tuple[Letter, ...], expression: Expr, domain_of: DomainOf) -> tuple[Expr, ...]:
+    """What a sum over the bound letters skips by. What is absent for all its terms alike is not skipped."""
+    return tuple(part for part in presence(expression, domain_of) if not letters(part).isdisjoint(bound))
+
+
+def nonempty(bound: tuple[Letter, ...], conditions: tuple[Expr, ...]) -> Expr:
+    return Op(">", fold("sum", bound, conditions, ONE), ZERO) if bound else all_of(*conditions)
+
+
+def _leaf_presence(leaf: Leaf, domain_of: DomainOf) -> Expr:
+    if isinstance(leaf, Ref):
+        domain = domain_of(leaf.target)
+        if leaf.version not in ("", STORED):
+            return Op("exists", leaf)
+        return domain.at(all_of(*domain.conditions), leaf.indices)
+    if isinstance(leaf, Reduce):
+        bound, conditions, body = unfold(leaf)
+        outside = [part for part in presence(body, domain_of) if letters(part).isdisjoint(bound)]
+        return all_of(*outside, TRUE if leaf.rule.kind in ("sum", "prod", "rank") else nonempty(bound, conditions))
+    if is_op(leaf, "absent", "exists"):
+        return FALSE if leaf.operator == "absent" else TRUE
+    parts = [all_of(*presence(operand, domain_of)) for operand in leaf.operands]
+    if is_op(leaf, "if"):
+        test = leaf.operands[0]
+        return all_of(parts[0], all_of(test, parts[1]) if parts[2] == FALSE else choice(test, parts[1], parts[2]))
+    # A later part of `and` or `or` is read only where the earlier ones leave the answer open.
+    return parts[0] if is_op(leaf, "and", "or") else all_of(*parts)

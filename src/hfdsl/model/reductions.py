@@ -1,0 +1,64 @@
+"""Sums and statistics over sets, as templates. Those that can be are built from sums, and so have derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import sympy
+
+from .rewrite import fold
+from .terms import ONE, Expr, Letter, Op
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The elements that a reduction runs over, each counted `mass` times and weighted by `weight`."""
+
+    bound: tuple[Letter, ...]
+    conditions: tuple[Expr, ...]
+    mass: Expr
+    weight: Expr = ONE
+
+    def reduce(self, kind: str, *operands: Expr) -> Expr:
+        return fold(kind, self.bound, self.conditions, *operands)
+
+    def sum(self, value: Expr) -> Expr:
+        return self.reduce("sum", self.mass * self.weight * value)
+
+    def mean(self, value: Expr) -> Expr:
+        return self.sum(value) / self.reduce("count", self.mass * self.weight)
+
+    def cov(self, one: Expr, other: Expr) -> Expr:
+        return self.mean((one - self.mean(one)) * (other - self.mean(other)))
+
+    def std(self, value: Expr) -> Expr:
+        return sympy.sqrt(self.cov(value, value))
+
+    def corr(self, one: Expr, other: Expr) -> Expr:
+        return self.cov(one, other) / (self.std(one) * self.std(other))
+
+    def slope(self, outcome: Expr, regressor: Expr) -> Expr:
+        return self.cov(outcome, regressor) / self.cov(regressor, regressor)
+
+    def quantile(self, value: Expr, level: Expr) -> Expr:
+        # Masses count firms, so their scale matters. Weights are relative.
+        return self.reduce("quantile", value, level, self.mass * self.weight, Op("not", int(self.weight == ONE)))
+
+
+# Each reduction's number of arguments, and its template.
+REDUCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
+    "sum": (1, Sample.sum),
+    "mean": (1, Sample.mean),
+    "std": (1, Sample.std),
+    "cov": (2, Sample.cov),
+    "corr": (2, Sample.corr),
+    "slope": (2, Sample.slope),
+    "quantile": (2, Sample.quantile),
+    "median": (1, lambda sample, value: sample.quantile(value, sympy.S.Half)),
+    "prod": (1, lambda sample, value: sample.reduce("prod", value ** (sample.mass * sample.weight))),
+    "min": (1, lambda sample, value: sample.reduce("min", value)),
+    "max": (1, lambda sample, value: sample.reduce("max", value)),
+    "rank": (1, lambda sample, value: sample.reduce("rank", value)),
+}
+UNWEIGHTED = ("min", "max", "rank")

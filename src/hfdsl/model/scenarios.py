@@ -1,0 +1,78 @@
+"""Checks scenarios: each is a model, with changes to its parent's parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..errors import ModelError, listing, suggest
+from ..syntax import tree as t
+from .assemble import Nodes, replaced
+from .blocks import check_selection
+from .check import check
+from .checked import Model, Selection
+from .symbols import Symbols
+
+BASELINE = "baseline"
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    name: str
+    parent: str | None
+    model: Model
+    assignments: tuple[Selection, ...] = ()
+    restored: tuple[str, ...] = ()
+
+
+def check_scenarios(nodes: Nodes) -> dict[str, Scenario]:
+    """The baseline and every scenario, each after its parent."""
+    model, symbols = check(nodes)
+    declared = symbols.space.scenarios
+    done = {BASELINE: (Scenario(BASELINE, None, model), nodes, symbols)}
+
+    def visit(node: t.Scenario, waiting: tuple[str, ...]) -> None:
+        name, parent = node.head.name, node.parent.name if node.parent else BASELINE
+        if node.parent and parent not in done:
+            if parent not in declared:
+                hint = suggest(parent, declared, f"The scenarios are {listing(declared)}.")
+                raise ModelError(f"there is no scenario `{parent}`", node.parent.span, hint)
+            if parent in (*waiting, name):
+                raise ModelError(f"the scenario `{name}` ends up starting from itself", node.parent.span)
+            visit(declared[parent], (*waiting, name))
+        if name not in done:
+            done[name] = _check_scenario(node, *done[parent])
+
+    for node in declared.values():
+        visit(node, ())
+    return {name: scenario for name, (scenario, _, _) in done.items()}
+
+
+def _check_scenario(
+    node: t.Scenario, parent: Scenario, nodes: Nodes, symbols: Symbols
+) -> tuple[Scenario, Nodes, Symbols]:
+    assignments, restored, replacements = [], [], []
+    for change in node.changes:
+        if isinstance(change, t.Without):
+            restored += [wedge for name in change.names for wedge in _wedges(name, parent.model)]
+        elif isinstance(change, t.Equation) and change.label is None:
+            if not isinstance(change.left, t.Name):
+                hint = "Write `NAME = value`, or `LABEL: left = right` to replace an equation."
+                raise ModelError("a scenario assigns to a parameter", change.left.span, hint)
+            assignments.append(check_selection(change.left, change.quantifier, symbols, change.right))
+        else:
+            replacements.append(change)
+    model = parent.model
+    if replacements:
+        nodes = replaced(nodes, replacements, adding=False)
+        model, symbols = check(nodes)
+    return Scenario(node.head.name, parent.name, model, tuple(assignments), tuple(restored)), nodes, symbols
+
+
+def _wedges(node: t.Name, model: Model) -> list[str]:
+    wedges = [quantity.name for quantity in model.having("param") if quantity.wedge]
+    if node.name in wedges:
+        return [node.name]
+    if node.name == "wedges":
+        return wedges
+    hint = suggest(node.name, [*wedges, "wedges"], f"The wedges are {listing(wedges)}.")
+    raise ModelError(f"`{node.name}` is not a wedge", node.span, hint)

@@ -1,0 +1,1 @@
+"""Solved values as Series, tables and files."""

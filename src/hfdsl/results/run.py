@@ -1,0 +1,63 @@
+"""Solves a study's scenarios and collects what came of each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from ..data.economy import Economy
+from ..errors import SolveError, check_names
+from ..model.scenarios import BASELINE
+from ..solve.study import Study
+from .values import Results, ScenarioResult, shown
+
+
+@dataclass(frozen=True)
+class Run:
+    """`names` lists the scenarios that were asked for; each is either in `results` and `economies`, or in `failures`."""
+
+    names: list[str]
+    results: Results
+    economies: dict[str, Economy]
+    failures: dict[str, SolveError]
+
+    def scalars(self, name: str) -> dict[str, Any]:
+        return {x.name: self.results[name][x.name] for x in shown(self.economies[name]) if not x.domain.letters}
+
+    def summary(self) -> dict[str, Any]:
+        """What `--json` prints. JSON has no infinity or NaN, so those are null."""
+        scenarios: dict[str, Any] = {}
+        for name in self.names:
+            if name in self.failures:
+                scenarios[name] = {
+                    "converged": False,
+                    "residual": None,
+                    "values": {},
+                    "error": str(self.failures[name]),
+                }
+                continue
+            values = {
+                key: x if isinstance(x, str) or (x is not None and math.isfinite(x)) else None
+                for key, x in self.scalars(name).items()
+            }
+            scenarios[name] = {"converged": True, "residual": self.results[name].residual, "values": values}
+        return {"scenarios": scenarios, "seconds": self.results.seconds}
+
+
+def run(study: Study, wanted: str | Iterable[str] | None) -> Run:
+    wanted = list(study.scenarios if wanted is None else [wanted] if isinstance(wanted, str) else wanted)
+    check_names(wanted, study.scenarios, "scenario")
+    names = [name for name in study.scenarios if name == BASELINE or name in wanted]
+    solved, economies, failures = {}, {}, {}
+    for name in names:
+        try:
+            solution = study.solution(name)
+            with study.watch.timing("solve"):
+                for report in solution.economy.model.having("report"):
+                    solution.economy.table(report.name)
+            solved[name], economies[name] = ScenarioResult(solution.economy, solution.residual), solution.economy
+        except SolveError as error:
+            failures[name] = error
+    return Run(names, Results(solved, study.watch.seconds), economies, failures)

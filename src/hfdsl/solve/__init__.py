@@ -1,0 +1,1 @@
+"""Newton, continuation and IPOPT; fitting and scenarios."""

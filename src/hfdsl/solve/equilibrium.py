@@ -1,0 +1,225 @@
+"""Finds an equilibrium with no starting values, by trying ever more patient methods."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..compile.build import build, ground, with_values
+from ..compile.problem import Problem, pose
+from ..compile.system import System
+from ..data.economy import Economy
+from ..derive.conditions import derive
+from ..errors import ModelError, SolveError
+from ..model.checked import Calibration, Conduct, Model
+from ..model.terms import TRUE
+from .ipopt import solve_with_ipopt
+from .newton import Newton, Outcome, follow
+from .paths import Path
+from .verify import LIMIT, Miss, worst_miss
+
+SOLVERS = ("auto", "newton", "ipopt")
+# Past this size IPOPT is too slow to be worth trying unasked.
+_LARGEST_FOR_IPOPT = 50_000
+_SCATTERED_STARTS = 4
+
+_Method = Callable[[System], Outcome]
+
+
+@dataclass
+class Stopwatch:
+    """Seconds spent on each activity, not counting those of another that it calls."""
+
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(("read", "compile", "solve"), 0.0))
+    _running: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def timing(self, activity: str) -> Iterator[None]:
+        self._running.append(activity)
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            elapsed = time.perf_counter() - started
+            self.seconds[self._running.pop()] += elapsed
+            if self._running:
+                self.seconds[self._running[-1]] -= elapsed
+
+
+@dataclass(frozen=True)
+class Solution:
+    economy: Economy
+    residual: float
+
+
+def _newton(system: System) -> Outcome:
+    return Newton(system).solve(system.start)
+
+
+def _homotopy(system: System) -> Outcome:
+    return Newton(system).homotopy(system.start)
+
+
+def _ipopt(system: System) -> Outcome:
+    return solve_with_ipopt(system, system.start)
+
+
+def _scattered(system: System) -> Outcome:
+    """Starts off the symmetric point, where the Jacobian may be singular or an equation undefined."""
+    newton, random = Newton(system), np.random.default_rng(0)
+    sizes = [unknown.size for unknown in system.graph.unknowns]
+    for spread in np.geomspace(0.3, 10, _SCATTERED_STARTS).repeat(3 if system.size < 5000 else 1):
+        shift = spread * np.repeat(random.normal(size=len(sizes)), sizes) + 0.1 * random.normal(size=system.size)
+        if (outcome := newton.solve(system.start + shift)).converged or outcome.loose is not None:
+            break
+    return outcome
+
+
+class Search:
+    """One problem's search. `written` is the model before its conditions were derived."""
+
+    def __init__(
+        self, economy: Economy, written: Model, calibration: Calibration | None, solver: str, watch: Stopwatch
+    ) -> None:
+        self._economy, self._written, self._calibration = economy, written, calibration
+        self._solver, self._watch = solver, watch
+        with watch.timing("compile"):
+            self._problem = pose(economy, calibration)
+        self._method = _ipopt if solver == "ipopt" else _newton
+        self._closest: Miss | None = None
+        self._loose: str | None = None
+        self._size = 0
+
+    def run(self, what: str, parent: Economy | None = None) -> Solution:
+        """`parent` is a solved economy with other parameters, if there is one."""
+        with self._watch.timing("solve"):
+            for solution in self._attempts(parent):
+                if solution:
+                    return solution
+        raise self._failure(what)
+
+    def _attempts(self, parent: Economy | None) -> Iterator[Solution | None]:
+        economy, method = self._economy, self._method
+        yield self._final(economy, method)
+        yield self._final(economy, method, plain=True)
+        if method is _newton and self._loose is None:
+            yield self._final(economy, _homotopy)
+        starts = [lambda: self._along(None), self._from_monopolistic, self._afresh]
+        for start in [lambda: self._along(parent), *starts] if parent else starts:
+            if self._loose is None and (near := start()):
+                yield self._final(near, method)
+                if method is _newton:
+                    yield self._final(near, _homotopy)
+        if method is _newton and self._loose is None:
+            yield self._final(economy, _homotopy, plain=True)
+            yield self._final(economy, _scattered, plain=True)
+        if self._solver == "auto" and self._loose is None and self._size <= _LARGEST_FOR_IPOPT:
+            yield self._final(economy, _ipopt, plain=True)
+
+    def _try(self, problem: Problem, economy: Economy, method: _Method, plain: bool = False) -> tuple[System, Outcome]:
+        """A `plain` system presumes no signs and keeps every unknown."""
+        with self._watch.timing("compile"):
+            system = build(ground(problem, economy), bold=not plain, reduced=not plain)
+        self._size = system.size
+        return system, method(system)
+
+    def _final(self, economy: Economy, method: _Method, plain: bool = False) -> Solution | None:
+        system, outcome = self._try(self._problem, economy, method, plain)
+        if outcome.converged:
+            tables = system.tables(outcome.point.x)
+            try:
+                solved = with_values(economy, tables)
+                for name in tables:
+                    solved.table(name)
+            except ModelError as error:
+                raise SolveError(f"the fit leaves the model's domain: {error.message}", error.span) from None
+            miss = worst_miss(self._problem, solved)
+            if miss.error <= LIMIT:
+                return Solution(solved, miss.error)
+        elif outcome.loose is not None:
+            self._loose = self._loose or _column_name(system, outcome.loose)
+            return None
+        else:
+            errors = outcome.point.errors
+            residual, row = system.residual_at(int(errors.argmax()))
+            miss = Miss(float(errors.max()), residual.equation, row)
+        if self._closest is None or miss.error < self._closest.error:
+            self._closest = miss
+        return None
+
+    def _step(self, problem: Problem, economy: Economy) -> dict | None:
+        """The unknowns of an economy on the way, which need no verifying."""
+        for plain in (False, True):
+            try:
+                system, outcome = self._try(problem, economy, self._method, plain)
+            except ModelError:
+                return None
+            if outcome.converged:
+                return system.tables(outcome.point.x)
+        return None
+
+    def _along(self, parent: Economy | None) -> Economy | None:
+        """Continues from the parent's parameters, or from equal firms."""
+        path = Path(self._problem, self._economy, parent)
+        first = self._step(self._problem, path.at(0)) if path.moves else None
+        if first is None:
+            return None
+        last = follow(
+            first, lambda tables, at: self._step(self._problem, with_values(path.at(at), tables)), attempts=30
+        )
+        return with_values(self._economy, last) if last else None
+
+    def _from_monopolistic(self) -> Economy | None:
+        written, small = self._written, (Conduct("monopolistic", None, TRUE),)
+        if all(market.conduct == small for market in written.markets):
+            return None
+        try:
+            model = derive(
+                replace(written, markets=tuple(replace(market, conduct=small) for market in written.markets))
+            )
+        except ModelError:
+            return None
+        easier = self._economy.changed(model=model)
+        tables = self._step(pose(easier, self._calibration), easier)
+        return (
+            with_values(self._economy, {x: tables[x] for x in tables if x in self._problem.unknowns})
+            if tables
+            else None
+        )
+
+    def _afresh(self) -> Economy | None:
+        """Forgets a parent's solution, which a large change can make a worse start than none."""
+        known = [
+            variable.name for variable in self._economy.model.having("var") if variable.name in self._economy.given
+        ]
+        return self._economy.changed(restored=known) if known else None
+
+    def _failure(self, what: str) -> SolveError:
+        if self._loose is not None:
+            hint = "One equation may follow from the others (Walras' law), a numeraire may be missing, or no finite solution may exist."
+            name = self._loose.split(" ")[0].strip("`")
+            span = self._problem.unknowns[name].origin.span if name in self._problem.unknowns else None
+            return SolveError(
+                f"no single solution for {what}: the equations do not determine {self._loose}", span, hint
+            )
+        assert self._closest and self._closest.equation
+        miss, origin = self._closest, self._closest.equation.origin
+        place = self._economy.cells(self._closest.equation.domain).describe(miss.row)
+        state = (
+            f"is furthest from holding{place} (relative error {miss.error:.2g})"
+            if np.isfinite(miss.error)
+            else f"has no value{place}"
+        )
+        hint = "The model may have no equilibrium at these parameters. Check this equation, and the bounds of its variables."
+        return SolveError(f"no solution found for {what}: {origin.label} {state}", origin.span, hint)
+
+
+def _column_name(system: System, column: int) -> str:
+    for unknown in system.graph.unknowns:
+        if 0 <= (row := column - system.offsets[unknown]) < unknown.size:
+            return f"`{unknown.name}`{unknown.coordinates.cells.describe(row)}"
+    return "every unknown"

@@ -1,0 +1,155 @@
+"""Solves nested arrowhead systems: each firm's block is eliminated in one batch, then each sector's, then the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..data.cells import Array
+
+Solve = Callable[[Array], Array]
+_DENSE_UP_TO = 150
+_LARGEST_BLOCK = 100
+
+
+class _Pattern:
+    """Some of a matrix's entries, laid out once as a CSR matrix that any later values can fill."""
+
+    def __init__(self, entries: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
+        order = np.argsort(rows, kind="stable")
+        self._entries, self._columns, self._shape = entries[order], columns[order].astype(np.int32), shape
+        self._starts = np.append(0, np.cumsum(np.bincount(rows, minlength=shape[0]))).astype(np.int32)
+
+    def filled(self, values: Array) -> sparse.csr_matrix:
+        return sparse.csr_matrix((values[self._entries], self._columns, self._starts), shape=self._shape)
+
+
+class Elimination:
+    """A plan for one sparsity pattern. Ranks say how fine the level of each row and column is."""
+
+    def __init__(self, rows: Array, columns: Array, row_ranks: Array, column_ranks: Array) -> None:
+        self._rows, self._columns, self._size = rows, columns, len(row_ranks)
+        self._local = 0
+        for rank in np.unique(column_ranks)[:0:-1] if self._size > _DENSE_UP_TO else ():
+            if self._plan(row_ranks >= rank, column_ranks >= rank):
+                # What could not be eliminated at this level joins the next one.
+                below = column_ranks[column_ranks < rank].max()
+                self._rest_ranks = [
+                    np.minimum(ranks[order[self._local :]], below)
+                    for ranks, order in ((row_ranks, self._row_order), (column_ranks, self._column_order))
+                ]
+                break
+
+    def _plan(self, fine_rows: Array, fine_columns: Array) -> bool:
+        """Finds the small square blocks that the fine rows and columns fall into, and puts them first."""
+        rows, columns, size = self._rows, self._columns, self._size
+        inside = fine_rows[rows] & fine_columns[columns]
+        links = sparse.coo_matrix(
+            (np.ones(inside.sum(), bool), (rows[inside], columns[inside] + size)), shape=(2 * size,) * 2
+        )
+        count, labels = connected_components(links, directed=False)
+        heights, widths = np.bincount(labels[:size], minlength=count), np.bincount(labels[size:], minlength=count)
+        sides = np.where((heights == widths) & (widths <= _LARGEST_BLOCK), widths, _LARGEST_BLOCK + 1)
+        self._batches = [(side, n) for side, n in enumerate(np.bincount(sides)[: _LARGEST_BLOCK + 1].tolist()) if n]
+        self._local = local = sum(side * n for side, n in self._batches)
+        if not local:
+            return False
+        keys = sides[labels] * count + labels
+        self._row_order, self._column_order = (
+            np.argsort(keys[:size], kind="stable"),
+            np.argsort(keys[size:], kind="stable"),
+        )
+        rows, columns = _inverse(self._row_order)[rows], _inverse(self._column_order)[columns]
+        quarter = (rows >= local).astype(np.int8) * 2 + (columns >= local)
+        own, right, below, rest = (np.flatnonzero(quarter == at) for at in range(4))
+        self._right = _Pattern(right, rows[right], columns[right] - local, (local, size - local))
+        self._below = _Pattern(below, rows[below] - local, columns[below], (size - local, local))
+        self._rest = _Pattern(rest, rows[rest] - local, columns[rest] - local, (size - local, size - local))
+        # The blocks are stored one after another, each row by row, which is also their inverse's CSR layout.
+        row_sides = np.repeat([side for side, _ in self._batches], [side * n for side, n in self._batches])
+        self._starts = np.append(0, np.cumsum(row_sides))
+        firsts = np.cumsum([0, *(side * n for side, n in self._batches)])
+        corners = np.concatenate(
+            [a + np.arange(side * n) // side * side for a, (side, n) in zip(firsts, self._batches, strict=False)]
+        )
+        self._own, self._own_places = own, self._starts[rows[own]] + columns[own] - corners[rows[own]]
+        self._block_columns = (np.arange(self._starts[-1]) + np.repeat(corners - self._starts[:-1], row_sides)).astype(
+            np.int32
+        )
+        return True
+
+    def factor(self, values: Array) -> Solve:
+        """Raises LinAlgError if the matrix is singular."""
+        if not self._local:
+            return self._factor_whole(values)
+        whole: list[Solve] = []
+        try:
+            quick = self._factor_in_batches(values)
+        except np.linalg.LinAlgError:
+            return self._factor_whole(values)
+        matrix = sparse.coo_matrix((values, (self._rows, self._columns)), shape=(self._size,) * 2)
+
+        def solve(target: Array) -> Array:
+            if not whole:
+                # Blocks are eliminated without pivoting between them, so a nearly singular one can spoil the answer.
+                answer = quick(target)
+                if _is_accurate(matrix, answer, target):
+                    return answer
+                whole.append(self._factor_whole(values))
+            return whole[0](target)
+
+        return solve
+
+    def _factor_in_batches(self, values: Array) -> Solve:
+        local, blocks = self._local, np.bincount(self._own_places, values[self._own], self._starts[-1])
+        first = 0
+        for side, count in self._batches:
+            batch = blocks[first : first + count * side * side].reshape(count, side, side)
+            batch[:] = 1 / batch if side == 1 else np.linalg.inv(batch)
+            first += batch.size
+        if not np.isfinite(blocks).all():
+            raise np.linalg.LinAlgError
+        inverse = sparse.csr_matrix((blocks, self._block_columns, self._starts), shape=(local, local))
+        response, below = inverse @ self._right.filled(values), self._below.filled(values)
+        schur = (self._rest.filled(values) - below @ response).tocoo()
+        solve_rest = Elimination(schur.row, schur.col, *self._rest_ranks).factor(schur.data)
+
+        def solve(target: Array) -> Array:
+            target = target[self._row_order]
+            own = inverse @ target[:local]
+            rest = solve_rest(target[local:] - below @ own)
+            answer = np.empty(self._size)
+            answer[self._column_order] = np.concatenate([own - response @ rest, rest])
+            return answer
+
+        return solve
+
+    def _factor_whole(self, values: Array) -> Solve:
+        matrix = sparse.csc_matrix((values, (self._rows, self._columns)), shape=(self._size,) * 2)
+        if self._size <= _DENSE_UP_TO:
+            inverse = np.linalg.inv(matrix.toarray())
+            return lambda target: inverse @ target
+        from scipy.sparse.linalg import splu
+
+        try:
+            # A low threshold keeps the dense rows from being chosen as pivots, which would fill the factors.
+            return splu(matrix, diag_pivot_thresh=0.01).solve
+        except RuntimeError:
+            raise np.linalg.LinAlgError from None
+
+
+def _is_accurate(matrix: sparse.coo_matrix, answer: Array, target: Array) -> bool:
+    errors = np.abs(matrix @ answer - target)
+    if errors.max() <= 1e-7 * np.abs(target).max():
+        return True
+    sizes = np.bincount(matrix.row, np.abs(matrix.data), len(target)) * np.abs(answer).max()
+    return bool(np.all(errors <= 1e-9 * sizes))
+
+
+def _inverse(order: Array) -> Array:
+    places = np.empty(len(order), np.int32)
+    places[order] = np.arange(len(order))
+    return places

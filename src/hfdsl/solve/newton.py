@@ -1,0 +1,140 @@
+"""Newton's method with a line search, and a homotopy for when that is not enough."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from ..compile.system import TINY, Point, System
+from ..data.cells import Array, segment_max
+from .linear import Elimination, Solve
+
+TOLERANCE = 1e-11
+# Rounding can keep a badly scaled equation from reaching the tolerance.
+ACCEPTABLE = 1e-9
+_LONGEST_LOG_STEP = 200.0
+# A solution is not determined if an error in the equations moves it this many times as far.
+_SINGULAR = 1e10
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`loose` is a column that the equations leave free, if they hold but do not pin the solution down."""
+
+    point: Point
+    converged: bool
+    loose: int | None = None
+
+
+class Newton:
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @cached_property
+    def _elimination(self) -> Elimination:
+        system = self.system
+        return Elimination(system.rows, system.columns, system.row_ranks, system.column_ranks)
+
+    def factor(self, point: Point) -> Solve:
+        """Solves for the move in the unknowns that changes the residuals by a given amount."""
+        system = self.system
+        solve, padding = self._elimination.factor(point.jacobian), np.zeros(system.lifted_size - system.size)
+        return lambda change: solve(np.concatenate([change, padding]))[: system.size]
+
+    def solve(self, x: Array, iterations: int = 60) -> Outcome:
+        with np.errstate(all="ignore"):
+            point, converged, solve = self._iterate(self.system.evaluate(x), 0.0, TOLERANCE, iterations)
+            return self.judged(point, solve) if converged else Outcome(point, False)
+
+    def _iterate(
+        self, point: Point, target: Array, tolerance: float, iterations: int
+    ) -> tuple[Point, bool, Solve | None]:
+        merits: list[float] = []
+        solve = None
+        for iteration in range(iterations + 1):
+            gaps = point.residuals - target
+            error = np.abs(gaps / point.scales).max(initial=0)
+            merits.append(float(np.linalg.norm(gaps / point.scales)))
+            stalled = len(merits) > 12 and min(merits[-8:]) > 0.9 * min(merits[:-8])
+            if error <= tolerance or (error <= ACCEPTABLE and len(merits) > 1 and merits[-1] > merits[-2] / 4):
+                return point, True, solve
+            if iteration == iterations or stalled or not np.isfinite(error):
+                break
+            try:
+                solve = self.factor(point)
+                step = solve(-gaps)
+            except np.linalg.LinAlgError:
+                break
+            # Allowing the merit to rise above its last value lets full steps cross a narrow valley.
+            moved = self._search(point, step, target, max(merits[-3:]))
+            if moved is None:
+                break
+            point, solve = moved, solve if np.abs(step).max() < 1e-2 else None
+        return point, bool(error <= ACCEPTABLE), None
+
+    def _search(self, point: Point, step: Array, target: Array, ceiling: float) -> Point | None:
+        if not np.isfinite(step).all():
+            return None
+        longest = np.abs(step[~self.system.level_columns[: len(step)]]).max(initial=0)
+        # A step to or from log(0) is long but exact, so the full one is always tried.
+        for length in [1.0, *(min(1, _LONGEST_LOG_STEP / max(longest, 1)) * 0.5**n for n in range(1, 16))]:
+            trial = self.system.evaluate(point.x + length * step)
+            merit = np.linalg.norm((trial.residuals - target) / point.scales)
+            if merit <= ceiling * (1 - 1e-4 * length) and np.isfinite(trial.jacobian).all():
+                return trial
+        return None
+
+    def judged(self, point: Point, solve: Solve | None = None) -> Outcome:
+        """A point where the equations hold is a solution only if they determine it.
+
+        That rules out a missing numeraire, and a variable that runs off to infinity while the errors fade.
+        """
+        system = self.system
+        if not system.size:
+            return Outcome(point, True)
+        probe = point.scales * np.random.default_rng(0).uniform(0.5, 1, system.size)
+        with np.errstate(all="ignore"):
+            try:
+                response = np.abs((solve or self.factor(point))(probe))
+            except np.linalg.LinAlgError:
+                # A slope that is infinite, as a square root's is at zero, does not make the point any less determined.
+                return Outcome(point, True) if np.isinf(point.jacobian).any() else Outcome(point, False, loose=-1)
+            if system.level_columns[: system.size].any():
+                scales = np.append(
+                    np.where(point.scales > 10 * TINY, point.scales, np.inf),
+                    np.full(system.lifted_size - system.size, np.inf),
+                )
+                weights = segment_max(np.abs(point.jacobian) / scales[system.rows], system.columns, system.lifted_size)
+                response *= np.where(system.level_columns, np.maximum(weights, 0), 1)[: system.size]
+        return Outcome(point, False, int(response.argmax())) if response.max() > _SINGULAR else Outcome(point, True)
+
+    def homotopy(self, x: Array) -> Outcome:
+        """Shrinks the starting residuals to zero by degrees."""
+        with np.errstate(all="ignore"):
+            start = self.system.evaluate(x)
+
+            def advance(point: Point, progress: float) -> Point | None:
+                moved, converged, _ = self._iterate(point, (1 - progress) * start.residuals, 1e-4, 6)
+                return moved if converged else None
+
+            end = follow(start, advance, attempts=60) if np.isfinite(start.residuals).all() else None
+        return self.solve(end.x) if end else Outcome(start, False)
+
+
+def follow(start: _T, advance: Callable[[_T, float], _T | None], attempts: int) -> _T | None:
+    """Walks from progress 0 to 1, with longer steps after a success and shorter ones after a failure."""
+    state, progress, step = start, 0.0, 0.25
+    for _ in range(attempts):
+        moved = advance(state, min(1.0, progress + step))
+        if moved is None:
+            step /= 3
+        else:
+            state, progress, step = moved, min(1.0, progress + step), step * 1.7
+        if progress == 1 or step < 1e-4:
+            break
+    return state if progress == 1 else None

@@ -1,0 +1,96 @@
+"""Parses text, and explains what does not parse."""
+
+from __future__ import annotations
+
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from lark import Lark, UnexpectedInput, UnexpectedToken
+
+from ..bundle import GRAMMAR
+from ..errors import ModelError, Source, Span, listing, suggest
+from ..textfiles import read_text
+from . import tree as t
+from .build import Builder
+from .lines import join_lines
+
+_STATEMENTS = (
+    "model", "data", "set", "param", "wedge", "var", "let", "function", "report", "market", "maximize", "calibrate",
+    "scenario", "sells", "buys", "conduct", "without",
+)  # fmt: skip
+_RESERVED = {*_STATEMENTS, "estimate", "for", "in", "if", "else", "and", "or", "not", "perp", "inf", "baseline"}
+_NOT_BUILT = {"estimate": "`estimate` blocks", "perp": "complementarity conditions", "continuum": "continuum sets"}
+_TERMINALS = {"NAME": "a name", "WORD": "a name", "NUMBER": "a number", "TEXT": "text in quotes", "_END": "a line end"}
+_WORD = re.compile(r'\w+|"[^"\n]*"|[=!<>]=|\S')
+
+
+@cache
+def _parser() -> Lark:
+    grammar = GRAMMAR.read_text(encoding="utf-8")
+    return Lark(grammar, parser="lalr", start=["start", "conduct"], propagate_positions=True)
+
+
+def parse_file(path: Path) -> tuple[t.Node, ...]:
+    return parse(Source(path.name, read_text(path), path.parent))
+
+
+def parse(source: Source) -> tuple[t.Node, ...]:
+    return _parse(source, join_lines(source), "start")
+
+
+def parse_conduct(source: Source) -> t.Conduct:
+    return _parse(source, source.text, "conduct")
+
+
+def _parse(source: Source, text: str, rule: str) -> Any:
+    try:
+        return Builder(source).build(_parser().parse(text, start=rule))
+    except UnexpectedInput as error:
+        raise _explain(source, text, error) from None
+    except RecursionError:
+        raise ModelError(f"an expression in `{source.name}` is too long", hint="Name its parts with `let`.") from None
+
+
+def _explain(source: Source, text: str, error: Any) -> ModelError:
+    ended = isinstance(error, UnexpectedToken) and error.token.type == "$END"
+    at = min(len(text.rstrip()) if ended else error.pos_in_stream, len(source.text))
+    match = _WORD.match(text, at)
+    found = match.group() if match else ""
+    span = Span(source, at, at + len(found))
+    if found in _NOT_BUILT:
+        return ModelError(f"{_NOT_BUILT[found]} are not supported in this version", span)
+    expected = error.interactive_parser.accepts()
+    start = max(text.rfind(mark, 0, at) for mark in "\n;{") + 1
+    first = _WORD.search(text, start, at)
+    if first and first.group() not in _RESERVED and not text[first.end() : at].strip() and found[:1].isalpha():
+        hint = suggest(first.group(), _STATEMENTS)
+        if hint:
+            return ModelError(f"`{first.group()}` does not start a statement", Span(source, *first.span()), hint)
+    if first and found in _RESERVED and "NAME" in expected and source.text.count("\n", start, at) == 0:
+        return ModelError(f"`{found}` is a reserved word", span, "Choose another name.")
+    message = f"unexpected `{found}`" if found else "the statement ends too soon"
+    if "\n" in source.text[start:at]:
+        return ModelError(
+            message, span, f"The statement began on line {Span(source, start, at).line} and is not complete."
+        )
+    return ModelError(message, span, _hint(found, expected))
+
+
+def _hint(found: str, expected: set[str]) -> str:
+    if found in ("'", "“", "”", "‘", "’"):
+        return 'Text goes in straight double quotes: "like this".'
+    if found == "=" and "_END" in expected:
+        return "To compare two values, write `==`."
+    if "NUMBER" in expected:
+        return "A number, a name or `(` must come here."
+    if "STAR" in expected and (found[:1].isalnum() or found == "("):
+        return "An operator is missing. Write a product with `*`."
+    if "STAR" in expected and "EQUAL" in expected and "_END" not in expected:
+        return "An equation is written `left = right`. To continue a line, end it with an operator."
+    words = {
+        _TERMINALS.get(name) or listing([_parser().get_terminal(name).pattern.value])
+        for name in expected - {"$END", "_DOT_CONDUCT"}
+    }
+    return f"Expected {' or '.join(sorted(words))}." if 0 < len(words) <= 7 else ""
