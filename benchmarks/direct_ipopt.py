@@ -19,7 +19,11 @@ def decreasing_returns(log_a, sector, gamma, theta, alpha):
         labor.append(casadi.sum1(casadi.exp(log_l)))
         indices.append(index)
     x, equations = casadi.vertcat(log_p, shifter), casadi.vertcat(*gaps, casadi.log(sum(labor)))
-    options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-10}}
+    # The exact Hessian is dense here, and takes minutes to build.
+    options = {
+        "print_time": False,
+        "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-10, "hessian_approximation": "limited-memory"},
+    }
     solver = casadi.nlpsol("direct", "ipopt", {"x": x, "f": 0, "g": equations}, options)
     start = -log_a / (alpha + gamma * (1 - alpha))
     found = solver(x0=np.append(start - start.min(), 0), lbg=0, ubg=0)["x"]

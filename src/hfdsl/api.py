@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .bundle import find_model
-from .errors import ModelError, Source, Span, check_names
+from .errors import ModelError, Source, check_names
 from .model.assemble import Nodes, read_declarations, replaced
 from .model.scenarios import BASELINE, check_scenarios
 from .results.run import run
@@ -16,7 +16,7 @@ from .results.values import Results
 from .solve.equilibrium import SOLVERS
 from .solve.study import Study
 from .syntax import tree as t
-from .syntax.parser import parse_conduct
+from .syntax.parser import parse
 
 
 def load(model: str | Path, data: Mapping[str, Any] | None = None) -> Model:
@@ -67,13 +67,13 @@ def prepare(
     check_names([solver], SOLVERS, "solver")
     if not isinstance(seed, int) or seed < 0:
         raise ModelError(f"the seed must be a whole number from 0 up, not `{seed}`")
-    changes = []
+    changes: list[t.Node] = []
     for market, text in (conduct or {}).items():
         check_names([market], [x.name for x in model._scenarios[BASELINE].model.markets], "market")
-        source = Source(f"the conduct of `{market}`", text)
-        span = Span(source, 0, len(text))
-        changes.append(t.ConductChange(span, t.Name(span, (market,)), parse_conduct(source)))
+        changes += parse(Source("conduct", f"{market}.conduct = {text}"))
+        if len(changes) > len(conduct or {}) or not isinstance(changes[-1], t.ConductChange):
+            raise ModelError(f"`{text}` is not a conduct")
     scenarios = check_scenarios(replaced(model._nodes, changes, adding=False)) if changes else model._scenarios
     study = Study(scenarios, model._data, settings or {}, solver)
-    study.watch.seconds["read"] += model._seconds_to_load
+    study.watch.seconds["compile"] += model._seconds_to_load
     return study

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..model.checked import Quantity
 from ..results.run import Run
 from ..results.values import shown
 
-_SUMMARIES = {"min": np.min, "median": np.median, "max": np.max}
+_SUMMARIES: dict[str, Callable] = {"min": np.min, "median": np.median, "max": np.max}
 
 
 def _cell(value: Any) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.cells import Array, is_text
 from ..data.economy import Economy
+from ..data.indexing import is_constant
 from ..data.table import Cells, Table
 from ..errors import ModelError
 from ..model.checked import Quantity
@@ -48,10 +49,12 @@ class Coordinates:
         values = known.on(self.cells).values
         if is_text(values):
             raise ModelError("text cannot be solved for")
+        if is_constant(values) and np.isnan(values[0]):
+            return np.broadcast_to(float(self.in_levels), len(values))
         with np.errstate(all="ignore"):
             above = 0.0 if self.lower is None else np.log(values - self.lower)
             below = 0.0 if self.upper is None else np.log(self.upper - values)
-            found = values if self.in_levels else below if self.lower is None else above - below
+            found: Array = values if self.in_levels else below if self.lower is None else above - below
         usable = np.isfinite(found)
         return np.where(usable, found, found[usable].mean() if usable.any() else float(self.in_levels))
 

@@ -9,6 +9,7 @@ import casadi
 import numpy as np
 
 from ..data.cells import Array
+from ..data.indexing import equal
 from ..model.checked import Equation
 from .coordinates import Coordinates
 
@@ -60,10 +61,10 @@ class Block:
         return [slot for slot in self.slots if slot.source]
 
     def slot(self, source: Unknown | Total | None, data: Array) -> Scalar:
-        if source is None and np.all(data == np.ravel(data)[0]):
-            return casadi.SX(float(np.ravel(data)[0]))
+        if source is None and (not np.ndim(data) or (data[0] == data[-1] and np.all(data == data[0]))):
+            return casadi.SX(float(np.asarray(data).flat[0]))
         for slot in self.slots:
-            if slot.source is source and slot.data[-1] == data[-1] and np.array_equal(slot.data, data):
+            if slot.source is source and equal(slot.data, data):
                 return slot.symbol
         self.slots.append(Slot(casadi.SX.sym(f"x{len(self.slots)}"), source, data))
         return self.slots[-1].symbol

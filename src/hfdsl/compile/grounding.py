@@ -11,6 +11,7 @@ import numpy as np
 from ..data.cells import Array
 from ..data.economy import Economy
 from ..data.evaluate import Evaluator
+from ..data.indexing import in_order
 from ..derive.calculus import product_as_sum
 from ..model.checked import Equation, Origin, UseError
 from ..model.rewrite import inline, map_leaves, outer_leaves
@@ -59,7 +60,7 @@ class Grounding:
         gap = inline(equation.left - equation.right, bounded, lambda ref: through_slack(ref, bounded[ref.target]))
         with equation.origin.blamed():
             evaluator = self.economy.evaluator(equation.domain)
-            return list(self._cases(gap, evaluator, np.arange(evaluator.frame.size), equation.origin))
+            return list(self._cases(gap, evaluator, in_order(evaluator.frame.size), equation.origin))
 
     def _moving_leaves(self, expression: Expr) -> Iterator[Leaf]:
         for leaf in filter(self.problem.moves, outer_leaves(expression)):

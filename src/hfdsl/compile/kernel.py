@@ -81,6 +81,10 @@ class Kernel:
                     registers.append(np.float64(function.instruction_constant(at)))
                 work[writes[0]] = len(registers) - 1
 
+    def fixed_outputs(self) -> list[Array]:
+        """The outputs of a kernel that reads data alone."""
+        return [self._registers[register] for register in self._outputs]
+
     def run(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
         """Fills the outputs from the moving slots' values: arrays over the rows, or single numbers."""
         whole = list(self._registers)

@@ -34,7 +34,8 @@ class Nlp:
     def __init__(self, system: System) -> None:
         self.system, self.size = system, system.lifted_size
         self.x = casadi.MX.sym("x", self.size)
-        graph, self._pieces = system.graph, []
+        graph = system.graph
+        self._pieces: list[_Piece] = []
         for residual, first in zip(graph.residuals, system.first_rows, strict=False):
             self._add(residual.block, first + np.arange(len(residual.block.rows)))
         for total in graph.totals:

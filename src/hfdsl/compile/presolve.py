@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
+from functools import reduce
 
 import casadi
 import numpy as np
 
+from ..data.indexing import in_order, inverse, is_in_order, take
 from .graph import Block, Graph, Slot, Total, Unknown
 from .kernel import Kernel, slopes
 
@@ -20,7 +22,8 @@ _JUMPS = {
 
 def presolve(graph: Graph) -> Graph:
     """Only equations that are linear in the coordinates are used, so Newton's steps stay what they were."""
-    residuals, explicit = list(graph.residuals), {}
+    residuals = list(graph.residuals)
+    explicit: dict[Unknown, Block] = {}
     terms = [block for total in graph.totals for block in total.blocks]
     for residual in graph.residuals:
         others = [other.block for other in residuals if other is not residual] + terms
@@ -53,30 +56,26 @@ def _solvable(block: Block) -> list[Slot]:
     moving, size = block.moving, len(block.rows)
     if not moving or any(isinstance(slot.source, Total) for slot in moving) or not _is_linear(block):
         return []
-    coefficients = np.empty((len(moving), size))
-    Kernel(block, slopes(block.value, [slot.symbol for slot in moving])).run(
-        [np.float64(0)] * len(moving), list(coefficients)
-    )
-    coefficients = np.abs(coefficients)
-    least = _SMALLEST_PIVOT * coefficients.max(axis=0)
+    kernel = Kernel(block, slopes(block.value, [slot.symbol for slot in moving]))
+    coefficients = [np.abs(value) for value in kernel.fixed_outputs()]
+    least = _SMALLEST_PIVOT * reduce(np.maximum, coefficients)
     return [
         slot
         for slot, coefficient in zip(moving, coefficients, strict=True)
         if slot.source
         and slot.source.size == size
         and sum(other.source is slot.source for other in moving) == 1
-        and np.bincount(slot.data).max() == 1
+        and (is_in_order(slot.data) or np.bincount(slot.data).max() == 1)
         and np.all(coefficient > least)
     ]
 
 
 def _solved_for(block: Block, unknown: Slot) -> Block:
     """A block whose rows are the unknown's cells, and whose value is its coordinate."""
-    order = np.empty(len(block.rows), int)
-    order[unknown.data] = np.arange(len(order))
-    slots = [Slot(slot.symbol, slot.source, slot.data[order]) for slot in block.slots if slot is not unknown]
+    order = inverse(unknown.data)
+    slots = [Slot(slot.symbol, slot.source, take(slot.data, order)) for slot in block.slots if slot is not unknown]
     rest = casadi.substitute(block.value, unknown.symbol, casadi.SX(0))
-    return Block(np.arange(len(order)), slots=slots).finish(-rest / slopes(block.value, [unknown.symbol])[0])
+    return Block(in_order(len(order)), slots=slots).finish(-rest / slopes(block.value, [unknown.symbol])[0])
 
 
 def _substitute(block: Block, unknown: Unknown, definition: Block) -> None:
@@ -84,7 +83,7 @@ def _substitute(block: Block, unknown: Unknown, definition: Block) -> None:
     for slot in [slot for slot in block.slots if slot.source is unknown]:
         inner = definition.value
         if definition.slots:
-            gathered = [block.slot(x.source, x.data[slot.data]) for x in definition.slots]
+            gathered = [block.slot(x.source, take(x.data, slot.data)) for x in definition.slots]
             inner = casadi.substitute([inner], [x.symbol for x in definition.slots], gathered)[0]
         value = casadi.substitute(value, slot.symbol, inner)
     block.finish(value)

@@ -19,6 +19,10 @@ class Problem:
     equations: tuple[Equation, ...]
     unknowns: dict[str, Quantity]
 
+    @property
+    def statements(self) -> list[Equation | Quantity]:
+        return [*self.equations, *self.unknowns.values()]
+
     def moves(self, expression: Expr) -> bool:
         return not names(expression).isdisjoint(self.unknowns)
 
@@ -52,7 +56,7 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
 
     equations = (*model.equations, *(calibration.matches if calibration else ()))
     problem = Problem(tuple(equation.mapped(opened) for equation in equations), unknowns)
-    for part in (*problem.equations, *unknowns.values()):
+    for part in problem.statements:
         limits = (part.bounds.lower, part.bounds.upper) if isinstance(part, Quantity) else ()
         if moving := sorted(names(opened(all_of(*part.domain.conditions, *limits))) & unknowns.keys()):
             message = (
@@ -100,13 +104,14 @@ def _not_square(
 ) -> ModelError:
     """Compares the two counts set by set, and points at the sets where they differ."""
     excess: Counter[tuple[str, ...]] = Counter()
-    for part, size in [*rows, *((variable, -size) for variable, size in columns)]:
-        excess[tuple(sorted(part.domain.sets))] += size
+    for equation, size in rows:
+        excess[tuple(sorted(equation.domain.sets))] += size
+    for variable, size in columns:
+        excess[tuple(sorted(variable.domain.sets))] -= size
     too_many, lines, span = excess.total() > 0, [], None
     for sets in [sets for sets, count in excess.items() if count]:
-        equations, variables = (
-            [x for x in parts if tuple(sorted(x[0].domain.sets)) == sets] for parts in (rows, columns)
-        )
+        equations = [row for row in rows if tuple(sorted(row[0].domain.sets)) == sets]
+        variables = [column for column in columns if tuple(sorted(column[0].domain.sets)) == sets]
         by = f"By {' and '.join(sets)}" if sets else "Without an index"
         labels = ", ".join(equation.origin.label for equation, _ in equations) or "none"
         lines.append(

@@ -6,10 +6,12 @@ Totals are computed exactly, but in the Jacobian each is an unknown with an equa
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..data.cells import Array, segment_max, segment_sum
+from ..data.indexing import is_constant, is_in_order
 from ..data.table import Table
 from .graph import LOG_ZERO, Block, Graph, Group, Residual, Total
 from .kernel import Kernel, slopes
@@ -42,23 +44,31 @@ class _Stage:
 
     def __init__(self, block: Block, offsets: dict[Group, int], first: int) -> None:
         self.block, self.size = block, len(block.rows)
-        self.columns = [slot.data + offsets[slot.source] for slot in block.moving if slot.source]
-        self.entries = slice(first, first + self.size * len(self.columns))
-        self._gathers = list(map(_quickest, self.columns))
+        self._reads = [(offsets[slot.source], slot.data) for slot in block.moving if slot.source]
+        self.entries = slice(first, first + self.size * len(self._reads))
         self._kernel = Kernel(block, [block.value, *slopes(block.value, [slot.symbol for slot in block.moving])])
 
+    def place(self, first_row: int, own_rows: Array, rows: Array, columns: Array) -> None:
+        """Writes where its entries stand in the Jacobian."""
+        self.slopes_in(rows)[:] = first_row + own_rows
+        for target, (offset, places) in zip(self.slopes_in(columns), self._reads, strict=True):
+            target[:] = offset + places
+
     def slopes_in(self, jacobian: Array) -> Array:
-        return jacobian[self.entries].reshape(len(self.columns), self.size)
+        return jacobian[self.entries].reshape(len(self._reads), self.size)
 
     def run(self, lifted: Array, jacobian: Array) -> Array:
         values = np.empty(self.size)
-        self._kernel.run([lifted[gather] for gather in self._gathers], [values, *self.slopes_in(jacobian)])
+        self._kernel.run(
+            [_gather(lifted[offset:], places) for offset, places in self._reads], [values, *self.slopes_in(jacobian)]
+        )
         return values
 
 
-def _quickest(places: Array) -> Array | slice | int:
-    steps = np.diff(places)
-    return int(places[0]) if not steps.any() else slice(places[0], places[-1] + 1) if np.all(steps == 1) else places
+def _gather(values: Array, places: Array) -> Array:
+    return (
+        values[places[0]] if is_constant(places) else values[: len(places)] if is_in_order(places) else values[places]
+    )
 
 
 class System:
@@ -71,31 +81,37 @@ class System:
         self.start = np.concatenate([np.zeros(0), *(unknown.start for unknown in graph.unknowns)])
         counts = [len(residual.block.rows) for residual in graph.residuals]
         self.first_rows = np.cumsum([0, *counts])
-        self.column_ranks = np.repeat([group.rank for group in groups], sizes)
-        self.row_ranks = np.append(np.repeat([x.rank for x in graph.residuals], counts), self.column_ranks[self.size :])
         self.level_columns = np.repeat(np.array([group.in_levels for group in groups], bool), sizes)
         self._level_rows = np.repeat(np.array([x.in_levels for x in graph.residuals], bool), counts)
         # The Jacobian's entries start with the -1 of each total in its own equation.
-        rows = columns = np.arange(self.size, self.lifted_size)
-        self._row_parts, self._column_parts, self._entry_count = [rows], [columns], len(rows)
-        self._totals = {
-            x: [self._stage(block, block.rows + self.offsets[x]) for block in x.blocks] for x in graph.totals
-        }
-        self._residuals = [
-            self._stage(x.block, np.arange(first, first + len(x.block.rows)))
-            for x, first in zip(graph.residuals, self.first_rows, strict=False)
-        ]
-        self.rows, self.columns = (
-            np.concatenate(x, dtype=np.int32, casting="unsafe") for x in (self._row_parts, self._column_parts)
-        )
-        del self._row_parts, self._column_parts
+        self._entry_count = self.lifted_size - self.size
+        self._totals = {total: list(map(self._stage, total.blocks)) for total in graph.totals}
+        self._residuals = [self._stage(residual.block) for residual in graph.residuals]
 
-    def _stage(self, block: Block, rows: Array) -> _Stage:
+    def _stage(self, block: Block) -> _Stage:
         stage = _Stage(block, self.offsets, self._entry_count)
-        self._row_parts += [rows] * len(stage.columns)
-        self._column_parts += stage.columns
         self._entry_count = stage.entries.stop
         return stage
+
+    @cached_property
+    def pattern(self) -> tuple[Array, Array]:
+        """The row and the column of each of the Jacobian's entries. Entries at one place add up."""
+        rows, columns = np.empty((2, self._entry_count), np.int32)
+        rows[: self.lifted_size - self.size] = columns[: self.lifted_size - self.size] = range(
+            self.size, self.lifted_size
+        )
+        for total, stages in self._totals.items():
+            for stage in stages:
+                stage.place(self.offsets[total], stage.block.rows, rows, columns)
+        for first, stage in zip(self.first_rows, self._residuals, strict=False):
+            stage.place(first, np.arange(stage.size), rows, columns)
+        return rows, columns
+
+    def ranks(self) -> tuple[Array, Array]:
+        """How fine the level of each row is, and that of each column."""
+        columns = np.repeat([group.rank for group in self.offsets], [group.size for group in self.offsets])
+        rows = np.repeat([residual.rank for residual in self.graph.residuals], np.diff(self.first_rows))
+        return np.append(rows, columns[self.size :]), columns
 
     def evaluate(self, x: Array) -> Point:
         lifted, jacobian = np.empty(self.lifted_size), np.empty(self._entry_count)
@@ -108,7 +124,8 @@ class System:
             scales = np.ones(self.size)
             if magnitudes is not None:
                 magnitudes[: self.size] = np.where(self.level_columns[: self.size], np.abs(x), 1)
-                terms = np.bincount(self.rows, np.abs(jacobian) * magnitudes[self.columns], self.lifted_size)
+                rows, columns = self.pattern
+                terms = np.bincount(rows, np.abs(jacobian) * magnitudes[columns], self.lifted_size)
                 scales = np.where(self._level_rows, terms[: self.size] + np.abs(residuals) + TINY, 1)
         return Point(lifted, residuals, jacobian, scales)
 
@@ -123,11 +140,11 @@ class System:
         largest = np.full(size, LOG_ZERO)
         for _, rows, values in terms:
             largest = np.maximum(largest, segment_max(values, rows, size))
-        terms = [(stage, rows, np.exp(values - largest[rows])) for stage, rows, values in terms]
+        terms = [(stage, rows, np.exp(values - _gather(largest, rows))) for stage, rows, values in terms]
         sums = np.maximum(sum((segment_sum(weights, rows, size) for _, rows, weights in terms), np.zeros(size)), 1)
         lifted[place] = largest + np.log(sums)
         for stage, rows, weights in terms:
-            stage.slopes_in(jacobian)[:] *= weights / sums[rows]
+            stage.slopes_in(jacobian)[:] *= weights / _gather(sums, rows)
 
     def residual_at(self, row: int) -> tuple[Residual, int]:
         """The equation that a row belongs to, and the row within that equation."""
@@ -141,7 +158,7 @@ class System:
         with np.errstate(all="ignore"):
             for unknown, block in self.graph.explicit.items():
                 coordinates[unknown] = np.empty(unknown.size)
-                inputs = [x[self.offsets[slot.source] + slot.data] for slot in block.moving if slot.source]
+                inputs = [_gather(x[self.offsets[slot.source] :], slot.data) for slot in block.moving if slot.source]
                 Kernel(block, [block.value]).run(inputs, [coordinates[unknown]])
             return {
                 u.name: Table(u.coordinates.cells, u.coordinates.value(values)) for u, values in coordinates.items()

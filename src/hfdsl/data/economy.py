@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,8 +37,8 @@ class Economy:
         self.given: Mapping[str, Table | Array] = {}
         self._scenario: Callable[[str], Economy] = _no_scenario
         # Each remembered result, with the names that it was worked out from.
-        self._memory: dict[Hashable, tuple[Any, frozenset[str]]] = {}
-        self._reading: dict[Hashable, set[str]] = {}
+        self._memory: dict[tuple, tuple[Any, frozenset[str]]] = {}
+        self._reading: dict[tuple, set[str]] = {}
 
     def changed(
         self,
@@ -60,14 +60,14 @@ class Economy:
         other._reading = {}
         return other
 
-    def remembered(self, key: Hashable, compute: Callable[[], _T], reads: Iterable[str] = ()) -> _T:
+    def remembered(self, key: tuple, compute: Callable[[], _T], reads: Iterable[str] = ()) -> _T:
         if key not in self._memory:
             if key in self._reading:
                 circle = [
                     str(x[1])
                     for x in [*self._reading][[*self._reading].index(key) :]
                     if x[0] in ("set", "table", "value")
-                ]  # type: ignore[index]
+                ]
                 raise ModelError(f"`{circle[0]}` is defined in terms of itself: {' -> '.join([*circle, circle[0]])}")
             self._reading[key] = set(reads)
             try:
@@ -179,4 +179,4 @@ class Economy:
 
 
 def _definition(quantity: Quantity | None) -> tuple | None:
-    return quantity and (quantity.role, quantity.domain, quantity.value, quantity.bounds)
+    return (quantity.role, quantity.domain, quantity.value, quantity.bounds) if quantity else None

@@ -17,8 +17,9 @@ from ..model.rewrite import letters
 from ..model.terms import ANY_VALUE, Column, Expr, Index, Key, Letter, Lookup, Op, Parent, Reduce, Ref, Text, is_op
 from .cells import Array, comparable, is_missing, is_number, is_text, parse_numbers, show
 from .frame import Frame, as_codes, distinct_rows
+from .indexing import in_order, take
 from .statistics import ranks, reduce_groups
-from .table import Cells, describe, encode
+from .table import Cells, all_found, describe, encode
 
 if TYPE_CHECKING:
     from .economy import Economy
@@ -130,8 +131,7 @@ class Evaluator:
             return self.frame.columns[index]
         if index not in self._positions:
             if isinstance(index, Parent):
-                parents = self.economy.elements(index.child.set).parents
-                self._positions[index] = np.append(parents, -1)[self.positions(index.child)]
+                self._positions[index] = self.economy.elements(index.child.set).parents_of(self.positions(index.child))
             else:
                 self._positions[index] = self._looked_up(index)
         return self._positions[index]
@@ -154,11 +154,15 @@ class Evaluator:
 
     def places(self, name: str, cells: Cells, indices: Sequence[Index]) -> Array:
         """Where the cells store each row's value of `name`."""
-        positions = [self.positions(index) for index in indices]
+        try:
+            positions = [self.positions(index) for index in indices]
+        except UseError as error:
+            error.name = error.name or name
+            raise
         own = tuple(self.economy.elements(index.set) for index in indices)
         places = cells.match(Cells(own, tuple(positions), self.frame.size))
-        lost = places < 0
-        if self.need is not Need.NONE and lost.any():
+        if self.need is not Need.NONE and not all_found(places):
+            lost = places < 0
             for column in positions:
                 lost &= column >= 0
             if lost.any():
@@ -169,7 +173,7 @@ class Evaluator:
 
     def _stored(self, leaf: Ref | Column) -> Array:
         if not letters(leaf) and self.frame.size > 1:
-            return self.only(np.zeros(1, int))._stored(leaf)
+            return self.only(in_order(1))._stored(leaf)
         if isinstance(leaf, Column):
             joined = self.economy.column(leaf)
             values = joined.read(self, leaf)
@@ -232,12 +236,10 @@ class Evaluator:
             if not joins:
                 frame = frame.crossed(letter, count)
                 continue
-            elements, rows = self.on(Frame.of({letter: np.arange(count)}, count), Need.NONE), self.on(frame, Need.NONE)
-            coded, sizes = zip(
-                *(_shared_codes(rows, outer, elements, inner) for inner, outer in joins.values()), strict=True
-            )
-            codes = encode(coded, sizes, frame.size + count)
-            frame = frame.joined(letter, codes[: frame.size], codes[frame.size :])
+            elements, rows = self.on(Frame.of({letter: in_order(count)}, count), Need.NONE), self.on(frame, Need.NONE)
+            coded = [_shared_codes(rows, outer, elements, inner) for inner, outer in joins.values()]
+            row_codes, element_codes, sizes = zip(*coded, strict=True)
+            frame = frame.joined(letter, encode(row_codes, sizes, frame.size), encode(element_codes, sizes, count))
             waiting = [part for part in waiting if part not in joins]
         return self._filtered(frame, waiting)
 
@@ -256,10 +258,10 @@ class Evaluator:
             as_codes(column) if formal.set == ANY_VALUE else (column, len(self.economy.elements(formal.set)))
             for formal, column in zip(formals, columns, strict=True)
         ]
-        first, inverse = distinct_rows(
-            [codes + 1 for codes, _ in coded], [size + 1 for _, size in coded], self.frame.size
-        )
-        distinct = [column[first] for column in columns]
+        if not all(all_found(codes) for codes, _ in coded):
+            coded = [(codes + 1, size + 1) for codes, size in coded]
+        first, inverse = distinct_rows([codes for codes, _ in coded], [size for _, size in coded], self.frame.size)
+        distinct = [_in_order_if_so(take(column, first)) for column in columns]
         key = tuple(tuple(column) if is_text(column) else column.tobytes() for column in distinct)
         return Frame.of(dict(zip(formals, distinct, strict=True)), len(first)), inverse, key
 
@@ -286,16 +288,24 @@ class Evaluator:
             wanted = encode([inverse, *map(self.positions, leaf.indices[len(rule.formals) :])], sizes, self.frame.size)
             order = np.argsort(ranked)
             return ranks(operands()[0], terms.origins)[order[np.searchsorted(ranked, wanted, sorter=order)]]
-        totals = self.economy.remembered(
-            ("reduction", rule, key, self._precision, inside.need),
-            lambda: reduce_groups(rule.kind, operands(), terms.origins, groups.size),
-        )
+
+        def compute() -> Array:
+            # Asking for the terms here records that the totals depend on what picks them.
+            origins = self.terms(leaf, groups, key, rule.conditions).origins
+            return reduce_groups(rule.kind, operands(), origins, groups.size)
+
+        totals = self.economy.remembered(("reduction", rule, key, self._precision, inside.need), compute)
         if rule.kind not in ("sum", "prod") and (empty := np.bincount(terms.origins, minlength=groups.size) == 0).any():
             if self.need is not Need.NONE:
                 kind = "mean" if rule.kind == "count" else rule.kind
                 raise UseError(f"a `{kind}` has no elements{self.describe(int(empty[inverse].argmax()))}")
             totals = np.where(empty, np.nan, totals)
         return totals[inverse] if rule.formals else totals[0]
+
+
+def _in_order_if_so(column: Array) -> Array:
+    ordered = column.dtype == int and np.array_equal(column, in_order(len(column)))
+    return in_order(len(column)) if ordered else column
 
 
 def _join_sides(condition: Expr, letter: Letter, frame: Frame) -> tuple[Expr, Expr] | None:
@@ -306,8 +316,9 @@ def _join_sides(condition: Expr, letter: Letter, frame: Frame) -> tuple[Expr, Ex
     return None
 
 
-def _shared_codes(rows: Evaluator, outer: Expr, elements: Evaluator, inner: Expr) -> tuple[Array, int]:
+def _shared_codes(rows: Evaluator, outer: Expr, elements: Evaluator, inner: Expr) -> tuple[Array, Array, int]:
     if isinstance(outer, Key) and isinstance(inner, Key) and outer.indices[0].set == inner.indices[0].set:
-        positions = [rows.positions(outer.indices[0]), elements.positions(inner.indices[0])]
-        return np.concatenate(positions), len(rows.economy.elements(outer.indices[0].set))
-    return as_codes(np.concatenate(comparable(rows.values(outer), elements.values(inner))))
+        size = len(rows.economy.elements(outer.indices[0].set))
+        return rows.positions(outer.indices[0]), elements.positions(inner.indices[0]), size
+    codes, size = as_codes(np.concatenate(comparable(rows.values(outer), elements.values(inner))))
+    return codes[: rows.frame.size], codes[rows.frame.size :], size

@@ -12,6 +12,7 @@ import pandas as pd
 from ..errors import ModelError
 from ..model.terms import Letter
 from .cells import Array
+from .indexing import in_order, is_in_order, take
 from .table import DENSE_BELOW, encode
 
 MAX_ROWS = 100_000_000
@@ -26,14 +27,14 @@ class Frame:
 
     @staticmethod
     def of(columns: dict[Letter, Array], size: int) -> Frame:
-        return Frame(columns, np.arange(size))
+        return Frame(columns, in_order(size))
 
     @property
     def size(self) -> int:
         return len(self.origins)
 
     def take(self, rows: Array) -> Frame:
-        return Frame({letter: column[rows] for letter, column in self.columns.items()}, self.origins[rows])
+        return Frame({letter: take(column, rows) for letter, column in self.columns.items()}, take(self.origins, rows))
 
     def paired(self, letter: Letter, rows: Array, positions: Array) -> Frame:
         taken = self.take(rows)
@@ -42,6 +43,8 @@ class Frame:
     def crossed(self, letter: Letter, count: int) -> Frame:
         """Each row with each element of the letter's set."""
         _check_size(self.size * count, letter)
+        if self.size == 1:
+            return self.paired(letter, np.broadcast_to(0, count), in_order(count))
         return self.paired(letter, np.repeat(np.arange(self.size), count), np.tile(np.arange(count), self.size))
 
     def joined(self, letter: Letter, row_codes: Array, element_codes: Array) -> Frame:
@@ -51,6 +54,8 @@ class Frame:
             both = np.concatenate([row_codes, element_codes])
             both = np.where(both < 0, -1, np.unique(both, return_inverse=True)[1])
             row_codes, element_codes, span = both[: self.size], both[self.size :], len(both)
+        if is_in_order(row_codes) and span == self.size and element_codes.min(initial=0) >= 0:
+            return self.paired(letter, element_codes, in_order(len(element_codes)))
         order = np.argsort(row_codes, kind="stable")
         counts = np.bincount(row_codes + 1, minlength=span + 1)
         starts = (np.cumsum(counts) - counts)[element_codes + 1]
@@ -76,9 +81,11 @@ def as_codes(values: Array) -> tuple[Array, int]:
 def distinct_rows(columns: Sequence[Array], sizes: Sequence[int], count: int) -> tuple[Array, Array]:
     """A row for each distinct combination, in sorted order, and which combination each row has."""
     codes, span = encode(columns, sizes, count), math.prod(sizes)
+    if not columns or is_in_order(codes):
+        return (codes if columns else in_order(min(count, 1))), codes
     if span > max(DENSE_BELOW, 4 * count):
         return np.unique(codes, return_index=True, return_inverse=True)[1:]
     example = np.full(span, -1)
-    example[codes] = np.arange(count)
+    example[codes] = in_order(count)
     used = example >= 0
-    return example[used], (np.cumsum(used) - 1)[codes]
+    return example[used], codes if used.all() else (np.cumsum(used) - 1)[codes]

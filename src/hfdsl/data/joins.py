@@ -13,6 +13,7 @@ from ..model.terms import Column, Index
 from .cells import Array, is_missing, show
 from .evaluate import Evaluator, Need
 from .frame import as_codes, distinct_rows
+from .indexing import in_order, take
 from .sheet import Sheet
 from .table import Cells, Table, describe
 
@@ -53,7 +54,7 @@ class JoinedColumn:
     def read(self, evaluator: Evaluator, leaf: Column) -> Array:
         positions = [evaluator.positions(index) for index in self._keys(leaf, evaluator.economy.model)]
         places = self.rows.cells.find(positions, evaluator.frame.size)
-        values = Table(self.rows.cells, self.sheet.column(self.column)[self.rows.values]).take(places)
+        values = Table(self.rows.cells, take(self.sheet.column(self.column), self.rows.values)).take(places)
         if evaluator.need is Need.ALL and (blank := is_missing(values)).any():
             row, name = int(blank.argmax()), f"{leaf.table}.{leaf.column}"
             if places[row] < 0:
@@ -83,17 +84,18 @@ def join_column(economy: Economy, leaf: Column) -> JoinedColumn:
         raise UseError(f"nothing says which {sets} each row of {sheet.source} is for", name, hint)
     sets_of_keys = tuple(economy.elements(set_name) for set_name, _ in keys)
     positions = [
-        np.arange(len(values)) if column == ROW else elements.locate(sheet.column(column))
+        in_order(len(values)) if column == ROW else elements.locate(sheet.column(column))
         for elements, column in zip(sets_of_keys, columns, strict=True)
     ]
     # Rows for keys outside the sets are not needed: a table may cover more sectors than the model does.
     rows = np.flatnonzero(np.all([column >= 0 for column in positions], axis=0)) if keys else np.arange(len(values))
-    positions = [column[rows] for column in positions]
+    rows = in_order(len(rows)) if len(rows) == len(values) else rows
+    positions = [take(column, rows) for column in positions]
     first, group = distinct_rows(positions, [len(elements) for elements in sets_of_keys], len(rows))
-    cells = Cells(sets_of_keys, tuple(column[first] for column in positions), len(first))
+    cells = Cells(sets_of_keys, tuple(take(column, first) for column in positions), len(first))
     if len(first) < len(rows):
         _check_repeats(model, sheet, leaf, rows, rows[first][group], cells, group)
-    return JoinedColumn(sheet, leaf.column, Table(cells, rows[first]), tuple(depths))
+    return JoinedColumn(sheet, leaf.column, Table(cells, take(rows, first)), tuple(depths))
 
 
 def _check_repeats(

@@ -11,6 +11,7 @@ from ..errors import ModelError, listing
 from ..model.checked import Domain, FromCount, FromList, FromRange, FromTable, UseError
 from .cells import Array, as_text, is_missing, is_text, show
 from .frame import MAX_ROWS
+from .indexing import in_order
 from .joins import ROW, key_column
 from .sheet import Sheet
 from .table import Elements
@@ -71,7 +72,8 @@ def _from_table(economy: Economy, name: str, members: FromTable, parent: str | N
     if not len(sheet.rows):
         filtered = " that meet the `where`" if economy.model.tables[members.table].where is not None else ""
         raise ModelError(f"the set `{name}` is empty: {sheet.source} has no rows{filtered}")
-    element_of_row, keys = pd.factorize(_keys(sheet, members.column or ROW, name))
+    keys = _keys(sheet, members.column or ROW, name)
+    element_of_row, keys = pd.factorize(keys) if members.column else (in_order(len(keys)), keys)
     if parent is None:
         return Elements(name, keys)
     column = members.parent_column or key_column(economy.model, parent, sheet)

@@ -65,7 +65,8 @@ def to_cells(column: pd.Series) -> Array:
             return parse_numbers(text)
     except ValueError:
         pass
-    return np.where(text == "", None, text)
+    text[text == ""] = None
+    return text
 
 
 def load_sheet(name: str, source: str | Path | pd.DataFrame) -> Sheet:

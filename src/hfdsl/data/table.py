@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..errors import ModelError
 from .cells import Array, as_text, is_missing, is_number, is_text, parse_numbers, show
+from .indexing import is_constant, is_in_order, take
 
 DENSE_BELOW = 1 << 22
 
@@ -46,14 +47,18 @@ class Elements:
             is_missing(keys), -1, self._index.get_indexer(pd.Index(keys.astype(self.keys.dtype), dtype=self.keys.dtype))
         )
 
+    def parents_of(self, positions: Array) -> Array:
+        assert self.parents is not None
+        return take(self.parents, positions) if all_found(positions) else np.append(self.parents, -1)[positions]
+
     def describe(self, position: int) -> str:
         return f"{self.name} {show(self.keys[position])}"
 
 
 def encode(positions: Sequence[Array], sizes: Sequence[int], count: int) -> Array:
     """One integer for each combination of positions; -1 if any is -1."""
-    if len(positions) == 1:
-        return positions[0]
+    if len(positions) <= 1:
+        return positions[0] if positions else np.broadcast_to(0, count)
     if math.prod(sizes) >= 1 << 62:
         raise ModelError("a product of sets is too large to index")
     codes, unknown = np.zeros(count, np.int64), np.zeros(count, bool)
@@ -88,6 +93,8 @@ class Cells:
     def find(self, positions: Sequence[Array], count: int) -> Array:
         """Where each combination is stored, or -1."""
         codes = encode(positions, self._sizes, count)
+        if self.size == math.prod(self._sizes) and len(self.sets) <= 1 and all(map(is_in_order, self.positions)):
+            return codes
         return self._finder.get_indexer(codes) if isinstance(self._finder, pd.Index) else self._finder[codes]
 
     def match(self, other: Cells) -> Array:
@@ -100,6 +107,10 @@ class Cells:
 
     def describe(self, row: int) -> str:
         return describe(self.sets, [column[row] for column in self.positions])
+
+
+def all_found(places: Array) -> bool:
+    return is_in_order(places) or bool((places[:1] if is_constant(places) else places).min(initial=0) >= 0)
 
 
 def describe(sets: Sequence[Elements], positions: Sequence[int]) -> str:
@@ -115,8 +126,8 @@ class Table:
 
     def take(self, places: Array) -> Array:
         """The values stored at the places; missing at -1."""
-        if len(places) and places.min() >= 0:
-            return self.values[places]
+        if all_found(places):
+            return take(self.values, places)
         return np.append(self.values, None if is_text(self.values) else np.nan)[places]  # type: ignore[arg-type]
 
     def on(self, cells: Cells) -> Table:

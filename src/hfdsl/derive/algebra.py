@@ -81,6 +81,10 @@ def _size(e: Expr) -> int:
 
 def tidy(e: Expr) -> Expr:
     """Cancels and factors a small rational expression. A large one is kept whole, so that nothing swells."""
+    for factor in e.args if e.is_Mul else ():
+        # A share times its own total is just the term.
+        if is_op(factor, "kept") and any(1 / x in e.args for x in factor.operands[0].args if x.is_Pow):
+            return tidy(e / factor * factor.operands[0])
     if _size(e) <= 3:
         return e
     if _size(e) > _MAX_FACTORED_SIZE:
@@ -100,32 +104,31 @@ def tidy(e: Expr) -> Expr:
 
 
 def _vanishes(e: Expr) -> bool:
-    """Whether the expression is zero at several arbitrary points, and so everywhere."""
+    """Whether the expression's terms cancel at several arbitrary points, and so everywhere."""
     try:
-        return all(abs(_value_at(e, point)) < 1e-11 for point in range(6))
+        return all(abs(value) <= 1e-12 * size for value, size in (_value_at(e, point) for point in range(3)))
     except (ZeroDivisionError, OverflowError, ValueError):
         return False
 
 
-def _value_at(expression: Expr, point: int) -> complex:
+def _value_at(expression: Expr, point: int) -> tuple[complex, float]:
+    """The value, and the size of the terms before they cancel. A choice is opaque: any one branch may be nonzero."""
+
     @cache
-    def value(e: Expr) -> complex:
+    def value(e: Expr) -> tuple[complex, float]:
         if is_op(e, "kept"):
             return value(e.operands[0])
-        if is_op(e, "if"):
-            first = point == 0 or (point > 1 and _arbitrary(e.operands[0], point) < 1)
-            return value(e.operands[1 if first else 2])
-        if isinstance(e, Leaf):
-            return _arbitrary(e, point)
-        parts = [value(part) for part in e.args]
+        parts, sizes = zip(*map(value, e.args), strict=True) if e.args else ((), ())
         if e.is_Add or e.is_Mul:
-            return sum(parts) if e.is_Add else math.prod(parts)
-        if e.is_Pow:
-            return parts[0] ** parts[1]
-        return getattr(cmath, type(e).__name__)(parts[0]) if parts else complex(e)
+            return (sum(parts), sum(sizes)) if e.is_Add else (math.prod(parts), math.prod(sizes))
+        if isinstance(e, Leaf):
+            result = complex(random.Random(f"{point}{fingerprint(e)}").uniform(0.7, 1.3))
+        elif e.is_Pow:
+            result = parts[0] ** parts[1]
+        else:
+            result = getattr(cmath, type(e).__name__)(parts[0]) if parts else complex(e)
+        if not result and parts:
+            raise ValueError("underflow")
+        return result, abs(result)
 
     return value(expression)
-
-
-def _arbitrary(e: Expr, point: int) -> float:
-    return random.Random(f"{point}{fingerprint(e)}").uniform(0.7, 1.3)

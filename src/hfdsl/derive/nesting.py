@@ -8,7 +8,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cmp_to_key
 
 from ..model.checked import Equation, ancestry
 from ..model.presence import presence
@@ -165,7 +164,7 @@ class Nesting:
     def _chain(self) -> list[Level]:
         levels = {level_of(leaf.indices) for leaf in (*self.sums, *self.places.values())}
         levels |= {level for level, _ in self.equations} | {x.child for x in self.sums.values() if x.child is not None}
-        chain = sorted(levels, key=cmp_to_key(lambda a, b: -1 if determines(a, *b) else 1))
+        chain = sorted(levels, key=lambda level: -sum(determines(level, *other) for other in levels))
         if not all(determines(a, *b) and not determines(b, *a) for a, b in itertools.pairwise(chain)):
             raise NotNested
         return chain

@@ -8,7 +8,7 @@ from functools import partial, reduce
 
 import sympy
 
-from .terms import Expr, Op, all_of, any_of, choice
+from .terms import Expr, Op, all_of, any_of, choice, is_op
 
 _EXACT_BELOW = 1e15
 
@@ -33,14 +33,18 @@ def is_undefined(expression: Expr) -> bool:
     return bool(expression.has(sympy.nan, sympy.zoo, sympy.I, sympy.AccumBounds))
 
 
+def _truth(value: Expr) -> Expr:
+    return value if value in (0, 1) or is_op(value, "and", "or") else Op("!=", value, 0)
+
+
 BINARY: dict[str, Callable[[Expr, Expr], Expr]] = {
     "+": lambda a, b: a + b,
     "-": lambda a, b: a - b,
     "*": lambda a, b: a * b,
     "/": lambda a, b: a * b**-1,
     "^": power,
-    "and": all_of,
-    "or": any_of,
+    "and": lambda a, b: _truth(all_of(a, b)),
+    "or": lambda a, b: _truth(any_of(a, b)),
     **{sign: partial(Op, sign) for sign in ("==", "!=", "<", "<=", ">", ">=")},
 }
 UNARY: dict[str, Callable[[Expr], Expr]] = {"+": lambda a: a, "-": lambda a: -a, "not": partial(Op, "not")}

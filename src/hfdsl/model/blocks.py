@@ -80,7 +80,8 @@ def check_maximization(node: t.Maximize, symbols: Symbols) -> tuple[Maximization
         maker = symbols.space.placed(makers.letters, own, head.span)
         inherited = substitute(all_of(*makers.conditions), maker)
         choices.append(Chosen(ref, Domain(own).where(*presence(ref, symbols.domain_of), inherited), maker))
-    mentions = {name: span for part in (*constraints, objective) for name, span in part.origin.mentions.items()}
+    origins = [*(constraint.origin for constraint in constraints), objective.origin]
+    mentions = {name: span for part in origins for name, span in part.mentions.items()}
     origin = Origin(node.head.span, f"`{name}`", mentions)
     return Maximization(name, makers, lagrangian, tuple(choices), tuple(constraints), origin), unnamed
 

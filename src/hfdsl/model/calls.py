@@ -16,6 +16,8 @@ from .rewrite import letters, substitute
 from .scope import Scope
 from .terms import ONE, Expr, Index, Key, Letter, Op, Reduce, absent, all_of, choice, conjuncts, fresh, lookup, same
 
+_OTHER_SPELLINGS = {"ln": "log", "avg": "mean", "average": "mean", "sd": "std", "product": "prod"}
+
 
 class Calls(Expressions):
     @abstractmethod
@@ -29,7 +31,7 @@ class Calls(Expressions):
             return self._reduction(node, scope)
         known = [*self.space.functions, *arithmetic.FUNCTIONS, *REDUCTIONS, "exists"]
         if name not in known:
-            hint = suggest(name, known, "Declare it with `function`.")
+            hint = suggest(_OTHER_SPELLINGS.get(name, name), known, "Declare it with `function`.")
             if name in self.space.declared:
                 hint = f"`{name}` is {self.space.kind(name)}. Indices go in `[]`, and a product is written with `*`."
             raise ModelError(f"there is no function `{name}`", node.function.span, hint)

@@ -84,7 +84,7 @@ class Quantity:
     role: Role
     domain: Domain
     origin: Origin
-    value: Expr | None = None
+    value: Expr = None
     bounds: Bounds = Bounds()
     description: str = ""
     wedge: bool = False
@@ -217,7 +217,7 @@ class Selection:
     condition: Expr
     origin: Origin
     named: tuple[Index, ...] = ()
-    value: Expr | None = None
+    value: Expr = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -79,7 +79,9 @@ class Namespace:
             letters.append(letter)
         if node.parent:
             self.expect(node.parent, t.Set)
-        self.sets[name] = IndexSet(name, tuple(letters), node.parent and node.parent.name, Origin(node.head.span))
+        self.sets[name] = IndexSet(
+            name, tuple(letters), node.parent.name if node.parent else None, Origin(node.head.span)
+        )
 
     def _check_parents(self, index_set: IndexSet) -> None:
         chain = [index_set.name]
@@ -120,7 +122,7 @@ class Namespace:
     def expect(self, node: t.Name, kind: type) -> t.Named:
         """The declaration of a name that must be of one kind."""
         fitting = [name for name, found in self.declared.items() if isinstance(found, kind)]
-        hint = suggest(node.name, fitting, f"The model has: {listing(fitting)}.")
+        hint = suggest(node.name, fitting, f"The model has {listing(fitting)}." if fitting else "")
         if node.name not in self.declared:
             raise ModelError(f"there is no {_KINDS[kind].split(' ', 1)[1]} `{node.name}`", node.span, hint)
         if node.name not in fitting:

@@ -9,34 +9,38 @@ from .rewrite import fold, letters, outer_leaves, unfold
 from .terms import FALSE, ONE, STORED, TRUE, ZERO, Expr, Leaf, Letter, Op, Reduce, Ref, all_of, choice, conjuncts, is_op
 
 DomainOf = Callable[[str], Domain]
+_Filter = Callable[[Ref], bool]
 
 
-def presence(expression: Expr, domain_of: DomainOf) -> tuple[Expr, ...]:
-    return conjuncts(*(_leaf_presence(leaf, domain_of) for leaf in outer_leaves(expression)))
+def presence(expression: Expr, domain_of: DomainOf, counts: _Filter = lambda ref: True) -> tuple[Expr, ...]:
+    return conjuncts(*(_leaf_presence(leaf, domain_of, counts) for leaf in outer_leaves(expression)))
 
 
 def presence_over(bound: tuple[Letter, ...], expression: Expr, domain_of: DomainOf) -> tuple[Expr, ...]:
-    """What a sum over the bound letters skips by. What is absent for all its terms alike is not skipped."""
-    return tuple(part for part in presence(expression, domain_of) if not letters(part).isdisjoint(bound))
+    """What a sum over the bound letters skips by. What it does not run over must exist."""
+    return presence(expression, domain_of, lambda ref: not letters(ref).isdisjoint(bound))
 
 
 def nonempty(bound: tuple[Letter, ...], conditions: tuple[Expr, ...]) -> Expr:
     return Op(">", fold("sum", bound, conditions, ONE), ZERO) if bound else all_of(*conditions)
 
 
-def _leaf_presence(leaf: Leaf, domain_of: DomainOf) -> Expr:
+def _leaf_presence(leaf: Leaf, domain_of: DomainOf, counts: _Filter) -> Expr:
     if isinstance(leaf, Ref):
+        if not counts(leaf):
+            return TRUE
         domain = domain_of(leaf.target)
         if leaf.version not in ("", STORED):
             return Op("exists", leaf)
         return domain.at(all_of(*domain.conditions), leaf.indices)
     if isinstance(leaf, Reduce):
         bound, conditions, body = unfold(leaf)
-        outside = [part for part in presence(body, domain_of) if letters(part).isdisjoint(bound)]
+        needed = presence(body, domain_of, lambda ref: counts(ref) and letters(ref).isdisjoint(bound))
+        outside = [part for part in needed if letters(part).isdisjoint(bound) and part not in conditions]
         return all_of(*outside, TRUE if leaf.rule.kind in ("sum", "prod", "rank") else nonempty(bound, conditions))
     if is_op(leaf, "absent", "exists"):
         return FALSE if leaf.operator == "absent" else TRUE
-    parts = [all_of(*presence(operand, domain_of)) for operand in leaf.operands]
+    parts = [all_of(*presence(operand, domain_of, counts)) for operand in leaf.operands]
     if is_op(leaf, "if"):
         test = leaf.operands[0]
         return all_of(parts[0], all_of(test, parts[1]) if parts[2] == FALSE else choice(test, parts[1], parts[2]))

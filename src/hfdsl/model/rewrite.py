@@ -147,7 +147,8 @@ def fold(kind: str, bound: Iterable[Letter], conditions: Iterable[Expr], *operan
         collector(part)
     indices = tuple(sorted(outside, key=lambda index: index.set))
     formals = tuple(Letter(f"#a{at}", index.set) for at, index in enumerate(indices))
-    close = _Rewriter({**renamed, **dict(zip(indices, formals, strict=True))}.get)
+    closing: dict[Index, Index] = {**renamed, **dict(zip(indices, formals, strict=True))}
+    close = _Rewriter(closing.get)
     inner = tuple(Letter(f"#b{at}", letter.set) for at, letter in enumerate(renamed))
     return Reduce(Rule(kind, formals, inner, tuple(map(close, parts)), tuple(map(close, operands))), indices)
 
@@ -167,5 +168,6 @@ def unfold(leaf: Reduce) -> tuple[tuple[Letter, ...], tuple[Expr, ...], Expr]:
     """Opens a reduction: fresh bound letters, and its conditions and body in those and the outer indices."""
     rule = leaf.rule
     bound = tuple(fresh(letter.set) for letter in rule.bound)
-    open_up = _Rewriter(dict(zip(rule.formals + rule.bound, leaf.indices + bound, strict=False)).get)
+    opening: dict[Index, Index] = dict(zip(rule.bound + rule.formals, bound + leaf.indices, strict=False))
+    open_up = _Rewriter(opening.get)
     return bound, conjuncts(*map(open_up, rule.conditions)), open_up(rule.operands[0])

@@ -41,11 +41,8 @@ def _table(economy: Economy, quantities: list[Quantity]) -> pd.DataFrame:
     frame = key_index(cells).to_frame(index=False)
     if len(cells.sets) == 1:
         elements, positions = cells.sets[0], cells.positions[0]
-        while elements.parents is not None:
-            elements, positions = (
-                economy.elements(economy.model.sets[elements.name].parent or ""),
-                elements.parents[positions],
-            )
+        while parent := economy.model.sets[elements.name].parent:
+            elements, positions = economy.elements(parent), elements.parents_of(positions)
             frame[elements.name] = elements.labels[positions]
     values = {quantity.name: table.on(cells).values for quantity, table in zip(quantities, tables, strict=True)}
     return pd.concat([frame, pd.DataFrame(values)], axis=1)

@@ -122,8 +122,10 @@ class Search:
 
     def _try(self, problem: Problem, economy: Economy, method: _Method, plain: bool = False) -> tuple[System, Outcome]:
         """A `plain` system presumes no signs and keeps every unknown."""
+        with self._watch.timing("read"):
+            grounding = ground(problem, economy)
         with self._watch.timing("compile"):
-            system = build(ground(problem, economy), bold=not plain, reduced=not plain)
+            system = build(grounding, bold=not plain, reduced=not plain)
         self._size = system.size
         return system, method(system)
 

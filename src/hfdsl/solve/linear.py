@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..data.cells import Array
+from ..data.indexing import inverse as inverse_of
 
 Solve = Callable[[Array], Array]
 _DENSE_UP_TO = 150
@@ -62,7 +63,7 @@ class Elimination:
             np.argsort(keys[:size], kind="stable"),
             np.argsort(keys[size:], kind="stable"),
         )
-        rows, columns = _inverse(self._row_order)[rows], _inverse(self._column_order)[columns]
+        rows, columns = inverse_of(self._row_order)[rows], inverse_of(self._column_order)[columns]
         quarter = (rows >= local).astype(np.int8) * 2 + (columns >= local)
         own, right, below, rest = (np.flatnonzero(quarter == at) for at in range(4))
         self._right = _Pattern(right, rows[right], columns[right] - local, (local, size - local))
@@ -147,9 +148,3 @@ def _is_accurate(matrix: sparse.coo_matrix, answer: Array, target: Array) -> boo
         return True
     sizes = np.bincount(matrix.row, np.abs(matrix.data), len(target)) * np.abs(answer).max()
     return bool(np.all(errors <= 1e-9 * sizes))
-
-
-def _inverse(order: Array) -> Array:
-    places = np.empty(len(order), np.int32)
-    places[order] = np.arange(len(order))
-    return places

@@ -19,6 +19,9 @@ ACCEPTABLE = 1e-9
 _LONGEST_LOG_STEP = 200.0
 # A solution is not determined if an error in the equations moves it this many times as far.
 _SINGULAR = 1e10
+# Nor is it if one more Newton step would be longer than this.
+_LAST_STEP = 1e-4
+_LARGEST_DIAGNOSED = 1500
 _T = TypeVar("_T")
 
 
@@ -37,8 +40,7 @@ class Newton:
 
     @cached_property
     def _elimination(self) -> Elimination:
-        system = self.system
-        return Elimination(system.rows, system.columns, system.row_ranks, system.column_ranks)
+        return Elimination(*self.system.pattern, *self.system.ranks())
 
     def factor(self, point: Point) -> Solve:
         """Solves for the move in the unknowns that changes the residuals by a given amount."""
@@ -100,18 +102,33 @@ class Newton:
         probe = point.scales * np.random.default_rng(0).uniform(0.5, 1, system.size)
         with np.errstate(all="ignore"):
             try:
-                response = np.abs((solve or self.factor(point))(probe))
+                solve = solve or self.factor(point)
+                response = np.maximum(np.abs(solve(probe)), np.abs(solve(point.residuals)) * _SINGULAR / _LAST_STEP)
             except np.linalg.LinAlgError:
                 # A slope that is infinite, as a square root's is at zero, does not make the point any less determined.
-                return Outcome(point, True) if np.isinf(point.jacobian).any() else Outcome(point, False, loose=-1)
+                return (
+                    Outcome(point, True)
+                    if np.isinf(point.jacobian).any()
+                    else Outcome(point, False, self._free_column(point))
+                )
             if system.level_columns[: system.size].any():
                 scales = np.append(
                     np.where(point.scales > 10 * TINY, point.scales, np.inf),
                     np.full(system.lifted_size - system.size, np.inf),
                 )
-                weights = segment_max(np.abs(point.jacobian) / scales[system.rows], system.columns, system.lifted_size)
+                rows, columns = system.pattern
+                weights = segment_max(np.abs(point.jacobian) / scales[rows], columns, system.lifted_size)
                 response *= np.where(system.level_columns, np.maximum(weights, 0), 1)[: system.size]
         return Outcome(point, False, int(response.argmax())) if response.max() > _SINGULAR else Outcome(point, True)
+
+    def _free_column(self, point: Point) -> int:
+        """The unknown that moves most along a singular Jacobian's null space, or -1 if the system is too large to say."""
+        system = self.system
+        if system.lifted_size > _LARGEST_DIAGNOSED or not np.isfinite(point.jacobian).all():
+            return -1
+        matrix = np.zeros((system.lifted_size,) * 2)
+        np.add.at(matrix, system.pattern, point.jacobian)
+        return int(np.abs(np.linalg.svd(matrix)[2][-1, : system.size]).argmax())
 
     def homotopy(self, x: Array) -> Outcome:
         """Shrinks the starting residuals to zero by degrees."""

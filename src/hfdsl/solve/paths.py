@@ -16,7 +16,7 @@ from ..model.terms import Expr, Lookup, Reduce, is_op
 
 def _structure(problem: Problem) -> Iterator[Expr]:
     """The conditions and indices of a problem. What they read names things, and has no halfway values."""
-    for part in (*problem.equations, *problem.unknowns.values()):
+    for part in problem.statements:
         yield from part.domain.conditions
     for leaf in (leaf for x in problem.equations for leaf in all_leaves(x.left - x.right)):
         yield from (index.value for index in leaf.indices if isinstance(index, Lookup))

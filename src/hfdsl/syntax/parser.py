@@ -29,7 +29,7 @@ _WORD = re.compile(r'\w+|"[^"\n]*"|[=!<>]=|\S')
 @cache
 def _parser() -> Lark:
     grammar = GRAMMAR.read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", start=["start", "conduct"], propagate_positions=True)
+    return Lark(grammar, parser="lalr", propagate_positions=True)
 
 
 def parse_file(path: Path) -> tuple[t.Node, ...]:
@@ -37,16 +37,9 @@ def parse_file(path: Path) -> tuple[t.Node, ...]:
 
 
 def parse(source: Source) -> tuple[t.Node, ...]:
-    return _parse(source, join_lines(source), "start")
-
-
-def parse_conduct(source: Source) -> t.Conduct:
-    return _parse(source, source.text, "conduct")
-
-
-def _parse(source: Source, text: str, rule: str) -> Any:
+    text = join_lines(source)
     try:
-        return Builder(source).build(_parser().parse(text, start=rule))
+        return Builder(source).build(_parser().parse(text))
     except UnexpectedInput as error:
         raise _explain(source, text, error) from None
     except RecursionError:
