@@ -122,7 +122,7 @@ derivative = casadi.Function("jac_g", [z, casadi.MX.sym("p", 0)], [at["residual"
 options = {"jac_g": derivative, "print_time": False, "ipopt": {"hessian_approximation": "limited-memory", "print_level": 0, "sb": "yes", "tol": 1e-11}}
 point = f(x=casadi.nlpsol("s", "ipopt", {"x": z, "g": at["residual"]}, options)(x0=x, lbg=0, ubg=0)["x"])
 assert "hfdsl" not in sys.modules
-print(point["format_version"], casadi.dot(point["var_p"], point["var_y"]))
+print(point["format_version"], float(casadi.dot(point["var_p"], point["var_y"])))
 """
 
 
