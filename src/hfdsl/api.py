@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -55,6 +56,8 @@ class Model:
         outcome = run(prepare(self, set, conduct, seed, solver), scenarios)
         for failure in outcome.failures.values():
             raise failure
+        for note in outcome.results.notes:
+            warnings.warn(note, stacklevel=2)
         return outcome.results
 
     def __repr__(self) -> str:
@@ -74,6 +77,6 @@ def prepare(
         if len(changes) > len(conduct or {}) or not isinstance(changes[-1], t.ConductChange):
             raise ModelError(f"`{text}` is not a conduct")
     scenarios = check_scenarios(replaced(model._nodes, changes, adding=False)) if changes else model._scenarios
-    study = Study(scenarios, model._data, settings or {}, solver)
+    study = Study(scenarios, model._data, settings or {}, solver, seed)
     study.watch.seconds["compile"] += model._seconds_to_load
     return study

@@ -11,7 +11,9 @@ GRAMMAR = _ROOT / "grammar" / "hfm.lark"
 
 
 def bundled_models() -> dict[str, Path]:
-    return {path.stem: path for path in sorted((_ROOT / "models").glob("*.hfm"))}
+    folder = _ROOT / "models"
+    paths = [*sorted(folder.glob("*.hfm")), *sorted(folder.glob("*/*.hfm"))]
+    return {path.relative_to(folder).with_suffix("").as_posix(): path for path in paths}
 
 
 def find_model(name: str | Path, folder: Path = Path()) -> Path:
@@ -19,8 +21,8 @@ def find_model(name: str | Path, folder: Path = Path()) -> Path:
     if (folder / name).is_file():
         return folder / name
     bundled = bundled_models()
-    if str(name) in bundled:
-        return bundled[str(name)]
+    if found := bundled.get(Path(name).as_posix().removesuffix(".hfm")):
+        return found
     nearby = [path.name for path in (folder / name).parent.glob("*.hfm")]
     hint = suggest(Path(name).name, [*bundled, *nearby], f"The bundled models are {listing(bundled)}.")
     raise ModelError(f"there is no model file or bundled model `{name}`", hint=hint)

@@ -55,8 +55,8 @@ def solve(
         print(json.dumps(outcome.summary()))
     elif outcome.results:
         print_run(outcome, study.declared.model.title)
-    for failure in dict.fromkeys(outcome.failures.values()):
-        print(failure, file=sys.stderr)
+    for message in (*(f"Note: {note}" for note in outcome.results.notes), *dict.fromkeys(outcome.failures.values())):
+        print(message, file=sys.stderr)
     if out and outcome.results:
         write_folder(outcome, out, inputs)
     raise typer.Exit(NO_SOLUTION if outcome.failures else 0)

@@ -44,6 +44,14 @@ class Coordinates:
             return constant(self.lower) + exp(coordinate)
         return constant(self.lower) + constant(self.upper - self.lower) / (1 + exp(-coordinate))
 
+    def slope(self, coordinate: Array) -> Array:
+        """The derivative of the value."""
+        if self.in_levels:
+            return np.ones_like(coordinate)
+        if self.lower is None or self.upper is None:
+            return np.exp(coordinate) * (-1 if self.lower is None else 1)
+        return (self.upper - self.lower) / (2 + 2 * np.cosh(coordinate))
+
     def start(self, known: Table) -> Array:
         """Coordinates for the known values. Where none is known or allowed: the others' average, or else 1 in levels."""
         values = known.on(self.cells).values

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cache, reduce
 from typing import Literal
 
@@ -11,10 +10,10 @@ import numpy as np
 import sympy
 
 from ..data.cells import Array
-from ..data.evaluate import COMPARISONS
 from ..model.checked import UseError
 from ..model.terms import Expr, Op, Reduce, Ref, is_op
 from .coordinates import Coordinates
+from .functions import FUNCTIONS, log_sum_exp
 from .graph import LOG_ZERO, Block, Graph, Residual, Scalar, Total, Unknown
 from .grounding import Grounding, Part, Sum
 from .signs import Signs, direction
@@ -23,14 +22,6 @@ from .signs import Signs, direction
 _Mode = Literal["level", "gains", "losses"]
 # The logs of an expression's positive terms, and those of its negative terms.
 _Sides = tuple[list[Scalar], list[Scalar]]
-_LOGIC: dict[str, Callable] = {"and": casadi.logic_and, "or": casadi.logic_or}
-
-
-def log_sum_exp(logs: list[Scalar]) -> Scalar:
-    if len(logs) <= 1:
-        return logs[0] if logs else casadi.SX(LOG_ZERO)
-    largest = reduce(casadi.fmax, logs)
-    return largest + casadi.log(sum(casadi.exp(log - largest) for log in logs))
 
 
 class Lowering:
@@ -185,13 +176,9 @@ class _PartLowering:
         name = op.operator
         if name == "exists":
             return self._block.slot(None, self._data(op))
-        operands = [self.level(operand) for operand in op.operands]
-        if name in _LOGIC:
-            return reduce(_LOGIC[name], operands)
-        functions = {**COMPARISONS, "if": casadi.if_else, "not": casadi.logic_not, "kept": lambda value: value}
-        if name not in functions and not hasattr(casadi, name):
-            raise UseError(f"`{name}(...)` takes fixed parameters only")
-        return (functions.get(name) or getattr(casadi, name))(*operands)
+        if name not in FUNCTIONS:
+            raise UseError(f"`{name}(...)` has no derivative here, so it cannot hold what is solved for")
+        return FUNCTIONS[name](*map(self.level, op.operands))
 
 
 def _joined(sides: list[_Sides]) -> _Sides:

@@ -10,8 +10,8 @@ from ..data.economy import Economy
 from ..data.settings import selected
 from ..errors import ModelError, counted, listing
 from ..model.checked import Calibration, Equation, Model, Quantity
-from ..model.rewrite import inline, names
-from ..model.terms import STORED, Expr, Ref, absent, all_of, any_of, choice
+from ..model.rewrite import inline, map_leaves, names
+from ..model.terms import STORED, Expr, Leaf, Op, Ref, absent, all_of, any_of, choice, is_op
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +55,7 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
         )
 
     equations = (*model.equations, *(calibration.matches if calibration else ()))
-    problem = Problem(tuple(equation.mapped(opened) for equation in equations), unknowns)
-    for part in problem.statements:
-        limits = (part.bounds.lower, part.bounds.upper) if isinstance(part, Quantity) else ()
-        if moving := sorted(names(opened(all_of(*part.domain.conditions, *limits))) & unknowns.keys()):
-            message = (
-                f"`{moving[0]}` cannot be freed, since it decides the bounds or the existence of {part.origin.label}"
-            )
-            raise ModelError(message, part.origin.span)
-    return problem
+    return Problem(tuple(equation.mapped(opened) for equation in equations), unknowns)
 
 
 def _following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
@@ -71,8 +63,19 @@ def _following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
     found: dict[str, Expr] = {}
     formulas = [x for x in economy.model.having("param") if x.value is not None and x.name not in economy.given]
     while new := [x for x in formulas if x.name not in {*unknown, *found} and names(x.value) & {*unknown, *found}]:
-        found.update({x.name: choice(all_of(*x.domain.conditions), x.value, absent(x.name)) for x in new})
+        found.update({x.name: choice(all_of(*x.domain.conditions), _unchecked(x.value), absent(x.name)) for x in new})
     return found
+
+
+def _unchecked(formula: Expr) -> Expr:
+    """A draw's formula without the test of its arguments, which is made again on the fitted values."""
+
+    def strip(leaf: Leaf) -> Expr:
+        if is_op(leaf, "if") and is_op(leaf.operands[2], "invalid"):
+            return _unchecked(leaf.operands[1])
+        return Op(leaf.operator, *map(_unchecked, leaf.operands)) if isinstance(leaf, Op) else leaf
+
+    return map_leaves(formula, strip)
 
 
 def sizes(economy: Economy, parts: list[Equation] | list[Quantity]) -> list[int]:
@@ -129,7 +132,7 @@ def _not_square(
     return ModelError(message, span, "\n".join([*lines, advice]))
 
 
-def check_calibration(economy: Economy, calibration: Calibration) -> int:
+def check_calibration(economy: Economy, calibration: Calibration, smooth: bool) -> int:
     """The number of matches, which must be that of the freed values."""
     freed: dict[str, set[int]] = {}
     for selection in calibration.free:
@@ -145,6 +148,6 @@ def check_calibration(economy: Economy, calibration: Calibration) -> int:
         raise ModelError(message, calibration.origin.span, hint)
     used = frozenset().union(*(names(equation.left - equation.right) for equation in problem.equations))
     for selection in calibration.free:
-        if selection.name not in used:
+        if selection.name not in used and smooth:
             raise ModelError(f"`{selection.name}` is freed, but no equation or match holds it", selection.origin.span)
     return sum(matches)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from ..errors import ModelError, counted
 from ..model.checked import Domain, Model, Quantity, UseError
 from ..model.presence import presence
-from ..model.terms import STORED, Column
+from ..model.terms import STORED, Column, Letter, Op, Uniform
 from .cells import Array, is_missing, is_text, show
+from .draws import draw_uniforms
 from .evaluate import Evaluator, Need
 from .filters import filtered
 from .frame import Frame
@@ -22,20 +23,24 @@ from .sheet import Sheet, load_sheet
 from .table import Cells, Elements, Table
 
 _T = TypeVar("_T")
-_MODEL, _SCENARIOS = "#model", "#scenarios"
+_MODEL, _EVERYTHING = "#model", "#everything"
 
 
-def _no_scenario(name: str) -> Economy:
-    raise ModelError(f"`{name}.` reads a solved value, so it can stand only in a report or a scenario")
+class Solver(Protocol):
+    """What reads other solutions than an economy's own."""
+
+    def economy(self, scenario: str) -> Economy: ...
+
+    def respond(self, op: Op, evaluator: Evaluator) -> Array: ...
 
 
 class Economy:
     """`given` holds what was set, fitted or solved. An economy never changes: `changed` makes another."""
 
-    def __init__(self, model: Model, sources: Mapping[str, Any]) -> None:
-        self.model, self._sources = model, sources
+    def __init__(self, model: Model, sources: Mapping[str, Any], solver: Solver, seed: int) -> None:
+        self.model, self._sources, self._solver, self.seed = model, sources, solver, seed
         self.given: Mapping[str, Table | Array] = {}
-        self._scenario: Callable[[str], Economy] = _no_scenario
+        self._versions: Mapping[str, Economy] = {}
         # Each remembered result, with the names that it was worked out from.
         self._memory: dict[tuple, tuple[Any, frozenset[str]]] = {}
         self._reading: dict[tuple, set[str]] = {}
@@ -45,13 +50,13 @@ class Economy:
         given: Mapping[str, Table | Array] = {},
         restored: Iterable[str] = (),
         model: Model | None = None,
-        scenario: Callable[[str], Economy] | None = None,
+        versions: Mapping[str, Economy] = {},
     ) -> Economy:
         """Another economy, which keeps every result that the changes leave as it was."""
         other = copy.copy(self)
-        other.model, other._scenario = model or self.model, scenario or self._scenario
+        other.model, other._versions = model or self.model, versions or self._versions
         other.given = {**{name: value for name, value in self.given.items() if name not in restored}, **given}
-        stale = {*given, *restored, *([_SCENARIOS] if scenario else [])}
+        stale = {*given, *restored, *versions, _EVERYTHING}
         if other.model is not self.model:
             old, new = self.model.quantities, other.model.quantities
             stale |= {name for name in {*old, *new} if _definition(old.get(name)) != _definition(new.get(name))}
@@ -85,8 +90,18 @@ class Economy:
     def version(self, name: str) -> Economy:
         if name in ("", STORED):
             return self
-        self._note([_SCENARIOS])
-        return self._scenario(name)
+        self._note([name] if name in self._versions else [])
+        return self._versions.get(name) or self._solver.economy(name)
+
+    def solver(self) -> Solver:
+        self._note([_EVERYTHING])
+        return self._solver
+
+    def uniforms(self, leaf: Uniform) -> Table:
+        sets = tuple(index.set for index in leaf.indices)
+        domain = Domain(tuple(Letter(f"#{at}", name) for at, name in enumerate(sets)))
+        key = "draws", leaf.stream, leaf.stratified, sets
+        return self.remembered(key, lambda: draw_uniforms(self, leaf, self.cells(domain)))
 
     def sheet(self, name: str) -> Sheet:
         table = self.model.tables[name]

@@ -14,8 +14,25 @@ import sympy
 from ..errors import listing, suggest
 from ..model.checked import UseError
 from ..model.rewrite import letters
-from ..model.terms import ANY_VALUE, Column, Expr, Index, Key, Letter, Lookup, Op, Parent, Reduce, Ref, Text, is_op
+from ..model.terms import (
+    ANY_VALUE,
+    RESPONSES,
+    Column,
+    Expr,
+    Index,
+    Key,
+    Letter,
+    Lookup,
+    Op,
+    Parent,
+    Reduce,
+    Ref,
+    Text,
+    Uniform,
+    is_op,
+)
 from .cells import Array, comparable, is_missing, is_number, is_text, parse_numbers, show
+from .draws import special_function
 from .frame import Frame, as_codes, distinct_rows
 from .indexing import in_order, take
 from .statistics import ranks, reduce_groups
@@ -105,6 +122,9 @@ class Evaluator:
         if isinstance(e, Ref | Column):
             values = self._stored(e)
             return values if is_text(values) else values.astype(self._precision, copy=False)
+        if isinstance(e, Uniform):
+            table = self.economy.uniforms(e)
+            return table.take(self.places(e.stream, table.cells, e.indices))
         if isinstance(e, Text):
             return np.array(e.value, object)
         if isinstance(e, Key):
@@ -192,8 +212,12 @@ class Evaluator:
         if name in ("and", "or"):
             rest = Op("!=", parts[1], 0) if len(parts) == 2 else Op(name, *parts[1:])
             return self._branches(parts[0], *((rest, sympy.S.Zero) if name == "and" else (sympy.S.One, rest)))
+        if name in RESPONSES:
+            return self.economy.solver().respond(op, self)
         if name == "exists":
             return 1.0 - is_missing(self.on(self.frame, Need.NONE)._value(parts[0]))
+        if name == "invalid":
+            raise UseError(f"{parts[0].value}{self.describe(0)}")
         if name == "absent":
             if self.need is Need.NONE:
                 return np.nan
@@ -206,9 +230,7 @@ class Evaluator:
             return np.where(np.isnan(value), np.nan, value == 0) if name == "not" else value
         if hasattr(np, name):
             return getattr(np, name)(value)
-        from scipy import special
-
-        return getattr(special, name)(*(self._number(part).astype(float) for part in parts))
+        return special_function(name)(*(self._number(part).astype(float) for part in parts))
 
     def _branches(self, condition: Expr, value: Expr, otherwise: Expr) -> Array:
         """Each branch is evaluated on its own rows alone, so it may use what exists only there."""

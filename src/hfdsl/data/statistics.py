@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .cells import Array, segment_max, segment_sum
@@ -18,7 +20,33 @@ def reduce_groups(kind: str, operands: list[Array], groups: Array, size: int) ->
     if kind in ("min", "max"):
         sign = 1 if kind == "max" else -1
         return sign * segment_max(sign * values, groups, size)
-    return _quantile(values, *operands[1:], groups=groups, size=size)
+    ordered: dict[str, Callable] = {"quantile": _quantile, "top_share": _top_share, "tail_index": _tail_index}
+    return ordered[kind](*operands, groups=groups, size=size)
+
+
+def _mass_above(keys: Array, masses: Array, groups: Array, size: int) -> Array:
+    """For each element, the mass of those in its group that rank before it."""
+    order, totals = np.lexsort((-keys, groups)), segment_sum(masses, groups, size)
+    above = np.empty(len(keys), masses.dtype)
+    above[order] = np.cumsum(masses[order]) - masses[order] - (np.cumsum(totals) - totals)[groups[order]]
+    return np.where(np.isnan(keys), np.nan, above)
+
+
+def _top_share(values: Array, fraction: Array, masses: Array, keys: Array, *, groups: Array, size: int) -> Array:
+    """The element on the boundary counts in part."""
+    room = fraction * segment_sum(masses, groups, size)[groups] - _mass_above(keys, masses, groups, size)
+    counted = np.where((fraction >= 0) & (fraction <= 1), np.clip(room, 0, masses), np.nan)
+    return segment_sum(counted * values, groups, size) / segment_sum(masses * values, groups, size)
+
+
+def _tail_index(values: Array, masses: Array, *, groups: Array, size: int) -> Array:
+    """Minus the slope of log(rank - 1/2) on log(value), as in Gabaix and Ibragimov (2011)."""
+
+    def mean(x: Array) -> Array:
+        return segment_sum(np.where(masses > 0, masses * x, 0), groups, size) / segment_sum(masses, groups, size)
+
+    logs = np.log(values) - mean(np.log(values))[groups]
+    return -mean(logs * np.log(_mass_above(values, masses, groups, size) + masses / 2)) / mean(logs**2)
 
 
 def ranks(values: Array, groups: Array) -> Array:

@@ -14,9 +14,11 @@ from ..model.terms import ONE, ZERO, Expr, Leaf, Op, Reduce, choice, is_op, is_s
 # What moves, and its coefficient.
 Form = dict[Hashable, Expr]
 
+_STEPS = ("==", "!=", "<", "<=", ">", ">=", "and", "or", "not", "floor", "ceil", "exists")
 _SLOPES: dict[str, Callable[[Expr], Expr]] = {
     "kept": lambda x: ONE,
     "erf": lambda x: 2 / sympy.sqrt(sympy.pi) * sympy.exp(-(x**2)),
+    "ndtr": lambda x: sympy.exp(-(x**2) / 2) / sympy.sqrt(2 * sympy.pi),
     "sin": lambda x: Op("cos", x),
     "cos": lambda x: -Op("sin", x),
     "tanh": lambda x: 1 - Op("tanh", x) ** 2,
@@ -80,8 +82,8 @@ class Differential:
             return self._seed(leaf)
         if leaf.operator == "if":
             return either(leaf.operands[0], *map(self.of, leaf.operands[1:]))
-        if leaf.operator == "gamma" and self.of(leaf.operands[0]):
-            raise ModelError("`gamma(...)` takes parameters only")
+        if leaf.operator not in (*_SLOPES, *_STEPS) and any(map(self.of, leaf.operands)):
+            raise ModelError(f"`{leaf.operator}(...)` cannot hold what a firm moves")
         slope = _SLOPES.get(leaf.operator)
         return scaled(self.of(leaf.operands[0]), slope(leaf.operands[0])) if slope else {}
 

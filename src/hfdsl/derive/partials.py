@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import sympy
 
-from ..model.arithmetic import extreme
 from ..model.checked import Model, ancestry
 from ..model.rewrite import names, substitute, unfold
-from ..model.terms import ONE, Expr, Index, Leaf, Letter, Reduce, Ref, same
+from ..model.terms import ONE, Expr, Index, Leaf, Letter, Op, Reduce, Ref, choice, same
 from .block import has_one_sign
 from .calculus import Differential, Form
 from .sums import total
@@ -59,7 +58,7 @@ def partial(expression: Expr, target: Ref, model: Model, maker: Collection[Index
 
 def own_weight(mass: Expr) -> Expr:
     """The part of a row's mass that is the mover's own."""
-    return ONE if mass == ONE else extreme("min", [mass, ONE]) / mass
+    return ONE if mass == ONE else choice(Op("<=", mass, 1), ONE, 1 / mass)
 
 
 def row_terms(letters: Collection[Letter], model: Model) -> list[Index]:

@@ -8,14 +8,13 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..errors import ModelError
-from ..model.checked import Domain, Equation, Origin, Quantity, ancestry
+from ..model.checked import Domain, Equation, Origin, Quantity
 from ..model.rewrite import letters, substitute, substitute_index
 from ..model.terms import (
     ONE,
     ZERO,
     Expr,
     Index,
-    Key,
     Leaf,
     Letter,
     Op,
@@ -25,12 +24,12 @@ from ..model.terms import (
     any_of,
     choice,
     fresh,
-    is_op,
     same,
 )
 from .block import Block
 from .calculus import Differential, Form
-from .partials import occurrences, row_terms
+from .partials import row_terms
+from .separation import coordinate, separates
 from .sums import total
 
 _MOVE = "move"
@@ -47,34 +46,20 @@ class TangentResponse:
         self._block, self._tag = block, tag
         self._mover: dict[Index, Index] = {x: Letter(f"{x.name}'", x.set) for x in market.rows.letters}
         self._movers = substitute(all_of(*market.rows.conditions, movers), self._mover)
-        self._separate = [term for term in row_terms(market.rows.letters, block.model) if self._separates(term)]
+        self._separate = [
+            term
+            for term in row_terms(market.rows.letters, block.model)
+            if separates(term, block.equations, block.variables, block.model)
+        ]
         self.origin = Origin(market.origin.span, f"the price response in `{market.name}`")
         self.variables = [self._variable(name, control) for control in block.controls for name in block.variables]
         self.equations = [equation for control in block.controls for equation in self._equations(control)]
 
-    def _coordinate(self, indices: tuple[Index, ...], term: Index) -> Index | None:
-        """The one index of the term's set among the indices and their ancestors."""
-        found = [x for index in indices for x in ancestry(index, self._block.model.sets) if x.set == term.set]
-        return found[0] if len(found) == 1 else None
-
-    def _separates(self, term: Index) -> bool:
-        """Whether no equation links two elements of the term's set, such as two sectors or two years."""
-        block = self._block
-        if any(self._coordinate(block.model.domain_of(name).letters, term) is None for name in block.variables):
-            return False
-        for equation in block.equations:
-            own = self._coordinate(equation.domain.letters, term)
-            for place in occurrences(equation.left - equation.right, block.variables, block.model):
-                ties = [part.operands for part in place.conditions if is_op(part, "==")]
-                mapping = {a.indices[0]: b.indices[0] for a, b in ties if isinstance(a, Key) and isinstance(b, Key)}
-                there = self._coordinate(place.ref.indices, term)
-                if own is None or there is None or substitute_index(there, mapping) != own:
-                    return False
-        return True
-
-    def _near_mover(self, indices: tuple[Index, ...]) -> list[Expr]:
-        pairs = [(self._coordinate(indices, term), substitute_index(term, self._mover)) for term in self._separate]
-        return [same(mover, own) for own, mover in pairs if own]
+    def _near_mover(self, own: tuple[Letter, ...]) -> list[Expr]:
+        pairs = [
+            (coordinate(own, term, self._block.model), substitute_index(term, self._mover)) for term in self._separate
+        ]
+        return [same(mover, place) for place, mover in pairs if place]
 
     def _domain(self, own: Domain) -> Domain:
         movers = tuple(x for x in self._mover.values() if isinstance(x, Letter))
@@ -135,7 +120,9 @@ class TangentResponse:
         block, owner = self._block, self._block.conduct.owner
 
         def tangent(ref: Ref) -> Expr:
-            moved = choice(all_of(*self._near_mover(ref.indices)), self._tangent(ref, control), ZERO)
+            domain = block.model.domain_of(ref.target)
+            near = domain.at(all_of(*self._near_mover(domain.letters)), ref.indices)
+            moved = choice(near, self._tangent(ref, control), ZERO)
             return choice(self._is_mover(ref.indices), ZERO, moved) if ref.target == control.target else moved
 
         change = self._differential(tangent).of(objective).get(_MOVE, ZERO)

@@ -6,7 +6,20 @@ from dataclasses import replace
 
 from ..errors import ModelError, listing, suggest
 from ..syntax import tree as t
-from .checked import Calibration, Chosen, Conduct, Domain, Equation, Market, Maximization, Origin, Quantity, Selection
+from .checked import (
+    ACTIVE,
+    Calibration,
+    Chosen,
+    Conduct,
+    Domain,
+    Entry,
+    Equation,
+    Market,
+    Maximization,
+    Origin,
+    Quantity,
+    Selection,
+)
 from .namespace import conduct_of, trade_of
 from .presence import presence
 from .rewrite import fold, index_letters, substitute, substitute_index
@@ -39,7 +52,38 @@ def check_market(node: t.Market, symbols: Symbols) -> Market:
     quantity, price = symbols.value(trade.quantity, scope), symbols.value(trade.price, scope)
     conduct = _check_conduct(conduct_of(node), scope, symbols)
     origin = Origin(node.head.span, f"the market `{name}`", scope.mentions)
-    return Market(name, variables, tuple(equations), quantity, price, rows, trade.buys, conduct, origin)
+    return Market(
+        name,
+        variables,
+        tuple(equations),
+        quantity,
+        price,
+        rows,
+        trade.buys,
+        conduct,
+        origin,
+        _check_entry(node, scope, symbols),
+    )
+
+
+def _check_entry(node: t.Market, scope: Scope, symbols: Symbols) -> Entry | None:
+    test, rules = trade_of(node).condition, [item for item in node.items if isinstance(item, t.EntryRule)]
+    example = "Write `sells y[f] at p[f] if profit[f] >= fixed_cost`."
+    if test is None:
+        if rules:
+            raise ModelError("this market has no condition for entry", rules[0].span, example)
+        return None
+    if not isinstance(test, t.Operation) or test.operator not in (">=", "<=", ">", "<"):
+        raise ModelError("the condition for entry must compare a gain with a cost", test.span, example)
+    if len(rules) > 1:
+        raise ModelError("this market has a second `entry` line", rules[1].span, "Keep one.")
+    rule = rules[0] if rules else t.EntryRule(test.span, None, None)
+    if rule.start and rule.start.name not in ("all", "none"):
+        raise ModelError(f"entry cannot start from `{rule.start.name}`", rule.start.span, "Write `all` or `none`.")
+    gain, cost = (symbols.value(side, scope) for side in test.operands[:: 1 if ">" in test.operator else -1])
+    priority = symbols.fixed(rule.priority, scope, "the order of entry") if rule.priority else None
+    origin = Origin(test.span, f"entry into `{node.head.name}`", scope.mentions)
+    return Entry(node.head.name + ACTIVE, gain, cost, not rule.start or rule.start.name == "all", priority, origin)
 
 
 def _check_conduct(node: t.Conduct, scope: Scope, symbols: Symbols) -> tuple[Conduct, ...]:
@@ -129,4 +173,10 @@ def check_calibration(node: t.Calibrate, symbols: Symbols) -> Calibration:
         symbols.equation(match, f"the match on line {match.span.line}") for match in node.matches
     ]
     label = f"the calibration `{node.label.name}`" if node.label else "the calibration"
-    return Calibration(free, tuple(matches), Origin(replace(node.span, end=node.span.start + len("calibrate")), label))
+    tolerances = {
+        match: symbols.fixed(written.tolerance, Scope(), "a tolerance")
+        for match, written in zip(matches, node.matches, strict=True)
+        if written.tolerance
+    }
+    origin = Origin(replace(node.span, end=node.span.start + len("calibrate")), label)
+    return Calibration(free, tuple(matches), origin, tolerances)

@@ -10,12 +10,32 @@ from ..syntax import tree as t
 from . import arithmetic
 from .checked import ancestry
 from .expressions import Expressions
+from .laws import DISTRIBUTIONS, Laws
 from .presence import presence, presence_over
-from .reductions import REDUCTIONS, UNWEIGHTED, Sample
+from .reductions import OPTIONS, REDUCTIONS, Sample
 from .rewrite import letters, substitute
 from .scope import Scope
-from .terms import ONE, Expr, Index, Key, Letter, Op, Reduce, absent, all_of, choice, conjuncts, fresh, lookup, same
+from .terms import (
+    ONE,
+    RESPONSES,
+    Expr,
+    Index,
+    Key,
+    Letter,
+    Op,
+    Reduce,
+    Ref,
+    Text,
+    absent,
+    all_of,
+    choice,
+    conjuncts,
+    fresh,
+    lookup,
+    same,
+)
 
+_FIELDS = {"weight": "weight", "by": "order"}
 _OTHER_SPELLINGS = {"ln": "log", "avg": "mean", "average": "mean", "sd": "std", "product": "prod"}
 
 
@@ -29,7 +49,9 @@ class Calls(Expressions):
             node = self._over_own_set(node, scope)
         if node.quantifier.binders and name in REDUCTIONS:
             return self._reduction(node, scope)
-        known = [*self.space.functions, *arithmetic.FUNCTIONS, *REDUCTIONS, "exists"]
+        known = [*self.space.functions, *arithmetic.FUNCTIONS, *REDUCTIONS, *RESPONSES, "exists", "cdf", "logpdf"]
+        if name in DISTRIBUTIONS and name not in known:
+            raise ModelError(f"`{name}` is a distribution, not a value", node.span, f"Write `param x ~ {name}(...)`.")
         if name not in known:
             hint = suggest(_OTHER_SPELLINGS.get(name, name), known, "Declare it with `function`.")
             if name in self.space.declared:
@@ -37,7 +59,13 @@ class Calls(Expressions):
             raise ModelError(f"there is no function `{name}`", node.function.span, hint)
         if node.quantifier.binders or node.quantifier.conditions:
             raise ModelError(f"`{name}` takes no `for`", node.span, f"These do: {listing(REDUCTIONS)}.")
+        if name in RESPONSES and name not in self.space.functions:
+            return self._after(node, scope) if name == "after" else self._derivative(node, scope)
         self._check_keywords(node, ())
+        if name in ("cdf", "logpdf") and name not in self.space.functions:
+            self._check_count(node, 2)
+            distribution = Laws(lambda part: self.value(part, scope)).single(node.arguments[0])
+            return getattr(distribution, name)(self.value(node.arguments[1], scope))
         values = [self.value(argument, scope) for argument in node.arguments]
         if name in self.space.functions:
             return self._own_function(node, values, scope)
@@ -48,8 +76,37 @@ class Calls(Expressions):
             raise ModelError(f"`{name}` needs a `for` that says what it runs over", node.span, hint)
         self._check_count(node, 1)
         if name == "exists":
-            return all_of(*presence(values[0], self.domain_of), Op("exists", values[0]))
+            # A variable that exists has a value, so asking about it needs no solution.
+            solved = isinstance(values[0], Ref) and isinstance(self.space.declared.get(values[0].target), t.Variable)
+            return all_of(*presence(values[0], self.domain_of), ONE if solved else Op("exists", values[0]))
         return arithmetic.FUNCTIONS[name](values[0])
+
+    def _after(self, node: t.Call, scope: Scope) -> Expr:
+        """`after(Y, tau = 1.1 * tau)`: the operands are the value, and then each name with what it is set to."""
+        self._check_count(node, 1)
+        if not node.keywords:
+            raise ModelError("`after` needs a change", node.span, "Write `after(Y, tau = 1.1 * tau)`.")
+        changes = []
+        for keyword in node.keywords:
+            self.space.expect(t.Name(keyword.span, (keyword.name,)), t.Parameter)
+            changes += [Text(keyword.name), self.value(keyword.value, scope)]
+            if letters(changes[-1]):
+                raise ModelError("`after` sets a parameter to a single value", keyword.span, "Use a scenario for more.")
+        return Op("after", self.value(node.arguments[0], scope), *changes)
+
+    def _derivative(self, node: t.Call, scope: Scope) -> Expr:
+        """The second operand is one cell of a parameter, or its name if all its cells move together."""
+        self._check_count(node, 2)
+        self._check_keywords(node, ())
+        result, cause = node.arguments
+        if not isinstance(cause, t.Name):
+            raise ModelError("a parameter must stand here", cause.span)
+        self.space.expect(cause, t.Parameter)
+        return Op(
+            node.function.name,
+            self.value(result, scope),
+            self.value(cause, scope) if cause.indices else Text(cause.name),
+        )
 
     def _check_count(self, node: t.Call, count: int) -> None:
         if len(node.arguments) != count:
@@ -100,7 +157,7 @@ class Calls(Expressions):
         name, scope = node.function.name, outer
         count, build = REDUCTIONS[name]
         self._check_count(node, count)
-        self._check_keywords(node, () if name in UNWEIGHTED else ("weight",))
+        self._check_keywords(node, OPTIONS.get(name, ("weight",)))
         bound: tuple[Letter, ...] = ()
         conditions, mass = [], ONE
         for binder in node.quantifier.binders:
@@ -116,12 +173,14 @@ class Calls(Expressions):
         for part in conjuncts(*(self.value(test, scope) for test in node.quantifier.conditions)):
             conditions += [*presence_over(bound, part, self.domain_of), part]
         values = [self.value(argument, scope) for argument in node.arguments]
-        weight = self.value(node.keywords[0].value, scope) if node.keywords else ONE
-        if name == "quantile" and not letters(values[1]).isdisjoint(bound):
-            hint = "Write `quantile(x[f] for f in SET, 0.9)`."
-            raise ModelError("the level of a quantile cannot vary over its elements", node.arguments[1].span, hint)
-        conditions += [part for value in (*values, weight) for part in presence_over(bound, value, self.domain_of)]
-        sample = Sample(bound, conjuncts(*conditions), mass, weight)
+        options = {_FIELDS[keyword.name]: self.value(keyword.value, scope) for keyword in node.keywords}
+        if name in ("quantile", "top_share") and not letters(values[1]).isdisjoint(bound):
+            hint = f"Write `{name}(x[f] for f in SET, 0.1)`."
+            raise ModelError(f"the fraction in `{name}` cannot vary over its elements", node.arguments[1].span, hint)
+        conditions += [
+            part for value in (*values, *options.values()) for part in presence_over(bound, value, self.domain_of)
+        ]
+        sample = Sample(bound, conjuncts(*conditions), mass, **options)
         result = build(sample, *values)
         return self._own_rank(node, result, sample, outer) if name == "rank" else result
 

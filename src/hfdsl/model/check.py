@@ -9,6 +9,7 @@ from ..errors import ModelError
 from ..syntax import tree as t
 from .blocks import check_calibration, check_market, check_maximization
 from .checked import DataTable, FromCount, FromList, FromRange, FromTable, Members, Model, Origin, Quantity
+from .laws import Laws
 from .namespace import Namespace, plain_name
 from .scope import Scope
 from .symbols import Symbols
@@ -25,6 +26,9 @@ def check(nodes: Sequence[t.Node]) -> tuple[Model, Symbols]:
     markets = tuple(check_market(node, symbols) for node in nodes if isinstance(node, t.Market))
     problems = [check_maximization(node, symbols) for node in nodes if isinstance(node, t.Maximize)]
     quantities.update({multiplier.name: multiplier for _, unnamed in problems for multiplier in unnamed})
+    for entry in (market.entry for market in markets if market.entry):
+        domain = symbols.domain_of(entry.active)
+        quantities[entry.active] = Quantity(entry.active, "param", domain, entry.origin, ONE, internal=True)
     for function in symbols.space.functions.values():
         _check_arguments(function)
     model = Model(
@@ -116,6 +120,12 @@ def _quantity(node: t.Named, symbols: Symbols) -> Quantity | None:
     quantity = Quantity(name, "var", symbols.domain_of(name), origin, bounds=bounds, description=node.description)
     if isinstance(node, t.Variable):
         return quantity
+    if node.drawn and node.value:
+        if any(symbols.space.head_letters(head) != quantity.domain.letters for head in node.drawn):
+            raise ModelError("what is drawn together must have the same indices", node.span)
+        laws = Laws(lambda part: symbols.fixed(part, scope, "a distribution"))
+        values = laws.draw(node.value, len(node.drawn), node.drawn[0].name, quantity.domain.letters)
+        return replace(quantity, role="param", value=values[node.drawn.index(node.head)])
     scope = replace(scope, key_columns=tuple(key.value for key in node.keys))
     value = symbols.fixed(node.value, scope, "a parameter", "Use `let` for that.") if node.value else None
     return replace(quantity, role="param", value=value, wedge=node.wedge)

@@ -171,6 +171,22 @@ class Conduct:
     condition: Expr
 
 
+# Ends the name of the hidden parameter that says who is in a market with entry.
+ACTIVE = ".active"
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A row trades if `gain >= cost`. `priority` orders those that want to move; by default their surplus does."""
+
+    active: str
+    gain: Expr
+    cost: Expr
+    from_all: bool
+    priority: Expr
+    origin: Origin
+
+
 @dataclass(frozen=True, eq=False)
 class Market:
     name: str
@@ -182,6 +198,7 @@ class Market:
     buys: bool
     conduct: tuple[Conduct, ...]
     origin: Origin
+    entry: Entry | None
 
     @property
     def margin(self) -> str:
@@ -225,6 +242,7 @@ class Calibration:
     free: tuple[Selection, ...]
     matches: tuple[Equation, ...]
     origin: Origin
+    tolerances: Mapping[Equation, Expr] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

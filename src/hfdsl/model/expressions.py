@@ -10,7 +10,7 @@ from dataclasses import replace
 from ..errors import ModelError, Span, counted, listing, suggest
 from ..syntax import tree as t
 from . import arithmetic
-from .checked import Domain, Quantity, ancestry
+from .checked import ACTIVE, Domain, Quantity, ancestry
 from .namespace import Namespace, trade_of
 from .rewrite import names
 from .scope import Ambiguous, Scope
@@ -66,13 +66,15 @@ class Expressions(ABC):
                 return self.call(node, scope)
             case t.Name():
                 return self._name(node, scope)
+            case t.Vector():
+                raise ModelError("a list in `[]` can stand only in `mvnormal`", node.span, "Group terms with `()`.")
         raise ModelError("this `if` has no `else`", node.span, "Write `a if condition else b`.")
 
     def fixed(self, node: t.Node, scope: Scope, what: str, hint: str = "") -> Expr:
         """A value that must be known before solving."""
         result = self.value(node, scope)
         for name in sorted(names(result)):
-            if not isinstance(self.space.declared.get(name), t.Parameter):
+            if not isinstance(self.space.declared.get(name), t.Parameter) and not name.endswith(ACTIVE):
                 span = scope.mentions.get(name, node.span)
                 span = (
                     span

@@ -6,7 +6,24 @@ from collections.abc import Callable
 
 from .checked import Domain
 from .rewrite import fold, letters, outer_leaves, unfold
-from .terms import FALSE, ONE, STORED, TRUE, ZERO, Expr, Leaf, Letter, Op, Reduce, Ref, all_of, choice, conjuncts, is_op
+from .terms import (
+    FALSE,
+    ONE,
+    RESPONSES,
+    STORED,
+    TRUE,
+    ZERO,
+    Expr,
+    Leaf,
+    Letter,
+    Op,
+    Reduce,
+    Ref,
+    all_of,
+    choice,
+    conjuncts,
+    is_op,
+)
 
 DomainOf = Callable[[str], Domain]
 _Filter = Callable[[Ref], bool]
@@ -38,6 +55,10 @@ def _leaf_presence(leaf: Leaf, domain_of: DomainOf, counts: _Filter) -> Expr:
         needed = presence(body, domain_of, lambda ref: counts(ref) and letters(ref).isdisjoint(bound))
         outside = [part for part in needed if letters(part).isdisjoint(bound) and part not in conditions]
         return all_of(*outside, TRUE if leaf.rule.kind in ("sum", "prod", "rank") else nonempty(bound, conditions))
+    if is_op(leaf, "after"):
+        return Op("exists", leaf)
+    if is_op(leaf, *RESPONSES):
+        return all_of(*presence(leaf.operands[0], domain_of, counts))
     if is_op(leaf, "absent", "exists"):
         return FALSE if leaf.operator == "absent" else TRUE
     parts = [all_of(*presence(operand, domain_of, counts)) for operand in leaf.operands]

@@ -9,7 +9,7 @@ import sympy
 
 from .checked import Domain, IndexSet, ancestry
 from .rewrite import all_leaves, unfold
-from .terms import STORED, Column, Expr, Index, Key, Letter, Op, Parent, Reduce, Ref, Text, all_of, is_op
+from .terms import STORED, Column, Expr, Index, Key, Letter, Op, Parent, Reduce, Ref, Text, Uniform, all_of, is_op
 
 # How tightly each kind of expression binds.
 _CHOICE, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(9)
@@ -55,6 +55,8 @@ class Printer:
             return self._indexed(e.target if e.version in ("", STORED) else f"{e.version}.{e.target}", e.indices), _ATOM
         if isinstance(e, Column):
             return f"{e.table}.{e.column}", _ATOM
+        if isinstance(e, Uniform):
+            return self._indexed(f"draw.{e.stream}", e.indices), _ATOM
         if isinstance(e, Text):
             return f'"{e.value}"', _ATOM
         if isinstance(e, Key):

@@ -19,6 +19,7 @@ class Sample:
     conditions: tuple[Expr, ...]
     mass: Expr
     weight: Expr = ONE
+    order: Expr = None
 
     def reduce(self, kind: str, *operands: Expr) -> Expr:
         return fold(kind, self.bound, self.conditions, *operands)
@@ -41,6 +42,12 @@ class Sample:
     def slope(self, outcome: Expr, regressor: Expr) -> Expr:
         return self.cov(outcome, regressor) / self.cov(regressor, regressor)
 
+    def herfindahl(self, value: Expr) -> Expr:
+        return self.sum(value**2) / self.sum(value) ** 2
+
+    def top_share(self, value: Expr, fraction: Expr) -> Expr:
+        return self.reduce("top_share", value, fraction, self.mass, value if self.order is None else self.order)
+
     def quantile(self, value: Expr, level: Expr) -> Expr:
         # Masses count firms, so their scale matters. Weights are relative.
         return self.reduce("quantile", value, level, self.mass * self.weight, Op("not", int(self.weight == ONE)))
@@ -55,10 +62,14 @@ REDUCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "corr": (2, Sample.corr),
     "slope": (2, Sample.slope),
     "quantile": (2, Sample.quantile),
+    "herfindahl": (1, Sample.herfindahl),
+    "top_share": (2, Sample.top_share),
+    "tail_index": (1, lambda sample, value: sample.reduce("tail_index", value, sample.mass)),
     "median": (1, lambda sample, value: sample.quantile(value, sympy.S.Half)),
     "prod": (1, lambda sample, value: sample.reduce("prod", value ** (sample.mass * sample.weight))),
     "min": (1, lambda sample, value: sample.reduce("min", value)),
     "max": (1, lambda sample, value: sample.reduce("max", value)),
     "rank": (1, lambda sample, value: sample.reduce("rank", value)),
 }
-UNWEIGHTED = ("min", "max", "rank")
+# The option that a reduction takes, if it is not `weight`.
+OPTIONS = {"top_share": ("by",), **dict.fromkeys(("min", "max", "rank", "herfindahl", "tail_index"), ())}

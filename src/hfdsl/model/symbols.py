@@ -11,7 +11,7 @@ import sympy
 from ..errors import ModelError
 from ..syntax import tree as t
 from .calls import Calls
-from .checked import Bounds, Domain, Equation, Origin, Quantity, ancestry
+from .checked import ACTIVE, Bounds, Domain, Equation, Origin, Quantity, ancestry
 from .namespace import Namespace, trade_of
 from .presence import nonempty, presence
 from .rewrite import all_leaves, outer_leaves, substitute
@@ -120,6 +120,9 @@ class Symbols(Calls):
 
     def _resolve_domain(self, name: str) -> Domain:
         node = self.space.declared[name.split(".")[0]]
+        if isinstance(node, t.Market) and name.endswith(ACTIVE):
+            rows = self.domain_of(trade_of(node).quantity.name)
+            return Domain(rows.letters, rows.conditions[:-1])
         if isinstance(node, t.Market):
             return self.rows(node)
         if isinstance(node, t.Definition | t.Maximize):
@@ -130,8 +133,10 @@ class Symbols(Calls):
         with self.resolving(f"where {name} exists", node.head.span):
             domain = self.declaration(node.head, node.quantifier)[1]
             market = self.space.market_of.get(name)
-            if market is None or trade_of(market).quantity.name == name:
+            if market is None:
                 return domain
+            if (trade := trade_of(market)).quantity.name == name:
+                return domain.where(Ref(market.head.name + ACTIVE, domain.letters)) if trade.condition else domain
             return Domain(domain.letters).where(self.occupied(market, domain.letters), *domain.conditions)
 
     def rows(self, market: t.Market) -> Domain:

@@ -118,6 +118,19 @@ class Column(Leaf):
         return Column(self.table, self.column, indices, self.by)
 
 
+class Uniform(Leaf):
+    """A uniform draw for each element. The seed, the `stream` and the element decide it, and nothing else does."""
+
+    stream: str
+    stratified: bool
+
+    def __new__(cls, stream: str, indices: tuple[Index, ...], stratified: bool) -> Uniform:
+        return cls._create(repr((stream, stratified)), stream=stream, indices=tuple(indices), stratified=stratified)
+
+    def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+        return Uniform(self.stream, indices, self.stratified)
+
+
 class Text(Leaf):
     value: str
 
@@ -168,6 +181,10 @@ def _fold(operator: str, operands: tuple[Expr, ...]) -> Expr | None:
     if operator == "kept" and first.is_Atom:
         return first
     return None
+
+
+# Operations that solve the model again. Their first operand is read in that other solution.
+RESPONSES = ("after", "derivative", "elasticity")
 
 
 def is_op(expression: Expr, *operators: str) -> bool:

@@ -43,7 +43,7 @@ class Run:
                 for key, x in self.scalars(name).items()
             }
             scenarios[name] = {"converged": True, "residual": self.results[name].residual, "values": values}
-        return {"scenarios": scenarios, "seconds": self.results.seconds}
+        return {"scenarios": scenarios, "seconds": self.results.seconds, "notes": self.results.notes}
 
 
 def run(study: Study, wanted: str | Iterable[str] | None) -> Run:
@@ -60,4 +60,4 @@ def run(study: Study, wanted: str | Iterable[str] | None) -> Run:
             solved[name], economies[name] = ScenarioResult(solution.economy, solution.residual), solution.economy
         except SolveError as error:
             failures[name] = error
-    return Run(names, Results(solved, study.watch.seconds), economies, failures)
+    return Run(names, Results(solved, study.watch.seconds, study.notes), economies, failures)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -70,10 +70,15 @@ class ScenarioResult(Mapping[str, Any]):
 
 
 class Results(Mapping[str, ScenarioResult]):
-    """The solved scenarios by name, the baseline first. `seconds` says how long reading, compiling and solving took."""
+    """The solved scenarios by name, the baseline first.
 
-    def __init__(self, scenarios: Mapping[str, ScenarioResult], seconds: Mapping[str, float]) -> None:
-        self._scenarios, self.seconds = dict(scenarios), dict(seconds)
+    `seconds` says how long reading, compiling and solving took. `notes` lists what holds only approximately.
+    """
+
+    def __init__(
+        self, scenarios: Mapping[str, ScenarioResult], seconds: Mapping[str, float], notes: Iterable[str]
+    ) -> None:
+        self._scenarios, self.seconds, self.notes = dict(scenarios), dict(seconds), list(dict.fromkeys(notes))
 
     def __getitem__(self, name: str) -> ScenarioResult:
         if name not in self._scenarios:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,10 +13,8 @@ from ..compile.build import build, ground, with_values
 from ..compile.problem import Problem, pose
 from ..compile.system import System
 from ..data.economy import Economy
-from ..derive.conditions import derive
 from ..errors import ModelError, SolveError
-from ..model.checked import Calibration, Conduct, Model
-from ..model.terms import TRUE
+from ..model.checked import Calibration, Model
 from .ipopt import solve_with_ipopt
 from .newton import Newton, Outcome, follow
 from .paths import Path
@@ -54,6 +52,7 @@ class Stopwatch:
 class Solution:
     economy: Economy
     residual: float
+    notes: tuple[str, ...] = ()
 
 
 def _newton(system: System) -> Outcome:
@@ -79,17 +78,26 @@ def _scattered(system: System) -> Outcome:
     return outcome
 
 
+@dataclass(frozen=True)
+class Tools:
+    """`monopolistic` gives a derived model's variant in which every firm is small."""
+
+    solver: str
+    watch: Stopwatch
+    monopolistic: Callable[[Model], Model]
+
+
 class Search:
-    """One problem's search. `written` is the model before its conditions were derived."""
+    """The search for one problem's solution."""
 
     def __init__(
-        self, economy: Economy, written: Model, calibration: Calibration | None, solver: str, watch: Stopwatch
+        self, economy: Economy, tools: Tools, calibration: Calibration | None = None, part: Problem | None = None
     ) -> None:
-        self._economy, self._written, self._calibration = economy, written, calibration
-        self._solver, self._watch = solver, watch
-        with watch.timing("compile"):
-            self._problem = pose(economy, calibration)
-        self._method = _ipopt if solver == "ipopt" else _newton
+        self._economy, self._calibration, self._is_part = economy, calibration, part is not None
+        self._solver, self._watch, self._monopolistic = tools.solver, tools.watch, tools.monopolistic
+        with self._watch.timing("compile"):
+            self._problem = part or pose(economy, calibration)
+        self._method = _ipopt if tools.solver == "ipopt" else _newton
         self._closest: Miss | None = None
         self._loose: str | None = None
         self._size = 0
@@ -176,16 +184,12 @@ class Search:
         return with_values(self._economy, last) if last else None
 
     def _from_monopolistic(self) -> Economy | None:
-        written, small = self._written, (Conduct("monopolistic", None, TRUE),)
-        if all(market.conduct == small for market in written.markets):
-            return None
         try:
-            model = derive(
-                replace(written, markets=tuple(replace(market, conduct=small) for market in written.markets))
-            )
+            easier = self._economy.changed(model=self._monopolistic(self._economy.model))
         except ModelError:
             return None
-        easier = self._economy.changed(model=model)
+        if self._is_part or easier.model is self._economy.model:
+            return None
         tables = self._step(pose(easier, self._calibration), easier)
         return (
             with_values(self._economy, {x: tables[x] for x in tables if x in self._problem.unknowns})
@@ -195,9 +199,7 @@ class Search:
 
     def _afresh(self) -> Economy | None:
         """Forgets a parent's solution, which a large change can make a worse start than none."""
-        known = [
-            variable.name for variable in self._economy.model.having("var") if variable.name in self._economy.given
-        ]
+        known = [name for name, x in self._problem.unknowns.items() if x.role == "var" and name in self._economy.given]
         return self._economy.changed(restored=known) if known else None
 
     def _failure(self, what: str) -> SolveError:

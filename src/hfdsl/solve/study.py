@@ -4,71 +4,108 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from ..compile.build import build, ground
 from ..compile.problem import check_calibration, check_square, pose
+from ..data.cells import Array, show
 from ..data.economy import Economy
+from ..data.evaluate import Evaluator
+from ..data.frame import Frame
 from ..data.settings import assigned, with_settings
 from ..derive.conditions import derive
 from ..errors import ModelError, SolveError
-from ..model.rewrite import all_leaves
+from ..model.checked import Calibration, Conduct, Domain, Model
+from ..model.rewrite import all_leaves, letters
 from ..model.scenarios import BASELINE, Scenario
-from .equilibrium import Search, Solution, Stopwatch
+from ..model.terms import TRUE, Op
+from .derivatives import derivative
+from .entry import EntryGame
+from .equilibrium import Search, Solution, Stopwatch, Tools
+from .fitting import Fit, is_smooth
 
 
 class Study:
+    """`notes` collects what a user must know about results that hold only approximately."""
+
     def __init__(
-        self, scenarios: Mapping[str, Scenario], sources: Mapping[str, Any], settings: Mapping[str, Any], solver: str
+        self,
+        scenarios: Mapping[str, Scenario],
+        sources: Mapping[str, Any],
+        settings: Mapping[str, Any],
+        solver: str,
+        seed: int,
     ) -> None:
-        self.scenarios, self._solver, self.watch = scenarios, solver, Stopwatch()
+        self.scenarios, self.watch = scenarios, Stopwatch()
+        self.notes: list[str] = []
+        self._tools = Tools(solver, self.watch, cache(self._monopolistic))
         self._outcomes: dict[str, Solution | SolveError | None] = {}
+        self._changes: WeakKeyDictionary[Economy, dict[str, Economy]] = WeakKeyDictionary()
+        self._ready = False
         with self.watch.timing("compile"):
             derived = cache(derive)
             self.models = {name: derived(scenario.model) for name, scenario in scenarios.items()}
         with self.watch.timing("read"):
-            economy = Economy(self.models[BASELINE], sources).changed(scenario=lambda name: self.solution(name).economy)
-            self.declared = with_settings(economy, settings)
+            self.declared = with_settings(Economy(self.models[BASELINE], sources, self, seed), settings)
             _read_everything(self.declared)
         with self.watch.timing("compile"):
-            self.size = check_square(self.declared)
-            self.fitted_sizes = [check_calibration(self.declared, x) for x in self.declared.model.calibrations]
+            economy = self.declared
+            self.size = check_square(economy)
+            self.fitted_sizes = [
+                check_calibration(economy, x, is_smooth(economy, x)) for x in economy.model.calibrations
+            ]
+        self._ready = True
+
+    def _monopolistic(self, model: Model) -> Model:
+        written = next(self.scenarios[name].model for name, derived in self.models.items() if derived is model)
+        small = (Conduct("monopolistic", None, TRUE),)
+        if all(market.conduct == small for market in written.markets):
+            return model
+        return derive(replace(written, markets=tuple(replace(market, conduct=small) for market in written.markets)))
 
     def check(self) -> None:
         """Compiles what can be compiled without solving, to find what is absent or missing."""
         calibrations = self.declared.model.calibrations
-        build(ground(pose(self.declared, next(iter(calibrations), None)), self.declared), reduced=False)
+        first = next((x for x in calibrations[:1] if is_smooth(self.declared, x)), None)
+        build(ground(pose(self.declared, first), self.declared), reduced=False)
         economies = {BASELINE: self.declared}
         for scenario in self.scenarios.values():
             read = [leaf for x in scenario.assignments for part in (x.condition, x.value) for leaf in all_leaves(part)]
             needs_solution = any(calibrations or getattr(leaf, "version", "") for leaf in read)
             if scenario.parent in economies and not needs_solution:
-                with _within(scenario):
+                with _within(f"the scenario `{scenario.name}`"):
                     economies[scenario.name] = self._changed(economies[scenario.parent], scenario)
 
     def function(self, name: str) -> Any:
-        """A scenario's equations at its fitted parameters, as a CasADi Function that starts from no solved value."""
+        """A scenario's equations at its fitted parameters and sellers, as a CasADi Function with no solved value."""
         from ..compile.nlp import Nlp
 
-        parent = self.scenarios[name].parent
-        if parent:
-            economy = self._changed(self.solution(parent).economy, self.scenarios[name])
+        model, parent = self.models[name], self.scenarios[name].parent
+        if any(market.entry for market in model.markets) or (model.calibrations and not parent):
+            economy = self.economy(name)
         else:
-            economy = self.solution(BASELINE).economy if self.declared.model.calibrations else self.declared
+            economy = self._changed(self.economy(parent), self.scenarios[name]) if parent else self.declared
         variables = economy.model.having("var")
         economy = economy.changed(restored=[variable.name for variable in variables])
         system = build(ground(pose(economy), economy), reduced=False)
         return Nlp(system).function([variable.name for variable in variables if not variable.internal])
 
+    def economy(self, scenario: str) -> Economy:
+        return self.solution(scenario).economy
+
     def solution(self, name: str) -> Solution:
-        if name not in self._outcomes:
+        if name not in self._outcomes and self._ready:
             self._outcomes[name] = None
             try:
-                self._outcomes[name] = self._baseline() if name == BASELINE else self._scenario(self.scenarios[name])
+                solution = self._baseline() if name == BASELINE else self._scenario(self.scenarios[name])
+                self._outcomes[name] = solution
+                self.notes += solution.notes
             except SolveError as error:
                 self._outcomes[name] = error
-        outcome = self._outcomes[name]
+        outcome = self._outcomes.get(name)
         if outcome is None:
             hint = "Read it in a report, or in a scenario that does not lead to it."
             raise ModelError(f"a value of `{name}` is needed before `{name}` is solved", hint=hint)
@@ -76,43 +113,90 @@ class Study:
             raise outcome
         return outcome
 
+    def _equilibrium(self, economy: Economy, what: str, parent: Economy | None = None) -> Solution:
+        tools = self._tools
+        if not any(market.entry for market in economy.model.markets):
+            return Search(economy, tools).run(what, parent)
+        small_firms = cache(lambda: economy.changed(model=tools.monopolistic(economy.model)))
+        with self.watch.timing("solve"):
+            return EntryGame(economy, small_firms, lambda trial, part: Search(trial, tools, part=part).run(what)).play(
+                what
+            )
+
     def _baseline(self) -> Solution:
-        economy, written = self.declared, self.scenarios[BASELINE].model
-        for calibration in economy.model.calibrations or [None]:
-            what = calibration.origin.label if calibration else "the baseline"
-            solution = Search(economy, written, calibration, self._solver, self.watch).run(what)
-            economy = solution.economy
-            _read_everything(economy)
+        if not self.declared.model.calibrations:
+            return self._equilibrium(self.declared, "the baseline")
+        solution = Solution(self.declared, 0.0)
+        for calibration in self.declared.model.calibrations:
+            fitted = self._fitted(solution.economy, calibration)
+            solution = replace(fitted, notes=solution.notes + fitted.notes)
+            _read_everything(solution.economy)
+        return solution
+
+    def _fitted(self, economy: Economy, calibration: Calibration) -> Solution:
+        what = calibration.origin.label
+        if is_smooth(economy, calibration):
+            return Search(economy, self._tools, calibration).run(what)
+        noted = len(self.notes)
+        solution = Fit(economy, calibration, lambda trial: self._equilibrium(trial, what)).run()
+        # What was noted about trials along the way says nothing about the result.
+        del self.notes[noted:]
         return solution
 
     def _scenario(self, scenario: Scenario) -> Solution:
-        parent = self.solution(scenario.parent or BASELINE).economy
-        with _within(scenario):
+        parent, what = self.economy(scenario.parent or BASELINE), f"the scenario `{scenario.name}`"
+        with _within(what):
             with self.watch.timing("compile"):
                 economy = self._changed(parent, scenario)
-            search = Search(economy, scenario.model, None, self._solver, self.watch)
-            return search.run(f"the scenario `{scenario.name}`", parent)
+            return self._equilibrium(economy, what, parent)
 
     def _changed(self, parent: Economy, scenario: Scenario) -> Economy:
         model = self.models[scenario.name]
-        shapes = [
+        old, new = (
             {x.name: (x.role, x.domain.sets) for x in either.quantities.values()} for either in (parent.model, model)
-        ]
-        redeclared = [name for name in parent.given if shapes[0][name] != shapes[1].get(name)]
+        )
+        redeclared = [name for name in parent.given if old[name] != new.get(name)]
         start = parent.changed(restored=[*scenario.restored, *redeclared], model=model)
-        economy = start.changed(assigned(parent, start, scenario.assignments))
-        _read_everything(economy)
-        check_square(economy)
-        return economy
+        return _checked(start.changed(assigned(parent, start, scenario.assignments)))
+
+    def respond(self, op: Op, evaluator: Evaluator) -> Array:
+        """The value of `after`, `derivative` or `elasticity`."""
+        economy = evaluator.economy
+        if op.operator != "after":
+            return derivative(op, evaluator)
+        scalars = economy.evaluator(Domain())
+        given = {
+            name.value: scalars.values(value)[:1].reshape(())
+            for name, value in zip(op.operands[1::2], op.operands[2::2], strict=True)
+        }
+        what = f"the change to {', '.join(f'`{name} = {show(value[()])}`' for name, value in given.items())}"
+        solved = self._changes.setdefault(economy, {})
+        if what not in solved:
+            with _within(what):
+                solution = self._equilibrium(_checked(economy.changed(given)), what, economy)
+            solved[what] = solution.economy
+            self.notes += solution.notes
+        other, columns = solved[what], {x: evaluator.positions(x) for x in letters(op.operands[0])}
+        if any(other.elements(letter.set) is not economy.elements(letter.set) for letter in columns):
+            raise ModelError(f"{what} alters a set that the result is indexed by", hint="Sum over it inside `after`.")
+        return Evaluator(other, Frame.of(columns, evaluator.frame.size), evaluator.need).values(op.operands[0])
 
 
 @contextmanager
-def _within(scenario: Scenario) -> Iterator[None]:
+def _within(what: str) -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        error.message += f", in the scenario `{scenario.name}`"
+        error.message += f", in {what}"
         raise
+
+
+def _checked(economy: Economy) -> Economy:
+    """The economy after a change, with every potential seller back in, and its counts checked."""
+    economy = economy.changed(restored=[market.entry.active for market in economy.model.markets if market.entry])
+    _read_everything(economy)
+    check_square(economy)
+    return economy
 
 
 def _read_everything(economy: Economy) -> None:

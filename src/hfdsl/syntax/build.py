@@ -76,6 +76,10 @@ class Builder:
         value, guard = _detach_guard(value)
         return t.Parameter(span, head, value, guard, keys or (), interval, _described(text), wedge=False)
 
+    def _draws(self, span: Span, heads: Any, value: t.Node, interval: Any, text: Any) -> list[t.Parameter]:
+        heads = heads if isinstance(heads, tuple) else (heads,)
+        return [replace(self._parameter(span, head, value, None, interval, text), drawn=heads) for head in heads]
+
     def _wedge(self, span: Span, *parts: Any) -> t.Parameter:
         return replace(self._parameter(span, *parts), wedge=True)
 
@@ -110,8 +114,16 @@ class Builder:
     def _market(self, span: Span, *parts: Any) -> t.Market:
         return t.Market(span, *parts)
 
-    def _trade(self, span: Span, verb: str, quantity: t.Name, _: str, price: t.Name) -> t.Trade:
-        return t.Trade(span, verb == "buys", quantity, price)
+    def _trade(self, span: Span, verb: str, quantity: t.Name, _: str, price: t.Name, guard: Any) -> t.Trade:
+        return t.Trade(span, verb == "buys", quantity, price, guard.conditions[0] if guard else None)
+
+    def _entry_rule(self, span: Span, word: t.Name, start: Any, priority: Any) -> t.EntryRule:
+        if word.name != "entry":
+            raise ModelError(f"`{word.name}` does not start a statement", word.span, "Did you mean `entry`?")
+        return t.EntryRule(span, start, priority)
+
+    def _entry_order(self, span: Span, word: t.Name, priority: t.Node) -> t.EntryRule:
+        return self._entry_rule(span, word, None, priority)
 
     def _conduct_line(self, span: Span, conduct: t.Conduct) -> t.Conduct:
         return conduct
@@ -136,8 +148,8 @@ class Builder:
     def _free(self, span: Span, heads: Any, quantifier: Any) -> list[t.Free]:
         return [t.Free(head.span, head, quantifier or _ALWAYS) for head in heads]
 
-    def _match(self, span: Span, equation: t.Equation) -> t.Equation:
-        return equation
+    def _match(self, span: Span, equation: t.Equation, tolerance: Any) -> t.Equation:
+        return replace(equation, tolerance=tolerance)
 
     def _scenario(self, span: Span, *parts: Any) -> t.Scenario:
         return t.Scenario(span, *parts)
@@ -205,6 +217,9 @@ class Builder:
 
     def _keyword(self, span: Span, name: t.Name, value: t.Node) -> t.Keyword:
         return t.Keyword(span, name.name, value)
+
+    def _vector(self, span: Span, *items: t.Node) -> t.Vector:
+        return t.Vector(span, items)
 
     def _group(self, span: Span, inner: t.Node) -> t.Group:
         return t.Group(span, inner)

@@ -40,6 +40,11 @@ class Group(Node):
 
 
 @dataclass(frozen=True)
+class Vector(Node):
+    items: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
 class Operation(Node):
     operator: str
     operands: tuple[Node, ...]
@@ -140,12 +145,15 @@ class Set(Named):
 
 @dataclass(frozen=True)
 class Parameter(Named):
+    """If `drawn` lists heads, they are drawn together, and `value` is their distribution."""
+
     value: Node | None
     quantifier: Quantifier
     keys: tuple[Text, ...]
     interval: Interval | None
     description: str
     wedge: bool
+    drawn: tuple[Name, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -178,6 +186,7 @@ class Equation(Node):
     right: Node
     quantifier: Quantifier
     multiplier: Name | None = None
+    tolerance: Node | None = None
 
 
 @dataclass(frozen=True)
@@ -185,6 +194,13 @@ class Trade(Node):
     buys: bool
     quantity: Name
     price: Name
+    condition: Node | None
+
+
+@dataclass(frozen=True)
+class EntryRule(Node):
+    start: Name | None
+    priority: Node | None
 
 
 @dataclass(frozen=True)

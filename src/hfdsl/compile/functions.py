@@ -1,0 +1,47 @@
+"""The functions that kernels can hold, as CasADi expressions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import reduce
+
+import casadi
+
+from ..data.evaluate import COMPARISONS
+from .graph import LOG_ZERO, Scalar
+
+
+def log_sum_exp(logs: list[Scalar]) -> Scalar:
+    if len(logs) <= 1:
+        return logs[0] if logs else casadi.SX(LOG_ZERO)
+    largest = reduce(casadi.fmax, logs)
+    return largest + casadi.log(sum(casadi.exp(log - largest) for log in logs))
+
+
+def _log_gamma(x: Scalar) -> Scalar:
+    """Stirling's series, after a shift that makes it exact to rounding for any positive argument."""
+    shift, z = 12, x + 12
+    series = sum(c / z ** (2 * k + 1) for k, c in enumerate((1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)))
+    return (
+        (z - 0.5) * casadi.log(z)
+        - z
+        + math.log(2 * math.pi) / 2
+        + series
+        - sum(casadi.log(x + k) for k in range(shift))
+    )
+
+
+FUNCTIONS: dict[str, Callable] = {
+    **COMPARISONS,
+    **{name: getattr(casadi, name) for name in ("erf", "sin", "cos", "tanh", "floor", "ceil")},
+    "and": lambda *parts: reduce(casadi.logic_and, parts),
+    "or": lambda *parts: reduce(casadi.logic_or, parts),
+    "not": casadi.logic_not,
+    "if": casadi.if_else,
+    "kept": lambda x: x,
+    "ndtr": lambda x: (1 + casadi.erf(x / math.sqrt(2))) / 2,
+    "ndtri": lambda u: math.sqrt(2) * casadi.erfinv(2 * u - 1),
+    "gammaln": _log_gamma,
+    "gamma": lambda x: casadi.exp(_log_gamma(x)),
+}

@@ -1,0 +1,160 @@
+"""Who wants to leave or enter one market, given an equilibrium."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from functools import cached_property
+
+import numpy as np
+
+from ..compile.problem import Problem, pose
+from ..data.cells import Array
+from ..data.economy import Economy
+from ..data.frame import distinct_rows
+from ..data.statistics import ranks
+from ..data.table import Table
+from ..derive.partials import row_terms
+from ..derive.separation import separates
+from ..errors import HfdslError, ModelError
+from ..model.checked import Domain, Market, Model, ancestry
+from ..model.rewrite import inline, map_leaves, names
+from ..model.terms import Expr, Leaf, Op, Reduce, Ref
+
+# A gain that differs from the cost by less than this share of it is a tie, and makes no one move.
+_TIE = 1e-9
+_BEFORE = "#before"
+
+
+class Entrants:
+    """Arrays here run over the market's potential rows. `economy` has all of them in."""
+
+    def __init__(
+        self,
+        economy: Economy,
+        market: Market,
+        small_firms: Callable[[], Economy],
+        solve: Callable[[Economy, Problem], Economy],
+    ) -> None:
+        assert market.entry
+        self._market, self._entry, self._small_firms, self._solve = market, market.entry, small_firms, solve
+        model, self.active = economy.model, market.entry.active
+        self.cells = economy.cells(model.domain_of(self.active))
+        # An entrant foresees what happens in markets and to firms. It takes all else as given.
+        in_markets = {name for other in model.markets for name in other.variables}
+        self._local = self._part(economy, in_markets, {x.origin for other in model.markets for x in other.equations})
+        potential = economy.evaluator(market.rows)
+        terms = [
+            x
+            for x in row_terms(market.rows.letters, model)
+            if separates(x, self._local.equations, self._local.unknowns, model)
+        ]
+        sizes = [len(economy.elements(term.set)) for term in terms]
+        # Rows in different places cannot affect each other, so one entrant can be tried in each place at once.
+        self._places = np.array(distinct_rows([potential.positions(term) for term in terms], sizes, self.cells.size)[1])
+        with self._entry.origin.blamed():
+            self._priority = None if self._entry.priority is None else potential.numbers(self._entry.priority)
+        self._hope_is_a_bound, self._probed = True, False
+
+    def _by_firm(self, sets: Collection[str], model: Model) -> bool:
+        above = {x.set for name in sets if name in model.sets for x in ancestry(model.sets[name].letter, model.sets)}
+        return above.issuperset(self._market.rows.sets[:1])
+
+    def _part(self, economy: Economy, variables: Collection[str] = (), origins: Collection = ()) -> Problem:
+        """The firms' own unknowns and equations, and those named."""
+        whole, model = pose(economy), economy.model
+        equations = tuple(x for x in whole.equations if x.origin in origins or self._by_firm(x.domain.sets, model))
+        unknowns = {
+            name: x for name, x in whole.unknowns.items() if name in variables or self._by_firm(x.domain.sets, model)
+        }
+        return Problem(equations, unknowns)
+
+    def _count_by_place(self, rows: Array) -> Array:
+        return np.bincount(self._places, rows)[self._places]
+
+    def _best(self, rows: Array, scores: Array, count: Array) -> Array:
+        """The `count` of the rows with the highest scores in each place."""
+        chosen = np.zeros(len(rows), bool)
+        chosen[rows] = ranks(scores[rows], self._places[rows]) <= np.broadcast_to(count, len(rows))[rows]
+        return chosen
+
+    def first_sellers(self) -> Array:
+        """Everyone, or the first of each place: a market with no seller has no prices to start from."""
+        everyone = np.ones(self.cells.size, bool)
+        order = np.zeros(self.cells.size) if self._priority is None else self._priority
+        return everyone if self._entry.from_all else self._best(everyone, order, 1)
+
+    def surplus(self, economy: Economy, sellers: Array, held: Callable[[Expr], Expr] = lambda side: side) -> Array:
+        """Each seller's gain less its cost, and NaN for the others."""
+        with self._entry.origin.blamed():
+            evaluator = economy.evaluator(self._market.rows)
+            gain, cost = (evaluator.numbers(held(side)) for side in (self._entry.gain, self._entry.cost))
+            if np.isnan(gain - cost).any():
+                raise ModelError(
+                    f"the condition for entry has no value{evaluator.describe(np.isnan(gain - cost).argmax())}"
+                )
+        surplus = np.full(len(sellers), np.nan)
+        surplus[sellers] = np.where(np.abs(gain - cost) <= _TIE * np.abs(gain), 0, gain - cost)
+        return surplus
+
+    def leaving(self, economy: Economy, sellers: Array) -> Array:
+        """The worse half of each place's loss-makers. The rest may break even once those are gone."""
+        surplus = self.surplus(economy, sellers)
+        losing = surplus < 0
+        order = surplus if self._priority is None else self._priority
+        # Of two equals, the later one in the input leaves first.
+        return losing & ~self._best(losing, order, self._count_by_place(losing) // 2)
+
+    def entering(self, economy: Economy, sellers: Array, every: bool) -> list[tuple[int, float]]:
+        """The outsiders that would profit after entering, with their surplus: every one, or the first in each place."""
+        if sellers.all():
+            return []
+        hope = self._hope(economy, sellers)
+        order = np.nan_to_num(hope) if self._priority is None else self._priority
+        untried, found = ~sellers & (hope > 0), []
+        if not self._probed:
+            # Trying each place's best outsider, however hopeless, shows whether entry can help the entrant.
+            self._probed, untried = True, untried | self._best(~sellers, hope, 1)
+        while untried.any():
+            tried = self._best(untried, order, 1)
+            trial = tried | (sellers & (self._count_by_place(tried) > 0))
+            solved = self._solve(economy.changed({self.active: Table(self.cells, trial * 1.0)}), self._local)
+            surplus = np.where(tried, self.surplus(solved, trial), np.nan)
+            if np.any(surplus > hope + 1e-6 * np.abs(hope)):
+                self._hope_is_a_bound = False
+                return self.entering(economy, sellers, every)
+            found += [(int(row), float(surplus[row])) for row in np.flatnonzero(surplus > 0)]
+            untried &= ~tried if every else ~tried & (self._count_by_place(surplus > 0) == 0)
+        return sorted(found, key=lambda entrant: -order[entrant[0]])
+
+    def _held(self, expression: Expr) -> Expr:
+        """The expression with its sums over firms as they were before anyone entered."""
+
+        def hold(leaf: Leaf) -> Expr:
+            if isinstance(leaf, Reduce) and self._by_firm(Domain(leaf.rule.bound).sets, self._small_firms().model):
+                return inline(leaf, names(leaf), lambda ref: Ref(ref.target, ref.indices, _BEFORE))
+            return Op(leaf.operator, *map(self._held, leaf.operands)) if isinstance(leaf, Op) else leaf
+
+        return map_leaves(expression, hold)
+
+    @cached_property
+    def _alone(self) -> Problem | None:
+        """Each row's own problem with all aggregates held, if that leaves the rows independent."""
+        model, own = self._small_firms().model, self._part(self._small_firms())
+        problem = Problem(tuple(equation.mapped(self._held) for equation in own.equations), own.unknowns)
+        return (
+            problem
+            if all(separates(x, problem.equations, own.unknowns, model) for x in self._market.rows.letters)
+            else None
+        )
+
+    def _hope(self, economy: Economy, sellers: Array) -> Array:
+        """What each outsider would gain if its entry moved no aggregate. Among substitutes it can gain no more."""
+        hope, judged = np.full(len(sellers), np.inf), ~sellers & (self._count_by_place(sellers) > 0)
+        try:
+            if self._hope_is_a_bound and judged.any() and self._alone:
+                given = {self.active: Table(self.cells, judged * 1.0)}
+                small = economy.changed(given, model=self._small_firms().model, versions={_BEFORE: economy})
+                hope[judged] = self.surplus(self._solve(small, self._alone), judged, self._held)[judged]
+        except HfdslError:
+            self._hope_is_a_bound = False
+        return hope

@@ -1,0 +1,177 @@
+"""Calibrates a few parameters to moments that have no derivative, by solving the model at each trial."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..compile.build import with_values
+from ..compile.coordinates import Coordinates
+from ..compile.functions import FUNCTIONS
+from ..compile.problem import Problem, pose
+from ..data.cells import Array
+from ..data.economy import Economy
+from ..data.table import Table
+from ..errors import HfdslError, ModelError, SolveError
+from ..model.checked import Calibration
+from ..model.rewrite import all_leaves, names
+from ..model.terms import RESPONSES, Lookup, Op, Reduce, is_op, is_sum
+from .equilibrium import Solution
+
+MOST_FREED = 20
+# How close a match must come, relative to its sides, unless it says `within`.
+DEFAULT_TOLERANCE = 1e-3
+_MOST_TRIALS, _LONGEST_STEP = 40, 1.0
+
+
+def is_smooth(economy: Economy, calibration: Calibration) -> bool:
+    """Whether the matches can be solved together with the equilibrium, by Newton's method."""
+    model, freed = economy.model, {selection.name for selection in calibration.free}
+    while (
+        more := {
+            x.name
+            for x in model.having("param")
+            if x.value is not None and x.name not in economy.given and names(x.value) & freed
+        }
+        - freed
+    ):
+        freed |= more
+    sizes = [x for members in model.members.values() for x in vars(members).values() if hasattr(x, "args")]
+    problem = pose(economy, calibration)
+    fixed = [x for part in problem.statements for x in part.domain.conditions]
+    fixed += [limit for x in problem.unknowns.values() for limit in (x.bounds.lower, x.bounds.upper)]
+    if any(market.entry for market in model.markets) or any(names(x) & freed for x in (*sizes, *fixed)):
+        return False
+    return not any(_jumps(leaf, problem) for x in problem.equations for leaf in all_leaves(x.left - x.right))
+
+
+def _jumps(leaf: Op, problem: Problem) -> bool:
+    if is_op(leaf, *RESPONSES) or any(isinstance(x, Lookup) and problem.moves(x.value) for x in leaf.indices):
+        return True
+    if isinstance(leaf, Reduce):
+        picks = any(map(problem.moves, leaf.rule.conditions))
+        return picks or (problem.moves(leaf) and not is_sum(leaf) and leaf.rule.kind != "prod")
+    smooth = not isinstance(leaf, Op) or (leaf.operator in (*FUNCTIONS, "exists") and not is_op(leaf, "floor", "ceil"))
+    return not smooth and problem.moves(leaf)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """`gaps` are the matches' errors, in units of their tolerances."""
+
+    x: Array
+    gaps: Array
+    solution: Solution
+
+    @property
+    def merit(self) -> float:
+        return float(np.linalg.norm(self.gaps))
+
+
+class Fit:
+    def __init__(self, economy: Economy, calibration: Calibration, solve: Callable[[Economy], Solution]) -> None:
+        self._economy, self._calibration, self._solve = economy, calibration, solve
+        unknowns = pose(economy, calibration).unknowns
+        self._freed = {x.name: Coordinates.of(unknowns[x.name], economy) for x in calibration.free}
+        starts = [own.start(economy.table(name)) for name, own in self._freed.items()]
+        if sum(map(len, starts)) > MOST_FREED:
+            message = f"with entry, or moments that have no derivative, at most {MOST_FREED} values can be freed"
+            raise ModelError(message, calibration.origin.span, "Fit the rest in a block of their own.")
+        # An unbounded parameter moves in units of its starting value.
+        self._units = np.concatenate(
+            [
+                np.where(own.in_levels & (x != 0), np.abs(x), 1)
+                for own, x in zip(self._freed.values(), starts, strict=True)
+            ]
+        )
+        self._start, self._splits = np.concatenate(starts) / self._units, np.cumsum([*map(len, starts)])[:-1]
+        self._tolerances: Array = None
+
+    def _sides(self, economy: Economy) -> tuple[Array, Array, Array]:
+        parts = []
+        for match in self._calibration.matches:
+            with match.origin.blamed():
+                evaluator = economy.evaluator(match.domain)
+                left, right = evaluator.numbers(match.left), evaluator.numbers(match.right)
+                within = self._calibration.tolerances.get(match)
+                size = np.where(right != 0, np.abs(right), np.where(left != 0, np.abs(left), 1))
+                parts.append((left, right, DEFAULT_TOLERANCE * size if within is None else evaluator.numbers(within)))
+                if not np.all(parts[-1][2] > 0) and within is not None:
+                    raise ModelError("a tolerance must be positive")
+        left, right, tolerances = map(np.concatenate, zip(*parts, strict=True))
+        return left, right, tolerances
+
+    def _trial(self, x: Array) -> _Trial:
+        parts = zip(self._freed.items(), np.split(x * self._units, self._splits), strict=True)
+        solution = self._solve(
+            with_values(self._economy, {name: Table(own.cells, own.value(u)) for (name, own), u in parts})
+        )
+        left, right, tolerances = self._sides(solution.economy)
+        self._economy = solution.economy
+        self._tolerances = tolerances if self._tolerances is None else self._tolerances
+        return _Trial(
+            x, np.nan_to_num((left - right) / self._tolerances, nan=np.inf, posinf=np.inf, neginf=-np.inf), solution
+        )
+
+    def _try(self, x: Array) -> _Trial | None:
+        try:
+            trial = self._trial(x)
+        except HfdslError:
+            return None
+        return trial if np.isfinite(trial.merit) else None
+
+    def _slopes(self, at: _Trial, width: float) -> Array:
+        """Differences over a width that spans many jumps."""
+        columns = []
+        for move in np.eye(len(at.x)):
+            other = self._try(at.x + width * move) or self._try(at.x - width * move)
+            columns.append((other.gaps - at.gaps) / ((other.x - at.x) @ move) if other else np.zeros(len(at.x)))
+        return np.column_stack(columns)
+
+    def run(self) -> Solution:
+        best, width, radius, failures = self._trial(self._start), 0.1, _LONGEST_STEP, 0
+        slopes = self._slopes(best, width) if np.isfinite(best.merit) else np.zeros((len(best.x),) * 2)
+        determined = np.linalg.matrix_rank(slopes) == len(best.x)
+        for _ in range(_MOST_TRIALS if np.isfinite(best.merit) else 0):
+            met = np.abs(best.gaps).max() <= 1
+            if best.merit < 1e-7 or (met and failures) or radius < 1e-6:
+                break
+            step = np.linalg.lstsq(slopes, -best.gaps)[0]
+            step *= min(1, radius / max(np.abs(step).max(), 1e-300))
+            trial = self._try(best.x + step) if step.any() else None
+            if trial:
+                # Broyden's update.
+                slopes = slopes + np.outer(trial.gaps - best.gaps - slopes @ step, step) / (step @ step)
+            improved = trial is not None and trial.merit < (0.5 if met else 1) * best.merit
+            best = trial if trial and trial.merit < best.merit else best
+            failures = 0 if improved else failures + 1
+            radius = min(_LONGEST_STEP, 2 * radius) if improved else max(np.abs(step).max(), radius / 4) / 2
+            if failures and failures % 2 == 0:
+                width = min(4 * width, 1.0) if not step.any() else max(min(width, 4 * radius), 0.01)
+                slopes = self._slopes(best, width)
+                determined |= np.linalg.matrix_rank(slopes) == len(best.x)
+        return self._judged(best, determined)
+
+    def _judged(self, best: _Trial, determined: bool) -> Solution:
+        economy, what = best.solution.economy, self._calibration.origin.label
+        left, right, tolerances = self._sides(economy)
+        rows = [(x, row) for x in self._calibration.matches for row in range(economy.frame(x.domain).size)]
+        at = int(np.abs(best.gaps).argmax())
+        match, row = rows[at]
+        state = f"{match.origin.label} has {left[at]:.6g} against {right[at]:.6g}{economy.cells(match.domain).describe(row)}"
+        if not abs(best.gaps[at]) <= 1:
+            hint = f"It must come within {tolerances[at]:.2g}. If the moment jumps past its target, end the match with `within TOLERANCE`."
+            raise SolveError(f"no solution found for {what}: at best, {state}", match.origin.span, hint)
+        if not determined:
+            raise SolveError(
+                f"no single solution for {what}: its matches do not move with every freed value",
+                self._calibration.origin.span,
+            )
+        exact = np.allclose(left, right, rtol=1e-8, atol=0)
+        return (
+            best.solution
+            if exact
+            else replace(best.solution, notes=(*best.solution.notes, f"{what} is met within its tolerance: {state}."))
+        )
