@@ -8,10 +8,13 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from .bundle import find_model
 from .errors import ModelError, Source, check_names
 from .model.assemble import Nodes, read_declarations, replaced
 from .model.scenarios import BASELINE, check_scenarios
+from .results.replications import replicate
 from .results.run import run
 from .results.values import Results
 from .solve.equilibrium import SOLVERS
@@ -59,6 +62,28 @@ class Model:
         for note in outcome.results.notes:
             warnings.warn(note, stacklevel=2)
         return outcome.results
+
+    def replicate(
+        self,
+        replications: int,
+        *,
+        set: Mapping[str, Any] | None = None,
+        conduct: Mapping[str, str] | None = None,
+        scenarios: str | Iterable[str] | None = None,
+        seed: int = 0,
+        solver: str = "auto",
+    ) -> pd.DataFrame:
+        """Solves as `solve` does, once for each seed from `seed` on.
+
+        Gives a row for each scenario and single value, with its `mean` and the Monte Carlo `error` of that mean.
+        """
+        wanted = scenarios if scenarios is None or isinstance(scenarios, str) else list(scenarios)
+        found = replicate(
+            lambda own: run(prepare(self, set, conduct, own, solver), wanted), range(seed, seed + replications)
+        )
+        for note in found.notes:
+            warnings.warn(note, stacklevel=2)
+        return found.table
 
     def __repr__(self) -> str:
         return f"<hfdsl.Model {self._scenarios[BASELINE].model.title!r}>"

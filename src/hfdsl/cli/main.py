@@ -6,8 +6,9 @@ import json
 import os
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -15,6 +16,9 @@ from ..bundle import bundled_models
 from ..errors import HfdslError, ModelError, SolveError, check_names, counted
 from ..textfiles import read_text
 from .options import Conduct, Data, ModelName, Params, Seed, Set, Solver, open_study
+
+if TYPE_CHECKING:
+    from ..solve.study import Study
 
 FAULT, NO_SOLUTION = 2, 3
 
@@ -38,6 +42,9 @@ def solve(
         list[str] | None, typer.Option(metavar="NAME", help="Solve the baseline and this one only.")
     ] = None,
     seed: Seed = 0,
+    replications: Annotated[
+        int | None, typer.Option(metavar="N", help="Average over N seeds, with Monte Carlo errors.")
+    ] = None,
     solver: Solver = "auto",
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write DIR/SCENARIO/SET.csv.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")] = False,
@@ -45,6 +52,14 @@ def solve(
     """Fit the model, then solve its baseline and scenarios."""
     if out and out.exists() and not out.is_dir():
         raise ModelError(f"`--out` takes a folder, but `{out}` is a file")
+    if replications is not None:
+        if out:
+            raise ModelError("`--out` writes one sample, so it does not go with `--replications`", hint="Use `--json`.")
+        seeds = range(seed, seed + replications)
+        _replicate(
+            lambda own: open_study(model, data, settings, params, conduct, own, solver)[0], seeds, scenario, as_json
+        )
+        return
     study, inputs = open_study(model, data, settings, params, conduct, seed, solver)
     from ..results.folder import write_folder
     from ..results.run import run
@@ -60,6 +75,20 @@ def solve(
     if out and outcome.results:
         write_folder(outcome, out, inputs)
     raise typer.Exit(NO_SOLUTION if outcome.failures else 0)
+
+
+def _replicate(study_with: Callable[[int], Study], seeds: range, scenarios: list[str] | None, as_json: bool) -> None:
+    from ..results.replications import replicate
+    from ..results.run import run
+    from .tables import print_replications
+
+    found = replicate(lambda seed: run(study_with(seed), scenarios or None), seeds)
+    if as_json:
+        print(json.dumps(found.summary()))
+    else:
+        print_replications(found)
+    for note in found.notes:
+        print(f"Note: {note}", file=sys.stderr)
 
 
 @app.command()

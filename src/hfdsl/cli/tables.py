@@ -14,6 +14,7 @@ from rich.text import Text
 
 from ..data.cells import is_text
 from ..model.checked import Quantity
+from ..results.replications import Replications
 from ..results.run import Run
 from ..results.values import shown
 
@@ -25,7 +26,6 @@ def _cell(value: Any) -> str:
 
 
 def print_run(run: Run, title: str) -> None:
-    console = Console(highlight=False)
     quantities = {x.name: x for economy in run.economies.values() for x in shown(economy)}
     sections = [
         [
@@ -37,9 +37,26 @@ def print_run(run: Run, title: str) -> None:
         for role, indexed in (("report", False), ("report", True), ("var", False), ("param", False))
     ]
     sections.append([["largest error", *(f"{result.residual:.0e}" for result in run.results.values())]])
+    _print_table(title, ["", *run.results], sections)
+
+
+def print_replications(found: Replications) -> None:
+    means, errors = (found.table[column].to_dict() for column in ("mean", "error"))
+    scenarios, names = (list(dict.fromkeys(key[at] for key in means)) for at in (0, 1))
+
+    def cell(key: tuple[str, str]) -> str:
+        return _cell(means.get(key)) + (
+            f" ({errors[key]:.2g})" if errors.get(key, 0) > 1e-12 * abs(means.get(key, 0)) else ""
+        )
+
+    rows = [[name, *(cell((scenario, name)) for scenario in scenarios)] for name in names]
+    _print_table(f"Means over {len(found.summaries)} seeds (Monte Carlo error)", ["", *scenarios], [rows])
+
+
+def _print_table(title: str, header: list[str], sections: list[list[list[str]]]) -> None:
+    console = Console(highlight=False)
     if title:
         console.print(Text(title, "bold"))
-    header = ["", *run.results]
     widths = [max(len(row[at]) for rows in ([header], *sections) for row in rows) + 2 for at in range(len(header))]
     for columns in _pages(widths, console.width if console.is_terminal else 120):
         table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1))

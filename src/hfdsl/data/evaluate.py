@@ -34,7 +34,7 @@ from ..model.terms import (
 from .cells import Array, comparable, is_missing, is_number, is_text, parse_numbers, show
 from .draws import special_function
 from .frame import Frame, as_codes, distinct_rows
-from .indexing import in_order, take
+from .indexing import in_order, is_constant, take
 from .statistics import ranks, reduce_groups
 from .table import Cells, all_found, describe, encode
 
@@ -88,6 +88,8 @@ class Evaluator:
     def holds(self, condition: Expr) -> Array:
         """The rows where the condition is true."""
         values = self.numbers(condition)
+        if is_constant(values) and not np.isnan(values[0]):
+            return in_order(len(values) if values[0] else 0)
         if self.need is Need.ALL and np.isnan(values).any():
             raise UseError(f"a condition has no value{self.describe(int(np.isnan(values).argmax()))}")
         return np.flatnonzero((values != 0) & ~np.isnan(values))

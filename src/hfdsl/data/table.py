@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,7 @@ import pandas as pd
 
 from ..errors import ModelError
 from .cells import Array, as_text, is_missing, is_number, is_text, parse_numbers, show
-from .indexing import is_constant, is_in_order, take
+from .indexing import in_order, is_constant, is_in_order, take
 
 DENSE_BELOW = 1 << 22
 
@@ -61,11 +62,11 @@ def encode(positions: Sequence[Array], sizes: Sequence[int], count: int) -> Arra
         return positions[0] if positions else np.broadcast_to(0, count)
     if math.prod(sizes) >= 1 << 62:
         raise ModelError("a product of sets is too large to index")
-    codes, unknown = np.zeros(count, np.int64), np.zeros(count, bool)
-    for column, size in zip(positions, sizes, strict=True):
+    codes = positions[0]
+    for column, size in zip(positions[1:], sizes[1:], strict=True):
         codes = codes * size + column
-        unknown |= column < 0
-    return np.where(unknown, -1, codes)
+    lost = [column < 0 for column in positions if not all_found(column)]
+    return np.where(np.any(lost, axis=0), -1, codes) if lost else codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +93,8 @@ class Cells:
 
     def find(self, positions: Sequence[Array], count: int) -> Array:
         """Where each combination is stored, or -1."""
+        if self.sets and all(map(operator.is_, positions, self.positions)):
+            return in_order(count)
         codes = encode(positions, self._sizes, count)
         if self.size == math.prod(self._sizes) and len(self.sets) <= 1 and all(map(is_in_order, self.positions)):
             return codes

@@ -14,6 +14,11 @@ from ..solve.study import Study
 from .values import Results, ScenarioResult, shown
 
 
+def finite(value: Any) -> Any:
+    """JSON has no infinity or NaN, so those are null."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 @dataclass(frozen=True)
 class Run:
     """`names` lists the scenarios that were asked for; each is either in `results` and `economies`, or in `failures`."""
@@ -27,7 +32,7 @@ class Run:
         return {x.name: self.results[name][x.name] for x in shown(self.economies[name]) if not x.domain.letters}
 
     def summary(self) -> dict[str, Any]:
-        """What `--json` prints. JSON has no infinity or NaN, so those are null."""
+        """What `--json` prints."""
         scenarios: dict[str, Any] = {}
         for name in self.names:
             if name in self.failures:
@@ -38,10 +43,7 @@ class Run:
                     "error": str(self.failures[name]),
                 }
                 continue
-            values = {
-                key: x if isinstance(x, str) or (x is not None and math.isfinite(x)) else None
-                for key, x in self.scalars(name).items()
-            }
+            values = {key: finite(value) for key, value in self.scalars(name).items()}
             scenarios[name] = {"converged": True, "residual": self.results[name].residual, "values": values}
         return {"scenarios": scenarios, "seconds": self.results.seconds, "notes": self.results.notes}
 

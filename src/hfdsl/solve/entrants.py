@@ -33,7 +33,7 @@ class Entrants:
         economy: Economy,
         market: Market,
         small_firms: Callable[[], Economy],
-        solve: Callable[[Economy, Problem], Economy],
+        solve: Callable[[Economy, Problem, bool], Economy],
     ) -> None:
         assert market.entry
         self._market, self._entry, self._small_firms, self._solve = market, market.entry, small_firms, solve
@@ -74,7 +74,12 @@ class Entrants:
     def _best(self, rows: Array, scores: Array, count: Array) -> Array:
         """The `count` of the rows with the highest scores in each place."""
         chosen = np.zeros(len(rows), bool)
-        chosen[rows] = ranks(scores[rows], self._places[rows]) <= np.broadcast_to(count, len(rows))[rows]
+        # Single precision keeps rounding errors from breaking ties between equal firms.
+        fractions, exponents = np.frexp(scores[rows])
+        chosen[rows] = (
+            ranks(np.ldexp(fractions.astype(np.float32).astype(float), exponents), self._places[rows])
+            <= np.broadcast_to(count, len(rows))[rows]
+        )
         return chosen
 
     def first_sellers(self) -> Array:
@@ -117,7 +122,7 @@ class Entrants:
         while untried.any():
             tried = self._best(untried, order, 1)
             trial = tried | (sellers & (self._count_by_place(tried) > 0))
-            solved = self._solve(economy.changed({self.active: Table(self.cells, trial * 1.0)}), self._local)
+            solved = self._solve(economy.changed({self.active: Table(self.cells, trial * 1.0)}), self._local, True)
             surplus = np.where(tried, self.surplus(solved, trial), np.nan)
             if np.any(surplus > hope + 1e-6 * np.abs(hope)):
                 self._hope_is_a_bound = False
@@ -154,7 +159,7 @@ class Entrants:
             if self._hope_is_a_bound and judged.any() and self._alone:
                 given = {self.active: Table(self.cells, judged * 1.0)}
                 small = economy.changed(given, model=self._small_firms().model, versions={_BEFORE: economy})
-                hope[judged] = self.surplus(self._solve(small, self._alone), judged, self._held)[judged]
+                hope[judged] = self.surplus(self._solve(small, self._alone, False), judged, self._held)[judged]
         except HfdslError:
             self._hope_is_a_bound = False
         return hope

@@ -17,10 +17,8 @@ from ..data.settings import overwritten
 from ..data.table import Table
 from ..errors import SolveError, counted
 from .entrants import Entrants
-from .equilibrium import Solution
+from .equilibrium import Search, Solution
 
-# Solves an economy; given a problem, only that part of it.
-SolveEconomy = Callable[[Economy, Problem | None], Solution]
 _MOST_ROUNDS = 2000
 # With more entrants in doubt than this, trying each in general equilibrium would take too long.
 _MOST_CHECKED = 40
@@ -29,40 +27,75 @@ _State = tuple[Array, ...]
 
 
 class EntryGame:
-    def __init__(self, economy: Economy, small_firms: Callable[[], Economy], solve: SolveEconomy) -> None:
+    def __init__(
+        self,
+        economy: Economy,
+        small_firms: Callable[[], Economy],
+        search: Callable[[Economy, Problem | None], Search],
+        what: str,
+    ) -> None:
         entries = [market.entry for market in economy.model.markets if market.entry]
-        self._economy, self._solve = economy.changed(restored=[entry.active for entry in entries]), solve
+        self._economy, self._search, self._what = economy.changed(restored=[x.active for x in entries]), search, what
         self._markets = [
             Entrants(self._economy, x, small_firms, self._solve_part) for x in economy.model.markets if x.entry
         ]
         # The latest value of each variable for every potential seller, so that an entrant has a good start.
         self._latest = {x.name: self._economy.table(x.name) for x in economy.model.having("var")}
 
-    def _solve_part(self, economy: Economy, problem: Problem | None) -> Economy:
-        starts = {name: table for name, table in self._latest.items() if problem is None or name in problem.unknowns}
-        self._solution = self._solve(economy.changed(starts), problem)
-        for name, latest in starts.items():
-            table = self._solution.economy.table(name) if name in economy.model.quantities else latest
-            self._latest[name] = overwritten(latest, latest.cells.match(table.cells), table.values)
-        return self._solution.economy
+    def _started(self, economy: Economy, part: Problem | None) -> Search:
+        return self._search(
+            economy.changed({x: table for x, table in self._latest.items() if not part or x in part.unknowns}), part
+        )
 
-    def _at(self, state: _State) -> Solution:
-        sellers = {
-            market.active: Table(market.cells, own * 1.0) for market, own in zip(self._markets, state, strict=True)
-        }
-        self._solve_part(self._economy.changed(sellers), None)
-        return self._solution
+    def _remember(self, solved: Economy, part: Problem | None) -> Economy:
+        for name, latest in self._latest.items():
+            if not part or name in part.unknowns:
+                table = solved.table(name)
+                self._latest[name] = overwritten(latest, latest.cells.match(table.cells), table.values)
+        return solved
+
+    def _solve_part(self, economy: Economy, part: Problem, patiently: bool) -> Economy:
+        search = self._started(economy, part)
+        solved = search.run(self._what).economy if patiently else search.rough()
+        if solved is None:
+            raise SolveError("no quick solution")
+        return self._remember(solved, part)
+
+    def _with_sellers(self, state: _State) -> Economy:
+        return self._economy.changed(
+            {x.active: Table(x.cells, own * 1.0) for x, own in zip(self._markets, state, strict=True)}
+        )
+
+    def _exact(self, economy: Economy) -> Solution:
+        solution = self._search(economy, None).run(self._what)
+        self._remember(solution.economy, None)
+        return solution
+
+    def _near(self, state: _State) -> Economy:
+        search = self._started(self._with_sellers(state), None)
+        return self._remember(search.rough() or search.run(self._what).economy, None)
+
+    def _staying(self, state: _State, economy: Economy) -> _State | None:
+        """Those who stay, if anyone leaves."""
+        leaving = [market.leaving(economy, own) for market, own in zip(self._markets, state, strict=True)]
+        return (
+            tuple(own & ~rows for own, rows in zip(state, leaving, strict=True))
+            if any(x.any() for x in leaving)
+            else None
+        )
 
     def _without_losses(self, state: _State) -> tuple[_State, Solution]:
         while True:
-            solution = self._at(state)
-            leaving = [market.leaving(solution.economy, own) for market, own in zip(self._markets, state, strict=True)]
-            if not any(rows.any() for rows in leaving):
-                return state, solution
-            state = tuple(own & ~rows for own, rows in zip(state, leaving, strict=True))
+            near = self._near(state)
+            fewer = self._staying(state, near)
+            if fewer is None:
+                solution = self._exact(near)
+                if (fewer := self._staying(state, solution.economy)) is None:
+                    return state, solution
+            state = fewer
 
-    def play(self, what: str) -> Solution:
-        state = tuple(market.first_sellers() for market in self._markets)
+    def play(self) -> Solution:
+        state, what = tuple(market.first_sellers() for market in self._markets), self._what
         seen: set[bytes] = set()
         careful, best = False, None
         for _ in range(_MOST_ROUNDS):
@@ -102,7 +135,7 @@ class EntryGame:
 
     def _surplus_on_entering(self, state: _State, at: int, row: int) -> float:
         state = _admitted(state, [(at, row, 0.0)])
-        return float(self._markets[at].surplus(self._at(state).economy, state[at])[row])
+        return float(self._markets[at].surplus(self._exact(self._near(state)).economy, state[at])[row])
 
 
 def _admitted(state: _State, entrants: list[tuple[int, int, float]]) -> _State:

@@ -16,6 +16,7 @@ from .linear import Elimination, Solve
 TOLERANCE = 1e-11
 # Rounding can keep a badly scaled equation from reaching the tolerance.
 ACCEPTABLE = 1e-9
+_ROUGH = 1e-5
 _LONGEST_LOG_STEP = 200.0
 # A solution is not determined if an error in the equations moves it this many times as far.
 _SINGULAR = 1e10
@@ -53,6 +54,11 @@ class Newton:
             point, converged, solve = self._iterate(self.system.evaluate(x), 0.0, TOLERANCE, iterations)
             return self.judged(point, solve) if converged else Outcome(point, False)
 
+    def approach(self, x: Array) -> Outcome:
+        """A point good enough to compare profits at, and to start from."""
+        with np.errstate(all="ignore"):
+            return Outcome(*self._iterate(self.system.evaluate(x), 0.0, _ROUGH, 60)[:2])
+
     def _iterate(
         self, point: Point, target: Array, tolerance: float, iterations: int
     ) -> tuple[Point, bool, Solve | None]:
@@ -61,7 +67,7 @@ class Newton:
         for iteration in range(iterations + 1):
             gaps = point.residuals - target
             error = np.abs(gaps / point.scales).max(initial=0)
-            merits.append(float(np.linalg.norm(gaps / point.scales)))
+            merits.append(_norm(gaps / point.scales))
             stalled = len(merits) > 12 and min(merits[-8:]) > 0.9 * min(merits[:-8])
             if error <= tolerance or (error <= ACCEPTABLE and len(merits) > 1 and merits[-1] > merits[-2] / 4):
                 return point, True, solve
@@ -86,7 +92,7 @@ class Newton:
         # A step to or from log(0) is long but exact, so the full one is always tried.
         for length in [1.0, *(min(1, _LONGEST_LOG_STEP / max(longest, 1)) * 0.5**n for n in range(1, 16))]:
             trial = self.system.evaluate(point.x + length * step)
-            merit = np.linalg.norm((trial.residuals - target) / point.scales)
+            merit = _norm((trial.residuals - target) / point.scales)
             if merit <= ceiling * (1 - 1e-4 * length) and np.isfinite(trial.jacobian).all():
                 return trial
         return None
@@ -141,6 +147,11 @@ class Newton:
 
             end = follow(start, advance, attempts=60) if np.isfinite(start.residuals).all() else None
         return self.solve(end.x) if end else Outcome(start, False)
+
+
+def _norm(values: Array) -> float:
+    # `np.linalg.norm` would start BLAS threads, which costs more than the sum.
+    return float(np.sqrt(np.einsum("i,i", values, values)))
 
 
 def follow(start: _T, advance: Callable[[_T, float], _T | None], attempts: int) -> _T | None:

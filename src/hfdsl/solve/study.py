@@ -60,10 +60,10 @@ class Study:
         self._ready = True
 
     def _monopolistic(self, model: Model) -> Model:
-        written = next(self.scenarios[name].model for name, derived in self.models.items() if derived is model)
         small = (Conduct("monopolistic", None, TRUE),)
-        if all(market.conduct == small for market in written.markets):
+        if all(market.conduct == small for market in model.markets):
             return model
+        written = next(self.scenarios[name].model for name, derived in self.models.items() if derived is model)
         return derive(replace(written, markets=tuple(replace(market, conduct=small) for market in written.markets)))
 
     def check(self) -> None:
@@ -119,9 +119,7 @@ class Study:
             return Search(economy, tools).run(what, parent)
         small_firms = cache(lambda: economy.changed(model=tools.monopolistic(economy.model)))
         with self.watch.timing("solve"):
-            return EntryGame(economy, small_firms, lambda trial, part: Search(trial, tools, part=part).run(what)).play(
-                what
-            )
+            return EntryGame(economy, small_firms, lambda trial, part: Search(trial, tools, part=part), what).play()
 
     def _baseline(self) -> Solution:
         if not self.declared.model.calibrations:
