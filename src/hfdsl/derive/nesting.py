@@ -67,7 +67,7 @@ class Nesting:
         model = self._block.model
         placed = (term for ref in self._found.places.values() for x in ref.indices for term in ancestry(x, model.sets))
         terms = list(dict.fromkeys([*row_terms(self._block.market.rows.letters, model), *placed]))
-        options = [sorted((term for term in terms if term.set == x.set), key=x.__ne__) for x in own]
+        options = [sorted((term for term in terms if term.set == x.set), key=lambda term: term != x) for x in own]
         for chosen in itertools.product(*options):
             if len(level_of(chosen)) == len(chosen):
                 yield dict(zip(own, chosen, strict=True))

@@ -24,6 +24,8 @@ MOST_FREED = 20
 # How close a match must come, relative to its sides, unless it says `within`.
 DEFAULT_TOLERANCE = 1e-3
 _MOST_TRIALS, _LONGEST_STEP = 40, 1.0
+# A gap that moves by less than this, in tolerances, has moved by rounding alone.
+_FLAT = 1e-6
 
 
 def is_smooth(economy: Economy, calibration: Calibration) -> bool:
@@ -123,12 +125,15 @@ class Fit:
         return trial if np.isfinite(trial.merit) else None
 
     def _slopes(self, at: _Trial, width: float) -> Array:
-        """Differences over a width that spans many jumps."""
-        columns = []
-        for move in np.eye(len(at.x)):
-            other = self._try(at.x + width * move) or self._try(at.x - width * move)
-            columns.append((other.gaps - at.gaps) / ((other.x - at.x) @ move) if other else np.zeros(len(at.x)))
-        return np.column_stack(columns)
+        """Differences over a width that spans many jumps; wider still where the moments are flat."""
+        columns = np.zeros((len(at.x),) * 2)
+        for column, move in zip(columns, np.eye(len(at.x)), strict=True):
+            for span in (width, *(wider for wider in (0.3, -0.3, 1, -1) if abs(wider) > width)):
+                if other := self._try(at.x + span * move) or self._try(at.x - span * move):
+                    column[:] = (other.gaps - at.gaps) / ((other.x - at.x) @ move)
+                if np.abs(column).max() > _FLAT:
+                    break
+        return np.where(np.abs(columns) > _FLAT, columns, 0).T
 
     def run(self) -> Solution:
         best, width, radius, failures = self._trial(self._start), 0.1, _LONGEST_STEP, 0
@@ -136,7 +141,7 @@ class Fit:
         determined = np.linalg.matrix_rank(slopes) == len(best.x)
         for _ in range(_MOST_TRIALS if np.isfinite(best.merit) else 0):
             met = np.abs(best.gaps).max() <= 1
-            if best.merit < 1e-7 or (met and failures) or radius < 1e-6:
+            if best.merit < 1e-7 or (met and failures) or radius < 1e-6 or not slopes.any():
                 break
             step = np.linalg.lstsq(slopes, -best.gaps)[0]
             step *= min(1, radius / max(np.abs(step).max(), 1e-300))
@@ -144,12 +149,13 @@ class Fit:
             if trial:
                 # Broyden's update.
                 slopes = slopes + np.outer(trial.gaps - best.gaps - slopes @ step, step) / (step @ step)
-            improved = trial is not None and trial.merit < (0.5 if met else 1) * best.merit
-            best = trial if trial and trial.merit < best.merit else best
+            improved = trial is not None and trial.merit < (0.5 if met else 1) * best.merit - _FLAT * (not met)
+            flat = trial is not None and abs(trial.merit - best.merit) <= _FLAT and not met
+            best = trial if trial and (flat or trial.merit < best.merit) else best
             failures = 0 if improved else failures + 1
-            radius = min(_LONGEST_STEP, 2 * radius) if improved else max(np.abs(step).max(), radius / 4) / 2
-            if failures and failures % 2 == 0:
-                width = min(4 * width, 1.0) if not step.any() else max(min(width, 4 * radius), 0.01)
+            radius = min(_LONGEST_STEP, 2 * radius) if improved or flat else max(np.abs(step).max(), radius / 4) / 2
+            if flat or (failures and failures % 2 == 0):
+                width = max(min(width, 4 * radius), 0.01)
                 slopes = self._slopes(best, width)
                 determined |= np.linalg.matrix_rank(slopes) == len(best.x)
         return self._judged(best, determined)
