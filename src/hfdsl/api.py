@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Iterable, Mapping
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -93,7 +94,7 @@ def prepare(
     model: Model, settings: Mapping[str, Any] | None, conduct: Mapping[str, str] | None, seed: int, solver: str
 ) -> Study:
     check_names([solver], SOLVERS, "solver")
-    if not isinstance(seed, int) or seed < 0:
+    if not isinstance(seed, Integral) or seed < 0:
         raise ModelError(f"the seed must be a whole number from 0 up, not `{seed}`")
     changes: list[t.Node] = []
     for market, text in (conduct or {}).items():

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -61,6 +62,8 @@ class HfdslError(Exception):
 class ModelError(HfdslError):
     """A fault in the model, its data or the arguments."""
 
+    placed = False
+
 
 class SolveError(HfdslError):
     """No solution was found."""
@@ -89,3 +92,14 @@ def check_names(names: Iterable[str], known: Iterable[str], kind: str) -> None:
         if name not in known:
             hint = suggest(str(name), known, f"There are: {listing(known)}.")
             raise ModelError(f"there is no {kind} `{name}`", hint=hint)
+
+
+@contextmanager
+def within(what: str) -> Iterator[None]:
+    """Says in which scenario or change a fault arose, unless an inner one has."""
+    try:
+        yield
+    except ModelError as error:
+        if what and not error.placed:
+            error.message, error.placed = f"{error.message}, in {what}", True
+        raise

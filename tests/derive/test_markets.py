@@ -183,3 +183,35 @@ def test_joint_ownership_counts_only_in_the_market_that_carries_it():
     pay = result["w"] * result["l"] / (result["w"] * result["l"]).sum()
     joint = result["share"].groupby(np.array([1, 1, 2])).transform("sum")
     close(result["p"] * result["a"] / result["w"], markup("cournot", joint) * (1 + (1 - pay) / 4 + pay / 2))
+
+
+@pytest.mark.parametrize(("conduct", "expected"), [("monopolistic", 1.25), ("cournot", 1 / 0.65), ("bertrand", 1.4)])
+@pytest.mark.parametrize(
+    ("sets", "row", "demand"),
+    [
+        (
+            "set c[i, j, k] count 2",
+            "i, j",
+            "y[k, i] = (p[k, i] / P[i])^-5 * P[i]^-2; P[j]^-4 = sum(p[k, j]^-4 for k in c)",
+        ),
+        (
+            "set c[i] count 3; set firm[f] count 2",
+            "i, f",
+            "y[i, f] = (p[i, f] / P[i])^-5 * P[i]^-2; P[i]^-4 = sum(p[i, f]^-4 for f in firm)",
+        ),
+        (
+            "set c[i, j] count 2; set firm[f, g] in c count 1",
+            "f, j",
+            "y[f, j] = (p[f, j] / P[j])^-5 * P[j]^-2; P[j]^-4 = sum(p[g, j]^-4 for g in firm)",
+        ),
+    ],
+)
+def test_the_firm_is_found_whatever_the_letters_and_their_order(sets, row, demand, conduct, expected):
+    block = f"var p[{row}], y[{row}], P[i] > 0; sells y[{row}] at p[{row}]; conduct {conduct}; {demand}"
+    close(baseline(f"{sets}\nmarket goods {{ {block} }}\np[{row}] = goods.markup[{row}]")["p"], expected)
+
+
+def test_a_firm_cannot_hold_its_own_price_and_leave_its_market_out():
+    text = HOMOGENEOUS.replace("* y[f] over y[f]", "* l[f] over l[f]") + "var l[f]; y[f] = l[f]"
+    with pytest.raises(ModelError, match="does not choose `y`"):
+        baseline(text)

@@ -95,3 +95,26 @@ def test_extends_a_bundled_model(tmp_path):
     (tmp_path / "mine.hfm").write_text('model "Mine" extends "oligopoly"\ngoods.conduct = monopolistic')
     result = hfdsl.load(tmp_path / "mine.hfm").solve(scenarios=[])["baseline"]
     assert result["aggregate_markup"] == pytest.approx(10.5 / 9.5)
+
+
+def test_counted_firms_keep_their_values_when_another_sector_shrinks():
+    text = """
+        set sector[s] count 2; param n[s] = 2; set firm[f] in sector count n[s]
+        param a[f] = 1; var y[f]; y[f] = a[f]
+        calibrate { free a[f]; match y[f] = 10 * f }
+        scenario exit { n[1] = 1 }
+        report growth[f] = y[f] / baseline.y[f]
+    """
+    result = load(text).solve()["exit"]
+    close([result["y"], result["growth"]], [[10, 30, 40], [1, 1, 1]])
+
+
+def test_an_assignment_covers_the_cells_that_its_scenario_adds():
+    text = "param T = 2; set time[t] = 1..T; param g[t] = t\nscenario long { T = 4; g[t] = 10 * g[t] }"
+    close(load(text).solve()["long"]["g"], [10, 20, 30, 40])
+
+
+def test_the_cells_that_are_not_freed_follow_their_formula():
+    text = "set firm[f] count 3; param a = 1; param z[f] = a * f; var x[f]; x[f] = z[f]\n"
+    result = load(text + "calibrate { free z[f] if f > 1; free a; match x[f] = 10 * f + 5 }").solve()["baseline"]
+    close([result["a"], *result["z"]], [15, 15, 25, 35])

@@ -63,9 +63,10 @@ def solve(
     study, inputs = open_study(model, data, settings, params, conduct, seed, solver)
     from ..results.folder import write_folder
     from ..results.run import run
-    from .tables import print_run
+    from .tables import print_run, progress_bar
 
-    outcome = run(study, scenario or None)
+    with progress_bar(study):
+        outcome = run(study, scenario or None)
     if as_json:
         print(json.dumps(outcome.summary()))
     elif outcome.results:

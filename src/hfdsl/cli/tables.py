@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from rich import box
 from rich.console import Console
+from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
@@ -17,12 +19,23 @@ from ..model.checked import Quantity
 from ..results.replications import Replications
 from ..results.run import Run
 from ..results.values import shown
+from ..solve.study import Study
 
 _SUMMARIES: dict[str, Callable] = {"min": np.min, "median": np.median, "max": np.max}
 
 
 def _cell(value: Any) -> str:
     return value if isinstance(value, str) else "" if value is None or math.isnan(value) else f"{value:.6g}"
+
+
+@contextmanager
+def progress_bar(study: Study) -> Iterator[None]:
+    """Shows on a terminal what is being solved, and leaves no trace."""
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False) as bar:
+        task = bar.add_task("reading", total=1)
+        study.progress = lambda what, done: bar.update(task, description=f"Solving {what}", completed=done)
+        yield
 
 
 def print_run(run: Run, title: str) -> None:

@@ -16,12 +16,13 @@ from .system import System
 
 def with_values(economy: Economy, tables: dict[str, Table]) -> Economy:
     """The economy with these values for its unknowns. A parameter that is freed in part keeps its other cells."""
-    whole = {}
-    for name, table in tables.items():
-        cells = economy.cells(economy.model.domain_of(name))
-        same = table.cells.size == cells.size
-        whole[name] = table if same else overwritten(economy.table(name), cells.match(table.cells), table.values)
-    return economy.changed(whole)
+    cells = {name: economy.cells(economy.model.domain_of(name)) for name in tables}
+    partly = {name: table for name, table in tables.items() if table.cells.size != cells[name].size}
+    economy = economy.changed({name: table for name, table in tables.items() if name not in partly})
+    merged = {
+        name: overwritten(economy.table(name), cells[name].match(x.cells), x.values) for name, x in partly.items()
+    }
+    return economy.changed(merged) if merged else economy
 
 
 def ground(problem: Problem, economy: Economy) -> Grounding:

@@ -11,13 +11,17 @@ from ..data.settings import selected
 from ..errors import ModelError, counted, listing
 from ..model.checked import Calibration, Equation, Model, Quantity
 from ..model.rewrite import inline, map_leaves, names
-from ..model.terms import STORED, Expr, Leaf, Op, Ref, absent, all_of, any_of, choice, is_op
+from ..model.terms import STORED, ZERO, Expr, Leaf, Op, Ref, absent, all_of, any_of, choice, is_op
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     equations: tuple[Equation, ...]
     unknowns: dict[str, Quantity]
+
+    @property
+    def is_equilibrium(self) -> bool:
+        return not self.unknowns or any(unknown.role == "var" for unknown in self.unknowns.values())
 
     @property
     def statements(self) -> list[Equation | Quantity]:
@@ -31,22 +35,26 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
     """The equilibrium, with a calibration's matches and freed parameters if one is given."""
     model = economy.model
     unknowns = {quantity.name: quantity for quantity in model.having("var")}
+    # For each freed parameter: which cells are freed, and what the others are.
+    others: dict[str, tuple[Expr, Expr]] = {}
     definitions = {quantity.name: quantity.value for quantity in model.having("let") if quantity.internal}
     for name in dict.fromkeys(selection.name for selection in calibration.free) if calibration else ():
         quantity = model.quantities[name]
         freed = any_of(*(selection.condition for selection in calibration.free if selection.name == name))  # type: ignore[union-attr]
         unknowns[name] = replace(quantity, domain=quantity.domain.where(freed))
-        definitions[name] = choice(freed, quantity.ref, Ref(name, quantity.domain.letters, STORED))
+        follows = name not in economy.given and quantity.value is not None and names(quantity.value)
+        others[name] = freed, quantity.value if follows else Ref(name, quantity.domain.letters, STORED)
+        definitions[name] = quantity.ref
     definitions.update(_following(economy, set(unknowns)))
     opening: list[str] = []
 
     @cache
     def definition(name: str) -> Expr:
-        if name in unknowns:
-            return definitions[name]
         if name in opening:
             raise ModelError(f"`{name}` is defined in terms of itself", model.quantities[name].origin.span)
         opening.append(name)
+        if name in others:
+            return choice(others[name][0], definitions[name], opened(choice(others[name][0], ZERO, others[name][1])))
         return opened(definitions[name])
 
     def opened(expression: Expr) -> Expr:
@@ -54,8 +62,12 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
             expression, definitions, lambda ref: model.domain_of(ref.target).at(definition(ref.target), ref.indices)
         )
 
-    equations = (*model.equations, *(calibration.matches if calibration else ()))
-    return Problem(tuple(equation.mapped(opened) for equation in equations), unknowns)
+    matches = tuple(match.mapped(opened) for match in calibration.matches) if calibration else ()
+    freed_only = {name: unknowns[name] for name in others}
+    if matches and all(names(match.left - match.right) & unknowns.keys() <= freed_only.keys() for match in matches):
+        # A stage that reads no variable needs no equilibrium.
+        return Problem(matches, freed_only)
+    return Problem((*(equation.mapped(opened) for equation in model.equations), *matches), unknowns)
 
 
 def _following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:

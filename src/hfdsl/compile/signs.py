@@ -88,15 +88,13 @@ class Signs:
             branches = [self.of(part, branch) for branch in e.operands[1:]]
             return min(branches, key=abs) if _sign_of_sum(branches) else 0
         if e.is_Add and presume:
-            return self._at_start(part, e) if any(term.is_Number for term in e.args) else 0
+            return self._at_start(part, e)
         if e.is_Add:
             return _sign_of_sum(self.of(part, term) for term in self.terms(e))
         return STRICT if isinstance(e, sympy.exp) or is_op(e, "slack") else 0
 
     def _of_power(self, part: Part, e: Expr, presume: bool) -> int:
         base = self.of(part, e.base, presume)
-        if not base and presume and e.exp.is_negative and e.base.is_Add:
-            base = self._at_start(part, e.base)
         if base > 0 or (base and e.exp.is_Integer):
             return base if e.exp.is_odd else abs(base)
         # A fractional power is real only where its base is positive.

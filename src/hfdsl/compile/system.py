@@ -18,6 +18,7 @@ from .kernel import Kernel, slopes
 
 # An equation in levels whose terms are all smaller than this is judged by its absolute error.
 TINY = 1e-9
+_NOISE = 1e-25
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +161,10 @@ class System:
                 coordinates[unknown] = np.empty(unknown.size)
                 inputs = [_gather(x[self.offsets[slot.source] :], slot.data) for slot in block.moving if slot.source]
                 Kernel(block, [block.value]).run(inputs, [coordinates[unknown]])
+            for unknown in (unknown for unknown in coordinates if unknown.in_levels):
+                # A zero that rounding left at -1e-31 would have the wrong sign in the next solve.
+                sizes = np.abs(coordinates[unknown])
+                coordinates[unknown] = np.where(sizes < _NOISE * sizes.max(), 0.0, coordinates[unknown])
             return {
                 u.name: Table(u.coordinates.cells, u.coordinates.value(values)) for u, values in coordinates.items()
             }

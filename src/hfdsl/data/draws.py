@@ -4,18 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from importlib import import_module
-from typing import TYPE_CHECKING
 
 import numpy as np
 from pandas.util import hash_array
 
-from ..model.checked import FromCount
 from ..model.terms import Uniform
 from .cells import Array
-from .table import Cells, Table
-
-if TYPE_CHECKING:
-    from .economy import Economy
+from .table import Cells, Elements, Table
 
 
 def special_function(name: str) -> Callable:
@@ -30,20 +25,16 @@ def _mixed(state: Array, identities: Array) -> Array:
     return hash_array(state * np.uint64(0x9E3779B97F4A7C15) + identities)
 
 
-def _identities(economy: Economy, name: str) -> Array:
-    """A counted element is the n-th of its parent; any other is its key."""
-    elements, parent = economy.elements(name), economy.model.sets[name].parent
-    if parent is None or not isinstance(economy.model.members[name], FromCount):
+def _identities(elements: Elements) -> Array:
+    if elements.counted_in is None:
         return hash_array(elements.keys)
-    assert elements.parents is not None
-    places = np.arange(1, len(elements) + 1) - np.searchsorted(elements.parents, elements.parents)
-    return _mixed(_identities(economy, parent)[elements.parents], hash_array(places))
+    return _mixed(_identities(elements.counted_in)[elements.parents], hash_array(elements.places_in_parent + 1))
 
 
-def draw_uniforms(economy: Economy, leaf: Uniform, cells: Cells) -> Table:
-    state = np.repeat(hash_array(np.array([f"{economy.seed} {leaf.stream}"], object)), cells.size)
+def draw_uniforms(seed: int, leaf: Uniform, cells: Cells) -> Table:
+    state = np.repeat(hash_array(np.array([f"{seed} {leaf.stream}"], object)), cells.size)
     for elements, positions in zip(cells.sets, cells.positions, strict=True):
-        state = _mixed(state, _identities(economy, elements.name)[positions])
+        state = _mixed(state, _identities(elements)[positions])
     values = ((hash_array(state) >> np.uint64(12)) + 0.5) / 2.0**52
     if leaf.stratified:
         # One draw falls in each of as many equal slices as there are cells.

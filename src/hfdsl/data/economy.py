@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from ..errors import ModelError, counted
-from ..model.checked import Domain, Model, Quantity, UseError
+from ..model.checked import Bounds, Domain, Model, Quantity, UseError
 from ..model.presence import presence
-from ..model.terms import STORED, Column, Letter, Op, Uniform
+from ..model.rewrite import all_leaves
+from ..model.terms import STORED, Column, Key, Letter, Lookup, Op, Ref, Uniform
 from .cells import Array, is_missing, is_text, show
 from .draws import draw_uniforms
 from .evaluate import Evaluator, Need
 from .filters import filtered
 from .frame import Frame
+from .grid import Grid
 from .joins import JoinedColumn, join_column
 from .members import find_elements
 from .sheet import Sheet, load_sheet
@@ -101,7 +104,7 @@ class Economy:
         sets = tuple(index.set for index in leaf.indices)
         domain = Domain(tuple(Letter(f"#{at}", name) for at, name in enumerate(sets)))
         key = "draws", leaf.stream, leaf.stratified, sets
-        return self.remembered(key, lambda: draw_uniforms(self, leaf, self.cells(domain)))
+        return self.remembered(key, lambda: draw_uniforms(self.seed, leaf, self.cells(domain)))
 
     def sheet(self, name: str) -> Sheet:
         table = self.model.tables[name]
@@ -110,6 +113,9 @@ class Economy:
             return self.remembered(
                 ("table", name), lambda: whole if table.where is None else filtered(whole, table.where, self)
             )
+
+    def grid(self, name: str) -> Grid:
+        return self.remembered(("grid", name), lambda: Grid.of(self.sheet(name)))
 
     def elements(self, name: str) -> Elements:
         with self.model.sets[name].origin.blamed():
@@ -155,12 +161,30 @@ class Economy:
             table = given.on(cells)
         elif given is not None or quantity.value is None:
             table = Table(cells, np.broadcast_to(np.nan if given is None else given, cells.size))
+        elif quantity.role == "param" and (steps := _own_lags(quantity)):
+            table = self._recursive(quantity, *steps[0])
         else:
             need = Need.SOME if quantity.role == "param" else Need.ALL
             table = Table(cells, self.evaluator(domain, need).values(quantity.value))
         if quantity.role == "param" and (quantity.bounds.has_lower or quantity.bounds.has_upper):
             self._check_bounds(quantity, table)
         return table
+
+    def _recursive(self, quantity: Quantity, letter: Letter, shift: float) -> Table:
+        """A path such as `x[t] = 2 * x[t - 1]`, filled in one period at a time."""
+        frame, cells = self.frame(quantity.domain), self.cells(quantity.domain)
+        periods = self.evaluator(quantity.domain).numbers(Key(letter))
+        values = np.full(cells.size, np.nan)
+        step = self.changed(
+            model=replace(
+                self.model, quantities={**self.model.quantities, quantity.name: replace(quantity, bounds=Bounds())}
+            )
+        )
+        for period in np.unique(periods)[:: 1 if shift < 0 else -1]:
+            rows, step = np.flatnonzero(periods == period), step.changed({quantity.name: Table(cells, values.copy())})
+            values[rows] = Evaluator(step, frame.take(rows), Need.SOME).numbers(quantity.value)
+        self._note(source for _, sources in step._memory.values() for source in sources)
+        return Table(cells, values)
 
     def _check_bounds(self, quantity: Quantity, table: Table) -> None:
         bounds, evaluator = quantity.bounds, self.evaluator(quantity.domain, Need.SOME)
@@ -191,6 +215,17 @@ class Economy:
             if is_missing(value).any():
                 hint = "Its formula gives no number there: look for a logarithm or root of a negative value, or 0 / 0."
         return ModelError(message, quantity.origin.span, hint)
+
+
+def _own_lags(quantity: Quantity) -> list[tuple[Letter, float]]:
+    """The letters along which a formula reads itself, and how far."""
+    return [
+        (letter, float(shift))
+        for leaf in all_leaves(quantity.value)
+        if isinstance(leaf, Ref) and (leaf.target, leaf.version) == (quantity.name, "")
+        for letter, index in zip(quantity.domain.letters, leaf.indices, strict=True)
+        if isinstance(index, Lookup) and (shift := index.value - Key(letter)).is_Number
+    ]
 
 
 def _definition(quantity: Quantity | None) -> tuple | None:

@@ -218,6 +218,16 @@ class Evaluator:
             return self.economy.solver().respond(op, self)
         if name == "exists":
             return 1.0 - is_missing(self.on(self.frame, Need.NONE)._value(parts[0]))
+        if name in ("position", "added"):
+            index = parts[0].indices[0]
+            elements = self.economy.elements(index.set)
+            return 1.0 * (
+                self.positions(index) if name == "position" else self.positions(index) >= len(elements) - elements.added
+            )
+        if name == "cell":
+            return self.economy.grid(parts[0].value).read(
+                self.values(parts[1]), self.values(parts[2]), needed=self.need is not Need.NONE
+            )
         if name == "invalid":
             raise UseError(f"{parts[0].value}{self.describe(0)}")
         if name == "absent":

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ModelError, listing
-from ..model.checked import Domain, FromCount, FromList, FromRange, FromTable, UseError
+from ..model.checked import Domain, FromCount, FromGrid, FromList, FromRange, FromTable, UseError
 from .cells import Array, as_text, is_missing, is_text, show
 from .frame import MAX_ROWS
 from .indexing import in_order
@@ -25,7 +25,17 @@ def find_elements(economy: Economy, name: str) -> Elements:
     scalars = economy.evaluator(Domain())
     match members:
         case FromTable():
-            return _from_table(economy, name, members, parent)
+            elements = _from_table(economy, name, members, parent)
+            return (
+                elements
+                if members.added is None
+                else _with_added(elements, members.added, economy.elements(parent) if parent else None)
+            )
+        case FromGrid():
+            grid = economy.grid(members.table)
+            keys = grid.square_keys if members.square else grid.columns.keys
+            _check_size(name, len(keys))
+            return Elements(name, keys)
         case FromRange():
             first, last = (_whole(scalars.numbers(x), "the ends of a range")[0] for x in (members.first, members.last))
             _check_size(name, last - first + 1)
@@ -43,14 +53,25 @@ def find_elements(economy: Economy, name: str) -> Elements:
         raise ModelError(f"the count of `{name}` is {counts.min():g}{parents.describe(counts.argmin())}")
     _check_size(name, counts.sum())
     owners = np.repeat(np.arange(len(counts)), counts.astype(int))
-    return Elements(name, np.arange(1.0, len(owners) + 1), owners if parent else None)
+    return Elements(name, np.arange(1.0, len(owners) + 1), *((owners, economy.elements(parent)) if parent else ()))
+
+
+def _with_added(elements: Elements, key: str, parent: Elements | None) -> Elements:
+    added = [key] if parent is None else [f"{key} {own}" for own in as_text(parent.keys)]
+    keys = np.concatenate([as_text(elements.keys), np.array(added, object)])
+    if (repeated := pd.Index(keys).duplicated()).any():
+        raise ModelError(
+            f"duplicate key: `{elements.name}` already has {show(keys[repeated][0])}", hint="Add another name."
+        )
+    parents = None if elements.parents is None else np.append(elements.parents, np.arange(len(added)))
+    return Elements(elements.name, keys, parents, added=len(added))
 
 
 def _whole(values: Array, what: str) -> Array:
-    broken = ~np.isfinite(values) | (values != np.round(values))
+    broken = ~np.isfinite(values) | (np.abs(values - np.round(values)) > 1e-9)
     if broken.any():
         raise ModelError(f"{what} must be whole, but {show(values[broken][0])} is not")
-    return values
+    return np.round(values)
 
 
 def _check_size(name: str, size: float) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ def with_settings(economy: Economy, settings: Mapping[str, Any]) -> Economy:
 
 
 def _single(name: str, value: Any) -> Array:
+    value = value.item() if isinstance(value, np.ndarray) else value
     if isinstance(value, str) and not is_number(value):
         return np.array(value, object)
     if not isinstance(value, str | numbers.Real | np.bool_) or is_missing(cell := to_cells(pd.Series([value]))).any():
@@ -90,8 +91,26 @@ def overwritten(table: Table, rows: Array, values: Array) -> Table:
     return Table(table.cells, old)
 
 
-def assigned(parent: Economy, start: Economy, assignments: Iterable[Selection]) -> dict[str, Table]:
+def assigned(parent: Economy, start: Economy, assignments: Sequence[Selection]) -> dict[str, Table]:
     """The parameters of `start` after the assignments, all of which read the parent."""
+    tables = _assigned(parent, start, assignments)
+    after = start.changed(tables)
+    # Cells that the scenario itself brings into being have no parent to read, so they read the scenario.
+    grown = {
+        name
+        for name, table in tables.items()
+        if (table.cells.match(after.cells(after.model.domain_of(name))) < 0).any()
+    }
+    resized = start.changed({name: table for name, table in tables.items() if name not in grown})
+    for name in grown:
+        cells = resized.cells(resized.model.domain_of(name))
+        old = tables[name].cells.match(cells)
+        table = _assigned(resized, resized, [x for x in assignments if x.name == name])[name]
+        tables[name] = overwritten(table, np.flatnonzero(old >= 0), tables[name].values[old[old >= 0]])
+    return tables
+
+
+def _assigned(parent: Economy, start: Economy, assignments: Iterable[Selection]) -> dict[str, Table]:
     tables: dict[str, Table] = {}
     for assignment in assignments:
         name = assignment.name

@@ -20,11 +20,17 @@ DENSE_BELOW = 1 << 22
 
 @dataclass(frozen=True, eq=False)
 class Elements:
-    """A set's keys in input order, and for a nested set each element's position in its parent."""
+    """A set's keys in input order, and for a nested set each element's position in its parent.
+
+    Elements that are `counted_in` a parent have running numbers for keys, but are known as the n-th of their parent.
+    The last `added` elements have no row in the set's table.
+    """
 
     name: str
     keys: Array
     parents: Array | None = None
+    counted_in: Elements | None = None
+    added: int = 0
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -47,6 +53,19 @@ class Elements:
         return np.where(
             is_missing(keys), -1, self._index.get_indexer(pd.Index(keys.astype(self.keys.dtype), dtype=self.keys.dtype))
         )
+
+    @cached_property
+    def places_in_parent(self) -> Array:
+        assert self.parents is not None
+        return np.arange(len(self)) - np.searchsorted(self.parents, self.parents)
+
+    def positions_of(self, other: Elements) -> Array:
+        """Where each element of the same set in another scenario stands here, or -1."""
+        if self.counted_in is None or other.counted_in is None or self.parents is None:
+            return self.locate(other.keys)
+        parents = self.counted_in.positions_of(other.counted_in)[other.parents]
+        found = np.searchsorted(self.parents, parents) + other.places_in_parent
+        return np.where(found < np.searchsorted(self.parents, parents, side="right"), found, -1)
 
     def parents_of(self, positions: Array) -> Array:
         assert self.parents is not None
@@ -103,7 +122,7 @@ class Cells:
     def match(self, other: Cells) -> Array:
         """Where each of the other's cells is stored here, going by keys."""
         positions = [
-            column if own is theirs else np.append(own.locate(theirs.keys), -1)[column]
+            column if own is theirs else np.append(own.positions_of(theirs), -1)[column]
             for own, theirs, column in zip(self.sets, other.sets, other.positions, strict=True)
         ]
         return self.find(positions, other.size)

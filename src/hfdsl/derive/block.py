@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 
 import sympy
 
 from ..errors import ModelError
 from ..model.checked import Conduct, Equation, Market, Model, ancestry
-from ..model.rewrite import names, unfold
-from ..model.terms import ONE, Expr, Index, Leaf, Op, Reduce, Ref, is_op, is_sum
+from ..model.rewrite import index_letters, letters, names, substitute_index, unfold
+from ..model.terms import ONE, Expr, Index, Leaf, Letter, Op, Reduce, Ref, is_op, is_sum
 from .calculus import Differential, Form, added, scaled
+from .separation import references
 
 
 def is_positive_variable(model: Model, name: str) -> bool:
@@ -37,6 +39,11 @@ def has_one_sign(model: Model, e: Expr, strict: bool = False) -> bool:
     )
 
 
+def _within(firm: tuple[Index, ...], outer: Collection[Letter]) -> bool:
+    """Whether the outer letters alone say which firm it is, so that no sum runs over it."""
+    return all(index_letters(term).issubset(outer) for term in firm)
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """`firm` identifies the mover among the market's rows; `controls` are the block's variables that it sets."""
@@ -47,28 +54,53 @@ class Block:
     firm: tuple[Index, ...]
     controls: tuple[Ref, ...]
 
-    @property
-    def variables(self) -> list[str]:
-        return [name for name in self.market.variables if self._responds(self.model.domain_of(name).letters)]
+    @cached_property
+    def _firm_in(self) -> dict[str, tuple[Index, ...]]:
+        """The variables that have the firm's index, each with the firm in its own letters, whatever they are named."""
+        found = {ref.target: self._in_own_letters(self.firm, ref) for ref in (self.market.price, *self.controls)}
+        for equation in self.market.equations * len(self.market.variables):
+            firms = [
+                x for x in self._firms(equation.left - equation.right, found) if _within(x, equation.domain.letters)
+            ]
+            for ref, _ in references(equation.left - equation.right, self.market.variables, {}) if firms else ():
+                terms = [term for index in ref.indices for term in ancestry(index, self.model.sets)]
+                if all(term in terms for term in firms[0]):
+                    found.setdefault(ref.target, self._in_own_letters(firms[0], ref))
+        return found
+
+    def _in_own_letters(self, firm: tuple[Index, ...], ref: Ref) -> tuple[Index, ...]:
+        own = dict(zip(ref.indices, self.model.domain_of(ref.target).letters, strict=True))
+        return tuple(substitute_index(term, own) for term in firm)
+
+    def _firms(self, expression: Expr, known: dict[str, tuple[Index, ...]]) -> list[tuple[Index, ...]]:
+        """Whose variable each reference reads."""
+        firms = []
+        for ref, ties in references(expression, known, {}):
+            there = dict(zip(self.model.domain_of(ref.target).letters, ref.indices, strict=True))
+            firms.append(tuple(substitute_index(substitute_index(term, there), ties) for term in known[ref.target]))
+        return firms
 
     @property
-    def equations(self) -> list[Equation]:
-        return [equation for equation in self.market.equations if self._responds(equation.domain.letters)]
-
-    def _responds(self, indices: Sequence[Index]) -> bool:
+    def _is_small(self) -> bool:
         """Under monopolistic conduct only what has the firm's index responds."""
-        if self.conduct.word != "monopolistic":
-            return True
-        terms = [term for index in indices for term in ancestry(index, self.model.sets)]
-        sets = [letter.set for letter in self.market.rows.letters]
-        return all(own in terms if sets.count(own.set) > 1 else own.set in [x.set for x in terms] for own in self.firm)
+        return self.conduct.word == "monopolistic" and bool(self.firm)
+
+    @cached_property
+    def variables(self) -> list[str]:
+        return [name for name in self.market.variables if not self._is_small or name in self._firm_in]
+
+    @cached_property
+    def equations(self) -> list[Equation]:
+        def is_the_firms(equation: Equation) -> bool:
+            firms = self._firms(equation.left - equation.right, self._firm_in)
+            return any(_within(firm, equation.domain.letters) for firm in firms)
+
+        return [equation for equation in self.market.equations if not self._is_small or is_the_firms(equation)]
 
     def moves(self, leaf: Leaf) -> bool:
-        if isinstance(leaf, Reduce) and self.conduct.word == "monopolistic":
-            sets = [letter.set for letter in self.market.rows.letters]
-            over_firms = any(x.set == own.set and sets.count(x.set) == 1 for x in leaf.rule.bound for own in self.firm)
-            if over_firms or not self._responds(leaf.indices):
-                return False
+        if isinstance(leaf, Reduce) and self._is_small:
+            firms = self._firms(leaf, self._firm_in)
+            return bool(firms) and all(_within(firm, letters(leaf)) for firm in firms)
         if isinstance(leaf, Ref):
             return not leaf.version and leaf.target in self.variables
         return isinstance(leaf, Reduce) and not names(leaf).isdisjoint(self.variables)

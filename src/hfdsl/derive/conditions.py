@@ -29,6 +29,7 @@ def derive(model: Model) -> Model:
             ]
     quantities = dict(model.quantities)
     for perception in perceptions:
+        perception.check_no_choice_is_missed()
         with perception.market.origin.blamed():
             quantities[perception.market.margin] = perception.margin()
         for response in perception.tangents.values():

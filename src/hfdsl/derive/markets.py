@@ -6,13 +6,14 @@ import sympy
 
 from ..errors import ModelError, listing
 from ..model.checked import Chosen, Conduct, Market, Maximization, Model, Quantity
-from ..model.rewrite import fold, substitute, substitute_index
+from ..model.rewrite import fold, index_letters, substitute, substitute_index
 from ..model.terms import ONE, ZERO, Expr, Index, Op, Ref, all_of, choice, fresh, same
 from .block import Block
 from .elimination import NestedResponse
 from .levels import determines
 from .nesting import Nesting, NotNested
 from .partials import partial, row_terms
+from .separation import references
 from .tangents import TangentResponse
 
 
@@ -51,7 +52,38 @@ class Perception:
         if len(firms) > 1:
             message = f"the `maximize` statements of the market `{self.market.name}` have different indices"
             raise ModelError(message, self._deciders[-1][0].origin.span)
-        return firms.pop() if firms else self.market.rows.letters[:1]
+        return firms.pop() if firms else self._rivals_index()
+
+    def _rivals_index(self) -> tuple[Index, ...]:
+        """With no `maximize`, the firm is the first index that the block sums over, or else simply the first."""
+        market, summed = self.market, set()
+        own = {ref.target: ref for ref in (market.quantity, market.price)}
+        for equation in market.equations:
+            for ref, _ in references(equation.left - equation.right, own, {}):
+                pairs = zip(own[ref.target].indices, ref.indices, strict=True)
+                summed |= {
+                    letter for letter, index in pairs if not index_letters(index) <= set(equation.domain.letters)
+                }
+        return tuple(letter for letter in market.rows.letters if letter in summed or not summed)[:1]
+
+    def check_no_choice_is_missed(self) -> None:
+        """A firm whose objective holds its own price must choose in this market, or its conduct would count for nothing."""
+        market = self.market
+        if self._deciders or all(conduct.word == "competitive" for conduct in market.conduct):
+            return
+        for problem in self.model.maximizations:
+            for ref, _ in references(problem.lagrangian, [market.price.target], {}):
+                there = dict(zip(market.price.indices, ref.indices, strict=True))
+                firm = {substitute_index(term, there) for term in self.firm}
+                if firm <= set(problem.domain.letters) and (firm or not problem.domain.letters):
+                    quantity = market.quantity.target
+                    message = (
+                        f"`{problem.name}` holds the firm's own price `{ref.target}`, but does not choose `{quantity}`"
+                    )
+                    hint = (
+                        f"Add `{quantity}` after `over`, and put the equation that ties it to the inputs in the block."
+                    )
+                    raise ModelError(message, problem.origin.span, hint)
 
     def _controls(self) -> tuple[Ref, ...]:
         chosen = [x.ref.target for problem in self.model.maximizations for x in problem.choices]

@@ -87,7 +87,8 @@ class Nesting:
         raise NotNested
 
     def _register(self, form: Form) -> None:
-        for leaf in form:
+        # Variables come before sums, which may run over the nests that the variables reveal.
+        for leaf in sorted(form, key=lambda leaf: isinstance(leaf, Reduce)):
             if isinstance(leaf, Reduce):
                 if leaf not in self._found.sums:
                     self._found.sums[leaf] = self._lift(leaf)

@@ -15,7 +15,7 @@ def coordinate(indices: Sequence[Index], term: Index, model: Model) -> Index | N
     return term if term in found else found[0] if len(found) == 1 else None
 
 
-def _references(expression: Expr, variables: Collection[str], ties: dict[Index, Index]) -> Iterator[tuple[Ref, dict]]:
+def references(expression: Expr, variables: Collection[str], ties: dict[Index, Index]) -> Iterator[tuple[Ref, dict]]:
     """Each reference to a variable, with the indices that the sums around it hold equal."""
     for leaf in outer_leaves(expression):
         if names(leaf).isdisjoint(variables):
@@ -23,7 +23,7 @@ def _references(expression: Expr, variables: Collection[str], ties: dict[Index, 
         if isinstance(leaf, Ref) and leaf.target in variables:
             yield leaf, ties
         for operand in leaf.operands:
-            yield from _references(operand, variables, ties)
+            yield from references(operand, variables, ties)
         if isinstance(leaf, Reduce):
             _, conditions, body = unfold(leaf)
             pairs = [part.operands for part in conditions if is_op(part, "==")]
@@ -33,14 +33,14 @@ def _references(expression: Expr, variables: Collection[str], ties: dict[Index, 
                 if isinstance(a, Key) and isinstance(b, Key)
             }
             for part in (body, *conditions):
-                yield from _references(part, variables, {**ties, **inner})
+                yield from references(part, variables, {**ties, **inner})
 
 
 def separates(term: Index, equations: Sequence[Equation], variables: Collection[str], model: Model) -> bool:
     """Whether each equation reads the variables at its own element of the term's set only."""
     for equation in equations:
         own = coordinate(equation.domain.letters, term, model)
-        for ref, ties in _references(equation.left - equation.right, variables, {}):
+        for ref, ties in references(equation.left - equation.right, variables, {}):
             domain = model.domain_of(ref.target)
             declared = coordinate(domain.letters, term, model)
             if own is None or declared is None:

@@ -49,7 +49,17 @@ class Calls(Expressions):
             node = self._over_own_set(node, scope)
         if node.quantifier.binders and name in REDUCTIONS:
             return self._reduction(node, scope)
-        known = [*self.space.functions, *arithmetic.FUNCTIONS, *REDUCTIONS, *RESPONSES, "exists", "cdf", "logpdf"]
+        known = [
+            *self.space.functions,
+            *arithmetic.FUNCTIONS,
+            *REDUCTIONS,
+            *RESPONSES,
+            "exists",
+            "added",
+            "clip",
+            "cdf",
+            "logpdf",
+        ]
         if name in DISTRIBUTIONS and name not in known:
             raise ModelError(f"`{name}` is a distribution, not a value", node.span, f"Write `param x ~ {name}(...)`.")
         if name not in known:
@@ -74,7 +84,11 @@ class Calls(Expressions):
         if name in REDUCTIONS:
             hint = f"Write `{name}(x[f] for f in SET)`."
             raise ModelError(f"`{name}` needs a `for` that says what it runs over", node.span, hint)
-        self._check_count(node, 1)
+        self._check_count(node, 3 if name == "clip" else 1)
+        if name == "clip":
+            return arithmetic.extreme("min", [arithmetic.extreme("max", values[:2]), values[2]])
+        if name == "added":
+            return Op("added", Key(self._element(node.arguments[0], scope)))
         if name == "exists":
             # A variable that exists has a value, so asking about it needs no solution.
             solved = isinstance(values[0], Ref) and isinstance(self.space.declared.get(values[0].target), t.Variable)

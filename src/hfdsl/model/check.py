@@ -8,7 +8,19 @@ from dataclasses import replace
 from ..errors import ModelError
 from ..syntax import tree as t
 from .blocks import check_calibration, check_market, check_maximization
-from .checked import DataTable, FromCount, FromList, FromRange, FromTable, Members, Model, Origin, Quantity
+from .checked import (
+    DataTable,
+    FromCount,
+    FromGrid,
+    FromList,
+    FromRange,
+    FromTable,
+    Members,
+    Model,
+    Origin,
+    Quantity,
+    Requirement,
+)
 from .laws import Laws
 from .namespace import Namespace, plain_name
 from .scope import Scope
@@ -42,8 +54,16 @@ def check(nodes: Sequence[t.Node]) -> tuple[Model, Symbols]:
         markets=markets,
         maximizations=tuple(problem for problem, _ in problems),
         calibrations=tuple(check_calibration(node, symbols) for node in nodes if isinstance(node, t.Calibrate)),
+        requirements=tuple(_requirement(node, symbols) for node in nodes if isinstance(node, t.Requirement)),
     )
     return model, symbols
+
+
+def _requirement(node: t.Requirement, symbols: Symbols) -> Requirement:
+    scope, domain = symbols.free_statement([node.condition], node.quantifier)
+    return Requirement(
+        symbols.value(node.condition, scope), domain, node.message, Origin(node.span, mentions=scope.mentions)
+    )
 
 
 def _check_labels(nodes: Iterable[t.Node]) -> None:
@@ -72,14 +92,21 @@ def _table(node: t.Data, symbols: Symbols) -> DataTable:
 
 def _members(node: t.Set, symbols: Symbols) -> Members:
     members, name = node.members, node.head.name
-    if isinstance(members, t.ColumnMembers):
+    source = members.source if isinstance(members, t.ColumnMembers) else None
+    wide = isinstance(source, t.Call) and source.function.name in ("columns", "square") and len(source.arguments) == 1
+    if isinstance(members, t.ColumnMembers) and not wide:
         return _table_members(node, members, symbols)
+    if node.added:
+        raise ModelError("`plus` adds to a set that is read from a table's rows", node.added.span)
     if isinstance(members, t.CountedMembers):
         parent = symbols.space.sets[node.parent.name].letters[:1] if node.parent else ()
         return FromCount(symbols.fixed(members.count, symbols.statement(parent, t.Quantifier())[0], "a count"))
     if node.parent:
         hint = "Read a nested set from a table, or give it a `count`."
         raise ModelError(f"nothing says which {node.parent.name} each {name} is in", members.span, hint)
+    if isinstance(source, t.Call):
+        table = t.Name(source.span, (plain_name(source.arguments[0], "the name of a data table"),))
+        return FromGrid(symbols.space.expect(table, t.Data).head.name, source.function.name == "square")
     if isinstance(members, t.RangeMembers):
         return FromRange(*(symbols.fixed(limit, Scope(), "a set") for limit in (members.first, members.last)))
     assert isinstance(members, t.ListedMembers)
@@ -104,7 +131,7 @@ def _table_members(node: t.Set, members: t.ColumnMembers, symbols: Symbols) -> F
         **({f"{table}.{members.by.value}": members.by.span} if members.by else {}),
     }
     symbols.space.sets[index_set.name] = replace(index_set, origin=Origin(node.head.span, mentions=mentions))
-    return FromTable(table, column, members.by.value if members.by else None)
+    return FromTable(table, column, members.by.value if members.by else None, node.added.value if node.added else None)
 
 
 def _quantity(node: t.Named, symbols: Symbols) -> Quantity | None:

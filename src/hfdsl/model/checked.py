@@ -105,11 +105,20 @@ class DataTable:
 
 @dataclass(frozen=True)
 class FromTable:
-    """The table's rows if `column` is None, else the column's distinct values."""
+    """The table's rows if `column` is None, else the column's distinct values; and one `added` in each parent."""
 
     table: str
     column: str | None
     parent_column: str | None
+    added: str | None = None
+
+
+@dataclass(frozen=True)
+class FromGrid:
+    """A wide table's columns, or if `square` the keys that name both a row and a column."""
+
+    table: str
+    square: bool
 
 
 @dataclass(frozen=True)
@@ -142,7 +151,7 @@ class IndexSet:
         return Letter(self.letters[0], self.name)
 
 
-Members = FromTable | FromRange | FromList | FromCount
+Members = FromTable | FromGrid | FromRange | FromList | FromCount
 
 
 def ancestry(index: Index, sets: Mapping[str, IndexSet]) -> list[Index]:
@@ -160,6 +169,14 @@ class Equation:
 
     def mapped(self, change: Callable[[Expr], Expr]) -> Equation:
         return replace(self, left=change(self.left), right=change(self.right))
+
+
+@dataclass(frozen=True, eq=False)
+class Requirement:
+    condition: Expr
+    domain: Domain
+    message: str
+    origin: Origin
 
 
 @dataclass(frozen=True)
@@ -257,6 +274,7 @@ class Model:
     markets: tuple[Market, ...]
     maximizations: tuple[Maximization, ...]
     calibrations: tuple[Calibration, ...]
+    requirements: tuple[Requirement, ...]
 
     def having(self, role: Role) -> list[Quantity]:
         return [quantity for quantity in self.quantities.values() if quantity.role == role]

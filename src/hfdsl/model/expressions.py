@@ -14,7 +14,7 @@ from .checked import ACTIVE, Domain, Quantity, ancestry
 from .namespace import Namespace, trade_of
 from .rewrite import names
 from .scope import Ambiguous, Scope
-from .terms import Column, Expr, Index, Key, Letter, Ref, Text, absent, all_of, choice, lookup
+from .terms import Column, Expr, Index, Key, Letter, Op, Ref, Text, absent, all_of, choice, lookup
 
 
 class Expressions(ABC):
@@ -146,8 +146,15 @@ class Expressions(ABC):
 
     def _column(self, node: t.Name, scope: Scope) -> Expr:
         table = node.path[0]
+        if len(node.path) == 1 and len(node.indices) == 2:
+            scope.mentions.setdefault(table, node.span)
+            return Op("cell", Text(table), *(self.fixed(key, scope, "a key") for key in node.indices))
         if len(node.path) != 2:
-            raise ModelError(f"`{table}` is a data table, not a value", node.span, f"Name a column: `{table}.COLUMN`.")
+            raise ModelError(
+                f"`{table}` is a data table, not a value",
+                node.span,
+                f"Write `{table}.COLUMN`, or `{table}[ROW, COLUMN]`.",
+            )
         scope.mentions.setdefault(node.name, node.span)
         if node.indices:
             indices = tuple(self._element(index, scope) for index in node.indices)

@@ -77,11 +77,16 @@ class Symbols(Calls):
         scope, domain = self.statement([letter.name for letter in own], quantifier, parts, fixed)
         return replace(scope, axes=own), Domain(own, domain.conditions)
 
-    def equation(self, node: t.Equation, label: str = "", inherited: Sequence[Letter] = ()) -> Equation:
-        quantifier = node.quantifier
-        parts = [node.left, node.right, *(binder.over for binder in quantifier.binders), *quantifier.conditions]
+    def free_statement(
+        self, sides: list[t.Node], quantifier: t.Quantifier, inherited: Sequence[Letter] = ()
+    ) -> tuple[Scope, Domain]:
+        """The scope and domain of a statement that holds for whatever letters stand in it."""
+        parts = [*sides, *(binder.over for binder in quantifier.binders), *quantifier.conditions]
         free = dict.fromkeys([*(letter.name for letter in inherited), *free_letters(parts, self.space.sets)])
-        scope, domain = self.statement(list(free), quantifier, parts)
+        return self.statement(list(free), quantifier, parts)
+
+    def equation(self, node: t.Equation, label: str = "", inherited: Sequence[Letter] = ()) -> Equation:
+        scope, domain = self.free_statement([node.left, node.right], node.quantifier, inherited)
         left, right = self.value(node.left, scope), self.value(node.right, scope)
         label = f"`{node.label.name}`" if node.label else label or f"the equation on line {node.span.line}"
         return Equation(left, right, domain, Origin(node.span, label, scope.mentions))

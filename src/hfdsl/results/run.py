@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..data.economy import Economy
-from ..errors import SolveError, check_names
+from ..errors import SolveError, check_names, within
 from ..model.scenarios import BASELINE
 from ..solve.study import Study
 from .values import Results, ScenarioResult, shown
@@ -56,7 +56,7 @@ def run(study: Study, wanted: str | Iterable[str] | None) -> Run:
     for name in names:
         try:
             solution = study.solution(name)
-            with study.watch.timing("solve"):
+            with study.watch.timing("solve"), within(f"the scenario `{name}`" if name != BASELINE else ""):
                 for report in solution.economy.model.having("report"):
                     solution.economy.table(report.name)
             solved[name], economies[name] = ScenarioResult(solution.economy, solution.residual), solution.economy

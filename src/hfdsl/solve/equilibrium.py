@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,14 +15,14 @@ from ..compile.system import System
 from ..data.economy import Economy
 from ..errors import ModelError, SolveError
 from ..model.checked import Calibration, Model
-from .ipopt import solve_with_ipopt
+from .ipopt import Ipopt
 from .newton import Newton, Outcome, follow
 from .paths import Path
 from .verify import LIMIT, Miss, worst_miss
 
 SOLVERS = ("auto", "newton", "ipopt")
 # Past this size IPOPT is too slow to be worth trying unasked.
-_LARGEST_FOR_IPOPT = 50_000
+_LARGEST_FOR_IPOPT = 3_000
 _SCATTERED_STARTS = 4
 
 _Method = Callable[[System], Outcome]
@@ -64,7 +64,11 @@ def _homotopy(system: System) -> Outcome:
 
 
 def _ipopt(system: System) -> Outcome:
-    return solve_with_ipopt(system, system.start)
+    return Ipopt(system, iterations=150).solve(system.start)
+
+
+def _ipopt_homotopy(system: System) -> Outcome:
+    return Ipopt(system, iterations=12).homotopy(system.start)
 
 
 def _scattered(system: System) -> Outcome:
@@ -78,13 +82,25 @@ def _scattered(system: System) -> Outcome:
     return outcome
 
 
+def _everywhere_singular(system: System) -> Outcome:
+    newton, random = Newton(system), np.random.default_rng(0)
+    for spread in (0.1, 0.3, 1, 1):
+        point = system.evaluate(system.start + spread * random.normal(size=system.size))
+        outcome = newton.judged(replace(point, residuals=np.zeros(system.size)))
+        # Equations in levels can be too badly scaled, this far from a solution, for the test to mean anything.
+        if outcome.converged or not np.isfinite(point.errors).all() or np.ptp(np.log10(point.scales)) > 3:
+            return Outcome(point, False)
+    return outcome
+
+
 @dataclass(frozen=True)
 class Tools:
-    """`monopolistic` gives a derived model's variant in which every firm is small."""
+    """`monopolistic` gives a derived model's variant in which every firm is small. `progress` is told what is being solved, and how much of it is done."""
 
     solver: str
     watch: Stopwatch
     monopolistic: Callable[[Model], Model]
+    progress: Callable[[str, float], None]
 
 
 class Search:
@@ -101,6 +117,10 @@ class Search:
         self._closest: Miss | None = None
         self._loose: str | None = None
         self._size = 0
+
+    def quickly(self) -> Solution | None:
+        with self._watch.timing("solve"):
+            return self._final(self._economy, self._method)
 
     def run(self, what: str, parent: Economy | None = None) -> Solution:
         """`parent` is a solved economy with other parameters, if there is one."""
@@ -119,16 +139,18 @@ class Search:
         economy, method = self._economy, self._method
         yield self._final(economy, method)
         yield self._final(economy, method, plain=True)
-        if method is _newton and self._loose is None:
-            yield self._final(economy, _homotopy)
+        homotopy = _homotopy if method is _newton else _ipopt_homotopy
+        self._loose = self._loose or self._always_loose()
+        if self._loose is None:
+            yield self._final(economy, homotopy)
+        if self._loose is None:
+            yield self._final(economy, homotopy, plain=True)
         starts = [lambda: self._along(None), self._from_monopolistic, self._afresh]
         for start in [lambda: self._along(parent), *starts] if parent else starts:
             if self._loose is None and (near := start()):
                 yield self._final(near, method)
-                if method is _newton:
-                    yield self._final(near, _homotopy)
+                yield self._final(near, homotopy)
         if method is _newton and self._loose is None:
-            yield self._final(economy, _homotopy, plain=True)
             yield self._final(economy, _scattered, plain=True)
         if self._solver == "auto" and self._loose is None and self._size <= _LARGEST_FOR_IPOPT:
             yield self._final(economy, _ipopt, plain=True)
@@ -165,6 +187,11 @@ class Search:
         if self._closest is None or miss.error < self._closest.error:
             self._closest = miss
         return None
+
+    def _always_loose(self) -> str | None:
+        """What the equations leave free at every point, if anything. No patience would then find a single solution."""
+        system, outcome = self._try(self._problem, self._economy, _everywhere_singular, plain=True)
+        return None if outcome.loose is None else _column_name(system, outcome.loose)
 
     def _step(self, problem: Problem, economy: Economy) -> dict | None:
         """The unknowns of an economy on the way, which need no verifying."""
@@ -217,7 +244,7 @@ class Search:
             )
         assert self._closest and self._closest.equation
         miss, origin = self._closest, self._closest.equation.origin
-        place = self._economy.cells(self._closest.equation.domain).describe(miss.row)
+        place = self._economy.evaluator(self._closest.equation.domain).describe(miss.row)
         state = (
             f"is furthest from holding{place} (relative error {miss.error:.2g})"
             if np.isfinite(miss.error)

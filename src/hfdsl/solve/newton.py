@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..compile.graph import LOG_ZERO
 from ..compile.system import TINY, Point, System
 from ..data.cells import Array, segment_max
 from .linear import Elimination, Solve
@@ -17,6 +18,7 @@ TOLERANCE = 1e-11
 # Rounding can keep a badly scaled equation from reaching the tolerance.
 ACCEPTABLE = 1e-9
 _ROUGH = 1e-5
+_ZERO_PASSES = 3
 _LONGEST_LOG_STEP = 200.0
 # A solution is not determined if an error in the equations moves it this many times as far.
 _SINGULAR = 1e10
@@ -51,13 +53,37 @@ class Newton:
 
     def solve(self, x: Array, iterations: int = 60) -> Outcome:
         with np.errstate(all="ignore"):
-            point, converged, solve = self._iterate(self.system.evaluate(x), 0.0, TOLERANCE, iterations)
+            point, converged, solve = self._iterate(self._with_zeros(x), 0.0, TOLERANCE, iterations)
             return self.judged(point, solve) if converged else Outcome(point, False)
 
     def approach(self, x: Array) -> Outcome:
         """A point good enough to compare profits at, and to start from."""
         with np.errstate(all="ignore"):
-            return Outcome(*self._iterate(self.system.evaluate(x), 0.0, _ROUGH, 60)[:2])
+            return Outcome(*self._iterate(self._with_zeros(x), 0.0, _ROUGH, 60)[:2])
+
+    def _with_zeros(self, x: Array) -> Point:
+        """Starts at zero what the data makes zero: in logs it is too far away for any linear step to stay sane.
+
+        In each equation that is that far off, the unknown that appears least elsewhere takes up the difference.
+        """
+        system, point = self.system, self.system.evaluate(x)
+        for _ in range(_ZERO_PASSES):
+            far = np.isfinite(point.residuals) & (np.abs(point.residuals) > -LOG_ZERO / 50 * point.scales)
+            if not far.any():
+                break
+            rows, columns = system.pattern
+            usable = np.append(far, np.zeros(system.lifted_size - system.size, bool))[rows] & (columns < system.size)
+            entries = np.flatnonzero(usable & ~system.level_columns[columns] & (np.abs(point.jacobian) > 1e-3))
+            entries = entries[np.argsort(-np.bincount(columns)[columns[entries]], kind="stable")]
+            chosen = np.full(system.size, -1)
+            chosen[rows[entries]] = entries
+            chosen, x = chosen[chosen >= 0], point.x.copy()
+            x[columns[chosen]] -= point.residuals[rows[chosen]] / point.jacobian[chosen]
+            moved = system.evaluate(x)
+            if not np.isfinite(moved.errors).all():
+                break
+            point = moved
+        return point
 
     def _iterate(
         self, point: Point, target: Array, tolerance: float, iterations: int
@@ -139,7 +165,7 @@ class Newton:
     def homotopy(self, x: Array) -> Outcome:
         """Shrinks the starting residuals to zero by degrees."""
         with np.errstate(all="ignore"):
-            start = self.system.evaluate(x)
+            start = self._with_zeros(x)
 
             def advance(point: Point, progress: float) -> Point | None:
                 moved, converged, _ = self._iterate(point, (1 - progress) * start.residuals, 1e-4, 6)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -15,9 +14,10 @@ from ..data.cells import Array, show
 from ..data.economy import Economy
 from ..data.evaluate import Evaluator
 from ..data.frame import Frame
+from ..data.requirements import check_requirements
 from ..data.settings import assigned, with_settings
 from ..derive.conditions import derive
-from ..errors import ModelError, SolveError
+from ..errors import ModelError, SolveError, within
 from ..model.checked import Calibration, Conduct, Domain, Model
 from ..model.rewrite import all_leaves, letters
 from ..model.scenarios import BASELINE, Scenario
@@ -26,6 +26,7 @@ from .derivatives import derivative
 from .entry import EntryGame
 from .equilibrium import Search, Solution, Stopwatch, Tools
 from .fitting import Fit, is_smooth
+from .splitting import solve_in_parts
 
 
 class Study:
@@ -41,7 +42,8 @@ class Study:
     ) -> None:
         self.scenarios, self.watch = scenarios, Stopwatch()
         self.notes: list[str] = []
-        self._tools = Tools(solver, self.watch, cache(self._monopolistic))
+        self._tools = Tools(solver, self.watch, cache(self._monopolistic), lambda what, done: self.progress(what, done))
+        self.progress: Callable[[str, float], None] = lambda what, done: None
         self._outcomes: dict[str, Solution | SolveError | None] = {}
         self._changes: WeakKeyDictionary[Economy, dict[str, Economy]] = WeakKeyDictionary()
         self._ready = False
@@ -76,7 +78,7 @@ class Study:
             read = [leaf for x in scenario.assignments for part in (x.condition, x.value) for leaf in all_leaves(part)]
             needs_solution = any(calibrations or getattr(leaf, "version", "") for leaf in read)
             if scenario.parent in economies and not needs_solution:
-                with _within(f"the scenario `{scenario.name}`"):
+                with within(f"the scenario `{scenario.name}`"):
                     economies[scenario.name] = self._changed(economies[scenario.parent], scenario)
 
     def function(self, name: str) -> Any:
@@ -102,6 +104,7 @@ class Study:
             try:
                 solution = self._baseline() if name == BASELINE else self._scenario(self.scenarios[name])
                 self._outcomes[name] = solution
+                check_requirements(solution.economy, solved=True)
                 self.notes += solution.notes
             except SolveError as error:
                 self._outcomes[name] = error
@@ -116,25 +119,28 @@ class Study:
     def _equilibrium(self, economy: Economy, what: str, parent: Economy | None = None) -> Solution:
         tools = self._tools
         if not any(market.entry for market in economy.model.markets):
-            return Search(economy, tools).run(what, parent)
+            return solve_in_parts(economy, tools, None, what, parent)
+        self.progress(what, 0)
         small_firms = cache(lambda: economy.changed(model=tools.monopolistic(economy.model)))
         with self.watch.timing("solve"):
             return EntryGame(economy, small_firms, lambda trial, part: Search(trial, tools, part=part), what).play()
 
     def _baseline(self) -> Solution:
-        if not self.declared.model.calibrations:
-            return self._equilibrium(self.declared, "the baseline")
-        solution = Solution(self.declared, 0.0)
+        solution, is_solved = Solution(self.declared, 0.0), False
         for calibration in self.declared.model.calibrations:
+            is_solved = pose(solution.economy, calibration).is_equilibrium
             fitted = self._fitted(solution.economy, calibration)
             solution = replace(fitted, notes=solution.notes + fitted.notes)
             _read_everything(solution.economy)
-        return solution
+        if is_solved:
+            return solution
+        solved = self._equilibrium(solution.economy, "the baseline")
+        return replace(solved, notes=solution.notes + solved.notes)
 
     def _fitted(self, economy: Economy, calibration: Calibration) -> Solution:
         what = calibration.origin.label
         if is_smooth(economy, calibration):
-            return Search(economy, self._tools, calibration).run(what)
+            return solve_in_parts(economy, self._tools, calibration, what, None)
         noted = len(self.notes)
         solution = Fit(economy, calibration, lambda trial: self._equilibrium(trial, what)).run()
         # What was noted about trials along the way says nothing about the result.
@@ -143,7 +149,7 @@ class Study:
 
     def _scenario(self, scenario: Scenario) -> Solution:
         parent, what = self.economy(scenario.parent or BASELINE), f"the scenario `{scenario.name}`"
-        with _within(what):
+        with within(what):
             with self.watch.timing("compile"):
                 economy = self._changed(parent, scenario)
             return self._equilibrium(economy, what, parent)
@@ -170,7 +176,7 @@ class Study:
         what = f"the change to {', '.join(f'`{name} = {show(value[()])}`' for name, value in given.items())}"
         solved = self._changes.setdefault(economy, {})
         if what not in solved:
-            with _within(what):
+            with within(what):
                 solution = self._equilibrium(_checked(economy.changed(given)), what, economy)
             solved[what] = solution.economy
             self.notes += solution.notes
@@ -178,15 +184,6 @@ class Study:
         if any(other.elements(letter.set) is not economy.elements(letter.set) for letter in columns):
             raise ModelError(f"{what} alters a set that the result is indexed by", hint="Sum over it inside `after`.")
         return Evaluator(other, Frame.of(columns, evaluator.frame.size), evaluator.need).values(op.operands[0])
-
-
-@contextmanager
-def _within(what: str) -> Iterator[None]:
-    try:
-        yield
-    except ModelError as error:
-        error.message += f", in {what}"
-        raise
 
 
 def _checked(economy: Economy) -> Economy:
@@ -201,5 +198,7 @@ def _read_everything(economy: Economy) -> None:
     """Works out every set and parameter, so that a fault in the data shows before any solving."""
     for name in economy.model.sets:
         economy.elements(name)
+    # A model's own messages say more than a domain's, so they come first.
+    check_requirements(economy, solved=False)
     for parameter in economy.model.having("param"):
         economy.table(parameter.name)

@@ -90,9 +90,9 @@ class Builder:
         return t.Interval(span, lower, upper, (left == "[", right == "]"))
 
     def _bound(self, span: Span, sign: str, limit: t.Node) -> t.Interval:
-        if sign == ">":
-            return t.Interval(span, limit, t.Number(span, math.inf))
-        return t.Interval(span, t.Number(span, -math.inf), limit)
+        if ">" in sign:
+            return t.Interval(span, limit, t.Number(span, math.inf), ("=" in sign, False))
+        return t.Interval(span, t.Number(span, -math.inf), limit, (False, "=" in sign))
 
     def _variables(self, span: Span, heads: Any, interval: Any, guard: Any, text: Any) -> list[t.Variable]:
         return [t.Variable(span, head, interval, guard or _ALWAYS, _described(text)) for head in heads]
@@ -110,6 +110,10 @@ class Builder:
     def _equation(self, span: Span, label: Any, left: t.Node, right: t.Node, quantifier: Any) -> t.Equation:
         right, guard = _detach_guard(right)
         return t.Equation(span, label, left, right, (quantifier or _ALWAYS) + guard)
+
+    def _requirement(self, span: Span, label: Any, test: t.Node, quantifier: Any, message: t.Text) -> t.Requirement:
+        test, guard = _detach_guard(test)
+        return t.Requirement(test.span, label, test, (quantifier or _ALWAYS) + guard, message.value)
 
     def _market(self, span: Span, *parts: Any) -> t.Market:
         return t.Market(span, *parts)

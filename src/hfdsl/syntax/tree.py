@@ -141,6 +141,7 @@ class CountedMembers(Node):
 class Set(Named):
     parent: Name | None
     members: Node
+    added: Text | None
 
 
 @dataclass(frozen=True)
@@ -187,6 +188,14 @@ class Equation(Node):
     quantifier: Quantifier
     multiplier: Name | None = None
     tolerance: Node | None = None
+
+
+@dataclass(frozen=True)
+class Requirement(Node):
+    label: Name | None
+    condition: Node
+    quantifier: Quantifier
+    message: str
 
 
 @dataclass(frozen=True)

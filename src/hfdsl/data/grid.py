@@ -1,0 +1,58 @@
+"""Wide tables, such as an input-output matrix: the first column holds the rows' keys, and the header the columns'."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..errors import suggest
+from ..model.checked import UseError
+from .cells import Array, as_text, is_missing, is_number, is_text, parse_numbers, show
+from .sheet import Sheet, to_cells
+from .table import Elements
+
+
+@dataclass(frozen=True)
+class Grid:
+    sheet: Sheet
+    rows: Elements
+    columns: Elements
+
+    @staticmethod
+    def of(sheet: Sheet) -> Grid:
+        keys, titles = sheet.column(sheet.frame.columns[0]), to_cells(pd.Series(sheet.frame.columns[1:], dtype=object))
+        for kind, own in (("row", keys), ("column", titles)):
+            if (repeated := pd.Index(own).duplicated()).any():
+                key = own[repeated][0]
+                message = (
+                    f"duplicate key: {sheet.source} has two {kind}s {'with no name' if is_missing(key) else show(key)}"
+                )
+                raise UseError(message, sheet.name, "The first column must name the rows, and the header the columns.")
+        return Grid(sheet, Elements("row", keys), Elements("column", titles))
+
+    @property
+    def square_keys(self) -> Array:
+        """The keys that name both a row and a column."""
+        return to_cells(pd.Series(self.rows.keys[self.columns.locate(self.rows.keys) >= 0]))
+
+    def read(self, row_keys: Array, column_keys: Array, needed: bool) -> Array:
+        rows, columns = self.rows.locate(row_keys), self.columns.locate(column_keys)
+        for own, keys, found in ((self.rows, row_keys, rows), (self.columns, column_keys, columns)):
+            if needed and (found < 0).any():
+                key = keys[found.argmin()]
+                hint = suggest(str(key), map(str, own.labels))
+                raise UseError(f"{self.sheet.source} has no {own.name} {show(key)}", self.sheet.name, hint)
+        values = np.full(len(rows), np.nan)
+        for column in np.unique(columns[columns >= 0]):
+            wanted, title = np.flatnonzero((columns == column) & (rows >= 0)), self.sheet.frame.columns[column + 1]
+            cells = self.sheet.column(title)[rows[wanted]]
+            values[wanted] = parse_numbers(np.where([*map(is_number, cells)], cells, "")) if is_text(cells) else cells
+            if needed and (blank := np.isnan(values[wanted])).any():
+                content = as_text(cells)[blank.argmax()]
+                state = "empty" if content is None else f"not a number ({show(content)})"
+                raise UseError(
+                    f"`{title}` is {state} in {self.sheet.row(rows[wanted][blank.argmax()])}", self.sheet.name
+                )
+        return values
