@@ -34,10 +34,10 @@ UNTRADED, FIRST_YEAR = "construction", 1972
 SIMULATION = """
 model "Known shocks" extends "superstars/equilibrium"
 
-param a[f, t] = sectors.a * (1 if added(f) else firms.a) if exists(active[f, t])
-param D[f, t] = sectors.D * (1 if added(f) else firms.D) if exists(active[f, t]) and exporter[f, t]
-param wedgeL[f, t] = levelL[j, t] * (1 if added(f) else firms.wedgeL) if exists(active[f, t])
-param wedgeK[f, t] = levelK[j, t] * (1 if added(f) else firms.wedgeK) if exists(active[f, t])
+param a[f, t] = sectors.a * (1 if added(f) else firms.a) if active[f, t]
+param D[f, t] = sectors.D * (1 if added(f) else firms.D) if exporter[f, t]
+param wedgeL[f, t] = levelL[j, t] * (1 if added(f) else firms.wedgeL) if active[f, t]
+param wedgeK[f, t] = levelK[j, t] * (1 if added(f) else firms.wedgeK) if active[f, t]
 param PF[j, t] = sectors.PF if imported[j, t]
 param alpha[j, t] = sectors.alpha
 param disutility[t] = nation.disutility
