@@ -31,7 +31,9 @@ def presolve(graph: Graph) -> Graph:
         uses = Counter(
             slot.source for block in others if block in terms or not _is_linear(block) for slot in block.moving
         )
-        for slot in sorted(_solvable(residual.block), key=lambda slot: uses[slot.source])[:1]:
+        # A sector's unknown given by one firm's equation would tie all the sector's firms into one block.
+        own_level = [slot for slot in _solvable(residual.block) if slot.source and slot.source.rank >= residual.rank]
+        for slot in sorted(own_level, key=lambda slot: uses[slot.source])[:1]:
             assert isinstance(slot.source, Unknown)
             definition = _solved_for(residual.block, slot)
             for block in (*others, *explicit.values()):
