@@ -64,7 +64,7 @@ def draw_lives(random, sectors, years, firm_years):
     """Firms enter, exit and skip years. Three in each sector are there throughout."""
     count, kept = max(firm_years // 2, 3 * len(sectors)), 3 * len(sectors)
     entry = random.integers(-years // 4, years, count)
-    end = entry + 1 + random.geometric(1 / years, count)
+    end = entry + 1 + random.geometric(min(1, 1.8 / years), count)
     entry[:kept], end[:kept] = -random.integers(0, 15, kept), years
     period = np.arange(years)
     alive = (period >= entry[:, None]) & (period < end[:, None]) & (random.random((count, years)) > 0.02)
