@@ -106,7 +106,7 @@ def check(
     study.check()
     economy = study.declared
     print(f"{economy.model.title or model}: no errors")
-    for name in economy.model.sets:
+    for name in (name for name in economy.model.sets if name.isidentifier()):
         print(f"  set {name}: {counted(len(economy.elements(name)), 'element')}")
     print(f"  {counted(study.size, 'equation')}, {counted(study.size, 'unknown')}")
     for calibration, size in zip(economy.model.calibrations, study.fitted_sizes, strict=True):

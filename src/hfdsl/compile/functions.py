@@ -9,6 +9,7 @@ from functools import reduce
 import casadi
 
 from ..data.evaluate import COMPARISONS
+from ..data.special import bivariate_normal
 from .graph import LOG_ZERO, Scalar
 
 
@@ -32,6 +33,19 @@ def _log_gamma(x: Scalar) -> Scalar:
     )
 
 
+def _log_ndtr(x: Scalar) -> Scalar:
+    """Far in the lower tail `erf` has no digits left, and Laplace's continued fraction takes over."""
+    depth, fraction = -casadi.fmin(x, -3), 0
+    for n in range(50, 0, -1):
+        fraction = n / (depth + fraction)
+    far = -(depth**2) / 2 - math.log(2 * math.pi) / 2 - casadi.log(depth + fraction)
+    return casadi.if_else(x < -3.5, far, casadi.log(_ndtr(casadi.fmax(x, -4))))
+
+
+def _ndtr(x: Scalar) -> Scalar:
+    return (1 + casadi.erf(x / math.sqrt(2))) / 2
+
+
 FUNCTIONS: dict[str, Callable] = {
     **COMPARISONS,
     **{name: getattr(casadi, name) for name in ("erf", "sin", "cos", "tanh", "floor", "ceil")},
@@ -40,7 +54,9 @@ FUNCTIONS: dict[str, Callable] = {
     "not": casadi.logic_not,
     "if": casadi.if_else,
     "kept": lambda x: x,
-    "ndtr": lambda x: (1 + casadi.erf(x / math.sqrt(2))) / 2,
+    "ndtr": lambda x: casadi.exp(_log_ndtr(x)),
+    "log_ndtr": _log_ndtr,
+    "ndtr2": lambda h, k, r: bivariate_normal(h, k, r, casadi, lambda x: casadi.exp(_log_ndtr(x))),
     "ndtri": lambda u: math.sqrt(2) * casadi.erfinv(2 * u - 1),
     "gammaln": _log_gamma,
     "gamma": lambda x: casadi.exp(_log_gamma(x)),

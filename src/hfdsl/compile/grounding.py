@@ -14,7 +14,7 @@ from ..data.evaluate import Evaluator
 from ..data.indexing import in_order
 from ..derive.calculus import product_as_sum
 from ..model.checked import Equation, Origin, UseError
-from ..model.rewrite import inline, map_leaves, outer_leaves
+from ..model.rewrite import inline, map_leaves, outer_leaves, replace_leaves
 from ..model.terms import ANY_VALUE, FALSE, TRUE, ZERO, Expr, Leaf, Op, Reduce, Ref, all_of, choice, is_op, is_sum
 from .coordinates import has_slack, through_slack
 from .problem import Problem
@@ -72,6 +72,16 @@ class Grounding:
         if not len(rows):
             return
         leaves = list(dict.fromkeys(self._moving_leaves(expression)))
+        # What only checks a value is left to the verification of the answer.
+        checks = {x: x.operands[0] for x in leaves if is_op(x, "checked")}
+        checks |= {
+            x: x.operands[1]
+            for x in leaves
+            if is_op(x, "if") and is_op(x.operands[2], "invalid") and self.problem.moves(x.operands[0])
+        }
+        if checks:
+            yield from self._cases(replace_leaves(expression, checks), evaluator, rows, origin)
+            return
         test = next((x.operands[0] for x in leaves if is_op(x, "if") and not self.problem.moves(x.operands[0])), None)
         if test is not None:
             holds = np.zeros(len(rows), bool)

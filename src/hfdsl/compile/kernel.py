@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 
 from ..data.cells import Array
-from ..data.draws import special_function
+from ..data.special import special_function
 from .graph import Block, Scalar
 
 # Rows in one pass: few enough that the intermediate values stay in the processor's cache.
@@ -23,7 +23,7 @@ _BY_NAME: dict[str, Callable] = {
     "ADD": np.add, "SUB": np.subtract, "MUL": np.multiply, "DIV": np.divide, "NEG": np.negative, "EXP": np.exp,
     "LOG": np.log, "POW": np.power, "CONSTPOW": np.power, "SQRT": np.sqrt, "SQ": np.square, "INV": np.reciprocal,
     "FMIN": np.minimum, "FMAX": np.maximum, "FABS": np.abs, "SIGN": np.sign, "SIN": np.sin, "COS": np.cos,
-    "TANH": np.tanh, "FLOOR": np.floor, "CEIL": np.ceil, "LOG1P": np.log1p, "EXPM1": np.expm1, "ERF": special_function("erf"),
+    "ASIN": np.arcsin, "TANH": np.tanh, "FLOOR": np.floor, "CEIL": np.ceil, "LOG1P": np.log1p, "EXPM1": np.expm1, "ERF": special_function("erf"),
     "ERFINV": special_function("erfinv"),
     "ASSIGN": np.positive, "TWICE": lambda x: x + x, "IF_ELSE_ZERO": lambda test, x: np.where(test != 0, x, 0.0),
     "LT": _as_float(np.less), "LE": _as_float(np.less_equal), "EQ": _as_float(np.equal), "NE": _as_float(np.not_equal),

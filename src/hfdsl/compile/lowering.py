@@ -76,6 +76,10 @@ class _PartLowering:
             gains, losses = _joined([self._sides(term, True) for term in terms])
             if gains and losses:
                 return self._block.finish(log_sum_exp(gains) - log_sum_exp(losses)), False
+            moving = [factor for factor in sympy.Mul.make_args(terms[0]) if self._moves(factor)]
+            if len(gains + losses) == 1 and len(moving) == 1 and isinstance(moving[0], Ref):
+                # A positive variable that is set to zero.
+                return self._block.finish((gains + losses)[0] - LOG_ZERO), False
         return self._block.finish(self.level(self._part.expression)), True
 
     def term(self, mode: _Mode) -> Block | None:

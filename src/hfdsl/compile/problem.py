@@ -10,8 +10,8 @@ from ..data.economy import Economy
 from ..data.settings import selected
 from ..errors import ModelError, counted, listing
 from ..model.checked import Calibration, Equation, Model, Quantity
-from ..model.rewrite import inline, map_leaves, names
-from ..model.terms import STORED, ZERO, Expr, Leaf, Op, Ref, absent, all_of, any_of, choice, is_op
+from ..model.rewrite import inline, names
+from ..model.terms import STORED, ZERO, Expr, Ref, absent, all_of, any_of, choice
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,19 +75,8 @@ def _following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
     found: dict[str, Expr] = {}
     formulas = [x for x in economy.model.having("param") if x.value is not None and x.name not in economy.given]
     while new := [x for x in formulas if x.name not in {*unknown, *found} and names(x.value) & {*unknown, *found}]:
-        found.update({x.name: choice(all_of(*x.domain.conditions), _unchecked(x.value), absent(x.name)) for x in new})
+        found.update({x.name: choice(all_of(*x.domain.conditions), x.value, absent(x.name)) for x in new})
     return found
-
-
-def _unchecked(formula: Expr) -> Expr:
-    """A draw's formula without the test of its arguments, which is made again on the fitted values."""
-
-    def strip(leaf: Leaf) -> Expr:
-        if is_op(leaf, "if") and is_op(leaf.operands[2], "invalid"):
-            return _unchecked(leaf.operands[1])
-        return Op(leaf.operator, *map(_unchecked, leaf.operands)) if isinstance(leaf, Op) else leaf
-
-    return map_leaves(formula, strip)
 
 
 def sizes(economy: Economy, parts: list[Equation] | list[Quantity]) -> list[int]:

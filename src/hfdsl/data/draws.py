@@ -2,22 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from importlib import import_module
-
 import numpy as np
 from pandas.util import hash_array
 
 from ..model.terms import Uniform
 from .cells import Array
 from .table import Cells, Elements, Table
-
-
-def special_function(name: str) -> Callable:
-    """SciPy's function of that name, imported when it is first called."""
-    if name == "binomial_quantile":
-        return lambda *values: import_module("scipy.stats").binom.ppf(*values)
-    return lambda *values: getattr(import_module("scipy.special"), name)(*values)
 
 
 def _mixed(state: Array, identities: Array) -> Array:

@@ -32,9 +32,9 @@ from ..model.terms import (
     is_op,
 )
 from .cells import Array, comparable, is_missing, is_number, is_text, parse_numbers, show
-from .draws import special_function
 from .frame import Frame, as_codes, distinct_rows
 from .indexing import in_order, is_constant, take
+from .special import nodes_and_weights, special_function
 from .statistics import ranks, reduce_groups
 from .table import Cells, all_found, describe, encode
 
@@ -44,6 +44,8 @@ if TYPE_CHECKING:
 COMPARISONS: dict[str, Callable] = {
     "==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
 }  # fmt: skip
+
+_QUADRATURE_ERROR = 1e-9
 
 
 class Need(Enum):
@@ -224,6 +226,10 @@ class Evaluator:
             return 1.0 * (
                 self.positions(index) if name == "position" else self.positions(index) >= len(elements) - elements.added
             )
+        if name == "node":
+            return nodes_and_weights(parts[0].value, int(parts[1]))[int(parts[3]), self._number(parts[2]).astype(int)]
+        if name == "checked":
+            return self._checked(*map(self._number, parts))
         if name == "cell":
             return self.economy.grid(parts[0].value).read(
                 self.values(parts[1]), self.values(parts[2]), needed=self.need is not Need.NONE
@@ -243,6 +249,16 @@ class Evaluator:
         if hasattr(np, name):
             return getattr(np, name)(value)
         return special_function(name)(*(self._number(part).astype(float) for part in parts))
+
+    def _checked(self, value: Array, finer: Array) -> Array:
+        """A quadrature, which must agree with a finer and wider one."""
+        errors = np.broadcast_to(np.abs(value - finer) / (np.abs(finer) + 1e-4), self.frame.size)
+        if self.need is Need.ALL and not np.all(errors <= _QUADRATURE_ERROR):
+            message = (
+                f"quadrature leaves an error of {errors.max():.1g} in an integral{self.describe(int(errors.argmax()))}"
+            )
+            raise UseError(message, hint="The integral may diverge, or its integrand may turn too sharply.")
+        return value
 
     def _branches(self, condition: Expr, value: Expr, otherwise: Expr) -> Array:
         """Each branch is evaluated on its own rows alone, so it may use what exists only there."""

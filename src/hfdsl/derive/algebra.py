@@ -26,7 +26,7 @@ def solve_linear(equations: Sequence[Form], unknowns: Sequence[Hashable]) -> dic
         raise Singular
     if not unknowns:
         return {}
-    equations = [{key: value for key, value in form.items() if not _vanishes(value)} for form in equations]
+    equations = [{key: value for key, value in form.items() if not vanishes(value)} for form in equations]
     pivot = _pivot(equations, unknowns)
     if pivot is None:
         return _cramer(equations, unknowns)
@@ -63,7 +63,7 @@ def _cramer(equations: Sequence[Form], unknowns: Sequence[Hashable]) -> dict[Has
     ]
     matrix, unmask = sympy.Matrix(rows), {mask: value for value, mask in masks.items() if value != ZERO}
     determinant = tidy(matrix.det(method="laplace").xreplace(unmask))
-    if _vanishes(determinant):
+    if vanishes(determinant):
         raise Singular
     adjugate = matrix.adjugate(method="laplace").xreplace(unmask)
     rests = [{key: value for key, value in form.items() if key not in unknowns} for form in equations]
@@ -89,6 +89,25 @@ def tidy(e: Expr) -> Expr:
         return e
     if _size(e) > _MAX_FACTORED_SIZE:
         return Op("kept", e)
+    masked, unmask = _masked(e)
+    if len(unmask) > _MAX_FACTORED_ATOMS or not masked.has(sympy.Add):
+        return e
+    factored = sympy.factor(sympy.cancel(masked)).xreplace(unmask)
+    return factored if _size(factored) <= _size(e) else e
+
+
+def cancelled(e: Expr) -> Expr:
+    """The expression as one fraction in lowest terms, unless it is too large to try."""
+    masked, unmask = _masked(e)
+    return (
+        sympy.cancel(masked).xreplace(unmask)
+        if _size(masked) <= 4 * _MAX_FACTORED_SIZE and len(unmask) <= 2 * _MAX_FACTORED_ATOMS
+        else e
+    )
+
+
+def _masked(e: Expr) -> tuple[Expr, dict[Expr, Expr]]:
+    """A rational function of plain symbols, and what each symbol stands for."""
     masks: dict[Expr, Expr] = {}
 
     def mask(part: Expr) -> Expr:
@@ -96,14 +115,10 @@ def tidy(e: Expr) -> Expr:
             return part.func(*map(mask, part.args))
         return part if part.is_Rational else masks.setdefault(part, sympy.Symbol(f"m{len(masks)}"))
 
-    masked = mask(e)
-    if len(masks) > _MAX_FACTORED_ATOMS or not masked.has(sympy.Add):
-        return e
-    factored = sympy.factor(sympy.cancel(masked)).xreplace({symbol: part for part, symbol in masks.items()})
-    return factored if _size(factored) <= _size(e) else e
+    return mask(e), {symbol: part for part, symbol in masks.items()}
 
 
-def _vanishes(e: Expr) -> bool:
+def vanishes(e: Expr) -> bool:
     """Whether the expression's terms cancel at several arbitrary points, and so everywhere."""
     try:
         return all(abs(value) <= 1e-12 * size for value, size in (_value_at(e, point) for point in range(3)))

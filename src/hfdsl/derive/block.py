@@ -18,7 +18,10 @@ from .separation import references
 
 def is_positive_variable(model: Model, name: str) -> bool:
     quantity = model.quantities.get(name)
-    return quantity is not None and quantity.role == "var" and bool(quantity.bounds.lower.is_extended_nonnegative)
+    if quantity is None or quantity.role != "var":
+        return False
+    lower, closed = quantity.bounds.lower, quantity.bounds.closed[0]
+    return bool(lower.is_extended_positive if closed else lower.is_extended_nonnegative)
 
 
 def has_one_sign(model: Model, e: Expr, strict: bool = False) -> bool:

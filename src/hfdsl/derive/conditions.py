@@ -2,32 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import sympy
 
 from ..errors import ModelError
-from ..model.checked import Chosen, Equation, Maximization, Model, Origin, Quantity
+from ..model.checked import Chosen, Complementarity, Equation, Maximization, Model, Origin, Quantity
 from ..model.rewrite import names, substitute
 from ..model.terms import ONE, ZERO, Expr, Ref, all_of, choice, conjuncts, is_op
+from .complementarity import with_complementarities
+from .continuum.integrals import without_continua
 from .markets import Perception
 from .partials import partial
 
 
-def derive(model: Model) -> Model:
+def derive(model: Model, baseline: Model | None = None) -> Model:
     """The same economy, with equations and quantities for all that its blocks stand for."""
     # A block may read a market's markup, so where each exists must be known from the start.
     margins = {market.margin: Quantity(market.margin, "let", market.rows, market.origin) for market in model.markets}
     model = replace(model, quantities={**model.quantities, **margins})
     perceptions = [Perception(model, market) for market in model.markets]
     equations = [equation for market in model.markets for equation in market.equations]
+    quantities, pairs = dict(model.quantities), list(model.complementarities)
     for problem in model.maximizations:
-        with problem.origin.blamed():
-            equations += [
-                *problem.constraints,
-                *(_first_order(problem, x, model, perceptions) for x in problem.choices),
-            ]
-    quantities = dict(model.quantities)
+        equations += [constraint for constraint in problem.constraints if constraint.relation == "="]
+        pairs += [_slackness(constraint) for constraint in problem.constraints if constraint.relation != "="]
+        for chosen in problem.choices:
+            with problem.origin.blamed():
+                condition = _first_order(problem, chosen, model, perceptions)
+            for multiplier, pair in _corners(chosen, model, condition.origin):
+                quantities[multiplier.name] = multiplier
+                pairs.append(pair)
+                side = "left" if pair.sides[0][0] == chosen.ref else "right"
+                condition = replace(condition, **{side: getattr(condition, side) + multiplier.ref})
+            equations.append(condition)
     for perception in perceptions:
         perception.check_no_choice_is_missed()
         with perception.market.origin.blamed():
@@ -35,7 +44,34 @@ def derive(model: Model) -> Model:
         for response in perception.tangents.values():
             quantities.update({variable.name: variable for variable in response.variables})
             equations += response.equations
-    return replace(model, quantities=quantities, equations=(*equations, *model.equations))
+    derived = replace(
+        model, quantities=quantities, equations=(*equations, *model.equations), complementarities=tuple(pairs)
+    )
+    derived = without_continua(derived, baseline)
+    return with_complementarities(
+        derived, [replace(x, name=f"#perp{at}") for at, x in enumerate(derived.complementarities)]
+    )
+
+
+def _slackness(constraint: Equation) -> Complementarity:
+    """The multiplier enters times (right - left), so it is 0 or more for `<=`, and 0 or less for `>=`."""
+    sides = (constraint.right, constraint.left), (constraint.multiplier, ZERO)
+    return Complementarity(
+        sides if constraint.relation == "<=" else tuple((b, a) for a, b in sides), constraint.domain, constraint.origin
+    )
+
+
+def _corners(chosen: Chosen, model: Model, origin: Origin) -> Iterator[tuple[Quantity, Complementarity]]:
+    """A multiplier and its complementarity for each closed bound of a chosen variable."""
+    variable = model.quantities[chosen.ref.target]
+    lower, upper = (variable.domain.at(x, chosen.ref.indices) for x in (variable.bounds.lower, variable.bounds.upper))
+    for end, closed, sides in zip(
+        ("lower", "upper"), variable.bounds.closed, ((chosen.ref, lower), (upper, chosen.ref)), strict=True
+    ):
+        if closed and not (sides[0] - sides[1]).has(sympy.oo, -sympy.oo):
+            multiplier = Quantity(f"{variable.name}.{end}_multiplier", "var", chosen.domain, origin, internal=True)
+            bound = replace(origin, label=f"the {end} bound of `{variable.name}`")
+            yield multiplier, Complementarity((sides, (multiplier.ref, ZERO)), chosen.domain, bound)
 
 
 def _first_order(problem: Maximization, chosen: Chosen, model: Model, perceptions: list[Perception]) -> Equation:

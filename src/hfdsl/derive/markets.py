@@ -91,6 +91,11 @@ class Perception:
         return tuple(dict.fromkeys([self.market.quantity, *map(self._place, others)]))
 
     def block(self, conduct: Conduct) -> Block:
+        if self.model.continua & {term.set for term in self.firm} and conduct.word in ("cournot", "bertrand"):
+            if conduct.owner is not None:
+                raise ModelError("the firms of a continuum cannot have owners", self.market.origin.span)
+            # One firm of a continuum moves no aggregate.
+            conduct = Conduct("monopolistic", None, conduct.condition)
         return Block(self.model, self.market, conduct, self.firm, self.controls)
 
     def unit(self, ref: Ref) -> Expr:

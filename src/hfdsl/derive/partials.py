@@ -9,7 +9,7 @@ import sympy
 
 from ..model.checked import Model, ancestry
 from ..model.rewrite import names, substitute, unfold
-from ..model.terms import ONE, Expr, Index, Leaf, Letter, Op, Reduce, Ref, choice, same
+from ..model.terms import ONE, ZERO, Expr, Index, Leaf, Letter, Op, Reduce, Ref, choice, same
 from .block import has_one_sign
 from .calculus import Differential, Form
 from .sums import total
@@ -50,7 +50,11 @@ def partial(expression: Expr, target: Ref, model: Model, maker: Collection[Index
                 picked.setdefault(index, wanted)
         matching = [same(index, wanted) for index, wanted in zip(place.ref.indices, target.indices, strict=True)]
         conditions = [substitute(condition, picked) for condition in (*matching, *place.conditions)]
-        weights = [own_weight(model.mass(index)) for index in picked.values() if index in maker]
+        weights = [
+            ZERO if index.set in model.continua else own_weight(model.mass(index))
+            for index in picked.values()
+            if index in maker
+        ]
         bound = [letter for letter in place.bound if letter not in picked]
         terms.append(total(bound, conditions, sympy.Mul(substitute(slope, picked), *weights)))
     return sympy.Add(*terms)

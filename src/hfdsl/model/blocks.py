@@ -45,6 +45,8 @@ def check_market(node: t.Market, symbols: Symbols) -> Market:
     equations = []
     for item in node.items:
         if isinstance(item, t.Equation):
+            if item.relation != "=":
+                raise ModelError("a market's block holds equations only", item.span)
             equation = symbols.equation(item)
             own = equation.domain
             domain = Domain(own.letters).where(symbols.occupied(node, own.letters), *own.conditions)
@@ -105,14 +107,16 @@ def check_maximization(node: t.Maximize, symbols: Symbols) -> tuple[Maximization
     makers, lagrangian = objective.domain, objective.value
     constraints, unnamed = [], []
     for number, written in enumerate(node.constraints, 1):
+        if written.relation == "perp":
+            raise ModelError("a constraint cannot be a complementarity", written.span, "Write its inequality alone.")
         constraint = symbols.constraint(node, written)
-        constraints.append(constraint)
         if written.multiplier:
             multiplier = Ref(written.multiplier.name, symbols.head_letters(written.multiplier.name))
         else:
             label = f"{name}.{written.label.name if written.label else f'multiplier{number}'}"
             unnamed.append(Quantity(label, "var", constraint.domain, constraint.origin, internal=True))
             multiplier = unnamed[-1].ref
+        constraints.append(replace(constraint, multiplier=multiplier))
         placed = symbols.space.placed(makers.letters, constraint.domain.letters, written.span)
         lagrangian += _added_up(multiplier * (constraint.right - constraint.left), constraint.domain, makers, placed)
     choices = []

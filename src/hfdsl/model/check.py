@@ -9,6 +9,8 @@ from ..errors import ModelError
 from ..syntax import tree as t
 from .blocks import check_calibration, check_market, check_maximization
 from .checked import (
+    Complementarity,
+    Continuum,
     DataTable,
     FromCount,
     FromGrid,
@@ -50,13 +52,29 @@ def check(nodes: Sequence[t.Node]) -> tuple[Model, Symbols]:
         members=members,
         masses={name: mass for name in members if (mass := symbols.set_mass(name)) != ONE},
         quantities=quantities,
-        equations=tuple(symbols.equation(node) for node in nodes if isinstance(node, t.Equation)),
+        equations=tuple(
+            symbols.equation(node) for node in nodes if isinstance(node, t.Equation) and node.relation == "="
+        ),
+        complementarities=tuple(
+            _complementarity(x, symbols) for x in nodes if isinstance(x, t.Equation) and x.relation != "="
+        ),
         markets=markets,
         maximizations=tuple(problem for problem, _ in problems),
         calibrations=tuple(check_calibration(node, symbols) for node in nodes if isinstance(node, t.Calibrate)),
         requirements=tuple(_requirement(node, symbols) for node in nodes if isinstance(node, t.Requirement)),
     )
     return model, symbols
+
+
+def _complementarity(node: t.Equation, symbols: Symbols) -> Complementarity:
+    scope, domain = symbols.free_statement([node.left, node.right], node.quantifier)
+    sides = []
+    for side in (node.left, node.right):
+        assert isinstance(side, t.Operation)
+        larger, smaller = (symbols.value(x, scope) for x in side.operands[:: 1 if side.operator == ">=" else -1])
+        sides.append((larger, smaller))
+    label = f"`{node.label.name}`" if node.label else f"the complementarity on line {node.span.line}"
+    return Complementarity(tuple(sides), domain, Origin(node.span, label, scope.mentions))
 
 
 def _requirement(node: t.Requirement, symbols: Symbols) -> Requirement:
@@ -98,7 +116,11 @@ def _members(node: t.Set, symbols: Symbols) -> Members:
         return _table_members(node, members, symbols)
     if node.added:
         raise ModelError("`plus` adds to a set that is read from a table's rows", node.added.span)
+    if node.parent and symbols.space.is_continuum(node.parent.name):
+        raise ModelError("a set cannot be nested in a continuum", node.parent.span)
     if isinstance(members, t.CountedMembers):
+        if members.count is None:
+            return Continuum()
         parent = symbols.space.sets[node.parent.name].letters[:1] if node.parent else ()
         return FromCount(symbols.fixed(members.count, symbols.statement(parent, t.Quantifier())[0], "a count"))
     if node.parent:
@@ -150,7 +172,8 @@ def _quantity(node: t.Named, symbols: Symbols) -> Quantity | None:
     if node.drawn and node.value:
         if any(symbols.space.head_letters(head) != quantity.domain.letters for head in node.drawn):
             raise ModelError("what is drawn together must have the same indices", node.span)
-        laws = Laws(lambda part: symbols.fixed(part, scope, "a distribution"))
+        integrated = any(map(symbols.space.is_continuum, quantity.domain.sets))
+        laws = Laws(lambda part: symbols.fixed(part, scope, "a distribution"), integrated)
         values = laws.draw(node.value, len(node.drawn), node.drawn[0].name, quantity.domain.letters)
         return replace(quantity, role="param", value=values[node.drawn.index(node.head)])
     scope = replace(scope, key_columns=tuple(key.value for key in node.keys))

@@ -139,6 +139,11 @@ class FromCount:
     count: Expr
 
 
+@dataclass(frozen=True)
+class Continuum:
+    """Its firms are known only by the distributions of their draws."""
+
+
 @dataclass(frozen=True, eq=False)
 class IndexSet:
     name: str
@@ -151,7 +156,7 @@ class IndexSet:
         return Letter(self.letters[0], self.name)
 
 
-Members = FromTable | FromGrid | FromRange | FromList | FromCount
+Members = FromTable | FromGrid | FromRange | FromList | FromCount | Continuum
 
 
 def ancestry(index: Index, sets: Mapping[str, IndexSet]) -> list[Index]:
@@ -166,9 +171,22 @@ class Equation:
     right: Expr
     domain: Domain
     origin: Origin
+    # A constraint's `<=` or `>=`, and then its multiplier.
+    relation: str = "="
+    multiplier: Expr = None
 
     def mapped(self, change: Callable[[Expr], Expr]) -> Equation:
         return replace(self, left=change(self.left), right=change(self.right))
+
+
+@dataclass(frozen=True, eq=False)
+class Complementarity:
+    """Each of the two `sides` is a pair, larger first. Both inequalities hold, and at least one with equality."""
+
+    sides: tuple[tuple[Expr, Expr], ...]
+    domain: Domain
+    origin: Origin
+    name: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -275,6 +293,13 @@ class Model:
     maximizations: tuple[Maximization, ...]
     calibrations: tuple[Calibration, ...]
     requirements: tuple[Requirement, ...]
+    complementarities: tuple[Complementarity, ...]
+    # What a continuum's firms have, once the continuum is gone and their variables are solved for as formulas.
+    formulas: Mapping[str, Quantity] = field(default_factory=dict)
+
+    @property
+    def continua(self) -> frozenset[str]:
+        return frozenset(name for name, members in self.members.items() if isinstance(members, Continuum))
 
     def having(self, role: Role) -> list[Quantity]:
         return [quantity for quantity in self.quantities.values() if quantity.role == role]

@@ -29,6 +29,7 @@ class Distribution:
     discrete: bool = False
     upper_tail: _Curve | None = None
     upper_quantile: _Curve | None = None
+    kept_probability: Expr = ONE
 
 
 def _between(lower: Expr, x: Expr, upper: Expr) -> Expr:
@@ -165,6 +166,7 @@ def truncated(whole: Distribution, lower: Expr, upper: Expr) -> Distribution:
         lambda x: _clipped(choice(far, top - tail(x) if tail else ZERO, whole.cdf(x) - start) / mass),
         lambda x: choice(_between(lower, x, upper), whole.logpdf(x) - log(mass), -oo),
         whole.discrete,
+        kept_probability=mass,
     )
 
 

@@ -11,7 +11,7 @@ import sympy
 from ..errors import ModelError, counted, listing, suggest
 from ..syntax import tree as t
 from .distributions import FAMILIES, Distribution, mixture, truncated
-from .terms import ZERO, Expr, Letter, Op, Text, Uniform, all_of, choice
+from .terms import ZERO, Expr, Letter, Op, Text, Uniform, all_of, choice, is_op
 
 DISTRIBUTIONS = (*FAMILIES, "truncated", "mixture", "mvnormal", "gumbel_copula", "gaussian_copula", "stratified")
 _NextUniform = Callable[[], Expr]
@@ -22,10 +22,10 @@ def _checked(value: Expr, valid: Expr, message: str) -> Expr:
 
 
 class Laws:
-    """`value` resolves the distributions' arguments."""
+    """`value` resolves the distributions' arguments. If `integrated`, the draws are those of a continuum."""
 
-    def __init__(self, value: Callable[[t.Node], Expr]) -> None:
-        self._value = value
+    def __init__(self, value: Callable[[t.Node], Expr], integrated: bool = False) -> None:
+        self._value, self._integrated = value, integrated
 
     def _call(self, node: t.Node, counts: range | None = None, form: str = "") -> t.Call:
         name = node.function.name if isinstance(node, t.Call) else node.span.text
@@ -69,6 +69,8 @@ class Laws:
             return self._mvnormal(node, uniform)
         if name.endswith("_copula"):
             return self._copula(node, uniform)
+        if name != "mixture" and self._integrated:
+            return [self._integrand(node, uniform())]
         if name != "mixture":
             return [self._quantile(node, uniform())]
         whole, pick = self.single(node), uniform()
@@ -78,6 +80,24 @@ class Laws:
         for weight, part in zip(weights[-2::-1], parts[-2::-1], strict=True):
             value = choice(Op("<", pick, weight), part, value)
         return [_checked(value, whole.valid, f"`mixture` needs {whole.rule}")]
+
+    def _integrand(self, node: t.Call, level: Expr) -> Expr:
+        """A continuum's draw, in the form that has closed-form integrals: a truncation is a condition, not a quantile."""
+        distribution = self.single(node)
+        if distribution.discrete:
+            raise ModelError(
+                "a continuum's distributions must be continuous", node.span, "Give it a parent set of types."
+            )
+        if node.function.name == "truncated":
+            whole, (lower, upper) = self._call(node.arguments[0]), map(self._value, node.arguments[1:])
+            value = self._integrand(whole, level) if whole.function.name != "mixture" else self._quantile(whole, level)
+            value = value.operands[1] if is_op(value, "if") and is_op(value.operands[2], "invalid") else value
+            inside = all_of(
+                *(Op(sign, value, end) for sign, end in ((">=", lower), ("<=", upper)) if not end.is_infinite)
+            )
+            value = Op("given", value, inside, distribution.kept_probability)
+            return _checked(value, distribution.valid, f"`truncated` needs {distribution.rule}")
+        return self._quantile(node, Op("exponential level", level) if node.function.name == "pareto" else level)
 
     def _quantile(self, node: t.Node, level: Expr) -> Expr:
         distribution = self.single(node)

@@ -116,6 +116,10 @@ class Namespace:
             found[letter] = letter if letter in terms else parents[0]
         return found
 
+    def is_continuum(self, name: str) -> bool:
+        members = getattr(self.declared[name], "members", None)
+        return isinstance(members, t.CountedMembers) and members.count is None
+
     def kind(self, name: str) -> str:
         return _KINDS[type(self.declared[name])]
 

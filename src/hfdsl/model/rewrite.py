@@ -56,9 +56,11 @@ def all_leaves(expression: Expr) -> tuple[Leaf, ...]:
 
 
 @lru_cache(CACHE_SIZE)
-def names(expression: Expr) -> frozenset[str]:
-    """The parameters and variables of the current scenario that the expression reads."""
-    return frozenset(leaf.target for leaf in all_leaves(expression) if isinstance(leaf, Ref) and not leaf.version)
+def names(expression: Expr, version: str = "") -> frozenset[str]:
+    """The parameters and variables that the expression reads, of the current scenario unless another is named."""
+    return frozenset(
+        leaf.target for leaf in all_leaves(expression) if isinstance(leaf, Ref) and leaf.version == version
+    )
 
 
 def index_letters(index: Index) -> frozenset[Letter]:
@@ -79,6 +81,18 @@ def letters(expression: Expr) -> frozenset[Letter]:
 def map_leaves(expression: Expr, change: Callable[[Leaf], Expr]) -> Expr:
     changed = {leaf: new for leaf in outer_leaves(expression) if (new := change(leaf)) != leaf}
     return expression.xreplace(changed) if changed else expression
+
+
+def replace_leaves(expression: Expr, replacements: Mapping[Leaf, Expr]) -> Expr:
+    """Replaces whole leaves, all at once, inside operations too but not inside sums."""
+
+    @cache
+    def change(leaf: Leaf) -> Expr:
+        if leaf in replacements or not isinstance(leaf, Op):
+            return replacements.get(leaf, leaf)
+        return Op(leaf.operator, *(map_leaves(part, change) for part in leaf.operands))
+
+    return map_leaves(expression, change)
 
 
 class _Rewriter:
@@ -112,19 +126,21 @@ def substitute_index(index: Index, mapping: Mapping) -> Index:
     return _Rewriter(mapping.get).index(index)
 
 
-def inline(expression: Expr, targets: Collection[str], definition: Callable[[Ref], Expr]) -> Expr:
+def inline(expression: Expr, targets: Collection[str], definition: Callable[[Ref], Expr], version: str = "") -> Expr:
     """Replaces each reference to one of the targets by its definition, inside sums too."""
 
     def on_leaf(leaf: Leaf) -> Expr:
-        if names(leaf).isdisjoint(targets):
+        if names(leaf, version).isdisjoint(targets):
             return leaf
         if isinstance(leaf, Reduce):
             conditions, operands = (tuple(map(rewriter, part)) for part in (leaf.rule.conditions, leaf.rule.operands))
             return Reduce(replace(leaf.rule, conditions=conjuncts(*conditions), operands=operands), leaf.indices)
-        return definition(leaf) if isinstance(leaf, Ref) and leaf.target in targets and not leaf.version else leaf
+        return (
+            definition(leaf) if isinstance(leaf, Ref) and leaf.target in targets and leaf.version == version else leaf
+        )
 
     rewriter = _Rewriter(lambda index: None, on_leaf)
-    return expression if names(expression).isdisjoint(targets) else rewriter(expression)
+    return expression if names(expression, version).isdisjoint(targets) else rewriter(expression)
 
 
 def fold(kind: str, bound: Iterable[Letter], conditions: Iterable[Expr], *operands: Expr) -> Reduce:

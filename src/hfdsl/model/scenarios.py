@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from ..errors import ModelError, listing, suggest
 from ..syntax import tree as t
 from .assemble import Nodes, replaced
 from .blocks import check_selection
 from .check import check
-from .checked import Model, Selection
+from .checked import Model, Quantity, Selection
+from .rewrite import inline, names
 from .symbols import Symbols
+from .terms import Expr, Ref, choice
 
 BASELINE = "baseline"
 
@@ -22,6 +25,8 @@ class Scenario:
     model: Model
     assignments: tuple[Selection, ...] = ()
     restored: tuple[str, ...] = ()
+    # A continuum has no cells to assign to, so an assignment there gives the parameter another formula.
+    formulas: Mapping[str, Expr] = field(default_factory=dict)
 
 
 def check_scenarios(nodes: Nodes) -> dict[str, Scenario]:
@@ -64,8 +69,33 @@ def _check_scenario(
     model = parent.model
     if replacements:
         nodes = replaced(nodes, replacements, adding=False)
+    by_firm = [name for name, x in model.quantities.items() if not model.continua.isdisjoint(x.domain.sets)]
+    formulas = {name: formula for name, formula in parent.formulas.items() if name not in restored}
+    changed = [assignment for assignment in assignments if assignment.name in by_firm]
+    if replacements or changed or formulas != parent.formulas:
         model, symbols = check(nodes)
-    return Scenario(node.head.name, parent.name, model, tuple(assignments), tuple(restored)), nodes, symbols
+        for x in changed:
+            value = as_in(parent.name, x.value, {name: parent.model.quantities[name] for name in by_firm})
+            condition = as_in(parent.name, x.condition, {name: parent.model.quantities[name] for name in by_firm})
+            formulas[x.name] = choice(condition, value, formulas.get(x.name, model.quantities[x.name].value))
+        model = replace(
+            model,
+            quantities={name: replace(x, value=formulas.get(name, x.value)) for name, x in model.quantities.items()},
+        )
+    finite = tuple(assignment for assignment in assignments if assignment.name not in by_firm)
+    return Scenario(node.head.name, parent.name, model, finite, tuple(restored), formulas), nodes, symbols
+
+
+def as_in(scenario: str, expression: Expr, by_firm: Mapping[str, Quantity]) -> Expr:
+    """The expression as another scenario has it. What a continuum's firms have is read through its formula."""
+
+    def read(ref: Ref) -> Expr:
+        quantity = by_firm.get(ref.target)
+        if quantity is None or quantity.value is None:
+            return Ref(ref.target, ref.indices, scenario)
+        return quantity.domain.at(as_in(scenario, quantity.value, by_firm), ref.indices)
+
+    return inline(expression, names(expression), read)
 
 
 def _wedges(node: t.Name, model: Model) -> list[str]:

@@ -89,7 +89,7 @@ class Symbols(Calls):
         scope, domain = self.free_statement([node.left, node.right], node.quantifier, inherited)
         left, right = self.value(node.left, scope), self.value(node.right, scope)
         label = f"`{node.label.name}`" if node.label else label or f"the equation on line {node.span.line}"
-        return Equation(left, right, domain, Origin(node.span, label, scope.mentions))
+        return Equation(left, right, domain, Origin(node.span, label, scope.mentions), node.relation)
 
     def bounds(self, interval: t.Interval | None, scope: Scope) -> Bounds:
         if interval is None:

@@ -20,7 +20,18 @@ def derivation(model: Model) -> str:
         words = " or ".join(conduct.word for conduct in market.conduct)
         lines += [f"# the {margin.name.split('.')[1]} in `{market.name}`, under {words} conduct"]
         lines += _statement(model, margin.ref, margin.value, margin.domain, named)
-    for equation in model.equations:
+    for variable in (x for x in model.formulas.values() if x.role == "var"):
+        lines += [
+            f"# `{variable.name}`, on a continuum",
+            *_statement(model, variable.ref, variable.value, variable.domain, named),
+        ]
+    for pair in model.complementarities:
+        printer = Printer(model.sets, pair.domain.letters)
+        both = " perp ".join(f"{printer(larger)} >= {printer(smaller)}" for larger, smaller in pair.sides)
+        lines += [f"# {pair.origin.label}", both + printer.guard(pair.domain), ""]
+    for equation in (
+        x for x in model.equations if all(x.origin is not pair.origin for pair in model.complementarities)
+    ):
         sides = equation.mapped(lambda side: map_leaves(side, lambda leaf: as_margin.get(leaf, leaf)))
         lines += [f"# {equation.origin.label}", *_statement(model, sides.left, sides.right, equation.domain, named)]
     return "\n".join(lines)

@@ -118,9 +118,13 @@ class Search:
         self._loose: str | None = None
         self._size = 0
 
-    def quickly(self) -> Solution | None:
+    def quickly(self, plain: bool = False) -> Solution | None:
         with self._watch.timing("solve"):
-            return self._final(self._economy, self._method)
+            return self._final(self._economy, self._method, plain)
+
+    def briefly(self) -> Solution | None:
+        """A few full steps from a point that should be close."""
+        return self._final(self._economy, lambda system: Newton(system).solve(system.start, iterations=5))
 
     def run(self, what: str, parent: Economy | None = None) -> Solution:
         """`parent` is a solved economy with other parameters, if there is one."""

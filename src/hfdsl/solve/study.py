@@ -16,12 +16,15 @@ from ..data.evaluate import Evaluator
 from ..data.frame import Frame
 from ..data.requirements import check_requirements
 from ..data.settings import assigned, with_settings
+from ..derive.complementarity import binding_name
 from ..derive.conditions import derive
 from ..errors import ModelError, SolveError, within
 from ..model.checked import Calibration, Conduct, Domain, Model
 from ..model.rewrite import all_leaves, letters
 from ..model.scenarios import BASELINE, Scenario
 from ..model.terms import TRUE, Op
+from .complementarity import InteriorPath
+from .cutoffs import has_cutoffs, solve_with_cutoffs
 from .derivatives import derivative
 from .entry import EntryGame
 from .equilibrium import Search, Solution, Stopwatch, Tools
@@ -48,7 +51,10 @@ class Study:
         self._changes: WeakKeyDictionary[Economy, dict[str, Economy]] = WeakKeyDictionary()
         self._ready = False
         with self.watch.timing("compile"):
-            derived = cache(derive)
+            first = scenarios[BASELINE].model
+            derived: Callable[[Model], Model] = cache(
+                lambda model: derive(model, None if model is first else derived(first))
+            )
             self.models = {name: derived(scenario.model) for name, scenario in scenarios.items()}
         with self.watch.timing("read"):
             self.declared = with_settings(Economy(self.models[BASELINE], sources, self, seed), settings)
@@ -66,7 +72,10 @@ class Study:
         if all(market.conduct == small for market in model.markets):
             return model
         written = next(self.scenarios[name].model for name, derived in self.models.items() if derived is model)
-        return derive(replace(written, markets=tuple(replace(market, conduct=small) for market in written.markets)))
+        return derive(
+            replace(written, markets=tuple(replace(market, conduct=small) for market in written.markets)),
+            self.models[BASELINE],
+        )
 
     def check(self) -> None:
         """Compiles what can be compiled without solving, to find what is absent or missing."""
@@ -118,12 +127,26 @@ class Study:
 
     def _equilibrium(self, economy: Economy, what: str, parent: Economy | None = None) -> Solution:
         tools = self._tools
-        if not any(market.entry for market in economy.model.markets):
-            return solve_in_parts(economy, tools, None, what, parent)
+        entries = [market.entry for market in economy.model.markets if market.entry]
+        if not entries:
+            return self._smooth(economy, None, what, parent)
+        if economy.model.complementarities:
+            raise ModelError("discrete entry cannot be combined with inequalities", entries[0].origin.span)
         self.progress(what, 0)
         small_firms = cache(lambda: economy.changed(model=tools.monopolistic(economy.model)))
         with self.watch.timing("solve"):
             return EntryGame(economy, small_firms, lambda trial, part: Search(trial, tools, part=part), what).play()
+
+    def _smooth(self, economy: Economy, calibration: Calibration | None, what: str, parent: Economy | None) -> Solution:
+        if economy.model.complementarities and pose(economy, calibration).is_equilibrium:
+            with self.watch.timing("solve"):
+                return InteriorPath(economy, lambda trial: Search(trial, self._tools, calibration), what).solve()
+        if has_cutoffs(problem := pose(economy, calibration), economy.model):
+            with self.watch.timing("solve"):
+                return solve_with_cutoffs(
+                    economy, problem, lambda near, part: Search(near, self._tools, calibration, part), what
+                )
+        return solve_in_parts(economy, self._tools, calibration, what, parent)
 
     def _baseline(self) -> Solution:
         solution, is_solved = Solution(self.declared, 0.0), False
@@ -140,7 +163,7 @@ class Study:
     def _fitted(self, economy: Economy, calibration: Calibration) -> Solution:
         what = calibration.origin.label
         if is_smooth(economy, calibration):
-            return solve_in_parts(economy, self._tools, calibration, what, None)
+            return self._smooth(economy, calibration, what, None)
         noted = len(self.notes)
         solution = Fit(economy, calibration, lambda trial: self._equilibrium(trial, what)).run()
         # What was noted about trials along the way says nothing about the result.
@@ -189,6 +212,7 @@ class Study:
 def _checked(economy: Economy) -> Economy:
     """The economy after a change, with every potential seller back in, and its counts checked."""
     economy = economy.changed(restored=[market.entry.active for market in economy.model.markets if market.entry])
+    economy = economy.changed(restored=[binding_name(pair) for pair in economy.model.complementarities])
     _read_everything(economy)
     check_square(economy)
     return economy

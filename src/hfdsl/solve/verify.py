@@ -28,18 +28,18 @@ class Miss:
 
 
 @lru_cache(CACHE_SIZE)
-def _magnitude(e: Expr) -> Expr:
+def magnitude(e: Expr) -> Expr:
     """The size of the terms before they cancel, which rounding errors are relative to."""
     if e.is_Add or e.is_Mul:
-        return e.func(*map(_magnitude, e.args))
+        return e.func(*map(magnitude, e.args))
     if is_sum(e):
-        return Reduce(replace(e.rule, operands=(_magnitude(e.rule.operands[0]),)), e.indices)
+        return Reduce(replace(e.rule, operands=(magnitude(e.rule.operands[0]),)), e.indices)
     if is_op(e, "if"):
-        return choice(e.operands[0], *map(_magnitude, e.operands[1:]))
+        return choice(e.operands[0], *map(magnitude, e.operands[1:]))
     if is_op(e, "kept"):
-        return _magnitude(e.operands[0])
+        return magnitude(e.operands[0])
     if e.is_Pow and e.exp.is_Integer and e.exp > 0:
-        return _magnitude(e.base) ** e.exp
+        return magnitude(e.base) ** e.exp
     if isinstance(e, sympy.log) or is_op(e, "sin", "cos"):
         return Op("abs", e) + 1
     return abs(e) if e.is_Number else Op("abs", e)
@@ -48,7 +48,7 @@ def _magnitude(e: Expr) -> Expr:
 def worst_miss(problem: Problem, economy: Economy) -> Miss:
     worst = Miss(0.0)
     for equation in problem.equations:
-        gap, size = Op("abs", equation.left - equation.right), _magnitude(equation.left) + _magnitude(equation.right)
+        gap, size = Op("abs", equation.left - equation.right), magnitude(equation.left) + magnitude(equation.right)
         # An unbounded unknown can be zero but for rounding, and then has no relative error to speak of.
         unbounded = any(x.bounds == Bounds() for name, x in problem.unknowns.items() if name in names(gap))
         error = gap / (size + TINY) if unbounded else choice(Op("==", size, 0), gap, gap / size)

@@ -23,6 +23,14 @@ def _detach_guard(value: t.Node) -> tuple[t.Node, t.Quantifier]:
     return replace(value, otherwise=otherwise), guard
 
 
+def _weak(node: t.Node) -> t.Operation:
+    if isinstance(node, t.Group):
+        return _weak(node.inner)
+    if not isinstance(node, t.Operation) or node.operator not in ("<=", ">="):
+        raise ModelError("one inequality must stand here", node.span, "Write `a >= b` or `a <= b`.")
+    return node
+
+
 def _flatten(items: Any) -> tuple[Any, ...]:
     return tuple(node for item in items for node in (item if isinstance(item, list) else [item]))
 
@@ -72,6 +80,9 @@ class Builder:
     def _counted_members(self, span: Span, *parts: Any) -> t.Node:
         return t.CountedMembers(span, *parts)
 
+    def _continuum_members(self, span: Span, mass: Any) -> t.Node:
+        return t.CountedMembers(span, None, mass)
+
     def _parameter(self, span: Span, head: t.Name, value: Any, keys: Any, interval: Any, text: Any) -> t.Parameter:
         value, guard = _detach_guard(value)
         return t.Parameter(span, head, value, guard, keys or (), interval, _described(text), wedge=False)
@@ -110,6 +121,17 @@ class Builder:
     def _equation(self, span: Span, label: Any, left: t.Node, right: t.Node, quantifier: Any) -> t.Equation:
         right, guard = _detach_guard(right)
         return t.Equation(span, label, left, right, (quantifier or _ALWAYS) + guard)
+
+    def _complementarity(self, span: Span, *parts: Any) -> t.Equation:
+        equation = self._equation(span, *parts)
+        return replace(equation, left=_weak(equation.left), right=_weak(equation.right), relation="perp")
+
+    def _inequality(self, span: Span, label: Any, test: t.Node, quantifier: Any) -> t.Equation:
+        test, guard = _detach_guard(test)
+        weak = _weak(test)
+        return t.Equation(
+            span, label, weak.operands[0], weak.operands[1], (quantifier or _ALWAYS) + guard, relation=weak.operator
+        )
 
     def _requirement(self, span: Span, label: Any, test: t.Node, quantifier: Any, message: t.Text) -> t.Requirement:
         test, guard = _detach_guard(test)

@@ -21,7 +21,7 @@ _STATEMENTS = (
     "scenario", "sells", "buys", "conduct", "without",
 )  # fmt: skip
 _RESERVED = {*_STATEMENTS, "estimate", "for", "in", "if", "else", "and", "or", "not", "perp", "inf", "baseline"}
-_NOT_BUILT = {"estimate": "`estimate` blocks", "perp": "complementarity conditions", "continuum": "continuum sets"}
+_NOT_BUILT = {"estimate": "`estimate` blocks"}
 _TERMINALS = {"NAME": "a name", "WORD": "a name", "NUMBER": "a number", "TEXT": "text in quotes", "_END": "a line end"}
 _WORD = re.compile(r'\w+|"[^"\n]*"|[=!<>]=|\S')
 

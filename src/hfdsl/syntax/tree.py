@@ -133,7 +133,9 @@ class ListedMembers(Node):
 
 @dataclass(frozen=True)
 class CountedMembers(Node):
-    count: Node
+    """A continuum has no count."""
+
+    count: Node | None
     mass: Node | None
 
 
@@ -182,12 +184,15 @@ class Function(Named):
 
 @dataclass(frozen=True)
 class Equation(Node):
+    """Also an inequality in a `maximize` (`relation` is `<=` or `>=`), or two inequalities joined by `perp`."""
+
     label: Name | None
     left: Node
     right: Node
     quantifier: Quantifier
     multiplier: Name | None = None
     tolerance: Node | None = None
+    relation: str = "="
 
 
 @dataclass(frozen=True)

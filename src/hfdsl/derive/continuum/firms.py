@@ -1,0 +1,87 @@
+"""Solves one firm's equations for its variables, as formulas in its draws and the aggregates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import sympy
+
+from ...errors import ModelError, listing
+from ...model.checked import Equation, Model, Quantity
+from ...model.rewrite import all_leaves, inline, map_leaves, names, outer_leaves, substitute
+from ...model.terms import ONE, ZERO, Expr, Op, Ref, is_op
+from ..algebra import cancelled
+from .expansion import Expansion, written
+
+
+def _opened(e: Expr, unknowns: dict[str, Quantity]) -> Expr:
+    return map_leaves(
+        e, lambda x: _opened(x.operands[0], unknowns) if is_op(x, "kept") and names(x) & unknowns.keys() else x
+    )
+
+
+def _candidates(gap: Expr, equation: Equation, unknowns: dict[str, Quantity], model: Model) -> list[Ref]:
+    """The variables that stand once, in the open, with just the equation's letters and conditions."""
+    every = [leaf for leaf in all_leaves(gap) if isinstance(leaf, Ref) and leaf.target in unknowns]
+    hidden = {name for leaf in outer_leaves(gap) if not isinstance(leaf, Ref) for name in names(leaf)}
+    return [
+        ref
+        for ref in every
+        if ref.target not in hidden
+        and sum(other.target == ref.target for other in every) == 1
+        and sorted(ref.indices, key=str) == sorted(equation.domain.letters, key=str)
+        and {model.domain_of(ref.target).at(x, ref.indices) for x in model.domain_of(ref.target).conditions}
+        >= set(equation.domain.conditions)
+    ]
+
+
+def _solutions(gap: Expr, ref: Ref) -> Iterator[tuple[int, Expr]]:
+    """Formulas for the variable, each with a rank: lower is less likely to divide by zero."""
+    log = Op("log of", ref)
+    if (ratio := Expansion([log]).ratio(gap.xreplace({ref: sympy.exp(log)}))) and ratio[1] != ZERO and ratio[2]:
+        first, second, line = ratio
+        power = written(line) / log
+        yield (0 if power.is_Number else 1), (-second / first) ** (1 / power)
+        return
+    if (linear := Expansion([ref]).linear(sympy.fraction(cancelled(gap))[0])) and ref in linear:
+        yield 2, -linear.get(ONE, ZERO) / linear[ref]
+
+
+def solve_firms(equations: list[Equation], unknowns: dict[str, Quantity], model: Model) -> dict[str, Expr]:
+    """Each variable's formula, in its own letters."""
+    unknowns = dict(unknowns)
+    formulas: dict[str, Expr] = {}
+    gaps = {equation: _opened(equation.left - equation.right, unknowns) for equation in equations}
+    while unknowns or gaps:
+        options = [
+            (rank, len(names(gap) & unknowns.keys()), equation, ref, formula)
+            for equation, gap in gaps.items()
+            for ref in _candidates(gap, equation, unknowns, model)
+            for rank, formula in _solutions(gap, ref)
+        ]
+        if not options:
+            raise _unsolved(list(gaps), list(unknowns.values()))
+        *_, equation, ref, formula = min(options, key=lambda option: option[:2])
+        domain = unknowns.pop(ref.target).domain
+        formula = substitute(formula, dict(zip(ref.indices, domain.letters, strict=True)))
+        del gaps[equation]
+
+        def solved(e: Expr, name: str = ref.target, formula: Expr = formula) -> Expr:
+            return inline(e, [name], lambda x: model.domain_of(name).at(formula, x.indices))
+
+        gaps = {equation: solved(gap) for equation, gap in gaps.items()}
+        formulas = {**{name: solved(other) for name, other in formulas.items()}, ref.target: formula}
+    return formulas
+
+
+def _unsolved(equations: list[Equation], unknowns: list[Quantity]) -> ModelError:
+    if not unknowns:
+        return ModelError(
+            "this equation holds for each firm of a continuum, but determines none of its variables",
+            equations[0].origin.span,
+        )
+    message = (
+        f"on a continuum a firm's variables need formulas, and none was found for {listing(x.name for x in unknowns)}"
+    )
+    hint = "Formulas are found for products of powers and for linear equations. Otherwise use a sample: `count n mass J / n`."
+    return ModelError(message, (equations[0] if equations else unknowns[0]).origin.span, hint)

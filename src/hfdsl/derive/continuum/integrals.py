@@ -1,0 +1,344 @@
+"""Removes a model's continuum sets, by turning each sum over one into an integral."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import sympy
+
+from ...errors import ModelError
+from ...model.checked import (
+    Continuum,
+    Domain,
+    Equation,
+    FromRange,
+    IndexSet,
+    Model,
+    Origin,
+    Quantity,
+    Requirement,
+    ancestry,
+)
+from ...model.printing import Printer
+from ...model.rewrite import (
+    all_leaves,
+    fold,
+    inline,
+    letters,
+    map_leaves,
+    outer_leaves,
+    replace_leaves,
+    substitute,
+    unfold,
+)
+from ...model.scenarios import BASELINE, as_in
+from ...model.terms import (
+    ONE,
+    ZERO,
+    Expr,
+    Index,
+    Key,
+    Leaf,
+    Letter,
+    Op,
+    Reduce,
+    Ref,
+    Text,
+    Uniform,
+    all_of,
+    choice,
+    is_op,
+    is_sum,
+)
+from ..calculus import product_as_sum
+from .expansion import Expansion
+from .expectation import NODE_SETS, Expectation
+from .firms import solve_firms
+from .regions import pieces
+
+
+def without_continua(model: Model, baseline: Model | None) -> Model:
+    """`baseline` is the derived baseline, unless this model is it."""
+    return _Integration(model, baseline).model() if model.continua else model
+
+
+class _Integration:
+    def __init__(self, model: Model, baseline: Model | None) -> None:
+        self._model = model
+        self._added: dict[Reduce, Quantity] = {}
+        self._equations = [x for x in model.equations if not self._is_by_firm(x.domain)]
+        for pair in (pair for pair in model.complementarities if self._is_by_firm(pair.domain)):
+            hint = "Write the bounded choice with `clip`, or use a sample: `count n mass J / n`."
+            raise ModelError("an inequality constraint cannot bind each firm of a continuum", pair.origin.span, hint)
+        self._by_firm = {name: x for name, x in model.quantities.items() if self._is_by_firm(x.domain)}
+        own = [
+            x.mapped(partial(self._aggregates_named, origin=x.origin))
+            for x in model.equations
+            if self._is_by_firm(x.domain)
+        ]
+        self._formulas = {name: x.value for name, x in self._by_firm.items() if x.role != "var"}
+        for entry in (
+            market.entry for market in model.markets if market.entry and market.entry.active in self._by_firm
+        ):
+            # The variables' formulas hold for outsiders too, so the condition for entry is a cutoff like any other.
+            self._formulas[entry.active] = inline(Op(">=", entry.gain, entry.cost), [entry.active], lambda ref: ONE)
+        entering = [x.entry.active for x in model.markets if x.entry]
+        own = [x.mapped(lambda side: inline(side, entering, lambda ref: ONE)) for x in own]
+        margins = {name: x.value for name, x in self._by_firm.items() if x.role == "let" and x.internal}
+        own = [
+            x.mapped(
+                lambda side: inline(
+                    side, margins, lambda ref: model.domain_of(ref.target).at(margins[ref.target], ref.indices)
+                )
+            )
+            for x in own
+        ]
+        self._formulas.update(
+            solve_firms(own, {name: x for name, x in self._by_firm.items() if x.role == "var"}, model)
+        )
+        self._solved = {name: replace(x, value=self._formulas[name]) for name, x in self._by_firm.items()}
+        self._in_baseline = baseline.formulas if baseline else self._solved
+        self._opening: list[str] = []
+        self._formula, self._integrated = cache(self._open_formula), cache(self._integrate_in)
+
+    def _is_by_firm(self, domain: Domain) -> bool:
+        return not self._model.continua.isdisjoint(domain.sets)
+
+    def _aggregates_named(self, e: Expr, origin: Origin) -> Expr:
+        """Makes each integral in a firm's equation a variable, so that no formula holds itself."""
+
+        def name(leaf: Leaf) -> Expr:
+            if isinstance(leaf, Op):
+                return Op(leaf.operator, *(self._aggregates_named(part, origin) for part in leaf.operands))
+            if not isinstance(leaf, Reduce) or not self._is_by_firm(Domain(leaf.rule.bound)):
+                return leaf
+            whole = Reduce(leaf.rule, leaf.rule.formals)
+            if self._is_by_firm(Domain(leaf.rule.formals)):
+                raise ModelError("a sum over a continuum cannot depend on a firm outside it", origin.span)
+            if whole not in self._added:
+                self._added[whole] = Quantity(
+                    f"integral{len(self._added) + 1}.", "var", Domain(leaf.rule.formals), origin, internal=True
+                )
+                self._equations.append(Equation(self._added[whole].ref, whole, Domain(leaf.rule.formals), origin))
+            return Ref(self._added[whole].name, leaf.indices)
+
+        return map_leaves(e, name)
+
+    def _open_formula(self, name: str) -> Expr:
+        quantity, formula = self._by_firm[name], self._formulas[name]
+        if formula is None or name in self._opening:
+            message = "has no formula or distribution" if formula is None else "is defined in terms of itself"
+            raise ModelError(f"`{name}` {message}", quantity.origin.span)
+        self._opening.append(name)
+        opened = self._in_draws(formula)
+        self._opening.pop()
+        return opened
+
+    def _in_continuum(self, e: Expr) -> bool:
+        return any(letter.set in self._model.continua for letter in letters(e))
+
+    def _presence(self, e: Expr) -> Expr:
+        """No value of a continuum is missing, so a thing exists where its conditions hold."""
+        if not isinstance(e, Ref) or e.version != BASELINE or e.target not in self._in_baseline:
+            return ONE
+        domain = self._in_baseline[e.target].domain
+        return as_in(BASELINE, domain.at(all_of(*domain.conditions), e.indices), self._in_baseline)
+
+    def _in_draws(self, e: Expr) -> Expr:
+        e = replace_leaves(
+            e,
+            {x: self._presence(x.operands[0]) for x in _open_leaves(e) if is_op(x, "exists") and self._in_continuum(x)},
+        )
+        e = inline(
+            e, self._in_baseline, lambda x: as_in(BASELINE, Ref(x.target, x.indices), self._in_baseline), BASELINE
+        )
+        return inline(
+            e, self._formulas, lambda ref: self._by_firm[ref.target].domain.at(self._formula(ref.target), ref.indices)
+        )
+
+    def _integrate_in(self, e: Expr) -> Expr:
+        def integrate(leaf: Leaf) -> Expr:
+            if isinstance(leaf, Ref) and leaf.target in self._by_firm and (leaf.version or not letters(leaf)):
+                raise ModelError(
+                    f"`{leaf.target}` has a value for each firm of a continuum, so it cannot be read this way"
+                )
+            if isinstance(leaf, Op):
+                return Op(leaf.operator, *map(self._integrated, leaf.operands))
+            if not isinstance(leaf, Reduce) or not any(
+                self._is_by_firm(Domain(x.rule.bound)) for x in all_leaves(leaf) if isinstance(x, Reduce)
+            ):
+                return leaf
+            if leaf.rule.kind == "prod":
+                return self._integrated(product_as_sum(leaf))
+            bound, conditions, body = unfold(leaf)
+            if not self._is_by_firm(Domain(bound)):
+                return Reduce(
+                    replace(
+                        leaf.rule,
+                        conditions=tuple(map(self._integrated, leaf.rule.conditions)),
+                        operands=tuple(map(self._integrated, leaf.rule.operands)),
+                    ),
+                    leaf.indices,
+                )
+            if not is_sum(leaf):
+                raise ModelError(
+                    f"`{leaf.rule.kind}` is not defined on a continuum", hint="Use a sample: `count n mass J / n`."
+                )
+            return self._sum(bound, conditions, body)
+
+        return map_leaves(e, integrate)
+
+    def _sum(self, bound: tuple[Letter, ...], conditions: tuple[Expr, ...], body: Expr) -> Expr:
+        """An integral over one firm, inside a sum over its sectors and the other letters."""
+        firms = [letter for letter in bound if letter.set in self._model.continua]
+        if len(firms) > 1:
+            raise ModelError(
+                "a sum can run over one firm of a continuum at a time", hint="Write one sum inside another."
+            )
+        firm, finite = firms[0], [letter for letter in bound if letter != firms[0]]
+        placed: dict[Index, Index] = {}
+        for parent in ancestry(firm, self._model.sets)[1:2]:
+            ties = [
+                x.operands[1]
+                for x in conditions
+                if is_op(x, "==") and x.operands[0] == Key(parent) and isinstance(x.operands[1], Key)
+            ]
+            placed[parent] = ties[0].indices[0] if ties else Letter(f"{firm.name}^", parent.set)
+            finite += [] if ties else [Letter(f"{firm.name}^", parent.set)]
+        body, *tests = (self._integrated(substitute(self._in_draws(part), placed)) for part in (body, *conditions))
+        outer = [test for test in tests if firm not in letters(test)]
+        value = self._expectation(choice(all_of(*(test for test in tests if test not in outer)), body, ZERO), firm)
+        return fold("sum", finite, outer, value) if finite else choice(all_of(*outer), value, ZERO)
+
+    def _expectation(self, body: Expr, firm: Letter) -> Expr:
+        inner = next((x for x in _open_leaves(body) if isinstance(x, Reduce) and firm in letters(x)), None)
+        if inner is not None:
+            return self._with_sum_outside(body, inner, firm)
+        for given in [leaf for leaf in _open_leaves(body) if is_op(leaf, "given") and firm in letters(leaf)]:
+            value, inside, probability = given.operands
+            body = choice(inside, replace_leaves(body, {given: value}), ZERO) / probability
+        uniforms = [leaf for leaf in _open_leaves(body) if isinstance(leaf, Uniform) and firm in letters(leaf)]
+        if len({uniform.stream for uniform in uniforms}) < len(uniforms):
+            raise ModelError("an integral cannot hold one draw at two different indices")
+        draws = []
+        for uniform in uniforms:
+            normal, exponential = Op("normal draw", uniform), Op("exponential draw", uniform)
+            pareto = Op("exponential level", uniform)
+            draws.append(exponential if pareto in _open_leaves(body) else normal)
+            forms = {pareto: 1 - sympy.exp(-exponential), Op("ndtri", uniform): normal, uniform: Op("ndtr", normal)}
+            body = replace_leaves(body, forms)
+        if firm in letters(replace_leaves(body, dict.fromkeys(draws, Text("draw")))):
+            raise ModelError(
+                "the firms of a continuum differ only by their draws", hint="Declare the difference with `~`."
+            )
+        expansion = Expansion(draws)
+        describe = Printer(self._model.sets, ())
+        return sympy.Add(
+            *(
+                choice(
+                    all_of(*piece.settled),
+                    sympy.Add(
+                        *(Expectation(term, piece.cutoffs, describe).value() for term in expansion.terms(piece.body))
+                    ),
+                    ZERO,
+                )
+                for piece in pieces(body, expansion)
+            )
+        )
+
+    def _with_sum_outside(self, body: Expr, inner: Reduce, firm: Letter) -> Expr:
+        """Swaps the integral with a sum inside it, such as over destinations. The integrand must be linear in that sum."""
+        if not is_sum(inner) or not _is_linear_in(body, inner):
+            raise ModelError(
+                "an integrand must be linear in a sum that depends on the firm",
+                hint="Use a sample: `count n mass J / n`.",
+            )
+        bound, conditions, term = unfold(inner)
+        outer = [test for test in conditions if firm not in letters(test)]
+        term = choice(all_of(*(test for test in conditions if test not in outer)), term, ZERO)
+        return self._expectation(replace_leaves(body, {inner: ZERO}), firm) + fold(
+            "sum", bound, outer, self._expectation(_part_in(body, inner, term), firm)
+        )
+
+    def model(self) -> Model:
+        model = self._model
+
+        def plain(part: Equation | Quantity | Requirement, *fields: str) -> Any:
+            with part.origin.blamed():
+                domain = Domain(part.domain.letters).where(*map(self._integrated, part.domain.conditions))
+                return replace(
+                    part,
+                    domain=domain,
+                    **{x: self._integrated(getattr(part, x)) for x in fields if getattr(part, x) is not None},
+                )
+
+        kept = [*(x for x in model.quantities.values() if x.name not in self._by_firm), *self._added.values()]
+        quantities = {quantity.name: plain(quantity, "value") for quantity in kept}
+        equations = tuple(plain(equation, "left", "right") for equation in self._equations)
+        calibrations = []
+        for calibration in model.calibrations:
+            for part in [x for x in calibration.free if x.name in self._by_firm] + [
+                x for x in calibration.matches if self._is_by_firm(x.domain)
+            ]:
+                raise ModelError(
+                    "a continuum has no single firms to fit",
+                    part.origin.span,
+                    "Free the parameters of its distributions.",
+                )
+            matches = {match: plain(match, "left", "right") for match in calibration.matches}
+            tolerances = {matches[match]: within for match, within in calibration.tolerances.items()}
+            calibrations.append(replace(calibration, matches=tuple(matches.values()), tolerances=tolerances))
+        origin = next(iter(model.sets.values())).origin
+        sets = {name: x for name, x in model.sets.items() if not isinstance(model.members[name], Continuum)}
+        sets.update({name: IndexSet(name, (f"node{count}",), None, origin) for name, count in NODE_SETS.items()})
+        members = {name: model.members.get(name) or FromRange(ONE, sympy.Integer(NODE_SETS[name])) for name in sets}
+        pairs = tuple(
+            replace(x, sides=tuple((self._integrated(a), self._integrated(b)) for a, b in x.sides))
+            for x in model.complementarities
+        )
+        markets = tuple(x for x in model.markets if not self._is_by_firm(x.rows))
+        requirements = tuple(plain(x, "condition") for x in model.requirements if not self._is_by_firm(x.domain))
+        return replace(
+            model,
+            sets=sets,
+            members=members,
+            quantities=quantities,
+            equations=equations,
+            markets=markets,
+            calibrations=tuple(calibrations),
+            requirements=requirements,
+            formulas=self._solved,
+            complementarities=pairs,
+        )
+
+
+def _open_leaves(e: Expr) -> list[Leaf]:
+    """The leaves outside sums, outermost first."""
+    found: dict[Leaf, None] = {}
+    for leaf in outer_leaves(e):
+        found.update(dict.fromkeys([leaf, *(x for part in leaf.operands for x in _open_leaves(part))]))
+    return list(found)
+
+
+def _is_linear_in(e: Expr, leaf: Leaf) -> bool:
+    holders = [part for part in (e.operands if isinstance(e, Op) else e.args) if leaf in _open_leaves(part)]
+    allowed = (
+        e.is_Add
+        or (e.is_Mul and len(holders) == 1)
+        or is_op(e, "kept")
+        or (is_op(e, "if") and e.operands[0] not in holders)
+    )
+    return not holders or (allowed and all(_is_linear_in(part, leaf) for part in holders))
+
+
+def _part_in(e: Expr, leaf: Leaf, term: Expr) -> Expr:
+    """What multiplies the leaf in a linear expression, times the term."""
+    if leaf not in _open_leaves(e) or e == leaf:
+        return term if e == leaf else ZERO
+    if e.is_Mul:
+        return sympy.Mul(*(_part_in(x, leaf, term) if leaf in _open_leaves(x) else x for x in e.args))
+    if is_op(e, "if"):
+        return choice(e.operands[0], *(_part_in(x, leaf, term) for x in e.operands[1:]))
+    return sympy.Add(*(_part_in(x, leaf, term) for x in (e.args or e.operands)))

@@ -1,0 +1,134 @@
+"""Splits an integrand by its conditions, and finds the cutoffs that bound each piece."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import sympy
+
+from ...errors import ModelError
+from ...model.rewrite import map_leaves, outer_leaves
+from ...model.terms import FALSE, ONE, TRUE, ZERO, Expr, Leaf, Op, choice, is_op
+from .expansion import Expansion, Polynomial, plus
+
+# Stands for infinity in a cutoff: no probability lies this many standard deviations out.
+FAR = sympy.Integer(10**5)
+_INEQUALITIES = ("<", "<=", ">", ">=")
+_MOST_PIECES = 64
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The integrand where the `settled` conditions, which read no draw, hold and every cutoff is 0 or more."""
+
+    body: Expr
+    settled: tuple[Expr, ...] = ()
+    cutoffs: tuple[Polynomial, ...] = ()
+
+
+def _first_test(e: Expr, expansion: Expansion) -> Expr | None:
+    """The first condition to split on. Those that read no draw come before what they guard."""
+    for leaf in filter(expansion.varies, outer_leaves(e)):
+        if is_op(leaf, "if", "and", "or", "not"):
+            for test in leaf.operands[: 1 if leaf.operator == "if" else None]:
+                if not expansion.varies(test):
+                    return test
+                if (inner := _first_test(test, expansion)) is not None:
+                    return inner
+                raise ModelError("a condition on a continuum must be an inequality", hint="Write it as `a >= b`.")
+        for operand in leaf.operands:
+            if (inner := _first_test(operand, expansion)) is not None:
+                return inner
+        if is_op(leaf, *_INEQUALITIES, "==", "!="):
+            return leaf
+    return None
+
+
+def _assuming(e: Expr, test: Expr, answer: Expr) -> Expr:
+    def settle(leaf: Leaf) -> Expr:
+        if leaf == test and is_op(leaf, *_INEQUALITIES, "==", "!="):
+            return answer
+        if not isinstance(leaf, Op):
+            return leaf
+        logic = leaf.operands[:1] if leaf.operator == "if" else leaf.operands if is_op(leaf, "and", "or", "not") else ()
+        parts = [
+            answer if part == test and at < len(logic) else _assuming(part, test, answer)
+            for at, part in enumerate(leaf.operands)
+        ]
+        return _logic(leaf.operator, parts)
+
+    return map_leaves(e, settle)
+
+
+def _logic(operator: str, parts: list[Expr]) -> Expr:
+    if operator not in ("and", "or"):
+        return Op(operator, *parts)
+    decisive, neutral = (FALSE, TRUE) if operator == "and" else (TRUE, FALSE)
+    rest = [part for part in parts if part != neutral]
+    return decisive if decisive in rest else Op(operator, *rest) if len(rest) > 1 else rest[0] if rest else neutral
+
+
+def _failures(e: Expr) -> list[Expr]:
+    """The errors that evaluating the expression would raise for certain. A piece that holds one needs no integrating."""
+    inside = [leaf.operands[: 1 if is_op(leaf, "if", "and", "or") else None] for leaf in outer_leaves(e)]
+    return [
+        *(x for x in outer_leaves(e) if is_op(x, "invalid", "absent")),
+        *(x for parts in inside for part in parts for x in _failures(part)),
+    ]
+
+
+def pieces(body: Expr, expansion: Expansion) -> Iterator[Piece]:
+    waiting = [Piece(body)]
+    for _ in range(4 * _MOST_PIECES):
+        if not waiting:
+            return
+        piece = waiting.pop()
+        test = _first_test(piece.body, expansion)
+        if test is None:
+            yield from [piece] if piece.body != ZERO else []
+            continue
+        for answer in (FALSE, TRUE):
+            rest = _assuming(piece.body, test, answer)
+            if not expansion.varies(test):
+                rest = next((leaf for leaf in _failures(rest) if leaf not in _failures(piece.body)), rest)
+                waiting.append(Piece(rest, (*piece.settled, test if answer else Op("not", test)), piece.cutoffs))
+            elif is_op(test, "==", "!="):
+                raise ModelError("an equality holds for no mass of a continuum", hint="Write an inequality.")
+            elif rest != ZERO:
+                waiting.append(Piece(rest, piece.settled, (*piece.cutoffs, _cutoff(test, bool(answer), expansion))))
+    raise ModelError(f"the conditions cut this integral into more than {_MOST_PIECES} pieces")
+
+
+def _cutoff(test: Op, holds: bool, expansion: Expansion) -> Polynomial:
+    left, right = test.operands[:: 1 if (">" in test.operator) == holds else -1]
+    line = _line(left, right, expansion)
+    if line is None:
+        hint = "It must compare two products of powers of the draws, or be linear in them. Otherwise use a sample: `count n mass J / n`."
+        raise ModelError("no cutoff was found for a condition on this continuum", hint=hint)
+    # Where a draw has no variance the cutoff is a step, and this decides a tie.
+    return {**line, ONE: line.get(ONE, ZERO) + (1e-27 if ("=" in test.operator) == holds else -1e-27)}
+
+
+def _line(left: Expr, right: Expr, expansion: Expansion) -> Polynomial | None:
+    """A linear form in the draws that has the sign of `left - right`."""
+    if (line := expansion.linear(left - right)) is not None:
+        return line
+    if ratio := expansion.ratio(left - right):
+        first, second, line = ratio
+        if second == ZERO:
+            return {ONE: first}
+        sign = choice(Op(">", first - second, 0), ONE, -ONE)
+        level = sign * sympy.log(Op("kept", -first / second))
+        constant = choice(Op("<", first * second, 0), level, choice(Op(">=", first + second, 0), FAR, -FAR))
+        return {**plus({}, line, sign), ONE: constant}
+    terms = expansion.terms(left - right)
+    levels = [term for term in terms if is_op(term.rest, "ndtr") and not term.exponent]
+    others = [term for term in terms if term not in levels]
+    if len(levels) == 1 and all(term.rest == ONE and not term.exponent for term in others):
+        # A uniform draw is the normal CDF of a normal one.
+        slope, inner = levels[0].coefficient, expansion.linear(levels[0].rest.operands[0])
+        level = -sympy.Add(*(term.coefficient for term in others)) / slope
+        edge = choice(Op("<=", level, 0), -FAR, choice(Op(">=", level, 1), FAR, Op("ndtri", level)))
+        return inner and plus({}, plus(inner, {ONE: -edge}), choice(Op(">", slope, 0), ONE, -ONE))
+    return None

@@ -1,0 +1,73 @@
+"""Solves equations that jump, because a sum over finitely many firms counts only those beyond a moving cutoff."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import sympy
+
+from ..compile.problem import Problem
+from ..data.economy import Economy
+from ..derive.block import has_one_sign
+from ..model.checked import Model
+from ..model.rewrite import map_leaves
+from ..model.terms import ONE, ZERO, Expr, Leaf, Op, Reduce, is_op, is_sum
+from .equilibrium import Search, Solution
+from .verify import worst_miss
+
+# The cutoff's width, relative to the two sides of its inequality.
+_WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+
+
+def _share_in(test: Op, width: float, model: Model) -> Expr:
+    larger, smaller = test.operands[:: 1 if ">" in test.operator else -1]
+    in_logs = ZERO not in test.operands and has_one_sign(model, larger) and has_one_sign(model, smaller)
+    return 1 / (1 + ((smaller / larger) ** (1 / width) if in_logs else sympy.exp((smaller - larger) / width)))
+
+
+def blurred(problem: Problem, width: float, model: Model) -> Problem:
+    """The problem with each firm near a cutoff counted in part."""
+
+    def blur(leaf: Leaf) -> Expr:
+        if isinstance(leaf, Op):
+            return Op(leaf.operator, *(map_leaves(part, blur) for part in leaf.operands))
+        if not is_sum(leaf) or not problem.moves(leaf):
+            return leaf
+        assert isinstance(leaf, Reduce)
+        tests = [x for x in leaf.rule.conditions if problem.moves(x) and is_op(x, "<", "<=", ">", ">=")]
+        body = map_leaves(leaf.rule.operands[0], blur) * sympy.Mul(
+            ONE, *(_share_in(test, width, model) for test in tests)
+        )
+        conditions = tuple(x for x in leaf.rule.conditions if x not in tests)
+        return Reduce(replace(leaf.rule, conditions=conditions, operands=(body,)), leaf.indices)
+
+    return Problem(tuple(x.mapped(lambda side: map_leaves(side, blur)) for x in problem.equations), problem.unknowns)
+
+
+def has_cutoffs(problem: Problem, model: Model) -> bool:
+    pairs = zip(problem.equations, blurred(problem, 1.0, model).equations, strict=True)
+    return any((old.left, old.right) != (new.left, new.right) for old, new in pairs)
+
+
+def solve_with_cutoffs(
+    economy: Economy, problem: Problem, search: Callable[[Economy, Problem], Search], what: str
+) -> Solution:
+    """Narrows a blurred cutoff until the equations hold as written, or one firm is left standing on it."""
+    near, last = economy, None
+    for width in _WIDTHS:
+        part = blurred(problem, width, economy.model)
+        if (nearer := search(near, part).rough()) is None:
+            continue
+        near, last = nearer, width
+        if width <= 1e-3 and (solution := search(near, problem).briefly()):
+            return solution
+    mixed = search(near, blurred(problem, last, economy.model)).quickly() if last and last <= 1e-6 else None
+    if mixed is None:
+        return search(near, problem).run(what)
+    miss = worst_miss(problem, mixed.economy)
+    note = (
+        f"{what} has no solution in which every element is wholly in or out of a sum. In the result those that stand on the "
+        f"cutoff count in part; counted whole, they leave a relative error of {miss.error:.2g}."
+    )
+    return Solution(mixed.economy, miss.error, (note,))

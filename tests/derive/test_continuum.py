@@ -1,0 +1,176 @@
+"""Integrals against SciPy's adaptive quadrature and textbook formulas."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+from support import baseline, close, load, outside
+
+import hfdsl
+from hfdsl import ModelError
+
+NORMAL, PARETO = stats.norm(0.3, 0.8), stats.pareto(3.5, scale=2)
+INF = np.inf
+ONE_DRAW = [
+    ("normal(0.3, 0.8)", NORMAL, "exp(2 * x[f])", lambda x: np.exp(2 * x), "x[f] > 1", (1, 25)),
+    ("normal(0.3, 0.8)", NORMAL, "exp(0.4 * x[f]^2 - x[f])", lambda x: np.exp(0.4 * x**2 - x), "x[f] < 2", (-25, 2)),
+    (
+        "normal(0.3, 0.8)",
+        NORMAL,
+        "x[f]^3 * exp((x[f] + 1)^2 / 4)",
+        lambda x: x**3 * np.exp((x + 1) ** 2 / 4),
+        "1",
+        (-20, 20),
+    ),
+    ("normal(0.3, 0.8)", NORMAL, "x[f]^2", lambda x: x**2, "x[f] > -1 and 2 * exp(x[f]) <= 5", (-1, np.log(2.5))),
+    ("normal(0.3, 0.8)", NORMAL, "1 / (1 + exp(x[f]))", lambda x: 1 / (1 + np.exp(x)), "not x[f] > 0.5", (-INF, 0.5)),
+    (
+        "normal(0.3, 0.8)",
+        NORMAL,
+        "max(x[f], 1) - abs(x[f] - 1) / 2",
+        lambda x: max(x, 1) - abs(x - 1) / 2,
+        "x[f] < 3",
+        (-9, 3),
+    ),
+    ("normal(0.3, 0.8)", NORMAL, "exp(x[f])", np.exp, "x[f] > 20", (20, 23)),
+    ("normal(0.3, 0.8)", NORMAL, "1", lambda x: 1, "x[f] > 9 and x[f] < 9.1", (9, 9.1)),
+    ("lognormal(0, 2)", stats.lognorm(2), "(1 + x[f])^2", lambda x: (1 + x) ** 2, "3 * x[f]^2 - x[f]^2 <= 50", (0, 5)),
+    ("pareto(3.5, 2)", PARETO, "x[f]^3", lambda x: x**3, "x[f]^2 >= 9", (3, INF)),
+    ("pareto(3.5, 2)", PARETO, "x[f]^2", lambda x: x**2, "x[f] >= 1", (2, INF)),
+    ("pareto(3.5, 2)", PARETO, "x[f]^5 + x[f]^3.5", lambda x: x**5 + x**3.5, "x[f] < 7", (2, 7)),
+    ("pareto(3.5, 2)", PARETO, "x[f]^2 * log(x[f])", lambda x: x**2 * np.log(x), "x[f] > 3", (3, INF)),
+    ("pareto(3.5, 2)", PARETO, "sqrt(1 + x[f]^2)", lambda x: np.sqrt(1 + x**2), "1", (2, INF)),
+    ("truncated(normal(0, 1), 8, inf)", stats.truncnorm(8, INF), "exp(x[f])", np.exp, "x[f] < 8.2", (8, 8.2)),
+    ("truncated(pareto(1), 2, 8)", stats.truncpareto(1, 4, scale=2), "x[f]^3", lambda x: x**3, "1", (2, 8)),
+    ("uniform(1, 3)", stats.uniform(1, 2), "x[f]^2.5", lambda x: x**2.5, "x[f] > 1.5", (1.5, 3)),
+    ("beta(2, 5)", stats.beta(2, 5), "x[f]^2", lambda x: x**2, "1", (0, 1)),
+]
+
+
+@pytest.mark.parametrize(
+    ("law", "peer", "body", "function", "condition", "limits"), ONE_DRAW, ids=[x[0] + x[2] for x in ONE_DRAW]
+)
+def test_one_draw(law, peer, body, function, condition, limits):
+    text = f"set firm[f] continuum mass 3\nparam x[f] ~ {law}\nreport v = sum({body} for f in firm if {condition})"
+    kinks = {"points": [1]} if "max" in body else {}
+    expected = integrate.quad(lambda x: function(x) * peer.pdf(x), *limits, epsabs=0, epsrel=1e-12, limit=200, **kinks)[
+        0
+    ]
+    close(baseline(text)["v"], 3 * expected, 1e-9)
+
+
+PAIR = "set firm[f] continuum\nparam r = 0.6\nparam (x[f], z[f]) ~ mvnormal([0, 1], [[1, r / 2], [r / 2, 0.25]])\n"
+
+
+@pytest.mark.parametrize("r", [0.6, -0.999])
+@pytest.mark.parametrize(
+    ("body", "function", "condition", "lowest_x", "lowest_z"),
+    [
+        ("exp(x[f] - z[f])", lambda x, z: np.exp(x - z), "z[f] > x[f] / 2", -9, lambda x: x / 2),
+        ("exp(x[f])", lambda x, z: np.exp(x), "x[f] > -0.5 and z[f] > 0.8 + x[f] / 4", -0.5, lambda x: 0.8 + x / 4),
+        ("x[f] * z[f] / (1 + exp(z[f]))", lambda x, z: x * z / (1 + np.exp(z)), "z[f] + x[f] > 1", -9, lambda x: 1 - x),
+    ],
+)
+def test_two_correlated_draws(body, function, condition, lowest_x, lowest_z, r):
+    def given(x):
+        mean, sd = 1 + r * x / 2, np.sqrt(1 - r**2) / 2
+        start = np.clip((lowest_z(x) - mean) / sd, -9, 9)
+        return integrate.fixed_quad(lambda u: function(x, mean + sd * u) * stats.norm.pdf(u), start, 9, n=80)[
+            0
+        ] * stats.norm.pdf(x)
+
+    result = load(PAIR + f"report v = sum({body} for f in firm if {condition})").solve(set={"r": r})["baseline"]
+    close(result["v"], integrate.quad(given, lowest_x, 9, epsabs=1e-12, epsrel=1e-11, limit=300)[0], 1e-8)
+
+
+def test_moments_mixtures_and_sectors():
+    text = """
+        set sector[s] = 1..2; set firm[f] in sector continuum mass s
+        param x[f] ~ mixture(0.25, normal(s, 1), 0.75, normal(0, 2))
+        report spread[s] = std(x[f] for f in s)
+        report total = sum(x[f] for f in firm)
+    """
+    result, s = baseline(text), np.array([1, 2])
+    close([*result["spread"], result["total"]], [*np.sqrt(0.25 * (s**2 + 1) + 3 - (s / 4) ** 2), 1.25])
+
+
+def test_a_draw_with_no_variance_is_a_step():
+    text = "set firm[f] continuum\nparam sd = 0; param x[f] ~ lognormal(0, sd)\nset level[k] = 0..2\n"
+    result = baseline(
+        text
+        + "report weak[k] = sum(x[f] for f in firm if x[f] >= k)\nreport strict[k] = sum(1 for f in firm if x[f] > k)"
+    )
+    close([result["weak"], result["strict"]], [[1, 1, 0], [1, 0, 0]])
+
+
+@pytest.mark.parametrize(
+    ("law", "body", "message"),
+    [
+        ("pareto(k)", "x[f]^3", "diverges: 3 / k must be below 1"),
+        ("normal(0, k)", "exp(x[f]^2)", r"diverges: 2 \* k\^2 must be below 1"),
+        ("pareto(k)", "sqrt(1 + x[f]^6)", "may diverge"),
+    ],
+)
+def test_a_divergent_integral_is_refused(law, body, message):
+    with pytest.raises(ModelError, match=message):
+        baseline(f"set firm[f] continuum\nparam k = 2; param x[f] ~ {law}\nvar Y > 0\nY = sum({body} for f in firm)")
+
+
+MELITZ = """
+set firm[f] {size}
+param sigma = 3; param shape = 4; param F = 0.2
+param a[f] ~ stratified(pareto(shape))
+wedge tax[f] = 0
+var J, Y > 0
+var l[f] > 0 if exists(y[f])
+market goods {{
+    var p[f], y[f], P > 0
+    sells y[f] at p[f] if profit[f] >= F
+    conduct cournot
+    y[f] = (p[f] / P)^(-sigma) * Y
+    P^(1 - sigma) = sum(p[f]^(1 - sigma) for f in firm)
+}}
+maximize profit[f] = (1 - tax[f]) * p[f] * y[f] - l[f] over y[f], l[f] {{ y[f] = a[f] * l[f] }}
+sum(profit[f] - F for f in firm) = J * 0.01
+sum(l[f] + F for f in firm) + J * 0.01 = 1
+report survivors = sum(exists(y[f]) for f in firm) / J
+report markup = mean(goods.markup[f] for f in firm)
+"""
+
+
+def test_a_market_with_entry_on_a_continuum_is_melitz():
+    scenarios = """
+        scenario taxed { tax[f] = 0.1 }
+        scenario sloped { tax[f] = 1 - a[f]^(-0.1) }
+        scenario repealed from sloped { without wedges }
+        report size = mean(l[f] / baseline.l[f] for f in firm if a[f] > 9)
+    """
+    results = load(MELITZ.format(size="continuum mass J") + scenarios).solve()
+    result = results["baseline"]
+    # Free entry: the survivors' mean net profit, F (sigma - 1) / (shape - sigma + 1), pays for entry.
+    close([result["survivors"], result["J"], result["markup"]], [0.01 / 0.2, 2 / (3 * 4) / 0.01, 1.5])
+    close([results["taxed"]["size"], results["repealed"]["Y"]], [1, result["Y"]])
+    close(results["sloped"]["survivors"], 0.01 / (0.2 * 1.7 / (4 - 1.7)))
+
+
+def test_the_selection_example():
+    results = hfdsl.load(outside("../examples/selection.hfm")).solve()
+    found = [results["baseline"][name] for name in ("W", "Y", "survivors")]
+    found += [
+        results[scenario][name] for scenario in ("uncorrelated", "frictionless") for name in ("survivors", "gain")
+    ]
+    close(found, [1.91475591, 2.27592490, 0.36730970, 0.16798288, 0.99523637, 0.29838836, 57.1742533], 1e-7)
+
+
+def test_quadrature_and_a_sample_agree_with_the_closed_form():
+    text = outside("../examples/selection.hfm").read_text()
+    exact = baseline(text)
+    # A factor of one that the closed forms cannot see through.
+    numeric = baseline(text.replace("prices: sum(p[f]", "prices: sum((sin(logA[f])^2 + cos(logA[f])^2) * p[f]"))
+    close([numeric["W"], numeric["Y"]], [exact["W"], exact["Y"]], 1e-9)
+    sample = (
+        load(text.replace("continuum mass J", "count 100000 mass J / 100000"))
+        .replicate(6, scenarios=[])
+        .loc["baseline"]
+    )
+    for name in ("W", "survivors"):
+        assert abs(sample["mean"][name] - exact[name]) < 4 * sample["error"][name]
