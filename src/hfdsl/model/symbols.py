@@ -14,7 +14,7 @@ from .calls import Calls
 from .checked import ACTIVE, Bounds, Domain, Equation, Origin, Quantity, ancestry
 from .namespace import Namespace, trade_of
 from .presence import nonempty, presence
-from .rewrite import all_leaves, outer_leaves, substitute
+from .rewrite import all_leaves, letters, outer_leaves, substitute
 from .scope import Scope, free_letters, implied_letters
 from .terms import Expr, Index, Letter, Ref, all_of, any_of, conjuncts, fresh, same
 
@@ -169,7 +169,11 @@ class Symbols(Calls):
             for term, new_term in zip(ancestry(old, sets), ancestry(new, sets), strict=True)
             if term in tied
         ]
-        return nonempty(bound, conjuncts(*inside, substitute(all_of(*rows.conditions), moved)))
+        conditions = conjuncts(*inside, substitute(all_of(*rows.conditions), moved))
+        # A continuum is taken to have someone beyond any cutoff.
+        endless = {letter for letter in bound if self.space.is_continuum(letter.set)}
+        finite = tuple(letter for letter in bound if letter not in endless)
+        return nonempty(finite, tuple(part for part in conditions if endless.isdisjoint(letters(part))))
 
     def choice(self, node: t.Maximize, head: t.Name) -> Ref:
         self.space.expect(head, t.Variable)
