@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-FIRMS = 'name,sector,sales,assets,workers\nAce,steel,4,1,10\nBolt,steel,-9,,"1,200"\nCog,tools,1,3,7\n'
+FIRMS = "name,sector,sales,assets,workers\nAce,steel,4,1,10\nBolt,steel,-9,,many\nCog,tools,1,3,7\n"
 GOLDEN = Path(__file__).with_name("mistakes.txt").read_text(encoding="utf-8")
 MISTAKES = re.findall(r"^=== (.*?)\n(.*?)^--- exit (\d)\n(.*?)(?=^\n===|\Z)", GOLDEN, re.MULTILINE | re.DOTALL)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..errors import ModelError, Source, Span
-from ..textfiles import read_text
+from ..textfiles import PASTED, STRAIGHT_QUOTES, read_text
 
 if TYPE_CHECKING:
     from ..solve.study import Study
@@ -46,7 +46,7 @@ def _value(text: str) -> Any:
 def _read_parameters(path: Path) -> dict[str, Any]:
     import yaml
 
-    source = Source(path.name, read_text(path))
+    source = Source(path.name, read_text(path).translate(PASTED).translate(STRAIGHT_QUOTES))
     try:
         # Every scalar is read as text, so that `1e-3` becomes a number as in a model, and `NO` stays Norway.
         values = yaml.load(source.text, yaml.BaseLoader)

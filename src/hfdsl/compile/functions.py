@@ -8,7 +8,7 @@ from functools import reduce
 
 import casadi
 
-from ..data.evaluate import COMPARISONS
+from ..data.operations import COMPARISONS
 from ..data.special import bivariate_normal
 from .graph import LOG_ZERO, Scalar
 

@@ -12,6 +12,7 @@ from ..data.cells import Array
 from ..data.economy import Economy
 from ..data.evaluate import Evaluator
 from ..data.indexing import in_order
+from ..data.ranges import groups_of, terms_of
 from ..derive.calculus import product_as_sum
 from ..model.checked import Equation, Origin, UseError
 from ..model.rewrite import inline, map_leaves, outer_leaves, replace_leaves
@@ -104,11 +105,11 @@ class Grounding:
             raise UseError(
                 f"`{rule.kind}` of a variable has no derivative, so it cannot stand in an equation", hint=hint
             )
-        groups, inverse, key = part.evaluator.groups(leaf)
+        groups, inverse, key = groups_of(part.evaluator, leaf)
         if (rule, key) not in self._sums:
             fixed = tuple(condition for condition in rule.conditions if not self.problem.moves(condition))
             body = choice(all_of(*(x for x in rule.conditions if x not in fixed)), rule.operands[0], ZERO)
-            terms = part.evaluator.terms(leaf, groups, key, fixed)
+            terms = terms_of(part.evaluator, leaf, groups, key, fixed)
             parts = list(self._cases(body, part.evaluator.on(terms), terms.origins, part.origin))
             sets = tuple(formal.set for formal in rule.formals)
             rank = groups.size - 0.5 if ANY_VALUE in sets else self.rank(sets)

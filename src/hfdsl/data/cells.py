@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
+from enum import Enum
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 Array: TypeAlias = Any
-_MISSING_NUMBERS = ("", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL")
+MISSING_NUMBERS = ("", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "n/a")
+
+
+class Need(Enum):
+    """What happens when a value is not there."""
+
+    ALL = "an error"
+    SOME = "a missing cell gives a missing result; what does not exist is an error"
+    NONE = "a missing result"
 
 
 def is_text(values: Array) -> bool:
@@ -35,7 +44,7 @@ def as_text(values: Array) -> Array:
 
 def parse_numbers(text: Array) -> Array:
     """Raises ValueError if some cell is not a number."""
-    blank = is_missing(text) | pd.Series(text.ravel(), dtype=object).isin(_MISSING_NUMBERS).to_numpy().reshape(
+    blank = is_missing(text) | pd.Series(text.ravel(), dtype=object).isin(MISSING_NUMBERS).to_numpy().reshape(
         text.shape
     )
     return np.where(blank, "nan", text).astype(float)
@@ -43,7 +52,7 @@ def parse_numbers(text: Array) -> Array:
 
 def is_number(text: str | None) -> bool:
     try:
-        return text is None or text in _MISSING_NUMBERS or float(text) is not None
+        return text is None or text in MISSING_NUMBERS or float(text) is not None
     except ValueError:
         return False
 

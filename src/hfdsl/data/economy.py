@@ -14,14 +14,15 @@ from ..model.checked import Bounds, Domain, Model, Quantity, UseError
 from ..model.presence import presence
 from ..model.rewrite import all_leaves
 from ..model.terms import STORED, Column, Key, Letter, Lookup, Op, Ref, Uniform
-from .cells import Array, is_missing, is_text, show
+from .cells import Array, Need, is_missing, is_text, show
 from .draws import draw_uniforms
-from .evaluate import Evaluator, Need
+from .evaluate import Evaluator
 from .filters import filtered
 from .frame import Frame
 from .grid import Grid
 from .joins import JoinedColumn, join_column
 from .members import find_elements
+from .ranges import expanded
 from .sheet import Sheet, load_sheet
 from .table import Cells, Elements, Table
 
@@ -109,7 +110,9 @@ class Economy:
     def sheet(self, name: str) -> Sheet:
         table = self.model.tables[name]
         with table.origin.blamed():
-            whole = self.remembered(("file", name), lambda: load_sheet(name, self._sources.get(name, table.path)))
+            whole = self.remembered(
+                ("file", name), lambda: load_sheet(name, self._sources.get(name, table.path), table.decimal)
+            )
             return self.remembered(
                 ("table", name), lambda: whole if table.where is None else filtered(whole, table.where, self)
             )
@@ -127,7 +130,7 @@ class Economy:
 
     def frame(self, domain: Domain) -> Frame:
         start = Evaluator(self, Frame.of({}, 1))
-        return self.remembered(("frame", domain), lambda: start.expanded(domain.letters, domain.conditions))
+        return self.remembered(("frame", domain), lambda: expanded(start, domain.letters, domain.conditions))
 
     def evaluator(self, domain: Domain, need: Need = Need.ALL) -> Evaluator:
         return Evaluator(self, self.frame(domain), need)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..model.terms import Column, Expr, Ref
-from .cells import Array
-from .evaluate import Evaluator, Need
+from .cells import Array, Need
+from .evaluate import Evaluator
 from .frame import Frame
 from .sheet import Sheet
 
@@ -24,7 +24,7 @@ class _RowEvaluator(Evaluator):
         self._sheet = sheet
 
     def on(self, frame: Frame, need: Need | None = None, precision: type | None = None) -> Evaluator:
-        return _RowEvaluator(self.economy, frame, need or self.need, self._sheet, precision or self._precision)
+        return _RowEvaluator(self.economy, frame, need or self.need, self._sheet, precision or self.precision)
 
     def describe(self, row: int) -> str:
         return f" in {self._sheet.row(self.frame.origins[row])}"

@@ -10,8 +10,8 @@ import numpy as np
 from ..errors import listing
 from ..model.checked import FromTable, Model, UseError, ancestry
 from ..model.terms import Column, Index
-from .cells import Array, is_missing, show
-from .evaluate import Evaluator, Need
+from .cells import Array, Need, is_missing, show
+from .evaluate import Evaluator
 from .frame import as_codes, distinct_rows
 from .indexing import in_order, take
 from .sheet import Sheet

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..errors import ModelError, counted
 from ..model.rewrite import names
+from .cells import Need
 from .economy import Economy
-from .evaluate import Need
 
 _MOST_NAMED = 10
 

@@ -11,9 +11,8 @@ import pandas as pd
 
 from ..errors import ModelError, counted, listing, suggest
 from ..model.checked import Domain, Selection
-from .cells import Array, comparable, is_missing, is_number, is_text, show
+from .cells import Array, Need, comparable, is_missing, is_number, is_text, show
 from .economy import Economy
-from .evaluate import Need
 from .sheet import to_cells
 from .table import Table
 

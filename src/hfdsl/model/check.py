@@ -104,8 +104,16 @@ def _check_arguments(function: t.Function) -> None:
 def _table(node: t.Data, symbols: Symbols) -> DataTable:
     scope = Scope(filtered_table=node.head.name)
     where = symbols.fixed(node.where, scope, "a `where`") if node.where else None
+    if node.decimal and node.decimal.value not in (".", ","):
+        raise ModelError("a decimal mark is a point or a comma", node.decimal.span)
     path = str(node.span.source.folder / node.path.value)
-    return DataTable(node.head.name, path, Origin(node.path.span, mentions=scope.mentions), where)
+    return DataTable(
+        node.head.name,
+        path,
+        Origin(node.path.span, mentions=scope.mentions),
+        where,
+        node.decimal.value if node.decimal else None,
+    )
 
 
 def _members(node: t.Set, symbols: Symbols) -> Members:

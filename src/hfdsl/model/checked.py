@@ -101,6 +101,7 @@ class DataTable:
     path: str
     origin: Origin
     where: Expr | None
+    decimal: str | None
 
 
 @dataclass(frozen=True)

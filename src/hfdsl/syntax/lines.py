@@ -3,6 +3,7 @@
 import re
 
 from ..errors import ModelError, Source, Span
+from ..textfiles import PASTED, STRAIGHT_QUOTES
 
 _PIECE = re.compile(r'"[^"\n]*"?|#[^\n]*|\w+|\S|\n')
 _CONTINUES = {*"+-*/^=,<>~", "and", "or", "not", "if", "else", "perp"}
@@ -11,12 +12,15 @@ _MAX_NESTING = 60
 
 
 def join_lines(source: Source) -> str:
-    characters = list(source.text)
+    text = source.text.translate(STRAIGHT_QUOTES)
+    characters = list(text)
     # Each open bracket, and whether lines continue inside it.
     opened: list[tuple[Span, bool]] = []
     previous = ""
-    for match in _PIECE.finditer(source.text):
+    for match in _PIECE.finditer(text):
         piece, span = match.group(), Span(source, *match.span())
+        if len(piece) == 1:
+            characters[span.start] = piece = piece.translate(PASTED)
         if piece[0] == "#":
             characters[span.start : span.end] = " " * len(piece)
             continue
@@ -33,7 +37,7 @@ def join_lines(source: Source) -> str:
                 raise ModelError(f"brackets nest more than {_MAX_NESTING} deep", span, "Name a part with `let`.")
         elif piece in (")", "]", "}"):
             _close(opened, span)
-        previous = piece.strip()
+        previous = previous if piece == " " else piece.strip()
     if opened:
         raise _unclosed(opened[-1][0])
     return "".join(characters) + "\n"

@@ -111,6 +111,7 @@ class Named(Node):
 @dataclass(frozen=True)
 class Data(Named):
     path: Text
+    decimal: Text | None
     where: Node | None
 
 
