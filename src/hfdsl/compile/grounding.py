@@ -12,9 +12,10 @@ from ..data.cells import Array
 from ..data.economy import Economy
 from ..data.evaluate import Evaluator
 from ..data.indexing import in_order
+from ..data.ranges import groups_of, terms_of
 from ..derive.calculus import product_as_sum
 from ..model.checked import Equation, Origin, UseError
-from ..model.rewrite import inline, map_leaves, outer_leaves
+from ..model.rewrite import inline, map_leaves, outer_leaves, replace_leaves
 from ..model.terms import ANY_VALUE, FALSE, TRUE, ZERO, Expr, Leaf, Op, Reduce, Ref, all_of, choice, is_op, is_sum
 from .coordinates import has_slack, through_slack
 from .problem import Problem
@@ -72,6 +73,16 @@ class Grounding:
         if not len(rows):
             return
         leaves = list(dict.fromkeys(self._moving_leaves(expression)))
+        # What only checks a value is left to the verification of the answer.
+        checks = {x: x.operands[0] for x in leaves if is_op(x, "checked")}
+        checks |= {
+            x: x.operands[1]
+            for x in leaves
+            if is_op(x, "if") and is_op(x.operands[2], "invalid") and self.problem.moves(x.operands[0])
+        }
+        if checks:
+            yield from self._cases(replace_leaves(expression, checks), evaluator, rows, origin)
+            return
         test = next((x.operands[0] for x in leaves if is_op(x, "if") and not self.problem.moves(x.operands[0])), None)
         if test is not None:
             holds = np.zeros(len(rows), bool)
@@ -94,11 +105,11 @@ class Grounding:
             raise UseError(
                 f"`{rule.kind}` of a variable has no derivative, so it cannot stand in an equation", hint=hint
             )
-        groups, inverse, key = part.evaluator.groups(leaf)
+        groups, inverse, key = groups_of(part.evaluator, leaf)
         if (rule, key) not in self._sums:
             fixed = tuple(condition for condition in rule.conditions if not self.problem.moves(condition))
             body = choice(all_of(*(x for x in rule.conditions if x not in fixed)), rule.operands[0], ZERO)
-            terms = part.evaluator.terms(leaf, groups, key, fixed)
+            terms = terms_of(part.evaluator, leaf, groups, key, fixed)
             parts = list(self._cases(body, part.evaluator.on(terms), terms.origins, part.origin))
             sets = tuple(formal.set for formal in rule.formals)
             rank = groups.size - 0.5 if ANY_VALUE in sets else self.rank(sets)
