@@ -18,7 +18,7 @@ from ..textfiles import read_text
 from .options import Conduct, Data, ModelName, Params, Seed, Set, Solver, open_study
 
 if TYPE_CHECKING:
-    from ..solve.study import Study
+    from ..study import Study
 
 FAULT, NO_SOLUTION = 2, 3
 
@@ -31,6 +31,7 @@ app = typer.Typer(
 )
 
 
+@app.command("estimate", help="Run `solve`; a model's estimates and their standard errors are shown first.")
 @app.command()
 def solve(
     model: ModelName,
@@ -109,7 +110,7 @@ def check(
     for name in (name for name in economy.model.sets if name.isidentifier()):
         print(f"  set {name}: {counted(len(economy.elements(name)), 'element')}")
     print(f"  {counted(study.size, 'equation')}, {counted(study.size, 'unknown')}")
-    for calibration, size in zip(economy.model.calibrations, study.fitted_sizes, strict=True):
+    for calibration, size in study.fitted_sizes.items():
         print(
             f"  {calibration.origin.label} adds {counted(size, 'match', 'matches')} and {counted(size, 'freed value')}"
         )

@@ -19,7 +19,7 @@ from ..model.checked import Quantity
 from ..results.replications import Replications
 from ..results.run import Run
 from ..results.values import shown
-from ..solve.study import Study
+from ..study import Study
 
 _SUMMARIES: dict[str, Callable] = {"min": np.min, "median": np.median, "max": np.max}
 
@@ -50,6 +50,18 @@ def print_run(run: Run, title: str) -> None:
         for role, indexed in (("report", False), ("report", True), ("var", False), ("param", False))
     ]
     sections.append([["largest error", *(f"{result.residual:.0e}" for result in run.results.values())]])
+    for block, rows in run.results.estimates.groupby("block", sort=False):
+        first = rows.iloc[0]
+        fit = (
+            f"log-likelihood {first.log_likelihood:.8g}"
+            if not math.isnan(first.log_likelihood)
+            else f"{first.spare_moments} spare moments"
+        )
+        fit += f", Hansen's J {first.hansen_j:.4g}" if not math.isnan(first.hansen_j) else ""
+        cells = [[row.parameter, _cell(row.estimate), _cell(row.error), row.status] for row in rows.itertuples()]
+        _print_table(
+            f"{block}: converged, {first.observations:,} observations, {fit}", ["", "estimate", "error", ""], [cells]
+        )
     _print_table(title, ["", *run.results], sections)
 
 

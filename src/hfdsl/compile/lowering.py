@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from ..data.cells import Array
-from ..model.checked import UseError
+from ..model.checked import IN_LEVELS, UseError
 from ..model.terms import Expr, Op, Reduce, Ref, is_op
 from .coordinates import Coordinates
 from .functions import FUNCTIONS, log_sum_exp
@@ -35,7 +35,7 @@ class Lowering:
         for equation, parts in self.grounding.equations.items():
             for part in parts:
                 with part.origin.blamed():
-                    block, in_levels = _PartLowering(self, part).residual()
+                    block, in_levels = _PartLowering(self, part).residual(equation.relation != IN_LEVELS)
                 residuals.append(Residual(equation, block, self.grounding.rank(equation.domain.sets), in_levels))
         return Graph(
             [unknown for unknown in self.unknowns.values() if unknown.size], list(self._totals.values()), residuals
@@ -70,9 +70,9 @@ class _PartLowering:
         self._block = Block(part.rows)
         self.level, self.log = cache(self._level), cache(self._log)
 
-    def residual(self) -> tuple[Block, bool]:
+    def residual(self, may_take_logs: bool) -> tuple[Block, bool]:
         terms = self._signs.terms(self._part.expression)
-        if all(self._lowering.splits(self._part, term, True) for term in terms):
+        if may_take_logs and all(self._lowering.splits(self._part, term, True) for term in terms):
             gains, losses = _joined([self._sides(term, True) for term in terms])
             if gains and losses:
                 return self._block.finish(log_sum_exp(gains) - log_sum_exp(losses)), False

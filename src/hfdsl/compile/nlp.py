@@ -111,20 +111,38 @@ class Nlp:
                 entries.append((np.minimum(one, other), np.maximum(one, other), weights * values))
         return self._assembled(entries, self.size)
 
-    def solver(self, options: dict) -> casadi.Function:
-        nothing, weight, multipliers = casadi.MX.sym("p", 0), casadi.MX.sym("lam_f"), casadi.MX.sym("lam_g", self.size)
-        constraints = self.constraints()
+    def solver(
+        self,
+        options: dict,
+        combination: Array | None = None,
+        quadratic: casadi.DM | None = None,
+        released: Sequence[int] = (),
+    ) -> casadi.Function:
+        """IPOPT under all rows but the `released`, minimizing a `combination` of the rows plus half a `quadratic` form in `x`."""
+        imposed = casadi.DM(
+            sparse.eye(self.size, format="csr")[np.setdiff1d(np.arange(self.size), released).astype(int)].tocsc()
+        )
+        x, nothing, weight = self.x, casadi.MX.sym("p", 0), casadi.MX.sym("lam_f")
+        constraints, jacobian, multipliers = (
+            self.constraints(),
+            self.jacobian(),
+            casadi.MX.sym("lam_g", imposed.size1()),
+        )
+        mix = casadi.DM(self.size, 1) if combination is None else casadi.sparsify(casadi.DM(combination))
+        form = casadi.DM(self.size, self.size) if quadratic is None else quadratic
+        objective = casadi.densify(mix.T @ constraints + x.T @ (form @ x) / 2)
+        hessian = self.hessian(casadi.densify(imposed.T @ multipliers + weight * mix)) + weight * casadi.triu(form)
+        g = casadi.densify(imposed @ constraints)
         derivatives = {
-            "jac_g": casadi.Function("nlp_jac_g", [self.x, nothing], [constraints, self.jacobian()]),
-            "hess_lag": casadi.Function(
-                "nlp_hess_l", [self.x, nothing, weight, multipliers], [self.hessian(multipliers)]
+            "grad_f": casadi.Function(
+                "nlp_grad_f", [x, nothing], [objective, casadi.densify(jacobian.T @ mix + form @ x)]
             ),
+            "jac_g": casadi.Function("nlp_jac_g", [x, nothing], [g, imposed @ jacobian]),
+            "hess_lag": casadi.Function("nlp_hess_l", [x, nothing, weight, multipliers], [hessian]),
             "no_nlp_grad": True,
             "calc_lam_p": False,
         }
-        return casadi.nlpsol(
-            "equilibrium", "ipopt", {"x": self.x, "f": 0, "g": constraints}, {**derivatives, **options}
-        )
+        return casadi.nlpsol("equilibrium", "ipopt", {"x": x, "f": objective, "g": g}, {**derivatives, **options})
 
     def function(self, shown: Sequence[str]) -> casadi.Function:
         """The stored form: `x` to the residuals, their Jacobian, a starting point, and each variable in its own units."""

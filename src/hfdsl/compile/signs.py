@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from ..data.cells import Array
+from ..model.checked import IN_LEVELS
 from ..model.terms import Expr, Reduce, Ref, is_op
 from .grounding import Grounding, Part, Sum
 
@@ -116,7 +117,7 @@ class Signs:
         """The unbounded unknowns, such as multipliers, whose every cell some equation gives the same sign."""
         grounding = self._grounding
         cells: dict[str, Array] = {}
-        for part in (part for parts in grounding.equations.values() for part in parts):
+        for part in (part for x, parts in grounding.equations.items() if x.relation != IN_LEVELS for part in parts):
             if forced := self._forced(part):
                 ref, sign = forced
                 size = grounding.economy.frame(grounding.problem.unknowns[ref.target].domain).size

@@ -69,6 +69,12 @@ class Economy:
         other._reading = {}
         return other
 
+    def under(self, solver: Solver) -> Economy:
+        """The same economy, reading other scenarios from another solver. None may have been read yet."""
+        other = self.changed()
+        other._solver = solver
+        return other
+
     def remembered(self, key: tuple, compute: Callable[[], _T], reads: Iterable[str] = ()) -> _T:
         if key not in self._memory:
             if key in self._reading:

@@ -34,7 +34,7 @@ def _key(node: t.Node) -> tuple[str, str] | None:
     """What a declaration is replaced by: its kind of name, and the name."""
     if isinstance(node, t.Title):
         return "title", ""
-    if isinstance(node, t.Equation | t.Calibrate | t.Requirement):
+    if isinstance(node, t.Equation | t.Calibrate | t.Estimate | t.Requirement):
         return (type(node).__name__.lower(), node.label.name) if node.label else None
     if isinstance(node, t.Named):
         return type(node).__name__.lower() if isinstance(node, t.Function | t.Scenario) else "name", node.head.name

@@ -69,7 +69,7 @@ class Calls(Expressions):
             raise ModelError(f"there is no function `{name}`", node.function.span, hint)
         if node.quantifier.binders or node.quantifier.conditions:
             raise ModelError(f"`{name}` takes no `for`", node.span, f"These do: {listing(REDUCTIONS)}.")
-        if name in RESPONSES and name not in self.space.functions:
+        if name in RESPONSES and name not in self.space.functions and name != "se":
             return self._after(node, scope) if name == "after" else self._derivative(node, scope)
         self._check_keywords(node, ())
         if name in ("cdf", "logpdf") and name not in self.space.functions:
@@ -87,6 +87,8 @@ class Calls(Expressions):
         self._check_count(node, 3 if name == "clip" else 1)
         if name == "clip":
             return arithmetic.extreme("min", [arithmetic.extreme("max", values[:2]), values[2]])
+        if name == "se":
+            return Op("se", values[0])
         if name == "added":
             return Op("added", Key(self._element(node.arguments[0], scope)))
         if name == "exists":

@@ -23,6 +23,7 @@ from .checked import (
     Quantity,
     Requirement,
 )
+from .estimation import check_estimation
 from .laws import Laws
 from .namespace import Namespace, plain_name
 from .scope import Scope
@@ -60,7 +61,11 @@ def check(nodes: Sequence[t.Node]) -> tuple[Model, Symbols]:
         ),
         markets=markets,
         maximizations=tuple(problem for problem, _ in problems),
-        calibrations=tuple(check_calibration(node, symbols) for node in nodes if isinstance(node, t.Calibrate)),
+        calibrations=tuple(
+            check_calibration(node, symbols) if isinstance(node, t.Calibrate) else check_estimation(node, symbols)
+            for node in nodes
+            if isinstance(node, t.Calibrate | t.Estimate)
+        ),
         requirements=tuple(_requirement(node, symbols) for node in nodes if isinstance(node, t.Requirement)),
     )
     return model, symbols
@@ -87,7 +92,7 @@ def _requirement(node: t.Requirement, symbols: Symbols) -> Requirement:
 def _check_labels(nodes: Iterable[t.Node]) -> None:
     seen: set[tuple[type, str]] = set()
     for node in nodes:
-        if isinstance(node, t.Equation | t.Calibrate) and node.label:
+        if isinstance(node, t.Equation | t.Calibrate | t.Estimate) and node.label:
             if (type(node), node.label.name) in seen:
                 raise ModelError(f"the label `{node.label.name}` is used twice", node.label.span, "Rename one of them.")
             seen.add((type(node), node.label.name))

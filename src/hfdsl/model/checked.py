@@ -166,6 +166,10 @@ def ancestry(index: Index, sets: Mapping[str, IndexSet]) -> list[Index]:
     return [index, *ancestry(Parent(index, parent), sets)] if parent else [index]
 
 
+# The relation of an equation that the compiler must keep as the difference of its sides.
+IN_LEVELS = "= in levels"
+
+
 @dataclass(frozen=True, eq=False)
 class Equation:
     left: Expr

@@ -186,7 +186,7 @@ def _fold(operator: str, operands: tuple[Expr, ...]) -> Expr | None:
 
 
 # Operations that solve the model again. Their first operand is read in that other solution.
-RESPONSES = ("after", "derivative", "elasticity")
+RESPONSES = ("after", "derivative", "elasticity", "se")
 
 
 def is_op(expression: Expr, *operators: str) -> bool:

@@ -81,6 +81,7 @@ def write_folder(run: Run, folder: Path, inputs: list[Path]) -> None:
         for name, economy in run.economies.items()
         for sets, table in set_tables(economy).items()
     }
+    tables |= {"estimates.csv": run.results.estimates} if len(run.results.estimates) else {}
     own, read = _own_files(folder), {path.resolve() for path in inputs}
     for name in tables:
         if (folder / name).resolve() in read or (name not in own and (folder / name).exists()):

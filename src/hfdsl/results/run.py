@@ -10,7 +10,8 @@ from typing import Any
 from ..data.economy import Economy
 from ..errors import SolveError, check_names, within
 from ..model.scenarios import BASELINE
-from ..solve.study import Study
+from ..study import Study
+from .estimates import estimates_table
 from .values import Results, ScenarioResult, shown
 
 
@@ -45,7 +46,13 @@ class Run:
                 continue
             values = {key: finite(value) for key, value in self.scalars(name).items()}
             scenarios[name] = {"converged": True, "residual": self.results[name].residual, "values": values}
-        return {"scenarios": scenarios, "seconds": self.results.seconds, "notes": self.results.notes}
+        rows = [{key: finite(value) for key, value in row.items()} for row in self.results.estimates.to_dict("records")]
+        return {
+            "scenarios": scenarios,
+            "seconds": self.results.seconds,
+            "notes": self.results.notes,
+            **({"estimates": rows} if rows else {}),
+        }
 
 
 def run(study: Study, wanted: str | Iterable[str] | None) -> Run:
@@ -62,4 +69,6 @@ def run(study: Study, wanted: str | Iterable[str] | None) -> Run:
             solved[name], economies[name] = ScenarioResult(solution.economy, solution.residual), solution.economy
         except SolveError as error:
             failures[name] = error
-    return Run(names, Results(solved, study.watch.seconds, study.notes), economies, failures)
+    return Run(
+        names, Results(solved, study.watch.seconds, study.notes, estimates_table(study.estimates)), economies, failures
+    )

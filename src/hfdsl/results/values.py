@@ -73,11 +73,17 @@ class Results(Mapping[str, ScenarioResult]):
     """The solved scenarios by name, the baseline first.
 
     `seconds` says how long reading, compiling and solving took. `notes` lists what holds only approximately.
+    `estimates` has a row for each estimated value.
     """
 
     def __init__(
-        self, scenarios: Mapping[str, ScenarioResult], seconds: Mapping[str, float], notes: Iterable[str]
+        self,
+        scenarios: Mapping[str, ScenarioResult],
+        seconds: Mapping[str, float],
+        notes: Iterable[str],
+        estimates: pd.DataFrame,
     ) -> None:
+        self.estimates = estimates
         self._scenarios, self.seconds, self.notes = dict(scenarios), dict(seconds), list(dict.fromkeys(notes))
 
     def __getitem__(self, name: str) -> ScenarioResult:

@@ -1,1 +1,1 @@
-"""Newton, continuation and IPOPT; fitting and scenarios."""
+"""Newton, continuation and IPOPT; entry, complementarity and calibration."""

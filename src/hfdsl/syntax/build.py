@@ -171,6 +171,22 @@ class Builder:
         free = tuple(item for item in items if isinstance(item, t.Free))
         return t.Calibrate(span, label, free, tuple(item for item in items if isinstance(item, t.Equation)))
 
+    def _estimate(self, span: Span, *parts: Any) -> t.Estimate:
+        return t.Estimate(span, *parts)
+
+    def _moments(self, span: Span, *parts: Any) -> t.Criterion:
+        last, guard = _detach_guard(parts[-2])
+        return t.Criterion(span, False, (*parts[:-2], last), (parts[-1] or _ALWAYS) + guard)
+
+    def _likelihood(self, span: Span, *parts: Any) -> t.Criterion:
+        return replace(self._moments(span, *parts), is_likelihood=True)
+
+    def _steps(self, span: Span, count: t.Node) -> t.Steps:
+        return t.Steps(span, count)
+
+    def _errors(self, span: Span, *parts: Any) -> t.Errors:
+        return t.Errors(span, *parts)
+
     def _free(self, span: Span, heads: Any, quantifier: Any) -> list[t.Free]:
         return [t.Free(head.span, head, quantifier or _ALWAYS) for head in heads]
 

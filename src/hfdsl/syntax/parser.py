@@ -18,10 +18,9 @@ from .lines import join_lines
 
 _STATEMENTS = (
     "model", "data", "set", "param", "wedge", "var", "let", "function", "report", "market", "maximize", "calibrate",
-    "scenario", "sells", "buys", "conduct", "without",
+    "estimate", "scenario", "sells", "buys", "conduct", "without",
 )  # fmt: skip
-_RESERVED = {*_STATEMENTS, "estimate", "for", "in", "if", "else", "and", "or", "not", "perp", "inf", "baseline"}
-_NOT_BUILT = {"estimate": "`estimate` blocks"}
+_RESERVED = {*_STATEMENTS, "for", "in", "if", "else", "and", "or", "not", "perp", "inf", "baseline"}
 _TERMINALS = {"NAME": "a name", "WORD": "a name", "NUMBER": "a number", "TEXT": "text in quotes", "_END": "a line end"}
 _WORD = re.compile(r'\w+|"[^"\n]*"|[=!<>]=|\S')
 
@@ -52,8 +51,6 @@ def _explain(source: Source, text: str, error: Any) -> ModelError:
     match = _WORD.match(text, at)
     found = match.group() if match else ""
     span = Span(source, at, at + len(found))
-    if found in _NOT_BUILT:
-        return ModelError(f"{_NOT_BUILT[found]} are not supported in this version", span)
     expected = error.interactive_parser.accepts()
     start = max(text.rfind(mark, 0, at) for mark in "\n;{") + 1
     first = _WORD.search(text, start, at)

@@ -253,6 +253,30 @@ class Calibrate(Node):
 
 
 @dataclass(frozen=True)
+class Criterion(Node):
+    is_likelihood: bool
+    terms: tuple[Node, ...]
+    quantifier: Quantifier
+
+
+@dataclass(frozen=True)
+class Steps(Node):
+    count: Node
+
+
+@dataclass(frozen=True)
+class Errors(Node):
+    kind: Name
+    cluster: Node | None
+
+
+@dataclass(frozen=True)
+class Estimate(Node):
+    label: Name | None
+    items: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
 class Without(Node):
     names: tuple[Name, ...]
 

@@ -2,34 +2,38 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from ..compile.build import build, ground
-from ..compile.problem import check_calibration, check_square, pose
-from ..data.cells import Array, show
-from ..data.economy import Economy
-from ..data.evaluate import Evaluator
-from ..data.frame import Frame
-from ..data.requirements import check_requirements
-from ..data.settings import assigned, with_settings
-from ..derive.complementarity import binding_name
-from ..derive.conditions import derive
-from ..errors import ModelError, SolveError, within
-from ..model.checked import Calibration, Conduct, Domain, Model
-from ..model.rewrite import all_leaves, letters
-from ..model.scenarios import BASELINE, Scenario
-from ..model.terms import TRUE, Op
-from .complementarity import InteriorPath
-from .cutoffs import has_cutoffs, solve_with_cutoffs
-from .derivatives import derivative
-from .entry import EntryGame
-from .equilibrium import Search, Solution, Stopwatch, Tools
-from .fitting import Fit, is_smooth
-from .splitting import solve_in_parts
+from .compile.build import build, ground
+from .compile.problem import check_calibration, check_square, pose
+from .data.cells import Array, show
+from .data.economy import Economy
+from .data.evaluate import Evaluator
+from .data.frame import Frame
+from .data.requirements import check_requirements
+from .data.settings import assigned, with_settings
+from .derive.complementarity import binding_name
+from .derive.conditions import derive
+from .errors import ModelError, SolveError, counted, within
+from .estimate.delta import standard_error
+from .estimate.estimator import Estimates, Estimator, with_freed
+from .model.checked import Calibration, Conduct, Domain, Model
+from .model.estimation import Estimation
+from .model.rewrite import all_leaves, letters
+from .model.scenarios import BASELINE, Scenario
+from .model.terms import TRUE, Op
+from .solve.complementarity import InteriorPath
+from .solve.cutoffs import has_cutoffs, solve_with_cutoffs
+from .solve.derivatives import derivative
+from .solve.entry import EntryGame
+from .solve.equilibrium import Search, Solution, Stopwatch, Tools
+from .solve.fitting import Fit, is_smooth
+from .solve.splitting import solve_in_parts
 
 
 class Study:
@@ -50,6 +54,10 @@ class Study:
         self._outcomes: dict[str, Solution | SolveError | None] = {}
         self._changes: WeakKeyDictionary[Economy, dict[str, Economy]] = WeakKeyDictionary()
         self._ready = False
+        self.estimates: list[Estimates] = []
+        # For the delta method: the block after which a copy of this study goes on, and from what.
+        self._resumed: tuple[Calibration, Economy] | None = None
+        self._variants: dict[tuple, Study] = {}
         with self.watch.timing("compile"):
             first = scenarios[BASELINE].model
             derived: Callable[[Model], Model] = cache(
@@ -62,9 +70,11 @@ class Study:
         with self.watch.timing("compile"):
             economy = self.declared
             self.size = check_square(economy)
-            self.fitted_sizes = [
-                check_calibration(economy, x, is_smooth(economy, x)) for x in economy.model.calibrations
-            ]
+            self.fitted_sizes = {
+                x: check_calibration(economy, x, is_smooth(economy, x))
+                for x in economy.model.calibrations
+                if not isinstance(x, Estimation)
+            }
         self._ready = True
 
     def _monopolistic(self, model: Model) -> Model:
@@ -80,7 +90,7 @@ class Study:
     def check(self) -> None:
         """Compiles what can be compiled without solving, to find what is absent or missing."""
         calibrations = self.declared.model.calibrations
-        first = next((x for x in calibrations[:1] if is_smooth(self.declared, x)), None)
+        first = next((x for x in calibrations[:1] if x in self.fitted_sizes and is_smooth(self.declared, x)), None)
         build(ground(pose(self.declared, first), self.declared), reduced=False)
         economies = {BASELINE: self.declared}
         for scenario in self.scenarios.values():
@@ -92,7 +102,7 @@ class Study:
 
     def function(self, name: str) -> Any:
         """A scenario's equations at its fitted parameters and sellers, as a CasADi Function with no solved value."""
-        from ..compile.nlp import Nlp
+        from .compile.nlp import Nlp
 
         model, parent = self.models[name], self.scenarios[name].parent
         if any(market.entry for market in model.markets) or (model.calibrations and not parent):
@@ -150,8 +160,11 @@ class Study:
 
     def _baseline(self) -> Solution:
         solution, is_solved = Solution(self.declared, 0.0), False
-        for calibration in self.declared.model.calibrations:
-            is_solved = pose(solution.economy, calibration).is_equilibrium
+        blocks = self.declared.model.calibrations
+        if self._resumed:
+            solution, blocks = Solution(self._resumed[1], 0.0), blocks[blocks.index(self._resumed[0]) + 1 :]
+        for calibration in blocks:
+            is_solved = not isinstance(calibration, Estimation) and pose(solution.economy, calibration).is_equilibrium
             fitted = self._fitted(solution.economy, calibration)
             solution = replace(fitted, notes=solution.notes + fitted.notes)
             _read_everything(solution.economy)
@@ -162,6 +175,8 @@ class Study:
 
     def _fitted(self, economy: Economy, calibration: Calibration) -> Solution:
         what = calibration.origin.label
+        if isinstance(calibration, Estimation):
+            return self._estimated(economy, calibration)
         if is_smooth(economy, calibration):
             return self._smooth(economy, calibration, what, None)
         noted = len(self.notes)
@@ -169,6 +184,40 @@ class Study:
         # What was noted about trials along the way says nothing about the result.
         del self.notes[noted:]
         return solution
+
+    def _estimated(self, economy: Economy, estimation: Estimation) -> Solution:
+        self.progress(estimation.origin.label, 0)
+        with self.watch.timing("solve"), estimation.origin.blamed():
+            if any(market.entry for market in economy.model.markets) or economy.model.complementarities:
+                raise ModelError("an estimate cannot be made under discrete entry or inequalities")
+            found = Estimator(economy, estimation).run()
+        self.estimates.append(found)
+        doubts = [f"{counted(found.statuses.count(x), 'freed value')} {x}" for x in dict.fromkeys(found.statuses) if x]
+        notes = (f"{estimation.origin.label} leaves {' and '.join(doubts)}, with no standard error.",) if doubts else ()
+        return Solution(found.economy, 0.0, notes)
+
+    def _with_estimates(self, block: Estimates, values: Array) -> Study:
+        key = block, values.tobytes()
+        if key not in self._variants:
+            other = self._variants[key] = copy.copy(self)
+            other._outcomes, other.notes, other.estimates = {}, [], []
+            other._resumed = block.estimation, with_freed(block.economy, block.freed, values).under(other)
+        return self._variants[key]
+
+    def _standard_error(self, op: Op, evaluator: Evaluator) -> Array:
+        scenario = next(
+            (name for name, x in self._outcomes.items() if isinstance(x, Solution) and x.economy is evaluator.economy),
+            None,
+        )
+        if scenario is None:
+            raise ModelError("`se` can stand only in a report, and not inside `after`")
+
+        def redo(block: Estimates, values: Array) -> Array:
+            return Evaluator(self._with_estimates(block, values).economy(scenario), evaluator.frame).numbers(
+                op.operands[0]
+            )
+
+        return standard_error(op.operands[0], evaluator, self.estimates, redo)
 
     def _scenario(self, scenario: Scenario) -> Solution:
         parent, what = self.economy(scenario.parent or BASELINE), f"the scenario `{scenario.name}`"
@@ -187,8 +236,10 @@ class Study:
         return _checked(start.changed(assigned(parent, start, scenario.assignments)))
 
     def respond(self, op: Op, evaluator: Evaluator) -> Array:
-        """The value of `after`, `derivative` or `elasticity`."""
+        """The value of `after`, `derivative`, `elasticity` or `se`."""
         economy = evaluator.economy
+        if op.operator == "se":
+            return self._standard_error(op, evaluator)
         if op.operator != "after":
             return derivative(op, evaluator)
         scalars = economy.evaluator(Domain())

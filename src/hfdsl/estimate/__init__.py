@@ -1,0 +1,1 @@
+"""Likelihood and GMM under equilibrium constraints, and their standard errors."""
