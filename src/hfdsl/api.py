@@ -19,7 +19,7 @@ from .results.replications import replicate
 from .results.run import run
 from .results.values import Results
 from .solve.equilibrium import SOLVERS
-from .study import Study
+from .study.study import Study
 from .syntax import tree as t
 from .syntax.parser import parse
 

@@ -18,7 +18,7 @@ from ..textfiles import read_text
 from .options import Conduct, Data, ModelName, Params, Seed, Set, Solver, open_study
 
 if TYPE_CHECKING:
-    from ..study import Study
+    from ..study.study import Study
 
 FAULT, NO_SOLUTION = 2, 3
 
@@ -104,7 +104,9 @@ def check(
 ) -> None:
     """Look for errors in the model and its data, and count its equations and unknowns."""
     study, _ = open_study(model, data, settings, params, conduct, seed)
-    study.check()
+    from ..study import inspection
+
+    inspection.check(study)
     economy = study.declared
     print(f"{economy.model.title or model}: no errors")
     for name in (name for name in economy.model.sets if name.isidentifier()):
@@ -135,10 +137,11 @@ def compile_model(
     check_names([scenario], study.scenarios, "scenario")
     from ..results.derivation import derivation
     from ..results.folder import staged
+    from ..study.inspection import as_function
 
     print(derivation(study.models[scenario]))
     if out:
-        function = study.function(scenario)
+        function = as_function(study, scenario)
         with staged(out) as stage:
             function.save(str(stage / "function"))
             os.replace(stage / "function", out)

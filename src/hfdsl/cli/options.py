@@ -11,7 +11,7 @@ from ..errors import ModelError, Source, Span
 from ..textfiles import PASTED, STRAIGHT_QUOTES, read_text
 
 if TYPE_CHECKING:
-    from ..study import Study
+    from ..study.study import Study
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A .hfm file, or the name of a bundled model.")]
 Data = Annotated[list[str] | None, typer.Option("--data", metavar="NAME=FILE", help="Read a table from another file.")]

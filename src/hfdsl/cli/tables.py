@@ -19,7 +19,7 @@ from ..model.checked import Quantity
 from ..results.replications import Replications
 from ..results.run import Run
 from ..results.values import shown
-from ..study import Study
+from ..study.study import Study
 
 _SUMMARIES: dict[str, Callable] = {"min": np.min, "median": np.median, "max": np.max}
 

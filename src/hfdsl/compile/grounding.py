@@ -15,7 +15,7 @@ from ..data.indexing import in_order
 from ..data.ranges import groups_of, terms_of
 from ..derive.calculus import product_as_sum
 from ..model.checked import Equation, Origin, UseError
-from ..model.rewrite import inline, map_leaves, outer_leaves, replace_leaves
+from ..model.rewrite import index_values, inline, map_leaves, outer_leaves, replace_leaves
 from ..model.terms import ANY_VALUE, FALSE, TRUE, ZERO, Expr, Leaf, Op, Reduce, Ref, all_of, choice, is_op, is_sum
 from .coordinates import has_slack, through_slack
 from .problem import Problem
@@ -65,6 +65,8 @@ class Grounding:
 
     def _moving_leaves(self, expression: Expr) -> Iterator[Leaf]:
         for leaf in filter(self.problem.moves, outer_leaves(expression)):
+            if any(self.problem.moves(value) for value in index_values(leaf)):
+                raise UseError("a freed parameter cannot serve as an index here")
             yield leaf
             for operand in leaf.operands:
                 yield from self._moving_leaves(operand)

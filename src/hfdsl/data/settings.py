@@ -18,7 +18,7 @@ from .table import Table
 
 
 def with_settings(economy: Economy, settings: Mapping[str, Any]) -> Economy:
-    parameters = [quantity.name for quantity in economy.model.having("param")]
+    parameters = [quantity.name for quantity in economy.model.having("param") if not quantity.internal]
     for name in settings:
         if name not in parameters:
             known = name in economy.model.quantities

@@ -77,7 +77,7 @@ class Printer:
             return f"{self(e.base, _ATOM)}^{self(e.exp, _ATOM)}", _POWER
         if e.args:
             return f"{type(e).__name__}({', '.join(map(self, e.args))})", _ATOM
-        return str(e) if e.is_Integer else f"{float(e):.15g}", _ATOM
+        return str(e) if e.is_Integer or not e.is_extended_real else f"{float(e):.15g}", _ATOM
 
     def _product(self, product: Expr) -> str:
         above, below = [], []

@@ -39,7 +39,7 @@ def _root(index: Index) -> Letter | Lookup:
     return _root(index.child) if isinstance(index, Parent) else index
 
 
-def _index_values(leaf: Leaf) -> list[Expr]:
+def index_values(leaf: Leaf) -> list[Expr]:
     return [root.value for root in map(_root, leaf.indices) if isinstance(root, Lookup)]
 
 
@@ -50,7 +50,7 @@ def all_leaves(expression: Expr) -> tuple[Leaf, ...]:
     for leaf in outer_leaves(expression):
         found[leaf] = None
         inside = (*leaf.rule.conditions, *leaf.rule.operands) if isinstance(leaf, Reduce) else leaf.operands
-        for part in (*inside, *_index_values(leaf)):
+        for part in (*inside, *index_values(leaf)):
             found.update(dict.fromkeys(all_leaves(part)))
     return tuple(found)
 

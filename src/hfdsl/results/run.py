@@ -10,7 +10,7 @@ from typing import Any
 from ..data.economy import Economy
 from ..errors import SolveError, check_names, within
 from ..model.scenarios import BASELINE
-from ..study import Study
+from ..study.study import Study
 from .estimates import estimates_table
 from .values import Results, ScenarioResult, shown
 

@@ -1,0 +1,1 @@
+"""Runs a model's fitting blocks, baseline and scenarios, in order."""

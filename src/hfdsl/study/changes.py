@@ -1,0 +1,27 @@
+"""Checks an economy whose parameters are new."""
+
+from __future__ import annotations
+
+from ..compile.problem import check_square
+from ..data.economy import Economy
+from ..data.requirements import check_requirements
+from ..derive.complementarity import binding_name
+
+
+def checked(economy: Economy) -> Economy:
+    """The economy after a change, with every potential seller back in, and its counts checked."""
+    economy = economy.changed(restored=[market.entry.active for market in economy.model.markets if market.entry])
+    economy = economy.changed(restored=[binding_name(pair) for pair in economy.model.complementarities])
+    read_everything(economy)
+    check_square(economy)
+    return economy
+
+
+def read_everything(economy: Economy) -> None:
+    """Works out every set and parameter, so that a fault in the data shows before any solving."""
+    for name in economy.model.sets:
+        economy.elements(name)
+    # A model's own messages say more than a domain's, so they come first.
+    check_requirements(economy, solved=False)
+    for parameter in economy.model.having("param"):
+        economy.table(parameter.name)

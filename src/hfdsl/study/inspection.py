@@ -1,0 +1,42 @@
+"""Checks and exports a study without solving more than that takes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..compile.build import build, ground
+from ..compile.problem import pose
+from ..errors import within
+from ..model.rewrite import all_leaves
+from ..model.scenarios import BASELINE
+from ..solve.fitting import is_smooth
+from .study import Study
+
+
+def check(study: Study) -> None:
+    """Compiles what can be compiled without solving, to find what is absent or missing."""
+    calibrations = study.declared.model.calibrations
+    first = next((x for x in calibrations[:1] if x in study.fitted_sizes and is_smooth(study.declared, x)), None)
+    build(ground(pose(study.declared, first), study.declared), reduced=False)
+    economies = {BASELINE: study.declared}
+    for scenario in study.scenarios.values():
+        read = [leaf for x in scenario.assignments for part in (x.condition, x.value) for leaf in all_leaves(part)]
+        needs_solution = any(calibrations or getattr(leaf, "version", "") for leaf in read)
+        if scenario.parent in economies and not needs_solution:
+            with within(f"the scenario `{scenario.name}`"):
+                economies[scenario.name] = study.changed(economies[scenario.parent], scenario)
+
+
+def as_function(study: Study, name: str) -> Any:
+    """A scenario's equations at its fitted parameters and sellers, as a CasADi Function with no solved value."""
+    from ..compile.nlp import Nlp
+
+    model, parent = study.models[name], study.scenarios[name].parent
+    if any(market.entry for market in model.markets) or (model.calibrations and not parent):
+        economy = study.economy(name)
+    else:
+        economy = study.changed(study.economy(parent), study.scenarios[name]) if parent else study.declared
+    variables = economy.model.having("var")
+    economy = economy.changed(restored=[variable.name for variable in variables])
+    system = build(ground(pose(economy), economy), reduced=False)
+    return Nlp(system).function([variable.name for variable in variables if not variable.internal])
