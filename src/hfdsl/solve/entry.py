@@ -73,7 +73,8 @@ class EntryGame:
 
     def _near(self, state: _State) -> Economy:
         search = self._started(self._with_sellers(state), None)
-        return self._remember(search.rough() or search.run(self._what).economy, None)
+        # Full steps can go round in a circle in a sector with one dominant firm, and a large sample has such sectors.
+        return self._remember(search.rough(downhill=True) or search.run(self._what).economy, None)
 
     def _staying(self, state: _State, economy: Economy) -> _State | None:
         """Those who stay, if anyone leaves."""

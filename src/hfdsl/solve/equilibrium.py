@@ -134,9 +134,11 @@ class Search:
                     return solution
         raise self._failure(what)
 
-    def rough(self) -> Economy | None:
+    def rough(self, downhill: bool = False) -> Economy | None:
         """A near solution from one quick try, unverified, for a step of a longer search. It is never shown."""
-        system, outcome = self._try(self._problem, self._economy, lambda system: Newton(system).approach(system.start))
+        system, outcome = self._try(
+            self._problem, self._economy, lambda system: Newton(system).approach(system.start, downhill)
+        )
         return with_values(self._economy, system.tables(outcome.point.x)) if outcome.converged else None
 
     def _attempts(self, parent: Economy | None) -> Iterator[Solution | None]:

@@ -56,10 +56,10 @@ class Newton:
             point, converged, solve = self._iterate(self._with_zeros(x), 0.0, TOLERANCE, iterations)
             return self.judged(point, solve) if converged else Outcome(point, False)
 
-    def approach(self, x: Array) -> Outcome:
-        """A point good enough to compare profits at, and to start from."""
+    def approach(self, x: Array, downhill: bool = False) -> Outcome:
+        """A point good enough to compare profits at, and to start from. If `downhill`, each step lowers the errors."""
         with np.errstate(all="ignore"):
-            return Outcome(*self._iterate(self._with_zeros(x), 0.0, _ROUGH, 60)[:2])
+            return Outcome(*self._iterate(self._with_zeros(x), 0.0, _ROUGH, 60, downhill)[:2])
 
     def _with_zeros(self, x: Array) -> Point:
         """Starts at zero what the data makes zero: in logs it is too far away for any linear step to stay sane.
@@ -86,7 +86,7 @@ class Newton:
         return point
 
     def _iterate(
-        self, point: Point, target: Array, tolerance: float, iterations: int
+        self, point: Point, target: Array, tolerance: float, iterations: int, downhill: bool = False
     ) -> tuple[Point, bool, Solve | None]:
         merits: list[float] = []
         solve = None
@@ -105,7 +105,7 @@ class Newton:
             except np.linalg.LinAlgError:
                 break
             # Allowing the merit to rise above its last value lets full steps cross a narrow valley.
-            moved = self._search(point, step, target, max(merits[-3:]))
+            moved = self._search(point, step, target, merits[-1] if downhill else max(merits[-3:]))
             if moved is None:
                 break
             point, solve = moved, solve if np.abs(step).max() < 1e-2 else None
