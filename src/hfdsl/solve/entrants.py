@@ -114,7 +114,7 @@ class Entrants:
         if sellers.all():
             return []
         hope = self._hope(economy, sellers)
-        order = np.nan_to_num(hope) if self._priority is None else self._priority
+        order = np.nan_to_num(hope, posinf=1e300) if self._priority is None else self._priority
         untried, found = ~sellers & (hope > 0), []
         if not self._probed:
             # Trying each place's best outsider, however hopeless, shows whether entry can help the entrant.
