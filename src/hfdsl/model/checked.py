@@ -101,6 +101,7 @@ class DataTable:
     path: str
     origin: Origin
     where: Expr | None
+    decimal: str | None
 
 
 @dataclass(frozen=True)
@@ -163,6 +164,10 @@ def ancestry(index: Index, sets: Mapping[str, IndexSet]) -> list[Index]:
     """The index, its parent, its parent's parent, and so on."""
     parent = sets[index.set].parent if index.set in sets else None
     return [index, *ancestry(Parent(index, parent), sets)] if parent else [index]
+
+
+# The relation of an equation that the compiler must keep as the difference of its sides.
+IN_LEVELS = "= in levels"
 
 
 @dataclass(frozen=True, eq=False)

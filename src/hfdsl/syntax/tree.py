@@ -111,6 +111,7 @@ class Named(Node):
 @dataclass(frozen=True)
 class Data(Named):
     path: Text
+    decimal: Text | None
     where: Node | None
 
 
@@ -249,6 +250,30 @@ class Calibrate(Node):
     label: Name | None
     free: tuple[Free, ...]
     matches: tuple[Equation, ...]
+
+
+@dataclass(frozen=True)
+class Criterion(Node):
+    is_likelihood: bool
+    terms: tuple[Node, ...]
+    quantifier: Quantifier
+
+
+@dataclass(frozen=True)
+class Steps(Node):
+    count: Node
+
+
+@dataclass(frozen=True)
+class Errors(Node):
+    kind: Name
+    cluster: Node | None
+
+
+@dataclass(frozen=True)
+class Estimate(Node):
+    label: Name | None
+    items: tuple[Node, ...]
 
 
 @dataclass(frozen=True)
