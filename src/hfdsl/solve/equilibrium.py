@@ -59,6 +59,11 @@ def _newton(system: System) -> Outcome:
     return Newton(system).solve(system.start)
 
 
+def _downhill(system: System) -> Outcome:
+    """Full steps can go round in a circle in a sector with one dominant firm."""
+    return Newton(system).solve(system.start, downhill=True)
+
+
 def _homotopy(system: System) -> Outcome:
     return Newton(system).homotopy(system.start)
 
@@ -144,7 +149,11 @@ class Search:
     def _attempts(self, parent: Economy | None) -> Iterator[Solution | None]:
         economy, method = self._economy, self._method
         yield self._final(economy, method)
+        if method is _newton:
+            yield self._final(economy, _downhill)
         yield self._final(economy, method, plain=True)
+        if afresh := self._afresh():
+            yield self._final(afresh, method)
         homotopy = _homotopy if method is _newton else _ipopt_homotopy
         self._loose = self._loose or self._always_loose()
         if self._loose is None:

@@ -51,9 +51,9 @@ class Newton:
         solve, padding = self._elimination.factor(point.jacobian), np.zeros(system.lifted_size - system.size)
         return lambda change: solve(np.concatenate([change, padding]))[: system.size]
 
-    def solve(self, x: Array, iterations: int = 60) -> Outcome:
+    def solve(self, x: Array, iterations: int = 60, downhill: bool = False) -> Outcome:
         with np.errstate(all="ignore"):
-            point, converged, solve = self._iterate(self._with_zeros(x), 0.0, TOLERANCE, iterations)
+            point, converged, solve = self._iterate(self._with_zeros(x), 0.0, TOLERANCE, iterations, downhill)
             return self.judged(point, solve) if converged else Outcome(point, False)
 
     def approach(self, x: Array, downhill: bool = False) -> Outcome:
