@@ -84,3 +84,15 @@ def test_the_year_with_no_solution_is_named():
 def test_a_stage_that_reads_no_variable_needs_no_equilibrium():
     text = "param a = -1; var x > 0; x = a\nparam b = 1 in (0, inf)\ncalibrate { free b; match b^2 = 9 }\ncalibrate { free a; match a = b }"
     close(baseline(text)["x"], 3)
+
+
+def test_nothing_exists_beyond_the_ends_of_a_set():
+    text = """
+        set year[t] = 1..4; set window[d] = -1..1
+        param flag[t] = t != 2; param x[t] = t if flag[t]
+        var K[t]; K[t] = t
+        report smooth[t] = mean(x[t + d] for d in window if exists(x[t + d]))
+        report next[t] = K[t + 1] if exists(K[t + 1]) else 0
+    """
+    result = baseline(text)
+    close([result["smooth"], result["next"]], [[1, 2, 3.5, 3.5], [2, 3, 4, 0]])

@@ -60,6 +60,10 @@ def _negate(rows: Evaluator, condition: Expr) -> Array:
     return np.where(np.isnan(values), np.nan, values == 0)
 
 
+def _member(rows: Evaluator, key: Expr, set_name: Text) -> Array:
+    return 1.0 * (rows.economy.elements(set_name.value).locate(rows.on(rows.frame, Need.NONE).values(key)) >= 0)
+
+
 def _added(rows: Evaluator, key: Key) -> Array:
     elements = rows.economy.elements(key.indices[0].set)
     return 1.0 * (rows.positions(key.indices[0]) >= len(elements) - elements.added)
@@ -103,6 +107,7 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "slack": lambda rows, value, variable: rows.raw_numbers(value),
     "exists": lambda rows, value: 1.0 - is_missing(rows.on(rows.frame, Need.NONE).raw(value)),
     "position": lambda rows, key: 1.0 * rows.positions(key.indices[0]),
+    "member": _member,
     "added": _added,
     "cell": _cell,
     "node": _node,

@@ -14,7 +14,7 @@ from ..model.terms import ONE, ZERO, Expr, Leaf, Op, Reduce, choice, is_op, is_s
 # What moves, and its coefficient.
 Form = dict[Hashable, Expr]
 
-_STEPS = ("==", "!=", "<", "<=", ">", ">=", "and", "or", "not", "floor", "ceil", "exists")
+_STEPS = ("==", "!=", "<", "<=", ">", ">=", "and", "or", "not", "floor", "ceil", "exists", "member")
 _SLOPES: dict[str, Callable[[Expr], Expr]] = {
     "kept": lambda x: ONE,
     "erf": lambda x: 2 / sympy.sqrt(sympy.pi) * sympy.exp(-(x**2)),

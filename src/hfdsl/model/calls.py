@@ -13,7 +13,7 @@ from .expressions import Expressions
 from .laws import DISTRIBUTIONS, Laws
 from .presence import presence, presence_over
 from .reductions import OPTIONS, REDUCTIONS, Sample
-from .rewrite import letters, substitute
+from .rewrite import letters, outer_leaves, substitute
 from .scope import Scope
 from .terms import (
     ONE,
@@ -22,6 +22,7 @@ from .terms import (
     Index,
     Key,
     Letter,
+    Lookup,
     Op,
     Reduce,
     Ref,
@@ -94,7 +95,9 @@ class Calls(Expressions):
         if name == "exists":
             # A variable that exists has a value, so asking about it needs no solution.
             solved = isinstance(values[0], Ref) and isinstance(self.space.declared.get(values[0].target), t.Variable)
-            return all_of(*presence(values[0], self.domain_of), ONE if solved else Op("exists", values[0]))
+            indices = [x for leaf in outer_leaves(values[0]) if isinstance(leaf, Ref) for x in leaf.indices]
+            inside = [Op("member", x.value, Text(x.set)) for x in indices if isinstance(x, Lookup)]
+            return all_of(*inside, *presence(values[0], self.domain_of), ONE if solved else Op("exists", values[0]))
         return arithmetic.FUNCTIONS[name](values[0])
 
     def _after(self, node: t.Call, scope: Scope) -> Expr:
