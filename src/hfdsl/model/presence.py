@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 from .checked import Domain
 from .rewrite import fold, letters, outer_leaves, unfold
@@ -30,7 +31,16 @@ _Filter = Callable[[Ref], bool]
 
 
 def presence(expression: Expr, domain_of: DomainOf, counts: _Filter = lambda ref: True) -> tuple[Expr, ...]:
-    return conjuncts(*(_leaf_presence(leaf, domain_of, counts) for leaf in outer_leaves(expression)))
+    # Operations share their operands, so without the cache the work can grow exponentially with their depth.
+    @cache
+    def within(e: Expr) -> tuple[Expr, ...]:
+        return conjuncts(*map(of_leaf, outer_leaves(e)))
+
+    @cache
+    def of_leaf(leaf: Leaf) -> Expr:
+        return _leaf_presence(leaf, domain_of, counts, within)
+
+    return within(expression)
 
 
 def presence_over(bound: tuple[Letter, ...], expression: Expr, domain_of: DomainOf) -> tuple[Expr, ...]:
@@ -42,7 +52,9 @@ def nonempty(bound: tuple[Letter, ...], conditions: tuple[Expr, ...]) -> Expr:
     return Op(">", fold("sum", bound, conditions, ONE), ZERO) if bound else all_of(*conditions)
 
 
-def _leaf_presence(leaf: Leaf, domain_of: DomainOf, counts: _Filter) -> Expr:
+def _leaf_presence(
+    leaf: Leaf, domain_of: DomainOf, counts: _Filter, within: Callable[[Expr], tuple[Expr, ...]]
+) -> Expr:
     if isinstance(leaf, Ref):
         if not counts(leaf):
             return TRUE
@@ -58,10 +70,10 @@ def _leaf_presence(leaf: Leaf, domain_of: DomainOf, counts: _Filter) -> Expr:
     if is_op(leaf, "after"):
         return Op("exists", leaf)
     if is_op(leaf, *RESPONSES):
-        return all_of(*presence(leaf.operands[0], domain_of, counts))
+        return all_of(*within(leaf.operands[0]))
     if is_op(leaf, "absent", "exists"):
         return FALSE if leaf.operator == "absent" else TRUE
-    parts = [all_of(*presence(operand, domain_of, counts)) for operand in leaf.operands]
+    parts = [all_of(*within(operand)) for operand in leaf.operands]
     if is_op(leaf, "if"):
         test = leaf.operands[0]
         return all_of(parts[0], all_of(test, parts[1]) if parts[2] == FALSE else choice(test, parts[1], parts[2]))

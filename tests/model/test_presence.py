@@ -1,0 +1,11 @@
+from hfdsl.model.checked import Domain
+from hfdsl.model.presence import presence
+from hfdsl.model.terms import Op, Ref
+
+
+def test_a_shared_operand_is_visited_once():
+    asked, value = [], Ref("x", ())
+    for _ in range(10):
+        value = Op("max", value + 1, 2 * value)
+    assert presence(value, lambda name: asked.append(name) or Domain(())) == ()
+    assert asked == ["x"]
