@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 
 import sympy
 
-from ...model.rewrite import all_leaves
-from ...model.terms import ONE, ZERO, Expr, Leaf, is_op
+from ...model.rewrite import all_leaves, outer_leaves
+from ...model.terms import CACHE_SIZE, ONE, ZERO, Expr, Leaf, Op, is_op
 from ..algebra import cancelled, tidy, vanishes
 
 # Each product of unknowns, with 1 for the constant, and its coefficient.
 Polynomial = dict[Expr, Expr]
-_MOST_TERMS = 200
+_MOST_TERMS, _MOST_FACTORED_LEAVES = 200, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,15 @@ class Term:
 
 def plus(one: Polynomial, other: Polynomial, factor: Expr = ONE) -> Polynomial:
     total = {key: one.get(key, ZERO) + factor * other.get(key, ZERO) for key in {**one, **other}}
-    return {key: tidy(value) for key, value in total.items() if value != ZERO and not vanishes(value)}
+    return {key: tidied for key, value in total.items() if (tidied := _tidied(value)) != ZERO}
+
+
+@lru_cache(CACHE_SIZE)
+def _tidied(value: Expr) -> Expr:
+    """Factoring is slow, and gains nothing once a coefficient mixes elasticities with a covariance's cells."""
+    if value == ZERO or vanishes(value):
+        return ZERO
+    return tidy(value) if len(outer_leaves(value)) <= _MOST_FACTORED_LEAVES else Op("kept", value)
 
 
 def _times(one: Polynomial, other: Polynomial) -> Polynomial:
