@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import sympy
@@ -35,6 +35,7 @@ from ...model.rewrite import (
 )
 from ...model.scenarios import BASELINE, as_in
 from ...model.terms import (
+    CACHE_SIZE,
     ONE,
     ZERO,
     Expr,
@@ -53,7 +54,7 @@ from ...model.terms import (
     is_sum,
 )
 from ..calculus import product_as_sum
-from .expansion import Expansion
+from .expansion import Expansion, written
 from .expectation import NODE_SETS, Expectation
 from .firms import solve_firms
 from .regions import pieces
@@ -95,13 +96,12 @@ class _Integration:
             )
             for x in own
         ]
-        self._formulas.update(
-            solve_firms(own, {name: x for name, x in self._by_firm.items() if x.role == "var"}, model)
-        )
+        solved = solve_firms(own, {name: x for name, x in self._by_firm.items() if x.role == "var"}, model)
+        self._formulas.update({name: self._flattened(formula) for name, formula in solved.items()})
         self._solved = {name: replace(x, value=self._formulas[name]) for name, x in self._by_firm.items()}
         self._in_baseline = baseline.formulas if baseline else self._solved
         self._opening: list[str] = []
-        self._formula, self._integrated = cache(self._open_formula), cache(self._integrate_in)
+        self._formula, self._leaf = cache(self._open_formula), cache(self._integrate_leaf)
 
     def _is_by_firm(self, domain: Domain) -> bool:
         return not self._model.continua.isdisjoint(domain.sets)
@@ -125,6 +125,23 @@ class _Integration:
             return Ref(self._added[whole].name, leaf.indices)
 
         return map_leaves(e, name)
+
+    def _flattened(self, formula: Expr) -> Expr:
+        """Elimination nests powers in powers. Where they come to one exponential of the draws, every integral starts from that."""
+        derived = {
+            name: x.value
+            for name, x in self._by_firm.items()
+            if x.role != "var" and x.value is not None and not any(isinstance(y, Uniform) for y in all_leaves(x.value))
+        }
+        plain = formula
+        for _ in derived:
+            plain = inline(plain, derived, lambda x: self._by_firm[x.target].domain.at(derived[x.target], x.indices))
+        terms = Expansion([x for x in all_leaves(plain) if isinstance(x, Ref) and x.target in self._by_firm]).terms(
+            plain
+        )
+        if len(terms) != 1 or terms[0].rest != ONE:
+            return formula
+        return Op("kept", terms[0].coefficient) * sympy.exp(written(terms[0].exponent))
 
     def _open_formula(self, name: str) -> Expr:
         quantity, formula = self._by_firm[name], self._formulas[name]
@@ -158,37 +175,35 @@ class _Integration:
             e, self._formulas, lambda ref: self._by_firm[ref.target].domain.at(self._formula(ref.target), ref.indices)
         )
 
-    def _integrate_in(self, e: Expr) -> Expr:
-        def integrate(leaf: Leaf) -> Expr:
-            if isinstance(leaf, Ref) and leaf.target in self._by_firm and (leaf.version or not letters(leaf)):
-                raise ModelError(
-                    f"`{leaf.target}` has a value for each firm of a continuum, so it cannot be read this way"
-                )
-            if isinstance(leaf, Op):
-                return Op(leaf.operator, *map(self._integrated, leaf.operands))
-            if not isinstance(leaf, Reduce) or not any(
-                self._is_by_firm(Domain(x.rule.bound)) for x in all_leaves(leaf) if isinstance(x, Reduce)
-            ):
-                return leaf
-            if leaf.rule.kind == "prod":
-                return self._integrated(product_as_sum(leaf))
-            bound, conditions, body = unfold(leaf)
-            if not self._is_by_firm(Domain(bound)):
-                return Reduce(
-                    replace(
-                        leaf.rule,
-                        conditions=tuple(map(self._integrated, leaf.rule.conditions)),
-                        operands=tuple(map(self._integrated, leaf.rule.operands)),
-                    ),
-                    leaf.indices,
-                )
-            if not is_sum(leaf):
-                raise ModelError(
-                    f"`{leaf.rule.kind}` is not defined on a continuum", hint="Use a sample: `count n mass J / n`."
-                )
-            return self._sum(bound, conditions, body)
+    def _integrated(self, e: Expr) -> Expr:
+        return map_leaves(e, self._leaf)
 
-        return map_leaves(e, integrate)
+    def _integrate_leaf(self, leaf: Leaf) -> Expr:
+        if isinstance(leaf, Ref) and leaf.target in self._by_firm and (leaf.version or not letters(leaf)):
+            raise ModelError(f"`{leaf.target}` has a value for each firm of a continuum, so it cannot be read this way")
+        if isinstance(leaf, Op):
+            return Op(leaf.operator, *map(self._integrated, leaf.operands))
+        if not isinstance(leaf, Reduce) or not any(
+            self._is_by_firm(Domain(x.rule.bound)) for x in all_leaves(leaf) if isinstance(x, Reduce)
+        ):
+            return leaf
+        if leaf.rule.kind == "prod":
+            return self._integrated(product_as_sum(leaf))
+        bound, conditions, body = unfold(leaf)
+        if not self._is_by_firm(Domain(bound)):
+            return Reduce(
+                replace(
+                    leaf.rule,
+                    conditions=tuple(map(self._integrated, leaf.rule.conditions)),
+                    operands=tuple(map(self._integrated, leaf.rule.operands)),
+                ),
+                leaf.indices,
+            )
+        if not is_sum(leaf):
+            raise ModelError(
+                f"`{leaf.rule.kind}` is not defined on a continuum", hint="Use a sample: `count n mass J / n`."
+            )
+        return self._sum(bound, conditions, body)
 
     def _sum(self, bound: tuple[Letter, ...], conditions: tuple[Expr, ...], body: Expr) -> Expr:
         """An integral over one firm, inside a sum over its sectors and the other letters."""
@@ -314,12 +329,13 @@ class _Integration:
         )
 
 
-def _open_leaves(e: Expr) -> list[Leaf]:
+@lru_cache(CACHE_SIZE)
+def _open_leaves(e: Expr) -> tuple[Leaf, ...]:
     """The leaves outside sums, outermost first."""
     found: dict[Leaf, None] = {}
     for leaf in outer_leaves(e):
         found.update(dict.fromkeys([leaf, *(x for part in leaf.operands for x in _open_leaves(part))]))
-    return list(found)
+    return tuple(found)
 
 
 def _is_linear_in(e: Expr, leaf: Leaf) -> bool:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, lru_cache
 
 import sympy
 
 from ...errors import ModelError
-from ...model.rewrite import map_leaves, outer_leaves
-from ...model.terms import FALSE, ONE, TRUE, ZERO, Expr, Leaf, Op, choice, is_op
+from ...model.rewrite import all_leaves, map_leaves, outer_leaves
+from ...model.terms import CACHE_SIZE, FALSE, ONE, TRUE, ZERO, Expr, Leaf, Op, choice, is_op
 from .expansion import Expansion, Polynomial, plus
 
 # Stands for infinity in a cutoff: no probability lies this many standard deviations out.
@@ -46,14 +47,17 @@ def _first_test(e: Expr, expansion: Expansion) -> Expr | None:
 
 
 def _assuming(e: Expr, test: Expr, answer: Expr) -> Expr:
+    needed = set(all_leaves(test))
+
+    @cache
     def settle(leaf: Leaf) -> Expr:
         if leaf == test and is_op(leaf, *_INEQUALITIES, "==", "!="):
             return answer
-        if not isinstance(leaf, Op):
+        if not isinstance(leaf, Op) or not needed.issubset(all_leaves(leaf)):
             return leaf
         logic = leaf.operands[:1] if leaf.operator == "if" else leaf.operands if is_op(leaf, "and", "or", "not") else ()
         parts = [
-            answer if part == test and at < len(logic) else _assuming(part, test, answer)
+            answer if part == test and at < len(logic) else map_leaves(part, settle)
             for at, part in enumerate(leaf.operands)
         ]
         return _logic(leaf.operator, parts)
@@ -69,13 +73,12 @@ def _logic(operator: str, parts: list[Expr]) -> Expr:
     return decisive if decisive in rest else Op(operator, *rest) if len(rest) > 1 else rest[0] if rest else neutral
 
 
-def _failures(e: Expr) -> list[Expr]:
+@lru_cache(CACHE_SIZE)
+def _failures(e: Expr) -> tuple[Expr, ...]:
     """The errors that evaluating the expression would raise for certain. A piece that holds one needs no integrating."""
     inside = [leaf.operands[: 1 if is_op(leaf, "if", "and", "or") else None] for leaf in outer_leaves(e)]
-    return [
-        *(x for x in outer_leaves(e) if is_op(x, "invalid", "absent")),
-        *(x for parts in inside for part in parts for x in _failures(part)),
-    ]
+    own = [x for x in outer_leaves(e) if is_op(x, "invalid", "absent")]
+    return tuple(dict.fromkeys([*own, *(x for parts in inside for part in parts for x in _failures(part))]))
 
 
 def pieces(body: Expr, expansion: Expansion) -> Iterator[Piece]:
