@@ -89,6 +89,8 @@ class Expansion:
             return [Term(base[0].coefficient ** e.exp, plus({}, base[0].exponent, e.exp), base[0].rest ** e.exp)]
         if e.exp.is_Integer and 0 < e.exp <= 8:
             return reduce(self._product, [base] * int(e.exp))
+        if e.exp.is_Integer and e.exp < 0 and (polynomial := self.polynomial(e)) is not None:
+            return [Term(ONE, {}, written(polynomial))]
         if len(base) > 1 and all(not plus(term.exponent, base[0].exponent, -ONE) for term in base):
             rest = sympy.Add(*(term.coefficient * term.rest for term in base))
             return [Term(ONE, plus({}, base[0].exponent, e.exp), rest**e.exp)]

@@ -52,6 +52,11 @@ def _converging(value: Expr, condition: Expr, message: str) -> Expr:
     return choice(condition, value, Op("invalid", Text(f"an integral diverges: {message}")))
 
 
+def _whole(e: Expr) -> Expr:
+    """A coefficient that no algebra will open."""
+    return Op("kept", e) if e.args else e
+
+
 def _length(slopes: Sequence[Expr]) -> Expr:
     return Op("kept", sympy.sqrt(sympy.Add(*(slope**2 for slope in slopes)) + _TINY**2))
 
@@ -68,7 +73,9 @@ class Expectation:
 
     def value(self) -> Expr:
         exponent, factor, rest = dict(self._term.exponent), self._term.coefficient, self._term.rest
-        tame = Expansion(self._draws).polynomial(rest) is not None
+        polynomial = Expansion(self._draws).polynomial(rest)
+        # Fractions are cancelled before the draws move, while they are small.
+        tame, rest = polynomial is not None, rest if polynomial is None else written(polynomial)
         for draw in filter(_is_normal, self._draws):
             slope, bend = exponent.pop(draw, ZERO), exponent.pop(draw**2, ZERO)
             variance = 1 / (1 - 2 * bend)
@@ -102,7 +109,7 @@ class Expectation:
             {**x, ONE: x.get(ONE, ZERO) + shift * x[draw], draw: scale * x[draw]} if draw in x else x
             for x in self._cutoffs
         ]
-        return replace_leaves(rest, {draw: shift + scale * draw})
+        return replace_leaves(rest, {draw: _whole(shift) + _whole(scale) * draw})
 
     def _of_rest(self, rest: Expr) -> Expr:
         steps = all_of(*(Op(">=", x.get(ONE, ZERO), 0) for x in self._cutoffs if x.keys() <= {ONE}))

@@ -22,7 +22,7 @@ def _opened(e: Expr, unknowns: dict[str, Quantity]) -> Expr:
 
 def _candidates(gap: Expr, equation: Equation, unknowns: dict[str, Quantity], model: Model) -> list[Ref]:
     """The variables that stand once, in the open, with just the equation's letters and conditions."""
-    every = [leaf for leaf in all_leaves(gap) if isinstance(leaf, Ref) and leaf.target in unknowns]
+    every = [x for x in all_leaves(gap) if isinstance(x, Ref) and x.target in unknowns and not x.version]
     hidden = {name for leaf in outer_leaves(gap) if not isinstance(leaf, Ref) for name in names(leaf)}
     return [
         ref
