@@ -174,3 +174,15 @@ def test_quadrature_and_a_sample_agree_with_the_closed_form():
     )
     for name in ("W", "survivors"):
         assert abs(sample["mean"][name] - exact[name]) < 4 * sample["error"][name]
+
+
+def test_a_response_to_the_spread_of_a_draw():
+    text = """
+    set firm[f] continuum
+    param sd = 0.5
+    param x[f] ~ normal(0, sd)
+    var Y > 0
+    Y = sum(exp(x[f]^2 / 2) for f in firm)
+    report slope = derivative(Y, sd)
+    """
+    close(baseline(text)["slope"], 0.5 / 0.75**1.5)

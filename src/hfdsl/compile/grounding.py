@@ -75,9 +75,10 @@ class Grounding:
         # What only checks a value is left to the verification of the answer.
         checks = {x: x.operands[0] for x in leaves if is_op(x, "checked")}
         checks |= {
-            x: x.operands[1]
+            x: x.operands[valid]
             for x in leaves
-            if is_op(x, "if") and is_op(x.operands[2], "invalid") and self.problem.moves(x.operands[0])
+            for valid in (1, 2)
+            if is_op(x, "if") and is_op(x.operands[3 - valid], "invalid") and self.problem.moves(x.operands[0])
         }
         if checks:
             yield from self._cases(replace_leaves(expression, checks), evaluator, rows, origin)
