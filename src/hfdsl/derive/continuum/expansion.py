@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 
 import sympy
 
 from ...model.rewrite import all_leaves
-from ...model.terms import ONE, ZERO, Expr, Leaf, is_op
+from ...model.terms import CACHE_SIZE, ONE, ZERO, Expr, Leaf, is_op
 from ..algebra import cancelled, tidy, vanishes
 
 # Each product of unknowns, with 1 for the constant, and its coefficient.
 Polynomial = dict[Expr, Expr]
 _MOST_TERMS = 200
+_cancelled = lru_cache(CACHE_SIZE)(cancelled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +26,18 @@ class Term:
 
 
 def plus(one: Polynomial, other: Polynomial, factor: Expr = ONE) -> Polynomial:
-    total = {key: one.get(key, ZERO) + factor * other.get(key, ZERO) for key in {**one, **other}}
-    return {key: tidy(value) for key, value in total.items() if value != ZERO and not vanishes(value)}
+    total = {key: _tidied(one.get(key, ZERO) + factor * other.get(key, ZERO)) for key in {**one, **other}}
+    return {key: value for key, value in total.items() if value != ZERO}
+
+
+@lru_cache(CACHE_SIZE)
+def _tidied(e: Expr) -> Expr:
+    """Factoring is the slow step, and a plain sum of unlike products has little to gain from it."""
+    if e == ZERO or vanishes(e):
+        return ZERO
+    factors = [set(sympy.Mul.make_args(part.as_coeff_Mul()[1])) for part in sympy.Add.make_args(e)]
+    plain = all(len(part) == 1 and isinstance(next(iter(part)), (Leaf, sympy.log, sympy.Number)) for part in factors)
+    return e if plain else tidy(e)
 
 
 def _times(one: Polynomial, other: Polynomial) -> Polynomial:
@@ -109,7 +120,7 @@ class Expansion:
 
     def _polynomial(self, e: Expr) -> Polynomial | None:
         found = self._plainly(e)
-        return found if found is not None else self._plainly(cancelled(self._opened(e)))
+        return found if found is not None else self._plainly(_cancelled(self._opened(e)))
 
     def _opened(self, e: Expr) -> Expr:
         """With the logs of products written as sums, so that what cancels can."""
