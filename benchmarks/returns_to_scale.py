@@ -1,0 +1,84 @@
+"""Times the returns-to-scale economy, derived from one firm's problem, against SciPy on the paper's reduced equations.
+
+It takes the path of the UK's 127-sector input-output table, or finds it through HFDSL_TEST_DATA.
+"""
+
+import os
+import sys
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import pandas as pd
+from measure import in_new_process, timed, verdict
+from scipy import optimize
+
+from hfdsl import load
+
+DATA = Path(os.environ.get("HFDSL_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+BUYERS = ["Households", "Non-profit instns serving households", "Central government", "Local government"]
+REPEATS = 5
+
+
+def read(path):
+    """The shares and the default parameters of the model `returns_to_scale`."""
+    table = pd.read_csv(path, index_col=0, dtype={0: str})
+    keys = [key for key in table.index if key in table.columns]
+    columns = table[keys]
+    flows, spent = columns.loc[keys].to_numpy().T, table.loc[keys, BUYERS].to_numpy().sum(axis=1)
+    wages, surplus, output = columns.loc[
+        ["Compensation of employees", "Gross Operating Surplus", "Total output"]
+    ].to_numpy()
+    margin = np.clip(surplus / output, 0.02, 0.4)
+    alpha = flows / (flows.sum(axis=1) + wages)[:, None]
+    return alpha, spent / spent.sum(), 15 * margin, 2.5 * margin, 10 * margin**2, 1000
+
+
+def reduced(alpha, beta, mu, sigma, gamma, kappa):
+    """Log GDP and Domar weights, from the equations for log(P / W) and their exact Jacobian in supplement C.10."""
+    phi, one = sigma**2 / (2 * gamma), np.eye(len(mu))
+    c, net, constant = 2 * gamma * (1 - phi), one - alpha, -np.log(1 - phi) / 2 - np.log(kappa)
+    found = optimize.root(
+        lambda p: (mu + net @ p) ** 2 / 2 + c * (alpha @ p + constant),
+        np.zeros(len(mu)),
+        jac=lambda p: (mu + net @ p)[:, None] * net + c[:, None] * alpha,
+        tol=1e-10,
+    )
+    if not found.success:
+        sys.exit(f"the peer failed: {found.message}")
+    eta = 1 - c / (mu + net @ found.x)
+    return -beta @ found.x, np.linalg.solve(one - alpha.T * eta, beta)
+
+
+def run_peer(path):
+    reading, economy = timed(read, path)
+    solving, answer = timed(reduced, *economy)
+    return {"total": reading + solving, "solve": solving}, np.append(*answer)
+
+
+def run_hfdsl(path):
+    """Everything after the imports: parsing, deriving, reading the table, compiling, solving and verifying."""
+    total, results = timed(lambda: load("returns_to_scale", {"io": path}).solve(scenarios=[]))
+    return {"total": total, **results.seconds}, np.append(results["baseline"]["y"], results["baseline"]["domar"])
+
+
+def main():
+    path = Path(sys.argv[1]) if len(sys.argv) > 1 else DATA / "uk_io_2010" / "domestic_use.csv"
+    if not path.exists():
+        sys.exit(f"{path} is absent: give the path of an input-output table")
+    runs = []
+    for _ in range(REPEATS):
+        (ours, answer), (theirs, expected) = in_new_process(run_hfdsl, path)[0], run_peer(path)
+        if not np.allclose(answer, expected, rtol=1e-8, atol=0):
+            sys.exit(f"the answers differ: log GDP is {answer[0]} and {expected[0]}")
+        runs.append((ours, theirs))
+    ours, theirs = ({key: median(run[key] for run in side) for key in side[0]} for side in zip(*runs, strict=True))
+    parts = ", ".join(f"{key} {ours[key]:.3f}" for key in ("read", "compile", "solve"))
+    peer = f"SciPy {theirs['total']:.4f} s (solve {theirs['solve']:.4f})"
+    print(f"{len(answer) - 1} sectors: hfdsl {ours['total']:.2f} s ({parts}); {peer}")
+    met = [verdict(f"{key} time over SciPy's", ours[key] / theirs[key], 10) for key in ("solve", "total")]
+    sys.exit(not all(met))
+
+
+if __name__ == "__main__":
+    main()
