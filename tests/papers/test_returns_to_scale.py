@@ -213,8 +213,9 @@ def test_four_wedges_with_partial_rebates(tmp_path):
 
 def test_truncated_shocks():
     path = uk()
-    e, result = economy(path), solved("scale/truncated", path, depth=1)["baseline"]
-    eta, P, H, W = read(result, "eta_hat", "P", "H", "W")
+    e, results = economy(path), solved("scale/truncated", path, ["dispersed"], depth=1)
+    close(results["dispersed"]["y"], results["baseline"]["y"], 1e-8)  # Nothing changed, so no firm regrets its eta.
+    eta, P, H, W = read(results["baseline"], "eta_hat", "P", "H", "W")
     centre, root = e.mu + np.log(P / H), np.sqrt(1 - e.phi)
     edge = root / e.sigma * (-e.sigma - e.phi / (1 - e.phi) * centre)
     T1 = stats.norm.sf(edge) / stats.norm.sf(-1)
