@@ -8,15 +8,19 @@ demo: $(READY)
 	$(BIN)/hfdsl solve oligopoly
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 -rs
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 -rs
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# One BLAS thread, since threads that compete for cores make the small peers look slow. A missed target stops no later one.
 benchmark: $(READY)
-	$(BIN)/python benchmarks/cournot.py
+	-OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/cournot.py
+	-OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/trade.py
+	-OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/returns_to_scale.py
+	-OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/superstars.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -174,3 +174,35 @@ def test_quadrature_and_a_sample_agree_with_the_closed_form():
     )
     for name in ("W", "survivors"):
         assert abs(sample["mean"][name] - exact[name]) < 4 * sample["error"][name]
+
+
+def test_a_response_to_the_spread_of_a_draw():
+    text = """
+    set firm[f] continuum
+    param sd = 0.5
+    param x[f] ~ normal(0, sd)
+    var Y > 0
+    Y = sum(exp(x[f]^2 / 2) for f in firm)
+    report slope = derivative(Y, sd)
+    """
+    close(baseline(text)["slope"], 0.5 / 0.75**1.5)
+
+
+def test_a_truncated_draw_read_in_two_scenarios_counts_once_and_keeps_its_rank():
+    text = "set firm[f] continuum; param m = 0; param x[f] ~ truncated(normal(m, 1), 0, 4)\nscenario up { m = 1 }\n"
+    results = load(text + "report b = sum((x[f] + baseline.x[f]) / 2 for f in firm)").solve()
+    before, after = stats.truncnorm(0, 4).mean(), stats.truncnorm(-1, 3, loc=1).mean()
+    close([results["baseline"]["b"], results["up"]["b"]], [before, (before + after) / 2])
+
+
+def test_an_estimate_may_read_an_integral():
+    text = """
+        set firm[f] continuum; set seen[i] = 1..3
+        param shape = 3 in (1, inf); param a[f] ~ pareto(shape)
+        estimate { free shape; moments i - mean(a[f] for f in firm) for i in seen }
+    """
+    close(baseline(text)["shape"], 2)
+
+
+def test_compile_prints_the_formulas_of_a_nested_continuum(command):
+    assert "on a continuum" in command("compile", "returns_to_scale").out

@@ -139,7 +139,7 @@ def compile_model(
     from ..results.folder import staged
     from ..study.inspection import as_function
 
-    print(derivation(study.models[scenario]))
+    print(derivation(study.models[scenario], study.scenarios[scenario].model))
     if out:
         function = as_function(study, scenario)
         with staged(out) as stage:

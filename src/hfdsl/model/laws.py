@@ -95,7 +95,7 @@ class Laws:
             inside = all_of(
                 *(Op(sign, value, end) for sign, end in ((">=", lower), ("<=", upper)) if not end.is_infinite)
             )
-            value = Op("given", value, inside, distribution.kept_probability)
+            value = Op("given", value, inside, distribution.kept_probability, self._quantile(node, level))
             return _checked(value, distribution.valid, f"`truncated` needs {distribution.rule}")
         return self._quantile(node, Op("exponential level", level) if node.function.name == "pareto" else level)
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ..model.checked import Domain, Model
 from ..model.printing import Printer
 from ..model.rewrite import all_leaves, letters, map_leaves
 from ..model.terms import Expr, Leaf, Ref, is_op, is_sum
 
 
-def derivation(model: Model) -> str:
+def derivation(model: Model, written: Model) -> str:
+    # The derived model has lost its continua, whose letters its formulas still hold.
+    model = replace(model, sets={**written.sets, **model.sets})
     margins = [model.quantities[market.margin] for market in model.markets]
     as_margin: dict[Expr, Expr] = {}
     for market, margin in zip(model.markets, margins, strict=True):

@@ -15,6 +15,7 @@ from ..algebra import cancelled, tidy, vanishes
 # Each product of unknowns, with 1 for the constant, and its coefficient.
 Polynomial = dict[Expr, Expr]
 _MOST_TERMS, _MOST_FACTORED_LEAVES = 200, 3
+_cancelled = lru_cache(CACHE_SIZE)(cancelled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,16 +26,18 @@ class Term:
 
 
 def plus(one: Polynomial, other: Polynomial, factor: Expr = ONE) -> Polynomial:
-    total = {key: one.get(key, ZERO) + factor * other.get(key, ZERO) for key in {**one, **other}}
-    return {key: tidied for key, value in total.items() if (tidied := _tidied(value)) != ZERO}
+    total = {key: _tidied(one.get(key, ZERO) + factor * other.get(key, ZERO)) for key in {**one, **other}}
+    return {key: value for key, value in total.items() if value != ZERO}
 
 
 @lru_cache(CACHE_SIZE)
-def _tidied(value: Expr) -> Expr:
-    """Factoring is slow, and gains nothing once a coefficient mixes elasticities with a covariance's cells."""
-    if value == ZERO or vanishes(value):
+def _tidied(e: Expr) -> Expr:
+    """Factoring is the slow step, and gains little on a plain sum or on one that mixes many parameters."""
+    if e == ZERO or vanishes(e):
         return ZERO
-    return tidy(value) if len(outer_leaves(value)) <= _MOST_FACTORED_LEAVES else Op("kept", value)
+    factors = [set(sympy.Mul.make_args(part.as_coeff_Mul()[1])) for part in sympy.Add.make_args(e)]
+    plain = all(len(part) == 1 and isinstance(next(iter(part)), (Leaf, sympy.log, sympy.Number)) for part in factors)
+    return Op("kept", e) if len(outer_leaves(e)) > _MOST_FACTORED_LEAVES else e if plain else tidy(e)
 
 
 def _times(one: Polynomial, other: Polynomial) -> Polynomial:
@@ -97,6 +100,8 @@ class Expansion:
             return [Term(base[0].coefficient ** e.exp, plus({}, base[0].exponent, e.exp), base[0].rest ** e.exp)]
         if e.exp.is_Integer and 0 < e.exp <= 8:
             return reduce(self._product, [base] * int(e.exp))
+        if e.exp.is_Integer and e.exp < 0 and (polynomial := self.polynomial(e)) is not None:
+            return [Term(ONE, {}, written(polynomial))]
         if len(base) > 1 and all(not plus(term.exponent, base[0].exponent, -ONE) for term in base):
             rest = sympy.Add(*(term.coefficient * term.rest for term in base))
             return [Term(ONE, plus({}, base[0].exponent, e.exp), rest**e.exp)]
@@ -115,7 +120,7 @@ class Expansion:
 
     def _polynomial(self, e: Expr) -> Polynomial | None:
         found = self._plainly(e)
-        return found if found is not None else self._plainly(cancelled(self._opened(e)))
+        return found if found is not None else self._plainly(_cancelled(self._opened(e)))
 
     def _opened(self, e: Expr) -> Expr:
         """With the logs of products written as sums, so that what cancels can."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Any
 
 import sympy
@@ -21,6 +21,7 @@ from ...model.checked import (
     Requirement,
     ancestry,
 )
+from ...model.estimation import Estimation
 from ...model.printing import Printer
 from ...model.rewrite import (
     all_leaves,
@@ -28,14 +29,12 @@ from ...model.rewrite import (
     inline,
     letters,
     map_leaves,
-    outer_leaves,
     replace_leaves,
     substitute,
     unfold,
 )
 from ...model.scenarios import BASELINE, as_in
 from ...model.terms import (
-    CACHE_SIZE,
     ONE,
     ZERO,
     Expr,
@@ -46,7 +45,6 @@ from ...model.terms import (
     Op,
     Reduce,
     Ref,
-    Text,
     Uniform,
     all_of,
     choice,
@@ -55,9 +53,9 @@ from ...model.terms import (
 )
 from ..calculus import product_as_sum
 from .expansion import Expansion, written
-from .expectation import NODE_SETS, Expectation
+from .expectation import NODE_SETS
 from .firms import solve_firms
-from .regions import pieces
+from .integrand import mean_over, open_leaves
 
 
 def without_continua(model: Model, baseline: Model | None) -> Model:
@@ -166,7 +164,7 @@ class _Integration:
     def _in_draws(self, e: Expr) -> Expr:
         e = replace_leaves(
             e,
-            {x: self._presence(x.operands[0]) for x in _open_leaves(e) if is_op(x, "exists") and self._in_continuum(x)},
+            {x: self._presence(x.operands[0]) for x in open_leaves(e) if is_op(x, "exists") and self._in_continuum(x)},
         )
         e = inline(
             e, self._in_baseline, lambda x: as_in(BASELINE, Ref(x.target, x.indices), self._in_baseline), BASELINE
@@ -224,58 +222,12 @@ class _Integration:
             finite += [] if ties else [Letter(f"{firm.name}^", parent.set)]
         body, *tests = (self._integrated(substitute(self._in_draws(part), placed)) for part in (body, *conditions))
         outer = [test for test in tests if firm not in letters(test)]
-        value = self._expectation(choice(all_of(*(test for test in tests if test not in outer)), body, ZERO), firm)
+        value = mean_over(
+            firm,
+            choice(all_of(*(test for test in tests if test not in outer)), body, ZERO),
+            Printer(self._model.sets, ()),
+        )
         return fold("sum", finite, outer, value) if finite else choice(all_of(*outer), value, ZERO)
-
-    def _expectation(self, body: Expr, firm: Letter) -> Expr:
-        inner = next((x for x in _open_leaves(body) if isinstance(x, Reduce) and firm in letters(x)), None)
-        if inner is not None:
-            return self._with_sum_outside(body, inner, firm)
-        for given in [leaf for leaf in _open_leaves(body) if is_op(leaf, "given") and firm in letters(leaf)]:
-            value, inside, probability = given.operands
-            body = choice(inside, replace_leaves(body, {given: value}), ZERO) / probability
-        uniforms = [leaf for leaf in _open_leaves(body) if isinstance(leaf, Uniform) and firm in letters(leaf)]
-        if len({uniform.stream for uniform in uniforms}) < len(uniforms):
-            raise ModelError("an integral cannot hold one draw at two different indices")
-        draws = []
-        for uniform in uniforms:
-            normal, exponential = Op("normal draw", uniform), Op("exponential draw", uniform)
-            pareto = Op("exponential level", uniform)
-            draws.append(exponential if pareto in _open_leaves(body) else normal)
-            forms = {pareto: 1 - sympy.exp(-exponential), Op("ndtri", uniform): normal, uniform: Op("ndtr", normal)}
-            body = replace_leaves(body, forms)
-        if firm in letters(replace_leaves(body, dict.fromkeys(draws, Text("draw")))):
-            raise ModelError(
-                "the firms of a continuum differ only by their draws", hint="Declare the difference with `~`."
-            )
-        expansion = Expansion(draws)
-        describe = Printer(self._model.sets, ())
-        return sympy.Add(
-            *(
-                choice(
-                    all_of(*piece.settled),
-                    sympy.Add(
-                        *(Expectation(term, piece.cutoffs, describe).value() for term in expansion.terms(piece.body))
-                    ),
-                    ZERO,
-                )
-                for piece in pieces(body, expansion)
-            )
-        )
-
-    def _with_sum_outside(self, body: Expr, inner: Reduce, firm: Letter) -> Expr:
-        """Swaps the integral with a sum inside it, such as over destinations. The integrand must be linear in that sum."""
-        if not is_sum(inner) or not _is_linear_in(body, inner):
-            raise ModelError(
-                "an integrand must be linear in a sum that depends on the firm",
-                hint="Use a sample: `count n mass J / n`.",
-            )
-        bound, conditions, term = unfold(inner)
-        outer = [test for test in conditions if firm not in letters(test)]
-        term = choice(all_of(*(test for test in conditions if test not in outer)), term, ZERO)
-        return self._expectation(replace_leaves(body, {inner: ZERO}), firm) + fold(
-            "sum", bound, outer, self._expectation(_part_in(body, inner, term), firm)
-        )
 
     def model(self) -> Model:
         model = self._model
@@ -304,6 +256,9 @@ class _Integration:
                 )
             matches = {match: plain(match, "left", "right") for match in calibration.matches}
             tolerances = {matches[match]: within for match, within in calibration.tolerances.items()}
+            if isinstance(calibration, Estimation):
+                with calibration.origin.blamed():
+                    calibration = replace(calibration, terms=tuple(map(self._integrated, calibration.terms)))
             calibrations.append(replace(calibration, matches=tuple(matches.values()), tolerances=tolerances))
         origin = next(iter(model.sets.values())).origin
         sets = {name: x for name, x in model.sets.items() if not isinstance(model.members[name], Continuum)}
@@ -327,34 +282,3 @@ class _Integration:
             formulas=self._solved,
             complementarities=pairs,
         )
-
-
-@lru_cache(CACHE_SIZE)
-def _open_leaves(e: Expr) -> tuple[Leaf, ...]:
-    """The leaves outside sums, outermost first."""
-    found: dict[Leaf, None] = {}
-    for leaf in outer_leaves(e):
-        found.update(dict.fromkeys([leaf, *(x for part in leaf.operands for x in _open_leaves(part))]))
-    return tuple(found)
-
-
-def _is_linear_in(e: Expr, leaf: Leaf) -> bool:
-    holders = [part for part in (e.operands if isinstance(e, Op) else e.args) if leaf in _open_leaves(part)]
-    allowed = (
-        e.is_Add
-        or (e.is_Mul and len(holders) == 1)
-        or is_op(e, "kept")
-        or (is_op(e, "if") and e.operands[0] not in holders)
-    )
-    return not holders or (allowed and all(_is_linear_in(part, leaf) for part in holders))
-
-
-def _part_in(e: Expr, leaf: Leaf, term: Expr) -> Expr:
-    """What multiplies the leaf in a linear expression, times the term."""
-    if leaf not in _open_leaves(e) or e == leaf:
-        return term if e == leaf else ZERO
-    if e.is_Mul:
-        return sympy.Mul(*(_part_in(x, leaf, term) if leaf in _open_leaves(x) else x for x in e.args))
-    if is_op(e, "if"):
-        return choice(e.operands[0], *(_part_in(x, leaf, term) for x in e.operands[1:]))
-    return sympy.Add(*(_part_in(x, leaf, term) for x in (e.args or e.operands)))
