@@ -45,7 +45,7 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
         follows = name not in economy.given and quantity.value is not None and names(quantity.value)
         others[name] = freed, quantity.value if follows else Ref(name, quantity.domain.letters, STORED)
         definitions[name] = quantity.ref
-    definitions.update(_following(economy, set(unknowns)))
+    definitions.update(following(economy, set(unknowns)))
     opening: list[str] = []
 
     @cache
@@ -70,7 +70,7 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
     return Problem((*(equation.mapped(opened) for equation in model.equations), *matches), unknowns)
 
 
-def _following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
+def following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
     """The formulas of the parameters that move with an unknown one."""
     found: dict[str, Expr] = {}
     formulas = [x for x in economy.model.having("param") if x.value is not None and x.name not in economy.given]

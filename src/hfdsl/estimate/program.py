@@ -82,7 +82,7 @@ class Program:
     """`economy` holds the freed values to start from, or to pin."""
 
     def __init__(self, economy: Economy, estimation: Estimation, by_observation: bool = False) -> None:
-        observed, self._estimation, self._economy = estimation.observations, estimation, economy
+        observed, self._economy = estimation.observations, economy
         outputs = [
             (term, observed) if by_observation else (fold("sum", observed.letters, observed.conditions, term), domain)
             for term, domain in zip(estimation.terms, term_domains(estimation), strict=True)

@@ -8,7 +8,7 @@ from functools import partial, reduce
 
 import sympy
 
-from .terms import Expr, Op, all_of, any_of, choice, is_op
+from .terms import ONE, ZERO, Expr, Op, all_of, any_of, choice, is_op
 
 _EXACT_BELOW = 1e15
 
@@ -61,3 +61,7 @@ FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
 def extreme(name: str, values: list[Expr]) -> Expr:
     """`min(a, b, ...)` or `max(a, b, ...)`."""
     return reduce(lambda a, b: choice(Op("<=" if name == "min" else ">=", a, b), a, b), values)
+
+
+def clipped(value: Expr, lower: Expr = ZERO, upper: Expr = ONE) -> Expr:
+    return extreme("min", [extreme("max", [value, lower]), upper])

@@ -87,7 +87,7 @@ class Calls(Expressions):
             raise ModelError(f"`{name}` needs a `for` that says what it runs over", node.span, hint)
         self._check_count(node, 3 if name == "clip" else 1)
         if name == "clip":
-            return arithmetic.extreme("min", [arithmetic.extreme("max", values[:2]), values[2]])
+            return arithmetic.clipped(*values)
         if name == "se":
             return Op("se", values[0])
         if name == "added":

@@ -306,6 +306,11 @@ class Model:
     def continua(self) -> frozenset[str]:
         return frozenset(name for name, members in self.members.items() if isinstance(members, Continuum))
 
+    @property
+    def set_formulas(self) -> list[Expr]:
+        """The expressions that decide which elements the sets have."""
+        return [x for members in self.members.values() for x in vars(members).values() if hasattr(x, "args")]
+
     def having(self, role: Role) -> list[Quantity]:
         return [quantity for quantity in self.quantities.values() if quantity.role == role]
 

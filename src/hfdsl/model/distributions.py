@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import sympy
 from sympy import exp, log, oo
 
-from .arithmetic import extreme
+from .arithmetic import clipped, extreme
 from .terms import ONE, ZERO, Expr, Op, all_of, choice
 
 _Curve = Callable[[Expr], Expr]
@@ -34,10 +34,6 @@ class Distribution:
 
 def _between(lower: Expr, x: Expr, upper: Expr) -> Expr:
     return all_of(Op(">=", x, lower), Op("<=", x, upper))
-
-
-def _clipped(x: Expr) -> Expr:
-    return extreme("min", [extreme("max", [x, ZERO]), ONE])
 
 
 def _times_log(factor: Expr, x: Expr) -> Expr:
@@ -100,7 +96,7 @@ def uniform(lower: Expr, upper: Expr) -> Distribution:
         Op("<=", lower, upper),
         "its lower end first",
         lambda u: lower + (upper - lower) * u,
-        lambda x: _clipped((x - lower) / (upper - lower)),
+        lambda x: clipped((x - lower) / (upper - lower)),
         lambda x: choice(_between(lower, x, upper), -log(upper - lower), -oo),
     )
 
@@ -111,7 +107,7 @@ def beta(a: Expr, b: Expr) -> Distribution:
         all_of(Op(">", a, 0), Op(">", b, 0)),
         "positive shapes",
         lambda u: Op("betaincinv", a, b, u),
-        lambda x: Op("betainc", a, b, _clipped(x)),
+        lambda x: Op("betainc", a, b, clipped(x)),
         lambda x: choice(_between(ZERO, x, ONE), constant + _times_log(a - 1, x) + _times_log(b - 1, 1 - x), -oo),
     )
 
@@ -163,7 +159,7 @@ def truncated(whole: Distribution, lower: Expr, upper: Expr) -> Distribution:
         all_of(whole.valid, Op(">", mass, 0)),
         f"{whole.rule}, and some probability between its ends",
         quantile if inverse else None,
-        lambda x: _clipped(choice(far, top - tail(x) if tail else ZERO, whole.cdf(x) - start) / mass),
+        lambda x: clipped(choice(far, top - tail(x) if tail else ZERO, whole.cdf(x) - start) / mass),
         lambda x: choice(_between(lower, x, upper), whole.logpdf(x) - log(mass), -oo),
         whole.discrete,
         kept_probability=mass,

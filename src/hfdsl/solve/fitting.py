@@ -10,7 +10,7 @@ import numpy as np
 from ..compile.build import with_values
 from ..compile.coordinates import Coordinates
 from ..compile.functions import FUNCTIONS
-from ..compile.problem import Problem, pose
+from ..compile.problem import Problem, following, pose
 from ..data.cells import Array
 from ..data.economy import Economy
 from ..data.table import Table
@@ -31,20 +31,11 @@ _FLAT = 1e-6
 def is_smooth(economy: Economy, calibration: Calibration) -> bool:
     """Whether the matches can be solved together with the equilibrium, by Newton's method."""
     model, freed = economy.model, {selection.name for selection in calibration.free}
-    while (
-        more := {
-            x.name
-            for x in model.having("param")
-            if x.value is not None and x.name not in economy.given and names(x.value) & freed
-        }
-        - freed
-    ):
-        freed |= more
-    sizes = [x for members in model.members.values() for x in vars(members).values() if hasattr(x, "args")]
+    freed.update(following(economy, freed))
     problem = pose(economy, calibration)
     fixed = [x for part in problem.statements for x in part.domain.conditions]
     fixed += [limit for x in problem.unknowns.values() for limit in (x.bounds.lower, x.bounds.upper)]
-    if any(market.entry for market in model.markets) or any(names(x) & freed for x in (*sizes, *fixed)):
+    if any(market.entry for market in model.markets) or any(names(x) & freed for x in (*model.set_formulas, *fixed)):
         return False
     return not any(_jumps(leaf, problem) for x in problem.equations for leaf in all_leaves(x.left - x.right))
 

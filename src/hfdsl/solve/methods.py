@@ -44,4 +44,4 @@ def _smooth(
             return InteriorPath(economy, lambda trial: Search(trial, tools, calibration), what).solve()
         if has_cutoffs(problem, economy.model):
             return solve_with_cutoffs(economy, problem, lambda near, part: Search(near, tools, calibration, part), what)
-        return solve_in_parts(economy, tools, calibration, what, parent)
+        return solve_in_parts(economy, problem, tools, calibration, what, parent)

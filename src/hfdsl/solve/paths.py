@@ -31,10 +31,7 @@ class Path:
 
     def __init__(self, problem: Problem, target: Economy, origin: Economy | None) -> None:
         model = target.model
-        sizes = [
-            value for members in model.members.values() for value in vars(members).values() if hasattr(value, "args")
-        ]
-        held = frozenset().union(*map(names, [*_structure(problem), *sizes]))
+        held = frozenset().union(*map(names, [*_structure(problem), *model.set_formulas]))
         self._target, self._ends = target, {}
         self._held = {name: target.table(name) for name in held if model.quantities[name].role == "param"}
         for quantity in model.having("param"):

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..compile.problem import Problem, pose
+from ..compile.problem import Problem
 from ..data.economy import Economy
 from ..data.settings import overwritten
 from ..data.table import Table
@@ -71,11 +71,10 @@ class Split:
 
 
 def solve_in_parts(
-    economy: Economy, tools: Tools, calibration: Calibration | None, what: str, parent: Economy | None
+    economy: Economy, problem: Problem, tools: Tools, calibration: Calibration | None, what: str, parent: Economy | None
 ) -> Solution:
     """Parts that fail together are halved, so that one hard year holds up no other."""
     with tools.watch.timing("compile"):
-        problem = pose(economy, calibration)
         split = Split(problem, economy)
     waiting, residual = split.runs(), 0.0
     solved: dict[str, Table] = {}

@@ -52,11 +52,6 @@ def _converging(value: Expr, condition: Expr, message: str) -> Expr:
     return choice(condition, value, Op("invalid", Text(f"an integral diverges: {message}")))
 
 
-def _whole(e: Expr) -> Expr:
-    """A coefficient that no algebra will open."""
-    return Op("kept", e) if e.args else e
-
-
 def _length(slopes: Sequence[Expr]) -> Expr:
     return Op("kept", sympy.sqrt(sympy.Add(*(slope**2 for slope in slopes)) + _TINY**2))
 
@@ -109,7 +104,7 @@ class Expectation:
             {**x, ONE: x.get(ONE, ZERO) + shift * x[draw], draw: scale * x[draw]} if draw in x else x
             for x in self._cutoffs
         ]
-        return replace_leaves(rest, {draw: _whole(shift) + _whole(scale) * draw})
+        return replace_leaves(rest, {draw: Op("kept", shift) + Op("kept", scale) * draw})
 
     def _of_rest(self, rest: Expr) -> Expr:
         steps = all_of(*(Op(">=", x.get(ONE, ZERO), 0) for x in self._cutoffs if x.keys() <= {ONE}))
