@@ -1,4 +1,4 @@
-"""How long reading, compiling and solving take."""
+"""How long reading, compiling, solving and the deviation check take."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ _ticking: ContextVar[Stopwatch | None] = ContextVar("stopwatch", default=None)
 class Stopwatch:
     """Seconds spent on each activity, not counting those of another that it calls."""
 
-    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(("read", "compile", "solve"), 0.0))
+    seconds: dict[str, float] = field(
+        default_factory=lambda: dict.fromkeys(("read", "compile", "solve", "verify"), 0.0)
+    )
     _running: list[str] = field(default_factory=list)
 
     @contextmanager

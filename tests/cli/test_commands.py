@@ -32,7 +32,7 @@ def values(finished, scenario="baseline"):
 def test_json_is_one_object_with_every_scalar(trade):
     finished = trade("--json", "--solver", "ipopt")
     printed = json.loads(finished.out)
-    assert (finished.status, finished.err, set(printed["seconds"])) == (0, "", {"read", "compile", "solve"})
+    assert (finished.status, finished.err, set(printed["seconds"])) == (0, "", {"read", "compile", "solve", "verify"})
     assert printed["scenarios"]["more"]["converged"] and printed["scenarios"]["more"]["residual"] < 1e-10
     assert values(finished, "more") == pytest.approx({"k": 5, "name": "x", "Y": 2, "total": 10})
 

@@ -11,9 +11,9 @@ import sympy
 from ..errors import ModelError
 from ..model.checked import Conduct, Equation, Market, Model, ancestry
 from ..model.rewrite import index_letters, letters, names, substitute_index, unfold
+from ..model.separation import references
 from ..model.terms import ONE, Expr, Index, Leaf, Letter, Op, Reduce, Ref, is_op, is_sum
 from .calculus import Differential, Form, added, scaled
-from .separation import references
 
 
 def is_positive_variable(model: Model, name: str) -> bool:

@@ -7,13 +7,13 @@ import sympy
 from ..errors import ModelError, listing
 from ..model.checked import Chosen, Conduct, Market, Maximization, Model, Quantity
 from ..model.rewrite import fold, index_letters, substitute, substitute_index
+from ..model.separation import references
 from ..model.terms import ONE, ZERO, Expr, Index, Op, Ref, all_of, choice, fresh, same
 from .block import Block
 from .elimination import NestedResponse
 from .levels import determines
 from .nesting import Nesting, NotNested
 from .partials import partial, row_terms
-from .separation import references
 from .tangents import TangentResponse
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from ..errors import ModelError
 from ..model.checked import Domain, Equation, Origin, Quantity
 from ..model.rewrite import letters, substitute, substitute_index
+from ..model.separation import coordinate, separates
 from ..model.terms import (
     ONE,
     ZERO,
@@ -29,7 +30,6 @@ from ..model.terms import (
 from .block import Block
 from .calculus import Differential, Form
 from .partials import row_terms
-from .separation import coordinate, separates
 from .sums import total
 
 _MOVE = "move"

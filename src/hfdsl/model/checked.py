@@ -11,7 +11,7 @@ import sympy
 
 from ..errors import ModelError, Span
 from .rewrite import substitute
-from .terms import Expr, Index, Letter, Parent, Ref, conjuncts
+from .terms import Expr, Index, Letter, Parent, Ref, Rule, conjuncts
 
 if TYPE_CHECKING:
     from .curvature import Curvature
@@ -306,6 +306,8 @@ class Model:
     complementarities: tuple[Complementarity, ...]
     # What a continuum's firms have, once the continuum is gone and their variables are solved for as formulas.
     formulas: Mapping[str, Quantity] = field(default_factory=dict)
+    # For each sum over a continuum that a firm takes as given, the variable that holds its value.
+    integrals: Mapping[Rule, str] = field(default_factory=dict)
     figures: tuple[Figure, ...] = ()
     curvatures: tuple[Curvature, ...] = ()
 

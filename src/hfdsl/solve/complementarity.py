@@ -12,9 +12,10 @@ from ..data.table import Table
 from ..derive.complementarity import SMOOTHING, binding_name, gap_name
 from ..errors import SolveError
 from ..model.checked import Complementarity
+from ..model.magnitude import magnitude
 from ..model.terms import Op
 from .equilibrium import Search, Solution
-from .verify import LIMIT, magnitude
+from .verify import LIMIT
 
 _FIRST_SMOOTHINGS = (1e-2, 1e-6, 1e-12)
 _MOST_STEPS, _MOST_SWAPS = 40, 8

@@ -14,10 +14,10 @@ from ..data.frame import distinct_rows
 from ..data.statistics import ranks
 from ..data.table import Table
 from ..derive.partials import row_terms
-from ..derive.separation import separates
 from ..errors import HfdslError, ModelError
 from ..model.checked import IN_LEVELS, Domain, Equation, Market, Model, ancestry
 from ..model.rewrite import inline, map_leaves, names
+from ..model.separation import separates
 from ..model.terms import ZERO, Expr, Leaf, Op, Reduce, Ref
 
 # A gain that differs from the cost by less than this share of it is a tie, and makes no one move.

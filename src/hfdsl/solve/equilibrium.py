@@ -39,6 +39,8 @@ class Solution:
     economy: Economy
     residual: float
     notes: tuple[str, ...] = ()
+    # The largest relative gain that the deviation check found, or None if no decision maker was checked.
+    deviation: float | None = None
 
 
 def _newton(system: System, patient: bool = True) -> Outcome:

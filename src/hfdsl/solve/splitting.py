@@ -10,9 +10,9 @@ from ..compile.problem import Problem
 from ..data.economy import Economy
 from ..data.settings import overwritten
 from ..data.table import Table
-from ..derive.separation import coordinate, separates
 from ..model.checked import Calibration, Domain
 from ..model.rewrite import index_letters
+from ..model.separation import coordinate, separates
 from ..model.terms import Index, Key, Letter, Op
 from .equilibrium import Search, Solution, Tools
 

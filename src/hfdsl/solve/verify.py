@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass
 
 import numpy as np
-import sympy
 
 from ..compile.problem import Problem
 from ..compile.system import TINY
@@ -14,8 +12,9 @@ from ..data.cells import Array
 from ..data.economy import Economy
 from ..data.evaluate import Evaluator
 from ..model.checked import Bounds, Equation
+from ..model.magnitude import magnitude
 from ..model.rewrite import names
-from ..model.terms import CACHE_SIZE, Expr, Op, Reduce, choice, is_op, is_sum
+from ..model.terms import Op, choice
 
 LIMIT = 1e-8
 _PLAINLY_HOLDS = LIMIT / 10
@@ -28,24 +27,6 @@ class Miss:
     error: float
     equation: Equation | None = None
     row: int = 0
-
-
-@lru_cache(CACHE_SIZE)
-def magnitude(e: Expr) -> Expr:
-    """The size of the terms before they cancel, which rounding errors are relative to."""
-    if e.is_Add or e.is_Mul:
-        return e.func(*map(magnitude, e.args))
-    if is_sum(e):
-        return Reduce(replace(e.rule, operands=(magnitude(e.rule.operands[0]),)), e.indices)
-    if is_op(e, "if"):
-        return choice(e.operands[0], *map(magnitude, e.operands[1:]))
-    if is_op(e, "kept"):
-        return magnitude(e.operands[0])
-    if e.is_Pow and e.exp.is_Integer and e.exp > 0:
-        return magnitude(e.base) ** e.exp
-    if isinstance(e, sympy.log) or is_op(e, "sin", "cos"):
-        return Op("abs", e) + 1
-    return abs(e) if e.is_Number else Op("abs", e)
 
 
 def worst_miss(problem: Problem, economy: Economy) -> Miss:

@@ -54,6 +54,8 @@ class Study:
         self._responses = Responses(self)
         self._ready = False
         self.other_starts = 0
+        # Whom the deviation check covers: "all", "sample" or "none".
+        self.verify = "sample"
         self.estimates: list[Estimates] = []
         # The scenarios that a bootstrap solves in its first pass.
         self.wanted = list(scenarios)

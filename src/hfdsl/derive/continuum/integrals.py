@@ -326,6 +326,7 @@ class _Integration:
             calibrations=tuple(calibrations),
             requirements=tuple(self._requirements()),
             formulas=self._solved,
+            integrals={whole.rule: variable.name for whole, variable in self._added.items()},
             curvatures=tuple(self._curvatures()),
             complementarities=pairs,
         )

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
 
-from ..model.checked import Equation, Model, ancestry
-from ..model.rewrite import names, outer_leaves, substitute_index, unfold
-from ..model.terms import Expr, Index, Key, Reduce, Ref, is_op
+from .checked import Equation, Model, ancestry
+from .rewrite import names, outer_leaves, substitute_index, unfold
+from .terms import Expr, Index, Key, Reduce, Ref, is_op
 
 
 def coordinate(indices: Sequence[Index], term: Index, model: Model) -> Index | None:
