@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from .errors import ModelError, check_names, counted
+from .errors import ModelError, SolveError, check_names, counted
 from .results.arguments import as_path
 from .results.job import Job, Loaded
 from .results.replications import replicate
@@ -48,20 +48,24 @@ class Model:
         other_equilibria: int = 0,
         workers: int | None = None,
         cluster: str | None = None,
+        verify: str = "sample",
+        strict: bool = False,
     ) -> Results:
         """Runs the fitting blocks, and solves the baseline and every scenario, or only those named.
 
         `set` gives parameters new values and `conduct` gives markets new conducts, both before fitting.
         `time_limit` is in seconds. `other_equilibria` is a number of scattered starts to look for another from.
         Tasks, such as a bootstrap's draws, run in `workers` processes or on the Dask scheduler at the address `cluster`.
-        Raises ModelError for a fault in the model or its data, and SolveError if no solution is found.
-        The error's `results` holds the scenarios that were solved.
+        `verify` says which decision makers are checked for a gainful deviation: "all", a "sample" or "none".
+        Raises ModelError for a fault in the model or its data, and SolveError if no solution is found or, with `strict`,
+        if there is any note. The error's `results` holds the scenarios that were solved.
         """
-        job = Job(set, conduct, scenarios, seed, solver, time_limit, other_equilibria, workers, cluster)
+        job = Job(set, conduct, scenarios, seed, solver, time_limit, other_equilibria, workers, cluster, verify, strict)
         outcome = self._loaded.solved(job)
         for failure in outcome.failures.values():
             failure.results = outcome.results
             raise failure
+        _check_strict(job, outcome.results.notes, outcome.results)
         warn_of(outcome.results.notes)
         return outcome.results
 
@@ -72,7 +76,9 @@ class Model:
 
         Gives a row for each scenario and single value, with its `mean` and the Monte Carlo `error` of that mean.
         """
-        found = replicate(self._loaded, _job(options), replications, _folder(out), restart)
+        job = _job(options)
+        found = replicate(self._loaded, job, replications, _folder(out), restart)
+        _check_strict(job, found.notes, found.table)
         warn_of(found.notes)
         return found.table
 
@@ -85,10 +91,16 @@ class Model:
         as a list of dicts or a DataFrame. A point that fails has `converged` false. With a folder `out`, each point is
         saved when it is solved, and a second call resumes, unless `restart`. If `cold`, no point starts from another.
         """
-        table = sweep(self._loaded, _job(options), points_of(vary), _folder(out), cold, restart)
+        job = _job(options)
+        table = sweep(self._loaded, job, points_of(vary), _folder(out), cold, restart)
         converged, _, failure, notes = (table[name] for name in table.attrs["status"])
-        for column, count in ((failure, (~converged).sum()), (notes, notes.notna().sum())):
-            warn_of([f"see the column `{column.name}` for {counted(count, 'row')} of the sweep"] if count else [])
+        pointers = [
+            f"see the column `{column.name}` for {counted(count, 'row')} of the sweep"
+            for column, count in ((failure, (~converged).sum()), (notes, notes.notna().sum()))
+            if count
+        ]
+        _check_strict(job, pointers, table)
+        warn_of(pointers)
         return table
 
     def __repr__(self) -> str:
@@ -108,6 +120,13 @@ class Model:
 def _job(options: Mapping[str, Any]) -> Job:
     check_names(options, (field.name for field in fields(Job)), "option")
     return Job(**options)
+
+
+def _check_strict(job: Job, notes: Sequence[str], results: Results | pd.DataFrame) -> None:
+    if job.strict and notes:
+        error = SolveError("\n".join(["with `strict`, a note is a failure:", *notes]))
+        error.results = results
+        raise error
 
 
 def _folder(out: str | Path | None) -> Path | None:

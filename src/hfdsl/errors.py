@@ -129,7 +129,7 @@ class CircleError(ModelError):
 
 
 class SolveError(HfdslError):
-    """No solution was found."""
+    """No solution was found, or a strict run has a note."""
 
 
 class Faults:

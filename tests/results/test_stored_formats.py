@@ -33,6 +33,7 @@ def test_a_result_folder_loads():
     assert (results["baseline"]["ceiling"], results["baseline"]["label"]) == (math.inf, "@home")
     close(results.estimates["estimate"], [15 / 4], 1e-6)
     assert results.provenance["seed"] == 7 and results.provenance["parameters"] == {"ceiling": "inf"}
+    assert [x.deviation for x in results.values()] == [None, None] and results.provenance["verify"] == "none"
 
 
 def test_a_sweep_loads():

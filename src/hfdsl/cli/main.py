@@ -34,7 +34,8 @@ COMMANDS = {
 _ESTIMATE = "Print the estimates with their standard errors, and solve the model at them."
 _EPILOG = """Begin with `hfdsl models` and `hfdsl solve oligopoly`. `hfdsl COMMAND --help` lists a command's options.
 
-The exit status is 0 if all was solved, 2 for a fault in the model, data or arguments, and 3 if no solution was found.
+The exit status is 0 if all was solved, 2 for a fault in the model, data or arguments, and 3 if no solution was found
+or `--strict` met a note.
 """
 
 

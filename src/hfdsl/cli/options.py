@@ -5,7 +5,7 @@ from __future__ import annotations
 import gc
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
@@ -16,6 +16,7 @@ from ..deadline import heeding_interrupts
 from ..progress import progress_bars
 from .arguments import pairs_of, read_parameters, value_of
 from .completion import conducts, declared, models
+from .log import log_shown
 
 if TYPE_CHECKING:
     from ..results.job import Job, Loaded
@@ -112,10 +113,26 @@ class SolveOptions(ModelOptions):
     other_equilibria: Annotated[
         int, Option(metavar="N", help="Look for another equilibrium from N scattered starts.")
     ] = 0
+    verify: Annotated[
+        str,
+        Option(
+            metavar="all|sample|none",
+            help="Which decision makers to check for a gainful deviation.",
+            autocompletion=lambda: ["all", "sample", "none"],
+        ),
+    ] = "sample"
+    strict: Annotated[bool, Option("--strict", help="Treat any note as a failure, with exit status 3.")] = False
+    verbose: Annotated[
+        bool, Option("--verbose", help="Show each strategy, linear solver and iteration on standard error.")
+    ] = False
 
     def job(self) -> Job:
-        shared = ("solver", "workers", "cluster", "time_limit", "other_equilibria")
-        return replace(super().job(), scenarios=self.scenario or None, **{x: getattr(self, x) for x in shared})
+        shared = ("solver", "cluster", "time_limit", "other_equilibria", "verify", "strict")
+        # The log shows this process alone, so it starts no workers unasked.
+        workers = 1 if self.verbose and self.workers is None and self.cluster is None else self.workers
+        return replace(
+            super().job(), scenarios=self.scenario or None, workers=workers, **{x: getattr(self, x) for x in shared}
+        )
 
     def solved(self, out: Path | None = None, restart: bool = False) -> Run:
         job = self.job()
@@ -140,9 +157,10 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
     members = {name: _members(group) for name, group in groups.items()}
 
     def spread(**given: Any) -> None:
+        is_verbose = given.get("verbose")
         grouped = {name: group(**{x.name: given.pop(x.name) for x in members[name]}) for name, group in groups.items()}
         gc.enable()
-        with heeding_interrupts():
+        with heeding_interrupts(), log_shown() if is_verbose else nullcontext():
             command(**grouped, **given)
 
     flat = [member.replace(kind=member.KEYWORD_ONLY) for name, x in own.items() for member in members.get(name, [x])]

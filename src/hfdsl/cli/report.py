@@ -29,6 +29,7 @@ def command(
     check_target(out, [], is_sealed)
     outcome = options.solved()
     print_notes(outcome)
+    notes = []
     if outcome.has_results:
         with progress_bars() as bars:
             bars.working("Writing the report")
@@ -37,4 +38,4 @@ def command(
             notes = write_report(outcome, out)
         tell(notes)
         print(f"Wrote {out}")
-    finish(outcome)
+    finish(outcome, options, notes)

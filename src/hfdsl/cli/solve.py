@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -36,7 +36,6 @@ def command(
         check_request(out, formats or ())
     if replications is not None:
         _replicate(options, replications, out, restart, as_json)
-        return
     outcome = options.solved(out, restart)
     if as_json:
         print(json.dumps(outcome.summary()))
@@ -45,14 +44,15 @@ def command(
 
         print_run(outcome)
     print_notes(outcome)
+    notes = []
     if out and outcome.has_results:
         from ..results.saving import write_folder
 
-        tell(write_folder(outcome, out, formats or ()))
-    finish(outcome)
+        tell(notes := write_folder(outcome, out, formats or ()))
+    finish(outcome, options, notes)
 
 
-def tell(notes: Iterable[str]) -> None:
+def tell(notes: Sequence[str]) -> None:
     for note in notes:
         print(f"Note: {note}", file=sys.stderr)
 
@@ -63,11 +63,21 @@ def print_notes(outcome: Run) -> None:
         print(failure, file=sys.stderr)
 
 
-def finish(outcome: Run) -> NoReturn:
-    raise typer.Exit(FAULT if outcome.has_fault else NO_SOLUTION if outcome.failures else 0)
+def finish(outcome: Run, options: SolveOptions, other_notes: Sequence[str]) -> NoReturn:
+    if outcome.failures:
+        raise typer.Exit(FAULT if outcome.has_fault else NO_SOLUTION)
+    finish_solved(options, bool(outcome.results.notes or other_notes))
 
 
-def _replicate(options: SolveOptions, count: int, out: Path | None, restart: bool, as_json: bool) -> None:
+def finish_solved(options: SolveOptions, has_notes: bool) -> NoReturn:
+    """Ends a command in which everything was solved."""
+    if options.strict and has_notes:
+        print("With `--strict`, a note is a failure.", file=sys.stderr)
+        raise typer.Exit(NO_SOLUTION)
+    raise typer.Exit
+
+
+def _replicate(options: SolveOptions, count: int, out: Path | None, restart: bool, as_json: bool) -> NoReturn:
     from ..results.replications import replicate
     from .tables import print_replications
 
@@ -77,3 +87,4 @@ def _replicate(options: SolveOptions, count: int, out: Path | None, restart: boo
     else:
         print_replications(found)
     tell(found.notes)
+    finish_solved(options, bool(found.notes))

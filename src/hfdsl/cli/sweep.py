@@ -13,6 +13,7 @@ from ..errors import ModelError, counted
 from .arguments import pairs_of, read_points, values_of
 from .completion import declared
 from .options import NO_SOLUTION, Formats, Json, Restart, SolveOptions
+from .solve import finish_solved
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,8 +66,10 @@ def command(
         print(encoded(table, "csv").decode(), end="")
     if notes.notna().any():
         print(f"Note: some results are not exact; see the column `{notes.name}`.", file=sys.stderr)
-    _print_failures(table[~converged], failure.name)
-    raise Exit(0 if converged.all() else NO_SOLUTION)
+    if not converged.all():
+        _print_failures(table[~converged], failure.name)
+        raise Exit(NO_SOLUTION)
+    finish_solved(options, notes.notna().any())
 
 
 def _print_failures(failed: pd.DataFrame, column: str) -> None:

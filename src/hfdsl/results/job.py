@@ -34,6 +34,8 @@ from .arguments import as_mapping, as_names, as_path
 from .provenance import CONDUCT, Provenance, plain
 from .run import Run, run
 
+COVERAGES = ("all", "sample", "none")
+
 
 @dataclass(frozen=True)
 class Job:
@@ -48,9 +50,13 @@ class Job:
     other_equilibria: int = 0
     workers: int | None = None
     cluster: str | None = None
+    verify: str = "sample"
+    strict: bool = False
 
     def __post_init__(self) -> None:
         check_names([self.solver], SOLVERS, "solver")
+        if not isinstance(self.verify, str) or self.verify not in COVERAGES:
+            raise ModelError(f"`verify` must be `all`, `sample` or `none`, not `{self.verify}`")
         for what, number in (("seed", self.seed), ("number of starts for other equilibria", self.other_equilibria)):
             if not isinstance(number, Integral) or number < 0:
                 raise ModelError(f"the {what} must be a whole number from 0 up, not `{number}`")
@@ -106,7 +112,7 @@ class Loaded:
 
     def study(self, job: Job, data: Mapping[str, Any] | None = None) -> Study:
         study = Study(self.under(job.conduct), data or self.data, job.set or {}, job.solver, job.seed)
-        study.other_starts = job.other_equilibria
+        study.other_starts, study.verify = job.other_equilibria, job.verify
         study.watch.seconds["compile"] += self._seconds
         self._seconds = 0.0
         return study
@@ -141,6 +147,7 @@ class Loaded:
             job.seed,
             job.solver,
             self.other_files,
+            job.verify,
         )
 
     def _digests(self, job: Job) -> dict[str, str]:
@@ -161,6 +168,7 @@ class Loaded:
                         job.seed,
                         job.solver,
                         job.other_equilibria,
+                        job.verify,
                     ]
                 ),
             ],

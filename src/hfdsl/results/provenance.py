@@ -39,6 +39,7 @@ class Provenance:
     seed: int = 0
     solver: str = "auto"
     other_files: tuple[Path, ...] = ()
+    verify: str = "sample"
 
     def __post_init__(self) -> None:
         # Hashing waits until it is asked for. Until then, it is enough to know whether a table has changed.
@@ -86,6 +87,7 @@ class Provenance:
             "conduct": dict(self.conduct),
             "seed": int(self.seed),
             "solver": self.solver,
+            "verify": self.verify,
             "versions": {"python": platform.python_version(), **{name: version_of(name) for name in _PACKAGES}},
         }
 

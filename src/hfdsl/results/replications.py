@@ -34,9 +34,11 @@ class Replications:
         runs, scenarios = list(self.summaries.values()), {}
         for name in runs[0]["scenarios"]:
             rows = self.table[self.table.index.get_level_values("scenario") == name].droplevel("scenario")
+            deviations = [run["scenarios"][name]["deviation"] for run in runs]
             scenarios[name] = {
                 "converged": True,
                 "residual": max(run["scenarios"][name]["residual"] for run in runs),
+                "deviation": max((x for x in deviations if x is not None), default=None),
                 "values": {key: finite(value) for key, value in rows["mean"].items()},
                 "errors": {key: finite(value) for key, value in rows["error"].items()},
             }

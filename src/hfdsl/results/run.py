@@ -47,12 +47,18 @@ class Run:
                 scenarios[name] = {
                     "converged": False,
                     "residual": None,
+                    "deviation": None,
                     "values": {},
                     "error": str(self.failures[name]),
                 }
                 continue
             values = {key: finite(value) for key, value in self.scalars(name).items()}
-            scenarios[name] = {"converged": True, "residual": self.results[name].residual, "values": values}
+            scenarios[name] = {
+                "converged": True,
+                "residual": self.results[name].residual,
+                "deviation": finite(self.results[name].deviation),
+                "values": values,
+            }
         return {
             "scenarios": scenarios,
             "seconds": self.results.seconds,
@@ -96,7 +102,8 @@ def run(study: Study, wanted: str | Iterable[str] | None) -> Run:
                 solution = study.solution(name)
                 with study.watch.timing("solve"), within(what):
                     failures |= _tabulate_reports(study, solution.economy)
-            solved[name], economies[name] = ScenarioResult(solution.economy, solution.residual), solution.economy
+            solved[name] = ScenarioResult(solution.economy, solution.residual, solution.deviation)
+            economies[name] = solution.economy
         except HfdslError as error:
             if name == BASELINE and not isinstance(error, SolveError):
                 raise

@@ -74,7 +74,7 @@ class StoredResults(Results):
         estimates = pd.DataFrame(rows) if rows else estimates_table([])
         estimates.attrs["fits"] = manifest.get("fits", [])
         super().__init__(scenarios, manifest["seconds"], manifest["notes"], estimates, failures)
-        self._record = {key: manifest[key] for key in RECORD}
+        self._record = {key: manifest[key] for key in RECORD} | {"verify": manifest.get("verify", "none")}
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -83,7 +83,7 @@ class StoredResults(Results):
 
 class _Scenario(ScenarioResult):
     def __init__(self, outcome: Mapping[str, Any], quantities: Mapping[str, Any], read: Callable[[str], bytes]) -> None:
-        self.residual = outcome["residual"]
+        self.residual, self.deviation = outcome["residual"], outcome.get("deviation")
         self._single = {name: _value(value) for name, value in outcome["values"].items()}
         self._single |= {name: float(text) for name, text in outcome["infinite"].items()}
         self._tables = {tuple(layout["sets"]): _table(read(layout["file"]), layout) for layout in outcome["tables"]}

@@ -106,9 +106,10 @@ def table_of(loaded: Loaded, job: Job, points: Sequence[Point], outcomes: Sequen
             values.append(found["values"])
             notes = " ".join(summary["notes"]) or None
             failure = found["error"].partition("\n")[0] if "error" in found else None
-            statuses.append((found["converged"], found["residual"], failure, notes))
+            statuses.append((found["converged"], found["residual"], found.get("deviation"), failure, notes))
     where, results = pd.DataFrame(places), pd.DataFrame(values, index=range(len(values)))
-    status = pd.DataFrame(statuses, columns=["converged", "residual", "failure", "notes"]).astype({"residual": float})
+    status = pd.DataFrame(statuses, columns=["converged", "residual", "deviation", "failure", "notes"])
+    status = status.astype({"residual": float, "deviation": float})
     if SEED in varied and SEED not in loaded.model.quantities:
         where[SEED] = where[SEED].fillna(job.seed).astype(int)
     for name in (name for name in varied if name in results):
@@ -116,7 +117,8 @@ def table_of(loaded: Loaded, job: Job, points: Sequence[Point], outcomes: Sequen
     # The model's own names come first.
     status.columns = [f"{name}_" if name in loaded.model.quantities else name for name in status]
     table = pd.concat([where, status.iloc[:, :2], results, status.iloc[:, 2:]], axis=1)
-    table.attrs = {"varied": varied, "status": list(status)}
+    # Programs unpack `status` into four names, so `deviation` is not among them.
+    table.attrs = {"varied": varied, "status": list(status.columns.delete(2))}
     return table
 
 

@@ -82,10 +82,12 @@ class ScenarioResult(Mapping[str, Any]):
     """One scenario's values: a float for a single one, a pandas Series with the set's keys for an indexed one.
 
     Where something does not exist its value is NaN. `residual` is the largest relative error in any equation.
+    `deviation` is the largest relative gain that a decision maker could make by choosing otherwise, or None if nobody
+    was checked.
     """
 
-    def __init__(self, economy: Economy, residual: float) -> None:
-        self._economy, self.residual = economy, residual
+    def __init__(self, economy: Economy, residual: float, deviation: float | None = None) -> None:
+        self._economy, self.residual, self.deviation = economy, residual, deviation
         self._entries = {x.name: Entry(x.name, x.role, x.domain.sets, x.description) for x in shown(economy)}
 
     def __getitem__(self, name: str) -> Any:
@@ -137,7 +139,7 @@ class ScenarioResult(Mapping[str, Any]):
 class Results(Mapping[str, ScenarioResult]):
     """The solved scenarios by name, the baseline first.
 
-    `seconds` says how long reading, compiling and solving took. `notes` lists what holds only approximately.
+    `seconds` says how long reading, compiling, solving and verifying took. `notes` lists what holds only approximately.
     `estimates` has a row for each estimated value. `failures` says why each other scenario was not solved.
     """
 
