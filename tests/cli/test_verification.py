@@ -92,3 +92,10 @@ def test_a_strict_call_raises_with_its_results(run):
     assert solved.value.results["baseline"]["y"] == pytest.approx(2)
     assert swept.value.results.y.tolist() == pytest.approx([1, 3, 2, 2])
     assert replicated.value.results["mean"]["baseline", "y"] == pytest.approx(2)
+
+
+def test_verbose_shows_the_route_on_standard_error_for_that_command_alone(run):
+    Path("m.hfm").write_text("var x, y > 0; x + y^2 = 7; x^2 + y = 11")
+    shown, plain = run("solve", "--verbose"), run("solve")
+    assert re.search(r"^ +\d+\.\d\ds +linear solver for 2 unknowns: dense LU$", shown.err, re.MULTILINE)
+    assert (shown.out, plain.err) == (plain.out, "")

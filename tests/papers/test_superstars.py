@@ -336,3 +336,10 @@ def test_a_bad_row_is_named(reader, column, value, message):
 def test_no_row_is_dropped_in_silence(reader, column, value, message):
     with pytest.raises(hfdsl.ModelError, match=message):
         reader(column, value)
+
+
+def test_a_long_panel_is_factored_year_by_year_and_not_iterated(caplog):
+    tables = GENERATOR["simulate"](sectors=19, years=16, firm_years=3000)[0]
+    caplog.set_level("DEBUG", "hfdsl")
+    hfdsl.load("superstars/inversion", tables).solve(scenarios=[], verify="none")
+    assert "sparse LU" in caplog.text and "GMRES" not in caplog.text and "border" not in caplog.text

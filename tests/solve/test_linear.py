@@ -39,3 +39,55 @@ def test_long_paths_around_yearly_prices_are_eliminated_first():
     target = random.normal(size=len(rows))
     answer = factor_bordered(entries, *border_of(rows, columns))(target)
     close(answer, np.linalg.solve(entries.toarray(), target))
+
+
+def routes(caplog, entries, steps=1):
+    """What is logged while one plan solves the matrix for some steps. Each answer must satisfy the equations."""
+    caplog.set_level("DEBUG", "hfdsl")
+    ranks, target = np.ones(entries.shape[0]), np.ones(entries.shape[0])
+    plan = Elimination(entries.row, entries.col, ranks, ranks)
+    for _ in range(steps):
+        close(entries @ plan.factor(entries.data)(target), target, 1e-6)
+    return caplog.text
+
+
+def network(random, size, diagonal):
+    """Each row reads its own unknown and four others."""
+    links = np.arange(size).repeat(4), random.integers(0, size, 4 * size)
+    return (
+        sparse.coo_matrix((random.normal(size=4 * size), links), (size, size)) + diagonal * sparse.eye(size)
+    ).tocoo()
+
+
+@pytest.mark.parametrize("disguise", ["stored zeros", "equations in another order", "a link to the next year"])
+def test_separate_years_are_factored_and_not_iterated(caplog, disguise):
+    random = np.random.default_rng(0)
+    years = sparse.block_diag([network(random, 200, 5) for _ in range(30)], "coo")
+    rows, columns, values = years.row, years.col, years.data
+    if disguise == "stored zeros":
+        padding = network(random, 6000, 0)
+        rows, columns = np.append(rows, padding.row), np.append(columns, padding.col)
+        values = np.append(values, 0 * padding.data)
+    else:
+        if disguise == "a link to the next year":
+            firsts = np.arange(0, 5800, 200)
+            rows, columns, values = (
+                np.append(rows, firsts),
+                np.append(columns, firsts + 200),
+                np.append(values, [1] * 29),
+            )
+        rows = random.permutation(6000)[rows]
+    logged = routes(caplog, sparse.coo_matrix((values, (rows, columns))))
+    assert "6000 unknowns: sparse LU" in logged and "GMRES" not in logged
+
+
+def test_a_network_is_iterated(caplog):
+    logged = routes(caplog, network(np.random.default_rng(0), 6000, 5))
+    assert "6000 unknowns: GMRES" in logged and "gives way" not in logged
+
+
+def test_an_iteration_that_failed_is_not_tried_at_the_next_step(caplog, monkeypatch):
+    monkeypatch.setattr("hfdsl.solve.linear._SMALLEST_ITERATED", 0)
+    monkeypatch.setattr("hfdsl.solve.krylov._MOST_WORK", 0)
+    logged = routes(caplog, network(np.random.default_rng(0), 600, 0.5), steps=3)
+    assert logged.count("GMRES does not converge") == 1 and "600 unknowns: sparse LU" in logged

@@ -7,6 +7,7 @@ Jacobian of the same form. No matrix is ever assembled.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial, reduce
 
@@ -24,6 +25,7 @@ from .alignment import Tangled, by_cell, common_groups, finest_level
 from .factors import DENSE_UP_TO
 from .linear import Elimination
 
+_log = logging.getLogger(__name__)
 _FEWEST_CELLS = 100
 _LARGEST_BLOCK, _MOST_PORTS = 6, 24
 
@@ -175,7 +177,9 @@ class Condensation:
             try:
                 self.levels.append(level := _Level(jacobian, count))
             except Tangled:
+                _log.debug("linear solver: the cells of the next level are linked, so no kernel eliminates them")
                 break
+            _log.debug("linear solver: a kernel eliminates %d cells of %d unknowns each", level._size, len(level._rows))
             jacobian, count = level.rest, level.count
         self._rest, self._elimination = jacobian, Elimination(*jacobian.pattern, *jacobian.ranks())
 
@@ -208,5 +212,6 @@ class Condensation:
             parts = self._from_level(0, values, _split(target, whole.first_rows))
         answer = _joined(parts, [group for group, first in whole.first_columns.items() if first < len(target)])
         if not np.isfinite(answer).all():
+            _log.info("elimination in kernels meets a singular block, and gives way to the assembled Jacobian")
             raise np.linalg.LinAlgError
         return answer

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import logging
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +14,12 @@ from ..data.cells import Array
 from ..data.indexing import inverse as inverse_of
 from .factors import DENSE_UP_TO, Solve, border_of, factor_bordered, factor_dense, factor_sparse, thresholds
 from .graphs import connected_parts
-from .krylov import iterated, pivots_of, would_fill
+from .krylov import has_small_parts, iterated, pivots_of, would_fill
 
 if TYPE_CHECKING:
     from scipy import sparse
 
+_log = logging.getLogger(__name__)
 # A matrix with this share of its entries filled is treated as dense, up to that many places.
 _FULL, _MOST_DENSE = 0.05, 1 << 24
 _LARGEST_BLOCK, _SMALLEST_ITERATED = 100, 2500
@@ -57,10 +60,28 @@ class _Pattern:
         return _sparse("csr", (values[self._entries], self._columns, self._starts), self._shape)
 
 
+@dataclass
+class _History:
+    """What a plan has met so far. The plans for its Schur complements, which are made anew at each step, share it."""
+
+    failed_sizes: set[int] = field(default_factory=set)
+    routes: set[tuple[str, int]] = field(default_factory=set)
+
+    def log(self, route: str, size: int) -> None:
+        if (route, size) not in self.routes:
+            self.routes.add((route, size))
+            _log.debug("linear solver for %d unknowns: %s", size, route)
+
+
 class Elimination:
     """A plan for one sparsity pattern. Ranks say how fine the level of each row and column is."""
 
-    def __init__(self, rows: Array, columns: Array, row_ranks: Array, column_ranks: Array) -> None:
+    def __init__(
+        self, rows: Array, columns: Array, row_ranks: Array, column_ranks: Array, history: _History | None = None
+    ) -> None:
+        self._history = history or _History()
+        # The entries that have been other than zero; whether they form small separate parts; whether their LU factors fill.
+        self._live, self._is_split, self._fills = np.zeros(len(rows), bool), False, False
         self._rows, self._columns, self._size = rows, columns, len(row_ranks)
         self._shape, self._local, self._rest_fills = (self._size, self._size), 0, False
         self._border: tuple[Array, Array] | None = None
@@ -118,20 +139,40 @@ class Elimination:
     def _layout(self) -> sparse.coo_matrix:
         return _sparse("coo", (np.zeros(len(self._rows)), (self._rows, self._columns)), self._shape)
 
-    @cached_property
-    def _fills(self) -> bool:
-        return self._size >= _SMALLEST_ITERATED and would_fill(self._layout.tocsr())
+    def _survey(self, values: Array) -> None:
+        """Judges the pattern again if it has gained an entry.
+
+        Stored zeros do not count: they pad the cells that lack an entry, and so link parts that are separate.
+        """
+        size = self._size
+        if self._fills or size < _SMALLEST_ITERATED or not values[~self._live].any():
+            return
+        self._live |= values != 0
+        rows, columns = self._rows[self._live], self._columns[self._live]
+        self._is_split = has_small_parts(rows, columns, size)
+        self._fills = not self._is_split and would_fill(
+            _sparse("csr", (np.ones(len(rows)), (rows, columns)), self._shape)
+        )
 
     def factor(self, values: Array) -> Solve:
         """Raises LinAlgError if the matrix is singular."""
-        if not self._local and (self._border is None or self._fills or _is_dense(len(values), self._shape)):
+        if not self._local:
+            self._survey(values)
+        if not self._local and (
+            self._border is None or self._fills or self._is_split or _is_dense(len(values), self._shape)
+        ):
             return self._factor_whole(values)
         whole: list[Solve] = []
         matrix = copy.copy(self._layout)
         matrix.data = values
+        route = (
+            "sparse LU inside a dense border" if self._border else f"{self._local} of them eliminated in small blocks"
+        )
+        self._history.log(route, self._size)
         try:
             quick = factor_bordered(matrix, *self._border) if self._border else self._factor_in_batches(values)
         except np.linalg.LinAlgError:
+            _log.info("elimination meets a singular block, so all %d unknowns are solved together", self._size)
             return self._factor_whole(values)
 
         def solve(target: Array) -> Array:
@@ -140,6 +181,7 @@ class Elimination:
                 answer = quick(target)
                 if _is_accurate(matrix, answer, target):
                     return answer
+                _log.info("elimination is inaccurate, so all %d unknowns are solved together", self._size)
                 whole.append(self._factor_whole(values))
             return whole[0](target)
 
@@ -160,15 +202,22 @@ class Elimination:
         def factor_rest() -> Solve:
             schur = rest - below @ (inverse @ right)
             if self._is_network:
+                self._history.log("dense LU", len(schur))
                 return factor_dense(schur)
             schur = schur.tocoo()
-            plan = Elimination(schur.row, schur.col, *self._rest_ranks)
+            plan = Elimination(schur.row, schur.col, self._rest_ranks[0], self._rest_ranks[1], self._history)
+            solve = plan.factor(schur.data)
             self._rest_fills = not plan._local and plan._fills
-            return plan.factor(schur.data)
+            return solve
 
         # What the blocks add to a network is far denser than they are, so it is applied and not formed.
         solve_rest = (
-            iterated(lambda x: rest @ x - below @ (inverse @ (right @ x)), pivots_of(rest), factor_rest)
+            iterated(
+                lambda x: rest @ x - below @ (inverse @ (right @ x)),
+                pivots_of(rest),
+                factor_rest,
+                self._history.failed_sizes,
+            )
             if self._rest_fills
             else factor_rest()
         )
@@ -184,16 +233,24 @@ class Elimination:
         return solve
 
     def _factor_whole(self, values: Array) -> Solve:
+        self._survey(values)
         if not self._fills:
             return self._factor_directly(values)
+        self._history.log("GMRES, since LU factors would fill", self._size)
         matrix = _sparse("csr", (values, (self._rows, self._columns)), self._shape)
-        return iterated(matrix.dot, pivots_of(matrix), partial(self._factor_directly, values))
+        return iterated(
+            matrix.dot, pivots_of(matrix), partial(self._factor_directly, values), self._history.failed_sizes
+        )
 
     def _factor_directly(self, values: Array) -> Solve:
         size = self._size
         if size <= DENSE_UP_TO or _is_dense(len(values), (size, size)):
+            self._history.log("dense LU", size)
             return factor_dense(_dense(values, self._rows.astype(int) * size + self._columns, (size, size)))
-        return factor_sparse(_sparse("csc", (values, (self._rows, self._columns)), self._shape))
+        self._history.log("sparse LU", size)
+        matrix = _sparse("csc", (values, (self._rows, self._columns)), self._shape)
+        matrix.eliminate_zeros()
+        return factor_sparse(matrix)
 
 
 def _is_accurate(matrix: sparse.coo_matrix, answer: Array, target: Array) -> bool:
