@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..data.economy import Economy
-from ..data.settings import overwritten
+from ..data.settings import with_cells
 from ..data.table import Table
 from .coordinates import Coordinates
 from .grounding import Grounding
@@ -19,9 +19,7 @@ def with_values(economy: Economy, tables: dict[str, Table]) -> Economy:
     cells = {name: economy.cells(economy.model.domain_of(name)) for name in tables}
     partly = {name: table for name, table in tables.items() if table.cells.size != cells[name].size}
     economy = economy.changed({name: table for name, table in tables.items() if name not in partly})
-    merged = {
-        name: overwritten(economy.table(name), cells[name].match(x.cells), x.values) for name, x in partly.items()
-    }
+    merged = {name: with_cells(economy, name, table) for name, table in partly.items()}
     return economy.changed(merged) if merged else economy
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -11,7 +12,7 @@ from ..data.settings import selected
 from ..errors import ModelError, counted, listing
 from ..model.checked import Calibration, Equation, Model, Quantity
 from ..model.rewrite import inline, names
-from ..model.terms import STORED, ZERO, Expr, Ref, absent, all_of, any_of, choice
+from ..model.terms import STORED, ZERO, Expr, Ref, absent, all_of, any_of, choice, is_assigned
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +48,8 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
         quantity = model.quantities[name]
         freed = any_of(*(selection.condition for selection in calibration.free if selection.name == name))  # type: ignore[union-attr]
         unknowns[name] = replace(quantity, domain=quantity.domain.where(freed))
-        follows = name not in economy.given and quantity.value is not None and names(quantity.value)
-        others[name] = freed, quantity.value if follows else Ref(name, quantity.domain.letters, STORED)
+        follows = quantity.value is not None and names(quantity.value) and economy.follows(name)
+        others[name] = freed, _formula(economy, quantity) if follows else Ref(name, quantity.domain.letters, STORED)
         definitions[name] = quantity.ref
     definitions.update(following(economy, set(unknowns)))
     opening: list[str] = []
@@ -79,10 +80,26 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
 def following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
     """The formulas of the parameters that move with an unknown one."""
     found: dict[str, Expr] = {}
-    formulas = [x for x in economy.model.having("param") if x.value is not None and x.name not in economy.given]
-    while new := [x for x in formulas if x.name not in {*unknown, *found} and names(x.value) & {*unknown, *found}]:
-        found.update({x.name: choice(all_of(*x.domain.conditions), x.value, absent(x.name)) for x in new})
+    formulas = [x for x in economy.model.having("param") if x.value is not None]
+    moving = set(unknown)
+    while new := [x for x in formulas if x.name not in moving and names(x.value) & moving and economy.follows(x.name)]:
+        found.update({x.name: choice(all_of(*x.domain.conditions), _formula(economy, x), absent(x.name)) for x in new})
+        moving.update(found)
     return found
+
+
+def _formula(economy: Economy, parameter: Quantity) -> Expr:
+    """The parameter's formula, but for the cells that have been set or fitted."""
+    if parameter.name not in economy.given:
+        return parameter.value
+    return choice(is_assigned(parameter.ref), Ref(parameter.name, parameter.domain.letters, STORED), parameter.value)
+
+
+def tied_to_freed(economy: Economy, freed: Collection[str]) -> list[Quantity]:
+    """The freed parameters whose formula moves with a freed value. Their cells that are not freed follow it."""
+    moving = {*freed, *following(economy, set(freed))}
+    parameters = (economy.model.quantities[name] for name in freed)
+    return [x for x in parameters if x.value is not None and names(x.value) & moving and economy.follows(x.name)]
 
 
 def sizes(economy: Economy, parts: list[Equation] | list[Quantity]) -> list[int]:

@@ -25,7 +25,7 @@ from .joins import JoinedColumn, join_column
 from .members import find_elements
 from .ranges import remembered_rows
 from .sheet import Sheet, load_sheet
-from .table import Cells, Elements, Table
+from .table import Cells, Elements, Patched, Table, overwritten
 
 _T = TypeVar("_T")
 _MODEL, _EVERYTHING = "#model", "#everything"
@@ -40,7 +40,10 @@ class Solver(Protocol):
 
 
 class Economy:
-    """`given` holds what was set, fitted or solved. An economy never changes: `changed` makes another."""
+    """`given` holds what was set, fitted or solved. An economy never changes: `changed` makes another.
+
+    A given table may hold only some of a parameter's cells. The others follow the parameter's formula.
+    """
 
     def __init__(self, model: Model, sources: Mapping[str, Any], solver: Solver, seed: int) -> None:
         self.model, self._sources, self._solver, self.seed = model, sources, solver, seed
@@ -69,6 +72,18 @@ class Economy:
         other._memory = {key: entry for key, entry in self._memory.items() if stale.isdisjoint(entry[1])}
         other._reading = {}
         return other
+
+    def given_value(self, name: str) -> Table | Array | None:
+        """What `given` holds for the name. Whatever is being worked out then depends on it."""
+        self._note([name])
+        return self.given.get(name)
+
+    def follows(self, name: str) -> bool:
+        """Whether any cell of the parameter follows its formula."""
+        quantity, given = self.model.quantities[name], self.given.get(name)
+        if quantity.value is None or given is None:
+            return quantity.value is not None
+        return type(given) is Table and bool(len(_unassigned(quantity, given, self.cells(quantity.domain))))
 
     def under(self, solver: Solver) -> Economy:
         """The same economy, reading other scenarios from another solver. None may have been read yet."""
@@ -172,12 +187,20 @@ class Economy:
     def _tabulate(self, quantity: Quantity) -> Table:
         domain, given = self._domain(quantity), self.given.get(quantity.name)
         cells = self.cells(domain)
+        steps = _own_lags(quantity) if quantity.role == "param" and quantity.value is not None else []
         if isinstance(given, Table):
-            table = given.on(cells)
+            table, rows = given.on(cells), _unassigned(quantity, given, cells)
+            if isinstance(given, Patched):
+                table = overwritten(table, rows, np.broadcast_to(given.rest, len(rows)))
+            elif len(rows) and steps:
+                table = self._recursive(quantity, *steps[0], table, rows)
+            elif len(rows):
+                table = overwritten(table, rows, self.evaluator(domain, Need.SOME).only(rows).values(quantity.value))
         elif given is not None or quantity.value is None:
             table = Table(cells, np.broadcast_to(np.nan if given is None else given, cells.size))
-        elif quantity.role == "param" and (steps := _own_lags(quantity)):
-            table = self._recursive(quantity, *steps[0])
+        elif steps:
+            blank = Table(cells, np.full(cells.size, np.nan))
+            table = self._recursive(quantity, *steps[0], blank, np.arange(cells.size))
         else:
             need = Need.SOME if quantity.role == "param" else Need.ALL
             table = Table(cells, self.evaluator(domain, need).values(quantity.value))
@@ -185,18 +208,18 @@ class Economy:
             self._check_bounds(quantity, table)
         return table
 
-    def _recursive(self, quantity: Quantity, letter: Letter, shift: float) -> Table:
-        """A path such as `x[t] = 2 * x[t - 1]`, filled in one period at a time."""
-        frame, cells = self.frame(quantity.domain), self.cells(quantity.domain)
-        periods = self.evaluator(quantity.domain).numbers(Key(letter))
-        values = np.full(cells.size, np.nan)
+    def _recursive(self, quantity: Quantity, letter: Letter, shift: float, known: Table, unknown: Array) -> Table:
+        """A path such as `x[t] = 2 * x[t - 1]`, whose `unknown` rows are filled in one period at a time."""
+        frame, cells = self.frame(quantity.domain), known.cells
+        periods = self.evaluator(quantity.domain).numbers(Key(letter))[unknown]
+        values = known.values.copy()
         step = self.changed(
             model=replace(
                 self.model, quantities={**self.model.quantities, quantity.name: replace(quantity, bounds=Bounds())}
             )
         )
         for period in np.unique(periods)[:: 1 if shift < 0 else -1]:
-            rows, step = np.flatnonzero(periods == period), step.changed({quantity.name: Table(cells, values.copy())})
+            rows, step = unknown[periods == period], step.changed({quantity.name: Table(cells, values.copy())})
             values[rows] = Evaluator(step, frame.take(rows), Need.SOME).numbers(quantity.value)
         self._note(source for _, sources in step._memory.values() for source in sources)
         return Table(cells, values)
@@ -232,6 +255,15 @@ class Economy:
                     cause = described(*culprit, quantity.domain) if culprit else "gives no number there"
                     hint = f"Its formula {cause}. Correct the value, or leave such rows out with `where`."
         return ModelError(message, quantity.origin.span, hint)
+
+
+def _unassigned(quantity: Quantity, given: Table, cells: Cells) -> Array:
+    """The rows that the given table leaves to the quantity's formula."""
+    if given.cells is cells or quantity.role != "param" or quantity.internal:
+        return np.zeros(0, int)
+    if quantity.value is None and not isinstance(given, Patched):
+        return np.zeros(0, int)
+    return np.flatnonzero(given.cells.match(cells) < 0)
 
 
 def _own_lags(quantity: Quantity) -> list[tuple[Letter, float]]:

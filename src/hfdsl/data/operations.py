@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..model.checked import UseError
-from ..model.terms import ONE, RESPONSES, ZERO, Expr, Key, Op, Text
+from ..model.terms import ONE, RESPONSES, ZERO, Expr, Key, Op, Text, lookup
 from .cells import Array, Need, comparable, is_missing, is_text
 from .named import OPERATIONS
 from .special import nodes_and_weights, special_function
+from .table import Table
 
 if TYPE_CHECKING:
     from .evaluate import Evaluator
@@ -70,6 +71,14 @@ def _added(rows: Evaluator, key: Key) -> Array:
     return 1.0 * (rows.positions(key.indices[0]) >= len(elements) - elements.added)
 
 
+def _assigned(rows: Evaluator, name: Text, *keys: Expr) -> Array:
+    given = rows.economy.given_value(name.value)
+    if type(given) is not Table:
+        return np.array(float(given is not None))
+    indices = [lookup(key, elements.name) for key, elements in zip(keys, given.cells.sets, strict=True)]
+    return 1.0 * (rows.on(rows.frame, Need.NONE).places(name.value, given.cells, indices) >= 0)
+
+
 def _cell(rows: Evaluator, table: Text, row: Expr, column: Expr) -> Array:
     return rows.economy.grid(table.value).read(rows.values(row), rows.values(column), rows.need is not Need.NONE)
 
@@ -110,6 +119,7 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "position": lambda rows, key: 1.0 * rows.positions(key.indices[0]),
     "member": _member,
     "added": _added,
+    "assigned": _assigned,
     "cell": _cell,
     "node": _node,
     "checked": _checked,

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ModelError, counted, listing, suggest
-from ..model.checked import Domain, Selection
+from ..model.checked import Domain, Quantity, Selection
 from ..model.terms import Text
-from .cells import Array, Need, comparable, is_missing, is_number, is_text, show
+from .cells import Array, Need, comparable, is_missing, is_number, show
 from .economy import Economy
 from .sheet import to_cells
-from .table import Table
+from .table import Cells, Patched, Table, overwritten
 
 _YAML_WORDS = {"true": 1, "false": 0, ".inf": np.inf, "-.inf": -np.inf}
 
@@ -65,10 +65,10 @@ def _flattened(value: Any, prefix: tuple = ()) -> Iterable[tuple[tuple, Any]]:
 
 def _by_key(economy: Economy, name: str, value: Any) -> Table:
     """A mapping or Series changes the cells that it names; a list gives all of them, in input order."""
-    current = economy.table(name)
-    cells = current.cells
+    cells = _reach(economy, name)
     if not isinstance(value, Mapping | pd.Series | pd.DataFrame):
         values = to_cells(pd.Series(list(np.ravel(np.array(value, object)))))
+        cells = cells if len(values) == cells.size else economy.cells(economy.model.domain_of(name))
         if len(values) != cells.size:
             raise ModelError(f"`{name}` has {counted(cells.size, 'value')}, but is given {len(values):,}")
         return Table(cells, values)
@@ -87,53 +87,90 @@ def _by_key(economy: Economy, name: str, value: Any) -> Table:
     places = cells.find(positions, len(entries))
     if (places < 0).any() or len(set(places)) < len(places):
         raise ModelError(f"`{name}` is given a key twice, or one for which it does not exist")
-    return overwritten(current, places, to_cells(pd.Series([cell for _, cell in entries])))
+    return with_cells(economy, name, Table(cells.only(places), to_cells(pd.Series([cell for _, cell in entries]))))
 
 
-def overwritten(table: Table, rows: Array, values: Array) -> Table:
-    if len(rows) == table.cells.size:
-        table = Table(table.cells, np.zeros(len(rows), object if is_text(values) else float))
-    old, new = comparable(table.values, values)
-    old = old.copy()
-    old[rows] = new
-    return Table(table.cells, old)
+def reachable(quantity: Quantity) -> Domain:
+    """The cells that can be given a value: those that exist, or for an owner also those that act alone."""
+    return Domain(quantity.domain.letters) if quantity.owner else quantity.domain
+
+
+def with_cells(economy: Economy, name: str, new: Table) -> Table:
+    """What is given of the name once these cells are given too. A parameter's other cells still follow its formula."""
+    quantity, old = economy.model.quantities[name], economy.given.get(name)
+    cells = economy.cells(reachable(quantity))
+    new = new.only(np.flatnonzero(cells.match(new.cells) >= 0))
+    places = cells.match(new.cells)
+    if old is not None and type(old) is not Table:
+        rest = old.rest if isinstance(old, Patched) else old
+        return Patched(cells, overwritten(economy.table(name).on(cells), places, new.values).values, rest)
+    if len(places) == cells.size:
+        return new.on(cells)
+    # A constant has nothing to follow, and a whole table is quicker to read.
+    is_constant = quantity.value is not None and quantity.value.is_Number and not quantity.domain.conditions
+    if quantity.role != "param" or is_constant:
+        return overwritten(economy.table(name), places, new.values)
+    if old is None:
+        return new
+    is_given = old.cells.match(cells) >= 0
+    is_given[places] = True
+    return overwritten(old.on(cells), places, new.values).only(np.flatnonzero(is_given))
 
 
 def assigned(parent: Economy, start: Economy, assignments: Sequence[Selection]) -> dict[str, Table]:
-    """The parameters of `start` after the assignments, all of which read the parent."""
-    tables = _assigned(parent, start, assignments)
-    after = start.changed(tables)
+    """What is given of each assigned parameter of `start` after the assignments, all of which read the parent."""
+    after, names = start, dict.fromkeys(x.name for x in assignments)
+    for x in assignments:
+        # Another parameter's assignment may change which cells exist, so it is left out here.
+        table = with_cells(start.changed(_given(after, [x.name])), x.name, _assigned(parent, x))
+        after = after.changed({x.name: table})
     # Cells that the scenario itself brings into being have no parent to read, so they read the scenario.
-    grown = {
-        name
-        for name, table in tables.items()
-        if (table.cells.match(after.cells(after.model.domain_of(name))) < 0).any()
-    }
-    resized = start.changed({name: table for name, table in tables.items() if name not in grown})
-    for name in grown:
-        cells = resized.cells(resized.model.domain_of(name))
-        old = tables[name].cells.match(cells)
-        table = _assigned(resized, resized, [x for x in assignments if x.name == name])[name]
-        tables[name] = overwritten(table, np.flatnonzero(old >= 0), tables[name].values[old[old >= 0]])
-    return tables
+    grown = [name for name in names if (_reach(parent, name).match(_reach(after, name)) < 0).any()]
+    resized = after.changed(_given(start, grown), restored=grown)
+    for x in (x for x in assignments if x.name in grown):
+        table = _assigned(resized, x)
+        added = table.only(np.flatnonzero(_reach(parent, x.name).match(table.cells) < 0))
+        after = after.changed({x.name: with_cells(after, x.name, added)})
+    return _given(after, names)
 
 
-def _assigned(parent: Economy, start: Economy, assignments: Iterable[Selection]) -> dict[str, Table]:
-    tables: dict[str, Table] = {}
-    for assignment in assignments:
-        name = assignment.name
-        with assignment.origin.blamed():
-            domain = parent.model.domain_of(name)
-            rows = selected(parent, assignment)
-            values = parent.evaluator(domain, Need.SOME).only(rows).values(assignment.value)
-            if is_missing(values).any() and not is_missing(parent.table(name).values[rows][is_missing(values)]).all():
-                # Fails with the cause if an empty cell is to blame.
-                parent.evaluator(domain).only(rows[is_missing(values)]).values(assignment.value)
-                raise ModelError(
-                    f"this gives `{name}` no number{parent.cells(domain).describe(rows[is_missing(values)][0])}"
-                )
-            tables[name] = overwritten(tables.get(name) or start.table(name).on(parent.cells(domain)), rows, values)
-    return tables
+def _given(economy: Economy, names: Iterable[str]) -> dict[str, Any]:
+    return {name: economy.given[name] for name in names if name in economy.given}
+
+
+def _reach(economy: Economy, name: str) -> Cells:
+    return economy.cells(reachable(economy.model.quantities[name]))
+
+
+def _assigned(economy: Economy, assignment: Selection) -> Table:
+    """The cells that the assignment picks, with their new values."""
+    name, quantity = assignment.name, economy.model.quantities[assignment.name]
+    with assignment.origin.blamed():
+        domain, rows = quantity.domain, selected(economy, assignment)
+        values = economy.evaluator(domain, Need.SOME).only(rows).values(assignment.value)
+        if is_missing(values).any() and not is_missing(economy.table(name).values[rows][is_missing(values)]).all():
+            # Fails with the cause if an empty cell is to blame.
+            economy.evaluator(domain).only(rows[is_missing(values)]).values(assignment.value)
+            raise ModelError(
+                f"this gives `{name}` no number{economy.cells(domain).describe(rows[is_missing(values)][0])}"
+            )
+        table = Table(economy.cells(domain).only(rows), values)
+        if not quantity.owner or not domain.conditions:
+            return table
+        unowned, cells = on_absent_cells(economy, assignment), _reach(economy, name)
+        places = np.concatenate([cells.match(x.cells) for x in (table, unowned)])
+        return Table(cells.only(places), np.concatenate(comparable(table.values, unowned.values)))
+
+
+def on_absent_cells(economy: Economy, assignment: Selection) -> Table:
+    """The cells that do not exist, but meet the assignment's condition and have a value by it."""
+    domain = economy.model.domain_of(assignment.name)
+    whole = Domain(domain.letters)
+    cells, lenient = economy.cells(whole), economy.evaluator(whole, Need.NONE)
+    rows = np.flatnonzero(economy.cells(domain).match(cells) < 0)
+    rows = rows[lenient.only(rows).holds(assignment.condition)]
+    values = lenient.only(rows).values(assignment.value)
+    return Table(cells.only(rows), values).only(np.flatnonzero(~is_missing(values)))
 
 
 def selected(economy: Economy, selection: Selection) -> Array:

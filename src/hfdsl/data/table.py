@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ModelError
-from .cells import Array, as_text, is_missing, is_number, is_text, parse_numbers, show
+from .cells import Array, as_text, comparable, is_missing, is_number, is_text, parse_numbers, show
 from .indexing import in_order, is_constant, is_in_order, take
 
 DENSE_BELOW = 1 << 22
@@ -127,6 +127,9 @@ class Cells:
         ]
         return self.find(positions, other.size)
 
+    def only(self, rows: Array) -> Cells:
+        return Cells(self.sets, tuple(column[rows] for column in self.positions), len(rows))
+
     def describe(self, row: int) -> str:
         return describe(self.sets, [column[row] for column in self.positions])
 
@@ -154,3 +157,26 @@ class Table:
 
     def on(self, cells: Cells) -> Table:
         return self if cells is self.cells else Table(cells, self.take(self.cells.match(cells)))
+
+    def only(self, rows: Array) -> Table:
+        return (
+            self
+            if len(rows) == self.cells.size and is_in_order(rows)
+            else Table(self.cells.only(rows), self.values[rows])
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Patched(Table):
+    """Some cells of a parameter, and the single value that all its other cells have been set to."""
+
+    rest: Array
+
+
+def overwritten(table: Table, rows: Array, values: Array) -> Table:
+    if len(rows) == table.cells.size:
+        table = Table(table.cells, np.zeros(len(rows), object if is_text(values) else float))
+    old, new = comparable(table.values, values)
+    old = old.copy()
+    old[rows] = new
+    return Table(table.cells, old)

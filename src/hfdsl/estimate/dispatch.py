@@ -7,9 +7,11 @@ from importlib import import_module
 
 import numpy as np
 
+from ..compile.problem import tied_to_freed
 from ..data.economy import Economy
 from ..model.criteria import Criterion
 from ..model.estimation import Estimation
+from ..model.terms import TRUE
 from .estimates import Estimates, earlier_blocks
 from .groups import Engine, by_group
 from .mixture import searched
@@ -35,7 +37,7 @@ def estimate(economy: Economy, estimation: Estimation) -> Estimates:
 def _run(economy: Economy, estimation: Estimation) -> Estimates:
     if not economy.frame(estimation.groups).size:
         return Estimates(estimation, economy, {}, np.zeros(0), [], [])
-    if _is_plain(estimation) and (found := searched(economy, estimation)):
+    if _is_plain(estimation) and not _has_tied_cells(economy, estimation) and (found := searched(economy, estimation)):
         return found
     if estimation.matches and earlier_blocks(economy):
         from .linear.distance import linear_distance
@@ -46,6 +48,12 @@ def _run(economy: Economy, estimation: Estimation) -> Estimates:
     if estimation.groups.letters and not estimation.takes_groups:
         return by_group(engine, economy, estimation)
     return engine(economy, estimation)
+
+
+def _has_tied_cells(economy: Economy, block: Estimation) -> bool:
+    """Whether a parameter is freed in part, and its other cells follow a freed value."""
+    whole = {x.name for x in block.free if x.condition == TRUE}
+    return any(x.name not in whole for x in tied_to_freed(economy, {x.name for x in block.free}))
 
 
 def _is_plain(block: Estimation) -> bool:

@@ -116,7 +116,13 @@ class Resampler:
         sources = self._order[self._firsts + random.integers(self._sizes)]
         other: _Resampled = _Resampled.of(self.economy, resampler=self, sources=sources)
         tables = {name: x for name, x in other.given.items() if isinstance(x, Table)}
-        return other.changed({name: other.moved(x, x) for name, x in tables.items()})
+        return other.changed({name: self._moved(other, name, x) for name, x in tables.items()})
+
+    def _moved(self, other: _Resampled, name: str, given: Table) -> Table:
+        """A cell is given if the cell that it was drawn from is."""
+        whole = self.economy.table(name)
+        marks = Table(whole.cells, given.cells.match(whole.cells) >= 0)
+        return other.moved(whole, whole).only(np.flatnonzero(other.moved(marks, marks).values))
 
     @cached_property
     def varying(self) -> set[str]:

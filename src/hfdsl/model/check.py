@@ -250,6 +250,7 @@ def _quantity(node: t.Named, symbols: Symbols) -> Quantity | None:
     quantity = Quantity(name, "var", symbols.domain_of(name), origin, bounds=bounds, description=node.description)
     if isinstance(node, t.Variable):
         return quantity
+    quantity = replace(quantity, owner=name in symbols.owners)
     if node.drawn and node.value:
         if any(symbols.space.head_letters(head) != quantity.domain.letters for head in node.drawn):
             raise ModelError("what is drawn together must have the same indices", node.span)

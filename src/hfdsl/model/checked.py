@@ -82,7 +82,10 @@ Role = Literal["param", "var", "let", "report"]
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """Anything with a name and values. `internal` ones are made by the compiler and left out of results."""
+    """Anything with a name and values. `internal` ones are made by the compiler and left out of results.
+
+    A parameter is an `owner` if a conduct reads it after `by`.
+    """
 
     name: str
     role: Role
@@ -93,6 +96,7 @@ class Quantity:
     description: str = ""
     wedge: bool = False
     internal: bool = False
+    owner: bool = False
 
     @property
     def ref(self) -> Ref:

@@ -102,6 +102,9 @@ class Printer:
             return f" {name} ".join(self(part, binding + 1) for part in parts), binding
         if name == "not":
             return f"not {self(parts[0], _NOT)}", _NOT
+        if name == "assigned":
+            keys = f"[{', '.join(map(self, parts[1:]))}]" if parts[1:] else ""
+            return f"assigned({parts[0].value}{keys})", _ATOM
         if name == "kept":
             return self._print(parts[0])
         if name.isidentifier():

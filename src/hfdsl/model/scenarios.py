@@ -12,6 +12,7 @@ from .blocks import check_selection
 from .borrowing import given_names
 from .check import check
 from .checked import Model, Quantity, Selection
+from .owners import with_unowned_rows
 from .rewrite import inline, names
 from .symbols import Symbols
 from .terms import Expr, Ref, choice
@@ -66,7 +67,8 @@ def _check_scenario(
             if not isinstance(change.left, t.Name):
                 hint = "Write `NAME = value`, or `LABEL: left = right` to replace an equation."
                 raise ModelError("a scenario assigns to a parameter", change.left.span, hint)
-            assignments.append(check_selection(change.left, change.quantifier, symbols, change.right))
+            own = check_selection(change.left, change.quantifier, symbols, change.right)
+            assignments.append(replace(own, condition=with_unowned_rows(own.condition, symbols.owners)))
         else:
             replacements.append(change)
             restored.extend(given_names(change) if isinstance(change, t.Market) else [])

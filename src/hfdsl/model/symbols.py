@@ -14,6 +14,7 @@ from ..syntax import tree as t
 from .calls import Calls
 from .checked import ACTIVE, Bounds, Domain, Equation, Origin, Quantity, ancestry
 from .namespace import Namespace, trade_of
+from .owners import owner_names, with_assigned_cells
 from .presence import nonempty, presence
 from .rewrite import all_leaves, letters, outer_leaves, substitute
 from .scope import Scope, free_letters, implied_letters
@@ -29,6 +30,7 @@ class Symbols(Calls):
         self._domain = cache(self._resolve_domain)
         self._definitions: dict[str, Quantity | ModelError] = {}
         self.set_mass = cache(self._resolve_mass)
+        self.owners = owner_names(space)
 
     def domain_of(self, name: str) -> Domain:
         return self._domain(name)
@@ -149,7 +151,7 @@ class Symbols(Calls):
             domain = self.declaration(node.head, node.quantifier)[1]
             market = self.space.market_of.get(name)
             if market is None:
-                return domain
+                return with_assigned_cells(name, domain) if name in self.owners else domain
             if (trade := trade_of(market)).quantity.name == name:
                 return domain.where(Ref(market.head.name + ACTIVE, domain.letters)) if trade.condition else domain
             return Domain(domain.letters).where(self.occupied(market, domain.letters), *domain.conditions)

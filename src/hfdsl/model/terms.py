@@ -205,6 +205,11 @@ def absent(name: str) -> Expr:
     return Op("absent", Text(name))
 
 
+def is_assigned(ref: Ref) -> Expr:
+    """Whether this cell of a parameter has been set or fitted."""
+    return Op("assigned", Text(ref.target), *map(Key, ref.indices))
+
+
 def same(one: Index, other: Index) -> Expr:
     return Op("==", Key(one), Key(other))
 

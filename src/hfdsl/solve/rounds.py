@@ -9,8 +9,7 @@ from typing import Protocol
 from ..compile.problem import Problem
 from ..data.cells import Array
 from ..data.economy import Economy
-from ..data.settings import overwritten
-from ..data.table import Table
+from ..data.table import Table, overwritten
 from ..errors import SolveError
 from .entrants import Entrants
 from .equilibrium import Search, Solution

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..compile.build import with_values
 from ..compile.problem import Problem
 from ..data.economy import Economy
-from ..data.settings import overwritten
-from ..data.table import Table
+from ..data.table import Table, overwritten
 from ..model.checked import Calibration, Domain
 from ..model.rewrite import index_letters
 from ..model.separation import coordinate, separates
@@ -97,4 +97,5 @@ def solve_in_parts(
             table = solution.economy.table(name)
             rows = table.cells.match(solution.economy.cells(unknown.domain))
             solved[name] = overwritten(solved.get(name, table), rows, table.values[rows])
-    return Solution(economy.changed(solved), residual)
+    solved = {name: table.on(economy.cells(problem.unknowns[name].domain)) for name, table in solved.items()}
+    return Solution(with_values(economy, solved), residual)

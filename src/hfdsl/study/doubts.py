@@ -10,12 +10,13 @@ import numpy as np
 
 from ..data.cells import Array, as_text, show
 from ..data.economy import Economy
-from ..data.settings import selected
-from ..errors import ModelError, listing, suggest
-from ..model.checked import Calibration, Domain, Model, Origin
+from ..data.settings import on_absent_cells, selected
+from ..errors import ModelError, counted, listing, suggest
+from ..model.checked import Calibration, Domain, Model, Origin, Selection
 from ..model.rewrite import all_leaves, names
 from ..model.scenarios import Scenario
 from ..model.terms import ANY_VALUE, TRUE, Column, Expr, Key, Lookup, Reduce, Ref, Text, is_op
+from .skipped import skipped_cells
 from .table_doubts import doubts_on_tables
 
 
@@ -40,7 +41,13 @@ def doubts_on_scenario(
     yield from (mistyped := list(_unmatched_text(parent, ((x.origin, x.condition) for x in assignments))))
     for x in assignments:
         with suppress(ModelError):
-            if not mistyped and x.condition != TRUE and not any(len(selected(own, x)) for own in (parent, economy)):
+            if skipped := skipped_cells(parent, economy, x):
+                yield (
+                    f"in {what}, {_line(x.origin)} skips {counted(skipped.size, 'cell')} in which `{x.name}` does not "
+                    f"exist{skipped.describe(0).replace(' for', ', such as that for', 1)}. To reach them, declare `{x.name}` "
+                    f"there too. To leave them out, give the assignment the same condition."
+                )
+            elif not mistyped and x.condition != TRUE and not any(_picks_any(own, x) for own in (parent, economy)):
                 yield f"in {what}, no value of `{x.name}` meets the condition on {_line(x.origin)}, so that changes nothing."
     unread = {x.name for x in assignments} - _filter_words(economy.model)
     later = [x for other in others if other.parent == scenario.name for x in other.assignments]
@@ -50,6 +57,11 @@ def doubts_on_scenario(
         unread -= names(formula) | names(formula, scenario.name)
     if unread and not economy.model.formulas and not economy.model.figures:
         yield f"{what} changes {listing(sorted(unread))}, which no equation or report reads. A scenario does not fit again."
+
+
+def _picks_any(economy: Economy, assignment: Selection) -> bool:
+    is_owner = economy.model.quantities[assignment.name].owner
+    return bool(len(selected(economy, assignment)) or (is_owner and on_absent_cells(economy, assignment).cells.size))
 
 
 def _filter_words(model: Model) -> set[str]:

@@ -18,8 +18,8 @@ def started_from(solved: Economy, economy: Economy, calibration: Calibration | N
     starts = {}
     for name, unknown in pose(economy, calibration).unknowns.items():
         other = solved.model.quantities.get(name)
-        # An earlier block's solution is the nearer start. And setting part of a parameter would fix the rest of it.
-        is_kept = name in economy.given if unknown.role == "var" else unknown.domain != economy.model.domain_of(name)
+        # An earlier block's solution is the nearer start.
+        is_kept = unknown.role == "var" and name in economy.given
         if other and other.domain.sets == unknown.domain.sets and not is_kept:
             start = solved.table(name).on(economy.cells(unknown.domain))
             if np.isfinite(start.values).all():

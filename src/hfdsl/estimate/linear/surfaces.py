@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 import sympy
 
-from ...compile.problem import following
+from ...compile.problem import following, tied_to_freed
 from ...data.cells import Array, Need
 from ...data.economy import Economy
 from ...data.evaluate import Evaluator
@@ -22,7 +22,7 @@ from ...errors import ModelError
 from ...model.presence import presence_over
 from ...model.regression_terms import Series
 from ...model.rewrite import fold, inline, letters, map_leaves, names, outer_leaves, unfold
-from ...model.terms import ONE, Expr, Leaf, Op, Reduce, Ref, conjuncts, is_op, is_sum
+from ...model.terms import ONE, Expr, Leaf, Op, Reduce, Ref, choice, conjuncts, is_assigned, is_op, is_sum
 from ..estimates import Freed, with_freed
 from ..freed import Space
 
@@ -40,6 +40,7 @@ class Unknowns:
         self.lower, self.upper = space.lower, space.upper
         self._formulas = following(economy, set(freed))
         self.economy = with_freed(economy, freed, self.starts)
+        self._formulas |= {x.name: x.value for x in tied_to_freed(self.economy, freed)}
         order = np.argsort(groups, kind="stable")
         self.slots = np.empty(len(groups), int)
         self.slots[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
@@ -56,17 +57,21 @@ class Unknowns:
                 message = f"`{x.target}` reads its own lags or leads, so a regression cannot free what it depends on"
                 hint = "Make it a `var` with an equation, and estimate by `likelihood` or `moments`."
                 raise ModelError(message, quantity.origin.span, hint)
-            return quantity.domain.at(self._opened(self._formulas[x.target], inside | {x.target}), x.indices)
+            value = quantity.domain.at(self._opened(self._formulas[x.target], inside | {x.target}), x.indices)
+            return choice(is_assigned(x), x, value) if x.target in self.freed else value
 
         return inline(e, self._formulas, formula)
 
     def read_by(self, e: Expr) -> set[str]:
         """The freed names whose values it reads. Whether something exists does not depend on those."""
+        return self._read_directly(self._opened(e))
+
+    def _read_directly(self, e: Expr) -> set[str]:
         found: set[str] = set()
-        for leaf in (x for x in outer_leaves(self._opened(e)) if not is_op(x, "exists")):
+        for leaf in (x for x in outer_leaves(e) if not is_op(x, "exists")):
             found |= {leaf.target} & self.freed.keys() if isinstance(leaf, Ref) and not leaf.version else set()
             parts = (*leaf.rule.conditions, *leaf.rule.operands) if isinstance(leaf, Reduce) else leaf.operands
-            found = found.union(*map(self.read_by, parts))
+            found = found.union(*map(self._read_directly, parts))
         return found
 
     def _strict(self, e: Expr) -> Expr:
