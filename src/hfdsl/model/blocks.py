@@ -118,7 +118,7 @@ def check_maximization(node: t.Maximize, symbols: Symbols) -> tuple[Maximization
             multiplier = unnamed[-1].ref
         constraints.append(replace(constraint, multiplier=multiplier))
         placed = symbols.space.placed(makers.letters, constraint.domain.letters, written.span)
-        lagrangian += _added_up(multiplier * (constraint.right - constraint.left), constraint.domain, makers, placed)
+        lagrangian += added_up(multiplier * (constraint.right - constraint.left), constraint.domain, makers, placed)
     choices = []
     for at, head in enumerate(node.choices):
         if head.name in [other.name for other in node.choices[:at]]:
@@ -134,7 +134,7 @@ def check_maximization(node: t.Maximize, symbols: Symbols) -> tuple[Maximization
     return Maximization(name, makers, lagrangian, tuple(choices), tuple(constraints), origin), unnamed
 
 
-def _added_up(term: Expr, domain: Domain, makers: Domain, placed: dict[Letter, Index]) -> Expr:
+def added_up(term: Expr, domain: Domain, makers: Domain, placed: dict[Letter, Index]) -> Expr:
     """The term summed over all of one decision maker's instances of a constraint."""
     bound = {letter: fresh(letter.set) for letter in domain.letters if letter not in makers.letters}
     inside = [same(substitute_index(index, bound), letter) for letter, index in placed.items()]

@@ -8,17 +8,20 @@ import numpy as np
 
 from ..data.cells import is_text
 from ..data.economy import Economy
+from ..deviation.findings import Findings, Gain
 from ..errors import counted
 from ..solve.diagnosis.concavity import convex_rows
-from ..solve.equilibrium import Tools
+from ..solve.equilibrium import Solution, Tools
+from .best_choices import Verified
 
 # From here on the price responses take seconds, and they grow with the square of a market's size.
 MANY_PAIRS = 100_000
 
 
-def remarks(economy: Economy, tools: Tools, what: str, other_starts: int) -> list[str]:
+def remarks(solution: Solution, tools: Tools, what: str, other_starts: int) -> list[str]:
+    economy = solution.economy
     with tools.watch.timing("solve"):
-        found = [*pair_by_pair(economy), *_second_order(economy, what, thorough=other_starts > 0)]
+        found = [*pair_by_pair(economy), *objections(solution, what, thorough=other_starts > 0)]
         if other_starts:
             from .equilibria import other_equilibria
 
@@ -37,14 +40,48 @@ def pair_by_pair(economy: Economy) -> Iterator[str]:
             )
 
 
-def _second_order(economy: Economy, what: str, thorough: bool) -> Iterator[str]:
-    for curvature, rows in convex_rows(economy, thorough):
-        place = economy.cells(curvature.domain).describe(int(rows[0]))
+def objections(solution: Solution, what: str, thorough: bool = False) -> Iterator[str]:
+    """A note for each problem in which someone gains by deviating, or fails a second-order condition."""
+    economy = solution.economy
+    findings = solution.findings if isinstance(solution, Verified) else Findings()
+    convex = solution.convex if isinstance(solution, Verified) and not thorough else None
+    gains = {f"`{name}`": (name, gain) for name, gain in findings.worst.items()}
+    for curvature, rows in convex_rows(economy, thorough) if convex is None else convex:
+        place, label = economy.cells(curvature.domain).describe(int(rows[0])), curvature.origin.label
         more = f" and {counted(len(rows) - 1, 'other')}" if len(rows) > 1 else ""
+        gain = f"{label} {_rise(gains.pop(label)[1])}. " if label in gains else ""
         yield (
-            f"in {what}, the second-order condition of {curvature.origin.label} fails{place}{more}: the first-order "
-            "conditions hold, but not at a maximum. Look for increasing returns, or for demand that is too convex."
+            f"in {what}, the second-order condition of {label} fails{place}{more}: the first-order conditions hold, "
+            f"but not at a maximum. {gain}Look for increasing returns, or for demand that is too convex."
         )
+    for label, (name, gain) in gains.items():
+        others = findings.gainers[name] - 1
+        more = (
+            f" {counted(others, 'other')}{' in the sample' * (name in findings.sampled)} can gain too."
+            if others
+            else ""
+        )
+        cause = (
+            "The problem seems to have no maximum: look for increasing returns, or for a missing bound."
+            if gain.rising
+            else "No equilibrium without such a gain was found, and there may be none in pure strategies."
+        )
+        yield f"in {what}, a deviation pays: {label} {_rise(gain)}.{more} {cause}"
+
+
+def _rise(gain: Gain) -> str:
+    onwards = ", and goes on rising" if gain.rising else ""
+    return f"rises by {gain.amount:.4g}{gain.who} at {gain.choice}{onwards}"
+
+
+def note_on_fit(fitted: Economy, solution: Verified) -> tuple[str, ...]:
+    """Says so if a fit solved for an equilibrium that the deviation check then moved away from."""
+    if not solution.moved or not any(x.name in fitted.given for x in fitted.model.having("var")):
+        return ()
+    return (
+        "the fit rests on a solution of the first-order conditions in which someone gains by deviating. The baseline "
+        "has the better choices, and so may not match what was fitted.",
+    )
 
 
 def blank_report(economy: Economy, name: str) -> list[str]:

@@ -14,9 +14,9 @@ from ..model.checked import Domain
 from ..model.rewrite import letters
 from ..model.terms import Op
 from ..solve.derivatives import derivative
-from ..solve.methods import equilibrium
 from .changes import checked
 from .inferences import Inferences
+from .remarks import objections
 
 if TYPE_CHECKING:
     from .study import Study
@@ -39,9 +39,9 @@ class Responses:
         solved = self._changes.setdefault(economy, {})
         if what not in solved:
             with within(what):
-                solution = equilibrium(checked(economy.changed(given)), self._study.tools, what, economy)
+                solution = self._study.best_equilibrium(checked(economy.changed(given)), what, economy)
             solved[what] = solution.economy
-            self._study.notes += solution.notes
+            self._study.notes += [*solution.notes, *objections(solution, what)]
         other, columns = solved[what], {letter: evaluator.positions(letter) for letter in letters(result)}
         if any(other.elements(letter.set) is not economy.elements(letter.set) for letter in columns):
             raise ModelError(f"{what} alters a set that the result is indexed by", hint="Sum over it inside `after`.")

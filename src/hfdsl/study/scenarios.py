@@ -7,7 +7,7 @@ import pickle
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy
 
@@ -16,10 +16,19 @@ from ..errors import Source
 from ..model.assemble import Nodes
 from ..model.checked import Conduct, Model
 from ..model.scenarios import BASELINE, Scenario, check_scenarios
+from ..model.switches import with_switches
 from ..model.terms import TRUE
 from ..remembered import keep, recall
 
 _KIND = "derivations"
+
+
+class _Variant(NamedTuple):
+    """A model as written, and whether every firm is made small, and whether its kinks have switches."""
+
+    written: Model
+    small: bool = False
+    switched: bool = False
 
 
 class Scenarios(Mapping[str, Scenario]):
@@ -27,8 +36,7 @@ class Scenarios(Mapping[str, Scenario]):
         self._key = content_key(_spelled(nodes), sympy.__version__)
         found = recall(_KIND, self._key)
         self._checked: dict[str, Scenario] = found[0] if found else check_scenarios(nodes)
-        # By the model as written, and whether every firm is made small.
-        self._derived: dict[tuple[Model, bool], Model] = found[1] if found else {}
+        self._derived: dict[_Variant, Model] = found[1] if found else {}
 
     def __getitem__(self, name: str) -> Scenario:
         return self._checked[name]
@@ -41,17 +49,28 @@ class Scenarios(Mapping[str, Scenario]):
 
     def derive(self, names: Iterable[str]) -> None:
         """Derives these scenarios now, with those that they start from."""
-        self._derive([(self[name].model, False) for own in names for name in self._lineage(own)])
+        self._derive([_Variant(self[name].model) for own in names for name in self._lineage(own)])
 
     def derived(self, name: str) -> Model:
         self.derive([name])
-        return self._derived[self[name].model, False]
+        return self._derived[_Variant(self[name].model)]
 
     def monopolistic(self, model: Model) -> Model:
         """A derived model's variant in which every firm is small."""
         if all(market.conduct == _SMALL for market in model.markets):
             return model
-        key = next(written for (written, _), derived in self._derived.items() if derived is model), True
+        return self._varied(model, small=True)
+
+    def switched(self, model: Model) -> Model:
+        """A derived model's variant in which each kink has a switch."""
+        return self._varied(model, switched=True)
+
+    def written(self, model: Model) -> Model | None:
+        """The model as written, if this one is derived from any of the scenarios."""
+        return next((key.written for key, derived in self._derived.items() if derived is model), None)
+
+    def _varied(self, model: Model, **changes: Any) -> Model:
+        key = next(key for key, derived in self._derived.items() if derived is model)._replace(**changes)
         self._derive([key])
         return self._derived[key]
 
@@ -59,17 +78,17 @@ class Scenarios(Mapping[str, Scenario]):
         parent = self[name].parent
         return [*self._lineage(parent), name] if parent else [name]
 
-    def _derive(self, keys: list[tuple[Model, bool]]) -> None:
+    def _derive(self, keys: list[_Variant]) -> None:
         missing = [key for key in dict.fromkeys(keys) if key not in self._derived]
         if not missing:
             return
         from ..derive.conditions import derive
 
-        for written, small in missing:
-            model = written
-            if small:
-                model = replace(written, markets=tuple(replace(market, conduct=_SMALL) for market in written.markets))
-            self._derived[written, small] = derive(model, self._derived.get((self[BASELINE].model, False)))
+        for key in missing:
+            model = with_switches(key.written) if key.switched else key.written
+            if key.small:
+                model = replace(model, markets=tuple(replace(market, conduct=_SMALL) for market in model.markets))
+            self._derived[key] = derive(model, self._derived.get(_Variant(self[BASELINE].model)))
         # In one entry, since a derived model shares its statements with the written one.
         keep(_KIND, self._key, (self._checked, self._derived))
 

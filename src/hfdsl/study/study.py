@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..compile.problem import check_calibration, pose
@@ -23,12 +24,13 @@ from ..model.terms import RESPONSES, Expr, Op, Ref, is_op
 from ..solve.equilibrium import Solution, Stopwatch, Tools
 from ..solve.fitting import is_smooth
 from ..solve.methods import calibrated, equilibrium
+from .best_choices import BestChoices, Verified
 from .bootstrap import Resamples
 from .changes import checked, read_everything
 from .counts import check_square
 from .doubts import doubts_on_model, doubts_on_scenario
 from .inferences import notes_on, tabulate_leniently
-from .remarks import blank_report, remarks
+from .remarks import blank_report, note_on_fit, remarks
 from .responses import Responses
 from .scenarios import DerivedModels, Scenarios
 
@@ -93,7 +95,7 @@ class Study:
                 self.notes += solution.notes
                 found = [
                     *self._doubts(name, solution.economy),
-                    *remarks(solution.economy, self.tools, what, self.other_starts),
+                    *remarks(solution, self.tools, what, self.other_starts),
                 ]
                 self.notes += [x for x in found if x not in self.notes]
             except SolveError as error:
@@ -129,11 +131,12 @@ class Study:
             blocks = self.declared.model.calibrations
             blocks = blocks[blocks.index(self._resumed[0]) + 1 :] if self._resumed else blocks
             # An empty block only takes the place of one in the file that is extended.
-            for calibration in (x for x in blocks if x.free or isinstance(x, Estimation)):
+            blocks = tuple(x for x in blocks if x.free or isinstance(x, Estimation))
+            for calibration in blocks:
                 is_solved = (
                     not isinstance(calibration, Estimation) and pose(solution.economy, calibration).is_equilibrium
                 )
-                fitted = self._fitted(solution.economy, calibration)
+                fitted = self._fitted(solution.economy, calibration, is_solved, calibration is blocks[-1])
                 solution = replace(fitted, notes=solution.notes + fitted.notes)
                 read_everything(solution.economy)
             self._fit = solution, is_solved
@@ -152,14 +155,29 @@ class Study:
                 self.notes += notes_on(self.estimates, at)
         if is_solved:
             return solution
-        solved = equilibrium(self.started(solution.economy, None), self.tools, "the baseline")
-        return replace(solved, notes=solution.notes + solved.notes)
+        solved = self.best_equilibrium(self.started(solution.economy, None), "the baseline")
+        return replace(solved, notes=solution.notes + solved.notes + note_on_fit(solution.economy, solved))
 
-    def _fitted(self, economy: Economy, calibration: Calibration) -> Solution:
+    def best_equilibrium(self, economy: Economy, what: str, parent: Economy | None = None) -> Verified:
+        """Solves the economy, and again from any better choice that the deviation check finds."""
+
+        def solve(start: Economy) -> Solution:
+            return equilibrium(start, self.tools, what, parent if start is economy else None)
+
+        return self._best(solve, economy, parent, is_final=self._fit is not None)
+
+    def _best(
+        self, solve: Callable[[Economy], Solution], economy: Economy, parent: Economy | None, is_final: bool
+    ) -> Verified:
+        verify = self.verify if is_final and not self._is_variant else "none"
+        return BestChoices(self.scenarios, solve, verify, self.watch).solution(economy, parent)
+
+    def _fitted(self, economy: Economy, calibration: Calibration, is_equilibrium: bool, is_last: bool) -> Solution:
         if isinstance(calibration, Estimation):
             return self._estimated(economy, calibration)
-        noted = len(self.notes)
-        solution = calibrated(self.started(economy, calibration), self.tools, calibration)
+        noted, start = len(self.notes), self.started(economy, calibration)
+        solve = partial(calibrated, tools=self.tools, calibration=calibration)
+        solution = self._best(solve, start, None, is_last) if is_equilibrium else solve(start)
         # What was noted about trials along the way says nothing about the result.
         del self.notes[noted:]
         return solution
@@ -195,7 +213,7 @@ class Study:
         with within(what):
             with self.watch.timing("compile"):
                 economy = self.changed(parent, scenario)
-            return equilibrium(economy, self.tools, what, parent)
+            return self.best_equilibrium(economy, what, parent)
 
     def changed(self, parent: Economy, scenario: Scenario) -> Economy:
         model = self.models[scenario.name]

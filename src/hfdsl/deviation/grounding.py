@@ -1,0 +1,207 @@
+"""Turns templates into tapes, given which cells of the variables move. What cannot move is evaluated once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+
+import numpy as np
+import sympy
+
+from ..data.cells import Array
+from ..data.evaluate import Evaluator
+from ..errors import ModelError
+from ..model.checked import UseError
+from ..model.magnitude import magnitude
+from ..model.rewrite import logarithm, names, outer_leaves
+from ..model.terms import ZERO, Expr, Op, Reduce, Ref, Rule, all_of, choice, is_op, is_sum
+from .rows import MAKER, Rows
+from .system import Equations, Role, Slots, Sums
+from .tape import Read, Tape
+
+_OPERATORS = {sympy.Add: "add", sympy.Mul: "multiply", sympy.Pow: "power", sympy.exp: "exp", sympy.log: "log"}
+
+
+class Unchecked(ModelError):
+    """The check cannot work this problem out."""
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """What a template takes as given although it moves elsewhere: some variables throughout, and more inside some sums."""
+
+    everywhere: frozenset[str] = frozenset()
+    in_sums: Mapping[Rule, frozenset[str]] = field(default_factory=dict)
+
+    def inside(self, leaf: Reduce) -> Given:
+        return replace(self, everywhere=self.everywhere | self.in_sums.get(leaf.rule, frozenset()))
+
+
+@dataclass(frozen=True)
+class Variable:
+    """The moving cells of one variable: their sorted keys, their slots, and their places in the variable's table."""
+
+    keys: Array
+    slots: Array
+    places: Array
+
+
+class Grounding:
+    """Collects the slots, sums and equations of a `System`."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+        self.variables: dict[str, Variable] = {}
+        self.slots: list[Slots] = []
+        self.sums: list[Sums] = []
+        self.equations: list[Equations] = []
+        self._count = 0
+
+    def add_slots(self, slots: Slots) -> Array:
+        self.slots.append(slots)
+        self._count += len(slots.makers)
+        return np.arange(self._count - len(slots.makers), self._count)
+
+    def keys(self, ref: Ref, rows: Evaluator) -> Array:
+        """A number for the copy of the cell that each row reads, or -1 where there is no such cell."""
+        cells = self.rows.economy.table(ref.target).cells
+        places = rows.places(ref.target, cells, ref.indices)
+        return np.where(places < 0, -1, self.rows.copies(rows, ref.indices) * cells.size + places)
+
+    def add_equations(
+        self, left: Expr, right: Expr, rows: Evaluator, given: Given, gap: Role | None = None
+    ) -> tuple[Array, Array]:
+        """Adds `left = right` on the rows where something in it moves. With `gap`, adds `left = right + gap` for new slots.
+
+        Returns those rows, and the new slots.
+        """
+        kept = np.flatnonzero(self._may_move(left, rows, given) | self._may_move(right, rows, given))
+        if gap is not None:
+            kept = kept[np.isfinite(rows.only(kept).numbers(left - right))]
+        rows, slots = rows.only(kept), np.zeros(0, int)
+        if len(kept):
+            recorder, makers = _Recorder(self, rows, given), rows.frame.columns[MAKER]
+            # Each side has a step of its own, also where the two are the same expression.
+            sides = [
+                recorder.tape.apply("add", recorder.place(x), recorder.tape.add(np.zeros(()))) for x in (left, right)
+            ]
+            if gap is not None:
+                scales, lower = (
+                    rows.numbers(magnitude(left) + magnitude(right)) / 2,
+                    0 if gap is Role.SLACK else -np.inf,
+                )
+                values, scales = rows.numbers(left - right), np.where(scales > 1e-12, scales, 1)
+                slots = self.add_slots(Slots(makers, values, gap, scales, False, lower, np.inf, True, False))
+                sides[1] = recorder.tape.apply("add", sides[1], recorder.tape.add(Read(np.arange(len(kept)), slots)))
+            self.equations.append(Equations(recorder.tape, *sides, makers))  # type: ignore[call-arg]
+        return kept, slots
+
+    def add_sums(self, term: Expr, terms: Evaluator, weights: Array, makers: Array, given: Given) -> Array:
+        """Adds a slot for each of the `makers`, with the weighted sum of the terms that have it for their origin."""
+        moves, groups = self._may_move(term, terms, given), terms.frame.origins
+        values = weights * fixed_values(term, terms)
+        fixed, totals, sizes = (
+            np.bincount(groups, x, len(makers)) for x in (np.where(moves, 0, values), values, np.abs(values))
+        )
+        kept = np.flatnonzero(moves)
+        recorder = _Recorder(self, terms.only(kept), given)
+        place = recorder.place(term) if len(kept) else recorder.tape.add(np.zeros(0))
+        if (weights != 1).any():
+            place = recorder.tape.apply("multiply", place, recorder.tape.add(weights[kept]))
+        one_sign, scales = np.abs(totals) > 0.99 * sizes, np.where(sizes > 0, sizes, 1)
+        first = self._count
+        slots = self.add_slots(Slots(makers, totals, Role.SUM, scales, one_sign, -np.inf, np.inf, False, False))
+        self.sums.append(Sums(recorder.tape, place, groups[kept], fixed, slice(first, self._count)))
+        return slots
+
+    def reads_moving(self, e: Expr, given: Given) -> bool:
+        return not (names(e) - given.everywhere).isdisjoint(self.variables)
+
+    def moving_cells(self, ref: Ref, rows: Evaluator) -> tuple[Array, Array]:
+        """The rows in which the reference reads a cell that moves, and the slots of those cells."""
+        variable, keys = self.variables[ref.target], self.keys(ref, rows)
+        places = np.minimum(np.searchsorted(variable.keys, keys), len(variable.keys) - 1)
+        found = np.flatnonzero(variable.keys[places] == keys)
+        return found, variable.slots[places[found]]
+
+    def _may_move(self, e: Expr, rows: Evaluator, given: Given) -> Array:
+        moves = np.zeros(rows.frame.size, bool)
+        for leaf in (x for x in outer_leaves(e) if self.reads_moving(x, given)):
+            if isinstance(leaf, Ref) and leaf.target in self.variables:
+                moves[self.moving_cells(leaf, rows)[0]] = True
+            elif isinstance(leaf, Reduce):
+                moves |= self.reads_moving(leaf, given.inside(leaf))
+            for operand in leaf.operands:
+                moves |= self._may_move(operand, rows, given)
+        return moves
+
+
+def fixed_values(e: Expr, rows: Evaluator) -> Array:
+    """The template's values at the equilibrium. A branch that must never be taken has none."""
+    try:
+        return rows.numbers(e).astype(float, copy=False)
+    except UseError:
+        return np.full(rows.frame.size, np.nan)
+
+
+class _Recorder:
+    """Writes templates onto one tape, each part once."""
+
+    def __init__(self, grounding: Grounding, rows: Evaluator, given: Given) -> None:
+        self._grounding, self._rows, self._given = grounding, rows, given
+        self.tape = Tape(rows.frame.size)
+        self._places: dict[Expr, int] = {}
+
+    def place(self, e: Expr) -> int:
+        if e not in self._places:
+            self._places[e] = self._record(e) if self._grounding.reads_moving(e, self._given) else self._constant(e)
+        return self._places[e]
+
+    def _constant(self, e: Expr) -> int:
+        values = fixed_values(e, self._rows)
+        return self.tape.add(np.asarray(values[0]) if values.strides == (0,) else values)
+
+    def _record(self, e: Expr) -> int:
+        if isinstance(e, Ref):
+            return self._read(e)
+        if isinstance(e, Reduce):
+            return self._reduction(e)
+        if is_op(e, "kept"):
+            return self.place(e.operands[0])
+        if is_op(e, "exists", "member"):
+            return self._constant(e)
+        if isinstance(e, Op):
+            return self.tape.apply(e.operator, *map(self.place, e.operands))
+        # With the constants first, they are multiplied or added together once.
+        parts = (
+            sorted(map(self.place, e.args), key=self.tape.moves) if e.is_Add or e.is_Mul else map(self.place, e.args)
+        )
+        if e.is_Add or e.is_Mul:
+            return reduce(lambda a, b: self.tape.apply(_OPERATORS[e.func], a, b), parts)
+        return self.tape.apply(_OPERATORS[e.func], *parts)
+
+    def _read(self, ref: Ref) -> int:
+        if ref.target not in self._grounding.variables:
+            raise Unchecked(f"an index of `{ref.target}` depends on a choice")
+        rows, slots = self._grounding.moving_cells(ref, self._rows)
+        if not len(rows):
+            return self._constant(ref)
+        return self.tape.add(Read(rows, slots, None if len(rows) == self.tape.size else fixed_values(ref, self._rows)))
+
+    def _reduction(self, leaf: Reduce) -> int:
+        grounding, rule, given = self._grounding, leaf.rule, self._given.inside(leaf)
+        if not grounding.reads_moving(leaf, given):
+            return self._constant(leaf)
+        if rule.kind == "prod":
+            logs = replace(rule, kind="sum", operands=(logarithm(rule.operands[0]),))
+            return self.tape.apply("exp", self.place(Reduce(logs, leaf.indices)))
+        if not is_sum(leaf):
+            raise Unchecked(f"`{rule.kind}` holds what the decision maker moves")
+        moving = [x for x in rule.conditions if grounding.reads_moving(x, given)]
+        first, groups, terms, shares = grounding.rows.terms(
+            self._rows, leaf, [x for x in rule.conditions if x not in moving]
+        )
+        term = choice(all_of(*moving), rule.operands[0], ZERO)
+        slots = grounding.add_sums(term, terms, shares, self._rows.frame.columns[MAKER][first], given)
+        return self.tape.add(Read(np.arange(self.tape.size), slots[groups]))

@@ -1,0 +1,156 @@
+"""Searches for a better choice: near the equilibrium, along lines through it, and on each side of kinks and bounds.
+
+Every gain is that of a point where the equations were solved and the objective evaluated. So the search may miss a gain,
+but does not invent one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.cells import Array
+from .arrays import side_by_side, sum_by
+from .climbing import Climber, Position
+from .responses import Responses
+from .system import Role, System
+
+# How far the scan goes, in log points: in steps of a third and more, up to ten times the choice.
+_STEPS = np.log([1.3, 1.8, 2.6, 4, 6.3, 10])
+# Past this much work for a trial, the scan takes every third step, and a second scan in the prices is left out.
+_HEAVY = 100_000
+# A slot this close to a bound or a kink, in its units, is on it.
+_NEAR = 1e-7
+# How far from a kink its two sides are tried. It is well above the error of the equations.
+_BESIDE = 1e-8
+# For each decision maker: how many other peaks are climbed, and how many kinks and bounds are tried, the nearest first.
+_PEAKS, _BOUNDARIES = 3, 8
+# Which slots are left free where the equations allow it: those of high rank.
+_RANKS = {Role.IMPLIED: 1, Role.CHOICE: 2, Role.NAMED: 3}
+_ON_BOUNDARY, _FORCED = 4, 5
+
+
+@dataclass(frozen=True)
+class Best:
+    """The best point found for each decision maker, its gain, and that gain over the size of the objective's terms.
+
+    The gains are NaN for one whose problem could not be solved at the equilibrium itself. Where the objective is
+    still `rising`, the point is no peak.
+    """
+
+    point: Array
+    gains: Array
+    relative: Array
+    rising: Array
+
+
+def best_moves(system: System, thorough: bool) -> Best:
+    """If `thorough`, both the price and the quantity are scanned, whichever is named as the choice."""
+    return _Search(system).run(thorough and system.work <= _HEAVY)
+
+
+class _Search:
+    def __init__(self, system: System) -> None:
+        self._system, self._slots = system, system.slots
+        slots = system.slots
+        is_kink = slots.roles == Role.KINK
+        to_lower = np.where(is_kink, 0, np.where(slots.lower_closed, slots.lower, -np.inf))
+        to_upper = np.where(slots.upper_closed, slots.upper, np.inf)
+        self._distances = np.minimum(np.abs(slots.values - to_lower), np.abs(to_upper - slots.values)) / slots.scales
+        self._distances[slots.roles <= Role.FOLLOWER] = np.inf
+        self._sizes = system.size(slots.values)
+        self._responses = Responses(system, self._ranks(_RANKS))
+        start = self._responses.solved(slots.values[None], np.ones((1, system.count), bool))
+        self._start = self._best = Position(start.points[0], start.objectives[0])
+        self._solvable = np.isfinite(self._start.objectives)
+
+    def _ranks(self, by_role: dict[Role, int]) -> Array:
+        ranks = np.array([by_role.get(role, 0) for role in Role])[self._slots.roles]
+        return np.where(self._distances <= _NEAR, _ON_BOUNDARY, ranks)
+
+    def _climber(self, responses: Responses, forced: Array | None = None, side: float = 0) -> Climber:
+        """A decision maker that is on a kink keeps to its side of it, or to the given side of the `forced` ones."""
+        slots = self._slots
+        sides = np.where((slots.roles == Role.KINK) & (self._distances <= _NEAR), np.where(slots.values < 0, -1, 1), 0)
+        if forced is not None:
+            sides[forced] = np.where(slots.roles[forced] == Role.KINK, side, 0)
+        lower = np.where(sides > 0, _BESIDE * slots.scales, slots.lower)
+        return Climber(responses, lower, np.where(sides < 0, -_BESIDE * slots.scales, slots.upper), self._sizes)
+
+    def run(self, thorough: bool) -> Best:
+        climber = self._climber(self._responses)
+        self._scan(climber)
+        self._keep(climber.climbed(self._start, self._solvable, self._start.objectives))
+        if thorough and (self._slots.roles == Role.IMPLIED).any():
+            other = Responses(self._system, self._ranks({**_RANKS, Role.IMPLIED: 3, Role.NAMED: 1}))
+            if (other.free != self._responses.free).any():
+                self._scan(self._climber(other))
+        self._try_boundaries()
+        # At a jump, solving the equations again may itself cross it, so the objective as it stood counts too.
+        reference = np.fmax(self._start.objectives, self._system.objective(self._slots.values[None])[0])
+        gains = np.where(self._solvable, np.maximum(self._best.objectives - reference, 0), np.nan)
+        sizes = np.fmax(self._sizes, self._system.size(self._best.point))
+        return Best(self._best.point, gains, gains / np.maximum(sizes, 1e-300), self._best.rising & self._solvable)
+
+    def _keep(self, position: Position) -> None:
+        self._best = self._best.or_better(position, self._slots.makers)
+
+    def _scan(self, climber: Climber) -> None:
+        """Tries points along lines, and climbs from those at which the objective rises again."""
+        slots, count = self._slots, self._system.count
+        lines = climber.lines(self._start.point)
+        if not len(lines):
+            return
+        lines, steps = np.concatenate([lines, -lines]), _STEPS[2::3] if self._system.work > _HEAVY else _STEPS
+        moves = steps[:, None, None] * lines
+        # A slot in levels goes to a tenth and ten times its scale, or as far down as up if it can be negative.
+        moves = np.where(
+            slots.in_logs, moves, np.where(slots.lower < 0, np.sign(moves) * np.expm1(np.abs(moves)), np.expm1(moves))
+        )
+        # The longest move goes all the way to a closed bound.
+        for is_closed, bound, sign in ((slots.lower_closed, slots.lower, -1), (slots.upper_closed, slots.upper, 1)):
+            moves[-1] = np.where(is_closed & np.isfinite(bound) & (sign * lines >= 1), sign * np.inf, moves[-1])
+        wanted = np.tile((sum_by(np.abs(lines), slots.makers, count) > 0) & self._solvable, (len(steps), 1))
+        trials = climber.continued(self._start.point, moves.reshape(len(wanted), -1), wanted, len(lines))
+        values = trials.objectives.reshape(len(steps), len(lines), count)
+        # An objective whose terms are all zero is measured against what a move would change.
+        least = np.abs(values[0] - self._start.objectives).min(axis=0)
+        np.fmax(self._sizes, 1e-3 * least, out=self._sizes, where=np.isfinite(least))
+        slopes = climber.slopes_along(trials.points, np.tile(lines, (len(steps), 1))).reshape(values.shape)
+        previous = np.concatenate([np.broadcast_to(self._start.objectives, values[:1].shape), values[:-1]])
+        noise = 1e-7 * (self._sizes + np.abs(values))
+        rises = (
+            ((values > previous + noise) & np.isfinite(previous))
+            | (slopes > noise)
+            | (values > self._start.objectives + noise)
+        )
+        promising = np.where(rises, values, -np.inf)
+        for _ in range(_PEAKS):
+            step, line = np.unravel_index(promising.reshape(-1, count).argmax(axis=0), values.shape[:2])
+            heights = promising[step, line, np.arange(count)]
+            if not np.isfinite(heights).any():
+                break
+            point = trials.points[(step * len(lines) + line)[slots.makers], np.arange(len(slots.makers))]
+            self._keep(climber.climbed(Position(point, heights), np.isfinite(heights), self._best.objectives))
+            promising[:, line, np.arange(count)] = -np.inf
+
+    def _try_boundaries(self) -> None:
+        """Moves to each kink, and to each bound or inequality that is not a free slot's, and climbs from there."""
+        slots = self._slots
+        found = np.flatnonzero(np.isfinite(self._distances) & (~self._responses.free | (slots.roles == Role.KINK)))
+        for column in side_by_side(found, slots.makers[found], self._system.count, self._distances[found]).T[
+            :_BOUNDARIES
+        ]:
+            forced, ranks = column[column >= 0], self._ranks(_RANKS)
+            ranks[forced] = _FORCED
+            responses = Responses(self._system, ranks)
+            forced = forced[responses.free[forced]]
+            for side in (1, -1):
+                climber = self._climber(responses, forced, side)
+                is_closed = slots.lower_closed if side > 0 else slots.upper_closed
+                ends = (climber.lower if side > 0 else climber.upper)[forced]
+                reached = np.isfinite(ends) & (is_closed[forced] | (slots.roles[forced] == Role.KINK))
+                if reached.any():
+                    position = climber.reached(self._start.point, forced[reached], ends[reached])
+                    self._keep(climber.climbed(position, np.isfinite(position.objectives), self._best.objectives))

@@ -1,0 +1,180 @@
+"""The decision makers' problems in numbers: slots for what moves, the equations between them, and the objectives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from ..data.cells import Array
+from .arrays import sum_by
+from .tape import Tape
+
+
+class Role(IntEnum):
+    """What a slot holds."""
+
+    SUM = 0
+    FOLLOWER = 1  # A variable of a market that the decision maker does not choose.
+    SLACK = 2  # The room left in an inequality.
+    KINK = 3  # The difference between the two sides of a comparison.
+    CHOICE = 4  # A chosen variable that is neither of the next two.
+    NAMED = 5  # Of a market's price and quantity, the one that stands after `over`.
+    IMPLIED = 6  # The other one.
+
+
+@dataclass(frozen=True)
+class Slots:
+    """An array for each property of the slots. Those `in_logs` move in proportion, and others in steps of their `scale`."""
+
+    makers: Array
+    values: Array
+    roles: Array
+    scales: Array
+    in_logs: Array
+    lower: Array
+    upper: Array
+    lower_closed: Array
+    upper_closed: Array
+
+    @staticmethod
+    def joined(parts: Sequence[Slots]) -> Slots:
+        columns = ([np.broadcast_to(getattr(x, own.name), len(x.makers)) for x in parts] for own in fields(Slots))
+        return Slots(*map(np.concatenate, columns))
+
+    def units(self, points: Array) -> Array:
+        return np.where(self.in_logs, np.abs(points), self.scales)
+
+    def moved(self, points: Array, steps: Array) -> Array:
+        """The points after steps that are measured in their units."""
+        return np.where(self.in_logs, points * np.exp(steps), points + steps * self.scales)
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Sums that fill consecutive slots. Each row of the tape is a term; terms that cannot move are in `fixed`."""
+
+    tape: Tape
+    term: int
+    groups: Array
+    fixed: Array
+    slots: slice
+
+    def fill(self, points: Array) -> list[Array]:
+        """Writes the sums into the points, and returns the values of the tape."""
+        values = self.tape.values(points)
+        terms = np.broadcast_to(values[self.term], (len(points), self.tape.size))
+        points[:, self.slots] = self.fixed + sum_by(terms, self.groups, len(self.fixed))
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """An equation for each row of the tape, between two of its steps."""
+
+    tape: Tape
+    left: int
+    right: int
+    makers: Array
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """The residuals and the Jacobian's entries at each trial point, with each row scaled to the size of its terms."""
+
+    residuals: Array
+    entries: Array
+
+
+class System:
+    """A sum is worked out from its terms, but has a row in the Jacobian too, which keeps that matrix sparse.
+
+    `objectives` are the slots that add up to each decision maker's objective. `sizes` are those that add up to the size of
+    its terms, and only `size_sums` fill them.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        slots: Slots,
+        equations: list[Equations],
+        sums: list[Sums],
+        objectives: Array,
+        size_sums: list[Sums],
+        sizes: Array,
+    ) -> None:
+        self.count, self.slots, self.objectives = count, slots, objectives
+        self._equations, self._sums, self._size_sums, self._sizes = equations, sums, size_sums, sizes
+        self.makers = np.concatenate([*(x.makers for x in equations), *(slots.makers[x.slots] for x in sums)])
+        rows, columns, first = [], [], 0
+        for block in equations:
+            rows += [first + read.rows for read in block.tape.reads]
+            columns += [read.slots for read in block.tape.reads]
+            first += block.tape.size
+        self._equation_count = first
+        for own in sums:
+            rows += [*(first + own.groups[read.rows] for read in own.tape.reads), first + np.arange(len(own.fixed))]
+            columns += [*(read.slots for read in own.tape.reads), np.arange(own.slots.start, own.slots.stop)]
+            first += len(own.fixed)
+        width = len(slots.makers)
+        codes, self._merged = np.unique(np.concatenate(rows) * width + np.concatenate(columns), return_inverse=True)
+        self.rows, self.columns = codes // width, codes % width
+        # Whether each equation is read in logs, which makes a product of powers linear. At first none is.
+        self._in_logs, self._least_size = np.zeros(self._equation_count, bool), np.zeros(len(self.makers))
+        self._settle_forms()
+
+    def _settle_forms(self) -> None:
+        left, right, entries = self._sides_and_slopes(self.slots.values[None].copy())[:3]
+        sizes = sum_by(np.abs(entries), self.rows, len(self.makers))[0]
+        has_log = np.bincount(self.rows, self.slots.in_logs[self.columns], len(self.makers)) > 0
+        agree = np.abs(left - right) < 1e-3 * np.abs(left)
+        cancels = np.abs(left) < 1e-6 * sizes[: self._equation_count]
+        self._in_logs = (agree & ~cancels)[0] & has_log[: self._equation_count]
+        # An equation whose terms are all near zero at some trial is measured against its size at the equilibrium.
+        self._least_size[: self._equation_count] = 1e-4 * sizes[: self._equation_count] * ~self._in_logs
+
+    @cached_property
+    def work(self) -> int:
+        """A measure of what one trial costs."""
+        return len(self._merged) + len(self.slots.makers)
+
+    def _sides_and_slopes(self, points: Array) -> tuple[Array, Array, Array, Array]:
+        tapes, trials = [block.fill(points) for block in self._sums], len(points)
+        left, right = np.empty((2, trials, self._equation_count))
+        in_logs, slopes, first = np.empty(left.shape, bool), [], 0
+        for block in self._equations:
+            own, values = slice(first, first + block.tape.size), block.tape.values(points)
+            left[:, own], right[:, own], first = values[block.left], values[block.right], own.stop
+            in_logs[:, own] = self._in_logs[own] & (left[:, own] / right[:, own] > 0)
+            divisors = (np.where(in_logs[:, own], side[:, own], 1) for side in (left, right))
+            slopes += block.tape.slopes(values, {block.left: 1 / next(divisors), block.right: -1 / next(divisors)})
+        for sums, values in zip(self._sums, tapes, strict=True):
+            slopes += [*sums.tape.slopes(values, {sums.term: np.ones(())}), np.full((trials, len(sums.fixed)), -1.0)]
+        entries = sum_by(np.concatenate(slopes, axis=1), self._merged, len(self.rows))
+        return left, right, entries * self.slots.units(points).take(self.columns, axis=1), in_logs
+
+    def linearized(self, points: Array) -> Linearization:
+        """Fills the sums in the points, and linearizes the equations there, in the slots' units."""
+        left, right, entries, in_logs = self._sides_and_slopes(points)
+        residuals = np.zeros((len(points), len(self.makers)))
+        residuals[:, : self._equation_count] = np.where(in_logs, np.log(left / right), left - right)
+        # A slope counts by the value that it multiplies, so that a steep root near zero excuses no error.
+        relative = np.where(self.slots.in_logs, 1, np.abs(points) / self.slots.scales).take(self.columns, axis=1)
+        sizes = sum_by(np.abs(entries) * relative, self.rows, len(self.makers)) + self._least_size
+        sizes[:, : self._equation_count] += np.where(in_logs, 1, np.abs(left) + np.abs(right))
+        sizes[sizes == 0] = 1
+        return Linearization(residuals / sizes, entries / sizes.take(self.rows, axis=1))
+
+    def objective(self, points: Array) -> Array:
+        """Each decision maker's objective, with the shape (trials, decision makers). The sums must be filled."""
+        return sum_by(points.take(self.objectives, axis=1), self.slots.makers[self.objectives], self.count)
+
+    def size(self, point: Array) -> Array:
+        """The size of the terms of each decision maker's objective, before they cancel."""
+        points = point[None].copy()
+        for block in self._size_sums:
+            block.fill(points)
+        return sum_by(points.take(self._sizes, axis=1), self.slots.makers[self._sizes], self.count)[0]

@@ -1,0 +1,132 @@
+"""Gives each kink a switch, so that a solver can be told which side a decision maker is on, or that it sits on the kink.
+
+First-order conditions cannot tell one side from the other, and have no solution for a firm that bunches at a threshold.
+With every switch at 0 the model is the one that was written.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import permutations
+
+from .blocks import added_up
+from .checked import Domain, Equation, Maximization, Model, Quantity
+from .decisions import with_problems_rewritten
+from .kinks import ORDERINGS, Kink, gap_of, kinks_of
+from .magnitude import magnitude
+from .rewrite import all_leaves, fold, index_letters, index_values, map_leaves, outer_leaves, substitute, unfold
+from .terms import ZERO, Expr, Index, Leaf, Letter, Op, Parent, Reduce, Ref, choice, fingerprint, is_op
+
+
+@dataclass(frozen=True)
+class Switch:
+    """Two hidden parameters for a kink of a problem.
+
+    `side` times `sign` is 1 where the kink's test is taken to hold, -1 where it is taken to fail, and 0 where it is read as
+    written. Where `offset` is not 0, a constraint keeps the compared sides that far apart, which is next to nothing.
+    """
+
+    problem: str
+    kink: Kink
+    side: Ref
+    sign: int
+    offset: Ref
+
+    @property
+    def size(self) -> Expr:
+        return magnitude(self.kink.test.operands[0]) + magnitude(self.kink.test.operands[1])
+
+
+def switches_of(model: Model) -> list[Switch]:
+    """A switch for each kink of a finite set of decision makers."""
+    return [
+        Switch(problem.name, kink, *_side_of(kink.test), Ref(f"#offset {problem.name} {at}", kink.domain.letters))
+        for problem in model.maximizations
+        for at, kink in enumerate(kinks_of(problem, model))
+        if model.continua.isdisjoint(kink.domain.sets)
+    ]
+
+
+def with_switches(model: Model) -> Model:
+    """The model with each kink read from its switch, and with a constraint for those who sit on it."""
+    switches, quantities = switches_of(model), dict(model.quantities)
+    problems = {x.name: x for x in model.maximizations}
+    for switch in switches:
+        problem, own = problems[switch.problem], switch.kink.domain.letters
+        everywhere = Domain(tuple(Letter(f"#s{at}", x.set) for at, x in enumerate(switch.side.indices)))
+        sitting = switch.kink.domain.where(Op("!=", switch.offset, 0))
+        multiplier = Quantity(f"{switch.offset.target}.multiplier", "var", sitting, problem.origin, internal=True)
+        quantities[multiplier.name] = multiplier
+        for ref, domain in ((switch.side, everywhere), (switch.offset, Domain(own))):
+            quantities[ref.target] = Quantity(ref.target, "param", domain, problem.origin, ZERO, internal=True)
+        problems[problem.name] = _constrained(problem, switch, multiplier)
+    switched = _Switching({x.side.target for x in switches})
+    model = replace(model, quantities=quantities, maximizations=tuple(problems.values()))
+    return replace(
+        with_problems_rewritten(model, switched), equations=tuple(x.mapped(switched) for x in model.equations)
+    )
+
+
+def _constrained(problem: Maximization, switch: Switch, multiplier: Quantity) -> Maximization:
+    larger, smaller = switch.kink.sides
+    constraint = Equation(larger, smaller + switch.offset, multiplier.domain, problem.origin, "=", multiplier.ref)
+    placed = dict(zip(problem.domain.letters, switch.kink.maker, strict=True))
+    term = added_up(multiplier.ref * (constraint.right - constraint.left), constraint.domain, problem.domain, placed)
+    return replace(problem, lagrangian=problem.lagrangian + term, constraints=(*problem.constraints, constraint))
+
+
+class _Switching:
+    """Rewrites templates so that the comparisons that have one of these switches obey it."""
+
+    def __init__(self, sides: set[str]) -> None:
+        self._sides, self._leaf = sides, cache(self._rewritten)
+
+    def __call__(self, e: Expr) -> Expr:
+        return map_leaves(e, self._leaf)
+
+    def _rewritten(self, leaf: Leaf) -> Expr:
+        if not any(is_op(x, *ORDERINGS) for x in all_leaves(leaf)):
+            return leaf
+        if isinstance(leaf, Reduce) and len(leaf.rule.operands) == 1 and leaf.rule.kind != "rank":
+            bound, conditions, body = unfold(leaf)
+            new = [self(x) for x in (*conditions, body)]
+            return leaf if new == [*conditions, body] else fold(leaf.rule.kind, bound, new[:-1], new[-1])
+        if not isinstance(leaf, Op):
+            return leaf
+        written = Op(leaf.operator, *map(self, leaf.operands))
+        side, sign = _side_of(leaf) if is_op(leaf, *ORDERINGS) else (None, 0)
+        if side is None or side.target not in self._sides:
+            return written
+        return choice(Op("==", side, 0), written, Op(">", sign * side, 0))
+
+
+def _side_of(test: Op) -> tuple[Ref, int]:
+    """The switch of a comparison, which is the same in whatever letters and whichever way round it is written."""
+    gap = gap_of(test)
+    found = set(_indices(gap))
+    own = sorted((x for x in found if not any(_descends(y, x) for y in found)), key=lambda x: x.set)
+    orders = (x for x in permutations(own) if [y.set for y in x] == [y.set for y in own])
+    spellings = [
+        (fingerprint(substitute(sign * gap, {x: Letter(f"#s{at}", x.set) for at, x in enumerate(order)})), order, sign)
+        for order in orders
+        for sign in (1, -1)
+    ]
+    name, order, sign = min(spellings, key=lambda spelling: spelling[0])
+    return Ref(f"#side {name}", order), sign
+
+
+def _indices(e: Expr) -> Iterator[Index]:
+    """The letters, and parents of letters, that stand as indices."""
+    for leaf in outer_leaves(e):
+        if values := index_values(leaf):
+            yield from (x for index in leaf.indices for x in index_letters(index))
+        else:
+            yield from leaf.indices
+        for part in (*leaf.operands, *values):
+            yield from _indices(part)
+
+
+def _descends(index: Index, ancestor: Index) -> bool:
+    return isinstance(ancestor, Parent) and (ancestor.child == index or _descends(index, ancestor.child))

@@ -1,0 +1,90 @@
+"""Sets the switches of an economy's kinks, and compares them with where its decision makers really are."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..compile.build import at_start
+from ..compile.problem import pose
+from ..data.cells import Array, Need
+from ..data.economy import Economy
+from ..data.evaluate import Evaluator
+from ..deviation.findings import BetterSides
+from ..model.kinks import gap_of
+from ..model.switches import Switch
+from ..model.terms import Ref
+
+# A firm on a kink is kept this far from it, relative to what is compared, so that rounding cannot put it on the wrong side.
+_OFFSET = 1e-12
+
+
+class Switchboard:
+    """The settings of all switches, as arrays that can be changed. The economy's model must have the switches."""
+
+    def __init__(self, switches: Sequence[Switch], economy: Economy) -> None:
+        self._switches, self._economy = switches, economy
+        names = {ref.target for x in switches for ref in (x.side, x.offset)}
+        self._values = {name: np.nan_to_num(economy.table(name).values) for name in sorted(names)}
+
+    def economy(self) -> Economy:
+        """The economy with these settings."""
+        return self._economy.changed({name: values.copy() for name, values in self._values.items()})
+
+    @property
+    def state(self) -> bytes:
+        """Equal for equal settings."""
+        return b"".join(np.sign(values + 0.0).astype(np.int8).tobytes() for values in self._values.values())
+
+    def _rows(self, switch: Switch, places: Array | None = None) -> Evaluator:
+        rows = self._economy.evaluator(switch.kink.domain, Need.NONE)
+        return rows if places is None else rows.on(rows.frame.take(places))
+
+    def _places(self, ref: Ref, rows: Evaluator) -> Array:
+        return rows.places(ref.target, self._economy.table(ref.target).cells, ref.indices)
+
+    def _set(self, switch: Switch, rows: Evaluator, holds: Array, on: Array) -> None:
+        sides = np.broadcast_to(np.where(holds, 1, -1), rows.frame.size)
+        self._values[switch.side.target][self._places(switch.side, rows)] = switch.sign * sides
+        offsets = sides * _OFFSET * np.fmax(rows.numbers(switch.size), 1e-3)
+        self._values[switch.offset.target][self._places(switch.offset, rows)] = np.where(on, offsets, 0)
+
+    def set_all(self, holds: bool | None) -> None:
+        """Takes every test to hold, or to fail, or with None to be as it is at the starting values."""
+        start = at_start(pose(self._economy), self._economy)
+        for switch in self._switches:
+            rows = self._rows(switch)
+            self._set(
+                switch,
+                rows,
+                Evaluator(start, rows.frame, Need.NONE).numbers(switch.kink.test) == 1 if holds is None else holds,
+                False,
+            )
+
+    def _misplaced(self) -> Iterator[tuple[Switch, Evaluator, Array]]:
+        """For each switch: its rows, and which of them are on the other side than it says."""
+        for switch in self._switches:
+            rows = self._rows(switch)
+            sides, holds = switch.sign * rows.numbers(switch.side), rows.numbers(switch.kink.test)
+            yield switch, rows, ((sides > 0) & (holds == 0)) | ((sides < 0) & (holds == 1))
+
+    @property
+    def is_truthful(self) -> bool:
+        """Whether the switches agree with the comparisons, so that the economy solves the model as written."""
+        return not any(wrong.any() for *_, wrong in self._misplaced())
+
+    def follow_values(self) -> None:
+        """Sets the switches that are unset or wrong to the side that the values are on. One barely across goes on the kink."""
+        for switch, rows, wrong in list(self._misplaced()):
+            rows = rows.on(rows.frame.take(np.flatnonzero(wrong | (rows.numbers(switch.side) == 0))))
+            gaps, was = rows.numbers(gap_of(switch.kink.test)), switch.sign * rows.numbers(switch.side)
+            barely = (np.abs(gaps) <= 1e-7 * rows.numbers(switch.size)) & (was != 0)
+            self._set(switch, rows, np.where(barely, was > 0, rows.numbers(switch.kink.test) == 1), barely)
+
+    def follow_moves(self, found: Sequence[BetterSides], moving: Array) -> None:
+        """Sets the switches of the moving decision makers as at their better points."""
+        for switch in self._switches:
+            for sides in (x for x in found if (x.problem, x.kink) == (switch.problem, switch.kink)):
+                own = moving[sides.movers]
+                self._set(switch, self._rows(switch, sides.places[own]), sides.holds[own], sides.on[own])
