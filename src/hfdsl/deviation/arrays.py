@@ -13,7 +13,7 @@ def matching_pairs(few: Array, many: Array) -> tuple[Array, Array]:
     """Every pair of places at which two arrays of integers hold the same value, in the order of the first."""
     candidates = np.flatnonzero(np.isin(many, few))
     order = candidates[np.argsort(many[candidates], kind="stable")]
-    starts, ends = (np.searchsorted(many[order], few, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    starts, ends = (np.searchsorted(many[order], few, side) for side in ("left", "right"))
     counts = ends - starts
     first = np.repeat(np.arange(len(few)), counts)
     return first, order[np.arange(len(first)) + (starts - np.cumsum(counts) + counts)[first]]

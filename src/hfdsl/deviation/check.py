@@ -61,21 +61,21 @@ def _check_group(
     name, rows, numbers = makers.problem.name, market_rows(makers, model, economy), np.arange(makers.count)
     if suspects is not None:
         picked, before = sample(makers, model, economy, suspects), findings.gainers.get(name, 0)
-        _check_batches(makers, picked, model, economy, False, least, findings)
+        _check_batches(makers, picked, model, economy, least, findings)
         if findings.gainers.get(name, 0) == before or rows * makers.count > _AFFORDABLE_ROWS:
             findings.sampled.add(name)
             return
         numbers = np.delete(numbers, picked)
-    _check_batches(makers, numbers, model, economy, True, least, findings)
+    _check_batches(makers, numbers, model, economy, least, findings)
 
 
 def _check_batches(
-    makers: Makers, numbers: Array, model: Model, economy: Economy, thorough: bool, least: float, findings: Findings
+    makers: Makers, numbers: Array, model: Model, economy: Economy, least: float, findings: Findings
 ) -> None:
     size = int(np.clip(_BATCH_WORK / 4 / market_rows(makers, model, economy), 1, ALL_CHECKED_UP_TO))
     while len(numbers):
         batch, numbers = makers.only(numbers[:size]), numbers[size:]
         # A copy remembers what it works out for this batch alone, so that memory does not grow with the batches.
         posed = pose(model, economy.changed(), batch)
-        findings.add(batch, posed, best_moves(posed.system, thorough), model, economy, least)
+        findings.add(batch, posed, best_moves(posed.system), model, economy, least)
         size = max(_BATCH_WORK * batch.count // posed.system.work, 1)

@@ -11,8 +11,10 @@ from .arrays import side_by_side, sum_by
 from .responses import Responses, Trials
 from .system import Role
 
-# A decision maker with more free choices than a budget of work allows moves those with the steepest slopes.
-_BUDGET, _FEWEST, _MOST = 300_000, 4, 60
+# How many free choices a decision maker moves in a climb, and scans one by one: as many as this much work allows, but at
+# least the first number and at most the second. If it has more, those with the steepest slopes are taken.
+_CLIMB_WORK, _CLIMBED = 50_000, (6, 60)
+_SCAN_WORK, _SCANNED = 2_000, (4, 20)
 _ITERATIONS = 30
 # A climb ends when it has multiplied a choice by this, or divided its distance from an open bound by it.
 _FAR = 300
@@ -49,7 +51,7 @@ class Climber:
         self.lower, self.upper, self._count = lower, upper, responses.system.count
         is_kink = self._slots.roles == Role.KINK
         self._closed = self._slots.lower_closed | is_kink, self._slots.upper_closed | is_kink
-        self._width = int(np.clip(_BUDGET // responses.system.work, _FEWEST, _MOST))
+        self._work = responses.system.work / self._count
 
     def _stepped(self, point: Array, moves: Array) -> Array:
         """The points after the moves of the free slots, cut short at their bounds."""
@@ -96,10 +98,10 @@ class Climber:
         blocked = ((point <= self.lower + room) & (slopes < 0)) | ((point >= self.upper - room) & (slopes > 0))
         return slopes, self._responses.free & ~blocked
 
-    def _working_set(self, movable: Array, slopes: Array) -> Array:
+    def _working_set(self, movable: Array, slopes: Array, width: float) -> Array:
         """The slots that each decision maker moves, with the shape (decision makers, width), filled up with -1."""
         found = np.flatnonzero(movable)
-        return side_by_side(found, self._slots.makers[found], self._count, -np.abs(slopes[found]))[:, : self._width]
+        return side_by_side(found, self._slots.makers[found], self._count, -np.abs(slopes[found]))[:, : int(width)]
 
     def _spread(self, moves: Array, working: Array) -> Array:
         """Moves of the shape (trials, decision makers, width), as moves of all slots."""
@@ -110,16 +112,17 @@ class Climber:
     def lines(self, point: Array) -> Array:
         """Directions to scan in: each free slot alone, all together, all in markets together, and the steepest."""
         slots, free = self._slots, self._responses.free
-        counts = np.bincount(slots.makers[free], minlength=self._count)
-        slopes, usable = self._usable_slopes(point) if counts.max() > self._width else (np.zeros(len(point)), free)
-        working = self._working_set(free, slopes * usable)
+        width = np.clip(_SCAN_WORK / self._work, *_SCANNED)
+        has_more = np.bincount(slots.makers[free], minlength=self._count).max() > width
+        slopes, usable = self._usable_slopes(point) if has_more else (np.zeros(len(point)), free)
+        working = self._working_set(free, slopes * usable, width)
         lines = list(self._spread(np.eye(working.shape[1])[:, None] * (working >= 0), working))
         together = free & (slots.roles >= Role.CHOICE)
         for line in (together, together & (slots.roles >= Role.NAMED)):
             line = line & (np.bincount(slots.makers[line], minlength=self._count) > 1)[slots.makers]
             if line.any() and not np.array_equal(line, lines[-1]):
                 lines.append(1.0 * line)
-        if counts.max() > self._width:
+        if has_more:
             steepest = np.zeros(self._count)
             np.maximum.at(steepest, slots.makers, np.abs(slopes * usable))
             lines += [length * np.nan_to_num(slopes * usable / steepest[slots.makers]) for length in (1, 0.03)]
@@ -160,7 +163,8 @@ class Climber:
     def _candidates(self, point: Array, wanted: Array) -> tuple[Array, Array]:
         """Damped Newton steps, and steps along the most convex direction; and who can expect to gain from them."""
         slopes, usable = self._usable_slopes(point)
-        working = self._working_set(usable & wanted[self._slots.makers], slopes)
+        width = np.clip(_CLIMB_WORK / self._work, *_CLIMBED)
+        working = self._working_set(usable & wanted[self._slots.makers], slopes, width)
         if not working.size:
             return np.zeros((0, len(point))), np.zeros_like(wanted)
         gradients = slopes[working] * (working >= 0)

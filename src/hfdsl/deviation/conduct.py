@@ -144,7 +144,7 @@ class Moves:
         in_logs = (values > 0) & ((lower > 0) if closed[0] else (lower >= 0))
         scales = np.abs(values)
         if not in_logs.all():
-            typical = np.nanmean(np.abs(table.values))
+            typical = float(np.nanmean(np.abs(table.values)))
             # What can be negative, such as a rate of tax, may be near zero by chance.
             scales = np.where(lower < 0, np.maximum(scales, max(typical, 0.1)), scales)
             scales = np.where(in_logs | (scales > 1e-6 * typical + 1e-12), scales, typical if typical > 1e-9 else 1)

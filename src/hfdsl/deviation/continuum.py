@@ -34,7 +34,7 @@ def with_finite_firms(model: Model, economy: Economy, problem: Maximization) -> 
     ):
         return model, economy
     if is_firms:
-        templates += [x.ref for x in economy.model.formulas.values()]
+        templates += [*problem.domain.conditions, *(model.quantities[x].ref for x in movable_names(problem, model))]
     draws = _read_draws(templates, economy, model)
     nodes = {name: (at_quantiles if is_firms else on_grid)(sorted(draws.get(name, ()))) for name in model.continua}
     moving = frozenset() if is_firms else movable_names(problem, model)

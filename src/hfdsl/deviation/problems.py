@@ -59,8 +59,8 @@ def pose(model: Model, economy: Economy, makers: Makers) -> Posed:
         for constraint in interest.problem.constraints:
             terms = makers_among(interest.problem, constraint.domain.letters, model)
             there = rows.matching(constraint.domain, terms, interest.rows, letters)
-            sides = (constraint.left, constraint.right)[:: -1 if constraint.relation == "<=" else 1]
-            grounding.add_equations(*sides, there, given, None if constraint.relation == "=" else Role.SLACK)  # type: ignore[misc, call-arg, arg-type]
+            larger, smaller = (constraint.left, constraint.right)[:: -1 if constraint.relation == "<=" else 1]
+            grounding.add_equations(larger, smaller, there, given, None if constraint.relation == "=" else Role.SLACK)
         objectives.append((model.quantities[interest.problem.name].value, *_weighted(interest, makers, rows), given))
     kinks = {}
     for kink in kinks_of(problem, model):
@@ -136,7 +136,7 @@ def _interests(makers: Makers, rows: Rows) -> Iterator[_Interest]:
         if not found:
             continue
         table = np.concatenate(found, axis=1)
-        first, numbers = combinations(table[:-1], table.shape[1])
+        first, numbers = combinations(list(table[:-1]), table.shape[1])
         shared = np.zeros(len(first), int)
         np.bitwise_or.at(shared, numbers, table[-1])
         sisters = rows.on(Frame.of(dict(zip((MAKER, *letters), table[:-1, first], strict=True)), len(first)))

@@ -81,11 +81,11 @@ class Rows:
         A level that one of the conditions ties to another letter is not split again, but follows that letter.
         """
         shares = np.ones(rows.frame.size)
-        ties = dict(
-            (x.indices[0] for x in test.operands)
+        ties = {
+            test.operands[0].indices[0]: test.operands[1].indices[0]
             for test in conditions
             if is_op(test, "==") and all(isinstance(x, Key) for x in test.operands)
-        )
+        }
         for letter in letters:
             for bit, level in enumerate(self._levels):
                 lineage = ancestry(letter, self.model.sets)

@@ -144,7 +144,8 @@ class System:
     def _sides_and_slopes(self, points: Array) -> tuple[Array, Array, Array, Array]:
         tapes, trials = [block.fill(points) for block in self._sums], len(points)
         left, right = np.empty((2, trials, self._equation_count))
-        in_logs, slopes, first = np.empty(left.shape, bool), [], 0
+        in_logs, first = np.empty(left.shape, bool), 0
+        slopes: list[Array] = []
         for block in self._equations:
             own, values = slice(first, first + block.tape.size), block.tape.values(points)
             left[:, own], right[:, own], first = values[block.left], values[block.right], own.stop

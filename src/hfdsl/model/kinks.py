@@ -41,11 +41,13 @@ def gap_of(test: Op) -> Expr:
 def kinks_of(problem: Maximization, model: Model) -> list[Kink]:
     """The kinks in the problem's objective, in its constraints, and in the equations of its own rows of a market."""
     moving = movable_names(problem, model)
-    places = [(model.quantities[problem.name].value, problem.domain, problem.domain.letters)]
+    places = [
+        (model.quantities[problem.name].value, problem.domain, makers_among(problem, problem.domain.letters, model))
+    ]
     for x in problem.constraints:
         places += [(side, x.domain, makers_among(problem, x.domain.letters, model)) for side in (x.left, x.right)]
     found = [
-        Kink(test, there, tuple(maker))
+        Kink(test, there, maker)
         for template, domain, maker in places
         for test, there in _comparisons(template, domain, moving, model)
     ]
@@ -68,7 +70,7 @@ def _comparisons(e: Expr, domain: Domain, moving: Collection[str], model: Model)
         if names(leaf).isdisjoint(moving):
             continue
         if is_op(leaf, *ORDERINGS):
-            yield leaf, domain  # type: ignore[misc]
+            yield leaf, domain
         if is_op(leaf, "if") and names(test := leaf.operands[0]).isdisjoint(moving):
             yield from _comparisons(leaf.operands[1], domain.where(test), moving, model)
             yield from _comparisons(leaf.operands[2], domain.where(Op("not", test)), moving, model)

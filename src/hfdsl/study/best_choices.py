@@ -61,7 +61,8 @@ class BestChoices:
         if written is None or not written.maximizations or (self._verify == "none" and not self._switches):
             return Verified(**vars(self._solve(economy)))
         first, error = self._first(economy, parent)
-        solution, valid, seen, limit = self._checked(first, written), [], set(), 0
+        solution, valid, limit = self._checked(first, written), [], 0
+        seen: set[tuple] = set()
         for _ in range(_ROUNDS):
             findings, board = solution.findings, self._board(solution.economy)
             if is_valid := board is None or board.is_truthful:
@@ -70,7 +71,7 @@ class BestChoices:
             if (is_valid and not findings.moves) or (state in seen and (limit == 1 or not findings.worst)):
                 break
             # When moving all at once leads round in a circle, fewer move each time, those with the most to gain.
-            limit = max(min(limit or np.inf, len(findings.moves)) // 2, 1) if state in seen else limit
+            limit = max((limit or len(findings.moves)) // 2, 1) if state in seen else limit
             seen = {state} if state in seen else seen | {state}
             if (better := self._from_better_points(solution, limit)) is None:
                 break

@@ -49,10 +49,10 @@ def objections(solution: Solution, what: str, thorough: bool = False) -> Iterato
     for curvature, rows in convex_rows(economy, thorough) if convex is None else convex:
         place, label = economy.cells(curvature.domain).describe(int(rows[0])), curvature.origin.label
         more = f" and {counted(len(rows) - 1, 'other')}" if len(rows) > 1 else ""
-        gain = f"{label} {_rise(gains.pop(label)[1])}. " if label in gains else ""
+        rise = f"{label} {_rise(gains.pop(label)[1])}. " if label in gains else ""
         yield (
             f"in {what}, the second-order condition of {label} fails{place}{more}: the first-order conditions hold, "
-            f"but not at a maximum. {gain}Look for increasing returns, or for demand that is too convex."
+            f"but not at a maximum. {rise}Look for increasing returns, or for demand that is too convex."
         )
     for label, (name, gain) in gains.items():
         others = findings.gainers[name] - 1
