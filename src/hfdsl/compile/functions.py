@@ -9,7 +9,8 @@ from functools import reduce
 import casadi
 
 from ..data.operations import COMPARISONS
-from ..data.special import bivariate_normal
+from ..data.special import bivariate_normal, exprel
+from ..model.ces import NEAR_ZERO
 from .graph import LOG_ZERO, Scalar
 
 
@@ -46,6 +47,10 @@ def _ndtr(x: Scalar) -> Scalar:
     return (1 + casadi.erf(x / math.sqrt(2))) / 2
 
 
+def _exprel(z: Scalar, order: Scalar | int) -> Scalar:
+    return exprel(z, int(order), casadi, casadi.if_else)
+
+
 FUNCTIONS: dict[str, Callable] = {
     **COMPARISONS,
     **{name: getattr(casadi, name) for name in ("erf", "sin", "cos", "tanh", "floor", "ceil")},
@@ -58,6 +63,10 @@ FUNCTIONS: dict[str, Callable] = {
     "log_ndtr": _log_ndtr,
     "ndtr2": lambda h, k, r: bivariate_normal(h, k, r, casadi, lambda x: casadi.exp(_log_ndtr(x))),
     "ndtri": lambda u: math.sqrt(2) * casadi.erfinv(2 * u - 1),
+    "near_zero": lambda rho: casadi.fabs(rho) < NEAR_ZERO,
+    "is_nonzero": lambda x: x != 0,
+    "boxcox": lambda x, rho: casadi.log(x) * _exprel(rho * casadi.log(x), 0),
+    "exprel": _exprel,
     "gammaln": _log_gamma,
     "gamma": lambda x: casadi.exp(_log_gamma(x)),
 }

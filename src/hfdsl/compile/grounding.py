@@ -13,6 +13,7 @@ import sympy
 from ..data.cells import Array, Need
 from ..data.economy import Economy
 from ..data.evaluate import Evaluator
+from ..data.exponents import check_exponents
 from ..data.indexing import in_order, in_order_if_so, inverse, is_permutation
 from ..data.ranges import groups_of, terms_of
 from ..derive.calculus import product_as_sum
@@ -141,6 +142,7 @@ class Grounding:
                 settled = _settled(expression, test, answer) if len(chosen) else ZERO
                 yield from self._cases(replace(whole, expression=settled, evaluator=evaluator.only(chosen), rows=own))
             return
+        check_exponents(expression, evaluator, self.problem.moves)
         part = replace(whole, sums={})
         for leaf in leaves:
             if isinstance(leaf, Reduce):

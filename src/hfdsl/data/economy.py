@@ -18,6 +18,7 @@ from .cells import Array, Need, is_missing, is_text, show
 from .culprits import culprit_in, described
 from .draws import draw_uniforms
 from .evaluate import Evaluator
+from .exponents import ExponentError
 from .filters import filtered
 from .frame import Frame
 from .grid import Grid
@@ -203,7 +204,13 @@ class Economy:
             table = self._recursive(quantity, *steps[0], blank, np.arange(cells.size))
         else:
             need = Need.SOME if quantity.role == "param" else Need.ALL
-            table = Table(cells, self.evaluator(domain, need).values(quantity.value))
+            try:
+                table = Table(cells, self.evaluator(domain, need).values(quantity.value))
+            except ExponentError:
+                if quantity.role != "report" or not domain.letters:
+                    raise
+                # A growth rate over no periods, say, leaves its own row blank and no other.
+                table = Table(cells, self.evaluator(domain, Need.NONE).values(quantity.value))
         if quantity.role == "param" and (quantity.bounds.has_lower or quantity.bounds.has_upper):
             self._check_bounds(quantity, table)
         return table

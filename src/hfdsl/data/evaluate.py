@@ -29,6 +29,7 @@ from ..model.terms import (
     Uniform,
 )
 from .cells import Array, Need, is_missing, is_number, is_text, parse_numbers, show
+from .exponents import raised
 from .frame import Frame
 from .indexing import in_order, is_constant
 from .operations import operate
@@ -133,7 +134,9 @@ class Evaluator:
         parts = [self.raw_numbers(part) for part in e.args]
         if e.is_Add or e.is_Mul:
             return reduce(np.add if e.is_Add else np.multiply, parts)
-        return np.power(*parts) if e.is_Pow else {sympy.exp: np.exp, sympy.log: np.log}[e.func](*parts)
+        if e.is_Pow:
+            return raised(parts[0], parts[1], e.exp, self)
+        return {sympy.exp: np.exp, sympy.log: np.log}[e.func](*parts)
 
     def positions(self, index: Index) -> Array:
         """Each row's element of the index's set; -1 where none is found and none is needed."""

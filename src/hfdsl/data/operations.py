@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..model.ces import NEAR_ZERO, ONLY_FINITE
 from ..model.checked import UseError
 from ..model.terms import ONE, RESPONSES, ZERO, Expr, Key, Op, Text, lookup
 from .cells import Array, Need, comparable, is_missing, is_text
 from .named import OPERATIONS
-from .special import nodes_and_weights, special_function
+from .special import exprel, nodes_and_weights, special_function
 from .table import Table
 
 if TYPE_CHECKING:
@@ -98,6 +99,19 @@ def _checked(rows: Evaluator, quadrature: Expr, finer_quadrature: Expr) -> Array
     return value
 
 
+def _near_zero(rows: Evaluator, rho: Expr) -> Array:
+    values = rows.raw_numbers(rho)
+    if rows.need is not Need.NONE and np.isinf(values).any():
+        place = rows.describe(int(np.isinf(values).argmax())) if values.shape else ""
+        raise UseError(f"{ONLY_FINITE[0]}, but it is infinite{place}", hint=ONLY_FINITE[1])
+    return np.where(np.isfinite(values), np.abs(values) < NEAR_ZERO, np.nan)
+
+
+def _boxcox(rows: Evaluator, value: Expr, rho: Expr) -> Array:
+    logs, power = np.log(rows.raw_numbers(value)), rows.raw_numbers(rho)
+    return np.where(power == 0, logs, np.expm1(power * logs) / power)
+
+
 def _absent(rows: Evaluator, name: Text) -> Array:
     if rows.need is Need.NONE:
         return np.nan
@@ -123,6 +137,10 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "cell": _cell,
     "node": _node,
     "checked": _checked,
+    "near_zero": _near_zero,
+    "is_nonzero": lambda rows, value: 1.0 * (rows.raw_numbers(value) != 0),
+    "boxcox": _boxcox,
+    "exprel": lambda rows, z, order: exprel(rows.raw_numbers(z), int(order), np, np.where),
     "absent": _absent,
     "invalid": _invalid,
     **OPERATIONS,

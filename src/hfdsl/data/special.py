@@ -39,6 +39,18 @@ def bivariate_normal(h: Any, k: Any, r: Any, library: Any, ndtr: Callable) -> An
     return ndtr(h) * ndtr(k) + angle * total / (2 * math.pi)
 
 
+def exprel(z: Any, order: int, library: Any, where: Callable) -> Any:
+    """That derivative of (e^z - 1) / z, which is the integral of t^order e^(zt) from 0 to 1. `library` is NumPy or CasADi."""
+    is_small = library.fabs(z) < 1
+    small, large, series = where(is_small, z, 0), where(is_small, 1, z), 0
+    for k in range(19, -1, -1):
+        series = series * small + 1 / (math.factorial(k) * (order + k + 1))
+    closed = library.expm1(large) / large
+    for n in range(1, order + 1):
+        closed = (library.exp(large) - n * closed) / large
+    return where(is_small, series, closed)
+
+
 def special_function(name: str) -> Callable:
     if name == "binomial_quantile":
         return lambda *values: import_module("scipy.stats").binom.ppf(*values)

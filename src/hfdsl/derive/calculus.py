@@ -8,13 +8,14 @@ from functools import cache
 import sympy
 
 from ..errors import ModelError
+from ..model.ces import SWITCHES, slopes_of
 from ..model.rewrite import fold, unfold
 from ..model.terms import ONE, ZERO, Expr, Leaf, Op, Reduce, choice, is_op, is_sum
 
 # What moves, and its coefficient.
 Form = dict[Hashable, Expr]
 
-_STEPS = ("==", "!=", "<", "<=", ">", ">=", "and", "or", "not", "floor", "ceil", "exists", "member")
+_STEPS = ("==", "!=", "<", "<=", ">", ">=", "and", "or", "not", "floor", "ceil", "exists", "member", *SWITCHES)
 _SLOPES: dict[str, Callable[[Expr], Expr]] = {
     "kept": lambda x: ONE,
     "erf": lambda x: 2 / sympy.sqrt(sympy.pi) * sympy.exp(-(x**2)),
@@ -86,6 +87,8 @@ class Differential:
         if leaf.operator == "gammainc" and not self.of(leaf.operands[0]):
             shape, x = leaf.operands
             return scaled(self.of(x), x ** (shape - 1) * sympy.exp(-x - Op("gammaln", shape)))
+        if leaf.operator in ("boxcox", "exprel"):
+            return added(scaled(self.of(x), slope) for x, slope in zip(leaf.operands, slopes_of(leaf), strict=True))
         if leaf.operator not in (*_SLOPES, *_STEPS) and any(map(self.of, leaf.operands)):
             raise ModelError(f"`{leaf.operator}(...)` cannot hold what a firm moves")
         slope = _SLOPES.get(leaf.operator)

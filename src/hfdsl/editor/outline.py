@@ -27,6 +27,7 @@ _BUILT_IN = {
     **dict.fromkeys(BUILT_IN, _FUNCTION),
     **{name: f"{_FUNCTION}. {_DISTRIBUTION}" if name in BUILT_IN else _DISTRIBUTION for name in DISTRIBUTIONS},
     **dict.fromkeys(REDUCTIONS, "Runs over a set: `NAME(x[f] for f in SET)`"),
+    "ces": "`ces(rho, a, K, 1 - a, L)` or `ces(rho, a[f], x[f] for f in SET)`: a CES aggregate, Cobb-Douglas at rho = 0",
 }
 _LARGEST_TABLE_TO_OPEN = 5_000_000
 

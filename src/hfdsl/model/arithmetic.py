@@ -12,6 +12,10 @@ from .rewrite import logarithm
 from .terms import ONE, ZERO, Expr, Op, all_of, any_of, choice, is_op
 
 _EXACT_BELOW = 1e15
+USE_CES = (
+    "If this is a CES aggregate at an elasticity of 1, write it as `ces(rho, weight[f], x[f] for f in SET)` or\n"
+    "`ces(rho, a, K, 1 - a, L)`, which is Cobb-Douglas at rho = 0. Otherwise guard the power: `... if condition else ...`."
+)
 
 
 def number(value: float) -> Expr:
@@ -19,6 +23,9 @@ def number(value: float) -> Expr:
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
+    if is_undefined(base) or is_undefined(exponent):
+        # Otherwise a base of 1 or an exponent of 0 would hide it.
+        return sympy.nan
     # SymPy would work out exact powers and roots of integers, in unbounded time.
     if exponent.is_Rational and (abs(exponent.p) > 64 or exponent.q > 64):
         exponent = sympy.Float(exponent)

@@ -9,6 +9,7 @@ from ..errors import ModelError, counted, listing, suggest
 from ..syntax import tree as t
 from ..syntax.walk import words
 from . import arithmetic
+from .ces import ONLY_FINITE, ces, listed_mean
 from .checked import ancestry
 from .expressions import Expressions
 from .inferences import INFERENCES, inference
@@ -16,7 +17,7 @@ from .laws import DISTRIBUTIONS, LAW_FUNCTIONS, Laws
 from .namespace import plain_name
 from .presence import presence, presence_over
 from .reductions import OPTIONS, REDUCTIONS, Sample
-from .rewrite import letters, outer_leaves, substitute
+from .rewrite import letters, names, outer_leaves, substitute
 from .scope import Scope
 from .terms import (
     ONE,
@@ -91,6 +92,8 @@ class Calls(Expressions):
             return self._own_function(node, values, scope)
         if name in ("min", "max") and len(values) > 1:
             return arithmetic.extreme(name, values)
+        if name == "ces":
+            return self._listed_ces(node, values)
         if name in REDUCTIONS:
             hint = f"Write `{name}(x[f] for f in SET)`."
             raise ModelError(f"`{name}` needs a `for` that says what it runs over", node.span, hint)
@@ -106,6 +109,27 @@ class Calls(Expressions):
             inside = [Op("member", x.value, Text(x.set)) for x in indices if isinstance(x, Lookup)]
             return all_of(*inside, *presence(values[0], self.domain_of), ONE if solved else Op("exists", values[0]))
         return arithmetic.FUNCTIONS[name](values[0])
+
+    def _listed_ces(self, node: t.Call, values: list[Expr]) -> Expr:
+        if len(values) < 3 or len(values) % 2 == 0:
+            hint = "Write `ces(rho, a, K, 1 - a, L)`, or over a set `ces(rho, weight[f], x[f] for f in SET)`."
+            raise ModelError("`ces` takes `rho`, and then a weight and a value for each input", node.span, hint)
+        self._check_ces(node, values[0], ())
+        return ces(values[0], listed_mean(values[1::2], values[2::2], self._is_fixed))
+
+    def _check_ces(self, node: t.Call, rho: Expr, bound: tuple[Letter, ...]) -> None:
+        if rho.is_infinite:
+            raise ModelError(ONLY_FINITE[0], node.arguments[0].span, ONLY_FINITE[1])
+        if not letters(rho).isdisjoint(bound):
+            hint = "`rho` comes first: `ces(rho, weight[f], x[f] for f in SET)`."
+            raise ModelError("the `rho` of `ces` cannot vary over its inputs", node.arguments[0].span, hint)
+        if any(self.space.is_continuum(letter.set) for letter in bound):
+            raise ModelError(
+                "`ces` cannot run over a continuum", node.span, "Write it as `sum(x[f]^rho for ...)^(1 / rho)`."
+            )
+
+    def _is_fixed(self, value: Expr) -> bool:
+        return all(isinstance(self.space.declared.get(name), t.Parameter) for name in names(value))
 
     def _text_function(self, node: t.Call, scope: Scope) -> Expr:
         name = node.function.name
@@ -223,6 +247,9 @@ class Calls(Expressions):
             part for value in (*values, *options.values()) for part in presence_over(bound, value, self.domain_of)
         ]
         sample = Sample(bound, conjuncts(*conditions), mass, **options)
+        if name == "ces":
+            self._check_ces(node, values[0], bound)
+            return build(sample, *values, self._is_fixed(values[1]))
         result = build(sample, *values)
         return self._own_rank(node, result, sample, outer) if name == "rank" else result
 

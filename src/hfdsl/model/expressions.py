@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 
+import sympy
+
 from .. import limits
 from ..errors import CircleError, ModelError, Span, counted, for_all, listing, not_too_deep, suggest
 from ..syntax import tree as t
@@ -106,6 +108,9 @@ class Expressions(ABC):
         links.reverse()
         result, *others = for_all(lambda part: self._value(part, scope), [node, *(x.operands[1] for x in links)])
         for link, other in zip(links, others, strict=True):
+            if link.operator == "^" and other.has(sympy.zoo, sympy.nan):
+                message = "this exponent divides by zero, or is otherwise not a number"
+                raise ModelError(message, link.operands[1].span, arithmetic.USE_CES)
             result = arithmetic.BINARY[link.operator](result, other)
         return result
 

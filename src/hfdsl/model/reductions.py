@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy
 
+from .ces import ces, counts
 from .rewrite import fold
 from .terms import ONE, Expr, Letter, Op
 
@@ -45,6 +46,10 @@ class Sample:
     def herfindahl(self, value: Expr) -> Expr:
         return self.sum(value**2) / self.sum(value) ** 2
 
+    def ces(self, rho: Expr, weight: Expr, value: Expr, is_fixed: bool) -> Expr:
+        """`is_fixed` says whether the weight is known before solving."""
+        return ces(rho, lambda term: replace(self, weight=weight).mean(term(value, counts(weight, is_fixed))))
+
     def top_share(self, value: Expr, fraction: Expr) -> Expr:
         return self.reduce("top_share", value, fraction, self.mass, value if self.order is None else self.order)
 
@@ -62,6 +67,7 @@ REDUCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "corr": (2, Sample.corr),
     "slope": (2, Sample.slope),
     "quantile": (2, Sample.quantile),
+    "ces": (3, Sample.ces),
     "herfindahl": (1, Sample.herfindahl),
     "top_share": (2, Sample.top_share),
     "tail_index": (1, lambda sample, value: sample.reduce("tail_index", value, sample.mass)),
@@ -73,4 +79,7 @@ REDUCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "rank": (1, lambda sample, value: sample.reduce("rank", value)),
 }
 # The option that a reduction takes, if it is not `weight`.
-OPTIONS = {"top_share": ("by",), **dict.fromkeys(("min", "max", "rank", "herfindahl", "tail_index", "em_test"), ())}
+OPTIONS = {
+    "top_share": ("by",),
+    **dict.fromkeys(("min", "max", "rank", "herfindahl", "tail_index", "em_test", "ces"), ()),
+}

@@ -8,6 +8,7 @@ from dataclasses import replace
 import sympy
 
 from ..derive.conditions import with_conditions
+from ..model.ces import has_switch, plain
 from ..model.checked import Complementarity, Domain, Equation, Model
 from ..model.printing import Printer
 from ..model.rewrite import all_leaves, letters, map_leaves, outer_leaves
@@ -15,6 +16,9 @@ from ..model.terms import Expr, Leaf, Op, Ref, is_op, is_sum
 
 # The first two count characters, and the third operations.
 _LONG_SUM, _LONG_PART, _LONGEST_TO_REARRANGE = 80, 300, 30
+_ON_CES = (
+    "# `ces` is shown by its plain formula. Near rho = 0, an equal form is solved that does not divide by rho.\n\n"
+)
 
 
 def derivation(model: Model, written: Model) -> str:
@@ -22,7 +26,8 @@ def derivation(model: Model, written: Model) -> str:
     if written.continua:
         model = replace(with_conditions(written), formulas=model.formulas)
     blocks = _blocks(model, model.equations, model.complementarities)
-    return "\n".join("\n".join([f"# {label}", *statements, ""]) for label, statements in blocks)
+    text = "\n".join("\n".join([f"# {label}", *statements, ""]) for label, statements in blocks)
+    return _ON_CES * any(has_switch(x.left - x.right) for x in model.equations) + text
 
 
 def derived_statements(written: Model) -> Iterator[tuple[str, list[str]]]:
@@ -52,7 +57,7 @@ def _blocks(
         yield f"`{x.name}`, on a continuum", _statement(model, x.ref, x.value, x.domain, named)
     for pair in pairs:
         printer = Printer(model.sets, pair.domain.letters)
-        both = " perp ".join(f"{printer(larger)} >= {printer(smaller)}" for larger, smaller in pair.sides)
+        both = " perp ".join(f"{printer(plain(larger))} >= {printer(plain(smaller))}" for larger, smaller in pair.sides)
         yield pair.origin.label, [both + printer.guard(pair.domain)]
     for equation in equations:
         # In the end each complementarity has equations that stand for it.
@@ -63,6 +68,7 @@ def _blocks(
 
 def _statement(model: Model, left: Expr, right: Expr, domain: Domain, named: dict[Expr, str]) -> list[str]:
     """The statement, after a `let` for each share, long part or long repeated sum that no earlier one has named."""
+    left, right = plain(left), plain(right)
     lines, whole = [], Printer(model.sets, domain.letters)(right)
     leaves = reversed(dict.fromkeys([*all_leaves(left), *all_leaves(right)]))
     # A part comes before any that holds it.

@@ -8,7 +8,7 @@ RESERVED = {
     "wedge": '`wedge tau[f] = 0` declares a parameter whose written value is "no distortion"',
     "var": "`var p[f], Y > 0` declares unknowns",
     "let": "`let share[f] = ...` names an expression",
-    "function": "`function ces(x, sigma) = x^(1 - sigma)`",
+    "function": "`function utility(c, gamma) = c^(1 - gamma) / (1 - gamma)`",
     "report": "`report gain = ...` is computed after solving, in every scenario",
     "market": '`market goods { ... }` holds a demand or supply system. `market goods extends "blocks/ces"` borrows one',
     "maximize": "`maximize profit[f] = ... over y[f] { constraints }` stands for its first-order conditions",

@@ -19,9 +19,10 @@ from ...data.ranges import expanded
 from ...data.table import Cells
 from ...derive.calculus import Differential, Form
 from ...errors import ModelError
+from ...model.ces import SWITCHES
 from ...model.presence import presence_over
 from ...model.regression_terms import Series
-from ...model.rewrite import fold, inline, letters, map_leaves, names, outer_leaves, unfold
+from ...model.rewrite import all_leaves, fold, inline, letters, map_leaves, names, outer_leaves, unfold
 from ...model.terms import ONE, Expr, Leaf, Op, Reduce, Ref, choice, conjuncts, is_assigned, is_op, is_sum
 from ..estimates import Freed, with_freed
 from ..freed import Space
@@ -142,7 +143,9 @@ class Surface:
 
     @cached_property
     def is_linear(self) -> bool:
-        return not any(map(self.unknowns.moves, self.unknowns.gradient(self.template).values()))
+        # A switch has no slope, but it does not keep its value either.
+        switches = (x for x in all_leaves(self.template) if is_op(x, *SWITCHES))
+        return not any(map(self.unknowns.moves, (*self.unknowns.gradient(self.template).values(), *switches)))
 
     @cached_property
     def values(self) -> Array:
