@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import sympy
 
 from ..errors import ModelError
 from ..model.checked import Conduct, Equation, Market, Model, ancestry
-from ..model.rewrite import index_letters, letters, names, substitute_index, unfold
+from ..model.rewrite import index_letters, letters, names, outer_leaves, substitute_index, unfold
 from ..model.separation import references
 from ..model.terms import ONE, Expr, Index, Leaf, Letter, Op, Reduce, Ref, is_op, is_sum
+from .boundaries import open_sum
 from .calculus import Differential, Form, added, scaled
 
 
@@ -51,6 +52,15 @@ def always_sells(market: Market, model: Model) -> bool:
     )
 
 
+def is_never_zero(ref: Ref, market: Market, model: Model) -> bool:
+    """Whether the market's equations keep its price or its quantity above a closed lower bound of zero."""
+    traded = [model.quantities[x.target] for x in (market.quantity, market.price)]
+    opened = {x.name: replace(x, bounds=replace(x.bounds, closed=(False, False))) for x in traded}
+    return model.quantities[ref.target].bounds.lower == 0 and always_sells(
+        replace(market, quantity=ref), replace(model, quantities={**model.quantities, **opened})
+    )
+
+
 def _within(firm: tuple[Index, ...], outer: Collection[Letter]) -> bool:
     """Whether the outer letters alone say which firm it is, so that no sum runs over it."""
     return all(index_letters(term).issubset(outer) for term in firm)
@@ -58,13 +68,19 @@ def _within(firm: tuple[Index, ...], outer: Collection[Letter]) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """`firm` identifies the mover among the market's rows; `controls` are the block's variables that it sets."""
+    """`firm` identifies the mover among the market's rows; `controls` are the block's variables that it sets.
+
+    Under Bertrand conduct, a row of the mover's owner holds its quantity if it `chooses`. A rival holds its price where
+    `holds_price` is 1, and its quantity where that is 0.
+    """
 
     model: Model
     market: Market
     conduct: Conduct
     firm: tuple[Index, ...]
     controls: tuple[Ref, ...]
+    chooses: Expr = ONE
+    holds_price: Expr = ONE
 
     @cached_property
     def _firm_in(self) -> dict[str, tuple[Index, ...]]:
@@ -103,11 +119,25 @@ class Block:
 
     @cached_property
     def equations(self) -> list[Equation]:
-        def is_the_firms(equation: Equation) -> bool:
-            firms = self._firms(equation.left - equation.right, self._firm_in)
-            return any(_within(firm, equation.domain.letters) for firm in firms)
+        return [x for x in self.market.equations if not self._is_small or self.firm_of_equation(x) is not None]
 
-        return [equation for equation in self.market.equations if not self._is_small or is_the_firms(equation)]
+    def firm_of(self, ref: Ref) -> tuple[Index, ...] | None:
+        """Whose variable it is, if it has the firm's index."""
+        return next(iter(self._firms(ref, self._firm_in)), None)
+
+    def firm_of_equation(self, equation: Equation) -> tuple[Index, ...] | None:
+        """Whose equation it is, if it holds for each firm."""
+        firms = self._firms(equation.left - equation.right, self._firm_in)
+        return next((firm for firm in firms if _within(firm, equation.domain.letters)), None)
+
+    def held_sums(self, e: Expr) -> Iterator[Reduce]:
+        """The sums of the market's variables that stay where they are when the firm moves."""
+        for leaf in outer_leaves(e):
+            if isinstance(leaf, Reduce) and not names(leaf).isdisjoint(self.market.variables):
+                yield from () if self.moves(leaf) else (leaf,)
+                yield from self.held_sums(unfold(leaf)[2])
+            for part in leaf.operands:
+                yield from self.held_sums(part)
 
     def moves(self, leaf: Leaf) -> bool:
         if isinstance(leaf, Reduce) and self._is_small:
@@ -139,10 +169,12 @@ class Block:
 
     def term_form(self, leaf: Reduce, differential: Differential) -> tuple[tuple, tuple[Expr, ...], Form]:
         """A sum's letters and conditions, and how one of its terms moves it."""
-        bound, conditions, body = unfold(leaf)
-        if not self.positive(leaf):
-            return bound, conditions, differential.of(body)
-        return bound, conditions, scaled(differential.relative(body), Op("kept", body / leaf))
+        opened = open_sum(leaf, differential, self.model.continua)
+        if self.positive(leaf):
+            interior = scaled(differential.relative(opened.body), Op("kept", opened.body / leaf))
+        else:
+            interior = differential.of(opened.body)
+        return opened.bound, opened.conditions, opened.form(interior, 1 / self.unit(leaf))
 
     def undetermined(self) -> ModelError:
         held = {"cournot": "rivals' quantities", "bertrand": "rivals' prices", "monopolistic": "its aggregates"}

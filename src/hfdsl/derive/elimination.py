@@ -7,13 +7,13 @@ from collections.abc import Hashable
 import sympy
 
 from ..model.rewrite import substitute_index
-from ..model.terms import ONE, ZERO, Expr, Reduce, Ref, same
+from ..model.terms import ONE, ZERO, Expr, Reduce, Ref
 from .algebra import Singular, solve_linear, substituted, tidy
 from .block import Block
 from .calculus import Form, added, scaled
 from .levels import Level, determines, level_of
 from .nesting import Nesting, NotNested
-from .partials import Occurrence, occurrences, own_weight, partial
+from .partials import Occurrence, is_own, occurrences, own_weight, partial
 
 # What the levels so far add to each sum above them.
 _Pending = dict[Reduce, Form]
@@ -26,6 +26,9 @@ class NestedResponse:
         self._block, self._nesting, self._owner = block, nesting, owner
         self._firm = level_of(block.firm)
         self._solutions: list[dict[Hashable, Form]] = []
+        if owner is not None and block.conduct.word == "bertrand" and block.chooses != ONE:
+            # Some of the owner's rows hold their prices, and others their quantities.
+            raise NotNested
         try:
             self._eliminate()
         except Singular:
@@ -44,9 +47,16 @@ class NestedResponse:
                 break
             rival = own if held == block.controls else self._solve_level(level, rival, held)[1]
             rival = {leaf: _without(form, {*held, *block.controls}) for leaf, form in rival.items()}
+            if level == self._nesting.rows.level and held != block.controls and block.holds_price != ONE:
+                rival = {leaf: self._either_held(form, own[leaf]) for leaf, form in rival.items()}
             summed = {leaf: self._sum_up(form, level, parent) for leaf, form in rival.items()}
             own = {leaf: added([summed[leaf], self._own_part(own[leaf], rival[leaf], level, parent)]) for leaf in own}
             rival = summed
+
+    def _either_held(self, by_price: Form, by_quantity: Form) -> Form:
+        """How a rival responds, from how it would if it held its price, and if it held its quantity."""
+        weight, by_quantity = self._block.holds_price, _without(by_quantity, set(self._block.controls))
+        return added([scaled(by_price, weight), scaled(by_quantity, 1 - weight)])
 
     def _solve_level(
         self, level: Level, below: _Pending, held: tuple[Ref, ...]
@@ -112,7 +122,8 @@ class NestedResponse:
         for place in occurrences(objective, watched, block.model):
             if not self._is_own(place) and block.conduct.word != "monopolistic":
                 raise NotNested
-        slopes = {ref: partial(objective, ref, block.model, block.firm) * block.unit(ref) for ref in moving.values()}
+        mover = block.firm if self._owner is None else ()
+        slopes = {ref: partial(objective, ref, block.model, mover) * block.unit(ref) for ref in moving.values()}
         return {ref: slope for ref, slope in slopes.items() if slope != ZERO}
 
     def _is_own(self, place: Occurrence) -> bool:
@@ -121,8 +132,7 @@ class NestedResponse:
         if level_of(own.indices) != self._nesting.rows.level:
             return place.ref == own and not place.bound and self._firm == self._nesting.rows.level
         there = dict(zip(own.indices, place.ref.indices, strict=True))
-        pairs = [(substitute_index(term, there), term) for term in self._firm]
-        return all(a == b or same(a, b) in place.conditions or same(b, a) in place.conditions for a, b in pairs)
+        return is_own(place, [substitute_index(term, there) for term in self._firm], self._firm)
 
 
 def _without(form: Form, keys: set) -> Form:

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
 import sympy
 
 from ..errors import ModelError, listing
-from ..model.checked import Chosen, Conduct, Market, Maximization, Model, Quantity
+from ..model.checked import Chosen, Conduct, Market, Maximization, Model
 from ..model.rewrite import fold, index_letters, substitute, substitute_index
 from ..model.separation import references
-from ..model.terms import ONE, ZERO, Expr, Index, Op, Ref, all_of, choice, fresh, same
-from .block import Block
+from ..model.terms import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, choice, fresh, same
+from .block import Block, is_never_zero
+from .bounds import closed_bounds
+from .deciders import Deciders
 from .elimination import NestedResponse
-from .levels import determines
+from .holding import Aggregates
 from .nesting import Nesting, NotNested
-from .partials import partial, row_terms
+from .owners import Aim, acts_as, conduct_conditions
+from .partials import partial
 from .tangents import TangentResponse
 
 
@@ -23,6 +29,7 @@ class Perception:
         self._deciders = [(problem, x) for problem in model.maximizations for x in self._chosen_here(problem)[:1]]
         self.firm = self._firm()
         self.controls = self._controls()
+        self.deciders = Deciders(model, market, self.firm, [problem for problem, _ in self._deciders])
         self.tangents: dict[int, TangentResponse] = {}
         self._nested: dict[int, list[NestedResponse]] = {}
 
@@ -91,12 +98,35 @@ class Perception:
         return tuple(dict.fromkeys([self.market.quantity, *map(self._place, others)]))
 
     def block(self, conduct: Conduct) -> Block:
-        if self.model.continua & {term.set for term in self.firm} and conduct.word in ("cournot", "bertrand"):
+        if self._is_continuum and conduct.word in ("cournot", "bertrand"):
             if conduct.owner is not None:
                 raise ModelError("the firms of a continuum cannot have owners", self.market.origin.span)
             # One firm of a continuum moves no aggregate.
             conduct = Conduct("monopolistic", None, conduct.condition)
-        return Block(self.model, self.market, conduct, self.firm, self.controls)
+        return Block(
+            self.model, self.market, conduct, self.firm, self.controls, self.deciders.chooses, self._holds_price
+        )
+
+    @cached_property
+    def price_weight(self) -> Ref | None:
+        """Where a Bertrand rival may sell nothing: a variable that is 1 if the row trades, and 0 if it stays out.
+
+        In between, it is about to enter, and its rivals set the limit price.
+        """
+        market, model = self.market, self.model
+        floors = [x for x in closed_bounds(market.quantity, model) if x.end == "lower" and x.smaller == ZERO]
+        has_rivals = self._deciders and self.firm and not self._is_continuum and acts_as(market, "bertrand") != FALSE
+        if not floors or not has_rivals or is_never_zero(market.quantity, market, model):
+            return None
+        return Ref(f"{market.name}.holds_price", market.rows.letters)
+
+    @property
+    def _holds_price(self) -> Expr:
+        return ONE if self.price_weight is None else choice(self.deciders.chooses, self.price_weight, ONE)
+
+    @property
+    def _is_continuum(self) -> bool:
+        return not self.model.continua.isdisjoint(term.set for term in self.firm)
 
     def unit(self, ref: Ref) -> Expr:
         return self.block(self.market.conduct[0]).unit(ref)
@@ -104,27 +134,54 @@ class Perception:
     def objective(self, problem: Maximization, chosen: Chosen) -> Expr:
         return substitute(substitute(problem.lagrangian, chosen.maker), self.to_rows(chosen))
 
-    def _all_objectives(self) -> Expr:
-        """Any row's objective, whichever `maximize` it falls under."""
-        shared, parts = set(self.market.rows.conditions), []
-        for problem, chosen in self._deciders:
-            conditions = [
-                substitute(substitute(c, chosen.maker), self.to_rows(chosen)) for c in problem.domain.conditions
-            ]
-            parts.append(
-                choice(all_of(*(c for c in conditions if c not in shared)), self.objective(problem, chosen), ZERO)
-            )
-        return sympy.Add(*parts)
+    @cached_property
+    def _aggregates(self) -> Aggregates:
+        rivals = set(self._rivals_index())
+        identity = tuple(term for term in self.firm if index_letters(term) & rivals) or self.firm
+        return Aggregates(self.block(Conduct("monopolistic", None, TRUE)), identity)
+
+    def if_small(self, objective: Expr, constraints: Expr) -> tuple[Expr, Expr]:
+        """The condition under which a row holds some of its problem's sums, and its Lagrangian with those held."""
+        is_small, whole = acts_as(self.market, "monopolistic"), objective + constraints
+        # One firm of a continuum has no weight in a sum anyway.
+        if is_small == FALSE or not self.firm or self._is_continuum:
+            return FALSE, whole
+        seen = self._aggregates.held_in(objective, constraints)
+        return (FALSE if seen == whole else is_small), seen
+
+    def as_perceived(self, objective: Expr, constraints: Expr, derived: Callable[[Expr], Expr]) -> Expr:
+        """What follows from the Lagrangian, with the sums held that the row's conduct holds."""
+        is_small, seen = self.if_small(objective, constraints)
+        if is_small in (TRUE, FALSE):
+            return derived(seen)
+        return choice(is_small, derived(seen), derived(objective + constraints))
+
+    def of_any_row(self, aims: Sequence[Aim]) -> Expr:
+        """A row's aim, whichever of them it falls under."""
+        return sympy.Add(*(choice(self.deciders.beyond_rows(aim.conditions), aim.value, ZERO) for aim in aims))
+
+    def over_firm(self, value: Expr) -> Expr:
+        """The sum of a row's value over all the rows of its firm."""
+        rows = self.market.rows
+        others: dict[Index, Index] = {x: fresh(x.set) for x in rows.letters if x not in self.firm}
+        if not others:
+            return value
+        ties = [same(substitute_index(term, others), term) for term in self.firm]
+        conditions = [*ties, *(substitute(condition, others) for condition in rows.conditions)]
+        return fold("sum", others.values(), conditions, substitute(value, others))  # type: ignore[arg-type]
 
     def price_term(self, objective: Expr) -> Expr:
         """What the objective gains when the row's own price rises by one percent, times 100."""
         return partial(objective, self.market.price, self.model, self.firm) * self.market.price
 
-    def effect(self, objective: Expr, control: Ref, scale: Expr, joint: Expr | None = None) -> Expr:
-        """What moving the control by one unit does to the objective through the market, over `scale`."""
+    def effect(self, objective: Expr, control: Ref, scale: Expr, joint: Expr) -> Expr:
+        """What moving the control by one unit does to the objective through the market, over `scale`.
+
+        Under an owner, it is what that does to the sum of `joint` over the owner's rows.
+        """
         effect = ZERO
         for at, conduct in reversed(list(enumerate(self.market.conduct))):
-            aim = objective if conduct.owner is None else self._all_objectives() if joint is None else joint
+            aim = objective if conduct.owner is None else joint
             effect = choice(conduct.condition, self._effect_under(at, aim, control, scale), effect)
         return effect
 
@@ -141,31 +198,15 @@ class Perception:
                 effects = [response.effect(objective, control, scale) for response in self._nested[at]]
                 return effects[0] if conduct.owner is None else choice(Op("exists", conduct.owner), *effects)
             except NotNested:
-                earlier = [Op("not", other.condition) for other in self.market.conduct[:at]]
-                self.tangents[at] = TangentResponse(block, all_of(*earlier, conduct.condition), str(at or ""))
+                self.tangents[at] = TangentResponse(block, list(conduct_conditions(self.market))[at], str(at or ""))
         return self.tangents[at].effect(objective, control, scale)
 
-    def marginal_factor(self, objective: Expr, joint: Expr | None = None) -> Expr:
-        """One plus the inverse elasticity that the firm perceives: marginal revenue, or marginal cost, over price."""
-        quantity = self.market.quantity
-        return Op(
-            "kept",
-            1 + self.effect(objective, quantity, self.price_term(objective), joint) * quantity / self.unit(quantity),
-        )
+    def marginal_factor(self, objective: Expr, joint: Expr, weight: Expr | None = None) -> Expr:
+        """One plus the inverse elasticity that the firm perceives: marginal revenue, or marginal cost, over price.
 
-    def margin(self) -> Quantity:
-        """The markup or markdown, from a firm whose objective is its sales or its purchases."""
-        market = self.market
-        others: dict[Index, Index] = {x: fresh(x.set) for x in market.rows.letters if x not in self.firm}
-        value = market.price * market.quantity
-        if others:
-            masses = [
-                self.model.mass(x) for x in row_terms(market.rows.letters, self.model) if not determines(self.firm, x)
-            ]
-            ties = [same(substitute_index(term, others), term) for term in self.firm]
-            conditions = [*ties, *(substitute(condition, others) for condition in market.rows.conditions)]
-            value = fold("sum", others.values(), conditions, substitute(sympy.Mul(value, *masses), others))  # type: ignore[arg-type]
-        factor = self.marginal_factor(value, joint=value)
-        return Quantity(
-            market.margin, "let", market.rows, market.origin, factor if market.buys else ONE / factor, internal=True
-        )
+        `weight` is what a unit of the row's sales counts for, if not what it does in the objective.
+        """
+        quantity = self.market.quantity
+        sales = self.price_term(objective) if weight is None else weight * self.market.price * quantity
+        # The quantity cancels within the scale, since it may be zero.
+        return Op("kept", 1 + self.effect(objective, quantity, sales * self.unit(quantity) / quantity, joint))

@@ -154,7 +154,7 @@ class Nesting:
             extra = [condition for condition in conditions if condition not in implied]
             if not extra:
                 equations.append((level, form))
-            elif others := waiting.get((level, _negation(all_of(*extra)))):
+            elif others := waiting.get((level, negation(all_of(*extra)))):
                 equations.append((level, either(all_of(*extra), form, others.pop())))
             else:
                 waiting.setdefault((level, all_of(*extra)), []).append(form)
@@ -171,7 +171,7 @@ class Nesting:
         return chain
 
 
-def _negation(condition: Expr) -> Expr:
+def negation(condition: Expr) -> Expr:
     opposite = {"==": "!=", "!=": "==", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
     if is_op(condition, *opposite):
         return Op(opposite[condition.operator], *condition.operands)

@@ -5,14 +5,17 @@ This takes unknowns for every pair of rows that can affect each other, so it is 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from ..errors import ModelError
-from ..model.checked import Domain, Equation, Origin, Quantity
-from ..model.rewrite import letters, substitute, substitute_index
+from ..model.checked import Conduct, Domain, Equation, Origin, Quantity, ancestry
+from ..model.rewrite import letters, names, substitute, substitute_index
 from ..model.separation import coordinate, separates
 from ..model.terms import (
+    FALSE,
     ONE,
+    TRUE,
     ZERO,
     Expr,
     Index,
@@ -29,10 +32,12 @@ from ..model.terms import (
 )
 from .block import Block
 from .calculus import Differential, Form
-from .partials import row_terms
+from .owners import mass_of
+from .partials import own_weight, row_terms
 from .sums import total
 
 _MOVE = "move"
+_EXCESS = "_over_twins"
 
 
 def is_response(quantity: Quantity) -> bool:
@@ -41,24 +46,32 @@ def is_response(quantity: Quantity) -> bool:
 
 
 class TangentResponse:
+    """A row's response is the mean over its mass. With masses, a second set says by how much the mover's exceeds its twins'."""
+
     def __init__(self, block: Block, movers: Expr, tag: str) -> None:
-        market = block.market
-        if any(block.model.mass(term) != ONE for term in row_terms(market.rows.letters, block.model)):
-            hint = "Write its aggregates as nested sums, or list the firms one by one."
+        market, model = block.market, block.model
+        if any(model.mass(parent) != ONE for term in block.firm for parent in ancestry(term, model.sets)[1:]):
+            hint = "Write its aggregates as nested sums, or give the mass to the firms themselves."
             raise ModelError(
-                f"the market `{market.name}` is not nested, so its firms cannot have a mass", market.origin.span, hint
+                f"the market `{market.name}` is not nested, so a set that holds its firms cannot have a mass",
+                market.origin.span,
+                hint,
             )
         self._block, self._tag = block, tag
         self._mover: dict[Index, Index] = {x: Letter(f"{x.name}'", x.set) for x in market.rows.letters}
         self._movers = substitute(all_of(*market.rows.conditions, movers), self._mover)
         self._separate = [
             term
-            for term in row_terms(market.rows.letters, block.model)
-            if separates(term, block.equations, block.variables, block.model)
+            for term in row_terms(market.rows.letters, model)
+            if separates(term, block.equations, block.variables, model)
         ]
+        owned = FALSE if block.conduct.owner is None else Op("exists", block.conduct.owner)
+        # The part of its row's mass that the mover is. It and its twins face the same aggregates.
+        self._weight = substitute(choice(owned, ONE, own_weight(mass_of(block.firm, model))), self._mover)
+        self._alone = replace(block, conduct=Conduct("monopolistic", None, TRUE))
         self.origin = Origin(market.origin.span, f"the price response in `{market.name}`")
-        self.variables = [self._variable(name, control) for control in block.controls for name in block.variables]
-        self.equations = [equation for control in block.controls for equation in self._equations(control)]
+        self.variables = [x for control in block.controls for x in self._variables(control)]
+        self.equations = [x for control in block.controls for x in self._equations(control)]
 
     def _near_mover(self, own: tuple[Letter, ...]) -> list[Expr]:
         pairs = [
@@ -73,18 +86,32 @@ class TangentResponse:
     def _name(self, name: str, control: Ref) -> str:
         return f"{self._block.market.name}.d{name}_d{control.target}{self._tag}"
 
-    def _variable(self, name: str, control: Ref) -> Quantity:
-        domain = self._domain(self._block.model.domain_of(name))
-        return Quantity(self._name(name, control), "var", domain, self.origin, ZERO, internal=True)
+    def _variables(self, control: Ref) -> Iterator[Quantity]:
+        quantities = self._block.model.quantities
+        for name in self._block.variables:
+            domain = self._domain(quantities[name].domain)
+            yield Quantity(self._name(name, control), "var", domain, self.origin, ZERO, internal=True)
+        for name in self._alone.variables if self._weight != ONE else ():
+            domain = self._domain(quantities[name].domain).where(
+                self._is_movers(self._alone.firm_of(quantities[name].ref))
+            )
+            yield Quantity(self._name(name, control) + _EXCESS, "var", domain, self.origin, ZERO, internal=True)
 
     def _tangent(self, ref: Ref, control: Ref) -> Ref:
         return Ref(self._name(ref.target, control), (*ref.indices, *self._mover.values()))
 
-    def _differential(self, tangent: Callable[[Ref], Expr]) -> Differential:
+    def _excess(self, ref: Ref, control: Ref) -> Expr:
+        """The mover's own response less that of its twins."""
+        if self._weight == ONE or ref.target not in self._alone.variables:
+            return ZERO
+        excess = Ref(self._name(ref.target, control) + _EXCESS, (*ref.indices, *self._mover.values()))
+        return choice(self._is_movers(self._alone.firm_of(ref)), excess, ZERO)
+
+    def _differential(self, tangent: Callable[[Ref], Expr], moves: Callable[[Leaf], bool]) -> Differential:
         block = self._block
 
         def seed(leaf: Leaf) -> Form:
-            if not block.moves(leaf):
+            if not moves(leaf):
                 return {}
             if isinstance(leaf, Reduce):
                 bound, conditions, form = block.term_form(leaf, differential)
@@ -97,28 +124,57 @@ class TangentResponse:
     def _is_mover(self, indices: tuple[Index, ...]) -> Expr:
         return all_of(*map(same, indices, self._mover.values()))
 
-    def _equations(self, control: Ref) -> list[Equation]:
-        block, market = self._block, self._block.market
-        differential = self._differential(lambda ref: self._tangent(ref, control))
-        equations = [
-            Equation(block.equation_form(x, differential).get(_MOVE, ZERO), ZERO, self._domain(x.domain), self.origin)
-            for x in block.equations
-        ]
+    def _is_movers(self, firm: tuple[Index, ...] | None) -> Expr:
+        own = [substitute_index(term, self._mover) for term in self._block.firm]
+        return FALSE if firm is None else all_of(*map(same, firm, own))
+
+    def _equations(self, control: Ref) -> Iterator[Equation]:
+        block, rows = self._block, self._domain(self._block.market.rows)
+
+        def mean(ref: Ref) -> Expr:
+            return self._tangent(ref, control)
+
+        def excess(ref: Ref) -> Expr:
+            return self._excess(ref, control)
+
+        def differentiated(equation: Equation, differential: Differential, where: Expr = TRUE) -> Equation:
+            moved = block.equation_form(equation, differential).get(_MOVE, ZERO)
+            return Equation(moved, ZERO, self._domain(equation.domain).where(where), self.origin)
+
+        differential = self._differential(mean, block.moves)
+        yield from (differentiated(x, differential) for x in block.equations)
         for held in block.controls:
-            moved = self._tangent(held, control)
-            if held == market.quantity and block.conduct.word == "bertrand":
-                moved = choice(self._is_own(), moved, self._tangent(market.price, control))
+            moved = mean(held) + (1 - self._weight) * excess(held)
+            if held == block.market.quantity and block.conduct.word == "bertrand":
+                moved = choice(self._is_own(), moved, self._held_by_rival(held, mean))
             step = choice(self._is_mover(held.indices), ONE, ZERO) if held == control else ZERO
-            equations.append(Equation(moved, step, self._domain(market.rows), self.origin))
-        return equations
+            yield Equation(moved, step, rows, self.origin)
+        if self._weight == ONE:
+            return
+        differential = self._differential(excess, self._alone.moves)
+        for x in self._alone.equations:
+            yield differentiated(x, differential, self._is_movers(self._alone.firm_of_equation(x)))
+        for held in block.controls:
+            moved = self._held_by_rival(held, lambda ref: mean(ref) - self._weight * excess(ref))
+            yield Equation(moved, ZERO, rows.where(self._is_movers(block.firm)), self.origin)
+
+    def _held_by_rival(self, control: Ref, tangent: Callable[[Ref], Expr]) -> Expr:
+        """The change in what a rival holds in the place of this control."""
+        block, market = self._block, self._block.market
+        if control != market.quantity or block.conduct.word != "bertrand":
+            return tangent(control)
+        # With this sign, the two parts move the same way along the rival's own curve, and never cancel.
+        sign = 1 if market.buys else -1
+        return block.holds_price * tangent(market.price) + sign * (1 - block.holds_price) * tangent(control)
 
     def _is_own(self) -> Expr:
         block, owner = self._block, self._block.conduct.owner
-        own = all_of(*(same(term, substitute_index(term, self._mover)) for term in block.firm))
+        own = self._is_movers(block.firm)
         if owner is None:
             return own
         movers_owner = substitute(owner, self._mover)
-        return any_of(own, all_of(Op("exists", owner), Op("exists", movers_owner), Op("==", owner, movers_owner)))
+        is_fellow = all_of(Op("exists", owner), Op("exists", movers_owner), Op("==", owner, movers_owner))
+        return any_of(own, all_of(is_fellow, block.chooses))
 
     def effect(self, objective: Expr, control: Ref, scale: Expr) -> Expr:
         """The change in the owner's objective through the block's other variables, over `scale`."""
@@ -128,9 +184,15 @@ class TangentResponse:
             domain = block.model.domain_of(ref.target)
             near = domain.at(all_of(*self._near_mover(domain.letters)), ref.indices)
             moved = choice(near, self._tangent(ref, control), ZERO)
-            return choice(self._is_mover(ref.indices), ZERO, moved) if ref.target == control.target else moved
+            # A sum over firms reads the mover and its twins together.
+            is_summed = self._weight != ONE and self._alone.firm_of(ref) != block.firm
+            moved += ZERO if is_summed else (1 - self._weight) * self._excess(ref, control)
+            if ref.target != control.target:
+                return moved
+            return choice(self._is_mover(ref.indices), moved - self._weight if is_summed else ZERO, moved)
 
-        change = self._differential(tangent).of(objective).get(_MOVE, ZERO)
+        differential = self._differential(tangent, lambda leaf: not names(leaf).isdisjoint(block.variables))
+        change = differential.of(objective).get(_MOVE, ZERO)
         back = {mover: letter for letter, mover in self._mover.items()}
         alone = substitute(change, back) / scale
         if owner is None:
@@ -142,5 +204,6 @@ class TangentResponse:
         rows = [condition for condition in block.market.rows.conditions if letters(condition) <= set(block.firm)]
         conditions = [Op("==", substitute(owner, others), owner), *(substitute(row, others) for row in rows)]
         conditions += [same(substitute_index(term, others), term) for term in self._separate]
-        joint = total(list(others.values()), conditions, substitute(change, {**others, **back}))  # type: ignore[arg-type]
+        weight = mass_of(list(others.values()), block.model) / mass_of(block.firm, block.model)
+        joint = total(list(others.values()), conditions, weight * substitute(change, {**others, **back}))  # type: ignore[arg-type]
         return choice(Op("exists", owner), joint / scale, alone)

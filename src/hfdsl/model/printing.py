@@ -102,7 +102,7 @@ class Printer:
             return f" {name} ".join(self(part, binding + 1) for part in parts), binding
         if name == "not":
             return f"not {self(parts[0], _NOT)}", _NOT
-        if name == "kept":
+        if name in ("kept", "shifted"):
             return self._print(parts[0])
         if name.isidentifier():
             return f"{name}({', '.join(map(self, parts))})", _ATOM

@@ -62,6 +62,7 @@ from .expansion import Expansion, written
 from .expectation import NODE_SETS
 from .firms import solve_firms
 from .integrand import at_median, mean_over, open_leaves
+from .leibniz import with_boundary_terms
 from .requirements import bounds_of, for_almost_all
 
 
@@ -238,10 +239,9 @@ class _Integration:
             finite += [] if ties else [Letter(f"{firm.name}^", parent.set)]
         body, *tests = (self._integrated(substitute(self._in_draws(part), placed)) for part in (body, *conditions))
         outer = [test for test in tests if firm not in letters(test)]
-        value = mean_over(
-            firm,
+        value = with_boundary_terms(
             choice(all_of(*(test for test in tests if test not in outer)), body, ZERO),
-            Printer(self._model.sets, ()),
+            lambda integrand: mean_over(firm, integrand, Printer(self._model.sets, ())),
         )
         return fold("sum", finite, outer, value) if finite else choice(all_of(*outer), value, ZERO)
 

@@ -1,0 +1,99 @@
+"""The boundary term of a sum over a continuum: what the sum gains from those who cross a cutoff that moves.
+
+Until the integral is taken, the term stands in the sum as `boundary(integrand, x)`, where `x` moves the cutoff. In the
+integrand's conditions, `x` is marked as `shifted(x)`. `continuum/leibniz.py` finds its value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from ..errors import ModelError
+from ..model.checked import Model
+from ..model.rewrite import all_leaves, letters, names, outer_leaves, replace_leaves, unfold
+from ..model.terms import ZERO, Expr, Leaf, Letter, Op, Reduce, Ref, all_of, choice, is_op
+from .calculus import Differential, Form, added, either, scaled
+
+_INEQUALITIES = ("<", "<=", ">", ">=")
+
+
+@dataclass(frozen=True)
+class OpenedSum:
+    """A sum of `body` where its `conditions` and its moving `cutoffs` hold. `boundary` is the differential from crossings."""
+
+    bound: tuple[Letter, ...]
+    conditions: tuple[Expr, ...]
+    cutoffs: tuple[Expr, ...]
+    body: Expr
+    boundary: Form
+
+    def form(self, interior: Form, factor: Expr) -> Form:
+        """The differential of one term, from that of the body. The boundary term is multiplied by the factor."""
+        if not self.boundary:
+            return interior
+        return added([either(all_of(*self.cutoffs), interior, {}), scaled(self.boundary, factor)])
+
+
+def open_sum(leaf: Reduce, differential: Differential, continua: Collection[str]) -> OpenedSum:
+    bound, conditions, body = unfold(leaf)
+    jumps = [test for part in (*conditions, body) for test in _jumps(part, continua)] if continua else []
+    movers = {x: form for test in jumps for x in _values(test) if (form := differential.of(x))}
+    # A condition that follows a cutoff may rely on it, so all that read the continuum stay together, in order.
+    cutoffs = tuple(part for part in conditions if movers and _is_summed_over(part, continua))
+    integrand = choice(all_of(*cutoffs), body, ZERO)
+
+    def crossing(x: Leaf) -> Expr:
+        # All conditions shift at once, since two of them may be the same cutoff.
+        shifted = {test: replace_leaves(test, {x: Op("shifted", x)}) for test in jumps}
+        return Op("boundary", replace_leaves(integrand, shifted), x)
+
+    boundary = added(scaled(form, crossing(x)) for x, form in movers.items())
+    return OpenedSum(bound, tuple(part for part in conditions if part not in cutoffs), cutoffs, body, boundary)
+
+
+def _is_summed_over(e: Expr, continua: Collection[str]) -> bool:
+    """Whether the expression reads an element of a continuum that an enclosing sum runs over."""
+    return any(letter.set in continua and letter.name.startswith("#") for letter in letters(e))
+
+
+def _jumps(e: Expr, continua: Collection[str]) -> Iterator[Op]:
+    """The inequalities at which the expression may jump, from one element of a continuum to the next."""
+    for leaf in outer_leaves(e):
+        if not isinstance(leaf, Op) or not _is_summed_over(leaf, continua):
+            continue
+        if is_op(leaf, *_INEQUALITIES):
+            yield leaf
+        else:
+            for part in leaf.operands[1:] if _is_kink(leaf) else leaf.operands:
+                yield from _jumps(part, continua)
+
+
+def _is_kink(leaf: Op) -> bool:
+    """Whether it chooses between two branches that meet at the cutoff, as `min`, `max` and `abs` do."""
+    if not is_op(leaf, "if") or not is_op(leaf.operands[0], *_INEQUALITIES):
+        return False
+    test, one, other = leaf.operands
+    gap = test.operands[0] - test.operands[1]
+    return any(one - other == factor * gap for factor in (1, -1, 2, -2))
+
+
+def _values(e: Expr) -> Iterator[Leaf]:
+    """The references and sums that the expression reads, outside any sum."""
+    for leaf in outer_leaves(e):
+        if isinstance(leaf, Ref | Reduce):
+            yield leaf
+        elif not is_op(leaf, "exists"):
+            for part in leaf.operands:
+                yield from _values(part)
+
+
+def check_cutoffs(e: Expr, model: Model) -> None:
+    """Refuses a cutoff that each element of a continuum moves for itself, which has no boundary term."""
+    for leaf in all_leaves(e) if model.continua else ():
+        if is_op(leaf, "boundary") and any(letter.set in model.continua for letter in letters(leaf.operands[1])):
+            name = min(names(leaf.operands[1]), key=lambda name: (model.quantities[name].role != "var", name))
+            raise ModelError(
+                f"a condition in a sum over a continuum reads `{name}`, which moves separately for each of its elements",
+                hint=f"Write `{name}` as a `let` of the draws, or state the cutoff in the draws themselves.",
+            )

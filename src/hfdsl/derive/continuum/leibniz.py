@@ -1,0 +1,81 @@
+"""The value of a boundary term: the derivative of an integral in a shift of its cutoffs alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import sympy
+
+from ...errors import ModelError
+from ...model.rewrite import all_leaves, fold, inline, map_leaves, names, unfold
+from ...model.terms import ONE, ZERO, Expr, Leaf, Op, Reduce, Ref, is_op
+from ..calculus import Differential, Form, added, scaled
+
+_SHIFT = Ref("#shift")
+
+
+def with_boundary_terms(body: Expr, mean: Callable[[Expr], Expr]) -> Expr:
+    """The mean of an integrand that is linear in its boundary terms, given how to take the mean of one that has none."""
+    if not any(is_op(leaf, "boundary") for leaf in all_leaves(body)):
+        return mean(body)
+    slope = _ClosedFormDifferential().of(mean(_opened(body, ONE))).get(_SHIFT, ZERO)
+    return mean(_opened(body, ZERO)) + inline(slope, [_SHIFT.target], lambda ref: ZERO)
+
+
+def _opened(body: Expr, factor: Expr) -> Expr:
+    """Puts the factor times the integrand, with its cutoffs shifted, in the place of each boundary term."""
+
+    def inside(e: Expr) -> Expr:
+        return map_leaves(e, opened)
+
+    @cache
+    def opened(leaf: Leaf) -> Expr:
+        if is_op(leaf, "boundary"):
+            return factor * inside(leaf.operands[0])
+        if is_op(leaf, "shifted"):
+            return leaf.operands[0] + _SHIFT
+        if isinstance(leaf, Reduce):
+            return Reduce(replace(leaf.rule, operands=tuple(map(inside, leaf.rule.operands))), leaf.indices)
+        return Op(leaf.operator, *map(inside, leaf.operands)) if isinstance(leaf, Op) else leaf
+
+    return inside(body)
+
+
+def _density(x: Expr) -> Expr:
+    return sympy.exp(-(x**2) / 2) / sympy.sqrt(2 * sympy.pi)
+
+
+class _ClosedFormDifferential(Differential):
+    """Differentiates in the shift, also through the operations that only a taken integral holds."""
+
+    def __init__(self) -> None:
+        super().__init__(self._of_value, lambda e: False)
+
+    def _slope(self, e: Expr) -> Expr:
+        return self.of(e).get(_SHIFT, ZERO)
+
+    def _of_value(self, leaf: Leaf) -> Form:
+        if not isinstance(leaf, Reduce):
+            return {_SHIFT: ONE}
+        bound, conditions, body = unfold(leaf)
+        return {_SHIFT: fold("sum", bound, conditions, self._slope(body))}
+
+    def _of_leaf(self, leaf: Leaf) -> Form:
+        if _SHIFT.target not in names(leaf):
+            return {}
+        if is_op(leaf, "checked"):
+            # The slope may be zero, so the two rules must agree on it relative to the integral itself.
+            return {_SHIFT: Op("checked", *(x + self._slope(x) for x in leaf.operands)) - leaf}
+        if is_op(leaf, "ndtri"):
+            return scaled(self.of(leaf.operands[0]), 1 / _density(leaf))
+        if is_op(leaf, "ndtr2"):
+            h, k, r = leaf.operands
+            spread = sympy.sqrt(1 - r**2 + 1e-30)
+            slopes = [_density(a) * Op("ndtr", (b - r * a) / spread) for a, b in ((h, k), (k, h))]
+            slopes.append(_density(h) * _density((k - r * h) / spread) / spread)
+            return added(scaled(self.of(x), slope) for x, slope in zip(leaf.operands, slopes, strict=True))
+        if is_op(leaf, "betainc"):
+            raise ModelError("a cutoff in a beta draw cannot move with a choice", hint="Use another distribution.")
+        return super()._of_leaf(leaf)
