@@ -13,7 +13,7 @@ from ..errors import ModelError
 from ..model.checked import Model
 from ..model.rewrite import all_leaves, letters, names, outer_leaves, replace_leaves, unfold
 from ..model.terms import ZERO, Expr, Leaf, Letter, Op, Reduce, Ref, all_of, choice, is_op
-from .calculus import Differential, Form, added, either, scaled
+from .calculus import Differential, Form, added, either, is_summed, scaled
 
 _INEQUALITIES = ("<", "<=", ">", ">=")
 
@@ -54,7 +54,7 @@ def open_sum(leaf: Reduce, differential: Differential, continua: Collection[str]
 
 def _is_summed_over(e: Expr, continua: Collection[str]) -> bool:
     """Whether the expression reads an element of a continuum that an enclosing sum runs over."""
-    return any(letter.set in continua and letter.name.startswith("#") for letter in letters(e))
+    return any(letter.set in continua and is_summed(letter) for letter in letters(e))
 
 
 def _jumps(e: Expr, continua: Collection[str]) -> Iterator[Op]:

@@ -9,7 +9,7 @@ import sympy
 
 from ..errors import ModelError
 from ..model.rewrite import fold, unfold
-from ..model.terms import ONE, ZERO, Expr, Leaf, Op, Reduce, choice, is_op, is_sum
+from ..model.terms import ONE, ZERO, Expr, Leaf, Letter, Op, Reduce, choice, is_op, is_sum
 
 # What moves, and its coefficient.
 Form = dict[Hashable, Expr]
@@ -40,6 +40,11 @@ def added(forms: Iterable[Form]) -> Form:
 
 def either(condition: Expr, form: Form, otherwise: Form) -> Form:
     return {key: choice(condition, form.get(key, ZERO), otherwise.get(key, ZERO)) for key in {**form, **otherwise}}
+
+
+def is_summed(letter: Letter) -> bool:
+    """Whether a sum that has been opened runs over the letter, which is then a fresh one."""
+    return letter.name.startswith("#")
 
 
 def product_as_sum(leaf: Reduce) -> Expr:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from ..errors import ModelError
 from ..model.checked import Conduct, Domain, Equation, Origin, Quantity, ancestry
-from ..model.rewrite import letters, names, substitute, substitute_index
+from ..model.rewrite import index_letters, letters, names, substitute, substitute_index
 from ..model.separation import coordinate, separates
 from ..model.terms import (
     FALSE,
@@ -31,7 +31,7 @@ from ..model.terms import (
     same,
 )
 from .block import Block
-from .calculus import Differential, Form
+from .calculus import Differential, Form, is_summed
 from .owners import mass_of
 from .partials import own_weight, row_terms
 from .sums import total
@@ -185,11 +185,12 @@ class TangentResponse:
             near = domain.at(all_of(*self._near_mover(domain.letters)), ref.indices)
             moved = choice(near, self._tangent(ref, control), ZERO)
             # A sum over firms reads the mover and its twins together.
-            is_summed = self._weight != ONE and self._alone.firm_of(ref) != block.firm
-            moved += ZERO if is_summed else (1 - self._weight) * self._excess(ref, control)
+            firm = self._alone.firm_of(ref) if self._weight != ONE else None
+            is_mean = any(is_summed(letter) for term in firm or () for letter in index_letters(term))
+            moved += ZERO if is_mean else (1 - self._weight) * self._excess(ref, control)
             if ref.target != control.target:
                 return moved
-            return choice(self._is_mover(ref.indices), moved - self._weight if is_summed else ZERO, moved)
+            return choice(self._is_mover(ref.indices), moved - self._weight if is_mean else ZERO, moved)
 
         differential = self._differential(tangent, lambda leaf: not names(leaf).isdisjoint(block.variables))
         change = differential.of(objective).get(_MOVE, ZERO)
