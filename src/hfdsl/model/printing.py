@@ -105,7 +105,7 @@ class Printer:
         if name == "assigned":
             keys = f"[{', '.join(map(self, parts[1:]))}]" if parts[1:] else ""
             return f"assigned({parts[0].value}{keys})", _ATOM
-        if name == "kept":
+        if name in ("kept", "shifted"):
             return self._print(parts[0])
         if name.isidentifier():
             return f"{name}({', '.join(map(self, parts))})", _ATOM
