@@ -15,7 +15,10 @@ TOLERANCE = 1e-6
 
 @dataclass
 class Case:
-    """`gaps` takes the results, and yields a name and the log of left over right for each condition of equilibrium."""
+    """`gaps` takes the results, and yields a name and the log of left over right for each condition of equilibrium.
+
+    With no `base` to extend, the `changes` are the whole model.
+    """
 
     base: str
     changes: str
@@ -28,7 +31,7 @@ class Case:
     def write(self, folder: Path) -> str:
         """Saves the economy, and gives the command that solves it."""
         folder.mkdir(parents=True, exist_ok=True)
-        lines = [f'model "A generated economy" extends "{self.base}"', self.changes]
+        lines = ['model "A generated economy"' + f' extends "{self.base}"' * bool(self.base), self.changes]
         for name, table in self.tables.items():
             table.to_csv(folder / f"{name}.csv", index=False)
             lines.append(f'data {name} = "{name}.csv"')

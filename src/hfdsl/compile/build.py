@@ -39,6 +39,7 @@ def ground(problem: Problem, economy: Economy) -> Grounding:
     return Grounding(problem, at_start(problem, economy))
 
 
-def build(grounding: Grounding, bold: bool = True, reduced: bool = True) -> System:
-    graph = Lowering(grounding, Signs(grounding, bold)).graph()
-    return System(presolve(graph) if reduced else graph, condensed=reduced)
+def build(grounding: Grounding, bold: bool = True, reduced: bool = True, gaps: frozenset[str] = frozenset()) -> System:
+    """The `gaps` are unknowns that measure an inequality's slack. They are kept, and are relative where its sides are in logs."""
+    graph = Lowering(grounding, Signs(grounding, bold), gaps).graph()
+    return System(presolve(graph, gaps) if reduced else graph, condensed=reduced)

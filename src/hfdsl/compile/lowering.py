@@ -25,8 +25,8 @@ _Sides = tuple[list[Scalar], list[Scalar]]
 
 
 class Lowering:
-    def __init__(self, grounding: Grounding, signs: Signs) -> None:
-        self.grounding, self.signs = grounding, signs
+    def __init__(self, grounding: Grounding, signs: Signs, gaps: frozenset[str] = frozenset()) -> None:
+        self.grounding, self.signs, self.gaps = grounding, signs, gaps
         self.unknowns = {name: self._unknown(name) for name in grounding.problem.unknowns}
         self._totals: dict[tuple[Sum, _Mode], Total] = {}
 
@@ -77,12 +77,18 @@ class _PartLowering:
 
     def residual(self, may_take_logs: bool) -> tuple[Block, bool]:
         terms = self._signs.terms(self._part.expression)
+        gap = next((-x for x in terms if isinstance(-x, Ref) and (-x).target in self._lowering.gaps), None)
+        if gap is not None:
+            terms.remove(-gap)
         if may_take_logs and all(self._lowering.splits(self._part, term, True) for term in terms):
             gains, losses = _joined([self._sides(term, True) for term in terms])
+            if gap is not None and not losses:
+                losses, gap = [self.log(gap)], None
             if gains and losses:
-                return self._block.finish(log_sum_exp(gains) - log_sum_exp(losses)), False
+                ratio = log_sum_exp(gains) - log_sum_exp(losses)
+                return self._block.finish(ratio if gap is None else ratio - self.level(gap)), False
             moving = [factor for factor in sympy.Mul.make_args(terms[0]) if self._moves(factor)]
-            if len(gains + losses) == 1 and len(moving) == 1 and isinstance(moving[0], Ref):
+            if gap is None and len(gains + losses) == 1 and len(moving) == 1 and isinstance(moving[0], Ref):
                 # A positive variable that is set to zero.
                 return self._block.finish((gains + losses)[0] - LOG_ZERO), False
         return self._block.finish(self.level(self._part.expression)), True

@@ -19,7 +19,7 @@ _SMALLEST_PIVOT = 1e-3
 _ADDING = {casadi.OP_ADD, casadi.OP_SUB, casadi.OP_NEG, casadi.OP_TWICE, casadi.OP_ASSIGN}
 
 
-def presolve(graph: Graph) -> Graph:
+def presolve(graph: Graph, kept: frozenset[str] = frozenset()) -> Graph:
     """Only equations that are linear in the coordinates are used, so Newton's steps stay what they were."""
     residuals = list(graph.residuals)
     explicit: dict[Unknown, Block] = {}
@@ -32,6 +32,7 @@ def presolve(graph: Graph) -> Graph:
         )
         # A sector's unknown given by one firm's equation would tie all the sector's firms into one block.
         own_level = [slot for slot in _solvable(residual.block) if slot.source and slot.source.rank >= residual.rank]
+        own_level = [slot for slot in own_level if getattr(slot.source, "name", "") not in kept]
         for slot in sorted(own_level, key=lambda slot: uses[slot.source])[:1]:
             assert isinstance(slot.source, Unknown)
             definition = _solved_for(residual.block, slot)

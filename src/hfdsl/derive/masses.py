@@ -11,14 +11,14 @@ from itertools import product
 
 import sympy
 
-from ..model.checked import Domain, Equation, Model
+from ..model.checked import Complementarity, Domain, Equation, Model
 from ..model.rewrite import fold, names, substitute, unfold
-from ..model.terms import ZERO, Expr, Key, Reduce, Ref, is_op
+from ..model.terms import ZERO, Expr, Key, Reduce, Ref, is_op, is_sum
 
 
 def per_firm(model: Model) -> Model:
     used = {name for mass in model.masses.values() for name in names(mass)}
-    masses = [x for x in model.having("var") if x.name in used and x.bounds.lower == 0 and not x.bounds.closed[0]]
+    masses = [x for x in model.having("var") if x.name in used and x.bounds.lower == 0]
 
     def own_masses(domain: Domain) -> Iterator[Ref]:
         for mass in masses:
@@ -27,12 +27,39 @@ def per_firm(model: Model) -> Model:
 
     def divided(equation: Equation) -> Equation:
         for mass in own_masses(equation.domain):
+            if model.quantities[mass.target].bounds.closed[0]:
+                continue
             left, right = _quotient(equation.left, mass), _quotient(equation.right, mass)
             if left is not None and right is not None:
                 return replace(equation, left=left, right=right)
         return equation
 
-    return replace(model, equations=tuple(map(divided, model.equations))) if masses else model
+    def divided_pair(pair: Complementarity) -> Complementarity:
+        """A mass may be zero here, and a value for each of its firms is then that of the first to enter."""
+        sides = list(pair.sides)
+        for mass, at in product(own_masses(pair.domain), (0, 1)):
+            sides[at] = larger, smaller = _cancelled(sides[at][0], mass), _cancelled(sides[at][1], mass)
+            if pair.sides[1 - at] == (mass, ZERO):
+                left, right = _quotient(larger, mass), _quotient(smaller, mass)
+                sides[at] = sides[at] if left is None or right is None else (left, right)
+        return replace(pair, sides=tuple(sides))
+
+    if not masses:
+        return model
+    pairs = tuple(map(divided_pair, model.complementarities))
+    return replace(model, equations=tuple(map(divided, model.equations)), complementarities=pairs)
+
+
+def _cancelled(e: Expr, mass: Ref) -> Expr:
+    """Takes the mass out of both parts of a ratio, such as a mean over firms."""
+    if e.is_Add:
+        return sympy.Add(*(_cancelled(term, mass) for term in e.args))
+    for factor in e.args if e.is_Mul else ():
+        if factor.is_Pow and factor.exp == -1:
+            above, below = _quotient(e / factor, mass), _quotient(factor.base, mass)
+            if above is not None and below is not None:
+                return above / below
+    return e
 
 
 def _quotient(e: Expr, mass: Ref) -> Expr | None:
@@ -45,11 +72,11 @@ def _quotient(e: Expr, mass: Ref) -> Expr | None:
     for at, factor in enumerate(e.args if e.is_Mul else ()):
         if (rest := _quotient(factor, mass)) is not None:
             return sympy.Mul(*e.args[:at], rest, *e.args[at + 1 :])
-    if isinstance(e, Reduce) and e.rule.kind == "sum":
+    if isinstance(e, Reduce) and is_sum(e):
         bound, conditions, body = unfold(e)
         # In a sum over one sector, the mass is written as that of each firm's sector.
         ties = [x.operands for x in conditions if is_op(x, "==") and all(isinstance(y, Key) for y in x.operands)]
         inside = substitute(mass, {outer.indices[0]: inner.indices[0] for inner, outer in ties})
         if (rest := _quotient(body, inside)) is not None:
-            return fold("sum", bound, conditions, rest)
+            return fold(e.rule.kind, bound, conditions, rest)
     return None

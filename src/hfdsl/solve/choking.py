@@ -1,6 +1,7 @@
 """Entry where demand has a choke price, so that some rows could sell nothing even if they were in.
 
-Their first-order conditions hold only at a negative quantity. The rounds allow one, and count it as the worst of losses.
+Their first-order conditions hold only at a negative quantity. The rounds allow one, or where demand has no value there, stop the
+quantity at zero. Either counts as the worst of losses.
 """
 
 from __future__ import annotations
@@ -10,9 +11,12 @@ from dataclasses import replace
 import sympy
 
 from ..derive.block import always_sells
+from ..derive.choking import choking_markets, with_zero_quantities
+from ..derive.complementarity import binding_name
 from ..errors import SolveError
 from ..model.checked import Bounds, Market, Model
-from ..model.terms import ZERO, Op, choice
+from ..model.rewrite import substitute
+from ..model.terms import ZERO, Op, Ref, all_of, choice
 from .equilibrium import Solution
 
 # One value for all such rows, so that none does better on entering than it hoped to.
@@ -50,6 +54,18 @@ def with_negative_quantities(model: Model) -> Model:
     return replace(model, quantities={**model.quantities, **freed}, markets=tuple(map(_judged, model.markets)))
 
 
+def with_corners(model: Model) -> Model:
+    """The model with a corner at zero for the quantities of its markets with entry."""
+    closed, pairs = with_zero_quantities(model, [market for market in choking_markets(model) if market.entry])
+    markets = {market: market.entry for market in closed.markets}
+    for pair, market in pairs.items():
+        rows = dict(zip(pair.sides[0][0].indices, market.quantity.indices, strict=True))
+        binds = substitute(all_of(*pair.domain.conditions, Ref(binding_name(pair), pair.domain.letters)), rows)
+        if entry := markets[market]:
+            markets[market] = replace(entry, gain=choice(binds, _WORST_GAIN, entry.gain))
+    return replace(closed, markets=tuple(replace(market, entry=entry) for market, entry in markets.items()))
+
+
 def within_bounds(solution: Solution, model: Model, what: str) -> Solution:
     """The same solution, of the model as written."""
     solved = solution.economy
@@ -57,4 +73,4 @@ def within_bounds(solution: Solution, model: Model, what: str) -> Solution:
         if (solved.table(name).values < 0).any():
             message = f"no solution found for {what} within the bounds: `{name}` is negative for some who trade"
             raise SolveError(message, model.quantities[name].origin.span)
-    return replace(solution, economy=solved.changed(model=model))
+    return replace(solution, economy=solved.changed(restored=solved.given.keys() - model.quantities.keys(), model=model))

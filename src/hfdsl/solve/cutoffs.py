@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -19,6 +20,7 @@ from .verify import worst_miss
 # The cutoff's width, relative to the two sides of its inequality.
 _WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _WIDEST_EXACT, _WIDEST_SHOWN = 1e-3, 1e-6
+_log = logging.getLogger(__name__)
 
 
 def _share_in(test: Op, width: float, model: Model) -> Expr:
@@ -61,6 +63,7 @@ def solve_with_cutoffs(
     """Narrows a blurred cutoff until the equations hold as written, or one firm is left standing on it."""
     near, mixed = economy, None
     for width in _WIDTHS:
+        _log.info("trying cutoffs that are blurred over a width of %g", width)
         trial = search(near, blurred(problem, width, economy.model))
         if width > _WIDEST_EXACT:
             near = trial.rough() or near

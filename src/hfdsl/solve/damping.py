@@ -5,6 +5,8 @@ That is the rule among many countries or regions, where far from the answer some
 
 from __future__ import annotations
 
+import logging
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsmr
@@ -17,6 +19,7 @@ from .newton import Newton, Outcome
 _MOST_STEPS, _MOST_REFUSALS, _MOST_PRODUCTS = 60, 10, 200
 # Newton's method is tried again once the errors are small, or shrink by less than this in a step, as along a flat valley.
 _SMALL, _SLOW = 0.03, 0.9
+_log = logging.getLogger(__name__)
 
 
 class _Response(LinearOperator):
@@ -73,6 +76,7 @@ def solve_damped(system: System) -> Outcome:
             moved, damping = _step(system, point, damping)
             point = moved or point
             merits.append(merit := np.linalg.norm(point.errors))
+            _log.debug("Levenberg-Marquardt iteration %d: errors %.3g, damping %.3g", len(merits) - 1, merit, damping)
             is_stuck = moved is None or (len(merits) > 8 and merit > _SLOW * merits[-8])
             if merit < tried / 2 and (is_stuck or merit < _SMALL or merit > _SLOW * merits[-2]):
                 outcome, tried = newton.refine(point, patient=False), merit

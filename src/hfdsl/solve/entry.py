@@ -5,8 +5,8 @@ Loss-makers leave, and then outsiders that would profit enter, until no one want
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import suppress
+import logging
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
@@ -16,44 +16,56 @@ from ..compile.problem import pose
 from ..data.cells import Array
 from ..data.economy import Economy
 from ..errors import HfdslError, SolveError, counted
-from .choking import may_be_negative, may_choke, with_negative_quantities, within_bounds
+from ..model.checked import Model
+from .choking import may_be_negative, may_choke, with_corners, with_negative_quantities, within_bounds
+from .complementarity import search_for
 from .entrants import Entrants
-from .equilibrium import Search, Solution, Tools
+from .equilibrium import Solution, Tools
 from .restricted_rounds import RestrictedRounds
 from .rounds import RecompiledRounds, Rounds, Sellers, Standing
 
 _MOST_ROUNDS = 2000
 # With more entrants in doubt than this, trying each in general equilibrium would take too long.
 _MOST_CHECKED = 40
+_VARIANTS = {None: "", with_negative_quantities: ", with negative quantities", with_corners: ", with corners at zero"}
+_log = logging.getLogger(__name__)
 
 
 def solve_with_entry(economy: Economy, tools: Tools, what: str) -> Solution:
     model = economy.model
     economy = economy.changed(restored=[x.entry.active for x in model.markets if x.entry])
 
-    def as_written(quickly: bool) -> Solution:
-        return _played(economy, tools, what, quickly)
+    def played(variant: Callable[[Model], Model] | None, quickly: bool) -> Solution:
+        if variant is None:
+            return _played(economy, tools, what, quickly)
+        small = cache(lambda _: variant(tools.monopolistic(model)))
+        solution = _played(economy.changed(model=variant(model)), replace(tools, monopolistic=small), what, quickly)
+        return within_bounds(solution, model, what)
 
-    def choked(quickly: bool) -> Solution:
-        small = cache(lambda _: with_negative_quantities(tools.monopolistic(model)))
-        wide = economy.changed(model=with_negative_quantities(model))
-        return within_bounds(_played(wide, replace(tools, monopolistic=small), what, quickly), model, what)
-
-    ways = [choked] if may_be_negative(model) else [as_written, choked] if may_choke(model) else [as_written]
-    for way in ways if tools.solver != "ipopt" else ():
-        with suppress(HfdslError):
-            return way(True)
-    for way in ways[1:]:
-        with suppress(HfdslError):
-            return way(False)
-    return ways[0](False)
+    variants: list[Callable[[Model], Model] | None] = [with_negative_quantities]
+    if not may_be_negative(model):
+        variants = [None, with_negative_quantities] if may_choke(model) else [None]
+    # Which inequalities bind changes from round to round, so that one compiled system cannot serve them all.
+    ways = [(x, True) for x in variants if tools.solver != "ipopt" and not model.complementarities]
+    ways += [(with_corners, False)] * (len(with_corners(model).complementarities) > len(model.complementarities))
+    ways += [(x, False) for x in reversed(variants)]
+    for at, (variant, quickly) in enumerate(ways, 1):
+        name = f"rounds of entry {'on one compiled system' if quickly else 'compiled one by one'}{_VARIANTS[variant]}"
+        _log.info("trying %s", name)
+        try:
+            return played(variant, quickly)
+        except HfdslError as error:
+            if at == len(ways):
+                raise
+            _log.info("%s gave way: %s", name, error.message)
+    raise AssertionError
 
 
 def _played(economy: Economy, tools: Tools, what: str, quickly: bool) -> Solution:
     """If `quickly`, by Newton's method on one compiled system."""
     whole, small_firms = pose(economy), cache(lambda: economy.changed(model=tools.monopolistic(economy.model)))
     markets = [Entrants(economy, whole, x, small_firms) for x in economy.model.markets if x.entry]
-    rounds = RecompiledRounds(economy, markets, lambda trial, part: Search(trial, tools, part=part), what)
+    rounds = RecompiledRounds(economy, markets, lambda trial, part: search_for(trial, tools, part=part), what)
     return EntryGame(markets, RestrictedRounds(economy, markets, whole, rounds) if quickly else rounds, what).play()
 
 
@@ -72,6 +84,7 @@ class EntryGame:
 
     def _without_losses(self, state: Sellers) -> tuple[Sellers, Standing]:
         while True:
+            _log.debug("a round of entry with %d sellers", sum(map(np.count_nonzero, state)))
             fewer = self._staying(state, self._rounds.near(state))
             if fewer is None:
                 standing = self._rounds.exact()
@@ -118,7 +131,7 @@ class EntryGame:
             # Markets take turns, since a firm's gain in one may depend on the others.
             state = _admitted(state, entrants[:1] if careful else [x for x in entrants if x[0] == entrants[0][0]])
         if best is None:
-            raise SolveError(f"no solution found for {what}: entry did not settle in {_MOST_ROUNDS} rounds")
+            raise SolveError(f"no solution found for {what}: entry did not settle in {_MOST_ROUNDS} rounds", self._markets[0].sides[0].origin.span)
         standing, entrants = best
         at, row, surplus = max(entrants, key=lambda entrant: entrant[2])
         note = (

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -17,21 +18,25 @@ from ..derive.tangents import is_response
 from ..errors import ModelError, SolveError
 from ..model.checked import Calibration, Model
 from ..stopwatch import Stopwatch
-from .ipopt import Ipopt
 from .nested import solve_nested
 from .newton import Newton, Outcome, follow
-from .ordering import solve_in_order
 from .paths import Path
 from .scattering import pushed
+from .strategies import by_damping, by_descent, by_homotopy, by_ipopt, by_ipopt_homotopy, by_newton, everywhere_singular, from_scattered_starts
 from .verify import LIMIT, Miss, worst_miss
 
 SOLVERS = ("auto", "newton", "ipopt")
 # Past this size IPOPT is too slow to be worth trying unasked.
 _LARGEST_FOR_IPOPT = 3_000
-_SCATTERED_STARTS = 4
 _LARGEST_PUSHED = 3_000
+# A larger system is compiled again for each strategy, so that its memory is free in between.
+_LARGEST_KEPT = 100_000
+_PLAIN = " with no presumed signs"
+
+_log = logging.getLogger(__name__)
 
 _Method = Callable[[System], Outcome]
+_Strategy = Callable[[], "Solution | None"]
 
 
 @dataclass(frozen=True)
@@ -41,56 +46,6 @@ class Solution:
     notes: tuple[str, ...] = ()
     # The largest relative gain that the deviation check found, or None if no decision maker was checked.
     deviation: float | None = None
-
-
-def _newton(system: System, patient: bool = True) -> Outcome:
-    in_order = solve_in_order(system) if system.condensed else None
-    return in_order or Newton(system).solve(system.start, patient=patient)
-
-
-def _damped(system: System) -> Outcome:
-    from .damping import solve_damped
-
-    return solve_damped(system)
-
-
-def _downhill(system: System) -> Outcome:
-    """Full steps can go round in a circle in a sector with one dominant firm."""
-    return Newton(system).solve(system.start, downhill=True)
-
-
-def _homotopy(system: System) -> Outcome:
-    return Newton(system).homotopy(system.start)
-
-
-def _ipopt(system: System) -> Outcome:
-    return Ipopt(system, iterations=150).solve(system.start)
-
-
-def _ipopt_homotopy(system: System) -> Outcome:
-    return Ipopt(system, iterations=12).homotopy(system.start)
-
-
-def _scattered(system: System) -> Outcome:
-    """Starts off the symmetric point, where the Jacobian may be singular or an equation undefined."""
-    newton, random = Newton(system), np.random.default_rng(0)
-    sizes = [unknown.size for unknown in system.graph.unknowns]
-    for spread in np.geomspace(0.3, 10, _SCATTERED_STARTS).repeat(3 if system.size < 5000 else 1):
-        shift = spread * np.repeat(random.normal(size=len(sizes)), sizes) + 0.1 * random.normal(size=system.size)
-        if (outcome := newton.solve(system.start + shift)).converged or outcome.loose is not None:
-            break
-    return outcome
-
-
-def _everywhere_singular(system: System) -> Outcome:
-    newton, random = Newton(system), np.random.default_rng(0)
-    for spread in (0.1, 0.3, 1, 1):
-        point = system.evaluate(system.start + spread * random.normal(size=system.size))
-        outcome = newton.judged(replace(point, residuals=np.zeros(system.size)))
-        # Equations in levels can be too badly scaled, this far from a solution, for the test to mean anything.
-        if outcome.converged or not np.isfinite(point.errors).all() or np.ptp(np.log10(point.scales)) > 3:
-            return Outcome(point, False)
-    return outcome
 
 
 @dataclass(frozen=True)
@@ -113,14 +68,24 @@ class Search:
         self._solver, self._watch, self._monopolistic = tools.solver, tools.watch, tools.monopolistic
         with self._watch.timing("compile"):
             self._problem = part or pose(economy, calibration)
-        self._method = _ipopt if tools.solver == "ipopt" else _newton
+        self._method = by_ipopt if tools.solver == "ipopt" else by_newton
+        self._name = "IPOPT" if tools.solver == "ipopt" else "Newton's method"
+        self._tried: list[str] = []
+        self._reason = ""
+        self._systems: dict[bool, tuple[Economy, System]] = {}
         self._closest: Miss | None = None
         self._loose: str | None = None
         self._size = 0
 
+    @property
+    def is_loose(self) -> bool:
+        """Whether the equations were found to hold at a point that they do not determine."""
+        return self._loose is not None
+
     def quickly(self, plain: bool = False) -> Solution | None:
         with self._watch.timing("solve"):
-            return self._final(self._with_responses(self._economy), self._method, plain)
+            name = self._name + _PLAIN * plain
+            return self._logged(name, lambda: self._final(self.with_responses(), self._method, plain))
 
     def briefly(self) -> Solution | None:
         """A few full steps from a point that should be close."""
@@ -129,10 +94,10 @@ class Search:
     def run(self, what: str, parent: Economy | None = None) -> Solution:
         """`parent` is a solved economy with other parameters, if there is one."""
         with self._watch.timing("solve"):
-            for solution in self._attempts(what, parent):
-                if solution:
+            for name, strategy in self._strategies(what, parent):
+                if solution := self._logged(name, strategy):
                     return solution
-        raise self._failure(what)
+        raise self.failure(what)
 
     def rough(self, downhill: bool = False) -> Economy | None:
         """A near solution from one quick try, unverified, for a step of a longer search. It is never shown."""
@@ -141,43 +106,70 @@ class Search:
         )
         return with_values(self._economy, system.tables(outcome.x)) if outcome.converged else None
 
-    def _attempts(self, what: str, parent: Economy | None) -> Iterator[Solution | None]:
-        economy, method = self._with_responses(self._economy), self._method
-        quick = (partial(_newton, patient=False), solve_nested, _downhill, _damped) if method is _newton else (method,)
-        yield from (self._final(economy, one) for one in quick)
-        yield self._final(economy, method, plain=True)
-        if afresh := self._afresh():
-            yield self._final(afresh, method)
+    def _logged(self, name: str, strategy: _Strategy) -> Solution | None:
+        _log.info("trying %s", name)
+        self._tried.append(name)
+        self._reason = ""
+        if solution := strategy():
+            _log.info("solved, with a residual of %.2g", solution.residual)
+        else:
+            _log.info("%s gave way: %s", name, self._reason or "it reached no solution")
+        return solution
+
+    def _strategies(self, what: str, parent: Economy | None) -> Iterator[tuple[str, _Strategy]]:
+        """The strategies with their names, from the quickest to the most patient."""
+        economy, method = self.with_responses(), self._method
+        by_default = method is by_newton
+
+        def running(one: _Method, plain: bool = False) -> _Strategy:
+            return lambda: self._final(economy, one, plain)
+
+        yield self._name, running(partial(by_newton, patient=False) if by_default else method)
+        if by_default:
+            yield "steps in the aggregates alone", running(solve_nested)
+            yield "steps that each lower the errors", running(by_descent)
+            yield "Levenberg-Marquardt steps", running(by_damping)
+        yield self._name + _PLAIN, running(method, plain=True)
+        if cold := afresh(self._problem, self._economy):
+            yield "a start from all ones", lambda: self._final(cold, method)
         from .diagnosis.verdicts import Diagnosis
 
+        _log.info("looking for a cause")
         if cause := Diagnosis(self._problem, economy, what).hopeless():
             raise cause
-        homotopy = _homotopy if method is _newton else _ipopt_homotopy
+        homotopy = by_homotopy if by_default else by_ipopt_homotopy
         self._loose = self._loose or self._always_loose()
-        if self._loose is None:
-            yield self._final(economy, homotopy)
-        if self._loose is None:
-            yield self._final(economy, homotopy, plain=True)
-        starts = [lambda: self._along(None), self._from_monopolistic, self._afresh]
-        for start in [lambda: self._along(parent), *starts] if parent else starts:
-            if self._loose is None and (near := start()):
-                yield self._final(near, method)
-                yield self._final(near, homotopy)
-        if method is _newton and self._loose is None and self._size <= _LARGEST_PUSHED:
-            yield from self._from_far(economy)
-        if method is _newton and self._loose is None:
-            yield self._final(economy, _scattered, plain=True)
-        if self._solver == "auto" and self._loose is None and self._size <= _LARGEST_FOR_IPOPT:
-            yield self._final(economy, _ipopt, plain=True)
+
+        def starting(start: Callable[[], Economy | None]) -> _Strategy:
+            return lambda: (self._final(near, method) or self._final(near, homotopy)) if (near := start()) else None
+
+        patient = [
+            ("a homotopy", running(homotopy), True),
+            ("a homotopy" + _PLAIN, running(homotopy, plain=True), True),
+            ("continuation from the parent scenario", starting(lambda: self._along(parent)), parent is not None),
+            ("continuation from equal firms", starting(lambda: self._along(None)), True),
+            ("a start from monopolistic conduct", starting(self._from_monopolistic), bool(economy.model.markets)),
+            ("a homotopy from all ones", lambda: cold and self._final(cold, homotopy), cold is not None),
+            ("starts far off", lambda: self._from_far(economy), by_default and self._size <= _LARGEST_PUSHED),
+            ("scattered starts", running(from_scattered_starts, plain=True), by_default),
+            ("IPOPT", running(by_ipopt, plain=True), self._solver == "auto" and self._size <= _LARGEST_FOR_IPOPT),
+        ]
+        yield from ((name, strategy) for name, strategy, applies in patient if applies and self._loose is None)
 
     def _try(self, problem: Problem, economy: Economy, method: _Method, plain: bool = False) -> tuple[System, Outcome]:
         """A `plain` system presumes no signs and keeps every unknown."""
-        with self._watch.timing("read"):
-            grounding = ground(problem, economy)
-        with self._watch.timing("compile"):
-            system = build(grounding, bold=not plain, reduced=not plain)
+        known, system = self._systems.get(plain, (None, None))
+        if system is None or known is not economy or problem is not self._problem:
+            with self._watch.timing("read"):
+                grounding = ground(problem, economy)
+            with self._watch.timing("compile"):
+                system = build(grounding, bold=not plain, reduced=not plain)
+            if problem is self._problem and system.size <= _LARGEST_KEPT:
+                self._systems[plain] = economy, system
         self._size = system.size
-        return system, method(system)
+        outcome = method(system)
+        self._reason = outcome.reason
+        return system, outcome
 
     def _final(self, economy: Economy, method: _Method, plain: bool = False) -> Solution | None:
         system, outcome = self._try(self._problem, economy, method, plain)
@@ -196,8 +188,10 @@ class Search:
             miss = worst_miss(self._problem, solved)
             if miss.error <= LIMIT:
                 return Solution(solved, miss.error)
+            self._reason = "its answer fails the equations as written"
         elif outcome.loose is not None:
             self._loose = self._loose or _column_name(system, outcome.loose)
+            self._reason = f"the equations hold, but do not determine {self._loose}"
             return None
         else:
             errors = outcome.point.errors
@@ -207,8 +201,9 @@ class Search:
             self._closest = miss
         return None
 
-    def _with_responses(self, economy: Economy) -> Economy:
+    def with_responses(self) -> Economy:
         """Starts a market's price responses from their own linear equations. At zero, no firm would seem to have a best price."""
+        economy = self._economy
         responses = {name: x for name, x in self._problem.unknowns.items() if is_response(x)}
         if not responses:
             return economy
@@ -219,7 +214,7 @@ class Search:
 
     def _always_loose(self) -> str | None:
         """What the equations leave free at every point, if anything. No patience would then find a single solution."""
-        system, outcome = self._try(self._problem, self._economy, _everywhere_singular, plain=True)
+        system, outcome = self._try(self._problem, self._economy, everywhere_singular, plain=True)
         return None if outcome.loose is None else _column_name(system, outcome.loose)
 
     def _step(self, problem: Problem, economy: Economy) -> dict | None:
@@ -258,20 +253,17 @@ class Search:
             else None
         )
 
-    def _from_far(self, economy: Economy) -> Iterator[Solution | None]:
+    def _from_far(self, economy: Economy) -> Solution | None:
         """Far off, a factor has one sign in every row. It is then taken in logs, and no step can cross to another root."""
         for start in pushed(self._problem, economy):
             with suppress(ModelError):
-                yield self._final(start, lambda system: Newton(system).refine(system.evaluate(system.start), 100))
+                if found := self._final(start, lambda system: Newton(system).refine(system.evaluate(system.start), 100)):
+                    return found
             # What looks free from so far off need not be.
             self._loose = None
+        return None
 
-    def _afresh(self) -> Economy | None:
-        """Forgets a parent's solution, which a large change can make a worse start than none."""
-        known = [name for name, x in self._problem.unknowns.items() if x.role == "var" and name in self._economy.given]
-        return self._economy.changed(restored=known) if known else None
-
-    def _failure(self, what: str) -> SolveError:
+    def failure(self, what: str) -> SolveError:
         from .diagnosis.verdicts import Diagnosis
 
         if cause := Diagnosis(self._problem, self._economy, what).after_failure(self._loose is not None):
@@ -294,8 +286,14 @@ class Search:
             if np.isfinite(miss.error)
             else f"has no value{place}"
         )
-        hint = "The model may have no equilibrium at these parameters. Check this equation, and the bounds of its variables."
+        hint = f"Tried: {'; '.join(dict.fromkeys(self._tried))}.\nCheck this equation, and the bounds of its variables."
         return SolveError(f"no solution found for {what}: {origin.label} {state}", origin.span, hint)
+
+
+def afresh(problem: Problem, economy: Economy) -> Economy | None:
+    """Forgets a parent's solution, which a large change can make a worse start than none."""
+    known = [name for name, x in problem.unknowns.items() if x.role == "var" and name in economy.given]
+    return economy.changed(restored=known) if known else None
 
 
 def _column_name(system: System, column: int) -> str:

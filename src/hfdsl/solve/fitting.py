@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -26,6 +27,7 @@ DEFAULT_TOLERANCE = 1e-3
 _MOST_TRIALS, _LONGEST_STEP = 40, 1.0
 # A gap that moves by less than this, in tolerances, has moved by rounding alone.
 _FLAT = 1e-6
+_log = logging.getLogger(__name__)
 
 
 def is_smooth(economy: Economy, calibration: Calibration) -> bool:
@@ -131,10 +133,12 @@ class Fit:
         return np.where(np.abs(columns) > _FLAT, columns, 0).T
 
     def run(self) -> Solution:
+        _log.info("trying a fit that solves the model at each trial")
         best, width, radius, failures = self._trial(self._start), 0.1, _LONGEST_STEP, 0
         slopes = self._slopes(best, width) if np.isfinite(best.merit) else np.zeros((len(best.x),) * 2)
         determined = np.linalg.matrix_rank(slopes) == len(best.x)
         for _ in range(_MOST_TRIALS if np.isfinite(best.merit) else 0):
+            _log.debug("fit: the largest miss is %.3g tolerances", np.abs(best.gaps).max())
             met = np.abs(best.gaps).max() <= 1
             if best.merit < 1e-7 or (met and failures) or radius < 1e-6 or not slopes.any():
                 break

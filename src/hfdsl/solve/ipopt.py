@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 import numpy as np
 
 from ..compile.system import Point, System
@@ -14,6 +16,7 @@ _OPTIONS = {
 }  # fmt: skip
 # Recomputing the totals between runs removes the error that they have built up.
 _RUNS = 4
+_log = logging.getLogger(__name__)
 
 
 class Ipopt:
@@ -29,7 +32,9 @@ class Ipopt:
             return point
         target[: system.size] = residuals
         found = self._solver(x0=point.lifted, lbg=target, ubg=target)["x"].full().ravel()
-        if self._solver.stats()["return_status"] in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
+        stats = self._solver.stats()
+        _log.debug("IPOPT: %s after %d iterations", stats["return_status"], stats["iter_count"])
+        if stats["return_status"] in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
             # CasADi turns Ctrl-C into a failed solve.
             raise KeyboardInterrupt
         return system.evaluate(found[: system.size])

@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import logging
+
 from ..compile.problem import pose
 from ..data.economy import Economy
-from ..errors import ModelError
 from ..model.checked import Calibration
-from .complementarity import InteriorPath
+from .complementarity import search_for
 from .cutoffs import has_cutoffs, solve_with_cutoffs
 from .entry import solve_with_entry
-from .equilibrium import Search, Solution, Tools
+from .equilibrium import Solution, Tools
 from .fitting import Fit, is_smooth
 from .splitting import solve_in_parts
 
+_log = logging.getLogger(__name__)
+
 
 def equilibrium(economy: Economy, tools: Tools, what: str, parent: Economy | None = None) -> Solution:
+    _log.info("solving %s", what)
     entries = [market.entry for market in economy.model.markets if market.entry]
     if not entries:
         return _smooth(economy, tools, None, what, parent)
-    if economy.model.complementarities:
-        raise ModelError("discrete entry cannot be combined with inequalities", entries[0].origin.span)
     tools.progress(what, 0)
     with tools.watch.timing("solve"):
         return solve_with_entry(economy, tools, what)
@@ -27,6 +29,7 @@ def equilibrium(economy: Economy, tools: Tools, what: str, parent: Economy | Non
 
 def calibrated(economy: Economy, tools: Tools, calibration: Calibration) -> Solution:
     what = calibration.origin.label
+    _log.info("solving %s", what)
     if is_smooth(economy, calibration):
         return _smooth(economy, tools, calibration, what, None)
     return Fit(economy, calibration, lambda trial: equilibrium(trial, tools, what)).run()
@@ -37,8 +40,8 @@ def _smooth(
 ) -> Solution:
     with tools.watch.timing("solve"):
         problem = pose(economy, calibration)
-        if economy.model.complementarities and problem.is_equilibrium:
-            return InteriorPath(economy, lambda trial: Search(trial, tools, calibration), what).solve()
         if has_cutoffs(problem):
-            return solve_with_cutoffs(economy, problem, lambda near, part: Search(near, tools, calibration, part), what)
+            return solve_with_cutoffs(economy, problem, lambda near, part: search_for(near, tools, calibration, part), what)
+        if economy.model.complementarities and problem.is_equilibrium:
+            return search_for(economy, tools, calibration).run(what, parent)
         return solve_in_parts(economy, problem, tools, calibration, what, parent)

@@ -5,6 +5,7 @@ Among many countries, the Jacobian far from the answer says little of use unless
 
 from __future__ import annotations
 
+import logging
 from contextlib import suppress
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ _MOST_STEPS, _MOST_HALVINGS, _MOST_REFUSALS = 40, 2, 8
 _LONGEST_STEP, _FAR_TOO_LONG, _NEAR = 2.0, 4, 1e-2
 # A damped step takes a linear solve for each aggregate.
 _MOST_DAMPED = 200
+_log = logging.getLogger(__name__)
 
 
 class _Nested:
@@ -76,9 +78,10 @@ class _Nested:
 
     def solve(self, x: Array) -> Outcome | None:
         point = self._settled(x)
-        for _ in range(_MOST_STEPS):
+        for iteration in range(_MOST_STEPS):
             if point is None or point.errors.max() <= _NEAR:
                 break
+            _log.debug("iteration %d in the aggregates: largest error %.3g", iteration, point.errors.max())
             point = self._step(point)
         return self._newton.refine(point, patient=False) if point else None
 

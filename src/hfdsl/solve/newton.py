@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -31,6 +32,7 @@ _LAST_STEP = 1e-4
 _LARGEST_DIAGNOSED = 1500
 _SMALLEST_CONDENSED, _SMALLEST_SET_APART = 2000, 20_000
 _T = TypeVar("_T")
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Outcome:
     converged: bool
     loose: int | None = None
     joined: Array | None = None
+    # Why the method stopped short, for the log.
+    reason: str = ""
 
     @property
     def x(self) -> Array:
@@ -55,6 +59,7 @@ class Newton:
         self.system = system
         self._condensation: Condensation | None = None
         self._sets_apart = True
+        self._reason = ""
 
     @cached_property
     def _elimination(self) -> Elimination:
@@ -92,12 +97,12 @@ class Newton:
             return self._concluded(*self._iterate(point, None, TOLERANCE, iterations, patient=patient))
 
     def _concluded(self, point: Point, converged: bool, solve: Solve | None) -> Outcome:
-        return self.judged(point, solve) if converged else Outcome(point, False)
+        return self.judged(point, solve) if converged else Outcome(point, False, reason=self._reason)
 
     def approach(self, x: Array, downhill: bool = False) -> Outcome:
         """A point good enough to compare profits at, and to start from. If `downhill`, each step lowers the errors."""
         with np.errstate(all="ignore"):
-            return Outcome(*self._iterate(self.started(x), None, _ROUGH, 60, downhill)[:2])
+            return Outcome(*self._iterate(self.started(x), None, _ROUGH, 60, downhill)[:2], reason=self._reason)
 
     def started(self, x: Array) -> Point:
         """Starts at zero what the data makes zero: in logs it is too far away for any linear step to stay sane.
@@ -141,10 +146,11 @@ class Newton:
             gaps = _gaps(point, target)
             error = _largest(relative := _relative(gaps, point))
             merits.append(_norm(relative))
-            stalled = len(merits) > 12 and min(merits[-8:]) > 0.9 * min(merits[:-8])
+            _log.debug("Newton iteration %d: largest error %.3g", iteration, error)
             if error <= tolerance or (error <= ACCEPTABLE and len(merits) > 1 and merits[-1] > merits[-2] / 4):
                 return point, True, solve
-            if iteration == iterations or stalled or not np.isfinite(error) or (cut_short >= _MOST_CUT and not patient):
+            self._reason = _reason_to_stop(merits, error, iterations, 0 if patient else cut_short)
+            if self._reason:
                 break
             slow = ahead is None and len(merits) > 2 and merits[-1] > merits[-2] / 2
             if target is None and (ahead := self._caught_up(point, error, tolerance, slow, downhill)):
@@ -155,10 +161,12 @@ class Newton:
                 solve = solve if solve and error * length < tolerance / 10 else self.factor(point)
                 excess = solve(gaps)
             except np.linalg.LinAlgError:
+                self._reason = "the Jacobian is singular"
                 break
             # Allowing the merit to rise above its last value lets full steps cross a narrow valley.
             moved, share = self._search(point, excess, target, merits[-1] if downhill else max(merits[-3:]), patient)
             if moved is None:
+                self._reason = "no step lowers the errors"
                 break
             cut_short = cut_short + 1 if share < _SHORT else 0
             # Close to the answer, the last factors serve to judge it.
@@ -265,6 +273,16 @@ class Newton:
         return self.solve(end.x) if end else Outcome(start, False)
 
 
+def _reason_to_stop(merits: list[float], error: float, iterations: int, cut_short: int) -> str:
+    if not np.isfinite(error):
+        return "an equation has no value"
+    if len(merits) > iterations:
+        return f"{iterations} iterations were not enough"
+    if len(merits) > 12 and min(merits[-8:]) > 0.9 * min(merits[:-8]):
+        return "the errors stopped falling"
+    return "several steps in a row had to be cut short" if cut_short >= _MOST_CUT else ""
+
+
 def _gaps(point: Point, target: Array | None) -> Array:
     return point.residuals if target is None else point.residuals - target
 
@@ -291,6 +309,7 @@ def follow(start: _T, advance: Callable[[_T, float], _T | None], attempts: int) 
     state, progress, step = start, 0.0, 0.25
     for _ in range(attempts):
         moved = advance(state, min(1.0, progress + step))
+        _log.debug("continuation to %.4g: %s", min(1.0, progress + step), "failed" if moved is None else "solved")
         if moved is None:
             step /= 3
         else:

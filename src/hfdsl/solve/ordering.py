@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from .newton import Newton, Outcome
 
 # Smaller blocks are solved together with their neighbours, since setting one up takes longer than its arithmetic.
 _SMALLEST_BLOCK = 2000
+_log = logging.getLogger(__name__)
 
 
 def _reads(block: Block, through: dict[Total, set[Unknown]]) -> set[Unknown]:
@@ -61,6 +63,7 @@ def solve_in_order(system: System) -> Outcome | None:
     for unknowns, residuals in blocks:
         part = Restriction(replace(graph, residuals=residuals), values, held=set(graph.unknowns) - set(unknowns))
         own = System(part.graph, system.condensed)
+        _log.debug("a block of %d unknowns, of %d blocks in order", own.size, len(blocks))
         outcome = Newton(own).solve(own.start)
         if not outcome.converged:
             return None

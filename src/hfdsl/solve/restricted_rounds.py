@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cache
@@ -27,6 +28,7 @@ from .rounds import RecompiledRounds, Sellers, Standing, surpluses, with_sellers
 from .verify import LIMIT, worst_miss
 
 _SAME = 1e-6
+_log = logging.getLogger(__name__)
 
 
 class RestrictedRounds:
@@ -72,7 +74,10 @@ class RestrictedRounds:
     def near(self, sellers: Sellers) -> list[Array]:
         part, newton = self._restricted(self._whole.graph, sellers)
         outcome = newton.approach(newton.system.start, downhill=True)
-        outcome = outcome if outcome.converged else solve_nested(newton.system)
+        if not outcome.converged:
+            _log.info("Newton's method gave way: %s", outcome.reason)
+            _log.info("trying steps in the aggregates alone")
+            outcome = solve_nested(newton.system)
         self._last = sellers, part, newton, outcome.point
         return self._surpluses(self._accept(part, newton.system, outcome), sellers)
 

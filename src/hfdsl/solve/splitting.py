@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from .equilibrium import Search, Solution, Tools
 
 # Parts are this large, where they can be: smaller ones spend their time compiling, and larger ones run out of cache.
 UNKNOWNS_IN_A_PART = 150_000
+_log = logging.getLogger(__name__)
 
 
 class Split:
@@ -84,6 +86,8 @@ def solve_in_parts(
         whole = len(elements) == len(split.sizes)
         # Each part has an economy of its own, so that what it remembers is freed with it.
         part = split.part(elements)
+        if not whole:
+            _log.info("solving parts %d to %d of %d apart", elements.start + 1, elements.stop, len(split.sizes))
         search = Search(economy if whole else economy.changed(), tools, calibration, None if whole else part)
         solution = search.run(what, parent) if len(elements) == 1 else search.quickly()
         if solution is None:

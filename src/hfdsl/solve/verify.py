@@ -11,13 +11,15 @@ from ..compile.system import TINY
 from ..data.cells import Array
 from ..data.economy import Economy
 from ..data.evaluate import Evaluator
+from ..data.table import Table
 from ..model.checked import Bounds, Equation
 from ..model.magnitude import magnitude
 from ..model.rewrite import names
-from ..model.terms import Op, choice
+from ..model.terms import ZERO, Op, choice
 
 LIMIT = 1e-8
 _PLAINLY_HOLDS = LIMIT / 10
+_BESIDE = 1e-120
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,23 @@ def worst_miss(problem: Problem, economy: Economy) -> Miss:
     for equation in problem.equations:
         with equation.origin.blamed():
             errors = _errors(equation, problem, economy.evaluator(equation.domain))
+            if np.isinf(errors).any() and (near := beside_zero(problem, economy)):
+                errors = np.where(np.isinf(errors), _errors(equation, problem, near.evaluator(equation.domain)), errors)
         if errors.max(initial=0) > worst.error:
             worst = Miss(float(errors.max()), equation, int(errors.argmax()))
     return worst
+
+
+def beside_zero(problem: Problem, economy: Economy) -> Economy | None:
+    """The economy with the variables that rest on a closed bound of zero moved just off it, if there are any.
+
+    A formula such as `y * y^-0.5` has no value at such a corner, and is taken at its limit.
+    """
+    given = {}
+    for name, unknown in problem.unknowns.items():
+        if unknown.bounds.closed[0] and unknown.bounds.lower == ZERO and ((table := economy.table(name)).values == 0).any():
+            given[name] = Table(table.cells, np.where(table.values == 0, _BESIDE * (table.values.max() or 1), table.values))
+    return economy.changed(given) if given else None
 
 
 def _errors(equation: Equation, problem: Problem, evaluator: Evaluator) -> Array:

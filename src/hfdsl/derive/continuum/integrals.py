@@ -12,6 +12,7 @@ import sympy
 
 from ...errors import ModelError
 from ...model.checked import (
+    Complementarity,
     Continuum,
     Domain,
     Equation,
@@ -242,6 +243,7 @@ class _Integration:
             firm,
             choice(all_of(*(test for test in tests if test not in outer)), body, ZERO),
             Printer(self._model.sets, ()),
+            placed,
         )
         return fold("sum", finite, outer, value) if finite else choice(all_of(*outer), value, ZERO)
 
@@ -250,6 +252,10 @@ class _Integration:
             domain = Domain(part.domain.letters).where(*map(self._integrated, part.domain.conditions))
             values = {x: self._integrated(getattr(part, x)) for x in fields if getattr(part, x) is not None}
             return replace(part, domain=domain, **values)
+
+    def _plain_pair(self, pair: Complementarity) -> Complementarity:
+        with pair.origin.blamed():
+            return replace(pair, sides=tuple((self._integrated(a), self._integrated(b)) for a, b in pair.sides))
 
     def _requirements(self) -> Iterator[Requirement]:
         for x in (*self._model.requirements, *self._corners.unsolved.values()):
@@ -310,11 +316,7 @@ class _Integration:
         sets = {name: x for name, x in model.sets.items() if not isinstance(model.members[name], Continuum)}
         sets.update({name: IndexSet(name, (f"node{count}",), None, origin) for name, count in NODE_SETS.items()})
         members = {name: model.members.get(name) or FromRange(ONE, sympy.Integer(NODE_SETS[name])) for name in sets}
-        pairs = tuple(
-            replace(x, sides=tuple((self._integrated(a), self._integrated(b)) for a, b in x.sides))
-            for x in model.complementarities
-            if not self._is_by_firm(x.domain)
-        )
+        pairs = tuple(self._plain_pair(x) for x in model.complementarities if not self._is_by_firm(x.domain))
         markets = tuple(x for x in model.markets if not self._is_by_firm(x.rows))
         return replace(
             model,

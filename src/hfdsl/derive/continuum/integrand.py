@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cache, lru_cache
 
 import sympy
@@ -15,12 +15,14 @@ from ...model.rewrite import (
     map_leaves,
     outer_leaves,
     replace_leaves,
+    substitute,
     unfold,
 )
 from ...model.terms import (
     CACHE_SIZE,
     ZERO,
     Expr,
+    Index,
     Leaf,
     Letter,
     Op,
@@ -37,10 +39,11 @@ from .expectation import Expectation
 from .regions import pieces
 
 
-def mean_over(firm: Letter, body: Expr, describe: Printer) -> Expr:
+def mean_over(firm: Letter, body: Expr, describe: Printer, placed: Mapping[Index, Index] = {}) -> Expr:
+    """`placed` gives the index that stands for the firm's sector."""
     inner = next((x for x in open_leaves(body) if isinstance(x, Reduce) and firm in letters(x)), None)
     if inner is not None:
-        return _with_sum_outside(firm, body, inner, describe)
+        return _with_sum_outside(firm, body, inner, describe, placed)
     body = _conditioned(firm, body)
     uniforms = [leaf for leaf in open_leaves(body) if isinstance(leaf, Uniform) and firm in letters(leaf)]
     if len({uniform.stream for uniform in uniforms}) < len(uniforms):
@@ -96,7 +99,7 @@ def _with_exact_tails(e: Expr) -> Expr:
     return e.xreplace({1 - x: Op("ndtr", -x.operands[0]) for x in outer_leaves(e) if is_op(x, "ndtr")})
 
 
-def _with_sum_outside(firm: Letter, body: Expr, inner: Reduce, describe: Printer) -> Expr:
+def _with_sum_outside(firm: Letter, body: Expr, inner: Reduce, describe: Printer, placed: Mapping[Index, Index]) -> Expr:
     """Swaps the integral with a sum inside it, such as over destinations. The integrand must be linear in that sum."""
     if not is_sum(inner) or not _is_linear_in(body, inner):
         raise ModelError(
@@ -104,10 +107,11 @@ def _with_sum_outside(firm: Letter, body: Expr, inner: Reduce, describe: Printer
             hint="Use a sample: `count n mass J / n`.",
         )
     bound, conditions, term = unfold(inner)
-    outer = [test for test in conditions if firm not in letters(test)]
-    term = choice(all_of(*(test for test in conditions if test not in outer)), term, ZERO)
-    return mean_over(firm, replace_leaves(body, {inner: ZERO}), describe) + fold(
-        "sum", bound, outer, mean_over(firm, _part_in(body, inner, term), describe)
+    term, *tests = (substitute(part, placed) for part in (term, *conditions))
+    outer = [test for test in tests if firm not in letters(test)]
+    term = choice(all_of(*(test for test in tests if test not in outer)), term, ZERO)
+    return mean_over(firm, replace_leaves(body, {inner: ZERO}), describe, placed) + fold(
+        "sum", bound, outer, mean_over(firm, _part_in(body, inner, term), describe, placed)
     )
 
 

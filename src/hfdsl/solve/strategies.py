@@ -1,0 +1,64 @@
+"""The methods that a search runs on one compiled system."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..compile.system import System
+from .ipopt import Ipopt
+from .newton import Newton, Outcome
+from .ordering import solve_in_order
+
+_SCATTERED_STARTS = 4
+
+
+def by_newton(system: System, patient: bool = True) -> Outcome:
+    in_order = solve_in_order(system) if system.condensed else None
+    return in_order or Newton(system).solve(system.start, patient=patient)
+
+
+def by_damping(system: System) -> Outcome:
+    from .damping import solve_damped
+
+    return solve_damped(system)
+
+
+def by_descent(system: System) -> Outcome:
+    """Full steps can go round in a circle in a sector with one dominant firm."""
+    return Newton(system).solve(system.start, downhill=True)
+
+
+def by_homotopy(system: System) -> Outcome:
+    return Newton(system).homotopy(system.start)
+
+
+def by_ipopt(system: System) -> Outcome:
+    return Ipopt(system, iterations=150).solve(system.start)
+
+
+def by_ipopt_homotopy(system: System) -> Outcome:
+    return Ipopt(system, iterations=12).homotopy(system.start)
+
+
+def from_scattered_starts(system: System) -> Outcome:
+    """Starts off the symmetric point, where the Jacobian may be singular or an equation undefined."""
+    newton, random = Newton(system), np.random.default_rng(0)
+    sizes = [unknown.size for unknown in system.graph.unknowns]
+    for spread in np.geomspace(0.3, 10, _SCATTERED_STARTS).repeat(3 if system.size < 5000 else 1):
+        shift = spread * np.repeat(random.normal(size=len(sizes)), sizes) + 0.1 * random.normal(size=system.size)
+        if (outcome := newton.solve(system.start + shift)).converged or outcome.loose is not None:
+            break
+    return outcome
+
+
+def everywhere_singular(system: System) -> Outcome:
+    newton, random = Newton(system), np.random.default_rng(0)
+    for spread in (0.1, 0.3, 1, 1):
+        point = system.evaluate(system.start + spread * random.normal(size=system.size))
+        outcome = newton.judged(replace(point, residuals=np.zeros(system.size)))
+        # Equations in levels can be too badly scaled, this far from a solution, for the test to mean anything.
+        if outcome.converged or not np.isfinite(point.errors).all() or np.ptp(np.log10(point.scales)) > 3:
+            return Outcome(point, False)
+    return outcome
