@@ -37,7 +37,8 @@ def solve_with_entry(economy: Economy, tools: Tools, what: str) -> Solution:
 
     def played(variant: Callable[[Model], Model] | None, quickly: bool) -> Solution:
         if variant is None:
-            return _played(economy, tools, what, quickly)
+            # Patience is wasted on firms that can sell nothing, which the next variant allows for.
+            return _played(economy, tools, what, quickly, patient=len(variants) == 1)
         small = cache(lambda _: variant(tools.monopolistic(model)))
         solution = _played(economy.changed(model=variant(model)), replace(tools, monopolistic=small), what, quickly)
         return within_bounds(solution, model, what)
@@ -61,12 +62,12 @@ def solve_with_entry(economy: Economy, tools: Tools, what: str) -> Solution:
     raise AssertionError
 
 
-def _played(economy: Economy, tools: Tools, what: str, quickly: bool) -> Solution:
+def _played(economy: Economy, tools: Tools, what: str, quickly: bool, patient: bool = True) -> Solution:
     """If `quickly`, by Newton's method on one compiled system."""
     whole, small_firms = pose(economy), cache(lambda: economy.changed(model=tools.monopolistic(economy.model)))
     markets = [Entrants(economy, whole, x, small_firms) for x in economy.model.markets if x.entry]
     rounds = RecompiledRounds(economy, markets, lambda trial, part: search_for(trial, tools, part=part), what)
-    return EntryGame(markets, RestrictedRounds(economy, markets, whole, rounds) if quickly else rounds, what).play()
+    return EntryGame(markets, RestrictedRounds(economy, markets, whole, rounds, patient) if quickly else rounds, what).play()
 
 
 class EntryGame:

@@ -14,14 +14,18 @@ import numpy as np
 
 from ..compile.graph import LOG_ZERO, Unknown
 from ..compile.system import Point, System
-from ..data.cells import Array, segment_max
+from ..data.cells import Array
 from ..model.checked import Equation
 from .newton import TOLERANCE, Newton
+from .shares import SMALLEST, Shares
 
 _WIDEST, _NARROWEST = 3e-3, 1e-28
 # A gap with a smaller share than this is closed.
 _CLOSED = 1e-12
+# The longest move, in logs, of the difference that shows how shares change along a step.
 _NUDGE = 1e-4
+# A longer step than this, in logs, heads for zero and not for a small value.
+_PLUNGE = 50
 _MOST_STEPS, _MOST_HALVINGS, _MOST_SETTLED, _MOST_WIDENINGS = 80, 10, 4, 2
 _log = logging.getLogger(__name__)
 
@@ -61,23 +65,16 @@ class SmoothingNewton:
             [[system.offsets[x] + own for x in pair.unknowns] for pair, own in zip(pairs, cells, strict=True)]
         )
         self._are_variables = np.repeat([pair.are_variables for pair in pairs], [*map(len, cells)], axis=0).T
-        rows, columns = system.pattern
-        places, is_product = np.full(system.lifted_size, -1), np.zeros(system.lifted_size, bool)
-        places[self._columns.ravel()], is_product[self._rows] = np.arange(self._columns.size), True
-        self._entries = np.flatnonzero((places[columns] >= 0) & ~is_product[rows])
-        self._entry_rows, self._entry_gaps = rows[self._entries], places[columns[self._entries]]
-        self._in_logs = ~system.level_columns[: system.size]
+        self._measure, self._in_logs = Shares(system, self._columns, self._rows), ~system.level_columns[: system.size]
+        # A variable can drag others down with it, as in `cost = y^2`, so that its share never falls. Once it is seen to
+        # be closing, it is measured against the log of the size that it had then.
+        self._sizes = np.full(self._columns.shape, -np.inf)
 
     def _shares(self, point: Point) -> Array:
-        system, (rows, columns) = self._system, self._system.pattern
-        heights = np.append(point.scales, np.ones(system.lifted_size - system.size))
-        if system.level_columns[system.size :].any():
-            # A total in levels is measured by the size of its terms.
-            terms = np.abs(point.jacobian * np.where(system.level_columns, point.lifted, 1)[columns])
-            sizes = np.bincount(rows, terms, system.lifted_size)[system.size :]
-            heights[system.size :] = np.where(system.level_columns[system.size :], sizes, 1)
-        entries = np.nan_to_num(np.abs(point.jacobian[self._entries]) / heights[self._entry_rows])
-        return np.maximum(segment_max(entries, self._entry_gaps, self._columns.size), 1e-150).reshape(2, -1)
+        return np.minimum(self._measure.at(point), np.maximum(np.exp(point.x[self._columns] - self._sizes), SMALLEST))
+
+    def _dragging(self, point: Point) -> Array:
+        return point.x[self._columns] <= self._sizes
 
     def _errors(self, point: Point, scales: Array) -> Array:
         errors = point.residuals / scales
@@ -88,6 +85,7 @@ class SmoothingNewton:
         """The point with the gaps moved back whose product has strayed far from the smoothing, and its shares."""
         shares = self._shares(point)
         astray = np.abs(np.log(shares.prod(axis=0) / smoothing)) > 5
+        astray &= ~self._dragging(point).any(axis=0)
         if not astray.any():
             return point, shares
         x = point.x.copy()
@@ -101,8 +99,8 @@ class SmoothingNewton:
         x = system.start.copy()
         x[self._columns] -= 30 * (closed | ~self._are_variables)
         point = self._newton.started(x)
-        own = ~self._are_variables.ravel()[self._entry_gaps]
-        rows, columns = self._entry_rows[own], self._columns.ravel()[self._entry_gaps[own]]
+        own = self._measure.entries[~self._are_variables.ravel()[self._measure.places]]
+        rows, columns = (places[own] for places in system.pattern)
         x = point.x.copy()
         x[columns] = np.log(np.fmax(point.residuals[rows], 1e-13 * point.scales[rows]))
         point = system.evaluate(x)
@@ -114,9 +112,12 @@ class SmoothingNewton:
         nudge = _NUDGE / max(np.abs(step[self._in_logs]).max(), 1)
         growth = np.log(self._shares(self._system.evaluate(point.x + nudge * step)) / shares) / nudge
         # What is left of a gap's step is the move in the equation that it is a share of.
-        step = step.copy()
-        growth = np.where(self._are_variables & (shares > 1e-140), growth, step[self._columns])
-        step[self._columns] -= growth
+        step, changes = step.copy(), step[self._columns]
+        growth = np.where(self._are_variables & (shares > SMALLEST), growth, changes)
+        closing = (changes < -_PLUNGE) & (growth > changes / 100) & (shares > 0.01) & (changes[::-1] > _PLUNGE)
+        self._sizes = np.where(closing, point.x[self._columns], self._sizes)
+        dragging = self._dragging(point)
+        step[self._columns] -= growth * ~dragging
         others = np.where(self._in_logs, np.abs(step), 0)
         tries = [(1.0, False)] * bool(2 < others.max() < 200) + [(0.5**n, True) for n in range(_MOST_HALVINGS)]
         for length, is_tamed in tries:
@@ -126,7 +127,8 @@ class SmoothingNewton:
             reached = shares * np.maximum(1 + length * growth, 0)
             reached = np.where(self._are_variables, np.minimum(reached, np.maximum(shares, 1)), reached)
             product = (1 - length) * shares.prod(axis=0) + length * smoothing
-            move[self._columns] += np.log(_balanced(reached, product) / shares)
+            moved = np.where(dragging.any(axis=0), np.maximum(reached, shares / 100), _balanced(reached, product))
+            move[self._columns] += np.log(moved / shares) * ~dragging
             yield point.x + move
 
     def _moved(self, point: Point, shares: Array, smoothing: float, ceiling: float) -> tuple[Point | None, Array]:

@@ -34,7 +34,9 @@ _log = logging.getLogger(__name__)
 class RestrictedRounds:
     """Raises an HfdslError wherever the model or a round needs more than this, which the recompiled rounds then give."""
 
-    def __init__(self, economy: Economy, markets: Sequence[Entrants], whole: Problem, other: RecompiledRounds) -> None:
+    def __init__(self, economy: Economy, markets: Sequence[Entrants], whole: Problem, other: RecompiledRounds, patient: bool) -> None:
+        """Unless `patient`, it gives up at the first round that Newton's method fails to solve."""
+        self._patient = patient
         self._economy, self._markets, self._problem, self.alone = economy, markets, whole, other.alone
         switches = frozenset(market.active for market in markets)
         if following(economy, set(switches)):
@@ -74,7 +76,7 @@ class RestrictedRounds:
     def near(self, sellers: Sellers) -> list[Array]:
         part, newton = self._restricted(self._whole.graph, sellers)
         outcome = newton.approach(newton.system.start, downhill=True)
-        if not outcome.converged:
+        if not outcome.converged and self._patient:
             _log.info("Newton's method gave way: %s", outcome.reason)
             _log.info("trying steps in the aggregates alone")
             outcome = solve_nested(newton.system)
