@@ -10,7 +10,8 @@ import numpy as np
 
 from ..data.cells import Array
 from ..data.operations import COMPARISONS
-from ..data.special import special_function
+from ..data.special import exprel, special_function
+from ..model.ces import NEAR_ZERO
 
 # Operations that have no slope: their value changes only by jumps.
 _STEPS: dict[str, Callable[..., Array]] = {
@@ -23,6 +24,7 @@ _STEPS: dict[str, Callable[..., Array]] = {
     "not": lambda test: _choose(test, 0.0, 1.0),
     "floor": np.floor,
     "ceil": np.ceil,
+    "near_zero": lambda rho: 1.0 * (np.abs(rho) < NEAR_ZERO),
 }
 # The relative step of a central difference, for the functions that have no rule here. Its error is about 1e-10.
 _STEP = 1e-5
@@ -109,6 +111,8 @@ def _choose(test: Array, value: Array, otherwise: Array) -> Array:
 def _function(operator: str) -> Callable[..., Array]:
     if operator == "if":
         return _choose
+    if operator == "exprel":
+        return lambda z, order: exprel(z, int(order), np, np.where)
     return _STEPS.get(operator) or getattr(np, operator, None) or special_function(operator)
 
 
