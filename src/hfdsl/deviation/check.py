@@ -11,6 +11,9 @@ from ..data.cells import Array
 from ..data.economy import Economy
 from ..errors import ModelError, counted
 from ..model.checked import Model
+from ..model.decisions import problem_templates, with_problems_rewritten
+from ..model.rewrite import inline, names
+from ..model.terms import Expr, Ref
 from .continuum import with_finite_firms
 from .findings import LIMIT, Findings
 from .makers import Makers, all_makers
@@ -34,7 +37,7 @@ def check(
 
     `suspects` names rows of each problem that a sample should hold. Better points are kept for relative gains above `least`.
     """
-    findings = Findings()
+    findings, model = Findings(), _with_margins(model, economy.model)
     for at, problem in enumerate(model.maximizations):
         try:
             with np.errstate(all="ignore"):
@@ -46,12 +49,23 @@ def check(
                     _check_group(makers, finite_model, finite, None if is_whole else own, least, findings)
         except ModelError as error:
             findings.unchecked[problem.name] = error.message
-    for name, reason in findings.unchecked.items():
-        _LOG.info("the deviation check left out `%s`: %s", name, reason)
     if findings.largest is not None:
         who = counted(findings.checked, "decision maker")
         _LOG.info("the deviation check tried %s, and the largest gain is %.1e", who, findings.largest)
     return findings
+
+
+def _with_margins(model: Model, solved: Model) -> Model:
+    """An objective that itself reads a markup has that markup's formula for a part, as it has any other `let`."""
+    margins = {x.margin: solved.quantities.get(x.margin) or solved.formulas[x.margin] for x in model.markets}
+    read = {name for problem in model.maximizations for e in problem_templates(problem, model) for name in names(e)}
+    # A formula that holds hidden unknowns cannot be followed, and the derivation refuses it wherever it would move.
+    known = {name: x for name, x in margins.items() if name in read and names(x.value) <= model.quantities.keys()}
+
+    def formula(ref: Ref) -> Expr:
+        return known[ref.target].domain.at(known[ref.target].value, ref.indices)
+
+    return with_problems_rewritten(model, lambda e: inline(e, known, formula)) if known else model
 
 
 def _check_group(

@@ -155,10 +155,10 @@ class Climber:
     def _runs_off(self, start: Array, point: Array) -> Array:
         """Who has gone so far towards infinity or an open bound that it seems to have no maximum that way."""
         slots = self._slots
-        far = np.abs(point) > _FAR * np.maximum(np.abs(start), slots.scales)
+        far = self._responses.free & (np.abs(point) > _FAR * np.maximum(np.abs(start), slots.scales))
         for bound, closed in zip((self.lower, self.upper), self._closed, strict=True):
             far |= ~closed & (_FAR * np.abs(point - bound) < np.abs(start - bound))
-        return sum_by((far & self._responses.free)[None], slots.makers, self._count)[0] > 0
+        return sum_by((far & (slots.roles != Role.SUM))[None], slots.makers, self._count)[0] > 0
 
     def _candidates(self, point: Array, wanted: Array) -> tuple[Array, Array]:
         """Damped Newton steps, and steps along the most convex direction; and who can expect to gain from them."""

@@ -41,13 +41,16 @@ def pair_by_pair(economy: Economy) -> Iterator[str]:
 
 
 def objections(solution: Solution, what: str, thorough: bool = False) -> Iterator[str]:
-    """A note for each problem in which someone gains by deviating, or fails a second-order condition."""
+    """A note for each problem in which someone gains by deviating, fails a second-order condition, or was not checked."""
     economy = solution.economy
     findings = solution.findings if isinstance(solution, Verified) else Findings()
     convex = solution.convex if isinstance(solution, Verified) and not thorough else None
     gains = {f"`{name}`": (name, gain) for name, gain in findings.worst.items()}
     for curvature, rows in convex_rows(economy, thorough) if convex is None else convex:
         place, label = economy.cells(curvature.domain).describe(int(rows[0])), curvature.origin.label
+        if findings.checked and label not in gains and label.strip("`") not in findings.unchecked:
+            # The deviation check has tried these rows on the problem as written, and it found no gain.
+            continue
         more = f" and {counted(len(rows) - 1, 'other')}" if len(rows) > 1 else ""
         rise = f"{label} {_rise(gains.pop(label)[1])}. " if label in gains else ""
         yield (
@@ -67,6 +70,8 @@ def objections(solution: Solution, what: str, thorough: bool = False) -> Iterato
             else "No equilibrium without such a gain was found, and there may be none in pure strategies."
         )
         yield f"in {what}, a deviation pays: {label} {_rise(gain)}.{more} {cause}"
+    for name, reason in findings.unchecked.items():
+        yield f"in {what}, the deviation check could not cover `{name}`: {reason}."
 
 
 def _rise(gain: Gain) -> str:
