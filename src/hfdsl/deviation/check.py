@@ -20,11 +20,14 @@ from .makers import Makers, all_makers
 from .problems import pose
 from .sampling import market_rows, sample
 from .search import best_moves
+from .stand_ins import Rivals, draw_rivals
 
 # By default every decision maker is checked where there are at most this many.
 ALL_CHECKED_UP_TO = 50
 # Decision makers are posed together until one trial takes about this much work, which keeps the arrays in the cache.
 _BATCH_WORK = 20_000
+# Nor do the markets of a batch have more rows than this, counting those that others stand in for.
+_BATCH_ROWS = 1_000_000
 # When someone in a sample gains, everyone is checked if their markets have at most this many rows in all.
 _AFFORDABLE_ROWS = 100_000
 _LOG = logging.getLogger("hfdsl.deviation")
@@ -73,23 +76,37 @@ def _check_group(
 ) -> None:
     """Checks a sample that holds some of the suspects, or everyone if they are None."""
     name, rows, numbers = makers.problem.name, market_rows(makers, model, economy), np.arange(makers.count)
+    rivals = draw_rivals(makers, model, economy)
     if suspects is not None:
         picked, before = sample(makers, model, economy, suspects), findings.gainers.get(name, 0)
-        _check_batches(makers, picked, model, economy, least, findings)
+        _check_batches(makers, picked, model, economy, least, findings, rivals)
         if findings.gainers.get(name, 0) == before or rows * makers.count > _AFFORDABLE_ROWS:
             findings.sampled.add(name)
             return
         numbers = np.delete(numbers, picked)
-    _check_batches(makers, numbers, model, economy, least, findings)
+    _check_batches(makers, numbers, model, economy, least, findings, rivals)
 
 
 def _check_batches(
-    makers: Makers, numbers: Array, model: Model, economy: Economy, least: float, findings: Findings
+    makers: Makers,
+    numbers: Array,
+    model: Model,
+    economy: Economy,
+    least: float,
+    findings: Findings,
+    rivals: Rivals | None,
 ) -> None:
-    size = int(np.clip(_BATCH_WORK / 4 / market_rows(makers, model, economy), 1, ALL_CHECKED_UP_TO))
+    """Checks these decision makers, a batch at a time. With `rivals`, it uses stand-ins and keeps only what they clear."""
+    rows = market_rows(makers, model, economy)
+    size = int(np.clip((_BATCH_ROWS if rivals else _BATCH_WORK / 4) / rows, 1, ALL_CHECKED_UP_TO))
     while len(numbers):
-        batch, numbers = makers.only(numbers[:size]), numbers[size:]
+        batch, own, numbers = makers.only(numbers[:size]), numbers[:size], numbers[size:]
         # A copy remembers what it works out for this batch alone, so that memory does not grow with the batches.
-        posed = pose(model, economy.changed(), batch)
-        findings.add(batch, posed, best_moves(posed.system), model, economy, least)
-        size = max(_BATCH_WORK * batch.count // posed.system.work, 1)
+        posed = pose(model, economy.changed(), batch, rivals and rivals.for_batch(batch, model, economy))
+        best = best_moves(posed.system)
+        if rivals and len(doubtful := np.flatnonzero(~(best.relative <= least / 10))):
+            _check_batches(makers, own[doubtful], model, economy, least, findings, None)
+            findings.count(np.delete(best.relative, doubtful))
+        else:
+            findings.add(batch, posed, best, model, economy, least)
+        size = max(min(_BATCH_WORK * batch.count // posed.system.work, int(_BATCH_ROWS / rows)), 1)

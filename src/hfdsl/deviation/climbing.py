@@ -133,12 +133,12 @@ class Climber:
         return sum_by(self._responses.gradients(points) * lines, self._slots.makers, self._count)
 
     def climbed(self, position: Position, wanted: Array, to_beat: Array) -> Position:
-        """Climbs for the wanted decision makers. One that is rising too slowly to reach `to_beat` gives up."""
-        start, runs_off = position.point, np.zeros_like(wanted)
+        """Climbs for the wanted decision makers. One that is too far below `to_beat` to reach it gives up."""
+        start = position.point
         for _ in range(_ITERATIONS):
             if not wanted.any():
                 break
-            moves, wanted = self._candidates(position.point, wanted)
+            moves, wanted = self._candidates(position.point, wanted, to_beat - position.objectives)
             if not wanted.any():
                 break
             trials = self._tried(self._stepped(position.point, moves), np.tile(wanted, (len(moves), 1)))
@@ -148,20 +148,20 @@ class Climber:
             least = np.maximum(_NO_GAIN * self._sizes, 0.01 * (to_beat - higher.objectives))
             wanted = wanted & (higher.objectives - position.objectives > least)
             position = position.or_better(higher, self._slots.makers)
-            runs_off = self._runs_off(start, position.point)
-            wanted &= ~runs_off
-        return Position(position.point, position.objectives, runs_off)
+            wanted &= ~self._runs_off(start, position.point)
+        return Position(position.point, position.objectives, self._runs_off(start, position.point))
 
     def _runs_off(self, start: Array, point: Array) -> Array:
         """Who has gone so far towards infinity or an open bound that it seems to have no maximum that way."""
         slots = self._slots
         far = self._responses.free & (np.abs(point) > _FAR * np.maximum(np.abs(start), slots.scales))
         for bound, closed in zip((self.lower, self.upper), self._closed, strict=True):
-            far |= ~closed & (_FAR * np.abs(point - bound) < np.abs(start - bound))
+            distances = np.maximum(np.abs(start - bound), 1e-6 * np.abs(slots.values - bound))
+            far |= ~closed & (_FAR * np.abs(point - bound) < distances)
         return sum_by((far & (slots.roles != Role.SUM))[None], slots.makers, self._count)[0] > 0
 
-    def _candidates(self, point: Array, wanted: Array) -> tuple[Array, Array]:
-        """Damped Newton steps, and steps along the most convex direction; and who can expect to gain from them."""
+    def _candidates(self, point: Array, wanted: Array, deficits: Array) -> tuple[Array, Array]:
+        """Damped Newton steps, and steps along the most convex direction; and who may gain more than its deficit."""
         slopes, usable = self._usable_slopes(point)
         width = np.clip(_CLIMB_WORK / self._work, *_CLIMBED)
         working = self._working_set(usable & wanted[self._slots.makers], slopes, width)
@@ -175,8 +175,11 @@ class Climber:
         moves = np.einsum("mij,rmj->rmi", directions, lengths)
         if is_convex.any():
             moves = np.concatenate([moves, np.append(_RADII[:3], -_RADII[:3])[:, None, None] * directions[:, :, -1]])
-        promises = (lengths[0] * along).sum(axis=1)
-        return self._spread(moves, working), wanted & (is_convex | (promises > _NO_GAIN * self._sizes))
+        # This is about four times what the longest step gains if the objective is quadratic.
+        promises = 2 * (lengths[0] * along).sum(axis=1)
+        return self._spread(moves, working), wanted & (
+            is_convex | (promises > np.maximum(_NO_GAIN * self._sizes, deficits))
+        )
 
     def _hessians(self, point: Array, working: Array, gradients: Array) -> Array:
         """Each decision maker's second derivatives in its working set, from steps that keep inside the bounds."""

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from functools import lru_cache
 
 import numpy as np
 
 from ..data.cells import Array
 from ..data.evaluate import Evaluator
 from ..data.frame import Frame
-from ..model.checked import Domain, Equation, Market, Model, ancestry
+from ..model.checked import Domain, Equation, Market, Model
 from ..model.decisions import on_rows, participations
-from ..model.separation import coordinate, separates
+from ..model.separation import coordinate
 from ..model.terms import Index, Ref
 from .grounding import Grounding, Variable
-from .makers import STRATEGIC, Makers, Stance, branches_of, owners_of
+from .makers import STRATEGIC, Makers, Stance, branches_of, owners_of, separating_terms
 from .rows import MAKER
 from .small_firms import SmallFirm
 from .system import Role, Slots
@@ -92,7 +91,8 @@ class Moves:
         """The rows of the domain that the market's equations link to the decision maker's: those of its sector, say."""
         pairs = [(coordinate(domain.letters, x, self._model), x) for x in separating_terms(market, self._model)]
         terms, theirs = ([pair[at] for pair in pairs if pair[0] is not None] for at in (0, 1))
-        return self._rows.with_twins(self._rows.matching(domain, terms, own, theirs), domain.letters)[0]  # type: ignore[arg-type]
+        rows = self._rows.matching(domain, terms, own, theirs, responding=True)  # type: ignore[arg-type]
+        return self._rows.with_twins(rows, domain.letters)[0]
 
     def _hold_rivals(self, stance: Stance, rows: Evaluator, firms: Evaluator) -> None:
         market, keys = stance.part.market, self._grounding.keys
@@ -155,13 +155,6 @@ class Moves:
             np.where(is_limited | (not closed[1]), upper, np.inf),
         )
         return Slots(makers, values, roles, scales, in_logs, lower, upper, *closed)
-
-
-@lru_cache(64)
-def separating_terms(market: Market, model: Model) -> list[Index]:
-    """The indices of the market's rows, such as the sector and the year, across which its equations have no links."""
-    terms = [term for letter in market.rows.letters for term in ancestry(letter, model.sets)]
-    return [x for x in terms if separates(x, market.equations, market.variables, model)]
 
 
 def _chooses(market: Market, rows: Evaluator, model: Model) -> Array:

@@ -79,10 +79,8 @@ class Findings:
         name, solved = makers.problem.name, ~np.isnan(best.relative)
         if not solved.all():
             self.unchecked[name] = "its equations could not be solved again at the equilibrium"
-        if not solved.any():
-            return
+        self.count(best.relative[solved])
         relative = np.where(solved, best.relative, 0)
-        self.largest, self.checked = max(self.largest or 0.0, float(relative.max())), self.checked + int(solved.sum())
         if (has_peak := (relative > least) & ~best.rising).any():
             self._add_points(name, posed, best, has_peak)
         if count := int((relative > LIMIT).sum()):
@@ -95,6 +93,11 @@ class Findings:
                 self.worst[name] = Gain(
                     who, float(best.gains[top]), float(relative[top]), choice, bool(best.rising[top])
                 )
+
+    def count(self, relative: Array) -> None:
+        """Counts as checked the decision makers with these relative gains."""
+        if len(relative):
+            self.largest, self.checked = max(self.largest or 0.0, float(relative.max())), self.checked + len(relative)
 
     def _add_points(self, problem: str, posed: Posed, best: Best, gains: Array) -> None:
         slots = posed.system.slots

@@ -17,6 +17,7 @@ from ..model.magnitude import magnitude
 from ..model.rewrite import logarithm, names, outer_leaves
 from ..model.terms import ZERO, Expr, Op, Reduce, Ref, Rule, all_of, choice, is_op, is_sum
 from .rows import MAKER, Rows
+from .stand_ins import scaled_up
 from .system import Equations, Role, Slots, Sums
 from .tape import Read, Tape
 
@@ -97,14 +98,26 @@ class Grounding:
             self.equations.append(Equations(recorder.tape, *sides, makers))  # type: ignore[call-arg]
         return kept, slots
 
-    def add_sums(self, term: Expr, terms: Evaluator, weights: Array, makers: Array, given: Given) -> Array:
-        """Adds a slot for each of the `makers`, with the weighted sum of the terms that have it for their origin."""
-        moves, groups = self._may_move(term, terms, given), terms.frame.origins
-        values = weights * fixed_values(term, terms)
-        fixed, totals, sizes = (
-            np.bincount(groups, x, len(makers)) for x in (np.where(moves, 0, values), values, np.abs(values))
-        )
-        kept = np.flatnonzero(moves)
+    def add_sums(
+        self, term: Expr, terms: Evaluator, weights: Array, makers: Array, given: Given, parts: Array | None = None
+    ) -> Array:
+        """Adds a slot for each of the `makers`, with the weighted sum of the terms that have it for their origin.
+
+        `parts` says which terms stand in for which others.
+        """
+        groups, values = terms.frame.origins, weights * fixed_values(term, terms)
+        totals, sizes = (np.bincount(groups, x, len(makers)) for x in (values, np.abs(values)))
+        if parts is not None:
+            factors, left_out = scaled_up(values, parts, groups, len(makers))
+            own = np.flatnonzero(~left_out)
+            terms, groups, weights, values = (
+                terms.only(own),
+                groups[own],
+                (weights * factors)[own],
+                (values * factors)[own],
+            )
+        moves = self._may_move(term, terms, given)
+        fixed, kept = np.bincount(groups, np.where(moves, 0, values), len(makers)), np.flatnonzero(moves)
         recorder = _Recorder(self, terms.only(kept), given)
         place = recorder.place(term) if len(kept) else recorder.tape.add(np.zeros(0))
         if (weights != 1).any():
@@ -203,5 +216,6 @@ class _Recorder:
             self._rows, leaf, [x for x in rule.conditions if x not in moving]
         )
         term = choice(all_of(*moving), rule.operands[0], ZERO)
-        slots = grounding.add_sums(term, terms, shares, self._rows.frame.columns[MAKER][first], given)
+        makers, parts = self._rows.frame.columns[MAKER][first], grounding.rows.parts(terms, rule.bound)
+        slots = grounding.add_sums(term, terms, shares, makers, given, parts)
         return self.tape.add(Read(np.arange(self.tape.size), slots[groups]))

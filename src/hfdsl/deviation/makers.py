@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,10 @@ import pandas as pd
 from ..data.cells import Array, Need
 from ..data.economy import Economy
 from ..data.frame import as_codes
-from ..model.checked import Market, Maximization, Model
+from ..model.checked import Market, Maximization, Model, ancestry
 from ..model.decisions import Participation, participations
-from ..model.terms import TRUE
+from ..model.separation import separates
+from ..model.terms import TRUE, Index
 from .arrays import combinations
 
 STRATEGIC = ("cournot", "bertrand")
@@ -111,6 +113,13 @@ def owners_of(market: Market, branch: int, economy: Economy) -> Array:
         return np.full(rows.frame.size, -1) if owner is None else as_codes(np.asarray(rows.values(owner)))[0]
 
     return economy.remembered(("owners", market, branch), find)
+
+
+@lru_cache(64)
+def separating_terms(market: Market, model: Model) -> list[Index]:
+    """The indices of the market's rows, such as the sector and the year, across which its equations have no links."""
+    terms = [term for letter in market.rows.letters for term in ancestry(letter, model.sets)]
+    return [x for x in terms if separates(x, market.equations, market.variables, model)]
 
 
 def _by_member(problem: Maximization, part: Participation, economy: Economy) -> pd.DataFrame:

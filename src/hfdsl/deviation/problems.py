@@ -24,6 +24,7 @@ from .conduct import Moves
 from .grounding import Given, Grounding, Variable, fixed_values
 from .makers import Makers, owners_of
 from .rows import MAKER, Rows
+from .stand_ins import StandIns
 from .system import Role, Slots, System
 
 
@@ -45,9 +46,9 @@ class _Interest:
     ignored: frozenset[str] = frozenset()
 
 
-def pose(model: Model, economy: Economy, makers: Makers) -> Posed:
+def pose(model: Model, economy: Economy, makers: Makers, stand_ins: StandIns | None = None) -> Posed:
     """The problems of these decision makers at the economy's values."""
-    rows, problem = Rows(model, economy, makers), makers.problem
+    rows, problem = Rows(model, economy, makers, stand_ins), makers.problem
     grounding = Grounding(rows)
     moves = Moves(grounding, makers)
     in_market, in_problem = _held_sums(makers, moves, model)

@@ -15,7 +15,8 @@ from .system import Role, System
 # Newton's method has converged when its step is this short. Rounding can forbid that, so late steps may be 100 times longer.
 _TOLERANCE = 1e-10
 _ITERATIONS, _LATE = 24, 8
-_HALVINGS = 6
+# A trial has no solution, as a market share above one has not, once this many steps in a row fail to cut its error by a tenth.
+_STALLS = 5
 # No variable changes by more than this many units, or log points, in one step.
 _LONGEST_STEP = 25.0
 # Trials are solved in batches of about this many numbers, which fit the processor's cache.
@@ -73,34 +74,31 @@ class Responses:
         return [trials[at : at + size] for at in range(0, len(trials), size)]
 
     def _newton(self, points: Array, active: Array) -> tuple[Array, Array]:
-        """Newton's method for each pair on its own. A step that makes the residuals much worse is halved."""
+        """Newton's method for each pair on its own. A step that makes the residuals much worse is cut to a third."""
         system, slots = self.system, self.system.slots
         solved, objectives = points.copy(), np.full(active.shape, -np.inf)
         trials, before, steps = np.arange(len(points)), points, np.zeros(points.shape)
-        last_errors, halvings = np.full(active.shape, np.inf), np.zeros(active.shape, int)
+        least_errors, stalls = np.full(active.shape, np.inf), np.zeros(active.shape, int)
+        counts = np.bincount(slots.makers, minlength=system.count)
         for iteration in range(_ITERATIONS):
             check_time()
             linear = system.linearized(points)
             errors = np.sqrt(sum_by(linear.residuals**2, system.makers, system.count))
             newton = self._elimination.solve(linear.entries.take(self._entries, axis=1), -linear.residuals)
             newton = np.where(self._unknowns, newton, 0)
-            lengths = np.sqrt(sum_by(newton**2, slots.makers, system.count) / self._counts)
+            lengths = np.sqrt(sum_by(newton**2, slots.makers, system.count) / counts)
             tolerance = _TOLERANCE * (100 if iteration >= _LATE else 1)
             done = active & (errors <= 10 * tolerance) & ~(lengths > tolerance)
             objectives[trials] = np.where(done, system.objective(points), objectives[trials])
             solved[trials] = np.where(done[:, slots.makers], points, solved[trials])
-            worse = ~(errors <= 2 * last_errors) | ~np.isfinite(lengths)
-            halvings = np.where(worse, halvings + 1, 0)
-            active = active & ~done & (halvings <= (_HALVINGS if iteration else 0))
+            worse = ~(errors <= 2 * least_errors) | ~np.isfinite(lengths)
+            stalls = np.where(worse | (errors > 0.9 * least_errors), stalls + 1, 0)
+            active = active & ~done & (stalls <= (_STALLS if iteration else 0))
             if not len(going := np.flatnonzero(active.any(axis=1))):
                 break
             shortened = np.clip(newton, -_LONGEST_STEP, _LONGEST_STEP)
             before = np.where(worse[:, slots.makers], before, points)[going]
             steps = np.where(active[:, slots.makers], np.where(worse[:, slots.makers], steps / 3, shortened), 0)[going]
-            last_errors = np.where(worse, last_errors, errors)[going]
-            trials, active, halvings, points = trials[going], active[going], halvings[going], slots.moved(before, steps)
+            least_errors = np.where(worse, least_errors, np.minimum(errors, least_errors))[going]
+            trials, active, stalls, points = trials[going], active[going], stalls[going], slots.moved(before, steps)
         return solved, np.where(np.isfinite(objectives), objectives, -np.inf)
-
-    @property
-    def _counts(self) -> Array:
-        return np.bincount(self.system.slots.makers, minlength=self.system.count)

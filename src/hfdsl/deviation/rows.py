@@ -22,6 +22,7 @@ from ..model.checked import Domain, Model, ancestry
 from ..model.terms import ANY_VALUE, Expr, Index, Key, Letter, Parent, Reduce, is_op
 from .arrays import combinations, matching_pairs
 from .makers import Makers
+from .stand_ins import LEFT_OUT, StandIns
 
 MAKER = Letter("#maker", ANY_VALUE)
 
@@ -38,8 +39,8 @@ class _Level:
 class Rows:
     """Builds the frames for a group of decision makers. `members` has a row for each of their members."""
 
-    def __init__(self, model: Model, economy: Economy, makers: Makers) -> None:
-        self.model, self.economy = model, economy
+    def __init__(self, model: Model, economy: Economy, makers: Makers, stand_ins: StandIns | None) -> None:
+        self.model, self.economy, self._stand_ins = model, economy, stand_ins
         whole = economy.frame(makers.problem.domain).take(makers.members)
         self.members = self.on(Frame({**whole.columns, MAKER: makers.numbers}, makers.members))
         self._levels: list[_Level] = []
@@ -56,15 +57,29 @@ class Rows:
     def on(self, frame: Frame) -> Evaluator:
         return Evaluator(self.economy, frame, Need.NONE)
 
-    def matching(self, domain: Domain, terms: Sequence[Index], source: Evaluator, theirs: Sequence[Index]) -> Evaluator:
+    def matching(
+        self,
+        domain: Domain,
+        terms: Sequence[Index],
+        source: Evaluator,
+        theirs: Sequence[Index],
+        responding: bool = False,
+    ) -> Evaluator:
         """The domain's rows whose terms equal those of some source row, once for each decision maker.
 
-        The frame's `origins` are places in the whole domain.
+        The frame's `origins` are places in the whole domain. If `responding`, rivals that others stand in for are left out.
         """
         whole, sizes = self.economy.evaluator(domain), [len(self.economy.elements(x.set)) for x in terms]
         wanted = encode([source.positions(x) for x in theirs], sizes, source.frame.size)
         codes = encode([whole.positions(x) for x in terms], sizes, whole.frame.size)
+        if responding and self._stand_ins:
+            codes = np.where(self.parts(whole, domain.letters) == LEFT_OUT, -1, codes)
         return self.coded(domain, codes, source.frame.columns[MAKER], wanted)
+
+    def parts(self, rows: Evaluator, letters: Sequence[Letter]) -> Array | None:
+        """Whether each row is left out, stands in for others or responds for itself; None if all respond for themselves."""
+        terms = [x for letter in letters for x in ancestry(letter, self.model.sets)]
+        return self._stand_ins and self._stand_ins.parts_in(rows, terms)
 
     def coded(self, domain: Domain, codes: Array, makers: Array, wanted: Array) -> Evaluator:
         """The domain's rows whose code is one that a decision maker wants."""

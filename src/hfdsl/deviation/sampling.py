@@ -13,11 +13,10 @@ from ..data.evaluate import Evaluator
 from ..model.checked import Domain, Model
 from ..model.decisions import makers_among, on_rows
 from ..model.terms import Expr, Index, Op, Ref
-from .conduct import separating_terms
-from .makers import STRATEGIC, Makers
+from .makers import STRATEGIC, Makers, separating_terms
 
 # A sample has this many decision makers for each conduct, or fewer if their markets have more rows than this in all.
-_SAMPLED, _ROWS, _FEWEST = 12, 5_000, 2
+_SAMPLED, _ROWS, _FEWEST = 12, 5_000, 4
 # How many are taken for each bound or inequality that binds.
 _AT_EACH_BOUND = 2
 
@@ -40,7 +39,7 @@ def sample(makers: Makers, model: Model, economy: Economy, suspects: Array) -> A
     for members in (suspects, *_at_bounds(makers, model, economy)):
         found = np.unique(makers.numbers[np.isin(makers.members, members)]) if len(members) else members
         picked += [*found[:1], *random.choice(found, min(len(found), _AT_EACH_BOUND - 1))]
-    others = random.choice(makers.count, min(count - _FEWEST, makers.count), replace=False)
+    others = random.choice(makers.count, min(count - 2, makers.count), replace=False)
     return np.array(list(dict.fromkeys([*picked, *others])), int)
 
 

@@ -69,14 +69,15 @@ class _Search:
         ranks = np.array([by_role.get(role, 0) for role in Role])[self._slots.roles]
         return np.where(self._distances <= _NEAR, _ON_BOUNDARY, ranks)
 
-    def _climber(self, responses: Responses, forced: Array | None = None, side: float = 0) -> Climber:
-        """A decision maker that is on a kink keeps to its side of it, or to the given side of the `forced` ones."""
+    def _climber(self, responses: Responses) -> Climber:
+        return Climber(responses, *self._bounds(), self._sizes)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        """The slots' bounds. A decision maker that is on a kink keeps to its side of it."""
         slots = self._slots
-        sides = np.where((slots.roles == Role.KINK) & (self._distances <= _NEAR), np.where(slots.values < 0, -1, 1), 0)
-        if forced is not None:
-            sides[forced] = np.where(slots.roles[forced] == Role.KINK, side, 0)
-        lower = np.where(sides > 0, _BESIDE * slots.scales, slots.lower)
-        return Climber(responses, lower, np.where(sides < 0, -_BESIDE * slots.scales, slots.upper), self._sizes)
+        is_on = (slots.roles == Role.KINK) & (self._distances <= _NEAR)
+        lower = np.where(is_on & (slots.values >= 0), _BESIDE * slots.scales, slots.lower)
+        return lower, np.where(is_on & (slots.values < 0), -_BESIDE * slots.scales, slots.upper)
 
     def run(self) -> Best:
         climber = self._climber(self._responses)
@@ -88,8 +89,15 @@ class _Search:
             if (other.free != self._responses.free).any():
                 self._scan(self._climber(other))
         self._try_boundaries()
-        # At a jump, solving the equations again may itself cross it, so the objective as it stood counts too.
-        reference = np.fmax(self._start.objectives, self._system.objective(self._slots.values[None])[0])
+        # At a jump, rounding alone may cross it as the equations are solved again, so the objective as it stood counts too.
+        slots = self._slots
+        shifts = (np.abs(self._start.point - slots.values) > _NEAR * slots.scales) & (slots.roles != Role.SUM)
+        stood = np.where(
+            sum_by(shifts[None], slots.makers, self._system.count)[0],
+            -np.inf,
+            self._system.objective(slots.values[None])[0],
+        )
+        reference = np.fmax(self._start.objectives, stood)
         gains = np.where(self._solvable, np.maximum(self._best.objectives - reference, 0), np.nan)
         sizes = np.fmax(self._sizes, self._system.size(self._best.point))
         return Best(self._best.point, gains, gains / np.maximum(sizes, 1e-300), self._best.rising & self._solvable)
@@ -140,18 +148,26 @@ class _Search:
         """Moves to each kink, and to each bound or inequality that is not a free slot's, and climbs from there."""
         slots = self._slots
         found = np.flatnonzero(np.isfinite(self._distances) & (~self._responses.free | (slots.roles == Role.KINK)))
-        for column in side_by_side(found, slots.makers[found], self._system.count, self._distances[found]).T[
-            :_BOUNDARIES
-        ]:
+        nearest = side_by_side(found, slots.makers[found], self._system.count, self._distances[found])
+        for column in nearest.T[:_BOUNDARIES]:
             forced, ranks = column[column >= 0], self._ranks(_RANKS)
             ranks[forced] = _FORCED
             responses = Responses(self._system, ranks)
-            forced = forced[responses.free[forced]]
             for side in (1, -1):
-                climber = self._climber(responses, forced, side)
-                is_closed = slots.lower_closed if side > 0 else slots.upper_closed
-                ends = (climber.lower if side > 0 else climber.upper)[forced]
-                reached = np.isfinite(ends) & (is_closed[forced] | (slots.roles[forced] == Role.KINK))
-                if reached.any():
-                    position = climber.reached(self._start.point, forced[reached], ends[reached])
-                    self._keep(climber.climbed(position, np.isfinite(position.objectives), self._best.objectives))
+                self._try_side(responses, forced[responses.free[forced]], side)
+
+    def _try_side(self, responses: Responses, forced: Array, side: int) -> None:
+        """Tries these slots at their lower bounds and just above their kinks, or with a `side` of -1 the other way round."""
+        slots, (lower, upper) = self._slots, self._bounds()
+        is_kink = slots.roles[forced] == Role.KINK
+        is_closed, bound = (slots.lower_closed, slots.lower) if side > 0 else (slots.upper_closed, slots.upper)
+        ends = np.where(is_kink, side * _BESIDE * slots.scales[forced], np.where(is_closed, bound, np.nan)[forced])
+        # The way back to the equilibrium has been scanned, so only a kink's far side leaves room to climb away from it.
+        is_open = is_kink & ((side * slots.values[forced] < 0) | (self._distances[forced] <= _NEAR))
+        forced, ends, is_open = (x[np.isfinite(ends)] for x in (forced, ends, is_open))
+        lower[forced] = np.where(is_open & (side < 0), -np.inf, ends)
+        upper[forced] = np.where(is_open & (side > 0), np.inf, ends)
+        if len(forced):
+            climber = Climber(responses, lower, upper, self._sizes)
+            position = climber.reached(self._start.point, forced, ends)
+            self._keep(climber.climbed(position, np.isfinite(position.objectives), self._best.objectives))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -61,25 +61,46 @@ class BestChoices:
         if written is None or not written.maximizations or (self._verify == "none" and not self._switches):
             return Verified(**vars(self._solve(economy)))
         first, error = self._first(economy, parent)
-        solution, valid, limit = self._checked(first, written), [], 0
+        valid = [x for x in self._rounds(first, written) if self._is_truthful(x.economy)]
+        if not valid:
+            raise error or SolveError("no solution was found in which everyone is on the best side of each kink")
+        if passing := [x for x in valid if not x.findings.worst]:
+            return passing[-1]
+        return min(valid, key=lambda x: x.deviation or 0) if self._switches else valid[0]
+
+    def _rounds(self, first: Solution, written: Model) -> Iterator[Verified]:
+        """The first solution, and one after each round in which those who gain take their better choices."""
+        solution, limit = self._checked(first, written), 0
         seen: set[tuple] = set()
         for _ in range(_ROUNDS):
+            yield solution
             findings, board = solution.findings, self._board(solution.economy)
-            if is_valid := board is None or board.is_truthful:
-                valid.append(solution)
             state = board.state if board else b"", len(findings.moves), f"{findings.largest or 0:.4g}"
-            if (is_valid and not findings.moves) or (state in seen and (limit == 1 or not findings.worst)):
-                break
+            if self._is_settled(solution) or (state in seen and (limit == 1 or not findings.worst)):
+                return
             # When moving all at once leads round in a circle, fewer move each time, those with the most to gain.
             limit = max((limit or len(findings.moves)) // 2, 1) if state in seen else limit
             seen = {state} if state in seen else seen | {state}
             if (better := self._from_better_points(solution, limit)) is None:
-                break
+                return
             solution = replace(self._checked(better, written), moved=True)
-        if not valid:
-            raise error or SolveError("no solution was found in which everyone is on the best side of each kink")
-        passing = [x for x in valid if not x.findings.worst]
-        return passing[-1] if passing else min(valid, key=lambda x: x.deviation or 0) if self._switches else valid[0]
+
+    def _is_truthful(self, economy: Economy) -> bool:
+        board = self._board(economy)
+        return board is None or board.is_truthful
+
+    def _is_settled(self, solution: Verified) -> bool:
+        """Whether the solution is one of the model as written, and nobody has a higher peak or another side of a kink."""
+        findings = solution.findings
+        if not self._is_truthful(solution.economy) or max(findings.moves, default=0) > LIMIT:
+            return False
+        if not findings.moves:
+            return True
+        board = Switchboard(self._switches, self._switched(solution.economy))
+        board.follow_values()
+        before = board.state
+        board.follow_moves(findings.sides, np.ones(len(findings.moves), bool))
+        return board.state == before
 
     def _first(self, economy: Economy, parent: Economy | None) -> tuple[Solution, SolveError | None]:
         """A solution of the model as written, or else one with everyone held to one side of each kink, and why."""
@@ -89,16 +110,17 @@ class BestChoices:
         try:
             return self._solve(economy), None
         except SolveError as error:
-            tried = set()
-            for holds in (None, False, True) if self._switches else ():
+            for start in self._held_to_sides(economy):
+                _LOG.info("solving with each decision maker held to one side of its kinks, or on them")
                 with suppress(SolveError, ModelError):
-                    board = Switchboard(self._switches, self._switched(economy))
-                    board.set_all(holds)
-                    if board.state not in tried:
-                        tried.add(board.state)
-                        _LOG.info("solving with each decision maker held to one side of its kinks")
-                        return self._solve(board.economy()), error
+                    return self._solve(start), error
             raise
+
+    def _held_to_sides(self, economy: Economy) -> Iterator[Economy]:
+        # Where the kinks cannot be given switches, the first failure is the one to report.
+        with suppress(ModelError):
+            if self._switches:
+                yield from Switchboard(self._switches, self._switched(economy)).first_settings()
 
     def _settings(self, economy: Economy) -> dict[str, Table]:
         names = {ref.target for x in self._switches for ref in (x.side, x.offset)}

@@ -50,17 +50,22 @@ class Switchboard:
         offsets = sides * _OFFSET * np.fmax(rows.numbers(switch.size), 1e-3)
         self._values[switch.offset.target][self._places(switch.offset, rows)] = np.where(on, offsets, 0)
 
-    def set_all(self, holds: bool | None) -> None:
-        """Takes every test to hold, or to fail, or with None to be as it is at the starting values."""
-        start = at_start(pose(self._economy), self._economy)
-        for switch in self._switches:
-            rows = self._rows(switch)
-            self._set(
-                switch,
-                rows,
-                Evaluator(start, rows.frame, Need.NONE).numbers(switch.kink.test) == 1 if holds is None else holds,
-                False,
-            )
+    def first_settings(self) -> Iterator[Economy]:
+        """The economy under each of some settings to start from, without repeats.
+
+        Everyone is on the side of the starting values; then on one side of every kink; then on the kinks, as a firm with
+        fixed proportions is.
+        """
+        start, tried = at_start(pose(self._economy), self._economy), set()
+        pinned = [*([x] for x in self._switches), self._switches]
+        for holds, on in [(None, []), (False, []), (True, []), *((None, x) for x in pinned)]:
+            for switch in self._switches:
+                rows = self._rows(switch)
+                at_first = Evaluator(start, rows.frame, Need.NONE).numbers(switch.kink.test) == 1
+                self._set(switch, rows, at_first if holds is None else holds, switch in on)
+            if self.state not in tried:
+                tried.add(self.state)
+                yield self.economy()
 
     def _misplaced(self) -> Iterator[tuple[Switch, Evaluator, Array]]:
         """For each switch: its rows, and which of them are on the other side than it says."""
