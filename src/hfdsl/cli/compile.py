@@ -32,11 +32,12 @@ def command(
     check_names([scenario], loaded.scenarios, "scenario")
     with progress_bars() as bars:
         bars.working("Deriving the equations and reading the data")
-        from ..results.derivation import derivation
+        from ..results.derivation import derivation, first_point
 
         study, origin = loaded.study(job), loaded.provenance(job)
         written = study.scenarios[scenario].model
-        text = derivation(study.models[scenario], written)
+        starts = study.scenarios[scenario].starts if study.scenarios[scenario].parent else written.starts
+        text = derivation(study.models[scenario], written) + first_point(written, starts)
     print(text)
     if out and out.suffix == ".tex":
         from ..results.typeset.document import document

@@ -26,6 +26,7 @@ from .joins import JoinedColumn, join_column
 from .members import find_elements
 from .ranges import remembered_rows
 from .sheet import Sheet, load_sheet
+from .starts import offered
 from .table import Cells, Elements, Patched, Table, overwritten
 
 _T = TypeVar("_T")
@@ -211,9 +212,19 @@ class Economy:
                     raise
                 # A growth rate over no periods, say, leaves its own row blank and no other.
                 table = Table(cells, self.evaluator(domain, Need.NONE).values(quantity.value))
+        if quantity.name in self.model.started and (given is None or isinstance(given, Table)):
+            table = self._with_starts(quantity, table)
         if quantity.role == "param" and (quantity.bounds.has_lower or quantity.bounds.has_upper):
             self._check_bounds(quantity, table)
         return table
+
+    def _with_starts(self, variable: Quantity, table: Table) -> Table:
+        """The cells of a variable that are not solved yet hold what the model's `start` statements offer."""
+        unsolved = np.flatnonzero(np.isnan(table.values))
+        if not len(unsolved):
+            return table
+        first = offered(self, table, (x for x in self.model.starts if x.cells.name == variable.name))
+        return overwritten(table, unsolved, first.values[unsolved])
 
     def _recursive(self, quantity: Quantity, letter: Letter, shift: float, known: Table, unknown: Array) -> Table:
         """A path such as `x[t] = 2 * x[t - 1]`, whose `unknown` rows are filled in one period at a time."""
@@ -235,12 +246,10 @@ class Economy:
         bounds, evaluator = quantity.bounds, self.evaluator(quantity.domain, Need.SOME)
         values = evaluator.as_numbers(table.values, quantity.name) if is_text(table.values) else table.values
         lower, upper = evaluator.numbers(bounds.lower), evaluator.numbers(bounds.upper)
-        outside = (values < lower if bounds.closed[0] else values <= lower) | (
-            values > upper if bounds.closed[1] else values >= upper
-        )
+        outside = bounds.exclude(values, lower, upper)
         if outside.any():
             row, others = int(outside.argmax()), int(outside.sum()) - 1
-            interval = f"{'(['[bounds.closed[0]]}{show(lower[row])}, {show(upper[row])}{')]'[bounds.closed[1]]}"
+            interval = bounds.interval(show(lower[row]), show(upper[row]))
             message = (
                 f"`{quantity.name}` is {show(values[row])}{table.cells.describe(row)}, outside its domain {interval}"
             )

@@ -46,7 +46,8 @@ class Entry:
 _WORDS = [
     *(Entry(name, "built-in", about.replace("NAME", name)) for name, about in _BUILT_IN.items()),
     *(Entry(name, "conduct", about) for name, about in CONDUCTS.items()),
-    *(Entry(name, "keyword", RESERVED.get(name, "")) for name in (*RESERVED, *CONTEXTUAL)),
+    *(Entry(name, "keyword", RESERVED.get(name, "")) for name in (*RESERVED, *CONTEXTUAL) if name != "start"),
+    Entry("start", "keyword", "`start p[f] = 2 * cost[f]` offers the solver a first point"),
 ]
 
 

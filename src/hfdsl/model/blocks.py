@@ -145,10 +145,10 @@ def added_up(term: Expr, domain: Domain, makers: Domain, placed: dict[Letter, In
 
 
 def check_selection(
-    target: t.Name, quantifier: t.Quantifier, symbols: Symbols, value: t.Node | None = None
+    target: t.Name, quantifier: t.Quantifier, symbols: Symbols, value: t.Node | None = None, kind: type = t.Parameter
 ) -> Selection:
     """The cells that `free b[s] if ...` or `tau["a", j] = ...` picks, and the value given to them."""
-    symbols.space.expect(target, t.Parameter)
+    symbols.space.expect(target, kind)
     own = symbols.head_letters(target.name)
     parts = [target, value] if value else [target]
     scope, domain = symbols.statement(free_letters(target.indices, symbols.space.sets), quantifier, parts)
@@ -168,7 +168,8 @@ def check_selection(
     if value is None:
         return selection
     hint = "To read a solved value, write `baseline.NAME`."
-    return replace(selection, value=substitute(symbols.fixed(value, scope, "a parameter", hint), renamed))
+    what = "a parameter" if kind is t.Parameter else "a start"
+    return replace(selection, value=substitute(symbols.fixed(value, scope, what, hint), renamed))
 
 
 def check_calibration(node: t.Calibrate, symbols: Symbols) -> Calibration:

@@ -31,6 +31,7 @@ from .file_options import check_file_options
 from .laws import Laws
 from .namespace import Namespace, plain_name
 from .scope import Scope
+from .starts import check_start, started_names
 from .symbols import Symbols
 from .terms import ONE
 
@@ -111,6 +112,8 @@ def _model(nodes: Sequence[t.Node], symbols: Symbols, faults: Faults) -> Model:
         calibrations=each(_fitting, (node for node in nodes if isinstance(node, t.Calibrate | t.Estimate))),
         requirements=each(_requirement, _of_kind(nodes, t.Requirement)),
         figures=each(check_figure, (x for x in _of_kind(nodes, t.Directive) if x.word.name == "figure")),
+        starts=each(check_start, _of_kind(nodes, t.Start)),
+        started=started_names(nodes),
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import sympy
 
@@ -75,6 +75,14 @@ class Bounds:
     @property
     def has_upper(self) -> bool:
         return bool(self.upper != sympy.oo)
+
+    def exclude(self, values: Any, lower: Any, upper: Any) -> Any:
+        """Which values lie outside, where the two limits take these values."""
+        below = values < lower if self.closed[0] else values <= lower
+        return below | (values > upper if self.closed[1] else values >= upper)
+
+    def interval(self, lower: str, upper: str) -> str:
+        return f"{'(['[self.closed[0]]}{lower}, {upper}{')]'[self.closed[1]]}"
 
 
 Role = Literal["param", "var", "let", "report"]
@@ -286,6 +294,14 @@ class Selection:
 
 
 @dataclass(frozen=True, eq=False)
+class Start:
+    """A first value for some cells of a variable, which must lie within the `bounds` that it is declared with."""
+
+    cells: Selection
+    bounds: Bounds
+
+
+@dataclass(frozen=True, eq=False)
 class Calibration:
     free: tuple[Selection, ...]
     matches: tuple[Equation, ...]
@@ -313,6 +329,9 @@ class Model:
     # For each sum over a continuum that a firm takes as given, the variable that holds its value.
     integrals: Mapping[Rule, str] = field(default_factory=dict)
     figures: tuple[Figure, ...] = ()
+    starts: tuple[Start, ...] = ()
+    # The variables that have a start, here or in any scenario.
+    started: frozenset[str] = frozenset()
     curvatures: tuple[Curvature, ...] = ()
 
     @property

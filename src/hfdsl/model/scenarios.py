@@ -11,9 +11,10 @@ from .assemble import Nodes, replaced
 from .blocks import check_selection
 from .borrowing import given_names
 from .check import check
-from .checked import Model, Quantity, Selection
+from .checked import Model, Quantity, Selection, Start
 from .owners import with_unowned_rows
 from .rewrite import inline, names
+from .starts import check_start
 from .symbols import Symbols
 from .terms import Expr, Ref, choice
 
@@ -29,6 +30,7 @@ class Scenario:
     restored: tuple[str, ...] = ()
     # A continuum has no cells to assign to, so an assignment there gives the parameter another formula.
     formulas: Mapping[str, Expr] = field(default_factory=dict)
+    starts: tuple[Start, ...] = ()
 
 
 def check_scenarios(nodes: Nodes) -> dict[str, Scenario]:
@@ -69,7 +71,7 @@ def _check_scenario(
                 raise ModelError("a scenario assigns to a parameter", change.left.span, hint)
             own = check_selection(change.left, change.quantifier, symbols, change.right)
             assignments.append(replace(own, condition=with_unowned_rows(own.condition, symbols.owners)))
-        else:
+        elif not isinstance(change, t.Start):
             replacements.append(change)
             restored.extend(given_names(change) if isinstance(change, t.Market) else [])
 
@@ -81,7 +83,8 @@ def _check_scenario(
     formulas = {name: formula for name, formula in parent.formulas.items() if name not in restored}
     changed = [assignment for assignment in assignments if assignment.name in by_firm]
     if replacements or changed or formulas != parent.formulas:
-        model, symbols = _check_again(nodes, node, symbols)
+        # A scenario begins from its parent's solution, and the model's own starts may name what it replaces.
+        model, symbols = _check_again(tuple(x for x in nodes if not isinstance(x, t.Start)), node, symbols)
         for x in changed:
             value = as_in(parent.name, x.value, {name: parent.model.quantities[name] for name in by_firm})
             condition = as_in(parent.name, x.condition, {name: parent.model.quantities[name] for name in by_firm})
@@ -91,7 +94,12 @@ def _check_scenario(
             quantities={name: replace(x, value=formulas.get(name, x.value)) for name, x in model.quantities.items()},
         )
     finite = tuple(assignment for assignment in assignments if assignment.name not in by_firm)
-    return Scenario(node.head.name, parent.name, model, finite, tuple(restored), formulas), nodes, symbols
+    starts = for_all(lambda x: check_start(x, symbols), (x for x in node.changes if isinstance(x, t.Start)))
+    return (
+        Scenario(node.head.name, parent.name, model, finite, tuple(restored), formulas, tuple(starts)),
+        nodes,
+        symbols,
+    )
 
 
 def _check_again(nodes: Nodes, scenario: t.Scenario, before: Symbols) -> tuple[Model, Symbols]:

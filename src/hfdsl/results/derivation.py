@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import sympy
 
 from ..derive.conditions import with_conditions
 from ..model.ces import has_switch, plain
-from ..model.checked import Complementarity, Domain, Equation, Model
+from ..model.checked import Complementarity, Domain, Equation, Model, Start
 from ..model.printing import Printer
 from ..model.rewrite import all_leaves, letters, map_leaves, outer_leaves
-from ..model.terms import Expr, Leaf, Op, Ref, is_op, is_sum
+from ..model.terms import TRUE, Expr, Leaf, Op, Ref, is_op, is_sum
 
 # The first two count characters, and the third operations.
 _LONG_SUM, _LONG_PART, _LONGEST_TO_REARRANGE = 80, 300, 30
@@ -28,6 +28,17 @@ def derivation(model: Model, written: Model) -> str:
     blocks = _blocks(model, model.equations, model.complementarities)
     text = "\n".join("\n".join([f"# {label}", *statements, ""]) for label, statements in blocks)
     return _ON_CES * any(has_switch(x.left - x.right) for x in model.equations) + text
+
+
+def first_point(model: Model, starts: Sequence[Start]) -> str:
+    """The `start` statements, or nothing if there are none."""
+    lines = []
+    for cells in (start.cells for start in starts):
+        variable = model.quantities[cells.name]
+        printer = Printer(model.sets, variable.domain.letters)
+        guard = "" if cells.condition == TRUE else f" if {printer(cells.condition)}"
+        lines.append(f"start {printer(variable.ref)} = {printer(plain(cells.value))}{guard}\n")
+    return "".join(["\n# the first point\n", *lines]) if lines else ""
 
 
 def derived_statements(written: Model) -> Iterator[tuple[str, list[str]]]:

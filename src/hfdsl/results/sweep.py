@@ -70,6 +70,8 @@ def sweep(
     # Another start could lead an estimate to another optimum, and would cost a whole estimate to make.
     cold = cold or any(isinstance(block, Estimation) for block in loaded.model.calibrations)
     cold = cold or any(market.entry for market in loaded.model.markets)
+    # A `start` may be what picks the equilibrium at each point.
+    cold = cold or bool(loaded.model.starts)
     if out:
         check_request(out, formats)
     with loaded.running(job, out, strict=True, restart=restart) as bars:

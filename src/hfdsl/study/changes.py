@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from ..data.cells import Need
 from ..data.economy import Economy
 from ..data.requirements import check_requirements
+from ..data.starts import check_values
 from ..derive.complementarity import binding_name
 from ..errors import Faults, for_all
 from ..model.checked import Quantity
@@ -31,6 +33,10 @@ def read_everything(economy: Economy) -> None:
     # A model's own messages say more than a domain's, so they come first.
     check_requirements(economy, solved=False)
     for_all(economy.table, [parameter.name for parameter in economy.model.having("param")])
+    # What a fitting block has yet to give a value is no fault.
+    need = Need.SOME if economy.model.calibrations else Need.ALL
+    unsolved = (x for x in economy.model.starts if x.cells.name not in economy.given)
+    for_all(lambda start: check_values(economy, start, need), unsolved)
 
 
 def _find_columns(economy: Economy, parameter: Quantity) -> None:

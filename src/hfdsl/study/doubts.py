@@ -51,6 +51,7 @@ def doubts_on_scenario(
                 yield f"in {what}, no value of `{x.name}` meets the condition on {_line(x.origin)}, so that changes nothing."
     unread = {x.name for x in assignments} - _filter_words(economy.model)
     later = [x for other in others if other.parent == scenario.name for x in other.assignments]
+    later += [x.cells for x in scenario.starts]
     for _, formula in chain(_formulas(economy.model), ((x.origin, x.value * x.condition) for x in later)):
         if not unread:
             return

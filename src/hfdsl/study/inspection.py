@@ -29,7 +29,8 @@ def check(study: Study) -> None:
     study.notes.extend(pair_by_pair(study.declared))
     economies = {BASELINE: study.declared}
     for scenario in study.scenarios.values():
-        read = [leaf for x in scenario.assignments for part in (x.condition, x.value) for leaf in all_leaves(part)]
+        changes = (*scenario.assignments, *(x.cells for x in scenario.starts))
+        read = [leaf for x in changes for part in (x.condition, x.value) for leaf in all_leaves(part)]
         needs_solution = any(calibrations or getattr(leaf, "version", "") for leaf in read)
         if scenario.parent in economies and not needs_solution:
             with within(f"the scenario `{scenario.name}`"):

@@ -14,6 +14,7 @@ from ..data.economy import Economy
 from ..data.evaluate import Evaluator
 from ..data.requirements import check_requirements
 from ..data.settings import assigned, with_settings
+from ..data.starts import with_starts
 from ..errors import HfdslError, ModelError, SolveError, within
 from ..estimate.estimates import Estimates
 from ..model.checked import Calibration
@@ -29,6 +30,7 @@ from .bootstrap import Resamples
 from .changes import checked, read_everything
 from .counts import check_square
 from .doubts import doubts_on_model, doubts_on_scenario
+from .givens import taken_as_given
 from .inferences import notes_on, tabulate_leniently
 from .remarks import blank_report, note_on_fit, remarks
 from .responses import Responses
@@ -95,6 +97,7 @@ class Study:
                 self.notes += solution.notes
                 found = [
                     *self._doubts(name, solution.economy),
+                    *(() if self._is_variant else taken_as_given(self.scenarios[name].model)),
                     *remarks(solution, self.tools, what, self.other_starts),
                 ]
                 self.notes += [x for x in found if x not in self.notes]
@@ -222,7 +225,7 @@ class Study:
         )
         redeclared = [name for name in parent.given if old[name] != new.get(name)]
         start = parent.changed(restored=[*scenario.restored, *redeclared], model=model)
-        return checked(start.changed(assigned(parent, start, scenario.assignments)))
+        return with_starts(checked(start.changed(assigned(parent, start, scenario.assignments))), scenario.starts)
 
     def respond(self, op: Op, evaluator: Evaluator) -> Array:
         return self._responses.value(op, evaluator)

@@ -140,6 +140,10 @@ class Builder:
         test, guard = _detach_guard(test)
         return t.Requirement(test.span, label, test, (quantifier or _ALWAYS) + guard, message.value)
 
+    def _first_point(self, span: Span, target: t.Name, value: t.Node, quantifier: Any) -> t.Start:
+        value, guard = _detach_guard(value)
+        return t.Start(span, target, value, (quantifier or _ALWAYS) + guard)
+
     def _market(self, span: Span, *parts: Any) -> t.Market:
         return t.Market(span, *parts)
 

@@ -32,7 +32,7 @@ _HABITS = (
     (r"=$", r"[<>]", "Write `<=` or `>=`."),
     (r"[-+*/]$", r"=", "Write the whole formula: `x = 2 * x`."),
     (r"^\s*\d+\s+$", r"[^\W\d]", "Remove the line's number. If it is a factor, write the product with `*`."),
-    (r"^\s*var\b[^=]*$", r"=", "A `var` takes no value, nor a starting one. Write an equation, or use `param` or `let`."),
+    (r"^\s*var\b[^=]*$", r"=", "A `var` takes no value. Write an equation, or use `param` or `let`. For a first guess, write `start x = 2`."),
     (r"^\s*var\b.*(?:[<>]|\bin\b)", r",", "A bound ends a `var`, and holds for all its names: `var x, y > 0`. For another bound, start another `var`."),
     (r"\bfree\b.*\bif\b", r",", "Give each condition its own `free` line."),
     (r"^\s*$", r"conduct\b", "Outside its market, name the market: `goods.conduct = bertrand`."),

@@ -20,12 +20,13 @@ from .vocabulary import RESERVED
 
 _STATEMENTS = (
     "model", "data", "set", "param", "wedge", "var", "let", "function", "report", "market", "maximize", "calibrate",
-    "estimate", "scenario", "sells", "buys", "conduct", "without",
+    "estimate", "scenario", "sells", "buys", "conduct", "without", "start",
 )  # fmt: skip
 _OTHER_WORDS = {
     **dict.fromkeys(("minimize", "minimise", "min"), "Maximize its negative: `maximize gain = -cost over ...`."),
     **dict.fromkeys(("variable", "variables", "positive"), "Declare unknowns with `var`: `var x, y > 0`."),
     **dict.fromkeys(("varexo", "scalar", "const", "parameters"), "Declare what is known with `param`: `param a = 1`."),
+    **dict.fromkeys(("initval", "guess", "init"), "Offer a first point with `start`: `start p[f] = 2 * cost[f]`."),
     **dict.fromkeys(("equation", "eq"), "An equation needs no keyword: `label: left = right`."),
 }
 _TERMINALS = {"NAME": "a name", "WORD": "a name", "NUMBER": "a number", "TEXT": "text in quotes", "_END": "a line end"}
@@ -105,6 +106,9 @@ def _explain(source: Source, text: str, error: Any) -> ModelError:
     expected = error.interactive_parser.accepts()
     start = max(text.rfind(mark, 0, at) for mark in "\n;{") + 1
     first = _WORD.search(text, start, at)
+    if first and first.group() == "start" and re.fullmatch(r"\s+[^\W\d][^=]*=?", text[first.end() : span.end]):
+        hint = "Write `start p[f] = value` for one variable, outside any block but a scenario."
+        return ModelError("this `start` cannot be read", Span(source, *first.span()), hint)
     if first and first.group() not in RESERVED and re.fullmatch(r"\s+[^\W\d]\w*\s*\S*", text[first.end() : span.end]):
         hint = _OTHER_WORDS.get(first.group().lower()) or suggest(first.group(), _STATEMENTS)
         if hint:
@@ -136,6 +140,6 @@ def _hint(found: str, expected: set[str]) -> str:
 
     words = {
         _TERMINALS.get(name) or listing([lalr_parser().get_terminal(name).pattern.value])
-        for name in expected - {"$END", "_DOT_CONDUCT"}
+        for name in expected - {"$END", "_DOT_CONDUCT", "_START"}
     }
     return f"Expected {' or '.join(sorted(words))}." if 0 < len(words) <= 7 else ""

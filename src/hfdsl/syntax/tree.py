@@ -211,6 +211,15 @@ class Requirement(Node):
 
 
 @dataclass(frozen=True)
+class Start(Node):
+    """`start p[f] = value`: where the search for a variable begins."""
+
+    target: Name
+    value: Node
+    quantifier: Quantifier
+
+
+@dataclass(frozen=True)
 class Trade(Node):
     buys: bool
     quantity: Name

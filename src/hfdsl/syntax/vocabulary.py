@@ -39,5 +39,5 @@ CONDUCTS = {
 # Keywords in their place, and free names anywhere else.
 CONTEXTUAL = (
     "at", "by", "continuum", "count", "decimal", "encoding", "entry", "extends", "free", "from", "likelihood", "mass",
-    "match", "missing", "moments", "multiplier", "over", "plus", "sheet", "where", "within",
+    "match", "missing", "moments", "multiplier", "over", "plus", "sheet", "start", "where", "within",
 )  # fmt: skip

@@ -60,12 +60,12 @@ def conditions(nodes: Sequence[t.Node], model: Model) -> Iterator[tuple[Line, ..
 
 
 _TITLES = (
-    "Data and sets", "Parameters", "Variables", "Definitions", "Markets", "Decisions", "Equations", "Fitting",
-    "Scenarios", "Reports",
+    "Data and sets", "Parameters", "Variables", "Definitions", "Markets", "Decisions", "Equations", "First point",
+    "Fitting", "Scenarios", "Reports",
 )  # fmt: skip
 _KINDS = (
     t.Data | t.Set, t.Parameter | t.Requirement, t.Variable, t.Definition | t.Function, t.Market, t.Maximize,
-    t.Equation, t.Calibrate | t.Estimate, t.Scenario,
+    t.Equation, t.Start, t.Calibrate | t.Estimate, t.Scenario,
 )  # fmt: skip
 
 
@@ -181,6 +181,8 @@ class _Lines:
                     parts = [box(node.left), GAP, operator("⊥"), GAP, box(node.right)]
                 parts += [words(" within "), box(node.tolerance)] if node.tolerance else []
                 return [*parts, GAP, fenced(box(node.multiplier), "[", "]")] if node.multiplier else parts
+            case t.Start():
+                return [words("start "), box.relation(box(node.target), "=", node.value)]
             case t.Requirement():
                 return [words("require "), box(node.condition)]
             case t.Trade():
