@@ -11,6 +11,9 @@ from ..data.cells import Array
 from ..data.economy import Economy
 from ..errors import ModelError, counted
 from ..model.checked import Model
+from ..model.decisions import problem_templates, with_problems_rewritten
+from ..model.rewrite import inline, names
+from ..model.terms import Expr, Ref
 from .continuum import with_finite_firms
 from .findings import LIMIT, Findings
 from .makers import Makers, all_makers
@@ -34,7 +37,7 @@ def check(
 
     `suspects` names rows of each problem that a sample should hold. Better points are kept for relative gains above `least`.
     """
-    findings = Findings()
+    findings, model = Findings(), _with_margins(model, economy.model)
     for at, problem in enumerate(model.maximizations):
         try:
             with np.errstate(all="ignore"):
@@ -46,12 +49,23 @@ def check(
                     _check_group(makers, finite_model, finite, None if is_whole else own, least, findings)
         except ModelError as error:
             findings.unchecked[problem.name] = error.message
-    for name, reason in findings.unchecked.items():
-        _LOG.info("the deviation check left out `%s`: %s", name, reason)
     if findings.largest is not None:
         who = counted(findings.checked, "decision maker")
         _LOG.info("the deviation check tried %s, and the largest gain is %.1e", who, findings.largest)
     return findings
+
+
+def _with_margins(model: Model, solved: Model) -> Model:
+    """An objective that itself reads a markup has that markup's formula for a part, as it has any other `let`."""
+    margins = {x.margin: solved.quantities.get(x.margin) or solved.formulas[x.margin] for x in model.markets}
+    read = {name for problem in model.maximizations for e in problem_templates(problem, model) for name in names(e)}
+    # A formula that holds hidden unknowns cannot be followed, and the derivation refuses it wherever it would move.
+    known = {name: x for name, x in margins.items() if name in read and names(x.value) <= model.quantities.keys()}
+
+    def formula(ref: Ref) -> Expr:
+        return known[ref.target].domain.at(known[ref.target].value, ref.indices)
+
+    return with_problems_rewritten(model, lambda e: inline(e, known, formula)) if known else model
 
 
 def _check_group(
@@ -61,21 +75,21 @@ def _check_group(
     name, rows, numbers = makers.problem.name, market_rows(makers, model, economy), np.arange(makers.count)
     if suspects is not None:
         picked, before = sample(makers, model, economy, suspects), findings.gainers.get(name, 0)
-        _check_batches(makers, picked, model, economy, False, least, findings)
+        _check_batches(makers, picked, model, economy, least, findings)
         if findings.gainers.get(name, 0) == before or rows * makers.count > _AFFORDABLE_ROWS:
             findings.sampled.add(name)
             return
         numbers = np.delete(numbers, picked)
-    _check_batches(makers, numbers, model, economy, True, least, findings)
+    _check_batches(makers, numbers, model, economy, least, findings)
 
 
 def _check_batches(
-    makers: Makers, numbers: Array, model: Model, economy: Economy, thorough: bool, least: float, findings: Findings
+    makers: Makers, numbers: Array, model: Model, economy: Economy, least: float, findings: Findings
 ) -> None:
     size = int(np.clip(_BATCH_WORK / 4 / market_rows(makers, model, economy), 1, ALL_CHECKED_UP_TO))
     while len(numbers):
         batch, numbers = makers.only(numbers[:size]), numbers[size:]
         # A copy remembers what it works out for this batch alone, so that memory does not grow with the batches.
         posed = pose(model, economy.changed(), batch)
-        findings.add(batch, posed, best_moves(posed.system, thorough), model, economy, least)
+        findings.add(batch, posed, best_moves(posed.system), model, economy, least)
         size = max(_BATCH_WORK * batch.count // posed.system.work, 1)
