@@ -40,4 +40,6 @@ def ground(problem: Problem, economy: Economy) -> Grounding:
 def build(grounding: Grounding, bold: bool = True, reduced: bool = True, gaps: frozenset[str] = frozenset()) -> System:
     """The `gaps` are unknowns that measure an inequality's slack. They are kept, and are relative where its sides are in logs."""
     graph = Lowering(grounding, Signs(grounding, bold), gaps).graph()
-    return System(presolve(graph, gaps) if reduced else graph, condensed=reduced)
+    # The start of a variable that is substituted away would be lost.
+    kept = gaps | grounding.economy.model.started
+    return System(presolve(graph, kept) if reduced else graph, condensed=reduced)

@@ -51,7 +51,7 @@ class Diagnosis:
         message = f"no single solution for {self._what}: some unknowns have too many equations, and others too few"
         advice = "Replace one of the first by one for the second."
         if not parts[0].unknowns:
-            advice = "A factor or a power of 0 may have removed them. At an elasticity of 1, write a CES index as Cobb-Douglas."
+            advice = "A factor or a power of 0 may have removed them. At an elasticity of 1, write a CES index with `ces(...)`."
         advice = next(faults_of_choice(parts, self._start.model), advice)
         span = (parts[0].equations or parts[0].unknowns)[-1].span
         return SolveError(message, span, "\n".join([*map(str, parts), advice]))
