@@ -12,7 +12,8 @@ from functools import cache
 
 import sympy
 
-from ..model.terms import ZERO, Expr, Leaf, Op, fingerprint, is_op
+from ..model.rewrite import all_leaves
+from ..model.terms import ONE, ZERO, Expr, Leaf, Op, choice, fingerprint, is_op
 from .calculus import Form, added, scaled
 
 _MAX_FACTORED_SIZE, _MAX_FACTORED_ATOMS, _MAX_DETERMINANT = 70, 7, 5
@@ -76,6 +77,18 @@ def _cramer(equations: Sequence[Form], unknowns: Sequence[Hashable]) -> dict[Has
         )
         for at, unknown in enumerate(unknowns)
     }
+
+
+def quotient(e: Expr, factor: Expr) -> Expr:
+    """Divides term by term, so that a factor that may be zero cancels wherever it can."""
+    if factor == ONE or factor not in all_leaves(e):
+        return e / factor
+    if e.is_Add:
+        return sympy.Add(*(quotient(term, factor) for term in e.args))
+    if is_op(e, "if"):
+        return choice(e.operands[0], *(quotient(part, factor) for part in e.operands[1:]))
+    holders = [part for part in e.args if factor in all_leaves(part)] if e.is_Mul else []
+    return e / holders[0] * quotient(holders[0], factor) if len(holders) == 1 else e / factor
 
 
 def _size(e: Expr) -> int:

@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
+import sympy
+
 from ..errors import ModelError
 from ..model.checked import Model
 from ..model.rewrite import all_leaves, letters, names, outer_leaves, replace_leaves, unfold
@@ -38,7 +40,8 @@ class OpenedSum:
 def open_sum(leaf: Reduce, differential: Differential, continua: Collection[str]) -> OpenedSum:
     bound, conditions, body = unfold(leaf)
     jumps = [test for part in (*conditions, body) for test in _jumps(part, continua)] if continua else []
-    movers = {x: form for test in jumps for x in _values(test) if (form := differential.of(x))}
+    steps = [test for test in jumps if not _is_zero_at(test, body)]
+    movers = {x: form for test in steps for x in _values(test) if (form := differential.of(x))}
     # A condition that follows a cutoff may rely on it, so all that read the continuum stay together, in order.
     cutoffs = tuple(part for part in conditions if movers and _is_summed_over(part, continua))
     integrand = choice(all_of(*cutoffs), body, ZERO)
@@ -76,6 +79,13 @@ def _is_kink(leaf: Op) -> bool:
     test, one, other = leaf.operands
     gap = test.operands[0] - test.operands[1]
     return any(one - other == factor * gap for factor in (1, -1, 2, -2))
+
+
+def _is_zero_at(test: Op, body: Expr) -> bool:
+    """Whether the body is a multiple of the distance to the cutoff, as a buyer's surplus is. Those who cross add nothing."""
+    gap = test.operands[0] - test.operands[1]
+    factors = sympy.Mul.make_args(body)
+    return any(x in (gap, -gap) for x in factors) and not any(x.is_Pow and not x.exp.is_positive for x in factors)
 
 
 def _values(e: Expr) -> Iterator[Leaf]:

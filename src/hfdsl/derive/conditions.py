@@ -13,6 +13,7 @@ from .boundaries import check_cutoffs
 from .complementarity import with_complementarities
 from .constraints import Constraints
 from .continuum.integrals import without_continua
+from .copies import with_copies_merged
 from .holding import released
 from .margins import margin, with_margins_written_out
 from .markets import Perception
@@ -34,12 +35,13 @@ def with_conditions(model: Model) -> Model:
     # A block may read a market's markup, so where each exists must be known from the start.
     margins = {market.margin: Quantity(market.margin, "let", market.rows, market.origin) for market in model.markets}
     model = replace(model, quantities={**model.quantities, **margins})
-    working = with_margins_written_out(model)
+    merged, multipliers = with_copies_merged(model)
+    working = with_margins_written_out(merged)
     perceptions = [Perception(working, market) for market in working.markets]
     constraints = Constraints(working, perceptions)
     equations = [equation for market in model.markets for equation in market.equations]
     conditions: dict[Chosen, Equation] = {}
-    for stated, problem in zip(model.maximizations, working.maximizations, strict=True):
+    for stated, problem in zip(merged.maximizations, working.maximizations, strict=True):
         equations += constraints.stated(stated)
         for chosen in problem.choices:
             with problem.origin.blamed():
@@ -60,7 +62,7 @@ def with_conditions(model: Model) -> Model:
     model = replace(
         model,
         quantities=quantities,
-        equations=(*equations, *model.equations),
+        equations=(*equations, *multipliers, *model.equations),
         complementarities=(*model.complementarities, *constraints.pairs),
         requirements=(*model.requirements, *refusals, *constraints.requirements),
     )

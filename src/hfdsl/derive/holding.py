@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 
-from ..model.checked import Model, ancestry
+from ..model.checked import ancestry
 from ..model.rewrite import all_leaves, fold, index_letters, inline, map_leaves, names, unfold
 from ..model.terms import Expr, Index, Leaf, Letter, Op, Reduce, Ref
 from .block import Block
@@ -21,9 +21,8 @@ def released(e: Expr) -> Expr:
     return inline(e, names(e, _HELD), lambda ref: Ref(ref.target, ref.indices), _HELD)
 
 
-def with_sums_held(e: Expr, model: Model, holds: Callable[[Reduce, tuple[Letter, ...]], bool]) -> Expr:
-    """Holds each sum that passes the test. The test is also given the letters of the sums around it."""
-    variables = {variable.name for variable in model.having("var")}
+def with_sums_held(e: Expr, variables: Collection[str], holds: Callable[[Reduce, tuple[Letter, ...]], bool]) -> Expr:
+    """Holds the variables in each sum that passes the test. The test is also given the letters of the sums around it."""
 
     def inside(part: Expr, around: tuple[Letter, ...]) -> Expr:
         return map_leaves(part, lambda leaf: changed(leaf, around))
@@ -47,7 +46,7 @@ def with_sums_held(e: Expr, model: Model, holds: Callable[[Reduce, tuple[Letter,
 
 
 class Aggregates:
-    """The sums that a monopolistic firm takes as given. `identity` is the indices that tell it from its rivals."""
+    """The sums of a market's variables that a monopolistic firm takes as given. `identity` is the indices that tell it from its rivals."""
 
     def __init__(self, block: Block, identity: tuple[Index, ...]) -> None:
         self._model, self._variables, self._identity = block.model, block.market.variables, identity
@@ -68,9 +67,9 @@ class Aggregates:
 
     def held_in(self, objective: Expr, constraints: Expr) -> Expr:
         """The Lagrangian with its aggregates held. An objective that is itself one, such as total profit, still moves."""
-        aim = with_sums_held(objective, self._model, self._is_aggregate)
+        aim = with_sums_held(objective, self._variables, self._is_aggregate)
         if names(aim).isdisjoint(self._variables) and not names(objective).isdisjoint(self._variables):
             aim = with_sums_held(
-                objective, self._model, lambda x, around: bool(around) and self._is_aggregate(x, around)
+                objective, self._variables, lambda x, around: bool(around) and self._is_aggregate(x, around)
             )
-        return aim + with_sums_held(constraints, self._model, self._is_aggregate)
+        return aim + with_sums_held(constraints, self._variables, self._is_aggregate)

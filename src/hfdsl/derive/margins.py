@@ -74,9 +74,9 @@ def _counts_other_firms(objective: Expr, perception: Perception) -> bool:
 
 def _sales_in(objective: Expr, perception: Perception) -> Expr:
     """The objective with the market's aggregates and price indices held: what moves through them is a cost, not revenue."""
-    market, model = perception.market, perception.model
+    market = perception.market
     objective = held(objective, set(market.variables) - {market.price.target, market.quantity.target})
-    return with_sums_held(objective, model, lambda leaf, _: market.quantity.target not in names(leaf))
+    return with_sums_held(objective, market.variables, lambda leaf, _: market.quantity.target not in names(leaf))
 
 
 def with_margins_written_out(model: Model) -> Model:

@@ -135,26 +135,19 @@ class Perception:
         return substitute(substitute(problem.lagrangian, chosen.maker), self.to_rows(chosen))
 
     @cached_property
-    def _aggregates(self) -> Aggregates:
+    def aggregates(self) -> Aggregates:
         rivals = set(self._rivals_index())
         identity = tuple(term for term in self.firm if index_letters(term) & rivals) or self.firm
         return Aggregates(self.block(Conduct("monopolistic", None, TRUE)), identity)
 
-    def if_small(self, objective: Expr, constraints: Expr) -> tuple[Expr, Expr]:
-        """The condition under which a row holds some of its problem's sums, and its Lagrangian with those held."""
+    def as_perceived(self, objective: Expr, constraints: Expr, derived: Callable[[Expr], Expr]) -> Expr:
+        """What is `derived` from the Lagrangian, with the sums held that the row's conduct holds."""
         is_small, whole = acts_as(self.market, "monopolistic"), objective + constraints
         # One firm of a continuum has no weight in a sum anyway.
         if is_small == FALSE or not self.firm or self._is_continuum:
-            return FALSE, whole
-        seen = self._aggregates.held_in(objective, constraints)
-        return (FALSE if seen == whole else is_small), seen
-
-    def as_perceived(self, objective: Expr, constraints: Expr, derived: Callable[[Expr], Expr]) -> Expr:
-        """What follows from the Lagrangian, with the sums held that the row's conduct holds."""
-        is_small, seen = self.if_small(objective, constraints)
-        if is_small in (TRUE, FALSE):
-            return derived(seen)
-        return choice(is_small, derived(seen), derived(objective + constraints))
+            return derived(whole)
+        seen = self.aggregates.held_in(objective, constraints)
+        return derived(seen) if is_small == TRUE or seen == whole else choice(is_small, derived(seen), derived(whole))
 
     def of_any_row(self, aims: Sequence[Aim]) -> Expr:
         """A row's aim, whichever of them it falls under."""

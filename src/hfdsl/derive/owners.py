@@ -10,7 +10,8 @@ import sympy
 from ..errors import ModelError
 from ..model.checked import Market, Model, ancestry
 from ..model.rewrite import letters, substitute, substitute_index
-from ..model.terms import ONE, TRUE, ZERO, Expr, Index, Letter, Op, Ref, all_of, any_of, choice, fresh
+from ..model.terms import ONE, TRUE, Expr, Index, Letter, Op, Ref, all_of, any_of, choice, fresh
+from .algebra import quotient
 from .partials import Occurrence, is_own, occurrences, slope_at
 
 
@@ -94,7 +95,7 @@ class JointProblem:
         inner: list[Expr] = []
         outer: list[Expr] = []
         for place, slope in occurrences(own, [target.target], self.model).items():
-            part = slope_at(place, slope / scale, target, self.model, self.firm)
+            part = quotient(slope_at(place, slope, target, self.model, self.firm), scale)
             (inner if self._is_own(place, target, self.firm) else outer).append(part)
         across = sympy.Add(*outer)
         places = [x for aim in self.aims if self.owners for x in occurrences(aim.value, [target.target], self.model)]
@@ -113,12 +114,12 @@ class JointProblem:
         """The derivative through the places where an aim reads other firms. A row's whole mass moves."""
         others, is_fellow = fellow(owner.key, self.firm)
         bound = tuple(x for x in others.values() if isinstance(x, Letter))
-        weight = mass_of(bound, self.model) / mass_of(self.firm, self.model) / scale
+        weight = mass_of(bound, self.model) / mass_of(self.firm, self.model)
         terms = []
         for aim in self.aims:
             conditions = (*(substitute(part, others) for part in aim.conditions), is_fellow)
             for place, slope in occurrences(substitute(aim.value, others), [target.target], self.model).items():
                 if not self._is_own(place, target, bound):
                     summed = Occurrence(place.ref, bound + place.bound, conditions + place.conditions)
-                    terms.append(slope_at(summed, weight * slope, target, self.model))
-        return sympy.Add(*terms) if terms else ZERO
+                    terms.append(quotient(slope_at(summed, weight * slope, target, self.model), scale))
+        return sympy.Add(*terms)

@@ -18,6 +18,7 @@ from ..model.rewrite import all_leaves, inline, letters, names, replace_leaves, 
 from ..model.terms import FALSE, TRUE, ZERO, Expr, Letter, Op, Ref, all_of, choice
 from .algebra import untidied
 from .elimination import NestedResponse
+from .holding import with_sums_held
 from .markets import Perception
 from .nesting import Nesting, NotNested
 from .partials import occurrences, partial
@@ -136,6 +137,8 @@ def _responses(watched: list[Expr], control: Ref, market: Market, model: Model, 
         moved = direct
         if conduct.word != "competitive":
             moved = _under(replace(conduct, owner=None), _with_owners(watched, market, FALSE), control, market, model)
+        if conduct.word == "monopolistic":
+            moved = [slope + _through_sums(x, control, market, model) for slope, x in zip(moved, watched, strict=True)]
         if conduct.owner is not None:
             # Sums run owner by owner over all rivals, so those with no owner must count as a group too.
             owner, *own = (
@@ -146,6 +149,21 @@ def _responses(watched: list[Expr], control: Ref, market: Market, model: Model, 
             moved = [choice(Op("exists", conduct.owner), *cases) for cases in zip(owned, moved, strict=True)]
         found = [choice(conduct.condition, *cases) for cases in zip(moved, found, strict=True)]
     return found
+
+
+def _through_sums(e: Expr, control: Ref, market: Market, model: Model) -> Expr:
+    """What a small firm's choice does through sums over firms that name it, which its market's equations would hold."""
+    perception = Perception(model, market)
+    block = perception.block(Conduct("monopolistic", None, TRUE))
+    if not perception.firm or next(block.held_sums(e), None) is None:
+        return ZERO
+    seen = perception.aggregates.held_in(ZERO, e)
+    within = with_sums_held(seen, market.variables, lambda leaf, _: not block.moves(leaf))
+    return (
+        ZERO
+        if seen == within
+        else partial(seen, control, model, block.firm) - partial(within, control, model, block.firm)
+    )
 
 
 def _with_owners(watched: list[Expr], market: Market, answer: Expr) -> list[Expr]:

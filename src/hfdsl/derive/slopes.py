@@ -11,7 +11,7 @@ import sympy
 from ..errors import ModelError
 from ..model.checked import Chosen, Market, Maximization, Model
 from ..model.rewrite import letters, names, substitute, substitute_index
-from ..model.terms import FALSE, ONE, ZERO, Expr, Index, Ref, all_of, choice, conjuncts, is_op
+from ..model.terms import ONE, ZERO, Expr, Index, Ref, all_of, choice, conjuncts, is_op
 from .markets import Perception
 from .owners import Aim, JointProblem, agreed
 
@@ -24,19 +24,19 @@ def slope_of(
     price_terms: Mapping[Market, Expr],
 ) -> Expr:
     """`price_terms` has what the bounds on each market's price add to a firm's Lagrangian."""
-    objective = substitute(model.quantities[problem.name].value, chosen.maker)
-    constraints = substitute(problem.lagrangian, chosen.maker) - objective
     perception = next((x for x in perceptions if chosen.ref.target in x.market.variables), None)
     if perception is None:
         own = [x for x in perceptions if problem in x.deciders.problems]
-        return _given(_outside_markets(objective, constraints, chosen, model, own), chosen.domain.conditions)
+        slope = _outside_markets(substitute(problem.lagrangian, chosen.maker), chosen, model, own)
+        return _given(slope, chosen.domain.conditions)
     market, to_rows = perception.market, perception.to_rows(chosen)
     name = chosen.ref.target
     control = market.quantity if name == market.price.target else Ref(name, market.rows.letters)
     joint = _joint_problem(problem, chosen, perception)
+    objective = substitute(substitute(model.quantities[problem.name].value, chosen.maker), to_rows)
     slope = perception.as_perceived(
-        substitute(objective, to_rows),
-        substitute(constraints, to_rows),
+        objective,
+        perception.objective(problem, chosen) - objective,
         lambda lagrangian: _in_market(lagrangian, control, joint, perception),
     )
     if problem in perception.deciders.problems and (bounds := price_terms.get(market, ZERO)) != ZERO:
@@ -70,24 +70,16 @@ def _in_market(lagrangian: Expr, control: Ref, joint: JointProblem, perception: 
     return direct + perception.effect(lagrangian, control, ONE, any_row) / perception.unit(control)
 
 
-def _outside_markets(
-    objective: Expr, constraints: Expr, chosen: Chosen, model: Model, perceptions: Sequence[Perception]
-) -> Expr:
-    """The choice is an owner's where all the problem's markets name that owner. It moves no sum that a market holds."""
+def _outside_markets(lagrangian: Expr, chosen: Chosen, model: Model, perceptions: Sequence[Perception]) -> Expr:
+    """The choice is an owner's where all the markets that the problem trades in name that owner."""
     firm = tuple(chosen.maker.values())
-    to_maker: list[dict[Index, Index]] = [dict(zip(x.firm, firm, strict=True)) for x in perceptions]
     joint = JointProblem(model, firm, [], [])
     if perceptions:
+        to_maker: list[dict[Index, Index]] = [dict(zip(x.firm, firm, strict=True)) for x in perceptions]
         owners = [[x.in_letters(own) for x in p.deciders.owners] for p, own in zip(perceptions, to_maker, strict=True)]
         aims = [x.in_letters(to_maker[0]) for x in perceptions[0].deciders.lagrangians.aims]
         joint = JointProblem(model, firm, aims, reduce(agreed, owners))
-    slope = joint.partial(objective + constraints, chosen.ref)
-    for perception, own in zip(perceptions, to_maker, strict=True):
-        to_rows = {term: row for row, term in own.items()}
-        is_small, seen = perception.if_small(substitute(objective, to_rows), substitute(constraints, to_rows))
-        if is_small != FALSE:
-            alone = replace(joint, owners=[]).partial(substitute(seen, own), chosen.ref)
-            slope = choice(substitute(is_small, own), alone, slope)
+    slope = joint.partial(lagrangian, chosen.ref)
     if not letters(slope) <= set(chosen.domain.letters):
         hint = "After `conduct`, use only the indices of the `maximize`."
         raise ModelError(f"`{chosen.ref.target}` is chosen under a conduct that differs within one firm", hint=hint)
