@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cache
@@ -27,12 +28,15 @@ from .rounds import RecompiledRounds, Sellers, Standing, surpluses, with_sellers
 from .verify import LIMIT, worst_miss
 
 _SAME = 1e-6
+_log = logging.getLogger(__name__)
 
 
 class RestrictedRounds:
     """Raises an HfdslError wherever the model or a round needs more than this, which the recompiled rounds then give."""
 
-    def __init__(self, economy: Economy, markets: Sequence[Entrants], whole: Problem, other: RecompiledRounds) -> None:
+    def __init__(self, economy: Economy, markets: Sequence[Entrants], whole: Problem, other: RecompiledRounds, patient: bool) -> None:
+        """Unless `patient`, it gives up at the first round that Newton's method fails to solve."""
+        self._patient = patient
         self._economy, self._markets, self._problem, self.alone = economy, markets, whole, other.alone
         switches = frozenset(market.active for market in markets)
         if following(economy, set(switches)):
@@ -72,7 +76,10 @@ class RestrictedRounds:
     def near(self, sellers: Sellers) -> list[Array]:
         part, newton = self._restricted(self._whole.graph, sellers)
         outcome = newton.approach(newton.system.start, downhill=True)
-        outcome = outcome if outcome.converged else solve_nested(newton.system)
+        if not outcome.converged and self._patient:
+            _log.info("Newton's method gave way: %s", outcome.reason)
+            _log.info("trying steps in the aggregates alone")
+            outcome = solve_nested(newton.system)
         self._last = sellers, part, newton, outcome.point
         return self._surpluses(self._accept(part, newton.system, outcome), sellers)
 
