@@ -134,8 +134,8 @@ def test_the_oracle_accepts_the_equilibrium_and_finds_a_gain_elsewhere(economy, 
 def test_the_oracle_checks_equations_constraints_and_markups():
     economy = duopoly()
     economy.perceived, solution = "0", selling(economy, 3.6)
-    assert found(economy, solution | {"markup": [4.6, 4.6]}) == []
-    assert found(economy, solution | {"markup": [4.6, 4.5]}) == ["the markup of firm 2 is 4.6, not 4.5"]
+    assert found(economy, solution | {"goods_markup": [4.6, 4.6]}) == []
+    assert found(economy, solution | {"goods_markup": [4.6, 4.5]}) == ["the markup of firm 2 is 4.6, not 4.5"]
     assert "fails: 4.7 against 4.6 in row 2" in found(economy, solution | {"p": [4.6, 4.7]})[0]
     assert "`y[f] <= 3` fails" in found(duopoly(constraint=Relation("y[f]", "<=", "3")), solution)[0]
 
@@ -145,7 +145,7 @@ def test_the_oracle_counts_the_buyers_who_drop_out():
     market = Market("goods", "y", "p", "sum(v[h] / p[f]^2 for h in buyers if v[h] >= p[f])", {}, conducts=("bertrand",))
     economy = Economy(1, markets=[market], variables={"p": Bounds(), "y": Bounds()}, terms=["p[f] * y[f]", "-y[f]"])
     economy.continua["buyers"] = Continuum("v", pareto(3), 1)
-    right, wrong = ({"p": [p], "y": [1.5 / p**4], "markup": [p]} for p in (4 / 3, 2))
+    right, wrong = ({"p": [p], "y": [1.5 / p**4], "goods_markup": [p]} for p in (4 / 3, 2))
     assert found(economy, right) == []
     assert "moving p[1] from 2 to 1.333" in found(economy, wrong)[0]
 

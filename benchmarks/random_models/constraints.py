@@ -4,7 +4,7 @@ from .economy import Bounds, Economy, Relation
 from .ingredient import Stage, by_firm
 from .model import number
 
-CONSTRAINTS = Stage("constraints", 0.22)
+CONSTRAINTS = Stage("constraints", 0.25)
 BOUNDS = Stage("bounds", 0.3)
 
 
@@ -28,6 +28,22 @@ def price_constraint(economy, random):
     economy.parameters["limit"] = by_firm(economy, random, 0.9, 1.3)
     sign = random.choice(["<=", ">="])
     economy.constraints.append(Relation(f"{economy.market.price}[f]", sign, "limit[f]", _choosers(economy)))
+
+
+@CONSTRAINTS.ingredient()
+def market_share_limit(economy, random):
+    """The first firm's quantity may not exceed a share of the total, which its rivals' quantities move too."""
+    quantity, share = economy.market.quantity, round(number(random, 0.6, 1) / economy.masses.sum(), 3)
+    limit = f"{share} * sum({quantity}[g] for g in firm)"
+    economy.constraints.append(Relation(f"{quantity}[f]", "<=", limit, "f == 1"))
+
+
+@CONSTRAINTS.ingredient()
+def credit_limit(economy, random):
+    """The value of what a firm trades is limited."""
+    economy.parameters["credit"] = by_firm(economy, random, 0.7, 1.4)
+    value = f"{economy.market.price}[f] * {economy.market.quantity}[f]"
+    economy.constraints.append(Relation(value, "<=", "credit[f]", _choosers(economy)))
 
 
 def _first_two_are_owned(economy: Economy) -> bool:
@@ -98,7 +114,10 @@ def quantity_floor(economy, random):
 
 
 @BOUNDS.ingredient(
-    5, fits=lambda x: x.market.linear and _can_be_bounded(x) and not x.has("two_inputs", "two_sided", "quality")
+    5,
+    fits=lambda x: (
+        x.market.linear and _can_be_bounded(x) and not x.has("two_inputs", "two_sided", "exports", "quality")
+    ),
 )
 def idle_firm(economy, random):
     """Quantities may be 0, and the last firm's cost is often so high that its own is."""

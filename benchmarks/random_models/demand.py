@@ -10,7 +10,6 @@ from .model import number
 
 TRADE = Stage("trade")
 CUTOFFS = Stage("cutoffs", 0.15)
-WRITING = Stage("writing")
 
 
 def open_market(economy: Economy, market: Market) -> None:
@@ -187,24 +186,3 @@ def buyers_cutoff(economy, random):
     economy.continua["buyers"] = Continuum("v", random_law(random), number(random, 0.3, 1))
     demand = random.choice(["1", "v[h] / p[f]^2", "v[h] - p[f]"])
     economy.market.formula += f" + sum({demand} for h in buyers if v[h] >= 1.3 * p[f])"
-
-
-def _write(economy: Economy, style: str) -> None:
-    for market in economy.markets:
-        if not market.block:
-            market.style = style
-
-
-@WRITING.ingredient(2)
-def aggregates_as_lets(economy, random):
-    _write(economy, "let")
-
-
-@WRITING.ingredient(2, fits=lambda economy: "others[f]" not in economy.aggregates)
-def aggregates_as_variables(economy, random):
-    _write(economy, "var")
-
-
-@WRITING.ingredient(1)
-def aggregates_inline(economy, random):
-    _write(economy, "inline")

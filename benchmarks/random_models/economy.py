@@ -66,7 +66,9 @@ class Economy:
     """Firms that each maximize the sum of `terms`, over the first market's `chosen` variable and `other_choices`.
 
     If there is a parameter `owner`, strategic conducts are `by` it, and NaN there means that a firm acts alone.
-    If there is a parameter `mass`, the rows have masses. The row `passive` chooses nothing.
+    If there is a parameter `mass`, the rows have masses, which the variable `entrants` multiplies if there is one.
+    `given` has the variables that firms take as given, with their formulas. The row `passive` chooses nothing.
+    The text has `rule`, if there is one, in place of its `maximize`.
     A markup is checked against the slope of a market's revenue plus `perceived`, unless that is None.
     """
 
@@ -87,6 +89,7 @@ class Economy:
     constraints: list[Relation] = field(default_factory=list)
     passive: int | None = None
     sectors_decide: bool = False
+    rule: str = ""
     statements: list[str] = field(default_factory=list)
     scenarios: dict[str, "Economy"] = field(default_factory=dict)
 
@@ -124,9 +127,9 @@ class Economy:
         """Gives the parameters, and the variables that a solution reports, as one point."""
         values = {
             "key": np.arange(self.firms) + 1,
-            "mass": self.masses,
             "sector": np.ones(self.firms) if self.sectors is None else self.sectors,
             **self.parameters,
+            "mass": self.masses * (solution["entrants"] if "entrants" in self.given else 1),
             **{name: solution[name] for name in (*self.variables, *self.given)},
         }
         return {name: np.array(value, float).reshape(1, -1) for name, value in values.items()}

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from functools import partial
 from random import Random
 
-from . import constraints, demand, objectives, ownership, scenarios, supply
+from . import constraints, demand, objectives, other_markets, ownership, scenarios, writing
 from .economy import Economy
 from .model import RandomModel
 from .oracle import faults
@@ -26,10 +26,12 @@ STAGES = (
     objectives.SPILLOVERS,
     objectives.TAXES,
     objectives.KINKS,
-    supply.SECOND_MARKET,
+    other_markets.SECOND_MARKET,
     constraints.CONSTRAINTS,
     constraints.BOUNDS,
-    demand.WRITING,
+    ownership.ENTRY,
+    writing.AGGREGATES,
+    writing.OBJECTIVE,
     scenarios.SCENARIOS,
 )
 

@@ -58,12 +58,12 @@ def uniform(low: float, high: float) -> Law:
     )
 
 
-def random_law(random: Random) -> Law:
-    """Draws a distribution that has much of its mass between 1 and 2, and moments up to the fourth."""
-    return random.choice(
-        [
-            pareto(number(random, 4.5, 7)),
-            lognormal(number(random, 0, 0.3), number(random, 0.25, 0.5)),
-            uniform(number(random, 0.1, 0.5), number(random, 2.5, 4)),
-        ]
-    )
+def random_law(random: Random, stands_alone: bool = True) -> Law:
+    """Draws a distribution that has much of its mass between 1 and 2, and moments up to the fourth.
+
+    hfdsl takes a uniform draw only where it `stands_alone` on one side of its condition.
+    """
+    laws = [pareto(number(random, 4.5, 7)), lognormal(number(random, 0, 0.3), number(random, 0.25, 0.5))]
+    if stands_alone:
+        laws.append(uniform(number(random, 0.1, 0.5), number(random, 2.5, 4)))
+    return random.choice(laws)

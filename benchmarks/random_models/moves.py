@@ -21,10 +21,10 @@ class Maker:
         self.economy, self.rows, self.keys = economy, rows, [row + 1 for row in rows]
         self.conducts = {market.name: market.conduct_of(rows[0]) for market in economy.markets}
         self.values, first = values, rows[0]
-        if np.isnan(economy.owner_of(first)) and economy.masses[first] > 1:
+        if np.isnan(economy.owner_of(first)) and (mass := values["mass"][0, first]) > 1:
             order = [*range(economy.firms), first]
             self.values = {name: x[:, order] if x.shape[1] > 1 else x for name, x in values.items()}
-            self.values["mass"][0, [first, -1]] = economy.masses[first] - 1, 1
+            self.values["mass"][0, [first, -1]] = mass - 1, 1
             self.rows = [economy.firms]
         self.everyone = list(range(self.values["key"].shape[1]))
         self.choosing = [row for row in self.rows if row != economy.passive]
@@ -33,7 +33,7 @@ class Maker:
 
     def _held_sums(self) -> Iterator[str]:
         economy = self.economy
-        own = [*economy.terms, *economy.lets.values(), *(x.left for x in economy.constraints)]
+        own = [*economy.terms, *economy.lets.values(), *(f"{x.left} - ({x.right})" for x in economy.constraints)]
         for market in economy.markets:
             if self.conducts[market.name] == "monopolistic":
                 for formula in (market.formula, *market.aggregates.values()):

@@ -26,7 +26,9 @@ def faults(economy: Economy, solution: Mapping, standard: Standard) -> Iterator[
         # With a row that chooses nothing, an owner's marginal revenue has no single meaning.
         if economy.perceived is not None and maker.choosing == maker.rows:
             for market in economy.markets:
-                yield from _wrong_margins(maker, market, np.asarray(solution[margin_name(market)], float))
+                yield from _wrong_margins(
+                    maker, market, np.asarray(solution[f"{market.name}_{margin_name(market)}"], float)
+                )
 
 
 def _broken_statements(economy: Economy, points: Points, solution: Mapping) -> Iterator[str]:

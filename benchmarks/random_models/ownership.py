@@ -1,4 +1,4 @@
-"""Who decides, and under what conduct: masses, conducts, owners, and rows that choose nothing."""
+"""Who decides, and under what conduct: masses, entry, conducts, owners, and rows that choose nothing."""
 
 import numpy as np
 
@@ -12,6 +12,7 @@ CONDUCT = Stage("conduct")
 CHOICE = Stage("choice")
 OWNERSHIP = Stage("ownership", 0.55)
 PASSIVE = Stage("passive", 0.1)
+ENTRY = Stage("entry", 0.3)
 
 
 @MASSES.ingredient()
@@ -115,3 +116,15 @@ def passive_row(economy, random):
         economy.equations.append(Relation(f"{market.price}[f]", "=", str(number(random, 0.9, 1.1)), "f == 2"))
     else:
         economy.equations.append(Relation(f"{market.quantity}[f]", "=", str(number(random, 0.4, 0.9)), "f == 2"))
+
+
+def _entry_lowers_sales(economy: Economy) -> bool:
+    return economy.has("ces", "nested_ces", "logit", "nested_logit", "two_logits")
+
+
+@ENTRY.ingredient(
+    fits=lambda economy: economy.has("masses") and _entry_lowers_sales(economy) and len(economy.markets) == 1
+)
+def free_entry(economy, random):
+    """All masses grow in proportion, until a share of sales just pays for entry."""
+    economy.given["entrants"] = f"{number(random, 0.8, 1.3)} * sum(p[g] * y[g] for g in firm) / N"

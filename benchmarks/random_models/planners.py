@@ -88,6 +88,7 @@ def cutoff_and_investment(random: Random) -> Plan:
 
 def planner(random: Random) -> RandomModel:
     kind = random.choice([chosen_cutoff, license_fee, tariff, cutoff_and_investment])
-    plan, firms = kind(random), Continuum("z", random_law(random), random.choice([1, 2.5]))
+    plan = kind(random)
+    firms = Continuum("z", random_law(random, stands_alone=not any(plan.rewritten)), random.choice([1, 2.5]))
     oracles = {"baseline": lambda solution, standard: plan.faults(firms, solution, standard)}
     return RandomModel(plan.text(firms), ("planner", kind.__name__, firms.law.name), oracles)

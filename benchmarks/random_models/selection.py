@@ -28,6 +28,7 @@ class Industry:
         demand = "p[f] = P * (y[f] / Y)^(-1 / sigma)" if inverse else "y[f] = (p[f] / P)^-sigma * Y"
         capacity = f"; y[f] <= {self.capacity}" if self.capacity else ""
         entry = f"sum(profit[f] - F for f in firm) = J * {self.entry_cost}" if self.entry_cost else "J = 1"
+        kept = f"{self.kept} * z[f]^-{self.tilt}" if self.tilt else self.kept
         return f"""set firm[f] continuum mass J
 param sigma = {self.sigma}; param F = {self.fixed_cost}
 param z[f] ~ {self.law.text}
@@ -40,7 +41,7 @@ market goods {{
     {demand}
     P^(1 - sigma) = sum(p[f]^(1 - sigma) for f in firm)
 }}
-maximize profit[f] = {self.kept} * z[f]^-{self.tilt} * p[f] * y[f] - l[f] over y[f], l[f] {{
+maximize profit[f] = {kept} * p[f] * y[f] - l[f] over y[f], l[f] {{
     y[f] = z[f] * l[f]^{self.returns}{capacity}
 }}
 {entry}
@@ -84,7 +85,7 @@ def _crossing(rising) -> float:
 def selection(random: Random) -> RandomModel:
     drawn = [x for x in ("decreasing_returns", "size_tax", "firm_capacity", "free_entry") if random.random() < 0.35]
     industry = Industry(
-        law=random_law(random),
+        law=random_law(random, stands_alone=False),
         sigma=number(random, 2.5, 4),
         fixed_cost=number(random, 0.2, 0.5),
         returns=number(random, 0.7, 0.95) if "decreasing_returns" in drawn else 1,

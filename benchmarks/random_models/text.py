@@ -16,8 +16,8 @@ def text_of(economy: Economy) -> str:
     lines += [f"let {name} = {formula}" for name, formula in economy.lets.items()]
     for market in economy.markets:
         lines += _market(economy, market)
-    lines += [_maximize(economy), *map(_relation, economy.equations), *economy.statements]
-    lines += [f"report {margin_name(x)}[f] = {x.name}.{margin_name(x)}[f]" for x in economy.markets]
+    lines += [economy.rule or _maximize(economy), *map(_relation, economy.equations), *economy.statements]
+    lines += [f"report {x.name}_{margin_name(x)}[f] = {x.name}.{margin_name(x)}[f]" for x in economy.markets]
     text = "\n".join(lines) + "\n"
     for market in economy.markets:
         if market.style == "inline":
@@ -38,6 +38,7 @@ def conduct_text(economy: Economy, market: Market) -> str:
 
 def _sets(economy: Economy) -> Iterator[str]:
     mass = " mass mass[f]" if "mass" in economy.parameters else ""
+    mass += " * entrants" if "entrants" in economy.given else ""
     if economy.sectors is None:
         yield f"set firm[f, g] count {economy.firms}{mass}"
     else:
