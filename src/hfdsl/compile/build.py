@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..data.economy import Economy
-from ..data.settings import overwritten
+from ..data.settings import with_cells
 from ..data.table import Table
 from .coordinates import Coordinates
 from .grounding import Grounding
@@ -19,9 +19,7 @@ def with_values(economy: Economy, tables: dict[str, Table]) -> Economy:
     cells = {name: economy.cells(economy.model.domain_of(name)) for name in tables}
     partly = {name: table for name, table in tables.items() if table.cells.size != cells[name].size}
     economy = economy.changed({name: table for name, table in tables.items() if name not in partly})
-    merged = {
-        name: overwritten(economy.table(name), cells[name].match(x.cells), x.values) for name, x in partly.items()
-    }
+    merged = {name: with_cells(economy, name, table) for name, table in partly.items()}
     return economy.changed(merged) if merged else economy
 
 
@@ -39,6 +37,7 @@ def ground(problem: Problem, economy: Economy) -> Grounding:
     return Grounding(problem, at_start(problem, economy))
 
 
-def build(grounding: Grounding, bold: bool = True, reduced: bool = True) -> System:
-    graph = Lowering(grounding, Signs(grounding, bold)).graph()
-    return System(presolve(graph) if reduced else graph, condensed=reduced)
+def build(grounding: Grounding, bold: bool = True, reduced: bool = True, gaps: frozenset[str] = frozenset()) -> System:
+    """The `gaps` are unknowns that measure an inequality's slack. They are kept, and are relative where its sides are in logs."""
+    graph = Lowering(grounding, Signs(grounding, bold), gaps).graph()
+    return System(presolve(graph, gaps) if reduced else graph, condensed=reduced)

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..model.ces import NEAR_ZERO, ONLY_FINITE
 from ..model.checked import UseError
-from ..model.terms import ONE, RESPONSES, ZERO, Expr, Key, Op, Text
+from ..model.terms import ONE, RESPONSES, ZERO, Expr, Key, Op, Text, lookup
 from .cells import Array, Need, comparable, is_missing, is_text
 from .named import OPERATIONS
-from .special import nodes_and_weights, special_function
+from .special import exprel, nodes_and_weights, special_function
+from .table import Table
 
 if TYPE_CHECKING:
     from .evaluate import Evaluator
@@ -70,6 +72,14 @@ def _added(rows: Evaluator, key: Key) -> Array:
     return 1.0 * (rows.positions(key.indices[0]) >= len(elements) - elements.added)
 
 
+def _assigned(rows: Evaluator, name: Text, *keys: Expr) -> Array:
+    given = rows.economy.given_value(name.value)
+    if type(given) is not Table:
+        return np.array(float(given is not None))
+    indices = [lookup(key, elements.name) for key, elements in zip(keys, given.cells.sets, strict=True)]
+    return 1.0 * (rows.on(rows.frame, Need.NONE).places(name.value, given.cells, indices) >= 0)
+
+
 def _cell(rows: Evaluator, table: Text, row: Expr, column: Expr) -> Array:
     return rows.economy.grid(table.value).read(rows.values(row), rows.values(column), rows.need is not Need.NONE)
 
@@ -87,6 +97,19 @@ def _checked(rows: Evaluator, quadrature: Expr, finer_quadrature: Expr) -> Array
         )
         raise UseError(message, hint="The integral may diverge, or its integrand may turn too sharply.")
     return value
+
+
+def _near_zero(rows: Evaluator, rho: Expr) -> Array:
+    values = rows.raw_numbers(rho)
+    if rows.need is not Need.NONE and np.isinf(values).any():
+        place = rows.describe(int(np.isinf(values).argmax())) if values.shape else ""
+        raise UseError(f"{ONLY_FINITE[0]}, but it is infinite{place}", hint=ONLY_FINITE[1])
+    return np.where(np.isfinite(values), np.abs(values) < NEAR_ZERO, np.nan)
+
+
+def _boxcox(rows: Evaluator, value: Expr, rho: Expr) -> Array:
+    logs, power = np.log(rows.raw_numbers(value)), rows.raw_numbers(rho)
+    return np.where(power == 0, logs, np.expm1(power * logs) / power)
 
 
 def _absent(rows: Evaluator, name: Text) -> Array:
@@ -110,9 +133,14 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "position": lambda rows, key: 1.0 * rows.positions(key.indices[0]),
     "member": _member,
     "added": _added,
+    "assigned": _assigned,
     "cell": _cell,
     "node": _node,
     "checked": _checked,
+    "near_zero": _near_zero,
+    "is_nonzero": lambda rows, value: 1.0 * (rows.raw_numbers(value) != 0),
+    "boxcox": _boxcox,
+    "exprel": lambda rows, z, order: exprel(rows.raw_numbers(z), int(order), np, np.where),
     "absent": _absent,
     "invalid": _invalid,
     **OPERATIONS,

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 
+from ..compile.build import with_values
 from ..compile.problem import Problem
 from ..data.economy import Economy
-from ..data.settings import overwritten
-from ..data.table import Table
+from ..data.table import Table, overwritten
 from ..model.checked import Calibration, Domain
 from ..model.rewrite import index_letters
 from ..model.separation import coordinate, separates
@@ -18,6 +19,7 @@ from .equilibrium import Search, Solution, Tools
 
 # Parts are this large, where they can be: smaller ones spend their time compiling, and larger ones run out of cache.
 UNKNOWNS_IN_A_PART = 150_000
+_log = logging.getLogger(__name__)
 
 
 class Split:
@@ -84,6 +86,8 @@ def solve_in_parts(
         whole = len(elements) == len(split.sizes)
         # Each part has an economy of its own, so that what it remembers is freed with it.
         part = split.part(elements)
+        if not whole:
+            _log.info("solving parts %d to %d of %d apart", elements.start + 1, elements.stop, len(split.sizes))
         search = Search(economy if whole else economy.changed(), tools, calibration, None if whole else part)
         solution = search.run(what, parent) if len(elements) == 1 else search.quickly()
         if solution is None:
@@ -97,4 +101,5 @@ def solve_in_parts(
             table = solution.economy.table(name)
             rows = table.cells.match(solution.economy.cells(unknown.domain))
             solved[name] = overwritten(solved.get(name, table), rows, table.values[rows])
-    return Solution(economy.changed(solved), residual)
+    solved = {name: table.on(economy.cells(problem.unknowns[name].domain)) for name, table in solved.items()}
+    return Solution(with_values(economy, solved), residual)
