@@ -175,7 +175,7 @@ def test_the_oracles_integrals_equal_scipys(law, peer):
     close(law.integral(np.log, upper=1.7), peer.expect(np.log, ub=1.7), rtol=1e-7)
 
 
-ALARM = "in the baseline, firm 1 gains by moving"
+ALARM = "in the baseline, a deviation pays"
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,13 @@ def ces(economy, random):
         _sell(economy, random, "(y[f] / a[f] / Y)^(-1 / sigma) * Y^(-1 / theta)", index, _CES, inverse=True)
 
 
+@TRADE.ingredient(1)
+def ces_function(economy, random):
+    name, over = random.choice([("P", "firm"), ("Ps[s]", "s")])
+    index = {name: f"ces(1 - sigma, a[g], p[g] for g in {over})"}
+    _sell(economy, random, f"a[f] * (p[f] / {name})^-sigma * {name}^-theta", index, _CES)
+
+
 @TRADE.ingredient(2)
 def nested_ces(economy, random):
     parameters = {"sigma": (4, 6), "eta": (2.5, 3.5), "theta": (1.5, 2.2)}

@@ -1,12 +1,13 @@
 """Evaluates the formulas of random models with Python's parser and NumPy, at many points at once.
 
-Apart from `^`, these formulas are Python expressions. `f` is a firm and `s` its sector. A sum runs over `g in firm`,
+Apart from `^` and `ces` over a set, these formulas are Python expressions. `f` is a firm and `s` its sector. A sum runs over `g in firm`,
 `g in s`, `r in sector`, or `h` in a continuum, where its condition is `draw[h] >= cutoff` or `draw[h] <= cutoff`.
 A sum over firms reads another sum through a definition only.
 """
 
 import ast
 import operator
+import re
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -19,11 +20,22 @@ _OPERATORS = {
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }  # fmt: skip
-_FUNCTIONS = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "abs": np.abs, "max": np.maximum, "min": np.minimum}
+_CES_OVER_A_SET = re.compile(r"ces\(([^,]+), ([^,]+), ([^,]+) (for \w in \w+)\)")
+
+
+def _ces_of_two(rho: float, first_weight, first, second_weight, second):
+    share = first_weight / (first_weight + second_weight)
+    if rho == 0:
+        return first**share * second ** (1 - share)
+    return np.exp(np.log1p(share * np.expm1(rho * np.log(first)) + (1 - share) * np.expm1(rho * np.log(second))) / rho)
+
+
+_FUNCTIONS = {"exp": np.exp, "log": np.log, "abs": np.abs, "max": np.maximum, "min": np.minimum, "ces": _ces_of_two}
 
 
 @lru_cache(maxsize=1000)
 def _parsed(formula: str) -> ast.expr:
+    formula = _CES_OVER_A_SET.sub(r"(sum(\2 * (\3)^(\1) \4) / sum(\2 \4))^(1 / (\1))", formula)
     tree = ast.parse(formula.replace("^", "**"), mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.GeneratorExp):

@@ -115,6 +115,9 @@ def two_inputs(economy, random):
     economy.variables |= {"u": Bounds(), "x": Bounds()}
     economy.other_choices += ["u", "x"]
     technology = f"u[f]^0.5 * x[f]^{random.choice([0.3, 0.5])}"
+    if random.random() < 0.5:
+        technology = f"ces({random.choice([0, 1e-9, -0.7, 0.4])}, 3, u[f], 2, x[f])"
+        economy.ingredients.append("ces_technology")
     sign = random.choice(["=", "=", "<="])
     economy.constraints.append(Relation(f"{economy.market.quantity}[f]", sign, technology, adjusts="u"))
     _charge(economy, "rent[f] * (u[f] + 1.5 * x[f])", rent=by_firm(economy, random, 0.03, 0.08))

@@ -1,6 +1,5 @@
 """Solves a random model with hfdsl, and compares what hfdsl says of the result with what the oracle finds."""
 
-import inspect
 import tempfile
 import time
 import traceback
@@ -55,9 +54,7 @@ def _solved(text: str, time_limit: float | None) -> hfdsl.Results:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         path = Path(folder) / "model.hfm"
         path.write_text(text, "utf-8")
-        solve = hfdsl.load(path).solve
-        options = {"verify": "all"} if "verify" in inspect.signature(solve).parameters else {}
-        return solve(time_limit=time_limit, **options)
+        return hfdsl.load(path).solve(verify="all", time_limit=time_limit)
 
 
 def judge(model: RandomModel, results: Mapping[str, Mapping], notes: Sequence[str]) -> tuple[str, list[str]]:
@@ -84,4 +81,4 @@ def _names(note: str, scenario: str) -> bool:
 
 def _is_alarm(note: str) -> bool:
     """Tells whether a note says that someone could do better."""
-    return any(words in note for words in ("gain", "second-order"))
+    return any(words in note for words in ("a deviation pays", "second-order condition"))
