@@ -149,7 +149,7 @@ class Climber:
             wanted = wanted & (higher.objectives - position.objectives > least)
             position = position.or_better(higher, self._slots.makers)
             wanted &= ~self._runs_off(start, position.point)
-        return Position(position.point, position.objectives, self._runs_off(start, position.point))
+        return Position(position.point, position.objectives, wanted | self._runs_off(start, position.point))
 
     def _runs_off(self, start: Array, point: Array) -> Array:
         """Who has gone so far towards infinity or an open bound that it seems to have no maximum that way."""

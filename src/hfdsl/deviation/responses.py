@@ -48,6 +48,8 @@ class Responses:
         square = (x[self._entries] for x in (whole.rows, whole.columns, whole.values))
         self._elimination = Elimination(Matrix(*square, system.makers, len(ranks)))  # type: ignore[call-arg]
         self._unknowns = is_determined & (slots.roles != Role.SUM)
+        # A sum that is not determined means that the equations are singular, and that their solution cannot be followed.
+        self.is_regular = np.bincount(slots.makers, ~is_determined & system.has_row, system.count) == 0
         self.free = ~is_determined & (slots.roles > Role.FOLLOWER)
 
     def solved(self, points: Array, wanted: Array) -> Trials:

@@ -63,7 +63,7 @@ class _Search:
         self._responses = Responses(system, self._ranks(_RANKS))
         start = self._responses.solved(slots.values[None], np.ones((1, system.count), bool))
         self._start = self._best = Position(start.points[0], start.objectives[0])
-        self._solvable = np.isfinite(self._start.objectives)
+        self._solvable = np.isfinite(self._start.objectives) & self._responses.is_regular
 
     def _ranks(self, by_role: dict[Role, int]) -> Array:
         ranks = np.array([by_role.get(role, 0) for role in Role])[self._slots.roles]

@@ -120,13 +120,29 @@ class System:
             columns += [*(read.slots for read in own.tape.reads), np.arange(own.slots.start, own.slots.stop)]
             first += len(own.fixed)
         width = len(slots.makers)
+        self.has_row = np.zeros(width, bool)
+        for own in sums:
+            self.has_row[own.slots] = True
         codes, self._merged = np.unique(np.concatenate(rows) * width + np.concatenate(columns), return_inverse=True)
         self.rows, self.columns = codes // width, codes % width
         # Whether each equation is read in logs, which makes a product of powers linear. At first none is.
         self._in_logs, self._least_size = np.zeros(self._equation_count, bool), np.zeros(len(self.makers))
+        self._scale_sums()
         self._settle_forms()
 
+    def _scale_sums(self) -> None:
+        """Measures a sum that is near zero, as profit is under free entry, by how much its terms can move it."""
+        slots, points = self.slots, self.slots.values[None].copy()
+        for sums in self._sums:
+            slopes, units = sums.tape.slopes(sums.fill(points), {sums.term: np.ones(())}), slots.units(slots.values)
+            reach = np.zeros(len(sums.fixed))
+            for read, slope in zip(sums.tape.reads, slopes, strict=True):
+                reach += np.bincount(sums.groups[read.rows], np.abs(slope[0]) * units[read.slots], len(reach))
+            slots.in_logs[sums.slots] &= np.abs(slots.values[sums.slots]) > 1e-3 * reach
+            slots.scales[sums.slots] = np.fmax(slots.scales[sums.slots], reach)
+
     def _settle_forms(self) -> None:
+        """Reads an equation in logs if its sides have one sign and are not what is left of terms that cancel."""
         left, right, entries = self._sides_and_slopes(self.slots.values[None].copy())[:3]
         sizes = sum_by(np.abs(entries), self.rows, len(self.makers))[0]
         has_log = np.bincount(self.rows, self.slots.in_logs[self.columns], len(self.makers)) > 0

@@ -34,8 +34,9 @@ class Switchboard:
 
     @property
     def state(self) -> bytes:
-        """Equal for equal settings."""
-        return b"".join(np.sign(values + 0.0).astype(np.int8).tobytes() for values in self._values.values())
+        """Equal for settings with the same sides, and offsets of about the same size."""
+        orders = (np.sign(x) * (1 + np.abs(np.frexp(x)[1]) // 4) for x in self._values.values())
+        return b"".join(x.astype(np.int8).tobytes() for x in orders)
 
     def _rows(self, switch: Switch, places: Array | None = None) -> Evaluator:
         rows = self._economy.evaluator(switch.kink.domain, Need.NONE)
@@ -45,10 +46,13 @@ class Switchboard:
         return rows.places(ref.target, self._economy.table(ref.target).cells, ref.indices)
 
     def _set(self, switch: Switch, rows: Evaluator, holds: Array, on: Array) -> None:
-        sides = np.broadcast_to(np.where(holds, 1, -1), rows.frame.size)
+        sides, places = np.broadcast_to(np.where(holds, 1, -1), rows.frame.size), self._places(switch.offset, rows)
         self._values[switch.side.target][self._places(switch.side, rows)] = switch.sign * sides
-        offsets = sides * _OFFSET * np.fmax(rows.numbers(switch.size), 1e-3)
-        self._values[switch.offset.target][self._places(switch.offset, rows)] = np.where(on, offsets, 0)
+        # An offset that rounding has overcome is widened.
+        before, gaps = sides * rows.numbers(switch.offset), sides * rows.numbers(gap_of(switch.kink.test))
+        needed = np.where((before > 0) & (gaps <= 0), 30 * (before - gaps), before)
+        offsets = np.fmax(_OFFSET * np.fmax(rows.numbers(switch.size), 1e-3), needed)
+        self._values[switch.offset.target][places] = np.where(on, sides * offsets, 0)
 
     def first_settings(self) -> Iterator[Economy]:
         """The economy under each of some settings to start from, without repeats.
@@ -60,19 +64,21 @@ class Switchboard:
         pinned = [*([x] for x in self._switches), self._switches]
         for holds, on in [(None, []), (False, []), (True, []), *((None, x) for x in pinned)]:
             for switch in self._switches:
-                rows = self._rows(switch)
-                at_first = Evaluator(start, rows.frame, Need.NONE).numbers(switch.kink.test) == 1
-                self._set(switch, rows, at_first if holds is None else holds, switch in on)
+                rows = start.evaluator(switch.kink.domain, Need.NONE)
+                self._set(switch, rows, rows.numbers(switch.kink.test) == 1 if holds is None else holds, switch in on)
             if self.state not in tried:
                 tried.add(self.state)
                 yield self.economy()
 
     def _misplaced(self) -> Iterator[tuple[Switch, Evaluator, Array]]:
-        """For each switch: its rows, and which of them are on the other side than it says."""
+        """For each switch: its rows, and which of them are on the other side than it says.
+
+        One that sits on the kink is on either side. If the side matters, as at a notch, the check finds the gain.
+        """
         for switch in self._switches:
             rows = self._rows(switch)
             sides, holds = switch.sign * rows.numbers(switch.side), rows.numbers(switch.kink.test)
-            yield switch, rows, ((sides > 0) & (holds == 0)) | ((sides < 0) & (holds == 1))
+            yield switch, rows, (sides * (2 * holds - 1) < 0) & (rows.numbers(switch.offset) == 0)
 
     @property
     def is_truthful(self) -> bool:
@@ -80,7 +86,7 @@ class Switchboard:
         return not any(wrong.any() for *_, wrong in self._misplaced())
 
     def follow_values(self) -> None:
-        """Sets the switches that are unset or wrong to the side that the values are on. One barely across goes on the kink."""
+        """Sets the switches that are unset or wrong to the side that the values are on. A row barely across goes on the kink."""
         for switch, rows, wrong in list(self._misplaced()):
             rows = rows.on(rows.frame.take(np.flatnonzero(wrong | (rows.numbers(switch.side) == 0))))
             gaps, was = rows.numbers(gap_of(switch.kink.test)), switch.sign * rows.numbers(switch.side)

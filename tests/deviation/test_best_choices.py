@@ -1,0 +1,222 @@
+"""Kinks, notches and several peaks give the best choice. Where there is none, a note says who gains."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq, minimize, minimize_scalar
+from scipy.special import lambertw
+from support import baseline, close, load
+
+ONE_FIRM = "var l > 0\nparam a = 15\nmaximize profit = a * l^0.5 - l - {} over l\nreport earned = profit"
+
+
+@pytest.mark.parametrize("verify", ["sample", "none"])
+@pytest.mark.parametrize(
+    "cost, a, labor",
+    [
+        ("0.2 * max(l - 50, 0)", 15, 50),
+        ("0.2 * max(l - 50, 0)", 10, 25),
+        ("0.2 * max(l - 50, 0)", 24, 100),
+        ("0.1 * abs(l - 50)", 15, 50),
+        ("(10 if l > 50 else 0)", 15, 50),
+        ("10 * (50 <= l)", 15, 50),
+        ("(10 if l > 50 else 0)", 24, 144),
+        ("(0 if l >= 60 else 5)", 15, 60),
+        ("min(0.5 * l, 20)", 15, 25),
+        ("min(0.5 * l, 17)", 15, 56.25),
+    ],
+)
+def test_one_firm(cost, a, labor, verify):
+    results = load(ONE_FIRM.format(cost)).solve(set={"a": a}, verify=verify)
+    close(results["baseline"]["l"], labor)
+    assert not results.notes
+
+
+def test_a_firm_on_a_notch_is_on_its_good_side():
+    close(baseline(ONE_FIRM.format("(10 if l > 50 else 0)"))["earned"], 15 * 50**0.5 - 50)
+
+
+def test_responses_of_a_firm_on_a_kink():
+    text = ONE_FIRM.format("0.2 * max(l - 50, 0)") + "\nscenario weak { a = 10 }\nscenario strong from weak { a = 24 }"
+    results = load(text + "\nreport slope = derivative(l, a)\nreport later = after(l, a = a + 1)").solve()
+    close([x["l"] for x in results.values()], [50, 25, 100])
+    close([x["slope"] for x in results.values()], [0, 5, 24 / 2 / 1.2**2], atol=1e-9)
+    close([x["later"] for x in results.values()], [50, 5.5**2, (25 / 2.4) ** 2])
+
+
+def test_a_calibration_with_a_firm_on_a_kink():
+    text = ONE_FIRM.format("0.2 * max(l - 50, 0)") + "\ncalibrate { free a; match profit = 55 }"
+    result = baseline(text)
+    close([result["l"], result["a"]], [50, 105 / 50**0.5])
+
+
+def test_fixed_proportions():
+    result = baseline("var k, l > 0\nmaximize profit = 6 * min(k, 2 * l)^0.5 - k - l over k, l")
+    close([result["k"], result["l"]], [4, 2])
+
+
+def test_firms_bunch_at_a_size_threshold_in_general_equilibrium():
+    result = baseline("""
+        set firm[f] = 1..60
+        param z[f] = 0.5 + f / 60
+        var l[f], w > 0
+        maximize profit[f] = z[f] * l[f]^0.5 - w * l[f] - (w * (2 + 0.1 * l[f]) if l[f] > 30 else 0) over l[f]
+        sum(l[f] for f in firm) = 2000 * w^0.1
+    """)
+    z = 0.5 + np.arange(1, 61) / 60
+
+    def hires(w):
+        small, large = np.minimum((z / 2 / w) ** 2, 30), np.maximum((z / 2.2 / w) ** 2, 30)
+        return np.where(z * large**0.5 - w * (1.1 * large + 2) > z * small**0.5 - w * small, large, small)
+
+    wage = brentq(lambda w: hires(w).sum() - 2000 * w**0.1, 0.01, 1, xtol=1e-14)
+    assert 5 < (hires(wage) == 30).sum() and (hires(wage) > 30).any()
+    close(result["l"], hires(wage))
+
+
+def test_a_kink_in_demand():
+    result = baseline("""
+        set firm[f, g] = 1..3
+        market goods {
+            var p[f], y[f] > 0
+            sells y[f] at p[f]
+            conduct cournot
+            p[f] = min(10 - y[f] / 2, 13 - 2 * y[f]) - 0.1 * sum(y[g] for g in firm)
+        }
+        maximize profit[f] = (p[f] - 1 - 2 * f) * y[f] over y[f]
+    """)
+    # Marginal revenue jumps past the costs of firms 2 and 3. Firm 1 solves 13 - 4.2 y - 0.4 = 3.
+    close(result["y"], [9.6 / 4.2, 2, 2])
+
+
+def test_adjustment_costs_between_periods():
+    result = baseline("""
+        set year[t] = 1..3
+        param a[t] = 2 if t == 1 else 2.1 if t == 2 else 3
+        var l[t] > 0
+        maximize value = sum(a[t] * l[t]^0.5 - l[t] for t in year) - 0.1 * sum(abs(l[t] - l[t - 1]) for t in year if t > 1) over l[t]
+    """)
+    # The first two years share one level, and the third is above it.
+    close(result["l"], [(4.1 / 2 / 1.9) ** 2] * 2 + [(3 / 2.2) ** 2])
+
+
+def test_an_owner_with_inputs_and_a_threshold():
+    result = baseline("""
+        set firm[f, g] = 1..2
+        var k[f], l[f] > 0
+        market goods {
+            var p[f], y[f] > 0
+            sells y[f] at p[f]
+            conduct cournot by 1
+            p[f] = 12 - y[f] / 2 - sum(y[g] for g in firm) / 2
+        }
+        maximize profit[f] = p[f] * y[f] - k[f] - l[f] - (3 if l[f] > 2.5 * f else 0) over y[f], k[f], l[f] {
+            y[f] = (k[f] * l[f])^0.5
+        }
+    """)
+
+    def loss(x):
+        y, labor = x[:2], np.array([2.5, x[2]])
+        return -((12 - y / 2 - y.sum() / 2) * y - y**2 / labor - labor).sum()
+
+    best = minimize(loss, [3, 3, 3], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-14, "maxiter": 2000}).x
+    close([*result["y"], *result["l"]], [*best[:2], 2.5, best[2]], 1e-6)
+
+
+TWO_KINDS_OF_BUYER = """
+set firm[f, g] = 1..{firms}
+market goods {{
+    var p[f], y[f] > 0
+    sells y[f] at p[f]
+    conduct bertrand by 1
+    y[f] = 0.8 * exp(6 - 4 * p[f]) / (1 + sum(exp(6 - 4 * p[g]) for g in firm)) +
+        0.2 * exp(6 - 0.4 * p[f]) / (1 + sum(exp(6 - 0.4 * p[g]) for g in firm))
+}}
+maximize profit[f] = (p[f] - 0.3) * y[f] over {choice}[f]
+start p[f] = 1.3
+"""
+
+
+@pytest.mark.parametrize("firms, choice", [(1, "p"), (1, "y"), (3, "y")])
+def test_the_higher_of_two_peaks(firms, choice):
+    text = TWO_KINDS_OF_BUYER.format(firms=firms, choice=choice)
+    # At the higher peak the price-sensitive buyers are gone, but for 1e-17 of them, and logit has a closed form.
+    best = 0.3 + (1 + lambertw(firms * np.exp(6 - 0.12 - 1)).real) / 0.4
+    close(baseline(text)["p"], [best] * firms)
+    assert load(text).solve(verify="none")["baseline"]["p"].max() < 2
+
+
+def test_a_fit_on_the_lower_peak_is_noted():
+    text = TWO_KINDS_OF_BUYER.format(firms=1, choice="p").replace("0.3", "cost") + "param cost = 0.3\n"
+    with pytest.warns(UserWarning, match="a deviation pays: `profit` rises by .* at `p` = 11.8"):
+        result = baseline(text + "calibrate { free cost; match p[1] = 1.34 }")
+    close(result["p"], [1.34])
+
+
+def test_with_no_equilibrium_in_pure_strategies_the_note_names_the_gain():
+    # The firm passes the notch only at a wage that its own hiring would then exceed.
+    text = """
+        set firm[f] = 1..1
+        var l[f], w > 0
+        maximize profit[f] = 2 * l[f]^0.5 - w * l[f] - (0.2 if l[f] > 1 else 0) over l[f]
+        w = 0.4 + 0.1 * sum(l[f] for f in firm)
+    """
+    with pytest.warns(UserWarning) as caught:
+        result = baseline(text)
+    wage, hired = result["w"], result["l"].iloc[0]
+    best = max(2 - wage, -minimize_scalar(lambda x: wage * x + 0.2 - 2 * x**0.5, bounds=(1, 20)).fun)
+    gain = best - (2 * hired**0.5 - wage * hired - 0.2 * (hired > 1))
+    close(wage, 0.4 + 0.1 * hired)
+    assert any(f"rises by {gain:.4g} for firm 1" in str(x.message) for x in caught)
+
+
+SADDLE = """
+set firm[f, g] = 1..2
+market goods {{
+    var p[f], y[f] > 0
+    sells y[f] at p[f]
+    conduct {conduct}
+    p[f] = 10 - {own} - sum(y[g] for g in firm{others}) / 2
+}}
+maximize profit[f] = (p[f] - 4) * y[f] + 0.75 * y[f]^2 over y[f]
+"""
+
+
+@pytest.mark.parametrize("conduct", ["cournot by 1", "bertrand by 1"])
+@pytest.mark.parametrize("own, others", [("y[f] / 2", ""), ("y[f]", " if g != f")], ids=["nested", "pair by pair"])
+def test_an_owner_at_a_saddle_is_noted(conduct, own, others):
+    # Joint profit curves down in each quantity, and up as one is swapped for the other.
+    with pytest.warns(UserWarning, match="`profit` rises by .* for the owner of firm 1"):
+        baseline(SADDLE.format(conduct=conduct, own=own, others=others))
+
+
+def test_a_saddle_that_shows_in_no_single_choice_nor_in_all_together():
+    text = """
+        set good[j] = 1..3
+        var x[j]
+        maximize value = 1 - sum((x[j] - 1)^2 for j in good) - 1.2 * (x[1] - 1) * (2 * x[2] - 2) over x[j]
+    """
+    with pytest.warns(UserWarning, match="`value` rises by .* and goes on rising"):
+        baseline(text)
+
+
+def test_constant_returns_are_no_gain():
+    results = load("""
+        set firm[f] = 1..3
+        var y[f], k[f], l[f], p[f] > 0
+        maximize profit[f] = p[f] * y[f] - k[f] - f * l[f] over y[f], k[f], l[f] { y[f] = k[f]^0.3 * l[f]^0.7 }
+        y[f] = p[f]^-2
+    """).solve()
+    assert results["baseline"].deviation < 1e-9 and not results.notes
+
+
+def test_what_cannot_be_checked_is_said():
+    text = """
+        set firm[f] continuum
+        param a[f] ~ normal(0, 1); param b[f] ~ normal(0, 1); param c[f] ~ normal(0, 1)
+        var x
+        maximize fit = -sum((a[f] + b[f] + c[f] + 2 - x)^2 for f in firm) over x
+    """
+    with pytest.warns(UserWarning, match="could not cover `fit`: an integral .* has 3 draws"):
+        result = baseline(text)
+    assert result.deviation is None
+    close(result["x"], 2)
