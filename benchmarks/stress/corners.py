@@ -107,7 +107,9 @@ def choke_price(draws):
             price = level * (1 - (1 - shape) * y / size - shape * np.bincount(sector, y)[sector] / size)
             return price, price - level * y / size
         fall = (y / size) ** shape if demand == "kimball" else np.where(y > 0, p * y / level / shape, 0)
-        return choke * np.exp(-fall), choke * np.exp(-fall) * (1 - shape * fall if demand == "kimball" else 1 / (1 + fall))
+        return choke * np.exp(-fall), choke * np.exp(-fall) * (
+            1 - shape * fall if demand == "kimball" else 1 / (1 + fall)
+        )
 
     if demand == "translog":
         p, level = choke[sector] * np.exp(-share / shape), choke * size
@@ -243,7 +245,11 @@ def _free_entry(draws, demand):
 def _ricardian(draws):
     random, n, m = draws.random, draws.random.integers(2, 9), draws.random.integers(2, 21)
     a = np.exp(draws.log_productivity(n)[:, None] / 3 + random.normal(0, draws.pick(0.05, 0.5, 2), (n, m)))
-    L, beta, income = draws.log_uniform(1e-2, 1e6) * random.lognormal(0, 1, n), random.dirichlet(np.ones(m)), draws.money()
+    L, beta, income = (
+        draws.log_uniform(1e-2, 1e6) * random.lognormal(0, 1, n),
+        random.dirichlet(np.ones(m)),
+        draws.money(),
+    )
 
     def gaps(results):
         (W, p), hours = logs(results["baseline"], "W", "p"), results["baseline"]["l"].to_numpy().reshape(n, m)

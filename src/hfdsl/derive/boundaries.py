@@ -13,8 +13,8 @@ import sympy
 
 from ..errors import ModelError
 from ..model.checked import Model
-from ..model.rewrite import all_leaves, letters, names, outer_leaves, replace_leaves, unfold
-from ..model.terms import ZERO, Expr, Leaf, Letter, Op, Reduce, Ref, all_of, choice, is_op
+from ..model.rewrite import all_leaves, index_letters, names, outer_leaves, replace_leaves, unfold
+from ..model.terms import ZERO, Expr, Leaf, Letter, Op, Parent, Reduce, Ref, all_of, choice, is_op
 from .calculus import Differential, Form, added, either, is_summed, scaled
 
 _INEQUALITIES = ("<", "<=", ">", ">=")
@@ -55,9 +55,15 @@ def open_sum(leaf: Reduce, differential: Differential, continua: Collection[str]
     return OpenedSum(bound, tuple(part for part in conditions if part not in cutoffs), cutoffs, body, boundary)
 
 
+def _elements(e: Expr, continua: Collection[str]) -> set[Letter]:
+    """The elements of continua that the expression reads, other than through their parents."""
+    indices = [x for leaf in _values(e) for x in leaf.indices if not isinstance(x, Parent)]
+    return {letter for index in indices for letter in index_letters(index) if letter.set in continua}
+
+
 def _is_summed_over(e: Expr, continua: Collection[str]) -> bool:
     """Whether the expression reads an element of a continuum that an enclosing sum runs over."""
-    return any(letter.set in continua and is_summed(letter) for letter in letters(e))
+    return any(map(is_summed, _elements(e, continua)))
 
 
 def _jumps(e: Expr, continua: Collection[str]) -> Iterator[Op]:
@@ -101,7 +107,7 @@ def _values(e: Expr) -> Iterator[Leaf]:
 def check_cutoffs(e: Expr, model: Model) -> None:
     """Refuses a cutoff that each element of a continuum moves for itself, which has no boundary term."""
     for leaf in all_leaves(e) if model.continua else ():
-        if is_op(leaf, "boundary") and any(letter.set in model.continua for letter in letters(leaf.operands[1])):
+        if is_op(leaf, "boundary") and _elements(leaf.operands[1], model.continua):
             name = min(names(leaf.operands[1]), key=lambda name: (model.quantities[name].role != "var", name))
             raise ModelError(
                 f"a condition in a sum over a continuum reads `{name}`, which moves separately for each of its elements",

@@ -73,4 +73,6 @@ def within_bounds(solution: Solution, model: Model, what: str) -> Solution:
         if (solved.table(name).values < 0).any():
             message = f"no solution found for {what} within the bounds: `{name}` is negative for some who trade"
             raise SolveError(message, model.quantities[name].origin.span)
-    return replace(solution, economy=solved.changed(restored=solved.given.keys() - model.quantities.keys(), model=model))
+    return replace(
+        solution, economy=solved.changed(restored=solved.given.keys() - model.quantities.keys(), model=model)
+    )

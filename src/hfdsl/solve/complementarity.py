@@ -115,7 +115,11 @@ class InequalitySearch:
             Gaps(
                 (unknowns[gap_name(pair, 0)], unknowns[gap_name(pair, 1)]),
                 (variable_of(pair, 0, economy.model) is not None, variable_of(pair, 1, economy.model) is not None),
-                next(x for x in self._problem.equations if x.right == Ref(SMOOTHING) and gap_name(pair, 0) in names(x.left)),
+                next(
+                    x
+                    for x in self._problem.equations
+                    if x.right == Ref(SMOOTHING) and gap_name(pair, 0) in names(x.left)
+                ),
             )
             for pair in pairs
         ]

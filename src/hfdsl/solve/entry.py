@@ -67,7 +67,9 @@ def _played(economy: Economy, tools: Tools, what: str, quickly: bool, patient: b
     whole, small_firms = pose(economy), cache(lambda: economy.changed(model=tools.monopolistic(economy.model)))
     markets = [Entrants(economy, whole, x, small_firms) for x in economy.model.markets if x.entry]
     rounds = RecompiledRounds(economy, markets, lambda trial, part: search_for(trial, tools, part=part), what)
-    return EntryGame(markets, RestrictedRounds(economy, markets, whole, rounds, patient) if quickly else rounds, what).play()
+    return EntryGame(
+        markets, RestrictedRounds(economy, markets, whole, rounds, patient) if quickly else rounds, what
+    ).play()
 
 
 class EntryGame:
@@ -132,7 +134,10 @@ class EntryGame:
             # Markets take turns, since a firm's gain in one may depend on the others.
             state = _admitted(state, entrants[:1] if careful else [x for x in entrants if x[0] == entrants[0][0]])
         if best is None:
-            raise SolveError(f"no solution found for {what}: entry did not settle in {_MOST_ROUNDS} rounds", self._markets[0].sides[0].origin.span)
+            raise SolveError(
+                f"no solution found for {what}: entry did not settle in {_MOST_ROUNDS} rounds",
+                self._markets[0].sides[0].origin.span,
+            )
         standing, entrants = best
         at, row, surplus = max(entrants, key=lambda entrant: entrant[2])
         note = (

@@ -22,7 +22,16 @@ from .nested import solve_nested
 from .newton import Newton, Outcome, follow
 from .paths import Path
 from .scattering import pushed
-from .strategies import by_damping, by_descent, by_homotopy, by_ipopt, by_ipopt_homotopy, by_newton, everywhere_singular, from_scattered_starts
+from .strategies import (
+    by_damping,
+    by_descent,
+    by_homotopy,
+    by_ipopt,
+    by_ipopt_homotopy,
+    by_newton,
+    everywhere_singular,
+    from_scattered_starts,
+)
 from .verify import LIMIT, Miss, worst_miss
 
 SOLVERS = ("auto", "newton", "ipopt")
@@ -257,7 +266,9 @@ class Search:
         """Far off, a factor has one sign in every row. It is then taken in logs, and no step can cross to another root."""
         for start in pushed(self._problem, economy):
             with suppress(ModelError):
-                if found := self._final(start, lambda system: Newton(system).refine(system.evaluate(system.start), 100)):
+                if found := self._final(
+                    start, lambda system: Newton(system).refine(system.evaluate(system.start), 100)
+                ):
                     return found
             # What looks free from so far off need not be.
             self._loose = None

@@ -193,7 +193,9 @@ class SmoothingNewton:
         residuals[self._rows] = 0
         x[np.where(first_binds, *self._columns)] = LOG_ZERO
         is_determined = self._newton.judged(replace(point, residuals=residuals)).converged
-        is_exact = is_determined and np.abs(self._errors(self._system.evaluate(x), point.scales)).max() <= 10 * TOLERANCE
+        is_exact = (
+            is_determined and np.abs(self._errors(self._system.evaluate(x), point.scales)).max() <= 10 * TOLERANCE
+        )
         return End(x if is_exact else point.x, first_binds, True, is_exact)
 
 

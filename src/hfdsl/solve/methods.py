@@ -41,7 +41,9 @@ def _smooth(
     with tools.watch.timing("solve"):
         problem = pose(economy, calibration)
         if has_cutoffs(problem):
-            return solve_with_cutoffs(economy, problem, lambda near, part: search_for(near, tools, calibration, part), what)
+            return solve_with_cutoffs(
+                economy, problem, lambda near, part: search_for(near, tools, calibration, part), what
+            )
         if economy.model.complementarities and problem.is_equilibrium:
             return search_for(economy, tools, calibration).run(what, parent)
         return solve_in_parts(economy, problem, tools, calibration, what, parent)

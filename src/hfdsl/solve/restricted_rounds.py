@@ -34,7 +34,9 @@ _log = logging.getLogger(__name__)
 class RestrictedRounds:
     """Raises an HfdslError wherever the model or a round needs more than this, which the recompiled rounds then give."""
 
-    def __init__(self, economy: Economy, markets: Sequence[Entrants], whole: Problem, other: RecompiledRounds, patient: bool) -> None:
+    def __init__(
+        self, economy: Economy, markets: Sequence[Entrants], whole: Problem, other: RecompiledRounds, patient: bool
+    ) -> None:
         """Unless `patient`, it gives up at the first round that Newton's method fails to solve."""
         self._patient = patient
         self._economy, self._markets, self._problem, self.alone = economy, markets, whole, other.alone

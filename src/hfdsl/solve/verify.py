@@ -50,8 +50,14 @@ def beside_zero(problem: Problem, economy: Economy) -> Economy | None:
     """
     given = {}
     for name, unknown in problem.unknowns.items():
-        if unknown.bounds.closed[0] and unknown.bounds.lower == ZERO and ((table := economy.table(name)).values == 0).any():
-            given[name] = Table(table.cells, np.where(table.values == 0, _BESIDE * (table.values.max() or 1), table.values))
+        if (
+            unknown.bounds.closed[0]
+            and unknown.bounds.lower == ZERO
+            and ((table := economy.table(name)).values == 0).any()
+        ):
+            given[name] = Table(
+                table.cells, np.where(table.values == 0, _BESIDE * (table.values.max() or 1), table.values)
+            )
     return economy.changed(given) if given else None
 
 

@@ -26,6 +26,7 @@ from ...model.checked import (
 )
 from ...model.criteria import Criterion
 from ...model.curvature import Curvature
+from ...model.decisions import participations
 from ...model.estimation import Estimation
 from ...model.printing import Printer
 from ...model.rewrite import (
@@ -63,7 +64,7 @@ from .expansion import Expansion, written
 from .expectation import NODE_SETS
 from .firms import solve_firms
 from .integrand import at_median, mean_over, open_leaves
-from .leibniz import with_boundary_terms
+from .leibniz import has_boundary_term, relative, with_boundary_terms
 from .requirements import bounds_of, for_almost_all
 
 
@@ -256,6 +257,13 @@ class _Integration:
         with pair.origin.blamed():
             return replace(pair, sides=tuple((self._integrated(a), self._integrated(b)) for a, b in pair.sides))
 
+    def _equation(self, equation: Equation) -> Equation:
+        plain, model = self._plain(equation, "left", "right"), self._model
+        is_planners = any(
+            x.origin.span == equation.origin.span and not participations(x, model) for x in model.maximizations
+        )
+        return relative(plain) if is_planners and has_boundary_term(equation.left - equation.right) else plain
+
     def _requirements(self) -> Iterator[Requirement]:
         for x in (*self._model.requirements, *self._corners.unsolved.values()):
             yield self._plain(for_almost_all(x) if self._is_by_firm(x.domain) else x, "condition")
@@ -291,7 +299,7 @@ class _Integration:
         model, plain = self._model, self._plain
         kept = [*(x for x in model.quantities.values() if x.name not in self._by_firm), *self._added.values()]
         quantities = {quantity.name: plain(quantity, "value") for quantity in kept}
-        equations = tuple(plain(equation, "left", "right") for equation in self._equations)
+        equations = tuple(map(self._equation, self._equations))
         calibrations = []
         for calibration in model.calibrations:
             for part in [x for x in calibration.free if x.name in self._by_firm] + [

@@ -99,7 +99,9 @@ def _with_exact_tails(e: Expr) -> Expr:
     return e.xreplace({1 - x: Op("ndtr", -x.operands[0]) for x in outer_leaves(e) if is_op(x, "ndtr")})
 
 
-def _with_sum_outside(firm: Letter, body: Expr, inner: Reduce, describe: Printer, placed: Mapping[Index, Index]) -> Expr:
+def _with_sum_outside(
+    firm: Letter, body: Expr, inner: Reduce, describe: Printer, placed: Mapping[Index, Index]
+) -> Expr:
     """Swaps the integral with a sum inside it, such as over destinations. The integrand must be linear in that sum."""
     if not is_sum(inner) or not _is_linear_in(body, inner):
         raise ModelError(

@@ -9,6 +9,9 @@ from functools import cache
 import sympy
 
 from ...errors import ModelError
+from ...model.arithmetic import FUNCTIONS
+from ...model.checked import Equation
+from ...model.magnitude import magnitude
 from ...model.rewrite import all_leaves, fold, inline, map_leaves, names, unfold
 from ...model.terms import ONE, ZERO, Expr, Leaf, Op, Reduce, Ref, is_op
 from ..calculus import Differential, Form, added, scaled
@@ -16,31 +19,59 @@ from ..calculus import Differential, Form, added, scaled
 _SHIFT = Ref("#shift")
 
 
+def has_boundary_term(e: Expr) -> bool:
+    return any(is_op(leaf, "boundary") for leaf in all_leaves(e))
+
+
 def with_boundary_terms(body: Expr, mean: Callable[[Expr], Expr]) -> Expr:
     """The mean of an integrand that is linear in its boundary terms, given how to take the mean of one that has none."""
-    if not any(is_op(leaf, "boundary") for leaf in all_leaves(body)):
+    if not has_boundary_term(body):
         return mean(body)
     slope = _ClosedFormDifferential().of(mean(_opened(body, ONE))).get(_SHIFT, ZERO)
     return mean(_opened(body, ZERO)) + inline(slope, [_SHIFT.target], lambda ref: ZERO)
 
 
+def relative(condition: Equation) -> Equation:
+    """An integrated first-order condition over the size of its terms.
+
+    They all fade as a cutoff moves out into a tail, and are zero beyond the draws' range. Undivided, that looks like a solution.
+    """
+    gap = condition.left - condition.right
+    size = Op("kept", _rewritten(magnitude(gap), _as_choice))
+    return replace(condition, left=gap / size, right=ZERO)
+
+
+def _as_choice(leaf: Leaf) -> Expr:
+    """An absolute value in a form that kernels hold. An error stays a plain branch, which the compiler looks for."""
+    if not is_op(leaf, "abs"):
+        return leaf
+    return leaf.operands[0] if is_op(leaf.operands[0], "invalid") else FUNCTIONS["abs"](leaf.operands[0])
+
+
 def _opened(body: Expr, factor: Expr) -> Expr:
     """Puts the factor times the integrand, with its cutoffs shifted, in the place of each boundary term."""
 
-    def inside(e: Expr) -> Expr:
-        return map_leaves(e, opened)
-
-    @cache
     def opened(leaf: Leaf) -> Expr:
         if is_op(leaf, "boundary"):
-            return factor * inside(leaf.operands[0])
-        if is_op(leaf, "shifted"):
-            return leaf.operands[0] + _SHIFT
+            return factor * leaf.operands[0]
+        return leaf.operands[0] + _SHIFT if is_op(leaf, "shifted") else leaf
+
+    return _rewritten(body, opened)
+
+
+def _rewritten(e: Expr, change: Callable[[Leaf], Expr]) -> Expr:
+    """Changes each operation from the inside out, also in the terms of sums."""
+
+    def inside(part: Expr) -> Expr:
+        return map_leaves(part, changed)
+
+    @cache
+    def changed(leaf: Leaf) -> Expr:
         if isinstance(leaf, Reduce):
             return Reduce(replace(leaf.rule, operands=tuple(map(inside, leaf.rule.operands))), leaf.indices)
-        return Op(leaf.operator, *map(inside, leaf.operands)) if isinstance(leaf, Op) else leaf
+        return change(Op(leaf.operator, *map(inside, leaf.operands))) if isinstance(leaf, Op) else leaf
 
-    return inside(body)
+    return inside(e)
 
 
 def _density(x: Expr) -> Expr:
