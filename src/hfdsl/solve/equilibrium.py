@@ -302,9 +302,10 @@ class Search:
 
 
 def afresh(problem: Problem, economy: Economy) -> Economy | None:
-    """Forgets a parent's solution, which a large change can make a worse start than none."""
+    """Forgets a parent's solution, which a large change can make a worse start than none, and any `start`."""
     known = [name for name, x in problem.unknowns.items() if x.role == "var" and name in economy.given]
-    return economy.changed(restored=known) if known else None
+    blank = dict.fromkeys(economy.model.started & problem.unknowns.keys(), np.array(np.nan))
+    return economy.changed(blank, restored=known) if known or blank else None
 
 
 def _column_name(system: System, column: int) -> str:
