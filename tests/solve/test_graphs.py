@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from hfdsl.solve.graphs import connected_parts, matching, strong_parts
+from hfdsl.solve.graphs import assignment, connected_parts, strong_parts
 
 
 def same_parts(one, other):
@@ -17,6 +17,11 @@ def test_small_graphs_against_scipy(density):
         count, labels = connected_parts(*links.nonzero(), 9)
         assert same_parts(labels, csgraph.connected_components(matrix, directed=False)[1]) and count == labels.max() + 1
         assert same_parts(strong_parts(links), csgraph.connected_components(matrix, connection="strong")[1])
-        rows = matching(links)
-        assert (rows is None) == (csgraph.structural_rank(matrix) < 9)
-        assert rows is None or (links[rows, range(9)].all() and len(set(rows)) == 9)
+        # With each row and column repeated as often as its amount says, an assignment is a matching.
+        amounts = 1 + np.arange(9) % 3
+        flows = assignment(links, amounts, amounts[::-1])
+        repeated = sparse.csr_matrix(links.repeat(amounts, axis=0).repeat(amounts[::-1], axis=1))
+        assert (flows is None) == (csgraph.structural_rank(repeated) < amounts.sum())
+        if flows is not None:
+            assert flows.min() >= 0 and not flows[~links].any()
+            assert (flows.sum(axis=1) == amounts).all() and (flows.sum(axis=0) == amounts[::-1]).all()

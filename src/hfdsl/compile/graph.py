@@ -97,6 +97,8 @@ class Residual:
     block: Block
     rank: float
     in_levels: bool
+    # Terms that are all smaller than this count as zero.
+    floor: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

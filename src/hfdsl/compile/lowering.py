@@ -13,6 +13,7 @@ from ..data.cells import Array
 from ..model.checked import IN_LEVELS, UseError
 from ..model.terms import Expr, Op, Reduce, Ref, is_op
 from .coordinates import Coordinates
+from .floors import common_weight, floor_of
 from .functions import FUNCTIONS, log_sum_exp
 from .graph import LOG_ZERO, Block, Graph, Residual, Scalar, Total, Unknown
 from .grounding import Grounding, Part, Sum
@@ -22,6 +23,7 @@ from .signs import Signs, direction
 _Mode = Literal["level", "gains", "losses"]
 # The logs of an expression's positive terms, and those of its negative terms.
 _Sides = tuple[list[Scalar], list[Scalar]]
+_LIGHT = 1e-4
 
 
 class Lowering:
@@ -36,7 +38,8 @@ class Lowering:
             for part in parts:
                 with part.origin.blamed():
                     block, in_levels = _PartLowering(self, part).residual(equation.relation != IN_LEVELS)
-                residuals.append(Residual(equation, block, self.grounding.rank(equation.domain.sets), in_levels))
+                floor = floor_of(equation.left - equation.right, self.grounding.problem) if in_levels else 0.0
+                residuals.append(Residual(equation, block, self.grounding.rank(equation.domain.sets), in_levels, floor))
         observed = self.grounding.problem.observed
         return Graph(
             [unknown for unknown in self.unknowns.values() if unknown.size],
@@ -91,7 +94,17 @@ class _PartLowering:
             if gap is None and len(gains + losses) == 1 and len(moving) == 1 and isinstance(moving[0], Ref):
                 # A positive variable that is set to zero.
                 return self._block.finish((gains + losses)[0] - LOG_ZERO), False
-        return self._block.finish(self.level(self._part.expression)), True
+        value = self.level(self._part.expression)
+        return self._block.finish(self._unweighted(value) if may_take_logs else value), True
+
+    def _unweighted(self, value: Scalar) -> Scalar:
+        """Divides by a tiny weight on every term, under which any point would seem to meet the equation."""
+        weight = common_weight(self._part.expression, self._lowering.grounding.problem)
+        if weight.is_number and abs(weight) > _LIGHT:
+            return value
+        sizes = np.abs(self._data(weight))
+        is_light = (sizes < _LIGHT) & (sizes > 0)
+        return value / self._block.slot(None, np.where(is_light, sizes, 1)) if is_light.any() else value
 
     def term(self, mode: _Mode) -> Block | None:
         if mode == "level":

@@ -19,8 +19,6 @@ from .graph import Graph, Group, Residual
 from .jacobian import Band, Jacobian, offsets
 from .stages import Stage, Summation
 
-# An equation in levels whose terms are all smaller than this is judged by its absolute error.
-TINY = 1e-9
 _NOISE = 1e-25
 
 
@@ -118,7 +116,7 @@ class System:
                 slopes += own
                 if residual.in_levels:
                     scales = np.require(scales, requirements="W")
-                    scales[rows] = np.abs(residuals[rows]) + TINY
+                    scales[rows] = np.abs(residuals[rows]) + residual.floor
                     for slope, slot in zip(own, residual.block.moving, strict=True):
                         assert slot.source
                         size = magnitudes.get(slot.source, at[slot.source])

@@ -27,6 +27,7 @@ def per_firm(model: Model) -> Model:
 
     def divided(equation: Equation) -> Equation:
         for mass in own_masses(equation.domain):
+            equation = replace(equation, left=_cancelled(equation.left, mass), right=_cancelled(equation.right, mass))
             if model.quantities[mass.target].bounds.closed[0]:
                 continue
             left, right = _quotient(equation.left, mass), _quotient(equation.right, mass)

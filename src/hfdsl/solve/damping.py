@@ -82,4 +82,7 @@ def solve_damped(system: System) -> Outcome:
                 outcome, tried = newton.refine(point, patient=False), merit
             if is_stuck or outcome.converged or outcome.loose is not None:
                 break
-    return outcome
+    if outcome.converged or outcome.loose is not None:
+        return outcome
+    # The point of least squares shows best which equations are at odds.
+    return Outcome(point, False, reason="the errors stopped falling")

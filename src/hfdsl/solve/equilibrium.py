@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import numpy as np
 from ..compile.build import at_start, build, ground, with_values
 from ..compile.problem import Problem, pose
 from ..compile.system import System
+from ..data.cells import Array
 from ..data.economy import Economy
 from ..derive.tangents import is_response
 from ..errors import ModelError, SolveError
@@ -22,7 +24,7 @@ from .nested import solve_nested
 from .newton import Newton, Outcome, follow
 from .paths import Path
 from .scattering import pushed
-from .strategies import by_damping, by_descent, by_homotopy, by_ipopt, by_ipopt_homotopy, by_newton, everywhere_singular, from_scattered_starts
+from .strategies import by_blocks, by_damping, by_descent, by_homotopy, by_ipopt, by_ipopt_homotopy, by_newton, everywhere_singular, from_far, from_scattered_starts
 from .verify import LIMIT, Miss, worst_miss
 
 SOLVERS = ("auto", "newton", "ipopt")
@@ -65,7 +67,7 @@ class Search:
         self, economy: Economy, tools: Tools, calibration: Calibration | None = None, part: Problem | None = None
     ) -> None:
         self._economy, self._calibration, self._is_part = economy, calibration, part is not None
-        self._solver, self._watch, self._monopolistic = tools.solver, tools.watch, tools.monopolistic
+        self._tools, self._solver, self._watch = tools, tools.solver, tools.watch
         with self._watch.timing("compile"):
             self._problem = part or pose(economy, calibration)
         self._method = by_ipopt if tools.solver == "ipopt" else by_newton
@@ -125,6 +127,10 @@ class Search:
             return lambda: self._final(economy, one, plain)
 
         yield self._name, running(partial(by_newton, patient=False) if by_default else method)
+        from .diagnosis.choking import may_choke
+
+        if may_choke(economy):
+            yield "a corner at zero for the quantities", lambda: self._with_choking(what)
         if by_default:
             yield "steps in the aggregates alone", running(solve_nested)
             yield "steps that each lower the errors", running(by_descent)
@@ -144,6 +150,7 @@ class Search:
             return lambda: (self._final(near, method) or self._final(near, homotopy)) if (near := start()) else None
 
         patient = [
+            ("one block of equations after another", running(by_blocks), by_default),
             ("a homotopy", running(homotopy), True),
             ("a homotopy" + _PLAIN, running(homotopy, plain=True), True),
             ("continuation from the parent scenario", starting(lambda: self._along(parent)), parent is not None),
@@ -194,9 +201,7 @@ class Search:
             self._reason = f"the equations hold, but do not determine {self._loose}"
             return None
         else:
-            errors = outcome.point.errors
-            residual, row = system.residual_at(int(errors.argmax()))
-            miss = Miss(float(errors.max()), residual.equation, row)
+            miss = _miss_at(system, outcome.point.errors)
         if self._closest is None or miss.error < self._closest.error:
             self._closest = miss
         return None
@@ -211,6 +216,17 @@ class Search:
         part = Problem(tuple(x for x in self._problem.equations if x.origin in origins), responses)
         tables = self._step(part, at_start(self._problem, economy))
         return with_values(economy, tables) if tables else economy
+
+    def _with_choking(self, what: str) -> Solution | None:
+        """Raises the error if some firm would sell nothing, and no solution in which all sell is near."""
+        from .diagnosis.choking import with_choking
+
+        found = with_choking(self._economy, self._tools, self._calibration, what)
+        if not isinstance(found, SolveError):
+            return found and self._final(found, self._method)
+        if solution := self._final(self.with_responses(), by_descent):
+            return solution
+        raise found
 
     def _always_loose(self) -> str | None:
         """What the equations leave free at every point, if anything. No patience would then find a single solution."""
@@ -241,7 +257,7 @@ class Search:
 
     def _from_monopolistic(self) -> Economy | None:
         try:
-            easier = self._economy.changed(model=self._monopolistic(self._economy.model))
+            easier = self._economy.changed(model=self._tools.monopolistic(self._economy.model))
         except ModelError:
             return None
         if self._is_part or easier.model is self._economy.model:
@@ -257,7 +273,7 @@ class Search:
         """Far off, a factor has one sign in every row. It is then taken in logs, and no step can cross to another root."""
         for start in pushed(self._problem, economy):
             with suppress(ModelError):
-                if found := self._final(start, lambda system: Newton(system).refine(system.evaluate(system.start), 100)):
+                if found := self._final(start, from_far):
                     return found
             # What looks free from so far off need not be.
             self._loose = None
@@ -266,7 +282,8 @@ class Search:
     def failure(self, what: str) -> SolveError:
         from .diagnosis.verdicts import Diagnosis
 
-        if cause := Diagnosis(self._problem, self._economy, what).after_failure(self._loose is not None):
+        diagnosis = Diagnosis(self._problem, self._economy, what)
+        if cause := diagnosis.after_failure(self._loose is not None):
             return cause
         if self._loose is not None:
             hint = (
@@ -286,14 +303,30 @@ class Search:
             if np.isfinite(miss.error)
             else f"has no value{place}"
         )
-        hint = f"Tried: {'; '.join(dict.fromkeys(self._tried))}.\nCheck this equation, and the bounds of its variables."
+        others = [x for x in dict.fromkeys(x.origin.label for x in miss.others) if x != origin.label][:3]
+        state += f", followed by {' and '.join(others)}" * bool(others)
+        advice = "Check these equations, and the bounds of their variables." if others else "Check this equation, and the bounds of its variables."
+        hint = f"{advice}\n{tried(self._tried)}"
         return SolveError(f"no solution found for {what}: {origin.label} {state}", origin.span, hint)
+
+
+def tried(names: list[str]) -> str:
+    """The lines of an error that say which strategies failed."""
+    return textwrap.fill(f"Tried: {'; '.join(dict.fromkeys(names))}.", 120)
 
 
 def afresh(problem: Problem, economy: Economy) -> Economy | None:
     """Forgets a parent's solution, which a large change can make a worse start than none."""
     known = [name for name, x in problem.unknowns.items() if x.role == "var" and name in economy.given]
     return economy.changed(restored=known) if known else None
+
+
+def _miss_at(system: System, errors: Array) -> Miss:
+    residual, row = system.residual_at(int(errors.argmax()))
+    largest = [own.max(initial=0) for own in np.split(errors, system.first_rows[1:-1])]
+    far = sorted(zip(largest, system.graph.residuals, strict=True), key=lambda pair: -pair[0])
+    others = [x.equation for error, x in far if error > errors.max() / 10 and x.equation is not residual.equation]
+    return Miss(float(errors.max()), residual.equation, row, tuple(others))
 
 
 def _column_name(system: System, column: int) -> str:

@@ -41,10 +41,26 @@ def strong_parts(links: Array) -> Array:
     return _labelled(_pattern_of(links))[1]
 
 
-def matching(links: Array) -> Array | None:
-    """A different linked row for each column of a square matrix, or None if there is no such choice."""
-    pattern = _pattern_of(links)
-    if pattern.is_singular():
-        return None
-    rows, columns = pattern.btf()[1:3]
-    return np.array(rows)[inverse(np.array(columns))]
+def assignment(links: Array, supplies: Array, demands: Array) -> Array | None:
+    """How much of each row's supply goes to each column that it is linked to, so that all demands are met, if they can be."""
+    flows, supplies, demands = np.zeros(links.shape, int), np.array(supplies), np.array(demands)
+
+    def pushed(row: int, most: int, seen: set[int]) -> int:
+        """Sends up to `most` from the row, moving other rows' flows out of its way."""
+        seen.add(row)
+        for column in np.flatnonzero(links[row]):
+            if sent := min(most, demands[column]):
+                demands[column] -= sent
+            for other in np.flatnonzero(flows[:, column]):
+                if not sent and other not in seen:
+                    sent = pushed(other, min(most, flows[other, column]), seen)
+                    flows[other, column] -= sent
+            if sent:
+                flows[row, column] += sent
+                return int(sent)
+        return 0
+
+    for row in range(len(supplies)):
+        while supplies[row] and (sent := pushed(row, supplies[row], set())):
+            supplies[row] -= sent
+    return None if supplies.any() or demands.any() else flows

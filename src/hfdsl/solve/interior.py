@@ -85,7 +85,7 @@ class SmoothingNewton:
         """The point with the gaps moved back whose product has strayed far from the smoothing, and its shares."""
         shares = self._shares(point)
         astray = np.abs(np.log(shares.prod(axis=0) / smoothing)) > 5
-        astray &= ~self._dragging(point).any(axis=0)
+        astray &= ~self._dragging(point).any(axis=0) & (shares > SMALLEST).all(axis=0)
         if not astray.any():
             return point, shares
         x = point.x.copy()

@@ -10,8 +10,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..compile.floors import TINY
 from ..compile.graph import LOG_ZERO
-from ..compile.system import TINY, Point, System
+from ..compile.system import Point, System
 from ..data.cells import Array, segment_max
 from .condensation import Condensation
 from .factors import Solve

@@ -10,7 +10,7 @@ import numpy as np
 from ..compile.graph import Block, Graph, Residual, Total, Unknown
 from ..compile.restriction import Restriction
 from ..compile.system import System
-from .graphs import matching, strong_parts
+from .graphs import assignment, strong_parts
 from .newton import Newton, Outcome
 
 # Smaller blocks are solved together with their neighbours, since setting one up takes longer than its arithmetic.
@@ -23,7 +23,7 @@ def _reads(block: Block, through: dict[Total, set[Unknown]]) -> set[Unknown]:
     return set().union(*(through[x] if isinstance(x, Total) else {x} for x in sources))
 
 
-def triangular_blocks(graph: Graph) -> list[tuple[list[Unknown], list[Residual]]]:
+def triangular_blocks(graph: Graph, smallest: int = _SMALLEST_BLOCK) -> list[tuple[list[Unknown], list[Residual]]]:
     """Unknowns and their equations, each reading only its own and earlier ones. An indexed unknown is never split."""
     through: dict[Total, set[Unknown]] = {}
     for total in graph.totals:
@@ -34,29 +34,33 @@ def triangular_blocks(graph: Graph) -> list[tuple[list[Unknown], list[Residual]]
     unknowns, sizes = graph.unknowns, np.array([sum(len(x.block.rows) for x in own) for own in equations])
     read = [set().union(*(_reads(x.block, through) for x in own)) for own in equations]
     links = np.array([[unknown in own for unknown in unknowns] for own in read], bool)
-    if len(equations) != len(unknowns) or len(unknowns) < 2:
+    counts = np.array([x.size for x in unknowns])
+    # An equation may determine part of an unknown of another size, as a numeraire does. Only the finest blocks allow for it.
+    usable = links if smallest == 1 else links & np.equal.outer(sizes, counts)
+    flows = assignment(usable, sizes, counts) if len(unknowns) > 1 else None
+    if flows is None:
         return [(unknowns, graph.residuals)]
-    paired = matching(links & np.equal.outer(sizes, [x.size for x in unknowns]))
-    if paired is None:
-        return [(unknowns, graph.residuals)]
-    needs = links[paired]
+    needs = (flows.T > 0) @ links
     labels = strong_parts(needs)
     blocks: list[list[int]] = []
-    done, last_size = np.zeros(len(unknowns), bool), _SMALLEST_BLOCK
+    done, last_size = np.zeros(len(unknowns), bool), smallest
     while not done.all():
         own = next(x for x in (labels == label for label in labels[~done]) if not needs[x][:, ~(done | x)].any())
-        size = sizes[paired[own]].sum()
-        if max(size, last_size) >= _SMALLEST_BLOCK:
+        size = counts[own].sum()
+        if max(size, last_size) >= smallest:
             blocks.append([])
         blocks[-1] += np.flatnonzero(own).tolist()
         done, last_size = done | own, size
-    return [([unknowns[at] for at in own], [x for at in own for x in equations[paired[at]]]) for own in blocks]
+    return [
+        ([unknowns[at] for at in own], [x for row in dict.fromkeys(np.nonzero(flows.T[own])[1]) for x in equations[row]])
+        for own in blocks
+    ]
 
 
-def solve_in_order(system: System) -> Outcome | None:
+def solve_in_order(system: System, smallest: int = _SMALLEST_BLOCK) -> Outcome | None:
     """None if the system has a single block or one of them does not solve."""
     graph = system.graph
-    if system.size < _SMALLEST_BLOCK or len(blocks := triangular_blocks(graph)) < 2:
+    if system.size < smallest or len(blocks := triangular_blocks(graph, smallest)) < 2:
         return None
     x = system.start.copy()
     values = system.by_group(x)

@@ -19,6 +19,16 @@ def by_newton(system: System, patient: bool = True) -> Outcome:
     return in_order or Newton(system).solve(system.start, patient=patient)
 
 
+def by_blocks(system: System) -> Outcome:
+    """Equations that are far from holding then cannot mislead the search in those that do not depend on them."""
+    in_order = solve_in_order(system, smallest=1)
+    return in_order or Outcome(system.evaluate(system.start), False, reason="there is one block, or one did not solve")
+
+
+def from_far(system: System) -> Outcome:
+    return solve_in_order(system, smallest=1) or Newton(system).refine(system.evaluate(system.start), 100)
+
+
 def by_damping(system: System) -> Outcome:
     from .damping import solve_damped
 

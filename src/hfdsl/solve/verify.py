@@ -6,15 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..compile.floors import TINY, common_weight, floor_of
 from ..compile.problem import Problem
-from ..compile.system import TINY
 from ..data.cells import Array
 from ..data.economy import Economy
 from ..data.evaluate import Evaluator
 from ..data.table import Table
-from ..model.checked import Bounds, Equation
+from ..model.checked import Equation
 from ..model.magnitude import magnitude
-from ..model.rewrite import names
 from ..model.terms import ZERO, Op, choice
 
 LIMIT = 1e-8
@@ -24,11 +23,12 @@ _BESIDE = 1e-120
 
 @dataclass(frozen=True)
 class Miss:
-    """An equation's largest relative error, and the row that has it."""
+    """An equation's largest relative error, and the row that has it. The `others` are equations that miss almost as far."""
 
     error: float
     equation: Equation | None = None
     row: int = 0
+    others: tuple[Equation, ...] = ()
 
 
 def worst_miss(problem: Problem, economy: Economy) -> Miss:
@@ -64,7 +64,8 @@ def _errors(equation: Equation, problem: Problem, evaluator: Evaluator) -> Array
         if np.abs(errors, out=errors).max(initial=0) <= _PLAINLY_HOLDS:
             return errors
     gap, size = Op("abs", equation.left - equation.right), magnitude(equation.left) + magnitude(equation.right)
-    # An unbounded unknown can be zero but for rounding, and then has no relative error to speak of.
-    unbounded = any(x.bounds == Bounds() for name, x in problem.unknowns.items() if name in names(gap))
-    error = gap / (size + TINY) if unbounded else choice(Op("==", size, 0), gap, gap / size)
+    if floor_of(gap, problem) == TINY:
+        weight = Op("abs", common_weight(equation.left - equation.right, problem))
+        size += TINY * choice(Op("<", weight, 1), weight, 1)
+    error = choice(Op("==", size, 0), gap, gap / size)
     return np.nan_to_num(evaluator.numbers(error), nan=np.inf, posinf=np.inf)

@@ -57,7 +57,10 @@ def beyond_bounds(problem: Problem, start: Economy, what: str) -> SolveError | N
         values = solved.table(variable.name).on(own.cells).values
         lower, upper = (-np.inf if own.lower is None else own.lower), (np.inf if own.upper is None else own.upper)
         room, rounding = np.minimum(values - lower, upper - values), _ROUNDING * np.abs(values).max(initial=0)
-        if len(rows := np.flatnonzero(room < -rounding)):
+        if len(rows := np.flatnonzero(room < -rounding)) == len(room) > 2:
+            # That is no corner, but a root on the other side of the bound, as an even power has.
+            return None
+        if len(rows):
             message = (
                 f"no solution found for {what} within the bounds: the equations hold where `{variable.name}` is "
                 f"{values[rows[0]]:.6g}{own.cells.describe(int(rows[0]))}"
