@@ -261,13 +261,20 @@ class Newton:
         np.add.at(matrix, system.pattern, point.jacobian)
         return int(np.abs(np.linalg.svd(matrix)[2][-1, : system.size]).argmax())
 
-    def homotopy(self, x: Array) -> Outcome:
-        """Shrinks the starting residuals to zero by degrees."""
+    def homotopy(self, x: Array, largest_first: bool = False) -> Outcome:
+        """Shrinks the starting residuals to zero by degrees: all in proportion, or under a ceiling that falls."""
         with np.errstate(all="ignore"):
             start = self.started(x)
+            height = np.arcsinh(start.errors.max(initial=0))
+
+            def target(progress: float) -> Array:
+                if not largest_first:
+                    return (1 - progress) * start.residuals
+                ceiling = np.sinh((1 - progress) * height) * start.scales
+                return np.clip(start.residuals, -ceiling, ceiling)
 
             def advance(point: Point, progress: float) -> Point | None:
-                moved, converged, _ = self._iterate(point, (1 - progress) * start.residuals, 1e-4, 6)
+                moved, converged, _ = self._iterate(point, target(progress), 1e-4, 10 if largest_first else 6)
                 return moved if converged else None
 
             end = follow(start, advance, attempts=60) if np.isfinite(start.residuals).all() else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -57,7 +58,9 @@ def triangular_blocks(graph: Graph, smallest: int = _SMALLEST_BLOCK) -> list[tup
     ]
 
 
-def solve_in_order(system: System, smallest: int = _SMALLEST_BLOCK) -> Outcome | None:
+def solve_in_order(
+    system: System, smallest: int = _SMALLEST_BLOCK, method: Callable[[System], Outcome] | None = None
+) -> Outcome | None:
     """None if the system has a single block or one of them does not solve."""
     graph = system.graph
     if system.size < smallest or len(blocks := triangular_blocks(graph, smallest)) < 2:
@@ -68,7 +71,7 @@ def solve_in_order(system: System, smallest: int = _SMALLEST_BLOCK) -> Outcome |
         part = Restriction(replace(graph, residuals=residuals), values, held=set(graph.unknowns) - set(unknowns))
         own = System(part.graph, system.condensed)
         _log.debug("a block of %d unknowns, of %d blocks in order", own.size, len(blocks))
-        outcome = Newton(own).solve(own.start)
+        outcome = method(own) if method else Newton(own).solve(own.start)
         if not outcome.converged:
             return None
         part.store(own.by_group(outcome.point.x))

@@ -26,7 +26,23 @@ def by_blocks(system: System) -> Outcome:
 
 
 def from_far(system: System) -> Outcome:
-    return solve_in_order(system, smallest=1) or Newton(system).refine(system.evaluate(system.start), 100)
+    """For a start far from the solution, at which factors have the signs that they should keep."""
+    start, solved = system.evaluate(system.start), []
+    if not np.isfinite(start.residuals).all():
+        return Outcome(start, False, reason="an equation has no value")
+
+    def in_long_steps(block: System) -> Outcome:
+        outcome = Newton(block).solve(block.start)
+        solved.append(outcome.converged)
+        return outcome
+
+    def by_degrees(block: System) -> Outcome:
+        outcome = Newton(block).homotopy(block.start, largest_first=True)
+        return outcome if outcome.converged else Newton(block).solve(block.start)
+
+    # If a later block fails, long steps may have crossed to another root of an earlier one.
+    in_order = solve_in_order(system, 1, in_long_steps) or (any(solved) and solve_in_order(system, 1, by_degrees))
+    return in_order or Newton(system).refine(start, 100)
 
 
 def by_damping(system: System) -> Outcome:
