@@ -24,7 +24,6 @@ from .interior import End, Gaps, SmoothingNewton
 from .verify import LIMIT, beside_zero, worst_miss
 
 _MOST_SWAPS = 8
-_FAST, _SLOW = 0.5, 0.85
 _log = logging.getLogger(__name__)
 
 # For each complementarity, the rows in which its first inequality holds with equality.
@@ -84,21 +83,22 @@ class InequalitySearch:
         yield self._smoothed(economy, plain=True)
         if cold := afresh(self._problem, economy):
             yield self._smoothed(cold)
-        yield self._smoothed(cold or economy, _SLOW, plain=True)
+        yield self._smoothed(cold or economy, patient=True)
+        yield self._smoothed(cold or economy, patient=True, plain=True)
         _log.info("trying a guess at which inequalities bind")
         yield economy, first[1], replace(first[2], is_near=True, is_exact=False)
         # With the product of the gaps fixed, the problem is one of equations alone, and all their methods apply.
         _log.info("trying the inequalities with a fixed smoothing")
         fixed = {SMOOTHING: np.array(1e-6)}
         search = self._search(economy.changed(fixed))
-        yield self._smoothed(search.run(what, parent and parent.changed(fixed)).economy, _SLOW)
+        yield self._smoothed(search.run(what, parent and parent.changed(fixed)).economy, patient=True)
 
     def _search(self, economy: Economy) -> Search:
         return Search(economy, self._tools, self._calibration, self._problem)
 
-    def _smoothed(self, start: Economy, decay: float = _FAST, plain: bool = False) -> tuple[Economy, _Binding, End]:
+    def _smoothed(self, start: Economy, patient: bool = False, plain: bool = False) -> tuple[Economy, _Binding, End]:
         """The economy where the smoothing Newton method ends, with its inequalities set to bind as they do there."""
-        name = "Newton's method with the inequalities smoothed" + ", and no presumed signs" * plain
+        name = "Newton's method with the inequalities smoothed" + ", slowly" * patient + ", with no presumed signs" * plain
         _log.info("trying %s", name)
         watch = self._tools.watch
         with watch.timing("read"):
@@ -119,7 +119,7 @@ class InequalitySearch:
             )
             for pair in pairs
         ]
-        end = SmoothingNewton(system, gaps, decay).solve(np.hstack([closed[pair] for pair in pairs]))
+        end = SmoothingNewton(system, gaps, patient).solve(np.hstack([closed[pair] for pair in pairs]))
         if not end.is_near:
             _log.info("%s gave way: %s", name, end.reason)
         splits = np.cumsum([x.unknowns[0].size for x in gaps])[:-1]

@@ -16,12 +16,14 @@ from ..compile.graph import LOG_ZERO, Unknown
 from ..compile.system import Point, System
 from ..data.cells import Array
 from ..model.checked import Equation
-from .newton import TOLERANCE, Newton
+from .newton import TOLERANCE, Newton, is_finite, largest, norm
 from .shares import SMALLEST, Shares
 
 _WIDEST, _NARROWEST = 3e-3, 1e-28
 # A gap with a smaller share than this is closed.
 _CLOSED = 1e-12
+# Along a shorter step than this, the equations' sizes are taken to stay as they are.
+_SHORT = 0.1
 # The longest move, in logs, of the difference that shows how shares change along a step.
 _NUDGE = 1e-4
 # A longer step than this, in logs, heads for zero and not for a small value.
@@ -53,25 +55,43 @@ class End:
     reason: str = ""
 
 
-class SmoothingNewton:
-    """Arrays over the gaps have two lines, one for each side of the pairs. The smoothing falls at least by `decay` in a step."""
+@dataclass(frozen=True)
+class _Step:
+    """A Newton step, with the gaps' relative changes split into their shares' `growth` and the `move` of their equations."""
 
-    def __init__(self, system: System, pairs: Sequence[Gaps], decay: float) -> None:
-        self._system, self._newton, self._decay = system, Newton(system), decay
+    move: Array
+    growth: Array
+    changes: Array
+    is_long: bool
+
+
+class SmoothingNewton:
+    """Arrays over the gaps have two lines, one for each side of the pairs. If `patient`, the smoothing falls slowly."""
+
+    def __init__(self, system: System, pairs: Sequence[Gaps], patient: bool) -> None:
+        self._system, self._newton = system, Newton(system)
+        # In a step, the smoothing falls at least by the first factor, and to the square of the error times the second.
+        self._decay, self._lead = (0.85, 1.0) if patient else (0.25, 0.003)
         firsts = {x.equation: at for x, at in zip(system.graph.residuals, system.first_rows, strict=False)}
         cells = [np.arange(pair.unknowns[0].size) for pair in pairs]
         self._rows = np.concatenate([firsts[pair.product] + own for pair, own in zip(pairs, cells, strict=True)])
         self._columns = np.hstack(
             [[system.offsets[x] + own for x in pair.unknowns] for pair, own in zip(pairs, cells, strict=True)]
         )
-        self._are_variables = np.repeat([pair.are_variables for pair in pairs], [*map(len, cells)], axis=0).T
-        self._measure, self._in_logs = Shares(system, self._columns, self._rows), ~system.level_columns[: system.size]
+        self._are_variables = np.hstack([np.outer(x.are_variables, np.ones(x.unknowns[0].size, bool)) for x in pairs])
+        self._measure = Shares(system, [x.unknowns[side] for side in (0, 1) for x in pairs], [x.product for x in pairs])
+        self._in_logs = ~system.level_columns[: system.size]
+        self._is_other = np.ones(system.size, bool)
+        self._is_other[self._columns] = False
         # A variable can drag others down with it, as in `cost = y^2`, so that its share never falls. Once it is seen to
         # be closing, it is measured against the log of the size that it had then.
         self._sizes = np.full(self._columns.shape, -np.inf)
 
     def _shares(self, point: Point) -> Array:
-        return np.minimum(self._measure.at(point), np.maximum(np.exp(point.x[self._columns] - self._sizes), SMALLEST))
+        shares = self._measure.at(point).reshape(2, -1)
+        if self._sizes.max() == -np.inf:
+            return shares
+        return np.minimum(shares, np.maximum(np.exp(point.x[self._columns] - self._sizes), SMALLEST))
 
     def _dragging(self, point: Point) -> Array:
         return point.x[self._columns] <= self._sizes
@@ -84,63 +104,71 @@ class SmoothingNewton:
     def _centred(self, point: Point, smoothing: float) -> tuple[Point, Array]:
         """The point with the gaps moved back whose product has strayed far from the smoothing, and its shares."""
         shares = self._shares(point)
-        astray = np.abs(np.log(shares.prod(axis=0) / smoothing)) > 5
-        astray &= ~self._dragging(point).any(axis=0) & (shares > SMALLEST).all(axis=0)
+        astray = np.abs(np.log(shares[0] * shares[1] / smoothing)) > 5
         if not astray.any():
             return point, shares
+        astray &= ~self._dragging(point).any(axis=0) & (shares > SMALLEST).all(axis=0)
         x = point.x.copy()
-        x[self._columns] += astray * np.log(_balanced(shares, smoothing) / shares)
+        x[self._columns] += astray * np.log(_balanced(shares[0] - shares[1], smoothing) / shares)
         moved = self._system.evaluate(x)
-        return (moved, self._shares(moved)) if np.isfinite(moved.residuals).all() else (point, shares)
+        return (moved, self._shares(moved)) if is_finite(moved.residuals) else (point, shares)
 
     def _started(self, closed: Array) -> tuple[Point, float]:
         """Starts each gap at what its inequality leaves, or near zero where it is `closed`. Also gives the first smoothing."""
-        system = self._system
-        x = system.start.copy()
+        x = self._system.start.copy()
         x[self._columns] -= 30 * (closed | ~self._are_variables)
         point = self._newton.started(x)
-        own = self._measure.entries[~self._are_variables.ravel()[self._measure.places]]
-        rows, columns = (places[own] for places in system.pattern)
-        x = point.x.copy()
-        x[columns] = np.log(np.fmax(point.residuals[rows], 1e-13 * point.scales[rows]))
-        point = system.evaluate(x)
-        error = np.abs(self._errors(point, point.scales)).max()
+        if not self._are_variables.all():
+            rows = self._measure.rows().reshape(2, -1)[~self._are_variables]
+            x = point.x.copy()
+            x[self._columns[~self._are_variables]] = np.log(np.fmax(point.residuals[rows], 1e-13 * point.scales[rows]))
+            point = self._system.evaluate(x)
+        error = largest(self._errors(point, point.scales))
         return point, float(np.clip(np.nan_to_num(error, nan=1) ** 2, 1e-8, _WIDEST))
 
-    def _trials(self, point: Point, step: Array, shares: Array, smoothing: float) -> Iterator[Array]:
-        """Points along the step. A gap moves in levels, and where it would cross zero, it stops and its partner opens."""
-        nudge = _NUDGE / max(np.abs(step[self._in_logs]).max(), 1)
-        growth = np.log(self._shares(self._system.evaluate(point.x + nudge * step)) / shares) / nudge
-        # What is left of a gap's step is the move in the equation that it is a share of.
-        step, changes = step.copy(), step[self._columns]
-        growth = np.where(self._are_variables & (shares > SMALLEST), growth, changes)
-        closing = (changes < -_PLUNGE) & (growth > changes / 100) & (shares > 0.01) & (changes[::-1] > _PLUNGE)
-        self._sizes = np.where(closing, point.x[self._columns], self._sizes)
-        dragging = self._dragging(point)
-        step[self._columns] -= growth * ~dragging
-        others = np.where(self._in_logs, np.abs(step), 0)
-        tries = [(1.0, False)] * bool(2 < others.max() < 200) + [(0.5**n, True) for n in range(_MOST_HALVINGS)]
+    def _step(self, point: Point, shares: Array, smoothing: float) -> _Step:
+        residuals = point.residuals.copy()
+        residuals[self._rows] = np.maximum(1 - smoothing / (shares[0] * shares[1]), -1)
+        move = -self._newton.factor(point)(residuals)
+        growth = changes = move[self._columns]
+        relative = move if self._in_logs.all() else move / np.where(self._in_logs, 1, np.abs(point.x) + 1)
+        if is_long := largest(relative * self._is_other) > _SHORT:
+            nudge = _NUDGE / max(largest(relative), 1)
+            growth = np.log(self._shares(self._system.evaluate(point.x + nudge * move)) / shares) / nudge
+            growth = np.where(self._are_variables & (shares > SMALLEST), growth, changes)
+            closing = (changes < -_PLUNGE) & (growth > changes / 100) & (shares > 0.01) & (changes[::-1] > _PLUNGE)
+            self._sizes = np.where(closing, point.x[self._columns], self._sizes)
+        move[self._columns] = changes - growth * ~self._dragging(point)
+        return _Step(move, growth, changes, is_long)
+
+    def _trials(self, point: Point, step: _Step, shares: Array, smoothing: float) -> Iterator[Array]:
+        """Points along the step. A share moves in levels, and where it would cross zero, it stops and its partner opens."""
+        dragging, longest = self._dragging(point), largest(step.move * self._in_logs)
+        tries = [(1.0, False)] * (longest < 200) + [(0.5**n, True) for n in range(longest <= 2, _MOST_HALVINGS)]
         for length, is_tamed in tries:
-            move = length * step
+            move = length * step.move
             if is_tamed:
                 move = np.where(self._in_logs, _tamed(move), move)
-            reached = shares * np.maximum(1 + length * growth, 0)
-            reached = np.where(self._are_variables, np.minimum(reached, np.maximum(shares, 1)), reached)
-            product = (1 - length) * shares.prod(axis=0) + length * smoothing
-            moved = np.where(dragging.any(axis=0), np.maximum(reached, shares / 100), _balanced(reached, product))
-            move[self._columns] += np.log(moved / shares) * ~dragging
+            reached = shares * (1 + length * step.growth)
+            # A variable's share of an equation has a ceiling, which a long step along its tangent would pass.
+            reached = np.clip(reached, 0, np.where(self._are_variables & step.is_long, np.maximum(shares, 1), np.inf))
+            moved = _balanced(reached[0] - reached[1], (1 - length) * shares[0] * shares[1] + length * smoothing)
+            if dragging.any():
+                moved = np.where(dragging, shares, np.where(dragging[::-1], np.maximum(reached, shares / 100), moved))
+            move[self._columns] += np.log(moved / shares)
             yield point.x + move
 
-    def _moved(self, point: Point, shares: Array, smoothing: float, ceiling: float) -> tuple[Point | None, Array]:
-        """A point whose errors are below the ceiling, and the relative change in the gaps that Newton's step calls for."""
-        residuals = point.residuals.copy()
-        residuals[self._rows] = np.maximum(1 - smoothing / shares.prod(axis=0), -1)
-        step = -self._newton.factor(point)(residuals)
-        for x in self._trials(point, step, shares, smoothing) if np.isfinite(step).all() else ():
+    def _moved(self, point: Point, shares: Array, smoothing: float, ceiling: float) -> tuple[Point, _Step] | None:
+        """A point whose errors are below the ceiling, and the step that leads there."""
+        try:
+            step = self._step(point, shares, smoothing)
+        except np.linalg.LinAlgError:
+            return None
+        for x in self._trials(point, step, shares, smoothing) if is_finite(step.move) else ():
             trial = self._system.evaluate(x)
-            if _norm(self._errors(trial, point.scales)) <= ceiling and np.isfinite(trial.jacobian).all():
-                return trial, step[self._columns]
-        return None, step[self._columns]
+            if norm(self._errors(trial, point.scales)) <= ceiling and all(map(is_finite, trial.slopes)):
+                return trial, step
+        return None
 
     def solve(self, closed: Array) -> End:
         """`closed` says which gaps are known to be zero at the start."""
@@ -154,32 +182,29 @@ class SmoothingNewton:
         for iteration in range(_MOST_STEPS):
             point, shares = self._centred(point, smoothing)
             errors = self._errors(point, point.scales)
-            error, slack = np.abs(errors).max(), np.sqrt(shares.prod(axis=0).sum())
-            first_binds = self._first_binds(shares, changes)
+            error = largest(errors)
             _log.debug("smoothing Newton iteration %d: largest error %.3g, smoothing %.3g", iteration, error, smoothing)
             if not np.isfinite(error):
-                return End(point.x, first_binds, False, False, "an equation has no value")
-            if error <= TOLERANCE and shares.min(axis=0).max() <= _CLOSED:
+                reason, settled = "an equation has no value", 0
+                break
+            if error <= TOLERANCE and np.minimum(*shares).max() <= _CLOSED:
                 return self._closed(point, self._first_binds(shares, np.zeros_like(shares)))
             settled = settled + 1 if error < 1e-6 and smoothing < 1e-12 else 0
-            merits.append(_norm(errors) + slack)
-            if settled > _MOST_SETTLED:
+            merits.append(norm(errors) + np.sqrt(shares[0] @ shares[1]))
+            if settled > _MOST_SETTLED and (error <= TOLERANCE or merits[-1] > merits[-3] / 10):
                 break
-            if len(merits) > 20 and min(merits[-15:]) > 0.9 * min(merits[:-15]):
+            if len(merits) > 15 and min(merits[-10:]) > 0.9 * min(merits[:-10]):
                 reason = "the errors stopped falling"
                 break
-            smoothing = max(min(self._decay * smoothing, max(error**2, smoothing**1.5 / 10)), _NARROWEST)
-            try:
-                moved, changes = self._moved(point, shares, smoothing, max(merits[-4:]))
-            except np.linalg.LinAlgError:
-                moved = None
-            if moved is None:
-                if (widenings := widenings + 1) > _MOST_WIDENINGS:
-                    reason = "no step lowers the errors"
-                    break
+            smoothing = max(min(self._decay * smoothing, max(self._lead * error**2, smoothing**1.5 / 10)), _NARROWEST)
+            if moved := self._moved(point, shares, smoothing, max(merits[-4:])):
+                point, changes = moved[0], moved[1].changes
+            elif (widenings := widenings + 1) > _MOST_WIDENINGS:
+                reason = "no step lowers the errors"
+                break
+            else:
                 smoothing = min(_WIDEST, 1e4 * smoothing)
-            point = moved or point
-        return End(point.x, first_binds, settled > 0, False, "" if settled else reason)
+        return End(point.x, self._first_binds(shares, changes), settled > 0, False, "" if settled else reason)
 
     def _first_binds(self, shares: Array, changes: Array) -> Array:
         # A gap whose share is fixed, as in a product of powers, shows that it is closing by shrinking at every step.
@@ -193,14 +218,13 @@ class SmoothingNewton:
         residuals[self._rows] = 0
         x[np.where(first_binds, *self._columns)] = LOG_ZERO
         is_determined = self._newton.judged(replace(point, residuals=residuals)).converged
-        is_exact = is_determined and np.abs(self._errors(self._system.evaluate(x), point.scales)).max() <= 10 * TOLERANCE
+        is_exact = is_determined and largest(self._errors(self._system.evaluate(x), point.scales)) <= 10 * TOLERANCE
         return End(x if is_exact else point.x, first_binds, True, is_exact)
 
 
-def _balanced(shares: Array, product: Array | float) -> Array:
-    """Positive shares with the same difference as these, and this product."""
-    difference = shares[0] - shares[1]
-    larger = (np.hypot(difference, 2 * np.sqrt(product)) + np.abs(difference)) / 2
+def _balanced(difference: Array, product: Array | float) -> Array:
+    """Two positive shares with this difference and this product."""
+    larger = (np.sqrt(difference * difference + 4 * product) + np.abs(difference)) / 2
     return np.where([difference >= 0, difference < 0], larger, product / larger)
 
 
@@ -208,7 +232,3 @@ def _tamed(logs: Array) -> Array:
     """A long step in logs is read as one in levels."""
     size = np.abs(logs)
     return np.sign(logs) * np.where(size > 2, 2 + np.log(np.maximum(size - 1, 1)), size)
-
-
-def _norm(values: Array) -> float:
-    return float(np.sqrt(np.einsum("i,i", values, values)))

@@ -112,7 +112,7 @@ class Newton:
         """
         system, point = self.system, self.system.evaluate(x)
         for _ in range(_ZERO_PASSES):
-            if _largest(_relative(point.residuals, point)) < _FAR:
+            if largest(_relative(point.residuals, point)) < _FAR:
                 break
             far = np.isfinite(point.residuals) & (np.abs(point.residuals) > _FAR * point.scales)
             if not far.any():
@@ -145,8 +145,8 @@ class Newton:
         length, cut_short = np.inf, 0
         for iteration in range(iterations + 1):
             gaps = _gaps(point, target)
-            error = _largest(relative := _relative(gaps, point))
-            merits.append(_norm(relative))
+            error = largest(relative := _relative(gaps, point))
+            merits.append(norm(relative))
             _log.debug("Newton iteration %d: largest error %.3g", iteration, error)
             if error <= tolerance or (error <= ACCEPTABLE and len(merits) > 1 and merits[-1] > merits[-2] / 4):
                 return point, True, solve
@@ -171,7 +171,7 @@ class Newton:
                 break
             cut_short = cut_short + 1 if share < _SHORT else 0
             # Close to the answer, the last factors serve to judge it.
-            length = _largest(excess) if error < 1e-3 else np.inf
+            length = largest(excess) if error < 1e-3 else np.inf
             point, solve = moved, solve if length < 1e-2 else None
         return point, bool(error <= ACCEPTABLE), None
 
@@ -202,8 +202,8 @@ class Newton:
     def _lengths(self, step: Array) -> Iterator[float]:
         # A step to or from log(0) is long but exact, so the full one is always tried.
         yield 1.0
-        longest = _largest(step[~self.system.level_columns[: len(step)]])
-        if _is_finite(step):
+        longest = largest(step[~self.system.level_columns[: len(step)]])
+        if is_finite(step):
             yield from (min(1, _LONGEST_LOG_STEP / max(longest, 1)) * 0.5**n for n in range(1, 16))
 
     def _search(
@@ -214,8 +214,8 @@ class Newton:
         trusting = not patient and self.system.size >= _SMALLEST_SET_APART
         for length in self._lengths(excess):
             trial = self.system.evaluate(point.x, less=excess if length == 1 else length * excess)
-            merit = _norm(_relative(_gaps(trial, target), point))
-            if merit <= ceiling * (1 - 1e-4 * length) and (trusting or all(map(_is_finite, trial.slopes))):
+            merit = norm(_relative(_gaps(trial, target), point))
+            if merit <= ceiling * (1 - 1e-4 * length) and (trusting or all(map(is_finite, trial.slopes))):
                 return trial, length
         return None, 0.0
 
@@ -299,15 +299,15 @@ def _relative(gaps: Array, point: Point) -> Array:
     return gaps if point.in_logs else gaps / point.scales
 
 
-def _largest(values: Array) -> float:
+def largest(values: Array) -> float:
     return float(np.maximum(values.max(initial=0), -values.min(initial=0)))
 
 
-def _is_finite(values: Array) -> bool:
+def is_finite(values: Array) -> bool:
     return bool(np.isfinite(values).all())
 
 
-def _norm(values: Array) -> float:
+def norm(values: Array) -> float:
     # `np.linalg.norm` would start BLAS threads, which costs more than the sum.
     return float(np.sqrt(np.einsum("i,i", values, values)))
 

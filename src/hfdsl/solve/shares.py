@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
+
 import numpy as np
 
+from ..compile.graph import Group
+from ..compile.jacobian import Band, Slope
 from ..compile.system import Point, System
 from ..data.cells import Array, segment_max
+from ..data.indexing import gather, is_in_order
+from ..model.checked import Equation
 
 SMALLEST = 1e-150
 
@@ -13,38 +19,40 @@ SMALLEST = 1e-150
 class Shares:
     """An unknown's share is the largest elasticity of an equation's relative error to it, directly or through a sum.
 
-    The unknowns are the `columns`, which must be in logs. The `ignored` rows do not count.
+    The `unknowns` must be in logs. The `ignored` equations do not count.
     """
 
-    def __init__(self, system: System, columns: Array, ignored: Array) -> None:
-        self._system, self._shape = system, columns.shape
-        rows, read = system.pattern
-        counts = np.ones(system.lifted_size, bool)
-        counts[ignored] = False
-        places = np.full(system.lifted_size, -1)
-        places[columns.ravel()] = np.arange(columns.size)
-        # The entries in which the unknowns stand, and the place of each among the columns.
-        self.entries = np.flatnonzero((places[read] >= 0) & counts[rows])
-        self.places = places[read[self.entries]]
-        self._totals = []
-        reached = np.zeros(system.lifted_size, bool)
-        reached[rows[self.entries]] = True
-        for total in system.graph.totals:
-            own = slice(system.offsets[total], system.offsets[total] + total.size)
-            if reached[own].any():
-                entries = np.flatnonzero((read >= own.start) & (read < own.stop) & (rows != read))
-                reached[rows[entries]] = True
-                self._totals.append((total, own, entries))
+    def __init__(self, system: System, unknowns: Sequence[Group], ignored: Collection[Equation]) -> None:
+        self._unknowns, self._shape = unknowns, system.shape
+        equations = dict.fromkeys(residual.equation for residual in system.graph.residuals)
+        skipped = {group for x, group in zip(equations, self._shape.row_groups, strict=False) if x in ignored}
+        # For the unknowns, and then for the sums that hold them, where each stands in the Jacobian.
+        self._uses: dict[Group, list[tuple[Band, Slope]]] = {}
+        for group in (*unknowns, *system.graph.totals):
+            if group in unknowns or any(band.group is group for uses in self._uses.values() for band, _ in uses):
+                bands = (x for x in self._shape.bands if x.group not in skipped and x.group is not group)
+                self._uses[group] = [(band, slope) for band in bands for slope in band.slopes if slope.group is group]
 
     def at(self, point: Point) -> Array:
-        system, (rows, read) = self._system, self._system.pattern
-        # What an error of 1 in each row comes to in the equations.
-        weights = np.append(1 / point.scales, np.zeros(system.lifted_size - system.size))
+        """The shares of all the unknowns' cells, one unknown after another."""
+        found: dict[Group, Array] = {}
+        for group, uses in reversed(self._uses.items()):
+            shares = found[group] = np.full(group.size, SMALLEST)
+            for band, slope in uses:
+                effects = np.abs(slope.entries(point.slopes))
+                if band.group in found:
+                    effects = effects * gather(found[band.group], band.rows)
+                elif not point.in_logs:
+                    effects = effects / gather(point.scales[self._shape.first_rows[band.group] :], band.rows)
+                effects = np.broadcast_to(effects, len(band.rows))
+                is_whole = len(effects) == group.size and is_in_order(slope.columns)
+                np.fmax(shares, effects if is_whole else segment_max(effects, slope.columns, group.size), out=shares)
+        return np.concatenate([found[group] for group in self._unknowns])
 
-        def effects(entries: Array) -> Array:
-            return np.nan_to_num(np.abs(point.jacobian[entries]) * weights[rows[entries]])
-
-        for total, own, entries in reversed(self._totals):
-            weights[own] = np.maximum(segment_max(effects(entries), read[entries] - own.start, total.size), 0)
-        found = segment_max(effects(self.entries), self.places, int(np.prod(self._shape)))
-        return np.maximum(found, SMALLEST).reshape(self._shape)
+    def rows(self) -> Array:
+        """For each cell that stands in a single equation, that equation's row."""
+        found = [np.zeros(group.size, int) for group in self._unknowns]
+        for rows, group in zip(found, self._unknowns, strict=True):
+            for band, slope in self._uses[group]:
+                rows[slope.columns] = self._shape.first_rows[band.group] + band.rows
+        return np.concatenate(found)
