@@ -2,7 +2,8 @@
 
 python benchmarks/corners.py [ROUNDS]
 
-Each time is the processor's, for reading, deriving, compiling, solving and verifying a model in a new process.
+Each time is the processor's, for all that a first run does in a new process: importing, reading, deriving, compiling, solving and
+verifying. The deviation check is off, since a model that is derived by hand has none. Solving alone is shown too, with no target.
 """
 
 import gc
@@ -13,7 +14,6 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-import scipy.sparse.linalg  # noqa: F401  # hfdsl would import it while it is being timed.
 from measure import check, in_new_process, verdict
 
 import hfdsl
@@ -95,7 +95,7 @@ HOPELESS = {
 
 
 def run(text, firms):
-    """The seconds, and the answer in each scenario, or None if no solution is found."""
+    """The seconds, those of solving alone, and the answer in each scenario. The last two are None if no solution is found."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.hfm"
         path.write_text(FIRMS + text, "utf-8")
@@ -103,32 +103,33 @@ def run(text, firms):
         started = time.process_time()
         try:
             results = hfdsl.load(path).solve(set={"J": firms // 10}, verify="none")
-            answer = [results[name]["answer"] for name in results]
         except hfdsl.SolveError:
-            answer = None
-        return time.process_time() - started, answer
+            return time.process_time() - started, None, None
+        return time.process_time() - started, results.seconds["solve"], [results[name]["answer"] for name in results]
 
 
 def compared(texts, firms, rounds):
-    """The median seconds of each text, run in turns with an empty cache, and its answer."""
+    """The median seconds of each text, run in turns with an empty cache; its least of solving alone; and its answer."""
     runs = [[], []]
     for _ in range(rounds):
         for text, own in zip(texts, runs, strict=True):
             with tempfile.TemporaryDirectory() as cache:
                 own.append(in_new_process(run, text, firms, HFDSL_CACHE=cache)[0])
-    return [median(seconds for seconds, _ in own) for own in runs], [own[0][1] for own in runs]
+    alone = [min(x[1] or 0 for x in own) for own in runs]
+    return [median(x[0] for x in own) for own in runs], alone, [own[0][2] for own in runs]
 
 
 def main(rounds=3):
     met = []
     for firms in SIZES:
         for name, texts in TWINS.items():
-            (ours, theirs), answers = compared(texts, firms, int(rounds))
+            (ours, theirs), alone, answers = compared(texts, firms, int(rounds))
             check(*np.array(answers, float))
             print(f"{name}, {firms:,} firms: inequalities {ours:.2f} s, min and max {theirs:.2f} s")
+            print(f"    solving alone: {alone[0]:.3f} s and {alone[1]:.3f} s")
             met.append(verdict("    inequalities over min and max", ours / theirs, 2))
         for name, texts in HOPELESS.items():
-            (failing, solving), (none, answer) = compared(texts, firms, int(rounds))
+            (failing, solving), _, (none, answer) = compared(texts, firms, int(rounds))
             if none is not None or answer is None:
                 sys.exit(f"{name}: the hopeless model must fail, and its neighbour must solve")
             print(f"{name}, {firms:,} firms: fails in {failing:.2f} s, its neighbour solves in {solving:.2f} s")

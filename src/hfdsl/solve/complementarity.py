@@ -13,6 +13,7 @@ from ..compile.problem import Problem, pose
 from ..data.cells import Array, Need
 from ..data.economy import Economy
 from ..data.table import Table
+from ..derive.block import always_sells
 from ..derive.complementarity import SMOOTHING, binding_name, gap_name, variable_of
 from ..errors import ModelError, SolveError
 from ..model.checked import Calibration, Complementarity
@@ -49,12 +50,16 @@ class InequalitySearch:
         self._tools, self._calibration, self._problem = tools, calibration, problem
         self._pairs = [x for x in economy.model.complementarities if gap_name(x, 0) in problem.unknowns]
         self._gaps = frozenset(gap_name(pair, side) for pair in self._pairs for side in (0, 1))
+        # Where a quantity can fall to zero, the factor of its demand that vanishes with it keeps no sign.
+        quantities = {x.quantity.target for x in economy.model.markets if not always_sells(x, economy.model)}
+        variables = (variable_of(pair, 0, economy.model) for pair in self._pairs)
+        self._chokes = any(x is not None and x.target in quantities for x in variables)
         self._loose: Search | None = None
         self._economy = economy.changed(restored=[*self._gaps, *map(binding_name, self._pairs)])
 
     def rough(self, downhill: bool = False) -> Economy | None:
         """A near solution from one quick try, unverified, for a step of a longer search. It is never shown."""
-        ends = (self._smoothed(self._economy, plain=plain) for plain in (False, True))
+        ends = (self._smoothed(self._economy, plain=plain) for plain in (self._chokes, not self._chokes))
         return next((near for near, _, end in ends if end.is_near), None)
 
     def quickly(self, plain: bool = False) -> Solution | None:
@@ -79,10 +84,10 @@ class InequalitySearch:
 
     def _attempts(self, what: str, parent: Economy | None) -> Iterator[tuple[Economy, _Binding, End]]:
         economy = self._economy
-        yield (first := self._smoothed(economy))
-        yield self._smoothed(economy, plain=True)
+        yield (first := self._smoothed(economy, plain=self._chokes))
+        yield self._smoothed(economy, plain=not self._chokes)
         if cold := afresh(self._problem, economy):
-            yield self._smoothed(cold)
+            yield self._smoothed(cold, plain=self._chokes)
         yield self._smoothed(cold or economy, patient=True)
         yield self._smoothed(cold or economy, patient=True, plain=True)
         _log.info("trying a guess at which inequalities bind")
@@ -157,7 +162,7 @@ class InequalitySearch:
         for _ in range(_MOST_SWAPS):
             _log.info("solving with the inequalities that bind as equations")
             search = self._search(self._bound(near, binding))
-            solution = search.quickly() or search.quickly(plain=True)
+            solution = search.quickly() or (None if end.reason else search.quickly(plain=True))
             if solution is None and not end.reason and search.is_loose:
                 self._loose = search
             if solution is None:

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 from ..compile.system import Point, System
 from ..data.cells import Array
 from ..deadline import check_time
+from .effort import renew, spend
 from .newton import Newton, Outcome
 
 _MOST_STEPS, _MOST_REFUSALS, _MOST_PRODUCTS = 60, 10, 200
@@ -36,6 +37,7 @@ class _Response(LinearOperator):
 
     def _matvec(self, move: Array) -> Array:
         check_time()
+        spend(len(move) / 2)
         lifted = np.zeros(self._lifted_size)
         lifted[: len(move)] = move * self.units
         for own, rows in self._totals:
@@ -72,11 +74,15 @@ def solve_damped(system: System) -> Outcome:
     with np.errstate(all="ignore"):
         point = newton.started(system.start)
         outcome, merits = Outcome(point, False), [tried := np.linalg.norm(point.errors)]
+        renewed = tried
         for _ in range(_MOST_STEPS if np.isfinite(tried) and np.isfinite(point.jacobian).all() else 0):
             moved, damping = _step(system, point, damping)
             point = moved or point
             merits.append(merit := np.linalg.norm(point.errors))
             _log.debug("Levenberg-Marquardt iteration %d: errors %.3g, damping %.3g", len(merits) - 1, merit, damping)
+            if merit < _SLOW * renewed:
+                renewed = merit
+                renew()
             is_stuck = moved is None or (len(merits) > 8 and merit > _SLOW * merits[-8])
             if merit < tried / 2 and (is_stuck or merit < _SMALL or merit > _SLOW * merits[-2]):
                 outcome, tried = newton.refine(point, patient=False), merit

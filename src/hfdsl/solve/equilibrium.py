@@ -20,6 +20,7 @@ from ..derive.tangents import is_response
 from ..errors import ModelError, SolveError
 from ..model.checked import Calibration, Model
 from ..stopwatch import Stopwatch
+from .effort import limited, spend
 from .nested import solve_nested
 from .newton import Newton, Outcome, follow
 from .paths import Path
@@ -33,6 +34,8 @@ _LARGEST_FOR_IPOPT = 3_000
 _LARGEST_PUSHED = 3_000
 # A larger system is compiled again for each strategy, so that its memory is free in between.
 _LARGEST_KEPT = 100_000
+# The work of compiling a small system, in evaluations of one equation.
+_COMPILING = 30_000
 _PLAIN = " with no presumed signs"
 
 _log = logging.getLogger(__name__)
@@ -134,7 +137,7 @@ class Search:
         if by_default:
             yield "steps in the aggregates alone", running(solve_nested)
             yield "steps that each lower the errors", running(by_descent)
-            yield "Levenberg-Marquardt steps", running(by_damping)
+            yield "Levenberg-Marquardt steps", self._within_limit(running(by_damping))
         yield self._name + _PLAIN, running(method, plain=True)
         if cold := afresh(self._problem, self._economy):
             yield "a start from all ones", lambda: self._final(cold, method)
@@ -161,12 +164,23 @@ class Search:
             ("scattered starts", running(from_scattered_starts, plain=True), by_default),
             ("IPOPT", running(by_ipopt, plain=True), self._solver == "auto" and self._size <= _LARGEST_FOR_IPOPT),
         ]
-        yield from ((name, strategy) for name, strategy, applies in patient if applies and self._loose is None)
+        for name, strategy, applies in patient:
+            if applies and self._loose is None:
+                yield name, self._within_limit(strategy)
+
+    def _within_limit(self, strategy: _Strategy) -> _Strategy:
+        def run() -> Solution | None:
+            solution, is_spent = limited(self._size, strategy)
+            self._reason = "it made no progress for too long" if is_spent else self._reason
+            return solution
+
+        return run
 
     def _try(self, problem: Problem, economy: Economy, method: _Method, plain: bool = False) -> tuple[System, Outcome]:
         """A `plain` system presumes no signs and keeps every unknown."""
         known, system = self._systems.get(plain, (None, None))
         if system is None or known is not economy or problem is not self._problem:
+            spend(_COMPILING + 10 * self._size)
             with self._watch.timing("read"):
                 grounding = ground(problem, economy)
             with self._watch.timing("compile"):

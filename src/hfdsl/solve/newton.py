@@ -15,6 +15,7 @@ from ..compile.graph import LOG_ZERO
 from ..compile.system import Point, System
 from ..data.cells import Array, segment_max
 from .condensation import Condensation
+from .effort import renew, spend
 from .factors import Solve
 from .laggards import lagging_part
 from .linear import Elimination
@@ -69,9 +70,11 @@ class Newton:
     def factor(self, point: Point) -> Solve:
         """Solves for the move in the unknowns that changes the residuals by a given amount."""
         system = self.system
+        spend(2 * system.size)
 
         @cache
         def assembled() -> Solve:
+            spend(6 * system.size)
             solve, padding = self._elimination.factor(point.jacobian), np.zeros(system.lifted_size - system.size)
             return lambda change: solve(np.concatenate([change, padding]))[: system.size]
 
@@ -213,6 +216,7 @@ class Newton:
         # Reading all of a large system's slopes takes time, and they seldom overflow where its residuals do not.
         trusting = not patient and self.system.size >= _SMALLEST_SET_APART
         for length in self._lengths(excess):
+            spend(self.system.size)
             trial = self.system.evaluate(point.x, less=excess if length == 1 else length * excess)
             merit = norm(_relative(_gaps(trial, target), point))
             if merit <= ceiling * (1 - 1e-4 * length) and (trusting or all(map(is_finite, trial.slopes))):
@@ -314,7 +318,7 @@ def norm(values: Array) -> float:
 
 def follow(start: _T, advance: Callable[[_T, float], _T | None], attempts: int) -> _T | None:
     """Walks from progress 0 to 1, with longer steps after a success and shorter ones after a failure."""
-    state, progress, step = start, 0.0, 0.25
+    state, progress, step, renewed = start, 0.0, 0.25, 0.0
     for _ in range(attempts):
         moved = advance(state, min(1.0, progress + step))
         _log.debug("continuation to %.4g: %s", min(1.0, progress + step), "failed" if moved is None else "solved")
@@ -322,6 +326,9 @@ def follow(start: _T, advance: Callable[[_T, float], _T | None], attempts: int) 
             step /= 3
         else:
             state, progress, step = moved, min(1.0, progress + step), step * 1.7
+        if progress > renewed + 0.05:
+            renewed = progress
+            renew()
         if progress == 1 or step < 1e-4:
             break
     return state if progress == 1 else None
