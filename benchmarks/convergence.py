@@ -40,7 +40,9 @@ def main():
         ):
             tally[outcome] += 1
         if outcome != "solved" or reason:
-            print(f"{number} ({family.__name__}, {time.process_time() - started:.1f} s) {outcome}: {reason}", flush=True)
+            print(
+                f"{number} ({family.__name__}, {time.process_time() - started:.1f} s) {outcome}: {reason}", flush=True
+            )
         if outcome != "solved" and options.keep:
             print("   ", case.write(options.keep / str(number)), flush=True)
     print(f"\n{'':30}", *(f"{outcome:>7}" for outcome in OUTCOMES))

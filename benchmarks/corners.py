@@ -90,7 +90,9 @@ OVERHEAD = NESTED + PROFIT + "\nlabor: sum(y[f] / a[f] for f in firm) + 10 * J /
 HOPELESS = {
     "too little labor": (OVERHEAD + "0.9", OVERHEAD + "3"),
     "firms above the choke price": (TRANSLOG, TRANSLOG.replace("P = P;", "sigma[s] = 1.6; P = P;")),
-    "too little capacity": tuple(NESTED + CAPACITY.replace("= 2", f"= {x}") + PROFIT + " { y[f] <= capacity }" for x in (0.5, 2)),
+    "too little capacity": tuple(
+        NESTED + CAPACITY.replace("= 2", f"= {x}") + PROFIT + " { y[f] <= capacity }" for x in (0.5, 2)
+    ),
 }
 
 

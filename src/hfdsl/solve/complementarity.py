@@ -103,7 +103,9 @@ class InequalitySearch:
 
     def _smoothed(self, start: Economy, patient: bool = False, plain: bool = False) -> tuple[Economy, _Binding, End]:
         """The economy where the smoothing Newton method ends, with its inequalities set to bind as they do there."""
-        name = "Newton's method with the inequalities smoothed" + ", slowly" * patient + ", with no presumed signs" * plain
+        name = (
+            "Newton's method with the inequalities smoothed" + ", slowly" * patient + ", with no presumed signs" * plain
+        )
         _log.info("trying %s", name)
         watch = self._tools.watch
         with watch.timing("read"):
@@ -120,7 +122,11 @@ class InequalitySearch:
             Gaps(
                 (unknowns[gap_name(pair, 0)], unknowns[gap_name(pair, 1)]),
                 (variable_of(pair, 0, economy.model) is not None, variable_of(pair, 1, economy.model) is not None),
-                next(x for x in self._problem.equations if x.right == Ref(SMOOTHING) and gap_name(pair, 0) in names(x.left)),
+                next(
+                    x
+                    for x in self._problem.equations
+                    if x.right == Ref(SMOOTHING) and gap_name(pair, 0) in names(x.left)
+                ),
             )
             for pair in pairs
         ]

@@ -25,7 +25,18 @@ from .nested import solve_nested
 from .newton import Newton, Outcome, follow
 from .paths import Path
 from .scattering import pushed
-from .strategies import by_blocks, by_damping, by_descent, by_homotopy, by_ipopt, by_ipopt_homotopy, by_newton, everywhere_singular, from_far, from_scattered_starts
+from .strategies import (
+    by_blocks,
+    by_damping,
+    by_descent,
+    by_homotopy,
+    by_ipopt,
+    by_ipopt_homotopy,
+    by_newton,
+    everywhere_singular,
+    from_far,
+    from_scattered_starts,
+)
 from .verify import LIMIT, Miss, worst_miss
 
 SOLVERS = ("auto", "newton", "ipopt")
@@ -319,7 +330,11 @@ class Search:
         )
         others = [x for x in dict.fromkeys(x.origin.label for x in miss.others) if x != origin.label][:3]
         state += f", followed by {' and '.join(others)}" * bool(others)
-        advice = "Check these equations, and the bounds of their variables." if others else "Check this equation, and the bounds of its variables."
+        advice = (
+            "Check these equations, and the bounds of their variables."
+            if others
+            else "Check this equation, and the bounds of its variables."
+        )
         hint = f"{advice}\n{tried(self._tried)}"
         return SolveError(f"no solution found for {what}: {origin.label} {state}", origin.span, hint)
 
@@ -330,9 +345,10 @@ def tried(names: list[str]) -> str:
 
 
 def afresh(problem: Problem, economy: Economy) -> Economy | None:
-    """Forgets a parent's solution, which a large change can make a worse start than none."""
+    """Forgets a parent's solution, which a large change can make a worse start than none, and any `start`."""
     known = [name for name, x in problem.unknowns.items() if x.role == "var" and name in economy.given]
-    return economy.changed(restored=known) if known else None
+    blank = dict.fromkeys(economy.model.started & problem.unknowns.keys(), np.array(np.nan))
+    return economy.changed(blank, restored=known) if known or blank else None
 
 
 def _miss_at(system: System, errors: Array) -> Miss:

@@ -53,7 +53,10 @@ def triangular_blocks(graph: Graph, smallest: int = _SMALLEST_BLOCK) -> list[tup
         blocks[-1] += np.flatnonzero(own).tolist()
         done, last_size = done | own, size
     return [
-        ([unknowns[at] for at in own], [x for row in dict.fromkeys(np.nonzero(flows.T[own])[1]) for x in equations[row]])
+        (
+            [unknowns[at] for at in own],
+            [x for row in dict.fromkeys(np.nonzero(flows.T[own])[1]) for x in equations[row]],
+        )
         for own in blocks
     ]
 

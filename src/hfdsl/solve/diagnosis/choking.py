@@ -17,7 +17,9 @@ def may_choke(economy: Economy) -> bool:
     return any(not market.entry for market in choking_markets(economy.model))
 
 
-def with_choking(economy: Economy, tools: Tools, calibration: Calibration | None, what: str) -> Economy | SolveError | None:
+def with_choking(
+    economy: Economy, tools: Tools, calibration: Calibration | None, what: str
+) -> Economy | SolveError | None:
     """Solves again with a corner at zero. That gives the error if anyone stops there, and else a start near the solution."""
     markets = [market for market in choking_markets(economy.model) if not market.entry]
     model, pairs = with_zero_quantities(economy.model, markets)
@@ -36,7 +38,9 @@ def with_choking(economy: Economy, tools: Tools, calibration: Calibration | None
 
 def _refusal(market: Market, place: str, more: int, what: str) -> SolveError:
     verb, quantity = "buys" if market.buys else "sells", market.quantity.target
-    message = f"no solution found for {what} in which everyone {verb} in `{market.name}`: the best `{quantity}` is 0{place}"
+    message = (
+        f"no solution found for {what} in which everyone {verb} in `{market.name}`: the best `{quantity}` is 0{place}"
+    )
     cause = "No price that draws any supply pays" if market.buys else "Its cost is above the choke price"
     others = f", as for {counted(more, 'other')}" if more else ""
     hint = (
