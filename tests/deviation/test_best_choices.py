@@ -145,6 +145,11 @@ def test_the_higher_of_two_peaks(firms, choice):
     assert load(text).solve(verify="none")["baseline"]["p"].max() < 2
 
 
+def test_a_lower_peak_is_no_other_equilibrium():
+    with pytest.warns(UserWarning, match="no other equilibrium was found"):
+        load(TWO_KINDS_OF_BUYER.format(firms=1, choice="p")).solve(other_equilibria=4)
+
+
 def test_a_fit_on_the_lower_peak_is_noted():
     text = TWO_KINDS_OF_BUYER.format(firms=1, choice="p").replace("0.3", "cost") + "param cost = 0.3\n"
     with pytest.warns(UserWarning, match="a deviation pays: `profit` rises by .* at `p` = 11.8"):

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..compile.problem import pose
 from ..data.economy import Economy
+from ..deviation.check import check
 from ..errors import HfdslError, counted
-from ..model.checked import Market
+from ..model.checked import Market, Model
 from ..model.terms import Uniform
 from ..solve.cutoffs import has_cutoffs
 from ..solve.diagnosis.concavity import convex_rows
@@ -24,14 +25,14 @@ _SAME = 1e-5
 _MOST_SHOWN = 3
 
 
-def other_equilibria(economy: Economy, tools: Tools, what: str, starts: int) -> str:
-    """A note on what the search found."""
+def other_equilibria(economy: Economy, written: Model, tools: Tools, what: str, starts: int) -> str:
+    """A note on what the search found. A solution in which someone gains by deviating is no equilibrium."""
     others: list[Economy] = []
     solved = 0
     for candidate in _solutions(economy, tools, what, starts):
         solved += 1
         is_new = all(_differences(known, candidate) for known in (economy, *others))
-        if is_new and not any(convex_rows(candidate, thorough=True)):
+        if is_new and not any(convex_rows(candidate, thorough=True)) and not check(written, candidate).worst:
             others.append(candidate)
     if not others:
         return f"no other equilibrium was found for {what}, from {counted(starts, 'start')}, of which {solved:,} led to a solution."

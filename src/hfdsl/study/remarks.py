@@ -10,6 +10,7 @@ from ..data.cells import is_text
 from ..data.economy import Economy
 from ..deviation.findings import Findings, Gain
 from ..errors import counted
+from ..model.checked import Model
 from ..solve.diagnosis.concavity import convex_rows
 from ..solve.equilibrium import Solution, Tools
 from .best_choices import Verified
@@ -18,14 +19,14 @@ from .best_choices import Verified
 MANY_PAIRS = 100_000
 
 
-def remarks(solution: Solution, tools: Tools, what: str, other_starts: int) -> list[str]:
+def remarks(solution: Solution, written: Model, tools: Tools, what: str, other_starts: int) -> list[str]:
     economy = solution.economy
     with tools.watch.timing("solve"):
         found = [*pair_by_pair(economy), *objections(solution, what, thorough=other_starts > 0)]
         if other_starts:
             from .equilibria import other_equilibria
 
-            found.append(other_equilibria(economy, tools, what, other_starts))
+            found.append(other_equilibria(economy, written, tools, what, other_starts))
     return found
 
 

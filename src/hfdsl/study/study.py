@@ -98,7 +98,7 @@ class Study:
                 found = [
                     *self._doubts(name, solution.economy),
                     *(() if self._is_variant else taken_as_given(self.scenarios[name].model)),
-                    *remarks(solution, self.tools, what, self.other_starts),
+                    *remarks(solution, self.scenarios[name].model, self.tools, what, self.other_starts),
                 ]
                 self.notes += [x for x in found if x not in self.notes]
             except SolveError as error:
