@@ -49,6 +49,26 @@ def test_a_calibration_with_a_firm_on_a_kink():
     close([result["l"], result["a"]], [50, 105 / 50**0.5])
 
 
+@pytest.mark.parametrize("fixed_cost", ["(F if y[f] > 0 else 0)", "(0 if y[f] <= 0 else F)"])
+def test_a_fixed_cost_of_producing_at_all(fixed_cost):
+    results = load(f"""
+        set firm[f] = 1..4
+        param F = 3
+        var y[f] >= 0
+        maximize profit[f] = f * y[f] - y[f]^2 / 2 - {fixed_cost} over y[f]
+        scenario cheap {{ F = 1 }}
+        report earned[f] = profit[f]
+    """).solve()
+    close([x["y"] for x in results.values()], [[0, 0, 3, 4], [0, 2, 3, 4]])
+    close(results["baseline"]["earned"], [0, 0, 1.5, 5])
+
+
+def test_a_notch_on_a_continuum_is_noted():
+    text = "set firm[f] continuum\nparam a[f] ~ lognormal(2.5, 0.3)\nvar l[f] > 0\n"
+    with pytest.warns(UserWarning, match=r"for the firm with `a` = 14.\d+ at `l` = 50 .* use a sample"):
+        baseline(text + "maximize profit[f] = a[f] * l[f]^0.5 - l[f] - (0.01 if l[f] > 50 else 0) over l[f]")
+
+
 def test_fixed_proportions():
     result = baseline("var k, l > 0\nmaximize profit = 6 * min(k, 2 * l)^0.5 - k - l over k, l")
     close([result["k"], result["l"]], [4, 2])
@@ -69,7 +89,7 @@ def test_firms_bunch_at_a_size_threshold_in_general_equilibrium():
         return np.where(z * large**0.5 - w * (1.1 * large + 2) > z * small**0.5 - w * small, large, small)
 
     wage = brentq(lambda w: hires(w).sum() - 2000 * w**0.1, 0.01, 1, xtol=1e-14)
-    assert 5 < (hires(wage) == 30).sum() and (hires(wage) > 30).any()
+    assert (hires(wage) == 30).sum() > 5 and (hires(wage) > 30).any()
     close(result["l"], hires(wage))
 
 

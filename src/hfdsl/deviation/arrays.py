@@ -30,6 +30,8 @@ def combinations(columns: Sequence[Array], count: int) -> tuple[Array, Array]:
 
 def sum_by(values: Array, groups: Array, size: int) -> Array:
     """Adds up each trial's values by group, which gives the shape (trials, size)."""
+    if size == 1:
+        return values.sum(axis=1, dtype=float, keepdims=True)
     trials = len(values)
     places = groups + size * np.arange(trials)[:, None]
     return np.bincount(places.ravel(), values.ravel(), trials * size).astype(float, copy=False).reshape(trials, size)

@@ -12,6 +12,7 @@ from ..data.economy import Economy
 from ..errors import ModelError, counted
 from ..model.checked import Model
 from ..model.decisions import problem_templates, with_problems_rewritten
+from ..model.kinks import kinks_of
 from ..model.rewrite import inline, names
 from ..model.terms import Expr, Ref
 from .continuum import with_finite_firms
@@ -38,6 +39,7 @@ def check(
 ) -> Findings:
     """Asks whether any decision maker of the model, as written, can do better than in the economy.
 
+    Everyone is checked if there are few, and in a problem with kinks, where any one of them may be on the wrong side.
     `suspects` names rows of each problem that a sample should hold. Better points are kept for relative gains above `least`.
     """
     findings, model = Findings(), _with_margins(model, economy.model)
@@ -46,7 +48,7 @@ def check(
             with np.errstate(all="ignore"):
                 finite_model, finite = with_finite_firms(model, economy, problem)
                 groups = list(all_makers(finite_model.maximizations[at], finite_model, finite))
-                is_whole = everyone or sum(x.count for x in groups) <= ALL_CHECKED_UP_TO
+                is_whole = everyone or sum(x.count for x in groups) <= ALL_CHECKED_UP_TO or kinks_of(problem, model)
                 for makers in groups:
                     own = suspects.get(problem.name, np.zeros(0, int))
                     _check_group(makers, finite_model, finite, None if is_whole else own, least, findings)

@@ -112,7 +112,7 @@ class Climber:
     def lines(self, point: Array) -> Array:
         """Directions to scan in: each free slot alone, all together, all in markets together, and the steepest."""
         slots, free = self._slots, self._responses.free
-        width = np.clip(_SCAN_WORK / self._work, *_SCANNED)
+        width = 1 if self._responses.system.is_heavy else np.clip(_SCAN_WORK / self._work, *_SCANNED)
         has_more = np.bincount(slots.makers[free], minlength=self._count).max() > width
         slopes, usable = self._usable_slopes(point) if has_more else (np.zeros(len(point)), free)
         working = self._working_set(free, slopes * usable, width)
@@ -155,7 +155,7 @@ class Climber:
         """Who has gone so far towards infinity or an open bound that it seems to have no maximum that way."""
         slots = self._slots
         far = self._responses.free & (np.abs(point) > _FAR * np.maximum(np.abs(start), slots.scales))
-        for bound, closed in zip((self.lower, self.upper), self._closed, strict=True):
+        for bound, closed in ((slots.lower, slots.lower_closed), (slots.upper, slots.upper_closed)):
             distances = np.maximum(np.abs(start - bound), 1e-6 * np.abs(slots.values - bound))
             far |= ~closed & (_FAR * np.abs(point - bound) < distances)
         return sum_by((far & (slots.roles != Role.SUM))[None], slots.makers, self._count)[0] > 0
@@ -163,7 +163,7 @@ class Climber:
     def _candidates(self, point: Array, wanted: Array, deficits: Array) -> tuple[Array, Array]:
         """Damped Newton steps, and steps along the most convex direction; and who may gain more than its deficit."""
         slopes, usable = self._usable_slopes(point)
-        width = np.clip(_CLIMB_WORK / self._work, *_CLIMBED)
+        width = 2 if self._responses.system.is_heavy else np.clip(_CLIMB_WORK / self._work, *_CLIMBED)
         working = self._working_set(usable & wanted[self._slots.makers], slopes, width)
         if not working.size:
             return np.zeros((0, len(point))), np.zeros_like(wanted)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import sympy
@@ -17,6 +17,7 @@ from ..data.cells import Array
 from ..data.economy import Economy
 from ..model.checked import ACTIVE, Bounds, Domain, FromCount, Maximization, Model, Quantity
 from ..model.decisions import movable_names, problem_templates, with_problems_rewritten
+from ..model.kinks import kinks_of
 from ..model.rewrite import all_leaves, inline, letters, map_leaves, names
 from ..model.terms import STORED, ZERO, Expr, Leaf, Letter, Lookup, Op, Reduce, Ref, Uniform, all_of, choice, is_op
 from .cutoffs import smoothed
@@ -36,7 +37,8 @@ def with_finite_firms(model: Model, economy: Economy, problem: Maximization) -> 
     if is_firms:
         templates += [*problem.domain.conditions, *(model.quantities[x].ref for x in movable_names(problem, model))]
     draws = _read_draws(templates, economy, model)
-    nodes = {name: (at_quantiles if is_firms else on_grid)(sorted(draws.get(name, ()))) for name in model.continua}
+    placed = partial(at_quantiles, has_kinks=bool(kinks_of(problem, model))) if is_firms else on_grid
+    nodes = {name: placed(sorted(draws.get(name, ()))) for name in model.continua}
     moving = frozenset() if is_firms else movable_names(problem, model)
     versions = {x.version for e in _with_formulas(templates, economy) for x in all_leaves(e) if isinstance(x, Ref)}
     others = {x: _Discretization(model, economy.version(x), nodes).economy({}) for x in versions - {"", STORED}}

@@ -34,6 +34,7 @@ class Gain:
     relative: float
     choice: str
     rising: bool
+    on_continuum: bool
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,9 @@ class Findings:
             self.unchecked[name] = "its equations could not be solved again at the equilibrium"
         self.count(best.relative[solved])
         relative = np.where(solved, best.relative, 0)
-        if (has_peak := (relative > least) & ~best.rising).any():
+        # A continuum's choices are formulas, which no better point can be written into.
+        on_continuum = not model.continua.isdisjoint(makers.problem.domain.sets)
+        if not on_continuum and (has_peak := (relative > least) & ~best.rising).any():
             self._add_points(name, posed, best, has_peak)
         if count := int((relative > LIMIT).sum()):
             self.gainers[name], top = (
@@ -91,7 +94,7 @@ class Findings:
             if name not in self.worst or best.gains[top] > self.worst[name].amount:
                 who, choice = _who(makers, top, model, economy), _choice(posed, best, top, model, economy)
                 self.worst[name] = Gain(
-                    who, float(best.gains[top]), float(relative[top]), choice, bool(best.rising[top])
+                    who, float(best.gains[top]), float(relative[top]), choice, bool(best.rising[top]), on_continuum
                 )
 
     def count(self, relative: Array) -> None:
@@ -115,8 +118,9 @@ class Findings:
         for kink, (places, gap_slots) in posed.kinks.items():
             own = gains[slots.makers[gap_slots]]
             gaps = (best.point / slots.scales)[gap_slots[own]]
+            holds = gaps >= 0 if "=" in kink.test.operator else gaps > 0
             self.sides.append(
-                BetterSides(problem, kink, places[own], gaps > 0, np.abs(gaps) <= _ON_KINK, movers[gap_slots[own]])
+                BetterSides(problem, kink, places[own], holds, np.abs(gaps) <= _ON_KINK, movers[gap_slots[own]])
             )
 
 

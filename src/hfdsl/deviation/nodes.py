@@ -11,8 +11,10 @@ import numpy as np
 from ..data.cells import Array
 from .grounding import Unchecked
 
-# Firms that are checked one by one stand at these scores, from the lowest 0.1% to the highest 0.003%.
-_QUANTILES = np.linspace(-3, 4, 15)
+# Firms that are checked one by one stand between these scores, from the lowest 0.1% to the highest 0.003%.
+_FIRST, _LAST = -3, 4
+# How many there are. Only a narrow range of firms may gain by bunching at a kink, so a problem with kinks gets far more.
+_FIRMS, _FIRMS_WITH_KINKS = 15, 500
 # An integral is a trapezoidal sum over scores. The upper end is far out, since a power of a Pareto draw has its mass there.
 _LOWEST, _HIGHEST = -8.5, 18.0
 _NODES_FOR_EACH_DRAW = {0: 1, 1: 1300, 2: 260}
@@ -27,11 +29,11 @@ class Nodes:
     neighbors: tuple[tuple[Array, Array], ...] = ()
 
 
-def at_quantiles(draws: Sequence[str]) -> Nodes:
-    """A few firms. The first draw rises from one to the next, and the others take the same scores in a seeded order."""
-    random = np.random.default_rng(0)
-    scores = {draw: random.permutation(_QUANTILES) if at else _QUANTILES for at, draw in enumerate(draws)}
-    return Nodes(scores, _weights([_QUANTILES]))
+def at_quantiles(draws: Sequence[str], has_kinks: bool) -> Nodes:
+    """Firms to check. The first draw rises from one to the next, and the others take the same scores in a seeded order."""
+    random, even = np.random.default_rng(0), np.linspace(_FIRST, _LAST, _FIRMS_WITH_KINKS if has_kinks else _FIRMS)
+    scores = {draw: random.permutation(even) if at else even for at, draw in enumerate(draws)}
+    return Nodes(scores, _weights([even]))
 
 
 def on_grid(draws: Sequence[str]) -> Nodes:

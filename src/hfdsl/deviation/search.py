@@ -18,8 +18,6 @@ from .system import Role, System
 
 # How far the scan goes, in log points: in steps of a third and more, up to ten times the choice.
 _STEPS = np.log([1.3, 1.8, 2.6, 4, 6.3, 10])
-# Past this much work for one decision maker's trial, the scan takes every third step, and a second scan in the prices is left out.
-_HEAVY = 20_000
 # A slot this close to a bound or a kink, in its units, is on it.
 _NEAR = 1e-7
 # How far from a kink its two sides are tried. It is well above the error of the equations.
@@ -53,7 +51,7 @@ def best_moves(system: System) -> Best:
 class _Search:
     def __init__(self, system: System) -> None:
         self._system, self._slots = system, system.slots
-        slots, self._is_heavy = system.slots, system.work > _HEAVY * system.count
+        slots = system.slots
         is_kink = slots.roles == Role.KINK
         to_lower = np.where(is_kink, 0, np.where(slots.lower_closed, slots.lower, -np.inf))
         to_upper = np.where(slots.upper_closed, slots.upper, np.inf)
@@ -84,7 +82,7 @@ class _Search:
         self._scan(climber)
         self._keep(climber.climbed(self._start, self._solvable, self._start.objectives))
         # A peak that is narrow in the quantity may be wide in the price, so both are scanned.
-        if not self._is_heavy and (self._slots.roles == Role.IMPLIED).any():
+        if not self._system.is_heavy and (self._slots.roles == Role.IMPLIED).any():
             other = Responses(self._system, self._ranks({**_RANKS, Role.IMPLIED: 3, Role.NAMED: 1}))
             if (other.free != self._responses.free).any():
                 self._scan(self._climber(other))
@@ -111,7 +109,7 @@ class _Search:
         lines = climber.lines(self._start.point)
         if not len(lines):
             return
-        lines, steps = np.concatenate([lines, -lines]), _STEPS[2::3] if self._is_heavy else _STEPS
+        lines, steps = np.concatenate([lines, -lines]), _STEPS[2::3] if self._system.is_heavy else _STEPS
         moves = steps[:, None, None] * lines
         # A slot in levels goes to a tenth and ten times its scale, or as far down as up if it can be negative.
         moves = np.where(

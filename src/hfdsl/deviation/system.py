@@ -13,6 +13,9 @@ from ..data.cells import Array
 from .arrays import sum_by
 from .tape import Tape
 
+# From this much work on, a trial takes milliseconds.
+_HEAVY = 40_000
+
 
 class Role(IntEnum):
     """What a slot holds."""
@@ -46,7 +49,8 @@ class Slots:
         return Slots(*map(np.concatenate, columns))
 
     def units(self, points: Array) -> Array:
-        return np.where(self.in_logs, np.abs(points), self.scales)
+        """What a step of one stands for at each point. A sum can fall to zero, as profit does when nothing is sold."""
+        return np.where(self.in_logs, np.abs(points) + 1e-9 * self.scales * (self.roles == Role.SUM), self.scales)
 
     def moved(self, points: Array, steps: Array) -> Array:
         """The points after steps that are measured in their units."""
@@ -156,6 +160,11 @@ class System:
     def work(self) -> int:
         """A measure of what one trial costs."""
         return len(self._merged) + len(self.slots.makers)
+
+    @property
+    def is_heavy(self) -> bool:
+        """Whether one decision maker's trial is so costly that the search takes far fewer."""
+        return self.work > _HEAVY * self.count
 
     def _sides_and_slopes(self, points: Array) -> tuple[Array, Array, Array, Array]:
         tapes, trials = [block.fill(points) for block in self._sums], len(points)

@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import permutations
+from itertools import compress, permutations
 
 from .blocks import added_up
 from .checked import Domain, Equation, Maximization, Model, Quantity
-from .decisions import with_problems_rewritten
+from .decisions import movable_names, with_problems_rewritten
 from .kinks import ORDERINGS, Kink, gap_of, kinks_of
 from .magnitude import magnitude
 from .rewrite import all_leaves, fold, index_letters, index_values, map_leaves, outer_leaves, substitute, unfold
@@ -26,6 +26,10 @@ class Switch:
 
     `side` times `sign` is 1 where the kink's test is taken to hold, -1 where it is taken to fail, and 0 where it is read as
     written. Where `offset` is not 0, a constraint keeps the compared sides that far apart, which is next to nothing.
+
+    A kink may lie on a choice's closed bound, as that of a fixed cost `if y > 0` does. The choice is then `away` from it, and
+    the bound leaves no room for a constraint. So `offset` is instead a penalty for each unit away, which is set high enough
+    to keep the choice on its bound, where it costs nothing. `stake` is the size of the objective's terms.
     """
 
     problem: str
@@ -33,6 +37,8 @@ class Switch:
     side: Ref
     sign: int
     offset: Ref
+    away: Expr | None
+    stake: Expr
 
     @property
     def size(self) -> Expr:
@@ -42,11 +48,22 @@ class Switch:
 def switches_of(model: Model) -> list[Switch]:
     """A switch for each kink of a finite set of decision makers."""
     return [
-        Switch(problem.name, kink, *_side_of(kink.test), Ref(f"#offset {problem.name} {at}", kink.domain.letters))
+        _switch(problem, kink, f"#offset {problem.name} {at}", model)
         for problem in model.maximizations
         for at, kink in enumerate(kinks_of(problem, model))
         if model.continua.isdisjoint(kink.domain.sets)
     ]
+
+
+def _switch(problem: Maximization, kink: Kink, name: str, model: Model) -> Switch:
+    gap, distances = gap_of(kink.test), []
+    for ref in (x for x in outer_leaves(gap) if isinstance(x, Ref) and x.target in movable_names(problem, model)):
+        variable = model.quantities[ref.target]
+        lower, upper = (variable.domain.at(x, ref.indices) for x in (variable.bounds.lower, variable.bounds.upper))
+        distances += compress((ref - lower, upper - ref), variable.bounds.closed)
+    away = next((x for x in distances if x in (gap, -gap)), None)
+    stake = problem.domain.at(magnitude(model.quantities[problem.name].value), kink.maker)
+    return Switch(problem.name, kink, *_side_of(kink.test), Ref(name, kink.domain.letters), away, stake)
 
 
 def with_switches(model: Model) -> Model:
@@ -56,25 +73,26 @@ def with_switches(model: Model) -> Model:
     for switch in switches:
         problem, own = problems[switch.problem], switch.kink.domain.letters
         everywhere = Domain(tuple(Letter(f"#s{at}", x.set) for at, x in enumerate(switch.side.indices)))
-        sitting = switch.kink.domain.where(Op("!=", switch.offset, 0))
-        multiplier = Quantity(f"{switch.offset.target}.multiplier", "var", sitting, problem.origin, internal=True)
-        quantities[multiplier.name] = multiplier
         for ref, domain in ((switch.side, everywhere), (switch.offset, Domain(own))):
             quantities[ref.target] = Quantity(ref.target, "param", domain, problem.origin, ZERO, internal=True)
-        problems[problem.name] = _constrained(problem, switch, multiplier)
+        sitting = switch.kink.domain.where(Op("!=", switch.offset, 0))
+        placed = dict(zip(problem.domain.letters, switch.kink.maker, strict=True))
+        if switch.away is None:
+            multiplier = Quantity(f"{switch.offset.target}.multiplier", "var", sitting, problem.origin, internal=True)
+            larger, smaller = switch.kink.sides
+            constraint = Equation(larger, smaller + switch.offset, sitting, problem.origin, "=", multiplier.ref)
+            term = added_up(multiplier.ref * (constraint.right - constraint.left), sitting, problem.domain, placed)
+            problem = replace(problem, constraints=(*problem.constraints, constraint))
+            quantities[multiplier.name] = multiplier
+        else:
+            term = added_up(-switch.offset * switch.away, sitting, problem.domain, placed)
+            quantities[problem.name] = replace(quantities[problem.name], value=quantities[problem.name].value + term)
+        problems[problem.name] = replace(problem, lagrangian=problem.lagrangian + term)
     switched = _Switching({x.side.target for x in switches})
     model = replace(model, quantities=quantities, maximizations=tuple(problems.values()))
     return replace(
         with_problems_rewritten(model, switched), equations=tuple(x.mapped(switched) for x in model.equations)
     )
-
-
-def _constrained(problem: Maximization, switch: Switch, multiplier: Quantity) -> Maximization:
-    larger, smaller = switch.kink.sides
-    constraint = Equation(larger, smaller + switch.offset, multiplier.domain, problem.origin, "=", multiplier.ref)
-    placed = dict(zip(problem.domain.letters, switch.kink.maker, strict=True))
-    term = added_up(multiplier.ref * (constraint.right - constraint.left), constraint.domain, problem.domain, placed)
-    return replace(problem, lagrangian=problem.lagrangian + term, constraints=(*problem.constraints, constraint))
 
 
 class _Switching:

@@ -138,7 +138,7 @@ class BestChoices:
         with self._watch.timing("solve"):
             convex = list(convex_rows(solution.economy))
         with self._watch.timing("verify"):
-            everyone, least = self._verify == "all" or bool(self._switches), _AT_KINKS if self._switches else LIMIT
+            everyone, least = self._verify == "all", _AT_KINKS if self._switches else LIMIT
             findings = check(written, solution.economy, everyone, _suspects(convex, written, solution.economy), least)
         return Verified(solution.economy, solution.residual, solution.notes, findings.largest, findings, convex)
 

@@ -59,18 +59,9 @@ def objections(solution: Solution, what: str, thorough: bool = False) -> Iterato
             f"but not at a maximum. {rise}Look for increasing returns, or for demand that is too convex."
         )
     for label, (name, gain) in gains.items():
-        others = findings.gainers[name] - 1
-        more = (
-            f" {counted(others, 'other')}{' in the sample' * (name in findings.sampled)} can gain too."
-            if others
-            else ""
-        )
-        cause = (
-            "The problem seems to have no maximum: look for increasing returns, or for a missing bound."
-            if gain.rising
-            else "No equilibrium without such a gain was found, and there may be none in pure strategies."
-        )
-        yield f"in {what}, a deviation pays: {label} {_rise(gain)}.{more} {cause}"
+        others, sampled = findings.gainers[name] - 1, " in the sample" * (name in findings.sampled or gain.on_continuum)
+        more = f" {counted(others, 'other')}{sampled} can gain too." if others else ""
+        yield f"in {what}, a deviation pays: {label} {_rise(gain)}.{more} {_advice(gain)}"
     for name, reason in findings.unchecked.items():
         yield f"in {what}, the deviation check could not cover `{name}`: {reason}."
 
@@ -78,6 +69,14 @@ def objections(solution: Solution, what: str, thorough: bool = False) -> Iterato
 def _rise(gain: Gain) -> str:
     onwards = ", and goes on rising" if gain.rising else ""
     return f"rises by {gain.amount:.4g}{gain.who} at {gain.choice}{onwards}"
+
+
+def _advice(gain: Gain) -> str:
+    if gain.rising:
+        return "It seems to have no maximum: look for increasing returns, or for a missing bound."
+    if gain.on_continuum:
+        return "A continuum follows first-order conditions alone. For each firm's best choice, use a sample: `count n mass J / n`."
+    return "Solving again from that choice led to no point without a gain."
 
 
 def note_on_fit(fitted: Economy, solution: Verified) -> tuple[str, ...]:

@@ -18,6 +18,8 @@ from ..model.terms import Ref
 
 # A firm on a kink is kept this far from it, relative to what is compared, so that rounding cannot put it on the wrong side.
 _OFFSET = 1e-12
+# The penalty that keeps a choice on its bound is this many times the objective's terms for each unit of that choice.
+_PENALTY = 100
 
 
 class Switchboard:
@@ -48,6 +50,12 @@ class Switchboard:
     def _set(self, switch: Switch, rows: Evaluator, holds: Array, on: Array) -> None:
         sides, places = np.broadcast_to(np.where(holds, 1, -1), rows.frame.size), self._places(switch.offset, rows)
         self._values[switch.side.target][self._places(switch.side, rows)] = switch.sign * sides
+        if switch.away is not None:
+            before, slopes = rows.numbers(switch.offset), rows.numbers(switch.stake / (switch.away + 1e-9))
+            self._values[switch.offset.target][places] = on * np.where(
+                before > 0, before, _PENALTY * np.fmax(slopes, 1e-3)
+            )
+            return
         # An offset that rounding has overcome is widened.
         before, gaps = sides * rows.numbers(switch.offset), sides * rows.numbers(gap_of(switch.kink.test))
         needed = np.where((before > 0) & (gaps <= 0), 30 * (before - gaps), before)
