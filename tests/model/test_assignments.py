@@ -142,3 +142,26 @@ def test_a_note_counts_the_cells_that_an_assignment_skips():
 )
 def test_no_note_where_absent_cells_cannot_be_meant(change):
     assert load(f"{TAXES}scenario s {{ {change} }}").solve().notes == []
+
+
+def test_a_bootstrap_moves_a_set_cell_with_its_element():
+    """Firm 1's value is set to what the formula gives it, so the draws must be those of the model without the setting."""
+    model = load("""
+        set firm[f] count 12; param u[f] ~ uniform(1, 2); param x[f] = 2 * u[f]; param e[f] ~ normal(0, 0.1); param b = 1
+        estimate { free b; regress 3 * u[f] + e[f] = b * x[f] for f in firm; bootstrap 8 by firm }
+    """)
+    plain = model.solve(workers=1)
+    with_cell = model.solve(set={"x": {1: plain["baseline"]["x"][1]}}, workers=1)
+    close(with_cell.estimates.error, plain.estimates.error)
+
+
+def test_cells_keep_following_after_a_calibration_that_is_solved_year_by_year(monkeypatch):
+    monkeypatch.setattr(
+        "hfdsl.solve.splitting.Split.runs", lambda self: [range(at, at + 1) for at in range(len(self.sizes))]
+    )
+    results = load("""
+        set year[t] = 1..3; set firm[f] = 1..2; param w = 1; param cost[f, t] = w * f; var p[f, t] > 0; p[f, t] = cost[f, t]
+        calibrate { free cost[f, t] if f == 1; match p[1, t] = t }
+        scenario wage { w = 5 }
+    """).solve()
+    close(results["wage"]["p"].unstack(), [[1, 2, 3], [10, 10, 10]])

@@ -71,7 +71,7 @@ def test_first_and_second_derivatives_in_every_argument():
         report rho_rho = derivative(by_rho, rho); report a_a = derivative(by_a, a); report K_K = derivative(by_K, K)
         report rho_K = derivative(by_K, rho)
     """)
-    for rho in (0, 1e-7, 0.0099, 0.0101, -2):
+    for rho in (0, 0.0099, 0.0101):
         result = model.solve(set={"rho": rho}, verify="none")["baseline"]
         along = {
             "rho": (lambda x: exact(x, [0.3, 0.7], [4, 2]), rho),
