@@ -13,6 +13,7 @@ from ..compile.problem import Problem, pose
 from ..data.cells import Array, Need
 from ..data.economy import Economy
 from ..data.table import Table
+from ..derive.block import always_sells
 from ..derive.complementarity import SMOOTHING, binding_name, gap_name, variable_of
 from ..errors import ModelError, SolveError
 from ..model.checked import Calibration, Complementarity
@@ -24,7 +25,6 @@ from .interior import End, Gaps, SmoothingNewton
 from .verify import LIMIT, beside_zero, worst_miss
 
 _MOST_SWAPS = 8
-_FAST, _SLOW = 0.5, 0.85
 _log = logging.getLogger(__name__)
 
 # For each complementarity, the rows in which its first inequality holds with equality.
@@ -50,12 +50,16 @@ class InequalitySearch:
         self._tools, self._calibration, self._problem = tools, calibration, problem
         self._pairs = [x for x in economy.model.complementarities if gap_name(x, 0) in problem.unknowns]
         self._gaps = frozenset(gap_name(pair, side) for pair in self._pairs for side in (0, 1))
+        # Where a quantity can fall to zero, the factor of its demand that vanishes with it keeps no sign.
+        quantities = {x.quantity.target for x in economy.model.markets if not always_sells(x, economy.model)}
+        variables = (variable_of(pair, 0, economy.model) for pair in self._pairs)
+        self._chokes = any(x is not None and x.target in quantities for x in variables)
         self._loose: Search | None = None
         self._economy = economy.changed(restored=[*self._gaps, *map(binding_name, self._pairs)])
 
     def rough(self, downhill: bool = False) -> Economy | None:
         """A near solution from one quick try, unverified, for a step of a longer search. It is never shown."""
-        ends = (self._smoothed(self._economy, plain=plain) for plain in (False, True))
+        ends = (self._smoothed(self._economy, plain=plain) for plain in (self._chokes, not self._chokes))
         return next((near for near, _, end in ends if end.is_near), None)
 
     def quickly(self, plain: bool = False) -> Solution | None:
@@ -80,25 +84,28 @@ class InequalitySearch:
 
     def _attempts(self, what: str, parent: Economy | None) -> Iterator[tuple[Economy, _Binding, End]]:
         economy = self._economy
-        yield (first := self._smoothed(economy))
-        yield self._smoothed(economy, plain=True)
+        yield (first := self._smoothed(economy, plain=self._chokes))
+        yield self._smoothed(economy, plain=not self._chokes)
         if cold := afresh(self._problem, economy):
-            yield self._smoothed(cold)
-        yield self._smoothed(cold or economy, _SLOW, plain=True)
+            yield self._smoothed(cold, plain=self._chokes)
+        yield self._smoothed(cold or economy, patient=True)
+        yield self._smoothed(cold or economy, patient=True, plain=True)
         _log.info("trying a guess at which inequalities bind")
         yield economy, first[1], replace(first[2], is_near=True, is_exact=False)
         # With the product of the gaps fixed, the problem is one of equations alone, and all their methods apply.
         _log.info("trying the inequalities with a fixed smoothing")
         fixed = {SMOOTHING: np.array(1e-6)}
         search = self._search(economy.changed(fixed))
-        yield self._smoothed(search.run(what, parent and parent.changed(fixed)).economy, _SLOW)
+        yield self._smoothed(search.run(what, parent and parent.changed(fixed)).economy, patient=True)
 
     def _search(self, economy: Economy) -> Search:
         return Search(economy, self._tools, self._calibration, self._problem)
 
-    def _smoothed(self, start: Economy, decay: float = _FAST, plain: bool = False) -> tuple[Economy, _Binding, End]:
+    def _smoothed(self, start: Economy, patient: bool = False, plain: bool = False) -> tuple[Economy, _Binding, End]:
         """The economy where the smoothing Newton method ends, with its inequalities set to bind as they do there."""
-        name = "Newton's method with the inequalities smoothed" + ", and no presumed signs" * plain
+        name = (
+            "Newton's method with the inequalities smoothed" + ", slowly" * patient + ", with no presumed signs" * plain
+        )
         _log.info("trying %s", name)
         watch = self._tools.watch
         with watch.timing("read"):
@@ -123,7 +130,7 @@ class InequalitySearch:
             )
             for pair in pairs
         ]
-        end = SmoothingNewton(system, gaps, decay).solve(np.hstack([closed[pair] for pair in pairs]))
+        end = SmoothingNewton(system, gaps, patient).solve(np.hstack([closed[pair] for pair in pairs]))
         if not end.is_near:
             _log.info("%s gave way: %s", name, end.reason)
         splits = np.cumsum([x.unknowns[0].size for x in gaps])[:-1]
@@ -161,7 +168,7 @@ class InequalitySearch:
         for _ in range(_MOST_SWAPS):
             _log.info("solving with the inequalities that bind as equations")
             search = self._search(self._bound(near, binding))
-            solution = search.quickly() or search.quickly(plain=True)
+            solution = search.quickly() or (None if end.reason else search.quickly(plain=True))
             if solution is None and not end.reason and search.is_loose:
                 self._loose = search
             if solution is None:

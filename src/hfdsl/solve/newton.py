@@ -10,10 +10,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..compile.floors import TINY
 from ..compile.graph import LOG_ZERO
-from ..compile.system import TINY, Point, System
+from ..compile.system import Point, System
 from ..data.cells import Array, segment_max
 from .condensation import Condensation
+from .effort import renew, spend
 from .factors import Solve
 from .laggards import lagging_part
 from .linear import Elimination
@@ -68,9 +70,11 @@ class Newton:
     def factor(self, point: Point) -> Solve:
         """Solves for the move in the unknowns that changes the residuals by a given amount."""
         system = self.system
+        spend(2 * system.size)
 
         @cache
         def assembled() -> Solve:
+            spend(6 * system.size)
             solve, padding = self._elimination.factor(point.jacobian), np.zeros(system.lifted_size - system.size)
             return lambda change: solve(np.concatenate([change, padding]))[: system.size]
 
@@ -111,7 +115,7 @@ class Newton:
         """
         system, point = self.system, self.system.evaluate(x)
         for _ in range(_ZERO_PASSES):
-            if _largest(_relative(point.residuals, point)) < _FAR:
+            if largest(_relative(point.residuals, point)) < _FAR:
                 break
             far = np.isfinite(point.residuals) & (np.abs(point.residuals) > _FAR * point.scales)
             if not far.any():
@@ -144,8 +148,8 @@ class Newton:
         length, cut_short = np.inf, 0
         for iteration in range(iterations + 1):
             gaps = _gaps(point, target)
-            error = _largest(relative := _relative(gaps, point))
-            merits.append(_norm(relative))
+            error = largest(relative := _relative(gaps, point))
+            merits.append(norm(relative))
             _log.debug("Newton iteration %d: largest error %.3g", iteration, error)
             if error <= tolerance or (error <= ACCEPTABLE and len(merits) > 1 and merits[-1] > merits[-2] / 4):
                 return point, True, solve
@@ -170,7 +174,7 @@ class Newton:
                 break
             cut_short = cut_short + 1 if share < _SHORT else 0
             # Close to the answer, the last factors serve to judge it.
-            length = _largest(excess) if error < 1e-3 else np.inf
+            length = largest(excess) if error < 1e-3 else np.inf
             point, solve = moved, solve if length < 1e-2 else None
         return point, bool(error <= ACCEPTABLE), None
 
@@ -201,8 +205,8 @@ class Newton:
     def _lengths(self, step: Array) -> Iterator[float]:
         # A step to or from log(0) is long but exact, so the full one is always tried.
         yield 1.0
-        longest = _largest(step[~self.system.level_columns[: len(step)]])
-        if _is_finite(step):
+        longest = largest(step[~self.system.level_columns[: len(step)]])
+        if is_finite(step):
             yield from (min(1, _LONGEST_LOG_STEP / max(longest, 1)) * 0.5**n for n in range(1, 16))
 
     def _search(
@@ -212,9 +216,10 @@ class Newton:
         # Reading all of a large system's slopes takes time, and they seldom overflow where its residuals do not.
         trusting = not patient and self.system.size >= _SMALLEST_SET_APART
         for length in self._lengths(excess):
+            spend(self.system.size)
             trial = self.system.evaluate(point.x, less=excess if length == 1 else length * excess)
-            merit = _norm(_relative(_gaps(trial, target), point))
-            if merit <= ceiling * (1 - 1e-4 * length) and (trusting or all(map(_is_finite, trial.slopes))):
+            merit = norm(_relative(_gaps(trial, target), point))
+            if merit <= ceiling * (1 - 1e-4 * length) and (trusting or all(map(is_finite, trial.slopes))):
                 return trial, length
         return None, 0.0
 
@@ -260,13 +265,20 @@ class Newton:
         np.add.at(matrix, system.pattern, point.jacobian)
         return int(np.abs(np.linalg.svd(matrix)[2][-1, : system.size]).argmax())
 
-    def homotopy(self, x: Array) -> Outcome:
-        """Shrinks the starting residuals to zero by degrees."""
+    def homotopy(self, x: Array, largest_first: bool = False) -> Outcome:
+        """Shrinks the starting residuals to zero by degrees: all in proportion, or under a ceiling that falls."""
         with np.errstate(all="ignore"):
             start = self.started(x)
+            height = np.arcsinh(start.errors.max(initial=0))
+
+            def target(progress: float) -> Array:
+                if not largest_first:
+                    return (1 - progress) * start.residuals
+                ceiling = np.sinh((1 - progress) * height) * start.scales
+                return np.clip(start.residuals, -ceiling, ceiling)
 
             def advance(point: Point, progress: float) -> Point | None:
-                moved, converged, _ = self._iterate(point, (1 - progress) * start.residuals, 1e-4, 6)
+                moved, converged, _ = self._iterate(point, target(progress), 1e-4, 10 if largest_first else 6)
                 return moved if converged else None
 
             end = follow(start, advance, attempts=60) if np.isfinite(start.residuals).all() else None
@@ -291,22 +303,22 @@ def _relative(gaps: Array, point: Point) -> Array:
     return gaps if point.in_logs else gaps / point.scales
 
 
-def _largest(values: Array) -> float:
+def largest(values: Array) -> float:
     return float(np.maximum(values.max(initial=0), -values.min(initial=0)))
 
 
-def _is_finite(values: Array) -> bool:
+def is_finite(values: Array) -> bool:
     return bool(np.isfinite(values).all())
 
 
-def _norm(values: Array) -> float:
+def norm(values: Array) -> float:
     # `np.linalg.norm` would start BLAS threads, which costs more than the sum.
     return float(np.sqrt(np.einsum("i,i", values, values)))
 
 
 def follow(start: _T, advance: Callable[[_T, float], _T | None], attempts: int) -> _T | None:
     """Walks from progress 0 to 1, with longer steps after a success and shorter ones after a failure."""
-    state, progress, step = start, 0.0, 0.25
+    state, progress, step, renewed = start, 0.0, 0.25, 0.0
     for _ in range(attempts):
         moved = advance(state, min(1.0, progress + step))
         _log.debug("continuation to %.4g: %s", min(1.0, progress + step), "failed" if moved is None else "solved")
@@ -314,6 +326,9 @@ def follow(start: _T, advance: Callable[[_T, float], _T | None], attempts: int) 
             step /= 3
         else:
             state, progress, step = moved, min(1.0, progress + step), step * 1.7
+        if progress > renewed + 0.05:
+            renewed = progress
+            renew()
         if progress == 1 or step < 1e-4:
             break
     return state if progress == 1 else None

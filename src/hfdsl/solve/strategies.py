@@ -19,6 +19,32 @@ def by_newton(system: System, patient: bool = True) -> Outcome:
     return in_order or Newton(system).solve(system.start, patient=patient)
 
 
+def by_blocks(system: System) -> Outcome:
+    """Equations that are far from holding then cannot mislead the search in those that do not depend on them."""
+    in_order = solve_in_order(system, smallest=1)
+    return in_order or Outcome(system.evaluate(system.start), False, reason="there is one block, or one did not solve")
+
+
+def from_far(system: System) -> Outcome:
+    """For a start far from the solution, at which factors have the signs that they should keep."""
+    start, solved = system.evaluate(system.start), []
+    if not np.isfinite(start.residuals).all():
+        return Outcome(start, False, reason="an equation has no value")
+
+    def in_long_steps(block: System) -> Outcome:
+        outcome = Newton(block).solve(block.start)
+        solved.append(outcome.converged)
+        return outcome
+
+    def by_degrees(block: System) -> Outcome:
+        outcome = Newton(block).homotopy(block.start, largest_first=True)
+        return outcome if outcome.converged else Newton(block).solve(block.start)
+
+    # If a later block fails, long steps may have crossed to another root of an earlier one.
+    in_order = solve_in_order(system, 1, in_long_steps) or (any(solved) and solve_in_order(system, 1, by_degrees))
+    return in_order or Newton(system).refine(start, 100)
+
+
 def by_damping(system: System) -> Outcome:
     from .damping import solve_damped
 
