@@ -121,7 +121,7 @@ class Constraints:
         if weight.target not in self.multipliers:
             perception = next(x for x in self._perceptions if x.price_weight and x.price_weight.target == weight.target)
             rows = perception.market.rows.where(perception.deciders.chooses)
-            self.multipliers[weight.target] = Quantity(weight.target, "var", rows, pair.origin, internal=True)
+            self.multipliers[weight.target] = Quantity(weight.target, "var", rows, pair.origin, ONE / 2, internal=True)
         trades, loses = pair.sides
         self.pairs += [replace(pair, sides=(trades, (ONE, weight))), replace(pair, sides=((weight, ZERO), loses))]
 
