@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from ..errors import ModelError
-from ..model.checked import Conduct, Domain, Equation, Origin, Quantity, ancestry
+from ..model.checked import IN_LEVELS, Conduct, Domain, Equation, Origin, Quantity, ancestry
 from ..model.rewrite import index_letters, letters, names, substitute, substitute_index
 from ..model.separation import coordinate, separates
 from ..model.terms import (
@@ -71,7 +71,8 @@ class TangentResponse:
         self._alone = replace(block, conduct=Conduct("monopolistic", None, TRUE))
         self.origin = Origin(market.origin.span, f"the price response in `{market.name}`")
         self.variables = [x for control in block.controls for x in self._variables(control)]
-        self.equations = [x for control in block.controls for x in self._equations(control)]
+        # Responses have both signs and are often zero, so none may be solved for in logs.
+        self.equations = [replace(x, relation=IN_LEVELS) for control in block.controls for x in self._equations(control)]
 
     def _near_mover(self, own: tuple[Letter, ...]) -> list[Expr]:
         pairs = [
