@@ -12,7 +12,7 @@ def folder(tmp_path_factory):
 
 
 # Those of `selection`, which end in 7, take long to derive.
-@pytest.mark.parametrize("number", [number for number in range(10) if number != 7])
+@pytest.mark.parametrize("number", [number for number in range(10) if number != 7] + [*range(500, 508)])
 def test_a_hard_economy_meets_its_hand_derived_conditions(folder, number):
     outcome, reason = economy(number)[0].outcome(folder, 600)
     assert outcome == "solved", reason

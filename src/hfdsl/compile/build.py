@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from ..data.economy import Economy
 from ..data.settings import with_cells
 from ..data.table import Table
@@ -37,9 +39,7 @@ def ground(problem: Problem, economy: Economy) -> Grounding:
     return Grounding(problem, at_start(problem, economy))
 
 
-def build(grounding: Grounding, bold: bool = True, reduced: bool = True, gaps: frozenset[str] = frozenset()) -> System:
-    """The `gaps` are unknowns that measure an inequality's slack. They are kept, and are relative where its sides are in logs."""
-    graph = Lowering(grounding, Signs(grounding, bold), gaps).graph()
-    # The start of a variable that is substituted away would be lost.
-    kept = gaps | grounding.economy.model.started
-    return System(presolve(graph, kept) if reduced else graph, condensed=reduced)
+def build(grounding: Grounding, bold: bool = True, reduced: bool = True, gaps: Mapping[str, bool] = {}) -> System:
+    """The `gaps` are unknowns that measure an inequality's slack, and are kept. Each says whether it is the log of a ratio."""
+    graph = Lowering(grounding, Signs(grounding, bold), frozenset(filter(gaps.get, gaps))).graph()
+    return System(presolve(graph, frozenset(gaps)) if reduced else graph, condensed=reduced)

@@ -10,13 +10,12 @@ from ..model.terms import Expr
 from .problem import Problem
 
 TINY = 1e-9
-_SMALLEST = 1e-290
 
 
-def floor_of(gap: Expr, problem: Problem) -> float:
-    """An unbounded unknown can be zero but for rounding, and then has no relative error to speak of. Others always have one."""
+def may_vanish(gap: Expr, problem: Problem) -> bool:
+    """Whether it holds an unbounded unknown, which can be zero but for rounding, and then has no relative error to speak of."""
     read = names(gap)
-    return TINY if any(x.bounds == Bounds() for name, x in problem.unknowns.items() if name in read) else _SMALLEST
+    return any(x.bounds == Bounds() for name, x in problem.unknowns.items() if name in read)
 
 
 def common_weight(gap: Expr, problem: Problem) -> Expr:

@@ -13,7 +13,7 @@ from ..data.cells import Array
 from ..model.checked import IN_LEVELS, UseError
 from ..model.terms import Expr, Op, Reduce, Ref, is_op
 from .coordinates import Coordinates
-from .floors import common_weight, floor_of
+from .floors import TINY, common_weight, may_vanish
 from .functions import FUNCTIONS, log_sum_exp
 from .graph import LOG_ZERO, Block, Graph, Residual, Scalar, Total, Unknown
 from .grounding import Grounding, Part, Sum
@@ -38,7 +38,7 @@ class Lowering:
             for part in parts:
                 with part.origin.blamed():
                     block, in_levels = _PartLowering(self, part).residual(equation.relation != IN_LEVELS)
-                floor = floor_of(equation.left - equation.right, self.grounding.problem) if in_levels else 0.0
+                floor = self._floor(part) if in_levels else 0.0
                 residuals.append(Residual(equation, block, self.grounding.rank(equation.domain.sets), in_levels, floor))
         observed = self.grounding.problem.observed
         return Graph(
@@ -47,6 +47,16 @@ class Lowering:
             [x for x in residuals if x.equation not in observed],
             observed=[x for x in residuals if x.equation in observed],
         )
+
+    def _floor(self, part: Part) -> float:
+        """A term of data alone shows the units of the others, however small they are."""
+        problem = self.grounding.problem
+        fixed = sympy.Add(*(x for x in sympy.Add.make_args(part.expression) if not problem.moves(x)))
+        if fixed == 0 or may_vanish(part.expression, problem):
+            return TINY
+        with part.origin.blamed():
+            sizes = np.abs(part.evaluator.compact(fixed, numeric=True))
+        return TINY * float(np.min(sizes, where=sizes > 0, initial=1))
 
     def _unknown(self, name: str) -> Unknown:
         quantity, economy = self.grounding.problem.unknowns[name], self.grounding.economy

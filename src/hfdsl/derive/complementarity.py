@@ -20,6 +20,10 @@ def gap_name(pair: Complementarity, side: int) -> str:
     return f"{pair.name}.gap{side + 1}"
 
 
+def is_gap(name: str) -> bool:
+    return name.startswith("#") and name.endswith((".gap1", ".gap2"))
+
+
 def binding_name(pair: Complementarity) -> str:
     return f"{pair.name}.first_binds"
 

@@ -17,9 +17,10 @@ from ..compile.system import System
 from ..data.cells import Array
 from ..data.economy import Economy
 from ..derive.tangents import is_response
-from ..errors import ModelError, SolveError
+from ..errors import ModelError, SolveError, Span
 from ..model.checked import Calibration, Model
 from ..stopwatch import Stopwatch
+from .diagnosis.parts import label_of
 from .effort import limited, spend
 from .nested import solve_nested
 from .newton import Newton, Outcome, follow
@@ -65,6 +66,14 @@ class Solution:
 
 
 @dataclass(frozen=True)
+class _Loose:
+    """An unknown that the equations leave free, as an error names it."""
+
+    label: str
+    span: Span
+
+
+@dataclass(frozen=True)
 class Tools:
     """`monopolistic` gives a derived model's variant in which every firm is small. `progress` is told what is being solved, and how much of it is done."""
 
@@ -86,11 +95,11 @@ class Search:
             self._problem = part or pose(economy, calibration)
         self._method = by_ipopt if tools.solver == "ipopt" else by_newton
         self._name = "IPOPT" if tools.solver == "ipopt" else "Newton's method"
-        self._tried: list[str] = []
+        self.tried: list[str] = []
         self._reason = ""
         self._systems: dict[bool, tuple[Economy, System]] = {}
         self._closest: Miss | None = None
-        self._loose: str | None = None
+        self._loose: _Loose | None = None
         self._size = 0
 
     @property
@@ -124,7 +133,7 @@ class Search:
 
     def _logged(self, name: str, strategy: _Strategy) -> Solution | None:
         _log.info("trying %s", name)
-        self._tried.append(name)
+        self.tried.append(name)
         self._reason = ""
         if solution := strategy():
             _log.info("solved, with a residual of %.2g", solution.residual)
@@ -222,8 +231,8 @@ class Search:
                 return Solution(solved, miss.error)
             self._reason = "its answer fails the equations as written"
         elif outcome.loose is not None:
-            self._loose = self._loose or _column_name(system, outcome.loose)
-            self._reason = f"the equations hold, but do not determine {self._loose}"
+            self._loose = self._loose or _loose_at(system, outcome.loose, self._problem)
+            self._reason = f"the equations hold, but do not determine {self._loose.label}"
             return None
         else:
             miss = _miss_at(system, outcome.point.errors)
@@ -253,10 +262,10 @@ class Search:
             return solution
         raise found
 
-    def _always_loose(self) -> str | None:
+    def _always_loose(self) -> _Loose | None:
         """What the equations leave free at every point, if anything. No patience would then find a single solution."""
         system, outcome = self._try(self._problem, self._economy, everywhere_singular, plain=True)
-        return None if outcome.loose is None else _column_name(system, outcome.loose)
+        return None if outcome.loose is None else _loose_at(system, outcome.loose, self._problem)
 
     def _step(self, problem: Problem, economy: Economy) -> dict | None:
         """The unknowns of an economy on the way, which need no verifying."""
@@ -315,11 +324,8 @@ class Search:
                 "It may be at its bound to within rounding, or run off to infinity. If not, a numeraire may be missing,\n"
                 "or one equation may follow from the others (Walras' law)."
             )
-            name = self._loose.split(" ")[0].strip("`")
-            span = self._problem.unknowns[name].origin.span if name in self._problem.unknowns else None
-            return SolveError(
-                f"no single solution for {what}: the equations do not determine {self._loose}", span, hint
-            )
+            message = f"no single solution for {what}: the equations do not determine {self._loose.label}"
+            return SolveError(message, self._loose.span, hint)
         assert self._closest and self._closest.equation
         miss, origin = self._closest, self._closest.equation.origin
         place = self._economy.evaluator(self._closest.equation.domain).describe(miss.row)
@@ -335,11 +341,11 @@ class Search:
             if others
             else "Check this equation, and the bounds of its variables."
         )
-        hint = f"{advice}\n{tried(self._tried)}"
+        hint = f"{advice}\n{what_was_tried(self.tried)}"
         return SolveError(f"no solution found for {what}: {origin.label} {state}", origin.span, hint)
 
 
-def tried(names: list[str]) -> str:
+def what_was_tried(names: list[str]) -> str:
     """The lines of an error that say which strategies failed."""
     return textwrap.fill(f"Tried: {'; '.join(dict.fromkeys(names))}.", 120)
 
@@ -359,8 +365,9 @@ def _miss_at(system: System, errors: Array) -> Miss:
     return Miss(float(errors.max()), residual.equation, row, tuple(others))
 
 
-def _column_name(system: System, column: int) -> str:
+def _loose_at(system: System, column: int, problem: Problem) -> _Loose:
     for unknown in system.graph.unknowns:
         if 0 <= (row := column - system.offsets[unknown]) < unknown.size:
-            return f"`{unknown.name}`{unknown.coordinates.cells.describe(row)}"
-    return "every unknown"
+            quantity = problem.unknowns[unknown.name]
+            return _Loose(label_of(quantity) + unknown.coordinates.cells.describe(row), quantity.origin.span)
+    return _Loose("every unknown", problem.equations[-1].origin.span)

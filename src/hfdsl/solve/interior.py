@@ -34,10 +34,10 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Gaps:
-    """One complementarity's two gaps, whether each is a variable of the model, and the equation of their product."""
+    """One complementarity's two gaps, whether each is a difference of its sides or the log of their ratio, and the equation of their product."""
 
     unknowns: tuple[Unknown, Unknown]
-    are_variables: tuple[bool, bool]
+    are_absolute: tuple[bool, bool]
     product: Equation
 
 
@@ -78,7 +78,7 @@ class SmoothingNewton:
         self._columns = np.hstack(
             [[system.offsets[x] + own for x in pair.unknowns] for pair, own in zip(pairs, cells, strict=True)]
         )
-        self._are_variables = np.hstack([np.outer(x.are_variables, np.ones(x.unknowns[0].size, bool)) for x in pairs])
+        self._are_absolute = np.hstack([np.outer(x.are_absolute, np.ones(x.unknowns[0].size, bool)) for x in pairs])
         self._measure = Shares(system, [x.unknowns[side] for side in (0, 1) for x in pairs], [x.product for x in pairs])
         self._in_logs = ~system.level_columns[: system.size]
         self._is_other = np.ones(system.size, bool)
@@ -116,12 +116,12 @@ class SmoothingNewton:
     def _started(self, closed: Array) -> tuple[Point, float]:
         """Starts each gap at what its inequality leaves, or near zero where it is `closed`. Also gives the first smoothing."""
         x = self._system.start.copy()
-        x[self._columns] -= 30 * (closed | ~self._are_variables)
+        x[self._columns] -= 30 * (closed | ~self._are_absolute)
         point = self._newton.started(x)
-        if not self._are_variables.all():
-            rows = self._measure.rows().reshape(2, -1)[~self._are_variables]
+        if not self._are_absolute.all():
+            rows = self._measure.rows().reshape(2, -1)[~self._are_absolute]
             x = point.x.copy()
-            x[self._columns[~self._are_variables]] = np.log(np.fmax(point.residuals[rows], 1e-13 * point.scales[rows]))
+            x[self._columns[~self._are_absolute]] = np.log(np.fmax(point.residuals[rows], 1e-13 * point.scales[rows]))
             point = self._system.evaluate(x)
         error = largest(self._errors(point, point.scales))
         return point, float(np.clip(np.nan_to_num(error, nan=1) ** 2, 1e-8, _WIDEST))
@@ -132,10 +132,11 @@ class SmoothingNewton:
         move = -self._newton.factor(point)(residuals)
         growth = changes = move[self._columns]
         relative = move if self._in_logs.all() else move / np.where(self._in_logs, 1, np.abs(point.x) + 1)
-        if is_long := largest(relative * self._is_other) > _SHORT:
+        in_ratios = largest(changes * shares * ~self._are_absolute)
+        if is_long := max(largest(relative * self._is_other), in_ratios / 10) > _SHORT:
             nudge = _NUDGE / max(largest(relative), 1)
             growth = np.log(self._shares(self._system.evaluate(point.x + nudge * move)) / shares) / nudge
-            growth = np.where(self._are_variables & (shares > SMALLEST), growth, changes)
+            growth = np.where(self._are_absolute & (shares > SMALLEST), growth, changes)
             closing = (changes < -_PLUNGE) & (growth > changes / 100) & (shares > 0.01) & (changes[::-1] > _PLUNGE)
             self._sizes = np.where(closing, point.x[self._columns], self._sizes)
         move[self._columns] = changes - growth * ~self._dragging(point)
@@ -144,14 +145,16 @@ class SmoothingNewton:
     def _trials(self, point: Point, step: _Step, shares: Array, smoothing: float) -> Iterator[Array]:
         """Points along the step. A share moves in levels, and where it would cross zero, it stops and its partner opens."""
         dragging, longest = self._dragging(point), largest(step.move * self._in_logs)
+        longest = max(longest, largest(step.growth * shares * ~self._are_absolute))
         tries = [(1.0, False)] * (longest < 200) + [(0.5**n, True) for n in range(longest <= 2, _MOST_HALVINGS)]
         for length, is_tamed in tries:
             move = length * step.move
             if is_tamed:
                 move = np.where(self._in_logs, _tamed(move), move)
-            reached = shares * (1 + length * step.growth)
-            # A variable's share of an equation has a ceiling, which a long step along its tangent would pass.
-            reached = np.clip(reached, 0, np.where(self._are_variables & step.is_long, np.maximum(shares, 1), np.inf))
+            rise = shares * length * step.growth
+            reached = shares + (np.where(self._are_absolute, rise, _tamed(rise)) if is_tamed else rise)
+            # A term's share of an equation has a ceiling, which a long step along its tangent would pass.
+            reached = np.clip(reached, 0, np.where(self._are_absolute & step.is_long, np.maximum(shares, 1), np.inf))
             moved = _balanced(reached[0] - reached[1], (1 - length) * shares[0] * shares[1] + length * smoothing)
             if dragging.any():
                 moved = np.where(dragging, shares, np.where(dragging[::-1], np.maximum(reached, shares / 100), moved))
@@ -210,8 +213,8 @@ class SmoothingNewton:
         # A gap whose share is fixed, as in a product of powers, shows that it is closing by shrinking at every step.
         shares = np.where((changes < -0.7) & (shares > 1e-3), 0, shares)
         # Where both close, a variable is set to zero, which it could not reach in logs.
-        is_tied = (shares.max(axis=0) < 1e-7) & np.not_equal(*self._are_variables)
-        return np.where(is_tied, self._are_variables[0], np.less(*shares))
+        is_tied = (shares.max(axis=0) < 1e-7) & np.not_equal(*self._are_absolute)
+        return np.where(is_tied, self._are_absolute[0], np.less(*shares))
 
     def _closed(self, point: Point, first_binds: Array) -> End:
         residuals, x = point.residuals.copy(), point.x.copy()

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from ..compile.problem import pose
 from ..data.economy import Economy
-from ..model.checked import Calibration
+from ..errors import SolveError
+from ..model.checked import Calibration, Model
 from .complementarity import search_for
 from .cutoffs import has_cutoffs, solve_with_cutoffs
 from .entry import solve_with_entry
@@ -23,7 +26,7 @@ def equilibrium(economy: Economy, tools: Tools, what: str, parent: Economy | Non
     if not entries:
         return _smooth(economy, tools, None, what, parent)
     tools.progress(what, 0)
-    with tools.watch.timing("solve"):
+    with tools.watch.timing("solve"), _in_own_text(economy.model):
         return solve_with_entry(economy, tools, what)
 
 
@@ -35,10 +38,23 @@ def calibrated(economy: Economy, tools: Tools, calibration: Calibration) -> Solu
     return Fit(economy, calibration, lambda trial: equilibrium(trial, tools, what)).run()
 
 
+@contextmanager
+def _in_own_text(model: Model) -> Iterator[None]:
+    """Moves a failure's place from a market's borrowed block to the line that borrows it."""
+    try:
+        yield
+    except SolveError as error:
+        for market in model.markets:
+            parts = (*market.equations, *(model.quantities[name] for name in market.variables))
+            if any(x.origin.span == error.span and error.span.source != market.origin.span.source for x in parts):
+                error.span = market.origin.span
+        raise
+
+
 def _smooth(
     economy: Economy, tools: Tools, calibration: Calibration | None, what: str, parent: Economy | None
 ) -> Solution:
-    with tools.watch.timing("solve"):
+    with tools.watch.timing("solve"), _in_own_text(economy.model):
         problem = pose(economy, calibration)
         if has_cutoffs(problem):
             return solve_with_cutoffs(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compile.floors import TINY, common_weight, floor_of
+from ..compile.floors import TINY, common_weight, may_vanish
 from ..compile.problem import Problem
 from ..data.cells import Array
 from ..data.economy import Economy
@@ -70,7 +70,7 @@ def _errors(equation: Equation, problem: Problem, evaluator: Evaluator) -> Array
         if np.abs(errors, out=errors).max(initial=0) <= _PLAINLY_HOLDS:
             return errors
     gap, size = Op("abs", equation.left - equation.right), magnitude(equation.left) + magnitude(equation.right)
-    if floor_of(gap, problem) == TINY:
+    if may_vanish(gap, problem):
         weight = Op("abs", common_weight(equation.left - equation.right, problem))
         size += TINY * choice(Op("<", weight, 1), weight, 1)
     error = choice(Op("==", size, 0), gap, gap / size)

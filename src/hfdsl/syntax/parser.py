@@ -43,6 +43,9 @@ def parse_file(path: Path) -> tuple[t.Node, ...]:
     key = content_key(source.name, source.text, str(source.folder))
     if (nodes := recall("trees", key)) is None:
         keep("trees", key, nodes := parse(source))
+    if all(isinstance(node, t.Title) and node.extends is None for node in nodes):
+        hint = "Declare its variables and equations, or start from a bundled model with `hfdsl new`."
+        raise ModelError("the file holds no model", nodes[0].span if nodes else Span(source, 0, 0), hint)
     return nodes
 
 

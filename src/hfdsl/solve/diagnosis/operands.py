@@ -14,6 +14,7 @@ from ...data.culprits import culprit_in, described, operands_of, shortened
 from ...data.economy import Economy
 from ...data.evaluate import Evaluator
 from ...data.ranges import groups_of, terms_of
+from ...derive.complementarity import is_gap
 from ...errors import ModelError, SolveError, counted
 from ...model.checked import Equation, Quantity
 from ...model.printing import Printer
@@ -66,6 +67,7 @@ def wrong_sign(problem: Problem, start: Economy, what: str) -> SolveError | None
     """An equation that sets what cannot be negative to a negative number, or the reverse."""
     for equation in problem.equations:
         terms = sympy.Add.make_args(equation.left - equation.right)
+        gaps = [x for x in terms if isinstance(-x, Ref) and is_gap((-x).target)]
         moving, fixed = (sympy.Add(*(x for x in terms if problem.moves(x) == kind)) for kind in (True, False))
         if moving != 0 and fixed == 0 and (opposed := _opposed_sides(equation, problem, start, what)):
             return opposed
@@ -80,9 +82,11 @@ def wrong_sign(problem: Problem, start: Economy, what: str) -> SolveError | None
             target = (
                 f"{targets[row]:.6g}" if fixed.is_Number else f"`{shortened(show(fixed))}`, which is {targets[row]:.6g}"
             )
+            shown = moving.xreplace({-gap: sympy.S.Zero for gap in gaps})
+            verb = "sets it to" if not gaps else f"holds it to at {'most' if signs[row] > 0 else 'least'}"
             message = (
-                f"no solution for {what}: `{shortened(show(moving))}` cannot be {'negative' if signs[row] > 0 else 'positive'}, "
-                f"but {equation.origin.label} sets it to {target}{evaluator.describe(row)}"
+                f"no solution for {what}: `{shortened(show(shown))}` cannot be {'negative' if signs[row] > 0 else 'positive'}, "
+                f"but {equation.origin.label} {verb} {target}{evaluator.describe(row)}"
             )
             return SolveError(message, equation.origin.span, _sign_advice(len(rows)))
     return None

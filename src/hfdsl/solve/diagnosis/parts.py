@@ -13,7 +13,7 @@ from ...data.cells import Array
 from ...data.economy import Economy
 from ...data.table import Cells
 from ...errors import Span
-from ...model.checked import Domain, Equation
+from ...model.checked import Domain, Equation, Quantity
 from ...model.rewrite import all_leaves
 from ...model.terms import is_op
 
@@ -61,12 +61,16 @@ def unknowns_at(chosen: Array, graph: Graph, problem: Problem) -> list[Piece]:
     for unknown in graph.unknowns:
         quantity, rows = problem.unknowns[unknown.name], np.flatnonzero(chosen[first:][: unknown.size])
         if len(rows):
-            label = f"an unknown of {quantity.origin.label}" if quantity.internal else f"`{unknown.name}`"
             (made if quantity.internal else own).append(
-                Piece(label, quantity.origin.span, unknown.coordinates.cells, rows, quantity.domain)
+                Piece(label_of(quantity), quantity.origin.span, unknown.coordinates.cells, rows, quantity.domain)
             )
         first += unknown.size
     return own or made
+
+
+def label_of(unknown: Quantity) -> str:
+    """One that the compiler made has no name that the user would know."""
+    return f"an unknown of {unknown.origin.label}" if unknown.internal else f"`{unknown.name}`"
 
 
 def listed(pieces: Sequence[Piece]) -> str:
