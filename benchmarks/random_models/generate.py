@@ -32,6 +32,7 @@ STAGES = (
     ownership.ENTRY,
     writing.AGGREGATES,
     writing.OBJECTIVE,
+    writing.START,
     scenarios.SCENARIOS,
 )
 

@@ -4,6 +4,7 @@ import multiprocessing
 import queue
 from collections.abc import Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 from .generate import random_model
 from .verdict import CRASHED, FAILED, Verdict, verdict_on
@@ -67,5 +68,6 @@ class _Worker:
 
 
 def _serve(pipe, without: Collection[str], time_limit: float) -> None:
-    while True:
-        pipe.send(verdict_on(random_model(pipe.recv(), without), time_limit))
+    with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
+        while True:
+            pipe.send(verdict_on(random_model(pipe.recv(), without), time_limit))

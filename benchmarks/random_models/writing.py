@@ -2,9 +2,11 @@
 
 from .economy import Economy
 from .ingredient import Stage
+from .model import number
 
 AGGREGATES = Stage("aggregates")
 OBJECTIVE = Stage("objective", 0.25)
+START = Stage("start", 0.1)
 
 
 def _write(economy: Economy, style: str) -> None:
@@ -44,3 +46,11 @@ def _has_constant_cost(economy: Economy) -> bool:
 def pricing_rule(economy, random):
     """The text sets each price to the markup times cost, and has no `maximize`."""
     economy.rule = "p[f] = goods.markup[f] * c[f]"
+
+
+@START.ingredient(fits=lambda economy: not any(bounds.closed for bounds in economy.variables.values()))
+def start(economy, random):
+    """The solver is offered prices or quantities that may be far off, or near a point that is no maximum."""
+    name = random.choice([economy.market.price, economy.market.quantity])
+    which = random.choice(["", " if f == 1"])
+    economy.statements.append(f"start {name}[f] = {number(random, 0.2, 3)}{which}")
