@@ -23,7 +23,7 @@ def print_run(run: Run) -> None:
         for role, indexed in (("report", False), ("report", True), ("var", False), ("param", False))
     ]
     sections.append([["largest error", *(f"{result.residual:.0e}" for result in results.values())]])
-    deviations = ["" if x.deviation is None else f"{x.deviation:.0e}" for x in results.values()]
+    deviations = ["" if x.deviation is None else f"{x.deviation:.0e}" if x.deviation else "0" for x in results.values()]
     if any(deviations):
         sections[-1].append(["deviation", *deviations])
     for fit in fit_tables(results.estimates):

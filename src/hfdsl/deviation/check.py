@@ -104,7 +104,7 @@ def _check_batches(
     while len(numbers):
         batch, own, numbers = makers.only(numbers[:size]), numbers[:size], numbers[size:]
         # A copy remembers what it works out for this batch alone, so that memory does not grow with the batches.
-        posed = pose(model, economy.changed(), batch, rivals and rivals.for_batch(batch, model, economy))
+        posed = pose(model, economy.changed(), batch, rivals.for_batch(batch, model, economy) if rivals else None)
         best = best_moves(posed.system)
         if rivals and len(doubtful := np.flatnonzero(~(best.relative <= least / 10))):
             _check_batches(makers, own[doubtful], model, economy, least, findings, None)

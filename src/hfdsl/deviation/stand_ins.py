@@ -51,7 +51,7 @@ class Rivals:
         own = [(economy.evaluator(makers.problem.domain).only(makers.members), makers.problem.domain.letters)]
         for stance in (x for x in makers.stances if x.owners is not None):
             market = stance.part.market
-            sisters = np.flatnonzero(np.isin(owners_of(market, stance.branch, economy), stance.owners))
+            sisters = np.flatnonzero(np.isin(owners_of(market, stance.branch, economy), np.asarray(stance.owners)))
             own.append((economy.evaluator(market.rows).only(sisters), market.rows.letters))
         for rows, letters in own:
             for term in (x for letter in letters for x in ancestry(letter, model.sets) if x.set == self.drawn.set):

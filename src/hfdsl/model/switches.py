@@ -56,7 +56,8 @@ def switches_of(model: Model) -> list[Switch]:
 
 
 def _switch(problem: Maximization, kink: Kink, name: str, model: Model) -> Switch:
-    gap, distances = gap_of(kink.test), []
+    gap = gap_of(kink.test)
+    distances: list[Expr] = []
     for ref in (x for x in outer_leaves(gap) if isinstance(x, Ref) and x.target in movable_names(problem, model)):
         variable = model.quantities[ref.target]
         lower, upper = (variable.domain.at(x, ref.indices) for x in (variable.bounds.lower, variable.bounds.upper))
