@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 READY = .venv/ready
-BENCHMARKS = cournot trade returns_to_scale startup estimation production factor_shares superstars
+BENCHMARKS = cournot trade corners returns_to_scale startup estimation production factor_shares superstars
 
 # Threads that compete for cores slow the tests, and make the benchmarks' small peers look slow.
 export OPENBLAS_NUM_THREADS = 1
@@ -30,6 +30,7 @@ benchmark: $(READY)
 
 stress: $(READY)
 	$(BIN)/python benchmarks/convergence.py
+	$(BIN)/python benchmarks/composition.py
 
 replicate: $(READY)
 	$(BIN)/python scripts/trade_tables.py

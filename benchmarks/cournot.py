@@ -1,6 +1,9 @@
 """Times the derived Cournot economy against hand-written solvers, on generated firms."""
 
+import json
+import subprocess
 import sys
+import tempfile
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -81,6 +84,25 @@ def other_tools(large):
         print(f"total time over Pyomo's {seconds:.1f} s to build and write its model: {large['total'] / seconds:.3g}")
 
 
+def check_over_command():
+    """What the deviation check adds to the whole `hfdsl solve`, as a share of the command without it."""
+    log_a, sector = generate(LARGE)
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder) / "firms.csv"
+        pd.DataFrame({"sector": sector, "productivity": np.exp(log_a)}).to_csv(table, index=False)
+        solve = [sys.executable, "-m", "hfdsl", "solve", Path(__file__).with_suffix(".hfm"), "--data", f"firms={table}"]
+        runs = [
+            [timed(subprocess.check_output, [*solve, "--json", "--verify", verify]) for verify in ("none", "sample")]
+            for _ in range(REPEATS + 1)
+        ][1:]
+    without, with_check = (median(seconds for seconds, _ in own) for own in zip(*runs, strict=True))
+    own = median(json.loads(printed)["seconds"]["verify"] for _, (_, printed) in runs)
+    print(
+        f"whole command: {without:.3f} s without the deviation check and {with_check:.3f} s with it, which reports {own:.3f} s"
+    )
+    return max(with_check - without, own) / without
+
+
 def main():
     large, portable = compare(LARGE), compare(LARGE, CC="none")
     uncached, small = (compare(size, 3, HFDSL_CACHE="off", CC="none") for size in (LARGE, 2_300))
@@ -92,6 +114,7 @@ def main():
         verdict("solving over the NumPy peer, no compiler", portable["solve"] / portable["peer"], 3),
         verdict("solving over the share iteration", large["solve"] / best_share_iteration(large["output"]), 1 / 3),
         verdict("total time over the NumPy peer, no cache", uncached["total"] / uncached["peer"], 20),
+        verdict("the deviation check over the whole command", check_over_command(), 0.1),
         verdict("peak memory in GB", large["memory"], 1.5),
         verdict("compile time, large over small, no cache", uncached["compile"] / small["compile"], 2),
         verdict("total time, ten times the firms", huge["total"] / large["total"], 12),
