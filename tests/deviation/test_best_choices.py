@@ -165,6 +165,17 @@ def test_the_higher_of_two_peaks(firms, choice):
     assert load(text).solve(verify="none")["baseline"]["p"].max() < 2
 
 
+def test_the_better_of_two_parts_of_a_feasible_set():
+    result = baseline("""
+        set firm[f] = 1..1
+        market goods { var p[f], y[f] > 0; sells y[f] at p[f]; conduct cournot; p[f] = 4 - y[f] }
+        maximize profit[f] = (p[f] - 1) * y[f] over y[f] { p[f] * y[f] <= 3 }
+        start y[f] = 3.1; start p[f] = 0.9
+    """)
+    # Revenue is at its cap at outputs of 1 and of 3, and the smaller costs less.
+    close(result["y"], [1])
+
+
 def test_a_lower_peak_is_no_other_equilibrium():
     with pytest.warns(UserWarning, match="no other equilibrium was found"):
         load(TWO_KINDS_OF_BUYER.format(firms=1, choice="p")).solve(other_equilibria=4)

@@ -145,6 +145,11 @@ def test_a_gain_counts_from_a_millionth_of_the_terms(misread, cost, objects):
     assert bool(results.notes) == objects
 
 
+def test_a_constraint_that_the_derivation_loosens_is_noted(misread):
+    (note,) = misread(CAPACITY, "1.5", "1.8").notes
+    assert "`value`: the result is outside its constraints" in note
+
+
 def test_with_no_check_the_wrong_answer_goes_unseen(misread):
     results = misread(LINEAR, "cournot", "bertrand", verify="none")
     assert results["baseline"].deviation is None and not results.notes

@@ -22,6 +22,8 @@ from .system import Role
 LIMIT = 1e-6
 # A better point this close to a kink, relative to the size of what is compared, is on it.
 _ON_KINK = 1e-7
+# A result this far beyond a constraint, relative to its size, breaks it. An integral on a grid is well within that.
+_OUTSIDE = 1e-3
 _CHOICES_SHOWN = 3
 
 
@@ -80,6 +82,9 @@ class Findings:
         name, solved = makers.problem.name, ~np.isnan(best.relative)
         if not solved.all():
             self.unchecked[name] = "its equations could not be solved again at the equilibrium"
+        slots = posed.system.slots
+        if (np.maximum(slots.lower - slots.values, slots.values - slots.upper) > _OUTSIDE * slots.scales).any():
+            self.unchecked[name] = "the result is outside its constraints or bounds"
         self.count(best.relative[solved])
         relative = np.where(solved, best.relative, 0)
         # A continuum's choices are formulas, which no better point can be written into.

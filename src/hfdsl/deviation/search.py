@@ -6,6 +6,7 @@ but does not invent one.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,17 +59,17 @@ class _Search:
         self._distances = np.minimum(np.abs(slots.values - to_lower), np.abs(to_upper - slots.values)) / slots.scales
         self._distances[slots.roles <= Role.FOLLOWER] = np.inf
         self._sizes = system.size(slots.values)
-        self._responses = Responses(system, self._ranks(_RANKS))
+        self._responses = Responses(system, self._ranks())
         start = self._responses.solved(slots.values[None], np.ones((1, system.count), bool))
         self._start = self._best = Position(start.points[0], start.objectives[0])
         self._solvable = np.isfinite(self._start.objectives) & self._responses.is_regular
 
-    def _ranks(self, by_role: dict[Role, int]) -> Array:
-        ranks = np.array([by_role.get(role, 0) for role in Role])[self._slots.roles]
-        return np.where(self._distances <= _NEAR, _ON_BOUNDARY, ranks)
+    def _by_role(self, ranks: dict[Role, int]) -> Array:
+        return np.array([ranks.get(role, 0) for role in Role])[self._slots.roles]
 
-    def _climber(self, responses: Responses) -> Climber:
-        return Climber(responses, *self._bounds(), self._sizes)
+    def _ranks(self) -> Array:
+        """What binds is left free, so that a move can keep to it."""
+        return np.where(self._distances <= _NEAR, _ON_BOUNDARY, self._by_role(_RANKS))
 
     def _bounds(self) -> tuple[Array, Array]:
         """The slots' bounds. A decision maker that is on a kink keeps to its side of it."""
@@ -78,14 +79,11 @@ class _Search:
         return lower, np.where(is_on & (slots.values < 0), -_BESIDE * slots.scales, slots.upper)
 
     def run(self) -> Best:
-        climber = self._climber(self._responses)
+        climber = Climber(self._responses, *self._bounds(), self._sizes)
         self._scan(climber)
         self._keep(climber.climbed(self._start, self._solvable, self._start.objectives))
-        # A peak that is narrow in the quantity may be wide in the price, so both are scanned.
-        if not self._system.is_heavy and (self._slots.roles == Role.IMPLIED).any():
-            other = Responses(self._system, self._ranks({**_RANKS, Role.IMPLIED: 3, Role.NAMED: 1}))
-            if (other.free != self._responses.free).any():
-                self._scan(self._climber(other))
+        for responses in self._other_coordinates():
+            self._scan(Climber(responses, self._slots.lower, self._slots.upper, self._sizes))
         self._try_boundaries()
         # At a jump, rounding alone may cross it as the equations are solved again, so the objective as it stood counts too.
         slots = self._slots
@@ -99,6 +97,21 @@ class _Search:
         gains = np.where(self._solvable, np.maximum(self._best.objectives - reference, 0), np.nan)
         sizes = np.fmax(self._sizes, self._system.size(self._best.point))
         return Best(self._best.point, gains, gains / np.maximum(sizes, 1e-300), self._best.rising & self._solvable)
+
+    def _other_coordinates(self) -> Iterator[Responses]:
+        """Frees the choices themselves whatever binds, and then the price for the quantity or the other way round.
+
+        A scan in a constraint's slack stays on one part of the feasible set, and a peak that is narrow in the quantity may
+        be wide in the price.
+        """
+        is_bound, has_price = (self._distances <= _NEAR).any(), (self._slots.roles == Role.IMPLIED).any()
+        tried = [self._responses.free]
+        for ranks, differs in ((_RANKS, is_bound), ({**_RANKS, Role.IMPLIED: 3, Role.NAMED: 1}, has_price)):
+            if differs and not self._system.is_heavy:
+                responses = Responses(self._system, self._by_role(ranks))
+                if not any(np.array_equal(responses.free, x) for x in tried):
+                    tried.append(responses.free)
+                    yield responses
 
     def _keep(self, position: Position) -> None:
         self._best = self._best.or_better(position, self._slots.makers)
@@ -148,7 +161,7 @@ class _Search:
         found = np.flatnonzero(np.isfinite(self._distances) & (~self._responses.free | (slots.roles == Role.KINK)))
         nearest = side_by_side(found, slots.makers[found], self._system.count, self._distances[found])
         for column in nearest.T[:_BOUNDARIES]:
-            forced, ranks = column[column >= 0], self._ranks(_RANKS)
+            forced, ranks = column[column >= 0], self._ranks()
             ranks[forced] = _FORCED
             responses = Responses(self._system, ranks)
             for side in (1, -1):
