@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from ..errors import ModelError
-from ..model.checked import IN_LEVELS, Conduct, Domain, Equation, Origin, Quantity, ancestry
+from ..model.checked import IN_LEVELS, Bounds, Conduct, Domain, Equation, Origin, Quantity, ancestry
 from ..model.rewrite import index_letters, letters, names, substitute, substitute_index
 from ..model.separation import coordinate, separates
 from ..model.terms import (
@@ -57,6 +57,10 @@ class TangentResponse:
                 market.origin.span,
                 hint,
             )
+        if block.holds_price != ONE:
+            # A rival's price is weighed against its quantity, which responds in levels. In logs, the search often stalls.
+            price = replace(model.quantities[market.price.target], bounds=Bounds())
+            block = replace(block, model=replace(model, quantities={**model.quantities, price.name: price}))
         self._block, self._tag = block, tag
         self._mover: dict[Index, Index] = {x: Letter(f"{x.name}'", x.set) for x in market.rows.letters}
         self._movers = substitute(all_of(*market.rows.conditions, movers), self._mover)
@@ -72,7 +76,9 @@ class TangentResponse:
         self.origin = Origin(market.origin.span, f"the price response in `{market.name}`")
         self.variables = [x for control in block.controls for x in self._variables(control)]
         # Responses have both signs and are often zero, so none may be solved for in logs.
-        self.equations = [replace(x, relation=IN_LEVELS) for control in block.controls for x in self._equations(control)]
+        self.equations = [
+            replace(x, relation=IN_LEVELS) for control in block.controls for x in self._equations(control)
+        ]
 
     def _near_mover(self, own: tuple[Letter, ...]) -> list[Expr]:
         pairs = [
