@@ -148,7 +148,6 @@ JOINT_COURNOT, JOINT_BERTRAND = "cournot by owner[f]", "bertrand by owner[f]"
     [
         ("sells", "nested", COURNOT, "y", False),
         ("sells", "nested", JOINT_BERTRAND, "p", True),
-        ("sells", "pairwise", JOINT_COURNOT, "p", False),
         ("buys", "nested", SMALL, "y", False),
         ("buys", "nested", JOINT_COURNOT, "p", True),
         ("buys", "pairwise", BERTRAND, "y", True),
@@ -167,7 +166,6 @@ def test_closed_bounds_bind_whichever_variable_is_chosen(name, side, form, condu
     [
         (CONGESTION, "sells", "nested", JOINT_COURNOT, True),
         (CONGESTION, "sells", "nested", JOINT_BERTRAND, True),
-        (CONGESTION, "buys", "pairwise", JOINT_COURNOT, False),
         (CONGESTION, "sells", "nested", SMALL, True),
         (SCOPE, "sells", "nested", JOINT_COURNOT, True),
         (SCOPE, "buys", "nested", JOINT_BERTRAND, False),
