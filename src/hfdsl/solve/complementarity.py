@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..model.checked import Calibration, Complementarity
 from .equilibrium import Search, Solution, Tools, afresh, what_was_tried
 from .gaps import Inequalities
 from .interior import SmoothingNewton
+from .scattering import LARGEST_PUSHED, pushed
 from .verify import LIMIT, worst_miss
 
 _MOST_SWAPS = 8
@@ -60,6 +62,7 @@ class InequalitySearch:
         self._economy = economy.changed(restored=[*own.in_ratios, *map(binding_name, own.pairs)])
         self._tried: list[str] = []
         self._loose: Search | None = None
+        self._size = 0
         self._quick: dict[bool, _Candidate] = {}
 
     def rough(self, downhill: bool = False) -> Economy | None:
@@ -98,6 +101,10 @@ class InequalitySearch:
             yield self._finished(self._smoothed(cold or economy, patient=True, plain=plain))
         self._trying("a guess at which inequalities bind")
         yield self._with_equations(replace(self._quick[chokes], economy=economy, is_near=False))
+        if self._size <= LARGEST_PUSHED:
+            # At the usual start, a demand may be choked off altogether, and then shows no way to go.
+            self._trying("starts far off")
+            yield self._from_far()
         # With the product of the gaps fixed, the problem is one of equations alone, and all their strategies apply.
         self._trying("a fixed smoothing")
         fixed = {SMOOTHING: np.array(_FIXED_SMOOTHING)}
@@ -105,6 +112,14 @@ class InequalitySearch:
         search.tried = self._tried
         near = search.run(what, parent and parent.changed(fixed)).economy
         yield self._finished(self._smoothed(near, patient=True, plain=chokes))
+
+    def _from_far(self) -> Solution | None:
+        for start in pushed(self._problem, self._economy):
+            # So far off, the model need not make sense.
+            with suppress(ModelError):
+                if solution := self._finished(self._smoothed(start, plain=self._inequalities.chokes)):
+                    return solution
+        return None
 
     def _trying(self, name: str) -> None:
         _log.info("trying %s", name)
@@ -123,6 +138,7 @@ class InequalitySearch:
             grounding = ground(self._problem, self._search(economy).with_responses())
         with watch.timing("compile"):
             system = build(grounding, bold=not plain, gaps=own.in_ratios)
+        self._size = system.size
         if not (gaps := own.gaps_in(system)):
             found = self._search(_bound(start, {})).rough(downhill=True)
             return _Candidate(found or start, {}, found is not None)

@@ -25,7 +25,7 @@ from .effort import limited, spend
 from .nested import solve_nested
 from .newton import Newton, Outcome, follow
 from .paths import Path
-from .scattering import pushed
+from .scattering import LARGEST_PUSHED, pushed
 from .strategies import (
     by_blocks,
     by_damping,
@@ -43,7 +43,6 @@ from .verify import LIMIT, Miss, worst_miss
 SOLVERS = ("auto", "newton", "ipopt")
 # Past this size IPOPT is too slow to be worth trying unasked.
 _LARGEST_FOR_IPOPT = 3_000
-_LARGEST_PUSHED = 3_000
 # A larger system is compiled again for each strategy, so that its memory is free in between.
 _LARGEST_KEPT = 100_000
 # The work of compiling a small system, in evaluations of one equation.
@@ -180,7 +179,7 @@ class Search:
             ("continuation from equal firms", starting(lambda: self._along(None)), True),
             ("a start from monopolistic conduct", starting(self._from_monopolistic), bool(economy.model.markets)),
             ("a homotopy from all ones", lambda: cold and self._final(cold, homotopy), cold is not None),
-            ("starts far off", lambda: self._from_far(economy), by_default and self._size <= _LARGEST_PUSHED),
+            ("starts far off", lambda: self._from_far(economy), by_default and self._size <= LARGEST_PUSHED),
             ("scattered starts", running(from_scattered_starts, plain=True), by_default),
             ("IPOPT", running(by_ipopt, plain=True), self._solver == "auto" and self._size <= _LARGEST_FOR_IPOPT),
         ]

@@ -13,6 +13,8 @@ from ..data.economy import Economy
 from ..data.table import Table
 
 _PUSHES, _MOST_PUSHED = (40, -40), 8
+# With more unknowns than this, solving from every push would take too long.
+LARGEST_PUSHED = 3_000
 
 
 def scattered(problem: Problem, economy: Economy, spread: float, random: np.random.Generator) -> Economy:
