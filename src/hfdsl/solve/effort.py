@@ -12,6 +12,8 @@ from typing import TypeVar
 
 # The allowance is this many evaluations of the whole system. A small system gets more, since they cost little.
 _EVALUATIONS, _LEAST = 150, 1_500_000
+# What any operation costs, however small the system.
+_OVERHEAD = 1000
 _T = TypeVar("_T")
 
 
@@ -41,7 +43,7 @@ def limited(size: int, strategy: Callable[[], _T]) -> tuple[_T | None, bool]:
 
 def spend(work: float) -> None:
     if account := _ACCOUNT.get():
-        account.spent += work
+        account.spent += work + _OVERHEAD
         if account.spent > account.allowance:
             raise _Spent
 

@@ -21,7 +21,7 @@ from ..errors import ModelError, SolveError, Span
 from ..model.checked import Calibration, Model
 from ..stopwatch import Stopwatch
 from .diagnosis.parts import label_of
-from .effort import limited, spend
+from .effort import limited, renew, spend
 from .nested import solve_nested
 from .newton import Newton, Outcome, follow
 from .paths import Path
@@ -305,6 +305,7 @@ class Search:
     def _from_far(self, economy: Economy) -> Solution | None:
         """Far off, a factor has one sign in every row. It is then taken in logs, and no step can cross to another root."""
         for start in pushed(self._problem, economy):
+            renew()
             with suppress(ModelError):
                 if found := self._final(start, from_far):
                     return found

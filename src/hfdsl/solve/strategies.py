@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..compile.system import System
+from .effort import renew
 from .ipopt import Ipopt
 from .newton import Newton, Outcome
 from .ordering import solve_in_order
@@ -71,8 +72,10 @@ def by_ipopt_homotopy(system: System) -> Outcome:
 def from_scattered_starts(system: System) -> Outcome:
     """Starts off the symmetric point, where the Jacobian may be singular or an equation undefined."""
     newton, random = Newton(system), np.random.default_rng(0)
-    sizes = [unknown.size for unknown in system.graph.unknowns]
-    for spread in np.geomspace(0.3, 10, _SCATTERED_STARTS).repeat(3 if system.size < 5000 else 1):
+    sizes, is_small = [unknown.size for unknown in system.graph.unknowns], system.size < 5000
+    for spread in np.geomspace(0.3, 10, _SCATTERED_STARTS).repeat(3 if is_small else 1):
+        if is_small:
+            renew()
         shift = spread * np.repeat(random.normal(size=len(sizes)), sizes) + 0.1 * random.normal(size=system.size)
         if (outcome := newton.solve(system.start + shift)).converged or outcome.loose is not None:
             break
