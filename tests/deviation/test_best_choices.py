@@ -93,6 +93,78 @@ def test_firms_bunch_at_a_size_threshold_in_general_equilibrium():
     close(result["l"], hires(wage))
 
 
+def test_a_menu_cost_keeps_prices_that_are_nearly_right():
+    result = baseline("""
+        set firm[f] = 1..4
+        param c[f] = 0.7 if f == 1 else 0.98 if f == 2 else 1.03 if f == 3 else 1.4
+        market goods { var p[f], y[f] > 0; sells y[f] at p[f]; conduct monopolistic; y[f] = p[f]^-5 }
+        maximize profit[f] = (p[f] - c[f]) * y[f] - (0 if p[f] == 1.25 else 0.003) over p[f]
+        report changed = sum(p[f] != 1.25 for f in firm)
+        report earned = profit[2]
+    """)
+    close([*result["p"], result["changed"], result["earned"]], [0.875, 1.25, 1.25, 1.75, 2, 0.27 * 1.25**-5])
+
+
+def test_fixed_and_proportional_adjustment_costs_together():
+    result = baseline("""
+        set firm[f] = 1..3
+        param a[f] = 2 if f == 1 else 4.6 if f == 2 else 7
+        var k[f] > 0
+        maximize value[f] = a[f] * k[f]^0.5 - k[f] - 0.2 * (k[f] != 4) - 0.1 * abs(k[f] - 4) over k[f]
+    """)
+    close(result["k"], [1 / 0.9**2, 4, (3.5 / 1.1) ** 2])
+
+
+def test_a_cost_in_steps():
+    close(baseline("var y > 0\nmaximize profit = (9 - y) * y - 2 * ceil(y / 2) over y")["y"], 4)
+
+
+def test_two_thresholds_that_must_both_be_met():
+    result = baseline(
+        "var k, l > 0\nmaximize u = 6 * (k * l)^0.25 - k - l + (1.5 if k >= 5 and l >= 5 else 0) over k, l"
+    )
+    close([result["k"], result["l"]], [5, 5])
+
+
+def test_one_planner_with_many_notches():
+    result = baseline("""
+        set asset[i] = 1..20
+        var x[i] > 0
+        maximize value = sum(i / 10 * x[i] - x[i]^2 / 2 - (0.15 if x[i] > 1 else 0) for i in asset) over x[i]
+    """)
+    free = np.arange(1, 21) / 10
+    close(result["x"], np.where((free > 1) & ((free - 1) ** 2 / 2 < 0.15), 1, free))
+
+
+@pytest.mark.parametrize(
+    "objective, best",
+    [("mean(3 * min(q, s) for s in state) - q", 7), ("-sum(abs(s^2 - q) for s in state if s < 4)", 4)],
+    ids=["newsvendor", "median"],
+)
+def test_a_piecewise_linear_objective(objective, best):
+    results = load(f"set state[s] = 1..10\nvar q > 0\nmaximize value = {objective} over q").solve()
+    close(results["baseline"]["q"], best)
+    assert not results.notes
+
+
+@pytest.mark.parametrize("start", ["all", "none"])
+def test_a_firm_enters_on_what_it_earns_at_a_notch(start):
+    # Firm 2 earns 46.25 by its first-order condition, and 56.07 at the notch.
+    result = baseline(f"""
+        set firm[f] = 1..3
+        param a[f] = 4 if f == 1 else 15 if f == 2 else 24
+        market goods {{
+            var p[f], y[f] > 0
+            sells y[f] at p[f] if profit[f] >= 50
+            entry from {start}
+            conduct monopolistic
+            p[f] = a[f] * y[f]^-0.5
+        }}
+        maximize profit[f] = (p[f] - 1) * y[f] - (10 if y[f] > 50 else 0) over y[f]
+    """)
+    close(result["y"], [np.nan, 50, 144])
+
+
 def test_a_kink_in_demand():
     result = baseline("""
         set firm[f, g] = 1..3
@@ -163,6 +235,11 @@ def test_the_higher_of_two_peaks(firms, choice):
     best = 0.3 + (1 + lambertw(firms * np.exp(6 - 0.12 - 1)).real) / 0.4
     close(baseline(text)["p"], [best] * firms)
     assert load(text).solve(verify="none")["baseline"]["p"].max() < 2
+
+
+def test_a_firm_enters_on_what_it_earns_at_its_higher_peak():
+    text = TWO_KINDS_OF_BUYER.format(firms=1, choice="p").replace("at p[f]", "at p[f] if profit[f] >= 1")
+    close(baseline(text)["p"], [0.3 + (1 + lambertw(np.exp(4.88)).real) / 0.4])
 
 
 def test_the_better_of_two_parts_of_a_feasible_set():

@@ -184,6 +184,11 @@ def test_a_sample_holds_the_telling_firms(misread, text, firm):
     assert f"for firm {firm} at" in note and "can gain too" not in note
 
 
+def test_a_sample_holds_a_firm_with_an_extreme_parameter(misread):
+    text = many().replace("- cost[f])", "- cost[f] * tax[f])") + "param tax[f] = 1.01 if f == 200 else 1"
+    assert "for firm 200 at" in misread(text, "* tax[f])", "* tax[f]^20)").notes[0]
+
+
 def test_a_sample_holds_a_firm_at_a_bound(misread):
     # Its cost is misread as lower, so that the floor binds though the firm would rather charge more.
     text = many(constraint="{ p[f] >= 1.2 if f == 200 }")

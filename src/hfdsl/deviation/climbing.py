@@ -46,7 +46,10 @@ class Position:
 class Climber:
     """`sizes` are those of the objectives' terms."""
 
-    def __init__(self, responses: Responses, lower: Array, upper: Array, sizes: Array) -> None:
+    def __init__(
+        self, responses: Responses, lower: Array, upper: Array, sizes: Array, most_climbed: int = _CLIMBED[1]
+    ) -> None:
+        self._most_climbed = most_climbed
         self._responses, self._slots, self._sizes = responses, responses.system.slots, sizes
         self.lower, self.upper, self._count = lower, upper, responses.system.count
         is_kink = self._slots.roles == Role.KINK
@@ -96,7 +99,7 @@ class Climber:
         """The objective's slopes, and the free slots that their bounds do not keep from following them."""
         slopes, room = self._responses.gradients(point[None])[0], _OUTSIDE * self._slots.scales
         blocked = ((point <= self.lower + room) & (slopes < 0)) | ((point >= self.upper - room) & (slopes > 0))
-        return slopes, self._responses.free & ~blocked
+        return slopes, self._responses.free & ~blocked & (self.lower < self.upper)
 
     def _working_set(self, movable: Array, slopes: Array, width: float) -> Array:
         """The slots that each decision maker moves, with the shape (decision makers, width), filled up with -1."""
@@ -163,7 +166,9 @@ class Climber:
     def _candidates(self, point: Array, wanted: Array, deficits: Array) -> tuple[Array, Array]:
         """Damped Newton steps, and steps along the most convex direction; and who may gain more than its deficit."""
         slopes, usable = self._usable_slopes(point)
-        width = 2 if self._responses.system.is_heavy else np.clip(_CLIMB_WORK / self._work, *_CLIMBED)
+        width = (
+            2 if self._responses.system.is_heavy else np.clip(_CLIMB_WORK / self._work, _CLIMBED[0], self._most_climbed)
+        )
         working = self._working_set(usable & wanted[self._slots.makers], slopes, width)
         if not working.size:
             return np.zeros((0, len(point))), np.zeros_like(wanted)

@@ -13,6 +13,7 @@ from ..data.cells import Array
 from ..data.evaluate import Evaluator
 from ..errors import ModelError
 from ..model.checked import UseError
+from ..model.kinks import EQUALITIES
 from ..model.magnitude import magnitude
 from ..model.rewrite import logarithm, names, outer_leaves
 from ..model.terms import ZERO, Expr, Op, Reduce, Ref, Rule, all_of, choice, is_op, is_sum
@@ -22,6 +23,8 @@ from .system import Equations, Role, Slots, Sums
 from .tape import Read, Tape
 
 _OPERATORS = {sympy.Add: "add", sympy.Mul: "multiply", sympy.Pow: "power", sympy.exp: "exp", sympy.log: "log"}
+# Two sides count as equal within this share of their size. It is a fifth of how far beside a kink the search goes.
+_EQUAL = 1e-9
 
 
 class Unchecked(ModelError):
@@ -71,7 +74,7 @@ class Grounding:
         return np.where(places < 0, -1, self.rows.copies(rows, ref.indices) * cells.size + places)
 
     def add_equations(
-        self, left: Expr, right: Expr, rows: Evaluator, given: Given, gap: Role | None = None
+        self, left: Expr, right: Expr, rows: Evaluator, given: Given, gap: Role | None = None, is_equality: bool = False
     ) -> tuple[Array, Array]:
         """Adds `left = right` on the rows where something in it moves. With `gap`, adds `left = right + gap` for new slots.
 
@@ -93,7 +96,9 @@ class Grounding:
                     0 if gap is Role.SLACK else -np.inf,
                 )
                 values, scales = rows.numbers(left - right), np.where(scales > 1e-12, scales, 1)
-                slots = self.add_slots(Slots(makers, values, gap, scales, False, lower, np.inf, True, False))
+                slots = self.add_slots(
+                    Slots(makers, values, gap, scales, False, lower, np.inf, True, False, is_equality)
+                )
                 sides[1] = recorder.tape.apply("add", sides[1], recorder.tape.add(Read(np.arange(len(kept)), slots)))
             self.equations.append(Equations(recorder.tape, *sides, makers))  # type: ignore[call-arg]
         return kept, slots
@@ -184,6 +189,8 @@ class _Recorder:
             return self.place(e.operands[0])
         if is_op(e, "exists", "member"):
             return self._constant(e)
+        if is_op(e, *EQUALITIES):
+            return self._equality(e)
         if isinstance(e, Op):
             return self.tape.apply(e.operator, *map(self.place, e.operands))
         # With the constants first, they are multiplied or added together once.
@@ -193,6 +200,13 @@ class _Recorder:
         if e.is_Add or e.is_Mul:
             return reduce(lambda a, b: self.tape.apply(_OPERATORS[e.func], a, b), parts)
         return self.tape.apply(_OPERATORS[e.func], *parts)
+
+    def _equality(self, test: Op) -> int:
+        """Sides that the equations make equal are so only to within rounding."""
+        left, right = test.operands
+        tolerance = _EQUAL * np.nan_to_num(fixed_values(magnitude(left) + magnitude(right), self._rows)) + 1e-12
+        distance = self.tape.apply("abs", self.place(left - right))
+        return self.tape.apply("<=" if test.operator == "==" else ">", distance, self.tape.add(tolerance))
 
     def _read(self, ref: Ref) -> int:
         if ref.target not in self._grounding.variables:

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..data.cells import Array, Need
+from ..data.cells import Array, Need, is_text
 from ..data.economy import Economy
 from ..data.evaluate import Evaluator
 from ..model.checked import Domain, Model
-from ..model.decisions import makers_among, on_rows
+from ..model.decisions import makers_among, on_rows, problem_templates
+from ..model.rewrite import names
 from ..model.terms import Expr, Index, Op, Ref
 from .makers import STRATEGIC, Makers, separating_terms
 
@@ -31,11 +32,11 @@ def market_rows(makers: Makers, model: Model, economy: Economy) -> float:
 
 
 def sample(makers: Makers, model: Model, economy: Economy, suspects: Array) -> Array:
-    """The largest and the smallest, some of the suspect members, some at each bound, and a seeded draw of the others."""
+    """The largest and the smallest, some with extreme parameters, some suspects, some at each bound, and a seeded draw of the others."""
     random = np.random.default_rng(economy.seed)
     count = int(np.clip(_ROWS / market_rows(makers, model, economy), _FEWEST, _SAMPLED))
     sizes = _sizes(makers, economy)
-    picked = [int(sizes.argmax()), int(sizes.argmin())]
+    picked = [int(sizes.argmax()), int(sizes.argmin()), *_extremes(makers, model, economy)[: count // 2]]
     for members in (suspects, *_at_bounds(makers, model, economy)):
         found = np.unique(makers.numbers[np.isin(makers.members, members)]) if len(members) else members
         picked += [*found[:1], *random.choice(found, min(len(found), _AT_EACH_BOUND - 1))]
@@ -53,6 +54,19 @@ def _sizes(makers: Makers, economy: Economy) -> Array:
     members, count = _members(makers, rows, terms), economy.frame(problem.domain).size
     by_member = np.bincount(members + 1, np.abs(rows.numbers(size)), count + 1)[1:]
     return np.bincount(makers.numbers, by_member[makers.members], makers.count)
+
+
+def _extremes(makers: Makers, model: Model, economy: Economy) -> list[int]:
+    """Those with the least and the most of each parameter of their own that their problem reads."""
+    problem, found = makers.problem, []
+    rows = economy.evaluator(problem.domain, Need.NONE)
+    for name in sorted({name for e in problem_templates(problem, model) for name in names(e)}):
+        quantity = model.quantities.get(name)
+        if quantity and quantity.role == "param" and quantity.domain.sets == problem.domain.sets:
+            values = rows.values(Ref(name, problem.domain.letters))[makers.members]
+            if not is_text(values) and not np.isnan(values).all():
+                found += [np.nanargmax(values), np.nanargmin(values)]
+    return list(dict.fromkeys(makers.numbers[found].tolist()))
 
 
 def _members(makers: Makers, rows: Evaluator, terms: tuple[Index, ...]) -> Array:

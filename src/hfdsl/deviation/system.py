@@ -42,6 +42,8 @@ class Slots:
     upper: Array
     lower_closed: Array
     upper_closed: Array
+    # Whether a kink is that of `==` or `!=`, so that the kink itself is better or worse than both of its sides.
+    is_equality: Array = False
 
     @staticmethod
     def joined(parts: Sequence[Slots]) -> Slots:

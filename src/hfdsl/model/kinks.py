@@ -1,6 +1,7 @@
 """Finds the kinks and jumps of a decision maker's problem: the comparisons whose outcome its choices can change.
 
-`min`, `max`, `abs` and conditional expressions are all written with comparisons, so this finds each of them.
+`min`, `max`, `abs` and conditional expressions are all written with comparisons, so this finds each of them. `floor` and
+`ceil` count as comparisons with the whole numbers nearest to their argument's present value.
 """
 
 from __future__ import annotations
@@ -10,11 +11,13 @@ from dataclasses import dataclass
 
 from .checked import Domain, Maximization, Model
 from .decisions import makers_among, movable_names, participations
-from .rewrite import letters, names, outer_leaves, substitute, unfold
+from .rewrite import inline, letters, names, outer_leaves, substitute, unfold
 from .separation import coordinate
-from .terms import Expr, Index, Letter, Op, Reduce, is_op
+from .terms import STORED, Expr, Index, Key, Letter, Op, Reduce, Ref, Text, is_op
 
-ORDERINGS = ("<", "<=", ">", ">=")
+ORDERINGS, EQUALITIES = ("<", "<=", ">", ">="), ("==", "!=")
+# The steps that are tried, counted from the one below the present value.
+_STEPS = (-1, 0, 1, 2)
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,33 @@ class Kink:
     maker: tuple[Index, ...]
 
     @property
+    def is_equality(self) -> bool:
+        """Whether the test is `==` or `!=`, as that of a menu cost is."""
+        return self.test.operator in EQUALITIES
+
+    @property
+    def is_step(self) -> bool:
+        """Whether it is a step of `floor` or `ceil`. The smaller side is then a whole number that depends on the solution."""
+        return bool(names(self.test, STORED))
+
+    @property
+    def place(self) -> tuple[frozenset[Expr], Domain]:
+        """Equal for kinks that lie at the same points."""
+        return frozenset([gap_of(self.test), -gap_of(self.test)]), self.domain
+
+    @property
     def sides(self) -> tuple[Expr, Expr]:
         """The two things compared. The test is true where the first is the larger."""
         first, second = self.test.operands
         return (first, second) if ">" in self.test.operator else (second, first)
+
+
+def is_comparison(e: Expr) -> bool:
+    """Whether it compares two numbers. A test that another test holds, or one of keys, does not count."""
+    parts = e.operands if is_op(e, *EQUALITIES) else ()
+    if any(isinstance(x, Key | Text) or is_op(x, *ORDERINGS, *EQUALITIES, "and", "or", "not") for x in parts):
+        return False
+    return is_op(e, *ORDERINGS, *EQUALITIES)
 
 
 def gap_of(test: Op) -> Expr:
@@ -60,7 +86,7 @@ def kinks_of(problem: Maximization, model: Model) -> list[Kink]:
                     guards = (substitute(x, own) for x in there.conditions if letters(x) <= own.keys())
                     found.append(Kink(substitute(test, own), rows.where(*guards), part.firm))
     # `l > 50` and `max(50 - l, 0)` bend at the same place.
-    distinct = {(frozenset([gap_of(x.test), -gap_of(x.test)]), x.domain): x for x in reversed(found)}
+    distinct = {(x.place, x.is_equality): x for x in reversed(found)}
     return list(distinct.values())[::-1]
 
 
@@ -69,8 +95,11 @@ def _comparisons(e: Expr, domain: Domain, moving: Collection[str], model: Model)
     for leaf in outer_leaves(e):
         if names(leaf).isdisjoint(moving):
             continue
-        if is_op(leaf, *ORDERINGS):
+        if is_comparison(leaf):
             yield leaf, domain
+        if is_op(leaf, "floor", "ceil"):
+            below = Op("floor", inline(leaf.operands[0], moving, lambda x: Ref(x.target, x.indices, STORED)))
+            yield from ((Op(">=", leaf.operands[0], below + step), domain) for step in _STEPS)
         if is_op(leaf, "if") and names(test := leaf.operands[0]).isdisjoint(moving):
             yield from _comparisons(leaf.operands[1], domain.where(test), moving, model)
             yield from _comparisons(leaf.operands[2], domain.where(Op("not", test)), moving, model)

@@ -14,10 +14,10 @@ from itertools import compress, permutations
 from .blocks import added_up
 from .checked import Domain, Equation, Maximization, Model, Quantity
 from .decisions import movable_names, with_problems_rewritten
-from .kinks import ORDERINGS, Kink, gap_of, kinks_of
+from .kinks import EQUALITIES, Kink, gap_of, is_comparison, kinks_of
 from .magnitude import magnitude
-from .rewrite import all_leaves, fold, index_letters, index_values, map_leaves, outer_leaves, substitute, unfold
-from .terms import ZERO, Expr, Index, Leaf, Letter, Op, Parent, Reduce, Ref, choice, fingerprint, is_op
+from .rewrite import all_leaves, fold, index_letters, index_values, map_leaves, names, outer_leaves, substitute, unfold
+from .terms import ZERO, Expr, Index, Leaf, Letter, Op, Parent, Reduce, Ref, choice, fingerprint
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Switch:
     A kink may lie on a choice's closed bound, as that of a fixed cost `if y > 0` does. The choice is then `away` from it, and
     the bound leaves no room for a constraint. So `offset` is instead a penalty for each unit away, which is set high enough
     to keep the choice on its bound, where it costs nothing. `stake` is the size of the objective's terms.
+
+    For a step of `floor` or `ceil`, `side` is not used, and `offset` is the value at which the argument is kept.
     """
 
     problem: str
@@ -71,17 +73,20 @@ def with_switches(model: Model) -> Model:
     """The model with each kink read from its switch, and with a constraint for those who sit on it."""
     switches, quantities = switches_of(model), dict(model.quantities)
     problems = {x.name: x for x in model.maximizations}
-    for switch in switches:
+    for at, switch in enumerate(switches):
         problem, own = problems[switch.problem], switch.kink.domain.letters
         everywhere = Domain(tuple(Letter(f"#s{at}", x.set) for at, x in enumerate(switch.side.indices)))
         for ref, domain in ((switch.side, everywhere), (switch.offset, Domain(own))):
             quantities[ref.target] = Quantity(ref.target, "param", domain, problem.origin, ZERO, internal=True)
-        sitting = switch.kink.domain.where(Op("!=", switch.offset, 0))
+        # A fixed and a proportional cost of adjustment bend at one point, and one constraint keeps a firm there.
+        earlier = [x for x in switches[:at] if (x.problem, x.kink.place) == (switch.problem, switch.kink.place)]
+        sitting = switch.kink.domain.where(Op("!=", switch.offset, 0), *(Op("==", x.offset, 0) for x in earlier))
         placed = dict(zip(problem.domain.letters, switch.kink.maker, strict=True))
         if switch.away is None:
             multiplier = Quantity(f"{switch.offset.target}.multiplier", "var", sitting, problem.origin, internal=True)
             larger, smaller = switch.kink.sides
-            constraint = Equation(larger, smaller + switch.offset, sitting, problem.origin, "=", multiplier.ref)
+            kept_at = switch.offset if switch.kink.is_step else smaller + switch.offset
+            constraint = Equation(larger, kept_at, sitting, problem.origin, "=", multiplier.ref)
             term = added_up(multiplier.ref * (constraint.right - constraint.left), sitting, problem.domain, placed)
             problem = replace(problem, constraints=(*problem.constraints, constraint))
             quantities[multiplier.name] = multiplier
@@ -89,24 +94,35 @@ def with_switches(model: Model) -> Model:
             term = added_up(-switch.offset * switch.away, sitting, problem.domain, placed)
             quantities[problem.name] = replace(quantities[problem.name], value=quantities[problem.name].value + term)
         problems[problem.name] = replace(problem, lagrangian=problem.lagrangian + term)
-    switched = _Switching({x.side.target for x in switches})
-    model = replace(model, quantities=quantities, maximizations=tuple(problems.values()))
-    return replace(
-        with_problems_rewritten(model, switched), equations=tuple(x.mapped(switched) for x in model.equations)
+    switched = _Switching({x.side.target for x in switches}, {x.name for x in model.having("var")})
+    model = with_problems_rewritten(
+        replace(model, quantities=quantities, maximizations=tuple(problems.values())), switched
     )
+    # Reports obey the switches too, since a price that is kept equal to last year's is so only to within rounding.
+    results = {
+        x.name: replace(x, value=switched(x.value))
+        for x in (*model.having("let"), *model.having("report"))
+        if x.name not in problems and x.value is not None
+    }
+    markets = tuple(
+        replace(x, entry=x.entry and replace(x.entry, gain=switched(x.entry.gain), cost=switched(x.entry.cost)))
+        for x in model.markets
+    )
+    equations = tuple(x.mapped(switched) for x in model.equations)
+    return replace(model, quantities={**model.quantities, **results}, markets=markets, equations=equations)
 
 
 class _Switching:
     """Rewrites templates so that the comparisons that have one of these switches obey it."""
 
-    def __init__(self, sides: set[str]) -> None:
-        self._sides, self._leaf = sides, cache(self._rewritten)
+    def __init__(self, sides: set[str], variables: set[str]) -> None:
+        self._sides, self._variables, self._leaf = sides, variables, cache(self._rewritten)
 
     def __call__(self, e: Expr) -> Expr:
         return map_leaves(e, self._leaf)
 
     def _rewritten(self, leaf: Leaf) -> Expr:
-        if not any(is_op(x, *ORDERINGS) for x in all_leaves(leaf)):
+        if names(leaf).isdisjoint(self._variables) or not any(map(is_comparison, all_leaves(leaf))):
             return leaf
         if isinstance(leaf, Reduce) and len(leaf.rule.operands) == 1 and leaf.rule.kind != "rank":
             bound, conditions, body = unfold(leaf)
@@ -115,7 +131,7 @@ class _Switching:
         if not isinstance(leaf, Op):
             return leaf
         written = Op(leaf.operator, *map(self, leaf.operands))
-        side, sign = _side_of(leaf) if is_op(leaf, *ORDERINGS) else (None, 0)
+        side, sign = _side_of(leaf) if is_comparison(leaf) else (None, 0)
         if side is None or side.target not in self._sides:
             return written
         return choice(Op("==", side, 0), written, Op(">", sign * side, 0))
@@ -133,6 +149,8 @@ def _side_of(test: Op) -> tuple[Ref, int]:
         for sign in (1, -1)
     ]
     name, order, sign = min(spellings, key=lambda spelling: spelling[0])
+    if test.operator in EQUALITIES:
+        return Ref(f"#equal {name}", order), 1 if test.operator == "==" else -1
     return Ref(f"#side {name}", order), sign
 
 

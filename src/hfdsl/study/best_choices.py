@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ..model.curvature import Curvature
 from ..model.switches import Switch, switches_of
 from ..solve.diagnosis.concavity import convex_rows
 from ..solve.equilibrium import Solution
+from ..solve.verify import LIMIT as RESIDUAL_LIMIT
 from ..stopwatch import Stopwatch
 from .scenarios import Scenarios
 from .switching import Switchboard
@@ -60,7 +62,7 @@ class BestChoices:
         self._switches = switches_of(written) if written else []
         if written is None or not written.maximizations or (self._verify == "none" and not self._switches):
             return Verified(**vars(self._solve(economy)))
-        first, error = self._first(economy, parent)
+        first, error = self._first(economy, written, parent)
         valid = [x for x in self._rounds(first, written) if self._is_truthful(x.economy)]
         if not valid:
             raise error or SolveError("no solution was found in which everyone is on the best side of each kink")
@@ -102,25 +104,31 @@ class BestChoices:
         board.follow_moves(findings.sides, np.ones(len(findings.moves), bool))
         return board.state == before
 
-    def _first(self, economy: Economy, parent: Economy | None) -> tuple[Solution, SolveError | None]:
+    def _first(self, economy: Economy, written: Model, parent: Economy | None) -> tuple[Solution, SolveError | None]:
         """A solution of the model as written, or else one with everyone held to one side of each kink, and why."""
         if parent is not None and (kept := self._settings(parent)):
             with suppress(SolveError):
                 return self._solve(self._switched(economy).changed(kept)), None
         try:
-            return self._solve(economy), None
+            solution = self._solve(economy)
         except SolveError as error:
-            for start in self._held_to_sides(economy):
-                _LOG.info("solving with each decision maker held to one side of its kinks, or on them")
-                with suppress(SolveError, ModelError):
-                    return self._solve(start), error
+            if held := self._held_to_sides(economy, written):
+                return held, error
             raise
+        # A kink inside a sum passes for a cutoff in a sample, whose solution may be inexact.
+        is_inexact = solution.residual > RESIDUAL_LIMIT
+        return (is_inexact and self._held_to_sides(solution.economy, written)) or solution, None
 
-    def _held_to_sides(self, economy: Economy) -> Iterator[Economy]:
+    def _held_to_sides(self, economy: Economy, written: Model) -> Solution | None:
         # Where the kinks cannot be given switches, the first failure is the one to report.
         with suppress(ModelError):
-            if self._switches:
-                yield from Switchboard(self._switches, self._switched(economy)).first_settings()
+            board = Switchboard(self._switches, self._switched(economy)) if self._switches else None
+            for start in board.first_settings(partial(check, written)) if board else ():
+                _LOG.info("solving with each decision maker held to one side of its kinks, or on them")
+                with suppress(SolveError, ModelError):
+                    if (solution := self._solve(start)).residual <= RESIDUAL_LIMIT:
+                        return solution
+        return None
 
     def _settings(self, economy: Economy) -> dict[str, Table]:
         names = {ref.target for x in self._switches for ref in (x.side, x.offset)}

@@ -21,6 +21,7 @@ from ..model.checked import Calibration
 from ..model.estimation import Estimation
 from ..model.rewrite import all_leaves
 from ..model.scenarios import BASELINE, Scenario
+from ..model.switches import switches_of
 from ..model.terms import RESPONSES, Expr, Op, Ref, is_op
 from ..solve.equilibrium import Solution, Stopwatch, Tools
 from ..solve.fitting import is_smooth
@@ -32,6 +33,7 @@ from .counts import check_square
 from .doubts import doubts_on_model, doubts_on_scenario
 from .givens import taken_as_given
 from .inferences import notes_on, tabulate_leniently
+from .outsiders import EntryAtBestChoices, among_sellers
 from .remarks import blank_report, note_on_fit, remarks
 from .responses import Responses
 from .scenarios import DerivedModels, Scenarios
@@ -167,7 +169,12 @@ class Study:
         def solve(start: Economy) -> Solution:
             return equilibrium(start, self.tools, what, parent if start is economy else None)
 
-        return self._best(solve, economy, parent, is_final=self._fit is not None)
+        is_final, written = self._fit is not None, self.scenarios.written(economy.model)
+        if written is None or not any(market.entry for market in economy.model.markets):
+            return self._best(solve, economy, parent, is_final)
+        with_fixed_sellers = partial(among_sellers, tools=self.tools, what=what)
+        entry = EntryAtBestChoices(economy, lambda start: self._best(with_fixed_sellers, start, None, is_final), what)
+        return entry.solution(partial(self._best, solve, economy, parent, is_final), bool(switches_of(written)))
 
     def _best(
         self, solve: Callable[[Economy], Solution], economy: Economy, parent: Economy | None, is_final: bool

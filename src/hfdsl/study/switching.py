@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..compile.problem import pose
 from ..data.cells import Array, Need
 from ..data.economy import Economy
 from ..data.evaluate import Evaluator
-from ..deviation.findings import BetterSides
+from ..deviation.findings import BetterSides, Findings
 from ..model.kinks import gap_of
 from ..model.switches import Switch
 from ..model.terms import Ref
@@ -28,7 +28,7 @@ class Switchboard:
     def __init__(self, switches: Sequence[Switch], economy: Economy) -> None:
         self._switches, self._economy = switches, economy
         names = {ref.target for x in switches for ref in (x.side, x.offset)}
-        self._values = {name: np.nan_to_num(economy.table(name).values) for name in sorted(names)}
+        self._values = {name: np.array(economy.table(name).values, float) for name in sorted(names)}
 
     def economy(self) -> Economy:
         """The economy with these settings."""
@@ -37,43 +37,43 @@ class Switchboard:
     @property
     def state(self) -> bytes:
         """Equal for settings with the same sides, and offsets of about the same size."""
-        orders = (np.sign(x) * (1 + np.abs(np.frexp(x)[1]) // 4) for x in self._values.values())
-        return b"".join(x.astype(np.int8).tobytes() for x in orders)
-
-    def _rows(self, switch: Switch, places: Array | None = None) -> Evaluator:
-        rows = self._economy.evaluator(switch.kink.domain, Need.NONE)
-        return rows if places is None else rows.on(rows.frame.take(places))
+        steps = {x.offset.target for x in self._switches if x.kink.is_step}
+        orders = (
+            x if name in steps else np.sign(x) * (1 + np.abs(np.frexp(x)[1]) // 4) for name, x in self._values.items()
+        )
+        return b"".join((x + 0.0).tobytes() for x in orders)
 
     def _places(self, ref: Ref, rows: Evaluator) -> Array:
         return rows.places(ref.target, self._economy.table(ref.target).cells, ref.indices)
 
     def _set(self, switch: Switch, rows: Evaluator, holds: Array, on: Array) -> None:
-        sides, places = np.broadcast_to(np.where(holds, 1, -1), rows.frame.size), self._places(switch.offset, rows)
-        self._values[switch.side.target][self._places(switch.side, rows)] = switch.sign * sides
-        if switch.away is not None:
-            before, slopes = rows.numbers(switch.offset), rows.numbers(switch.stake / (switch.away + 1e-9))
-            self._values[switch.offset.target][places] = on * np.where(
-                before > 0, before, _PENALTY * np.fmax(slopes, 1e-3)
-            )
-            return
-        # An offset that rounding has overcome is widened.
-        before, gaps = sides * rows.numbers(switch.offset), sides * rows.numbers(gap_of(switch.kink.test))
-        needed = np.where((before > 0) & (gaps <= 0), 30 * (before - gaps), before)
-        offsets = np.fmax(_OFFSET * np.fmax(rows.numbers(switch.size), 1e-3), needed)
-        self._values[switch.offset.target][places] = np.where(on, sides * offsets, 0)
+        """Takes the test to hold or to fail in these rows, and keeps those that are `on` the kink there."""
+        if switch.kink.is_equality:
+            holds = np.equal(on, switch.kink.test.operator == "==")
+        sides = np.broadcast_to(np.where(holds, 1, -1), rows.frame.size)
+        if not switch.kink.is_step:
+            self._values[switch.side.target][self._places(switch.side, rows)] = switch.sign * sides
+        self._values[switch.offset.target][self._places(switch.offset, rows)] = np.where(
+            on, _offsets(switch, rows, sides), 0
+        )
 
-    def first_settings(self) -> Iterator[Economy]:
+    def first_settings(self, best_replies: Callable[[Economy], Findings]) -> Iterator[Economy]:
         """The economy under each of some settings to start from, without repeats.
 
-        Everyone is on the side of the starting values; then on one side of every kink; then on the kinks, as a firm with
-        fixed proportions is.
+        Everyone is on the side of the starting values; then where it would go from those; then on one side of every kink;
+        then on the kinks, as a firm with fixed proportions is.
         """
         start, tried = at_start(pose(self._economy), self._economy), set()
         pinned = [*([x] for x in self._switches), self._switches]
-        for holds, on in [(None, []), (False, []), (True, []), *((None, x) for x in pinned)]:
-            for switch in self._switches:
+        settings = [(None, []), (None, []), (False, []), (True, []), *((None, x) for x in pinned)]
+        for at, (holds, on) in enumerate(settings):
+            for switch in (x for x in self._switches if not x.kink.is_step):
                 rows = start.evaluator(switch.kink.domain, Need.NONE)
-                self._set(switch, rows, rows.numbers(switch.kink.test) == 1 if holds is None else holds, switch in on)
+                sits = _is_barely_off(switch, rows) if at == 1 else switch in on
+                self._set(switch, rows, rows.numbers(switch.kink.test) == 1 if holds is None else holds, sits)
+            if at == 1:
+                replies = best_replies(start)
+                self.follow_moves(replies.sides, np.ones(len(replies.moves), bool), start)
             if self.state not in tried:
                 tried.add(self.state)
                 yield self.economy()
@@ -83,8 +83,8 @@ class Switchboard:
 
         One that sits on the kink is on either side. If the side matters, as at a notch, the check finds the gain.
         """
-        for switch in self._switches:
-            rows = self._rows(switch)
+        for switch in (x for x in self._switches if not x.kink.is_step):
+            rows = self._economy.evaluator(switch.kink.domain, Need.NONE)
             sides, holds = switch.sign * rows.numbers(switch.side), rows.numbers(switch.kink.test)
             yield switch, rows, (sides * (2 * holds - 1) < 0) & (rows.numbers(switch.offset) == 0)
 
@@ -97,13 +97,36 @@ class Switchboard:
         """Sets the switches that are unset or wrong to the side that the values are on. A row barely across goes on the kink."""
         for switch, rows, wrong in list(self._misplaced()):
             rows = rows.on(rows.frame.take(np.flatnonzero(wrong | (rows.numbers(switch.side) == 0))))
-            gaps, was = rows.numbers(gap_of(switch.kink.test)), switch.sign * rows.numbers(switch.side)
-            barely = (np.abs(gaps) <= 1e-7 * rows.numbers(switch.size)) & (was != 0)
+            was = switch.sign * rows.numbers(switch.side)
+            barely = _is_barely_off(switch, rows) & (was != 0)
             self._set(switch, rows, np.where(barely, was > 0, rows.numbers(switch.kink.test) == 1), barely)
 
-    def follow_moves(self, found: Sequence[BetterSides], moving: Array) -> None:
-        """Sets the switches of the moving decision makers as at their better points."""
+    def follow_moves(self, found: Sequence[BetterSides], moving: Array, economy: Economy | None = None) -> None:
+        """Sets the switches of the moving decision makers as at their better points, which were found in that economy or this one."""
         for switch in self._switches:
             for sides in (x for x in found if (x.problem, x.kink) == (switch.problem, switch.kink)):
                 own = moving[sides.movers]
-                self._set(switch, self._rows(switch, sides.places[own]), sides.holds[own], sides.on[own])
+                rows = (economy or self._economy).evaluator(switch.kink.domain, Need.NONE)
+                self._set(switch, rows.on(rows.frame.take(sides.places[own])), sides.holds[own], sides.on[own])
+
+
+def _is_barely_off(switch: Switch, rows: Evaluator) -> Array:
+    return np.abs(rows.numbers(gap_of(switch.kink.test))) <= 1e-7 * rows.numbers(switch.size)
+
+
+def _offsets(switch: Switch, rows: Evaluator, sides: Array) -> Array:
+    """What the switch's `offset` must be to keep each row on that side of the kink."""
+    before = rows.numbers(switch.offset)
+    if switch.away is not None:
+        return np.where(before > 0, before, _PENALTY * np.fmax(rows.numbers(switch.stake / (switch.away + 1e-9)), 1e-3))
+    usual = _OFFSET * np.fmax(rows.numbers(switch.size), 1e-3)
+    if switch.kink.is_step:
+        # A step has no switch to hold its side, so the offset must be above the solver's own error.
+        return rows.numbers(switch.kink.sides[1]) + 100 * sides * usual
+    if switch.kink.is_equality:
+        return 1e-6 * usual
+    # An offset that rounding has overcome is widened.
+    gaps = sides * rows.numbers(gap_of(switch.kink.test))
+    return sides * np.fmax(
+        usual, np.where((sides * before > 0) & (gaps <= 0), 30 * (sides * before - gaps), sides * before)
+    )
