@@ -19,6 +19,9 @@ def _charge(economy: Economy, cost: str, **parameters) -> None:
     """Subtracts a cost, in which `{y}` and `{p}` stand for the first market's quantity and price."""
     economy.parameters |= parameters
     economy.terms.append("-" + cost.format(y=economy.market.quantity, p=economy.market.price))
+    if "{p}" in cost and economy.has("profit_weights"):
+        # A markup is before any tax, but rivals' profits may be weighed against revenue before the tax or after it.
+        economy.perceived = None
 
 
 @COSTS.ingredient(4)
