@@ -84,14 +84,16 @@ def _crossing(rising) -> float:
 
 def selection(random: Random) -> RandomModel:
     drawn = [x for x in ("decreasing_returns", "size_tax", "firm_capacity", "free_entry") if random.random() < 0.35]
+    if "firm_capacity" in drawn and "size_tax" in drawn:
+        # With a capacity, a tax that rises with the draw would make the best firms leave too.
+        drawn.remove("size_tax")
     industry = Industry(
         law=random_law(random, stands_alone=False),
         sigma=number(random, 2.5, 4),
         fixed_cost=number(random, 0.2, 0.5),
         returns=number(random, 0.7, 0.95) if "decreasing_returns" in drawn else 1,
         kept=number(random, 0.8, 1),
-        # With a capacity, a tax that rises with the draw would make the best firms leave too.
-        tilt=number(random, 0.05, 0.2) if "size_tax" in drawn and "firm_capacity" not in drawn else 0,
+        tilt=number(random, 0.05, 0.2) if "size_tax" in drawn else 0,
         capacity=number(random, 1.5, 4) if "firm_capacity" in drawn else None,
         entry_cost=number(random, 0.03, 0.15) if "free_entry" in drawn else None,
     )
