@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import close, unverified
+from support import close, slopes, unverified
 
 from hfdsl import ModelError
 
@@ -190,3 +190,17 @@ def test_a_bertrand_rival_that_sells_nothing_holds_no_price(total, cost, price):
     result = unverified(text + PROFIT.replace("- 1)", f"- ({cost} if f == 3 else 1))"))
     close(result["p"].iloc[:2], price)
     close(result["y"][3], 0, atol=1e-12)
+
+
+def test_a_supplier_knows_that_a_retailers_markup_rises_with_its_share():
+    text = (
+        INDEX.replace("CONDUCT", "cournot") + "maximize up[f] = (p[f] / goods.markup[f] - 1 - f / 9) * y[f] over y[f]"
+    )
+    y = unverified(text)["y"].to_numpy()
+
+    def profits(y):
+        total = (y**0.8).sum()
+        price, share = y**-0.2 * total**-0.375, y**0.8 / total
+        return (price * (1 - (1 - share) / 5 - share / 2) - 1 - np.arange(1, 4) / 9) * y
+
+    close(np.diag(slopes(profits, y)), 0, atol=1e-8)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import sympy
@@ -182,17 +183,27 @@ class Perception:
         conduct = self.market.conduct[at]
         if conduct.word == "competitive":
             return ZERO
-        block = self.block(conduct)
-        if at not in self.tangents:
-            try:
-                if at not in self._nested:
-                    nesting, owners = Nesting(block), dict.fromkeys([conduct.owner, None])
-                    self._nested[at] = [NestedResponse(block, nesting, owner) for owner in owners]
-                effects = [response.effect(objective, control, scale) for response in self._nested[at]]
+        if responses := self._nested_responses(at):
+            # An objective that reads rivals needs their responses one by one, though the market is nested.
+            with suppress(NotNested):
+                effects = [response.effect(objective, control, scale) for response in responses]
                 return effects[0] if conduct.owner is None else choice(Op("exists", conduct.owner), *effects)
-            except NotNested:
-                self.tangents[at] = TangentResponse(block, list(conduct_conditions(self.market))[at], str(at or ""))
+        if at not in self.tangents:
+            movers = list(conduct_conditions(self.market))[at]
+            self.tangents[at] = TangentResponse(self.block(conduct), movers, str(at or ""))
         return self.tangents[at].effect(objective, control, scale)
+
+    def _nested_responses(self, at: int) -> list[NestedResponse]:
+        """For a row with an owner, if the conduct has any, and for one without. There are none unless the market is nested."""
+        if at not in self._nested:
+            conduct = self.market.conduct[at]
+            block, owners = self.block(conduct), dict.fromkeys([conduct.owner, None])
+            try:
+                nesting = Nesting(block)
+                self._nested[at] = [NestedResponse(block, nesting, owner) for owner in owners]
+            except NotNested:
+                self._nested[at] = []
+        return self._nested[at]
 
     def marginal_factor(self, objective: Expr, joint: Expr, weight: Expr | None = None) -> Expr:
         """One plus the inverse elasticity that the firm perceives: marginal revenue, or marginal cost, over price.
