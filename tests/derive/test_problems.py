@@ -204,3 +204,10 @@ def test_a_supplier_knows_that_a_retailers_markup_rises_with_its_share():
         return (price * (1 - (1 - share) / 5 - share / 2) - 1 - np.arange(1, 4) / 9) * y
 
     close(np.diag(slopes(profits, y)), 0, atol=1e-8)
+
+
+def test_an_owners_markup_is_the_same_whether_or_not_an_objective_reads_it():
+    text = "maximize up[f] = (p[f] / goods.markup[f] - 2) * y[f] over y[f]\nreport m[f] = goods.markup[f]"
+    result = unverified(linear("cournot by 1") + text)
+    # With equal quantities, the price is 10 - 1.5 y and marginal revenue is 10 - 3 y.
+    close([result["y"], result["m"]], [[4 / 3] * 2, [8 / 6] * 2])

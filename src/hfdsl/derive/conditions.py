@@ -51,7 +51,7 @@ def with_conditions(model: Model) -> Model:
     for perception in perceptions:
         perception.check_no_choice_is_missed()
         with perception.market.origin.blamed():
-            quantities[perception.market.margin] = margin(perception)
+            quantities[perception.market.margin] = margin(perception, model)
             check_cutoffs(quantities[perception.market.margin].value, model)
             for response in perception.tangents.values():
                 quantities.update({variable.name: variable for variable in response.variables})

@@ -12,6 +12,7 @@ from ..errors import ModelError
 from ..model.checked import Market, Maximization, Model, Origin, Quantity
 from ..model.rewrite import all_leaves, inline, names, substitute_index
 from ..model.terms import FALSE, ONE, ZERO, Expr, Op, Ref, all_of, any_of, choice, is_op
+from .deciders import Deciders
 from .holding import held, released, with_sums_held
 from .levels import determines
 from .markets import Perception
@@ -19,22 +20,25 @@ from .owners import Aim
 from .partials import is_own, occurrences, row_terms
 
 
-def margin(perception: Perception) -> Quantity:
-    """The markup or markdown, from a firm whose objective is its sales or its purchases, and those of others that it counts."""
+def margin(perception: Perception, stated: Model) -> Quantity:
+    """The markup or markdown, from a firm whose objective is its sales or its purchases, and those of others that it counts.
+
+    Whose sales it counts is read from the `stated` model, in which no margin's own formula has been written out.
+    """
     market, model = perception.market, perception.model
     terms = row_terms(market.rows.letters, model)
     masses = [model.mass(x) for x in terms if not determines(perception.firm, x)]
     sales = perception.over_firm(sympy.Mul(market.price, market.quantity, *masses))
-    factor = _with_other_rows(perception, perception.marginal_factor(sales, sales))
+    deciders = Deciders(stated, market, perception.firm, perception.deciders.problems)
+    factor = _with_other_rows(perception, deciders, perception.marginal_factor(sales, sales))
     return Quantity(
         market.margin, "let", market.rows, market.origin, factor if market.buys else ONE / factor, internal=True
     )
 
 
-def _with_other_rows(perception: Perception, factor: Expr) -> Expr:
+def _with_other_rows(perception: Perception, deciders: Deciders, factor: Expr) -> Expr:
     """Marginal revenue includes what the objective gains on rows whose prices or quantities the firm does not set."""
-    market, deciders = perception.market, perception.deciders
-    aims = deciders.objectives.aims
+    market, aims = perception.market, deciders.objectives.aims
     if any(_counts_other_firms(aim.value, perception) for aim in aims):
         applies = ONE
     else:
@@ -115,7 +119,7 @@ class _Margins:
         """The margin's formula, all that it depends on, and whether the formula is one that can be differentiated."""
         perception = Perception(self._model, market)
         with market.origin.blamed():
-            value = margin(perception).value
+            value = margin(perception, self._model).value
         equations = [x for response in perception.tangents.values() for x in response.equations]
         read = names(value).union(*(names(x.left) for x in equations))
         is_open = equations or any(is_op(leaf, "boundary") for leaf in all_leaves(value))
