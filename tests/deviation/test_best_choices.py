@@ -115,6 +115,42 @@ def test_fixed_and_proportional_adjustment_costs_together():
     close(result["k"], [1 / 0.9**2, 4, (3.5 / 1.1) ** 2])
 
 
+@pytest.mark.parametrize("moves", ["abs(k - 4) > 0", "0 < abs(k - 4)", "abs(k - 4) > 1e-9"])
+def test_a_band_of_inaction(moves):
+    close(baseline(f"var k > 0\nmaximize value = 4.5 * k^0.5 - k - 0.2 * ({moves}) over k")["k"], 4)
+
+
+def test_one_technology_is_closed_and_another_opened():
+    result = baseline("""
+        set technology[j] = 1..2
+        var x[j] >= 0
+        maximize profit = 15 * sum(x[j] for j in technology)^0.5 - x[1] - 1.5 * x[2] - 25 * (x[1] > 0) - 2 * (x[2] > 0) over x[j]
+    """)
+    # The first alone earns 56.25 - 25, and the second alone 37.5 - 2.
+    close(result["x"], [0, 25])
+
+
+def test_a_convex_objective_goes_to_its_best_corner():
+    result = baseline("var x, y >= 0\nmaximize u = x^2 + 3 * y^2 over x, y { x + 2 * y <= 10 }")
+    close([result["x"], result["y"]], [10, 0])
+
+
+def test_tax_brackets_that_share_their_ends():
+    results = load("""
+        set household[h] = 1..8
+        set bracket[b] = 1..3
+        param top[b] = inf if b == 3 else b
+        param rate[b] = 0.1 if b == 1 else 0.3 if b == 2 else 0.05
+        var z[h] > 0
+        let tax[h] = sum(rate[b] * (clip(z[h], b - 1, top[b]) - (b - 1)) for b in bracket)
+        maximize u[h] = z[h] - tax[h] - z[h]^2 / (0.8 * h) over z[h]
+    """).solve()
+    wage, income = 0.4 * np.arange(1, 9), np.arange(0, 4, 0.002)[:, None]
+    tax = 0.1 * np.clip(income, 0, 1) + 0.3 * np.clip(income - 1, 0, 1) + 0.05 * np.maximum(income - 2, 0)
+    close(results["baseline"]["z"], income[(income - tax - income**2 / 2 / wage).argmax(axis=0), 0])
+    assert not results.notes
+
+
 def test_a_cost_in_steps():
     close(baseline("var y > 0\nmaximize profit = (9 - y) * y - 2 * ceil(y / 2) over y")["y"], 4)
 

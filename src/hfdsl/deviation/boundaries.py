@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
@@ -22,7 +22,8 @@ NEAR = 1e-7
 _BESIDE = 1e-8
 # For each decision maker, the nearest are tried: this many bounds, and as many kinks as this much work allows, within a range.
 _BOUNDS, _KINK_WORK, _KINKS = 8, 200_000, (8, 200)
-# This many of the nearest kinks are also crossed two at a time, since a subsidy may need two thresholds to be met.
+# This many of the nearest kinks are also crossed two at a time, or each with a bound: a subsidy may need two thresholds to
+# be met, and one plant may be worth opening only if another closes.
 _PAIRED = 4
 # A climb from a boundary moves this many choices. The next round of the check finishes what that leaves.
 _CLIMBED = 6
@@ -58,25 +59,48 @@ class Boundaries:
         upper = np.where(is_on & (point < 0), -_BESIDE * slots.scales, slots.upper)
         return np.where(is_on & slots.is_equality, point, lower), np.where(is_on & slots.is_equality, point, upper)
 
+    def sat_on(self, point: Array) -> Array:
+        """The kinks that the point is on. Of several that lie at one place, one stands for all: an equality, if there is any."""
+        is_on = self._is_kink & (self.distances(point) <= NEAR)
+        if np.bincount(self._slots.makers[is_on], minlength=1).max() <= 1:
+            return is_on
+        return is_on & Responses(self._system, np.where(is_on, _FORCED + self._slots.is_equality, 0)).free
+
     def improved(self, best: Position, free: Array) -> Position:
-        """Tries the boundaries one after another, each from the best point so far. A `free` slot's bounds have been scanned."""
-        distances, work = self.distances(best.point), self._system.work / self._system.count
+        """Tries the boundaries one after another, each from the best point so far. `free` slots have been scanned."""
+        slots, distances, work = self._slots, self.distances(best.point), self._system.work / self._system.count
+        has_two = np.bincount(slots.makers[free], minlength=self._system.count) > 1
         kinks = self._nearest(self._is_kink, distances, int(np.clip(_KINK_WORK / work, *_KINKS)))
-        for column in (*kinks, *self._nearest(np.isfinite(distances) & ~self._is_kink & ~free, distances, _BOUNDS)):
+        # The scan took each free slot to its bounds, but left the other choices as they were.
+        is_untried = ~free | (has_two[slots.makers] & (distances > NEAR))
+        bounds = self._nearest(np.isfinite(distances) & ~self._is_kink & is_untried, distances, _BOUNDS)
+        for column in (*kinks, *bounds):
             start, forced = best.point, column[column >= 0]
             responses = self._with_free(forced, start)
             forced = forced[responses.free[forced]]
-            for side, own in ((1, forced), (-1, forced), (0, forced[self._slots.is_equality[forced]])):
+            for side, own in ((1, forced), (-1, forced), (0, forced[slots.is_equality[forced]])):
                 best = self._tried(responses, start, own, np.full(len(own), side), best)
-        has_two = np.bincount(self._slots.makers[free], minlength=self._system.count) > 1
-        for one, other in combinations(kinks[:_PAIRED], 2):
-            if (own := has_two & (other >= 0)).any():
+            if len(kinks) > 1 and len(own := forced[self._is_kink[forced] & ~slots.is_equality[forced]]):
+                best = self._on_kinks(responses, start, own, best)
+        for one, other in (*combinations(kinks[:_PAIRED], 2), *product(kinks[:_PAIRED], bounds[:_PAIRED])):
+            if (own := has_two & (one >= 0) & (other >= 0)).any():
                 pairs = np.array([one[own], other[own]])
                 responses = self._with_free(pairs.ravel(), best.point)
                 forced = pairs[:, responses.free[pairs].all(axis=0)].ravel()
-                sides = np.where(self._slots.is_equality[forced], 0, np.where(best.point[forced] < 0, 1, -1))
-                best = self._tried(responses, best.point, forced, sides, best)
+                best = self._tried(responses, best.point, forced, self._far_sides(best.point)[forced], best)
         return best
+
+    def _on_kinks(self, responses: Responses, start: Array, forced: Array, best: Position) -> Position:
+        """Tries the kinks themselves, which a band such as `abs(x) < 1e-9` can set apart from both of their sides."""
+        raised = Position(best.point, best.objectives + 10 * NEAR * self._sizes)
+        found = self._tried(responses, start, forced, np.zeros(len(forced)), raised)
+        # Otherwise a kink is only one of its sides, and rounding would decide which.
+        better = np.where(found.objectives > raised.objectives, found.objectives, -np.inf)
+        return best.or_better(Position(found.point, better, found.rising), self._slots.makers)
+
+    def _far_sides(self, point: Array) -> Array:
+        across = np.where(self._slots.is_equality & (self.distances(point) > NEAR), 0, np.where(point <= 0, 1, -1))
+        return np.where(self._is_kink, across, np.where(self._slots.lower_closed, 1, -1))
 
     def _nearest(self, among: Array, distances: Array, count: int) -> Array:
         """Each decision maker's nearest slots, with the shape (at most `count`, decision makers), filled up with -1."""

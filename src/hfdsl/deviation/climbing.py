@@ -138,10 +138,10 @@ class Climber:
     def climbed(self, position: Position, wanted: Array, to_beat: Array) -> Position:
         """Climbs for the wanted decision makers. One that is too far below `to_beat` to reach it gives up."""
         start = position.point
-        for _ in range(_ITERATIONS):
+        for iteration in range(_ITERATIONS):
             if not wanted.any():
                 break
-            moves, wanted = self._candidates(position.point, wanted, to_beat - position.objectives)
+            moves, wanted = self._candidates(position.point, wanted, to_beat - position.objectives, iteration == 0)
             if not wanted.any():
                 break
             trials = self._tried(self._stepped(position.point, moves), np.tile(wanted, (len(moves), 1)))
@@ -163,7 +163,7 @@ class Climber:
             far |= ~closed & (_FAR * np.abs(point - bound) < distances)
         return sum_by((far & (slots.roles != Role.SUM))[None], slots.makers, self._count)[0] > 0
 
-    def _candidates(self, point: Array, wanted: Array, deficits: Array) -> tuple[Array, Array]:
+    def _candidates(self, point: Array, wanted: Array, deficits: Array, is_first: bool) -> tuple[Array, Array]:
         """Damped Newton steps, and steps along the most convex direction; and who may gain more than its deficit."""
         slopes, usable = self._usable_slopes(point)
         width = (
@@ -182,6 +182,11 @@ class Climber:
             moves = np.concatenate([moves, np.append(_RADII[:3], -_RADII[:3])[:, None, None] * directions[:, :, -1]])
         # This is about four times what the longest step gains if the objective is quadratic.
         promises = 2 * (lengths[0] * along).sum(axis=1)
+        if is_first:
+            # A square root at zero curves too sharply for Newton's method to leave it, so the slope alone gets one try.
+            steepest = np.abs(gradients).max(axis=1, keepdims=True) + 1e-300
+            moves = np.concatenate([moves, [gradients / steepest]])
+            promises = np.where(deficits > 0, np.maximum(promises, np.abs(gradients).sum(axis=1)), promises)
         return self._spread(moves, working), wanted & (
             is_convex | (promises > np.maximum(_NO_GAIN * self._sizes, deficits))
         )

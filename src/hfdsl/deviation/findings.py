@@ -20,8 +20,6 @@ from .system import Role
 
 # A gain counts if it is above this share of the size of the objective's terms.
 LIMIT = 1e-6
-# A better point this close to a kink, relative to the size of what is compared, is on it.
-_ON_KINK = 1e-7
 # A result this far beyond a constraint, relative to its size, breaks it. An integral on a grid is well within that.
 _OUTSIDE = 1e-3
 _CHOICES_SHOWN = 3
@@ -122,10 +120,10 @@ class Findings:
                 )
         for kink, (places, gap_slots) in posed.kinks.items():
             own = gains[slots.makers[gap_slots]]
-            gaps = (best.point / slots.scales)[gap_slots[own]]
+            gaps = best.point[gap_slots[own]]
             holds = gaps >= 0 if "=" in kink.test.operator else gaps > 0
             self.sides.append(
-                BetterSides(problem, kink, places[own], holds, np.abs(gaps) <= _ON_KINK, movers[gap_slots[own]])
+                BetterSides(problem, kink, places[own], holds, best.on_kinks[gap_slots[own]], movers[gap_slots[own]])
             )
 
 

@@ -95,7 +95,7 @@ class Grounding:
                     rows.numbers(magnitude(left) + magnitude(right)) / 2,
                     0 if gap is Role.SLACK else -np.inf,
                 )
-                values, scales = rows.numbers(left - right), np.where(scales > 1e-12, scales, 1)
+                values, scales = rows.numbers(left - right), np.where(scales > 1e-12, scales, np.nan)
                 slots = self.add_slots(
                     Slots(makers, values, gap, scales, False, lower, np.inf, True, False, is_equality)
                 )

@@ -29,13 +29,14 @@ class Best:
     """The best point found for each decision maker, its gain, and that gain over the size of the objective's terms.
 
     The gains are NaN for one whose problem could not be solved at the equilibrium itself. Where the objective is
-    still `rising`, the point is no peak.
+    still `rising`, the point is no peak. `on_kinks` marks the slots of the kinks that it is on.
     """
 
     point: Array
     gains: Array
     relative: Array
     rising: Array
+    on_kinks: Array
 
 
 def best_moves(system: System) -> Best:
@@ -71,7 +72,10 @@ class _Search:
         reference = np.fmax(self._start.objectives, stood)
         gains = np.where(self._solvable, np.maximum(self._best.objectives - reference, 0), np.nan)
         sizes = np.fmax(self._sizes, self._system.size(self._best.point))
-        return Best(self._best.point, gains, gains / np.maximum(sizes, 1e-300), self._best.rising & self._solvable)
+        on_kinks = self._boundaries.sat_on(self._best.point)
+        return Best(
+            self._best.point, gains, gains / np.maximum(sizes, 1e-300), self._best.rising & self._solvable, on_kinks
+        )
 
     def _other_coordinates(self) -> Iterator[Responses]:
         """Frees the choices themselves whatever binds, and then the price for the quantity or the other way round.

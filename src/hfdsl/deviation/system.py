@@ -134,6 +134,7 @@ class System:
         # Whether each equation is read in logs, which makes a product of powers linear. At first none is.
         self._in_logs, self._least_size = np.zeros(self._equation_count, bool), np.zeros(len(self.makers))
         self._scale_sums()
+        self._scale_gaps()
         self._settle_forms()
 
     def _scale_sums(self) -> None:
@@ -146,6 +147,16 @@ class System:
                 reach += np.bincount(sums.groups[read.rows], np.abs(slope[0]) * units[read.slots], len(reach))
             slots.in_logs[sums.slots] &= np.abs(slots.values[sums.slots]) > 1e-3 * reach
             slots.scales[sums.slots] = np.fmax(slots.scales[sums.slots], reach)
+
+    def _scale_gaps(self) -> None:
+        """Measures the gap between two sides that are both zero, which has no scale yet, by how much they can move."""
+        if not (is_unscaled := np.isnan(self.slots.scales)).any():
+            return
+        self.slots.scales[is_unscaled] = 0
+        entries = np.abs(self._sides_and_slopes(self.slots.values[None].copy())[2])
+        own = is_unscaled[self.columns]
+        self.slots.scales[self.columns[own]] = sum_by(entries, self.rows, len(self.makers))[0, self.rows[own]]
+        self.slots.scales[is_unscaled & ~(self.slots.scales > 1e-12)] = 1
 
     def _settle_forms(self) -> None:
         """Reads an equation in logs if its sides have one sign and are not what is left of terms that cancel."""

@@ -45,6 +45,14 @@ def _truth(value: Expr) -> Expr:
     return value if value in (0, 1) or is_op(value, "and", "or") else Op("!=", value, 0)
 
 
+def _comparison(sign: str, left: Expr, right: Expr) -> Expr:
+    """`abs(x) > 0` is written as `x != 0`, which shows that the one point `x = 0` is set apart."""
+    value, zero, order = (left, right, sign) if ">" in sign or right == ZERO else (right, left, sign.replace("<", ">"))
+    if zero == ZERO and order in (">", "<=") and is_op(value, "if") and value == FUNCTIONS["abs"](value.operands[2]):
+        return Op("!=" if order == ">" else "==", value.operands[2], ZERO)
+    return Op(sign, left, right)
+
+
 BINARY: dict[str, Callable[[Expr, Expr], Expr]] = {
     "+": lambda a, b: a + b,
     "-": lambda a, b: a - b,
@@ -53,7 +61,7 @@ BINARY: dict[str, Callable[[Expr, Expr], Expr]] = {
     "^": power,
     "and": lambda a, b: _truth(all_of(a, b)),
     "or": lambda a, b: _truth(any_of(a, b)),
-    **{sign: partial(Op, sign) for sign in ("==", "!=", "<", "<=", ">", ">=")},
+    **{sign: partial(_comparison, sign) for sign in ("==", "!=", "<", "<=", ">", ">=")},
 }
 UNARY: dict[str, Callable[[Expr], Expr]] = {"+": lambda a: a, "-": lambda a: -a, "not": partial(Op, "not")}
 

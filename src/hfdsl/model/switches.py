@@ -73,14 +73,12 @@ def with_switches(model: Model) -> Model:
     """The model with each kink read from its switch, and with a constraint for those who sit on it."""
     switches, quantities = switches_of(model), dict(model.quantities)
     problems = {x.name: x for x in model.maximizations}
-    for at, switch in enumerate(switches):
+    for switch in switches:
         problem, own = problems[switch.problem], switch.kink.domain.letters
         everywhere = Domain(tuple(Letter(f"#s{at}", x.set) for at, x in enumerate(switch.side.indices)))
         for ref, domain in ((switch.side, everywhere), (switch.offset, Domain(own))):
             quantities[ref.target] = Quantity(ref.target, "param", domain, problem.origin, ZERO, internal=True)
-        # A fixed and a proportional cost of adjustment bend at one point, and one constraint keeps a firm there.
-        earlier = [x for x in switches[:at] if (x.problem, x.kink.place) == (switch.problem, switch.kink.place)]
-        sitting = switch.kink.domain.where(Op("!=", switch.offset, 0), *(Op("==", x.offset, 0) for x in earlier))
+        sitting = switch.kink.domain.where(Op("!=", switch.offset, 0))
         placed = dict(zip(problem.domain.letters, switch.kink.maker, strict=True))
         if switch.away is None:
             multiplier = Quantity(f"{switch.offset.target}.multiplier", "var", sitting, problem.origin, internal=True)

@@ -11,12 +11,13 @@ import numpy as np
 
 from ..compile.build import build, ground, with_values
 from ..compile.problem import Problem, pose
-from ..data.cells import Array
+from ..data.cells import Array, Need
 from ..data.economy import Economy
 from ..data.table import Table
 from ..derive.complementarity import SMOOTHING, binding_name
 from ..errors import ModelError, SolveError
 from ..model.checked import Calibration, Complementarity
+from ..model.magnitude import magnitude
 from .equilibrium import Search, Solution, Tools, afresh, what_was_tried
 from .gaps import Inequalities
 from .interior import SmoothingNewton
@@ -94,6 +95,11 @@ class InequalitySearch:
 
     def _attempts(self, what: str, parent: Economy | None) -> Iterator[Solution | None]:
         economy, chokes = self._economy, self._inequalities.chokes
+        if self._tools.from_best_choices:
+            self._trying("the inequalities that bind at the start")
+            yield self._with_equations(
+                _Candidate(economy, {x: _is_tight(x, economy) for x in self._inequalities.pairs}, True)
+            )
         yield self.quickly()
         if cold := afresh(self._problem, economy):
             yield self._finished(self._smoothed(cold, plain=chokes))
@@ -181,6 +187,12 @@ class InequalitySearch:
                 break
             seen.add(signature)
         return None
+
+
+def _is_tight(pair: Complementarity, economy: Economy) -> Array:
+    """The rows in which the pair's first inequality holds with equality."""
+    rows, (larger, smaller) = economy.evaluator(pair.domain, Need.NONE), pair.sides[0]
+    return np.abs(rows.numbers(larger - smaller)) <= 1e-7 * rows.numbers(magnitude(larger) + magnitude(smaller)) + 1e-12
 
 
 def _bound(economy: Economy, binding: _Binding) -> Economy:

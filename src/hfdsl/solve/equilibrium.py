@@ -80,6 +80,8 @@ class Tools:
     watch: Stopwatch
     monopolistic: Callable[[Model], Model]
     progress: Callable[[str, float], None]
+    # Whether the starting values are best choices, and so show which inequalities bind.
+    from_best_choices: bool = False
 
 
 class Search:

@@ -65,7 +65,8 @@ class BestChoices:
         first, error = self._first(economy, written, parent)
         valid = [x for x in self._rounds(first, written) if self._is_truthful(x.economy)]
         if not valid:
-            raise error or SolveError("no solution was found in which everyone is on the best side of each kink")
+            message = "no solution was found in which everyone is on the best side of each kink"
+            raise error or SolveError(message, written.quantities[self._switches[0].problem].origin.span)
         if passing := [x for x in valid if not x.findings.worst]:
             return passing[-1]
         return min(valid, key=lambda x: x.deviation or 0) if self._switches else valid[0]

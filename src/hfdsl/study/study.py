@@ -167,7 +167,7 @@ class Study:
         """Solves the economy, and again from any better choice that the deviation check finds."""
 
         def solve(start: Economy) -> Solution:
-            return equilibrium(start, self.tools, what, parent if start is economy else None)
+            return equilibrium(start, self._tools_for(start, economy), what, parent if start is economy else None)
 
         is_final, written = self._fit is not None, self.scenarios.written(economy.model)
         if written is None or not any(market.entry for market in economy.model.markets):
@@ -175,6 +175,9 @@ class Study:
         with_fixed_sellers = partial(among_sellers, tools=self.tools, what=what)
         entry = EntryAtBestChoices(economy, lambda start: self._best(with_fixed_sellers, start, None, is_final), what)
         return entry.solution(partial(self._best, solve, economy, parent, is_final), bool(switches_of(written)))
+
+    def _tools_for(self, start: Economy, first: Economy) -> Tools:
+        return self.tools if start is first else replace(self.tools, from_best_choices=True)
 
     def _best(
         self, solve: Callable[[Economy], Solution], economy: Economy, parent: Economy | None, is_final: bool
@@ -186,7 +189,10 @@ class Study:
         if isinstance(calibration, Estimation):
             return self._estimated(economy, calibration)
         noted, start = len(self.notes), self.started(economy, calibration)
-        solve = partial(calibrated, tools=self.tools, calibration=calibration)
+
+        def solve(near: Economy) -> Solution:
+            return calibrated(near, self._tools_for(near, start), calibration)
+
         solution = self._best(solve, start, None, is_last) if is_equilibrium else solve(start)
         # What was noted about trials along the way says nothing about the result.
         del self.notes[noted:]

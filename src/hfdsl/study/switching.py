@@ -48,14 +48,16 @@ class Switchboard:
 
     def _set(self, switch: Switch, rows: Evaluator, holds: Array, on: Array) -> None:
         """Takes the test to hold or to fail in these rows, and keeps those that are `on` the kink there."""
+        # The top bracket of a schedule ends at infinity, where nobody sits.
+        on = on & np.isfinite(rows.numbers(gap_of(switch.kink.test)))
         if switch.kink.is_equality:
             holds = np.equal(on, switch.kink.test.operator == "==")
         sides = np.broadcast_to(np.where(holds, 1, -1), rows.frame.size)
         if not switch.kink.is_step:
             self._values[switch.side.target][self._places(switch.side, rows)] = switch.sign * sides
-        self._values[switch.offset.target][self._places(switch.offset, rows)] = np.where(
-            on, _offsets(switch, rows, sides), 0
-        )
+        with np.errstate(all="ignore"):
+            offsets = np.where(on, _offsets(switch, rows, sides), 0)
+        self._values[switch.offset.target][self._places(switch.offset, rows)] = offsets
 
     def first_settings(self, best_replies: Callable[[Economy], Findings]) -> Iterator[Economy]:
         """The economy under each of some settings to start from, without repeats.
@@ -111,7 +113,8 @@ class Switchboard:
 
 
 def _is_barely_off(switch: Switch, rows: Evaluator) -> Array:
-    return np.abs(rows.numbers(gap_of(switch.kink.test))) <= 1e-7 * rows.numbers(switch.size)
+    gaps = rows.numbers(gap_of(switch.kink.test))
+    return np.isfinite(gaps) & (np.abs(gaps) <= 1e-7 * rows.numbers(switch.size))
 
 
 def _offsets(switch: Switch, rows: Evaluator, sides: Array) -> Array:
