@@ -151,6 +151,27 @@ def test_tax_brackets_that_share_their_ends():
     assert not results.notes
 
 
+@pytest.mark.parametrize(
+    "tax, on, above",
+    [
+        ("0.5 * max(x[f] - 1.01, 0)", 5, 5),
+        ("0.15 * (x[f] > 1.01)", 5, 5),
+        ("0.15 * (x[f] >= 1.01)", 0, 5),
+        ("0.001 * (x[f] != 1.01)", 1, 10),
+    ],
+)
+def test_comparisons_see_those_on_a_threshold_as_exactly_on_it(tax, on, above):
+    result = baseline(f"""
+        set firm[f] = 1..20
+        var x[f] > 0
+        maximize u[f] = f / 10 * x[f] - x[f]^2 / 2 - {tax} over x[f]
+        var above
+        above = sum(1 for f in firm if x[f] > 1.01)
+        report on = sum(1.01 == x[f] for f in firm)
+    """)
+    close([result["on"], result["above"]], [on, above])
+
+
 def test_a_cost_in_steps():
     close(baseline("var y > 0\nmaximize profit = (9 - y) * y - 2 * ceil(y / 2) over y")["y"], 4)
 
@@ -356,6 +377,17 @@ def test_constant_returns_are_no_gain():
         y[f] = p[f]^-2
     """).solve()
     assert results["baseline"].deviation < 1e-9 and not results.notes
+
+
+def test_the_error_of_a_grid_is_no_room_in_a_budget():
+    result = baseline("""
+        set firm[h] continuum mass 2.5
+        param z[h] ~ uniform(0.25, 3.4)
+        var c > 0
+        maximize welfare = sum(z[h] - 1.37 for h in firm if z[h] >= c) over c { sum(1 for h in firm if z[h] >= c) <= 0.157 }
+    """)
+    close(result["c"], 3.4 - 0.157 / 2.5 * 3.15)
+    assert result.deviation < 1e-9
 
 
 def test_what_cannot_be_checked_is_said():

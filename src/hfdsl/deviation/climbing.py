@@ -18,6 +18,8 @@ _SCAN_WORK, _SCANNED = 2_000, (4, 20)
 _ITERATIONS = 30
 # A climb ends when it has multiplied a choice by this, or divided its distance from an open bound by it.
 _FAR = 300
+# A choice this far from 1 may sit at a stationary point next to nothing, from which no tenfold move shows any gain.
+_EXTREME = 1e8
 # The step for second derivatives, which are differences of exact first derivatives.
 _DIFFERENCE = 1e-5
 # Each iteration tries steps of at most these lengths, in the slots' units.
@@ -125,6 +127,9 @@ class Climber:
             line = line & (np.bincount(slots.makers[line], minlength=self._count) > 1)[slots.makers]
             if line.any() and not np.array_equal(line, lines[-1]):
                 lines.append(1.0 * line)
+        if (is_extreme := free & slots.in_logs & (np.abs(np.log(point)) > np.log(_EXTREME))).any():
+            # At the tenfold step of the scan, this line has brought them back to 1.
+            lines.append(np.where(is_extreme, -np.log10(point), 0))
         if has_more:
             steepest = np.zeros(self._count)
             np.maximum.at(steepest, slots.makers, np.abs(slopes * usable))

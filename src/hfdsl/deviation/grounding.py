@@ -91,17 +91,18 @@ class Grounding:
                 recorder.tape.apply("add", recorder.place(x), recorder.tape.add(np.zeros(()))) for x in (left, right)
             ]
             if gap is not None:
-                scales, lower = (
-                    rows.numbers(magnitude(left) + magnitude(right)) / 2,
-                    0 if gap is Role.SLACK else -np.inf,
-                )
-                values, scales = rows.numbers(left - right), np.where(scales > 1e-12, scales, np.nan)
-                slots = self.add_slots(
-                    Slots(makers, values, gap, scales, False, lower, np.inf, True, False, is_equality)
-                )
+                slots = self.add_slots(self._gaps(left, right, rows, gap, is_equality))
                 sides[1] = recorder.tape.apply("add", sides[1], recorder.tape.add(Read(np.arange(len(kept)), slots)))
             self.equations.append(Equations(recorder.tape, *sides, makers))  # type: ignore[call-arg]
         return kept, slots
+
+    def _gaps(self, left: Expr, right: Expr, rows: Evaluator, role: Role, is_equality: bool) -> Slots:
+        values, scales = rows.numbers(left - right), rows.numbers(magnitude(left) + magnitude(right)) / 2
+        # What seems to be left of a constraint that binds is error, which is far larger in an integral on a grid.
+        binds = np.abs(values) <= (1e-4 if self.rows.model.continua else 1e-8) * scales
+        lower = np.where(binds, values, 0) if role is Role.SLACK else -np.inf
+        makers, scales = rows.frame.columns[MAKER], np.where(scales > 1e-12, scales, np.nan)
+        return Slots(makers, values, role, scales, False, lower, np.inf, True, False, is_equality)
 
     def add_sums(
         self, term: Expr, terms: Evaluator, weights: Array, makers: Array, given: Given, parts: Array | None = None

@@ -7,13 +7,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .checked import Domain, Maximization, Model
 from .decisions import makers_among, movable_names, participations
 from .rewrite import inline, letters, names, outer_leaves, substitute, unfold
 from .separation import coordinate
-from .terms import STORED, Expr, Index, Key, Letter, Op, Reduce, Ref, Text, is_op
+from .terms import STORED, Expr, Index, Key, Leaf, Letter, Op, Reduce, Ref, Text, is_op
 
 ORDERINGS, EQUALITIES = ("<", "<=", ">", ">="), ("==", "!=")
 # The steps that are tried, counted from the one below the present value.
@@ -22,11 +22,16 @@ _STEPS = (-1, 0, 1, 2)
 
 @dataclass(frozen=True)
 class Kink:
-    """A comparison, with a row of `domain` for each place where it stands. `maker` says whose problem a row is in."""
+    """A comparison, with a row of `domain` for each place where it stands. `maker` says whose problem a row is in.
+
+    `closed` has 1 if the problem is the same on the kink as just where the test holds, and -1 if as just where it fails.
+    So it has both for `max`, and one for a notch.
+    """
 
     test: Op
     domain: Domain
     maker: tuple[Index, ...]
+    closed: frozenset[int] = frozenset()
 
     @property
     def is_equality(self) -> bool:
@@ -73,36 +78,54 @@ def kinks_of(problem: Maximization, model: Model) -> list[Kink]:
     for x in problem.constraints:
         places += [(side, x.domain, makers_among(problem, x.domain.letters, model)) for side in (x.left, x.right)]
     found = [
-        Kink(test, there, maker)
+        Kink(test, there, maker, closed)
         for template, domain, maker in places
-        for test, there in _comparisons(template, domain, moving, model)
+        for test, there, closed in _comparisons(template, domain, moving, model)
     ]
     for part in participations(problem, model):
         rows = part.market.rows
         for equation in part.market.equations:
-            for test, there in _comparisons(equation.left - equation.right, equation.domain, moving, model):
+            for test, there, closed in _comparisons(equation.left - equation.right, equation.domain, moving, model):
                 own = {x: coordinate(rows.letters, x, model) for x in letters(test)}
                 if None not in own.values():
                     guards = (substitute(x, own) for x in there.conditions if letters(x) <= own.keys())
-                    found.append(Kink(substitute(test, own), rows.where(*guards), part.firm))
+                    found.append(Kink(substitute(test, own), rows.where(*guards), part.firm, closed))
     # `l > 50` and `max(50 - l, 0)` bend at the same place.
-    distinct = {(x.place, x.is_equality): x for x in reversed(found)}
-    return list(distinct.values())[::-1]
+    distinct: dict[tuple, Kink] = {}
+    for kink in found:
+        first = distinct.setdefault((kink.place, kink.is_equality), kink)
+        closed = {side if gap_of(kink.test) == gap_of(first.test) else -side for side in kink.closed}
+        distinct[kink.place, kink.is_equality] = replace(first, closed=first.closed & closed)
+    return list(distinct.values())
 
 
-def _comparisons(e: Expr, domain: Domain, moving: Collection[str], model: Model) -> Iterator[tuple[Op, Domain]]:
-    """Each comparison that reads a moving variable, with the letters and fixed conditions that surround it."""
+def _is_continuous(leaf: Leaf) -> bool:
+    """Whether it is a conditional whose branches meet where its test changes, as those of `min`, `max` and `abs` do."""
+    if not is_op(leaf, "if") or not is_op(leaf.operands[0], *ORDERINGS):
+        return False
+    gap = gap_of(leaf.operands[0])
+    return leaf.operands[1] - leaf.operands[2] in (gap, -gap, 2 * gap, -2 * gap)
+
+
+def _comparisons(
+    e: Expr, domain: Domain, moving: Collection[str], model: Model
+) -> Iterator[tuple[Op, Domain, frozenset[int]]]:
+    """Each comparison that reads a moving variable, with the letters and fixed conditions around it, and its closed sides."""
     for leaf in outer_leaves(e):
         if names(leaf).isdisjoint(moving):
             continue
         if is_comparison(leaf):
-            yield leaf, domain
+            yield leaf, domain, frozenset([1 if "=" in leaf.operator else -1])
         if is_op(leaf, "floor", "ceil"):
             below = Op("floor", inline(leaf.operands[0], moving, lambda x: Ref(x.target, x.indices, STORED)))
-            yield from ((Op(">=", leaf.operands[0], below + step), domain) for step in _STEPS)
+            yield from ((Op(">=", leaf.operands[0], below + step), domain, frozenset()) for step in _STEPS)
         if is_op(leaf, "if") and names(test := leaf.operands[0]).isdisjoint(moving):
             yield from _comparisons(leaf.operands[1], domain.where(test), moving, model)
             yield from _comparisons(leaf.operands[2], domain.where(Op("not", test)), moving, model)
+        elif _is_continuous(leaf):
+            yield leaf.operands[0], domain, frozenset([1, -1])
+            for operand in (*leaf.operands[0].operands, *leaf.operands[1:]):
+                yield from _comparisons(operand, domain, moving, model)
         elif isinstance(leaf, Op):
             for operand in leaf.operands:
                 yield from _comparisons(operand, domain, moving, model)

@@ -14,10 +14,12 @@ from itertools import compress, permutations
 from .blocks import added_up
 from .checked import Domain, Equation, Maximization, Model, Quantity
 from .decisions import movable_names, with_problems_rewritten
-from .kinks import EQUALITIES, Kink, gap_of, is_comparison, kinks_of
+from .kinks import EQUALITIES, ORDERINGS, Kink, gap_of, is_comparison, kinks_of
 from .magnitude import magnitude
 from .rewrite import all_leaves, fold, index_letters, index_values, map_leaves, names, outer_leaves, substitute, unfold
-from .terms import ZERO, Expr, Index, Leaf, Letter, Op, Parent, Reduce, Ref, choice, fingerprint
+from .terms import ZERO, Expr, Index, Leaf, Letter, Op, Parent, Reduce, Ref, any_of, choice, fingerprint
+
+EXACTLY = 2
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,8 @@ class Switch:
     """Two hidden parameters for a kink of a problem.
 
     `side` times `sign` is 1 where the kink's test is taken to hold, -1 where it is taken to fail, and 0 where it is read as
-    written. Where `offset` is not 0, a constraint keeps the compared sides that far apart, which is next to nothing.
+    written. Where `offset` is not 0, a constraint keeps the compared sides that far apart, which is next to nothing. If
+    `side` is then `EXACTLY` times as large, every comparison of those two sides takes them to be equal.
 
     A kink may lie on a choice's closed bound, as that of a fixed cost `if y > 0` does. The choice is then `away` from it, and
     the bound leaves no room for a constraint. So `offset` is instead a penalty for each unit away, which is set high enough
@@ -129,10 +132,18 @@ class _Switching:
         if not isinstance(leaf, Op):
             return leaf
         written = Op(leaf.operator, *map(self, leaf.operands))
-        side, sign = _side_of(leaf) if is_comparison(leaf) else (None, 0)
-        if side is None or side.target not in self._sides:
+        if not is_comparison(leaf):
             return written
-        return choice(Op("==", side, 0), written, Op(">", sign * side, 0))
+        (side, sign), (equal, _) = (
+            _side_of(Op(x, *leaf.operands)) for x in (leaf.operator if leaf.operator in ORDERINGS else ">", "==")
+        )
+        side, equal = (x if x.target in self._sides else ZERO for x in (side, equal))
+        if leaf.operator in EQUALITIES:
+            apart = choice(Op("<", equal, 0), int(leaf.operator == "!="), written)
+        else:
+            apart = choice(Op("==", side, 0), written, Op(">", sign * side, 0))
+        is_exact = any_of(Op(">", side**2, 1), Op(">", equal, 0))
+        return choice(is_exact, int(leaf.operator in ("==", "<=", ">=")), apart)
 
 
 def _side_of(test: Op) -> tuple[Ref, int]:

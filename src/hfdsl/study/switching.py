@@ -13,7 +13,7 @@ from ..data.economy import Economy
 from ..data.evaluate import Evaluator
 from ..deviation.findings import BetterSides, Findings
 from ..model.kinks import gap_of
-from ..model.switches import Switch
+from ..model.switches import EXACTLY, Switch
 from ..model.terms import Ref
 
 # A firm on a kink is kept this far from it, relative to what is compared, so that rounding cannot put it on the wrong side.
@@ -39,7 +39,7 @@ class Switchboard:
         """Equal for settings with the same sides, and offsets of about the same size."""
         steps = {x.offset.target for x in self._switches if x.kink.is_step}
         orders = (
-            x if name in steps else np.sign(x) * (1 + np.abs(np.frexp(x)[1]) // 4) for name, x in self._values.items()
+            x if name in steps else np.sign(x) * (1 + np.abs(np.frexp(x)[1]) // 2) for name, x in self._values.items()
         )
         return b"".join((x + 0.0).tobytes() for x in orders)
 
@@ -54,7 +54,10 @@ class Switchboard:
             holds = np.equal(on, switch.kink.test.operator == "==")
         sides = np.broadcast_to(np.where(holds, 1, -1), rows.frame.size)
         if not switch.kink.is_step:
-            self._values[switch.side.target][self._places(switch.side, rows)] = switch.sign * sides
+            is_exact = on & np.isin(sides, [*switch.kink.closed]) & (not switch.kink.is_equality)
+            self._values[switch.side.target][self._places(switch.side, rows)] = (
+                switch.sign * sides * np.where(is_exact, EXACTLY, 1)
+            )
         with np.errstate(all="ignore"):
             offsets = np.where(on, _offsets(switch, rows, sides), 0)
         self._values[switch.offset.target][self._places(switch.offset, rows)] = offsets
