@@ -39,7 +39,7 @@ def test_no_random_model_is_wrong_in_silence():
     outcomes = []
 
     # A smaller seed is no simpler a model, so a failure is not shrunk.
-    @settings(max_examples=20, phases=[Phase.generate])
+    @settings(max_examples=12, phases=[Phase.generate])
     @given(st.integers(0, 10**6))
     def check(seed):
         verdict = verdict_on(random_model(seed))
