@@ -172,8 +172,21 @@ def test_comparisons_see_those_on_a_threshold_as_exactly_on_it(tax, on, above):
     close([result["on"], result["above"]], [on, above])
 
 
-def test_a_cost_in_steps():
-    close(baseline("var y > 0\nmaximize profit = (9 - y) * y - 2 * ceil(y / 2) over y")["y"], 4)
+@pytest.mark.parametrize(
+    "profit, best", [("(9 - y) * y - 2 * ceil(y / 2)", 4), ("10 * y^0.5 - y - 3 * floor(y / 6)", 12)]
+)
+def test_a_cost_in_steps(profit, best):
+    close(baseline(f"var y > 0\nmaximize profit = {profit} over y")["y"], best, 1e-8)
+
+
+def test_a_benefit_that_ends_at_a_threshold_of_income():
+    result = baseline("""
+        set household[h] = 1..4
+        param w[h] = 0.3 + h / 2 if h < 4 else 4
+        var c[h], l[h] > 0
+        maximize u[h] = log(c[h]) - l[h]^2 / 2 over c[h], l[h] { c[h] <= w[h] * l[h] + 0.3 * (w[h] * l[h] <= 1) }
+    """)
+    close(result["l"], [(-0.3 + (0.09 + 4 * 0.64) ** 0.5) / 1.6, 1 / 1.3, 1 / 1.8, 1])
 
 
 def test_two_thresholds_that_must_both_be_met():

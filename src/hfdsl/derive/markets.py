@@ -8,7 +8,7 @@ from functools import cached_property
 import sympy
 
 from ..errors import ModelError, listing
-from ..model.checked import Chosen, Conduct, Market, Maximization, Model
+from ..model.checked import HOLDS_PRICE, Chosen, Conduct, Market, Maximization, Model
 from ..model.rewrite import fold, index_letters, substitute, substitute_index
 from ..model.separation import references
 from ..model.terms import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, choice, fresh, same
@@ -118,7 +118,7 @@ class Perception:
         has_rivals = self._deciders and self.firm and not self._is_continuum and acts_as(market, "bertrand") != FALSE
         if not floors or not has_rivals or is_never_zero(market.quantity, market, model):
             return None
-        return Ref(f"{market.name}.holds_price", market.rows.letters)
+        return Ref(market.name + HOLDS_PRICE, market.rows.letters)
 
     @property
     def _holds_price(self) -> Expr:

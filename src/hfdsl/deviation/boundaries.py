@@ -40,10 +40,14 @@ class Boundaries:
         self._system, self._slots, self._sizes = system, system.slots, sizes
         self._is_kink = system.slots.roles == Role.KINK
 
+    def _kinks_near(self, point: Array) -> Array:
+        """The value of each slot at its nearest kink, if it has one."""
+        return np.where(self._slots.is_step, np.round(point), 0)
+
     def distances(self, point: Array) -> Array:
         """How far each slot is from its kink or its nearest closed bound. It is infinite for those that have none."""
         slots = self._slots
-        lower = np.where(self._is_kink, 0, np.where(slots.lower_closed, slots.lower, -np.inf))
+        lower = np.where(self._is_kink, self._kinks_near(point), np.where(slots.lower_closed, slots.lower, -np.inf))
         upper = np.where(slots.upper_closed, slots.upper, np.inf)
         distances = np.minimum(np.abs(point - lower), np.abs(upper - point)) / slots.scales
         return np.where(slots.roles > Role.FOLLOWER, distances, np.inf)
@@ -55,8 +59,9 @@ class Boundaries:
     def bounds(self, point: Array) -> tuple[Array, Array]:
         """The slots' bounds. A decision maker that is on a kink keeps to its side of it, and one on an equality stays there."""
         slots, is_on = self._slots, self._is_kink & (self.distances(point) <= NEAR)
-        lower = np.where(is_on & (point >= 0), _BESIDE * slots.scales, slots.lower)
-        upper = np.where(is_on & (point < 0), -_BESIDE * slots.scales, slots.upper)
+        kinks = self._kinks_near(point)
+        lower = np.where(is_on & (point >= kinks), kinks + _BESIDE * slots.scales, slots.lower)
+        upper = np.where(is_on & (point < kinks), kinks - _BESIDE * slots.scales, slots.upper)
         return np.where(is_on & slots.is_equality, point, lower), np.where(is_on & slots.is_equality, point, upper)
 
     def sat_on(self, point: Array) -> Array:
@@ -80,6 +85,8 @@ class Boundaries:
             forced = forced[responses.free[forced]]
             for side, own in ((1, forced), (-1, forced), (0, forced[slots.is_equality[forced]])):
                 best = self._tried(responses, start, own, np.full(len(own), side), best)
+            for shift, side in product((-1, 1), repeat=2) if len(own := forced[slots.is_step[forced]]) else ():
+                best = self._tried(responses, start, own, np.full(len(own), side), best, shift)
             if len(kinks) > 1 and len(own := forced[self._is_kink[forced] & ~slots.is_equality[forced]]):
                 best = self._on_kinks(responses, start, own, best)
         for one, other in (*combinations(kinks[:_PAIRED], 2), *product(kinks[:_PAIRED], bounds[:_PAIRED])):
@@ -99,7 +106,11 @@ class Boundaries:
         return best.or_better(Position(found.point, better, found.rising), self._slots.makers)
 
     def _far_sides(self, point: Array) -> Array:
-        across = np.where(self._slots.is_equality & (self.distances(point) > NEAR), 0, np.where(point <= 0, 1, -1))
+        across = np.where(
+            self._slots.is_equality & (self.distances(point) > NEAR),
+            0,
+            np.where(point <= self._kinks_near(point), 1, -1),
+        )
         return np.where(self._is_kink, across, np.where(self._slots.lower_closed, 1, -1))
 
     def _nearest(self, among: Array, distances: Array, count: int) -> Array:
@@ -112,18 +123,24 @@ class Boundaries:
         ranks[forced] = _FORCED
         return Responses(self._system, ranks)
 
-    def _tried(self, responses: Responses, start: Array, forced: Array, sides: Array, best: Position) -> Position:
+    def _tried(
+        self, responses: Responses, start: Array, forced: Array, sides: Array, best: Position, shift: int = 0
+    ) -> Position:
         """Moves the forced slots to their boundaries and climbs from there.
 
         A side of 1 is a lower bound or just above a kink, -1 an upper bound or just below, and 0 the kink itself.
+        With `shift`, it is that many steps on from the nearest one.
         """
         slots, (lower, upper), is_kink = self._slots, self.bounds(start), self._is_kink[forced]
         closed = [np.where(slots.lower_closed, slots.lower, np.nan), np.where(slots.upper_closed, slots.upper, np.nan)]
+        kinks = self._kinks_near(start)[forced] + shift
         ends = np.where(
-            is_kink, sides * _BESIDE * slots.scales[forced], np.where(sides > 0, closed[0][forced], closed[1][forced])
+            is_kink,
+            kinks + sides * _BESIDE * slots.scales[forced],
+            np.where(sides > 0, closed[0][forced], closed[1][forced]),
         )
         # The way back to the start has been scanned, so only a kink's far side leaves room to climb away from it.
-        is_open = is_kink & ((sides * start[forced] < 0) | (self.distances(start)[forced] <= NEAR))
+        is_open = is_kink & ((sides * (start[forced] - kinks) < 0) | (self.distances(start)[forced] <= NEAR))
         forced, sides, ends, is_open = (x[np.isfinite(ends)] for x in (forced, sides, ends, is_open))
         if not len(forced):
             return best

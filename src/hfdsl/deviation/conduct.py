@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
 from ..data.cells import Array
 from ..data.evaluate import Evaluator
 from ..data.frame import Frame
-from ..model.checked import Domain, Equation, Market, Model
+from ..model.checked import HOLDS_PRICE, Domain, Equation, Market, Model
 from ..model.decisions import on_rows, participations
 from ..model.separation import coordinate
 from ..model.terms import Index, Ref
@@ -31,10 +32,11 @@ class Moves:
         self._model, self._economy = grounding.rows.model, grounding.rows.economy
         self.equations: list[tuple[Equation, Evaluator]] = []
         self.small: dict[Market, SmallFirm] = {}
-        # By variable: each key that may move with its decision maker, and the keys that are held, limited or chosen.
+        # By variable: each key that may move with its decision maker, and the keys that are held, limited, capped or chosen.
         self._cells: dict[str, list[tuple[Array, Array]]] = defaultdict(list)
         self._held: dict[str, list[Array]] = defaultdict(list)
         self._limited: dict[str, list[Array]] = defaultdict(list)
+        self._capped: dict[str, tuple[Array, bool]] = {}
         self._chosen: dict[str, list[tuple[Array, Role]]] = defaultdict(list)
         in_markets = [x for stance in makers.stances for x in stance.part.choices]
         for chosen in (x for x in makers.problem.choices if x not in in_markets):
@@ -107,6 +109,10 @@ class Moves:
             & (bounds.lower == 0)
         )
         self._hold(market, rows, same_firm | is_idle | (stance.word == "cournot"))
+        if stance.word == "bertrand" and (weight := market.name + HOLDS_PRICE) in self._economy.model.quantities:
+            # The solution says which idle rivals would enter at any better price, so that theirs cannot get better.
+            about_to_enter = is_idle & ~same_firm & (rows.numbers(Ref(weight, market.rows.letters)) > 1e-9)
+            self._capped[market.price.target] = keys(market.price, rows)[about_to_enter], market.buys
 
     def _hold(self, market: Market, rows: Evaluator, by_quantity: Array) -> None:
         """Holds each row's quantity or else its price, and what else firms choose. A decision maker's own choices still move."""
@@ -128,8 +134,13 @@ class Moves:
         keys, makers, roles = keys[kept], makers[first][kept], roles[kept]
         is_limited = (roles != Role.FOLLOWER) | np.isin(keys, np.concatenate([keys[:0], *self._limited[name]]))
         places = keys % self._economy.table(name).cells.size
-        slots = self._grounding.add_slots(self._slots(name, places, makers, roles, is_limited))
-        self._grounding.variables[name] = Variable(keys, slots, places)
+        slots = self._slots(name, places, makers, roles, is_limited)
+        if name in self._capped:
+            end = "lower" if self._capped[name][1] else "upper"
+            slots = replace(
+                slots, **{end: np.where(np.isin(keys, self._capped[name][0]), slots.values, getattr(slots, end))}
+            )
+        self._grounding.variables[name] = Variable(keys, self._grounding.add_slots(slots), places)
 
     def _slots(self, name: str, places: Array, makers: Array, roles: Array, is_limited: Array) -> Slots:
         """A closed bound is a constraint of whoever chooses the variable, and limits no move of its rivals."""

@@ -50,13 +50,17 @@ class BetterValues:
 
 @dataclass(frozen=True)
 class BetterSides:
-    """Rows of a kink's domain: whether its test `holds` at the better points, and whether these are `on` the kink."""
+    """Rows of a kink's domain: whether its test `holds` at the better points, and whether these are `on` the kink.
+
+    For `floor` and `ceil`, that kink is so many `steps` from the one that the test names.
+    """
 
     problem: str
     kink: Kink
     places: Array
     holds: Array
     on: Array
+    steps: Array
     movers: Array
 
 
@@ -78,7 +82,9 @@ class Findings:
     def add(self, makers: Makers, posed: Posed, best: Best, model: Model, economy: Economy, least: float) -> None:
         """Takes in a batch of decision makers. Better points are kept for relative gains above `least`."""
         name, solved = makers.problem.name, ~np.isnan(best.relative)
-        if not solved.all():
+        if not np.isfinite(posed.system.slots.values[posed.system.objectives]).all():
+            self.unchecked[name] = "it has no finite value at the equilibrium"
+        elif not solved.all():
             self.unchecked[name] = "its equations could not be solved again at the equilibrium"
         slots = posed.system.slots
         if (np.maximum(slots.lower - slots.values, slots.values - slots.upper) > _OUTSIDE * slots.scales).any():
@@ -120,10 +126,13 @@ class Findings:
                 )
         for kink, (places, gap_slots) in posed.kinks.items():
             own = gains[slots.makers[gap_slots]]
-            gaps = best.point[gap_slots[own]]
+            steps = np.round(best.point[gap_slots[own]]) * kink.is_step
+            gaps = best.point[gap_slots[own]] - steps
             holds = gaps >= 0 if "=" in kink.test.operator else gaps > 0
             self.sides.append(
-                BetterSides(problem, kink, places[own], holds, best.on_kinks[gap_slots[own]], movers[gap_slots[own]])
+                BetterSides(
+                    problem, kink, places[own], holds, best.on_kinks[gap_slots[own]], steps, movers[gap_slots[own]]
+                )
             )
 
 

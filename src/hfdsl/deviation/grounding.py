@@ -13,7 +13,7 @@ from ..data.cells import Array
 from ..data.evaluate import Evaluator
 from ..errors import ModelError
 from ..model.checked import UseError
-from ..model.kinks import EQUALITIES
+from ..model.kinks import EQUALITIES, Kink
 from ..model.magnitude import magnitude
 from ..model.rewrite import logarithm, names, outer_leaves
 from ..model.terms import ZERO, Expr, Op, Reduce, Ref, Rule, all_of, choice, is_op, is_sum
@@ -74,7 +74,7 @@ class Grounding:
         return np.where(places < 0, -1, self.rows.copies(rows, ref.indices) * cells.size + places)
 
     def add_equations(
-        self, left: Expr, right: Expr, rows: Evaluator, given: Given, gap: Role | None = None, is_equality: bool = False
+        self, left: Expr, right: Expr, rows: Evaluator, given: Given, gap: Role | None = None, kink: Kink | None = None
     ) -> tuple[Array, Array]:
         """Adds `left = right` on the rows where something in it moves. With `gap`, adds `left = right + gap` for new slots.
 
@@ -91,18 +91,29 @@ class Grounding:
                 recorder.tape.apply("add", recorder.place(x), recorder.tape.add(np.zeros(()))) for x in (left, right)
             ]
             if gap is not None:
-                slots = self.add_slots(self._gaps(left, right, rows, gap, is_equality))
+                slots = self.add_slots(self._gaps(left, right, rows, gap, kink))
                 sides[1] = recorder.tape.apply("add", sides[1], recorder.tape.add(Read(np.arange(len(kept)), slots)))
             self.equations.append(Equations(recorder.tape, *sides, makers))  # type: ignore[call-arg]
         return kept, slots
 
-    def _gaps(self, left: Expr, right: Expr, rows: Evaluator, role: Role, is_equality: bool) -> Slots:
+    def _gaps(self, left: Expr, right: Expr, rows: Evaluator, role: Role, kink: Kink | None) -> Slots:
         values, scales = rows.numbers(left - right), rows.numbers(magnitude(left) + magnitude(right)) / 2
         # What seems to be left of a constraint that binds is error, which is far larger in an integral on a grid.
         binds = np.abs(values) <= (1e-4 if self.rows.model.continua else 1e-8) * scales
         lower = np.where(binds, values, 0) if role is Role.SLACK else -np.inf
         makers, scales = rows.frame.columns[MAKER], np.where(scales > 1e-12, scales, np.nan)
-        return Slots(makers, values, role, scales, False, lower, np.inf, True, False, is_equality)
+        return Slots(
+            makers,
+            values,
+            role,
+            scales,
+            False,
+            lower,
+            np.inf,
+            True,
+            False,
+            *((kink.is_equality, kink.is_step) if kink else ()),
+        )
 
     def add_sums(
         self, term: Expr, terms: Evaluator, weights: Array, makers: Array, given: Given, parts: Array | None = None

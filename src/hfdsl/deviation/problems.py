@@ -66,9 +66,7 @@ def pose(model: Model, economy: Economy, makers: Makers, stand_ins: StandIns | N
     kinks = {}
     for kink in kinks_of(problem, model):
         there = rows.matching(kink.domain, kink.maker, rows.members, problem.domain.letters)
-        kept, slots = grounding.add_equations(
-            *kink.sides, there, Given(in_sums=in_problem), Role.KINK, kink.is_equality
-        )
+        kept, slots = grounding.add_equations(*kink.sides, there, Given(in_sums=in_problem), Role.KINK, kink)
         kinks[kink] = there.frame.origins[kept], slots
     everyone = np.arange(makers.count)
     totals = [grounding.add_sums(value, terms, weights, everyone, given) for value, terms, weights, given in objectives]

@@ -50,9 +50,19 @@ class _Search:
         slots, self._sizes = system.slots, system.size(system.slots.values)
         self._boundaries = Boundaries(system, self._sizes)
         self._responses = Responses(system, self._boundaries.ranks(slots.values))
-        start = self._responses.solved(slots.values[None], np.ones((1, system.count), bool))
-        self._start = self._best = Position(start.points[0], start.objectives[0])
+        self._start = self._best = self._solved_again()
         self._solvable = np.isfinite(self._start.objectives) & self._responses.is_regular
+
+    def _solved_again(self) -> Position:
+        """The equilibrium itself. Next to a jump in an equation Newton's method can circle, so it gets a second try further off."""
+        values, everyone = self._slots.values, np.ones((1, self._system.count), bool)
+        start = self._responses.solved(values[None], everyone)
+        position = Position(start.points[0], start.objectives[0])
+        if (failed := np.isinf(start.objectives)).any():
+            beside = np.where(self._responses.free, np.clip(values, *self._boundaries.bounds(values)), values)
+            start = self._responses.solved(beside[None], failed)
+            return position.or_better(Position(start.points[0], start.objectives[0]), self._slots.makers)
+        return position
 
     def run(self) -> Best:
         climber = Climber(self._responses, *self._boundaries.bounds(self._slots.values), self._sizes)

@@ -44,6 +44,8 @@ class Slots:
     upper_closed: Array
     # Whether a kink is that of `==` or `!=`, so that the kink itself is better or worse than both of its sides.
     is_equality: Array = False
+    # Whether it is that of `floor` or `ceil`, and so lies at every whole number and not at zero alone.
+    is_step: Array = False
 
     @staticmethod
     def joined(parts: Sequence[Slots]) -> Slots:

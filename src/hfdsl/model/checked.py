@@ -229,6 +229,8 @@ class Conduct:
 
 # Ends the name of the hidden parameter that says who is in a market with entry.
 ACTIVE = ".active"
+# Ends the name of the hidden variable that says what a Bertrand rival holds: 1 for its price, 0 for its quantity of zero.
+HOLDS_PRICE = ".holds_price"
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,8 @@
 """Finds the kinks and jumps of a decision maker's problem: the comparisons whose outcome its choices can change.
 
 `min`, `max`, `abs` and conditional expressions are all written with comparisons, so this finds each of them. `floor` and
-`ceil` count as comparisons with the whole numbers nearest to their argument's present value.
+`ceil` count as a comparison with the whole number below their argument's present value, and have a kink wherever
+the two differ by a whole number.
 """
 
 from __future__ import annotations
@@ -16,8 +17,6 @@ from .separation import coordinate
 from .terms import STORED, Expr, Index, Key, Leaf, Letter, Op, Reduce, Ref, Text, is_op
 
 ORDERINGS, EQUALITIES = ("<", "<=", ">", ">="), ("==", "!=")
-# The steps that are tried, counted from the one below the present value.
-_STEPS = (-1, 0, 1, 2)
 
 
 @dataclass(frozen=True)
@@ -118,7 +117,7 @@ def _comparisons(
             yield leaf, domain, frozenset([1 if "=" in leaf.operator else -1])
         if is_op(leaf, "floor", "ceil"):
             below = Op("floor", inline(leaf.operands[0], moving, lambda x: Ref(x.target, x.indices, STORED)))
-            yield from ((Op(">=", leaf.operands[0], below + step), domain, frozenset()) for step in _STEPS)
+            yield Op(">=", leaf.operands[0], below), domain, frozenset()
         if is_op(leaf, "if") and names(test := leaf.operands[0]).isdisjoint(moving):
             yield from _comparisons(leaf.operands[1], domain.where(test), moving, model)
             yield from _comparisons(leaf.operands[2], domain.where(Op("not", test)), moving, model)

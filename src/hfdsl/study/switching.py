@@ -46,7 +46,7 @@ class Switchboard:
     def _places(self, ref: Ref, rows: Evaluator) -> Array:
         return rows.places(ref.target, self._economy.table(ref.target).cells, ref.indices)
 
-    def _set(self, switch: Switch, rows: Evaluator, holds: Array, on: Array) -> None:
+    def _set(self, switch: Switch, rows: Evaluator, holds: Array, on: Array, steps: Array = 0) -> None:
         """Takes the test to hold or to fail in these rows, and keeps those that are `on` the kink there."""
         # The top bracket of a schedule ends at infinity, where nobody sits.
         on = on & np.isfinite(rows.numbers(gap_of(switch.kink.test)))
@@ -59,7 +59,7 @@ class Switchboard:
                 switch.sign * sides * np.where(is_exact, EXACTLY, 1)
             )
         with np.errstate(all="ignore"):
-            offsets = np.where(on, _offsets(switch, rows, sides), 0)
+            offsets = np.where(on, _offsets(switch, rows, sides) + steps, 0)
         self._values[switch.offset.target][self._places(switch.offset, rows)] = offsets
 
     def first_settings(self, best_replies: Callable[[Economy], Findings]) -> Iterator[Economy]:
@@ -86,12 +86,13 @@ class Switchboard:
     def _misplaced(self) -> Iterator[tuple[Switch, Evaluator, Array]]:
         """For each switch: its rows, and which of them are on the other side than it says.
 
-        One that sits on the kink is on either side. If the side matters, as at a notch, the check finds the gain.
+        One that sits on a kink is on both of its sides, but not one that sits on a jump.
         """
         for switch in (x for x in self._switches if not x.kink.is_step):
             rows = self._economy.evaluator(switch.kink.domain, Need.NONE)
             sides, holds = switch.sign * rows.numbers(switch.side), rows.numbers(switch.kink.test)
-            yield switch, rows, (sides * (2 * holds - 1) < 0) & (rows.numbers(switch.offset) == 0)
+            is_jump = len(switch.kink.closed) < 2 and not switch.kink.is_equality and switch.away is None
+            yield switch, rows, (sides * (2 * holds - 1) < 0) & ((rows.numbers(switch.offset) == 0) | is_jump)
 
     @property
     def is_truthful(self) -> bool:
@@ -112,7 +113,13 @@ class Switchboard:
             for sides in (x for x in found if (x.problem, x.kink) == (switch.problem, switch.kink)):
                 own = moving[sides.movers]
                 rows = (economy or self._economy).evaluator(switch.kink.domain, Need.NONE)
-                self._set(switch, rows.on(rows.frame.take(sides.places[own])), sides.holds[own], sides.on[own])
+                self._set(
+                    switch,
+                    rows.on(rows.frame.take(sides.places[own])),
+                    sides.holds[own],
+                    sides.on[own],
+                    sides.steps[own],
+                )
 
 
 def _is_barely_off(switch: Switch, rows: Evaluator) -> Array:
