@@ -69,6 +69,18 @@ def test_a_notch_on_a_continuum_is_noted():
         baseline(text + "maximize profit[f] = a[f] * l[f]^0.5 - l[f] - (0.01 if l[f] > 50 else 0) over l[f]")
 
 
+def test_an_estimate_with_a_firm_on_a_notch():
+    text = """
+        set firm[f] = 1..2
+        param b = 0.5
+        var x[f] > 0
+        maximize u[f] = b * f * x[f] - x[f]^2 / 2 - (0.1 if x[f] > 1 else 0) over x[f]
+        estimate fit { free b; match x[1] = 0.6; match x[2] = 1 }
+    """
+    with pytest.warns(UserWarning, match="searched without derivatives, since choices lie at kinks|no errors"):
+        close(baseline(text)["b"], 0.6, 1e-5)
+
+
 def test_fixed_proportions():
     result = baseline("var k, l > 0\nmaximize profit = 6 * min(k, 2 * l)^0.5 - k - l over k, l")
     close([result["k"], result["l"]], [4, 2])

@@ -14,7 +14,7 @@ from ..model.estimation import Estimation
 from ..model.rewrite import names
 from .groups import in_group, own_group
 from .roughness import roughness
-from .solving import kept_calibrations, refitted_names
+from .solving import at_best_choices, kept_calibrations, refitted_names
 
 # Each block's last problem with all equations, and what it was made from. Its groups and draws share it.
 _WHOLE: WeakKeyDictionary[Estimation, tuple[tuple, Problem]] = WeakKeyDictionary()
@@ -66,6 +66,8 @@ def posed(economy: Economy, estimation: Estimation, own: Sequence[Equation]) -> 
     sellers = {market.entry.active for market in model.markets if market.entry}
     is_solved = bool(needed) or any(names(x.left - x.right) & sellers for x in own)
     reason = roughness(model, problem, own, moving_names(economy, estimation), is_solved)
+    if is_solved and at_best_choices(economy):
+        reason = "choices lie at kinks"
     return Posed(
         _of_one_group(economy, estimation, problem, kept) if estimation.groups.letters else problem, is_solved, reason
     )

@@ -26,7 +26,14 @@ def refitted(economy: Economy, estimation: Estimation) -> Economy:
 
 
 def solved(economy: Economy, estimation: Estimation) -> Economy:
+    if getattr(economy.solver(), "has_kinks", False):
+        return economy.solver().best_equilibrium(refitted(economy, estimation), "the model", economy).economy  # type: ignore[attr-defined]
     return equilibrium(refitted(economy, estimation), _tools(economy), "the model").economy
+
+
+def at_best_choices(economy: Economy) -> bool:
+    """Whether the model must be solved anew at each trial, since first-order conditions missed the best choices at kinks."""
+    return getattr(economy.solver(), "estimates_at_best_choices", False)
 
 
 def _tools(economy: Economy) -> Tools:

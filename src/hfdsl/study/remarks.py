@@ -79,9 +79,14 @@ def _advice(gain: Gain) -> str:
     return "Solving again from that choice led to no point without a gain."
 
 
+def has_solved_values(economy: Economy) -> bool:
+    """Whether a fit solved for any of the economy's variables."""
+    return any(x.name in economy.given for x in economy.model.having("var"))
+
+
 def note_on_fit(fitted: Economy, solution: Verified) -> tuple[str, ...]:
     """Says so if a fit solved for an equilibrium that the deviation check then moved away from."""
-    if not solution.moved or not any(x.name in fitted.given for x in fitted.model.having("var")):
+    if not solution.moved or not has_solved_values(fitted):
         return ()
     return (
         "the fit rests on a solution of the first-order conditions in which someone gains by deviating. The baseline "

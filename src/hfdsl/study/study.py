@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from ..compile.problem import check_calibration, pose
@@ -34,7 +35,7 @@ from .doubts import doubts_on_model, doubts_on_scenario
 from .givens import taken_as_given
 from .inferences import notes_on, tabulate_leniently
 from .outsiders import EntryAtBestChoices, among_sellers
-from .remarks import blank_report, note_on_fit, remarks
+from .remarks import blank_report, has_solved_values, note_on_fit, remarks
 from .responses import Responses
 from .scenarios import DerivedModels, Scenarios
 
@@ -63,6 +64,7 @@ class Study:
         # Whom the deviation check covers: "all", "sample" or "none".
         self.verify = "sample"
         self.estimates: list[Estimates] = []
+        self.estimates_at_best_choices = False
         # The scenarios that a bootstrap solves in its first pass.
         self.wanted = list(scenarios)
         self.resamples: Resamples | None = None
@@ -203,8 +205,28 @@ class Study:
 
         self.progress(estimation.origin.label, 0)
         with self.watch.timing("solve"):
-            self.estimates.append(estimate(economy, estimation))
+            self.estimates.append(self._with_kinks_settled(partial(estimate, economy, estimation)))
         return Solution(self.estimates[-1].economy, 0.0)
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        """Whether a problem of the baseline has a kink or a jump."""
+        return bool(switches_of(self.scenarios[BASELINE].model))
+
+    def _with_kinks_settled(self, estimate: Callable[[], Estimates]) -> Estimates:
+        """Estimates by first-order conditions, and again by the far slower search for best choices if a kink matters."""
+        if self.estimates_at_best_choices or not self.has_kinks:
+            return estimate()
+        try:
+            found = estimate()
+        except SolveError:
+            self.estimates_at_best_choices = True
+            return estimate()
+        with suppress(HfdslError):
+            if has_solved_values(found.economy) and self.best_equilibrium(found.economy, "the model").moved:
+                self.estimates_at_best_choices = True
+                return estimate()
+        return found
 
     @property
     def _has_failed_groups(self) -> bool:
