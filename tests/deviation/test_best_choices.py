@@ -69,6 +69,18 @@ def test_a_notch_on_a_continuum_is_noted():
         baseline(text + "maximize profit[f] = a[f] * l[f]^0.5 - l[f] - (0.01 if l[f] > 50 else 0) over l[f]")
 
 
+def test_an_estimate_with_a_firm_on_a_notch():
+    text = """
+        set firm[f] = 1..2
+        param b = 0.5
+        var x[f] > 0
+        maximize u[f] = b * f * x[f] - x[f]^2 / 2 - (0.1 if x[f] > 1 else 0) over x[f]
+        estimate fit { free b; match x[1] = 0.6; match x[2] = 1 }
+    """
+    with pytest.warns(UserWarning, match="searched without derivatives, since choices lie at kinks|no errors"):
+        close(baseline(text)["b"], 0.6, 1e-5)
+
+
 def test_fixed_proportions():
     result = baseline("var k, l > 0\nmaximize profit = 6 * min(k, 2 * l)^0.5 - k - l over k, l")
     close([result["k"], result["l"]], [4, 2])
@@ -115,8 +127,78 @@ def test_fixed_and_proportional_adjustment_costs_together():
     close(result["k"], [1 / 0.9**2, 4, (3.5 / 1.1) ** 2])
 
 
-def test_a_cost_in_steps():
-    close(baseline("var y > 0\nmaximize profit = (9 - y) * y - 2 * ceil(y / 2) over y")["y"], 4)
+@pytest.mark.parametrize("moves", ["abs(k - 4) > 0", "0 < abs(k - 4)", "abs(k - 4) > 1e-9"])
+def test_a_band_of_inaction(moves):
+    close(baseline(f"var k > 0\nmaximize value = 4.5 * k^0.5 - k - 0.2 * ({moves}) over k")["k"], 4)
+
+
+def test_one_technology_is_closed_and_another_opened():
+    result = baseline("""
+        set technology[j] = 1..2
+        var x[j] >= 0
+        maximize profit = 15 * sum(x[j] for j in technology)^0.5 - x[1] - 1.5 * x[2] - 25 * (x[1] > 0) - 2 * (x[2] > 0) over x[j]
+    """)
+    # The first alone earns 56.25 - 25, and the second alone 37.5 - 2.
+    close(result["x"], [0, 25])
+
+
+def test_a_convex_objective_goes_to_its_best_corner():
+    result = baseline("var x, y >= 0\nmaximize u = x^2 + 3 * y^2 over x, y { x + 2 * y <= 10 }")
+    close([result["x"], result["y"]], [10, 0])
+
+
+def test_tax_brackets_that_share_their_ends():
+    results = load("""
+        set household[h] = 1..8
+        set bracket[b] = 1..3
+        param top[b] = inf if b == 3 else b
+        param rate[b] = 0.1 if b == 1 else 0.3 if b == 2 else 0.05
+        var z[h] > 0
+        let tax[h] = sum(rate[b] * (clip(z[h], b - 1, top[b]) - (b - 1)) for b in bracket)
+        maximize u[h] = z[h] - tax[h] - z[h]^2 / (0.8 * h) over z[h]
+    """).solve()
+    wage, income = 0.4 * np.arange(1, 9), np.arange(0, 4, 0.002)[:, None]
+    tax = 0.1 * np.clip(income, 0, 1) + 0.3 * np.clip(income - 1, 0, 1) + 0.05 * np.maximum(income - 2, 0)
+    close(results["baseline"]["z"], income[(income - tax - income**2 / 2 / wage).argmax(axis=0), 0])
+    assert not results.notes
+
+
+@pytest.mark.parametrize(
+    "tax, on, above",
+    [
+        ("0.5 * max(x[f] - 1.01, 0)", 5, 5),
+        ("0.15 * (x[f] > 1.01)", 5, 5),
+        ("0.15 * (x[f] >= 1.01)", 0, 5),
+        ("0.001 * (x[f] != 1.01)", 1, 10),
+    ],
+)
+def test_comparisons_see_those_on_a_threshold_as_exactly_on_it(tax, on, above):
+    result = baseline(f"""
+        set firm[f] = 1..20
+        var x[f] > 0
+        maximize u[f] = f / 10 * x[f] - x[f]^2 / 2 - {tax} over x[f]
+        var above
+        above = sum(1 for f in firm if x[f] > 1.01)
+        report on = sum(1.01 == x[f] for f in firm)
+    """)
+    close([result["on"], result["above"]], [on, above])
+
+
+@pytest.mark.parametrize(
+    "profit, best", [("(9 - y) * y - 2 * ceil(y / 2)", 4), ("10 * y^0.5 - y - 3 * floor(y / 6)", 12)]
+)
+def test_a_cost_in_steps(profit, best):
+    close(baseline(f"var y > 0\nmaximize profit = {profit} over y")["y"], best, 1e-8)
+
+
+def test_a_benefit_that_ends_at_a_threshold_of_income():
+    result = baseline("""
+        set household[h] = 1..4
+        param w[h] = 0.3 + h / 2 if h < 4 else 4
+        var c[h], l[h] > 0
+        maximize u[h] = log(c[h]) - l[h]^2 / 2 over c[h], l[h] { c[h] <= w[h] * l[h] + 0.3 * (w[h] * l[h] <= 1) }
+    """)
+    close(result["l"], [(-0.3 + (0.09 + 4 * 0.64) ** 0.5) / 1.6, 1 / 1.3, 1 / 1.8, 1])
 
 
 def test_two_thresholds_that_must_both_be_met():
@@ -320,6 +402,17 @@ def test_constant_returns_are_no_gain():
         y[f] = p[f]^-2
     """).solve()
     assert results["baseline"].deviation < 1e-9 and not results.notes
+
+
+def test_the_error_of_a_grid_is_no_room_in_a_budget():
+    result = baseline("""
+        set firm[h] continuum mass 2.5
+        param z[h] ~ uniform(0.25, 3.4)
+        var c > 0
+        maximize welfare = sum(z[h] - 1.37 for h in firm if z[h] >= c) over c { sum(1 for h in firm if z[h] >= c) <= 0.157 }
+    """)
+    close(result["c"], 3.4 - 0.157 / 2.5 * 3.15)
+    assert result.deviation < 1e-9
 
 
 def test_what_cannot_be_checked_is_said():

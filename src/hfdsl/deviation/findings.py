@@ -20,8 +20,6 @@ from .system import Role
 
 # A gain counts if it is above this share of the size of the objective's terms.
 LIMIT = 1e-6
-# A better point this close to a kink, relative to the size of what is compared, is on it.
-_ON_KINK = 1e-7
 # A result this far beyond a constraint, relative to its size, breaks it. An integral on a grid is well within that.
 _OUTSIDE = 1e-3
 _CHOICES_SHOWN = 3
@@ -52,13 +50,17 @@ class BetterValues:
 
 @dataclass(frozen=True)
 class BetterSides:
-    """Rows of a kink's domain: whether its test `holds` at the better points, and whether these are `on` the kink."""
+    """Rows of a kink's domain: whether its test `holds` at the better points, and whether these are `on` the kink.
+
+    For `floor` and `ceil`, that kink is so many `steps` from the one that the test names.
+    """
 
     problem: str
     kink: Kink
     places: Array
     holds: Array
     on: Array
+    steps: Array
     movers: Array
 
 
@@ -80,7 +82,9 @@ class Findings:
     def add(self, makers: Makers, posed: Posed, best: Best, model: Model, economy: Economy, least: float) -> None:
         """Takes in a batch of decision makers. Better points are kept for relative gains above `least`."""
         name, solved = makers.problem.name, ~np.isnan(best.relative)
-        if not solved.all():
+        if not np.isfinite(posed.system.slots.values[posed.system.objectives]).all():
+            self.unchecked[name] = "it has no finite value at the equilibrium"
+        elif not solved.all():
             self.unchecked[name] = "its equations could not be solved again at the equilibrium"
         slots = posed.system.slots
         if (np.maximum(slots.lower - slots.values, slots.values - slots.upper) > _OUTSIDE * slots.scales).any():
@@ -122,10 +126,13 @@ class Findings:
                 )
         for kink, (places, gap_slots) in posed.kinks.items():
             own = gains[slots.makers[gap_slots]]
-            gaps = (best.point / slots.scales)[gap_slots[own]]
+            steps = np.round(best.point[gap_slots[own]]) * kink.is_step
+            gaps = best.point[gap_slots[own]] - steps
             holds = gaps >= 0 if "=" in kink.test.operator else gaps > 0
             self.sides.append(
-                BetterSides(problem, kink, places[own], holds, np.abs(gaps) <= _ON_KINK, movers[gap_slots[own]])
+                BetterSides(
+                    problem, kink, places[own], holds, best.on_kinks[gap_slots[own]], steps, movers[gap_slots[own]]
+                )
             )
 
 

@@ -29,13 +29,14 @@ class Best:
     """The best point found for each decision maker, its gain, and that gain over the size of the objective's terms.
 
     The gains are NaN for one whose problem could not be solved at the equilibrium itself. Where the objective is
-    still `rising`, the point is no peak.
+    still `rising`, the point is no peak. `on_kinks` marks the slots of the kinks that it is on.
     """
 
     point: Array
     gains: Array
     relative: Array
     rising: Array
+    on_kinks: Array
 
 
 def best_moves(system: System) -> Best:
@@ -49,9 +50,19 @@ class _Search:
         slots, self._sizes = system.slots, system.size(system.slots.values)
         self._boundaries = Boundaries(system, self._sizes)
         self._responses = Responses(system, self._boundaries.ranks(slots.values))
-        start = self._responses.solved(slots.values[None], np.ones((1, system.count), bool))
-        self._start = self._best = Position(start.points[0], start.objectives[0])
+        self._start = self._best = self._solved_again()
         self._solvable = np.isfinite(self._start.objectives) & self._responses.is_regular
+
+    def _solved_again(self) -> Position:
+        """The equilibrium itself. Next to a jump in an equation Newton's method can circle, so it gets a second try further off."""
+        values, everyone = self._slots.values, np.ones((1, self._system.count), bool)
+        start = self._responses.solved(values[None], everyone)
+        position = Position(start.points[0], start.objectives[0])
+        if (failed := np.isinf(start.objectives)).any():
+            beside = np.where(self._responses.free, np.clip(values, *self._boundaries.bounds(values)), values)
+            start = self._responses.solved(beside[None], failed)
+            return position.or_better(Position(start.points[0], start.objectives[0]), self._slots.makers)
+        return position
 
     def run(self) -> Best:
         climber = Climber(self._responses, *self._boundaries.bounds(self._slots.values), self._sizes)
@@ -71,7 +82,10 @@ class _Search:
         reference = np.fmax(self._start.objectives, stood)
         gains = np.where(self._solvable, np.maximum(self._best.objectives - reference, 0), np.nan)
         sizes = np.fmax(self._sizes, self._system.size(self._best.point))
-        return Best(self._best.point, gains, gains / np.maximum(sizes, 1e-300), self._best.rising & self._solvable)
+        on_kinks = self._boundaries.sat_on(self._best.point)
+        return Best(
+            self._best.point, gains, gains / np.maximum(sizes, 1e-300), self._best.rising & self._solvable, on_kinks
+        )
 
     def _other_coordinates(self) -> Iterator[Responses]:
         """Frees the choices themselves whatever binds, and then the price for the quantity or the other way round.

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from ..compile.problem import check_calibration, pose
@@ -34,7 +35,7 @@ from .doubts import doubts_on_model, doubts_on_scenario
 from .givens import taken_as_given
 from .inferences import notes_on, tabulate_leniently
 from .outsiders import EntryAtBestChoices, among_sellers
-from .remarks import blank_report, note_on_fit, remarks
+from .remarks import blank_report, has_solved_values, note_on_fit, remarks
 from .responses import Responses
 from .scenarios import DerivedModels, Scenarios
 
@@ -63,6 +64,7 @@ class Study:
         # Whom the deviation check covers: "all", "sample" or "none".
         self.verify = "sample"
         self.estimates: list[Estimates] = []
+        self.estimates_at_best_choices = False
         # The scenarios that a bootstrap solves in its first pass.
         self.wanted = list(scenarios)
         self.resamples: Resamples | None = None
@@ -167,7 +169,7 @@ class Study:
         """Solves the economy, and again from any better choice that the deviation check finds."""
 
         def solve(start: Economy) -> Solution:
-            return equilibrium(start, self.tools, what, parent if start is economy else None)
+            return equilibrium(start, self._tools_for(start, economy), what, parent if start is economy else None)
 
         is_final, written = self._fit is not None, self.scenarios.written(economy.model)
         if written is None or not any(market.entry for market in economy.model.markets):
@@ -175,6 +177,9 @@ class Study:
         with_fixed_sellers = partial(among_sellers, tools=self.tools, what=what)
         entry = EntryAtBestChoices(economy, lambda start: self._best(with_fixed_sellers, start, None, is_final), what)
         return entry.solution(partial(self._best, solve, economy, parent, is_final), bool(switches_of(written)))
+
+    def _tools_for(self, start: Economy, first: Economy) -> Tools:
+        return self.tools if start is first else replace(self.tools, from_best_choices=True)
 
     def _best(
         self, solve: Callable[[Economy], Solution], economy: Economy, parent: Economy | None, is_final: bool
@@ -186,7 +191,10 @@ class Study:
         if isinstance(calibration, Estimation):
             return self._estimated(economy, calibration)
         noted, start = len(self.notes), self.started(economy, calibration)
-        solve = partial(calibrated, tools=self.tools, calibration=calibration)
+
+        def solve(near: Economy) -> Solution:
+            return calibrated(near, self._tools_for(near, start), calibration)
+
         solution = self._best(solve, start, None, is_last) if is_equilibrium else solve(start)
         # What was noted about trials along the way says nothing about the result.
         del self.notes[noted:]
@@ -197,8 +205,28 @@ class Study:
 
         self.progress(estimation.origin.label, 0)
         with self.watch.timing("solve"):
-            self.estimates.append(estimate(economy, estimation))
+            self.estimates.append(self._with_kinks_settled(partial(estimate, economy, estimation)))
         return Solution(self.estimates[-1].economy, 0.0)
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        """Whether a problem of the baseline has a kink or a jump."""
+        return bool(switches_of(self.scenarios[BASELINE].model))
+
+    def _with_kinks_settled(self, estimate: Callable[[], Estimates]) -> Estimates:
+        """Estimates by first-order conditions, and again by the far slower search for best choices if a kink matters."""
+        if self.estimates_at_best_choices or not self.has_kinks:
+            return estimate()
+        try:
+            found = estimate()
+        except SolveError:
+            self.estimates_at_best_choices = True
+            return estimate()
+        with suppress(HfdslError):
+            if has_solved_values(found.economy) and self.best_equilibrium(found.economy, "the model").moved:
+                self.estimates_at_best_choices = True
+                return estimate()
+        return found
 
     @property
     def _has_failed_groups(self) -> bool:

@@ -13,7 +13,7 @@ from ..data.economy import Economy
 from ..data.evaluate import Evaluator
 from ..deviation.findings import BetterSides, Findings
 from ..model.kinks import gap_of
-from ..model.switches import Switch
+from ..model.switches import EXACTLY, Switch
 from ..model.terms import Ref
 
 # A firm on a kink is kept this far from it, relative to what is compared, so that rounding cannot put it on the wrong side.
@@ -39,23 +39,28 @@ class Switchboard:
         """Equal for settings with the same sides, and offsets of about the same size."""
         steps = {x.offset.target for x in self._switches if x.kink.is_step}
         orders = (
-            x if name in steps else np.sign(x) * (1 + np.abs(np.frexp(x)[1]) // 4) for name, x in self._values.items()
+            x if name in steps else np.sign(x) * (1 + np.abs(np.frexp(x)[1]) // 2) for name, x in self._values.items()
         )
         return b"".join((x + 0.0).tobytes() for x in orders)
 
     def _places(self, ref: Ref, rows: Evaluator) -> Array:
         return rows.places(ref.target, self._economy.table(ref.target).cells, ref.indices)
 
-    def _set(self, switch: Switch, rows: Evaluator, holds: Array, on: Array) -> None:
+    def _set(self, switch: Switch, rows: Evaluator, holds: Array, on: Array, steps: Array = 0) -> None:
         """Takes the test to hold or to fail in these rows, and keeps those that are `on` the kink there."""
+        # The top bracket of a schedule ends at infinity, where nobody sits.
+        on = on & np.isfinite(rows.numbers(gap_of(switch.kink.test)))
         if switch.kink.is_equality:
             holds = np.equal(on, switch.kink.test.operator == "==")
         sides = np.broadcast_to(np.where(holds, 1, -1), rows.frame.size)
         if not switch.kink.is_step:
-            self._values[switch.side.target][self._places(switch.side, rows)] = switch.sign * sides
-        self._values[switch.offset.target][self._places(switch.offset, rows)] = np.where(
-            on, _offsets(switch, rows, sides), 0
-        )
+            is_exact = on & np.isin(sides, [*switch.kink.closed]) & (not switch.kink.is_equality)
+            self._values[switch.side.target][self._places(switch.side, rows)] = (
+                switch.sign * sides * np.where(is_exact, EXACTLY, 1)
+            )
+        with np.errstate(all="ignore"):
+            offsets = np.where(on, _offsets(switch, rows, sides) + steps, 0)
+        self._values[switch.offset.target][self._places(switch.offset, rows)] = offsets
 
     def first_settings(self, best_replies: Callable[[Economy], Findings]) -> Iterator[Economy]:
         """The economy under each of some settings to start from, without repeats.
@@ -81,12 +86,13 @@ class Switchboard:
     def _misplaced(self) -> Iterator[tuple[Switch, Evaluator, Array]]:
         """For each switch: its rows, and which of them are on the other side than it says.
 
-        One that sits on the kink is on either side. If the side matters, as at a notch, the check finds the gain.
+        One that sits on a kink is on both of its sides, but not one that sits on a jump.
         """
         for switch in (x for x in self._switches if not x.kink.is_step):
             rows = self._economy.evaluator(switch.kink.domain, Need.NONE)
             sides, holds = switch.sign * rows.numbers(switch.side), rows.numbers(switch.kink.test)
-            yield switch, rows, (sides * (2 * holds - 1) < 0) & (rows.numbers(switch.offset) == 0)
+            is_jump = len(switch.kink.closed) < 2 and not switch.kink.is_equality and switch.away is None
+            yield switch, rows, (sides * (2 * holds - 1) < 0) & ((rows.numbers(switch.offset) == 0) | is_jump)
 
     @property
     def is_truthful(self) -> bool:
@@ -107,11 +113,18 @@ class Switchboard:
             for sides in (x for x in found if (x.problem, x.kink) == (switch.problem, switch.kink)):
                 own = moving[sides.movers]
                 rows = (economy or self._economy).evaluator(switch.kink.domain, Need.NONE)
-                self._set(switch, rows.on(rows.frame.take(sides.places[own])), sides.holds[own], sides.on[own])
+                self._set(
+                    switch,
+                    rows.on(rows.frame.take(sides.places[own])),
+                    sides.holds[own],
+                    sides.on[own],
+                    sides.steps[own],
+                )
 
 
 def _is_barely_off(switch: Switch, rows: Evaluator) -> Array:
-    return np.abs(rows.numbers(gap_of(switch.kink.test))) <= 1e-7 * rows.numbers(switch.size)
+    gaps = rows.numbers(gap_of(switch.kink.test))
+    return np.isfinite(gaps) & (np.abs(gaps) <= 1e-7 * rows.numbers(switch.size))
 
 
 def _offsets(switch: Switch, rows: Evaluator, sides: Array) -> Array:
