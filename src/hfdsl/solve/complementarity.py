@@ -66,8 +66,16 @@ class InequalitySearch:
         self._quick: dict[bool, _Candidate] = {}
 
     def rough(self, downhill: bool = False) -> Economy | None:
-        """A near solution from a quick try, unverified, for a step of a longer search. It is never shown."""
-        return next((x.economy for x in self._quick_candidates() if x.is_near), None)
+        """A solution from a quick try, perhaps unverified, for a step of a longer search. It is never shown.
+
+        A point that is only near will not do, since callers read which inequalities bind, and a tiny gap can pass for a closed one.
+        """
+        for found in self._quick_candidates():
+            if found.is_exact:
+                return found.economy
+            if solution := self._finished(found):
+                return solution.economy
+        return None
 
     def quickly(self) -> Solution | None:
         return next((x for candidate in self._quick_candidates() if (x := self._finished(candidate))), None)
@@ -140,8 +148,7 @@ class InequalitySearch:
             system = build(grounding, bold=not plain, gaps=own.in_ratios)
         self._size = system.size
         if not (gaps := own.gaps_in(system)):
-            found = self._search(_bound(start, {})).rough(downhill=True)
-            return _Candidate(found or start, {}, found is not None)
+            return _Candidate(_bound(start, {}), {}, is_near=True)
         end = SmoothingNewton(system, [*gaps.values()], patient).solve(closed)
         if not end.is_near:
             _log.info("%s gave way: %s", name, end.reason)

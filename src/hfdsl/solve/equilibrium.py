@@ -149,12 +149,13 @@ class Search:
             return lambda: self._final(economy, one, plain)
 
         yield self._name, running(partial(by_newton, patient=False) if by_default else method)
+        if by_default:
+            yield "steps in the aggregates alone", running(solve_nested)
         from .diagnosis.choking import may_choke
 
         if may_choke(economy):
             yield "a corner at zero for the quantities", lambda: self._with_choking(what)
         if by_default:
-            yield "steps in the aggregates alone", running(solve_nested)
             yield "steps that each lower the errors", running(by_descent)
             yield "Levenberg-Marquardt steps", self._within_limit(running(by_damping))
         yield self._name + _PLAIN, running(method, plain=True)
