@@ -133,12 +133,12 @@ class SmoothingNewton:
         growth = changes = move[self._columns]
         relative = move if self._in_logs.all() else move / np.where(self._in_logs, 1, np.abs(point.x) + 1)
         in_ratios = largest(changes * shares * ~self._are_absolute)
-        if is_long := max(largest(relative * self._is_other), in_ratios / 10) > _SHORT:
+        plunging = self._are_absolute & (changes < -_PLUNGE) & (shares > 0.01) & (changes[::-1] > _PLUNGE)
+        if is_long := bool(max(largest(relative * self._is_other), in_ratios / 10) > _SHORT or plunging.any()):
             nudge = _NUDGE / max(largest(relative), 1)
             growth = np.log(self._shares(self._system.evaluate(point.x + nudge * move)) / shares) / nudge
             growth = np.where(self._are_absolute & (shares > SMALLEST), growth, changes)
-            closing = (changes < -_PLUNGE) & (growth > changes / 100) & (shares > 0.01) & (changes[::-1] > _PLUNGE)
-            self._sizes = np.where(closing, point.x[self._columns], self._sizes)
+            self._sizes = np.where(plunging & (growth > changes / 100), point.x[self._columns], self._sizes)
         move[self._columns] = changes - growth * ~self._dragging(point)
         return _Step(move, growth, changes, is_long)
 
