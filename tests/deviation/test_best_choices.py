@@ -93,6 +93,135 @@ def test_firms_bunch_at_a_size_threshold_in_general_equilibrium():
     close(result["l"], hires(wage))
 
 
+def test_a_menu_cost_keeps_prices_that_are_nearly_right():
+    result = baseline("""
+        set firm[f] = 1..4
+        param c[f] = 0.7 if f == 1 else 0.98 if f == 2 else 1.03 if f == 3 else 1.4
+        market goods { var p[f], y[f] > 0; sells y[f] at p[f]; conduct monopolistic; y[f] = p[f]^-5 }
+        maximize profit[f] = (p[f] - c[f]) * y[f] - (0 if p[f] == 1.25 else 0.003) over p[f]
+        report changed = sum(p[f] != 1.25 for f in firm)
+        report earned = profit[2]
+    """)
+    close([*result["p"], result["changed"], result["earned"]], [0.875, 1.25, 1.25, 1.75, 2, 0.27 * 1.25**-5])
+
+
+def test_fixed_and_proportional_adjustment_costs_together():
+    result = baseline("""
+        set firm[f] = 1..3
+        param a[f] = 2 if f == 1 else 4.6 if f == 2 else 7
+        var k[f] > 0
+        maximize value[f] = a[f] * k[f]^0.5 - k[f] - 0.2 * (k[f] != 4) - 0.1 * abs(k[f] - 4) over k[f]
+    """)
+    close(result["k"], [1 / 0.9**2, 4, (3.5 / 1.1) ** 2])
+
+
+@pytest.mark.parametrize("moves", ["abs(k - 4) > 0", "0 < abs(k - 4)", "abs(k - 4) > 1e-9"])
+def test_a_band_of_inaction(moves):
+    close(baseline(f"var k > 0\nmaximize value = 4.5 * k^0.5 - k - 0.2 * ({moves}) over k")["k"], 4)
+
+
+def test_one_technology_is_closed_and_another_opened():
+    result = baseline("""
+        set technology[j] = 1..2
+        var x[j] >= 0
+        maximize profit = 15 * sum(x[j] for j in technology)^0.5 - x[1] - 1.5 * x[2] - 25 * (x[1] > 0) - 2 * (x[2] > 0) over x[j]
+    """)
+    # The first alone earns 56.25 - 25, and the second alone 37.5 - 2.
+    close(result["x"], [0, 25])
+
+
+def test_a_convex_objective_goes_to_its_best_corner():
+    result = baseline("var x, y >= 0\nmaximize u = x^2 + 3 * y^2 over x, y { x + 2 * y <= 10 }")
+    close([result["x"], result["y"]], [10, 0])
+
+
+def test_tax_brackets_that_share_their_ends():
+    results = load("""
+        set household[h] = 1..8
+        set bracket[b] = 1..3
+        param top[b] = inf if b == 3 else b
+        param rate[b] = 0.1 if b == 1 else 0.3 if b == 2 else 0.05
+        var z[h] > 0
+        let tax[h] = sum(rate[b] * (clip(z[h], b - 1, top[b]) - (b - 1)) for b in bracket)
+        maximize u[h] = z[h] - tax[h] - z[h]^2 / (0.8 * h) over z[h]
+    """).solve()
+    wage, income = 0.4 * np.arange(1, 9), np.arange(0, 4, 0.002)[:, None]
+    tax = 0.1 * np.clip(income, 0, 1) + 0.3 * np.clip(income - 1, 0, 1) + 0.05 * np.maximum(income - 2, 0)
+    close(results["baseline"]["z"], income[(income - tax - income**2 / 2 / wage).argmax(axis=0), 0])
+    assert not results.notes
+
+
+@pytest.mark.parametrize(
+    "tax, on, above",
+    [
+        ("0.5 * max(x[f] - 1.01, 0)", 5, 5),
+        ("0.15 * (x[f] > 1.01)", 5, 5),
+        ("0.15 * (x[f] >= 1.01)", 0, 5),
+        ("0.001 * (x[f] != 1.01)", 1, 10),
+    ],
+)
+def test_comparisons_see_those_on_a_threshold_as_exactly_on_it(tax, on, above):
+    result = baseline(f"""
+        set firm[f] = 1..20
+        var x[f] > 0
+        maximize u[f] = f / 10 * x[f] - x[f]^2 / 2 - {tax} over x[f]
+        var above
+        above = sum(1 for f in firm if x[f] > 1.01)
+        report on = sum(1.01 == x[f] for f in firm)
+    """)
+    close([result["on"], result["above"]], [on, above])
+
+
+def test_a_cost_in_steps():
+    close(baseline("var y > 0\nmaximize profit = (9 - y) * y - 2 * ceil(y / 2) over y")["y"], 4)
+
+
+def test_two_thresholds_that_must_both_be_met():
+    result = baseline(
+        "var k, l > 0\nmaximize u = 6 * (k * l)^0.25 - k - l + (1.5 if k >= 5 and l >= 5 else 0) over k, l"
+    )
+    close([result["k"], result["l"]], [5, 5])
+
+
+def test_one_planner_with_many_notches():
+    result = baseline("""
+        set asset[i] = 1..20
+        var x[i] > 0
+        maximize value = sum(i / 10 * x[i] - x[i]^2 / 2 - (0.15 if x[i] > 1 else 0) for i in asset) over x[i]
+    """)
+    free = np.arange(1, 21) / 10
+    close(result["x"], np.where((free > 1) & ((free - 1) ** 2 / 2 < 0.15), 1, free))
+
+
+@pytest.mark.parametrize(
+    "objective, best",
+    [("mean(3 * min(q, s) for s in state) - q", 7), ("-sum(abs(s^2 - q) for s in state if s < 4)", 4)],
+    ids=["newsvendor", "median"],
+)
+def test_a_piecewise_linear_objective(objective, best):
+    results = load(f"set state[s] = 1..10\nvar q > 0\nmaximize value = {objective} over q").solve()
+    close(results["baseline"]["q"], best)
+    assert not results.notes
+
+
+@pytest.mark.parametrize("start", ["all", "none"])
+def test_a_firm_enters_on_what_it_earns_at_a_notch(start):
+    # Firm 2 earns 46.25 by its first-order condition, and 56.07 at the notch.
+    result = baseline(f"""
+        set firm[f] = 1..3
+        param a[f] = 4 if f == 1 else 15 if f == 2 else 24
+        market goods {{
+            var p[f], y[f] > 0
+            sells y[f] at p[f] if profit[f] >= 50
+            entry from {start}
+            conduct monopolistic
+            p[f] = a[f] * y[f]^-0.5
+        }}
+        maximize profit[f] = (p[f] - 1) * y[f] - (10 if y[f] > 50 else 0) over y[f]
+    """)
+    close(result["y"], [np.nan, 50, 144])
+
+
 def test_a_kink_in_demand():
     result = baseline("""
         set firm[f, g] = 1..3
@@ -163,6 +292,11 @@ def test_the_higher_of_two_peaks(firms, choice):
     best = 0.3 + (1 + lambertw(firms * np.exp(6 - 0.12 - 1)).real) / 0.4
     close(baseline(text)["p"], [best] * firms)
     assert load(text).solve(verify="none")["baseline"]["p"].max() < 2
+
+
+def test_a_firm_enters_on_what_it_earns_at_its_higher_peak():
+    text = TWO_KINDS_OF_BUYER.format(firms=1, choice="p").replace("at p[f]", "at p[f] if profit[f] >= 1")
+    close(baseline(text)["p"], [0.3 + (1 + lambertw(np.exp(4.88)).real) / 0.4])
 
 
 def test_the_better_of_two_parts_of_a_feasible_set():
@@ -243,6 +377,17 @@ def test_constant_returns_are_no_gain():
         y[f] = p[f]^-2
     """).solve()
     assert results["baseline"].deviation < 1e-9 and not results.notes
+
+
+def test_the_error_of_a_grid_is_no_room_in_a_budget():
+    result = baseline("""
+        set firm[h] continuum mass 2.5
+        param z[h] ~ uniform(0.25, 3.4)
+        var c > 0
+        maximize welfare = sum(z[h] - 1.37 for h in firm if z[h] >= c) over c { sum(1 for h in firm if z[h] >= c) <= 0.157 }
+    """)
+    close(result["c"], 3.4 - 0.157 / 2.5 * 3.15)
+    assert result.deviation < 1e-9
 
 
 def test_what_cannot_be_checked_is_said():

@@ -18,6 +18,8 @@ _SCAN_WORK, _SCANNED = 2_000, (4, 20)
 _ITERATIONS = 30
 # A climb ends when it has multiplied a choice by this, or divided its distance from an open bound by it.
 _FAR = 300
+# A choice this far from 1 may sit at a stationary point next to nothing, from which no tenfold move shows any gain.
+_EXTREME = 1e8
 # The step for second derivatives, which are differences of exact first derivatives.
 _DIFFERENCE = 1e-5
 # Each iteration tries steps of at most these lengths, in the slots' units.
@@ -46,7 +48,10 @@ class Position:
 class Climber:
     """`sizes` are those of the objectives' terms."""
 
-    def __init__(self, responses: Responses, lower: Array, upper: Array, sizes: Array) -> None:
+    def __init__(
+        self, responses: Responses, lower: Array, upper: Array, sizes: Array, most_climbed: int = _CLIMBED[1]
+    ) -> None:
+        self._most_climbed = most_climbed
         self._responses, self._slots, self._sizes = responses, responses.system.slots, sizes
         self.lower, self.upper, self._count = lower, upper, responses.system.count
         is_kink = self._slots.roles == Role.KINK
@@ -96,7 +101,7 @@ class Climber:
         """The objective's slopes, and the free slots that their bounds do not keep from following them."""
         slopes, room = self._responses.gradients(point[None])[0], _OUTSIDE * self._slots.scales
         blocked = ((point <= self.lower + room) & (slopes < 0)) | ((point >= self.upper - room) & (slopes > 0))
-        return slopes, self._responses.free & ~blocked
+        return slopes, self._responses.free & ~blocked & (self.lower < self.upper)
 
     def _working_set(self, movable: Array, slopes: Array, width: float) -> Array:
         """The slots that each decision maker moves, with the shape (decision makers, width), filled up with -1."""
@@ -122,6 +127,9 @@ class Climber:
             line = line & (np.bincount(slots.makers[line], minlength=self._count) > 1)[slots.makers]
             if line.any() and not np.array_equal(line, lines[-1]):
                 lines.append(1.0 * line)
+        if (is_extreme := free & slots.in_logs & (np.abs(np.log(point)) > np.log(_EXTREME))).any():
+            # At the tenfold step of the scan, this line has brought them back to 1.
+            lines.append(np.where(is_extreme, -np.log10(point), 0))
         if has_more:
             steepest = np.zeros(self._count)
             np.maximum.at(steepest, slots.makers, np.abs(slopes * usable))
@@ -135,10 +143,10 @@ class Climber:
     def climbed(self, position: Position, wanted: Array, to_beat: Array) -> Position:
         """Climbs for the wanted decision makers. One that is too far below `to_beat` to reach it gives up."""
         start = position.point
-        for _ in range(_ITERATIONS):
+        for iteration in range(_ITERATIONS):
             if not wanted.any():
                 break
-            moves, wanted = self._candidates(position.point, wanted, to_beat - position.objectives)
+            moves, wanted = self._candidates(position.point, wanted, to_beat - position.objectives, iteration == 0)
             if not wanted.any():
                 break
             trials = self._tried(self._stepped(position.point, moves), np.tile(wanted, (len(moves), 1)))
@@ -160,10 +168,12 @@ class Climber:
             far |= ~closed & (_FAR * np.abs(point - bound) < distances)
         return sum_by((far & (slots.roles != Role.SUM))[None], slots.makers, self._count)[0] > 0
 
-    def _candidates(self, point: Array, wanted: Array, deficits: Array) -> tuple[Array, Array]:
+    def _candidates(self, point: Array, wanted: Array, deficits: Array, is_first: bool) -> tuple[Array, Array]:
         """Damped Newton steps, and steps along the most convex direction; and who may gain more than its deficit."""
         slopes, usable = self._usable_slopes(point)
-        width = 2 if self._responses.system.is_heavy else np.clip(_CLIMB_WORK / self._work, *_CLIMBED)
+        width = (
+            2 if self._responses.system.is_heavy else np.clip(_CLIMB_WORK / self._work, _CLIMBED[0], self._most_climbed)
+        )
         working = self._working_set(usable & wanted[self._slots.makers], slopes, width)
         if not working.size:
             return np.zeros((0, len(point))), np.zeros_like(wanted)
@@ -177,6 +187,11 @@ class Climber:
             moves = np.concatenate([moves, np.append(_RADII[:3], -_RADII[:3])[:, None, None] * directions[:, :, -1]])
         # This is about four times what the longest step gains if the objective is quadratic.
         promises = 2 * (lengths[0] * along).sum(axis=1)
+        if is_first:
+            # A square root at zero curves too sharply for Newton's method to leave it, so the slope alone gets one try.
+            steepest = np.abs(gradients).max(axis=1, keepdims=True) + 1e-300
+            moves = np.concatenate([moves, [gradients / steepest]])
+            promises = np.where(deficits > 0, np.maximum(promises, np.abs(gradients).sum(axis=1)), promises)
         return self._spread(moves, working), wanted & (
             is_convex | (promises > np.maximum(_NO_GAIN * self._sizes, deficits))
         )

@@ -13,6 +13,7 @@ from ..data.cells import Array
 from ..data.evaluate import Evaluator
 from ..errors import ModelError
 from ..model.checked import UseError
+from ..model.kinks import EQUALITIES
 from ..model.magnitude import magnitude
 from ..model.rewrite import logarithm, names, outer_leaves
 from ..model.terms import ZERO, Expr, Op, Reduce, Ref, Rule, all_of, choice, is_op, is_sum
@@ -22,6 +23,8 @@ from .system import Equations, Role, Slots, Sums
 from .tape import Read, Tape
 
 _OPERATORS = {sympy.Add: "add", sympy.Mul: "multiply", sympy.Pow: "power", sympy.exp: "exp", sympy.log: "log"}
+# Two sides count as equal within this share of their size. It is a fifth of how far beside a kink the search goes.
+_EQUAL = 1e-9
 
 
 class Unchecked(ModelError):
@@ -71,7 +74,7 @@ class Grounding:
         return np.where(places < 0, -1, self.rows.copies(rows, ref.indices) * cells.size + places)
 
     def add_equations(
-        self, left: Expr, right: Expr, rows: Evaluator, given: Given, gap: Role | None = None
+        self, left: Expr, right: Expr, rows: Evaluator, given: Given, gap: Role | None = None, is_equality: bool = False
     ) -> tuple[Array, Array]:
         """Adds `left = right` on the rows where something in it moves. With `gap`, adds `left = right + gap` for new slots.
 
@@ -88,15 +91,18 @@ class Grounding:
                 recorder.tape.apply("add", recorder.place(x), recorder.tape.add(np.zeros(()))) for x in (left, right)
             ]
             if gap is not None:
-                scales, lower = (
-                    rows.numbers(magnitude(left) + magnitude(right)) / 2,
-                    0 if gap is Role.SLACK else -np.inf,
-                )
-                values, scales = rows.numbers(left - right), np.where(scales > 1e-12, scales, 1)
-                slots = self.add_slots(Slots(makers, values, gap, scales, False, lower, np.inf, True, False))
+                slots = self.add_slots(self._gaps(left, right, rows, gap, is_equality))
                 sides[1] = recorder.tape.apply("add", sides[1], recorder.tape.add(Read(np.arange(len(kept)), slots)))
             self.equations.append(Equations(recorder.tape, *sides, makers))  # type: ignore[call-arg]
         return kept, slots
+
+    def _gaps(self, left: Expr, right: Expr, rows: Evaluator, role: Role, is_equality: bool) -> Slots:
+        values, scales = rows.numbers(left - right), rows.numbers(magnitude(left) + magnitude(right)) / 2
+        # What seems to be left of a constraint that binds is error, which is far larger in an integral on a grid.
+        binds = np.abs(values) <= (1e-4 if self.rows.model.continua else 1e-8) * scales
+        lower = np.where(binds, values, 0) if role is Role.SLACK else -np.inf
+        makers, scales = rows.frame.columns[MAKER], np.where(scales > 1e-12, scales, np.nan)
+        return Slots(makers, values, role, scales, False, lower, np.inf, True, False, is_equality)
 
     def add_sums(
         self, term: Expr, terms: Evaluator, weights: Array, makers: Array, given: Given, parts: Array | None = None
@@ -184,6 +190,8 @@ class _Recorder:
             return self.place(e.operands[0])
         if is_op(e, "exists", "member"):
             return self._constant(e)
+        if is_op(e, *EQUALITIES):
+            return self._equality(e)
         if isinstance(e, Op):
             return self.tape.apply(e.operator, *map(self.place, e.operands))
         # With the constants first, they are multiplied or added together once.
@@ -193,6 +201,13 @@ class _Recorder:
         if e.is_Add or e.is_Mul:
             return reduce(lambda a, b: self.tape.apply(_OPERATORS[e.func], a, b), parts)
         return self.tape.apply(_OPERATORS[e.func], *parts)
+
+    def _equality(self, test: Op) -> int:
+        """Sides that the equations make equal are so only to within rounding."""
+        left, right = test.operands
+        tolerance = _EQUAL * np.nan_to_num(fixed_values(magnitude(left) + magnitude(right), self._rows)) + 1e-12
+        distance = self.tape.apply("abs", self.place(left - right))
+        return self.tape.apply("<=" if test.operator == "==" else ">", distance, self.tape.add(tolerance))
 
     def _read(self, ref: Ref) -> int:
         if ref.target not in self._grounding.variables:

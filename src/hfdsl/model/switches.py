@@ -14,10 +14,12 @@ from itertools import compress, permutations
 from .blocks import added_up
 from .checked import Domain, Equation, Maximization, Model, Quantity
 from .decisions import movable_names, with_problems_rewritten
-from .kinks import ORDERINGS, Kink, gap_of, kinks_of
+from .kinks import EQUALITIES, ORDERINGS, Kink, gap_of, is_comparison, kinks_of
 from .magnitude import magnitude
-from .rewrite import all_leaves, fold, index_letters, index_values, map_leaves, outer_leaves, substitute, unfold
-from .terms import ZERO, Expr, Index, Leaf, Letter, Op, Parent, Reduce, Ref, choice, fingerprint, is_op
+from .rewrite import all_leaves, fold, index_letters, index_values, map_leaves, names, outer_leaves, substitute, unfold
+from .terms import ZERO, Expr, Index, Leaf, Letter, Op, Parent, Reduce, Ref, any_of, choice, fingerprint
+
+EXACTLY = 2
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,14 @@ class Switch:
     """Two hidden parameters for a kink of a problem.
 
     `side` times `sign` is 1 where the kink's test is taken to hold, -1 where it is taken to fail, and 0 where it is read as
-    written. Where `offset` is not 0, a constraint keeps the compared sides that far apart, which is next to nothing.
+    written. Where `offset` is not 0, a constraint keeps the compared sides that far apart, which is next to nothing. If
+    `side` is then `EXACTLY` times as large, every comparison of those two sides takes them to be equal.
 
     A kink may lie on a choice's closed bound, as that of a fixed cost `if y > 0` does. The choice is then `away` from it, and
     the bound leaves no room for a constraint. So `offset` is instead a penalty for each unit away, which is set high enough
     to keep the choice on its bound, where it costs nothing. `stake` is the size of the objective's terms.
+
+    For a step of `floor` or `ceil`, `side` is not used, and `offset` is the value at which the argument is kept.
     """
 
     problem: str
@@ -81,7 +86,8 @@ def with_switches(model: Model) -> Model:
         if switch.away is None:
             multiplier = Quantity(f"{switch.offset.target}.multiplier", "var", sitting, problem.origin, internal=True)
             larger, smaller = switch.kink.sides
-            constraint = Equation(larger, smaller + switch.offset, sitting, problem.origin, "=", multiplier.ref)
+            kept_at = switch.offset if switch.kink.is_step else smaller + switch.offset
+            constraint = Equation(larger, kept_at, sitting, problem.origin, "=", multiplier.ref)
             term = added_up(multiplier.ref * (constraint.right - constraint.left), sitting, problem.domain, placed)
             problem = replace(problem, constraints=(*problem.constraints, constraint))
             quantities[multiplier.name] = multiplier
@@ -89,24 +95,35 @@ def with_switches(model: Model) -> Model:
             term = added_up(-switch.offset * switch.away, sitting, problem.domain, placed)
             quantities[problem.name] = replace(quantities[problem.name], value=quantities[problem.name].value + term)
         problems[problem.name] = replace(problem, lagrangian=problem.lagrangian + term)
-    switched = _Switching({x.side.target for x in switches})
-    model = replace(model, quantities=quantities, maximizations=tuple(problems.values()))
-    return replace(
-        with_problems_rewritten(model, switched), equations=tuple(x.mapped(switched) for x in model.equations)
+    switched = _Switching({x.side.target for x in switches}, {x.name for x in model.having("var")})
+    model = with_problems_rewritten(
+        replace(model, quantities=quantities, maximizations=tuple(problems.values())), switched
     )
+    # Reports obey the switches too, since a price that is kept equal to last year's is so only to within rounding.
+    results = {
+        x.name: replace(x, value=switched(x.value))
+        for x in (*model.having("let"), *model.having("report"))
+        if x.name not in problems and x.value is not None
+    }
+    markets = tuple(
+        replace(x, entry=x.entry and replace(x.entry, gain=switched(x.entry.gain), cost=switched(x.entry.cost)))
+        for x in model.markets
+    )
+    equations = tuple(x.mapped(switched) for x in model.equations)
+    return replace(model, quantities={**model.quantities, **results}, markets=markets, equations=equations)
 
 
 class _Switching:
     """Rewrites templates so that the comparisons that have one of these switches obey it."""
 
-    def __init__(self, sides: set[str]) -> None:
-        self._sides, self._leaf = sides, cache(self._rewritten)
+    def __init__(self, sides: set[str], variables: set[str]) -> None:
+        self._sides, self._variables, self._leaf = sides, variables, cache(self._rewritten)
 
     def __call__(self, e: Expr) -> Expr:
         return map_leaves(e, self._leaf)
 
     def _rewritten(self, leaf: Leaf) -> Expr:
-        if not any(is_op(x, *ORDERINGS) for x in all_leaves(leaf)):
+        if names(leaf).isdisjoint(self._variables) or not any(map(is_comparison, all_leaves(leaf))):
             return leaf
         if isinstance(leaf, Reduce) and len(leaf.rule.operands) == 1 and leaf.rule.kind != "rank":
             bound, conditions, body = unfold(leaf)
@@ -115,10 +132,18 @@ class _Switching:
         if not isinstance(leaf, Op):
             return leaf
         written = Op(leaf.operator, *map(self, leaf.operands))
-        side, sign = _side_of(leaf) if is_op(leaf, *ORDERINGS) else (None, 0)
-        if side is None or side.target not in self._sides:
+        if not is_comparison(leaf):
             return written
-        return choice(Op("==", side, 0), written, Op(">", sign * side, 0))
+        (side, sign), (equal, _) = (
+            _side_of(Op(x, *leaf.operands)) for x in (leaf.operator if leaf.operator in ORDERINGS else ">", "==")
+        )
+        side, equal = (x if x.target in self._sides else ZERO for x in (side, equal))
+        if leaf.operator in EQUALITIES:
+            apart = choice(Op("<", equal, 0), int(leaf.operator == "!="), written)
+        else:
+            apart = choice(Op("==", side, 0), written, Op(">", sign * side, 0))
+        is_exact = any_of(Op(">", side**2, 1), Op(">", equal, 0))
+        return choice(is_exact, int(leaf.operator in ("==", "<=", ">=")), apart)
 
 
 def _side_of(test: Op) -> tuple[Ref, int]:
@@ -133,6 +158,8 @@ def _side_of(test: Op) -> tuple[Ref, int]:
         for sign in (1, -1)
     ]
     name, order, sign = min(spellings, key=lambda spelling: spelling[0])
+    if test.operator in EQUALITIES:
+        return Ref(f"#equal {name}", order), 1 if test.operator == "==" else -1
     return Ref(f"#side {name}", order), sign
 
 
