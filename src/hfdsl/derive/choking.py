@@ -22,7 +22,8 @@ def choking_markets(model: Model) -> list[Market]:
 
 def with_zero_quantities(model: Model, markets: list[Market]) -> tuple[Model, dict[Complementarity, Market]]:
     """The model with the bound on those markets' quantities closed, and the complementarities that this adds."""
-    quantities, equations, pairs = dict(model.quantities), list(model.equations), {}
+    quantities, equations = dict(model.quantities), list(model.equations)
+    pairs: dict[Complementarity, Market] = {}
     for market in markets:
         traded = {ref.target: ref for ref in (market.quantity, market.price)}
         for problem, chosen in ((x, y) for x in model.maximizations for y in x.choices if y.ref.target in traded):

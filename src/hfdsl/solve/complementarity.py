@@ -18,7 +18,8 @@ from ..derive.complementarity import SMOOTHING, binding_name
 from ..errors import ModelError, SolveError
 from ..model.checked import Calibration, Complementarity
 from ..model.magnitude import magnitude
-from .equilibrium import Search, Solution, Tools, afresh, what_was_tried
+from .equilibrium import Search, Solution, Tools, afresh
+from .failures import what_was_tried
 from .gaps import Inequalities
 from .interior import SmoothingNewton
 from .scattering import LARGEST_PUSHED, pushed
@@ -44,7 +45,7 @@ class _Candidate:
 
 def search_for(
     economy: Economy, tools: Tools, calibration: Calibration | None = None, part: Problem | None = None
-) -> Search | InequalitySearch:
+) -> AnySearch:
     """The kind of search that the problem calls for."""
     if economy.model.complementarities:
         with tools.watch.timing("compile"):
@@ -200,6 +201,9 @@ def _is_tight(pair: Complementarity, economy: Economy) -> Array:
     """The rows in which the pair's first inequality holds with equality."""
     rows, (larger, smaller) = economy.evaluator(pair.domain, Need.NONE), pair.sides[0]
     return np.abs(rows.numbers(larger - smaller)) <= 1e-7 * rows.numbers(magnitude(larger) + magnitude(smaller)) + 1e-12
+
+
+AnySearch = Search | InequalitySearch
 
 
 def _bound(economy: Economy, binding: _Binding) -> Economy:

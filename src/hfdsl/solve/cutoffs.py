@@ -14,7 +14,8 @@ from ..derive.block import has_one_sign
 from ..model.checked import Model
 from ..model.rewrite import all_leaves, map_leaves
 from ..model.terms import ONE, ZERO, Expr, Leaf, Op, Reduce, is_op, is_sum
-from .equilibrium import Search, Solution
+from .complementarity import AnySearch
+from .equilibrium import Solution
 from .verify import worst_miss
 
 # The cutoff's width, relative to the two sides of its inequality.
@@ -58,7 +59,7 @@ def has_cutoffs(problem: Problem) -> bool:
 
 
 def solve_with_cutoffs(
-    economy: Economy, problem: Problem, search: Callable[[Economy, Problem], Search], what: str
+    economy: Economy, problem: Problem, search: Callable[[Economy, Problem], AnySearch], what: str
 ) -> Solution:
     """Narrows a blurred cutoff until the equations hold as written, or one firm is left standing on it."""
     near, mixed = economy, None

@@ -27,7 +27,11 @@ from .rounds import RecompiledRounds, Rounds, Sellers, Standing
 _MOST_ROUNDS = 2000
 # With more entrants in doubt than this, trying each in general equilibrium would take too long.
 _MOST_CHECKED = 40
-_VARIANTS = {None: "", with_negative_quantities: ", with negative quantities", with_corners: ", with corners at zero"}
+_VARIANTS: dict[Callable[[Model], Model] | None, str] = {
+    None: "",
+    with_negative_quantities: ", with negative quantities",
+    with_corners: ", with corners at zero",
+}
 _log = logging.getLogger(__name__)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,14 +13,13 @@ import numpy as np
 from ..compile.build import at_start, build, ground, with_values
 from ..compile.problem import Problem, pose
 from ..compile.system import System
-from ..data.cells import Array
 from ..data.economy import Economy
 from ..derive.tangents import is_response
-from ..errors import ModelError, SolveError, Span
+from ..errors import ModelError, SolveError
 from ..model.checked import Calibration, Model
 from ..stopwatch import Stopwatch
-from .diagnosis.parts import label_of
 from .effort import limited, renew, spend
+from .failures import Loose, loose_at, miss_at, undetermined, unsolved
 from .nested import solve_nested
 from .newton import Newton, Outcome, follow
 from .paths import Path
@@ -65,14 +63,6 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class _Loose:
-    """An unknown that the equations leave free, as an error names it."""
-
-    label: str
-    span: Span
-
-
-@dataclass(frozen=True)
 class Tools:
     """`monopolistic` gives a derived model's variant in which every firm is small. `progress` is told what is being solved, and how much of it is done."""
 
@@ -100,7 +90,7 @@ class Search:
         self._reason = ""
         self._systems: dict[bool, tuple[Economy, System]] = {}
         self._closest: Miss | None = None
-        self._loose: _Loose | None = None
+        self._loose: Loose | None = None
         self._size = 0
 
     @property
@@ -174,14 +164,14 @@ class Search:
         def starting(start: Callable[[], Economy | None]) -> _Strategy:
             return lambda: (self._final(near, method) or self._final(near, homotopy)) if (near := start()) else None
 
-        patient = [
+        patient: list[tuple[str, _Strategy, bool]] = [
             ("one block of equations after another", running(by_blocks), by_default),
             ("a homotopy", running(homotopy), True),
             ("a homotopy" + _PLAIN, running(homotopy, plain=True), True),
             ("continuation from the parent scenario", starting(lambda: self._along(parent)), parent is not None),
             ("continuation from equal firms", starting(lambda: self._along(None)), True),
             ("a start from monopolistic conduct", starting(self._from_monopolistic), bool(economy.model.markets)),
-            ("a homotopy from all ones", lambda: cold and self._final(cold, homotopy), cold is not None),
+            ("a homotopy from all ones", lambda: self._final(cold, homotopy) if cold else None, cold is not None),
             ("starts far off", lambda: self._from_far(economy), by_default and self._size <= LARGEST_PUSHED),
             ("scattered starts", running(from_scattered_starts, plain=True), by_default),
             ("IPOPT", running(by_ipopt, plain=True), self._solver == "auto" and self._size <= _LARGEST_FOR_IPOPT),
@@ -233,11 +223,11 @@ class Search:
                 return Solution(solved, miss.error)
             self._reason = "its answer fails the equations as written"
         elif outcome.loose is not None:
-            self._loose = self._loose or _loose_at(system, outcome.loose, self._problem)
+            self._loose = self._loose or loose_at(system, outcome.loose, self._problem)
             self._reason = f"the equations hold, but do not determine {self._loose.label}"
             return None
         else:
-            miss = _miss_at(system, outcome.point.errors)
+            miss = miss_at(system, outcome.point.errors)
         if self._closest is None or miss.error < self._closest.error:
             self._closest = miss
         return None
@@ -259,15 +249,15 @@ class Search:
 
         found = with_choking(self._economy, self._tools, self._calibration, what)
         if not isinstance(found, SolveError):
-            return found and self._final(found, self._method)
+            return self._final(found, self._method) if found else None
         if solution := self._final(self.with_responses(), by_descent):
             return solution
         raise found
 
-    def _always_loose(self) -> _Loose | None:
+    def _always_loose(self) -> Loose | None:
         """What the equations leave free at every point, if anything. No patience would then find a single solution."""
         system, outcome = self._try(self._problem, self._economy, everywhere_singular, plain=True)
-        return None if outcome.loose is None else _loose_at(system, outcome.loose, self._problem)
+        return None if outcome.loose is None else loose_at(system, outcome.loose, self._problem)
 
     def _step(self, problem: Problem, economy: Economy) -> dict | None:
         """The unknowns of an economy on the way, which need no verifying."""
@@ -323,34 +313,9 @@ class Search:
         if cause := diagnosis.after_failure(self._loose is not None):
             return cause
         if self._loose is not None:
-            hint = (
-                "It may be at its bound to within rounding, or run off to infinity. If not, a numeraire may be missing,\n"
-                "or one equation may follow from the others (Walras' law)."
-            )
-            message = f"no single solution for {what}: the equations do not determine {self._loose.label}"
-            return SolveError(message, self._loose.span, hint)
-        assert self._closest and self._closest.equation
-        miss, origin = self._closest, self._closest.equation.origin
-        place = self._economy.evaluator(self._closest.equation.domain).describe(miss.row)
-        state = (
-            f"is furthest from holding{place} (relative error {miss.error:.2g})"
-            if np.isfinite(miss.error)
-            else f"has no value{place}"
-        )
-        others = [x for x in dict.fromkeys(x.origin.label for x in miss.others) if x != origin.label][:3]
-        state += f", followed by {' and '.join(others)}" * bool(others)
-        advice = (
-            "Check these equations, and the bounds of their variables."
-            if others
-            else "Check this equation, and the bounds of its variables."
-        )
-        hint = f"{advice}\n{what_was_tried(self.tried)}"
-        return SolveError(f"no solution found for {what}: {origin.label} {state}", origin.span, hint)
-
-
-def what_was_tried(names: list[str]) -> str:
-    """The lines of an error that say which strategies failed."""
-    return textwrap.fill(f"Tried: {'; '.join(dict.fromkeys(names))}.", 120)
+            return undetermined(self._loose, what)
+        assert self._closest
+        return unsolved(self._closest, self._economy, what, self.tried)
 
 
 def afresh(problem: Problem, economy: Economy) -> Economy | None:
@@ -358,19 +323,3 @@ def afresh(problem: Problem, economy: Economy) -> Economy | None:
     known = [name for name, x in problem.unknowns.items() if x.role == "var" and name in economy.given]
     blank = dict.fromkeys(economy.model.started & problem.unknowns.keys(), np.array(np.nan))
     return economy.changed(blank, restored=known) if known or blank else None
-
-
-def _miss_at(system: System, errors: Array) -> Miss:
-    residual, row = system.residual_at(int(errors.argmax()))
-    largest = [own.max(initial=0) for own in np.split(errors, system.first_rows[1:-1])]
-    far = sorted(zip(largest, system.graph.residuals, strict=True), key=lambda pair: -pair[0])
-    others = [x.equation for error, x in far if error > errors.max() / 10 and x.equation is not residual.equation]
-    return Miss(float(errors.max()), residual.equation, row, tuple(others))
-
-
-def _loose_at(system: System, column: int, problem: Problem) -> _Loose:
-    for unknown in system.graph.unknowns:
-        if 0 <= (row := column - system.offsets[unknown]) < unknown.size:
-            quantity = problem.unknowns[unknown.name]
-            return _Loose(label_of(quantity) + unknown.coordinates.cells.describe(row), quantity.origin.span)
-    return _Loose("every unknown", problem.equations[-1].origin.span)

@@ -53,7 +53,7 @@ def assignment(links: Array, supplies: Array, demands: Array) -> Array | None:
                 demands[column] -= sent
             for other in np.flatnonzero(flows[:, column]):
                 if not sent and other not in seen:
-                    sent = pushed(other, min(most, flows[other, column]), seen)
+                    sent = pushed(int(other), min(most, flows[other, column]), seen)
                     flows[other, column] -= sent
             if sent:
                 flows[row, column] += sent

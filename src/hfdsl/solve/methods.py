@@ -45,8 +45,8 @@ def _in_own_text(model: Model) -> Iterator[None]:
         yield
     except SolveError as error:
         for market in model.markets:
-            parts = (*market.equations, *(model.quantities[name] for name in market.variables))
-            if any(x.origin.span == error.span and error.span.source != market.origin.span.source for x in parts):
+            origins = [*(x.origin for x in market.equations), *(model.quantities[x].origin for x in market.variables)]
+            if any(x.span == error.span and x.span.source != market.origin.span.source for x in origins):
                 error.span = market.origin.span
         raise
 

@@ -11,8 +11,9 @@ from ..data.cells import Array
 from ..data.economy import Economy
 from ..data.table import Table, overwritten
 from ..errors import SolveError
+from .complementarity import AnySearch
 from .entrants import Entrants
-from .equilibrium import Search, Solution
+from .equilibrium import Solution
 
 # For each market, which of its potential rows sell.
 Sellers = tuple[Array, ...]
@@ -54,7 +55,7 @@ class RecompiledRounds:
         self,
         economy: Economy,
         markets: Sequence[Entrants],
-        search: Callable[[Economy, Problem | None], Search],
+        search: Callable[[Economy, Problem | None], AnySearch],
         what: str,
     ) -> None:
         self._economy, self._markets, self._search, self._what = economy, markets, search, what
@@ -62,7 +63,7 @@ class RecompiledRounds:
         self._latest = {x.name: economy.table(x.name) for x in economy.model.having("var")}
         self._last: tuple[Sellers, Economy] = (), economy
 
-    def _started(self, economy: Economy, part: Problem | None) -> Search:
+    def _started(self, economy: Economy, part: Problem | None) -> AnySearch:
         return self._search(
             economy.changed({x: table for x, table in self._latest.items() if not part or x in part.unknowns}), part
         )
