@@ -18,7 +18,8 @@ from ..derive.complementarity import SMOOTHING, binding_name
 from ..errors import ModelError, SolveError
 from ..model.checked import Calibration, Complementarity
 from ..model.magnitude import magnitude
-from .equilibrium import Search, Solution, Tools, afresh, what_was_tried
+from .equilibrium import Search, Solution, Tools, afresh
+from .failures import what_was_tried
 from .gaps import Inequalities
 from .interior import SmoothingNewton
 from .scattering import LARGEST_PUSHED, pushed
@@ -44,7 +45,7 @@ class _Candidate:
 
 def search_for(
     economy: Economy, tools: Tools, calibration: Calibration | None = None, part: Problem | None = None
-) -> Search | InequalitySearch:
+) -> AnySearch:
     """The kind of search that the problem calls for."""
     if economy.model.complementarities:
         with tools.watch.timing("compile"):
@@ -67,8 +68,16 @@ class InequalitySearch:
         self._quick: dict[bool, _Candidate] = {}
 
     def rough(self, downhill: bool = False) -> Economy | None:
-        """A near solution from a quick try, unverified, for a step of a longer search. It is never shown."""
-        return next((x.economy for x in self._quick_candidates() if x.is_near), None)
+        """A solution from a quick try, perhaps unverified, for a step of a longer search. It is never shown.
+
+        A point that is only near will not do, since callers read which inequalities bind, and a tiny gap can pass for a closed one.
+        """
+        for found in self._quick_candidates():
+            if found.is_exact:
+                return found.economy
+            if solution := self._finished(found):
+                return solution.economy
+        return None
 
     def quickly(self) -> Solution | None:
         return next((x for candidate in self._quick_candidates() if (x := self._finished(candidate))), None)
@@ -146,8 +155,7 @@ class InequalitySearch:
             system = build(grounding, bold=not plain, gaps=own.in_ratios)
         self._size = system.size
         if not (gaps := own.gaps_in(system)):
-            found = self._search(_bound(start, {})).rough(downhill=True)
-            return _Candidate(found or start, {}, found is not None)
+            return _Candidate(_bound(start, {}), {}, is_near=True)
         end = SmoothingNewton(system, [*gaps.values()], patient).solve(closed)
         if not end.is_near:
             _log.info("%s gave way: %s", name, end.reason)
@@ -193,6 +201,9 @@ def _is_tight(pair: Complementarity, economy: Economy) -> Array:
     """The rows in which the pair's first inequality holds with equality."""
     rows, (larger, smaller) = economy.evaluator(pair.domain, Need.NONE), pair.sides[0]
     return np.abs(rows.numbers(larger - smaller)) <= 1e-7 * rows.numbers(magnitude(larger) + magnitude(smaller)) + 1e-12
+
+
+AnySearch = Search | InequalitySearch
 
 
 def _bound(economy: Economy, binding: _Binding) -> Economy:
