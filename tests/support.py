@@ -33,11 +33,6 @@ def baseline(text, **tables):
     return load(text, **tables).solve()["baseline"]
 
 
-def unverified(text):
-    """The baseline without the deviation check, for a test that has an expected value of its own."""
-    return load(text).solve(verify="none")["baseline"]
-
-
 def close(actual, expected, rtol=1e-9, atol=0.0):
     np.testing.assert_allclose(np.asarray(actual, float), np.asarray(expected, float), rtol=rtol, atol=atol)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 from scipy.optimize import fsolve, minimize
-from support import close, unverified
+from support import baseline, close
 
 MODEL = """
 set firm[f, g] count 4 mass {mass}
@@ -77,7 +77,7 @@ def solved(case, side, form, conduct, over="y", twins=False):
         over=over,
         rest=case.rest,
     )
-    return unverified(text + f"report ratio[f] = goods.{'markup' if side == 'sells' else 'markdown'}[f]")
+    return baseline(text + f"report ratio[f] = goods.{'markup' if side == 'sells' else 'markdown'}[f]")
 
 
 def check(case, side, form, conduct, over="y", twins=False):

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import quad
 from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import multivariate_normal, norm
-from support import close, unverified
+from support import baseline, close
 
 from hfdsl import ModelError
 
@@ -40,13 +40,13 @@ def both_above(x):
 
 
 def test_the_optimal_tariff_counts_the_exporters_that_it_drives_out():
-    close(unverified(TARIFF)["t"], -1 / 13)
+    close(baseline(TARIFF)["t"], -1 / 13)
 
 
 @pytest.mark.parametrize("least", [1, 1.5])
 def test_a_planner_sets_a_cutoff_where_the_marginal_firm_breaks_even(least):
     text = f"set firm[f] continuum\nparam z[f] ~ pareto(3, {least})\nvar c > 0\n"
-    close(unverified(text + "maximize out = sum(z[f] - 2.3 for f in firm if z[f] >= c) over c")["c"], 2.3)
+    close(baseline(text + "maximize out = sum(z[f] - 2.3 for f in firm if z[f] >= c) over c")["c"], 2.3)
 
 
 @pytest.mark.parametrize(
@@ -64,12 +64,12 @@ def test_a_planner_sets_a_cutoff_where_the_marginal_firm_breaks_even(least):
     ],
 )
 def test_a_planners_cutoff_of_any_form(objective, gain):
-    close(unverified(f"{PEOPLE}maximize gain = {objective} over x")["x"], best(gain), 1e-6)
+    close(baseline(f"{PEOPLE}maximize gain = {objective} over x")["x"], best(gain), 1e-6)
 
 
 def test_a_cutoff_in_a_constraint_gives_its_multiplier_the_marginal_value():
     text = "maximize gain = sum(a[h] for h in person if a[h] >= x) over x {\n"
-    result = unverified(PEOPLE + text + "sum(1 for h in person if a[h] >= x) <= 0.5 multiplier rent }")
+    result = baseline(PEOPLE + text + "sum(1 for h in person if a[h] >= x) <= 0.5 multiplier rent }")
     close([result["x"], result["rent"]], np.exp(norm.isf(0.25, 0.1, 0.5)))
 
 
@@ -80,11 +80,11 @@ def test_each_sector_has_its_own_cutoff():
         var fee[s] > 0
         maximize revenue = sum(fee[s] - 2 for f in firm if z[f] >= fee[s]) over fee[s]
     """
-    close(unverified(text)["fee"], [2 * 3 / 2, 2 * 4 / 3])
+    close(baseline(text)["fee"], [2 * 3 / 2, 2 * 4 / 3])
 
 
 def market(people, demand, conduct, side="sells", objective="(p[f] - c[f]) * y[f]"):
-    return unverified(f"""
+    return baseline(f"""
         set firm[f, g] = 1..2; set person[h] continuum; {people}
         param c[f] = 1 + f / 10
         market goods {{ var p[f], y[f] > 0; {side} y[f] at p[f]; conduct {conduct}; {demand} }}
@@ -126,7 +126,7 @@ def test_a_cutoff_in_each_elements_own_variable_is_refused():
     text = "set person[h] continuum\nparam a[h] ~ pareto(3)\nvar e[h] > 0\n"
     text += "maximize gain = sum(a[h] * log(e[h]) - e[h] for h in person if e[h] >= 2) over e[h]"
     with pytest.raises(ModelError, match="reads `e`, which moves separately"):
-        unverified(text)
+        baseline(text)
 
 
 def test_the_boundary_term_is_shown(command):

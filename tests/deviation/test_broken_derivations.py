@@ -196,6 +196,11 @@ def test_a_sample_holds_a_firm_at_a_bound(misread):
     assert "for firm 200 at" in note
 
 
+def test_a_cartel_of_many_firms(misread):
+    (note,) = misread(many(1, 2000, "cournot by s"), "cournot by s", "monopolistic").notes
+    assert "for the owner of firm 1 (with 1,999 other rows)" in note
+
+
 def test_all_finds_what_a_sample_misses(misread):
     fault = many(), "- cost[f])", "- cost[f] * (1 + 0.2 * (f == 123)))"
     assert not misread(*fault).notes

@@ -10,7 +10,7 @@ import sympy
 from ..model.kinks import ORDERINGS, gap_of
 from ..model.rewrite import letters, outer_leaves, replace_leaves, substitute
 from ..model.terms import ONE, ZERO, Expr, Index, Letter, Op, choice, is_op
-from .grounding import Unchecked
+from .system import Unchecked
 
 # The integrand is written out for each side of each cutoff, which doubles its size.
 _MOST_CUTOFFS = 5

@@ -11,12 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.cells import Array
+from ..deadline import check_time
 from .arrays import matching_pairs, place_in_group, side_by_side, sum_by
+from .system import Unchecked
 
 # Systems with at most this many rows left are solved as dense matrices, which is quicker than another round.
 _DENSE = 10
-# A round must remove this share of the rows. If it cannot, the matrix is dense in effect.
-_WORTHWHILE = 0.05
+# How many rows may take their pivot in a column that has more entries than that.
+_KEPT_ROWS = 3
+# A dense elimination of more operations than this would take many seconds.
+_MOST_DENSE_WORK = 2e10
+# A round should remove this share of the rows. A few may not, as when an objective's long row stands in the way of all
+# others. After more than that, the matrix is dense in effect.
+_WORTHWHILE, _POOR_ROUNDS = 0.05, 4
 # An entry this small, relative to its row, is taken for rounding error.
 _NEGLIGIBLE = 1e-10
 # Threshold pivoting: a pivot is at least this share of the largest entry that its row could have used.
@@ -109,6 +116,8 @@ class _Dense:
         used, of_row = np.unique(matrix.systems[rows], return_inverse=True)
         of_column = np.searchsorted(used, matrix.systems[matrix.rows[example]])
         self.rows, self.columns = side_by_side(rows, of_row, len(used)), side_by_side(columns, of_column, len(used))
+        if self.rows.size * self.rows.shape[1] * self.columns.shape[1] > _MOST_DENSE_WORK:
+            raise Unchecked("its equations are too many and too closely linked")
         row, column = np.searchsorted(rows, matrix.rows), np.searchsorted(columns, matrix.columns)
         self._places = of_row[row], place_in_group(of_row)[row], place_in_group(of_column)[column]
 
@@ -142,6 +151,7 @@ def basis(matrix: Matrix, ranks: Array) -> tuple[Array, Array]:
     blocks, systems = dense.blocks(rest.values[None])[0], np.arange(len(dense.rows))
     # Rows come in scaled to 1, so that what is left of a redundant row is seen to be negligible.
     for at in range(blocks.shape[1]):
+        check_time()
         sizes = np.abs(blocks[:, at])
         scores = np.where(sizes > _NEGLIGIBLE, np.log(sizes) - 1000 * ranks[dense.columns], -np.inf)
         best = scores.argmax(axis=1)
@@ -155,9 +165,11 @@ def basis(matrix: Matrix, ranks: Array) -> tuple[Array, Array]:
 
 def _rounds(matrix: Matrix, ranks: Array) -> tuple[list[_Round], Matrix]:
     rounds: list[_Round] = []
-    while len(matrix.rows):
-        left = np.bincount(matrix.systems[np.unique(matrix.rows)])
-        if left.max() <= _DENSE or len(pivots := _independent_pivots(matrix, ranks)) < _WORTHWHILE * left.sum():
+    poor = 0
+    while len(matrix.rows) and (left := np.bincount(matrix.systems[np.unique(matrix.rows)])).max() > _DENSE:
+        pivots = _independent_pivots(matrix, ranks)
+        poor += len(pivots) < _WORTHWHILE * left.sum()
+        if not len(pivots) or poor > _POOR_ROUNDS:
             break
         rounds.append(_Round(matrix, pivots))
         matrix = rounds[-1].rest
@@ -168,6 +180,9 @@ def _independent_pivots(matrix: Matrix, ranks: Array) -> Array:
     """Each row names the entry with the least Markowitz cost. Of two that would interfere, the cheaper is kept."""
     rows, columns, sizes, height = matrix.rows, matrix.columns, np.abs(matrix.values), len(matrix.systems)
     usable = sizes > _NEGLIGIBLE
+    # A price index stands in every firm's equation, but can be the pivot of one. A few rows are kept for it.
+    is_crowded = np.bincount(columns)[columns] > _DENSE
+    usable &= ~is_crowded | (place_in_group(columns, -sizes) < _KEPT_ROWS)
     usable &= -ranks[columns] == _largest(np.where(usable, -ranks[columns], -np.inf), rows, height)[rows]
     usable &= sizes >= _THRESHOLD * _largest(sizes * usable, rows, height)[rows]
     # The fraction breaks ties in a scattered order, so that a chain of equations loses a third of its links in a round.

@@ -11,7 +11,6 @@ import sympy
 
 from ..data.cells import Array
 from ..data.evaluate import Evaluator
-from ..errors import ModelError
 from ..model.checked import UseError
 from ..model.kinks import EQUALITIES, Kink
 from ..model.magnitude import magnitude
@@ -19,16 +18,12 @@ from ..model.rewrite import logarithm, names, outer_leaves
 from ..model.terms import ZERO, Expr, Op, Reduce, Ref, Rule, all_of, choice, is_op, is_sum
 from .rows import MAKER, Rows
 from .stand_ins import scaled_up
-from .system import Equations, Role, Slots, Sums
+from .system import Equations, Role, Slots, Sums, Unchecked
 from .tape import Read, Tape
 
 _OPERATORS = {sympy.Add: "add", sympy.Mul: "multiply", sympy.Pow: "power", sympy.exp: "exp", sympy.log: "log"}
 # Two sides count as equal within this share of their size. It is a fifth of how far beside a kink the search goes.
 _EQUAL = 1e-9
-
-
-class Unchecked(ModelError):
-    """The check cannot work this problem out."""
 
 
 @dataclass(frozen=True, eq=False)

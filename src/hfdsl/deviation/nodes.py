@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.cells import Array
-from .grounding import Unchecked
+from .system import Unchecked
 
 # Firms that are checked one by one stand between these scores, from the lowest 0.1% to the highest 0.003%.
 _FIRST, _LAST = -3, 4

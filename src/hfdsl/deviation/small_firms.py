@@ -56,14 +56,17 @@ class SmallFirm:
         return {leaf.rule for leaf, _ in self._sums_over_firms([x.left - x.right for x in self._market.equations])}
 
     def held_in_problem(self, templates: Sequence[Expr]) -> set[Rule]:
-        """The sums that the firm takes as given in its objective and constraints: those that do not name the firm."""
+        """The sums that the firm takes as given in its objective, which comes first, and its constraints:
+        those that do not name the firm."""
         held = self.held_in_market()
         for leaf, sets in self._sums_over_firms(templates):
             named = {x.set for index in leaf.indices if not isinstance(index, Parent) for x in index_letters(index)}
             if named.isdisjoint(sets):
                 held.add(leaf.rule)
-        # An objective that is nothing but such sums, as an industry's profit is, has to move.
-        return held if any(self._reads_market(x, held) for x in templates) else set()
+        if self._reads_market(templates[0], held):
+            return held
+        # An objective that is nothing but such sums, as an industry's profit is, has to move. Sums inside them do not.
+        return held - {x.rule for x in _outermost_sums(templates[0])}
 
     def _reads_market(self, e: Expr, held: set[Rule]) -> bool:
         for leaf in outer_leaves(e):
@@ -77,3 +80,8 @@ class SmallFirm:
 
 def _summed_over(firm: Firm, outer: Sequence[Letter]) -> list[Index]:
     return [term for term in firm if not index_letters(term) <= set(outer)]
+
+
+def _outermost_sums(e: Expr) -> Iterator[Reduce]:
+    for leaf in outer_leaves(e):
+        yield from [leaf] if isinstance(leaf, Reduce) else (x for part in leaf.operands for x in _outermost_sums(part))

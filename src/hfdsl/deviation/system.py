@@ -10,11 +10,16 @@ from functools import cached_property
 import numpy as np
 
 from ..data.cells import Array
+from ..errors import ModelError
 from .arrays import sum_by
 from .tape import Tape
 
 # From this much work on, a trial takes milliseconds.
 _HEAVY = 40_000
+
+
+class Unchecked(ModelError):
+    """The check cannot work this problem out."""
 
 
 class Role(IntEnum):
