@@ -127,8 +127,8 @@ CONGESTION = Case(
     lambda margin, p, y, row, total: margin - 0.05 * row * y * total,
 )
 SCOPE = Case(
-    "margin[f] + (0.1 * y[1] * y[2] + 0.02 * p[1] if f == 2 else 0)",
-    lambda margin, p, y, row, total: margin + (row == 2) * (0.1 * y[0] * y + 0.02 * p[0]),
+    "margin[f] + (0.1 * y[1] * y[2] - 0.02 * p[1] if f == 2 else 0)",
+    lambda margin, p, y, row, total: margin + (row == 2) * (0.1 * y[0] * y - 0.02 * p[0]),
 )
 CAPACITY = Case(
     rest="{ sum(y[g] for g in firm if g <= 2) <= 0.4 if f == 1 }",

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import sympy
 
 from ..model.kinks import ORDERINGS, gap_of
-from ..model.rewrite import letters, outer_leaves, replace_leaves, substitute
+from ..model.rewrite import all_leaves, outer_leaves, replace_leaves, substitute
 from ..model.terms import ONE, ZERO, Expr, Index, Letter, Op, choice, is_op
 from .system import Unchecked
 
@@ -39,7 +39,7 @@ def smoothed(body: Expr, firm: Letter, neighbors: Sequence[tuple[Index, Index]],
 
 
 def _innermost_tests(e: Expr, firm: Letter) -> Iterator[Op]:
-    for leaf in (x for x in outer_leaves(e) if isinstance(x, Op) and firm in letters(x)):
+    for leaf in (x for x in outer_leaves(e) if isinstance(x, Op) and any(firm in y.indices for y in all_leaves(x))):
         inner = [test for operand in leaf.operands for test in _innermost_tests(operand, firm)]
         yield from inner or ([leaf] if is_op(leaf, *ORDERINGS) else [])
 
