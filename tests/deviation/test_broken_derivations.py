@@ -201,6 +201,17 @@ def test_a_cartel_of_many_firms(misread):
     assert "for the owner of firm 1 (with 1,999 other rows)" in note
 
 
+@pytest.mark.parametrize("conduct", ["cournot", "bertrand"])
+def test_powers_beyond_the_range_of_a_double(misread, conduct):
+    # Prices are about 1e30, and their powers 1e-1470. In any unit, the gain is the same share of the objective.
+    def text(unit):
+        elastic = many(2, 3, conduct).replace("^-4", "^-50").replace("^-3", "^-49")
+        return elastic.replace("- cost[f])", f"- cost[f] * {unit})")
+
+    small, large = (misread(text(unit), conduct, "monopolistic")["baseline"].deviation for unit in (1, 1e30))
+    assert small > 1e-4 and large == pytest.approx(small, rel=1e-6)
+
+
 def test_all_finds_what_a_sample_misses(misread):
     fault = many(), "- cost[f])", "- cost[f] * (1 + 0.2 * (f == 123)))"
     assert not misread(*fault).notes

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
 
 import numpy as np
 import sympy
 
-from ..data.cells import Array
+from ..data.cells import Array, segment_max
 from ..data.evaluate import Evaluator
 from ..model.checked import UseError
 from ..model.kinks import EQUALITIES, Kink
@@ -17,11 +16,12 @@ from ..model.magnitude import magnitude
 from ..model.rewrite import logarithm, names, outer_leaves
 from ..model.terms import ZERO, Expr, Op, Reduce, Ref, Rule, all_of, choice, is_op, is_sum
 from .rows import MAKER, Rows
+from .scaling import Scaled, common_scale, is_extreme, power, product, rescaled, total
 from .stand_ins import scaled_up
 from .system import Equations, Role, Slots, Sums, Unchecked
 from .tape import Read, Tape
 
-_OPERATORS = {sympy.Add: "add", sympy.Mul: "multiply", sympy.Pow: "power", sympy.exp: "exp", sympy.log: "log"}
+_OPERATORS = {sympy.Pow: "power", sympy.exp: "exp", sympy.log: "log"}
 # Two sides count as equal within this share of their size. It is a fifth of how far beside a kink the search goes.
 _EQUAL = 1e-9
 
@@ -81,14 +81,15 @@ class Grounding:
         rows, slots = rows.only(kept), np.zeros(0, int)
         if len(kept):
             recorder, makers = _Recorder(self, rows, given), rows.frame.columns[MAKER]
+            values = [recorder.scaled(left), recorder.scaled(right)]
+            logs, zero = common_scale(values) if gap is None else None, recorder.tape.add(np.zeros(()))
             # Each side has a step of its own, also where the two are the same expression.
-            sides = [
-                recorder.tape.apply("add", recorder.place(x), recorder.tape.add(np.zeros(()))) for x in (left, right)
-            ]
+            sides = [recorder.tape.apply("add", rescaled(recorder.tape, x, logs), zero) for x in values]
             if gap is not None:
                 slots = self.add_slots(self._gaps(left, right, rows, gap, kink))
                 sides[1] = recorder.tape.apply("add", sides[1], recorder.tape.add(Read(np.arange(len(kept)), slots)))
-            self.equations.append(Equations(recorder.tape, *sides, makers))  # type: ignore[call-arg]
+            sizes = fixed_values(magnitude(left) + magnitude(right), rows) if logs is None else np.zeros(len(kept))
+            self.equations.append(Equations(recorder.tape, sides[0], sides[1], makers, sizes))
         return kept, slots
 
     def _gaps(self, left: Expr, right: Expr, rows: Evaluator, role: Role, kink: Kink | None) -> Slots:
@@ -97,27 +98,40 @@ class Grounding:
         binds = np.abs(values) <= (1e-4 if self.rows.model.continua else 1e-8) * scales
         lower = np.where(binds, values, 0) if role is Role.SLACK else -np.inf
         makers, scales = rows.frame.columns[MAKER], np.where(scales > 1e-12, scales, np.nan)
-        return Slots(
-            makers,
-            values,
-            role,
-            scales,
-            False,
-            lower,
-            np.inf,
-            True,
-            False,
-            *((kink.is_equality, kink.is_step) if kink else ()),
-        )
+        slots = Slots(makers, values, role, scales, False, lower, np.inf, True, False)
+        return replace(slots, is_equality=kink.is_equality, is_step=kink.is_step) if kink else slots
+
+    def scale_of_sums(self, term: Expr, terms: Evaluator, count: int, given: Given) -> tuple[Array, Array | None]:
+        """The terms' values, each over the scale of its sum; and the logs of those scales, or None if no sum needs one."""
+        values, groups = fixed_values(term, terms), terms.frame.origins
+        if not len(values) or not is_extreme(np.bincount(groups, np.abs(values))[np.unique(groups)]):
+            return values, None
+        recorder = _Recorder(self, terms, given)
+        place, logs = recorder.scaled(term)
+        if logs is None:
+            return values, None
+        point = np.concatenate([x.values for x in self.slots])[None]
+        values = np.broadcast_to(recorder.tape.values(point)[place], (1, terms.frame.size))[0]
+        largest = segment_max(np.nan_to_num(logs + np.log(np.abs(values)), nan=-np.inf, neginf=-np.inf), groups, count)
+        largest = np.where(np.isfinite(largest), largest, 0)
+        return np.where(values == 0, 0, values * np.exp(logs - largest[groups])), largest
 
     def add_sums(
-        self, term: Expr, terms: Evaluator, weights: Array, makers: Array, given: Given, parts: Array | None = None
+        self,
+        term: Expr,
+        terms: Evaluator,
+        weights: Array,
+        makers: Array,
+        given: Given,
+        parts: Array | None = None,
+        scale: tuple[Array, Array | None] | None = None,
     ) -> Array:
         """Adds a slot for each of the `makers`, with the weighted sum of the terms that have it for their origin.
 
-        `parts` says which terms stand in for which others.
+        `parts` says which terms stand in for which others, and `scale` is what `scale_of_sums` gives.
         """
-        groups, values = terms.frame.origins, weights * fixed_values(term, terms)
+        values, logs = scale or (fixed_values(term, terms), None)
+        groups, values = terms.frame.origins, weights * values
         totals, sizes = (np.bincount(groups, x, len(makers)) for x in (values, np.abs(values)))
         if parts is not None:
             factors, left_out = scaled_up(values, parts, groups, len(makers))
@@ -131,7 +145,8 @@ class Grounding:
         moves = self._may_move(term, terms, given)
         fixed, kept = np.bincount(groups, np.where(moves, 0, values), len(makers)), np.flatnonzero(moves)
         recorder = _Recorder(self, terms.only(kept), given)
-        place = recorder.place(term) if len(kept) else recorder.tape.add(np.zeros(0))
+        value = recorder.scaled(term) if len(kept) else Scaled(recorder.tape.add(np.zeros(0)))
+        place = rescaled(recorder.tape, value, None if logs is None else logs[groups[kept]])
         if (weights != 1).any():
             place = recorder.tape.apply("multiply", place, recorder.tape.add(weights[kept]))
         one_sign, scales = np.abs(totals) > 0.99 * sizes, np.where(sizes > 0, sizes, 1)
@@ -176,37 +191,49 @@ class _Recorder:
     def __init__(self, grounding: Grounding, rows: Evaluator, given: Given) -> None:
         self._grounding, self._rows, self._given = grounding, rows, given
         self.tape = Tape(rows.frame.size)
-        self._places: dict[Expr, int] = {}
+        self._recorded: dict[Expr, Scaled] = {}
 
     def place(self, e: Expr) -> int:
-        if e not in self._places:
-            self._places[e] = self._record(e) if self._grounding.reads_moving(e, self._given) else self._constant(e)
-        return self._places[e]
+        """The step that gives the template's value."""
+        return rescaled(self.tape, self.scaled(e))
+
+    def scaled(self, e: Expr) -> Scaled:
+        if e not in self._recorded:
+            is_arithmetic = e.is_Add or e.is_Mul or e.is_Pow or is_sum(e) or is_op(e, "kept")
+            is_opened = self._grounding.reads_moving(e, self._given) or (
+                is_arithmetic and is_extreme(fixed_values(e, self._rows))
+            )
+            self._recorded[e] = self._record(e) if is_opened else Scaled(self._constant(e))
+        return self._recorded[e]
+
+    def _fixed(self, e: Expr) -> Array:
+        values = fixed_values(e, self._rows)
+        return np.asarray(values[0]) if values.strides == (0,) else values
 
     def _constant(self, e: Expr) -> int:
-        values = fixed_values(e, self._rows)
-        return self.tape.add(np.asarray(values[0]) if values.strides == (0,) else values)
+        return self.tape.add(self._fixed(e))
 
-    def _record(self, e: Expr) -> int:
-        if isinstance(e, Ref):
-            return self._read(e)
+    def _record(self, e: Expr) -> Scaled:
         if isinstance(e, Reduce):
             return self._reduction(e)
         if is_op(e, "kept"):
-            return self.place(e.operands[0])
+            return self.scaled(e.operands[0])
+        if e.is_Add or e.is_Mul:
+            return (total if e.is_Add else product)(self.tape, [*map(self.scaled, e.args)])
+        if e.is_Pow and not self._grounding.reads_moving(e.exp, self._given):
+            return power(self.tape, self.scaled(e.base), self._fixed(e.base), self._fixed(e.exp))
+        return Scaled(self._unscaled(e))
+
+    def _unscaled(self, e: Expr) -> int:
+        if isinstance(e, Ref):
+            return self._read(e)
         if is_op(e, "exists", "member"):
             return self._constant(e)
         if is_op(e, *EQUALITIES):
             return self._equality(e)
         if isinstance(e, Op):
             return self.tape.apply(e.operator, *map(self.place, e.operands))
-        # With the constants first, they are multiplied or added together once.
-        parts = (
-            sorted(map(self.place, e.args), key=self.tape.moves) if e.is_Add or e.is_Mul else map(self.place, e.args)
-        )
-        if e.is_Add or e.is_Mul:
-            return reduce(lambda a, b: self.tape.apply(_OPERATORS[e.func], a, b), parts)
-        return self.tape.apply(_OPERATORS[e.func], *parts)
+        return self.tape.apply(_OPERATORS[e.func], *map(self.place, e.args))
 
     def _equality(self, test: Op) -> int:
         """Sides that the equations make equal are so only to within rounding."""
@@ -223,13 +250,13 @@ class _Recorder:
             return self._constant(ref)
         return self.tape.add(Read(rows, slots, None if len(rows) == self.tape.size else fixed_values(ref, self._rows)))
 
-    def _reduction(self, leaf: Reduce) -> int:
+    def _reduction(self, leaf: Reduce) -> Scaled:
         grounding, rule, given = self._grounding, leaf.rule, self._given.inside(leaf)
-        if not grounding.reads_moving(leaf, given):
-            return self._constant(leaf)
+        if not grounding.reads_moving(leaf, given) and not (is_sum(leaf) and is_extreme(self._fixed(leaf))):
+            return Scaled(self._constant(leaf))
         if rule.kind == "prod":
-            logs = replace(rule, kind="sum", operands=(logarithm(rule.operands[0]),))
-            return self.tape.apply("exp", self.place(Reduce(logs, leaf.indices)))
+            in_logs = replace(rule, kind="sum", operands=(logarithm(rule.operands[0]),))
+            return Scaled(self.tape.apply("exp", self.place(Reduce(in_logs, leaf.indices))))
         if not is_sum(leaf):
             raise Unchecked(f"`{rule.kind}` holds what the decision maker moves")
         moving = [x for x in rule.conditions if grounding.reads_moving(x, given)]
@@ -238,5 +265,8 @@ class _Recorder:
         )
         term = choice(all_of(*moving), rule.operands[0], ZERO)
         makers, parts = self._rows.frame.columns[MAKER][first], grounding.rows.parts(terms, rule.bound)
-        slots = grounding.add_sums(term, terms, shares, makers, given, parts)
-        return self.tape.add(Read(np.arange(self.tape.size), slots[groups]))
+        values, logs = grounding.scale_of_sums(term, terms, len(first), given)
+        slots = grounding.add_sums(term, terms, shares, makers, given, parts, (values, logs))
+        return Scaled(
+            self.tape.add(Read(np.arange(self.tape.size), slots[groups])), None if logs is None else logs[groups]
+        )

@@ -86,12 +86,13 @@ class Sums:
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """An equation for each row of the tape, between two of its steps."""
+    """An equation for each row of the tape, between two of its steps. `sizes` are those of its terms at the equilibrium."""
 
     tape: Tape
     left: int
     right: int
     makers: Array
+    sizes: Array
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,8 @@ class System:
             columns += [read.slots for read in block.tape.reads]
             first += block.tape.size
         self._equation_count = first
+        term_sizes = np.concatenate([np.zeros(0), *(x.sizes for x in equations)])
+        self._term_sizes = np.where(term_sizes > 0, term_sizes, np.inf)
         for own in sums:
             rows += [*(first + own.groups[read.rows] for read in own.tape.reads), first + np.arange(len(own.fixed))]
             columns += [*(read.slots for read in own.tape.reads), np.arange(own.slots.start, own.slots.stop)]
@@ -170,9 +173,11 @@ class System:
         left, right, entries = self._sides_and_slopes(self.slots.values[None].copy())[:3]
         sizes = sum_by(np.abs(entries), self.rows, len(self.makers))[0]
         has_log = np.bincount(self.rows, self.slots.in_logs[self.columns], len(self.makers)) > 0
+        in_levels = np.bincount(self.rows, ~self.slots.in_logs[self.columns], len(self.makers)) > 0
         agree = np.abs(left - right) < 1e-3 * np.abs(left)
         cancels = np.abs(left) < 1e-6 * sizes[: self._equation_count]
         self._in_logs = (agree & ~cancels)[0] & has_log[: self._equation_count]
+        self._only_in_logs = self._in_logs & ~in_levels[: self._equation_count]
         # An equation whose terms are all near zero at some trial is measured against its size at the equilibrium.
         self._least_size[: self._equation_count] = 1e-4 * sizes[: self._equation_count] * ~self._in_logs
 
@@ -207,10 +212,14 @@ class System:
         left, right, entries, in_logs = self._sides_and_slopes(points)
         residuals = np.zeros((len(points), len(self.makers)))
         residuals[:, : self._equation_count] = np.where(in_logs, np.log(left / right), left - right)
+        # Sides that have both underflowed to zero are not equal.
+        residuals[:, : self._equation_count][self._only_in_logs & (np.abs(left) + np.abs(right) < 1e-300)] = np.nan
         # A slope counts by the value that it multiplies, so that a steep root near zero excuses no error.
         relative = np.where(self.slots.in_logs, 1, np.abs(points) / self.slots.scales).take(self.columns, axis=1)
         sizes = sum_by(np.abs(entries) * relative, self.rows, len(self.makers)) + self._least_size
-        sizes[:, : self._equation_count] += np.where(in_logs, 1, np.abs(left) + np.abs(right))
+        sides, own = np.where(in_logs, 1, np.abs(left) + np.abs(right)), sizes[:, : self._equation_count]
+        # Nor does a slope that is all but a jump excuse an error in the fifth digit of the terms.
+        own[:] = np.minimum(own + sides, 1e3 * np.where(in_logs, 1, sides + self._term_sizes))
         sizes[sizes == 0] = 1
         return Linearization(residuals / sizes, entries / sizes.take(self.rows, axis=1))
 

@@ -93,8 +93,8 @@ def kinks_of(problem: Maximization, model: Model) -> list[Kink]:
     distinct: dict[tuple, Kink] = {}
     for kink in found:
         first = distinct.setdefault((kink.place, kink.is_equality), kink)
-        closed = {side if gap_of(kink.test) == gap_of(first.test) else -side for side in kink.closed}
-        distinct[kink.place, kink.is_equality] = replace(first, closed=first.closed & closed)
+        shared = {side if gap_of(kink.test) == gap_of(first.test) else -side for side in kink.closed}
+        distinct[kink.place, kink.is_equality] = replace(first, closed=first.closed & shared)
     return list(distinct.values())
 
 

@@ -56,9 +56,11 @@ class EntryAtBestChoices:
                     }
                     return self._settled(self._without_losses(self._solve(self._economy.changed(first))))
             raise error from None
-        # Where nobody sells, nobody has been checked for another peak.
-        is_empty = sum(self._sizes.values()) <= _MOST_TRIED and not any(
-            x.any() for x in self._sellers(solution).values()
+        # Where nobody sells, nobody has been checked for another peak. A note says that the rounds did not settle anyway.
+        is_empty = (
+            not solution.notes
+            and sum(self._sizes.values()) <= _MOST_TRIED
+            and not any(x.any() for x in self._sellers(solution).values())
         )
         return self._settled(solution) if has_kinks or solution.moved or is_empty else solution
 
