@@ -134,3 +134,18 @@ def test_the_boundary_term_is_shown(command):
     assert "boundary(2 * x if a[h] >= x else 0, x)" in command("compile", "fee.hfm").out
     assert command("report", "fee.hfm", "--out", "fee.html").status == 0
     assert "boundary" in Path("fee.html").read_text(encoding="utf-8")
+
+
+def test_decimal_exponents_that_differ_by_rounding_hide_no_cutoff():
+    text = """
+        set firm[f] continuum; param sigma = 2.745; param z[f] ~ pareto(5.709)
+        var l[f] > 0 if exists(y[f])
+        market goods {
+            var p[f], y[f] > 0; sells y[f] at p[f] if profit[f] >= 0.2; conduct monopolistic; y[f] = p[f]^-sigma
+        }
+        maximize profit[f] = 0.96 * z[f]^-0.197 * p[f] * y[f] - l[f] over y[f], l[f] { y[f] = z[f] * l[f] }
+        report survival = sum(exists(y[f]) for f in firm)
+    """
+    lowest = 0.96**2.745 * (2.745 / 1.745) ** -1.745 / 2.745
+    cutoff = (0.2 / lowest) ** (1 / (1.745 - 0.197 * 2.745))
+    close(unverified(text)["survival"], cutoff**-5.709)

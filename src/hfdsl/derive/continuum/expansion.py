@@ -26,8 +26,16 @@ class Term:
 
 
 def plus(one: Polynomial, other: Polynomial, factor: Expr = ONE) -> Polynomial:
-    total = {key: _tidied(one.get(key, ZERO) + factor * other.get(key, ZERO)) for key in {**one, **other}}
+    total = {key: _tidied(_sum(one.get(key, ZERO), factor * other.get(key, ZERO))) for key in {**one, **other}}
     return {key: value for key, value in total.items() if value != ZERO}
+
+
+@lru_cache(CACHE_SIZE)
+def _sum(one: Expr, other: Expr) -> Expr:
+    """Decimal numbers that cancel leave a rounding error, which only the terms before the addition show to be one."""
+    total = one + other
+    is_rounded = ZERO not in (one, other) and total.has(sympy.Float)
+    return ZERO if is_rounded and vanishes(sympy.Add(one, other, evaluate=False)) else total
 
 
 @lru_cache(CACHE_SIZE)
