@@ -211,3 +211,39 @@ def test_an_owners_markup_is_the_same_whether_or_not_an_objective_reads_it():
     result = unverified(linear("cournot by 1") + text)
     # With equal quantities, the price is 10 - 1.5 y and marginal revenue is 10 - 3 y.
     close([result["y"], result["m"]], [[4 / 3] * 2, [8 / 6] * 2])
+
+
+def test_an_owners_row_in_another_sector_counts_its_weight_on_the_mover():
+    text = """
+        set sector[s] = 1..2; set firm[f, g] in sector count s
+        param owner[f] = 1 if f <= 2 else 2
+        market goods {
+            var p[f], y[f] > 0; sells y[f] at p[f]; conduct cournot by owner[f]
+            p[f] = 10 - y[f] / 2 - sum(y[g] for g in s) / 2
+        }
+        maximize profit[f] = (p[f] - 1) * y[f] + 0.3 * sum((p[g] - 1) * y[g] for g in firm if g != f) over y[f]
+    """
+    # Firm 1 is a monopolist. The owner weighs firm 3 by 0.6 against 1.3, and firm 3 weighs firm 2 by 0.3.
+    others = np.linalg.solve([[2, (1 + 0.6 / 1.3) / 2], [1.3 / 2, 2]], [9, 9])
+    close(unverified(text)["y"], [4.5, *others])
+
+
+@pytest.mark.parametrize("total", ["sum(y[g, t] for g in firm)", "y[f, t] - sum(y[g, t] for g in firm if g != f)"])
+def test_a_row_with_no_owner_acts_alone_where_the_owner_has_two_indices(total):
+    text = f"""
+        set firm[f, g] = 1..3; set year[t] = 1..2
+        param owner[f, t] = "A" if f <= 2 and t == 2
+        market goods {{
+            var p[f, t], y[f, t] > 0; sells y[f, t] at p[f, t]; conduct cournot by owner[f, t]
+            p[f, t] = 10 - {total}
+        }}
+        maximize profit[f, t] = (p[f, t] - 1) * y[f, t] - y[f, t]^2 / 2 over y[f, t]
+    """
+    merged, outsider = np.linalg.solve([[5, 1], [2, 3]], [9, 9])
+    close(unverified(text)["y"], [1.8, merged, 1.8, merged, 1.8, outsider])
+
+
+def test_perfect_complements_under_bertrand():
+    block = "var p[f], y[f] > 0; sells y[f] at p[f]; conduct bertrand; y[f] = 1 - sum(p[g] for g in firm)"
+    text = f"set firm[f, g] count 2\nmarket goods {{ {block} }}\nmaximize profit[f] = p[f] * y[f] over p[f]"
+    close(unverified(text)["p"], 1 / 3)

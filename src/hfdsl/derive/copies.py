@@ -15,7 +15,7 @@ from ..model.checked import Equation, Maximization, Model
 from ..model.decisions import participations
 from ..model.rewrite import fold, index_letters, inline, letters, names, outer_leaves, substitute, substitute_index
 from ..model.terms import ONE, Expr, Index, Key, Leaf, Op, all_of, choice, fresh, is_op, same
-from .owners import Ownership, agreed, mass_of, ownerships
+from .owners import Ownership, agreed, mass_of, ownerships, same_owner
 
 # Puts the positions in two sets in one order.
 _RADIX = 2**26
@@ -63,7 +63,7 @@ class _Copies:
     def __init__(self, constraint: Equation, owner: Ownership, others: dict, ties: list[Expr], mass: Expr) -> None:
         self._constraint, self._owner, self._others, self._mass = constraint, owner, others, mass
         there = [substitute(x, others) for x in (*constraint.domain.conditions, owner.is_owned)]
-        self._conditions = [*there, Op("==", substitute(owner.key, others), owner.key), *ties]
+        self._conditions = [*there, *same_owner(owner.key, others), *ties]
         self._order = sympy.Add(*(Op("position", Key(x)) * _RADIX**at for at, x in enumerate(others)))
         self._first = self._over_copies("min", self._order)
         self.is_repeat = all_of(owner.is_owned, Op("!=", self._order, self._first))

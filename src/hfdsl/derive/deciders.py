@@ -13,7 +13,7 @@ from ..model.terms import FALSE, TRUE, Expr, Index, Op, all_of, any_of, conjunct
 from .algebra import vanishes
 from .levels import Rows, level_of
 from .nesting import negation
-from .owners import Aim, JointProblem, Ownership, ownerships
+from .owners import Aim, JointProblem, Ownership, ownerships, same_owner
 
 
 class Deciders:
@@ -53,7 +53,7 @@ class Deciders:
         rows = self._market.rows
         others: dict[Index, Index] = {x: fresh(x.set) for x in rows.letters}
         tests = [substitute(x, others) for x in (*rows.conditions, condition)]
-        is_fellow = Op("==", substitute(owner.key, others), owner.key)
+        is_fellow = all_of(*same_owner(owner.key, others))
         return all_of(Op("exists", owner.key), nonempty(tuple(others.values()), conjuncts(*tests, is_fellow)))  # type: ignore[arg-type]
 
     def _is_passive(self, owners: Sequence[Ownership]) -> Expr:

@@ -32,7 +32,25 @@ class NestedResponse:
         try:
             self._eliminate()
         except Singular:
-            raise block.undetermined() from None
+            raise NotNested if self._price_acts_through_sums() else block.undetermined() from None
+
+    def _price_acts_through_sums(self) -> bool:
+        """Whether a Bertrand firm's quantity may fix its price through a sum alone, as with perfect complements.
+
+        No level can then be solved by itself, though the whole market can.
+        """
+        block, nesting, price = self._block, self._nesting, self._block.market.price
+        if (
+            block.conduct.word != "bertrand"
+            or self._solutions
+            or not any(price in x.each for x in nesting.sums.values())
+        ):
+            return False
+        try:
+            self._solve_level(nesting.levels[0], {}, (price, *block.controls[1:]))
+        except Singular:
+            return False
+        return True
 
     def _eliminate(self) -> None:
         block, levels = self._block, self._nesting.levels

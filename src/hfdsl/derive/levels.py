@@ -10,7 +10,8 @@ from collections.abc import Iterable, Sequence
 from ..model.checked import Market, Model, ancestry
 from ..model.presence import nonempty
 from ..model.rewrite import fold, outer_leaves, substitute, substitute_index
-from ..model.terms import ONE, Expr, Index, Leaf, Letter, Lookup, Op, Parent, conjuncts, fresh, same
+from ..model.terms import ONE, Expr, Index, Leaf, Letter, Lookup, Parent, conjuncts, fresh, same
+from .owners import same_owner
 from .sums import total
 
 Level = tuple[Index, ...]
@@ -88,7 +89,7 @@ class Rows:
         if owner is None:
             return self._sharing(level_of((*level, *firm)))
         bound, conditions, rewrite = self._sharing(level)
-        return bound, (Op("==", substitute(owner, rewrite), owner), *conditions), rewrite
+        return bound, (*same_owner(owner, rewrite), *conditions), rewrite
 
     def masses(self, child: Level, parent: Level, firm: Level) -> Expr:
         """How many twins of the mover the step from the child level to the parent level takes in."""

@@ -10,7 +10,7 @@ import sympy
 from ..errors import ModelError
 from ..model.checked import Market, Model, ancestry
 from ..model.rewrite import letters, substitute, substitute_index
-from ..model.terms import ONE, TRUE, Expr, Index, Letter, Op, Ref, all_of, any_of, choice, fresh
+from ..model.terms import ONE, TRUE, Expr, Index, Letter, Op, Ref, all_of, any_of, choice, conjuncts, fresh
 from .algebra import quotient
 from .partials import Occurrence, is_own, occurrences, slope_at
 
@@ -70,6 +70,14 @@ def mass_of(firm: Sequence[Index], model: Model) -> Expr:
     return sympy.Mul(*map(model.mass, {term for own in firm for term in ancestry(own, model.sets)}))
 
 
+def same_owner(key: Expr, others: dict[Index, Index]) -> tuple[Expr, ...]:
+    """The conditions under which the row with the other letters has this row's owner."""
+    theirs = substitute(key, others)
+    # An equality in one letter is looked up, which skips the rows with no owner. Any other is evaluated for each row.
+    guards = [Op("exists", theirs)] if len(letters(theirs)) > 1 else []
+    return *guards, Op("==", theirs, key)
+
+
 def fellow(key: Expr, firm: Sequence[Index]) -> tuple[dict[Index, Index], Expr]:
     """New letters for any firm, and the condition that it has this firm's owner."""
     others: dict[Index, Index] = {term: fresh(term.set) for term in firm}
@@ -78,7 +86,7 @@ def fellow(key: Expr, firm: Sequence[Index]) -> tuple[dict[Index, Index], Expr]:
         raise ModelError(
             "an owner must hold whole firms here, since one firm's choice enters another's problem", hint=hint
         )
-    return others, Op("==", substitute(key, others), key)
+    return others, all_of(*same_owner(key, others))
 
 
 @dataclass(frozen=True)
@@ -117,7 +125,7 @@ class JointProblem:
         weight = mass_of(bound, self.model) / mass_of(self.firm, self.model)
         terms = []
         for aim in self.aims:
-            conditions = (*(substitute(part, others) for part in aim.conditions), is_fellow)
+            conditions = (*(substitute(part, others) for part in aim.conditions), *conjuncts(is_fellow))
             for place, slope in occurrences(substitute(aim.value, others), [target.target], self.model).items():
                 if not self._is_own(place, target, bound):
                     summed = Occurrence(place.ref, bound + place.bound, conditions + place.conditions)

@@ -32,7 +32,7 @@ from ..model.terms import (
 )
 from .block import Block
 from .calculus import Differential, Form, is_summed
-from .owners import mass_of
+from .owners import mass_of, same_owner
 from .partials import own_weight, row_terms
 from .sums import total
 
@@ -210,8 +210,11 @@ class TangentResponse:
             message = f"an owner in `{block.market.name}` must hold whole firms, as that market is not nested"
             raise ModelError(message, block.market.origin.span)
         rows = [condition for condition in block.market.rows.conditions if letters(condition) <= set(block.firm)]
-        conditions = [Op("==", substitute(owner, others), owner), *(substitute(row, others) for row in rows)]
-        conditions += [same(substitute_index(term, others), term) for term in self._separate]
+        conditions = [*same_owner(owner, others), *(substitute(row, others) for row in rows)]
+        # A fellow in another sector gains nothing from the move, unless its objective reads the mover's sector.
+        aim = Equation(objective, ZERO, block.market.rows, self.origin)
+        apart = [term for term in self._separate if separates(term, [aim], block.variables, block.model)]
+        conditions += [same(substitute_index(term, others), term) for term in apart]
         weight = mass_of(list(others.values()), block.model) / mass_of(block.firm, block.model)
         joint = total(list(others.values()), conditions, weight * substitute(change, {**others, **back}))  # type: ignore[arg-type]
         return choice(Op("exists", owner), joint / scale, alone)
