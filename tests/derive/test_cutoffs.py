@@ -9,7 +9,7 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import multivariate_normal, norm
 from support import baseline, close
 
-from hfdsl import ModelError
+from hfdsl import ModelError, SolveError
 
 PEOPLE = "set person[h] continuum mass 2\nparam a[h] ~ lognormal(0.1, 0.5)\nparam b[h] ~ lognormal(0, 0.3)\nvar x > 0\n"
 TARIFF = """
@@ -148,4 +148,40 @@ def test_decimal_exponents_that_differ_by_rounding_hide_no_cutoff():
     """
     lowest = 0.96**2.745 * (2.745 / 1.745) ** -1.745 / 2.745
     cutoff = (0.2 / lowest) ** (1 / (1.745 - 0.197 * 2.745))
-    close(unverified(text)["survival"], cutoff**-5.709)
+    close(baseline(text)["survival"], cutoff**-5.709)
+
+
+def test_vertical_differentiation_solves_from_a_start_at_which_one_firm_sells_nothing():
+    text = """
+        set firm[f] = 1..2; set buyer[h] continuum; param v[h] ~ uniform(0, 1); param top = 2
+        market goods {
+            var p[f], y[f] > 0; sells y[f] at p[f]; conduct bertrand
+            y[1] = sum(1 for h in buyer if v[h] >= p[1] and v[h] - p[1] >= top * v[h] - p[2])
+            y[2] = sum(1 for h in buyer if top * v[h] - p[2] > v[h] - p[1])
+        }
+        maximize profit[f] = p[f] * y[f] over p[f]
+    """
+    close(baseline(text)["p"], [1 / 7, 4 / 7], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("text", "best"),
+    [
+        ("param v[h] ~ uniform(5, 6); var p BOUND\nmaximize profit = sum(p - 1 for h in buyer if v[h] >= p) over p", 5),
+        (
+            """param v[h] ~ pareto(3); set firm[f] count 1
+            market goods {
+                var p[f] BOUND; var y[f] > 0; sells y[f] at p[f]; conduct bertrand
+                y[f] = sum(1 for h in buyer if v[h] >= p[f])
+            }
+            maximize profit[f] = (p[f] - 0.3) * y[f] over p[f]""",
+            1,
+        ),
+    ],
+)
+def test_the_advice_for_a_best_choice_at_the_end_of_a_draws_range_can_be_followed(text, best):
+    text = "set buyer[h] continuum\n" + text
+    with pytest.raises(SolveError, match="in `p`, a cutoff may have reached an end") as error:
+        baseline(text.replace("BOUND", "> 0"))
+    assert "closed bound" in error.value.hint
+    close(baseline(text.replace("BOUND", f">= {best}"))["p"], best)

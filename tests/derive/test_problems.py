@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import baseline, close, slopes
 
-from hfdsl import ModelError
+from hfdsl import ModelError, SolveError
 
 LINEAR = """
 set firm[f, g] count {count}
@@ -225,7 +225,7 @@ def test_an_owners_row_in_another_sector_counts_its_weight_on_the_mover():
     """
     # Firm 1 is a monopolist. The owner weighs firm 3 by 0.6 against 1.3, and firm 3 weighs firm 2 by 0.3.
     others = np.linalg.solve([[2, (1 + 0.6 / 1.3) / 2], [1.3 / 2, 2]], [9, 9])
-    close(unverified(text)["y"], [4.5, *others])
+    close(baseline(text)["y"], [4.5, *others])
 
 
 @pytest.mark.parametrize("total", ["sum(y[g, t] for g in firm)", "y[f, t] - sum(y[g, t] for g in firm if g != f)"])
@@ -240,10 +240,18 @@ def test_a_row_with_no_owner_acts_alone_where_the_owner_has_two_indices(total):
         maximize profit[f, t] = (p[f, t] - 1) * y[f, t] - y[f, t]^2 / 2 over y[f, t]
     """
     merged, outsider = np.linalg.solve([[5, 1], [2, 3]], [9, 9])
-    close(unverified(text)["y"], [1.8, merged, 1.8, merged, 1.8, outsider])
+    close(baseline(text)["y"], [1.8, merged, 1.8, merged, 1.8, outsider])
 
 
 def test_perfect_complements_under_bertrand():
     block = "var p[f], y[f] > 0; sells y[f] at p[f]; conduct bertrand; y[f] = 1 - sum(p[g] for g in firm)"
     text = f"set firm[f, g] count 2\nmarket goods {{ {block} }}\nmaximize profit[f] = p[f] * y[f] over p[f]"
-    close(unverified(text)["p"], 1 / 3)
+    close(baseline(text)["p"], 1 / 3)
+
+
+def test_a_merger_of_identical_firms_leaves_only_the_split_open():
+    text = linear("cournot by 1").replace("y[f] / 2 - ", "") + PROFIT
+    with pytest.raises(SolveError) as error:
+        baseline(text)
+    assert "Only the split of `y` among one owner's rows" in error.value.hint
+    close(baseline(text.replace("over", "- y[f]^2 / 2 over"))["y"], 3)

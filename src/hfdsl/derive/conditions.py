@@ -13,6 +13,7 @@ from .boundaries import check_cutoffs
 from .complementarity import with_complementarities
 from .constraints import Constraints
 from .continuum.integrals import without_continua
+from .continuum.leibniz import has_boundary_term
 from .copies import with_copies_merged
 from .holding import released
 from .margins import margin, with_margins_written_out
@@ -62,12 +63,21 @@ def with_conditions(model: Model) -> Model:
     model = replace(
         model,
         quantities=quantities,
+        cutoff_movers=_cutoff_movers(conditions, perceptions) if model.continua else {},
         equations=(*equations, *multipliers, *model.equations),
         complementarities=(*model.complementarities, *constraints.pairs),
         requirements=(*model.requirements, *refusals, *constraints.requirements),
     )
     bounded = replace(model, markets=working.markets, maximizations=constraints.problems_with_bounds())
     return replace(model, curvatures=tuple(x.mapped(released, x.domain) for x in curvatures(bounded, conditions)))
+
+
+def _cutoff_movers(conditions: dict[Chosen, Equation], perceptions: list[Perception]) -> dict[Origin, str]:
+    derived = [(x, chosen.ref.target) for chosen, x in conditions.items()]
+    for perception in perceptions:
+        responses = perception.tangents.values()
+        derived += [(x, perception.market.price.target) for response in responses for x in response.equations]
+    return {x.origin: name for x, name in derived if has_boundary_term(x.left - x.right)}
 
 
 def _first_order(

@@ -335,6 +335,8 @@ class Model:
     # The variables that have a start, here or in any scenario.
     started: frozenset[str] = frozenset()
     curvatures: tuple[Curvature, ...] = ()
+    # For each derived condition with a boundary term, the choice that moves its cutoff.
+    cutoff_movers: Mapping[Origin, str] = field(default_factory=dict)
 
     @property
     def continua(self) -> frozenset[str]:

@@ -23,6 +23,7 @@ from .failures import Loose, loose_at, miss_at, undetermined, unsolved
 from .nested import solve_nested
 from .newton import Newton, Outcome, follow
 from .paths import Path
+from .restarts import from_other_cutoffs
 from .scattering import LARGEST_PUSHED, pushed
 from .strategies import (
     by_blocks,
@@ -153,6 +154,8 @@ class Search:
         yield self._name + _PLAIN, running(method, plain=True)
         if cold := afresh(self._problem, self._economy):
             yield "a start from all ones", lambda: self._final(cold, method)
+        if by_default and economy.model.cutoff_movers and self._size <= LARGEST_PUSHED:
+            yield "starts with other cutoffs", self._within_limit(running(from_other_cutoffs, plain=True))
         from .diagnosis.verdicts import Diagnosis
 
         _log.info("looking for a cause")

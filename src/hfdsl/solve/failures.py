@@ -12,6 +12,7 @@ from ..compile.system import System
 from ..data.cells import Array
 from ..data.economy import Economy
 from ..errors import SolveError, Span
+from .diagnosis.cutoffs import cutoff_advice
 from .diagnosis.parts import label_of
 from .verify import Miss
 
@@ -65,5 +66,7 @@ def unsolved(miss: Miss, economy: Economy, what: str, tried: list[str]) -> Solve
     if others := [x for x in dict.fromkeys(x.origin.label for x in miss.others) if x != origin.label]:
         state += f", followed by {' and '.join(others[:_MOST_OTHERS])}"
         advice = "Check these equations, and the bounds of their variables."
+    if name := economy.model.cutoff_movers.get(origin):
+        advice += f"\n{cutoff_advice(name)}"
     message = f"no solution found for {what}: {origin.label} {state}"
     return SolveError(message, origin.span, f"{advice}\n{what_was_tried(tried)}")

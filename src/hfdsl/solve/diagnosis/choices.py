@@ -1,12 +1,14 @@
-"""Says how a `maximize` is likely to have left its part of a model with too many equations, or too few."""
+"""Says how a `maximize` is likely to have left its part of a model with too many equations, or too few, or undetermined."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+from ...data.cells import Array
 from ...errors import listing
 from ...model.checked import Maximization, Model
 from ...model.rewrite import names
+from .parts import Piece, listed
 from .structure import Part
 
 
@@ -27,6 +29,27 @@ def faults_of_choice(parts: Sequence[Part], model: Model) -> Iterator[str]:
             )
         elif has_too_many and not problem.constraints and len(chosen) > 1:
             yield f"`{problem.name}` has no constraint. An equation that ties its choices together goes in its braces."
+
+
+def indifference(free: Mapping[str, Array], dependent: Sequence[Piece], model: Model) -> str:
+    """Advice where first-order conditions allow the `free` moves of some variables. Such a condition cannot be replaced."""
+    spans = {problem.origin.span for problem in model.maximizations}
+    conditions = [piece for piece in dependent if piece.span in spans]
+    for market in model.markets if conditions else ():
+        quantity = market.quantity.target
+        if quantity in free and free[quantity].min() < 0 < free[quantity].max() and market.price.target not in free:
+            is_owned = any(conduct.owner is not None for conduct in market.conduct)
+            sellers = "one owner's rows" if is_owned else "the firms"
+            return (
+                f"Prices are determined. Only the split of `{quantity}` among {sellers} is not, as with one good at equal, constant costs.\n"
+                f"Let marginal cost rise with `{quantity}`, make the goods differ, or keep only one of the identical rows."
+            )
+    if conditions and len(conditions) == len(dependent):
+        return (
+            f"All these choices are equally good, by {listed(conditions)}.\n"
+            "Add a cost or a constraint that tells them apart, or choose fewer variables."
+        )
+    return ""
 
 
 def _firms_variables(problem: Maximization, model: Model) -> set[str]:

@@ -15,11 +15,13 @@ from ...data.economy import Economy
 from ...data.evaluate import Evaluator
 from ...data.ranges import groups_of, terms_of
 from ...derive.complementarity import is_gap
+from ...derive.continuum.cutoffs import FAR
 from ...errors import ModelError, SolveError, counted
 from ...model.checked import Equation, Quantity
 from ...model.printing import Printer
 from ...model.rewrite import all_leaves, letters
 from ...model.terms import RESPONSES, Expr, Reduce, Ref, is_op, is_sum
+from .cutoffs import cutoff_out_of_range
 
 
 def undefined(problem: Problem, start: Economy, what: str, for_good: bool) -> SolveError | None:
@@ -33,8 +35,20 @@ def undefined(problem: Problem, start: Economy, what: str, for_good: bool) -> So
                 if culprit and not (
                     for_good and (problem.moves(operands_of(culprit[0])[0]) or _switches(side, problem))
                 ):
+                    place, moves = (equation.origin.span, equation.origin.label), problem.moves(culprit[0])
+                    if (
+                        moves
+                        and _is_integral(culprit[0])
+                        and (found := cutoff_out_of_range([place], start.model, what))
+                    ):
+                        return found
                     return _no_value(equation, *culprit, len(rows), problem, what)
     return None
+
+
+def _is_integral(e: Expr) -> bool:
+    """Whether it holds the formula for the mass beyond a cutoff, which the user never wrote."""
+    return any(is_op(x, "ndtr", "ndtr2") or any(part.has(FAR, -FAR) for part in x.operands) for x in all_leaves(e))
 
 
 def _switches(e: Expr, problem: Problem) -> bool:

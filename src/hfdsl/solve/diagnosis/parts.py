@@ -12,8 +12,10 @@ from ...compile.problem import Problem
 from ...data.cells import Array
 from ...data.economy import Economy
 from ...data.table import Cells
+from ...derive.complementarity import is_gap
+from ...derive.tangents import is_response
 from ...errors import Span
-from ...model.checked import Domain, Equation, Quantity
+from ...model.checked import HOLDS_PRICE, Domain, Equation, Quantity
 from ...model.rewrite import all_leaves
 from ...model.terms import is_op
 
@@ -69,8 +71,17 @@ def unknowns_at(chosen: Array, graph: Graph, problem: Problem) -> list[Piece]:
 
 
 def label_of(unknown: Quantity) -> str:
-    """One that the compiler made has no name that the user would know."""
-    return f"an unknown of {unknown.origin.label}" if unknown.internal else f"`{unknown.name}`"
+    """One that the compiler made has no name that the user would know, and is described."""
+    name, label = unknown.name, unknown.origin.label
+    if not unknown.internal:
+        return f"`{name}`"
+    if is_response(unknown):
+        return label
+    if is_gap(name):
+        return f"the slack in {label}"
+    if name.endswith(HOLDS_PRICE):
+        return f"the limit price in `{name.removesuffix(HOLDS_PRICE)}`"
+    return f"a sum over a continuum in {label}" if name.endswith(".") else f"a multiplier of {label}"
 
 
 def listed(pieces: Sequence[Piece]) -> str:

@@ -13,6 +13,8 @@ from ...data.cells import Array, segment_max
 from ...data.economy import Economy
 from ...errors import SolveError
 from ..linear import Elimination, Solve
+from .choices import indifference
+from .cutoffs import cutoff_out_of_range
 from .parts import equations_at, listed, unknowns_at
 
 _DAMPING = 1e-7
@@ -118,6 +120,8 @@ def _explained(
     graph, moving = system.graph, np.abs(null.move) > _NEGLIGIBLE
     unknowns = unknowns_at(moving, graph, problem)
     equations = equations_at(np.abs(null.rows) > _NEGLIGIBLE * np.abs(null.rows).max(), graph, economy)
+    if not holds and (found := cutoff_out_of_range(((x.span, x.label) for x in equations), economy.model, what)):
+        return found
     shown = [x for x in graph.unknowns if not problem.unknowns[x.name].internal]
     moves = [(x, own) for x in shown if np.abs(own := null.move[system.offsets[x] :][: x.size]).max() > _NEGLIGIBLE]
     # In logs, a change of units moves all of a variable's cells alike.
@@ -132,6 +136,8 @@ def _explained(
         lines = [f"They can move together in {ways} and change no equation."] if moving.sum() > 1 else []
     if not holds:
         lines.append(f"These equations are not independent, and seem to contradict each other: {listed(equations)}.")
+    elif not scaled and (advice := indifference({x.name: own for x, own in moves}, equations, economy.model)):
+        lines.append(advice)
     elif sum(len(piece.rows) for piece in equations) == 1:
         lines.append(f"This equation holds whatever the unknowns are: {listed(equations)}. Replace it.")
     else:

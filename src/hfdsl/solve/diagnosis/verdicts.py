@@ -15,6 +15,7 @@ from ...data.economy import Economy
 from ...errors import ModelError, SolveError
 from .bounds import beyond_bounds, beyond_range
 from .choices import faults_of_choice
+from .cutoffs import cutoff_out_of_range
 from .operands import undefined, wrong_sign
 from .pricing import no_finite_price
 from .singular import singular
@@ -61,7 +62,12 @@ class Diagnosis:
         about = self._problem, self._start, self._what
         if is_singular:
             # In logs, a variable at its bound looks undetermined. With no bounds it is not.
-            return _first(lambda: beyond_bounds(*about), lambda: singular(self._system, *about, sure=True))
+            places = [(x.origin.span, x.origin.label) for x in self._problem.equations]
+            return _first(
+                lambda: beyond_bounds(*about),
+                lambda: singular(self._system, *about, sure=True),
+                lambda: cutoff_out_of_range(places, self._start.model, self._what),
+            )
         return _first(
             lambda: beyond_range(self._system, self._problem, self._what),
             lambda: beyond_bounds(*about),
