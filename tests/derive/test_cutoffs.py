@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import quad
 from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import multivariate_normal, norm
-from support import baseline, close
+from support import baseline, close, load
 
 from hfdsl import ModelError, SolveError
 
@@ -184,4 +184,4 @@ def test_the_advice_for_a_best_choice_at_the_end_of_a_draws_range_can_be_followe
     with pytest.raises(SolveError, match="in `p`, a cutoff may have reached an end") as error:
         baseline(text.replace("BOUND", "> 0"))
     assert "closed bound" in error.value.hint
-    close(baseline(text.replace("BOUND", f">= {best}"))["p"], best)
+    close(load(text.replace("BOUND", f">= {best}")).solve(verify="none")["baseline"]["p"], best)
