@@ -184,4 +184,4 @@ def test_the_advice_for_a_best_choice_at_the_end_of_a_draws_range_can_be_followe
     with pytest.raises(SolveError, match="in `p`, a cutoff may have reached an end") as error:
         baseline(text.replace("BOUND", "> 0"))
     assert "closed bound" in error.value.hint
-    close(load(text.replace("BOUND", f">= {best}")).solve(verify="none")["baseline"]["p"], best)
+    close(load(text.replace("BOUND", f">= {best}")).solve()["baseline"]["p"], best)

@@ -203,12 +203,12 @@ def test_a_cartel_of_many_firms(misread):
 
 @pytest.mark.parametrize("conduct", ["cournot", "bertrand"])
 def test_powers_beyond_the_range_of_a_double(misread, conduct):
-    # Prices are about 1e30, and their powers 1e-1470. In any unit, the gain is the same share of the objective.
+    # Prices are about 1e90, and their powers 1e-4410. In any unit, the gain is the same share of the objective.
     def text(unit):
         elastic = many(2, 3, conduct).replace("^-4", "^-50").replace("^-3", "^-49")
         return elastic.replace("- cost[f])", f"- cost[f] * {unit})")
 
-    small, large = (misread(text(unit), conduct, "monopolistic")["baseline"].deviation for unit in (1, 1e30))
+    small, large = (misread(text(unit), conduct, "monopolistic")["baseline"].deviation for unit in (1, 1e90))
     assert small > 1e-4 and large == pytest.approx(small, rel=1e-6)
 
 

@@ -54,8 +54,8 @@ def product(tape: Tape, factors: Sequence[Scaled]) -> Scaled:
 def power(tape: Tape, base: Scaled, at_equilibrium: Array, exponent: Array) -> Scaled:
     """A power with a fixed exponent. Where it would be extreme, the base is first divided by its value at the equilibrium."""
     logs = np.log(np.abs(at_equilibrium))
-    logs = np.where(np.isfinite(logs), logs, 0)
-    if base.logs is None and (np.abs(exponent * logs) > _LARGEST_LOG).any():
+    logs = np.where(np.isfinite(logs), logs, 0 if base.logs is None else base.logs)
+    if base.logs is not None or (np.abs(exponent * logs) > _LARGEST_LOG).any():
         base = Scaled(rescaled(tape, base, logs), logs)
     return Scaled(
         tape.apply("power", base.place, tape.add(exponent)), None if base.logs is None else base.logs * exponent
