@@ -42,4 +42,6 @@ def ground(problem: Problem, economy: Economy) -> Grounding:
 def build(grounding: Grounding, bold: bool = True, reduced: bool = True, gaps: Mapping[str, bool] = {}) -> System:
     """The `gaps` are unknowns that measure an inequality's slack, and are kept. Each says whether it is the log of a ratio."""
     graph = Lowering(grounding, Signs(grounding, bold), frozenset(filter(gaps.get, gaps))).graph()
-    return System(presolve(graph, frozenset(gaps)) if reduced else graph, condensed=reduced)
+    # The start of a variable that is substituted away would be lost.
+    kept = frozenset(gaps) | grounding.economy.model.started
+    return System(presolve(graph, kept) if reduced else graph, condensed=reduced)

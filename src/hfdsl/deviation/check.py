@@ -29,7 +29,7 @@ ALL_CHECKED_UP_TO = 50
 _BATCH_WORK = 20_000
 # Nor do the markets of a batch have more rows than this, counting those that others stand in for.
 _BATCH_ROWS = 1_000_000
-# When someone in a sample gains, everyone is checked if their markets have at most this many rows in all.
+# When someone in a sample has a better peak, everyone is checked if their markets have at most this many rows in all.
 _AFFORDABLE_ROWS = 100_000
 _LOG = logging.getLogger("hfdsl.deviation")
 
@@ -82,7 +82,8 @@ def _check_group(
     if suspects is not None:
         picked, before = sample(makers, model, economy, suspects), findings.gainers.get(name, 0)
         _check_batches(makers, picked, model, economy, least, findings, rivals)
-        if findings.gainers.get(name, 0) == before or rows * makers.count > _AFFORDABLE_ROWS:
+        has_peak = findings.gainers.get(name, 0) > before and not findings.worst[name].rising
+        if not has_peak or rows * makers.count > _AFFORDABLE_ROWS:
             findings.sampled.add(name)
             return
         numbers = np.delete(numbers, picked)

@@ -75,12 +75,17 @@ class BestChoices:
         """The first solution, and one after each round in which those who gain take their better choices."""
         solution, limit = self._checked(first, written), 0
         seen: set[tuple] = set()
+        before: tuple = ()
         for _ in range(_ROUNDS):
             yield solution
             findings, board = solution.findings, self._board(solution.economy)
             state = board.state if board else b"", len(findings.moves), f"{findings.largest or 0:.4g}"
             if self._is_settled(solution) or (state in seen and (limit == 1 or not findings.worst)):
                 return
+            # With no kinks to settle, nothing is to be had once an objective is unbounded, or the solver comes straight back.
+            if not self._switches and (state == before or any(x.rising for x in findings.worst.values())):
+                return
+            before = state
             # When moving all at once leads round in a circle, fewer move each time, those with the most to gain.
             limit = max((limit or len(findings.moves)) // 2, 1) if state in seen else limit
             seen = {state} if state in seen else seen | {state}
