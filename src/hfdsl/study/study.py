@@ -26,18 +26,18 @@ from ..model.switches import switches_of
 from ..model.terms import RESPONSES, Expr, Op, Ref, is_op
 from ..solve.equilibrium import Solution, Stopwatch, Tools
 from ..solve.fitting import is_smooth
-from ..solve.methods import calibrated, equilibrium
-from .best_choices import BestChoices, Verified
+from ..solve.methods import calibrated
+from .best_choices import Verified
 from .bootstrap import Resamples
 from .changes import checked, read_everything
 from .counts import check_square
 from .doubts import doubts_on_model, doubts_on_scenario
 from .givens import taken_as_given
 from .inferences import notes_on, tabulate_leniently
-from .outsiders import EntryAtBestChoices, among_sellers
 from .remarks import blank_report, has_solved_values, note_on_fit, remarks
 from .responses import Responses
 from .scenarios import DerivedModels, Scenarios
+from .solving import VerifiedSolver
 
 
 class Study:
@@ -167,35 +167,20 @@ class Study:
 
     def best_equilibrium(self, economy: Economy, what: str, parent: Economy | None = None) -> Verified:
         """Solves the economy, and again from any better choice that the deviation check finds."""
+        return self._solver(is_final=self._fit is not None).equilibrium(economy, what, parent)
 
-        def solve(start: Economy) -> Solution:
-            return equilibrium(start, self._tools_for(start, economy), what, parent if start is economy else None)
-
-        is_final, written = self._fit is not None, self.scenarios.written(economy.model)
-        if written is None or not any(market.entry for market in economy.model.markets):
-            return self._best(solve, economy, parent, is_final)
-        with_fixed_sellers = partial(among_sellers, tools=self.tools, what=what)
-        entry = EntryAtBestChoices(economy, lambda start: self._best(with_fixed_sellers, start, None, is_final), what)
-        return entry.solution(partial(self._best, solve, economy, parent, is_final), bool(switches_of(written)))
-
-    def _tools_for(self, start: Economy, first: Economy) -> Tools:
-        return self.tools if start is first else replace(self.tools, from_best_choices=True)
-
-    def _best(
-        self, solve: Callable[[Economy], Solution], economy: Economy, parent: Economy | None, is_final: bool
-    ) -> Verified:
-        verify = self.verify if is_final and not self._is_variant else "none"
-        return BestChoices(self.scenarios, solve, verify, self.watch).solution(economy, parent)
+    def _solver(self, is_final: bool) -> VerifiedSolver:
+        """A fit's trials and a bootstrap's draws are not checked."""
+        return VerifiedSolver(self.scenarios, self.tools, self.verify if is_final and not self._is_variant else "none")
 
     def _fitted(self, economy: Economy, calibration: Calibration, is_equilibrium: bool, is_last: bool) -> Solution:
         if isinstance(calibration, Estimation):
             return self._estimated(economy, calibration)
         noted, start = len(self.notes), self.started(economy, calibration)
-
-        def solve(near: Economy) -> Solution:
-            return calibrated(near, self._tools_for(near, start), calibration)
-
-        solution = self._best(solve, start, None, is_last) if is_equilibrium else solve(start)
+        if is_equilibrium:
+            solution: Solution = self._solver(is_last).calibrated(start, calibration)
+        else:
+            solution = calibrated(start, self.tools, calibration)
         # What was noted about trials along the way says nothing about the result.
         del self.notes[noted:]
         return solution
