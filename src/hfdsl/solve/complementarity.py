@@ -18,6 +18,7 @@ from ..derive.complementarity import SMOOTHING, binding_name
 from ..errors import ModelError, SolveError
 from ..model.checked import Calibration, Complementarity
 from ..model.magnitude import magnitude
+from .bounds import Limits
 from .equilibrium import Search, Solution, Tools, afresh
 from .failures import what_was_tried
 from .gaps import Inequalities
@@ -62,6 +63,9 @@ class InequalitySearch:
         self._tools, self._calibration, self._problem = tools, calibration, problem
         own = self._inequalities = Inequalities(problem, economy.model)
         self._economy = economy.changed(restored=[*own.in_ratios, *map(binding_name, own.pairs)])
+        self._limits = Limits(problem, economy.model, own.pairs)
+        # A solution with a variable on an open bound. It serves only if no other is found, as where data force a zero.
+        self._last_resort: Solution | None = None
         self._tried: list[str] = []
         self._loose: Search | None = None
         self._size = 0
@@ -77,7 +81,7 @@ class InequalitySearch:
                 return found.economy
             if solution := self._finished(found):
                 return solution.economy
-        return None
+        return self._last_resort.economy if self._last_resort else None
 
     def quickly(self) -> Solution | None:
         return next((x for candidate in self._quick_candidates() if (x := self._finished(candidate))), None)
@@ -86,9 +90,13 @@ class InequalitySearch:
 
     def run(self, what: str, parent: Economy | None = None) -> Solution:
         with self._tools.watch.timing("solve"):
-            for solution in self._attempts(what, parent):
-                if solution:
-                    return solution
+            try:
+                solution = next(filter(None, self._attempts(what, parent)), None) or self._last_resort
+            except SolveError:
+                if not (solution := self._last_resort):
+                    raise
+        if solution:
+            return solution
         if self._loose:
             raise self._loose.failure(what)
         origin = self._inequalities.pairs[0].origin
@@ -116,6 +124,12 @@ class InequalitySearch:
             yield self._finished(self._smoothed(cold or economy, patient=True, plain=plain))
         self._trying("a guess at which inequalities bind")
         yield self._with_equations(replace(self._quick[chokes], economy=economy, is_near=False))
+        # An objective such as `x * y` is flat at zero, which draws the smoothing there and leaves its budget slack.
+        guess = self._quick[chokes].binding
+        tight = {pair: np.full(len(rows), not self._limits.is_bound(pair)) for pair, rows in guess.items()}
+        if any((tight[pair] != rows).any() for pair, rows in guess.items()):
+            self._trying("every constraint binding, and no bound")
+            yield self._with_equations(_Candidate(cold or economy, tight, is_near=False))
         if self._size <= LARGEST_PUSHED:
             # At the usual start, a demand may be choked off altogether, and then shows no way to go.
             self._trying("starts far off")
@@ -168,14 +182,38 @@ class InequalitySearch:
             return _Candidate(start, binding, False)
 
     def _finished(self, found: _Candidate) -> Solution | None:
-        if found.is_exact and self._tools.solver != "ipopt":
-            miss = worst_miss(self._problem, found.economy)
-            if miss.error <= LIMIT and not any(
-                self._inequalities.failing(x, found.economy).any() for x in found.binding
-            ):
-                _log.info("solved, with a residual of %.2g", miss.error)
-                return Solution(found.economy, miss.error)
+        if found.is_exact and self._tools.solver != "ipopt" and not self._limits.is_infinite(found.economy):
+            snapped = self._limits.snapped(found.economy, found.binding)
+            if solution := self._verified(snapped, found.binding):
+                _log.info("solved, with a residual of %.2g", solution.residual)
+                # The smoothing keeps off open bounds, unless the data or a binding inequality put a variable there.
+                return solution
+            if snapped is not found.economy:
+                return self._with_equations(found) or self._verified(found.economy, found.binding)
         return self._with_equations(found) if found.is_near else None
+
+    def _verified(self, economy: Economy, binding: _Binding) -> Solution | None:
+        miss = worst_miss(self._problem, economy)
+        holds = miss.error <= LIMIT and not any(self._inequalities.failing(x, economy).any() for x in binding)
+        return Solution(economy, miss.error) if holds else None
+
+    def _accepted(self, solution: Solution, binding: _Binding, start: _Candidate) -> Solution | None:
+        """The solution with its variables exactly on their binding bounds, unless one is infinite or on an open bound."""
+        if self._limits.is_infinite(solution.economy):
+            _log.info("that solution gave way: a variable is infinite")
+            return None
+        if (snapped := self._limits.snapped(solution.economy, binding)) is not solution.economy:
+            solution = self._verified(snapped, binding) or solution
+        stranded = self._limits.on_open_bounds(solution.economy)
+        if stranded.any() and start.is_near:
+            # What was there while the inequalities were still smoothed is forced by the data.
+            forced = self._limits.on_open_bounds(start.economy)
+            stranded = stranded & ~forced if forced.shape == stranded.shape else stranded
+        if stranded.any():
+            _log.info("that solution gave way: a variable is on an open bound")
+            self._last_resort = self._last_resort or solution
+            return None
+        return solution
 
     def _with_equations(self, found: _Candidate) -> Solution | None:
         """Solves with the binding inequalities as equations. Where the other one of a pair then fails, the two swap."""
@@ -189,7 +227,7 @@ class InequalitySearch:
                 return None
             failing = {pair: self._inequalities.failing(pair, solution.economy) for pair in binding}
             if not any(rows.any() for rows in failing.values()):
-                return solution
+                return self._accepted(solution, binding, found)
             binding = {pair: binds ^ failing[pair] for pair, binds in binding.items()}
             if (signature := np.concatenate([*binding.values()]).tobytes()) in seen:
                 break

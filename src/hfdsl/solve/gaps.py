@@ -80,4 +80,6 @@ def _holding(pair: Complementarity, economy: Economy) -> Array:
     with pair.origin.blamed():
         evaluator = economy.evaluator(pair.domain)
         tests = (Op(">=", a - b, -LIMIT * (magnitude(a) + magnitude(b)) - 1e-14) for a, b in pair.sides)
-        return np.array([evaluator.numbers(test) for test in tests])
+        holds = np.array([evaluator.numbers(test) for test in tests])
+        # An infinite side makes the tolerance infinite too.
+        return np.where([evaluator.numbers(a - b) == -np.inf for a, b in pair.sides], 0, holds)
