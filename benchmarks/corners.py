@@ -15,6 +15,7 @@ from statistics import median
 
 import numpy as np
 from measure import check, in_new_process, verdict
+from stress.corners import LABOR_MARKET
 
 import hfdsl
 
@@ -26,19 +27,12 @@ set firm[f, g] in sector count 10
 param a[f] ~ lognormal(0, 0.3)
 """
 
-LABOR = """
+LABOR = f"""
 param eta = 10.85; param theta = 0.42; param alpha = 0.8; param floor_wage = 0.5
-var W, N, pay[f] > 0
-market labor {
-    var w[f], n[f], Ws[s] > 0
-    buys n[f] at w[f]
-    conduct cournot
-    n[f] = (w[f] / Ws[s])^eta * (Ws[s] / W)^theta * N
-    Ws[s]^(1 + eta) = sum(w[g]^(1 + eta) for g in s)
-}
+{LABOR_MARKET}
 W^(1 + theta) = mean(Ws[s]^(1 + theta) for s in sector)
 N = W^0.5
-scenario high { floor_wage = 0.9 }
+scenario high {{ floor_wage = 0.9 }}
 report answer = W
 """
 NESTED = """

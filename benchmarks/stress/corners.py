@@ -8,9 +8,7 @@ from .draws import log_shares, log_sums, representable, require
 
 _FIRMS = "set sector[s] = firms.sector\nset firm[f, g] in sector = rows(firms)\n"
 
-_MINIMUM_WAGE = """
-param eta = 5; param theta = 1; param alpha = 0.5; param phi = 0.5; param supply = 1; param floor_wage = 1; param rise = 1
-param z[f] = firms.z
+LABOR_MARKET = """
 var W, N, pay[f] > 0
 market labor {
     var w[f], n[f], Ws[s] > 0
@@ -19,10 +17,15 @@ market labor {
     n[f] = (w[f] / Ws[s])^eta * (Ws[s] / W)^theta * N
     Ws[s]^(1 + eta) = sum(w[g]^(1 + eta) for g in s)
 }
-maximize profit[f] = z[f] * n[f]^alpha - pay[f] * n[f] over n[f], pay[f] { pay[f] >= floor_wage; pay[f] >= w[f] }
+"""
+_MINIMUM_WAGE = f"""
+param eta = 5; param theta = 1; param alpha = 0.5; param phi = 0.5; param supply = 1; param floor_wage = 1; param rise = 1
+param z[f] = firms.z
+{LABOR_MARKET}
+maximize profit[f] = z[f] * n[f]^alpha - pay[f] * n[f] over n[f], pay[f] {{ pay[f] >= floor_wage; pay[f] >= w[f] }}
 W^(1 + theta) = sum(Ws[s]^(1 + theta) for s in sector)
 N = supply * W^phi
-scenario reform { floor_wage = rise * floor_wage }
+scenario reform {{ floor_wage = rise * floor_wage }}
 """
 
 

@@ -45,7 +45,8 @@ def _programs(side: int, outward: int, inward: int, entries: tuple[_Entry, ...])
     if casadi.sprank(block := matrix[:side, :side]) < side:
         raise Tangled
     right, below = matrix[:side, side:], matrix[side:, :side]
-    inverted = casadi.inv_minor(block) if side <= 3 else casadi.inv(block)
+    # Most minors of a sparse block vanish, which leaves far fewer operations than a QR factorization has.
+    inverted = casadi.inv_minor(block) if block.nnz() <= 3 * side else casadi.inv(block)
     passed = below @ inverted
     reduced = matrix[side:, side:] - passed @ right
     places = [x for x in zip(*reduced.sparsity().get_triplet(), strict=True) if not reduced[x].is_zero()]
