@@ -199,6 +199,7 @@ def test_a_benefit_that_ends_at_a_threshold_of_income():
         maximize u[h] = log(c[h]) - l[h]^2 / 2 over c[h], l[h] { c[h] <= w[h] * l[h] + 0.3 * (w[h] * l[h] <= 1) }
     """)
     close(result["l"], [(-0.3 + (0.09 + 4 * 0.64) ** 0.5) / 1.6, 1 / 1.3, 1 / 1.8, 1])
+    close(result["c"].iloc[1:], [1.3, 1.3, 4])
 
 
 def test_two_thresholds_that_must_both_be_met():

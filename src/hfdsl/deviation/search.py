@@ -83,9 +83,8 @@ class _Search:
         gains = np.where(self._solvable, np.maximum(self._best.objectives - reference, 0), np.nan)
         sizes = np.fmax(self._sizes, self._system.size(self._best.point))
         on_kinks = self._boundaries.sat_on(self._best.point)
-        return Best(
-            self._best.point, gains, gains / np.maximum(sizes, 1e-300), self._best.rising & self._solvable, on_kinks
-        )
+        point = self._system.with_exact_gaps(self._best.point)
+        return Best(point, gains, gains / np.maximum(sizes, 1e-300), self._best.rising & self._solvable, on_kinks)
 
     def _other_coordinates(self) -> Iterator[Responses]:
         """Frees the choices themselves whatever binds, and then the price for the quantity or the other way round.

@@ -223,6 +223,21 @@ class System:
         sizes[sizes == 0] = 1
         return Linearization(residuals / sizes, entries / sizes.take(self.rows, axis=1))
 
+    def with_exact_gaps(self, point: Array) -> Array:
+        """The point with each kink's slot worked out from its two sides.
+
+        Beside a jump, the error that Newton's method leaves can put the slot on one side and the choices on the other.
+        """
+        own, points = self.slots.roles[self.columns] == Role.KINK, point[None].copy()
+        if not own.any():
+            return point
+        kinks, exact = self.columns[own], point.copy()
+        points[0, kinks] = 0
+        left, right = self._sides_and_slopes(points)[:2]
+        gaps = (left - right)[0, self.rows[own]]
+        exact[kinks] = np.where(np.isfinite(gaps), gaps, point[kinks])
+        return exact
+
     def objective(self, points: Array) -> Array:
         """Each decision maker's objective, with the shape (trials, decision makers). The sums must be filled."""
         return sum_by(points.take(self.objectives, axis=1), self.slots.makers[self.objectives], self.count)
