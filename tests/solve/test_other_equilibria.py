@@ -29,7 +29,10 @@ def test_both_roots_are_found():
 
 
 def test_a_minimum_is_no_other_equilibrium():
-    assert note(load("var x > -3\nmaximize u = 12 * x - x^3 over x")).startswith("no other equilibrium")
+    # The cubic has no global maximum, which has a note of its own.
+    with pytest.warns(UserWarning):
+        unbounded, others = load("var x\nmaximize u = 12 * x - x^3 over x").solve(other_equilibria=8).notes
+    assert "a deviation pays" in unbounded and others.startswith("no other equilibrium")
 
 
 def test_a_market_with_room_for_either_firm_but_not_both():
