@@ -10,6 +10,7 @@ import sympy
 
 from ..errors import ModelError
 from ..model.checked import Market, Maximization, Model, Origin, Quantity
+from ..model.decisions import movable_names
 from ..model.rewrite import all_leaves, inline, names, substitute_index
 from ..model.terms import FALSE, ONE, ZERO, Expr, Op, Ref, all_of, any_of, choice, is_op
 from .deciders import Deciders
@@ -97,17 +98,12 @@ def with_margins_written_out(model: Model) -> Model:
     for problem in model.maximizations:
 
         def opened(e: Expr, problem: Maximization = problem) -> Expr:
-            return margins.written_out(e, _moved_by(problem, model), problem.origin)
+            return margins.written_out(e, movable_names(problem, model), problem.origin)
 
         quantities[problem.name] = replace(quantities[problem.name], value=opened(quantities[problem.name].value))
         constraints = tuple(x.mapped(opened) for x in problem.constraints)
         problems.append(replace(problem, lagrangian=opened(problem.lagrangian), constraints=constraints))
     return replace(model, quantities=quantities, markets=tuple(markets), maximizations=tuple(problems))
-
-
-def _moved_by(problem: Maximization, model: Model) -> set[str]:
-    chosen = {x.ref.target for x in problem.choices}
-    return chosen.union(*(market.variables for market in model.markets if chosen.intersection(market.variables)))
 
 
 class _Margins:

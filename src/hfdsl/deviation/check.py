@@ -21,7 +21,7 @@ from .makers import Makers, all_makers
 from .problems import pose
 from .sampling import market_rows, sample
 from .search import best_moves
-from .stand_ins import Rivals, draw_rivals
+from .stand_ins import StandIns, draw_stand_ins
 
 # By default every decision maker is checked where there are at most this many.
 ALL_CHECKED_UP_TO = 50
@@ -78,7 +78,7 @@ def _check_group(
 ) -> None:
     """Checks a sample that holds some of the suspects, or everyone if they are None."""
     name, rows, numbers = makers.problem.name, market_rows(makers, model, economy), np.arange(makers.count)
-    rivals = draw_rivals(makers, model, economy)
+    rivals = draw_stand_ins(makers, model, economy)
     if suspects is not None:
         picked, before = sample(makers, model, economy, suspects), findings.gainers.get(name, 0)
         _check_batches(makers, picked, model, economy, least, findings, rivals)
@@ -97,7 +97,7 @@ def _check_batches(
     economy: Economy,
     least: float,
     findings: Findings,
-    rivals: Rivals | None,
+    rivals: StandIns | None,
 ) -> None:
     """Checks these decision makers, a batch at a time. With `rivals`, it uses stand-ins and keeps only what they clear."""
     rows = market_rows(makers, model, economy)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.cells import Array
+from ..data.cells import Array, segment_max
 from ..deadline import check_time
 from .arrays import matching_pairs, place_in_group, side_by_side, sum_by
 from .system import Unchecked
@@ -183,8 +183,8 @@ def _independent_pivots(matrix: Matrix, ranks: Array) -> Array:
     # A price index stands in every firm's equation, but can be the pivot of one. A few rows are kept for it.
     is_crowded = np.bincount(columns)[columns] > _DENSE
     usable &= ~is_crowded | (place_in_group(columns, -sizes) < _KEPT_ROWS)
-    usable &= -ranks[columns] == _largest(np.where(usable, -ranks[columns], -np.inf), rows, height)[rows]
-    usable &= sizes >= _THRESHOLD * _largest(sizes * usable, rows, height)[rows]
+    usable &= -ranks[columns] == segment_max(np.where(usable, -ranks[columns], -np.inf), rows, height)[rows]
+    usable &= sizes >= _THRESHOLD * segment_max(sizes * usable, rows, height)[rows]
     # The fraction breaks ties in a scattered order, so that a chain of equations loses a third of its links in a round.
     costs = (np.bincount(rows)[rows] - 1.0) * (np.bincount(columns)[columns] - 1) + (0.618034 * rows) % 1
     entries = np.flatnonzero(usable)
@@ -201,9 +201,3 @@ def _numbered(indices: Array, size: int) -> Array:
     places = np.full(size, -1)
     places[indices] = np.arange(len(indices))
     return places
-
-
-def _largest(values: Array, groups: Array, size: int) -> Array:
-    largest = np.full(size, -np.inf)
-    np.maximum.at(largest, groups, values)
-    return largest

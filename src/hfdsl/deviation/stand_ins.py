@@ -38,28 +38,21 @@ class StandIns:
         own = [self.parts[rows.positions(x)] for x in terms if x.set == self.set]
         return np.min(own, axis=0) if own else np.full(rows.frame.size, ITSELF)
 
-
-@dataclass(frozen=True)
-class Rivals:
-    """A draw of stand-ins that serves every batch of a group of decision makers."""
-
-    drawn: StandIns
-
     def for_batch(self, makers: Makers, model: Model, economy: Economy) -> StandIns:
         """The draw, but with these decision makers and their owners' other rows responding for themselves."""
-        parts = self.drawn.parts.copy()
+        parts = self.parts.copy()
         own = [(economy.evaluator(makers.problem.domain).only(makers.members), makers.problem.domain.letters)]
         for stance in (x for x in makers.stances if x.owners is not None):
             market = stance.part.market
             sisters = np.flatnonzero(np.isin(owners_of(market, stance.branch, economy), np.asarray(stance.owners)))
             own.append((economy.evaluator(market.rows).only(sisters), market.rows.letters))
         for rows, letters in own:
-            for term in (x for letter in letters for x in ancestry(letter, model.sets) if x.set == self.drawn.set):
+            for term in (x for letter in letters for x in ancestry(letter, model.sets) if x.set == self.set):
                 parts[rows.positions(term)] = ITSELF
-        return StandIns(self.drawn.set, parts)
+        return StandIns(self.set, parts)
 
 
-def draw_rivals(makers: Makers, model: Model, economy: Economy) -> Rivals | None:
+def draw_stand_ins(makers: Makers, model: Model, economy: Economy) -> StandIns | None:
     """Draws from the outermost set, such as the sectors, that has many elements in one market. None if there is no such set."""
     for part in (x.part for x in makers.stances if x.word in STRATEGIC):
         market, apart = part.market, separating_terms(part.market, model)
@@ -70,7 +63,7 @@ def draw_rivals(makers: Makers, model: Model, economy: Economy) -> Rivals | None
                 sales = np.bincount(
                     rows.positions(term), np.abs(rows.numbers(market.price * market.quantity)), len(elements)
                 )
-                return Rivals(StandIns(term.set, _drawn(sales, elements.parents, _EACH_KIND * markets, economy.seed)))
+                return StandIns(term.set, _drawn(sales, elements.parents, _EACH_KIND * markets, economy.seed))
     return None
 
 
