@@ -20,7 +20,7 @@ def on_config(config):
     folder = Path(config.docs_dir)
     nav, listed = [{"Home": "index.md"}], {"index.md"}
     for section in re.split(r"^## ", (folder / "index.md").read_text("utf-8"), flags=re.MULTILINE)[1:]:
-        links = re.findall(r"^\| \[(.+?)\]\(([\w-]+\.md)\)", section, re.MULTILINE)
+        links = re.findall(r"^\| \[(.+?)\]\(([\w/-]+\.md)\)", section, re.MULTILINE)
         nav.append({section.partition("\n")[0]: [{title: page} for title, page in links]})
         listed.update(page for _, page in links)
     others = sorted(page.name for page in folder.glob("*.md") if page.name not in listed)

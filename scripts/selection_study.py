@@ -1,4 +1,4 @@
-"""A Monte Carlo study of `selection_estimation`: prints the tables of docs/selection-study.md.
+"""A Monte Carlo study of `selection_estimation`: prints the tables of docs/replications/selection-study.md.
 
 Takes `sharp` or `noisy`, and the number of samples.
 """

@@ -1,4 +1,4 @@
-"""Lays out docs/trade.md. Its fixed text is in trade_page.md, with a `$name` for each table."""
+"""Lays out docs/replications/trade.md. Its fixed text is in trade_page.md, with a `$name` for each table."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Rebuilds docs/trade.md: solves every experiment, and sets the results beside the printed tables."""
+"""Rebuilds docs/replications/trade.md: solves every experiment, and sets the results beside the printed tables."""
 
 import argparse
 import sys
@@ -10,7 +10,7 @@ from trade_page import column, page
 
 import hfdsl
 
-PAGE = Path(__file__).parents[1] / "docs" / "trade.md"
+PAGE = Path(__file__).parents[1] / "docs" / "replications" / "trade.md"
 ROBUSTNESS = "drawn correlated_firms labor_wedges tariffs bertrand low_gamma high_gamma no_fixed_costs gaussian_copula independent_counts five_digit"
 FREE_ENTRY = "one_type nine_types collusion_15 collusion_25 collusion_35 collusion_50"
 

@@ -30,7 +30,7 @@ NOT_RUN = ("sh", "text")
 DOCS = ROOT / "docs"
 PAGES = [
     page
-    for page in (ROOT / "README.md", *sorted(DOCS.glob("*.md")))
+    for page in (ROOT / "README.md", *sorted(DOCS.rglob("*.md")))
     if any(kind not in NOT_RUN for kind, _, _ in FENCE.findall(page.read_text("utf-8")))
 ]
 COPY = Path("changed")
@@ -70,7 +70,7 @@ def change_source(name, diff):
     (COPY / name).write_text(text.replace(old, new) if old else text + new, "utf-8")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_examples(page, command):
     names, whole = {}, page.read_text("utf-8")
     faulty = re.findall(r"^\$ hfdsl \w+ (\S+).*# exits with \d$", whole, re.MULTILINE)
@@ -94,18 +94,18 @@ def code_in(page):
 
 
 def test_the_language_page_names_every_word():
-    named = set(re.findall(r"\w+", code_in("language.md")))
+    named = set(re.findall(r"\w+", code_in("reference/language.md")))
     assert {*RESERVED, *CONTEXTUAL, *CONDUCTS, *BUILT_IN, *DISTRIBUTIONS} - named == set()
 
 
 def test_the_commands_page_has_every_option_and_no_other(command):
     helps = [command("--help").out, *(command(name, "--help").out for name in COMMANDS)]
     offered = set(re.findall(r"^  (?:-h, )?(--[\w-]+)", "\n".join(helps), re.MULTILINE))
-    assert set(re.findall(r"--[a-z][\w-]*", code_in("running.md"))) == offered
-    assert all(f"`hfdsl {name}" in code_in("running.md") for name in COMMANDS)
+    assert set(re.findall(r"--[a-z][\w-]*", code_in("reference/commands.md"))) == offered
+    assert all(f"`hfdsl {name}" in code_in("reference/commands.md") for name in COMMANDS)
 
 
 def test_the_site_builds_with_no_broken_link(tmp_path):
     pytest.importorskip("mkdocs")
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True)
-    assert "```" not in (tmp_path / "tutorial.html").read_text("utf-8")
+    assert "```" not in (tmp_path / "tutorials" / "first-model.html").read_text("utf-8")

@@ -225,7 +225,7 @@ def test_the_tutorial_on_spanish_firms():
     ]
     close(found["gain"], efficient_gain(last.sales, last.labor, last.k, alphas), 1e-7)
     close(found["median_markup"], np.median(alphas[0] * last.sales / last.labor))
-    page = (ROOT / "docs" / "production-tutorial.md").read_text("utf-8")
+    page = (ROOT / "docs" / "tutorials" / "misallocation.md").read_text("utf-8")
     for figure in (f"{alphas[0]:.3f}", f"{alphas[1]:.3f}", f"{found['median_markup']:.2f}", f"{found['gain']:.1f}"):
         assert f"| {figure} |" in page
 

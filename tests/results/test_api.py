@@ -30,7 +30,7 @@ def model():
 def test_every_public_name_is_in_the_reference(model):
     results = model.solve()
     names = {*hfdsl.__all__, *(x for own in (model, results, results["baseline"]) for x in dir(own) if x[0] != "_")}
-    spelled = " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    spelled = " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / "reference" / "python.md").read_text("utf-8")))
     assert names - set(re.findall(r"\w+", spelled)) - set(dir(dict)) == set()
 
 
