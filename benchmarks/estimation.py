@@ -12,9 +12,9 @@ import numpy as np
 from measure import in_new_process, verdict
 
 from hfdsl.errors import Source
-from hfdsl.estimate.searches import Mpec, Objective
-from hfdsl.estimate.trials import program_for
-from hfdsl.results.job import Job, Loaded
+from hfdsl.estimate.extremum.finite_differences import program_for
+from hfdsl.estimate.extremum.formulations import Mpec, Objective
+from hfdsl.results.core.job import Job, Loaded
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "scripts"))
 from generate_plants import draw_plants, sector_table

@@ -32,7 +32,7 @@ def with_hfdsl(firms):
 def with_scikit_learn(firms, industries, tolerance):
     from sklearn.mixture import GaussianMixture
 
-    from hfdsl.data.em import Samples
+    from hfdsl.data.statistics.normal_em import Samples
     from hfdsl.estimate.mixture.normals import random_starts
 
     seconds, best, ratios = 0.0, [], np.log(firms.revenue / firms.cost).groupby(firms.industry)
@@ -59,7 +59,7 @@ def with_scikit_learn(firms, industries, tolerance):
 
 
 def main(industries=INDUSTRIES):
-    from hfdsl.data.em import TOLERANCE
+    from hfdsl.data.statistics.normal_em import TOLERANCE
 
     firms = generate(FIRMS * industries // INDUSTRIES, industries)
     (seconds, ours), memory = in_new_process(with_hfdsl, firms)

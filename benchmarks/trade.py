@@ -10,7 +10,7 @@ from measure import described, in_turns, timed, verdict
 
 from hfdsl import load
 from hfdsl.api import prepare
-from hfdsl.bundle import find_model
+from hfdsl.support.resources import find_model
 
 PARAMETERS = {
     "gamma": 10.4971041171121,

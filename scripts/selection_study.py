@@ -12,9 +12,9 @@ from generate_plants import NOISE, SECTORS, draw_plants, sector_table
 from monte_carlo import coverage_line, markdown, summary
 
 from hfdsl.estimate.dispatch import estimate
-from hfdsl.results.estimates import estimates_table
-from hfdsl.results.job import Job, Loaded
-from hfdsl.tasks import map_tasks
+from hfdsl.parallel import map_tasks
+from hfdsl.results.core.estimates import estimates_table
+from hfdsl.results.core.job import Job, Loaded
 
 SAMPLES, PLANTS = 200, 1000
 DESIGNS = {"sharp": ("selection_estimation", 0.0), "noisy": ("selection/noisy", NOISE)}

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from hfdsl import cache
+from hfdsl.support import cache
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 

@@ -20,9 +20,9 @@ from support import ROOT
 
 import hfdsl
 from hfdsl.cli.main import COMMANDS
-from hfdsl.model.calls import BUILT_IN
-from hfdsl.model.laws import DISTRIBUTIONS
-from hfdsl.syntax.vocabulary import CONDUCTS, CONTEXTUAL, RESERVED
+from hfdsl.model.resolve.calls import BUILT_IN
+from hfdsl.model.resolve.draws import DISTRIBUTIONS
+from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL, RESERVED
 
 FENCE = re.compile(r"^```(\w*) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # Shell commands need other programs, and text is not code.

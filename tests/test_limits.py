@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 from support import baseline, load
 
-from hfdsl import ModelError, SolveError, limits
+from hfdsl import ModelError, SolveError
+from hfdsl.support import limits
 
 
 def series(count):

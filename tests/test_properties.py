@@ -13,7 +13,7 @@ from support import close, load, slopes
 import hfdsl
 from hfdsl.api import prepare
 from hfdsl.compile.build import build, ground
-from hfdsl.compile.problem import pose
+from hfdsl.compile.formulation.problem import pose
 
 SETS = "set sector[s] count 2\nset firm[f, g] in sector count s + 1\nparam a[f] = 0.5 + f / 4\n"
 # Each is positive if its parts are, so that any of them can stand inside any other.

@@ -9,9 +9,10 @@ import pytest
 from support import close
 
 import hfdsl
-from hfdsl import cache, remembered
-from hfdsl.derive import conditions
-from hfdsl.study import scenarios
+from hfdsl.derive import pipeline as conditions
+from hfdsl.study.preparation import scenarios
+from hfdsl.support import cache
+from hfdsl.support import object_cache as remembered
 
 
 @pytest.fixture

@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 import hfdsl
-
 from .model import RandomModel, Standard
 
 SOLVED, REFUSED, FAILED, FLAGGED = "solved", "refused", "failed to solve", "flagged"

@@ -7,10 +7,10 @@ from .errors import HfdslError, ModelError, SolveError
 
 if TYPE_CHECKING:
     from .api import Model, load
-    from .results.formats import write_table
-    from .results.plotting import plot_sweep
-    from .results.stored import load_results, load_sweep
-    from .results.values import Results, ScenarioResult
+    from .results.core.results import Results, ScenarioResult
+    from .results.files.formats import write_table
+    from .results.folders.loading import load_results, load_sweep
+    from .results.render.plot import plot_sweep
 
 __all__ = [
     "HfdslError", "Model", "ModelError", "Results", "ScenarioResult", "SolveError",
@@ -18,13 +18,13 @@ __all__ = [
 ]  # fmt: skip
 _MODULES = {
     "Model": "api",
-    "Results": "results.values",
-    "ScenarioResult": "results.values",
+    "Results": "results.core.results",
+    "ScenarioResult": "results.core.results",
     "load": "api",
-    "load_results": "results.stored",
-    "load_sweep": "results.stored",
-    "plot_sweep": "results.plotting",
-    "write_table": "results.formats",
+    "load_results": "results.folders.loading",
+    "load_sweep": "results.folders.loading",
+    "plot_sweep": "results.render.plot",
+    "write_table": "results.files.formats",
 }
 
 
@@ -33,7 +33,7 @@ def __getattr__(name: str) -> Any:
     if name in _MODULES:
         return getattr(import_module(f".{_MODULES[name]}", __name__), name)
     if name == "__version__":
-        return import_module(".bundle", __name__).version_of(__name__)
+        return import_module(".support.resources", __name__).version_of(__name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -10,11 +10,11 @@ from typing import Any
 import pandas as pd
 
 from .errors import ModelError, SolveError, check_names, counted
-from .results.arguments import as_path
-from .results.job import Job, Loaded
-from .results.replications import replicate
-from .results.sweep import Vary, points_of, sweep
-from .results.values import Results, warn_of
+from .results.core.job import Job, Loaded
+from .results.core.results import Results, warn_of
+from .results.files.arguments import as_path
+from .results.sweeps.replications import replicate
+from .results.sweeps.sweep import Vary, points_of, sweep
 from .study.study import Study
 
 
@@ -107,7 +107,7 @@ class Model:
         return f"<hfdsl.Model {self._loaded.model.title!r}>"
 
     def _repr_html_(self) -> str:
-        from .results.page import model_fragment
+        from .results.render.html import model_fragment
 
         return model_fragment(self._loaded.model.title, self._loaded.nodes)
 

@@ -9,7 +9,7 @@ from IPython.core.error import UsageError
 
 from .api import Model
 from .errors import HfdslError, Source
-from .results.job import Loaded
+from .results.core.job import Loaded
 
 
 def register(shell: Any) -> None:

@@ -8,8 +8,8 @@ from support import close, load
 
 import hfdsl
 from hfdsl.cli.arguments import values_of
-from hfdsl.compile.system import System
-from hfdsl.results import points
+from hfdsl.compile.system.system import System
+from hfdsl.results.sweeps import points
 
 # Equal firms, so the markups have closed forms.
 MARKET = """

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import pytest
 
-from hfdsl.compile.lowering import Lowering
+from hfdsl.compile.graph.lowering import Lowering
 
 HFDSL = [sys.executable, "-m", "hfdsl"]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs terminals and signals")

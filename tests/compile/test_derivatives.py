@@ -8,8 +8,8 @@ from support import close, load, slopes
 
 from hfdsl.api import prepare
 from hfdsl.compile.build import build, ground
-from hfdsl.compile.nlp import Nlp
-from hfdsl.compile.problem import pose
+from hfdsl.compile.formulation.problem import pose
+from hfdsl.compile.system.nlp import Nlp
 
 MODEL = """
 set sector[s] count 3

@@ -4,7 +4,7 @@ from support import close, load
 
 from hfdsl.api import prepare
 from hfdsl.compile.build import build, ground
-from hfdsl.compile.problem import pose
+from hfdsl.compile.formulation.problem import pose
 
 NETWORK = """
 set sector[i, j] = square(io)

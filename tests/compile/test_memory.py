@@ -2,7 +2,7 @@ import gc
 
 from support import close, load
 
-from hfdsl.compile.program import Loop, Program
+from hfdsl.compile.kernels.program import Loop, Program
 
 CUBIC = """
 set firm[f] count 3

@@ -2,8 +2,8 @@ from support import close, load
 
 from hfdsl.api import prepare
 from hfdsl.compile.build import build, ground
-from hfdsl.compile.problem import pose
-from hfdsl.solve.newton import Newton
+from hfdsl.compile.formulation.problem import pose
+from hfdsl.solve.nonlinear.newton import Newton
 
 FRINGE = """
 set sector[s] count 3

@@ -8,7 +8,7 @@ import pytest
 from support import baseline, close, load
 
 from hfdsl import ModelError
-from hfdsl.data.sheet import load_sheet
+from hfdsl.data.readers.sheet import load_sheet
 
 CLEAN = pd.DataFrame({"code": ["01", "02", "NA"], "net_sales": [1234567.5, -0.25, 1200.0], "staff": [1200, 7, 30]})
 MODEL = "set firm[f] = firms.code\nparam x[f] = firms.net_sales\nparam n[f] = firms.staff"

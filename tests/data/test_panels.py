@@ -4,7 +4,7 @@ import pytest
 from support import baseline, close, load, outside
 
 from hfdsl import ModelError, SolveError
-from hfdsl.solve import splitting
+from hfdsl.solve.equilibrium import separable as splitting
 
 MULTIPLIERS = """
 set sector[i, j] = square(io)

@@ -8,8 +8,8 @@ import re
 import pytest
 from support import load
 
-from hfdsl.derive import conditions
-from hfdsl.model.scenarios import BASELINE
+from hfdsl.derive import pipeline as conditions
+from hfdsl.model.check.scenarios import BASELINE
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import close
 
-from hfdsl.deviation.elimination import Elimination, Matrix, basis
-from hfdsl.deviation.tape import Read, Tape
+from hfdsl.deviation.numerics.autodiff import Read, Tape
+from hfdsl.deviation.numerics.batched_lu import Elimination, Matrix, basis
 
 
 def sparse(dense, systems):

@@ -5,9 +5,9 @@ import pytest
 from pygments.token import Comment, Keyword, Name, Number, String, Text
 from support import ROOT
 
-from hfdsl.bundle import GRAMMAR, bundled_models
 from hfdsl.editor.highlighting import HfmLexer, textmate_grammar
-from hfdsl.syntax.vocabulary import CONTEXTUAL, RESERVED
+from hfdsl.support.resources import GRAMMAR, bundled_models
+from hfdsl.syntax.keywords import CONTEXTUAL, RESERVED
 
 
 def words(text, kind):

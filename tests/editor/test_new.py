@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from hfdsl.bundle import bundled_models
 from hfdsl.editor.copying import named_files
+from hfdsl.support.resources import bundled_models
 from hfdsl.syntax.parser import parse_file
 
 

@@ -8,7 +8,7 @@ import pytest
 from small_sample import FIRMS, HEAD, LINE, NORMAL, X
 from support import close
 
-from hfdsl.estimate import estimator
+from hfdsl.estimate.extremum import estimator
 
 
 def written(text):

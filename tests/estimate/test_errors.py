@@ -148,12 +148,12 @@ def test_clusters_of_a_column_and_of_generated_data():
 
 
 def test_workers_change_nothing():
-    from hfdsl.tasks import running
+    from hfdsl.parallel import running
 
     text = f"""param m[s] = 0; estimate line {{ {LINE}; starts 2; bootstrap 3 }}
     estimate by_sector for s in sector {{ free m[s]; moments e[f] - m[s] for f in s }}"""
     from hfdsl.api import prepare
-    from hfdsl.results.run import run
+    from hfdsl.results.core.run import run
 
     tables = []
     for workers in (1, 2):

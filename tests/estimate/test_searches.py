@@ -10,7 +10,7 @@ from small_sample import FIRMS, NORMAL, W, X, Y, solved, statistics
 from support import close, load
 
 from hfdsl import ModelError, SolveError
-from hfdsl.estimate.functions import Functions
+from hfdsl.compile.system.sparse_functions import Functions
 
 DESIGN = np.column_stack([np.ones_like(X), X])
 

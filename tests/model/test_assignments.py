@@ -157,7 +157,8 @@ def test_a_bootstrap_moves_a_set_cell_with_its_element():
 
 def test_cells_keep_following_after_a_calibration_that_is_solved_year_by_year(monkeypatch):
     monkeypatch.setattr(
-        "hfdsl.solve.splitting.Split.runs", lambda self: [range(at, at + 1) for at in range(len(self.sizes))]
+        "hfdsl.solve.equilibrium.separable.Split.runs",
+        lambda self: [range(at, at + 1) for at in range(len(self.sizes))],
     )
     results = load("""
         set year[t] = 1..3; set firm[f] = 1..2; param w = 1; param cost[f, t] = w * f; var p[f, t] > 0; p[f, t] = cost[f, t]

@@ -5,7 +5,7 @@ from support import ROOT, load
 
 from hfdsl import ModelError
 from hfdsl.errors import MOST_FAULTS, Source
-from hfdsl.model.faults import find_faults
+from hfdsl.model.check.loader import find_faults
 
 MANY = """param a = 1 2
 param b = (1 +

@@ -4,8 +4,8 @@ import pytest
 from support import load
 
 import hfdsl
-from hfdsl.bundle import bundled_models
-from hfdsl.study.givens import taken_as_given
+from hfdsl.study.warnings.taken_as_given import taken_as_given
+from hfdsl.support.resources import bundled_models
 
 FIRMS = "set firm[f, g] = 1..3; param z[f] = f\n"
 SELLERS = (

@@ -10,7 +10,7 @@ import hfdsl
 from hfdsl.editor.highlighting import HfmLexer
 from hfdsl.editor.outline import Outline
 from hfdsl.errors import Source
-from hfdsl.syntax.formatting import formatted
+from hfdsl.syntax.formatter import formatted
 
 # Each network has 0.2 or 0.8 of its market as users.
 NETWORKS = """

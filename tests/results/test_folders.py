@@ -119,7 +119,7 @@ store(Path("out"), [("a.csv", b"new"), ("b.csv", b"new")], {}, [])
 
 
 def test_a_process_killed_between_two_files_is_finished_by_the_next(command):
-    from hfdsl.results.store import committed, store
+    from hfdsl.results.files.atomic_folder import committed, store
 
     out = Path("out")
     store(out, [("a.csv", b"old"), ("b.csv", b"old")], {}, [])
@@ -172,7 +172,7 @@ def test_a_solve_and_a_sweep_in_one_folder_both_load(solve, command):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="a folder cannot be locked there")
 def test_writers_take_turns(tmp_path):
-    from hfdsl.results.store import store
+    from hfdsl.results.files.atomic_folder import store
 
     def write(number):
         store(tmp_path, [(f"{at}.csv", bytes([number])) for at in range(10)], {"number": number}, [])

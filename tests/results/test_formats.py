@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hfdsl import ModelError
-from hfdsl.results.escaping import inert, latex_text, restored
-from hfdsl.results.formats import write_table
+from hfdsl.results.files.escaping import inert, latex_text, restored
+from hfdsl.results.files.formats import write_table
 
 NAMES = [
     "=1+1",

@@ -10,7 +10,7 @@ import pytest
 from support import close
 
 import hfdsl
-from hfdsl.tasks import Journal
+from hfdsl.parallel import Journal
 
 STORED = Path(__file__).parent / "format_1"
 

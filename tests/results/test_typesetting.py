@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hfdsl
-from hfdsl.bundle import bundled_models
 from hfdsl.errors import Source
-from hfdsl.model.assemble import read_declarations
-from hfdsl.model.check import check
+from hfdsl.model.check.checker import check
+from hfdsl.model.check.includes import read_declarations
 from hfdsl.results.typeset.document import document
 from hfdsl.results.typeset.formulas import Formulas
 from hfdsl.results.typeset.outline import conditions, outline
+from hfdsl.support.resources import bundled_models
 from hfdsl.syntax.parser import parse
 
 

@@ -8,10 +8,11 @@ from scipy.sparse.linalg import spsolve
 from support import close, load
 
 from hfdsl.api import prepare
-from hfdsl.compile import native, toolchain
 from hfdsl.compile.build import build, ground
-from hfdsl.compile.problem import pose
-from hfdsl.solve.condensation import Condensation
+from hfdsl.compile.formulation.problem import pose
+from hfdsl.compile.kernels import c_backend as native
+from hfdsl.compile.kernels import c_toolchain as toolchain
+from hfdsl.solve.linalg.schur_kernels import Condensation
 
 HEAD = """
 set sector[s] = firms.sector; set town[m] = firms.town; set firm[f, g] in sector = rows(firms); set side[i] = 1..2

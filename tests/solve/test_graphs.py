@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from hfdsl.solve.graphs import assignment, connected_parts, strong_parts
+from hfdsl.solve.linalg.sparsity import assignment, connected_parts, strong_parts
 
 
 def same_parts(one, other):

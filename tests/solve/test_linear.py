@@ -3,8 +3,8 @@ import pytest
 from scipy import sparse
 from support import close
 
-from hfdsl.solve.factors import border_of, factor_bordered
-from hfdsl.solve.linear import Elimination
+from hfdsl.solve.linalg.lu import border_of, factor_bordered
+from hfdsl.solve.linalg.schur import Elimination
 
 
 def arrowhead(random):
@@ -87,7 +87,7 @@ def test_a_network_is_iterated(caplog):
 
 
 def test_an_iteration_that_failed_is_not_tried_at_the_next_step(caplog, monkeypatch):
-    monkeypatch.setattr("hfdsl.solve.linear._SMALLEST_ITERATED", 0)
-    monkeypatch.setattr("hfdsl.solve.krylov._MOST_WORK", 0)
+    monkeypatch.setattr("hfdsl.solve.linalg.schur._SMALLEST_ITERATED", 0)
+    monkeypatch.setattr("hfdsl.solve.linalg.gmres._MOST_WORK", 0)
     logged = routes(caplog, network(np.random.default_rng(0), 600, 0.5), steps=3)
     assert logged.count("GMRES does not converge") == 1 and "600 unknowns: sparse LU" in logged

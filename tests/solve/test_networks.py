@@ -5,9 +5,9 @@ from support import baseline, close, load, slopes
 
 from hfdsl.api import prepare
 from hfdsl.compile.build import build, ground
-from hfdsl.compile.problem import pose
-from hfdsl.solve.damping import _Response, solve_damped
-from hfdsl.solve.nested import solve_nested
+from hfdsl.compile.formulation.problem import pose
+from hfdsl.solve.nonlinear.levenberg_marquardt import _Response, solve_damped
+from hfdsl.solve.nonlinear.nested import solve_nested
 
 # Many countries, each with sectors that buy from each other.
 NETWORK = """

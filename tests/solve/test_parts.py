@@ -7,9 +7,9 @@ from support import close, load
 
 from hfdsl.api import prepare
 from hfdsl.compile.build import build, ground
-from hfdsl.compile.problem import pose
-from hfdsl.solve import newton
-from hfdsl.solve.ordering import solve_in_order, triangular_blocks
+from hfdsl.compile.formulation.problem import pose
+from hfdsl.solve.nonlinear import newton
+from hfdsl.solve.nonlinear.block_triangular import solve_in_order, triangular_blocks
 
 HEAD = "set sector[s] = firms.sector; set firm[f, g] in sector = rows(firms); param root[f] = firms.root\n"
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from hfdsl.bundle import bundled_models
 from hfdsl.errors import Source
-from hfdsl.syntax.formatting import formatted
+from hfdsl.support.resources import bundled_models
+from hfdsl.syntax.formatter import formatted
 from hfdsl.syntax.parser import parse, read_source
 
 UNTIDY = """

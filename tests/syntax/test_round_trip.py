@@ -8,10 +8,10 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from hfdsl.errors import ModelError, Source
-from hfdsl.model.check import check
-from hfdsl.model.printing import Printer
-from hfdsl.syntax import tree as t
-from hfdsl.syntax.formatting import formatted
+from hfdsl.model.check.checker import check
+from hfdsl.model.ir.printing import Printer
+from hfdsl.syntax import ast as t
+from hfdsl.syntax.formatter import formatted
 from hfdsl.syntax.parser import parse
 
 CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)

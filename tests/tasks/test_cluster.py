@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import hfdsl
-from hfdsl.tasks import cluster
+from hfdsl.parallel import cluster
 
 GRID = {"gamma": [0.5, *range(3, 14)], "goods.conduct": ["cournot", "bertrand"]}
 OPTIONS = {"scenarios": "monopolistic"}

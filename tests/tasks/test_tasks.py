@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hfdsl import ModelError, SolveError
-from hfdsl.tasks import Journal, map_tasks, running
+from hfdsl.parallel import Journal, map_tasks, running
 
 
 def values(outcomes):
@@ -45,7 +45,7 @@ def test_no_task_fails_because_its_worker_was_replaced():
     """loky replaces a worker whose memory has grown, and the new one has not been sent the function."""
 
     def forgetful(number):
-        from hfdsl.tasks import worker
+        from hfdsl.parallel import worker
 
         worker._loaded.clear()
         return 2 * number

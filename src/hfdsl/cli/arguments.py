@@ -7,9 +7,9 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-from ..errors import ModelError
-from ..textfiles import PASTED
-from ..yamlfiles import read_yaml
+from hfdsl.errors import ModelError
+from hfdsl.support.text_files import PASTED
+from hfdsl.support.yaml_files import read_yaml
 
 _LONGEST_RANGE = 1_000_000
 _EXAMPLES = {

@@ -8,8 +8,8 @@ from contextlib import suppress
 
 from typer import Context
 
-from ..bundle import bundled_models, find_model
-from ..errors import HfdslError
+from hfdsl.errors import HfdslError
+from hfdsl.support.resources import bundled_models, find_model
 
 
 def models(incomplete: str) -> list[str]:
@@ -22,9 +22,9 @@ def declared(kind: str, ending: str = "") -> Callable[[Context], list[str]]:
     """Offers the names that the command's model declares by one kind of node, such as `Parameter`."""
 
     def names(context: Context) -> list[str]:
-        from ..model.assemble import read_declarations
-        from ..syntax import tree
-        from ..syntax.walk import walk
+        from hfdsl.model.check.includes import read_declarations
+        from hfdsl.syntax import ast as tree
+        from hfdsl.syntax.walk import walk
 
         with suppress(HfdslError):
             nodes = read_declarations(find_model(context.params.get("model") or "".join(context.args[:1])))
@@ -35,6 +35,6 @@ def declared(kind: str, ending: str = "") -> Callable[[Context], list[str]]:
 
 
 def conducts(context: Context) -> list[str]:
-    from ..model.blocks import CONDUCTS
+    from hfdsl.model.check.blocks import CONDUCTS
 
     return [market + word for market in declared("Market", "=")(context) for word in CONDUCTS]

@@ -13,8 +13,8 @@ from typing import Annotated
 
 import typer
 
-from ..bundle import version_of
-from ..errors import HfdslError, ModelError, SolveError
+from hfdsl.errors import HfdslError, ModelError, SolveError
+from hfdsl.support.resources import version_of
 from .options import FAULT, NO_SOLUTION, with_options
 
 # Each is a module here with a function `command`, whose docstring is its help. The example ends that help.
@@ -66,7 +66,9 @@ def _app(arguments: list[str]) -> typer.Typer:
     app.callback()(_before)
     # Setting a command up takes time, so the others are left out when one is named.
     for name in arguments[:1] if arguments[:1] and arguments[0] in COMMANDS else COMMANDS:
-        command = with_options(import_module(f".{'solve' if name == 'estimate' else name}", __package__).command)
+        command = with_options(
+            import_module(f".commands.{'solve' if name == 'estimate' else name}", __package__).command
+        )
         example = f"\b\nExample: hfdsl {name} {COMMANDS[name]}" if COMMANDS[name] else None
         app.command(name, help=_ESTIMATE if name == "estimate" else None, epilog=example)(command)
     return app

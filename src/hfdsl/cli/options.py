@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
 
 from typer import Argument, Option
 
-from ..deadline import heeding_interrupts
-from ..progress import progress_bars
+from hfdsl.support.deadline import heeding_interrupts
+from hfdsl.support.progress import progress_bars
 from .arguments import pairs_of, read_parameters, value_of
 from .completion import conducts, declared, models
 from .log import log_shown
 
 if TYPE_CHECKING:
-    from ..results.job import Job, Loaded
-    from ..results.run import Run
-    from ..study.study import Study
+    from hfdsl.results.core.job import Job, Loaded
+    from hfdsl.results.core.run import Run
+    from hfdsl.study.study import Study
 
 FAULT, NO_SOLUTION = 2, 3
 
@@ -61,14 +61,14 @@ class ModelOptions:
         settings |= {name: value_of(text) for name, text in pairs_of("--set", "NAME=VALUE", self.set).items()}
         conduct = pairs_of("--conduct", "MARKET=CONDUCT", self.conduct)
         with _without_collection():
-            from ..results.job import Job
+            from hfdsl.results.core.job import Job
         return Job(settings, conduct, seed=self.seed)
 
     def loaded(self, *other_files: Path | None) -> Loaded:
         files = pairs_of("--data", "NAME=FILE", self.data)
         with _without_collection(), progress_bars() as bars:
             bars.working("Checking the model")
-            from ..results.job import Loaded
+            from hfdsl.results.core.job import Loaded
 
             return Loaded(self.model, files, filter(None, (self.params, *other_files)))
 

@@ -9,11 +9,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..results.fits import fit_tables
-from ..results.formats import number_text
-from ..results.overview import STATISTICS, Row, overview
-from ..results.replications import Replications
-from ..results.run import Run
+from hfdsl.results.core.run import Run
+from hfdsl.results.files.formats import number_text
+from hfdsl.results.render.fits import fit_tables
+from hfdsl.results.render.overview import STATISTICS, Row, overview
+from hfdsl.results.sweeps.replications import Replications
 
 
 def print_run(run: Run) -> None:

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from ..data.economy import Economy
-from ..data.settings import with_cells
-from ..data.table import Table
-from .coordinates import Coordinates
-from .grounding import Grounding
-from .lowering import Lowering
-from .presolve import presolve
-from .problem import Problem
-from .signs import Signs
-from .system import System
+from hfdsl.data.arrays.tables import Table
+from hfdsl.data.economy.economy import Economy
+from hfdsl.data.economy.overrides import with_cells
+from .formulation.grounding import Grounding
+from .formulation.problem import Problem
+from .formulation.signs import Signs
+from .formulation.transforms import Coordinates
+from .graph.lowering import Lowering
+from .graph.presolve import presolve
+from .system.system import System
 
 
 def with_values(economy: Economy, tables: dict[str, Table]) -> Economy:

@@ -7,21 +7,21 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..data.cells import Array
-from ..data.economy import Economy
-from ..errors import ModelError, counted
-from ..model.checked import Model
-from ..model.decisions import problem_templates, with_problems_rewritten
-from ..model.kinks import kinks_of
-from ..model.rewrite import inline, names
-from ..model.terms import Expr, Ref
-from .continuum import with_finite_firms
+from hfdsl.data.arrays.cells import Array
+from hfdsl.data.economy.economy import Economy
+from hfdsl.errors import ModelError, counted
+from hfdsl.model.analysis.decisions import problem_templates, with_problems_rewritten
+from hfdsl.model.analysis.kinks import kinks_of
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import Expr, Ref
+from hfdsl.model.ir.rewrite import inline, names
+from .continuum.discretize import with_finite_firms
 from .findings import LIMIT, Findings
-from .makers import Makers, all_makers
-from .problems import pose
-from .sampling import market_rows, sample
-from .search import best_moves
-from .stand_ins import StandIns, draw_stand_ins
+from .problems.build import pose
+from .problems.decision_makers import Makers, all_makers
+from .problems.rival_sample import StandIns, draw_stand_ins
+from .problems.sampling import market_rows, sample
+from .search.best_response import best_moves
 
 # By default every decision maker is checked where there are at most this many.
 ALL_CHECKED_UP_TO = 50

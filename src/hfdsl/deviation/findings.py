@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..data.cells import Array
-from ..data.economy import Economy
-from ..errors import counted
-from ..model.checked import Maximization, Model
-from ..model.kinks import Kink
-from ..model.rewrite import all_leaves
-from ..model.terms import Ref, Uniform
-from .makers import Makers
-from .problems import Posed
-from .search import Best
-from .system import Role
+from hfdsl.data.arrays.cells import Array
+from hfdsl.data.economy.economy import Economy
+from hfdsl.errors import counted
+from hfdsl.model.analysis.kinks import Kink
+from hfdsl.model.ir.model import Maximization, Model
+from hfdsl.model.ir.nodes import Ref, Uniform
+from hfdsl.model.ir.rewrite import all_leaves
+from .numerics.system import Role
+from .problems.build import Posed
+from .problems.decision_makers import Makers
+from .search.best_response import Best
 
 # A gain counts if it is above this share of the size of the objective's terms.
 LIMIT = 1e-6

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-from ..bundle import find_model
-from ..syntax import tree as t
-from ..syntax.parser import parse, read_source
-from ..syntax.walk import walk
-from ..textfiles import read_bytes
+from hfdsl.support.resources import find_model
+from hfdsl.support.text_files import read_bytes
+from hfdsl.syntax import ast as t
+from hfdsl.syntax.parser import parse, read_source
+from hfdsl.syntax.walk import walk
 
 _NOTES = "README.md"
 

@@ -7,7 +7,7 @@ from typing import Any
 from pygments.lexer import RegexLexer
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Text
 
-from ..syntax.vocabulary import CONDUCTS, CONTEXTUAL, RESERVED
+from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL, RESERVED
 
 _NAME = r"[^\W\d]\w*"
 _JOINING = "for|in|if|else|and|or|not|perp"

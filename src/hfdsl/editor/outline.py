@@ -7,18 +7,18 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from ..bundle import bundled_models, find_model
-from ..data.sheet import load_sheet
-from ..errors import Faults, ModelError, Source, Span
-from ..model.assemble import with_base
-from ..model.calls import BUILT_IN
-from ..model.file_options import check_file_options
-from ..model.laws import DISTRIBUTIONS
-from ..model.reductions import REDUCTIONS
-from ..syntax import tree as t
-from ..syntax.parser import parse_around_faults
-from ..syntax.vocabulary import CONDUCTS, CONTEXTUAL, RESERVED
-from ..syntax.walk import walk
+from hfdsl.data.readers.sheet import load_sheet
+from hfdsl.errors import Faults, ModelError, Source, Span
+from hfdsl.model.check.file_options import check_file_options
+from hfdsl.model.check.includes import with_base
+from hfdsl.model.ir.reductions import REDUCTIONS
+from hfdsl.model.resolve.calls import BUILT_IN
+from hfdsl.model.resolve.draws import DISTRIBUTIONS
+from hfdsl.support.resources import bundled_models, find_model
+from hfdsl.syntax import ast as t
+from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL, RESERVED
+from hfdsl.syntax.parser import parse_around_faults
+from hfdsl.syntax.walk import walk
 from .copying import named_files
 
 _PATH_BEFORE = re.compile(r"((?:[^\W\d]\w*\.)*)\w*$")

@@ -12,10 +12,10 @@ from lsprotocol import types as lsp
 from pygls.lsp.server import LanguageServer
 from pygls.uris import from_fs_path, to_fs_path
 
-from ..bundle import version_of
-from ..errors import ModelError, Source, Span
-from ..model.faults import find_faults
-from ..syntax.formatting import formatted
+from hfdsl.errors import ModelError, Source, Span
+from hfdsl.model.check.loader import find_faults
+from hfdsl.support.resources import version_of
+from hfdsl.syntax.formatter import formatted
 from .outline import Entry, Outline
 
 _PAUSE_IN_TYPING = 0.25

@@ -7,15 +7,15 @@ from importlib import import_module
 
 import numpy as np
 
-from ..compile.problem import tied_to_freed
-from ..data.economy import Economy
-from ..model.criteria import Criterion
-from ..model.estimation import Estimation
-from ..model.terms import TRUE
-from .estimates import Estimates, earlier_blocks
-from .groups import Engine, by_group
+from hfdsl.compile.formulation.problem import tied_to_freed
+from hfdsl.data.economy.economy import Economy
+from hfdsl.model.check.criteria import Criterion
+from hfdsl.model.check.estimate_block import Estimation
+from hfdsl.model.ir.nodes import TRUE
+from .common.estimates import Estimates, earlier_blocks
+from .common.groups import Engine, by_group
+from .common.solving import refitted, refitted_names
 from .mixture import searched
-from .solving import refitted, refitted_names
 
 
 def estimate(economy: Economy, estimation: Estimation) -> Estimates:
@@ -40,7 +40,7 @@ def _run(economy: Economy, estimation: Estimation) -> Estimates:
     if _is_plain(estimation) and not _has_tied_cells(economy, estimation) and (found := searched(economy, estimation)):
         return found
     if estimation.matches and earlier_blocks(economy):
-        from .linear.distance import linear_distance
+        from .regression.minimum_distance import linear_distance
 
         if found := linear_distance(economy, estimation):
             return found

@@ -10,20 +10,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..data.cells import Array, Need
-from ..data.evaluate import Evaluator
-from ..data.table import Table
-from ..errors import HfdslError, ModelError, SolveError
-from ..estimate.estimates import NOT_IDENTIFIED, Estimates, Fit, Freed
-from ..estimate.freed import Space
-from ..estimate.resampling import Resampler
-from ..estimate.sample import whole_number
-from ..model.checked import Domain
-from ..model.estimation import Bootstrap, Estimation
-from ..model.inferences import INTERVALS
-from ..model.rewrite import all_leaves, letters
-from ..model.terms import Expr, is_op
-from ..tasks import map_tasks
+from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.tables import Table
+from hfdsl.data.evaluation.evaluator import Evaluator
+from hfdsl.errors import HfdslError, ModelError, SolveError
+from hfdsl.estimate.common.estimates import NOT_IDENTIFIED, Estimates, Fit, Freed
+from hfdsl.estimate.common.parameters import Space
+from hfdsl.estimate.common.sample import whole_number
+from hfdsl.estimate.inference.resampling import Resampler
+from hfdsl.model.check.estimate_block import Bootstrap, Estimation
+from hfdsl.model.ir.model import Domain
+from hfdsl.model.ir.nodes import Expr, is_op
+from hfdsl.model.ir.rewrite import all_leaves, letters
+from hfdsl.model.resolve.inference_calls import INTERVALS
+from hfdsl.parallel import map_tasks
 
 if TYPE_CHECKING:
     from .study import Study

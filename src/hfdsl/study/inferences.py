@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..data.cells import Array, Need, show
-from ..data.economy import Economy
-from ..data.evaluate import Evaluator
-from ..data.table import Table
-from ..errors import ModelError, counted, listing
-from ..estimate.delta import is_unidentified, own_error, standard_error
-from ..estimate.estimates import FAILED, Estimates
-from ..estimate.kolmogorov import kolmogorov_smirnov
-from ..estimate.lineage import sources_of
-from ..estimate.statistics import named_block, statistic
-from ..model.checked import Domain
-from ..model.inferences import TESTS
-from ..model.terms import Expr, Op
+from hfdsl.data.arrays.cells import Array, Need, show
+from hfdsl.data.arrays.tables import Table
+from hfdsl.data.economy.economy import Economy
+from hfdsl.data.evaluation.evaluator import Evaluator
+from hfdsl.errors import ModelError, counted, listing
+from hfdsl.estimate.common.dependencies import sources_of
+from hfdsl.estimate.common.estimates import FAILED, Estimates
+from hfdsl.estimate.inference.delta_method import is_unidentified, own_error, standard_error
+from hfdsl.estimate.inference.ks_test import kolmogorov_smirnov
+from hfdsl.estimate.inference.statistics import named_block, statistic
+from hfdsl.model.ir.model import Domain
+from hfdsl.model.ir.nodes import Expr, Op
+from hfdsl.model.resolve.inference_calls import TESTS
 
 if TYPE_CHECKING:
     from .study import Study

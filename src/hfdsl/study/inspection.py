@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..compile.build import build, ground
-from ..compile.problem import pose
-from ..errors import ModelError, within
-from ..model.rewrite import all_leaves
-from ..model.scenarios import BASELINE
-from ..solve.diagnosis.verdicts import Diagnosis
-from ..solve.fitting import is_smooth
-from .remarks import pair_by_pair
+from hfdsl.compile.build import build, ground
+from hfdsl.compile.formulation.problem import pose
+from hfdsl.errors import ModelError, within
+from hfdsl.model.check.scenarios import BASELINE
+from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.solve.diagnosis.diagnose import Diagnosis
+from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
 from .study import Study
+from .warnings.solution_warnings import pair_by_pair
 
 
 def check(study: Study) -> None:
@@ -39,7 +39,7 @@ def check(study: Study) -> None:
 
 def as_function(study: Study, name: str) -> Any:
     """A scenario's equations at its fitted parameters and sellers, as a CasADi Function with no solved value."""
-    from ..compile.nlp import Nlp
+    from hfdsl.compile.system.nlp import Nlp
 
     model, parent = study.models[name], study.scenarios[name].parent
     if any(market.entry for market in model.markets) or (model.calibrations and not parent):

@@ -5,18 +5,18 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
-from ..data.cells import Array, show
-from ..data.economy import Economy
-from ..data.evaluate import Evaluator
-from ..data.frame import Frame
-from ..errors import ModelError, within
-from ..model.checked import Domain
-from ..model.rewrite import letters
-from ..model.terms import Op
-from ..solve.derivatives import derivative
-from .changes import checked
+from hfdsl.data.arrays.cells import Array, show
+from hfdsl.data.arrays.frame import Frame
+from hfdsl.data.economy.economy import Economy
+from hfdsl.data.evaluation.evaluator import Evaluator
+from hfdsl.errors import ModelError, within
+from hfdsl.model.ir.model import Domain
+from hfdsl.model.ir.nodes import Op
+from hfdsl.model.ir.rewrite import letters
+from hfdsl.solve.equilibrium.sensitivity import derivative
 from .inferences import Inferences
-from .remarks import objections
+from .preparation.changes import checked
+from .warnings.solution_warnings import objections
 
 if TYPE_CHECKING:
     from .study import Study

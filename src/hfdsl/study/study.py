@@ -9,35 +9,35 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
-from ..compile.problem import check_calibration, pose
-from ..data.cells import Array
-from ..data.economy import Economy
-from ..data.evaluate import Evaluator
-from ..data.requirements import check_requirements
-from ..data.settings import assigned, with_settings
-from ..data.starts import with_starts
-from ..errors import HfdslError, ModelError, SolveError, within
-from ..estimate.estimates import Estimates
-from ..model.checked import Calibration
-from ..model.estimation import Estimation
-from ..model.rewrite import all_leaves
-from ..model.scenarios import BASELINE, Scenario
-from ..model.switches import switches_of
-from ..model.terms import RESPONSES, Expr, Op, Ref, is_op
-from ..solve.equilibrium import Solution, Stopwatch, Tools
-from ..solve.fitting import is_smooth
-from ..solve.methods import calibrated
-from .best_choices import Verified
+from hfdsl.compile.formulation.problem import check_calibration, pose
+from hfdsl.data.arrays.cells import Array
+from hfdsl.data.economy.economy import Economy
+from hfdsl.data.economy.overrides import assigned, with_settings
+from hfdsl.data.economy.requirements import check_requirements
+from hfdsl.data.economy.starts import with_starts
+from hfdsl.data.evaluation.evaluator import Evaluator
+from hfdsl.errors import HfdslError, ModelError, SolveError, within
+from hfdsl.estimate.common.estimates import Estimates
+from hfdsl.model.analysis.kink_switches import switches_of
+from hfdsl.model.check.estimate_block import Estimation
+from hfdsl.model.check.scenarios import BASELINE, Scenario
+from hfdsl.model.ir.model import Calibration
+from hfdsl.model.ir.nodes import RESPONSES, Expr, Op, Ref, is_op
+from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.solve.dispatch import calibrated
+from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
+from hfdsl.solve.equilibrium.search import Solution, Stopwatch, Tools
 from .bootstrap import Resamples
-from .changes import checked, read_everything
-from .counts import check_square
-from .doubts import doubts_on_model, doubts_on_scenario
-from .givens import taken_as_given
 from .inferences import notes_on, tabulate_leniently
-from .remarks import blank_report, has_solved_values, note_on_fit, remarks
+from .preparation.changes import checked, read_everything
+from .preparation.counts import check_square
+from .preparation.scenarios import DerivedModels, Scenarios
 from .responses import Responses
-from .scenarios import DerivedModels, Scenarios
-from .solving import VerifiedSolver
+from .solving.best_choices import Verified
+from .solving.dispatch import VerifiedSolver
+from .warnings.model_warnings import doubts_on_model, doubts_on_scenario
+from .warnings.solution_warnings import blank_report, has_solved_values, note_on_fit, remarks
+from .warnings.taken_as_given import taken_as_given
 
 
 class Study:
@@ -186,7 +186,7 @@ class Study:
         return solution
 
     def _estimated(self, economy: Economy, estimation: Estimation) -> Solution:
-        from ..estimate.dispatch import estimate
+        from hfdsl.estimate.dispatch import estimate
 
         self.progress(estimation.origin.label, 0)
         with self.watch.timing("solve"):

@@ -2,9 +2,9 @@
 
 import re
 
-from ..errors import ModelError, Source, Span
-from ..limits import NESTING
-from ..textfiles import PASTED, STRAIGHT_QUOTES
+from hfdsl.errors import ModelError, Source, Span
+from hfdsl.support.limits import NESTING
+from hfdsl.support.text_files import PASTED, STRAIGHT_QUOTES
 
 # A PDF's `^` is often U+02C6, which counts as a letter.
 _PIECE = re.compile(r'"[^"\n]*"?|#[^\n]*|[^\W\u02c6]+|\S|\n')

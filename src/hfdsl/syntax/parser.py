@@ -7,16 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .. import limits
-from ..cache import content_key
-from ..errors import MOST_FAULTS, Faults, ModelError, Source, Span, listing, suggest
-from ..remembered import keep, recall
-from ..textfiles import read_text
-from . import tree as t
-from .habits import habit_hint, invisible
+from hfdsl.errors import MOST_FAULTS, Faults, ModelError, Source, Span, listing, suggest
+from hfdsl.support import limits
+from hfdsl.support.cache import content_key
+from hfdsl.support.object_cache import keep, recall
+from hfdsl.support.text_files import read_text
+from . import ast as t
+from .hints import habit_hint, invisible
+from .keywords import RESERVED
 from .lines import join_lines
 from .recovery import blanked
-from .vocabulary import RESERVED
 
 _STATEMENTS = (
     "model", "data", "set", "param", "wedge", "var", "let", "function", "report", "market", "maximize", "calibrate",
@@ -79,8 +79,8 @@ def parse_around_faults(source: Source, faults: Faults) -> tuple[tuple[t.Node, .
 def _parse_joined(source: Source, text: str) -> tuple[t.Node, ...]:
     from lark import UnexpectedInput
 
-    from .build import Builder
-    from .table import lalr_parser
+    from .lalr_table import lalr_parser
+    from .transformer import Builder
 
     try:
         tree = lalr_parser().parse(text)
@@ -139,7 +139,7 @@ def _hint(found: str, expected: set[str]) -> str:
         return "An operator is missing. Write a product with `*`."
     if "STAR" in expected and "EQUAL" in expected and "_END" not in expected:
         return "An equation is written `left = right`. To continue a line, end it with an operator."
-    from .table import lalr_parser
+    from .lalr_table import lalr_parser
 
     words = {
         _TERMINALS.get(name) or listing([lalr_parser().get_terminal(name).pattern.value])

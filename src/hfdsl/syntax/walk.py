@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from typing import Any
 
-from . import tree as t
+from . import ast as t
 
 
 def _parts(item: t.Node | t.Quantifier) -> dict[str, Any]:

@@ -8,11 +8,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from ...errors import ModelError
-from ...model.arithmetic import is_undefined
-from ...model.checked import Domain, Equation, Model, Requirement
-from ...model.rewrite import inline, substitute
-from ...model.terms import ZERO, Expr, Op, choice
+from hfdsl.errors import ModelError
+from hfdsl.model.ir.model import Domain, Equation, Model, Requirement
+from hfdsl.model.ir.nodes import ZERO, Expr, Op, choice
+from hfdsl.model.ir.operators import is_undefined
+from hfdsl.model.ir.rewrite import inline, substitute
 
 # A complementarity's two inequalities, each as the equation of its larger and its smaller side.
 Pair = Sequence[Equation]

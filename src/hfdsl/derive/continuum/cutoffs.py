@@ -6,8 +6,8 @@ from itertools import permutations
 
 import sympy
 
-from ...model.terms import ONE, ZERO, Expr, Op, Text, all_of, choice, is_op
-from ..algebra import vanishes
+from hfdsl.derive.symbolic.linear_systems import vanishes
+from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Op, Text, all_of, choice, is_op
 from .expansion import Expansion, Polynomial, Term, plus, written
 
 # Stands for infinity in a cutoff: no probability lies this many standard deviations out.

@@ -8,9 +8,9 @@ from functools import cache, lru_cache, reduce
 
 import sympy
 
-from ...model.rewrite import all_leaves, outer_leaves
-from ...model.terms import CACHE_SIZE, ONE, ZERO, Expr, Leaf, Op, is_op
-from ..algebra import cancelled, tidy, vanishes
+from hfdsl.derive.symbolic.linear_systems import cancelled, tidy, vanishes
+from hfdsl.model.ir.nodes import CACHE_SIZE, ONE, ZERO, Expr, Leaf, Op, is_op
+from hfdsl.model.ir.rewrite import all_leaves, outer_leaves
 
 # Each product of unknowns, with 1 for the constant, and its coefficient.
 Polynomial = dict[Expr, Expr]

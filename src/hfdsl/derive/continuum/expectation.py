@@ -12,11 +12,11 @@ from collections.abc import Callable, Sequence
 
 import sympy
 
-from ...errors import ModelError
-from ...model.arithmetic import extreme
-from ...model.rewrite import all_leaves, fold, replace_leaves
-from ...model.terms import ONE, ZERO, Expr, Key, Letter, Op, Text, all_of, any_of, choice, fresh, is_op
-from ..algebra import vanishes
+from hfdsl.derive.symbolic.linear_systems import vanishes
+from hfdsl.errors import ModelError
+from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Key, Letter, Op, Text, all_of, any_of, choice, fresh, is_op
+from hfdsl.model.ir.operators import extreme
+from hfdsl.model.ir.rewrite import all_leaves, fold, replace_leaves
 from .cutoffs import FAR
 from .expansion import Expansion, Polynomial, Term, written
 

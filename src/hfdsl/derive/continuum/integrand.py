@@ -7,18 +7,8 @@ from functools import cache, lru_cache
 
 import sympy
 
-from ...errors import ModelError
-from ...model.printing import Printer
-from ...model.rewrite import (
-    fold,
-    letters,
-    map_leaves,
-    outer_leaves,
-    replace_leaves,
-    substitute,
-    unfold,
-)
-from ...model.terms import (
+from hfdsl.errors import ModelError
+from hfdsl.model.ir.nodes import (
     CACHE_SIZE,
     ZERO,
     Expr,
@@ -34,6 +24,8 @@ from ...model.terms import (
     is_op,
     is_sum,
 )
+from hfdsl.model.ir.printing import Printer
+from hfdsl.model.ir.rewrite import fold, letters, map_leaves, outer_leaves, replace_leaves, substitute, unfold
 from .expansion import Expansion
 from .expectation import Expectation
 from .regions import pieces

@@ -8,13 +8,13 @@ from functools import cache
 
 import sympy
 
-from ...errors import ModelError
-from ...model.arithmetic import FUNCTIONS
-from ...model.checked import Equation
-from ...model.magnitude import magnitude
-from ...model.rewrite import all_leaves, fold, inline, map_leaves, names, unfold
-from ...model.terms import ONE, ZERO, Expr, Leaf, Op, Reduce, Ref, is_op
-from ..calculus import Differential, Form, added, scaled
+from hfdsl.derive.symbolic.calculus import Differential, Form, added, scaled
+from hfdsl.errors import ModelError
+from hfdsl.model.ir.magnitude import magnitude
+from hfdsl.model.ir.model import Equation
+from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, Ref, is_op
+from hfdsl.model.ir.operators import FUNCTIONS
+from hfdsl.model.ir.rewrite import all_leaves, fold, inline, map_leaves, names, unfold
 
 _SHIFT = Ref("#shift")
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
-from ...errors import ModelError
-from ...model.rewrite import all_leaves, map_leaves, outer_leaves
-from ...model.terms import CACHE_SIZE, FALSE, ONE, TRUE, ZERO, Expr, Leaf, Op, is_op
+from hfdsl.errors import ModelError
+from hfdsl.model.ir.nodes import CACHE_SIZE, FALSE, ONE, TRUE, ZERO, Expr, Leaf, Op, is_op
+from hfdsl.model.ir.rewrite import all_leaves, map_leaves, outer_leaves
 from .cutoffs import factored, line_of
 from .expansion import Expansion, Polynomial
 

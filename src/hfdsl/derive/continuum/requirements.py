@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ...model.checked import Domain, Quantity, Requirement
-from ...model.rewrite import fold
-from ...model.terms import ONE, Op
+from hfdsl.model.ir.model import Domain, Quantity, Requirement
+from hfdsl.model.ir.nodes import ONE, Op
+from hfdsl.model.ir.rewrite import fold
 
 # A normal draw takes every value, so a share this small must count as no firm.
 _NEGLIGIBLE = 1e-9

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...data.economy import Economy
-from ...model.criteria import Criterion
-from ...model.estimation import Estimation
-from ..estimates import Estimates
-from .classes import fit_mixture
-from .conclusion import concluded
+from hfdsl.data.economy.economy import Economy
+from hfdsl.estimate.common.estimates import Estimates
+from hfdsl.model.check.criteria import Criterion
+from hfdsl.model.check.estimate_block import Estimation
+from .finite_mixture import fit_mixture
+from .fits import concluded
 from .form import class_densities
 from .kinks import kinks_of
+from .likelihood import Separable
 from .profile import fit_profile
-from .separable import Separable
 
 
 def searched(economy: Economy, estimation: Estimation) -> Estimates | None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import sympy
 
-from ...model.terms import Expr
-from .separable import Separable, logs_of_parts
+from hfdsl.model.ir.nodes import Expr
+from .likelihood import Separable, logs_of_parts
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...data.cells import Array
-from ...data.operations import COMPARISONS
-from ...model.rewrite import all_leaves
-from ...model.terms import Expr, is_op
-from .separable import Separable
+from hfdsl.data.arrays.cells import Array
+from hfdsl.data.evaluation.operations import COMPARISONS
+from hfdsl.model.ir.nodes import Expr, is_op
+from hfdsl.model.ir.rewrite import all_leaves
+from .likelihood import Separable
 
 
 @dataclass(frozen=True)

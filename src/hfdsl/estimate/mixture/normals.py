@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...data.cells import Array
-from ...data.em import MEAN, VARIANCE, WEIGHT, Samples, squares_about
-from ...errors import ModelError
-from .ascent import ascend
+from hfdsl.data.arrays.cells import Array
+from hfdsl.data.statistics.normal_em import MEAN, VARIANCE, WEIGHT, Samples, squares_about
+from hfdsl.errors import ModelError
+from .batched_newton import ascend
 from .form import Normals
-from .separable import Separable
+from .likelihood import Separable
 
 # The least share of its sample's variance that EM can tell from none.
 NARROWEST = 1e-12

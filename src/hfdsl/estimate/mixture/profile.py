@@ -7,11 +7,11 @@ from collections.abc import Generator
 
 import numpy as np
 
-from ...data.cells import Array
-from .conclusion import Outcome
+from hfdsl.data.arrays.cells import Array
+from .fits import Outcome
 from .kinks import Kinks
-from .separable import Separable
-from .split import split_normal_profile
+from .likelihood import Separable
+from .split_normal import split_normal_profile
 
 _GRID, _MOST_TRIALS, _RANKED = 64, 1000, 3
 # How far a likelihood may rise between two trials: for each root of the number of jumps between them, and for each bend.

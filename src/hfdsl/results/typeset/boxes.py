@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from html import escape
 
-from ..escaping import GREEK, latex_text
+from hfdsl.results.files.escaping import GREEK, latex_text
 
 WIDEST = 56
 _BREAK, _SMALL = "\0", 0.75

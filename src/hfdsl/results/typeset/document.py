@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from ...model.checked import Model
-from ...model.scenarios import BASELINE
-from ...syntax import tree as t
-from ..escaping import latex_text
+from hfdsl.model.check.scenarios import BASELINE
+from hfdsl.model.ir.model import Model
+from hfdsl.results.files.escaping import latex_text
+from hfdsl.syntax import ast as t
 from .outline import Line, Section, conditions, outline
 
 _PREAMBLE = r"""\documentclass[11pt]{article}

@@ -6,7 +6,7 @@ import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 
-from ...syntax import tree as t
+from hfdsl.syntax import ast as t
 from .boxes import (
     COMMA,
     GAP,

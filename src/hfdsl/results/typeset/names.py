@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from ..escaping import GREEK
+from hfdsl.results.files.escaping import GREEK
 from .boxes import ACCENTS, Box, accented, italic, joined, operator, scripted, upright
 
 _LETTERS = {name: letter for letter, name in GREEK.items()}

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
-from ...errors import ModelError, Source
-from ...model.checked import Model
-from ...syntax import tree as t
-from ...syntax.parser import parse
-from ..derivation import derived_statements
+from hfdsl.errors import ModelError, Source
+from hfdsl.model.ir.model import Model
+from hfdsl.syntax import ast as t
+from hfdsl.syntax.parser import parse
 from .boxes import COMMA, GAP, Box, fenced, italic, joined, limited, operator, row, upright, words
+from .derivation import derived_statements
 from .formulas import Formulas
 from .names import symbol
 

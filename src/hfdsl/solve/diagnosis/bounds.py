@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...compile.build import build, ground, with_values
-from ...compile.coordinates import Coordinates
-from ...compile.graph import LOG_ZERO
-from ...compile.problem import Problem
-from ...compile.system import System
-from ...data.economy import Economy
-from ...errors import SolveError
-from ...model.checked import Bounds
-from ..newton import Newton
-from ..verify import LIMIT, worst_miss
+from hfdsl.compile.build import build, ground, with_values
+from hfdsl.compile.formulation.problem import Problem
+from hfdsl.compile.formulation.transforms import Coordinates
+from hfdsl.compile.graph.graph import LOG_ZERO
+from hfdsl.compile.system.system import System
+from hfdsl.data.economy.economy import Economy
+from hfdsl.errors import SolveError
+from hfdsl.model.ir.model import Bounds
+from hfdsl.solve.nonlinear.newton import Newton
+from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
 
 _LARGEST_LOG = np.log(np.finfo(float).max)
 # A log this far down stands for a value that is exactly 0.

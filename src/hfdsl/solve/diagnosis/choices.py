@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from ...data.cells import Array
-from ...errors import listing
-from ...model.checked import Maximization, Model
-from ...model.rewrite import names
+from hfdsl.data.arrays.cells import Array
+from hfdsl.errors import listing
+from hfdsl.model.ir.model import Maximization, Model
+from hfdsl.model.ir.rewrite import names
 from .parts import Piece, listed
-from .structure import Part
+from .structural import Part
 
 
 def faults_of_choice(parts: Sequence[Part], model: Model) -> Iterator[str]:

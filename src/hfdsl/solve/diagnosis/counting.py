@@ -6,15 +6,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...compile.build import build, ground, with_values
-from ...compile.problem import Problem, pose
-from ...data.economy import Economy
-from ...errors import ModelError
-from ...model.checked import Equation
-from ..newton import Newton
-from ..verify import LIMIT, worst_miss
+from hfdsl.compile.build import build, ground, with_values
+from hfdsl.compile.formulation.problem import Problem, pose
+from hfdsl.data.economy.economy import Economy
+from hfdsl.errors import ModelError
+from hfdsl.model.ir.model import Equation
+from hfdsl.solve.nonlinear.newton import Newton
+from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
 from .choices import faults_of_choice
-from .structure import Part, unbalanced_parts
+from .structural import Part, unbalanced_parts
 
 _MOST_LEFT_OUT = 4
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from ...errors import SolveError, Span
-from ...model.checked import Model
+from hfdsl.errors import SolveError, Span
+from hfdsl.model.ir.model import Model
 
 
 def cutoff_advice(name: str) -> str:

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...compile.graph import Graph
-from ...compile.problem import Problem
-from ...data.cells import Array
-from ...data.economy import Economy
-from ...data.table import Cells
-from ...derive.complementarity import is_gap
-from ...derive.tangents import is_response
-from ...errors import Span
-from ...model.checked import HOLDS_PRICE, Domain, Equation, Quantity
-from ...model.rewrite import all_leaves
-from ...model.terms import is_op
+from hfdsl.compile.formulation.problem import Problem
+from hfdsl.compile.graph.graph import Graph
+from hfdsl.data.arrays.cells import Array
+from hfdsl.data.arrays.tables import Cells
+from hfdsl.data.economy.economy import Economy
+from hfdsl.derive.markets.pairwise_response import is_response
+from hfdsl.derive.optimality.complementarity import is_gap
+from hfdsl.errors import Span
+from hfdsl.model.ir.model import HOLDS_PRICE, Domain, Equation, Quantity
+from hfdsl.model.ir.nodes import is_op
+from hfdsl.model.ir.rewrite import all_leaves
 
 _MOST_NAMED = 8
 

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...compile.build import build, ground, with_values
-from ...compile.problem import Problem, pose
-from ...data.cells import Array
-from ...data.economy import Economy
-from ...data.table import Table
-from ...errors import ModelError, SolveError, counted
-from ...model.checked import Market
-from ...model.rewrite import names
-from ..newton import Newton
-from ..scattering import scattered
+from hfdsl.compile.build import build, ground, with_values
+from hfdsl.compile.formulation.problem import Problem, pose
+from hfdsl.data.arrays.cells import Array
+from hfdsl.data.arrays.tables import Table
+from hfdsl.data.economy.economy import Economy
+from hfdsl.errors import ModelError, SolveError, counted
+from hfdsl.model.ir.model import Market
+from hfdsl.model.ir.rewrite import names
+from hfdsl.solve.equilibrium.starts import scattered
+from hfdsl.solve.nonlinear.newton import Newton
 
 # Marginal revenue that is below this share of the price counts as none.
 _NONE = 1e-9

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...compile.problem import Problem
-from ...compile.system import Point, System
-from ...data.cells import Array, segment_max
-from ...data.economy import Economy
-from ...errors import SolveError
-from ..linear import Elimination, Solve
+from hfdsl.compile.formulation.problem import Problem
+from hfdsl.compile.system.system import Point, System
+from hfdsl.data.arrays.cells import Array, segment_max
+from hfdsl.data.economy.economy import Economy
+from hfdsl.errors import SolveError
+from hfdsl.solve.linalg.schur import Elimination, Solve
 from .choices import indifference
 from .cutoffs import cutoff_out_of_range
 from .parts import equations_at, listed, unknowns_at

@@ -1,0 +1,1 @@
+"""One module for each command. Each has a function `command`, whose docstring is its help."""

@@ -1,0 +1,27 @@
+"""`hfdsl check`."""
+
+from hfdsl.cli.options import ModelOptions
+from hfdsl.errors import counted
+
+
+def command(options: ModelOptions) -> None:
+    """Look for errors in the model and its data.
+
+    Solves nothing. Counts the elements of each set, the equations and the unknowns.
+    """
+    study = options.study()
+    from hfdsl.study import inspection
+
+    inspection.check(study)
+    economy = study.declared
+    print(f"{economy.model.title or options.model}: no errors")
+    for name in (name for name in economy.model.sets if name.isidentifier()):
+        print(f"  set {name}: {counted(len(economy.elements(name)), 'element')}")
+    print(f"  {counted(study.size, 'equation')}, {counted(study.size, 'unknown')}")
+    for calibration, size in study.fitted_sizes.items():
+        print(
+            f"  {calibration.origin.label} adds {counted(size, 'match', 'matches')} and {counted(size, 'freed value')}"
+        )
+    print(f"  scenarios: {', '.join(study.scenarios)}")
+    for note in study.notes:
+        print(f"Note: {note}")

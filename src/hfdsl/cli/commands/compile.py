@@ -1,0 +1,61 @@
+"""`hfdsl compile`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hfdsl.cli.options import ModelOptions
+from hfdsl.errors import ModelError, check_names
+from hfdsl.results.files.atomic_files import check_target, is_sealed, staged, write_file, write_sealed
+from hfdsl.support.progress import progress_bars
+
+if TYPE_CHECKING:
+    from hfdsl.study.study import Study
+
+
+def command(
+    options: ModelOptions,
+    scenario: Annotated[str, typer.Option(metavar="NAME", help="The scenario to show.")] = "baseline",
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also save LaTeX (FILE.tex) or a CasADi Function (FILE.casadi).")
+    ] = None,
+) -> None:
+    """Print the derived markups and equations."""
+    if out and out.suffix not in (".tex", ".casadi"):
+        raise ModelError(f"`--out` takes a file name that ends in `.tex` or `.casadi`, not `{out}`")
+    if out:
+        check_target(out, [], is_sealed if out.suffix == ".tex" else _is_own_function)
+    job, loaded = options.job(), options.loaded()
+    check_names([scenario], loaded.scenarios, "scenario")
+    with progress_bars() as bars:
+        bars.working("Deriving the equations and reading the data")
+        from hfdsl.results.typeset.derivation import derivation, first_point
+
+        study, origin = loaded.study(job), loaded.provenance(job)
+        written = study.scenarios[scenario].model
+        starts = study.scenarios[scenario].starts if study.scenarios[scenario].parent else written.starts
+        text = derivation(study.models[scenario], written) + first_point(written, starts)
+    print(text)
+    if out and out.suffix == ".tex":
+        from hfdsl.results.typeset.document import document
+
+        write_sealed(out, document(origin.nodes, written, scenario), origin.files)
+    elif out:
+        write_file(out, _function(study, scenario, out), origin.files, _is_own_function)
+
+
+def _function(study: Study, scenario: str, out: Path) -> bytes:
+    from hfdsl.study.inspection import as_function
+
+    function = as_function(study, scenario)
+    with staged(out) as stage:
+        function.save(str(stage / "function"))
+        return (stage / "function").read_bytes()
+
+
+def _is_own_function(content: bytes) -> bool:
+    """Looks for an output's name, since loading a stranger's Function could run code. CasADi spells bytes in a to p."""
+    return bytes(half + ord("a") for byte in b"format_version" for half in (byte % 16, byte // 16)) in content

@@ -1,0 +1,73 @@
+"""`hfdsl fmt`."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hfdsl.cli.options import FAULT
+from hfdsl.errors import ModelError, Source
+from hfdsl.support.text_files import decode, read_bytes
+
+UNFORMATTED = 1
+Paths = Annotated[
+    list[Path], typer.Argument(metavar="PATH...", help="Files, or folders of .hfm files. `-` reads standard input.")
+]
+
+
+def command(
+    paths: Paths,
+    check: Annotated[bool, typer.Option("--check", help="Write nothing; exit with 1 if a file would change.")] = False,
+) -> None:
+    """Tidy model files, keeping their comments and meaning."""
+    status = 0
+    for path in (file for given in paths for file in (_models_in(given) if given.is_dir() else [given])):
+        try:
+            if _format(path, check):
+                print(f"{'would format' if check else 'formatted'} {path}")
+                status = max(status, UNFORMATTED if check else 0)
+        except ModelError as error:
+            print(error, file=sys.stderr)
+            status = FAULT
+    raise typer.Exit(status)
+
+
+def _models_in(folder: Path) -> list[Path]:
+    """Hidden folders are skipped, since `.venv` holds the bundled models."""
+    found = sorted(path for path in folder.rglob("*.hfm") if path.is_file())
+    return [path for path in found if not any(part.startswith(".") for part in path.relative_to(folder).parts)]
+
+
+def _format(path: Path, check: bool) -> bool:
+    """Whether the file changes, or would."""
+    from hfdsl.syntax.formatter import formatted
+
+    piped = str(path) == "-"
+    old = sys.stdin.buffer.read() if piped else read_bytes(path)
+    text, is_guess = decode(old, path)
+    if is_guess:
+        raise ModelError(f"the encoding of `{path}` is in doubt, so it is not formatted", hint="Save it as UTF-8 text.")
+    tidy = formatted(Source(str(path), text, path.parent))
+    new = tidy.replace("\n", "\r\n" if b"\r\n" in old.replace(b"\0", b"") else "\n").encode()
+    if piped and not check:
+        sys.stdout.buffer.write(new)
+        return False
+    if tidy != text and not check:
+        _rewrite(path.resolve(), old, new)
+    return tidy != text
+
+
+def _rewrite(path: Path, old: bytes, new: bytes) -> None:
+    from hfdsl.results.files.atomic_files import staged, write_to_disk
+
+    if not path.stat().st_mode & 0o222:
+        raise ModelError(f"`{path}` is read-only, so it is not formatted")
+    with staged(path) as stage:
+        write_to_disk(stage / "file", new)
+        shutil.copymode(path, stage / "file")
+        if read_bytes(path) != old:
+            raise ModelError(f"`{path}` was saved again meanwhile, so it is not formatted")
+        os.replace(stage / "file", path)

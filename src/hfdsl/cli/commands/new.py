@@ -1,0 +1,46 @@
+"""`hfdsl new`."""
+
+import os
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hfdsl.cli.completion import models
+from hfdsl.errors import ModelError
+from hfdsl.support.resources import find_model
+
+
+def command(
+    name: Annotated[Path, typer.Argument(metavar="NAME", help="The folder to make. Its model is NAME/NAME.hfm.")],
+    model: Annotated[
+        str,
+        typer.Option(
+            "--from",
+            metavar="MODEL",
+            help="A bundled model (see `hfdsl models`), or a .hfm file.",
+            autocompletion=models,
+        ),
+    ] = "oligopoly",
+) -> None:
+    """Copy a model, with its data and all that it extends."""
+    from hfdsl.editor.copying import copies
+    from hfdsl.results.files.atomic_files import staged, write_to_disk
+
+    folder = name.with_suffix("") if name.suffix == ".hfm" else name
+    main = f"{folder.resolve().name or 'model'}.hfm"
+    files = copies(find_model(model), main)
+    for path in (folder / file for file in files):
+        blocking = [parent for parent in path.parents if os.path.lexists(parent) and not parent.is_dir()]
+        if blocking or os.path.lexists(path):
+            taken = blocking[0] if blocking else path
+            raise ModelError(f"`{taken}` already exists, so nothing is written", hint="Choose another name.")
+    with staged(folder / main) as stage:
+        for at, content in enumerate(files.values()):
+            write_to_disk(stage / str(at), content)
+        for at, file in enumerate(files):
+            (folder / file).parent.mkdir(exist_ok=True)
+            os.replace(stage / str(at), folder / file)
+            print(f"wrote {(folder / file).as_posix()}")
+    print(f"\nSolve it with: hfdsl solve {shlex.quote((folder / main).as_posix())}")

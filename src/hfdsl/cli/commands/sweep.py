@@ -1,0 +1,81 @@
+"""`hfdsl sweep`."""
+
+from __future__ import annotations
+
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Exit, Option
+
+from hfdsl.cli.arguments import pairs_of, read_points, values_of
+from hfdsl.cli.completion import declared
+from hfdsl.cli.options import NO_SOLUTION, Formats, Json, Restart, SolveOptions
+from hfdsl.errors import ModelError, counted
+from .solve import finish_solved
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FAILURES_SHOWN = 5
+
+
+def command(
+    options: SolveOptions,
+    vary: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=V1,V2",
+            help="The values of a parameter, of MARKET.conduct or of seed. Also 1..5 or 2,2.5,...,4.",
+            autocompletion=declared("Parameter", "="),
+        ),
+    ] = None,
+    points: Annotated[Path | None, Option(metavar="FILE.yaml", help="A grid, or a list of points.")] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Write DIR/sweep.csv, and resume what DIR holds.")] = None,
+    formats: Formats = None,
+    cold: Annotated[bool, Option("--cold", help="Start no point from another's solution.")] = False,
+    restart: Restart = False,
+    as_json: Json = False,
+) -> None:
+    """Solve the model at every point of a grid or list.
+
+    Gives a row for each point and scenario, with every single value. Without --out, the rows are printed as CSV.
+    """
+    if formats and not out:
+        raise ModelError("`--format` goes with `--out`")
+    grids = [
+        {name: values_of(x)} for text in vary or [] for name, x in pairs_of("--vary", "NAME=V1,V2", [text]).items()
+    ]
+    factors, job = [*([read_points(points)] if points else []), *grids], options.job()
+    from hfdsl.results.core.run import finite
+    from hfdsl.results.files.formats import encoded
+    from hfdsl.results.sweeps.sweep import FILE, points_of, sweep
+
+    listed = points_of(*factors)
+    table = sweep(options.loaded(points), job, listed, out, cold, restart, formats or ())
+    converged, _, failure, notes = (table[name] for name in table.attrs["status"])
+    if as_json:
+        rows = [{name: finite(x) for name, x in row.items()} for row in table.to_dict("records")]
+        print(json.dumps({"rows": rows}))
+    elif out:
+        print(
+            f"{counted(len(listed), 'point')}, {converged.sum():,} of {counted(len(table), 'row')} solved: {out / FILE}"
+        )
+    else:
+        print(encoded(table, "csv").decode(), end="")
+    if notes.notna().any():
+        print(f"Note: some results are not exact; see the column `{notes.name}`.", file=sys.stderr)
+    if not converged.all():
+        _print_failures(table[~converged], failure.name)
+        raise Exit(NO_SOLUTION)
+    finish_solved(options, notes.notna().any())
+
+
+def _print_failures(failed: pd.DataFrame, column: str) -> None:
+    varied = failed.attrs["varied"]
+    distinct = failed.drop_duplicates([*varied, column])
+    for row in distinct.head(_FAILURES_SHOWN).to_dict("records"):
+        print(f"At {', '.join(f'{name} = {row[name]}' for name in varied)}: {row[column]}", file=sys.stderr)
+    if len(distinct) > _FAILURES_SHOWN:
+        print(f"The column `{column}` has {len(distinct) - _FAILURES_SHOWN:,} more.", file=sys.stderr)

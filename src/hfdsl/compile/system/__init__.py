@@ -1,0 +1,1 @@
+"""Assembles a graph's kernels into residuals, sparse derivatives and nonlinear programs."""

@@ -1,0 +1,1 @@
+"""Flat arrays, and the keys, tables and frames that give their rows a meaning."""

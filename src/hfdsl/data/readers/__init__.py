@@ -1,0 +1,1 @@
+"""Reads data files into columns of numbers or text."""

@@ -1,0 +1,1 @@
+"""Statistics and special functions on flat arrays."""

@@ -1,0 +1,1 @@
+"""Symbolic tools that know no economics: differentials, sums and small linear systems."""

@@ -1,0 +1,1 @@
+"""Replaces a continuum of firms by a finite grid, so that the check can move them."""

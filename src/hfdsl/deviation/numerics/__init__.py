@@ -1,0 +1,1 @@
+"""The check's own numerical tools: automatic differentiation, batched sparse LU and Newton's method."""

@@ -1,0 +1,1 @@
+"""Extremum estimators: maximum likelihood, GMM and minimum distance, under equilibrium constraints."""

@@ -1,5 +1,0 @@
-"""Regressions: least squares, instruments and panel GMM, with their linear parts solved directly."""
-
-from .engine import estimate
-
-__all__ = ["estimate"]

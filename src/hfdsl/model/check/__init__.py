@@ -1,0 +1,1 @@
+"""Checks each kind of statement, and assembles a file, its includes and its scenarios into models."""

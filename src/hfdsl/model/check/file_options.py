@@ -1,0 +1,35 @@
+"""Checks the options after a data file's name, which settle what the file leaves in doubt."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hfdsl.errors import ModelError, listing, suggest
+from hfdsl.syntax import ast as t
+
+_OPTIONS = ("decimal", "encoding", "sheet", "missing")
+
+
+def check_file_options(node: t.Data) -> Any:
+    options: dict[str, str] = {}
+    for word, text in node.options:
+        if word.name not in _OPTIONS:
+            hint = suggest(word.name, [*_OPTIONS, "where"], f"The options are {listing(_OPTIONS)}.")
+            raise ModelError(f"`{word.name}` is not an option of a data file", word.span, hint)
+        if word.name in options:
+            raise ModelError(f"`{word.name}` is given twice", word.span, "Keep one.")
+        if word.name == "decimal" and text.value not in (".", ","):
+            raise ModelError("a decimal mark is a point or a comma", text.span)
+        if word.name == "encoding" and not _is_encoding(text.value):
+            hint = "Name one such as `cp1250`, `cp1251`, `mac_roman`, `shift_jis` or `gbk`."
+            raise ModelError(f"there is no encoding `{text.value}`", text.span, hint)
+        options[word.name] = text.value
+    return options
+
+
+def _is_encoding(name: str) -> bool:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""Resolves names and indices, and turns the syntax tree's expressions into templates."""

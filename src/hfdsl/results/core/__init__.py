@@ -1,0 +1,1 @@
+"""Runs a study, and holds its results and their provenance."""

@@ -1,0 +1,1 @@
+"""Writes files and folders safely, and tables in each file format."""

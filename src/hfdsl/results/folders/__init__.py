@@ -1,0 +1,1 @@
+"""Saves results to a folder, and loads them back."""

@@ -1,0 +1,1 @@
+"""Shows results to people: tables, figures and the HTML report."""

@@ -1,0 +1,1 @@
+"""Solves a model at many points: sweeps over parameters, and replications over seeds."""

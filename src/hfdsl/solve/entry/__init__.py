@@ -1,0 +1,1 @@
+"""Solves the entry game of markets with fixed costs."""

@@ -1,0 +1,1 @@
+"""Solves models with complementarities, bounds or indicator functions, by smoothing them."""

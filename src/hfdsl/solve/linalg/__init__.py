@@ -1,0 +1,1 @@
+"""Linear solvers for Newton steps: LU, Schur complements and GMRES."""

@@ -1,0 +1,1 @@
+"""Methods for one compiled nonlinear system: Newton, Levenberg-Marquardt, decomposition and IPOPT."""

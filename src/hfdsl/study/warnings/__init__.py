@@ -1,0 +1,1 @@
+"""Finds the notes that a user should see about a model, its data and its solution."""

@@ -1,0 +1,41 @@
+"""Counts the cells that a scenario's assignment leaves out because they do not exist."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from hfdsl.data.arrays.tables import DENSE_BELOW, Cells
+from hfdsl.data.economy.economy import Economy
+from hfdsl.data.economy.overrides import on_absent_cells
+from hfdsl.model.ir.model import Selection
+
+
+def skipped_cells(parent: Economy, economy: Economy, assignment: Selection) -> Cells | None:
+    """The absent cells that the writer may have meant to reach, or None if there are none.
+
+    Nobody means a pair of an element with itself, or a place where the rest of the model does not exist either, such as
+    a firm in a year before its birth.
+    """
+    quantity = parent.model.quantities[assignment.name]
+    domain = quantity.domain
+    if quantity.owner or not domain.conditions or math.prod(len(parent.elements(x)) for x in domain.sets) > DENSE_BELOW:
+        return None
+    cells = on_absent_cells(parent, assignment).cells
+    is_meant = (economy.cells(domain).match(cells) < 0) & _is_occupied(economy, assignment.name, cells)
+    for one, other in itertools.combinations(range(len(domain.sets)), 2):
+        if domain.sets[one] == domain.sets[other]:
+            is_meant &= cells.positions[one] != cells.positions[other]
+    return cells.only(np.flatnonzero(is_meant)) if is_meant.any() else None
+
+
+def _is_occupied(economy: Economy, name: str, cells: Cells) -> np.ndarray:
+    """Whether a variable over the same sets exists in each cell, or if there is no such variable, another parameter."""
+    sets = economy.model.domain_of(name).sets
+    for role in ("var", "param"):
+        peers = [x for x in economy.model.having(role) if x.domain.sets == sets and x.name != name and not x.internal]
+        if peers and sets:
+            return np.any([economy.cells(x.domain).match(cells) >= 0 for x in peers], axis=0)
+    return np.ones(cells.size, bool)

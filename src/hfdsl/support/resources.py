@@ -1,0 +1,45 @@
+"""What is installed: the grammar, the bundled models, and which versions."""
+
+from pathlib import Path
+
+from hfdsl.errors import ModelError, listing, suggest
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel holds both folders inside the package; a checkout holds them at its root.
+_ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.parents[1]
+GRAMMAR = _ROOT / "grammar" / "hfm.lark"
+MODELS = _ROOT / "models"
+# How a bundled model's title ends. It is left off where a user has replaced every table.
+GENERATED = "; the bundled data is generated"
+
+
+def bundled_models() -> dict[str, Path]:
+    paths = [*sorted(MODELS.glob("*.hfm")), *sorted(MODELS.glob("*/*.hfm"))]
+    return {path.relative_to(MODELS).with_suffix("").as_posix(): path for path in paths}
+
+
+def find_model(name: str | Path, folder: Path = Path()) -> Path:
+    """The file of that name, or else the bundled model."""
+    if (folder / name).is_file():
+        return folder / name
+    bundled = bundled_models()
+    if found := bundled.get(Path(name).as_posix().removesuffix(".hfm")):
+        return found
+    own = f"{Path(name).name}.hfm"
+    if (folder / name / own).is_file():
+        hint = f"Did you mean `{(Path(name) / own).as_posix()}`?"
+        raise ModelError(f"`{name}` is a folder, not a model file", hint=hint)
+    nearby = [path.name for path in (folder / name).parent.glob("*.hfm")]
+    meant = own if own in nearby else Path(name).name
+    hint = suggest(meant, [*bundled, *nearby], f"The bundled models are {listing(bundled)}.")
+    raise ModelError(f"there is no model file or bundled model `{name}`", hint=hint)
+
+
+def version_of(package: str) -> str | None:
+    """None where the package runs from a checkout that was not installed."""
+    from importlib import metadata
+
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None

@@ -1,0 +1,79 @@
+"""Reading text files in the encodings that people save them in."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from pathlib import Path
+
+from hfdsl.errors import ModelError
+from . import limits
+
+# What pasting from a PDF or a word processor puts in place of plain characters. Each keeps its length, and so its place.
+_LOOK_ALIKES = {
+    "-": "\u2212\u2013\u2014\u2010\u2011\u2012\u2015\ufe63\uff0d",
+    "*": "\u00d7\u2217\u00b7\u22c5\u2219\u204e",
+    "/": "\u2215\u2044\u00f7",
+    "^": "\u02c6",
+    "~": "\u223c\u02dc",
+    " ": "\u00a0\u202f\u2002\u2003\u2007\u2009\u200a\u200b\u2060\ufeff\u2000\u2001\u2004\u2005\u2006\u2008\u205f\u3000"
+    "\u200e\u200f\u202a\u202c\u2061\f",
+}
+PASTED = str.maketrans({other: plain for plain, others in _LOOK_ALIKES.items() for other in others})
+STRAIGHT_QUOTES = str.maketrans(dict.fromkeys("\u201c\u201d\u201e\u201f\u2033\uff02", '"'))
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
+}  # fmt: skip
+# Each byte that is not UTF-8, as Windows-1252 reads it.
+_AS_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}
+# What another code page looks like when read so: a run of accents, a sign within a word, an accented capital after a small letter.
+_GARBLED = re.compile(r"[^\x00-\x7f]{4}|[\x80-\x9f]|[£¥¹³¼¾¿¯¨‡†‰ƒ][a-zà-ÿ]|[a-z][ŽŠŸŒÀ-ÖØ-Þ¹¾‡ˆ]")
+
+
+def read_bytes(path: Path, limit: int = limits.DATA_BYTES) -> bytes:
+    try:
+        if path.is_char_device() or path.is_block_device():
+            raise ModelError(f"cannot read `{path}`: it is a device, not a file")
+        with path.open("rb") as file:
+            # A pipe has no size until it is read.
+            if path.stat().st_size <= limit and len(raw := file.read(-1 if path.is_file() else limit + 1)) <= limit:
+                return raw
+    except (OSError, ValueError) as error:
+        raise ModelError(f"cannot read `{path}`: {getattr(error, 'strerror', error)}") from None
+    raise ModelError(f"`{path.name}` is larger than {limits.in_bytes(limit)}, the limit for such a file")
+
+
+def _wide_encoding(raw: bytes) -> str | None:
+    """UTF-16 or UTF-32 by a byte-order mark; or UTF-16 by its zero bytes, since digits and Latin letters have one each."""
+    start = raw[:2000]
+    zeros = {"utf-16-be": start[0::2].count(0), "utf-16-le": start[1::2].count(0)}
+    unmarked = [encoding for encoding, count in zeros.items() if count > max(len(start) / 4, 1)]
+    return next((_MARKS[mark] for mark in _MARKS if raw.startswith(mark)), unmarked[0] if unmarked else None)
+
+
+def decode(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, bool]:
+    """The text with Unix line ends, and whether Windows-1252 was presumed for bytes that are not UTF-8."""
+    # A byte-order mark is surer than an option, which may have been written for another copy of the file.
+    known, presumed = _wide_encoding(raw) or (None if raw.startswith(codecs.BOM_UTF8) else encoding), False
+    try:
+        text = raw.decode(known or "utf-8-sig")
+    except UnicodeError:
+        if known:
+            raise ModelError(f"`{path.name}` is not {known} text", hint="Save it as UTF-8 text.") from None
+        text, presumed = raw.decode("utf-8-sig", "surrogateescape").translate(_AS_WESTERN), True
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ModelError(
+            f"`{path.name}` is not a text file: line {line} has a zero byte", hint="Save it as UTF-8 text."
+        )
+    return text.replace("\r\n", "\n").replace("\r", "\n"), presumed
+
+
+def is_garbled(text: str) -> bool:
+    return bool(_GARBLED.search(text))
+
+
+def read_text(path: Path, limit: int = limits.SETTINGS_BYTES) -> str:
+    """A model or its settings. A line pasted from a word processor may end in a separator of its own."""
+    return re.sub("[\u2028\u2029\v]", "\n", decode(read_bytes(path, limit), path)[0])
