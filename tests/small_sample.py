@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from support import load
+from helpers import load
 
 _RANDOM = np.random.default_rng(1)
 X, NOISE, W = _RANDOM.normal(1.5, 0.7, 240), _RANDOM.normal(size=240), _RANDOM.integers(0, 4, 240)

@@ -16,7 +16,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT
+from helpers import ROOT
 
 import hfdsl
 from hfdsl.cli.main import COMMANDS

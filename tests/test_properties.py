@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import close, load, slopes
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
-from support import close, load, slopes
 
 import hfdsl
 from hfdsl.api import prepare

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from helpers import ROOT, close
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from random_models.economy import Bounds, Economy, Market, Relation
@@ -30,7 +31,6 @@ from random_models.verdict import (
 )
 from random_models.workers import verdicts
 from scipy import stats
-from support import ROOT, close
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

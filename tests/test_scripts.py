@@ -4,7 +4,7 @@ import runpy
 from importlib.util import find_spec
 
 import pytest
-from support import ROOT
+from helpers import ROOT
 
 SCRIPTS = sorted([*ROOT.glob("benchmarks/*.py"), *ROOT.glob("scripts/*.py")])
 EXTRAS = {"numba_peer": "numba", "pyomo_peer": "pyomo"}

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import close
+from helpers import close
 
 import hfdsl
 from hfdsl.derive import pipeline as conditions

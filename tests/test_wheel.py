@@ -4,7 +4,7 @@ import subprocess
 import sys
 import zipfile
 
-from support import ROOT
+from helpers import ROOT
 
 
 def test_the_wheel_runs_a_bundled_model_from_any_folder(tmp_path):

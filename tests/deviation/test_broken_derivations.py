@@ -6,7 +6,7 @@ It is broken by deriving the conditions of a slightly different model than the o
 import re
 
 import pytest
-from support import load
+from helpers import load
 
 from hfdsl.derive import pipeline as conditions
 from hfdsl.model.check.scenarios import BASELINE

@@ -2,8 +2,8 @@ import json
 import re
 
 import pytest
+from helpers import ROOT
 from pygments.token import Comment, Keyword, Name, Number, String, Text
-from support import ROOT
 
 from hfdsl.editor.highlighting import HfmLexer, textmate_grammar
 from hfdsl.support.resources import GRAMMAR, bundled_models

@@ -1,9 +1,9 @@
 import math
 
 import pytest
+from helpers import baseline
 from hypothesis import given
 from hypothesis import strategies as st
-from support import baseline
 
 from hfdsl.errors import ModelError, Source
 from hfdsl.syntax.parser import parse
