@@ -7,11 +7,13 @@ theme:
   highlightjs: false
   navigation_depth: 2
 
-# The hook takes the navigation from docs/index.md, and shows each example's file name.
+# The hook takes the navigation from docs/index.md, shows each example's file name, typesets mathematics, and makes
+# search work from disk. Nothing may be loaded from another host.
 hooks: [scripts/docs_site.py]
 extra_css: [highlighting.css]
 markdown_extensions:
   - codehilite: { guess_lang: false }
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
 
 validation:
   anchors: warn
