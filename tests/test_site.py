@@ -9,7 +9,7 @@ from html.parser import HTMLParser
 from urllib.parse import urlsplit
 
 import pytest
-from support import ROOT
+from helpers import ROOT
 
 # Runs the search page's scripts with just enough of a browser around them, and prints the links of the results.
 SEARCH_IN_NODE = """
