@@ -117,3 +117,12 @@ def test_no_markup_is_left_unconverted(site):
 
 def test_a_shell_prompt_is_not_mathematics(site):
     assert '<span class="gp">$ </span>' in (site / "background" / "derivation.html").read_text("utf-8")
+
+
+def test_the_trade_page_has_the_text_of_its_template():
+    """The script that fills in the template is too slow to run here, so an edit to one file alone would go unseen."""
+    page = (ROOT / "docs" / "replications" / "trade.md").read_text("utf-8")
+    texts = re.split(r"\$\w+", (ROOT / "scripts" / "trade_page.md").read_text("utf-8"))
+    assert page.startswith(texts[0]) and page.endswith(texts[-1])
+    for text in texts:
+        assert text in page
