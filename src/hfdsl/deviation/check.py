@@ -7,7 +7,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, counted
 from hfdsl.model.analysis.decisions import problem_templates, with_problems_rewritten
@@ -15,6 +14,7 @@ from hfdsl.model.analysis.kinks import kinks_of
 from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import inline, names
+from hfdsl.support.array_types import Array
 from .continuum.discretize import with_finite_firms
 from .findings import LIMIT, Findings
 from .problems.build import pose

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import counted
 from hfdsl.model.analysis.kinks import Kink
 from hfdsl.model.ir.model import Maximization, Model
 from hfdsl.model.ir.nodes import Ref, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.support.array_types import Array
 from .numerics.system import Role
 from .problems.build import Posed
 from .problems.decision_makers import Makers

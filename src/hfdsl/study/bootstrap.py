@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import HfdslError, ModelError, SolveError
@@ -24,6 +24,7 @@ from hfdsl.model.ir.nodes import Expr, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters
 from hfdsl.model.resolve.inference_calls import INTERVALS
 from hfdsl.parallel import map_tasks
+from hfdsl.support.array_types import Array
 
 if TYPE_CHECKING:
     from .study import Study

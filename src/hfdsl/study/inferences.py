@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need, show
+from hfdsl.data.arrays.cells import Need, show
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
@@ -20,6 +20,7 @@ from hfdsl.estimate.inference.statistics import named_block, statistic
 from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Expr, Op
 from hfdsl.model.resolve.inference_calls import TESTS
+from hfdsl.support.array_types import Array
 
 if TYPE_CHECKING:
     from .study import Study

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
-from hfdsl.data.arrays.cells import Array, show
+from hfdsl.data.arrays.cells import show
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
@@ -14,6 +14,7 @@ from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Op
 from hfdsl.model.ir.rewrite import letters
 from hfdsl.solve.equilibrium.sensitivity import derivative
+from hfdsl.support.array_types import Array
 from .inferences import Inferences
 from .preparation.changes import checked
 from .warnings.solution_warnings import objections

@@ -10,7 +10,6 @@ from functools import cached_property, partial
 from typing import Any
 
 from hfdsl.compile.formulation.problem import check_calibration, pose
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import assigned, with_settings
 from hfdsl.data.economy.requirements import check_requirements
@@ -27,6 +26,7 @@ from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.solve.dispatch import calibrated
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
 from hfdsl.solve.equilibrium.search import Solution, Stopwatch, Tools
+from hfdsl.support.array_types import Array
 from .bootstrap import Resamples
 from .inferences import notes_on, tabulate_leniently
 from .preparation.changes import checked, read_everything

@@ -10,7 +10,7 @@ from functools import cache, reduce
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.indexing import in_order, in_order_if_so, inverse, is_permutation
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
@@ -44,6 +44,7 @@ from hfdsl.model.ir.rewrite import (
     outer_leaves,
     replace_leaves,
 )
+from hfdsl.support.array_types import Array
 from .masks import GateFinder, Ungated
 from .problem import Problem
 from .transforms import has_slack, through_slack

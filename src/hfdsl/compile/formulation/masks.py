@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import in_order_if_so, take
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Ref, is_op, is_sum
 from hfdsl.model.ir.rewrite import names
+from hfdsl.support.array_types import Array
 
 
 class Ungated(ModelError):

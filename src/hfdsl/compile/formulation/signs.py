@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.model.ir.model import IN_LEVELS
 from hfdsl.model.ir.nodes import Expr, Reduce, Ref, is_op
+from hfdsl.support.array_types import Array
 from .grounding import Grounding, Part, Sum
 
 # A sign is 0 if it is not known, 1 or -1 if the value may be zero, and 2 or -2 if it cannot be.

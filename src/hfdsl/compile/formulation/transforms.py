@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, is_text
+from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.indexing import is_constant
 from hfdsl.data.arrays.tables import Cells, Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Quantity
 from hfdsl.model.ir.nodes import ZERO, Expr, Op, Ref
+from hfdsl.support.array_types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 
 from hfdsl.compile.kernels.kernel import Routine
 from hfdsl.compile.kernels.program import Program, Scalar
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import each_row
+from hfdsl.support.array_types import Array
 from .graph import Block
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from hfdsl.compile.formulation.masks import Gate
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.compile.kernels.program import Program, Scalar
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import equal, is_constant
 from hfdsl.model.ir.model import Equation
+from hfdsl.support.array_types import Array
 
 # Stands for log(0). It is finite, so that differences and derivatives are too.
 LOG_ZERO = -1e5

@@ -13,9 +13,9 @@ from hfdsl.compile.formulation.grounding import Grounding, Part, Sum
 from hfdsl.compile.formulation.residual_floors import TINY, common_weight, may_vanish
 from hfdsl.compile.formulation.signs import Signs, direction
 from hfdsl.compile.formulation.transforms import Coordinates
-from hfdsl.data.arrays.cells import Array
 from hfdsl.model.ir.model import IN_LEVELS, UseError
 from hfdsl.model.ir.nodes import Expr, Op, Reduce, Ref, is_op
+from hfdsl.support.array_types import Array
 from .functions import FUNCTIONS, log_sum_exp
 from .graph import LOG_ZERO, Block, Graph, Residual, Scalar, Total, Unknown
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import in_order, is_constant, is_in_order, take
+from hfdsl.support.array_types import Array
 from .graph import Block, Graph, Group, Residual, Slot, Total, Unknown
 
 

@@ -12,9 +12,9 @@ from pathlib import Path
 import casadi
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import Read, Segments, is_constant, is_in_order
 from hfdsl.parallel.worker import in_task
+from hfdsl.support.array_types import Array
 from hfdsl.support.stopwatch import timing
 from . import c_source as source
 from .c_source import DIRECT, GATHERED, SINGLE

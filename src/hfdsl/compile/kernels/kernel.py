@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import Read, Segments, each_row
+from hfdsl.support.array_types import Array
 from hfdsl.support.stopwatch import timing
 from .c_backend import NativeLoop, native_loop
 from .numpy_backend import OPERATIONS, PortableLoop

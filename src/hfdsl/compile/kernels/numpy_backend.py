@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import casadi
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import Read, Segments, is_constant, is_in_order
 from hfdsl.data.statistics.special import special_function
+from hfdsl.support.array_types import Array
 from .program import Loop, cached_while_alive
 
 # Rows in one pass: few enough that the intermediate values stay in the processor's cache.

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import casadi
 
-Scalar: TypeAlias = Any
+Scalar: TypeAlias = casadi.SX
 _T = TypeVar("_T")
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hfdsl.compile.graph.graph import Group
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import gather
+from hfdsl.support.array_types import Array
 
 
 class Factor(NamedTuple):

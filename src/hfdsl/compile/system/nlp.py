@@ -15,7 +15,7 @@ from scipy import sparse
 
 from hfdsl.compile.graph.graph import LOG_ZERO, Block, Scalar
 from hfdsl.compile.kernels.program import slopes
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from hfdsl.support.deadline import seconds_left
 from .system import System
 

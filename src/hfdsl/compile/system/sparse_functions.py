@@ -16,8 +16,8 @@ from scipy import sparse
 from hfdsl.compile.graph.block_values import Kernel
 from hfdsl.compile.graph.graph import Block, Group, Scalar
 from hfdsl.compile.kernels.program import slopes
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import is_constant
+from hfdsl.support.array_types import Array
 from hfdsl.support.deadline import check_time
 
 # Up to here, CasADi's own evaluator is quicker than translating its instructions for a kernel.

@@ -11,8 +11,9 @@ import numpy as np
 from hfdsl.compile.graph.graph import LOG_ZERO, Block, Group, Total
 from hfdsl.compile.kernels.kernel import Routine
 from hfdsl.compile.kernels.program import Program, slopes
-from hfdsl.data.arrays.cells import Array, segment_max
+from hfdsl.data.arrays.cells import segment_max
 from hfdsl.data.arrays.indexing import Segments, each_row, gather, in_order, one_place
+from hfdsl.support.array_types import Array
 from hfdsl.support.stopwatch import timing
 from .jacobian import Band, Factor, Slope
 

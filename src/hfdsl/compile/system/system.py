@@ -12,9 +12,9 @@ from itertools import groupby
 import numpy as np
 
 from hfdsl.compile.graph.graph import Graph, Group, Residual
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import gather, in_order
 from hfdsl.data.arrays.tables import Table
+from hfdsl.support.array_types import Array
 from hfdsl.support.deadline import check_time
 from .jacobian import Band, Jacobian, offsets
 from .stages import Stage, Summation

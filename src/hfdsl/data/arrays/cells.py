@@ -5,12 +5,13 @@ from __future__ import annotations
 from contextlib import suppress
 from enum import Enum
 from string import ascii_lowercase
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-Array: TypeAlias = Any
+from hfdsl.support.array_types import Array
+
 # `..` is the World Bank's, and `.a` to `.z` are Stata's.
 MISSING_NUMBERS = (
     "",

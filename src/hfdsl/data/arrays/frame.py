@@ -12,7 +12,7 @@ import pandas as pd
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.nodes import Letter
 from hfdsl.support import limits
-from .cells import Array
+from hfdsl.support.array_types import Array
 from .indexing import in_order, is_in_order, take
 from .tables import DENSE_BELOW, encode
 

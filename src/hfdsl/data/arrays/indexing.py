@@ -8,7 +8,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from .cells import Array, segment_sum
+from hfdsl.support.array_types import Array
+from .cells import segment_sum
 
 # Values, and the place that each row reads.
 Read: TypeAlias = tuple[Array, Array]

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from hfdsl.errors import ModelError
-from .cells import Array, as_text, comparable, is_missing, is_number, is_text, parse_numbers, show
+from hfdsl.support.array_types import Array
+from .cells import as_text, comparable, is_missing, is_number, is_text, parse_numbers, show
 from .indexing import in_order, is_constant, is_in_order, take
 
 DENSE_BELOW = 1 << 22

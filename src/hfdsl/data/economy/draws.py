@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from pandas.util import hash_array
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.tables import Cells, Elements, Table
 from hfdsl.model.ir.nodes import Uniform
+from hfdsl.support.array_types import Array
 
 
 def _mixed(state: Array, identities: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need, is_missing, is_text, show
+from hfdsl.data.arrays.cells import Need, is_missing, is_text, show
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.tables import Cells, Elements, Patched, Table, overwritten
 from hfdsl.data.evaluation.evaluator import Evaluator
@@ -23,6 +23,7 @@ from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.model import Bounds, Domain, Model, Quantity, UseError
 from hfdsl.model.ir.nodes import STORED, Column, Key, Letter, Lookup, Op, Ref, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.support.array_types import Array
 from .draws import draw_uniforms
 from .filters import filtered
 from .joins import JoinedColumn, join_column

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import Column, Expr, Ref, is_op
+from hfdsl.support.array_types import Array
 
 if TYPE_CHECKING:
     from .economy import Economy

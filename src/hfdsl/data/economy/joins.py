@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Array, Need, is_missing, show
+from hfdsl.data.arrays.cells import Need, is_missing, show
 from hfdsl.data.arrays.frame import as_codes, distinct_rows
 from hfdsl.data.arrays.indexing import in_order, take
 from hfdsl.data.arrays.tables import Cells, Table, describe
@@ -18,6 +18,7 @@ from hfdsl.data.readers.sheet import Sheet, empty_cell_hint
 from hfdsl.errors import listing
 from hfdsl.model.ir.model import FromTable, Model, UseError, ancestry
 from hfdsl.model.ir.nodes import Column, Index
+from hfdsl.support.array_types import Array
 
 if TYPE_CHECKING:
     from .economy import Economy

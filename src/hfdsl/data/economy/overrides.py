@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Array, Need, comparable, is_missing, is_number, show
+from hfdsl.data.arrays.cells import Need, comparable, is_missing, is_number, show
 from hfdsl.data.arrays.tables import Cells, Patched, Table, overwritten
 from hfdsl.data.readers.sheet import to_cells
 from hfdsl.errors import ModelError, counted, listing, suggest
 from hfdsl.model.ir.model import Domain, Quantity, Selection
 from hfdsl.model.ir.nodes import Text
+from hfdsl.support.array_types import Array
 from .economy import Economy
 
 _YAML_WORDS = {"true": 1, "false": 0, ".inf": np.inf, "-.inf": -np.inf}

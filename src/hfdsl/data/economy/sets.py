@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Array, as_text, is_missing, is_text, show
+from hfdsl.data.arrays.cells import as_text, is_missing, is_text, show
 from hfdsl.data.arrays.indexing import in_order
 from hfdsl.data.arrays.tables import Elements
 from hfdsl.data.evaluation.text_keys import defining_column, split
@@ -16,6 +16,7 @@ from hfdsl.errors import ModelError, listing
 from hfdsl.model.ir.model import Domain, FromCount, FromGrid, FromList, FromRange, FromTable, UseError
 from hfdsl.model.ir.nodes import is_op
 from hfdsl.support import limits
+from hfdsl.support.array_types import Array
 from .joins import ROW, key_column
 
 if TYPE_CHECKING:

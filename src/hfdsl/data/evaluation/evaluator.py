@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Array, Need, is_missing, is_number, is_text, parse_numbers, show
+from hfdsl.data.arrays.cells import Need, is_missing, is_number, is_text, parse_numbers, show
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.indexing import in_order, is_constant
 from hfdsl.data.arrays.tables import Cells, all_found, describe
@@ -31,6 +31,7 @@ from hfdsl.model.ir.nodes import (
     Uniform,
 )
 from hfdsl.model.ir.rewrite import letters
+from hfdsl.support.array_types import Array
 from hfdsl.support.deadline import check_time
 from .exponents import raised
 from .operations import operate

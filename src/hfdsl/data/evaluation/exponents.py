@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import CACHE_SIZE, Expr, Letter, Op, Reduce, Ref, is_op
 from hfdsl.model.ir.operators import USE_CES
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import letters, names, substitute, unfold
+from hfdsl.support.array_types import Array
 from .row_ranges import expanded
 
 if TYPE_CHECKING:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Array, is_text
+from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Expr, Letter, Op, Reduce, is_op
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import letters, substitute, unfold
+from hfdsl.support.array_types import Array
 from .evaluator import Evaluator
 from .row_ranges import expanded
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need, comparable, is_text
+from hfdsl.data.arrays.cells import Need, comparable, is_text
 from hfdsl.data.arrays.frame import Frame, as_codes, check_rows, distinct_rows
 from hfdsl.data.arrays.indexing import in_order, in_order_if_so, take
 from hfdsl.data.arrays.tables import all_found, encode
@@ -16,6 +16,7 @@ from hfdsl.data.statistics.group_statistics import ranks, reduce_groups
 from hfdsl.model.ir.model import ACTIVE, UseError
 from hfdsl.model.ir.nodes import ANY_VALUE, Expr, Key, Letter, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import letters
+from hfdsl.support.array_types import Array
 
 if TYPE_CHECKING:
     from .evaluator import Evaluator

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Array, as_text, comparable
+from hfdsl.data.arrays.cells import as_text, comparable
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Domain, FromTable
 from hfdsl.model.ir.nodes import Column, Expr, Key
+from hfdsl.support.array_types import Array
 
 if TYPE_CHECKING:
     from hfdsl.data.economy.economy import Economy

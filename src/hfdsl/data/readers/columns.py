@@ -10,7 +10,8 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import MISSING_NUMBERS, Array, is_missing, parse_numbers
+from hfdsl.data.arrays.cells import MISSING_NUMBERS, is_missing, parse_numbers
+from hfdsl.support.array_types import Array
 from .numerals import plain, possible_marks, unformatted, word_of
 
 # `01` and very long integers are codes, which as numbers would lose digits. So is `1_2`, which Python reads as 12.

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import MISSING_NUMBERS, Array
+from hfdsl.data.arrays.cells import MISSING_NUMBERS
 from hfdsl.errors import ModelError
 from hfdsl.support import limits
+from hfdsl.support.array_types import Array
 from .numerals import possible_marks, word_of
 
 LINES_EXAMINED = 60

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Array, is_text
+from hfdsl.data.arrays.cells import is_text
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.ir.model import UseError
+from hfdsl.support.array_types import Array
 from hfdsl.support.text_files import is_garbled
 from .columns import AmbiguousNumber, decimal_mark, marks_missing_numbers, to_cells, without_marker
 from .files import SavedTable, read_table

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Array, as_text, is_missing, is_number, is_text, parse_numbers, show
+from hfdsl.data.arrays.cells import as_text, is_missing, is_number, is_text, parse_numbers, show
 from hfdsl.data.arrays.tables import Elements
 from hfdsl.errors import suggest
 from hfdsl.model.ir.model import UseError
+from hfdsl.support.array_types import Array
 from .columns import to_cells
 from .sheet import Sheet
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from .normal_em import VARIANCE, WEIGHT, Samples, squares_about
 
 # The test's tuning: the weights that it starts from, the size of the penalty on variances, and its EM steps.

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, segment_max, segment_sum
+from hfdsl.data.arrays.cells import segment_max, segment_sum
+from hfdsl.support.array_types import Array
 from .em_test import em_test
 
 

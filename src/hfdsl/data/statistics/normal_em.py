@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 
 WEIGHT, MEAN, VARIANCE = range(3)
 # A search ends when a step gains less than this for each observation.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 
 
 @cache

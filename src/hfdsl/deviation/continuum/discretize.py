@@ -13,7 +13,6 @@ from functools import cache, partial
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.analysis.decisions import movable_names, problem_templates, with_problems_rewritten
 from hfdsl.model.analysis.kinks import kinks_of
@@ -34,6 +33,7 @@ from hfdsl.model.ir.nodes import (
     is_op,
 )
 from hfdsl.model.ir.rewrite import all_leaves, inline, letters, map_leaves, names
+from hfdsl.support.array_types import Array
 from .cutoffs import smoothed
 from .nodes import Nodes, at_quantiles, on_grid, upper_tail
 

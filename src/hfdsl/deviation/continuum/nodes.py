@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.deviation.numerics.system import Unchecked
+from hfdsl.support.array_types import Array
 
 # Firms that are checked one by one stand between these scores, from the lowest 0.1% to the highest 0.003%.
 _FIRST, _LAST = -3, 4

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 
 
 def matching_pairs(few: Array, many: Array) -> tuple[Array, Array]:

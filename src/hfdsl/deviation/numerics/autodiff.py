@@ -8,10 +8,10 @@ from functools import reduce
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.evaluation.operations import COMPARISONS
 from hfdsl.data.statistics.special import exprel, special_function
 from hfdsl.model.ir.ces import NEAR_ZERO
+from hfdsl.support.array_types import Array
 
 # Operations that have no slope: their value changes only by jumps.
 _STEPS: dict[str, Callable[..., Array]] = {

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, segment_max
+from hfdsl.data.arrays.cells import segment_max
+from hfdsl.support.array_types import Array
 from hfdsl.support.deadline import check_time
 from .arrays import matching_pairs, place_in_group, side_by_side, sum_by
 from .system import Unchecked

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from hfdsl.support.deadline import check_time
 from .arrays import sum_by
 from .batched_lu import Elimination, Matrix, basis

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from .autodiff import Tape
 
 # A value is scaled beyond e to this power, about 1e65, which leaves room for any trial and for products of such values.

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.errors import ModelError
+from hfdsl.support.array_types import Array
 from .arrays import sum_by
 from .autodiff import Tape
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.deviation.numerics.system import Role, Slots, System
 from hfdsl.model.analysis.decisions import makers_among, movable_names
@@ -16,6 +15,7 @@ from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Expr, Reduce, Rule
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.support.array_types import Array
 from .conduct import Moves
 from .decision_makers import Makers
 from .grounding import Given, Grounding, Variable

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.system import Role, Slots
@@ -15,6 +14,7 @@ from hfdsl.model.analysis.decisions import on_rows, participations
 from hfdsl.model.analysis.separability import coordinate
 from hfdsl.model.ir.model import HOLDS_PRICE, Domain, Equation, Market, Model
 from hfdsl.model.ir.nodes import Index, Ref
+from hfdsl.support.array_types import Array
 from .decision_makers import STRATEGIC, Makers, Stance, branches_of, owners_of, separating_terms
 from .grounding import Grounding, Variable
 from .rows import MAKER

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import as_codes
 from hfdsl.data.economy.economy import Economy
 from hfdsl.deviation.numerics.arrays import combinations
@@ -17,6 +17,7 @@ from hfdsl.model.analysis.decisions import Participation, participations
 from hfdsl.model.analysis.separability import separates
 from hfdsl.model.ir.model import Market, Maximization, Model, ancestry
 from hfdsl.model.ir.nodes import TRUE, Index
+from hfdsl.support.array_types import Array
 
 STRATEGIC = ("cournot", "bertrand")
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Array, segment_max
+from hfdsl.data.arrays.cells import segment_max
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.autodiff import Read, Tape
 from hfdsl.deviation.numerics.scaling import Scaled, common_scale, is_extreme, power, product, rescaled, total
@@ -18,6 +18,7 @@ from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import ZERO, Expr, Op, Reduce, Ref, Rule, all_of, choice, is_op, is_sum
 from hfdsl.model.ir.rewrite import logarithm, names, outer_leaves
+from hfdsl.support.array_types import Array
 from .rival_sample import scaled_up
 from .rows import MAKER, Rows
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.arrays import combinations
 from hfdsl.model.analysis.decisions import Participation, movable_names, participations
 from hfdsl.model.ir.model import Maximization, ancestry
+from hfdsl.support.array_types import Array
 from .decision_makers import Makers, Stance, owners_of
 from .grounding import fixed_values
 from .rows import MAKER, Rows

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.arrays import place_in_group
 from hfdsl.model.ir.model import Model, ancestry
 from hfdsl.model.ir.nodes import Index
+from hfdsl.support.array_types import Array
 from .decision_makers import STRATEGIC, Makers, owners_of, separating_terms
 
 LEFT_OUT, STANDS_IN, ITSELF = 0, 1, 2

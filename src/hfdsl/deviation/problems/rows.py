@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import Frame, as_codes
 from hfdsl.data.arrays.tables import encode
 from hfdsl.data.economy.economy import Economy
@@ -21,6 +21,7 @@ from hfdsl.data.evaluation.row_ranges import expanded
 from hfdsl.deviation.numerics.arrays import combinations, matching_pairs
 from hfdsl.model.ir.model import Domain, Model, ancestry
 from hfdsl.model.ir.nodes import ANY_VALUE, Expr, Index, Key, Letter, Parent, Reduce, is_op
+from hfdsl.support.array_types import Array
 from .decision_makers import Makers
 from .rival_sample import LEFT_OUT, StandIns
 

@@ -7,13 +7,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need, is_text
+from hfdsl.data.arrays.cells import Need, is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.model.analysis.decisions import makers_among, on_rows, problem_templates
 from hfdsl.model.ir.model import Domain, Model
 from hfdsl.model.ir.nodes import Expr, Index, Op, Ref
 from hfdsl.model.ir.rewrite import names
+from hfdsl.support.array_types import Array
 from .decision_makers import STRATEGIC, Makers, separating_terms
 
 # A sample has this many decision makers for each conduct, or fewer if their markets have more rows than this in all.

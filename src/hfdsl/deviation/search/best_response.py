@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.deviation.numerics.arrays import sum_by
 from hfdsl.deviation.numerics.reduced_objective import Responses
 from hfdsl.deviation.numerics.system import Role, System
+from hfdsl.support.array_types import Array
 from .boundaries import NEAR, RANKS, Boundaries, ranks_by_role
 from .projected_newton import Climber, Position
 

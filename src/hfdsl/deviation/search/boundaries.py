@@ -7,10 +7,10 @@ from itertools import combinations, product
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.deviation.numerics.arrays import side_by_side
 from hfdsl.deviation.numerics.reduced_objective import Responses
 from hfdsl.deviation.numerics.system import Role, System
+from hfdsl.support.array_types import Array
 from .projected_newton import Climber, Position
 
 # Which slots are left free where the equations allow it: those of high rank.

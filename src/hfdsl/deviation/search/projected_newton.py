@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.deviation.numerics.arrays import side_by_side, sum_by
 from hfdsl.deviation.numerics.reduced_objective import Responses, Trials
 from hfdsl.deviation.numerics.system import Role
+from hfdsl.support.array_types import Array
 
 # How many free choices a decision maker moves in a climb, and scans one by one: as many as this much work allows, but at
 # least the first number and at most the second. If it has more, those with the steepest slopes are taken.

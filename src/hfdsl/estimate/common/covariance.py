@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.frame import as_codes
+from hfdsl.support.array_types import Array
 
 # An eigenvalue of the Hessian, scaled to a unit diagonal, counts as zero below this.
 _FLAT = 1e-10

@@ -11,10 +11,10 @@ import numpy as np
 from hfdsl.compile.build import with_values
 from hfdsl.compile.formulation.problem import pose
 from hfdsl.compile.formulation.transforms import Coordinates
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.check.estimate_block import Estimation
+from hfdsl.support.array_types import Array
 
 AT_BOUND, NOT_IDENTIFIED, FAILED = "at its bound", "not identified", "failed"
 RESTRICTED = "fixed by a constraint"

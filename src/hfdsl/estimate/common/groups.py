@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.tables import Cells, Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError
@@ -16,6 +15,7 @@ from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.model import Domain, Quantity, Selection, ancestry
 from hfdsl.model.ir.nodes import ONE, Expr, Index, Letter, Ref, all_of
 from hfdsl.parallel import map_tasks
+from hfdsl.support.array_types import Array
 from .estimates import FAILED, Estimates, Fit, Freed, earlier_blocks, freed_cells, freed_values, with_freed
 
 Engine = Callable[[Economy, Estimation], Estimates]

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from hfdsl.compile.formulation.transforms import Coordinates
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.tables import Table
+from hfdsl.support.array_types import Array
 from .estimates import Freed
 
 _MOST_DESCRIBED = 3

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, is_missing, show
+from hfdsl.data.arrays.cells import is_missing, show
 from hfdsl.data.arrays.frame import as_codes
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Expr
+from hfdsl.support.array_types import Array
 
 
 def whole_number(economy: Economy, value: Expr, word: str, least: int = 1) -> int:

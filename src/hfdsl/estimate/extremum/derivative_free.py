@@ -10,10 +10,10 @@ from itertools import combinations
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.estimate.common.covariance import invert, outer_products
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import MOST_FREED
+from hfdsl.support.array_types import Array
 from .finite_differences import Trials, left_inverse
 from .formulations import Objective
 from .optimize import NO_OPTIMUM, Optimum

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError, SolveError, counted
 from hfdsl.estimate.common.covariance import Curvature, chi_squared_p, invert, outer_products
@@ -19,6 +18,7 @@ from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.nodes import ONE
 from hfdsl.model.ir.rewrite import names
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
+from hfdsl.support.array_types import Array
 from .finite_differences import Trials, program_for
 from .formulations import Objective
 from .moment_covariance import Spread, simulation_variance

@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError
 from hfdsl.estimate.common.constraints import posed
@@ -16,6 +15,7 @@ from hfdsl.estimate.common.estimates import freed_cells, freed_values, with_free
 from hfdsl.estimate.common.parameters import Space
 from hfdsl.estimate.common.solving import solved
 from hfdsl.model.check.criteria import Criterion
+from hfdsl.support.array_types import Array
 from hfdsl.support.deadline import check_time
 from .moments import Outputs
 from .problem import Local, Program

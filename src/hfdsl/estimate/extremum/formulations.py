@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from .finite_differences import Trials
 from .problem import Local, Program
 

@@ -11,7 +11,6 @@ from typing import TypeGuard
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.estimate.common.covariance import invert, outer_products, unit_scales
@@ -23,6 +22,7 @@ from hfdsl.estimate.inference.resampling import redrawn
 from hfdsl.model.ir.model import Selection
 from hfdsl.model.ir.rewrite import names
 from hfdsl.parallel import map_tasks
+from hfdsl.support.array_types import Array
 from .finite_differences import Trials, program_for
 from .moments import Outputs
 from .optimize import NO_EQUILIBRIUM

@@ -10,7 +10,6 @@ import numpy as np
 import sympy
 from scipy import sparse
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.constraints import moving_names
@@ -20,6 +19,7 @@ from hfdsl.model.check.criteria import Criterion
 from hfdsl.model.ir.model import IN_LEVELS, Domain, Equation
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Op, is_op
 from hfdsl.model.ir.rewrite import letters, names
+from hfdsl.support.array_types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.model.check.criteria import Criterion
 from hfdsl.parallel import map_tasks
+from hfdsl.support.array_types import Array
 from . import derivative_free as direct
 from .finite_differences import Trials, program_for
 from .formulations import Objective

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.errors import SolveError
 from hfdsl.estimate.common.covariance import Curvature, invert, unit_scales
 from hfdsl.estimate.common.nonsmooth import has_kinks
 from hfdsl.solve.nonlinear.ipopt import minimize
+from hfdsl.support.array_types import Array
 from .formulations import Mpec, Nested, Objective
 from .problem import Local, Program
 

@@ -20,7 +20,6 @@ from hfdsl.compile.graph.lowering import Lowering
 from hfdsl.compile.system.nlp import Nlp
 from hfdsl.compile.system.sparse_functions import Functions, Layout, Piece
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.estimates import with_freed
@@ -28,6 +27,7 @@ from hfdsl.estimate.common.parameters import Space
 from hfdsl.model.check.criteria import Criterion
 from hfdsl.solve.linalg.schur import Elimination
 from hfdsl.solve.nonlinear.newton import Newton
+from hfdsl.support.array_types import Array
 from .moments import Outputs
 
 

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.tables import Cells, Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
@@ -20,6 +19,7 @@ from hfdsl.estimate.common.nonsmooth import has_steps
 from hfdsl.estimate.common.solving import refitted
 from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.support.array_types import Array
 from .joint_covariance import NotJoined, joint_covariance
 
 # The step of the differences, in standard errors. A result that jumps needs a step that spans many jumps.

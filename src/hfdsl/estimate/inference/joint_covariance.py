@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import as_codes
 from hfdsl.errors import ModelError, listing
 from hfdsl.estimate.common.covariance import outer_products
@@ -15,6 +15,7 @@ from hfdsl.estimate.common.groups import group_numbers, own_group
 from hfdsl.model.ir.model import Domain, ancestry
 from hfdsl.model.ir.nodes import Letter
 from hfdsl.model.ir.rewrite import letters
+from hfdsl.support.array_types import Array
 
 # Each block, with a row of slopes for each of its values.
 Slopes = Sequence[tuple[Estimates, Array]]

@@ -6,11 +6,11 @@ import warnings
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.frame import distinct_rows
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
 from hfdsl.model.ir.nodes import Reduce
+from hfdsl.support.array_types import Array
 
 
 def kolmogorov_smirnov(evaluator: Evaluator, one: Reduce, other: Reduce, wants_p: bool) -> Array:

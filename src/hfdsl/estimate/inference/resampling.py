@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.tables import Cells, Table
 from hfdsl.data.economy.draws import draw_uniforms
@@ -21,6 +20,7 @@ from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import FromTable, Model, ancestry
 from hfdsl.model.ir.nodes import Column, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.support.array_types import Array
 
 
 class _Variant(Economy):

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.estimate.common.estimates import Estimates, Fit
 from hfdsl.model.ir.nodes import Expr, lookup
+from hfdsl.support.array_types import Array
 
 
 def statistics_of(fit: Fit) -> dict[str, float]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 
 # The gain that one more step promises, for each unit of a problem's size.
 _SETTLED, _ACCEPTABLE = 1e-20, 1e-11

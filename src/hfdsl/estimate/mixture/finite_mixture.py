@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.statistics.normal_em import TOLERANCE, VARIANCE
 from hfdsl.estimate.common.sample import start_count
 from hfdsl.model.ir.nodes import Expr
+from hfdsl.support.array_types import Array
 from .batched_newton import Peaks
 from .fits import Outcome
 from .form import as_normals

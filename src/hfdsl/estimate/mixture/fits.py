@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.errors import SolveError
 from hfdsl.estimate.common.covariance import Curvature, invert, outer_products
 from hfdsl.estimate.common.estimates import AT_BOUND, FAILED, NOT_IDENTIFIED, Estimates, Fit, with_freed
 from hfdsl.estimate.common.sample import cluster_codes
 from hfdsl.model.ir.nodes import ONE
+from hfdsl.support.array_types import Array
 from .batched_newton import Peaks
 from .likelihood import Separable
 

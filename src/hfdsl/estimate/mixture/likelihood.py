@@ -16,7 +16,7 @@ from hfdsl.compile.graph.block_values import Kernel
 from hfdsl.compile.graph.functions import FUNCTIONS, log_sum_exp
 from hfdsl.compile.graph.graph import Block, Scalar, Total
 from hfdsl.compile.kernels.program import slopes
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Cells
 from hfdsl.data.economy.economy import Economy
 from hfdsl.estimate.common.estimates import earlier_blocks, freed_cells, freed_values
@@ -26,6 +26,7 @@ from hfdsl.estimate.common.sample import observation_weights
 from hfdsl.model.check.criteria import Criterion
 from hfdsl.model.ir.nodes import Expr, Op, Reduce, Ref
 from hfdsl.model.ir.rewrite import all_leaves, names
+from hfdsl.support.array_types import Array
 from .batched_newton import Peaks, ascend
 from .inline_density import opened
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.statistics.normal_em import MEAN, VARIANCE, WEIGHT, Samples, squares_about
 from hfdsl.errors import ModelError
+from hfdsl.support.array_types import Array
 from .batched_newton import ascend
 from .form import Normals
 from .likelihood import Separable

@@ -7,7 +7,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from .fits import Outcome
 from .kinks import Kinks
 from .likelihood import Separable

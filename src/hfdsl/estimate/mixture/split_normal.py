@@ -6,9 +6,9 @@ from itertools import permutations
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.model.ir.distributions import split_normal
 from hfdsl.model.ir.nodes import is_op
+from hfdsl.support.array_types import Array
 from .likelihood import Separable
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from hfdsl.compile.formulation.problem import following, tied_to_freed
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.indexing import in_order, take
 from hfdsl.data.arrays.tables import Cells
@@ -26,6 +26,7 @@ from hfdsl.model.ir.ces import SWITCHES
 from hfdsl.model.ir.existence import presence_over
 from hfdsl.model.ir.nodes import ONE, Expr, Leaf, Op, Reduce, Ref, choice, conjuncts, is_assigned, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, fold, inline, letters, map_leaves, names, outer_leaves, unfold
+from hfdsl.support.array_types import Array
 
 # From one group's freed values to a value for each of its rows, and their slopes.
 Function = Callable[[Array], tuple[Array, Array]]

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, show
+from hfdsl.data.arrays.cells import show
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError, counted, listing
@@ -20,6 +20,7 @@ from hfdsl.model.check.regress_block import Regression
 from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import FALSE, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names
+from hfdsl.support.array_types import Array
 from .design import Unknowns
 from .group_result import Outcome
 from .ols_iv import Static

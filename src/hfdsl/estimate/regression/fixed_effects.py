@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.errors import SolveError
+from hfdsl.support.array_types import Array
 from .linear_algebra import indicators
 
 _TOLERANCE, _MOST_STEPS = 1e-13, 20_000

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from .design import Function
 from .linear_algebra import Span, norms
 

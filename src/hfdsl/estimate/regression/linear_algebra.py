@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.estimate.common.covariance import chi_squared_p
+from hfdsl.support.array_types import Array
 
 # A singular value counts as zero below this share of the largest, and an eigenvalue of a cross product below the other.
 NEGLIGIBLE, _NEGLIGIBLE_SQUARE = 1e-9, 1e-13

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.covariance import chi_squared_p
@@ -16,6 +16,7 @@ from hfdsl.estimate.common.estimates import FAILED, NOT_IDENTIFIED, Estimates, F
 from hfdsl.estimate.common.groups import group_numbers, grouped_cells, own_group
 from hfdsl.model.check.criteria import Criterion
 from hfdsl.model.check.estimate_block import Estimation
+from hfdsl.support.array_types import Array
 from .design import Surface, Unknowns
 from .linear_algebra import Span, whitener
 from .sample import split_by

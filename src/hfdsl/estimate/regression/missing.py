@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Array, as_text, is_missing, is_text
+from hfdsl.data.arrays.cells import as_text, is_missing, is_text
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import expanded
 from hfdsl.model.ir.nodes import Column, Expr, Key, Leaf, Letter, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, index_values, outer_leaves, unfold
+from hfdsl.support.array_types import Array
 
 _NO_ROW, _NO_CELL, _NO_VALUE = range(3)
 

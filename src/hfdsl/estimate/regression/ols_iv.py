@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.frame import as_codes
 from hfdsl.errors import ModelError, SolveError, counted
 from hfdsl.estimate.common.covariance import chi_squared_p, outer_products
 from hfdsl.estimate.common.estimates import AT_BOUND, NOT_IDENTIFIED, RESTRICTED
 from hfdsl.estimate.common.sample import start_count
+from hfdsl.support.array_types import Array
 from .design import Function
 from .group_result import Outcome
 from .least_squares import End, Search

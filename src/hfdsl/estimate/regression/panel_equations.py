@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, is_text
+from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.frame import Frame, as_codes
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.sample import whole_number
 from hfdsl.model.check.regress_terms import Lags, Series, Term
 from hfdsl.model.ir.model import Domain
+from hfdsl.support.array_types import Array
 from .design import Surface
 from .polynomials import Polynomial
 from .sample import Sample, fixed_values, stacked

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.frame import as_codes
 from hfdsl.errors import ModelError, SolveError, counted
 from hfdsl.estimate.common.estimates import NOT_IDENTIFIED
+from hfdsl.support.array_types import Array
 from .group_result import Outcome
 from .linear_algebra import Span, hansen, indicators, whitener
 from .panel_equations import Equation, Panel

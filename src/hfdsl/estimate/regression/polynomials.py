@@ -9,8 +9,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.errors import ModelError
+from hfdsl.support.array_types import Array
 
 _MOST_TERMS = 2_000
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.frame import as_codes
+from hfdsl.support.array_types import Array
 from .fixed_effects import Effects
 from .linear_algebra import Span, orthonormal, surviving
 from .polynomials import Polynomial

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.covariance import chi_squared_p
 from hfdsl.estimate.common.estimates import NOT_IDENTIFIED
 from hfdsl.model.check.regress_terms import Series
+from hfdsl.support.array_types import Array
 from .design import Function, Surface
 from .group_result import Outcome
 from .linear_algebra import whitener

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from .least_squares import ROOT
 from .linear_algebra import Span
 from .projection import Projection

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need, show
+from hfdsl.data.arrays.cells import Need, show
 from hfdsl.data.arrays.frame import Frame, as_codes
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.sample import whole_number
 from hfdsl.model.check.regress_block import Regression
 from hfdsl.model.check.regress_terms import Series, Term
 from hfdsl.model.ir.nodes import ZERO, Expr, Key
+from hfdsl.support.array_types import Array
 from .design import Surface, Unknowns
 from .fixed_effects import alone
 from .missing import Cause, causes, lacking

@@ -9,15 +9,16 @@ import hashlib
 import itertools
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard, cast
 
 import sympy
 
 from hfdsl.support.deadline import check_time
 
-Expr: TypeAlias = Any
-TRUE, FALSE = sympy.S.One, sympy.S.Zero
-ZERO, ONE = FALSE, TRUE
+Expr: TypeAlias = sympy.Expr
+ZERO: Expr = sympy.S.Zero
+ONE: Expr = sympy.S.One
+FALSE, TRUE = ZERO, ONE
 ANY_VALUE = ""  # The stand-in set of an index that holds a value to match, such as an owner.
 CACHE_SIZE = 1 << 15
 
@@ -60,6 +61,11 @@ _fresh_numbers = itertools.count()
 def fresh(set_name: str) -> Letter:
     """A letter that no template holds yet."""
     return Letter(f"#{next(_fresh_numbers)}", set_name)
+
+
+def children(expression: Expr) -> tuple[Expr, ...]:
+    """Returns `expression.args`, typed as the expressions that they always are in a template."""
+    return cast("tuple[Expr, ...]", expression.args)
 
 
 def _digest(text: str) -> str:
@@ -162,8 +168,8 @@ class Op(Leaf):
 
     operator: str
 
-    def __new__(cls, operator: str, *operands: Expr) -> Expr:
-        operands = tuple(map(sympy.S, operands))
+    def __new__(cls, operator: str, *values: Expr | float) -> Expr:  # type: ignore[misc]
+        operands = tuple(map(sympy.S, values))
         folded = _fold(operator, operands)
         return cls._create(operator, operator=operator, operands=operands) if folded is None else folded
 
@@ -192,7 +198,7 @@ def _fold(operator: str, operands: tuple[Expr, ...]) -> Expr | None:
 RESPONSES = ("after", "derivative", "elasticity", "se")
 
 
-def is_op(expression: Expr, *operators: str) -> bool:
+def is_op(expression: Expr, *operators: str) -> TypeGuard[Op]:
     return isinstance(expression, Op) and expression.operator in operators
 
 
@@ -262,6 +268,6 @@ class Reduce(Leaf):
         return Reduce(self.rule, indices)
 
 
-def is_sum(expression: Expr) -> bool:
+def is_sum(expression: Expr) -> TypeGuard[Reduce]:
     """A `count` is the divisor of a mean: a sum that must not be empty."""
     return isinstance(expression, Reduce) and expression.rule.kind in ("sum", "count")

@@ -13,13 +13,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Array, is_text
+from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.tables import DENSE_BELOW, Cells
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError, listing, suggest
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.model import Domain, Quantity
 from hfdsl.results.files.arguments import as_names, as_path
+from hfdsl.support.array_types import Array
 from .provenance import Provenance
 
 if TYPE_CHECKING:

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.errors import ModelError
 from hfdsl.results.core.estimates import estimates_table
 from hfdsl.results.core.provenance import RECORD
@@ -22,6 +21,7 @@ from hfdsl.results.files.arguments import as_path
 from hfdsl.results.files.atomic_files import has_digest
 from hfdsl.results.files.atomic_folder import MANIFEST, OTHER, committed, read_manifest
 from hfdsl.results.files.escaping import restored
+from hfdsl.support.array_types import Array
 from hfdsl.support.text_files import read_bytes
 
 _READERS = {"results": "load_results", "sweep": "load_sweep"}

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.model.check.figures import Figure, Layer
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.results.files.formats import number_text
+from hfdsl.support.array_types import Array
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,10 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from hfdsl.data.arrays.cells import Array, is_text
+from hfdsl.data.arrays.cells import is_text
 from hfdsl.errors import counted
 from hfdsl.results.files.formats import number_text
+from hfdsl.support.array_types import Array
 from .charts import Chart, Trace
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, and three more.

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.errors import listing
 from hfdsl.model.ir.model import Maximization, Model
 from hfdsl.model.ir.rewrite import names
+from hfdsl.support.array_types import Array
 from .parts import Piece, listed
 from .structural import Part
 

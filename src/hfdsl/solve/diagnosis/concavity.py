@@ -7,13 +7,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need, is_text
+from hfdsl.data.arrays.cells import Need, is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.curvature import Curvature
 from hfdsl.model.ir.nodes import Ref
 from hfdsl.model.ir.rewrite import all_leaves, letters
+from hfdsl.support.array_types import Array
 
 # With more decision makers than this, only the extreme ones and an even sample are checked, unless one of those fails.
 ALL_CHECKED_UP_TO = 20_000

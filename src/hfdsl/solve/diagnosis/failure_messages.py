@@ -9,10 +9,10 @@ import numpy as np
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.system.system import System
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError, Span
 from hfdsl.solve.nonlinear.verify import Miss
+from hfdsl.support.array_types import Array
 from .cutoffs import cutoff_advice
 from .parts import label_of
 

@@ -9,7 +9,6 @@ import numpy as np
 import sympy
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.nonfinite import culprit_in, described, operands_of, shortened
@@ -21,6 +20,7 @@ from hfdsl.model.ir.model import Equation, Quantity
 from hfdsl.model.ir.nodes import RESPONSES, Expr, Reduce, Ref, is_op, is_sum
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import all_leaves, letters
+from hfdsl.support.array_types import Array
 from .cutoffs import cutoff_out_of_range
 
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.graph.graph import Graph
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.tables import Cells
 from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.markets.pairwise_response import is_response
@@ -18,6 +17,7 @@ from hfdsl.errors import Span
 from hfdsl.model.ir.model import HOLDS_PRICE, Domain, Equation, Quantity
 from hfdsl.model.ir.nodes import is_op
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.support.array_types import Array
 
 _MOST_NAMED = 8
 

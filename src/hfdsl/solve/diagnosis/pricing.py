@@ -6,7 +6,6 @@ import numpy as np
 
 from hfdsl.compile.build import build, ground, with_values
 from hfdsl.compile.formulation.problem import Problem, pose
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError, counted
@@ -14,6 +13,7 @@ from hfdsl.model.ir.model import Market
 from hfdsl.model.ir.rewrite import names
 from hfdsl.solve.equilibrium.starts import scattered
 from hfdsl.solve.nonlinear.newton import Newton
+from hfdsl.support.array_types import Array
 
 # Marginal revenue that is below this share of the price counts as none.
 _NONE = 1e-9

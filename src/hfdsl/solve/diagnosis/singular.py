@@ -9,10 +9,11 @@ from scipy import sparse
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import Array, segment_max
+from hfdsl.data.arrays.cells import segment_max
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.solve.linalg.schur import Elimination, Solve
+from hfdsl.support.array_types import Array
 from .choices import indifference
 from .cutoffs import cutoff_out_of_range
 from .parts import equations_at, listed, unknowns_at

@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.graph.graph import Graph, Group
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import counted
+from hfdsl.support.array_types import Array
 from .parts import Piece, equations_at, listed, unknowns_at
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hfdsl.compile.formulation.problem import Problem, pose
-from hfdsl.data.arrays.cells import Array, segment_max
+from hfdsl.data.arrays.cells import segment_max
 from hfdsl.data.arrays.frame import distinct_rows
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
@@ -19,6 +19,7 @@ from hfdsl.model.analysis.separability import separates
 from hfdsl.model.ir.model import IN_LEVELS, Domain, Equation, Market, Model, ancestry
 from hfdsl.model.ir.nodes import ZERO, Expr, Leaf, Op, Reduce, Ref
 from hfdsl.model.ir.rewrite import inline, map_leaves, names
+from hfdsl.support.array_types import Array
 
 # A gain that differs from the cost by less than this share of it is a tie, and makes no one move.
 _TIE = 1e-9

@@ -13,12 +13,12 @@ from functools import cache, partial
 import numpy as np
 
 from hfdsl.compile.formulation.problem import pose
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, SolveError, counted
 from hfdsl.model.ir.model import Model
 from hfdsl.solve.equilibrium.search import Solution, Tools
 from hfdsl.solve.inequalities.complementarity import search_for
+from hfdsl.support.array_types import Array
 from .choke_prices import may_be_negative, may_choke, with_corners, with_negative_quantities, within_bounds
 from .entrants import Entrants
 from .restricted_rounds import RestrictedRounds

@@ -16,13 +16,13 @@ from hfdsl.compile.graph.graph import Graph, Group, Unknown
 from hfdsl.compile.graph.subsystem import Restriction
 from hfdsl.compile.system.stages import Stage
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.solve.equilibrium.search import Solution
 from hfdsl.solve.nonlinear.nested import solve_nested
 from hfdsl.solve.nonlinear.newton import Newton, Outcome
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
+from hfdsl.support.array_types import Array
 from hfdsl.support.stopwatch import timing
 from .entrants import Entrants, net_gain
 from .rounds import RecompiledRounds, Sellers, Standing, surpluses, with_sellers

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.tables import Table, overwritten
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.solve.equilibrium.search import Solution
 from hfdsl.solve.inequalities.complementarity import AnySearch
+from hfdsl.support.array_types import Array
 from .entrants import Entrants
 
 # For each market, which of its potential rows sell.

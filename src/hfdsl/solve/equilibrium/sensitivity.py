@@ -9,7 +9,6 @@ import numpy as np
 from hfdsl.compile.build import build, ground
 from hfdsl.compile.formulation.problem import pose
 from hfdsl.compile.formulation.transforms import Coordinates
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
@@ -19,6 +18,7 @@ from hfdsl.model.ir.model import Bounds, Calibration, Domain, Equation, Quantity
 from hfdsl.model.ir.nodes import STORED, TRUE, ZERO, Expr, Op, Ref
 from hfdsl.model.ir.rewrite import letters
 from hfdsl.solve.nonlinear.newton import Newton
+from hfdsl.support.array_types import Array
 
 _RESULT, _SHIFT = "#result", "#shift"
 

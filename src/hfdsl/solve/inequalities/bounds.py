@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table, overwritten
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
@@ -18,6 +18,7 @@ from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import names
 from hfdsl.solve.nonlinear.newton import TOLERANCE
 from hfdsl.solve.nonlinear.verify import LIMIT
+from hfdsl.support.array_types import Array
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from hfdsl.compile.build import build, ground, with_values
 from hfdsl.compile.formulation.problem import Problem, pose
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.optimality.complementarity import SMOOTHING, binding_name
@@ -22,6 +22,7 @@ from hfdsl.solve.diagnosis.failure_messages import what_was_tried
 from hfdsl.solve.equilibrium.search import Search, Solution, Tools, afresh
 from hfdsl.solve.equilibrium.starts import LARGEST_PUSHED, pushed
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
+from hfdsl.support.array_types import Array
 from .bounds import Limits
 from .gaps import Inequalities
 from .smoothing_newton import SmoothingNewton

@@ -6,7 +6,7 @@ import numpy as np
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.system.system import System
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.markets.block import always_sells
@@ -16,6 +16,7 @@ from hfdsl.model.ir.model import Complementarity, Model
 from hfdsl.model.ir.nodes import Expr, Op, Ref
 from hfdsl.model.ir.rewrite import names
 from hfdsl.solve.nonlinear.verify import LIMIT, beside_zero
+from hfdsl.support.array_types import Array
 from .smoothing_newton import Gaps
 
 

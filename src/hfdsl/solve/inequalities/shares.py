@@ -9,9 +9,10 @@ import numpy as np
 from hfdsl.compile.graph.graph import Group
 from hfdsl.compile.system.jacobian import Band, Slope
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import Array, segment_max
+from hfdsl.data.arrays.cells import segment_max
 from hfdsl.data.arrays.indexing import gather, is_in_order
 from hfdsl.model.ir.model import Equation
+from hfdsl.support.array_types import Array
 
 SMALLEST = 1e-150
 

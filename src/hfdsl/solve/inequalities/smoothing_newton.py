@@ -14,9 +14,9 @@ import numpy as np
 
 from hfdsl.compile.graph.graph import LOG_ZERO, Unknown
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import Array
 from hfdsl.model.ir.model import Equation
 from hfdsl.solve.nonlinear.newton import TOLERANCE, Newton, is_finite, largest, norm
+from hfdsl.support.array_types import Array
 from .shares import SMALLEST, Shares
 
 _WIDEST, _NARROWEST = 3e-3, 1e-28

@@ -8,9 +8,9 @@ import numpy as np
 
 from hfdsl.compile.graph.graph import Group
 from hfdsl.compile.system.jacobian import Band, Jacobian
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.frame import distinct_rows
 from hfdsl.data.arrays.indexing import equal, in_order, is_constant, is_in_order, is_permutation, one_place, take
+from hfdsl.support.array_types import Array
 
 
 class Tangled(Exception):

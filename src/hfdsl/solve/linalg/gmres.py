@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from hfdsl.support.deadline import check_time
 from .lu import Solve
 from .sparsity import connected_parts

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import inverse as inverse_of
+from hfdsl.support.array_types import Array
 from .gmres import has_small_parts, iterated, pivots_of, would_fill
 from .lu import DENSE_UP_TO, Solve, border_of, factor_bordered, factor_dense, factor_sparse, thresholds
 from .sparsity import connected_parts

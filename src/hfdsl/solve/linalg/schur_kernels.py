@@ -18,8 +18,9 @@ from hfdsl.compile.graph.graph import Group
 from hfdsl.compile.kernels.kernel import Routine
 from hfdsl.compile.kernels.program import Program
 from hfdsl.compile.system.jacobian import Band, Factor, Jacobian, Slope
-from hfdsl.data.arrays.cells import Array, segment_sum
+from hfdsl.data.arrays.cells import segment_sum
 from hfdsl.data.arrays.indexing import Read, Segments, equal, in_order, inverse, is_permutation, take
+from hfdsl.support.array_types import Array
 from hfdsl.support.stopwatch import timing
 from .block_diagonal import Tangled, by_cell, common_groups, finest_level
 from .lu import DENSE_UP_TO

@@ -5,8 +5,8 @@ from __future__ import annotations
 import casadi
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.indexing import inverse
+from hfdsl.support.array_types import Array
 
 _SMALL = 50_000
 

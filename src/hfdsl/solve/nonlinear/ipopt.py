@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import casadi
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from hfdsl.support.deadline import check_time, seconds_left
 
 # The rows and columns of a matrix's entries, column by column.

@@ -7,7 +7,7 @@ import logging
 import numpy as np
 
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from .newton import ACCEPTABLE, Newton, Outcome, follow
 
 _OPTIONS = {

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 from hfdsl.support.deadline import check_time
 from .newton import Newton, Outcome
 from .work_limit import renew, spend

@@ -13,8 +13,8 @@ import numpy as np
 
 from hfdsl.compile.graph.subsystem import Restriction
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import Array
 from hfdsl.solve.linalg.lu import Solve
+from hfdsl.support.array_types import Array
 from .newton import Newton, Outcome
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_REFUSALS = 40, 2, 8

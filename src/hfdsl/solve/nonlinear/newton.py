@@ -13,10 +13,11 @@ import numpy as np
 from hfdsl.compile.formulation.residual_floors import TINY
 from hfdsl.compile.graph.graph import LOG_ZERO
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import Array, segment_max
+from hfdsl.data.arrays.cells import segment_max
 from hfdsl.solve.linalg.lu import Solve
 from hfdsl.solve.linalg.schur import Elimination
 from hfdsl.solve.linalg.schur_kernels import Condensation
+from hfdsl.support.array_types import Array
 from .unconverged_subsystem import lagging_part
 from .work_limit import renew, spend
 

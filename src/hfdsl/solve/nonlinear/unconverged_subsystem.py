@@ -9,7 +9,7 @@ import numpy as np
 from hfdsl.compile.graph.graph import Block, Group, Unknown
 from hfdsl.compile.graph.subsystem import Restriction
 from hfdsl.compile.system.system import System
-from hfdsl.data.arrays.cells import Array
+from hfdsl.support.array_types import Array
 
 # With more of the rows than this lagging, setting them apart saves nothing.
 _LARGEST_SHARE = 0.25

@@ -8,13 +8,13 @@ import numpy as np
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.formulation.residual_floors import TINY, common_weight, may_vanish
-from hfdsl.data.arrays.cells import Array
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Equation
 from hfdsl.model.ir.nodes import ZERO, Op, choice
+from hfdsl.support.array_types import Array
 
 LIMIT = 1e-8
 _PLAINLY_HOLDS = LIMIT / 10

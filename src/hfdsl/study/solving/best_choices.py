@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.deviation.check import check
@@ -23,6 +23,7 @@ from hfdsl.solve.diagnosis.concavity import convex_rows
 from hfdsl.solve.equilibrium.search import Solution
 from hfdsl.solve.nonlinear.verify import LIMIT as RESIDUAL_LIMIT
 from hfdsl.study.preparation.scenarios import Scenarios
+from hfdsl.support.array_types import Array
 from hfdsl.support.stopwatch import Stopwatch
 from .kink_switches import Switchboard
 

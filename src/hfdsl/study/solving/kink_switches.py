@@ -8,13 +8,14 @@ import numpy as np
 
 from hfdsl.compile.build import at_start
 from hfdsl.compile.formulation.problem import pose
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.findings import BetterSides, Findings
 from hfdsl.model.analysis.kink_switches import EXACTLY, Switch
 from hfdsl.model.analysis.kinks import gap_of
 from hfdsl.model.ir.nodes import Ref
+from hfdsl.support.array_types import Array
 
 # A firm on a kink is kept this far from it, relative to what is compared, so that rounding cannot put it on the wrong side.
 _OFFSET = 1e-12

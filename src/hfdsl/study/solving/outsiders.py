@@ -11,12 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, Need
+from hfdsl.data.arrays.cells import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, SolveError, counted
 from hfdsl.model.ir.model import Entry, Market
 from hfdsl.solve.dispatch import equilibrium
 from hfdsl.solve.equilibrium.search import Solution, Tools
+from hfdsl.support.array_types import Array
 from .best_choices import Verified
 
 # Each trial solves and checks the whole economy, so with more outsiders than this none is tried.

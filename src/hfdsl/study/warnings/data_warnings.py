@@ -7,10 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, is_text
+from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.ir.model import FromTable
 from hfdsl.model.ir.nodes import Ref
+from hfdsl.support.array_types import Array
 
 # With fewer rows, or among small whole numbers such as codes, the last may well equal the others by chance.
 _FEWEST_FOR_A_TOTAL, _LARGEST_CODE = 6, 100

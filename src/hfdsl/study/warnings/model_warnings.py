@@ -8,7 +8,7 @@ from itertools import chain
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Array, as_text, show
+from hfdsl.data.arrays.cells import as_text, show
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import on_absent_cells, selected
 from hfdsl.errors import ModelError, counted, listing, suggest
@@ -16,6 +16,7 @@ from hfdsl.model.check.scenarios import Scenario
 from hfdsl.model.ir.model import Calibration, Domain, Model, Origin, Selection
 from hfdsl.model.ir.nodes import ANY_VALUE, TRUE, Column, Expr, Key, Lookup, Reduce, Ref, Text, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names
+from hfdsl.support.array_types import Array
 from .data_warnings import doubts_on_tables
 from .skipped_cells import skipped_cells
 
