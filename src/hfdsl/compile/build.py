@@ -20,16 +20,16 @@ def with_values(economy: Economy, tables: dict[str, Table]) -> Economy:
     """The economy with these values for its unknowns. A parameter that is freed in part keeps its other cells."""
     cells = {name: economy.cells(economy.model.domain_of(name)) for name in tables}
     partly = {name: table for name, table in tables.items() if table.cells.size != cells[name].size}
-    economy = economy.changed({name: table for name, table in tables.items() if name not in partly})
+    economy = economy.with_changes({name: table for name, table in tables.items() if name not in partly})
     merged = {name: with_cells(economy, name, table) for name, table in partly.items()}
-    return economy.changed(merged) if merged else economy
+    return economy.with_changes(merged) if merged else economy
 
 
 def at_start(problem: Problem, economy: Economy) -> Economy:
     """Unknowns start from the economy's values where it has any."""
     starts = {}
     for name, quantity in problem.unknowns.items():
-        with quantity.origin.blamed():
+        with quantity.origin.error_location():
             coordinates = Coordinates.of(quantity, economy)
             starts[name] = Table(coordinates.cells, coordinates.value(coordinates.start(economy.table(name))))
     return with_values(economy, starts)

@@ -12,7 +12,7 @@ from hfdsl.model.ir.nodes import ZERO
 from .continuum.integrate import without_continua
 from .continuum.leibniz import has_boundary_term
 from .markets.boundary_terms import check_cutoffs
-from .markets.conduct import Perception
+from .markets.conduct import MarketConduct
 from .markets.held_fixed import released
 from .markets.margins import margin, with_margins_written_out
 from .optimality.complementarity import with_complementarities
@@ -38,20 +38,20 @@ def with_conditions(model: Model) -> Model:
     model = replace(model, quantities={**model.quantities, **margins})
     merged, multipliers = with_copies_merged(model)
     working = with_margins_written_out(merged)
-    perceptions = [Perception(working, market) for market in working.markets]
+    perceptions = [MarketConduct(working, market) for market in working.markets]
     constraints = Constraints(working, perceptions)
     equations = [equation for market in model.markets for equation in market.equations]
     conditions: dict[Chosen, Equation] = {}
     for stated, problem in zip(merged.maximizations, working.maximizations, strict=True):
         equations += constraints.stated(stated)
         for chosen in problem.choices:
-            with problem.origin.blamed():
+            with problem.origin.error_location():
                 condition = conditions[chosen] = _first_order(problem, chosen, working, perceptions, constraints)
             equations.append(constraints.with_corners(condition.mapped(released), problem, chosen))
     quantities = {**model.quantities, **constraints.multipliers}
     for perception in perceptions:
         perception.check_no_choice_is_missed()
-        with perception.market.origin.blamed():
+        with perception.market.origin.error_location():
             quantities[perception.market.margin] = margin(perception, model)
             check_cutoffs(quantities[perception.market.margin].value, model)
             for response in perception.tangents.values():
@@ -72,7 +72,7 @@ def with_conditions(model: Model) -> Model:
     return replace(model, curvatures=tuple(x.mapped(released, x.domain) for x in curvatures(bounded, conditions)))
 
 
-def _cutoff_movers(conditions: dict[Chosen, Equation], perceptions: list[Perception]) -> dict[Origin, str]:
+def _cutoff_movers(conditions: dict[Chosen, Equation], perceptions: list[MarketConduct]) -> dict[Origin, str]:
     derived = [(x, chosen.ref.target) for chosen, x in conditions.items()]
     for perception in perceptions:
         responses = perception.tangents.values()
@@ -81,7 +81,7 @@ def _cutoff_movers(conditions: dict[Chosen, Equation], perceptions: list[Percept
 
 
 def _first_order(
-    problem: Maximization, chosen: Chosen, model: Model, perceptions: list[Perception], constraints: Constraints
+    problem: Maximization, chosen: Chosen, model: Model, perceptions: list[MarketConduct], constraints: Constraints
 ) -> Equation:
     name = chosen.ref.target
     slope = slope_of(problem, chosen, model, perceptions, constraints.price_terms)

@@ -13,7 +13,7 @@ from hfdsl.model.analysis.decisions import problem_templates, with_problems_rewr
 from hfdsl.model.analysis.kinks import kinks_of
 from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Expr, Ref
-from hfdsl.model.ir.rewrite import inline, names
+from hfdsl.model.ir.rewrite import inline, names_in
 from hfdsl.support.array_types import Array
 from .continuum.discretize import with_finite_firms
 from .findings import LIMIT, Findings
@@ -63,9 +63,9 @@ def check(
 def _with_margins(model: Model, solved: Model) -> Model:
     """An objective that itself reads a markup has that markup's formula for a part, as it has any other `let`."""
     margins = {x.margin: solved.quantities.get(x.margin) or solved.formulas[x.margin] for x in model.markets}
-    read = {name for problem in model.maximizations for e in problem_templates(problem, model) for name in names(e)}
+    read = {name for problem in model.maximizations for e in problem_templates(problem, model) for name in names_in(e)}
     # A formula that holds hidden unknowns cannot be followed, and the derivation refuses it wherever it would move.
-    known = {name: x for name, x in margins.items() if name in read and names(x.value) <= model.quantities.keys()}
+    known = {name: x for name, x in margins.items() if name in read and names_in(x.value) <= model.quantities.keys()}
 
     def formula(ref: Ref) -> Expr:
         return known[ref.target].domain.at(known[ref.target].value, ref.indices)
@@ -105,7 +105,7 @@ def _check_batches(
     while len(numbers):
         batch, own, numbers = makers.only(numbers[:size]), numbers[:size], numbers[size:]
         # A copy remembers what it works out for this batch alone, so that memory does not grow with the batches.
-        posed = pose(model, economy.changed(), batch, rivals.for_batch(batch, model, economy) if rivals else None)
+        posed = pose(model, economy.with_changes(), batch, rivals.for_batch(batch, model, economy) if rivals else None)
         best = best_moves(posed.system)
         if rivals and len(doubtful := np.flatnonzero(~(best.relative <= least / 10))):
             _check_batches(makers, own[doubtful], model, economy, least, findings, None)

@@ -153,7 +153,7 @@ def _firm_by_draws(problem: Maximization, member: int, model: Model, economy: Ec
     firm = next(x for x in problem.domain.letters if x.set in model.continua)
     drawn = [
         f"`{x.name}` = {row.numbers(Ref(x.name, (firm,)))[0]:.4g}"
-        for x in model.having("param")
+        for x in model.quantities_with_role("param")
         if x.domain.sets == (firm.set,)
         and x.value is not None
         and any(isinstance(y, Uniform) for y in all_leaves(x.value))

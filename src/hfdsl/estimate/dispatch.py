@@ -19,7 +19,7 @@ from .mixture import searched
 
 
 def estimate(economy: Economy, estimation: Estimation) -> Estimates:
-    with estimation.origin.blamed():
+    with estimation.origin.error_location():
         found = _run(economy, estimation)
         found = replace(found, economy=refitted(found.economy, estimation))
     following = found.freed.keys() | refitted_names(economy, estimation)

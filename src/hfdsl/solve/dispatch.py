@@ -12,7 +12,7 @@ from hfdsl.errors import SolveError
 from hfdsl.model.ir.model import Calibration, Model
 from .entry.game import solve_with_entry
 from .equilibrium.calibrate_nonsmooth import Fit, is_smooth
-from .equilibrium.search import Solution, Tools
+from .equilibrium.search import Solution, SolverContext
 from .equilibrium.separable import solve_in_parts
 from .inequalities.complementarity import search_for
 from .inequalities.smooth_indicators import has_cutoffs, solve_with_cutoffs
@@ -20,7 +20,7 @@ from .inequalities.smooth_indicators import has_cutoffs, solve_with_cutoffs
 _log = logging.getLogger(__name__)
 
 
-def equilibrium(economy: Economy, tools: Tools, what: str, parent: Economy | None = None) -> Solution:
+def equilibrium(economy: Economy, tools: SolverContext, what: str, parent: Economy | None = None) -> Solution:
     _log.info("solving %s", what)
     entries = [market.entry for market in economy.model.markets if market.entry]
     if not entries:
@@ -30,7 +30,7 @@ def equilibrium(economy: Economy, tools: Tools, what: str, parent: Economy | Non
         return solve_with_entry(economy, tools, what)
 
 
-def calibrated(economy: Economy, tools: Tools, calibration: Calibration) -> Solution:
+def calibrated(economy: Economy, tools: SolverContext, calibration: Calibration) -> Solution:
     what = calibration.origin.label
     _log.info("solving %s", what)
     if is_smooth(economy, calibration):
@@ -52,7 +52,7 @@ def _in_own_text(model: Model) -> Iterator[None]:
 
 
 def _smooth(
-    economy: Economy, tools: Tools, calibration: Calibration | None, what: str, parent: Economy | None
+    economy: Economy, tools: SolverContext, calibration: Calibration | None, what: str, parent: Economy | None
 ) -> Solution:
     with tools.watch.timing("solve"), _in_own_text(economy.model):
         problem = pose(economy, calibration)

@@ -21,7 +21,7 @@ from hfdsl.estimate.inference.resampling import Resampler
 from hfdsl.model.check.estimate_block import Bootstrap, Estimation
 from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Expr, is_op
-from hfdsl.model.ir.rewrite import all_leaves, letters
+from hfdsl.model.ir.rewrite import all_leaves, letters_in
 from hfdsl.model.resolve.inference_calls import INTERVALS
 from hfdsl.parallel import map_tasks
 from hfdsl.support.array_types import Array
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 def _domain(result: Expr) -> Domain:
-    return Domain(tuple(sorted(letters(result), key=str)))
+    return Domain(tuple(sorted(letters_in(result), key=str)))
 
 
 def _fitted_values(block: Estimates, freed: Freed) -> Array:
@@ -74,14 +74,14 @@ class Resamples:
         asked: dict[tuple[str, int], Bootstrap] = {}
         for block in study.declared.model.calibrations:
             if isinstance(block, Estimation) and (line := block.bootstrap):
-                with line.origin.blamed():
+                with line.origin.error_location():
                     if (count := whole_number(study.declared, line.draws, "bootstrap", least=0)) == 1:
                         raise ModelError("a bootstrap needs more than one draw", hint="Write 0 for none.")
                     asked |= {(line.unit, count): line} if count else {}
                     if len(asked) > 1:
                         raise ModelError("this differs from another `bootstrap` line", hint="Keep one: it covers all.")
         for (unit, count), line in asked.items():
-            with line.origin.blamed():
+            with line.origin.error_location():
                 return Resamples(study, unit, count)
         return None
 
@@ -106,7 +106,7 @@ class Resamples:
         return count >= max(2, self._count / 2)
 
     def _asked_in(self, scenario: str) -> list[Expr]:
-        values = [x.value for x in self._study.models[scenario].having("report")]
+        values = [x.value for x in self._study.models[scenario].quantities_with_role("report")]
         asked = (
             x.operands[0]
             for value in values

@@ -110,5 +110,5 @@ def tabulate_leniently(economy: Economy, name: str) -> None:
         def blanked() -> Table:
             return Table(economy.cells(report.domain), economy.evaluator(report.domain, Need.NONE).values(report.value))
 
-        with report.origin.blamed():
-            economy.remembered(("value", name), blanked, [name])
+        with report.origin.error_location():
+            economy.memoize(("value", name), blanked, [name])

@@ -46,7 +46,7 @@ def as_function(study: Study, name: str) -> Any:
         economy = study.economy(name)
     else:
         economy = study.changed(study.economy(parent), study.scenarios[name]) if parent else study.declared
-    variables = economy.model.having("var")
-    economy = economy.changed(restored=[variable.name for variable in variables])
+    variables = economy.model.quantities_with_role("var")
+    economy = economy.with_changes(restored=[variable.name for variable in variables])
     system = build(ground(pose(economy), economy), reduced=False)
     return Nlp(system).function([variable.name for variable in variables if not variable.internal])

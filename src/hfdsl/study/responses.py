@@ -12,7 +12,7 @@ from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError, within
 from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Op
-from hfdsl.model.ir.rewrite import letters
+from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.solve.equilibrium.sensitivity import derivative
 from hfdsl.support.array_types import Array
 from .inferences import Inferences
@@ -40,10 +40,10 @@ class Responses:
         solved = self._changes.setdefault(economy, {})
         if what not in solved:
             with within(what):
-                solution = self._study.best_equilibrium(checked(economy.changed(given)), what, economy)
+                solution = self._study.best_equilibrium(checked(economy.with_changes(given)), what, economy)
             solved[what] = solution.economy
             self._study.notes += [*solution.notes, *objections(solution, what)]
-        other, columns = solved[what], {letter: evaluator.positions(letter) for letter in letters(result)}
+        other, columns = solved[what], {letter: evaluator.positions(letter) for letter in letters_in(result)}
         if any(other.elements(letter.set) is not economy.elements(letter.set) for letter in columns):
             raise ModelError(f"{what} alters a set that the result is indexed by", hint="Sum over it inside `after`.")
         return Evaluator(other, Frame.of(columns, evaluator.frame.size), evaluator.need).values(result)

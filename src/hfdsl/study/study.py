@@ -25,7 +25,7 @@ from hfdsl.model.ir.nodes import RESPONSES, Expr, Op, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.solve.dispatch import calibrated
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
-from hfdsl.solve.equilibrium.search import Solution, Stopwatch, Tools
+from hfdsl.solve.equilibrium.search import Solution, SolverContext, Stopwatch
 from hfdsl.support.array_types import Array
 from .bootstrap import Resamples
 from .inferences import notes_on, tabulate_leniently
@@ -53,7 +53,9 @@ class Study:
     ) -> None:
         self.scenarios, self.watch = scenarios, Stopwatch()
         self.notes: list[str] = []
-        self.tools = Tools(solver, self.watch, scenarios.monopolistic, lambda what, done: self.progress(what, done))
+        self.tools = SolverContext(
+            solver, self.watch, scenarios.monopolistic, lambda what, done: self.progress(what, done)
+        )
         self.progress: Callable[[str, float], None] = lambda what, done: None
         # Gives the unknowns of the baseline, or of a `calibrate` block, their starting values.
         self.started: Callable[[Economy, Calibration | None], Economy] = lambda economy, block: economy
@@ -224,7 +226,7 @@ class Study:
 
     def economy_for(self, result: Expr, scenario: str) -> Economy:
         """Where a result can be read. One of the baseline's parameters alone needs no equilibrium."""
-        plain = {x.name for x in self.declared.model.having("param") if not x.internal}
+        plain = {x.name for x in self.declared.model.quantities_with_role("param") if not x.internal}
         is_solved = any(
             is_op(x, *RESPONSES) or (isinstance(x, Ref) and (x.version or x.target not in plain))
             for x in all_leaves(result)
@@ -244,8 +246,8 @@ class Study:
             {x.name: (x.role, x.domain.sets) for x in either.quantities.values()} for either in (parent.model, model)
         )
         redeclared = [name for name in parent.given if old[name] != new.get(name)]
-        start = parent.changed(restored=[*scenario.restored, *redeclared], model=model)
-        return with_starts(checked(start.changed(assigned(parent, start, scenario.assignments))), scenario.starts)
+        start = parent.with_changes(restored=[*scenario.restored, *redeclared], model=model)
+        return with_starts(checked(start.with_changes(assigned(parent, start, scenario.assignments))), scenario.starts)
 
     def respond(self, op: Op, evaluator: Evaluator) -> Array:
         return self._responses.value(op, evaluator)

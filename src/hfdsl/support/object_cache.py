@@ -20,14 +20,14 @@ def code_digest() -> str:
     return content_key(*(path.read_bytes() for path in files))
 
 
-def recall(kind: str, key: str) -> Any:
+def load_object(kind: str, key: str) -> Any:
     """What was kept under the key, or None."""
     with suppress(Exception):
         return pickle.loads(read(kind, _name(key)) or b"")
     return None
 
 
-def keep(kind: str, key: str, value: Any) -> None:
+def store_object(kind: str, key: str, value: Any) -> None:
     from .pickling import pickled
 
     with suppress(RecursionError, pickle.PicklingError):

@@ -10,7 +10,7 @@ from typing import Any
 from hfdsl.errors import MOST_FAULTS, Faults, ModelError, Source, Span, listing, suggest
 from hfdsl.support import limits
 from hfdsl.support.cache import content_key
-from hfdsl.support.object_cache import keep, recall
+from hfdsl.support.object_cache import load_object, store_object
 from hfdsl.support.text_files import read_text
 from . import ast as t
 from .hints import habit_hint, invisible
@@ -41,8 +41,8 @@ def read_source(path: Path) -> Source:
 def parse_file(path: Path) -> tuple[t.Node, ...]:
     source = read_source(path)
     key = content_key(source.name, source.text, str(source.folder))
-    if (nodes := recall("trees", key)) is None:
-        keep("trees", key, nodes := parse(source))
+    if (nodes := load_object("trees", key)) is None:
+        store_object("trees", key, nodes := parse(source))
     if all(isinstance(node, t.Title) and node.extends is None for node in nodes):
         hint = "Declare its variables and equations, or start from a bundled model with `hfdsl new`."
         raise ModelError("the file holds no model", nodes[0].span if nodes else Span(source, 0, 0), hint)

@@ -24,8 +24,8 @@ from hfdsl.model.ir.nodes import (
     TRUE,
     ZERO,
     Expr,
+    IndexLetter,
     Leaf,
-    Letter,
     Op,
     Reduce,
     Ref,
@@ -38,9 +38,9 @@ from hfdsl.model.ir.rewrite import (
     all_leaves,
     index_values,
     inline,
-    letters,
+    letters_in,
     map_leaves,
-    names,
+    names_in,
     outer_leaves,
     replace_leaves,
 )
@@ -89,14 +89,14 @@ class Grounding:
         return float(math.prod(len(self.economy.elements(name)) for name in sets))
 
     def places(self, part: Part, ref: Ref) -> Array:
-        with part.origin.blamed():
+        with part.origin.error_location():
             cells = self.economy.cells(self.problem.unknowns[ref.target].domain)
             return in_order_if_so(part.evaluator.places(ref.target, cells, ref.indices))
 
     def _ground(self, equation: Equation) -> list[Part]:
         bounded = {name: quantity for name, quantity in self.problem.unknowns.items() if has_slack(quantity)}
         gap = inline(equation.left - equation.right, bounded, lambda ref: through_slack(ref, bounded[ref.target]))
-        with equation.origin.blamed():
+        with equation.origin.error_location():
             evaluator = self.economy.evaluator(equation.domain)
             return self._parts(
                 gap, evaluator, in_order(evaluator.frame.size), equation.origin, equation.domain.conditions
@@ -171,7 +171,7 @@ class Grounding:
         groups, places, key = groups_of(part.evaluator, leaf)
         if (rule, key) not in self._sums:
             fixed = tuple(
-                condition for condition in rule.conditions if names(condition).isdisjoint(self.problem.unknowns)
+                condition for condition in rule.conditions if names_in(condition).isdisjoint(self.problem.unknowns)
             )
             body = choice(all_of(*(x for x in rule.conditions if x not in fixed)), rule.operands[0], ZERO)
             terms = self._as_stored(body, part.evaluator.on(terms_of(part.evaluator, leaf, groups, key, fixed)))
@@ -193,8 +193,8 @@ class Grounding:
         zero = reduce(np.logical_or, (terms.compact(x, numeric=True) == 0 for x in weights), np.False_)
         return terms.only(np.flatnonzero(~zero)) if _LEAST_ZEROS < zero.mean() < 1 else terms
 
-    def _summed_over(self, body: Expr, bound: tuple[Letter, ...]) -> list[Quantity]:
-        refs = (x for x in all_leaves(body) if isinstance(x, Ref) and not letters(x).isdisjoint(bound))
+    def _summed_over(self, body: Expr, bound: tuple[IndexLetter, ...]) -> list[Quantity]:
+        refs = (x for x in all_leaves(body) if isinstance(x, Ref) and not letters_in(x).isdisjoint(bound))
         return [self.problem.unknowns[x.target] for x in refs if x.target in self.problem.unknowns]
 
     def _as_stored(self, body: Expr, terms: Evaluator) -> Evaluator:

@@ -16,7 +16,7 @@ from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Ref, is_op, is_sum
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from hfdsl.support.array_types import Array
 
 
@@ -49,7 +49,7 @@ class GateFinder:
         self._groups: dict[tuple, AnyOn] = {}
 
     def switched(self, conditions: Iterable[Expr]) -> tuple[Expr, ...]:
-        return tuple(x for x in conditions if not names(x).isdisjoint(self._switches))
+        return tuple(x for x in conditions if not names_in(x).isdisjoint(self._switches))
 
     def gates(self, conditions: Iterable[Expr], rows: Evaluator) -> tuple[Gate, ...]:
         return tuple(self._gate(condition, rows) for condition in self.switched(conditions))

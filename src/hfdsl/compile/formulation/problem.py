@@ -12,7 +12,7 @@ from hfdsl.data.economy.overrides import selected
 from hfdsl.errors import ModelError, counted, listing
 from hfdsl.model.ir.model import Calibration, Equation, Model, Quantity
 from hfdsl.model.ir.nodes import STORED, ZERO, Expr, Ref, absent, all_of, any_of, choice, is_assigned
-from hfdsl.model.ir.rewrite import inline, names
+from hfdsl.model.ir.rewrite import inline, names_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,22 +33,22 @@ class Problem:
         return [*self.equations, *self.unknowns.values()]
 
     def moves(self, expression: Expr) -> bool:
-        read = names(expression)
+        read = names_in(expression)
         return not (read.isdisjoint(self.unknowns) and read.isdisjoint(self.switches))
 
 
 def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
     """The equilibrium, with a calibration's matches and freed parameters if one is given."""
     model = economy.model
-    unknowns = {quantity.name: quantity for quantity in model.having("var")}
+    unknowns = {quantity.name: quantity for quantity in model.quantities_with_role("var")}
     # For each freed parameter: which cells are freed, and what the others are.
     others: dict[str, tuple[Expr, Expr]] = {}
-    definitions = {quantity.name: quantity.value for quantity in model.having("let") if quantity.internal}
+    definitions = {quantity.name: quantity.value for quantity in model.quantities_with_role("let") if quantity.internal}
     for name in dict.fromkeys(selection.name for selection in calibration.free) if calibration else ():
         quantity = model.quantities[name]
         freed = any_of(*(selection.condition for selection in calibration.free if selection.name == name))  # type: ignore[union-attr]
         unknowns[name] = replace(quantity, domain=quantity.domain.where(freed))
-        follows = quantity.value is not None and names(quantity.value) and economy.follows(name)
+        follows = quantity.value is not None and names_in(quantity.value) and economy.follows(name)
         others[name] = freed, _formula(economy, quantity) if follows else Ref(name, quantity.domain.letters, STORED)
         definitions[name] = quantity.ref
     definitions.update(following(economy, set(unknowns)))
@@ -71,7 +71,7 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
 
     matches = tuple(match.mapped(opened) for match in calibration.matches) if calibration else ()
     freed_only = {name: unknowns[name] for name in others}
-    if matches and all(names(match.left - match.right) & unknowns.keys() <= freed_only.keys() for match in matches):
+    if matches and all(names_in(match.left - match.right) & unknowns.keys() <= freed_only.keys() for match in matches):
         # A stage that reads no variable needs no equilibrium.
         return Problem(matches, freed_only)
     return Problem((*(equation.mapped(opened) for equation in model.equations), *matches), unknowns)
@@ -80,9 +80,11 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
 def following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
     """The formulas of the parameters that move with an unknown one."""
     found: dict[str, Expr] = {}
-    formulas = [x for x in economy.model.having("param") if x.value is not None]
+    formulas = [x for x in economy.model.quantities_with_role("param") if x.value is not None]
     moving = set(unknown)
-    while new := [x for x in formulas if x.name not in moving and names(x.value) & moving and economy.follows(x.name)]:
+    while new := [
+        x for x in formulas if x.name not in moving and names_in(x.value) & moving and economy.follows(x.name)
+    ]:
         found.update({x.name: choice(all_of(*x.domain.conditions), _formula(economy, x), absent(x.name)) for x in new})
         moving.update(found)
     return found
@@ -99,13 +101,13 @@ def tied_to_freed(economy: Economy, freed: Collection[str]) -> list[Quantity]:
     """The freed parameters whose formula moves with a freed value. Their cells that are not freed follow it."""
     moving = {*freed, *following(economy, set(freed))}
     parameters = (economy.model.quantities[name] for name in freed)
-    return [x for x in parameters if x.value is not None and names(x.value) & moving and economy.follows(x.name)]
+    return [x for x in parameters if x.value is not None and names_in(x.value) & moving and economy.follows(x.name)]
 
 
 def sizes(economy: Economy, parts: list[Equation] | list[Quantity]) -> list[int]:
     found = []
     for part in parts:
-        with part.origin.blamed():
+        with part.origin.error_location():
             found.append(economy.frame(part.domain).size)
     return found
 
@@ -113,9 +115,9 @@ def sizes(economy: Economy, parts: list[Equation] | list[Quantity]) -> list[int]
 def check_square(economy: Economy) -> int:
     """The number of equations, which must be that of the unknowns."""
     model = economy.model
-    equations, variables = list(model.equations), model.having("var")
+    equations, variables = list(model.equations), model.quantities_with_role("var")
     rows, columns = sizes(economy, equations), sizes(economy, variables)
-    used = frozenset().union(*(names(equation.left - equation.right) for equation in pose(economy).equations))
+    used = frozenset().union(*(names_in(equation.left - equation.right) for equation in pose(economy).equations))
     unused = [variable for variable, size in zip(variables, columns, strict=True) if size and variable.name not in used]
     if sum(rows) == sum(columns) and not unused:
         return sum(rows)
@@ -170,7 +172,7 @@ def check_calibration(economy: Economy, calibration: Calibration, smooth: bool) 
         ]
         hint = f"It frees {', '.join(each) or 'nothing'}, and matches {', '.join(matched) or 'nothing'}. Make the two equal."
         raise ModelError(message, calibration.origin.span, hint)
-    used = frozenset().union(*(names(equation.left - equation.right) for equation in problem.equations))
+    used = frozenset().union(*(names_in(equation.left - equation.right) for equation in problem.equations))
     for selection in calibration.free:
         if selection.name not in used and smooth:
             raise ModelError(f"`{selection.name}` is freed, but no equation or match holds it", selection.origin.span)

@@ -6,7 +6,7 @@ import sympy
 
 from hfdsl.model.ir.model import Bounds
 from hfdsl.model.ir.nodes import Expr
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from .problem import Problem
 
 TINY = 1e-9
@@ -14,7 +14,7 @@ TINY = 1e-9
 
 def may_vanish(gap: Expr, problem: Problem) -> bool:
     """Whether it holds an unbounded unknown, which can be zero but for rounding, and then has no relative error to speak of."""
-    read = names(gap)
+    read = names_in(gap)
     return any(x.bounds == Bounds() for name, x in problem.unknowns.items() if name in read)
 
 

@@ -62,7 +62,7 @@ class Signs:
     def of(self, part: Part, e: Expr, presume: bool = False) -> int:
         key = part, e, presume and self._bold
         if key not in self._known:
-            with part.origin.blamed():
+            with part.origin.error_location():
                 self._known[key] = self._find(*key)
         return self._known[key]
 

@@ -27,7 +27,7 @@ class Coordinates:
     def of(quantity: Quantity, economy: Economy, sign: int = 0) -> Coordinates:
         """`sign` is one that the equations imply for a variable that declares no bound."""
         bounds, evaluator = quantity.bounds, economy.evaluator(quantity.domain)
-        with quantity.origin.blamed():
+        with quantity.origin.error_location():
             lower = evaluator.compact(bounds.lower, numeric=True) if bounds.has_lower else 0.0 if sign > 0 else None
             upper = evaluator.compact(bounds.upper, numeric=True) if bounds.has_upper else 0.0 if sign < 0 else None
             if lower is not None and upper is not None and not np.all(lower < upper):

@@ -36,7 +36,7 @@ class Lowering:
         residuals = []
         for equation, parts in self.grounding.equations.items():
             for part in parts:
-                with part.origin.blamed():
+                with part.origin.error_location():
                     block, in_levels = _PartLowering(self, part).residual(equation.relation != IN_LEVELS)
                 floor = self._floor(part) if in_levels else 0.0
                 residuals.append(Residual(equation, block, self.grounding.rank(equation.domain.sets), in_levels, floor))
@@ -54,7 +54,7 @@ class Lowering:
         fixed = sympy.Add(*(x for x in sympy.Add.make_args(part.expression) if not problem.moves(x)))
         if fixed == 0 or may_vanish(part.expression, problem):
             return TINY
-        with part.origin.blamed():
+        with part.origin.error_location():
             sizes = np.abs(part.evaluator.compact(fixed, numeric=True))
         return TINY * float(np.min(sizes, where=sizes > 0, initial=1))
 

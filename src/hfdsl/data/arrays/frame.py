@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.nodes import Letter
+from hfdsl.model.ir.nodes import IndexLetter
 from hfdsl.support import limits
 from hfdsl.support.array_types import Array
 from .indexing import in_order, is_in_order, take
@@ -21,11 +21,11 @@ from .tables import DENSE_BELOW, encode
 class Frame:
     """`origins` says which row of the frame that it grew from each row belongs to."""
 
-    columns: dict[Letter, Array]
+    columns: dict[IndexLetter, Array]
     origins: Array
 
     @staticmethod
-    def of(columns: dict[Letter, Array], size: int) -> Frame:
+    def of(columns: dict[IndexLetter, Array], size: int) -> Frame:
         return Frame(columns, in_order(size))
 
     @property
@@ -35,18 +35,18 @@ class Frame:
     def take(self, rows: Array) -> Frame:
         return Frame({letter: take(column, rows) for letter, column in self.columns.items()}, take(self.origins, rows))
 
-    def paired(self, letter: Letter, rows: Array, positions: Array) -> Frame:
+    def paired(self, letter: IndexLetter, rows: Array, positions: Array) -> Frame:
         taken = self.take(rows)
         return Frame({**taken.columns, letter: positions}, taken.origins)
 
-    def crossed(self, letter: Letter, count: int) -> Frame:
+    def crossed(self, letter: IndexLetter, count: int) -> Frame:
         """Each row with each element of the letter's set."""
         check_rows(self.size * count, letter)
         if self.size == 1:
             return self.paired(letter, np.broadcast_to(0, count), in_order(count))
         return self.paired(letter, np.repeat(np.arange(self.size), count), np.tile(np.arange(count), self.size))
 
-    def joined(self, letter: Letter, row_codes: Array, element_codes: Array) -> Frame:
+    def joined(self, letter: IndexLetter, row_codes: Array, element_codes: Array) -> Frame:
         """Each row with the elements that have its code; -1 matches nothing. Elements keep their input order."""
         span = max(row_codes.max(initial=0), element_codes.max(initial=0)) + 1
         if span > max(DENSE_BELOW, 4 * len(element_codes)):
@@ -65,7 +65,7 @@ class Frame:
         return self.paired(letter, order[starts[elements] + within], elements)
 
 
-def check_rows(rows: int, letter: Letter) -> None:
+def check_rows(rows: int, letter: IndexLetter) -> None:
     if rows > limits.ROWS:
         hint = "Restrict it with `for g in s` or a condition such as `if owner[g] == owner[f]`."
         raise ModelError(

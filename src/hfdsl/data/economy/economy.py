@@ -21,7 +21,7 @@ from hfdsl.data.readers.wide_tables import Grid
 from hfdsl.errors import CircleError, ModelError, counted, not_too_deep
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.model import Bounds, Domain, Model, Quantity, UseError
-from hfdsl.model.ir.nodes import STORED, Column, Key, Letter, Lookup, Op, Ref, Uniform
+from hfdsl.model.ir.nodes import STORED, Column, IndexLetter, Key, Lookup, Op, Ref, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.support.array_types import Array
 from .draws import draw_uniforms
@@ -43,7 +43,7 @@ class Solver(Protocol):
 
 
 class Economy:
-    """`given` holds what was set, fitted or solved. An economy never changes: `changed` makes another.
+    """`given` holds what was set, fitted or solved. An economy never changes: `with_changes` makes another.
 
     A given table may hold only some of a parameter's cells. The others follow the parameter's formula.
     """
@@ -56,7 +56,7 @@ class Economy:
         self._memory: dict[tuple, tuple[Any, frozenset[str]]] = {}
         self._reading: dict[tuple, set[str]] = {}
 
-    def changed(
+    def with_changes(
         self,
         given: Mapping[str, Table | Array] = {},
         restored: Iterable[str] = (),
@@ -90,11 +90,11 @@ class Economy:
 
     def under(self, solver: Solver) -> Economy:
         """The same economy, reading other scenarios from another solver. None may have been read yet."""
-        other = self.changed()
+        other = self.with_changes()
         other._solver = solver
         return other
 
-    def remembered(self, key: tuple, compute: Callable[[], _T], reads: Iterable[str] = ()) -> _T:
+    def memoize(self, key: tuple, compute: Callable[[], _T], reads: Iterable[str] = ()) -> _T:
         if key not in self._memory:
             if key in self._reading:
                 circle = [
@@ -128,35 +128,35 @@ class Economy:
 
     def uniforms(self, leaf: Uniform) -> Table:
         sets = tuple(index.set for index in leaf.indices)
-        domain = Domain(tuple(Letter(f"#{at}", name) for at, name in enumerate(sets)))
+        domain = Domain(tuple(IndexLetter(f"#{at}", name) for at, name in enumerate(sets)))
         key = "draws", leaf.stream, leaf.stratified, sets
-        return self.remembered(key, lambda: draw_uniforms(self.seed, leaf, self.cells(domain)))
+        return self.memoize(key, lambda: draw_uniforms(self.seed, leaf, self.cells(domain)))
 
     def whole_sheet(self, name: str) -> Sheet:
         """The table before its `where`."""
         table = self.model.tables[name]
-        with table.origin.blamed():
-            return self.remembered(
+        with table.origin.error_location():
+            return self.memoize(
                 ("file", name), lambda: load_sheet(name, self._sources.get(name, table.path), table.decimal)
             )
 
     def sheet(self, name: str) -> Sheet:
         table, whole = self.model.tables[name], self.whole_sheet(name)
-        with table.origin.blamed():
-            return self.remembered(
+        with table.origin.error_location():
+            return self.memoize(
                 ("table", name), lambda: whole if table.where is None else filtered(whole, table.where, self)
             )
 
     def grid(self, name: str) -> Grid:
-        return self.remembered(("grid", name), lambda: Grid.of(self.sheet(name)))
+        return self.memoize(("grid", name), lambda: Grid.of(self.sheet(name)))
 
     def elements(self, name: str) -> Elements:
-        with self.model.sets[name].origin.blamed():
-            return self.remembered(("set", name), lambda: find_elements(self, name), [_MODEL])
+        with self.model.sets[name].origin.error_location():
+            return self.memoize(("set", name), lambda: find_elements(self, name), [_MODEL])
 
     def column(self, leaf: Column) -> JoinedColumn:
         key = "column", leaf.table, leaf.column, leaf.by, tuple(index.set for index in leaf.indices)
-        return self.remembered(key, lambda: join_column(self, leaf))
+        return self.memoize(key, lambda: join_column(self, leaf))
 
     def frame(self, domain: Domain) -> Frame:
         start = Evaluator(self, Frame.of({}, 1))
@@ -172,14 +172,14 @@ class Economy:
                 tuple(map(self.elements, domain.sets)), tuple(frame.columns[x] for x in domain.letters), frame.size
             )
 
-        return self.remembered(("cells", domain), find)
+        return self.memoize(("cells", domain), find)
 
     def table(self, name: str) -> Table:
         if name not in self.model.quantities:
             raise UseError(f"`{name}` is not part of that scenario", name)
         quantity = self.model.quantities[name]
-        with quantity.origin.blamed(), not_too_deep():
-            return self.remembered(("value", name), lambda: self._tabulate(quantity), [name])
+        with quantity.origin.error_location(), not_too_deep():
+            return self.memoize(("value", name), lambda: self._tabulate(quantity), [name])
 
     def _domain(self, quantity: Quantity) -> Domain:
         """A report exists where what it reads does. A single number must exist."""
@@ -227,18 +227,18 @@ class Economy:
         first = offered(self, table, (x for x in self.model.starts if x.cells.name == variable.name))
         return overwritten(table, unsolved, first.values[unsolved])
 
-    def _recursive(self, quantity: Quantity, letter: Letter, shift: float, known: Table, unknown: Array) -> Table:
+    def _recursive(self, quantity: Quantity, letter: IndexLetter, shift: float, known: Table, unknown: Array) -> Table:
         """A path such as `x[t] = 2 * x[t - 1]`, whose `unknown` rows are filled in one period at a time."""
         frame, cells = self.frame(quantity.domain), known.cells
         periods = self.evaluator(quantity.domain).numbers(Key(letter))[unknown]
         values = known.values.copy()
-        step = self.changed(
+        step = self.with_changes(
             model=replace(
                 self.model, quantities={**self.model.quantities, quantity.name: replace(quantity, bounds=Bounds())}
             )
         )
         for period in np.unique(periods)[:: 1 if shift < 0 else -1]:
-            rows, step = unknown[periods == period], step.changed({quantity.name: Table(cells, values.copy())})
+            rows, step = unknown[periods == period], step.with_changes({quantity.name: Table(cells, values.copy())})
             values[rows] = Evaluator(step, frame.take(rows), Need.SOME).numbers(quantity.value)
         self._note(source for _, sources in step._memory.values() for source in sources)
         return Table(cells, values)
@@ -265,7 +265,7 @@ class Economy:
             f"Give it one in the model, or with `--set {name}=VALUE`.",
         )
         if quantity.value is not None:
-            with quantity.origin.blamed():
+            with quantity.origin.error_location():
                 own = self.evaluator(self._domain(quantity)).only(np.array([row]))
                 if is_missing(own.values(quantity.value)).any():
                     culprit = culprit_in(quantity.value, own)
@@ -283,7 +283,7 @@ def _unassigned(quantity: Quantity, given: Table, cells: Cells) -> Array:
     return np.flatnonzero(given.cells.match(cells) < 0)
 
 
-def _own_lags(quantity: Quantity) -> list[tuple[Letter, float]]:
+def _own_lags(quantity: Quantity) -> list[tuple[IndexLetter, float]]:
     """The letters along which a formula reads itself, and how far."""
     return [
         (letter, float(shift))

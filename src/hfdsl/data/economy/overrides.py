@@ -22,7 +22,7 @@ _YAML_WORDS = {"true": 1, "false": 0, ".inf": np.inf, "-.inf": -np.inf}
 
 
 def with_settings(economy: Economy, settings: Mapping[str, Any]) -> Economy:
-    parameters = [quantity.name for quantity in economy.model.having("param") if not quantity.internal]
+    parameters = [quantity.name for quantity in economy.model.quantities_with_role("param") if not quantity.internal]
     for name in settings:
         if name not in parameters:
             known = name in economy.model.quantities
@@ -38,8 +38,8 @@ def with_settings(economy: Economy, settings: Mapping[str, Any]) -> Economy:
         for name, value in settings.items()
         if not pd.api.types.is_list_like(value)
     }
-    economy = economy.changed(singles)
-    return economy.changed(
+    economy = economy.with_changes(singles)
+    return economy.with_changes(
         {name: _by_key(economy, name, value) for name, value in settings.items() if name not in singles}
     )
 
@@ -123,15 +123,15 @@ def assigned(parent: Economy, start: Economy, assignments: Sequence[Selection]) 
     after, names = start, dict.fromkeys(x.name for x in assignments)
     for x in assignments:
         # Another parameter's assignment may change which cells exist, so it is left out here.
-        table = with_cells(start.changed(_given(after, [x.name])), x.name, _assigned(parent, x))
-        after = after.changed({x.name: table})
+        table = with_cells(start.with_changes(_given(after, [x.name])), x.name, _assigned(parent, x))
+        after = after.with_changes({x.name: table})
     # Cells that the scenario itself brings into being have no parent to read, so they read the scenario.
     grown = [name for name in names if (_reach(parent, name).match(_reach(after, name)) < 0).any()]
-    resized = after.changed(_given(start, grown), restored=grown)
+    resized = after.with_changes(_given(start, grown), restored=grown)
     for x in (x for x in assignments if x.name in grown):
         table = _assigned(resized, x)
         added = table.only(np.flatnonzero(_reach(parent, x.name).match(table.cells) < 0))
-        after = after.changed({x.name: with_cells(after, x.name, added)})
+        after = after.with_changes({x.name: with_cells(after, x.name, added)})
     return _given(after, names)
 
 
@@ -146,7 +146,7 @@ def _reach(economy: Economy, name: str) -> Cells:
 def _assigned(economy: Economy, assignment: Selection) -> Table:
     """The cells that the assignment picks, with their new values."""
     name, quantity = assignment.name, economy.model.quantities[assignment.name]
-    with assignment.origin.blamed():
+    with assignment.origin.error_location():
         domain, rows = quantity.domain, selected(economy, assignment)
         values = economy.evaluator(domain, Need.SOME).only(rows).values(assignment.value)
         if is_missing(values).any() and not is_missing(economy.table(name).values[rows][is_missing(values)]).all():
@@ -176,7 +176,7 @@ def on_absent_cells(economy: Economy, assignment: Selection) -> Table:
 
 def selected(economy: Economy, selection: Selection) -> Array:
     """The rows of a parameter that a selection picks."""
-    with selection.origin.blamed():
+    with selection.origin.error_location():
         for index in selection.named:
             economy.evaluator(Domain()).positions(index)
         return economy.evaluator(economy.model.domain_of(selection.name)).holds(selection.condition)

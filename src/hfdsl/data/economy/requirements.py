@@ -6,7 +6,7 @@ import numpy as np
 
 from hfdsl.data.arrays.cells import Need
 from hfdsl.errors import ModelError, counted
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from .economy import Economy
 
 _MOST_NAMED = 10
@@ -16,9 +16,9 @@ def check_requirements(economy: Economy, solved: bool) -> None:
     """Checks those that read a solved value, or else those that do not. A missing value fails."""
     model = economy.model
     for requirement in model.requirements:
-        if any(model.quantities[name].role != "param" for name in names(requirement.condition)) != solved:
+        if any(model.quantities[name].role != "param" for name in names_in(requirement.condition)) != solved:
             continue
-        with requirement.origin.blamed():
+        with requirement.origin.error_location():
             evaluator = economy.evaluator(requirement.domain, Need.SOME)
             failing = np.setdiff1d(np.arange(evaluator.frame.size), evaluator.holds(requirement.condition))
             if len(failing) and requirement.domain.letters:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def offered(economy: Economy, table: Table, starts: Iterable[Start]) -> Table:
     """A variable's table with the starts in place, the later over the earlier. A start with no value is left out."""
     for start in starts:
-        with start.cells.origin.blamed():
+        with start.cells.origin.error_location():
             rows = economy.evaluator(economy.model.domain_of(start.cells.name), Need.NONE)
             picked = rows.holds(start.cells.condition)
             values = rows.only(picked).numbers(start.cells.value)
@@ -31,14 +31,14 @@ def with_starts(economy: Economy, starts: Sequence[Start]) -> Economy:
     """The economy with a scenario's starts in place of its parent's solution."""
     for start in starts:
         check_values(economy, start, Need.ALL)
-        economy = economy.changed({start.cells.name: offered(economy, economy.table(start.cells.name), [start])})
+        economy = economy.with_changes({start.cells.name: offered(economy, economy.table(start.cells.name), [start])})
     return economy
 
 
 def check_values(economy: Economy, start: Start, need: Need) -> None:
     """Refuses a value outside the variable's bounds, or if all are needed, one that is missing."""
     name, bounds = start.cells.name, start.bounds
-    with start.cells.origin.blamed():
+    with start.cells.origin.error_location():
         for index in start.cells.named:
             economy.evaluator(Domain()).positions(index)
         rows = economy.evaluator(economy.model.domain_of(name), need)

@@ -20,8 +20,8 @@ from hfdsl.model.ir.nodes import (
     Column,
     Expr,
     Index,
+    IndexLetter,
     Key,
-    Letter,
     Lookup,
     Op,
     Parent,
@@ -30,7 +30,7 @@ from hfdsl.model.ir.nodes import (
     Text,
     Uniform,
 )
-from hfdsl.model.ir.rewrite import letters
+from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.support.array_types import Array
 from hfdsl.support.deadline import check_time
 from .exponents import raised
@@ -141,7 +141,7 @@ class Evaluator:
 
     def positions(self, index: Index) -> Array:
         """Each row's element of the index's set; -1 where none is found and none is needed."""
-        if isinstance(index, Letter):
+        if isinstance(index, IndexLetter):
             return self.frame.columns[index]
         if index not in self._positions:
             if isinstance(index, Parent):
@@ -159,9 +159,9 @@ class Evaluator:
         lost = (found < 0) & (self.need is Need.ALL or (self.need is Need.SOME and ~is_missing(keys)))
         if lost.any():
             row = int(lost.argmax())
-            place = f" (needed{self.describe(row)})" if letters(index.value) else ""
+            place = f" (needed{self.describe(row)})" if letters_in(index.value) else ""
             hint = "Limit the statement with a condition, such as `for t in time if t < T`."
-            if not letters(index.value) or is_text(keys):
+            if not letters_in(index.value) or is_text(keys):
                 hint = suggest(str(keys[row]), map(str, elements.labels), f"Its keys are {listing(elements.labels)}.")
             raise UseError(f"`{index.set}` has no element {show(keys[row])}{place}", hint=hint)
         return found
@@ -186,7 +186,7 @@ class Evaluator:
         return places
 
     def _stored(self, leaf: Ref | Column) -> Array:
-        if not letters(leaf) and self.frame.size > 1:
+        if not letters_in(leaf) and self.frame.size > 1:
             return self.only(in_order(1))._stored(leaf)
         if isinstance(leaf, Column):
             joined = self.economy.column(leaf)
@@ -197,4 +197,4 @@ class Evaluator:
             values = table.take(places)
             if self.need is Need.ALL and (blank := is_missing(values)).any():
                 raise self.economy.version(leaf.version).why_missing(leaf.target, int(places[blank.argmax()]))
-        return values if letters(leaf) else values.reshape(())
+        return values if letters_in(leaf) else values.reshape(())

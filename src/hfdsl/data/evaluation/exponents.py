@@ -12,10 +12,10 @@ import sympy
 from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.model.ir.model import UseError
-from hfdsl.model.ir.nodes import CACHE_SIZE, Expr, Letter, Op, Reduce, Ref, is_op
+from hfdsl.model.ir.nodes import CACHE_SIZE, Expr, IndexLetter, Op, Reduce, Ref, is_op
 from hfdsl.model.ir.operators import USE_CES
 from hfdsl.model.ir.printing import Printer
-from hfdsl.model.ir.rewrite import letters, names, substitute, unfold
+from hfdsl.model.ir.rewrite import letters_in, names_in, substitute, unfold
 from hfdsl.support.array_types import Array
 from .row_ranges import expanded
 
@@ -55,7 +55,7 @@ def _divides_by_zero(exponent: Expr, rows: Evaluator) -> Array:
     for at, divisor, own in _zero_divisors(exponent, rows, np.arange(rows.frame.size), frozenset()):
         quantities = own.economy.model.quantities
         # A variable may only be passing through that value.
-        if rows.need is Need.ALL and all(quantities[name].role == "param" for name in names(divisor)):
+        if rows.need is Need.ALL and all(quantities[name].role == "param" for name in names_in(divisor)):
             raise _error(divisor, own.only(np.zeros(1, int)) if own.frame.size > 1 else own)
         found[at] = True
     return found
@@ -91,9 +91,11 @@ def _zero_divisors(e: Expr, rows: Evaluator, at: Array, inside: frozenset[str]) 
 
 
 def _error(divisor: Expr, row: Evaluator) -> ExponentError:
-    sets, own = row.economy.model.sets, [x for x in row.frame.columns if x in letters(divisor)]
+    sets, own = row.economy.model.sets, [x for x in row.frame.columns if x in letters_in(divisor)]
     # Inside a sum the letters have no names of the user's.
-    named = {x: Letter(sets[x.set].letters[0], x.set) if x.name.startswith("#") and x.set in sets else x for x in own}
+    named = {
+        x: IndexLetter(sets[x.set].letters[0], x.set) if x.name.startswith("#") and x.set in sets else x for x in own
+    }
     text = Printer(sets, named.values())(substitute(divisor, named))
     place = row.on(Frame.of({x: row.frame.columns[x] for x in own}, 1)).describe(0)
     return ExponentError(f"an exponent divides by `{text}`, which is 0{place}", hint=USE_CES)

@@ -8,9 +8,9 @@ import sympy
 from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.model.ir.model import Domain
-from hfdsl.model.ir.nodes import Expr, Letter, Op, Reduce, is_op
+from hfdsl.model.ir.nodes import Expr, IndexLetter, Op, Reduce, is_op
 from hfdsl.model.ir.printing import Printer
-from hfdsl.model.ir.rewrite import letters, substitute, unfold
+from hfdsl.model.ir.rewrite import letters_in, substitute, unfold
 from hfdsl.support.array_types import Array
 from .evaluator import Evaluator
 from .row_ranges import expanded
@@ -46,8 +46,8 @@ def culprit_in(e: Expr, row: Evaluator) -> tuple[Expr, Evaluator] | None:
 
 def described(e: Expr, row: Evaluator, domain: Domain) -> str:
     operand, sets = operands_of(e)[0], row.economy.model.sets
-    own = [letter for letter in row.frame.columns if letter in letters(e)]
-    named = {x: x if x in domain.letters else Letter(sets[x.set].letters[-1], x.set) for x in own}
+    own = [letter for letter in row.frame.columns if letter in letters_in(e)]
+    named = {x: x if x in domain.letters else IndexLetter(sets[x.set].letters[-1], x.set) for x in own}
     text = shortened(Printer(sets, named.values())(substitute(operand, named)))
     value, place = row.numbers(operand)[0], row.on(Frame.of({x: row.frame.columns[x] for x in own}, 1)).describe(0)
     if isinstance(e, sympy.log):

@@ -14,15 +14,15 @@ from hfdsl.data.arrays.indexing import in_order, in_order_if_so, take
 from hfdsl.data.arrays.tables import all_found, encode
 from hfdsl.data.statistics.group_statistics import ranks, reduce_groups
 from hfdsl.model.ir.model import ACTIVE, UseError
-from hfdsl.model.ir.nodes import ANY_VALUE, Expr, Key, Letter, Reduce, Ref, is_op
-from hfdsl.model.ir.rewrite import letters
+from hfdsl.model.ir.nodes import ANY_VALUE, Expr, IndexLetter, Key, Reduce, Ref, is_op
+from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.support.array_types import Array
 
 if TYPE_CHECKING:
     from .evaluator import Evaluator
 
 
-def expanded(outer: Evaluator, new: Sequence[Letter], conditions: Sequence[Expr]) -> Frame:
+def expanded(outer: Evaluator, new: Sequence[IndexLetter], conditions: Sequence[Expr]) -> Frame:
     """The frame's rows with the new letters' elements that meet the conditions. Equalities become joins."""
     frame, waiting = Frame.of(outer.frame.columns, outer.frame.size), list(conditions)
     for at, letter in enumerate(new):
@@ -45,7 +45,7 @@ def expanded(outer: Evaluator, new: Sequence[Letter], conditions: Sequence[Expr]
 
 def _filtered(outer: Evaluator, frame: Frame, waiting: list[Expr]) -> Frame:
     """Applies, in order, the leading conditions that the frame has all the letters for."""
-    while waiting and letters(waiting[0]) <= frame.columns.keys():
+    while waiting and letters_in(waiting[0]) <= frame.columns.keys():
         rows = outer.on(frame, Need.ALL).holds(waiting.pop(0))
         frame = frame if len(rows) == frame.size else frame.take(rows)
     return frame
@@ -74,16 +74,16 @@ def terms_of(outer: Evaluator, leaf: Reduce, groups: Frame, key: tuple, conditio
     return remembered_rows(outer.on(groups), key, rule.bound, conditions)
 
 
-def remembered_rows(outer: Evaluator, key: tuple, new: Sequence[Letter], conditions: tuple[Expr, ...]) -> Frame:
+def remembered_rows(outer: Evaluator, key: tuple, new: Sequence[IndexLetter], conditions: tuple[Expr, ...]) -> Frame:
     """As `expanded`. Who is in a market changes often, so the rows before that last test are remembered as well."""
 
     def find() -> Frame:
         last = conditions[-1] if conditions else None
-        if isinstance(last, Ref) and last.target.endswith(ACTIVE) and new and new[-1] in letters(last):
+        if isinstance(last, Ref) and last.target.endswith(ACTIVE) and new and new[-1] in letters_in(last):
             return _filtered(outer, remembered_rows(outer, key, new, conditions[:-1]), [last])
         return expanded(outer, new, conditions)
 
-    return outer.economy.remembered((*key, conditions), find)
+    return outer.economy.memoize((*key, conditions), find)
 
 
 def reduction(outer: Evaluator, leaf: Reduce) -> Array:
@@ -107,7 +107,7 @@ def reduction(outer: Evaluator, leaf: Reduce) -> Array:
         origins = terms_of(outer, leaf, groups, key, rule.conditions).origins
         return reduce_groups(rule.kind, operands(), origins, groups.size)
 
-    totals = outer.economy.remembered(("reduction", rule, key, outer.precision, inside.need), compute)
+    totals = outer.economy.memoize(("reduction", rule, key, outer.precision, inside.need), compute)
     if rule.kind not in ("sum", "prod") and (empty := np.bincount(terms.origins, minlength=groups.size) == 0).any():
         if outer.need is not Need.NONE:
             kind = "mean" if rule.kind == "count" else rule.kind
@@ -116,10 +116,10 @@ def reduction(outer: Evaluator, leaf: Reduce) -> Array:
     return totals[inverse] if rule.formals else totals[0]
 
 
-def _join_sides(condition: Expr, letter: Letter, frame: Frame) -> tuple[Expr, Expr] | None:
+def _join_sides(condition: Expr, letter: IndexLetter, frame: Frame) -> tuple[Expr, Expr] | None:
     """For an equality between the new letter alone and earlier letters: those two sides."""
     for inner, outer in (condition.operands, condition.operands[::-1]) if is_op(condition, "==") else ():
-        if letters(inner) == {letter} and letters(outer) and letters(outer) <= frame.columns.keys():
+        if letters_in(inner) == {letter} and letters_in(outer) and letters_in(outer) <= frame.columns.keys():
             return inner, outer
     return None
 

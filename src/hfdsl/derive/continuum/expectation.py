@@ -14,7 +14,20 @@ import sympy
 
 from hfdsl.derive.symbolic.linear_systems import vanishes
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Key, Letter, Op, Text, all_of, any_of, choice, fresh, is_op
+from hfdsl.model.ir.nodes import (
+    ONE,
+    ZERO,
+    Expr,
+    IndexLetter,
+    Key,
+    Op,
+    Text,
+    all_of,
+    any_of,
+    choice,
+    fresh_letter,
+    is_op,
+)
 from hfdsl.model.ir.operators import extreme
 from hfdsl.model.ir.rewrite import all_leaves, fold, replace_leaves
 from .cutoffs import FAR
@@ -202,10 +215,10 @@ def _quadrature(rest: Expr, cutoffs: Sequence[Polynomial], draws: list[Op], rule
         raise ModelError(
             "this integral has no closed form, and its cutoffs share no draw that quadrature could take as a limit"
         )
-    bound: list[Letter] = []
+    bound: list[IndexLetter] = []
 
     def nodes(kind: str, count: int) -> tuple[Expr, Expr]:
-        bound.append(fresh(f"#nodes{count}"))
+        bound.append(fresh_letter(f"#nodes{count}"))
         return tuple(Op("node", Text(kind), count, Op("position", Key(bound[-1])), part) for part in (0, 1))
 
     lower, upper, _ = _ends(limits, -FAR if _is_normal(axis) else ZERO)

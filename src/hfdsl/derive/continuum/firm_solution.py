@@ -10,20 +10,20 @@ from hfdsl.derive.symbolic.linear_systems import cancelled
 from hfdsl.errors import ModelError, listing
 from hfdsl.model.ir.model import Equation, Model, Quantity
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Op, Ref, is_op
-from hfdsl.model.ir.rewrite import all_leaves, inline, map_leaves, names, outer_leaves, substitute
+from hfdsl.model.ir.rewrite import all_leaves, inline, map_leaves, names_in, outer_leaves, substitute
 from .expansion import Expansion, written
 
 
 def _opened(e: Expr, unknowns: dict[str, Quantity]) -> Expr:
     return map_leaves(
-        e, lambda x: _opened(x.operands[0], unknowns) if is_op(x, "kept") and names(x) & unknowns.keys() else x
+        e, lambda x: _opened(x.operands[0], unknowns) if is_op(x, "kept") and names_in(x) & unknowns.keys() else x
     )
 
 
 def _candidates(gap: Expr, equation: Equation, unknowns: dict[str, Quantity], model: Model) -> list[Ref]:
     """The variables that stand once, in the open, with just the equation's letters and conditions."""
     every = [x for x in all_leaves(gap) if isinstance(x, Ref) and x.target in unknowns and not x.version]
-    hidden = {name for leaf in outer_leaves(gap) if not isinstance(leaf, Ref) for name in names(leaf)}
+    hidden = {name for leaf in outer_leaves(gap) if not isinstance(leaf, Ref) for name in names_in(leaf)}
     return [
         ref
         for ref in every
@@ -79,7 +79,7 @@ def solve_firms(equations: list[Equation], unknowns: dict[str, Quantity], model:
     gaps = {equation: _opened(equation.left - equation.right, unknowns) for equation in equations}
     while unknowns or gaps:
         options = [
-            (rank, len(names(gap) & unknowns.keys()), equation, ref, formula)
+            (rank, len(names_in(gap) & unknowns.keys()), equation, ref, formula)
             for equation, gap in gaps.items()
             for ref in _candidates(gap, equation, unknowns, model)
             for rank, formula in _solutions(gap, ref)

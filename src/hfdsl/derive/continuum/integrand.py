@@ -13,8 +13,8 @@ from hfdsl.model.ir.nodes import (
     ZERO,
     Expr,
     Index,
+    IndexLetter,
     Leaf,
-    Letter,
     Op,
     Reduce,
     Text,
@@ -25,19 +25,19 @@ from hfdsl.model.ir.nodes import (
     is_sum,
 )
 from hfdsl.model.ir.printing import Printer
-from hfdsl.model.ir.rewrite import fold, letters, map_leaves, outer_leaves, replace_leaves, substitute, unfold
+from hfdsl.model.ir.rewrite import fold, letters_in, map_leaves, outer_leaves, replace_leaves, substitute, unfold
 from .expansion import Expansion
 from .expectation import Expectation
 from .regions import pieces
 
 
-def mean_over(firm: Letter, body: Expr, describe: Printer, placed: Mapping[Index, Index] = {}) -> Expr:
+def mean_over(firm: IndexLetter, body: Expr, describe: Printer, placed: Mapping[Index, Index] = {}) -> Expr:
     """`placed` gives the index that stands for the firm's sector."""
-    inner = next((x for x in open_leaves(body) if isinstance(x, Reduce) and firm in letters(x)), None)
+    inner = next((x for x in open_leaves(body) if isinstance(x, Reduce) and firm in letters_in(x)), None)
     if inner is not None:
         return _with_sum_outside(firm, body, inner, describe, placed)
     body = _conditioned(firm, body)
-    uniforms = [leaf for leaf in open_leaves(body) if isinstance(leaf, Uniform) and firm in letters(leaf)]
+    uniforms = [leaf for leaf in open_leaves(body) if isinstance(leaf, Uniform) and firm in letters_in(leaf)]
     if len({uniform.stream for uniform in uniforms}) < len(uniforms):
         raise ModelError("an integral cannot hold one draw at two different indices")
     draws = []
@@ -48,7 +48,7 @@ def mean_over(firm: Letter, body: Expr, describe: Printer, placed: Mapping[Index
         forms = {pareto: 1 - sympy.exp(-exponential), Op("ndtri", uniform): normal, uniform: Op("ndtr", normal)}
         body = replace_leaves(body, forms)
     body = _with_exact_tails(body)
-    if firm in letters(replace_leaves(body, dict.fromkeys(draws, Text("draw")))):
+    if firm in letters_in(replace_leaves(body, dict.fromkeys(draws, Text("draw")))):
         raise ModelError("the firms of a continuum differ only by their draws", hint="Declare the difference with `~`.")
     expansion = Expansion(draws)
     return sympy.Add(
@@ -68,7 +68,7 @@ def mean_over(firm: Letter, body: Expr, describe: Printer, placed: Mapping[Index
 def at_median(e: Expr, continua: Collection[str]) -> Expr:
     @cache
     def median(leaf: Leaf) -> Expr:
-        if isinstance(leaf, Uniform) and any(letter.set in continua for letter in letters(leaf)):
+        if isinstance(leaf, Uniform) and any(letter.set in continua for letter in letters_in(leaf)):
             return sympy.S.Half
         if is_op(leaf, "given", "exponential level"):
             return map_leaves(leaf.operands[-1], median)
@@ -92,7 +92,7 @@ def _with_exact_tails(e: Expr) -> Expr:
 
 
 def _with_sum_outside(
-    firm: Letter, body: Expr, inner: Reduce, describe: Printer, placed: Mapping[Index, Index]
+    firm: IndexLetter, body: Expr, inner: Reduce, describe: Printer, placed: Mapping[Index, Index]
 ) -> Expr:
     """Swaps the integral with a sum inside it, such as over destinations. The integrand must be linear in that sum."""
     if not is_sum(inner) or not _is_linear_in(body, inner):
@@ -102,17 +102,17 @@ def _with_sum_outside(
         )
     bound, conditions, term = unfold(inner)
     term, *tests = (substitute(part, placed) for part in (term, *conditions))
-    outer = [test for test in tests if firm not in letters(test)]
+    outer = [test for test in tests if firm not in letters_in(test)]
     term = choice(all_of(*(test for test in tests if test not in outer)), term, ZERO)
     return mean_over(firm, replace_leaves(body, {inner: ZERO}), describe, placed) + fold(
         "sum", bound, outer, mean_over(firm, _part_in(body, inner, term), describe, placed)
     )
 
 
-def _conditioned(firm: Letter, body: Expr) -> Expr:
+def _conditioned(firm: IndexLetter, body: Expr) -> Expr:
     """Turns each truncation into a condition on its draw, divided by that condition's probability."""
     while True:
-        found = [leaf for leaf in open_leaves(body) if is_op(leaf, "given") and firm in letters(leaf)]
+        found = [leaf for leaf in open_leaves(body) if is_op(leaf, "given") and firm in letters_in(leaf)]
         if not found:
             return body
         value, inside, probability, quantile = found[0].operands

@@ -36,9 +36,9 @@ from hfdsl.model.ir.nodes import (
     ZERO,
     Expr,
     Index,
+    IndexLetter,
     Key,
     Leaf,
-    Letter,
     Op,
     Reduce,
     Ref,
@@ -49,7 +49,7 @@ from hfdsl.model.ir.nodes import (
     is_sum,
 )
 from hfdsl.model.ir.printing import Printer
-from hfdsl.model.ir.rewrite import all_leaves, fold, inline, letters, map_leaves, replace_leaves, substitute, unfold
+from hfdsl.model.ir.rewrite import all_leaves, fold, inline, letters_in, map_leaves, replace_leaves, substitute, unfold
 from .corners import Corners
 from .expansion import Expansion, written
 from .expectation import NODE_SETS
@@ -160,7 +160,7 @@ class _Integration:
         return opened
 
     def _in_continuum(self, e: Expr) -> bool:
-        return any(letter.set in self._model.continua for letter in letters(e))
+        return any(letter.set in self._model.continua for letter in letters_in(e))
 
     def _presence(self, e: Expr) -> Expr:
         """No value of a continuum is missing, so a thing exists where its conditions hold."""
@@ -187,7 +187,7 @@ class _Integration:
         return map_leaves(e, self._leaf)
 
     def _integrate_leaf(self, leaf: Leaf) -> Expr:
-        if isinstance(leaf, Ref) and leaf.target in self._by_firm and (leaf.version or not letters(leaf)):
+        if isinstance(leaf, Ref) and leaf.target in self._by_firm and (leaf.version or not letters_in(leaf)):
             raise ModelError(f"`{leaf.target}` has a value for each firm of a continuum, so it cannot be read this way")
         if isinstance(leaf, Op):
             return Op(leaf.operator, *map(self._integrated, leaf.operands))
@@ -213,7 +213,7 @@ class _Integration:
             )
         return self._sum(bound, conditions, body)
 
-    def _sum(self, bound: tuple[Letter, ...], conditions: tuple[Expr, ...], body: Expr) -> Expr:
+    def _sum(self, bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...], body: Expr) -> Expr:
         """An integral over one firm, inside a sum over its sectors and the other letters."""
         firms = [letter for letter in bound if letter.set in self._model.continua]
         if len(firms) > 1:
@@ -228,10 +228,10 @@ class _Integration:
                 for x in conditions
                 if is_op(x, "==") and x.operands[0] == Key(parent) and isinstance(x.operands[1], Key)
             ]
-            placed[parent] = ties[0].indices[0] if ties else Letter(f"{firm.name}^", parent.set)
-            finite += [] if ties else [Letter(f"{firm.name}^", parent.set)]
+            placed[parent] = ties[0].indices[0] if ties else IndexLetter(f"{firm.name}^", parent.set)
+            finite += [] if ties else [IndexLetter(f"{firm.name}^", parent.set)]
         body, *tests = (self._integrated(substitute(self._in_draws(part), placed)) for part in (body, *conditions))
-        outer = [test for test in tests if firm not in letters(test)]
+        outer = [test for test in tests if firm not in letters_in(test)]
         value = with_boundary_terms(
             choice(all_of(*(test for test in tests if test not in outer)), body, ZERO),
             lambda integrand: mean_over(firm, integrand, Printer(self._model.sets, ()), placed),
@@ -239,13 +239,13 @@ class _Integration:
         return fold("sum", finite, outer, value) if finite else choice(all_of(*outer), value, ZERO)
 
     def _plain(self, part: Equation | Quantity | Requirement, *fields: str) -> Any:
-        with part.origin.blamed():
+        with part.origin.error_location():
             domain = Domain(part.domain.letters).where(*map(self._integrated, part.domain.conditions))
             values = {x: self._integrated(getattr(part, x)) for x in fields if getattr(part, x) is not None}
             return replace(part, domain=domain, **values)
 
     def _plain_pair(self, pair: Complementarity) -> Complementarity:
-        with pair.origin.blamed():
+        with pair.origin.error_location():
             return replace(pair, sides=tuple((self._integrated(a), self._integrated(b)) for a, b in pair.sides))
 
     def _equation(self, equation: Equation) -> Equation:
@@ -272,7 +272,7 @@ class _Integration:
         for curvature in model.curvatures:
             own = curvature.domain.letters
             firms = [x for x in own if x.set in model.continua]
-            placed = {x: Letter(f"{firm.name}^", x.set) for firm in firms for x in ancestry(firm, model.sets)[1:2]}
+            placed = {x: IndexLetter(f"{firm.name}^", x.set) for firm in firms for x in ancestry(firm, model.sets)[1:2]}
 
             def plain(e: Expr, placed: dict = placed) -> Expr:
                 e = self._in_draws(inline(e, entering, lambda ref: ONE))
@@ -304,7 +304,7 @@ class _Integration:
             matches = {match: plain(match, "left", "right") for match in calibration.matches}
             tolerances = {matches[match]: within for match, within in calibration.tolerances.items()}
             if isinstance(calibration, Estimation):
-                with calibration.origin.blamed():
+                with calibration.origin.error_location():
                     calibration = replace(calibration, terms=tuple(map(self._integrated, calibration.terms)))
             if isinstance(calibration, Criterion):
                 tests = {name: tuple(plain(x, "left", "right") for x in own) for name, own in calibration.tests.items()}

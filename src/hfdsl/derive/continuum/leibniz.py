@@ -14,7 +14,7 @@ from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Equation
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, Ref, is_op
 from hfdsl.model.ir.operators import FUNCTIONS
-from hfdsl.model.ir.rewrite import all_leaves, fold, inline, map_leaves, names, unfold
+from hfdsl.model.ir.rewrite import all_leaves, fold, inline, map_leaves, names_in, unfold
 
 _SHIFT = Ref("#shift")
 
@@ -94,7 +94,7 @@ class _ClosedFormDifferential(Differential):
         return {_SHIFT: fold("sum", bound, conditions, self._slope(body))}
 
     def _of_leaf(self, leaf: Leaf) -> Form:
-        if _SHIFT.target not in names(leaf):
+        if _SHIFT.target not in names_in(leaf):
             return {}
         if is_op(leaf, "checked"):
             # The slope may be zero, so the two rules must agree on it relative to the integral itself.

@@ -12,8 +12,8 @@ from hfdsl.derive.symbolic.calculus import Differential, Form, added, scaled
 from hfdsl.errors import ModelError
 from hfdsl.model.analysis.separability import references
 from hfdsl.model.ir.model import Conduct, Equation, Market, Model, ancestry
-from hfdsl.model.ir.nodes import ONE, Expr, Index, Leaf, Letter, Op, Reduce, Ref, is_op, is_sum
-from hfdsl.model.ir.rewrite import index_letters, letters, names, outer_leaves, substitute_index, unfold
+from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Leaf, Op, Reduce, Ref, is_op, is_sum
+from hfdsl.model.ir.rewrite import index_letters, letters_in, names_in, outer_leaves, substitute_index, unfold
 from .boundary_terms import open_sum
 
 
@@ -36,7 +36,7 @@ def has_one_sign(model: Model, e: Expr, strict: bool = False) -> bool:
         return all(is_op(part, "absent") or has_one_sign(model, part, strict) for part in e.operands[-2:])
     if e.is_Pow:
         return has_one_sign(model, e.base, strict) or not (strict or e.exp.is_Integer)
-    if not any(name not in model.quantities or model.quantities[name].role == "var" for name in names(e)):
+    if not any(name not in model.quantities or model.quantities[name].role == "var" for name in names_in(e)):
         return bool(e.is_positive) if e.is_number or strict else not e.could_extract_minus_sign() or e.is_Add
     return (
         all(has_one_sign(model, part, strict) for part in e.args) if e.is_Add or e.is_Mul else isinstance(e, sympy.exp)
@@ -61,7 +61,7 @@ def is_never_zero(ref: Ref, market: Market, model: Model) -> bool:
     )
 
 
-def _within(firm: tuple[Index, ...], outer: Collection[Letter]) -> bool:
+def _within(firm: tuple[Index, ...], outer: Collection[IndexLetter]) -> bool:
     """Whether the outer letters alone say which firm it is, so that no sum runs over it."""
     return all(index_letters(term).issubset(outer) for term in firm)
 
@@ -133,7 +133,7 @@ class Block:
     def held_sums(self, e: Expr) -> Iterator[Reduce]:
         """The sums of the market's variables that stay where they are when the firm moves."""
         for leaf in outer_leaves(e):
-            if isinstance(leaf, Reduce) and not names(leaf).isdisjoint(self.market.variables):
+            if isinstance(leaf, Reduce) and not names_in(leaf).isdisjoint(self.market.variables):
                 yield from () if self.moves(leaf) else (leaf,)
                 yield from self.held_sums(unfold(leaf)[2])
             for part in leaf.operands:
@@ -142,10 +142,10 @@ class Block:
     def moves(self, leaf: Leaf) -> bool:
         if isinstance(leaf, Reduce) and self._is_small:
             firms = self._firms(leaf, self._firm_in)
-            return bool(firms) and all(_within(firm, letters(leaf)) for firm in firms)
+            return bool(firms) and all(_within(firm, letters_in(leaf)) for firm in firms)
         if isinstance(leaf, Ref):
             return not leaf.version and leaf.target in self.variables
-        return isinstance(leaf, Reduce) and not names(leaf).isdisjoint(self.variables)
+        return isinstance(leaf, Reduce) and not names_in(leaf).isdisjoint(self.variables)
 
     def positive(self, e: Expr) -> bool:
         return has_one_sign(self.model, e)

@@ -14,8 +14,8 @@ import sympy
 from hfdsl.derive.symbolic.calculus import Differential, Form, added, either, is_summed, scaled
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ZERO, Expr, Leaf, Letter, Op, Parent, Reduce, Ref, all_of, choice, is_op
-from hfdsl.model.ir.rewrite import all_leaves, index_letters, names, outer_leaves, replace_leaves, unfold
+from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, Leaf, Op, Parent, Reduce, Ref, all_of, choice, is_op
+from hfdsl.model.ir.rewrite import all_leaves, index_letters, names_in, outer_leaves, replace_leaves, unfold
 
 _INEQUALITIES = ("<", "<=", ">", ">=")
 
@@ -24,7 +24,7 @@ _INEQUALITIES = ("<", "<=", ">", ">=")
 class OpenedSum:
     """A sum of `body` where its `conditions` and its moving `cutoffs` hold. `boundary` is the differential from crossings."""
 
-    bound: tuple[Letter, ...]
+    bound: tuple[IndexLetter, ...]
     conditions: tuple[Expr, ...]
     cutoffs: tuple[Expr, ...]
     body: Expr
@@ -55,7 +55,7 @@ def open_sum(leaf: Reduce, differential: Differential, continua: Collection[str]
     return OpenedSum(bound, tuple(part for part in conditions if part not in cutoffs), cutoffs, body, boundary)
 
 
-def _elements(e: Expr, continua: Collection[str]) -> set[Letter]:
+def _elements(e: Expr, continua: Collection[str]) -> set[IndexLetter]:
     """The elements of continua that the expression reads, other than through their parents."""
     indices = [x for leaf in _values(e) for x in leaf.indices if not isinstance(x, Parent)]
     return {letter for index in indices for letter in index_letters(index) if letter.set in continua}
@@ -108,7 +108,7 @@ def check_cutoffs(e: Expr, model: Model) -> None:
     """Refuses a cutoff that each element of a continuum moves for itself, which has no boundary term."""
     for leaf in all_leaves(e) if model.continua else ():
         if is_op(leaf, "boundary") and _elements(leaf.operands[1], model.continua):
-            name = min(names(leaf.operands[1]), key=lambda name: (model.quantities[name].role != "var", name))
+            name = min(names_in(leaf.operands[1]), key=lambda name: (model.quantities[name].role != "var", name))
             raise ModelError(
                 f"a condition in a sum over a continuum reads `{name}`, which moves separately for each of its elements",
                 hint=f"Write `{name}` as a `let` of the draws, or state the cutoff in the draws themselves.",

@@ -11,7 +11,7 @@ import sympy
 from hfdsl.errors import ModelError, listing
 from hfdsl.model.analysis.separability import references
 from hfdsl.model.ir.model import HOLDS_PRICE, Chosen, Conduct, Market, Maximization, Model
-from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, choice, fresh, same
+from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, choice, fresh_letter, same
 from hfdsl.model.ir.rewrite import fold, index_letters, substitute, substitute_index
 from .block import Block, is_never_zero
 from .bounds import closed_bounds
@@ -24,7 +24,7 @@ from .pairwise_response import TangentResponse
 from .partials import partial
 
 
-class Perception:
+class MarketConduct:
     def __init__(self, model: Model, market: Market) -> None:
         self.model, self.market = model, market
         self._deciders = [(problem, x) for problem in model.maximizations for x in self._chosen_here(problem)[:1]]
@@ -157,7 +157,7 @@ class Perception:
     def over_firm(self, value: Expr) -> Expr:
         """The sum of a row's value over all the rows of its firm."""
         rows = self.market.rows
-        others: dict[Index, Index] = {x: fresh(x.set) for x in rows.letters if x not in self.firm}
+        others: dict[Index, Index] = {x: fresh_letter(x.set) for x in rows.letters if x not in self.firm}
         if not others:
             return value
         ties = [same(substitute_index(term, others), term) for term in self.firm]

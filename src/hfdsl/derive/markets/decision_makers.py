@@ -9,8 +9,8 @@ from functools import cached_property
 from hfdsl.derive.symbolic.linear_systems import vanishes
 from hfdsl.model.ir.existence import nonempty
 from hfdsl.model.ir.model import Market, Maximization, Model, Requirement
-from hfdsl.model.ir.nodes import FALSE, TRUE, Expr, Index, Op, all_of, any_of, conjuncts, fresh, is_op
-from hfdsl.model.ir.rewrite import names, substitute
+from hfdsl.model.ir.nodes import FALSE, TRUE, Expr, Index, Op, all_of, any_of, conjuncts, fresh_letter, is_op
+from hfdsl.model.ir.rewrite import names_in, substitute
 from .levels import Rows, level_of
 from .nesting import negation
 from .owners import Aim, JointProblem, Ownership, ownerships, same_owner
@@ -51,7 +51,7 @@ class Deciders:
     def owner_has(self, owner: Ownership, condition: Expr) -> Expr:
         """Whether the row's owner has a row that meets the condition."""
         rows = self._market.rows
-        others: dict[Index, Index] = {x: fresh(x.set) for x in rows.letters}
+        others: dict[Index, Index] = {x: fresh_letter(x.set) for x in rows.letters}
         tests = [substitute(x, others) for x in (*rows.conditions, condition)]
         is_fellow = all_of(*same_owner(owner.key, others))
         return all_of(Op("exists", owner.key), nonempty(tuple(others.values()), conjuncts(*tests, is_fellow)))  # type: ignore[arg-type]
@@ -97,5 +97,5 @@ class Deciders:
     def _has_technology(self, problem: Maximization) -> bool:
         """Whether a constraint ties the quantity to a choice outside the market."""
         inputs = {x.ref.target for x in problem.choices}.difference(self._market.variables)
-        read = [names(x.left - x.right) for x in problem.constraints]
+        read = [names_in(x.left - x.right) for x in problem.constraints]
         return any(self._market.quantity.target in own and own & inputs for own in read)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 
 from hfdsl.model.ir.model import ancestry
-from hfdsl.model.ir.nodes import Expr, Index, Leaf, Letter, Op, Reduce, Ref
-from hfdsl.model.ir.rewrite import all_leaves, fold, index_letters, inline, map_leaves, names, unfold
+from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Leaf, Op, Reduce, Ref
+from hfdsl.model.ir.rewrite import all_leaves, fold, index_letters, inline, map_leaves, names_in, unfold
 from .block import Block
 
 # The version of a variable that has its current value, but does not move.
@@ -18,17 +18,19 @@ def held(e: Expr, variables: Collection[str]) -> Expr:
 
 
 def released(e: Expr) -> Expr:
-    return inline(e, names(e, _HELD), lambda ref: Ref(ref.target, ref.indices), _HELD)
+    return inline(e, names_in(e, _HELD), lambda ref: Ref(ref.target, ref.indices), _HELD)
 
 
-def with_sums_held(e: Expr, variables: Collection[str], holds: Callable[[Reduce, tuple[Letter, ...]], bool]) -> Expr:
+def with_sums_held(
+    e: Expr, variables: Collection[str], holds: Callable[[Reduce, tuple[IndexLetter, ...]], bool]
+) -> Expr:
     """Holds the variables in each sum that passes the test. The test is also given the letters of the sums around it."""
 
-    def inside(part: Expr, around: tuple[Letter, ...]) -> Expr:
+    def inside(part: Expr, around: tuple[IndexLetter, ...]) -> Expr:
         return map_leaves(part, lambda leaf: changed(leaf, around))
 
-    def changed(leaf: Leaf, around: tuple[Letter, ...]) -> Expr:
-        if names(leaf).isdisjoint(variables) or not any(isinstance(x, Reduce) for x in all_leaves(leaf)):
+    def changed(leaf: Leaf, around: tuple[IndexLetter, ...]) -> Expr:
+        if names_in(leaf).isdisjoint(variables) or not any(isinstance(x, Reduce) for x in all_leaves(leaf)):
             return leaf
         if isinstance(leaf, Op):
             return Op(leaf.operator, *(inside(part, around) for part in leaf.operands))
@@ -56,7 +58,7 @@ class Aggregates:
         self._letters = own
         self._of_market = {x.rule for own in block.market.equations for x in block.held_sums(own.left - own.right)}
 
-    def _is_aggregate(self, leaf: Reduce, around: tuple[Letter, ...]) -> bool:
+    def _is_aggregate(self, leaf: Reduce, around: tuple[IndexLetter, ...]) -> bool:
         if leaf.rule in self._of_market:
             return True
         # Within a sum over firms, a sum that names the firm of that sum belongs to it.
@@ -68,7 +70,7 @@ class Aggregates:
     def held_in(self, objective: Expr, constraints: Expr) -> Expr:
         """The Lagrangian with its aggregates held. An objective that is itself one, such as total profit, still moves."""
         aim = with_sums_held(objective, self._variables, self._is_aggregate)
-        if names(aim).isdisjoint(self._variables) and not names(objective).isdisjoint(self._variables):
+        if names_in(aim).isdisjoint(self._variables) and not names_in(objective).isdisjoint(self._variables):
             aim = with_sums_held(
                 objective, self._variables, lambda x, around: bool(around) and self._is_aggregate(x, around)
             )

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from hfdsl.derive.symbolic.sums import total
 from hfdsl.model.ir.existence import nonempty
 from hfdsl.model.ir.model import Market, Model, ancestry
-from hfdsl.model.ir.nodes import ONE, Expr, Index, Leaf, Letter, Lookup, Parent, conjuncts, fresh, same
+from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Leaf, Lookup, Parent, conjuncts, fresh_letter, same
 from hfdsl.model.ir.rewrite import fold, outer_leaves, substitute, substitute_index
 from .owners import same_owner
 
@@ -51,9 +51,9 @@ class Rows:
         self._model, self._domain = model, market.rows
         self.level = level_of(market.rows.letters)
 
-    def _sharing(self, level: Level) -> tuple[tuple[Letter, ...], tuple[Expr, ...], dict[Index, Index]]:
+    def _sharing(self, level: Level) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], dict[Index, Index]]:
         """The rows that share this row's place at the level: letters, conditions, and how to rewrite a term for them."""
-        moved: dict[Index, Index] = {x: fresh(x.set) for x in self._domain.letters if x not in level}
+        moved: dict[Index, Index] = {x: fresh_letter(x.set) for x in self._domain.letters if x not in level}
         ties = [same(substitute_index(term, moved), term) for term in level]
         conditions = conjuncts(*ties, *(substitute(condition, moved) for condition in self._domain.conditions))
         return tuple(moved.values()), conditions, {**moved, **{term: term for term in level}}  # type: ignore[arg-type]
@@ -67,7 +67,7 @@ class Rows:
         new = [term for term in child if not determines(parent, term)]
         if any(map(is_looked_up, new)):
             return self.sum_own(value, child, parent, ())
-        moved: dict[Index, Index] = {term: fresh(term.set) for term in new}
+        moved: dict[Index, Index] = {term: fresh_letter(term.set) for term in new}
         ties = [same(substitute_index(term, moved), term) for term in parent]
         rewrite = {**moved, **{term: term for term in parent}}
         conditions = conjuncts(*ties, *(substitute(condition, moved) for condition in self.occupied(child)))

@@ -12,8 +12,8 @@ from hfdsl.errors import ModelError
 from hfdsl.model.analysis.decisions import movable_names
 from hfdsl.model.ir.model import Market, Maximization, Model, Origin, Quantity
 from hfdsl.model.ir.nodes import FALSE, ONE, ZERO, Expr, Op, Ref, all_of, any_of, choice, is_op
-from hfdsl.model.ir.rewrite import all_leaves, inline, names, substitute_index
-from .conduct import Perception
+from hfdsl.model.ir.rewrite import all_leaves, inline, names_in, substitute_index
+from .conduct import MarketConduct
 from .decision_makers import Deciders
 from .held_fixed import held, released, with_sums_held
 from .levels import determines
@@ -21,7 +21,7 @@ from .owners import Aim
 from .partials import is_own, occurrences, row_terms
 
 
-def margin(perception: Perception, stated: Model) -> Quantity:
+def margin(perception: MarketConduct, stated: Model) -> Quantity:
     """The markup or markdown, from a firm whose objective is its sales or its purchases, and those of others that it counts.
 
     Whose sales it counts is read from the `stated` model, in which no margin's own formula has been written out.
@@ -37,7 +37,7 @@ def margin(perception: Perception, stated: Model) -> Quantity:
     )
 
 
-def _with_other_rows(perception: Perception, deciders: Deciders, factor: Expr) -> Expr:
+def _with_other_rows(perception: MarketConduct, deciders: Deciders, factor: Expr) -> Expr:
     """Marginal revenue includes what the objective gains on rows whose prices or quantities the firm does not set."""
     market, aims = perception.market, deciders.objectives.aims
     if any(_counts_other_firms(aim.value, perception) for aim in aims):
@@ -63,7 +63,7 @@ def _with_other_rows(perception: Perception, deciders: Deciders, factor: Expr) -
     return factor
 
 
-def _counts_other_firms(objective: Expr, perception: Perception) -> bool:
+def _counts_other_firms(objective: Expr, perception: MarketConduct) -> bool:
     """Whether the objective holds another firm's price times that firm's quantity."""
     market = perception.market
     if len(market.price.indices) != len(market.rows.letters):
@@ -77,11 +77,11 @@ def _counts_other_firms(objective: Expr, perception: Perception) -> bool:
     return False
 
 
-def _sales_in(objective: Expr, perception: Perception) -> Expr:
+def _sales_in(objective: Expr, perception: MarketConduct) -> Expr:
     """The objective with the market's aggregates and price indices held: what moves through them is a cost, not revenue."""
     market = perception.market
     objective = held(objective, set(market.variables) - {market.price.target, market.quantity.target})
-    return with_sums_held(objective, market.variables, lambda leaf, _: market.quantity.target not in names(leaf))
+    return with_sums_held(objective, market.variables, lambda leaf, _: market.quantity.target not in names_in(leaf))
 
 
 def with_margins_written_out(model: Model) -> Model:
@@ -113,16 +113,16 @@ class _Margins:
 
     def _derive(self, market: Market) -> tuple[Expr, frozenset[str], bool]:
         """The margin's formula, all that it depends on, and whether the formula is one that can be differentiated."""
-        perception = Perception(self._model, market)
-        with market.origin.blamed():
+        perception = MarketConduct(self._model, market)
+        with market.origin.error_location():
             value = margin(perception, self._model).value
         equations = [x for response in perception.tangents.values() for x in response.equations]
-        read = names(value).union(*(names(x.left) for x in equations))
+        read = names_in(value).union(*(names_in(x.left) for x in equations))
         is_open = equations or any(is_op(leaf, "boundary") for leaf in all_leaves(value))
         return value, read, not is_open and read.isdisjoint(x.margin for x in self._model.markets)
 
     def written_out(self, e: Expr, moving: Collection[str], origin: Origin, within: Market | None = None) -> Expr:
-        for market in [x for x in self._model.markets if x.margin in names(e)]:
+        for market in [x for x in self._model.markets if x.margin in names_in(e)]:
             value, read, is_explicit = self._derived(market)
             if read.isdisjoint(moving):
                 continue

@@ -13,8 +13,8 @@ from hfdsl.derive.symbolic.calculus import Differential, Form, added, either
 from hfdsl.derive.symbolic.sums import total
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.model import Equation, ancestry
-from hfdsl.model.ir.nodes import Expr, Index, Leaf, Letter, Op, Reduce, Ref, all_of, conjuncts, is_op, same
-from hfdsl.model.ir.rewrite import letters, substitute, substitute_index
+from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Leaf, Op, Reduce, Ref, all_of, conjuncts, is_op, same
+from hfdsl.model.ir.rewrite import letters_in, substitute, substitute_index
 from .block import Block
 from .levels import Level, Rows, determines, is_looked_up, level_of
 from .partials import row_terms
@@ -62,7 +62,7 @@ class Nesting:
     def _is_by_row(self, equation: Equation) -> bool:
         return sorted(equation.domain.sets) == sorted(self._block.market.rows.sets)
 
-    def _embeddings(self, own: Sequence[Letter]) -> Iterator[dict[Index, Index]]:
+    def _embeddings(self, own: Sequence[IndexLetter]) -> Iterator[dict[Index, Index]]:
         """The ways to read the letters as indices of one row, likeliest first."""
         model = self._block.model
         placed = (term for ref in self._found.places.values() for x in ref.indices for term in ancestry(x, model.sets))
@@ -100,7 +100,7 @@ class Nesting:
 
     def _lift(self, leaf: Reduce) -> LiftedSum:
         bound, conditions, form = self._block.term_form(leaf, self._differential)
-        inner = {key: value for key, value in form.items() if not letters(key).isdisjoint(bound)}
+        inner = {key: value for key, value in form.items() if not letters_in(key).isdisjoint(bound)}
         direct = added([{key: total(bound, conditions, value) for key, value in form.items() if key not in inner}])
         self._register(direct)
         if not inner:

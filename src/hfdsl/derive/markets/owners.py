@@ -10,8 +10,21 @@ import sympy
 from hfdsl.derive.symbolic.linear_systems import quotient
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Market, Model, ancestry
-from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, Letter, Op, Ref, all_of, any_of, choice, conjuncts, fresh
-from hfdsl.model.ir.rewrite import letters, substitute, substitute_index
+from hfdsl.model.ir.nodes import (
+    ONE,
+    TRUE,
+    Expr,
+    Index,
+    IndexLetter,
+    Op,
+    Ref,
+    all_of,
+    any_of,
+    choice,
+    conjuncts,
+    fresh_letter,
+)
+from hfdsl.model.ir.rewrite import letters_in, substitute, substitute_index
 from .partials import Occurrence, is_own, occurrences, slope_at
 
 
@@ -74,14 +87,14 @@ def same_owner(key: Expr, others: dict[Index, Index]) -> tuple[Expr, ...]:
     """The conditions under which the row with the other letters has this row's owner."""
     theirs = substitute(key, others)
     # An equality in one letter is looked up, which skips the rows with no owner. Any other is evaluated for each row.
-    guards = [Op("exists", theirs)] if len(letters(theirs)) > 1 else []
+    guards = [Op("exists", theirs)] if len(letters_in(theirs)) > 1 else []
     return *guards, Op("==", theirs, key)
 
 
 def fellow(key: Expr, firm: Sequence[Index]) -> tuple[dict[Index, Index], Expr]:
     """New letters for any firm, and the condition that it has this firm's owner."""
-    others: dict[Index, Index] = {term: fresh(term.set) for term in firm}
-    if not letters(substitute(key, others)) <= set(others.values()):
+    others: dict[Index, Index] = {term: fresh_letter(term.set) for term in firm}
+    if not letters_in(substitute(key, others)) <= set(others.values()):
         hint = "After `by`, use only the indices of the `maximize`."
         raise ModelError(
             "an owner must hold whole firms here, since one firm's choice enters another's problem", hint=hint
@@ -121,7 +134,7 @@ class JointProblem:
     def _across_firms(self, owner: Ownership, target: Ref, scale: Expr) -> Expr:
         """The derivative through the places where an aim reads other firms. A row's whole mass moves."""
         others, is_fellow = fellow(owner.key, self.firm)
-        bound = tuple(x for x in others.values() if isinstance(x, Letter))
+        bound = tuple(x for x in others.values() if isinstance(x, IndexLetter))
         weight = mass_of(bound, self.model) / mass_of(self.firm, self.model)
         terms = []
         for aim in self.aims:

@@ -20,18 +20,18 @@ from hfdsl.model.ir.nodes import (
     ZERO,
     Expr,
     Index,
+    IndexLetter,
     Leaf,
-    Letter,
     Op,
     Reduce,
     Ref,
     all_of,
     any_of,
     choice,
-    fresh,
+    fresh_letter,
     same,
 )
-from hfdsl.model.ir.rewrite import index_letters, letters, names, substitute, substitute_index
+from hfdsl.model.ir.rewrite import index_letters, letters_in, names_in, substitute, substitute_index
 from .block import Block
 from .owners import mass_of, same_owner
 from .partials import own_weight, row_terms
@@ -62,7 +62,7 @@ class TangentResponse:
             price = replace(model.quantities[market.price.target], bounds=Bounds())
             block = replace(block, model=replace(model, quantities={**model.quantities, price.name: price}))
         self._block, self._tag = block, tag
-        self._mover: dict[Index, Index] = {x: Letter(f"{x.name}'", x.set) for x in market.rows.letters}
+        self._mover: dict[Index, Index] = {x: IndexLetter(f"{x.name}'", x.set) for x in market.rows.letters}
         self._movers = substitute(all_of(*market.rows.conditions, movers), self._mover)
         self._separate = [
             term
@@ -80,14 +80,14 @@ class TangentResponse:
             replace(x, relation=IN_LEVELS) for control in block.controls for x in self._equations(control)
         ]
 
-    def _near_mover(self, own: tuple[Letter, ...]) -> list[Expr]:
+    def _near_mover(self, own: tuple[IndexLetter, ...]) -> list[Expr]:
         pairs = [
             (coordinate(own, term, self._block.model), substitute_index(term, self._mover)) for term in self._separate
         ]
         return [same(mover, place) for place, mover in pairs if place]
 
     def _domain(self, own: Domain) -> Domain:
-        movers = tuple(x for x in self._mover.values() if isinstance(x, Letter))
+        movers = tuple(x for x in self._mover.values() if isinstance(x, IndexLetter))
         return Domain(own.letters + movers).where(*self._near_mover(own.letters), self._movers, *own.conditions)
 
     def _name(self, name: str, control: Ref) -> str:
@@ -199,17 +199,17 @@ class TangentResponse:
                 return moved
             return choice(self._is_mover(ref.indices), moved - self._weight if is_mean else ZERO, moved)
 
-        differential = self._differential(tangent, lambda leaf: not names(leaf).isdisjoint(block.variables))
+        differential = self._differential(tangent, lambda leaf: not names_in(leaf).isdisjoint(block.variables))
         change = differential.of(objective).get(_MOVE, ZERO)
         back = {mover: letter for letter, mover in self._mover.items()}
         alone = substitute(change, back) / scale
         if owner is None:
             return alone
-        others: dict[Index, Index] = {term: fresh(term.set) for term in block.firm}
-        if not letters(substitute(owner, others)) <= set(others.values()):
+        others: dict[Index, Index] = {term: fresh_letter(term.set) for term in block.firm}
+        if not letters_in(substitute(owner, others)) <= set(others.values()):
             message = f"an owner in `{block.market.name}` must hold whole firms, as that market is not nested"
             raise ModelError(message, block.market.origin.span)
-        rows = [condition for condition in block.market.rows.conditions if letters(condition) <= set(block.firm)]
+        rows = [condition for condition in block.market.rows.conditions if letters_in(condition) <= set(block.firm)]
         conditions = [*same_owner(owner, others), *(substitute(row, others) for row in rows)]
         # A fellow in another sector gains nothing from the move, unless its objective reads the mover's sector.
         aim = Equation(objective, ZERO, block.market.rows, self.origin)

@@ -10,8 +10,23 @@ import sympy
 from hfdsl.derive.symbolic.calculus import Differential, Form
 from hfdsl.derive.symbolic.sums import total
 from hfdsl.model.ir.model import Model, ancestry
-from hfdsl.model.ir.nodes import FALSE, ONE, ZERO, Expr, Index, Key, Leaf, Letter, Op, Reduce, Ref, choice, is_op, same
-from hfdsl.model.ir.rewrite import letters, names, substitute
+from hfdsl.model.ir.nodes import (
+    FALSE,
+    ONE,
+    ZERO,
+    Expr,
+    Index,
+    IndexLetter,
+    Key,
+    Leaf,
+    Op,
+    Reduce,
+    Ref,
+    choice,
+    is_op,
+    same,
+)
+from hfdsl.model.ir.rewrite import letters_in, names_in, substitute
 from .block import has_one_sign
 from .boundary_terms import open_sum
 
@@ -21,7 +36,7 @@ class Occurrence:
     """A reference, with the letters and conditions of the sums that it stands in."""
 
     ref: Ref
-    bound: tuple[Letter, ...] = ()
+    bound: tuple[IndexLetter, ...] = ()
     conditions: tuple[Expr, ...] = ()
 
 
@@ -29,7 +44,7 @@ def occurrences(expression: Expr, targets: Collection[str], model: Model) -> dic
     """Each place where a target occurs, and the derivative with respect to it there."""
 
     def seed(leaf: Leaf) -> Form:
-        if names(leaf).isdisjoint(targets):
+        if names_in(leaf).isdisjoint(targets):
             return {}
         if isinstance(leaf, Reduce):
             opened = open_sum(leaf, differential, model.continua)
@@ -71,7 +86,7 @@ def _twins(letter: Index, place: Occurrence, model: Model) -> Expr:
 
     def counted() -> Iterator[Index]:
         for term in ancestry(letter, model.sets):
-            if term != letter and any(a == Key(term) and letters(b).isdisjoint(place.bound) for a, b in ties):
+            if term != letter and any(a == Key(term) and letters_in(b).isdisjoint(place.bound) for a, b in ties):
                 return
             yield term
 
@@ -89,5 +104,5 @@ def own_weight(mass: Expr) -> Expr:
     return ONE if mass == ONE else choice(Op("<=", mass, 1), ONE, 1 / mass)
 
 
-def row_terms(letters: Collection[Letter], model: Model) -> list[Index]:
+def row_terms(letters: Collection[IndexLetter], model: Model) -> list[Index]:
     return [term for letter in letters for term in ancestry(letter, model.sets)]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from hfdsl.derive.markets.block import is_never_zero
 from hfdsl.derive.markets.bounds import ClosedBound, closed_bounds, kept_by_others
-from hfdsl.derive.markets.conduct import Perception
+from hfdsl.derive.markets.conduct import MarketConduct
 from hfdsl.derive.markets.owners import acts_as
 from hfdsl.model.ir.model import (
     Chosen,
@@ -32,7 +32,7 @@ class Constraints:
     its multiplier to the condition, and one on the price adds a term to the Lagrangian: those are the `price_terms`.
     """
 
-    def __init__(self, model: Model, perceptions: Sequence[Perception]) -> None:
+    def __init__(self, model: Model, perceptions: Sequence[MarketConduct]) -> None:
         self._model, self._perceptions = model, perceptions
         self.multipliers: dict[str, Quantity] = {}
         self.pairs: list[Complementarity] = []
@@ -62,14 +62,14 @@ class Constraints:
             self._partly_bounded[variable.name] = variable
         return multiplier
 
-    def _price_bounds(self, perception: Perception) -> list[ClosedBound]:
+    def _price_bounds(self, perception: MarketConduct) -> list[ClosedBound]:
         market = perception.market
         if not perception.deciders.problems or acts_as(market, "competitive") == TRUE:
             return []
         bounds = closed_bounds(market.price, self._model)
         return [x for x in bounds if x.end == "upper" or not is_never_zero(market.price, market, self._model)]
 
-    def _price_term(self, perception: Perception) -> Expr:
+    def _price_term(self, perception: MarketConduct) -> Expr:
         market, term = perception.market, ZERO
         applies = all_of(perception.deciders.chooses, acts_as(market, "cournot", "bertrand", "monopolistic"))
         price = self._model.quantities[market.price.target]
@@ -109,7 +109,7 @@ class Constraints:
             condition = replace(condition, **{side: getattr(condition, side) + multiplier.ref})
         return condition
 
-    def _note_bounds(self, perception: Perception, problem: Maximization, chosen: Chosen, back: dict) -> None:
+    def _note_bounds(self, perception: MarketConduct, problem: Maximization, chosen: Chosen, back: dict) -> None:
         """Keeps the bounds on whichever of price and quantity is not chosen, for the second-order conditions."""
         market = perception.market
         other = market.quantity if chosen.ref.target == market.price.target else market.price

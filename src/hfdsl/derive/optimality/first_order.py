@@ -8,19 +8,19 @@ from functools import reduce
 
 import sympy
 
-from hfdsl.derive.markets.conduct import Perception
+from hfdsl.derive.markets.conduct import MarketConduct
 from hfdsl.derive.markets.owners import Aim, JointProblem, agreed
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Chosen, Market, Maximization, Model
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Index, Ref, all_of, choice, conjuncts, is_op
-from hfdsl.model.ir.rewrite import letters, names, substitute, substitute_index
+from hfdsl.model.ir.rewrite import letters_in, names_in, substitute, substitute_index
 
 
 def slope_of(
     problem: Maximization,
     chosen: Chosen,
     model: Model,
-    perceptions: Sequence[Perception],
+    perceptions: Sequence[MarketConduct],
     price_terms: Mapping[Market, Expr],
 ) -> Expr:
     """`price_terms` has what the bounds on each market's price add to a firm's Lagrangian."""
@@ -44,7 +44,7 @@ def slope_of(
     return _given(substitute(slope, {row: own for own, row in to_rows.items()}), chosen.domain.conditions)
 
 
-def _joint_problem(problem: Maximization, chosen: Chosen, perception: Perception) -> JointProblem:
+def _joint_problem(problem: Maximization, chosen: Chosen, perception: MarketConduct) -> JointProblem:
     """A problem that chooses only another variable of the market, such as quality, is joined with itself alone."""
     joint, to_rows = perception.deciders.lagrangians, perception.to_rows(chosen)
     if problem in perception.deciders.problems:
@@ -55,7 +55,7 @@ def _joint_problem(problem: Maximization, chosen: Chosen, perception: Perception
     return replace(joint, aims=[aim], owners=joint.owners if is_firm else [])
 
 
-def _in_market(lagrangian: Expr, control: Ref, joint: JointProblem, perception: Perception) -> Expr:
+def _in_market(lagrangian: Expr, control: Ref, joint: JointProblem, perception: MarketConduct) -> Expr:
     market = perception.market
     known, price, any_row = market.rows.conditions, market.price.target, perception.of_any_row(joint.aims)
     direct = _distributed(_given(joint.partial(lagrangian, control), known), price)
@@ -70,7 +70,7 @@ def _in_market(lagrangian: Expr, control: Ref, joint: JointProblem, perception: 
     return direct + perception.effect(lagrangian, control, ONE, any_row) / perception.unit(control)
 
 
-def _outside_markets(lagrangian: Expr, chosen: Chosen, model: Model, perceptions: Sequence[Perception]) -> Expr:
+def _outside_markets(lagrangian: Expr, chosen: Chosen, model: Model, perceptions: Sequence[MarketConduct]) -> Expr:
     """The choice is an owner's where all the markets that the problem trades in name that owner."""
     firm = tuple(chosen.maker.values())
     joint = JointProblem(model, firm, [], [])
@@ -80,7 +80,7 @@ def _outside_markets(lagrangian: Expr, chosen: Chosen, model: Model, perceptions
         aims = [x.in_letters(to_maker[0]) for x in perceptions[0].deciders.lagrangians.aims]
         joint = JointProblem(model, firm, aims, reduce(agreed, owners))
     slope = joint.partial(lagrangian, chosen.ref)
-    if not letters(slope) <= set(chosen.domain.letters):
+    if not letters_in(slope) <= set(chosen.domain.letters):
         hint = "After `conduct`, use only the indices of the `maximize`."
         raise ModelError(f"`{chosen.ref.target}` is chosen under a conduct that differs within one firm", hint=hint)
     return slope
@@ -91,7 +91,7 @@ def _distributed(e: Expr, name: str) -> Expr:
     if e.is_Add:
         return sympy.Add(*(_distributed(term, name) for term in e.args))
     for at, factor in enumerate(e.args if e.is_Mul else ()):
-        if factor.is_Add and name in names(factor):
+        if factor.is_Add and name in names_in(factor):
             rest = sympy.Mul(*e.args[:at], *e.args[at + 1 :])
             return sympy.Add(*(_distributed(rest * term, name) for term in factor.args))
     return e

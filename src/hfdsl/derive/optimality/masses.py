@@ -13,12 +13,12 @@ import sympy
 
 from hfdsl.model.ir.model import Complementarity, Domain, Equation, Model
 from hfdsl.model.ir.nodes import ZERO, Expr, Key, Reduce, Ref, is_op, is_sum
-from hfdsl.model.ir.rewrite import fold, names, substitute, unfold
+from hfdsl.model.ir.rewrite import fold, names_in, substitute, unfold
 
 
 def per_firm(model: Model) -> Model:
-    used = {name for mass in model.masses.values() for name in names(mass)}
-    masses = [x for x in model.having("var") if x.name in used and x.bounds.lower == 0]
+    used = {name for mass in model.masses.values() for name in names_in(mass)}
+    masses = [x for x in model.quantities_with_role("var") if x.name in used and x.bounds.lower == 0]
 
     def own_masses(domain: Domain) -> Iterator[Ref]:
         for mass in masses:

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import sympy
 
-from hfdsl.derive.markets.conduct import Perception
+from hfdsl.derive.markets.conduct import MarketConduct
 from hfdsl.derive.markets.held_fixed import with_sums_held
 from hfdsl.derive.markets.nested_response import NestedResponse
 from hfdsl.derive.markets.nesting import Nesting, NotNested
@@ -20,8 +20,8 @@ from hfdsl.derive.symbolic.linear_systems import untidied
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.curvature import Curvature, Move
 from hfdsl.model.ir.model import Chosen, Conduct, Domain, Equation, Market, Maximization, Model, Quantity
-from hfdsl.model.ir.nodes import FALSE, TRUE, ZERO, Expr, Letter, Op, Ref, all_of, choice
-from hfdsl.model.ir.rewrite import all_leaves, inline, letters, names, replace_leaves, substitute
+from hfdsl.model.ir.nodes import FALSE, TRUE, ZERO, Expr, IndexLetter, Op, Ref, all_of, choice
+from hfdsl.model.ir.rewrite import all_leaves, inline, letters_in, names_in, replace_leaves, substitute
 
 # An inequality whose sides are this close, relative to their size, binds.
 _BINDS = 1e-6
@@ -40,7 +40,7 @@ def curvatures(model: Model, conditions: Mapping[Chosen, Equation]) -> Iterator[
                     yield curvature
 
 
-def _moves_alone(chosen: Chosen, own: frozenset[Letter], problem: Maximization, model: Model) -> bool:
+def _moves_alone(chosen: Chosen, own: frozenset[IndexLetter], problem: Maximization, model: Model) -> bool:
     """Whether the choice belongs to the row, and stands in no constraint of another row."""
     for constraint in problem.constraints:
         for place in occurrences(constraint.left - constraint.right, [chosen.ref.target], model):
@@ -112,7 +112,7 @@ def _slopes(expressions: Sequence[Expr], chosen: Chosen, row: Domain, model: Mod
     market = _market_of(chosen, model)
     if market is None:
         return [partial(x, chosen.ref, model, list(chosen.maker.values())) for x in expressions]
-    perception = Perception(model, market)
+    perception = MarketConduct(model, market)
     to_rows = perception.to_rows(chosen)
     if set(chosen.domain.letters) != set(row.letters) or set(to_rows.values()) != set(market.rows.letters):
         return None
@@ -122,7 +122,7 @@ def _slopes(expressions: Sequence[Expr], chosen: Chosen, row: Domain, model: Mod
     )
     slopes = [partial(x, control, model, perception.firm) for x in own]
     others = set(market.variables) - {x.target for x in perception.controls}
-    watched = {at: x for at, x in enumerate(own) if names(x) & others and letters(x) <= set(market.rows.letters)}
+    watched = {at: x for at, x in enumerate(own) if names_in(x) & others and letters_in(x) <= set(market.rows.letters)}
     try:
         responses = _responses(list(watched.values()), control, market, model, [slopes[at] for at in watched])
     except NotNested:
@@ -142,7 +142,7 @@ def _responses(watched: list[Expr], control: Ref, market: Market, model: Model, 
         if conduct.owner is not None:
             # Sums run owner by owner over all rivals, so those with no owner must count as a group too.
             owner, *own = (
-                inline(x, names(conduct.owner), lambda ref: choice(Op("exists", ref), ref, -sympy.oo))
+                inline(x, names_in(conduct.owner), lambda ref: choice(Op("exists", ref), ref, -sympy.oo))
                 for x in (conduct.owner, *_with_owners(watched, market, TRUE))
             )
             owned = _under(replace(conduct, owner=owner), own, control, market, model)
@@ -153,7 +153,7 @@ def _responses(watched: list[Expr], control: Ref, market: Market, model: Model, 
 
 def _through_sums(e: Expr, control: Ref, market: Market, model: Model) -> Expr:
     """What a small firm's choice does through sums over firms that name it, which its market's equations would hold."""
-    perception = Perception(model, market)
+    perception = MarketConduct(model, market)
     block = perception.block(Conduct("monopolistic", None, TRUE))
     if not perception.firm or next(block.held_sums(e), None) is None:
         return ZERO
@@ -176,7 +176,7 @@ def _under(conduct: Conduct, watched: list[Expr], control: Ref, market: Market, 
     """Each expression becomes one more variable of the market, so that the market's own elimination says how it moves."""
     added = [Quantity(f"#watched{at}", "var", market.rows, market.origin) for at in range(len(watched))]
     equations = [Equation(x.ref, value, market.rows, market.origin) for x, value in zip(added, watched, strict=True)]
-    block = Perception(
+    block = MarketConduct(
         replace(model, quantities={**model.quantities, **{x.name: x for x in added}}),
         replace(
             market, variables=(*market.variables, *(x.name for x in added)), equations=(*market.equations, *equations)

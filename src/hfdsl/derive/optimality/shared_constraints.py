@@ -14,13 +14,13 @@ import sympy
 from hfdsl.derive.markets.owners import Ownership, agreed, mass_of, ownerships, same_owner
 from hfdsl.model.analysis.decisions import participations
 from hfdsl.model.ir.model import Equation, Maximization, Model
-from hfdsl.model.ir.nodes import ONE, Expr, Index, Key, Leaf, Op, all_of, choice, fresh, is_op, same
+from hfdsl.model.ir.nodes import ONE, Expr, Index, Key, Leaf, Op, all_of, choice, fresh_letter, is_op, same
 from hfdsl.model.ir.rewrite import (
     fold,
     index_letters,
     inline,
-    letters,
-    names,
+    letters_in,
+    names_in,
     outer_leaves,
     substitute,
     substitute_index,
@@ -54,13 +54,13 @@ def _owners(problem: Maximization, model: Model) -> list[Ownership]:
         for part in participations(problem, model)
         if part.trades
     ]
-    return [x for x in reduce(agreed, found) if letters(x.is_owned) <= set(problem.domain.letters)] if found else []
+    return [x for x in reduce(agreed, found) if letters_in(x.is_owned) <= set(problem.domain.letters)] if found else []
 
 
 def _parts(e: Expr, variables: set[str]) -> Iterator[Leaf]:
     """The references and sums that read variables, and the largest parts that read none."""
     for leaf in outer_leaves(e):
-        if isinstance(leaf, Op) and not names(leaf).isdisjoint(variables):
+        if isinstance(leaf, Op) and not names_in(leaf).isdisjoint(variables):
             yield from (x for part in leaf.operands for x in _parts(part, variables))
         else:
             yield leaf
@@ -79,15 +79,19 @@ class _Copies:
 
     @classmethod
     def of(cls, constraint: Equation, problem: Maximization, owner: Ownership, model: Model) -> _Copies | None:
-        variables = {x.name for x in model.having("var")}
+        variables = {x.name for x in model.quantities_with_role("var")}
         parts = list(_parts(constraint.left - constraint.right, variables))
-        indices = [x for leaf in parts if not names(leaf).isdisjoint(variables) for x in leaf.indices]
-        named = [x.operands[0] for x in constraint.domain.conditions if is_op(x, "==") and not letters(x.operands[1])]
+        indices = [x for leaf in parts if not names_in(leaf).isdisjoint(variables) for x in leaf.indices]
+        named = [
+            x.operands[0] for x in constraint.domain.conditions if is_op(x, "==") and not letters_in(x.operands[1])
+        ]
         free = [x for x in problem.domain.letters if x not in indices and Key(x) not in named]
         if not free or not set(problem.domain.letters) <= set(constraint.domain.letters):
             return None
-        others: dict[Index, Index] = {x: fresh(x.set) for x in free}
-        fixed = [leaf for leaf in parts if names(leaf).isdisjoint(variables) and not letters(leaf).isdisjoint(free)]
+        others: dict[Index, Index] = {x: fresh_letter(x.set) for x in free}
+        fixed = [
+            leaf for leaf in parts if names_in(leaf).isdisjoint(variables) and not letters_in(leaf).isdisjoint(free)
+        ]
         ties = [same(substitute_index(x, others), x) for x in indices if not index_letters(x).isdisjoint(free)]
         ties += [Op("==", substitute(leaf, others), leaf) for leaf in fixed]
         return cls(constraint, owner, others, ties, mass_of(problem.domain.letters, model))

@@ -9,7 +9,7 @@ import sympy
 
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.ces import SWITCHES, slopes_of
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Leaf, Letter, Op, Reduce, choice, is_op, is_sum
+from hfdsl.model.ir.nodes import ONE, ZERO, Expr, IndexLetter, Leaf, Op, Reduce, choice, is_op, is_sum
 from hfdsl.model.ir.rewrite import fold, unfold
 
 # What moves, and its coefficient.
@@ -43,7 +43,7 @@ def either(condition: Expr, form: Form, otherwise: Form) -> Form:
     return {key: choice(condition, form.get(key, ZERO), otherwise.get(key, ZERO)) for key in {**form, **otherwise}}
 
 
-def is_summed(letter: Letter) -> bool:
+def is_summed(letter: IndexLetter) -> bool:
     """Whether a sum that has been opened runs over the letter, which is then a fresh one."""
     return letter.name.startswith("#")
 

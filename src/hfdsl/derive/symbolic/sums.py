@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import sympy
 
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Letter, all_of, choice, conjuncts, is_op, is_sum
-from hfdsl.model.ir.rewrite import fold, letters, outer_leaves
+from hfdsl.model.ir.nodes import ONE, ZERO, Expr, IndexLetter, all_of, choice, conjuncts, is_op, is_sum
+from hfdsl.model.ir.rewrite import fold, letters_in, outer_leaves
 
 _MAX_TERMS = 6
 _MAX_REORDERED = 4
@@ -17,7 +17,7 @@ _MAX_REORDERED = 4
 _Term = tuple[Expr, Expr, tuple[Expr, ...]]
 
 
-def total(bound: Sequence[Letter], conditions: Sequence[Expr], body: Expr) -> Expr:
+def total(bound: Sequence[IndexLetter], conditions: Sequence[Expr], body: Expr) -> Expr:
     if body == ZERO or not bound:
         return choice(all_of(*conditions), body, ZERO)
     grouped: dict[tuple[Expr, tuple[Expr, ...]], Expr] = {}
@@ -27,15 +27,15 @@ def total(bound: Sequence[Letter], conditions: Sequence[Expr], body: Expr) -> Ex
     return sympy.Add(*(_times_sum(outside, bound, only, inside) for (inside, only), outside in grouped.items()))
 
 
-def _times_sum(outside: Expr, bound: Sequence[Letter], conditions: tuple[Expr, ...], inside: Expr) -> Expr:
+def _times_sum(outside: Expr, bound: Sequence[IndexLetter], conditions: tuple[Expr, ...], inside: Expr) -> Expr:
     """A factor that leaves a sum takes along the conditions that do not vary over it, as it may exist under them alone."""
-    guards = [x for x in conditions if letters(x).isdisjoint(bound)] if letters(outside) else []
+    guards = [x for x in conditions if letters_in(x).isdisjoint(bound)] if letters_in(outside) else []
     rest = tuple(x for x in conditions if x not in guards)
     return choice(all_of(*guards), outside * _sum(bound, rest, inside), ZERO)
 
 
-def _separate(e: Expr, bound: frozenset[Letter]) -> list[_Term]:
-    if letters(e).isdisjoint(bound):
+def _separate(e: Expr, bound: frozenset[IndexLetter]) -> list[_Term]:
+    if letters_in(e).isdisjoint(bound):
         return [(e, ONE, ())]
     if is_op(e, "if") and e.operands[2] == ZERO:
         return [(outside, inside, (e.operands[0], *only)) for outside, inside, only in _separate(e.operands[1], bound)]
@@ -52,7 +52,7 @@ def _separate(e: Expr, bound: frozenset[Letter]) -> list[_Term]:
     return terms
 
 
-def _sum(bound: Sequence[Letter], conditions: tuple[Expr, ...], body: Expr) -> Expr:
+def _sum(bound: Sequence[IndexLetter], conditions: tuple[Expr, ...], body: Expr) -> Expr:
     if is_op(body, "kept") and len(conditions) <= _MAX_REORDERED:
         for whole in filter(is_sum, outer_leaves(body.operands[0])):
             orders = itertools.product(itertools.permutations(bound), itertools.permutations(conditions))

@@ -9,14 +9,14 @@ import sympy
 
 from hfdsl.deviation.numerics.system import Unchecked
 from hfdsl.model.analysis.kinks import ORDERINGS, gap_of
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Index, Letter, Op, choice, is_op
+from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Index, IndexLetter, Op, choice, is_op
 from hfdsl.model.ir.rewrite import all_leaves, outer_leaves, replace_leaves, substitute
 
 # The integrand is written out for each side of each cutoff, which doubles its size.
 _MOST_CUTOFFS = 5
 
 
-def smoothed(body: Expr, firm: Letter, neighbors: Sequence[tuple[Index, Index]], depth: int = 0) -> Expr:
+def smoothed(body: Expr, firm: IndexLetter, neighbors: Sequence[tuple[Index, Index]], depth: int = 0) -> Expr:
     """The integrand as a weighted mean of its values on the two sides of each cutoff. It is zero where it has no value."""
     tests = {x: gap_of(x) for x in _innermost_tests(body, firm)} if neighbors else {}
     if not tests:
@@ -38,13 +38,13 @@ def smoothed(body: Expr, firm: Letter, neighbors: Sequence[tuple[Index, Index]],
     return share * above + (1 - share) * below
 
 
-def _innermost_tests(e: Expr, firm: Letter) -> Iterator[Op]:
+def _innermost_tests(e: Expr, firm: IndexLetter) -> Iterator[Op]:
     for leaf in (x for x in outer_leaves(e) if isinstance(x, Op) and any(firm in y.indices for y in all_leaves(x))):
         inner = [test for operand in leaf.operands for test in _innermost_tests(operand, firm)]
         yield from inner or ([leaf] if is_op(leaf, *ORDERINGS) else [])
 
 
-def _share_above(gap: Expr, firm: Letter, neighbors: Sequence[tuple[Index, Index]]) -> Expr:
+def _share_above(gap: Expr, firm: IndexLetter, neighbors: Sequence[tuple[Index, Index]]) -> Expr:
     """A step from 0 to 1 across the cutoff. Its kernel is of fourth order, so that the sum's error is too."""
     gap = Op("kept", gap)
     steps = [(gap - substitute(gap, {firm: below}), substitute(gap, {firm: above}) - gap) for below, above in neighbors]

@@ -21,8 +21,8 @@ from hfdsl.model.ir.nodes import (
     STORED,
     ZERO,
     Expr,
+    IndexLetter,
     Leaf,
-    Letter,
     Lookup,
     Op,
     Reduce,
@@ -32,7 +32,7 @@ from hfdsl.model.ir.nodes import (
     choice,
     is_op,
 )
-from hfdsl.model.ir.rewrite import all_leaves, inline, letters, map_leaves, names
+from hfdsl.model.ir.rewrite import all_leaves, inline, letters_in, map_leaves, names_in
 from hfdsl.support.array_types import Array
 from .cutoffs import smoothed
 from .nodes import Nodes, at_quantiles, on_grid, upper_tail
@@ -64,7 +64,7 @@ def _has_integral(templates: Iterable[Expr], model: Model) -> bool:
     return any(isinstance(x, Reduce) and _firms_of(x, model) for e in templates for x in all_leaves(e))
 
 
-def _firms_of(leaf: Reduce, model: Model) -> list[Letter]:
+def _firms_of(leaf: Reduce, model: Model) -> list[IndexLetter]:
     return [x for x in leaf.rule.bound if x.set in model.continua]
 
 
@@ -108,7 +108,7 @@ class _Discretization:
             for label, values in _node_values(name, self._nodes[name], parents).items():
                 quantities[label], given[label] = Quantity(label, "param", Domain((own.letter,)), own.origin), values
         for name, quantity in self._formulas.items():
-            conditions = [x for x in quantity.domain.conditions if not any(y.endswith(ACTIVE) for y in names(x))]
+            conditions = [x for x in quantity.domain.conditions if not any(y.endswith(ACTIVE) for y in names_in(x))]
             domain = Domain(quantity.domain.letters, tuple(map(self._regardless, conditions)))
             value = self._regardless(map_leaves(self.summed(quantity.value), self._draw))
             copy = quantities[name + _REGARDLESS] = Quantity(
@@ -119,7 +119,7 @@ class _Discretization:
         model = replace(
             solved, sets={**solved.sets, **sets}, members={**solved.members, **members}, quantities=quantities
         )
-        return self._economy.changed(given, model=model, versions=versions)
+        return self._economy.with_changes(given, model=model, versions=versions)
 
     def _regardless(self, e: Expr) -> Expr:
         return inline(e, self._formulas, lambda ref: Ref(ref.target + _REGARDLESS, ref.indices))
@@ -146,13 +146,13 @@ class _Discretization:
         if not isinstance(leaf, Reduce) or not _has_integral([leaf], self._model):
             return leaf
         rule, firms = leaf.rule, _firms_of(leaf, self._model)
-        if rule in self._economy.model.integrals and names(leaf).isdisjoint(self._moving):
+        if rule in self._economy.model.integrals and names_in(leaf).isdisjoint(self._moving):
             return Ref(self._economy.model.integrals[rule], leaf.indices)
         conditions, operands = (tuple(map(self.summed, part)) for part in (rule.conditions, rule.operands))
         if not firms:
             return Reduce(replace(rule, conditions=conditions, operands=operands), leaf.indices)
         firm, is_product = firms[0], rule.kind == "prod"
-        cutoffs = [x for x in conditions if firm in letters(x) and _reads_firm(x, self._formulas)]
+        cutoffs = [x for x in conditions if firm in letters_in(x) and _reads_firm(x, self._formulas)]
         body = choice(all_of(*cutoffs), sympy.log(operands[0]) if is_product else operands[0], ZERO)
         neighbors = [
             (

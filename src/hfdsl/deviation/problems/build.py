@@ -13,7 +13,7 @@ from hfdsl.model.analysis.decisions import makers_among, movable_names
 from hfdsl.model.analysis.kinks import Kink, kinks_of
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import Expr, Reduce, Rule
+from hfdsl.model.ir.nodes import Expr, Reduce, ReductionBody
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.support.array_types import Array
 from .conduct import Moves
@@ -75,11 +75,11 @@ def pose(model: Model, economy: Economy, makers: Makers, stand_ins: StandIns | N
     return Posed(system, grounding.variables, kinks)
 
 
-def _held_sums(makers: Makers, moves: Moves, model: Model) -> list[dict[Rule, frozenset[str]]]:
+def _held_sums(makers: Makers, moves: Moves, model: Model) -> list[dict[ReductionBody, frozenset[str]]]:
     """The variables that small firms take as given inside each sum: in the markets' equations, and in their problem."""
     problem = makers.problem
     templates: list[Expr] = [model.quantities[problem.name].value, *(x.left - x.right for x in problem.constraints)]
-    held: list[dict[Rule, frozenset[str]]] = [defaultdict(frozenset), defaultdict(frozenset)]
+    held: list[dict[ReductionBody, frozenset[str]]] = [defaultdict(frozenset), defaultdict(frozenset)]
     for market, small in moves.small.items():
         for own, rules in zip(held, (small.held_in_market(), small.held_in_problem(templates)), strict=True):
             for rule in rules:

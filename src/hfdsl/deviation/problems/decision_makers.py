@@ -103,7 +103,7 @@ def branches_of(market: Market, economy: Economy) -> Array:
             branches[slice(None) if conduct.condition == TRUE else rows.holds(conduct.condition)] = at
         return branches
 
-    return economy.remembered(("branches", market), find)
+    return economy.memoize(("branches", market), find)
 
 
 def owners_of(market: Market, branch: int, economy: Economy) -> Array:
@@ -113,7 +113,7 @@ def owners_of(market: Market, branch: int, economy: Economy) -> Array:
         rows, owner = economy.evaluator(market.rows, Need.NONE), market.conduct[branch].owner
         return np.full(rows.frame.size, -1) if owner is None else as_codes(np.asarray(rows.values(owner)))[0]
 
-    return economy.remembered(("owners", market, branch), find)
+    return economy.memoize(("owners", market, branch), find)
 
 
 @lru_cache(64)

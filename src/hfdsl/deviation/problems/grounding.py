@@ -16,8 +16,8 @@ from hfdsl.deviation.numerics.system import Equations, Role, Slots, Sums, Unchec
 from hfdsl.model.analysis.kinks import EQUALITIES, Kink
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import UseError
-from hfdsl.model.ir.nodes import ZERO, Expr, Op, Reduce, Ref, Rule, all_of, choice, is_op, is_sum
-from hfdsl.model.ir.rewrite import logarithm, names, outer_leaves
+from hfdsl.model.ir.nodes import ZERO, Expr, Op, Reduce, ReductionBody, Ref, all_of, choice, is_op, is_sum
+from hfdsl.model.ir.rewrite import logarithm, names_in, outer_leaves
 from hfdsl.support.array_types import Array
 from .rival_sample import scaled_up
 from .rows import MAKER, Rows
@@ -32,7 +32,7 @@ class Given:
     """What a template takes as given although it moves elsewhere: some variables throughout, and more inside some sums."""
 
     everywhere: frozenset[str] = frozenset()
-    in_sums: Mapping[Rule, frozenset[str]] = field(default_factory=dict)
+    in_sums: Mapping[ReductionBody, frozenset[str]] = field(default_factory=dict)
 
     def inside(self, leaf: Reduce) -> Given:
         return replace(self, everywhere=self.everywhere | self.in_sums.get(leaf.rule, frozenset()))
@@ -157,7 +157,7 @@ class Grounding:
         return slots
 
     def reads_moving(self, e: Expr, given: Given) -> bool:
-        return not (names(e) - given.everywhere).isdisjoint(self.variables)
+        return not (names_in(e) - given.everywhere).isdisjoint(self.variables)
 
     def moving_cells(self, ref: Ref, rows: Evaluator) -> tuple[Array, Array]:
         """The rows in which the reference reads a cell that moves, and the slots of those cells."""

@@ -20,12 +20,12 @@ from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import expanded
 from hfdsl.deviation.numerics.arrays import combinations, matching_pairs
 from hfdsl.model.ir.model import Domain, Model, ancestry
-from hfdsl.model.ir.nodes import ANY_VALUE, Expr, Index, Key, Letter, Parent, Reduce, is_op
+from hfdsl.model.ir.nodes import ANY_VALUE, Expr, Index, IndexLetter, Key, Parent, Reduce, is_op
 from hfdsl.support.array_types import Array
 from .decision_makers import Makers
 from .rival_sample import LEFT_OUT, StandIns
 
-MAKER = Letter("#maker", ANY_VALUE)
+MAKER = IndexLetter("#maker", ANY_VALUE)
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Rows:
             codes = np.where(self.parts(whole, domain.letters) == LEFT_OUT, -1, codes)
         return self.coded(domain, codes, source.frame.columns[MAKER], wanted)
 
-    def parts(self, rows: Evaluator, letters: Sequence[Letter]) -> Array | None:
+    def parts(self, rows: Evaluator, letters: Sequence[IndexLetter]) -> Array | None:
         """Whether each row is left out, stands in for others or responds for itself; None if all respond for themselves."""
         terms = [x for letter in letters for x in ancestry(letter, self.model.sets)]
         return self._stand_ins and self._stand_ins.parts_in(rows, terms)
@@ -90,7 +90,7 @@ class Rows:
         return self.on(Frame({**columns, MAKER: makers[distinct][first]}, places))
 
     def with_twins(
-        self, rows: Evaluator, letters: Sequence[Letter], conditions: Sequence[Expr] = ()
+        self, rows: Evaluator, letters: Sequence[IndexLetter], conditions: Sequence[Expr] = ()
     ) -> tuple[Evaluator, Array]:
         """Splits the rows in which one of the letters is the mover. Also gives each new row's share of the old one's mass.
 
@@ -121,7 +121,7 @@ class Rows:
                 rows = self.on(rows.frame.paired(_twin_column(letter), kept, bits))
         return rows, shares
 
-    def shares(self, rows: Evaluator, letters: Sequence[Letter]) -> Array:
+    def shares(self, rows: Evaluator, letters: Sequence[IndexLetter]) -> Array:
         """The share of its mass that each row stands for, once the mover and its twins are told apart."""
         shares, makers = np.ones(rows.frame.size), rows.frame.columns[MAKER]
         for term in (x for letter in letters for x in ancestry(letter, self.model.sets)):
@@ -138,7 +138,7 @@ class Rows:
         root = index
         while isinstance(root, Parent):
             root = root.child
-        if not isinstance(root, Letter) or _twin_column(root) not in rows.frame.columns:
+        if not isinstance(root, IndexLetter) or _twin_column(root) not in rows.frame.columns:
             return np.zeros(rows.frame.size, int)
         sets = {x.set for x in ancestry(index, self.model.sets)}
         return rows.frame.columns[_twin_column(root)] & sum(
@@ -169,5 +169,5 @@ class Rows:
         return first, groups, *self.with_twins(self.on(expanded(start, rule.bound, conditions)), rule.bound, conditions)
 
 
-def _twin_column(letter: Letter) -> Letter:
-    return Letter(f"#twin {letter.name}", ANY_VALUE)
+def _twin_column(letter: IndexLetter) -> IndexLetter:
+    return IndexLetter(f"#twin {letter.name}", ANY_VALUE)

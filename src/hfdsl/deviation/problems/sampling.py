@@ -13,7 +13,7 @@ from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.model.analysis.decisions import makers_among, on_rows, problem_templates
 from hfdsl.model.ir.model import Domain, Model
 from hfdsl.model.ir.nodes import Expr, Index, Op, Ref
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from hfdsl.support.array_types import Array
 from .decision_makers import STRATEGIC, Makers, separating_terms
 
@@ -61,7 +61,7 @@ def _extremes(makers: Makers, model: Model, economy: Economy) -> list[int]:
     """Those with the least and the most of each parameter of their own that their problem reads."""
     problem, found = makers.problem, []
     rows = economy.evaluator(problem.domain, Need.NONE)
-    for name in sorted({name for e in problem_templates(problem, model) for name in names(e)}):
+    for name in sorted({name for e in problem_templates(problem, model) for name in names_in(e)}):
         quantity = model.quantities.get(name)
         if quantity and quantity.role == "param" and quantity.domain.sets == problem.domain.sets:
             values = rows.values(Ref(name, problem.domain.letters))[makers.members]

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from hfdsl.model.analysis.decisions import Participation, on_rows
 from hfdsl.model.analysis.separability import references
 from hfdsl.model.ir.model import Equation, Model, ancestry
-from hfdsl.model.ir.nodes import Expr, Index, Letter, Parent, Reduce, Ref, Rule
-from hfdsl.model.ir.rewrite import all_leaves, index_letters, names, outer_leaves, substitute_index, unfold
+from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Parent, Reduce, ReductionBody, Ref
+from hfdsl.model.ir.rewrite import all_leaves, index_letters, names_in, outer_leaves, substitute_index, unfold
 
 Firm = tuple[Index, ...]
 
@@ -51,11 +51,11 @@ class SmallFirm:
             if sets := {x.set for firm in firms for x in _summed_over(firm, leaf.rule.formals)}:
                 yield leaf, sets
 
-    def held_in_market(self) -> set[Rule]:
+    def held_in_market(self) -> set[ReductionBody]:
         """The sums that the firm takes as given in the market's equations, which are all those over firms."""
         return {leaf.rule for leaf, _ in self._sums_over_firms([x.left - x.right for x in self._market.equations])}
 
-    def held_in_problem(self, templates: Sequence[Expr]) -> set[Rule]:
+    def held_in_problem(self, templates: Sequence[Expr]) -> set[ReductionBody]:
         """The sums that the firm takes as given in its objective, which comes first, and its constraints:
         those that do not name the firm."""
         held = self.held_in_market()
@@ -68,9 +68,9 @@ class SmallFirm:
         # An objective that is nothing but such sums, as an industry's profit is, has to move. Sums inside them do not.
         return held - {x.rule for x in _outermost_sums(templates[0])}
 
-    def _reads_market(self, e: Expr, held: set[Rule]) -> bool:
+    def _reads_market(self, e: Expr, held: set[ReductionBody]) -> bool:
         for leaf in outer_leaves(e):
-            if names(leaf).isdisjoint(self.variables) or (isinstance(leaf, Reduce) and leaf.rule in held):
+            if names_in(leaf).isdisjoint(self.variables) or (isinstance(leaf, Reduce) and leaf.rule in held):
                 continue
             inside = [unfold(leaf)[2]] if isinstance(leaf, Reduce) else leaf.operands
             if isinstance(leaf, Ref) or any(self._reads_market(x, held) for x in inside):
@@ -78,7 +78,7 @@ class SmallFirm:
         return False
 
 
-def _summed_over(firm: Firm, outer: Sequence[Letter]) -> list[Index]:
+def _summed_over(firm: Firm, outer: Sequence[IndexLetter]) -> list[Index]:
     return [term for term in firm if not index_letters(term) <= set(outer)]
 
 

@@ -11,7 +11,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.model import Calibration, Equation
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from .groups import in_group, own_group
 from .nonsmooth import roughness
 from .solving import at_best_choices, kept_calibrations, refitted_names
@@ -31,7 +31,7 @@ class Posed:
 
 def moving_names(economy: Economy, estimation: Estimation) -> set[str]:
     """The variables, the freed parameters, and the parameters that follow those."""
-    unknown = {x.name for x in economy.model.having("var")} | {x.name for x in estimation.free}
+    unknown = {x.name for x in economy.model.quantities_with_role("var")} | {x.name for x in estimation.free}
     unknown |= refitted_names(economy, estimation)
     return unknown | following(economy, unknown).keys()
 
@@ -55,7 +55,7 @@ def posed(economy: Economy, estimation: Estimation, own: Sequence[Equation]) -> 
     model, whole = economy.model, _whole(economy, estimation, own)
     rest, own = whole.equations[: -len(own)], whole.equations[-len(own) :]
     freed = {x.name for x in estimation.free}
-    reads = {x: (whole.unknowns.keys() - freed) & names(x.left - x.right) for x in whole.equations}
+    reads = {x: (whole.unknowns.keys() - freed) & names_in(x.left - x.right) for x in whole.equations}
     needed = set().union(*(reads[x] for x in own))
     rest = _without_consequences(economy, whole, {x: reads[x] for x in rest}, needed)
     kept: list[Equation] = []
@@ -64,7 +64,7 @@ def posed(economy: Economy, estimation: Estimation, own: Sequence[Equation]) -> 
         needed = needed.union(*(reads[x] for x in more))
     problem = Problem((*kept, *own), {name: x for name, x in whole.unknowns.items() if name in needed | freed})
     sellers = {market.entry.active for market in model.markets if market.entry}
-    is_solved = bool(needed) or any(names(x.left - x.right) & sellers for x in own)
+    is_solved = bool(needed) or any(names_in(x.left - x.right) & sellers for x in own)
     reason = roughness(model, problem, own, moving_names(economy, estimation), is_solved)
     if is_solved and at_best_choices(economy):
         reason = "choices lie at kinks"
@@ -91,7 +91,7 @@ def _of_one_group(economy: Economy, estimation: Estimation, problem: Problem, ke
     groups = estimation.groups
     own = {name for name, x in problem.unknowns.items() if own_group(economy, groups, x.domain.letters)}
     for equation in kept:
-        if not own_group(economy, groups, equation.domain.letters) and names(equation.left - equation.right) & own:
+        if not own_group(economy, groups, equation.domain.letters) and names_in(equation.left - equation.right) & own:
             raise ModelError(
                 f"{estimation.origin.label} takes each {groups.sets[0]} alone, but {equation.origin.label} ties them",
                 equation.origin.span,

@@ -13,7 +13,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.model import Domain, Quantity, Selection, ancestry
-from hfdsl.model.ir.nodes import ONE, Expr, Index, Letter, Ref, all_of
+from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Ref, all_of
 from hfdsl.parallel import map_tasks
 from hfdsl.support.array_types import Array
 from .estimates import FAILED, Estimates, Fit, Freed, earlier_blocks, freed_cells, freed_values, with_freed
@@ -24,7 +24,7 @@ Engine = Callable[[Economy, Estimation], Estimates]
 _CHOSEN = "#group"
 
 
-def own_group(economy: Economy, groups: Domain, own: tuple[Letter, ...]) -> tuple[Index, ...] | None:
+def own_group(economy: Economy, groups: Domain, own: tuple[IndexLetter, ...]) -> tuple[Index, ...] | None:
     """The group of a cell with these letters, if they say."""
     terms = [index for letter in own for index in ancestry(letter, economy.model.sets)]
     found = [x if x in terms else next((term for term in terms if term.set == x.set), None) for x in groups.letters]
@@ -109,7 +109,12 @@ class _Group:
         everyone = Domain(estimation.groups.letters)
         chosen = Quantity(_CHOSEN, "param", everyone, estimation.origin, ONE, internal=True)
         model = replace(economy.model, quantities={**economy.model.quantities, _CHOSEN: chosen})
-        self._engine, self._economy, self._freed, self._numbers = engine, economy.changed(model=model), freed, numbers
+        self._engine, self._economy, self._freed, self._numbers = (
+            engine,
+            economy.with_changes(model=model),
+            freed,
+            numbers,
+        )
         self._single = within_groups(economy, estimation, lambda indices: Ref(_CHOSEN, indices))
         self._cells, self._declared = economy.cells(everyone), freed_values(economy, freed)
         self._places = self._cells.match(economy.cells(estimation.groups))
@@ -118,7 +123,7 @@ class _Group:
         economy = with_freed(self._economy, self._freed, np.where(self._numbers == group, self._declared, np.nan))
         marks = Table(self._cells, 1.0 * (np.arange(self._cells.size) == self._places[group]))
         try:
-            found = self._engine(economy.changed({_CHOSEN: marks}), self._single)
+            found = self._engine(economy.with_changes({_CHOSEN: marks}), self._single)
         except ModelError as error:
             for name in (x for x in self._freed if error.span == economy.model.quantities[x].origin.span):
                 if error.message.startswith(f"`{name}` has no value"):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.model.ir.model import Equation, Model
 from hfdsl.model.ir.nodes import Expr, Reduce, Ref, is_op
-from hfdsl.model.ir.rewrite import all_leaves, names, outer_leaves
+from hfdsl.model.ir.rewrite import all_leaves, names_in, outer_leaves
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import _jumps
 
 _STEPS = ("<", "<=", ">", ">=", "==", "!=", "floor", "ceil", "and", "or", "not")
@@ -49,7 +49,7 @@ def roughness(model: Model, problem: Problem, own: Sequence[Equation], moving: s
         return "firms enter one by one"
     if is_solved and model.complementarities:
         return "the model has inequalities"
-    if counted := sorted(moving.intersection(name for x in model.set_formulas for name in names(x))):
+    if counted := sorted(moving.intersection(name for x in model.set_formulas for name in names_in(x))):
         return f"a set changes with `{counted[0]}`"
     for equation in problem.equations:
         gap, label = equation.left - equation.right, equation.origin.label
@@ -60,6 +60,6 @@ def roughness(model: Model, problem: Problem, own: Sequence[Equation], moving: s
             return f"{subject} has no derivative"
     # Such a value would stay at its start, and pass for not identified.
     gaps = [x.left - x.right for x in problem.equations]
-    if compared := (problem.unknowns.keys() & set().union(*map(names, gaps))).difference(*map(_with_slopes, gaps)):
+    if compared := (problem.unknowns.keys() & set().union(*map(names_in, gaps))).difference(*map(_with_slopes, gaps)):
         return f"`{min(compared)}` is a threshold"
     return ""

@@ -6,7 +6,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.model import Calibration
 from hfdsl.solve.dispatch import calibrated, equilibrium
-from hfdsl.solve.equilibrium.search import Tools
+from hfdsl.solve.equilibrium.search import SolverContext
 
 
 def kept_calibrations(economy: Economy, estimation: Estimation) -> list[Calibration]:
@@ -36,5 +36,5 @@ def at_best_choices(economy: Economy) -> bool:
     return getattr(economy.solver(), "estimates_at_best_choices", False)
 
 
-def _tools(economy: Economy) -> Tools:
+def _tools(economy: Economy) -> SolverContext:
     return economy.solver().tools  # type: ignore[attr-defined]

@@ -16,7 +16,7 @@ from hfdsl.estimate.common.sample import start_count
 from hfdsl.model.check.criteria import Criterion
 from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.nodes import ONE
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
 from hfdsl.support.array_types import Array
 from .finite_differences import Trials, program_for
@@ -219,7 +219,7 @@ class _Estimator:
         for name, restrictions in block.tests.items():
             program = program_for(economy, replace(block, matches=(*block.matches, *restrictions)))
             for restriction in restrictions:
-                if names(restriction.left - restriction.right).isdisjoint(program.outputs.moving):
+                if names_in(restriction.left - restriction.right).isdisjoint(program.outputs.moving):
                     raise ModelError("this restricts nothing that is estimated here", restriction.origin.span)
             statistic, freedom = np.nan, 0
             try:

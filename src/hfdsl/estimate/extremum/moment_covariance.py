@@ -20,7 +20,7 @@ from hfdsl.estimate.common.groups import selected_in_group
 from hfdsl.estimate.inference.joint_covariance import joint_covariance
 from hfdsl.estimate.inference.resampling import redrawn
 from hfdsl.model.ir.model import Selection
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from hfdsl.parallel import map_tasks
 from hfdsl.support.array_types import Array
 from .finite_differences import Trials, program_for
@@ -56,7 +56,7 @@ class Spread:
             return np.eye(count) * 1e4 / (np.mean(sides**2) or 1), count
         moments = self._outputs.by_observation(economy, terms)
         spread = np.nan_to_num(outer_products(moments), posinf=0, neginf=0)
-        moves = lambda factor: not names(factor).isdisjoint(self._outputs.moving)  # noqa: E731
+        moves = lambda factor: not names_in(factor).isdisjoint(self._outputs.moving)  # noqa: E731
         residual, *others = {sympy.Mul(*filter(moves, sympy.Mul.make_args(term))) for term in terms}
         weights, independent = np.eye(count), count
         if not others:
@@ -95,7 +95,7 @@ class Spread:
         found = np.zeros(self._outputs.count)
         for target, own in zip(self._block.targets, self._outputs.statements, strict=False):
             if target in self._block.tolerances:
-                with target.origin.blamed():
+                with target.origin.error_location():
                     errors = self._program.economy.evaluator(own.equation.domain).numbers(
                         self._block.tolerances[target]
                     )

@@ -18,7 +18,7 @@ from hfdsl.estimate.common.sample import cluster_codes, observation_weights
 from hfdsl.model.check.criteria import Criterion
 from hfdsl.model.ir.model import IN_LEVELS, Domain, Equation
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Op, is_op
-from hfdsl.model.ir.rewrite import letters, names
+from hfdsl.model.ir.rewrite import letters_in, names_in
 from hfdsl.support.array_types import Array
 
 
@@ -39,7 +39,7 @@ class Outputs:
         self._economy, self._estimation = economy, estimation
         self.moving = moving_names(economy, estimation)
         for part in (estimation.weight, *estimation.observations.conditions):
-            if found := names(part) & self.moving:
+            if found := names_in(part) & self.moving:
                 message = (
                     f"which observations count, and how much, cannot depend on `{min(found)}`, which is solved for"
                 )
@@ -59,9 +59,9 @@ class Outputs:
 
     def _term(self, term: Expr) -> Statement:
         economy, sample = self._economy, self.sample
-        further = Domain(tuple(sorted(letters(term) - set(sample.letters), key=str)))
+        further = Domain(tuple(sorted(letters_in(term) - set(sample.letters), key=str)))
         # A dummy is mostly zero, so only its other rows are kept.
-        dummies = [x for x in sympy.Mul.make_args(term) if is_op(x, "==") and names(x).isdisjoint(self.moving)]
+        dummies = [x for x in sympy.Mul.make_args(term) if is_op(x, "==") and names_in(x).isdisjoint(self.moving)]
         domain = Domain(sample.letters + further.letters).where(*sample.conditions, *dummies)
         outputs = group_numbers(economy, further, domain, further.letters)
         outputs = self.size + outputs if further.letters else np.broadcast_to(self.size, len(outputs))
@@ -78,7 +78,7 @@ class Outputs:
 
     def _own_rows(self, equation: Equation) -> Statement:
         domain = in_group(self._economy, self._estimation.groups, equation.domain)
-        with equation.origin.blamed():
+        with equation.origin.error_location():
             first, self.size = self.size, self.size + self._economy.frame(domain).size
         return Statement(replace(equation, domain=domain, relation=IN_LEVELS), np.arange(first, self.size))
 
@@ -100,7 +100,7 @@ class Outputs:
         """The outputs from the economy's values, with no kernel."""
         found = np.zeros(self.size)
         for own in self.statements:
-            with own.equation.origin.blamed():
+            with own.equation.origin.error_location():
                 gaps = economy.evaluator(own.equation.domain).numbers(own.equation.left - own.equation.right)
                 if len(gaps) != len(own.outputs):
                     raise ModelError("what is estimated changes how many rows this has")

@@ -60,7 +60,7 @@ def _jumps(result: Expr, economy: Economy, blocks: Sequence[Estimates]) -> bool:
         return any(isinstance(x, Ref) and x.target in wanted for x in all_leaves(e))
 
     varies = any(reads(x, moving) for x in model.set_formulas)
-    if (sellers or varies) and reads(result, sellers | {x.name for x in model.having("var")}):
+    if (sellers or varies) and reads(result, sellers | {x.name for x in model.quantities_with_role("var")}):
         return True
     return has_steps(model, result, partial(reads, wanted=moving))
 
@@ -139,6 +139,6 @@ def _slopes(block: Estimates, redo: Redo, width: float) -> Array:
 
 def _shaken(block: Estimates) -> Economy:
     tables, random = {name: block.economy.table(name) for name in block.kept}, np.random.default_rng(0)
-    return block.economy.changed(
+    return block.economy.with_changes(
         {name: Table(x.cells, x.values * (1 + _STEP * random.random(len(x.values)))) for name, x in tables.items()}
     )

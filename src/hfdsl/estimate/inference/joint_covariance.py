@@ -13,8 +13,8 @@ from hfdsl.estimate.common.covariance import outer_products
 from hfdsl.estimate.common.estimates import Estimates
 from hfdsl.estimate.common.groups import group_numbers, own_group
 from hfdsl.model.ir.model import Domain, ancestry
-from hfdsl.model.ir.nodes import Letter
-from hfdsl.model.ir.rewrite import letters
+from hfdsl.model.ir.nodes import IndexLetter
+from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.support.array_types import Array
 
 # Each block, with a row of slopes for each of its values.
@@ -126,7 +126,7 @@ def _shared_units(blocks: Sequence[Estimates]) -> list[Array] | None:
         return None
     if clusters:
         (cluster,) = clusters
-        if not all(letters(cluster) <= set(x.observations.letters) for x in own):
+        if not all(letters_in(cluster) <= set(x.observations.letters) for x in own):
             return None
         values = [economy.evaluator(x.observations).values(cluster) for x in own]
         codes = as_codes(np.concatenate(values))[0]
@@ -142,7 +142,7 @@ def _shared_units(blocks: Sequence[Estimates]) -> list[Array] | None:
     return None
 
 
-def _finest(observations: Domain, block: Estimates) -> tuple[Letter, ...]:
+def _finest(observations: Domain, block: Estimates) -> tuple[IndexLetter, ...]:
     """The letters that tell observations apart: a firm's, but not its sector's."""
     above = {x.set for letter in observations.letters for x in ancestry(letter, block.economy.model.sets)[1:]}
     shared = block.estimation.groups.letters if _ways_across_groups(block) else ()

@@ -28,7 +28,7 @@ class _Variant(Economy):
 
     @classmethod
     def of(cls, economy: Economy, **fields: Any) -> Any:
-        other = economy.changed()
+        other = economy.with_changes()
         other.__class__ = cls
         vars(other).update(fields, _memory={key: x for key, x in other._memory.items() if key[0] in ("file", "table")})
         return other
@@ -47,7 +47,7 @@ class _Redrawn(_Variant):
         if not any(x.set in self.sets for index in leaf.indices for x in ancestry(index, self.model.sets)):
             return table
         fresh = Uniform(f"{leaf.stream} #{self.number}", leaf.indices, leaf.stratified)
-        return self.remembered(("draws", fresh), lambda: draw_uniforms(self.seed, fresh, table.cells))
+        return self.memoize(("draws", fresh), lambda: draw_uniforms(self.seed, fresh, table.cells))
 
 
 def redrawn(economy: Economy, sets: Collection[str], number: int) -> Economy:
@@ -60,7 +60,7 @@ class _Resampled(_Variant):
     sources: Array
 
     def sheet(self, name: str) -> Sheet:
-        return self.remembered(("resampled", name), lambda: self.resampler.sheet(name, self.sources))
+        return self.memoize(("resampled", name), lambda: self.resampler.sheet(name, self.sources))
 
     def uniforms(self, leaf: Uniform) -> Table:
         return self.moved(self.resampler.economy.uniforms(leaf), super().uniforms(leaf))
@@ -116,7 +116,7 @@ class Resampler:
         sources = self._order[self._firsts + random.integers(self._sizes)]
         other: _Resampled = _Resampled.of(self.economy, resampler=self, sources=sources)
         tables = {name: x for name, x in other.given.items() if isinstance(x, Table)}
-        return other.changed({name: self._moved(other, name, x) for name, x in tables.items()})
+        return other.with_changes({name: self._moved(other, name, x) for name, x in tables.items()})
 
     def _moved(self, other: _Resampled, name: str, given: Table) -> Table:
         """A cell is given if the cell that it was drawn from is."""

@@ -12,7 +12,7 @@ from hfdsl.compile.formulation.problem import following
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.model.ir.nodes import ZERO, Expr, Leaf, Lookup, Op, Reduce, Text, all_of, choice, is_op, is_sum
 from hfdsl.model.ir.operators import number
-from hfdsl.model.ir.rewrite import inline, map_leaves, names, substitute, unfold
+from hfdsl.model.ir.rewrite import inline, map_leaves, names_in, substitute, unfold
 
 # A sum over classes is written out if it has at most so many terms.
 _MOST_TERMS = 12
@@ -27,11 +27,11 @@ def opened(term: Expr, freed: Collection[str], rows: Evaluator) -> Expr:
 
     @cache
     def change(leaf: Leaf) -> Expr:
-        if is_op(leaf, "if") and names(leaf.operands[0]).isdisjoint(freed):
+        if is_op(leaf, "if") and names_in(leaf.operands[0]).isdisjoint(freed):
             test = rows.numbers(leaf.operands[0])
             if np.all(test == test[0]):
                 return map_leaves(leaf.operands[1 if test[0] else 2], change)
-        if names(leaf).isdisjoint(freed):
+        if names_in(leaf).isdisjoint(freed):
             return leaf
         if isinstance(leaf, Op):
             return Op(leaf.operator, *(map_leaves(part, change) for part in leaf.operands))

@@ -25,7 +25,7 @@ from hfdsl.estimate.common.parameters import Space
 from hfdsl.estimate.common.sample import observation_weights
 from hfdsl.model.check.criteria import Criterion
 from hfdsl.model.ir.nodes import Expr, Op, Reduce, Ref
-from hfdsl.model.ir.rewrite import all_leaves, names
+from hfdsl.model.ir.rewrite import all_leaves, names_in
 from hfdsl.support.array_types import Array
 from .batched_newton import Peaks, ascend
 from .inline_density import opened
@@ -38,7 +38,7 @@ _MARGIN = 1e-12
 class Separable:
     @staticmethod
     def of(economy: Economy, estimation: Criterion) -> Separable | None:
-        read = (economy.model.quantities[name] for name in names(estimation.terms[0]))
+        read = (economy.model.quantities[name] for name in names_in(estimation.terms[0]))
         if any(x.role != "param" for x in read) or not economy.frame(estimation.observations).size:
             return None
         found = Separable(economy, estimation)
@@ -54,7 +54,7 @@ class Separable:
             self.value_groups = np.zeros(sum(own.cells.size for own in self.freed.values()), int)
         self.term = opened(estimation.terms[0], self.freed, self.rows)
         read = [x for x in all_leaves(self.term) if isinstance(x, Ref) and x.target in self.freed and not x.version]
-        self._sums = [x for x in all_leaves(self.term) if isinstance(x, Reduce) and names(x) & self.freed.keys()]
+        self._sums = [x for x in all_leaves(self.term) if isinstance(x, Reduce) and names_in(x) & self.freed.keys()]
         self._places = {} if self._sums else {x: at for x in read if np.any((at := self._place(x)) >= 0)}
         self.refs = list(self._places)
 

@@ -25,7 +25,7 @@ from hfdsl.model.check.regress_terms import Series
 from hfdsl.model.ir.ces import SWITCHES
 from hfdsl.model.ir.existence import presence_over
 from hfdsl.model.ir.nodes import ONE, Expr, Leaf, Op, Reduce, Ref, choice, conjuncts, is_assigned, is_op, is_sum
-from hfdsl.model.ir.rewrite import all_leaves, fold, inline, letters, map_leaves, names, outer_leaves, unfold
+from hfdsl.model.ir.rewrite import all_leaves, fold, inline, letters_in, map_leaves, names_in, outer_leaves, unfold
 from hfdsl.support.array_types import Array
 
 # From one group's freed values to a value for each of its rows, and their slopes.
@@ -50,7 +50,7 @@ class Unknowns:
         self.prepared = cache(lambda e: self._strict(self._opened(e)))
 
     def moves(self, e: Expr) -> bool:
-        return not names(e).isdisjoint([*self.freed, *self._formulas])
+        return not names_in(e).isdisjoint([*self.freed, *self._formulas])
 
     def _opened(self, e: Expr, inside: frozenset[str] = frozenset()) -> Expr:
         def formula(x: Ref) -> Expr:
@@ -89,7 +89,9 @@ class Unknowns:
                 return leaf
             bound, conditions, body = unfold(leaf)
             skipping = presence_over(bound, body, self.economy.model.domain_of)
-            kept = [x for x in conditions if x not in skipping or all(y.set not in self._observed for y in letters(x))]
+            kept = [
+                x for x in conditions if x not in skipping or all(y.set not in self._observed for y in letters_in(x))
+            ]
             return fold(leaf.rule.kind, bound, kept, self._strict(body))
 
         return map_leaves(e, change)

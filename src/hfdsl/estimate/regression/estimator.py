@@ -19,7 +19,7 @@ from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.check.regress_block import Regression
 from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import FALSE, Ref, is_op
-from hfdsl.model.ir.rewrite import all_leaves, names
+from hfdsl.model.ir.rewrite import all_leaves, names_in
 from hfdsl.support.array_types import Array
 from .design import Unknowns
 from .group_result import Outcome
@@ -76,13 +76,13 @@ def estimate(economy: Economy, regression: Estimation) -> Estimates:
         )
     fitted = with_freed(economy, freed, values)
     if regression.residual is not None:
-        fitted = fitted.changed({regression.residual.target: _kept(sample, regression.residual, residuals)})
+        fitted = fitted.with_changes({regression.residual.target: _kept(sample, regression.residual, residuals)})
     return Estimates(regression, fitted, freed, values, list(statuses), fits)
 
 
 def _check_used(regression: Regression, unknowns: Unknowns) -> None:
     read = [*regression.terms, *(series.value for term in regression.controls for series in term.series)]
-    used = frozenset().union(*(names(unknowns.prepared(template)) for template in read))
+    used = frozenset().union(*(names_in(unknowns.prepared(template)) for template in read))
     for selection in regression.free:
         if selection.name not in used and selection.condition != FALSE:
             raise ModelError(f"`{selection.name}` is freed, but the regression does not hold it", selection.origin.span)

@@ -12,7 +12,7 @@ from hfdsl.data.arrays.cells import as_text, is_missing, is_text
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import expanded
-from hfdsl.model.ir.nodes import Column, Expr, Key, Leaf, Letter, Reduce, Ref, is_op
+from hfdsl.model.ir.nodes import Column, Expr, IndexLetter, Key, Leaf, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, index_values, outer_leaves, unfold
 from hfdsl.support.array_types import Array
 
@@ -106,7 +106,11 @@ def _shift(leaf: Leaf) -> str:
     """` at t - 1`, or nothing if the leaf is of the row's own period."""
     for value in (x for x in index_values(leaf) if x.is_Add):
         number, key = value.as_coeff_Add()
-        if isinstance(key, Key) and isinstance(letter := key.indices[0], Letter) and not letter.name.startswith("#"):
+        if (
+            isinstance(key, Key)
+            and isinstance(letter := key.indices[0], IndexLetter)
+            and not letter.name.startswith("#")
+        ):
             return f" at {letter.name} {'+' if number > 0 else '-'} {abs(number)}"
         return " at another period"
     return ""

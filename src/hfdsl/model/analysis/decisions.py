@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from hfdsl.model.ir.model import Chosen, Market, Maximization, Model, ancestry
-from hfdsl.model.ir.nodes import Expr, Index, Letter, Ref
+from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Ref
 from hfdsl.model.ir.rewrite import substitute_index
 
 
@@ -46,11 +46,11 @@ def movable_names(problem: Maximization, model: Model) -> frozenset[str]:
     return frozenset([*(x.ref.target for x in problem.choices), *in_markets])
 
 
-def makers_among(problem: Maximization, letters: Sequence[Letter], model: Model) -> tuple[Index, ...]:
+def makers_among(problem: Maximization, letters: Sequence[IndexLetter], model: Model) -> tuple[Index, ...]:
     """Finds the decision maker's letters among those of a constraint: `f` as itself, or `s` as the sector of `f`."""
     terms = [term for letter in letters for term in ancestry(letter, model.sets)]
     return tuple(
-        letter if letter in terms else next(x for x in terms if x.set == letter.set and not isinstance(x, Letter))
+        letter if letter in terms else next(x for x in terms if x.set == letter.set and not isinstance(x, IndexLetter))
         for letter in problem.domain.letters
     )
 

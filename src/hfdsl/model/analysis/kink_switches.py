@@ -14,14 +14,27 @@ from itertools import compress, permutations
 from hfdsl.model.check.blocks import added_up
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Domain, Equation, Maximization, Model, Quantity
-from hfdsl.model.ir.nodes import ZERO, Expr, Index, Leaf, Letter, Op, Parent, Reduce, Ref, any_of, choice, fingerprint
+from hfdsl.model.ir.nodes import (
+    ZERO,
+    Expr,
+    Index,
+    IndexLetter,
+    Leaf,
+    Op,
+    Parent,
+    Reduce,
+    Ref,
+    any_of,
+    choice,
+    fingerprint,
+)
 from hfdsl.model.ir.rewrite import (
     all_leaves,
     fold,
     index_letters,
     index_values,
     map_leaves,
-    names,
+    names_in,
     outer_leaves,
     substitute,
     unfold,
@@ -88,7 +101,7 @@ def with_switches(model: Model) -> Model:
     problems = {x.name: x for x in model.maximizations}
     for switch in switches:
         problem, own = problems[switch.problem], switch.kink.domain.letters
-        everywhere = Domain(tuple(Letter(f"#s{at}", x.set) for at, x in enumerate(switch.side.indices)))
+        everywhere = Domain(tuple(IndexLetter(f"#s{at}", x.set) for at, x in enumerate(switch.side.indices)))
         for ref, domain in ((switch.side, everywhere), (switch.offset, Domain(own))):
             quantities[ref.target] = Quantity(ref.target, "param", domain, problem.origin, ZERO, internal=True)
         sitting = switch.kink.domain.where(Op("!=", switch.offset, 0))
@@ -105,14 +118,14 @@ def with_switches(model: Model) -> Model:
             term = added_up(-switch.offset * switch.away, sitting, problem.domain, placed)
             quantities[problem.name] = replace(quantities[problem.name], value=quantities[problem.name].value + term)
         problems[problem.name] = replace(problem, lagrangian=problem.lagrangian + term)
-    switched = _Switching({x.side.target for x in switches}, {x.name for x in model.having("var")})
+    switched = _Switching({x.side.target for x in switches}, {x.name for x in model.quantities_with_role("var")})
     model = with_problems_rewritten(
         replace(model, quantities=quantities, maximizations=tuple(problems.values())), switched
     )
     # Reports obey the switches too, since a price that is kept equal to last year's is so only to within rounding.
     results = {
         x.name: replace(x, value=switched(x.value))
-        for x in (*model.having("let"), *model.having("report"))
+        for x in (*model.quantities_with_role("let"), *model.quantities_with_role("report"))
         if x.name not in problems and x.value is not None
     }
     markets = tuple(
@@ -133,7 +146,7 @@ class _Switching:
         return map_leaves(e, self._leaf)
 
     def _rewritten(self, leaf: Leaf) -> Expr:
-        if names(leaf).isdisjoint(self._variables) or not any(map(is_comparison, all_leaves(leaf))):
+        if names_in(leaf).isdisjoint(self._variables) or not any(map(is_comparison, all_leaves(leaf))):
             return leaf
         if isinstance(leaf, Reduce) and len(leaf.rule.operands) == 1 and leaf.rule.kind != "rank":
             bound, conditions, body = unfold(leaf)
@@ -163,7 +176,11 @@ def _side_of(test: Op) -> tuple[Ref, int]:
     own = sorted((x for x in found if not any(_descends(y, x) for y in found)), key=lambda x: x.set)
     orders = (x for x in permutations(own) if [y.set for y in x] == [y.set for y in own])
     spellings = [
-        (fingerprint(substitute(sign * gap, {x: Letter(f"#s{at}", x.set) for at, x in enumerate(order)})), order, sign)
+        (
+            fingerprint(substitute(sign * gap, {x: IndexLetter(f"#s{at}", x.set) for at, x in enumerate(order)})),
+            order,
+            sign,
+        )
         for order in orders
         for sign in (1, -1)
     ]

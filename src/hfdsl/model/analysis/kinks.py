@@ -11,8 +11,8 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 from hfdsl.model.ir.model import Domain, Maximization, Model
-from hfdsl.model.ir.nodes import STORED, Expr, Index, Key, Leaf, Letter, Op, Reduce, Ref, Text, is_op
-from hfdsl.model.ir.rewrite import inline, letters, names, outer_leaves, substitute, unfold
+from hfdsl.model.ir.nodes import STORED, Expr, Index, IndexLetter, Key, Leaf, Op, Reduce, Ref, Text, is_op
+from hfdsl.model.ir.rewrite import inline, letters_in, names_in, outer_leaves, substitute, unfold
 from .decisions import makers_among, movable_names, participations
 from .separability import coordinate
 
@@ -40,7 +40,7 @@ class Kink:
     @property
     def is_step(self) -> bool:
         """Whether it is a step of `floor` or `ceil`. The smaller side is then a whole number that depends on the solution."""
-        return bool(names(self.test, STORED))
+        return bool(names_in(self.test, STORED))
 
     @property
     def place(self) -> tuple[frozenset[Expr], Domain]:
@@ -85,9 +85,9 @@ def kinks_of(problem: Maximization, model: Model) -> list[Kink]:
         rows = part.market.rows
         for equation in part.market.equations:
             for test, there, closed in _comparisons(equation.left - equation.right, equation.domain, moving, model):
-                own = {x: coordinate(rows.letters, x, model) for x in letters(test)}
+                own = {x: coordinate(rows.letters, x, model) for x in letters_in(test)}
                 if None not in own.values():
-                    guards = (substitute(x, own) for x in there.conditions if letters(x) <= own.keys())
+                    guards = (substitute(x, own) for x in there.conditions if letters_in(x) <= own.keys())
                     found.append(Kink(substitute(test, own), rows.where(*guards), part.firm, closed))
     # `l > 50` and `max(50 - l, 0)` bend at the same place.
     distinct: dict[tuple, Kink] = {}
@@ -111,14 +111,14 @@ def _comparisons(
 ) -> Iterator[tuple[Op, Domain, frozenset[int]]]:
     """Each comparison that reads a moving variable, with the letters and fixed conditions around it, and its closed sides."""
     for leaf in outer_leaves(e):
-        if names(leaf).isdisjoint(moving):
+        if names_in(leaf).isdisjoint(moving):
             continue
         if is_comparison(leaf):
             yield leaf, domain, frozenset([1 if "=" in leaf.operator else -1])
         if is_op(leaf, "floor", "ceil"):
             below = Op("floor", inline(leaf.operands[0], moving, lambda x: Ref(x.target, x.indices, STORED)))
             yield Op(">=", leaf.operands[0], below), domain, frozenset()
-        if is_op(leaf, "if") and names(test := leaf.operands[0]).isdisjoint(moving):
+        if is_op(leaf, "if") and names_in(test := leaf.operands[0]).isdisjoint(moving):
             yield from _comparisons(leaf.operands[1], domain.where(test), moving, model)
             yield from _comparisons(leaf.operands[2], domain.where(Op("not", test)), moving, model)
         elif _is_continuous(leaf):
@@ -131,9 +131,9 @@ def _comparisons(
         elif isinstance(leaf, Reduce) and model.continua.isdisjoint(x.set for x in leaf.rule.bound):
             bound, conditions, body = unfold(leaf)
             # Letters are numbered by depth, so that a kink that stands twice in like sums is found once.
-            renamed = {x: Letter(f"#k{len(domain.letters) + at}", x.set) for at, x in enumerate(bound)}
+            renamed = {x: IndexLetter(f"#k{len(domain.letters) + at}", x.set) for at, x in enumerate(bound)}
             parts = [substitute(x, renamed) for x in (*conditions, body)]
-            fixed = [x for x in parts[:-1] if names(x).isdisjoint(moving)]
+            fixed = [x for x in parts[:-1] if names_in(x).isdisjoint(moving)]
             inside = Domain((*domain.letters, *renamed.values()), domain.conditions).where(*fixed)
             for part in parts:
                 yield from _comparisons(part, inside, moving, model)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 from hfdsl.model.ir.model import Equation, Model, ancestry
 from hfdsl.model.ir.nodes import Expr, Index, Key, Reduce, Ref, is_op
-from hfdsl.model.ir.rewrite import names, outer_leaves, substitute_index, unfold
+from hfdsl.model.ir.rewrite import names_in, outer_leaves, substitute_index, unfold
 
 
 def coordinate(indices: Sequence[Index], term: Index, model: Model) -> Index | None:
@@ -18,7 +18,7 @@ def coordinate(indices: Sequence[Index], term: Index, model: Model) -> Index | N
 def references(expression: Expr, variables: Collection[str], ties: dict[Index, Index]) -> Iterator[tuple[Ref, dict]]:
     """Each reference to a variable, with the indices that the sums around it hold equal."""
     for leaf in outer_leaves(expression):
-        if names(leaf).isdisjoint(variables):
+        if names_in(leaf).isdisjoint(variables):
             continue
         if isinstance(leaf, Ref) and leaf.target in variables:
             yield leaf, ties

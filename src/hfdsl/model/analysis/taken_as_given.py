@@ -14,7 +14,7 @@ import sympy
 
 from hfdsl.model.ir.model import Equation, Maximization, Model, ancestry
 from hfdsl.model.ir.nodes import Expr, Index, Op, Reduce, Ref, is_op, is_sum
-from hfdsl.model.ir.rewrite import names, substitute_index, unfold
+from hfdsl.model.ir.rewrite import names_in, substitute_index, unfold
 from .separability import references
 
 # For each variable that belongs to one decision maker, that maker in the variable's own letters.
@@ -55,7 +55,7 @@ def _terms(e: Expr, moving: Collection[str]) -> Iterator[tuple[Expr, ...]]:
         yield from _terms(unfold(e)[2], moving)
     else:
         factors = sympy.Mul.make_args(e)
-        brackets = [x for x in factors if (x.is_Add or is_sum(x) or is_op(x, "if")) and names(x) & {*moving}]
+        brackets = [x for x in factors if (x.is_Add or is_sum(x) or is_op(x, "if")) and names_in(x) & {*moving}]
         others = tuple(x for x in factors if x not in brackets[:1])
         yield from ((*others, *inner) for inner in _terms(brackets[0], moving)) if brackets else [factors]
 
@@ -76,18 +76,18 @@ class Givens:
         self._model, self._problem = model, problem
         self._objective = model.quantities[problem.name].value
         self._statements = _statements(model, problem)
-        self._variables = {x.name for x in model.having("var")}
+        self._variables = {x.name for x in model.quantities_with_role("var")}
         self._chosen = {x.ref.target for x in problem.choices}
         self._fixed = self._find_fixed()
         self._markets = [x for x in model.markets if self._chosen & {*x.variables}]
-        read = frozenset().union(*map(names, self._statements)) & self._variables
+        read = frozenset().union(*map(names_in, self._statements)) & self._variables
         self._given = read - self._chosen - {name for x in self._markets for name in x.variables} - self._fixed
 
     def _find_fixed(self) -> set[str]:
         """The variables that equations give from parameters alone, such as a numeraire."""
         fixed: set[str] = set()
         whole = (x for x in self._model.equations if not x.domain.conditions)
-        reads = [(x.domain.sets, names(x.left - x.right) & self._variables) for x in whole]
+        reads = [(x.domain.sets, names_in(x.left - x.right) & self._variables) for x in whole]
         while new := {
             name
             for sets, own in reads
@@ -142,7 +142,7 @@ class Givens:
     ) -> tuple[str, tuple[Index, ...], str, bool] | None:
         """The variable that the equation gives from one maker's own, that maker, one of those, and whether it reads no other."""
         gap = equation.left - equation.right
-        sources, others = sorted(names(gap) & owned.keys()), (names(gap) & self._variables) - owned.keys()
+        sources, others = sorted(names_in(gap) & owned.keys()), (names_in(gap) & self._variables) - owned.keys()
         makers = {self._at(ref, owned[ref.target], ties) for ref, ties in references(gap, owned, {})}
         # `K = k` is how one says that an aggregate is taken as given on purpose.
         if len(makers) != 1 or all(isinstance(side, Ref) for side in (equation.left, equation.right)):
@@ -159,9 +159,10 @@ class Givens:
     def _is_price(self, name: str) -> bool:
         """Whether the variable multiplies something that the maker chooses."""
         moving = self._chosen | {x for market in self._markets for x in market.variables}
-        products = (x for statement in self._statements for x in _parts(statement) if x.is_Mul and name in names(x))
+        products = (x for statement in self._statements for x in _parts(statement) if x.is_Mul and name in names_in(x))
         return any(
-            any(name in names(x) for x in term) and any(names(x) & moving for x in term if name not in names(x))
+            any(name in names_in(x) for x in term)
+            and any(names_in(x) & moving for x in term if name not in names_in(x))
             for product in products
             for term in _terms(product, [name])
         )
@@ -171,7 +172,7 @@ class Givens:
         refs = [x for statement in self._statements for x in references(statement, [name], {})]
         if not any(self._at(ref, maker, ties) == letters for ref, ties in refs):
             return False
-        terms = [x for x in _terms(self._objective, [name]) if any(name in names(factor) for factor in x)]
+        terms = [x for x in _terms(self._objective, [name]) if any(name in names_in(factor) for factor in x)]
         linear = [x for x in terms if any(_is(factor, name) for factor in x)]
         if self._is_price(name):
             # A single firm is taken to stand for an industry, and so is one whose price clears a market.
@@ -216,13 +217,15 @@ class Givens:
         """Whether it is `1 + t`, `1 - t` or `p + t`."""
         bare = [term.as_coeff_Mul()[1] for term in e.args] if e.is_Add else []
         others = [x for x in bare if not _is(x, name)]
-        return len(bare) == 2 and len(others) == 1 and others[0].is_Atom and names(others[0]).isdisjoint(self._chosen)
+        return (
+            len(bare) == 2 and len(others) == 1 and others[0].is_Atom and names_in(others[0]).isdisjoint(self._chosen)
+        )
 
     def _is_wedge(self, name: str, e: Expr) -> bool:
         """Whether this part of an equation is a price times, or plus, the choice."""
         if e.is_Pow and self._shifts(e.base, name):
             return True
-        if names(e) & self._chosen != {name} or not names(e) & self._given or not (e.is_Mul or e.is_Pow):
+        if names_in(e) & self._chosen != {name} or not names_in(e) & self._given or not (e.is_Mul or e.is_Pow):
             return False
         powers = [factor.as_base_exp() for factor in sympy.Mul.make_args(e.base if e.is_Pow else e)]
         own = [exponent for base, exponent in powers if _is(base, name)]
@@ -238,12 +241,12 @@ class Givens:
             any(_is(x, name) or self._shifts(x, name) for x in product.args)
             for statement in _statements(self._model, other)
             for product in _parts(statement)
-            if product.is_Mul and names(product) & theirs
+            if product.is_Mul and names_in(product) & theirs
         )
 
     def _linked(self, name: str, statements: list[Expr]) -> set[str]:
         linked, moving = {name}, self._variables - self._fixed
-        reads = [names(x) & moving for x in statements]
+        reads = [names_in(x) & moving for x in statements]
         while new := set().union(*(own for own in reads if own & linked)) - linked:
             linked |= new
         return linked

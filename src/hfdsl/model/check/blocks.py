@@ -20,7 +20,19 @@ from hfdsl.model.ir.model import (
     Quantity,
     Selection,
 )
-from hfdsl.model.ir.nodes import TRUE, ZERO, Expr, Index, Letter, Ref, all_of, choice, conjuncts, fresh, same
+from hfdsl.model.ir.nodes import (
+    TRUE,
+    ZERO,
+    Expr,
+    Index,
+    IndexLetter,
+    Ref,
+    all_of,
+    choice,
+    conjuncts,
+    fresh_letter,
+    same,
+)
 from hfdsl.model.ir.rewrite import fold, index_letters, substitute, substitute_index
 from hfdsl.model.resolve.namespace import conduct_of, trade_of
 from hfdsl.model.resolve.scope import Scope, free_letters
@@ -134,9 +146,9 @@ def check_maximization(node: t.Maximize, symbols: Symbols) -> tuple[Maximization
     return Maximization(name, makers, lagrangian, tuple(choices), tuple(constraints), origin), unnamed
 
 
-def added_up(term: Expr, domain: Domain, makers: Domain, placed: dict[Letter, Index]) -> Expr:
+def added_up(term: Expr, domain: Domain, makers: Domain, placed: dict[IndexLetter, Index]) -> Expr:
     """The term summed over all of one decision maker's instances of a constraint."""
-    bound = {letter: fresh(letter.set) for letter in domain.letters if letter not in makers.letters}
+    bound = {letter: fresh_letter(letter.set) for letter in domain.letters if letter not in makers.letters}
     inside = [same(substitute_index(index, bound), letter) for letter, index in placed.items()]
     conditions = conjuncts(*inside, *(substitute(c, bound) for c in domain.conditions if c not in makers.conditions))
     if not bound:
@@ -154,9 +166,9 @@ def check_selection(
     scope, domain = symbols.statement(free_letters(target.indices, symbols.space.sets), quantifier, parts)
     # A bare name stands for all its cells.
     indices = symbols.indices(target, target.name, scope) if target.indices else own
-    renamed: dict[Index, Letter] = {}
+    renamed: dict[Index, IndexLetter] = {}
     for index, letter in zip(indices, own, strict=True):
-        if isinstance(index, Letter):
+        if isinstance(index, IndexLetter):
             renamed.setdefault(index, letter)
     for letter in domain.letters:
         if letter not in renamed:

@@ -12,7 +12,7 @@ from hfdsl.errors import ModelError, Span, listing, suggest
 from hfdsl.model.ir.existence import presence_over
 from hfdsl.model.ir.model import Calibration, Domain, Origin, ancestry
 from hfdsl.model.ir.nodes import ONE, Expr, Index, Key
-from hfdsl.model.ir.rewrite import letters
+from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.resolve.scope import Scope
 from hfdsl.model.resolve.symbols import Symbols
 from hfdsl.syntax import ast as t
@@ -120,7 +120,7 @@ class Block:
         present = [part for term in terms for part in presence_over(own, term, symbols.domain_of)]
         grouped = (self.groups.at(x, self._group_indices(scope)) for x in self.groups.conditions)
         observations = Domain(own).where(*grouped, *domain.conditions, *present)
-        if set(own) <= set(self.groups.letters) or any(not letters(x) <= set(own) for x in observations.conditions):
+        if set(own) <= set(self.groups.letters) or any(not letters_in(x) <= set(own) for x in observations.conditions):
             hint = "End it with `for f in SET`, and conditions on `f`."
             raise ModelError("this must say what the observations are", span, hint)
         if any(
@@ -152,7 +152,7 @@ class Block:
         def of_observation(node: t.Node, what: str) -> Expr:
             # A column is joined on the observation's letters, and not on a moment's further ones.
             value = self.symbols.fixed(node, replace(scope, axes=observations.letters), what)
-            if not letters(value) <= set(observations.letters):
+            if not letters_in(value) <= set(observations.letters):
                 raise ModelError(f"{what} must have one value for each observation", node.span)
             return value
 

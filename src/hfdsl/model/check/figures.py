@@ -10,7 +10,7 @@ from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.model import Domain, Origin, Quantity
 from hfdsl.model.ir.nodes import ONE, RESPONSES, Expr, Key, Reduce, all_of, is_op
-from hfdsl.model.ir.rewrite import all_leaves, letters
+from hfdsl.model.ir.rewrite import all_leaves, letters_in
 from hfdsl.model.resolve.scope import Scope, free_letters
 from hfdsl.model.resolve.symbols import Symbols
 from hfdsl.syntax import ast as t
@@ -124,7 +124,7 @@ def _layer(clause: t.Clause, symbols: _Reading) -> Layer:
         across, *groups = by or keys[-1:]
         # A path along some letters is drawn once for each value of the others.
         if not groups and kind != "scatter":
-            groups = [key for key in keys if not letters(key.value) <= letters(across.value)]
+            groups = [key for key in keys if not letters_in(key.value) <= letters_in(across.value)]
     weight = math.prod(map(symbols.mass, domain.letters), start=ONE)
     # Rows where the only term does not exist need not be listed, except as the gaps of a line.
     if len(terms) == 1 and kind != "line":

@@ -34,7 +34,7 @@ def with_base(nodes: Nodes, path: Path, extending: tuple[Path, ...] = ()) -> Nod
 
 
 def _read_base(file: t.Text, extending: tuple[Path, ...]) -> Nodes:
-    with Origin(file.span).blamed():
+    with Origin(file.span).error_location():
         base = find_model(file.value, file.span.source.folder)
         if base.resolve() in extending:
             raise ModelError(f"`{base.name}` ends up extending itself")

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.model import Domain, Origin, Selection
-from hfdsl.model.ir.nodes import FALSE, ZERO, Column, Expr, Leaf, Letter, Op, Ref, Text, all_of, any_of, is_op
-from hfdsl.model.ir.rewrite import all_leaves, index_values, letters, outer_leaves
+from hfdsl.model.ir.nodes import FALSE, ZERO, Column, Expr, IndexLetter, Leaf, Op, Ref, Text, all_of, any_of, is_op
+from hfdsl.model.ir.rewrite import all_leaves, index_values, letters_in, outer_leaves
 from hfdsl.model.resolve.scope import Scope
 from hfdsl.syntax import ast as t
 from .estimate_block import Block, Estimation
@@ -148,7 +148,7 @@ def _check_combination(block: Block, regression: Regression) -> None:
 
 def _check_period(regression: Regression) -> None:
     shifts = (value for leaf in all_leaves(regression.terms[0]) for value in index_values(leaf) if value.is_Add)
-    lagged = {x for value in shifts for x in letters(value)}
+    lagged = {x for value in shifts for x in letters_in(value)}
     *units, period = regression.observations.letters
     if period not in lagged and (others := lagged.intersection(units) - set(regression.groups.letters)):
         message = f"the last letter, `{period.name}`, is taken as the period, but the lags are of `{others.pop().name}`"
@@ -164,7 +164,7 @@ def _with_rows(block: Block, regression: Regression, line: t.Clause, scope: Scop
     filters = []
     for node in (part for test in line.quantifier.conditions for part in _conjuncts(test)):
         condition = block.symbols.fixed(node, scope, "a condition")
-        if letters(condition) & set(groups.letters) and not letters(condition) <= set(groups.letters):
+        if letters_in(condition) & set(groups.letters) and not letters_in(condition) <= set(groups.letters):
             defining.append(condition)
         else:
             filters.append((condition, " ".join(node.span.text.split())))
@@ -186,9 +186,9 @@ def _read(value: Expr) -> Iterator[Leaf]:
             yield from (inner for part in leaf.operands[is_op(leaf, "if") :] for inner in _read(part))
 
 
-def _offered(block: Block, residual: Expr, own: set[Letter]) -> Expr:
+def _offered(block: Block, residual: Expr, own: set[IndexLetter]) -> Expr:
     """A panel has no row where nothing that the equation reads exists."""
-    read = [leaf for leaf in _read(residual) if own <= letters(leaf)]
+    read = [leaf for leaf in _read(residual) if own <= letters_in(leaf)]
     current = [leaf for leaf in read if isinstance(leaf, Ref) and not index_values(leaf)]
     if current:
         return any_of(*(all_of(*presence(leaf, block.symbols.domain_of)) for leaf in current))

@@ -10,8 +10,8 @@ import sympy
 from hfdsl.errors import ModelError, listing
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.model import Domain
-from hfdsl.model.ir.nodes import ZERO, Expr, Letter, conjuncts
-from hfdsl.model.ir.rewrite import letters
+from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, conjuncts
+from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.resolve.scope import Scope, free_letters
 from hfdsl.model.resolve.symbols import Symbols
 from hfdsl.syntax import ast as t
@@ -94,10 +94,10 @@ class TermReader:
                 scope = scope.binding(name, space.letters[name], space.sets)
         value, observed = symbols.fixed(node, scope, "a regression"), set(self._scope.axes)
         conditions += [symbols.fixed(test, scope, "a condition") for test in tests]
-        if wrong := observed & set().union(*map(letters, conditions)):
+        if wrong := observed & set().union(*map(letters_in, conditions)):
             message = f"a condition here picks columns, so it cannot depend on {listing(x.name for x in wrong)}"
             hint = "To pick rows, put it on the `regress` line. For a value, write `a if condition else 0`."
             raise ModelError(message, (tests or [node])[-1].span, hint)
-        own: tuple[Letter, ...] = tuple(x for x in scope.axes if x in letters(value) - observed)
+        own: tuple[IndexLetter, ...] = tuple(x for x in scope.axes if x in letters_in(value) - observed)
         parts = conjuncts(*conditions, *presence(value, symbols.domain_of))
-        return Series(value, Domain(own, tuple(part for part in parts if letters(part) <= set(own))))
+        return Series(value, Domain(own, tuple(part for part in parts if letters_in(part) <= set(own))))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from hfdsl.errors import Faults, ModelError, for_all, listing, suggest
 from hfdsl.model.ir.model import Model, Quantity, Selection, Start
 from hfdsl.model.ir.nodes import Expr, Ref, choice
-from hfdsl.model.ir.rewrite import inline, names
+from hfdsl.model.ir.rewrite import inline, names_in
 from hfdsl.model.resolve.owners import with_unowned_rows
 from hfdsl.model.resolve.symbols import Symbols
 from hfdsl.syntax import ast as t
@@ -126,11 +126,11 @@ def as_in(scenario: str, expression: Expr, by_firm: Mapping[str, Quantity]) -> E
             return Ref(ref.target, ref.indices, scenario)
         return quantity.domain.at(as_in(scenario, quantity.value, by_firm), ref.indices)
 
-    return inline(expression, names(expression), read)
+    return inline(expression, names_in(expression), read)
 
 
 def _wedges(node: t.Name, model: Model) -> list[str]:
-    wedges = [quantity.name for quantity in model.having("param") if quantity.wedge]
+    wedges = [quantity.name for quantity in model.quantities_with_role("param") if quantity.wedge]
     if node.name in wedges:
         return [node.name]
     if node.name == "wedges":

@@ -16,8 +16,8 @@ from .nodes import (
     TRUE,
     ZERO,
     Expr,
+    IndexLetter,
     Leaf,
-    Letter,
     Op,
     Reduce,
     Ref,
@@ -26,7 +26,7 @@ from .nodes import (
     conjuncts,
     is_op,
 )
-from .rewrite import fold, letters, outer_leaves, unfold
+from .rewrite import fold, letters_in, outer_leaves, unfold
 
 DomainOf = Callable[[str], Domain]
 
@@ -35,11 +35,13 @@ DomainOf = Callable[[str], Domain]
 class _Filter:
     """A reference counts if it has one of the letters `over`, where those are given, and none of `apart`."""
 
-    over: tuple[Letter, ...] | None = None
-    apart: tuple[Letter, ...] = ()
+    over: tuple[IndexLetter, ...] | None = None
+    apart: tuple[IndexLetter, ...] = ()
 
     def __call__(self, ref: Ref) -> bool:
-        return letters(ref).isdisjoint(self.apart) and (self.over is None or not letters(ref).isdisjoint(self.over))
+        return letters_in(ref).isdisjoint(self.apart) and (
+            self.over is None or not letters_in(ref).isdisjoint(self.over)
+        )
 
 
 _EVERY_REFERENCE = _Filter()
@@ -49,17 +51,17 @@ def presence(expression: Expr, domain_of: DomainOf, counts: _Filter = _EVERY_REF
     leaves = (
         leaf
         for leaf in outer_leaves(expression)
-        if counts.over is None or is_op(leaf, "absent", "if") or not letters(leaf).isdisjoint(counts.over)
+        if counts.over is None or is_op(leaf, "absent", "if") or not letters_in(leaf).isdisjoint(counts.over)
     )
     return conjuncts(*(_leaf_presence(leaf, domain_of, counts) for leaf in leaves))
 
 
-def presence_over(bound: tuple[Letter, ...], expression: Expr, domain_of: DomainOf) -> tuple[Expr, ...]:
+def presence_over(bound: tuple[IndexLetter, ...], expression: Expr, domain_of: DomainOf) -> tuple[Expr, ...]:
     """What a sum over the bound letters skips by. What it does not run over must exist."""
     return presence(expression, domain_of, _Filter(bound))
 
 
-def nonempty(bound: tuple[Letter, ...], conditions: tuple[Expr, ...]) -> Expr:
+def nonempty(bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...]) -> Expr:
     return Op(">", fold("sum", bound, conditions, ONE), ZERO) if bound else all_of(*conditions)
 
 
@@ -72,15 +74,15 @@ def _leaf_presence(leaf: Leaf, domain_of: DomainOf, counts: _Filter) -> Expr:
         if leaf.version not in ("", STORED):
             return Op("exists", leaf)
         return domain.at(all_of(*domain.conditions), leaf.indices)
-    if isinstance(leaf, Reduce) and counts.apart and not letters(leaf).issuperset(counts.apart):
+    if isinstance(leaf, Reduce) and counts.apart and not letters_in(leaf).issuperset(counts.apart):
         # Letters that it does not hold cannot matter, and leaving them out lets the cache answer.
         return _leaf_presence(
-            leaf, domain_of, _Filter(counts.over, tuple(x for x in counts.apart if x in letters(leaf)))
+            leaf, domain_of, _Filter(counts.over, tuple(x for x in counts.apart if x in letters_in(leaf)))
         )
     if isinstance(leaf, Reduce):
         bound, conditions, body = unfold(leaf)
         needed = presence(body, domain_of, _Filter(counts.over, counts.apart + bound))
-        outside = [part for part in needed if letters(part).isdisjoint(bound) and part not in conditions]
+        outside = [part for part in needed if letters_in(part).isdisjoint(bound) and part not in conditions]
         return all_of(*outside, TRUE if leaf.rule.kind in ("sum", "prod", "rank") else nonempty(bound, conditions))
     if is_op(leaf, "after"):
         return Op("exists", leaf)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import sympy
 
 from hfdsl.errors import ModelError, Span
-from .nodes import Expr, Index, Letter, Parent, Ref, Rule, conjuncts
+from .nodes import Expr, Index, IndexLetter, Parent, ReductionBody, Ref, conjuncts
 from .rewrite import substitute
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Origin:
     mentions: Mapping[str, Span] = field(default_factory=dict)
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def error_location(self) -> Iterator[None]:
         try:
             yield
         except ModelError as error:
@@ -48,7 +48,7 @@ class Origin:
 class Domain:
     """The combinations of its letters for which all its conditions hold."""
 
-    letters: tuple[Letter, ...] = ()
+    letters: tuple[IndexLetter, ...] = ()
     conditions: tuple[Expr, ...] = ()
 
     @property
@@ -169,8 +169,8 @@ class IndexSet:
     origin: Origin
 
     @property
-    def letter(self) -> Letter:
-        return Letter(self.letters[0], self.name)
+    def letter(self) -> IndexLetter:
+        return IndexLetter(self.letters[0], self.name)
 
 
 Members = FromTable | FromGrid | FromRange | FromList | FromCount | Continuum
@@ -269,7 +269,7 @@ class Chosen:
 
     ref: Ref
     domain: Domain
-    maker: Mapping[Letter, Index]
+    maker: Mapping[IndexLetter, Index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -329,7 +329,7 @@ class Model:
     # What a continuum's firms have, once the continuum is gone and their variables are solved for as formulas.
     formulas: Mapping[str, Quantity] = field(default_factory=dict)
     # For each sum over a continuum that a firm takes as given, the variable that holds its value.
-    integrals: Mapping[Rule, str] = field(default_factory=dict)
+    integrals: Mapping[ReductionBody, str] = field(default_factory=dict)
     figures: tuple[Figure, ...] = ()
     starts: tuple[Start, ...] = ()
     # The variables that have a start, here or in any scenario.
@@ -347,7 +347,7 @@ class Model:
         """The expressions that decide which elements the sets have."""
         return [x for members in self.members.values() for x in vars(members).values() if hasattr(x, "args")]
 
-    def having(self, role: Role) -> list[Quantity]:
+    def quantities_with_role(self, role: Role) -> list[Quantity]:
         return [quantity for quantity in self.quantities.values() if quantity.role == role]
 
     def domain_of(self, name: str) -> Domain:

@@ -24,12 +24,16 @@ CACHE_SIZE = 1 << 15
 
 
 @dataclass(frozen=True)
-class Letter:
+class IndexLetter:
     name: str
     set: str
 
     def __str__(self) -> str:
         return f"{self.name}:{self.set}"
+
+    def __repr__(self) -> str:
+        # This text is digested, and digests order the terms of printed equations, so it must never change.
+        return f"Letter(name={self.name!r}, set={self.set!r})"
 
 
 @dataclass(frozen=True)
@@ -54,13 +58,13 @@ class Lookup:
         return f"{self.set}@{fingerprint(self.value)}"
 
 
-Index: TypeAlias = Letter | Parent | Lookup
+Index: TypeAlias = IndexLetter | Parent | Lookup
 _fresh_numbers = itertools.count()
 
 
-def fresh(set_name: str) -> Letter:
+def fresh_letter(set_name: str) -> IndexLetter:
     """A letter that no template holds yet."""
-    return Letter(f"#{next(_fresh_numbers)}", set_name)
+    return IndexLetter(f"#{next(_fresh_numbers)}", set_name)
 
 
 def children(expression: Expr) -> tuple[Expr, ...]:
@@ -241,12 +245,12 @@ def any_of(*conditions: Expr) -> Expr:
 
 
 @dataclass(frozen=True)
-class Rule:
+class ReductionBody:
     """A sum or other reduction, closed: it sees what stands outside it through its `formals` alone."""
 
     kind: str
-    formals: tuple[Letter, ...]
-    bound: tuple[Letter, ...]
+    formals: tuple[IndexLetter, ...]
+    bound: tuple[IndexLetter, ...]
     conditions: tuple[Expr, ...]
     operands: tuple[Expr, ...]
 
@@ -259,9 +263,9 @@ class Rule:
 class Reduce(Leaf):
     """A rule applied to indices. It is computed once for each distinct tuple of them: by sector, not by firm."""
 
-    rule: Rule
+    rule: ReductionBody
 
-    def __new__(cls, rule: Rule, indices: tuple[Index, ...]) -> Reduce:
+    def __new__(cls, rule: ReductionBody, indices: tuple[Index, ...]) -> Reduce:
         return cls._create(rule.kind + rule.digest, rule=rule, indices=tuple(indices))
 
     def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 import sympy
 
 from .model import Domain, IndexSet, ancestry
-from .nodes import STORED, Column, Expr, Index, Key, Letter, Op, Parent, Reduce, Ref, Text, Uniform, all_of, is_op
+from .nodes import STORED, Column, Expr, Index, IndexLetter, Key, Op, Parent, Reduce, Ref, Text, Uniform, all_of, is_op
 from .rewrite import all_leaves, substitute, unfold
 
 # How tightly each kind of expression binds.
@@ -18,7 +18,9 @@ _CHOICE, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(9)
 class Printer:
     """Prints within one statement, whose letters it knows."""
 
-    def __init__(self, sets: Mapping[str, IndexSet], letters: Iterable[Letter], named: Mapping[Expr, str] = {}) -> None:
+    def __init__(
+        self, sets: Mapping[str, IndexSet], letters: Iterable[IndexLetter], named: Mapping[Expr, str] = {}
+    ) -> None:
         self._sets, self._named = sets, named
         self._letters = {letter: letter.name for letter in letters}
 
@@ -32,7 +34,7 @@ class Printer:
         return f" if {self(all_of(*shown), _OR)}" if shown else ""
 
     def index(self, index: Index) -> str:
-        if isinstance(index, Letter):
+        if isinstance(index, IndexLetter):
             return self._letters.get(index, index.name)
         if not isinstance(index, Parent):
             return self(index.value)
@@ -114,7 +116,7 @@ class Printer:
     def _reduction(self, leaf: Reduce) -> str:
         opened, conditions, body = unfold(leaf)
         # Terms are ordered by their letters' names, and those of fresh letters depend on what the process did before.
-        bound = tuple(Letter(f"#p{len(self._letters) + at}", x.set) for at, x in enumerate(opened))
+        bound = tuple(IndexLetter(f"#p{len(self._letters) + at}", x.set) for at, x in enumerate(opened))
         body, *conditions = (substitute(x, dict(zip(opened, bound, strict=True))) for x in (body, *conditions))  # type: ignore[assignment]
         inner = Printer(self._sets, ())
         inner._letters = dict(self._letters)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import sympy
 
 from .ces import ces, counts
-from .nodes import ONE, Expr, Letter, Op
+from .nodes import ONE, Expr, IndexLetter, Op
 from .rewrite import fold
 
 
@@ -16,7 +16,7 @@ from .rewrite import fold
 class Sample:
     """The elements that a reduction runs over, each counted `mass` times and weighted by `weight`."""
 
-    bound: tuple[Letter, ...]
+    bound: tuple[IndexLetter, ...]
     conditions: tuple[Expr, ...]
     mass: Expr
     weight: Expr = ONE

@@ -13,17 +13,17 @@ from .nodes import (
     CACHE_SIZE,
     Expr,
     Index,
+    IndexLetter,
     Key,
     Leaf,
-    Letter,
     Lookup,
     Op,
     Parent,
     Reduce,
+    ReductionBody,
     Ref,
-    Rule,
     conjuncts,
-    fresh,
+    fresh_letter,
     is_op,
     lookup,
 )
@@ -39,7 +39,7 @@ def outer_leaves(expression: Expr) -> tuple[Leaf, ...]:
     return tuple(dict.fromkeys(leaf for part in expression.args for leaf in outer_leaves(part)))
 
 
-def _root(index: Index) -> Letter | Lookup:
+def _root(index: Index) -> IndexLetter | Lookup:
     return _root(index.child) if isinstance(index, Parent) else index
 
 
@@ -60,25 +60,25 @@ def all_leaves(expression: Expr) -> tuple[Leaf, ...]:
 
 
 @lru_cache(CACHE_SIZE)
-def names(expression: Expr, version: str = "") -> frozenset[str]:
+def names_in(expression: Expr, version: str = "") -> frozenset[str]:
     """The parameters and variables that the expression reads, of the current scenario unless another is named."""
     return frozenset(
         leaf.target for leaf in all_leaves(expression) if isinstance(leaf, Ref) and leaf.version == version
     )
 
 
-def index_letters(index: Index) -> frozenset[Letter]:
+def index_letters(index: Index) -> frozenset[IndexLetter]:
     root = _root(index)
-    return frozenset([root]) if isinstance(root, Letter) else letters(root.value)
+    return frozenset([root]) if isinstance(root, IndexLetter) else letters_in(root.value)
 
 
 @lru_cache(CACHE_SIZE)
-def letters(expression: Expr) -> frozenset[Letter]:
+def letters_in(expression: Expr) -> frozenset[IndexLetter]:
     """The index letters that stand free in the expression."""
     leaves = outer_leaves(expression)
     return frozenset().union(
         *(index_letters(index) for leaf in leaves for index in leaf.indices),
-        *(letters(operand) for leaf in leaves for operand in leaf.operands),
+        *(letters_in(operand) for leaf in leaves for operand in leaf.operands),
     )
 
 
@@ -169,7 +169,7 @@ def inline(expression: Expr, targets: Collection[str], definition: Callable[[Ref
     """Replaces each reference to one of the targets by its definition, inside sums too."""
 
     def on_leaf(leaf: Leaf) -> Expr:
-        if names(leaf, version).isdisjoint(targets):
+        if names_in(leaf, version).isdisjoint(targets):
             return leaf
         if isinstance(leaf, Reduce):
             conditions, operands = (tuple(map(rewriter, part)) for part in (leaf.rule.conditions, leaf.rule.operands))
@@ -179,12 +179,12 @@ def inline(expression: Expr, targets: Collection[str], definition: Callable[[Ref
         )
 
     rewriter = _Rewriter(lambda index: None, on_leaf)
-    return expression if names(expression, version).isdisjoint(targets) else rewriter(expression)
+    return expression if names_in(expression, version).isdisjoint(targets) else rewriter(expression)
 
 
-def fold(kind: str, bound: Iterable[Letter], conditions: Iterable[Expr], *operands: Expr) -> Reduce:
+def fold(kind: str, bound: Iterable[IndexLetter], conditions: Iterable[Expr], *operands: Expr) -> Reduce:
     """Closes a reduction over the `bound` letters. Equal reductions come out equal, whatever their letters."""
-    renamed: dict[Index, Index] = {letter: Letter(f"#b{at}", letter.set) for at, letter in enumerate(bound)}
+    renamed: dict[Index, Index] = {letter: IndexLetter(f"#b{at}", letter.set) for at, letter in enumerate(bound)}
     parts = [_as_join(condition, renamed.keys()) for condition in conjuncts(*conditions)]
     outside: dict[Index, None] = {}
 
@@ -201,28 +201,28 @@ def fold(kind: str, bound: Iterable[Letter], conditions: Iterable[Expr], *operan
     for part in (*parts, *operands):
         collector(part)
     indices = tuple(sorted(outside, key=lambda index: index.set))
-    formals = tuple(Letter(f"#a{at}", index.set) for at, index in enumerate(indices))
+    formals = tuple(IndexLetter(f"#a{at}", index.set) for at, index in enumerate(indices))
     closing: dict[Index, Index] = {**renamed, **dict(zip(indices, formals, strict=True))}
     close = _Rewriter(closing.get)
-    inner = tuple(Letter(f"#b{at}", letter.set) for at, letter in enumerate(renamed))
-    return Reduce(Rule(kind, formals, inner, tuple(map(close, parts)), tuple(map(close, operands))), indices)
+    inner = tuple(IndexLetter(f"#b{at}", letter.set) for at, letter in enumerate(renamed))
+    return Reduce(ReductionBody(kind, formals, inner, tuple(map(close, parts)), tuple(map(close, operands))), indices)
 
 
 def _as_join(condition: Expr, bound: Collection[Index]) -> Expr:
     """Turns the outer side of `owner[g] == owner[f]` into an index, so that the sum is taken once for each owner."""
     if is_op(condition, "=="):
         for inner, outer in (condition.operands, condition.operands[::-1]):
-            if letters(outer) and letters(outer).isdisjoint(bound) and not letters(inner).isdisjoint(bound):
+            if letters_in(outer) and letters_in(outer).isdisjoint(bound) and not letters_in(inner).isdisjoint(bound):
                 if not isinstance(outer, Key):
                     outer = Key._create("key", indices=(Lookup(outer, ANY_VALUE),))
                 return Op("==", inner, outer)
     return condition
 
 
-def unfold(leaf: Reduce) -> tuple[tuple[Letter, ...], tuple[Expr, ...], Expr]:
+def unfold(leaf: Reduce) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], Expr]:
     """Opens a reduction: fresh bound letters, and its conditions and body in those and the outer indices."""
     rule = leaf.rule
-    bound = tuple(fresh(letter.set) for letter in rule.bound)
+    bound = tuple(fresh_letter(letter.set) for letter in rule.bound)
     opening: dict[Index, Index] = dict(zip(rule.bound + rule.formals, bound + leaf.indices, strict=False))
     open_up = _Rewriter(opening.get)
     return bound, conjuncts(*map(open_up, rule.conditions)), open_up(rule.operands[0])

@@ -16,8 +16,8 @@ from hfdsl.model.ir.nodes import (
     Column,
     Expr,
     Index,
+    IndexLetter,
     Key,
-    Letter,
     Lookup,
     Op,
     Reduce,
@@ -27,12 +27,12 @@ from hfdsl.model.ir.nodes import (
     all_of,
     choice,
     conjuncts,
-    fresh,
+    fresh_letter,
     lookup,
     same,
 )
 from hfdsl.model.ir.reductions import OPTIONS, REDUCTIONS, Sample
-from hfdsl.model.ir.rewrite import letters, names, outer_leaves, substitute
+from hfdsl.model.ir.rewrite import letters_in, names_in, outer_leaves, substitute
 from hfdsl.syntax import ast as t
 from hfdsl.syntax.walk import words
 from .draws import DISTRIBUTIONS, LAW_FUNCTIONS, Laws
@@ -117,10 +117,10 @@ class Calls(Expressions):
         self._check_ces(node, values[0], ())
         return ces(values[0], listed_mean(values[1::2], values[2::2], self._is_fixed))
 
-    def _check_ces(self, node: t.Call, rho: Expr, bound: tuple[Letter, ...]) -> None:
+    def _check_ces(self, node: t.Call, rho: Expr, bound: tuple[IndexLetter, ...]) -> None:
         if rho.is_infinite:
             raise ModelError(ONLY_FINITE[0], node.arguments[0].span, ONLY_FINITE[1])
-        if not letters(rho).isdisjoint(bound):
+        if not letters_in(rho).isdisjoint(bound):
             hint = "`rho` comes first: `ces(rho, weight[f], x[f] for f in SET)`."
             raise ModelError("the `rho` of `ces` cannot vary over its inputs", node.arguments[0].span, hint)
         if any(self.space.is_continuum(letter.set) for letter in bound):
@@ -129,7 +129,7 @@ class Calls(Expressions):
             )
 
     def _is_fixed(self, value: Expr) -> bool:
-        return all(isinstance(self.space.declared.get(name), t.Parameter) for name in names(value))
+        return all(isinstance(self.space.declared.get(name), t.Parameter) for name in names_in(value))
 
     def _text_function(self, node: t.Call, scope: Scope) -> Expr:
         name = node.function.name
@@ -140,7 +140,7 @@ class Calls(Expressions):
         self.space.expect(t.Name(node.arguments[0].span, (table,)), t.Data)
         title = self.fixed(node.arguments[1], scope, "the name of a column")
         # A letter that picks the column does not pick the row.
-        axes = tuple(letter for letter in scope.axes if letter not in letters(title))
+        axes = tuple(letter for letter in scope.axes if letter not in letters_in(title))
         if scope.filtered_table or (scope.key_columns and len(scope.key_columns) != len(axes)):
             hint = "Name one key column for each index that picks a row." if scope.key_columns else "Write its name."
             raise ModelError("`column` cannot find its rows here", node.span, hint)
@@ -155,7 +155,7 @@ class Calls(Expressions):
         for keyword in node.keywords:
             self.space.expect(t.Name(keyword.span, (keyword.name,)), t.Parameter)
             changes += [Text(keyword.name), self.value(keyword.value, scope)]
-            if letters(changes[-1]):
+            if letters_in(changes[-1]):
                 raise ModelError("`after` sets a parameter to a single value", keyword.span, "Use a scenario for more.")
         return Op("after", self.value(node.arguments[0], scope), *changes)
 
@@ -191,7 +191,7 @@ class Calls(Expressions):
         with self.resolving(f"{function.head.name}()", node.span):
             return self.value(function.value, Scope(meanings, explicit=frozenset(meanings), mentions=scope.mentions))
 
-    def bind(self, binder: t.Binder, scope: Scope, in_sum: bool) -> tuple[Scope, Letter, Expr]:
+    def bind(self, binder: t.Binder, scope: Scope, in_sum: bool) -> tuple[Scope, IndexLetter, Expr]:
         """The scope after `for g in ...`, the letter, and the condition that keeps it within a parent."""
         name, over, sets = binder.letter.name, binder.over, self.space.sets
         if name in self.space.declared:
@@ -213,7 +213,7 @@ class Calls(Expressions):
             if within.set not in [index.set for index in ancestry(declared, sets)[1:]]:
                 message = f"`{over.span.text}` does not contain any `{set_name}`"
                 raise ModelError(message, over.span, f"Write `for {name} in {set_name}`.")
-        letter = fresh(set_name) if in_sum else Letter(name, set_name)
+        letter = fresh_letter(set_name) if in_sum else IndexLetter(name, set_name)
         inside = [same(index, within) for index in ancestry(letter, sets) if within and index.set == within.set]
         scope = replace(scope, explicit=scope.explicit | {name}).binding(name, letter, sets, in_sum, within)
         return scope, letter, all_of(*inside)
@@ -223,7 +223,7 @@ class Calls(Expressions):
         count, build = REDUCTIONS[name]
         self._check_count(node, count)
         self._check_keywords(node, OPTIONS.get(name, ("weight",)))
-        bound: tuple[Letter, ...] = ()
+        bound: tuple[IndexLetter, ...] = ()
         conditions, mass = [], ONE
         for binder in node.quantifier.binders:
             scope, letter, inside = self.bind(binder, scope, in_sum=True)
@@ -240,7 +240,7 @@ class Calls(Expressions):
         values = [self.value(argument, scope) for argument in node.arguments]
         options = {_FIELDS[keyword.name]: self.value(keyword.value, scope) for keyword in node.keywords}
         self._check_letters_used(node, bound, values, outer)
-        if name in ("quantile", "top_share") and not letters(values[1]).isdisjoint(bound):
+        if name in ("quantile", "top_share") and not letters_in(values[1]).isdisjoint(bound):
             hint = f"Write `{name}(x[f] for f in SET, 0.1)`."
             raise ModelError(f"the fraction in `{name}` cannot vary over its elements", node.arguments[1].span, hint)
         conditions += [
@@ -253,9 +253,11 @@ class Calls(Expressions):
         result = build(sample, *values)
         return self._own_rank(node, result, sample, outer) if name == "rank" else result
 
-    def _check_letters_used(self, node: t.Call, bound: tuple[Letter, ...], values: list[Expr], outer: Scope) -> None:
+    def _check_letters_used(
+        self, node: t.Call, bound: tuple[IndexLetter, ...], values: list[Expr], outer: Scope
+    ) -> None:
         """`sum(p[f] for g in s)` adds up the statement's own firm, again and again."""
-        quantifier, read = node.quantifier, frozenset().union(*map(letters, values))
+        quantifier, read = node.quantifier, frozenset().union(*map(letters_in, values))
         used = words((node.arguments, node.keywords, quantifier.conditions, tuple(x.over for x in quantifier.binders)))
         keys = [Key(letter) for letter in read]
         for binder, letter in zip(quantifier.binders, bound, strict=True):
@@ -269,7 +271,7 @@ class Calls(Expressions):
     def _over_own_set(self, node: t.Call, scope: Scope) -> t.Call:
         """`rank(x[f])` is `rank(x[f] for f in firm)`."""
         self._check_count(node, 1)
-        used = letters(self.value(node.arguments[0], scope))
+        used = letters_in(self.value(node.arguments[0], scope))
         binders = tuple(
             t.Binder(node.span, t.Name(node.span, (name,)), t.Name(node.span, (letter.set,)))
             for letter in scope.axes
@@ -280,7 +282,7 @@ class Calls(Expressions):
 
     def _own_rank(self, node: t.Call, ranks: Reduce, sample: Sample, outer: Scope) -> Expr:
         """The rank of the statement's own element among those that the `for` runs over."""
-        own: dict[Letter, Index] = {}
+        own: dict[IndexLetter, Index] = {}
         for binder, letter in zip(node.quantifier.binders, sample.bound, strict=True):
             meanings = [outer.meanings.get(binder.letter.name), *reversed(list(outer.meanings.values()))]
             fitting = [key.indices[0] for key in meanings if isinstance(key, Key) and key.indices[0].set == letter.set]

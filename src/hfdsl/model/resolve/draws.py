@@ -10,7 +10,7 @@ import sympy
 
 from hfdsl.errors import ModelError, counted, listing, suggest
 from hfdsl.model.ir.distributions import FAMILIES, Distribution, mixture, posterior, truncated
-from hfdsl.model.ir.nodes import ZERO, Expr, Letter, Op, Text, Uniform, all_of, choice, is_op
+from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, Op, Text, Uniform, all_of, choice, is_op
 from hfdsl.syntax import ast as t
 
 DISTRIBUTIONS = (*FAMILIES, "truncated", "mixture", "mvnormal", "gumbel_copula", "gaussian_copula", "stratified")
@@ -66,7 +66,7 @@ class Laws:
             raise ModelError("`posterior` needs a `mixture`", node.arguments[0].span)
         return posterior(law, x, rest[0], Op("invalid", Text(f"the classes are numbered from 1 to {len(law.classes)}")))
 
-    def draw(self, node: t.Node, count: int, stream: str, letters: tuple[Letter, ...]) -> list[Expr]:
+    def draw(self, node: t.Node, count: int, stream: str, letters: tuple[IndexLetter, ...]) -> list[Expr]:
         """A formula for each of the `count` values that are drawn together."""
         stratified, numbers = self._call(node).function.name == "stratified", itertools.count(1)
         if stratified:

@@ -18,8 +18,8 @@ from hfdsl.model.ir.nodes import (
     Column,
     Expr,
     Index,
+    IndexLetter,
     Key,
-    Letter,
     Op,
     Ref,
     Text,
@@ -28,7 +28,7 @@ from hfdsl.model.ir.nodes import (
     choice,
     lookup,
 )
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from hfdsl.support import limits
 from hfdsl.syntax import ast as t
 from hfdsl.syntax.hints import BY_ELEMENT
@@ -131,7 +131,7 @@ class Expressions(ABC):
     def fixed(self, node: t.Node, scope: Scope, what: str, hint: str = "") -> Expr:
         """A value that must be known before solving."""
         result = self.value(node, scope)
-        for name in sorted(names(result)):
+        for name in sorted(names_in(result)):
             if not isinstance(self.space.declared.get(name), t.Parameter) and not name.endswith(ACTIVE):
                 span = scope.mentions.get(name, node.span)
                 span = (
@@ -244,7 +244,7 @@ class Expressions(ABC):
         hint = f"Declare it as `set {child.set}[...] in {node.name}`."
         raise ModelError(f"`{child.set}` is not nested in `{node.name}`", node.span, hint)
 
-    def head_letters(self, name: str) -> tuple[Letter, ...]:
+    def head_letters(self, name: str) -> tuple[IndexLetter, ...]:
         declaration = self.space.declared[name.split(".")[0]]
         head = trade_of(declaration).quantity if isinstance(declaration, t.Market) else declaration.head
         return self.space.head_letters(head)
@@ -265,7 +265,7 @@ class Expressions(ABC):
             indices.append(lookup(value, letter.set))
         return tuple(indices)
 
-    def _index_hint(self, node: t.Name, at: int, given: Index, expected: Letter, scope: Scope) -> str:
+    def _index_hint(self, node: t.Name, at: int, given: Index, expected: IndexLetter, scope: Scope) -> str:
         def rewritten(index: str) -> str:
             parts = [index if place == at else part.span.text for place, part in enumerate(node.indices)]
             return f"{node.name}[{', '.join(parts)}]"

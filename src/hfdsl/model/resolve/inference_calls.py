@@ -12,7 +12,7 @@ import sympy
 
 from hfdsl.errors import ModelError, counted
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Key, Op, Reduce, Text
-from hfdsl.model.ir.rewrite import letters
+from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.syntax import ast as t
 from .scope import Scope, free_letters
 
@@ -31,7 +31,7 @@ def inference(node: t.Call, scope: Scope, symbols: Expressions) -> Expr:
         hint = "Write `se(x)`." if most == 1 else f"Write `{name}(x)`, or `{name}(x, 0.9)` for another level."
         raise ModelError(f"`{name}` takes one value", node.span, hint)
     level = symbols.fixed(node.arguments[1], scope, "a level") if len(node.arguments) > 1 else sympy.Rational(19, 20)
-    if letters(level):
+    if letters_in(level):
         raise ModelError("a level is a single number", node.arguments[1].span)
     return Op("se", symbols.value(node.arguments[0], scope), Text(name), level)
 

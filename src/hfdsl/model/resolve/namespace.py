@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from hfdsl.errors import Faults, ModelError, Span, listing, suggest
 from hfdsl.model.ir.model import IndexSet, Origin, ancestry
-from hfdsl.model.ir.nodes import Index, Letter
+from hfdsl.model.ir.nodes import Index, IndexLetter
 from hfdsl.syntax import ast as t
 from hfdsl.syntax.hints import BY_ELEMENT
 from .scope import implied_letters
@@ -31,7 +31,7 @@ class Namespace:
         self.estimates: dict[str, t.Estimate] = {}
         self.calibrations: dict[str, t.Calibrate] = {}
         self.sets: dict[str, IndexSet] = {}
-        self.letters: dict[str, Letter] = {}
+        self.letters: dict[str, IndexLetter] = {}
         self.market_of: dict[str, t.Market] = {}
         self.multipliers: dict[str, tuple[t.Maximize, t.Equation]] = {}
         faults.each(self._declare, nodes)
@@ -87,7 +87,7 @@ class Namespace:
             if letter in self.declared:
                 message = f"`{letter}` is an index letter of `{name}`, so it cannot also be {self.kind(letter)}"
                 raise ModelError(message, self.declared[letter].head.span, "Rename one of them.")
-            self.letters[letter] = Letter(letter, name)
+            self.letters[letter] = IndexLetter(letter, name)
             letters.append(letter)
         if node.parent:
             self.expect(node.parent, t.Set)
@@ -102,7 +102,7 @@ class Namespace:
                 raise ModelError(f"the sets {listing(chain)} are nested in a circle", index_set.origin.span)
             chain.append(parent)
 
-    def head_letters(self, head: t.Name) -> tuple[Letter, ...]:
+    def head_letters(self, head: t.Name) -> tuple[IndexLetter, ...]:
         """The index letters that a declaration lists."""
         for key in (index for index in head.indices if isinstance(index, t.Text | t.Number)):
             raise ModelError("an index letter must stand here", key.span, BY_ELEMENT)
@@ -118,12 +118,12 @@ class Namespace:
                 raise ModelError(f"`{name}` already has a meaning among these indices", index.span, hint)
         return tuple(self.letters[name] for name in written)
 
-    def placed(self, outer: Iterable[Letter], inner: Iterable[Index], span: Span) -> dict[Letter, Index]:
+    def placed(self, outer: Iterable[IndexLetter], inner: Iterable[Index], span: Span) -> dict[IndexLetter, Index]:
         """Finds a decision maker's letters among other indices: `f` as itself, or `s` as the sector of `f`."""
         terms = [term for index in inner for term in ancestry(index, self.sets)]
-        found: dict[Letter, Index] = {}
+        found: dict[IndexLetter, Index] = {}
         for letter in outer:
-            parents = [term for term in terms if term.set == letter.set and not isinstance(term, Letter)]
+            parents = [term for term in terms if term.set == letter.set and not isinstance(term, IndexLetter)]
             if letter not in terms and not parents:
                 message = f"each {letter.set} decides alone, but this has no index `{letter.name}`"
                 raise ModelError(message, span, f"Index it by `{letter.name}`.")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 
 from hfdsl.errors import Span
 from hfdsl.model.ir.model import IndexSet, ancestry
-from hfdsl.model.ir.nodes import Expr, Index, Key, Letter
+from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Key
 from hfdsl.syntax import ast as t
 
 
@@ -22,7 +22,7 @@ class Scope:
     """`explicit` letters are bound by a `for`; `written` ones stand outside the statement's sums."""
 
     meanings: Mapping[str, Expr | Ambiguous] = field(default_factory=dict)
-    axes: tuple[Letter, ...] = ()
+    axes: tuple[IndexLetter, ...] = ()
     explicit: frozenset[str] = frozenset()
     written: frozenset[str] = frozenset()
     mentions: dict[str, Span] = field(default_factory=dict)
@@ -30,7 +30,12 @@ class Scope:
     filtered_table: str = ""
 
     def binding(
-        self, name: str, letter: Letter, sets: Mapping[str, IndexSet], in_sum: bool = False, within: Index | None = None
+        self,
+        name: str,
+        letter: IndexLetter,
+        sets: Mapping[str, IndexSet],
+        in_sum: bool = False,
+        within: Index | None = None,
     ) -> Scope:
         """Binds a letter, and with a set's first letter the first letters of its ancestors."""
         meanings = {**self.meanings, name: Key(letter)}

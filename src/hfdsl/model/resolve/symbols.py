@@ -11,8 +11,8 @@ import sympy
 from hfdsl.errors import ModelError, for_all
 from hfdsl.model.ir.existence import nonempty, presence
 from hfdsl.model.ir.model import ACTIVE, Bounds, Domain, Equation, Origin, Quantity, ancestry
-from hfdsl.model.ir.nodes import Expr, Index, Letter, Ref, all_of, any_of, conjuncts, fresh, same
-from hfdsl.model.ir.rewrite import all_leaves, letters, outer_leaves, substitute
+from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Ref, all_of, any_of, conjuncts, fresh_letter, same
+from hfdsl.model.ir.rewrite import all_leaves, letters_in, outer_leaves, substitute
 from hfdsl.support.deadline import check_time
 from hfdsl.syntax import ast as t
 from .calls import Calls
@@ -90,14 +90,14 @@ class Symbols(Calls):
         return replace(scope, axes=own), Domain(own, domain.conditions)
 
     def free_statement(
-        self, sides: list[t.Node], quantifier: t.Quantifier, inherited: Sequence[Letter] = ()
+        self, sides: list[t.Node], quantifier: t.Quantifier, inherited: Sequence[IndexLetter] = ()
     ) -> tuple[Scope, Domain]:
         """The scope and domain of a statement that holds for whatever letters stand in it."""
         parts = [*sides, *(binder.over for binder in quantifier.binders), *quantifier.conditions]
         free = dict.fromkeys([*(letter.name for letter in inherited), *free_letters(parts, self.space.sets)])
         return self.statement(list(free), quantifier, parts)
 
-    def equation(self, node: t.Equation, label: str = "", inherited: Sequence[Letter] = ()) -> Equation:
+    def equation(self, node: t.Equation, label: str = "", inherited: Sequence[IndexLetter] = ()) -> Equation:
         scope, domain = self.free_statement([node.left, node.right], node.quantifier, inherited)
         left, right = for_all(lambda side: self.value(side, scope), (node.left, node.right))
         label = f"`{node.label.name}`" if node.label else label or f"the equation on line {node.span.line}"
@@ -164,16 +164,16 @@ class Symbols(Calls):
         self.indices(quantity, quantity.name, self.statement([letter.name for letter in own], t.Quantifier())[0])
         return Domain(own, presence(Ref(quantity.name, own), self.domain_of))
 
-    def occupied(self, market: t.Market, place: tuple[Letter, ...]) -> Expr:
+    def occupied(self, market: t.Market, place: tuple[IndexLetter, ...]) -> Expr:
         """Whether anyone trades at this place in the market: as this firm, or in this sector."""
         rows, sets = self.rows(market), self.space.sets
         terms = [term for letter in rows.letters for term in ancestry(letter, sets)]
-        tied: dict[Index, Letter] = {letter: letter for letter in place if letter in rows.letters}
+        tied: dict[Index, IndexLetter] = {letter: letter for letter in place if letter in rows.letters}
         for letter in place:
             fitting = [term for term in terms if term.set == letter.set and term not in tied]
             if fitting and letter not in tied:
                 tied[fitting[0]] = letter
-        moved = {letter: tied.get(letter) or fresh(letter.set) for letter in rows.letters}
+        moved = {letter: tied.get(letter) or fresh_letter(letter.set) for letter in rows.letters}
         bound = tuple(new for old, new in moved.items() if old not in tied)
         inside = [
             same(new_term, tied[term])
@@ -185,7 +185,7 @@ class Symbols(Calls):
         # A continuum is taken to have someone beyond any cutoff.
         endless = {letter for letter in bound if self.space.is_continuum(letter.set)}
         finite = tuple(letter for letter in bound if letter not in endless)
-        return nonempty(finite, tuple(part for part in conditions if endless.isdisjoint(letters(part))))
+        return nonempty(finite, tuple(part for part in conditions if endless.isdisjoint(letters_in(part))))
 
     def choice(self, node: t.Maximize, head: t.Name) -> Ref:
         self.space.expect(head, t.Variable)

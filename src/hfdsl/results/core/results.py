@@ -33,7 +33,7 @@ _ORDER = ("param", "var", "report")
 
 def shown(economy: Economy) -> list[Quantity]:
     """The parameters, variables and reports that the model itself declares."""
-    return [x for role in _ORDER for x in economy.model.having(role) if not x.internal]  # type: ignore[arg-type]
+    return [x for role in _ORDER for x in economy.model.quantities_with_role(role) if not x.internal]  # type: ignore[arg-type]
 
 
 def all_cells(economy: Economy, domain: Domain) -> Cells | None:

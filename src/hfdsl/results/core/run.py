@@ -116,7 +116,7 @@ def run(study: Study, wanted: str | Iterable[str] | None) -> Run:
 def _tabulate_reports(study: Study, economy: Economy) -> dict[str, HfdslError]:
     """A report that reads a failed scenario is left blank. Returns the failures that were met."""
     met = {}
-    for report in economy.model.having("report"):
+    for report in economy.model.quantities_with_role("report"):
         try:
             study.tabulate_report(economy, report.name)
         except HfdslError as error:
@@ -125,6 +125,6 @@ def _tabulate_reports(study: Study, economy: Economy) -> dict[str, HfdslError]:
                 raise
             met[failed], cells = error, economy.cells(Domain(report.domain.letters))
             blank = Table(cells, np.full(cells.size, np.nan))
-            economy.remembered(("value", report.name), partial(replace, blank), [report.name])
+            economy.memoize(("value", report.name), partial(replace, blank), [report.name])
             study.notes.append(f"the report `{report.name}` is blank, since it reads `{failed}`, which is not solved.")
     return met

@@ -83,7 +83,9 @@ def sweep_figures(table: pd.DataFrame, model: Model, formats: Sequence[str]) -> 
         from hfdsl.results.render.plot import chart_files, sweep_chart
 
         numbers = [name for name in table.select_dtypes("number") if name not in table.attrs["varied"]]
-        reports, variables = ([x.name for x in model.having(role) if x.name in numbers] for role in ("report", "var"))
+        reports, variables = (
+            [x.name for x in model.quantities_with_role(role) if x.name in numbers] for role in ("report", "var")
+        )
         charts = {name: sweep_chart(table, name, table.attrs["varied"]) for name in reports or variables}
         yield from chart_files(charts, suffixes)
 

@@ -52,7 +52,7 @@ def chart(figures: Mapping[str, Figure], economies: Mapping[str, Economy]) -> Ch
     # Filled shapes would hide each other, so there each scenario has a panel.
     in_panels = len(figures) > 1 and any(x.kind in ("stack", "area") and x.across for x in figure.layers)
     for at, layer in enumerate(figure.layers):
-        with layer.origin.blamed():
+        with layer.origin.error_location():
             rows = pd.concat(
                 [_rows(x.layers[at], economies[name], name.replace("_", " ")) for name, x in figures.items()],
                 ignore_index=True,

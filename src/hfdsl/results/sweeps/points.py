@@ -31,7 +31,7 @@ _FEWEST_FOR_A_WARM_START = 4
 
 def job_at(loaded: Loaded, job: Job, point: Point) -> Job:
     """A name is a parameter, `MARKET.conduct` or just the market, or `seed`."""
-    parameters = [x.name for x in loaded.model.having("param") if not x.internal]
+    parameters = [x.name for x in loaded.model.quantities_with_role("param") if not x.internal]
     markets = [market.name for market in loaded.model.markets]
     settings, conduct, seed = dict(job.set or {}), dict(job.conduct or {}), job.seed
     for name, value in point.items():

@@ -12,7 +12,7 @@ from hfdsl.model.ir.ces import has_switch, plain
 from hfdsl.model.ir.model import Complementarity, Domain, Equation, Model, Start
 from hfdsl.model.ir.nodes import TRUE, Expr, Leaf, Op, Ref, is_op, is_sum
 from hfdsl.model.ir.printing import Printer
-from hfdsl.model.ir.rewrite import all_leaves, letters, map_leaves, outer_leaves
+from hfdsl.model.ir.rewrite import all_leaves, letters_in, map_leaves, outer_leaves
 
 # The first two count characters, and the third operations.
 _LONG_SUM, _LONG_PART, _LONGEST_TO_REARRANGE = 80, 300, 30
@@ -84,7 +84,7 @@ def _statement(model: Model, left: Expr, right: Expr, domain: Domain, named: dic
     leaves = reversed(dict.fromkeys([*all_leaves(left), *all_leaves(right)]))
     # A part comes before any that holds it.
     for leaf in sorted(leaves, key=lambda x: len(all_leaves(x))):
-        if (is_op(leaf, "kept") or is_sum(leaf)) and leaf not in named and letters(leaf) <= set(domain.letters):
+        if (is_op(leaf, "kept") or is_sum(leaf)) and leaf not in named and letters_in(leaf) <= set(domain.letters):
             inside = leaf if is_sum(leaf) else leaf.operands[0]
             is_share = (
                 any(x.is_Pow and x.exp == -1 and (is_sum(x.base) or x.base.is_Add) for x in inside.args)
@@ -95,7 +95,7 @@ def _statement(model: Model, left: Expr, right: Expr, domain: Domain, named: dic
             if is_share or (
                 len(text) > _LONG_SUM and whole.count(text) > 1 if is_sum(leaf) else len(text) > _LONG_PART
             ):
-                own = tuple(letter for letter in domain.letters if letter in letters(leaf))
+                own = tuple(letter for letter in domain.letters if letter in letters_in(leaf))
                 name = printer(
                     Ref(f"{'share' if is_share and len(text) <= _LONG_PART else 'part'}_{len(named) + 1}", own)
                 )

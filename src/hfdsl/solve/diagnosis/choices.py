@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from hfdsl.errors import listing
 from hfdsl.model.ir.model import Maximization, Model
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from hfdsl.support.array_types import Array
 from .parts import Piece, listed
 from .structural import Part
@@ -54,5 +54,5 @@ def indifference(free: Mapping[str, Array], dependent: Sequence[Piece], model: M
 
 def _firms_variables(problem: Maximization, model: Model) -> set[str]:
     """The variables in the problem that each decision maker has for itself."""
-    read = (model.quantities[name] for name in names(problem.lagrangian))
+    read = (model.quantities[name] for name in names_in(problem.lagrangian))
     return {x.name for x in read if x.role == "var" and x.domain.sets == problem.domain.sets and not x.internal}

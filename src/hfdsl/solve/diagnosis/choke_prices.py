@@ -9,7 +9,7 @@ from hfdsl.derive.optimality.complementarity import binding_name
 from hfdsl.derive.optimality.quantity_bounds import choking_markets, with_zero_quantities
 from hfdsl.errors import ModelError, SolveError, counted
 from hfdsl.model.ir.model import Calibration, Market
-from hfdsl.solve.equilibrium.search import Tools
+from hfdsl.solve.equilibrium.search import SolverContext
 from hfdsl.solve.inequalities.complementarity import search_for
 
 
@@ -18,13 +18,13 @@ def may_choke(economy: Economy) -> bool:
 
 
 def with_choking(
-    economy: Economy, tools: Tools, calibration: Calibration | None, what: str
+    economy: Economy, tools: SolverContext, calibration: Calibration | None, what: str
 ) -> Economy | SolveError | None:
     """Solves again with a corner at zero. That gives the error if anyone stops there, and else a start near the solution."""
     markets = [market for market in choking_markets(economy.model) if not market.entry]
     model, pairs = with_zero_quantities(economy.model, markets)
     try:
-        near = search_for(economy.changed(model=model), tools, calibration).rough() if pairs else None
+        near = search_for(economy.with_changes(model=model), tools, calibration).rough() if pairs else None
     except ModelError:
         return None
     if near is None:
@@ -33,7 +33,7 @@ def with_choking(
         binds = near.table(binding_name(pair))
         if len(rows := np.flatnonzero(binds.values == 1)):
             return _refusal(market, binds.cells.describe(int(rows[0])), len(rows) - 1, what)
-    return near.changed(restored=near.given.keys() - economy.model.quantities.keys(), model=economy.model)
+    return near.with_changes(restored=near.given.keys() - economy.model.quantities.keys(), model=economy.model)
 
 
 def _refusal(market: Market, place: str, more: int, what: str) -> SolveError:

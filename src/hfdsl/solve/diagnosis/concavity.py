@@ -13,7 +13,7 @@ from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.curvature import Curvature
 from hfdsl.model.ir.nodes import Ref
-from hfdsl.model.ir.rewrite import all_leaves, letters
+from hfdsl.model.ir.rewrite import all_leaves, letters_in
 from hfdsl.support.array_types import Array
 
 # With more decision makers than this, only the extreme ones and an even sample are checked, unless one of those fails.
@@ -42,7 +42,7 @@ def _telling(curvature: Curvature, rows: Evaluator) -> Array:
     read = {x for entry in entries for x in all_leaves(entry) if isinstance(x, Ref) and x.indices}
     found: list[Array] = [np.linspace(0, rows.frame.size - 1, _SAMPLED).astype(int)]
     lenient = rows.on(rows.frame, Need.NONE)
-    for ref in (ref for ref in read if letters(ref) <= rows.frame.columns.keys()):
+    for ref in (ref for ref in read if letters_in(ref) <= rows.frame.columns.keys()):
         if not is_text(values := lenient.values(ref)):
             ends = [values.argmin(), values.argmax()]
             known = np.flatnonzero(~np.isnan(values)) if np.isnan(values[ends[0]]) else None

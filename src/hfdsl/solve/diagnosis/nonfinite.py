@@ -19,7 +19,7 @@ from hfdsl.errors import ModelError, SolveError, counted
 from hfdsl.model.ir.model import Equation, Quantity
 from hfdsl.model.ir.nodes import RESPONSES, Expr, Reduce, Ref, is_op, is_sum
 from hfdsl.model.ir.printing import Printer
-from hfdsl.model.ir.rewrite import all_leaves, letters
+from hfdsl.model.ir.rewrite import all_leaves, letters_in
 from hfdsl.support.array_types import Array
 from .cutoffs import cutoff_out_of_range
 
@@ -27,7 +27,7 @@ from .cutoffs import cutoff_out_of_range
 def undefined(problem: Problem, start: Economy, what: str, for_good: bool) -> SolveError | None:
     """An operation with no value at the start. It has none `for_good` if it reads parameters alone."""
     for equation in problem.equations:
-        with equation.origin.blamed():
+        with equation.origin.error_location():
             evaluator = start.evaluator(equation.domain)
             for side in (equation.left, equation.right):
                 rows = np.flatnonzero(~np.isfinite(evaluator.numbers(side)))
@@ -72,7 +72,7 @@ def why_blank(quantity: Quantity, economy: Economy) -> str:
     with suppress(ModelError, KeyError):
         if not quantity.domain.letters and not any(is_op(x, *RESPONSES) for x in all_leaves(quantity.value)):
             culprit = culprit_in(quantity.value, economy.evaluator(quantity.domain))
-            if culprit and letters(culprit[0]) and (culprit[0].is_Pow or isinstance(culprit[0], sympy.log)):
+            if culprit and letters_in(culprit[0]) and (culprit[0].is_Pow or isinstance(culprit[0], sympy.log)):
                 return described(*culprit, quantity.domain)
     return ""
 
@@ -88,7 +88,7 @@ def wrong_sign(problem: Problem, start: Economy, what: str) -> SolveError | None
         if moving == 0 or fixed == 0:
             continue
         moving, fixed = (-moving, fixed) if moving.could_extract_minus_sign() else (moving, -fixed)
-        with equation.origin.blamed():
+        with equation.origin.error_location():
             evaluator = start.evaluator(equation.domain)
             signs, targets = _signs(moving, evaluator, problem), evaluator.numbers(fixed)
         if len(rows := np.flatnonzero(signs * targets < 0)):
@@ -111,7 +111,7 @@ def _opposed_sides(equation: Equation, problem: Problem, start: Economy, what: s
     sides = equation.left, equation.right
     if not any(isinstance(side, Ref) for side in sides):
         return None
-    with equation.origin.blamed():
+    with equation.origin.error_location():
         evaluator = start.evaluator(equation.domain)
         rows = np.flatnonzero(np.multiply(*(_signs(side, evaluator, problem) for side in sides)) < 0)
         factors = [x for side in sides for x in sympy.Mul.make_args(side) if not x.is_Number and not problem.moves(x)]

@@ -10,7 +10,7 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError, counted
 from hfdsl.model.ir.model import Market
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from hfdsl.solve.equilibrium.starts import scattered
 from hfdsl.solve.nonlinear.newton import Newton
 from hfdsl.support.array_types import Array
@@ -46,7 +46,7 @@ def no_finite_price(problem: Problem, start: Economy, what: str) -> SolveError |
 def _sets_prices(market: Market, problem: Problem, economy: Economy) -> bool:
     model, traded = economy.model, {market.quantity.target, market.price.target}
     chosen = any(x.ref.target in traded for own in model.maximizations for x in own.choices)
-    by_rule = any(market.margin in names(x.left - x.right) for x in model.equations)
+    by_rule = any(market.margin in names_in(x.left - x.right) for x in model.equations)
     return (chosen or by_rule) and traded <= problem.unknowns.keys() and market.margin in model.quantities
 
 

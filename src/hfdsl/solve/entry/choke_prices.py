@@ -37,7 +37,7 @@ def _widened(model: Model) -> list[str]:
     prices = {market.price.target for market in model.markets}
     return [
         x.name
-        for x in model.having("var")
+        for x in model.quantities_with_role("var")
         if x.bounds == Bounds(ZERO) and not firms.isdisjoint(x.domain.sets) and x.name not in prices and not x.internal
     ]
 
@@ -74,5 +74,5 @@ def within_bounds(solution: Solution, model: Model, what: str) -> Solution:
             message = f"no solution found for {what} within the bounds: `{name}` is negative for some who trade"
             raise SolveError(message, model.quantities[name].origin.span)
     return replace(
-        solution, economy=solved.changed(restored=solved.given.keys() - model.quantities.keys(), model=model)
+        solution, economy=solved.with_changes(restored=solved.given.keys() - model.quantities.keys(), model=model)
     )

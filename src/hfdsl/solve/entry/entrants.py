@@ -18,7 +18,7 @@ from hfdsl.errors import HfdslError, ModelError
 from hfdsl.model.analysis.separability import separates
 from hfdsl.model.ir.model import IN_LEVELS, Domain, Equation, Market, Model, ancestry
 from hfdsl.model.ir.nodes import ZERO, Expr, Leaf, Op, Reduce, Ref
-from hfdsl.model.ir.rewrite import inline, map_leaves, names
+from hfdsl.model.ir.rewrite import inline, map_leaves, names_in
 from hfdsl.support.array_types import Array
 
 # A gain that differs from the cost by less than this share of it is a tie, and makes no one move.
@@ -62,7 +62,7 @@ class Entrants:
         # Rows in different places cannot affect each other, so one entrant can be tried in each place at once.
         self._places = np.array(distinct_rows([potential.positions(term) for term in terms], sizes, self.cells.size)[1])
         self._place_count = int(self._places.max(initial=0)) + 1
-        with self._entry.origin.blamed():
+        with self._entry.origin.error_location():
             self._priority = None if self._entry.priority is None else potential.numbers(self._entry.priority)
         self._hope_is_a_bound, self._probed = True, False
 
@@ -104,7 +104,7 @@ class Entrants:
 
     def surplus(self, economy: Economy, sellers: Array, held: Callable[[Expr], Expr] = lambda side: side) -> Array:
         """Each seller's gain less its cost, and NaN for the others."""
-        with self._entry.origin.blamed():
+        with self._entry.origin.error_location():
             evaluator = economy.evaluator(self._market.rows)
             gain, cost = (evaluator.numbers(held(side)) for side in (self._entry.gain, self._entry.cost))
             if np.isnan(gain - cost).any():
@@ -152,7 +152,7 @@ class Entrants:
 
         def hold(leaf: Leaf) -> Expr:
             if isinstance(leaf, Reduce) and self._by_firm(Domain(leaf.rule.bound).sets, self._small_firms().model):
-                return inline(leaf, names(leaf), lambda ref: Ref(ref.target, ref.indices, _BEFORE))
+                return inline(leaf, names_in(leaf), lambda ref: Ref(ref.target, ref.indices, _BEFORE))
             return Op(leaf.operator, *map(self._held, leaf.operands)) if isinstance(leaf, Op) else leaf
 
         return map_leaves(expression, hold)
@@ -175,7 +175,7 @@ class Entrants:
         try:
             if self._hope_is_a_bound and judged.any() and self._alone:
                 given = {self.active: Table(self.cells, judged * 1.0)}
-                small = economy().changed(given, model=self._small_firms().model, versions={_BEFORE: economy()})
+                small = economy().with_changes(given, model=self._small_firms().model, versions={_BEFORE: economy()})
                 hope[judged] = self.surplus(alone(small, self._alone), judged, self._held)[judged]
         except HfdslError:
             self._hope_is_a_bound = False

@@ -16,7 +16,7 @@ from hfdsl.compile.formulation.problem import pose
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, SolveError, counted
 from hfdsl.model.ir.model import Model
-from hfdsl.solve.equilibrium.search import Solution, Tools
+from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.solve.inequalities.complementarity import search_for
 from hfdsl.support.array_types import Array
 from .choke_prices import may_be_negative, may_choke, with_corners, with_negative_quantities, within_bounds
@@ -35,16 +35,18 @@ _VARIANTS: dict[Callable[[Model], Model] | None, str] = {
 _log = logging.getLogger(__name__)
 
 
-def solve_with_entry(economy: Economy, tools: Tools, what: str) -> Solution:
+def solve_with_entry(economy: Economy, tools: SolverContext, what: str) -> Solution:
     model = economy.model
-    economy = economy.changed(restored=[x.entry.active for x in model.markets if x.entry])
+    economy = economy.with_changes(restored=[x.entry.active for x in model.markets if x.entry])
 
     def played(variant: Callable[[Model], Model] | None, quickly: bool) -> Solution:
         if variant is None:
             # Patience is wasted on firms that can sell nothing, which the next variant allows for.
             return _played(economy, tools, what, quickly, patient=len(variants) == 1)
         small = cache(lambda _: variant(tools.monopolistic(model)))
-        solution = _played(economy.changed(model=variant(model)), replace(tools, monopolistic=small), what, quickly)
+        solution = _played(
+            economy.with_changes(model=variant(model)), replace(tools, monopolistic=small), what, quickly
+        )
         return within_bounds(solution, model, what)
 
     variants: list[Callable[[Model], Model] | None] = [with_negative_quantities]
@@ -66,9 +68,9 @@ def solve_with_entry(economy: Economy, tools: Tools, what: str) -> Solution:
     raise AssertionError
 
 
-def _played(economy: Economy, tools: Tools, what: str, quickly: bool, patient: bool = True) -> Solution:
+def _played(economy: Economy, tools: SolverContext, what: str, quickly: bool, patient: bool = True) -> Solution:
     """If `quickly`, by Newton's method on one compiled system."""
-    whole, small_firms = pose(economy), cache(lambda: economy.changed(model=tools.monopolistic(economy.model)))
+    whole, small_firms = pose(economy), cache(lambda: economy.with_changes(model=tools.monopolistic(economy.model)))
     markets = [Entrants(economy, whole, x, small_firms) for x in economy.model.markets if x.entry]
     rounds = RecompiledRounds(economy, markets, lambda trial, part: search_for(trial, tools, part=part), what)
     return EntryGame(

@@ -96,7 +96,7 @@ class RestrictedRounds:
             return with_sellers(with_values(self._economy, self._whole.tables(x)), self._markets, sellers)
 
         def solution() -> Solution:
-            solved = economy().changed({name: economy().table(name) for name in self._problem.unknowns})
+            solved = economy().with_changes({name: economy().table(name) for name in self._problem.unknowns})
             miss, written = worst_miss(self._problem, solved), surpluses(solved, self._markets, sellers)
             # The sellers vouch for the kernels that also turned the outsiders down, so there must be some.
             agreeing = (

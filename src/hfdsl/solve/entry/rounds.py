@@ -43,7 +43,7 @@ class Rounds(Protocol):
 
 
 def with_sellers(economy: Economy, markets: Sequence[Entrants], sellers: Sellers) -> Economy:
-    return economy.changed({x.active: Table(x.cells, own * 1.0) for x, own in zip(markets, sellers, strict=True)})
+    return economy.with_changes({x.active: Table(x.cells, own * 1.0) for x, own in zip(markets, sellers, strict=True)})
 
 
 def surpluses(economy: Economy, markets: Sequence[Entrants], sellers: Sellers) -> list[Array]:
@@ -60,12 +60,13 @@ class RecompiledRounds:
     ) -> None:
         self._economy, self._markets, self._search, self._what = economy, markets, search, what
         # The latest value of each variable for every potential seller, so that an entrant has a good start.
-        self._latest = {x.name: economy.table(x.name) for x in economy.model.having("var")}
+        self._latest = {x.name: economy.table(x.name) for x in economy.model.quantities_with_role("var")}
         self._last: tuple[Sellers, Economy] = (), economy
 
     def _started(self, economy: Economy, part: Problem | None) -> AnySearch:
         return self._search(
-            economy.changed({x: table for x, table in self._latest.items() if not part or x in part.unknowns}), part
+            economy.with_changes({x: table for x, table in self._latest.items() if not part or x in part.unknowns}),
+            part,
         )
 
     def _remember(self, solved: Economy, part: Problem | None) -> Economy:

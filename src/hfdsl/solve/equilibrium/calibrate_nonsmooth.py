@@ -18,7 +18,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError, SolveError
 from hfdsl.model.ir.model import Calibration
 from hfdsl.model.ir.nodes import ONE, RESPONSES, Lookup, Op, Reduce, is_op, is_sum
-from hfdsl.model.ir.rewrite import all_leaves, names, replace_leaves
+from hfdsl.model.ir.rewrite import all_leaves, names_in, replace_leaves
 from hfdsl.support.array_types import Array
 from .search import Solution
 
@@ -41,7 +41,7 @@ def is_smooth(economy: Economy, calibration: Calibration) -> bool:
         # What exists at the starting values exists at any others.
         fixed = [replace_leaves(x, {leaf: ONE for leaf in all_leaves(x) if is_op(leaf, "exists")}) for x in fixed]
     fixed += [limit for x in problem.unknowns.values() for limit in (x.bounds.lower, x.bounds.upper)]
-    if any(market.entry for market in model.markets) or any(names(x) & freed for x in (*model.set_formulas, *fixed)):
+    if any(market.entry for market in model.markets) or any(names_in(x) & freed for x in (*model.set_formulas, *fixed)):
         return False
     return not any(_jumps(leaf, problem) for x in problem.equations for leaf in all_leaves(x.left - x.right))
 
@@ -88,7 +88,7 @@ class Fit:
     def _sides(self, economy: Economy) -> tuple[Array, Array, Array]:
         parts = []
         for match in self._calibration.matches:
-            with match.origin.blamed():
+            with match.origin.error_location():
                 evaluator = economy.evaluator(match.domain)
                 left, right = evaluator.numbers(match.left), evaluator.numbers(match.right)
                 within = self._calibration.tolerances.get(match)

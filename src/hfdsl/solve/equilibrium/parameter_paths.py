@@ -11,7 +11,7 @@ from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.ir.nodes import Expr, Lookup, Reduce, is_op
-from hfdsl.model.ir.rewrite import all_leaves, names
+from hfdsl.model.ir.rewrite import all_leaves, names_in
 from hfdsl.support.array_types import Array
 
 
@@ -32,12 +32,12 @@ class Path:
 
     def __init__(self, problem: Problem, target: Economy, origin: Economy | None) -> None:
         model = target.model
-        held = frozenset().union(*map(names, [*_structure(problem), *model.set_formulas]))
+        held = frozenset().union(*map(names_in, [*_structure(problem), *model.set_formulas]))
         self._target, self._ends = target, {}
         self._held = {name: target.table(name) for name in held if model.quantities[name].role == "param"}
-        for quantity in model.having("param"):
+        for quantity in model.quantities_with_role("param"):
             name, table = quantity.name, target.table(quantity.name)
-            follows = name not in target.given and quantity.value is not None and names(quantity.value)
+            follows = name not in target.given and quantity.value is not None and names_in(quantity.value)
             if name in held or name in problem.unknowns or follows or is_text(table.values):
                 continue
             start = origin.table(name).on(table.cells).values if origin else _average(table.values)
@@ -52,7 +52,7 @@ class Path:
         moved = {
             name: Table(end.cells, _between(start, end.values, progress)) for name, (start, end) in self._ends.items()
         }
-        return self._target.changed({**self._held, **moved})
+        return self._target.with_changes({**self._held, **moved})
 
 
 def _average(values: Array) -> Array:

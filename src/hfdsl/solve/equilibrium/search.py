@@ -64,7 +64,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Tools:
+class SolverContext:
     """`monopolistic` gives a derived model's variant in which every firm is small. `progress` is told what is being solved, and how much of it is done."""
 
     solver: str
@@ -79,7 +79,11 @@ class Search:
     """The search for one problem's solution."""
 
     def __init__(
-        self, economy: Economy, tools: Tools, calibration: Calibration | None = None, part: Problem | None = None
+        self,
+        economy: Economy,
+        tools: SolverContext,
+        calibration: Calibration | None = None,
+        part: Problem | None = None,
     ) -> None:
         self._economy, self._calibration, self._is_part = economy, calibration, part is not None
         self._tools, self._solver, self._watch = tools, tools.solver, tools.watch
@@ -286,7 +290,7 @@ class Search:
 
     def _from_monopolistic(self) -> Economy | None:
         try:
-            easier = self._economy.changed(model=self._tools.monopolistic(self._economy.model))
+            easier = self._economy.with_changes(model=self._tools.monopolistic(self._economy.model))
         except ModelError:
             return None
         if self._is_part or easier.model is self._economy.model:
@@ -325,4 +329,4 @@ def afresh(problem: Problem, economy: Economy) -> Economy | None:
     """Forgets a parent's solution, which a large change can make a worse start than none, and any `start`."""
     known = [name for name, x in problem.unknowns.items() if x.role == "var" and name in economy.given]
     blank = dict.fromkeys(economy.model.started & problem.unknowns.keys(), np.array(np.nan))
-    return economy.changed(blank, restored=known) if known or blank else None
+    return economy.with_changes(blank, restored=known) if known or blank else None

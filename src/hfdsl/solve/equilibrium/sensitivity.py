@@ -16,7 +16,7 @@ from hfdsl.errors import ModelError
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.model import Bounds, Calibration, Domain, Equation, Quantity, Selection
 from hfdsl.model.ir.nodes import STORED, TRUE, ZERO, Expr, Op, Ref
-from hfdsl.model.ir.rewrite import letters
+from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.solve.nonlinear.newton import Newton
 from hfdsl.support.array_types import Array
 
@@ -33,7 +33,7 @@ def derivative(op: Op, evaluator: Evaluator) -> Array:
         economy.model.quantities[cause.target if isinstance(cause, Ref) else cause.value],
         op.operator == "elasticity",
     )
-    own = Domain(tuple(sorted(letters(result), key=str)), presence(result, economy.model.domain_of))
+    own = Domain(tuple(sorted(letters_in(result), key=str)), presence(result, economy.model.domain_of))
     extended, calibration, pinned = _extended(economy, result, own, parameter, relative)
     system = build(ground(pose(extended, calibration), extended), bold=False, reduced=False)
     newton = Newton(system)
@@ -78,4 +78,4 @@ def _extended(
     quantities = {**model.quantities, **{quantity.name: quantity for quantity in (reported, shift, parameter)}}
     given = {_RESULT: Table(economy.cells(own), economy.evaluator(own).numbers(result))}
     calibration = Calibration((Selection(parameter.name, TRUE, origin),), equations, origin)
-    return economy.changed(given, model=replace(model, quantities=quantities)), calibration, origin
+    return economy.with_changes(given, model=replace(model, quantities=quantities)), calibration, origin

@@ -13,9 +13,9 @@ from hfdsl.data.arrays.tables import Table, overwritten
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.analysis.separability import coordinate, separates
 from hfdsl.model.ir.model import Calibration, Domain
-from hfdsl.model.ir.nodes import Index, Key, Letter, Op
+from hfdsl.model.ir.nodes import Index, IndexLetter, Key, Op
 from hfdsl.model.ir.rewrite import index_letters
-from .search import Search, Solution, Tools
+from .search import Search, Solution, SolverContext
 
 # Parts are this large, where they can be: smaller ones spend their time compiling, and larger ones run out of cache.
 UNKNOWNS_IN_A_PART = 150_000
@@ -27,10 +27,10 @@ class Split:
 
     def __init__(self, problem: Problem, economy: Economy) -> None:
         self._problem, self._model = problem, economy.model
-        self._by: Letter | None = None
+        self._by: IndexLetter | None = None
         self.sizes = np.zeros(1, int)
         for name in sorted(self._model.sets, key=lambda name: -len(economy.elements(name))):
-            term = Letter("#", name)
+            term = IndexLetter("#", name)
             placed = all(coordinate(x.domain.letters, term, self._model) for x in problem.statements)
             if placed and problem.unknowns and separates(term, problem.equations, problem.unknowns, self._model):
                 self._by, count = term, len(economy.elements(name))
@@ -73,7 +73,12 @@ class Split:
 
 
 def solve_in_parts(
-    economy: Economy, problem: Problem, tools: Tools, calibration: Calibration | None, what: str, parent: Economy | None
+    economy: Economy,
+    problem: Problem,
+    tools: SolverContext,
+    calibration: Calibration | None,
+    what: str,
+    parent: Economy | None,
 ) -> Solution:
     """Parts that fail together are halved, so that one hard year holds up no other."""
     with tools.watch.timing("compile"):
@@ -88,7 +93,7 @@ def solve_in_parts(
         part = split.part(elements)
         if not whole:
             _log.info("solving parts %d to %d of %d apart", elements.start + 1, elements.stop, len(split.sizes))
-        search = Search(economy if whole else economy.changed(), tools, calibration, None if whole else part)
+        search = Search(economy if whole else economy.with_changes(), tools, calibration, None if whole else part)
         solution = search.run(what, parent) if len(elements) == 1 else search.quickly()
         if solution is None:
             half = len(elements) // 2

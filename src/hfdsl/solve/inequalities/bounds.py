@@ -15,7 +15,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.model.ir.model import Complementarity, Model
 from hfdsl.model.ir.nodes import Expr, Ref
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from hfdsl.solve.nonlinear.newton import TOLERANCE
 from hfdsl.solve.nonlinear.verify import LIMIT
 from hfdsl.support.array_types import Array
@@ -40,7 +40,7 @@ class Limits:
         self._problem, self._model = problem, model
         self._variables = {name: x for name, x in problem.unknowns.items() if x.role == "var"}
         chosen = {choice.ref.target for x in model.maximizations for choice in x.choices}
-        compared = {name for pair in pairs for a, b in pair.sides for name in names(a) | names(b)}
+        compared = {name for pair in pairs for a, b in pair.sides for name in names_in(a) | names_in(b)}
         self._finite = (chosen | compared) & self._variables.keys()
         found = (limit for pair in pairs for side in (0, 1) for limit in self._limits_in(pair, side))
         # Fixed limits come first, since the others may read the variables that those set.
@@ -57,7 +57,7 @@ class Limits:
                         yield _Limit(pair, side, ref, value, is_upper == bool(factor > 0), is_fixed)
 
     def _is_fixed(self, value: Expr) -> bool:
-        read = [self._model.quantities[name] for name in names(value) if name in self._model.quantities]
+        read = [self._model.quantities[name] for name in names_in(value) if name in self._model.quantities]
         return not any(
             x.name in self._problem.unknowns or (x.role == "let" and not self._is_fixed(x.value)) for x in read
         )
@@ -88,7 +88,7 @@ class Limits:
             at = at[~done[cells[at]]]
             done[cells[at]] = True
             if slack[at].any():
-                economy = economy.changed({name: overwritten(table, cells[at], limits[at])})
+                economy = economy.with_changes({name: overwritten(table, cells[at], limits[at])})
         return economy
 
     def is_infinite(self, economy: Economy) -> bool:
@@ -112,6 +112,6 @@ def _cells_read(limit: _Limit, economy: Economy) -> Array:
     """For each row of the pair, the variable's cell that it reads, or -1 if there is none."""
     name = limit.variable.target
     cells = economy.table(name).cells
-    numbered = economy.changed({name: Table(cells, np.arange(1.0, cells.size + 1))})
+    numbered = economy.with_changes({name: Table(cells, np.arange(1.0, cells.size + 1))})
     numbers = Evaluator(numbered, economy.frame(limit.pair.domain), Need.NONE).numbers(limit.variable)
     return np.nan_to_num(numbers).astype(int) - 1

@@ -19,7 +19,7 @@ from hfdsl.errors import ModelError, SolveError
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Calibration, Complementarity
 from hfdsl.solve.diagnosis.failure_messages import what_was_tried
-from hfdsl.solve.equilibrium.search import Search, Solution, Tools, afresh
+from hfdsl.solve.equilibrium.search import Search, Solution, SolverContext, afresh
 from hfdsl.solve.equilibrium.starts import LARGEST_PUSHED, pushed
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
 from hfdsl.support.array_types import Array
@@ -46,7 +46,7 @@ class _Candidate:
 
 
 def search_for(
-    economy: Economy, tools: Tools, calibration: Calibration | None = None, part: Problem | None = None
+    economy: Economy, tools: SolverContext, calibration: Calibration | None = None, part: Problem | None = None
 ) -> AnySearch:
     """The kind of search that the problem calls for."""
     if economy.model.complementarities:
@@ -60,10 +60,12 @@ def search_for(
 class InequalitySearch:
     """The search for the solution of a problem with complementarities. It has the methods of `Search`."""
 
-    def __init__(self, economy: Economy, tools: Tools, calibration: Calibration | None, problem: Problem) -> None:
+    def __init__(
+        self, economy: Economy, tools: SolverContext, calibration: Calibration | None, problem: Problem
+    ) -> None:
         self._tools, self._calibration, self._problem = tools, calibration, problem
         own = self._inequalities = Inequalities(problem, economy.model)
-        self._economy = economy.changed(restored=[*own.in_ratios, *map(binding_name, own.pairs)])
+        self._economy = economy.with_changes(restored=[*own.in_ratios, *map(binding_name, own.pairs)])
         self._limits = Limits(problem, economy.model, own.pairs)
         # A solution with a variable on an open bound. It serves only if no other is found, as where data force a zero.
         self._last_resort: Solution | None = None
@@ -138,9 +140,9 @@ class InequalitySearch:
         # With the product of the gaps fixed, the problem is one of equations alone, and all their strategies apply.
         self._trying("a fixed smoothing")
         fixed = {SMOOTHING: np.array(_FIXED_SMOOTHING)}
-        search = self._search(economy.changed(fixed))
+        search = self._search(economy.with_changes(fixed))
         search.tried = self._tried
-        near = search.run(what, parent and parent.changed(fixed)).economy
+        near = search.run(what, parent and parent.with_changes(fixed)).economy
         yield self._finished(self._smoothed(near, patient=True, plain=chokes))
 
     def _from_far(self) -> Solution | None:
@@ -164,7 +166,7 @@ class InequalitySearch:
         self._trying(name)
         own, watch = self._inequalities, self._tools.watch
         with watch.timing("read"):
-            economy, closed = own.started(start.changed({SMOOTHING: np.array(1.0)}))
+            economy, closed = own.started(start.with_changes({SMOOTHING: np.array(1.0)}))
             grounding = ground(self._problem, self._search(economy).with_responses())
         with watch.timing("compile"):
             system = build(grounding, bold=not plain, gaps=own.in_ratios)
@@ -248,4 +250,4 @@ AnySearch = Search | InequalitySearch
 def _bound(economy: Economy, binding: _Binding) -> Economy:
     """The economy in which those inequalities are equations."""
     given = {binding_name(pair): Table(economy.cells(pair.domain), 1.0 * binds) for pair, binds in binding.items()}
-    return economy.changed({**given, SMOOTHING: np.array(0.0)})
+    return economy.with_changes({**given, SMOOTHING: np.array(0.0)})

@@ -14,7 +14,7 @@ from hfdsl.derive.optimality.complementarity import SMOOTHING, gap_name, variabl
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Complementarity, Model
 from hfdsl.model.ir.nodes import Expr, Op, Ref
-from hfdsl.model.ir.rewrite import names
+from hfdsl.model.ir.rewrite import names_in
 from hfdsl.solve.nonlinear.verify import LIMIT, beside_zero
 from hfdsl.support.array_types import Array
 from .smoothing_newton import Gaps
@@ -44,7 +44,7 @@ class Inequalities:
                 if not self.in_ratios[gap_name(pair, side)]:
                     values = economy.evaluator(pair.domain, Need.NONE).numbers(larger - smaller)
                     given[gap_name(pair, side)], closed[-1][side] = Table(cells, values), values <= 0
-        return economy.changed(given), np.hstack(closed)
+        return economy.with_changes(given), np.hstack(closed)
 
     def gaps_in(self, system: System) -> dict[Complementarity, Gaps]:
         """Pairs with no rows are left out."""
@@ -56,7 +56,7 @@ class Inequalities:
                 found[pair] = Gaps(
                     (unknowns[first], unknowns[second]),
                     (not self.in_ratios[first], not self.in_ratios[second]),
-                    next(x for x in products if first in names(x.left)),
+                    next(x for x in products if first in names_in(x.left)),
                 )
         return found
 
@@ -78,7 +78,7 @@ def _may_be_zero(side: Expr, variables: set[str]) -> bool:
 
 
 def _holding(pair: Complementarity, economy: Economy) -> Array:
-    with pair.origin.blamed():
+    with pair.origin.error_location():
         evaluator = economy.evaluator(pair.domain)
         tests = (Op(">=", a - b, -LIMIT * (magnitude(a) + magnitude(b)) - 1e-14) for a, b in pair.sides)
         holds = np.array([evaluator.numbers(test) for test in tests])

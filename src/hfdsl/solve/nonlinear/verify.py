@@ -34,7 +34,7 @@ class Miss:
 def worst_miss(problem: Problem, economy: Economy) -> Miss:
     worst = Miss(0.0)
     for equation in problem.equations:
-        with equation.origin.blamed():
+        with equation.origin.error_location():
             errors = _errors(equation, problem, economy.evaluator(equation.domain))
             if np.isinf(errors).any() and (near := beside_zero(problem, economy)):
                 errors = np.where(np.isinf(errors), _errors(equation, problem, near.evaluator(equation.domain)), errors)
@@ -58,7 +58,7 @@ def beside_zero(problem: Problem, economy: Economy) -> Economy | None:
             given[name] = Table(
                 table.cells, np.where(table.values == 0, _BESIDE * (table.values.max() or 1), table.values)
             )
-    return economy.changed(given) if given else None
+    return economy.with_changes(given) if given else None
 
 
 def _errors(equation: Equation, problem: Problem, evaluator: Evaluator) -> Array:

@@ -15,8 +15,8 @@ from .counts import check_square
 
 def checked(economy: Economy) -> Economy:
     """The economy after a change, with every potential seller back in, and its counts checked."""
-    economy = economy.changed(restored=[market.entry.active for market in economy.model.markets if market.entry])
-    economy = economy.changed(restored=[binding_name(pair) for pair in economy.model.complementarities])
+    economy = economy.with_changes(restored=[market.entry.active for market in economy.model.markets if market.entry])
+    economy = economy.with_changes(restored=[binding_name(pair) for pair in economy.model.complementarities])
     read_everything(economy)
     check_square(economy)
     return economy
@@ -28,11 +28,11 @@ def read_everything(economy: Economy) -> None:
     faults.each(economy.elements, economy.model.sets)
     if faults:
         # No parameter can be read without its sets, but the columns that it names can be looked for.
-        faults.each(lambda parameter: _find_columns(economy, parameter), economy.model.having("param"))
+        faults.each(lambda parameter: _find_columns(economy, parameter), economy.model.quantities_with_role("param"))
         faults.raise_any()
     # A model's own messages say more than a domain's, so they come first.
     check_requirements(economy, solved=False)
-    for_all(economy.table, [parameter.name for parameter in economy.model.having("param")])
+    for_all(economy.table, [parameter.name for parameter in economy.model.quantities_with_role("param")])
     # What a fitting block has yet to give a value is no fault.
     need = Need.SOME if economy.model.calibrations else Need.ALL
     unsolved = (x for x in economy.model.starts if x.cells.name not in economy.given)
@@ -41,5 +41,5 @@ def read_everything(economy: Economy) -> None:
 
 def _find_columns(economy: Economy, parameter: Quantity) -> None:
     if isinstance(column := parameter.value, Column) and parameter.name not in economy.given:
-        with parameter.origin.blamed():
+        with parameter.origin.error_location():
             economy.sheet(column.table).column(column.column)

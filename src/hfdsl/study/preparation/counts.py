@@ -25,8 +25,8 @@ def check_square(economy: Economy) -> int:
 
 def _check_unknowns(economy: Economy) -> None:
     count = 0
-    for variable in economy.model.having("var"):
-        with variable.origin.blamed():
+    for variable in economy.model.quantities_with_role("var"):
+        with variable.origin.error_location():
             domain = variable.domain
             whole = math.prod(len(economy.elements(name)) for name in domain.sets)
             if (count := count + (economy.frame(domain).size if domain.conditions else whole)) > limits.UNKNOWNS:

@@ -18,7 +18,7 @@ from hfdsl.model.check.scenarios import BASELINE, Scenario, check_scenarios
 from hfdsl.model.ir.model import Conduct, Model
 from hfdsl.model.ir.nodes import TRUE
 from hfdsl.support.cache import content_key
-from hfdsl.support.object_cache import keep, recall
+from hfdsl.support.object_cache import load_object, store_object
 
 _KIND = "derivations"
 
@@ -34,7 +34,7 @@ class _Variant(NamedTuple):
 class Scenarios(Mapping[str, Scenario]):
     def __init__(self, nodes: Nodes) -> None:
         self._key = content_key(_spelled(nodes), sympy.__version__)
-        found = recall(_KIND, self._key)
+        found = load_object(_KIND, self._key)
         self._checked: dict[str, Scenario] = found[0] if found else check_scenarios(nodes)
         self._derived: dict[_Variant, Model] = found[1] if found else {}
 
@@ -90,7 +90,7 @@ class Scenarios(Mapping[str, Scenario]):
                 model = replace(model, markets=tuple(replace(market, conduct=_SMALL) for market in model.markets))
             self._derived[key] = derive(model, self._derived.get(_Variant(self[BASELINE].model)))
         # In one entry, since a derived model shares its statements with the written one.
-        keep(_KIND, self._key, (self._checked, self._derived))
+        store_object(_KIND, self._key, (self._checked, self._derived))
 
 
 _SMALL = (Conduct("monopolistic", None, TRUE),)

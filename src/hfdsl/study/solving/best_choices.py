@@ -115,7 +115,7 @@ class BestChoices:
         """A solution of the model as written, or else one with everyone held to one side of each kink, and why."""
         if parent is not None and (kept := self._settings(parent)):
             with suppress(SolveError):
-                return self._solve(self._switched(economy).changed(kept)), None
+                return self._solve(self._switched(economy).with_changes(kept)), None
         try:
             solution = self._solve(economy)
         except SolveError as error:
@@ -143,7 +143,7 @@ class BestChoices:
 
     def _switched(self, economy: Economy) -> Economy:
         with self._watch.timing("compile"):
-            return economy.changed(model=self._scenarios.switched(economy.model))
+            return economy.with_changes(model=self._scenarios.switched(economy.model))
 
     def _board(self, economy: Economy) -> Switchboard | None:
         has_switches = self._switches and self._switches[0].side.target in economy.model.quantities
@@ -185,7 +185,7 @@ def _at_better_points(economy: Economy, findings: Findings, moving: Array) -> Ec
                 tables[better.name] = Table(table.cells, table.values.copy())
             own = moving[better.movers]
             tables[better.name].values[better.places[own]] = better.values[own]
-    return economy.changed(tables)
+    return economy.with_changes(tables)
 
 
 def _suspects(convex: list[tuple[Curvature, Array]], written: Model, economy: Economy) -> dict[str, Array]:

@@ -10,7 +10,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.model.analysis.kink_switches import switches_of
 from hfdsl.model.ir.model import Calibration
 from hfdsl.solve.dispatch import calibrated, equilibrium
-from hfdsl.solve.equilibrium.search import Solution, Tools
+from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.study.preparation.scenarios import Scenarios
 from .best_choices import BestChoices, Verified
 from .outsiders import EntryAtBestChoices, among_sellers
@@ -21,7 +21,7 @@ class VerifiedSolver:
     """`verify` says whom the deviation check covers: "all", "sample" or "none"."""
 
     scenarios: Scenarios
-    tools: Tools
+    tools: SolverContext
     verify: str
 
     def equilibrium(self, economy: Economy, what: str, parent: Economy | None = None) -> Verified:
@@ -41,7 +41,7 @@ class VerifiedSolver:
         """The same for a calibration that solves the whole equilibrium."""
         return self._best(lambda start: calibrated(start, self._tools_for(start, economy), calibration), economy)
 
-    def _tools_for(self, start: Economy, first: Economy) -> Tools:
+    def _tools_for(self, start: Economy, first: Economy) -> SolverContext:
         return self.tools if start is first else replace(self.tools, from_best_choices=True)
 
     def _best(self, solve: Callable[[Economy], Solution], economy: Economy, parent: Economy | None = None) -> Verified:

@@ -33,7 +33,7 @@ class Switchboard:
 
     def economy(self) -> Economy:
         """The economy with these settings."""
-        return self._economy.changed({name: values.copy() for name, values in self._values.items()})
+        return self._economy.with_changes({name: values.copy() for name, values in self._values.items()})
 
     @property
     def state(self) -> bytes:

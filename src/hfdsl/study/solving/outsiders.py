@@ -16,7 +16,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, SolveError, counted
 from hfdsl.model.ir.model import Entry, Market
 from hfdsl.solve.dispatch import equilibrium
-from hfdsl.solve.equilibrium.search import Solution, Tools
+from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.support.array_types import Array
 from .best_choices import Verified
 
@@ -26,14 +26,14 @@ _MOST_TRIED = 40
 Sellers = dict[str, Array]
 
 
-def among_sellers(economy: Economy, tools: Tools, what: str) -> Solution:
+def among_sellers(economy: Economy, tools: SolverContext, what: str) -> Solution:
     """The equilibrium among those who are in the economy's markets, with no entry or exit."""
     model = economy.model
     closed = replace(model, markets=tuple(replace(market, entry=None) for market in model.markets))
     solution = equilibrium(
-        economy.changed(model=closed), replace(tools, monopolistic=lambda _: tools.monopolistic(model)), what
+        economy.with_changes(model=closed), replace(tools, monopolistic=lambda _: tools.monopolistic(model)), what
     )
-    return replace(solution, economy=solution.economy.changed(model=model))
+    return replace(solution, economy=solution.economy.with_changes(model=model))
 
 
 class EntryAtBestChoices:
@@ -55,7 +55,7 @@ class EntryAtBestChoices:
                     first = {
                         name: np.full(size, 1.0 * self._markets[name][1].from_all) for name, size in self._sizes.items()
                     }
-                    return self._settled(self._without_losses(self._solve(self._economy.changed(first))))
+                    return self._settled(self._without_losses(self._solve(self._economy.with_changes(first))))
             raise error from None
         # Where nobody sells, nobody has been checked for another peak. A note says that the rounds did not settle anyway.
         is_empty = (
@@ -109,7 +109,7 @@ class EntryAtBestChoices:
     def _with(self, solution: Verified, name: str, row: int, sells: bool) -> Verified:
         sellers = self._sellers(solution)
         sellers[name][row] = sells
-        return self._solve(solution.economy.changed(sellers))
+        return self._solve(solution.economy.with_changes(sellers))
 
     def _on_entering(self, solution: Verified, name: str, row: int) -> Verified | None:
         """The solution with one more seller, if there is one and that seller covers its cost in it."""

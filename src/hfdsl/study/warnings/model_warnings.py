@@ -15,7 +15,7 @@ from hfdsl.errors import ModelError, counted, listing, suggest
 from hfdsl.model.check.scenarios import Scenario
 from hfdsl.model.ir.model import Calibration, Domain, Model, Origin, Selection
 from hfdsl.model.ir.nodes import ANY_VALUE, TRUE, Column, Expr, Key, Lookup, Reduce, Ref, Text, is_op
-from hfdsl.model.ir.rewrite import all_leaves, names
+from hfdsl.model.ir.rewrite import all_leaves, names_in
 from hfdsl.support.array_types import Array
 from .data_warnings import doubts_on_tables
 from .skipped_cells import skipped_cells
@@ -56,7 +56,7 @@ def doubts_on_scenario(
     for _, formula in chain(_formulas(economy.model), ((x.origin, x.value * x.condition) for x in later)):
         if not unread:
             return
-        unread -= names(formula) | names(formula, scenario.name)
+        unread -= names_in(formula) | names_in(formula, scenario.name)
     if unread and not economy.model.formulas and not economy.model.figures:
         yield f"{what} changes {listing(sorted(unread))}, which no equation or report reads. A scenario does not fit again."
 
@@ -143,7 +143,7 @@ def _unlinked_rivals(model: Model) -> Iterator[str]:
         leaves = [leaf for x in market.equations for leaf in all_leaves(x.left - x.right)] if words else []
         refs = [leaf for leaf in leaves if isinstance(leaf, Ref) and leaf.target in model.quantities]
         inside = {ref.indices for ref in refs if ref.target in market.variables}
-        is_linked = len(inside) > 1 or any(isinstance(x, Reduce) and names(x) & {*market.variables} for x in leaves)
+        is_linked = len(inside) > 1 or any(isinstance(x, Reduce) and names_in(x) & {*market.variables} for x in leaves)
         variables = {ref.target for ref in refs if model.quantities[ref.target].role == "var"}
         if not is_linked and (outside := sorted(variables - {*market.variables})):
             yield (

@@ -16,7 +16,7 @@ from hfdsl.model.ir.model import Market, Model
 from hfdsl.model.ir.nodes import Uniform
 from hfdsl.solve.diagnosis.concavity import convex_rows
 from hfdsl.solve.dispatch import equilibrium
-from hfdsl.solve.equilibrium.search import Search, Solution, Tools
+from hfdsl.solve.equilibrium.search import Search, Solution, SolverContext
 from hfdsl.solve.equilibrium.starts import scattered
 from hfdsl.solve.inequalities.smooth_indicators import has_cutoffs
 
@@ -25,7 +25,7 @@ _SAME = 1e-5
 _MOST_SHOWN = 3
 
 
-def other_equilibria(economy: Economy, written: Model, tools: Tools, what: str, starts: int) -> str:
+def other_equilibria(economy: Economy, written: Model, tools: SolverContext, what: str, starts: int) -> str:
     """A note on what the search found. A solution in which someone gains by deviating is no equilibrium."""
     others: list[Economy] = []
     solved = 0
@@ -41,7 +41,7 @@ def other_equilibria(economy: Economy, written: Model, tools: Tools, what: str, 
     return f"{what} has at least {found}. {' '.join(shown)}"
 
 
-def _solutions(economy: Economy, tools: Tools, what: str, starts: int) -> Iterator[Economy]:
+def _solutions(economy: Economy, tools: SolverContext, what: str, starts: int) -> Iterator[Economy]:
     model, random = economy.model, np.random.default_rng(economy.seed)
     problem = pose(economy)
     has_entry = any(market.entry for market in model.markets)
@@ -61,7 +61,7 @@ def _solutions(economy: Economy, tools: Tools, what: str, starts: int) -> Iterat
                 ).economy
 
 
-def _in_another_order(economy: Economy, tools: Tools, what: str, at: int) -> Solution:
+def _in_another_order(economy: Economy, tools: SolverContext, what: str, at: int) -> Solution:
     """Firms enter and leave in a random order, starting in turn from none and from all."""
 
     def reordered(market: Market) -> Market:
@@ -70,13 +70,13 @@ def _in_another_order(economy: Economy, tools: Tools, what: str, at: int) -> Sol
 
     model = replace(economy.model, markets=tuple(map(reordered, economy.model.markets)))
     own_tools = replace(tools, monopolistic=lambda _: tools.monopolistic(economy.model))
-    return equilibrium(economy.changed(model=model), own_tools, what)
+    return equilibrium(economy.with_changes(model=model), own_tools, what)
 
 
 def _differences(shown: Economy, other: Economy) -> list[str]:
     """For each variable that differs, its most different cell. Single values come first."""
     found = []
-    for variable in sorted(shown.model.having("var"), key=lambda x: len(x.domain.letters)):
+    for variable in sorted(shown.model.quantities_with_role("var"), key=lambda x: len(x.domain.letters)):
         if variable.internal:
             continue
         ours, theirs = shown.table(variable.name), other.table(variable.name)

@@ -35,7 +35,11 @@ def _is_occupied(economy: Economy, name: str, cells: Cells) -> np.ndarray:
     """Whether a variable over the same sets exists in each cell, or if there is no such variable, another parameter."""
     sets = economy.model.domain_of(name).sets
     for role in ("var", "param"):
-        peers = [x for x in economy.model.having(role) if x.domain.sets == sets and x.name != name and not x.internal]
+        peers = [
+            x
+            for x in economy.model.quantities_with_role(role)
+            if x.domain.sets == sets and x.name != name and not x.internal
+        ]
         if peers and sets:
             return np.any([economy.cells(x.domain).match(cells) >= 0 for x in peers], axis=0)
     return np.ones(cells.size, bool)

@@ -12,14 +12,14 @@ from hfdsl.deviation.findings import Findings, Gain
 from hfdsl.errors import counted
 from hfdsl.model.ir.model import Model
 from hfdsl.solve.diagnosis.concavity import convex_rows
-from hfdsl.solve.equilibrium.search import Solution, Tools
+from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.study.solving.best_choices import Verified
 
 # From here on the price responses take seconds, and they grow with the square of a market's size.
 MANY_PAIRS = 100_000
 
 
-def remarks(solution: Solution, written: Model, tools: Tools, what: str, other_starts: int) -> list[str]:
+def remarks(solution: Solution, written: Model, tools: SolverContext, what: str, other_starts: int) -> list[str]:
     economy = solution.economy
     with tools.watch.timing("solve"):
         found = [*pair_by_pair(economy), *objections(solution, what, thorough=other_starts > 0)]
@@ -33,7 +33,7 @@ def remarks(solution: Solution, written: Model, tools: Tools, what: str, other_s
 def pair_by_pair(economy: Economy) -> Iterator[str]:
     model = economy.model
     for market in model.markets:
-        responses = [x for x in model.having("var") if x.internal and x.origin.span == market.origin.span]
+        responses = [x for x in model.quantities_with_role("var") if x.internal and x.origin.span == market.origin.span]
         if (size := sum(economy.frame(x.domain).size for x in responses)) > MANY_PAIRS:
             yield (
                 f"the market `{market.name}` is solved pair by pair, which adds {size:,} unknowns. If its aggregates were "
@@ -81,7 +81,7 @@ def _advice(gain: Gain) -> str:
 
 def has_solved_values(economy: Economy) -> bool:
     """Whether a fit solved for any of the economy's variables."""
-    return any(x.name in economy.given for x in economy.model.having("var"))
+    return any(x.name in economy.given for x in economy.model.quantities_with_role("var"))
 
 
 def note_on_fit(fitted: Economy, solution: Verified) -> tuple[str, ...]:
