@@ -8,7 +8,7 @@ import pytest
 from helpers import baseline, close, load
 
 import hfdsl
-from hfdsl.compile.graph.functions import FUNCTIONS
+from hfdsl.model.operators.casadi_functions import FUNCTIONS
 
 RHOS = [-40, -0.011, -0.009, -1e-9, 0, 1e-13, 1e-5, 0.5, 1]
 

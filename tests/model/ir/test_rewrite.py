@@ -6,8 +6,8 @@ import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hfdsl.model.ir.arithmetic import is_undefined
 from hfdsl.model.ir.nodes import Ref
-from hfdsl.model.ir.operators import is_undefined
 from hfdsl.model.ir.rewrite import logarithm, map_leaves
 
 LEAVES = [Ref(name) for name in "abcdef"]

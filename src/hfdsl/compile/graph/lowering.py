@@ -15,8 +15,8 @@ from hfdsl.compile.formulation.signs import Signs, direction
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.model.ir.model import IN_LEVELS, UseError
 from hfdsl.model.ir.nodes import Expr, Op, Reduce, Ref, is_op
+from hfdsl.model.operators.casadi_functions import FUNCTIONS, log_sum_exp
 from hfdsl.support.array_types import Array
-from .functions import FUNCTIONS, log_sum_exp
 from .graph import LOG_ZERO, Block, Graph, Residual, Scalar, Total, Unknown
 
 # A sum is taken as it is, or as the log of its positive or its negative terms.

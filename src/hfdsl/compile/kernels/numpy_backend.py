@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 
 from hfdsl.data.arrays.indexing import Read, Segments, is_constant, is_in_order
-from hfdsl.data.statistics.special import special_function
+from hfdsl.model.operators.special_functions import special_function
 from hfdsl.support.array_types import Array
 from .program import Loop, cached_while_alive
 

@@ -11,9 +11,9 @@ import sympy
 
 from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import Frame
+from hfdsl.model.ir.arithmetic import USE_CES
 from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import CACHE_SIZE, Expr, IndexLetter, Op, Reduce, Ref, is_op
-from hfdsl.model.ir.operators import USE_CES
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import letters_in, names_in, substitute, unfold
 from hfdsl.support.array_types import Array

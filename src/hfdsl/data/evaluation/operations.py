@@ -10,10 +10,10 @@ import numpy as np
 
 from hfdsl.data.arrays.cells import Need, comparable, is_missing, is_text
 from hfdsl.data.arrays.tables import Table
-from hfdsl.data.statistics.special import exprel, nodes_and_weights, special_function
 from hfdsl.model.ir.ces import NEAR_ZERO, ONLY_FINITE
 from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import ONE, RESPONSES, ZERO, Expr, Key, Op, Text, lookup
+from hfdsl.model.operators.special_functions import exprel, nodes_and_weights, special_function
 from hfdsl.support.array_types import Array
 from .text_keys import OPERATIONS
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from hfdsl.errors import ModelError
+from hfdsl.model.ir.arithmetic import is_undefined
 from hfdsl.model.ir.model import Domain, Equation, Model, Requirement
 from hfdsl.model.ir.nodes import ZERO, Expr, Op, choice
-from hfdsl.model.ir.operators import is_undefined
 from hfdsl.model.ir.rewrite import inline, substitute
 
 # A complementarity's two inequalities, each as the equation of its larger and its smaller side.

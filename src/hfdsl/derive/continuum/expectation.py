@@ -14,6 +14,7 @@ import sympy
 
 from hfdsl.derive.symbolic.linear_systems import vanishes
 from hfdsl.errors import ModelError
+from hfdsl.model.ir.arithmetic import extreme
 from hfdsl.model.ir.nodes import (
     ONE,
     ZERO,
@@ -28,7 +29,6 @@ from hfdsl.model.ir.nodes import (
     fresh_letter,
     is_op,
 )
-from hfdsl.model.ir.operators import extreme
 from hfdsl.model.ir.rewrite import all_leaves, fold, replace_leaves
 from .cutoffs import FAR
 from .expansion import Expansion, Polynomial, Term, written

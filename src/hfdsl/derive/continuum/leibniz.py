@@ -10,10 +10,10 @@ import sympy
 
 from hfdsl.derive.symbolic.calculus import Differential, Form, added, scaled
 from hfdsl.errors import ModelError
+from hfdsl.model.ir.arithmetic import FUNCTIONS
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Equation
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, Ref, is_op
-from hfdsl.model.ir.operators import FUNCTIONS
 from hfdsl.model.ir.rewrite import all_leaves, fold, inline, map_leaves, names_in, unfold
 
 _SHIFT = Ref("#shift")

@@ -9,8 +9,8 @@ from functools import reduce
 import numpy as np
 
 from hfdsl.data.evaluation.operations import COMPARISONS
-from hfdsl.data.statistics.special import exprel, special_function
 from hfdsl.model.ir.ces import NEAR_ZERO
+from hfdsl.model.operators.special_functions import exprel, special_function
 from hfdsl.support.array_types import Array
 
 # Operations that have no slope: their value changes only by jumps.

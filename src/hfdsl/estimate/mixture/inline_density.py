@@ -10,8 +10,8 @@ import sympy
 
 from hfdsl.compile.formulation.problem import following
 from hfdsl.data.evaluation.evaluator import Evaluator
+from hfdsl.model.ir.arithmetic import number
 from hfdsl.model.ir.nodes import ZERO, Expr, Leaf, Lookup, Op, Reduce, Text, all_of, choice, is_op, is_sum
-from hfdsl.model.ir.operators import number
 from hfdsl.model.ir.rewrite import inline, map_leaves, names_in, substitute, unfold
 
 # A sum over classes is written out if it has at most so many terms.

@@ -13,7 +13,6 @@ import numpy as np
 import sympy
 
 from hfdsl.compile.graph.block_values import Kernel
-from hfdsl.compile.graph.functions import FUNCTIONS, log_sum_exp
 from hfdsl.compile.graph.graph import Block, Scalar, Total
 from hfdsl.compile.kernels.program import slopes
 from hfdsl.data.arrays.cells import Need
@@ -26,6 +25,7 @@ from hfdsl.estimate.common.sample import observation_weights
 from hfdsl.model.check.criteria import Criterion
 from hfdsl.model.ir.nodes import Expr, Op, Reduce, Ref
 from hfdsl.model.ir.rewrite import all_leaves, names_in
+from hfdsl.model.operators.casadi_functions import FUNCTIONS, log_sum_exp
 from hfdsl.support.array_types import Array
 from .batched_newton import Peaks, ascend
 from .inline_density import opened

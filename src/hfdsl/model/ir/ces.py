@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import sympy
 
+from .arithmetic import power
 from .nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, is_op
-from .operators import power
 from .rewrite import all_leaves, logarithm, map_leaves
 
 # Beyond this, the plain formula's second derivative in rho still has ten digits.

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import sympy
 from sympy import exp, log, oo
 
+from .arithmetic import clipped, extreme
 from .nodes import ONE, ZERO, Expr, Op, all_of, choice
-from .operators import clipped, extreme
 
 _Curve = Callable[[Expr], Expr]
 

@@ -6,7 +6,7 @@ from abc import abstractmethod
 from dataclasses import replace
 
 from hfdsl.errors import ModelError, counted, listing, suggest
-from hfdsl.model.ir import operators as arithmetic
+from hfdsl.model.ir import arithmetic
 from hfdsl.model.ir.ces import ONLY_FINITE, ces, listed_mean
 from hfdsl.model.ir.existence import presence, presence_over
 from hfdsl.model.ir.model import ancestry

@@ -11,7 +11,7 @@ from functools import lru_cache
 import sympy
 
 from hfdsl.errors import CircleError, ModelError, Span, counted, for_all, listing, not_too_deep, suggest
-from hfdsl.model.ir import operators as arithmetic
+from hfdsl.model.ir import arithmetic
 from hfdsl.model.ir.model import ACTIVE, Domain, Quantity, ancestry
 from hfdsl.model.ir.nodes import (
     CACHE_SIZE,

@@ -11,7 +11,6 @@ import numpy as np
 from hfdsl.compile.build import with_values
 from hfdsl.compile.formulation.problem import Problem, following, pose
 from hfdsl.compile.formulation.transforms import Coordinates
-from hfdsl.compile.graph.functions import FUNCTIONS
 from hfdsl.data.arrays.cells import is_missing
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
@@ -19,6 +18,7 @@ from hfdsl.errors import HfdslError, ModelError, SolveError
 from hfdsl.model.ir.model import Calibration
 from hfdsl.model.ir.nodes import ONE, RESPONSES, Lookup, Op, Reduce, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, names_in, replace_leaves
+from hfdsl.model.operators.casadi_functions import FUNCTIONS
 from hfdsl.support.array_types import Array
 from .search import Solution
 

@@ -8,10 +8,10 @@ from functools import reduce
 
 import casadi
 
+from hfdsl.compile.graph.graph import LOG_ZERO, Scalar
 from hfdsl.data.evaluation.operations import COMPARISONS
-from hfdsl.data.statistics.special import bivariate_normal, exprel
 from hfdsl.model.ir.ces import NEAR_ZERO
-from .graph import LOG_ZERO, Scalar
+from .special_functions import bivariate_normal, exprel
 
 
 def log_sum_exp(logs: list[Scalar]) -> Scalar:
