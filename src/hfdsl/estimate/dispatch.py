@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from importlib import import_module
 
 import numpy as np
 
@@ -44,10 +43,21 @@ def _run(economy: Economy, estimation: Estimation) -> Estimates:
 
         if found := linear_distance(economy, estimation):
             return found
-    engine: Engine = import_module(f".{estimation.engine}", __package__).estimate
+    engine = _engine_for(estimation)
     if estimation.groups.letters and not estimation.takes_groups:
         return by_group(engine, economy, estimation)
     return engine(economy, estimation)
+
+
+def _engine_for(estimation: Estimation) -> Engine:
+    """Returns the block's engine. Each is imported only when it is needed, since each brings slow parts of SciPy."""
+    if isinstance(estimation, Criterion):
+        from .extremum import estimator as extremum
+
+        return extremum.estimate
+    from .regression import estimator as regression
+
+    return regression.estimate
 
 
 def _has_tied_cells(economy: Economy, block: Estimation) -> bool:

@@ -8,7 +8,7 @@ import pytest
 from helpers import baseline, close, load
 
 import hfdsl
-from hfdsl.model.operators.casadi_functions import FUNCTIONS
+from hfdsl.model.operators import casadi_functions
 
 RHOS = [-40, -0.011, -0.009, -1e-9, 0, 1e-13, 1e-5, 0.5, 1]
 
@@ -56,7 +56,7 @@ def test_constants_zeros_and_masses():
 def test_exprel_in_a_kernel_equals_its_integral(order):
     points = [-6, -1, -0.99, 0, 1e-8, 0.99, 1, 6]
     expected = [mpmath.quad(lambda t, z=z: t**order * mpmath.exp(z * t), [0, 1]) for z in points]
-    close([float(FUNCTIONS["exprel"](z, order)) for z in points], expected, 1e-13)
+    close([float(casadi_functions.exprel(z, order)) for z in points], expected, 1e-13)
 
 
 def test_first_and_second_derivatives_in_every_argument():

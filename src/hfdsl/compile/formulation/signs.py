@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from hfdsl.model.ir.model import IN_LEVELS
-from hfdsl.model.ir.nodes import Expr, Reduce, Ref, is_op
+from hfdsl.model.ir.nodes import OPAQUE, Expr, Reduce, Ref, is_op
 from hfdsl.support.array_types import Array
 from .grounding import Grounding, Part, Sum
 
@@ -83,7 +83,7 @@ class Signs:
             )
         if isinstance(e, Reduce):
             return STRICT if e.rule.kind == "prod" else self.of_sum(part.sums[e][0])
-        if is_op(e, "kept"):
+        if is_op(e, OPAQUE):
             return self.of(part, e.operands[0], presume)
         if is_op(e, "if"):
             branches = [self.of(part, branch) for branch in e.operands[1:]]

@@ -14,8 +14,8 @@ from hfdsl.compile.formulation.residual_floors import TINY, common_weight, may_v
 from hfdsl.compile.formulation.signs import Signs, direction
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.model.ir.model import IN_LEVELS, UseError
-from hfdsl.model.ir.nodes import Expr, Op, Reduce, Ref, is_op
-from hfdsl.model.operators.casadi_functions import FUNCTIONS, log_sum_exp
+from hfdsl.model.ir.nodes import OPAQUE, Expr, Op, Reduce, Ref, is_op
+from hfdsl.model.operators.table import OPERATORS
 from hfdsl.support.array_types import Array
 from .graph import LOG_ZERO, Block, Graph, Residual, Scalar, Total, Unknown
 
@@ -77,7 +77,7 @@ class Lowering:
             return True
         if isinstance(e, Reduce):
             return all(self.splits(inner, inner.expression, False) for inner in part.sums[e][0].parts)
-        inside = e.args if e.is_Add or e.is_Mul else e.operands if is_op(e, "kept") else ()
+        inside = e.args if e.is_Add or e.is_Mul else e.operands if is_op(e, OPAQUE) else ()
         return bool(inside) and all(self.splits(part, x, presume) for x in inside)
 
 
@@ -165,7 +165,7 @@ class _PartLowering:
             return self.level(e.args[0])
         if not self._moves(e):
             return self._log_of_data(self._data(-e if sign < 0 else e))
-        if is_op(e, "kept"):
+        if is_op(e, OPAQUE):
             return self.log(e.operands[0])
         if e.is_Add and len(terms := [x for x in self._signs.terms(e) if self._moves(x) or np.any(self._data(x))]) == 1:
             return self.log(terms[0])
@@ -195,7 +195,7 @@ class _PartLowering:
             logged = [
                 x
                 for x in e.args
-                if self._sign(x) and (self._moves(x) or x.is_Pow) and not x.is_Add and not is_op(x, "if", "kept")
+                if self._sign(x) and (self._moves(x) or x.is_Pow) and not x.is_Add and not is_op(x, "if", OPAQUE)
             ]
             product = self._from_log(sympy.Mul(*logged)) if len(logged) > 1 else self.level(sympy.Mul(*logged))
             return reduce(casadi.times, (self.level(x) for x in e.args if x not in logged), product)
@@ -216,9 +216,17 @@ class _PartLowering:
         name = op.operator
         if name == "exists":
             return self._block.slot(None, self._data(op))
-        if name not in FUNCTIONS:
+        if (function := OPERATORS[name].casadi) is None:
             raise UseError(f"`{name}(...)` has no derivative here, so it cannot hold what is solved for")
-        return FUNCTIONS[name](*map(self.level, op.operands))
+        return function(*map(self.level, op.operands))
+
+
+def log_sum_exp(logs: list[Scalar]) -> Scalar:
+    """Returns the log of the sum of the exponentials, with the largest taken out first so that none overflows."""
+    if len(logs) <= 1:
+        return logs[0] if logs else casadi.SX(LOG_ZERO)
+    largest = reduce(casadi.fmax, logs)
+    return largest + casadi.log(sum(casadi.exp(log - largest) for log in logs))
 
 
 def _joined(sides: list[_Sides]) -> _Sides:

@@ -8,7 +8,7 @@ import casadi
 import numpy as np
 
 from hfdsl.data.arrays.indexing import Read, Segments, is_constant, is_in_order
-from hfdsl.model.operators.special_functions import special_function
+from hfdsl.model.operators.special_functions import scipy_special
 from hfdsl.support.array_types import Array
 from .program import Loop, cached_while_alive
 
@@ -20,12 +20,15 @@ def _as_float(test: Callable) -> Callable:
     return lambda *values: test(*values) * 1.0
 
 
+# CasADi's instructions, unused ones too, so that a new entry in the table of operators needs nothing here.
 _BY_NAME: dict[str, Callable] = {
     "ADD": np.add, "SUB": np.subtract, "MUL": np.multiply, "DIV": np.divide, "NEG": np.negative, "EXP": np.exp,
     "LOG": np.log, "POW": np.power, "CONSTPOW": np.power, "SQRT": np.sqrt, "SQ": np.square, "INV": np.reciprocal,
-    "FMIN": np.minimum, "FMAX": np.maximum, "FABS": np.abs, "SIGN": np.sign, "SIN": np.sin, "COS": np.cos,
-    "ASIN": np.arcsin, "TANH": np.tanh, "FLOOR": np.floor, "CEIL": np.ceil, "LOG1P": np.log1p, "EXPM1": np.expm1, "ERF": special_function("erf"),
-    "ERFINV": special_function("erfinv"),
+    "FMIN": np.minimum, "FMAX": np.maximum, "FABS": np.abs, "SIGN": np.sign, "FLOOR": np.floor, "CEIL": np.ceil,
+    "SIN": np.sin, "COS": np.cos, "TAN": np.tan, "ASIN": np.arcsin, "ACOS": np.arccos, "ATAN": np.arctan,
+    "SINH": np.sinh, "COSH": np.cosh, "TANH": np.tanh, "ASINH": np.arcsinh, "ACOSH": np.arccosh, "ATANH": np.arctanh,
+    "ATAN2": np.arctan2, "HYPOT": np.hypot, "FMOD": np.fmod, "COPYSIGN": np.copysign,
+    "LOG1P": np.log1p, "EXPM1": np.expm1, "ERF": scipy_special("erf"), "ERFINV": scipy_special("erfinv"),
     "ASSIGN": np.positive, "TWICE": lambda x: x + x, "IF_ELSE_ZERO": lambda test, x: np.where(test != 0, x, 0.0),
     "LT": _as_float(np.less), "LE": _as_float(np.less_equal), "EQ": _as_float(np.equal), "NE": _as_float(np.not_equal),
     "NOT": _as_float(np.logical_not), "AND": _as_float(np.logical_and), "OR": _as_float(np.logical_or),

@@ -13,7 +13,7 @@ from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.model.ir.arithmetic import USE_CES
 from hfdsl.model.ir.model import UseError
-from hfdsl.model.ir.nodes import CACHE_SIZE, Expr, IndexLetter, Op, Reduce, Ref, is_op
+from hfdsl.model.ir.nodes import CACHE_SIZE, OPAQUE, Expr, IndexLetter, Op, Reduce, Ref, is_op
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import letters_in, names_in, substitute, unfold
 from hfdsl.support.array_types import Array
@@ -45,7 +45,7 @@ def check_exponents(expression: Expr, rows: Evaluator, moves: Callable[[Expr], b
 @lru_cache(CACHE_SIZE)
 def _exponents(e: Expr) -> tuple[Expr, ...]:
     own = [e.exp] if e.is_Pow and not e.exp.is_Number else []
-    inside = e.operands if is_op(e, "kept") else e.args
+    inside = e.operands if is_op(e, OPAQUE) else e.args
     return tuple(dict.fromkeys([*own, *(x for part in inside for x in _exponents(part))]))
 
 
@@ -86,7 +86,7 @@ def _zero_divisors(e: Expr, rows: Evaluator, at: Array, inside: frozenset[str]) 
         test = rows.numbers(e.operands[0])
         branches = zip(e.operands[1:], (np.flatnonzero(test != 0), np.flatnonzero(test == 0)), strict=True)
         return [x for part, own in branches for x in _zero_divisors(part, rows.only(own), at[own], inside)]
-    parts = e.operands if is_op(e, "kept") else () if isinstance(e, Op | sympy.Symbol) else e.args
+    parts = e.operands if is_op(e, OPAQUE) else () if isinstance(e, Op | sympy.Symbol) else e.args
     return [x for part in parts for x in _zero_divisors(part, rows, at, inside)]
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -12,17 +11,15 @@ from hfdsl.data.arrays.cells import Need, comparable, is_missing, is_text
 from hfdsl.data.arrays.tables import Table
 from hfdsl.model.ir.ces import NEAR_ZERO, ONLY_FINITE
 from hfdsl.model.ir.model import UseError
-from hfdsl.model.ir.nodes import ONE, RESPONSES, ZERO, Expr, Key, Op, Text, lookup
-from hfdsl.model.operators.special_functions import exprel, nodes_and_weights, special_function
+from hfdsl.model.ir.nodes import COMPARISONS, EQUALITIES, ONE, RESPONSES, ZERO, Expr, Key, Op, Text, lookup
+from hfdsl.model.operators.special_functions import nodes_and_weights
+from hfdsl.model.operators.table import numpy_function
 from hfdsl.support.array_types import Array
 from .text_keys import OPERATIONS
 
 if TYPE_CHECKING:
     from .evaluator import Evaluator
 
-COMPARISONS: dict[str, Callable] = {
-    "==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge,
-}  # fmt: skip
 _QUADRATURE_ERROR = 1e-9
 
 
@@ -33,12 +30,9 @@ def operate(op: Op, rows: Evaluator) -> Array:
     if name in RESPONSES:
         return rows.economy.solver().respond(op, rows)
     if name in COMPARISONS:
-        left, right = comparable(*map(rows.raw, parts)) if name in ("==", "!=") else map(rows.raw_numbers, parts)
-        return np.where(is_missing(left) | is_missing(right), np.nan, COMPARISONS[name](left, right))
-    values = [rows.raw_numbers(part) for part in parts]
-    return (
-        getattr(np, name)(*values) if hasattr(np, name) else special_function(name)(*(x.astype(float) for x in values))
-    )
+        left, right = comparable(*map(rows.raw, parts)) if name in EQUALITIES else map(rows.raw_numbers, parts)
+        return np.where(is_missing(left) | is_missing(right), np.nan, numpy_function(name)(left, right))
+    return numpy_function(name)(*map(rows.raw_numbers, parts))
 
 
 def _choose(rows: Evaluator, condition: Expr, value: Expr, otherwise: Expr) -> Array:
@@ -108,11 +102,6 @@ def _near_zero(rows: Evaluator, rho: Expr) -> Array:
     return np.where(np.isfinite(values), np.abs(values) < NEAR_ZERO, np.nan)
 
 
-def _boxcox(rows: Evaluator, value: Expr, rho: Expr) -> Array:
-    logs, power = np.log(rows.raw_numbers(value)), rows.raw_numbers(rho)
-    return np.where(power == 0, logs, np.expm1(power * logs) / power)
-
-
 def _absent(rows: Evaluator, name: Text) -> Array:
     if rows.need is Need.NONE:
         return np.nan
@@ -128,7 +117,6 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "and": lambda rows, first, *rest: _choose(rows, first, _rest("and", rest), ZERO),
     "or": lambda rows, first, *rest: _choose(rows, first, ONE, _rest("or", rest)),
     "not": _negate,
-    "kept": lambda rows, value: rows.raw_numbers(value),
     "slack": lambda rows, value, variable: rows.raw_numbers(value),
     "exists": lambda rows, value: 1.0 - is_missing(rows.on(rows.frame, Need.NONE).raw(value)),
     "position": lambda rows, key: 1.0 * rows.positions(key.indices[0]),
@@ -139,9 +127,6 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "node": _node,
     "checked": _checked,
     "near_zero": _near_zero,
-    "is_nonzero": lambda rows, value: 1.0 * (rows.raw_numbers(value) != 0),
-    "boxcox": _boxcox,
-    "exprel": lambda rows, z, order: exprel(rows.raw_numbers(z), int(order), np, np.where),
     "absent": _absent,
     "invalid": _invalid,
     **OPERATIONS,

@@ -7,7 +7,7 @@ from itertools import permutations
 import sympy
 
 from hfdsl.derive.symbolic.linear_systems import vanishes
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Op, Text, all_of, choice, is_op
+from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Op, Text, all_of, choice, is_op, opaque
 from .expansion import Expansion, Polynomial, Term, plus, written
 
 # Stands for infinity in a cutoff: no probability lies this many standard deviations out.
@@ -29,7 +29,7 @@ def line_of(gap: Expr, expansion: Expansion) -> Polynomial | None:
     if second == ZERO:
         return {ONE: first}
     sign = _sign(first - second)
-    level = sign * sympy.log(Op("kept", -first / second))
+    level = sign * sympy.log(opaque(-first / second))
     constant = choice(Op("<", first * second, 0), level, FAR * _sign(first + second))
     return {**plus({}, line, sign), ONE: constant}
 
@@ -41,7 +41,7 @@ def _either(test: Expr) -> Expr:
 
 def _sign(e: Expr) -> Expr:
     """0 at 0: where both sides are equal for every firm the line must be flat, so that the comparison decides the tie."""
-    return Op("kept", (_either(Op(">", e, 0)) + _either(Op(">=", e, 0))) / 2)
+    return opaque((_either(Op(">", e, 0)) + _either(Op(">=", e, 0))) / 2)
 
 
 def _above(e: Expr, level: Expr, expansion: Expansion) -> Polynomial | None:
@@ -57,12 +57,12 @@ def _above(e: Expr, level: Expr, expansion: Expansion) -> Polynomial | None:
         line = line_of(inner - edge, expansion)
         return line and {**plus({}, line, sign), ONE: choice(inside, sign * line.get(ONE, ZERO), outside)}
 
-    if e.is_Add or is_op(e, "kept"):
+    if e.is_Add or is_op(e, OPAQUE):
         return _above(inner, level - sympy.Add(*others), expansion)
     if e.is_Mul:
         factor = sympy.Mul(*others)
         flat = Op("==", factor, 0)
-        line = _above(inner, Op("kept", level / choice(flat, ONE, factor)), expansion)
+        line = _above(inner, opaque(level / choice(flat, ONE, factor)), expansion)
         constant = line and choice(flat, -FAR * _sign(level), _sign(factor) * line.get(ONE, ZERO))
         return line and {**plus({}, line, _sign(factor)), ONE: constant}
     positive = Op(">", level, 0)
@@ -77,7 +77,7 @@ def _above(e: Expr, level: Expr, expansion: Expansion) -> Polynomial | None:
     if e.is_Pow and inner == e.base and e.exp != 2 and (safe := _never_negative(inner, expansion)) is not None:
         flat = Op("==", e.exp, 0)
         line = within(
-            Op("kept", choice(positive, level, ONE) ** (1 / choice(flat, ONE, e.exp))), positive, FAR, _sign(e.exp)
+            opaque(choice(positive, level, ONE) ** (1 / choice(flat, ONE, e.exp))), positive, FAR, _sign(e.exp)
         )
         fault = Op("invalid", Text("a condition on a continuum takes a power of what is negative for some firms"))
         constant = line and choice(flat, -FAR * _sign(level - 1), line[ONE])
@@ -109,15 +109,15 @@ def factored(gap: Expr, expansion: Expansion) -> tuple[Expr, Expr] | None:
     if not (found := _quadratic(expansion.terms(gap))):
         return None
     x, a, b, c = found
-    if vanishes(discriminant := Op("kept", b**2 - 4 * a * c)):
+    if vanishes(discriminant := opaque(b**2 - 4 * a * c)):
         return a, ONE
     distinct = Op(">", discriminant, _DOUBLE_ROOT * b**2)
     # The roots are `half / a` and `c / half`, in which nothing cancels.
-    half = Op("kept", -(b + _either(Op(">=", b, 0)) * sympy.sqrt(discriminant)) / 2)
+    half = opaque(-(b + _either(Op(">=", b, 0)) * sympy.sqrt(discriminant)) / 2)
     everywhere = choice(Op("==", a, 0), c, a)
     return (
         choice(distinct, a, ZERO) * x - choice(distinct, half, -everywhere),
-        Op("kept", (1 + _either(distinct)) / 2) * x - choice(distinct, c / half, -ONE),
+        opaque((1 + _either(distinct)) / 2) * x - choice(distinct, c / half, -ONE),
     )
 
 

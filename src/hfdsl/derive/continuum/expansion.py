@@ -9,7 +9,7 @@ from functools import cache, lru_cache, reduce
 import sympy
 
 from hfdsl.derive.symbolic.linear_systems import cancelled, tidy, vanishes
-from hfdsl.model.ir.nodes import CACHE_SIZE, ONE, ZERO, Expr, Leaf, Op, is_op
+from hfdsl.model.ir.nodes import CACHE_SIZE, ONE, OPAQUE, ZERO, Expr, Leaf, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves, outer_leaves
 
 # Each product of unknowns, with 1 for the constant, and its coefficient.
@@ -45,7 +45,7 @@ def _tidied(e: Expr) -> Expr:
         return ZERO
     factors = [set(sympy.Mul.make_args(part.as_coeff_Mul()[1])) for part in sympy.Add.make_args(e)]
     plain = all(len(part) == 1 and isinstance(next(iter(part)), (Leaf, sympy.log, sympy.Number)) for part in factors)
-    return Op("kept", e) if len(outer_leaves(e)) > _MOST_FACTORED_LEAVES else e if plain else tidy(e)
+    return opaque(e) if len(outer_leaves(e)) > _MOST_FACTORED_LEAVES else e if plain else tidy(e)
 
 
 def _times(one: Polynomial, other: Polynomial) -> Polynomial:
@@ -72,7 +72,7 @@ class Expansion:
     def _terms(self, e: Expr) -> list[Term]:
         if not self.varies(e):
             return [Term(e, {})] if e != ZERO else []
-        if is_op(e, "kept"):
+        if is_op(e, OPAQUE):
             return self.terms(e.operands[0])
         if e.is_Add:
             return _merged([term for part in e.args for term in self.terms(part)])
@@ -132,14 +132,14 @@ class Expansion:
 
     def _opened(self, e: Expr) -> Expr:
         """With the logs of products written as sums, so that what cancels can."""
-        if isinstance(e, sympy.log) or is_op(e, "kept"):
+        if isinstance(e, sympy.log) or is_op(e, OPAQUE):
             return self.whole(e) if self.varies(e) else e
         return e.func(*map(self._opened, e.args)) if e.is_Add or e.is_Mul or e.is_Pow else e
 
     def _plainly(self, e: Expr) -> Polynomial | None:
         if not self.varies(e) or e in self._unknowns:
             return {e: ONE} if self.varies(e) else {ONE: e}
-        if isinstance(e, sympy.log) or is_op(e, "kept"):
+        if isinstance(e, sympy.log) or is_op(e, OPAQUE):
             return None if (opened := self.whole(e)) == e else self._plainly(opened)
         whole_power = e.is_Pow and e.exp.is_Integer and 0 < e.exp <= 8
         parts = [self._plainly(part) for part in ([e.base] * int(e.exp) if whole_power else e.args)]

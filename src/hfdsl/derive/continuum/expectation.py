@@ -28,6 +28,7 @@ from hfdsl.model.ir.nodes import (
     choice,
     fresh_letter,
     is_op,
+    opaque,
 )
 from hfdsl.model.ir.rewrite import all_leaves, fold, replace_leaves
 from .cutoffs import FAR
@@ -55,7 +56,7 @@ def _ends(limits: Sequence[_Limit], least: Expr) -> tuple[Expr, Expr, Expr]:
     """The interval that the limits leave, and whether it has an upper end."""
     lowers, uppers = [least], [FAR]
     for constant, slope in limits:
-        edge = Op("kept", -constant / choice(Op("==", slope, 0), _TINY, slope))
+        edge = opaque(-constant / choice(Op("==", slope, 0), _TINY, slope))
         lowers.append(choice(Op(">=", slope, 0), edge, least))
         uppers.append(choice(Op("<", slope, 0), edge, FAR))
     return extreme("max", lowers), extreme("min", uppers), any_of(*(Op("<", slope, 0) for _, slope in limits))
@@ -66,7 +67,7 @@ def _converging(value: Expr, condition: Expr, message: str) -> Expr:
 
 
 def _length(slopes: Sequence[Expr]) -> Expr:
-    return Op("kept", sympy.sqrt(sympy.Add(*(slope**2 for slope in slopes)) + _TINY**2))
+    return opaque(sympy.sqrt(sympy.Add(*(slope**2 for slope in slopes)) + _TINY**2))
 
 
 class Expectation:
@@ -117,7 +118,7 @@ class Expectation:
             {**x, ONE: x.get(ONE, ZERO) + shift * x[draw], draw: scale * x[draw]} if draw in x else x
             for x in self._cutoffs
         ]
-        return replace_leaves(rest, {draw: Op("kept", shift) + Op("kept", scale) * draw})
+        return replace_leaves(rest, {draw: opaque(shift) + opaque(scale) * draw})
 
     def _of_rest(self, rest: Expr) -> Expr:
         steps = all_of(*(Op(">=", x.get(ONE, ZERO), 0) for x in self._cutoffs if x.keys() <= {ONE}))
@@ -148,11 +149,11 @@ def _pareto_integral(slope: Expr, limits: Sequence[_Limit]) -> Expr:
     lower, upper, capped = _ends(limits, ZERO)
     tail, width = sympy.exp((slope - 1) * lower), extreme("max", [upper - lower, ZERO])
     within = (
-        choice(Op("==", slope, 1), width, (1 - sympy.exp((slope - 1) * width)) / Op("kept", 1 - slope))
+        choice(Op("==", slope, 1), width, (1 - sympy.exp((slope - 1) * width)) / opaque(1 - slope))
         if slope != ONE
         else width
     )
-    return tail * choice(capped, Op("kept", within), 1 / Op("kept", 1 - slope) if slope != ONE else FAR)
+    return tail * choice(capped, opaque(within), 1 / opaque(1 - slope) if slope != ONE else FAR)
 
 
 def _directions(cutoffs: Sequence[Polynomial], draws: Sequence[Op]) -> list[tuple[list[Expr], list[_Limit]]]:
@@ -174,7 +175,7 @@ def _directions(cutoffs: Sequence[Polynomial], draws: Sequence[Op]) -> list[tupl
         unit = [ONE] if len(draws) == 1 else [slope / _length(slopes) for slope in slopes]
         along = [sympy.Add(*(u * x.get(draw, ZERO) for u, draw in zip(unit, draws, strict=True))) for x in members]
         along[0] = along[0] if len(draws) == 1 else _length(slopes)
-        found.append((unit, [(x.get(ONE, ZERO), Op("kept", slope)) for x, slope in zip(members, along, strict=True)]))
+        found.append((unit, [(x.get(ONE, ZERO), opaque(slope)) for x, slope in zip(members, along, strict=True)]))
     return found
 
 
@@ -192,7 +193,7 @@ def _normal_probability(cutoffs: Sequence[Polynomial], draws: Sequence[Op]) -> E
             Op(">", lower, 0), _probability(-lower) - _probability(-upper), _probability(upper) - _probability(lower)
         )
         return choice(capped, choice(Op("<", lower, upper), between, ZERO), _probability(-lower))
-    correlation = Op("kept", sympy.Add(*map(sympy.Mul, groups[0][0], groups[1][0])))
+    correlation = opaque(sympy.Add(*map(sympy.Mul, groups[0][0], groups[1][0])))
     corners = [
         [(lower, ONE), *([(extreme("max", [lower, upper]), -ONE)] if len(limits) > 1 else [])]
         for (lower, upper, _), (_, limits) in zip(ends, groups, strict=True)
@@ -226,11 +227,11 @@ def _quadrature(rest: Expr, cutoffs: Sequence[Polynomial], draws: list[Op], rule
     if _is_normal(axis):
         start = extreme("max", [lower, extreme("min", [upper, ZERO]) - rule[2]])
         width = extreme("max", [extreme("min", [upper, extreme("max", [lower, ZERO]) + rule[2]]) - start, ZERO])
-        point = Op("kept", start + width * unit_node)
+        point = opaque(start + width * unit_node)
         weight *= width * sympy.exp(-(point**2) / 2) / math.sqrt(2 * math.pi)
     else:
         width = extreme("max", [extreme("min", [upper - lower, sympy.Integer(rule[2] ** 2)]), ZERO])
-        point = Op("kept", lower + width * unit_node**2)
+        point = opaque(lower + width * unit_node**2)
         weight *= 2 * unit_node * width * sympy.exp(-point)
     body = replace_leaves(rest, {axis: point}) * weight
     for draw in [draw for draw in draws if draw != axis]:
@@ -242,6 +243,6 @@ def _quadrature(rest: Expr, cutoffs: Sequence[Polynomial], draws: list[Op], rule
 def _turned(draws: Sequence[Op], unit: Sequence[Expr]) -> dict[Expr, Expr]:
     """The draws in new independent ones, of which the first runs along the unit vector: a Householder reflection."""
     sign = choice(Op(">=", unit[0], 0), ONE, -ONE)
-    mirror = [Op("kept", unit[0] + sign), *unit[1:]]
-    along = 2 * sympy.Add(*map(sympy.Mul, mirror, draws)) / Op("kept", sympy.Add(*(x**2 for x in mirror)))
+    mirror = [opaque(unit[0] + sign), *unit[1:]]
+    along = 2 * sympy.Add(*map(sympy.Mul, mirror, draws)) / opaque(sympy.Add(*(x**2 for x in mirror)))
     return {draw: -sign * (draw - part * along) for draw, part in zip(draws, mirror, strict=True)}

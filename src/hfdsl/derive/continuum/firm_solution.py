@@ -9,14 +9,14 @@ import sympy
 from hfdsl.derive.symbolic.linear_systems import cancelled
 from hfdsl.errors import ModelError, listing
 from hfdsl.model.ir.model import Equation, Model, Quantity
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Op, Ref, is_op
+from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Op, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, inline, map_leaves, names_in, outer_leaves, substitute
 from .expansion import Expansion, written
 
 
 def _opened(e: Expr, unknowns: dict[str, Quantity]) -> Expr:
     return map_leaves(
-        e, lambda x: _opened(x.operands[0], unknowns) if is_op(x, "kept") and names_in(x) & unknowns.keys() else x
+        e, lambda x: _opened(x.operands[0], unknowns) if is_op(x, OPAQUE) and names_in(x) & unknowns.keys() else x
     )
 
 

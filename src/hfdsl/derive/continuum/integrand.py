@@ -10,6 +10,7 @@ import sympy
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.nodes import (
     CACHE_SIZE,
+    OPAQUE,
     ZERO,
     Expr,
     Index,
@@ -83,7 +84,7 @@ def _with_exact_tails(e: Expr) -> Expr:
     def mended(leaf: Leaf) -> Expr:
         if is_op(leaf, "ndtri") and is_op(leaf.operands[0], "ndtr"):
             return leaf.operands[0].operands[0]
-        return Op(leaf.operator, *map(_with_exact_tails, leaf.operands)) if isinstance(leaf, Op) else leaf
+        return leaf.map_operands(_with_exact_tails) if isinstance(leaf, Op) else leaf
 
     if not any(is_op(leaf, "ndtr") for leaf in open_leaves(e)):
         return e
@@ -141,7 +142,7 @@ def _is_linear_in(e: Expr, leaf: Leaf) -> bool:
     allowed = (
         e.is_Add
         or (e.is_Mul and len(holders) == 1)
-        or is_op(e, "kept")
+        or is_op(e, OPAQUE)
         or (is_op(e, "if") and e.operands[0] not in holders)
     )
     return not holders or (allowed and all(_is_linear_in(part, leaf) for part in holders))

@@ -47,6 +47,7 @@ from hfdsl.model.ir.nodes import (
     choice,
     is_op,
     is_sum,
+    opaque,
 )
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import all_leaves, fold, inline, letters_in, map_leaves, replace_leaves, substitute, unfold
@@ -147,7 +148,7 @@ class _Integration:
         )
         if len(terms) != 1 or terms[0].rest != ONE:
             return None
-        return Op("kept", terms[0].coefficient) * sympy.exp(written(terms[0].exponent))
+        return opaque(terms[0].coefficient) * sympy.exp(written(terms[0].exponent))
 
     def _open_formula(self, name: str) -> Expr:
         quantity, formula = self._by_firm[name], self._formulas[name]
@@ -190,7 +191,7 @@ class _Integration:
         if isinstance(leaf, Ref) and leaf.target in self._by_firm and (leaf.version or not letters_in(leaf)):
             raise ModelError(f"`{leaf.target}` has a value for each firm of a continuum, so it cannot be read this way")
         if isinstance(leaf, Op):
-            return Op(leaf.operator, *map(self._integrated, leaf.operands))
+            return leaf.map_operands(self._integrated)
         if not isinstance(leaf, Reduce) or not any(
             self._is_by_firm(Domain(x.rule.bound)) for x in all_leaves(leaf) if isinstance(x, Reduce)
         ):

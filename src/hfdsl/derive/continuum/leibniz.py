@@ -10,10 +10,10 @@ import sympy
 
 from hfdsl.derive.symbolic.calculus import Differential, Form, added, scaled
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.arithmetic import FUNCTIONS
+from hfdsl.model.ir.arithmetic import absolute
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Equation
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, Ref, is_op
+from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, Ref, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves, fold, inline, map_leaves, names_in, unfold
 
 _SHIFT = Ref("#shift")
@@ -37,7 +37,7 @@ def relative(condition: Equation) -> Equation:
     They all fade as a cutoff moves out into a tail, and are zero beyond the draws' range. Undivided, that looks like a solution.
     """
     gap = condition.left - condition.right
-    size = Op("kept", _rewritten(magnitude(gap), _as_choice))
+    size = opaque(_rewritten(magnitude(gap), _as_choice))
     return replace(condition, left=gap / size, right=ZERO)
 
 
@@ -45,7 +45,7 @@ def _as_choice(leaf: Leaf) -> Expr:
     """An absolute value in a form that kernels hold. An error stays a plain branch, which the compiler looks for."""
     if not is_op(leaf, "abs"):
         return leaf
-    return leaf.operands[0] if is_op(leaf.operands[0], "invalid") else FUNCTIONS["abs"](leaf.operands[0])
+    return leaf.operands[0] if is_op(leaf.operands[0], "invalid") else absolute(leaf.operands[0])
 
 
 def _opened(body: Expr, factor: Expr) -> Expr:
@@ -69,7 +69,7 @@ def _rewritten(e: Expr, change: Callable[[Leaf], Expr]) -> Expr:
     def changed(leaf: Leaf) -> Expr:
         if isinstance(leaf, Reduce):
             return Reduce(replace(leaf.rule, operands=tuple(map(inside, leaf.rule.operands))), leaf.indices)
-        return change(Op(leaf.operator, *map(inside, leaf.operands))) if isinstance(leaf, Op) else leaf
+        return change(leaf.map_operands(inside)) if isinstance(leaf, Op) else leaf
 
     return inside(e)
 

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.nodes import CACHE_SIZE, FALSE, ONE, TRUE, ZERO, Expr, Leaf, Op, is_op
+from hfdsl.model.ir.nodes import CACHE_SIZE, FALSE, ONE, ORDERINGS, TRUE, ZERO, Expr, Leaf, Op, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves, map_leaves, outer_leaves
 from .cutoffs import factored, line_of
 from .expansion import Expansion, Polynomial
 
-_INEQUALITIES = ("<", "<=", ">", ">=")
 _MOST_PIECES = 64
 
 
@@ -38,7 +37,7 @@ def _first_test(e: Expr, expansion: Expansion) -> Expr | None:
         for operand in leaf.operands:
             if (inner := _first_test(operand, expansion)) is not None:
                 return inner
-        if is_op(leaf, *_INEQUALITIES, "==", "!="):
+        if is_op(leaf, *ORDERINGS, "==", "!="):
             return leaf
     return None
 
@@ -48,7 +47,7 @@ def _assuming(e: Expr, test: Expr, answer: Expr) -> Expr:
 
     @cache
     def settle(leaf: Leaf) -> Expr:
-        if leaf == test and is_op(leaf, *_INEQUALITIES, "==", "!="):
+        if leaf == test and is_op(leaf, *ORDERINGS, "==", "!="):
             return answer
         if not isinstance(leaf, Op) or not needed.issubset(all_leaves(leaf)):
             return leaf
@@ -118,4 +117,4 @@ def _cutoffs(test: Op, holds: bool, expansion: Expansion) -> list[tuple[Polynomi
             raise ModelError("no cutoff was found for a condition on this continuum", hint=hint)
     # Where a draw has no variance the cutoff is a step, and this decides a tie. It is added last, or rounding would lose it.
     tie = 1e-27 if ("=" in test.operator) == holds else -1e-27
-    return [tuple({**line, ONE: Op("kept", line.get(ONE, ZERO)) + tie} for line in lines) for lines in regions]
+    return [tuple({**line, ONE: opaque(line.get(ONE, ZERO)) + tie} for line in lines) for lines in regions]

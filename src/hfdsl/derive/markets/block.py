@@ -12,7 +12,7 @@ from hfdsl.derive.symbolic.calculus import Differential, Form, added, scaled
 from hfdsl.errors import ModelError
 from hfdsl.model.analysis.separability import references
 from hfdsl.model.ir.model import Conduct, Equation, Market, Model, ancestry
-from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Leaf, Op, Reduce, Ref, is_op, is_sum
+from hfdsl.model.ir.nodes import ONE, OPAQUE, Expr, Index, IndexLetter, Leaf, Reduce, Ref, is_op, is_sum, opaque
 from hfdsl.model.ir.rewrite import index_letters, letters_in, names_in, outer_leaves, substitute_index, unfold
 from .boundary_terms import open_sum
 
@@ -32,7 +32,7 @@ def has_one_sign(model: Model, e: Expr, strict: bool = False) -> bool:
         return not strict if given else is_positive_variable(model, e.target)
     if is_sum(e):
         return not strict and has_one_sign(model, e.rule.operands[0])
-    if is_op(e, "if", "kept"):
+    if is_op(e, "if", OPAQUE):
         return all(is_op(part, "absent") or has_one_sign(model, part, strict) for part in e.operands[-2:])
     if e.is_Pow:
         return has_one_sign(model, e.base, strict) or not (strict or e.exp.is_Integer)
@@ -171,7 +171,7 @@ class Block:
         """A sum's letters and conditions, and how one of its terms moves it."""
         opened = open_sum(leaf, differential, self.model.continua)
         if self.positive(leaf):
-            interior = scaled(differential.relative(opened.body), Op("kept", opened.body / leaf))
+            interior = scaled(differential.relative(opened.body), opaque(opened.body / leaf))
         else:
             interior = differential.of(opened.body)
         return opened.bound, opened.conditions, opened.form(interior, 1 / self.unit(leaf))

@@ -14,10 +14,21 @@ import sympy
 from hfdsl.derive.symbolic.calculus import Differential, Form, added, either, is_summed, scaled
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, Leaf, Op, Parent, Reduce, Ref, all_of, choice, is_op
+from hfdsl.model.ir.nodes import (
+    ORDERINGS,
+    ZERO,
+    Expr,
+    IndexLetter,
+    Leaf,
+    Op,
+    Parent,
+    Reduce,
+    Ref,
+    all_of,
+    choice,
+    is_op,
+)
 from hfdsl.model.ir.rewrite import all_leaves, index_letters, names_in, outer_leaves, replace_leaves, unfold
-
-_INEQUALITIES = ("<", "<=", ">", ">=")
 
 
 @dataclass(frozen=True)
@@ -71,7 +82,7 @@ def _jumps(e: Expr, continua: Collection[str]) -> Iterator[Op]:
     for leaf in outer_leaves(e):
         if not isinstance(leaf, Op) or not _is_summed_over(leaf, continua):
             continue
-        if is_op(leaf, *_INEQUALITIES):
+        if is_op(leaf, *ORDERINGS):
             yield leaf
         else:
             for part in leaf.operands[1:] if _is_kink(leaf) else leaf.operands:
@@ -80,7 +91,7 @@ def _jumps(e: Expr, continua: Collection[str]) -> Iterator[Op]:
 
 def _is_kink(leaf: Op) -> bool:
     """Whether it chooses between two branches that meet at the cutoff, as `min`, `max` and `abs` do."""
-    if not is_op(leaf, "if") or not is_op(leaf.operands[0], *_INEQUALITIES):
+    if not is_op(leaf, "if") or not is_op(leaf.operands[0], *ORDERINGS):
         return False
     test, one, other = leaf.operands
     gap = test.operands[0] - test.operands[1]

@@ -11,7 +11,20 @@ import sympy
 from hfdsl.errors import ModelError, listing
 from hfdsl.model.analysis.separability import references
 from hfdsl.model.ir.model import HOLDS_PRICE, Chosen, Conduct, Market, Maximization, Model
-from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, choice, fresh_letter, same
+from hfdsl.model.ir.nodes import (
+    FALSE,
+    ONE,
+    TRUE,
+    ZERO,
+    Expr,
+    Index,
+    Op,
+    Ref,
+    choice,
+    fresh_letter,
+    opaque,
+    same,
+)
 from hfdsl.model.ir.rewrite import fold, index_letters, substitute, substitute_index
 from .block import Block, is_never_zero
 from .bounds import closed_bounds
@@ -213,4 +226,4 @@ class MarketConduct:
         quantity = self.market.quantity
         sales = self.price_term(objective) if weight is None else weight * self.market.price * quantity
         # The quantity cancels within the scale, since it may be zero.
-        return Op("kept", 1 + self.effect(objective, quantity, sales * self.unit(quantity) / quantity, joint))
+        return opaque(1 + self.effect(objective, quantity, sales * self.unit(quantity) / quantity, joint))

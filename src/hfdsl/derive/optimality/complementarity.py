@@ -11,7 +11,7 @@ from dataclasses import replace
 import sympy
 
 from hfdsl.model.ir.model import Bounds, Complementarity, Domain, Equation, Model, Quantity
-from hfdsl.model.ir.nodes import ONE, ZERO, Op, Ref, is_op
+from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Op, Ref, is_op, opaque
 
 SMOOTHING = "#smoothing"
 
@@ -71,10 +71,10 @@ def _netted(equation: Equation) -> Equation:
     sides = [[*sympy.Add.make_args(side)] for side in (equation.left, equation.right)]
     for own, other in (sides, sides[::-1]):
         for at, term in enumerate(own):
-            for factor in (x for x in sympy.Mul.make_args(term) if is_op(x, "kept")):
+            for factor in (x for x in sympy.Mul.make_args(term) if is_op(x, OPAQUE)):
                 if term / factor in other and ONE in sympy.Add.make_args(factor.operands[0]):
                     other.remove(term / factor)
-                    own[at] = term / factor * Op("kept", factor.operands[0] - 1)
+                    own[at] = term / factor * opaque(factor.operands[0] - 1)
                     break
     return replace(equation, left=sympy.Add(*sides[0]), right=sympy.Add(*sides[1]))
 

@@ -4,27 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
 from functools import cache
+from itertools import zip_longest
 
 import sympy
 
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.ces import SWITCHES, slopes_of
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, IndexLetter, Leaf, Op, Reduce, choice, is_op, is_sum
+from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, Leaf, Op, Reduce, choice, is_op, is_sum, opaque
 from hfdsl.model.ir.rewrite import fold, unfold
+from hfdsl.model.operators.table import OPERATORS
 
 # What moves, and its coefficient.
 Form = dict[Hashable, Expr]
-
-_STEPS = ("==", "!=", "<", "<=", ">", ">=", "and", "or", "not", "floor", "ceil", "exists", "member", *SWITCHES)
-_SLOPES: dict[str, Callable[[Expr], Expr]] = {
-    "kept": lambda x: ONE,
-    "erf": lambda x: 2 / sympy.sqrt(sympy.pi) * sympy.exp(-(x**2)),
-    "ndtr": lambda x: sympy.exp(-(x**2) / 2) / sympy.sqrt(2 * sympy.pi),
-    "log_ndtr": lambda x: sympy.exp(-(x**2) / 2 - Op("log_ndtr", x)) / sympy.sqrt(2 * sympy.pi),
-    "sin": lambda x: Op("cos", x),
-    "cos": lambda x: -Op("sin", x),
-    "tanh": lambda x: 1 - Op("tanh", x) ** 2,
-}
 
 
 def scaled(form: Form, factor: Expr) -> Form:
@@ -89,15 +79,15 @@ class Differential:
             return self._seed(leaf)
         if leaf.operator == "if":
             return either(leaf.operands[0], *map(self.of, leaf.operands[1:]))
-        if leaf.operator == "gammainc" and not self.of(leaf.operands[0]):
-            shape, x = leaf.operands
-            return scaled(self.of(x), x ** (shape - 1) * sympy.exp(-x - Op("gammaln", shape)))
-        if leaf.operator in ("boxcox", "exprel"):
-            return added(scaled(self.of(x), slope) for x, slope in zip(leaf.operands, slopes_of(leaf), strict=True))
-        if leaf.operator not in (*_SLOPES, *_STEPS) and any(map(self.of, leaf.operands)):
-            raise ModelError(f"`{leaf.operator}(...)` cannot hold what a firm moves")
-        slope = _SLOPES.get(leaf.operator)
-        return scaled(self.of(leaf.operands[0]), slope(leaf.operands[0])) if slope else {}
+        if OPERATORS[leaf.operator].is_step:
+            return {}
+        terms = []
+        for operand, partial in zip_longest(leaf.operands, OPERATORS[leaf.operator].partials):
+            if form := self.of(operand):
+                if partial is None:
+                    raise ModelError(f"`{leaf.operator}(...)` cannot hold what a firm moves")
+                terms.append(scaled(form, partial(*leaf.operands)))
+        return added(terms)
 
     def _relative(self, e: Expr) -> Form:
         """The differential of the logarithm. For products of powers its coefficients are the exponents."""
@@ -111,5 +101,5 @@ class Differential:
         if is_op(e, "if"):
             return either(e.operands[0], *map(self.relative, e.operands[1:]))
         if e.is_Add and self._positive(e):
-            return added(scaled(form, Op("kept", term / e)) for term in e.args if (form := self.relative(term)))
+            return added(scaled(form, opaque(term / e)) for term in e.args if (form := self.relative(term)))
         return scaled(self.of(e), 1 / e) if self.of(e) else {}

@@ -12,7 +12,7 @@ from functools import cache
 
 import sympy
 
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Leaf, Op, choice, fingerprint, is_op
+from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, choice, fingerprint, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves
 from .calculus import Form, added, scaled
 
@@ -109,12 +109,12 @@ def tidy(e: Expr) -> Expr:
     """Cancels and factors a small rational expression. A large one is kept whole, so that nothing swells."""
     for factor in e.args if e.is_Mul else ():
         # A share times its own total is just the term.
-        if is_op(factor, "kept") and any(1 / x in e.args for x in factor.operands[0].args if x.is_Pow):
+        if is_op(factor, OPAQUE) and any(1 / x in e.args for x in factor.operands[0].args if x.is_Pow):
             return tidy(e / factor * factor.operands[0])
     if _size(e) <= 3:
         return e
     if _size(e) > _MAX_FACTORED_SIZE or not _TIDYING.get():
-        return Op("kept", e)
+        return opaque(e)
     masked, unmask = _masked(e)
     if len(unmask) > _MAX_FACTORED_ATOMS or not masked.has(sympy.Add):
         return e
@@ -157,7 +157,7 @@ def _value_at(expression: Expr, point: int) -> tuple[complex, float]:
 
     @cache
     def value(e: Expr) -> tuple[complex, float]:
-        if is_op(e, "kept"):
+        if is_op(e, OPAQUE):
             return value(e.operands[0])
         parts, sizes = zip(*map(value, e.args), strict=True) if e.args else ((), ())
         if e.is_Add or e.is_Mul:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import sympy
 
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, IndexLetter, all_of, choice, conjuncts, is_op, is_sum
+from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, IndexLetter, all_of, choice, conjuncts, is_op, is_sum
 from hfdsl.model.ir.rewrite import fold, letters_in, outer_leaves
 
 _MAX_TERMS = 6
@@ -53,7 +53,7 @@ def _separate(e: Expr, bound: frozenset[IndexLetter]) -> list[_Term]:
 
 
 def _sum(bound: Sequence[IndexLetter], conditions: tuple[Expr, ...], body: Expr) -> Expr:
-    if is_op(body, "kept") and len(conditions) <= _MAX_REORDERED:
+    if is_op(body, OPAQUE) and len(conditions) <= _MAX_REORDERED:
         for whole in filter(is_sum, outer_leaves(body.operands[0])):
             orders = itertools.product(itertools.permutations(bound), itertools.permutations(conditions))
             if any(fold(whole.rule.kind, *order, body.operands[0] * whole) == whole for order in orders):

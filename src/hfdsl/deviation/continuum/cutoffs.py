@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 import sympy
 
 from hfdsl.deviation.numerics.system import Unchecked
-from hfdsl.model.analysis.kinks import ORDERINGS, gap_of
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Index, IndexLetter, Op, choice, is_op
+from hfdsl.model.analysis.kinks import gap_of
+from hfdsl.model.ir.nodes import ONE, ORDERINGS, ZERO, Expr, Index, IndexLetter, Op, choice, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves, outer_leaves, replace_leaves, substitute
 
 # The integrand is written out for each side of each cutoff, which doubles its size.
@@ -46,11 +46,11 @@ def _innermost_tests(e: Expr, firm: IndexLetter) -> Iterator[Op]:
 
 def _share_above(gap: Expr, firm: IndexLetter, neighbors: Sequence[tuple[Index, Index]]) -> Expr:
     """A step from 0 to 1 across the cutoff. Its kernel is of fourth order, so that the sum's error is too."""
-    gap = Op("kept", gap)
+    gap = opaque(gap)
     steps = [(gap - substitute(gap, {firm: below}), substitute(gap, {firm: above}) - gap) for below, above in neighbors]
-    steepness = Op("kept", sympy.Add(*(Op("abs", down * up) for down, up in steps)) + 1e-300)
+    steepness = opaque(sympy.Add(*(Op("abs", down * up) for down, up in steps)) + 1e-300)
     # For a gap that grows exponentially, `bend` tends to 1 far from the cutoff, where gap over slope stops growing.
     bend = Op("clip", gap * sympy.Add(*(up - down for down, up in steps)) / steepness, 0, 1 - 1e-9)
     nodes_away = Op("clip", gap / sympy.sqrt(steepness) / (1 - bend**4), -30, 30)
     share = Op("ndtr", nodes_away) + nodes_away * sympy.exp(-(nodes_away**2) / 2) / math.sqrt(8 * math.pi)
-    return Op("kept", choice(Op("isfinite", share), share, choice(Op("isfinite", gap), Op(">", gap, 0), ZERO)))
+    return opaque(choice(Op("isfinite", share), share, choice(Op("isfinite", gap), Op(">", gap, 0), ZERO)))

@@ -142,7 +142,7 @@ class _Discretization:
 
     def _summed_leaf(self, leaf: Leaf) -> Expr:
         if isinstance(leaf, Op):
-            return Op(leaf.operator, *map(self.summed, leaf.operands))
+            return leaf.map_operands(self.summed)
         if not isinstance(leaf, Reduce) or not _has_integral([leaf], self._model):
             return leaf
         rule, firms = leaf.rule, _firms_of(leaf, self._model)

@@ -8,24 +8,23 @@ from functools import reduce
 
 import numpy as np
 
-from hfdsl.data.evaluation.operations import COMPARISONS
-from hfdsl.model.ir.ces import NEAR_ZERO
-from hfdsl.model.operators.special_functions import exprel, special_function
+from hfdsl.model.ir.nodes import COMPARISONS
+from hfdsl.model.operators.table import OPERATORS, numpy_function
 from hfdsl.support.array_types import Array
 
-# Operations that have no slope: their value changes only by jumps.
-_STEPS: dict[str, Callable[..., Array]] = {
+# The arithmetic that SymPy holds itself, and logic in which a NaN spreads. All else comes from the table of operators.
+_OWN_FUNCTIONS: dict[str, Callable[..., Array]] = {
+    **{function.__name__: function for function in (np.add, np.multiply, np.power, np.exp, np.log)},
     **{
-        sign: lambda a, b, compare=compare: np.where(np.isnan(a - b), np.nan, compare(a, b))
-        for sign, compare in COMPARISONS.items()
+        sign: lambda a, b, sign=sign: np.where(np.isnan(a - b), np.nan, numpy_function(sign)(a, b))
+        for sign in COMPARISONS
     },
     "and": lambda *tests: reduce(lambda a, b: _choose(a, 1.0 * (b != 0) + 0 * b, 0.0), tests),
     "or": lambda *tests: reduce(lambda a, b: _choose(a, 1.0, 1.0 * (b != 0) + 0 * b), tests),
     "not": lambda test: _choose(test, 0.0, 1.0),
-    "floor": np.floor,
-    "ceil": np.ceil,
-    "near_zero": lambda rho: 1.0 * (np.abs(rho) < NEAR_ZERO),
+    "if": lambda test, value, otherwise: _choose(test, value, otherwise),
 }
+_STEPS = {name for name, operator in OPERATORS.items() if operator.is_step}
 # The relative step of a central difference, for the functions that have no rule here. Its error is about 1e-10.
 _STEP = 1e-5
 
@@ -109,11 +108,7 @@ def _choose(test: Array, value: Array, otherwise: Array) -> Array:
 
 
 def _function(operator: str) -> Callable[..., Array]:
-    if operator == "if":
-        return _choose
-    if operator == "exprel":
-        return lambda z, order: exprel(z, int(order), np, np.where)
-    return _STEPS.get(operator) or getattr(np, operator, None) or special_function(operator)
+    return _OWN_FUNCTIONS.get(operator) or numpy_function(operator)
 
 
 def _chained(adjoint: Array, operator: str, arguments: list[Array], value: Array, number: int) -> Array:

@@ -13,10 +13,23 @@ from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.autodiff import Read, Tape
 from hfdsl.deviation.numerics.scaling import Scaled, common_scale, is_extreme, power, product, rescaled, total
 from hfdsl.deviation.numerics.system import Equations, Role, Slots, Sums, Unchecked
-from hfdsl.model.analysis.kinks import EQUALITIES, Kink
+from hfdsl.model.analysis.kinks import Kink
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import UseError
-from hfdsl.model.ir.nodes import ZERO, Expr, Op, Reduce, ReductionBody, Ref, all_of, choice, is_op, is_sum
+from hfdsl.model.ir.nodes import (
+    EQUALITIES,
+    OPAQUE,
+    ZERO,
+    Expr,
+    Op,
+    Reduce,
+    ReductionBody,
+    Ref,
+    all_of,
+    choice,
+    is_op,
+    is_sum,
+)
 from hfdsl.model.ir.rewrite import logarithm, names_in, outer_leaves
 from hfdsl.support.array_types import Array
 from .rival_sample import scaled_up
@@ -200,7 +213,7 @@ class _Recorder:
 
     def scaled(self, e: Expr) -> Scaled:
         if e not in self._recorded:
-            is_arithmetic = e.is_Add or e.is_Mul or e.is_Pow or is_sum(e) or is_op(e, "kept")
+            is_arithmetic = e.is_Add or e.is_Mul or e.is_Pow or is_sum(e) or is_op(e, OPAQUE)
             is_opened = self._grounding.reads_moving(e, self._given) or (
                 is_arithmetic and is_extreme(fixed_values(e, self._rows))
             )
@@ -217,7 +230,7 @@ class _Recorder:
     def _record(self, e: Expr) -> Scaled:
         if isinstance(e, Reduce):
             return self._reduction(e)
-        if is_op(e, "kept"):
+        if is_op(e, OPAQUE):
             return self.scaled(e.operands[0])
         if e.is_Add or e.is_Mul:
             return (total if e.is_Add else product)(self.tape, [*map(self.scaled, e.args)])

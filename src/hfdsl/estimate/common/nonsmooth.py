@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.model.ir.model import Equation, Model
-from hfdsl.model.ir.nodes import Expr, Reduce, Ref, is_op
+from hfdsl.model.ir.nodes import COMPARISONS, CONNECTIVES, Expr, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in, outer_leaves
+from hfdsl.model.operators.table import STEP_FUNCTIONS
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import _jumps
 
-_STEPS = ("<", "<=", ">", ">=", "==", "!=", "floor", "ceil", "and", "or", "not")
+_STEPS = (*COMPARISONS, *CONNECTIVES, *STEP_FUNCTIONS)
 
 
 def has_steps(model: Model, e: Expr, moves: Callable[[Expr], bool]) -> bool:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.evaluation.operations import COMPARISONS
-from hfdsl.model.ir.nodes import Expr, is_op
+from hfdsl.model.ir.nodes import COMPARISONS, Expr, is_op
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.support.array_types import Array
 from .likelihood import Separable

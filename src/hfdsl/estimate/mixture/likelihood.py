@@ -14,6 +14,7 @@ import sympy
 
 from hfdsl.compile.graph.block_values import Kernel
 from hfdsl.compile.graph.graph import Block, Scalar, Total
+from hfdsl.compile.graph.lowering import log_sum_exp
 from hfdsl.compile.kernels.program import slopes
 from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Cells
@@ -25,7 +26,7 @@ from hfdsl.estimate.common.sample import observation_weights
 from hfdsl.model.check.criteria import Criterion
 from hfdsl.model.ir.nodes import Expr, Op, Reduce, Ref
 from hfdsl.model.ir.rewrite import all_leaves, names_in
-from hfdsl.model.operators.casadi_functions import FUNCTIONS, log_sum_exp
+from hfdsl.model.operators.table import OPERATORS
 from hfdsl.support.array_types import Array
 from .batched_newton import Peaks, ascend
 from .inline_density import opened
@@ -66,7 +67,7 @@ class Separable:
 
     def _is_compilable(self) -> bool:
         operations = (x.operator for x in all_leaves(self.term) if isinstance(x, Op) and self.moves(x))
-        return 0 < len(self.refs) <= _MOST_REFS and all(name in FUNCTIONS for name in operations)
+        return 0 < len(self.refs) <= _MOST_REFS and all(OPERATORS[name].casadi for name in operations)
 
     @cached_property
     def separates(self) -> bool:
@@ -137,8 +138,8 @@ class Separable:
                 return block.slot(None, self.rows.numbers(e)[rows])
             if isinstance(e, Ref):
                 return symbols[self.refs.index(e)]
-            if isinstance(e, Op):
-                return FUNCTIONS[e.operator](*map(lowered, e.operands))
+            if isinstance(e, Op) and (function := OPERATORS[e.operator].casadi):
+                return function(*map(lowered, e.operands))
             if e.func is sympy.log and len(parts := logs_of_parts(e.args[0])) > 1:
                 return log_sum_exp([*map(lowered, parts)])
             if e.is_Add or e.is_Mul or e.is_Pow:

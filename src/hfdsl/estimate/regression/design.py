@@ -83,7 +83,7 @@ class Unknowns:
             if not self.moves(leaf) or isinstance(leaf, Ref):
                 return leaf
             if isinstance(leaf, Op):
-                return Op(leaf.operator, *map(self._strict, leaf.operands))
+                return leaf.map_operands(self._strict)
             assert isinstance(leaf, Reduce)
             if not is_sum(leaf) or any(letter.set in self._observed for letter in leaf.rule.bound):
                 return leaf

@@ -18,7 +18,7 @@ from hfdsl.estimate.common.sample import whole_number
 from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.check.regress_block import Regression
 from hfdsl.model.ir.model import Domain
-from hfdsl.model.ir.nodes import FALSE, Ref, is_op
+from hfdsl.model.ir.nodes import FALSE, ORDERINGS, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in
 from hfdsl.support.array_types import Array
 from .design import Unknowns
@@ -94,7 +94,7 @@ def _check_used(regression: Regression, unknowns: Unknowns) -> None:
 
 def _thresholds(regression: Regression, unknowns: Unknowns) -> Array:
     """For each freed value, its name if the equation compares that with something."""
-    tests = (x for x in all_leaves(unknowns.prepared(regression.terms[0])) if is_op(x, "<", "<=", ">", ">="))
+    tests = (x for x in all_leaves(unknowns.prepared(regression.terms[0])) if is_op(x, *ORDERINGS))
     compared = set().union(*map(unknowns.read_by, tests))
     return np.repeat(
         [x if x in compared else "" for x in unknowns.freed], [x.cells.size for x in unknowns.freed.values()]

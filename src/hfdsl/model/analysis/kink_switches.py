@@ -15,6 +15,8 @@ from hfdsl.model.check.blocks import added_up
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Domain, Equation, Maximization, Model, Quantity
 from hfdsl.model.ir.nodes import (
+    EQUALITIES,
+    ORDERINGS,
     ZERO,
     Expr,
     Index,
@@ -40,7 +42,7 @@ from hfdsl.model.ir.rewrite import (
     unfold,
 )
 from .decisions import movable_names, with_problems_rewritten
-from .kinks import EQUALITIES, ORDERINGS, Kink, gap_of, is_comparison, kinks_of
+from .kinks import Kink, gap_of, is_comparison, kinks_of
 
 EXACTLY = 2
 
@@ -154,7 +156,7 @@ class _Switching:
             return leaf if new == [*conditions, body] else fold(leaf.rule.kind, bound, new[:-1], new[-1])
         if not isinstance(leaf, Op):
             return leaf
-        written = Op(leaf.operator, *map(self, leaf.operands))
+        written = leaf.map_operands(self)
         if not is_comparison(leaf):
             return written
         (side, sign), (equal, _) = (

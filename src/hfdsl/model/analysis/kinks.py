@@ -11,12 +11,24 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 from hfdsl.model.ir.model import Domain, Maximization, Model
-from hfdsl.model.ir.nodes import STORED, Expr, Index, IndexLetter, Key, Leaf, Op, Reduce, Ref, Text, is_op
+from hfdsl.model.ir.nodes import (
+    EQUALITIES,
+    ORDERINGS,
+    STORED,
+    Expr,
+    Index,
+    IndexLetter,
+    Key,
+    Leaf,
+    Op,
+    Reduce,
+    Ref,
+    Text,
+    is_op,
+)
 from hfdsl.model.ir.rewrite import inline, letters_in, names_in, outer_leaves, substitute, unfold
 from .decisions import makers_among, movable_names, participations
 from .separability import coordinate
-
-ORDERINGS, EQUALITIES = ("<", "<=", ">", ">="), ("==", "!=")
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,6 @@ class Criterion(Estimation):
     A target's tolerance is its standard error. `simulated` names the sets whose draws add to the errors.
     """
 
-    engine = "extremum.estimator"
-
     is_likelihood: bool = False
     steps: float = 2
     nested: bool = False

@@ -37,7 +37,6 @@ class Estimation(Calibration):
     """`group_indices` gives an observation's element for each letter of `groups`. `errors` is empty unless the block asks."""
 
     # The module of `estimate/` whose `estimate(economy, estimation)` runs it.
-    engine: ClassVar[str]
     # Whether that takes all groups at once, and not one in each call.
     takes_groups: ClassVar[bool] = False
 

@@ -24,7 +24,6 @@ _LINES = ("controls", "absorb", "instruments", "differences", "steps", "first_st
 class Regression(Estimation):
     """`terms` holds the left side less the right. `observations` are the rows on offer, before `filters` and missing values."""
 
-    engine = "regression"
     takes_groups = True
 
     outcome: Expr = ZERO

@@ -8,7 +8,7 @@ from functools import partial, reduce
 
 import sympy
 
-from .nodes import ONE, ZERO, Expr, Op, all_of, any_of, choice, is_op
+from .nodes import COMPARISONS, ONE, ZERO, Expr, Op, all_of, any_of, choice, is_op
 from .rewrite import logarithm
 
 _EXACT_BELOW = 1e15
@@ -48,7 +48,7 @@ def _truth(value: Expr) -> Expr:
 def _comparison(sign: str, left: Expr, right: Expr) -> Expr:
     """`abs(x) > 0` is written as `x != 0`, which shows that the one point `x = 0` is set apart."""
     value, zero, order = (left, right, sign) if ">" in sign or right == ZERO else (right, left, sign.replace("<", ">"))
-    if zero == ZERO and order in (">", "<=") and is_op(value, "if") and value == FUNCTIONS["abs"](value.operands[2]):
+    if zero == ZERO and order in (">", "<=") and is_op(value, "if") and value == absolute(value.operands[2]):
         return Op("!=" if order == ">" else "==", value.operands[2], ZERO)
     return Op(sign, left, right)
 
@@ -61,25 +61,21 @@ BINARY: dict[str, Callable[[Expr, Expr], Expr]] = {
     "^": power,
     "and": lambda a, b: _truth(all_of(a, b)),
     "or": lambda a, b: _truth(any_of(a, b)),
-    **{sign: partial(_comparison, sign) for sign in ("==", "!=", "<", "<=", ">", ">=")},
+    **{sign: partial(_comparison, sign) for sign in COMPARISONS},
 }
 UNARY: dict[str, Callable[[Expr], Expr]] = {"+": lambda a: a, "-": lambda a: -a, "not": partial(Op, "not")}
 
 
-def _logarithm(value: Expr) -> Expr:
+def stable_log(value: Expr) -> Expr:
     """In a likelihood, a factorial overflows and a normal's tail underflows long before their logs do."""
     if is_op(value, "ndtr"):
         return Op("log_ndtr", *value.operands)
     return Op("gammaln", *value.operands) if is_op(value, "gamma") else logarithm(value)
 
 
-FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
-    "exp": sympy.exp,
-    "log": _logarithm,
-    "sqrt": lambda a: power(a, sympy.S.Half),
-    "abs": lambda a: choice(Op("<", a, 0), -a, a),
-    **{name: partial(Op, name) for name in ("erf", "sin", "cos", "tanh", "floor", "ceil", "gamma")},
-}
+def absolute(value: Expr) -> Expr:
+    """Returns `abs(value)` as a choice between two branches, so that its kink is seen like any other."""
+    return choice(Op("<", value, 0), -value, value)
 
 
 def extreme(name: str, values: list[Expr]) -> Expr:

@@ -57,14 +57,6 @@ def listed_mean(weights: Sequence[Expr], inputs: Sequence[Expr], is_fixed: Calla
     return mean
 
 
-def slopes_of(op: Op) -> tuple[Expr, Expr]:
-    """The derivatives of `boxcox(x, rho)`, or of `exprel(z, n)`, which is the n-th derivative of exprel at z."""
-    first, second = op.operands
-    if op.operator == "exprel":
-        return Op("exprel", first, second + 1), ZERO
-    return first ** (second - 1), logarithm(first) ** 2 * Op("exprel", second * logarithm(first), 1)
-
-
 def has_switch(e: Expr) -> bool:
     return any(is_op(leaf, *SWITCHES) for leaf in all_leaves(e))
 

@@ -9,7 +9,7 @@ import sympy
 from sympy import exp, log, oo
 
 from .arithmetic import clipped, extreme
-from .nodes import ONE, ZERO, Expr, Op, all_of, choice
+from .nodes import ONE, ZERO, Expr, Op, all_of, choice, opaque
 
 _Curve = Callable[[Expr], Expr]
 
@@ -40,7 +40,7 @@ def _between(lower: Expr, x: Expr, upper: Expr) -> Expr:
 
 
 def _times_log(factor: Expr, x: Expr) -> Expr:
-    return choice(Op("==", factor, 0), ZERO, factor * log(Op("kept", x)) if x != 0 else -oo)
+    return choice(Op("==", factor, 0), ZERO, factor * log(opaque(x)) if x != 0 else -oo)
 
 
 def _counts(x: Expr, upper: Expr) -> Expr:

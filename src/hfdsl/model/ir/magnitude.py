@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import sympy
 
-from .nodes import CACHE_SIZE, Expr, Op, Reduce, choice, is_op, is_sum
+from .nodes import CACHE_SIZE, OPAQUE, Expr, Op, Reduce, choice, is_op, is_sum
 
 
 @lru_cache(CACHE_SIZE)
@@ -19,7 +19,7 @@ def magnitude(e: Expr) -> Expr:
         return Reduce(replace(e.rule, operands=(magnitude(e.rule.operands[0]),)), e.indices)
     if is_op(e, "if"):
         return choice(e.operands[0], *map(magnitude, e.operands[1:]))
-    if is_op(e, "kept"):
+    if is_op(e, OPAQUE):
         return magnitude(e.operands[0])
     if e.is_Pow and e.exp.is_Integer and e.exp > 0:
         return magnitude(e.base) ** e.exp

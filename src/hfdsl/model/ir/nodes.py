@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, TypeAlias, TypeGuard, cast
@@ -21,6 +22,12 @@ ONE: Expr = sympy.S.One
 FALSE, TRUE = ZERO, ONE
 ANY_VALUE = ""  # The stand-in set of an index that holds a value to match, such as an owner.
 CACHE_SIZE = 1 << 15
+
+ORDERINGS, EQUALITIES = ("<", "<=", ">", ">="), ("==", "!=")
+COMPARISONS = (*ORDERINGS, *EQUALITIES)
+CONNECTIVES = ("and", "or", "not")
+# The identity, which keeps SymPy from expanding its operand. Its spelling orders the terms of printed equations.
+OPAQUE = "kept"
 
 
 @dataclass(frozen=True)
@@ -180,6 +187,10 @@ class Op(Leaf):
     def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
         return Op(self.operator, *operands)
 
+    def map_operands(self, change: Callable[[Expr], Expr]) -> Expr:
+        """Returns the same operation on `change` of each operand."""
+        return Op(self.operator, *map(change, self.operands))
+
 
 def _fold(operator: str, operands: tuple[Expr, ...]) -> Expr | None:
     first = operands[0]
@@ -189,11 +200,11 @@ def _fold(operator: str, operands: tuple[Expr, ...]) -> Expr | None:
         return operands[1]
     if operator == "==" and first == operands[1]:
         return TRUE
-    if operator in ("<", "<=", ">", ">=") and all(part.is_number and part.is_comparable for part in operands):
+    if operator in ORDERINGS and all(part.is_number and part.is_comparable for part in operands):
         return TRUE if sympy.Rel(*operands, operator) else FALSE
     if operator == "not" and first.is_Number:
         return TRUE if first.is_zero else FALSE
-    if operator == "kept" and first.is_Atom:
+    if operator == OPAQUE and first.is_Atom:
         return first
     return None
 
@@ -204,6 +215,11 @@ RESPONSES = ("after", "derivative", "elasticity", "se")
 
 def is_op(expression: Expr, *operators: str) -> TypeGuard[Op]:
     return isinstance(expression, Op) and expression.operator in operators
+
+
+def opaque(value: Expr) -> Expr:
+    """Returns the same value as a single leaf, which SymPy will neither expand nor cancel against other terms."""
+    return Op(OPAQUE, value)
 
 
 def choice(condition: Expr, value: Expr, otherwise: Expr) -> Expr:

@@ -8,7 +8,23 @@ from collections.abc import Iterable, Mapping
 import sympy
 
 from .model import Domain, IndexSet, ancestry
-from .nodes import STORED, Column, Expr, Index, IndexLetter, Key, Op, Parent, Reduce, Ref, Text, Uniform, all_of, is_op
+from .nodes import (
+    OPAQUE,
+    STORED,
+    Column,
+    Expr,
+    Index,
+    IndexLetter,
+    Key,
+    Op,
+    Parent,
+    Reduce,
+    Ref,
+    Text,
+    Uniform,
+    all_of,
+    is_op,
+)
 from .rewrite import all_leaves, substitute, unfold
 
 # How tightly each kind of expression binds.
@@ -107,7 +123,7 @@ class Printer:
         if name == "assigned":
             keys = f"[{', '.join(map(self, parts[1:]))}]" if parts[1:] else ""
             return f"assigned({parts[0].value}{keys})", _ATOM
-        if name in ("kept", "shifted"):
+        if name in (OPAQUE, "shifted"):
             return self._print(parts[0])
         if name.isidentifier():
             return f"{name}({', '.join(map(self, parts))})", _ATOM

@@ -1,72 +1,53 @@
-"""The functions that kernels can hold, as CasADi expressions."""
+"""Special functions that CasADi lacks, written in its elementary operations so that it can differentiate them."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import reduce
 
 import casadi
+from casadi import SX
 
-from hfdsl.compile.graph.graph import LOG_ZERO, Scalar
-from hfdsl.data.evaluation.operations import COMPARISONS
-from hfdsl.model.ir.ces import NEAR_ZERO
-from .special_functions import bivariate_normal, exprel
+from .special_functions import exprel_derivative, sheppard_integral
 
-
-def log_sum_exp(logs: list[Scalar]) -> Scalar:
-    if len(logs) <= 1:
-        return logs[0] if logs else casadi.SX(LOG_ZERO)
-    largest = reduce(casadi.fmax, logs)
-    return largest + casadi.log(sum(casadi.exp(log - largest) for log in logs))
-
-
-def _log_gamma(x: Scalar) -> Scalar:
-    """Stirling's series, after a shift that makes it exact to rounding for any positive argument."""
-    shift, z = 12, x + 12
-    series = sum(c / z ** (2 * k + 1) for k, c in enumerate((1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)))
-    return (
-        (z - 0.5) * casadi.log(z)
-        - z
-        + math.log(2 * math.pi) / 2
-        + series
-        - sum(casadi.log(x + k) for k in range(shift))
-    )
+_STIRLING_COEFFICIENTS = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+# From this argument on, those five terms of Stirling's series are exact to rounding.
+_STIRLING_SHIFT = 12
+# Below this score, 1 + erf has lost more than three digits to cancellation.
+_LOWER_TAIL = -3.5
+# Enough for the continued fraction to reach rounding error at `_LOWER_TAIL`, where it converges most slowly.
+_FRACTION_DEPTH = 50
 
 
-def _log_ndtr(x: Scalar) -> Scalar:
-    """Far in the lower tail `erf` has no digits left, and Laplace's continued fraction takes over."""
-    depth, fraction = -casadi.fmin(x, -3), 0
-    for n in range(50, 0, -1):
-        fraction = n / (depth + fraction)
-    far = -(depth**2) / 2 - math.log(2 * math.pi) / 2 - casadi.log(depth + fraction)
-    return casadi.if_else(x < -3.5, far, casadi.log(_ndtr(casadi.fmax(x, -4))))
+def log_gamma(x: SX) -> SX:
+    """Returns log Gamma(x) for any positive x, by Stirling's series at a larger argument and the recurrence back."""
+    z = x + _STIRLING_SHIFT
+    series = sum(coefficient / z ** (2 * k + 1) for k, coefficient in enumerate(_STIRLING_COEFFICIENTS))
+    shifted = (z - 0.5) * casadi.log(z) - z + math.log(2 * math.pi) / 2 + series
+    return shifted - sum(casadi.log(x + k) for k in range(_STIRLING_SHIFT))
 
 
-def _ndtr(x: Scalar) -> Scalar:
-    return (1 + casadi.erf(x / math.sqrt(2))) / 2
+def log_normal_cdf(x: SX) -> SX:
+    """Returns the log of the standard normal CDF: from `erf`, or in the lower tail by Laplace's continued fraction."""
+    # Each branch is clamped just past the switch, so that the one not taken has a finite value and derivative.
+    distance = -casadi.fmin(x, _LOWER_TAIL + 0.5)
+    fraction: SX | int = 0
+    for n in range(_FRACTION_DEPTH, 0, -1):
+        fraction = n / (distance + fraction)
+    tail = -(distance**2) / 2 - math.log(2 * math.pi) / 2 - casadi.log(distance + fraction)
+    body = casadi.log((1 + casadi.erf(casadi.fmax(x, _LOWER_TAIL - 0.5) / math.sqrt(2))) / 2)
+    return casadi.if_else(x < _LOWER_TAIL, tail, body)
 
 
-def _exprel(z: Scalar, order: Scalar | int) -> Scalar:
-    return exprel(z, int(order), casadi, casadi.if_else)
+def normal_cdf(x: SX) -> SX:
+    """Returns the standard normal CDF, with full relative precision in the lower tail."""
+    return casadi.exp(log_normal_cdf(x))
 
 
-FUNCTIONS: dict[str, Callable] = {
-    **COMPARISONS,
-    **{name: getattr(casadi, name) for name in ("erf", "sin", "cos", "tanh", "floor", "ceil")},
-    "and": lambda *parts: reduce(casadi.logic_and, parts),
-    "or": lambda *parts: reduce(casadi.logic_or, parts),
-    "not": casadi.logic_not,
-    "if": casadi.if_else,
-    "kept": lambda x: x,
-    "ndtr": lambda x: casadi.exp(_log_ndtr(x)),
-    "log_ndtr": _log_ndtr,
-    "ndtr2": lambda h, k, r: bivariate_normal(h, k, r, casadi, lambda x: casadi.exp(_log_ndtr(x))),
-    "ndtri": lambda u: math.sqrt(2) * casadi.erfinv(2 * u - 1),
-    "near_zero": lambda rho: casadi.fabs(rho) < NEAR_ZERO,
-    "is_nonzero": lambda x: x != 0,
-    "boxcox": lambda x, rho: casadi.log(x) * _exprel(rho * casadi.log(x), 0),
-    "exprel": _exprel,
-    "gammaln": _log_gamma,
-    "gamma": lambda x: casadi.exp(_log_gamma(x)),
-}
+def bivariate_normal_cdf(h: SX, k: SX, correlation: SX) -> SX:
+    """Returns P(X < h, Y < k) for standard normal X and Y with that correlation."""
+    return sheppard_integral(h, k, correlation, casadi, normal_cdf)
+
+
+def exprel(z: SX, order: SX | int) -> SX:
+    """Returns the derivative of that order of (e^z - 1) / z."""
+    return exprel_derivative(z, int(order), casadi, casadi.if_else)

@@ -1,59 +1,106 @@
-"""Special functions and quadrature nodes. SciPy is imported when one is first called."""
+"""Special functions on NumPy arrays, and Gauss quadrature rules. SciPy is imported only when a model needs it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from functools import cache
-from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
+import casadi
 import numpy as np
 
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, FloatArray
+
+_Values = TypeVar("_Values", Array, casadi.SX)
+
+# The standard normal tail beyond this underflows a double.
+_LARGEST_SCORE = 38
+# The rule is fixed, not adaptive, so that CasADi can differentiate it; it must serve correlations near 1 too.
+_ANGLE_NODES = 64
+# For |z| < 1 the next term of the Taylor series is below 1 / 20!, which is under rounding error.
+_SERIES_TERMS = 20
 
 
 @cache
-def nodes_and_weights(kind: str, count: int) -> Array:
-    """Gauss rules for a uniform, a standard normal or an exponential draw. The weights add up to one."""
-    polynomials = np.polynomial
-    rule = {
-        "legendre": polynomials.legendre.leggauss,
-        "hermite": polynomials.hermite_e.hermegauss,
-        "laguerre": polynomials.laguerre.laggauss,
+def nodes_and_weights(kind: str, count: int) -> FloatArray:
+    """Returns the Gauss rule for a uniform ("legendre"), standard normal ("hermite") or exponential ("laguerre") draw.
+
+    The shape is (2, count): the nodes, and then weights that add up to one.
+    """
+    rules = {
+        "legendre": np.polynomial.legendre.leggauss,
+        "hermite": np.polynomial.hermite_e.hermegauss,
+        "laguerre": np.polynomial.laguerre.laggauss,
     }
-    nodes, weights = rule[kind](count)
+    nodes, weights = rules[kind](count)
     return np.array([(nodes + 1) / 2 if kind == "legendre" else nodes, weights / weights.sum()])
 
 
-def bivariate_normal(h: Any, k: Any, r: Any, library: Any, ndtr: Callable) -> Any:
-    """P(X < h, Y < k) at correlation r, by Sheppard's integral over an angle. `library` is NumPy or CasADi."""
-    angle, total = library.asin(library.fmin(library.fmax(r, -1 + 1e-15), 1 - 1e-15)), 0
-    h, k = (library.fmin(library.fmax(x, -38), 38) for x in (h, k))
-    for node, weight in nodes_and_weights("legendre", 64).T:
+def scipy_special(name: str) -> Callable[..., FloatArray]:
+    """Returns the function of that name in `scipy.special`, which is slow to import and so waits for the first call."""
+
+    def evaluate(*values: Array) -> FloatArray:
+        import scipy.special
+
+        # SciPy has no versions for the extended precision that the evaluator falls back on.
+        return getattr(scipy.special, name)(*(np.asarray(value, float) for value in values))
+
+    return evaluate
+
+
+def binomial_quantile(level: Array, trials: Array, probability: Array) -> FloatArray:
+    """Returns the inverse CDF of the binomial distribution."""
+    from scipy.stats import binom
+
+    return np.asarray(binom.ppf(level.astype(float), trials.astype(float), probability.astype(float)))
+
+
+def boxcox(x: Array, rho: Array) -> Array:
+    """Returns the Box-Cox transform (x^rho - 1) / rho, which is log x at rho = 0."""
+    logs = np.log(x)
+    return np.where(rho == 0, logs, np.expm1(rho * logs) / rho)
+
+
+def bivariate_normal_cdf(h: Array, k: Array, correlation: Array) -> FloatArray:
+    """Returns P(X < h, Y < k) for standard normal X and Y with that correlation."""
+    h, k, correlation = (np.asarray(value, float) for value in (h, k, correlation))
+    return np.maximum(sheppard_integral(h, k, correlation, np, scipy_special("ndtr")), 0)
+
+
+def exprel(z: Array, order: Array | int) -> Array:
+    """Returns the derivative of that order of (e^z - 1) / z."""
+    return exprel_derivative(z, int(order), np, np.where)
+
+
+def sheppard_integral(
+    h: _Values, k: _Values, correlation: _Values, library: ModuleType, normal_cdf: Callable[[_Values], _Values]
+) -> _Values:
+    """Returns the bivariate normal CDF by Sheppard's integral over an angle. `library` is NumPy or CasADi."""
+    largest_angle = library.asin(library.fmin(library.fmax(correlation, -1 + 1e-15), 1 - 1e-15))
+    h, k = (library.fmin(library.fmax(x, -_LARGEST_SCORE), _LARGEST_SCORE) for x in (h, k))
+    total = 0
+    for node, weight in nodes_and_weights("legendre", _ANGLE_NODES).T:
         # The nodes crowd towards the end, where the integrand turns sharply if the correlation is near 1.
-        turn = angle * (1 - node**4)
-        total += (
-            4 * node**3 * weight * library.exp(-(((h - k * library.sin(turn)) / library.cos(turn)) ** 2 + k**2) / 2)
-        )
-    return ndtr(h) * ndtr(k) + angle * total / (2 * math.pi)
+        angle = largest_angle * (1 - node**4)
+        exponent = -(((h - k * library.sin(angle)) / library.cos(angle)) ** 2 + k**2) / 2
+        total += 4 * node**3 * weight * library.exp(exponent)
+    return normal_cdf(h) * normal_cdf(k) + largest_angle * total / (2 * math.pi)
 
 
-def exprel(z: Any, order: int, library: Any, where: Callable) -> Any:
-    """That derivative of (e^z - 1) / z, which is the integral of t^order e^(zt) from 0 to 1. `library` is NumPy or CasADi."""
+def exprel_derivative(z: _Values, order: int, library: ModuleType, where: Callable[..., _Values]) -> _Values:
+    """Returns a derivative of (e^z - 1) / z, which is the integral of t^order e^(zt) from 0 to 1.
+
+    It is a Taylor series for |z| < 1, and integration by parts beyond. `library` is NumPy or CasADi, and `where` is its
+    function that selects one of two values.
+    """
     is_small = library.fabs(z) < 1
-    small, large, series = where(is_small, z, 0), where(is_small, 1, z), 0
-    for k in range(19, -1, -1):
+    small, large = where(is_small, z, 0), where(is_small, 1, z)
+    series: _Values | float = 0
+    for k in reversed(range(_SERIES_TERMS)):
         series = series * small + 1 / (math.factorial(k) * (order + k + 1))
-    closed = library.expm1(large) / large
+    closed_form = library.expm1(large) / large
     for n in range(1, order + 1):
-        closed = (library.exp(large) - n * closed) / large
-    return where(is_small, series, closed)
-
-
-def special_function(name: str) -> Callable:
-    if name == "binomial_quantile":
-        return lambda *values: import_module("scipy.stats").binom.ppf(*values)
-    if name == "ndtr2":
-        return lambda *values: np.maximum(bivariate_normal(*values, np, special_function("ndtr")), 0)  # type: ignore[call-arg]
-    return lambda *values: getattr(import_module("scipy.special"), name)(*values)
+        closed_form = (library.exp(large) - n * closed_form) / large
+    return where(is_small, series, closed_form)

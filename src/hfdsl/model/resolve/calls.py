@@ -33,6 +33,7 @@ from hfdsl.model.ir.nodes import (
 )
 from hfdsl.model.ir.reductions import OPTIONS, REDUCTIONS, Sample
 from hfdsl.model.ir.rewrite import letters_in, names_in, outer_leaves, substitute
+from hfdsl.model.operators.table import FUNCTIONS, call_function
 from hfdsl.syntax import ast as t
 from hfdsl.syntax.walk import words
 from .draws import DISTRIBUTIONS, LAW_FUNCTIONS, Laws
@@ -45,7 +46,7 @@ _FIELDS = {"weight": "weight", "by": "order"}
 _TEXT_FUNCTIONS = ("column", "split", "joint")
 _OTHER_SPELLINGS = {"ln": "log", "avg": "mean", "average": "mean", "sd": "std", "product": "prod"}
 BUILT_IN = (
-    *arithmetic.FUNCTIONS,
+    *FUNCTIONS,
     *REDUCTIONS,
     *RESPONSES,
     *INFERENCES,
@@ -108,7 +109,7 @@ class Calls(Expressions):
             indices = [x for leaf in outer_leaves(values[0]) if isinstance(leaf, Ref) for x in leaf.indices]
             inside = [Op("member", x.value, Text(x.set)) for x in indices if isinstance(x, Lookup)]
             return all_of(*inside, *presence(values[0], self.domain_of), ONE if solved else Op("exists", values[0]))
-        return arithmetic.FUNCTIONS[name](values[0])
+        return call_function(name, values[0])
 
     def _listed_ces(self, node: t.Call, values: list[Expr]) -> Expr:
         if len(values) < 3 or len(values) % 2 == 0:

@@ -10,7 +10,7 @@ import sympy
 
 from hfdsl.errors import ModelError, counted, listing, suggest
 from hfdsl.model.ir.distributions import FAMILIES, Distribution, mixture, posterior, truncated
-from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, Op, Text, Uniform, all_of, choice, is_op
+from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, Op, Text, Uniform, all_of, choice, is_op, opaque
 from hfdsl.syntax import ast as t
 
 DISTRIBUTIONS = (*FAMILIES, "truncated", "mixture", "mvnormal", "gumbel_copula", "gaussian_copula", "stratified")
@@ -128,7 +128,7 @@ class Laws:
     def _copula(self, node: t.Call, uniform: _NextUniform) -> list[Expr]:
         """The second level is drawn given the first, so the first stays stratified and does not move with tau."""
         self._call(node, range(3, 4), "kendalls_tau, DISTRIBUTION, DISTRIBUTION")
-        tau, first, free = Op("kept", self._value(node.arguments[0])), uniform(), uniform()
+        tau, first, free = opaque(self._value(node.arguments[0])), uniform(), uniform()
         if node.function.name == "gaussian_copula":
             angle, least = sympy.pi * tau / 2, -1
             second = Op("ndtr", Op("sin", angle) * Op("ndtri", first) + Op("cos", angle) * Op("ndtri", free))
@@ -167,7 +167,7 @@ def _gumbel_given(first: Expr, free: Expr, tau: Expr) -> Expr:
         return free if tau == 0 else first
     x, bend = -sympy.log(first), tau / (1 - tau)
     z = bend * Op("wrightomega", (x - sympy.log(free)) / bend + sympy.log(x / bend))
-    second = sympy.exp(-z * (1 - Op("kept", x / z) ** (1 + bend)) ** (1 - tau))
+    second = sympy.exp(-z * (1 - opaque(x / z) ** (1 + bend)) ** (1 - tau))
     return choice(Op("==", tau, 0), free, choice(Op("==", tau, 1), first, second))
 
 

@@ -10,7 +10,7 @@ import sympy
 from hfdsl.derive.pipeline import with_conditions
 from hfdsl.model.ir.ces import has_switch, plain
 from hfdsl.model.ir.model import Complementarity, Domain, Equation, Model, Start
-from hfdsl.model.ir.nodes import TRUE, Expr, Leaf, Op, Ref, is_op, is_sum
+from hfdsl.model.ir.nodes import OPAQUE, TRUE, Expr, Leaf, Op, Ref, is_op, is_sum
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import all_leaves, letters_in, map_leaves, outer_leaves
 
@@ -84,7 +84,7 @@ def _statement(model: Model, left: Expr, right: Expr, domain: Domain, named: dic
     leaves = reversed(dict.fromkeys([*all_leaves(left), *all_leaves(right)]))
     # A part comes before any that holds it.
     for leaf in sorted(leaves, key=lambda x: len(all_leaves(x))):
-        if (is_op(leaf, "kept") or is_sum(leaf)) and leaf not in named and letters_in(leaf) <= set(domain.letters):
+        if (is_op(leaf, OPAQUE) or is_sum(leaf)) and leaf not in named and letters_in(leaf) <= set(domain.letters):
             inside = leaf if is_sum(leaf) else leaf.operands[0]
             is_share = (
                 any(x.is_Pow and x.exp == -1 and (is_sum(x.base) or x.base.is_Add) for x in inside.args)
@@ -111,9 +111,9 @@ def _weighted(e: Expr, named: dict[Expr, str]) -> Expr:
     shares = [leaf for leaf in all_leaves(e) if named.get(leaf, "").startswith("share")]
     if e in named or not shares:
         return e
-    if is_op(e, "if", "kept"):
+    if is_op(e, "if", OPAQUE):
         operands = [_weighted(operand, named) for operand in e.operands]
-        return operands[0] if is_op(e, "kept") else Op("if", *operands)
+        return operands[0] if is_op(e, OPAQUE) else Op("if", *operands)
     if not e.args:
         return e
     options = [e.func(*(_weighted(part, named) for part in e.args))]

@@ -153,7 +153,7 @@ class Entrants:
         def hold(leaf: Leaf) -> Expr:
             if isinstance(leaf, Reduce) and self._by_firm(Domain(leaf.rule.bound).sets, self._small_firms().model):
                 return inline(leaf, names_in(leaf), lambda ref: Ref(ref.target, ref.indices, _BEFORE))
-            return Op(leaf.operator, *map(self._held, leaf.operands)) if isinstance(leaf, Op) else leaf
+            return leaf.map_operands(self._held) if isinstance(leaf, Op) else leaf
 
         return map_leaves(expression, hold)
 

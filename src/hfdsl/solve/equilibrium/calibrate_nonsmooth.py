@@ -18,7 +18,7 @@ from hfdsl.errors import HfdslError, ModelError, SolveError
 from hfdsl.model.ir.model import Calibration
 from hfdsl.model.ir.nodes import ONE, RESPONSES, Lookup, Op, Reduce, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, names_in, replace_leaves
-from hfdsl.model.operators.casadi_functions import FUNCTIONS
+from hfdsl.model.operators.table import OPERATORS, STEP_FUNCTIONS
 from hfdsl.support.array_types import Array
 from .search import Solution
 
@@ -52,7 +52,9 @@ def _jumps(leaf: Op, problem: Problem) -> bool:
     if isinstance(leaf, Reduce):
         picks = any(map(problem.moves, leaf.rule.conditions))
         return picks or (problem.moves(leaf) and not is_sum(leaf) and leaf.rule.kind != "prod")
-    smooth = not isinstance(leaf, Op) or (leaf.operator in (*FUNCTIONS, "exists") and not is_op(leaf, "floor", "ceil"))
+    if not isinstance(leaf, Op) or leaf.operator == "exists":
+        return False
+    smooth = OPERATORS[leaf.operator].casadi is not None and leaf.operator not in STEP_FUNCTIONS
     return not smooth and problem.moves(leaf)
 
 

@@ -12,7 +12,7 @@ from hfdsl.compile.formulation.problem import Problem
 from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.markets.block import has_one_sign
 from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, is_op, is_sum
+from hfdsl.model.ir.nodes import ONE, ORDERINGS, ZERO, Expr, Leaf, Op, Reduce, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, map_leaves
 from hfdsl.solve.equilibrium.search import Solution
 from hfdsl.solve.nonlinear.verify import worst_miss
@@ -31,7 +31,7 @@ def _share_in(test: Op, width: float, model: Model) -> Expr:
 
 
 def _cutoffs(total: Reduce, problem: Problem) -> list[Op]:
-    return [x for x in total.rule.conditions if problem.moves(x) and is_op(x, "<", "<=", ">", ">=")]
+    return [x for x in total.rule.conditions if problem.moves(x) and is_op(x, *ORDERINGS)]
 
 
 def blurred(problem: Problem, width: float, model: Model) -> Problem:
