@@ -57,7 +57,7 @@ def test_no_task_fails_because_its_worker_was_replaced():
 
 UNGUARDED = """
 import os, time
-from hfdsl.tasks import map_tasks, runner
+from hfdsl.parallel import map_tasks, runner
 runner._SECONDS_TO_START_WORKERS, runner.affordable_workers = 0.2, lambda: 2
 def where(seconds):
     time.sleep(seconds)

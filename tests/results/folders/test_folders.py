@@ -111,7 +111,7 @@ def test_an_interrupted_write_leaves_one_whole_run(solve, monkeypatch, function,
 KILLED = """
 import os, sys
 from pathlib import Path
-from hfdsl.results.store import store
+from hfdsl.results.files.atomic_folder import store
 replace = os.replace
 os.replace = lambda old, new: os._exit(9) if new.name == "b.csv" else replace(old, new)
 store(Path("out"), [("a.csv", b"new"), ("b.csv", b"new")], {}, [])
