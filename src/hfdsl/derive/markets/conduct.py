@@ -11,20 +11,7 @@ import sympy
 from hfdsl.errors import ModelError, listing
 from hfdsl.model.analysis.separability import references
 from hfdsl.model.ir.model import HOLDS_PRICE, Chosen, Conduct, Market, Maximization, Model
-from hfdsl.model.ir.nodes import (
-    FALSE,
-    ONE,
-    TRUE,
-    ZERO,
-    Expr,
-    Index,
-    Op,
-    Ref,
-    choice,
-    fresh_letter,
-    opaque,
-    same,
-)
+from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, choice, fresh_letter, opaque, same
 from hfdsl.model.ir.rewrite import fold, index_letters, substitute, substitute_index
 from .block import Block, is_never_zero
 from .bounds import closed_bounds

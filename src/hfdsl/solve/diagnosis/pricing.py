@@ -11,8 +11,8 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError, counted
 from hfdsl.model.ir.model import Market
 from hfdsl.model.ir.rewrite import names_in
-from hfdsl.solve.equilibrium.starts import scattered
 from hfdsl.solve.nonlinear.newton import Newton
+from hfdsl.solve.nonlinear.starts import scattered
 from hfdsl.support.array_types import Array
 
 # Marginal revenue that is below this share of the price counts as none.

@@ -20,12 +20,12 @@ from hfdsl.model.ir.model import Calibration, Model
 from hfdsl.solve.diagnosis.failure_messages import Loose, loose_at, miss_at, undetermined, unsolved
 from hfdsl.solve.nonlinear.nested import solve_nested
 from hfdsl.solve.nonlinear.newton import Newton, Outcome, follow
+from hfdsl.solve.nonlinear.starts import LARGEST_PUSHED, pushed
 from hfdsl.solve.nonlinear.verify import LIMIT, Miss, worst_miss
 from hfdsl.solve.nonlinear.work_limit import limited, renew, spend
 from hfdsl.support.stopwatch import Stopwatch
 from .parameter_paths import Path
 from .restarts import from_other_cutoffs
-from .starts import LARGEST_PUSHED, pushed
 from .strategies import (
     by_blocks,
     by_damping,

@@ -20,7 +20,7 @@ from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Calibration, Complementarity
 from hfdsl.solve.diagnosis.failure_messages import what_was_tried
 from hfdsl.solve.equilibrium.search import Search, Solution, SolverContext, afresh
-from hfdsl.solve.equilibrium.starts import LARGEST_PUSHED, pushed
+from hfdsl.solve.nonlinear.starts import LARGEST_PUSHED, pushed
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
 from hfdsl.support.array_types import Array
 from .bounds import Limits

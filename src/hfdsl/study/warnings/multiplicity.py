@@ -17,8 +17,8 @@ from hfdsl.model.ir.nodes import Uniform
 from hfdsl.solve.diagnosis.concavity import convex_rows
 from hfdsl.solve.dispatch import equilibrium
 from hfdsl.solve.equilibrium.search import Search, Solution, SolverContext
-from hfdsl.solve.equilibrium.starts import scattered
 from hfdsl.solve.inequalities.smooth_indicators import has_cutoffs
+from hfdsl.solve.nonlinear.starts import scattered
 
 # Solutions whose values differ by less than this, relative to their size, are the same.
 _SAME = 1e-5
