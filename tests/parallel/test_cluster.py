@@ -14,6 +14,7 @@ import pytest
 
 import hfdsl
 from hfdsl.parallel import cluster
+from hfdsl.support.resources import find_model
 
 GRID = {"gamma": [0.5, *range(3, 14)], "goods.conduct": ["cournot", "bertrand"]}
 OPTIONS = {"scenarios": "monopolistic"}
@@ -52,9 +53,7 @@ def test_a_cluster_that_loses_a_worker_in_mid_sweep(serial, tmp_path):
     file, out = tmp_path / "scheduler.json", tmp_path / "out"
     # The workers get a folder without the data, as on another machine.
     (tmp_path / "elsewhere").mkdir()
-    (tmp_path / "firms.csv").write_bytes(
-        (hfdsl.bundle.find_model("oligopoly").parent / "data/generated_firms.csv").read_bytes()
-    )
+    (tmp_path / "firms.csv").write_bytes((find_model("oligopoly").parent / "data/generated_firms.csv").read_bytes())
     common = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file
     apart = {"cwd": tmp_path / "elsewhere", "stderr": subprocess.DEVNULL, "env": {**os.environ, "HFDSL_CACHE": "off"}}
     with ExitStack() as stack:
