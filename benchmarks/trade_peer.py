@@ -65,7 +65,7 @@ class Economy:
 
 @np.errstate(divide="ignore", invalid="ignore")
 def solve(sector, home, foreign, gamma, theta, tau, fd, fx, slots):
-    """Output and who sells, by [producer, origin, destination], under the rule of docs/reference/draws.md."""
+    """Output and who sells, by [producer, origin, destination], under the rule of docs/reference/entry.md."""
     e = Economy(sector, home, foreign, gamma, theta, tau, fd, fx, slots)
     selling, changed, margin = np.ones(len(e.cost), bool), np.ones(e.markets, bool), np.zeros(len(e.cost))
     variable_cost = np.zeros(e.markets)

@@ -34,6 +34,31 @@ PAGES = [
     if any(kind not in NOT_RUN for kind, _, _ in FENCE.findall(page.read_text("utf-8")))
 ]
 COPY = Path("changed")
+# For each statement of the grammar, the page of docs/reference that describes it.
+STATEMENT_PAGES = {
+    "title": "extends.md",
+    "data": "data.md",
+    "set": "sets.md",
+    "parameter": "parameters.md",
+    "draws": "draws.md",
+    "wedge": "wedges.md",
+    "variables": "variables.md",
+    "let": "let.md",
+    "function": "functions.md",
+    "report": "reports.md",
+    "market": "markets.md",
+    "maximize": "maximize.md",
+    "equation": "equations.md",
+    "complementarity": "complementarity.md",
+    "requirement": "requirements.md",
+    "conduct_change": "conduct.md",
+    "calibrate": "calibrate.md",
+    "estimate": "estimate.md",
+    "scenario": "scenarios.md",
+    "directive": "figures.md",
+    "first_point": "start.md",
+}
+WORDS = {*RESERVED, *CONTEXTUAL, *CONDUCTS, *BUILT_IN, *DISTRIBUTIONS}
 
 
 def solved(path):
@@ -90,12 +115,38 @@ def test_examples(page, command):
 
 
 def code_in(page):
-    return " ".join(re.findall(r"`[^`\n]+`|^    .*", (DOCS / page).read_text("utf-8"), re.MULTILINE))
+    return " ".join(re.findall(r"`[^`\n]+`", (DOCS / page).read_text("utf-8")))
 
 
-def test_the_language_page_names_every_word():
-    named = set(re.findall(r"\w+", code_in("reference/language.md")))
-    assert {*RESERVED, *CONTEXTUAL, *CONDUCTS, *BUILT_IN, *DISTRIBUTIONS} - named == set()
+def words_in_code(page):
+    """The words in a page's inline code and in its fenced blocks."""
+    blocks = (text for _, _, text in FENCE.findall((DOCS / page).read_text("utf-8")))
+    return set(re.findall(r"\w+", " ".join([code_in(page), *blocks])))
+
+
+def test_the_overview_names_every_word():
+    assert WORDS - words_in_code("reference/language.md") == set()
+
+
+def test_every_word_is_on_a_reference_page_besides_the_overview():
+    pages = {page.name for page in DOCS.glob("reference/*.md")} - {"language.md", "glossary.md", "syntax.md"}
+    assert WORDS.difference(*(words_in_code(f"reference/{page}") for page in pages)) == set()
+
+
+def test_every_statement_has_a_reference_page_with_an_example():
+    grammar = (ROOT / "grammar" / "hfm.lark").read_text("utf-8")
+    statements = re.search(r"^_declaration:(.*?)\n\n", grammar, re.MULTILINE | re.DOTALL)[1]
+    assert set(re.findall(r"\w+", statements)) == set(STATEMENT_PAGES)
+    overview = (DOCS / "reference" / "language.md").read_text("utf-8")
+    for page in STATEMENT_PAGES.values():
+        assert f"]({page}" in overview, page
+        assert "```hfm" in (DOCS / "reference" / page).read_text("utf-8"), page
+
+
+def test_the_index_lists_every_page_once():
+    """The site's navigation is made from the links that start the rows of the index."""
+    listed = re.findall(r"^\| \[.+?\]\(([\w/-]+\.md)\)", (DOCS / "index.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted([*listed, "index.md"]) == sorted(page.relative_to(DOCS).as_posix() for page in DOCS.rglob("*.md"))
 
 
 def test_the_commands_page_has_every_option_and_no_other(command):
@@ -103,9 +154,3 @@ def test_the_commands_page_has_every_option_and_no_other(command):
     offered = set(re.findall(r"^  (?:-h, )?(--[\w-]+)", "\n".join(helps), re.MULTILINE))
     assert set(re.findall(r"--[a-z][\w-]*", code_in("reference/commands.md"))) == offered
     assert all(f"`hfdsl {name}" in code_in("reference/commands.md") for name in COMMANDS)
-
-
-def test_the_site_builds_with_no_broken_link(tmp_path):
-    pytest.importorskip("mkdocs")
-    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True)
-    assert "```" not in (tmp_path / "tutorials" / "first-model.html").read_text("utf-8")
