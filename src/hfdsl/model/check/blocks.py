@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.ir.existence import presence
+from hfdsl.model.ir.lagrangian import added_up  # noqa: F401  # MOVED
 from hfdsl.model.ir.model import (
     ACTIVE,
     Calibration,
@@ -22,18 +23,13 @@ from hfdsl.model.ir.model import (
 )
 from hfdsl.model.ir.nodes import (
     TRUE,
-    ZERO,
-    Expr,
     Index,
     IndexLetter,
     Ref,
     all_of,
-    choice,
-    conjuncts,
-    fresh_letter,
     same,
 )
-from hfdsl.model.ir.rewrite import fold, index_letters, substitute, substitute_index
+from hfdsl.model.ir.rewrite import index_letters, substitute, substitute_index
 from hfdsl.model.resolve.namespace import conduct_of, trade_of
 from hfdsl.model.resolve.scope import Scope, free_letters
 from hfdsl.model.resolve.symbols import Symbols
@@ -144,16 +140,6 @@ def check_maximization(node: t.Maximize, symbols: Symbols) -> tuple[Maximization
     mentions = {name: span for part in origins for name, span in part.mentions.items()}
     origin = Origin(node.head.span, f"`{name}`", mentions)
     return Maximization(name, makers, lagrangian, tuple(choices), tuple(constraints), origin), unnamed
-
-
-def added_up(term: Expr, domain: Domain, makers: Domain, placed: dict[IndexLetter, Index]) -> Expr:
-    """The term summed over all of one decision maker's instances of a constraint."""
-    bound = {letter: fresh_letter(letter.set) for letter in domain.letters if letter not in makers.letters}
-    inside = [same(substitute_index(index, bound), letter) for letter, index in placed.items()]
-    conditions = conjuncts(*inside, *(substitute(c, bound) for c in domain.conditions if c not in makers.conditions))
-    if not bound:
-        return choice(all_of(*conditions), term, ZERO)
-    return fold("sum", bound.values(), conditions, substitute(term, bound))
 
 
 def check_selection(

@@ -3,42 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from typing import Any
 
 from hfdsl.errors import ModelError
+from hfdsl.model.ir.estimation import Criterion  # noqa: F401  # MOVED
 from hfdsl.model.ir.model import Equation, Origin
 from hfdsl.model.resolve.scope import Scope
 from hfdsl.syntax import ast as t
-from .estimate_block import Block, Estimation
+from .estimate_block import Block
 from .hypotheses import TEST_HINT, hypotheses
 
 WORDS = ()
 _METHODS = ("mpec", "nested")
-
-
-@dataclass(frozen=True, eq=False)
-class Criterion(Estimation):
-    """`terms` holds each observation's log density, or its moments. A moment with other letters is one for each value of them.
-
-    `matches` holds the targets of a minimum distance, with the relation `=`, and the constraints, with `==` or `>=`.
-    A target's tolerance is its standard error. `simulated` names the sets whose draws add to the errors.
-    """
-
-    is_likelihood: bool = False
-    steps: float = 2
-    nested: bool = False
-    simulated: tuple[str, ...] = ()
-    tests: Mapping[str, tuple[Equation, ...]] = field(default_factory=dict)
-
-    @property
-    def targets(self) -> list[Equation]:
-        return [x for x in self.matches if x.relation == "="]
-
-    @property
-    def limits(self) -> list[Equation]:
-        return [x for x in self.matches if x.relation != "="]
 
 
 def check(block: Block) -> Criterion:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 from hfdsl.errors import ModelError, Span, listing, suggest
+from hfdsl.model.ir.estimation import Bootstrap, Estimation  # noqa: F401  # MOVED
 from hfdsl.model.ir.existence import presence_over
-from hfdsl.model.ir.model import Calibration, Domain, Origin, ancestry
+from hfdsl.model.ir.model import Domain, Origin, ancestry
 from hfdsl.model.ir.nodes import ONE, Expr, Index, Key
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.resolve.scope import Scope
@@ -21,40 +22,6 @@ from .blocks import check_selection
 # Each has `WORDS` and `check(block)`. The first whose word starts a line of the block checks it; the last checks any other.
 _KINDS = ("regress_block", "criteria")
 _COMMON = ("weights", "errors", "starts", "bootstrap")
-
-
-@dataclass(frozen=True)
-class Bootstrap:
-    """`unit` is the set whose elements are drawn."""
-
-    draws: Expr
-    unit: str
-    origin: Origin
-
-
-@dataclass(frozen=True, eq=False)
-class Estimation(Calibration):
-    """`group_indices` gives an observation's element for each letter of `groups`. `errors` is empty unless the block asks."""
-
-    # The module of `estimate/` whose `estimate(economy, estimation)` runs it.
-    # Whether that takes all groups at once, and not one in each call.
-    takes_groups: ClassVar[bool] = False
-
-    observations: Domain = Domain()
-    terms: tuple[Expr, ...] = ()
-    groups: Domain = Domain()
-    group_indices: tuple[Index, ...] = ()
-    weight: Expr = ONE
-    errors: str = ""
-    clusters: tuple[Expr, ...] = ()
-    starts: Expr | None = None
-    bootstrap: Bootstrap | None = None
-    # The names of the `calibrate` blocks that must hold at every trial.
-    calibrations: tuple[str, ...] = ()
-
-    @property
-    def has_sample(self) -> bool:
-        return self.observations.letters != self.groups.letters
 
 
 _Kind = TypeVar("_Kind", bound=Estimation)

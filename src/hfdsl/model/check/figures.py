@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.ir.existence import presence
+from hfdsl.model.ir.figures import Figure, Layer, PlotTerm  # noqa: F401  # MOVED
 from hfdsl.model.ir.model import Domain, Origin, Quantity
 from hfdsl.model.ir.nodes import ONE, RESPONSES, Expr, Key, Reduce, all_of, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
@@ -17,37 +18,6 @@ from hfdsl.syntax import ast as t
 
 KINDS = ("scatter", "line", "area", "bars", "stack", "histogram")
 _SETTINGS = ("x", "y", "log", "scenarios")
-
-
-@dataclass(frozen=True)
-class Term:
-    value: Expr
-    label: str
-
-
-@dataclass(frozen=True)
-class Layer:
-    """One line that draws. `across` is the horizontal axis; without it, that axis holds the scenarios."""
-
-    kind: str
-    terms: tuple[Term, ...]
-    across: Term | None
-    groups: tuple[Term, ...]
-    domain: Domain
-    condition: Expr
-    weight: Expr
-    origin: Origin
-
-
-@dataclass(frozen=True)
-class Figure:
-    name: str
-    title: str
-    layers: tuple[Layer, ...] = ()
-    x: str | None = None
-    y: str | None = None
-    log: tuple[str, ...] = ()
-    scenarios: tuple[str, ...] = ()
 
 
 class _Reading(Symbols):
@@ -118,7 +88,7 @@ def _layer(clause: t.Clause, symbols: _Reading) -> Layer:
         raise ModelError("a continuum has no rows to draw", clause.span, "Draw a formula along a set of points.")
     if any(map(symbols.integrates, leaves)):
         raise ModelError("a figure cannot integrate over a continuum", clause.span, "Name the sum with `let`.")
-    keys = [Term(Key(letter), letter.set) for letter in domain.letters]
+    keys = [PlotTerm(Key(letter), letter.set) for letter in domain.letters]
     across, groups = None, by
     if kind != "histogram" and (by or keys):
         across, *groups = by or keys[-1:]
@@ -133,13 +103,13 @@ def _layer(clause: t.Clause, symbols: _Reading) -> Layer:
     return Layer(kind, tuple(terms), across, tuple(groups), domain, condition, weight, origin)
 
 
-def _terms(nodes: Sequence[t.Node], scope: Scope, symbols: Symbols) -> list[Term]:
+def _terms(nodes: Sequence[t.Node], scope: Scope, symbols: Symbols) -> list[PlotTerm]:
     """Text after an expression is its label."""
-    terms: list[Term] = []
+    terms: list[PlotTerm] = []
     for before, node in zip((None, *nodes), nodes, strict=False):
         if not isinstance(node, t.Text):
             value = symbols.value(node, scope)
-            terms.append(Term(value, value.indices[0].set if isinstance(value, Key) else _label(node, symbols)))
+            terms.append(PlotTerm(value, value.indices[0].set if isinstance(value, Key) else _label(node, symbols)))
         elif before is None or isinstance(before, t.Text):
             raise ModelError("a label follows what it names", node.span, f"Write `EXPRESSION, {node.span.text}`.")
         else:

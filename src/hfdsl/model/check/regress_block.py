@@ -2,49 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 from hfdsl.errors import ModelError
+from hfdsl.model.ir.estimation import Regression  # noqa: F401  # MOVED
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.model import Domain, Origin, Selection
-from hfdsl.model.ir.nodes import FALSE, ZERO, Column, Expr, IndexLetter, Leaf, Op, Ref, Text, all_of, any_of, is_op
+from hfdsl.model.ir.nodes import FALSE, ZERO, Column, Expr, IndexLetter, Leaf, Op, Ref, all_of, any_of, is_op
 from hfdsl.model.ir.rewrite import all_leaves, index_values, letters_in, outer_leaves
 from hfdsl.model.resolve.scope import Scope
 from hfdsl.syntax import ast as t
-from .estimate_block import Block, Estimation
+from .estimate_block import Block
 from .hypotheses import TEST_HINT, hypotheses
-from .regress_terms import Lags, Series, Term, TermReader
+from .regress_terms import Series, TermReader
 
 WORDS = ("regress",)
 _LINES = ("controls", "absorb", "instruments", "differences", "steps", "first_step", "noise", "residual")
-
-
-@dataclass(frozen=True, eq=False)
-class Regression(Estimation):
-    """`terms` holds the left side less the right. `observations` are the rows on offer, before `filters` and missing values."""
-
-    takes_groups = True
-
-    outcome: Expr = ZERO
-    # Each condition on the rows, and how it is written.
-    filters: tuple[tuple[Expr, str], ...] = ()
-    controls: tuple[Term, ...] = ()
-    absorbed: tuple[Expr, ...] = ()
-    instruments: tuple[Term | Lags, ...] = ()
-    differences: tuple[Term | Lags, ...] = ()
-    steps: Expr | None = None
-    first_step: Expr = Text("joint")
-    noise: Expr = ZERO
-    residual: Ref | None = None
-    # Each of the `limits` is zero or more, and each of the `equalities` is zero. A test asks whether its own are zero.
-    limits: tuple[Series, ...] = ()
-    equalities: tuple[Series, ...] = ()
-    tests: Mapping[str, tuple[Series, ...]] = field(default_factory=dict)
-
-    @property
-    def is_dynamic(self) -> bool:
-        return bool(self.differences) or any(isinstance(term, Lags) for term in self.instruments)
 
 
 def check(block: Block) -> Regression:

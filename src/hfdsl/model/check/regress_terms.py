@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import sympy
 
 from hfdsl.errors import ModelError, listing
+from hfdsl.model.ir.estimation import Lags, Series, Term  # noqa: F401  # MOVED
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, conjuncts
@@ -17,32 +17,6 @@ from hfdsl.model.resolve.symbols import Symbols
 from hfdsl.syntax import ast as t
 
 _EXAMPLES = {"polynomial": "polynomial(k[f, t], m[f, t], degree = 2)", "lags": "lags(y[f, t], 2, inf)"}
-
-
-@dataclass(frozen=True)
-class Series:
-    """A value for each observation, and a column of them for each cell of `columns`."""
-
-    value: Expr
-    columns: Domain = Domain()
-
-
-@dataclass(frozen=True)
-class Term:
-    """Its series as they are; or with a `degree`, a constant and all their products up to it."""
-
-    series: tuple[Series, ...]
-    degree: Expr | None = None
-
-
-@dataclass(frozen=True)
-class Lags:
-    """An instrument for each period and each lag from `first` to `last`; if `collapsed`, one for each lag."""
-
-    series: Series
-    first: Expr
-    last: Expr
-    collapsed: Expr
 
 
 class TermReader:

@@ -1,0 +1,168 @@
+"""The checked forms of an `estimate` block: a `Regression` if it has a `regress` line, and else a `Criterion`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from .model import Calibration, Domain, Equation, Origin
+from .nodes import ONE, ZERO, Expr, Index, Ref, Text
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """A line `bootstrap 200 by firm`: the number of `draws`, and the set (`unit`) whose elements are resampled."""
+
+    draws: Expr
+    unit: str
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class Estimation(Calibration):
+    """What every `estimate` block has. Like a calibration, it frees some cells of parameters and fits them.
+
+    Attributes:
+        takes_groups: Whether the estimator fits all groups in one call, as opposed to one group in each call.
+        observations: The rows of the sample. Its letters include those of `groups`.
+        terms: The values that each observation contributes. The subclass says what they are.
+        groups: What follows `estimate NAME for`. Each of its rows is estimated on its own.
+        group_indices: For each letter of `groups`, the element that an observation belongs to.
+        weight: The weight of an observation.
+        errors: The kind of standard errors, "robust" or "information". It is empty unless the block names one.
+        clusters: An observation's cluster, for each of up to two ways of clustering.
+        starts: The number of starting points, or None for the estimator's default.
+        calibrations: The names of the `calibrate` blocks that must hold at every trial value of the parameters.
+    """
+
+    takes_groups: ClassVar[bool] = False
+
+    observations: Domain = Domain()
+    terms: tuple[Expr, ...] = ()
+    groups: Domain = Domain()
+    group_indices: tuple[Index, ...] = ()
+    weight: Expr = ONE
+    errors: str = ""
+    clusters: tuple[Expr, ...] = ()
+    starts: Expr | None = None
+    bootstrap: Bootstrap | None = None
+    calibrations: tuple[str, ...] = ()
+
+    @property
+    def has_sample(self) -> bool:
+        """Tells whether the block has observations. One that only has `match` lines has none."""
+        return self.observations.letters != self.groups.letters
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion(Estimation):
+    """An extremum estimator: maximum likelihood, GMM or minimum distance.
+
+    Attributes:
+        terms: An observation's log density, or its moments. A moment that has further letters stands for one moment
+            for each of their values.
+        matches: The targets of a minimum distance, with the relation `=`, and the constraints, with `==` or `>=`.
+        tolerances: The standard error of each target that has one.
+        steps: The number of GMM steps. Infinity iterates the weighting matrix until it converges.
+        nested: Whether the model is solved at each trial (`method nested`), and not imposed as constraints (MPEC).
+        simulated: The sets whose random draws add simulation error to the standard errors.
+        tests: The equalities of each `test` line, by the test's name.
+    """
+
+    is_likelihood: bool = False
+    steps: float = 2
+    nested: bool = False
+    simulated: tuple[str, ...] = ()
+    tests: Mapping[str, tuple[Equation, ...]] = field(default_factory=dict)
+
+    @property
+    def targets(self) -> list[Equation]:
+        """Returns the `match` lines, whose distance is minimised."""
+        return [equation for equation in self.matches if equation.relation == "="]
+
+    @property
+    def limits(self) -> list[Equation]:
+        """Returns the equalities and inequalities of the `subject_to` lines, each with its larger side on the left."""
+        return [equation for equation in self.matches if equation.relation != "="]
+
+
+@dataclass(frozen=True)
+class Series:
+    """A template for columns of a regression: `value` gives one column for each row of the domain `columns`.
+
+    In `instruments x[v, f, t]`, the letters `f` and `t` run over the observations and `columns` has the letter `v`.
+    """
+
+    value: Expr
+    columns: Domain = Domain()
+
+
+@dataclass(frozen=True)
+class Term:
+    """One item of a `controls`, `instruments` or `differences` line.
+
+    Without a `degree` it stands for the columns of its `series`. With one it is `polynomial(...)`: a constant and all
+    products of those columns up to that degree.
+    """
+
+    series: tuple[Series, ...]
+    degree: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Lags:
+    """The Arellano-Bond instruments `lags(x, first, last)`.
+
+    There is one instrument for each period and each lag from `first` to `last`. If `collapsed` is not zero, there is
+    one for each lag, over all periods.
+    """
+
+    series: Series
+    first: Expr
+    last: Expr
+    collapsed: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Regression(Estimation):
+    """A block with a `regress` line: least squares, instrumental variables or panel GMM.
+
+    Attributes:
+        terms: One expression, the residual: the equation's left side less its right side.
+        observations: The candidate rows, before `filters` and missing values leave some out.
+        outcome: The equation's left side.
+        filters: Each condition that a row must meet, with its source text.
+        controls: The regressors whose coefficients are concentrated out.
+        absorbed: For each fixed effect, the value that gives a row's level.
+        instruments: The instruments for the equation in levels.
+        differences: The instruments for the equation in first differences.
+        steps: The number of GMM steps, or None for the default.
+        first_step: The name of the first step's weighting matrix in panel GMM.
+        noise: What is added to the residual after the controls are fitted.
+        residual: The parameter in which the residuals are stored, if any.
+        limits: Expressions that are constrained to be zero or more.
+        equalities: Expressions that are constrained to be zero.
+        tests: The expressions that are zero under the null hypothesis of each `test` line, by the test's name.
+    """
+
+    takes_groups = True
+
+    outcome: Expr = ZERO
+    filters: tuple[tuple[Expr, str], ...] = ()
+    controls: tuple[Term, ...] = ()
+    absorbed: tuple[Expr, ...] = ()
+    instruments: tuple[Term | Lags, ...] = ()
+    differences: tuple[Term | Lags, ...] = ()
+    steps: Expr | None = None
+    first_step: Expr = Text("joint")
+    noise: Expr = ZERO
+    residual: Ref | None = None
+    limits: tuple[Series, ...] = ()
+    equalities: tuple[Series, ...] = ()
+    tests: Mapping[str, tuple[Series, ...]] = field(default_factory=dict)
+
+    @property
+    def is_dynamic(self) -> bool:
+        """Tells whether the block asks for difference or system GMM, by a `differences` line or by `lags`."""
+        return bool(self.differences) or any(isinstance(term, Lags) for term in self.instruments)
