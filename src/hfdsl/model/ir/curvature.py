@@ -1,17 +1,24 @@
-"""What the second-order condition of a `maximize` is checked with."""
+"""The templates that the second-order condition of a `maximize` is checked with."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .model import Domain, Origin
 from .nodes import Expr
+from .statements import Domain, Origin
 
 
 @dataclass(frozen=True)
 class Move:
-    """A choice that may move. It stays where it is unless `free`. `size` is that of its first-order condition's terms."""
+    """One of the choices that a Hessian is taken in.
+
+    Attributes:
+        value: The chosen variable, or 0 in a row where it does not exist.
+        is_interior: The condition that it exists and is not at a bound. Elsewhere it is held fixed.
+        size: The size of the terms of its first-order condition, which scales its second derivatives.
+        is_bounded: Whether the variable is declared with a bound.
+    """
 
     value: Expr
     free: Expr
@@ -21,7 +28,13 @@ class Move:
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """The Lagrangian's second derivatives in some choices, and each constraint's first, as the firm perceives them."""
+    """The second-order terms of a decision maker's problem, as it perceives them, for each row of `domain`.
+
+    Attributes:
+        choices: The n choices that belong to a row.
+        hessian: The Lagrangian's second derivatives in them, n by n.
+        gradients: For each constraint, its n first derivatives. They are 0 where it does not bind.
+    """
 
     domain: Domain
     moves: tuple[Move, ...]
@@ -30,6 +43,8 @@ class Curvature:
     origin: Origin
 
     def mapped(self, change: Callable[[Expr], Expr], domain: Domain) -> Curvature:
-        moves = tuple(Move(change(x.value), change(x.free), change(x.size), x.is_bounded) for x in self.moves)
-        hessian, gradients = (tuple(tuple(map(change, x)) for x in lines) for lines in (self.hessian, self.gradients))
-        return Curvature(domain, moves, hessian, gradients, self.origin)
+        """Returns a copy over another domain, with `change` applied to each of its templates."""
+        choices = tuple(Move(change(x.value), change(x.free), change(x.size), x.is_bounded) for x in self.moves)
+        hessian = tuple(tuple(map(change, row)) for row in self.hessian)
+        gradients = tuple(tuple(map(change, row)) for row in self.gradients)
+        return Curvature(domain, choices, hessian, gradients, self.origin)

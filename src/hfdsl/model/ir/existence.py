@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
-from .model import Domain
 from .nodes import (
     CACHE_SIZE,
     FALSE,
@@ -27,6 +26,7 @@ from .nodes import (
     is_op,
 )
 from .rewrite import fold, letters_in, outer_leaves, unfold
+from .statements import Domain
 
 DomainOf = Callable[[str], Domain]
 

@@ -1,6 +1,26 @@
-"""The leaves of templates. A template is a SymPy expression whose symbols carry indices as placeholders.
+"""Defines templates, the symbolic form in which every equation and formula of a model is held.
 
-SymPy compares and caches symbols by name, so each leaf's name spells out, or digests, all that it holds.
+A *template* is a SymPy expression that stands for one value at each combination of its *index letters*, so nothing is
+ever expanded by firm. With firms `f` that belong to sectors `s`, the formula
+
+    sigma[s] * y[f] / sum(y[g] for g in s)
+
+is one template in the letter `f`. To SymPy it is `a * b / c`, in three symbols. These symbols are the *leaves*:
+
+    a = Ref("sigma", (Parent(f, "sector"),))    the parameter, read at the sector of `f`
+    b = Ref("y", (f,))                          the variable, read at `f`
+    c = Reduce(body, (Parent(f, "sector"),))    the sum, read at the sector of `f`
+
+An *index* picks one element of a set. It is a letter, the `Parent` of another index, or a `Lookup` of a computed key.
+
+A *reduction* is a sum, or another statistic over a set. Its `ReductionBody` is like a function of the indices that it
+reads from outside: here, "given a sector, add up `y` over its firms". So it is computed once a sector, not once a firm.
+
+SymPy does the arithmetic, powers, `exp` and `log`. Every other operation is an `Op`, a leaf that hides its operands
+from SymPy. A condition is a template too: it is true where it is not 0, and comparisons give 1 or 0.
+
+SymPy compares, orders and caches symbols by name alone, so a leaf's name holds a digest of all its contents. The names
+of the leaf classes and operators enter that digest, and so decide the order of terms in printed equations.
 """
 
 from __future__ import annotations
@@ -10,7 +30,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, TypeAlias, TypeGuard, cast
+from typing import Self, TypeAlias, TypeGuard, cast
 
 import sympy
 
@@ -20,7 +40,12 @@ Expr: TypeAlias = sympy.Expr
 ZERO: Expr = sympy.S.Zero
 ONE: Expr = sympy.S.One
 FALSE, TRUE = ZERO, ONE
-ANY_VALUE = ""  # The stand-in set of an index that holds a value to match, such as an owner.
+# The set of an index that holds a plain value to match, such as an owner's name, and no element of a declared set.
+ANY_VALUE = ""
+# The `Ref.version` that reads a parameter's values as they were before it was freed, for its cells that stay fixed.
+STORED = "#stored"
+# Entries in each cache that is keyed by template. Derivation revisits the same subexpressions many times, so a small
+# cache repeats work, and an unbounded one would keep every model of a long session alive.
 CACHE_SIZE = 1 << 15
 
 ORDERINGS, EQUALITIES = ("<", "<=", ">", ">="), ("==", "!=")
@@ -28,10 +53,14 @@ COMPARISONS = (*ORDERINGS, *EQUALITIES)
 CONNECTIVES = ("and", "or", "not")
 # The identity, which keeps SymPy from expanding its operand. Its spelling orders the terms of printed equations.
 OPAQUE = "kept"
+# The operators that solve the model again. Their first operand is read in that other solution.
+RESPONSES = ("after", "derivative", "elasticity", "se")
 
 
 @dataclass(frozen=True)
 class IndexLetter:
+    """A placeholder that runs over the elements of `set`, such as `f` in `y[f]`. Generated names start with `#`."""
+
     name: str
     set: str
 
@@ -45,7 +74,7 @@ class IndexLetter:
 
 @dataclass(frozen=True)
 class Parent:
-    """The element of `set` that `child` belongs to."""
+    """The index of the element of `set` that `child` belongs to, such as the sector of a firm."""
 
     child: Index
     set: str
@@ -56,7 +85,7 @@ class Parent:
 
 @dataclass(frozen=True)
 class Lookup:
-    """The element of `set` whose key is `value`."""
+    """The index of the element of `set` whose key is `value`, as in `y[t + 1]` or `tau["US"]`."""
 
     value: Expr
     set: str
@@ -70,7 +99,7 @@ _fresh_numbers = itertools.count()
 
 
 def fresh_letter(set_name: str) -> IndexLetter:
-    """A letter that no template holds yet."""
+    """Returns a letter over the set that no template holds yet."""
     return IndexLetter(f"#{next(_fresh_numbers)}", set_name)
 
 
@@ -80,11 +109,13 @@ def children(expression: Expr) -> tuple[Expr, ...]:
 
 
 def _digest(text: str) -> str:
+    """Returns a 96-bit hash, which is too long for two leaves to share one by chance."""
     return hashlib.blake2b(text.encode(), digest_size=12).hexdigest()
 
 
 @lru_cache(CACHE_SIZE, typed=True)
 def fingerprint(expression: Expr) -> str:
+    """Returns a short text that identifies the expression and, unlike `hash`, is the same in every process."""
     if isinstance(expression, Leaf):
         return expression.name
     if not expression.args:
@@ -93,98 +124,151 @@ def fingerprint(expression: Expr) -> str:
 
 
 class Leaf(sympy.Symbol):
+    """A symbol of a template. It may hold indices and other templates, which SymPy does not see."""
+
     indices: tuple[Index, ...] = ()
     operands: tuple[Expr, ...] = ()
 
     @classmethod
-    def _create(cls, label: str, **fields: Any) -> Any:
+    def _create(cls, label: str, indices: tuple[Index, ...] = (), operands: tuple[Expr, ...] = ()) -> Self:
+        """Returns a leaf that is named for its contents. `label` must spell out every field that the subclass adds.
+
+        SymPy may hand back an existing symbol of that name. Its fields are then overwritten with equal values.
+        """
         check_time()
-        parts = [*map(str, fields.get("indices", ())), *map(fingerprint, fields.get("operands", ()))]
-        leaf = sympy.Symbol.__xnew__(cls, f"{label}~{_digest(cls.__name__ + '|'.join(parts))}")
-        leaf.__dict__.update(fields)
+        contents = "|".join([*map(str, indices), *map(fingerprint, operands)])
+        leaf = sympy.Symbol.__new__(cls, f"{label}~{_digest(cls.__name__ + contents)}")
+        leaf.indices, leaf.operands = tuple(indices), operands
         return leaf
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickles the leaf with its fields. SymPy's own way would keep the name alone."""
+        return _unpickle_leaf, (type(self), self.name, vars(self))
+
     def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+        """Returns the same kind of leaf with other indices and operands, or what that simplifies to."""
         return self
 
 
+def _unpickle_leaf(leaf_class: type[Leaf], name: str, fields: dict[str, object]) -> Leaf:
+    leaf = sympy.Symbol.__new__(leaf_class, name)
+    vars(leaf).update(fields)
+    return leaf
+
+
 class Ref(Leaf):
-    """A parameter or variable. `version` names the scenario that it is read from, if not the current one."""
+    """A reference to one cell of a parameter or variable, such as `y[f]`.
+
+    Attributes:
+        target: The name of the parameter or variable.
+        version: The scenario that it is read from, as in `baseline.y[f]`, or "" for the current one. A version that
+            starts with `#` is a mark that the compiler sets to tell some references from the rest.
+    """
 
     target: str
     version: str
 
     def __new__(cls, target: str, indices: tuple[Index, ...] = (), version: str = "") -> Ref:
-        return cls._create(f"{target}@{version}", target=target, indices=tuple(indices), version=version)
+        leaf = cls._create(f"{target}@{version}", indices)
+        leaf.target, leaf.version = target, version
+        return leaf
 
     def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+        """Returns the reference at other indices."""
         return Ref(self.target, indices, self.version)
 
 
-STORED = "#stored"  # The version of a freed parameter that stands for its cells that stay fixed.
-
-
 class Column(Leaf):
-    """A column of a data table, joined on the keys of `indices`; `by` names the key columns if they are given."""
+    """A column of a data table, joined on the keys of `indices`. `by` names the key columns, if the model does."""
 
     table: str
     column: str
     by: tuple[str, ...]
 
     def __new__(cls, table: str, column: str, indices: tuple[Index, ...], by: tuple[str, ...] = ()) -> Column:
-        return cls._create(repr((table, column, by)), table=table, column=column, indices=tuple(indices), by=by)
+        leaf = cls._create(repr((table, column, by)), indices)
+        leaf.table, leaf.column, leaf.by = table, column, by
+        return leaf
 
     def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+        """Returns the column at other indices."""
         return Column(self.table, self.column, indices, self.by)
 
 
 class Uniform(Leaf):
-    """A uniform draw for each element. The seed, the `stream` and the element decide it, and nothing else does."""
+    """A uniform draw on (0, 1) for each element, which depends on the seed, the `stream` and the element alone.
+
+    Attributes:
+        stream: The name of the sequence of draws. Different streams are independent.
+        stratified: Whether the draws are spread evenly over (0, 1), and not independent across elements.
+    """
 
     stream: str
     stratified: bool
 
     def __new__(cls, stream: str, indices: tuple[Index, ...], stratified: bool) -> Uniform:
-        return cls._create(repr((stream, stratified)), stream=stream, indices=tuple(indices), stratified=stratified)
+        leaf = cls._create(repr((stream, stratified)), indices)
+        leaf.stream, leaf.stratified = stream, stratified
+        return leaf
 
     def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+        """Returns the draw at other indices."""
         return Uniform(self.stream, indices, self.stratified)
 
 
 class Text(Leaf):
+    """A string constant."""
+
     value: str
 
     def __new__(cls, value: str) -> Text:
-        return cls._create(repr(value), value=value)
+        leaf = cls._create(repr(value))
+        leaf.value = value
+        return leaf
 
 
 class Key(Leaf):
-    """An element's key, as a value."""
+    """The key of the element at its one index, as a value: `t` in `t > 2000`. The key of a `Lookup` is its value."""
 
-    def __new__(cls, index: Index) -> Expr:
-        return index.value if isinstance(index, Lookup) else cls._create("key", indices=(index,))
+    def __new__(cls, index: Index) -> Expr:  # type: ignore[misc]
+        return index.value if isinstance(index, Lookup) else cls._create("key", (index,))
+
+    @classmethod
+    def of_value(cls, value: Expr) -> Key:
+        """Returns a key that holds the value as an index, so that a reduction can take it as an outer index."""
+        return cls._create("key", (Lookup(value, ANY_VALUE),))
 
     def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+        """Returns the key at another index."""
         return Key(indices[0])
 
 
 def lookup(value: Expr, set_name: str) -> Index:
+    """Returns the index of the set's element whose key is `value`. It is the inverse of `Key`."""
     if isinstance(value, Key) and value.indices[0].set == set_name:
         return value.indices[0]
     return Lookup(value, set_name)
 
 
 class Op(Leaf):
-    """An operation that SymPy must not look into: a comparison, a choice, or a part that is kept whole."""
+    """An operation that SymPy must not look into, such as a comparison, an `if` or a special function.
+
+    The table in `model.operators` lists the operators. As with SymPy's own classes, the constructor simplifies where
+    the result is evident, so `Op("<", 1, 2)` is `TRUE` and no `Op`.
+    """
 
     operator: str
 
     def __new__(cls, operator: str, *values: Expr | float) -> Expr:  # type: ignore[misc]
-        operands = tuple(map(sympy.S, values))
-        folded = _fold(operator, operands)
-        return cls._create(operator, operator=operator, operands=operands) if folded is None else folded
+        operands = tuple(sympy.sympify(value) for value in values)
+        if (simplified := _simplify_operation(operator, operands)) is not None:
+            return simplified
+        leaf = cls._create(operator, operands=operands)
+        leaf.operator = operator
+        return leaf
 
     def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+        """Returns the same operation on other operands."""
         return Op(self.operator, *operands)
 
     def map_operands(self, change: Callable[[Expr], Expr]) -> Expr:
@@ -192,7 +276,8 @@ class Op(Leaf):
         return Op(self.operator, *map(change, self.operands))
 
 
-def _fold(operator: str, operands: tuple[Expr, ...]) -> Expr | None:
+def _simplify_operation(operator: str, operands: tuple[Expr, ...]) -> Expr | None:
+    """Returns the operation's result if it is evident from the operands (constant folding), and otherwise None."""
     first = operands[0]
     if operator == "if" and first.is_Number:
         return operands[2] if first.is_zero else operands[1]
@@ -200,8 +285,8 @@ def _fold(operator: str, operands: tuple[Expr, ...]) -> Expr | None:
         return operands[1]
     if operator == "==" and first == operands[1]:
         return TRUE
-    if operator in ORDERINGS and all(part.is_number and part.is_comparable for part in operands):
-        return TRUE if sympy.Rel(*operands, operator) else FALSE
+    if operator in ORDERINGS and all(operand.is_number and operand.is_comparable for operand in operands):
+        return TRUE if sympy.Rel(first, operands[1], operator) else FALSE
     if operator == "not" and first.is_Number:
         return TRUE if first.is_zero else FALSE
     if operator == OPAQUE and first.is_Atom:
@@ -209,11 +294,8 @@ def _fold(operator: str, operands: tuple[Expr, ...]) -> Expr | None:
     return None
 
 
-# Operations that solve the model again. Their first operand is read in that other solution.
-RESPONSES = ("after", "derivative", "elasticity", "se")
-
-
 def is_op(expression: Expr, *operators: str) -> TypeGuard[Op]:
+    """Returns whether the expression is an `Op` with one of these operators."""
     return isinstance(expression, Op) and expression.operator in operators
 
 
@@ -222,47 +304,71 @@ def opaque(value: Expr) -> Expr:
     return Op(OPAQUE, value)
 
 
-def choice(condition: Expr, value: Expr, otherwise: Expr) -> Expr:
+def choice(condition: Expr, value: Expr | float, otherwise: Expr | float) -> Expr:
+    """Returns the template of `value if condition else otherwise`. Each branch need exist only where it is taken."""
     return Op("if", condition, value, otherwise)
 
 
 def absent(name: str) -> Expr:
-    """What `name` is where it does not exist."""
+    """Returns the stand-in for `name` where it does not exist. Sums skip it, and to read it is an error."""
     return Op("absent", Text(name))
 
 
 def is_assigned(ref: Ref) -> Expr:
-    """Whether this cell of a parameter has been set or fitted."""
+    """Returns the condition that this cell of a parameter has been set or fitted, and so ignores its formula."""
     return Op("assigned", Text(ref.target), *map(Key, ref.indices))
 
 
-def same(one: Index, other: Index) -> Expr:
-    return Op("==", Key(one), Key(other))
+def same(first: Index, second: Index) -> Expr:
+    """Returns the condition that two indices pick the same element."""
+    return Op("==", Key(first), Key(second))
 
 
 def conjuncts(*conditions: Expr) -> tuple[Expr, ...]:
-    """The distinct parts of `a and b and ...`, in order, since an earlier one may guard a later one."""
-    parts = (part for c in conditions for part in (conjuncts(*c.operands) if is_op(c, "and") else [c]))
-    return tuple(dict.fromkeys(part for part in parts if part != TRUE))
+    """Splits the conditions at each `and`, and returns the pieces without repeats and without `TRUE`.
+
+    The order is kept, since an earlier condition may guard a later one.
+    """
+    pieces: list[Expr] = []
+    for condition in conditions:
+        pieces += conjuncts(*condition.operands) if is_op(condition, "and") else [condition]
+    return tuple(dict.fromkeys(piece for piece in pieces if piece != TRUE))
 
 
 def all_of(*conditions: Expr) -> Expr:
-    parts = conjuncts(*conditions)
-    if FALSE in parts:
+    """Returns the conditions joined by `and`, or `TRUE` if there are none."""
+    distinct = conjuncts(*conditions)
+    if FALSE in distinct:
         return FALSE
-    return Op("and", *parts) if len(parts) > 1 else parts[0] if parts else TRUE
+    if not distinct:
+        return TRUE
+    return Op("and", *distinct) if len(distinct) > 1 else distinct[0]
 
 
 def any_of(*conditions: Expr) -> Expr:
-    parts = tuple(dict.fromkeys(condition for condition in conditions if condition != FALSE))
-    if TRUE in parts:
+    """Returns the conditions joined by `or`, or `FALSE` if there are none."""
+    distinct = tuple(dict.fromkeys(condition for condition in conditions if condition != FALSE))
+    if TRUE in distinct:
         return TRUE
-    return Op("or", *parts) if len(parts) > 1 else parts[0] if parts else FALSE
+    if not distinct:
+        return FALSE
+    return Op("or", *distinct) if len(distinct) > 1 else distinct[0]
 
 
 @dataclass(frozen=True)
 class ReductionBody:
-    """A sum or other reduction, closed: it sees what stands outside it through its `formals` alone."""
+    """A sum or other statistic over a set, as a function of the indices that it reads from outside.
+
+    Its conditions and operands hold no letters but its own, so equal reductions have equal bodies wherever they stand.
+    `build_reduction` makes one, and `open_reduction` reads it.
+
+    Attributes:
+        kind: What is computed: "sum", "count", "prod", "min", "max", "rank", "quantile" and so on.
+        outer_letters: The function's parameters, `#a0`, `#a1`, ... They stand for the indices of the `Reduce`.
+        bound_letters: The letters that it runs over, `#b0`, `#b1`, ...
+        conditions: What an element must meet to be included.
+        operands: The value that is reduced, and then any further arguments, such as a quantile's level.
+    """
 
     kind: str
     formals: tuple[IndexLetter, ...]
@@ -272,22 +378,29 @@ class ReductionBody:
 
     @cached_property
     def digest(self) -> str:
-        parts = [self.formals, self.bound, *([*map(fingerprint, part)] for part in (self.conditions, self.operands))]
-        return _digest(repr(parts))
+        """A hash of everything but the kind, for the name of the leaf."""
+        conditions, operands = list(map(fingerprint, self.conditions)), list(map(fingerprint, self.operands))
+        return _digest(repr([self.formals, self.bound, conditions, operands]))
 
 
 class Reduce(Leaf):
-    """A rule applied to indices. It is computed once for each distinct tuple of them: by sector, not by firm."""
+    """A reduction's body applied to outer indices. It is computed once for each distinct tuple of them.
+
+    There is one index for each of the body's outer letters. A rank has further ones, for the element that is ranked.
+    """
 
     rule: ReductionBody
 
-    def __new__(cls, rule: ReductionBody, indices: tuple[Index, ...]) -> Reduce:
-        return cls._create(rule.kind + rule.digest, rule=rule, indices=tuple(indices))
+    def __new__(cls, body: ReductionBody, indices: tuple[Index, ...]) -> Reduce:
+        leaf = cls._create(body.kind + body.digest, indices)
+        leaf.rule = body
+        return leaf
 
     def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+        """Returns the reduction at other outer indices."""
         return Reduce(self.rule, indices)
 
 
 def is_sum(expression: Expr) -> TypeGuard[Reduce]:
-    """A `count` is the divisor of a mean: a sum that must not be empty."""
+    """Returns whether the expression is a sum. So is a "count": the divisor of a mean, which must not be empty."""
     return isinstance(expression, Reduce) and expression.rule.kind in ("sum", "count")

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping
 
 import sympy
 
-from .model import Domain, IndexSet, ancestry
 from .nodes import (
     OPAQUE,
     STORED,
@@ -26,6 +25,8 @@ from .nodes import (
     is_op,
 )
 from .rewrite import all_leaves, substitute, unfold
+from .sets import IndexSet, ancestry
+from .statements import Domain
 
 # How tightly each kind of expression binds.
 _CHOICE, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(9)

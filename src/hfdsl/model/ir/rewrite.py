@@ -1,10 +1,28 @@
-"""Reading and rewriting templates."""
+"""Reads and rewrites templates.
+
+SymPy's `free_symbols` and `subs` stop at a leaf. These functions also reach its indices, operands and reduction body:
+
+    what is replaced         by                       how deep
+    leaves                   `map_leaves`             only those that SymPy sees
+    leaves                   `replace_leaves`         also inside operations
+    references, by name      `inline_references`      also inside indices and reductions
+    indices                  `substitute_indices`     wherever they are free
+
+`build_reduction` makes a reduction from its pieces, and `open_reduction` takes one apart. With `f` and `g` letters over
+firms, and `sector(f)` short for `Parent(f, "sector")`,
+
+    total = build_reduction("sum", [g], [same_element(sector(g), sector(f))], Ref("y", (g,)))
+
+has the body "sum y[#b0] over #b0 where sector(#b0) == #a0" and the one index `sector(f)`. Then `open_reduction(total)`
+returns a fresh letter `h` in place of `g`, the condition `sector(h) == sector(f)`, and `y[h]`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cache, cmp_to_key, lru_cache
+from typing import TypeVar
 
 import sympy
 
@@ -22,59 +40,73 @@ from .nodes import (
     Reduce,
     ReductionBody,
     Ref,
+    children,
     conjuncts,
     fresh_letter,
     is_op,
     lookup,
 )
 
-_CANONICAL = cmp_to_key(sympy.Basic.compare)
+# A `Mapping` is invariant in its keys, so these let a caller pass one whose keys are only letters, or only references.
+_SomeIndex = TypeVar("_SomeIndex", bound=Index)
+_SomeExpr = TypeVar("_SomeExpr", bound=Expr)
+
+# Sorts the terms of a sum, or the factors of a product, as SymPy does.
+_SYMPY_ORDER = cmp_to_key(sympy.Basic.compare)
+# How many substitutions keep their rewritten leaves. Each holds a cache of its own, so this is far below `CACHE_SIZE`.
+_MAX_CACHED_SUBSTITUTIONS = 1024
 
 
 @lru_cache(CACHE_SIZE)
 def outer_leaves(expression: Expr) -> tuple[Leaf, ...]:
-    """The leaves that SymPy sees, in a fixed order."""
+    """Returns the distinct leaves that SymPy sees, from left to right, without looking inside any of them."""
     if isinstance(expression, Leaf):
         return (expression,)
-    return tuple(dict.fromkeys(leaf for part in expression.args for leaf in outer_leaves(part)))
+    return tuple(dict.fromkeys(leaf for child in expression.args for leaf in outer_leaves(child)))
 
 
-def _root(index: Index) -> IndexLetter | Lookup:
-    return _root(index.child) if isinstance(index, Parent) else index
+def _without_parents(index: Index) -> IndexLetter | Lookup:
+    """Returns the index that a chain of `Parent`s starts from: `f` for the sector of `f`."""
+    return _without_parents(index.child) if isinstance(index, Parent) else index
 
 
 def index_values(leaf: Leaf) -> list[Expr]:
-    return [root.value for root in map(_root, leaf.indices) if isinstance(root, Lookup)]
+    """Returns the keys that the leaf's indices look up: `t + 1` for `y[f, t + 1]`."""
+    return [index.value for index in map(_without_parents, leaf.indices) if isinstance(index, Lookup)]
 
 
 @lru_cache(CACHE_SIZE)
 def all_leaves(expression: Expr) -> tuple[Leaf, ...]:
-    """Every leaf, also those inside operations, indices and sums."""
-    found: dict[Leaf, None] = {}
+    """Returns every distinct leaf, also those inside operations, indices and reductions.
+
+    Those from inside a reduction are written in its body's own letters.
+    """
+    leaves: dict[Leaf, None] = {}
     for leaf in outer_leaves(expression):
-        found[leaf] = None
-        inside = (*leaf.rule.conditions, *leaf.rule.operands) if isinstance(leaf, Reduce) else leaf.operands
-        for part in (*inside, *index_values(leaf)):
-            found.update(dict.fromkeys(all_leaves(part)))
-    return tuple(found)
+        leaves[leaf] = None
+        contents = (*leaf.rule.conditions, *leaf.rule.operands) if isinstance(leaf, Reduce) else leaf.operands
+        for template in (*contents, *index_values(leaf)):
+            leaves.update(dict.fromkeys(all_leaves(template)))
+    return tuple(leaves)
 
 
 @lru_cache(CACHE_SIZE)
 def names_in(expression: Expr, version: str = "") -> frozenset[str]:
-    """The parameters and variables that the expression reads, of the current scenario unless another is named."""
+    """Returns the parameters and variables that the expression reads from `version` (by default, this scenario)."""
     return frozenset(
         leaf.target for leaf in all_leaves(expression) if isinstance(leaf, Ref) and leaf.version == version
     )
 
 
 def index_letters(index: Index) -> frozenset[IndexLetter]:
-    root = _root(index)
-    return frozenset([root]) if isinstance(root, IndexLetter) else letters_in(root.value)
+    """Returns the letters that the index depends on."""
+    start = _without_parents(index)
+    return frozenset([start]) if isinstance(start, IndexLetter) else letters_in(start.value)
 
 
 @lru_cache(CACHE_SIZE)
 def letters_in(expression: Expr) -> frozenset[IndexLetter]:
-    """The index letters that stand free in the expression."""
+    """Returns the free index letters of the expression: those that no reduction in it runs over."""
     leaves = outer_leaves(expression)
     return frozenset().union(
         *(index_letters(index) for leaf in leaves for index in leaf.indices),
@@ -83,146 +115,209 @@ def letters_in(expression: Expr) -> frozenset[IndexLetter]:
 
 
 def map_leaves(expression: Expr, change: Callable[[Leaf], Expr]) -> Expr:
-    changed = {leaf: new for leaf in outer_leaves(expression) if (new := change(leaf)) != leaf}
-    return _replaced(expression, changed, {}) if changed else expression
+    """Replaces each outer leaf by `change(leaf)`, all at once. It is up to `change` to look inside a leaf."""
+    replacements: dict[Expr, Expr] = {
+        leaf: changed for leaf in outer_leaves(expression) if (changed := change(leaf)) != leaf
+    }
+    return _replace_outer_leaves(expression, replacements, {}) if replacements else expression
 
 
-def _replaced(e: Expr, changed: Mapping[Leaf, Expr], done: dict[Expr, Expr]) -> Expr:
-    """As `xreplace`, but a part that stands in several places is rebuilt once."""
-    if not e.args:
-        return changed.get(e, e)
-    if e not in done:
-        old = outer_leaves(e)
-        new = tuple(changed.get(leaf, leaf) for leaf in old)
-        done[e] = e if new == old else _rebuilt(e, [_replaced(part, changed, done) for part in e.args], new)
-    return done[e]
+def map_operand_leaves(leaf: Leaf, change: Callable[[Leaf], Expr]) -> Expr:
+    """Applies `map_leaves` to each operand of an `Op`, and returns any other leaf as it is.
+
+    A `change` that ends with `return map_operand_leaves(leaf, change)` reaches into operations at any depth.
+    """
+    return leaf.map_operands(lambda operand: map_leaves(operand, change)) if isinstance(leaf, Op) else leaf
 
 
-def _rebuilt(e: Expr, parts: list[Expr], leaves: tuple[Expr, ...]) -> Expr:
-    """Where distinct leaves stay distinct leaves nothing new can simplify, and trying is slow."""
-    if all(isinstance(leaf, Leaf) for leaf in leaves) and len(set(leaves)) == len(leaves):
-        if e.is_Add or e.is_Mul:
-            first = 1 if parts[0].is_Number else 0
-            return e._from_args([*parts[:first], *sorted(parts[first:], key=_CANONICAL)], True)
-        if isinstance(e, sympy.exp | sympy.Pow):
-            return e.func(*parts, evaluate=False)
-    return logarithm(*parts) if isinstance(e, sympy.log) else e.func(*parts)
+def _replace_outer_leaves(expression: Expr, replacements: Mapping[Expr, Expr], memo: dict[Expr, Expr]) -> Expr:
+    """Does what SymPy's `xreplace` does, but rebuilds a repeated subexpression only once, and keeps it in `memo`."""
+    if not expression.args:
+        return replacements.get(expression, expression)
+    if expression not in memo:
+        old_leaves = outer_leaves(expression)
+        new_leaves = tuple(replacements.get(leaf, leaf) for leaf in old_leaves)
+        if new_leaves == old_leaves:
+            memo[expression] = expression
+        else:
+            arguments = [_replace_outer_leaves(child, replacements, memo) for child in children(expression)]
+            is_renaming = all(isinstance(x, Leaf) for x in new_leaves) and len(set(new_leaves)) == len(new_leaves)
+            memo[expression] = _with_arguments(expression, arguments, is_renaming)
+    return memo[expression]
+
+
+def _with_arguments(expression: Expr, arguments: list[Expr], is_renaming: bool) -> Expr:
+    """Returns the tree that `expression.func(*arguments)` would, but faster.
+
+    `is_renaming` says that the arguments differ from the old ones only in that distinct leaves became other distinct
+    leaves. Nothing new can then simplify, so SymPy's slow attempt to do so is skipped.
+    """
+    if is_renaming and isinstance(expression, sympy.Add | sympy.Mul):
+        # SymPy puts a number first and sorts the rest.
+        start = 1 if arguments[0].is_Number else 0
+        result = sympy.Expr.__new__(type(expression), *arguments[:start], *sorted(arguments[start:], key=_SYMPY_ORDER))
+        result.is_commutative = True
+        return result
+    if is_renaming and isinstance(expression, sympy.exp | sympy.Pow):
+        return expression.func(*arguments, evaluate=False)
+    return logarithm(*arguments) if isinstance(expression, sympy.log) else expression.func(*arguments)
 
 
 def logarithm(value: Expr) -> Expr:
-    """SymPy knows nothing about a leaf, so it can simplify no log of one, but is slow to find that out."""
+    """Returns `sympy.log(value)`, but faster: SymPy can simplify no log that holds a leaf, and is slow to find out."""
     return sympy.log(value, evaluate=not outer_leaves(value))
 
 
-def replace_leaves(expression: Expr, replacements: Mapping[Leaf, Expr]) -> Expr:
-    """Replaces whole leaves, all at once, inside operations too but not inside sums."""
+def replace_leaves(expression: Expr, replacements: Mapping[_SomeExpr, Expr]) -> Expr:
+    """Replaces whole leaves, all at once. It reaches inside operations, but not inside indices or reductions."""
 
     @cache
-    def change(leaf: Leaf) -> Expr:
-        if leaf in replacements or not isinstance(leaf, Op):
-            return replacements.get(leaf, leaf)
-        return Op(leaf.operator, *(map_leaves(part, change) for part in leaf.operands))
+    def change(leaf: _SomeExpr) -> Expr:
+        if leaf not in replacements and isinstance(leaf, Op):
+            return map_operand_leaves(leaf, change)
+        return replacements.get(leaf, leaf)
 
     return map_leaves(expression, change)
 
 
 class _Rewriter:
-    """Replaces indices from the outside in, and then leaves from the inside out."""
+    """Rewrites a template's indices from the outside in, and then its leaves from the inside out.
 
-    def __init__(self, on_index: Callable[[Index], Index | None], on_leaf: Callable[[Leaf], Expr] | None = None):
+    It does not enter the body of a reduction, which holds no free index.
+
+    Args:
+        on_index: Returns an index's replacement, or None to go on to the indices inside it.
+        on_leaf: Returns the replacement of a leaf whose indices and operands have been rewritten.
+    """
+
+    def __init__(
+        self, on_index: Callable[[Index], Index | None], on_leaf: Callable[[Leaf], Expr] | None = None
+    ) -> None:
         self._on_index, self._on_leaf = on_index, on_leaf
-        self._leaf = cache(self._rewrite_leaf)
+        self._cached_rewrite_leaf = cache(self._rewrite_leaf)
 
     def __call__(self, expression: Expr) -> Expr:
-        return map_leaves(expression, self._leaf)
+        return map_leaves(expression, self._cached_rewrite_leaf)
 
-    def index(self, index: Index) -> Index:
-        if (new := self._on_index(index)) is not None:
-            return new
+    def rewrite_index(self, index: Index) -> Index:
+        """Returns the replacement of the index or, if it has none, the index with its contents rewritten."""
+        if (replacement := self._on_index(index)) is not None:
+            return replacement
         if isinstance(index, Parent):
-            return Parent(self.index(index.child), index.set)
+            return Parent(self.rewrite_index(index.child), index.set)
         return lookup(self(index.value), index.set) if isinstance(index, Lookup) else index
 
     def _rewrite_leaf(self, leaf: Leaf) -> Expr:
-        parts = tuple(map(self.index, leaf.indices)), tuple(map(self, leaf.operands))
-        new = leaf if parts == (leaf.indices, leaf.operands) and not isinstance(leaf, Key) else leaf.rebuilt(*parts)
-        return self._on_leaf(new) if self._on_leaf and isinstance(new, Leaf) else new
+        indices, operands = tuple(map(self.rewrite_index, leaf.indices)), tuple(map(self, leaf.operands))
+        # A key is always rebuilt, which turns one from `Key.of_value` back into its value.
+        is_unchanged = (indices, operands) == (leaf.indices, leaf.operands) and not isinstance(leaf, Key)
+        rewritten = leaf if is_unchanged else leaf.rebuilt(indices, operands)
+        return self._on_leaf(rewritten) if self._on_leaf and isinstance(rewritten, Leaf) else rewritten
 
 
-def substitute(expression: Expr, mapping: Mapping) -> Expr:
-    """Replaces indices, all at once."""
-    moved = any(old != new for old, new in mapping.items())
-    return _substitution(tuple(mapping.items()))(expression) if moved else expression
+def substitute(expression: Expr, mapping: Mapping[_SomeIndex, Index]) -> Expr:
+    """Replaces free indices, all at once: `{f: g}` turns `y[f] * sigma[sector(f)]` into `y[g] * sigma[sector(g)]`."""
+    if all(old == new for old, new in mapping.items()):
+        return expression
+    return _cached_substitution(tuple(mapping.items()))(expression)
 
 
-@lru_cache(1024)
-def _substitution(pairs: tuple) -> _Rewriter:
-    """It remembers each leaf that it has rewritten, and one change of letters is asked for again and again."""
+@lru_cache(_MAX_CACHED_SUBSTITUTIONS)
+def _cached_substitution(pairs: tuple[tuple[Index, Index], ...]) -> _Rewriter:
+    """Returns one shared rewriter for these (old, new) pairs, since it remembers the leaves that it has rewritten."""
     return _Rewriter(dict(pairs).get)
 
 
-def substitute_index(index: Index, mapping: Mapping) -> Index:
-    return _Rewriter(mapping.get).index(index)
+def substitute_index(index: Index, mapping: Mapping[_SomeIndex, Index]) -> Index:
+    """Does for one index what `substitute_indices` does for a template."""
+    replacements: dict[Index, Index] = dict(mapping.items())
+    return _Rewriter(replacements.get).rewrite_index(index)
 
 
 def inline(expression: Expr, targets: Collection[str], definition: Callable[[Ref], Expr], version: str = "") -> Expr:
-    """Replaces each reference to one of the targets by its definition, inside sums too."""
+    """Replaces each reference to one of the `targets` by `definition(reference)`, at any depth.
+
+    Only references to `version` are replaced, and what `definition` returns is not searched again.
+    """
 
     def on_leaf(leaf: Leaf) -> Expr:
         if names_in(leaf, version).isdisjoint(targets):
             return leaf
         if isinstance(leaf, Reduce):
-            conditions, operands = (tuple(map(rewriter, part)) for part in (leaf.rule.conditions, leaf.rule.operands))
-            return Reduce(replace(leaf.rule, conditions=conjuncts(*conditions), operands=operands), leaf.indices)
-        return (
-            definition(leaf) if isinstance(leaf, Ref) and leaf.target in targets and leaf.version == version else leaf
-        )
+            conditions = conjuncts(*map(rewriter, leaf.rule.conditions))
+            operands = tuple(map(rewriter, leaf.rule.operands))
+            return Reduce(replace(leaf.rule, conditions=conditions, operands=operands), leaf.indices)
+        if isinstance(leaf, Ref) and leaf.target in targets and leaf.version == version:
+            return definition(leaf)
+        return leaf
 
     rewriter = _Rewriter(lambda index: None, on_leaf)
     return expression if names_in(expression, version).isdisjoint(targets) else rewriter(expression)
 
 
 def fold(kind: str, bound: Iterable[IndexLetter], conditions: Iterable[Expr], *operands: Expr) -> Reduce:
-    """Closes a reduction over the `bound` letters. Equal reductions come out equal, whatever their letters."""
-    renamed: dict[Index, Index] = {letter: IndexLetter(f"#b{at}", letter.set) for at, letter in enumerate(bound)}
-    parts = [_as_join(condition, renamed.keys()) for condition in conjuncts(*conditions)]
-    outside: dict[Index, None] = {}
+    """Returns the reduction of the operands over the `bound` letters, where the conditions hold.
+
+    The body gets canonical letters, so reductions that differ only in their letters come out equal. The indices that
+    it reads from outside become the indices of the leaf. See `ReductionBody` for `kind` and `operands`.
+    """
+    inner_letters = {letter: IndexLetter(f"#b{number}", letter.set) for number, letter in enumerate(bound)}
+    conditions = [_as_join(condition, inner_letters) for condition in conjuncts(*conditions)]
+    outer_indices = _find_outer_indices((*conditions, *operands), inner_letters)
+    outer_letters = tuple(IndexLetter(f"#a{number}", index.set) for number, index in enumerate(outer_indices))
+    canonical: dict[Index, Index] = dict([*inner_letters.items(), *zip(outer_indices, outer_letters, strict=True)])
+    rename = _Rewriter(canonical.get)
+    body = ReductionBody(
+        kind, outer_letters, tuple(inner_letters.values()), tuple(map(rename, conditions)), tuple(map(rename, operands))
+    )
+    return Reduce(body, outer_indices)
+
+
+def _find_outer_indices(templates: Iterable[Expr], bound: Collection[IndexLetter]) -> tuple[Index, ...]:
+    """Returns the outermost indices in the templates that have letters, but no `bound` one, sorted by set.
+
+    Taking the outermost, such as `sector(f)` and not `f`, is what lets a sum be computed once a sector.
+    """
+    outer_indices: dict[Index, None] = {}
 
     def collect(index: Index) -> Index | None:
-        root, free = _root(index), index_letters(index)
+        start, letters = _without_parents(index), index_letters(index)
         # A computed index such as `t + 1` stays inside, where the sum's own conditions guard it.
-        computed = isinstance(root, Lookup) and root.set != ANY_VALUE and not isinstance(root.value, Ref)
-        if computed or not free or not free.isdisjoint(renamed):
+        is_computed = isinstance(start, Lookup) and start.set != ANY_VALUE and not isinstance(start.value, Ref)
+        if is_computed or not letters or not letters.isdisjoint(bound):
             return None
-        outside[index] = None
+        outer_indices[index] = None
         return index
 
     collector = _Rewriter(collect)
-    for part in (*parts, *operands):
-        collector(part)
-    indices = tuple(sorted(outside, key=lambda index: index.set))
-    formals = tuple(IndexLetter(f"#a{at}", index.set) for at, index in enumerate(indices))
-    closing: dict[Index, Index] = {**renamed, **dict(zip(indices, formals, strict=True))}
-    close = _Rewriter(closing.get)
-    inner = tuple(IndexLetter(f"#b{at}", letter.set) for at, letter in enumerate(renamed))
-    return Reduce(ReductionBody(kind, formals, inner, tuple(map(close, parts)), tuple(map(close, operands))), indices)
+    for template in templates:
+        collector(template)
+    return tuple(sorted(outer_indices, key=lambda index: index.set))
 
 
-def _as_join(condition: Expr, bound: Collection[Index]) -> Expr:
-    """Turns the outer side of `owner[g] == owner[f]` into an index, so that the sum is taken once for each owner."""
+def _as_join(condition: Expr, bound: Collection[IndexLetter]) -> Expr:
+    """Rewrites an equality between a value that varies with the `bound` letters and one that varies with others.
+
+    The outer side, such as `owner[f]` in `owner[g] == owner[f]`, goes to the right and becomes an index. The sum is
+    then taken once for each owner, and not for each `f`. Any other condition is returned as it is.
+    """
     if is_op(condition, "=="):
         for inner, outer in (condition.operands, condition.operands[::-1]):
             if letters_in(outer) and letters_in(outer).isdisjoint(bound) and not letters_in(inner).isdisjoint(bound):
-                if not isinstance(outer, Key):
-                    outer = Key._create("key", indices=(Lookup(outer, ANY_VALUE),))
-                return Op("==", inner, outer)
+                return Op("==", inner, outer if isinstance(outer, Key) else Key.of_value(outer))
     return condition
 
 
 def unfold(leaf: Reduce) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], Expr]:
-    """Opens a reduction: fresh bound letters, and its conditions and body in those and the outer indices."""
-    rule = leaf.rule
-    bound = tuple(fresh_letter(letter.set) for letter in rule.bound)
-    opening: dict[Index, Index] = dict(zip(rule.bound + rule.formals, bound + leaf.indices, strict=False))
-    open_up = _Rewriter(opening.get)
-    return bound, conjuncts(*map(open_up, rule.conditions)), open_up(rule.operands[0])
+    """Takes a reduction apart, as the inverse of `build_reduction`.
+
+    Returns:
+        Fresh letters for it to run over, its conditions, and its first operand. The last two are written in the fresh
+        letters and the leaf's own indices.
+    """
+    body = leaf.rule
+    bound = tuple(fresh_letter(letter.set) for letter in body.bound)
+    # A rank has more indices than outer letters.
+    actual: dict[Index, Index] = dict(zip(body.bound + body.formals, bound + leaf.indices, strict=False))
+    rename = _Rewriter(actual.get)
+    return bound, conjuncts(*map(rename, body.conditions)), rename(body.operands[0])

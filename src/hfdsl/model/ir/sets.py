@@ -1,0 +1,101 @@
+"""The data tables and sets of a checked model, and the ways in which a set gets its elements."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from .nodes import Expr, Index, IndexLetter, Parent
+from .statements import Origin
+
+
+@dataclass(frozen=True, eq=False)
+class DataTable:
+    """A `data` statement.
+
+    Attributes:
+        path: The file, as the model names it.
+        where: The condition that a row of the file must meet to be read, if any.
+        decimal: The decimal mark, or None if it is to be detected.
+    """
+
+    name: str
+    path: str
+    origin: Origin
+    where: Expr | None
+    decimal: str | None
+
+
+@dataclass(frozen=True)
+class FromTable:
+    """Elements that are read from a data table.
+
+    Attributes:
+        column: The column whose distinct values are the elements, or None if each row is one.
+        parent_column: The column that names each element's parent, if the set has one.
+        added: The key after `plus`, if any: one more element in each parent, such as a fringe.
+    """
+
+    table: str
+    column: str | None
+    parent_column: str | None
+    added: str | None = None
+
+
+@dataclass(frozen=True)
+class FromGrid:
+    """Elements that are a wide table's columns or, if `square`, the keys that name both a row and a column."""
+
+    table: str
+    square: bool
+
+
+@dataclass(frozen=True)
+class FromRange:
+    """Elements that are the integers from `first` to `last`, both included."""
+
+    first: Expr
+    last: Expr
+
+
+@dataclass(frozen=True)
+class FromList:
+    """Elements whose keys the model lists."""
+
+    keys: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class FromCount:
+    """A number of elements in each parent. `count` is a template in the first letter of the parent set."""
+
+    count: Expr
+
+
+@dataclass(frozen=True)
+class Continuum:
+    """A continuum of firms, which has no list of elements. They are known only by the distributions of their draws."""
+
+
+Members = FromTable | FromGrid | FromRange | FromList | FromCount | Continuum
+
+
+@dataclass(frozen=True, eq=False)
+class IndexSet:
+    """A declared set, with the names of its index letters, and the name of the set that it is nested in, if any."""
+
+    name: str
+    letters: tuple[str, ...]
+    parent: str | None
+    origin: Origin
+
+    @property
+    def letter(self) -> IndexLetter:
+        """The set's first letter, in which its mass and the counts of its children are written."""
+        return IndexLetter(self.letters[0], self.name)
+
+
+def ancestry(index: Index, sets: Mapping[str, IndexSet]) -> list[Index]:
+    """Returns the index, its parent, its parent's parent, and so on."""
+    parent = sets[index.set].parent if index.set in sets else None
+    return [index, *ancestry(Parent(index, parent), sets)] if parent else [index]
