@@ -1,4 +1,4 @@
-"""Frames: the rows that a template is evaluated on, as one flat array for each index letter."""
+"""Lists the rows that a template is evaluated on, and extends them by relational joins."""
 
 from __future__ import annotations
 
@@ -12,81 +12,110 @@ import pandas as pd
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.nodes import IndexLetter
 from hfdsl.support import limits
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, IntArray
 from .indexing import in_order, is_in_order, take
-from .tables import DENSE_BELOW, encode
+from .tables import encode, is_too_sparse
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`origins` says which row of the frame that it grew from each row belongs to."""
+    """The rows that a template is evaluated on. Each row binds every index letter to one element.
+
+    A statement `for f in firm, t in year` has a row for each firm and year. A sum inside it has a longer frame, with
+    one more letter and a row for each term.
+
+    Attributes:
+        columns: For each letter, an array of shape (size,) with each row's position in the letter's set. A letter of
+            the stand-in set `ANY_VALUE` holds plain values instead, such as owners.
+        origins: For each row, the row that it came from in the frame that `Frame.of` made. Selecting and joining carry
+            it along, so the terms of a sum know which total they belong to.
+    """
 
     columns: dict[IndexLetter, Array]
-    origins: Array
+    origins: IntArray
 
     @staticmethod
     def of(columns: dict[IndexLetter, Array], size: int) -> Frame:
+        """Returns a frame of `size` rows, each of which is its own origin."""
         return Frame(columns, in_order(size))
 
     @property
     def size(self) -> int:
+        """Returns the number of rows."""
         return len(self.origins)
 
-    def take(self, rows: Array) -> Frame:
+    def take(self, rows: IntArray) -> Frame:
+        """Returns the frame of these rows, which may repeat."""
         return Frame({letter: take(column, rows) for letter, column in self.columns.items()}, take(self.origins, rows))
 
-    def paired(self, letter: IndexLetter, rows: Array, positions: Array) -> Frame:
-        taken = self.take(rows)
-        return Frame({**taken.columns, letter: positions}, taken.origins)
+    def paired(self, letter: IndexLetter, rows: IntArray, positions: IntArray) -> Frame:
+        """Returns the frame of these rows with a new letter, which in `rows[i]` is the element at `positions[i]`."""
+        selected = self.take(rows)
+        return Frame({**selected.columns, letter: positions}, selected.origins)
 
     def crossed(self, letter: IndexLetter, count: int) -> Frame:
-        """Each row with each element of the letter's set."""
-        check_rows(self.size * count, letter)
+        """Returns the cross join: each row with each of the `count` elements of the new letter's set."""
+        check_row_count(self.size * count, letter)
         if self.size == 1:
             return self.paired(letter, np.broadcast_to(0, count), in_order(count))
         return self.paired(letter, np.repeat(np.arange(self.size), count), np.tile(np.arange(count), self.size))
 
-    def joined(self, letter: IndexLetter, row_codes: Array, element_codes: Array) -> Frame:
-        """Each row with the elements that have its code; -1 matches nothing. Elements keep their input order."""
-        span = max(row_codes.max(initial=0), element_codes.max(initial=0)) + 1
-        if span > max(DENSE_BELOW, 4 * len(element_codes)):
-            both = np.concatenate([row_codes, element_codes])
-            both = np.where(both < 0, -1, np.unique(both, return_inverse=True)[1])
-            row_codes, element_codes, span = both[: self.size], both[self.size :], len(both)
-        if is_in_order(row_codes) and span == self.size and element_codes.min(initial=0) >= 0:
+    def joined(self, letter: IndexLetter, row_codes: IntArray, element_codes: IntArray) -> Frame:
+        """Returns the inner join: each row with each element of the new letter's set that has the same code.
+
+        `row_codes` has an integer for each row, and `element_codes` one for each element. The code -1 matches nothing.
+        The result is ordered by element, and then by row.
+        """
+        code_count = max(row_codes.max(initial=0), element_codes.max(initial=0)) + 1
+        if is_too_sparse(code_count, len(element_codes)):
+            codes = np.concatenate([row_codes, element_codes])
+            codes = np.where(codes < 0, -1, np.unique(codes, return_inverse=True)[1])
+            row_codes, element_codes, code_count = codes[: self.size], codes[self.size :], len(codes)
+        if is_in_order(row_codes) and code_count == self.size and element_codes.min(initial=0) >= 0:
+            # Each element's code is the number of its one row, as when firms join their sectors.
             return self.paired(letter, element_codes, in_order(len(element_codes)))
-        order = np.argsort(row_codes, kind="stable")
-        counts = np.bincount(row_codes + 1, minlength=span + 1)
-        starts = (np.cumsum(counts) - counts)[element_codes + 1]
-        repeats = np.where(element_codes < 0, 0, counts[element_codes + 1])
-        check_rows(int(repeats.sum()), letter)
-        elements = np.repeat(np.arange(len(element_codes)), repeats)
-        within = np.arange(len(elements)) - (np.cumsum(repeats) - repeats)[elements]
-        return self.paired(letter, order[starts[elements] + within], elements)
+        # Sorted by code, the rows that match an element are one run. Codes are shifted by 1 so that -1 can be counted.
+        sorted_rows = np.argsort(row_codes, kind="stable")
+        rows_per_code = np.bincount(row_codes + 1, minlength=code_count + 1)
+        run_starts = (np.cumsum(rows_per_code) - rows_per_code)[element_codes + 1]
+        run_lengths = np.where(element_codes < 0, 0, rows_per_code[element_codes + 1])
+        check_row_count(int(run_lengths.sum()), letter)
+        elements = np.repeat(np.arange(len(element_codes)), run_lengths)
+        offsets = np.arange(len(elements)) - (np.cumsum(run_lengths) - run_lengths)[elements]
+        return self.paired(letter, sorted_rows[run_starts[elements] + offsets], elements)
 
 
-def check_rows(rows: int, letter: IndexLetter) -> None:
-    if rows > limits.ROWS:
+def check_row_count(count: int, letter: IndexLetter) -> None:
+    """Raises `ModelError` if running over the letter's set would give a frame more rows than the limit allows."""
+    if count > limits.ROWS:
+        message = f"running over `{letter.set}` here takes {count:,} rows; the limit is {limits.ROWS:,}"
         hint = "Restrict it with `for g in s` or a condition such as `if owner[g] == owner[f]`."
-        raise ModelError(
-            f"running over `{letter.set}` here takes {rows:,} rows; the limit is {limits.ROWS:,}", hint=hint
-        )
+        raise ModelError(message, hint=hint)
 
 
-def as_codes(values: Array) -> tuple[Array, int]:
-    """Equal integers for equal values, -1 for missing ones; and how many distinct ones there are."""
+def as_codes(values: Array) -> tuple[IntArray, int]:
+    """Numbers the distinct values as they first appear. Returns each value's code (-1 if missing), and the count."""
     codes, distinct = pd.factorize(values.astype(float) if values.dtype == np.longdouble else values)
     return codes, len(distinct)
 
 
-def distinct_rows(columns: Sequence[Array], sizes: Sequence[int], count: int) -> tuple[Array, Array]:
-    """A row for each distinct combination, in sorted order, and which combination each row has."""
-    codes, span = encode(columns, sizes, count), math.prod(sizes)
-    if not columns or is_in_order(codes):
-        return (codes if columns else in_order(min(count, 1))), codes
-    if span > max(DENSE_BELOW, 4 * count):
+def distinct_rows(columns: Sequence[IntArray], sizes: Sequence[int], count: int) -> tuple[IntArray, IntArray]:
+    """Groups `count` rows by their combination of entries, as `np.unique` does with an index and an inverse.
+
+    Args:
+        columns: Arrays of shape (count,). The entries of `columns[k]` lie between 0 and `sizes[k] - 1`.
+
+    Returns:
+        One row (not always the first) of each group, with the groups sorted by combination; and each row's group.
+    """
+    codes, code_count = encode(columns, sizes, count), math.prod(sizes)
+    if not columns:
+        return in_order(min(count, 1)), codes
+    if is_in_order(codes):
+        return codes, codes
+    if is_too_sparse(code_count, count):
         return np.unique(codes, return_index=True, return_inverse=True)[1:]
-    example = np.full(span, -1)
-    example[codes] = in_order(count)
-    used = example >= 0
-    return example[used], codes if used.all() else (np.cumsum(used) - 1)[codes]
+    row_of_code = np.full(code_count, -1)
+    row_of_code[codes] = in_order(count)
+    is_used = row_of_code >= 0
+    return row_of_code[is_used], codes if is_used.all() else (np.cumsum(is_used) - 1)[codes]

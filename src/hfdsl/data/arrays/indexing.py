@@ -1,4 +1,15 @@
-"""Index arrays. Most say "every row in order" or "one place for all rows", and those two cost nothing to use."""
+"""Gathers and sums through index arrays, with shortcuts for the two commonest ones.
+
+An index array says, for each row, which position of another array that row reads. Two kinds are recognised in constant
+time, without looking at their entries, so that reading through them copies nothing:
+
+- The *identity index* 0, 1, ..., n - 1, as when each firm reads its own cost. There is one shared, read-only array for
+  each length, and it is recognised by being that very object.
+- A *broadcast* array, whose stride is 0, so that one stored entry stands for all rows, as when each firm reads the one
+  wage. Arrays of values can be broadcast too.
+
+Both are ordinary NumPy arrays. A copy of either is still correct, but it is no longer recognised, and so is slower.
+"""
 
 from __future__ import annotations
 
@@ -8,99 +19,140 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from hfdsl.support.array_types import Array
-from .cells import segment_sum
+from hfdsl.support.array_types import Array, IntArray
 
-# Values, and the place that each row reads.
-Read: TypeAlias = tuple[Array, Array]
-_ZERO = bytes(np.dtype(int).itemsize)
-_IN_ORDER: WeakValueDictionary[int, Array] = WeakValueDictionary()
-
-
-def in_order(size: int) -> Array:
-    """0, 1, ..., size - 1. There is one such array for each size, so that it can be known without being read."""
-    places = _IN_ORDER.get(size)
-    if places is None:
-        places = _IN_ORDER[size] = np.arange(size)
-        places.flags.writeable = False
-    return places
+# An array of values, and an index array that says which of them each row reads.
+Read: TypeAlias = tuple[Array, IntArray]
+_ZERO_BYTES = bytes(np.dtype(int).itemsize)
+_IDENTITY_INDICES: WeakValueDictionary[int, IntArray] = WeakValueDictionary()
+# `np.add.reduceat` has a cost for each group, so it beats `np.bincount` only where groups are long on average.
+_MIN_MEAN_RUN_LENGTH = 8
 
 
-def is_in_order(places: Array) -> bool:
-    return _IN_ORDER.get(len(places)) is places
+def in_order(size: int) -> IntArray:
+    """Returns the identity index 0, 1, ..., size - 1. It is read-only, since all callers share it."""
+    index = _IDENTITY_INDICES.get(size)
+    if index is None:
+        index = _IDENTITY_INDICES[size] = np.arange(size)
+        index.flags.writeable = False
+    return index
 
 
-def in_order_if_so(places: Array) -> Array:
-    size = len(places)
-    if is_in_order(places) or places.dtype != int or (size and places[-1] != size - 1):
-        return places
-    return in_order(size) if np.array_equal(places, in_order(size)) else places
+def is_in_order(index: Array) -> bool:
+    """Returns whether this is the shared identity index of its length. An equal copy does not count."""
+    return _IDENTITY_INDICES.get(len(index)) is index
 
 
-def is_permutation(places: Array, size: int) -> bool:
-    return len(places) == size and (is_in_order(places) or bool(np.bincount(places, minlength=size).min() == 1))
+def in_order_if_so(index: Array) -> Array:
+    """Returns the shared identity index if the array equals it, and otherwise the array itself."""
+    size = len(index)
+    if is_in_order(index) or index.dtype != int or (size and index[-1] != size - 1):
+        return index
+    return in_order(size) if np.array_equal(index, in_order(size)) else index
+
+
+def one_place(size: int) -> IntArray:
+    """Returns a broadcast index of `size` zeros, by which every row reads the first value."""
+    return np.ndarray((size,), int, _ZERO_BYTES, strides=(0,))
 
 
 def is_constant(values: Array) -> bool:
+    """Returns whether one stored entry stands for all rows. Entries that merely happen to be equal do not count."""
     return len(values) == 1 or (len(values) > 1 and values.strides == (0,))
 
 
-def take(values: Array, places: Array) -> Array:
-    if is_in_order(places) and len(places) == len(values):
-        return values
-    if is_constant(values) or is_constant(places):
-        return np.broadcast_to(values[places[:1]], len(places))
-    return places if is_in_order(values) else values.take(places)
+def is_permutation(index: IntArray, size: int) -> bool:
+    """Returns whether the index holds each of 0, 1, ..., size - 1 exactly once."""
+    return len(index) == size and (is_in_order(index) or bool(np.bincount(index, minlength=size).min() == 1))
 
 
-def equal(one: Array, other: Array) -> bool:
-    if one is other or one[-1] != other[-1]:
-        return one is other
-    return (is_constant(one) and is_constant(other)) or np.array_equal(one, other)
+def is_all_found(index: IntArray) -> bool:
+    """Returns whether no entry is -1, which stands for "not found"."""
+    return is_in_order(index) or bool((index[:1] if is_constant(index) else index).min(initial=0) >= 0)
 
 
-def inverse(permutation: Array) -> Array:
+def equal(first: IntArray, second: IntArray) -> bool:
+    """Returns whether two index arrays of the same length, which is not 0, have the same entries."""
+    if first is second:
+        return True
+    if first[-1] != second[-1]:
+        return False
+    return (is_constant(first) and is_constant(second)) or np.array_equal(first, second)
+
+
+def inverse(permutation: IntArray) -> IntArray:
+    """Returns the index that undoes the permutation: `result[permutation[i]] == i`."""
     if is_in_order(permutation):
         return permutation
-    places = np.empty(len(permutation), int)
-    places[permutation] = in_order(len(permutation))
-    return places
+    index = np.empty(len(permutation), int)
+    index[permutation] = in_order(len(permutation))
+    return index
 
 
-def one_place(size: int) -> Array:
-    return np.ndarray((size,), int, _ZERO, strides=(0,))
+def take(values: Array, index: IntArray) -> Array:
+    """Returns `values[index]`. The result may be broadcast or be one of the arguments, so it must not be written to."""
+    if is_in_order(index) and len(index) == len(values):
+        return values
+    if is_constant(values) or is_constant(index):
+        return np.broadcast_to(values[index[:1]], len(index))
+    return index if is_in_order(values) else values.take(index)
+
+
+def gather(values: Array, index: IntArray) -> Array:
+    """Returns `values[index]`, possibly as a view, or just the one scalar if the index is broadcast."""
+    if is_constant(index):
+        return values[index[0]]
+    return values[: len(index)] if is_in_order(index) else values.take(index)
 
 
 def each_row(values: Array, size: int) -> Read:
-    """Reads a value for each row, or one that all rows share."""
+    """Pairs the values with the index by which `size` rows read them: one each, or all the same one if broadcast."""
     return values, one_place(size) if is_constant(values) else in_order(size)
 
 
-def gather(values: Array, places: Array) -> Array:
-    """The values at the places, or the single one if there is one place."""
-    if is_constant(places):
-        return values[places[0]]
-    return values[: len(places)] if is_in_order(places) else values.take(places)
+def segment_sum(values: Array, groups: IntArray, size: int) -> Array:
+    """Returns the sum of the values in each of `size` groups. `groups` has each value's group, in any order."""
+    if values.dtype == float:
+        return np.bincount(groups, values, size).astype(float, copy=False) if size > 1 else np.full(size, values.sum())
+    # `np.bincount` would round extended precision to doubles.
+    totals = np.zeros(size, values.dtype)
+    np.add.at(totals, groups, values)
+    return totals
+
+
+def segment_max(values: Array, groups: IntArray, size: int) -> Array:
+    """Returns the largest value in each of `size` groups, or -inf for an empty one. `groups` has each value's group."""
+    if size == 1:
+        return np.full(1, values.max(initial=-np.inf))
+    largest = np.full(size, -np.inf, values.dtype)
+    np.maximum.at(largest, groups, values)
+    return largest
 
 
 class Segments:
-    """Which of `size` groups each row is in, for sums that are taken many times."""
+    """Sums over the same grouping of rows many times, by the quickest way that the grouping allows.
 
-    def __init__(self, groups: Array, size: int) -> None:
+    Attributes:
+        groups: Each row's group, from 0 to `size - 1`.
+        size: The number of groups.
+    """
+
+    def __init__(self, groups: IntArray, size: int) -> None:
         self.groups, self.size = groups, size
 
     @cached_property
-    def _starts(self) -> Array | None:
-        """Where each group begins, if they follow each other and are long enough for that to be the quicker way."""
+    def _run_starts(self) -> IntArray | None:
+        """Returns each group's first row if the groups are long runs of rows in ascending order, and otherwise None."""
         groups = self.groups
-        if self.size == 1 or len(groups) < 8 * self.size:
+        if self.size == 1 or len(groups) < _MIN_MEAN_RUN_LENGTH * self.size:
             return None
         starts = np.append(0, np.flatnonzero(groups[1:] != groups[:-1]) + 1)
         return starts if np.array_equal(groups[starts], in_order(self.size)) else None
 
     def sum(self, values: Array) -> Array:
+        """Returns each group's sum of the values, of which there is one for each row. It may be `values` itself."""
         if is_in_order(self.groups) and len(values) == self.size:
             return values
-        if self._starts is None:
+        if self._run_starts is None:
             return segment_sum(values, self.groups, self.size)
-        return np.add.reduceat(values, self._starts)
+        return np.add.reduceat(values, self._run_starts)

@@ -1,4 +1,4 @@
-"""The elements of sets, and values keyed by them."""
+"""Stores the elements of sets, the combinations of them that exist, and values for those combinations."""
 
 from __future__ import annotations
 
@@ -12,24 +12,35 @@ import numpy as np
 import pandas as pd
 
 from hfdsl.errors import ModelError
-from hfdsl.support.array_types import Array
-from .cells import as_text, comparable, is_missing, is_number, is_text, parse_numbers, show
-from .indexing import in_order, is_constant, is_in_order, take
+from hfdsl.support.array_types import Array, IntArray
+from .indexing import in_order, is_all_found, is_in_order, take
+from .values import as_same_kind, as_text, is_missing, is_number, is_text, parse_numbers, show
 
+# An array with an entry for every possible combination is quicker than hashing or sorting. At this size it takes 32 MB.
 DENSE_BELOW = 1 << 22
+# A larger one is used too if it has at most this many entries for each row, since its memory is then like the data's.
+_MAX_DENSE_ENTRIES_PER_ROW = 4
+# Combined codes must fit a signed 64-bit integer, with a bit to spare.
+_MAX_COMBINATIONS = 1 << 62
 
 
 @dataclass(frozen=True, eq=False)
 class Elements:
-    """A set's keys in input order, and for a nested set each element's position in its parent.
+    """The elements of one set. Other arrays refer to an element by its position in `keys`.
 
-    Elements that are `counted_in` a parent have running numbers for keys, but are known as the n-th of their parent.
-    The last `added` elements have no row in the set's table.
+    Attributes:
+        name: The set's name.
+        keys: Each element's key, in input order. They are all numbers or all text.
+        parents: For a nested set, such as firms in sectors, each element's position in the parent set.
+        counted_in: The parent set, if this one was declared as a count in each parent. Its keys are then mere running
+            numbers and its `parents` ascend. From one scenario to another an element is known as the n-th of its
+            parent, so that a change in one sector's count does not rename the firms of the next.
+        added: How many elements at the end were added with `plus`, and so have no row in the set's table.
     """
 
     name: str
     keys: Array
-    parents: Array | None = None
+    parents: IntArray | None = None
     counted_in: Elements | None = None
     added: int = 0
 
@@ -38,146 +49,176 @@ class Elements:
 
     @cached_property
     def labels(self) -> pd.Index:
-        whole = not is_text(self.keys) and bool(np.all(self.keys == np.round(self.keys)))
-        return pd.Index(self.keys.astype(np.int64) if whole else self.keys, name=self.name)
+        """Returns the keys as results show them: as integers if they are all whole numbers."""
+        are_whole = not is_text(self.keys) and bool(np.all(self.keys == np.round(self.keys)))
+        return pd.Index(self.keys.astype(np.int64) if are_whole else self.keys, name=self.name)
 
     @cached_property
-    def _index(self) -> pd.Index:
+    def _key_index(self) -> pd.Index:
         return pd.Index(self.keys, dtype=self.keys.dtype)
 
-    def locate(self, keys: Array) -> Array:
-        """Each key's position, or -1."""
+    def locate(self, keys: Array) -> IntArray:
+        """Returns the position of each key, or -1 if it is missing or no element has it. `1` matches `"1"`."""
         if is_text(self.keys):
             keys = as_text(keys)
         elif is_text(keys):
             keys = parse_numbers(np.array([key if is_number(key) else None for key in keys], object))
-        return np.where(
-            is_missing(keys), -1, self._index.get_indexer(pd.Index(keys.astype(self.keys.dtype), dtype=self.keys.dtype))
-        )
+        positions = self._key_index.get_indexer(pd.Index(keys.astype(self.keys.dtype), dtype=self.keys.dtype))
+        return np.where(is_missing(keys), -1, positions)
 
     @cached_property
-    def places_in_parent(self) -> Array:
+    def places_in_parent(self) -> IntArray:
+        """Returns, for a set that is `counted_in` a parent, each element's position among its siblings, from 0."""
         assert self.parents is not None
         return np.arange(len(self)) - np.searchsorted(self.parents, self.parents)
 
-    def positions_of(self, other: Elements) -> Array:
-        """Where each element of the same set in another scenario stands here, or -1."""
+    def positions_of(self, other: Elements) -> IntArray:
+        """Returns the position here, or -1, of each element of `other`, which is the same set in another scenario."""
         if self.counted_in is None or other.counted_in is None or self.parents is None:
             return self.locate(other.keys)
         parents = self.counted_in.positions_of(other.counted_in)[other.parents]
-        found = np.searchsorted(self.parents, parents) + other.places_in_parent
-        return np.where(found < np.searchsorted(self.parents, parents, side="right"), found, -1)
+        positions = np.searchsorted(self.parents, parents) + other.places_in_parent
+        return np.where(positions < np.searchsorted(self.parents, parents, side="right"), positions, -1)
 
-    def parents_of(self, positions: Array) -> Array:
+    def parents_of(self, positions: IntArray) -> IntArray:
+        """Returns the position in the parent set of each of these elements of a nested set. -1 stays -1."""
         assert self.parents is not None
-        return take(self.parents, positions) if all_found(positions) else np.append(self.parents, -1)[positions]
+        return take(self.parents, positions) if is_all_found(positions) else np.append(self.parents, -1)[positions]
 
-    def describe(self, position: int) -> str:
+    def describe(self, position: int | np.integer) -> str:
+        """Returns the element's name for a message, such as `firm 3`."""
         return f"{self.name} {show(self.keys[position])}"
 
 
-def encode(positions: Sequence[Array], sizes: Sequence[int], count: int) -> Array:
-    """One integer for each combination of positions; -1 if any is -1."""
+def describe_elements(sets: Sequence[Elements], positions: Sequence[int]) -> str:
+    """Returns a phrase such as ` for firm 3 and year 1990`, given a position in each set, or "" if there is no set."""
+    names = [elements.describe(position) for elements, position in zip(sets, positions, strict=True)]
+    return f" for {' and '.join(names)}" if names else ""
+
+
+def encode(positions: Sequence[IntArray], sizes: Sequence[int], count: int) -> IntArray:
+    """Returns one integer code for each row's combination of positions, as `np.ravel_multi_index` does.
+
+    Args:
+        positions: For each set, an array with each row's position in it. A row with a -1 gets the code -1.
+        sizes: The size of each set.
+        count: The number of rows. If there is no set, they all get the code 0.
+    """
     if len(positions) <= 1:
         return positions[0] if positions else np.broadcast_to(0, count)
-    if math.prod(sizes) >= 1 << 62:
+    if math.prod(sizes) >= _MAX_COMBINATIONS:
         raise ModelError("a product of sets is too large to index")
     codes = positions[0]
     for column, size in zip(positions[1:], sizes[1:], strict=True):
         codes = codes * size + column
-    lost = [column < 0 for column in positions if not all_found(column)]
-    return np.where(np.any(lost, axis=0), -1, codes) if lost else codes
+    not_found = [column < 0 for column in positions if not is_all_found(column)]
+    return np.where(np.any(not_found, axis=0), -1, codes) if not_found else codes
+
+
+def is_too_sparse(code_count: int, row_count: int) -> bool:
+    """Returns whether an array with an entry for each of `code_count` possible codes is too large for so few rows."""
+    return code_count > max(DENSE_BELOW, _MAX_DENSE_ENTRIES_PER_ROW * row_count)
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The combinations of some sets' elements that exist."""
+    """The combinations of elements for which a quantity exists, listed like the coordinates of a sparse array.
+
+    Attributes:
+        sets: The set of each index of the quantity. A scalar has no set and one cell.
+        positions: For each of those sets, an array of shape (size,) with each cell's position in the set.
+        size: The number of cells. A cell's number in this list is its row.
+    """
 
     sets: tuple[Elements, ...]
-    positions: tuple[Array, ...]
+    positions: tuple[IntArray, ...]
     size: int
 
     @cached_property
-    def _sizes(self) -> list[int]:
+    def _set_sizes(self) -> list[int]:
         return [len(elements) for elements in self.sets]
 
     @cached_property
-    def _finder(self) -> Array | pd.Index:
-        codes, span = encode(self.positions, self._sizes, self.size), math.prod(self._sizes)
-        if span > max(DENSE_BELOW, 4 * self.size):
+    def _row_of_code(self) -> IntArray | pd.Index:
+        """Returns the map from a combination's code to its row: an array if that is small enough, else a hash table."""
+        codes, code_count = encode(self.positions, self._set_sizes, self.size), math.prod(self._set_sizes)
+        if is_too_sparse(code_count, self.size):
             return pd.Index(codes)
-        # The extra last place answers for the code -1.
-        places = np.full(span + 1, -1)
-        places[codes] = np.arange(self.size)
-        return places
+        # The extra last entry answers for the code -1.
+        rows = np.full(code_count + 1, -1)
+        rows[codes] = np.arange(self.size)
+        return rows
 
-    def find(self, positions: Sequence[Array], count: int) -> Array:
-        """Where each combination is stored, or -1."""
+    def find(self, positions: Sequence[IntArray], count: int) -> IntArray:
+        """Returns the row, or -1, of each of `count` combinations, given as an array of positions for each set."""
         if self.sets and all(map(operator.is_, positions, self.positions)):
             return in_order(count)
-        codes = encode(positions, self._sizes, count)
-        if self.size == math.prod(self._sizes) and len(self.sets) <= 1 and all(map(is_in_order, self.positions)):
+        codes = encode(positions, self._set_sizes, count)
+        if self.size == math.prod(self._set_sizes) and len(self.sets) <= 1 and all(map(is_in_order, self.positions)):
             return codes
-        return self._finder.get_indexer(codes) if isinstance(self._finder, pd.Index) else self._finder.take(codes)
+        if isinstance(self._row_of_code, pd.Index):
+            return self._row_of_code.get_indexer(pd.Index(codes, copy=False))
+        return self._row_of_code.take(codes)
 
-    def match(self, other: Cells) -> Array:
-        """Where each of the other's cells is stored here, going by keys."""
+    def match(self, other: Cells) -> IntArray:
+        """Returns the row here, or -1, of each cell of `other`. It goes by keys, so the scenarios may differ."""
         positions = [
-            column if own is theirs else np.append(own.positions_of(theirs), -1)[column]
-            for own, theirs, column in zip(self.sets, other.sets, other.positions, strict=True)
+            column if elements is other_elements else np.append(elements.positions_of(other_elements), -1)[column]
+            for elements, other_elements, column in zip(self.sets, other.sets, other.positions, strict=True)
         ]
         return self.find(positions, other.size)
 
-    def only(self, rows: Array) -> Cells:
+    def only(self, rows: IntArray) -> Cells:
+        """Returns the cells in these rows, in that order."""
         return Cells(self.sets, tuple(column[rows] for column in self.positions), len(rows))
 
-    def describe(self, row: int) -> str:
-        return describe(self.sets, [column[row] for column in self.positions])
-
-
-def all_found(places: Array) -> bool:
-    return is_in_order(places) or bool((places[:1] if is_constant(places) else places).min(initial=0) >= 0)
-
-
-def describe(sets: Sequence[Elements], positions: Sequence[int]) -> str:
-    """` for firm 3 and year 1990`, or nothing for a scalar."""
-    parts = [elements.describe(position) for elements, position in zip(sets, positions, strict=True)]
-    return f" for {' and '.join(parts)}" if parts else ""
+    def describe(self, row: int | np.integer) -> str:
+        """Returns a phrase such as ` for firm 3 and year 1990`, or "" for a scalar."""
+        return describe_elements(self.sets, [column[row] for column in self.positions])
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A value for each of some cells. `values` has the shape (cells.size,), may be broadcast, and is never changed."""
+
     cells: Cells
     values: Array
 
-    def take(self, places: Array) -> Array:
-        """The values stored at the places; missing at -1."""
-        if all_found(places):
-            return take(self.values, places)
-        return np.append(self.values, None if is_text(self.values) else np.nan)[places]  # type: ignore[arg-type]
+    def take(self, rows: IntArray) -> Array:
+        """Returns the values in these rows, with a missing value for the row -1."""
+        if is_all_found(rows):
+            return take(self.values, rows)
+        blank = np.array(None if is_text(self.values) else np.nan)
+        return np.append(self.values, blank)[rows]
 
     def on(self, cells: Cells) -> Table:
+        """Returns the table for other cells of the same sets, with a missing value for each cell that it lacks."""
         return self if cells is self.cells else Table(cells, self.take(self.cells.match(cells)))
 
-    def only(self, rows: Array) -> Table:
-        return (
-            self
-            if len(rows) == self.cells.size and is_in_order(rows)
-            else Table(self.cells.only(rows), self.values[rows])
-        )
+    def only(self, rows: IntArray) -> Table:
+        """Returns the table of the cells in these rows, in that order."""
+        if len(rows) == self.cells.size and is_in_order(rows):
+            return self
+        return Table(self.cells.only(rows), self.values[rows])
 
 
 @dataclass(frozen=True, eq=False)
 class Patched(Table):
-    """Some cells of a parameter, and the single value that all its other cells have been set to."""
+    """The values of a parameter that was first set to one value as a whole, and then changed in some cells.
 
-    rest: Array
+    If a scenario enlarges a set, the cells that a plain `Table` lacks follow the parameter's formula. Here the formula
+    has been replaced, so they take `default`, the single value (an array of shape ()).
+    """
+
+    default: Array
 
 
-def overwritten(table: Table, rows: Array, values: Array) -> Table:
+def overwritten(table: Table, rows: IntArray, values: Array) -> Table:
+    """Returns a copy of the table with the values in these distinct rows. A mixture of numbers and text is text."""
     if len(rows) == table.cells.size:
+        # No old value is left, so the old kind must not turn new numbers into text.
         table = Table(table.cells, np.zeros(len(rows), object if is_text(values) else float))
-    old, new = comparable(table.values, values)
-    old = old.copy()
-    old[rows] = new
-    return Table(table.cells, old)
+    merged, values = as_same_kind(table.values, values)
+    merged = merged.copy()
+    merged[rows] = values
+    return Table(table.cells, merged)

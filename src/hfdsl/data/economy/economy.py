@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need, is_missing, is_text, show
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.tables import Cells, Elements, Patched, Table, overwritten
+from hfdsl.data.arrays.values import Need, is_missing, is_text, show
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.exponents import ExponentError
 from hfdsl.data.evaluation.nonfinite import culprit_in, described
@@ -94,7 +94,7 @@ class Economy:
         other._solver = solver
         return other
 
-    def memoize(self, key: tuple, compute: Callable[[], _T], reads: Iterable[str] = ()) -> _T:
+    def memoize(self, key: tuple[Hashable, ...], compute: Callable[[], _T], reads: Iterable[str] = ()) -> _T:
         if key not in self._memory:
             if key in self._reading:
                 circle = [
@@ -194,7 +194,7 @@ class Economy:
         if isinstance(given, Table):
             table, rows = given.on(cells), _unassigned(quantity, given, cells)
             if isinstance(given, Patched):
-                table = overwritten(table, rows, np.broadcast_to(given.rest, len(rows)))
+                table = overwritten(table, rows, np.broadcast_to(given.default, len(rows)))
             elif len(rows) and steps:
                 table = self._recursive(quantity, *steps[0], table, rows)
             elif len(rows):

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import Frame
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.model.ir.model import UseError

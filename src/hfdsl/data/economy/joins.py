@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Need, is_missing, show
 from hfdsl.data.arrays.frame import as_codes, distinct_rows
 from hfdsl.data.arrays.indexing import in_order, take
-from hfdsl.data.arrays.tables import Cells, Table, describe
+from hfdsl.data.arrays.tables import Cells, Table, describe_elements
+from hfdsl.data.arrays.values import Need, is_missing, show
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.text_keys import defining_column
 from hfdsl.data.readers.sheet import Sheet, empty_cell_hint
@@ -68,7 +68,9 @@ class JoinedColumn:
         if evaluator.need is Need.ALL and (blank := is_missing(values)).any():
             row, name = int(blank.argmax()), f"{leaf.table}.{leaf.column}"
             if places[row] < 0:
-                place = describe(self.rows.cells.sets, [column[row] for column in self._positions(evaluator, leaf)])
+                place = describe_elements(
+                    self.rows.cells.sets, [column[row] for column in self._positions(evaluator, leaf)]
+                )
                 raise UseError(
                     f"{self.sheet.source} has no row{place}", name, "Add the row, or leave that key out of the set."
                 )

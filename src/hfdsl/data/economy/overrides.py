@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Need, comparable, is_missing, is_number, show
 from hfdsl.data.arrays.tables import Cells, Patched, Table, overwritten
+from hfdsl.data.arrays.values import Need, as_same_kind, is_missing, is_number, show
 from hfdsl.data.readers.sheet import to_cells
 from hfdsl.errors import ModelError, counted, listing, suggest
 from hfdsl.model.ir.model import Domain, Quantity, Selection
@@ -103,7 +103,7 @@ def with_cells(economy: Economy, name: str, new: Table) -> Table:
     new = new.only(np.flatnonzero(cells.match(new.cells) >= 0))
     places = cells.match(new.cells)
     if old is not None and type(old) is not Table:
-        rest = old.rest if isinstance(old, Patched) else old
+        rest = old.default if isinstance(old, Patched) else old
         return Patched(cells, overwritten(economy.table(name).on(cells), places, new.values).values, rest)
     if len(places) == cells.size:
         return new.on(cells)
@@ -160,7 +160,7 @@ def _assigned(economy: Economy, assignment: Selection) -> Table:
             return table
         unowned, cells = on_absent_cells(economy, assignment), _reach(economy, name)
         places = np.concatenate([cells.match(x.cells) for x in (table, unowned)])
-        return Table(cells.only(places), np.concatenate(comparable(table.values, unowned.values)))
+        return Table(cells.only(places), np.concatenate(as_same_kind(table.values, unowned.values)))
 
 
 def on_absent_cells(economy: Economy, assignment: Selection) -> Table:

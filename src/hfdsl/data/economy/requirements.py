@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need
+from hfdsl.data.arrays.values import Need
 from hfdsl.errors import ModelError, counted
 from hfdsl.model.ir.rewrite import names_in
 from .economy import Economy

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import as_text, is_missing, is_text, show
 from hfdsl.data.arrays.indexing import in_order
 from hfdsl.data.arrays.tables import Elements
+from hfdsl.data.arrays.values import as_text, is_missing, is_text, show
 from hfdsl.data.evaluation.text_keys import defining_column, split
 from hfdsl.data.readers.sheet import Sheet, empty_cell_hint
 from hfdsl.errors import ModelError, listing

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need, show
 from hfdsl.data.arrays.tables import Table, overwritten
+from hfdsl.data.arrays.values import Need, show
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Domain, Start
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Need, is_missing, is_number, is_text, parse_numbers, show
 from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.indexing import in_order, is_constant
-from hfdsl.data.arrays.tables import Cells, all_found, describe
+from hfdsl.data.arrays.indexing import in_order, is_all_found, is_constant
+from hfdsl.data.arrays.tables import Cells, describe_elements
+from hfdsl.data.arrays.values import Need, is_missing, is_number, is_text, parse_numbers, show
 from hfdsl.errors import listing, suggest
 from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import (
@@ -31,7 +31,7 @@ from hfdsl.model.ir.nodes import (
     Uniform,
 )
 from hfdsl.model.ir.rewrite import letters_in
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, FloatArray, IntArray
 from hfdsl.support.deadline import check_time
 from .exponents import raised
 from .operations import operate
@@ -50,14 +50,14 @@ class Evaluator:
     def on(self, frame: Frame, need: Need | None = None, precision: type | None = None) -> Evaluator:
         return Evaluator(self.economy, frame, need or self.need, precision or self.precision)
 
-    def only(self, rows: Array) -> Evaluator:
+    def only(self, rows: IntArray) -> Evaluator:
         return self if len(rows) == self.frame.size else self.on(self.frame.take(rows))
 
     def values(self, expression: Expr) -> Array:
         """One value for each row."""
         return np.broadcast_to(self.compact(expression), self.frame.size)
 
-    def numbers(self, expression: Expr) -> Array:
+    def numbers(self, expression: Expr) -> FloatArray:
         return np.broadcast_to(self.compact(expression, numeric=True), self.frame.size)
 
     def compact(self, expression: Expr, numeric: bool = False) -> Array:
@@ -73,7 +73,7 @@ class Evaluator:
                 values = (wide.raw_numbers if numeric else wide.raw)(expression)
                 return values if is_text(values) else values.astype(self.precision)
 
-    def holds(self, condition: Expr) -> Array:
+    def holds(self, condition: Expr) -> IntArray:
         """The rows where the condition is true."""
         values = self.numbers(condition)
         if is_constant(values) and not np.isnan(values[0]):
@@ -82,9 +82,11 @@ class Evaluator:
             raise UseError(f"a condition has no value{self.describe(int(np.isnan(values).argmax()))}")
         return np.flatnonzero((values != 0) & ~np.isnan(values))
 
-    def describe(self, row: int) -> str:
+    def describe(self, row: int | np.integer) -> str:
         shown = [letter for letter in self.frame.columns if letter.set != ANY_VALUE]
-        return describe([self.economy.elements(x.set) for x in shown], [self.frame.columns[x][row] for x in shown])
+        return describe_elements(
+            [self.economy.elements(x.set) for x in shown], [self.frame.columns[x][row] for x in shown]
+        )
 
     def raw_numbers(self, e: Expr) -> Array:
         values = self.raw(e)
@@ -166,7 +168,7 @@ class Evaluator:
             raise UseError(f"`{index.set}` has no element {show(keys[row])}{place}", hint=hint)
         return found
 
-    def places(self, name: str, cells: Cells, indices: Sequence[Index]) -> Array:
+    def places(self, name: str, cells: Cells, indices: Sequence[Index]) -> IntArray:
         """Where the cells store each row's value of `name`."""
         try:
             positions = [self.positions(index) for index in indices]
@@ -175,13 +177,13 @@ class Evaluator:
             raise
         own = tuple(self.economy.elements(index.set) for index in indices)
         places = cells.match(Cells(own, tuple(positions), self.frame.size))
-        if self.need is not Need.NONE and not all_found(places):
+        if self.need is not Need.NONE and not is_all_found(places):
             lost = places < 0
             for column in positions:
                 lost &= column >= 0
             if lost.any():
                 hint = "Give this statement the same condition, or write `... if condition else 0`."
-                place = describe(own, [column[lost.argmax()] for column in positions])
+                place = describe_elements(own, [column[lost.argmax()] for column in positions])
                 raise UseError(f"`{name}` does not exist{place}", name, hint)
         return places
 

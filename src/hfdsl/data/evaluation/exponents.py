@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import Frame
+from hfdsl.data.arrays.values import Need
 from hfdsl.model.ir.arithmetic import USE_CES
 from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import CACHE_SIZE, OPAQUE, Expr, IndexLetter, Op, Reduce, Ref, is_op

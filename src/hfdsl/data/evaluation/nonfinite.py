@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.frame import Frame
+from hfdsl.data.arrays.values import is_text
 from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Expr, IndexLetter, Op, Reduce, is_op
 from hfdsl.model.ir.printing import Printer

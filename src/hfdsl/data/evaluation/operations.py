@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need, comparable, is_missing, is_text
 from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.values import Need, as_same_kind, is_missing, is_text
 from hfdsl.model.ir.ces import NEAR_ZERO, ONLY_FINITE
 from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import COMPARISONS, EQUALITIES, ONE, RESPONSES, ZERO, Expr, Key, Op, Text, lookup
@@ -30,7 +30,7 @@ def operate(op: Op, rows: Evaluator) -> Array:
     if name in RESPONSES:
         return rows.economy.solver().respond(op, rows)
     if name in COMPARISONS:
-        left, right = comparable(*map(rows.raw, parts)) if name in EQUALITIES else map(rows.raw_numbers, parts)
+        left, right = as_same_kind(*map(rows.raw, parts)) if name in EQUALITIES else map(rows.raw_numbers, parts)
         return np.where(is_missing(left) | is_missing(right), np.nan, numpy_function(name)(left, right))
     return numpy_function(name)(*map(rows.raw_numbers, parts))
 
@@ -43,7 +43,7 @@ def _choose(rows: Evaluator, condition: Expr, value: Expr, otherwise: Expr) -> A
     for own, branch in split:
         if len(own) == size:
             return rows.raw(branch)
-    first, second = comparable(*(rows.only(own).raw(branch) for own, branch in split))
+    first, second = as_same_kind(*(rows.only(own).raw(branch) for own, branch in split))
     result = np.full(size, None, object) if is_text(first) else np.full(size, np.nan, rows.precision)
     result[split[0][0]], result[split[1][0]] = first, second
     return result

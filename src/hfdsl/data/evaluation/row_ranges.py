@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need, comparable, is_text
-from hfdsl.data.arrays.frame import Frame, as_codes, check_rows, distinct_rows
-from hfdsl.data.arrays.indexing import in_order, in_order_if_so, take
-from hfdsl.data.arrays.tables import all_found, encode
+from hfdsl.data.arrays.frame import Frame, as_codes, check_row_count, distinct_rows
+from hfdsl.data.arrays.indexing import in_order, in_order_if_so, is_all_found, take
+from hfdsl.data.arrays.tables import encode
+from hfdsl.data.arrays.values import Need, as_same_kind, is_text
 from hfdsl.data.statistics.group_statistics import ranks, reduce_groups
 from hfdsl.model.ir.model import ACTIVE, UseError
 from hfdsl.model.ir.nodes import ANY_VALUE, Expr, IndexLetter, Key, Reduce, Ref, is_op
@@ -29,7 +29,7 @@ def expanded(outer: Evaluator, new: Sequence[IndexLetter], conditions: Sequence[
         frame = _filtered(outer, frame, waiting)
         if not waiting:
             # Nothing is left to cut the product down, so it can be refused before any of it is built.
-            check_rows(frame.size * math.prod(len(outer.economy.elements(x.set)) for x in new[at:]), new[-1])
+            check_row_count(frame.size * math.prod(len(outer.economy.elements(x.set)) for x in new[at:]), new[-1])
         count = len(outer.economy.elements(letter.set))
         joins = {part: sides for part in waiting if (sides := _join_sides(part, letter, frame))}
         if not joins:
@@ -59,7 +59,7 @@ def groups_of(outer: Evaluator, leaf: Reduce) -> tuple[Frame, Array, tuple]:
         as_codes(column) if formal.set == ANY_VALUE else (column, len(outer.economy.elements(formal.set)))
         for formal, column in zip(formals, columns, strict=True)
     ]
-    if not all(all_found(codes) for codes, _ in coded):
+    if not all(is_all_found(codes) for codes, _ in coded):
         coded = [(codes + 1, size + 1) for codes, size in coded]
     first, inverse = distinct_rows([codes for codes, _ in coded], [size for _, size in coded], outer.frame.size)
     distinct = [in_order_if_so(take(column, first)) for column in columns]
@@ -128,5 +128,5 @@ def _shared_codes(rows: Evaluator, outer: Expr, elements: Evaluator, inner: Expr
     if isinstance(outer, Key) and isinstance(inner, Key) and outer.indices[0].set == inner.indices[0].set:
         size = len(rows.economy.elements(outer.indices[0].set))
         return rows.positions(outer.indices[0]), elements.positions(inner.indices[0]), size
-    codes, size = as_codes(np.concatenate(comparable(rows.values(outer), elements.values(inner))))
+    codes, size = as_codes(np.concatenate(as_same_kind(rows.values(outer), elements.values(inner))))
     return codes[: rows.frame.size], codes[rows.frame.size :], size

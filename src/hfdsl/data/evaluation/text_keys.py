@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import as_text, comparable
+from hfdsl.data.arrays.values import as_same_kind, as_text
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Domain, FromTable
 from hfdsl.model.ir.nodes import Column, Expr, Key
@@ -45,7 +45,7 @@ def _column(rows: Evaluator, name: Expr, leaf: Column) -> Array:
     result = np.full(rows.frame.size, np.nan)
     for code, column in enumerate(names):
         if len(own := np.flatnonzero(codes == code)):
-            result, values = comparable(result, rows.only(own).raw(Column(leaf.table, column, leaf.indices, leaf.by)))
+            result, values = as_same_kind(result, rows.only(own).raw(Column(leaf.table, column, leaf.indices, leaf.by)))
             result[own] = values
     return result
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import MISSING_NUMBERS, is_missing, parse_numbers
+from hfdsl.data.arrays.values import MISSING_NUMBERS, is_missing, parse_numbers
 from hfdsl.support.array_types import Array
 from .numerals import plain, possible_marks, unformatted, word_of
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import MISSING_NUMBERS
+from hfdsl.data.arrays.values import MISSING_NUMBERS
 from hfdsl.errors import ModelError
 from hfdsl.support import limits
 from hfdsl.support.array_types import Array

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 
-from hfdsl.data.arrays.cells import MISSING_NUMBERS
+from hfdsl.data.arrays.values import MISSING_NUMBERS
 
 _BLANK_SEPARATORS = " '\u2019\u00a0\u202f\u2009"
 _FORMS = {

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import is_text
+from hfdsl.data.arrays.values import is_text
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.ir.model import UseError
 from hfdsl.support.array_types import Array

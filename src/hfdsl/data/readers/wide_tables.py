@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import as_text, is_missing, is_number, is_text, parse_numbers, show
 from hfdsl.data.arrays.tables import Elements
+from hfdsl.data.arrays.values import as_text, is_missing, is_number, is_text, parse_numbers, show
 from hfdsl.errors import suggest
 from hfdsl.model.ir.model import UseError
 from hfdsl.support.array_types import Array

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import segment_max, segment_sum
+from hfdsl.data.arrays.indexing import segment_max, segment_sum
 from hfdsl.support.array_types import Array
 from .em_test import em_test
 

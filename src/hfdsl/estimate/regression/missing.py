@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import as_text, is_missing, is_text
 from hfdsl.data.arrays.frame import Frame
+from hfdsl.data.arrays.values import as_text, is_missing, is_text
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import expanded
 from hfdsl.model.ir.nodes import Column, Expr, IndexLetter, Key, Leaf, Reduce, Ref, is_op
