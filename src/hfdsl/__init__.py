@@ -7,7 +7,7 @@ from .errors import HfdslError, ModelError, SolveError
 
 if TYPE_CHECKING:
     from .api import Model, load
-    from .results.core.results import Results, ScenarioResult
+    from .results.core.records import Results, ScenarioResult
     from .results.files.formats import write_table
     from .results.folders.loading import load_results, load_sweep
     from .results.render.plot import plot_sweep
@@ -18,8 +18,8 @@ __all__ = [
 ]  # fmt: skip
 _MODULES = {
     "Model": "api",
-    "Results": "results.core.results",
-    "ScenarioResult": "results.core.results",
+    "Results": "results.core.records",
+    "ScenarioResult": "results.core.records",
     "load": "api",
     "load_results": "results.folders.loading",
     "load_sweep": "results.folders.loading",

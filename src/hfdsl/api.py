@@ -11,7 +11,7 @@ import pandas as pd
 
 from .errors import ModelError, SolveError, check_names, counted
 from .results.core.job import Job, Loaded
-from .results.core.results import Results, warn_of
+from .results.core.records import Results, warn_of
 from .results.files.arguments import as_path
 from .results.sweeps.replications import replicate
 from .results.sweeps.sweep import Vary, points_of, sweep

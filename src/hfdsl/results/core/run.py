@@ -19,7 +19,7 @@ from hfdsl.results.files.arguments import as_names
 from hfdsl.study.study import Study
 from hfdsl.support.deadline import in_time
 from .estimates import estimates_table
-from .results import Results, ScenarioResult, shown
+from .records import Results, ScenarioResult, shown
 
 
 def finite(value: Any) -> Any:

@@ -16,7 +16,7 @@ import pandas as pd
 from hfdsl.errors import ModelError
 from hfdsl.results.core.estimates import estimates_table
 from hfdsl.results.core.provenance import RECORD
-from hfdsl.results.core.results import Entry, Results, ScenarioResult
+from hfdsl.results.core.records import Entry, Results, ScenarioResult
 from hfdsl.results.files.arguments import as_path
 from hfdsl.results.files.atomic_files import has_digest
 from hfdsl.results.files.atomic_folder import MANIFEST, OTHER, committed, read_manifest

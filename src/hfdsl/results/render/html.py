@@ -17,7 +17,7 @@ from markupsafe import Markup, escape
 
 from hfdsl.model.check.scenarios import BASELINE, check_scenarios
 from hfdsl.results.core.provenance import Provenance
-from hfdsl.results.core.results import Results
+from hfdsl.results.core.records import Results
 from hfdsl.results.core.run import Run
 from hfdsl.results.files.atomic_files import write_sealed
 from hfdsl.results.files.formats import flattened, format_of, number_text

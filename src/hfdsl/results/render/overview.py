@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hfdsl.data.arrays.cells import is_text
-from hfdsl.results.core.results import Entry, Results, ScenarioResult
+from hfdsl.results.core.records import Entry, Results, ScenarioResult
 
 STATISTICS = ("min", "median", "max")
 

@@ -13,7 +13,7 @@ from hfdsl.errors import HfdslError, ModelError, Source, check_names
 from hfdsl.model.check.figures import Figure
 from hfdsl.model.check.scenarios import BASELINE, check_scenarios
 from hfdsl.model.ir.model import FromRange, Model
-from hfdsl.results.core.results import Results
+from hfdsl.results.core.records import Results
 from hfdsl.results.files.arguments import as_names, as_path
 from hfdsl.results.files.atomic_files import write_file
 from hfdsl.results.files.atomic_folder import portable
