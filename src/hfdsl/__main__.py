@@ -1,3 +1,5 @@
+"""Runs the command line, for `python -m hfdsl`."""
+
 from .cli.main import main
 
 main()

@@ -1,4 +1,4 @@
-"""Loading and solving a model from Python."""
+"""Defines `load` and `Model`, with which Python code reads and solves a model."""
 
 from __future__ import annotations
 
@@ -11,17 +11,22 @@ import pandas as pd
 
 from .errors import ModelError, SolveError, check_names, counted
 from .results.core.job import Job, Loaded
-from .results.core.records import Results, warn_of
 from .results.files.arguments import as_path
 from .results.sweeps.replications import replicate
 from .results.sweeps.sweep import Vary, points_of, sweep
+from .results.views import Results, build_results_view, warn_of_notes
 from .study.study import Study
 
 
-def load(model: str | Path, data: Mapping[str, Any] | None = None) -> Model:
-    """Reads and checks a model file, or the bundled model of that name.
+def load(model: str | Path, data: Mapping[str, object] | None = None) -> Model:
+    """Reads and checks a model. Its data files are not read until it is solved, and then anew each time.
 
-    `data` replaces tables that the model declares, each by a pandas DataFrame or the path of a file.
+    Args:
+        model: The path of a .hfm file, or the name of a bundled model, such as "oligopoly".
+        data: Replacements for tables that the model declares, by name. Each is a pandas DataFrame or a file's path.
+
+    Raises:
+        ModelError: If the model cannot be found or has a fault, or it declares no table of a name in `data`.
     """
     if isinstance(model, str) and "\n" in model:
         raise ModelError(
@@ -31,15 +36,20 @@ def load(model: str | Path, data: Mapping[str, Any] | None = None) -> Model:
 
 
 class Model:
-    """A checked model. Make one with `hfdsl.load`."""
+    """A checked model, which can be solved any number of times. Make one with `hfdsl.load` or a `%%hfm` cell.
+
+    `solve` solves it once, `sweep` over a grid of parameters, conducts or seeds, and `replicate` averages over seeds.
+    None of them changes the model. In a notebook, it shows as mathematics.
+    """
 
     def __init__(self, loaded: Loaded) -> None:
+        """Wraps a model that has been read and checked. Users call `hfdsl.load`, and not this."""
         self._loaded = loaded
 
     def solve(
         self,
         *,
-        set: Mapping[str, Any] | None = None,
+        set: Mapping[str, object] | None = None,
         conduct: Mapping[str, str] | None = None,
         scenarios: str | Iterable[str] | None = None,
         seed: int = 0,
@@ -51,90 +61,137 @@ class Model:
         verify: str = "sample",
         strict: bool = False,
     ) -> Results:
-        """Runs the fitting blocks, and solves the baseline and every scenario, or only those named.
+        """Runs the `calibrate` and `estimate` blocks, and solves the baseline and the scenarios.
 
-        `set` gives parameters new values and `conduct` gives markets new conducts, both before fitting.
-        `time_limit` is in seconds. `other_equilibria` is a number of scattered starts to look for another from.
-        Tasks, such as a bootstrap's draws, run in `workers` processes or on the Dask scheduler at the address `cluster`.
-        `verify` says which decision makers are checked for a gainful deviation: "all", a "sample" or "none".
-        Raises ModelError for a fault in the model or its data, and SolveError if no solution is found or, with `strict`,
-        if there is any note. The error's `results` holds the scenarios that were solved.
+        Args:
+            set: New values for parameters, given before fitting, as `{"gamma": 8}`. An indexed parameter takes one
+                value, a list in input order, or a dict or Series by key. One with two indices also takes a DataFrame.
+            conduct: New conducts for markets, given before fitting, as `{"goods": "bertrand"}`.
+            scenarios: The scenario or scenarios to solve, by default all. The baseline is always solved.
+            seed: The seed of the model's draws.
+            solver: "auto", "newton" or "ipopt".
+            time_limit: The number of seconds after which to give up.
+            other_equilibria: How many scattered starts to look for another equilibrium from.
+            workers: How many processes run independent tasks, such as a bootstrap's draws. By default, workers start
+                when they would save time.
+            cluster: The address of a Dask scheduler to run those tasks on instead.
+            verify: Which decision makers are checked for a gainful deviation: "all", a "sample" or "none".
+            strict: Whether any note is a failure. Otherwise each note is given as a warning.
+
+        Returns:
+            The values of each scenario, with any estimates and notes.
+
+        Raises:
+            ModelError: For a fault in the model, its data or the arguments.
+            SolveError: If a scenario has no solution that could be found, or there is a note and `strict` is true.
+                All scenarios are tried first, and the error's `results` holds those that were solved.
         """
         job = Job(set, conduct, scenarios, seed, solver, time_limit, other_equilibria, workers, cluster, verify, strict)
-        outcome = self._loaded.solved(job)
-        for failure in outcome.failures.values():
-            failure.results = outcome.results
-            raise failure
-        _check_strict(job, outcome.results.notes, outcome.results)
-        warn_of(outcome.results.notes)
-        return outcome.results
+        run = self._loaded.solved(job)
+        results = build_results_view(run.results, run.provenance)
+        if run.failures:
+            first_failure = next(iter(run.failures.values()))
+            first_failure.results = results
+            raise first_failure
+        _check_strict(job, results.notes, results)
+        warn_of_notes(results.notes)
+        return results
 
     def replicate(
         self, replications: int, *, out: str | Path | None = None, restart: bool = False, **options: Any
     ) -> pd.DataFrame:
-        """Solves once for each seed from `seed` on. The options are those of `solve`; `out` is as in `sweep`.
+        """Solves once for each of several seeds, and averages the single values.
 
-        Gives a row for each scenario and single value, with its `mean` and the Monte Carlo `error` of that mean.
+        Args:
+            replications: How many consecutive seeds to use, from the option `seed` on. It must be at least 2.
+            out: A folder in which each seed is saved when it is solved. A second call resumes from there, and
+                `hfdsl.load_sweep` reads every seed's rows.
+            restart: Whether to discard what `out` holds, and not resume.
+            **options: The keywords of `solve`.
+
+        Returns:
+            A row for each scenario and single value, with its `mean` and the Monte Carlo `error` of that mean.
+
+        Raises:
+            ModelError: For a fault in the model, its data or the arguments.
+            SolveError: If any seed is not solved, or there is a note and `strict` is true.
         """
-        job = _job(options)
-        found = replicate(self._loaded, job, replications, _folder(out), restart)
-        _check_strict(job, found.notes, found.table)
-        warn_of(found.notes)
-        return found.table
+        job = _build_job(options)
+        result = replicate(self._loaded, job, replications, _as_out_folder(out), restart)
+        _check_strict(job, result.notes, result.table)
+        warn_of_notes(result.notes)
+        return result.table
 
     def sweep(
         self, vary: Vary, *, out: str | Path | None = None, cold: bool = False, restart: bool = False, **options: Any
     ) -> pd.DataFrame:
-        """Solves at every point, and gives a row for each point and scenario. The options are those of `solve`.
+        """Solves at every point of a grid or a list.
 
-        `vary` is a grid, `{"gamma": [4, 8], "goods.conduct": ["cournot", "bertrand"], "seed": range(5)}`, or points,
-        as a list of dicts or a DataFrame. A point that fails has `converged` false. With a folder `out`, each point is
-        saved when it is solved, and a second call resumes, unless `restart`. If `cold`, no point starts from another.
+        Args:
+            vary: A grid, as `{"gamma": [4, 8], "goods.conduct": ["cournot", "bertrand"], "seed": range(5)}`, or the
+                points themselves, as a list of dicts or a DataFrame.
+            out: A folder in which each point is saved when it is solved. A second call resumes from there, and
+                `hfdsl.load_sweep` reads the table.
+            cold: Whether to start no point from another's solution.
+            restart: Whether to discard what `out` holds, and not resume.
+            **options: The keywords of `solve`.
+
+        Returns:
+            A row for each point and scenario, with the varied names and every single value. A row that failed has
+            `converged` false, and the reason under `failure`.
+
+        Raises:
+            ModelError: For a fault in the arguments, or one in the model or its data that every point meets.
+            SolveError: If `strict` is true, and a row failed or has a note. The error's `results` holds the table.
         """
-        job = _job(options)
-        table = sweep(self._loaded, job, points_of(vary), _folder(out), cold, restart)
+        job = _build_job(options)
+        table = sweep(self._loaded, job, points_of(vary), _as_out_folder(out), cold, restart)
         converged, _, failure, notes = (table[name] for name in table.attrs["status"])
-        pointers = [
-            f"see the column `{column.name}` for {counted(count, 'row')} of the sweep"
-            for column, count in ((failure, (~converged).sum()), (notes, notes.notna().sum()))
+        row_counts = {failure.name: (~converged).sum(), notes.name: notes.notna().sum()}
+        messages = [
+            f"see the column `{column}` for {counted(count, 'row')} of the sweep"
+            for column, count in row_counts.items()
             if count
         ]
-        _check_strict(job, pointers, table)
-        warn_of(pointers)
+        _check_strict(job, messages, table)
+        warn_of_notes(messages)
         return table
 
     def __repr__(self) -> str:
         return f"<hfdsl.Model {self._loaded.model.title!r}>"
 
     def _repr_html_(self) -> str:
-        from .results.render.html import model_fragment
+        from .results.render.html import render_model_fragment  # Imports Jinja, which solving does not need.
 
-        return model_fragment(self._loaded.model.title, self._loaded.nodes)
+        return render_model_fragment(self._loaded.model.title, self._loaded.nodes)
 
     def _repr_latex_(self) -> str:
-        from .results.typeset.document import aligned
+        from .results.typeset.document import latex_for_notebook  # Imports the derivation, which the cache can spare.
 
-        return aligned(self._loaded.nodes)
+        return latex_for_notebook(self._loaded.nodes)
 
 
-def _job(options: Mapping[str, Any]) -> Job:
+def _build_job(options: Mapping[str, Any]) -> Job:
+    """Returns the job with these keywords of `Model.solve`. An unknown one raises a ModelError with a suggestion."""
     check_names(options, (field.name for field in fields(Job)), "option")
     return Job(**options)
 
 
 def _check_strict(job: Job, notes: Sequence[str], results: Results | pd.DataFrame) -> None:
+    """Raises a SolveError that carries the `results`, if the job is strict and there are any notes."""
     if job.strict and notes:
         error = SolveError("\n".join(["with `strict`, a note is a failure:", *notes]))
         error.results = results
         raise error
 
 
-def _folder(out: str | Path | None) -> Path | None:
+def _as_out_folder(out: str | Path | None) -> Path | None:
+    """Returns the optional argument `out` as a path."""
     return None if out is None else as_path(out, "`out`")
 
 
 def prepare(
-    model: Model, settings: Mapping[str, Any] | None, conduct: Mapping[str, str] | None, seed: int, solver: str
+    model: Model, settings: Mapping[str, object] | None, conduct: Mapping[str, str] | None, seed: int, solver: str
 ) -> Study:
-    """The unsolved study, for tests and benchmarks of one stage. It is not public."""
+    """Returns a model's unsolved study, for tests and benchmarks of one stage. It is not public."""
     return model._loaded.study(Job(settings, conduct, seed=seed, solver=solver))

@@ -1,25 +1,28 @@
-"""The `%%hfm` cell magic. `%load_ext hfdsl` registers it."""
+"""Defines the `%%hfm` cell magic, which `%load_ext hfdsl` registers."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from IPython.core.error import UsageError
+from IPython.core.interactiveshell import InteractiveShell
 
 from .api import Model
 from .errors import HfdslError, Source
 from .results.core.job import Loaded
 
 
-def register(shell: Any) -> None:
+def register_magic(shell: InteractiveShell) -> None:
+    """Adds `%%hfm` to an IPython shell. The docstring of the inner function is the magic's help."""
+
     def hfm(line: str, cell: str) -> Model:
         """%%hfm [NAME] [TABLE=VARIABLE ...]
 
         Checks the cell as a model, shows it as mathematics, and stores it as NAME, by default `model`.
         Each TABLE is read from the DataFrame, or the path, in that Python variable.
         """
-        name, data = _arguments(line.split(), shell.user_ns)
+        name, data = _parse_magic_line(line, shell.user_ns)
         try:
             # The blank line stands for the magic's own, so that an error gives the line of the cell.
             shell.user_ns[name] = model = Model(Loaded(Source("cell", "\n" + cell, Path.cwd()), data))
@@ -30,11 +33,14 @@ def register(shell: Any) -> None:
     shell.register_magic_function(hfm, "cell")
 
 
-def _arguments(words: list[str], variables: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+def _parse_magic_line(line: str, variables: Mapping[str, object]) -> tuple[str, dict[str, object]]:
+    """Reads `[NAME] [TABLE=VARIABLE ...]`. Returns the name, and each table's value among the notebook's variables."""
+    words = line.split()
     name = words.pop(0) if words and "=" not in words[0] else "model"
-    pairs = [word.partition("=")[::2] for word in words]
-    if not all(part.isidentifier() for part in (name, *(part for pair in pairs for part in pair))):
+    pairs = [(table, variable) for table, _, variable in (word.partition("=") for word in words)]
+    if not name.isidentifier() or not all(word.isidentifier() for pair in pairs for word in pair):
         raise UsageError("write `%%hfm NAME`, and then `TABLE=VARIABLE` for each table that Python holds")
-    for variable in (variable for _, variable in pairs if variable not in variables):
-        raise UsageError(f"there is no Python variable `{variable}`")
+    for _, variable in pairs:
+        if variable not in variables:
+            raise UsageError(f"there is no Python variable `{variable}`")
     return name, {table: variables[variable] for table, variable in pairs}

@@ -1,8 +1,8 @@
-"""Results as tables for the terminal."""
+"""Prints results as tables in the terminal."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from rich import box
 from rich.console import Console
@@ -10,73 +10,92 @@ from rich.table import Table
 from rich.text import Text
 
 from hfdsl.results.core.run import Run
-from hfdsl.results.files.formats import number_text
-from hfdsl.results.render.fits import fit_tables
-from hfdsl.results.render.overview import STATISTICS, Row, overview
+from hfdsl.results.files.formats import format_cell
+from hfdsl.results.render.fits import build_fit_tables
+from hfdsl.results.render.overview import CellStatistics, OverviewRow, overview_rows
 from hfdsl.results.sweeps.replications import Replications
+
+# A Monte Carlo error below this share of its mean is rounding in a value that no draw moves, and is not shown.
+_MIN_RELATIVE_ERROR = 1e-12
+# A file or a pipe has no width of its own. Lines of this length still fit most editors.
+_PIPED_WIDTH = 120
 
 
 def print_run(run: Run) -> None:
-    results = run.results
+    """Prints a table for each fit, and then one with a column for each solved scenario."""
+    results, scenarios = run.results, run.results.scenarios
     sections = [
-        [line for row in overview(results, role, indexed) for line in _lines(row)]
+        [line for row in overview_rows(results, role, indexed=indexed) for line in _format_row(row)]
         for role, indexed in (("report", False), ("report", True), ("var", False), ("param", False))
     ]
-    sections.append([["largest error", *(f"{result.residual:.0e}" for result in results.values())]])
-    deviations = ["" if x.deviation is None else f"{x.deviation:.0e}" if x.deviation else "0" for x in results.values()]
+    checks = [["largest error", *(f"{scenario.residual:.0e}" for scenario in scenarios.values())]]
+    deviations = [_format_deviation(scenario.deviation) for scenario in scenarios.values()]
     if any(deviations):
-        sections[-1].append(["deviation", *deviations])
-    for fit in fit_tables(results.estimates):
-        _print_table(fit.caption, ["", *fit.columns], [[list(map(number_text, row)) for row in fit.rows]])
-    if results:
-        _print_table(results._origin().title, ["", *results], sections)
+        checks.append(["deviation", *deviations])
+    for fit in build_fit_tables(results.estimates):
+        _print_table(fit.caption, ["", *fit.columns], [[list(map(format_cell, row)) for row in fit.rows]])
+    if scenarios:
+        _print_table(run.provenance.title, ["", *scenarios], [*sections, checks])
 
 
-def _lines(row: Row) -> list[list[str]]:
-    if not row.entry.sets:
-        return [[row.entry.name, *map(number_text, row.values)]]
-    return [
-        [f"{row.entry.name}, {word}", *(number_text(x and x[at]) for x in row.values)]
-        for at, word in enumerate(STATISTICS)
-    ]
+def _format_row(row: OverviewRow) -> Iterator[list[str]]:
+    """Yields the cells of one line for a single value, and of one line for each statistic of an indexed one."""
+    if not row.quantity.sets:
+        yield [row.quantity.name, *map(format_cell, row.values)]
+        return
+    for position, statistic in enumerate(CellStatistics._fields):
+        cells = (format_cell(value[position]) if isinstance(value, CellStatistics) else "" for value in row.values)
+        yield [f"{row.quantity.name}, {statistic}", *cells]
 
 
-def print_replications(found: Replications) -> None:
-    means, errors = (found.table[column].to_dict() for column in ("mean", "error"))
-    scenarios, names = (list(dict.fromkeys(key[at] for key in means)) for at in (0, 1))
+def _format_deviation(gain: float | None) -> str:
+    """Returns the largest gain from a deviation to one digit, or "" if nobody was checked."""
+    if gain is None:
+        return ""
+    return f"{gain:.0e}" if gain else "0"
 
-    def cell(key: tuple[str, str]) -> str:
-        return number_text(means.get(key)) + (
-            f" ({errors[key]:.2g})" if errors.get(key, 0) > 1e-12 * abs(means.get(key, 0)) else ""
-        )
 
-    rows = [[name, *(cell((scenario, name)) for scenario in scenarios)] for name in names]
-    _print_table(f"Means over {len(found.summaries)} seeds (Monte Carlo error)", ["", *scenarios], [rows])
+def print_replications(replications: Replications) -> None:
+    """Prints each single value's mean in each scenario, with its Monte Carlo error in brackets."""
+    keys = list(replications.table.index)
+    cells = {}
+    for key, (mean, error) in zip(keys, replications.table[["mean", "error"]].to_numpy(), strict=True):
+        cells[key] = format_cell(mean) + (f" ({error:.2g})" if error > _MIN_RELATIVE_ERROR * abs(mean) else "")
+    scenarios, names = dict.fromkeys(scenario for scenario, _ in keys), dict.fromkeys(name for _, name in keys)
+    rows = [[name, *(cells.get((scenario, name), "") for scenario in scenarios)] for name in names]
+    _print_table(f"Means over {len(replications.summaries)} seeds (Monte Carlo error)", ["", *scenarios], [rows])
 
 
 def _print_table(title: str, header: list[str], sections: list[list[list[str]]]) -> None:
+    """Prints a title and a table, each of whose `sections` is a list of rows. A table that is too wide is split."""
     console = Console(highlight=False)
     if title:
         console.print(Text(title, "bold"), soft_wrap=True)
     if not any(sections):
         return
-    widths = [max(len(row[at]) for rows in ([header], *sections) for row in rows) + 2 for at in range(len(header))]
-    for columns in _pages(widths, console.width if console.is_terminal else 120):
+    all_rows = [header, *(row for rows in sections for row in rows)]
+    widths = [max(len(row[column]) for row in all_rows) + 2 for column in range(len(header))]
+    for columns in _split_into_pages(widths, console.width if console.is_terminal else _PIPED_WIDTH):
         table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1))
-        for at in columns:
-            table.add_column(Text(header[at]), justify="right" if at else "left", no_wrap=True)
+        for column in columns:
+            table.add_column(Text(header[column]), justify="right" if column else "left", no_wrap=True)
         for rows in filter(None, sections):
             for row in rows:
-                table.add_row(*(Text(row[at]) for at in columns))
+                table.add_row(*(Text(row[column]) for column in columns))
             table.add_section()
-        Console(highlight=False, width=sum(widths[at] for at in columns) + 2).print(table)
+        Console(highlight=False, width=_table_width(widths, columns)).print(table)
 
 
-def _pages(widths: Sequence[int], limit: int) -> list[list[int]]:
-    """The columns in runs that fit the screen, each led by the names."""
+def _table_width(widths: Sequence[int], columns: Sequence[int]) -> int:
+    """Returns the width in characters of a table with these columns, its two edges included."""
+    return sum(widths[column] for column in columns) + 2
+
+
+def _split_into_pages(widths: Sequence[int], max_width: int) -> list[list[int]]:
+    """Groups the numbers of columns with these `widths` into tables that fit. Each starts with column 0, the names."""
     pages = [[0]]
-    for at in range(1, len(widths)):
-        if len(pages[-1]) > 1 and sum(widths[column] for column in (*pages[-1], at)) + 2 > limit:
+    for column in range(1, len(widths)):
+        if len(pages[-1]) > 1 and _table_width(widths, [*pages[-1], column]) > max_width:
             pages.append([0])
-        pages[-1].append(at)
+        pages[-1].append(column)
     return pages

@@ -1,1 +1,1 @@
-"""Solved values as Series, tables and files."""
+"""Runs a study, and turns its solutions into Series, tables, figures, reports and result folders."""

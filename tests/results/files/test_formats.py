@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hfdsl import ModelError
-from hfdsl.results.files.escaping import inert, latex_text, restored
+from hfdsl.results.files.escaping import escape_formula, escape_latex, unescape_formula
 from hfdsl.results.files.formats import write_table
 
 NAMES = [
@@ -62,7 +62,7 @@ def test_csv_marks_what_a_spreadsheet_would_compute(tmp_path):
 
 @given(st.text("'=+-@ \t1a.", max_size=5))
 def test_the_mark_comes_off_again(text):
-    assert restored(inert(text)) == text
+    assert unescape_formula(escape_formula(text)) == text
 
 
 def test_stata_names_are_distinct_and_keep_the_original_as_label(tmp_path):
@@ -76,7 +76,7 @@ def test_stata_names_are_distinct_and_keep_the_original_as_label(tmp_path):
 @pytest.mark.parametrize("copies", [1, 5])
 def test_latex_prints_the_text_as_it_was(tmp_path, pdflatex, copies):
     write_table(pd.concat([TABLE] * copies), tmp_path / "t.tex")
-    every = latex_text(" ".join(map(chr, [*range(0x250), *range(0x370, 0x400), *range(0x1E00, 0x1F00)])))
+    every = escape_latex(" ".join(map(chr, [*range(0x250), *range(0x370, 0x400), *range(0x1E00, 0x1F00)])))
     text = pdflatex(
         r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}\input{t.tex}"
         + every

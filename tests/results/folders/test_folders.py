@@ -111,21 +111,21 @@ def test_an_interrupted_write_leaves_one_whole_run(solve, monkeypatch, function,
 KILLED = """
 import os, sys
 from pathlib import Path
-from hfdsl.results.files.atomic_folder import store
+from hfdsl.results.files.atomic_folder import commit_files
 replace = os.replace
 os.replace = lambda old, new: os._exit(9) if new.name == "b.csv" else replace(old, new)
-store(Path("out"), [("a.csv", b"new"), ("b.csv", b"new")], {}, [])
+commit_files(Path("out"), [("a.csv", b"new"), ("b.csv", b"new")], {}, [])
 """
 
 
 def test_a_process_killed_between_two_files_is_finished_by_the_next(command):
-    from hfdsl.results.files.atomic_folder import committed, store
+    from hfdsl.results.files.atomic_folder import commit_files, committed_path
 
     out = Path("out")
-    store(out, [("a.csv", b"old"), ("b.csv", b"old")], {}, [])
+    commit_files(out, [("a.csv", b"old"), ("b.csv", b"old")], {}, [])
     assert subprocess.run([sys.executable, "-c", KILLED]).returncode == 9
-    assert [committed(out, name).read_text() for name in ("a.csv", "b.csv")] == ["new", "new"]
-    assert store(out, [("a.csv", b"newer")], {}, []) == ["b.csv"]
+    assert [committed_path(out, name).read_text() for name in ("a.csv", "b.csv")] == ["new", "new"]
+    assert commit_files(out, [("a.csv", b"newer")], {}, []) == ["b.csv"]
     assert [(out / name).read_text() for name in ("a.csv", "b.csv")] == ["newer", "new"]
 
 
@@ -172,10 +172,10 @@ def test_a_solve_and_a_sweep_in_one_folder_both_load(solve, command):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="a folder cannot be locked there")
 def test_writers_take_turns(tmp_path):
-    from hfdsl.results.files.atomic_folder import store
+    from hfdsl.results.files.atomic_folder import commit_files
 
     def write(number):
-        store(tmp_path, [(f"{at}.csv", bytes([number])) for at in range(10)], {"number": number}, [])
+        commit_files(tmp_path, [(f"{at}.csv", bytes([number])) for at in range(10)], {"number": number}, [])
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(write, range(12)))

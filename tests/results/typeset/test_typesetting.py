@@ -11,14 +11,14 @@ from hfdsl.errors import Source
 from hfdsl.model.check.checker import check
 from hfdsl.model.check.includes import read_declarations
 from hfdsl.results.typeset.document import document
-from hfdsl.results.typeset.formulas import Formulas
-from hfdsl.results.typeset.outline import conditions, outline
+from hfdsl.results.typeset.formulas import FormulaTypesetter
+from hfdsl.results.typeset.outline import typeset_conditions, typeset_model
 from hfdsl.support.resources import bundled_models
 from hfdsl.syntax.parser import parse
 
 
 def box(text):
-    return Formulas(sets=["firm"])(parse(Source("test", f"let z = {text}"))[0].value)
+    return FormulaTypesetter(sets=["firm"])(parse(Source("test", f"let z = {text}"))[0].value)
 
 
 @pytest.mark.parametrize(
@@ -82,13 +82,13 @@ def test_a_bundled_model_compiles_and_fits_the_page(name, pdflatex, tmp_path):
 
 def test_a_continuum_shows_its_conditions_before_any_integral():
     nodes = read_declarations(bundled_models()["selection"])
-    markup = next(conditions(nodes, check(nodes)[0]))[-1]
+    markup = next(typeset_conditions(nodes, check(nodes)[0]))[-1]
     assert markup.formula.as_latex().startswith(r"\mathit{markup}_{f}^{\text{goods}}=\dfrac{1}{1-\dfrac{1}{\eta}}")
 
 
 def test_every_bundled_model_is_well_formed_mathml():
     for path in (path for name, path in bundled_models().items() if "/" not in name):
-        html = "".join(x.formula.as_html() for section in outline(read_declarations(path)) for x in section.lines)
+        html = "".join(x.formula.as_html() for section in typeset_model(read_declarations(path)) for x in section.lines)
         arity = {"mfrac": 2, "msub": 2, "msup": 2, "munder": 2, "mover": 2, "msubsup": 3}
         assert html and all(len(x) == arity.get(x.tag, len(x)) for x in xml.fromstring(f"<p>{html}</p>").iter()), path
 
@@ -128,7 +128,7 @@ def test_nested_ces_markups_are_written_as_in_the_papers(command):
 
 def test_an_integral_ends_at_its_differential():
     value = parse(Source("test", "let z = sum(a[f] for f in firm) + b"))[0].value
-    assert Formulas(continua=["f"])(value).as_latex().endswith(r"a_{f}\,\text{d}f+b")
+    assert FormulaTypesetter(continuum_letters=["f"])(value).as_latex().endswith(r"a_{f}\,\text{d}f+b")
 
 
 def test_a_long_markup_is_printed_in_parts_that_add_up_to_it(command):

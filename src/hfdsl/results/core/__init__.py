@@ -1,1 +1,1 @@
-"""Runs a study, and holds its results and their provenance."""
+"""Runs a study, and holds its results and their provenance as plain records."""

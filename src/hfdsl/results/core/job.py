@@ -1,4 +1,4 @@
-"""A loaded model, and what it is asked to solve."""
+"""Loads a model, and solves it under the options of a job. The Python interface and the commands both start here."""
 
 from __future__ import annotations
 
@@ -7,20 +7,20 @@ import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
+from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import ModelError, SolveError, Source, check_names
 from hfdsl.model.check.includes import Nodes, replaced, with_base
 from hfdsl.model.check.loader import read_model
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.parallel import Journal, running
 from hfdsl.parallel.json_values import encode
-from hfdsl.results.files.arguments import as_mapping, as_names, as_path
+from hfdsl.results.files.arguments import as_dict, as_names, as_path
 from hfdsl.solve.equilibrium.search import SOLVERS
 from hfdsl.study.preparation.scenarios import Scenarios
 from hfdsl.study.study import Study
@@ -31,17 +31,17 @@ from hfdsl.support.progress import Bars, progress_bars
 from hfdsl.support.resources import find_model
 from hfdsl.syntax import ast as t
 from hfdsl.syntax.parser import parse
-from .provenance import CONDUCT, Provenance, plain
+from .provenance import CONDUCT_SOURCE, DataSource, Provenance, json_items, to_json_value
 from .run import Run, run
 
-COVERAGES = ("all", "sample", "none")
+_VERIFY_CHOICES = ("all", "sample", "none")
 
 
 @dataclass(frozen=True)
 class Job:
-    """The fields are the keywords of `Model.solve`."""
+    """Holds the options of one solve, checked. The fields are the keywords of `Model.solve`, which explains each."""
 
-    set: Mapping[str, Any] | None = None
+    set: Mapping[str, object] | None = None
     conduct: Mapping[str, str] | None = None
     scenarios: str | Iterable[str] | None = None
     seed: int = 0
@@ -54,82 +54,106 @@ class Job:
     strict: bool = False
 
     def __post_init__(self) -> None:
+        """Raises a ModelError for a wrong option. Makes `set` and `conduct` dicts, and any `scenarios` a list."""
         check_names([self.solver], SOLVERS, "solver")
-        if not isinstance(self.verify, str) or self.verify not in COVERAGES:
+        if not isinstance(self.verify, str) or self.verify not in _VERIFY_CHOICES:
             raise ModelError(f"`verify` must be `all`, `sample` or `none`, not `{self.verify}`")
-        for what, number in (("seed", self.seed), ("number of starts for other equilibria", self.other_equilibria)):
+        for label, number in (("seed", self.seed), ("number of starts for other equilibria", self.other_equilibria)):
             if not isinstance(number, Integral) or number < 0:
-                raise ModelError(f"the {what} must be a whole number from 0 up, not `{number}`")
-        # Refuses a limit that makes no sense before any task starts.
+                raise ModelError(f"the {label} must be a whole number from 0 up, not `{number}`")
+        # Entering the limit refuses one that makes no sense, before any task starts.
         with suppress(SolveError), time_limit(self.time_limit):
             pass
-        given = as_mapping(self.set, "set", '{"gamma": 8}').items()
-        object.__setattr__(
-            self, "set", {name: x.to_dict("index") if isinstance(x, pd.DataFrame) else x for name, x in given}
-        )
-        object.__setattr__(self, "conduct", as_mapping(self.conduct, "conduct", '{"goods": "bertrand"}'))
+        settings = {
+            name: value.to_dict("index") if isinstance(value, pd.DataFrame) else value
+            for name, value in as_dict(self.set, "set", '{"gamma": 8}').items()
+        }
+        object.__setattr__(self, "set", settings)
+        object.__setattr__(self, "conduct", as_dict(self.conduct, "conduct", '{"goods": "bertrand"}'))
         if self.scenarios is not None:
             object.__setattr__(self, "scenarios", as_names(self.scenarios))
 
+    def sorted_overrides(self) -> list[list[tuple[str, object]]]:
+        """Returns the items of `set` and of `conduct`, in JSON's types and sorted by name, for hashing."""
+        return [sorted(json_items(overrides or {})) for overrides in (self.set, self.conduct)]
+
 
 class Loaded:
-    """`data` holds the tables given in place of the model's own. `other_files` are further inputs, such as a YAML file."""
+    """Holds a model that has been read and checked, and solves it for any number of jobs.
+
+    Attributes:
+        nodes: The model's declarations.
+        data: The tables that were given in place of the model's own.
+        other_files: Further inputs that no output may overwrite, such as a YAML file of parameters.
+        scenarios: The checked scenarios, under the conducts that the model declares.
+        model: The baseline as it is written, before anything is derived.
+    """
 
     def __init__(
-        self, model: str | Path | Source, data: Mapping[str, Any] | None, other_files: Iterable[Path] = ()
+        self, model: str | Path | Source, data: Mapping[str, object] | None, other_files: Iterable[Path] = ()
     ) -> None:
-        started = time.perf_counter()
+        """Reads and checks a model, which is given by its path, its bundled name or its text. No data is read yet."""
+        start_time = time.perf_counter()
         if isinstance(model, Source):
             self.nodes = with_base(parse(model), model.folder / model.name)
         else:
             self.nodes = read_model(find_model(as_path(model, "the model")))
         self.other_files = tuple(other_files)
-        self.data = {
-            name: x if isinstance(x, pd.DataFrame) else as_path(x, f"the table `{name}`, if not a pandas DataFrame,")
-            for name, x in as_mapping(data, "data", '{"firms": frame}').items()
-        }
+        self.data = {name: _as_data_source(name, x) for name, x in as_dict(data, "data", '{"firms": frame}').items()}
         self.scenarios = Scenarios(self.nodes)
         self.model = self.scenarios[BASELINE].model
         check_names(self.data, self.model.tables, "data table")
-        self._by_conduct: dict[tuple, Scenarios] = {(): self.scenarios}
-        self._seconds = time.perf_counter() - started
+        self._scenarios_by_conduct: dict[tuple[tuple[str, str], ...], Scenarios] = {(): self.scenarios}
+        self._unreported_seconds = time.perf_counter() - start_time
 
-    def under(self, conduct: Mapping[str, str] | None) -> Scenarios:
+    def scenarios_under(self, conduct: Mapping[str, str] | None) -> Scenarios:
+        """Returns the checked scenarios when each market in `conduct` has the conduct given there. They are cached."""
         key = tuple((market, str(text)) for market, text in (conduct or {}).items())
-        if key not in self._by_conduct:
-            self._by_conduct[key] = Scenarios(self._declarations(conduct))
-        return self._by_conduct[key]
+        if key not in self._scenarios_by_conduct:
+            self._scenarios_by_conduct[key] = Scenarios(self._declarations_under(conduct))
+        return self._scenarios_by_conduct[key]
 
-    def _declarations(self, conduct: Mapping[str, str] | None) -> Nodes:
+    def _declarations_under(self, conduct: Mapping[str, str] | None) -> Nodes:
+        """Returns the declarations, with each market in `conduct` given the conduct that is spelled there."""
         changes: list[t.Node] = []
         for market, text in (conduct or {}).items():
-            check_names([market], [x.name for x in self.model.markets], "market")
-            parsed = parse(Source(CONDUCT, f"{market}.conduct = {text}"))
+            check_names([market], [declared.name for declared in self.model.markets], "market")
+            parsed = parse(Source(CONDUCT_SOURCE, f"{market}.conduct = {text}"))
             if len(parsed) != 1 or not isinstance(parsed[0], t.ConductChange):
                 raise ModelError(f"`{text}` is not a conduct")
             changes += parsed
         return replaced(self.nodes, changes, adding=False) if changes else self.nodes
 
-    def study(self, job: Job, data: Mapping[str, Any] | None = None) -> Study:
-        study = Study(self.under(job.conduct), data or self.data, job.set or {}, job.solver, job.seed)
+    def study(self, job: Job, data: Mapping[str, DataSource | Sheet] | None = None) -> Study:
+        """Derives the baseline and reads the data, and returns the unsolved study. Any `data` replaces `self.data`."""
+        study = Study(self.scenarios_under(job.conduct), data or self.data, job.set or {}, job.solver, job.seed)
         study.other_starts, study.verify = job.other_equilibria, job.verify
-        study.watch.seconds["compile"] += self._seconds
-        self._seconds = 0.0
+        # The time that loading took counts towards the first study alone.
+        study.watch.seconds["compile"] += self._unreported_seconds
+        self._unreported_seconds = 0.0
         return study
 
     def solved(self, job: Job, out: Path | None = None, restart: bool = False) -> Run:
-        """Fits and solves. Finished tasks are saved in the folder `out`, and a second run resumes from them."""
-        with self.running(job, out, restart=restart) as bars, time_limit(job.time_limit):
+        """Runs the fitting blocks and solves the job's scenarios.
+
+        Finished tasks are saved in the folder `out`, and a second run resumes from them unless `restart` is true.
+        """
+        with self.task_context(job, out, restart=restart) as bars, time_limit(job.time_limit):
             bars.working("Deriving the equations and reading the data")
             provenance, study = self.provenance(job), self.study(job)
             study.progress = bars.solving
-            outcome = run(study, job.scenarios)
-            outcome.results._provenance = provenance
-            return outcome
+            return replace(run(study, job.scenarios), provenance=provenance)
 
     @contextmanager
-    def running(self, job: Job, out: Path | None, strict: bool = False, restart: bool = False) -> Iterator[Bars]:
-        journal = Journal(out, lambda: self._digests(job), strict, restart) if out else None
+    def task_context(self, job: Job, out: Path | None, strict: bool = False, restart: bool = False) -> Iterator[Bars]:
+        """Runs the tasks inside it on the job's workers or cluster, and yields the progress bars.
+
+        Args:
+            out: The folder in which finished tasks are saved, so that a later run can resume.
+            strict: Whether to refuse a folder whose tasks came from other inputs. Otherwise those are replaced.
+            restart: Whether to discard the saved tasks.
+        """
+        journal = Journal(out, lambda: self._input_digests(job), strict, restart) if out else None
         try:
             with progress_bars() as bars, running(job.workers, job.cluster, bars.tasks, journal):
                 yield bars
@@ -139,8 +163,9 @@ class Loaded:
             raise
 
     def provenance(self, job: Job) -> Provenance:
+        """Returns a record of the inputs and options that the job would be solved from."""
         return Provenance(
-            self._declarations(job.conduct),
+            self._declarations_under(job.conduct),
             self.data,
             dict(job.set or {}),
             dict(job.conduct or {}),
@@ -150,28 +175,25 @@ class Loaded:
             job.verify,
         )
 
-    def _digests(self, job: Job) -> dict[str, str]:
-        """Of all that decides a result."""
+    def _input_digests(self, job: Job) -> dict[str, str]:
+        """Returns a digest of each thing that decides a result. Saved tasks are reused only while all are the same."""
         provenance = self.provenance(job)
-        # What comes through a pipe cannot be compared, so it counts as changed.
-        piped = any(isinstance(x, Path) and x.exists() and not x.is_file() for x in provenance.tables.values())
-        parts = {
+        data_hashes = {name: table["sha256"] for name, table in provenance.record["data"].items()}
+        has_pipe = any(isinstance(x, Path) and x.exists() and not x.is_file() for x in provenance.tables.values())
+        scenarios = sorted(self.scenarios if job.scenarios is None else job.scenarios)
+        options = to_json_value([scenarios, job.seed, job.solver, job.other_equilibria, job.verify])
+        inputs = {
             "model": sorted(file["sha256"] for file in provenance.record["model"]["files"]),
-            "data": [uuid.uuid4().hex]
-            if piped
-            else {name: x["sha256"] for name, x in provenance.record["data"].items()},
-            "options": [
-                *(sorted(plain(given or {}).items()) for given in (job.set, job.conduct)),
-                plain(
-                    [
-                        sorted(self.scenarios if job.scenarios is None else job.scenarios),
-                        job.seed,
-                        job.solver,
-                        job.other_equilibria,
-                        job.verify,
-                    ]
-                ),
-            ],
+            # What comes through a pipe cannot be compared, so it always counts as changed.
+            "data": [uuid.uuid4().hex] if has_pipe else data_hashes,
+            "options": [*job.sorted_overrides(), options],
             "version of hfdsl": code_digest(),
         }
-        return {name: content_key(encode(part)) for name, part in parts.items()}
+        return {name: content_key(encode(value)) for name, value in inputs.items()}
+
+
+def _as_data_source(name: str, table: object) -> DataSource:
+    """Returns what a user gave for the table `name` as a DataFrame or a path, or raises a ModelError."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    return as_path(table, f"the table `{name}`, if not a pandas DataFrame,")

@@ -1,4 +1,4 @@
-"""What a result was computed from."""
+"""Records what a result was computed from: the model's text, the data, the options and the versions."""
 
 from __future__ import annotations
 
@@ -10,31 +10,44 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
 
 from hfdsl.data.arrays.cells import is_number
 from hfdsl.data.readers.sheet import to_cells
 from hfdsl.errors import Source
-from hfdsl.results.files.atomic_files import digest
+from hfdsl.results.files.atomic_files import sha256_of
+from hfdsl.results.files.atomic_folder import JsonObject
 from hfdsl.support.resources import GENERATED, version_of
 from hfdsl.support.text_files import read_bytes
 from hfdsl.syntax import ast as t
 
-# Stands for the name of a file, for a conduct that was given as an option.
-CONDUCT = "conduct"
-RECORD = ("model", "data", "parameters", "conduct", "seed", "solver", "versions")
+DataSource: TypeAlias = Path | pd.DataFrame
+# A file's time of last change, in nanoseconds, and its size.
+_FileStamp: TypeAlias = tuple[int, int]
+
+# What errors show in place of a file's name, for a conduct that was given as an option.
+CONDUCT_SOURCE = "conduct"
+# The keys of `Provenance.record` that every manifest has. Early ones lack `verify`.
+RECORD_KEYS = ("model", "data", "parameters", "conduct", "seed", "solver", "versions")
 _PACKAGES = ("hfdsl", "casadi", "numpy", "pandas", "scipy", "sympy")
 
 
 @dataclass(frozen=True, eq=False)
 class Provenance:
-    """`nodes` are the model's declarations. `data` holds the tables given in place of its own: paths or DataFrames."""
+    """Holds the inputs and options of a run.
 
-    nodes: tuple[t.Node, ...]
-    data: Mapping[str, Any] = field(default_factory=dict)
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    Attributes:
+        nodes: The model's declarations, with the changes of `conduct` made.
+        data: The tables that were given in place of the model's own.
+        settings: The parameter values that were given in place of the model's own.
+        other_files: Further files that the run read, such as a YAML file of parameters.
+    """
+
+    nodes: tuple[t.Node, ...] = ()
+    data: Mapping[str, DataSource] = field(default_factory=dict)
+    settings: Mapping[str, object] = field(default_factory=dict)
     conduct: Mapping[str, str] = field(default_factory=dict)
     seed: int = 0
     solver: str = "auto"
@@ -42,48 +55,57 @@ class Provenance:
     verify: str = "sample"
 
     def __post_init__(self) -> None:
-        # Hashing waits until it is asked for. Until then, it is enough to know whether a table has changed.
-        self._stamps  # noqa: B018
+        # Hashing waits until it is asked for. Stamping the files now shows then whether they have changed meanwhile.
+        self._file_stamps  # noqa: B018
 
     @property
     def title(self) -> str:
+        """Returns the model's title, without its remark on generated data if the user has replaced every table."""
         title = next((node.text for node in self.nodes if isinstance(node, t.Title)), "")
-        return title.removesuffix(GENERATED) if self.data and self.data.keys() >= self._declared.keys() else title
+        is_all_replaced = self.data and self.data.keys() >= self._declared_files.keys()
+        return title.removesuffix(GENERATED) if is_all_replaced else title
 
     @property
-    def _declared(self) -> dict[str, Path]:
-        return {x.head.name: x.file for x in self.nodes if isinstance(x, t.Data)}
+    def _declared_files(self) -> dict[str, Path]:
+        """Returns the file that the model names for each of its tables."""
+        return {node.head.name: node.file for node in self.nodes if isinstance(node, t.Data)}
 
     @cached_property
     def sources(self) -> list[Source]:
-        every = dict.fromkeys(node.span.source for node in _statements(self.nodes))
-        return [source for source in every if source.name != CONDUCT]
+        """Returns the model files that any statement comes from."""
+        sources = dict.fromkeys(node.span.source for node in _walk_statements(self.nodes))
+        return [source for source in sources if source.name != CONDUCT_SOURCE]
 
     @cached_property
-    def tables(self) -> dict[str, Any]:
+    def tables(self) -> dict[str, DataSource]:
+        """Returns what each table is read from: its replacement if it has one, and otherwise the declared file."""
         return {
-            name: x.copy(deep=False) if isinstance(x, pd.DataFrame) else Path(x)
-            for name, x in {**self._declared, **self.data}.items()
+            name: table.copy(deep=False) if isinstance(table, pd.DataFrame) else Path(table)
+            for name, table in {**self._declared_files, **self.data}.items()
         }
 
     @cached_property
-    def _stamps(self) -> dict[str, tuple[int, int] | None]:
-        return {name: _stamp(table) for name, table in self.tables.items()}
+    def _file_stamps(self) -> dict[str, _FileStamp | None]:
+        """Returns each table's time and size as they were when the run began."""
+        return {name: _file_stamp(table) for name, table in self.tables.items()}
 
     @property
     def files(self) -> list[Path]:
-        """What must not be overwritten."""
-        tables = [table for table in self.tables.values() if isinstance(table, Path)]
-        return [*(source.folder / source.name for source in self.sources), *tables, *self.other_files]
+        """Returns every file that the run read, so that no output overwrites one."""
+        data_files = [table for table in self.tables.values() if isinstance(table, Path)]
+        return [*(source.folder / source.name for source in self.sources), *data_files, *self.other_files]
 
     @cached_property
-    def record(self) -> dict[str, Any]:
-        """For a manifest. It names files without their folders, which would say more than a user means to share."""
-        files = [{"file": x.name, "sha256": digest(x.text.encode()), "text": x.text} for x in self.sources]
+    def record(self) -> JsonObject:
+        """Returns the provenance as a manifest stores it.
+
+        It names files without their folders, which would say more than a user means to share.
+        """
+        files = [{"file": x.name, "sha256": sha256_of(x.text.encode()), "text": x.text} for x in self.sources]
         return {
             "model": {"title": self.title, "files": files},
-            "data": {name: _fingerprint(table, self._stamps[name]) for name, table in self.tables.items()},
-            "parameters": plain({name: _as_read(value) for name, value in self.settings.items()}),
+            "data": {name: _table_record(table, self._file_stamps[name]) for name, table in self.tables.items()},
+            "parameters": to_json_value({name: _parse_if_number(value) for name, value in self.settings.items()}),
             "conduct": dict(self.conduct),
             "seed": int(self.seed),
             "solver": self.solver,
@@ -92,43 +114,55 @@ class Provenance:
         }
 
 
-def _statements(nodes: Iterable[Any]) -> Iterator[t.Node]:
-    """The declarations and what their blocks hold, since a file may replace one line of another's block."""
-    for node in (node for node in nodes if isinstance(node, t.Node)):
+def _walk_statements(nodes: Iterable[t.Node]) -> Iterator[t.Node]:
+    """Yields the declarations and the lines in their blocks, since a file may replace one line of another's block."""
+    for node in nodes:
         yield node
-        for part in (getattr(node, own.name) for own in fields(node)):
-            yield from (x for x in (part if isinstance(part, tuple) else ()) if isinstance(x, t.Node))
+        for value in (getattr(node, attribute.name) for attribute in fields(node)):
+            if isinstance(value, tuple):
+                yield from (item for item in value if isinstance(item, t.Node))
 
 
-def _as_read(value: Any) -> Any:
-    """The command line gives a number as text."""
+def _parse_if_number(value: object) -> object:
+    """Returns a text that spells a number, as the command line gives one, as an int or float. Others stay unchanged."""
     if not isinstance(value, str) or not is_number(value):
         return value
     cell = to_cells(pd.Series([value])).tolist()[0]
+    # From 2^53 on, floats skip whole numbers.
     return int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53 else cell
 
 
-def _stamp(table: Any) -> tuple[int, int] | None:
-    """None for a pipe, which cannot be read twice, and for a table that nothing uses, which need not exist."""
+def _file_stamp(table: DataSource) -> _FileStamp | None:
+    """Returns a plain file's time of last change and its size.
+
+    It returns None for a DataFrame, for a pipe, which cannot be read twice, and for an unused file that does not exist.
+    """
     if isinstance(table, Path) and os.path.isfile(table):
         status = os.stat(table)
         return status.st_mtime_ns, status.st_size
     return None
 
 
-def _fingerprint(table: Any, stamp: tuple[int, int] | None) -> dict[str, str | None]:
+def _table_record(table: DataSource, first_stamp: _FileStamp | None) -> dict[str, str | None]:
+    """Returns a table's file name and hash. A file has no hash if it has changed since `first_stamp`, or has none."""
     if isinstance(table, pd.DataFrame):
-        return {"file": None, "sha256": digest(table.to_csv(lineterminator="\n").encode())}
-    is_unchanged = stamp is not None and stamp == _stamp(table)
-    return {"file": table.name, "sha256": digest(read_bytes(table)) if is_unchanged else None}
+        return {"file": None, "sha256": sha256_of(table.to_csv(lineterminator="\n").encode())}
+    is_unchanged = first_stamp is not None and first_stamp == _file_stamp(table)
+    return {"file": table.name, "sha256": sha256_of(read_bytes(table)) if is_unchanged else None}
 
 
-def plain(value: Any) -> Any:
-    """The value in JSON's types. A number that is not finite becomes its name."""
+def to_json_value(value: object) -> object:
+    """Converts a parameter's value to JSON's types. A number that is not finite becomes its name, such as "inf"."""
     if isinstance(value, Mapping | pd.Series):
-        return {", ".join(map(str, key)) if isinstance(key, tuple) else str(key): plain(x) for key, x in value.items()}
+        return dict(json_items(value))
     if isinstance(value, Real) and math.isfinite(value):
         return int(value) if isinstance(value, Integral) else float(value)
     if hasattr(value, "tolist"):
-        return plain(value.tolist())
-    return [plain(x) for x in value] if isinstance(value, list | tuple | range) else str(value)
+        return to_json_value(value.tolist())
+    return [to_json_value(item) for item in value] if isinstance(value, list | tuple | range) else str(value)
+
+
+def json_items(mapping: Mapping[str, object] | pd.Series) -> Iterator[tuple[str, object]]:
+    """Yields each key as text, with a tuple's parts joined by commas, and its value in JSON's types."""
+    for key, value in mapping.items():
+        yield ", ".join(map(str, key)) if isinstance(key, tuple) else str(key), to_json_value(value)

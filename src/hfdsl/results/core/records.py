@@ -1,14 +1,16 @@
-"""Solved values, by scenario and name."""
+"""Holds solved values by scenario and name, in records that the renderers and writers read.
+
+A *single value* is a quantity with no index. The public `Results` and `ScenarioResult` are views of these records.
+"""
 
 from __future__ import annotations
 
-import copy
 import math
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,62 +18,19 @@ import pandas as pd
 from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.tables import DENSE_BELOW, Cells
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import HfdslError, ModelError, listing, suggest
+from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.check.scenarios import BASELINE
-from hfdsl.model.ir.model import Domain, Quantity
-from hfdsl.results.files.arguments import as_names, as_path
+from hfdsl.model.ir.model import Domain, Role
 from hfdsl.support.array_types import Array
-from .provenance import Provenance
 
-if TYPE_CHECKING:
-    import matplotlib.figure
-
-    from .run import Run
-
-_ORDER = ("param", "var", "report")
-
-
-def shown(economy: Economy) -> list[Quantity]:
-    """The parameters, variables and reports that the model itself declares."""
-    return [x for role in _ORDER for x in economy.model.quantities_with_role(role) if not x.internal]  # type: ignore[arg-type]
-
-
-def all_cells(economy: Economy, domain: Domain) -> Cells | None:
-    """Every combination of the domain's sets, unless there are too many to list the empty ones."""
-    size = math.prod(len(economy.elements(name)) for name in domain.sets)
-    return economy.cells(Domain(domain.letters)) if len(domain.sets) == 1 or size <= DENSE_BELOW else None
-
-
-def key_index(cells: Cells) -> pd.Index:
-    labels = [elements.labels[positions] for elements, positions in zip(cells.sets, cells.positions, strict=True)]
-    if len(labels) == 1:
-        return labels[0]
-    names = [elements.name for elements in cells.sets]
-    unique = [
-        f"{name}_{names[:at].count(name) + 1}" if names.count(name) > 1 else name for at, name in enumerate(names)
-    ]
-    return pd.MultiIndex.from_arrays(labels, names=unique)
-
-
-def _set_table(economy: Economy, quantities: list[Quantity]) -> pd.DataFrame:
-    tables = [economy.table(quantity.name) for quantity in quantities]
-    cells = all_cells(economy, quantities[0].domain)
-    if cells is None:
-        used = np.unique(np.concatenate([np.stack(table.cells.positions) for table in tables], axis=1), axis=1)
-        cells = Cells(tables[0].cells.sets, tuple(used), used.shape[1])
-    columns = {}
-    if len(cells.sets) == 1:
-        elements, positions = cells.sets[0], cells.positions[0]
-        while parent := economy.model.sets[elements.name].parent:
-            elements, positions = economy.elements(parent), elements.parents_of(positions)
-            columns[elements.name] = elements.labels[positions]
-    columns |= {quantity.name: table.on(cells).values for quantity, table in zip(quantities, tables, strict=True)}
-    return pd.DataFrame(columns, key_index(cells))
+# A single value, which is None for a text that is missing, or an indexed one.
+ResultValue: TypeAlias = "float | str | pd.Series | None"
+_LISTED_ROLES: tuple[Role, ...] = ("param", "var", "report")
 
 
 @dataclass(frozen=True)
-class Entry:
-    """What a result says about one of its names."""
+class QuantityInfo:
+    """Describes a parameter, variable or report. `sets` names the set of each index, so a single value has none."""
 
     name: str
     role: str
@@ -79,166 +38,178 @@ class Entry:
     description: str
 
 
-class ScenarioResult(Mapping[str, Any]):
-    """One scenario's values: a float for a single one, a pandas Series with the set's keys for an indexed one.
+@dataclass(eq=False)
+class ScenarioRecord(ABC):
+    """Holds one scenario's values, whether they have just been solved or were read from a folder.
 
-    Where something does not exist its value is NaN. `residual` is the largest relative error in any equation.
-    `deviation` is the largest relative gain that a decision maker could make by choosing otherwise, or None if nobody
-    was checked.
+    Attributes:
+        quantities: The parameters, variables and reports that the model declares, by name.
+        residual: The largest relative error in any equation.
+        deviation: The largest relative gain from a deviation, or None if no decision maker was checked.
     """
 
-    def __init__(self, economy: Economy, residual: float, deviation: float | None = None) -> None:
-        self._economy, self.residual, self.deviation = economy, residual, deviation
-        self._entries = {x.name: Entry(x.name, x.role, x.domain.sets, x.description) for x in shown(economy)}
+    quantities: dict[str, QuantityInfo]
+    residual: float
+    deviation: float | None
 
-    def __getitem__(self, name: str) -> Any:
-        quantities = self._economy.model.quantities
-        if name not in quantities:
-            raise self._unknown(name)
-        table, domain = self._economy.table(name), quantities[name].domain
+    @abstractmethod
+    def value(self, name: str) -> ResultValue:
+        """Returns a single value, or a new Series for an indexed name. An unknown name raises KeyError."""
+
+    @abstractmethod
+    def table(self, sets: tuple[str, ...]) -> pd.DataFrame:
+        """Returns a new table with a column for each quantity over these sets, which must be among `table_sets`."""
+
+    @abstractmethod
+    def cell_values(self, name: str) -> Array:
+        """Returns the values of an indexed name as a flat array, without their keys."""
+
+    @property
+    def table_sets(self) -> list[tuple[str, ...]]:
+        """Returns each distinct tuple of sets that some quantity is indexed by."""
+        return list(dict.fromkeys(quantity.sets for quantity in self.quantities.values() if quantity.sets))
+
+    def single_values(self) -> dict[str, ResultValue]:
+        """Returns the value of each quantity that has no index."""
+        return {name: self.value(name) for name, quantity in self.quantities.items() if not quantity.sets}
+
+    def unknown_name_error(self, name: str) -> KeyError:
+        """Returns the error for a name that the scenario lacks, which suggests a similar one."""
+        hint = suggest(str(name), self.quantities, f"There are {listing(self.quantities)}.")
+        return KeyError(f"there is no `{name}`. {hint}")
+
+
+class SolvedScenario(ScenarioRecord):
+    """Reads a scenario's values from its solved economy, as they are asked for. It can evaluate a `let` too."""
+
+    def __init__(self, economy: Economy, residual: float, deviation: float | None) -> None:
+        quantities = {
+            quantity.name: QuantityInfo(quantity.name, role, quantity.domain.sets, quantity.description)
+            for role in _LISTED_ROLES
+            for quantity in economy.model.quantities_with_role(role)
+            if not quantity.internal
+        }
+        super().__init__(quantities, residual, deviation)
+        self.economy = economy
+
+    def value(self, name: str) -> ResultValue:
+        """Evaluates the name in the economy. Where it does not exist, its value is NaN."""
+        if name not in self.economy.model.quantities:
+            raise self.unknown_name_error(name)
+        table, domain = self.economy.table(name), self.economy.model.domain_of(name)
         if not domain.letters:
             value = table.values[0] if table.cells.size else math.nan
             return value if is_text(table.values) else float(value)
-        table = table.on(all_cells(self._economy, domain) or table.cells)
-        return pd.Series(table.values.copy(), key_index(table.cells), name=name)
+        table = table.on(self._all_cells(domain) or table.cells)
+        return pd.Series(table.values.copy(), _key_index(table.cells), name=name)
 
-    def table(self, *sets: str) -> pd.DataFrame:
-        """Every parameter, variable and report over a set, or over several: `table("firm", "year")`."""
-        if sets not in self._products():
-            known = listing(", ".join(own) for own in self._products())
-            raise KeyError(f"nothing is indexed by `{', '.join(map(str, sets))}`. There are tables for {known}.")
-        return self._table(sets)
+    def table(self, sets: tuple[str, ...]) -> pd.DataFrame:
+        """Evaluates every quantity over these sets. For one nested set, the first columns hold its ancestors' keys."""
+        economy = self.economy
+        names = [name for name, quantity in self.quantities.items() if quantity.sets == sets]
+        tables = [economy.table(name) for name in names]
+        cells = self._all_cells(economy.model.domain_of(names[0]))
+        if cells is None:
+            # There is a row only where some quantity exists. Each column of `used` is one combination of positions.
+            used = np.unique(np.concatenate([np.stack(table.cells.positions) for table in tables], axis=1), axis=1)
+            cells = Cells(tables[0].cells.sets, tuple(used), used.shape[1])
+        columns: dict[str, pd.Index | Array] = {}
+        if len(cells.sets) == 1:
+            elements, positions = cells.sets[0], cells.positions[0]
+            while parent := economy.model.sets[elements.name].parent:
+                elements, positions = economy.elements(parent), elements.parents_of(positions)
+                columns[elements.name] = elements.labels[positions]
+        columns |= {name: table.on(cells).values for name, table in zip(names, tables, strict=True)}
+        return pd.DataFrame(columns, _key_index(cells))
 
-    def _products(self) -> list[tuple[str, ...]]:
-        return list(dict.fromkeys(entry.sets for entry in self._entries.values() if entry.sets))
+    def cell_values(self, name: str) -> Array:
+        """Returns the economy's own array for the name, which holds only the cells that exist."""
+        return self.economy.table(name).values
 
-    def _table(self, sets: tuple[str, ...]) -> pd.DataFrame:
-        return _set_table(self._economy, [x for x in shown(self._economy) if x.domain.sets == sets])
-
-    def _cells(self, name: str) -> Array:
-        """The values of an indexed name, without their keys."""
-        return self._economy.table(name).values
-
-    def _unknown(self, name: str) -> KeyError:
-        return KeyError(f"there is no `{name}`. {suggest(str(name), self, f'There are {listing(self)}.')}")
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._entries)
-
-    def __len__(self) -> int:
-        return len(self._entries)
-
-    def __repr__(self) -> str:
-        return f"<hfdsl.ScenarioResult: {', '.join(self)}>"
-
-    def _repr_html_(self) -> str:
-        from hfdsl.results.render.html import results_fragment
-
-        return results_fragment(Results({"value": self}, {}, (), pd.DataFrame()))
+    def _all_cells(self, domain: Domain) -> Cells | None:
+        """Returns every combination of the domain's sets, ignoring its conditions, or None if there are too many."""
+        size = math.prod(len(self.economy.elements(name)) for name in domain.sets)
+        return self.economy.cells(Domain(domain.letters)) if len(domain.sets) == 1 or size <= DENSE_BELOW else None
 
 
-class Results(Mapping[str, ScenarioResult]):
-    """The solved scenarios by name, the baseline first.
+def _key_index(cells: Cells) -> pd.Index:
+    """Returns a pandas index of the cells' keys. A set that occurs twice gives levels such as `firm_1` and `firm_2`."""
+    levels = [elements.labels[positions] for elements, positions in zip(cells.sets, cells.positions, strict=True)]
+    if len(levels) == 1:
+        return levels[0]
+    sets = [elements.name for elements in cells.sets]
+    level_names = [
+        f"{name}_{sets[:level].count(name) + 1}" if sets.count(name) > 1 else name for level, name in enumerate(sets)
+    ]
+    return pd.MultiIndex.from_arrays(levels, names=level_names)
 
-    `seconds` says how long reading, compiling, solving and verifying took. `notes` lists what holds only approximately.
-    `estimates` has a row for each estimated value. `failures` says why each other scenario was not solved.
+
+@dataclass(frozen=True, eq=False)
+class ResultsRecord:
+    """Holds the results of all scenarios.
+
+    Attributes:
+        scenarios: The solved scenarios by name, the baseline first.
+        seconds: How long reading, compiling, solving and verifying took.
+        notes: Warnings about what holds only approximately.
+        estimates: A table with a row for each estimated value.
+        failures: The error message of each scenario that was not solved.
     """
 
-    def __init__(
-        self,
-        scenarios: Mapping[str, ScenarioResult],
-        seconds: Mapping[str, float],
-        notes: Iterable[str],
-        estimates: pd.DataFrame,
-        failures: Mapping[str, str] = {},
-    ) -> None:
-        self.estimates, self.failures = estimates, dict(failures)
-        self._provenance: Provenance | None = None
-        self._scenarios, self.seconds, self.notes = dict(scenarios), dict(seconds), list(dict.fromkeys(notes))
+    scenarios: Mapping[str, ScenarioRecord]
+    seconds: dict[str, float]
+    notes: list[str]
+    estimates: pd.DataFrame
+    failures: dict[str, str]
 
-    def __getitem__(self, name: str) -> ScenarioResult:
+    def check_solved(self, name: str) -> None:
+        """Raises a KeyError that says why, unless the scenario of that name was solved."""
         if name in self.failures:
             raise KeyError(f"`{name}` is not solved: {self.failures[name].splitlines()[0]}")
-        if name not in self._scenarios:
-            raise KeyError(f"no scenario `{name}` was solved. These were: {listing(self)}.")
-        return self._scenarios[name]
+        if name not in self.scenarios:
+            raise KeyError(f"no scenario `{name}` was solved. These were: {listing(self.scenarios)}.")
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._scenarios)
-
-    def __len__(self) -> int:
-        return len(self._scenarios)
-
-    @property
-    def provenance(self) -> dict[str, Any]:
-        """What these results came from: the model's files, the data's hashes, parameters, seed and versions."""
-        return copy.deepcopy(self._origin().record)
+    def all_quantities(self) -> list[QuantityInfo]:
+        """Returns the quantities of every scenario in turn, so a name occurs once for each scenario that has it."""
+        return [quantity for scenario in self.scenarios.values() for quantity in scenario.quantities.values()]
 
     def table(self, *names: str) -> pd.DataFrame:
-        """A column for each scenario. The rows are the single values named, or all numbers; or one indexed name's keys."""
-        single = {x.name: x for result in self.values() for x in result._entries.values() if not x.sets}
-        rows = {}
+        """Returns a table with a column for each scenario.
+
+        It has a row for each single value that is named, or for every single number if none is, with reports first.
+        For one indexed name, it has a row for each key.
+        """
+        singles = {quantity.name: quantity for quantity in self.all_quantities() if not quantity.sets}
         # One row of text would make every column text.
-        text = {name for name in single for result in self.values() if isinstance(result.get(name), str)}
-        every = [x.name for role in _ORDER[::-1] for x in single.values() if x.role == role and x.name not in text]
-        for name in names or every:
-            found = {key: value for key, result in self.items() if (value := result.get(name)) is not None}
-            indexed = {key: value for key, value in found.items() if isinstance(value, pd.Series)}
-            if not found:
-                raise self[BASELINE]._unknown(name)
-            if indexed and name not in single:
+        numbers = [quantity for name, quantity in singles.items() if not self._holds_text(name)]
+        rows = {}
+        for name in names or [x.name for role in reversed(_LISTED_ROLES) for x in numbers if x.role == role]:
+            values = self._values_by_scenario(name)
+            indexed = {scenario: value for scenario, value in values.items() if isinstance(value, pd.Series)}
+            if not values:
+                self.check_solved(BASELINE)
+                raise self.scenarios[BASELINE].unknown_name_error(name)
+            if indexed and name not in singles:
                 if len(names) > 1:
                     raise ModelError(f"`{name}` is indexed, so it takes a table of its own")
-                keys = next(iter(indexed.values())).index.names
-                return pd.concat({key: x for key, x in indexed.items() if x.index.names == keys}, axis=1)
-            rows[name] = [math.nan if key in indexed else found.get(key, math.nan) for key in self]
-        return pd.DataFrame(rows.values(), pd.Index(rows, name="name"), list(self))
+                return _join_series(indexed)
+            rows[name] = [math.nan if x in indexed else values.get(x, math.nan) for x in self.scenarios]
+        return pd.DataFrame(rows.values(), pd.Index(rows, name="name"), list(self.scenarios))
 
-    def plot(
-        self, what: str | None = None, *, scenarios: str | Iterable[str] | None = None, out: str | Path | None = None
-    ) -> matplotlib.figure.Figure:
-        """Draws a declared figure, a named value, or the lines of a figure such as `"scatter y[f] by x[f]"`.
+    def _holds_text(self, name: str) -> bool:
+        """Tells whether the name's value is a text in any scenario."""
+        return any(isinstance(value, str) for value in self._values_by_scenario(name).values())
 
-        Without `what`, it draws the report's first figure. `out` is a file that ends in .png, .svg or .pdf.
-        """
-        from hfdsl.results.render.plot import plot_results
-
-        return plot_results(self, what, scenarios, out)
-
-    def save(self, folder: str | Path, formats: str | Iterable[str] = ()) -> None:
-        """Writes what `hfdsl solve --out` does, for `hfdsl.load_results`. `formats` are those of `--format`."""
-        from hfdsl.results.folders.saving import write_folder
-
-        warn_of(write_folder(self._run(), as_path(folder, "the folder"), as_names(formats)))
-
-    def report(self, out: str | Path) -> None:
-        """Writes the page that `hfdsl report` does."""
-        from hfdsl.results.render.html import write_report
-
-        warn_of(write_report(self._run(), as_path(out, "`out`")))
-
-    def _origin(self) -> Provenance:
-        if self._provenance is None:
-            raise ModelError("saved results hold tables, but not the solved model", hint="Solve the model for this.")
-        return self._provenance
-
-    def _run(self) -> Run:
-        from .run import Run
-
-        self._origin()
-        failures = {name: HfdslError(text) for name, text in self.failures.items()}
-        return Run([*self, *failures], self, {name: result._economy for name, result in self.items()}, failures)
-
-    def __repr__(self) -> str:
-        return f"<hfdsl.Results: {', '.join(self)}>"
-
-    def _repr_html_(self) -> str:
-        from hfdsl.results.render.html import results_fragment
-
-        return results_fragment(self)
+    def _values_by_scenario(self, name: str) -> dict[str, ResultValue]:
+        """Returns the name's value in each scenario that has it."""
+        values = {}
+        for scenario, record in self.scenarios.items():
+            with suppress(KeyError):
+                values[scenario] = record.value(name)
+        return {scenario: value for scenario, value in values.items() if value is not None}
 
 
-def warn_of(notes: Iterable[str]) -> None:
-    """Each warning points at the line that called a public method."""
-    for note in notes:
-        warnings.warn(note, stacklevel=3)
+def _join_series(columns: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """Returns the Series as the columns of one table, leaving out any that is over other sets than the first."""
+    sets = next(iter(columns.values())).index.names
+    return pd.concat({name: column for name, column in columns.items() if column.index.names == sets}, axis=1)

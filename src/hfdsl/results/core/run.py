@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,106 +16,120 @@ from hfdsl.errors import HfdslError, ModelError, SolveError, check_names, within
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.model import Domain
 from hfdsl.results.files.arguments import as_names
+from hfdsl.results.files.atomic_folder import JsonObject
 from hfdsl.study.study import Study
 from hfdsl.support.deadline import in_time
 from .estimates import estimates_table
-from .records import Results, ScenarioResult, shown
+from .provenance import Provenance
+from .records import ResultsRecord, SolvedScenario
+
+_Value = TypeVar("_Value")
 
 
-def finite(value: Any) -> Any:
-    """JSON has no infinity or NaN, so those are null."""
+def finite(value: _Value) -> _Value | None:
+    """Returns None in place of an infinity or NaN, which JSON lacks, and any other value as it is."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def summarize_failure(message: str) -> JsonObject:
+    """Returns what `--json` prints for a scenario that failed with this error message."""
+    return {"converged": False, "residual": None, "deviation": None, "values": {}, "error": message}
 
 
 @dataclass(frozen=True)
 class Run:
-    """`names` lists the scenarios that were asked for; each is either in `results` and `economies`, or in `failures`."""
+    """Holds the results of solving a model, with the solved economies that figures and reports are drawn from.
+
+    Attributes:
+        names: The scenarios that were tried. Each is either in `results` and `economies`, or in `failures`.
+        provenance: The inputs and options. It is empty for one point of a sweep, which is never saved by itself.
+    """
 
     names: list[str]
-    results: Results
+    results: ResultsRecord
     economies: dict[str, Economy]
     failures: dict[str, HfdslError]
+    provenance: Provenance = field(default_factory=Provenance)
 
-    def scalars(self, name: str) -> dict[str, Any]:
-        return {x.name: self.results[name][x.name] for x in shown(self.economies[name]) if not x.domain.letters}
-
-    def summary(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        scenarios: dict[str, Any] = {}
-        for name in self.names:
-            if name in self.failures:
-                scenarios[name] = {
-                    "converged": False,
-                    "residual": None,
-                    "deviation": None,
-                    "values": {},
-                    "error": str(self.failures[name]),
-                }
-                continue
-            values = {key: finite(value) for key, value in self.scalars(name).items()}
-            scenarios[name] = {
-                "converged": True,
-                "residual": self.results[name].residual,
-                "deviation": finite(self.results[name].deviation),
-                "values": values,
-            }
+    def summary(self) -> JsonObject:
+        """Returns what `--json` prints: the `scenarios` with their single values, `seconds`, `notes` and estimates."""
         return {
-            "scenarios": scenarios,
+            "scenarios": {name: self._summarize_scenario(name) for name in self.names},
             "seconds": self.results.seconds,
             "notes": self.results.notes,
-            **self.estimated(),
+            **self.summarize_estimates(),
         }
 
-    def estimated(self) -> dict[str, Any]:
-        """The estimates and fits for JSON, if the model has any."""
+    def _summarize_scenario(self, name: str) -> JsonObject:
+        """Returns what `--json` prints for one scenario, whether it was solved or not."""
+        if name in self.failures:
+            return summarize_failure(str(self.failures[name]))
+        scenario = self.results.scenarios[name]
+        return {
+            "converged": True,
+            "residual": scenario.residual,
+            "deviation": finite(scenario.deviation),
+            "values": {quantity: finite(value) for quantity, value in scenario.single_values().items()},
+        }
+
+    def summarize_estimates(self) -> JsonObject:
+        """Returns the `estimates` and `fits` in JSON's types, or an empty dict if nothing was estimated."""
         table = self.results.estimates
-        rows = [{key: finite(value) for key, value in row.items()} for row in table.to_dict("records")]
+        rows = [{column: finite(value) for column, value in row.items()} for row in table.to_dict("records")]
         return {"estimates": rows, "fits": list(table.attrs["fits"])} if table.attrs.get("fits") else {}
 
     @property
     def has_results(self) -> bool:
-        """Estimates count, even if no scenario could be solved with them."""
-        return bool(self.results or self.results.estimates.attrs.get("fits"))
+        """Tells whether there is anything to show. Estimates count, even if no scenario could be solved with them."""
+        return bool(self.results.scenarios or self.results.estimates.attrs.get("fits"))
 
     @property
     def has_fault(self) -> bool:
-        """Whether a scenario failed through a fault in the model or data, and not for want of a solution."""
+        """Tells whether a scenario failed through a fault in the model or data, and not for want of a solution."""
         return any(isinstance(error, ModelError) for error in self.failures.values())
 
 
-def chosen(scenarios: Iterable[str], wanted: str | Iterable[str] | None) -> list[str]:
-    """The baseline and the wanted scenarios, in the model's order."""
-    wanted = list(scenarios if wanted is None else as_names(wanted))
-    check_names(wanted, scenarios, "scenario")
-    return [name for name in scenarios if name == BASELINE or name in wanted]
+def select_scenarios(declared: Iterable[str], wanted: str | Iterable[str] | None) -> list[str]:
+    """Returns the baseline and the `wanted` scenarios, in the order in which they are `declared`. None wants all."""
+    wanted = list(declared if wanted is None else as_names(wanted))
+    check_names(wanted, declared, "scenario")
+    return [name for name in declared if name == BASELINE or name in wanted]
 
 
 def run(study: Study, wanted: str | Iterable[str] | None) -> Run:
-    names = study.wanted = chosen(study.scenarios, wanted)
+    """Solves the baseline and the `wanted` scenarios, or all if that is None, and evaluates their reports.
+
+    A scenario's failure is recorded, and the rest are still tried. Only a fault in the baseline is raised.
+    """
+    names = study.wanted = select_scenarios(study.scenarios, wanted)
     with study.watch.timing("compile"):
         study.scenarios.derive(names)
-    solved, economies, failures = {}, {}, dict[str, HfdslError]()
+    solved: dict[str, SolvedScenario] = {}
+    failures: dict[str, HfdslError] = {}
     for name in names:
+        label = f"the scenario `{name}`" if name != BASELINE else ""
         try:
-            what = f"the scenario `{name}`" if name != BASELINE else ""
-            with in_time(what or "the baseline"):
+            with in_time(label or "the baseline"):
                 solution = study.solution(name)
-                with study.watch.timing("solve"), within(what):
+                with study.watch.timing("solve"), within(label):
                     failures |= _tabulate_reports(study, solution.economy)
-            solved[name] = ScenarioResult(solution.economy, solution.residual, solution.deviation)
-            economies[name] = solution.economy
+            solved[name] = SolvedScenario(solution.economy, solution.residual, solution.deviation)
         except HfdslError as error:
             if name == BASELINE and not isinstance(error, SolveError):
                 raise
             failures[name] = error
-    texts = {name: str(error) for name, error in failures.items()}
-    results = Results(solved, study.watch.seconds, study.notes, estimates_table(study.estimates), texts)
-    return Run(chosen(study.scenarios, [*names, *failures]), results, economies, failures)
+    estimates, messages = estimates_table(study.estimates), {name: str(error) for name, error in failures.items()}
+    results = ResultsRecord(solved, dict(study.watch.seconds), list(dict.fromkeys(study.notes)), estimates, messages)
+    economies = {name: scenario.economy for name, scenario in solved.items()}
+    return Run(select_scenarios(study.scenarios, [*names, *failures]), results, economies, failures)
 
 
 def _tabulate_reports(study: Study, economy: Economy) -> dict[str, HfdslError]:
-    """A report that reads a failed scenario is left blank. Returns the failures that were met."""
-    met = {}
+    """Evaluates every report in a solved economy, and returns the errors of any failed scenarios that they read.
+
+    A report that reads a failed scenario is set to NaN, and the study gets a note that says so.
+    """
+    failures = {}
     for report in economy.model.quantities_with_role("report"):
         try:
             study.tabulate_report(economy, report.name)
@@ -123,8 +137,10 @@ def _tabulate_reports(study: Study, economy: Economy) -> dict[str, HfdslError]:
             failed = study.failed_with(error)
             if not failed:
                 raise
-            met[failed], cells = error, economy.cells(Domain(report.domain.letters))
+            failures[failed] = error
+            cells = economy.cells(Domain(report.domain.letters))
             blank = Table(cells, np.full(cells.size, np.nan))
+            # The economy remembers a quantity's table under this key, so later readers find the blank one.
             economy.memoize(("value", report.name), partial(replace, blank), [report.name])
             study.notes.append(f"the report `{report.name}` is blank, since it reads `{failed}`, which is not solved.")
-    return met
+    return failures

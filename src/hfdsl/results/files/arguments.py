@@ -1,25 +1,31 @@
-"""Checks what Python code passes in."""
+"""Checks and converts the arguments that users pass to the Python interface."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from hfdsl.errors import ModelError
 
+_Value = TypeVar("_Value")
 
-def as_path(value: Any, what: str) -> Path:
-    """`~` is the home folder, as in pandas."""
+
+def as_path(value: object, description: str) -> Path:
+    """Returns a path with `~` expanded, as pandas does. `description` names the argument if it is not a path."""
     if not isinstance(value, str | os.PathLike):
-        raise ModelError(f"{what} must be a path, but has the type `{type(value).__name__}`")
+        raise ModelError(f"{description} must be a path, but has the type `{type(value).__name__}`")
     return Path(os.path.expanduser(value))
 
 
-def as_mapping(value: Any, keyword: str, example: str) -> dict[str, Any]:
+def as_dict(value: Mapping[str, _Value] | None, keyword: str, example: str) -> dict[str, _Value]:
+    """Copies a mapping or a pandas Series into a dict. None gives an empty one.
+
+    Anything else raises a ModelError, whose hint shows the call `keyword=example`.
+    """
     if not isinstance(value, Mapping | pd.Series | None):
         message = f"`{keyword}` must be a dict, but has the type `{type(value).__name__}`"
         raise ModelError(message, hint=f"Write it as `{keyword}={example}`.")
@@ -27,5 +33,5 @@ def as_mapping(value: Any, keyword: str, example: str) -> dict[str, Any]:
 
 
 def as_names(value: Any) -> list[str]:
-    """One name stands for a list of it."""
+    """Returns a list of names, from either one name or a collection of them. The names are not checked."""
     return list(value) if pd.api.types.is_list_like(value) else [value]

@@ -1,4 +1,8 @@
-"""Writes a file whole or not at all, and never over an input or someone else's work."""
+"""Writes a file whole or not at all, and never over an input or someone else's work.
+
+A LaTeX or HTML file is *sealed*: its last line is a comment with the hash of the rest. A later run replaces the file
+only if the hash still matches.
+"""
 
 from __future__ import annotations
 
@@ -13,22 +17,24 @@ from pathlib import Path
 from hfdsl.errors import ModelError
 from hfdsl.support.text_files import read_bytes
 
-ELSEWHERE = "Move it away, or write somewhere else."
+MOVE_AWAY_HINT = "Move it away, or write somewhere else."
 _SEAL = "Written by hfdsl, which replaces this file only while it is unedited: "
-_COMMENTS = {".tex": "% {}\n", ".html": "<!-- {} -->\n"}
+_COMMENT_FORMATS = {".tex": "% {}\n", ".html": "<!-- {} -->\n"}
 
 
-def digest(content: bytes) -> str:
+def sha256_of(content: bytes) -> str:
+    """Returns the SHA-256 hash in hexadecimal digits."""
     return hashlib.sha256(content).hexdigest()
 
 
-def has_digest(content: bytes, known: str | None) -> bool:
-    """Line ends that Git has changed are no edit."""
-    return digest(content) == known or digest(content.replace(b"\r\n", b"\n")) == known
+def has_sha256(content: bytes, expected: str | None) -> bool:
+    """Tells whether the content has the expected hash, even if Git has since changed its line ends to CRLF."""
+    return sha256_of(content) == expected or sha256_of(content.replace(b"\r\n", b"\n")) == expected
 
 
 @contextmanager
-def writing_in(folder: Path) -> Iterator[None]:
+def explain_write_errors(folder: Path) -> Iterator[None]:
+    """Turns an OSError into a ModelError that names the folder being written in."""
     try:
         yield
     except OSError as error:
@@ -37,55 +43,64 @@ def writing_in(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def staged(target: Path) -> Iterator[Path]:
-    """A folder beside the target to write in first, so that a failure leaves what was there whole."""
-    with writing_in(target.parent):
+    """Yields a temporary folder beside `target`, whose parents it creates, and removes that folder afterwards.
+
+    A file that is written there can be renamed to `target` atomically, so a failure leaves the old file whole.
+    """
+    with explain_write_errors(target.parent):
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".hfdsl-", dir=target.parent) as folder:
             yield Path(folder)
 
 
 def write_to_disk(path: Path, content: bytes) -> None:
-    """Returns once the content would survive a power cut, so that a rename after it never shows an empty file."""
+    """Writes a file and waits until it would survive a power cut, so that a later rename never shows an empty file."""
     with path.open("wb") as file:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
 
 
-def check_target(path: Path, inputs: Iterable[Path], is_own: Callable[[bytes], bool] | None = None) -> None:
-    """Refuses a path that is an input or no plain file, and one whose content `is_own` does not know."""
+def check_target(path: Path, inputs: Iterable[Path], is_replaceable: Callable[[bytes], bool] | None = None) -> None:
+    """Raises a ModelError if `path` exists and must not be overwritten.
+
+    That is so if it is one of the run's `inputs`, is not a plain file, or has content that `is_replaceable` rejects.
+    """
     if not os.path.lexists(path):
         return
-    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-        why = "is an input of this run"
+    if path.exists() and any(input_file.exists() and path.samefile(input_file) for input_file in inputs):
+        reason = "is an input of this run"
     elif path.is_symlink() or not path.is_file():
-        why = "is a link" if path.is_symlink() else "is not a plain file"
-    elif is_own and not is_own(read_bytes(path)):
-        why = "was not written by hfdsl, or has been edited since"
+        reason = "is a link" if path.is_symlink() else "is not a plain file"
+    elif is_replaceable and not is_replaceable(read_bytes(path)):
+        reason = "was not written by hfdsl, or has been edited since"
     else:
         return
-    raise ModelError(f"`{path}` {why}, so it is not overwritten", hint=ELSEWHERE)
+    raise ModelError(f"`{path}` {reason}, so it is not overwritten", hint=MOVE_AWAY_HINT)
 
 
 def write_file(
-    path: Path, content: bytes, inputs: Iterable[Path] = (), is_own: Callable[[bytes], bool] | None = None
+    path: Path, content: bytes, inputs: Iterable[Path] = (), is_replaceable: Callable[[bytes], bool] | None = None
 ) -> None:
-    with staged(path) as stage:
-        check_target(path, inputs, is_own)
-        write_to_disk(stage / "file", content)
-        os.replace(stage / "file", path)
+    """Writes a file atomically. An existing file is replaced unless `inputs` or `is_replaceable` protects it."""
+    with staged(path) as staging:
+        check_target(path, inputs, is_replaceable)
+        write_to_disk(staging / "file", content)
+        os.replace(staging / "file", path)
 
 
 def write_sealed(path: Path, text: str, inputs: Iterable[Path]) -> None:
-    """Writes LaTeX or HTML that ends in its own hash, by which a later run knows that it may replace it."""
+    """Writes LaTeX or HTML that ends in its own hash, by which a later run knows that it may replace the file."""
     content = text.encode()
-    write_file(
-        path, content + _COMMENTS[path.suffix.lower()].format(_SEAL + digest(content)).encode(), inputs, is_sealed
-    )
+    seal = _COMMENT_FORMATS[path.suffix.lower()].format(_SEAL + sha256_of(content))
+    write_file(path, content + seal.encode(), inputs, is_sealed)
 
 
 def is_sealed(content: bytes) -> bool:
-    """An empty file counts too, since it holds nothing to lose. So does one whose line ends Git has changed."""
-    body, line_end, last = content.replace(b"\r\n", b"\n").removesuffix(b"\n").rpartition(b"\n")
-    seal = re.search(re.escape(_SEAL).encode() + rb"(\w+)", last)
-    return not content or bool(seal and seal[1].decode() == digest(body + line_end))
+    """Tells whether a file's last line holds the hash of the rest, which shows that nobody has edited it.
+
+    Line ends that Git has changed are no edit. An empty file counts as sealed, since it holds nothing to lose.
+    """
+    body, line_end, last_line = content.replace(b"\r\n", b"\n").removesuffix(b"\n").rpartition(b"\n")
+    seal = re.search(re.escape(_SEAL).encode() + rb"(\w+)", last_line)
+    return not content or bool(seal and seal[1].decode() == sha256_of(body + line_end))

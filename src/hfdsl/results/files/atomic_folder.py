@@ -14,134 +14,169 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from hfdsl.errors import ModelError
 from hfdsl.support.text_files import read_bytes
-from .atomic_files import ELSEWHERE, check_target, digest, has_digest, staged, write_to_disk, writing_in
+from .atomic_files import (
+    MOVE_AWAY_HINT,
+    check_target,
+    explain_write_errors,
+    has_sha256,
+    sha256_of,
+    staged,
+    write_to_disk,
+)
 
+JsonObject: TypeAlias = dict[str, Any]
+# A file's path within a result folder, with `/` between its parts, and the file's content.
+NamedFile: TypeAlias = tuple[str, bytes]
+
+# Raise this when earlier versions of hfdsl could no longer read the folders.
 FORMAT_VERSION = 1
-MANIFEST, PENDING, OTHER = "manifest.json", ".hfdsl-pending", "other"
-_INSIDE = re.compile(r"(\w[\w-]*/)*\w[\w-]*\.\w+")
-_DEVICES = re.compile(r"(?<![^/])(con|prn|aux|nul|com\d|lpt\d)(?=[./]|$)", re.IGNORECASE)
+MANIFEST = "manifest.json"
+PENDING = ".hfdsl-pending"
+# The manifest's key for the record of the other kind of run: a sweep in a solve's manifest, or a solve in a sweep's.
+OTHER_KIND = "other"
+_PATH_INSIDE_FOLDER = re.compile(r"(\w[\w-]*/)*\w[\w-]*\.\w+")
+_WINDOWS_DEVICE = re.compile(r"(?<![^/])(con|prn|aux|nul|com\d|lpt\d)(?=[./]|$)", re.IGNORECASE)
 
 
-def portable(names: Iterable[str]) -> dict[str, str]:
-    """A file name for each name, that is no device on Windows, and stays distinct where case is ignored."""
-    files: dict[str, str] = {}
+def portable_file_names(names: Iterable[str]) -> dict[str, str]:
+    """Maps each name to a file name that is no device on Windows, and stays distinct where case is ignored."""
+    file_names: dict[str, str] = {}
     for name in names:
-        file = _DEVICES.sub(r"\1_", name)
-        while file.casefold() in map(str.casefold, files.values()):
-            file += "_"
-        files[name] = file
-    return files
+        file_name = _WINDOWS_DEVICE.sub(r"\1_", name)
+        while file_name.casefold() in map(str.casefold, file_names.values()):
+            file_name += "_"
+        file_names[name] = file_name
+    return file_names
 
 
-def committed(folder: Path, name: str) -> Path:
-    """Where the latest version of a file is."""
-    return folder / PENDING / name if (folder / PENDING / name).exists() else folder / name
+def committed_path(folder: Path, name: str) -> Path:
+    """Returns where the latest version of a result folder's file is: in `PENDING` if a write was cut short."""
+    pending = folder / PENDING / name
+    return pending if pending.exists() else folder / name
 
 
-def read_manifest(path: Path) -> dict[str, Any]:
-    """`files` maps each file that hfdsl wrote to its hash. None of them lies outside the folder."""
-    try:
+def read_manifest(path: Path) -> JsonObject:
+    """Reads a manifest, and raises a ModelError unless hfdsl wrote it in the current format.
+
+    Its key `files` maps each file that hfdsl wrote to its hash. None of those lies outside the folder.
+    """
+    with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
         manifest = json.loads(read_bytes(path))
         version = manifest["hfdsl_format"]
         if version != FORMAT_VERSION:
             message = f"`{path.parent}` holds results in format {version}, which this version of hfdsl does not know"
             raise ModelError(message, hint="Upgrade hfdsl.")
-        if all(map(_INSIDE.fullmatch, manifest["files"].keys())):
+        if all(map(_PATH_INSIDE_FOLDER.fullmatch, manifest["files"].keys())):
             return manifest
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        pass
-    raise ModelError(f"`{path}` was not written by hfdsl", hint=ELSEWHERE)
+    raise ModelError(f"`{path}` was not written by hfdsl", hint=MOVE_AWAY_HINT)
 
 
 def check_folder(folder: Path) -> None:
-    """Raises what can be known before any work is done."""
+    """Raises a ModelError if `folder` is a file, or has a manifest that this version of hfdsl cannot read."""
     if folder.exists() and not folder.is_dir():
         raise ModelError(f"`--out` takes a folder, but `{folder}` is a file")
-    _own_files(folder)
+    _recorded_hashes(folder)
 
 
-def store(
-    folder: Path, files: Iterable[tuple[str, bytes]], record: Mapping[str, Any], inputs: Sequence[Path]
+def commit_files(
+    folder: Path, files: Iterable[NamedFile], record: Mapping[str, object], inputs: Sequence[Path]
 ) -> list[str]:
-    """Writes the files, and a manifest that holds the record. Returns what is left from earlier runs."""
+    """Writes files and a manifest into a result folder, as one atomic change.
+
+    Args:
+        record: What the manifest says of the run. Its `kind` is "results" or "sweep".
+        inputs: The files that the run read, which must not be overwritten.
+
+    Returns:
+        The names of the files that earlier runs wrote and this one did not replace.
+    """
     check_folder(folder)
-    with staged(folder / MANIFEST) as stage, _locked(folder):
-        _finish(folder, inputs)
-        own, hashes, new = _own_files(folder), {}, stage / "new"
-        new.mkdir()
+    with staged(folder / MANIFEST) as staging, _lock_folder(folder):
+        _finish_interrupted_commit(folder, inputs)
+        old_hashes, hashes, new_folder = _recorded_hashes(folder), {}, staging / "new"
+        new_folder.mkdir()
         for name, content in files:
-            assert _INSIDE.fullmatch(name), name
-            _check(folder, name, own, inputs)
-            (new / name).parent.mkdir(parents=True, exist_ok=True)
-            write_to_disk(new / name, content)
-            hashes[name] = digest(content)
+            assert _PATH_INSIDE_FOLDER.fullmatch(name), name
+            _check_destination(folder, name, old_hashes, inputs)
+            (new_folder / name).parent.mkdir(parents=True, exist_ok=True)
+            write_to_disk(new_folder / name, content)
+            hashes[name] = sha256_of(content)
         check_target(folder / MANIFEST, inputs)
-        earlier = {name: known for name, known in own.items() if name not in hashes and (folder / name).exists()}
-        manifest = {"hfdsl_format": FORMAT_VERSION, **record, "files": {**hashes, **earlier}, "earlier": [*earlier]}
-        manifest |= _of_other_kind(folder, record.get("kind"))
-        write_to_disk(new / MANIFEST, json.dumps(manifest, indent=1, allow_nan=False).encode())
+        earlier = {name: old for name, old in old_hashes.items() if name not in hashes and (folder / name).exists()}
+        manifest = {"hfdsl_format": FORMAT_VERSION, **record, "files": hashes | earlier, "earlier": list(earlier)}
+        if other_record := _record_of_other_kind(folder, record.get("kind")):
+            manifest[OTHER_KIND] = other_record
+        write_to_disk(new_folder / MANIFEST, json.dumps(manifest, indent=1, allow_nan=False).encode())
         try:
-            os.rename(new, folder / PENDING)
-            _move(folder, hashes)
+            os.rename(new_folder, folder / PENDING)
+            _move_into_place(folder, hashes)
         except KeyboardInterrupt:
-            _finish(folder, inputs)
+            _finish_interrupted_commit(folder, inputs)
             raise
-    return [*earlier]
+    return list(earlier)
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def _lock_folder(folder: Path) -> Iterator[None]:
     """Makes writers take turns, where the system can lock a folder. The lock ends with its process."""
-    with ExitStack() as held:
+    with ExitStack() as cleanup:
         if sys.platform != "win32":
             import fcntl
 
             with suppress(OSError):
                 descriptor = os.open(folder, os.O_RDONLY)
-                held.callback(os.close, descriptor)
+                cleanup.callback(os.close, descriptor)
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield
 
 
-def _of_other_kind(folder: Path, kind: str | None) -> dict[str, Any]:
-    """A solve and a sweep may share a folder, so the record of the one outlasts a run of the other."""
-    last = read_manifest(folder / MANIFEST) if os.path.lexists(folder / MANIFEST) else {}
-    own = {key: value for key, value in last.items() if key not in ("hfdsl_format", "files", "earlier", OTHER)}
-    other = last.get(OTHER) if last.get("kind") == kind else own
-    return {OTHER: other} if other else {}
+def _record_of_other_kind(folder: Path, kind: object) -> JsonObject | None:
+    """Returns what the folder's manifest says of the last run that was not of this `kind`, if anything.
+
+    A solve and a sweep may share a folder, so the record of the one must outlast a run of the other.
+    """
+    manifest = read_manifest(folder / MANIFEST) if os.path.lexists(folder / MANIFEST) else {}
+    if manifest.get("kind") == kind:
+        return manifest.get(OTHER_KIND)
+    bookkeeping = ("hfdsl_format", "files", "earlier", OTHER_KIND)
+    return {key: value for key, value in manifest.items() if key not in bookkeeping}
 
 
-def _own_files(folder: Path) -> dict[str, str]:
+def _recorded_hashes(folder: Path) -> dict[str, str]:
+    """Returns the hash of each file that the folder's manifest lists, or nothing if there is no manifest."""
     return read_manifest(folder / MANIFEST)["files"] if os.path.lexists(folder / MANIFEST) else {}
 
 
-def _check(folder: Path, name: str, own: Mapping[str, str], inputs: Sequence[Path]) -> None:
-    for parent in (folder / part for part in Path(name).parents[:-1]):
+def _check_destination(folder: Path, name: str, recorded_hashes: Mapping[str, str], inputs: Sequence[Path]) -> None:
+    """Raises a ModelError unless `folder / name` lies in plain folders, and is new or unedited since hfdsl wrote it."""
+    for parent in (folder / subfolder for subfolder in Path(name).parents[:-1]):
         if parent.is_symlink() or (parent.exists() and not parent.is_dir()):
-            raise ModelError(f"`{parent}` is not a plain folder, so `{name}` cannot be written", hint=ELSEWHERE)
-    check_target(folder / name, inputs, lambda content: has_digest(content, own.get(name)))
+            raise ModelError(f"`{parent}` is not a plain folder, so `{name}` cannot be written", hint=MOVE_AWAY_HINT)
+    check_target(folder / name, inputs, lambda content: has_sha256(content, recorded_hashes.get(name)))
 
 
-def _finish(folder: Path, inputs: Sequence[Path]) -> None:
-    """Completes a move that was cut short."""
+def _finish_interrupted_commit(folder: Path, inputs: Sequence[Path]) -> None:
+    """Moves into place any files that a write left in `PENDING`. It overwrites none of the `inputs`."""
     pending = folder / PENDING
     if pending.is_symlink() or any(path.is_symlink() for path in pending.rglob("*")):
-        raise ModelError(f"`{pending}` was not written by hfdsl", hint=ELSEWHERE)
+        raise ModelError(f"`{pending}` was not written by hfdsl", hint=MOVE_AWAY_HINT)
     if (pending / MANIFEST).exists():
-        own, waiting = _own_files(folder), [name for name in _own_files(pending) if (pending / name).exists()]
+        old_hashes = _recorded_hashes(folder)
+        waiting = [name for name in _recorded_hashes(pending) if (pending / name).exists()]
         for name in waiting:
-            _check(folder, name, own, inputs)
-        _move(folder, waiting)
+            _check_destination(folder, name, old_hashes, inputs)
+        _move_into_place(folder, waiting)
     elif pending.exists():
         shutil.rmtree(pending)
 
 
-def _move(folder: Path, names: Iterable[str]) -> None:
-    with writing_in(folder):
+def _move_into_place(folder: Path, names: Iterable[str]) -> None:
+    """Moves the named files, and then the manifest, from `PENDING` into the folder, and removes `PENDING`."""
+    with explain_write_errors(folder):
         for name in (*names, MANIFEST):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             os.replace(folder / PENDING / name, folder / name)

@@ -1,14 +1,15 @@
-"""Keeps users' text from being read as a formula or as LaTeX."""
+"""Keeps users' text from being read as a spreadsheet formula or as LaTeX commands."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 
-# A spreadsheet computes a cell that starts so. Marks already in front count too, so that one can be taken off again.
-_FORMULA = re.compile(r"'*\s*[=+\-@\t\r＝＋－＠]")
-_NUMBER = re.compile(r"'*[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+# A spreadsheet computes a cell that starts like this. Leading apostrophes match too, so that escaping can be undone.
+_FORMULA_START = re.compile(r"'*\s*[=+\-@\t\r＝＋－＠]")
+_SIGNED_NUMBER = re.compile(r"'*[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
+# The LaTeX command for each Greek letter.
 GREEK = dict(
     zip(
         "αβγδεζηθικλμνξπρστυφχψωϵϑϖϱςϕΓΔΘΛΞΠΣΥΦΨΩ",
@@ -18,19 +19,20 @@ GREEK = dict(
         strict=True,
     )
 )
-_SYMBOLS = {**GREEK, "µ": "mu", "≤": "le", "≥": "ge", "≠": "ne", "≈": "approx", "∞": "infty", "→": "to"}
-_COMMANDS = {
+_MATH_COMMANDS = {**GREEK, "µ": "mu", "≤": "le", "≥": "ge", "≠": "ne", "≈": "approx", "∞": "infty", "→": "to"}
+_TEXT_COMMANDS = {
     "\\": "textbackslash", "^": "textasciicircum", "~": "textasciitilde", "<": "textless", ">": "textgreater",
     "|": "textbar", "`": "textasciigrave", "ł": "l", "Ł": "L", "ı": "i", "œ": "oe", "Œ": "OE", "€": "texteuro",
 }  # fmt: skip
-_LATEX = {
+_LATEX_SPELLINGS = {
     **{mark: f"\\{mark}" for mark in "#$%&_{}"},
-    **{mark: f"\\{name}{{}}" for mark, name in _COMMANDS.items()},
-    **{mark: f"\\ensuremath{{\\{name}}}" for mark, name in _SYMBOLS.items()},
+    **{mark: f"\\{name}{{}}" for mark, name in _TEXT_COMMANDS.items()},
+    **{mark: f"\\ensuremath{{\\{name}}}" for mark, name in _MATH_COMMANDS.items()},
     # After the `\\` that ends a row, a bare `[` or `*` would be read as its option.
     **{"[": "{[}", "]": "{]}", "*": "{*}", "–": "--", "—": "---", "−": "\\ensuremath{-}"},
     **{"‘": "`", "’": "'", "“": "``", "”": "''", '"': "''", "đ": "d", "Đ": "D"},
 }
+# The LaTeX accent for each combining mark.
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327", "`'^~=u.\"rHvdc", strict=True)
 )
@@ -38,29 +40,31 @@ _ACCENTS = dict(
 _SET_AS_IS = "¡¢£¥§©ª®°±²³¶·¹º¼½¾¿ÆØßæø×÷"
 
 
-def inert(text: str) -> str:
-    """The text as a CSV cell: with an apostrophe in front, if a spreadsheet would compute it."""
-    return f"'{text}" if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+def escape_formula(text: str) -> str:
+    """Returns the text as a CSV cell: with an apostrophe in front, if a spreadsheet would otherwise compute it."""
+    return f"'{text}" if _FORMULA_START.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
 
 
-def restored(cell: str) -> str:
-    """The inverse of `inert`."""
-    return cell[1:] if cell.startswith("'") and inert(cell[1:]) == cell else cell
+def unescape_formula(cell: str) -> str:
+    """Returns the text of a CSV cell, without any apostrophe that `escape_formula` put in front."""
+    return cell[1:] if cell.startswith("'") and escape_formula(cell[1:]) == cell else cell
 
 
-def latex_text(text: str) -> str:
-    """The text for pdflatex with no packages. A character that its fonts lack is shown by its code, as `[U+4E09]`."""
-    return "".join(map(_latex_character, unicodedata.normalize("NFC", " ".join(text.split()))))
+def escape_latex(text: str) -> str:
+    """Returns LaTeX that prints the text under pdflatex with no packages. Runs of white space become one space."""
+    return "".join(map(_escape_latex_character, unicodedata.normalize("NFC", " ".join(text.split()))))
 
 
-def _latex_character(character: str) -> str:
-    if character in _LATEX:
-        return _LATEX[character]
+def _escape_latex_character(character: str) -> str:
+    """Returns LaTeX for one character. One that pdflatex's fonts lack is shown by its code, as `[U+4E09]`."""
+    if character in _LATEX_SPELLINGS:
+        return _LATEX_SPELLINGS[character]
     if " " <= character <= "~" or character in _SET_AS_IS:
         return character
-    base, *marks = list(unicodedata.normalize("NFD", character))
-    if not (marks and base.isascii() and base.isalpha()):
+    letter, *marks = list(unicodedata.normalize("NFD", character))
+    if not (marks and letter.isascii() and letter.isalpha()):
         return f"{{[}}U+{ord(character):04X}{{]}}"
-    for mark in (mark for mark in marks if mark in _ACCENTS):
-        base = f"\\{_ACCENTS[mark]}{{{base}}}"
-    return base
+    for mark in marks:
+        if mark in _ACCENTS:
+            letter = f"\\{_ACCENTS[mark]}{{{letter}}}"
+    return letter

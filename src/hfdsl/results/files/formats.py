@@ -1,4 +1,4 @@
-"""A table as CSV, xlsx, Parquet, Stata or LaTeX. Text stays text in each."""
+"""Encodes a table as CSV, xlsx, Parquet, Stata or LaTeX. Text stays text in each, and is never run as a formula."""
 
 from __future__ import annotations
 
@@ -18,156 +18,194 @@ from pandas.api.types import infer_dtype, is_numeric_dtype
 from hfdsl.errors import ModelError, listing
 from .arguments import as_path
 from .atomic_files import write_file
-from .escaping import GREEK, inert, latex_text
+from .escaping import GREEK, escape_formula, escape_latex
 
-_EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS = 1_048_575, 16_384, 32_767
-_STATA_NAME, _STATA_LABEL = 32, 80
-_ROWS_ON_A_PAGE = 45
 FIGURE_FORMATS = ("png", "svg", "pdf")
+# Excel's limit is 2^20 rows, of which the header takes one.
+_MAX_EXCEL_ROWS = 1_048_575
+# Excel's limit on the columns of a worksheet.
+_MAX_EXCEL_COLUMNS = 16_384
+# Excel's limit on the characters in a cell.
+_MAX_EXCEL_CHARACTERS = 32_767
+# Stata's limit on the characters in a variable's name.
+_MAX_STATA_NAME = 32
+# Stata's limit on the characters in a variable's label.
+_MAX_STATA_LABEL = 80
+# About a page of rows. A longer `tabular` would run off the page, but a `longtable` needs a package and cannot float.
+_MAX_TABULAR_ROWS = 45
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def write_table(table: pd.DataFrame | pd.Series, path: str | Path) -> None:
-    """Saves a table, whole or not at all, in the format that the path ends in: .csv, .xlsx, .parquet, .dta or .tex."""
+    """Saves a table, whole or not at all, in the format that the path ends in.
+
+    Args:
+        table: A DataFrame or Series, such as `Results.table()` gives. Its index becomes the first columns, unless it
+            is unnamed and holds whole numbers.
+        path: A file name that ends in .csv, .xlsx, .parquet, .dta or .tex. An existing file is replaced.
+
+    Raises:
+        ModelError: If the format is unknown or cannot hold the table, or the file cannot be written.
+    """
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise ModelError("`write_table` takes a DataFrame or a Series", hint="Results give one with `.table()`.")
     write_file(as_path(path, "the file"), encoded(table, format_of(path, TABLE_FORMATS)))
 
 
 def format_of(path: str | Path, known: Iterable[str]) -> str:
+    """Returns the path's suffix, in lower case and without its dot. Raises a ModelError unless it is `known`."""
     suffix = Path(path).suffix.lower().removeprefix(".")
     if suffix not in known:
-        raise ModelError(f"the name `{path}` must end in one of {listing(f'.{x}' for x in known)}")
+        raise ModelError(f"the name `{path}` must end in one of {listing(f'.{name}' for name in known)}")
     return suffix
 
 
 def encoded(table: pd.DataFrame | pd.Series, suffix: str) -> bytes:
-    """The file's content. An index that is named, or is not whole numbers, becomes the first columns."""
-    return TABLE_FORMATS[suffix](flattened(table))
+    """Returns the content of a file that holds the table, in the format with that suffix, such as "csv"."""
+    return TABLE_FORMATS[suffix](flatten_table(table))
 
 
-def flattened(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
+def flatten_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    """Returns the table with numbered rows, and with a distinct text as each column's name.
+
+    An index that is named, or is not whole numbers, becomes the first columns.
+    """
     frame = table.to_frame(table.name or "value") if isinstance(table, pd.Series) else table
-    keyed = any(frame.index.names) or infer_dtype(frame.index) not in ("integer", "empty")
-    frame = frame.reset_index(drop=not keyed, allow_duplicates=True)
+    has_keys = any(frame.index.names) or infer_dtype(frame.index) not in ("integer", "empty")
+    frame = frame.reset_index(drop=not has_keys, allow_duplicates=True)
     names = (" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in frame.columns)
-    return frame.set_axis(_distinct(names), axis=1).infer_objects()
+    return frame.set_axis(_make_distinct(names), axis=1).infer_objects()
 
 
-def number_text(value: Any, digits: int = 6) -> str:
-    """A cell for people to read; blank if it is missing."""
+def format_cell(value: Any, digits: int = 6) -> str:
+    """Returns a cell's value for people to read: a float to `digits` significant digits, and a missing one blank."""
     if isinstance(value, str) or pd.isna(value):
         return value if isinstance(value, str) else ""
     if isinstance(value, Integral) or not isinstance(value, Real):
         return str(value)
-    number = float(value) + 0.0
+    number = float(value) + 0.0  # Adding zero turns -0 into 0.
+    # Below a million, the whole number is no longer than its exponent form.
     return f"{number:.0f}" if 10 ** (digits - 1) <= abs(number) < 1e6 else f"{number:.{digits}g}"
 
 
-def latex_cell(value: Any, digits: int = 4) -> str:
-    text = number_text(value, digits)
+def format_latex_cell(value: object, digits: int = 4) -> str:
+    """Returns LaTeX for a cell: a number as mathematics, to `digits` significant digits, and anything else as text."""
+    text = format_cell(value, digits)
     if not text or isinstance(value, bool) or not isinstance(value, Real):
-        return latex_text(text)
+        return escape_latex(text)
     return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).replace("inf", r"\infty") + "$"
 
 
-def _distinct(names: Iterable[str], longest: int | None = None) -> list[str]:
-    found: dict[str, None] = {}
+def _make_distinct(names: Iterable[str], max_length: int | None = None) -> list[str]:
+    """Returns the names cut to `max_length`, with `_2`, `_3` and so on at the end of any that would repeat."""
+    taken: dict[str, None] = {}
     for name in names:
-        option, count = name[:longest], 1
-        while option in found:
+        candidate, count = name[:max_length], 1
+        while candidate in taken:
             count += 1
-            option = f"{name[: longest and longest - len(str(count)) - 1]}_{count}"
-        found[option] = None
-    return list(found)
+            stem = name if max_length is None else name[: max_length - len(f"_{count}")]
+            candidate = f"{stem}_{count}"
+        taken[candidate] = None
+    return list(taken)
 
 
-def _with_text(frame: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFrame:
-    """The table with a change to each cell of the columns that are not all numbers."""
+def _text_columns(frame: pd.DataFrame) -> list[str]:
+    """Returns the names of the columns that are not all numbers."""
+    return [name for name in frame.columns if not is_numeric_dtype(frame[name])]
+
+
+def _map_text_columns(frame: pd.DataFrame, change: Callable[[object], object]) -> pd.DataFrame:
+    """Returns a copy with `change` applied to each cell that has a value, in the columns that are not all numbers."""
     frame = frame.copy(deep=False)
-    for name in (name for name in frame if not is_numeric_dtype(frame[name])):
+    for name in _text_columns(frame):
         frame[name] = frame[name].astype(object).map(change, na_action="ignore")
     return frame
 
 
-def _csv(frame: pd.DataFrame) -> bytes:
-    frame = _with_text(frame, lambda cell: inert(cell) if isinstance(cell, str) else cell).rename(columns=inert)
+def _encode_csv(frame: pd.DataFrame) -> bytes:
+    """Returns a CSV file in which a spreadsheet would compute no cell or header."""
+    frame = _map_text_columns(frame, lambda cell: escape_formula(cell) if isinstance(cell, str) else cell)
+    frame = frame.rename(columns=escape_formula)
     text = frame.to_csv(index=False, lineterminator="\n")
     # A bare carriage return is quoted only where it is part of the line end.
     return (frame.to_csv(index=False, lineterminator="\r\n") if "\r" in text else text).encode()
 
 
-def _xlsx(frame: pd.DataFrame) -> bytes:
+def _encode_xlsx(frame: pd.DataFrame) -> bytes:
+    """Returns a workbook of one sheet, or raises a ModelError if the table is too large for Excel."""
     import openpyxl  # type: ignore[import-untyped, unused-ignore]
 
-    longest = max(
-        (len(x) for name in frame.select_dtypes(exclude="number") for x in frame[name] if isinstance(x, str)), default=0
-    )
-    if len(frame) > _EXCEL_ROWS or frame.shape[1] > _EXCEL_COLUMNS or longest > _EXCEL_CHARACTERS:
-        limits = f"{_EXCEL_ROWS:,} rows, {_EXCEL_COLUMNS:,} columns and {_EXCEL_CHARACTERS:,} characters in a cell"
-        raise ModelError(f"a worksheet holds at most {limits}", hint="Write this table as Parquet or CSV.")
+    texts = (cell for name in _text_columns(frame) for cell in frame[name] if isinstance(cell, str))
+    longest_text = max(map(len, texts), default=0)
+    if len(frame) > _MAX_EXCEL_ROWS or frame.shape[1] > _MAX_EXCEL_COLUMNS or longest_text > _MAX_EXCEL_CHARACTERS:
+        limits = f"{_MAX_EXCEL_ROWS:,} rows, {_MAX_EXCEL_COLUMNS:,} columns and {_MAX_EXCEL_CHARACTERS:,} characters"
+        raise ModelError(f"a worksheet holds at most {limits} in a cell", hint="Write this table as Parquet or CSV.")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("table")
     sheet.freeze_panes = "A2"
 
-    def cell(value: Any) -> Any:
+    def to_cell(value: Any) -> object:
+        """Returns a finite number as it is, None for a missing value, and for anything else a cell typed as text."""
         if pd.isna(value):
             return None
         if isinstance(value, Real) and math.isfinite(value):
             return value
-        text = openpyxl.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", str(value)))
-        text.data_type, text.quotePrefix = "s", inert(text.value) != text.value
-        return text
+        cell = openpyxl.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", str(value)))
+        cell.data_type, cell.quotePrefix = "s", escape_formula(cell.value) != cell.value
+        return cell
 
-    for row in (frame.columns, *frame.itertuples(index=False, name=None)):
-        sheet.append([cell(value) for value in row])
+    for row in (tuple(frame.columns), *frame.itertuples(index=False, name=None)):
+        sheet.append([to_cell(value) for value in row])
     book.save(file := io.BytesIO())
     return file.getvalue()
 
 
-def _parquet(frame: pd.DataFrame) -> bytes:
-    return _with_text(frame, str).to_parquet(index=False)
+def _encode_parquet(frame: pd.DataFrame) -> bytes:
+    """Returns a Parquet file. A column there has one type, so one that mixes numbers and text becomes text."""
+    return _map_text_columns(frame, str).to_parquet(index=False)
 
 
 def _stata_name(name: str) -> str:
+    """Returns a name that Stata accepts: Greek letters are spelled out, accents dropped, and other marks become `_`."""
     name = "".join(GREEK.get(letter, letter) for letter in unicodedata.normalize("NFKD", name))
     name = re.sub(r"[^A-Za-z0-9_]", "_", re.sub(r"[\u0300-\u036f]", "", name))
     return name if re.match(r"[A-Za-z]", name) else f"v{name}"
 
 
-def _stata(frame: pd.DataFrame) -> bytes:
-    """Stata has no infinity, and short names: a column's own name is kept as its label."""
-    frame = _with_text(frame, str).replace([math.inf, -math.inf], math.nan)
-    frame = frame.assign(**{name: frame[name].fillna("") for name in frame if not is_numeric_dtype(frame[name])})
-    names = _distinct(map(_stata_name, frame.columns), _STATA_NAME)
-    labels = {new: old[:_STATA_LABEL] for new, old in zip(names, frame.columns, strict=True)}
+def _encode_stata(frame: pd.DataFrame) -> bytes:
+    """Returns a .dta file. Stata has no infinity, so that is missing. A column's full name is kept as its label."""
+    frame = _map_text_columns(frame, str).replace([math.inf, -math.inf], math.nan)
+    frame = frame.assign(**{name: frame[name].fillna("") for name in _text_columns(frame)})
+    names = _make_distinct(map(_stata_name, frame.columns), _MAX_STATA_NAME)
+    labels = {name: full_name[:_MAX_STATA_LABEL] for name, full_name in zip(names, frame.columns, strict=True)}
+    file = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.InvalidColumnName)
-        frame.set_axis(names, axis=1).to_stata(
-            file := io.BytesIO(), write_index=False, version=118, variable_labels=labels
-        )
+        frame.set_axis(names, axis=1).to_stata(file, write_index=False, version=118, variable_labels=labels)
     return file.getvalue()
 
 
 def latex_table(header: list[str], rows: list[list[str]], alignment: str) -> str:
-    """A booktabs table of cells that are LaTeX already."""
-    long = len(rows) > _ROWS_ON_A_PAGE
-    kind = "longtable" if long else "tabular"
+    """Returns a booktabs table of cells that are LaTeX already. `alignment` has a letter for each column, as "lrr"."""
+    is_long = len(rows) > _MAX_TABULAR_ROWS
+    kind = "longtable" if is_long else "tabular"
     head, *body = (" & ".join(row) + r" \\" for row in (header, *rows))
-    lines = [rf"\begin{{{kind}}}{{{alignment}}}", r"\toprule", head, r"\midrule", *([r"\endhead"] if long else [])]
+    lines = [rf"\begin{{{kind}}}{{{alignment}}}", r"\toprule", head, r"\midrule", *([r"\endhead"] if is_long else [])]
     return "\n".join([*lines, *body, r"\bottomrule", rf"\end{{{kind}}}", ""])
 
 
-def _latex(frame: pd.DataFrame) -> bytes:
-    rows = [[latex_cell(value) for value in row] for row in frame.itertuples(index=False, name=None)]
+def _encode_latex(frame: pd.DataFrame) -> bytes:
+    """Returns a booktabs table, with numbers aligned right and text left."""
+    rows = [[format_latex_cell(value) for value in row] for row in frame.itertuples(index=False, name=None)]
     alignment = "".join("r" if is_numeric_dtype(frame[name]) else "l" for name in frame)
-    return latex_table([*map(latex_text, frame.columns)], rows, alignment).encode()
+    return latex_table([*map(escape_latex, frame.columns)], rows, alignment).encode()
 
 
+# The encoder for each suffix, which takes a flattened table. A new table format needs one line here.
 TABLE_FORMATS: dict[str, Callable[[pd.DataFrame], bytes]] = {
-    "csv": _csv,
-    "xlsx": _xlsx,
-    "parquet": _parquet,
-    "dta": _stata,
-    "tex": _latex,
+    "csv": _encode_csv,
+    "xlsx": _encode_xlsx,
+    "parquet": _encode_parquet,
+    "dta": _encode_stata,
+    "tex": _encode_latex,
 }

@@ -1,10 +1,9 @@
-"""Evaluates a figure in solved economies, to the points that it shows."""
+"""Evaluates a model's figure in solved economies. The result is a chart: the points to show, and their labels."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,92 +13,141 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.model.check.figures import Figure, Layer
 from hfdsl.model.check.scenarios import BASELINE
-from hfdsl.results.files.formats import number_text
-from hfdsl.support.array_types import Array
+from hfdsl.results.files.formats import format_cell
+from hfdsl.support.array_types import Array, FloatArray
+
+BAR_KINDS = ("bars", "stack")
+# A key such as a long product code must be shown whole, but a float's rounding error, near 16 digits, must not.
+_KEY_DIGITS = 12
 
 
 @dataclass(frozen=True)
-class Trace:
-    """One series. An area runs from `low` to `y`. In a histogram, `y` weighs each `x`."""
+class ChartSeries:
+    """Holds the points that are drawn under one label. Its arrays all have one entry for each point.
+
+    Attributes:
+        kind: The word that draws it in a figure, such as "line" or "histogram".
+        x: Numbers, or texts that name categories.
+        y: The heights. In a histogram, they are the weights of the values `x`.
+        y_low: The lower edge of an area, whose upper edge is `y`.
+        panel: The title of the panel that it is drawn in.
+    """
 
     kind: str
     label: str
     x: Array
-    y: Array
-    low: Array = None
+    y: FloatArray
+    y_low: FloatArray | None = None
     panel: str = ""
 
 
 @dataclass(frozen=True)
 class Chart:
+    """Holds all that one figure shows. `log_axes` lists which of "x" and "y" have a logarithmic scale."""
+
     title: str
-    traces: list[Trace] = field(default_factory=list)
-    x: str = ""
-    y: str = ""
-    log: tuple[str, ...] = ()
+    series: list[ChartSeries]
+    x_label: str
+    y_label: str
+    log_axes: tuple[str, ...] = ()
 
 
-def shown_scenarios(figure: Figure, solved: Sequence[str]) -> list[str]:
-    """Those that it names; otherwise all for single values, and the baseline for indexed ones."""
+def format_key(value: object) -> str:
+    """Returns the text that names a group or a category."""
+    return format_cell(value, _KEY_DIGITS)
+
+
+def default_scenarios(figure: Figure, solved: Sequence[str]) -> list[str]:
+    """Returns the `solved` scenarios that a figure shows.
+
+    They are those that it names. If it names none, it shows all for single values, and the baseline for indexed ones.
+    """
     default = [BASELINE] if any(layer.domain.letters for layer in figure.layers) else solved
     return [name for name in figure.scenarios or default if name in solved]
 
 
-def chart(figures: Mapping[str, Figure], economies: Mapping[str, Economy]) -> Chart:
-    """`figures` has the figure as each scenario to be shown reads it, since a scenario may replace a `let`."""
-    figure, traces = next(iter(figures.values())), list[Trace]()
-    labels = list(dict.fromkeys(label for layer in figure.layers for label in _labels(layer)))
+def build_chart(figures: Mapping[str, Figure], economies: Mapping[str, Economy]) -> Chart:
+    """Evaluates one figure in the solved economy of each scenario to be shown.
+
+    `figures` holds the figure as each of those scenarios reads it, since a scenario may replace a `let`.
+    """
+    figure, series = next(iter(figures.values())), list[ChartSeries]()
+    labels = list(dict.fromkeys(label for layer in figure.layers for label in _drawn_terms(layer).values()))
     # Filled shapes would hide each other, so there each scenario has a panel.
-    in_panels = len(figures) > 1 and any(x.kind in ("stack", "area") and x.across for x in figure.layers)
-    for at, layer in enumerate(figure.layers):
+    in_panels = len(figures) > 1 and any(layer.kind in ("stack", "area") and layer.across for layer in figure.layers)
+    for position, layer in enumerate(figure.layers):
         with layer.origin.error_location():
-            rows = pd.concat(
-                [_rows(x.layers[at], economies[name], name.replace("_", " ")) for name, x in figures.items()],
-                ignore_index=True,
-            )
-            traces += _traces(layer, rows, len(labels) > 1, len(figures) > 1, in_panels)
-    first, only = figure.layers[0], labels[0] if len(labels) == 1 else ""
-    x, y = (only, "percent") if first.kind == "histogram" else (first.across.label if first.across else "", only)
-    return Chart(
-        figure.title, traces, x if figure.x is None else figure.x, y if figure.y is None else figure.y, figure.log
-    )
+            tables = [_evaluate_layer(x.layers[position], economies[name], name) for name, x in figures.items()]
+            rows = pd.concat(tables, ignore_index=True)
+            series += _split_into_series(layer, rows, len(labels) > 1, len(figures) > 1, in_panels)
+    first_layer, sole_label = figure.layers[0], labels[0] if len(labels) == 1 else ""
+    if first_layer.kind == "histogram":
+        x_label, y_label = sole_label, "percent"
+    else:
+        x_label, y_label = first_layer.across.label if first_layer.across else "", sole_label
+    x_label = x_label if figure.x is None else figure.x
+    y_label = y_label if figure.y is None else figure.y
+    return Chart(figure.title, series, x_label, y_label, figure.log)
 
 
-def _labels(layer: Layer) -> list[str]:
-    return [term.label for term in layer.terms[layer.kind == "area" :]]
+def _drawn_terms(layer: Layer) -> dict[int, str]:
+    """Returns the label of each term that makes a series, by its position. An area's first term is its lower edge."""
+    first = 1 if layer.kind == "area" else 0
+    return {position: term.label for position, term in enumerate(layer.terms) if position >= first}
 
 
-def _rows(layer: Layer, economy: Economy, scenario: str) -> pd.DataFrame:
-    every = economy.evaluator(layer.domain, Need.NONE)
-    evaluator = every.only(every.holds(layer.condition))
-    columns: dict[Any, Any] = {at: evaluator.numbers(term.value) for at, term in enumerate(layer.terms)}
-    columns |= {f"group {at}": evaluator.values(term.value) for at, term in enumerate(layer.groups)}
+def _evaluate_layer(layer: Layer, economy: Economy, scenario: str) -> pd.DataFrame:
+    """Returns a table with a row for each point that a layer draws in one scenario.
+
+    The columns 0, 1, ... hold the layer's terms, and `group 0`, `group 1`, ... what it groups by. The others are
+    `x`, `weight` and `scenario`. A layer with no horizontal axis of its own has the scenario's name as `x`.
+    """
+    scenario = scenario.replace("_", " ")
+    all_rows = economy.evaluator(layer.domain, Need.NONE)
+    evaluator = all_rows.only(all_rows.holds(layer.condition))
+    columns: dict[int | str, object] = {n: evaluator.numbers(term.value) for n, term in enumerate(layer.terms)}
+    columns |= {f"group {n}": evaluator.values(term.value) for n, term in enumerate(layer.groups)}
     columns["x"] = evaluator.values(layer.across.value) if layer.across else scenario
     columns["weight"] = evaluator.numbers(layer.weight) if layer.kind == "histogram" else 1.0
-    return pd.DataFrame(columns | {"scenario": scenario})
+    columns["scenario"] = scenario
+    return pd.DataFrame(columns)
 
 
-def _traces(layer: Layer, rows: pd.DataFrame, by_term: bool, by_scenario: bool, in_panels: bool) -> Iterator[Trace]:
-    is_histogram = layer.kind == "histogram"
-    if layer.kind == "bars" and not (layer.across or by_scenario) and len(rows):
-        yield Trace("bars", "", np.array(_labels(layer), object), rows.iloc[0, : len(layer.terms)].to_numpy(float))
+def _split_into_series(
+    layer: Layer, rows: pd.DataFrame, label_terms: bool, has_several_scenarios: bool, in_panels: bool
+) -> Iterator[ChartSeries]:
+    """Yields a series for each term, group and scenario in the `rows` that `_evaluate_layer` gave.
+
+    With `label_terms`, each label begins with that of its term. With `in_panels`, each scenario has a panel, and is
+    not named in the label.
+    """
+    is_histogram, terms = layer.kind == "histogram", _drawn_terms(layer)
+    if layer.kind == "bars" and not (layer.across or has_several_scenarios) and len(rows):
+        # For single values in one scenario, the terms themselves run along the axis.
+        heights = rows.iloc[0, : len(layer.terms)].to_numpy(float)
+        yield ChartSeries("bars", "", np.array(list(terms.values()), object), heights)
         return
-    has_value = rows[list(range(len(layer.terms)))].notna().any(axis=1)
-    groups = [f"group {at}" for at in range(len(layer.groups))]
-    # A group with no value is not drawn, and one that is alone needs no name.
-    for group in groups:
-        rows = rows[rows[group].isin(rows[group][has_value[rows.index]])]
-    groups = [group for group in groups if rows[group].nunique() > 1]
-    by_scenario = by_scenario and bool(layer.across or is_histogram)
-    keys = ["scenario", *groups] if by_scenario else groups
-    for values, part in rows.groupby(keys, sort=False) if keys else [((), rows)]:
-        words = [number_text(value, 12) for value in values]
-        panel = words.pop(0) if by_scenario and in_panels else ""
-        if layer.kind in ("bars", "stack") and len(repeated := part.x[part.x.duplicated() & part.x.notna()]):
-            message = f"this has more than one value to draw at `{number_text(repeated.iloc[0], 12)}`"
+    rows, group_columns = _without_empty_groups(layer, rows)
+    # A layer with no axis of its own has the scenarios along it, and so needs no series for each.
+    by_scenario = has_several_scenarios and bool(layer.across or is_histogram)
+    key_columns = ["scenario", *group_columns] if by_scenario else group_columns
+    for keys, points in rows.groupby(key_columns, sort=False) if key_columns else [((), rows)]:
+        key_names = [format_key(key) for key in keys]
+        panel = key_names.pop(0) if by_scenario and in_panels else ""
+        if layer.kind in BAR_KINDS and len(repeated := points.x[points.x.duplicated() & points.x.notna()]):
+            message = f"this has more than one value to draw at `{format_key(repeated.iloc[0])}`"
             raise ModelError(message, hint="Sum them, or use `scatter`.")
-        x = part.x.to_numpy()
-        for at, label in enumerate(_labels(layer), layer.kind == "area"):
-            label = ", ".join([label, *words] if by_term else words)
-            points = (part[at].to_numpy(), part.weight.to_numpy()) if is_histogram else (x, part[at].to_numpy())
-            yield Trace(layer.kind, label, *points, part[0].to_numpy() if layer.kind == "area" else None, panel)
+        y_low = points[0].to_numpy() if layer.kind == "area" else None
+        for position, term_label in terms.items():
+            label = ", ".join([term_label, *key_names] if label_terms else key_names)
+            x, y = (points[position], points.weight) if is_histogram else (points.x, points[position])
+            yield ChartSeries(layer.kind, label, x.to_numpy(), y.to_numpy(), y_low, panel)
+
+
+def _without_empty_groups(layer: Layer, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Returns the rows of the groups in which any term has a value, and the group columns that still vary."""
+    has_value = rows[list(range(len(layer.terms)))].notna().any(axis=1)
+    columns = [f"group {n}" for n in range(len(layer.groups))]
+    for column in columns:
+        rows = rows[rows[column].isin(rows[column][has_value[rows.index]])]
+    return rows, [column for column in columns if rows[column].nunique() > 1]

@@ -1,94 +1,104 @@
-"""Estimates for people to read: a captioned table for each fit."""
+"""Arranges estimates for people to read, as a captioned table for each fit."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
 
 import pandas as pd
 
 from hfdsl.errors import counted
-from hfdsl.results.files.escaping import latex_text
-from hfdsl.results.files.formats import latex_cell, latex_table, number_text
-from hfdsl.results.typeset.names import symbol
-from .overview import STATISTICS
+from hfdsl.results.core.estimates import FitRecord
+from hfdsl.results.files.escaping import escape_latex
+from hfdsl.results.files.formats import format_cell, format_latex_cell, latex_table
+from hfdsl.results.typeset.names import typeset_name
+from .overview import CellStatistics
 
-MOST_GROUPS_LISTED = 20
-_SPELLED = {
+# A table for each of more groups than this would bury the other results. The files still hold every group.
+_MAX_GROUPS_LISTED = 20
+_STATISTIC_LABELS = {
     "log_likelihood": "log-likelihood", "hansen_j": "Hansen's J", "r_squared": "R²", "ar1": "AR(1) z", "ar2": "AR(2) z",
 }  # fmt: skip
-Record = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class FitTable:
-    """Each row holds a name, and then a cell for each of the `columns`."""
+    """Holds a table of estimates. Each row has a parameter's name, and then a cell for each of the `columns`."""
 
     caption: str
     columns: tuple[str, ...]
-    rows: list[tuple]
+    rows: list[tuple[object, ...]]
 
 
-def fit_tables(estimates: pd.DataFrame, most_groups: float = MOST_GROUPS_LISTED) -> Iterator[FitTable]:
-    """A block with more groups than that gets one table, of how its estimates spread."""
-    rows: dict[tuple[str, str], list[tuple]] = {}
-    for x in estimates.itertuples():
-        rows.setdefault((x.block, x.group), []).append((x.parameter, x.estimate, x.error, x.status))
-    for block, together in groupby(estimates.attrs.get("fits", []), lambda fit: fit["block"]):
-        fits = list(together)
-        if len(fits) > most_groups:
-            yield _spread(block, fits, estimates[estimates["block"] == block])
-        else:
-            yield from (
-                FitTable(_caption(x), ("estimate", "error", ""), rows.get((block, x["group"]), [])) for x in fits
-            )
+def build_fit_tables(estimates: pd.DataFrame, max_groups: float = _MAX_GROUPS_LISTED) -> Iterator[FitTable]:
+    """Yields a table of estimates, standard errors and statuses for each block and group.
+
+    A block with more than `max_groups` groups gets one table instead, of how its estimates spread across them.
+    """
+    rows: dict[tuple[object, object], list[tuple[object, ...]]] = {}
+    for row in estimates.itertuples():
+        rows.setdefault((row.block, row.group), []).append((row.parameter, row.estimate, row.error, row.status))
+    for block, block_fits in groupby(estimates.attrs.get("fits", []), lambda fit: fit["block"]):
+        fits = list(block_fits)
+        if len(fits) > max_groups:
+            yield _summarize_groups(block, fits, estimates[estimates["block"] == block])
+            continue
+        for fit in fits:
+            yield FitTable(_describe_fit(fit), ("estimate", "error", ""), rows.get((block, fit["group"]), []))
 
 
-def _caption(fit: Record) -> str:
+def _describe_fit(fit: FitRecord) -> str:
+    """Returns a caption with the fit's name, convergence, observations, statistics, unused rows and any failure."""
     name = fit["block"] + (f" [{fit['group']}]" if fit["group"] else "")
     facts = ["converged" if fit["converged"] else "not converged", counted(fit["observations"], "observation")]
-    facts += [
-        _statistic(key, value, fit["statistics"]) for key, value in fit["statistics"].items() if value is not None
-    ]
+    statistics = fit["statistics"]
+    facts += [_describe_statistic(key, value, statistics) for key, value in statistics.items() if value is not None]
     failure = fit.get("error", "").partition("\n")[0]
-    return f"{name}: {', '.join(facts)}{_left_out([fit])}{f'; {failure}' if failure else ''}"
+    return f"{name}: {', '.join(facts)}{_describe_left_out([fit])}" + (f"; {failure}" if failure else "")
 
 
-def _statistic(key: str, value: float, others: Record) -> str:
-    # A p-value follows its statistic, which has named the test.
-    follows = key.endswith("_p") and any(x != key and x.startswith(key.removesuffix("_p")) for x in others)
-    name = "p" if follows else _SPELLED.get(key, key.replace("_", " "))
-    return f"{name} {number_text(value, 8 if key == 'log_likelihood' else 4)}"
+def _describe_statistic(key: str, value: float, all_keys: Iterable[str]) -> str:
+    """Returns a statistic's label and value. A p-value is just `p` if its test's statistic is among `all_keys`."""
+    test = key.removesuffix("_p")
+    follows_its_test = key != test and any(other != key and other.startswith(test) for other in all_keys)
+    label = "p" if follows_its_test else _STATISTIC_LABELS.get(key, key.replace("_", " "))
+    # Log-likelihoods are large and are compared by their differences, so they need more digits.
+    return f"{label} {format_cell(value, 8 if key == 'log_likelihood' else 4)}"
 
 
-def _left_out(fits: Sequence[Record]) -> str:
-    reasons = sum((Counter(fit["left_out"]) for fit in fits), Counter[str]())
-    return "; left out: " + ", ".join(f"{count:,} {reason}" for reason, count in reasons.items()) if reasons else ""
+def _describe_left_out(fits: Sequence[FitRecord]) -> str:
+    """Returns a clause that counts the rows left out of these fits by reason, or "" if none were."""
+    counts = sum((Counter(fit["left_out"]) for fit in fits), Counter[str]())
+    return "; left out: " + ", ".join(f"{count:,} {reason}" for reason, count in counts.items()) if counts else ""
 
 
-def _spread(block: str, fits: Sequence[Record], rows: pd.DataFrame) -> FitTable:
-    converged, observations = (sum(fit[key] for fit in fits) for key in ("converged", "observations"))
+def _summarize_groups(block: str, fits: Sequence[FitRecord], estimates: pd.DataFrame) -> FitTable:
+    """Returns a table with the minimum, median and maximum of each parameter's `estimates` across a block's groups."""
+    converged, observations = sum(fit["converged"] for fit in fits), sum(fit["observations"] for fit in fits)
     caption = f"{block}: {len(fits):,} groups, {converged:,} converged, {counted(observations, 'observation')}"
-    by_name = rows["estimate"].groupby([name.partition("[")[0] for name in rows["parameter"]], sort=False)
-    spread = list(by_name.agg(list(STATISTICS)).itertuples(name=None)) if len(rows) else []
-    return FitTable(f"{caption}{_left_out(fits)}; `--out` writes each group to estimates.csv", STATISTICS, spread)
+    caption += f"{_describe_left_out(fits)}; `--out` writes each group to estimates.csv"
+    by_name = estimates["estimate"].groupby([label.partition("[")[0] for label in estimates["parameter"]], sort=False)
+    rows = list(by_name.agg(list(CellStatistics._fields)).itertuples(name=None)) if len(estimates) else []
+    return FitTable(caption, CellStatistics._fields, rows)
 
 
 def latex_estimates(estimates: pd.DataFrame) -> str:
-    """As a paper prints them, with errors in brackets."""
+    """Returns a LaTeX table of all estimates as a paper prints them, with standard errors in brackets.
+
+    An estimate that has no standard error shows its status there.
+    """
     rows = []
-    for table in fit_tables(estimates, math.inf):
-        caption = latex_text(table.caption.replace("`", ""))
+    for table in build_fit_tables(estimates, math.inf):
+        caption = escape_latex(table.caption.replace("`", ""))
         rows.append([rf"\multicolumn{{3}}{{p{{0.7\linewidth}}}}{{\raggedright\itshape {caption}}}"])
         for label, value, error, status in table.rows:
-            name, _, keys = label.partition("[")
-            keys = latex_text(keys.removesuffix("]").replace('"', ""))
-            shown = f"${symbol(name).as_latex()}$" + (f", {keys}" if keys else "")
-            rows.append(
-                [shown, latex_cell(value), latex_text(status) if pd.isna(error) else f"({latex_cell(error, 3)})"]
-            )
+            name, _, keys = str(label).partition("[")
+            keys = escape_latex(keys.removesuffix("]").replace('"', ""))
+            parameter = f"${typeset_name(name).as_latex()}$" + (f", {keys}" if keys else "")
+            error_text = format_latex_cell(error, 3)
+            last_cell = f"({error_text})" if error_text else format_latex_cell(status)
+            rows.append([parameter, format_latex_cell(value), last_cell])
     return latex_table(["", "estimate", "standard error"], rows, "lrr")

@@ -1,4 +1,4 @@
-"""Results and models as HTML: the report, and what a notebook shows. Templates escape all text."""
+"""Renders results and models as HTML: the report, and what a notebook shows. The templates escape all text."""
 
 from __future__ import annotations
 
@@ -9,160 +9,206 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from hfdsl.model.check.scenarios import BASELINE, check_scenarios
+from hfdsl.model.ir.model import Model
 from hfdsl.results.core.provenance import Provenance
-from hfdsl.results.core.records import Results
+from hfdsl.results.core.records import ResultsRecord
 from hfdsl.results.core.run import Run
 from hfdsl.results.files.atomic_files import write_sealed
-from hfdsl.results.files.formats import flattened, format_of, number_text
-from hfdsl.results.typeset.boxes import Box
-from hfdsl.results.typeset.names import symbol
-from hfdsl.results.typeset.outline import Line, Section, conditions, outline, statement
+from hfdsl.results.files.formats import flatten_table, format_cell, format_of
+from hfdsl.results.typeset.boxes import MathBox
+from hfdsl.results.typeset.names import typeset_name
+from hfdsl.results.typeset.outline import (
+    TypesetLine,
+    TypesetSection,
+    typeset_conditions,
+    typeset_model,
+    typeset_statement,
+)
 from hfdsl.syntax import ast as t
-from .fits import fit_tables
-from .matches import matches
-from .overview import Row, differs, overview
+from .fits import build_fit_tables
+from .matches import MatchGap, measure_matches
+from .overview import OverviewRow, differs_between_scenarios, overview_rows
 
-_MOST_ROWS_LISTED, _MOST_SINGLE_COLUMNS, _MOST_INDEXED_COLUMNS = 100, 8, 6
+# An indexed value with more cells shows only its statistics. Nobody reads so long a list, and it swells the page.
+_MAX_CELLS_LISTED = 100
+# About as many scenarios as fit across the page, in a table of single values.
+_MAX_SINGLE_COLUMNS = 8
+# Fewer fit in a table of indexed values, whose cells also hold a range.
+_MAX_INDEXED_COLUMNS = 6
+# In inches. A figure of one panel is narrower, and can share a row of the page with another.
+_MAX_NARROW_FIGURE_WIDTH = 7
 
 
 @cache
-def _templates() -> Environment:
+def _jinja_environment() -> Environment:
+    """Returns the environment of the templates, with the filters `math`, `number` and `prose`."""
     loader = PackageLoader(__package__, "templates")
-    templates = Environment(
+    environment = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    templates.filters["math"] = lambda box: Markup(box.as_html())
-    templates.filters["number"] = _number
-    templates.filters["prose"] = _prose
-    return templates
+    environment.filters["math"] = lambda box: Markup(box.as_html())
+    environment.filters["number"] = _format_number
+    environment.filters["prose"] = _format_message
+    return environment
 
 
-def _prose(text: str) -> Markup:
-    """A message, with what it quotes set as code."""
+def _render(template: str, **variables: object) -> str:
+    """Fills in the template with that file name."""
+    return _jinja_environment().get_template(template).render(variables)
+
+
+def _format_message(text: str) -> Markup:
+    """Escapes a message, and sets what it has between backticks as code."""
     return Markup(re.sub(r"`([^`\n]+)`", r"<code>\1</code>", str(escape(text))))
 
 
-def _number(value: Any, digits: int = 5) -> str:
-    text = number_text(value, digits)
+def _format_number(value: object, digits: int = 5) -> str:
+    """Returns a cell's text, in which a number has a true minus sign and infinity sign."""
+    text = format_cell(value, digits)
     return text if isinstance(value, str) else text.replace("-", "−").replace("inf", "∞")
 
 
-def model_fragment(title: str, nodes: Sequence[t.Node]) -> str:
-    return _templates().get_template("notebook.html").render(title=title, sections=outline(nodes), results=None)
+def render_model_fragment(title: str, nodes: Sequence[t.Node]) -> str:
+    """Returns the HTML that shows a model's declarations as mathematics in a notebook."""
+    return _render("notebook.html", title=title, sections=typeset_model(nodes), results=None)
 
 
-def results_fragment(results: Results) -> str:
-    return _templates().get_template("notebook.html").render(title="", sections=[], **_tables(results))
+def render_results_fragment(results: ResultsRecord) -> str:
+    """Returns the HTML that shows the estimates, and the scenarios side by side, in a notebook."""
+    return _render("notebook.html", title="", sections=[], **_table_variables(results))
 
 
 def write_report(run: Run, path: Path) -> list[str]:
-    """Returns what a user must be told."""
+    """Writes a run's report as one sealed HTML page. Returns a note for each figure that could not be drawn."""
     format_of(path, ["html"])
-    results, notes = run.results, list[str]()
-    origin, has_baseline = results._origin(), BASELINE in results
-    page = _templates().get_template("report.html").render(
-        title=origin.title or origin.sources[0].name,
-        figures=list(_figures(results, notes)),
+    results, provenance, notes = run.results, run.provenance, list[str]()
+    has_baseline = BASELINE in results.scenarios
+    page = _render(
+        "report.html",
+        title=provenance.title or provenance.sources[0].name,
+        figures=list(_figure_images(run, notes)),
         notes=notes,
-        fit=list(_fit(run, origin.nodes)) if has_baseline else [],
-        parameters=list(_parameters(run)) if has_baseline else [],
-        listed=list(_listed(results)) if has_baseline else [],
-        replaced=list(origin.data),
-        sections=outline(_as_run(origin)),
-        derived=list(_derived(origin.nodes, list(results) or [BASELINE])),
-        record=origin.record,
-        **_tables(results),
-    )  # fmt: skip
-    write_sealed(path, page + "\n", origin.files)
+        matches=list(_match_rows(run)) if has_baseline else [],
+        parameters=list(_parameter_rows(run)) if has_baseline else [],
+        listed=list(_full_listings(results)) if has_baseline else [],
+        replaced=list(provenance.data),
+        sections=typeset_model(_with_actual_data_files(provenance)),
+        derived=list(_derived_sections(provenance.nodes, list(results.scenarios) or [BASELINE])),
+        record=provenance.record,
+        **_table_variables(results),
+    )
+    write_sealed(path, page + "\n", provenance.files)
     return notes
 
 
-def _as_run(origin: Provenance) -> list[t.Node]:
-    """The declarations, with each table that was replaced under the name of what was read."""
-    read = {name: origin.record["data"][name]["file"] or "a DataFrame" for name in origin.data}
-    return [
-        replace(x, path=replace(x.path, value=read[x.head.name]))
-        if isinstance(x, t.Data) and x.head.name in read
-        else x
-        for x in origin.nodes
-    ]
+def _with_actual_data_files(provenance: Provenance) -> list[t.Node]:
+    """Returns the declarations, in which each table that the user replaced names what was read in its place."""
+    nodes = []
+    for node in provenance.nodes:
+        if isinstance(node, t.Data) and node.head.name in provenance.data:
+            file_name = provenance.record["data"][node.head.name]["file"] or "a DataFrame"
+            node = replace(node, path=replace(node.path, value=file_name))
+        nodes.append(node)
+    return nodes
 
 
-def _tables(results: Results) -> dict[str, Any]:
-    def groups(indexed: bool) -> dict[str, list[Row]]:
-        rows = {
-            title: overview(results, role, indexed) for title, role in (("Reports", "report"), ("Variables", "var"))
-        }
-        changed = [row for row in overview(results, "param", indexed) if differs(results, row)]
-        return {title: own for title, own in {**rows, "Parameters that change": changed}.items() if own}
-
+def _table_variables(results: ResultsRecord) -> dict[str, object]:
+    """Returns the variables from which both templates make their tables of scenarios and of estimates."""
     return {
         "results": results,
-        "single": groups(False),
-        "indexed": groups(True),
-        "single_spans": _spans(len(results), _MOST_SINGLE_COLUMNS),
-        "indexed_spans": _spans(len(results), _MOST_INDEXED_COLUMNS),
-        "estimates": list(fit_tables(results.estimates)),
+        "single": _row_groups(results, indexed=False),
+        "indexed": _row_groups(results, indexed=True),
+        "single_spans": _split_columns(len(results.scenarios), _MAX_SINGLE_COLUMNS),
+        "indexed_spans": _split_columns(len(results.scenarios), _MAX_INDEXED_COLUMNS),
+        "estimates": list(build_fit_tables(results.estimates)),
     }
 
 
-def _spans(count: int, most: int) -> list[tuple[int, int]]:
-    """More scenarios than fit across a page go in several tables, of about one width."""
-    width = math.ceil(count / math.ceil(count / most)) if count else 1
+def _row_groups(results: ResultsRecord, *, indexed: bool) -> dict[str, list[OverviewRow]]:
+    """Returns the rows of the indexed values, or of the single ones, under their headings. No group is empty."""
+    parameters = overview_rows(results, "param", indexed=indexed)
+    groups = {
+        "Reports": overview_rows(results, "report", indexed=indexed),
+        "Variables": overview_rows(results, "var", indexed=indexed),
+        "Parameters that change": [row for row in parameters if differs_between_scenarios(results, row)],
+    }
+    return {heading: rows for heading, rows in groups.items() if rows}
+
+
+def _split_columns(count: int, max_width: int) -> list[tuple[int, int]]:
+    """Splits `count` columns into the fewest tables of about equal width, and returns each one's start and end."""
+    table_count = math.ceil(count / max_width)
+    width = math.ceil(count / table_count) if count else 1
     return [(start, start + width) for start in range(0, count, width)]
 
 
-def _figures(results: Results, notes: list[str]) -> Iterator[tuple[str, str, bool]]:
-    """Each as an image of its own, in which nothing runs; with its caption, and whether it needs the page's width."""
-    from .drawing import draw, rendered
-    from .plot import model_charts
+def _figure_images(run: Run, notes: list[str]) -> Iterator[tuple[str, str, bool]]:
+    """Yields each figure's caption, its SVG in base64, and whether it needs the page's whole width.
 
-    for name, chart in model_charts(results, notes).items():
-        drawing = draw(chart, titled=False)
-        image = base64.b64encode(rendered(drawing, "svg", dpi=150)).decode()
-        yield chart.title or name.replace("_", " "), image, drawing.get_figwidth() > 7
+    The page embeds the SVG as an image, in which no script runs. A figure that fails adds a note to `notes`.
+    """
+    # matplotlib is slow to import, and a notebook's tables do not need it.
+    from .drawing import draw_chart, encode_drawing
+    from .plot import build_model_charts
 
-
-def _fit(run: Run, nodes: Sequence[t.Node]) -> Iterator[tuple[str, Line, Any]]:
-    written = {x.span: (block, x) for block in nodes if isinstance(block, t.Calibrate) for x in block.matches}
-    for match in (x for x in matches(run.economies[BASELINE]) if x.span in written):
-        block, node = written[match.span]
-        yield block.label.name if block.label else "", statement(nodes, node), match
+    for name, chart in build_model_charts(run, notes).items():
+        drawing = draw_chart(chart, with_title=False)
+        image = base64.b64encode(encode_drawing(drawing, "svg", dpi=150)).decode()
+        yield chart.title or name.replace("_", " "), image, drawing.get_figwidth() > _MAX_NARROW_FIGURE_WIDTH
 
 
-def _parameters(run: Run) -> Iterator[tuple[Row, Box, str]]:
-    """Each with its symbol, and what gave it its value."""
-    model, given = run.economies[BASELINE].model, run.results._origin().settings
-    fitted = {x.name for block in model.calibrations for x in block.free}
-    for row in (x for indexed in (False, True) for x in overview(run.results, "param", indexed)):
-        if row.values[0] is not None:
-            name = row.entry.name
-            indices = [symbol(letter.name) for letter in model.domain_of(name).letters]
-            yield row, symbol(name, indices), "fitted" if name in fitted else "set" if name in given else ""
+def _match_rows(run: Run) -> Iterator[tuple[str, TypesetLine, MatchGap]]:
+    """Yields each `calibrate` match as its block's name, its typeset line, and its gap in the baseline."""
+    nodes = run.provenance.nodes
+    blocks = [node for node in nodes if isinstance(node, t.Calibrate)]
+    written = {match.span: (block, match) for block in blocks for match in block.matches}
+    for gap in measure_matches(run.economies[BASELINE]):
+        if gap.span in written:
+            block, match = written[gap.span]
+            yield block.label.name if block.label else "", typeset_statement(nodes, match), gap
 
 
-def _listed(results: Results) -> Iterator[tuple[str, int, pd.DataFrame]]:
-    """Indexed reports and variables that are few enough to list: the name, the number of keys, and the table."""
-    for role in ("report", "var"):
-        for name in (x.name for x in results[BASELINE]._entries.values() if x.role == role and x.sets):
-            if all(len(x._cells(name)) <= _MOST_ROWS_LISTED for x in results.values() if name in x._entries):
-                table = results.table(name).dropna(how="all")
-                yield from [(name, table.index.nlevels, flattened(table))] if len(table) else []
+def _parameter_rows(run: Run) -> Iterator[tuple[OverviewRow, MathBox, str]]:
+    """Yields each baseline parameter's row, its symbol, and what gave it its value: "fitted", "set" or ""."""
+    model = run.economies[BASELINE].model
+    sources = dict.fromkeys(run.provenance.settings, "set")
+    sources |= {freed.name: "fitted" for block in model.calibrations for freed in block.free}
+    for indexed in (False, True):
+        for row in overview_rows(run.results, "param", indexed=indexed):
+            if row.values[0] is not None:
+                name = row.quantity.name
+                indices = [typeset_name(letter.name) for letter in model.domain_of(name).letters]
+                yield row, typeset_name(name, indices), sources.get(name, "")
 
 
-def _derived(nodes: Sequence[t.Node], solved: Sequence[str]) -> Iterator[Section]:
-    """The baseline's conditions, and then each that a scenario is the first to have."""
-    scenarios, seen, models = check_scenarios(tuple(nodes)), set[tuple[Line, ...]](), set()
-    for name in solved:
+def _full_listings(results: ResultsRecord) -> Iterator[tuple[str, int, pd.DataFrame]]:
+    """Yields each indexed report and variable with few enough cells: its name, number of key columns, and table."""
+    quantities = results.scenarios[BASELINE].quantities.values()
+    for name in (x.name for role in ("report", "var") for x in quantities if x.role == role and x.sets):
+        scenarios = [scenario for scenario in results.scenarios.values() if name in scenario.quantities]
+        if all(len(scenario.cell_values(name)) <= _MAX_CELLS_LISTED for scenario in scenarios):
+            table = results.table(name).dropna(how="all")
+            if len(table):
+                yield name, table.index.nlevels, flatten_table(table)
+
+
+def _derived_sections(nodes: Sequence[t.Node], scenario_names: Sequence[str]) -> Iterator[TypesetSection]:
+    """Yields a section for each of these scenarios, with the derived conditions that no earlier one has, if any."""
+    scenarios = check_scenarios(tuple(nodes))
+    seen_models: set[Model] = set()
+    seen_conditions: set[tuple[TypesetLine, ...]] = set()
+    for name in scenario_names:
         model = scenarios[name].model
-        blocks = [] if model in models else [x for x in conditions(nodes, model) if x not in seen]
-        models.add(model)
-        seen.update(blocks)
-        yield from [Section(name, [line for block in blocks for line in block])] if blocks else []
+        if model in seen_models:
+            continue
+        seen_models.add(model)
+        conditions = [condition for condition in typeset_conditions(nodes, model) if condition not in seen_conditions]
+        seen_conditions.update(conditions)
+        if conditions:
+            yield TypesetSection(name, [line for condition in conditions for line in condition])

@@ -1,4 +1,4 @@
-"""How closely the baseline meets each match of its calibrations."""
+"""Measures how closely a solved economy meets each `match` of its calibrations."""
 
 from __future__ import annotations
 
@@ -13,18 +13,22 @@ from hfdsl.errors import HfdslError, Span
 
 
 @dataclass(frozen=True)
-class Match:
-    """`left` and `right` are the sides in the row where they are furthest apart. `gap` is relative, unless a side is 0."""
+class MatchGap:
+    """Holds the two sides of the match at `span`, in the one of its `row_count` rows where they are furthest apart.
+
+    `gap` is their difference relative to the larger side, or the plain difference if a side is 0.
+    """
 
     span: Span
-    rows: int
+    row_count: int
     left: float
     right: float
     gap: float
 
 
-def matches(economy: Economy) -> Iterator[Match]:
-    for match in (x for block in economy.model.calibrations for x in block.matches):
+def measure_matches(economy: Economy) -> Iterator[MatchGap]:
+    """Yields the largest gap of each match that has any rows and can still be evaluated."""
+    for match in (match for block in economy.model.calibrations for match in block.matches):
         try:
             evaluator = economy.evaluator(match.domain, Need.NONE)
             left, right = evaluator.numbers(match.left), evaluator.numbers(match.right)
@@ -32,7 +36,7 @@ def matches(economy: Economy) -> Iterator[Match]:
             # A later block can take away what an earlier one matched.
             continue
         if len(left):
-            size = np.where(left * right == 0, 1, np.maximum(np.abs(left), np.abs(right)))
-            gaps = np.abs(left - right) / size
-            at = int(gaps.argmax())
-            yield Match(match.origin.span, len(left), left[at], right[at], gaps[at])
+            scale = np.where(left * right == 0, 1, np.maximum(np.abs(left), np.abs(right)))
+            gaps = np.abs(left - right) / scale
+            worst = int(gaps.argmax())
+            yield MatchGap(match.origin.span, len(left), left[worst], right[worst], gaps[worst])

@@ -1,4 +1,4 @@
-"""Finds what is to be drawn: a model's figures, a named value, or a sweep's table."""
+"""Decides what is to be drawn, and draws it: a model's figures, a named value, or a column of a sweep's table."""
 
 from __future__ import annotations
 
@@ -13,139 +13,176 @@ from hfdsl.errors import HfdslError, ModelError, Source, check_names
 from hfdsl.model.check.figures import Figure
 from hfdsl.model.check.scenarios import BASELINE, check_scenarios
 from hfdsl.model.ir.model import FromRange, Model
-from hfdsl.results.core.records import Results
+from hfdsl.results.core.records import ResultsRecord
+from hfdsl.results.core.run import Run
 from hfdsl.results.files.arguments import as_names, as_path
 from hfdsl.results.files.atomic_files import write_file
-from hfdsl.results.files.atomic_folder import portable
-from hfdsl.results.files.formats import FIGURE_FORMATS, format_of, number_text
+from hfdsl.results.files.atomic_folder import NamedFile, portable_file_names
+from hfdsl.results.files.formats import FIGURE_FORMATS, format_cell, format_of
 from hfdsl.syntax.parser import parse
-from .charts import Chart, Trace, chart, shown_scenarios
-from .drawing import Drawing, draw, rendered
-from .overview import overview
+from .charts import Chart, ChartSeries, build_chart, default_scenarios
+from .drawing import Drawing, draw_chart, encode_drawing
+from .overview import overview_rows
 
-_UNNAMED, _MOST_BY_DEFAULT = "plot_", 2
+# The name under which a figure that the model does not declare is added to it.
+_AD_HOC_FIGURE = "plot_"
+# A model with no figures gets this many of single values, and of indexed ones. More would bury the report's tables.
+_MAX_DEFAULT_FIGURES = 2
 
 
-def plot_results(
-    results: Results, what: str | None, scenarios: str | Iterable[str] | None, out: str | Path | None
-) -> Drawing:
-    results._origin()
+def plot_run(run: Run, what: str | None, scenarios: str | Iterable[str] | None, out: str | Path | None) -> Drawing:
+    """Draws a declared figure, a named value or the lines of a figure. The arguments are those of `Results.plot`."""
+    solved = run.results.scenarios
     wanted = None if scenarios is None else as_names(scenarios)
-    check_names([BASELINE, *(wanted or [])], results, "solved scenario")
-    models = _models(results)
+    check_names([BASELINE, *(wanted or [])], solved, "solved scenario")
+    models = _solved_models(run)
     declared = [figure.name for figure in models[BASELINE].figures]
-    what = what or next(iter(declared or _worth_drawing(results)), None)
+    what = what or next(iter(declared or _names_worth_drawing(run.results)), None)
     if what is None:
         raise ModelError("the model declares no figure, and none of its results varies", hint="Name what to draw.")
-    if what not in declared:
-        if what not in models[BASELINE].quantities and len(str(what).split()) < 2:
-            check_names([what], [*declared, *results[BASELINE]], "figure or value")
-        what, models = _UNNAMED, _with_figures(results, {_UNNAMED: _lines(what, models[BASELINE])})
-    return _saved(draw(_chart(results, models, what, wanted)), out)
+    if what in declared:
+        return _draw_and_save(_build_named_chart(run, models, what, wanted), out)
+    if what in models[BASELINE].quantities:
+        lines = _default_figure_line(what, models[BASELINE])
+    else:
+        lines = what
+        # A figure's line has at least two words, so one word is a mistaken name.
+        if len(str(what).split()) < 2:
+            check_names([what], [*declared, *solved[BASELINE].quantities], "figure or value")
+    models = _models_with_figures(run, {_AD_HOC_FIGURE: lines})
+    return _draw_and_save(_build_named_chart(run, models, _AD_HOC_FIGURE, wanted), out)
 
 
-def model_charts(results: Results, notes: list[str]) -> dict[str, Chart]:
-    """The model's figures, or if it declares none, some of its results. One that fails leaves a note, and no more."""
-    if BASELINE not in results:
+def build_model_charts(run: Run, notes: list[str]) -> dict[str, Chart]:
+    """Returns a chart of each figure of the model by name, or if it declares none, of some results that vary.
+
+    A figure that cannot be evaluated is left out. If the model declares it, a note is appended to `notes`.
+    """
+    if BASELINE not in run.economies:
         return {}
-    models, charts = _models(results), {}
-    is_declared = bool(models[BASELINE].figures)
-    if not is_declared:
-        models = _with_figures(results, {name: _lines(name, models[BASELINE]) for name in _worth_drawing(results)})
+    models, charts = _solved_models(run), {}
+    has_figures = bool(models[BASELINE].figures)
+    if not has_figures:
+        lines = {name: _default_figure_line(name, models[BASELINE]) for name in _names_worth_drawing(run.results)}
+        models = _models_with_figures(run, lines)
     for figure in models[BASELINE].figures:
         try:
-            charts[figure.name] = _chart(results, models, figure.name, None)
+            charts[figure.name] = _build_named_chart(run, models, figure.name, None)
         except HfdslError as error:
-            notes += [f"the figure `{figure.name}` is not drawn: {error}"] if is_declared else []
+            if has_figures:
+                notes.append(f"the figure `{figure.name}` is not drawn: {error}")
     return charts
 
 
-def chart_files(charts: Mapping[str, Chart], suffixes: Sequence[str]) -> Iterator[tuple[str, bytes]]:
-    for name, stem in portable(charts).items():
-        drawing = draw(charts[name])
-        yield from ((f"figures/{stem}.{suffix}", rendered(drawing, suffix)) for suffix in suffixes)
+def chart_files(charts: Mapping[str, Chart], suffixes: Sequence[str]) -> Iterator[NamedFile]:
+    """Draws each chart, and yields it in each format as a result folder's file `figures/NAME.SUFFIX`."""
+    for name, stem in portable_file_names(charts).items():
+        drawing = draw_chart(charts[name])
+        yield from ((f"figures/{stem}.{suffix}", encode_drawing(drawing, suffix)) for suffix in suffixes)
 
 
 def plot_sweep(
     table: pd.DataFrame, name: str, *, by: str | Sequence[str] | None = None, out: str | Path | None = None
 ) -> Drawing:
-    """Draws the column `name` of a sweep's table along the first of the columns `by`, which are those varied.
+    """Draws one column of a sweep's table, and returns the matplotlib Figure.
 
-    There is a line for each scenario, and for each value of the other columns of `by`.
+    Args:
+        table: What `Model.sweep` or `hfdsl.load_sweep` returned.
+        name: The column to draw.
+        by: The column or columns to draw it against, by default those that were varied. The first runs along the
+            horizontal axis. There is a line for each scenario, and for each value of the others.
+        out: A file to save the figure in, which ends in .png, .svg or .pdf.
+
+    Raises:
+        ModelError: If a column is unknown, or the one to draw holds text.
     """
     if not isinstance(table, pd.DataFrame):
         raise ModelError("`plot_sweep` takes the table that `Model.sweep` or `load_sweep` gives")
-    by = table.attrs.get("varied", ()) if by is None else as_names(by)
-    return _saved(draw(sweep_chart(table, name, by)), out)
+    columns = table.attrs.get("varied", ()) if by is None else as_names(by)
+    return _draw_and_save(build_sweep_chart(table, name, columns), out)
 
 
-def sweep_chart(table: pd.DataFrame, name: str, by: Sequence[str]) -> Chart:
+def build_sweep_chart(table: pd.DataFrame, name: str, by: Sequence[str]) -> Chart:
+    """Returns a chart of the column `name` along the first column of `by`, with a series for each value of the rest.
+
+    Each scenario has a series too, or a panel if there are other series to tell apart.
+    """
     check_names([name, *by], map(str, table.columns), "column")
-    if not by or not is_numeric_dtype(table[name]):
-        raise ModelError(f"`{name}` holds text, which cannot be drawn" if by else "`by` must name what was varied")
-    across, *others = by
-    keys = [
-        key
-        for key in dict.fromkeys(["scenario", *others])
-        if key in table and key != across and table[key].nunique() > 1
+    if not by:
+        raise ModelError("`by` must name what was varied")
+    if not is_numeric_dtype(table[name]):
+        raise ModelError(f"`{name}` holds text, which cannot be drawn")
+    x_column, *other_columns = by
+    is_numeric_x = is_numeric_dtype(table[x_column])
+    key_columns = [
+        column
+        for column in dict.fromkeys(["scenario", *other_columns])
+        if column in table and column != x_column and table[column].nunique() > 1
     ]
-    traces = []
-    for values, part in table.groupby(keys, sort=False, dropna=False) if keys else [((), table)]:
-        # Rows at one place, such as those of several seeds, are not a path.
-        kind = "scatter" if part[across].duplicated().any() or not is_numeric_dtype(part[across]) else "line"
-        words = {key: number_text(value) for key, value in zip(keys, values, strict=True)}
-        panel = words.pop("scenario", "") if len(keys) > 1 else ""
-        label = ", ".join(word if key == "scenario" else f"{key} = {word}" for key, word in words.items())
-        x = part[across].to_numpy(float if is_numeric_dtype(part[across]) else object)
-        traces.append(Trace(kind, label, x, part[name].to_numpy(float, na_value=np.nan), panel=panel))
-    return Chart("", traces, across, name.replace("_", " "))
+    series = []
+    for keys, rows in table.groupby(key_columns, sort=False, dropna=False) if key_columns else [((), table)]:
+        # Several rows at one place, such as those of several seeds, do not make a line.
+        kind = "line" if is_numeric_x and not rows[x_column].duplicated().any() else "scatter"
+        texts = {column: format_cell(key) for column, key in zip(key_columns, keys, strict=True)}
+        panel = texts.pop("scenario", "") if len(key_columns) > 1 else ""
+        label = ", ".join(text if column == "scenario" else f"{column} = {text}" for column, text in texts.items())
+        x = rows[x_column].to_numpy(float if is_numeric_x else object)
+        series.append(ChartSeries(kind, label, x, rows[name].to_numpy(float, na_value=np.nan), panel=panel))
+    return Chart("", series, x_column, name.replace("_", " "))
 
 
-def _models(results: Results) -> dict[str, Model]:
-    return {name: result._economy.model for name, result in results.items()}
+def _solved_models(run: Run) -> dict[str, Model]:
+    """Returns the model of each solved scenario."""
+    return {name: economy.model for name, economy in run.economies.items()}
 
 
-def _with_figures(results: Results, lines: Mapping[str, str]) -> dict[str, Model]:
-    """Each scenario as written, with more figures."""
+def _models_with_figures(run: Run, lines: Mapping[str, str]) -> dict[str, Model]:
+    """Checks the run's model again with a figure added for each name in `lines`, and returns each scenario's model."""
     added = parse(Source("plot", "\n".join(f"figure {name} {{\n{text}\n}}" for name, text in lines.items())))
     if len(added) != len(lines):
         raise ModelError("these are not the lines of one figure")
-    return {name: x.model for name, x in check_scenarios((*results._origin().nodes, *added)).items()}
+    return {name: scenario.model for name, scenario in check_scenarios((*run.provenance.nodes, *added)).items()}
 
 
-def _worth_drawing(results: Results) -> list[str]:
-    """The first reports, or else variables, that differ between scenarios or elements."""
+def _names_worth_drawing(results: ResultsRecord) -> list[str]:
+    """Returns the first few single values that vary, and then the first few indexed ones.
+
+    They are reports if any varies, and otherwise variables. Each is declared alike in all scenarios.
+    """
     names: list[str] = []
     for indexed in (False, True):
-        rows = [row for role in ("report", "var") for row in overview(results, role, indexed) if row.varies]
-        same = [x for x in rows if all(own._entries.get(x.entry.name) == x.entry for own in results.values())]
-        names += [row.entry.name for row in same if row.entry.role == same[0].entry.role][:_MOST_BY_DEFAULT]
+        rows = [row for role in ("report", "var") for row in overview_rows(results, role, indexed=indexed)]
+        varying = [row.quantity for row in rows if row.has_variation]
+        shared = [x for x in varying if all(one.quantities.get(x.name) == x for one in results.scenarios.values())]
+        names += [quantity.name for quantity in shared if quantity.role == shared[0].role][:_MAX_DEFAULT_FIGURES]
     return names
 
 
-def _lines(what: str, model: Model) -> str:
-    """For a name: bars for a single value, a line along a range, and otherwise a histogram."""
-    if what not in model.quantities:
-        return what
-    letters = model.quantities[what].domain.letters
+def _default_figure_line(name: str, model: Model) -> str:
+    """Returns a figure's line for a quantity: bars if it is single, a line along a range, or else a histogram."""
+    letters = model.domain_of(name).letters
     if not letters:
-        return f"bars {what}"
-    cell = f"{what}[{', '.join(letter.name for letter in letters)}]"
-    ranges = [letter.name for letter in letters if isinstance(model.members.get(letter.set), FromRange)]
-    return f"line {cell} by {ranges[-1]}" if ranges else f"histogram {cell}"
+        return f"bars {name}"
+    cell = f"{name}[{', '.join(letter.name for letter in letters)}]"
+    range_letters = [letter.name for letter in letters if isinstance(model.members.get(letter.set), FromRange)]
+    return f"line {cell} by {range_letters[-1]}" if range_letters else f"histogram {cell}"
 
 
-def _chart(results: Results, models: Mapping[str, Model], name: str, wanted: Sequence[str] | None) -> Chart:
-    def figure(scenario: str) -> Figure:
-        return next(x for x in models[scenario].figures if x.name == name)
+def _build_named_chart(run: Run, models: Mapping[str, Model], name: str, scenarios: Sequence[str] | None) -> Chart:
+    """Evaluates the figure `name`, which each of the `models` declares, in these scenarios or in its default ones."""
 
-    shown = wanted or shown_scenarios(figure(BASELINE), list(results))
+    def figure_in(scenario: str) -> Figure:
+        return next(figure for figure in models[scenario].figures if figure.name == name)
+
+    shown = scenarios or default_scenarios(figure_in(BASELINE), list(run.economies))
     if not shown:
         raise ModelError("none of the figure's scenarios was solved")
-    return chart({x: figure(x) for x in shown}, {x: results[x]._economy for x in shown})
+    return build_chart({scenario: figure_in(scenario) for scenario in shown}, run.economies)
 
 
-def _saved(drawing: Drawing, out: str | Path | None) -> Drawing:
+def _draw_and_save(chart: Chart, out: str | Path | None) -> Drawing:
+    """Draws the chart, and saves it in the file `out` if that is given."""
+    drawing = draw_chart(chart)
     if out is not None:
-        write_file(as_path(out, "`out`"), rendered(drawing, format_of(out, FIGURE_FORMATS)))
+        write_file(as_path(out, "`out`"), encode_drawing(drawing, format_of(out, FIGURE_FORMATS)))
     return drawing

@@ -1,4 +1,4 @@
-"""Solves a model at many points, each as a task: other parameters, conducts or seeds."""
+"""Solves a model at many points, each as a task. A point gives values to some parameters, conducts or the seed."""
 
 from __future__ import annotations
 
@@ -6,107 +6,127 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 from hfdsl.data.economy.economy import Economy
-from hfdsl.data.readers.sheet import load_sheet
+from hfdsl.data.readers.sheet import Sheet, load_sheet
 from hfdsl.errors import HfdslError, ModelError, check_names
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.parallel import Outcome, map_tasks
 from hfdsl.parallel.json_values import encode
 from hfdsl.results.core.job import Job, Loaded
-from hfdsl.results.core.provenance import plain
-from hfdsl.results.core.run import chosen, run
+from hfdsl.results.core.provenance import DataSource
+from hfdsl.results.core.run import run, select_scenarios
+from hfdsl.results.files.atomic_folder import JsonObject
 from hfdsl.study.preparation.warm_start import started_from
 from hfdsl.study.study import Study
 from hfdsl.support.cache import content_key
 from hfdsl.support.deadline import in_time, seconds_left, time_limit
 from hfdsl.support.progress import Bars
 
-Point = Mapping[str, Any]
-SEED, _CONDUCT = "seed", ".conduct"
+SweepPoint: TypeAlias = Mapping[str, Any]
+# A job to solve, and the job whose baseline solution it starts from, if any.
+_PointTask: TypeAlias = tuple[Job, Job | None]
+
+SEED = "seed"
+_CONDUCT_SUFFIX = ".conduct"
 # With fewer points, solving the middle one in each worker costs more than it saves.
-_FEWEST_FOR_A_WARM_START = 4
+_MIN_POINTS_FOR_WARM_START = 4
 
 
-def job_at(loaded: Loaded, job: Job, point: Point) -> Job:
-    """A name is a parameter, `MARKET.conduct` or just the market, or `seed`."""
-    parameters = [x.name for x in loaded.model.quantities_with_role("param") if not x.internal]
+def job_at_point(loaded: Loaded, job: Job, point: SweepPoint) -> Job:
+    """Returns the job with the point's values. Each name is a parameter, `MARKET.conduct`, a market, or `seed`."""
+    parameters = [quantity.name for quantity in loaded.model.quantities_with_role("param") if not quantity.internal]
     markets = [market.name for market in loaded.model.markets]
     settings, conduct, seed = dict(job.set or {}), dict(job.conduct or {}), job.seed
     for name, value in point.items():
         if name in parameters:
             settings[name] = value
-        elif str(name).removesuffix(_CONDUCT) in markets:
-            conduct[name.removesuffix(_CONDUCT)] = value
+        elif str(name).removesuffix(_CONDUCT_SUFFIX) in markets:
+            conduct[name.removesuffix(_CONDUCT_SUFFIX)] = value
         elif name in loaded.model.quantities:
             raise ModelError(f"`{name}` is not a parameter, so it cannot be varied")
         else:
-            check_names([name], [*parameters, *(x + _CONDUCT for x in markets), SEED], "parameter, conduct or seed")
+            known = [*parameters, *(market + _CONDUCT_SUFFIX for market in markets), SEED]
+            check_names([name], known, "parameter, conduct or seed")
             seed = int(value) if isinstance(value, float) and value.is_integer() else value
     return replace(job, set=settings, conduct=conduct, seed=seed)
 
 
-def solve_points(loaded: Loaded, jobs: Sequence[Job], label: str, warm: bool, bars: Bars) -> list[Outcome]:
-    """Each value is the summary of a run. If `warm`, the jobs of one seed start from the solution of their middle one."""
+def solve_points(loaded: Loaded, jobs: Sequence[Job], label: str, bars: Bars, *, warm_start: bool) -> list[Outcome]:
+    """Solves each job as a task, under a progress bar with this `label`. Equal jobs are solved once.
+
+    With `warm_start`, the jobs of one seed start from the solution of the middle one among them.
+
+    Returns:
+        For each job, its error or the summary of its run, which also has the keys `out_of_time` and `has_fault`.
+
+    Raises:
+        ModelError: If every job has a fault, which then lies in the model and not in a point.
+    """
     bars.working("Deriving the equations and reading the data")
     for job in jobs:
-        loaded.under(job.conduct).derive(chosen(loaded.scenarios, job.scenarios))
-    by_seed: dict[int, dict[str, Job]] = {}
-    keys = [_key(job, warm) for job in jobs]
+        loaded.scenarios_under(job.conduct).derive(select_scenarios(loaded.scenarios, job.scenarios))
+    keys = [_task_key(job, warm_start) for job in jobs]
+    jobs_by_seed: dict[int, dict[str, Job]] = {}
     for key, job in zip(keys, jobs, strict=True):
-        by_seed.setdefault(job.seed, {})[key] = job
-    tasks: dict[str, tuple[Job, Job | None]] = {}
-    for group in by_seed.values():
-        middle = [*group.values()][len(group) // 2] if warm and len(group) >= _FEWEST_FOR_A_WARM_START else None
-        tasks |= {key: (job, middle) for key, job in group.items()}
+        jobs_by_seed.setdefault(job.seed, {})[key] = job
+    tasks: dict[str, _PointTask] = {}
+    for group in jobs_by_seed.values():
+        is_warm = warm_start and len(group) >= _MIN_POINTS_FOR_WARM_START
+        middle_job = list(group.values())[len(group) // 2] if is_warm else None
+        tasks |= {key: (job, middle_job) for key, job in group.items()}
     solver = _Solver(loaded)
     bars.working("")
     outcomes = map_tasks(solver, tasks, label, lambda summary: not summary["out_of_time"])
-    if all(isinstance(outcome.error, ModelError) for outcome in outcomes.values()):
-        raise outcomes[keys[0]].error  # type: ignore[misc]
+    faults = [outcome.error for outcome in outcomes.values() if isinstance(outcome.error, ModelError)]
+    if len(faults) == len(outcomes):
+        raise faults[0]
     return [outcomes[key] for key in keys]
 
 
-def _key(job: Job, warm: bool) -> str:
-    given = [sorted(plain(part or {}).items()) for part in (job.set, job.conduct)]
-    return content_key(encode([*given, int(job.seed), warm]))[:32]
+def _task_key(job: Job, warm_start: bool) -> str:
+    """Returns a digest of what sets the job apart in a sweep. Its task is saved under that key."""
+    return content_key(encode([*job.sorted_overrides(), int(job.seed), warm_start]))[:32]
 
 
 class _Solver:
-    """Reads the tables here, once, so that a worker needs no file."""
+    """Solves one point for each call. It is sent to each worker with the tables read, so that none needs a file."""
 
     def __init__(self, loaded: Loaded) -> None:
-        self._loaded, self._tables = loaded, dict(loaded.data)
+        self._loaded = loaded
+        self._tables: dict[str, DataSource | Sheet] = dict(loaded.data)
         for name, table in loaded.model.tables.items():
             # A table that cannot be read is reported where it is used, if it is.
             with suppress(ModelError):
                 self._tables[name] = load_sheet(name, loaded.data.get(name, table.path), table.decimal)
-        self._middle: tuple[str, Economy | None] = "", None
+        # The last warm start that was solved for, and the key of its job.
+        self._start: Economy | None = None
+        self._start_key = ""
 
-    def __call__(self, task: tuple[Job, Job | None]) -> dict[str, Any]:
-        job, middle = task
-        start = self._solution(middle) if middle else None
+    def __call__(self, task: _PointTask) -> JsonObject:
+        """Solves the task's job, from a cold start if the warm one fails, and returns the summary of its run."""
+        job, start_job = task
+        start = self._solve_start(start_job) if start_job else None
         with time_limit(job.time_limit):
-            study = self._warm(job, start) if start else None
-            outcome = run(study or self._study(job), job.scenarios)
-            return {**outcome.summary(), "out_of_time": seconds_left() <= 0, "has_fault": outcome.has_fault}
+            study = self._try_warm_start(job, start) if start else None
+            result = run(study or self._loaded.study(job, self._tables), job.scenarios)
+            return {**result.summary(), "out_of_time": seconds_left() <= 0, "has_fault": result.has_fault}
 
-    def _study(self, job: Job) -> Study:
-        return self._loaded.study(job, self._tables)
-
-    def _warm(self, job: Job, start: Economy) -> Study | None:
-        """The study with its baseline solved from that start. A start must never be why a point fails."""
-        study = self._study(job)
+    def _try_warm_start(self, job: Job, start: Economy) -> Study | None:
+        """Returns the job's study with its baseline solved from the values in `start`, or None if that fails."""
+        study = self._loaded.study(job, self._tables)
         study.started = partial(started_from, start)
         with suppress(HfdslError), in_time("the baseline"):
             study.solution(BASELINE)
             return study
         return None
 
-    def _solution(self, job: Job) -> Economy | None:
-        if self._middle[0] != _key(job, True):
-            self._middle = _key(job, True), None
+    def _solve_start(self, job: Job) -> Economy | None:
+        """Returns the job's solved baseline, or None if it fails. The last answer is cached, as many tasks share it."""
+        key = _task_key(job, warm_start=True)
+        if key != self._start_key:
+            self._start, self._start_key = None, key
             with suppress(HfdslError), time_limit(job.time_limit):
-                self._middle = self._middle[0], self._study(job).economy(BASELINE)
-        return self._middle[1]
+                self._start = self._loaded.study(job, self._tables).economy(BASELINE)
+        return self._start

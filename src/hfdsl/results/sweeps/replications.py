@@ -1,36 +1,44 @@
-"""Means over seeds, with their Monte Carlo error."""
+"""Solves a model under many seeds, and reports the means with their Monte Carlo errors."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from hfdsl.errors import ModelError, SolveError
+from hfdsl.parallel import Outcome
 from hfdsl.results.core.job import Job, Loaded
 from hfdsl.results.core.run import finite
-from hfdsl.results.files.atomic_folder import check_folder
+from hfdsl.results.files.atomic_folder import JsonObject, check_folder
 from .points import SEED, solve_points
-from .sweep import MOST_POINTS, save, table_of
+from .sweep import MAX_POINTS, build_sweep_table, save_sweep
 
-FILE = "replications.csv"
+_REPLICATIONS_FILE = "replications.csv"
 
 
 @dataclass(frozen=True)
 class Replications:
-    """`table` has a row for each scenario and single value, with its `mean` and the standard `error` of that mean."""
+    """Holds the results of solving under several seeds.
+
+    Attributes:
+        table: A row for each scenario and single value, with its `mean` and the standard `error` of that mean.
+        summaries: The summary of each seed's run, by seed.
+    """
 
     table: pd.DataFrame
-    summaries: dict[int, dict[str, Any]]
+    summaries: dict[int, JsonObject]
 
     @property
     def notes(self) -> list[str]:
+        """Returns the notes of all runs, each with its seed."""
         return [f"with seed {seed}, {note}" for seed, summary in self.summaries.items() for note in summary["notes"]]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> JsonObject:
+        """Returns what `--json` prints: means and their errors, the worst residual and deviation, and total times."""
         runs, scenarios = list(self.summaries.values()), {}
         for name in runs[0]["scenarios"]:
             rows = self.table[self.table.index.get_level_values("scenario") == name].droplevel("scenario")
@@ -38,42 +46,59 @@ class Replications:
             scenarios[name] = {
                 "converged": True,
                 "residual": max(run["scenarios"][name]["residual"] for run in runs),
-                "deviation": max((x for x in deviations if x is not None), default=None),
-                "values": {key: finite(value) for key, value in rows["mean"].items()},
-                "errors": {key: finite(value) for key, value in rows["error"].items()},
+                "deviation": max((gain for gain in deviations if gain is not None), default=None),
+                "values": {quantity: finite(mean) for quantity, mean in rows["mean"].items()},
+                "errors": {quantity: finite(error) for quantity, error in rows["error"].items()},
             }
         seconds = {activity: sum(run["seconds"][activity] for run in runs) for activity in runs[0]["seconds"]}
         return {"scenarios": scenarios, "seconds": seconds, "notes": self.notes, "replications": len(runs)}
 
 
 def replicate(loaded: Loaded, job: Job, count: int, out: Path | None = None, restart: bool = False) -> Replications:
-    """A seed with no solution fails the whole, since leaving it out would bias the mean. `out` gets every seed's row."""
+    """Solves the job under `count` consecutive seeds, from its own on, and averages the single values.
+
+    A seed with no solution fails the whole, since leaving it out would bias the mean. The folder `out` gets every
+    seed's rows even then, and a second run resumes from it unless `restart` is true.
+    """
     if not isinstance(count, Integral) or count < 2:
         raise ModelError("it takes at least 2 replications to measure their error")
-    if count > MOST_POINTS:
-        raise ModelError(f"there can be at most {MOST_POINTS:,} replications")
+    if count > MAX_POINTS:
+        raise ModelError(f"there can be at most {MAX_POINTS:,} replications")
     seeds = range(job.seed, job.seed + count)
     if out:
         check_folder(out)
-    with loaded.running(job, out, strict=True, restart=restart) as bars:
-        outcomes = solve_points(loaded, [replace(job, seed=seed) for seed in seeds], "Replications", False, bars)
+    with loaded.task_context(job, out, strict=True, restart=restart) as bars:
+        jobs = [replace(job, seed=seed) for seed in seeds]
+        outcomes = solve_points(loaded, jobs, "Replications", bars, warm_start=False)
     if out:
-        name = f"{SEED}_" if SEED in loaded.model.quantities else SEED
-        save(table_of(loaded, job, [{name: seed} for seed in seeds], outcomes), FILE, out, loaded.provenance(job))
-    for seed, outcome in zip(seeds, outcomes, strict=True):
-        if error := outcome.error:
-            raise type(error)(f"with seed {seed}, {error.message}", error.span, error.hint)
-        for scenario in (x for x in outcome.value["scenarios"].values() if not x["converged"]):
-            raise (ModelError if outcome.value["has_fault"] else SolveError)(f"with seed {seed}, {scenario['error']}")
-    summaries = {seed: outcome.value for seed, outcome in zip(seeds, outcomes, strict=True)}
-    cells = [
+        column = f"{SEED}_" if SEED in loaded.model.quantities else SEED
+        table = build_sweep_table(loaded, job, [{column: seed} for seed in seeds], outcomes)
+        save_sweep(table, _REPLICATIONS_FILE, out, loaded.provenance(job))
+    summaries = {seed: _summary_or_raise(seed, outcome) for seed, outcome in zip(seeds, outcomes, strict=True)}
+    return Replications(_tabulate_means(summaries.values(), count), summaries)
+
+
+def _summary_or_raise(seed: int, outcome: Outcome) -> JsonObject:
+    """Returns the summary of one seed's run. If any scenario failed, raises its error with the seed named."""
+    if error := outcome.error:
+        raise type(error)(f"with seed {seed}, {error.message}", error.span, error.hint)
+    for scenario in outcome.value["scenarios"].values():
+        if not scenario["converged"]:
+            error_type = ModelError if outcome.value["has_fault"] else SolveError
+            raise error_type(f"with seed {seed}, {scenario['error']}")
+    return outcome.value
+
+
+def _tabulate_means(summaries: Iterable[JsonObject], count: int) -> pd.DataFrame:
+    """Returns each single number's mean over `count` runs, and its standard error. Both are NaN if any run lacks it."""
+    rows = [
         (scenario, name, value)
-        for summary in summaries.values()
-        for scenario, outcome in summary["scenarios"].items()
-        for name, value in outcome["values"].items()
+        for summary in summaries
+        for scenario, scenario_summary in summary["scenarios"].items()
+        for name, value in scenario_summary["values"].items()
         if not isinstance(value, str)
     ]
-    values = pd.DataFrame(cells, columns=["scenario", "name", "value"]).astype({"value": float})
+    values = pd.DataFrame(rows, columns=["scenario", "name", "value"]).astype({"value": float})
     grouped = values.groupby(["scenario", "name"], sort=False)["value"]
     table = pd.DataFrame({"mean": grouped.mean(), "error": grouped.sem()})
-    return Replications(table.where(grouped.count() == len(summaries), axis=0), summaries)
+    return table.where(grouped.count() == count, axis=0)

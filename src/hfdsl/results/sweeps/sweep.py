@@ -1,4 +1,4 @@
-"""A table of results over a grid or a list of points."""
+"""Solves a model over a grid or a list of points, and collects the single values in one table."""
 
 from __future__ import annotations
 
@@ -10,128 +10,188 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from hfdsl.errors import ModelError
 from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.check.scenarios import BASELINE
+from hfdsl.model.ir.model import Model
 from hfdsl.parallel import Outcome
 from hfdsl.results.core.job import Job, Loaded
-from hfdsl.results.core.provenance import Provenance, plain
-from hfdsl.results.core.run import chosen
-from hfdsl.results.files.atomic_folder import store
-from hfdsl.results.folders.saving import check_request, layout, sweep_figures, table_files
-from .points import SEED, Point, job_at, solve_points
+from hfdsl.results.core.provenance import Provenance, to_json_value
+from hfdsl.results.core.run import select_scenarios, summarize_failure
+from hfdsl.results.files.atomic_folder import NamedFile, commit_files
+from hfdsl.results.folders.saving import check_request, sweep_figure_files, table_files, table_layout
+from .points import SEED, SweepPoint, job_at_point, solve_points
 
-FILE, MOST_POINTS = "sweep.csv", 1_000_000
-Vary: TypeAlias = Mapping[str, Any] | Iterable[Point] | pd.DataFrame
+# What to vary: a grid that maps each name to its values, a list of points, or a table with a row for each point.
+Vary: TypeAlias = Mapping[str, Any] | Iterable[SweepPoint] | pd.DataFrame
+
+FILE = "sweep.csv"
+# Every point and its results are held in memory, so a mistyped grid must be refused before it is expanded.
+MAX_POINTS = 1_000_000
 
 
-def points_of(*factors: Vary) -> list[Point]:
-    """Every combination of a point from each factor. A mapping is a grid, whose last name changes fastest."""
-    axes: list[list[Point]] = []
-    for factor in factors:
-        if isinstance(factor, Mapping):
-            axes += [[{name: value} for value in _values(name, values)] for name, values in factor.items()]
-        elif isinstance(factor, pd.DataFrame):
-            axes.append(
-                [{name: x for name, x in row.items() if x == x and x is not None} for row in factor.to_dict("records")]
-            )
-        else:
-            axes.append(list(factor) if isinstance(factor, Iterable) else [factor])  # type: ignore[arg-type]
+def points_of(*factors: Vary) -> list[SweepPoint]:
+    """Returns the Cartesian product of the factors' points. In a grid, the last name changes fastest.
+
+    Raises a ModelError if there are no points or too many, or a name is varied twice.
+    """
+    axes = [axis for factor in factors for axis in _axes_of(factor)]
     if not all(isinstance(point, Mapping) for axis in axes for point in axis):
         raise ModelError("a sweep takes a list of values for each name, or a list of points that map names to values")
-    names = [name for axis in axes for name in dict.fromkeys(name for point in axis for name in point)]
+    names = [name for axis in axes for name in _varied_names(axis)]
     if not names or not all(axes):
         raise ModelError("there is nothing to vary", hint="Name a parameter and its values, as in `--vary gamma=4,8`.")
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise ModelError(f"`{twice[0]}` is varied twice")
-    if (count := math.prod(map(len, axes))) > MOST_POINTS:
-        raise ModelError(f"the sweep has {count:,} points, and the most is {MOST_POINTS:,}")
-    return [{name: x for part in parts for name, x in part.items()} for parts in itertools.product(*axes)]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ModelError(f"`{repeated[0]}` is varied twice")
+    if (count := math.prod(map(len, axes))) > MAX_POINTS:
+        raise ModelError(f"the sweep has {count:,} points, and the most is {MAX_POINTS:,}")
+    return [
+        {name: value for point in combination for name, value in point.items()}
+        for combination in itertools.product(*axes)
+    ]
 
 
-def _values(name: str, values: Any) -> list[Any]:
-    listed = list(values) if pd.api.types.is_list_like(values) and not isinstance(values, Mapping) else [values]
+def _axes_of(factor: Vary) -> list[list[SweepPoint]]:
+    """Returns the lists of points that a factor adds to the product: one for each name of a grid, or else just one.
+
+    An empty cell of a DataFrame leaves its name out of that point.
+    """
+    if isinstance(factor, Mapping):
+        return [[{name: value} for value in _grid_values(name, values)] for name, values in factor.items()]
+    if isinstance(factor, pd.DataFrame):
+        rows: list[dict[Any, object]] = factor.to_dict("records")
+        # Only NaN differs from itself.
+        return [[{name: cell for name, cell in row.items() if cell == cell and cell is not None} for row in rows]]
+    return [list(factor) if isinstance(factor, Iterable) else [factor]]
+
+
+def _grid_values(name: str, values: Any) -> list[object]:
+    """Returns the values that a grid gives a name. A number, a text or a mapping by key is one value."""
+    listed = list(values) if is_list_like(values) and not isinstance(values, Mapping) else [values]
     if not listed:
         raise ModelError(f"`{name}` is given no values to take")
     return listed
 
 
+def _varied_names(points: Iterable[SweepPoint]) -> list[str]:
+    """Returns the names that any of the points sets, in order of first mention."""
+    return list(dict.fromkeys(name for point in points for name in point))
+
+
 def sweep(
     loaded: Loaded,
     job: Job,
-    points: Sequence[Point],
+    points: Sequence[SweepPoint],
     out: Path | None,
     cold: bool = False,
     restart: bool = False,
     formats: Sequence[str] = (),
 ) -> pd.DataFrame:
-    jobs = [job_at(loaded, job, point) for point in points]
-    # Another start could lead an estimate to another optimum, and would cost a whole estimate to make.
-    cold = cold or any(isinstance(block, Estimation) for block in loaded.model.calibrations)
-    cold = cold or any(market.entry for market in loaded.model.markets)
-    # A `start` may be what picks the equilibrium at each point.
-    cold = cold or bool(loaded.model.starts)
+    """Solves the job at each point, and returns a table with a row for each point and scenario.
+
+    Args:
+        out: A folder for the table and for each finished point, from which a second run resumes.
+        cold: Whether to start no point from another's solution.
+        restart: Whether to discard the points that `out` holds.
+        formats: The formats of tables and figures to write to `out`, besides CSV.
+    """
+    jobs = [job_at_point(loaded, job, point) for point in points]
     if out:
         check_request(out, formats)
-    with loaded.running(job, out, strict=True, restart=restart) as bars:
-        outcomes = solve_points(loaded, jobs, "Points", not cold, bars)
-    table = table_of(loaded, job, points, outcomes)
+    warm_start = not cold and _allows_warm_start(loaded.model)
+    with loaded.task_context(job, out, strict=True, restart=restart) as bars:
+        outcomes = solve_points(loaded, jobs, "Points", bars, warm_start=warm_start)
+    table = build_sweep_table(loaded, job, points, outcomes)
     if out:
-        save(table, FILE, out, loaded.provenance(job), formats, sweep_figures(table, loaded.model, formats))
+        save_sweep(table, FILE, out, loaded.provenance(job), formats, sweep_figure_files(table, loaded.model, formats))
     return table
 
 
-def save(
+def _allows_warm_start(model: Model) -> bool:
+    """Tells whether a point may start from another's solution, which it may not if the start could decide the answer.
+
+    An estimate could reach another optimum, entry could end with other firms, and a `start` statement may be what
+    picks the equilibrium.
+    """
+    has_estimate = any(isinstance(block, Estimation) for block in model.calibrations)
+    return not (has_estimate or any(market.entry for market in model.markets) or model.starts)
+
+
+def save_sweep(
     table: pd.DataFrame,
-    name: str,
+    file_name: str,
     folder: Path,
     provenance: Provenance,
     formats: Sequence[str] = (),
-    figures: Iterable[tuple[str, bytes]] = (),
+    figures: Iterable[NamedFile] = (),
 ) -> None:
-    files = [*table_files({Path(name).stem: table}, formats), *figures]
-    record = {"kind": "sweep", **provenance.record, "sweep": table.attrs, "table": {"file": name, **layout(table)}}
-    store(folder, files, record, provenance.files)
+    """Writes a sweep's table to a result folder as the CSV `file_name` and in other `formats`, with any figures."""
+    files = [*table_files({Path(file_name).stem: table}, formats), *figures]
+    layout = {"file": file_name, **table_layout(table)}
+    record = {"kind": "sweep", **provenance.record, "sweep": table.attrs, "table": layout}
+    commit_files(folder, files, record, provenance.files)
 
 
-def table_of(loaded: Loaded, job: Job, points: Sequence[Point], outcomes: Sequence[Outcome]) -> pd.DataFrame:
-    """A row for each point and scenario. `attrs` lists the `varied` names, and the columns that give a row's `status`."""
-    names = chosen(loaded.scenarios, job.scenarios)
-    varied = list(dict.fromkeys(name for point in points for name in point))
-    places, values, statuses = [], [], []
+def build_sweep_table(
+    loaded: Loaded, job: Job, points: Sequence[SweepPoint], outcomes: Sequence[Outcome]
+) -> pd.DataFrame:
+    """Returns a table with a row for each point and scenario, given each point's outcome.
+
+    Its columns are the varied names, `scenario`, `converged`, `residual`, the single values, `deviation`, `failure`
+    and `notes`. `attrs["varied"]` lists the varied names, and `attrs["status"]` the four columns that say how a row
+    was solved.
+    """
+    scenarios, varied = select_scenarios(loaded.scenarios, job.scenarios), _varied_names(points)
+    input_rows, value_rows, status_rows = [], [], []
     for point, outcome in zip(points, outcomes, strict=True):
-        failed: dict[str, Any] = {"converged": False, "residual": None, "values": {}, "error": str(outcome.error)}
-        summary = outcome.value or {"scenarios": dict.fromkeys(names, failed), "notes": []}
-        for name, found in summary["scenarios"].items():
-            places.append({**{x: _cell(point.get(x)) for x in varied}, "scenario": name})
-            values.append(found["values"])
-            notes = " ".join(summary["notes"]) or None
-            failure = found["error"].partition("\n")[0] if "error" in found else None
-            statuses.append((found["converged"], found["residual"], found.get("deviation"), failure, notes))
-    where, results = pd.DataFrame(places), pd.DataFrame(values, index=range(len(values)))
-    status = pd.DataFrame(statuses, columns=["converged", "residual", "deviation", "failure", "notes"])
+        summary = outcome.value
+        if not summary:
+            summary = {"scenarios": dict.fromkeys(scenarios, summarize_failure(str(outcome.error))), "notes": []}
+        notes = " ".join(summary["notes"]) or None
+        for scenario, result in summary["scenarios"].items():
+            input_rows.append({**{name: _as_cell(point.get(name)) for name in varied}, "scenario": scenario})
+            value_rows.append(result["values"])
+            failure = result["error"].partition("\n")[0] if "error" in result else None
+            status_rows.append((result["converged"], result["residual"], result.get("deviation"), failure, notes))
+    inputs, values = pd.DataFrame(input_rows), pd.DataFrame(value_rows, index=range(len(value_rows)))
+    status = pd.DataFrame(status_rows, columns=["converged", "residual", "deviation", "failure", "notes"])
     status = status.astype({"residual": float, "deviation": float})
     if SEED in varied and SEED not in loaded.model.quantities:
-        where[SEED] = where[SEED].fillna(job.seed).astype(int)
-    for name in (name for name in varied if name in results):
-        results = _without_repeat(results, where, name, status.converged)
-    # The model's own names come first.
-    status.columns = [f"{name}_" if name in loaded.model.quantities else name for name in status]
-    table = pd.concat([where, status.iloc[:, :2], results, status.iloc[:, 2:]], axis=1)
+        inputs[SEED] = inputs[SEED].fillna(job.seed).astype(int)
+    for name in varied:
+        if name in values:
+            inputs[name] = _fill_from_baseline(inputs[name], values[name], inputs["scenario"])
+            values = _without_repeated_column(values, name, inputs[name], status["converged"])
+    # Where the model uses a status column's name, that column gives way.
+    status.columns = [f"{name}_" if name in loaded.model.quantities else name for name in status.columns]
+    table = pd.concat([inputs, status.iloc[:, :2], values, status.iloc[:, 2:]], axis=1)
     # Programs unpack `status` into four names, so `deviation` is not among them.
     table.attrs = {"varied": varied, "status": list(status.columns.delete(2))}
     return table
 
 
-def _cell(value: Any) -> Any:
-    return json.dumps(plain(value), ensure_ascii=False) if pd.api.types.is_list_like(value) else value
+def _as_cell(value: object) -> object:
+    """Returns a point's value as one cell of a table. A list or a mapping becomes JSON text."""
+    return json.dumps(to_json_value(value), ensure_ascii=False) if is_list_like(value) else value
 
 
-def _without_repeat(results: pd.DataFrame, where: pd.DataFrame, name: str, solved: pd.Series) -> pd.DataFrame:
-    """A varied parameter has a second column only if a scenario or a fit gives it another value."""
-    baseline = results[name].where(where.scenario == BASELINE).groupby((where.scenario == BASELINE).cumsum())
-    where[name] = where[name].where(where[name].notna(), baseline.transform("first")).infer_objects()
-    finite = solved & results[name].notna()
-    same = (results[name] == where[name])[finite].all()
-    return results.drop(columns=name) if same else results.rename(columns={name: f"{name}.solved"})
+def _fill_from_baseline(given: pd.Series, solved: pd.Series, scenarios: pd.Series) -> pd.Series:
+    """Returns a parameter's `given` values. Where a point gives none, it has the value `solved` in its baseline.
+
+    All three Series have a row for each point and scenario, and each point's rows begin with its baseline.
+    """
+    is_baseline = scenarios == BASELINE
+    baseline_values = solved.where(is_baseline).groupby(is_baseline.cumsum()).transform("first")
+    return given.where(given.notna(), baseline_values).infer_objects()
+
+
+def _without_repeated_column(values: pd.DataFrame, name: str, given: pd.Series, converged: pd.Series) -> pd.DataFrame:
+    """Drops the column of a varied parameter's solved values, if each converged row only repeats the `given` value.
+
+    Where a scenario or a fit has changed the value, the column is renamed to `NAME.solved` instead.
+    """
+    is_comparable = converged & values[name].notna()
+    is_repeated = (values[name] == given)[is_comparable].all()
+    return values.drop(columns=name) if is_repeated else values.rename(columns={name: f"{name}.solved"})

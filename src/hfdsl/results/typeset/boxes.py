@@ -1,7 +1,7 @@
-"""Pieces of a formula, each set in LaTeX and in MathML at once.
+"""Builds formulas from boxes, each of which is typeset in LaTeX and in MathML at once.
 
-Neither breaks a line inside a fraction or between brackets that stretch. So a box knows its rough width, in
-characters, and a wide one is set flat, with places to break.
+Neither language breaks a line inside a fraction or between brackets that stretch. So a box knows its rough width, in
+characters, and a wide one is set flat, with places to break. The widths of signs and spaces are estimates.
 """
 
 from __future__ import annotations
@@ -10,11 +10,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from html import escape
 
-from hfdsl.results.files.escaping import GREEK, latex_text
+from hfdsl.results.files.escaping import GREEK, escape_latex
 
-WIDEST = 56
-_BREAK, _SMALL = "\0", 0.75
-_COMMANDS = {
+# About what fits on a line beside a left side. A wider box that cannot break would run into the margin.
+MAX_UNBROKEN_WIDTH = 56
+# Subscripts, exponents and limits are set at about this share of the normal size.
+_SCRIPT_SCALE = 0.75
+# Marks a place in a box's source where a line may break.
+_BREAK = "\0"
+_LATEX_COMMANDS = {
     "−": "-", "·": r"\cdot ", "×": r"\times ", "≤": r"\le ", "≥": r"\ge ", "≠": r"\ne ", "∈": r"\in ", "∼": r"\sim ",
     "≡": r"\equiv ", "⊥": r"\perp ", "←": r"\leftarrow ", "∣": r"\mid ", "∑": r"\sum", "∏": r"\prod", "∫": r"\int",
     "∞": r"\infty ", "…": r"\dots ", "{": r"\{", "}": r"\}", "⌊": r"\lfloor ", "⌋": r"\rfloor ", "⌈": r"\lceil ",
@@ -24,129 +28,173 @@ ACCENTS = {"hat": "ˆ", "bar": "¯", "tilde": "˜"}
 
 
 @dataclass(frozen=True)
-class Box:
-    """An `open` box, such as a sum, would seem to take in a factor that followed it."""
+class MathBox:
+    """Holds a piece of a formula.
+
+    Attributes:
+        latex: Its LaTeX source, with marks where a line may break.
+        mathml: Its MathML source, with such marks too.
+        width: Its rough width, in characters.
+        is_tall: Whether it is taller than a line, as a fraction is, so that brackets must stretch around it.
+        is_open: Whether it would seem to take in a factor that followed it, as a sum would.
+    """
 
     latex: str = ""
     mathml: str = ""
     width: float = 0
-    tall: bool = False
-    open: bool = False
+    is_tall: bool = False
+    is_open: bool = False
 
     def as_latex(self) -> str:
-        return self.latex.replace(_BREAK, r"\allowbreak " if self.width > WIDEST else "").strip()
+        """Returns the finished LaTeX, for math mode. It allows line breaks only if it is wide."""
+        return self.latex.replace(_BREAK, r"\allowbreak " if self.width > MAX_UNBROKEN_WIDTH else "").strip()
 
     def as_html(self) -> str:
+        """Returns the finished MathML, as several `<math>` elements, since a browser breaks lines only between them."""
         return "".join(f'<math displaystyle="true">{piece}</math>' for piece in self.mathml.split(_BREAK) if piece)
 
     @property
-    def _tex(self) -> str:
+    def unbroken_latex(self) -> str:
+        """Returns the LaTeX with no place to break, for use inside a fraction or a script."""
         return self.latex.replace(_BREAK, "").strip()
 
     @property
-    def _row(self) -> str:
+    def unbroken_mathml(self) -> str:
+        """Returns the MathML as one element with no place to break, for use inside a fraction or a script."""
         return f"<mrow>{self.mathml.replace(_BREAK, '')}</mrow>"
 
 
-COMMA = Box(f",{_BREAK}", f'<mo lspace="0" rspace="0.17em">,</mo>{_BREAK}', 1)
-THIN = Box(rf"\,{_BREAK}", f'<mspace width="0.14em"/>{_BREAK}', 0.3)
-GAP = Box(rf"\quad {_BREAK}", f'<mspace width="1em"/>{_BREAK}', 2)
+COMMA = MathBox(f",{_BREAK}", f'<mo lspace="0" rspace="0.17em">,</mo>{_BREAK}', 1)
+THIN_SPACE = MathBox(rf"\,{_BREAK}", f'<mspace width="0.14em"/>{_BREAK}', 0.3)
+WIDE_SPACE = MathBox(rf"\quad {_BREAK}", f'<mspace width="1em"/>{_BREAK}', 2)
+_WORD_SPACE = MathBox(rf"\ {_BREAK}", f'<mspace width="0.33em"/>{_BREAK}', 0.7)
 
 
-def row(*boxes: Box) -> Box:
-    latex, mathml = "".join(x.latex for x in boxes), "".join(x.mathml for x in boxes)
-    return Box(latex, mathml, sum(x.width for x in boxes), any(x.tall for x in boxes), bool(boxes) and boxes[-1].open)
+def concatenate(*boxes: MathBox) -> MathBox:
+    """Sets the boxes side by side."""
+    latex, mathml = "".join(box.latex for box in boxes), "".join(box.mathml for box in boxes)
+    width, is_tall = sum(box.width for box in boxes), any(box.is_tall for box in boxes)
+    return MathBox(latex, mathml, width, is_tall, is_open=bool(boxes) and boxes[-1].is_open)
 
 
-def joined(boxes: Iterable[Box], between: Box = COMMA) -> Box:
-    return row(*[part for box in boxes for part in (between, box)][1:])
+def join_boxes(boxes: Iterable[MathBox], separator: MathBox = COMMA) -> MathBox:
+    """Sets the boxes side by side, with the separator between each two."""
+    with_separators = [piece for box in boxes for piece in (separator, box)]
+    return concatenate(*with_separators[1:])
 
 
-def italic(name: str) -> Box:
-    if len(name) == 1 and (name.isascii() or name in _COMMANDS) and name != "_":
-        upright = ' mathvariant="normal"' if name.isupper() and not name.isascii() else ""
-        return Box(_COMMANDS.get(name, name), f"<mi{upright}>{escape(name)}</mi>", 1.2)
+def italic(name: str) -> MathBox:
+    """Sets a letter or a word in italics. A Greek capital stays upright, as it does in LaTeX."""
+    if len(name) == 1 and (name.isascii() or name in _LATEX_COMMANDS) and name != "_":
+        variant = ' mathvariant="normal"' if name.isupper() and not name.isascii() else ""
+        return MathBox(_LATEX_COMMANDS.get(name, name), f"<mi{variant}>{escape(name)}</mi>", 1.2)
     command = "mathit" if name.isascii() else "textit"
-    return Box(rf"\{command}{{{latex_text(name)}}}", f'<mi class="word">{escape(name)}</mi>', len(name))
+    return MathBox(rf"\{command}{{{escape_latex(name)}}}", f'<mi class="word">{escape(name)}</mi>', len(name))
 
 
-def upright(text: str) -> Box:
-    return Box(rf"\text{{{latex_text(text)}}}", f"<mtext>{escape(text.replace(chr(0), ''))}</mtext>", len(text))
+def upright(text: str) -> MathBox:
+    """Sets a text in upright type, as one piece that cannot break."""
+    return MathBox(rf"\text{{{escape_latex(text)}}}", f"<mtext>{escape(text.replace(_BREAK, ''))}</mtext>", len(text))
 
 
-def digits(text: str) -> Box:
-    return Box(text, f"<mn>{text}</mn>", len(text))
+def numeral(digits: str) -> MathBox:
+    """Sets a number that is already written out in digits."""
+    return MathBox(digits, f"<mn>{digits}</mn>", len(digits))
 
 
-def words(text: str) -> Box:
-    """Prose within a formula. It keeps a space at either end."""
-    space = Box(rf"\ {_BREAK}", f'<mspace width="0.33em"/>{_BREAK}', 0.7)
-    return joined((upright(word) if word else Box() for word in text.split(" ")), space)
+def prose(text: str) -> MathBox:
+    """Sets words within a formula. A line may break at each space, and a space at either end is kept."""
+    return join_boxes((upright(word) if word else MathBox() for word in text.split(" ")), _WORD_SPACE)
 
 
-def operator(sign: str, space: float = 0.25) -> Box:
-    """`space` is on each side, in ems; LaTeX chooses its own."""
+def operator_sign(sign: str, space: float = 0.25) -> MathBox:
+    """Sets an operator or a relation. MathML puts `space` ems on each side of it, and LaTeX chooses its own."""
+    # LaTeX breaks after most operators by itself, but not after a slash.
+    latex = _LATEX_COMMANDS.get(sign, sign) + (_BREAK if sign == "/" else "")
     mathml = f'<mo lspace="{space}em" rspace="{space}em" stretchy="false">{escape(sign)}</mo>'
-    return Box(_COMMANDS.get(sign, sign) + _BREAK * (sign == "/"), mathml + _BREAK * bool(space), 1.4 + 4 * space)
+    return MathBox(latex, mathml + (_BREAK if space else ""), 1.4 + 4 * space)
 
 
-def accented(base: Box, accent: str) -> Box:
-    mathml = f'<mover accent="true">{base._row}<mo stretchy="false">{ACCENTS[accent]}</mo></mover>'
-    return Box(rf"\{accent}{{{base._tex}}}", mathml, base.width)
+def with_accent(base: MathBox, accent: str) -> MathBox:
+    """Sets one of the `ACCENTS`, given by its name, over the base."""
+    mathml = f'<mover accent="true">{base.unbroken_mathml}<mo stretchy="false">{ACCENTS[accent]}</mo></mover>'
+    return MathBox(rf"\{accent}{{{base.unbroken_latex}}}", mathml, base.width)
 
 
-def scripted(base: Box, below: Box | None = None, above: Box | None = None) -> Box:
-    scripts = [(mark, box) for mark, box in (("_", below), ("^", above)) if box]
+def with_scripts(base: MathBox, subscript: MathBox | None = None, superscript: MathBox | None = None) -> MathBox:
+    """Attaches a subscript, a superscript, both or neither to the base."""
+    scripts = {mark: box for mark, box in (("_", subscript), ("^", superscript)) if box}
     if not scripts:
         return base
-    latex = base.latex.strip() + "".join(f"{mark}{{{box._tex}}}" for mark, box in scripts)
-    tag = "msubsup" if below and above else "msub" if below else "msup"
+    latex = base.latex.strip() + "".join(f"{mark}{{{box.unbroken_latex}}}" for mark, box in scripts.items())
+    tag = {"_": "msub", "^": "msup", "_^": "msubsup"}["".join(scripts)]
     # Of a base that may break, the last piece carries the scripts.
-    before, found, last = base.mathml.rpartition(_BREAK)
-    mathml = f"{before}{found}<{tag}><mrow>{last}</mrow>{''.join(box._row for _, box in scripts)}</{tag}>"
-    return Box(latex, mathml, base.width + _SMALL * max(box.width for _, box in scripts), base.tall)
+    earlier_pieces, last_break, last_piece = base.mathml.rpartition(_BREAK)
+    scripts_mathml = "".join(box.unbroken_mathml for box in scripts.values())
+    mathml = f"{earlier_pieces}{last_break}<{tag}><mrow>{last_piece}</mrow>{scripts_mathml}</{tag}>"
+    return MathBox(latex, mathml, base.width + _SCRIPT_SCALE * max(box.width for box in scripts.values()), base.is_tall)
 
 
-def fraction(top: Box, bottom: Box) -> Box:
-    """A fraction within a fraction keeps its size."""
-    mathml = f'<mfrac displaystyle="true">{top._row}{bottom._row}</mfrac>'
-    return Box(rf"\dfrac{{{top._tex}}}{{{bottom._tex}}}", mathml, max(top.width, bottom.width) + 1, True)
+def fraction(numerator: MathBox, denominator: MathBox) -> MathBox:
+    """Sets one box over another in display style, so that a fraction within a fraction keeps its size."""
+    latex = rf"\dfrac{{{numerator.unbroken_latex}}}{{{denominator.unbroken_latex}}}"
+    mathml = f'<mfrac displaystyle="true">{numerator.unbroken_mathml}{denominator.unbroken_mathml}</mfrac>'
+    return MathBox(latex, mathml, max(numerator.width, denominator.width) + 1, is_tall=True)
 
 
-def root(inside: Box) -> Box:
-    return Box(rf"\sqrt{{{inside._tex}}}", f"<msqrt>{inside._row}</msqrt>", inside.width + 2, inside.tall)
+def square_root(inside: MathBox) -> MathBox:
+    """Sets the box under a radical sign."""
+    latex, mathml = rf"\sqrt{{{inside.unbroken_latex}}}", f"<msqrt>{inside.unbroken_mathml}</msqrt>"
+    return MathBox(latex, mathml, inside.width + 2, inside.is_tall)
 
 
-def fenced(inside: Box, left: str = "(", right: str = ")") -> Box:
-    first, last = (_COMMANDS.get(mark, mark) or "." for mark in (left, right))
-    stretchy = inside.tall and inside.width <= WIDEST
-    marks = [f'<mo lspace="0" rspace="0" stretchy="{str(stretchy).lower()}">{mark}</mo>' for mark in (left, right)]
-    if inside.width > WIDEST:
-        latex, mathml = rf"\bigl{first}{inside.latex}\bigr{last}", f"{marks[0]}{inside.mathml}{_BREAK}{marks[1]}"
+def in_brackets(inside: MathBox, left: str = "(", right: str = ")") -> MathBox:
+    """Sets the box between brackets, of which `right` may be "". They stretch if it is tall, unless it must break."""
+    latex_left, latex_right = (_LATEX_COMMANDS.get(mark, mark) or "." for mark in (left, right))
+    is_wide = inside.width > MAX_UNBROKEN_WIDTH
+    is_stretchy = inside.is_tall and not is_wide
+    mathml_left, mathml_right = (
+        f'<mo lspace="0" rspace="0" stretchy="{str(is_stretchy).lower()}">{mark}</mo>' for mark in (left, right)
+    )
+    if is_wide:
+        latex = rf"\bigl{latex_left}{inside.latex}\bigr{latex_right}"
+        mathml = f"{mathml_left}{inside.mathml}{_BREAK}{mathml_right}"
     else:
-        latex = rf"\left{first}{inside._tex}\right{last}" if stretchy else f"{first}{inside._tex}{last}"
-        mathml = f"<mrow>{marks[0]}{inside._row}{marks[1] if right else ''}</mrow>"
-    return Box(latex, mathml, inside.width + 2, inside.tall)
+        if is_stretchy:
+            latex_left, latex_right = rf"\left{latex_left}", rf"\right{latex_right}"
+        latex = f"{latex_left}{inside.unbroken_latex}{latex_right}"
+        mathml = f"<mrow>{mathml_left}{inside.unbroken_mathml}{mathml_right if right else ''}</mrow>"
+    return MathBox(latex, mathml, inside.width + 2, inside.is_tall)
 
 
-def limited(sign: str, limits: Sequence[Box]) -> Box:
-    """A sum's sign, or a word such as `max`, over its limits."""
-    below = limits[0]._tex if len(limits) == 1 else r"\substack{" + r" \\ {}".join(x._tex for x in limits) + "}"
-    latex = _COMMANDS.get(sign) or rf"\operatorname*{{{upright(sign).latex}}}"
-    head = f'<mo lspace="0" rspace="0">{sign}</mo>' if sign in _COMMANDS else upright(sign).mathml
-    under = limits[0]._row if len(limits) == 1 else _table([[limit] for limit in limits], "limits")
-    width = max(len(sign) + 2, *(_SMALL * limit.width for limit in limits))
-    return Box(f"{latex}_{{{below}}}", f'<munder>{head}{under}</munder><mspace width="0.17em"/>', width, True)
+def big_operator(sign: str, limits: Sequence[MathBox]) -> MathBox:
+    """Sets a sign such as ∑, or a word such as `max`, with one or more lines of limits below it."""
+    if len(limits) == 1:
+        latex_limits, mathml_limits = limits[0].unbroken_latex, limits[0].unbroken_mathml
+    else:
+        latex_limits = r"\substack{" + r" \\ {}".join(limit.unbroken_latex for limit in limits) + "}"
+        mathml_limits = _mathml_table([[limit] for limit in limits], "limits")
+    if sign in _LATEX_COMMANDS:
+        latex_sign, mathml_sign = _LATEX_COMMANDS[sign], f'<mo lspace="0" rspace="0">{sign}</mo>'
+    else:
+        latex_sign, mathml_sign = rf"\operatorname*{{{upright(sign).latex}}}", upright(sign).mathml
+    mathml = f'<munder>{mathml_sign}{mathml_limits}</munder><mspace width="0.17em"/>'
+    width = max(len(sign) + 2, *(_SCRIPT_SCALE * limit.width for limit in limits))
+    return MathBox(f"{latex_sign}_{{{latex_limits}}}", mathml, width, is_tall=True)
 
 
-def grid(rows: Sequence[Sequence[Box]], kind: str) -> Box:
-    """`kind` is `cases` or `pmatrix`."""
-    body = r" \\ {}".join(" & ".join(cell._tex for cell in cells) for cells in rows)
+def math_table(rows: Sequence[Sequence[MathBox]], environment: str) -> MathBox:
+    """Sets rows of cells as the LaTeX `environment` does: "cases" after a brace, or "pmatrix" between brackets."""
+    is_cases = environment == "cases"
+    body = r" \\ {}".join(" & ".join(cell.unbroken_latex for cell in row) for row in rows)
     width = sum(max(cell.width for cell in column) + 2 for column in zip(*rows, strict=True))
-    table = fenced(Box("", _table(rows, kind), 0, True), *(("{", "") if kind == "cases" else "()"))
-    return replace(table, latex=rf"\begin{{{kind}}}{body}\end{{{kind}}}", width=width + 2, open=kind == "cases")
+    left, right = ("{", "") if is_cases else ("(", ")")
+    table = in_brackets(MathBox("", _mathml_table(rows, environment), is_tall=True), left, right)
+    latex = rf"\begin{{{environment}}}{body}\end{{{environment}}}"
+    return replace(table, latex=latex, width=width + 2, is_open=is_cases)
 
 
-def _table(rows: Sequence[Sequence[Box]], kind: str) -> str:
-    lines = ("".join(f"<mtd>{cell._row}</mtd>" for cell in cells) for cells in rows)
-    return f'<mtable class="{kind}">{"".join(f"<mtr>{line}</mtr>" for line in lines)}</mtable>'
+def _mathml_table(rows: Sequence[Sequence[MathBox]], css_class: str) -> str:
+    """Returns an `<mtable>` element with these rows of cells."""
+    lines = ("".join(f"<mtd>{cell.unbroken_mathml}</mtd>" for cell in row) for row in rows)
+    return f'<mtable class="{css_class}">{"".join(f"<mtr>{line}</mtr>" for line in lines)}</mtable>'

@@ -1,8 +1,8 @@
-"""Writes out a derived model: each market's markup, and every equation that is solved."""
+"""Prints a derived model in the modelling language: each market's markup, and every equation that is solved."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import sympy
@@ -10,28 +10,40 @@ import sympy
 from hfdsl.derive.pipeline import with_conditions
 from hfdsl.model.ir.ces import has_switch, plain
 from hfdsl.model.ir.model import Complementarity, Domain, Equation, Model, Start
-from hfdsl.model.ir.nodes import OPAQUE, TRUE, Expr, Leaf, Op, Ref, is_op, is_sum
+from hfdsl.model.ir.nodes import OPAQUE, TRUE, Expr, Leaf, Op, Ref, children, is_op, is_sum
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import all_leaves, letters_in, map_leaves, outer_leaves
 
-# The first two count characters, and the third operations.
-_LONG_SUM, _LONG_PART, _LONGEST_TO_REARRANGE = 80, 300, 30
-_ON_CES = (
+# In characters. A repeated sum that fills most of a line is worth a `let`. A shorter one reads better in place.
+_MAX_REPEATED_SUM_LENGTH = 80
+# In characters. A subexpression of several lines gets a `let` even if it occurs once, so that the rest can be read.
+_MAX_SUBEXPRESSION_LENGTH = 300
+# In operations. Rearranging calls `sympy.factor`, which is slow on a longer expression and would not make it short.
+_MAX_OPERATIONS_TO_REARRANGE = 30
+_CES_REMARK = (
     "# `ces` is shown by its plain formula. Near rho = 0, an equal form is solved that does not divide by rho.\n\n"
 )
 
 
 def derivation(model: Model, written: Model) -> str:
-    """Every equation that is solved. A sum over a continuum stays a sum, since its closed form is no help to a reader."""
+    """Returns the text that `hfdsl compile` prints: each margin, and every equation that is solved, under its label.
+
+    `model` is the derived form of the model as `written`. A sum over a continuum stays a sum, since its closed form
+    is no help to a reader.
+    """
     if written.continua:
         model = replace(with_conditions(written), formulas=model.formulas)
-    blocks = _blocks(model, model.equations, model.complementarities)
-    text = "\n".join("\n".join([f"# {label}", *statements, ""]) for label, statements in blocks)
-    return _ON_CES * any(has_switch(x.left - x.right) for x in model.equations) + text
+    # The equations that stand for a complementarity would only repeat it.
+    pairs = model.complementarities
+    equations = [equation for equation in model.equations if all(equation.origin is not x.origin for x in pairs)]
+    labelled = _labelled_statements(model, equations, pairs)
+    text = "\n".join("\n".join([f"# {label}", *statements, ""]) for label, statements in labelled)
+    has_ces = any(has_switch(equation.left - equation.right) for equation in model.equations)
+    return _CES_REMARK + text if has_ces else text
 
 
 def first_point(model: Model, starts: Sequence[Start]) -> str:
-    """The `start` statements, or nothing if there are none."""
+    """Returns the `start` statements under a heading, or "" if there are none."""
     lines = []
     for cells in (start.cells for start in starts):
         variable = model.quantities[cells.name]
@@ -42,85 +54,106 @@ def first_point(model: Model, starts: Sequence[Start]) -> str:
 
 
 def derived_statements(written: Model) -> Iterator[tuple[str, list[str]]]:
-    """Only what the model does not state itself: markups, first-order conditions and complementary slackness."""
+    """Yields what the model does not state itself: margins, first-order conditions and complementary slackness.
+
+    Each comes as a label and a list of statements: any `let`s that it needs, and then the condition.
+    """
     model = with_conditions(written)
-    stated = {*written.equations, *(x for market in written.markets for x in market.equations)}
-    stated |= {x for problem in written.maximizations for x in problem.constraints}
+    stated = {*written.equations, *(equation for market in written.markets for equation in market.equations)}
+    stated |= {constraint for problem in written.maximizations for constraint in problem.constraints}
     pairs = [pair for pair in model.complementarities if pair not in written.complementarities]
-    return _blocks(model, [x for x in model.equations if x not in stated], pairs, only_derived=True)
+    return _labelled_statements(model, [equation for equation in model.equations if equation not in stated], pairs)
 
 
-def _blocks(
-    model: Model, equations: Iterable[Equation], pairs: Iterable[Complementarity], only_derived: bool = False
+def _labelled_statements(
+    model: Model, equations: Iterable[Equation], pairs: Iterable[Complementarity]
 ) -> Iterator[tuple[str, list[str]]]:
-    """Statements, under the label of what they come from."""
-    margins = [model.quantities[market.margin] for market in model.markets]
-    as_margin: dict[Expr, Expr] = {}
-    for market, margin in zip(model.markets, margins, strict=True):
-        factor = margin.value if market.buys else 1 / margin.value
-        as_margin.update({factor: margin.ref if market.buys else 1 / margin.ref} if isinstance(factor, Leaf) else {})
-    named: dict[Expr, str] = {}
-    for market, margin in zip(model.markets, margins, strict=True):
-        words = " or ".join(conduct.word for conduct in market.conduct)
-        label = f"the {margin.name.split('.')[1]} in `{market.name}`, under {words} conduct"
-        yield label, _statement(model, margin.ref, margin.value, margin.domain, named)
-    for x in (x for x in model.formulas.values() if x.role == "var"):
-        yield f"`{x.name}`, on a continuum", _statement(model, x.ref, x.value, x.domain, named)
+    """Yields a label and printed statements for each margin and continuum variable, each pair, and each equation."""
+    let_names: dict[Expr, str] = {}
+    # An equation shows a margin by its name, in place of the leaf that holds its formula.
+    margin_refs: dict[Expr, Expr] = {}
+    for market in model.markets:
+        margin = model.quantities[market.margin]
+        formula, ref = (margin.formula, margin.ref) if market.buys else (1 / margin.formula, 1 / margin.ref)
+        if isinstance(formula, Leaf):
+            margin_refs[formula] = ref
+        conducts = " or ".join(conduct.word for conduct in market.conduct)
+        label = f"the {margin.name.split('.')[1]} in `{market.name}`, under {conducts} conduct"
+        yield label, _print_equation(model, margin.ref, margin.formula, margin.domain, let_names)
+    for variable in model.formulas.values():
+        if variable.role == "var":
+            statements = _print_equation(model, variable.ref, variable.formula, variable.domain, let_names)
+            yield f"`{variable.name}`, on a continuum", statements
     for pair in pairs:
         printer = Printer(model.sets, pair.domain.letters)
-        both = " perp ".join(f"{printer(plain(larger))} >= {printer(plain(smaller))}" for larger, smaller in pair.sides)
-        yield pair.origin.label, [both + printer.guard(pair.domain)]
+        sides = (f"{printer(plain(larger))} >= {printer(plain(smaller))}" for larger, smaller in pair.sides)
+        yield pair.origin.label, [" perp ".join(sides) + printer.guard(pair.domain)]
     for equation in equations:
-        # In the end each complementarity has equations that stand for it.
-        if only_derived or all(equation.origin is not pair.origin for pair in model.complementarities):
-            sides = equation.mapped(lambda side: map_leaves(side, lambda leaf: as_margin.get(leaf, leaf)))
-            yield equation.origin.label, _statement(model, sides.left, sides.right, equation.domain, named)
+        shown = equation.mapped(lambda side: map_leaves(side, lambda leaf: margin_refs.get(leaf, leaf)))
+        yield equation.origin.label, _print_equation(model, shown.left, shown.right, equation.domain, let_names)
 
 
-def _statement(model: Model, left: Expr, right: Expr, domain: Domain, named: dict[Expr, str]) -> list[str]:
-    """The statement, after a `let` for each share, long part or long repeated sum that no earlier one has named."""
+def _print_equation(model: Model, left: Expr, right: Expr, domain: Domain, let_names: dict[Expr, str]) -> list[str]:
+    """Prints `left = right` over a domain, after a `let` for each share, long subexpression or long repeated sum.
+
+    `let_names` maps the leaves that earlier statements have named to their printed names. New ones are added to it.
+    """
     left, right = plain(left), plain(right)
-    lines, whole = [], Printer(model.sets, domain.letters)(right)
+    lets, right_text = [], Printer(model.sets, domain.letters)(right)
     leaves = reversed(dict.fromkeys([*all_leaves(left), *all_leaves(right)]))
-    # A part comes before any that holds it.
-    for leaf in sorted(leaves, key=lambda x: len(all_leaves(x))):
-        if (is_op(leaf, OPAQUE) or is_sum(leaf)) and leaf not in named and letters_in(leaf) <= set(domain.letters):
-            inside = leaf if is_sum(leaf) else leaf.operands[0]
-            is_share = (
-                any(x.is_Pow and x.exp == -1 and (is_sum(x.base) or x.base.is_Add) for x in inside.args)
-                and inside.is_Mul
-            )
-            printer = Printer(model.sets, domain.letters, named)
-            text = printer(inside)
-            if is_share or (
-                len(text) > _LONG_SUM and whole.count(text) > 1 if is_sum(leaf) else len(text) > _LONG_PART
-            ):
-                own = tuple(letter for letter in domain.letters if letter in letters_in(leaf))
-                name = printer(
-                    Ref(f"{'share' if is_share and len(text) <= _LONG_PART else 'part'}_{len(named) + 1}", own)
-                )
-                lines.append(f"let {name} = {text}")
-                named[leaf] = name
-    printer = Printer(model.sets, domain.letters, named)
-    right = _weighted(right, named)
-    return [*lines, f"{printer(left)} = {printer(right)}{printer.guard(domain)}"]
+    # Sorted by size, a subexpression comes before any that holds it.
+    for leaf in sorted(leaves, key=lambda leaf: len(all_leaves(leaf))):
+        if leaf in let_names or not (is_op(leaf, OPAQUE) or is_sum(leaf)):
+            continue
+        if not letters_in(leaf) <= set(domain.letters):
+            continue
+        value = leaf.operands[0] if is_op(leaf, OPAQUE) else leaf
+        printer = Printer(model.sets, domain.letters, let_names)
+        text = printer(value)
+        if is_sum(leaf):
+            is_long = len(text) > _MAX_REPEATED_SUM_LENGTH and right_text.count(text) > 1
+        else:
+            is_long = len(text) > _MAX_SUBEXPRESSION_LENGTH
+        if is_long or _is_share(value):
+            letters = tuple(letter for letter in domain.letters if letter in letters_in(leaf))
+            name = printer(Ref(f"{'part' if is_long else 'share'}_{len(let_names) + 1}", letters))
+            lets.append(f"let {name} = {text}")
+            let_names[leaf] = name
+    printer = Printer(model.sets, domain.letters, let_names)
+    right = _as_weighted_means(right, let_names)
+    return [*lets, f"{printer(left)} = {printer(right)}{printer.guard(domain)}"]
 
 
-def _weighted(e: Expr, named: dict[Expr, str]) -> Expr:
-    """Writes what is linear in one share `s` as papers do, `a (1 - s) + b s`, wherever that is no longer."""
-    shares = [leaf for leaf in all_leaves(e) if named.get(leaf, "").startswith("share")]
-    if e in named or not shares:
-        return e
-    if is_op(e, "if", OPAQUE):
-        operands = [_weighted(operand, named) for operand in e.operands]
-        return operands[0] if is_op(e, OPAQUE) else Op("if", *operands)
-    if not e.args:
-        return e
-    options = [e.func(*(_weighted(part, named) for part in e.args))]
-    own = [leaf for leaf in outer_leaves(e) if leaf in shares]
-    if len(own) == 1 and sympy.count_ops(e) <= _LONGEST_TO_REARRANGE and not e.diff(share := own[0]).has(share):
-        small, large = (sympy.factor(e.xreplace({share: sympy.Integer(end)})) for end in (0, 1))
-        sign = -1 if small.could_extract_minus_sign() and large.could_extract_minus_sign() else 1
-        total = sign * small * (1 - share) + sign * large * share
-        options.insert(0, total if sign == 1 else sympy.Mul(sign, total, evaluate=False))
-    return min(options, key=sympy.count_ops)
+def _is_share(expression: Expr) -> bool:
+    """Tells whether the expression is something divided by a sum, whether over a set or of several terms."""
+    return isinstance(expression, sympy.Mul) and any(
+        isinstance(factor, sympy.Pow) and factor.exp == -1 and (is_sum(factor.base) or factor.base.is_Add)
+        for factor in expression.args
+    )
+
+
+def _as_weighted_means(expression: Expr, let_names: Mapping[Expr, str]) -> Expr:
+    """Rewrites what is linear in one share `s` as papers do, `a (1 - s) + b s`, wherever that is no longer.
+
+    The shares are the leaves whose names in `let_names` begin with "share".
+    """
+    shares = [leaf for leaf in all_leaves(expression) if let_names.get(leaf, "").startswith("share")]
+    if expression in let_names or not shares:
+        return expression
+    if is_op(expression, "if", OPAQUE):
+        operands = [_as_weighted_means(operand, let_names) for operand in expression.operands]
+        return operands[0] if expression.operator == OPAQUE else Op("if", *operands)
+    if not expression.args:
+        return expression
+    rewritten = expression.func(*(_as_weighted_means(child, let_names) for child in children(expression)))
+    outer_shares = [leaf for leaf in outer_leaves(expression) if leaf in shares]
+    if len(outer_shares) != 1 or sympy.count_ops(expression) > _MAX_OPERATIONS_TO_REARRANGE:
+        return rewritten
+    share = outer_shares[0]
+    if expression.diff(share).has(share):
+        return rewritten
+    at_zero, at_one = (sympy.factor(expression.xreplace({share: sympy.Integer(end)})) for end in (0, 1))
+    # A minus sign that both ends have is written once, in front.
+    sign = -1 if at_zero.could_extract_minus_sign() and at_one.could_extract_minus_sign() else 1
+    mean = sign * at_zero * (1 - share) + sign * at_one * share
+    return min(mean if sign == 1 else sympy.Mul(sign, mean, evaluate=False), rewritten, key=sympy.count_ops)

@@ -1,14 +1,14 @@
-"""A model as a LaTeX document. It needs only amsmath and geometry."""
+"""Writes a typeset model as LaTeX: a document that needs only amsmath and geometry, or one formula for a notebook."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.model import Model
-from hfdsl.results.files.escaping import latex_text
+from hfdsl.results.files.escaping import escape_latex
 from hfdsl.syntax import ast as t
-from .outline import Line, Section, conditions, outline
+from .outline import TypesetLine, TypesetSection, typeset_conditions, typeset_model
 
 _PREAMBLE = r"""\documentclass[11pt]{article}
 \usepackage[margin=1in]{geometry}
@@ -20,30 +20,32 @@ _PREAMBLE = r"""\documentclass[11pt]{article}
 
 
 def document(nodes: Sequence[t.Node], model: Model, scenario: str) -> str:
-    """The declarations, and then the conditions derived from `model`, which is the scenario's."""
-    title, sections = latex_text(model.title), outline(nodes)
-    if derived := [line for block in conditions(nodes, model) for line in block]:
-        sections.append(Section("Derived conditions" + (f", in {scenario}" if scenario != BASELINE else ""), derived))
+    """Returns a LaTeX document of the declarations `nodes`, and of the conditions derived from a scenario's `model`."""
+    title, sections = escape_latex(model.title), typeset_model(nodes)
+    if derived := [line for condition in typeset_conditions(nodes, model) for line in condition]:
+        heading = "Derived conditions" + (f", in {scenario}" if scenario != BASELINE else "")
+        sections.append(TypesetSection(heading, derived))
     lines = [_PREAMBLE, *([rf"\begin{{center}}\Large {title}\end{{center}}"] if title else [])]
     for section in sections:
-        lines += ["", rf"\subsection*{{{latex_text(section.title)}}}", *_statements(section.lines)]
+        lines += ["", rf"\subsection*{{{escape_latex(section.title)}}}", *map(_document_line, section.lines)]
     return "\n".join([*lines, "", r"\end{document}", ""])
 
 
-def aligned(nodes: Sequence[t.Node]) -> str:
-    """One displayed formula, for a notebook's MathJax."""
+def _document_line(line: TypesetLine) -> str:
+    """Returns the LaTeX for a block's heading, or for a formula and its note as the preamble's macro sets them."""
+    if line.heading:
+        return rf"\noindent\hspace{{1em}}\textbf{{{escape_latex(line.heading)}}}\par\nopagebreak\smallskip"
+    indent = "[2.5em]" if line.is_indented else ""
+    return rf"\statement{indent}{{{line.formula.as_latex()}}}{{{escape_latex(line.note)}}}"
+
+
+def latex_for_notebook(nodes: Sequence[t.Node]) -> str:
+    """Returns the declarations as one displayed `aligned` formula, which a notebook's MathJax can show."""
     rows = []
-    for section in outline(nodes):
-        rows.append(rf"&\textbf{{{latex_text(section.title)}}}")
+    for section in typeset_model(nodes):
+        rows.append(rf"&\textbf{{{escape_latex(section.title)}}}")
         for line in section.lines:
-            formula = rf"\textit{{{latex_text(line.heading)}}}" if line.heading else line.formula.as_latex()
-            rows.append("&" + r"\quad " * (1 + line.inside) + formula.replace(r"\allowbreak ", ""))
+            indent = r"\quad \quad " if line.is_indented else r"\quad "
+            formula = rf"\textit{{{escape_latex(line.heading)}}}" if line.heading else line.formula.as_latex()
+            rows.append("&" + indent + formula.replace(r"\allowbreak ", ""))
     return "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"
-
-
-def _statements(lines: Iterable[Line]) -> Iterator[str]:
-    for line in lines:
-        if line.heading:
-            yield rf"\noindent\hspace{{1em}}\textbf{{{latex_text(line.heading)}}}\par\nopagebreak\smallskip"
-        else:
-            yield rf"\statement{'[2.5em]' * line.inside}{{{line.formula.as_latex()}}}{{{latex_text(line.note)}}}"

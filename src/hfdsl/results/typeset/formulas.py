@@ -1,233 +1,298 @@
-"""Sets an expression as mathematics."""
+"""Typesets an expression of the syntax tree as mathematics."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from hfdsl.syntax import ast as t
 from .boxes import (
-    COMMA,
-    GAP,
-    THIN,
-    WIDEST,
-    Box,
-    digits,
-    fenced,
+    MAX_UNBROKEN_WIDTH,
+    THIN_SPACE,
+    WIDE_SPACE,
+    MathBox,
+    big_operator,
+    concatenate,
     fraction,
-    grid,
+    in_brackets,
     italic,
-    joined,
-    limited,
-    operator,
-    root,
-    row,
-    scripted,
+    join_boxes,
+    math_table,
+    numeral,
+    operator_sign,
+    prose,
+    square_root,
     upright,
-    words,
+    with_scripts,
 )
-from .names import has_star, is_word, symbol
+from .names import has_star, is_word, typeset_name
 
-SIGNS = {"-": "−", "==": "=", "!=": "≠", "<=": "≤", ">=": "≥"}
-_BRACKETS = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
-_WIDEST_LIMIT = 30
+_SIGNS = {"-": "−", "==": "=", "!=": "≠", "<=": "≤", ">=": "≥"}
+_FUNCTION_BRACKETS = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
+# The positions of the operands at the two ends of an operation.
+_FIRST, _LAST = 0, -1
+# A wider condition under a sum's sign would push its term far away, so it is written after the term instead.
+_MAX_LIMIT_WIDTH = 30
+# A tall denominator that is wider than this reads better as a power of -1 than under a lone 1.
+_MAX_RECIPROCAL_WIDTH = 14
+# amsmath's matrices take no more columns by default.
+_MAX_MATRIX_COLUMNS = 10
 
 
-def number(value: float) -> Box:
+def _typeset_number(value: float) -> MathBox:
+    """Sets a number in digits, or with a power of ten if it is very large, very small or a round million."""
     if math.isinf(value):
-        return row(operator("−", 0), italic("∞")) if value < 0 else italic("∞")
+        return concatenate(operator_sign("−", 0), italic("∞")) if value < 0 else italic("∞")
     mantissa, _, exponent = f"{value:.15g}".partition("e")
     if mantissa.endswith("000000"):
         mantissa, exponent = f"{value / 10 ** (len(mantissa) - 1):.15g}", str(len(mantissa) - 1)
     if not exponent:
-        return digits(mantissa)
-    power = scripted(digits("10"), above=digits(str(int(exponent))))
-    return replace(power if mantissa == "1" else row(digits(mantissa), operator("×"), power), open=mantissa != "1")
+        return numeral(mantissa)
+    power = with_scripts(numeral("10"), superscript=numeral(str(int(exponent))))
+    if mantissa == "1":
+        return power
+    return replace(concatenate(numeral(mantissa), operator_sign("×"), power), is_open=True)
 
 
 @dataclass(frozen=True)
-class Formulas:
-    """Knows what the model's names are. In a `small` place, such as an exponent, fractions are set on one line."""
+class FormulaTypesetter:
+    """Typesets expressions, knowing what a model's names stand for.
+
+    Attributes:
+        sets: The names of the sets, which are set upright.
+        tables: The names of the data tables, whose columns are set upright.
+        problems: The names of the `maximize` blocks, whose multipliers are set as λ.
+        functions: The names of the functions that the model defines.
+        continuum_letters: The index letters of continua, over which a sum is set as an integral.
+        is_script: Whether this is a small place, such as an exponent, where fractions are set on one line.
+    """
 
     sets: Collection[str] = ()
     tables: Collection[str] = ()
     problems: Collection[str] = ()
     functions: Collection[str] = ()
-    continua: Collection[str] = ()
-    small: bool = field(default=False, kw_only=True)
+    continuum_letters: Collection[str] = ()
+    is_script: bool = False
 
-    def __call__(self, node: t.Node) -> Box:
+    def __call__(self, node: t.Node) -> MathBox:
+        """Sets an expression. Any other node is shown as its source text."""
         match node:
             case t.Number():
-                return number(node.value)
+                return _typeset_number(node.value)
             case t.Text():
-                return words(f"“{node.value}”")
+                return prose(f"“{node.value}”")
             case t.Name():
                 return self._name(node)
             case t.Group():
                 inner = self(node.inner)
-                return inner if isinstance(node.inner, t.Conditional) and not inner.open else fenced(inner)
+                has_braces = isinstance(node.inner, t.Conditional) and not inner.is_open
+                return inner if has_braces else in_brackets(inner)
             case t.Operation(operands=(operand,)):
-                sign = words("not ") if node.operator == "not" else operator(SIGNS.get(node.operator, "+"), 0)
-                return row(sign, self._signed(operand))
+                sign = prose("not ") if node.operator == "not" else operator_sign(_SIGNS.get(node.operator, "+"), 0)
+                return concatenate(sign, self._after_operator(operand))
             case t.Operation():
-                return self._binary(node)
+                return self._binary_operation(node)
             case t.Conditional():
-                return self._choice(node)
+                return self._conditional(node)
             case t.Call():
-                return self._call(node)
+                return self._reduction(node) if node.quantifier.binders else self._function_call(node)
             case t.Vector():
                 return self._vector(node)
             case t.Keyword():
-                return self.relation(symbol(node.name), "=", node.value)
+                return self.relation(typeset_name(node.name), "=", node.value)
             case t.Binder():
                 return self.relation(self(node.letter), "∈", node.over)
-        return words(" ".join(node.span.text.split()))
+        return prose(" ".join(node.span.text.split()))
 
-    def bare(self, node: t.Node) -> Box:
-        """Without brackets, in a place that sets it apart."""
-        return self.bare(node.inner) if isinstance(node, t.Group) else self(node)
+    def without_brackets(self, node: t.Node) -> MathBox:
+        """Sets an expression without its outer brackets, for a place that already sets it apart."""
+        return self(_strip_brackets(node))
 
-    def script(self, node: t.Node) -> Box:
-        return replace(self, small=True).bare(node)
+    def script(self, node: t.Node) -> MathBox:
+        """Sets an expression compactly and without its outer brackets, as an index, exponent or limit."""
+        return replace(self, is_script=True).without_brackets(node)
 
-    def listed(self, nodes: Iterable[t.Node]) -> Box:
-        return joined(map(self, nodes))
+    def comma_list(self, nodes: Iterable[t.Node]) -> MathBox:
+        """Sets the expressions with commas between them."""
+        return join_boxes(map(self, nodes))
 
-    def relation(self, left: Box, sign: str, right: t.Node) -> Box:
-        return row(left, self._operator(sign), self.bare(right))
+    def relation(self, left: MathBox, sign: str, right: t.Node) -> MathBox:
+        """Sets `left sign right`, where the left side is typeset already."""
+        return concatenate(left, self._operator(sign), self.without_brackets(right))
 
-    def quantifier(self, quantifier: t.Quantifier) -> Box:
-        parts = [row(words("for "), self.listed(quantifier.binders))] if quantifier.binders else []
-        parts += [row(words("if "), self.bare(test)) for test in quantifier.conditions]
-        return row(*(row(GAP, part) for part in parts))
+    def quantifier(self, quantifier: t.Quantifier) -> MathBox:
+        """Sets a statement's `for ...` and each `if ...`, every one after a wide space. The box may be empty."""
+        boxes = [WIDE_SPACE, prose("for "), self.comma_list(quantifier.binders)] if quantifier.binders else []
+        for condition in quantifier.conditions:
+            boxes += [WIDE_SPACE, prose("if "), self.without_brackets(condition)]
+        return concatenate(*boxes)
 
-    def _operator(self, sign: str) -> Box:
-        return operator(SIGNS.get(sign, sign), 0 if self.small else 0.25)
+    def _operator(self, sign: str) -> MathBox:
+        """Sets one of the language's binary operators, with no space around it in a script."""
+        return operator_sign(_SIGNS.get(sign, sign), 0 if self.is_script else 0.25)
 
-    def _name(self, node: t.Name) -> Box:
-        *owners, name = node.path
+    def _name(self, node: t.Name) -> MathBox:
+        """Sets a name with its indices. What qualifies it, such as a scenario or a market, becomes a superscript."""
+        *qualifiers, name = node.path
         indices = [self.script(index) for index in node.indices]
         if node.path[0] in self.tables or node.name in self.sets:
-            head = upright(node.name)
-            return row(head, fenced(joined(indices))) if indices else head
-        if owners and owners[-1] in self.problems:
-            # A multiplier that the model leaves unnamed.
-            return symbol("lambda", indices, upright(node.name if name.startswith("multiplier") else name))
-        return symbol(name, indices, upright(", ".join(owners)) if owners else None)
+            return concatenate(upright(node.name), in_brackets(join_boxes(indices))) if indices else upright(node.name)
+        if qualifiers and qualifiers[-1] in self.problems:
+            # This is a multiplier to which the model gives no name of its own.
+            return typeset_name("lambda", indices, upright(node.name if name.startswith("multiplier") else name))
+        return typeset_name(name, indices, upright(", ".join(qualifiers)) if qualifiers else None)
 
-    def _signed(self, node: t.Node) -> Box:
-        """What follows an operator: a second sign there needs brackets."""
-        return fenced(self(node)) if _is_signed(_end(node, 0, False)) else self(node)
+    def _after_operator(self, node: t.Node) -> MathBox:
+        """Sets the operand that follows an operator, in brackets if it begins with a sign of its own."""
+        return in_brackets(self(node)) if _starts_with_sign(node) else self(node)
 
-    def _closed(self, node: t.Node) -> Box:
-        box = self(node)
-        return fenced(box) if box.open else box
-
-    def _binary(self, node: t.Operation) -> Box:
+    def _binary_operation(self, node: t.Operation) -> MathBox:
+        """Sets a power, quotient, product, sum, difference, comparison, `and` or `or`."""
         left, right = node.operands
         if node.operator == "^":
             return self._power(left, right)
         if node.operator == "/":
             return self._quotient(left, right)
         if node.operator == "*":
-            dotted = _is_word_at(left, -1) or _is_word_at(right, 0) or isinstance(_end(right, 0), t.Number)
-            return row(self._closed(left), operator("·", 0.15) if dotted else THIN, self._signed(right))
+            return self._product(left, right)
         if node.operator in ("and", "or"):
-            return row(self(left), words(f" {node.operator} "), self(right))
-        after = self._signed(right) if node.operator in "+-" else self(right)
-        return row(self(left), self._operator(node.operator), after)
+            return concatenate(self(left), prose(f" {node.operator} "), self(right))
+        right_box = self._after_operator(right) if node.operator in ("+", "-") else self(right)
+        return concatenate(self(left), self._operator(node.operator), right_box)
 
-    def _quotient(self, top: t.Node, bottom: t.Node) -> Box:
-        above, below = self(_inside(top)), self(_inside(bottom))
-        if not self.small and below.tall and below.width > 14 and getattr(top, "value", 0) == 1:
-            return scripted(fenced(below), above=row(operator("−", 0), digits("1")))
-        if not self.small and max(above.width, below.width) <= WIDEST:
-            return fraction(above, below)
-        above = fenced(above) if isinstance(top, t.Group) or above.open else above
-        below = fenced(below) if isinstance(bottom, t.Group) or _is_signed(bottom) else below
-        return replace(row(above, operator("/", 0 if self.small else 0.1), below), open=True)
+    def _product(self, left: t.Node, right: t.Node) -> MathBox:
+        """Sets two factors side by side, with a dot between them where a word or a numeral would run into the other."""
+        before, after = _end_operand(left, _LAST), _end_operand(right, _FIRST)
+        has_word = any(isinstance(factor, t.Name) and is_word(factor.path[-1]) for factor in (before, after))
+        separator = operator_sign("·", 0.15) if has_word or isinstance(after, t.Number) else THIN_SPACE
+        left_box = self(left)
+        left_box = in_brackets(left_box) if left_box.is_open else left_box
+        return concatenate(left_box, separator, self._after_operator(right))
 
-    def _power(self, base: t.Node, exponent: t.Node) -> Box:
-        box, above = self(base), self.script(exponent)
-        is_raised = isinstance(base, t.Name) and (len(base.path) > 1 or has_star(base.name))
-        if box.open or is_raised or (isinstance(base, t.Number) and "^" in box.latex):
-            box = fenced(box)
-        if above.width > WIDEST:
-            return replace(row(box, operator("^"), fenced(above)), open=True)
-        if isinstance(base, t.Name) and not is_raised and base.name not in (*self.tables, *self.sets):
-            return symbol(base.name, [self.script(index) for index in base.indices], above)
-        return scripted(box, above=above)
+    def _quotient(self, numerator: t.Node, denominator: t.Node) -> MathBox:
+        """Sets a quotient as a fraction, as a power of -1, or with a slash if it is wide or in a script."""
+        top, bottom = self.without_brackets(numerator), self.without_brackets(denominator)
+        if not self.is_script:
+            is_reciprocal = isinstance(numerator, t.Number) and numerator.value == 1
+            if is_reciprocal and bottom.is_tall and bottom.width > _MAX_RECIPROCAL_WIDTH:
+                return with_scripts(in_brackets(bottom), superscript=concatenate(operator_sign("−", 0), numeral("1")))
+            if max(top.width, bottom.width) <= MAX_UNBROKEN_WIDTH:
+                return fraction(top, bottom)
+        if isinstance(numerator, t.Group) or top.is_open:
+            top = in_brackets(top)
+        if isinstance(denominator, t.Group) or _is_unary_sign(denominator):
+            bottom = in_brackets(bottom)
+        return replace(concatenate(top, operator_sign("/", 0 if self.is_script else 0.1), bottom), is_open=True)
 
-    def _choice(self, node: t.Conditional) -> Box:
-        cases: list[list[Box]] = []
+    def _power(self, base: t.Node, exponent: t.Node) -> MathBox:
+        """Sets a power. A base that has a superscript goes in brackets, and a very wide exponent follows a caret."""
+        base_box, exponent_box = self(base), self.script(exponent)
+        is_raised_name = isinstance(base, t.Name) and (len(base.path) > 1 or has_star(base.name))
+        if base_box.is_open or is_raised_name or (isinstance(base, t.Number) and "^" in base_box.latex):
+            base_box = in_brackets(base_box)
+        if exponent_box.width > MAX_UNBROKEN_WIDTH:
+            return replace(concatenate(base_box, operator_sign("^"), in_brackets(exponent_box)), is_open=True)
+        if isinstance(base, t.Name) and not is_raised_name and base.name not in (*self.tables, *self.sets):
+            # The exponent stands directly above the indices.
+            return typeset_name(base.name, [self.script(index) for index in base.indices], exponent_box)
+        return with_scripts(base_box, superscript=exponent_box)
+
+    def _conditional(self, node: t.Conditional) -> MathBox:
+        """Sets `a if b else ...` as a table of cases, or on one line between braces where a table does not suit."""
+        cases: list[list[MathBox]] = []
         rest: t.Node | None = node
         while isinstance(rest, t.Conditional):
-            cases.append([self.bare(rest.value), row(words("if "), self.bare(rest.condition))])
-            rest = rest.otherwise and _inside(rest.otherwise)
-        cases += [[self(rest), words("otherwise")]] if rest else []
-        table = grid(cases, "cases")
-        if len(cases) > 1 and table.width <= WIDEST and not self.small:
+            condition = concatenate(prose("if "), self.without_brackets(rest.condition))
+            cases.append([self.without_brackets(rest.value), condition])
+            rest = rest.otherwise and _strip_brackets(rest.otherwise)
+        if rest:
+            cases.append([self(rest), prose("otherwise")])
+        table = math_table(cases, "cases")
+        if len(cases) > 1 and table.width <= MAX_UNBROKEN_WIDTH and not self.is_script:
             return table
-        return fenced(joined((row(value, words(" "), test) for value, test in cases), words("; ")), "{", "}")
+        inline_cases = (concatenate(value, prose(" "), condition) for value, condition in cases)
+        return in_brackets(join_boxes(inline_cases, prose("; ")), "{", "}")
 
-    def _vector(self, node: t.Vector) -> Box:
-        rows = [[*map(self, x.items)] for x in node.items if isinstance(x, t.Vector)]
-        is_matrix = len(rows) == len(node.items) and len({*map(len, rows)}) == 1 and len(rows[0]) <= 10
-        if is_matrix and (matrix := grid(rows, "pmatrix")).width <= WIDEST:
-            return matrix
-        return fenced(self.listed(node.items), "[", "]")
+    def _vector(self, node: t.Vector) -> MathBox:
+        """Sets a list in square brackets, or a list of equally long lists as a matrix if that fits."""
+        rows = [[*map(self, item.items)] for item in node.items if isinstance(item, t.Vector)]
+        is_matrix = len(rows) == len(node.items) and len({len(row) for row in rows}) == 1
+        if is_matrix and len(rows[0]) <= _MAX_MATRIX_COLUMNS:
+            matrix = math_table(rows, "pmatrix")
+            if matrix.width <= MAX_UNBROKEN_WIDTH:
+                return matrix
+        return in_brackets(self.comma_list(node.items), "[", "]")
 
-    def _call(self, node: t.Call) -> Box:
-        name, quantifier = node.function.name, node.quantifier
-        is_own, arguments = name in self.functions, [*map(self.bare, node.arguments), *map(self, node.keywords)]
-        if not quantifier.binders:
-            if not is_own and len(arguments) == 1 and name in _BRACKETS:
-                return fenced(arguments[0], *_BRACKETS[name])
-            if not is_own and len(arguments) == 1 and name == "sqrt" and arguments[0].width <= WIDEST:
-                return root(arguments[0])
-            head = symbol(name) if is_own and not is_word(name) else upright(name)
-            return row(head, fenced(joined(arguments)))
-        limits = [joined(map(self.script, quantifier.binders))]
-        tests = joined(map(self.script, quantifier.conditions))
-        given = [operator("∣"), joined(map(self.bare, quantifier.conditions), COMMA)] if tests.width else []
+    def _arguments(self, node: t.Call) -> list[MathBox]:
+        """Sets each of a call's arguments, with the keywords last."""
+        return [*map(self.without_brackets, node.arguments), *map(self, node.keywords)]
+
+    def _function_call(self, node: t.Call) -> MathBox:
+        """Sets a call that has no `for`. The built-in `abs`, `floor`, `ceil` and `sqrt` take their usual signs."""
+        name, arguments = node.function.name, self._arguments(node)
+        is_built_in = name not in self.functions
+        if is_built_in and len(arguments) == 1:
+            if name in _FUNCTION_BRACKETS:
+                return in_brackets(arguments[0], *_FUNCTION_BRACKETS[name])
+            if name == "sqrt" and arguments[0].width <= MAX_UNBROKEN_WIDTH:
+                return square_root(arguments[0])
+        head = upright(name) if is_built_in or is_word(name) else typeset_name(name)
+        return concatenate(head, in_brackets(join_boxes(arguments)))
+
+    def _reduction(self, node: t.Call) -> MathBox:
+        """Sets a call that has a `for`: as ∑, ∫ or ∏, or else as a word such as `max`, above the sets that it spans."""
+        name, arguments = node.function.name, self._arguments(node)
+        binders, conditions = node.quantifier.binders, node.quantifier.conditions
+        limits = [join_boxes(map(self.script, binders))]
+        # Conditions go either below the sign, or after the term and a bar.
+        conditions_below = join_boxes(map(self.script, conditions))
+        conditions_after = []
+        if conditions:
+            conditions_after = [operator_sign("∣"), join_boxes(map(self.without_brackets, conditions))]
         if name not in ("sum", "prod") or len(arguments) > 1:
-            return row(limited(name, limits), fenced(row(joined(arguments), *given)))
+            body = in_brackets(concatenate(join_boxes(arguments), *conditions_after))
+            return concatenate(big_operator(name, limits), body)
+        if conditions_below.width > _MAX_LIMIT_WIDTH:
+            body = in_brackets(concatenate(arguments[0], *conditions_after))
+        else:
+            body = arguments[0] if _is_one_term(_strip_brackets(node.arguments[0])) else in_brackets(arguments[0])
+            if conditions:
+                limits.append(conditions_below)
+        if name == "prod":
+            return replace(concatenate(big_operator("∏", limits), body), is_open=True)
         # Without its differential, an integral would seem to take in the terms that follow it.
         differentials = [
-            row(THIN, upright("d"), self(x.letter)) for x in quantifier.binders if x.letter.name in self.continua
+            concatenate(THIN_SPACE, upright("d"), self(binder.letter))
+            for binder in binders
+            if binder.letter.name in self.continuum_letters
         ]
-        sign = "∏" if name == "prod" else "∫" if differentials else "∑"
-        if tests.width > _WIDEST_LIMIT:
-            body = fenced(row(arguments[0], *given))
-        else:
-            body = arguments[0] if _is_product(_inside(node.arguments[0])) else fenced(arguments[0])
-            limits += [tests] if tests.width else []
-        return replace(row(limited(sign, limits), body, *(differentials if name == "sum" else ())), open=True)
+        sign = big_operator("∫" if differentials else "∑", limits)
+        return replace(concatenate(sign, body, *differentials), is_open=True)
 
 
-def _inside(node: t.Node) -> t.Node:
-    return _inside(node.inner) if isinstance(node, t.Group) else node
+def _strip_brackets(node: t.Node) -> t.Node:
+    """Returns the expression inside any brackets that surround the whole of it."""
+    return _strip_brackets(node.inner) if isinstance(node, t.Group) else node
 
 
-def _is_signed(node: t.Node) -> bool:
+def _is_unary_sign(node: t.Node) -> bool:
+    """Tells whether the expression is `-x` or `+x`."""
     return isinstance(node, t.Operation) and len(node.operands) == 1 and node.operator != "not"
 
 
-def _is_product(node: t.Node) -> bool:
-    return not isinstance(node, t.Operation) or (
-        node.operator in ("*", "/", "^") and not _is_signed(_end(node, 0, False))
-    )
+def _starts_with_sign(node: t.Node) -> bool:
+    """Tells whether the first thing written in the expression is a plus or minus sign."""
+    return _is_unary_sign(node) or (isinstance(node, t.Operation) and _starts_with_sign(node.operands[_FIRST]))
 
 
-def _end(node: t.Node, side: int, through_signs: bool = True) -> t.Node:
-    """The factor that stands first (0) or last (-1)."""
-    if isinstance(node, t.Operation) and (through_signs or not _is_signed(node)):
-        return _end(node.operands[0 if node.operator == "^" else side], side, through_signs)
+def _is_one_term(node: t.Node) -> bool:
+    """Tells whether the expression is a factor, or a product, quotient or power with no sign in front."""
+    return not isinstance(node, t.Operation) or (node.operator in ("*", "/", "^") and not _starts_with_sign(node))
+
+
+def _end_operand(node: t.Node, end: int) -> t.Node:
+    """Returns the operand at the `_FIRST` or `_LAST` end of an expression. At either end of a power, it is the base."""
+    if isinstance(node, t.Operation):
+        return _end_operand(node.operands[_FIRST if node.operator == "^" else end], end)
     return node
-
-
-def _is_word_at(node: t.Node, side: int) -> bool:
-    end = _end(node, side)
-    return isinstance(end, t.Name) and is_word(end.path[-1])

@@ -1,4 +1,4 @@
-"""A model's declarations, and the conditions derived from them, as sections of lines."""
+"""Typesets a model's declarations, and the conditions derived from them, as sections of lines."""
 
 from __future__ import annotations
 
@@ -11,231 +11,301 @@ from hfdsl.errors import ModelError, Source
 from hfdsl.model.ir.model import Model
 from hfdsl.syntax import ast as t
 from hfdsl.syntax.parser import parse
-from .boxes import COMMA, GAP, Box, fenced, italic, joined, limited, operator, row, upright, words
+from .boxes import (
+    COMMA,
+    WIDE_SPACE,
+    MathBox,
+    big_operator,
+    concatenate,
+    in_brackets,
+    italic,
+    join_boxes,
+    operator_sign,
+    prose,
+    upright,
+)
 from .derivation import derived_statements
-from .formulas import Formulas
-from .names import symbol
+from .formulas import FormulaTypesetter
+from .names import typeset_name
+
+# The sections in their order, each with the kinds of declaration that it holds. The reports follow in their own.
+_SECTIONS: dict[str, tuple[type[t.Node], ...]] = {
+    "Data and sets": (t.Data, t.Set),
+    "Parameters": (t.Parameter, t.Requirement),
+    "Variables": (t.Variable,),
+    "Definitions": (t.Definition, t.Function),
+    "Markets": (t.Market,),
+    "Decisions": (t.Maximize,),
+    "Equations": (t.Equation,),
+    "First point": (t.Start,),
+    "Fitting": (t.Calibrate, t.Estimate),
+    "Scenarios": (t.Scenario,),
+}
+_REPORTS = "Reports"
 
 
 @dataclass(frozen=True)
-class Line:
-    """A `heading` line opens a block, such as a market, and `inside` ones belong to it."""
+class TypesetLine:
+    """Holds a formula and the note beside it, or else the `heading` of a block, whose own lines are indented."""
 
-    formula: Box
+    formula: MathBox
     note: str = ""
     heading: str = ""
-    inside: bool = False
+    is_indented: bool = False
 
 
 @dataclass(frozen=True)
-class Section:
+class TypesetSection:
+    """Holds the lines under one title, such as "Parameters"."""
+
     title: str
-    lines: list[Line]
+    lines: list[TypesetLine]
 
 
-def outline(nodes: Sequence[t.Node]) -> list[Section]:
-    sections: dict[str, list[t.Node]] = {title: [] for title in _TITLES}
+def typeset_model(nodes: Sequence[t.Node]) -> list[TypesetSection]:
+    """Typesets a model's declarations, with a section for each kind that it has. Its title and figures are left out."""
+    sections: dict[str, list[t.Node]] = {title: [] for title in (*_SECTIONS, _REPORTS)}
     for node in nodes:
-        if title := _title(node):
+        if title := _section_title(node):
             sections[title].append(node)
-    lines = _Lines(_formulas(nodes))
-    return [Section(title, list(lines.of(own))) for title, own in sections.items() if own]
+    typesetter = _StatementTypesetter(nodes)
+    return [TypesetSection(title, list(typesetter.lines(members))) for title, members in sections.items() if members]
 
 
-def statement(nodes: Sequence[t.Node], node: t.Node) -> Line:
-    return next(_Lines(_formulas(nodes)).of([node]))
+def typeset_statement(nodes: Sequence[t.Node], statement: t.Node) -> TypesetLine:
+    """Typesets one statement of one line. The model's declarations, `nodes`, say what its names stand for."""
+    return next(_StatementTypesetter(nodes).lines([statement]))
 
 
-def conditions(nodes: Sequence[t.Node], model: Model) -> Iterator[tuple[Line, ...]]:
-    """Each derived condition, after the parts that it names. They are printed in the language, and set from that."""
+def typeset_conditions(nodes: Sequence[t.Node], model: Model) -> Iterator[tuple[TypesetLine, ...]]:
+    """Yields the lines of each condition that is derived from `model`: any `let`s that it uses, and then itself.
 
-    def formula(text: str) -> Box:
+    Each is printed in the modelling language and parsed again. The declarations `nodes` say what its names stand for.
+    """
+
+    def typeset_text(text: str) -> MathBox:
+        """Sets a printed statement as mathematics, or as plain text if it does not parse."""
         try:
-            return statement(nodes, parse(Source("derived", text))[0]).formula
+            return typeset_statement(nodes, parse(Source("derived", text))[0]).formula
         except ModelError:
-            return words(text)
+            return prose(text)
 
-    for label, (*parts, last) in derived_statements(model):
-        yield *(Line(formula(part)) for part in parts), Line(formula(last), label.replace("`", ""))
-
-
-_TITLES = (
-    "Data and sets", "Parameters", "Variables", "Definitions", "Markets", "Decisions", "Equations", "First point",
-    "Fitting", "Scenarios", "Reports",
-)  # fmt: skip
-_KINDS = (
-    t.Data | t.Set, t.Parameter | t.Requirement, t.Variable, t.Definition | t.Function, t.Market, t.Maximize,
-    t.Equation, t.Start, t.Calibrate | t.Estimate, t.Scenario,
-)  # fmt: skip
+    for label, (*lets, condition) in derived_statements(model):
+        let_lines = [TypesetLine(typeset_text(let)) for let in lets]
+        yield *let_lines, TypesetLine(typeset_text(condition), label.replace("`", ""))
 
 
-def _title(node: t.Node) -> str | None:
+def _section_title(node: t.Node) -> str | None:
+    """Returns the title of the section that holds the declaration, or None if it is not shown."""
     if isinstance(node, t.Definition) and node.reported:
-        return "Reports"
-    return next((title for title, kind in zip(_TITLES, _KINDS, strict=False) if isinstance(node, kind)), None)
+        return _REPORTS
+    return next((title for title, kinds in _SECTIONS.items() if isinstance(node, kinds)), None)
 
 
-def _formulas(nodes: Sequence[t.Node]) -> Formulas:
-    every = [*nodes, *(item for node in nodes if isinstance(node, t.Market) for item in node.items)]
-    names = [{x.head.name for x in every if isinstance(x, kind)} for kind in (t.Set, t.Data, t.Maximize, t.Function)]
-    continua = [x for x in nodes if isinstance(x, t.Set) and getattr(x.members, "count", 0) is None]
-    return Formulas(*names, continua={letter.span.text for x in continua for letter in x.head.indices})  # type: ignore[misc]
+def _build_formula_typesetter(nodes: Sequence[t.Node]) -> FormulaTypesetter:
+    """Returns a typesetter that knows the sets, tables, problems, functions and continua that the nodes declare."""
+    declarations = [*nodes, *(item for node in nodes if isinstance(node, t.Market) for item in node.items)]
+
+    def names_of(kind: type[t.Named]) -> set[str]:
+        return {node.head.name for node in declarations if isinstance(node, kind)}
+
+    continuum_letters = {
+        letter.span.text
+        for node in nodes
+        if isinstance(node, t.Set) and isinstance(node.members, t.CountedMembers) and node.members.count is None
+        for letter in node.head.indices
+    }
+    sets, tables, problems, functions = map(names_of, (t.Set, t.Data, t.Maximize, t.Function))
+    return FormulaTypesetter(sets, tables, problems, functions, continuum_letters)
 
 
-def _label(name: t.Name | None) -> str:
-    return name.name.replace("_", " ") if name else ""
+def _label_text(label: t.Name | None) -> str:
+    """Returns a statement's or block's label with spaces for underscores, or "" if it has none."""
+    return label.name.replace("_", " ") if label else ""
 
 
-class _Lines:
-    def __init__(self, formulas: Formulas) -> None:
-        self._set = formulas
+def _block_lines(heading: str, lines: Iterable[TypesetLine]) -> list[TypesetLine]:
+    """Returns a line for the heading, and then the block's lines, indented."""
+    return [TypesetLine(MathBox(), heading=heading), *(replace(line, is_indented=True) for line in lines)]
 
-    def of(self, nodes: Iterable[t.Node]) -> Iterator[Line]:
-        # What one statement declares together shares its span, and stays on one line.
-        for _, together in groupby(nodes, lambda x: x.span if isinstance(x, t.Variable | t.Parameter) else id(x)):
-            node, *others = together
-            if isinstance(node, t.Variable):
-                heads = self._set.listed(x.head for x in (node, *others) if isinstance(x, t.Variable))
-                yield Line(
-                    row(heads, self._bounds(node.interval), self._set.quantifier(node.quantifier)), node.description
-                )
-            elif isinstance(node, t.Maximize):
-                yield from self._problem(node)
-            elif block := self._block(node):
-                yield Line(Box(), heading=block[0])
-                yield from (replace(line, inside=True) for line in block[1])
-            else:
-                yield self._line(node)
 
-    def _block(self, node: t.Node) -> tuple[str, Iterable[Line]] | None:
-        match node:
-            case t.Market():
-                return f"Market {node.head.name}" + (f", from {node.extends.value}" if node.extends else ""), self.of(
-                    node.items
-                )
-            case t.Calibrate():
-                return f"Calibration {_label(node.label)}".strip(), self._fitting([*node.free, *node.matches])
-            case t.Estimate():
-                groups = (
-                    [Line(row(words("separately"), self._set.quantifier(node.groups)))] if node.groups.binders else []
-                )
-                return f"Estimate {_label(node.label)}".strip(), [*groups, *self._fitting(node.items)]
-            case t.Scenario():
-                heading = node.head.name + (f", from {node.parent.name}" if node.parent else "")
-                return heading, [line for change in node.changes for line in self._change(change)]
-        return None
+def _with_prefix(words: str, line: TypesetLine) -> TypesetLine:
+    """Returns the line with these words in front of its formula."""
+    return replace(line, formula=concatenate(prose(words), line.formula))
 
-    def _fitting(self, items: Iterable[t.Node]) -> Iterator[Line]:
-        for quantifier, together in groupby(items, lambda x: x.quantifier if isinstance(x, t.Free) else None):
+
+class _StatementTypesetter:
+    """Typesets the statements and blocks of the model whose declarations it is given."""
+
+    def __init__(self, nodes: Sequence[t.Node]) -> None:
+        self._formula = _build_formula_typesetter(nodes)
+
+    def lines(self, nodes: Iterable[t.Node]) -> Iterator[TypesetLine]:
+        """Yields a line for each simple statement, and a heading and indented lines for each block."""
+        # The names that one statement declares share its span, and stay on one line.
+        for _, group in groupby(nodes, lambda x: x.span if isinstance(x, t.Variable | t.Parameter) else id(x)):
+            declared = list(group)
+            match node := declared[0]:
+                case t.Variable():
+                    heads = self._formula.comma_list(x.head for x in declared if isinstance(x, t.Variable))
+                    formula = concatenate(heads, self._bounds(node.interval), self._formula.quantifier(node.quantifier))
+                    yield TypesetLine(formula, node.description)
+                case t.Maximize():
+                    yield from self._maximization_lines(node)
+                case t.Market():
+                    base = f", from {node.extends.value}" if node.extends else ""
+                    yield from _block_lines(f"Market {node.head.name}{base}", self.lines(node.items))
+                case t.Calibrate():
+                    heading = f"Calibration {_label_text(node.label)}".strip()
+                    yield from _block_lines(heading, self._fitting_lines([*node.free, *node.matches]))
+                case t.Estimate():
+                    yield from _block_lines(f"Estimate {_label_text(node.label)}".strip(), self._estimate_lines(node))
+                case t.Scenario():
+                    parent = f", from {node.parent.name}" if node.parent else ""
+                    yield from _block_lines(node.head.name + parent, self._scenario_lines(node))
+                case _:
+                    yield self._statement_line(node)
+
+    def _estimate_lines(self, node: t.Estimate) -> Iterator[TypesetLine]:
+        """Yields the lines of an `estimate` block, after one that names any groups that are estimated separately."""
+        if node.groups.binders:
+            yield TypesetLine(concatenate(prose("separately"), self._formula.quantifier(node.groups)))
+        yield from self._fitting_lines(node.items)
+
+    def _fitting_lines(self, items: Iterable[t.Node]) -> Iterator[TypesetLine]:
+        """Yields the lines of a fitting block's items. Neighbouring `free`s with the same quantifier share one."""
+        for quantifier, group in groupby(items, lambda item: item.quantifier if isinstance(item, t.Free) else None):
             if quantifier is not None:
-                targets = self._set.listed(x.target for x in together if isinstance(x, t.Free))
-                yield Line(row(words("free "), targets, self._set.quantifier(quantifier)))
+                targets = self._formula.comma_list(item.target for item in group if isinstance(item, t.Free))
+                yield TypesetLine(concatenate(prose("free "), targets, self._formula.quantifier(quantifier)))
                 continue
-            for item in together:
-                line = self._line(item)
-                yield (
-                    replace(line, formula=row(words("match "), line.formula)) if isinstance(item, t.Equation) else line
-                )
+            for item in group:
+                line = self._statement_line(item)
+                yield _with_prefix("match ", line) if isinstance(item, t.Equation) else line
 
-    def _change(self, node: t.Node) -> Iterable[Line]:
-        if isinstance(node, t.Equation) and node.label is None and node.relation == "=":
-            return [self._line(replace(node, relation="←"))]
-        return self.of([node])
+    def _scenario_lines(self, node: t.Scenario) -> Iterator[TypesetLine]:
+        """Yields the lines of a scenario's changes. An equation with no label is an assignment, set with an arrow."""
+        for change in node.changes:
+            if isinstance(change, t.Equation) and change.label is None and change.relation == "=":
+                change = replace(change, relation="←")
+            yield from self.lines([change])
 
-    def _problem(self, node: t.Maximize) -> Iterator[Line]:
-        choices = joined(map(self._set.script, node.choices))
-        objective = self._set.relation(self._set(node.head), "=", node.objective)
-        yield Line(row(limited("max", [choices]), words(" "), objective, self._set.quantifier(node.quantifier)))
-        for at, line in enumerate(self.of(node.constraints)):
-            yield replace(line, formula=row(words("and " if at else "subject to "), line.formula), inside=True)
+    def _maximization_lines(self, node: t.Maximize) -> Iterator[TypesetLine]:
+        """Yields a line with the choices and the objective, and then an indented one for each constraint."""
+        formula = self._formula
+        maximum = big_operator("max", [join_boxes(map(formula.script, node.choices))])
+        objective = formula.relation(formula(node.head), "=", node.objective)
+        yield TypesetLine(concatenate(maximum, prose(" "), objective, formula.quantifier(node.quantifier)))
+        for position, line in enumerate(self.lines(node.constraints)):
+            yield replace(_with_prefix("and " if position else "subject to ", line), is_indented=True)
 
-    def _line(self, node: t.Node) -> Line:
-        formula = row(*self._parts(node))
-        formula = row(formula, self._set.quantifier(getattr(node, "quantifier", t.Quantifier())))
-        note = getattr(node, "description", "") or _label(getattr(node, "label", None))
-        return Line(formula, f"{note} (wedge)".strip() if getattr(node, "wedge", False) else note)
+    def _statement_line(self, node: t.Node) -> TypesetLine:
+        """Returns the line of a simple statement, with any quantifier after it and its description or label as note."""
+        quantifier = self._formula.quantifier(getattr(node, "quantifier", t.Quantifier()))
+        note = getattr(node, "description", "") or _label_text(getattr(node, "label", None))
+        if isinstance(node, t.Parameter) and node.wedge:
+            note = f"{note} (wedge)".strip()
+        return TypesetLine(concatenate(*self._statement_boxes(node), quantifier), note)
 
-    def _parts(self, node: t.Node) -> list[Box]:
-        box = self._set
+    def _statement_boxes(self, node: t.Node) -> list[MathBox]:
+        """Returns the boxes of a simple statement from left to right, without its quantifier."""
+        formula = self._formula
         match node:
             case t.Data():
-                where = [words(" where "), box(node.where)] if node.where else []
-                return [upright(node.head.name), words(" from "), box(node.path), *where]
+                source = [upright(node.head.name), prose(" from "), formula(node.path)]
+                return [*source, *self._optional_clause(" where ", node.where)]
             case t.Set():
-                parent = [words(f" in {node.parent.name}")] if node.parent else []
-                named = row(box.listed(node.head.indices), operator("∈"), upright(node.head.name), *parent)
-                return [named, *self._members(node.members)]
+                head = [formula.comma_list(node.head.indices), operator_sign("∈"), upright(node.head.name)]
+                parent = [prose(f" in {node.parent.name}")] if node.parent else []
+                return [*head, *parent, *self._members_boxes(node.members)]
             case t.Parameter():
-                head = fenced(box.listed(node.drawn)) if len(node.drawn) > 1 else box(node.head)
-                value = box.relation(head, "∼" if node.drawn else "=", node.value) if node.value else head
-                bounds = self._bounds(node.interval)
-                return [value, COMMA, GAP, head, bounds] if node.value and bounds.width else [value, bounds]
+                return self._parameter_boxes(node)
             case t.Definition():
-                return [box.relation(box(node.head), "=" if node.reported else "≡", node.value)]
+                return [formula.relation(formula(node.head), "=" if node.reported else "≡", node.value)]
             case t.Function():
                 call = t.Call(node.span, node.head, node.arguments, (), t.Quantifier())
-                return [box.relation(box(call), "≡", node.value)]
+                return [formula.relation(formula(call), "≡", node.value)]
             case t.Equation():
-                parts = [box.relation(box.bare(node.left), node.relation, node.right)]
-                if node.relation == "perp":
-                    parts = [box(node.left), GAP, operator("⊥"), GAP, box(node.right)]
-                parts += [words(" within "), box(node.tolerance)] if node.tolerance else []
-                return [*parts, GAP, fenced(box(node.multiplier), "[", "]")] if node.multiplier else parts
+                return self._equation_boxes(node)
             case t.Start():
-                return [words("start "), box.relation(box(node.target), "=", node.value)]
+                return [prose("start "), formula.relation(formula(node.target), "=", node.value)]
             case t.Requirement():
-                return [words("require "), box(node.condition)]
+                return [prose("require "), formula(node.condition)]
             case t.Trade():
-                test = [words(" if "), box(node.condition)] if node.condition else []
-                return [
-                    words("buys " if node.buys else "sells "),
-                    box(node.quantity),
-                    words(" at "),
-                    box(node.price),
-                    *test,
-                ]
+                trade = [prose("buys " if node.buys else "sells "), formula(node.quantity)]
+                return [*trade, prose(" at "), formula(node.price), *self._optional_clause(" if ", node.condition)]
             case t.Conduct():
-                return [words("conduct: "), self._conduct(node)]
+                return [prose("conduct: "), *self._conduct_boxes(node)]
             case t.ConductChange():
-                return [words(f"conduct in {node.market.name}: "), self._conduct(node.conduct)]
+                return [prose(f"conduct in {node.market.name}: "), *self._conduct_boxes(node.conduct)]
             case t.Without():
-                return [
-                    words("without "),
-                    joined(upright(x.name) if x.name == "wedges" else symbol(x.name) for x in node.names),
-                ]
+                names = (upright(x.name) if x.name == "wedges" else typeset_name(x.name) for x in node.names)
+                return [prose("without "), join_boxes(names)]
             case t.Criterion():
-                return [words("log density " if node.is_likelihood else "moments "), box.listed(node.terms)]
+                return [prose("log density " if node.is_likelihood else "moments "), formula.comma_list(node.terms)]
             case t.Clause():
-                equals = [box.relation(Box(), "=", node.value)] if node.value else []
-                by = [words(" by "), box.listed(node.by)] if node.by else []
-                return [words(f"{node.word.name} "), box.listed(node.arguments), *equals, *by]
-        return [box(node)]
+                value = [formula.relation(MathBox(), "=", node.value)] if node.value else []
+                by = [prose(" by "), formula.comma_list(node.by)] if node.by else []
+                return [prose(f"{node.word.name} "), formula.comma_list(node.arguments), *value, *by]
+        return [formula(node)]
 
-    def _members(self, members: t.Node) -> list[Box]:
-        box = self._set
+    def _optional_clause(self, words: str, expression: t.Node | None) -> list[MathBox]:
+        """Returns the words and then the expression, or nothing if there is no expression."""
+        return [prose(words), self._formula(expression)] if expression else []
+
+    def _parameter_boxes(self, node: t.Parameter) -> list[MathBox]:
+        """Sets a parameter with its value or distribution, and its bounds. If it has both, its name is repeated."""
+        formula = self._formula
+        head = in_brackets(formula.comma_list(node.drawn)) if len(node.drawn) > 1 else formula(node.head)
+        bounds = self._bounds(node.interval)
+        if not node.value:
+            return [head, bounds]
+        value = formula.relation(head, "∼" if node.drawn else "=", node.value)
+        return [value, COMMA, WIDE_SPACE, head, bounds] if node.interval else [value]
+
+    def _equation_boxes(self, node: t.Equation) -> list[MathBox]:
+        """Sets an equation, inequality or complementarity, with any tolerance, and any multiplier in brackets."""
+        formula = self._formula
+        if node.relation == "perp":
+            boxes = [formula(node.left), WIDE_SPACE, operator_sign("⊥"), WIDE_SPACE, formula(node.right)]
+        else:
+            boxes = [formula.relation(formula.without_brackets(node.left), node.relation, node.right)]
+        boxes += self._optional_clause(" within ", node.tolerance)
+        if node.multiplier:
+            boxes += [WIDE_SPACE, in_brackets(formula(node.multiplier), "[", "]")]
+        return boxes
+
+    def _members_boxes(self, members: t.Node) -> list[MathBox]:
+        """Sets what follows a set's name: its range, its list of keys, its count and mass, or its source."""
+        formula = self._formula
         match members:
             case t.RangeMembers():
-                return [operator("="), fenced(joined([box(members.first), italic("…"), box(members.last)]), "{", "}")]
+                keys = join_boxes([formula(members.first), italic("…"), formula(members.last)])
+                return [operator_sign("="), in_brackets(keys, "{", "}")]
             case t.ListedMembers():
-                return [operator("="), fenced(box.listed(members.keys), "{", "}")]
+                return [operator_sign("="), in_brackets(formula.comma_list(members.keys), "{", "}")]
             case t.CountedMembers():
-                count = row(words(", with count "), box(members.count)) if members.count else words(", a continuum")
-                return [count, words(" of mass "), box(members.mass)] if members.mass else [count]
-        return [words(", from "), box(getattr(members, "source", members))]
+                count = self._optional_clause(", with count ", members.count) or [prose(", a continuum")]
+                return [*count, *self._optional_clause(" of mass ", members.mass)]
+        return [prose(", from "), formula(members.source if isinstance(members, t.ColumnMembers) else members)]
 
-    def _bounds(self, interval: t.Interval | None) -> Box:
+    def _bounds(self, interval: t.Interval | None) -> MathBox:
+        """Sets what follows a bounded name: `> a`, `≤ b` or `∈ (a, b]`. It is empty if there is no interval."""
         if interval is None:
-            return Box()
-        has_lower, has_upper = (not math.isinf(getattr(x, "value", 0.0)) for x in (interval.lower, interval.upper))
-        if not has_upper and has_lower:
-            return self._set.relation(Box(), ">=" if interval.closed[0] else ">", interval.lower)
-        if has_upper and (not has_lower or interval.lower.span.text == "-inf"):
-            return self._set.relation(Box(), "<=" if interval.closed[1] else "<", interval.upper)
-        limits = self._set.listed([interval.lower, interval.upper])
-        return row(operator("∈"), fenced(limits, "(["[interval.closed[0]], ")]"[interval.closed[1]]))
+            return MathBox()
+        lower, upper, (is_lower_closed, is_upper_closed) = interval.lower, interval.upper, interval.closed
+        has_lower, has_upper = (not (isinstance(x, t.Number) and math.isinf(x.value)) for x in (lower, upper))
+        if has_lower and not has_upper:
+            return self._formula.relation(MathBox(), ">=" if is_lower_closed else ">", lower)
+        if has_upper and (not has_lower or lower.span.text == "-inf"):
+            return self._formula.relation(MathBox(), "<=" if is_upper_closed else "<", upper)
+        left, right = "[" if is_lower_closed else "(", "]" if is_upper_closed else ")"
+        return concatenate(operator_sign("∈"), in_brackets(self._formula.comma_list([lower, upper]), left, right))
 
-    def _conduct(self, node: t.Conduct) -> Box:
-        parts = [upright(node.word.name), *([words(" by "), self._set(node.owner)] if node.owner else [])]
+    def _conduct_boxes(self, node: t.Conduct) -> list[MathBox]:
+        """Sets a conduct's word and any owner, and then any condition and the conduct of the other firms."""
+        boxes = [upright(node.word.name), *self._optional_clause(" by ", node.owner)]
         if node.condition and node.otherwise:
-            parts += [words(" if "), self._set(node.condition), words(", else "), self._conduct(node.otherwise)]
-        return row(*parts)
+            boxes += [prose(" if "), self._formula(node.condition), prose(", else ")]
+            boxes += self._conduct_boxes(node.otherwise)
+        return boxes
