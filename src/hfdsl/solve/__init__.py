@@ -1,1 +1,1 @@
-"""Newton, continuation and IPOPT; entry, complementarity and calibration."""
+"""Solves a model's equations: smooth equilibria, inequalities, entry games and calibrations, and explains failures."""

@@ -1,4 +1,7 @@
-"""Picks the method that an economy's equations call for."""
+"""Solves an equilibrium or a calibration by the method that its equations call for.
+
+Throughout this package, `what` is the phrase by which messages name the thing being solved, such as "the baseline".
+"""
 
 from __future__ import annotations
 
@@ -6,60 +9,81 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from hfdsl.compile.formulation.problem import pose
+from hfdsl.compile.formulation.problem import Problem, pose
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.model.ir.model import Calibration, Model
 from .entry.game import solve_with_entry
-from .equilibrium.calibrate_nonsmooth import Fit, is_smooth
-from .equilibrium.search import Solution, SolverContext
+from .equilibrium.calibrate_nonsmooth import BroydenCalibration, is_smooth
+from .equilibrium.search import Search, Solution, SolverContext
 from .equilibrium.separable import solve_in_parts
-from .inequalities.complementarity import search_for
+from .inequalities.complementarity import AnySearch, build_equation_search, build_search
 from .inequalities.smooth_indicators import has_cutoffs, solve_with_cutoffs
 
 _log = logging.getLogger(__name__)
 
 
-def equilibrium(economy: Economy, tools: SolverContext, what: str, parent: Economy | None = None) -> Solution:
+def equilibrium(economy: Economy, context: SolverContext, what: str, parent: Economy | None = None) -> Solution:
+    """Solves for the economy's variables, and for who trades in any market with entry.
+
+    Args:
+        economy: The model with its data. Values that it holds for the variables serve as the start.
+        context: The choice of solver, and the stopwatch and progress callback to report to.
+        what: The phrase by which messages name this economy, such as "the baseline".
+        parent: A solved economy with other parameters, from which continuation may start.
+
+    Raises:
+        SolveError: No solution was found, or the equations do not determine one.
+    """
     _log.info("solving %s", what)
-    entries = [market.entry for market in economy.model.markets if market.entry]
-    if not entries:
-        return _smooth(economy, tools, None, what, parent)
-    tools.progress(what, 0)
-    with tools.watch.timing("solve"), _in_own_text(economy.model):
-        return solve_with_entry(economy, tools, what)
+    if not any(market.entry for market in economy.model.markets):
+        return _solve_without_entry(economy, context, None, what, parent)
+    context.progress(what, 0)
+    with context.watch.timing("solve"), _errors_at_market_imports(economy.model):
+        return solve_with_entry(economy, context, what)
 
 
-def calibrated(economy: Economy, tools: SolverContext, calibration: Calibration) -> Solution:
+def calibrated(economy: Economy, context: SolverContext, calibration: Calibration) -> Solution:
+    """Solves for the freed parameters of a `calibrate` block so that its matches hold, or raises a SolveError.
+
+    Differentiable matches are solved jointly with the equilibrium. Others need the model solved at each trial.
+    """
     what = calibration.origin.label
     _log.info("solving %s", what)
     if is_smooth(economy, calibration):
-        return _smooth(economy, tools, calibration, what, None)
-    return Fit(economy, calibration, lambda trial: equilibrium(trial, tools, what)).run()
+        return _solve_without_entry(economy, context, calibration, what, None)
+    return BroydenCalibration(economy, calibration, lambda trial: equilibrium(trial, context, what)).solve()
 
 
 @contextmanager
-def _in_own_text(model: Model) -> Iterator[None]:
-    """Moves a failure's place from a market's borrowed block to the line that borrows it."""
+def _errors_at_market_imports(model: Model) -> Iterator[None]:
+    """Moves a SolveError that points into a market block imported from another file to the line that imports it."""
     try:
         yield
     except SolveError as error:
         for market in model.markets:
-            origins = [*(x.origin for x in market.equations), *(model.quantities[x].origin for x in market.variables)]
-            if any(x.span == error.span and x.span.source != market.origin.span.source for x in origins):
+            spans = [equation.origin.span for equation in market.equations]
+            spans += [model.quantities[name].origin.span for name in market.variables]
+            if any(span == error.span and span.source != market.origin.span.source for span in spans):
                 error.span = market.origin.span
         raise
 
 
-def _smooth(
-    economy: Economy, tools: SolverContext, calibration: Calibration | None, what: str, parent: Economy | None
+def _solve_without_entry(
+    economy: Economy, context: SolverContext, calibration: Calibration | None, what: str, parent: Economy | None
 ) -> Solution:
-    with tools.watch.timing("solve"), _in_own_text(economy.model):
+    """Solves the equilibrium and any calibration as one system, smoothing cutoffs or inequalities if it has them."""
+
+    def search_smoothed(start: Economy, smoothed: Problem) -> AnySearch:
+        return build_search(start, context, calibration, smoothed)
+
+    def search_part(start: Economy, subproblem: Problem | None) -> Search:
+        return build_equation_search(start, context, calibration, subproblem)
+
+    with context.watch.timing("solve"), _errors_at_market_imports(economy.model):
         problem = pose(economy, calibration)
         if has_cutoffs(problem):
-            return solve_with_cutoffs(
-                economy, problem, lambda near, part: search_for(near, tools, calibration, part), what
-            )
+            return solve_with_cutoffs(economy, problem, search_smoothed, what)
         if economy.model.complementarities and problem.is_equilibrium:
-            return search_for(economy, tools, calibration).run(what, parent)
-        return solve_in_parts(economy, problem, tools, calibration, what, parent)
+            return build_search(economy, context, calibration).solve(what, parent)
+        return solve_in_parts(economy, problem, search_part, context, what, parent)

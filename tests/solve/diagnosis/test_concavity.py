@@ -4,7 +4,7 @@ import pytest
 from helpers import close, load
 from scipy.optimize import fsolve
 
-from hfdsl.solve.diagnosis.concavity import ALL_CHECKED_UP_TO
+from hfdsl.solve.diagnosis.concavity import MAX_FULLY_CHECKED
 
 GAMMA, THETA = 5, 1.5
 FIRMS = pd.DataFrame({"sector": [1, 1, 1, 1, 2], "a": [1, 1.3, 1.6, 0.8, 1], "owner": ["x", "x", None, "z", None]})
@@ -54,7 +54,7 @@ def test_the_curvature_is_that_of_profit_under_the_conduct(conduct):
     )
 
 
-@pytest.mark.parametrize("count", [5, ALL_CHECKED_UP_TO + 1])
+@pytest.mark.parametrize("count", [5, MAX_FULLY_CHECKED + 1])
 def test_returns_beyond_the_markup_are_warned_of(count):
     """Revenue is concave in inputs if scale * (1 - 1/4) is below 1."""
     firms = pd.DataFrame({"scale": np.resize([1, 1.32], count)})

@@ -1,4 +1,4 @@
-"""Says how a `maximize` is likely to have left its part of a model with too many equations, or too few, or undetermined."""
+"""Gives advice where a `maximize` is likely to have left a model with too many equations, too few, or undetermined."""
 
 from __future__ import annotations
 
@@ -7,52 +7,71 @@ from collections.abc import Iterator, Mapping, Sequence
 from hfdsl.errors import listing
 from hfdsl.model.ir.model import Maximization, Model
 from hfdsl.model.ir.rewrite import names_in
-from hfdsl.support.array_types import Array
-from .parts import Piece, listed
-from .structural import Part
+from hfdsl.support.array_types import FloatArray
+from .labels import LabelledRows, describe_rows
+from .structural import UnbalancedPart
 
 
-def faults_of_choice(parts: Sequence[Part], model: Model) -> Iterator[str]:
-    over = [piece for part in parts if part.excess > 0 for piece in part.equations]
-    under = {piece.label.strip("`") for part in parts if part.excess < 0 for piece in part.unknowns}
-    traded = {name for market in model.markets for name in market.variables}
-    for problem in model.maximizations:
-        chosen = {choice.ref.target for choice in problem.choices}
-        has_too_many = any(piece.span == problem.origin.span for piece in over)
-        held = under & _firms_variables(problem, model) - chosen - traded
-        if held and not over and sum(-part.excess for part in parts) > 1:
-            yield f"`{problem.name}` takes {listing(sorted(held))} as given. If it is chosen, add it after `over`."
-        elif has_too_many and under & chosen:
+def advise_on_maximizations(parts: Sequence[UnbalancedPart], model: Model) -> Iterator[str]:
+    """Yields advice for each `maximize` that may explain the over- and under-determined parts of a system.
+
+    It knows three mistakes: a choice that is missing after `over`, an objective that is linear in a choice, and a
+    constraint that was written outside the braces.
+    """
+    overdetermined = [equation for part in parts if part.excess > 0 for equation in part.equations]
+    underdetermined = {unknown.label.strip("`") for part in parts if part.excess < 0 for unknown in part.unknowns}
+    market_variables = {name for market in model.markets for name in market.variables}
+    for maximization in model.maximizations:
+        name, chosen = maximization.name, {choice.ref.target for choice in maximization.choices}
+        is_overdetermined = any(equation.span == maximization.origin.span for equation in overdetermined)
+        not_chosen = underdetermined & (_decision_makers_variables(maximization, model) - chosen - market_variables)
+        if not_chosen and not overdetermined and sum(-part.excess for part in parts) > 1:
+            yield f"`{name}` takes {listing(sorted(not_chosen))} as given. If it is chosen, add it after `over`."
+        elif is_overdetermined and underdetermined & chosen:
             yield (
-                f"`{problem.name}` is linear in {listing(sorted(under & chosen))}, at what it takes as given, so no condition sets "
-                "the scale.\nGive it decreasing returns, or a `market` in which its price moves, or allow corners with `>= 0`."
+                f"`{name}` is linear in {listing(sorted(underdetermined & chosen))}, at what it takes as given, "
+                "so no condition sets the scale.\n"
+                "Give it decreasing returns, or a `market` in which its price moves, or allow corners with `>= 0`."
             )
-        elif has_too_many and not problem.constraints and len(chosen) > 1:
-            yield f"`{problem.name}` has no constraint. An equation that ties its choices together goes in its braces."
+        elif is_overdetermined and not maximization.constraints and len(chosen) > 1:
+            yield f"`{name}` has no constraint. An equation that ties its choices together goes in its braces."
 
 
-def indifference(free: Mapping[str, Array], dependent: Sequence[Piece], model: Model) -> str:
-    """Advice where first-order conditions allow the `free` moves of some variables. Such a condition cannot be replaced."""
-    spans = {problem.origin.span for problem in model.maximizations}
-    conditions = [piece for piece in dependent if piece.span in spans]
-    for market in model.markets if conditions else ():
+def advise_on_indifference(moves: Mapping[str, FloatArray], dependent: Sequence[LabelledRows], model: Model) -> str:
+    """Returns advice where a system is singular because decision makers are indifferent, and otherwise "".
+
+    The usual advice to replace an equation does not apply there, since first-order conditions are derived.
+
+    Args:
+        moves: A direction that changes no equation, as the move of each cell of the variables that take part.
+        dependent: The equations that are linearly dependent.
+        model: The model that they belong to.
+    """
+    spans = {maximization.origin.span for maximization in model.maximizations}
+    first_order_conditions = [equation for equation in dependent if equation.span in spans]
+    if not first_order_conditions:
+        return ""
+    for market in model.markets:
         quantity = market.quantity.target
-        if quantity in free and free[quantity].min() < 0 < free[quantity].max() and market.price.target not in free:
-            is_owned = any(conduct.owner is not None for conduct in market.conduct)
-            sellers = "one owner's rows" if is_owned else "the firms"
+        is_reallocated = quantity in moves and moves[quantity].min() < 0 < moves[quantity].max()
+        if is_reallocated and market.price.target not in moves:
+            has_owners = any(conduct.owner is not None for conduct in market.conduct)
+            sellers = "one owner's rows" if has_owners else "the firms"
             return (
-                f"Prices are determined. Only the split of `{quantity}` among {sellers} is not, as with one good at equal, constant costs.\n"
-                f"Let marginal cost rise with `{quantity}`, make the goods differ, or keep only one of the identical rows."
+                f"Prices are determined. Only the split of `{quantity}` among {sellers} is not, "
+                "as with one good at equal, constant costs.\n"
+                f"Let marginal cost rise with `{quantity}`, make the goods differ, "
+                "or keep only one of the identical rows."
             )
-    if conditions and len(conditions) == len(dependent):
-        return (
-            f"All these choices are equally good, by {listed(conditions)}.\n"
-            "Add a cost or a constraint that tells them apart, or choose fewer variables."
-        )
-    return ""
+    if len(first_order_conditions) < len(dependent):
+        return ""
+    return (
+        f"All these choices are equally good, by {describe_rows(first_order_conditions)}.\n"
+        "Add a cost or a constraint that tells them apart, or choose fewer variables."
+    )
 
 
-def _firms_variables(problem: Maximization, model: Model) -> set[str]:
-    """The variables in the problem that each decision maker has for itself."""
-    read = (model.quantities[name] for name in names_in(problem.lagrangian))
-    return {x.name for x in read if x.role == "var" and x.domain.sets == problem.domain.sets and not x.internal}
+def _decision_makers_variables(maximization: Maximization, model: Model) -> set[str]:
+    """Returns the declared variables in the objective and constraints that have one cell for each decision maker."""
+    read = (model.quantities[name] for name in names_in(maximization.lagrangian))
+    return {x.name for x in read if x.role == "var" and x.domain.sets == maximization.domain.sets and not x.internal}

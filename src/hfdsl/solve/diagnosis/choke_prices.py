@@ -2,49 +2,58 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.optimality.complementarity import binding_name
 from hfdsl.derive.optimality.quantity_bounds import choking_markets, with_zero_quantities
 from hfdsl.errors import ModelError, SolveError, counted
-from hfdsl.model.ir.model import Calibration, Market
-from hfdsl.solve.equilibrium.search import SolverContext
-from hfdsl.solve.inequalities.complementarity import search_for
+from hfdsl.model.ir.model import Market, Model
 
 
-def may_choke(economy: Economy) -> bool:
-    return any(not market.entry for market in choking_markets(economy.model))
+def markets_with_forced_sales(model: Model) -> list[Market]:
+    """Returns the markets whose demand may have a choke price, but whose rows can neither exit nor sell nothing."""
+    return [market for market in choking_markets(model) if not market.entry]
 
 
-def with_choking(
-    economy: Economy, tools: SolverContext, calibration: Calibration | None, what: str
+def try_zero_quantities(
+    economy: Economy, solve_inequalities: Callable[[Economy], Economy | None], what: str
 ) -> Economy | SolveError | None:
-    """Solves again with a corner at zero. That gives the error if anyone stops there, and else a start near the solution."""
-    markets = [market for market in choking_markets(economy.model) if not market.entry]
-    model, pairs = with_zero_quantities(economy.model, markets)
+    """Solves a variant of the economy in which quantities that must be positive may stop at zero.
+
+    `solve_inequalities` solves that variant, which has complementarities, or returns None.
+
+    Returns:
+        The error about `what` if some row stops at zero. If none does, the original economy started at the variant's
+        solution. None if the variant was not solved.
+    """
+    variant, pairs = with_zero_quantities(economy.model, markets_with_forced_sales(economy.model))
     try:
-        near = search_for(economy.with_changes(model=model), tools, calibration).rough() if pairs else None
+        solved = solve_inequalities(economy.with_changes(model=variant)) if pairs else None
     except ModelError:
         return None
-    if near is None:
+    if solved is None:
         return None
     for pair, market in pairs.items():
-        binds = near.table(binding_name(pair))
-        if len(rows := np.flatnonzero(binds.values == 1)):
-            return _refusal(market, binds.cells.describe(int(rows[0])), len(rows) - 1, what)
-    return near.with_changes(restored=near.given.keys() - economy.model.quantities.keys(), model=economy.model)
+        at_zero = solved.table(binding_name(pair))
+        if len(rows := np.flatnonzero(at_zero.values == 1)):
+            return _zero_quantity_error(market, at_zero.cells.describe(int(rows[0])), len(rows) - 1, what)
+    return solved.with_changes(restored=solved.given.keys() - economy.model.quantities.keys(), model=economy.model)
 
 
-def _refusal(market: Market, place: str, more: int, what: str) -> SolveError:
+def _zero_quantity_error(market: Market, cell: str, other_count: int, what: str) -> SolveError:
+    """Returns the error that the row described by `cell`, and `other_count` more, would rather trade nothing."""
     verb, quantity = "buys" if market.buys else "sells", market.quantity.target
     message = (
-        f"no solution found for {what} in which everyone {verb} in `{market.name}`: the best `{quantity}` is 0{place}"
+        f"no solution found for {what} in which everyone {verb} in `{market.name}`: the best `{quantity}` is 0{cell}"
     )
     cause = "No price that draws any supply pays" if market.buys else "Its cost is above the choke price"
-    others = f", as for {counted(more, 'other')}" if more else ""
+    likewise = f", as for {counted(other_count, 'other')}" if other_count else ""
     hint = (
-        f"{cause}{others}.\n"
-        f"Let such rows stay out, with `{verb} ... if` and a condition such as `profit[f] >= 0`, or declare `{quantity}` with `>= 0`."
+        f"{cause}{likewise}.\n"
+        f"Let such rows stay out, with `{verb} ... if` and a condition such as `profit[f] >= 0`, "
+        f"or declare `{quantity}` with `>= 0`."
     )
     return SolveError(message, market.origin.span, hint)

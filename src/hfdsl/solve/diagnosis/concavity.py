@@ -1,4 +1,4 @@
-"""Checks that a solution of the first-order conditions is no minimum or saddle of anyone's objective."""
+"""Checks second-order conditions: that a solution is no minimum or saddle point of anyone's objective."""
 
 from __future__ import annotations
 
@@ -12,72 +12,107 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.curvature import Curvature
-from hfdsl.model.ir.nodes import Ref
+from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
-# With more decision makers than this, only the extreme ones and an even sample are checked, unless one of those fails.
-ALL_CHECKED_UP_TO = 20_000
-_SAMPLED = 100
-# Curvature is measured as an elasticity of the first-order condition. Constant returns give 0, but for rounding.
-_CONVEX = 1e-6
+# With more decision makers than this, a sample is checked first, so that the check stays cheap next to the solve.
+MAX_FULLY_CHECKED = 20_000
+# The evenly spaced rows of that sample. They cost next to nothing, and catch a failure that is common but not extreme.
+_SAMPLE_SIZE = 100
+# Curvature is measured as an elasticity of the first-order condition. Constant returns give 0 but for the error of
+# the solution, which must not count as convexity.
+_CONVEXITY_TOLERANCE = 1e-6
+# An unbounded choice may be at or near zero, where its own level would give it no scale.
+_MIN_UNBOUNDED_LEVEL = 1e-3
 
 
-def convex_rows(economy: Economy, thorough: bool = False) -> Iterator[tuple[Curvature, Array]]:
-    """Each problem that has rows where the objective curves upwards along a feasible move, and those rows."""
+def convex_rows(economy: Economy, thorough: bool = False) -> Iterator[tuple[Curvature, IntArray]]:
+    """Yields each second-order condition that fails in a solved economy, with the positions of the rows where it does.
+
+    It fails where the Lagrangian curves upwards along a feasible move. Unless `thorough`, a condition with very many
+    rows is taken to hold if it holds in a sample of them.
+    """
     for curvature in economy.model.curvatures:
         # The first-order conditions hold, so a second derivative that cannot be worked out is no fault of the model.
         with suppress(ModelError), np.errstate(all="ignore"):
-            rows = economy.evaluator(curvature.domain)
-            is_large = rows.frame.size > ALL_CHECKED_UP_TO and not thorough
-            if is_large and not fails(curvature, rows.only(_telling(curvature, rows))).any():
+            evaluator = economy.evaluator(curvature.domain)
+            is_sampled = evaluator.frame.size > MAX_FULLY_CHECKED and not thorough
+            if is_sampled and not _curves_upwards(curvature, evaluator.only(_sample_rows(curvature, evaluator))).any():
                 continue
-            if rows.frame.size and len(failing := np.flatnonzero(fails(curvature, rows))):
-                yield curvature, failing
+            if evaluator.frame.size and len(rows := np.flatnonzero(_curves_upwards(curvature, evaluator))):
+                yield curvature, rows
 
 
-def _telling(curvature: Curvature, rows: Evaluator) -> Array:
-    """The rows with the least and the most of each value that the condition reads."""
+def _sample_rows(curvature: Curvature, evaluator: Evaluator) -> IntArray:
+    """Returns evenly spaced rows, and those with the least and the most of each quantity that the condition reads."""
     entries = [entry for line in (*curvature.hessian, *curvature.gradients) for entry in line]
-    read = {x for entry in entries for x in all_leaves(entry) if isinstance(x, Ref) and x.indices}
-    found: list[Array] = [np.linspace(0, rows.frame.size - 1, _SAMPLED).astype(int)]
-    lenient = rows.on(rows.frame, Need.NONE)
-    for ref in (ref for ref in read if letters_in(ref) <= rows.frame.columns.keys()):
-        if not is_text(values := lenient.values(ref)):
-            ends = [values.argmin(), values.argmax()]
-            known = np.flatnonzero(~np.isnan(values)) if np.isnan(values[ends[0]]) else None
-            found.append(
-                ends if known is None or not len(known) else known[[values[known].argmin(), values[known].argmax()]]
-            )
-    return np.unique(np.concatenate(found))
+    refs = {leaf for entry in entries for leaf in all_leaves(entry) if isinstance(leaf, Ref) and leaf.indices}
+    rows = np.linspace(0, evaluator.frame.size - 1, _SAMPLE_SIZE).astype(int).tolist()
+    lenient = evaluator.on(evaluator.frame, Need.NONE)
+    for ref in refs:
+        if letters_in(ref) <= evaluator.frame.columns.keys() and not is_text(values := lenient.values(ref)):
+            extremes = [values.argmin(), values.argmax()]
+            # Both stop at the first NaN, so only then is a slower pass over the other values needed.
+            if np.isnan(values[extremes[0]]) and len(known := np.flatnonzero(~np.isnan(values))):
+                extremes = [known[values[known].argmin()], known[values[known].argmax()]]
+            rows += extremes
+    return np.unique(rows)
 
 
-def fails(curvature: Curvature, rows: Evaluator) -> Array:
-    """Arrays have the rows last, so that each step is one operation for all of them."""
-    moves, count = curvature.moves, len(curvature.moves)
-    hessian, gradients = (
-        np.array([[rows.numbers(entry) for entry in line] for line in lines]).reshape(-1, count, rows.frame.size)
-        for lines in (curvature.hessian, curvature.gradients)
+def _curves_upwards(curvature: Curvature, evaluator: Evaluator) -> BoolArray:
+    """Marks the evaluator's rows in which the Hessian, projected on the feasible moves, has a positive eigenvalue.
+
+    Each choice is first scaled so that the Hessian's entries are elasticities. Rows in which the projected Hessian is
+    not finite are not marked. Arrays have the rows last, so that each step is one operation for all of them.
+    """
+    choices, count = curvature.moves, len(curvature.moves)
+
+    def evaluate(matrix: tuple[tuple[Expr, ...], ...]) -> FloatArray:
+        values = np.array([[evaluator.numbers(entry) for entry in line] for line in matrix])
+        return values.reshape(-1, count, evaluator.frame.size)
+
+    hessian, gradients = evaluate(curvature.hessian), evaluate(curvature.gradients)
+    levels = np.array(
+        [np.maximum(np.abs(evaluator.numbers(x.value)), 0 if x.is_bounded else _MIN_UNBOUNDED_LEVEL) for x in choices]
     )
-    levels = np.array([np.maximum(np.abs(rows.numbers(x.value)), 0 if x.is_bounded else 1e-3) for x in moves])
-    sizes = np.array([rows.numbers(move.size) for move in moves])
-    units = np.where(sizes > 0, np.sqrt(levels / sizes), 1)
-    identity = np.eye(count)[:, :, None]
-    feasible = identity * np.array([rows.numbers(move.free) for move in moves])
-    for gradient in gradients * units:
-        normal = np.einsum("ijr,jr->ir", feasible, gradient / np.maximum(np.abs(gradient).max(axis=0), 1e-300))
-        length = np.square(normal).sum(axis=0)
-        feasible = feasible - np.where(length > 1e-14, normal * normal[:, None] / length, 0)
+    condition_sizes = np.array([evaluator.numbers(choice.size) for choice in choices])
+    units = np.where(condition_sizes > 0, np.sqrt(levels / condition_sizes), 1)
+    projector = _feasible_projector(np.array([evaluator.numbers(x.free) for x in choices]), gradients * units)
     scaled = hessian * units * units[:, None]
-    along = np.einsum(
-        "ijr,jkr->ikr", feasible, np.einsum("jkr,klr->jlr", (scaled + scaled.swapaxes(0, 1)) / 2, feasible)
-    )
-    # The matrix is definite if every pivot of its elimination is positive.
-    rest, failing = (
-        _CONVEX * np.maximum(np.abs(scaled).max(axis=(0, 1)), 1) * identity - along,
-        np.zeros(rows.frame.size, bool),
-    )
-    for at in range(count):
-        failing |= rest[at, at] < 0
-        rest = rest - rest[at] * rest[:, at, None] / rest[at, at]
-    return failing & np.isfinite(along).all(axis=(0, 1))
+    symmetric = (scaled + scaled.swapaxes(0, 1)) / 2
+    projected = np.einsum("ijr,jkr->ikr", projector, np.einsum("jkr,klr->jlr", symmetric, projector))
+    tolerance = _CONVEXITY_TOLERANCE * np.maximum(np.abs(scaled).max(axis=(0, 1)), 1)
+    has_positive_eigenvalue = _has_negative_pivot(tolerance * np.eye(count)[:, :, None] - projected)
+    return has_positive_eigenvalue & np.isfinite(projected).all(axis=(0, 1))
+
+
+def _feasible_projector(is_free: FloatArray, gradients: FloatArray) -> FloatArray:
+    """Returns each row's orthogonal projector on the moves that keep to its constraints, by Gram-Schmidt.
+
+    Args:
+        is_free: Shape (choices, rows). It is 1 for a choice that may move, and 0 for one that is on a bound.
+        gradients: Shape (constraints, choices, rows). They are zero where a constraint does not bind.
+
+    Returns:
+        An array of shape (choices, choices, rows).
+    """
+    projector = np.eye(len(is_free))[:, :, None] * is_free
+    for gradient in gradients:
+        normal = np.einsum("ijr,jr->ir", projector, gradient / np.maximum(np.abs(gradient).max(axis=0), 1e-300))
+        squared_length = np.square(normal).sum(axis=0)
+        # A constraint that the earlier ones imply leaves only rounding in its normal.
+        projector = projector - np.where(squared_length > 1e-14, normal * normal[:, None] / squared_length, 0)
+    return projector
+
+
+def _has_negative_pivot(matrices: FloatArray) -> BoolArray:
+    """Marks the symmetric matrices, of shape (n, n, rows), that Gaussian elimination finds a negative pivot in.
+
+    Such a matrix has a negative eigenvalue.
+    """
+    has_negative = np.zeros(matrices.shape[2], bool)
+    for k in range(len(matrices)):
+        has_negative |= matrices[k, k] < 0
+        matrices = matrices - matrices[k] * matrices[:, k, None] / matrices[k, k]
+    return has_negative

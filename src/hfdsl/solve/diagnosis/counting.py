@@ -13,36 +13,49 @@ from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Equation
 from hfdsl.solve.nonlinear.newton import Newton
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
-from .choices import faults_of_choice
-from .structural import Part, unbalanced_parts
+from .choices import advise_on_maximizations
+from .structural import UnbalancedPart, find_unbalanced_parts
 
-_MOST_LEFT_OUT = 4
+# Testing whether an equation is redundant compiles and solves the model, which delays the error that the user awaits.
+_MAX_REDUNDANCY_TRIALS = 4
 
 
 def add_parts(error: ModelError, economy: Economy) -> None:
-    """Adds to the error about the two counts. Any other fault waits until that one is mended."""
+    """Changes an error about unequal numbers of equations and unknowns, so that it says where the imbalance lies.
+
+    The hint gains the over- and under-determined parts, any equation that follows from the others, and more specific
+    advice in its last line. The span moves to one of those parts. Any other fault that this meets is ignored.
+    """
     with suppress(ModelError):
         problem = pose(economy)
         grounding = ground(problem, economy)
-        parts = unbalanced_parts(build(grounding, bold=False, reduced=False).graph, problem, grounding.economy)
-        lines = [str(part) for part in parts if not part.is_everything and (part.equations or len(parts) > 1)]
+        parts = find_unbalanced_parts(build(grounding, bold=False, reduced=False).graph, problem, grounding.economy)
+        lines = [str(part) for part in parts if not part.is_whole_system and (part.equations or len(parts) > 1)]
         spans = [x.span for part in parts for x in (part.equations if part.excess > 0 else part.unknowns)]
-        error.span = error.span if error.span in spans or not spans else spans[0]
-        if len(parts) == 1 and (spare := _redundant(parts[0], problem, economy)):
-            lines.append(f"Solved without it, {spare.origin.label} still holds: it follows from the others.")
-            error.span = spare.origin.span
-        *counts, advice = error.hint.split("\n")
-        error.hint = "\n".join([*counts, *lines, *([*faults_of_choice(parts, economy.model)] or [advice])])
+        if spans and error.span not in spans:
+            error.span = spans[0]
+        if len(parts) == 1 and (redundant := _find_redundant_equation(parts[0], problem, economy)):
+            lines.append(f"Solved without it, {redundant.origin.label} still holds: it follows from the others.")
+            error.span = redundant.origin.span
+        *counts, general_advice = error.hint.split("\n")
+        advice = list(advise_on_maximizations(parts, economy.model)) or [general_advice]
+        error.hint = "\n".join([*counts, *lines, *advice])
 
 
-def _redundant(part: Part, problem: Problem, economy: Economy) -> Equation | None:
-    """An equation that holds at a quick solution of all the others."""
-    spans = [piece.span for piece in part.equations if len(piece.rows) == piece.cells.size == part.excess]
-    for equation in [x for x in reversed(problem.equations) if x.origin.span in spans][:_MOST_LEFT_OUT]:
-        rest = Problem(tuple(x for x in problem.equations if x is not equation), problem.unknowns)
+def _find_redundant_equation(part: UnbalancedPart, problem: Problem, economy: Economy) -> Equation | None:
+    """Returns an equation of an over-determined part that still holds when the problem is solved without it.
+
+    The candidates have as many rows as the part has too many, and are tried from the last backwards. The first
+    without which Newton's method converges decides: if that one does not hold, the result is None.
+    """
+    spans = [equation.span for equation in part.equations if len(equation.rows) == equation.cells.size == part.excess]
+    candidates = [equation for equation in reversed(problem.equations) if equation.origin.span in spans]
+    for candidate in candidates[:_MAX_REDUNDANCY_TRIALS]:
+        rest = Problem(tuple(x for x in problem.equations if x is not candidate), problem.unknowns)
         system = build(ground(rest, economy))
-        if system.size == system.first_rows[-1] and (outcome := Newton(system).solve(system.start)).converged:
+        is_square = system.size == system.first_rows[-1]
+        if is_square and (outcome := Newton(system).solve(system.start)).converged:
             with np.errstate(all="ignore"):
                 solved = with_values(economy, system.tables(outcome.point.x))
-            return equation if worst_miss(problem, solved).error <= LIMIT else None
+            return candidate if worst_miss(problem, solved).error <= LIMIT else None
     return None

@@ -1,4 +1,4 @@
-"""What a search says when it finds no solution, and no diagnosis names a cause."""
+"""The errors of a search that finds no solution, for when no diagnosis names a cause."""
 
 from __future__ import annotations
 
@@ -12,61 +12,75 @@ from hfdsl.compile.system.system import System
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError, Span
 from hfdsl.solve.nonlinear.verify import Miss
-from hfdsl.support.array_types import Array
-from .cutoffs import cutoff_advice
-from .parts import label_of
+from hfdsl.support.array_types import FloatArray
+from .cutoffs import advise_on_cutoff
+from .labels import describe_unknown
 
-_MOST_OTHERS = 3
+# An error names this many equations after the worst one. A longer list would no longer say where to look.
+_MAX_RUNNERS_UP = 3
 
 
 @dataclass(frozen=True)
-class Loose:
-    """An unknown that the equations leave free, as an error names it."""
+class UndeterminedUnknown:
+    """An unknown that the equations do not determine: how an error names it, and where it is declared."""
 
     label: str
     span: Span
 
+    @staticmethod
+    def at(system: System, column: int, problem: Problem) -> UndeterminedUnknown:
+        """Returns the unknown and cell in a column of the compiled problem. Column -1 stands for every unknown."""
+        for unknown in system.graph.unknowns:
+            if 0 <= (cell := column - system.offsets[unknown]) < unknown.size:
+                quantity = problem.unknowns[unknown.name]
+                label = describe_unknown(quantity) + unknown.coordinates.cells.describe(cell)
+                return UndeterminedUnknown(label, quantity.origin.span)
+        return UndeterminedUnknown("every unknown", problem.equations[-1].origin.span)
 
-def miss_at(system: System, errors: Array) -> Miss:
-    residual, row = system.residual_at(int(errors.argmax()))
-    largest = [own.max(initial=0) for own in np.split(errors, system.first_rows[1:-1])]
-    far = sorted(zip(largest, system.graph.residuals, strict=True), key=lambda pair: -pair[0])
-    others = [x.equation for error, x in far if error > errors.max() / 10 and x.equation is not residual.equation]
-    return Miss(float(errors.max()), residual.equation, row, tuple(others))
-
-
-def loose_at(system: System, column: int, problem: Problem) -> Loose:
-    for unknown in system.graph.unknowns:
-        if 0 <= (row := column - system.offsets[unknown]) < unknown.size:
-            quantity = problem.unknowns[unknown.name]
-            return Loose(label_of(quantity) + unknown.coordinates.cells.describe(row), quantity.origin.span)
-    return Loose("every unknown", problem.equations[-1].origin.span)
-
-
-def what_was_tried(names: list[str]) -> str:
-    """The lines of an error that say which strategies failed."""
-    return textwrap.fill(f"Tried: {'; '.join(dict.fromkeys(names))}.", 120)
+    def error(self, what: str) -> SolveError:
+        """Returns the error that `what` has no single solution, with the usual reasons for that."""
+        message = f"no single solution for {what}: the equations do not determine {self.label}"
+        hint = (
+            "It may be at its bound to within rounding, or run off to infinity. If not, a numeraire may be missing,\n"
+            "or one equation may follow from the others (Walras' law)."
+        )
+        return SolveError(message, self.span, hint)
 
 
-def undetermined(loose: Loose, what: str) -> SolveError:
-    hint = (
-        "It may be at its bound to within rounding, or run off to infinity. If not, a numeraire may be missing,\n"
-        "or one equation may follow from the others (Walras' law)."
-    )
-    return SolveError(f"no single solution for {what}: the equations do not determine {loose.label}", loose.span, hint)
+def largest_residual(system: System, errors: FloatArray) -> Miss:
+    """Returns the equation and row with the largest of `errors`, which has a relative error for each row of a system.
+
+    The result also lists the other equations whose errors come within a factor of ten, largest first.
+    """
+    worst, row = system.residual_at(int(errors.argmax()))
+    maxima = [block_errors.max(initial=0) for block_errors in np.split(errors, system.first_rows[1:-1])]
+    ranked = sorted(zip(maxima, system.graph.residuals, strict=True), key=lambda pair: -pair[0])
+    runners_up = [x.equation for error, x in ranked if error > errors.max() / 10 and x.equation is not worst.equation]
+    return Miss(float(errors.max()), worst.equation, row, tuple(runners_up))
 
 
-def unsolved(miss: Miss, economy: Economy, what: str, tried: list[str]) -> SolveError:
-    """Names the equations that were furthest from holding at the closest point."""
-    assert miss.equation
-    origin, place = miss.equation.origin, economy.evaluator(miss.equation.domain).describe(miss.row)
-    state = f"is furthest from holding{place} (relative error {miss.error:.2g})"
-    state = state if np.isfinite(miss.error) else f"has no value{place}"
+def describe_tried(strategies: list[str]) -> str:
+    """Returns the wrapped lines of an error that name the strategies that failed, each once."""
+    return textwrap.fill(f"Tried: {'; '.join(dict.fromkeys(strategies))}.", 120)
+
+
+def unsolved_error(residual: Miss, economy: Economy, what: str, tried: list[str]) -> SolveError:
+    """Returns the error that names the equations furthest from holding, and the strategies that were `tried`.
+
+    `residual` is the largest one at the point that came closest to a solution.
+    """
+    assert residual.equation
+    origin, cell = residual.equation.origin, economy.evaluator(residual.equation.domain).describe(residual.row)
+    if np.isfinite(residual.error):
+        state = f"is furthest from holding{cell} (relative error {residual.error:.2g})"
+    else:
+        state = f"has no value{cell}"
     advice = "Check this equation, and the bounds of its variables."
-    if others := [x for x in dict.fromkeys(x.origin.label for x in miss.others) if x != origin.label]:
-        state += f", followed by {' and '.join(others[:_MOST_OTHERS])}"
+    labels = dict.fromkeys(equation.origin.label for equation in residual.others)
+    if runners_up := [label for label in labels if label != origin.label]:
+        state += f", followed by {' and '.join(runners_up[:_MAX_RUNNERS_UP])}"
         advice = "Check these equations, and the bounds of their variables."
-    if name := economy.model.cutoff_movers.get(origin):
-        advice += f"\n{cutoff_advice(name)}"
+    if choice := economy.model.cutoff_movers.get(origin):
+        advice += f"\n{advise_on_cutoff(choice)}"
     message = f"no solution found for {what}: {origin.label} {state}"
-    return SolveError(message, origin.span, f"{advice}\n{what_was_tried(tried)}")
+    return SolveError(message, origin.span, f"{advice}\n{describe_tried(tried)}")

@@ -1,4 +1,4 @@
-"""Names some of a system's rows and columns as the model does."""
+"""Names the rows and columns of a compiled system in the model's own terms, for error messages."""
 
 from __future__ import annotations
 
@@ -17,61 +17,78 @@ from hfdsl.errors import Span
 from hfdsl.model.ir.model import HOLDS_PRICE, Domain, Equation, Quantity
 from hfdsl.model.ir.nodes import is_op
 from hfdsl.model.ir.rewrite import all_leaves
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, IntArray
 
-_MOST_NAMED = 8
+# A list in a message names this many equations or unknowns and counts the rest, so that it stays readable.
+_MAX_NAMED = 8
 
 
 @dataclass(frozen=True)
-class Piece:
-    """Some rows of one equation, or some cells of one unknown."""
+class LabelledRows:
+    """Some rows of one equation, or some cells of one unknown. As text, it is the label and, if need be, which rows.
+
+    Attributes:
+        label: How messages name the equation or unknown.
+        span: Where it is written.
+        cells: All its rows or cells in the problem.
+        rows: The positions, among those, of the ones that are meant.
+        domain: The domain that gives the cells.
+    """
 
     label: str
     span: Span
     cells: Cells
-    rows: Array
+    rows: IntArray
     domain: Domain
 
     def __str__(self) -> str:
-        # Sectors that no equation links are solved a few at a time, and then the cells are not all there are.
-        is_cut = any(is_op(leaf, "position") for x in self.domain.conditions for leaf in all_leaves(x))
-        if len(self.rows) == self.cells.size and not is_cut:
+        # Sectors that no equation links are solved a batch at a time, and then the cells are not all there are.
+        is_batch = any(is_op(leaf, "position") for x in self.domain.conditions for leaf in all_leaves(x))
+        if len(self.rows) == self.cells.size and not is_batch:
             return self.label
         more = f" and {len(self.rows) - 1:,} more" if len(self.rows) > 1 else ""
         return f"{self.label}{self.cells.describe(int(self.rows.min()))}{more}"
 
 
-def equations_at(chosen: Array, graph: Graph, economy: Economy) -> list[Piece]:
-    """`chosen` is true for some rows of the residuals. Equations with few rows come first: they are the likelier culprits."""
-    found: dict[Equation, Array] = {}
-    first = 0
+def label_equations(row_mask: BoolArray, graph: Graph, economy: Economy) -> list[LabelledRows]:
+    """Returns the equations, with their rows, that a mask over the system's rows marks.
+
+    Equations with few rows come first, since they are the likelier culprits.
+    """
+    marked: dict[Equation, IntArray] = {}
+    offset = 0
+    # Conditions on data may have split one equation into several residuals.
     for residual in graph.residuals:
         rows = residual.block.rows
-        found[residual.equation] = np.append(found.get(residual.equation, rows[:0]), rows[chosen[first:][: len(rows)]])
-        first += len(rows)
-    pieces = [
-        Piece(x.origin.label, x.origin.span, economy.cells(x.domain), rows, x.domain) for x, rows in found.items()
+        earlier = marked.get(residual.equation, rows[:0])
+        marked[residual.equation] = np.append(earlier, rows[row_mask[offset : offset + len(rows)]])
+        offset += len(rows)
+    equations = [
+        LabelledRows(equation.origin.label, equation.origin.span, economy.cells(equation.domain), rows, equation.domain)
+        for equation, rows in marked.items()
     ]
-    return sorted((piece for piece in pieces if len(piece.rows)), key=lambda piece: piece.cells.size)
+    return sorted((equation for equation in equations if len(equation.rows)), key=lambda x: x.cells.size)
 
 
-def unknowns_at(chosen: Array, graph: Graph, problem: Problem) -> list[Piece]:
-    """Those that the compiler made are left out, unless there are no others."""
-    own: list[Piece] = []
-    made: list[Piece] = []
-    first = 0
+def label_unknowns(column_mask: BoolArray, graph: Graph, problem: Problem) -> list[LabelledRows]:
+    """Returns the unknowns, with their cells, that a mask over the system's columns marks.
+
+    Those that the compiler made are left out, unless there are no others.
+    """
+    declared: list[LabelledRows] = []
+    internal: list[LabelledRows] = []
+    offset = 0
     for unknown in graph.unknowns:
-        quantity, rows = problem.unknowns[unknown.name], np.flatnonzero(chosen[first:][: unknown.size])
-        if len(rows):
-            (made if quantity.internal else own).append(
-                Piece(label_of(quantity), quantity.origin.span, unknown.coordinates.cells, rows, quantity.domain)
-            )
-        first += unknown.size
-    return own or made
+        quantity, cells = problem.unknowns[unknown.name], unknown.coordinates.cells
+        if len(rows := np.flatnonzero(column_mask[offset : offset + unknown.size])):
+            labelled = LabelledRows(describe_unknown(quantity), quantity.origin.span, cells, rows, quantity.domain)
+            (internal if quantity.internal else declared).append(labelled)
+        offset += unknown.size
+    return declared or internal
 
 
-def label_of(unknown: Quantity) -> str:
-    """One that the compiler made has no name that the user would know, and is described."""
+def describe_unknown(unknown: Quantity) -> str:
+    """Returns an unknown's name in backticks or, if the compiler made it, a phrase that says what it stands for."""
     name, label = unknown.name, unknown.origin.label
     if not unknown.internal:
         return f"`{name}`"
@@ -84,7 +101,8 @@ def label_of(unknown: Quantity) -> str:
     return f"a sum over a continuum in {label}" if name.endswith(".") else f"a multiplier of {label}"
 
 
-def listed(pieces: Sequence[Piece]) -> str:
-    texts = list(dict.fromkeys(map(str, pieces)))
-    more = f" and {len(texts) - _MOST_NAMED} more" if len(texts) > _MOST_NAMED else ""
-    return ", ".join(texts[:_MOST_NAMED]) + more
+def describe_rows(labelled: Sequence[LabelledRows]) -> str:
+    """Returns the first few distinct equations or unknowns, separated by commas, and the count of any others."""
+    texts = list(dict.fromkeys(map(str, labelled)))
+    more = f" and {len(texts) - _MAX_NAMED} more" if len(texts) > _MAX_NAMED else ""
+    return ", ".join(texts[:_MAX_NAMED]) + more

@@ -1,158 +1,223 @@
-"""Finds the equations that follow from one another, and the direction in which they leave the unknowns free."""
+"""Finds the equations that follow from one another, and the direction in which they leave the unknowns undetermined."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from hfdsl.compile.formulation.problem import Problem
+from hfdsl.compile.graph.graph import Unknown
 from hfdsl.compile.system.system import Point, System
 from hfdsl.data.arrays.cells import segment_max
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
-from hfdsl.solve.linalg.schur import Elimination, Solve
-from hfdsl.support.array_types import Array
-from .choices import indifference
+from hfdsl.solve.linalg.lu import Solve
+from hfdsl.solve.linalg.schur import Elimination
+from hfdsl.support.array_types import FloatArray
+from .choices import advise_on_indifference
 from .cutoffs import cutoff_out_of_range
-from .parts import equations_at, listed, unknowns_at
+from .labels import describe_rows, label_equations, label_unknowns
 
-_DAMPING = 1e-7
-# A direction is free if the equations move by less than this along it.
-_FLAT = 1e-9
-# Less than this, next to a direction's largest part, is rounding.
-_NEGLIGIBLE = 1e-7
-_HOLDS, _MOST_STEPS = 1e-11, 40
-_RUNAWAY = 12.0
+# Inverse iteration tells null vectors from those with singular values well above this shift. A smaller one would
+# leave the factorization too few digits.
+_MIN_DAMPING = 1e-7
+# A step damped by more than this hardly moves, so the search for the least errors has ended.
+_MAX_DAMPING = 1e3
+# Each iteration shrinks a regular direction by about the shift over its singular value, so a few are enough.
+_INVERSE_ITERATIONS = 5
+# A direction is null if the scaled equations move by less than this along it, which allows for rounding in long sums.
+_NULL_TOLERANCE = 1e-9
+# An entry below this share of a null vector's largest is noise, and its equation or unknown is not named.
+_NEGLIGIBLE_SHARE = 1e-7
+# Entries of null vectors that differ by less than this count as equal. It leaves a margin above that noise.
+_EQUALITY_TOLERANCE = 1e-5
+# The errors are driven this low, since the Jacobian may be singular only where the equations hold.
+_RESIDUAL_TOLERANCE = 1e-11
+# Each iteration factors a matrix of twice the system's size, which delays the error that the user awaits.
+_MAX_ITERATIONS = 40
+# An unknown whose log has moved this far, a factor of 160,000, while the errors only fade is taken to diverge.
+_DIVERGENCE_DISTANCE = 12.0
 
 
 @dataclass(frozen=True)
-class NullSpace:
-    """A random weighting of the rows that cancels, and a random move of the unknowns that changes no row."""
+class NullVectors:
+    """Random vectors from the two null spaces of a singular Jacobian, scaled to have no units.
 
-    rows: Array
-    move: Array
-    is_a_line: bool
+    Attributes:
+        left: A weight for each equation's row, such that the weighted rows cancel.
+        right: A move of each unknown's cell that changes no row.
+        is_one_dimensional: Whether all such moves are multiples of this one.
+    """
+
+    left: FloatArray
+    right: FloatArray
+    is_one_dimensional: bool
 
 
-class Damped:
-    """Least squares, by the matrix [[mu, J], [J', -mu]]. It is regular even if J is not, and nests as J does."""
+class DampedLeastSquares:
+    """Solves damped least-squares problems in a system's Jacobian J, by the augmented matrix [[mu, J], [J', -mu]].
+
+    That matrix is regular even if J is not, and has the same nested structure, so the same elimination factors it.
+    """
 
     def __init__(self, system: System) -> None:
-        self.system, size = system, system.lifted_size
-        (rows, columns), (row_ranks, column_ranks), own = system.pattern, system.ranks(), np.arange(2 * size)
-        ranks = np.append(row_ranks, column_ranks)
-        self._elimination = Elimination(
-            np.concatenate([rows, columns + size, own]), np.concatenate([columns + size, rows, own]), ranks, ranks
-        )
+        self._system, size = system, system.lifted_size
+        (rows, columns), diagonal = system.pattern, np.arange(2 * size)
+        ranks = np.concatenate(system.ranks())
+        augmented_rows = np.concatenate([rows, columns + size, diagonal])
+        augmented_columns = np.concatenate([columns + size, rows, diagonal])
+        self._elimination = Elimination(augmented_rows, augmented_columns, ranks, ranks)
 
-    def _balanced(self, point: Point) -> tuple[Array, Array]:
-        """The Jacobian's entries with no units, and what its columns were divided by."""
-        system, (rows, columns), size = self.system, self.system.pattern, self.system.lifted_size
-        heights = np.append(point.scales, np.full(size - system.size, np.inf))
-        widths = segment_max(np.abs(point.jacobian) / heights[rows], columns, size)
-        widths = np.where(system.level_columns & (widths > 0), widths, 1)
-        entries = point.jacobian / widths[columns]
-        heights[system.size :] = segment_max(np.abs(entries), rows, size)[system.size :]
-        return entries / heights[rows], widths
+    def find_null_vectors(self, point: Point) -> NullVectors | None:
+        """Finds null vectors of the Jacobian by inverse iteration. Returns None if it is regular or not finite.
 
-    def _solver(self, entries: Array, damping: float) -> Solve:
-        diagonal = np.repeat([damping, -damping], self.system.lifted_size)
-        return self._elimination.factor(np.concatenate([entries, entries, diagonal]))
-
-    def null_space(self, point: Point) -> NullSpace | None:
-        """By inverse iteration; None if the Jacobian is regular."""
-        system, size = self.system, self.system.lifted_size
-        entries = self._balanced(point)[0]
+        Two random vectors are iterated. If they end up parallel, the null space has one dimension.
+        """
+        system, size = self._system, self._system.lifted_size
+        entries, _ = self._equilibrate(point)
         if not np.isfinite(entries).all():
             return None
-        solve, found = self._solver(entries, _DAMPING), []
-        matrix = sparse.csr_matrix((entries, system.pattern), shape=(size, size))
+        solve, moves = self._factor(entries, _MIN_DAMPING), []
+        jacobian = sparse.csr_matrix((entries, system.pattern), shape=(size, size))
+        # The first half of a vector is over the rows, and the second over the columns.
         for vector in np.random.default_rng(0).normal(size=(2, 2 * size)):
-            for _ in range(5):
-                vector = solve(vector).reshape(2, size)
-                vector = (vector / np.abs(vector).max(axis=1, keepdims=True)).ravel()
-            if not np.abs(matrix @ vector[size:]).max() < _FLAT:
+            for _iteration in range(_INVERSE_ITERATIONS):
+                halves = solve(vector).reshape(2, size)
+                vector = (halves / np.abs(halves).max(axis=1, keepdims=True)).ravel()
+            if not np.abs(jacobian @ vector[size:]).max() < _NULL_TOLERANCE:
                 return None
-            found.append(vector[size:][: system.size])
-        is_a_line = min(np.abs(found[0] - sign * found[1]).max() for sign in (1, -1)) < 1e-5
-        return NullSpace(vector[: system.size], found[0], is_a_line)
+            moves.append(vector[size : size + system.size])
+        are_parallel = min(np.abs(moves[0] - sign * moves[1]).max() for sign in (1, -1)) < _EQUALITY_TOLERANCE
+        return NullVectors(vector[: system.size], moves[0], are_parallel)
 
-    def nearest(self, point: Point) -> Point:
-        """The point with the smallest errors that Levenberg-Marquardt steps reach."""
-        system, size, damping = self.system, self.system.lifted_size, 1e-3
-        for _ in range(_MOST_STEPS):
-            if not _HOLDS < point.errors.max() < np.inf or damping > 1e3:
+    def minimize_errors(self, point: Point) -> Point:
+        """Returns the point with the smallest errors that Levenberg-Marquardt steps reach from this one."""
+        system, size, damping = self._system, self._system.lifted_size, 1e-3
+        for _ in range(_MAX_ITERATIONS):
+            if not _RESIDUAL_TOLERANCE < point.errors.max() < np.inf or damping > _MAX_DAMPING:
                 break
-            entries, widths = self._balanced(point)
-            target = np.zeros(2 * size)
-            target[: system.size] = -point.residuals / point.scales
-            step = (self._solver(entries, damping)(target)[size:] / widths)[: system.size]
-            trials = (system.evaluate(point.x + length * step) for length in (1, 0.5, 0.2))
+            entries, column_scales = self._equilibrate(point)
+            right_side = np.zeros(2 * size)
+            right_side[: system.size] = -point.residuals / point.scales
+            step = (self._factor(entries, damping)(right_side)[size:] / column_scales)[: system.size]
             merit = np.square(point.errors).sum()
-            better = next((x for x in trials if np.square(x.residuals / point.scales).sum() < merit), None)
-            point, damping = (better, max(damping / 10, _DAMPING)) if better else (point, max(30 * damping, 1e-2))
+            for step_length in (1, 0.5, 0.2):
+                trial = system.evaluate(point.x + step_length * step)
+                if np.square(trial.residuals / point.scales).sum() < merit:
+                    point, damping = trial, max(damping / 10, _MIN_DAMPING)
+                    break
+            else:
+                damping = max(30 * damping, 1e-2)
         return point
 
+    def _equilibrate(self, point: Point) -> tuple[FloatArray, FloatArray]:
+        """Returns the Jacobian's entries scaled to have no units, and what each column was divided by.
 
-def singular(system: System, problem: Problem, economy: Economy, what: str, sure: bool) -> SolveError | None:
-    """Unless it is already `sure` that the system is singular, it must be so both at random and where its equations hold."""
+        An equation's row is divided by the size of its terms, a column in levels by its largest effect on those rows,
+        and the row that defines a sum by its largest entry.
+        """
+        system, (rows, columns), size = self._system, self._system.pattern, self._system.lifted_size
+        row_scales = np.append(point.scales, np.full(size - system.size, np.inf))
+        column_scales = segment_max(np.abs(point.jacobian) / row_scales[rows], columns, size)
+        column_scales = np.where(system.level_columns & (column_scales > 0), column_scales, 1)
+        entries = point.jacobian / column_scales[columns]
+        row_scales[system.size :] = segment_max(np.abs(entries), rows, size)[system.size :]
+        return entries / row_scales[rows], column_scales
+
+    def _factor(self, entries: FloatArray, damping: float) -> Solve:
+        """Factors the augmented matrix with these entries of J and with `damping` as mu, and returns its solver."""
+        diagonal = np.repeat([damping, -damping], self._system.lifted_size)
+        return self._elimination.factor(np.concatenate([entries, entries, diagonal]))
+
+
+def diagnose_singularity(
+    system: System, problem: Problem, economy: Economy, what: str, known_singular: bool
+) -> SolveError | None:
+    """Returns the error that names the dependent equations and undetermined unknowns of a singular system.
+
+    `system` is the compiled `problem`, with no unknown substituted away. Unless it is `known_singular`, it must prove
+    so both at a random point and at one where its equations hold. If it is known to be, the error may also be about
+    equations that contradict each other, or that hold only in a limit.
+    """
     random = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         try:
             start = system.evaluate(system.start + 0.1 * random.normal(size=system.size))
-            damped = Damped(system)
-            anywhere = damped.null_space(start)
-            if not sure and not anywhere:
+            least_squares = DampedLeastSquares(system)
+            is_singular_at_random = least_squares.find_null_vectors(start) is not None
+            if not known_singular and not is_singular_at_random:
                 return None
-            point = damped.nearest(start)
-            null, holds = damped.null_space(point), point.errors.max() <= 100 * _HOLDS
+            point = least_squares.minimize_errors(start)
+            null = least_squares.find_null_vectors(point)
+            equations_hold = point.errors.max() <= 100 * _RESIDUAL_TOLERANCE
         except np.linalg.LinAlgError:
             return None
-    if null and (holds or (sure and anywhere)):
-        return _explained(null, holds, system, problem, economy, what)
-    return _runaway(point, system, problem, what) if sure else None
+    if null and (equations_hold or (known_singular and is_singular_at_random)):
+        return _singularity_error(null, equations_hold, system, problem, economy, what)
+    return _diagnose_divergence(point, system, problem, what) if known_singular else None
 
 
-def _explained(
-    null: NullSpace, holds: bool, system: System, problem: Problem, economy: Economy, what: str
+def _singularity_error(
+    null: NullVectors, equations_hold: bool, system: System, problem: Problem, economy: Economy, what: str
 ) -> SolveError:
-    graph, moving = system.graph, np.abs(null.move) > _NEGLIGIBLE
-    unknowns = unknowns_at(moving, graph, problem)
-    equations = equations_at(np.abs(null.rows) > _NEGLIGIBLE * np.abs(null.rows).max(), graph, economy)
-    if not holds and (found := cutoff_out_of_range(((x.span, x.label) for x in equations), economy.model, what)):
-        return found
-    shown = [x for x in graph.unknowns if not problem.unknowns[x.name].internal]
-    moves = [(x, own) for x in shown if np.abs(own := null.move[system.offsets[x] :][: x.size]).max() > _NEGLIGIBLE]
-    # In logs, a change of units moves all of a variable's cells alike.
-    scaled = null.is_a_line and len(moves) > 1 and all(np.ptp(own) < 1e-5 for x, own in moves if not x.in_levels)
-    scaled = scaled and not all(x.in_levels for x, _ in moves)
-    # Two that move in opposite ways, as in x + y = 1, have no fixed ratio.
-    scaled = scaled and (len(moves) > 2 or any(x.in_levels for x, _ in moves) or moves[0][1][0] * moves[1][1][0] > 0)
-    if scaled:
-        lines = ["They can be scaled together, so only their ratios are known. Fix one level, as a numeraire does."]
-    else:
-        ways = "one direction" if null.is_a_line else "more than one direction"
-        lines = [f"They can move together in {ways} and change no equation."] if moving.sum() > 1 else []
-    if not holds:
-        lines.append(f"These equations are not independent, and seem to contradict each other: {listed(equations)}.")
-    elif not scaled and (advice := indifference({x.name: own for x, own in moves}, equations, economy.model)):
+    """Returns the error that says which unknowns and equations take part in the null vectors, and what to do.
+
+    `equations_hold` says whether the vectors were found at a solution. If not, the equations seem to contradict.
+    """
+    is_moving = np.abs(null.right) > _NEGLIGIBLE_SHARE
+    is_dependent = np.abs(null.left) > _NEGLIGIBLE_SHARE * np.abs(null.left).max()
+    unknowns = label_unknowns(is_moving, system.graph, problem)
+    equations = label_equations(is_dependent, system.graph, economy)
+    suspects = ((equation.span, equation.label) for equation in equations)
+    if not equations_hold and (error := cutoff_out_of_range(suspects, economy.model, what)):
+        return error
+    declared = [unknown for unknown in system.graph.unknowns if not problem.unknowns[unknown.name].internal]
+    moves = {x: null.right[system.offsets[x] : system.offsets[x] + x.size] for x in declared}
+    moves = {unknown: move for unknown, move in moves.items() if np.abs(move).max() > _NEGLIGIBLE_SHARE}
+    is_rescaling = null.is_one_dimensional and _is_change_of_units(moves)
+
+    lines = []
+    if is_rescaling:
+        lines.append("They can be scaled together, so only their ratios are known. Fix one level, as a numeraire does.")
+    elif is_moving.sum() > 1:
+        directions = "one direction" if null.is_one_dimensional else "more than one direction"
+        lines.append(f"They can move together in {directions} and change no equation.")
+    names, moves_by_name = describe_rows(equations), {unknown.name: move for unknown, move in moves.items()}
+    if not equations_hold:
+        lines.append(f"These equations are not independent, and seem to contradict each other: {names}.")
+    elif not is_rescaling and (advice := advise_on_indifference(moves_by_name, equations, economy.model)):
         lines.append(advice)
-    elif sum(len(piece.rows) for piece in equations) == 1:
-        lines.append(f"This equation holds whatever the unknowns are: {listed(equations)}. Replace it.")
+    elif sum(len(equation.rows) for equation in equations) == 1:
+        lines.append(f"This equation holds whatever the unknowns are: {names}. Replace it.")
     else:
-        lines.append(f"These equations are not independent: {listed(equations)}.")
-        walras = ", as one market's clearing does by Walras' law" if scaled else ""
-        lines.append(f"{'One' if null.is_a_line else 'Each of several'} follows from the others{walras}. Replace it.")
-    message = f"no single solution for {what}: the equations do not determine {listed(unknowns)}"
+        lines.append(f"These equations are not independent: {names}.")
+        how_many = "One" if null.is_one_dimensional else "Each of several"
+        walras = ", as one market's clearing does by Walras' law" if is_rescaling else ""
+        lines.append(f"{how_many} follows from the others{walras}. Replace it.")
+    message = f"no single solution for {what}: the equations do not determine {describe_rows(unknowns)}"
     return SolveError(message, unknowns[0].span, "\n".join(lines))
 
 
-def _runaway(point: Point, system: System, problem: Problem, what: str) -> SolveError | None:
-    distance = np.where(system.level_columns[: system.size], 0, np.abs(point.x - system.start))
-    if point.errors.max() > 1e-5 or distance.max() < _RUNAWAY:
+def _is_change_of_units(moves: Mapping[Unknown, FloatArray]) -> bool:
+    """Returns whether these moves of some variables' cells look like a common rescaling, as with no numeraire."""
+    log_moves = [move for unknown, move in moves.items() if not unknown.in_levels]
+    # In logs, a change of units moves all of a variable's cells alike.
+    if len(moves) < 2 or not log_moves or not all(np.ptp(move) < _EQUALITY_TOLERANCE for move in log_moves):
+        return False
+    if len(moves) == len(log_moves) == 2:
+        # Two that move in opposite ways, as in x + y = 1, have no fixed ratio.
+        return log_moves[0][0] * log_moves[1][0] > 0
+    return True
+
+
+def _diagnose_divergence(point: Point, system: System, problem: Problem, what: str) -> SolveError | None:
+    """Returns the error for equations that nearly hold at `point` only because some logs have run far off the start."""
+    distances = np.where(system.level_columns[: system.size], 0, np.abs(point.x - system.start))
+    if point.errors.max() > 1e-5 or distances.max() < _DIVERGENCE_DISTANCE:
         return None
-    unknowns = unknowns_at(distance > distance.max() / 2, system.graph, problem)
-    message = f"no finite solution for {what}: the equations hold only in a limit of {listed(unknowns)}"
+    unknowns = label_unknowns(distances > distances.max() / 2, system.graph, problem)
+    message = f"no finite solution for {what}: the equations hold only in a limit of {describe_rows(unknowns)}"
     return SolveError(message, unknowns[0].span, "Their errors fade as it runs off to a bound, or to infinity.")

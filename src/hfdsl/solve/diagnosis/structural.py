@@ -1,4 +1,4 @@
-"""Finds the over- and under-determined parts of a system from which unknowns each equation holds (Dulmage-Mendelsohn)."""
+"""Finds the over- and under-determined parts of a system, by the Dulmage-Mendelsohn decomposition of its pattern."""
 
 from __future__ import annotations
 
@@ -9,79 +9,103 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.compile.graph.graph import Graph, Group
+from hfdsl.compile.graph.graph import Block, Graph
+from hfdsl.compile.system.jacobian import offsets
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import counted
-from hfdsl.support.array_types import Array
-from .parts import Piece, equations_at, listed, unknowns_at
+from hfdsl.support.array_types import BoolArray, IntArray
+from .labels import LabelledRows, describe_rows, label_equations, label_unknowns
 
 
 @dataclass(frozen=True)
-class Part:
-    """`excess` is how many more equations than unknowns it has, and is negative if it has fewer."""
+class UnbalancedPart:
+    """The over-determined or the under-determined part of a system. As text, it is a sentence for an error's hint.
 
-    equations: list[Piece]
-    unknowns: list[Piece]
+    Attributes:
+        equations: The part's equations.
+        unknowns: The part's unknowns.
+        excess: How many more equations than unknowns it has. This is negative if it is under-determined.
+        is_whole_system: Whether it has every equation and unknown, so that naming them would not help.
+    """
+
+    equations: list[LabelledRows]
+    unknowns: list[LabelledRows]
     excess: int
-    is_everything: bool
+    is_whole_system: bool
 
     def __str__(self) -> str:
+        equations, unknowns = describe_rows(self.equations), describe_rows(self.unknowns)
+        amount = counted(abs(self.excess), "equation")
         if self.excess > 0:
-            held = f"only {listed(self.unknowns)}" if self.unknowns else "no unknown"
-            return f"Over-determined, by {counted(self.excess, 'equation')}: {listed(self.equations)}, with {held} to solve for."
-        where = f"only in {listed(self.equations)}" if self.equations else "in no equation"
-        return f"Under-determined, by {counted(-self.excess, 'equation')}: {listed(self.unknowns)}, {where}."
+            available = f"only {unknowns}" if self.unknowns else "no unknown"
+            return f"Over-determined, by {amount}: {equations}, with {available} to solve for."
+        where = f"only in {equations}" if self.equations else "in no equation"
+        return f"Under-determined, by {amount}: {unknowns}, {where}."
 
 
-def unbalanced_parts(graph: Graph, problem: Problem, economy: Economy) -> list[Part]:
-    """The graph must keep every unknown."""
-    holds = _incidence(graph)
-    equations, unknowns = (size - sum(total.size for total in graph.totals) for size in holds.shape)
-    column_of = maximum_bipartite_matching(holds, perm_type="column")
-    row_of = np.full(holds.shape[1], -1)
-    row_of[column_of[column_of >= 0]] = np.flatnonzero(column_of >= 0)
-    over, under = _reached(holds, column_of, row_of), _reached(holds.T.tocsr(), row_of, column_of)[::-1]
-    return [
-        Part(
-            equations_at(rows, graph, economy),
-            unknowns_at(columns, graph, problem),
-            excess,
-            bool(rows[:equations].all() and columns[:unknowns].all()),
-        )
-        for rows, columns in (over, under)
-        if (excess := int(rows.sum() - columns.sum()))
-    ]
+def find_unbalanced_parts(graph: Graph, problem: Problem, economy: Economy) -> list[UnbalancedPart]:
+    """Returns the over-determined part of a compiled problem and then its under-determined part, where they exist.
+
+    The graph must have no unknown substituted away.
+    """
+    incidence = _incidence_matrix(graph)
+    sum_count = sum(total.size for total in graph.totals)
+    equation_count, unknown_count = (size - sum_count for size in incidence.shape)
+    column_of_row = maximum_bipartite_matching(incidence, perm_type="column")
+    row_of_column = np.full(incidence.shape[1], -1)
+    row_of_column[column_of_row[column_of_row >= 0]] = np.flatnonzero(column_of_row >= 0)
+    over_rows, over_columns = _overdetermined_part(incidence, column_of_row, row_of_column)
+    # The under-determined part is the over-determined part of the transpose.
+    under_columns, under_rows = _overdetermined_part(incidence.T.tocsr(), row_of_column, column_of_row)
+    parts = []
+    for rows, columns in ((over_rows, over_columns), (under_rows, under_columns)):
+        if excess := int(rows.sum() - columns.sum()):
+            equations, unknowns = label_equations(rows, graph, economy), label_unknowns(columns, graph, problem)
+            is_whole_system = bool(rows[:equation_count].all() and columns[:unknown_count].all())
+            parts.append(UnbalancedPart(equations, unknowns, excess, is_whole_system))
+    return parts
 
 
-def _incidence(graph: Graph) -> sparse.csr_matrix:
-    """Each sum is an unknown with an equation of its own, after the model's."""
-    groups: list[Group] = [*graph.unknowns, *graph.totals]
-    *firsts, width = np.cumsum([0, *(group.size for group in groups)])
-    offsets, height = dict(zip(groups, firsts, strict=True)), 0
-    entries = [(np.zeros(0, int),) * 2]
-    for block in (residual.block for residual in graph.residuals):
-        rows = height + np.arange(len(block.rows))
-        entries += [(rows, offsets[slot.source] + slot.data) for slot in block.slots if slot.source]
-        height += len(rows)
+def _incidence_matrix(graph: Graph) -> sparse.csr_matrix:
+    """Returns the Boolean matrix that says which unknowns (columns) each equation (row) reads. It need not be square.
+
+    Each sum counts as an unknown with an equation of its own, and these come after the model's.
+    """
+    first_columns = offsets([*graph.unknowns, *graph.totals])
+
+    def entries_of(block: Block, rows: IntArray) -> list[tuple[IntArray, IntArray]]:
+        return [(rows, first_columns[slot.source] + slot.data) for slot in block.slots if slot.source]
+
+    entries: list[tuple[IntArray, IntArray]] = [(np.zeros(0, int), np.zeros(0, int))]
+    height = 0
+    for residual in graph.residuals:
+        entries += entries_of(residual.block, height + np.arange(residual.block.size))
+        height += residual.block.size
     for total in graph.totals:
-        entries.append((height + np.arange(total.size), offsets[total] + np.arange(total.size)))
+        entries.append((height + np.arange(total.size), first_columns[total] + np.arange(total.size)))
         for block in total.blocks:
-            entries += [(height + block.rows, offsets[slot.source] + slot.data) for slot in block.slots if slot.source]
+            entries += entries_of(block, height + block.rows)
         height += total.size
-    rows, columns = (np.concatenate(side) for side in zip(*entries, strict=True))
+    rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    width = sum(group.size for group in first_columns)
     return sparse.csr_matrix((np.ones(len(rows), bool), (rows, columns)), shape=(height, width))
 
 
-def _reached(holds: sparse.csr_matrix, column_of: Array, row_of: Array) -> tuple[Array, Array]:
-    """The rows that an unmatched row could take the place of, and the columns that they hold."""
-    height, links, spare = holds.shape[0], holds.tocoo(), np.flatnonzero(column_of < 0)
-    matched = row_of[links.col] >= 0
-    starts, ends = (
-        np.append(links.row[matched], np.full(len(spare), height)),
-        np.append(row_of[links.col[matched]], spare),
-    )
-    steps = sparse.csr_matrix((np.ones(len(starts)), (starts, ends)), shape=(height + 1,) * 2)
-    rows, columns = np.zeros(height, bool), np.zeros(holds.shape[1], bool)
-    rows[breadth_first_order(steps, height, return_predecessors=False)[1:]] = True
-    columns[links.col[rows[links.row]]] = True
+def _overdetermined_part(
+    incidence: sparse.csr_matrix, column_of_row: IntArray, row_of_column: IntArray
+) -> tuple[BoolArray, BoolArray]:
+    """Returns masks of the rows that alternating paths reach from an unmatched row, and of the columns they read.
+
+    The two arrays give a maximum matching of the incidence matrix from either side, with -1 for what is unmatched.
+    """
+    (height, width), entries = incidence.shape, incidence.tocoo()
+    unmatched_rows, is_matched = np.flatnonzero(column_of_row < 0), row_of_column[entries.col] >= 0
+    # A row leads to the rows matched with its columns. One more node, the root, leads to every unmatched row.
+    root = height
+    tails = np.append(entries.row[is_matched], np.full(len(unmatched_rows), root))
+    heads = np.append(row_of_column[entries.col[is_matched]], unmatched_rows)
+    edges = sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(height + 1, height + 1))
+    rows, columns = np.zeros(height, bool), np.zeros(width, bool)
+    rows[breadth_first_order(edges, root, return_predecessors=False)[1:]] = True
+    columns[entries.col[rows[entries.row]]] = True
     return rows, columns

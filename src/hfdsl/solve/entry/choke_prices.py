@@ -1,7 +1,7 @@
-"""Entry where demand has a choke price, so that some rows could sell nothing even if they were in.
+"""Variants of a model for entry where demand has a choke price, so that some rows could sell nothing even if in.
 
-Their first-order conditions hold only at a negative quantity. The rounds allow one, or where demand has no value there, stop the
-quantity at zero. Either counts as the worst of losses.
+Such a row's first-order condition holds only at a negative quantity. One variant allows that. The other, for demand
+that has no value there, stops the quantity at zero. Either counts as the worst of losses, so that the row leaves.
 """
 
 from __future__ import annotations
@@ -19,60 +19,71 @@ from hfdsl.model.ir.nodes import ZERO, Op, Ref, all_of, choice
 from hfdsl.model.ir.rewrite import substitute
 from hfdsl.solve.equilibrium.search import Solution
 
-# One value for all such rows, so that none does better on entering than it hoped to.
+# The gain of every row that sells nothing. It is one value, so that none does better on entering than its upper bound.
 _WORST_GAIN = sympy.Float(-1e30)
 
 
-def may_be_negative(model: Model) -> bool:
+def has_unbounded_quantity(model: Model) -> bool:
+    """Returns whether the quantity of some market with entry is declared with no lower bound."""
     return any(not model.quantities[x.quantity.target].bounds.has_lower for x in model.markets if x.entry)
 
 
-def may_choke(model: Model) -> bool:
+def has_choke_price(model: Model) -> bool:
+    """Returns whether demand may fall to zero at a finite price in some market with entry."""
     return any(not always_sells(market, model) for market in model.markets if market.entry)
 
 
-def _widened(model: Model) -> list[str]:
-    """The firms' positive variables. Prices keep their bound, or a power of them would have roots that mean nothing."""
-    firms = {name for market in model.markets if market.entry for name in market.rows.sets[:1]}
+def relax_quantity_bounds(model: Model) -> Model:
+    """Returns the model in which firms' positive variables may be negative, and selling nothing is the worst loss."""
+    unbounded = {name: replace(model.quantities[name], bounds=Bounds()) for name in _relaxed_variables(model)}
+    markets = tuple(map(_with_loss_unless_selling, model.markets))
+    return replace(model, quantities={**model.quantities, **unbounded}, markets=markets)
+
+
+def close_quantity_bounds(model: Model) -> Model:
+    """Returns the model in which quantities in markets with entry may stop at zero, which is the worst loss."""
+    closed, pairs = with_zero_quantities(model, [market for market in choking_markets(model) if market.entry])
+    entries = {market: market.entry for market in closed.markets}
+    for pair, market in pairs.items():
+        # The pair's first inequality is `quantity >= 0`, in the letters of the firm's problem.
+        quantity = pair.sides[0][0]
+        assert isinstance(quantity, Ref)
+        to_market_letters = dict(zip(quantity.indices, market.quantity.indices, strict=True))
+        at_zero = all_of(*pair.domain.conditions, Ref(binding_name(pair), pair.domain.letters))
+        at_zero = substitute(at_zero, to_market_letters)
+        if entry := entries[market]:
+            entries[market] = replace(entry, gain=choice(at_zero, _WORST_GAIN, entry.gain))
+    return replace(closed, markets=tuple(replace(market, entry=entry) for market, entry in entries.items()))
+
+
+def restore_quantity_bounds(solution: Solution, model: Model, what: str) -> Solution:
+    """Returns the solution of a variant as one of the original `model`.
+
+    Raises a SolveError about `what` if a variable that the model declares positive is negative for some who trade.
+    """
+    solved = solution.economy
+    for name in _relaxed_variables(model):
+        if (solved.table(name).values < 0).any():
+            message = f"no solution found for {what} within the bounds: `{name}` is negative for some who trade"
+            raise SolveError(message, model.quantities[name].origin.span)
+    variant_only = solved.given.keys() - model.quantities.keys()
+    return replace(solution, economy=solved.with_changes(restored=variant_only, model=model))
+
+
+def _relaxed_variables(model: Model) -> list[str]:
+    """Returns the names of the positive variables, other than prices, that are indexed by firms that may enter.
+
+    Prices keep their bound, or a power of them would have roots that mean nothing.
+    """
+    firm_sets = {name for market in model.markets if market.entry for name in market.rows.sets[:1]}
     prices = {market.price.target for market in model.markets}
-    return [
-        x.name
-        for x in model.quantities_with_role("var")
-        if x.bounds == Bounds(ZERO) and not firms.isdisjoint(x.domain.sets) and x.name not in prices and not x.internal
-    ]
+    positive = [x for x in model.quantities_with_role("var") if x.bounds == Bounds(ZERO) and not x.internal]
+    return [x.name for x in positive if not firm_sets.isdisjoint(x.domain.sets) and x.name not in prices]
 
 
-def _judged(market: Market) -> Market:
+def _with_loss_unless_selling(market: Market) -> Market:
+    """Returns the market in which a row with no positive quantity has the worst gain from entry."""
     if not market.entry:
         return market
     gain = choice(Op(">", market.quantity, 0), market.entry.gain, _WORST_GAIN)
     return replace(market, entry=replace(market.entry, gain=gain))
-
-
-def with_negative_quantities(model: Model) -> Model:
-    freed = {name: replace(model.quantities[name], bounds=Bounds()) for name in _widened(model)}
-    return replace(model, quantities={**model.quantities, **freed}, markets=tuple(map(_judged, model.markets)))
-
-
-def with_corners(model: Model) -> Model:
-    """The model with a corner at zero for the quantities of its markets with entry."""
-    closed, pairs = with_zero_quantities(model, [market for market in choking_markets(model) if market.entry])
-    markets = {market: market.entry for market in closed.markets}
-    for pair, market in pairs.items():
-        rows = dict(zip(pair.sides[0][0].indices, market.quantity.indices, strict=True))
-        binds = substitute(all_of(*pair.domain.conditions, Ref(binding_name(pair), pair.domain.letters)), rows)
-        if entry := markets[market]:
-            markets[market] = replace(entry, gain=choice(binds, _WORST_GAIN, entry.gain))
-    return replace(closed, markets=tuple(replace(market, entry=entry) for market, entry in markets.items()))
-
-
-def within_bounds(solution: Solution, model: Model, what: str) -> Solution:
-    """The same solution, of the model as written."""
-    solved = solution.economy
-    for name in _widened(model):
-        if (solved.table(name).values < 0).any():
-            message = f"no solution found for {what} within the bounds: `{name}` is negative for some who trade"
-            raise SolveError(message, model.quantities[name].origin.span)
-    return replace(
-        solution, economy=solved.with_changes(restored=solved.given.keys() - model.quantities.keys(), model=model)
-    )

@@ -1,4 +1,4 @@
-"""Who wants to leave or enter one market, given an equilibrium."""
+"""Finds who wants to leave or enter one market, given an equilibrium among its present sellers."""
 
 from __future__ import annotations
 
@@ -16,167 +16,218 @@ from hfdsl.data.statistics.group_statistics import ranks
 from hfdsl.derive.markets.partials import row_terms
 from hfdsl.errors import HfdslError, ModelError
 from hfdsl.model.analysis.separability import separates
-from hfdsl.model.ir.model import IN_LEVELS, Domain, Equation, Market, Model, ancestry
+from hfdsl.model.ir.model import IN_LEVELS, Domain, Equation, Market, Model, Origin, ancestry
 from hfdsl.model.ir.nodes import ZERO, Expr, Leaf, Op, Reduce, Ref
 from hfdsl.model.ir.rewrite import inline, map_leaves, names_in
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray
 
-# A gain that differs from the cost by less than this share of it is a tie, and makes no one move.
-_TIE = 1e-9
-_BEFORE = "#before"
+# A gain within this share of the cost is a tie and makes no one move, or the solver's own error would decide entry.
+_TIE_TOLERANCE = 1e-9
+# A surplus disproves its upper bound only if it exceeds it by this share, since the bound is solved for roughly.
+_BOUND_TOLERANCE = 1e-6
+# The version under which the outsiders' problem reads the economy as it was before they entered.
+_BEFORE_ENTRY = "#before"
+
+# Solves the outsiders' problem roughly, from a starting economy. It raises an HfdslError if it fails.
+OutsiderSolver = Callable[[Economy, Problem], Economy]
 
 
-Alone = Callable[[Economy, Problem], Economy]
-
-
-def net_gain(gain: Array, cost: Array) -> Array:
+def net_gain(gain: FloatArray, cost: FloatArray) -> FloatArray:
+    """Returns the surplus `gain - cost`, set to exactly zero where the two are equal but for the solver's error."""
     surplus = gain - cost
-    surplus[np.abs(surplus) <= _TIE * np.abs(gain)] = 0
+    surplus[np.abs(surplus) <= _TIE_TOLERANCE * np.abs(gain)] = 0
     return surplus
 
 
-class Entrants:
-    """Arrays here run over the market's potential rows. `economy` has all of them in."""
+class PotentialSellers:
+    """All rows that could trade in one market with entry. Arrays and masks here have one value for each such row.
 
-    def __init__(self, economy: Economy, whole: Problem, market: Market, small_firms: Callable[[], Economy]) -> None:
+    The rows fall into submarkets, such as sectors. With the economy's aggregates held fixed, rows in different
+    submarkets cannot affect each other, so one entrant can be tried in each submarket at once.
+
+    Attributes:
+        active: The name of the hidden parameter that is 1 for the rows that trade, and 0 for the outsiders.
+        cells: The potential rows.
+        origin: The statement that gives the condition for entry.
+        gain_and_cost: The two sides of that condition, each as the left side of an equation that can be compiled.
+        local_problem: The equations and unknowns of the markets and the firms. An entrant foresees how these adjust
+            to its entry, and takes all else as given.
+    """
+
+    def __init__(self, economy: Economy, whole: Problem, market: Market, monopolistic: Callable[[], Economy]) -> None:
+        """Takes the economy with every row in, its `whole` problem, and a getter of its variant with small firms."""
         assert market.entry
-        self._market, self._entry, self._small_firms = market, market.entry, small_firms
-        model, self.active = economy.model, market.entry.active
+        self._market, self._entry, self._monopolistic = market, market.entry, monopolistic
+        model, self.active, self.origin = economy.model, market.entry.active, market.entry.origin
         self.cells = economy.cells(model.domain_of(self.active))
-        self.sides = tuple(
-            Equation(side, ZERO, market.rows, self._entry.origin, IN_LEVELS)
-            for side in (self._entry.gain, self._entry.cost)
+        self.gain_and_cost = tuple(
+            Equation(side, ZERO, market.rows, self.origin, IN_LEVELS) for side in (self._entry.gain, self._entry.cost)
         )
-        # An entrant foresees what happens in markets and to firms. It takes all else as given.
-        in_markets = {name for other in model.markets for name in other.variables}
-        self.local = self._part(
-            whole, model, in_markets, {x.origin for other in model.markets for x in other.equations}
-        )
-        potential = economy.evaluator(market.rows)
-        terms = [
-            x
-            for x in row_terms(market.rows.letters, model)
-            if separates(x, self.local.equations, self.local.unknowns, model)
-        ]
-        sizes = [len(economy.elements(term.set)) for term in terms]
-        # Rows in different places cannot affect each other, so one entrant can be tried in each place at once.
-        self._places = np.array(distinct_rows([potential.positions(term) for term in terms], sizes, self.cells.size)[1])
-        self._place_count = int(self._places.max(initial=0)) + 1
-        with self._entry.origin.error_location():
-            self._priority = None if self._entry.priority is None else potential.numbers(self._entry.priority)
-        self._hope_is_a_bound, self._probed = True, False
+        market_variables = {name for x in model.markets for name in x.variables}
+        market_origins = {equation.origin for x in model.markets for equation in x.equations}
+        local = self.local_problem = self._firm_problem(whole, model, market_variables, market_origins)
+        evaluator = economy.evaluator(market.rows)
+        indices = row_terms(market.rows.letters, model)
+        separating = [index for index in indices if separates(index, local.equations, local.unknowns, model)]
+        sizes = [len(economy.elements(index.set)) for index in separating]
+        _, submarkets = distinct_rows([evaluator.positions(index) for index in separating], sizes, self.cells.size)
+        self._submarkets = np.array(submarkets)
+        self._submarket_count = int(self._submarkets.max(initial=0)) + 1
+        with self.origin.error_location():
+            self._priority = None if self._entry.priority is None else evaluator.numbers(self._entry.priority)
+        # Whether `_surplus_bounds` are still believed, and whether they have been put to a test.
+        self._trusts_bounds, self._has_tested_bounds = True, False
 
-    def _by_firm(self, sets: Collection[str], model: Model) -> bool:
-        above = {x.set for name in sets if name in model.sets for x in ancestry(model.sets[name].letter, model.sets)}
-        return above.issuperset(self._market.rows.sets[:1])
+    def first_sellers(self) -> BoolArray:
+        """Marks who sells in the first round: everyone, or else the first of each submarket by priority.
 
-    def _part(self, whole: Problem, model: Model, variables: Collection[str] = (), origins: Collection = ()) -> Problem:
-        """The firms' own unknowns and equations, and those named."""
-        equations = tuple(x for x in whole.equations if x.origin in origins or self._by_firm(x.domain.sets, model))
-        unknowns = {
-            name: x for name, x in whole.unknowns.items() if name in variables or self._by_firm(x.domain.sets, model)
-        }
-        return Problem(equations, unknowns)
-
-    def _beside(self, rows: Array) -> Array:
-        """Whether each row shares its place with one of these."""
-        taken = np.zeros(self._place_count, bool)
-        taken[self._places[rows]] = True
-        return taken[self._places]
-
-    def _best(self, among: Array, scores: Array, half: bool = False) -> Array:
-        """In each place, the one of these rows with the highest score, or else the better half of them."""
-        rows, chosen = np.flatnonzero(among), np.zeros(len(among), bool)
-        # Single precision keeps rounding errors from breaking ties between equal firms.
-        places, (fractions, exponents) = self._places[rows], np.frexp(scores[rows])
-        rounded = np.ldexp(fractions.astype(np.float32).astype(float), exponents)
-        if not half:
-            top = rounded == segment_max(rounded, places, self._place_count)[places]
-            rows, places, rounded = rows[top], places[top], rounded[top]
-        chosen[rows] = ranks(rounded, places) <= (np.bincount(places)[places] // 2 if half else 1)
-        return chosen
-
-    def first_sellers(self) -> Array:
-        """Everyone, or the first of each place: a market with no seller has no prices to start from."""
+        A submarket cannot start empty, since it would have no prices to judge an entrant by.
+        """
         everyone = np.ones(self.cells.size, bool)
-        order = np.zeros(self.cells.size) if self._priority is None else self._priority
-        return everyone if self._entry.from_all else self._best(everyone, order)
+        scores = np.zeros(self.cells.size) if self._priority is None else self._priority
+        return everyone if self._entry.from_all else self._best_in_submarkets(everyone, scores)
 
-    def surplus(self, economy: Economy, sellers: Array, held: Callable[[Expr], Expr] = lambda side: side) -> Array:
-        """Each seller's gain less its cost, and NaN for the others."""
-        with self._entry.origin.error_location():
+    def surplus(
+        self, economy: Economy, sellers: BoolArray, rewrite: Callable[[Expr], Expr] = lambda side: side
+    ) -> FloatArray:
+        """Returns each seller's gain less its cost, and NaN for outsiders, in an economy solved for these sellers.
+
+        `rewrite` is first applied to the formulas of gain and cost. Raises a ModelError if a seller's has no value.
+        """
+        with self.origin.error_location():
             evaluator = economy.evaluator(self._market.rows)
-            gain, cost = (evaluator.numbers(held(side)) for side in (self._entry.gain, self._entry.cost))
-            if np.isnan(gain - cost).any():
-                raise ModelError(
-                    f"the condition for entry has no value{evaluator.describe(np.isnan(gain - cost).argmax())}"
-                )
+            gain, cost = (evaluator.numbers(rewrite(side)) for side in (self._entry.gain, self._entry.cost))
+            if (is_undefined := np.isnan(gain - cost)).any():
+                cell = evaluator.describe(int(is_undefined.argmax()))
+                raise ModelError(f"the condition for entry has no value{cell}")
         surplus = np.full(len(sellers), np.nan)
         surplus[sellers] = net_gain(gain, cost)
         return surplus
 
-    def leaving(self, surplus: Array) -> Array:
-        """The worse half of each place's loss-makers. The rest may break even once those are gone."""
-        losing = surplus < 0
-        order = surplus if self._priority is None else self._priority
-        # Of two equals, the later one in the input leaves first.
-        return losing & ~self._best(losing, order, half=True)
+    def find_leavers(self, surplus: FloatArray) -> BoolArray:
+        """Marks the worse half of each submarket's loss-makers. The rest may break even once those are gone."""
+        is_losing = surplus < 0
+        scores = surplus if self._priority is None else self._priority
+        return is_losing & ~self._best_in_submarkets(is_losing, scores, better_half=True)
 
-    def entering(
-        self, economy: Callable[[], Economy], sellers: Array, trial: Callable[[Array], Array], alone: Alone, every: bool
+    def find_entrants(
+        self,
+        solved: Callable[[], Economy],
+        sellers: BoolArray,
+        try_sellers: Callable[[BoolArray], FloatArray],
+        solve_outsiders: OutsiderSolver,
+        find_all: bool,
     ) -> list[tuple[int, float]]:
-        """The outsiders that would profit after entering, with their surplus: every one, or the first in each place.
+        """Returns the row and surplus of outsiders that would profit after entering alone, highest priority first.
 
-        `trial` gives the surpluses that some rows would have as the sellers.
+        Outsiders are tried one per submarket at a time, and only those whose upper bound on the surplus is positive.
+        If a trial exceeds its bound, the bounds are dropped for good and the search starts over.
+
+        Args:
+            solved: Returns the equilibrium among the present sellers.
+            sellers: Marks the present sellers.
+            try_sellers: Returns the surpluses if the marked rows were the sellers, and markets and firms adjusted.
+            solve_outsiders: Solves the problem that gives the upper bounds.
+            find_all: Whether to find every such outsider, rather than the first in each submarket.
         """
         if sellers.all():
             return []
-        hope = self._hope(economy, sellers, alone)
-        order = np.nan_to_num(hope, posinf=1e300) if self._priority is None else self._priority
-        untried, found = ~sellers & (hope > 0), []
-        if not self._probed:
-            # Trying each place's best outsider, however hopeless, shows whether entry can help the entrant.
-            self._probed, untried = True, untried | self._best(~sellers, hope)
+        bounds = self._surplus_bounds(solved, sellers, solve_outsiders)
+        # An infinite score would overflow when it is rounded for ranking.
+        scores = np.nan_to_num(bounds, posinf=1e300) if self._priority is None else self._priority
+        untried, entrants = ~sellers & (bounds > 0), []
+        if not self._has_tested_bounds:
+            # Trying each submarket's best outsider, however low its bound, shows whether entry can help the entrant.
+            self._has_tested_bounds = True
+            untried |= self._best_in_submarkets(~sellers, bounds)
         while untried.any():
-            tried = self._best(untried, order)
-            surplus = np.where(tried, trial(tried | (sellers & self._beside(tried))), np.nan)
-            if np.any(surplus > hope + 1e-6 * np.abs(hope)):
-                self._hope_is_a_bound = False
-                return self.entering(economy, sellers, trial, alone, every)
-            found += [(int(row), float(surplus[row])) for row in np.flatnonzero(surplus > 0)]
-            untried &= ~tried if every else ~tried & ~self._beside(surplus > 0)
-        return sorted(found, key=lambda entrant: -order[entrant[0]])
+            tried = self._best_in_submarkets(untried, scores)
+            surplus = np.where(tried, try_sellers(tried | (sellers & self._shares_submarket(tried))), np.nan)
+            if np.any(surplus > bounds + _BOUND_TOLERANCE * np.abs(bounds)):
+                self._trusts_bounds = False
+                return self.find_entrants(solved, sellers, try_sellers, solve_outsiders, find_all)
+            entrants += [(int(row), float(surplus[row])) for row in np.flatnonzero(surplus > 0)]
+            untried &= ~tried
+            if not find_all:
+                untried &= ~self._shares_submarket(surplus > 0)
+        return sorted(entrants, key=lambda entrant: -scores[entrant[0]])
 
-    def _held(self, expression: Expr) -> Expr:
-        """The expression with its sums over firms as they were before anyone entered."""
+    def _is_by_firm(self, sets: Collection[str], model: Model) -> bool:
+        """Returns whether one of these sets is the market's set of firms, or is nested within it."""
+        ancestors = {x.set for s in sets if s in model.sets for x in ancestry(model.sets[s].letter, model.sets)}
+        return ancestors.issuperset(self._market.rows.sets[:1])
 
-        def hold(leaf: Leaf) -> Expr:
-            if isinstance(leaf, Reduce) and self._by_firm(Domain(leaf.rule.bound).sets, self._small_firms().model):
-                return inline(leaf, names_in(leaf), lambda ref: Ref(ref.target, ref.indices, _BEFORE))
-            return leaf.map_operands(self._held) if isinstance(leaf, Op) else leaf
+    def _firm_problem(
+        self, whole: Problem, model: Model, variables: Collection[str] = (), origins: Collection[Origin] = ()
+    ) -> Problem:
+        """Returns the unknowns and equations that are indexed by firm, with these `variables` and `origins` besides."""
+        equations = tuple(x for x in whole.equations if x.origin in origins or self._is_by_firm(x.domain.sets, model))
+        unknowns = {
+            name: x for name, x in whole.unknowns.items() if name in variables or self._is_by_firm(x.domain.sets, model)
+        }
+        return Problem(equations, unknowns)
 
-        return map_leaves(expression, hold)
+    def _shares_submarket(self, mask: BoolArray) -> BoolArray:
+        """Marks every row whose submarket has a row that is marked in `mask`."""
+        has_marked_row = np.zeros(self._submarket_count, bool)
+        has_marked_row[self._submarkets[mask]] = True
+        return has_marked_row[self._submarkets]
+
+    def _best_in_submarkets(self, candidates: BoolArray, scores: FloatArray, better_half: bool = False) -> BoolArray:
+        """Marks the candidate with the highest score in each submarket, or its `better_half`, rounded down.
+
+        Of two equals, the earlier one in the input ranks higher.
+        """
+        rows, is_best = np.flatnonzero(candidates), np.zeros(len(candidates), bool)
+        submarkets = self._submarkets[rows]
+        # Single precision keeps rounding errors from breaking ties between equal firms. The exponent keeps its range.
+        mantissas, exponents = np.frexp(scores[rows])
+        rounded = np.ldexp(mantissas.astype(np.float32).astype(float), exponents)
+        if better_half:
+            is_best[rows] = ranks(rounded, submarkets) <= np.bincount(submarkets)[submarkets] // 2
+        else:
+            # Ranking sorts, so only those that tie for the top are ranked.
+            is_top = rounded == segment_max(rounded, submarkets, self._submarket_count)[submarkets]
+            is_best[rows[is_top]] = ranks(rounded[is_top], submarkets[is_top]) <= 1
+        return is_best
+
+    def _surplus_bounds(
+        self, solved: Callable[[], Economy], sellers: BoolArray, solve_outsiders: OutsiderSolver
+    ) -> FloatArray:
+        """Returns the surplus that each outsider would have if its entry moved no aggregate of the `solved` economy.
+
+        Among substitutes it can gain no more than that. The bound is infinite for sellers, in submarkets with no
+        seller, and for everyone once the bounds could not be computed or have proved wrong.
+        """
+        bounds, outsiders = np.full(len(sellers), np.inf), ~sellers & self._shares_submarket(sellers)
+        try:
+            if self._trusts_bounds and outsiders.any() and self._outsider_problem:
+                start = solved().with_changes(
+                    {self.active: Table(self.cells, outsiders.astype(float))},
+                    model=self._monopolistic().model,
+                    versions={_BEFORE_ENTRY: solved()},
+                )
+                entered = solve_outsiders(start, self._outsider_problem)
+                bounds[outsiders] = self.surplus(entered, outsiders, self._with_sums_before_entry)[outsiders]
+        except HfdslError:
+            self._trusts_bounds = False
+        return bounds
 
     @cached_property
-    def _alone(self) -> Problem | None:
-        """Each row's own problem with all aggregates held, if that leaves the rows independent."""
-        model = self._small_firms().model
-        own = self._part(pose(self._small_firms()), model)
-        problem = Problem(tuple(equation.mapped(self._held) for equation in own.equations), own.unknowns)
-        return (
-            problem
-            if all(separates(x, problem.equations, own.unknowns, model) for x in self._market.rows.letters)
-            else None
-        )
+    def _outsider_problem(self) -> Problem | None:
+        """The problem of each row as a small firm, with all aggregates fixed; None if the rows are still linked."""
+        model = self._monopolistic().model
+        firms = self._firm_problem(pose(self._monopolistic()), model)
+        equations = tuple(equation.mapped(self._with_sums_before_entry) for equation in firms.equations)
+        is_separable = all(separates(x, equations, firms.unknowns, model) for x in self._market.rows.letters)
+        return Problem(equations, firms.unknowns) if is_separable else None
 
-    def _hope(self, economy: Callable[[], Economy], sellers: Array, alone: Alone) -> Array:
-        """What each outsider would gain if its entry moved no aggregate. Among substitutes it can gain no more."""
-        hope, judged = np.full(len(sellers), np.inf), ~sellers & self._beside(sellers)
-        try:
-            if self._hope_is_a_bound and judged.any() and self._alone:
-                given = {self.active: Table(self.cells, judged * 1.0)}
-                small = economy().with_changes(given, model=self._small_firms().model, versions={_BEFORE: economy()})
-                hope[judged] = self.surplus(alone(small, self._alone), judged, self._held)[judged]
-        except HfdslError:
-            self._hope_is_a_bound = False
-        return hope
+    def _with_sums_before_entry(self, expression: Expr) -> Expr:
+        """Returns the expression with its sums over firms read from the economy as it was before anyone entered."""
+
+        def fix_sums(leaf: Leaf) -> Expr:
+            if isinstance(leaf, Reduce) and self._is_by_firm(Domain(leaf.rule.bound).sets, self._monopolistic().model):
+                return inline(leaf, names_in(leaf), lambda ref: Ref(ref.target, ref.indices, _BEFORE_ENTRY))
+            return leaf.map_operands(self._with_sums_before_entry) if isinstance(leaf, Op) else leaf
+
+        return map_leaves(expression, fix_sums)

@@ -9,6 +9,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,148 +18,204 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, SolveError, counted
 from hfdsl.model.ir.model import Model
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
-from hfdsl.solve.inequalities.complementarity import search_for
-from hfdsl.support.array_types import Array
-from .choke_prices import may_be_negative, may_choke, with_corners, with_negative_quantities, within_bounds
-from .entrants import Entrants
+from hfdsl.support.array_types import BoolArray, FloatArray
+from .choke_prices import (
+    close_quantity_bounds,
+    has_choke_price,
+    has_unbounded_quantity,
+    relax_quantity_bounds,
+    restore_quantity_bounds,
+)
+from .entrants import PotentialSellers
 from .restricted_rounds import RestrictedRounds
-from .rounds import RecompiledRounds, Rounds, Sellers, Standing
+from .rounds import RecompiledRounds, RoundEquilibrium, RoundSolver, Sellers
 
-_MOST_ROUNDS = 2000
+# A round admits at most one firm to each submarket, so large ones need many. Cycles are caught long before this.
+_MAX_ROUNDS = 2000
 # With more entrants in doubt than this, trying each in general equilibrium would take too long.
-_MOST_CHECKED = 40
-_VARIANTS: dict[Callable[[Model], Model] | None, str] = {
-    None: "",
-    with_negative_quantities: ", with negative quantities",
-    with_corners: ", with corners at zero",
-}
+_MAX_GENERAL_EQUILIBRIUM_TRIALS = 40
 _log = logging.getLogger(__name__)
 
+# A change to the model that allows for firms that can sell nothing, or None for the model as written.
+_ModelVariant = Callable[[Model], Model] | None
+_VARIANT_NAMES: dict[_ModelVariant, str] = {
+    None: "",
+    relax_quantity_bounds: ", with negative quantities",
+    close_quantity_bounds: ", with corners at zero",
+}
 
-def solve_with_entry(economy: Economy, tools: SolverContext, what: str) -> Solution:
+
+def solve_with_entry(economy: Economy, context: SolverContext, what: str) -> Solution:
+    """Solves for who trades in each market with entry, and for the equilibrium among those.
+
+    It plays the entry game with each kind of round and variant of the model that applies, until one succeeds. If none
+    does, it raises the error of the last, which names the economy as `what`.
+    """
     model = economy.model
-    economy = economy.with_changes(restored=[x.entry.active for x in model.markets if x.entry])
+    economy = economy.with_changes(restored=[market.entry.active for market in model.markets if market.entry])
+    variants: list[_ModelVariant]
+    if has_unbounded_quantity(model):
+        variants = [relax_quantity_bounds]
+    else:
+        variants = [None, relax_quantity_bounds] if has_choke_price(model) else [None]
 
-    def played(variant: Callable[[Model], Model] | None, quickly: bool) -> Solution:
-        if variant is None:
-            # Patience is wasted on firms that can sell nothing, which the next variant allows for.
-            return _played(economy, tools, what, quickly, patient=len(variants) == 1)
-        small = cache(lambda _: variant(tools.monopolistic(model)))
-        solution = _played(
-            economy.with_changes(model=variant(model)), replace(tools, monopolistic=small), what, quickly
-        )
-        return within_bounds(solution, model, what)
+    attempts: list[tuple[_ModelVariant, bool]] = []
+    # Which inequalities bind changes from round to round, so that one compiled system cannot serve a model with any.
+    if context.solver != "ipopt" and not model.complementarities:
+        attempts += [(variant, True) for variant in variants]
+    if len(close_quantity_bounds(model).complementarities) > len(model.complementarities):
+        attempts.append((close_quantity_bounds, False))
+    attempts += [(variant, False) for variant in reversed(variants)]
 
-    variants: list[Callable[[Model], Model] | None] = [with_negative_quantities]
-    if not may_be_negative(model):
-        variants = [None, with_negative_quantities] if may_choke(model) else [None]
-    # Which inequalities bind changes from round to round, so that one compiled system cannot serve them all.
-    ways = [(x, True) for x in variants if tools.solver != "ipopt" and not model.complementarities]
-    ways += [(with_corners, False)] * (len(with_corners(model).complementarities) > len(model.complementarities))
-    ways += [(x, False) for x in reversed(variants)]
-    for at, (variant, quickly) in enumerate(ways, 1):
-        name = f"rounds of entry {'on one compiled system' if quickly else 'compiled one by one'}{_VARIANTS[variant]}"
+    for number, (variant, compile_once) in enumerate(attempts, 1):
+        how = "on one compiled system" if compile_once else "compiled one by one"
+        name = f"rounds of entry {how}{_VARIANT_NAMES[variant]}"
         _log.info("trying %s", name)
         try:
-            return played(variant, quickly)
+            if variant:
+                return _solve_variant(variant, economy, context, what, compile_once)
+            # A fallback is wasted on firms that can sell nothing, which the next variant allows for.
+            return _solve_entry_game(economy, context, what, compile_once, use_fallback=len(variants) == 1)
         except HfdslError as error:
-            if at == len(ways):
+            if number == len(attempts):
                 raise
             _log.info("%s gave way: %s", name, error.message)
     raise AssertionError
 
 
-def _played(economy: Economy, tools: SolverContext, what: str, quickly: bool, patient: bool = True) -> Solution:
-    """If `quickly`, by Newton's method on one compiled system."""
-    whole, small_firms = pose(economy), cache(lambda: economy.with_changes(model=tools.monopolistic(economy.model)))
-    markets = [Entrants(economy, whole, x, small_firms) for x in economy.model.markets if x.entry]
-    rounds = RecompiledRounds(economy, markets, lambda trial, part: search_for(trial, tools, part=part), what)
-    return EntryGame(
-        markets, RestrictedRounds(economy, markets, whole, rounds, patient) if quickly else rounds, what
-    ).play()
+def _solve_variant(
+    variant: Callable[[Model], Model], economy: Economy, context: SolverContext, what: str, compile_once: bool
+) -> Solution:
+    """Plays the entry game in a variant of the economy's model, and returns a solution of the model as written."""
+    model = economy.model
+    # Small firms are derived from the model as written, and get the same change afterwards.
+    variant_context = replace(context, monopolistic=cache(lambda _: variant(context.monopolistic(model))))
+    solution = _solve_entry_game(economy.with_changes(model=variant(model)), variant_context, what, compile_once)
+    return restore_quantity_bounds(solution, model, what)
+
+
+def _solve_entry_game(
+    economy: Economy, context: SolverContext, what: str, compile_once: bool, use_fallback: bool = True
+) -> Solution:
+    """Plays the entry game, with all rounds on one system if `compile_once`, and otherwise compiling each anew.
+
+    `use_fallback` lets a round on one system try a second method where Newton's fails.
+    """
+    whole = pose(economy)
+    monopolistic = cache(lambda: economy.with_changes(model=context.monopolistic(economy.model)))
+    markets = [PotentialSellers(economy, whole, x, monopolistic) for x in economy.model.markets if x.entry]
+    rounds: RoundSolver = RecompiledRounds(economy, markets, context, what)
+    if compile_once:
+        rounds = RestrictedRounds(economy, markets, whole, rounds.solve_outsiders, use_fallback)
+    return EntryGame(markets, rounds, what).play()
+
+
+class _Entrant(NamedTuple):
+    """An outsider that would profit: the position of its market, its row there, and its surplus after entering."""
+
+    market: int
+    row: int
+    surplus: float
 
 
 class EntryGame:
-    def __init__(self, markets: Sequence[Entrants], rounds: Rounds, what: str) -> None:
+    """Best-response dynamics in who sells, over all markets with entry. `rounds` solves the economy at each step."""
+
+    def __init__(self, markets: Sequence[PotentialSellers], rounds: RoundSolver, what: str) -> None:
         self._markets, self._rounds, self._what = markets, rounds, what
 
-    def _staying(self, state: Sellers, surpluses: list[Array]) -> Sellers | None:
-        """Those who stay, if anyone leaves."""
-        leaving = [market.leaving(own) for market, own in zip(self._markets, surpluses, strict=True)]
-        return (
-            tuple(own & ~rows for own, rows in zip(state, leaving, strict=True))
-            if any(x.any() for x in leaving)
-            else None
-        )
-
-    def _without_losses(self, state: Sellers) -> tuple[Sellers, Standing]:
-        while True:
-            _log.debug("a round of entry with %d sellers", sum(map(np.count_nonzero, state)))
-            fewer = self._staying(state, self._rounds.near(state))
-            if fewer is None:
-                standing = self._rounds.exact()
-                if (fewer := self._staying(state, standing.surpluses)) is None:
-                    return state, standing
-            state = fewer
-
-    def _trial(self, standing: Standing, state: Sellers, at: int, sellers: Array) -> Array:
-        return self._rounds.trial(standing, (*state[:at], sellers, *state[at + 1 :]), at)
-
     def play(self) -> Solution:
-        state, what = tuple(market.first_sellers() for market in self._markets), self._what
+        """Alternates exit and entry until no seller makes a loss and no outsider would profit by entering.
+
+        At first, each round admits one firm to every submarket of one market. If a set of sellers comes round again,
+        firms are admitted one at a time. If that cycles too, the result is the state with the fewest outsiders that
+        would profit, with a note that says so. Raises a SolveError if the rounds run out before any cycle.
+        """
+        sellers = tuple(market.first_sellers() for market in self._markets)
         seen: set[bytes] = set()
-        careful, best = False, None
-        for _ in range(_MOST_ROUNDS):
-            state, standing = self._without_losses(state)
-            signature = np.concatenate(state).tobytes()
-            stuck = signature in seen and careful
-            if signature in seen and not careful:
+        one_at_a_time = False
+        closest: tuple[RoundEquilibrium, list[_Entrant]] | None = None
+        for _ in range(_MAX_ROUNDS):
+            sellers, current = self._remove_loss_makers(sellers)
+            signature = np.concatenate(sellers).tobytes()
+            is_stuck = signature in seen and one_at_a_time
+            if signature in seen and not one_at_a_time:
                 # Entrants that each gain alone may all lose together, or lose by what they do to the whole economy.
-                careful, seen = True, set()
+                one_at_a_time, seen = True, set()
             seen.add(signature)
-            entrants = [
-                (at, row, surplus)
-                for at, market in enumerate(self._markets)
-                for row, surplus in market.entering(
-                    standing.economy,
-                    state[at],
-                    partial(self._trial, standing, state, at),
-                    self._rounds.alone,
-                    every=careful,
-                )
-            ]
-            if careful and len(entrants) <= _MOST_CHECKED:
-                entrants = [
-                    (at, row, x) for at, row, _ in entrants if (x := self._surplus_on_entering(state, at, row)) > 0
-                ]
-            if not entrants:
-                return standing.solution()
-            if careful and (best is None or len(entrants) < len(best[1])):
-                best = standing, entrants
-            if stuck:
+            if not (entrants := self._find_entrants(current, sellers, thorough=one_at_a_time)):
+                return current.solution()
+            if one_at_a_time and (closest is None or len(entrants) < len(closest[1])):
+                closest = current, entrants
+            if is_stuck:
                 break
             # Markets take turns, since a firm's gain in one may depend on the others.
-            state = _admitted(state, entrants[:1] if careful else [x for x in entrants if x[0] == entrants[0][0]])
-        if best is None:
-            raise SolveError(
-                f"no solution found for {what}: entry did not settle in {_MOST_ROUNDS} rounds",
-                self._markets[0].sides[0].origin.span,
-            )
-        standing, entrants = best
-        at, row, surplus = max(entrants, key=lambda entrant: entrant[2])
-        note = (
-            f"{what} has no equilibrium in entry that could be found. In the result no seller makes a loss, but "
-            f"{counted(len(entrants), 'outsider')} would profit by entering; the most is {surplus:.6g}{self._markets[at].cells.describe(row)}."
+            admitted = entrants[:1] if one_at_a_time else [x for x in entrants if x.market == entrants[0].market]
+            sellers = _with_entrants(sellers, admitted)
+        if closest is None:
+            message = f"no solution found for {self._what}: entry did not settle in {_MAX_ROUNDS} rounds"
+            raise SolveError(message, self._markets[0].origin.span)
+        current, entrants = closest
+        return replace(current.solution(), notes=(self._describe_unsettled(entrants),))
+
+    def _remove_loss_makers(self, sellers: Sellers) -> tuple[Sellers, RoundEquilibrium]:
+        """Lets loss-makers leave until there are none, and returns the remaining sellers with their equilibrium."""
+        while True:
+            _log.debug("a round of entry with %d sellers", sum(map(np.count_nonzero, sellers)))
+            remaining = self._after_exits(sellers, self._rounds.solve_roughly(sellers))
+            if remaining is None:
+                # A small loss may show only in the exact solution.
+                exact = self._rounds.solve_exactly()
+                if (remaining := self._after_exits(sellers, exact.surpluses)) is None:
+                    return sellers, exact
+            sellers = remaining
+
+    def _after_exits(self, sellers: Sellers, surpluses: list[FloatArray]) -> Sellers | None:
+        """Returns the sellers that stay after one round of exit at these surpluses, or None if no one leaves."""
+        leavers = [market.find_leavers(surplus) for market, surplus in zip(self._markets, surpluses, strict=True)]
+        if not any(leaves.any() for leaves in leavers):
+            return None
+        return tuple(sells & ~leaves for sells, leaves in zip(sellers, leavers, strict=True))
+
+    def _find_entrants(self, current: RoundEquilibrium, sellers: Sellers, thorough: bool) -> list[_Entrant]:
+        """Returns outsiders that would profit by entering the `current` equilibrium, market by market.
+
+        They are the first of each submarket, with the economy's aggregates held fixed. If `thorough`, all are found,
+        and unless they are too many, only those are kept that also profit once the whole economy has adjusted.
+        """
+
+        def try_sellers(position: int, mask: BoolArray) -> FloatArray:
+            changed = (*sellers[:position], mask, *sellers[position + 1 :])
+            return self._rounds.solve_markets(current, changed, position)
+
+        entrants = []
+        for position, market in enumerate(self._markets):
+            trial, solve_outsiders = partial(try_sellers, position), self._rounds.solve_outsiders
+            profitable = market.find_entrants(current.economy, sellers[position], trial, solve_outsiders, thorough)
+            entrants += [_Entrant(position, row, surplus) for row, surplus in profitable]
+        if not thorough or len(entrants) > _MAX_GENERAL_EQUILIBRIUM_TRIALS:
+            return entrants
+        rechecked = [x._replace(surplus=self._general_equilibrium_surplus(sellers, x)) for x in entrants]
+        return [entrant for entrant in rechecked if entrant.surplus > 0]
+
+    def _general_equilibrium_surplus(self, sellers: Sellers, entrant: _Entrant) -> float:
+        """Returns the entrant's surplus once it has joined the sellers and the whole economy has adjusted."""
+        self._rounds.solve_roughly(_with_entrants(sellers, [entrant]))
+        return float(self._rounds.solve_exactly().surpluses[entrant.market][entrant.row])
+
+    def _describe_unsettled(self, entrants: list[_Entrant]) -> str:
+        """Returns the note for a result in which these outsiders would still profit by entering."""
+        keenest = max(entrants, key=lambda entrant: entrant.surplus)
+        return (
+            f"{self._what} has no equilibrium in entry that could be found. In the result no seller makes a loss, but "
+            f"{counted(len(entrants), 'outsider')} would profit by entering; "
+            f"the most is {keenest.surplus:.6g}{self._markets[keenest.market].cells.describe(keenest.row)}."
         )
-        return replace(standing.solution(), notes=(note,))
-
-    def _surplus_on_entering(self, state: Sellers, at: int, row: int) -> float:
-        self._rounds.near(_admitted(state, [(at, row, 0.0)]))
-        return float(self._rounds.exact().surpluses[at][row])
 
 
-def _admitted(state: Sellers, entrants: list[tuple[int, int, float]]) -> Sellers:
-    state = tuple(own.copy() for own in state)
-    for at, row, _ in entrants:
-        state[at][row] = True
-    return state
+def _with_entrants(sellers: Sellers, entrants: list[_Entrant]) -> Sellers:
+    """Returns a copy of the sellers' masks in which the entrants are marked too."""
+    sellers = tuple(mask.copy() for mask in sellers)
+    for entrant in entrants:
+        sellers[entrant.market][entrant.row] = True
+    return sellers

@@ -1,4 +1,9 @@
-"""Solves each round of entry and exit on a part of one system, compiled once for all who could sell."""
+"""Solves each round of entry and exit on a part of one system, which is compiled once for all who could sell.
+
+This is the fast kind of round, and is tried first unless the model has complementarities or IPOPT was asked for. It
+masks the outsiders' rows, and has only Newton's method with one fallback. Wherever that is not enough it raises an
+HfdslError, and the game starts over with `RecompiledRounds`, which compile each round anew and have every strategy.
+"""
 
 from __future__ import annotations
 
@@ -22,100 +27,137 @@ from hfdsl.solve.equilibrium.search import Solution
 from hfdsl.solve.nonlinear.nested import solve_nested
 from hfdsl.solve.nonlinear.newton import Newton, Outcome
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray
 from hfdsl.support.stopwatch import timing
-from .entrants import Entrants, net_gain
-from .rounds import RecompiledRounds, Sellers, Standing, surpluses, with_sellers
+from .entrants import OutsiderSolver, PotentialSellers, net_gain
+from .rounds import RoundEquilibrium, Sellers, evaluate_surpluses, with_sellers
 
-_SAME = 1e-6
+# Compiled surpluses must match those as written to this share of the largest. The test is for a wrong formula, and
+# so leaves ample room for the error of the solution.
+_AGREEMENT_TOLERANCE = 1e-6
 _log = logging.getLogger(__name__)
 
 
 class RestrictedRounds:
-    """Raises an HfdslError wherever the model or a round needs more than this, which the recompiled rounds then give."""
+    """A `RoundSolver` that cuts one compiled system down to each round's sellers."""
 
     def __init__(
-        self, economy: Economy, markets: Sequence[Entrants], whole: Problem, other: RecompiledRounds, patient: bool
+        self,
+        economy: Economy,
+        markets: Sequence[PotentialSellers],
+        whole: Problem,
+        outsider_solver: OutsiderSolver,
+        use_fallback: bool,
     ) -> None:
-        """Unless `patient`, it gives up at the first round that Newton's method fails to solve."""
-        self._patient = patient
-        self._economy, self._markets, self._problem, self.alone = economy, markets, whole, other.alone
+        """Compiles the `whole` problem of an economy with every row in, or raises if rows cannot simply be masked.
+
+        If `use_fallback`, a round that Newton's method fails to solve is tried again by steps in the aggregates alone.
+        """
+        self._economy, self._markets, self._problem = economy, markets, whole
+        self._outsider_solver, self._use_fallback = outsider_solver, use_fallback
         switches = frozenset(market.active for market in markets)
         if following(economy, set(switches)):
+            # A parameter's formula depends on who sells, and would be stale in every later round.
             raise Ungated
         with timing("compile"):
-            problem = replace(whole, switches=switches, observed=tuple(x for market in markets for x in market.sides))
-            self._whole = build(ground(problem, economy))
-        self._values: dict[Group, Array] = {unknown: np.array(unknown.start) for unknown in self._whole.graph.unknowns}
-        self._last: tuple[Sellers, Restriction, Newton, Point]
+            observed = tuple(side for market in markets for side in market.gain_and_cost)
+            self._whole_system = build(ground(replace(whole, switches=switches, observed=observed), economy))
+        # The latest coordinates of every unknown, for all potential rows. Each round starts from them.
+        self._latest: dict[Group, FloatArray] = {x: np.array(x.start) for x in self._whole_system.graph.unknowns}
+        self._last_round: tuple[Sellers, Restriction, Newton, Point]
 
-    def _restricted(self, graph: Graph, sellers: Sellers, held: Collection[Unknown] = ()) -> tuple[Restriction, Newton]:
-        setting = Setting({market.active: own for market, own in zip(self._markets, sellers, strict=True)})
-        part = Restriction(graph, self._values, held, lambda x: setting.passes(x.gates, x.size) if x.gates else None)
-        system = System(part.graph, condensed=True)
-        if system.size != system.first_rows[-1]:
-            raise Ungated
-        return part, Newton(system)
-
-    def _accept(self, part: Restriction, system: System, outcome: Outcome) -> dict[object, Array]:
-        """Keeps the values, and gives each observed side for all potential rows."""
-        if not outcome.converged:
-            raise SolveError("no quick solution")
-        at = system.by_group(outcome.point.lifted)
-        part.store(at)
-        sides: dict = {side: np.full(x.cells.size, np.nan) for x in self._markets for side in x.sides}
-        with np.errstate(all="ignore"):
-            for observed in part.graph.observed:
-                sides[observed.equation][observed.block.rows] = Stage(observed.block, repeated=True).values(at)
-        return sides
-
-    def _surpluses(self, sides: dict[object, Array], sellers: Sellers) -> list[Array]:
-        found = [net_gain(*(sides[side] for side in market.sides)) for market in self._markets]
-        if any(np.any(np.isnan(surplus) & own) for surplus, own in zip(found, sellers, strict=True)):
-            raise SolveError("a condition for entry has no value")
-        return found
-
-    def near(self, sellers: Sellers) -> list[Array]:
-        part, newton = self._restricted(self._whole.graph, sellers)
+    def solve_roughly(self, sellers: Sellers) -> list[FloatArray]:
+        """Solves the sellers' rows to a loose tolerance, and returns the surpluses in each market."""
+        subsystem, newton = self._restrict(self._whole_system.graph, sellers)
         outcome = newton.approach(newton.system.start, downhill=True)
-        if not outcome.converged and self._patient:
+        if not outcome.converged and self._use_fallback:
             _log.info("Newton's method gave way: %s", outcome.reason)
             _log.info("trying steps in the aggregates alone")
             outcome = solve_nested(newton.system)
-        self._last = sellers, part, newton, outcome.point
-        return self._surpluses(self._accept(part, newton.system, outcome), sellers)
+        self._last_round = sellers, subsystem, newton, outcome.point
+        return self._store_and_measure(subsystem, newton.system, outcome, sellers)
 
-    def exact(self) -> Standing:
-        sellers, part, newton, point = self._last
-        found = self._surpluses(self._accept(part, newton.system, newton.refine(point)), sellers)
-        x = np.concatenate([np.zeros(0), *self._values.values()])
+    def solve_exactly(self) -> RoundEquilibrium:
+        """Refines the last rough solution. Its economy is built, and verified, only when the game asks for it."""
+        sellers, subsystem, newton, point = self._last_round
+        surpluses = self._store_and_measure(subsystem, newton.system, newton.refine(point), sellers)
+        x = np.concatenate([np.zeros(0), *self._latest.values()])
 
         @cache
         def economy() -> Economy:
             # A table's other cells are those of outsiders, which the economy does not read.
-            return with_sellers(with_values(self._economy, self._whole.tables(x)), self._markets, sellers)
+            return with_sellers(with_values(self._economy, self._whole_system.tables(x)), self._markets, sellers)
 
         def solution() -> Solution:
             solved = economy().with_changes({name: economy().table(name) for name in self._problem.unknowns})
-            miss, written = worst_miss(self._problem, solved), surpluses(solved, self._markets, sellers)
-            # The sellers vouch for the kernels that also turned the outsiders down, so there must be some.
-            agreeing = (
-                own.any() and not np.any(a < 0) and np.abs(a - b)[own].max() <= _SAME * np.abs(a[own]).max()
-                for own, a, b in zip(sellers, written, found, strict=True)
-            )
-            if miss.error > LIMIT or not all(agreeing):
+            error = worst_miss(self._problem, solved).error
+            as_written = evaluate_surpluses(solved, self._markets, sellers)
+            if error > LIMIT or not all(map(_is_confirmed, surpluses, as_written, sellers)):
                 raise SolveError("the answer does not hold as written")
-            return Solution(solved, miss.error)
+            return Solution(solved, error)
 
-        return Standing(found, economy, solution)
+        return RoundEquilibrium(surpluses, economy, solution)
 
-    def trial(self, standing: Standing, sellers: Sellers, at: int) -> Array:
-        graph, local = self._whole.graph, self._markets[at].local
-        held = [unknown for unknown in graph.unknowns if unknown.name not in local.unknowns]
+    def solve_markets(self, current: RoundEquilibrium, sellers: Sellers, market_position: int) -> FloatArray:
+        """Solves the markets and firms for these sellers, and returns the surpluses in one market.
+
+        All other unknowns are fixed at their latest values, which are those of `current`.
+        """
+        graph, local = self._whole_system.graph, self._markets[market_position].local_problem
+        fixed = [unknown for unknown in graph.unknowns if unknown.name not in local.unknowns]
         for unknown, definition in graph.explicit.items():
-            if unknown.name not in local.unknowns and any(slot.source not in held for slot in definition.moving):
+            if unknown.name not in local.unknowns and any(slot.source not in fixed for slot in definition.moving):
+                # An aggregate was substituted away in terms of what is to adjust, so it cannot be held fixed.
                 raise Ungated
         residuals = [residual for residual in graph.residuals if residual.equation in local.equations]
-        part, newton = self._restricted(replace(graph, residuals=residuals), sellers, held)
+        subsystem, newton = self._restrict(replace(graph, residuals=residuals), sellers, fixed)
         outcome = newton.solve(newton.system.start, downhill=True)
-        return self._surpluses(self._accept(part, newton.system, outcome), sellers)[at]
+        return self._store_and_measure(subsystem, newton.system, outcome, sellers)[market_position]
+
+    def solve_outsiders(self, economy: Economy, problem: Problem) -> Economy:
+        """Hands the outsiders' problem to the solver given for it, since it is no part of the compiled system."""
+        return self._outsider_solver(economy, problem)
+
+    def _restrict(self, graph: Graph, sellers: Sellers, fixed: Collection[Unknown] = ()) -> tuple[Restriction, Newton]:
+        """Returns the graph cut down to the sellers' rows with some unknowns `fixed`, and a Newton solver for that.
+
+        Raises a ModelError if what is left has more or fewer equations than unknowns.
+        """
+        masks = Setting({market.active: mask for market, mask in zip(self._markets, sellers, strict=True)})
+        subsystem = Restriction(
+            graph, self._latest, fixed, lambda x: masks.passes(x.gates, x.size) if x.gates else None
+        )
+        system = System(subsystem.graph, condensed=True)
+        if system.size != system.first_rows[-1]:
+            raise Ungated
+        return subsystem, Newton(system)
+
+    def _store_and_measure(
+        self, subsystem: Restriction, system: System, outcome: Outcome, sellers: Sellers
+    ) -> list[FloatArray]:
+        """Stores a round's solution as the latest values, and returns the compiled surpluses in each market.
+
+        `system` is that of the `subsystem`. Raises a SolveError if it was not solved, or a seller has no surplus.
+        """
+        if not outcome.converged:
+            raise SolveError("no quick solution")
+        values = system.by_group(outcome.point.lifted)
+        subsystem.store(values)
+        sides = {side: np.full(market.cells.size, np.nan) for market in self._markets for side in market.gain_and_cost}
+        with np.errstate(all="ignore"):
+            for observed in subsystem.graph.observed:
+                sides[observed.equation][observed.block.rows] = Stage(observed.block, repeated=True).values(values)
+        surpluses = [net_gain(*(sides[side] for side in market.gain_and_cost)) for market in self._markets]
+        if any(np.any(np.isnan(surplus) & sells) for surplus, sells in zip(surpluses, sellers, strict=True)):
+            raise SolveError("a condition for entry has no value")
+        return surpluses
+
+
+def _is_confirmed(compiled: FloatArray, as_written: FloatArray, sellers: BoolArray) -> bool:
+    """Returns whether one market's surpluses as written show no loss, and agree with the compiled ones.
+
+    The sellers vouch for the kernels that also turned the outsiders down, so there must be some.
+    """
+    if not sellers.any() or np.any(as_written < 0):
+        return False
+    return np.abs(as_written - compiled)[sellers].max() <= _AGREEMENT_TOLERANCE * np.abs(as_written[sellers]).max()

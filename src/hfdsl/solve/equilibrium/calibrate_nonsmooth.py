@@ -16,170 +16,236 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError, SolveError
 from hfdsl.model.ir.model import Calibration
-from hfdsl.model.ir.nodes import ONE, RESPONSES, Lookup, Op, Reduce, is_op, is_sum
+from hfdsl.model.ir.nodes import ONE, RESPONSES, Leaf, Lookup, Op, Reduce, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, names_in, replace_leaves
 from hfdsl.model.operators.table import OPERATORS, STEP_FUNCTIONS
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 from .search import Solution
 
+# Each finite-difference Jacobian solves the model once for each freed value, which is too slow for many of them.
 MOST_FREED = 20
-# How close a match must come, relative to its sides, unless it says `within`.
-DEFAULT_TOLERANCE = 1e-3
-_MOST_TRIALS, _LONGEST_STEP = 40, 1.0
-# A gap that moves by less than this, in tolerances, has moved by rounding alone.
-_FLAT = 1e-6
+# How close a match must come, relative to its target, unless it says `within`. A moment that jumps cannot be met
+# exactly, so this is far looser than the tolerance of the equations.
+_DEFAULT_TOLERANCE = 1e-3
+# Each iteration solves the model, so this bounds the time that a calibration with no solution takes to fail.
+_MAX_ITERATIONS = 40
+# The trust radius, in the log-like coordinates. A longer step would seldom let one trial start from the last.
+_MAX_RADIUS = 1.0
+# Steps shorter than this change the parameters too little to be worth a solve.
+_MIN_RADIUS = 1e-6
+# Finite differences start this wide, so that they span many jumps and measure the trend rather than one step.
+_INITIAL_WIDTH = 0.1
+# They narrow with the trust radius, but no further than this, below which single jumps would dominate them.
+_MIN_WIDTH = 0.01
+# A residual that changes by less than this many tolerances has changed by rounding alone.
+_FLAT_TOLERANCE = 1e-6
+# At the default tolerance this is a relative error of 1e-10, which is as exact as the equilibrium itself.
+_EXACT_MERIT = 1e-7
 _log = logging.getLogger(__name__)
 
 
 def is_smooth(economy: Economy, calibration: Calibration) -> bool:
-    """Whether the matches can be solved together with the equilibrium, by Newton's method."""
+    """Returns whether the matches can be solved together with the equilibrium, by Newton's method.
+
+    They cannot if the model has entry, if a freed parameter decides which rows exist or what an unknown's bounds are,
+    or if an equation is not differentiable in the unknowns.
+    """
     model, freed = economy.model, {selection.name for selection in calibration.free}
     freed.update(following(economy, freed))
     problem = pose(economy, calibration)
-    fixed = [x for part in problem.statements for x in part.domain.conditions]
+    conditions = [condition for statement in problem.statements for condition in statement.domain.conditions]
     if not any(is_missing(economy.table(selection.name).values).any() for selection in calibration.free):
         # What exists at the starting values exists at any others.
-        fixed = [replace_leaves(x, {leaf: ONE for leaf in all_leaves(x) if is_op(leaf, "exists")}) for x in fixed]
-    fixed += [limit for x in problem.unknowns.values() for limit in (x.bounds.lower, x.bounds.upper)]
-    if any(market.entry for market in model.markets) or any(names_in(x) & freed for x in (*model.set_formulas, *fixed)):
+        conditions = [
+            replace_leaves(condition, {leaf: ONE for leaf in all_leaves(condition) if is_op(leaf, "exists")})
+            for condition in conditions
+        ]
+    bounds = [bound for x in problem.unknowns.values() for bound in (x.bounds.lower, x.bounds.upper)]
+    structure = (*model.set_formulas, *conditions, *bounds)
+    if any(market.entry for market in model.markets) or any(names_in(formula) & freed for formula in structure):
         return False
     return not any(_jumps(leaf, problem) for x in problem.equations for leaf in all_leaves(x.left - x.right))
 
 
-def _jumps(leaf: Op, problem: Problem) -> bool:
+def _jumps(leaf: Leaf, problem: Problem) -> bool:
+    """Returns whether this leaf of a template has no usable derivative in the problem's unknowns.
+
+    That holds for a response such as `after`, an index or a sum's condition that depends on an unknown, a reduction
+    other than a sum or a product, and an operator that is a step function or cannot be compiled.
+    """
     if is_op(leaf, *RESPONSES) or any(isinstance(x, Lookup) and problem.moves(x.value) for x in leaf.indices):
         return True
     if isinstance(leaf, Reduce):
-        picks = any(map(problem.moves, leaf.rule.conditions))
-        return picks or (problem.moves(leaf) and not is_sum(leaf) and leaf.rule.kind != "prod")
+        unknowns_select_terms = any(map(problem.moves, leaf.rule.conditions))
+        return unknowns_select_terms or (problem.moves(leaf) and not is_sum(leaf) and leaf.rule.kind != "prod")
     if not isinstance(leaf, Op) or leaf.operator == "exists":
         return False
-    smooth = OPERATORS[leaf.operator].casadi is not None and leaf.operator not in STEP_FUNCTIONS
-    return not smooth and problem.moves(leaf)
+    is_differentiable = OPERATORS[leaf.operator].casadi is not None and leaf.operator not in STEP_FUNCTIONS
+    return not is_differentiable and problem.moves(leaf)
 
 
 @dataclass(frozen=True)
-class _Trial:
-    """`gaps` are the matches' errors, in units of their tolerances."""
+class _CalibrationTrial:
+    """The model solved at the coordinates `x`. The `residuals` are the matches' errors over their tolerances."""
 
-    x: Array
-    gaps: Array
+    x: FloatArray
+    residuals: FloatArray
     solution: Solution
 
     @property
     def merit(self) -> float:
-        return float(np.linalg.norm(self.gaps))
+        """The Euclidean norm of the residuals."""
+        return float(np.linalg.norm(self.residuals))
 
 
-class Fit:
-    def __init__(self, economy: Economy, calibration: Calibration, solve: Callable[[Economy], Solution]) -> None:
-        self._economy, self._calibration, self._solve = economy, calibration, solve
+class BroydenCalibration:
+    """Solves a calibration's matches by Broyden's method in a trust region, with wide finite differences to restart.
+
+    The search runs over a vector `x` with one coordinate for each freed value. A bounded parameter has its usual log
+    or logit. An unbounded one has `arcsinh(value / |start|)`, which is linear near the start and like a log far off.
+    """
+
+    def __init__(self, economy: Economy, calibration: Calibration, solve_model: Callable[[Economy], Solution]) -> None:
+        """Takes `solve_model`, which solves the equilibrium of a trial. Raises a ModelError if too much is freed."""
+        self._economy, self._calibration, self._solve_model = economy, calibration, solve_model
         unknowns = pose(economy, calibration).unknowns
-        self._freed = {x.name: Coordinates.of(unknowns[x.name], economy) for x in calibration.free}
-        starts = [own.start(economy.table(name)) for name, own in self._freed.items()]
-        if sum(map(len, starts)) > MOST_FREED:
+        self._transforms = {x.name: Coordinates.of(unknowns[x.name], economy) for x in calibration.free}
+        starts = [transform.start(economy.table(name)) for name, transform in self._transforms.items()]
+        sizes = [len(values) for values in starts]
+        if sum(sizes) > MOST_FREED:
             message = f"with entry, or moments that have no derivative, at most {MOST_FREED} values can be freed"
             raise ModelError(message, calibration.origin.span, "Fit the rest in a block of their own.")
-        # An unbounded parameter moves in units of its starting value, and far from that in proportion, as a log does.
-        self._in_levels = np.repeat([own.in_levels for own in self._freed.values()], [*map(len, starts)])
-        start, self._splits = np.concatenate(starts), np.cumsum([*map(len, starts)])[:-1]
+        self._is_unbounded = np.repeat([transform.in_levels for transform in self._transforms.values()], sizes)
+        start, self._splits = np.concatenate(starts), np.cumsum(sizes)[:-1]
         self._units = np.where(start != 0, np.abs(start), 1)
-        self._start = np.where(self._in_levels, np.arcsinh(np.sign(start)), start)
-        self._tolerances: Array = None
+        self._start = np.where(self._is_unbounded, np.arcsinh(np.sign(start)), start)
+        # They are set at the first trial and then kept, so that the merits of all trials can be compared.
+        self._tolerances: FloatArray | None = None
 
-    def _sides(self, economy: Economy) -> tuple[Array, Array, Array]:
-        parts = []
+    def solve(self) -> Solution:
+        """Returns the equilibrium at the best parameters found, with a note if the matches hold only approximately.
+
+        Raises:
+            SolveError: A match misses by more than its tolerance, or the matches do not identify every freed value.
+        """
+        _log.info("trying a fit that solves the model at each trial")
+        best = self._evaluate(self._start)
+        if not np.isfinite(best.merit):
+            return self._checked_solution(best, is_identified=False)
+        width, radius, failures = _INITIAL_WIDTH, _MAX_RADIUS, 0
+        jacobian = self._difference_jacobian(best, width)
+        is_identified = np.linalg.matrix_rank(jacobian) == len(best.x)
+        for _ in range(_MAX_ITERATIONS):
+            _log.debug("fit: the largest miss is %.3g tolerances", np.abs(best.residuals).max())
+            is_met = np.abs(best.residuals).max() <= 1
+            if best.merit < _EXACT_MERIT or (is_met and failures) or radius < _MIN_RADIUS or not jacobian.any():
+                break
+            step = np.linalg.lstsq(jacobian, -best.residuals)[0]
+            step *= min(1, radius / max(np.abs(step).max(), 1e-300))
+            has_improved = is_flat = False
+            if step.any() and (trial := self._try_evaluate(best.x + step)):
+                # Broyden's rank-one update.
+                jacobian = jacobian + np.outer(trial.residuals - best.residuals - jacobian @ step, step) / (step @ step)
+                # Once the matches are met, it pays to go on only while each step halves the errors.
+                has_improved = trial.merit < (0.5 * best.merit if is_met else best.merit - _FLAT_TOLERANCE)
+                is_flat = abs(trial.merit - best.merit) <= _FLAT_TOLERANCE and not is_met
+                # A step along a plateau is taken too, in the hope of reaching its edge.
+                if is_flat or trial.merit < best.merit:
+                    best = trial
+            failures = 0 if has_improved else failures + 1
+            if has_improved or is_flat:
+                radius = min(_MAX_RADIUS, 2 * radius)
+            else:
+                radius = max(np.abs(step).max(), radius / 4) / 2
+            if is_flat or (failures and failures % 2 == 0):
+                width = max(min(width, 4 * radius), _MIN_WIDTH)
+                jacobian = self._difference_jacobian(best, width)
+                is_identified |= np.linalg.matrix_rank(jacobian) == len(best.x)
+        return self._checked_solution(best, is_identified)
+
+    def _evaluate_matches(self, economy: Economy) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Returns the left sides, the right sides and the absolute tolerances of the rows of all matches, in order."""
+        by_match = []
         for match in self._calibration.matches:
             with match.origin.error_location():
                 evaluator = economy.evaluator(match.domain)
                 left, right = evaluator.numbers(match.left), evaluator.numbers(match.right)
-                within = self._calibration.tolerances.get(match)
-                size = np.where(right != 0, np.abs(right), np.where(left != 0, np.abs(left), 1))
-                parts.append((left, right, DEFAULT_TOLERANCE * size if within is None else evaluator.numbers(within)))
-                if not np.all(parts[-1][2] > 0) and within is not None:
-                    raise ModelError("a tolerance must be positive")
-        left, right, tolerances = map(np.concatenate, zip(*parts, strict=True))
+                if (within := self._calibration.tolerances.get(match)) is None:
+                    size = np.where(right != 0, np.abs(right), np.where(left != 0, np.abs(left), 1))
+                    tolerances = _DEFAULT_TOLERANCE * size
+                else:
+                    tolerances = evaluator.numbers(within)
+                    if not np.all(tolerances > 0):
+                        raise ModelError("a tolerance must be positive")
+                by_match.append((left, right, tolerances))
+        left, right, tolerances = map(np.concatenate, zip(*by_match, strict=True))
         return left, right, tolerances
 
-    def _trial(self, x: Array) -> _Trial:
+    def _evaluate(self, x: FloatArray) -> _CalibrationTrial:
+        """Solves the model with the freed parameters at `x`, and keeps the solution as the next trial's start."""
         with np.errstate(over="ignore"):
-            coordinates = np.where(self._in_levels, np.sinh(x) * self._units, x)
-        parts = zip(self._freed.items(), np.split(coordinates, self._splits), strict=True)
-        solution = self._solve(
-            with_values(self._economy, {name: Table(own.cells, own.value(u)) for (name, own), u in parts})
-        )
-        left, right, tolerances = self._sides(solution.economy)
+            coordinates = np.split(np.where(self._is_unbounded, np.sinh(x) * self._units, x), self._splits)
+        tables = {
+            name: Table(transform.cells, transform.value(values))
+            for (name, transform), values in zip(self._transforms.items(), coordinates, strict=True)
+        }
+        solution = self._solve_model(with_values(self._economy, tables))
+        left, right, tolerances = self._evaluate_matches(solution.economy)
         self._economy = solution.economy
-        self._tolerances = tolerances if self._tolerances is None else self._tolerances
-        return _Trial(
-            x, np.nan_to_num((left - right) / self._tolerances, nan=np.inf, posinf=np.inf, neginf=-np.inf), solution
-        )
+        if self._tolerances is None:
+            self._tolerances = tolerances
+        residuals = np.nan_to_num((left - right) / self._tolerances, nan=np.inf, posinf=np.inf, neginf=-np.inf)
+        return _CalibrationTrial(x, residuals, solution)
 
-    def _try(self, x: Array) -> _Trial | None:
+    def _try_evaluate(self, x: FloatArray) -> _CalibrationTrial | None:
+        """Returns the trial at `x`, or None if the model does not solve there or a match has no finite value."""
         try:
-            trial = self._trial(x)
+            trial = self._evaluate(x)
         except HfdslError:
             return None
         return trial if np.isfinite(trial.merit) else None
 
-    def _slopes(self, at: _Trial, width: float) -> Array:
-        """Differences over a width that spans many jumps; wider still where the moments are flat."""
-        columns = np.zeros((len(at.x),) * 2)
-        # Where everyone enters, or no one does, the moments are flat for orders of magnitude.
-        spans = (0.3, -0.3, 1, -1, *((3, -3, 9, -9) if np.abs(at.gaps).max() > 1 else ()))
-        for column, move in zip(columns, np.eye(len(at.x)), strict=True):
-            for span in (width, *(wider for wider in spans if abs(wider) > width)):
-                if other := self._try(at.x + span * move) or self._try(at.x - span * move):
-                    column[:] = (other.gaps - at.gaps) / ((other.x - at.x) @ move)
-                if np.abs(column).max() > _FLAT:
+    def _difference_jacobian(self, base: _CalibrationTrial, width: float) -> FloatArray:
+        """Returns the Jacobian of the residuals at `base`, of shape (matches, freed values), by one-sided differences.
+
+        Each coordinate moves by `width`, or the other way if that fails, and then ever further until a match responds.
+        """
+        columns = np.zeros((len(base.x), len(base.x)))
+        wider_shifts = [0.3, -0.3, 1, -1]
+        if np.abs(base.residuals).max() > 1:
+            # Where everyone enters, or no one does, the moments are flat for orders of magnitude.
+            wider_shifts += [3, -3, 9, -9]
+        for column, direction in zip(columns, np.eye(len(base.x)), strict=True):
+            for shift in (width, *(wider for wider in wider_shifts if abs(wider) > width)):
+                move = shift * direction
+                if trial := self._try_evaluate(base.x + move) or self._try_evaluate(base.x - move):
+                    column[:] = (trial.residuals - base.residuals) / ((trial.x - base.x) @ direction)
+                if np.abs(column).max() > _FLAT_TOLERANCE:
                     break
-        return np.where(np.abs(columns) > _FLAT, columns, 0).T
+        return np.where(np.abs(columns) > _FLAT_TOLERANCE, columns, 0).T
 
-    def run(self) -> Solution:
-        _log.info("trying a fit that solves the model at each trial")
-        best, width, radius, failures = self._trial(self._start), 0.1, _LONGEST_STEP, 0
-        slopes = self._slopes(best, width) if np.isfinite(best.merit) else np.zeros((len(best.x),) * 2)
-        determined = np.linalg.matrix_rank(slopes) == len(best.x)
-        for _ in range(_MOST_TRIALS if np.isfinite(best.merit) else 0):
-            _log.debug("fit: the largest miss is %.3g tolerances", np.abs(best.gaps).max())
-            met = np.abs(best.gaps).max() <= 1
-            if best.merit < 1e-7 or (met and failures) or radius < 1e-6 or not slopes.any():
-                break
-            step = np.linalg.lstsq(slopes, -best.gaps)[0]
-            step *= min(1, radius / max(np.abs(step).max(), 1e-300))
-            trial = self._try(best.x + step) if step.any() else None
-            if trial:
-                # Broyden's update.
-                slopes = slopes + np.outer(trial.gaps - best.gaps - slopes @ step, step) / (step @ step)
-            improved = trial is not None and trial.merit < (0.5 if met else 1) * best.merit - _FLAT * (not met)
-            flat = trial is not None and abs(trial.merit - best.merit) <= _FLAT and not met
-            best = trial if trial and (flat or trial.merit < best.merit) else best
-            failures = 0 if improved else failures + 1
-            radius = min(_LONGEST_STEP, 2 * radius) if improved or flat else max(np.abs(step).max(), radius / 4) / 2
-            if flat or (failures and failures % 2 == 0):
-                width = max(min(width, 4 * radius), 0.01)
-                slopes = self._slopes(best, width)
-                determined |= np.linalg.matrix_rank(slopes) == len(best.x)
-        return self._judged(best, determined)
+    def _checked_solution(self, best: _CalibrationTrial, is_identified: bool) -> Solution:
+        """Returns the trial's solution, with a note on its worst match unless all hold exactly.
 
-    def _judged(self, best: _Trial, determined: bool) -> Solution:
+        Raises a SolveError if that match is beyond its tolerance, or unless `is_identified`, which says that some
+        Jacobian on the way had full rank.
+        """
         economy, what = best.solution.economy, self._calibration.origin.label
-        left, right, tolerances = self._sides(economy)
-        rows = [(x, row) for x in self._calibration.matches for row in range(economy.frame(x.domain).size)]
-        at = int(np.abs(best.gaps).argmax())
-        match, row = rows[at]
-        state = f"{match.origin.label} has {left[at]:.6g} against {right[at]:.6g}{economy.cells(match.domain).describe(row)}"
-        if not abs(best.gaps[at]) <= 1:
-            hint = f"It must come within {tolerances[at]:.2g}. If the moment jumps past its target, end the match with `within TOLERANCE`."
-            raise SolveError(f"no solution found for {what}: at best, {state}", match.origin.span, hint)
-        if not determined:
-            raise SolveError(
-                f"no single solution for {what}: its matches do not move with every freed value",
-                self._calibration.origin.span,
+        left, right, tolerances = self._evaluate_matches(economy)
+        rows = [(match, row) for match in self._calibration.matches for row in range(economy.frame(match.domain).size)]
+        worst = int(np.abs(best.residuals).argmax())
+        match, row = rows[worst]
+        cell = economy.cells(match.domain).describe(row)
+        state = f"{match.origin.label} has {left[worst]:.6g} against {right[worst]:.6g}{cell}"
+        if not abs(best.residuals[worst]) <= 1:
+            hint = (
+                f"It must come within {tolerances[worst]:.2g}. "
+                "If the moment jumps past its target, end the match with `within TOLERANCE`."
             )
-        exact = np.allclose(left, right, rtol=1e-8, atol=0)
-        return (
-            best.solution
-            if exact
-            else replace(best.solution, notes=(*best.solution.notes, f"{what} is met within its tolerance: {state}."))
-        )
+            raise SolveError(f"no solution found for {what}: at best, {state}", match.origin.span, hint)
+        if not is_identified:
+            message = f"no single solution for {what}: its matches do not move with every freed value"
+            raise SolveError(message, self._calibration.origin.span)
+        if np.allclose(left, right, rtol=1e-8, atol=0):
+            return best.solution
+        return replace(best.solution, notes=(*best.solution.notes, f"{what} is met within its tolerance: {state}."))

@@ -1,4 +1,4 @@
-"""The methods that a search runs on one compiled system."""
+"""The methods that a search runs on one compiled system. Each starts from the system's own start."""
 
 from __future__ import annotations
 
@@ -12,82 +12,135 @@ from hfdsl.solve.nonlinear.ipopt_system import Ipopt
 from hfdsl.solve.nonlinear.newton import Newton, Outcome
 from hfdsl.solve.nonlinear.work_limit import renew
 
-_SCATTERED_STARTS = 4
+# Random starts spread ever wider, from a nudge off the symmetric point to a factor of e^10.
+_RANDOM_SPREADS = np.geomspace(0.3, 10, 4)
+# A system with fewer unknowns solves fast enough to get three starts at each spread, each with a fresh work limit.
+_SMALL_SYSTEM_SIZE = 5000
+# A cutoff must land within its draw's range, which few starts achieve, so there are many and at moderate spreads.
+_CUTOFF_SPREADS = np.geomspace(0.7, 3, 40)
+# Each of those starts gets half of Newton's usual iterations, since most of them lead nowhere.
+_MAX_CUTOFF_ITERATIONS = 30
 
 
-def by_newton(system: System, patient: bool = True) -> Outcome:
-    in_order = solve_in_order(system) if system.condensed else None
-    return in_order or Newton(system).solve(system.start, patient=patient)
+def solve_by_newton(system: System, abort_on_short_steps: bool = False) -> Outcome:
+    """Runs Newton's method, block by block if the system has large triangular blocks and otherwise on the whole.
+
+    If `abort_on_short_steps`, the run on the whole gives up once the line search has cut several steps in a row.
+    """
+    by_blocks = solve_in_order(system) if system.condensed else None
+    return by_blocks or Newton(system).solve(system.start, patient=not abort_on_short_steps)
 
 
-def by_blocks(system: System) -> Outcome:
-    """Equations that are far from holding then cannot mislead the search in those that do not depend on them."""
-    in_order = solve_in_order(system, smallest=1)
-    return in_order or Outcome(system.evaluate(system.start), False, reason="there is one block, or one did not solve")
+def solve_by_monotone_newton(system: System) -> Outcome:
+    """Runs Newton's method with steps that each lower the errors. Full steps can cycle where one firm dominates."""
+    return Newton(system).solve(system.start, downhill=True)
 
 
-def from_far(system: System) -> Outcome:
-    """For a start far from the solution, at which factors have the signs that they should keep."""
-    start, solved = system.evaluate(system.start), []
+def solve_roughly(system: System, monotone: bool) -> Outcome:
+    """Runs Newton's method to a loose tolerance. If `monotone`, every step has to lower the errors."""
+    return Newton(system).approach(system.start, monotone)
+
+
+def solve_from_near(system: System) -> Outcome:
+    """Takes only the few Newton steps that a start within reach of quadratic convergence needs."""
+    return Newton(system).solve(system.start, iterations=5)
+
+
+def solve_by_blocks(system: System) -> Outcome:
+    """Solves the blocks of the finest block-triangular form in order, each by Newton's method.
+
+    Equations that are far from holding then cannot mislead the search in those that do not depend on them.
+    """
+    by_blocks = solve_in_order(system, smallest=1)
+    return by_blocks or Outcome(system.evaluate(system.start), False, reason="there is one block, or one did not solve")
+
+
+def solve_from_far(system: System) -> Outcome:
+    """Solves from a distant start: block by block with Newton's method, then with a homotopy, and last as a whole."""
+    start = system.evaluate(system.start)
     if not np.isfinite(start.residuals).all():
         return Outcome(start, False, reason="an equation has no value")
+    blocks_converged = []
 
-    def in_long_steps(block: System) -> Outcome:
+    def by_newton(block: System) -> Outcome:
         outcome = Newton(block).solve(block.start)
-        solved.append(outcome.converged)
+        blocks_converged.append(outcome.converged)
         return outcome
 
-    def by_degrees(block: System) -> Outcome:
+    def by_homotopy(block: System) -> Outcome:
         outcome = Newton(block).homotopy(block.start, largest_first=True)
         return outcome if outcome.converged else Newton(block).solve(block.start)
 
-    # If a later block fails, long steps may have crossed to another root of an earlier one.
-    in_order = solve_in_order(system, 1, in_long_steps) or (any(solved) and solve_in_order(system, 1, by_degrees))
-    return in_order or Newton(system).refine(start, 100)
+    by_blocks = solve_in_order(system, 1, by_newton)
+    if not by_blocks and any(blocks_converged):
+        # A later block may have failed because long steps crossed to another root of an earlier one.
+        by_blocks = solve_in_order(system, 1, by_homotopy)
+    return by_blocks or Newton(system).refine(start, 100)
 
 
-def by_damping(system: System) -> Outcome:
+def solve_by_least_squares(system: System) -> Outcome:
+    """Runs the Levenberg-Marquardt method, which is imported only now because it needs SciPy."""
     from hfdsl.solve.nonlinear.levenberg_marquardt import solve_damped
 
     return solve_damped(system)
 
 
-def by_descent(system: System) -> Outcome:
-    """Full steps can go round in a circle in a sector with one dominant firm."""
-    return Newton(system).solve(system.start, downhill=True)
-
-
-def by_homotopy(system: System) -> Outcome:
+def solve_by_homotopy(system: System) -> Outcome:
+    """Shrinks the starting residuals to zero by degrees, with Newton's method at each stage."""
     return Newton(system).homotopy(system.start)
 
 
-def by_ipopt(system: System) -> Outcome:
+def solve_by_ipopt(system: System) -> Outcome:
+    """Hands the equations to IPOPT, as the constraints of a problem with no objective."""
     return Ipopt(system, iterations=150).solve(system.start)
 
 
-def by_ipopt_homotopy(system: System) -> Outcome:
+def solve_by_ipopt_homotopy(system: System) -> Outcome:
+    """Shrinks the starting residuals to zero by degrees, with a few iterations of IPOPT at each stage."""
     return Ipopt(system, iterations=12).homotopy(system.start)
 
 
-def from_scattered_starts(system: System) -> Outcome:
-    """Starts off the symmetric point, where the Jacobian may be singular or an equation undefined."""
+def solve_from_random_starts(system: System) -> Outcome:
+    """Runs Newton's method from random starts, until the equations hold at the end of one run.
+
+    This gets off the symmetric point, where the Jacobian may be singular or an equation undefined. Each indexed
+    unknown is shifted as a whole, and each of its cells a little by itself.
+    """
     newton, random = Newton(system), np.random.default_rng(0)
-    sizes, is_small = [unknown.size for unknown in system.graph.unknowns], system.size < 5000
-    for spread in np.geomspace(0.3, 10, _SCATTERED_STARTS).repeat(3 if is_small else 1):
+    sizes, is_small = [unknown.size for unknown in system.graph.unknowns], system.size < _SMALL_SYSTEM_SIZE
+    for spread in _RANDOM_SPREADS.repeat(3 if is_small else 1):
         if is_small:
             renew()
         shift = spread * np.repeat(random.normal(size=len(sizes)), sizes) + 0.1 * random.normal(size=system.size)
-        if (outcome := newton.solve(system.start + shift)).converged or outcome.loose is not None:
+        outcome = newton.solve(system.start + shift)
+        if outcome.converged or outcome.loose is not None:
             break
     return outcome
 
 
-def everywhere_singular(system: System) -> Outcome:
+def solve_from_other_cutoffs(system: System) -> Outcome:
+    """Runs Newton's method from random starts, for a model in which choices move cutoffs in a continuum.
+
+    Beyond its draw's range a cutoff affects no equation, so a run that ends at an undetermined point is no reason to
+    stop. If no run converges, this returns the outcome from the system's own start.
+    """
+    newton, random = Newton(system), np.random.default_rng(0)
+    unshifted = newton.solve(system.start, iterations=_MAX_CUTOFF_ITERATIONS)
+    for spread in _CUTOFF_SPREADS:
+        renew()
+        shift = spread * (random.normal() + random.normal(size=system.size)) / np.sqrt(2)
+        if (outcome := newton.solve(system.start + shift, iterations=_MAX_CUTOFF_ITERATIONS)).converged:
+            return outcome
+    return unshifted
+
+
+def probe_for_singularity(system: System) -> Outcome:
+    """Tests the Jacobian at a few random points. The outcome has an undetermined column only if all are singular."""
     newton, random = Newton(system), np.random.default_rng(0)
     for spread in (0.1, 0.3, 1, 1):
         point = system.evaluate(system.start + spread * random.normal(size=system.size))
         outcome = newton.judged(replace(point, residuals=np.zeros(system.size)))
-        # Equations in levels can be too badly scaled, this far from a solution, for the test to mean anything.
+        # This far from a solution, the scales of equations in levels can differ too much for the test to mean anything.
         if outcome.converged or not np.isfinite(point.errors).all() or np.ptp(np.log10(point.scales)) > 3:
             return Outcome(point, False)
     return outcome

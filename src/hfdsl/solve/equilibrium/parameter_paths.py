@@ -1,4 +1,4 @@
-"""Paths of parameters, from an economy that is easier to solve to the one that is wanted."""
+"""Paths of parameters for continuation, from an economy that is easier to solve to the one that is wanted."""
 
 from __future__ import annotations
 
@@ -12,59 +12,74 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.ir.nodes import Expr, Lookup, Reduce, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 
 
-def _structure(problem: Problem) -> Iterator[Expr]:
-    """The conditions and indices of a problem. What they read names things, and has no halfway values."""
-    for part in problem.statements:
-        yield from part.domain.conditions
-    for leaf in (leaf for x in problem.equations for leaf in all_leaves(x.left - x.right)):
-        yield from (index.value for index in leaf.indices if isinstance(index, Lookup))
-        if isinstance(leaf, Reduce):
-            yield from leaf.rule.conditions
-        elif is_op(leaf, "if") and not problem.moves(leaf.operands[0]):
-            yield leaf.operands[0]
+class ParameterPath:
+    """Interpolates the numeric parameters from their values in `origin` to those in `target`.
 
-
-class Path:
-    """Moves each numeric parameter from its value in `origin`, or with no origin from its average, to its own."""
+    With no origin, each parameter starts from its average over its cells, so that all firms start equal. Parameters
+    that decide which rows and terms exist stay at the target's values, and formulas follow what they read.
+    """
 
     def __init__(self, problem: Problem, target: Economy, origin: Economy | None) -> None:
         model = target.model
-        held = frozenset().union(*map(names_in, [*_structure(problem), *model.set_formulas]))
-        self._target, self._ends = target, {}
-        self._held = {name: target.table(name) for name in held if model.quantities[name].role == "param"}
+        structural = frozenset().union(*map(names_in, [*_structural_expressions(problem), *model.set_formulas]))
+        self._target = target
+        self._fixed = {name: target.table(name) for name in structural if model.quantities[name].role == "param"}
+        # For each parameter that changes along the path, its first values and its last table.
+        self._ends: dict[str, tuple[FloatArray, Table]] = {}
         for quantity in model.quantities_with_role("param"):
-            name, table = quantity.name, target.table(quantity.name)
-            follows = name not in target.given and quantity.value is not None and names_in(quantity.value)
-            if name in held or name in problem.unknowns or follows or is_text(table.values):
+            name, end = quantity.name, target.table(quantity.name)
+            is_formula = name not in target.given and quantity.value is not None and names_in(quantity.value)
+            if name in structural or name in problem.unknowns or is_formula or is_text(end.values):
                 continue
-            start = origin.table(name).on(table.cells).values if origin else _average(table.values)
-            if not is_text(start) and not np.allclose(start, table.values, rtol=1e-12, atol=0, equal_nan=True):
-                self._ends[name] = np.where(np.isfinite(start) & np.isfinite(table.values), start, table.values), table
+            start = origin.table(name).on(end.cells).values if origin else _equalize(end.values)
+            if not is_text(start) and not np.allclose(start, end.values, rtol=1e-12, atol=0, equal_nan=True):
+                self._ends[name] = np.where(np.isfinite(start) & np.isfinite(end.values), start, end.values), end
 
     @property
-    def moves(self) -> bool:
-        return bool(self._ends)
+    def is_constant(self) -> bool:
+        """Whether no parameter changes along the path, so that continuation cannot help."""
+        return not self._ends
 
-    def at(self, progress: float) -> Economy:
-        moved = {
-            name: Table(end.cells, _between(start, end.values, progress)) for name, (start, end) in self._ends.items()
+    def economy_at(self, progress: float) -> Economy:
+        """Returns the economy at a point of the path, from the origin at 0 to the target at 1."""
+        interpolated = {
+            name: Table(end.cells, _interpolate(start, end.values, progress))
+            for name, (start, end) in self._ends.items()
         }
-        return self._target.with_changes({**self._held, **moved})
+        return self._target.with_changes({**self._fixed, **interpolated})
 
 
-def _average(values: Array) -> Array:
-    """Zeros stay, since they often say that something is not there."""
-    usable = np.isfinite(values) & (values != 0)
-    if not usable.any():
+def _structural_expressions(problem: Problem) -> Iterator[Expr]:
+    """Yields the problem's conditions and computed indices. The parameters that they read have no halfway values."""
+    for statement in problem.statements:
+        yield from statement.domain.conditions
+    for equation in problem.equations:
+        for leaf in all_leaves(equation.left - equation.right):
+            yield from (index.value for index in leaf.indices if isinstance(index, Lookup))
+            if isinstance(leaf, Reduce):
+                yield from leaf.rule.conditions
+            elif is_op(leaf, "if") and not problem.moves(leaf.operands[0]):
+                yield leaf.operands[0]
+
+
+def _equalize(values: FloatArray) -> FloatArray:
+    """Replaces the finite, nonzero values by their mean, which is geometric if all of them are positive.
+
+    Zeros stay, since they often say that something is not there.
+    """
+    is_usable = np.isfinite(values) & (values != 0)
+    if not is_usable.any():
         return values
-    known = values[usable]
-    return np.where(usable, np.exp(np.log(known).mean()) if known.min() > 0 else known.mean(), values)
+    usable = values[is_usable]
+    mean = np.exp(np.log(usable).mean()) if usable.min() > 0 else usable.mean()
+    return np.where(is_usable, mean, values)
 
 
-def _between(start: Array, end: Array, progress: float) -> Array:
+def _interpolate(start: FloatArray, end: FloatArray, progress: float) -> FloatArray:
+    """Interpolates from `start` at 0 to `end` at 1: geometrically where both are positive, and elsewhere linearly."""
     with np.errstate(all="ignore"):
-        moved = np.where((start > 0) & (end > 0), start * (end / start) ** progress, start + progress * (end - start))
-    return np.where(start == end, end, moved)
+        geometric, linear = start * (end / start) ** progress, start + progress * (end - start)
+    return np.where(start == end, end, np.where((start > 0) & (end > 0), geometric, linear))

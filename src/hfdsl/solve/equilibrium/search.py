@@ -1,4 +1,11 @@
-"""Finds an equilibrium with no starting values, by trying ever more patient methods."""
+"""Solves a system of equations with no starting values, by trying ever slower strategies until one succeeds.
+
+The strategies and their order are in `_quick_strategies` and `_slow_strategies`. Between the two lists, the search
+looks for a cause of failure that no starting point could mend.
+
+By default a problem is compiled in a reformulated form, which assumes that factors keep the signs that they have at
+the start, and substitutes unknowns away. With `no_reformulation` it does neither, and so can reach other solutions.
+"""
 
 from __future__ import annotations
 
@@ -13,320 +20,402 @@ import numpy as np
 from hfdsl.compile.build import at_start, build, ground, with_values
 from hfdsl.compile.formulation.problem import Problem, pose
 from hfdsl.compile.system.system import System
+from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.markets.pairwise_response import is_response
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.model.ir.model import Calibration, Model
-from hfdsl.solve.diagnosis.failure_messages import Loose, loose_at, miss_at, undetermined, unsolved
+from hfdsl.solve.diagnosis.choke_prices import markets_with_forced_sales, try_zero_quantities
+from hfdsl.solve.diagnosis.failure_messages import UndeterminedUnknown, largest_residual, unsolved_error
 from hfdsl.solve.nonlinear.nested import solve_nested
-from hfdsl.solve.nonlinear.newton import Newton, Outcome, follow
+from hfdsl.solve.nonlinear.newton import Outcome, follow
 from hfdsl.solve.nonlinear.starts import LARGEST_PUSHED, pushed
 from hfdsl.solve.nonlinear.verify import LIMIT, Miss, worst_miss
 from hfdsl.solve.nonlinear.work_limit import limited, renew, spend
 from hfdsl.support.stopwatch import Stopwatch
-from .parameter_paths import Path
-from .restarts import from_other_cutoffs
-from .strategies import (
-    by_blocks,
-    by_damping,
-    by_descent,
-    by_homotopy,
-    by_ipopt,
-    by_ipopt_homotopy,
-    by_newton,
-    everywhere_singular,
-    from_far,
-    from_scattered_starts,
-)
+from . import methods
+from .parameter_paths import ParameterPath
 
 SOLVERS = ("auto", "newton", "ipopt")
-# Past this size IPOPT is too slow to be worth trying unasked.
-_LARGEST_FOR_IPOPT = 3_000
-# A larger system is compiled again for each strategy, so that its memory is free in between.
-_LARGEST_KEPT = 100_000
-# The work of compiling a small system, in evaluations of one equation.
-_COMPILING = 30_000
-_PLAIN = " with no presumed signs"
-
+# Ends the name of a strategy that runs with no reformulation, in the log and in errors.
+NO_REFORMULATION_SUFFIX = " with no presumed signs"
+# With more unknowns than this, IPOPT is too slow to be worth trying unasked.
+_MAX_IPOPT_SIZE = 3_000
+# A system with more unknowns is compiled again for each strategy, so that its memory is free in between.
+_MAX_CACHED_SIZE = 100_000
+# What compiling a small system counts against the work limit, in evaluations of one equation. Were it free, a
+# strategy that compiles at every step could run long without reaching the limit.
+_COMPILATION_WORK = 30_000
+# Each step of continuation compiles and solves the system, so a path that needs more steps is given up.
+_MAX_CONTINUATION_STEPS = 30
 _log = logging.getLogger(__name__)
-
-_Method = Callable[[System], Outcome]
-_Strategy = Callable[[], "Solution | None"]
 
 
 @dataclass(frozen=True)
 class Solution:
+    """A solved economy.
+
+    Attributes:
+        economy: The economy with its unknowns at their solved values.
+        residual: The largest relative error of any equation as written.
+        notes: Caveats to show to the user.
+        deviation: The largest relative gain that the deviation check found, or None if no decision maker was checked.
+    """
+
     economy: Economy
     residual: float
     notes: tuple[str, ...] = ()
-    # The largest relative gain that the deviation check found, or None if no decision maker was checked.
     deviation: float | None = None
 
 
 @dataclass(frozen=True)
 class SolverContext:
-    """`monopolistic` gives a derived model's variant in which every firm is small. `progress` is told what is being solved, and how much of it is done."""
+    """The options and services that a study gives to every solver.
+
+    Attributes:
+        solver: One of `SOLVERS`.
+        watch: The stopwatch to which reading, compiling and solving are charged.
+        monopolistic: Returns a derived model's variant in which every firm is too small to affect any aggregate.
+        progress: Is called with the name of what is being solved, and the share of it that is done.
+        from_best_choices: Whether the starting values are best choices, and so show which inequalities bind.
+    """
 
     solver: str
     watch: Stopwatch
     monopolistic: Callable[[Model], Model]
     progress: Callable[[str, float], None]
-    # Whether the starting values are best choices, and so show which inequalities bind.
     from_best_choices: bool = False
 
 
+# A method runs on one compiled system. A strategy may compile several, and returns a verified solution or None.
+_Method = Callable[[System], Outcome]
+_Strategy = Callable[[], Solution | None]
+
+
 class Search:
-    """The search for one problem's solution."""
+    """The search for the solution of one problem that consists of equations alone.
+
+    Attributes:
+        tried: The names of the strategies tried so far, for the error if all fail.
+    """
 
     def __init__(
         self,
         economy: Economy,
-        tools: SolverContext,
+        context: SolverContext,
         calibration: Calibration | None = None,
         part: Problem | None = None,
+        solve_inequalities: Callable[[Economy], Economy | None] = lambda economy: None,
     ) -> None:
-        self._economy, self._calibration, self._is_part = economy, calibration, part is not None
-        self._tools, self._solver, self._watch = tools, tools.solver, tools.watch
-        with self._watch.timing("compile"):
+        """Prepares the search, and solves nothing yet.
+
+        Args:
+            economy: The model with its data. Values that it holds for the unknowns serve as the start.
+            context: The choice of solver, and the services of the study.
+            calibration: A block whose matches and freed parameters join the equilibrium's equations and unknowns.
+            part: The problem to solve in place of the economy's whole one.
+            solve_inequalities: Solves a variant of the economy that has complementarities, or returns None. Only
+                `solve` uses it, to find out whether some firm would rather sell nothing.
+        """
+        self._economy, self._context, self._calibration = economy, context, calibration
+        self._is_subproblem, self._solve_inequalities = part is not None, solve_inequalities
+        with context.watch.timing("compile"):
             self._problem = part or pose(economy, calibration)
-        self._method = by_ipopt if tools.solver == "ipopt" else by_newton
-        self._name = "IPOPT" if tools.solver == "ipopt" else "Newton's method"
-        self.tried: list[str] = []
-        self._reason = ""
+        self._uses_newton = context.solver != "ipopt"
+        self._method: _Method = methods.solve_by_newton if self._uses_newton else methods.solve_by_ipopt
+        self._method_name = "Newton's method" if self._uses_newton else "IPOPT"
+        # The last system compiled with and without reformulation, and the economy that each was compiled for.
         self._systems: dict[bool, tuple[Economy, System]] = {}
-        self._closest: Miss | None = None
-        self._loose: Loose | None = None
-        self._size = 0
+        self._system_size = 0
+        self.tried: list[str] = []
+        self._failure_reason = ""
+        self._smallest_residual: Miss | None = None
+        self._undetermined: UndeterminedUnknown | None = None
 
     @property
-    def is_loose(self) -> bool:
+    def is_undetermined(self) -> bool:
         """Whether the equations were found to hold at a point that they do not determine."""
-        return self._loose is not None
+        return self._undetermined is not None
+
+    def solve(self, what: str, parent: Economy | None = None) -> Solution:
+        """Tries the strategies in turn and returns the first verified solution, or raises a SolveError about `what`.
+
+        `parent` is a solved economy with other parameters, from which continuation may start.
+        """
+        with self._context.watch.timing("solve"):
+            for name, strategy in self._strategies(what, parent):
+                if solution := self._run_strategy(name, strategy):
+                    return solution
+        raise self.explain_failure(what)
 
     def quickly(self, plain: bool = False) -> Solution | None:
-        with self._watch.timing("solve"):
-            name = self._name + _PLAIN * plain
-            return self._logged(name, lambda: self._final(self.with_responses(), self._method, plain))
+        """Runs the chosen solver once from the start, and returns a verified solution or None.
 
-    def briefly(self) -> Solution | None:
-        """A few full steps from a point that should be close."""
-        return self._final(self._economy, lambda system: Newton(system).solve(system.start, iterations=5))
+        If the argument is true, the problem is compiled with no reformulation.
+        """
+        name = self._method_name + (NO_REFORMULATION_SUFFIX if plain else "")
+        with self._context.watch.timing("solve"):
+            return self._run_strategy(name, lambda: self._solve_from(self.start_with_responses(), self._method, plain))
 
-    def run(self, what: str, parent: Economy | None = None) -> Solution:
-        """`parent` is a solved economy with other parameters, if there is one."""
-        with self._watch.timing("solve"):
-            for name, strategy in self._strategies(what, parent):
-                if solution := self._logged(name, strategy):
-                    return solution
-        raise self.failure(what)
+    def refine(self) -> Solution | None:
+        """Takes a few Newton steps from a start that should be close, and returns a verified solution or None."""
+        return self._solve_from(self._economy, methods.solve_from_near)
 
-    def rough(self, downhill: bool = False) -> Economy | None:
-        """A near solution from one quick try, unverified, for a step of a longer search. It is never shown."""
-        system, outcome = self._try(
-            self._problem, self._economy, lambda system: Newton(system).approach(system.start, downhill)
-        )
+    def solve_unverified(self, monotone: bool = False) -> Economy | None:
+        """Runs Newton's method once to a loose tolerance, for a step of a longer search. Returns None if it fails.
+
+        The result must not be shown as a solution. If `monotone`, every Newton step has to lower the errors.
+        """
+        method = partial(methods.solve_roughly, monotone=monotone)
+        system, outcome = self._compile_and_run(self._problem, self._economy, method)
         return with_values(self._economy, system.tables(outcome.x)) if outcome.converged else None
 
-    def _logged(self, name: str, strategy: _Strategy) -> Solution | None:
-        _log.info("trying %s", name)
-        self.tried.append(name)
-        self._reason = ""
-        if solution := strategy():
-            _log.info("solved, with a residual of %.2g", solution.residual)
-        else:
-            _log.info("%s gave way: %s", name, self._reason or "it reached no solution")
-        return solution
-
     def _strategies(self, what: str, parent: Economy | None) -> Iterator[tuple[str, _Strategy]]:
-        """The strategies with their names, from the quickest to the most patient."""
-        economy, method = self.with_responses(), self._method
-        by_default = method is by_newton
+        """Yields the name and function of each strategy to try. Raises a SolveError once it is plain that none helps.
 
-        def running(one: _Method, plain: bool = False) -> _Strategy:
-            return lambda: self._final(economy, one, plain)
+        Each is yielded only after the one before has failed, so the conditions can use what that one found out.
+        """
+        start = self.start_with_responses()
+        yield from self._quick_strategies(start, what)
+        if cold_start := without_starts(self._problem, self._economy):
+            yield "a start from all ones", partial(self._solve_from, cold_start, self._method)
+        if self._uses_newton and start.model.cutoff_movers and self._system_size <= LARGEST_PUSHED:
+            restarts = partial(self._solve_from, start, methods.solve_from_other_cutoffs, no_reformulation=True)
+            yield "starts with other cutoffs", self._with_work_limit(restarts)
 
-        yield self._name, running(partial(by_newton, patient=False) if by_default else method)
-        if by_default:
-            yield "steps in the aggregates alone", running(solve_nested)
-        from hfdsl.solve.diagnosis.choke_prices import may_choke
-
-        if may_choke(economy):
-            yield "a corner at zero for the quantities", lambda: self._with_choking(what)
-        if by_default:
-            yield "steps that each lower the errors", running(by_descent)
-            yield "Levenberg-Marquardt steps", self._within_limit(running(by_damping))
-        yield self._name + _PLAIN, running(method, plain=True)
-        if cold := afresh(self._problem, self._economy):
-            yield "a start from all ones", lambda: self._final(cold, method)
-        if by_default and economy.model.cutoff_movers and self._size <= LARGEST_PUSHED:
-            yield "starts with other cutoffs", self._within_limit(running(from_other_cutoffs, plain=True))
+        # The diagnoses need SciPy, which a small model that solves never has to load.
         from hfdsl.solve.diagnosis.diagnose import Diagnosis
 
         _log.info("looking for a cause")
-        if cause := Diagnosis(self._problem, economy, what).hopeless():
-            raise cause
-        homotopy = by_homotopy if by_default else by_ipopt_homotopy
-        self._loose = self._loose or self._always_loose()
+        if error := Diagnosis(self._problem, start, what).structural_failure():
+            raise error
+        self._undetermined = self._undetermined or self._find_always_undetermined()
+        for name, applies, strategy in self._slow_strategies(start, cold_start, parent):
+            if applies and not self.is_undetermined:
+                yield name, self._with_work_limit(strategy)
 
-        def starting(start: Callable[[], Economy | None]) -> _Strategy:
-            return lambda: (self._final(near, method) or self._final(near, homotopy)) if (near := start()) else None
+    def _quick_strategies(self, start: Economy, what: str) -> Iterator[tuple[str, _Strategy]]:
+        """Yields the name and function of the first strategies, which all begin at `start`."""
+        run = partial(self._solve_from, start)
+        if self._uses_newton:
+            yield self._method_name, lambda: run(partial(methods.solve_by_newton, abort_on_short_steps=True))
+            yield "steps in the aggregates alone", lambda: run(solve_nested)
+        else:
+            yield self._method_name, lambda: run(self._method)
+        if markets_with_forced_sales(start.model):
+            yield "a corner at zero for the quantities", lambda: self._solve_via_zero_quantities(what)
+        if self._uses_newton:
+            yield "steps that each lower the errors", lambda: run(methods.solve_by_monotone_newton)
+            yield "Levenberg-Marquardt steps", self._with_work_limit(lambda: run(methods.solve_by_least_squares))
+        yield self._method_name + NO_REFORMULATION_SUFFIX, lambda: run(self._method, no_reformulation=True)
 
-        patient: list[tuple[str, _Strategy, bool]] = [
-            ("one block of equations after another", running(by_blocks), by_default),
-            ("a homotopy", running(homotopy), True),
-            ("a homotopy" + _PLAIN, running(homotopy, plain=True), True),
-            ("continuation from the parent scenario", starting(lambda: self._along(parent)), parent is not None),
-            ("continuation from equal firms", starting(lambda: self._along(None)), True),
-            ("a start from monopolistic conduct", starting(self._from_monopolistic), bool(economy.model.markets)),
-            ("a homotopy from all ones", lambda: self._final(cold, homotopy) if cold else None, cold is not None),
-            ("starts far off", lambda: self._from_far(economy), by_default and self._size <= LARGEST_PUSHED),
-            ("scattered starts", running(from_scattered_starts, plain=True), by_default),
-            ("IPOPT", running(by_ipopt, plain=True), self._solver == "auto" and self._size <= _LARGEST_FOR_IPOPT),
+    def _slow_strategies(
+        self, start: Economy, cold_start: Economy | None, parent: Economy | None
+    ) -> list[tuple[str, bool, _Strategy]]:
+        """Returns the last strategies in order, each with its name and whether it applies.
+
+        `cold_start` is the economy with no starting values, or None if `start` has none either.
+        """
+        run, newton = partial(self._solve_from, start), self._uses_newton
+        homotopy = methods.solve_by_homotopy if newton else methods.solve_by_ipopt_homotopy
+        may_push = newton and self._system_size <= LARGEST_PUSHED
+        may_use_ipopt = self._context.solver == "auto" and self._system_size <= _MAX_IPOPT_SIZE
+
+        def finish(near: Economy | None) -> Solution | None:
+            return (self._solve_from(near, self._method) or self._solve_from(near, homotopy)) if near else None
+
+        return [
+            ("one block of equations after another", newton, lambda: run(methods.solve_by_blocks)),
+            ("a homotopy", True, lambda: run(homotopy)),
+            ("a homotopy" + NO_REFORMULATION_SUFFIX, True, lambda: run(homotopy, no_reformulation=True)),
+            ("continuation from the parent scenario", bool(parent), lambda: finish(self._continue_from(parent))),
+            ("continuation from equal firms", True, lambda: finish(self._continue_from(None))),
+            ("a start from monopolistic conduct", bool(start.model.markets), lambda: finish(self._small_firm_start())),
+            ("a homotopy from all ones", bool(cold_start), lambda: self._solve_from(cold_start or start, homotopy)),
+            ("starts far off", may_push, lambda: self._solve_from_extreme_starts(start)),
+            ("scattered starts", newton, lambda: run(methods.solve_from_random_starts, no_reformulation=True)),
+            ("IPOPT", may_use_ipopt, lambda: run(methods.solve_by_ipopt, no_reformulation=True)),
         ]
-        for name, strategy, applies in patient:
-            if applies and self._loose is None:
-                yield name, self._within_limit(strategy)
 
-    def _within_limit(self, strategy: _Strategy) -> _Strategy:
+    def _run_strategy(self, name: str, strategy: _Strategy) -> Solution | None:
+        """Runs a strategy, records it as tried, and logs how it ended."""
+        _log.info("trying %s", name)
+        self.tried.append(name)
+        self._failure_reason = ""
+        if solution := strategy():
+            _log.info("solved, with a residual of %.2g", solution.residual)
+        else:
+            _log.info("%s gave way: %s", name, self._failure_reason or "it reached no solution")
+        return solution
+
+    def _with_work_limit(self, strategy: _Strategy) -> _Strategy:
+        """Returns a strategy that does the same, but gives up once it has worked too long with no progress."""
+
         def run() -> Solution | None:
-            solution, is_spent = limited(self._size, strategy)
-            self._reason = "it made no progress for too long" if is_spent else self._reason
+            solution, was_stopped = limited(self._system_size, strategy)
+            if was_stopped:
+                self._failure_reason = "it made no progress for too long"
             return solution
 
         return run
 
-    def _try(self, problem: Problem, economy: Economy, method: _Method, plain: bool = False) -> tuple[System, Outcome]:
-        """A `plain` system presumes no signs and keeps every unknown."""
-        known, system = self._systems.get(plain, (None, None))
-        if system is None or known is not economy or problem is not self._problem:
-            spend(_COMPILING + 10 * self._size)
-            with self._watch.timing("read"):
-                grounding = ground(problem, economy)
-            with self._watch.timing("compile"):
-                system = build(grounding, bold=not plain, reduced=not plain)
-            if problem is self._problem and system.size <= _LARGEST_KEPT:
-                self._systems[plain] = economy, system
-        self._size = system.size
+    def _compile_and_run(
+        self, problem: Problem, start: Economy, method: _Method, no_reformulation: bool = False
+    ) -> tuple[System, Outcome]:
+        """Compiles the problem at `start`, unless that system is cached, and returns it with the method's outcome."""
+        cached_start, system = self._systems.get(no_reformulation, (None, None))
+        if system is None or cached_start is not start or problem is not self._problem:
+            spend(_COMPILATION_WORK + 10 * self._system_size)
+            with self._context.watch.timing("read"):
+                grounding = ground(problem, start)
+            with self._context.watch.timing("compile"):
+                system = build(grounding, bold=not no_reformulation, reduced=not no_reformulation)
+            if problem is self._problem and system.size <= _MAX_CACHED_SIZE:
+                self._systems[no_reformulation] = start, system
+        self._system_size = system.size
         outcome = method(system)
-        self._reason = outcome.reason
+        self._failure_reason = outcome.reason
         return system, outcome
 
-    def _final(self, economy: Economy, method: _Method, plain: bool = False) -> Solution | None:
-        system, outcome = self._try(self._problem, economy, method, plain)
+    def _solve_from(self, start: Economy, method: _Method, no_reformulation: bool = False) -> Solution | None:
+        """Runs a method from `start`, and returns its result if that satisfies the equations as written.
+
+        Otherwise it returns None, and records for the final error how close it came or what was left undetermined.
+        """
+        system, outcome = self._compile_and_run(self._problem, start, method, no_reformulation)
         if outcome.converged or not system.size:
             tables = system.tables(outcome.x)
             if any(np.isnan(table.values).any() for table in tables.values()):
                 # What was substituted away is in no residual, so that it can have no value while all of them hold.
-                self._closest = self._closest or Miss(np.inf, self._problem.equations[0])
+                self._smallest_residual = self._smallest_residual or Miss(np.inf, self._problem.equations[0])
                 return None
-            try:
-                solved = with_values(economy, tables)
-                for name in tables:
-                    solved.table(name)
-            except ModelError as error:
-                raise SolveError(f"the fit leaves the model's domain: {error.message}", error.span) from None
-            miss = worst_miss(self._problem, solved)
-            if miss.error <= LIMIT:
-                return Solution(solved, miss.error)
-            self._reason = "its answer fails the equations as written"
+            solved = _with_checked_values(start, tables)
+            residual = worst_miss(self._problem, solved)
+            if residual.error <= LIMIT:
+                return Solution(solved, residual.error)
+            self._failure_reason = "its answer fails the equations as written"
         elif outcome.loose is not None:
-            self._loose = self._loose or loose_at(system, outcome.loose, self._problem)
-            self._reason = f"the equations hold, but do not determine {self._loose.label}"
+            self._undetermined = self._undetermined or UndeterminedUnknown.at(system, outcome.loose, self._problem)
+            self._failure_reason = f"the equations hold, but do not determine {self._undetermined.label}"
             return None
         else:
-            miss = miss_at(system, outcome.point.errors)
-        if self._closest is None or miss.error < self._closest.error:
-            self._closest = miss
+            residual = largest_residual(system, outcome.point.errors)
+        if self._smallest_residual is None or residual.error < self._smallest_residual.error:
+            self._smallest_residual = residual
         return None
 
-    def with_responses(self) -> Economy:
-        """Starts a market's price responses from their own linear equations. At zero, no firm would seem to have a best price."""
-        economy = self._economy
-        responses = {name: x for name, x in self._problem.unknowns.items() if is_response(x)}
-        if not responses:
-            return economy
-        origins = {x.origin for x in responses.values()}
-        part = Problem(tuple(x for x in self._problem.equations if x.origin in origins), responses)
-        tables = self._step(part, at_start(self._problem, economy))
-        return with_values(economy, tables) if tables else economy
-
-    def _with_choking(self, what: str) -> Solution | None:
-        """Raises the error if some firm would sell nothing, and no solution in which all sell is near."""
-        from hfdsl.solve.diagnosis.choke_prices import with_choking
-
-        found = with_choking(self._economy, self._tools, self._calibration, what)
-        if not isinstance(found, SolveError):
-            return self._final(found, self._method) if found else None
-        if solution := self._final(self.with_responses(), by_descent):
-            return solution
-        raise found
-
-    def _always_loose(self) -> Loose | None:
-        """What the equations leave free at every point, if anything. No patience would then find a single solution."""
-        system, outcome = self._try(self._problem, self._economy, everywhere_singular, plain=True)
-        return None if outcome.loose is None else loose_at(system, outcome.loose, self._problem)
-
-    def _step(self, problem: Problem, economy: Economy) -> dict | None:
-        """The unknowns of an economy on the way, which need no verifying."""
-        for plain in (False, True):
+    def _solve_intermediate(self, problem: Problem, start: Economy) -> dict[str, Table] | None:
+        """Solves a problem on the way to the real one, with no verification. Returns its unknowns' values, or None."""
+        for no_reformulation in (False, True):
             try:
-                system, outcome = self._try(problem, economy, self._method, plain)
+                system, outcome = self._compile_and_run(problem, start, self._method, no_reformulation)
             except ModelError:
                 return None
             if outcome.converged:
                 return system.tables(outcome.x)
         return None
 
-    def _along(self, parent: Economy | None) -> Economy | None:
-        """Continues from the parent's parameters, or from equal firms."""
-        path = Path(self._problem, self._economy, parent)
-        first = self._step(self._problem, path.at(0)) if path.moves else None
-        if first is None:
+    def start_with_responses(self) -> Economy:
+        """Returns the starting economy, with any unknown price responses solved from their own linear equations.
+
+        If the responses started at zero, no firm would seem to have a best price.
+        """
+        responses = {name: unknown for name, unknown in self._problem.unknowns.items() if is_response(unknown)}
+        if not responses:
+            return self._economy
+        origins = {response.origin for response in responses.values()}
+        equations = tuple(equation for equation in self._problem.equations if equation.origin in origins)
+        tables = self._solve_intermediate(Problem(equations, responses), at_start(self._problem, self._economy))
+        return with_values(self._economy, tables) if tables else self._economy
+
+    def _solve_via_zero_quantities(self, what: str) -> Solution | None:
+        """Solves a variant in which firms may sell nothing and, if they all sell there, starts from its solution.
+
+        Raises a SolveError if some firm sells nothing there, unless monotone Newton steps find a solution after all.
+        """
+        start_or_error = try_zero_quantities(self._economy, self._solve_inequalities, what)
+        if not isinstance(start_or_error, SolveError):
+            return self._solve_from(start_or_error, self._method) if start_or_error else None
+        if solution := self._solve_from(self.start_with_responses(), methods.solve_by_monotone_newton):
+            return solution
+        raise start_or_error
+
+    def _find_always_undetermined(self) -> UndeterminedUnknown | None:
+        """Returns an unknown that the equations leave undetermined at every point, if there seems to be one."""
+        method = methods.probe_for_singularity
+        system, outcome = self._compile_and_run(self._problem, self._economy, method, no_reformulation=True)
+        return None if outcome.loose is None else UndeterminedUnknown.at(system, outcome.loose, self._problem)
+
+    def _continue_from(self, origin: Economy | None) -> Economy | None:
+        """Returns a start near the solution, found by continuation in the parameters, or None if that fails.
+
+        The path begins at the parameters of `origin` or, if it is None, at equal parameters for all firms.
+        """
+        path = ParameterPath(self._problem, self._economy, origin)
+
+        def advance(tables: dict[str, Table], progress: float) -> dict[str, Table] | None:
+            return self._solve_intermediate(self._problem, with_values(path.economy_at(progress), tables))
+
+        if path.is_constant or (first := self._solve_intermediate(self._problem, path.economy_at(0))) is None:
             return None
-        last = follow(
-            first, lambda tables, at: self._step(self._problem, with_values(path.at(at), tables)), attempts=30
-        )
+        last = follow(first, advance, attempts=_MAX_CONTINUATION_STEPS)
         return with_values(self._economy, last) if last else None
 
-    def _from_monopolistic(self) -> Economy | None:
+    def _small_firm_start(self) -> Economy | None:
+        """Returns the economy started at its equilibrium under monopolistic conduct, or None if there is no such."""
         try:
-            easier = self._economy.with_changes(model=self._tools.monopolistic(self._economy.model))
+            easier = self._economy.with_changes(model=self._context.monopolistic(self._economy.model))
         except ModelError:
             return None
-        if self._is_part or easier.model is self._economy.model:
+        if self._is_subproblem or easier.model is self._economy.model:
             return None
-        tables = self._step(pose(easier, self._calibration), easier)
-        return (
-            with_values(self._economy, {x: tables[x] for x in tables if x in self._problem.unknowns})
-            if tables
-            else None
-        )
+        if not (tables := self._solve_intermediate(pose(easier, self._calibration), easier)):
+            return None
+        return with_values(self._economy, {name: tables[name] for name in tables if name in self._problem.unknowns})
 
-    def _from_far(self, economy: Economy) -> Solution | None:
-        """Far off, a factor has one sign in every row. It is then taken in logs, and no step can cross to another root."""
+    def _solve_from_extreme_starts(self, economy: Economy) -> Solution | None:
+        """Starts with each variable in turn far above or below its value, and returns the first solution.
+
+        Far off, a factor has one sign in every row. It is then taken in logs, and no step can cross to another root.
+        """
         for start in pushed(self._problem, economy):
             renew()
             with suppress(ModelError):
-                if found := self._final(start, from_far):
-                    return found
-            # What looks free from so far off need not be.
-            self._loose = None
+                if solution := self._solve_from(start, methods.solve_from_far):
+                    return solution
+            # What looks undetermined from so far off need not be.
+            self._undetermined = None
         return None
 
-    def failure(self, what: str) -> SolveError:
+    def explain_failure(self, what: str) -> SolveError:
+        """Returns the error for a search that has failed: a diagnosed cause, or else how close the strategies came."""
         from hfdsl.solve.diagnosis.diagnose import Diagnosis
 
-        diagnosis = Diagnosis(self._problem, self._economy, what)
-        if cause := diagnosis.after_failure(self._loose is not None):
-            return cause
-        if self._loose is not None:
-            return undetermined(self._loose, what)
-        assert self._closest
-        return unsolved(self._closest, self._economy, what, self.tried)
+        if error := Diagnosis(self._problem, self._economy, what).explain_failure(self.is_undetermined):
+            return error
+        if self._undetermined is not None:
+            return self._undetermined.error(what)
+        assert self._smallest_residual
+        return unsolved_error(self._smallest_residual, self._economy, what, self.tried)
 
 
-def afresh(problem: Problem, economy: Economy) -> Economy | None:
-    """Forgets a parent's solution, which a large change can make a worse start than none, and any `start`."""
-    known = [name for name, x in problem.unknowns.items() if x.role == "var" and name in economy.given]
-    blank = dict.fromkeys(economy.model.started & problem.unknowns.keys(), np.array(np.nan))
-    return economy.with_changes(blank, restored=known) if known or blank else None
+def _with_checked_values(economy: Economy, tables: dict[str, Table]) -> Economy:
+    """Returns the economy with these solved values. Raises a SolveError if the model does not allow them."""
+    try:
+        solved = with_values(economy, tables)
+        for name in tables:
+            # Tables are checked when they are first read.
+            solved.table(name)
+    except ModelError as error:
+        raise SolveError(f"the fit leaves the model's domain: {error.message}", error.span) from None
+    return solved
+
+
+def without_starts(problem: Problem, economy: Economy) -> Economy | None:
+    """Returns the economy with no starting values for the problem's variables, or None if it has none already.
+
+    This drops `start` statements, and a parent's solution, which after a large change can be a worse start than none.
+    """
+    inherited = [name for name, x in problem.unknowns.items() if x.role == "var" and name in economy.given]
+    blanks = dict.fromkeys(economy.model.started & problem.unknowns.keys(), np.array(np.nan))
+    return economy.with_changes(blanks, restored=inherited) if inherited or blanks else None

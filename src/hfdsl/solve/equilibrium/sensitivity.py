@@ -1,4 +1,4 @@
-"""Exact responses of results to parameters, by the implicit function theorem."""
+"""Computes exact responses of results to parameters, by the implicit function theorem."""
 
 from __future__ import annotations
 
@@ -15,67 +15,84 @@ from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.model import Bounds, Calibration, Domain, Equation, Quantity, Selection
-from hfdsl.model.ir.nodes import STORED, TRUE, ZERO, Expr, Op, Ref
+from hfdsl.model.ir.nodes import STORED, TRUE, ZERO, Expr, Op, Ref, Text
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.solve.nonlinear.newton import Newton
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 
+# The names of the two hidden variables that are added to the model.
 _RESULT, _SHIFT = "#result", "#shift"
 
 
-def derivative(op: Op, evaluator: Evaluator) -> Array:
-    """The value of `derivative(result, parameter)` or `elasticity(result, parameter)` on the evaluator's rows.
+def derivative(op: Op, evaluator: Evaluator) -> FloatArray:
+    """Returns `derivative(result, parameter)` or `elasticity(result, parameter)` for each of the evaluator's rows.
 
-    The result and the parameter join the unknowns, so that one linear solve gives the response. Sellers stay as they are.
+    The result and a shift of the parameter join the unknowns, with the equation `shift = 0`. A linear solve with that
+    equation's right side set to 1 then gives the response. A parameter written with indices moves one cell at a time,
+    and one written by its name alone moves in all cells at once. In a market with entry the sellers stay as they are.
+
+    Raises:
+        ModelError: The extended system does not determine the solution, so there is no derivative.
     """
     economy, (result, cause) = evaluator.economy, op.operands
-    parameter, relative = (
-        economy.model.quantities[cause.target if isinstance(cause, Ref) else cause.value],
-        op.operator == "elasticity",
-    )
-    own = Domain(tuple(sorted(letters_in(result), key=str)), presence(result, economy.model.domain_of))
-    extended, calibration, pinned = _extended(economy, result, own, parameter, relative)
+    assert isinstance(cause, Ref | Text)
+    parameter = economy.model.quantities[cause.target if isinstance(cause, Ref) else cause.value]
+    is_elasticity = op.operator == "elasticity"
+    result_domain = Domain(tuple(sorted(letters_in(result), key=str)), presence(result, economy.model.domain_of))
+    extended, calibration = _with_result_and_shift(economy, result, result_domain, parameter, is_elasticity)
     system = build(ground(pose(extended, calibration), extended), bold=False, reduced=False)
     newton = Newton(system)
     outcome = newton.solve(system.start)
     if not outcome.converged:
-        raise ModelError(
-            f"the result has no derivative in `{parameter.name}` here", hint="Use `after` for a finite change."
-        )
+        message = f"the result has no derivative in `{parameter.name}` here"
+        raise ModelError(message, hint="Use `after` for a finite change.")
+    solve = newton.factor(outcome.point)
+
+    first_rows = zip(system.graph.residuals, system.first_rows, strict=False)
+    first_shift_row = next(row for residual, row in first_rows if residual.equation.origin is calibration.origin)
     unknown = next(x for x in system.graph.unknowns if x.name == _RESULT)
-    first = next(
-        at for x, at in zip(system.graph.residuals, system.first_rows, strict=False) if x.equation.origin is pinned
-    )
-    place, solve = slice(system.offsets[unknown], system.offsets[unknown] + unknown.size), newton.factor(outcome.point)
-    rows = evaluator.places(_RESULT, unknown.coordinates.cells, own.letters)
-    cells = economy.cells(parameter.domain)
-    moved = evaluator.places(parameter.name, cells, cause.indices) if isinstance(cause, Ref) else np.full(len(rows), -1)
-    slopes, responses = unknown.coordinates.slope(outcome.point.x[place]), np.empty(len(rows))
-    for cell in np.unique(moved):
-        push = np.zeros(system.size)
-        push[first + (cell if cell >= 0 else np.arange(cells.size))] = 1
-        responses[moved == cell] = np.append(solve(push)[place] * slopes, np.nan)[rows[moved == cell]]
-    return responses / evaluator.numbers(result) if relative else responses
+    result_columns = slice(system.offsets[unknown], system.offsets[unknown] + unknown.size)
+    value_per_coordinate = unknown.coordinates.slope(outcome.point.x[result_columns])
+    # For each row, the result's cell (-1 if there is none) and the parameter's cell that moves (-1 for all cells).
+    result_cells = evaluator.places(_RESULT, unknown.coordinates.cells, result_domain.letters)
+    parameter_cells, shifted_cells = economy.cells(parameter.domain), np.full(len(result_cells), -1)
+    if isinstance(cause, Ref):
+        shifted_cells = evaluator.places(parameter.name, parameter_cells, cause.indices)
+
+    responses = np.empty(len(result_cells))
+    for cell in np.unique(shifted_cells):
+        right_side = np.zeros(system.size)
+        right_side[first_shift_row + (cell if cell >= 0 else np.arange(parameter_cells.size))] = 1
+        # Position -1 reads the NaN at the end.
+        by_result_cell = np.append(solve(right_side)[result_columns] * value_per_coordinate, np.nan)
+        responses[shifted_cells == cell] = by_result_cell[result_cells[shifted_cells == cell]]
+    return responses / evaluator.numbers(result) if is_elasticity else responses
 
 
-def _extended(
-    economy: Economy, result: Expr, own: Domain, parameter: Quantity, relative: bool
-) -> tuple[Economy, Calibration, object]:
-    """The economy with two more variables, the result and a shift of the parameter; and the origin of `shift = 0`."""
+def _with_result_and_shift(
+    economy: Economy, result: Expr, result_domain: Domain, parameter: Quantity, is_relative: bool
+) -> tuple[Economy, Calibration]:
+    """Returns the economy with two more variables, for a result and a shift of a parameter, and their equations.
+
+    The equations come as a calibration that frees the parameter. They define the result, set the parameter to its old
+    value plus the shift (or times one plus the shift, if `is_relative`), and set the shift to zero. Only that last
+    equation has the calibration's own origin, by which it can be found after compiling.
+    """
     model, origin, values = economy.model, replace(parameter.origin), economy.table(parameter.name)
-    reported, shift = Quantity(_RESULT, "var", own, origin), Quantity(_SHIFT, "var", parameter.domain, origin, ZERO)
-    coordinates = Coordinates.of(parameter, economy)
-    if not np.allclose(coordinates.value(coordinates.start(values)), values.values, rtol=1e-9, atol=0):
-        # It stands on a closed bound, which no coordinate reaches.
+    reported = Quantity(_RESULT, "var", result_domain, origin)
+    shift = Quantity(_SHIFT, "var", parameter.domain, origin, ZERO)
+    transform = Coordinates.of(parameter, economy)
+    if not np.allclose(transform.value(transform.start(values)), values.values, rtol=1e-9, atol=0):
+        # The parameter stands on a closed bound, which no log or logit reaches.
         parameter = replace(parameter, bounds=Bounds())
     stored = Ref(parameter.name, parameter.domain.letters, STORED)
-    moved = stored * (1 + shift.ref) if relative else stored + shift.ref
+    shifted = stored * (1 + shift.ref) if is_relative else stored + shift.ref
     equations = (
-        Equation(reported.ref, result, own, parameter.origin),
-        Equation(parameter.ref, moved, parameter.domain, parameter.origin),
+        Equation(reported.ref, result, result_domain, parameter.origin),
+        Equation(parameter.ref, shifted, parameter.domain, parameter.origin),
         Equation(shift.ref, ZERO, parameter.domain, origin),
     )
     quantities = {**model.quantities, **{quantity.name: quantity for quantity in (reported, shift, parameter)}}
-    given = {_RESULT: Table(economy.cells(own), economy.evaluator(own).numbers(result))}
+    start = {_RESULT: Table(economy.cells(result_domain), economy.evaluator(result_domain).numbers(result))}
     calibration = Calibration((Selection(parameter.name, TRUE, origin),), equations, origin)
-    return economy.with_changes(given, model=replace(model, quantities=quantities)), calibration, origin
+    return economy.with_changes(start, model=replace(model, quantities=quantities)), calibration

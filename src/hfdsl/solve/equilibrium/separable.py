@@ -1,9 +1,11 @@
-"""Finds years or sectors that no equation links, so that they can be solved apart."""
+"""Finds years or sectors that no equation links, and solves them a batch at a time."""
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,97 +14,106 @@ from hfdsl.compile.formulation.problem import Problem
 from hfdsl.data.arrays.tables import Table, overwritten
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.analysis.separability import coordinate, separates
-from hfdsl.model.ir.model import Calibration, Domain
+from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Index, IndexLetter, Key, Op
 from hfdsl.model.ir.rewrite import index_letters
 from .search import Search, Solution, SolverContext
 
-# Parts are this large, where they can be: smaller ones spend their time compiling, and larger ones run out of cache.
+# Batches are this large where they can be: smaller ones spend their time compiling, and larger ones run out of cache.
 UNKNOWNS_IN_A_PART = 150_000
 _log = logging.getLogger(__name__)
 
 
 class Split:
-    """`sizes` counts the unknowns of each element of the set that the problem splits by."""
+    """Splits a problem by the elements of the largest set, such as years, whose elements no equation links.
+
+    Attributes:
+        sizes: The number of unknowns of each element of that set. If there is no such set, it is a single zero.
+    """
 
     def __init__(self, problem: Problem, economy: Economy) -> None:
         self._problem, self._model = problem, economy.model
-        self._by: IndexLetter | None = None
+        self._letter: IndexLetter | None = None
         self.sizes = np.zeros(1, int)
-        for name in sorted(self._model.sets, key=lambda name: -len(economy.elements(name))):
-            term = IndexLetter("#", name)
-            placed = all(coordinate(x.domain.letters, term, self._model) for x in problem.statements)
-            if placed and problem.unknowns and separates(term, problem.equations, problem.unknowns, self._model):
-                self._by, count = term, len(economy.elements(name))
-                places = (
-                    economy.evaluator(x.domain).positions(self._place(x.domain)) for x in problem.unknowns.values()
-                )
-                self.sizes = sum((np.bincount(own, minlength=count) for own in places), np.zeros(count, int))
+        for set_name in sorted(self._model.sets, key=lambda name: -len(economy.elements(name))):
+            letter = IndexLetter("#", set_name)
+            indexes_all = all(coordinate(x.domain.letters, letter, self._model) for x in problem.statements)
+            if indexes_all and problem.unknowns and separates(letter, problem.equations, problem.unknowns, self._model):
+                self._letter, self.sizes = letter, np.zeros(len(economy.elements(set_name)), int)
+                for unknown in problem.unknowns.values():
+                    elements = economy.evaluator(unknown.domain).positions(self._splitting_index(unknown.domain))
+                    self.sizes += np.bincount(elements, minlength=len(self.sizes))
                 break
 
-    def _place(self, domain: Domain) -> Index:
-        place = coordinate(domain.letters, self._by, self._model) if self._by else None
-        assert place
-        return place
-
     def runs(self) -> list[range]:
-        """Neighbouring elements that make a part of a good size together."""
-        parts = (np.cumsum(self.sizes) - self.sizes) // UNKNOWNS_IN_A_PART
-        firsts = [*np.flatnonzero(np.diff(parts, prepend=-1)).tolist(), len(parts)]
-        return [range(first, last) for first, last in zip(firsts, firsts[1:], strict=False)]
+        """Returns the batches: ranges of neighbouring elements that together have a good number of unknowns."""
+        batch_of_element = (np.cumsum(self.sizes) - self.sizes) // UNKNOWNS_IN_A_PART
+        firsts = np.flatnonzero(np.diff(batch_of_element, prepend=-1)).tolist()
+        return [range(first, stop) for first, stop in pairwise([*firsts, len(self.sizes)])]
 
-    def part(self, elements: range) -> Problem:
+    def subproblem(self, elements: range) -> Problem:
+        """Returns the problem with only the equations' rows and unknowns' cells that belong to these elements."""
         if len(elements) == len(self.sizes):
             return self._problem
-
-        def limited(domain: Domain) -> Domain:
-            place = self._place(domain)
-            position = Op("position", Key(place))
-            # With its letter first, the other elements' rows are never built.
-            letters = sorted(domain.letters, key=lambda letter: letter not in index_letters(place))
-            return Domain(tuple(letters)).where(
-                Op(">=", position, elements.start), Op("<", position, elements.stop), *domain.conditions
-            )
-
-        equations = tuple(replace(x, domain=limited(x.domain)) for x in self._problem.equations)
+        equations = tuple(replace(x, domain=self._restrict(x.domain, elements)) for x in self._problem.equations)
+        # An unknown keeps the order of its letters, since references to it give their indices in that order.
         unknowns = {
-            name: replace(x, domain=replace(limited(x.domain), letters=x.domain.letters))
+            name: replace(x, domain=replace(self._restrict(x.domain, elements), letters=x.domain.letters))
             for name, x in self._problem.unknowns.items()
         }
         return Problem(equations, unknowns)
+
+    def _splitting_index(self, domain: Domain) -> Index:
+        """Returns the index, one of the domain's letters or an ancestor of one, that runs over the splitting set."""
+        index = coordinate(domain.letters, self._letter, self._model) if self._letter else None
+        assert index
+        return index
+
+    def _restrict(self, domain: Domain, elements: range) -> Domain:
+        """Returns the domain with only the rows that belong to these elements of the splitting set."""
+        index = self._splitting_index(domain)
+        position = Op("position", Key(index))
+        # With the splitting letter first, the other elements' rows are never built.
+        letters = sorted(domain.letters, key=lambda letter: letter not in index_letters(index))
+        is_in_batch = Op(">=", position, elements.start), Op("<", position, elements.stop)
+        return Domain(tuple(letters)).where(*is_in_batch, *domain.conditions)
 
 
 def solve_in_parts(
     economy: Economy,
     problem: Problem,
-    tools: SolverContext,
-    calibration: Calibration | None,
+    new_search: Callable[[Economy, Problem | None], Search],
+    context: SolverContext,
     what: str,
     parent: Economy | None,
 ) -> Solution:
-    """Parts that fail together are halved, so that one hard year holds up no other."""
-    with tools.watch.timing("compile"):
+    """Solves a problem in batches of years or sectors that no equation links, or as a whole if there are none.
+
+    A batch of several elements gets one try and is halved if that fails, so that one hard year holds up no other.
+    A single element gets every strategy, with `parent` as the origin for continuation, and if they all fail this
+    raises a SolveError about `what`. `new_search` makes the search for a subproblem, or given None for the whole.
+    """
+    with context.watch.timing("compile"):
         split = Split(problem, economy)
-    waiting, residual = split.runs(), 0.0
+    batches, residual = split.runs(), 0.0
     solved: dict[str, Table] = {}
-    while waiting:
-        elements = waiting.pop(0)
-        tools.progress(what, elements.start / len(split.sizes))
-        whole = len(elements) == len(split.sizes)
-        # Each part has an economy of its own, so that what it remembers is freed with it.
-        part = split.part(elements)
-        if not whole:
+    while batches:
+        elements = batches.pop(0)
+        context.progress(what, elements.start / len(split.sizes))
+        is_whole, subproblem = len(elements) == len(split.sizes), split.subproblem(elements)
+        if not is_whole:
             _log.info("solving parts %d to %d of %d apart", elements.start + 1, elements.stop, len(split.sizes))
-        search = Search(economy if whole else economy.with_changes(), tools, calibration, None if whole else part)
-        solution = search.run(what, parent) if len(elements) == 1 else search.quickly()
+        # Each batch has its own copy of the economy, so that what it memoizes is freed with it.
+        search = new_search(economy, None) if is_whole else new_search(economy.with_changes(), subproblem)
+        solution = search.solve(what, parent) if len(elements) == 1 else search.quickly()
         if solution is None:
             half = len(elements) // 2
-            waiting[:0] = elements[:half], elements[half:]
+            batches[:0] = elements[:half], elements[half:]
             continue
-        if whole:
+        if is_whole:
             return solution
         residual = max(residual, solution.residual)
-        for name, unknown in part.unknowns.items():
+        for name, unknown in subproblem.unknowns.items():
             table = solution.economy.table(name)
             rows = table.cells.match(solution.economy.cells(unknown.domain))
             solved[name] = overwritten(solved.get(name, table), rows, table.values[rows])

@@ -1,4 +1,4 @@
-"""Puts variables exactly on the bounds that bind, and finds those that lie where they may not."""
+"""Puts variables exactly on the bounds that bind, and finds those that lie on bounds that they may not reach."""
 
 from __future__ import annotations
 
@@ -18,12 +18,15 @@ from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.solve.nonlinear.newton import TOLERANCE
 from hfdsl.solve.nonlinear.verify import LIMIT
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, IntArray
 
 
 @dataclass(frozen=True)
-class _Limit:
-    """One side of a pair, read as a limit on a variable. It `is_fixed` if no unknown moves it."""
+class _VariableLimit:
+    """One inequality of a complementarity, rearranged to `variable <= value` if `is_upper`, or `variable >= value`.
+
+    `side` is 0 for the pair's first inequality and 1 for its second. The limit `is_fixed` if `value` reads no unknown.
+    """
 
     pair: Complementarity
     side: int
@@ -33,83 +36,98 @@ class _Limit:
     is_fixed: bool
 
 
-class Limits:
-    """The inequalities of a problem that compare a variable with something else."""
+class VariableLimits:
+    """The inequalities of a problem that can be read as a lower or upper limit on one variable."""
 
     def __init__(self, problem: Problem, model: Model, pairs: list[Complementarity]) -> None:
         self._problem, self._model = problem, model
-        self._variables = {name: x for name, x in problem.unknowns.items() if x.role == "var"}
-        chosen = {choice.ref.target for x in model.maximizations for choice in x.choices}
+        self._variables = {name: unknown for name, unknown in problem.unknowns.items() if unknown.role == "var"}
+        chosen = {choice.ref.target for maximization in model.maximizations for choice in maximization.choices}
         compared = {name for pair in pairs for a, b in pair.sides for name in names_in(a) | names_in(b)}
-        self._finite = (chosen | compared) & self._variables.keys()
-        found = (limit for pair in pairs for side in (0, 1) for limit in self._limits_in(pair, side))
+        self._must_be_finite = (chosen | compared) & self._variables.keys()
+        limits = (limit for pair in pairs for side in (0, 1) for limit in self._find_limits(pair, side))
         # Fixed limits come first, since the others may read the variables that those set.
-        self._limits = sorted(found, key=lambda limit: not limit.is_fixed)
+        self._limits = sorted(limits, key=lambda limit: not limit.is_fixed)
 
-    def _limits_in(self, pair: Complementarity, side: int) -> Iterator[_Limit]:
+    def _find_limits(self, pair: Complementarity, side: int) -> Iterator[_VariableLimit]:
+        """Yields the limits that the pair's first (`side` 0) or second inequality puts on single variables.
+
+        A variable has one if it stands alone on one side, or is a term with a numeric factor and all else is fixed.
+        """
         larger, smaller = pair.sides[side]
-        for own, other, is_upper in ((larger, smaller, False), (smaller, larger, True)):
-            for term in sympy.Add.make_args(own):
+        for this_side, opposite, is_smaller in ((larger, smaller, False), (smaller, larger, True)):
+            for term in sympy.Add.make_args(this_side):
                 factor, ref = term.as_coeff_Mul()
-                if isinstance(ref, Ref) and not ref.version and ref.target in self._variables:
-                    value = other if own == ref else (other - (own - term)) / factor
-                    if (is_fixed := self._is_fixed(value)) or own == ref:
-                        yield _Limit(pair, side, ref, value, is_upper == bool(factor > 0), is_fixed)
+                if not isinstance(ref, Ref) or ref.version or ref.target not in self._variables:
+                    continue
+                stands_alone = this_side == ref
+                value = opposite if stands_alone else (opposite - (this_side - term)) / factor
+                if (is_fixed := self._is_fixed(value)) or stands_alone:
+                    is_upper = is_smaller if factor > 0 else not is_smaller
+                    yield _VariableLimit(pair, side, ref, value, is_upper, is_fixed)
 
     def _is_fixed(self, value: Expr) -> bool:
+        """Returns whether an expression reads no unknown, either directly or through a `let`."""
         read = [self._model.quantities[name] for name in names_in(value) if name in self._model.quantities]
         return not any(
             x.name in self._problem.unknowns or (x.role == "let" and not self._is_fixed(x.value)) for x in read
         )
 
-    def is_bound(self, pair: Complementarity) -> bool:
-        """Whether the pair's first inequality is a fixed limit on one variable."""
-        return any(x.pair is pair and x.side == 0 and x.is_fixed for x in self._limits)
+    def is_simple_bound(self, pair: Complementarity) -> bool:
+        """Returns whether the pair's first inequality is a fixed limit on one variable."""
+        return any(limit.pair is pair and limit.side == 0 and limit.is_fixed for limit in self._limits)
 
-    def snapped(self, economy: Economy, binding: Mapping[Complementarity, Array]) -> Economy:
-        """The economy with no rounding error between a variable and a limit that it has reached.
+    def snap_to_limits(self, economy: Economy, active_set: Mapping[Complementarity, BoolArray]) -> Economy:
+        """Returns the economy with no rounding error between a variable and a limit that it has reached.
 
-        `binding` has the rows in which each pair's first inequality binds. It is the same economy if nothing moves.
+        `active_set` marks the rows in which each pair's first inequality binds; in the others its second does. If no
+        value changes, the result is the very object that was passed in.
         """
-        settled: dict[str, Array] = {}
-        for limit in (x for x in self._limits if x.pair in binding):
-            name, rows = limit.variable.target, economy.evaluator(limit.pair.domain, Need.NONE)
-            table, values, limits = economy.table(name), rows.numbers(limit.variable), rows.numbers(limit.value)
-            binds = binding[limit.pair] != bool(limit.side)
+        # A cell that has several limits is set by the first that it has reached.
+        is_set: dict[str, BoolArray] = {}
+        for limit in (limit for limit in self._limits if limit.pair in active_set):
+            name, evaluator = limit.variable.target, economy.evaluator(limit.pair.domain, Need.NONE)
+            table = economy.table(name)
+            values, limits = evaluator.numbers(limit.variable), evaluator.numbers(limit.value)
+            binds = ~active_set[limit.pair] if limit.side else active_set[limit.pair]
             with np.errstate(invalid="ignore"):
                 slack = limits - values if limit.is_upper else values - limits
                 if limit.is_fixed:
-                    reached = binds | (slack <= TOLERANCE * np.abs(limits))
+                    is_reached = binds | (slack <= TOLERANCE * np.abs(limits))
                 else:
-                    reached = binds & (np.abs(slack) <= LIMIT * np.abs(limits))
-            cells = _cells_read(limit, economy)
-            done = settled.setdefault(name, np.zeros(table.cells.size, bool))
-            at = np.flatnonzero(reached & np.isfinite(slack) & (cells >= 0))
-            at = at[~done[cells[at]]]
-            done[cells[at]] = True
-            if slack[at].any():
-                economy = economy.with_changes({name: overwritten(table, cells[at], limits[at])})
+                    is_reached = binds & (np.abs(slack) <= LIMIT * np.abs(limits))
+            cells = _limited_cells(limit, economy)
+            is_cell_set = is_set.setdefault(name, np.zeros(table.cells.size, bool))
+            rows = np.flatnonzero(is_reached & np.isfinite(slack) & (cells >= 0))
+            rows = rows[~is_cell_set[cells[rows]]]
+            is_cell_set[cells[rows]] = True
+            if slack[rows].any():
+                economy = economy.with_changes({name: overwritten(table, cells[rows], limits[rows])})
         return economy
 
-    def is_infinite(self, economy: Economy) -> bool:
-        """Whether a variable is infinite that is chosen or stands in an inequality."""
-        return any(np.isinf(economy.table(name).values).any() for name in self._finite)
+    def has_infinite_variable(self, economy: Economy) -> bool:
+        """Returns whether a variable that someone chooses, or that stands in an inequality, is infinite."""
+        return any(np.isinf(economy.table(name).values).any() for name in self._must_be_finite)
 
-    def on_open_bounds(self, economy: Economy) -> Array:
-        """For the cells of all variables, which equal a bound that their declaration excludes. Infinity is such a bound."""
-        found = [np.zeros(0, bool)]
+    def is_on_open_bound(self, economy: Economy) -> BoolArray:
+        """Marks the cells of all variables, one after another, that are infinite or equal an excluded bound."""
+        masks = [np.zeros(0, bool)]
         for name in self._variables:
             variable, values = economy.model.quantities[name], economy.table(name).values
-            bounds, rows = variable.bounds, economy.evaluator(variable.domain, Need.NONE)
-            found.append(np.isinf(values))
-            for end, is_closed in zip((bounds.lower, bounds.upper), bounds.closed, strict=True):
-                if not is_closed and not end.is_infinite:
-                    found[-1] |= values == rows.numbers(end)
-        return np.concatenate(found)
+            bounds, evaluator = variable.bounds, economy.evaluator(variable.domain, Need.NONE)
+            mask = np.isinf(values)
+            for bound, is_closed in zip((bounds.lower, bounds.upper), bounds.closed, strict=True):
+                if not is_closed and not bound.is_infinite:
+                    mask |= values == evaluator.numbers(bound)
+            masks.append(mask)
+        return np.concatenate(masks)
 
 
-def _cells_read(limit: _Limit, economy: Economy) -> Array:
-    """For each row of the pair, the variable's cell that it reads, or -1 if there is none."""
+def _limited_cells(limit: _VariableLimit, economy: Economy) -> IntArray:
+    """Returns, for each row of the limit's pair, the position of the variable's cell that it reads, or -1 if none.
+
+    It evaluates the reference in an economy where each cell of the variable holds its own number, counted from 1.
+    """
     name = limit.variable.target
     cells = economy.table(name).cells
     numbered = economy.with_changes({name: Table(cells, np.arange(1.0, cells.size + 1))})

@@ -1,11 +1,17 @@
-"""Solves a problem with complementarities: finds which inequalities bind, and then has those hold exactly."""
+"""Solves a problem with complementarities: finds which inequalities bind, and then makes those hold exactly.
+
+A complementarity is a pair of inequalities that must both hold, at least one with equality. A smoothing Newton method
+finds the active set, which says for each row which of the two binds. Unless that method ends at an exact solution,
+the binding inequalities are then solved as equations.
+"""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,236 +24,299 @@ from hfdsl.derive.optimality.complementarity import SMOOTHING, binding_name
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Calibration, Complementarity
-from hfdsl.solve.diagnosis.failure_messages import what_was_tried
-from hfdsl.solve.equilibrium.search import Search, Solution, SolverContext, afresh
+from hfdsl.solve.diagnosis.failure_messages import describe_tried
+from hfdsl.solve.equilibrium.search import NO_REFORMULATION_SUFFIX, Search, Solution, SolverContext, without_starts
 from hfdsl.solve.nonlinear.starts import LARGEST_PUSHED, pushed
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
-from hfdsl.support.array_types import Array
-from .bounds import Limits
-from .gaps import Inequalities
+from hfdsl.support.array_types import BoolArray
+from .bounds import VariableLimits
+from .gaps import InequalityGaps
 from .smoothing_newton import SmoothingNewton
 
-_MOST_SWAPS = 8
+# Each change of the active set compiles and solves the problem again, so a guess that is far off is given up.
+_MAX_ACTIVE_SETS = 8
+# The product of the gaps in the last attempt. A larger one is easier to solve for, but further from the true solution.
 _FIXED_SMOOTHING = 1e-6
+# A start has an inequality binding if its sides agree this closely. That allows for more than a solution's own error.
+_BINDING_TOLERANCE = 1e-7
 _log = logging.getLogger(__name__)
 
-# For each complementarity, the rows in which its first inequality holds with equality.
-_Binding = dict[Complementarity, Array]
+# For each complementarity, a mask of the rows in which its first inequality binds. In the others its second does.
+_ActiveSet = dict[Complementarity, BoolArray]
 
 
 @dataclass(frozen=True)
-class _Candidate:
-    """A point and the inequalities that bind there. Its equations hold roughly if `is_near`, and in full if `is_exact`."""
+class _ActiveSetGuess:
+    """A point with a guess at the active set. The equations hold there roughly if `is_near`, fully if `is_exact`."""
 
     economy: Economy
-    binding: _Binding
+    active_set: _ActiveSet
     is_near: bool
     is_exact: bool = False
 
 
-def search_for(
-    economy: Economy, tools: SolverContext, calibration: Calibration | None = None, part: Problem | None = None
+def build_search(
+    economy: Economy, context: SolverContext, calibration: Calibration | None = None, subproblem: Problem | None = None
 ) -> AnySearch:
-    """The kind of search that the problem calls for."""
+    """Returns the kind of search that the problem calls for, according to whether it has complementarities.
+
+    The problem is `subproblem` if given, and otherwise the economy's equilibrium together with any calibration.
+    """
     if economy.model.complementarities:
-        with tools.watch.timing("compile"):
-            problem = part or pose(economy, calibration)
-        if Inequalities(problem, economy.model).pairs:
-            return InequalitySearch(economy, tools, calibration, problem)
-    return Search(economy, tools, calibration, part)
+        with context.watch.timing("compile"):
+            problem = subproblem or pose(economy, calibration)
+        if InequalityGaps(problem, economy.model).pairs:
+            return InequalitySearch(economy, context, calibration, problem)
+    return build_equation_search(economy, context, calibration, subproblem)
+
+
+def build_equation_search(
+    economy: Economy, context: SolverContext, calibration: Calibration | None, subproblem: Problem | None
+) -> Search:
+    """Returns a search for equations alone, which can call on this module to try a corner at zero for quantities."""
+
+    def solve_inequalities(variant: Economy) -> Economy | None:
+        return build_search(variant, context, calibration).solve_unverified()
+
+    return Search(economy, context, calibration, subproblem, solve_inequalities)
 
 
 class InequalitySearch:
-    """The search for the solution of a problem with complementarities. It has the methods of `Search`."""
+    """The search for the solution of a problem with complementarities. It can stand in for a search of equations."""
 
     def __init__(
-        self, economy: Economy, tools: SolverContext, calibration: Calibration | None, problem: Problem
+        self, economy: Economy, context: SolverContext, calibration: Calibration | None, problem: Problem
     ) -> None:
-        self._tools, self._calibration, self._problem = tools, calibration, problem
-        own = self._inequalities = Inequalities(problem, economy.model)
-        self._economy = economy.with_changes(restored=[*own.in_ratios, *map(binding_name, own.pairs)])
-        self._limits = Limits(problem, economy.model, own.pairs)
+        self._context, self._calibration, self._problem = context, calibration, problem
+        self._gaps = InequalityGaps(problem, economy.model)
+        # The gaps and the active set of an earlier solution are no part of the start.
+        self._economy = economy.with_changes(restored=[*self._gaps.is_log_ratio, *map(binding_name, self._gaps.pairs)])
+        self._limits = VariableLimits(problem, economy.model, self._gaps.pairs)
         # A solution with a variable on an open bound. It serves only if no other is found, as where data force a zero.
         self._last_resort: Solution | None = None
         self._tried: list[str] = []
-        self._loose: Search | None = None
-        self._size = 0
-        self._quick: dict[bool, _Candidate] = {}
+        self._undetermined_search: Search | None = None
+        self._system_size = 0
+        # The ends of the smoothing from the given start, by whether reformulation was off.
+        self._first_guesses: dict[bool, _ActiveSetGuess] = {}
 
-    def rough(self, downhill: bool = False) -> Economy | None:
-        """A solution from a quick try, perhaps unverified, for a step of a longer search. It is never shown.
+    def solve_unverified(self, monotone: bool = False) -> Economy | None:
+        """Returns a solution from the quick smoothing runs, perhaps unverified, for a step of a longer search.
 
-        A point that is only near will not do, since callers read which inequalities bind, and a tiny gap can pass for a closed one.
+        A point that is only near will not do, since callers read which inequalities bind, and a tiny gap can pass for
+        a closed one. Returns None if the runs fail. `monotone` has no effect on the smoothing.
         """
-        for found in self._quick_candidates():
-            if found.is_exact:
-                return found.economy
-            if solution := self._finished(found):
+        for guess in self._quick_guesses():
+            if guess.is_exact:
+                return guess.economy
+            if solution := self._finish(guess):
                 return solution.economy
         return self._last_resort.economy if self._last_resort else None
 
     def quickly(self) -> Solution | None:
-        return next((x for candidate in self._quick_candidates() if (x := self._finished(candidate))), None)
+        """Runs the smoothing from the start, with and without reformulation. Returns a verified solution or None."""
+        return next(filter(None, map(self._finish, self._quick_guesses())), None)
 
-    briefly = quickly
+    def refine(self) -> Solution | None:
+        """Solves from a start that should be close. With inequalities that takes the usual smoothing runs."""
+        return self.quickly()
 
-    def run(self, what: str, parent: Economy | None = None) -> Solution:
-        with self._tools.watch.timing("solve"):
+    def solve(self, what: str, parent: Economy | None = None) -> Solution:
+        """Tries the strategies in turn and returns the first verified solution, or raises a SolveError about `what`.
+
+        `parent` is a solved economy with other parameters, from which continuation may start.
+        """
+        with self._context.watch.timing("solve"):
             try:
-                solution = next(filter(None, self._attempts(what, parent)), None) or self._last_resort
+                solution = next(filter(None, self._run_strategies(what, parent)), None) or self._last_resort
             except SolveError:
                 if not (solution := self._last_resort):
                     raise
         if solution:
             return solution
-        if self._loose:
-            raise self._loose.failure(what)
-        origin = self._inequalities.pairs[0].origin
+        if self._undetermined_search:
+            raise self._undetermined_search.explain_failure(what)
+        origin = self._gaps.pairs[0].origin
         message = f"no solution found for {what}: it stays unclear where {origin.label} binds"
         advice = "Check the direction of each inequality, and that they can all hold together."
-        raise SolveError(message, origin.span, f"{advice}\n{what_was_tried(self._tried)}")
+        raise SolveError(message, origin.span, f"{advice}\n{describe_tried(self._tried)}")
 
-    def _quick_candidates(self) -> Iterator[_Candidate]:
-        for plain in (self._inequalities.chokes, not self._inequalities.chokes):
-            if plain not in self._quick:
-                self._quick[plain] = self._smoothed(self._economy, plain=plain)
-            yield self._quick[plain]
+    def _run_strategies(self, what: str, parent: Economy | None) -> Iterator[Solution | None]:
+        """Runs the strategies one at a time, from the quickest to the slowest, and yields each solution or None."""
+        start = self._economy
+        if self._context.from_best_choices:
+            self._record_strategy("the inequalities that bind at the start")
+            at_start = {pair: _first_inequality_binds(pair, start) for pair in self._gaps.pairs}
+            yield self._solve_active_set(_ActiveSetGuess(start, at_start, is_near=True))
 
-    def _attempts(self, what: str, parent: Economy | None) -> Iterator[Solution | None]:
-        economy, chokes = self._economy, self._inequalities.chokes
-        if self._tools.from_best_choices:
-            self._trying("the inequalities that bind at the start")
-            yield self._with_equations(
-                _Candidate(economy, {x: _is_tight(x, economy) for x in self._inequalities.pairs}, True)
-            )
         yield self.quickly()
-        if cold := afresh(self._problem, economy):
-            yield self._finished(self._smoothed(cold, plain=chokes))
-        for plain in (chokes, not chokes):
-            yield self._finished(self._smoothed(cold or economy, patient=True, plain=plain))
-        self._trying("a guess at which inequalities bind")
-        yield self._with_equations(replace(self._quick[chokes], economy=economy, is_near=False))
-        # An objective such as `x * y` is flat at zero, which draws the smoothing there and leaves its budget slack.
-        guess = self._quick[chokes].binding
-        tight = {pair: np.full(len(rows), not self._limits.is_bound(pair)) for pair, rows in guess.items()}
-        if any((tight[pair] != rows).any() for pair, rows in guess.items()):
-            self._trying("every constraint binding, and no bound")
-            yield self._with_equations(_Candidate(cold or economy, tight, is_near=False))
-        if self._size <= LARGEST_PUSHED:
-            # At the usual start, a demand may be choked off altogether, and then shows no way to go.
-            self._trying("starts far off")
-            yield self._from_far()
-        # With the product of the gaps fixed, the problem is one of equations alone, and all their strategies apply.
-        self._trying("a fixed smoothing")
-        fixed = {SMOOTHING: np.array(_FIXED_SMOOTHING)}
-        search = self._search(economy.with_changes(fixed))
-        search.tried = self._tried
-        near = search.run(what, parent and parent.with_changes(fixed)).economy
-        yield self._finished(self._smoothed(near, patient=True, plain=chokes))
 
-    def _from_far(self) -> Solution | None:
+        # No signs can be assumed where demand has a choke price, so there the smoothing prefers no reformulation.
+        preferred = self._gaps.has_choke_price
+        if cold_start := without_starts(self._problem, start):
+            yield self._finish(self._smooth(cold_start, no_reformulation=preferred))
+        for no_reformulation in (preferred, not preferred):
+            yield self._finish(self._smooth(cold_start or start, no_reformulation, slowly=True))
+
+        self._record_strategy("a guess at which inequalities bind")
+        guessed = self._first_guesses[preferred].active_set
+        yield self._solve_active_set(_ActiveSetGuess(start, guessed, is_near=False))
+
+        # An objective such as `x * y` is flat at zero, which draws the smoothing there and leaves its budget slack.
+        interior = {pair: np.full(len(rows), not self._limits.is_simple_bound(pair)) for pair, rows in guessed.items()}
+        if any((interior[pair] != rows).any() for pair, rows in guessed.items()):
+            self._record_strategy("every constraint binding, and no bound")
+            yield self._solve_active_set(_ActiveSetGuess(cold_start or start, interior, is_near=False))
+
+        if self._system_size <= LARGEST_PUSHED:
+            # At the usual start, a demand may be choked off altogether, and then shows no way to go.
+            self._record_strategy("starts far off")
+            yield self._solve_from_extreme_starts()
+
+        # With the product of the gaps fixed, the problem is one of equations alone, and all their strategies apply.
+        self._record_strategy("a fixed smoothing")
+        fixed = {SMOOTHING: np.array(_FIXED_SMOOTHING)}
+        search = self._equation_search(start.with_changes(fixed))
+        search.tried = self._tried
+        near = search.solve(what, parent.with_changes(fixed) if parent else None).economy
+        yield self._finish(self._smooth(near, no_reformulation=preferred, slowly=True))
+
+    def _quick_guesses(self) -> Iterator[_ActiveSetGuess]:
+        """Yields where the smoothing ends from the given start, with and without reformulation. Each runs only once."""
+        for no_reformulation in (self._gaps.has_choke_price, not self._gaps.has_choke_price):
+            if no_reformulation not in self._first_guesses:
+                self._first_guesses[no_reformulation] = self._smooth(self._economy, no_reformulation)
+            yield self._first_guesses[no_reformulation]
+
+    def _solve_from_extreme_starts(self) -> Solution | None:
+        """Runs the smoothing with each variable in turn far above or below its start. Returns the first solution."""
         for start in pushed(self._problem, self._economy):
             # So far off, the model need not make sense.
             with suppress(ModelError):
-                if solution := self._finished(self._smoothed(start, plain=self._inequalities.chokes)):
+                if solution := self._finish(self._smooth(start, no_reformulation=self._gaps.has_choke_price)):
                     return solution
         return None
 
-    def _trying(self, name: str) -> None:
+    def _record_strategy(self, name: str) -> None:
+        """Logs that a strategy begins, and notes its name for the error if all fail."""
         _log.info("trying %s", name)
         self._tried.append(name)
 
-    def _search(self, economy: Economy) -> Search:
-        return Search(economy, self._tools, self._calibration, self._problem)
+    def _equation_search(self, economy: Economy) -> Search:
+        """Returns a search for the problem's equations at the smoothing, or the active set, that the economy has."""
+        return build_equation_search(economy, self._context, self._calibration, self._problem)
 
-    def _smoothed(self, start: Economy, patient: bool = False, plain: bool = False) -> _Candidate:
-        """Where the smoothing Newton method ends."""
-        name = "slow " * patient + "smoothing of the inequalities" + " with no presumed signs" * plain
-        self._trying(name)
-        own, watch = self._inequalities, self._tools.watch
-        with watch.timing("read"):
-            economy, closed = own.started(start.with_changes({SMOOTHING: np.array(1.0)}))
-            grounding = ground(self._problem, self._search(economy).with_responses())
-        with watch.timing("compile"):
-            system = build(grounding, bold=not plain, gaps=own.in_ratios)
-        self._size = system.size
-        if not (gaps := own.gaps_in(system)):
-            return _Candidate(_bound(start, {}), {}, is_near=True)
-        end = SmoothingNewton(system, [*gaps.values()], patient).solve(closed)
-        if not end.is_near:
-            _log.info("%s gave way: %s", name, end.reason)
-        splits = np.cumsum([x.unknowns[0].size for x in gaps.values()])[:-1]
-        binding = dict(zip(gaps, np.split(end.first_binds, splits), strict=True))
-        tables = {name: x for name, x in system.tables(end.x).items() if name not in own.in_ratios}
+    def _smooth(self, start: Economy, no_reformulation: bool, slowly: bool = False) -> _ActiveSetGuess:
+        """Compiles the smoothed problem, runs the smoothing Newton method from `start`, and returns where it ends.
+
+        With `no_reformulation` the compiler assumes no signs. If `slowly`, the smoothing falls by small factors.
+        """
+        name = ("slow " if slowly else "") + "smoothing of the inequalities"
+        name += NO_REFORMULATION_SUFFIX if no_reformulation else ""
+        self._record_strategy(name)
+        with self._context.watch.timing("read"):
+            economy, is_closed = self._gaps.with_starting_gaps(start.with_changes({SMOOTHING: np.array(1.0)}))
+            grounding = ground(self._problem, self._equation_search(economy).start_with_responses())
+        with self._context.watch.timing("compile"):
+            system = build(grounding, bold=not no_reformulation, gaps=self._gaps.is_log_ratio)
+        self._system_size = system.size
+        if not (gap_pairs := self._gaps.find_in(system)):
+            return _ActiveSetGuess(_with_active_set(start, {}), {}, is_near=True)
+        result = SmoothingNewton(system, [*gap_pairs.values()], slowly).solve(is_closed)
+        if not result.is_near:
+            _log.info("%s gave way: %s", name, result.reason)
+        splits = np.cumsum([pair.size for pair in gap_pairs.values()])[:-1]
+        active_set = dict(zip(gap_pairs, np.split(result.first_binds, splits), strict=True))
+        tables = {x: table for x, table in system.tables(result.x).items() if x not in self._gaps.is_log_ratio}
         try:
-            return _Candidate(_bound(with_values(start, tables), binding), binding, end.is_near, end.is_exact)
+            end = _with_active_set(with_values(start, tables), active_set)
         except ModelError:
-            return _Candidate(start, binding, False)
+            return _ActiveSetGuess(start, active_set, is_near=False)
+        return _ActiveSetGuess(end, active_set, result.is_near, result.is_exact)
 
-    def _finished(self, found: _Candidate) -> Solution | None:
-        if found.is_exact and self._tools.solver != "ipopt" and not self._limits.is_infinite(found.economy):
-            snapped = self._limits.snapped(found.economy, found.binding)
-            if solution := self._verified(snapped, found.binding):
+    def _finish(self, guess: _ActiveSetGuess) -> Solution | None:
+        """Turns the end of a smoothing run into a verified solution, or returns None.
+
+        An exact point needs only its variables put on their limits. One that is near is solved with its active set.
+        """
+        if guess.is_exact and self._context.solver != "ipopt" and not self._limits.has_infinite_variable(guess.economy):
+            snapped = self._limits.snap_to_limits(guess.economy, guess.active_set)
+            if solution := self._verify(snapped, guess.active_set):
                 _log.info("solved, with a residual of %.2g", solution.residual)
                 # The smoothing keeps off open bounds, unless the data or a binding inequality put a variable there.
                 return solution
-            if snapped is not found.economy:
-                return self._with_equations(found) or self._verified(found.economy, found.binding)
-        return self._with_equations(found) if found.is_near else None
+            if snapped is not guess.economy:
+                return self._solve_active_set(guess) or self._verify(guess.economy, guess.active_set)
+        return self._solve_active_set(guess) if guess.is_near else None
 
-    def _verified(self, economy: Economy, binding: _Binding) -> Solution | None:
-        miss = worst_miss(self._problem, economy)
-        holds = miss.error <= LIMIT and not any(self._inequalities.failing(x, economy).any() for x in binding)
-        return Solution(economy, miss.error) if holds else None
+    def _verify(self, economy: Economy, active_set: _ActiveSet) -> Solution | None:
+        """Returns the economy as a solution if its equations, and both inequalities of each pair, hold as written."""
+        error = worst_miss(self._problem, economy).error
+        holds = error <= LIMIT and not any(self._gaps.is_violated(pair, economy).any() for pair in active_set)
+        return Solution(economy, error) if holds else None
 
-    def _accepted(self, solution: Solution, binding: _Binding, start: _Candidate) -> Solution | None:
-        """The solution with its variables exactly on their binding bounds, unless one is infinite or on an open bound."""
-        if self._limits.is_infinite(solution.economy):
+    def _solve_active_set(self, guess: _ActiveSetGuess) -> Solution | None:
+        """Runs an active-set method from the guess, and returns a verified solution or None.
+
+        It solves with the binding inequalities as equations. In the rows where the pair's other inequality then fails,
+        that one is made to bind instead. It stops when none fails, or when an active set comes round again.
+        """
+        active_set, seen = guess.active_set, set()
+        for _ in range(_MAX_ACTIVE_SETS):
+            _log.info("solving with the inequalities that bind as equations")
+            search = self._equation_search(_with_active_set(guess.economy, active_set))
+            solution = search.quickly() or (search.quickly(plain=True) if guess.is_near else None)
+            if solution is None:
+                if guess.is_near and search.is_undetermined:
+                    self._undetermined_search = search
+                return None
+            is_violated = {pair: self._gaps.is_violated(pair, solution.economy) for pair in active_set}
+            if not any(mask.any() for mask in is_violated.values()):
+                return self._accept(solution, active_set, guess)
+            active_set = {pair: first_binds ^ is_violated[pair] for pair, first_binds in active_set.items()}
+            if (signature := np.concatenate([*active_set.values()]).tobytes()) in seen:
+                break
+            seen.add(signature)
+        return None
+
+    def _accept(self, solution: Solution, active_set: _ActiveSet, start: _ActiveSetGuess) -> Solution | None:
+        """Returns the solution, with its variables exactly on their binding limits if the equations still hold there.
+
+        Returns None if a variable is infinite, or has moved from `start` onto a bound that its declaration excludes.
+        A solution of the second kind is kept as the last resort.
+        """
+        if self._limits.has_infinite_variable(solution.economy):
             _log.info("that solution gave way: a variable is infinite")
             return None
-        if (snapped := self._limits.snapped(solution.economy, binding)) is not solution.economy:
-            solution = self._verified(snapped, binding) or solution
-        stranded = self._limits.on_open_bounds(solution.economy)
-        if stranded.any() and start.is_near:
+        if (snapped := self._limits.snap_to_limits(solution.economy, active_set)) is not solution.economy:
+            solution = self._verify(snapped, active_set) or solution
+        on_open_bound = self._limits.is_on_open_bound(solution.economy)
+        if on_open_bound.any() and start.is_near:
             # What was there while the inequalities were still smoothed is forced by the data.
-            forced = self._limits.on_open_bounds(start.economy)
-            stranded = stranded & ~forced if forced.shape == stranded.shape else stranded
-        if stranded.any():
+            is_forced = self._limits.is_on_open_bound(start.economy)
+            if is_forced.shape == on_open_bound.shape:
+                on_open_bound &= ~is_forced
+        if on_open_bound.any():
             _log.info("that solution gave way: a variable is on an open bound")
             self._last_resort = self._last_resort or solution
             return None
         return solution
 
-    def _with_equations(self, found: _Candidate) -> Solution | None:
-        """Solves with the binding inequalities as equations. Where the other one of a pair then fails, the two swap."""
-        binding, seen = found.binding, set()
-        for _ in range(_MOST_SWAPS):
-            _log.info("solving with the inequalities that bind as equations")
-            search = self._search(_bound(found.economy, binding))
-            solution = search.quickly() or (search.quickly(plain=True) if found.is_near else None)
-            if solution is None:
-                self._loose = search if found.is_near and search.is_loose else self._loose
-                return None
-            failing = {pair: self._inequalities.failing(pair, solution.economy) for pair in binding}
-            if not any(rows.any() for rows in failing.values()):
-                return self._accepted(solution, binding, found)
-            binding = {pair: binds ^ failing[pair] for pair, binds in binding.items()}
-            if (signature := np.concatenate([*binding.values()]).tobytes()) in seen:
-                break
-            seen.add(signature)
-        return None
+
+AnySearch: TypeAlias = Search | InequalitySearch
 
 
-def _is_tight(pair: Complementarity, economy: Economy) -> Array:
-    """The rows in which the pair's first inequality holds with equality."""
-    rows, (larger, smaller) = economy.evaluator(pair.domain, Need.NONE), pair.sides[0]
-    return np.abs(rows.numbers(larger - smaller)) <= 1e-7 * rows.numbers(magnitude(larger) + magnitude(smaller)) + 1e-12
+def _first_inequality_binds(pair: Complementarity, economy: Economy) -> BoolArray:
+    """Marks the rows in which the pair's first inequality holds with equality, at the economy's values."""
+    evaluator, (larger, smaller) = economy.evaluator(pair.domain, Need.NONE), pair.sides[0]
+    gaps, sizes = evaluator.numbers(larger - smaller), evaluator.numbers(magnitude(larger) + magnitude(smaller))
+    return np.abs(gaps) <= _BINDING_TOLERANCE * sizes + 1e-12
 
 
-AnySearch = Search | InequalitySearch
-
-
-def _bound(economy: Economy, binding: _Binding) -> Economy:
-    """The economy in which those inequalities are equations."""
-    given = {binding_name(pair): Table(economy.cells(pair.domain), 1.0 * binds) for pair, binds in binding.items()}
-    return economy.with_changes({**given, SMOOTHING: np.array(0.0)})
+def _with_active_set(economy: Economy, active_set: _ActiveSet) -> Economy:
+    """Returns the economy with no smoothing, in which the inequalities that bind in the active set are equations."""
+    switches = {
+        binding_name(pair): Table(economy.cells(pair.domain), first_binds.astype(float))
+        for pair, first_binds in active_set.items()
+    }
+    return economy.with_changes({**switches, SMOOTHING: np.array(0.0)})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import sympy
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.system.system import System
@@ -13,71 +14,96 @@ from hfdsl.derive.markets.block import always_sells
 from hfdsl.derive.optimality.complementarity import SMOOTHING, gap_name, variable_of
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Complementarity, Model
-from hfdsl.model.ir.nodes import Expr, Op, Ref
+from hfdsl.model.ir.nodes import Expr, Op, Ref, children
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.solve.nonlinear.verify import LIMIT, beside_zero
-from hfdsl.support.array_types import Array
-from .smoothing_newton import Gaps
+from hfdsl.support.array_types import BoolArray, FloatArray
+from .smoothing_newton import GapPair
 
 
-class Inequalities:
-    """`in_ratios` says for each gap whether it is the log of the ratio of its sides. It cannot be if one can fall to zero."""
+class InequalityGaps:
+    """The hidden variables that measure how far each inequality of a problem is from binding.
+
+    Attributes:
+        pairs: The model's complementarities that belong to the problem.
+        is_log_ratio: For each gap's name, whether it is the log of the ratio of its inequality's sides. If a side can
+            fall to zero, the gap is their difference instead.
+        has_choke_price: Whether a market's quantity can fall to zero at a finite price. The factor of its demand that
+            vanishes there keeps no sign, so the compiler should assume none.
+    """
 
     def __init__(self, problem: Problem, model: Model) -> None:
         self._problem = problem
-        self.pairs = [x for x in model.complementarities if gap_name(x, 0) in problem.unknowns]
-        sides = [(pair, side) for pair in self.pairs for side in (0, 1)]
-        variables = {x.target for pair, side in sides if (x := variable_of(pair, side, model)) is not None}
-        self.in_ratios = {
-            gap_name(pair, side): not any(_may_be_zero(x, variables) for x in pair.sides[side]) for pair, side in sides
+        self.pairs = [pair for pair in model.complementarities if gap_name(pair, 0) in problem.unknowns]
+        inequalities = [(pair, side) for pair in self.pairs for side in (0, 1)]
+        bounded_at_zero = {x.target for pair, side in inequalities if (x := variable_of(pair, side, model)) is not None}
+        self.is_log_ratio = {
+            gap_name(pair, side): not any(_vanishes_with(x, bounded_at_zero) for x in pair.sides[side])
+            for pair, side in inequalities
         }
-        # Where a quantity can fall to zero, the factor of its demand that vanishes with it keeps no sign.
-        self.chokes = any(x.quantity.target in variables and not always_sells(x, model) for x in model.markets)
+        self.has_choke_price = any(
+            market.quantity.target in bounded_at_zero and not always_sells(market, model) for market in model.markets
+        )
 
-    def started(self, economy: Economy) -> tuple[Economy, Array]:
-        """Starts each gap that is a difference at its value. Also gives, for both sides of all rows, where that is zero."""
-        given, closed = {}, []
+    def with_starting_gaps(self, economy: Economy) -> tuple[Economy, BoolArray]:
+        """Starts each gap that is a difference at the value that its inequality has in the economy.
+
+        Returns:
+            The new economy, and a mask of shape (2, rows of all pairs) of those gaps that start at zero or below.
+        """
+        starts, masks = {}, []
         for pair in self.pairs:
             cells = economy.cells(economy.model.domain_of(gap_name(pair, 0)))
-            closed.append(np.zeros((2, cells.size), bool))
+            is_closed = np.zeros((2, cells.size), bool)
             for side, (larger, smaller) in enumerate(pair.sides):
-                if not self.in_ratios[gap_name(pair, side)]:
+                if not self.is_log_ratio[gap_name(pair, side)]:
                     values = economy.evaluator(pair.domain, Need.NONE).numbers(larger - smaller)
-                    given[gap_name(pair, side)], closed[-1][side] = Table(cells, values), values <= 0
-        return economy.with_changes(given), np.hstack(closed)
+                    starts[gap_name(pair, side)] = Table(cells, values)
+                    is_closed[side] = values <= 0
+            masks.append(is_closed)
+        return economy.with_changes(starts), np.hstack(masks)
 
-    def gaps_in(self, system: System) -> dict[Complementarity, Gaps]:
-        """Pairs with no rows are left out."""
-        unknowns, found = {x.name: x for x in system.graph.unknowns}, {}
-        products = [x for x in self._problem.equations if x.right == Ref(SMOOTHING)]
+    def find_in(self, system: System) -> dict[Complementarity, GapPair]:
+        """Returns the compiled gaps of each complementarity in a smoothed system. Pairs with no rows are left out."""
+        unknowns, gap_pairs = {unknown.name: unknown for unknown in system.graph.unknowns}, {}
+        products = [equation for equation in self._problem.equations if equation.right == Ref(SMOOTHING)]
         for pair in self.pairs:
             first, second = gap_name(pair, 0), gap_name(pair, 1)
             if first in unknowns:
-                found[pair] = Gaps(
-                    (unknowns[first], unknowns[second]),
-                    (not self.in_ratios[first], not self.in_ratios[second]),
-                    next(x for x in products if first in names_in(x.left)),
+                gap_pairs[pair] = GapPair(
+                    unknowns=(unknowns[first], unknowns[second]),
+                    is_difference=(not self.is_log_ratio[first], not self.is_log_ratio[second]),
+                    product=next(equation for equation in products if first in names_in(equation.left)),
                 )
-        return found
+        return gap_pairs
 
-    def failing(self, pair: Complementarity, economy: Economy) -> Array:
-        """The rows in which one of the pair's inequalities does not hold as written."""
-        holds = _holding(pair, economy)
-        if np.isnan(holds).any() and (near := beside_zero(self._problem, economy)):
-            holds = np.where(np.isnan(holds), _holding(pair, near), holds)
+    def is_violated(self, pair: Complementarity, economy: Economy) -> BoolArray:
+        """Marks the rows in which one of the pair's inequalities does not hold as written.
+
+        An inequality that has no value where a variable is exactly zero is tested with that variable just above zero.
+        """
+        holds = _test_inequalities(pair, economy)
+        if np.isnan(holds).any() and (off_zero := beside_zero(self._problem, economy)):
+            holds = np.where(np.isnan(holds), _test_inequalities(pair, off_zero), holds)
         return (holds != 1).any(axis=0)
 
 
-def _may_be_zero(side: Expr, variables: set[str]) -> bool:
-    """Whether one of these variables is a factor of every term."""
-    if side.is_Add or side.is_Mul:
-        return (all if side.is_Add else any)(_may_be_zero(x, variables) for x in side.args)
-    if side.is_Pow:
-        return not side.exp.could_extract_minus_sign() and _may_be_zero(side.base, variables)
-    return isinstance(side, Ref) and side.target in variables and not side.version
+def _vanishes_with(expression: Expr, variables: set[str]) -> bool:
+    """Returns whether every term has one of these variables as a factor, so that it is zero when they are."""
+    if isinstance(expression, sympy.Add):
+        return all(_vanishes_with(term, variables) for term in children(expression))
+    if isinstance(expression, sympy.Mul):
+        return any(_vanishes_with(factor, variables) for factor in children(expression))
+    if isinstance(expression, sympy.Pow):
+        return not expression.exp.could_extract_minus_sign() and _vanishes_with(expression.base, variables)
+    return isinstance(expression, Ref) and expression.target in variables and not expression.version
 
 
-def _holding(pair: Complementarity, economy: Economy) -> Array:
+def _test_inequalities(pair: Complementarity, economy: Economy) -> FloatArray:
+    """Tests the pair's two inequalities to the tolerance of a solution, relative to the size of their terms.
+
+    Returns an array of shape (2, rows), with 1 where an inequality holds, 0 where it fails, NaN where it has no value.
+    """
     with pair.origin.error_location():
         evaluator = economy.evaluator(pair.domain)
         tests = (Op(">=", a - b, -LIMIT * (magnitude(a) + magnitude(b)) - 1e-14) for a, b in pair.sides)

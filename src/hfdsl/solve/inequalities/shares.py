@@ -1,4 +1,4 @@
-"""Measures how much some positive unknowns matter to a system's equations, in a way that has no units."""
+"""Measures how much the gaps of inequalities matter to a system's equations, in a way that has no units."""
 
 from __future__ import annotations
 
@@ -12,48 +12,53 @@ from hfdsl.compile.system.system import Point, System
 from hfdsl.data.arrays.cells import segment_max
 from hfdsl.data.arrays.indexing import gather, is_in_order
 from hfdsl.model.ir.model import Equation
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray, IntArray
 
-SMALLEST = 1e-150
+# Shares are kept at least this large, so that the product of two does not underflow and has a finite log.
+MIN_SHARE = 1e-150
 
 
-class Shares:
-    """An unknown's share is the largest elasticity of an equation's relative error to it, directly or through a sum.
+class GapShares:
+    """Computes the share of each gap: the most that a unit change in its log changes an equation's relative error.
 
-    The `unknowns` must be in logs. The `ignored` equations do not count.
+    For a gap that is one term of an equation, this is that term's share of the equation. Effects through sums count.
     """
 
-    def __init__(self, system: System, unknowns: Sequence[Group], ignored: Collection[Equation]) -> None:
-        self._unknowns, self._shape = unknowns, system.shape
+    def __init__(self, system: System, gaps: Sequence[Group], ignored: Collection[Equation]) -> None:
+        """Takes the system's unknowns that are `gaps`, which must be in logs, and equations that are not to count."""
+        self._gaps, self._structure = gaps, system.shape
         equations = dict.fromkeys(residual.equation for residual in system.graph.residuals)
-        skipped = {group for x, group in zip(equations, self._shape.row_groups, strict=False) if x in ignored}
-        # For the unknowns, and then for the sums that hold them, where each stands in the Jacobian.
-        self._uses: dict[Group, list[tuple[Band, Slope]]] = {}
-        for group in (*unknowns, *system.graph.totals):
-            if group in unknowns or any(band.group is group for uses in self._uses.values() for band, _ in uses):
-                bands = (x for x in self._shape.bands if x.group not in skipped and x.group is not group)
-                self._uses[group] = [(band, slope) for band in bands for slope in band.slopes if slope.group is group]
+        row_groups = zip(equations, self._structure.row_groups, strict=False)
+        ignored_rows = {group for equation, group in row_groups if equation in ignored}
+        # The Jacobian's entries in the columns of each gap, and then of each sum that depends on a gap.
+        self._entries: dict[Group, list[tuple[Band, Slope]]] = {}
+        for group in (*gaps, *system.graph.totals):
+            if group in gaps or any(band.group is group for entries in self._entries.values() for band, _ in entries):
+                bands = (x for x in self._structure.bands if x.group not in ignored_rows and x.group is not group)
+                self._entries[group] = [(band, x) for band in bands for x in band.slopes if x.group is group]
 
-    def at(self, point: Point) -> Array:
-        """The shares of all the unknowns' cells, one unknown after another."""
-        found: dict[Group, Array] = {}
-        for group, uses in reversed(self._uses.items()):
-            shares = found[group] = np.full(group.size, SMALLEST)
-            for band, slope in uses:
-                effects = np.abs(slope.entries(point.slopes))
-                if band.group in found:
-                    effects = effects * gather(found[band.group], band.rows)
+    def evaluate(self, point: Point) -> FloatArray:
+        """Returns the shares of the cells of all gaps at a point, one gap after another."""
+        by_group: dict[Group, FloatArray] = {}
+        # The outermost sums come first, so that the chain rule can pass their shares on to their terms.
+        for group, entries in reversed(self._entries.items()):
+            shares = by_group[group] = np.full(group.size, MIN_SHARE)
+            for band, derivative in entries:
+                effects = np.abs(derivative.entries(point.slopes))
+                if band.group in by_group:
+                    effects = effects * gather(by_group[band.group], band.rows)
                 elif not point.in_logs:
-                    effects = effects / gather(point.scales[self._shape.first_rows[band.group] :], band.rows)
+                    effects = effects / gather(point.scales[self._structure.first_rows[band.group] :], band.rows)
                 effects = np.broadcast_to(effects, len(band.rows))
-                is_whole = len(effects) == group.size and is_in_order(slope.columns)
-                np.fmax(shares, effects if is_whole else segment_max(effects, slope.columns, group.size), out=shares)
-        return np.concatenate([found[group] for group in self._unknowns])
+                if len(effects) != group.size or not is_in_order(derivative.columns):
+                    effects = segment_max(effects, derivative.columns, group.size)
+                np.fmax(shares, effects, out=shares)
+        return np.concatenate([by_group[gap] for gap in self._gaps])
 
-    def rows(self) -> Array:
-        """For each cell that stands in a single equation, that equation's row."""
-        found = [np.zeros(group.size, int) for group in self._unknowns]
-        for rows, group in zip(found, self._unknowns, strict=True):
-            for band, slope in self._uses[group]:
-                rows[slope.columns] = self._shape.first_rows[band.group] + band.rows
-        return np.concatenate(found)
+    def equation_rows(self) -> IntArray:
+        """Returns, for the cells of all gaps, the system's row that each stands in, or the last if it has several."""
+        by_gap = [np.zeros(gap.size, int) for gap in self._gaps]
+        for rows, gap in zip(by_gap, self._gaps, strict=True):
+            for band, derivative in self._entries[gap]:
+                rows[derivative.columns] = self._structure.first_rows[band.group] + band.rows
+        return np.concatenate(by_gap)

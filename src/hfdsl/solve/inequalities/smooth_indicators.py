@@ -1,4 +1,7 @@
-"""Solves equations that jump, because a sum over finitely many firms counts only those beyond a moving cutoff."""
+"""Solves equations that jump, because a sum over finitely many firms counts only those beyond an unknown cutoff.
+
+The indicator of being beyond the cutoff is replaced by a logistic function, whose width is then taken towards zero.
+"""
 
 from __future__ import annotations
 
@@ -18,68 +21,83 @@ from hfdsl.solve.equilibrium.search import Solution
 from hfdsl.solve.nonlinear.verify import worst_miss
 from .complementarity import AnySearch
 
-# The cutoff's width, relative to the two sides of its inequality.
+# The widths of the logistic function, in turn. They fall by tens, so that each solution is a good start for the next.
 _WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-_WIDEST_EXACT, _WIDEST_SHOWN = 1e-3, 1e-6
+# A wider smoothing is only a step on the way, and is solved roughly. From here on the solutions are exact, since one
+# firm of a large sample changes the equations by less than the error of a rough solution.
+_MAX_EXACT_WIDTH = 1e-3
+# Only at this width or below is a firm that counts in part close enough to the cutoff to be said to stand on it.
+_MAX_REPORTED_WIDTH = 1e-6
 _log = logging.getLogger(__name__)
 
 
-def _share_in(test: Op, width: float, model: Model) -> Expr:
-    larger, smaller = test.operands[:: 1 if ">" in test.operator else -1]
-    in_logs = ZERO not in test.operands and has_one_sign(model, larger) and has_one_sign(model, smaller)
-    return 1 / (1 + ((smaller / larger) ** (1 / width) if in_logs else sympy.exp((smaller - larger) / width)))
-
-
-def _cutoffs(total: Reduce, problem: Problem) -> list[Op]:
-    return [x for x in total.rule.conditions if problem.moves(x) and is_op(x, *ORDERINGS)]
-
-
-def blurred(problem: Problem, width: float, model: Model) -> Problem:
-    """The problem with each firm near a cutoff counted in part."""
-
-    def blur(leaf: Leaf) -> Expr:
-        if isinstance(leaf, Op):
-            return Op(leaf.operator, *(map_leaves(part, blur) for part in leaf.operands))
-        if not is_sum(leaf) or not problem.moves(leaf):
-            return leaf
-        assert isinstance(leaf, Reduce)
-        tests = _cutoffs(leaf, problem)
-        body = map_leaves(leaf.rule.operands[0], blur) * sympy.Mul(
-            ONE, *(_share_in(test, width, model) for test in tests)
-        )
-        conditions = tuple(x for x in leaf.rule.conditions if x not in tests)
-        return Reduce(replace(leaf.rule, conditions=conditions, operands=(body,)), leaf.indices)
-
-    return Problem(tuple(x.mapped(lambda side: map_leaves(side, blur)) for x in problem.equations), problem.unknowns)
-
-
 def has_cutoffs(problem: Problem) -> bool:
+    """Returns whether an equation has a sum whose terms are selected by an inequality that depends on an unknown."""
     sides = (side for equation in problem.equations for side in (equation.left, equation.right))
-    return any(_cutoffs(leaf, problem) for side in sides for leaf in all_leaves(side) if is_sum(leaf))
+    return any(_cutoff_conditions(leaf, problem) for side in sides for leaf in all_leaves(side) if is_sum(leaf))
 
 
 def solve_with_cutoffs(
-    economy: Economy, problem: Problem, search: Callable[[Economy, Problem], AnySearch], what: str
+    economy: Economy, problem: Problem, new_search: Callable[[Economy, Problem], AnySearch], what: str
 ) -> Solution:
-    """Narrows a blurred cutoff until the equations hold as written, or one firm is left standing on it."""
-    near, mixed = economy, None
+    """Solves ever narrower smoothings of the problem's cutoffs, until the equations hold as written.
+
+    If they never do, because a firm stands right on a cutoff, this returns the smoothed solution with a note. If the
+    narrow smoothings do not solve, it tries every strategy on the problem as written, which may raise a SolveError
+    about `what`. `new_search` makes the search for a problem from a starting economy.
+    """
+    start, fractional = economy, None
     for width in _WIDTHS:
         _log.info("trying cutoffs that are blurred over a width of %g", width)
-        trial = search(near, blurred(problem, width, economy.model))
-        if width > _WIDEST_EXACT:
-            near = trial.rough() or near
-        # One firm of a large sample moves the equations by less than the error of a rough solution.
-        elif exact := trial.quickly():
-            near, mixed = exact.economy, exact if width <= _WIDEST_SHOWN else None
-            if solution := search(near, problem).briefly():
+        search = new_search(start, _smooth_indicators(problem, width, economy.model))
+        if width > _MAX_EXACT_WIDTH:
+            start = search.solve_unverified() or start
+        elif smoothed := search.quickly():
+            start = smoothed.economy
+            fractional = smoothed if width <= _MAX_REPORTED_WIDTH else None
+            if solution := new_search(start, problem).refine():
                 return solution
-        elif mixed:
+        elif fractional:
             break
-    if mixed is None:
-        return search(near, problem).run(what)
-    miss = worst_miss(problem, mixed.economy)
+    if fractional is None:
+        return new_search(start, problem).solve(what)
+    error = worst_miss(problem, fractional.economy).error
     note = (
-        f"{what} has no solution in which every element is wholly in or out of a sum. In the result those that stand on the "
-        f"cutoff count in part; counted whole, they leave a relative error of {miss.error:.2g}."
+        f"{what} has no solution in which every element is wholly in or out of a sum. In the result those that stand "
+        f"on the cutoff count in part; counted whole, they leave a relative error of {error:.2g}."
     )
-    return Solution(mixed.economy, miss.error, (note,))
+    return Solution(fractional.economy, error, (note,))
+
+
+def _cutoff_conditions(total: Reduce, problem: Problem) -> list[Op]:
+    """Returns those conditions of a sum that are inequalities and depend on an unknown."""
+    return [test for test in total.rule.conditions if problem.moves(test) and is_op(test, *ORDERINGS)]
+
+
+def _smooth_indicators(problem: Problem, width: float, model: Model) -> Problem:
+    """Returns the problem with each cutoff condition of a sum replaced by a logistic weight on the sum's terms."""
+
+    def smooth(leaf: Leaf) -> Expr:
+        if isinstance(leaf, Op):
+            return leaf.map_operands(lambda operand: map_leaves(operand, smooth))
+        if not is_sum(leaf) or not problem.moves(leaf):
+            return leaf
+        cutoffs = _cutoff_conditions(leaf, problem)
+        term = map_leaves(leaf.rule.operands[0], smooth)
+        weight = sympy.Mul(ONE, *(_logistic_indicator(cutoff, width, model) for cutoff in cutoffs))
+        conditions = tuple(condition for condition in leaf.rule.conditions if condition not in cutoffs)
+        return Reduce(replace(leaf.rule, conditions=conditions, operands=(term * weight,)), leaf.indices)
+
+    return Problem(tuple(x.mapped(lambda side: map_leaves(side, smooth)) for x in problem.equations), problem.unknowns)
+
+
+def _logistic_indicator(inequality: Op, width: float, model: Model) -> Expr:
+    """Returns a logistic function that is near 1 where the inequality holds, and near 0 where it fails.
+
+    `width` is in the log of the ratio of the two sides if both have one sign, and otherwise in their difference.
+    """
+    left, right = inequality.operands
+    larger, smaller = (left, right) if ">" in inequality.operator else (right, left)
+    if ZERO not in inequality.operands and has_one_sign(model, larger) and has_one_sign(model, smaller):
+        return 1 / (1 + (smaller / larger) ** (1 / width))
+    return 1 / (1 + sympy.exp((smaller - larger) / width))

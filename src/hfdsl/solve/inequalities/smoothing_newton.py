@@ -1,7 +1,10 @@
 """A smoothing Newton method for complementarities, on one compiled system.
 
-Each pair has two positive gaps. A gap's share is its size relative to the equations that it stands in, and so has no units.
-The product of the two shares is held at a smoothing parameter, which falls to zero as the errors do.
+Each row of a complementarity has two positive gaps, which are unknowns in logs. A gap's share is its size relative to
+the equations that it stands in, and so has no units. As on the central path of an interior-point method, the product
+of the two shares is held at a smoothing parameter, which falls to zero as the errors do.
+
+Arrays over the gaps have the shape (2, rows of all pairs): one line for the first gaps, and one for the second.
 """
 
 from __future__ import annotations
@@ -16,222 +19,320 @@ from hfdsl.compile.graph.graph import LOG_ZERO, Unknown
 from hfdsl.compile.system.system import Point, System
 from hfdsl.model.ir.model import Equation
 from hfdsl.solve.nonlinear.newton import TOLERANCE, Newton, is_finite, largest, norm
-from hfdsl.support.array_types import Array
-from .shares import SMALLEST, Shares
+from hfdsl.support.array_types import BoolArray, FloatArray
+from .shares import MIN_SHARE, GapShares
 
-_WIDEST, _NARROWEST = 3e-3, 1e-28
-# A gap with a smaller share than this is closed.
-_CLOSED = 1e-12
-# Along a shorter step than this, the equations' sizes are taken to stay as they are.
-_SHORT = 0.1
-# The longest move, in logs, of the difference that shows how shares change along a step.
-_NUDGE = 1e-4
-# A longer step than this, in logs, heads for zero and not for a small value.
-_PLUNGE = 50
-_MOST_STEPS, _MOST_HALVINGS, _MOST_SETTLED, _MOST_WIDENINGS = 80, 10, 4, 2
+# A wider smoothing rounds the corners off more, but distorts the equations. At this one, equal shares are about 5%.
+_MAX_SMOOTHING = 3e-3
+# At this smoothing even two equal shares, of 1e-14 each, count as closed, so nothing is gained below it.
+_MIN_SMOOTHING = 1e-28
+# A gap with a smaller share is closed: setting it to zero changes the equations by well under their tolerance.
+_CLOSED_SHARE = 1e-12
+# Gaps are moved back when the log of their shares' product is this far from that of the smoothing. That costs an
+# evaluation, and Newton's steps mend smaller strays by themselves.
+_MAX_LOG_STRAY = 5
+# Along a shorter step than this the equations' sizes are taken as constant, which saves an evaluation.
+_SHORT_STEP = 0.1
+# The longest move, in logs, of the finite difference for the shares: short enough to be linear, far above rounding.
+_DIFFERENCE_STEP = 1e-4
+# A longer Newton step than this in a gap's log heads for zero, and not for some small value.
+_PLUNGE_STEP = 50
+# A step in logs up to this length is taken as it is. The linearization is not trusted for larger factors.
+_MAX_UNDAMPED_STEP = 2
+# Somewhat more than for plain Newton, since the smoothing needs iterations of its own to fall.
+_MAX_ITERATIONS = 80
+# When a step of some thousandths of Newton's still fails, widening the smoothing is likelier to help than halving.
+_MAX_HALVINGS = 10
+# A widening undoes several iterations' progress, so more of them would go round in a circle.
+_MAX_WIDENINGS = 2
+# After this many iterations near a solution with no exact one, it is quicker to solve the active set as equations.
+_MAX_NEAR_ITERATIONS = 4
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Gaps:
-    """One complementarity's two gaps, whether each is a difference of its sides or the log of their ratio, and the equation of their product."""
+class GapPair:
+    """The two gaps of one complementarity in a compiled system.
+
+    Attributes:
+        unknowns: The gaps of the first and the second inequality, each with a cell for every row.
+        is_difference: Whether each is the difference of its inequality's sides, rather than the log of their ratio.
+        product: The equation that sets the product of the gaps to the smoothing.
+    """
 
     unknowns: tuple[Unknown, Unknown]
-    are_absolute: tuple[bool, bool]
+    is_difference: tuple[bool, bool]
     product: Equation
+
+    @property
+    def size(self) -> int:
+        """The number of the complementarity's rows."""
+        return self.unknowns[0].size
 
 
 @dataclass(frozen=True)
-class End:
-    """Where the method stopped, and for each row of the pairs whether its first gap is the one that closes.
+class SmoothingResult:
+    """Where the smoothing Newton method stopped.
 
-    If `is_near`, the equations hold roughly. If `is_exact`, they hold with those gaps at zero and determine the point.
+    Attributes:
+        x: The system's unknowns.
+        first_binds: For the rows of all pairs, whether the first gap is the one that closes.
+        is_near: Whether the equations hold roughly, at a very small smoothing.
+        is_exact: Whether they hold with the closing gaps at zero, and determine the point.
+        reason: Why the method gave up, if the point is not near.
     """
 
-    x: Array
-    first_binds: Array
+    x: FloatArray
+    first_binds: BoolArray
     is_near: bool
     is_exact: bool
     reason: str = ""
 
 
 @dataclass(frozen=True)
-class _Step:
-    """A Newton step, with the gaps' relative changes split into their shares' `growth` and the `move` of their equations."""
+class _SmoothingStep:
+    """A Newton step, with each gap's change split into that of its share and that of its equations' size.
 
-    move: Array
-    growth: Array
-    changes: Array
+    Attributes:
+        direction: The step in all unknowns. For a gap it has only the part that keeps the gap's share constant.
+        share_growth: The relative change of each gap's share along the full step.
+        gap_changes: Newton's whole step in each gap's log.
+        is_long: Whether the step is long enough to change the sizes of the equations.
+    """
+
+    direction: FloatArray
+    share_growth: FloatArray
+    gap_changes: FloatArray
     is_long: bool
 
 
 class SmoothingNewton:
-    """Arrays over the gaps have two lines, one for each side of the pairs. If `patient`, the smoothing falls slowly."""
+    """Solves a system with complementarities by Newton steps, while it takes their smoothing to zero."""
 
-    def __init__(self, system: System, pairs: Sequence[Gaps], patient: bool) -> None:
+    def __init__(self, system: System, pairs: Sequence[GapPair], slowly: bool) -> None:
+        """Takes a system compiled with positive smoothing, and its gaps. If `slowly`, the smoothing falls slowly."""
         self._system, self._newton = system, Newton(system)
-        # In a step, the smoothing falls at least by the first factor, and to the square of the error times the second.
-        self._decay, self._lead = (0.85, 1.0) if patient else (0.25, 0.003)
-        firsts = {x.equation: at for x, at in zip(system.graph.residuals, system.first_rows, strict=False)}
-        cells = [np.arange(pair.unknowns[0].size) for pair in pairs]
-        self._rows = np.concatenate([firsts[pair.product] + own for pair, own in zip(pairs, cells, strict=True)])
-        self._columns = np.hstack(
-            [[system.offsets[x] + own for x in pair.unknowns] for pair, own in zip(pairs, cells, strict=True)]
+        # In each step the smoothing is multiplied by the decay, or falls further, to a multiple of the squared error.
+        self._decay, self._error_multiple = (0.85, 1.0) if slowly else (0.25, 0.003)
+        first_rows = {x.equation: row for x, row in zip(system.graph.residuals, system.first_rows, strict=False)}
+        self._product_rows = np.concatenate([first_rows[pair.product] + np.arange(pair.size) for pair in pairs])
+        self._gap_columns = np.hstack(
+            [[system.offsets[gap] + np.arange(pair.size) for gap in pair.unknowns] for pair in pairs]
         )
-        self._are_absolute = np.hstack([np.outer(x.are_absolute, np.ones(x.unknowns[0].size, bool)) for x in pairs])
-        self._measure = Shares(system, [x.unknowns[side] for side in (0, 1) for x in pairs], [x.product for x in pairs])
+        self._is_difference = np.hstack([np.outer(pair.is_difference, np.ones(pair.size, bool)) for pair in pairs])
+        gaps = [pair.unknowns[side] for side in (0, 1) for pair in pairs]
+        self._gap_shares = GapShares(system, gaps, ignored=[pair.product for pair in pairs])
         self._in_logs = ~system.level_columns[: system.size]
-        self._is_other = np.ones(system.size, bool)
-        self._is_other[self._columns] = False
-        # A variable can drag others down with it, as in `cost = y^2`, so that its share never falls. Once it is seen to
-        # be closing, it is measured against the log of the size that it had then.
-        self._sizes = np.full(self._columns.shape, -np.inf)
+        self._is_not_gap = np.ones(system.size, bool)
+        self._is_not_gap[self._gap_columns] = False
+        # A gap can drag its equations down with it, as `y` does in `cost = y^2`, so that its share never falls. Once
+        # it is seen to do so, its log at that time is stored here, and its share is measured against that.
+        self._reference_logs = np.full(self._gap_columns.shape, -np.inf)
 
-    def _shares(self, point: Point) -> Array:
-        shares = self._measure.at(point).reshape(2, -1)
-        if self._sizes.max() == -np.inf:
-            return shares
-        return np.minimum(shares, np.maximum(np.exp(point.x[self._columns] - self._sizes), SMALLEST))
-
-    def _dragging(self, point: Point) -> Array:
-        return point.x[self._columns] <= self._sizes
-
-    def _errors(self, point: Point, scales: Array) -> Array:
-        errors = point.residuals / scales
-        errors[self._rows] = 0
-        return errors
-
-    def _centred(self, point: Point, smoothing: float) -> tuple[Point, Array]:
-        """The point with the gaps moved back whose product has strayed far from the smoothing, and its shares."""
-        shares = self._shares(point)
-        astray = np.abs(np.log(shares[0] * shares[1] / smoothing)) > 5
-        if not astray.any():
-            return point, shares
-        astray &= ~self._dragging(point).any(axis=0) & (shares > SMALLEST).all(axis=0)
-        x = point.x.copy()
-        x[self._columns] += astray * np.log(_balanced(shares[0] - shares[1], smoothing) / shares)
-        moved = self._system.evaluate(x)
-        return (moved, self._shares(moved)) if is_finite(moved.residuals) else (point, shares)
-
-    def _started(self, closed: Array) -> tuple[Point, float]:
-        """Starts each gap at what its inequality leaves, or near zero where it is `closed`. Also gives the first smoothing."""
-        x = self._system.start.copy()
-        x[self._columns] -= 30 * (closed | ~self._are_absolute)
-        point = self._newton.started(x)
-        if not self._are_absolute.all():
-            rows = self._measure.rows().reshape(2, -1)[~self._are_absolute]
-            x = point.x.copy()
-            x[self._columns[~self._are_absolute]] = np.log(np.fmax(point.residuals[rows], 1e-13 * point.scales[rows]))
-            point = self._system.evaluate(x)
-        error = largest(self._errors(point, point.scales))
-        return point, float(np.clip(np.nan_to_num(error, nan=1) ** 2, 1e-8, _WIDEST))
-
-    def _step(self, point: Point, shares: Array, smoothing: float) -> _Step:
-        residuals = point.residuals.copy()
-        residuals[self._rows] = np.maximum(1 - smoothing / (shares[0] * shares[1]), -1)
-        move = -self._newton.factor(point)(residuals)
-        growth = changes = move[self._columns]
-        relative = move if self._in_logs.all() else move / np.where(self._in_logs, 1, np.abs(point.x) + 1)
-        in_ratios = largest(changes * shares * ~self._are_absolute)
-        plunging = self._are_absolute & (changes < -_PLUNGE) & (shares > 0.01) & (changes[::-1] > _PLUNGE)
-        if is_long := bool(max(largest(relative * self._is_other), in_ratios / 10) > _SHORT or plunging.any()):
-            nudge = _NUDGE / max(largest(relative), 1)
-            growth = np.log(self._shares(self._system.evaluate(point.x + nudge * move)) / shares) / nudge
-            growth = np.where(self._are_absolute & (shares > SMALLEST), growth, changes)
-            self._sizes = np.where(plunging & (growth > changes / 100), point.x[self._columns], self._sizes)
-        move[self._columns] = changes - growth * ~self._dragging(point)
-        return _Step(move, growth, changes, is_long)
-
-    def _trials(self, point: Point, step: _Step, shares: Array, smoothing: float) -> Iterator[Array]:
-        """Points along the step. A share moves in levels, and where it would cross zero, it stops and its partner opens."""
-        dragging, longest = self._dragging(point), largest(step.move * self._in_logs)
-        longest = max(longest, largest(step.growth * shares * ~self._are_absolute))
-        tries = [(1.0, False)] * (longest < 200) + [(0.5**n, True) for n in range(longest <= 2, _MOST_HALVINGS)]
-        for length, is_tamed in tries:
-            move = length * step.move
-            if is_tamed:
-                move = np.where(self._in_logs, _tamed(move), move)
-            rise = shares * length * step.growth
-            reached = shares + (np.where(self._are_absolute, rise, _tamed(rise)) if is_tamed else rise)
-            # A term's share of an equation has a ceiling, which a long step along its tangent would pass.
-            reached = np.clip(reached, 0, np.where(self._are_absolute & step.is_long, np.maximum(shares, 1), np.inf))
-            moved = _balanced(reached[0] - reached[1], (1 - length) * shares[0] * shares[1] + length * smoothing)
-            if dragging.any():
-                moved = np.where(dragging, shares, np.where(dragging[::-1], np.maximum(reached, shares / 100), moved))
-            move[self._columns] += np.log(moved / shares)
-            yield point.x + move
-
-    def _moved(self, point: Point, shares: Array, smoothing: float, ceiling: float) -> tuple[Point, _Step] | None:
-        """A point whose errors are below the ceiling, and the step that leads there."""
-        try:
-            step = self._step(point, shares, smoothing)
-        except np.linalg.LinAlgError:
-            return None
-        for x in self._trials(point, step, shares, smoothing) if is_finite(step.move) else ():
-            trial = self._system.evaluate(x)
-            if norm(self._errors(trial, point.scales)) <= ceiling and all(map(is_finite, trial.slopes)):
-                return trial, step
-        return None
-
-    def solve(self, closed: Array) -> End:
-        """`closed` says which gaps are known to be zero at the start."""
+    def solve(self, is_closed: BoolArray) -> SmoothingResult:
+        """Runs the method from the system's start. `is_closed` marks the gaps that are known to be zero there."""
         with np.errstate(all="ignore"):
-            return self._iterate(*self._started(closed))
+            return self._iterate(*self._initial_point(is_closed))
 
-    def _iterate(self, point: Point, smoothing: float) -> End:
+    def _initial_point(self, is_closed: BoolArray) -> tuple[Point, float]:
+        """Returns the first point and smoothing. Gaps start at their inequalities' slack, or near 0 if `is_closed`."""
+        is_ratio, x = ~self._is_difference, self._system.start.copy()
+        # A factor of e^-30, or about 1e-13, makes a gap negligible.
+        x[self._gap_columns] -= 30 * (is_closed | is_ratio)
+        point = self._newton.started(x)
+        if is_ratio.any():
+            # With the gap near zero, the residual of the equation that defines it is the value that it should have.
+            rows = self._gap_shares.equation_rows().reshape(2, -1)[is_ratio]
+            x = point.x.copy()
+            x[self._gap_columns[is_ratio]] = np.log(np.fmax(point.residuals[rows], 1e-13 * point.scales[rows]))
+            point = self._system.evaluate(x)
+        error = largest(self._relative_errors(point, point.scales))
+        return point, float(np.clip(np.nan_to_num(error, nan=1) ** 2, 1e-8, _MAX_SMOOTHING))
+
+    def _iterate(self, point: Point, smoothing: float) -> SmoothingResult:
+        """Lowers the smoothing and takes a Newton step, until one gap of each row is closed or progress stops.
+
+        The merit is the norm of the errors plus the root of the summed products of the shares. A step is accepted if
+        its errors are below one of the last few merits. If none is, the smoothing is widened and the step tried again.
+        """
         merits: list[float] = []
-        changes, settled, widenings = np.zeros(self._columns.shape), 0, 0
-        reason = f"{_MOST_STEPS} iterations were not enough"
-        for iteration in range(_MOST_STEPS):
-            point, shares = self._centred(point, smoothing)
-            errors = self._errors(point, point.scales)
+        gap_changes, near_iterations, widenings = np.zeros(self._gap_columns.shape), 0, 0
+        reason = f"{_MAX_ITERATIONS} iterations were not enough"
+        for iteration in range(_MAX_ITERATIONS):
+            point, shares = self._recentre(point, smoothing)
+            errors = self._relative_errors(point, point.scales)
             error = largest(errors)
             _log.debug("smoothing Newton iteration %d: largest error %.3g, smoothing %.3g", iteration, error, smoothing)
             if not np.isfinite(error):
-                reason, settled = "an equation has no value", 0
+                reason, near_iterations = "an equation has no value", 0
                 break
-            if error <= TOLERANCE and np.minimum(*shares).max() <= _CLOSED:
-                return self._closed(point, self._first_binds(shares, np.zeros_like(shares)))
-            settled = settled + 1 if error < 1e-6 and smoothing < 1e-12 else 0
+            if error <= TOLERANCE and shares.min(axis=0).max() <= _CLOSED_SHARE:
+                return self._close_gaps(point, self._guess_first_binds(shares, np.zeros_like(shares)))
+            near_iterations = near_iterations + 1 if error < 1e-6 and smoothing < 1e-12 else 0
             merits.append(norm(errors) + np.sqrt(shares[0] @ shares[1]))
-            if settled > _MOST_SETTLED and (error <= TOLERANCE or merits[-1] > merits[-3] / 10):
+            # Near a solution, it pays to go on only while two steps cut the merit tenfold.
+            if near_iterations > _MAX_NEAR_ITERATIONS and (error <= TOLERANCE or merits[-1] > merits[-3] / 10):
                 break
+            # Ten steps that do not cut the merit by a tenth show that the method has stalled.
             if len(merits) > 15 and min(merits[-10:]) > 0.9 * min(merits[:-10]):
                 reason = "the errors stopped falling"
                 break
-            smoothing = max(min(self._decay * smoothing, max(self._lead * error**2, smoothing**1.5 / 10)), _NARROWEST)
-            if moved := self._moved(point, shares, smoothing, max(merits[-4:])):
-                point, changes = moved[0], moved[1].changes
-            elif (widenings := widenings + 1) > _MOST_WIDENINGS:
+            # The smoothing follows the squared error down, but no faster than superlinearly.
+            target = max(self._error_multiple * error**2, smoothing**1.5 / 10)
+            smoothing = max(min(self._decay * smoothing, target), _MIN_SMOOTHING)
+            if accepted := self._line_search(point, shares, smoothing, ceiling=max(merits[-4:])):
+                point, gap_changes = accepted
+                continue
+            widenings += 1
+            if widenings > _MAX_WIDENINGS:
                 reason = "no step lowers the errors"
                 break
-            else:
-                smoothing = min(_WIDEST, 1e4 * smoothing)
-        return End(point.x, self._first_binds(shares, changes), settled > 0, False, "" if settled else reason)
+            smoothing = min(_MAX_SMOOTHING, 1e4 * smoothing)
+        first_binds, is_near = self._guess_first_binds(shares, gap_changes), near_iterations > 0
+        return SmoothingResult(point.x, first_binds, is_near, is_exact=False, reason="" if is_near else reason)
 
-    def _first_binds(self, shares: Array, changes: Array) -> Array:
-        # A gap whose share is fixed, as in a product of powers, shows that it is closing by shrinking at every step.
-        shares = np.where((changes < -0.7) & (shares > 1e-3), 0, shares)
-        # Where both close, a variable is set to zero, which it could not reach in logs.
-        is_tied = (shares.max(axis=0) < 1e-7) & np.not_equal(*self._are_absolute)
-        return np.where(is_tied, self._are_absolute[0], np.less(*shares))
+    def _shares(self, point: Point) -> FloatArray:
+        """Returns each gap's share. For a gap with a reference size, that is at most its ratio to that size."""
+        shares = self._gap_shares.evaluate(point).reshape(2, -1)
+        if self._reference_logs.max() == -np.inf:
+            return shares
+        return np.minimum(shares, np.maximum(np.exp(point.x[self._gap_columns] - self._reference_logs), MIN_SHARE))
 
-    def _closed(self, point: Point, first_binds: Array) -> End:
+    def _is_dragging(self, point: Point) -> BoolArray:
+        """Marks the gaps that were seen to drag their equations down with them, and have not grown since."""
+        return point.x[self._gap_columns] <= self._reference_logs
+
+    def _relative_errors(self, point: Point, scales: FloatArray) -> FloatArray:
+        """Returns the system's residuals over `scales`, with zeros in the rows that set the products of the gaps."""
+        errors = point.residuals / scales
+        errors[self._product_rows] = 0
+        return errors
+
+    def _recentre(self, point: Point, smoothing: float) -> tuple[Point, FloatArray]:
+        """Moves back the gaps whose shares' product has strayed far from the smoothing. Returns the point and shares.
+
+        The difference of each two shares is kept. If an equation would lose its value, nothing is moved.
+        """
+        shares = self._shares(point)
+        is_astray = np.abs(np.log(shares[0] * shares[1] / smoothing)) > _MAX_LOG_STRAY
+        if not is_astray.any():
+            return point, shares
+        is_astray &= ~self._is_dragging(point).any(axis=0) & (shares > MIN_SHARE).all(axis=0)
+        x = point.x.copy()
+        x[self._gap_columns] += is_astray * np.log(_positive_pair(shares[0] - shares[1], smoothing) / shares)
+        centred = self._system.evaluate(x)
+        return (centred, self._shares(centred)) if is_finite(centred.residuals) else (point, shares)
+
+    def _line_search(
+        self, point: Point, shares: FloatArray, smoothing: float, ceiling: float
+    ) -> tuple[Point, FloatArray] | None:
+        """Backtracks along the Newton step until the norm of the errors is below `ceiling`.
+
+        Returns that point and the full step's changes in the gaps' logs, or None if there is no such point or step.
+        """
+        try:
+            step = self._newton_step(point, shares, smoothing)
+        except np.linalg.LinAlgError:
+            return None
+        if not is_finite(step.direction):
+            return None
+        for x in self._trial_points(point, step, shares, smoothing):
+            trial = self._system.evaluate(x)
+            if norm(self._relative_errors(trial, point.scales)) <= ceiling and all(map(is_finite, trial.slopes)):
+                return trial, step.gap_changes
+        return None
+
+    def _newton_step(self, point: Point, shares: FloatArray, smoothing: float) -> _SmoothingStep:
+        """Returns the Newton step towards the point where the equations hold and the shares' products are `smoothing`.
+
+        Along a long step, a finite difference shows how the shares change. A gap that plunges while its share hardly
+        falls is then given a reference size. Raises a LinAlgError if the Jacobian is singular.
+        """
+        residuals = point.residuals.copy()
+        residuals[self._product_rows] = np.maximum(1 - smoothing / (shares[0] * shares[1]), -1)
+        direction = -self._newton.factor(point)(residuals)
+        share_growth = gap_changes = direction[self._gap_columns]
+        relative = direction if self._in_logs.all() else direction / np.where(self._in_logs, 1, np.abs(point.x) + 1)
+        ratio_change = largest(gap_changes * shares * ~self._is_difference)
+        # A gap plunges if it still matters, but heads for zero while its partner shoots up.
+        is_plunging = (gap_changes < -_PLUNGE_STEP) & (gap_changes[::-1] > _PLUNGE_STEP)
+        is_plunging &= self._is_difference & (shares > 0.01)
+        is_long = bool(max(largest(relative * self._is_not_gap), ratio_change / 10) > _SHORT_STEP or is_plunging.any())
+        if is_long:
+            length = _DIFFERENCE_STEP / max(largest(relative), 1)
+            share_growth = np.log(self._shares(self._system.evaluate(point.x + length * direction)) / shares) / length
+            share_growth = np.where(self._is_difference & (shares > MIN_SHARE), share_growth, gap_changes)
+            starts_dragging = is_plunging & (share_growth > gap_changes / 100)
+            self._reference_logs = np.where(starts_dragging, point.x[self._gap_columns], self._reference_logs)
+        direction[self._gap_columns] = gap_changes - share_growth * ~self._is_dragging(point)
+        return _SmoothingStep(direction, share_growth, gap_changes, is_long)
+
+    def _trial_points(
+        self, point: Point, step: _SmoothingStep, shares: FloatArray, smoothing: float
+    ) -> Iterator[FloatArray]:
+        """Yields the unknowns at the full step, and then at damped steps that are halved each time.
+
+        A share moves in levels. Where it would cross zero, it stops there and its partner opens instead. The product
+        of the two moves towards `smoothing` in proportion to the step's length.
+        """
+        is_dragging = self._is_dragging(point)
+        longest = largest(step.direction * self._in_logs)
+        longest = max(longest, largest(step.share_growth * shares * ~self._is_difference))
+        # A factor of e^200 is not worth trying, and a short step is the same whether it is damped or not.
+        attempts = [(1.0, False)] if longest < 200 else []
+        first_halving = 1 if longest <= _MAX_UNDAMPED_STEP else 0
+        attempts += [(0.5**halvings, True) for halvings in range(first_halving, _MAX_HALVINGS)]
+        for step_length, is_damped in attempts:
+            move, share_changes = step_length * step.direction, shares * step_length * step.share_growth
+            if is_damped:
+                move = np.where(self._in_logs, _damp_log_step(move), move)
+                share_changes = np.where(self._is_difference, share_changes, _damp_log_step(share_changes))
+            # A term's share of an equation has a ceiling, which a long step along its tangent would pass.
+            ceilings = np.where(self._is_difference & step.is_long, np.maximum(shares, 1), np.inf)
+            reached = np.clip(shares + share_changes, 0, ceilings)
+            product = (1 - step_length) * shares[0] * shares[1] + step_length * smoothing
+            new_shares = _positive_pair(reached[0] - reached[1], product)
+            if is_dragging.any():
+                # A dragging gap's whole change is in `move` already. Its partner falls at most a hundredfold.
+                new_shares = np.where(is_dragging[::-1], np.maximum(reached, shares / 100), new_shares)
+                new_shares = np.where(is_dragging, shares, new_shares)
+            move[self._gap_columns] += np.log(new_shares / shares)
+            yield point.x + move
+
+    def _guess_first_binds(self, shares: FloatArray, gap_changes: FloatArray) -> BoolArray:
+        """Marks the rows whose first gap is the one that closes, given the last Newton step in the gaps' logs.
+
+        As a rule, the gap with the smaller share closes.
+        """
+        # A gap whose share is fixed, as in a product of powers, shows that it is closing by halving at every step.
+        shares = np.where((gap_changes < -0.7) & (shares > 1e-3), 0, shares)
+        # Where both close, the difference is chosen. That sets a variable to zero, which it could not reach in logs.
+        is_tied = (shares.max(axis=0) < 1e-7) & (self._is_difference[0] != self._is_difference[1])
+        return np.where(is_tied, self._is_difference[0], shares[0] < shares[1])
+
+    def _close_gaps(self, point: Point, first_binds: BoolArray) -> SmoothingResult:
+        """Sets the binding gap of each row to zero, and returns that point if it is an exact and determined solution.
+
+        Otherwise it returns `point` unchanged, as one that is only near.
+        """
         residuals, x = point.residuals.copy(), point.x.copy()
-        residuals[self._rows] = 0
-        x[np.where(first_binds, *self._columns)] = LOG_ZERO
+        residuals[self._product_rows] = 0
+        x[np.where(first_binds, self._gap_columns[0], self._gap_columns[1])] = LOG_ZERO
         is_determined = self._newton.judged(replace(point, residuals=residuals)).converged
-        is_exact = is_determined and largest(self._errors(self._system.evaluate(x), point.scales)) <= 10 * TOLERANCE
-        return End(x if is_exact else point.x, first_binds, True, is_exact)
+        if is_determined and largest(self._relative_errors(self._system.evaluate(x), point.scales)) <= 10 * TOLERANCE:
+            return SmoothingResult(x, first_binds, is_near=True, is_exact=True)
+        return SmoothingResult(point.x, first_binds, is_near=True, is_exact=False)
 
 
-def _balanced(difference: Array, product: Array | float) -> Array:
-    """Two positive shares with this difference and this product."""
+def _positive_pair(difference: FloatArray, product: FloatArray | float) -> FloatArray:
+    """Returns positive `a` and `b` with `a - b = difference` and `a * b = product`, stacked to shape (2, rows)."""
+    # The smaller one comes from a division, since a subtraction would cancel.
     larger = (np.sqrt(difference * difference + 4 * product) + np.abs(difference)) / 2
     return np.where([difference >= 0, difference < 0], larger, product / larger)
 
 
-def _tamed(logs: Array) -> Array:
-    """A long step in logs is read as one in levels."""
-    size = np.abs(logs)
-    return np.sign(logs) * np.where(size > 2, 2 + np.log(np.maximum(size - 1, 1)), size)
+def _damp_log_step(step: FloatArray) -> FloatArray:
+    """Shortens the long entries of a step in logs: beyond a threshold, each grows only with the log of its excess."""
+    size, threshold = np.abs(step), _MAX_UNDAMPED_STEP
+    damped = threshold + np.log(np.maximum(size - (threshold - 1), 1))
+    return np.sign(step) * np.where(size > threshold, damped, size)
