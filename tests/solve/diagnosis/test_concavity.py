@@ -75,7 +75,8 @@ def test_returns_beyond_the_markup_are_warned_of(count):
         ("var x in [0, 1]\nmaximize u = x^2 + x over x", False),
         ("var k, l, w > 0\nmaximize u = k^0.3 * l^0.7 - k - w * l over k, l\nl = 1", False),
         (
-            "set good[j] = 1..2\nvar y[j], l > 0\nmaximize u = sum(y[j]^0.9 for j in good) - l over y[j], l { sum(y[j] for j in good) = l^2 }",
+            "set good[j] = 1..2\nvar y[j], l > 0\n"
+            "maximize u = sum(y[j]^0.9 for j in good) - l over y[j], l { sum(y[j] for j in good) = l^2 }",
             True,
         ),
     ],

@@ -45,7 +45,8 @@ def test_responses_equal_closed_forms(report, expected):
 
 def test_derivatives_under_oligopoly_equal_finite_changes():
     text = CES.replace("monopolistic", "bertrand").replace("* Y\n", "* Y * P^-2\n")
-    text += "report exact[f] = derivative(p[f], sigma)\nreport finite[f] = (after(p[f], sigma = 4.0001) - after(p[f], sigma = 3.9999)) / 0.0002"
+    text += "report exact[f] = derivative(p[f], sigma)\n"
+    text += "report finite[f] = (after(p[f], sigma = 4.0001) - after(p[f], sigma = 3.9999)) / 0.0002"
     result = baseline(text)
     close(result["exact"], result["finite"], 1e-6)
 

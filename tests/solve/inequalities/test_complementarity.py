@@ -25,7 +25,10 @@ def test_free_entry_with_corners(bound, unit):
 def test_a_cournot_firm_with_high_costs_produces_nothing():
     text = """
         set firm[f] count 3; param c[f] = 10 * f^2
-        market oil { var p[f]; var y[f] >= 0; sells y[f] at p[f]; conduct cournot; p[f] = 100 - sum(y[f] for f in firm) }
+        market oil {
+            var p[f]; var y[f] >= 0; sells y[f] at p[f]; conduct cournot
+            p[f] = 100 - sum(y[f] for f in firm)
+        }
         maximize profit[f] = (p[f] - c[f]) * y[f] over y[f]
     """
     close(baseline(text)["y"], [40, 10, 0], atol=1e-12)
@@ -33,7 +36,8 @@ def test_a_cournot_firm_with_high_costs_produces_nothing():
 
 @pytest.mark.parametrize(("constraint", "sign"), [("y[f] <= 2 * f", 1), ("2 * f >= y[f]", -1)])
 def test_a_capacity_has_a_shadow_price_only_where_it_binds(constraint, sign):
-    text = f"set firm[f] count 3; var y[f] > 0\nmaximize profit[f] = 10 * y[f] - y[f]^2 over y[f] {{ {constraint} multiplier m[f] }}"
+    text = "set firm[f] count 3; var y[f] > 0\n"
+    text += f"maximize profit[f] = 10 * y[f] - y[f]^2 over y[f] {{ {constraint} multiplier m[f] }}"
     result = baseline(text)
     close([result["y"], sign * result["m"]], [[2, 4, 5], [6, 2, 0]], atol=1e-12)
 

@@ -13,7 +13,10 @@ from hfdsl import ModelError, SolveError
 OIL = """
 set firm[f, g] count 5
 param c[f] = 12 * f
-market oil {{ var p[f] > 0; var y[f] {bound} 0; sells y[f] at p[f] {entry}; conduct cournot; p[f] = 100 - sum(y[g] for g in firm) }}
+market oil {{
+    var p[f] > 0; var y[f] {bound} 0; sells y[f] at p[f] {entry}; conduct cournot
+    p[f] = 100 - sum(y[g] for g in firm)
+}}
 maximize profit[f] = (p[f] - c[f]) * y[f] over y[f] {constraint}
 """
 
@@ -57,7 +60,10 @@ def test_a_variable_that_vanishes_with_the_quantity_follows_it_to_zero_and_back(
 def test_a_choke_price_where_demand_has_no_value_below_zero(bound, entry):
     result = baseline(f"""
         set firm[f] count 8
-        market goods {{ var p[f] > 0; var y[f] {bound} 0; sells y[f] at p[f] {entry}; conduct monopolistic; p[f] = 5.5 * exp(-y[f]^0.3) }}
+        market goods {{
+            var p[f] > 0; var y[f] {bound} 0; sells y[f] at p[f] {entry}; conduct monopolistic
+            p[f] = 5.5 * exp(-y[f]^0.3)
+        }}
         maximize profit[f] = (p[f] - f) * y[f] over y[f]
     """)
     expected = [brentq(lambda x, f=f: 5.5 * np.exp(-x) * (1 - 0.3 * x) - f, 0, 4) ** (1 / 0.3) for f in range(1, 6)]
@@ -92,7 +98,9 @@ def test_a_planner_sets_firms_of_tiny_mass_as_exactly_as_the_rest():
         set firm[f] count 12 mass m[f]
         param m[f] = 1000^(1 - f)
         var y[f] > 0
-        maximize welfare = sum((10 + f) * y[f] - y[f] * log(y[f]) for f in firm) over y[f] { sum(y[f] for f in firm) = 1 }
+        maximize welfare = sum((10 + f) * y[f] - y[f] * log(y[f]) for f in firm) over y[f] {
+            sum(y[f] for f in firm) = 1
+        }
     """)
     f = np.arange(1, 13)
     close(result["y"], np.exp(f) / (1000.0 ** (1 - f) @ np.exp(f)))

@@ -27,17 +27,7 @@ class UndeterminedUnknown:
     label: str
     span: Span
 
-    @staticmethod
-    def at(system: System, column: int, problem: Problem) -> UndeterminedUnknown:
-        """Returns the unknown and cell in a column of the compiled problem. Column -1 stands for every unknown."""
-        for unknown in system.graph.unknowns:
-            if 0 <= (cell := column - system.offsets[unknown]) < unknown.size:
-                quantity = problem.unknowns[unknown.name]
-                label = describe_unknown(quantity) + unknown.coordinates.cells.describe(cell)
-                return UndeterminedUnknown(label, quantity.origin.span)
-        return UndeterminedUnknown("every unknown", problem.equations[-1].origin.span)
-
-    def error(self, what: str) -> SolveError:
+    def to_error(self, what: str) -> SolveError:
         """Returns the error that `what` has no single solution, with the usual reasons for that."""
         message = f"no single solution for {what}: the equations do not determine {self.label}"
         hint = (
@@ -45,6 +35,16 @@ class UndeterminedUnknown:
             "or one equation may follow from the others (Walras' law)."
         )
         return SolveError(message, self.span, hint)
+
+
+def find_undetermined(system: System, column: int, problem: Problem) -> UndeterminedUnknown:
+    """Names the unknown and cell in an undetermined column of the compiled problem, or every unknown for column -1."""
+    for unknown in system.graph.unknowns:
+        if 0 <= (cell := column - system.offsets[unknown]) < unknown.size:
+            quantity = problem.unknowns[unknown.name]
+            label = describe_unknown(quantity) + unknown.coordinates.cells.describe(cell)
+            return UndeterminedUnknown(label, quantity.origin.span)
+    return UndeterminedUnknown("every unknown", problem.equations[-1].origin.span)
 
 
 def largest_residual(system: System, errors: FloatArray) -> Miss:

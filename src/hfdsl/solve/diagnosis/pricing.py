@@ -68,7 +68,8 @@ def _find_inelastic_rows(market: Market, problem: Problem, start: Economy) -> tu
         The positions of those rows, and every row's marginal revenue over its price in the last trial.
     """
     random, demand = np.random.default_rng(0), _demand_problem(market, start)
-    cells = start.cells(market.rows)
+    cells, markup = start.cells(market.rows), start.model.quantities[market.margin].value
+    assert markup is not None
     is_suspect, inverse_markups = np.ones(cells.size, bool), np.zeros(cells.size)
     for cuts in range(_TRIALS):
         log_shifts = random.normal(size=cells.size) - cuts * is_suspect * random.uniform(2, 7, cells.size)
@@ -78,7 +79,7 @@ def _find_inelastic_rows(market: Market, problem: Problem, start: Economy) -> tu
         if system.size != system.first_rows[-1] or not (outcome := Newton(system).solve(system.start)).converged:
             return np.zeros(0, int), inverse_markups
         solved = with_values(trial, system.tables(outcome.point.x))
-        inverse_markups = solved.evaluator(market.rows).numbers(1 / start.model.quantities[market.margin].value)
+        inverse_markups = solved.evaluator(market.rows).numbers(1 / markup)
         is_suspect &= inverse_markups <= _MIN_MARGINAL_REVENUE
         if not is_suspect.any():
             break

@@ -14,8 +14,7 @@ from hfdsl.compile.system.system import Point, System
 from hfdsl.data.arrays.cells import segment_max
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
-from hfdsl.solve.linalg.lu import Solve
-from hfdsl.solve.linalg.schur import Elimination
+from hfdsl.solve.linalg.schur import Elimination, Solve
 from hfdsl.support.array_types import FloatArray
 from .choices import advise_on_indifference
 from .cutoffs import cutoff_out_of_range

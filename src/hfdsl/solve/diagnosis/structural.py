@@ -9,8 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.compile.graph.graph import Block, Graph
-from hfdsl.compile.system.jacobian import offsets
+from hfdsl.compile.graph.graph import Graph, Group
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import counted
 from hfdsl.support.array_types import BoolArray, IntArray
@@ -71,23 +70,21 @@ def _incidence_matrix(graph: Graph) -> sparse.csr_matrix:
 
     Each sum counts as an unknown with an equation of its own, and these come after the model's.
     """
-    first_columns = offsets([*graph.unknowns, *graph.totals])
-
-    def entries_of(block: Block, rows: IntArray) -> list[tuple[IntArray, IntArray]]:
-        return [(rows, first_columns[slot.source] + slot.data) for slot in block.slots if slot.source]
-
-    entries: list[tuple[IntArray, IntArray]] = [(np.zeros(0, int), np.zeros(0, int))]
-    height = 0
-    for residual in graph.residuals:
-        entries += entries_of(residual.block, height + np.arange(residual.block.size))
-        height += residual.block.size
+    groups: list[Group] = [*graph.unknowns, *graph.totals]
+    *firsts, width = np.cumsum([0, *(group.size for group in groups)])
+    offsets, height = dict(zip(groups, firsts, strict=True)), 0
+    # Each item holds the rows and the columns of some entries.
+    entries = [(np.zeros(0, int), np.zeros(0, int))]
+    for block in (residual.block for residual in graph.residuals):
+        rows = height + np.arange(len(block.rows))
+        entries += [(rows, offsets[slot.source] + slot.data) for slot in block.slots if slot.source]
+        height += len(rows)
     for total in graph.totals:
-        entries.append((height + np.arange(total.size), first_columns[total] + np.arange(total.size)))
+        entries.append((height + np.arange(total.size), offsets[total] + np.arange(total.size)))
         for block in total.blocks:
-            entries += entries_of(block, height + block.rows)
+            entries += [(height + block.rows, offsets[slot.source] + slot.data) for slot in block.slots if slot.source]
         height += total.size
     rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    width = sum(group.size for group in first_columns)
     return sparse.csr_matrix((np.ones(len(rows), bool), (rows, columns)), shape=(height, width))
 
 

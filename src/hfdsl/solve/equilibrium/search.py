@@ -1,6 +1,6 @@
 """Solves a system of equations with no starting values, by trying ever slower strategies until one succeeds.
 
-The strategies and their order are in `_quick_strategies` and `_slow_strategies`. Between the two lists, the search
+The strategies and their order are in `_strategies`, which ends with `_slow_strategies`. Before those, the search
 looks for a cause of failure that no starting point could mend.
 
 By default a problem is compiled in a reformulated form, which assumes that factors keep the signs that they have at
@@ -26,7 +26,12 @@ from hfdsl.derive.markets.pairwise_response import is_response
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.model.ir.model import Calibration, Model
 from hfdsl.solve.diagnosis.choke_prices import markets_with_forced_sales, try_zero_quantities
-from hfdsl.solve.diagnosis.failure_messages import UndeterminedUnknown, largest_residual, unsolved_error
+from hfdsl.solve.diagnosis.failure_messages import (
+    UndeterminedUnknown,
+    find_undetermined,
+    largest_residual,
+    unsolved_error,
+)
 from hfdsl.solve.nonlinear.nested import solve_nested
 from hfdsl.solve.nonlinear.newton import Outcome, follow
 from hfdsl.solve.nonlinear.starts import LARGEST_PUSHED, pushed
@@ -74,7 +79,7 @@ class SolverContext:
 
     Attributes:
         solver: One of `SOLVERS`.
-        watch: The stopwatch to which reading, compiling and solving are charged.
+        stopwatch: The stopwatch to which reading, compiling and solving are charged.
         monopolistic: Returns a derived model's variant in which every firm is too small to affect any aggregate.
         progress: Is called with the name of what is being solved, and the share of it that is done.
         from_best_choices: Whether the starting values are best choices, and so show which inequalities bind.
@@ -113,7 +118,7 @@ class Search:
             economy: The model with its data. Values that it holds for the unknowns serve as the start.
             context: The choice of solver, and the services of the study.
             calibration: A block whose matches and freed parameters join the equilibrium's equations and unknowns.
-            part: The problem to solve in place of the economy's whole one.
+            subproblem: The problem to solve in place of the economy's whole one.
             solve_inequalities: Solves a variant of the economy that has complementarities, or returns None. Only
                 `solve` uses it, to find out whether some firm would rather sell nothing.
         """
@@ -151,7 +156,7 @@ class Search:
     def quickly(self, plain: bool = False) -> Solution | None:
         """Runs the chosen solver once from the start, and returns a verified solution or None.
 
-        If the argument is true, the problem is compiled with no reformulation.
+        With `no_reformulation`, the compiler assumes no signs and substitutes no unknown away.
         """
         name = self._method_name + (NO_REFORMULATION_SUFFIX if plain else "")
         with self._context.watch.timing("solve"):
@@ -176,26 +181,6 @@ class Search:
         Each is yielded only after the one before has failed, so the conditions can use what that one found out.
         """
         start = self.start_with_responses()
-        yield from self._quick_strategies(start, what)
-        if cold_start := without_starts(self._problem, self._economy):
-            yield "a start from all ones", partial(self._solve_from, cold_start, self._method)
-        if self._uses_newton and start.model.cutoff_movers and self._system_size <= LARGEST_PUSHED:
-            restarts = partial(self._solve_from, start, methods.solve_from_other_cutoffs, no_reformulation=True)
-            yield "starts with other cutoffs", self._with_work_limit(restarts)
-
-        # The diagnoses need SciPy, which a small model that solves never has to load.
-        from hfdsl.solve.diagnosis.diagnose import Diagnosis
-
-        _log.info("looking for a cause")
-        if error := Diagnosis(self._problem, start, what).structural_failure():
-            raise error
-        self._undetermined = self._undetermined or self._find_always_undetermined()
-        for name, applies, strategy in self._slow_strategies(start, cold_start, parent):
-            if applies and not self.is_undetermined:
-                yield name, self._with_work_limit(strategy)
-
-    def _quick_strategies(self, start: Economy, what: str) -> Iterator[tuple[str, _Strategy]]:
-        """Yields the name and function of the first strategies, which all begin at `start`."""
         run = partial(self._solve_from, start)
         if self._uses_newton:
             yield self._method_name, lambda: run(partial(methods.solve_by_newton, abort_on_short_steps=True))
@@ -208,6 +193,22 @@ class Search:
             yield "steps that each lower the errors", lambda: run(methods.solve_by_monotone_newton)
             yield "Levenberg-Marquardt steps", self._with_work_limit(lambda: run(methods.solve_by_least_squares))
         yield self._method_name + NO_REFORMULATION_SUFFIX, lambda: run(self._method, no_reformulation=True)
+        if cold_start := without_starts(self._problem, self._economy):
+            yield "a start from all ones", partial(self._solve_from, cold_start, self._method)
+        if self._uses_newton and start.model.cutoff_movers and self._system_size <= LARGEST_PUSHED:
+            restarts = partial(run, methods.solve_from_other_cutoffs, no_reformulation=True)
+            yield "starts with other cutoffs", self._with_work_limit(restarts)
+
+        # The diagnoses need SciPy, which a small model that solves never has to load.
+        from hfdsl.solve.diagnosis.diagnose import Diagnosis
+
+        _log.info("looking for a cause")
+        if error := Diagnosis(self._problem, start, what).structural_failure():
+            raise error
+        self._undetermined = self._undetermined or self._find_always_undetermined()
+        for name, applies, strategy in self._slow_strategies(start, cold_start, parent):
+            if applies and not self.is_undetermined:
+                yield name, self._with_work_limit(strategy)
 
     def _slow_strategies(
         self, start: Economy, cold_start: Economy | None, parent: Economy | None
@@ -295,7 +296,7 @@ class Search:
                 return Solution(solved, residual.error)
             self._failure_reason = "its answer fails the equations as written"
         elif outcome.loose is not None:
-            self._undetermined = self._undetermined or UndeterminedUnknown.at(system, outcome.loose, self._problem)
+            self._undetermined = self._undetermined or find_undetermined(system, outcome.loose, self._problem)
             self._failure_reason = f"the equations hold, but do not determine {self._undetermined.label}"
             return None
         else:
@@ -344,7 +345,7 @@ class Search:
         """Returns an unknown that the equations leave undetermined at every point, if there seems to be one."""
         method = methods.probe_for_singularity
         system, outcome = self._compile_and_run(self._problem, self._economy, method, no_reformulation=True)
-        return None if outcome.loose is None else UndeterminedUnknown.at(system, outcome.loose, self._problem)
+        return None if outcome.loose is None else find_undetermined(system, outcome.loose, self._problem)
 
     def _continue_from(self, origin: Economy | None) -> Economy | None:
         """Returns a start near the solution, found by continuation in the parameters, or None if that fails.
@@ -362,7 +363,7 @@ class Search:
         return with_values(self._economy, last) if last else None
 
     def _small_firm_start(self) -> Economy | None:
-        """Returns the economy started at its equilibrium under monopolistic conduct, or None if there is no such."""
+        """Returns the economy started at its equilibrium under monopolistic conduct, or None if that fails."""
         try:
             easier = self._economy.with_changes(model=self._context.monopolistic(self._economy.model))
         except ModelError:
@@ -394,7 +395,7 @@ class Search:
         if error := Diagnosis(self._problem, self._economy, what).explain_failure(self.is_undetermined):
             return error
         if self._undetermined is not None:
-            return self._undetermined.error(what)
+            return self._undetermined.to_error(what)
         assert self._smallest_residual
         return unsolved_error(self._smallest_residual, self._economy, what, self.tried)
 

@@ -69,9 +69,8 @@ class VariableLimits:
     def _is_fixed(self, value: Expr) -> bool:
         """Returns whether an expression reads no unknown, either directly or through a `let`."""
         read = [self._model.quantities[name] for name in names_in(value) if name in self._model.quantities]
-        return not any(
-            x.name in self._problem.unknowns or (x.role == "let" and not self._is_fixed(x.value)) for x in read
-        )
+        formulas = [quantity.value for quantity in read if quantity.role == "let" and quantity.value is not None]
+        return all(x.name not in self._problem.unknowns for x in read) and all(map(self._is_fixed, formulas))
 
     def is_simple_bound(self, pair: Complementarity) -> bool:
         """Returns whether the pair's first inequality is a fixed limit on one variable."""
