@@ -106,7 +106,7 @@ class Results(Mapping[str, ScenarioResult]):
     def __getitem__(self, name: str) -> ScenarioResult:
         """Returns the scenario of that name. One that failed, or was not asked for, raises KeyError."""
         if name not in self._scenarios:
-            self._record().check_solved(name)
+            self._as_record().check_solved(name)
         return self._scenarios[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -118,7 +118,8 @@ class Results(Mapping[str, ScenarioResult]):
     @property
     def provenance(self) -> dict[str, Any]:
         """Returns what these results came from: the model's text, the data's hashes, the options and the versions."""
-        return copy.deepcopy(self._provenance if isinstance(self._provenance, dict) else self._run().provenance.record)
+        record = self._provenance if isinstance(self._provenance, dict) else self._as_run().provenance.record
+        return copy.deepcopy(record)
 
     def table(self, *names: str) -> pd.DataFrame:
         """Returns a DataFrame with a column for each scenario.
@@ -130,7 +131,7 @@ class Results(Mapping[str, ScenarioResult]):
             KeyError: If no scenario has one of the names.
             ModelError: If an indexed name is given together with others.
         """
-        return self._record().table(*names)
+        return self._as_record().table(*names)
 
     def plot(
         self, what: str | None = None, *, scenarios: str | Iterable[str] | None = None, out: str | Path | None = None
@@ -149,7 +150,7 @@ class Results(Mapping[str, ScenarioResult]):
         """
         from .render.plot import plot_run
 
-        return plot_run(self._run(), what, scenarios, out)
+        return plot_run(self._as_run(), what, scenarios, out)
 
     def save(self, folder: str | Path, formats: str | Iterable[str] = ()) -> None:
         """Writes a result folder, as `hfdsl solve --out` does. `hfdsl.load_results` reads it back.
@@ -162,7 +163,7 @@ class Results(Mapping[str, ScenarioResult]):
         Raises:
             ModelError: If that would overwrite an input or an edited file, or these results were loaded from a folder.
         """
-        warn_of_notes(write_folder(self._run(), as_path(folder, "the folder"), as_names(formats)))
+        warn_of_notes(write_folder(self._as_run(), as_path(folder, "the folder"), as_names(formats)))
 
     def report(self, out: str | Path) -> None:
         """Writes the page that `hfdsl report` does to the file `out`, whose name ends in .html.
@@ -172,20 +173,20 @@ class Results(Mapping[str, ScenarioResult]):
         """
         from .render.html import write_report
 
-        warn_of_notes(write_report(self._run(), as_path(out, "`out`")))
+        warn_of_notes(write_report(self._as_run(), as_path(out, "`out`")))
 
-    def _record(self) -> ResultsRecord:
+    def _as_record(self) -> ResultsRecord:
         """Returns the plain record of these results, with any changes that a user has made to their attributes."""
         scenarios = {name: result._record for name, result in self._scenarios.items()}
         return ResultsRecord(scenarios, self.seconds, self.notes, self.estimates, self.failures)
 
-    def _run(self) -> Run:
+    def _as_run(self) -> Run:
         """Returns these results with their solved economies, or raises a ModelError if they came from a folder."""
         if not isinstance(self._provenance, Provenance):
             raise _unsolved_error()
         economies = {name: result._economy for name, result in self._scenarios.items()}
         failures = {name: HfdslError(message) for name, message in self.failures.items()}
-        return Run([*self, *failures], self._record(), economies, failures, self._provenance)
+        return Run([*self, *failures], self._as_record(), economies, failures, self._provenance)
 
     def __repr__(self) -> str:
         return f"<hfdsl.Results: {', '.join(self)}>"
@@ -193,7 +194,7 @@ class Results(Mapping[str, ScenarioResult]):
     def _repr_html_(self) -> str:
         from .render.html import render_results_fragment
 
-        return render_results_fragment(self._record())
+        return render_results_fragment(self._as_record())
 
 
 def build_results_view(record: ResultsRecord, provenance: Provenance | JsonObject) -> Results:

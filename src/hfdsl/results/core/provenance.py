@@ -144,7 +144,7 @@ def _file_stamp(table: DataSource) -> _FileStamp | None:
 
 
 def _table_record(table: DataSource, first_stamp: _FileStamp | None) -> dict[str, str | None]:
-    """Returns a table's file name and hash. A file has no hash if it has changed since `first_stamp`, or has none."""
+    """Returns a table's file name and hash. A file's hash is None unless it still has its `first_stamp`."""
     if isinstance(table, pd.DataFrame):
         return {"file": None, "sha256": sha256_of(table.to_csv(lineterminator="\n").encode())}
     is_unchanged = first_stamp is not None and first_stamp == _file_stamp(table)

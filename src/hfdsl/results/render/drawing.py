@@ -1,6 +1,6 @@
 """Draws a chart with matplotlib. It uses no global figure, so it needs no screen.
 
-Sizes are in inches for figures, and in points for lines, markers and fonts. Those that have no name were set by eye.
+Sizes are in inches for figures, and in points for lines, markers and fonts. Unnamed ones are a matter of taste.
 """
 
 from __future__ import annotations

@@ -133,7 +133,7 @@ def _is_share(expression: Expr) -> bool:
 
 
 def _as_weighted_means(expression: Expr, let_names: Mapping[Expr, str]) -> Expr:
-    """Rewrites what is linear in one share `s` as papers do, `a (1 - s) + b s`, wherever that is no longer.
+    """Rewrites what is linear in one share `s` as papers do, `a (1 - s) + b s`, if that takes no more operations.
 
     The shares are the leaves whose names in `let_names` begin with "share".
     """
