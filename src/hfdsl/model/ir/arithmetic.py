@@ -1,9 +1,9 @@
-"""Operators and elementwise functions, as templates."""
+"""Builds the templates of the language's numbers, operators and elementwise functions."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
 
 import sympy
@@ -11,23 +11,31 @@ import sympy
 from .nodes import COMPARISONS, ONE, ZERO, Expr, Op, all_of, any_of, choice, is_op
 from .rewrite import logarithm
 
-_EXACT_BELOW = 1e15
+# Whole numbers below this become exact integers. Above 2^53, about 9e15, every float is whole, whatever was meant.
+_MAX_EXACT_INTEGER = 1e15
+# A rational exponent with a larger numerator or denominator becomes a float, since SymPy would work out exact powers
+# and roots of integers in unbounded time. Those that people write stay exact, so that they cancel.
+_MAX_EXACT_EXPONENT = 64
+# The hint for an exponent that divides by zero.
 USE_CES = (
     "If this is a CES aggregate at an elasticity of 1, write it as `ces(rho, weight[f], x[f] for f in SET)` or\n"
-    "`ces(rho, a, K, 1 - a, L)`, which is Cobb-Douglas at rho = 0. Otherwise guard the power: `... if condition else ...`."
+    "`ces(rho, a, K, 1 - a, L)`, which is Cobb-Douglas at rho = 0. "
+    "Otherwise guard the power: `... if condition else ...`."
 )
 
 
 def number(value: float) -> Expr:
-    return sympy.Integer(int(value)) if abs(value) < _EXACT_BELOW and value == int(value) else sympy.Float(value)
+    """Returns the template of a constant: an exact integer if it is whole, and otherwise a float."""
+    is_whole = abs(value) < _MAX_EXACT_INTEGER and value == int(value)
+    return sympy.Integer(int(value)) if is_whole else sympy.Float(value)
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
+    """Returns the template of `base^exponent`. For two numbers it is NaN if the result is not real, or overflows."""
     if is_undefined(base) or is_undefined(exponent):
         # Otherwise a base of 1 or an exponent of 0 would hide it.
         return sympy.nan
-    # SymPy would work out exact powers and roots of integers, in unbounded time.
-    if exponent.is_Rational and (abs(exponent.p) > 64 or exponent.q > 64):
+    if isinstance(exponent, sympy.Rational) and max(abs(exponent.p), exponent.q) > _MAX_EXACT_EXPONENT:
         exponent = sympy.Float(exponent)
     if base.is_Number and exponent.is_Number:
         try:
@@ -38,19 +46,27 @@ def power(base: Expr, exponent: Expr) -> Expr:
 
 
 def is_undefined(expression: Expr) -> bool:
+    """Returns whether SymPy has found a piece of the expression to have no real value, such as `1 / 0`."""
     return bool(expression.has(sympy.nan, sympy.zoo, sympy.I, sympy.AccumBounds))
 
 
-def _truth(value: Expr) -> Expr:
+def _as_zero_or_one(value: Expr) -> Expr:
+    """Returns 1 where the value is not 0. An `and` or `or` that is left with one operand may have any value."""
     return value if value in (0, 1) or is_op(value, "and", "or") else Op("!=", value, 0)
 
 
-def _comparison(sign: str, left: Expr, right: Expr) -> Expr:
-    """`abs(x) > 0` is written as `x != 0`, which shows that the one point `x = 0` is set apart."""
-    value, zero, order = (left, right, sign) if ">" in sign or right == ZERO else (right, left, sign.replace("<", ">"))
-    if zero == ZERO and order in (">", "<=") and is_op(value, "if") and value == absolute(value.operands[2]):
-        return Op("!=" if order == ">" else "==", value.operands[2], ZERO)
-    return Op(sign, left, right)
+def _comparison(operator: str, left: Expr, right: Expr) -> Expr:
+    """Returns the template of `left operator right`.
+
+    `abs(x) > 0` becomes `x != 0`, and `abs(x) <= 0` becomes `x == 0`, which shows that one point is set apart.
+    """
+    if ">" in operator or right == ZERO:
+        value, relation, threshold = left, operator, right
+    else:
+        value, relation, threshold = right, operator.replace("<", ">"), left
+    if threshold == ZERO and relation in (">", "<=") and is_op(value, "if") and value == absolute(value.operands[2]):
+        return Op("!=" if relation == ">" else "==", value.operands[2], ZERO)
+    return Op(operator, left, right)
 
 
 BINARY: dict[str, Callable[[Expr, Expr], Expr]] = {
@@ -59,15 +75,18 @@ BINARY: dict[str, Callable[[Expr, Expr], Expr]] = {
     "*": lambda a, b: a * b,
     "/": lambda a, b: a * b**-1,
     "^": power,
-    "and": lambda a, b: _truth(all_of(a, b)),
-    "or": lambda a, b: _truth(any_of(a, b)),
-    **{sign: partial(_comparison, sign) for sign in COMPARISONS},
+    "and": lambda a, b: _as_zero_or_one(all_of(a, b)),
+    "or": lambda a, b: _as_zero_or_one(any_of(a, b)),
+    **{operator: partial(_comparison, operator) for operator in COMPARISONS},
 }
 UNARY: dict[str, Callable[[Expr], Expr]] = {"+": lambda a: a, "-": lambda a: -a, "not": partial(Op, "not")}
 
 
 def stable_log(value: Expr) -> Expr:
-    """In a likelihood, a factorial overflows and a normal's tail underflows long before their logs do."""
+    """Returns the template of `log(value)`, as one special function if the value is a normal CDF or a gamma function.
+
+    In a likelihood, a factorial overflows and a normal's tail underflows long before their logs do.
+    """
     if is_op(value, "ndtr"):
         return Op("log_ndtr", *value.operands)
     return Op("gammaln", *value.operands) if is_op(value, "gamma") else logarithm(value)
@@ -78,10 +97,22 @@ def absolute(value: Expr) -> Expr:
     return choice(Op("<", value, 0), -value, value)
 
 
-def extreme(name: str, values: list[Expr]) -> Expr:
-    """`min(a, b, ...)` or `max(a, b, ...)`."""
-    return reduce(lambda a, b: choice(Op("<=" if name == "min" else ">=", a, b), a, b), values)
+def extreme(name: str, values: Iterable[Expr]) -> Expr:
+    """Returns the least of the values if `name` is "min", and the greatest if it is "max", as nested `if`s."""
+    operator = "<=" if name == "min" else ">="
+    return reduce(lambda a, b: choice(Op(operator, a, b), a, b), values)
+
+
+def minimum(*values: Expr) -> Expr:
+    """Returns the template of `min(a, b, ...)`."""
+    return extreme("min", values)
+
+
+def maximum(*values: Expr) -> Expr:
+    """Returns the template of `max(a, b, ...)`."""
+    return extreme("max", values)
 
 
 def clipped(value: Expr, lower: Expr = ZERO, upper: Expr = ONE) -> Expr:
-    return extreme("min", [extreme("max", [value, lower]), upper])
+    """Returns the template of the value, limited to the interval from `lower` to `upper`."""
+    return minimum(maximum(value, lower), upper)

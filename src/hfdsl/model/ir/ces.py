@@ -3,6 +3,8 @@
 With S the weighted mean of x^rho, the result is S^(1/rho), which loses its digits as rho nears 0. There it is instead
 exp(B / exprel(log S)), where B is the mean of boxcox(x, rho) = (x^rho - 1) / rho and exprel(z) = (e^z - 1) / z. The two
 are equal for every rho, so the switch between them has no slope, and no solver or estimator sees a kink.
+
+The switches are factors of 0 or 1 in exponents, and not `if`s, so that the result stays a product of powers.
 """
 
 from __future__ import annotations
@@ -16,53 +18,68 @@ from .arithmetic import power
 from .nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, is_op
 from .rewrite import all_leaves, logarithm, map_leaves
 
-# Beyond this, the plain formula's second derivative in rho still has ten digits.
+# The Box-Cox form is used where |rho| is below this. Beyond it, the second derivative of S^(1/rho) in rho still has
+# ten digits.
 NEAR_ZERO = 0.01
+# The operators that are 1 where `rho` is near zero, and 1 where a weight is not zero.
 SWITCHES = ("near_zero", "is_nonzero")
+# The message and the hint for an infinite `rho`.
 ONLY_FINITE = "`ces` needs a finite `rho`", "For the limits, write `min(...)` or `max(...)`."
 
-# Gives the weighted mean of a term. The term is a function of an input, and of whether that input's weight is other than 0.
-Mean = Callable[[Callable[[Expr, Expr], Expr]], Expr]
+# Given a function `term(x, included)`, returns its weighted mean over the inputs `x`. `included` is the input's
+# `weight_indicator`.
+WeightedMean = Callable[[Callable[[Expr, Expr], Expr]], Expr]
 
 
-def ces(rho: Expr, mean: Mean) -> Expr:
-    near = Op("near_zero", rho) if not rho.is_Number else ONE if abs(rho) < NEAR_ZERO else ZERO
-    # A power of 0 takes an input out. An input of 0 would otherwise leave a term that is not used without a value.
-    powers = mean(lambda x, counts: power(x, rho * counts))
-    far = power(powers, (1 - near) / (rho + near))
-    if near == ZERO:
-        return far
+def ces(rho: Expr, mean: WeightedMean) -> Expr:
+    """Returns the template of `mean(x^rho)^(1/rho)`, as the product of its two forms, of which one is always 1."""
+    if rho.is_Number:
+        is_near_zero = ONE if abs(rho) < NEAR_ZERO else ZERO
+    else:
+        is_near_zero = Op("near_zero", rho)
+    # An input with no weight is raised to the power 0. If it were 0 itself, its term would otherwise have no value.
+    mean_power = mean(lambda x, included: power(x, rho * included))
+    power_form = power(mean_power, (1 - is_near_zero) / (rho + is_near_zero))
+    if is_near_zero == ZERO:
+        return power_form
     if rho == ZERO:
-        return sympy.exp(mean(lambda x, counts: logarithm(power(x, counts))))
-    transforms = mean(lambda x, counts: _boxcox(power(x, near * counts), rho))
-    return far * sympy.exp(transforms / Op("exprel", logarithm(power(powers, near)), 0))
+        return sympy.exp(mean(lambda x, included: logarithm(power(x, included))))
+    mean_boxcox = mean(lambda x, included: _boxcox(power(x, is_near_zero * included), rho))
+    return power_form * sympy.exp(mean_boxcox / Op("exprel", logarithm(power(mean_power, is_near_zero)), 0))
 
 
 def _boxcox(x: Expr, rho: Expr) -> Expr:
     return ZERO if x == ONE else Op("boxcox", x, rho)
 
 
-def counts(weight: Expr, is_fixed: bool) -> Expr:
-    """1, or 0 where a weight that is known before solving is 0."""
+def weight_indicator(weight: Expr, is_fixed: bool) -> Expr:
+    """Returns 0 where the weight is 0, and else 1. A weight that is not fixed before solving is taken not to be 0."""
     if weight.is_Number:
         return ZERO if weight.is_zero else ONE
     return Op("is_nonzero", weight) if is_fixed else ONE
 
 
-def listed_mean(weights: Sequence[Expr], inputs: Sequence[Expr], is_fixed: Callable[[Expr], bool]) -> Mean:
+def listed_mean(weights: Sequence[Expr], inputs: Sequence[Expr], is_fixed: Callable[[Expr], bool]) -> WeightedMean:
+    """Returns the mean over inputs that are listed, as in `ces(rho, a, K, 1 - a, L)`.
+
+    `is_fixed` says whether a weight is known before solving.
+    """
+
     def mean(term: Callable[[Expr, Expr], Expr]) -> Expr:
-        terms = (w * term(x, counts(w, is_fixed(w))) for w, x in zip(weights, inputs, strict=True))
+        pairs = zip(weights, inputs, strict=True)
+        terms = (weight * term(x, weight_indicator(weight, is_fixed(weight))) for weight, x in pairs)
         return sympy.Add(*terms) / sympy.Add(*weights)
 
     return mean
 
 
-def has_switch(e: Expr) -> bool:
-    return any(is_op(leaf, *SWITCHES) for leaf in all_leaves(e))
+def has_switch(expression: Expr) -> bool:
+    """Returns whether the expression holds a CES mean that tests its `rho` or a weight."""
+    return any(is_op(leaf, *SWITCHES) for leaf in all_leaves(expression))
 
 
-def plain(e: Expr) -> Expr:
-    """The expression as a reader knows it: where no `rho` is near 0, and no weight is 0."""
+def plain(expression: Expr) -> Expr:
+    """Writes each CES mean in its textbook form, for display, as if no `rho` were near 0 and no weight were 0."""
 
     def change(leaf: Leaf) -> Expr:
         if is_op(leaf, *SWITCHES):
@@ -70,10 +87,11 @@ def plain(e: Expr) -> Expr:
         if not has_switch(leaf):
             return leaf
         if isinstance(leaf, Reduce):
-            conditions, operands = (tuple(map(plain, part)) for part in (leaf.rule.conditions, leaf.rule.operands))
-            rule = replace(leaf.rule, conditions=conditions, operands=operands)
-            return ZERO if rule.kind == "sum" and rule.operands[0] == ZERO else Reduce(rule, leaf.indices)
-        parts = tuple(map(plain, leaf.operands))
-        return _boxcox(*parts) if is_op(leaf, "boxcox") else leaf.rebuilt(leaf.indices, parts)
+            conditions, operands = tuple(map(plain, leaf.rule.conditions)), tuple(map(plain, leaf.rule.operands))
+            if leaf.rule.kind == "sum" and operands[0] == ZERO:
+                return ZERO
+            return Reduce(replace(leaf.rule, conditions=conditions, operands=operands), leaf.indices)
+        operands = tuple(map(plain, leaf.operands))
+        return _boxcox(*operands) if is_op(leaf, "boxcox") else leaf.rebuilt(leaf.indices, operands)
 
-    return map_leaves(e, change)
+    return map_leaves(expression, change)

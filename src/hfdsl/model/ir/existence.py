@@ -1,4 +1,8 @@
-"""The conditions under which a template exists."""
+"""Derives the conditions under which a template has a value.
+
+A quantity exists only in the cells of its domain: `y[f]` may exist only for firms that enter. A template exists where
+all that it reads does. Statements and sums take on these conditions, and so skip the rows in which something is absent.
+"""
 
 from __future__ import annotations
 
@@ -28,71 +32,89 @@ from .nodes import (
 from .rewrite import fold, letters_in, outer_leaves, unfold
 from .statements import Domain
 
+# Returns the domain of the quantity with a given name.
 DomainOf = Callable[[str], Domain]
 
 
 @dataclass(frozen=True)
-class _Filter:
-    """A reference counts if it has one of the letters `over`, where those are given, and none of `apart`."""
+class _ReferenceFilter:
+    """Picks the references whose existence matters, by their index letters.
 
-    over: tuple[IndexLetter, ...] | None = None
-    apart: tuple[IndexLetter, ...] = ()
+    Attributes:
+        required: A reference must have one of these letters. None requires nothing.
+        excluded: It must have none of these. They belong to inner sums, which skip what is absent by themselves.
+    """
 
-    def __call__(self, ref: Ref) -> bool:
-        return letters_in(ref).isdisjoint(self.apart) and (
-            self.over is None or not letters_in(ref).isdisjoint(self.over)
-        )
+    required: tuple[IndexLetter, ...] | None = None
+    excluded: tuple[IndexLetter, ...] = ()
+
+    def has_required_letter(self, leaf: Leaf) -> bool:
+        """Returns whether the leaf has one of the required letters, or none is required."""
+        return self.required is None or not letters_in(leaf).isdisjoint(self.required)
 
 
-_EVERY_REFERENCE = _Filter()
+_EVERY_REFERENCE = _ReferenceFilter()
 
 
-def presence(expression: Expr, domain_of: DomainOf, counts: _Filter = _EVERY_REFERENCE) -> tuple[Expr, ...]:
-    leaves = (
-        leaf
-        for leaf in outer_leaves(expression)
-        if counts.over is None or is_op(leaf, "absent", "if") or not letters_in(leaf).isdisjoint(counts.over)
-    )
-    return conjuncts(*(_leaf_presence(leaf, domain_of, counts) for leaf in leaves))
+def presence(
+    expression: Expr, domain_of: DomainOf, references: _ReferenceFilter = _EVERY_REFERENCE
+) -> tuple[Expr, ...]:
+    """Returns the conditions, in the expression's own letters, that all hold just where it exists."""
+    leaves = (x for x in outer_leaves(expression) if is_op(x, "absent", "if") or references.has_required_letter(x))
+    return conjuncts(*(_leaf_existence(leaf, domain_of, references) for leaf in leaves))
 
 
 def presence_over(bound: tuple[IndexLetter, ...], expression: Expr, domain_of: DomainOf) -> tuple[Expr, ...]:
-    """What a sum over the bound letters skips by. What it does not run over must exist."""
-    return presence(expression, domain_of, _Filter(bound))
+    """Returns the conditions that an element must meet for a sum of the expression over `bound` to include it.
+
+    Only references with a bound letter count. Any other is the same for all elements, and must exist for the sum to.
+    """
+    return presence(expression, domain_of, _ReferenceFilter(required=bound))
 
 
 def nonempty(bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...]) -> Expr:
+    """Returns the condition that at least one combination of the `bound` letters meets the conditions."""
     return Op(">", fold("sum", bound, conditions, ONE), ZERO) if bound else all_of(*conditions)
 
 
 @lru_cache(CACHE_SIZE)
-def _leaf_presence(leaf: Leaf, domain_of: DomainOf, counts: _Filter) -> Expr:
+def _leaf_existence(leaf: Leaf, domain_of: DomainOf, references: _ReferenceFilter) -> Expr:
+    """Returns the condition that the leaf exists, as far as the chosen references decide it."""
     if isinstance(leaf, Ref):
-        if not counts(leaf):
+        if not references.has_required_letter(leaf) or not letters_in(leaf).isdisjoint(references.excluded):
             return TRUE
         domain = domain_of(leaf.target)
         if leaf.version not in ("", STORED):
+            # Only the other scenario's results say where it exists there.
             return Op("exists", leaf)
         return domain.at(all_of(*domain.conditions), leaf.indices)
-    if isinstance(leaf, Reduce) and counts.apart and not letters_in(leaf).issuperset(counts.apart):
-        # Letters that it does not hold cannot matter, and leaving them out lets the cache answer.
-        return _leaf_presence(
-            leaf, domain_of, _Filter(counts.over, tuple(x for x in counts.apart if x in letters_in(leaf)))
-        )
     if isinstance(leaf, Reduce):
-        bound, conditions, body = unfold(leaf)
-        needed = presence(body, domain_of, _Filter(counts.over, counts.apart + bound))
-        outside = [part for part in needed if letters_in(part).isdisjoint(bound) and part not in conditions]
-        return all_of(*outside, TRUE if leaf.rule.kind in ("sum", "prod", "rank") else nonempty(bound, conditions))
+        return _reduction_existence(leaf, domain_of, references)
     if is_op(leaf, "after"):
         return Op("exists", leaf)
     if is_op(leaf, *RESPONSES):
-        return all_of(*presence(leaf.operands[0], domain_of, counts))
-    if is_op(leaf, "absent", "exists", "member"):
-        return FALSE if leaf.operator == "absent" else TRUE
-    parts = [all_of(*presence(operand, domain_of, counts)) for operand in leaf.operands]
+        return all_of(*presence(leaf.operands[0], domain_of, references))
+    if is_op(leaf, "absent"):
+        return FALSE
+    if is_op(leaf, "exists", "member"):
+        return TRUE
+    exists = [all_of(*presence(operand, domain_of, references)) for operand in leaf.operands]
     if is_op(leaf, "if"):
-        test = leaf.operands[0]
-        return all_of(parts[0], all_of(test, parts[1]) if parts[2] == FALSE else choice(test, parts[1], parts[2]))
-    # A later part of `and` or `or` is read only where the earlier ones leave the answer open.
-    return parts[0] if is_op(leaf, "and", "or") else all_of(*parts)
+        test, (has_test, has_value, has_otherwise) = leaf.operands[0], exists
+        has_branch = all_of(test, has_value) if has_otherwise == FALSE else choice(test, has_value, has_otherwise)
+        return all_of(has_test, has_branch)
+    # A later operand of `and` or `or` is read only where the earlier ones leave the answer open.
+    return exists[0] if is_op(leaf, "and", "or") else all_of(*exists)
+
+
+def _reduction_existence(leaf: Reduce, domain_of: DomainOf, references: _ReferenceFilter) -> Expr:
+    """Returns the condition that all that the reduction reads from outside exists, and that a statistic has data."""
+    excluded = tuple(letter for letter in references.excluded if letter in letters_in(leaf))
+    if excluded != references.excluded:
+        # Letters that it does not hold cannot matter, and leaving them out lets the cache answer.
+        return _leaf_existence(leaf, domain_of, _ReferenceFilter(references.required, excluded))
+    bound, conditions, operand = unfold(leaf)
+    needed = presence(operand, domain_of, _ReferenceFilter(references.required, excluded + bound))
+    outside = [x for x in needed if letters_in(x).isdisjoint(bound) and x not in conditions]
+    may_be_empty = leaf.rule.kind in ("sum", "prod", "rank")
+    return all_of(*outside, TRUE if may_be_empty else nonempty(bound, conditions))

@@ -11,18 +11,23 @@ from .nodes import CACHE_SIZE, OPAQUE, Expr, Op, Reduce, choice, is_op, is_sum
 
 
 @lru_cache(CACHE_SIZE)
-def magnitude(e: Expr) -> Expr:
-    """The size of the terms before they cancel, which rounding errors are relative to."""
-    if e.is_Add or e.is_Mul:
-        return e.func(*map(magnitude, e.args))
-    if is_sum(e):
-        return Reduce(replace(e.rule, operands=(magnitude(e.rule.operands[0]),)), e.indices)
-    if is_op(e, "if"):
-        return choice(e.operands[0], *map(magnitude, e.operands[1:]))
-    if is_op(e, OPAQUE):
-        return magnitude(e.operands[0])
-    if e.is_Pow and e.exp.is_Integer and e.exp > 0:
-        return magnitude(e.base) ** e.exp
-    if isinstance(e, sympy.log) or is_op(e, "sin", "cos"):
-        return Op("abs", e) + 1
-    return abs(e) if e.is_Number else Op("abs", e)
+def magnitude(expression: Expr) -> Expr:
+    """Returns a template for the size of the terms before they cancel: `|a| + |b| * |c|` for `a - b * c`.
+
+    The rounding error of the expression is about machine epsilon times this, even where its value is near zero.
+    """
+    if isinstance(expression, sympy.Add | sympy.Mul):
+        return expression.func(*map(magnitude, expression.args))
+    if is_sum(expression):
+        body = expression.rule
+        return Reduce(replace(body, operands=(magnitude(body.operands[0]),)), expression.indices)
+    if is_op(expression, "if"):
+        return choice(expression.operands[0], *map(magnitude, expression.operands[1:]))
+    if is_op(expression, OPAQUE):
+        return magnitude(expression.operands[0])
+    if isinstance(expression, sympy.Pow) and expression.exp.is_Integer and expression.exp > 0:
+        return magnitude(expression.base) ** expression.exp
+    if isinstance(expression, sympy.log) or is_op(expression, "sin", "cos"):
+        # These pass through zero where their argument does not, so its relative error is an absolute one in them.
+        return Op("abs", expression) + 1
+    return abs(expression) if expression.is_Number else Op("abs", expression)

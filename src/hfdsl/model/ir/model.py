@@ -45,7 +45,7 @@ from .nodes import ONE, Expr, Index, ReductionBody
 from .rewrite import substitute
 
 if TYPE_CHECKING:
-    from hfdsl.model.check.figures import Figure
+    from .figures import Figure
 
 
 @dataclass(frozen=True, eq=False)

@@ -261,8 +261,12 @@ class Op(Leaf):
 
     def __new__(cls, operator: str, *values: Expr | float) -> Expr:  # type: ignore[misc]
         operands = tuple(sympy.sympify(value) for value in values)
-        if (simplified := _simplify_operation(operator, operands)) is not None:
-            return simplified
+        simplified = _simplify_operation(operator, operands)
+        return cls.unsimplified(operator, *operands) if simplified is None else simplified
+
+    @classmethod
+    def unsimplified(cls, operator: str, *operands: Expr) -> Op:
+        """Returns the operation as an `Op`, even if its result is evident."""
         leaf = cls._create(operator, operands=operands)
         leaf.operator = operator
         return leaf

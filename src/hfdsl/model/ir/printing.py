@@ -22,138 +22,178 @@ from .nodes import (
     Text,
     Uniform,
     all_of,
+    children,
     is_op,
 )
 from .rewrite import all_leaves, substitute, unfold
 from .sets import IndexSet, ancestry
 from .statements import Domain
 
-# How tightly each kind of expression binds.
-_CHOICE, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(9)
+# The precedence of each kind of expression, from the loosest to the tightest.
+_IF, _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(9)
 
 
 class Printer:
-    """Prints within one statement, whose letters it knows."""
+    """Turns the templates of one statement into text. Call it with a template.
+
+    Args:
+        sets: The model's sets, whose declared letters name parents and the letters of sums.
+        letters: The statement's index letters.
+        abbreviations: Names to print in place of whole subexpressions, outside reductions.
+    """
 
     def __init__(
-        self, sets: Mapping[str, IndexSet], letters: Iterable[IndexLetter], named: Mapping[Expr, str] = {}
+        self, sets: Mapping[str, IndexSet], letters: Iterable[IndexLetter], abbreviations: Mapping[Expr, str] = {}
     ) -> None:
-        self._sets, self._named = sets, named
-        self._letters = {letter: letter.name for letter in letters}
+        self._sets, self._abbreviations = sets, abbreviations
+        self._letter_names = {letter: letter.name for letter in letters}
 
-    def __call__(self, expression: Expr, at_least: int = _CHOICE) -> str:
-        text, binding = (self._named[expression], _ATOM) if expression in self._named else self._print(expression)
-        return text if binding >= at_least else f"({text})"
+    def __call__(self, expression: Expr, min_precedence: int = _IF) -> str:
+        """Returns the expression as text, in parentheses if it binds less tightly than `min_precedence`."""
+        if expression in self._abbreviations:
+            return self._abbreviations[expression]
+        text, precedence = self._print(expression)
+        return text if precedence >= min_precedence else f"({text})"
 
     def guard(self, domain: Domain) -> str:
-        """The statement's condition, without what only says that a market has sellers."""
-        shown = [part for part in domain.conditions if not any(isinstance(x, Reduce) for x in all_leaves(part))]
+        """Returns the domain's conditions as " if ...", or "" if there are none to show.
+
+        Those that hold a reduction are left out: mostly they only say that a market has sellers.
+        """
+        shown = [x for x in domain.conditions if not any(isinstance(leaf, Reduce) for leaf in all_leaves(x))]
         return f" if {self(all_of(*shown), _OR)}" if shown else ""
 
-    def index(self, index: Index) -> str:
+    def _print_index(self, index: Index) -> str:
+        """Returns the index as text. A parent is `s` where the language would read `s` so, and else `sector[g]`."""
         if isinstance(index, IndexLetter):
-            return self._letters.get(index, index.name)
+            return self._letter_names.get(index, index.name)
         if not isinstance(index, Parent):
             return self(index.value)
-        # `s` is the sector of the innermost `f`.
-        firsts = [letter for letter, name in self._letters.items() if name == self._sets[letter.set].letters[0]]
-        meanings = [term for letter in firsts for term in ancestry(letter, self._sets) if term.set == index.set]
+        # `s` means the sector of the letter that has the first name of its set, such as `f`.
+        first_letters = [x for x, name in self._letter_names.items() if name == self._sets[x.set].letters[0]]
+        meanings = [x for letter in first_letters for x in ancestry(letter, self._sets) if x.set == index.set]
         if meanings == [index]:
             return self._sets[index.set].letters[0]
         child = index.child
         while isinstance(child, Parent):
             child = child.child
-        return f"{index.set}[{self.index(child)}]"
+        return f"{index.set}[{self._print_index(child)}]"
 
-    def _indexed(self, name: str, indices: Iterable[Index]) -> str:
-        inside = ", ".join(map(self.index, indices))
+    def _print_indexed(self, name: str, indices: Iterable[Index]) -> str:
+        inside = ", ".join(map(self._print_index, indices))
         return f"{name}[{inside}]" if inside else name
 
-    def _print(self, e: Expr) -> tuple[str, int]:
-        if isinstance(e, Ref):
-            return self._indexed(e.target if e.version in ("", STORED) else f"{e.version}.{e.target}", e.indices), _ATOM
-        if isinstance(e, Column):
-            return f"{e.table}.{e.column}", _ATOM
-        if isinstance(e, Uniform):
-            return self._indexed(f"draw.{e.stream}", e.indices), _ATOM
-        if isinstance(e, Text):
-            return f'"{e.value}"', _ATOM
-        if isinstance(e, Key):
-            return self.index(e.indices[0]), _ATOM
-        if isinstance(e, Reduce):
-            return self._reduction(e), _ATOM
-        if isinstance(e, Op):
-            return self._operation(e)
-        if e.is_Add:
-            terms = sorted(e.args, key=lambda term: (_is_negative(term), not term.is_Number))
-            rest = "".join(f" - {self(-x, _PRODUCT)}" if _is_negative(x) else f" + {self(x, _SUM)}" for x in terms[1:])
-            return self(terms[0], _SUM) + rest, _SUM
-        if _is_negative(e):
-            return f"-{self(-e, _PRODUCT)}", _SUM
-        if e.is_Mul or (e.is_Rational and e.q != 1) or (e.is_Pow and e.exp.is_Number and e.exp < 0):
-            return self._product(e), _PRODUCT
-        if e.is_Pow:
-            return f"{self(e.base, _ATOM)}^{self(e.exp, _ATOM)}", _POWER
-        if e.args:
-            return f"{type(e).__name__}({', '.join(map(self, e.args))})", _ATOM
-        return str(e) if e.is_Integer or not e.is_extended_real else f"{float(e):.15g}", _ATOM
+    def _print(self, expression: Expr) -> tuple[str, int]:
+        """Returns the expression's text, with no parentheses around it, and its precedence."""
+        match expression:
+            case Ref():
+                scenario = "" if expression.version in ("", STORED) else f"{expression.version}."
+                return self._print_indexed(scenario + expression.target, expression.indices), _ATOM
+            case Column():
+                return f"{expression.table}.{expression.column}", _ATOM
+            case Uniform():
+                return self._print_indexed(f"draw.{expression.stream}", expression.indices), _ATOM
+            case Text():
+                return f'"{expression.value}"', _ATOM
+            case Key():
+                return self._print_index(expression.indices[0]), _ATOM
+            case Reduce():
+                return self._print_reduction(expression), _ATOM
+            case Op():
+                return self._print_operation(expression)
+            case sympy.Add():
+                return self._print_sum(expression), _SUM
+        if _is_negative(expression):
+            return f"-{self(-expression, _PRODUCT)}", _SUM
+        if expression.is_Mul or (expression.is_Rational and not expression.is_Integer) or _is_reciprocal(expression):
+            return self._print_product(expression), _PRODUCT
+        if isinstance(expression, sympy.Pow):
+            return f"{self(expression.base, _ATOM)}^{self(expression.exp, _ATOM)}", _POWER
+        if expression.args:
+            return f"{type(expression).__name__}({', '.join(map(self, children(expression)))})", _ATOM
+        if expression.is_Integer or not expression.is_extended_real:
+            return str(expression), _ATOM
+        return f"{float(expression):.15g}", _ATOM
 
-    def _product(self, product: Expr) -> str:
-        above, below = [], []
+    def _print_sum(self, total: Expr) -> str:
+        """Returns a sum as text, with the added terms before the subtracted ones, and numbers first among each."""
+        first, *rest = sorted(children(total), key=lambda term: (_is_negative(term), not term.is_Number))
+        tail = "".join(f" - {self(-x, _PRODUCT)}" if _is_negative(x) else f" + {self(x, _SUM)}" for x in rest)
+        return self(first, _SUM) + tail
+
+    def _print_product(self, product: Expr) -> str:
+        """Returns a product as one fraction, with negative powers in the denominator."""
+        above: list[str] = []
+        below: list[str] = []
         for factor in sympy.Mul.make_args(product):
-            if factor.is_Rational:
+            if isinstance(factor, sympy.Rational):
                 above += [str(factor.p)] if factor.p != 1 else []
                 below += [str(factor.q)] if factor.q != 1 else []
-            elif factor.is_Pow and factor.exp.is_Number and factor.exp < 0:
+            elif isinstance(factor, sympy.Pow) and _is_reciprocal(factor):
                 below.append(self(factor.base**-factor.exp, _POWER))
             else:
                 above.append(self(factor, _POWER))
-        top = " * ".join(above) or "1"
-        return top if not below else f"{top} / {below[0]}" if len(below) == 1 else f"{top} / ({' * '.join(below)})"
+        numerator = " * ".join(above) or "1"
+        if not below:
+            return numerator
+        return f"{numerator} / {below[0]}" if len(below) == 1 else f"{numerator} / ({' * '.join(below)})"
 
-    def _operation(self, op: Op) -> tuple[str, int]:
-        name, parts = op.operator, op.operands
-        if name == "if":
-            otherwise = "" if is_op(parts[2], "absent") else f" else {self(parts[2])}"
-            return f"{self(parts[1], _OR)} if {self(parts[0], _OR)}{otherwise}", _CHOICE
-        if name in ("and", "or"):
-            binding = _AND if name == "and" else _OR
-            return f" {name} ".join(self(part, binding + 1) for part in parts), binding
-        if name == "not":
-            return f"not {self(parts[0], _NOT)}", _NOT
-        if name == "assigned":
-            keys = f"[{', '.join(map(self, parts[1:]))}]" if parts[1:] else ""
-            return f"assigned({parts[0].value}{keys})", _ATOM
-        if name in (OPAQUE, "shifted"):
-            return self._print(parts[0])
-        if name.isidentifier():
-            return f"{name}({', '.join(map(self, parts))})", _ATOM
-        return f"{self(parts[0], _SUM)} {name} {self(parts[1], _SUM)}", _COMPARISON
+    def _print_operation(self, operation: Op) -> tuple[str, int]:
+        """Returns an `Op` as text, and its precedence."""
+        operator, operands = operation.operator, operation.operands
+        if operator == "if":
+            test, value, otherwise = operands
+            else_clause = "" if is_op(otherwise, "absent") else f" else {self(otherwise)}"
+            return f"{self(value, _OR)} if {self(test, _OR)}{else_clause}", _IF
+        if operator in ("and", "or"):
+            precedence = _AND if operator == "and" else _OR
+            return f" {operator} ".join(self(operand, precedence + 1) for operand in operands), precedence
+        if operator == "not":
+            return f"not {self(operands[0], _NOT)}", _NOT
+        if operator == "assigned" and isinstance(name := operands[0], Text):
+            keys = f"[{', '.join(map(self, operands[1:]))}]" if operands[1:] else ""
+            return f"assigned({name.value}{keys})", _ATOM
+        if operator in (OPAQUE, "shifted"):
+            return self._print(operands[0])
+        if operator.isidentifier():
+            return f"{operator}({', '.join(map(self, operands))})", _ATOM
+        return f"{self(operands[0], _SUM)} {operator} {self(operands[1], _SUM)}", _COMPARISON
 
-    def _reduction(self, leaf: Reduce) -> str:
-        opened, conditions, body = unfold(leaf)
+    def _print_reduction(self, leaf: Reduce) -> str:
+        """Returns a reduction as text, such as `sum(y[g] for g in s if ...)`."""
+        fresh, conditions, operand = unfold(leaf)
         # Terms are ordered by their letters' names, and those of fresh letters depend on what the process did before.
-        bound = tuple(IndexLetter(f"#p{len(self._letters) + at}", x.set) for at, x in enumerate(opened))
-        body, *conditions = (substitute(x, dict(zip(opened, bound, strict=True))) for x in (body, *conditions))  # type: ignore[assignment]
+        renamed = {x: IndexLetter(f"#p{number}", x.set) for number, x in enumerate(fresh, len(self._letter_names))}
+        operand, *remaining = (substitute(x, renamed) for x in (operand, *conditions))
         inner = Printer(self._sets, ())
-        inner._letters = dict(self._letters)
-        remaining, clauses = list(conditions), []
-        for letter in bound:
-            declared = self._sets[letter.set].letters
-            # Later letters come first: a set's first letter would also take over its parent's.
-            options = itertools.chain(declared[1:], declared[:1], (f"{declared[0]}{n}" for n in itertools.count(2)))
-            outside = {self.index(term) for own in inner._letters for term in ancestry(own, self._sets)}
-            name = next(option for option in options if option not in {*inner._letters.values(), *outside})
-            over = letter.set
-            parents = [Key(term) for term in ancestry(letter, self._sets)[1:]]
-            for part in [part for part in remaining if is_op(part, "==") and part.operands[0] in parents][:1]:
-                over = inner(part.operands[1])
-                remaining.remove(part)
-            inner._letters[letter] = name
-            clauses.append(f" for {name} in {over}")
+        inner._letter_names = dict(self._letter_names)
+        clauses = ""
+        for letter in renamed.values():
+            name, collection = self._unused_name(letter.set, inner._letter_names), letter.set
+            # `for g in firm if sector[g] == s` is written as `for g in s`.
+            parents = [Key(parent) for parent in ancestry(letter, self._sets)[1:]]
+            if ties := [x for x in remaining if is_op(x, "==") and x.operands[0] in parents]:
+                collection = inner(ties[0].operands[1])
+                remaining.remove(ties[0])
+            inner._letter_names[letter] = name
+            clauses += f" for {name} in {collection}"
         kind = "sum" if leaf.rule.kind == "count" else leaf.rule.kind
-        return f"{kind}({inner(body, _OR)}{''.join(clauses)}{inner.guard(Domain(bound, tuple(remaining)))})"
+        return f"{kind}({inner(operand, _OR)}{clauses}{inner.guard(Domain(conditions=tuple(remaining)))})"
+
+    def _unused_name(self, set_name: str, letter_names: Mapping[IndexLetter, str]) -> str:
+        """Returns a name for one more letter over the set, which none of these letters or their parents has."""
+        declared = self._sets[set_name].letters
+        # Later letters come first: a set's first letter would also take over its parent's.
+        candidates = itertools.chain(declared[1:], declared[:1], (f"{declared[0]}{n}" for n in itertools.count(2)))
+        parents = {self._print_index(x) for letter in letter_names for x in ancestry(letter, self._sets)}
+        return next(name for name in candidates if name not in parents and name not in letter_names.values())
 
 
 def _is_negative(expression: Expr) -> bool:
+    """Returns whether the expression is a negative number, or a product that starts with one."""
     return bool(expression.as_coeff_Mul()[0].is_extended_negative)
+
+
+def _is_reciprocal(expression: Expr) -> bool:
+    """Returns whether the expression is a power whose exponent is a negative number."""
+    return bool(isinstance(expression, sympy.Pow) and expression.exp.is_Number and expression.exp < 0)

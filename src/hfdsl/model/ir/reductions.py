@@ -1,4 +1,4 @@
-"""Sums and statistics over sets, as templates. Those that can be are built from sums, and so have derivatives."""
+"""Builds the templates of statistics over sets. Those that can be are made of sums, and so have derivatives."""
 
 from __future__ import annotations
 
@@ -7,58 +7,79 @@ from dataclasses import dataclass, replace
 
 import sympy
 
-from .ces import ces, counts
-from .nodes import ONE, Expr, IndexLetter, Op
+from .ces import ces, weight_indicator
+from .nodes import ONE, Expr, IndexLetter
 from .rewrite import fold
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The elements that a reduction runs over, each counted `mass` times and weighted by `weight`."""
+    """The elements that a reduction runs over. Each method returns the template of one statistic of them.
+
+    Attributes:
+        bound_letters: The letters after `for`.
+        conditions: What an element must meet to be included.
+        mass: How many identical firms an element stands for.
+        weight: The element's weight, from the option `weight`.
+        order: What `top_share` ranks the elements by, from the option `by`, or None for the value itself.
+    """
 
     bound: tuple[IndexLetter, ...]
     conditions: tuple[Expr, ...]
     mass: Expr
     weight: Expr = ONE
-    order: Expr = None
+    order: Expr | None = None
 
     def reduce(self, kind: str, *operands: Expr) -> Expr:
+        """Returns one `Reduce` leaf over the elements. It does not apply the mass or the weight."""
         return fold(kind, self.bound, self.conditions, *operands)
 
     def sum(self, value: Expr) -> Expr:
+        """Returns the sum of mass * weight * value."""
         return self.reduce("sum", self.mass * self.weight * value)
 
     def mean(self, value: Expr) -> Expr:
+        """Returns the mean, weighted by mass * weight."""
         return self.sum(value) / self.reduce("count", self.mass * self.weight)
 
-    def cov(self, one: Expr, other: Expr) -> Expr:
-        return self.mean((one - self.mean(one)) * (other - self.mean(other)))
+    def cov(self, x: Expr, y: Expr) -> Expr:
+        """Returns the population covariance, which makes no correction for degrees of freedom."""
+        return self.mean((x - self.mean(x)) * (y - self.mean(y)))
 
     def std(self, value: Expr) -> Expr:
+        """Returns the population standard deviation."""
         return sympy.sqrt(self.cov(value, value))
 
-    def corr(self, one: Expr, other: Expr) -> Expr:
-        return self.cov(one, other) / (self.std(one) * self.std(other))
+    def corr(self, x: Expr, y: Expr) -> Expr:
+        """Returns Pearson's correlation."""
+        return self.cov(x, y) / (self.std(x) * self.std(y))
 
     def slope(self, outcome: Expr, regressor: Expr) -> Expr:
+        """Returns the least-squares slope of the outcome on the regressor and a constant."""
         return self.cov(outcome, regressor) / self.cov(regressor, regressor)
 
     def herfindahl(self, value: Expr) -> Expr:
+        """Returns the sum of the squared shares in the total of the value."""
         return self.sum(value**2) / self.sum(value) ** 2
 
     def ces(self, rho: Expr, weight: Expr, value: Expr, is_fixed: bool) -> Expr:
-        """`is_fixed` says whether the weight is known before solving."""
-        return ces(rho, lambda term: replace(self, weight=weight).mean(term(value, counts(weight, is_fixed))))
+        """Returns the weighted `mean(value^rho)^(1/rho)`. `is_fixed` says if the weight is known before solving."""
+        weighted = replace(self, weight=weight)
+        return ces(rho, lambda term: weighted.mean(term(value, weight_indicator(weight, is_fixed))))
 
     def top_share(self, value: Expr, fraction: Expr) -> Expr:
+        """Returns the share in the value's total of the top `fraction` of firms."""
         return self.reduce("top_share", value, fraction, self.mass, value if self.order is None else self.order)
 
     def quantile(self, value: Expr, level: Expr) -> Expr:
+        """Returns the quantile at a level between 0 and 1."""
         # Masses count firms, so their scale matters. Weights are relative.
-        return self.reduce("quantile", value, level, self.mass * self.weight, Op("not", int(self.weight == ONE)))
+        is_weighted = int(self.weight != ONE)
+        return self.reduce("quantile", value, level, self.mass * self.weight, sympy.Integer(is_weighted))
 
 
-# Each reduction's number of arguments, and its template.
+# For each reduction of the language: its number of arguments, and the function that builds its template from the
+# elements and those arguments.
 REDUCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "sum": (1, Sample.sum),
     "mean": (1, Sample.mean),
@@ -78,8 +99,8 @@ REDUCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "max": (1, lambda sample, value: sample.reduce("max", value)),
     "rank": (1, lambda sample, value: sample.reduce("rank", value)),
 }
-# The option that a reduction takes, if it is not `weight`.
-OPTIONS = {
+# The keyword options of each reduction. One that is not listed takes `weight` alone.
+OPTIONS: dict[str, tuple[str, ...]] = {
     "top_share": ("by",),
     **dict.fromkeys(("min", "max", "rank", "herfindahl", "tail_index", "em_test", "ces"), ()),
 }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from .nodes import Expr, Index, IndexLetter, Parent
@@ -99,3 +99,20 @@ def ancestry(index: Index, sets: Mapping[str, IndexSet]) -> list[Index]:
     """Returns the index, its parent, its parent's parent, and so on."""
     parent = sets[index.set].parent if index.set in sets else None
     return [index, *ancestry(Parent(index, parent), sets)] if parent else [index]
+
+
+def locate_letters(
+    letters: Iterable[IndexLetter], indices: Iterable[Index], sets: Mapping[str, IndexSet]
+) -> dict[IndexLetter, Index]:
+    """Finds each letter among the indices and their ancestors: `f` as itself, or `s` as the sector of `f`.
+
+    A letter that is not found is left out of the result.
+    """
+    candidates = [ancestor for index in indices for ancestor in ancestry(index, sets)]
+    located: dict[IndexLetter, Index] = {}
+    for letter in letters:
+        if letter in candidates:
+            located[letter] = letter
+        elif parents := [x for x in candidates if x.set == letter.set and not isinstance(x, IndexLetter)]:
+            located[letter] = parents[0]
+    return located
