@@ -1,18 +1,25 @@
-"""Where a `maximize` statement acts: the markets that it chooses in, and the variables that its choices can move."""
+"""Finds where a `maximize` acts: the markets that it chooses in, and the variables that its choices can move."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from hfdsl.model.ir.model import Chosen, Market, Maximization, Model, ancestry
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Ref
 from hfdsl.model.ir.rewrite import substitute_index
+from hfdsl.model.ir.sets import locate_letters
+from hfdsl.model.ir.statements import Chosen, Market, Maximization
 
 
 @dataclass(frozen=True, eq=False)
 class Participation:
-    """A problem's part in one market. `firm` gives the decision maker's indices in the letters of the market's rows."""
+    """The part that one `maximize` plays in one market.
+
+    Attributes:
+        decision_maker: For each letter of the `maximize`, the index that gives it for a row of the market.
+        choices: Those of its choices that are variables of the market.
+    """
 
     market: Market
     firm: tuple[Index, ...]
@@ -25,50 +32,62 @@ class Participation:
 
 
 def participations(problem: Maximization, model: Model) -> list[Participation]:
-    """The markets in which the problem chooses a variable."""
-    found = []
+    """Returns the problem's part in each market in which it chooses a variable."""
+    result = []
     for market in model.markets:
         if choices := tuple(x for x in problem.choices if x.ref.target in market.variables):
-            to_rows = dict(zip(choices[0].ref.indices, on_rows(choices[0].ref.target, market).indices, strict=True))
-            firm = tuple(substitute_index(choices[0].maker[x], to_rows) for x in problem.domain.letters)
-            found.append(Participation(market, firm, choices))
-    return found
+            first = choices[0]
+            to_rows = dict(zip(first.ref.indices, on_rows(first.ref.target, market).indices, strict=True))
+            decision_maker = tuple(substitute_index(first.maker[letter], to_rows) for letter in problem.domain.letters)
+            result.append(Participation(market, decision_maker, choices))
+    return result
 
 
 def on_rows(name: str, market: Market) -> Ref:
-    """A variable that firms choose in the market, as one of the market's rows reads it."""
+    """Returns the reference by which a row of the market reads a variable that firms choose there."""
     return market.price if name == market.price.target else Ref(name, market.rows.letters)
 
 
 def movable_names(problem: Maximization, model: Model) -> frozenset[str]:
-    """The problem's choices, and every variable of the markets that it chooses in."""
-    in_markets = (name for part in participations(problem, model) for name in part.market.variables)
+    """Returns the names of the problem's choices, and of every variable of the markets that it chooses in."""
+    in_markets = (name for x in participations(problem, model) for name in x.market.variables)
     return frozenset([*(x.ref.target for x in problem.choices), *in_markets])
 
 
 def makers_among(problem: Maximization, letters: Sequence[IndexLetter], model: Model) -> tuple[Index, ...]:
-    """Finds the decision maker's letters among those of a constraint: `f` as itself, or `s` as the sector of `f`."""
-    terms = [term for letter in letters for term in ancestry(letter, model.sets)]
-    return tuple(
-        letter if letter in terms else next(x for x in terms if x.set == letter.set and not isinstance(x, IndexLetter))
-        for letter in problem.domain.letters
-    )
+    """Returns the indices of the decision maker that a row of one of its constraints belongs to.
+
+    `letters` are the constraint's. If sectors decide and the constraint is for each firm `f`, it is the sector of `f`.
+    """
+    return tuple(locate_letters(problem.domain.letters, letters, model.sets).values())
+
+
+def objective_and_constraints(problem: Maximization, model: Model) -> list[Expr]:
+    """Returns the problem's objective, and then both sides of each constraint."""
+    return [model.quantities[problem.name].formula, *(side for x in problem.constraints for side in (x.left, x.right))]
 
 
 def problem_templates(problem: Maximization, model: Model) -> list[Expr]:
-    """The problem's objective, its constraints, and the equations of the markets that it chooses in."""
-    equations = [*problem.constraints, *(x for part in participations(problem, model) for x in part.market.equations)]
-    return [model.quantities[problem.name].value, *(side for x in equations for side in (x.left, x.right))]
+    """Returns the objective, and both sides of each constraint and of each equation of a market that it chooses in."""
+    equations = [equation for x in participations(problem, model) for equation in x.market.equations]
+    return [*objective_and_constraints(problem, model), *(side for x in equations for side in (x.left, x.right))]
 
 
 def with_problems_rewritten(model: Model, change: Callable[[Expr], Expr]) -> Model:
-    """The model with the change made to every objective, constraint and equation of a market."""
+    """Returns the model with `change` applied to each Lagrangian, objective, constraint and equation of a market."""
     problems = tuple(
-        replace(x, lagrangian=change(x.lagrangian), constraints=tuple(own.mapped(change) for own in x.constraints))
-        for x in model.maximizations
+        replace(
+            problem,
+            lagrangian=change(problem.lagrangian),
+            constraints=tuple(x.mapped(change) for x in problem.constraints),
+        )
+        for problem in model.maximizations
     )
-    markets = tuple(replace(x, equations=tuple(own.mapped(change) for own in x.equations)) for x in model.markets)
-    objectives = {
-        x.name: replace(model.quantities[x.name], value=change(model.quantities[x.name].value)) for x in problems
-    }
-    return replace(model, maximizations=problems, markets=markets, quantities={**model.quantities, **objectives})
+    markets = tuple(
+        replace(market, equations=tuple(x.mapped(change) for x in market.equations)) for market in model.markets
+    )
+    quantities = dict(model.quantities)
+    for problem in problems:
+        objective = quantities[problem.name]
+        quantities[problem.name] = replace(objective, value=change(objective.formula))
+    return replace(model, maximizations=problems, markets=markets, quantities=quantities)

@@ -1,7 +1,7 @@
-"""Gives each kink a switch, so that a solver can be told which side a decision maker is on, or that it sits on the kink.
+"""Gives each kink a switch, by which a solver is told which side a decision maker is on, or that it sits on the kink.
 
 First-order conditions cannot tell one side from the other, and have no solution for a firm that bunches at a threshold.
-With every switch at 0 the model is the one that was written.
+A switch is a pair of hidden parameters. With all of them at 0, the model is the one that was written.
 """
 
 from __future__ import annotations
@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import compress, permutations
+from itertools import permutations
 
-from hfdsl.model.check.blocks import added_up
+from hfdsl.model.ir.lagrangian import added_up
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.model import Domain, Equation, Maximization, Model, Quantity
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import (
     EQUALITIES,
     ORDERINGS,
@@ -41,25 +41,31 @@ from hfdsl.model.ir.rewrite import (
     substitute,
     unfold,
 )
+from hfdsl.model.ir.statements import Domain, Equation, Maximization, Quantity
 from .decisions import movable_names, with_problems_rewritten
 from .kinks import Kink, gap_of, is_comparison, kinks_of
 
+# A `side` of this size, and not of 1, says that the compared values count as equal. Any number above 1 would do.
 EXACTLY = 2
 
 
 @dataclass(frozen=True)
 class Switch:
-    """Two hidden parameters for a kink of a problem.
+    """The two hidden parameters, `side` and `offset`, that say where each row of a kink is.
 
-    `side` times `sign` is 1 where the kink's test is taken to hold, -1 where it is taken to fail, and 0 where it is read as
-    written. Where `offset` is not 0, a constraint keeps the compared sides that far apart, which is next to nothing. If
-    `side` is then `EXACTLY` times as large, every comparison of those two sides takes them to be equal.
-
-    A kink may lie on a choice's closed bound, as that of a fixed cost `if y > 0` does. The choice is then `away` from it, and
-    the bound leaves no room for a constraint. So `offset` is instead a penalty for each unit away, which is set high enough
-    to keep the choice on its bound, where it costs nothing. `stake` is the size of the objective's terms.
-
-    For a step of `floor` or `ceil`, `side` is not used, and `offset` is the value at which the argument is kept.
+    Attributes:
+        problem: The name of the `maximize` that has the kink.
+        side: Times `sign`, it is 1 where the kink's test is taken to hold, -1 where it is taken to fail, and 0 where it
+            is read as written. If it is `ON_KINK` times as large, every comparison of the two values takes them to be
+            equal. A step of `floor` or `ceil` does not use it.
+        sign: 1 or -1. All comparisons of the same two values share one `side`, whichever way round they are written.
+        offset: Where it is not 0, the row sits on the kink: a constraint keeps the compared values that far apart,
+            which is next to nothing. For a step, it is the value at which the argument is kept. For a kink on a bound,
+            which leaves no room for a constraint, it is a penalty for each unit of `distance_from_bound`. That is set
+            high enough to keep the choice on its bound, where it costs nothing.
+        distance_from_bound: If the kink lies on a choice's closed bound, as that of a fixed cost `if y > 0` does, the
+            choice's distance from it. Otherwise None.
+        objective_size: The size of the objective's terms, which scales that penalty.
     """
 
     problem: str
@@ -72,118 +78,148 @@ class Switch:
 
     @property
     def size(self) -> Expr:
-        return magnitude(self.kink.test.operands[0]) + magnitude(self.kink.test.operands[1])
+        """The size of the terms that the kink's test compares."""
+        left, right = self.kink.test.operands
+        return magnitude(left) + magnitude(right)
 
 
 def switches_of(model: Model) -> list[Switch]:
-    """A switch for each kink of a finite set of decision makers."""
+    """Returns a switch for each kink of each `maximize`, except those of a continuum's firms."""
     return [
-        _switch(problem, kink, f"#offset {problem.name} {at}", model)
+        _build_switch(problem, kink, f"#offset {problem.name} {number}", model)
         for problem in model.maximizations
-        for at, kink in enumerate(kinks_of(problem, model))
+        for number, kink in enumerate(kinks_of(problem, model))
         if model.continua.isdisjoint(kink.domain.sets)
     ]
 
 
-def _switch(problem: Maximization, kink: Kink, name: str, model: Model) -> Switch:
-    gap = gap_of(kink.test)
+def _build_switch(problem: Maximization, kink: Kink, offset_name: str, model: Model) -> Switch:
+    """Returns the switch of one kink, and finds out whether that kink lies on a closed bound."""
+    gap, movable = gap_of(kink.test), movable_names(problem, model)
     distances: list[Expr] = []
-    for ref in (x for x in outer_leaves(gap) if isinstance(x, Ref) and x.target in movable_names(problem, model)):
-        variable = model.quantities[ref.target]
-        lower, upper = (variable.domain.at(x, ref.indices) for x in (variable.bounds.lower, variable.bounds.upper))
-        distances += compress((ref - lower, upper - ref), variable.bounds.closed)
-    away = next((x for x in distances if x in (gap, -gap)), None)
-    stake = problem.domain.at(magnitude(model.quantities[problem.name].value), kink.maker)
-    return Switch(problem.name, kink, *_side_of(kink.test), Ref(name, kink.domain.letters), away, stake)
+    for leaf in outer_leaves(gap):
+        if isinstance(leaf, Ref) and leaf.target in movable:
+            bounds, domain = model.quantities[leaf.target].bounds, model.domain_of(leaf.target)
+            if bounds.closed[0]:
+                distances.append(leaf - domain.at(bounds.lower, leaf.indices))
+            if bounds.closed[1]:
+                distances.append(domain.at(bounds.upper, leaf.indices) - leaf)
+    distance_from_bound = next((distance for distance in distances if distance in (gap, -gap)), None)
+    objective_size = problem.domain.at(magnitude(model.quantities[problem.name].formula), kink.maker)
+    side, sign = _side_parameter(kink.test)
+    offset = Ref(offset_name, kink.domain.letters)
+    return Switch(problem.name, kink, side, sign, offset, distance_from_bound, objective_size)
 
 
 def with_switches(model: Model) -> Model:
-    """The model with each kink read from its switch, and with a constraint for those who sit on it."""
-    switches, quantities = switches_of(model), dict(model.quantities)
-    problems = {x.name: x for x in model.maximizations}
+    """Returns the model with each kink read from its switch, and with a constraint for the rows that sit on it."""
+    switches = switches_of(model)
+    obey = _SwitchRewriter({x.side.target for x in switches}, {x.name for x in model.quantities_with_role("var")})
+    quantities, problems = dict(model.quantities), {x.name: x for x in model.maximizations}
     for switch in switches:
-        problem, own = problems[switch.problem], switch.kink.domain.letters
-        everywhere = Domain(tuple(IndexLetter(f"#s{at}", x.set) for at, x in enumerate(switch.side.indices)))
-        for ref, domain in ((switch.side, everywhere), (switch.offset, Domain(own))):
-            quantities[ref.target] = Quantity(ref.target, "param", domain, problem.origin, ZERO, internal=True)
-        sitting = switch.kink.domain.where(Op("!=", switch.offset, 0))
-        placed = dict(zip(problem.domain.letters, switch.kink.maker, strict=True))
-        if switch.away is None:
-            multiplier = Quantity(f"{switch.offset.target}.multiplier", "var", sitting, problem.origin, internal=True)
-            larger, smaller = switch.kink.sides
-            kept_at = switch.offset if switch.kink.is_step else smaller + switch.offset
-            constraint = Equation(larger, kept_at, sitting, problem.origin, "=", multiplier.ref)
-            term = added_up(multiplier.ref * (constraint.right - constraint.left), sitting, problem.domain, placed)
-            problem = replace(problem, constraints=(*problem.constraints, constraint))
-            quantities[multiplier.name] = multiplier
-        else:
-            term = added_up(-switch.offset * switch.away, sitting, problem.domain, placed)
-            quantities[problem.name] = replace(quantities[problem.name], value=quantities[problem.name].value + term)
-        problems[problem.name] = replace(problem, lagrangian=problem.lagrangian + term)
-    switched = _Switching({x.side.target for x in switches}, {x.name for x in model.quantities_with_role("var")})
-    model = with_problems_rewritten(
-        replace(model, quantities=quantities, maximizations=tuple(problems.values())), switched
-    )
+        problems[switch.problem] = _add_switch(switch, problems[switch.problem], quantities)
+    model = with_problems_rewritten(replace(model, quantities=quantities, maximizations=tuple(problems.values())), obey)
     # Reports obey the switches too, since a price that is kept equal to last year's is so only to within rounding.
     results = {
-        x.name: replace(x, value=switched(x.value))
+        x.name: replace(x, value=obey(x.value))
         for x in (*model.quantities_with_role("let"), *model.quantities_with_role("report"))
         if x.name not in problems and x.value is not None
     }
     markets = tuple(
-        replace(x, entry=x.entry and replace(x.entry, gain=switched(x.entry.gain), cost=switched(x.entry.cost)))
+        replace(x, entry=replace(x.entry, gain=obey(x.entry.gain), cost=obey(x.entry.cost))) if x.entry else x
         for x in model.markets
     )
-    equations = tuple(x.mapped(switched) for x in model.equations)
+    equations = tuple(equation.mapped(obey) for equation in model.equations)
     return replace(model, quantities={**model.quantities, **results}, markets=markets, equations=equations)
 
 
-class _Switching:
-    """Rewrites templates so that the comparisons that have one of these switches obey it."""
+def _add_switch(switch: Switch, problem: Maximization, quantities: dict[str, Quantity]) -> Maximization:
+    """Returns the problem with the constraint, or the penalty, that keeps a row on the kink where `offset` is not 0.
 
-    def __init__(self, sides: set[str], variables: set[str]) -> None:
-        self._sides, self._variables, self._leaf = sides, variables, cache(self._rewritten)
+    It also changes `quantities`: it adds the switch's two parameters, and the multiplier or the penalized objective.
+    """
+    kink, origin = switch.kink, problem.origin
+    for ref, letters in ((switch.side, _canonical_letters(switch.side.indices)), (switch.offset, kink.domain.letters)):
+        quantities[ref.target] = Quantity(ref.target, "param", Domain(letters), origin, ZERO, internal=True)
+    on_kink = kink.domain.where(Op("!=", switch.offset, 0))
+    decision_maker = dict(zip(problem.domain.letters, kink.maker, strict=True))
+    if switch.away is not None:
+        penalty = added_up(-switch.offset * switch.away, on_kink, problem.domain, decision_maker)
+        objective = quantities[problem.name]
+        quantities[problem.name] = replace(objective, value=objective.formula + penalty)
+        return replace(problem, lagrangian=problem.lagrangian + penalty)
+    multiplier = Quantity(f"{switch.offset.target}.multiplier", "var", on_kink, origin, internal=True)
+    quantities[multiplier.name] = multiplier
+    larger, smaller = kink.sides
+    target = switch.offset if kink.is_step else smaller + switch.offset
+    constraint = Equation(larger, target, on_kink, origin, "=", multiplier.ref)
+    term = added_up(multiplier.ref * (target - larger), on_kink, problem.domain, decision_maker)
+    return replace(problem, constraints=(*problem.constraints, constraint), lagrangian=problem.lagrangian + term)
 
-    def __call__(self, e: Expr) -> Expr:
-        return map_leaves(e, self._leaf)
 
-    def _rewritten(self, leaf: Leaf) -> Expr:
+class _SwitchRewriter:
+    """Rewrites a template so that each comparison of variables obeys its switch. Call it with the template.
+
+    Args:
+        side_names: The names of the `side` parameters that exist.
+        variables: The names of the model's variables.
+    """
+
+    def __init__(self, side_names: set[str], variables: set[str]) -> None:
+        self._side_names, self._variables = side_names, variables
+        self._cached_rewrite_leaf = cache(self._rewrite_leaf)
+
+    def __call__(self, expression: Expr) -> Expr:
+        return map_leaves(expression, self._cached_rewrite_leaf)
+
+    def _rewrite_leaf(self, leaf: Leaf) -> Expr:
         if names_in(leaf).isdisjoint(self._variables) or not any(map(is_comparison, all_leaves(leaf))):
             return leaf
         if isinstance(leaf, Reduce) and len(leaf.rule.operands) == 1 and leaf.rule.kind != "rank":
-            bound, conditions, body = unfold(leaf)
-            new = [self(x) for x in (*conditions, body)]
-            return leaf if new == [*conditions, body] else fold(leaf.rule.kind, bound, new[:-1], new[-1])
-        if not isinstance(leaf, Op):
-            return leaf
-        written = leaf.map_operands(self)
-        if not is_comparison(leaf):
-            return written
-        (side, sign), (equal, _) = (
-            _side_of(Op(x, *leaf.operands)) for x in (leaf.operator if leaf.operator in ORDERINGS else ">", "==")
-        )
-        side, equal = (x if x.target in self._sides else ZERO for x in (side, equal))
-        if leaf.operator in EQUALITIES:
-            apart = choice(Op("<", equal, 0), int(leaf.operator == "!="), written)
+            bound, conditions, operand = unfold(leaf)
+            new_conditions, new_operand = tuple(map(self, conditions)), self(operand)
+            is_unchanged = (new_conditions, new_operand) == (conditions, operand)
+            return leaf if is_unchanged else fold(leaf.rule.kind, bound, new_conditions, new_operand)
+        if is_comparison(leaf):
+            return self._switched_comparison(leaf)
+        return leaf.map_operands(self) if isinstance(leaf, Op) else leaf
+
+    def _switched_comparison(self, test: Op) -> Expr:
+        """Returns the outcome that the switches dictate for the test, and the test itself where they are 0.
+
+        Two values may have two switches: one for which is the larger, and one for whether they are equal.
+        """
+        as_written = test.map_operands(self)
+        ordering = test if test.operator in ORDERINGS else Op.unsimplified(">", *test.operands)
+        order_ref, sign = _side_parameter(ordering)
+        equality_ref, _ = _side_parameter(Op.unsimplified("==", *test.operands))
+        order, equality = (ref if ref.target in self._side_names else ZERO for ref in (order_ref, equality_ref))
+        if test.operator in EQUALITIES:
+            off_kink = choice(Op("<", equality, 0), int(test.operator == "!="), as_written)
         else:
-            apart = choice(Op("==", side, 0), written, Op(">", sign * side, 0))
-        is_exact = any_of(Op(">", side**2, 1), Op(">", equal, 0))
-        return choice(is_exact, int(leaf.operator in ("==", "<=", ">=")), apart)
+            off_kink = choice(Op("==", order, 0), as_written, Op(">", sign * order, 0))
+        are_equal = any_of(Op(">", order**2, 1), Op(">", equality, 0))
+        return choice(are_equal, int(test.operator in ("==", "<=", ">=")), off_kink)
 
 
-def _side_of(test: Op) -> tuple[Ref, int]:
-    """The switch of a comparison, which is the same in whatever letters and whichever way round it is written."""
+def _canonical_letters(indices: tuple[Index, ...]) -> tuple[IndexLetter, ...]:
+    """Returns the letters `#s0`, `#s1`, ... over the sets of the indices."""
+    return tuple(IndexLetter(f"#s{position}", index.set) for position, index in enumerate(indices))
+
+
+def _side_parameter(test: Op) -> tuple[Ref, int]:
+    """Returns the reference to a comparison's `side` parameter, and the sign that it has where the test holds.
+
+    The parameter must be the same in whatever letters, and whichever way round, the test is written. So it is named by
+    the least fingerprint of the gap in canonical letters, over both signs and all orders of the indices of each set.
+    """
     gap = gap_of(test)
-    found = set(_indices(gap))
-    own = sorted((x for x in found if not any(_descends(y, x) for y in found)), key=lambda x: x.set)
-    orders = (x for x in permutations(own) if [y.set for y in x] == [y.set for y in own])
+    indices = set(_indices_read(gap))
+    independent = sorted((x for x in indices if not any(_is_ancestor(x, of=y) for y in indices)), key=lambda x: x.set)
     spellings = [
-        (
-            fingerprint(substitute(sign * gap, {x: IndexLetter(f"#s{at}", x.set) for at, x in enumerate(order)})),
-            order,
-            sign,
-        )
-        for order in orders
+        (fingerprint(substitute(sign * gap, dict(zip(order, _canonical_letters(order), strict=True)))), order, sign)
+        for order in permutations(independent)
+        if [x.set for x in order] == [x.set for x in independent]
         for sign in (1, -1)
     ]
     name, order, sign = min(spellings, key=lambda spelling: spelling[0])
@@ -192,16 +228,16 @@ def _side_of(test: Op) -> tuple[Ref, int]:
     return Ref(f"#side {name}", order), sign
 
 
-def _indices(e: Expr) -> Iterator[Index]:
-    """The letters, and parents of letters, that stand as indices."""
-    for leaf in outer_leaves(e):
-        if values := index_values(leaf):
-            yield from (x for index in leaf.indices for x in index_letters(index))
+def _indices_read(expression: Expr) -> Iterator[Index]:
+    """Yields the letters, and parents of letters, that stand as indices. For `y[t + 1]` that is `t`."""
+    for leaf in outer_leaves(expression):
+        if computed_keys := index_values(leaf):
+            yield from (letter for index in leaf.indices for letter in index_letters(index))
         else:
             yield from leaf.indices
-        for part in (*leaf.operands, *values):
-            yield from _indices(part)
+        for template in (*leaf.operands, *computed_keys):
+            yield from _indices_read(template)
 
 
-def _descends(index: Index, ancestor: Index) -> bool:
-    return isinstance(ancestor, Parent) and (ancestor.child == index or _descends(index, ancestor.child))
+def _is_ancestor(index: Index, of: Index) -> bool:
+    return isinstance(index, Parent) and (index.child == of or _is_ancestor(index.child, of))

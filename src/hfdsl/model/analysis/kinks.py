@@ -1,7 +1,7 @@
 """Finds the kinks and jumps of a decision maker's problem: the comparisons whose outcome its choices can change.
 
-`min`, `max`, `abs` and conditional expressions are all written with comparisons, so this finds each of them. `floor` and
-`ceil` count as a comparison with the whole number below their argument's present value, and have a kink wherever
+`min`, `max`, `abs` and conditional expressions are all written with comparisons, so this finds each of them. `floor`
+and `ceil` count as a comparison with the whole number below their argument's present value, and have a kink wherever
 the two differ by a whole number.
 """
 
@@ -9,9 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeGuard
 
-from hfdsl.model.ir.model import Domain, Maximization, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import (
+    COMPARISONS,
+    CONNECTIVES,
     EQUALITIES,
     ORDERINGS,
     STORED,
@@ -19,7 +22,6 @@ from hfdsl.model.ir.nodes import (
     Index,
     IndexLetter,
     Key,
-    Leaf,
     Op,
     Reduce,
     Ref,
@@ -27,16 +29,21 @@ from hfdsl.model.ir.nodes import (
     is_op,
 )
 from hfdsl.model.ir.rewrite import inline, letters_in, names_in, outer_leaves, substitute, unfold
-from .decisions import makers_among, movable_names, participations
+from hfdsl.model.ir.statements import Domain, Maximization
+from .decisions import Participation, makers_among, movable_names, participations
 from .separability import coordinate
 
 
 @dataclass(frozen=True)
 class Kink:
-    """A comparison, with a row of `domain` for each place where it stands. `maker` says whose problem a row is in.
+    """A comparison in a decision maker's problem whose outcome its choices can change.
 
-    `closed` has 1 if the problem is the same on the kink as just where the test holds, and -1 if as just where it fails.
-    So it has both for `max`, and one for a notch.
+    Attributes:
+        test: The comparison, in the letters of `domain`.
+        domain: One row for each instance of it. Inside a sum, there is one for each term.
+        decision_maker: The indices of the decision maker whose problem a row is in.
+        closed_sides: The sides that the kink itself belongs to: 1 for that where the test holds, and -1 for that where
+            it fails. A continuous kink, as of `max`, belongs to both, and a jump to one.
     """
 
     test: Op
@@ -51,101 +58,103 @@ class Kink:
 
     @property
     def is_step(self) -> bool:
-        """Whether it is a step of `floor` or `ceil`. The smaller side is then a whole number that depends on the solution."""
+        """Whether it is a step of `floor` or `ceil`. Its smaller side is then a whole number from the solution."""
         return bool(names_in(self.test, STORED))
 
     @property
     def place(self) -> tuple[frozenset[Expr], Domain]:
-        """Equal for kinks that lie at the same points."""
+        """A key that is equal for kinks that lie at the same points, whichever way round their tests are written."""
         return frozenset([gap_of(self.test), -gap_of(self.test)]), self.domain
 
     @property
     def sides(self) -> tuple[Expr, Expr]:
         """The two things compared. The test is true where the first is the larger."""
-        first, second = self.test.operands
-        return (first, second) if ">" in self.test.operator else (second, first)
+        left, right = self.test.operands
+        return (left, right) if ">" in self.test.operator else (right, left)
 
 
-def is_comparison(e: Expr) -> bool:
-    """Whether it compares two numbers. A test that another test holds, or one of keys, does not count."""
-    parts = e.operands if is_op(e, *EQUALITIES) else ()
-    if any(isinstance(x, Key | Text) or is_op(x, *ORDERINGS, *EQUALITIES, "and", "or", "not") for x in parts):
-        return False
-    return is_op(e, *ORDERINGS, *EQUALITIES)
+def is_comparison(expression: Expr) -> TypeGuard[Op]:
+    """Returns whether the expression compares two numbers. An equality of keys, texts or conditions does not."""
+    if is_op(expression, *EQUALITIES):
+        return not any(isinstance(x, Key | Text) or is_op(x, *COMPARISONS, *CONNECTIVES) for x in expression.operands)
+    return is_op(expression, *ORDERINGS)
 
 
 def gap_of(test: Op) -> Expr:
-    """What is positive where the comparison holds, and negative where it does not."""
-    first, second = test.operands
-    return first - second if ">" in test.operator else second - first
+    """Returns the difference of a comparison's sides. For an inequality, it is positive where the test holds."""
+    left, right = test.operands
+    return left - right if ">" in test.operator else right - left
 
 
 def kinks_of(problem: Maximization, model: Model) -> list[Kink]:
-    """The kinks in the problem's objective, in its constraints, and in the equations of its own rows of a market."""
-    moving = movable_names(problem, model)
-    places = [
-        (model.quantities[problem.name].value, problem.domain, makers_among(problem, problem.domain.letters, model))
+    """Returns the distinct kinks in the problem's objective, in its constraints, and in its own rows of any market."""
+    movable = movable_names(problem, model)
+    templates = [(model.quantities[problem.name].formula, problem.domain)]
+    templates += [(side, x.domain) for x in problem.constraints for side in (x.left, x.right)]
+    kinks = [
+        replace(kink, maker=makers_among(problem, domain.letters, model))
+        for template, domain in templates
+        for kink in _kinks_in(template, domain, movable, model)
     ]
-    for x in problem.constraints:
-        places += [(side, x.domain, makers_among(problem, x.domain.letters, model)) for side in (x.left, x.right)]
-    found = [
-        Kink(test, there, maker, closed)
-        for template, domain, maker in places
-        for test, there, closed in _comparisons(template, domain, moving, model)
-    ]
-    for part in participations(problem, model):
-        rows = part.market.rows
-        for equation in part.market.equations:
-            for test, there, closed in _comparisons(equation.left - equation.right, equation.domain, moving, model):
-                own = {x: coordinate(rows.letters, x, model) for x in letters_in(test)}
-                if None not in own.values():
-                    guards = (substitute(x, own) for x in there.conditions if letters_in(x) <= own.keys())
-                    found.append(Kink(substitute(test, own), rows.where(*guards), part.firm, closed))
-    # `l > 50` and `max(50 - l, 0)` bend at the same place.
-    distinct: dict[tuple, Kink] = {}
-    for kink in found:
-        first = distinct.setdefault((kink.place, kink.is_equality), kink)
-        shared = {side if gap_of(kink.test) == gap_of(first.test) else -side for side in kink.closed}
-        distinct[kink.place, kink.is_equality] = replace(first, closed=first.closed & shared)
+    for participation in participations(problem, model):
+        kinks += _kinks_in_market(participation, movable, model)
+    # `l > 50` and `max(50 - l, 0)` bend at the same place. A side is closed only if it is so in both.
+    distinct: dict[object, Kink] = {}
+    for kink in kinks:
+        key = kink.place, kink.is_equality
+        first = distinct.setdefault(key, kink)
+        orientation = 1 if gap_of(kink.test) == gap_of(first.test) else -1
+        distinct[key] = replace(first, closed=first.closed & {orientation * side for side in kink.closed})
     return list(distinct.values())
 
 
-def _is_continuous(leaf: Leaf) -> bool:
-    """Whether it is a conditional whose branches meet where its test changes, as those of `min`, `max` and `abs` do."""
-    if not is_op(leaf, "if") or not is_op(leaf.operands[0], *ORDERINGS):
-        return False
-    gap = gap_of(leaf.operands[0])
-    return leaf.operands[1] - leaf.operands[2] in (gap, -gap, 2 * gap, -2 * gap)
+def _kinks_in_market(participation: Participation, movable: Collection[str], model: Model) -> Iterator[Kink]:
+    """Yields the kinks in a market's equations, in the letters of its rows. One that belongs to no row is left out."""
+    rows = participation.market.rows
+    for equation in participation.market.equations:
+        for kink in _kinks_in(equation.left - equation.right, equation.domain, movable, model):
+            letters = letters_in(kink.test)
+            to_rows = {x: index for x in letters if (index := coordinate(rows.letters, x, model)) is not None}
+            if len(to_rows) == len(letters):
+                guards = [substitute(x, to_rows) for x in kink.domain.conditions if letters_in(x) <= letters]
+                test = Op.unsimplified(kink.test.operator, *(substitute(side, to_rows) for side in kink.test.operands))
+                yield Kink(test, rows.where(*guards), participation.firm, kink.closed)
 
 
-def _comparisons(
-    e: Expr, domain: Domain, moving: Collection[str], model: Model
-) -> Iterator[tuple[Op, Domain, frozenset[int]]]:
-    """Each comparison that reads a moving variable, with the letters and fixed conditions around it, and its closed sides."""
-    for leaf in outer_leaves(e):
-        if names_in(leaf).isdisjoint(moving):
+def _branches_meet(test: Op, value: Expr, otherwise: Expr) -> bool:
+    """Returns whether `value if test else otherwise` is continuous in the way that `min`, `max` and `abs` are."""
+    gap = gap_of(test)
+    return value - otherwise in (gap, -gap, 2 * gap, -2 * gap)
+
+
+def _kinks_in(expression: Expr, domain: Domain, movable: Collection[str], model: Model) -> Iterator[Kink]:
+    """Yields a kink for each comparison in the expression that reads a movable variable, with no decision maker yet.
+
+    Its domain is `domain`, with the letters of the sums around it, and with the conditions around it that cannot move.
+    """
+    for leaf in outer_leaves(expression):
+        if names_in(leaf).isdisjoint(movable):
             continue
         if is_comparison(leaf):
-            yield leaf, domain, frozenset([1 if "=" in leaf.operator else -1])
+            yield Kink(leaf, domain, (), frozenset([1 if "=" in leaf.operator else -1]))
         if is_op(leaf, "floor", "ceil"):
-            below = Op("floor", inline(leaf.operands[0], moving, lambda x: Ref(x.target, x.indices, STORED)))
-            yield Op(">=", leaf.operands[0], below), domain, frozenset()
-        if is_op(leaf, "if") and names_in(test := leaf.operands[0]).isdisjoint(moving):
-            yield from _comparisons(leaf.operands[1], domain.where(test), moving, model)
-            yield from _comparisons(leaf.operands[2], domain.where(Op("not", test)), moving, model)
-        elif _is_continuous(leaf):
-            yield leaf.operands[0], domain, frozenset([1, -1])
-            for operand in (*leaf.operands[0].operands, *leaf.operands[1:]):
-                yield from _comparisons(operand, domain, moving, model)
-        elif isinstance(leaf, Op):
-            for operand in leaf.operands:
-                yield from _comparisons(operand, domain, moving, model)
-        elif isinstance(leaf, Reduce) and model.continua.isdisjoint(x.set for x in leaf.rule.bound):
-            bound, conditions, body = unfold(leaf)
+            present_value = inline(leaf.operands[0], movable, lambda ref: Ref(ref.target, ref.indices, STORED))
+            yield Kink(Op.unsimplified(">=", leaf.operands[0], Op("floor", present_value)), domain, ())
+        inside = [(operand, domain) for operand in leaf.operands]
+        if is_op(leaf, "if"):
+            test, value, otherwise = leaf.operands
+            if names_in(test).isdisjoint(movable):
+                inside = [(value, domain.where(test)), (otherwise, domain.where(Op("not", test)))]
+            elif is_op(test, *ORDERINGS) and _branches_meet(test, value, otherwise):
+                yield Kink(test, domain, (), frozenset([1, -1]))
+                inside = [(operand, domain) for operand in (*test.operands, value, otherwise)]
+        elif isinstance(leaf, Reduce) and model.continua.isdisjoint(letter.set for letter in leaf.rule.bound):
+            bound, conditions, summand = unfold(leaf)
             # Letters are numbered by depth, so that a kink that stands twice in like sums is found once.
-            renamed = {x: IndexLetter(f"#k{len(domain.letters) + at}", x.set) for at, x in enumerate(bound)}
-            parts = [substitute(x, renamed) for x in (*conditions, body)]
-            fixed = [x for x in parts[:-1] if names_in(x).isdisjoint(moving)]
-            inside = Domain((*domain.letters, *renamed.values()), domain.conditions).where(*fixed)
-            for part in parts:
-                yield from _comparisons(part, inside, moving, model)
+            renamed = {x: IndexLetter(f"#k{depth}", x.set) for depth, x in enumerate(bound, len(domain.letters))}
+            *tests, summand = (substitute(x, renamed) for x in (*conditions, summand))
+            fixed = [x for x in tests if names_in(x).isdisjoint(movable)]
+            terms = Domain((*domain.letters, *renamed.values()), domain.conditions).where(*fixed)
+            inside = [(template, terms) for template in (*tests, summand)]
+        for template, inner_domain in inside:
+            yield from _kinks_in(template, inner_domain, movable, model)

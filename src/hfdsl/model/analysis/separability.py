@@ -1,22 +1,36 @@
-"""Finds the indices across which a set of equations has no links, such as sectors or years."""
+"""Finds the indices across which a system of equations has no links, so that sectors or years can be solved apart."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
-from hfdsl.model.ir.model import Equation, Model, ancestry
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Expr, Index, Key, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import names_in, outer_leaves, substitute_index, unfold
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Equation
+
+# Maps an index inside sums to the outer index that their conditions make it equal to. Inside `sum(... for g in s)`, it
+# maps the sector of `g` to `s`.
+Ties = Mapping[Index, Index]
 
 
-def coordinate(indices: Sequence[Index], term: Index, model: Model) -> Index | None:
-    """The term itself among the indices and their ancestors, or else the only one of its set."""
-    found = [x for index in indices for x in ancestry(index, model.sets) if x.set == term.set]
-    return term if term in found else found[0] if len(found) == 1 else None
+def coordinate(indices: Sequence[Index], wanted: Index, model: Model) -> Index | None:
+    """Returns the one among the indices and their ancestors that plays the part of `wanted`.
+
+    That is `wanted` itself if it is there, or else the only one of its set. With none or several, it is None.
+    """
+    candidates = [x for index in indices for x in ancestry(index, model.sets) if x.set == wanted.set]
+    if wanted in candidates:
+        return wanted
+    return candidates[0] if len(candidates) == 1 else None
 
 
-def references(expression: Expr, variables: Collection[str], ties: dict[Index, Index]) -> Iterator[tuple[Ref, dict]]:
-    """Each reference to a variable, with the indices that the sums around it hold equal."""
+def references(expression: Expr, variables: Collection[str], ties: Ties) -> Iterator[tuple[Ref, Ties]]:
+    """Yields each reference to one of the variables, inside operations and sums too, with the ties that hold there.
+
+    Sums are opened with fresh letters. `ties` are those of any sums around the expression itself.
+    """
     for leaf in outer_leaves(expression):
         if names_in(leaf).isdisjoint(variables):
             continue
@@ -25,27 +39,28 @@ def references(expression: Expr, variables: Collection[str], ties: dict[Index, I
         for operand in leaf.operands:
             yield from references(operand, variables, ties)
         if isinstance(leaf, Reduce):
-            _, conditions, body = unfold(leaf)
-            pairs = [part.operands for part in conditions if is_op(part, "==")]
-            inner = {
-                a.indices[0]: substitute_index(b.indices[0], ties)
-                for a, b in pairs
-                if isinstance(a, Key) and isinstance(b, Key)
-            }
-            for part in (body, *conditions):
-                yield from references(part, variables, {**ties, **inner})
+            _, conditions, summand = unfold(leaf)
+            inner_ties = dict(ties)
+            for inner, outer in (condition.operands for condition in conditions if is_op(condition, "==")):
+                if isinstance(inner, Key) and isinstance(outer, Key):
+                    inner_ties[inner.indices[0]] = substitute_index(outer.indices[0], ties)
+            for template in (summand, *conditions):
+                yield from references(template, variables, inner_ties)
 
 
-def separates(term: Index, equations: Sequence[Equation], variables: Collection[str], model: Model) -> bool:
-    """Whether each equation reads the variables at its own element of the term's set only."""
+def separates(index: Index, equations: Sequence[Equation], variables: Collection[str], model: Model) -> bool:
+    """Returns whether the equations fall into one independent system in the variables for each element at `index`.
+
+    For a sector, each equation must belong to one sector, and read the variables in that sector alone.
+    """
     for equation in equations:
-        own = coordinate(equation.domain.letters, term, model)
+        equation_element = coordinate(equation.domain.letters, index, model)
         for ref, ties in references(equation.left - equation.right, variables, {}):
-            domain = model.domain_of(ref.target)
-            declared = coordinate(domain.letters, term, model)
-            if own is None or declared is None:
+            letters = model.domain_of(ref.target).letters
+            declared_element = coordinate(letters, index, model)
+            if equation_element is None or declared_element is None:
                 return False
-            there = substitute_index(declared, dict(zip(domain.letters, ref.indices, strict=True)))
-            if substitute_index(there, ties) != own:
+            element_read = substitute_index(declared_element, dict(zip(letters, ref.indices, strict=True)))
+            if substitute_index(element_read, ties) != equation_element:
                 return False
     return True

@@ -1,29 +1,35 @@
 """Finds variables that a `maximize` takes as given, although the model's own equations tie them to its choices.
 
-Every price taker moves prices a little, and a representative one moves them fully, so a tie alone proves nothing. What is
-looked for is the form that the two usual slips have: a cost that is defined outside the braces, and a tax that is set as
-if prices and quantities did not respond.
+Every price taker moves prices a little, and a representative one moves them fully, so a tie alone proves nothing. The
+heuristics here look for the forms of the two usual mistakes: a cost that is defined outside the braces, and a tax that
+is set as if prices and quantities did not respond. They lead to notes, and never to errors.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import sympy
 
-from hfdsl.model.ir.model import Equation, Maximization, Model, ancestry
-from hfdsl.model.ir.nodes import Expr, Index, Op, Reduce, Ref, is_op, is_sum
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import Expr, Index, Op, Reduce, Ref, children, is_op, is_sum
 from hfdsl.model.ir.rewrite import names_in, substitute_index, unfold
-from .separability import references
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Equation, Maximization
+from .decisions import objective_and_constraints
+from .separability import Ties, references
 
-# For each variable that belongs to one decision maker, that maker in the variable's own letters.
-_Owned = dict[str, tuple[Index, ...]]
+# The indices of one decision maker, one for each letter of the `maximize`.
+_DecisionMaker = tuple[Index, ...]
 
 
 @dataclass(frozen=True)
-class Defined:
-    """The `equation` makes the `variable` a function of the decision maker's own `choice`."""
+class DependentVariable:
+    """A `variable` that is taken as given, although `equation` makes it a function of the decision maker's `choice`.
+
+    `is_price` says whether it multiplies something that the decision maker chooses.
+    """
 
     variable: str
     choice: str
@@ -32,221 +38,283 @@ class Defined:
 
 
 @dataclass(frozen=True)
-class Responding:
-    """The `variables` respond to a planner's `instrument`."""
+class IgnoredResponse:
+    """The `variables` that a planner takes as given, although they respond to its choice of `instrument`."""
 
     variables: tuple[str, ...]
     instrument: str
 
 
-def _parts(e: Expr) -> Iterator[Expr]:
-    """The expression and all that it holds, also inside operations and sums."""
-    yield e
-    for part in e.rule.operands if isinstance(e, Reduce) else e.operands if isinstance(e, Op) else e.args:
-        yield from _parts(part)
+@dataclass(frozen=True)
+class _Link:
+    """An `equation` that determines `variable` from variables that one decision maker controls.
+
+    Attributes:
+        decision_maker: That decision maker, in the letters that `variable` is declared with.
+        source: One of the controlled variables that the equation reads.
+        is_self_contained: Whether it reads no further variable, apart from those that parameters determine.
+    """
+
+    equation: Equation
+    variable: str
+    decision_maker: _DecisionMaker
+    source: str
+    is_self_contained: bool
 
 
-def _terms(e: Expr, moving: Collection[str]) -> Iterator[tuple[Expr, ...]]:
-    """The factors of each term, with brackets and sums that hold a moving name multiplied out."""
-    if e.is_Add or is_op(e, "if"):
-        for part in e.args or e.operands[1:]:
-            yield from _terms(part, moving)
-    elif is_sum(e):
-        yield from _terms(unfold(e)[2], moving)
+def _subexpressions(expression: Expr) -> Iterator[Expr]:
+    """Yields the expression and all that it holds, also the operands of operations and reductions."""
+    yield expression
+    if isinstance(expression, Reduce):
+        contents = expression.rule.operands
     else:
-        factors = sympy.Mul.make_args(e)
-        brackets = [x for x in factors if (x.is_Add or is_sum(x) or is_op(x, "if")) and names_in(x) & {*moving}]
-        others = tuple(x for x in factors if x not in brackets[:1])
-        yield from ((*others, *inner) for inner in _terms(brackets[0], moving)) if brackets else [factors]
+        contents = expression.operands if isinstance(expression, Op) else children(expression)
+    for child in contents:
+        yield from _subexpressions(child)
 
 
-def _statements(model: Model, problem: Maximization) -> list[Expr]:
-    """The objective, and the sides of each constraint."""
-    return [model.quantities[problem.name].value, *(side for x in problem.constraints for side in (x.left, x.right))]
+def _expanded_terms(expression: Expr, name: str) -> Iterator[tuple[Expr, ...]]:
+    """Yields the factors of each term, once the brackets that read `name` are multiplied out.
+
+    A sum over a set counts as a bracket around its summand, and an `if` as one around its two branches.
+    """
+    if expression.is_Add or is_op(expression, "if"):
+        for term in expression.operands[1:] if isinstance(expression, Op) else children(expression):
+            yield from _expanded_terms(term, name)
+    elif is_sum(expression):
+        yield from _expanded_terms(unfold(expression)[2], name)
+    else:
+        factors = sympy.Mul.make_args(expression)
+        brackets = [x for x in factors if (x.is_Add or is_sum(x) or is_op(x, "if")) and name in names_in(x)]
+        if brackets:
+            outside = [factor for factor in factors if factor != brackets[0]]
+            yield from ((*outside, *inside) for inside in _expanded_terms(brackets[0], name))
+        else:
+            yield factors
 
 
-def _is(e: Expr, name: str) -> bool:
-    return isinstance(e, Ref) and e.target == name and not e.version
+def _is_ref_to(expression: Expr, name: str) -> bool:
+    return isinstance(expression, Ref) and expression.target == name and not expression.version
 
 
 class Givens:
-    """What one `maximize` takes as given."""
+    """Looks for likely mistakes in what one `maximize` takes as given. The model is as written, before derivation."""
 
     def __init__(self, model: Model, problem: Maximization) -> None:
         self._model, self._problem = model, problem
-        self._objective = model.quantities[problem.name].value
-        self._statements = _statements(model, problem)
+        self._objective = model.quantities[problem.name].formula
+        self._templates = objective_and_constraints(problem, model)
         self._variables = {x.name for x in model.quantities_with_role("var")}
         self._chosen = {x.ref.target for x in problem.choices}
-        self._fixed = self._find_fixed()
-        self._markets = [x for x in model.markets if self._chosen & {*x.variables}]
-        read = frozenset().union(*map(names_in, self._statements)) & self._variables
-        self._given = read - self._chosen - {name for x in self._markets for name in x.variables} - self._fixed
+        self._exogenous = self._find_exogenous()
+        self._markets = [market for market in model.markets if self._chosen.intersection(market.variables)]
+        self._movable = self._chosen.union(*(market.variables for market in self._markets))
+        variables_read = frozenset().union(*map(names_in, self._templates)) & self._variables
+        self._given = variables_read - self._movable - self._exogenous
 
-    def _find_fixed(self) -> set[str]:
-        """The variables that equations give from parameters alone, such as a numeraire."""
-        fixed: set[str] = set()
-        whole = (x for x in self._model.equations if not x.domain.conditions)
-        reads = [(x.domain.sets, names_in(x.left - x.right) & self._variables) for x in whole]
-        while new := {
+    def _find_exogenous(self) -> set[str]:
+        """Returns the variables that equations determine from parameters alone, such as a numeraire."""
+        equations = [
+            (x.domain.sets, names_in(x.left - x.right) & self._variables)
+            for x in self._model.equations
+            if not x.domain.conditions
+        ]
+        exogenous: set[str] = set()
+        while determined := {
             name
-            for sets, own in reads
-            for name in own - fixed
-            if own - fixed == {name} and self._model.domain_of(name).sets == sets
+            for sets, variables in equations
+            for name in variables
+            if variables - exogenous == {name} and self._model.domain_of(name).sets == sets
         }:
-            fixed |= new
-        return fixed
+            exogenous |= determined
+        return exogenous
 
-    def defined(self) -> Iterator[Defined]:
-        """The given variables that follow from the decision maker's own choices, directly or through others that do."""
-        owned = self._own_choices()
-        causes = {name: name for name in owned}
-        decided = {x.ref.target for other in self._model.maximizations for x in other.choices}
-        decided |= {name for market in self._model.markets for name in market.variables} | self._fixed
-        # Each round adds the variables that are one more equation away.
-        waiting = list(self._model.equations)
-        while found := [(x, *tie) for x in waiting if (tie := self._tie(x, owned, decided))]:
-            for equation, name, maker, source, is_closed in found:
-                waiting.remove(equation)
-                is_price = self._is_price(name)
-                if name in self._given and self._is_slip(name, maker, equation, is_closed):
-                    yield Defined(name, causes[source], equation, is_price)
+    def defined(self) -> Iterator[DependentVariable]:
+        """Yields the given variables that follow from the decision maker's own choices, and look like mistakes.
+
+        It is a breadth-first search from the choices: each round reaches the variables that are one more equation away.
+        """
+        controlled = self._controlled_variables()
+        causes = {name: name for name in controlled}
+        set_elsewhere = {x.ref.target for problem in self._model.maximizations for x in problem.choices}
+        set_elsewhere |= {name for market in self._model.markets for name in market.variables} | self._exogenous
+        unused = list(self._model.equations)
+        while links := [link for x in unused if (link := self._find_link(x, controlled, set_elsewhere))]:
+            for link in links:
+                unused.remove(link.equation)
+                is_price = self._is_price(link.variable)
+                if link.variable in self._given and self._is_likely_mistake(link):
+                    yield DependentVariable(link.variable, causes[link.source], link.equation, is_price)
                 if not is_price:
-                    owned.setdefault(name, maker)
-                    causes.setdefault(name, causes[source])
+                    controlled.setdefault(link.variable, link.decision_maker)
+                    causes.setdefault(link.variable, causes[link.source])
 
-    def _own_choices(self) -> _Owned:
-        makers = self._problem.domain.letters
-        owned = {
-            x.ref.target: self._declared(x.ref, tuple(x.maker[y] for y in makers), {}) for x in self._problem.choices
+    def _controlled_variables(self) -> dict[str, _DecisionMaker]:
+        """Returns the decision maker of each variable that one controls directly, in that variable's own letters.
+
+        These are the choices and, in a market, the quantity and also the price unless some firms are competitive.
+        """
+        letters = self._problem.domain.letters
+        controlled = {
+            x.ref.target: self._in_declared_letters(x.ref, tuple(x.maker[letter] for letter in letters), {})
+            for x in self._problem.choices
         }
         for market in self._markets:
-            takes_price = any(x.word == "competitive" for x in market.conduct)
+            takes_price = any(conduct.word == "competitive" for conduct in market.conduct)
             for ref in (market.quantity,) if takes_price else (market.quantity, market.price):
-                owned.setdefault(ref.target, self._declared(ref, makers, {}))
-        return {name: maker for name, maker in owned.items() if maker is not None}
+                controlled.setdefault(ref.target, self._in_declared_letters(ref, letters, {}))
+        return {name: decision_maker for name, decision_maker in controlled.items() if decision_maker is not None}
 
-    def _declared(self, ref: Ref, maker: tuple[Index, ...], ties: dict) -> tuple[Index, ...] | None:
-        """The maker in the letters that the variable is declared with, or None if the reference is not the maker's own."""
-        own = self._model.domain_of(ref.target).letters
-        terms = [term for letter in own for term in ancestry(letter, self._model.sets)]
-        meanings = dict(zip(self._at(ref, tuple(terms), ties), terms, strict=True))
-        return tuple(meanings[x] for x in maker) if all(x in meanings for x in maker) else None
+    def _at_reference(self, ref: Ref, declared: tuple[Index, ...], ties: Ties) -> tuple[Index, ...]:
+        """Translates indices from the letters that a variable is declared with to those at which `ref` reads it."""
+        to_reference = dict(zip(self._model.domain_of(ref.target).letters, ref.indices, strict=True))
+        return tuple(substitute_index(substitute_index(index, to_reference), ties) for index in declared)
 
-    def _at(self, ref: Ref, declared: tuple[Index, ...], ties: dict) -> tuple[Index, ...]:
-        there = dict(zip(self._model.domain_of(ref.target).letters, ref.indices, strict=True))
-        return tuple(substitute_index(substitute_index(term, there), ties) for term in declared)
+    def _in_declared_letters(self, ref: Ref, decision_maker: _DecisionMaker, ties: Ties) -> _DecisionMaker | None:
+        """Translates a decision maker's indices from where `ref` stands to the letters of its variable's declaration.
 
-    def _tie(
-        self, equation: Equation, owned: _Owned, decided: set[str]
-    ) -> tuple[str, tuple[Index, ...], str, bool] | None:
-        """The variable that the equation gives from one maker's own, that maker, one of those, and whether it reads no other."""
+        Returns None if the cell that `ref` reads does not belong to that decision maker.
+        """
+        letters = self._model.domain_of(ref.target).letters
+        declared = tuple(index for letter in letters for index in ancestry(letter, self._model.sets))
+        to_declared = dict(zip(self._at_reference(ref, declared, ties), declared, strict=True))
+        if not all(index in to_declared for index in decision_maker):
+            return None
+        return tuple(to_declared[index] for index in decision_maker)
+
+    def _find_link(
+        self, equation: Equation, controlled: Mapping[str, _DecisionMaker], set_elsewhere: set[str]
+    ) -> _Link | None:
+        """Returns how the equation determines a variable from those that one decision maker controls, if it does.
+
+        That variable must belong to the same decision maker, and not be `set_elsewhere`. Of several such, it is the one
+        that stands alone on the left.
+        """
         gap = equation.left - equation.right
-        sources, others = sorted(names_in(gap) & owned.keys()), (names_in(gap) & self._variables) - owned.keys()
-        makers = {self._at(ref, owned[ref.target], ties) for ref, ties in references(gap, owned, {})}
+        sources = sorted(names_in(gap) & controlled.keys())
+        uncontrolled = (names_in(gap) & self._variables) - controlled.keys()
+        decision_makers = {
+            self._at_reference(ref, controlled[ref.target], ties) for ref, ties in references(gap, controlled, {})
+        }
         # `K = k` is how one says that an aggregate is taken as given on purpose.
-        if len(makers) != 1 or all(isinstance(side, Ref) for side in (equation.left, equation.right)):
+        if len(decision_makers) != 1 or (isinstance(equation.left, Ref) and isinstance(equation.right, Ref)):
             return None
-        (maker,) = makers
-        placed = {ref.target: self._declared(ref, maker, ties) for ref, ties in references(gap, others, {})}
-        candidates = [name for name, own in placed.items() if own is not None and name not in decided]
-        if len(candidates) > 1:
-            candidates = [name for name in candidates if _is(equation.left, name)]
-        if len(candidates) != 1:
-            return None
-        return candidates[0], placed[candidates[0]] or (), sources[0], others - self._fixed == {*candidates}
+        (decision_maker,) = decision_makers
+        owners = {
+            ref.target: self._in_declared_letters(ref, decision_maker, ties)
+            for ref, ties in references(gap, uncontrolled, {})
+        }
+        links = [
+            _Link(equation, name, owner, sources[0], uncontrolled - self._exogenous == {name})
+            for name, owner in owners.items()
+            if owner is not None and name not in set_elsewhere
+        ]
+        if len(links) > 1:
+            links = [link for link in links if _is_ref_to(equation.left, link.variable)]
+        return links[0] if links else None
 
     def _is_price(self, name: str) -> bool:
-        """Whether the variable multiplies something that the maker chooses."""
-        moving = self._chosen | {x for market in self._markets for x in market.variables}
-        products = (x for statement in self._statements for x in _parts(statement) if x.is_Mul and name in names_in(x))
+        """Returns whether the variable multiplies something that the decision maker can move."""
+        products = (x for t in self._templates for x in _subexpressions(t) if x.is_Mul and name in names_in(x))
         return any(
-            any(name in names_in(x) for x in term)
-            and any(names_in(x) & moving for x in term if name not in names_in(x))
+            any(name in names_in(factor) for factor in term)
+            and any(names_in(factor) & self._movable for factor in term if name not in names_in(factor))
             for product in products
-            for term in _terms(product, [name])
+            for term in _expanded_terms(product, name)
         )
 
-    def _is_slip(self, name: str, maker: tuple[Index, ...], equation: Equation, is_closed: bool) -> bool:
-        letters = self._problem.domain.letters
-        refs = [x for statement in self._statements for x in references(statement, [name], {})]
-        if not any(self._at(ref, maker, ties) == letters for ref, ties in refs):
+    def _is_likely_mistake(self, link: _Link) -> bool:
+        """Returns whether it is probably unintended that the problem takes the link's variable as given."""
+        name, letters = link.variable, self._problem.domain.letters
+        refs = [ref_and_ties for template in self._templates for ref_and_ties in references(template, [name], {})]
+        reads_own_cell = any(self._at_reference(ref, link.decision_maker, ties) == letters for ref, ties in refs)
+        if not reads_own_cell:
             return False
-        terms = [x for x in _terms(self._objective, [name]) if any(name in names_in(factor) for factor in x)]
-        linear = [x for x in terms if any(_is(factor, name) for factor in x)]
+        terms = [term for term in _expanded_terms(self._objective, name) if any(name in names_in(x) for x in term)]
+        is_linear = any(_is_ref_to(factor, name) for term in terms for factor in term)
+        is_one_of_many, is_definition = bool(letters), _is_ref_to(link.equation.left, name)
         if self._is_price(name):
             # A single firm is taken to stand for an industry, and so is one whose price clears a market.
             is_strategic = any(x.word != "competitive" for market in self._markets for x in market.conduct)
-            return bool(letters and linear) and _is(equation.left, name) and (is_closed or is_strategic)
-        is_loss = any(sympy.Mul(*x).could_extract_minus_sign() for x in terms)
+            return is_one_of_many and is_linear and is_definition and (link.is_self_contained or is_strategic)
+        is_cost = any(sympy.Mul(*term).could_extract_minus_sign() for term in terms)
         # With one decision maker, a plain gain is a transfer too.
-        if self._is_in_budget(name) or (linear and not is_loss and not letters):
+        if self._is_lump_sum(name) or (is_linear and not is_cost and not is_one_of_many):
             return False
-        return bool(letters) or is_closed or (is_loss and _is(equation.left, name))
+        return is_one_of_many or link.is_self_contained or (is_cost and is_definition)
 
-    def _is_in_budget(self, name: str) -> bool:
-        """Whether it is a lump sum in a constraint or inside a utility function, as rebates and distributed profits are."""
-        sums = [x.args[0] for x in _parts(self._objective) if x.is_Pow or isinstance(x, sympy.log)]
-        sums += [side for x in self._problem.constraints for side in (x.left, x.right)]
-        terms = [sympy.Mul(*term) for x in sums if x.has(sympy.Add) for term in _terms(x, [name])]
+    def _is_lump_sum(self, name: str) -> bool:
+        """Returns whether the variable is added in a constraint, or inside a power or log, as a rebate is."""
+        budgets = [children(x)[0] for x in _subexpressions(self._objective) if isinstance(x, sympy.Pow | sympy.log)]
+        budgets += [side for x in self._problem.constraints for side in (x.left, x.right)]
+        terms = [sympy.Mul(*term) for x in budgets if x.has(sympy.Add) for term in _expanded_terms(x, name)]
         # With one decision maker, a lump-sum tax is as usual as a transfer.
-        terms = [x for x in terms if not (self._problem.domain.letters and x.could_extract_minus_sign())]
-        return any(_is(factor, name) for term in terms for factor in sympy.Mul.make_args(term))
+        if self._problem.domain.letters:
+            terms = [term for term in terms if not term.could_extract_minus_sign()]
+        return any(_is_ref_to(factor, name) for term in terms for factor in sympy.Mul.make_args(term))
 
-    def responding(self) -> Responding | None:
-        """What a single planner takes as given, if one of its choices is a tax or a price that others face."""
+    def responding(self) -> IgnoredResponse | None:
+        """Returns what a single planner takes as given, if one of its choices is a tax or a price that others face."""
         model, problem = self._model, self._problem
         if problem.domain.letters or self._markets:
             return None
-        equations = [x.left - x.right for x in (*model.equations, *(y for x in model.markets for y in x.equations))]
-        others = [x for x in model.maximizations if x is not problem]
-        for name in sorted(x for x in self._chosen if not self._is_valued(x)):
-            is_wedge = any(self._is_wedge(name, x) for e in equations for x in _parts(e))
-            if is_wedge or any(self._faces(other, name) for other in others):
-                linked = self._linked(name, [*equations, *(x.lagrangian for x in others)]) & self._given
-                if linked:
-                    return Responding(tuple(sorted(linked)), name)
+        market_equations = [equation for market in model.markets for equation in market.equations]
+        gaps = [equation.left - equation.right for equation in (*model.equations, *market_equations)]
+        other_problems = [x for x in model.maximizations if x is not problem]
+        for name in sorted(x for x in self._chosen if not self._has_diminishing_value(x)):
+            is_tax = any(self._is_taxed_price(x, name) for gap in gaps for x in _subexpressions(gap))
+            if is_tax or any(self._is_paid_by(name, x) for x in other_problems):
+                connected = self._connected_variables(name, [*gaps, *(x.lagrangian for x in other_problems)])
+                if ignored := connected & self._given:
+                    return IgnoredResponse(tuple(sorted(ignored)), name)
         return None
 
-    def _is_valued(self, name: str) -> bool:
-        """Whether the choice has a diminishing value of its own, as consumption and leisure do."""
-        curved = (x for x in _parts(self._objective) if isinstance(x, sympy.log) or (x.is_Pow and not x.exp.is_Integer))
-        return any(_is(x.args[0], name) for x in curved)
-
-    def _shifts(self, e: Expr, name: str) -> bool:
-        """Whether it is `1 + t`, `1 - t` or `p + t`."""
-        bare = [term.as_coeff_Mul()[1] for term in e.args] if e.is_Add else []
-        others = [x for x in bare if not _is(x, name)]
-        return (
-            len(bare) == 2 and len(others) == 1 and others[0].is_Atom and names_in(others[0]).isdisjoint(self._chosen)
-        )
-
-    def _is_wedge(self, name: str, e: Expr) -> bool:
-        """Whether this part of an equation is a price times, or plus, the choice."""
-        if e.is_Pow and self._shifts(e.base, name):
-            return True
-        if names_in(e) & self._chosen != {name} or not names_in(e) & self._given or not (e.is_Mul or e.is_Pow):
-            return False
-        powers = [factor.as_base_exp() for factor in sympy.Mul.make_args(e.base if e.is_Pow else e)]
-        own = [exponent for base, exponent in powers if _is(base, name)]
-        prices = [exponent for base, exponent in powers if isinstance(base, Ref) and base.target in self._given]
-        # In `p * y` the choice is a quantity. In `(p * t)^-2` it is a gross tax.
-        is_gross = any(x in prices and (x != 1 or e.is_Pow) for x in own)
-        return is_gross or any(self._shifts(base, name) for base, _ in powers)
-
-    def _faces(self, other: Maximization, name: str) -> bool:
-        """Whether the other decision maker pays it on something that it chooses."""
-        theirs = {x.ref.target for x in other.choices}
+    def _has_diminishing_value(self, name: str) -> bool:
+        """Returns whether the objective takes a log or a fractional power of the choice, as it does of consumption."""
         return any(
-            any(_is(x, name) or self._shifts(x, name) for x in product.args)
-            for statement in _statements(self._model, other)
-            for product in _parts(statement)
-            if product.is_Mul and names_in(product) & theirs
+            _is_ref_to(children(x)[0], name)
+            for x in _subexpressions(self._objective)
+            if isinstance(x, sympy.log) or (isinstance(x, sympy.Pow) and not x.exp.is_Integer)
         )
 
-    def _linked(self, name: str, statements: list[Expr]) -> set[str]:
-        linked, moving = {name}, self._variables - self._fixed
-        reads = [names_in(x) & moving for x in statements]
-        while new := set().union(*(own for own in reads if own & linked)) - linked:
-            linked |= new
-        return linked
+    def _is_tax_factor(self, expression: Expr, tax: str) -> bool:
+        """Returns whether the expression is like `1 + t`, `1 - t` or `p + t`, with `t` the tax and `p` no choice."""
+        if not expression.is_Add or len(expression.args) != 2:
+            return False
+        unscaled = [term.as_coeff_Mul()[1] for term in children(expression)]
+        bases = [term for term in unscaled if not _is_ref_to(term, tax)]
+        return len(bases) == 1 and bases[0].is_Atom and names_in(bases[0]).isdisjoint(self._chosen)
+
+    def _is_taxed_price(self, expression: Expr, tax: str) -> bool:
+        """Returns whether the expression is like `(p + t)^a`, `p * (1 + t)` or `(p * t)^a`, where `t` is the tax."""
+        inside = expression.base if isinstance(expression, sympy.Pow) else expression
+        if expression.is_Pow and self._is_tax_factor(inside, tax):
+            return True
+        names = names_in(expression)
+        if names & self._chosen != {tax} or not names & self._given or not (expression.is_Mul or expression.is_Pow):
+            return False
+        powers = [factor.as_base_exp() for factor in sympy.Mul.make_args(inside)]
+        tax_exponents = [exponent for base, exponent in powers if _is_ref_to(base, tax)]
+        price_exponents = [power for base, power in powers if isinstance(base, Ref) and base.target in self._given]
+        # In `p * y` the choice is a quantity. In `(p * t)^-2` it is a gross tax.
+        is_gross_tax = any(x in price_exponents and (x != 1 or expression.is_Pow) for x in tax_exponents)
+        return is_gross_tax or any(self._is_tax_factor(base, tax) for base, _ in powers)
+
+    def _is_paid_by(self, name: str, payer: Maximization) -> bool:
+        """Returns whether the variable, as a price or a tax, multiplies something that the payer chooses."""
+        payer_choices = {x.ref.target for x in payer.choices}
+        return any(
+            any(_is_ref_to(factor, name) or self._is_tax_factor(factor, name) for factor in children(product))
+            for template in objective_and_constraints(payer, self._model)
+            for product in _subexpressions(template)
+            if product.is_Mul and names_in(product) & payer_choices
+        )
+
+    def _connected_variables(self, name: str, templates: list[Expr]) -> set[str]:
+        """Returns the endogenous variables that a chain of these templates links to the named one, and that one."""
+        endogenous = self._variables - self._exogenous
+        groups = [names_in(template) & endogenous for template in templates]
+        connected = {name}
+        while reached := {x for group in groups if group & connected for x in group} - connected:
+            connected |= reached
+        return connected
