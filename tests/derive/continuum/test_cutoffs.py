@@ -18,7 +18,8 @@ param sigma = 5; param k = 6; param F = 0.2
 param z[f] ~ pareto(k)
 var t > -1
 let sales[f] = ((1 + t) * sigma / (sigma - 1) / z[f])^(1 - sigma)
-maximize welfare = sum(sales[f] * (1 / (sigma - 1) + t / (1 + t)) for f in firm if sales[f] / (1 + t) / sigma >= F) over t
+maximize welfare = sum(sales[f] * (1 / (sigma - 1) + t / (1 + t)) for f in firm
+    if sales[f] / (1 + t) / sigma >= F) over t
 """
 
 

@@ -183,7 +183,8 @@ def test_a_sample_agrees_with_the_closed_form(count, seed):
         outside("../examples/selection.hfm").read_text().replace("continuum mass J", f"count {count} mass J / {count}")
     )
     found = load(text).solve(scenarios=[], seed=seed)["baseline"]
-    # W^2 is a mean of log-normal sales, and the cutoff moves with a mean of log-normal profits. These are their variances.
+    # W^2 is a mean of log-normal sales, and the cutoff moves with a mean of log-normal profits.
+    # These are their variances.
     sales, profits = 4 * (1.44 + 0.36 - 0.72), 4 * 1.44 + 9 * 0.36 - 12 * 0.36
     errors = np.sqrt(np.expm1([sales, profits]) / count)
     close(found["W"], 1.91475591, 4 * errors[0] / 2)

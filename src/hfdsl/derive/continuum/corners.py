@@ -1,5 +1,6 @@
-"""A firm's formulas under inequalities: those without the constraint where they meet it, and else those on it.
+"""Solves a firm's equations under inequality constraints, by enumerating which of them bind.
 
+A variable takes its formula without a constraint where those formulas meet it, and else its formula on the constraint.
 That is the solution of any concave problem.
 """
 
@@ -7,57 +8,77 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.arithmetic import is_undefined
-from hfdsl.model.ir.model import Domain, Equation, Model, Requirement
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import ZERO, Expr, Op, choice
-from hfdsl.model.ir.rewrite import inline, substitute
+from hfdsl.model.ir.rewrite import substitute
+from hfdsl.model.ir.statements import Domain, Equation, Quantity, Requirement
+from .firm_solution import inline_formulas, solve_firm_equations
 
-# A complementarity's two inequalities, each as the equation of its larger and its smaller side.
-Pair = Sequence[Equation]
-_MOST_PAIRS = 4
+# Each inequality doubles the number of symbolic solves, and adds a cutoff to every integral.
+_MAX_INEQUALITIES = 4
 
 
-class Corners:
-    """`solve` gives each variable's formula. `unsolved` gathers the constraints that must not bind, for want of one."""
+class InequalityCases(NamedTuple):
+    """The two cases of a complementarity, as equations whose left side is the larger one in the inequality.
 
-    def __init__(
-        self, model: Model, solve: Callable[[list[Equation]], dict[str, Expr]], has_one_sign: Callable[[Expr], bool]
-    ) -> None:
-        self._model, self._solve, self._has_one_sign = model, solve, has_one_sign
-        self.unsolved: dict[Equation, Requirement] = {}
+    Attributes:
+        binding: The constraint holds with equality.
+        slack: Its multiplier is zero.
+    """
 
-    def formulas(self, equations: list[Equation], pairs: Sequence[Pair]) -> dict[str, Expr]:
-        if not pairs:
-            return self._solve(equations)
-        (bound, slack), rest = pairs[0], pairs[1:]
-        if len(pairs) > _MOST_PAIRS:
-            message = f"a firm of a continuum can face at most {_MOST_PAIRS} inequalities"
-            raise ModelError(message, bound.origin.span, "Use a sample: `count n mass J / n`.")
-        free = self.formulas([*equations, slack], rest)
-        larger, smaller = (
-            inline(side, free, lambda x: self._model.domain_of(x.target).at(free[x.target], x.indices))
-            for side in (bound.left, bound.right)
-        )
+    binding: Equation
+    slack: Equation
+
+
+class CornerSolver:
+    """Finds the formulas of a continuum's variables, with a branch for each constraint that may bind.
+
+    Args:
+        variables: The variables to solve for.
+        is_exponential: Says whether a formula is one exponential of the draws, so that it never reaches zero.
+
+    Attributes:
+        must_not_bind: For each constraint whose binding case has no formula, the requirement that no firm violates it.
+    """
+
+    def __init__(self, model: Model, variables: Sequence[Quantity], is_exponential: Callable[[Expr], bool]) -> None:
+        self._model, self._variables, self._is_exponential = model, variables, is_exponential
+        self.must_not_bind: dict[Equation, Requirement] = {}
+
+    def solve(self, equations: list[Equation], inequalities: Sequence[InequalityCases]) -> dict[str, Expr]:
+        """Returns each variable's formula, in its own letters. It recurses on the inequalities."""
+        if not inequalities:
+            return solve_firm_equations(equations, self._variables, self._model)
+        (binding, slack), *remaining = inequalities
+        if len(inequalities) > _MAX_INEQUALITIES:
+            message = f"a firm of a continuum can face at most {_MAX_INEQUALITIES} inequalities"
+            raise ModelError(message, binding.origin.span, "Use a sample: `count n mass J / n`.")
+        interior = self.solve([*equations, slack], remaining)
+        larger, smaller = (inline_formulas(side, interior, self._model) for side in (binding.left, binding.right))
         # No firm reaches zero along an exponential, and the formulas at zero may have no value.
-        if not (smaller == ZERO and self._has_one_sign(larger)):
+        if not (smaller == ZERO and self._is_exponential(larger)):
             with suppress(ModelError):
-                held, test = self.formulas([*equations, bound], rest), Op(">=", larger, smaller)
-                if not any(map(is_undefined, held.values())):
-                    return {
-                        name: x if x == held[name] else choice(self._for(name, test, bound.domain), x, held[name])
-                        for name, x in free.items()
+                corner, is_slack = self.solve([*equations, binding], remaining), Op(">=", larger, smaller)
+                if not any(map(is_undefined, corner.values())):
+                    return interior | {
+                        name: choice(self._in_letters_of(name, is_slack, binding.domain), formula, corner[name])
+                        for name, formula in interior.items()
+                        if formula != corner[name]
                     }
         message = (
             "this inequality binds for some firms of the continuum, and no formula was found for them: use a sample"
         )
-        self.unsolved[bound] = Requirement(Op(">=", bound.left, bound.right), bound.domain, message, bound.origin)
-        return free
+        condition = Op(">=", binding.left, binding.right)
+        self.must_not_bind[binding] = Requirement(condition, binding.domain, message, binding.origin)
+        return interior
 
-    def _for(self, name: str, test: Expr, domain: Domain) -> Expr:
-        """The test in a variable's own letters."""
-        own = self._model.domain_of(name)
-        if any(own.sets.count(x) != 1 or domain.sets.count(x) != 1 for x in domain.sets):
+    def _in_letters_of(self, name: str, test: Expr, domain: Domain) -> Expr:
+        """Rewrites a test from the letters of `domain` to those of the named variable, matching them by set."""
+        target = self._model.domain_of(name)
+        if any(target.sets.count(set_name) != 1 or domain.sets.count(set_name) != 1 for set_name in domain.sets):
             raise ModelError(f"the constraint's indices do not say which `{name}` it binds")
-        return substitute(test, {x: own.letters[own.sets.index(x.set)] for x in domain.letters})
+        return substitute(test, {letter: target.letters[target.sets.index(letter.set)] for letter in domain.letters})

@@ -1,4 +1,8 @@
-"""Finds where a comparison changes its answer, as a linear form in the draws."""
+"""Turns a comparison on a continuum into a *cutoff*: a linear form in the draws that is positive where it holds.
+
+Parameters have no values yet, so no sign is known. Each case, such as a coefficient that is negative or zero, becomes
+an `if` inside the cutoff's coefficients. A comparison that has one outcome for all firms gets the constant `+-FAR`.
+"""
 
 from __future__ import annotations
 
@@ -7,129 +11,162 @@ from itertools import permutations
 import sympy
 
 from hfdsl.derive.symbolic.linear_systems import vanishes
-from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Op, Text, all_of, choice, is_op, opaque
-from .expansion import Expansion, Polynomial, Term, plus, written
+from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Op, Text, all_of, children, choice, is_op, opaque
+from .expansion import (
+    Expansion,
+    ExponentialTerm,
+    Polynomial,
+    polynomial_expression,
+    scale_polynomial,
+    subtract_polynomials,
+)
 
-# Stands for infinity in a cutoff: no probability lies this many standard deviations out.
+# Stands for infinity in a cutoff: no probability lies this many standard deviations out. A true infinity would turn
+# into NaN where it meets a zero.
 FAR = sympy.Integer(10**5)
-_SHARES = ("ndtr", "betaincinv")
-# A discriminant this small, next to its terms, is rounding.
-_DOUBLE_ROOT = 1e-13
+# A discriminant below this times b^2 is a few hundred rounding errors at most, so the two roots count as one.
+_DOUBLE_ROOT_TOLERANCE = 1e-13
+# The operators behind uniform and beta draws, with their inverses. Each rises from 0 to 1 in its last operand.
+_UNIT_INTERVAL_INVERSES = {"ndtr": "ndtri", "betaincinv": "betainc"}
 
 
-def line_of(gap: Expr, expansion: Expansion) -> Polynomial | None:
-    """A linear form in the draws that has the sign of `gap`."""
-    ratio = expansion.ratio(gap)
+def find_cutoff(gap: Expr, expansion: Expansion) -> Polynomial | None:
+    """Returns a linear form in the draws that has the sign of `gap`, or None if none is found.
+
+    If `a` and `b` have opposite signs, `a * exp(L) + b` has the sign of `sign(a - b) * (L + log(-a / b))`. Otherwise it
+    has that of `a + b` for every firm. Any other gap must be linear, or a monotone function of one of these forms.
+    """
+    two_terms = expansion.exponential_plus_constant(gap)
     # What holds an exponential is not linear, and finding that out by cancelling is slow.
-    if not (ratio and ratio[2]) and (line := expansion.linear(gap)) is not None:
-        return line
-    if not ratio:
-        return _above(gap, ZERO, expansion) or _above(expansion.whole(gap), ZERO, expansion)
-    first, second, line = ratio
-    if second == ZERO:
-        return {ONE: first}
-    sign = _sign(first - second)
-    level = sign * sympy.log(opaque(-first / second))
-    constant = choice(Op("<", first * second, 0), level, FAR * _sign(first + second))
-    return {**plus({}, line, sign), ONE: constant}
+    if not (two_terms and two_terms.exponent) and (cutoff := expansion.linear_form(gap)) is not None:
+        return cutoff
+    if not two_terms:
+        return _invert_monotone(gap, ZERO, expansion) or _invert_monotone(expansion.expand(gap), ZERO, expansion)
+    a, b, exponent = two_terms
+    if b == ZERO:
+        return {ONE: a}
+    sign = _sign(a - b)
+    constant = choice(Op("<", a * b, 0), sign * sympy.log(opaque(-a / b)), FAR * _sign(a + b))
+    return {**scale_polynomial(exponent, sign), ONE: constant}
 
 
-def _either(test: Expr) -> Expr:
-    """An estimate takes any other choice between numbers for a step, and would give up its exact derivatives."""
+def _plus_or_minus_one(test: Expr) -> Expr:
+    """Returns 1 where the test holds and -1 elsewhere.
+
+    Estimation recognizes this form as a sign. It takes any other choice between numbers for a step, and would give up
+    its exact derivatives.
+    """
     return choice(test, ONE, -ONE)
 
 
-def _sign(e: Expr) -> Expr:
-    """0 at 0: where both sides are equal for every firm the line must be flat, so that the comparison decides the tie."""
-    return opaque((_either(Op(">", e, 0)) + _either(Op(">=", e, 0))) / 2)
+def _sign(value: Expr) -> Expr:
+    """Returns the sign: 1, 0 or -1. The 0 makes a cutoff flat where both sides are equal for every firm."""
+    return opaque((_plus_or_minus_one(Op(">", value, 0)) + _plus_or_minus_one(Op(">=", value, 0))) / 2)
 
 
-def _above(e: Expr, level: Expr, expansion: Expansion) -> Polynomial | None:
-    """The line for `e - level`, by undoing one monotone operation at a time."""
-    parts = e.operands if isinstance(e, Op) else e.args
-    varying, others = [x for x in parts if expansion.varies(x)], [x for x in parts if not expansion.varies(x)]
+def _invert_monotone(expression: Expr, level: Expr, expansion: Expansion) -> Polynomial | None:
+    """Returns the cutoff for `expression - level`, by moving the outermost operation to the side of the level.
+
+    The level holds no draw. The operation must be monotone in the only operand that does, or the result is None.
+    """
+    operands = expression.operands if isinstance(expression, Op) else children(expression)
+    varying, constants = [x for x in operands if expansion.varies(x)], [x for x in operands if not expansion.varies(x)]
     if len(varying) != 1:
         return None
-    inner = varying[0]
+    inner, is_positive = varying[0], Op(">", level, 0)
 
-    def within(edge: Expr, inside: Expr, outside: Expr, sign: Expr = ONE) -> Polynomial | None:
-        """Unless the level is `inside` the range of `e`, the answer is that of `outside` for every firm."""
-        line = line_of(inner - edge, expansion)
-        return line and {**plus({}, line, sign), ONE: choice(inside, sign * line.get(ONE, ZERO), outside)}
+    def cutoff_at(threshold: Expr, is_in_range: Expr, otherwise: Expr, sign: Expr = ONE) -> Polynomial | None:
+        """Returns the cutoff for `sign * (inner - threshold)`, with the constant `otherwise` where not in range."""
+        if not (cutoff := find_cutoff(inner - threshold, expansion)):
+            return cutoff
+        return {**scale_polynomial(cutoff, sign), ONE: choice(is_in_range, sign * cutoff.get(ONE, ZERO), otherwise)}
 
-    if e.is_Add or is_op(e, OPAQUE):
-        return _above(inner, level - sympy.Add(*others), expansion)
-    if e.is_Mul:
-        factor = sympy.Mul(*others)
-        flat = Op("==", factor, 0)
-        line = _above(inner, opaque(level / choice(flat, ONE, factor)), expansion)
-        constant = line and choice(flat, -FAR * _sign(level), _sign(factor) * line.get(ONE, ZERO))
-        return line and {**plus({}, line, _sign(factor)), ONE: constant}
-    positive = Op(">", level, 0)
-    if is_op(e, *_SHARES) and inner == parts[-1]:
-        inside = all_of(positive, Op("<", level, 1))
-        edge = Op("ndtri" if is_op(e, "ndtr") else "betainc", *others, choice(inside, level, sympy.S.Half))
-        return within(edge, inside, choice(positive, -FAR, FAR))
-    if isinstance(e, sympy.log):
-        return line_of(inner - sympy.exp(level), expansion)
-    if isinstance(e, sympy.exp):
-        return within(sympy.log(choice(positive, level, ONE)), positive, FAR)
-    if e.is_Pow and inner == e.base and e.exp != 2 and (safe := _never_negative(inner, expansion)) is not None:
-        flat = Op("==", e.exp, 0)
-        line = within(
-            opaque(choice(positive, level, ONE) ** (1 / choice(flat, ONE, e.exp))), positive, FAR, _sign(e.exp)
-        )
-        fault = Op("invalid", Text("a condition on a continuum takes a power of what is negative for some firms"))
-        constant = line and choice(flat, -FAR * _sign(level - 1), line[ONE])
-        return line and {**line, ONE: choice(safe, constant, fault)}
-    return None
-
-
-def _never_negative(e: Expr, expansion: Expansion) -> Expr | None:
-    """A condition that reads no draw and makes it so, if one is known."""
-    terms = expansion.terms(e)
-    constant = sympy.Add(*(x.coefficient for x in terms if x.rest == ONE and not x.exponent))
-    rest = [x for x in terms if x.rest != ONE or x.exponent]
-    if len(rest) == 1 and not rest[0].exponent and is_op(rest[0].rest, *_SHARES):
-        return all_of(Op(">=", constant, 0), Op(">=", constant + rest[0].coefficient, 0))
-    bases = [x.base if x.is_Pow else x for term in rest for x in sympy.Mul.make_args(term.rest)]
-    if all(x == ONE or isinstance(x, sympy.exp) or is_op(x, *_SHARES) for x in bases):
-        return all_of(*(Op(">=", x.coefficient, 0) for x in terms))
-    if (
-        len(terms) == 1
-        and terms[0].rest.is_Pow
-        and (safe := _never_negative(terms[0].rest.base, expansion)) is not None
-    ):
-        return all_of(safe, Op(">=", terms[0].coefficient, 0))
-    return None
-
-
-def factored(gap: Expr, expansion: Expansion) -> tuple[Expr, Expr] | None:
-    """Two simpler expressions whose product has the sign of `gap`, if that is quadratic in something."""
-    if not (found := _quadratic(expansion.terms(gap))):
+    if expression.is_Add or is_op(expression, OPAQUE):
+        return _invert_monotone(inner, level - sympy.Add(*constants), expansion)
+    if expression.is_Mul:
+        factor = sympy.Mul(*constants)
+        is_flat = Op("==", factor, 0)
+        if not (cutoff := _invert_monotone(inner, opaque(level / choice(is_flat, ONE, factor)), expansion)):
+            return cutoff
+        constant = choice(is_flat, -FAR * _sign(level), _sign(factor) * cutoff.get(ONE, ZERO))
+        return {**scale_polynomial(cutoff, _sign(factor)), ONE: constant}
+    if is_op(expression, *_UNIT_INTERVAL_INVERSES) and inner == operands[-1]:
+        is_in_range = all_of(is_positive, Op("<", level, 1))
+        inverse = _UNIT_INTERVAL_INVERSES[expression.operator]
+        threshold = Op(inverse, *constants, choice(is_in_range, level, sympy.S.Half))
+        return cutoff_at(threshold, is_in_range, choice(is_positive, -FAR, FAR))
+    if isinstance(expression, sympy.log):
+        return find_cutoff(inner - sympy.exp(level), expansion)
+    if isinstance(expression, sympy.exp):
+        return cutoff_at(sympy.log(choice(is_positive, level, ONE)), is_positive, FAR)
+    # A square is left to `factor_quadratic`, which allows a negative base.
+    if not isinstance(expression, sympy.Pow) or inner != expression.base or expression.exp == 2:
         return None
-    x, a, b, c = found
+    if (is_nonnegative := _nonnegativity_condition(inner, expansion)) is None:
+        return None
+    is_flat = Op("==", expression.exp, 0)
+    root = opaque(choice(is_positive, level, ONE) ** (1 / choice(is_flat, ONE, expression.exp)))
+    if not (cutoff := cutoff_at(root, is_positive, FAR, _sign(expression.exp))):
+        return cutoff
+    error = Op("invalid", Text("a condition on a continuum takes a power of what is negative for some firms"))
+    return {**cutoff, ONE: choice(is_nonnegative, choice(is_flat, -FAR * _sign(level - 1), cutoff[ONE]), error)}
+
+
+def _nonnegativity_condition(expression: Expr, expansion: Expansion) -> Expr | None:
+    """Returns a condition, free of draws, under which the expression is never negative, or None if none is known."""
+    terms = expansion.terms(expression)
+    constant = sympy.Add(*(term.coefficient for term in terms if term.rest == ONE and not term.exponent))
+    varying = [term for term in terms if term.rest != ONE or term.exponent]
+    if len(varying) == 1 and not varying[0].exponent and is_op(varying[0].rest, *_UNIT_INTERVAL_INVERSES):
+        # It is linear in something between 0 and 1, so its two ends decide.
+        return all_of(Op(">=", constant, 0), Op(">=", constant + varying[0].coefficient, 0))
+    bases = [x.base if isinstance(x, sympy.Pow) else x for term in varying for x in sympy.Mul.make_args(term.rest)]
+    if all(base == ONE or isinstance(base, sympy.exp) or is_op(base, *_UNIT_INTERVAL_INVERSES) for base in bases):
+        return all_of(*(Op(">=", term.coefficient, 0) for term in terms))
+    if len(terms) != 1 or not isinstance(power := terms[0].rest, sympy.Pow):
+        return None
+    base_condition = _nonnegativity_condition(power.base, expansion)
+    return None if base_condition is None else all_of(base_condition, Op(">=", terms[0].coefficient, 0))
+
+
+def factor_quadratic(gap: Expr, expansion: Expansion) -> tuple[Expr, Expr] | None:
+    """Returns two factors, linear in some `x`, whose product has the sign of `gap`, or None if that is no quadratic.
+
+    With distinct roots, `a x^2 + b x + c = (a x - q) (x - c / q)`, where `q = -(b + sign(b) sqrt(b^2 - 4 a c)) / 2`.
+    Nothing cancels in this form of the roots, and it allows `a = 0`. Without distinct roots, the gap has one sign for
+    all firms, and the factors are `a` (or `c`, if `a` is 0) and 1.
+    """
+    if not (quadratic := _as_quadratic(expansion.terms(gap))):
+        return None
+    x, a, b, c = quadratic
     if vanishes(discriminant := opaque(b**2 - 4 * a * c)):
         return a, ONE
-    distinct = Op(">", discriminant, _DOUBLE_ROOT * b**2)
-    # The roots are `half / a` and `c / half`, in which nothing cancels.
-    half = opaque(-(b + _either(Op(">=", b, 0)) * sympy.sqrt(discriminant)) / 2)
-    everywhere = choice(Op("==", a, 0), c, a)
+    has_roots = Op(">", discriminant, _DOUBLE_ROOT_TOLERANCE * b**2)
+    q = opaque(-(b + _plus_or_minus_one(Op(">=", b, 0)) * sympy.sqrt(discriminant)) / 2)
+    leading_coefficient = choice(Op("==", a, 0), c, a)
     return (
-        choice(distinct, a, ZERO) * x - choice(distinct, half, -everywhere),
-        opaque((1 + _either(distinct)) / 2) * x - choice(distinct, c / half, -ONE),
+        choice(has_roots, a, ZERO) * x - choice(has_roots, q, -leading_coefficient),
+        opaque((1 + _plus_or_minus_one(has_roots)) / 2) * x - choice(has_roots, c / q, -ONE),
     )
 
 
-def _quadratic(terms: list[Term]) -> tuple[Expr, Expr, Expr, Expr] | None:
-    """`x` and the coefficients of `a * x^2 + b * x + c`, which is the terms' sum up to a positive factor."""
+def _as_quadratic(terms: list[ExponentialTerm]) -> tuple[Expr, Expr, Expr, Expr] | None:
+    """Returns `(x, a, b, c)` such that the terms add up to `a x^2 + b x + c` times a positive factor, or None.
+
+    The three terms' exponents must be evenly spaced, and their rests must be `r^2`, `r` and 1.
+    """
     if len(terms) == 2:
-        square = next((x for x in terms if x.rest.is_Pow and x.rest.exp == 2), None)
-        terms = [*terms, Term(ZERO, {}, square.rest.base)] if square else []
-        terms = [*terms[:2], Term(ZERO, {})] if terms and terms[2].rest in (x.rest for x in terms[:2]) else terms
-    for high, middle, low in permutations(terms) if len(terms) == 3 else ():
-        step = plus(middle.exponent, low.exponent, -ONE)
-        even = not plus(plus(high.exponent, middle.exponent, -ONE), step, -ONE)
-        if even and low.rest == ONE and high.rest == middle.rest**2:
-            return sympy.exp(written(step)) * middle.rest, high.coefficient, middle.coefficient, low.coefficient
+        # Supply the missing term, with a coefficient of zero: the linear one, or if that is there the constant.
+        roots = [term.rest.base for term in terms if isinstance(term.rest, sympy.Pow) and term.rest.exp == 2]
+        if roots:
+            has_linear_term = any(term.rest == roots[0] for term in terms)
+            terms = [*terms, ExponentialTerm(ZERO, {}, ONE if has_linear_term else roots[0])]
+    if len(terms) != 3:
+        return None
+    for high, middle, low in permutations(terms):
+        step = subtract_polynomials(middle.exponent, low.exponent)
+        is_evenly_spaced = not subtract_polynomials(subtract_polynomials(high.exponent, middle.exponent), step)
+        if is_evenly_spaced and low.rest == ONE and high.rest == middle.rest**2:
+            x = sympy.exp(polynomial_expression(step)) * middle.rest
+            return x, high.coefficient, middle.coefficient, low.coefficient
     return None

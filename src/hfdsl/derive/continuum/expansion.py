@@ -1,175 +1,264 @@
-"""Writes an expression as a sum of terms, each a coefficient times the exponential of a polynomial times a rest."""
+"""Writes an expression in some unknowns as a sum of terms `coefficient * exp(polynomial) * rest`.
+
+With log-normal or Pareto draws, a product of powers is one such term with a linear exponent and no rest. This is the
+form that has closed-form integrals and cutoffs.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cache, lru_cache, reduce
+from typing import NamedTuple
 
 import sympy
 
 from hfdsl.derive.symbolic.linear_systems import cancelled, tidy, vanishes
-from hfdsl.model.ir.nodes import CACHE_SIZE, ONE, OPAQUE, ZERO, Expr, Leaf, is_op, opaque
+from hfdsl.model.ir.nodes import CACHE_SIZE, ONE, OPAQUE, ZERO, Expr, Leaf, children, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves, outer_leaves
 
-# Each product of unknowns, with 1 for the constant, and its coefficient.
+# Maps each monomial in the unknowns to its coefficient, which holds none. The constant term has the key 1.
 Polynomial = dict[Expr, Expr]
-_MOST_TERMS, _MOST_FACTORED_LEAVES = 200, 3
-_cancelled = lru_cache(CACHE_SIZE)(cancelled)
+
+# A product that would have more terms is not multiplied out, and goes to quadrature. Each term is integrated
+# symbolically, and merging terms takes time quadratic in their number.
+_MAX_TERMS = 200
+# A sum is multiplied out up to this power. It is a judgement call between closed forms and the number of terms.
+_MAX_EXPANDED_POWER = 8
+# A coefficient with more leaves is not factored. That is the slow step, and many parameters seldom cancel.
+_MAX_FACTORED_LEAVES = 3
+
+_cached_cancelled = lru_cache(CACHE_SIZE)(cancelled)
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class ExponentialTerm:
+    """The term `coefficient * exp(exponent) * rest`.
+
+    Attributes:
+        coefficient: The factor that holds no unknown.
+        exponent: A polynomial in the unknowns with no constant term.
+        rest: Any other factor that holds unknowns.
+    """
+
     coefficient: Expr
     exponent: Polynomial
     rest: Expr = ONE
 
 
-def plus(one: Polynomial, other: Polynomial, factor: Expr = ONE) -> Polynomial:
-    total = {key: _tidied(_sum(one.get(key, ZERO), factor * other.get(key, ZERO))) for key in {**one, **other}}
-    return {key: value for key, value in total.items() if value != ZERO}
+class ExponentialPlusConstant(NamedTuple):
+    """The expression `scale * exp(exponent) + constant`, where the exponent is linear in the unknowns."""
+
+    scale: Expr
+    constant: Expr
+    exponent: Polynomial
+
+
+def add_polynomials(first: Polynomial, second: Polynomial, factor: Expr = ONE) -> Polynomial:
+    """Returns `first + factor * second`, with its coefficients simplified and those that vanish left out."""
+    total = {
+        monomial: _simplify_coefficient(
+            _add_coefficients(first.get(monomial, ZERO), factor * second.get(monomial, ZERO))
+        )
+        for monomial in {**first, **second}
+    }
+    return {monomial: coefficient for monomial, coefficient in total.items() if coefficient != ZERO}
+
+
+def scale_polynomial(polynomial: Polynomial, factor: Expr) -> Polynomial:
+    """Returns `factor * polynomial`, simplified likewise."""
+    return add_polynomials({}, polynomial, factor)
+
+
+def subtract_polynomials(first: Polynomial, second: Polynomial) -> Polynomial:
+    """Returns `first - second`, which is empty if they are equal."""
+    return add_polynomials(first, second, -ONE)
+
+
+def _multiply_polynomials(first: Polynomial, second: Polynomial) -> Polynomial:
+    products = ({x * y: a * b} for x, a in first.items() for y, b in second.items())
+    return reduce(add_polynomials, products, {})
+
+
+def polynomial_expression(polynomial: Polynomial) -> Expr:
+    """Returns the polynomial as a template."""
+    return sympy.Add(*(monomial * coefficient for monomial, coefficient in polynomial.items()))
 
 
 @lru_cache(CACHE_SIZE)
-def _sum(one: Expr, other: Expr) -> Expr:
-    """Decimal numbers that cancel leave a rounding error, which only the terms before the addition show to be one."""
-    total = one + other
-    is_rounded = ZERO not in (one, other) and total.has(sympy.Float)
-    return ZERO if is_rounded and vanishes(sympy.Add(one, other, evaluate=False)) else total
+def _add_coefficients(first: Expr, second: Expr) -> Expr:
+    """Returns the sum, or exactly 0 if it is only the rounding error of decimal numbers that cancel."""
+    total = first + second
+    may_be_rounded = ZERO not in (first, second) and total.has(sympy.Float)
+    # Only the size of the terms before the addition shows the remainder to be rounding.
+    return ZERO if may_be_rounded and vanishes(sympy.Add(first, second, evaluate=False)) else total
 
 
 @lru_cache(CACHE_SIZE)
-def _tidied(e: Expr) -> Expr:
-    """Factoring is the slow step, and gains little on a plain sum or on one that mixes many parameters."""
-    if e == ZERO or vanishes(e):
+def _simplify_coefficient(coefficient: Expr) -> Expr:
+    """Returns the coefficient factored, or 0 if it vanishes. A large one is made opaque, and a plain sum is kept."""
+    if coefficient == ZERO or vanishes(coefficient):
         return ZERO
-    factors = [set(sympy.Mul.make_args(part.as_coeff_Mul()[1])) for part in sympy.Add.make_args(e)]
-    plain = all(len(part) == 1 and isinstance(next(iter(part)), (Leaf, sympy.log, sympy.Number)) for part in factors)
-    return opaque(e) if len(outer_leaves(e)) > _MOST_FACTORED_LEAVES else e if plain else tidy(e)
+    if len(outer_leaves(coefficient)) > _MAX_FACTORED_LEAVES:
+        return opaque(coefficient)
+    unscaled = (term.as_coeff_Mul()[1] for term in sympy.Add.make_args(coefficient))
+    is_plain_sum = all(isinstance(term, Leaf | sympy.log | sympy.Number) for term in unscaled)
+    return coefficient if is_plain_sum else tidy(coefficient)
 
 
-def _times(one: Polynomial, other: Polynomial) -> Polynomial:
-    return reduce(plus, ({a * b: x * y} for a, x in one.items() for b, y in other.items()), {})
+def _sum_of_terms(terms: Iterable[ExponentialTerm]) -> Expr:
+    return sympy.Add(*(x.coefficient * sympy.exp(polynomial_expression(x.exponent)) * x.rest for x in terms))
 
 
-def written(polynomial: Polynomial) -> Expr:
-    return sympy.Add(*(key * value for key, value in polynomial.items()))
+def _merge_like_terms(terms: Iterable[ExponentialTerm]) -> list[ExponentialTerm]:
+    """Adds up the coefficients of terms with the same exponent and rest, and leaves out those that cancel."""
+    merged: list[ExponentialTerm] = []
+    for term in terms:
+        for position, earlier in enumerate(merged):
+            if earlier.rest == term.rest and not subtract_polynomials(earlier.exponent, term.exponent):
+                merged[position] = ExponentialTerm(earlier.coefficient + term.coefficient, term.exponent, term.rest)
+                break
+        else:
+            merged.append(term)
+    return [term for term in merged if term.coefficient != ZERO]
+
+
+def _multiply_terms(first: list[ExponentialTerm], second: list[ExponentialTerm]) -> list[ExponentialTerm]:
+    """Multiplies out the product of two sums. If it would be too long, the second sum becomes a rest."""
+    if len(first) * len(second) > _MAX_TERMS:
+        second = [ExponentialTerm(ONE, {}, _sum_of_terms(second))]
+    return _merge_like_terms(
+        ExponentialTerm(a.coefficient * b.coefficient, add_polynomials(a.exponent, b.exponent), a.rest * b.rest)
+        for a in first
+        for b in second
+    )
+
+
+def _is_small_whole_number(exponent: Expr) -> bool:
+    return bool(exponent.is_Integer and 0 < exponent <= _MAX_EXPANDED_POWER)
 
 
 class Expansion:
-    """Expands in the given leaves. All else is a coefficient."""
+    """Expands expressions in some leaves, the unknowns. All that does not hold one is a coefficient.
 
-    def __init__(self, unknowns: Collection[Leaf]) -> None:
+    Attributes:
+        terms: Returns an expression as a list of `ExponentialTerm`s that add up to it. Results are cached.
+        polynomial: Returns an expression as a polynomial, or None if it is not one. Results are cached.
+    """
+
+    def __init__(self, unknowns: Collection[Expr]) -> None:
         self._unknowns = frozenset(unknowns)
         self.terms, self.polynomial = cache(self._terms), cache(self._polynomial)
 
-    def varies(self, e: Expr) -> bool:
-        return not self._unknowns.isdisjoint(all_leaves(e))
+    def varies(self, expression: Expr) -> bool:
+        """Returns whether the expression holds an unknown, at any depth."""
+        return not self._unknowns.isdisjoint(all_leaves(expression))
 
-    def whole(self, e: Expr) -> Expr:
-        return sympy.Add(*(x.coefficient * sympy.exp(written(x.exponent)) * x.rest for x in self.terms(e)))
+    def expand(self, expression: Expr) -> Expr:
+        """Returns the expression rewritten as the sum of its terms."""
+        return _sum_of_terms(self.terms(expression))
 
-    def _terms(self, e: Expr) -> list[Term]:
-        if not self.varies(e):
-            return [Term(e, {})] if e != ZERO else []
-        if is_op(e, OPAQUE):
-            return self.terms(e.operands[0])
-        if e.is_Add:
-            return _merged([term for part in e.args for term in self.terms(part)])
-        if e.is_Mul:
-            return reduce(self._product, map(self.terms, e.args))
-        if isinstance(e, sympy.exp):
-            return [self._exponential(e.args[0])]
-        if e.is_Pow:
-            return self._power(e)
-        if isinstance(e, sympy.log) and len(inside := self.terms(e.args[0])) == 1 and inside[0].exponent:
-            term = inside[0]
-            return self.terms(sympy.log(term.coefficient * term.rest) + written(term.exponent))
-        return [Term(ONE, {}, e)]
+    def linear_form(self, expression: Expr) -> Polynomial | None:
+        """Returns the expression as a polynomial of degree 1 at most, or None if it is not one."""
+        polynomial = self.polynomial(expression)
+        return polynomial if polynomial is not None and all(monomial.is_Atom for monomial in polynomial) else None
 
-    def _product(self, one: list[Term], other: list[Term]) -> list[Term]:
-        if len(one) * len(other) > _MOST_TERMS:
-            other = [
-                Term(ONE, {}, sympy.Add(*(x.coefficient * sympy.exp(written(x.exponent)) * x.rest for x in other)))
-            ]
-        return _merged(
-            [
-                Term(a.coefficient * b.coefficient, plus(a.exponent, b.exponent), a.rest * b.rest)
-                for a in one
-                for b in other
-            ]
-        )
+    def exponential_plus_constant(self, expression: Expr) -> ExponentialPlusConstant | None:
+        """Returns an `a * exp(linear form) + b` with the sign of the expression, or None if none is found.
 
-    def _power(self, e: Expr) -> list[Term]:
-        base = self.terms(e.base)
-        if self.varies(e.exp):
-            return [self._exponential(e.exp * sympy.log(e.base))]
-        if len(base) == 1 and (base[0].rest == ONE or e.exp.is_Integer):
-            return [Term(base[0].coefficient ** e.exp, plus({}, base[0].exponent, e.exp), base[0].rest ** e.exp)]
-        if e.exp.is_Integer and 0 < e.exp <= 8:
-            return reduce(self._product, [base] * int(e.exp))
-        if e.exp.is_Integer and e.exp < 0 and (polynomial := self.polynomial(e)) is not None:
-            return [Term(ONE, {}, written(polynomial))]
-        if len(base) > 1 and all(not plus(term.exponent, base[0].exponent, -ONE) for term in base):
-            rest = sympy.Add(*(term.coefficient * term.rest for term in base))
-            return [Term(ONE, plus({}, base[0].exponent, e.exp), rest**e.exp)]
-        return [Term(ONE, {}, e)]
-
-    def _exponential(self, argument: Expr) -> Term:
-        exponent = self.polynomial(argument)
-        others: list[Expr] = []
-        if exponent is None:
-            exponent = {}
-            for part in sympy.Add.make_args(self.whole(argument)):
-                own = self.polynomial(part)
-                exponent, others = plus(exponent, own or {}), others + [part] * (own is None)
-        varying = {key: value for key, value in exponent.items() if key != ONE}
-        return Term(sympy.exp(exponent.get(ONE, ZERO)), varying, sympy.exp(sympy.Add(*others)))
-
-    def _polynomial(self, e: Expr) -> Polynomial | None:
-        found = self._plainly(e)
-        return found if found is not None else self._plainly(_cancelled(self._opened(e)))
-
-    def _opened(self, e: Expr) -> Expr:
-        """With the logs of products written as sums, so that what cancels can."""
-        if isinstance(e, sympy.log) or is_op(e, OPAQUE):
-            return self.whole(e) if self.varies(e) else e
-        return e.func(*map(self._opened, e.args)) if e.is_Add or e.is_Mul or e.is_Pow else e
-
-    def _plainly(self, e: Expr) -> Polynomial | None:
-        if not self.varies(e) or e in self._unknowns:
-            return {e: ONE} if self.varies(e) else {ONE: e}
-        if isinstance(e, sympy.log) or is_op(e, OPAQUE):
-            return None if (opened := self.whole(e)) == e else self._plainly(opened)
-        whole_power = e.is_Pow and e.exp.is_Integer and 0 < e.exp <= 8
-        parts = [self._plainly(part) for part in ([e.base] * int(e.exp) if whole_power else e.args)]
-        if not (e.is_Add or e.is_Mul or whole_power) or None in parts:
-            return None
-        return reduce(plus if e.is_Add else _times, [part for part in parts if part is not None])
-
-    def linear(self, e: Expr) -> Polynomial | None:
-        found = self.polynomial(e)
-        return found if found is not None and all(key.is_Atom for key in found) else None
-
-    def ratio(self, e: Expr) -> tuple[Expr, Expr, Polynomial] | None:
-        """If the expression has the sign of `a * exp(line) + b`: those three."""
-        terms = self.terms(e)
+        The expression must be `a * exp(P) + b * exp(Q)` with `P - Q` linear. It is divided by `exp(Q)`.
+        """
+        terms = self.terms(expression)
         if not 1 <= len(terms) <= 2 or any(term.rest != ONE for term in terms):
             return None
-        first, second = (*terms, Term(ZERO, {}))[:2]
-        line = plus(first.exponent, second.exponent, -ONE)
-        return (first.coefficient, second.coefficient, line) if all(key.is_Atom for key in line) else None
+        first, second = terms if len(terms) == 2 else (terms[0], ExponentialTerm(ZERO, {}))
+        exponent = subtract_polynomials(first.exponent, second.exponent)
+        is_linear = all(monomial.is_Atom for monomial in exponent)
+        return ExponentialPlusConstant(first.coefficient, second.coefficient, exponent) if is_linear else None
 
+    def _terms(self, expression: Expr) -> list[ExponentialTerm]:
+        """Returns the expression's terms. What cannot be expanded becomes the rest of one term."""
+        if not self.varies(expression):
+            return [ExponentialTerm(expression, {})] if expression != ZERO else []
+        if is_op(expression, OPAQUE):
+            return self.terms(expression.operands[0])
+        if expression.is_Add:
+            return _merge_like_terms([term for summand in expression.args for term in self.terms(summand)])
+        if expression.is_Mul:
+            return reduce(_multiply_terms, map(self.terms, expression.args))
+        if isinstance(expression, sympy.exp):
+            return [self._exponential_term(expression.exp)]
+        if isinstance(expression, sympy.Pow):
+            return self._terms_of_power(expression)
+        if isinstance(expression, sympy.log):
+            argument = self.terms(expression.args[0])
+            if len(argument) == 1 and (term := argument[0]).exponent:
+                # log(c * exp(P) * r) = log(c * r) + P
+                return self.terms(sympy.log(term.coefficient * term.rest) + polynomial_expression(term.exponent))
+        return [ExponentialTerm(ONE, {}, expression)]
 
-def _merged(terms: list[Term]) -> list[Term]:
-    merged: list[Term] = []
-    for term in terms:
-        at = next(
-            (at for at, x in enumerate(merged) if x.rest == term.rest and not plus(x.exponent, term.exponent, -ONE)),
-            None,
-        )
-        if at is None:
-            merged.append(term)
+    def _terms_of_power(self, power: sympy.Pow) -> list[ExponentialTerm]:
+        """Returns the terms of `base^n`."""
+        base, n = self.terms(power.base), power.exp
+        if self.varies(n):
+            return [self._exponential_term(n * sympy.log(power.base))]
+        if len(base) == 1 and (base[0].rest == ONE or n.is_Integer):
+            # (c * exp(P) * r)^n = c^n * exp(n * P) * r^n, unless r may be negative and n is a fraction.
+            return [ExponentialTerm(base[0].coefficient ** n, scale_polynomial(base[0].exponent, n), base[0].rest ** n)]
+        if _is_small_whole_number(n):
+            return reduce(_multiply_terms, [base] * int(n))
+        if n.is_Integer and n < 0 and (polynomial := self.polynomial(power)) is not None:
+            return [ExponentialTerm(ONE, {}, polynomial_expression(polynomial))]
+        if len(base) > 1 and not any(subtract_polynomials(term.exponent, base[0].exponent) for term in base):
+            # The terms share their exponential, which comes out of the power.
+            rest = sympy.Add(*(term.coefficient * term.rest for term in base))
+            return [ExponentialTerm(ONE, scale_polynomial(base[0].exponent, n), rest**n)]
+        return [ExponentialTerm(ONE, {}, power)]
+
+    def _exponential_term(self, argument: Expr) -> ExponentialTerm:
+        """Returns `exp(argument)` as one term. Summands of the argument that are not polynomials go into the rest."""
+        exponent = self.polynomial(argument)
+        not_polynomial: list[Expr] = []
+        if exponent is None:
+            exponent = {}
+            for summand in sympy.Add.make_args(self.expand(argument)):
+                polynomial = self.polynomial(summand)
+                exponent = add_polynomials(exponent, polynomial or {})
+                if polynomial is None:
+                    not_polynomial.append(summand)
+        varying = {monomial: coefficient for monomial, coefficient in exponent.items() if monomial != ONE}
+        return ExponentialTerm(sympy.exp(exponent.get(ONE, ZERO)), varying, sympy.exp(sympy.Add(*not_polynomial)))
+
+    def _polynomial(self, expression: Expr) -> Polynomial | None:
+        """Returns the expression as a polynomial, if need be after cancelling its fractions, which is slow."""
+        if (polynomial := self._evident_polynomial(expression)) is not None:
+            return polynomial
+        return self._evident_polynomial(_cached_cancelled(self._expand_logs(expression)))
+
+    def _expand_logs(self, expression: Expr) -> Expr:
+        """Expands the logs and opaque leaves that hold unknowns, so that what is inside them can cancel."""
+        if isinstance(expression, sympy.log) or is_op(expression, OPAQUE):
+            return self.expand(expression) if self.varies(expression) else expression
+        if expression.is_Add or expression.is_Mul or expression.is_Pow:
+            return expression.func(*map(self._expand_logs, children(expression)))
+        return expression
+
+    def _evident_polynomial(self, expression: Expr) -> Polynomial | None:
+        """Returns the expression as a polynomial if it is built of sums, products and small powers, and else None."""
+        if not self.varies(expression):
+            return {ONE: expression}
+        if expression in self._unknowns:
+            return {expression: ONE}
+        if isinstance(expression, sympy.log) or is_op(expression, OPAQUE):
+            expanded = self.expand(expression)
+            return None if expanded == expression else self._evident_polynomial(expanded)
+        if isinstance(expression, sympy.Pow) and _is_small_whole_number(expression.exp):
+            operands = (expression.base,) * int(expression.exp)
+        elif expression.is_Add or expression.is_Mul:
+            operands = children(expression)
         else:
-            merged[at] = Term(merged[at].coefficient + term.coefficient, term.exponent, term.rest)
-    return [term for term in merged if term.coefficient != ZERO]
+            return None
+        polynomials = [x for x in map(self._evident_polynomial, operands) if x is not None]
+        if len(polynomials) < len(operands):
+            return None
+        return reduce(add_polynomials if expression.is_Add else _multiply_polynomials, polynomials)

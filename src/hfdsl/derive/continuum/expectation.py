@@ -1,7 +1,13 @@
-"""Expectations over independent standard normal and exponential draws, beyond linear cutoffs.
+"""Takes expectations over independent standard normal and standard exponential draws, within linear cutoffs.
 
-A term's exponential factor is absorbed into the distribution, which shifts and scales the draws. What remains is a
-probability, a moment, or a tame integrand for quadrature.
+A term's exponential factor is first absorbed into the distribution (exponential tilting). For a normal draw `z`, an
+exponential draw `t`, and any function `g`, which includes the cutoffs:
+
+    E[exp(b z + c z^2) g(z)] = sqrt(v) exp(b^2 v / 2) E[g(b v + sqrt(v) z)],    where v = 1 / (1 - 2 c) and 2 c < 1
+    E[exp(b t) g(t)] = E[g(t / (1 - b))] / (1 - b),                             where b < 1
+
+What remains is a probability or a moment, which has a closed form, or an integrand that grows slowly enough for
+Gaussian quadrature. A Pareto draw is the exponential of an exponential one.
 """
 
 from __future__ import annotations
@@ -9,12 +15,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import sympy
 
 from hfdsl.derive.symbolic.linear_systems import vanishes
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.arithmetic import extreme
+from hfdsl.model.ir.arithmetic import maximum, minimum
 from hfdsl.model.ir.nodes import (
     ONE,
     ZERO,
@@ -32,217 +39,329 @@ from hfdsl.model.ir.nodes import (
 )
 from hfdsl.model.ir.rewrite import all_leaves, fold, replace_leaves
 from .cutoffs import FAR
-from .expansion import Expansion, Polynomial, Term, written
+from .expansion import Expansion, ExponentialTerm, Polynomial, polynomial_expression
 
-# Nodes along the axis with limits, nodes along any other, and how far out each rule reaches. The second checks the first.
-_RULES = ((80, 32, 11), (120, 48, 15))
-NODE_SETS = {f"#nodes{count}": count for rule in _RULES for count in rule[:2]}
-_MOST_DIMENSIONS = 3
+
+class _QuadratureRule(NamedTuple):
+    """The size of a product Gauss rule.
+
+    Attributes:
+        axis_nodes: The number of nodes along the one draw that the cutoffs limit.
+        other_nodes: The number along each other draw.
+        reach: How many standard deviations the axis covers if it is normal. If it is exponential, it covers `reach^2`.
+    """
+
+    axis_nodes: int
+    other_nodes: int
+    reach: int
+
+
+class _Limit(NamedTuple):
+    """The inequality `constant + slope * t >= 0` in one draw `t`."""
+
+    constant: Expr
+    slope: Expr
+
+
+class _Interval(NamedTuple):
+    """The values of one draw that some limits leave. `upper` is `FAR` where the condition `has_upper` fails."""
+
+    lower: Expr
+    upper: Expr
+    has_upper: Expr
+
+
+# The first rule gives the value, and the second, finer and wider, checks it. A normal density is below 1e-26 beyond 11
+# standard deviations. The node counts trade the smoothness that an integrand needs against the cost of each solve.
+_RULES = (_QuadratureRule(80, 32, 11), _QuadratureRule(120, 48, 15))
+# The hidden sets that quadrature sums over, with their sizes.
+NODE_SETS = {f"#nodes{count}": count for rule in _RULES for count in (rule.axis_nodes, rule.other_nodes)}
+# The finer rule has 120 * 48^2, or about 276,000, nodes in three dimensions, and would have 13 million in four.
+_MAX_DIMENSIONS = 3
+# Stands for a slope of zero in a divisor. It is far below any real slope, and its square does not underflow.
 _TINY = sympy.Float(1e-30)
 
-# A constant and a slope: the line `constant + slope * t >= 0`.
-_Limit = tuple[Expr, Expr]
+
+def expected_value(term: ExponentialTerm, cutoffs: Sequence[Polynomial], describe: Callable[[Expr], str]) -> Expr:
+    """Returns the template of `E[term * 1(every cutoff >= 0)]`. It evaluates to an error where the integral diverges.
+
+    `describe` writes an expression in the model's own names, for that error's message.
+    """
+    return _Expectation(term, cutoffs, describe).evaluate()
 
 
-def _is_normal(draw: Op) -> bool:
-    return draw.operator == "normal draw"
+def _is_normal(draw: Expr) -> bool:
+    return is_op(draw, "normal draw")
 
 
-def _probability(z: Expr) -> Expr:
-    return sympy.exp(Op("log_ndtr", z))
+class _Expectation:
+    """The quantity `factor * E[exp(exponent) * rest * 1(every cutoff >= 0)]`.
 
+    Each method that absorbs a draw changes those four pieces, and leaves the quantity as it was.
+    """
 
-def _ends(limits: Sequence[_Limit], least: Expr) -> tuple[Expr, Expr, Expr]:
-    """The interval that the limits leave, and whether it has an upper end."""
-    lowers, uppers = [least], [FAR]
-    for constant, slope in limits:
-        edge = opaque(-constant / choice(Op("==", slope, 0), _TINY, slope))
-        lowers.append(choice(Op(">=", slope, 0), edge, least))
-        uppers.append(choice(Op("<", slope, 0), edge, FAR))
-    return extreme("max", lowers), extreme("min", uppers), any_of(*(Op("<", slope, 0) for _, slope in limits))
-
-
-def _converging(value: Expr, condition: Expr, message: str) -> Expr:
-    return choice(condition, value, Op("invalid", Text(f"an integral diverges: {message}")))
-
-
-def _length(slopes: Sequence[Expr]) -> Expr:
-    return opaque(sympy.sqrt(sympy.Add(*(slope**2 for slope in slopes)) + _TINY**2))
-
-
-class Expectation:
-    """`describe` writes an expression in the model's own names, for messages."""
-
-    def __init__(self, term: Term, cutoffs: Sequence[Polynomial], describe: Callable[[Expr], str]) -> None:
-        self._describe, self._term, self._cutoffs = describe, term, list(cutoffs)
-        parts = [term.rest, *term.exponent, *(key for cutoff in cutoffs for key in cutoff)]
-        self._draws = sorted(
-            {x for part in parts for x in all_leaves(part) if is_op(x, "normal draw", "exponential draw")}, key=str
-        )
-
-    def value(self) -> Expr:
-        exponent, factor, rest = dict(self._term.exponent), self._term.coefficient, self._term.rest
-        polynomial = Expansion(self._draws).polynomial(rest)
+    def __init__(self, term: ExponentialTerm, cutoffs: Sequence[Polynomial], describe: Callable[[Expr], str]) -> None:
+        self._describe, self._cutoffs = describe, list(cutoffs)
+        templates = [term.rest, *term.exponent, *(monomial for cutoff in cutoffs for monomial in cutoff)]
+        draws = {leaf for x in templates for leaf in all_leaves(x) if is_op(leaf, "normal draw", "exponential draw")}
+        self._draws: list[Expr] = sorted(draws, key=str)
+        self._factor, self._exponent = term.coefficient, dict(term.exponent)
         # Fractions are cancelled before the draws move, while they are small.
-        tame, rest = polynomial is not None, rest if polynomial is None else written(polynomial)
-        for draw in filter(_is_normal, self._draws):
-            slope, bend = exponent.pop(draw, ZERO), exponent.pop(draw**2, ZERO)
-            variance = 1 / (1 - 2 * bend)
-            scale = sympy.sqrt(variance) * sympy.exp(slope**2 * variance / 2)
-            message = f"{self._describe(2 * bend)} must be below 1, for the tail of a normal draw to vanish"
-            factor *= scale if bend == ZERO else _converging(scale, Op("<", 2 * bend, 1), message)
-            rest = self._moved(draw, slope * variance, sympy.sqrt(variance), rest, exponent)
-        for draw in [draw for draw in self._draws if not _is_normal(draw)]:
-            slope, own = exponent.pop(draw, ZERO), [cutoff for cutoff in self._cutoffs if draw in cutoff]
-            message = f"{self._describe(slope)} must be below 1, for the tail of a Pareto draw to vanish"
-            capped = any_of(*(Op("<", cutoff[draw], 0) for cutoff in own))
-            factor = (
-                _converging(factor, any_of(Op("<", slope, 1), capped), message) if tame and slope != ZERO else factor
-            )
-            if not any(draw in all_leaves(x) for x in (rest, *exponent)) and all(
-                cutoff.keys() <= {ONE, draw} for cutoff in own
-            ):
-                factor *= _pareto_integral(slope, [(cutoff.get(ONE, ZERO), cutoff[draw]) for cutoff in own])
-                self._cutoffs = [cutoff for cutoff in self._cutoffs if draw not in cutoff]
-                continue
-            absorbed = choice(Op("<", slope, 1), slope, ZERO)
-            factor /= 1 - absorbed
-            rest = self._moved(draw, ZERO, 1 / (1 - absorbed), rest * sympy.exp((slope - absorbed) * draw), exponent)
-        return factor * self._of_rest(rest * sympy.exp(written(exponent)))
+        polynomial = Expansion(self._draws).polynomial(term.rest)
+        self._rest = term.rest if polynomial is None else polynomial_expression(polynomial)
+        self._has_polynomial_rest = polynomial is not None
 
-    def _moved(self, draw: Op, shift: Expr, scale: Expr, rest: Expr, exponent: Polynomial) -> Expr:
-        """Puts `shift + scale * draw` for the draw. Products of two draws leave the exponent for the rest."""
-        for key in [key for key in exponent if draw in all_leaves(key)]:
-            rest *= sympy.exp(exponent.pop(key) * key)
+    def evaluate(self) -> Expr:
+        """Absorbs each draw's exponential factor, and returns the template of the quantity."""
+        for draw in filter(_is_normal, self._draws):
+            self._absorb_normal(draw)
+        for draw in itertools.filterfalse(_is_normal, self._draws):
+            self._absorb_exponential(draw)
+        integrand = self._rest * sympy.exp(polynomial_expression(self._exponent))
+        return self._factor * _integrate_remainder(integrand, self._cutoffs, self._draws)
+
+    def _absorb_normal(self, draw: Expr) -> None:
+        """Removes `b z + c z^2` from the exponent, by the module's first formula."""
+        b, c = self._exponent.pop(draw, ZERO), self._exponent.pop(draw**2, ZERO)
+        variance = 1 / (1 - 2 * c)
+        scale = sympy.sqrt(variance) * sympy.exp(b**2 * variance / 2)
+        message = f"{self._describe(2 * c)} must be below 1, for the tail of a normal draw to vanish"
+        self._factor *= scale if c == ZERO else _unless_divergent(scale, Op("<", 2 * c, 1), message)
+        self._change_variable(draw, b * variance, sympy.sqrt(variance))
+
+    def _absorb_exponential(self, draw: Expr) -> None:
+        """Removes `b t` from the exponent: by integrating `t` out if it stands alone, or else by the second formula."""
+        b = self._exponent.pop(draw, ZERO)
+        cutoffs = [cutoff for cutoff in self._cutoffs if draw in cutoff]
+        message = f"{self._describe(b)} must be below 1, for the tail of a Pareto draw to vanish"
+        # Any other rest may fall fast enough to make up for b >= 1. The check of the quadrature then decides.
+        if self._has_polynomial_rest and b != ZERO:
+            has_upper_limit = any_of(*(Op("<", cutoff[draw], 0) for cutoff in cutoffs))
+            self._factor = _unless_divergent(self._factor, any_of(Op("<", b, 1), has_upper_limit), message)
+        is_read_elsewhere = any(draw in all_leaves(x) for x in (self._rest, *self._exponent))
+        if not is_read_elsewhere and all(cutoff.keys() <= {ONE, draw} for cutoff in cutoffs):
+            self._factor *= _pareto_integral(b, [_Limit(cutoff.get(ONE, ZERO), cutoff[draw]) for cutoff in cutoffs])
+            self._cutoffs = [cutoff for cutoff in self._cutoffs if draw not in cutoff]
+            return
+        absorbed = choice(Op("<", b, 1), b, ZERO)
+        self._factor /= 1 - absorbed
+        self._rest *= sympy.exp((b - absorbed) * draw)
+        self._change_variable(draw, ZERO, 1 / (1 - absorbed))
+
+    def _change_variable(self, draw: Expr, shift: Expr, scale: Expr) -> None:
+        """Puts `shift + scale * draw` for the draw. Monomials of the exponent that still hold it move to the rest."""
+        for monomial in [x for x in self._exponent if draw in all_leaves(x)]:
+            self._rest *= sympy.exp(self._exponent.pop(monomial) * monomial)
         self._cutoffs = [
             {**x, ONE: x.get(ONE, ZERO) + shift * x[draw], draw: scale * x[draw]} if draw in x else x
             for x in self._cutoffs
         ]
-        return replace_leaves(rest, {draw: opaque(shift) + opaque(scale) * draw})
+        self._rest = replace_leaves(self._rest, {draw: opaque(shift) + opaque(scale) * draw})
 
-    def _of_rest(self, rest: Expr) -> Expr:
-        steps = all_of(*(Op(">=", x.get(ONE, ZERO), 0) for x in self._cutoffs if x.keys() <= {ONE}))
-        cutoffs = [cutoff for cutoff in self._cutoffs if not cutoff.keys() <= {ONE}]
-        cut = [draw for draw in self._draws if any(draw in cutoff for cutoff in cutoffs)]
-        polynomial = Expansion(self._draws).polynomial(rest)
-        if polynomial is not None and not cutoffs:
-            value = sympy.Add(*(coefficient * _moment(key) for key, coefficient in polynomial.items()))
-        elif polynomial is not None and polynomial.keys() <= {ONE} and all(map(_is_normal, cut)):
-            value = rest * _normal_probability(cutoffs, cut)
-        else:
-            draws = [draw for draw in self._draws if draw in cut or draw in all_leaves(rest)]
-            value = Op("checked", *(_quadrature(rest, cutoffs, draws, rule) for rule in _RULES))
-        return choice(steps, value, ZERO)
+
+def _unless_divergent(value: Expr, converges: Expr, message: str) -> Expr:
+    return choice(converges, value, Op("invalid", Text(f"an integral diverges: {message}")))
+
+
+def _integrate_remainder(integrand: Expr, cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) -> Expr:
+    """Returns `E[integrand * 1(every cutoff >= 0)]`: as moments, as a normal probability, or else by quadrature."""
+    constant_cutoffs_hold = all_of(*(Op(">=", x.get(ONE, ZERO), 0) for x in cutoffs if x.keys() <= {ONE}))
+    cutoffs = [cutoff for cutoff in cutoffs if not cutoff.keys() <= {ONE}]
+    limited = [draw for draw in draws if any(draw in cutoff for cutoff in cutoffs)]
+    polynomial = Expansion(draws).polynomial(integrand)
+    if polynomial is not None and not cutoffs:
+        value = sympy.Add(*(coefficient * _moment(monomial) for monomial, coefficient in polynomial.items()))
+    elif polynomial is not None and polynomial.keys() <= {ONE} and all(map(_is_normal, limited)):
+        value = integrand * _normal_probability(cutoffs, limited)
+    else:
+        in_use = [draw for draw in draws if draw in limited or draw in all_leaves(integrand)]
+        value = Op("checked", *(_quadrature(integrand, cutoffs, in_use, rule) for rule in _RULES))
+    return choice(constant_cutoffs_hold, value, ZERO)
 
 
 def _moment(monomial: Expr) -> Expr:
-    powers = [(draw, int(n)) for draw, n in monomial.as_powers_dict().items() if draw != ONE]
-    return sympy.Integer(
-        math.prod(
-            math.prod(range(n - 1, 0, -2)) * (1 - n % 2) if _is_normal(x) else math.factorial(n) for x, n in powers
-        )
-    )
+    """Returns the mean of a product of powers of independent draws.
+
+    For a normal draw, E[z^n] is (n - 1)(n - 3)...1 if n is even, and 0 if it is odd. For an exponential one it is n!.
+    """
+    moment = 1
+    for draw, n in monomial.as_powers_dict().items():
+        if _is_normal(draw):
+            moment *= 0 if n % 2 else math.prod(range(int(n) - 1, 0, -2))
+        elif draw != ONE:
+            moment *= math.factorial(int(n))
+    return sympy.Integer(moment)
 
 
-def _pareto_integral(slope: Expr, limits: Sequence[_Limit]) -> Expr:
-    """Of `exp(slope * t)` over an exponential draw `t`, which is the log of a Pareto one."""
-    lower, upper, capped = _ends(limits, ZERO)
-    tail, width = sympy.exp((slope - 1) * lower), extreme("max", [upper - lower, ZERO])
-    within = (
-        choice(Op("==", slope, 1), width, (1 - sympy.exp((slope - 1) * width)) / opaque(1 - slope))
-        if slope != ONE
-        else width
-    )
-    return tail * choice(capped, opaque(within), 1 / opaque(1 - slope) if slope != ONE else FAR)
+def _interval_within(limits: Sequence[_Limit], least: Expr) -> _Interval:
+    """Returns the interval that the limits leave of a draw whose range starts at `least`.
+
+    A limit with a slope of zero counts as a lower end that is far out, on the side that its constant decides.
+    """
+    lowers, uppers = [least], [FAR]
+    for constant, slope in limits:
+        end = opaque(-constant / choice(Op("==", slope, 0), _TINY, slope))
+        lowers.append(choice(Op(">=", slope, 0), end, least))
+        uppers.append(choice(Op("<", slope, 0), end, FAR))
+    return _Interval(maximum(*lowers), minimum(*uppers), any_of(*(Op("<", limit.slope, 0) for limit in limits)))
 
 
-def _directions(cutoffs: Sequence[Polynomial], draws: Sequence[Op]) -> list[tuple[list[Expr], list[_Limit]]]:
-    """The cutoffs in parallel groups: each group's unit normal, and its limits along that."""
-    groups: list[tuple[list[Expr], list[Polynomial]]] = []
+def _pareto_integral(b: Expr, limits: Sequence[_Limit]) -> Expr:
+    """Returns `E[exp(b t) * 1(t is within the limits)]` for a standard exponential draw `t`.
+
+    Over an interval of width w, this is `exp((b - 1) lower) * (1 - exp((b - 1) w)) / (1 - b)`. The second factor tends
+    to w as b tends to 1, and to `1 / (1 - b)` if there is no upper end.
+    """
+    lower, upper, has_upper = _interval_within(limits, ZERO)
+    width = maximum(upper - lower, ZERO)
+    if b == ONE:
+        bounded, unbounded = width, FAR
+    else:
+        bounded = choice(Op("==", b, 1), width, (1 - sympy.exp((b - 1) * width)) / opaque(1 - b))
+        unbounded = 1 / opaque(1 - b)
+    return sympy.exp((b - 1) * lower) * choice(has_upper, opaque(bounded), unbounded)
+
+
+def _norm(vector: Sequence[Expr]) -> Expr:
+    """Returns the Euclidean length, kept just above zero so that it can be divided by."""
+    return opaque(sympy.sqrt(sympy.Add(*(component**2 for component in vector)) + _TINY**2))
+
+
+def _dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
+    return sympy.Add(*(x * y for x, y in zip(first, second, strict=True)))
+
+
+def _are_parallel(first: Sequence[Expr], second: Sequence[Expr]) -> bool:
+    """Returns whether all the 2 by 2 minors of two vectors vanish, whatever the values of the parameters."""
+    minors = (first[i] * second[j] - first[j] * second[i] for i, j in itertools.combinations(range(len(first)), 2))
+    return all(minor == ZERO or vanishes(minor) for minor in minors)
+
+
+def _group_by_direction(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) -> list[tuple[list[Expr], list[_Limit]]]:
+    """Groups parallel cutoffs in normal draws. Returns each group's unit vector `u`, and its limits on `u . draws`.
+
+    That combination is a standard normal draw itself. With several draws, `u` points along the group's first cutoff.
+    """
+    groups: list[list[tuple[Expr, list[Expr]]]] = []  # Each cutoff is held as its constant and its slopes.
     for cutoff in cutoffs:
         slopes = [cutoff.get(draw, ZERO) for draw in draws]
-        for first, members in groups:
-            crosses = [
-                first[i] * slopes[j] - first[j] * slopes[i] for i, j in itertools.combinations(range(len(draws)), 2)
-            ]
-            if all(cross == ZERO or vanishes(cross) for cross in crosses):
-                members.append(cutoff)
-                break
-        else:
-            groups.append((slopes, [cutoff]))
-    found = []
-    for slopes, members in groups:
-        unit = [ONE] if len(draws) == 1 else [slope / _length(slopes) for slope in slopes]
-        along = [sympy.Add(*(u * x.get(draw, ZERO) for u, draw in zip(unit, draws, strict=True))) for x in members]
-        along[0] = along[0] if len(draws) == 1 else _length(slopes)
-        found.append((unit, [(x.get(ONE, ZERO), opaque(slope)) for x, slope in zip(members, along, strict=True)]))
-    return found
+        group = next((group for group in groups if _are_parallel(group[0][1], slopes)), None)
+        if group is None:
+            groups.append(group := [])
+        group.append((cutoff.get(ONE, ZERO), slopes))
+    directions = []
+    for (first_constant, first_slopes), *parallel in groups:
+        length = first_slopes[0] if len(draws) == 1 else _norm(first_slopes)
+        unit = [ONE] if len(draws) == 1 else [slope / length for slope in first_slopes]
+        limits = [_Limit(constant, opaque(_dot(unit, slopes))) for constant, slopes in parallel]
+        directions.append((unit, [_Limit(first_constant, opaque(length)), *limits]))
+    return directions
 
 
-def _normal_probability(cutoffs: Sequence[Polynomial], draws: Sequence[Op]) -> Expr:
+def _normal_cdf(z: Expr) -> Expr:
+    """Returns the standard normal CDF by way of its log, so that a far tail does not underflow where logs are taken."""
+    return sympy.exp(Op("log_ndtr", z))
+
+
+def _normal_probability(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) -> Expr:
+    """Returns the probability that every cutoff is 0 or more, for normal draws and cutoffs in one or two directions.
+
+    One cutoff `c + s . z` has the probability Phi(c / |s|). Parallel ones leave an interval. Two directions leave a
+    rectangle in two correlated normals, whose probability comes from the bivariate CDF at its corners.
+    """
     if len(cutoffs) == 1:
-        return _probability(cutoffs[0].get(ONE, ZERO) / _length([cutoffs[0][draw] for draw in draws]))
-    groups = _directions(cutoffs, draws)
-    if len(groups) > 2:
+        return _normal_cdf(cutoffs[0].get(ONE, ZERO) / _norm([cutoffs[0][draw] for draw in draws]))
+    directions = _group_by_direction(cutoffs, draws)
+    if len(directions) > 2:
         raise ModelError("an integral can have cutoffs in at most two directions")
-    ends = [_ends(limits, -FAR) for _, limits in groups]
-    if len(groups) == 1:
-        lower, upper, capped = ends[0]
+    if len(directions) == 1:
+        lower, upper, has_upper = _interval_within(directions[0][1], -FAR)
         # The difference is taken in the nearer tail, where neither probability rounds to one.
         between = choice(
-            Op(">", lower, 0), _probability(-lower) - _probability(-upper), _probability(upper) - _probability(lower)
+            Op(">", lower, 0), _normal_cdf(-lower) - _normal_cdf(-upper), _normal_cdf(upper) - _normal_cdf(lower)
         )
-        return choice(capped, choice(Op("<", lower, upper), between, ZERO), _probability(-lower))
-    correlation = opaque(sympy.Add(*map(sympy.Mul, groups[0][0], groups[1][0])))
-    corners = [
-        [(lower, ONE), *([(extreme("max", [lower, upper]), -ONE)] if len(limits) > 1 else [])]
-        for (lower, upper, _), (_, limits) in zip(ends, groups, strict=True)
-    ]
-    return sympy.Add(*(a * b * Op("ndtr2", -x, -y, correlation) for x, a in corners[0] for y, b in corners[1]))
+        return choice(has_upper, choice(Op("<", lower, upper), between, ZERO), _normal_cdf(-lower))
+    (first_unit, first_limits), (second_unit, second_limits) = directions
+    correlation = opaque(_dot(first_unit, second_unit))
+    # P(X > x, Y > y) is ndtr2(-x, -y, correlation).
+    corners = itertools.product(_signed_ends(first_limits), _signed_ends(second_limits))
+    return sympy.Add(*(x_sign * y_sign * Op("ndtr2", -x, -y, correlation) for (x, x_sign), (y, y_sign) in corners))
 
 
-def _quadrature(rest: Expr, cutoffs: Sequence[Polynomial], draws: list[Op], rule: tuple[int, int, int]) -> Expr:
-    """One axis runs between the cutoffs, by Gauss-Legendre; the others run over their whole range."""
-    if len(draws) > _MOST_DIMENSIONS:
-        raise ModelError(f"this integral has no closed form, and quadrature covers at most {_MOST_DIMENSIONS} draws")
-    cut = [draw for draw in draws if any(draw in cutoff for cutoff in cutoffs)]
-    axis = next((draw for draw in cut if _is_normal(draw)), (cut or draws)[0])
-    if len(cut) > 1 and all(map(_is_normal, cut)) and len(groups := _directions(cutoffs, cut)) == 1:
-        (unit, limits), axis = groups[0], cut[0]
-        rest = replace_leaves(rest, _turned(cut, unit))
+def _signed_ends(limits: Sequence[_Limit]) -> list[tuple[Expr, Expr]]:
+    """Returns the ends of one direction's interval, each with its sign in P(X > lower) - P(X > upper)."""
+    lower, upper, _ = _interval_within(limits, -FAR)
+    # The direction points along its first limit, so a single one is a lower end.
+    return [(lower, ONE), (maximum(lower, upper), -ONE)] if len(limits) > 1 else [(lower, ONE)]
+
+
+def _quadrature(integrand: Expr, cutoffs: Sequence[Polynomial], draws: Sequence[Expr], rule: _QuadratureRule) -> Expr:
+    """Returns `E[integrand * 1(every cutoff >= 0)]` as a sum over the nodes of a product Gauss rule.
+
+    One draw, the axis, runs between the cutoffs by Gauss-Legendre. Each other runs over its whole range, by
+    Gauss-Hermite if it is normal and by Gauss-Laguerre if it is exponential.
+    """
+    if len(draws) > _MAX_DIMENSIONS:
+        raise ModelError(f"this integral has no closed form, and quadrature covers at most {_MAX_DIMENSIONS} draws")
+    limited = [draw for draw in draws if any(draw in cutoff for cutoff in cutoffs)]
+    axis = next(filter(_is_normal, limited), (limited or draws)[0])
+    can_rotate = len(limited) > 1 and all(map(_is_normal, limited))
+    if can_rotate and len(directions := _group_by_direction(cutoffs, limited)) == 1:
+        unit, limits = directions[0]
+        integrand = replace_leaves(integrand, _align_first_draw(limited, unit))
     elif all(axis in cutoff for cutoff in cutoffs):
-        limits = [(written({key: x for key, x in cutoff.items() if key != axis}), cutoff[axis]) for cutoff in cutoffs]
+        # The limits on the axis then depend on the other draws.
+        limits = [
+            _Limit(polynomial_expression({x: slope for x, slope in cutoff.items() if x != axis}), cutoff[axis])
+            for cutoff in cutoffs
+        ]
     else:
         raise ModelError(
             "this integral has no closed form, and its cutoffs share no draw that quadrature could take as a limit"
         )
-    bound: list[IndexLetter] = []
+    letter, node, weight = _gauss_nodes("legendre", rule.axis_nodes)
+    point, weight = _map_to_axis(node, weight, axis, limits, rule.reach)
+    letters, summand = [letter], replace_leaves(integrand, {axis: point}) * weight
+    for draw in draws:
+        if draw != axis:
+            letter, node, weight = _gauss_nodes("hermite" if _is_normal(draw) else "laguerre", rule.other_nodes)
+            letters.append(letter)
+            summand = replace_leaves(summand, {draw: node}) * weight
+    return fold("sum", letters, (), summand)
 
-    def nodes(kind: str, count: int) -> tuple[Expr, Expr]:
-        bound.append(fresh_letter(f"#nodes{count}"))
-        return tuple(Op("node", Text(kind), count, Op("position", Key(bound[-1])), part) for part in (0, 1))
 
-    lower, upper, _ = _ends(limits, -FAR if _is_normal(axis) else ZERO)
-    unit_node, weight = nodes("legendre", rule[0])
+def _gauss_nodes(kind: str, count: int) -> tuple[IndexLetter, Expr, Expr]:
+    """Returns a fresh letter over the nodes of a Gauss rule, and the node and the weight at that letter."""
+    letter = fresh_letter(f"#nodes{count}")
+    position = Op("position", Key(letter))
+    return letter, Op("node", Text(kind), count, position, 0), Op("node", Text(kind), count, position, 1)
+
+
+def _map_to_axis(node: Expr, weight: Expr, axis: Expr, limits: Sequence[_Limit], reach: int) -> tuple[Expr, Expr]:
+    """Maps a node in (0, 1) into the interval that the limits leave of a draw, cut off where no probability is left.
+
+    Returns the point, and the weight times the map's derivative and the draw's density there.
+    """
+    lower, upper, _ = _interval_within(limits, -FAR if _is_normal(axis) else ZERO)
     if _is_normal(axis):
-        start = extreme("max", [lower, extreme("min", [upper, ZERO]) - rule[2]])
-        width = extreme("max", [extreme("min", [upper, extreme("max", [lower, ZERO]) + rule[2]]) - start, ZERO])
-        point = opaque(start + width * unit_node)
-        weight *= width * sympy.exp(-(point**2) / 2) / math.sqrt(2 * math.pi)
-    else:
-        width = extreme("max", [extreme("min", [upper - lower, sympy.Integer(rule[2] ** 2)]), ZERO])
-        point = opaque(lower + width * unit_node**2)
-        weight *= 2 * unit_node * width * sympy.exp(-point)
-    body = replace_leaves(rest, {axis: point}) * weight
-    for draw in [draw for draw in draws if draw != axis]:
-        node, weight = nodes("hermite" if _is_normal(draw) else "laguerre", rule[1])
-        body = replace_leaves(body, {draw: node}) * weight
-    return fold("sum", bound, (), body)
+        # Cover `reach` on each side of the interval's densest point, which is the one nearest to zero.
+        start = maximum(lower, minimum(upper, ZERO) - reach)
+        width = maximum(minimum(upper, maximum(lower, ZERO) + reach) - start, ZERO)
+        point = opaque(start + width * node)
+        return point, weight * (width * sympy.exp(-(point**2) / 2) / math.sqrt(2 * math.pi))
+    # Squaring the node crowds the points at the lower end, where the density is.
+    width = maximum(minimum(upper - lower, sympy.Integer(reach**2)), ZERO)
+    point = opaque(lower + width * node**2)
+    return point, weight * (2 * node * width * sympy.exp(-point))
 
 
-def _turned(draws: Sequence[Op], unit: Sequence[Expr]) -> dict[Expr, Expr]:
-    """The draws in new independent ones, of which the first runs along the unit vector: a Householder reflection."""
+def _align_first_draw(draws: Sequence[Expr], unit: Sequence[Expr]) -> dict[Expr, Expr]:
+    """Returns an orthogonal change of normal draws after which `unit . draws` is the first draw alone.
+
+    It is the Householder reflection `z -> -s (z - 2 m (m . z) / (m . m))`, where `m = unit + s e_1`, and `s` is the
+    sign of `unit[0]`, so that nothing cancels. The new draws are independent standard normals again.
+    """
     sign = choice(Op(">=", unit[0], 0), ONE, -ONE)
     mirror = [opaque(unit[0] + sign), *unit[1:]]
-    along = 2 * sympy.Add(*map(sympy.Mul, mirror, draws)) / opaque(sympy.Add(*(x**2 for x in mirror)))
-    return {draw: -sign * (draw - part * along) for draw, part in zip(draws, mirror, strict=True)}
+    projection = 2 * _dot(mirror, draws) / opaque(sympy.Add(*(x**2 for x in mirror)))
+    return {draw: -sign * (draw - component * projection) for draw, component in zip(draws, mirror, strict=True)}

@@ -1,115 +1,144 @@
-"""Solves one firm's equations for its variables, as formulas in its draws and the aggregates."""
+"""Solves one firm's equations for its variables, as formulas in its draws and the aggregates.
+
+It is symbolic elimination: one equation is solved for one variable, and the formula is substituted into the rest.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Mapping, Sequence
 
 import sympy
 
 from hfdsl.derive.symbolic.linear_systems import cancelled
 from hfdsl.errors import ModelError, listing
-from hfdsl.model.ir.model import Equation, Model, Quantity
-from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Op, Ref, is_op
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, Op, Ref, children, is_op
 from hfdsl.model.ir.rewrite import all_leaves, inline, map_leaves, names_in, outer_leaves, substitute
-from .expansion import Expansion, written
+from hfdsl.model.ir.statements import Equation, Quantity
+from .expansion import Expansion, polynomial_expression
+
+# The ways to solve an equation for a variable, best first. A later one is more likely to divide by zero.
+_IS_ZERO, _BY_NUMERIC_POWER, _BY_SYMBOLIC_POWER, _BY_LINEARITY, _BY_INVERSION = range(5)
 
 
-def _opened(e: Expr, unknowns: dict[str, Quantity]) -> Expr:
-    return map_leaves(
-        e, lambda x: _opened(x.operands[0], unknowns) if is_op(x, OPAQUE) and names_in(x) & unknowns.keys() else x
-    )
+def solve_firm_equations(equations: Sequence[Equation], variables: Sequence[Quantity], model: Model) -> dict[str, Expr]:
+    """Returns each variable's formula, in its own letters and free of the other variables.
 
+    Each step takes the equation and variable with the best way of solving, and then with the fewest other unknowns.
 
-def _candidates(gap: Expr, equation: Equation, unknowns: dict[str, Quantity], model: Model) -> list[Ref]:
-    """The variables that stand once, in the open, with just the equation's letters and conditions."""
-    every = [x for x in all_leaves(gap) if isinstance(x, Ref) and x.target in unknowns and not x.version]
-    hidden = {name for leaf in outer_leaves(gap) if not isinstance(leaf, Ref) for name in names_in(leaf)}
-    return [
-        ref
-        for ref in every
-        if ref.target not in hidden
-        and sum(other.target == ref.target for other in every) == 1
-        and sorted(ref.indices, key=str) == sorted(equation.domain.letters, key=str)
-        and {model.domain_of(ref.target).at(x, ref.indices) for x in model.domain_of(ref.target).conditions}
-        >= set(equation.domain.conditions)
-    ]
-
-
-def _solutions(gap: Expr, ref: Ref) -> Iterator[tuple[int, Expr]]:
-    """Formulas for the variable, each with a rank: lower is less likely to divide by zero."""
-    if gap in (ref, -ref):
-        # From any other equation, a slack constraint's multiplier would be zero only to within rounding.
-        yield -1, ZERO
-        return
-    log = Op("log of", ref)
-    if (ratio := Expansion([log]).ratio(gap.xreplace({ref: sympy.exp(log)}))) and ratio[1] != ZERO and ratio[2]:
-        first, second, line = ratio
-        power = written(line) / log
-        yield (0 if power.is_Number else 1), (-second / first) ** (1 / power)
-        return
-    if (linear := Expansion([ref]).linear(sympy.fraction(cancelled(gap))[0])) and ref in linear:
-        yield 2, -linear.get(ONE, ZERO) / linear[ref]
-    elif (formula := _undone(gap, ZERO, ref)) is not None:
-        yield 3, formula
-
-
-def _undone(e: Expr, value: Expr, ref: Ref) -> Expr | None:
-    """Solves `e = value` by undoing one operation at a time, if the variable stands once and each has one inverse."""
-    if e == ref:
-        return value
-    holders = [part for part in e.args if part.has(ref)]
-    if len(holders) != 1:
-        return None
-    inner, others = holders[0], [part for part in e.args if not part.has(ref)]
-    if e.is_Add or e.is_Mul:
-        return _undone(inner, value - sympy.Add(*others) if e.is_Add else value / sympy.Mul(*others), ref)
-    if isinstance(e, sympy.exp | sympy.log):
-        return _undone(inner, sympy.log(value) if isinstance(e, sympy.exp) else sympy.exp(value), ref)
-    if e.is_Pow and inner == e.exp:
-        return _undone(inner, sympy.log(value) / sympy.log(e.base), ref)
-    if e.is_Pow and not (e.exp.is_Number and e.exp % 2 == 0):
-        return _undone(inner, value ** (1 / e.exp), ref)
-    return None
-
-
-def solve_firms(equations: list[Equation], unknowns: dict[str, Quantity], model: Model) -> dict[str, Expr]:
-    """Each variable's formula, in its own letters."""
-    unknowns = dict(unknowns)
+    Raises:
+        ModelError: If a variable has no formula that can be found, or an equation is left over.
+    """
+    unknowns = {variable.name: variable for variable in variables}
     formulas: dict[str, Expr] = {}
-    gaps = {equation: _opened(equation.left - equation.right, unknowns) for equation in equations}
-    while unknowns or gaps:
+    residuals = {equation: _expose_unknowns(equation.left - equation.right, unknowns) for equation in equations}
+    while unknowns or residuals:
         options = [
-            (rank, len(names_in(gap) & unknowns.keys()), equation, ref, formula)
-            for equation, gap in gaps.items()
-            for ref in _candidates(gap, equation, unknowns, model)
-            for rank, formula in _solutions(gap, ref)
+            ((solution[0], len(names_in(residual) & unknowns.keys())), equation, ref, solution[1])
+            for equation, residual in residuals.items()
+            for ref in _solvable_references(residual, equation, unknowns, model)
+            if (solution := _solve_for(residual, ref))
         ]
         if not options:
-            raise _unsolved(list(gaps), list(unknowns.values()))
-        *_, equation, ref, formula = min(options, key=lambda option: option[:2])
-        domain = unknowns.pop(ref.target).domain
-        formula = substitute(formula, dict(zip(ref.indices, domain.letters, strict=True)))
-        del gaps[equation]
-
-        def solved(e: Expr, name: str = ref.target, formula: Expr = formula) -> Expr:
-            return inline(e, [name], lambda x: model.domain_of(name).at(formula, x.indices))
-
-        gaps = {equation: solved(gap) for equation, gap in gaps.items()}
-        formulas = {**{name: solved(other) for name, other in formulas.items()}, ref.target: formula}
+            raise _no_formula_error(list(residuals), list(unknowns.values()))
+        _, equation, ref, formula = min(options, key=lambda option: option[0])
+        letters = unknowns.pop(ref.target).domain.letters
+        solved = {ref.target: substitute(formula, dict(zip(ref.indices, letters, strict=True)))}
+        del residuals[equation]
+        residuals = {equation: inline_formulas(residual, solved, model) for equation, residual in residuals.items()}
+        formulas = {name: inline_formulas(formula, solved, model) for name, formula in formulas.items()} | solved
     return formulas
 
 
-def _unsolved(equations: list[Equation], unknowns: list[Quantity]) -> ModelError:
+def inline_formulas(expression: Expr, formulas: Mapping[str, Expr], model: Model) -> Expr:
+    """Replaces each reference to one of the named quantities by its formula, which is in that quantity's letters."""
+    return inline(expression, formulas, lambda ref: model.domain_of(ref.target).at(formulas[ref.target], ref.indices))
+
+
+def _expose_unknowns(expression: Expr, unknowns: Collection[str]) -> Expr:
+    """Unwraps the opaque leaves that hold an unknown, so that SymPy can see it."""
+
+    def unwrap(leaf: Leaf) -> Expr:
+        is_hiding = is_op(leaf, OPAQUE) and not names_in(leaf).isdisjoint(unknowns)
+        return map_leaves(leaf.operands[0], unwrap) if is_hiding else leaf
+
+    return map_leaves(expression, unwrap)
+
+
+def _solvable_references(residual: Expr, equation: Equation, unknowns: Collection[str], model: Model) -> list[Ref]:
+    """Returns the references to unknowns that the equation could determine in all their cells.
+
+    Such an unknown stands outside every operation and sum, and only at one tuple of indices, which are the equation's
+    letters. The equation has no condition that the unknown lacks.
+    """
+    refs = [x for x in all_leaves(residual) if isinstance(x, Ref) and x.target in unknowns and not x.version]
+    hidden = {name for leaf in outer_leaves(residual) if not isinstance(leaf, Ref) for name in names_in(leaf)}
+    solvable = []
+    for ref in refs:
+        stands_alone = ref.target not in hidden and sum(x.target == ref.target for x in refs) == 1
+        if stands_alone and sorted(ref.indices, key=str) == sorted(equation.domain.letters, key=str):
+            domain = model.domain_of(ref.target)
+            if {domain.at(x, ref.indices) for x in domain.conditions}.issuperset(equation.domain.conditions):
+                solvable.append(ref)
+    return solvable
+
+
+def _solve_for(residual: Expr, ref: Ref) -> tuple[int, Expr] | None:
+    """Solves `residual = 0` for the reference. Returns the way that it was solved and the formula, or None."""
+    if residual in (ref, -ref):
+        # From any other equation, a slack constraint's multiplier would be zero only to within rounding.
+        return _IS_ZERO, ZERO
+    log_x = Op("log of", ref)
+    two_terms = Expansion([log_x]).exponential_plus_constant(residual.xreplace({ref: sympy.exp(log_x)}))
+    if two_terms and two_terms.constant != ZERO and two_terms.exponent:
+        # a x^p + b = 0 gives x = (-b / a)^(1 / p).
+        power = polynomial_expression(two_terms.exponent) / log_x
+        way = _BY_NUMERIC_POWER if power.is_Number else _BY_SYMBOLIC_POWER
+        return way, (-two_terms.constant / two_terms.scale) ** (1 / power)
+    numerator, _ = sympy.fraction(cancelled(residual))
+    if (linear := Expansion([ref]).linear_form(numerator)) and ref in linear:
+        return _BY_LINEARITY, -linear.get(ONE, ZERO) / linear[ref]
+    formula = _isolate(residual, ZERO, ref)
+    return None if formula is None else (_BY_INVERSION, formula)
+
+
+def _isolate(expression: Expr, value: Expr, ref: Ref) -> Expr | None:
+    """Solves `expression = value` for the reference, by inverting one operation at a time.
+
+    Returns None unless the reference stands once, and each operation around it has one inverse. An even power has two.
+    """
+    if expression == ref:
+        return value
+    varying = [child for child in children(expression) if child.has(ref)]
+    if len(varying) != 1:
+        return None
+    inner, constants = varying[0], [child for child in children(expression) if not child.has(ref)]
+    match expression:
+        case sympy.Add():
+            return _isolate(inner, value - sympy.Add(*constants), ref)
+        case sympy.Mul():
+            return _isolate(inner, value / sympy.Mul(*constants), ref)
+        case sympy.exp():
+            return _isolate(inner, sympy.log(value), ref)
+        case sympy.log():
+            return _isolate(inner, sympy.exp(value), ref)
+        case sympy.Pow() if inner == expression.exp:
+            return _isolate(inner, sympy.log(value) / sympy.log(expression.base), ref)
+        case sympy.Pow() if not (expression.exp.is_Number and expression.exp % 2 == 0):
+            return _isolate(inner, value ** (1 / expression.exp), ref)
+    return None
+
+
+def _no_formula_error(equations: list[Equation], unknowns: list[Quantity]) -> ModelError:
+    """Returns the error for the equations and unknowns that are left when elimination can go no further."""
     if not unknowns:
-        return ModelError(
-            "this equation holds for each firm of a continuum, but determines none of its variables",
-            equations[0].origin.span,
-        )
-    message = (
-        f"on a continuum a firm's variables need formulas, and none was found for {listing(x.name for x in unknowns)}"
-    )
+        message = "this equation holds for each firm of a continuum, but determines none of its variables"
+        return ModelError(message, equations[0].origin.span)
+    names = listing(unknown.name for unknown in unknowns)
+    message = f"on a continuum a firm's variables need formulas, and none was found for {names}"
     hint = (
-        "A firm's problem must have an explicit solution. One is found for products of powers, for linear equations, and\n"
+        "A firm's problem must have an explicit solution. "
+        "One is found for products of powers, for linear equations, and\n"
         "for a variable that stands once. Otherwise write it as a `let`, or use a sample: `count n mass J / n`."
     )
     return ModelError(message, (equations[0] if equations else unknowns[0]).origin.span, hint)

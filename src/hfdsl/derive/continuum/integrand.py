@@ -1,8 +1,12 @@
-"""The mean of an expression over one firm of a continuum."""
+"""Takes the mean of a template over the firms of a continuum.
+
+Each uniform number behind the firm's draws is written as a function of a standard normal or a standard exponential
+draw. The integrand is then split by its conditions, expanded, and integrated term by term.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cache, lru_cache
 
 import sympy
@@ -21,139 +25,182 @@ from hfdsl.model.ir.nodes import (
     Text,
     Uniform,
     all_of,
+    children,
     choice,
     is_op,
     is_sum,
 )
-from hfdsl.model.ir.printing import Printer
-from hfdsl.model.ir.rewrite import fold, letters_in, map_leaves, outer_leaves, replace_leaves, substitute, unfold
+from hfdsl.model.ir.rewrite import (
+    fold,
+    letters_in,
+    map_leaves,
+    map_operand_leaves,
+    outer_leaves,
+    replace_leaves,
+    substitute,
+    unfold,
+)
 from .expansion import Expansion
-from .expectation import Expectation
-from .regions import pieces
+from .expectation import expected_value
+from .regions import split_integrand
 
 
-def mean_over(firm: IndexLetter, body: Expr, describe: Printer, placed: Mapping[Index, Index] = {}) -> Expr:
-    """`placed` gives the index that stands for the firm's sector."""
-    inner = next((x for x in open_leaves(body) if isinstance(x, Reduce) and firm in letters_in(x)), None)
-    if inner is not None:
-        return _with_sum_outside(firm, body, inner, describe, placed)
-    body = _conditioned(firm, body)
-    uniforms = [leaf for leaf in open_leaves(body) if isinstance(leaf, Uniform) and firm in letters_in(leaf)]
-    if len({uniform.stream for uniform in uniforms}) < len(uniforms):
-        raise ModelError("an integral cannot hold one draw at two different indices")
-    draws = []
-    for uniform in uniforms:
-        normal, exponential = Op("normal draw", uniform), Op("exponential draw", uniform)
-        pareto = Op("exponential level", uniform)
-        draws.append(exponential if pareto in open_leaves(body) else normal)
-        forms = {pareto: 1 - sympy.exp(-exponential), Op("ndtri", uniform): normal, uniform: Op("ndtr", normal)}
-        body = replace_leaves(body, forms)
-    body = _with_exact_tails(body)
-    if firm in letters_in(replace_leaves(body, dict.fromkeys(draws, Text("draw")))):
+def mean_over_firms(
+    firm: IndexLetter, integrand: Expr, describe: Callable[[Expr], str], sector_index: Mapping[Index, Index]
+) -> Expr:
+    """Returns the template of the integrand's expectation over the draws of one firm. It no longer holds `firm`.
+
+    Args:
+        firm: The letter over the continuum.
+        integrand: A template in which the firm enters through its draws alone.
+        describe: Writes an expression in the model's own names, for messages.
+        sector_index: Maps the parent of `firm`, if it has one, to the index that stands for it outside the integral.
+    """
+    for leaf in leaves_outside_reductions(integrand):
+        if isinstance(leaf, Reduce) and firm in letters_in(leaf):
+            return _swap_with_inner_sum(firm, integrand, leaf, describe, sector_index)
+    integrand, draws = _in_standard_draws(firm, _truncations_as_conditions(firm, integrand))
+    if firm in letters_in(replace_leaves(integrand, dict.fromkeys(draws, Text("draw")))):
         raise ModelError("the firms of a continuum differ only by their draws", hint="Declare the difference with `~`.")
     expansion = Expansion(draws)
-    return sympy.Add(
-        *(
-            choice(
-                all_of(*piece.settled),
-                sympy.Add(
-                    *(Expectation(term, piece.cutoffs, describe).value() for term in expansion.terms(piece.body))
-                ),
-                ZERO,
-            )
-            for piece in pieces(body, expansion)
-        )
-    )
+    means = []
+    for piece in split_integrand(integrand, expansion):
+        mean = sympy.Add(*(expected_value(term, piece.cutoffs, describe) for term in expansion.terms(piece.value)))
+        means.append(choice(all_of(*piece.conditions), mean, ZERO))
+    return sympy.Add(*means)
 
 
-def at_median(e: Expr, continua: Collection[str]) -> Expr:
+def move_conditions_inside(firm: IndexLetter, summand: Expr, conditions: list[Expr]) -> tuple[Expr, list[Expr]]:
+    """Returns the summand, made 0 where a condition on the firm fails, and the remaining conditions."""
+    inside = all_of(*(condition for condition in conditions if firm in letters_in(condition)))
+    return choice(inside, summand, ZERO), [condition for condition in conditions if firm not in letters_in(condition)]
+
+
+def at_median_draws(expression: Expr, continua: Collection[str]) -> Expr:
+    """Returns the expression for the firm whose uniform numbers are all 1/2, in each of the named continua."""
+
     @cache
-    def median(leaf: Leaf) -> Expr:
+    def change(leaf: Leaf) -> Expr:
         if isinstance(leaf, Uniform) and any(letter.set in continua for letter in letters_in(leaf)):
             return sympy.S.Half
         if is_op(leaf, "given", "exponential level"):
-            return map_leaves(leaf.operands[-1], median)
-        return Op(leaf.operator, *(map_leaves(x, median) for x in leaf.operands)) if isinstance(leaf, Op) else leaf
+            # The last operand of these markers is the plain formula in the uniform number.
+            return map_leaves(leaf.operands[-1], change)
+        return map_operand_leaves(leaf, change)
 
-    return map_leaves(e, median)
-
-
-def _with_exact_tails(e: Expr) -> Expr:
-    """Far out, a normal CDF rounds to 1. Its inverse and its complement, which a copula's margins take, need not."""
-
-    def mended(leaf: Leaf) -> Expr:
-        if is_op(leaf, "ndtri") and is_op(leaf.operands[0], "ndtr"):
-            return leaf.operands[0].operands[0]
-        return leaf.map_operands(_with_exact_tails) if isinstance(leaf, Op) else leaf
-
-    if not any(is_op(leaf, "ndtr") for leaf in open_leaves(e)):
-        return e
-    e = map_leaves(e, mended)
-    return e.xreplace({1 - x: Op("ndtr", -x.operands[0]) for x in outer_leaves(e) if is_op(x, "ndtr")})
-
-
-def _with_sum_outside(
-    firm: IndexLetter, body: Expr, inner: Reduce, describe: Printer, placed: Mapping[Index, Index]
-) -> Expr:
-    """Swaps the integral with a sum inside it, such as over destinations. The integrand must be linear in that sum."""
-    if not is_sum(inner) or not _is_linear_in(body, inner):
-        raise ModelError(
-            "an integrand must be linear in a sum that depends on the firm",
-            hint="Use a sample: `count n mass J / n`.",
-        )
-    bound, conditions, term = unfold(inner)
-    term, *tests = (substitute(part, placed) for part in (term, *conditions))
-    outer = [test for test in tests if firm not in letters_in(test)]
-    term = choice(all_of(*(test for test in tests if test not in outer)), term, ZERO)
-    return mean_over(firm, replace_leaves(body, {inner: ZERO}), describe, placed) + fold(
-        "sum", bound, outer, mean_over(firm, _part_in(body, inner, term), describe, placed)
-    )
-
-
-def _conditioned(firm: IndexLetter, body: Expr) -> Expr:
-    """Turns each truncation into a condition on its draw, divided by that condition's probability."""
-    while True:
-        found = [leaf for leaf in open_leaves(body) if is_op(leaf, "given") and firm in letters_in(leaf)]
-        if not found:
-            return body
-        value, inside, probability, quantile = found[0].operands
-        draw = next(leaf for leaf in open_leaves(quantile) if isinstance(leaf, Uniform))
-        versions = [
-            x for x in found if draw in open_leaves(x) and not any(x in open_leaves(other)[1:] for other in found)
-        ]
-        if len(versions) > 1:
-            # Two scenarios truncate one draw, perhaps at different places. A firm then keeps its rank in both.
-            body = replace_leaves(body, {leaf: leaf.operands[3] for leaf in versions})
-        else:
-            body = choice(inside, replace_leaves(body, {found[0]: value}), ZERO) / probability
+    return map_leaves(expression, change)
 
 
 @lru_cache(CACHE_SIZE)
-def open_leaves(e: Expr) -> tuple[Leaf, ...]:
-    """The leaves outside sums, outermost first."""
-    found: dict[Leaf, None] = {}
-    for leaf in outer_leaves(e):
-        found.update(dict.fromkeys([leaf, *(x for part in leaf.operands for x in open_leaves(part))]))
-    return tuple(found)
+def leaves_outside_reductions(expression: Expr) -> tuple[Leaf, ...]:
+    """Returns the distinct leaves, also those inside operations but not inside reductions, outermost first."""
+    leaves: list[Leaf] = []
+    for leaf in outer_leaves(expression):
+        leaves += [leaf, *(inner for operand in leaf.operands for inner in leaves_outside_reductions(operand))]
+    return tuple(dict.fromkeys(leaves))
 
 
-def _is_linear_in(e: Expr, leaf: Leaf) -> bool:
-    holders = [part for part in (e.operands if isinstance(e, Op) else e.args) if leaf in open_leaves(part)]
-    allowed = (
-        e.is_Add
-        or (e.is_Mul and len(holders) == 1)
-        or is_op(e, OPAQUE)
-        or (is_op(e, "if") and e.operands[0] not in holders)
+def _in_standard_draws(firm: IndexLetter, integrand: Expr) -> tuple[Expr, list[Expr]]:
+    """Returns the integrand with each of the firm's uniform numbers `u` written in a standard draw, and those draws.
+
+    Behind a Pareto draw, `u = 1 - exp(-t)` for an exponential `t`. Behind any other, `u = Phi(z)` for a normal `z`.
+    """
+    uniforms = [x for x in leaves_outside_reductions(integrand) if isinstance(x, Uniform) and firm in letters_in(x)]
+    if len({uniform.stream for uniform in uniforms}) < len(uniforms):
+        raise ModelError("an integral cannot hold one draw at two different indices")
+    draws: list[Expr] = []
+    for uniform in uniforms:
+        normal, exponential = Op("normal draw", uniform), Op("exponential draw", uniform)
+        pareto_level = Op("exponential level", uniform)
+        draws.append(exponential if pareto_level in leaves_outside_reductions(integrand) else normal)
+        forms = {pareto_level: 1 - sympy.exp(-exponential), Op("ndtri", uniform): normal, uniform: Op("ndtr", normal)}
+        integrand = replace_leaves(integrand, forms)
+    return _with_exact_tails(integrand), draws
+
+
+def _with_exact_tails(expression: Expr) -> Expr:
+    """Rewrites `ndtri(ndtr(x))` as `x`, and `1 - ndtr(x)` as `ndtr(-x)`, since `ndtr(x)` rounds to 1 far out.
+
+    Both forms arise in the margins of a Gaussian copula.
+    """
+
+    def change(leaf: Leaf) -> Expr:
+        if is_op(leaf, "ndtri") and is_op(probability := leaf.operands[0], "ndtr"):
+            return probability.operands[0]
+        return leaf.map_operands(_with_exact_tails) if isinstance(leaf, Op) else leaf
+
+    if not any(is_op(leaf, "ndtr") for leaf in leaves_outside_reductions(expression)):
+        return expression
+    expression = map_leaves(expression, change)
+    complements = {1 - x: Op("ndtr", -x.operands[0]) for x in outer_leaves(expression) if is_op(x, "ndtr")}
+    return expression.xreplace(complements)
+
+
+def _truncations_as_conditions(firm: IndexLetter, integrand: Expr) -> Expr:
+    """Removes the firm's truncated draws, by `E[g(x) | x in A] = E[g(x) * 1(x in A)] / P(A)`.
+
+    A truncated draw is a leaf `given(x, x in A, P(A), its quantile formula)`.
+    """
+    while truncations := [
+        x for x in leaves_outside_reductions(integrand) if is_op(x, "given") and firm in letters_in(x)
+    ]:
+        untruncated, is_inside, probability, quantile = truncations[0].operands
+        uniform = next(leaf for leaf in leaves_outside_reductions(quantile) if isinstance(leaf, Uniform))
+        nested = {inner for leaf in truncations for inner in leaves_outside_reductions(leaf)[1:]}
+        of_same_draw = [x for x in truncations if uniform in leaves_outside_reductions(x) and x not in nested]
+        if len(of_same_draw) > 1:
+            # Two scenarios truncate one draw, perhaps at different places. A firm then keeps its rank in both.
+            integrand = replace_leaves(integrand, {leaf: leaf.operands[3] for leaf in of_same_draw})
+        else:
+            integrand = choice(is_inside, replace_leaves(integrand, {truncations[0]: untruncated}), ZERO) / probability
+    return integrand
+
+
+def _swap_with_inner_sum(
+    firm: IndexLetter,
+    integrand: Expr,
+    inner_sum: Reduce,
+    describe: Callable[[Expr], str],
+    sector_index: Mapping[Index, Index],
+) -> Expr:
+    """Does `mean_over_firms` for an integrand that is linear in a sum that reads the firm, such as over destinations.
+
+    It uses `E[a + b * sum_j x_j] = E[a] + sum_j E[b * x_j]`.
+    """
+    if not is_sum(inner_sum) or not _is_linear_in(integrand, inner_sum):
+        message = "an integrand must be linear in a sum that depends on the firm"
+        raise ModelError(message, hint="Use a sample: `count n mass J / n`.")
+    bound, conditions, summand = unfold(inner_sum)
+    summand, *tests = (substitute(template, sector_index) for template in (summand, *conditions))
+    summand, outer_conditions = move_conditions_inside(firm, summand, tests)
+    intercept = mean_over_firms(firm, replace_leaves(integrand, {inner_sum: ZERO}), describe, sector_index)
+    term = mean_over_firms(firm, _linear_part(integrand, inner_sum, summand), describe, sector_index)
+    return intercept + fold("sum", bound, outer_conditions, term)
+
+
+def _is_linear_in(expression: Expr, leaf: Leaf) -> bool:
+    """Returns whether the expression is `a + b * leaf`, where `a` and `b` do not hold the leaf."""
+    operands = expression.operands if isinstance(expression, Op) else children(expression)
+    holding = [operand for operand in operands if leaf in leaves_outside_reductions(operand)]
+    is_linear_operation = (
+        expression.is_Add
+        or (expression.is_Mul and len(holding) == 1)
+        or is_op(expression, OPAQUE)
+        or (is_op(expression, "if") and expression.operands[0] not in holding)
     )
-    return not holders or (allowed and all(_is_linear_in(part, leaf) for part in holders))
+    return not holding or (is_linear_operation and all(_is_linear_in(operand, leaf) for operand in holding))
 
 
-def _part_in(e: Expr, leaf: Leaf, term: Expr) -> Expr:
-    """What multiplies the leaf in a linear expression, times the term."""
-    if leaf not in open_leaves(e) or e == leaf:
-        return term if e == leaf else ZERO
-    if e.is_Mul:
-        return sympy.Mul(*(_part_in(x, leaf, term) if leaf in open_leaves(x) else x for x in e.args))
-    if is_op(e, "if"):
-        return choice(e.operands[0], *(_part_in(x, leaf, term) for x in e.operands[1:]))
-    return sympy.Add(*(_part_in(x, leaf, term) for x in (e.args or e.operands)))
+def _linear_part(expression: Expr, leaf: Leaf, replacement: Expr) -> Expr:
+    """Returns `b * replacement` for an expression that is `a + b * leaf`."""
+    if expression == leaf:
+        return replacement
+    if leaf not in leaves_outside_reductions(expression):
+        return ZERO
+    if is_op(expression, "if"):
+        return choice(expression.operands[0], *(_linear_part(x, leaf, replacement) for x in expression.operands[1:]))
+    operands = expression.operands if isinstance(expression, Op) else children(expression)
+    if expression.is_Mul:
+        factors = (_linear_part(x, leaf, replacement) if leaf in leaves_outside_reductions(x) else x for x in operands)
+        return sympy.Mul(*factors)
+    return sympy.Add(*(_linear_part(operand, leaf, replacement) for operand in operands))

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import sympy
 
@@ -14,23 +13,9 @@ from hfdsl.derive.markets.block import always_sells
 from hfdsl.derive.symbolic.calculus import product_as_sum
 from hfdsl.errors import ModelError
 from hfdsl.model.analysis.decisions import participations
-from hfdsl.model.check.criteria import Criterion
-from hfdsl.model.check.estimate_block import Estimation
-from hfdsl.model.check.scenarios import BASELINE, as_in
 from hfdsl.model.ir.curvature import Curvature
-from hfdsl.model.ir.model import (
-    Complementarity,
-    Continuum,
-    Domain,
-    Equation,
-    FromRange,
-    IndexSet,
-    Model,
-    Origin,
-    Quantity,
-    Requirement,
-    ancestry,
-)
+from hfdsl.model.ir.estimation import Criterion, Estimation
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import (
     ONE,
     ZERO,
@@ -42,292 +27,214 @@ from hfdsl.model.ir.nodes import (
     Op,
     Reduce,
     Ref,
-    Uniform,
     all_of,
     choice,
     is_op,
     is_sum,
-    opaque,
 )
 from hfdsl.model.ir.printing import Printer
-from hfdsl.model.ir.rewrite import all_leaves, fold, inline, letters_in, map_leaves, replace_leaves, substitute, unfold
-from .corners import Corners
-from .expansion import Expansion, written
+from hfdsl.model.ir.rewrite import all_leaves, fold, inline, letters_in, map_leaves, substitute, unfold
+from hfdsl.model.ir.sets import FromRange, IndexSet, ancestry
+from hfdsl.model.ir.statements import Calibration, Complementarity, Domain, Equation, Quantity, Requirement
 from .expectation import NODE_SETS
-from .firm_solution import solve_firms
-from .integrand import at_median, mean_over, open_leaves
-from .leibniz import has_boundary_term, relative, with_boundary_terms
-from .requirements import bounds_of, for_almost_all
+from .firm_formulas import FirmFormulas
+from .integrand import at_median_draws, mean_over_firms, move_conditions_inside
+from .leibniz import divide_by_magnitude, has_boundary_term, mean_with_boundary_terms
+from .requirements import bound_requirements, for_almost_all
 
 
 def without_continua(model: Model, baseline: Model | None) -> Model:
-    """`baseline` is the derived baseline, unless this model is it."""
-    return _Integration(model, baseline).model() if model.continua else model
+    """Returns the same economy with no continuum: only aggregates are left to solve for, and each sum is integrated.
+
+    Args:
+        model: A model whose first-order conditions have been derived.
+        baseline: The derived baseline, or None if `model` is the baseline.
+    """
+    return _Integrator(model, baseline).build_model() if model.continua else model
 
 
-class _Integration:
+class _Integrator:
+    """Rewrites the statements of one model, so that each sum over a continuum becomes its integral's formula."""
+
     def __init__(self, model: Model, baseline: Model | None) -> None:
-        self._model = model
-        self._added: dict[Reduce, Quantity] = {}
-        self._equations = [x for x in model.equations if not self._is_by_firm(x.domain)]
-        self._by_firm = {name: x for name, x in model.quantities.items() if self._is_by_firm(x.domain)}
-        self._formulas = {name: x.value for name, x in self._by_firm.items() if x.role != "var"}
-        for market in model.markets:
-            if (entry := market.entry) and entry.active in self._by_firm:
-                # The variables' formulas hold for outsiders too, so the condition for entry is a cutoff like any other.
-                trades = ONE if always_sells(market, model) else Op(">", market.quantity, 0)
-                test = all_of(trades, Op(">=", entry.gain, entry.cost))
-                self._formulas[entry.active] = inline(test, [entry.active], lambda ref: ONE)
-        unknowns = {name: x for name, x in self._by_firm.items() if x.role == "var"}
-        self._corners = Corners(
-            model, lambda own: solve_firms(own, unknowns, model), lambda e: self._exponential(e) is not None
-        )
-        solved = self._corners.formulas(
-            [self._of_one_firm(x) for x in model.equations if self._is_by_firm(x.domain)],
-            [
-                [self._of_one_firm(Equation(*side, x.domain, x.origin)) for side in x.sides]
-                for x in model.complementarities
-                if self._is_by_firm(x.domain)
-            ],
-        )
-        self._exponentials = {name: x for name in solved if (x := self._exponential(solved[name])) is not None}
-        self._formulas.update({**solved, **self._exponentials})
-        self._solved = {name: replace(x, value=self._formulas[name]) for name, x in self._by_firm.items()}
-        self._in_baseline = baseline.formulas if baseline else self._solved
-        self._opening: list[str] = []
-        self._formula, self._leaf = cache(self._open_formula), cache(self._integrate_leaf)
-        self._present_in_baseline = cache(self._baseline_conditions)
+        self._model, self._firms = model, FirmFormulas(model, baseline)
+        self._cached_integrate_leaf = cache(self._integrate_leaf)
 
-    def _is_by_firm(self, domain: Domain) -> bool:
-        return not self._model.continua.isdisjoint(domain.sets)
-
-    def _of_one_firm(self, equation: Equation) -> Equation:
-        """With its integrals named, its markups written out, and the firm taken to be in."""
-        model = self._model
-        entering = [x.entry.active for x in model.markets if x.entry]
-        margins = {name: x.value for name, x in self._by_firm.items() if x.role == "let" and x.internal}
-
-        def opened(side: Expr) -> Expr:
-            side = inline(self._aggregates_named(side, equation.origin), entering, lambda ref: ONE)
-            return inline(side, margins, lambda ref: model.domain_of(ref.target).at(margins[ref.target], ref.indices))
-
-        return equation.mapped(opened)
-
-    def _aggregates_named(self, e: Expr, origin: Origin) -> Expr:
-        """Makes each integral in a firm's equation a variable, so that no formula holds itself."""
-
-        def name(leaf: Leaf) -> Expr:
-            if isinstance(leaf, Op):
-                return Op(leaf.operator, *(self._aggregates_named(part, origin) for part in leaf.operands))
-            if not isinstance(leaf, Reduce) or not self._is_by_firm(Domain(leaf.rule.bound)):
-                return leaf
-            whole = Reduce(leaf.rule, leaf.rule.formals)
-            if self._is_by_firm(Domain(leaf.rule.formals)):
-                raise ModelError("a sum over a continuum cannot depend on a firm outside it", origin.span)
-            if whole not in self._added:
-                self._added[whole] = Quantity(
-                    f"integral{len(self._added) + 1}.", "var", Domain(leaf.rule.formals), origin, internal=True
-                )
-                self._equations.append(Equation(self._added[whole].ref, whole, Domain(leaf.rule.formals), origin))
-            return Ref(self._added[whole].name, leaf.indices)
-
-        return map_leaves(e, name)
-
-    def _exponential(self, formula: Expr) -> Expr | None:
-        """Elimination nests powers in powers. Where they come to one exponential of the draws, every integral starts from that."""
-        derived = {
-            name: x.value
-            for name, x in self._by_firm.items()
-            if x.role != "var" and x.value is not None and not any(isinstance(y, Uniform) for y in all_leaves(x.value))
-        }
-        plain = formula
-        for _ in derived:
-            plain = inline(plain, derived, lambda x: self._by_firm[x.target].domain.at(derived[x.target], x.indices))
-        terms = Expansion([x for x in all_leaves(plain) if isinstance(x, Ref) and x.target in self._by_firm]).terms(
-            plain
-        )
-        if len(terms) != 1 or terms[0].rest != ONE:
-            return None
-        return opaque(terms[0].coefficient) * sympy.exp(written(terms[0].exponent))
-
-    def _open_formula(self, name: str) -> Expr:
-        quantity, formula = self._by_firm[name], self._formulas[name]
-        if formula is None or name in self._opening:
-            message = "has no formula or distribution" if formula is None else "is defined in terms of itself"
-            raise ModelError(f"`{name}` {message}", quantity.origin.span)
-        self._opening.append(name)
-        opened = self._in_draws(formula)
-        self._opening.pop()
-        return opened
-
-    def _in_continuum(self, e: Expr) -> bool:
-        return any(letter.set in self._model.continua for letter in letters_in(e))
-
-    def _presence(self, e: Expr) -> Expr:
-        """No value of a continuum is missing, so a thing exists where its conditions hold."""
-        if not isinstance(e, Ref) or e.version != BASELINE or e.target not in self._in_baseline:
-            return ONE
-        return self._in_baseline[e.target].domain.at(self._present_in_baseline(e.target), e.indices)
-
-    def _baseline_conditions(self, name: str) -> Expr:
-        return as_in(BASELINE, all_of(*self._in_baseline[name].domain.conditions), self._in_baseline)
-
-    def _in_draws(self, e: Expr) -> Expr:
-        e = replace_leaves(
-            e,
-            {x: self._presence(x.operands[0]) for x in open_leaves(e) if is_op(x, "exists") and self._in_continuum(x)},
-        )
-        e = inline(
-            e, self._in_baseline, lambda x: as_in(BASELINE, Ref(x.target, x.indices), self._in_baseline), BASELINE
-        )
-        return inline(
-            e, self._formulas, lambda ref: self._by_firm[ref.target].domain.at(self._formula(ref.target), ref.indices)
-        )
-
-    def _integrated(self, e: Expr) -> Expr:
-        return map_leaves(e, self._leaf)
-
-    def _integrate_leaf(self, leaf: Leaf) -> Expr:
-        if isinstance(leaf, Ref) and leaf.target in self._by_firm and (leaf.version or not letters_in(leaf)):
-            raise ModelError(f"`{leaf.target}` has a value for each firm of a continuum, so it cannot be read this way")
-        if isinstance(leaf, Op):
-            return leaf.map_operands(self._integrated)
-        if not isinstance(leaf, Reduce) or not any(
-            self._is_by_firm(Domain(x.rule.bound)) for x in all_leaves(leaf) if isinstance(x, Reduce)
-        ):
-            return leaf
-        if leaf.rule.kind == "prod":
-            return self._integrated(product_as_sum(leaf))
-        bound, conditions, body = unfold(leaf)
-        if not self._is_by_firm(Domain(bound)):
-            return Reduce(
-                replace(
-                    leaf.rule,
-                    conditions=tuple(map(self._integrated, leaf.rule.conditions)),
-                    operands=tuple(map(self._integrated, leaf.rule.operands)),
-                ),
-                leaf.indices,
-            )
-        if not is_sum(leaf):
-            raise ModelError(
-                f"`{leaf.rule.kind}` is not defined on a continuum", hint="Use a sample: `count n mass J / n`."
-            )
-        return self._sum(bound, conditions, body)
-
-    def _sum(self, bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...], body: Expr) -> Expr:
-        """An integral over one firm, inside a sum over its sectors and the other letters."""
-        firms = [letter for letter in bound if letter.set in self._model.continua]
-        if len(firms) > 1:
-            raise ModelError(
-                "a sum can run over one firm of a continuum at a time", hint="Write one sum inside another."
-            )
-        firm, finite = firms[0], [letter for letter in bound if letter != firms[0]]
-        placed: dict[Index, Index] = {}
-        for parent in ancestry(firm, self._model.sets)[1:2]:
-            ties = [
-                x.operands[1]
-                for x in conditions
-                if is_op(x, "==") and x.operands[0] == Key(parent) and isinstance(x.operands[1], Key)
-            ]
-            placed[parent] = ties[0].indices[0] if ties else IndexLetter(f"{firm.name}^", parent.set)
-            finite += [] if ties else [IndexLetter(f"{firm.name}^", parent.set)]
-        body, *tests = (self._integrated(substitute(self._in_draws(part), placed)) for part in (body, *conditions))
-        outer = [test for test in tests if firm not in letters_in(test)]
-        value = with_boundary_terms(
-            choice(all_of(*(test for test in tests if test not in outer)), body, ZERO),
-            lambda integrand: mean_over(firm, integrand, Printer(self._model.sets, ()), placed),
-        )
-        return fold("sum", finite, outer, value) if finite else choice(all_of(*outer), value, ZERO)
-
-    def _plain(self, part: Equation | Quantity | Requirement, *fields: str) -> Any:
-        with part.origin.error_location():
-            domain = Domain(part.domain.letters).where(*map(self._integrated, part.domain.conditions))
-            values = {x: self._integrated(getattr(part, x)) for x in fields if getattr(part, x) is not None}
-            return replace(part, domain=domain, **values)
-
-    def _plain_pair(self, pair: Complementarity) -> Complementarity:
-        with pair.origin.error_location():
-            return replace(pair, sides=tuple((self._integrated(a), self._integrated(b)) for a, b in pair.sides))
-
-    def _equation(self, equation: Equation) -> Equation:
-        plain, model = self._plain(equation, "left", "right"), self._model
-        is_planners = any(
-            x.origin.span == equation.origin.span and not participations(x, model) for x in model.maximizations
-        )
-        return relative(plain) if is_planners and has_boundary_term(equation.left - equation.right) else plain
-
-    def _requirements(self) -> Iterator[Requirement]:
-        for x in (*self._model.requirements, *self._corners.unsolved.values()):
-            yield self._plain(for_almost_all(x) if self._is_by_firm(x.domain) else x, "condition")
-        for name, variable in self._by_firm.items():
-            keeps_sign = name in self._exponentials and variable.bounds.lower == ZERO and not variable.bounds.has_upper
-            for bound in bounds_of(variable) if variable.role == "var" and not keeps_sign else ():
-                # A bound with no cutoff in the draws goes unchecked.
-                with suppress(ModelError):
-                    yield self._plain(for_almost_all(bound), "condition")
-
-    def _curvatures(self) -> Iterator[Curvature]:
-        """A continuum's second-order condition is that of the firm with the median draws, whether or not it enters."""
-        model = self._model
-        entering = [x.entry.active for x in model.markets if x.entry and always_sells(x, model)]
-        for curvature in model.curvatures:
-            own = curvature.domain.letters
-            firms = [x for x in own if x.set in model.continua]
-            placed = {x: IndexLetter(f"{firm.name}^", x.set) for firm in firms for x in ancestry(firm, model.sets)[1:2]}
-
-            def plain(e: Expr, placed: dict = placed) -> Expr:
-                e = self._in_draws(inline(e, entering, lambda ref: ONE))
-                return self._integrated(substitute(at_median(e, model.continua), placed))
-
-            with suppress(ModelError):
-                domain = Domain((*placed.values(), *(x for x in own if x not in firms)))
-                yield (
-                    curvature.mapped(plain, domain.where(*map(plain, curvature.domain.conditions)))
-                    if firms
-                    else curvature
-                )
-
-    def model(self) -> Model:
-        model, plain = self._model, self._plain
-        kept = [*(x for x in model.quantities.values() if x.name not in self._by_firm), *self._added.values()]
-        quantities = {quantity.name: plain(quantity, "value") for quantity in kept}
-        equations = tuple(map(self._equation, self._equations))
-        calibrations = []
-        for calibration in model.calibrations:
-            for part in [x for x in calibration.free if x.name in self._by_firm] + [
-                x for x in calibration.matches if self._is_by_firm(x.domain)
-            ]:
-                raise ModelError(
-                    "a continuum has no single firms to fit",
-                    part.origin.span,
-                    "Free the parameters of its distributions.",
-                )
-            matches = {match: plain(match, "left", "right") for match in calibration.matches}
-            tolerances = {matches[match]: within for match, within in calibration.tolerances.items()}
-            if isinstance(calibration, Estimation):
-                with calibration.origin.error_location():
-                    calibration = replace(calibration, terms=tuple(map(self._integrated, calibration.terms)))
-            if isinstance(calibration, Criterion):
-                tests = {name: tuple(plain(x, "left", "right") for x in own) for name, own in calibration.tests.items()}
-                calibration = replace(calibration, tests=tests)
-            calibrations.append(replace(calibration, matches=tuple(matches.values()), tolerances=tolerances))
-        origin = next(iter(model.sets.values())).origin
-        sets = {name: x for name, x in model.sets.items() if not isinstance(model.members[name], Continuum)}
-        sets.update({name: IndexSet(name, (f"node{count}",), None, origin) for name, count in NODE_SETS.items()})
-        members = {name: model.members.get(name) or FromRange(ONE, sympy.Integer(NODE_SETS[name])) for name in sets}
-        pairs = tuple(self._plain_pair(x) for x in model.complementarities if not self._is_by_firm(x.domain))
-        markets = tuple(x for x in model.markets if not self._is_by_firm(x.rows))
+    def build_model(self) -> Model:
+        """Returns the model without the statements for single firms, and with the sets of quadrature nodes."""
+        model, firms = self._model, self._firms
+        aggregates = [x for x in model.quantities.values() if x.name not in firms.quantities]
+        equations = [x for x in model.equations if not self._is_per_firm(x.domain)]
+        sets = {name: x for name, x in model.sets.items() if name not in model.continua}
+        members = {name: model.members[name] for name in sets}
+        for name, count in NODE_SETS.items():
+            sets[name] = IndexSet(name, (f"node{count}",), None, next(iter(model.sets.values())).origin)
+            members[name] = FromRange(ONE, sympy.Integer(count))
         return replace(
             model,
             sets=sets,
             members=members,
-            quantities=quantities,
-            equations=equations,
-            markets=markets,
-            calibrations=tuple(calibrations),
-            requirements=tuple(self._requirements()),
-            formulas=self._solved,
-            integrals={whole.rule: variable.name for whole, variable in self._added.items()},
-            curvatures=tuple(self._curvatures()),
-            complementarities=pairs,
+            quantities={x.name: self._integrate_quantity(x) for x in (*aggregates, *firms.integral_variables.values())},
+            equations=tuple(map(self._integrate_and_scale, (*equations, *firms.integral_equations))),
+            calibrations=tuple(map(self._integrate_calibration, model.calibrations)),
+            complementarities=tuple(
+                self._integrate_complementarity(x) for x in model.complementarities if not self._is_per_firm(x.domain)
+            ),
+            markets=tuple(market for market in model.markets if not self._is_per_firm(market.rows)),
+            requirements=tuple(self._integrate_requirements()),
+            formulas=firms.quantities,
+            integrals={integral.rule: variable.name for integral, variable in firms.integral_variables.items()},
+            curvatures=tuple(self._median_curvatures()),
         )
+
+    def _is_per_firm(self, domain: Domain) -> bool:
+        return self._firms.has_firm(domain.letters)
+
+    def _integrate(self, expression: Expr) -> Expr:
+        """Returns the template with each sum over a continuum in it, at any depth, replaced by its integral."""
+        return map_leaves(expression, self._cached_integrate_leaf)
+
+    def _integrate_leaf(self, leaf: Leaf) -> Expr:
+        """Does `_integrate` for one leaf, and refuses what has no meaning on a continuum."""
+        if isinstance(leaf, Ref) and leaf.target in self._firms.quantities and (leaf.version or not letters_in(leaf)):
+            raise ModelError(f"`{leaf.target}` has a value for each firm of a continuum, so it cannot be read this way")
+        if isinstance(leaf, Op):
+            return leaf.map_operands(self._integrate)
+        if not isinstance(leaf, Reduce):
+            return leaf
+        if not any(isinstance(x, Reduce) and self._firms.has_firm(x.rule.bound) for x in all_leaves(leaf)):
+            return leaf
+        body = leaf.rule
+        if body.kind == "prod":
+            return self._integrate(product_as_sum(leaf))
+        bound, conditions, summand = unfold(leaf)
+        if not self._firms.has_firm(bound):
+            conditions, operands = (
+                tuple(map(self._integrate, body.conditions)),
+                tuple(map(self._integrate, body.operands)),
+            )
+            return Reduce(replace(body, conditions=conditions, operands=operands), leaf.indices)
+        if not is_sum(leaf):
+            raise ModelError(f"`{body.kind}` is not defined on a continuum", hint="Use a sample: `count n mass J / n`.")
+        return self._integrate_sum(bound, conditions, summand)
+
+    def _integrate_sum(self, bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...], summand: Expr) -> Expr:
+        """Returns an opened sum over a continuum as a mean over one firm, inside a sum over any finite sets.
+
+        The summand holds the continuum's mass already. The finite sets include the firm's sector, unless a condition
+        ties that to an outer index.
+        """
+        firm, *further_firms = (letter for letter in bound if letter.set in self._model.continua)
+        if further_firms:
+            message = "a sum can run over one firm of a continuum at a time"
+            raise ModelError(message, hint="Write one sum inside another.")
+        finite = [letter for letter in bound if letter != firm]
+        sector_index: dict[Index, Index] = {}
+        for sector, letter in self._sector_letter(firm).items():
+            equal_to = [x.operands[1] for x in conditions if is_op(x, "==") and x.operands[0] == Key(sector)]
+            if ties := [key.indices[0] for key in equal_to if isinstance(key, Key)]:
+                sector_index[sector] = ties[0]
+            else:
+                sector_index[sector] = letter
+                finite.append(letter)
+        summand, *tests = (
+            self._integrate(substitute(self._firms.in_draws(x), sector_index)) for x in (summand, *conditions)
+        )
+        integrand, outer_conditions = move_conditions_inside(firm, summand, tests)
+        describe = Printer(self._model.sets, ())
+        mean = mean_with_boundary_terms(integrand, lambda x: mean_over_firms(firm, x, describe, sector_index))
+        return fold("sum", finite, outer_conditions, mean) if finite else choice(all_of(*outer_conditions), mean, ZERO)
+
+    def _sector_letter(self, firm: IndexLetter) -> dict[Index, IndexLetter]:
+        """Maps the firm's parent to a letter that stands for it once the firm is gone. It is empty if there is none."""
+        return {parent: IndexLetter(f"{firm.name}^", parent.set) for parent in ancestry(firm, self._model.sets)[1:2]}
+
+    def _integrate_domain(self, domain: Domain) -> Domain:
+        return Domain(domain.letters).where(*map(self._integrate, domain.conditions))
+
+    def _integrate_quantity(self, quantity: Quantity) -> Quantity:
+        with quantity.origin.error_location():
+            domain = self._integrate_domain(quantity.domain)
+            value = None if quantity.value is None else self._integrate(quantity.value)
+            return replace(quantity, domain=domain, value=value)
+
+    def _integrate_equation(self, equation: Equation) -> Equation:
+        with equation.origin.error_location():
+            return replace(equation, domain=self._integrate_domain(equation.domain)).mapped(self._integrate)
+
+    def _integrate_and_scale(self, equation: Equation) -> Equation:
+        """Integrates one of the model's equations, and scales it if it is a first-order condition with a boundary term.
+
+        Only the conditions of a decision maker that chooses in no market, such as a planner, are scaled.
+        """
+        integrated, model = self._integrate_equation(equation), self._model
+        is_planner = any(
+            x.origin.span == equation.origin.span and not participations(x, model) for x in model.maximizations
+        )
+        needs_scaling = is_planner and has_boundary_term(equation.left - equation.right)
+        return divide_by_magnitude(integrated) if needs_scaling else integrated
+
+    def _integrate_complementarity(self, pair: Complementarity) -> Complementarity:
+        with pair.origin.error_location():
+            return replace(pair, sides=tuple((self._integrate(a), self._integrate(b)) for a, b in pair.sides))
+
+    def _integrate_calibration(self, block: Calibration) -> Calibration:
+        """Integrates a `calibrate` or `estimate` block, which may neither free nor match anything of single firms."""
+        per_firm = [x.origin for x in block.free if x.name in self._firms.quantities]
+        per_firm += [x.origin for x in block.matches if self._is_per_firm(x.domain)]
+        if per_firm:
+            hint = "Free the parameters of its distributions."
+            raise ModelError("a continuum has no single firms to fit", per_firm[0].span, hint)
+        matches = {match: self._integrate_equation(match) for match in block.matches}
+        tolerances = {matches[match]: tolerance for match, tolerance in block.tolerances.items()}
+        if isinstance(block, Estimation):
+            with block.origin.error_location():
+                block = replace(block, terms=tuple(map(self._integrate, block.terms)))
+        if isinstance(block, Criterion):
+            tests = {name: tuple(map(self._integrate_equation, equations)) for name, equations in block.tests.items()}
+            block = replace(block, tests=tests)
+        return replace(block, matches=tuple(matches.values()), tolerances=tolerances)
+
+    def _integrate_requirement(self, requirement: Requirement) -> Requirement:
+        """Integrates a requirement. One for each firm becomes one on the share of firms that break it."""
+        if self._is_per_firm(requirement.domain):
+            requirement = for_almost_all(requirement)
+        with requirement.origin.error_location():
+            domain = self._integrate_domain(requirement.domain)
+            return replace(requirement, domain=domain, condition=self._integrate(requirement.condition))
+
+    def _integrate_requirements(self) -> Iterator[Requirement]:
+        """Yields the model's requirements, and those that the firms' constraints and bounds add."""
+        yield from map(self._integrate_requirement, (*self._model.requirements, *self._firms.must_not_bind))
+        for name, quantity in self._firms.quantities.items():
+            is_sign_bound = quantity.bounds.lower == ZERO and not quantity.bounds.has_upper
+            if quantity.role != "var" or (is_sign_bound and name in self._firms.exponentials):
+                continue
+            for requirement in bound_requirements(quantity):
+                # A bound with no cutoff in the draws goes unchecked.
+                with suppress(ModelError):
+                    yield self._integrate_requirement(requirement)
+
+    def _median_curvatures(self) -> Iterator[Curvature]:
+        """Yields the model's curvatures. A continuum's is that of its median firm, and is dropped on an error."""
+        model = self._model
+        indicators = [x.entry.active for x in model.markets if x.entry and always_sells(x, model)]
+        for curvature in model.curvatures:
+            with suppress(ModelError):
+                yield self._at_median_firm(curvature, indicators) if self._is_per_firm(curvature.domain) else curvature
+
+    def _at_median_firm(self, curvature: Curvature, indicators: list[str]) -> Curvature:
+        """Returns the curvature for the firm with the median draws in each sector.
+
+        `indicators` name entry indicators that are taken to be 1, so that the firm counts whether or not it enters.
+        """
+        model, letters = self._model, curvature.domain.letters
+        firms = [letter for letter in letters if letter.set in model.continua]
+        sectors = {sector: letter for firm in firms for sector, letter in self._sector_letter(firm).items()}
+
+        def at_median(template: Expr) -> Expr:
+            in_draws = self._firms.in_draws(inline(template, indicators, lambda ref: ONE))
+            return self._integrate(substitute(at_median_draws(in_draws, model.continua), sectors))
+
+        domain = Domain((*sectors.values(), *(letter for letter in letters if letter not in firms)))
+        return curvature.mapped(at_median, domain.where(*map(at_median, curvature.domain.conditions)))

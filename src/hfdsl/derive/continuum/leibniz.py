@@ -1,4 +1,9 @@
-"""The value of a boundary term: the derivative of an integral in a shift of its cutoffs alone."""
+"""Evaluates the boundary terms of Leibniz's rule, which arise where a choice moves the cutoffs of an integral.
+
+A first-order condition marks one as `boundary(g)`, where the integrand `g` reads the choice `x` as `shifted(x)` in its
+conditions alone. Its integral is `d/ds E[g(x + s)]` at `s = 0`. So the integral is first taken with a symbol for the
+shift `s`, and its closed form or quadrature sum is then differentiated.
+"""
 
 from __future__ import annotations
 
@@ -12,101 +17,122 @@ from hfdsl.derive.symbolic.calculus import Differential, Form, added, scaled
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.arithmetic import absolute
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.model import Equation
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, Ref, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves, fold, inline, map_leaves, names_in, unfold
+from hfdsl.model.ir.statements import Equation
 
 _SHIFT = Ref("#shift")
+# Keeps a conditional standard deviation above zero at a correlation of 1 or -1. It is far below any real variance.
+_MIN_VARIANCE = 1e-30
 
 
-def has_boundary_term(e: Expr) -> bool:
-    return any(is_op(leaf, "boundary") for leaf in all_leaves(e))
+def has_boundary_term(expression: Expr) -> bool:
+    """Returns whether the expression holds a boundary term that has not been integrated yet."""
+    return any(is_op(leaf, "boundary") for leaf in all_leaves(expression))
 
 
-def with_boundary_terms(body: Expr, mean: Callable[[Expr], Expr]) -> Expr:
-    """The mean of an integrand that is linear in its boundary terms, given how to take the mean of one that has none."""
-    if not has_boundary_term(body):
-        return mean(body)
-    slope = _ClosedFormDifferential().of(mean(_opened(body, ONE))).get(_SHIFT, ZERO)
-    return mean(_opened(body, ZERO)) + inline(slope, [_SHIFT.target], lambda ref: ZERO)
+def mean_with_boundary_terms(integrand: Expr, mean: Callable[[Expr], Expr]) -> Expr:
+    """Returns the mean of an integrand that is linear in its boundary terms. `mean` integrates one that has none."""
+    if not has_boundary_term(integrand):
+        return mean(integrand)
+    derivative = _ShiftDifferential().derivative(mean(_replace_boundary_terms(integrand, ONE)))
+    return mean(_replace_boundary_terms(integrand, ZERO)) + inline(derivative, [_SHIFT.target], lambda ref: ZERO)
 
 
-def relative(condition: Equation) -> Equation:
-    """An integrated first-order condition over the size of its terms.
+def divide_by_magnitude(condition: Equation) -> Equation:
+    """Returns an integrated first-order condition as `(left - right) / (the size of its terms) = 0`.
 
-    They all fade as a cutoff moves out into a tail, and are zero beyond the draws' range. Undivided, that looks like a solution.
+    All its terms fade as a cutoff moves out into a tail, and are zero beyond the draws' range. Undivided, such a point
+    looks like a solution.
     """
-    gap = condition.left - condition.right
-    size = opaque(_rewritten(magnitude(gap), _as_choice))
-    return replace(condition, left=gap / size, right=ZERO)
+    residual = condition.left - condition.right
+    size = opaque(_map_operations(magnitude(residual), _abs_as_branches))
+    return replace(condition, left=residual / size, right=ZERO)
 
 
-def _as_choice(leaf: Leaf) -> Expr:
-    """An absolute value in a form that kernels hold. An error stays a plain branch, which the compiler looks for."""
-    if not is_op(leaf, "abs"):
-        return leaf
-    return leaf.operands[0] if is_op(leaf.operands[0], "invalid") else absolute(leaf.operands[0])
+def _abs_as_branches(operation: Leaf) -> Expr:
+    """Rewrites `abs` as an `if`, which kernels can hold. An error stays a bare branch, which the compiler looks for."""
+    if not is_op(operation, "abs"):
+        return operation
+    (operand,) = operation.operands
+    return operand if is_op(operand, "invalid") else absolute(operand)
 
 
-def _opened(body: Expr, factor: Expr) -> Expr:
-    """Puts the factor times the integrand, with its cutoffs shifted, in the place of each boundary term."""
+def _replace_boundary_terms(integrand: Expr, factor: Expr) -> Expr:
+    """Puts `factor * g` for each `boundary(g)`, and `x + shift` for each `shifted(x)`."""
 
-    def opened(leaf: Leaf) -> Expr:
-        if is_op(leaf, "boundary"):
-            return factor * leaf.operands[0]
-        return leaf.operands[0] + _SHIFT if is_op(leaf, "shifted") else leaf
+    def change(operation: Leaf) -> Expr:
+        if is_op(operation, "boundary"):
+            return factor * operation.operands[0]
+        return operation.operands[0] + _SHIFT if is_op(operation, "shifted") else operation
 
-    return _rewritten(body, opened)
+    return _map_operations(integrand, change)
 
 
-def _rewritten(e: Expr, change: Callable[[Leaf], Expr]) -> Expr:
-    """Changes each operation from the inside out, also in the terms of sums."""
+def _map_operations(expression: Expr, change: Callable[[Leaf], Expr]) -> Expr:
+    """Applies `change` to each `Op` from the inside out, also in the operands of reductions."""
 
-    def inside(part: Expr) -> Expr:
-        return map_leaves(part, changed)
+    def rewrite(template: Expr) -> Expr:
+        return map_leaves(template, rewrite_leaf)
 
     @cache
-    def changed(leaf: Leaf) -> Expr:
+    def rewrite_leaf(leaf: Leaf) -> Expr:
         if isinstance(leaf, Reduce):
-            return Reduce(replace(leaf.rule, operands=tuple(map(inside, leaf.rule.operands))), leaf.indices)
-        return change(leaf.map_operands(inside)) if isinstance(leaf, Op) else leaf
+            return Reduce(replace(leaf.rule, operands=tuple(map(rewrite, leaf.rule.operands))), leaf.indices)
+        if not isinstance(leaf, Op):
+            return leaf
+        rewritten = leaf.map_operands(rewrite)
+        return change(rewritten) if isinstance(rewritten, Leaf) else rewritten
 
-    return inside(e)
+    return rewrite(expression)
 
 
-def _density(x: Expr) -> Expr:
+def _normal_density(x: Expr) -> Expr:
     return sympy.exp(-(x**2) / 2) / sympy.sqrt(2 * sympy.pi)
 
 
-class _ClosedFormDifferential(Differential):
-    """Differentiates in the shift, also through the operations that only a taken integral holds."""
+class _ShiftDifferential(Differential):
+    """Differentiates an integral that has been taken with respect to the shift of its cutoffs.
+
+    It adds the rules for the operators that only such an integral holds.
+    """
 
     def __init__(self) -> None:
-        super().__init__(self._of_value, lambda e: False)
+        super().__init__(self._of_shift_or_sum, lambda expression: False)
 
-    def _slope(self, e: Expr) -> Expr:
-        return self.of(e).get(_SHIFT, ZERO)
+    def derivative(self, expression: Expr) -> Expr:
+        """Returns the derivative with respect to the shift."""
+        return self.of(expression).get(_SHIFT, ZERO)
 
-    def _of_value(self, leaf: Leaf) -> Form:
+    def _of_shift_or_sum(self, leaf: Leaf) -> Form:
+        """Returns the differential of the shift itself, or of a sum that holds it, which is taken term by term."""
         if not isinstance(leaf, Reduce):
             return {_SHIFT: ONE}
-        bound, conditions, body = unfold(leaf)
-        return {_SHIFT: fold("sum", bound, conditions, self._slope(body))}
+        bound, conditions, summand = unfold(leaf)
+        return {_SHIFT: fold("sum", bound, conditions, self.derivative(summand))}
 
     def _of_leaf(self, leaf: Leaf) -> Form:
+        """Returns the differential of a leaf.
+
+        With `phi` the normal density and `s = sqrt(1 - r^2)`, `ndtri(u)` has the derivative `1 / phi(ndtri(u))`. The
+        bivariate CDF `ndtr2(h, k, r)` has `phi(h) ndtr((k - r h) / s)` in `h`, likewise in `k`, and its density in `r`.
+        """
         if _SHIFT.target not in names_in(leaf):
             return {}
         if is_op(leaf, "checked"):
-            # The slope may be zero, so the two rules must agree on it relative to the integral itself.
-            return {_SHIFT: Op("checked", *(x + self._slope(x) for x in leaf.operands)) - leaf}
+            # The derivative may be zero, so the two rules must agree on it relative to the integral itself.
+            return {_SHIFT: Op("checked", *(x + self.derivative(x) for x in leaf.operands)) - leaf}
         if is_op(leaf, "ndtri"):
-            return scaled(self.of(leaf.operands[0]), 1 / _density(leaf))
+            return scaled(self.of(leaf.operands[0]), 1 / _normal_density(leaf))
         if is_op(leaf, "ndtr2"):
             h, k, r = leaf.operands
-            spread = sympy.sqrt(1 - r**2 + 1e-30)
-            slopes = [_density(a) * Op("ndtr", (b - r * a) / spread) for a, b in ((h, k), (k, h))]
-            slopes.append(_density(h) * _density((k - r * h) / spread) / spread)
-            return added(scaled(self.of(x), slope) for x, slope in zip(leaf.operands, slopes, strict=True))
+            s = sympy.sqrt(1 - r**2 + _MIN_VARIANCE)
+            partials = (
+                _normal_density(h) * Op("ndtr", (k - r * h) / s),
+                _normal_density(k) * Op("ndtr", (h - r * k) / s),
+                _normal_density(h) * _normal_density((k - r * h) / s) / s,
+            )
+            return added(scaled(self.of(x), partial) for x, partial in zip(leaf.operands, partials, strict=True))
         if is_op(leaf, "betainc"):
             raise ModelError("a cutoff in a beta draw cannot move with a choice", hint="Use another distribution.")
         return super()._of_leaf(leaf)

@@ -1,4 +1,4 @@
-"""Splits an integrand by its conditions into pieces that cutoffs bound."""
+"""Splits an integrand by its conditions into pieces that hold none, each over a region that linear cutoffs bound."""
 
 from __future__ import annotations
 
@@ -7,114 +7,173 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.nodes import CACHE_SIZE, FALSE, ONE, ORDERINGS, TRUE, ZERO, Expr, Leaf, Op, is_op, opaque
+from hfdsl.model.ir.nodes import (
+    CACHE_SIZE,
+    COMPARISONS,
+    CONNECTIVES,
+    EQUALITIES,
+    FALSE,
+    ONE,
+    TRUE,
+    ZERO,
+    Expr,
+    Leaf,
+    Op,
+    is_op,
+    opaque,
+)
 from hfdsl.model.ir.rewrite import all_leaves, map_leaves, outer_leaves
-from .cutoffs import factored, line_of
+from .cutoffs import factor_quadratic, find_cutoff
 from .expansion import Expansion, Polynomial
 
-_MOST_PIECES = 64
+# Each condition can double the pieces, and each piece is integrated symbolically. This allows six independent ones.
+_MAX_PIECES = 64
+# The limit is enforced on the steps of the search, which also visits the splits and the pieces that turn out to be 0.
+_MAX_STEPS = 4 * _MAX_PIECES
+# Added to a cutoff, or taken from it, to decide a tie where a draw has no variance and the cutoff is a step. It is too
+# small to move any other cutoff, and a thousand times the least standard deviation that `expectation` divides by.
+_TIE_BREAK = 1e-27
 
 
 @dataclass(frozen=True)
-class Piece:
-    """The integrand where the `settled` conditions, which read no draw, hold and every cutoff is 0 or more."""
+class IntegrandPiece:
+    """What an integrand comes to in one case.
 
-    body: Expr
-    settled: tuple[Expr, ...] = ()
+    Attributes:
+        value: The integrand in that case.
+        conditions: The conditions that define the case and read no draw.
+        cutoffs: Linear forms in the draws. The case covers the firms for which all of them are 0 or more.
+    """
+
+    value: Expr
+    conditions: tuple[Expr, ...] = ()
     cutoffs: tuple[Polynomial, ...] = ()
 
 
-def _first_test(e: Expr, expansion: Expansion) -> Expr | None:
-    """The first condition to split on. Those that read no draw come before what they guard."""
-    for leaf in filter(expansion.varies, outer_leaves(e)):
-        if is_op(leaf, "if", "and", "or", "not"):
-            for test in leaf.operands[: 1 if leaf.operator == "if" else None]:
-                if not expansion.varies(test):
-                    return test
-                if (inner := _first_test(test, expansion)) is not None:
-                    return inner
+def split_integrand(integrand: Expr, expansion: Expansion) -> Iterator[IntegrandPiece]:
+    """Yields the pieces that are not zero, by a depth-first case split on one condition at a time.
+
+    The unknowns of `expansion` are the draws.
+    """
+    stack = [IntegrandPiece(integrand)]
+    for _ in range(_MAX_STEPS):
+        if not stack:
+            return
+        piece = stack.pop()
+        test = _find_first_test(piece.value, expansion)
+        if test is not None:
+            stack += [*_cases(piece, test, False, expansion), *_cases(piece, test, True, expansion)]
+        elif piece.value != ZERO:
+            yield piece
+    raise ModelError(f"the conditions cut this integral into more than {_MAX_PIECES} pieces")
+
+
+def _cases(piece: IntegrandPiece, test: Expr, holds: bool, expansion: Expansion) -> list[IntegrandPiece]:
+    """Returns what is left of the piece where the test has one outcome. That may be no region, one or two."""
+    value = _with_outcome(piece.value, test, TRUE if holds else FALSE)
+    if not (is_op(test, *COMPARISONS) and expansion.varies(test)):
+        # A case that is sure to raise an error needs no integrating: it is just that error.
+        value = next((error for error in _certain_errors(value) if error not in _certain_errors(piece.value)), value)
+        return [IntegrandPiece(value, (*piece.conditions, test if holds else Op("not", test)), piece.cutoffs)]
+    if test.operator in EQUALITIES:
+        raise ModelError("an equality holds for no mass of a continuum", hint="Write an inequality.")
+    regions = _regions_of(test, holds, expansion) if value != ZERO else []
+    return [IntegrandPiece(value, piece.conditions, (*piece.cutoffs, *cutoffs)) for cutoffs in regions]
+
+
+def _tested_operands(leaf: Leaf) -> tuple[Expr, ...]:
+    """Returns the operands that the leaf reads as conditions. They are always its first ones."""
+    if is_op(leaf, "if"):
+        return leaf.operands[:1]
+    return leaf.operands if is_op(leaf, *CONNECTIVES) else ()
+
+
+def _find_first_test(expression: Expr, expansion: Expansion) -> Expr | None:
+    """Returns the next condition to split on, or None if no condition reads a draw or guards what does.
+
+    It is either a comparison of draws with none inside it, or a guard that reads no draw. A guard comes first.
+    """
+    for leaf in filter(expansion.varies, outer_leaves(expression)):
+        if tested := _tested_operands(leaf):
+            test = _find_first_test(tested[0], expansion) if expansion.varies(tested[0]) else tested[0]
+            if test is None:
                 raise ModelError("a condition on a continuum must be an inequality", hint="Write it as `a >= b`.")
+            return test
         for operand in leaf.operands:
-            if (inner := _first_test(operand, expansion)) is not None:
-                return inner
-        if is_op(leaf, *ORDERINGS, "==", "!="):
+            if (test := _find_first_test(operand, expansion)) is not None:
+                return test
+        if is_op(leaf, *COMPARISONS):
             return leaf
     return None
 
 
-def _assuming(e: Expr, test: Expr, answer: Expr) -> Expr:
-    needed = set(all_leaves(test))
+def _with_outcome(expression: Expr, test: Expr, outcome: Expr) -> Expr:
+    """Puts the outcome, `TRUE` or `FALSE`, for the test, and simplifies.
+
+    A test that is no comparison, such as the `x` of `if x`, is replaced only where it is read as a condition.
+    """
+    test_leaves = set(all_leaves(test))
 
     @cache
-    def settle(leaf: Leaf) -> Expr:
-        if leaf == test and is_op(leaf, *ORDERINGS, "==", "!="):
-            return answer
-        if not isinstance(leaf, Op) or not needed.issubset(all_leaves(leaf)):
+    def change(leaf: Leaf) -> Expr:
+        if leaf == test and is_op(leaf, *COMPARISONS):
+            return outcome
+        if not isinstance(leaf, Op) or not test_leaves.issubset(all_leaves(leaf)):
             return leaf
-        logic = leaf.operands[:1] if leaf.operator == "if" else leaf.operands if is_op(leaf, "and", "or", "not") else ()
-        parts = [
-            answer if part == test and at < len(logic) else map_leaves(part, settle)
-            for at, part in enumerate(leaf.operands)
+        operands = [
+            outcome if operand == test and position < len(_tested_operands(leaf)) else map_leaves(operand, change)
+            for position, operand in enumerate(leaf.operands)
         ]
-        return _logic(leaf.operator, parts)
+        return _connective(leaf.operator, operands) if is_op(leaf, "and", "or") else Op(leaf.operator, *operands)
 
-    return map_leaves(e, settle)
+    return map_leaves(expression, change)
 
 
-def _logic(operator: str, parts: list[Expr]) -> Expr:
-    if operator not in ("and", "or"):
-        return Op(operator, *parts)
+def _connective(operator: str, operands: list[Expr]) -> Expr:
+    """Returns the `and` or the `or` of the operands, with constants folded. Unlike `all_of`, it keeps their nesting."""
     decisive, neutral = (FALSE, TRUE) if operator == "and" else (TRUE, FALSE)
-    rest = [part for part in parts if part != neutral]
-    return decisive if decisive in rest else Op(operator, *rest) if len(rest) > 1 else rest[0] if rest else neutral
+    remaining = [operand for operand in operands if operand != neutral]
+    if decisive in remaining:
+        return decisive
+    if not remaining:
+        return neutral
+    return Op(operator, *remaining) if len(remaining) > 1 else remaining[0]
 
 
 @lru_cache(CACHE_SIZE)
-def _failures(e: Expr) -> tuple[Expr, ...]:
-    """The errors that evaluating the expression would raise for certain. A piece that holds one needs no integrating."""
-    inside = [leaf.operands[: 1 if is_op(leaf, "if", "and", "or") else None] for leaf in outer_leaves(e)]
-    own = [x for x in outer_leaves(e) if is_op(x, "invalid", "absent")]
-    return tuple(dict.fromkeys([*own, *(x for parts in inside for part in parts for x in _failures(part))]))
+def _certain_errors(expression: Expr) -> tuple[Expr, ...]:
+    """Returns the `invalid` and `absent` leaves that no condition guards, so that evaluation is sure to reach them."""
+    errors: list[Expr] = [leaf for leaf in outer_leaves(expression) if is_op(leaf, "invalid", "absent")]
+    for leaf in outer_leaves(expression):
+        always_read = leaf.operands[:1] if is_op(leaf, "if", "and", "or") else leaf.operands
+        errors += [error for operand in always_read for error in _certain_errors(operand)]
+    return tuple(dict.fromkeys(errors))
 
 
-def pieces(body: Expr, expansion: Expansion) -> Iterator[Piece]:
-    waiting = [Piece(body)]
-    for _ in range(4 * _MOST_PIECES):
-        if not waiting:
-            return
-        piece = waiting.pop()
-        test = _first_test(piece.body, expansion)
-        if test is None:
-            yield from [piece] if piece.body != ZERO else []
-            continue
-        for answer in (FALSE, TRUE):
-            rest = _assuming(piece.body, test, answer)
-            if not expansion.varies(test):
-                rest = next((leaf for leaf in _failures(rest) if leaf not in _failures(piece.body)), rest)
-                waiting.append(Piece(rest, (*piece.settled, test if answer else Op("not", test)), piece.cutoffs))
-            elif is_op(test, "==", "!="):
-                raise ModelError("an equality holds for no mass of a continuum", hint="Write an inequality.")
-            elif rest != ZERO:
-                regions = _cutoffs(test, bool(answer), expansion)
-                waiting += [Piece(rest, piece.settled, (*piece.cutoffs, *lines)) for lines in regions]
-    raise ModelError(f"the conditions cut this integral into more than {_MOST_PIECES} pieces")
+def _regions_of(test: Op, holds: bool, expansion: Expansion) -> list[tuple[Polynomial, ...]]:
+    """Returns the regions in which an inequality has one outcome, each as the cutoffs that bound it.
 
-
-def _cutoffs(test: Op, holds: bool, expansion: Expansion) -> list[tuple[Polynomial, ...]]:
-    """The regions in which the test has this answer, each by the cutoffs that bound it."""
-    left, right = test.operands[:: 1 if (">" in test.operator) == holds else -1]
-    gap = left - right
-    if (line := line_of(gap, expansion)) is not None:
-        regions = [[line]]
+    A quadratic has two: that where both its factors are positive, and that where both are negative.
+    """
+    left, right = test.operands
+    gap = left - right if (">" in test.operator) == holds else right - left
+    if (cutoff := find_cutoff(gap, expansion)) is not None:
+        regions = [[cutoff]]
     else:
-        factors = factored(gap, expansion) or ()
-        regions = [[own for x in factors if (own := line_of(sign * x, expansion)) is not None] for sign in (1, -1)]
-        if any(len(lines) != 2 for lines in regions):
+        factors = factor_quadratic(gap, expansion) or ()
+        regions = [
+            [cutoff for factor in factors if (cutoff := find_cutoff(sign * factor, expansion)) is not None]
+            for sign in (1, -1)
+        ]
+        if any(len(cutoffs) != 2 for cutoffs in regions):
             hint = (
-                "It must compare two products of powers of the draws, or be linear, quadratic or plainly monotone in them.\n"
-                "Otherwise declare the cutoff as a `var` with an equation of its own, or use a sample: `count n mass J / n`."
+                "It must compare two products of powers of the draws, "
+                "or be linear, quadratic or plainly monotone in them.\n"
+                "Otherwise declare the cutoff as a `var` with an equation of its own, "
+                "or use a sample: `count n mass J / n`."
             )
             raise ModelError("no cutoff was found for a condition on this continuum", hint=hint)
-    # Where a draw has no variance the cutoff is a step, and this decides a tie. It is added last, or rounding would lose it.
-    tie = 1e-27 if ("=" in test.operator) == holds else -1e-27
-    return [tuple({**line, ONE: opaque(line.get(ONE, ZERO)) + tie} for line in lines) for lines in regions]
+    includes_tie = ("=" in test.operator) == holds
+    nudge = _TIE_BREAK if includes_tie else -_TIE_BREAK
+    # The constant is made opaque so that the nudge is added last. Rounding would otherwise lose it.
+    return [tuple({**x, ONE: opaque(x.get(ONE, ZERO)) + nudge} for x in cutoffs) for cutoffs in regions]

@@ -1,30 +1,32 @@
-"""What must hold for every firm of a continuum, as conditions on the share of firms that break it."""
+"""Turns what must hold for every firm of a continuum into a condition on the share of firms that break it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
 
-from hfdsl.model.ir.model import Domain, Quantity, Requirement
 from hfdsl.model.ir.nodes import ONE, Op
 from hfdsl.model.ir.rewrite import fold
+from hfdsl.model.ir.statements import Domain, Quantity, Requirement
 
-# A normal draw takes every value, so a share this small must count as no firm.
-_NEGLIGIBLE = 1e-9
+# A normal draw takes every value, so a share this small must count as no firm. It is that beyond six standard
+# deviations.
+_NEGLIGIBLE_SHARE = 1e-9
 
 
 def for_almost_all(requirement: Requirement) -> Requirement:
+    """Returns the single requirement that a negligible share of firms breaks this one, which is for each firm."""
     domain = requirement.domain
-    breaking = fold("sum", domain.letters, [*domain.conditions, Op("not", requirement.condition)], ONE)
-    return replace(requirement, condition=Op("<=", breaking, _NEGLIGIBLE), domain=Domain())
+    share_breaking = fold("sum", domain.letters, [*domain.conditions, Op("not", requirement.condition)], ONE)
+    return replace(requirement, condition=Op("<=", share_breaking, _NEGLIGIBLE_SHARE), domain=Domain())
 
 
-def bounds_of(variable: Quantity) -> Iterator[Requirement]:
-    """A variable's formula knows nothing of its bounds."""
+def bound_requirements(variable: Quantity) -> Iterator[Requirement]:
+    """Yields the variable's declared bounds as requirements, since the formula that it was solved for ignores them."""
     bounds = variable.bounds
     ends = (("lower", bounds.has_lower, ">=", bounds.lower), ("upper", bounds.has_upper, "<=", bounds.upper))
-    for end, present, relation, limit in ends:
-        if present:
+    for end, is_declared, relation, limit in ends:
+        if is_declared:
             message = (
                 f"`{variable.name}` is beyond its {end} bound for some firms of the continuum: "
                 "remove the bound, truncate the draws, or close the bound if a choice should stop there"
