@@ -1,4 +1,4 @@
-"""Errors that name a place and a cause."""
+"""hfdsl's exceptions, which name a place and a cause, and helpers that word them."""
 
 from __future__ import annotations
 
@@ -14,8 +14,10 @@ from typing import Any, TypeVar
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
+# More errors than this scroll the first off the screen, and most of them follow from the first anyway.
 MOST_FAULTS = 20
-_LONGEST_EXCERPT = 160
+# Characters of a model's line that an error shows. Lines written by hand fit; generated ones can run to megabytes.
+_MAX_EXCERPT_LENGTH = 160
 
 
 @dataclass(frozen=True)
@@ -29,38 +31,51 @@ class Source:
 
 @dataclass(frozen=True)
 class Span:
+    """A stretch of a model's text, from the character offset `start` up to `end`."""
+
     source: Source
     start: int
     end: int
 
     @property
     def text(self) -> str:
+        """The text that the span covers."""
         return self.source.text[self.start : self.end]
 
     @property
     def line(self) -> int:
+        """The number of the line on which the span starts, from 1."""
         return self.source.text.count("\n", 0, self.start) + 1
 
     @property
     def column(self) -> int:
+        """The column in which the span starts, from 1."""
         return self.start - self.source.text.rfind("\n", 0, self.start)
 
     def holds(self, other: Span) -> bool:
+        """Returns whether the other span starts inside this one."""
         return self.source == other.source and self.start <= other.start < self.end
 
     def excerpt(self) -> str:
-        """The span's first line, with carets under the span."""
+        """Returns the span's first line, and below it a line of carets that mark the span."""
         line = self.source.text.split("\n")[self.line - 1].replace("\t", " ").rstrip()
         indent = min(len(line) - len(line.lstrip()), self.column - 1)
-        if len(line) > _LONGEST_EXCERPT:
-            indent = max(indent, self.column - _LONGEST_EXCERPT // 2)
-            line = line[: indent + _LONGEST_EXCERPT]
+        if len(line) > _MAX_EXCERPT_LENGTH:
+            indent = max(indent, self.column - _MAX_EXCERPT_LENGTH // 2)
+            line = line[: indent + _MAX_EXCERPT_LENGTH]
         width = max(1, min(self.end - self.start, len(line) - self.column + 1))
         return f"    {line[indent:]}\n    {' ' * (self.column - 1 - indent)}{'^' * width}"
 
 
 class HfdslError(Exception):
-    """The base of every error that hfdsl raises on purpose. If a scenario failed, `results` holds what was solved."""
+    """The base of every error that hfdsl raises on purpose.
+
+    Attributes:
+        message: What is wrong.
+        span: Where in the model it is, if it has a place.
+        hint: What the user might do about it.
+        results: If a scenario failed, the `Results` of those that were solved.
+    """
 
     results: Any = None
 
@@ -76,56 +91,59 @@ class HfdslError(Exception):
         return "\n".join([*lines, self.hint] if self.hint else lines)
 
     def _render_traceback_(self) -> list[str]:
-        """What a notebook shows: the message names the place, and hfdsl's own calls would bury it."""
+        """Returns what IPython shows in place of a traceback, which would bury the message under hfdsl's calls."""
         return [f"{type(self).__name__}: {self}"]
 
 
 class ModelError(HfdslError):
-    """A fault in the model, its data or the arguments."""
+    """An error in the model, its data or the arguments. One exception may carry several errors: see `faults`."""
 
+    # Whether the message already says in which scenario the error arose.
     placed = False
     _others: tuple[ModelError, ...] = ()
 
     @property
     def faults(self) -> list[ModelError]:
-        """Each of the faults that were found together, as an error of its own."""
+        """This error and those that were found together with it, each as an exception of its own."""
         first = copy.copy(self)
         first._others = ()
         return [first, *self._others]
 
     def cites(self, names: Collection[str]) -> bool:
+        """Returns whether the message quotes any of the names."""
         return any(name in names for name in re.findall(r"`(\w+)", self.message))
 
     def __str__(self) -> str:
         if not self._others:
             return super().__str__()
-        alike: dict[tuple, list[ModelError]] = {}
+        alike: dict[tuple[str, str, Source | None], list[ModelError]] = {}
         for fault in self.faults:
-            alike.setdefault((fault.message, fault.hint, fault.span and fault.span.source), []).append(fault)
-        shown = [_once(faults) for faults in list(alike.values())[:MOST_FAULTS]]
+            source = fault.span.source if fault.span else None
+            alike.setdefault((fault.message, fault.hint, source), []).append(fault)
+        shown = [_describe_repeated(faults) for faults in list(alike.values())[:MOST_FAULTS]]
         total = f"{len(alike)} errors." if len(alike) <= MOST_FAULTS else f"These are the first {MOST_FAULTS} errors."
         return "\n\n".join([*shown, total] if len(alike) > 1 else shown)
 
 
-def _once(faults: list[ModelError]) -> str:
-    """The first of some faults that differ only in their place, and the lines of the others."""
+def _describe_repeated(faults: list[ModelError]) -> str:
+    """Returns the text of the first of several errors that differ only in place, and lists the others' lines."""
     lines = [str(line) for line in dict.fromkeys(fault.span.line for fault in faults if fault.span)][1:]
     places = ", ".join(lines[:10]) + (" and more" if lines[10:] else "")
     return f"{faults[0]}\nThe same is on {'lines' if lines[1:] else 'line'} {places}." if lines else str(faults[0])
 
 
 class CircleError(ModelError):
-    """A name that is defined in terms of itself. It is one fault, whichever of the names it is met at."""
+    """An error for `names` that are defined in terms of each other. It counts once, whichever of them is met first."""
+
+    names: frozenset[str]
 
     @staticmethod
     def of(names: Sequence[str], span: Span | None = None, hint: str = "") -> CircleError:
-        error = CircleError(
-            f"`{names[0]}` is defined in terms of itself: {' -> '.join([*names, names[0]])}", span, hint
-        )
+        """Returns the error for a cycle in which each name reads the next, and the last reads the first."""
+        cycle = " -> ".join([*names, names[0]])
+        error = CircleError(f"`{names[0]}` is defined in terms of itself: {cycle}", span, hint)
         error.names = frozenset(names)
         return error
-
-    names: frozenset[str]
 
 
 class SolveError(HfdslError):
@@ -133,59 +151,62 @@ class SolveError(HfdslError):
 
 
 class Faults:
-    """Collects faults, so that a user learns of them all at once."""
+    """Collects `ModelError`s in place of raising them, so that a user learns of them all at once."""
 
-    def __init__(self, found: Iterable[ModelError] = ()) -> None:
-        self._found: dict[object, ModelError] = {}
-        for error in found:
+    def __init__(self, errors: Iterable[ModelError] = ()) -> None:
+        self._errors: dict[object, ModelError] = {}
+        for error in errors:
             self.add(error)
 
     def __len__(self) -> int:
-        return len(self._found)
+        return len(self._errors)
 
     def add(self, error: ModelError) -> None:
-        """A fault that is met again, through whatever uses the faulty name, counts once."""
+        """Records the error. One that is met again, through something that uses the faulty name, counts once."""
         for fault in error.faults:
-            self._found.setdefault(
-                fault.names if isinstance(fault, CircleError) else (fault.message, fault.span), fault
-            )
+            identity = fault.names if isinstance(fault, CircleError) else (fault.message, fault.span)
+            self._errors.setdefault(identity, fault)
 
     @contextmanager
     def caught(self) -> Iterator[None]:
+        """Records a `ModelError` that the `with` block raises, and goes on after the block."""
         try:
             yield
         except ModelError as error:
             self.add(error)
 
-    def each(self, work: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
-        """The results for the items that have no fault."""
+    def each(self, function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
+        """Returns `function(item)` for each item that raises no `ModelError`, and records the errors of the rest."""
         results = []
         for item in items:
             with self.caught():
-                results.append(work(item))
+                results.append(function(item))
         return results
 
     def in_order(self) -> list[ModelError]:
-        return sorted(self._found.values(), key=lambda x: (x.span.source.name, x.span.start) if x.span else ("", 0))
+        """Returns the errors in the order of their places, by file and then by position."""
+        return sorted(self._errors.values(), key=lambda x: (x.span.source.name, x.span.start) if x.span else ("", 0))
 
     def raise_any(self) -> None:
-        if self._found:
+        """Raises one `ModelError` that carries every recorded error, if there is any."""
+        if self._errors:
             first, *others = self.in_order()
-            together = copy.copy(first)
-            together._others = tuple(others)
-            raise together from None
+            combined = copy.copy(first)
+            combined._others = tuple(others)
+            raise combined from None
 
 
-def for_all(work: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
-    """The result for every item, or else one error with the faults of them all."""
-    faults = Faults()
-    results = faults.each(work, items)
-    faults.raise_any()
+def for_all(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
+    """Returns `function(item)` for every item, or tries them all and raises their `ModelError`s as one."""
+    errors = Faults()
+    results = errors.each(function, items)
+    errors.raise_any()
     return results
 
 
 @contextmanager
 def not_too_deep(span: Span | None = None) -> Iterator[None]:
+    """Turns a `RecursionError` in the `with` block into a `ModelError` about definitions that nest too deeply."""
     try:
         yield
     except RecursionError:
@@ -194,32 +215,36 @@ def not_too_deep(span: Span | None = None) -> Iterator[None]:
 
 
 def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
-    """A hint that offers the known word nearest to a misspelt one."""
-    plain = {_plain(name).lower(): name for name in known}
-    close = difflib.get_close_matches(_plain(word).lower(), plain, n=1, cutoff=0.6)
-    if not close:
+    """Returns a hint that offers the known word nearest to a misspelt one, or `otherwise` if none is near."""
+    by_normal_form = {_normalize(name).lower(): name for name in known}
+    nearest = difflib.get_close_matches(_normalize(word).lower(), by_normal_form, n=1, cutoff=0.6)
+    if not nearest:
         return otherwise
-    name = plain[close[0]]
-    alike = " The two look alike, but their characters differ." if name != word and _plain(name) == _plain(word) else ""
-    return f"Did you mean `{name}`?{alike}"
+    name = by_normal_form[nearest[0]]
+    if name != word and _normalize(name) == _normalize(word):
+        return f"Did you mean `{name}`? The two look alike, but their characters differ."
+    return f"Did you mean `{name}`?"
 
 
-def _plain(word: str) -> str:
-    """Without the ligatures and mathematical italics of typeset text."""
+def _normalize(word: str) -> str:
+    """Returns the word with plain letters for the ligatures and mathematical italics of typeset text."""
     return unicodedata.normalize("NFKC", word)
 
 
 def listing(names: Iterable[object], limit: int = 12) -> str:
+    """Returns the first `limit` names in backticks with commas between them, and a count of the rest."""
     quoted = [f"`{name}`" for name in names]
     more = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
     return ", ".join(quoted[:limit]) + more if quoted else "none"
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
+    """Returns the count followed by the noun, in the plural unless the count is 1."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def check_names(names: Iterable[str], known: Iterable[str], kind: str) -> None:
+    """Raises `ModelError` for the first name that is not known. `kind` is what they name, such as "scenario"."""
     known = list(known)
     for name in names:
         if name not in known:
@@ -228,12 +253,12 @@ def check_names(names: Iterable[str], known: Iterable[str], kind: str) -> None:
 
 
 @contextmanager
-def within(what: str) -> Iterator[None]:
-    """Says in which scenario or change a fault arose, unless an inner one has."""
+def within(context: str) -> Iterator[None]:
+    """Appends ", in `context`" to a `ModelError` from the `with` block, unless an inner block has named one."""
     try:
         yield
     except ModelError as error:
         for fault in (error, *error._others):
-            if what and not fault.placed:
-                fault.message, fault.placed = f"{fault.message}, in {what}", True
+            if context and not fault.placed:
+                fault.message, fault.placed = f"{fault.message}, in {context}", True
         raise

@@ -47,7 +47,7 @@ def test_no_task_fails_because_its_worker_was_replaced():
     def forgetful(number):
         from hfdsl.parallel import worker
 
-        worker._loaded.clear()
+        worker._functions.clear()
         return 2 * number
 
     tasks = {number: number for number in range(6)}

@@ -1,4 +1,4 @@
-"""Independent tasks, run in this process, in local ones or on a Dask cluster. Imports no stage of the pipeline."""
+"""Runs independent tasks in this process, in local worker processes or on a Dask cluster. Start at `map_tasks`."""
 
 from .journal import Journal
 from .runner import Outcome, map_tasks, running

@@ -1,4 +1,4 @@
-"""Workers of a Dask cluster. Its scheduler gives the tasks of a worker that dies to the others."""
+"""Runs tasks on a Dask cluster. Its scheduler gives the tasks of a worker that dies to the others."""
 
 from __future__ import annotations
 
@@ -8,19 +8,23 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.support.deadline import check_time
 from hfdsl.support.object_cache import code_digest
 from hfdsl.support.text_files import read_text
-from .worker import SECONDS_BETWEEN_LOOKS, Reply, attempt_sent, check_version
+from .worker import POLL_SECONDS, Reply, check_version, run_pickled_task
 
+if TYPE_CHECKING:
+    from distributed import Future
+
+# Enough for a busy scheduler; a mistyped address is then reported sooner than with Dask's 30 seconds.
 _SECONDS_TO_CONNECT = 10
 
 
 class Cluster:
-    """`address` is a scheduler's, or the path of the file that `dask scheduler --scheduler-file` wrote."""
+    """A connection to a Dask scheduler, by its address or the file that `dask scheduler --scheduler-file` wrote."""
 
     def __init__(self, address: str) -> None:
         try:
@@ -35,29 +39,33 @@ class Cluster:
             hint = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
             raise ModelError(f"no Dask scheduler answers at `{address}`: {error}", hint=hint) from None
 
-    def run(self, name: str, packed: bytes, tasks: Mapping[str, bytes]) -> Iterator[tuple[str, Reply]]:
+    def run(self, batch_id: str, pickled_function: bytes, tasks: Mapping[str, bytes]) -> Iterator[tuple[str, Reply]]:
+        """Runs the function on each pickled argument in `tasks`. Yields each task's key and reply as it finishes."""
         if not self._client.nthreads():
             print("Waiting for a worker to join the cluster.", file=sys.stderr)
         # Scattered data would be lost with the worker that held it; the result of a task is made again.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            function = self._client.submit(check_version, code_digest(), packed, key=f"hfdsl-function-{name}")
-        keys = {
-            self._client.submit(attempt_sent, name, function, argument, key=f"hfdsl-{name}-{at}"): key
-            for at, (key, argument) in enumerate(tasks.items())
+            function = self._client.submit(
+                check_version, code_digest(), pickled_function, key=f"hfdsl-function-{batch_id}"
+            )
+        pending = {
+            self._client.submit(run_pickled_task, batch_id, function, argument, key=f"hfdsl-{batch_id}-{number}"): key
+            for number, (key, argument) in enumerate(tasks.items())
         }
-        finished: queue.SimpleQueue = queue.SimpleQueue()
-        for future in keys:
+        finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        for future in pending:
             future.add_done_callback(finished.put)
-        while keys:
+        while pending:
             check_time()
             try:
-                future = finished.get(timeout=SECONDS_BETWEEN_LOOKS)
+                future = finished.get(timeout=POLL_SECONDS)
             except queue.Empty:
                 continue
-            yield keys.pop(future), self._reply(future, function)
+            yield pending.pop(future), self._read_reply(future, function)
 
-    def _reply(self, future: Any, function: Any) -> Reply:
+    def _read_reply(self, future: Future, function: Future) -> Reply:
+        """Returns a finished task's reply. Raises if the connection was lost or the workers refused the function."""
         if future.status == "cancelled":
             hint = "Run the same command again: it resumes from the tasks that were saved."
             raise SolveError("the connection to the cluster was lost", hint=hint)
@@ -72,4 +80,5 @@ class Cluster:
             future.release()
 
     def close(self) -> None:
+        """Closes the connection. The cluster keeps running."""
         self._client.close()

@@ -1,4 +1,4 @@
-"""Finished tasks, saved one to a line as they finish, so that a second run resumes."""
+"""Saves finished tasks, one to a line of JSON, so that a second run resumes where the first stopped."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from hfdsl.errors import ModelError
 from .json_values import decode, encode
@@ -16,52 +15,59 @@ FILE = "tasks.jsonl"
 
 
 class Journal:
-    """`describe` gives a digest of each thing that decides the results, such as the `model` and the `data`.
+    """The file of finished tasks in a result folder. Nothing is read or written until there is a task.
 
-    Tasks saved under another description are never used. They are refused if `strict`, and otherwise replaced.
-    Nothing is read or written until there is a task.
+    Args:
+        describe: Returns a digest of each thing that decides the results, such as the model and the data.
+        strict: Tasks that were saved under other digests raise `ModelError`. Otherwise they are replaced.
+        restart: All saved tasks are replaced.
     """
 
     def __init__(
         self, folder: Path, describe: Callable[[], Mapping[str, str]], strict: bool = False, restart: bool = False
     ) -> None:
         self.path, self._describe, self._strict, self._restart = folder / FILE, describe, strict, restart
-        self._opening = ""
+        # What the next write starts with: a header if the file is to be replaced, or a missing line end.
+        self._prefix = ""
 
-    def saved(self, batch: str) -> dict[str, Any]:
+    def saved(self, batch: str) -> dict[str, object]:
+        """Returns the values that earlier runs saved for a batch, by the keys of their tasks."""
         return self._batches.get(batch, {})
 
     def save(self, batch: str, key: str, encoded: str) -> None:
+        """Appends a finished task, whose value is already `encoded` as JSON."""
         self.saved(batch)
         line = f'{{"batch":{encode(batch)},"key":{encode(key)},"value":{encoded}}}\n'
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            with self.path.open("wb" if self._opening.strip() else "ab") as file:
-                file.write((self._opening + line).encode())
+            with self.path.open("wb" if self._prefix.strip() else "ab") as file:
+                file.write((self._prefix + line).encode())
         except OSError as error:
             raise ModelError(f"cannot write `{self.path}`: {error.strerror}") from None
-        self._opening = ""
+        self._prefix = ""
 
     @cached_property
-    def _batches(self) -> dict[str, dict[str, Any]]:
-        run, batches = dict(self._describe()), dict[str, dict[str, Any]]()
+    def _batches(self) -> dict[str, dict[str, object]]:
+        """The saved values, by batch and key. The first use reads the file, and decides whether to continue it."""
+        run, batches = dict(self._describe()), dict[str, dict[str, object]]()
         try:
             raw = self.path.read_bytes() if self.path.exists() else b""
         except OSError as error:
             raise ModelError(f"cannot read `{self.path}`: {error.strerror}") from None
         header, *lines = raw.split(b"\n")
-        if not raw or not self._continues(header, run):
-            self._opening = encode({"hfdsl_tasks": FORMAT_VERSION, "run": run}) + "\n"
+        if not raw or not self._can_resume(header, run):
+            self._prefix = encode({"hfdsl_tasks": FORMAT_VERSION, "run": run}) + "\n"
             return batches
         # A run that was killed may have left half a line. That task is run again.
-        self._opening = "" if raw.endswith(b"\n") else "\n"
+        self._prefix = "" if raw.endswith(b"\n") else "\n"
         for line in lines:
             with suppress(ValueError, KeyError, TypeError):
                 row = decode(line)
                 batches.setdefault(row["batch"], {})[row["key"]] = row["value"]
         return batches
 
-    def _continues(self, header: bytes, run: dict[str, str]) -> bool:
+    def _can_resume(self, header: bytes, run: dict[str, str]) -> bool:
+        """Returns whether the file with this header comes from a run with the same digests, and may be continued."""
         elsewhere = "Choose another folder for the results"
         try:
             fields = decode(header)

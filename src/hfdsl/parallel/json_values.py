@@ -1,4 +1,4 @@
-"""A task's value as JSON. Every value passes through it, so a saved one is the same as a fresh one."""
+"""Converts a task's value to JSON and back. Every value passes through it, so a saved one equals a fresh one."""
 
 from __future__ import annotations
 
@@ -6,15 +6,17 @@ import json
 from typing import Any
 
 
-def encode(value: Any) -> str:
+def encode(value: object) -> str:
+    """Returns compact JSON for numbers, text, NumPy arrays, lists and dicts. Raises `TypeError` for anything else."""
     return json.dumps(value, default=_from_numpy, separators=(",", ":"))
 
 
 def decode(text: str | bytes) -> Any:
+    """Returns the value that `encode` was given, with lists in place of tuples."""
     return json.loads(text, object_hook=_to_numpy)
 
 
-def _from_numpy(value: Any) -> Any:
+def _from_numpy(value: object) -> object:
     import numpy as np
 
     if isinstance(value, np.ndarray):
@@ -24,7 +26,7 @@ def _from_numpy(value: Any) -> Any:
     raise TypeError(f"a task gives numbers, text, arrays, lists and dicts, not a {type(value).__name__}")
 
 
-def _to_numpy(value: dict[str, Any]) -> Any:
+def _to_numpy(value: dict[str, Any]) -> object:
     if "$array" not in value:
         return value
     import numpy as np

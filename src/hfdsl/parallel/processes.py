@@ -1,4 +1,4 @@
-"""Workers on this machine. loky starts them without running the main script again, so it needs no guard."""
+"""Runs tasks in worker processes on this machine. loky starts them without running the main script again."""
 
 from __future__ import annotations
 
@@ -14,14 +14,15 @@ from typing import Any
 
 from hfdsl.errors import SolveError
 from hfdsl.support.deadline import check_time
-from .worker import SECONDS_BETWEEN_LOOKS, Reply, attempt_sent
+from .worker import POLL_SECONDS, Reply, run_pickled_task
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# The workers leave the rest to the system and to other programs, since swapping would cost more than they gain.
 _SHARE_OF_MEMORY = 0.7
 
 
 def affordable_workers() -> int:
-    """One for each processor that a container or batch job allows, if memory holds as many copies of this process."""
+    """Returns how many workers to start: one for each processor, as far as memory holds copies of this process."""
     import multiprocessing
 
     from loky import cpu_count  # type: ignore[import-untyped]
@@ -33,38 +34,47 @@ def affordable_workers() -> int:
         return cpu_count()
     import resource
 
-    own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return max(1, min(cpu_count(), int(_SHARE_OF_MEMORY * memory / own) - 1))
+    return max(1, min(cpu_count(), int(_SHARE_OF_MEMORY * memory / peak_bytes) - 1))
 
 
 class Processes:
-    """Each worker is a pool of its own, so that when one dies, the task is known and the others go on."""
+    """Worker processes. Each is a pool of its own, so that when one dies its task is known and the others go on."""
 
     def __init__(self, count: int) -> None:
         self._count, self._pools = count, dict[int, Any]()
+        self._earlier_threads = set(threading.enumerate())
 
-    def run(self, name: str, packed: bytes, tasks: Mapping[str, bytes]) -> Iterator[tuple[str, Reply]]:
-        waiting, free = deque(tasks), list(reversed(range(self._count)))
-        busy: dict[Future, tuple[int, str, bool]] = {}
+    def run(self, batch_id: str, pickled_function: bytes, tasks: Mapping[str, bytes]) -> Iterator[tuple[str, Reply]]:
+        """Runs the function on each pickled argument in `tasks`. Yields each task's key and reply as it finishes.
+
+        A task whose worker dies is tried once more.
+        """
+        waiting, idle = deque(tasks), list(reversed(range(self._count)))
+        busy: dict[Future[Reply], tuple[int, str, bool]] = {}
         has_function, retried = set[int](), set[str]()
         while waiting or busy:
-            while waiting and free:
-                slot, key = free.pop(), waiting.popleft()
-                sent = slot not in has_function
-                busy[self._submit(slot, name, packed if sent else None, tasks[key])] = slot, key, sent
-                has_function.add(slot)
+            while waiting and idle:
+                worker, key = idle.pop(), waiting.popleft()
+                sent_function = worker not in has_function
+                busy[self._submit(worker, batch_id, pickled_function if sent_function else None, tasks[key])] = (
+                    worker,
+                    key,
+                    sent_function,
+                )
+                has_function.add(worker)
             check_time()
-            for future in wait(busy, SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED).done:
-                slot, key, sent = busy.pop(future)
-                free.append(slot)
+            for future in wait(busy, POLL_SECONDS, FIRST_COMPLETED).done:
+                worker, key, sent_function = busy.pop(future)
+                idle.append(worker)
                 if future.exception() is None:
                     yield key, future.result()
                     continue
-                _end(self._pools.pop(slot))
-                has_function.remove(slot)
+                self._pools.pop(worker).shutdown(kill_workers=True)
+                has_function.remove(worker)
                 died = isinstance(future.exception(), BrokenExecutor)
-                if not sent and not died:
+                if not sent_function and not died:
                     # loky replaces a worker whose memory has grown, and the new one lacks the function.
                     waiting.append(key)
                 elif key not in retried:
@@ -75,33 +85,33 @@ class Processes:
                 else:
                     yield key, SolveError(f"a worker could not start the task: {future.exception()}")
 
-    def _submit(self, slot: int, *arguments: Any) -> Future:
+    def _submit(self, worker: int, *arguments: str | bytes | None) -> Future[Reply]:
+        """Sends a task to that worker, which is started if need be. A broken worker gives a future that has failed."""
         from loky import ProcessPoolExecutor
 
-        if slot not in self._pools:
-            self._pools[slot] = ProcessPoolExecutor(1, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD)
+        if worker not in self._pools:
+            self._pools[worker] = ProcessPoolExecutor(
+                1, initializer=_exit_with_parent, initargs=(os.getpid(),), env=_ONE_THREAD
+            )
         try:
-            return self._pools[slot].submit(attempt_sent, *arguments)
+            return self._pools[worker].submit(run_pickled_task, *arguments)
         except BrokenExecutor as error:
-            failed: Future = Future()
+            failed: Future[Reply] = Future()
             failed.set_exception(error)
             return failed
 
     def close(self) -> None:
+        """Kills the workers."""
         while self._pools:
-            _end(self._pools.popitem()[1])
+            self._pools.popitem()[1].shutdown(kill_workers=True)
+        # loky does not wait for the threads that free its locks, and warns of a leak if Python exits meanwhile.
+        for thread in set(threading.enumerate()) - self._earlier_threads:
+            if thread.name == "QueueFeederThread":
+                thread.join(POLL_SECONDS)
 
 
-def _end(pool: Any) -> None:
-    """loky does not wait for the thread that frees its locks, and warns of a leak if Python exits meanwhile."""
-    feeder = getattr(getattr(pool, "_call_queue", None), "_thread", None)
-    pool.shutdown(kill_workers=True)
-    if feeder:
-        feeder.join(SECONDS_BETWEEN_LOOKS)
-
-
-def _follow(parent: int) -> None:
-    """Leaves Ctrl-C to the parent, and ends this worker if the parent is killed."""
+def _exit_with_parent(parent: int) -> None:
+    """Sets a worker up to ignore Ctrl-C, which the parent handles, and to exit if the parent is killed."""
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -1,4 +1,4 @@
-"""Maps a function over keyed tasks, in the place that the caller of the whole run chose."""
+"""Maps a function over keyed tasks. Where they run is chosen once, around the whole run, by `running`."""
 
 from __future__ import annotations
 
@@ -18,12 +18,13 @@ from .cluster import Cluster
 from .journal import Journal
 from .json_values import decode
 from .processes import Processes, affordable_workers
-from .worker import Reply, attempt, in_task, one_thread
+from .worker import Reply, TaskFunction, in_task, run_task, single_threaded
 
-Key = TypeVar("Key")
-# Is told what is running, how many of its tasks are done, and how many there are.
+_Key = TypeVar("_Key")
+# A callback that is given the label of a batch, how many of its tasks are done, and how many there are.
 Progress = Callable[[str, int, int], None]
 
+# About what a new process takes to import the numerical libraries and to unpickle a model.
 _SECONDS_TO_START_WORKERS = 3.0
 
 
@@ -36,6 +37,8 @@ class Outcome:
 
 
 class _Runner:
+    """The settings of a `running` block, and the workers that it has started."""
+
     def __init__(
         self, workers: int | None, cluster: str | None, progress: Progress | None, journal: Journal | None
     ) -> None:
@@ -46,28 +49,35 @@ class _Runner:
         if cluster and workers:
             raise ModelError("a cluster has its own workers", hint="Give either the workers or the cluster.")
         self.workers, self.progress, self.journal = workers, progress, journal
-        self._fewest_to_send = 1 if cluster else 2 if workers and workers > 1 else math.inf
+        self._min_tasks_to_send = 1 if cluster else 2 if workers and workers > 1 else math.inf
         self.batches: Counter[str] = Counter()
-        self.others: Cluster | Processes | None = Cluster(cluster) if cluster else None
+        self.executor: Cluster | Processes | None = Cluster(cluster) if cluster else None
         if workers and workers > 1:
-            self.others = Processes(workers)
+            self.executor = Processes(workers)
 
-    def run(self, function: Callable[[Any], Any], tasks: dict[str, Any]) -> Iterator[tuple[str, Reply]]:
-        packed = None
-        if len(tasks) >= self._fewest_to_send:
-            packed = _pack(function)
+    def run(self, function: TaskFunction, tasks: dict[str, object]) -> Iterator[tuple[str, Reply]]:
+        """Yields each task's key and reply as it finishes, and takes the tasks that run here out of `tasks`.
+
+        If the number of workers was left open, tasks run in this process until their times show that workers would
+        finish the rest sooner.
+        """
+        pickled_function = None
+        if len(tasks) >= self._min_tasks_to_send:
+            pickled_function = _pickle(function)
         elif tasks:
-            may_share, seconds = self.workers is None, []
-            with one_thread():
-                while tasks and packed is None:
+            may_start_workers, seconds = self.workers is None, []
+            with single_threaded():
+                while tasks and pickled_function is None:
                     key, started = next(iter(tasks)), time.perf_counter()
-                    yield key, attempt(function, tasks.pop(key))
+                    yield key, run_task(function, tasks.pop(key))
                     seconds.append(time.perf_counter() - started)
-                    if may_share and _repays_workers(seconds, len(tasks)):
-                        may_share, packed = False, _pack_if_possible(function)
-        if packed is not None:
-            self.others = self.others or Processes(affordable_workers())
-            yield from self.others.run(uuid.uuid4().hex, packed, {key: _pack(x) for key, x in tasks.items()})
+                    if may_start_workers and _workers_save_time(seconds, len(tasks)):
+                        may_start_workers, pickled_function = False, _try_pickle(function)
+        if pickled_function is not None:
+            self.executor = self.executor or Processes(affordable_workers())
+            yield from self.executor.run(
+                uuid.uuid4().hex, pickled_function, {key: _pickle(x) for key, x in tasks.items()}
+            )
 
 
 _current: ContextVar[_Runner | None] = ContextVar("runner", default=None)
@@ -80,73 +90,82 @@ def running(
     progress: Progress | None = None,
     journal: Journal | None = None,
 ) -> Iterator[None]:
-    """Says where the tasks inside run, and who is told of them. By default, workers start when they repay it."""
+    """Chooses where the tasks of `map_tasks` run within the `with` block.
+
+    Args:
+        workers: The number of local processes. By default, they start only once that would save time.
+        cluster: The address of a Dask scheduler, in place of local processes.
+        progress: Is called as tasks finish.
+        journal: Saves finished tasks, and supplies those of an earlier run.
+    """
     runner = _Runner(workers, cluster, progress, journal)
     token = _current.set(runner)
     try:
         yield
     finally:
         _current.reset(token)
-        if runner.others:
-            runner.others.close()
+        if runner.executor:
+            runner.executor.close()
 
 
 def map_tasks(
-    function: Callable[[Any], Any],
-    tasks: Mapping[Key, Any],
+    function: TaskFunction,
+    tasks: Mapping[_Key, object],
     label: str,
     is_final: Callable[[Any], bool] = lambda value: True,
-) -> dict[Key, Outcome]:
-    """The outcome of `function(argument)` for each task's argument, under the task's key and in the tasks' order.
+) -> dict[_Key, Outcome]:
+    """Returns the outcome of `function(argument)` for each task, under the task's key and in the tasks' order.
 
     The function is pickled, once for each worker. Its value must depend on its argument alone, and be made of numbers,
     text, arrays, lists and dicts with text keys. A key is a number, text or a tuple of them. Tasks that a task starts
     run in its own process. A second run repeats the tasks that failed, and those whose value is not final.
     """
     if in_task.get():
-        return {key: _outcome(attempt(function, argument)) for key, argument in tasks.items()}
+        return {key: _decode_reply(run_task(function, argument)) for key, argument in tasks.items()}
     runner = _current.get()
     if runner is None:
         with running():
             return map_tasks(function, tasks, label, is_final)
     runner.batches[label] += 1
     batch = label if runner.batches[label] == 1 else f"{label} #{runner.batches[label]}"
-    named = {str(key): argument for key, argument in tasks.items()}
-    assert len(named) == len(tasks), "two tasks have keys that read the same"
+    arguments = {str(key): argument for key, argument in tasks.items()}
+    assert len(arguments) == len(tasks), "two tasks have keys that read the same"
     saved = runner.journal.saved(batch) if runner.journal else {}
-    outcomes = {name: Outcome(saved[name]) for name in named if name in saved}
-    tell = runner.progress or (lambda label, done, total: None)
-    tell(label, len(outcomes), len(named))
-    for name, reply in runner.run(function, {name: x for name, x in named.items() if name not in saved}):
-        outcomes[name] = _outcome(reply)
+    outcomes = {name: Outcome(saved[name]) for name in arguments if name in saved}
+    report = runner.progress or (lambda label, done, total: None)
+    report(label, len(outcomes), len(arguments))
+    for name, reply in runner.run(function, {name: x for name, x in arguments.items() if name not in saved}):
+        outcomes[name] = _decode_reply(reply)
         if runner.journal and isinstance(reply, str) and is_final(outcomes[name].value):
             runner.journal.save(batch, name, reply)
-        tell(label, len(outcomes), len(named))
+        report(label, len(outcomes), len(arguments))
     return {key: outcomes[str(key)] for key in tasks}
 
 
-def _outcome(reply: Reply) -> Outcome:
+def _decode_reply(reply: Reply) -> Outcome:
     return Outcome(decode(reply)) if isinstance(reply, str) else Outcome(error=reply)
 
 
-def _repays_workers(seconds: list[float], left: int) -> bool:
-    # The first task also compiles, as each worker's first would.
+def _workers_save_time(seconds: list[float], tasks_left: int) -> bool:
+    """Returns whether starting workers would save more time than it takes, given how long each task so far took."""
+    # The first task also compiles, as each worker's first would, so it says little about the rest.
     recent = seconds[1:][-20:] or seconds
-    rest = left * sum(recent) / len(recent)
-    if rest < _SECONDS_TO_START_WORKERS or sum(seconds[1:]) + seconds[0] / 4 < _SECONDS_TO_START_WORKERS / 10:
+    serial_seconds = tasks_left * sum(recent) / len(recent)
+    observed_seconds = sum(seconds[1:]) + seconds[0] / 4
+    if serial_seconds < _SECONDS_TO_START_WORKERS or observed_seconds < _SECONDS_TO_START_WORKERS / 10:
         return False
-    return rest * (1 - 1 / min(left, affordable_workers())) > _SECONDS_TO_START_WORKERS
+    return serial_seconds * (1 - 1 / min(tasks_left, affordable_workers())) > _SECONDS_TO_START_WORKERS
 
 
-def _pack(value: Any) -> bytes:
+def _pickle(value: object) -> bytes:
     from hfdsl.support.pickling import pickled
 
     return pickled(value)
 
 
-def _pack_if_possible(function: Callable[[Any], Any]) -> bytes | None:
-    """Workers that nobody asked for must not be the reason that a run fails."""
+def _try_pickle(function: TaskFunction) -> bytes | None:
+    """Returns the pickled function, or None: workers that nobody asked for must not be the reason that a run fails."""
     try:
-        return _pack(function)
+        return _pickle(function)
     except Exception:
         return None

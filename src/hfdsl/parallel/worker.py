@@ -1,7 +1,8 @@
-"""Runs one task, wherever that is."""
+"""Runs one task, in whichever process it has been sent to."""
 
 from __future__ import annotations
 
+import pickle
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,30 +10,35 @@ from contextvars import ContextVar
 from typing import Any
 
 from hfdsl.errors import HfdslError, SolveError
+from hfdsl.support.object_cache import code_digest
 from .json_values import encode
 
 # A task's value as JSON, or why it has none.
 Reply = str | HfdslError
+# A function of one argument, whose type only the caller of `map_tasks` knows.
+TaskFunction = Callable[[Any], object]
 
-# How often a process that waits for workers looks at its time limit.
-SECONDS_BETWEEN_LOOKS = 0.5
+# How often a process that waits for workers checks its time limit: prompt to a user, and no load on the machine.
+POLL_SECONDS = 0.5
 
+# True while a task runs, so that it starts no workers or threads of its own.
 in_task: ContextVar[bool] = ContextVar("in_task", default=False)
-_loaded: dict[str, Callable[[Any], Any]] = {}
+_functions: dict[str, TaskFunction] = {}
 # SymPy and CasADi build expressions in shared state, so the threads of one worker take turns.
-_turn = threading.Lock()
+_task_lock = threading.Lock()
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """The order of a threaded sum depends on the number of threads, and so would a result's last digits."""
+def single_threaded() -> Iterator[None]:
+    """Limits BLAS and OpenMP to one thread, since the last digits of a threaded sum depend on the number of threads."""
     from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
     with threadpool_limits(1):
         yield
 
 
-def attempt(function: Callable[[Any], Any], argument: Any) -> Reply:
+def run_task(function: TaskFunction, argument: object) -> Reply:
+    """Returns `function(argument)` as JSON, or the error that it raised."""
     token = in_task.set(True)
     try:
         return encode(function(argument))
@@ -44,24 +50,24 @@ def attempt(function: Callable[[Any], Any], argument: Any) -> Reply:
         in_task.reset(token)
 
 
-def check_version(digest: str, packed: bytes) -> bytes:
-    """Gives the function back if this worker would run it with the same code."""
-    from hfdsl.support.object_cache import code_digest
-
+def check_version(digest: str, pickled_function: bytes) -> bytes:
+    """Returns the function unchanged if this worker has the source of hfdsl with that digest, and otherwise raises."""
     if digest != code_digest():
         raise RuntimeError("a worker has another version of hfdsl")
-    return packed
+    return pickled_function
 
 
-def attempt_sent(name: str, packed: bytes | None, argument: bytes) -> Reply:
-    """Unpacks the function once for all its tasks, so that what it compiles for the first serves the rest."""
-    import pickle
+def run_pickled_task(batch_id: str, pickled_function: bytes | None, argument: bytes) -> Reply:
+    """Runs a task in a worker process, as `run_task` does, from a pickled function and argument.
 
+    The function is unpickled once for each `batch_id`, so that what it compiles for one task serves the rest. It may be
+    None after the first task.
+    """
     from threadpoolctl import threadpool_limits
 
-    with _turn:
-        if name not in _loaded:
-            _loaded.clear()
-            _loaded[name] = pickle.loads(packed or b"")
+    with _task_lock:
+        if batch_id not in _functions:
+            _functions.clear()
+            _functions[batch_id] = pickle.loads(pickled_function or b"")
             threadpool_limits(1)
-        return attempt(_loaded[name], pickle.loads(argument))
+        return run_task(_functions[batch_id], pickle.loads(argument))

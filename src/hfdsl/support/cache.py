@@ -1,6 +1,7 @@
-"""The user's cache folder. Whatever is wrong with it, a look-up only misses and a write is only skipped.
+"""Stores files in the user's cache folder. If anything is wrong with it, a read only misses and a write is skipped.
 
-Entries may be code, so one is used only if nobody else could have written it and it has the digest that it was saved with.
+Entries may be code, so one is used only if nobody else could have written it and it has the digest that it was saved
+with. Each `kind` of entry, such as compiled kernels, has a folder of its own.
 """
 
 from __future__ import annotations
@@ -13,11 +14,13 @@ from contextlib import suppress
 from pathlib import Path
 
 VARIABLE = "HFDSL_CACHE"
-_MOST_BYTES_OF_A_KIND = 200_000_000
-_DIGEST_BYTES = 32
+# Room for hundreds of derived models or kernels, and too little to matter on a disk.
+_MAX_BYTES_PER_KIND = 200_000_000
+_DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def content_key(*parts: str | bytes) -> str:
+    """Returns a SHA-256 digest of the parts, in hexadecimal. It also depends on where one part ends."""
     digest = hashlib.sha256()
     for part in parts:
         raw = part.encode(errors="surrogatepass") if isinstance(part, str) else part
@@ -27,48 +30,49 @@ def content_key(*parts: str | bytes) -> str:
 
 
 def cache_folder(kind: str) -> Path | None:
-    """The private folder for one kind of entry, or None if caching is off or the folder cannot be trusted."""
-    chosen = os.environ.get(VARIABLE)
-    if chosen == "off":
+    """Returns the folder for one kind of entry, or None if caching is off or the folder cannot be trusted."""
+    configured = os.environ.get(VARIABLE)
+    if configured == "off":
         return None
     try:
-        if not chosen:
+        if not configured:
             from platformdirs import user_cache_dir
 
-            chosen = user_cache_dir("hfdsl", appauthor=False)
-        root = Path(chosen).expanduser().absolute()
+            configured = user_cache_dir("hfdsl", appauthor=False)
+        root = Path(configured).expanduser().absolute()
         root.mkdir(0o700, parents=True, exist_ok=True)
-        if not _is_own(root.stat()):
+        if not _is_private(root.stat()):
             return None
         folder = root / f"hfdsl-{kind}"
         folder.mkdir(0o700, exist_ok=True)
-        return folder if _is_own(folder.lstat()) and not folder.is_symlink() else None
+        return folder if _is_private(folder.lstat()) and not folder.is_symlink() else None
     except (OSError, RuntimeError):
         return None
 
 
 def read(kind: str, name: str) -> bytes | None:
-    found = _verified(kind, name)
-    return found[1] if found else None
+    """Returns an entry's content, or None if it is absent or cannot be trusted."""
+    entry = _read_verified(kind, name)
+    return entry[1] if entry else None
 
 
 def path_of(kind: str, name: str) -> Path | None:
-    """An entry's file, to load as a shared library. The digest follows the content, where a loader ignores it."""
-    found = _verified(kind, name)
-    return found[0] if found else None
+    """Returns an entry's file, or None. It can be loaded as a shared library: a loader ignores the trailing digest."""
+    entry = _read_verified(kind, name)
+    return entry[0] if entry else None
 
 
 def write(kind: str, name: str, content: bytes) -> Path | None:
-    """Saves an entry in one step, so that no other process sees a part of it. Gives its file, or None."""
+    """Saves an entry atomically, followed by its digest. Returns its file, or None if it could not be saved."""
     folder = cache_folder(kind)
     if folder is None:
         return None
     try:
-        with tempfile.TemporaryDirectory(dir=folder) as stage:
-            path = Path(stage) / name
+        with tempfile.TemporaryDirectory(dir=folder) as temporary:
+            path = Path(temporary) / name
             path.write_bytes(content + _digest(name, content))
             path.chmod(0o600)
-            _make_room(folder)
+            _evict_oldest(folder)
             os.replace(path, folder / name)
     except OSError:
         return None
@@ -79,19 +83,21 @@ def _digest(name: str, content: bytes) -> bytes:
     return bytes.fromhex(content_key(name, content))
 
 
-def _is_own(status: os.stat_result) -> bool:
+def _is_private(status: os.stat_result) -> bool:
+    """Returns whether a file belongs to this user, and nobody else may write to it."""
     # Windows has no such modes; there the user's profile is private already.
     return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
 
 
-def _verified(kind: str, name: str) -> tuple[Path, bytes] | None:
+def _read_verified(kind: str, name: str) -> tuple[Path, bytes] | None:
+    """Returns an entry's file and content if it is private and matches its digest, and marks it as just used."""
     folder = cache_folder(kind)
     if folder is None:
         return None
     path = folder / name
     try:
         status = path.lstat()
-        raw = path.read_bytes() if stat.S_ISREG(status.st_mode) and _is_own(status) else b""
+        raw = path.read_bytes() if stat.S_ISREG(status.st_mode) and _is_private(status) else b""
     except OSError:
         return None
     content = raw[:-_DIGEST_BYTES]
@@ -102,12 +108,12 @@ def _verified(kind: str, name: str) -> tuple[Path, bytes] | None:
     return path, content
 
 
-def _make_room(folder: Path) -> None:
-    """Drops the entries that have gone unused for longest."""
+def _evict_oldest(folder: Path) -> None:
+    """Deletes the least recently used entries, until the rest fit the size limit."""
     with suppress(OSError):
         entries = [(entry.stat(), entry.path) for entry in os.scandir(folder) if entry.is_file()]
         total = 0
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             total += status.st_size
-            if total > _MOST_BYTES_OF_A_KIND:
+            if total > _MAX_BYTES_PER_KIND:
                 os.unlink(path)

@@ -1,4 +1,4 @@
-"""What ends a run early: a time limit, or Ctrl-C. Work that can take long looks for both between its steps."""
+"""Ends a run early, at a time limit or at Ctrl-C. Long loops call `check_time` between their steps."""
 
 from __future__ import annotations
 
@@ -13,19 +13,21 @@ from numbers import Real
 
 from hfdsl.errors import ModelError, SolveError
 
-_END: ContextVar[float] = ContextVar("end", default=math.inf)
+_deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 _interrupted = threading.Event()
 
 
 class _OutOfTime(BaseException):
-    """Like Ctrl-C it is no Exception, so that no search takes it for a failed trial and goes on."""
+    """Raised at the time limit. It is no `Exception`, so that no solver takes it for a failed trial and goes on."""
 
 
 def seconds_left() -> float:
-    return _END.get() - time.monotonic()
+    """Returns the seconds until the nearest time limit, or infinity if there is none."""
+    return _deadline.get() - time.monotonic()
 
 
 def check_time() -> None:
+    """Stops the work, by raising, if Ctrl-C was pressed or the time limit has passed."""
     if _interrupted.is_set():
         raise KeyboardInterrupt
     if seconds_left() <= 0:
@@ -34,32 +36,39 @@ def check_time() -> None:
 
 @contextmanager
 def time_limit(seconds: float | None) -> Iterator[None]:
-    """Raises SolveError if the work inside takes longer."""
+    """Raises `SolveError` if the `with` block takes longer than that. None sets no limit."""
     if seconds is not None and not (isinstance(seconds, Real) and seconds > 0):
         raise ModelError(f"the time limit must be a number of seconds above 0, not `{seconds}`")
-    token = _END.set(min(_END.get(), time.monotonic() + (seconds or math.inf)))
+    token = _deadline.set(min(_deadline.get(), time.monotonic() + (seconds or math.inf)))
     try:
         with in_time("the model"):
             yield
     finally:
-        _END.reset(token)
+        _deadline.reset(token)
 
 
 @contextmanager
-def in_time(what: str) -> Iterator[None]:
-    """Makes running out of time the failure of this part alone, so that what is already solved is kept."""
+def in_time(subject: str) -> Iterator[None]:
+    """Turns a time limit that passes in the `with` block into a `SolveError` that names `subject`.
+
+    The caller can then treat it as the failure of one scenario, and keep those that are already solved.
+    """
     try:
         check_time()
         yield
     except _OutOfTime:
-        raise SolveError(f"the time limit was reached before {what} was solved") from None
+        raise SolveError(f"the time limit was reached before {subject} was solved") from None
 
 
 @contextmanager
 def heeding_interrupts() -> Iterator[None]:
-    """Remembers Ctrl-C, since CasADi drops one that comes while it reads its arguments, or turns it into another error."""
-    is_ours = threading.current_thread() is threading.main_thread()
-    if not is_ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    """Records Ctrl-C during the `with` block, so that `check_time` raises `KeyboardInterrupt` even if it was swallowed.
+
+    CasADi drops an interrupt that comes while it reads its arguments, or turns it into another error. A signal handler
+    that the user has installed is left alone.
+    """
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if not is_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
 

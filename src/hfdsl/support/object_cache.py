@@ -1,4 +1,4 @@
-"""Objects kept in the cache folder from one run to the next, for as long as the code that made them is the same."""
+"""Keeps pickled objects in the cache folder between runs, for as long as the code that made them is the same."""
 
 from __future__ import annotations
 
@@ -15,24 +15,25 @@ from .resources import GRAMMAR
 
 @cache
 def code_digest() -> str:
-    """Tells one version of hfdsl from another, released or not."""
+    """Returns a digest of hfdsl's source and grammar, which tells any two versions apart, released or not."""
     files = [*sorted(Path(__file__).parents[1].glob("**/*.py"), key=Path.as_posix), GRAMMAR]
     return content_key(*(path.read_bytes() for path in files))
 
 
 def load_object(kind: str, key: str) -> Any:
-    """What was kept under the key, or None."""
+    """Returns the object that was stored under the key, or None. Its type is whatever the caller stored."""
     with suppress(Exception):
-        return pickle.loads(read(kind, _name(key)) or b"")
+        return pickle.loads(read(kind, _entry_name(key)) or b"")
     return None
 
 
-def store_object(kind: str, key: str, value: Any) -> None:
+def store_object(kind: str, key: str, value: object) -> None:
+    """Stores the object under the key, unless it cannot be pickled."""
     from .pickling import pickled
 
     with suppress(RecursionError, pickle.PicklingError):
-        write(kind, _name(key), pickled(value))
+        write(kind, _entry_name(key), pickled(value))
 
 
-def _name(key: str) -> str:
+def _entry_name(key: str) -> str:
     return content_key(key, code_digest(), sys.version)

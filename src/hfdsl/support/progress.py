@@ -1,4 +1,4 @@
-"""Shows what is being solved, on a terminal or in a notebook, and leaves no trace. A pipe or a file gets nothing."""
+"""Shows progress on a terminal or in a notebook, and erases it at the end. A pipe or a file gets nothing."""
 
 from __future__ import annotations
 
@@ -6,62 +6,74 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
-_SECONDS_BETWEEN_LINES = 0.5
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
+
+# Each update is a message to the notebook's browser, and quick runs should show none.
+_SECONDS_BETWEEN_UPDATES = 0.5
 
 
 class Bars:
-    def working(self, words: str) -> None:
-        self._show("solving", words, 0, None)
+    """Receives reports of progress. This base class shows nothing; its subclasses override `_show`."""
 
-    def solving(self, what: str, done: float) -> None:
-        """`done` is a share of the whole, or 0 if that is not known."""
-        self._show("solving", f"Solving {what}", done, 1 if done else None)
+    def working(self, text: str) -> None:
+        """Shows what is being done, with no bar. Empty text removes the line."""
+        self._show("solving", text, 0, None)
+
+    def solving(self, subject: str, done: float) -> None:
+        """Shows what is being solved. `done` is the finished share of it, or 0 if that is not known."""
+        self._show("solving", f"Solving {subject}", done, 1 if done else None)
 
     def tasks(self, label: str, done: int, total: int) -> None:
+        """Shows, on a line of its own, how many tasks of a batch are done."""
         self._show("tasks", f"{label}: {done:,} of {total:,}" if done < total else "", done, total)
 
-    def _show(self, row: str, words: str, done: float, total: float | None) -> None:
-        pass
+    def _show(self, row: str, text: str, done: float, total: float | None) -> None:
+        """Updates the line named `row`, or removes it if `text` is empty. A `total` of None means unknown."""
 
 
-class _Terminal(Bars):
-    def __init__(self, display: Any) -> None:
+class _TerminalProgress(Bars):
+    """Shows progress as Rich's bars."""
+
+    def __init__(self, display: Progress) -> None:
         self._display = display
-        self._rows: dict[str, tuple[int, float | None]] = {}
+        self._rows: dict[str, tuple[TaskID, float | None]] = {}
 
-    def _show(self, row: str, words: str, done: float, total: float | None) -> None:
+    def _show(self, row: str, text: str, done: float, total: float | None) -> None:
         from rich.markup import escape
 
-        if row in self._rows and (not words or self._rows[row][1] != total):
+        if row in self._rows and (not text or self._rows[row][1] != total):
             self._display.remove_task(self._rows.pop(row)[0])
-        if words:
+        if text:
             if row not in self._rows:
-                self._rows[row] = self._display.add_task("", total=total, completed=done), total
-            self._display.update(self._rows[row][0], description=escape(words), completed=done)
+                self._rows[row] = self._display.add_task("", total=total, completed=int(done)), total
+            self._display.update(self._rows[row][0], description=escape(text), completed=done)
 
 
-class _Line(Bars):
-    """A notebook shows a line that is written over, with no widget to install."""
+class _NotebookProgress(Bars):
+    """Shows progress as one line that is written over, which needs no notebook widget."""
 
     def __init__(self) -> None:
         self._width, self._shown = 0, time.monotonic()
 
-    def _show(self, row: str, words: str, done: float, total: float | None) -> None:
-        if time.monotonic() - self._shown > _SECONDS_BETWEEN_LINES:
-            print(f"\r{words:{self._width}}", end="", file=sys.stderr, flush=True)
-            self._width, self._shown = max(self._width, len(words)), time.monotonic()
+    def _show(self, row: str, text: str, done: float, total: float | None) -> None:
+        if time.monotonic() - self._shown > _SECONDS_BETWEEN_UPDATES:
+            print(f"\r{text:{self._width}}", end="", file=sys.stderr, flush=True)
+            self._width, self._shown = max(self._width, len(text)), time.monotonic()
 
     def clear(self) -> None:
+        """Erases the line."""
         if self._width:
             print(f"\r{'':{self._width}}\r", end="", file=sys.stderr, flush=True)
 
 
 @contextmanager
 def progress_bars() -> Iterator[Bars]:
+    """Yields the display that suits standard error: a notebook's, a terminal's, or one that shows nothing."""
     if type(sys.stderr).__module__.startswith("ipykernel"):
-        line = _Line()
+        line = _NotebookProgress()
         try:
             yield line
         finally:
@@ -71,9 +83,8 @@ def progress_bars() -> Iterator[Bars]:
         from rich.progress import Progress
 
         console = Console(stderr=True)
-        with Progress(
-            console=console, transient=True, redirect_stdout=False, disable=not console.is_interactive
-        ) as shown:
-            yield _Terminal(shown)
+        bars = Progress(console=console, transient=True, redirect_stdout=False, disable=not console.is_interactive)
+        with bars:
+            yield _TerminalProgress(bars)
     else:
         yield Bars()

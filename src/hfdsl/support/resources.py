@@ -1,4 +1,4 @@
-"""What is installed: the grammar, the bundled models, and which versions."""
+"""Finds what is installed with hfdsl: the grammar, the bundled models, and the versions of packages."""
 
 from pathlib import Path
 
@@ -14,29 +14,30 @@ GENERATED = "; the bundled data is generated"
 
 
 def bundled_models() -> dict[str, Path]:
+    """Returns the file of each bundled model, by its name, such as "trade/tariffs"."""
     paths = [*sorted(MODELS.glob("*.hfm")), *sorted(MODELS.glob("*/*.hfm"))]
     return {path.relative_to(MODELS).with_suffix("").as_posix(): path for path in paths}
 
 
 def find_model(name: str | Path, folder: Path = Path()) -> Path:
-    """The file of that name, or else the bundled model."""
+    """Returns the file of that name in `folder`, or else the bundled model. Raises `ModelError` if there is neither."""
     if (folder / name).is_file():
         return folder / name
     bundled = bundled_models()
-    if found := bundled.get(Path(name).as_posix().removesuffix(".hfm")):
-        return found
-    own = f"{Path(name).name}.hfm"
-    if (folder / name / own).is_file():
-        hint = f"Did you mean `{(Path(name) / own).as_posix()}`?"
+    if path := bundled.get(Path(name).as_posix().removesuffix(".hfm")):
+        return path
+    file_name = f"{Path(name).name}.hfm"
+    if (folder / name / file_name).is_file():
+        hint = f"Did you mean `{(Path(name) / file_name).as_posix()}`?"
         raise ModelError(f"`{name}` is a folder, not a model file", hint=hint)
     nearby = [path.name for path in (folder / name).parent.glob("*.hfm")]
-    meant = own if own in nearby else Path(name).name
-    hint = suggest(meant, [*bundled, *nearby], f"The bundled models are {listing(bundled)}.")
+    misspelt = file_name if file_name in nearby else Path(name).name
+    hint = suggest(misspelt, [*bundled, *nearby], f"The bundled models are {listing(bundled)}.")
     raise ModelError(f"there is no model file or bundled model `{name}`", hint=hint)
 
 
 def version_of(package: str) -> str | None:
-    """None where the package runs from a checkout that was not installed."""
+    """Returns a package's installed version, or None if it is not installed, as when it runs from a checkout."""
     from importlib import metadata
 
     try:

@@ -1,4 +1,4 @@
-"""How long reading, compiling, solving and the deviation check take."""
+"""Measures how long reading, compiling, solving and the deviation check take."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
-_ticking: ContextVar[Stopwatch | None] = ContextVar("stopwatch", default=None)
+_current: ContextVar[Stopwatch | None] = ContextVar("stopwatch", default=None)
 
 
 @dataclass
 class Stopwatch:
-    """Seconds spent on each activity, not counting those of another that it calls."""
+    """Holds the seconds spent on each activity. Time in a nested activity counts for that one alone."""
 
     seconds: dict[str, float] = field(
         default_factory=lambda: dict.fromkeys(("read", "compile", "solve", "verify"), 0.0)
@@ -22,19 +22,20 @@ class Stopwatch:
 
     @contextmanager
     def timing(self, activity: str) -> Iterator[None]:
+        """Counts the time in the `with` block as that activity."""
         self._running.append(activity)
-        token, started = _ticking.set(self), time.perf_counter()
+        token, started = _current.set(self), time.perf_counter()
         try:
             yield
         finally:
             elapsed = time.perf_counter() - started
-            _ticking.reset(token)
+            _current.reset(token)
             self.seconds[self._running.pop()] += elapsed
             if self._running:
                 self.seconds[self._running[-1]] -= elapsed
 
 
 def timing(activity: str) -> AbstractContextManager[None]:
-    """Counts as that activity on the stopwatch that is running, if one is."""
-    watch = _ticking.get()
+    """Counts the time in the `with` block as that activity, on the stopwatch that is running if there is one."""
+    watch = _current.get()
     return watch.timing(activity) if watch else nullcontext()

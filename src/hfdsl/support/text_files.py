@@ -1,4 +1,4 @@
-"""Reading text files in the encodings that people save them in."""
+"""Reads text files in the encodings that people save them in."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from pathlib import Path
 from hfdsl.errors import ModelError
 from . import limits
 
-# What pasting from a PDF or a word processor puts in place of plain characters. Each keeps its length, and so its place.
+# What pasting from a PDF or a word processor puts in place of plain characters. One replaces one, so offsets hold.
 _LOOK_ALIKES = {
     "-": "\u2212\u2013\u2014\u2010\u2011\u2012\u2015\ufe63\uff0d",
     "*": "\u00d7\u2217\u00b7\u22c5\u2219\u204e",
@@ -22,16 +22,18 @@ _LOOK_ALIKES = {
 PASTED = str.maketrans({other: plain for plain, others in _LOOK_ALIKES.items() for other in others})
 STRAIGHT_QUOTES = str.maketrans(dict.fromkeys("\u201c\u201d\u201e\u201f\u2033\uff02", '"'))
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
+_BYTE_ORDER_MARKS = {
+    **dict.fromkeys((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    **dict.fromkeys((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+}
 # Each byte that is not UTF-8, as Windows-1252 reads it.
-_AS_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}
-# What another code page looks like when read so: a run of accents, a sign within a word, an accented capital after a small letter.
-_GARBLED = re.compile(r"[^\x00-\x7f]{4}|[\x80-\x9f]|[£¥¹³¼¾¿¯¨‡†‰ƒ][a-zà-ÿ]|[a-z][ŽŠŸŒÀ-ÖØ-Þ¹¾‡ˆ]")
+_AS_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}
+# Another code page, read as Windows-1252, shows runs of accents, signs in words, and capitals after small letters.
+_MOJIBAKE = re.compile(r"[^\x00-\x7f]{4}|[\x80-\x9f]|[£¥¹³¼¾¿¯¨‡†‰ƒ][a-zà-ÿ]|[a-z][ŽŠŸŒÀ-ÖØ-Þ¹¾‡ˆ]")
 
 
 def read_bytes(path: Path, limit: int = limits.DATA_BYTES) -> bytes:
+    """Returns the contents of a file or pipe. Raises `ModelError` if it cannot be read or has over `limit` bytes."""
     try:
         if path.is_char_device() or path.is_block_device():
             raise ModelError(f"cannot read `{path}`: it is a device, not a file")
@@ -45,15 +47,23 @@ def read_bytes(path: Path, limit: int = limits.DATA_BYTES) -> bytes:
 
 
 def _wide_encoding(raw: bytes) -> str | None:
-    """UTF-16 or UTF-32 by a byte-order mark; or UTF-16 by its zero bytes, since digits and Latin letters have one each."""
+    """Returns the name of the encoding if the bytes are UTF-16 or UTF-32, and otherwise None.
+
+    It goes by the byte-order mark. UTF-16 without one is known by its zero bytes: each digit or Latin letter has one.
+    """
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if raw.startswith(mark):
+            return encoding
     start = raw[:2000]
     zeros = {"utf-16-be": start[0::2].count(0), "utf-16-le": start[1::2].count(0)}
-    unmarked = [encoding for encoding, count in zeros.items() if count > max(len(start) / 4, 1)]
-    return next((_MARKS[mark] for mark in _MARKS if raw.startswith(mark)), unmarked[0] if unmarked else None)
+    return next((encoding for encoding, count in zeros.items() if count > max(len(start) / 4, 1)), None)
 
 
 def decode(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, bool]:
-    """The text with Unix line ends, and whether Windows-1252 was presumed for bytes that are not UTF-8."""
+    """Returns a file's text with Unix line ends, and whether bytes that are not UTF-8 were taken as Windows-1252.
+
+    `encoding` is the one that the user gave, if any. `path` only names the file in errors.
+    """
     # A byte-order mark is surer than an option, which may have been written for another copy of the file.
     known, presumed = _wide_encoding(raw) or (None if raw.startswith(codecs.BOM_UTF8) else encoding), False
     try:
@@ -61,19 +71,19 @@ def decode(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, bo
     except UnicodeError:
         if known:
             raise ModelError(f"`{path.name}` is not {known} text", hint="Save it as UTF-8 text.") from None
-        text, presumed = raw.decode("utf-8-sig", "surrogateescape").translate(_AS_WESTERN), True
+        text, presumed = raw.decode("utf-8-sig", "surrogateescape").translate(_AS_WINDOWS_1252), True
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise ModelError(
-            f"`{path.name}` is not a text file: line {line} has a zero byte", hint="Save it as UTF-8 text."
-        )
+        message = f"`{path.name}` is not a text file: line {line} has a zero byte"
+        raise ModelError(message, hint="Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n"), presumed
 
 
 def is_garbled(text: str) -> bool:
-    return bool(_GARBLED.search(text))
+    """Returns whether text that was decoded as Windows-1252 looks as if it was saved in another code page."""
+    return bool(_MOJIBAKE.search(text))
 
 
 def read_text(path: Path, limit: int = limits.SETTINGS_BYTES) -> str:
-    """A model or its settings. A line pasted from a word processor may end in a separator of its own."""
+    """Returns the text of a model or settings file, with a word processor's line separators turned into newlines."""
     return re.sub("[\u2028\u2029\v]", "\n", decode(read_bytes(path, limit), path)[0])
