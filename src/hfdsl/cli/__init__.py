@@ -1,1 +1,1 @@
-"""The command line."""
+"""The command line. `main` lists the commands, and `options` holds the options that they share."""

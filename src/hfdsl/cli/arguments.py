@@ -1,24 +1,26 @@
-"""Reads the values that options take: pairs, numbers and YAML files."""
+"""Parses the values of command-line options: pairs, numbers, ranges and YAML files."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 from hfdsl.errors import ModelError
 from hfdsl.support.text_files import PASTED
-from hfdsl.support.yaml_files import read_yaml
+from hfdsl.support.yaml_files import YamlValue, read_yaml
 
-_LONGEST_RANGE = 1_000_000
+# A longer range is a slip of the keyboard: at a second a point, this many take twelve days.
+_MAX_RANGE_STEPS = 1_000_000
 _EXAMPLES = {
     "--data": 'Name the table as the model\'s `data` line does, as in `--data "firms=My firms.xlsx"`.',
     "--conduct": "Name the market as the model's `market` line does, as in `--conduct goods=bertrand`.",
 }
 
 
-def pairs_of(option: str, form: str, texts: list[str] | None) -> dict[str, str]:
+def parse_pairs(option: str, form: str, texts: list[str] | None) -> dict[str, str]:
+    """Returns the `NAME=VALUE` texts of a repeated option as a dict. `form` shows the right form in an error."""
     pairs = {}
     for text in texts or []:
         name, equals, value = (part.strip() for part in text.partition("="))
@@ -28,93 +30,105 @@ def pairs_of(option: str, form: str, texts: list[str] | None) -> dict[str, str]:
     return pairs
 
 
-def value_of(text: str) -> Any:
-    """A number, a fraction such as 1/3, or text with or without its quotes."""
-    if re.fullmatch(r"-[\d.]+(?:[eE][-+]?\d+|/[\d.]+)?|[\d.]+[eE]-\d+", typed := text.translate(PASTED)):
-        text = typed
-    top, slash, bottom = text.partition("/")
+def parse_value(text: str) -> float | str:
+    """Returns a fraction such as 1/3 as a number, and anything else as text without its quotes.
+
+    Other numbers stay text, since only the model knows whether `01` is a number or a code.
+    """
+    # A minus sign that was pasted from a paper is mended in a number, but may be meant in a name.
+    retyped = text.translate(PASTED)
+    if re.fullmatch(r"-[\d.]+(?:[eE][-+]?\d+|/[\d.]+)?|[\d.]+[eE]-\d+", retyped):
+        text = retyped
+    numerator, slash, denominator = text.partition("/")
     try:
-        return float(top) / float(bottom) if slash else text.strip('"')
+        return float(numerator) / float(denominator) if slash else text.strip('"')
     except (ValueError, ZeroDivisionError):
         return text.strip('"')
 
 
-def read_parameters(path: Path) -> dict[str, Any]:
+def read_parameters(path: Path) -> dict[str, object]:
+    """Returns the value of each parameter in the YAML file of `--params`."""
     values = read_yaml(path)
     if not isinstance(values, dict | None):
         raise ModelError(f"`{path.name}` must map parameters to values", hint="Write a line `NAME: VALUE` for each.")
-    return {name: value_of(value) if isinstance(value, str) else value for name, value in (values or {}).items()}
+    return {name: parse_value(value) if isinstance(value, str) else value for name, value in (values or {}).items()}
 
 
-def read_points(path: Path) -> dict[str, list[Any]] | list[dict[str, Any]]:
-    """A grid, as a list of values for each name, or a list of points."""
-    found = read_yaml(path)
-    if isinstance(found, dict):
-        return {
-            name: values_of(x) if isinstance(x, str) else _expanded(x if isinstance(x, list) else [x])
-            for name, x in found.items()
-        }
-    if isinstance(found, list) and all(isinstance(point, dict) for point in found):
-        return [{name: _exact(x) for name, x in point.items()} for point in found]
+def read_points(path: Path) -> dict[str, list[object]] | list[dict[str, object]]:
+    """Returns what the YAML file of `--points` holds: a grid, as the values of each name, or a list of points."""
+    contents = read_yaml(path)
+    if isinstance(contents, dict):
+        return {name: _grid_values(values) for name, values in contents.items()}
+    if isinstance(contents, list):
+        points = [point for point in contents if isinstance(point, dict)]
+        if len(points) == len(contents):
+            return [{name: _parse_number(value) for name, value in point.items()} for point in points]
     hint = "Write a line `NAME: [V1, V2]` for each name of a grid, or a line `- {NAME: VALUE}` for each point."
     raise ModelError(f"`{path.name}` holds neither a grid nor a list of points", hint=hint)
 
 
-def values_of(text: str) -> list[Any]:
-    """Values between commas, but for those in quotes or brackets."""
-    parts, depth = [""], 0
-    for piece in re.findall(r'"[^"]*"|.', text, re.DOTALL):
-        depth += (piece in "([") - (piece in ")]")
-        if piece == "," and depth <= 0:
-            parts.append("")
+def _grid_values(values: YamlValue) -> list[object]:
+    if isinstance(values, str):
+        return parse_value_list(values)
+    return _expand_ranges(values if isinstance(values, list) else [values])
+
+
+def parse_value_list(text: str) -> list[object]:
+    """Splits text at each comma outside quotes and brackets, and returns the values with ranges written out."""
+    items, depth = [""], 0
+    for token in re.findall(r'"[^"]*"|.', text, re.DOTALL):
+        depth += (token in "([") - (token in ")]")
+        if token == "," and depth <= 0:
+            items.append("")
         else:
-            parts[-1] += piece
-    if not all(map(str.strip, parts)):
+            items[-1] += token
+    if not all(map(str.strip, items)):
         raise ModelError(f"a value is missing between the commas of `{text}`")
-    return _expanded([part.strip() for part in parts])
+    return _expand_ranges([item.strip() for item in items])
 
 
-def _expanded(parts: list[Any]) -> list[Any]:
-    """`1..5` is the whole numbers from 1 to 5, and `2, 2.5, ..., 4` goes on in equal steps."""
-    values: list[Any] = []
-    for at, part in enumerate(parts):
-        ends = re.fullmatch(r"([-+]?[\d.]*\d) *\.\. *([-+]?[\d.]+)", part) if isinstance(part, str) else None
-        if ends or part in ("...", "\u2026"):
-            try:
-                if ends:
-                    values += _steps(Fraction(int(ends[1])), Fraction(1), Fraction(int(ends[2])))
-                else:
-                    first, second, last = map(Fraction, (*parts[max(at - 2, 0) : at], *parts[at + 1 : at + 2]))
-                    values += _steps(second, second - first, last)[1:-1]
-            except (ValueError, TypeError, ZeroDivisionError):
-                raise _not_a_range(parts) from None
-        elif re.fullmatch(r"[-\d.]+(:[-\d.]+)+", str(part)):
-            raise _not_a_range(parts)
-        else:
-            values.append(_exact(part))
+def _expand_ranges(items: Sequence[YamlValue]) -> list[object]:
+    """Returns the items as numbers where they are such, with `1..5` and `2, 2.5, ..., 4` written out in equal steps."""
+    values: list[object] = []
+    for position, item in enumerate(items):
+        ends = re.fullmatch(r"([-+]?[\d.]*\d) *\.\. *([-+]?[\d.]+)", item) if isinstance(item, str) else None
+        if re.fullmatch(r"[-\d.]+(:[-\d.]+)+", str(item)):
+            raise _range_error(items)
+        try:
+            if ends:
+                values += _arithmetic_sequence(Fraction(int(ends[1])), Fraction(1), Fraction(int(ends[2])))
+            elif item in ("...", "\u2026"):
+                neighbours = (*items[max(position - 2, 0) : position], *items[position + 1 : position + 2])
+                first, second, last = (Fraction(str(neighbour)) for neighbour in neighbours)
+                values += _arithmetic_sequence(second, second - first, last)[1:-1]
+            else:
+                values.append(_parse_number(item))
+        except (ValueError, ZeroDivisionError):
+            raise _range_error(items) from None
     return values
 
 
-def _not_a_range(parts: list[Any]) -> ModelError:
+def _range_error(items: Sequence[YamlValue]) -> ModelError:
     hint = "Write `1..5` for whole numbers, or `2,2.5,...,4` with a last value that the steps reach."
-    return ModelError(f"`{','.join(map(str, parts))}` is not a range", hint=hint)
+    return ModelError(f"`{','.join(map(str, items))}` is not a range", hint=hint)
 
 
-def _steps(first: Fraction, step: Fraction, last: Fraction) -> list[float]:
+def _arithmetic_sequence(first: Fraction, step: Fraction, last: Fraction) -> list[float]:
+    """Returns the values from `first` to `last` inclusive. Raises `ValueError` if the steps miss `last`."""
     count = (last - first) / step
     if count < 0 or count.denominator != 1:
         raise ValueError
-    if count > _LONGEST_RANGE:
-        raise ModelError(f"a range has {int(count) + 1:,} values, and the most is {_LONGEST_RANGE:,}")
-    return [int(x) if x.denominator == 1 else float(x) for x in (first + at * step for at in range(int(count) + 1))]
+    if count > _MAX_RANGE_STEPS:
+        raise ModelError(f"a range has {int(count) + 1:,} values, and the most is {_MAX_RANGE_STEPS:,}")
+    values = (first + number * step for number in range(int(count) + 1))
+    return [int(value) if value.denominator == 1 else float(value) for value in values]
 
 
-def _exact(value: Any) -> Any:
-    """Text as the number that it spells, if it is one. `01` is a code."""
+def _parse_number(value: YamlValue) -> object:
+    """Returns text as the number that it spells, if it does. Digits such as `01` are a code, and stay text."""
     if not isinstance(value, str):
         return value
     if re.fullmatch(r"[-+]?(0|[1-9]\d{0,14})", value):
         return int(value)
-    return (
-        float(value) if re.fullmatch(r"(?!\d+$)[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)", value) else value_of(value)
-    )
+    is_decimal = re.fullmatch(r"(?!\d+$)[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)", value)
+    return float(value) if is_decimal else parse_value(value)

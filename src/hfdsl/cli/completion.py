@@ -1,4 +1,4 @@
-"""What the shell offers after Tab. Where nothing is offered, it offers files."""
+"""Lists what the shell offers after Tab. Where a list is empty, the shell offers file names."""
 
 from __future__ import annotations
 
@@ -12,29 +12,35 @@ from hfdsl.errors import HfdslError
 from hfdsl.support.resources import bundled_models, find_model
 
 
-def models(incomplete: str) -> list[str]:
+def complete_model(incomplete: str) -> list[str]:
+    """Returns the bundled models, model files and folders whose names start so, if any bundled model does."""
     bundled = [name for name in bundled_models() if name.startswith(incomplete)]
     start = glob.escape(incomplete)
     return [*bundled, *glob.glob(f"{start}*.hfm"), *glob.glob(f"{start}*/")] if bundled else []
 
 
-def declared(kind: str, ending: str = "") -> Callable[[Context], list[str]]:
-    """Offers the names that the command's model declares by one kind of node, such as `Parameter`."""
+def complete_declared(kind: str, suffix: str = "") -> Callable[[Context], list[str]]:
+    """Returns a completer that offers the names which the command's model declares, each followed by `suffix`.
 
-    def names(context: Context) -> list[str]:
+    `kind` is the class of the declaration in the syntax tree, such as "Parameter". It is given by name so that the
+    parser is imported only when Tab is pressed.
+    """
+
+    def complete(context: Context) -> list[str]:
         from hfdsl.model.check.includes import read_declarations
         from hfdsl.syntax import ast as tree
         from hfdsl.syntax.walk import walk
 
         with suppress(HfdslError):
             nodes = read_declarations(find_model(context.params.get("model") or "".join(context.args[:1])))
-            return [*dict.fromkeys(x.head.name + ending for x in walk(nodes) if isinstance(x, getattr(tree, kind)))]
+            return [*dict.fromkeys(x.head.name + suffix for x in walk(nodes) if isinstance(x, getattr(tree, kind)))]
         return []
 
-    return names
+    return complete
 
 
-def conducts(context: Context) -> list[str]:
+def complete_conduct(context: Context) -> list[str]:
+    """Returns `MARKET=CONDUCT` for each market of the command's model and each word of conduct."""
     from hfdsl.model.check.blocks import CONDUCTS
 
-    return [market + word for market in declared("Market", "=")(context) for word in CONDUCTS]
+    return [market + word for market in complete_declared("Market", "=")(context) for word in CONDUCTS]

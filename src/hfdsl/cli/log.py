@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 
-class _Lines(logging.Handler):
+class _StderrHandler(logging.Handler):
     """Prints each record after the seconds since the start, and indents the details."""
 
     def __init__(self) -> None:
@@ -17,14 +17,16 @@ class _Lines(logging.Handler):
         self._started = time.perf_counter()
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Prints one record."""
         indent = "  " if record.levelno < logging.INFO else ""
         # A progress bar replaces `sys.stderr` while it shows, so the stream is looked up for each line.
         print(f"{time.perf_counter() - self._started:7.2f}s {indent}{record.getMessage()}", file=sys.stderr)
 
 
 @contextmanager
-def log_shown() -> Iterator[None]:
-    logger, handler = logging.getLogger("hfdsl"), _Lines()
+def show_log() -> Iterator[None]:
+    """Prints everything that hfdsl logs during the `with` block."""
+    logger, handler = logging.getLogger("hfdsl"), _StderrHandler()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.DEBUG)

@@ -1,4 +1,4 @@
-"""The `hfdsl` command."""
+"""The entry point of the `hfdsl` command, and the table of its subcommands."""
 
 from __future__ import annotations
 
@@ -8,27 +8,29 @@ import gc
 import io
 import os
 import sys
-from importlib import import_module
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from hfdsl.errors import HfdslError, ModelError, SolveError
 from hfdsl.support.resources import version_of
-from .options import FAULT, NO_SOLUTION, with_options
+from .commands import check, compile, fmt, lsp, models, new, report, solve, sweep
+from .exit_status import BAD_INPUT, NO_SOLUTION
+from .options import flatten_options
 
-# Each is a module here with a function `command`, whose docstring is its help. The example ends that help.
-COMMANDS = {
-    "solve": "oligopoly --set gamma=8 --conduct goods=bertrand",
-    "estimate": "gravity",
-    "sweep": "oligopoly --vary gamma=4,8,12 --out results",
-    "report": "oligopoly --out report.html",
-    "check": "oligopoly",
-    "compile": "oligopoly --scenario bertrand",
-    "models": "",
-    "new": "mine --from oligopoly",
-    "fmt": "mine.hfm",
-    "lsp": "",
+# For each command: its function, whose docstring is its help, and the example that ends that help.
+COMMANDS: dict[str, tuple[Callable[..., None], str]] = {
+    "solve": (solve.command, "oligopoly --set gamma=8 --conduct goods=bertrand"),
+    "estimate": (solve.command, "gravity"),
+    "sweep": (sweep.command, "oligopoly --vary gamma=4,8,12 --out results"),
+    "report": (report.command, "oligopoly --out report.html"),
+    "check": (check.command, "oligopoly"),
+    "compile": (compile.command, "oligopoly --scenario bertrand"),
+    "models": (models.command, ""),
+    "new": (new.command, "mine --from oligopoly"),
+    "fmt": (fmt.command, "mine.hfm"),
+    "lsp": (lsp.command, ""),
 }
 # Estimating is a part of fitting, so this is `solve` under a second name.
 _ESTIMATE = "Print the estimates with their standard errors, and solve the model at them."
@@ -45,7 +47,7 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-def _before(
+def _global_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
     ] = False,
@@ -53,7 +55,8 @@ def _before(
     pass
 
 
-def _app(arguments: list[str]) -> typer.Typer:
+def _build_app(arguments: list[str]) -> typer.Typer:
+    """Returns the Typer application that will parse these arguments."""
     app = typer.Typer(
         help="Solve economies of heterogeneous firms, written as .hfm files.",
         epilog=_EPILOG,
@@ -63,18 +66,17 @@ def _app(arguments: list[str]) -> typer.Typer:
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
     )
-    app.callback()(_before)
+    app.callback()(_global_options)
     # Setting a command up takes time, so the others are left out when one is named.
-    for name in arguments[:1] if arguments[:1] and arguments[0] in COMMANDS else COMMANDS:
-        command = with_options(
-            import_module(f".commands.{'solve' if name == 'estimate' else name}", __package__).command
-        )
-        example = f"\b\nExample: hfdsl {name} {COMMANDS[name]}" if COMMANDS[name] else None
-        app.command(name, help=_ESTIMATE if name == "estimate" else None, epilog=example)(command)
+    for name in [arguments[0]] if arguments and arguments[0] in COMMANDS else COMMANDS:
+        command, example = COMMANDS[name]
+        epilog = f"\b\nExample: hfdsl {name} {example}" if example else None
+        app.command(name, help=_ESTIMATE if name == "estimate" else None, epilog=epilog)(flatten_options(command))
     return app
 
 
 def _set_up_process() -> None:
+    """Sets garbage collection and the output's encoding up for a process that runs one command and exits."""
     # Searching for garbage would only take time while the command is set up, and as the interpreter ends.
     gc.disable()
     atexit.register(gc.freeze)
@@ -85,11 +87,12 @@ def _set_up_process() -> None:
 
 
 def _run(arguments: list[str]) -> None:
+    """Runs the command, and handles a closed pipe or a full disk on standard output."""
     if arguments and arguments[0].endswith(".hfm"):
         raise ModelError("a command comes before the model", hint=f"Did you mean `hfdsl solve {arguments[0]}`?")
     try:
         try:
-            _app(arguments)(arguments, prog_name="hfdsl")
+            _build_app(arguments)(arguments, prog_name="hfdsl")
         finally:
             # The language server closes the output itself.
             if not getattr(sys.stdout, "closed", False):
@@ -105,6 +108,7 @@ def _run(arguments: list[str]) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Runs `hfdsl` with these arguments, or else the process's own, and exits. Errors get no traceback."""
     if arguments is None:
         arguments = sys.argv[1:]
         _set_up_process()
@@ -112,8 +116,8 @@ def main(arguments: list[str] | None = None) -> None:
         _run(arguments)
     except HfdslError as error:
         print(error, file=sys.stderr)
-        sys.exit(NO_SOLUTION if isinstance(error, SolveError) else FAULT)
+        sys.exit(NO_SOLUTION if isinstance(error, SolveError) else BAD_INPUT)
     except (MemoryError, RecursionError) as error:
         cause = "needs more memory than there is" if isinstance(error, MemoryError) else "nests too deeply"
         print(f"the model {cause}", file=sys.stderr)
-        sys.exit(FAULT)
+        sys.exit(BAD_INPUT)

@@ -8,22 +8,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, is_dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, get_type_hints
+from typing import TYPE_CHECKING, Annotated, get_type_hints
 
 from typer import Argument, Option
 
 from hfdsl.support.deadline import heeding_interrupts
 from hfdsl.support.progress import progress_bars
-from .arguments import pairs_of, read_parameters, value_of
-from .completion import conducts, declared, models
-from .log import log_shown
+from .arguments import parse_pairs, parse_value, read_parameters
+from .completion import complete_conduct, complete_declared, complete_model
+from .log import show_log
 
 if TYPE_CHECKING:
     from hfdsl.results.core.job import Job, Loaded
     from hfdsl.results.core.run import Run
     from hfdsl.study.study import Study
-
-FAULT, NO_SOLUTION = 2, 3
 
 Formats = Annotated[
     list[str] | None,
@@ -35,65 +33,75 @@ Restart = Annotated[bool, Option("--restart", help="Discard the tasks saved in D
 
 @dataclass(frozen=True)
 class ModelOptions:
-    """What says which model, on which data."""
+    """The options that choose a model, its data and its parameters."""
 
     model: Annotated[
-        str, Argument(metavar="MODEL", help="A .hfm file, or the name of a bundled model.", autocompletion=models)
+        str,
+        Argument(metavar="MODEL", help="A .hfm file, or the name of a bundled model.", autocompletion=complete_model),
     ]
     data: Annotated[
         list[str] | None,
-        Option(metavar="NAME=FILE", help="Read a table from another file.", autocompletion=declared("Data", "=")),
+        Option(
+            metavar="NAME=FILE", help="Read a table from another file.", autocompletion=complete_declared("Data", "=")
+        ),
     ] = None
     set: Annotated[
         list[str] | None,
         Option(
-            metavar="NAME=VALUE", help="Set a parameter, before fitting.", autocompletion=declared("Parameter", "=")
+            metavar="NAME=VALUE",
+            help="Set a parameter, before fitting.",
+            autocompletion=complete_declared("Parameter", "="),
         ),
     ] = None
     params: Annotated[Path | None, Option(metavar="FILE.yaml", help="Set parameters from a YAML file.")] = None
     conduct: Annotated[
-        list[str] | None, Option(metavar="MARKET=CONDUCT", help="Change a market's conduct.", autocompletion=conducts)
+        list[str] | None,
+        Option(metavar="MARKET=CONDUCT", help="Change a market's conduct.", autocompletion=complete_conduct),
     ] = None
     seed: Annotated[int, Option(metavar="N", help="The seed of the model's draws.")] = 0
 
-    def job(self) -> Job:
+    def build_job(self) -> Job:
+        """Returns the settings to run the model with. `--set` wins over `--params`."""
         settings = read_parameters(self.params) if self.params else {}
-        settings |= {name: value_of(text) for name, text in pairs_of("--set", "NAME=VALUE", self.set).items()}
-        conduct = pairs_of("--conduct", "MARKET=CONDUCT", self.conduct)
-        with _without_collection():
+        settings |= {name: parse_value(text) for name, text in parse_pairs("--set", "NAME=VALUE", self.set).items()}
+        conduct = parse_pairs("--conduct", "MARKET=CONDUCT", self.conduct)
+        with _gc_paused():
             from hfdsl.results.core.job import Job
         return Job(settings, conduct, seed=self.seed)
 
-    def loaded(self, *other_files: Path | None) -> Loaded:
-        files = pairs_of("--data", "NAME=FILE", self.data)
-        with _without_collection(), progress_bars() as bars:
+    def load(self, *other_files: Path | None) -> Loaded:
+        """Reads and checks the model. `other_files` are further inputs, which no output may overwrite."""
+        files = parse_pairs("--data", "NAME=FILE", self.data)
+        with _gc_paused(), progress_bars() as bars:
             bars.working("Checking the model")
             from hfdsl.results.core.job import Loaded
 
             return Loaded(self.model, files, filter(None, (self.params, *other_files)))
 
-    def study(self) -> Study:
-        """With every scenario derived."""
-        job, loaded = self.job(), self.loaded()
+    def build_study(self) -> Study:
+        """Returns the model's study, with every scenario derived and nothing solved."""
+        job, loaded = self.build_job(), self.load()
         with progress_bars() as bars:
             bars.working("Deriving the equations and reading the data")
             study = loaded.study(job)
             study.scenarios.derive(study.scenarios)
         return study
 
-    def inputs(self, study: Study) -> list[Path]:
-        """The data files that the study reads."""
-        files = pairs_of("--data", "NAME=FILE", self.data)
+    def data_files(self, study: Study) -> list[Path]:
+        """Returns the data files that the study reads."""
+        files = parse_pairs("--data", "NAME=FILE", self.data)
         return [Path(files.get(name, table.path)) for name, table in study.declared.model.tables.items()]
 
 
 @dataclass(frozen=True)
 class SolveOptions(ModelOptions):
-    """What also says how to solve it."""
+    """The options of `ModelOptions`, and those that say how to solve."""
 
     scenario: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="Solve the baseline and this one only.", autocompletion=declared("Scenario")),
+        Option(
+            metavar="NAME", help="Solve the baseline and this one only.", autocompletion=complete_declared("Scenario")
+        ),
     ] = None
     solver: Annotated[
         str,
@@ -126,22 +134,27 @@ class SolveOptions(ModelOptions):
         bool, Option("--verbose", help="Show each strategy, linear solver and iteration on standard error.")
     ] = False
 
-    def job(self) -> Job:
+    def build_job(self) -> Job:
+        """Returns the settings to run the model with, the solver's included."""
         shared = ("solver", "cluster", "time_limit", "other_equilibria", "verify", "strict")
         # The log shows this process alone, so it starts no workers unasked.
         workers = 1 if self.verbose and self.workers is None and self.cluster is None else self.workers
         return replace(
-            super().job(), scenarios=self.scenario or None, workers=workers, **{x: getattr(self, x) for x in shared}
+            super().build_job(),
+            scenarios=self.scenario or None,
+            workers=workers,
+            **{x: getattr(self, x) for x in shared},
         )
 
-    def solved(self, out: Path | None = None, restart: bool = False) -> Run:
-        job = self.job()
-        return self.loaded().solved(job, out, restart)
+    def solve(self, out: Path | None = None, restart: bool = False) -> Run:
+        """Solves the model. Tasks are saved in the folder `out`, and resumed from it unless `restart` is set."""
+        job = self.build_job()
+        return self.load().solved(job, out, restart)
 
 
 @contextmanager
-def _without_collection() -> Iterator[None]:
-    """Libraries and models last as long as the command, so searching them for garbage would only take time."""
+def _gc_paused() -> Iterator[None]:
+    """Pauses garbage collection, and exempts what the `with` block made: libraries and models are never garbage."""
     gc.disable()
     try:
         yield
@@ -150,25 +163,33 @@ def _without_collection() -> Iterator[None]:
         gc.enable()
 
 
-def with_options(command: Callable[..., None]) -> Callable[..., None]:
-    """The command as Typer needs it, with each option of a group as an argument of its own."""
-    own = inspect.signature(command, eval_str=True).parameters
-    groups: dict[str, Any] = {name: x.annotation for name, x in own.items() if is_dataclass(x.annotation)}
-    members = {name: _members(group) for name, group in groups.items()}
+def flatten_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Wraps a command for Typer, which needs each option as a parameter of its own.
 
-    def spread(**given: Any) -> None:
-        is_verbose = given.get("verbose")
-        grouped = {name: group(**{x.name: given.pop(x.name) for x in members[name]}) for name, group in groups.items()}
+    A parameter of `command` whose type is a dataclass, such as `SolveOptions`, is replaced by that dataclass's fields.
+    The wrapper packs their values up again, and runs the command with Ctrl-C and `--verbose` set up.
+    """
+    parameters = inspect.signature(command, eval_str=True).parameters
+    groups = {name: parameter.annotation for name, parameter in parameters.items()}
+    groups = {name: group for name, group in groups.items() if isinstance(group, type) and is_dataclass(group)}
+    fields = {name: _fields_as_parameters(group) for name, group in groups.items()}
+
+    def wrapper(**values: object) -> None:
+        is_verbose = values.get("verbose")
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values.pop(field.name) for field in fields[name]})
         gc.enable()
-        with heeding_interrupts(), log_shown() if is_verbose else nullcontext():
-            command(**grouped, **given)
+        with heeding_interrupts(), show_log() if is_verbose else nullcontext():
+            command(**values)
 
-    flat = [member.replace(kind=member.KEYWORD_ONLY) for name, x in own.items() for member in members.get(name, [x])]
-    spread.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
-    spread.__annotations__, spread.__doc__ = {x.name: x.annotation for x in flat}, command.__doc__
-    return spread
+    flat = [field for name, parameter in parameters.items() for field in fields.get(name, [parameter])]
+    signature = inspect.Signature([parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in flat])
+    wrapper.__signature__ = signature  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    wrapper.__doc__ = command.__doc__
+    return wrapper
 
 
-def _members(group: type) -> list[inspect.Parameter]:
+def _fields_as_parameters(group: type) -> list[inspect.Parameter]:
     types = get_type_hints(group, include_extras=True)
-    return [x.replace(annotation=types[name]) for name, x in inspect.signature(group).parameters.items()]
+    return [field.replace(annotation=types[name]) for name, field in inspect.signature(group).parameters.items()]

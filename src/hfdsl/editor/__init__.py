@@ -1,1 +1,1 @@
-"""What helps to write a model: copies to start from, highlighting and the language server."""
+"""Tools for writing models: copies to start from, syntax highlighting and the language server."""

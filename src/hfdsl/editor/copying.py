@@ -11,11 +11,11 @@ from hfdsl.syntax import ast as t
 from hfdsl.syntax.parser import parse, read_source
 from hfdsl.syntax.walk import walk
 
-_NOTES = "README.md"
+_README = "README.md"
 
 
 def named_files(nodes: tuple[t.Node, ...]) -> Iterator[tuple[t.Text, bool]]:
-    """Each text that names a file, and whether that file is a model."""
+    """Yields each string in the declarations that names a file, and whether that file is a model."""
     for node in walk(nodes):
         if isinstance(node, t.Data):
             yield node.path, False
@@ -23,44 +23,50 @@ def named_files(nodes: tuple[t.Node, ...]) -> Iterator[tuple[t.Text, bool]]:
             yield node.extends, True
 
 
-def copies(model: Path, name: str) -> dict[str, bytes]:
-    """The content of each file by its new path: models at the top, and tables under `data/`."""
-    places = {model.resolve(): name}
+def copy_with_dependencies(model: Path, name: str) -> dict[str, bytes]:
+    """Returns the contents, by new path, of a model and of all the files that it needs. Nothing is written.
+
+    The model itself is called `name`. Models stand at the top and tables under `data/`, and the paths inside the models
+    are rewritten to match.
+    """
+    new_paths = {model.resolve(): name}
     files: dict[str, bytes] = {}
-    waiting = [model]
-    notes: list[Path] = []
-    for path in waiting:
+    models = [model]
+    readmes: list[Path] = []
+    for path in models:
         source = read_source(path)
         text, edits = source.text, []
-        for written, is_model in named_files(parse(source)):
-            found = find_model(written.value, path.parent) if is_model else path.parent / written.value
-            if not found.is_file():
+        for reference, is_model in named_files(parse(source)):
+            target = find_model(reference.value, path.parent) if is_model else path.parent / reference.value
+            if not target.is_file():
                 continue
-            if found.resolve() not in places:
-                place = places[found.resolve()] = _unused(found.name if is_model else f"data/{found.name}", places)
+            if target.resolve() not in new_paths:
+                new_path = new_paths[target.resolve()] = _unused_path(
+                    target.name if is_model else f"data/{target.name}", new_paths
+                )
                 if is_model:
-                    waiting.append(found)
+                    models.append(target)
                 else:
-                    files[place] = read_bytes(found)
-                    notes += _notes_on(found)
-            edits.append((written.span.start, written.span.end, places[found.resolve()]))
-        for start, end, place in sorted(edits, reverse=True):
-            text = f'{text[:start]}"{place}"{text[end:]}'
-        files[places[path.resolve()]] = text.encode()
-    if notes:
-        files[f"data/{_NOTES}"] = b"\n".join(map(read_bytes, dict.fromkeys(notes)))
+                    files[new_path] = read_bytes(target)
+                    readmes += _find_readme(target)
+            edits.append((reference.span.start, reference.span.end, new_paths[target.resolve()]))
+        for start, end, new_path in sorted(edits, reverse=True):
+            text = f'{text[:start]}"{new_path}"{text[end:]}'
+        files[new_paths[path.resolve()]] = text.encode()
+    if readmes:
+        files[f"data/{_README}"] = b"\n".join(map(read_bytes, dict.fromkeys(readmes)))
     return dict(sorted(files.items(), key=lambda file: (file[0] != name, "/" in file[0], file[0])))
 
 
-def _notes_on(table: Path) -> list[Path]:
-    """The nearest page that names the table, since that says where it comes from."""
-    pages = (folder / _NOTES for folder in table.resolve().parents[:2])
+def _find_readme(table: Path) -> list[Path]:
+    """Returns, as a list of one or none, the nearest README that names the table and so says where it comes from."""
+    pages = (folder / _README for folder in table.resolve().parents[:2])
     return [page for page in pages if page.is_file() and table.name.encode() in read_bytes(page)][:1]
 
 
-def _unused(place: str, places: dict[Path, str]) -> str:
-    """Names that differ in case alone are one file on some systems."""
-    path = PurePosixPath(place)
-    while str(path).lower() in map(str.lower, places.values()):
+def _unused_path(wanted: str, taken: dict[Path, str]) -> str:
+    """Returns the path, with a prefix if it is taken. Case is ignored, as it is on Windows and macOS."""
+    path = PurePosixPath(wanted)
+    while str(path).lower() in map(str.lower, taken.values()):
         path = path.with_name(f"base_{path.name}")
     return str(path)

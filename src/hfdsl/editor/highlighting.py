@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from pygments.lexer import RegexLexer
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Text
 
@@ -35,12 +33,15 @@ _RULES = [
 
 
 class HfmLexer(RegexLexer):
+    """The Pygments lexer for `.hfm` files."""
+
     name = "hfdsl model"
     aliases = ["hfm"]
     filenames = ["*.hfm"]
     tokens = {"root": [*((pattern, token) for pattern, token, _ in _RULES), (r"[\s\S]", Text)]}
 
 
-def textmate_grammar() -> dict[str, Any]:
+def textmate_grammar() -> dict[str, object]:
+    """Returns the same patterns as a TextMate grammar, which the VS Code extension reads as JSON."""
     patterns = [{"name": f"{scope}.hfm", "match": pattern} for pattern, _, scope in _RULES]
     return {"name": HfmLexer.name, "scopeName": "source.hfm", "fileTypes": ["hfm"], "patterns": patterns}

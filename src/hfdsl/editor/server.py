@@ -16,10 +16,12 @@ from hfdsl.errors import ModelError, Source, Span
 from hfdsl.model.check.loader import find_faults
 from hfdsl.support.resources import version_of
 from hfdsl.syntax.formatter import formatted
-from .outline import Entry, Outline
+from .outline import Outline, OutlineItem
 
-_PAUSE_IN_TYPING = 0.25
-_MOST_LINES_SHOWN = 12
+# Longer than the gap between keystrokes, so that a model is checked when typing pauses.
+_DEBOUNCE_SECONDS = 0.25
+# A longer statement is cut short, so that the pop-up does not cover the text.
+_MAX_HOVER_LINES = 12
 # Completions and symbols have kinds of the same names.
 _KINDS = {
     "param": "Constant", "wedge": "Constant", "var": "Variable", "letter": "TypeParameter", "set": "Class",
@@ -38,12 +40,14 @@ def _open_files() -> list[str]:
 
 
 def _source(uri: str) -> Source:
+    """Returns the text that the editor holds for a file, saved or not, with Unix line ends."""
     path = Path(to_fs_path(uri) or "untitled.hfm")
     text = server.workspace.get_text_document(uri).source
     return Source(path.name, re.sub(r"\r\n?", "\n", text), path.parent)
 
 
 def _position(text: str, offset: int) -> lsp.Position:
+    """Converts a character offset to a line and column, in the units that the editor counts in."""
     line = text[text.rfind("\n", 0, offset) + 1 : offset]
     return lsp.Position(text.count("\n", 0, offset), server.workspace.position_codec.client_num_units(line))
 
@@ -56,7 +60,8 @@ def _location(span: Span) -> lsp.Location:
     return lsp.Location(from_fs_path(str((span.source.folder / span.source.name).resolve())) or "", _range(span))
 
 
-def _asked(params: lsp.HoverParams | lsp.DefinitionParams | lsp.CompletionParams) -> tuple[Outline, int]:
+def _outline_and_offset(params: lsp.HoverParams | lsp.DefinitionParams | lsp.CompletionParams) -> tuple[Outline, int]:
+    """Returns the outline of a request's file, and its cursor as a character offset."""
     source = _source(params.text_document.uri)
     lines = [line + "\n" for line in source.text.split("\n")]
     place = server.workspace.position_codec.position_from_client_units(lines, params.position)
@@ -64,10 +69,11 @@ def _asked(params: lsp.HoverParams | lsp.DefinitionParams | lsp.CompletionParams
     return _outline(source), sum(map(len, lines[: place.line])) + column
 
 
-def _diagnostic(fault: ModelError, source: Source) -> lsp.Diagnostic:
-    span, message, related = fault.span, "\n".join(filter(None, [fault.message, fault.hint])), None
+def _diagnostic(error: ModelError, source: Source) -> lsp.Diagnostic:
+    """Returns an error as a mark in `source`. One that lies in another file is marked at the `extends` line."""
+    span, message, related = error.span, "\n".join(filter(None, [error.message, error.hint])), None
     if span is None or span.source != source:
-        related = [lsp.DiagnosticRelatedInformation(_location(span), fault.message)] if span else None
+        related = [lsp.DiagnosticRelatedInformation(_location(span), error.message)] if span else None
         message = f"{span.source.name}:{span.line}: {message}" if span else message
         extends = re.search(r'^[^#\n]*\bextends\s*("[^"\n]*")', source.text, re.MULTILINE)
         span = Span(source, *(extends.span(1) if extends else (0, 0)))
@@ -76,7 +82,7 @@ def _diagnostic(fault: ModelError, source: Source) -> lsp.Diagnostic:
     )
 
 
-def _faults(source: Source) -> list[ModelError]:
+def _find_errors(source: Source) -> list[ModelError]:
     try:
         return find_faults(source)
     except RecursionError:
@@ -84,91 +90,102 @@ def _faults(source: Source) -> list[ModelError]:
 
 
 async def _check(uri: str, pause: float = 0) -> None:
+    """Checks a file after `pause` seconds and publishes its errors, unless its text changes meanwhile."""
+
     def is_current() -> bool:
         return uri in _open_files() and _source(uri) == source
 
     source = _source(uri)
     await asyncio.sleep(pause)
     if is_current():
-        faults = await asyncio.wrap_future(_checker.submit(_faults, source))
+        errors = await asyncio.wrap_future(_checker.submit(_find_errors, source))
         if is_current():
-            found = [_diagnostic(fault, source) for fault in faults]
-            edition = server.workspace.get_text_document(uri).version
-            server.text_document_publish_diagnostics(lsp.PublishDiagnosticsParams(uri, found, edition))
+            diagnostics = [_diagnostic(error, source) for error in errors]
+            version = server.workspace.get_text_document(uri).version
+            server.text_document_publish_diagnostics(lsp.PublishDiagnosticsParams(uri, diagnostics, version))
 
 
 @server.feature(lsp.TEXT_DOCUMENT_DID_OPEN)
-async def opened(params: lsp.DidOpenTextDocumentParams) -> None:
+async def on_open(params: lsp.DidOpenTextDocumentParams) -> None:
+    """Checks a file that was just opened."""
     await _check(params.text_document.uri)
 
 
 @server.feature(lsp.TEXT_DOCUMENT_DID_CHANGE)
-async def changed(params: lsp.DidChangeTextDocumentParams) -> None:
-    await _check(params.text_document.uri, _PAUSE_IN_TYPING)
+async def on_change(params: lsp.DidChangeTextDocumentParams) -> None:
+    """Checks a file once typing pauses."""
+    await _check(params.text_document.uri, _DEBOUNCE_SECONDS)
 
 
 @server.feature(lsp.TEXT_DOCUMENT_DID_SAVE)
-async def saved(params: lsp.DidSaveTextDocumentParams) -> None:
-    """Any open file may extend the one that was saved."""
+async def on_save(params: lsp.DidSaveTextDocumentParams) -> None:
+    """Checks every open file, since any may extend the one that was saved."""
     _outline.cache_clear()
     await asyncio.gather(*map(_check, _open_files()))
 
 
 @server.feature(lsp.TEXT_DOCUMENT_DID_CLOSE)
-def closed(params: lsp.DidCloseTextDocumentParams) -> None:
+def on_close(params: lsp.DidCloseTextDocumentParams) -> None:
+    """Clears a closed file's errors."""
     server.text_document_publish_diagnostics(lsp.PublishDiagnosticsParams(params.text_document.uri, []))
 
 
-def _described(entry: Entry) -> lsp.MarkupContent:
-    lines = entry.statement.text.split("\n") if entry.statement else []
-    shown = "\n".join([*lines[:_MOST_LINES_SHOWN], *(["..."] if len(lines) > _MOST_LINES_SHOWN else [])])
-    parts = [f"```hfm\n{shown}\n```" if shown else "", "" if entry.about in shown else entry.about]
+def _documentation(item: OutlineItem) -> lsp.MarkupContent:
+    """Returns an item's declaration and description as Markdown."""
+    lines = item.statement.text.split("\n") if item.statement else []
+    shown = "\n".join([*lines[:_MAX_HOVER_LINES], *(["..."] if len(lines) > _MAX_HOVER_LINES else [])])
+    parts = [f"```hfm\n{shown}\n```" if shown else "", "" if item.about in shown else item.about]
     return lsp.MarkupContent(lsp.MarkupKind.Markdown, "\n\n".join(filter(None, parts)))
 
 
 @server.feature(lsp.TEXT_DOCUMENT_HOVER)
 def hover(params: lsp.HoverParams) -> lsp.Hover | None:
-    entry = Outline.meaning(*_asked(params))
-    return lsp.Hover(_described(entry)) if entry and (entry.statement or entry.about) else None
+    """Explains the word under the cursor."""
+    item = Outline.meaning(*_outline_and_offset(params))
+    return lsp.Hover(_documentation(item)) if item and (item.statement or item.about) else None
 
 
 @server.feature(lsp.TEXT_DOCUMENT_DEFINITION)
 def definition(params: lsp.DefinitionParams) -> lsp.Location | None:
-    outline, offset = _asked(params)
-    entry = outline.meaning(offset)
-    if not entry or not entry.place:
+    """Returns where the word under the cursor is declared."""
+    outline, offset = _outline_and_offset(params)
+    item = outline.meaning(offset)
+    if not item or not item.name_span:
         return None
-    is_here = entry.place.source == outline.source
-    return lsp.Location(params.text_document.uri, _range(entry.place)) if is_here else _location(entry.place)
+    is_here = item.name_span.source == outline.source
+    return lsp.Location(params.text_document.uri, _range(item.name_span)) if is_here else _location(item.name_span)
 
 
 @server.feature(lsp.TEXT_DOCUMENT_COMPLETION, lsp.CompletionOptions(trigger_characters=[".", '"']))
 def completion(params: lsp.CompletionParams) -> list[lsp.CompletionItem]:
+    """Returns what may be typed at the cursor."""
     return [
         lsp.CompletionItem(
-            entry.name,
-            kind=lsp.CompletionItemKind[_KINDS.get(entry.kind, "Field")],
-            detail=entry.kind,
-            documentation=_described(entry),
+            item.name,
+            kind=lsp.CompletionItemKind[_KINDS.get(item.kind, "Field")],
+            detail=item.kind,
+            documentation=_documentation(item),
         )
-        for entry in Outline.completions(*_asked(params))
+        for item in Outline.completions(*_outline_and_offset(params))
     ]
 
 
 @server.feature(lsp.TEXT_DOCUMENT_DOCUMENT_SYMBOL)
 def symbols(params: lsp.DocumentSymbolParams) -> list[lsp.DocumentSymbol]:
+    """Returns the names that a file declares, for the editor's outline."""
     outline = _outline(_source(params.text_document.uri))
     return [
         lsp.DocumentSymbol(
-            x.name, lsp.SymbolKind[_KINDS.get(x.kind, "Field")], _range(x.place), _range(x.place), x.kind
+            x.name, lsp.SymbolKind[_KINDS.get(x.kind, "Field")], _range(x.name_span), _range(x.name_span), x.kind
         )
-        for x in outline.entries
-        if x.place and x.place.source == outline.source and x.kind != "letter"
+        for x in outline.items
+        if x.name_span and x.name_span.source == outline.source and x.kind != "letter"
     ]
 
 
 @server.feature(lsp.TEXT_DOCUMENT_FORMATTING)
 def formatting(params: lsp.DocumentFormattingParams) -> list[lsp.TextEdit] | None:
+    """Returns the edit that formats a file, or None if it does not parse."""
     source = _source(params.text_document.uri)
     try:
         tidy = formatted(source)

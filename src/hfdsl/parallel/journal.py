@@ -10,6 +10,7 @@ from pathlib import Path
 from hfdsl.errors import ModelError
 from .json_values import decode, encode
 
+# A stored format: raise this only with a way to read the earlier one.
 FORMAT_VERSION = 1
 FILE = "tasks.jsonl"
 

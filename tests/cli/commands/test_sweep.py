@@ -7,7 +7,7 @@ import pytest
 from helpers import close, load
 
 import hfdsl
-from hfdsl.cli.arguments import values_of
+from hfdsl.cli.arguments import parse_value_list
 from hfdsl.compile.system.system import System
 from hfdsl.results.sweeps import points
 
@@ -172,7 +172,7 @@ def test_replications_resume_and_keep_each_seeds_row(command, solved):
     ],
 )
 def test_lists_of_values(text, values):
-    assert values_of(text) == values
+    assert parse_value_list(text) == values
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""`hfdsl check`."""
+"""The command `hfdsl check`."""
 
 from hfdsl.cli.options import ModelOptions
 from hfdsl.errors import counted
@@ -9,7 +9,7 @@ def command(options: ModelOptions) -> None:
 
     Solves nothing. Counts the elements of each set, the equations and the unknowns.
     """
-    study = options.study()
+    study = options.build_study()
     from hfdsl.study import inspection
 
     inspection.check(study)

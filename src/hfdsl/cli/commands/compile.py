@@ -1,4 +1,4 @@
-"""`hfdsl compile`."""
+"""The command `hfdsl compile`."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def command(
         raise ModelError(f"`--out` takes a file name that ends in `.tex` or `.casadi`, not `{out}`")
     if out:
         check_target(out, [], is_sealed if out.suffix == ".tex" else _is_own_function)
-    job, loaded = options.job(), options.loaded()
+    job, loaded = options.build_job(), options.load()
     check_names([scenario], loaded.scenarios, "scenario")
     with progress_bars() as bars:
         bars.working("Deriving the equations and reading the data")
@@ -44,10 +44,11 @@ def command(
 
         write_sealed(out, document(origin.nodes, written, scenario), origin.files)
     elif out:
-        write_file(out, _function(study, scenario, out), origin.files, _is_own_function)
+        write_file(out, _serialize_problem(study, scenario, out), origin.files, _is_own_function)
 
 
-def _function(study: Study, scenario: str, out: Path) -> bytes:
+def _serialize_problem(study: Study, scenario: str, out: Path) -> bytes:
+    """Returns a scenario's problem as the bytes of a CasADi function, which CasADi can only write to a file."""
     from hfdsl.study.inspection import as_function
 
     function = as_function(study, scenario)
@@ -57,5 +58,9 @@ def _function(study: Study, scenario: str, out: Path) -> bytes:
 
 
 def _is_own_function(content: bytes) -> bool:
-    """Looks for an output's name, since loading a stranger's Function could run code. CasADi spells bytes in a to p."""
+    """Returns whether a `.casadi` file was written by hfdsl, and so may be overwritten.
+
+    It looks for the name of one of hfdsl's outputs, since loading a stranger's function could run code. CasADi writes
+    each byte as two letters from a to p.
+    """
     return bytes(half + ord("a") for byte in b"format_version" for half in (byte % 16, byte // 16)) in content

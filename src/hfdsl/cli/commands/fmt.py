@@ -1,4 +1,4 @@
-"""`hfdsl fmt`."""
+"""The command `hfdsl fmt`."""
 
 import os
 import shutil
@@ -8,10 +8,11 @@ from typing import Annotated
 
 import typer
 
-from hfdsl.cli.options import FAULT
+from hfdsl.cli.exit_status import BAD_INPUT
 from hfdsl.errors import ModelError, Source
 from hfdsl.support.text_files import decode, read_bytes
 
+# The exit status of `--check` when a file would change, as with other formatters.
 UNFORMATTED = 1
 Paths = Annotated[
     list[Path], typer.Argument(metavar="PATH...", help="Files, or folders of .hfm files. `-` reads standard input.")
@@ -31,24 +32,24 @@ def command(
                 status = max(status, UNFORMATTED if check else 0)
         except ModelError as error:
             print(error, file=sys.stderr)
-            status = FAULT
+            status = BAD_INPUT
     raise typer.Exit(status)
 
 
 def _models_in(folder: Path) -> list[Path]:
-    """Hidden folders are skipped, since `.venv` holds the bundled models."""
-    found = sorted(path for path in folder.rglob("*.hfm") if path.is_file())
-    return [path for path in found if not any(part.startswith(".") for part in path.relative_to(folder).parts)]
+    """Returns the model files under a folder. Hidden folders are skipped, since `.venv` holds the bundled models."""
+    paths = sorted(path for path in folder.rglob("*.hfm") if path.is_file())
+    return [path for path in paths if not any(part.startswith(".") for part in path.relative_to(folder).parts)]
 
 
 def _format(path: Path, check: bool) -> bool:
-    """Whether the file changes, or would."""
+    """Formats one file, or standard input for `-`. Returns whether the file changed, or with `check` would have."""
     from hfdsl.syntax.formatter import formatted
 
     piped = str(path) == "-"
     old = sys.stdin.buffer.read() if piped else read_bytes(path)
-    text, is_guess = decode(old, path)
-    if is_guess:
+    text, is_encoding_guessed = decode(old, path)
+    if is_encoding_guessed:
         raise ModelError(f"the encoding of `{path}` is in doubt, so it is not formatted", hint="Save it as UTF-8 text.")
     tidy = formatted(Source(str(path), text, path.parent))
     new = tidy.replace("\n", "\r\n" if b"\r\n" in old.replace(b"\0", b"") else "\n").encode()
@@ -61,6 +62,7 @@ def _format(path: Path, check: bool) -> bool:
 
 
 def _rewrite(path: Path, old: bytes, new: bytes) -> None:
+    """Replaces the file's contents atomically, unless it is read-only or no longer holds `old`."""
     from hfdsl.results.files.atomic_files import staged, write_to_disk
 
     if not path.stat().st_mode & 0o222:

@@ -1,4 +1,4 @@
-"""`hfdsl lsp`."""
+"""The command `hfdsl lsp`."""
 
 from importlib.util import find_spec
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""`hfdsl models`."""
+"""The command `hfdsl models`."""
 
 import re
 import textwrap

@@ -1,4 +1,4 @@
-"""`hfdsl new`."""
+"""The command `hfdsl new`."""
 
 import os
 import shlex
@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from hfdsl.cli.completion import models
+from hfdsl.cli.completion import complete_model
 from hfdsl.errors import ModelError
 from hfdsl.support.resources import find_model
 
@@ -20,27 +20,27 @@ def command(
             "--from",
             metavar="MODEL",
             help="A bundled model (see `hfdsl models`), or a .hfm file.",
-            autocompletion=models,
+            autocompletion=complete_model,
         ),
     ] = "oligopoly",
 ) -> None:
     """Copy a model, with its data and all that it extends."""
-    from hfdsl.editor.copying import copies
+    from hfdsl.editor.copying import copy_with_dependencies
     from hfdsl.results.files.atomic_files import staged, write_to_disk
 
     folder = name.with_suffix("") if name.suffix == ".hfm" else name
-    main = f"{folder.resolve().name or 'model'}.hfm"
-    files = copies(find_model(model), main)
+    main_file = f"{folder.resolve().name or 'model'}.hfm"
+    files = copy_with_dependencies(find_model(model), main_file)
     for path in (folder / file for file in files):
         blocking = [parent for parent in path.parents if os.path.lexists(parent) and not parent.is_dir()]
         if blocking or os.path.lexists(path):
             taken = blocking[0] if blocking else path
             raise ModelError(f"`{taken}` already exists, so nothing is written", hint="Choose another name.")
-    with staged(folder / main) as stage:
-        for at, content in enumerate(files.values()):
-            write_to_disk(stage / str(at), content)
-        for at, file in enumerate(files):
+    with staged(folder / main_file) as stage:
+        for number, content in enumerate(files.values()):
+            write_to_disk(stage / str(number), content)
+        for number, file in enumerate(files):
             (folder / file).parent.mkdir(exist_ok=True)
-            os.replace(stage / str(at), folder / file)
+            os.replace(stage / str(number), folder / file)
             print(f"wrote {(folder / file).as_posix()}")
-    print(f"\nSolve it with: hfdsl solve {shlex.quote((folder / main).as_posix())}")
+    print(f"\nSolve it with: hfdsl solve {shlex.quote((folder / main_file).as_posix())}")

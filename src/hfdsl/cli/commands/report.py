@@ -1,14 +1,14 @@
-"""`hfdsl report`."""
+"""The command `hfdsl report`."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from hfdsl.cli.exit_status import exit_after_run, print_notes, print_notes_and_failures
 from hfdsl.cli.options import SolveOptions
 from hfdsl.errors import ModelError
 from hfdsl.support.progress import progress_bars
-from .solve import finish, print_notes, tell
 
 
 def command(
@@ -19,7 +19,8 @@ def command(
 ) -> None:
     """Solve the model, and write one HTML page that needs no network.
 
-    It holds the scenarios side by side, figures, estimates, fit, parameters, the typeset model and its derived conditions.
+    It holds the scenarios side by side, figures, estimates, fit, parameters, the typeset model and its derived
+    conditions.
     """
     out = out or Path(Path(options.model).stem + ".html")
     if out.suffix.lower() != ".html":
@@ -27,15 +28,15 @@ def command(
     from hfdsl.results.files.atomic_files import check_target, is_sealed
 
     check_target(out, [], is_sealed)
-    outcome = options.solved()
-    print_notes(outcome)
+    run = options.solve()
+    print_notes_and_failures(run)
     notes = []
-    if outcome.has_results:
+    if run.has_results:
         with progress_bars() as bars:
             bars.working("Writing the report")
             from hfdsl.results.render.html import write_report
 
-            notes = write_report(outcome, out)
-        tell(notes)
+            notes = write_report(run, out)
+        print_notes(notes)
         print(f"Wrote {out}")
-    finish(outcome, options, notes)
+    exit_after_run(run, options.strict, notes)

@@ -1,20 +1,16 @@
-"""`hfdsl solve`."""
+"""The command `hfdsl solve`."""
 
 from __future__ import annotations
 
 import json
-import sys
-from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
-from hfdsl.cli.options import FAULT, NO_SOLUTION, Formats, Json, Restart, SolveOptions
+from hfdsl.cli.exit_status import exit_after_run, exit_solved, print_notes, print_notes_and_failures
+from hfdsl.cli.options import Formats, Json, Restart, SolveOptions
 from hfdsl.errors import ModelError
-
-if TYPE_CHECKING:
-    from hfdsl.results.core.run import Run
 
 
 def command(
@@ -36,55 +32,32 @@ def command(
         check_request(out, formats or ())
     if replications is not None:
         _replicate(options, replications, out, restart, as_json)
-    outcome = options.solved(out, restart)
+    run = options.solve(out, restart)
     if as_json:
-        print(json.dumps(outcome.summary()))
-    elif outcome.has_results:
+        print(json.dumps(run.summary()))
+    elif run.has_results:
         from hfdsl.cli.tables import print_run
 
-        print_run(outcome)
-    print_notes(outcome)
+        print_run(run)
+    print_notes_and_failures(run)
     notes = []
-    if out and outcome.has_results:
+    if out and run.has_results:
         from hfdsl.results.folders.saving import write_folder
 
-        tell(notes := write_folder(outcome, out, formats or ()))
-    finish(outcome, options, notes)
-
-
-def tell(notes: Sequence[str]) -> None:
-    for note in notes:
-        print(f"Note: {note}", file=sys.stderr)
-
-
-def print_notes(outcome: Run) -> None:
-    tell(outcome.results.notes)
-    for failure in dict.fromkeys(outcome.failures.values()):
-        print(failure, file=sys.stderr)
-
-
-def finish(outcome: Run, options: SolveOptions, other_notes: Sequence[str]) -> NoReturn:
-    if outcome.failures:
-        raise typer.Exit(FAULT if outcome.has_fault else NO_SOLUTION)
-    finish_solved(options, bool(outcome.results.notes or other_notes))
-
-
-def finish_solved(options: SolveOptions, has_notes: bool) -> NoReturn:
-    """Ends a command in which everything was solved."""
-    if options.strict and has_notes:
-        print("With `--strict`, a note is a failure.", file=sys.stderr)
-        raise typer.Exit(NO_SOLUTION)
-    raise typer.Exit
+        notes = write_folder(run, out, formats or ())
+        print_notes(notes)
+    exit_after_run(run, options.strict, notes)
 
 
 def _replicate(options: SolveOptions, count: int, out: Path | None, restart: bool, as_json: bool) -> NoReturn:
+    """Solves the model for `count` seeds, prints the means, and exits."""
     from hfdsl.cli.tables import print_replications
     from hfdsl.results.sweeps.replications import replicate
 
-    found = replicate(options.loaded(), options.job(), count, out, restart)
+    replications = replicate(options.load(), options.build_job(), count, out, restart)
     if as_json:
-        print(json.dumps(found.summary()))
+        print(json.dumps(replications.summary()))
     else:
-        print_replications(found)
-    tell(found.notes)
-    finish_solved(options, bool(found.notes))
+        print_replications(replications)
+    print_notes(replications.notes)
+    exit_solved(options.strict, bool(replications.notes))

@@ -1,4 +1,4 @@
-"""`hfdsl sweep`."""
+"""The command `hfdsl sweep`."""
 
 from __future__ import annotations
 
@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
-from hfdsl.cli.arguments import pairs_of, read_points, values_of
-from hfdsl.cli.completion import declared
-from hfdsl.cli.options import NO_SOLUTION, Formats, Json, Restart, SolveOptions
+from hfdsl.cli.arguments import parse_pairs, parse_value_list, read_points
+from hfdsl.cli.completion import complete_declared
+from hfdsl.cli.exit_status import NO_SOLUTION, exit_solved
+from hfdsl.cli.options import Formats, Json, Restart, SolveOptions
 from hfdsl.errors import ModelError, counted
-from .solve import finish_solved
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# Enough to show a pattern without burying the table, which holds them all.
 _FAILURES_SHOWN = 5
 
 
@@ -28,7 +29,7 @@ def command(
         Option(
             metavar="NAME=V1,V2",
             help="The values of a parameter, of MARKET.conduct or of seed. Also 1..5 or 2,2.5,...,4.",
-            autocompletion=declared("Parameter", "="),
+            autocompletion=complete_declared("Parameter", "="),
         ),
     ] = None,
     points: Annotated[Path | None, Option(metavar="FILE.yaml", help="A grid, or a list of points.")] = None,
@@ -45,23 +46,24 @@ def command(
     if formats and not out:
         raise ModelError("`--format` goes with `--out`")
     grids = [
-        {name: values_of(x)} for text in vary or [] for name, x in pairs_of("--vary", "NAME=V1,V2", [text]).items()
+        {name: parse_value_list(x)}
+        for text in vary or []
+        for name, x in parse_pairs("--vary", "NAME=V1,V2", [text]).items()
     ]
-    factors, job = [*([read_points(points)] if points else []), *grids], options.job()
+    factors, job = [*([read_points(points)] if points else []), *grids], options.build_job()
     from hfdsl.results.core.run import finite
     from hfdsl.results.files.formats import encoded
     from hfdsl.results.sweeps.sweep import FILE, points_of, sweep
 
-    listed = points_of(*factors)
-    table = sweep(options.loaded(points), job, listed, out, cold, restart, formats or ())
+    grid_points = points_of(*factors)
+    table = sweep(options.load(points), job, grid_points, out, cold, restart, formats or ())
     converged, _, failure, notes = (table[name] for name in table.attrs["status"])
     if as_json:
         rows = [{name: finite(x) for name, x in row.items()} for row in table.to_dict("records")]
         print(json.dumps({"rows": rows}))
     elif out:
-        print(
-            f"{counted(len(listed), 'point')}, {converged.sum():,} of {counted(len(table), 'row')} solved: {out / FILE}"
-        )
+        solved = f"{converged.sum():,} of {counted(len(table), 'row')} solved"
+        print(f"{counted(len(grid_points), 'point')}, {solved}: {out / FILE}")
     else:
         print(encoded(table, "csv").decode(), end="")
     if notes.notna().any():
@@ -69,10 +71,11 @@ def command(
     if not converged.all():
         _print_failures(table[~converged], failure.name)
         raise Exit(NO_SOLUTION)
-    finish_solved(options, notes.notna().any())
+    exit_solved(options.strict, notes.notna().any())
 
 
 def _print_failures(failed: pd.DataFrame, column: str) -> None:
+    """Prints the first few failed points of a sweep's table, each with its message from `column`."""
     varied = failed.attrs["varied"]
     distinct = failed.drop_duplicates([*varied, column])
     for row in distinct.head(_FAILURES_SHOWN).to_dict("records"):
