@@ -1,32 +1,39 @@
-"""Uniform draws that belong to elements, not to positions: a firm keeps its draw when others come, go or move."""
+"""Makes uniform draws by hashing keys, so that a firm keeps its draw when others come, go or change places."""
 
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 from pandas.util import hash_array
 
 from hfdsl.data.arrays.tables import Cells, Elements, Table
 from hfdsl.model.ir.nodes import Uniform
-from hfdsl.support.array_types import Array
-
-
-def _mixed(state: Array, identities: Array) -> Array:
-    # The odd multiplier makes the order of mixing matter, so that (i, j) and (j, i) differ.
-    return hash_array(state * np.uint64(0x9E3779B97F4A7C15) + identities)
-
-
-def _identities(elements: Elements) -> Array:
-    if elements.counted_in is None:
-        return hash_array(elements.keys)
-    return _mixed(_identities(elements.counted_in)[elements.parents], hash_array(elements.places_in_parent + 1))
 
 
 def draw_uniforms(seed: int, leaf: Uniform, cells: Cells) -> Table:
-    state = np.repeat(hash_array(np.array([f"{seed} {leaf.stream}"], object)), cells.size)
+    """Returns a draw in (0, 1) for each cell, which depends only on the seed, the leaf's stream and the cell's keys.
+
+    Stratified draws also depend on which other cells there are: one falls in each of as many equal slices as cells.
+    """
+    hashes = np.repeat(hash_array(np.array([f"{seed} {leaf.stream}"], object)), cells.size)
     for elements, positions in zip(cells.sets, cells.positions, strict=True):
-        state = _mixed(state, _identities(elements)[positions])
-    values = ((hash_array(state) >> np.uint64(12)) + 0.5) / 2.0**52
+        hashes = _combine_hashes(hashes, _hash_elements(elements)[positions])
+    # The top 52 bits, plus a half, are exact in a double and give neither 0 nor 1.
+    values = ((hash_array(hashes) >> np.uint64(12)) + 0.5) / 2.0**52
     if leaf.stratified:
-        # One draw falls in each of as many equal slices as there are cells.
-        values = (np.argsort(np.argsort(state)) + values) / cells.size
+        slices = np.argsort(np.argsort(hashes))
+        values = (slices + values) / cells.size
     return Table(cells, values)
+
+
+def _hash_elements(elements: Elements) -> NDArray[np.uint64]:
+    """Returns a hash of each element's identity: its key, or in a counted set its parent and its place in that."""
+    if elements.counted_in is None:
+        return hash_array(elements.keys)
+    parent_hashes = _hash_elements(elements.counted_in)[elements.parents]
+    return _combine_hashes(parent_hashes, hash_array(elements.places_in_parent + 1))
+
+
+def _combine_hashes(first: NDArray[np.uint64], second: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Returns a hash of each pair. The odd multiplier, 2^64 over the golden ratio, makes (i, j) and (j, i) differ."""
+    return hash_array(first * np.uint64(0x9E3779B97F4A7C15) + second)

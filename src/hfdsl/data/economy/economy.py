@@ -1,60 +1,73 @@
-"""A model with its data: every set and value, worked out when first needed."""
+"""Binds a model to its data, and works out each set and value when it is first needed."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.tables import Cells, Elements, Patched, Table, overwritten
 from hfdsl.data.arrays.values import Need, is_missing, is_text, show
+from hfdsl.data.evaluation.base import MemoKey
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.exponents import ExponentError
-from hfdsl.data.evaluation.nonfinite import culprit_in, described
-from hfdsl.data.evaluation.row_ranges import remembered_rows
-from hfdsl.data.readers.sheet import Sheet, load_sheet
-from hfdsl.data.readers.wide_tables import Grid
+from hfdsl.data.evaluation.joined_column import JoinedColumn
+from hfdsl.data.evaluation.nonfinite import describe_nonfinite, find_nonfinite_subexpression
+from hfdsl.data.evaluation.row_ranges import expand_frame_memoized
+from hfdsl.data.readers.sheet import Sheet, TableSource, load_sheet
+from hfdsl.data.readers.wide_tables import WideTable
 from hfdsl.errors import CircleError, ModelError, counted, not_too_deep
 from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.model import Bounds, Domain, Model, Quantity, UseError
-from hfdsl.model.ir.nodes import STORED, Column, IndexLetter, Key, Lookup, Op, Ref, Uniform
+from hfdsl.model.ir.model import Bounds, Domain, Model, Quantity, Start, UseError
+from hfdsl.model.ir.nodes import STORED, Column, Expr, IndexLetter, Key, Lookup, Op, Ref, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, IntArray
 from .draws import draw_uniforms
-from .filters import filtered
-from .joins import JoinedColumn, join_column
+from .filters import filter_sheet
+from .joins import join_column
 from .sets import find_elements
-from .starts import offered
 
-_T = TypeVar("_T")
-_MODEL, _EVERYTHING = "#model", "#everything"
+_Result = TypeVar("_Result")
+# Besides quantities and scenarios, a result may depend on the definitions of the sets, or on any change at all.
+_SET_DEFINITIONS, _EVERYTHING = "#model", "#everything"
 
 
 class Solver(Protocol):
-    """What reads other solutions than an economy's own."""
+    """Supplies an economy with the solutions that lie outside it. The study that runs the scenarios is one."""
 
-    def economy(self, scenario: str) -> Economy: ...
+    def economy(self, scenario: str) -> Economy:
+        """Returns the solved economy of the named scenario."""
 
-    def respond(self, op: Op, evaluator: Evaluator) -> Array: ...
+    def respond(self, op: Op, evaluator: Evaluator[Economy]) -> Array:
+        """Returns, in the evaluator's rows, the values of an operation that solves again, such as `elasticity`."""
 
 
 class Economy:
-    """`given` holds what was set, fitted or solved. An economy never changes: `with_changes` makes another.
+    """A model with its data, and with whatever has been set, fitted or solved so far.
 
-    A given table may hold only some of a parameter's cells. The others follow the parameter's formula.
+    Its sets and values never change: `with_changes` makes another economy. They are worked out when first needed, as
+    in a spreadsheet, and `memoize` records what each one read, so that the other economy recomputes only what it must.
+
+    Attributes:
+        model: The checked model.
+        seed: Decides the random draws.
+        given: The values that take the place of formulas, by the quantity's name. An array of shape () is one value
+            for all cells. A table may hold only some cells of a parameter, and the others then follow its formula.
     """
 
-    def __init__(self, model: Model, sources: Mapping[str, Any], solver: Solver, seed: int) -> None:
+    def __init__(self, model: Model, sources: Mapping[str, TableSource], solver: Solver, seed: int) -> None:
+        """`sources` replaces the files that the model names for its data tables."""
         self.model, self._sources, self._solver, self.seed = model, sources, solver, seed
         self.given: Mapping[str, Table | Array] = {}
         self._versions: Mapping[str, Economy] = {}
-        # Each remembered result, with the names that it was worked out from.
-        self._memory: dict[tuple, tuple[Any, frozenset[str]]] = {}
-        self._reading: dict[tuple, set[str]] = {}
+        # Each memoized result, with the names that it depends on.
+        self._memory: dict[MemoKey, tuple[Any, frozenset[str]]] = {}
+        # The stack of computations that are under way, innermost last, with the names that each has read so far.
+        self._in_progress: dict[MemoKey, set[str]] = {}
 
     def with_changes(
         self,
@@ -62,237 +75,297 @@ class Economy:
         restored: Iterable[str] = (),
         model: Model | None = None,
         versions: Mapping[str, Economy] = {},
-    ) -> Economy:
-        """Another economy, which keeps every result that the changes leave as it was."""
-        other = copy.copy(self)
-        other.model, other._versions = model or self.model, versions or self._versions
-        other.given = {**{name: value for name, value in self.given.items() if name not in restored}, **given}
+    ) -> Self:
+        """Returns a changed copy, which keeps every memoized result that the changes leave valid.
+
+        Args:
+            given: New values. Each replaces all that was given of its quantity.
+            restored: The quantities that go back to their formulas. It is read several times, so it is no iterator.
+            model: Another model on the same data tables.
+            versions: The economies to read for these scenarios, instead of asking the solver.
+        """
+        changed = copy.copy(self)
+        changed.model, changed._versions = model or self.model, versions or self._versions
+        changed.given = {**{name: value for name, value in self.given.items() if name not in restored}, **given}
         stale = {*given, *restored, *versions, _EVERYTHING}
-        if other.model is not self.model:
-            old, new = self.model.quantities, other.model.quantities
+        if changed.model is not self.model:
+            old, new = self.model.quantities, changed.model.quantities
             stale |= {name for name in {*old, *new} if _definition(old.get(name)) != _definition(new.get(name))}
-            stale |= {_MODEL} if other.model.members != self.model.members else set()
-        other._memory = {key: entry for key, entry in self._memory.items() if stale.isdisjoint(entry[1])}
-        other._reading = {}
-        return other
+            if changed.model.members != self.model.members:
+                stale.add(_SET_DEFINITIONS)
+        changed._memory = {key: entry for key, entry in self._memory.items() if stale.isdisjoint(entry[1])}
+        changed._in_progress = {}
+        return changed
+
+    def under(self, solver: Solver) -> Self:
+        """Returns a copy that asks another solver for other scenarios. This economy must not have read any yet."""
+        changed = self.with_changes()
+        changed._solver = solver
+        return changed
+
+    def memoize(self, key: MemoKey, compute: Callable[[], _Result], reads: Iterable[str] = ()) -> _Result:
+        """Returns the result that is stored under the key, after running `compute` and storing it if there is none.
+
+        Dependencies are tracked as they arise. A result depends on the names in `reads`, and on all that the memoized
+        results which `compute` asks for depend on. Since `table(name)` is memoized with `reads=[name]`, any result that
+        evaluates a template depends on each quantity behind it, and `with_changes` drops it when one of them changes.
+        So `compute` must get its inputs from this economy while it runs; all else that it uses belongs in the key.
+
+        Raises:
+            CircleError: `compute` asks for its own result.
+        """
+        if key not in self._memory:
+            if key in self._in_progress:
+                stack = list(self._in_progress)
+                circle = stack[stack.index(key) :]
+                raise CircleError.of([str(step[1]) for step in circle if step[0] in ("set", "table", "value")])
+            self._in_progress[key] = set(reads)
+            try:
+                self._memory[key] = compute(), frozenset(self._in_progress[key])
+            finally:
+                del self._in_progress[key]
+        result, dependencies = self._memory[key]
+        self._record_dependencies(dependencies)
+        return result
+
+    def _record_dependencies(self, names: Iterable[str]) -> None:
+        """Records that the innermost computation under way, if there is one, depends on these names."""
+        if self._in_progress:
+            next(reversed(self._in_progress.values())).update(names)
 
     def given_value(self, name: str) -> Table | Array | None:
-        """What `given` holds for the name. Whatever is being worked out then depends on it."""
-        self._note([name])
+        """Returns `given.get(name)`, and records that the result being memoized depends on it."""
+        self._record_dependencies([name])
         return self.given.get(name)
 
     def follows(self, name: str) -> bool:
-        """Whether any cell of the parameter follows its formula."""
+        """Returns whether any cell of the parameter takes its value from the parameter's formula."""
         quantity, given = self.model.quantities[name], self.given.get(name)
         if quantity.value is None or given is None:
             return quantity.value is not None
-        return type(given) is Table and bool(len(_unassigned(quantity, given, self.cells(quantity.domain))))
-
-    def under(self, solver: Solver) -> Economy:
-        """The same economy, reading other scenarios from another solver. None may have been read yet."""
-        other = self.with_changes()
-        other._solver = solver
-        return other
-
-    def memoize(self, key: tuple[Hashable, ...], compute: Callable[[], _T], reads: Iterable[str] = ()) -> _T:
-        if key not in self._memory:
-            if key in self._reading:
-                circle = [
-                    str(x[1])
-                    for x in [*self._reading][[*self._reading].index(key) :]
-                    if x[0] in ("set", "table", "value")
-                ]
-                raise CircleError.of(circle)
-            self._reading[key] = set(reads)
-            try:
-                self._memory[key] = compute(), frozenset(self._reading[key])
-            finally:
-                del self._reading[key]
-        value, sources = self._memory[key]
-        self._note(sources)
-        return value
-
-    def _note(self, sources: Iterable[str]) -> None:
-        if self._reading:
-            next(reversed(self._reading.values())).update(sources)
+        return type(given) is Table and bool(len(_unassigned_rows(quantity, given, self.cells(quantity.domain))))
 
     def version(self, name: str) -> Economy:
+        """Returns the economy that a reference with this `version` reads: this one, or the named scenario's."""
         if name in ("", STORED):
             return self
-        self._note([name] if name in self._versions else [])
-        return self._versions.get(name) or self._solver.economy(name)
+        if name in self._versions:
+            self._record_dependencies([name])
+            return self._versions[name]
+        return self._solver.economy(name)
 
     def solver(self) -> Solver:
-        self._note([_EVERYTHING])
+        """Returns the solver. It may read anything, so a result that is being memoized will survive no change."""
+        self._record_dependencies([_EVERYTHING])
         return self._solver
 
-    def uniforms(self, leaf: Uniform) -> Table:
-        sets = tuple(index.set for index in leaf.indices)
-        domain = Domain(tuple(IndexLetter(f"#{at}", name) for at, name in enumerate(sets)))
-        key = "draws", leaf.stream, leaf.stratified, sets
-        return self.memoize(key, lambda: draw_uniforms(self.seed, leaf, self.cells(domain)))
+    def evaluate_response(self, op: Op, evaluator: Evaluator[Economy]) -> Array:
+        """Returns, in the evaluator's rows, the values of an operation that solves again, such as `elasticity`."""
+        return self.solver().respond(op, evaluator)
 
     def whole_sheet(self, name: str) -> Sheet:
-        """The table before its `where`."""
+        """Returns all rows of a data table, whether or not they meet its `where`."""
         table = self.model.tables[name]
+        source = self._sources.get(name, table.path)
         with table.origin.error_location():
-            return self.memoize(
-                ("file", name), lambda: load_sheet(name, self._sources.get(name, table.path), table.decimal)
-            )
+            return self.memoize(("file", name), lambda: load_sheet(name, source, table.decimal))
 
     def sheet(self, name: str) -> Sheet:
+        """Returns the rows of a data table that meet its `where`."""
         table, whole = self.model.tables[name], self.whole_sheet(name)
         with table.origin.error_location():
             return self.memoize(
-                ("table", name), lambda: whole if table.where is None else filtered(whole, table.where, self)
+                ("table", name), lambda: whole if table.where is None else filter_sheet(whole, table.where, self)
             )
 
-    def grid(self, name: str) -> Grid:
-        return self.memoize(("grid", name), lambda: Grid.of(self.sheet(name)))
+    def wide_table(self, name: str) -> WideTable:
+        """Returns a data table as a matrix, whose first column names the rows and whose header names the columns."""
+        return self.memoize(("grid", name), lambda: WideTable.from_sheet(self.sheet(name)))
 
-    def elements(self, name: str) -> Elements:
-        with self.model.sets[name].origin.error_location():
-            return self.memoize(("set", name), lambda: find_elements(self, name), [_MODEL])
-
-    def column(self, leaf: Column) -> JoinedColumn:
+    def joined_column(self, leaf: Column) -> JoinedColumn:
+        """Returns a column of a data table, with its rows matched by key to the sets of the leaf's indices."""
         key = "column", leaf.table, leaf.column, leaf.by, tuple(index.set for index in leaf.indices)
         return self.memoize(key, lambda: join_column(self, leaf))
 
-    def frame(self, domain: Domain) -> Frame:
-        start = Evaluator(self, Frame.of({}, 1))
-        return remembered_rows(start, ("frame", domain.letters), domain.letters, domain.conditions)
+    def uniforms(self, leaf: Uniform) -> Table:
+        """Returns a draw from the leaf's stream for every combination of the elements of its indices' sets."""
+        sets = tuple(index.set for index in leaf.indices)
+        domain = Domain(tuple(IndexLetter(f"#{number}", name) for number, name in enumerate(sets)))
+        key = "draws", leaf.stream, leaf.stratified, sets
+        return self.memoize(key, lambda: draw_uniforms(self.seed, leaf, self.cells(domain)))
 
-    def evaluator(self, domain: Domain, need: Need = Need.ALL) -> Evaluator:
+    def elements(self, name: str) -> Elements:
+        """Returns the elements of the named set."""
+        with self.model.sets[name].origin.error_location():
+            return self.memoize(("set", name), lambda: find_elements(self, name), [_SET_DEFINITIONS])
+
+    def frame(self, domain: Domain) -> Frame:
+        """Returns a row for each combination of the domain's letters that meets its conditions."""
+        one_row = Evaluator(self, Frame.of({}, 1))
+        return expand_frame_memoized(one_row, ("frame", domain.letters), domain.letters, domain.conditions)
+
+    def evaluator(self, domain: Domain, need: Need = Need.ALL) -> Evaluator[Economy]:
+        """Returns an evaluator on the rows of the domain. `Domain()` has one row, and serves for scalars."""
         return Evaluator(self, self.frame(domain), need)
 
     def cells(self, domain: Domain) -> Cells:
-        def find() -> Cells:
-            frame = self.frame(domain)
-            return Cells(
-                tuple(map(self.elements, domain.sets)), tuple(frame.columns[x] for x in domain.letters), frame.size
-            )
+        """Returns the cells of a quantity with this domain, in the same order as the rows of `frame(domain)`."""
 
-        return self.memoize(("cells", domain), find)
+        def find_cells() -> Cells:
+            frame = self.frame(domain)
+            positions = tuple(frame.columns[letter] for letter in domain.letters)
+            return Cells(tuple(map(self.elements, domain.sets)), positions, frame.size)
+
+        return self.memoize(("cells", domain), find_cells)
 
     def table(self, name: str) -> Table:
+        """Returns a quantity's value in each of its cells: what is given, or else its formula's or its start's, or NaN.
+
+        Raises:
+            ModelError: The model has no such quantity, its formula fails, or a parameter lies outside its domain.
+        """
         if name not in self.model.quantities:
             raise UseError(f"`{name}` is not part of that scenario", name)
         quantity = self.model.quantities[name]
         with quantity.origin.error_location(), not_too_deep():
             return self.memoize(("value", name), lambda: self._tabulate(quantity), [name])
 
-    def _domain(self, quantity: Quantity) -> Domain:
-        """A report exists where what it reads does. A single number must exist."""
-        if quantity.role in ("let", "report") and quantity.domain.letters:
+    def _domain_of_table(self, quantity: Quantity) -> Domain:
+        """Returns the quantity's domain, narrowed for an indexed `let` or report to where all that it reads exists."""
+        if quantity.role in ("let", "report") and quantity.domain.letters and quantity.value is not None:
             return quantity.domain.where(*presence(quantity.value, self.model.domain_of))
         return quantity.domain
 
     def _tabulate(self, quantity: Quantity) -> Table:
-        domain, given = self._domain(quantity), self.given.get(quantity.name)
+        """Computes what `table` returns."""
+        domain, given, formula = self._domain_of_table(quantity), self.given.get(quantity.name), quantity.value
         cells = self.cells(domain)
-        steps = _own_lags(quantity) if quantity.role == "param" and quantity.value is not None else []
         if isinstance(given, Table):
-            table, rows = given.on(cells), _unassigned(quantity, given, cells)
-            if isinstance(given, Patched):
-                table = overwritten(table, rows, np.broadcast_to(given.default, len(rows)))
-            elif len(rows) and steps:
-                table = self._recursive(quantity, *steps[0], table, rows)
-            elif len(rows):
-                table = overwritten(table, rows, self.evaluator(domain, Need.SOME).only(rows).values(quantity.value))
-        elif given is not None or quantity.value is None:
+            table = self._complete_table(quantity, given, cells)
+        elif given is not None or formula is None:
             table = Table(cells, np.broadcast_to(np.nan if given is None else given, cells.size))
-        elif steps:
+        elif _find_recursion(quantity):
             blank = Table(cells, np.full(cells.size, np.nan))
-            table = self._recursive(quantity, *steps[0], blank, np.arange(cells.size))
+            table = self._fill_from_formula(quantity, formula, blank, np.arange(cells.size))
         else:
-            need = Need.SOME if quantity.role == "param" else Need.ALL
-            try:
-                table = Table(cells, self.evaluator(domain, need).values(quantity.value))
-            except ExponentError:
-                if quantity.role != "report" or not domain.letters:
-                    raise
-                # A growth rate over no periods, say, leaves its own row blank and no other.
-                table = Table(cells, self.evaluator(domain, Need.NONE).values(quantity.value))
+            table = Table(cells, self._evaluate_formula(quantity, formula, domain))
         if quantity.name in self.model.started and (given is None or isinstance(given, Table)):
-            table = self._with_starts(quantity, table)
+            table = self._fill_from_starts(quantity, table)
         if quantity.role == "param" and (quantity.bounds.has_lower or quantity.bounds.has_upper):
             self._check_bounds(quantity, table)
         return table
 
-    def _with_starts(self, variable: Quantity, table: Table) -> Table:
-        """The cells of a variable that are not solved yet hold what the model's `start` statements offer."""
+    def _evaluate_formula(self, quantity: Quantity, formula: Expr, domain: Domain) -> Array:
+        """Returns the values of the quantity's formula in all rows of the domain. Only a parameter may read blanks."""
+        try:
+            return self.evaluator(domain, Need.SOME if quantity.role == "param" else Need.ALL).values(formula)
+        except ExponentError:
+            if quantity.role != "report" or not domain.letters:
+                raise
+            # A growth rate over no periods, say, leaves its own row blank and no other.
+            return self.evaluator(domain, Need.NONE).values(formula)
+
+    def _complete_table(self, quantity: Quantity, given: Table, cells: Cells) -> Table:
+        """Returns the given table on all the cells. A parameter's other cells take its default or its formula."""
+        table, rows = given.on(cells), _unassigned_rows(quantity, given, cells)
+        if isinstance(given, Patched):
+            return overwritten(table, rows, np.broadcast_to(given.default, len(rows)))
+        if len(rows) and quantity.value is not None:
+            return self._fill_from_formula(quantity, quantity.value, table, rows)
+        return table
+
+    def _fill_from_formula(self, parameter: Quantity, formula: Expr, table: Table, rows: IntArray) -> Table:
+        """Returns the parameter's table with these rows computed by its formula.
+
+        A formula that reads itself, such as `x[t] = 2 * x[t - 1]`, is computed one period at a time, each in an economy
+        that is given the table so far.
+        """
+        if not (recursion := _find_recursion(parameter)):
+            return overwritten(table, rows, self.evaluator(parameter.domain, Need.SOME).only(rows).values(formula))
+        time, shift = recursion
+        frame, values = self.frame(parameter.domain), table.values.copy()
+        periods = self.evaluator(parameter.domain).numbers(Key(time))[rows]
+        # The caller checks the bounds once, on the whole path.
+        unbounded = {**self.model.quantities, parameter.name: replace(parameter, bounds=Bounds())}
+        so_far = self.with_changes(model=replace(self.model, quantities=unbounded))
+        for period in np.unique(periods) if shift < 0 else np.unique(periods)[::-1]:
+            so_far = so_far.with_changes({parameter.name: Table(table.cells, values.copy())})
+            period_rows = rows[periods == period]
+            values[period_rows] = Evaluator(so_far, frame.take(period_rows), Need.SOME).numbers(formula)
+        # What the formula read was recorded in the other economy.
+        self._record_dependencies(name for _, dependencies in so_far._memory.values() for name in dependencies)
+        return Table(table.cells, values)
+
+    def _fill_from_starts(self, variable: Quantity, table: Table) -> Table:
+        """Returns the variable's table with the model's `start` values in the cells that are not solved yet."""
         unsolved = np.flatnonzero(np.isnan(table.values))
         if not len(unsolved):
             return table
-        first = offered(self, table, (x for x in self.model.starts if x.cells.name == variable.name))
-        return overwritten(table, unsolved, first.values[unsolved])
+        starts = (start for start in self.model.starts if start.cells.name == variable.name)
+        return overwritten(table, unsolved, overlay_starts(self, table, starts).values[unsolved])
 
-    def _recursive(self, quantity: Quantity, letter: IndexLetter, shift: float, known: Table, unknown: Array) -> Table:
-        """A path such as `x[t] = 2 * x[t - 1]`, whose `unknown` rows are filled in one period at a time."""
-        frame, cells = self.frame(quantity.domain), known.cells
-        periods = self.evaluator(quantity.domain).numbers(Key(letter))[unknown]
-        values = known.values.copy()
-        step = self.with_changes(
-            model=replace(
-                self.model, quantities={**self.model.quantities, quantity.name: replace(quantity, bounds=Bounds())}
-            )
-        )
-        for period in np.unique(periods)[:: 1 if shift < 0 else -1]:
-            rows, step = unknown[periods == period], step.with_changes({quantity.name: Table(cells, values.copy())})
-            values[rows] = Evaluator(step, frame.take(rows), Need.SOME).numbers(quantity.value)
-        self._note(source for _, sources in step._memory.values() for source in sources)
-        return Table(cells, values)
-
-    def _check_bounds(self, quantity: Quantity, table: Table) -> None:
-        bounds, evaluator = quantity.bounds, self.evaluator(quantity.domain, Need.SOME)
-        values = evaluator.as_numbers(table.values, quantity.name) if is_text(table.values) else table.values
+    def _check_bounds(self, parameter: Quantity, table: Table) -> None:
+        """Raises `ModelError` if a value in the table lies outside the bounds that the parameter is declared with."""
+        bounds, evaluator = parameter.bounds, self.evaluator(parameter.domain, Need.SOME)
+        values = evaluator.parse_text(table.values, parameter.name) if is_text(table.values) else table.values
         lower, upper = evaluator.numbers(bounds.lower), evaluator.numbers(bounds.upper)
-        outside = bounds.exclude(values, lower, upper)
-        if outside.any():
-            row, others = int(outside.argmax()), int(outside.sum()) - 1
-            interval = bounds.interval(show(lower[row]), show(upper[row]))
-            message = (
-                f"`{quantity.name}` is {show(values[row])}{table.cells.describe(row)}, outside its domain {interval}"
-            )
-            more = f"So {'is' if others == 1 else 'are'} {counted(others, 'other value')}. " if others else ""
+        is_outside = bounds.exclude(values, lower, upper)
+        if is_outside.any():
+            row, other_count = int(is_outside.argmax()), int(is_outside.sum()) - 1
+            place, interval = table.cells.describe(row), bounds.interval(show(lower[row]), show(upper[row]))
+            message = f"`{parameter.name}` is {show(values[row])}{place}, outside its domain {interval}"
+            verb = "is" if other_count == 1 else "are"
+            more = f"So {verb} {counted(other_count, 'other value')}. " if other_count else ""
             raise ModelError(message, hint=f"{more}Correct the value, or widen the domain.")
 
-    def why_missing(self, name: str, row: int) -> ModelError:
-        """Traces a missing value back to the empty cell or the formula that gave it."""
-        quantity, cells = self.model.quantities[name], self.table(name).cells
-        message, hint = (
-            f"`{name}` has no value{cells.describe(row)}",
-            f"Give it one in the model, or with `--set {name}=VALUE`.",
-        )
+    def explain_missing(self, name: str, row: int) -> ModelError:
+        """Returns the error that says why the quantity has no value in this row of its table.
+
+        If the cause lies further back, in an empty cell or another quantity, the error for that is raised instead.
+        """
+        quantity, place = self.model.quantities[name], self.table(name).cells.describe(row)
+        hint = f"Give it one in the model, or with `--set {name}=VALUE`."
         if quantity.value is not None:
             with quantity.origin.error_location():
-                own = self.evaluator(self._domain(quantity)).only(np.array([row]))
-                if is_missing(own.values(quantity.value)).any():
-                    culprit = culprit_in(quantity.value, own)
-                    cause = described(*culprit, quantity.domain) if culprit else "gives no number there"
-                    hint = f"Its formula {cause}. Correct the value, or leave such rows out with `where`."
-        return ModelError(message, quantity.origin.span, hint)
+                evaluator = self.evaluator(self._domain_of_table(quantity)).only(np.array([row]))
+                if is_missing(evaluator.values(quantity.value)).any():
+                    cause = find_nonfinite_subexpression(quantity.value, evaluator)
+                    fault = describe_nonfinite(cause, quantity.domain) if cause else "gives no number there"
+                    hint = f"Its formula {fault}. Correct the value, or leave such rows out with `where`."
+        return ModelError(f"`{name}` has no value{place}", quantity.origin.span, hint)
 
 
-def _unassigned(quantity: Quantity, given: Table, cells: Cells) -> Array:
-    """The rows that the given table leaves to the quantity's formula."""
-    if given.cells is cells or quantity.role != "param" or quantity.internal:
-        return np.zeros(0, int)
-    if quantity.value is None and not isinstance(given, Patched):
+def overlay_starts(economy: Economy, table: Table, starts: Iterable[Start]) -> Table:
+    """Returns a variable's table with its starts written over it in order. A value that is not finite is skipped."""
+    for start in starts:
+        with start.cells.origin.error_location():
+            evaluator = economy.evaluator(economy.model.domain_of(start.cells.name), Need.NONE)
+            rows = evaluator.holds(start.cells.condition)
+            values = evaluator.only(rows).numbers(start.cells.value)
+        table = overwritten(table, rows[np.isfinite(values)], values[np.isfinite(values)])
+    return table
+
+
+def _unassigned_rows(quantity: Quantity, given: Table, cells: Cells) -> IntArray:
+    """Returns the rows of `cells` that the given table lacks, if the quantity is a parameter that can fill them in."""
+    has_fallback = quantity.value is not None or isinstance(given, Patched)
+    if given.cells is cells or quantity.role != "param" or quantity.internal or not has_fallback:
         return np.zeros(0, int)
     return np.flatnonzero(given.cells.match(cells) < 0)
 
 
-def _own_lags(quantity: Quantity) -> list[tuple[IndexLetter, float]]:
-    """The letters along which a formula reads itself, and how far."""
-    return [
-        (letter, float(shift))
-        for leaf in all_leaves(quantity.value)
-        if isinstance(leaf, Ref) and (leaf.target, leaf.version) == (quantity.name, "")
-        for letter, index in zip(quantity.domain.letters, leaf.indices, strict=True)
-        if isinstance(index, Lookup) and (shift := index.value - Key(letter)).is_Number
-    ]
+def _find_recursion(quantity: Quantity) -> tuple[IndexLetter, float] | None:
+    """Returns the first letter and shift at which a parameter's formula reads itself, such as (t, -1), or None."""
+    if quantity.role != "param" or quantity.value is None:
+        return None
+    for leaf in all_leaves(quantity.value):
+        if isinstance(leaf, Ref) and leaf.target == quantity.name and not leaf.version:
+            for letter, index in zip(quantity.domain.letters, leaf.indices, strict=True):
+                if isinstance(index, Lookup) and (shift := index.value - Key(letter)).is_Number:
+                    return letter, float(shift)
+    return None
 
 
-def _definition(quantity: Quantity | None) -> tuple | None:
+def _definition(quantity: Quantity | None) -> tuple[object, ...] | None:
+    """Returns all that decides a quantity's values, for comparing it between two models."""
     return (quantity.role, quantity.domain, quantity.value, quantity.bounds) if quantity else None

@@ -1,63 +1,66 @@
-"""Applies a table's `where`."""
+"""Selects the rows of a data table that meet its `where`."""
 
 from __future__ import annotations
 
 from contextlib import nullcontext, suppress
-from typing import TYPE_CHECKING
+from typing import Self
 
 import numpy as np
 
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.values import Need
+from hfdsl.data.evaluation.base import EconomyView
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import Column, Expr, Ref, is_op
 from hfdsl.support.array_types import Array
 
-if TYPE_CHECKING:
-    from .economy import Economy
+
+def filter_sheet(sheet: Sheet, condition: Expr, economy: EconomyView) -> Sheet:
+    """Returns the rows that meet the condition. A row that a missing cell leaves undecided does not."""
+    evaluator = _SheetEvaluator(economy, Frame.of({}, len(sheet.rows)), Need.SOME)
+    evaluator.sheet = sheet
+    return sheet.only(evaluator.holds(condition))
 
 
-class _RowEvaluator(Evaluator):
-    """Reads a bare name as a column of the sheet, or else as a parameter with a single value."""
+class _SheetEvaluator(Evaluator[EconomyView]):
+    """Evaluates a condition on the rows of `sheet`. The frame has no letter, and its `origins` are the sheet's rows."""
 
-    def __init__(self, economy: Economy, frame: Frame, need: Need, sheet: Sheet, precision: type = float) -> None:
-        super().__init__(economy, frame, need, precision)
-        self._sheet = sheet
+    sheet: Sheet
 
-    def on(self, frame: Frame, need: Need | None = None, precision: type | None = None) -> Evaluator:
-        return _RowEvaluator(self.economy, frame, need or self.need, self._sheet, precision or self.precision)
+    def on(self, frame: Frame, need: Need | None = None, precision: type | None = None) -> Self:
+        """Returns an evaluator on other rows of the same sheet."""
+        evaluator = super().on(frame, need, precision)
+        evaluator.sheet = self.sheet
+        return evaluator
 
-    def describe(self, row: int) -> str:
-        return f" in {self._sheet.row(self.frame.origins[row])}"
+    def describe(self, row: int | np.integer) -> str:
+        """Returns a phrase such as " in row 3 of `firms.csv`"."""
+        return f" in {self.sheet.row(self.frame.origins[row])}"
 
-    def _compute(self, e: Expr) -> Array:
-        values = super()._compute(e)
-        if not is_op(e, "and", "or") or not np.isnan(values).any():
+    def _compute(self, expression: Expr) -> Array:
+        """Gives `and` and `or` three-valued logic: an empty cell decides nothing if any other operand settles it."""
+        values = super()._compute(expression)
+        if not is_op(expression, "and", "or") or not np.isnan(values).any():
             return values
-        # An empty cell leaves the answer open only if no other part settles it, whichever is written first.
         values = np.array(np.broadcast_to(values, self.frame.size))
-        open_rows, settling = np.flatnonzero(np.isnan(values)), e.operator == "or"
-        for part in e.operands[1:]:
+        undecided, is_or = np.flatnonzero(np.isnan(values)), expression.operator == "or"
+        for operand in expression.operands[1:]:
             # A row that is to be left out may hold words where the others have numbers.
-            with suppress(UseError) if not settling else nullcontext():
-                found = self.only(open_rows).numbers(part)
-                settled = ~np.isnan(found) & ((found != 0) == settling)
-                values[open_rows[settled]], open_rows = settling, open_rows[~settled]
+            with nullcontext() if is_or else suppress(UseError):
+                truth = self.only(undecided).numbers(operand)
+                # A true operand makes an `or` true, and a false one makes an `and` false.
+                is_settled = ~np.isnan(truth) & ((truth != 0) == is_or)
+                values[undecided[is_settled]] = is_or
+                undecided = undecided[~is_settled]
         return values
 
-    def _stored(self, leaf: Ref | Column) -> Array:
-        if isinstance(leaf, Column) and leaf.table == self._sheet.name:
+    def _read_stored(self, leaf: Ref | Column) -> Array:
+        """Reads a bare name as a column of the sheet, or failing that as a parameter with a single value."""
+        if isinstance(leaf, Column) and leaf.table == self.sheet.name:
             parameter = self.economy.model.quantities.get(leaf.column)
-            if leaf.column in self._sheet or not parameter or parameter.role != "param" or parameter.domain.letters:
-                return self._sheet.column(leaf.column)[self.frame.origins]
+            if leaf.column in self.sheet or not parameter or parameter.role != "param" or parameter.domain.letters:
+                return self.sheet.column(leaf.column)[self.frame.origins]
             leaf = parameter.ref
-        return super()._stored(leaf)
-
-
-def filtered(sheet: Sheet, condition: Expr, economy: Economy) -> Sheet:
-    """The rows that meet the condition. A row that a missing cell leaves undecided does not."""
-    keep = np.zeros(len(sheet.rows), bool)
-    keep[_RowEvaluator(economy, Frame.of({}, len(keep)), Need.SOME, sheet).holds(condition)] = True
-    return sheet.filtered(keep)
+        return super()._read_stored(leaf)

@@ -9,24 +9,27 @@ from hfdsl.errors import ModelError, counted
 from hfdsl.model.ir.rewrite import names_in
 from .economy import Economy
 
-_MOST_NAMED = 10
+# Enough failing rows to show a pattern, and few enough to leave the message on the screen.
+_MAX_ROWS_LISTED = 10
 
 
 def check_requirements(economy: Economy, solved: bool) -> None:
-    """Checks those that read a solved value, or else those that do not. A missing value fails."""
+    """Raises `ModelError` for the first `require` statement that is false or undecided in some row.
+
+    If `solved`, it checks those that read more than parameters. Otherwise it checks those that read parameters alone.
+    """
     model = economy.model
     for requirement in model.requirements:
-        if any(model.quantities[name].role != "param" for name in names_in(requirement.condition)) != solved:
+        reads_solution = any(model.quantities[name].role != "param" for name in names_in(requirement.condition))
+        if reads_solution != solved:
             continue
         with requirement.origin.error_location():
             evaluator = economy.evaluator(requirement.domain, Need.SOME)
             failing = np.setdiff1d(np.arange(evaluator.frame.size), evaluator.holds(requirement.condition))
-            if len(failing) and requirement.domain.letters:
-                lines = [f"  {evaluator.describe(row).removeprefix(' for ')}" for row in failing[:_MOST_NAMED]]
-                more = [f"  and {len(failing) - _MOST_NAMED:,} more"] if len(failing) > _MOST_NAMED else []
-                raise ModelError(
-                    requirement.message,
-                    hint="\n".join([f"This fails in {counted(len(failing), 'case')}:", *lines, *more]),
-                )
-            if len(failing):
-                raise ModelError(requirement.message)
+            if not len(failing):
+                continue
+            lines = [f"This fails in {counted(len(failing), 'case')}:"]
+            lines += [f"  {evaluator.describe(row).removeprefix(' for ')}" for row in failing[:_MAX_ROWS_LISTED]]
+            if len(failing) > _MAX_ROWS_LISTED:
+                lines.append(f"  and {len(failing) - _MAX_ROWS_LISTED:,} more")
+            raise ModelError(requirement.message, hint="\n".join(lines) if requirement.domain.letters else "")

@@ -1,8 +1,6 @@
-"""Finds the elements of a set."""
+"""Finds the elements of a set from its declaration: a table, a wide table, a range, a list or a count."""
 
 from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,131 +8,145 @@ import pandas as pd
 from hfdsl.data.arrays.indexing import in_order
 from hfdsl.data.arrays.tables import Elements
 from hfdsl.data.arrays.values import as_text, is_missing, is_text, show
-from hfdsl.data.evaluation.text_keys import defining_column, split
+from hfdsl.data.evaluation.base import BaseEvaluator, EconomyView
+from hfdsl.data.evaluation.text_keys import defining_column, split_keys
 from hfdsl.data.readers.sheet import Sheet, empty_cell_hint
 from hfdsl.errors import ModelError, listing
 from hfdsl.model.ir.model import Domain, FromCount, FromGrid, FromList, FromRange, FromTable, UseError
 from hfdsl.model.ir.nodes import is_op
 from hfdsl.support import limits
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, FloatArray, IntArray
 from .joins import ROW, key_column
 
-if TYPE_CHECKING:
-    from .economy import Economy
+# The key of the one element of a set whose column has an empty name.
+_SOLE_KEY = "all"
+# A count such as 0.1 * 30 misses a whole number by rounding alone. No fraction that a user means is this small.
+_WHOLE_NUMBER_TOLERANCE = 1e-9
 
-# The one element of a set whose column has an empty name.
-_WHOLE = "all"
 
-
-def find_elements(economy: Economy, name: str) -> Elements:
+def find_elements(economy: EconomyView, name: str) -> Elements:
+    """Returns the elements of the named set. Raises `ModelError` if it is empty, too large, or has a key twice."""
     members, parent = economy.model.members[name], economy.model.sets[name].parent
     scalars = economy.evaluator(Domain())
     match members:
         case FromTable():
-            elements = _from_table(economy, name, members, parent)
-            return (
-                elements
-                if members.added is None
-                else _with_added(elements, members.added, economy.elements(parent) if parent else None)
-            )
+            elements = _elements_from_table(economy, name, members, parent)
+            if members.added is None:
+                return elements
+            return _with_added_elements(elements, members.added, economy.elements(parent) if parent else None)
         case FromGrid():
-            grid = economy.grid(members.table)
-            keys = grid.square_keys if members.square else grid.columns.keys
+            wide_table = economy.wide_table(members.table)
+            keys = wide_table.square_keys if members.square else wide_table.columns.keys
             _check_size(name, len(keys))
             return Elements(name, keys)
         case FromRange():
-            first, last = (_whole(scalars.numbers(x), "the ends of a range")[0] for x in (members.first, members.last))
+            ends = members.first, members.last
+            first, last = (_round_to_whole(scalars.numbers(end), "the ends of a range")[0] for end in ends)
             _check_size(name, last - first + 1)
             return Elements(name, np.arange(first, last + 1, dtype=float))
         case FromList():
-            parts = [split(scalars, *x.operands) if is_op(x, "split") else scalars.values(x) for x in members.keys]
-            keys = np.concatenate([as_text(part) for part in parts] if any(map(is_text, parts)) else parts)
-            if (repeated := pd.Index(keys).duplicated()).any():
-                raise ModelError(f"`{name}` lists {show(keys[repeated][0])} twice")
-            _check_size(name, len(keys))
-            return Elements(name, keys)
+            return _elements_from_list(scalars, name, members)
     assert isinstance(members, FromCount)
-    parents = economy.evaluator(Domain((economy.model.sets[parent].letter,) if parent else ()))
-    counts = _whole(parents.numbers(members.count), "a count")
+    return _elements_from_count(economy, name, members, parent)
+
+
+def _elements_from_list(scalars: BaseEvaluator, name: str, members: FromList) -> Elements:
+    """Returns the listed keys, all as text if any is. `scalars` evaluates on a single row."""
+    items = [split_keys(scalars, *key.operands) if is_op(key, "split") else scalars.values(key) for key in members.keys]
+    keys = np.concatenate([as_text(item) for item in items] if any(map(is_text, items)) else items)
+    if (is_repeat := pd.Index(keys).duplicated()).any():
+        raise ModelError(f"`{name}` lists {show(keys[is_repeat][0])} twice")
+    _check_size(name, len(keys))
+    return Elements(name, keys)
+
+
+def _elements_from_count(economy: EconomyView, name: str, members: FromCount, parent: str | None) -> Elements:
+    """Returns as many elements as the count says, in each parent if there is one. Their keys are 1, 2, and so on."""
+    evaluator = economy.evaluator(Domain((economy.model.sets[parent].letter,) if parent else ()))
+    counts = _round_to_whole(evaluator.numbers(members.count), "a count")
     if counts.min() < 0:
-        raise ModelError(f"the count of `{name}` is {counts.min():g}{parents.describe(counts.argmin())}")
+        raise ModelError(f"the count of `{name}` is {counts.min():g}{evaluator.describe(counts.argmin())}")
     _check_size(name, counts.sum())
-    owners = np.repeat(np.arange(len(counts)), counts.astype(int))
-    return Elements(name, np.arange(1.0, len(owners) + 1), *((owners, economy.elements(parent)) if parent else ()))
+    parents = np.repeat(np.arange(len(counts)), counts.astype(int))
+    keys = np.arange(1.0, len(parents) + 1)
+    return Elements(name, keys, parents, counted_in=economy.elements(parent)) if parent else Elements(name, keys)
 
 
-def _with_added(elements: Elements, key: str, parent: Elements | None) -> Elements:
-    added = [key] if parent is None else [f"{key} {own}" for own in as_text(parent.keys)]
-    keys = np.concatenate([as_text(elements.keys), np.array(added, object)])
-    if (repeated := pd.Index(keys).duplicated()).any():
-        raise ModelError(
-            f"duplicate key: `{elements.name}` already has {show(keys[repeated][0])}", hint="Add another name."
-        )
-    parents = None if elements.parents is None else np.append(elements.parents, np.arange(len(added)))
-    return Elements(elements.name, keys, parents, added=len(added))
+def _elements_from_table(economy: EconomyView, name: str, members: FromTable, parent: str | None) -> Elements:
+    """Returns an element for each distinct value of a table's column, or for each of its rows, in input order."""
+    sheet = economy.sheet(members.table)
+    if not len(sheet.rows):
+        qualifier = " that meet the `where`" if economy.model.tables[members.table].where is not None else ""
+        raise ModelError(f"the set `{name}` is empty: {sheet.source} has no rows{qualifier}")
+    column = defining_column(economy, members)
+    if column == "":
+        if parent is not None:
+            hint = f"{sheet.source} has {listing(sheet.frame.columns)}."
+            raise ModelError(f"no column is named for `{name}`", hint=hint)
+        return Elements(name, np.array([_SOLE_KEY], object))
+    row_keys = _read_keys(sheet, column or ROW, name)
+    element_of_row, keys = pd.factorize(row_keys) if column else (in_order(len(row_keys)), row_keys)
+    if parent is None:
+        return Elements(name, keys)
+    parent_of_row = _find_parent_of_rows(economy, sheet, parent, members.parent_column)
+    parents = np.empty(len(keys), int)
+    parents[element_of_row] = parent_of_row
+    if (disagrees := parents[element_of_row] != parent_of_row).any():
+        row = disagrees.argmax()
+        message = f"duplicate key: {name} {show(row_keys[row])} is in more than one {parent} ({sheet.row(row)})"
+        hint = f"Give it one {parent} in all its rows. If they are different {name}s, write `rows({sheet.name})`."
+        raise ModelError(message, hint=hint)
+    return Elements(name, keys, parents)
 
 
-def _whole(values: Array, what: str) -> Array:
-    broken = ~np.isfinite(values) | (np.abs(values - np.round(values)) > 1e-9)
-    if broken.any():
-        raise ModelError(f"{what} must be whole, but {show(values[broken][0])} is not")
-    return np.round(values)
+def _find_parent_of_rows(economy: EconomyView, sheet: Sheet, parent: str, column: str | None) -> IntArray:
+    """Returns each row's position in the parent set. `column` holds the parent's keys, and is inferred if None."""
+    parent_members = economy.model.members[parent]
+    if isinstance(parent_members, FromTable) and defining_column(economy, parent_members) == "":
+        return np.zeros(len(sheet.rows), int)
+    parent_elements = economy.elements(parent)
+    column = column or key_column(economy, parent, sheet)
+    if column is None:
+        hint = f"End the line with `by COLUMN`. It has {listing(sheet.frame.columns)}."
+        raise ModelError(f"nothing says which {parent} each row of {sheet.source} is in", hint=hint)
+    keys = _read_keys(sheet, column, parent)
+    positions = parent_elements.locate(keys)
+    if (positions < 0).any():
+        row = positions.argmin()
+        message = f"missing key: {sheet.row(row)} is in {parent} {show(keys[row])}, which `{parent}` does not have"
+        raise ModelError(message, hint="Add that key, or leave the row out with `where`.")
+    return positions
 
 
-def _check_size(name: str, size: float) -> None:
-    if not 0 < size <= limits.ROWS:
-        raise ModelError(f"the set `{name}` is empty" if size <= 0 else f"`{name}` has over {limits.ROWS:,} elements")
-
-
-def _keys(sheet: Sheet, column: str, set_name: str) -> Array:
+def _read_keys(sheet: Sheet, column: str, set_name: str) -> Array:
+    """Returns each row's key for the set: its cell in the column, or for `ROW` its number. An empty cell raises."""
     keys = sheet.rows.astype(float) if column == ROW else sheet.column(column)
-    if (blank := is_missing(keys)).any():
-        message = f"missing key: `{column}` is empty in {sheet.row(blank.argmax())}, so its {set_name} is not known"
+    if (is_blank := is_missing(keys)).any():
+        message = f"missing key: `{column}` is empty in {sheet.row(is_blank.argmax())}, so its {set_name} is not known"
         raise UseError(message, f"{sheet.name}.{column}", empty_cell_hint(column))
     return keys
 
 
-def _from_table(economy: Economy, name: str, members: FromTable, parent: str | None) -> Elements:
-    sheet = economy.sheet(members.table)
-    if not len(sheet.rows):
-        filtered = " that meet the `where`" if economy.model.tables[members.table].where is not None else ""
-        raise ModelError(f"the set `{name}` is empty: {sheet.source} has no rows{filtered}")
-    own = defining_column(economy, members)
-    if own == "":
-        if parent is not None:
-            raise ModelError(
-                f"no column is named for `{name}`", hint=f"{sheet.source} has {listing(sheet.frame.columns)}."
-            )
-        return Elements(name, np.array([_WHOLE], object))
-    keys = _keys(sheet, own or ROW, name)
-    element_of_row, keys = pd.factorize(keys) if own else (in_order(len(keys)), keys)
-    if parent is None:
-        return Elements(name, keys)
-    above = economy.model.members[parent]
-    if isinstance(above, FromTable) and defining_column(economy, above) == "":
-        return Elements(name, keys, np.zeros(len(keys), int))
-    parent_set = economy.elements(parent)
-    column = members.parent_column or key_column(economy, parent, sheet)
-    if column is None:
-        hint = f"End the line with `by COLUMN`. It has {listing(sheet.frame.columns)}."
-        raise ModelError(f"nothing says which {parent} each row of {sheet.source} is in", hint=hint)
-    parent_keys = _keys(sheet, column, parent)
-    parent_of_row = parent_set.locate(parent_keys)
-    if (parent_of_row < 0).any():
-        row = int(parent_of_row.argmin())
-        message = (
-            f"missing key: {sheet.row(row)} is in {parent} {show(parent_keys[row])}, which `{parent}` does not have"
-        )
-        raise ModelError(message, hint="Add that key, or leave the row out with `where`.")
-    parents = np.empty(len(keys), int)
-    parents[element_of_row] = parent_of_row
-    if (torn := parents[element_of_row] != parent_of_row).any():
-        row = int(torn.argmax())
-        message = (
-            f"duplicate key: {name} {show(keys[element_of_row[row]])} is in more than one {parent} ({sheet.row(row)})"
-        )
-        raise ModelError(
-            message,
-            hint=f"Give it one {parent} in all its rows. If they are different {name}s, write `rows({sheet.name})`.",
-        )
-    return Elements(name, keys, parents)
+def _with_added_elements(elements: Elements, key: str, parent: Elements | None) -> Elements:
+    """Returns the set with what `plus` adds: one element `key`, or in each parent one named `key` and the parent's."""
+    added = [key] if parent is None else [f"{key} {parent_key}" for parent_key in as_text(parent.keys)]
+    keys = np.concatenate([as_text(elements.keys), np.array(added, object)])
+    if (is_repeat := pd.Index(keys).duplicated()).any():
+        message = f"duplicate key: `{elements.name}` already has {show(keys[is_repeat][0])}"
+        raise ModelError(message, hint="Add another name.")
+    parents = None if elements.parents is None else np.append(elements.parents, np.arange(len(added)))
+    return Elements(elements.name, keys, parents, added=len(added))
+
+
+def _round_to_whole(values: FloatArray, what: str) -> FloatArray:
+    """Returns the values rounded. Raises `ModelError`, which calls them `what`, if more than rounding error is lost."""
+    is_not_whole = ~np.isfinite(values) | (np.abs(values - np.round(values)) > _WHOLE_NUMBER_TOLERANCE)
+    if is_not_whole.any():
+        raise ModelError(f"{what} must be whole, but {show(values[is_not_whole][0])} is not")
+    return np.round(values)
+
+
+def _check_size(name: str, size: float) -> None:
+    """Raises `ModelError` if the named set would be empty or above the limit on rows."""
+    if not 0 < size <= limits.ROWS:
+        raise ModelError(f"the set `{name}` is empty" if size <= 0 else f"`{name}` has over {limits.ROWS:,} elements")

@@ -1,63 +1,164 @@
-"""Finds the operation that leaves a formula with no finite value, and says what it was given."""
+"""Traces a value that is not finite down to the subexpressions that cause it.
+
+`walk_nonfinite` is the one search. Those who report on an equation, a parameter, an exponent or a regression's sample
+only tell it where to stop and which formulas to enter, and put into words what it finds.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.values import is_text
+from hfdsl.data.arrays.values import is_missing, is_text
 from hfdsl.model.ir.model import Domain
-from hfdsl.model.ir.nodes import Expr, IndexLetter, Op, Reduce, is_op
+from hfdsl.model.ir.nodes import Expr, IndexLetter, Op, Reduce, Ref, children, is_op
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import letters_in, substitute, unfold
-from hfdsl.support.array_types import Array
-from .evaluator import Evaluator
+from hfdsl.support.array_types import Array, BoolArray, IntArray
+from .base import BaseEvaluator
 from .row_ranges import expanded
 
-_LONGEST_SHOWN = 90
+# A derived expression can run to pages. About a line of it is enough to recognise it by.
+_MAX_QUOTED_CHARACTERS = 90
 
 
-def operands_of(e: Expr) -> tuple[Expr, ...]:
-    return e.operands if isinstance(e, Op) else e.args or (e,)
+def lacking(values: Array) -> BoolArray:
+    """Returns a mask of the numbers that are NaN or infinite, or of the texts that are missing."""
+    return is_missing(values) if is_text(values) else ~np.isfinite(values)
 
 
-def _fails(e: Expr, evaluator: Evaluator) -> Array:
-    values = evaluator.values(e)
-    return np.zeros(len(values), bool) if is_text(values) else ~np.isfinite(values)
+@dataclass(frozen=True, eq=False)
+class Subexpression:
+    """A part of a template, with the rows in which it is read.
+
+    Attributes:
+        evaluator: Evaluates it on those rows. Inside a sum they are the sum's terms.
+        root_rows: For each of them, the row of the whole template that it serves.
+        parent: The part that reads this one, or None for the whole template.
+    """
+
+    expression: Expr
+    evaluator: BaseEvaluator
+    root_rows: IntArray
+    parent: Subexpression | None = None
+
+    def only(self, rows: IntArray) -> Subexpression:
+        """Returns the same part on these rows of its evaluator."""
+        return replace(self, evaluator=self.evaluator.only(rows), root_rows=self.root_rows[rows])
+
+    def nonfinite_rows(self) -> IntArray:
+        """Returns the rows of its evaluator in which it has no finite value."""
+        return np.flatnonzero(lacking(self.evaluator.values(self.expression)))
+
+    def child(self, expression: Expr) -> Subexpression:
+        """Returns an expression that this part reads, on the same rows."""
+        return replace(self, expression=expression, parent=self)
+
+    def operands(self) -> Iterator[Subexpression]:
+        """Yields what this part reads: a sum's body on its terms, an `if`'s branches on their own rows, and so on."""
+        expression, evaluator = self.expression, self.evaluator
+        if isinstance(expression, Reduce):
+            bound, conditions, body = unfold(expression)
+            terms = expanded(evaluator, bound, conditions)
+            yield Subexpression(body, evaluator.on(terms), self.root_rows[terms.origins], self)
+        elif is_op(expression, "if"):
+            condition, value, otherwise = expression.operands
+            yield self.child(condition)
+            truth = evaluator.numbers(condition)
+            yield self.child(value).only(np.flatnonzero((truth != 0) & ~np.isnan(truth)))
+            yield self.child(otherwise).only(np.flatnonzero(truth == 0))
+        else:
+            operands = expression.operands if isinstance(expression, Op) else children(expression)
+            yield from (self.child(operand) for operand in operands if not operand.is_Number)
+
+    def formula(self) -> Subexpression | None:
+        """Returns the formula of the quantity that this part refers to, at the same indices.
+
+        It is None if the part is no such reference, reads another scenario, or is already inside that formula.
+        """
+        ref = self.expression
+        if not isinstance(ref, Ref) or ref.version or ref.target in self.enclosing_names():
+            return None
+        quantity = self.evaluator.economy.model.quantities.get(ref.target)
+        if quantity is None or quantity.value is None:
+            return None
+        return self.child(quantity.domain.at(quantity.value, ref.indices))
+
+    def enclosing_names(self) -> set[str]:
+        """Returns the names of the quantities whose formulas were entered on the way to this part."""
+        if self.parent is None:
+            return set()
+        names, enclosing = self.parent.enclosing_names(), self.parent.expression
+        return names | {enclosing.target} if isinstance(enclosing, Ref) else names
 
 
-def culprit_in(e: Expr, row: Evaluator) -> tuple[Expr, Evaluator] | None:
-    """The smallest part that is not finite in this one row, and the row that it is read in. An overflow is no culprit."""
-    if isinstance(e, Reduce):
-        bound, conditions, body = unfold(e)
-        terms = row.on(expanded(row, bound, conditions))
-        failing = np.flatnonzero(_fails(body, terms))
-        return culprit_in(body, terms.only(failing[:1])) if len(failing) else None
-    if is_op(e, "if") and not _fails(e.operands[0], row)[0]:
-        return culprit_in(e.operands[1 if row.numbers(e.operands[0])[0] else 2], row)
-    for part in operands_of(e):
-        if part != e and not part.is_Number and _fails(part, row)[0]:
-            return culprit_in(part, row)
-    if e.is_Add or e.is_Mul or isinstance(e, sympy.exp) or (e.is_Pow and row.numbers(e.base)[0] > 0):
+def walk_nonfinite(
+    part: Subexpression, parts_to_search: Callable[[Subexpression], Iterable[Subexpression]]
+) -> Iterator[Subexpression]:
+    """Yields the parts of an expression that are not finite, each on the rows where it is not, and causes first.
+
+    The search is depth-first and lazy, and it enters no part that is finite. `parts_to_search` returns the parts to
+    look at below a given one. It is `Subexpression.operands`, or a variation that stops sooner or enters formulas.
+    """
+    if len(rows := part.nonfinite_rows()):
+        part = part.only(rows)
+        for inner in parts_to_search(part):
+            yield from walk_nonfinite(inner, parts_to_search)
+        yield part
+
+
+def find_nonfinite_subexpression(expression: Expr, row: BaseEvaluator) -> Subexpression | None:
+    """Returns the innermost operation that leaves the expression without a finite value in the evaluator's one row.
+
+    That is a logarithm of zero, say, or a stored value that is infinite. In a sum, it is in the first term that fails.
+    The result is None if the cause is a mere overflow, for which no single operand is to blame.
+    """
+
+    def first_failing_rows(part: Subexpression) -> Iterator[Subexpression]:
+        return (operand.only(operand.nonfinite_rows()[:1]) for operand in part.operands())
+
+    whole = Subexpression(expression, row, row.frame.origins)
+    innermost = next(walk_nonfinite(whole, first_failing_rows), whole)
+    operation = innermost.expression
+    if operation.is_Add or operation.is_Mul or isinstance(operation, sympy.exp | Reduce):
         return None
-    return e, row
+    if isinstance(operation, sympy.Pow) and innermost.evaluator.numbers(operation.base)[0] > 0:
+        return None
+    return innermost
 
 
-def described(e: Expr, row: Evaluator, domain: Domain) -> str:
-    operand, sets = operands_of(e)[0], row.economy.model.sets
-    own = [letter for letter in row.frame.columns if letter in letters_in(e)]
-    named = {x: x if x in domain.letters else IndexLetter(sets[x.set].letters[-1], x.set) for x in own}
-    text = shortened(Printer(sets, named.values())(substitute(operand, named)))
-    value, place = row.numbers(operand)[0], row.on(Frame.of({x: row.frame.columns[x] for x in own}, 1)).describe(0)
-    if isinstance(e, sympy.log):
+def first_operand(expression: Expr) -> Expr:
+    """Returns the argument of a function or the base of a power, or the expression itself if it has no operand."""
+    operands = expression.operands if isinstance(expression, Op) else children(expression)
+    return operands[0] if operands else expression
+
+
+def describe_nonfinite(part: Subexpression, domain: Domain) -> str:
+    """Returns a phrase such as "divides by `x[f]`, which is 0 for firm 3" for an operation that fails in one row.
+
+    `domain` is that of the statement. Its letters keep their names, and any other letter is named after its set.
+    """
+    operation, row = part.expression, part.evaluator
+    operand, sets = first_operand(operation), row.economy.model.sets
+    shown_letters = {
+        letter: letter if letter in domain.letters else IndexLetter(sets[letter.set].letters[-1], letter.set)
+        for letter in row.frame.columns
+        if letter in letters_in(operation)
+    }
+    text = shorten(Printer(sets, shown_letters.values())(substitute(operand, shown_letters)))
+    value = row.numbers(operand)[0]
+    if isinstance(operation, sympy.log):
         action = "takes the logarithm of"
-    elif e.is_Pow:
+    elif operation.is_Pow:
         action = "divides by" if value == 0 else "takes a root or a fractional power of"
     else:
-        action = f"takes `{e.operator}` of" if isinstance(e, Op) else "reads"
-    return f"{action} `{text}`, which is {value:.6g}{place}"
+        action = f"takes `{operation.operator}` of" if isinstance(operation, Op) else "reads"
+    return f"{action} `{text}`, which is {value:.6g}{row.describe_letters(shown_letters)}"
 
 
-def shortened(text: str) -> str:
-    return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}..."
+def shorten(text: str) -> str:
+    """Returns the text of an expression, cut off with an ellipsis if it is too long to quote in a message."""
+    return text if len(text) <= _MAX_QUOTED_CHARACTERS else f"{text[:_MAX_QUOTED_CHARACTERS]}..."

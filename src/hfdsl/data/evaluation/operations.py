@@ -1,133 +1,161 @@
-"""Evaluates the operations that SymPy does not look into."""
+"""Evaluates `Op` nodes: those that branch, read the data or raise an error here, and others by the operator table."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import NoReturn
 
 import numpy as np
 
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need, as_same_kind, is_missing, is_text
+from hfdsl.errors import ModelError
 from hfdsl.model.ir.ces import NEAR_ZERO, ONLY_FINITE
 from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import COMPARISONS, EQUALITIES, ONE, RESPONSES, ZERO, Expr, Key, Op, Text, lookup
 from hfdsl.model.operators.special_functions import nodes_and_weights
 from hfdsl.model.operators.table import numpy_function
 from hfdsl.support.array_types import Array
-from .text_keys import OPERATIONS
+from .base import BaseEvaluator
+from .text_keys import evaluate_joint_key, evaluate_named_column
 
-if TYPE_CHECKING:
-    from .evaluator import Evaluator
+# How far two Gauss rules may differ, relatively. A smooth integrand agrees to rounding, which is far less; a looser
+# limit would let a divergent or kinked integral pass for exact.
+_QUADRATURE_TOLERANCE = 1e-9
+# Below this size an integral's error is judged absolutely, since one that cancels to 0 has no relative accuracy.
+_MIN_INTEGRAL_SCALE = 1e-4
 
-_QUADRATURE_ERROR = 1e-9
 
-
-def operate(op: Op, rows: Evaluator) -> Array:
-    name, parts = op.operator, op.operands
-    if name in _OPERATIONS:
-        return _OPERATIONS[name](rows, *parts)
+def evaluate_operation(op: Op, evaluator: BaseEvaluator) -> Array:
+    """Returns the operation's value in each row, or just one value if it cannot vary. True is 1 and false is 0."""
+    name, operands = op.operator, op.operands
+    if name in _RULES:
+        return _RULES[name](evaluator, *operands)
     if name in RESPONSES:
-        return rows.economy.solver().respond(op, rows)
-    if name in COMPARISONS:
-        left, right = as_same_kind(*map(rows.raw, parts)) if name in EQUALITIES else map(rows.raw_numbers, parts)
-        return np.where(is_missing(left) | is_missing(right), np.nan, numpy_function(name)(left, right))
-    return numpy_function(name)(*map(rows.raw_numbers, parts))
+        return evaluator.economy.evaluate_response(op, evaluator)
+    if name not in COMPARISONS:
+        return numpy_function(name)(*map(evaluator.operand_numbers, operands))
+    if name in EQUALITIES:
+        left, right = as_same_kind(*map(evaluator.operand_values, operands))
+    else:
+        left, right = map(evaluator.operand_numbers, operands)
+    return np.where(is_missing(left) | is_missing(right), np.nan, numpy_function(name)(left, right))
 
 
-def _choose(rows: Evaluator, condition: Expr, value: Expr, otherwise: Expr) -> Array:
-    """Each branch is evaluated on its own rows alone, so it may use what exists only there."""
-    size = rows.frame.size
-    test = np.broadcast_to(rows.raw_numbers(condition), size)
-    split = [(np.flatnonzero((test != 0) & ~np.isnan(test)), value), (np.flatnonzero(test == 0), otherwise)]
-    for own, branch in split:
-        if len(own) == size:
-            return rows.raw(branch)
-    first, second = as_same_kind(*(rows.only(own).raw(branch) for own, branch in split))
-    result = np.full(size, None, object) if is_text(first) else np.full(size, np.nan, rows.precision)
-    result[split[0][0]], result[split[1][0]] = first, second
+def _evaluate_if(evaluator: BaseEvaluator, condition: Expr, value: Expr, otherwise: Expr) -> Array:
+    """Evaluates each branch on its own rows alone, so it may use what exists only there. Undecided rows are missing."""
+    size = evaluator.frame.size
+    truth = np.broadcast_to(evaluator.operand_numbers(condition), size)
+    true_rows, false_rows = np.flatnonzero((truth != 0) & ~np.isnan(truth)), np.flatnonzero(truth == 0)
+    if len(true_rows) == size:
+        return evaluator.operand_values(value)
+    if len(false_rows) == size:
+        return evaluator.operand_values(otherwise)
+    if_true = evaluator.only(true_rows).operand_values(value)
+    if_true, if_false = as_same_kind(if_true, evaluator.only(false_rows).operand_values(otherwise))
+    result = np.full(size, None, object) if is_text(if_true) else np.full(size, np.nan, evaluator.precision)
+    result[true_rows], result[false_rows] = if_true, if_false
     return result
 
 
-def _rest(name: str, parts: tuple[Expr, ...]) -> Expr:
-    return Op("!=", parts[0], 0) if len(parts) == 1 else Op(name, *parts)
+def _connect(connective: str, conditions: tuple[Expr, ...]) -> Expr:
+    """Returns the conditions joined by "and" or "or". A single one is turned into a truth value of 0 or 1."""
+    return Op("!=", conditions[0], 0) if len(conditions) == 1 else Op(connective, *conditions)
 
 
-def _negate(rows: Evaluator, condition: Expr) -> Array:
-    values = rows.raw_numbers(condition)
-    return np.where(np.isnan(values), np.nan, values == 0)
+def _evaluate_not(evaluator: BaseEvaluator, condition: Expr) -> Array:
+    truth = evaluator.operand_numbers(condition)
+    return np.where(np.isnan(truth), np.nan, truth == 0)
 
 
-def _member(rows: Evaluator, key: Expr, set_name: Text) -> Array:
-    return 1.0 * (rows.economy.elements(set_name.value).locate(rows.on(rows.frame, Need.NONE).values(key)) >= 0)
+def _is_member(evaluator: BaseEvaluator, key: Expr, set_name: Text) -> Array:
+    """Returns 1 in the rows where the named set has an element with the key, and 0 elsewhere."""
+    return 1.0 * (evaluator.economy.elements(set_name.value).locate(evaluator.lenient().values(key)) >= 0)
 
 
-def _added(rows: Evaluator, key: Key) -> Array:
-    elements = rows.economy.elements(key.indices[0].set)
-    return 1.0 * (rows.positions(key.indices[0]) >= len(elements) - elements.added)
+def _is_added(evaluator: BaseEvaluator, key: Key) -> Array:
+    """Returns 1 in the rows whose element was added to its set with `plus`, and 0 elsewhere."""
+    elements = evaluator.economy.elements(key.indices[0].set)
+    return 1.0 * (evaluator.positions(key.indices[0]) >= len(elements) - elements.added)
 
 
-def _assigned(rows: Evaluator, name: Text, *keys: Expr) -> Array:
-    given = rows.economy.given_value(name.value)
+def _is_assigned(evaluator: BaseEvaluator, name: Text, *keys: Expr) -> Array:
+    """Returns 1 in the rows where the named parameter's cell at these keys was set or fitted, and 0 elsewhere."""
+    given = evaluator.economy.given_value(name.value)
     if type(given) is not Table:
+        # A single value, or a `Patched` table, covers every cell.
         return np.array(float(given is not None))
     indices = [lookup(key, elements.name) for key, elements in zip(keys, given.cells.sets, strict=True)]
-    return 1.0 * (rows.on(rows.frame, Need.NONE).places(name.value, given.cells, indices) >= 0)
+    return 1.0 * (evaluator.lenient().places(name.value, given.cells, indices) >= 0)
 
 
-def _cell(rows: Evaluator, table: Text, row: Expr, column: Expr) -> Array:
-    return rows.economy.grid(table.value).read(rows.values(row), rows.values(column), rows.need is not Need.NONE)
+def _read_wide_cell(evaluator: BaseEvaluator, table: Text, row_key: Expr, column_key: Expr) -> Array:
+    """Returns the cells of the named wide table at the given keys."""
+    wide_table, is_required = evaluator.economy.wide_table(table.value), evaluator.need is not Need.NONE
+    return wide_table.read(evaluator.values(row_key), evaluator.values(column_key), is_required)
 
 
-def _node(rows: Evaluator, kind: Text, count: Expr, position: Expr, is_weight: Expr) -> Array:
-    return nodes_and_weights(kind.value, int(count))[int(is_weight), rows.raw_numbers(position).astype(int)]
+def _read_gauss_rule(evaluator: BaseEvaluator, kind: Text, count: Expr, position: Expr, is_weight: Expr) -> Array:
+    """Returns the node, or else the weight, at each row's position in the Gauss rule of `count` points."""
+    return nodes_and_weights(kind.value, int(count))[int(is_weight), evaluator.operand_numbers(position).astype(int)]
 
 
-def _checked(rows: Evaluator, quadrature: Expr, finer_quadrature: Expr) -> Array:
-    value, finer = rows.raw_numbers(quadrature), rows.raw_numbers(finer_quadrature)
-    errors = np.broadcast_to(np.abs(value - finer) / (np.abs(finer) + 1e-4), rows.frame.size)
-    if rows.need is Need.ALL and not np.all(errors <= _QUADRATURE_ERROR):
-        message = (
-            f"quadrature leaves an error of {errors.max():.1g} in an integral{rows.describe(int(errors.argmax()))}"
-        )
-        raise UseError(message, hint="The integral may diverge, or its integrand may turn too sharply.")
-    return value
+def _evaluate_checked_integral(evaluator: BaseEvaluator, quadrature: Expr, finer_quadrature: Expr) -> Array:
+    """Returns the first quadrature's values. Under `Need.ALL`, raises `UseError` if the finer one disagrees."""
+    values, finer = evaluator.operand_numbers(quadrature), evaluator.operand_numbers(finer_quadrature)
+    errors = np.broadcast_to(np.abs(values - finer) / (np.abs(finer) + _MIN_INTEGRAL_SCALE), evaluator.frame.size)
+    if evaluator.need is Need.ALL and not np.all(errors <= _QUADRATURE_TOLERANCE):
+        place = evaluator.describe(errors.argmax())
+        hint = "The integral may diverge, or its integrand may turn too sharply."
+        raise UseError(f"quadrature leaves an error of {errors.max():.1g} in an integral{place}", hint=hint)
+    return values
 
 
-def _near_zero(rows: Evaluator, rho: Expr) -> Array:
-    values = rows.raw_numbers(rho)
-    if rows.need is not Need.NONE and np.isinf(values).any():
-        place = rows.describe(int(np.isinf(values).argmax())) if values.shape else ""
+def _is_near_zero(evaluator: BaseEvaluator, rho: Expr) -> Array:
+    """Returns 1 where a CES exponent is so near 0 that the Cobb-Douglas limit is used. An infinite one is an error."""
+    values = evaluator.operand_numbers(rho)
+    if evaluator.need is not Need.NONE and np.isinf(values).any():
+        place = evaluator.describe(np.isinf(values).argmax()) if values.shape else ""
         raise UseError(f"{ONLY_FINITE[0]}, but it is infinite{place}", hint=ONLY_FINITE[1])
     return np.where(np.isfinite(values), np.abs(values) < NEAR_ZERO, np.nan)
 
 
-def _absent(rows: Evaluator, name: Text) -> Array:
-    if rows.need is Need.NONE:
-        return np.nan
-    raise UseError(f"`{name.value}` does not exist{rows.describe(0)}", name.value)
+def _evaluate_absent(evaluator: BaseEvaluator, name: Text) -> Array:
+    """Raises `UseError`, since the named quantity does not exist in these rows. Under `Need.NONE`, returns NaN."""
+    if evaluator.need is Need.NONE:
+        return np.array(np.nan)
+    raise UseError(f"`{name.value}` does not exist{evaluator.describe(0)}", name.value)
 
 
-def _invalid(rows: Evaluator, message: Text) -> Array:
-    raise UseError(f"{message.value}{rows.describe(0)}")
+def _raise_invalid(evaluator: BaseEvaluator, message: Text) -> NoReturn:
+    """Raises the message for the first row. A template puts it in the branch that valid values never take."""
+    raise UseError(f"{message.value}{evaluator.describe(0)}")
 
 
-_OPERATIONS: dict[str, Callable[..., Array]] = {
-    "if": _choose,
-    "and": lambda rows, first, *rest: _choose(rows, first, _rest("and", rest), ZERO),
-    "or": lambda rows, first, *rest: _choose(rows, first, ONE, _rest("or", rest)),
-    "not": _negate,
-    "slack": lambda rows, value, variable: rows.raw_numbers(value),
-    "exists": lambda rows, value: 1.0 - is_missing(rows.on(rows.frame, Need.NONE).raw(value)),
-    "position": lambda rows, key: 1.0 * rows.positions(key.indices[0]),
-    "member": _member,
-    "added": _added,
-    "assigned": _assigned,
-    "cell": _cell,
-    "node": _node,
-    "checked": _checked,
-    "near_zero": _near_zero,
-    "absent": _absent,
-    "invalid": _invalid,
-    **OPERATIONS,
+def _refuse_split(evaluator: BaseEvaluator, text: Expr) -> NoReturn:
+    """Raises, since `split` gives a list of keys and has no value in a row."""
+    raise ModelError("`split` can stand only in a set's list of keys", hint="Write `set NAME[x] = {split(TEXT)}`.")
+
+
+# Each rule takes the evaluator, and then the operands as templates, so that it can choose where to evaluate them.
+_RULES: dict[str, Callable[..., Array]] = {
+    "if": _evaluate_if,
+    "and": lambda evaluator, first, *rest: _evaluate_if(evaluator, first, _connect("and", rest), ZERO),
+    "or": lambda evaluator, first, *rest: _evaluate_if(evaluator, first, ONE, _connect("or", rest)),
+    "not": _evaluate_not,
+    "slack": lambda evaluator, distance, variable: evaluator.operand_numbers(distance),
+    "exists": lambda evaluator, value: 1.0 - is_missing(evaluator.lenient().operand_values(value)),
+    "position": lambda evaluator, key: 1.0 * evaluator.positions(key.indices[0]),
+    "member": _is_member,
+    "added": _is_added,
+    "assigned": _is_assigned,
+    "cell": _read_wide_cell,
+    "column": evaluate_named_column,
+    "joint": evaluate_joint_key,
+    "split": _refuse_split,
+    "node": _read_gauss_rule,
+    "checked": _evaluate_checked_integral,
+    "near_zero": _is_near_zero,
+    "absent": _evaluate_absent,
+    "invalid": _raise_invalid,
 }

@@ -1,10 +1,13 @@
-"""The rows that a statement or a sum runs over, and reductions over them."""
+"""Finds the rows that a statement or a sum runs over, and evaluates sums and other reductions on them.
+
+A reduction is computed once for each *group*, which is a distinct tuple of the outer indices that it depends on. Its
+*terms* are the rows that it runs over: each group with each element of the bound letters that meets the conditions.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,43 +19,102 @@ from hfdsl.data.statistics.group_statistics import ranks, reduce_groups
 from hfdsl.model.ir.model import ACTIVE, UseError
 from hfdsl.model.ir.nodes import ANY_VALUE, Expr, IndexLetter, Key, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import letters_in
-from hfdsl.support.array_types import Array
-
-if TYPE_CHECKING:
-    from .evaluator import Evaluator
+from hfdsl.support.array_types import Array, IntArray
+from .base import BaseEvaluator, MemoKey
 
 
-def expanded(outer: Evaluator, new: Sequence[IndexLetter], conditions: Sequence[Expr]) -> Frame:
-    """The frame's rows with the new letters' elements that meet the conditions. Equalities become joins."""
-    frame, waiting = Frame.of(outer.frame.columns, outer.frame.size), list(conditions)
-    for at, letter in enumerate(new):
-        frame = _filtered(outer, frame, waiting)
-        if not waiting:
+def expanded(outer: BaseEvaluator, letters: Sequence[IndexLetter], conditions: Sequence[Expr]) -> Frame:
+    """Returns each row of the evaluator's frame with each combination of the new letters that meets the conditions.
+
+    The `origins` of the result are rows of that frame. The full product is avoided where possible: an equality such as
+    `owner[g] == owner[f]` becomes a join, and other conditions apply, in order, as soon as their letters are bound.
+    """
+    frame, pending = Frame.of(outer.frame.columns, outer.frame.size), list(conditions)
+    for number, letter in enumerate(letters):
+        frame, pending = _apply_ready_conditions(outer, frame, pending)
+        if not pending:
             # Nothing is left to cut the product down, so it can be refused before any of it is built.
-            check_row_count(frame.size * math.prod(len(outer.economy.elements(x.set)) for x in new[at:]), new[-1])
+            sizes = (len(outer.economy.elements(later.set)) for later in letters[number:])
+            check_row_count(frame.size * math.prod(sizes), letters[-1])
         count = len(outer.economy.elements(letter.set))
-        joins = {part: sides for part in waiting if (sides := _join_sides(part, letter, frame))}
+        joins = {condition: sides for condition in pending if (sides := _join_sides(condition, letter, frame))}
         if not joins:
             frame = frame.crossed(letter, count)
             continue
         elements, rows = outer.on(Frame.of({letter: in_order(count)}, count), Need.NONE), outer.on(frame, Need.NONE)
-        coded = [_shared_codes(rows, theirs, elements, own) for own, theirs in joins.values()]
-        row_codes, element_codes, sizes = zip(*coded, strict=True)
-        frame = frame.joined(letter, encode(row_codes, sizes, frame.size), encode(element_codes, sizes, count))
-        waiting = [part for part in waiting if part not in joins]
-    return _filtered(outer, frame, waiting)
+        codes = [_join_codes(rows, row_side, elements, element_side) for row_side, element_side in joins.values()]
+        row_codes, element_codes, code_counts = zip(*codes, strict=True)
+        frame = frame.joined(
+            letter, encode(row_codes, code_counts, frame.size), encode(element_codes, code_counts, count)
+        )
+        pending = [condition for condition in pending if condition not in joins]
+    return _apply_ready_conditions(outer, frame, pending)[0]
 
 
-def _filtered(outer: Evaluator, frame: Frame, waiting: list[Expr]) -> Frame:
-    """Applies, in order, the leading conditions that the frame has all the letters for."""
-    while waiting and letters_in(waiting[0]) <= frame.columns.keys():
-        rows = outer.on(frame, Need.ALL).holds(waiting.pop(0))
-        frame = frame if len(rows) == frame.size else frame.take(rows)
-    return frame
+def _apply_ready_conditions(outer: BaseEvaluator, frame: Frame, conditions: list[Expr]) -> tuple[Frame, list[Expr]]:
+    """Filters the frame by the leading conditions that it has all the letters for. Returns it and the other conditions.
+
+    The order matters, since one condition may guard the next. `outer` supplies the economy and the precision.
+    """
+    while conditions and letters_in(conditions[0]) <= frame.columns.keys():
+        rows = outer.on(frame, Need.ALL).holds(conditions[0])
+        frame, conditions = frame if len(rows) == frame.size else frame.take(rows), conditions[1:]
+    return frame, conditions
 
 
-def groups_of(outer: Evaluator, leaf: Reduce) -> tuple[Frame, Array, tuple]:
-    """The distinct tuples of a reduction's indices, which of them each row has, and a key for that list."""
+def _join_sides(condition: Expr, letter: IndexLetter, frame: Frame) -> tuple[Expr, Expr] | None:
+    """Splits an equality into a side in the frame's letters and a side in the new letter alone, or returns None."""
+    if is_op(condition, "=="):
+        left, right = condition.operands
+        for row_side, element_side in (right, left), (left, right):
+            row_letters = letters_in(row_side)
+            if letters_in(element_side) == {letter} and row_letters and row_letters <= frame.columns.keys():
+                return row_side, element_side
+    return None
+
+
+def _join_codes(
+    rows: BaseEvaluator, row_side: Expr, elements: BaseEvaluator, element_side: Expr
+) -> tuple[IntArray, IntArray, int]:
+    """Evaluates each side of an equality on its own frame, and gives equal values equal integer codes.
+
+    Returns the codes of the rows, the codes of the elements, and the number of possible codes.
+    """
+    if isinstance(row_side, Key) and isinstance(element_side, Key):
+        row_index, element_index = row_side.indices[0], element_side.indices[0]
+        if row_index.set == element_index.set:
+            code_count = len(rows.economy.elements(row_index.set))
+            return rows.positions(row_index), elements.positions(element_index), code_count
+    codes, code_count = as_codes(np.concatenate(as_same_kind(rows.values(row_side), elements.values(element_side))))
+    return codes[: rows.frame.size], codes[rows.frame.size :], code_count
+
+
+def expand_frame_memoized(
+    outer: BaseEvaluator, key: MemoKey, letters: Sequence[IndexLetter], conditions: tuple[Expr, ...]
+) -> Frame:
+    """Returns what `expand_frame` does, memoized in the economy. The key must identify the outer rows and the letters.
+
+    Who is active in a market changes in every round of entry. So if that is the last condition, the rows before it are
+    memoized as well, and only that test is repeated.
+    """
+
+    def find_rows() -> Frame:
+        last = conditions[-1] if conditions else None
+        if isinstance(last, Ref) and last.target.endswith(ACTIVE) and letters and letters[-1] in letters_in(last):
+            candidates = expand_frame_memoized(outer, key, letters, conditions[:-1])
+            return _apply_ready_conditions(outer, candidates, [last])[0]
+        return expanded(outer, letters, conditions)
+
+    return outer.economy.memoize((*key, conditions), find_rows)
+
+
+def groups_of(outer: BaseEvaluator, leaf: Reduce) -> tuple[Frame, IntArray, MemoKey]:
+    """Finds the groups of a reduction: the distinct tuples that its outer indices take in the evaluator's rows.
+
+    Returns:
+        A frame with a row for each group, whose letters are the reduction's formals; the group of each of the
+        evaluator's rows; and a key that is equal for equal lists of groups.
+    """
     formals = leaf.rule.formals
     columns = [outer.positions(index) for index in leaf.indices[: len(formals)]]
     coded = [
@@ -60,73 +122,53 @@ def groups_of(outer: Evaluator, leaf: Reduce) -> tuple[Frame, Array, tuple]:
         for formal, column in zip(formals, columns, strict=True)
     ]
     if not all(is_all_found(codes) for codes, _ in coded):
+        # An absent element (-1) is a group like any other.
         coded = [(codes + 1, size + 1) for codes, size in coded]
-    first, inverse = distinct_rows([codes for codes, _ in coded], [size for _, size in coded], outer.frame.size)
-    distinct = [in_order_if_so(take(column, first)) for column in columns]
-    key = tuple(tuple(column) if is_text(column) else column.tobytes() for column in distinct)
-    return Frame.of(dict(zip(formals, distinct, strict=True)), len(first)), inverse, key
+    examples, group_of_row = distinct_rows([codes for codes, _ in coded], [size for _, size in coded], outer.frame.size)
+    group_columns = [in_order_if_so(take(column, examples)) for column in columns]
+    key = tuple(tuple(column) if is_text(column) else column.tobytes() for column in group_columns)
+    return Frame.of(dict(zip(formals, group_columns, strict=True)), len(examples)), group_of_row, key
 
 
-def terms_of(outer: Evaluator, leaf: Reduce, groups: Frame, key: tuple, conditions: tuple[Expr, ...]) -> Frame:
-    """The rows that a reduction runs over; their `origins` are their groups."""
+def terms_of(outer: BaseEvaluator, leaf: Reduce, groups: Frame, key: MemoKey, conditions: tuple[Expr, ...]) -> Frame:
+    """Returns the terms of a reduction that meet the conditions, as a frame whose `origins` are their groups.
+
+    `groups` and `key` come from `find_groups`. The conditions are the reduction's own, or some of them.
+    """
     rule = leaf.rule
-    key = "terms", rule.formals, rule.bound, key
-    return remembered_rows(outer.on(groups), key, rule.bound, conditions)
+    return expand_frame_memoized(outer.on(groups), ("terms", rule.formals, rule.bound, key), rule.bound, conditions)
 
 
-def remembered_rows(outer: Evaluator, key: tuple, new: Sequence[IndexLetter], conditions: tuple[Expr, ...]) -> Frame:
-    """As `expanded`. Who is in a market changes often, so the rows before that last test are remembered as well."""
+def evaluate_reduction(leaf: Reduce, outer: BaseEvaluator) -> Array:
+    """Returns a reduction's value in each row, or just one value if it depends on no outer index.
 
-    def find() -> Frame:
-        last = conditions[-1] if conditions else None
-        if isinstance(last, Ref) and last.target.endswith(ACTIVE) and new and new[-1] in letters_in(last):
-            return _filtered(outer, remembered_rows(outer, key, new, conditions[:-1]), [last])
-        return expanded(outer, new, conditions)
-
-    return outer.economy.memoize((*key, conditions), find)
-
-
-def reduction(outer: Evaluator, leaf: Reduce) -> Array:
+    A sum or a product may have no terms. Any other reduction then raises `UseError`, or under `Need.NONE` is missing.
+    """
     rule = leaf.rule
-    groups, inverse, key = groups_of(outer, leaf)
+    groups, group_of_row, key = groups_of(outer, leaf)
     terms = terms_of(outer, leaf, groups, key, rule.conditions)
-    inside = outer.on(terms, Need.NONE if outer.need is Need.NONE else Need.ALL)
+    inner = outer.on(terms, Need.NONE if outer.need is Need.NONE else Need.ALL)
 
-    def operands() -> list[Array]:
-        return [np.broadcast_to(inside.raw_numbers(operand), terms.size) for operand in rule.operands]
+    def evaluate_operands() -> list[Array]:
+        return [np.broadcast_to(inner.operand_numbers(operand), terms.size) for operand in rule.operands]
 
     if rule.kind == "rank":
+        # A rank belongs to a term, not to a group. The leaf's further indices say which term each row asks about.
         sizes = [groups.size, *(len(outer.economy.elements(letter.set)) for letter in rule.bound)]
-        ranked = encode([terms.origins, *(terms.columns[letter] for letter in rule.bound)], sizes, terms.size)
-        wanted = encode([inverse, *map(outer.positions, leaf.indices[len(rule.formals) :])], sizes, outer.frame.size)
-        order = np.argsort(ranked)
-        return ranks(operands()[0], terms.origins)[order[np.searchsorted(ranked, wanted, sorter=order)]]
+        term_codes = encode([terms.origins, *(terms.columns[letter] for letter in rule.bound)], sizes, terms.size)
+        asked = map(outer.positions, leaf.indices[len(rule.formals) :])
+        row_codes, order = encode([group_of_row, *asked], sizes, outer.frame.size), np.argsort(term_codes)
+        return ranks(evaluate_operands()[0], terms.origins)[order[np.searchsorted(term_codes, row_codes, sorter=order)]]
 
-    def compute() -> Array:
+    def compute_totals() -> Array:
         # Asking for the terms here records that the totals depend on what picks them.
-        origins = terms_of(outer, leaf, groups, key, rule.conditions).origins
-        return reduce_groups(rule.kind, operands(), origins, groups.size)
+        group_of_term = terms_of(outer, leaf, groups, key, rule.conditions).origins
+        return reduce_groups(rule.kind, evaluate_operands(), group_of_term, groups.size)
 
-    totals = outer.economy.memoize(("reduction", rule, key, outer.precision, inside.need), compute)
-    if rule.kind not in ("sum", "prod") and (empty := np.bincount(terms.origins, minlength=groups.size) == 0).any():
+    totals = outer.economy.memoize(("reduction", rule, key, outer.precision, inner.need), compute_totals)
+    if rule.kind not in ("sum", "prod") and (is_empty := np.bincount(terms.origins, minlength=groups.size) == 0).any():
         if outer.need is not Need.NONE:
             kind = "mean" if rule.kind == "count" else rule.kind
-            raise UseError(f"a `{kind}` has no elements{outer.describe(int(empty[inverse].argmax()))}")
-        totals = np.where(empty, np.nan, totals)
-    return totals[inverse] if rule.formals else totals[0]
-
-
-def _join_sides(condition: Expr, letter: IndexLetter, frame: Frame) -> tuple[Expr, Expr] | None:
-    """For an equality between the new letter alone and earlier letters: those two sides."""
-    for inner, outer in (condition.operands, condition.operands[::-1]) if is_op(condition, "==") else ():
-        if letters_in(inner) == {letter} and letters_in(outer) and letters_in(outer) <= frame.columns.keys():
-            return inner, outer
-    return None
-
-
-def _shared_codes(rows: Evaluator, outer: Expr, elements: Evaluator, inner: Expr) -> tuple[Array, Array, int]:
-    if isinstance(outer, Key) and isinstance(inner, Key) and outer.indices[0].set == inner.indices[0].set:
-        size = len(rows.economy.elements(outer.indices[0].set))
-        return rows.positions(outer.indices[0]), elements.positions(inner.indices[0]), size
-    codes, size = as_codes(np.concatenate(as_same_kind(rows.values(outer), elements.values(inner))))
-    return codes[: rows.frame.size], codes[rows.frame.size :], size
+            raise UseError(f"a `{kind}` has no elements{outer.describe(is_empty[group_of_row].argmax())}")
+        totals = np.where(is_empty, np.nan, totals)
+    return totals[group_of_row] if rule.formals else totals[0]

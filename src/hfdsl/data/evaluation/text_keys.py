@@ -1,68 +1,63 @@
-"""Columns and keys that text names, so that a model can be pointed at a user's own table."""
+"""Evaluates the columns and keys that are named by text, so that a model can be pointed at a user's own table."""
 
 from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from hfdsl.data.arrays.values import as_same_kind, as_text
-from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Domain, FromTable
 from hfdsl.model.ir.nodes import Column, Expr, Key
-from hfdsl.support.array_types import Array
-
-if TYPE_CHECKING:
-    from hfdsl.data.economy.economy import Economy
-    from .evaluator import Evaluator
+from hfdsl.support.array_types import Array, IntArray
+from .base import BaseEvaluator, EconomyView
 
 
-def defining_column(economy: Economy, members: FromTable) -> str | None:
-    """The name of a set's column, which a parameter may give. It is None for `rows(TABLE)`."""
+def defining_column(economy: EconomyView, members: FromTable) -> str | None:
+    """Returns the name of the column that lists a set's elements, or None if they are the table's rows.
+
+    A parameter may give the name. If it is empty, so is the result.
+    """
     if members.column is None or isinstance(members.column, str):
         return members.column
     return as_text(economy.evaluator(Domain()).values(members.column))[0] or ""
 
 
-def split(rows: Evaluator, text: Expr) -> Array:
-    """The parts of a text between its commas."""
-    parts = (part.strip() for part in (as_text(rows.values(text))[0] or "").split(","))
-    return np.array([part for part in parts if part], object)
+def split_keys(evaluator: BaseEvaluator, text: Expr) -> Array:
+    """Returns the keys that a single text lists between its commas, without blanks."""
+    keys = (key.strip() for key in (as_text(evaluator.values(text))[0] or "").split(","))
+    return np.array([key for key in keys if key], object)
 
 
-def _coded(rows: Evaluator, value: Expr) -> tuple[Array, Array]:
-    """Each row's place among some texts, and those texts."""
+def _factorize_as_text(evaluator: BaseEvaluator, value: Expr) -> tuple[IntArray, Array]:
+    """Returns a code for each row's value (-1 if it is missing), and the text that each code stands for."""
     if isinstance(value, Key):
-        return rows.positions(value.indices[0]), as_text(rows.economy.elements(value.indices[0].set).keys)
-    values = np.atleast_1d(rows.compact(value))
-    codes, distinct = pd.factorize(values)
-    return np.broadcast_to(codes, rows.frame.size), as_text(distinct)
+        index = value.indices[0]
+        return evaluator.positions(index), as_text(evaluator.economy.elements(index.set).keys)
+    codes, distinct = pd.factorize(np.atleast_1d(evaluator.compact(value)))
+    return np.broadcast_to(codes, evaluator.frame.size), as_text(distinct)
 
 
-def _column(rows: Evaluator, name: Expr, leaf: Column) -> Array:
-    codes, names = _coded(rows, name)
-    result = np.full(rows.frame.size, np.nan)
-    for code, column in enumerate(names):
-        if len(own := np.flatnonzero(codes == code)):
-            result, values = as_same_kind(result, rows.only(own).raw(Column(leaf.table, column, leaf.indices, leaf.by)))
-            result[own] = values
+def evaluate_named_column(evaluator: BaseEvaluator, title: Expr, leaf: Column) -> Array:
+    """Returns each row's value in the column that `title` names there. `leaf` gives the table and the indices."""
+    codes, titles = _factorize_as_text(evaluator, title)
+    result = np.full(evaluator.frame.size, np.nan)
+    for code, name in enumerate(titles):
+        if len(rows := np.flatnonzero(codes == code)):
+            values = evaluator.only(rows).operand_values(Column(leaf.table, name, leaf.indices, leaf.by))
+            result, values = as_same_kind(result, values)
+            result[rows] = values
     return result
 
 
-def _joint(rows: Evaluator, *values: Expr) -> Array:
-    codes, labels = _coded(rows, values[0])
-    for value in values[1:]:
-        more, texts = _coded(rows, value)
-        blank = (codes < 0) | (more < 0)
-        codes, pairs = pd.factorize(np.where(blank, 0, codes * len(texts) + more))
-        labels = labels[pairs // len(texts)] + ", " + texts[pairs % len(texts)] if not blank.all() else labels
-        codes[blank] = -1
-    return np.append(labels, [None])[codes]
-
-
-def _misplaced(rows: Evaluator, text: Expr) -> Array:
-    raise ModelError("`split` can stand only in a set's list of keys", hint="Write `set NAME[x] = {split(TEXT)}`.")
-
-
-OPERATIONS = {"column": _column, "joint": _joint, "split": _misplaced}
+def evaluate_joint_key(evaluator: BaseEvaluator, first: Expr, *rest: Expr) -> Array:
+    """Returns each row's values joined into one text, such as "FRA, 1990", or None if any of them is missing."""
+    codes, labels = _factorize_as_text(evaluator, first)
+    for value in rest:
+        next_codes, texts = _factorize_as_text(evaluator, value)
+        is_blank = (codes < 0) | (next_codes < 0)
+        # Texts are joined once for each distinct pair, not once for each row.
+        codes, pairs = pd.factorize(np.where(is_blank, 0, codes * len(texts) + next_codes))
+        if not is_blank.all():
+            labels = labels[pairs // len(texts)] + ", " + texts[pairs % len(texts)]
+        codes[is_blank] = -1
+    return np.append(labels, np.array([None]))[codes]

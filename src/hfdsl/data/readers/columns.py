@@ -4,126 +4,182 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from hfdsl.data.arrays.values import MISSING_NUMBERS, is_missing, parse_numbers
-from hfdsl.support.array_types import Array
-from .numerals import plain, possible_marks, unformatted, word_of
+from hfdsl.support.array_types import Array, BoolArray, FloatArray
+from .files import SavedTable
+from .numerals import cell_to_text, possible_decimal_marks, strip_accounting_format, to_python_numerals
 
 # `01` and very long integers are codes, which as numbers would lose digits. So is `1_2`, which Python reads as 12.
 _CODE = re.compile(r"^(?:0\d+|\d{16,}|\d+_[\d_]+)$", re.MULTILINE)
-_TRUTHS = {"True", "False", "TRUE", "FALSE", "true", "false"}
-_ROWS_EXAMINED = 5000
-NO_SIGN = "?"
+_TRUTH_WORDS = {"True", "False", "TRUE", "FALSE", "true", "false"}
+# A loop in Python over so many cells is still quick. The decimal mark is judged from no more rows than this, and a
+# longer column is worth the start-up cost of Arrow.
+_MAX_ROWS_EXAMINED = 5000
+# One decimal that cannot be a group of thousands settles a column's mark. If a few show none, the full rules decide.
+_DECIMALS_SAMPLED = 20
+# Stands for the decimal mark of a table whose numbers give no sign of either. A point is then presumed where plausible.
+_NO_EVIDENCE = "?"
 
 
 class AmbiguousNumber(Exception):
-    """A cell such as `1,200`, in a table that does not show which mark is the decimal one."""
+    """A cell such as `1,200`, in a table that does not show which mark is the decimal one. Its argument is the cell."""
 
 
-def words_of(column: pd.Series) -> list[str]:
-    raw = column.to_numpy(object)
+@dataclass(frozen=True, eq=False)
+class TableConventions:
+    """How a whole table writes its cells: as the options of its `data` statement say, or else as its cells show."""
+
+    saved: SavedTable
+    options: Mapping[str, str]
+
+    @cached_property
+    def decimal_mark(self) -> str | None:
+        """Returns the mark that is declared, or else the one that all columns with an unambiguous number agree on.
+
+        It is None if they disagree. If there is no such column it is `_NO_EVIDENCE`, or None in a file with semicolons,
+        since those usually go with decimal commas.
+        """
+        if declared := self.options.get("decimal"):
+            return declared
+        frame, marks = self.saved.frame, set[str]()
+        for position in range(frame.shape[1]):
+            cells = frame.iloc[:_MAX_ROWS_EXAMINED, position]
+            column_marks = possible_decimal_marks(cell.strip() for cell in cells if isinstance(cell, str))
+            if len(column_marks) == 1:
+                marks |= column_marks
+        if len(marks) == 1:
+            return marks.pop()
+        return None if marks or self.saved.separator == ";" else _NO_EVIDENCE
+
+    @cached_property
+    def may_mark_missing_with_na(self) -> bool:
+        """Returns whether some column of numbers has `NA` in it, while no option says what marks a missing cell."""
+        if "missing" in self.options:
+            return False
+        frame = self.saved.frame
+        columns = (set(_to_texts(frame.iloc[:, position])) for position in range(frame.shape[1]))
+        beside_na = (texts.difference(MISSING_NUMBERS) for texts in columns if "NA" in texts)
+        return any(texts and possible_decimal_marks(texts) and not _has_code(texts) for texts in beside_na)
+
+    def parse(self, column: pd.Series) -> Array:
+        """Returns one of the table's columns as numbers or text. May raise `AmbiguousNumber`."""
+        if marker := self.options.get("missing"):
+            column = self._blank_out(column, marker)
+        return to_cells(column, lambda: self.decimal_mark)
+
+    def _blank_out(self, column: pd.Series, marker: str) -> pd.Series:
+        """Returns the column with its cells emptied where they hold the marker. -99 also matches -99.0 and -99,00."""
+        whole = re.fullmatch(r"(-?\d+)(?:[.,]0{1,2})?", marker)
+        if whole and pd.api.types.is_float_dtype(column):
+            return column.mask(column == int(whole[1]))
+        texts = _to_texts(column)
+        marked = {text for text in set(texts) if text == marker or (whole and self._spells_integer(text, whole[1]))}
+        return column.astype(object).mask(np.array([text in marked for text in texts], bool))
+
+    def _spells_integer(self, text: str, integer: str) -> bool:
+        """Returns whether the text is the integer, perhaps with a decimal mark and zeros after it."""
+        match = re.fullmatch(re.escape(integer) + r"(?:([.,])(0*))?", text)
+        if match is None or match[2] != "000":
+            return match is not None
+        # Three zeros may be thousands, so they are decimals only after the table's decimal mark.
+        return match[1] == ("." if self.decimal_mark == _NO_EVIDENCE else self.decimal_mark)
+
+
+def to_cells(column: pd.Series, find_decimal_mark: Callable[[], str | None] = lambda: ".") -> Array:
+    """Returns the column as numbers if all its cells are numbers, truth values or missing, and otherwise as text.
+
+    Codes such as `01` stay text. `find_decimal_mark` is called only if the column itself leaves its mark in doubt, and
+    answers as `TableConventions.decimal_mark` does. If that does not settle it, `AmbiguousNumber` is raised.
+    """
+    would_lose_digits = pd.api.types.is_integer_dtype(column) and column.abs().max() > 2**53
+    if pd.api.types.is_numeric_dtype(column) and not would_lose_digits:
+        return column.to_numpy(float, na_value=np.nan)
+    if len(column) > _MAX_ROWS_EXAMINED and (numbers := _parse_plain_numbers(column)) is not None:
+        return numbers
+    texts = _to_texts(column)
+    distinct = set(texts) - {""}
+    if distinct & _TRUTH_WORDS and distinct <= {*_TRUTH_WORDS, *MISSING_NUMBERS}:
+        return np.array([text[0] in "Tt" if text in _TRUTH_WORDS else np.nan for text in texts], float)
+    # A column of nothing but `NA` may be Namibia.
+    if distinct != {"NA"} and not _has_code(distinct):
+        # A workbook's float is a number already, whichever mark its text cells use.
+        is_float = _find_floats(column)
+        typed = ["" if skip else text for text, skip in zip(texts, is_float, strict=True)] if is_float.any() else texts
+        if (numbers := _parse_written_numbers(typed, find_decimal_mark)) is not None:
+            numbers[is_float] = column.to_numpy(object)[is_float]
+            return numbers
+    # Empty cells, and Stata's `.`, become None.
+    normalized = {text: unicodedata.normalize("NFC", text) for text in distinct - {"."}}
+    return np.array([normalized.get(text) for text in texts], object)
+
+
+def _to_texts(column: pd.Series) -> list[str]:
+    """Returns each cell as text without outer blanks, and "" for a missing one."""
+    cells = column.to_numpy(object)
+    # Nearly all cells are `str`, and this loop is long, so those skip the call.
     return [
-        cell.strip() if type(cell) is str else "" if blank else word_of(cell)
-        for cell, blank in zip(raw, is_missing(raw), strict=True)
+        cell.strip() if type(cell) is str else ("" if is_blank else cell_to_text(cell))
+        for cell, is_blank in zip(cells, is_missing(cells), strict=True)
     ]
 
 
-def without_marker(column: pd.Series, marker: str, decimal: Callable[[], str | None]) -> pd.Series:
-    """Empties the cells that hold the marker. A whole number is found with decimals too: -99 as -99.0 or -99,00."""
-    whole = re.fullmatch(r"(-?\d+)(?:[.,]0{1,2})?", marker)
-    if whole and pd.api.types.is_float_dtype(column):
-        return column.mask(column == int(whole[1]))
-    words = words_of(column)
-    marked = {word for word in set(words) if word == marker or (whole and _is_padded(word, whole[1], decimal))}
-    return column.astype(object).mask(np.array([word in marked for word in words], bool))
+def _has_code(texts: set[str]) -> bool:
+    """Returns whether any text looks like a number but must stay text, such as `01`."""
+    return bool(_CODE.search("\n".join(texts)))
 
 
-def _is_padded(word: str, whole: str, decimal: Callable[[], str | None]) -> bool:
-    """Three zeros are decimals only after the table's decimal mark."""
-    found = re.fullmatch(r"(?:([.,])(0*))?", word.removeprefix(whole)) if word.startswith(whole) else None
-    return bool(found and (found[2] != "000" or found[1] == ("." if decimal() == NO_SIGN else decimal())))
-
-
-def to_cells(column: pd.Series, decimal: Callable[[], str | None] = lambda: ".") -> Array:
-    if pd.api.types.is_numeric_dtype(column) and not (
-        pd.api.types.is_integer_dtype(column) and column.abs().max() > 2**53
-    ):
-        return column.to_numpy(float, na_value=np.nan)
-    if len(column) > _ROWS_EXAMINED and (quick := _plain_numbers(column)) is not None:
-        return quick
-    words = words_of(column)
-    distinct = set(words) - {""}
-    if distinct & _TRUTHS and distinct <= {*_TRUTHS, *MISSING_NUMBERS}:
-        return np.array([word[0] in "Tt" if word in _TRUTHS else np.nan for word in words], float)
-    # A column of nothing but `NA` may be Namibia.
-    if distinct != {"NA"} and not _CODE.search("\n".join(distinct)):
-        # A workbook's number is one already, whichever mark its text cells use.
-        exact = _held_as_fractions(column)
-        typed = [word if not known else "" for word, known in zip(words, exact, strict=True)] if exact.any() else words
-        if (numbers := _numbers(typed, decimal)) is not None:
-            numbers[exact] = column.to_numpy(object)[exact]
-            return numbers
-    text = {word: unicodedata.normalize("NFC", word) for word in distinct - {"."}}
-    return np.array([text.get(word) for word in words], object)
-
-
-def _plain_numbers(column: pd.Series) -> Array | None:
-    """A long column that has nothing but numbers as a program writes them, with no loop in Python."""
-    if pd.api.types.infer_dtype(column) != "string":
-        return None
-    cells = column.astype("string[pyarrow]").replace("", None)
-    if not cells.str.fullmatch(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?").all():
-        return None
-    pointed = cells[cells.str.contains(".", regex=False, na=False)][:20].tolist()
-    if pointed and possible_marks(pointed, ","):
-        return None
-    return cells.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
-
-
-def _held_as_fractions(column: pd.Series) -> Array:
+def _find_floats(column: pd.Series) -> BoolArray:
+    """Returns a mask of the cells that hold a Python float, as opposed to text or an integer."""
     if pd.api.types.infer_dtype(column) == "string":
         return np.zeros(len(column), bool)
     return np.array([isinstance(cell, float) for cell in column], bool)
 
 
-def _numbers(words: list[str], decimal: Callable[[], str | None]) -> Array | None:
-    distinct = set(words).difference(MISSING_NUMBERS)
-    joined = "".join(distinct)
-    if "." not in joined or not possible_marks(distinct, ","):
+def _parse_plain_numbers(column: pd.Series) -> Array | None:
+    """Parses text with no loop in Python, if all of it is numbers as programs write them. Otherwise returns None."""
+    if pd.api.types.infer_dtype(column) != "string":
+        return None
+    cells = column.astype("string[pyarrow]").replace("", None)
+    if not cells.str.fullmatch(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?").all():
+        return None
+    with_points = cells[cells.str.contains(".", regex=False, na=False)][:_DECIMALS_SAMPLED].tolist()
+    if with_points and possible_decimal_marks(with_points, ","):
+        return None
+    return cells.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
+
+
+def _parse_written_numbers(texts: list[str], find_decimal_mark: Callable[[], str | None]) -> FloatArray | None:
+    """Parses numbers with either decimal mark, grouped thousands or currency signs. Returns None if some text is none.
+
+    If they could be read with either mark, as `1,200` can, the table's mark decides or `AmbiguousNumber` is raised.
+    """
+    distinct = set(texts).difference(MISSING_NUMBERS)
+    if "." not in "".join(distinct) or not possible_decimal_marks(distinct, ","):
+        # No point can be a separator of thousands, so whatever Python reads, it reads rightly.
         with suppress(ValueError):
-            return parse_numbers(np.array(words, object))
-    if not (marks := possible_marks(distinct)):
-        if (bare := unformatted(distinct)) is None or not (marks := possible_marks(bare.values())):
+            return parse_numbers(np.array(texts, object))
+    if not (marks := possible_decimal_marks(distinct)):
+        bare = strip_accounting_format(distinct)
+        if bare is None or not (marks := possible_decimal_marks(bare.values())):
             return None
-        words, distinct = [bare.get(word, word) for word in words], set(bare.values())
-    if len(marks) == 2 and (unsure := sorted(x for x in distinct if "." in x or "," in x)):
-        if (mark := decimal()) is None or (mark == NO_SIGN and ("," in unsure[0] or _points_may_group(distinct))):
-            raise AmbiguousNumber(unsure[0])
-        marks = {"." if mark == NO_SIGN else mark}
-    return parse_numbers(np.array(plain(words, min(marks)), object))
+        texts, distinct = [bare.get(text, text) for text in texts], set(bare.values())
+    if len(marks) == 2 and (example := min((text for text in distinct if "." in text or "," in text), default="")):
+        mark = find_decimal_mark()
+        if mark is None or (mark == _NO_EVIDENCE and ("," in example or _may_group_with_points(distinct))):
+            raise AmbiguousNumber(example)
+        marks = {"." if mark == _NO_EVIDENCE else mark}
+    return parse_numbers(np.array(to_python_numerals(texts, min(marks)), object))
 
 
-def _points_may_group(words: set[str]) -> bool:
-    """Whoever pads a decimal to 1.200 does not also write 950."""
-    padded = any("." in word and word.endswith("0") for word in words)
-    return padded and any(re.fullmatch(r"-?[1-9]\d*", word) for word in words)
-
-
-def decimal_mark(frame: pd.DataFrame, separator: str) -> str | None:
-    """The mark that the table's other numbers use. With no sign of either, NO_SIGN takes a point as decimal, and None does not."""
-    columns = (frame.iloc[:_ROWS_EXAMINED, at] for at in range(frame.shape[1]))
-    typed = ([cell.strip() for cell in column if isinstance(cell, str)] for column in columns)
-    found = {min(marks) for words in typed if len(marks := possible_marks(words)) == 1}
-    return found.pop() if len(found) == 1 else None if found or separator == ";" else NO_SIGN
-
-
-def marks_missing_numbers(frame: pd.DataFrame, word: str) -> bool:
-    """Whether the table writes this word where a number is missing."""
-    columns = (set(words_of(frame.iloc[:, at])) for at in range(frame.shape[1]))
-    marked = (words.difference(MISSING_NUMBERS) for words in columns if word in words)
-    return any(others and possible_marks(others) and not _CODE.search("\n".join(others)) for others in marked)
+def _may_group_with_points(texts: set[str]) -> bool:
+    """Returns whether the points look like thousands: whoever pads a decimal to 1.200 does not also write 950."""
+    has_trailing_zero = any("." in text and text.endswith("0") for text in texts)
+    return has_trailing_zero and any(re.fullmatch(r"-?[1-9]\d*", text) for text in texts)

@@ -1,14 +1,15 @@
-"""Reads a table from a file, as it was saved: delimited text, an Excel workbook, Stata or Parquet, packed or not."""
+"""Reads a table from a file as it was saved, which may be compressed. `BINARY_FORMATS` is the table of readers."""
 
 from __future__ import annotations
 
 import gzip
 import io
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NoReturn
 
 import pandas as pd
 
@@ -19,85 +20,128 @@ from .delimited import read_delimited
 from .header import check_shape
 from .workbook import read_workbook
 
-_CHUNK = 16 << 20
+_ZIP_SIGNATURE = b"PK\x03\x04"
+# How much of a gzip file is unpacked at a time to measure it: few calls, and little memory if it proves to be huge.
+_GZIP_CHUNK_BYTES = 16 << 20
 
 
 @dataclass(frozen=True)
 class SavedTable:
-    """`separator` is empty unless the file is text. `presumed_encoding` says that nothing in it named its code page."""
+    """A table as its file holds it, before its cells are interpreted.
+
+    Attributes:
+        separator: What stands between the fields of a text file, or "" for any other source.
+        is_encoding_presumed: Whether it is text whose code page had to be guessed, and so may be garbled.
+    """
 
     frame: pd.DataFrame
     separator: str = ""
-    presumed_encoding: bool = False
+    is_encoding_presumed: bool = False
+
+
+@dataclass(frozen=True)
+class FileFormat:
+    """One kind of binary file that a table can be read from.
+
+    Attributes:
+        name: What messages call it.
+        recognises: Says, from a file's bytes and its path, whether the file is of this kind.
+        read: Returns the table, given the file's content, its path, and the options of the `data` statement. It should
+            call `check_shape` before it loads a large table. Any error that it raises is reported as a damaged file.
+    """
+
+    name: str
+    recognises: Callable[[bytes, Path], bool]
+    read: Callable[[io.BytesIO, Path, Mapping[str, str]], pd.DataFrame]
+
+
+def _refuse_old_workbook(file: io.BytesIO, path: Path, options: Mapping[str, str]) -> NoReturn:
+    """Raises `ModelError` for the container that both .xls files and encrypted .xlsx files use."""
+    hint = "Save it as .xlsx with no password, or as CSV."
+    raise ModelError(f"`{path.name}` is an old or password-protected Excel workbook", hint=hint)
+
+
+def _read_parquet(file: io.BytesIO, path: Path, options: Mapping[str, str]) -> pd.DataFrame:
+    from pyarrow import parquet  # type: ignore[import-untyped]
+
+    metadata = parquet.read_metadata(file)
+    check_shape(metadata.num_rows, metadata.num_columns, path)
+    return _widen_single_precision(pd.read_parquet(file))
+
+
+def _is_stata(content: bytes, path: Path) -> bool:
+    """Returns whether it is a Stata file. An old one has no signature, so it is known by its name and a zero byte."""
+    return content.startswith(b"<stata_dta>") or (".dta" in path.name.lower() and b"\0" in content[:200])
+
+
+def _read_stata(file: io.BytesIO, path: Path, options: Mapping[str, str]) -> pd.DataFrame:
+    # A year that is formatted as a date must stay a number.
+    return _widen_single_precision(pd.read_stata(file, convert_categoricals=False, convert_dates=False))
+
+
+# A new format is one entry here. They are tried in order, and a file that none recognises is read as delimited text.
+BINARY_FORMATS = (
+    FileFormat("Excel", lambda content, path: content.startswith(b"\xd0\xcf\x11\xe0"), _refuse_old_workbook),
+    FileFormat("Excel", lambda content, path: content.startswith(_ZIP_SIGNATURE), read_workbook),
+    FileFormat("Parquet", lambda content, path: content.startswith(b"PAR1") and b"\0" in content, _read_parquet),
+    FileFormat("Stata", _is_stata, _read_stata),
+)
 
 
 def read_table(path: Path, options: Mapping[str, str]) -> SavedTable:
-    """The content says which kind of file it is, whatever its name."""
-    raw = _unpacked(read_bytes(path), path)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        hint = "Save it as .xlsx with no password, or as CSV."
-        raise ModelError(f"`{path.name}` is an old or password-protected Excel workbook", hint=hint)
-    if raw.startswith(b"PK\x03\x04"):
-        with _read_as("Excel", path):
-            return SavedTable(read_workbook(io.BytesIO(raw), path, options.get("sheet")))
-    if raw.startswith(b"PAR1") and b"\0" in raw:
-        with _read_as("Parquet", path):
-            return SavedTable(_as_typed(_parquet(io.BytesIO(raw), path)))
-    if raw.startswith(b"<stata_dta>") or (".dta" in path.name.lower() and b"\0" in raw[:200]):
-        with _read_as("Stata", path):
-            # A year that is formatted as a date must stay a number.
-            return SavedTable(
-                _as_typed(pd.read_stata(io.BytesIO(raw), convert_categoricals=False, convert_dates=False))
-            )
-    text, presumed = decode(raw, path, options.get("encoding"))
-    return SavedTable(*read_delimited(text, path), presumed)
+    """Reads a file in the format that its content shows. `options` are those of the `data` statement."""
+    content = _decompress(read_bytes(path), path)
+    for file_format in BINARY_FORMATS:
+        if file_format.recognises(content, path):
+            with _report_damage(file_format.name, path):
+                return SavedTable(file_format.read(io.BytesIO(content), path, options))
+    text, is_encoding_presumed = decode(content, path, options.get("encoding"))
+    return SavedTable(*read_delimited(text, path), is_encoding_presumed)
 
 
 @contextmanager
-def _read_as(kind: str, path: Path) -> Iterator[None]:
+def _report_damage(format_name: str, path: Path) -> Iterator[None]:
+    """Turns whatever a library raises inside into a `ModelError` that names the file and its format."""
     try:
         yield
     except ModelError:
         raise
     except Exception as error:  # Each reader has errors of its own for a damaged file.
-        raise ModelError(f"`{path.name}` cannot be read as {kind}: {error}") from None
+        raise ModelError(f"`{path.name}` cannot be read as {format_name}: {error}") from None
 
 
-def _unpacked(raw: bytes, path: Path) -> bytes:
-    """The content of a gzip file, or of a zip file that holds one file. A workbook is a zip file of many."""
-    if raw.startswith(b"\x1f\x8b"):
-        with _read_as("gzip", path):
+def _decompress(content: bytes, path: Path) -> bytes:
+    """Unpacks a gzip file, or a zip file that holds one file. All else stays as it is, also a workbook's zip."""
+    if content.startswith(b"\x1f\x8b"):
+        with _report_damage("gzip", path):
             # Only unpacking tells the size, so a first pass counts and keeps nothing.
-            stream, size = gzip.GzipFile(fileobj=io.BytesIO(raw)), 0
-            while chunk := stream.read(_CHUNK):
-                _check_unpacked(size := size + len(chunk), path)
-            raw = gzip.decompress(raw)
-    if raw.startswith(b"PK\x03\x04"):
-        with _read_as("Excel or zip", path), zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            stream, size = gzip.GzipFile(fileobj=io.BytesIO(content)), 0
+            while chunk := stream.read(_GZIP_CHUNK_BYTES):
+                size += len(chunk)
+                _check_unpacked_size(size, path)
+            content = gzip.decompress(content)
+    if content.startswith(_ZIP_SIGNATURE):
+        with _report_damage("Excel or zip", path), zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = [x for x in archive.infolist() if not x.is_dir() and not x.filename.startswith("__MACOSX")]
-            _check_unpacked(sum(member.file_size for member in members), path)
+            _check_unpacked_size(sum(member.file_size for member in members), path)
             if len(members) == 1:
                 return archive.read(members[0])
-    return raw
+    return content
 
 
-def _check_unpacked(size: int, path: Path) -> None:
-    if size > limits.DATA_BYTES:
-        raise ModelError(
-            f"`{path.name}` unpacks to more than {limits.in_bytes(limits.DATA_BYTES)}, the limit for a table"
-        )
+def _check_unpacked_size(byte_count: int, path: Path) -> None:
+    if byte_count > limits.DATA_BYTES:
+        limit = limits.in_bytes(limits.DATA_BYTES)
+        raise ModelError(f"`{path.name}` unpacks to more than {limit}, the limit for a table")
 
 
-def _parquet(file: io.BytesIO, path: Path) -> pd.DataFrame:
-    from pyarrow import parquet  # type: ignore[import-untyped]
+def _widen_single_precision(frame: pd.DataFrame) -> pd.DataFrame:
+    """Replaces each column of singles, in place, by the doubles with the same shortest decimals, and returns the frame.
 
-    shape = parquet.read_metadata(file)
-    check_shape(shape.num_rows, shape.num_columns, path)
-    return pd.read_parquet(file)
-
-
-def _as_typed(frame: pd.DataFrame) -> pd.DataFrame:
-    """Stata keeps 94.71 in single precision, where it is 94.70999908. Its shortest decimal is what was typed."""
-    for at in (at for at, kind in enumerate(frame.dtypes) if str(kind).lower() == "float32"):
-        frame.isetitem(at, frame.iloc[:, at].to_numpy("float32", na_value=float("nan")).astype(str).astype(float))
+    Stata keeps 94.71 in single precision, where it is 94.70999908. Its shortest decimal is what was typed.
+    """
+    for position, dtype in enumerate(frame.dtypes):
+        if str(dtype).lower() == "float32":
+            singles = frame.iloc[:, position].to_numpy("float32", na_value=float("nan"))
+            frame.isetitem(position, singles.astype(str).astype(float))
     return frame

@@ -1,8 +1,9 @@
-"""Finds the table among a sheet's cells: its header, and the titles above and notes below that are no part of it."""
+"""Finds the table among a file's cells: its header, and the titles above and notes below that are no part of it."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -11,59 +12,81 @@ import pandas as pd
 from hfdsl.data.arrays.values import MISSING_NUMBERS
 from hfdsl.errors import ModelError
 from hfdsl.support import limits
-from hfdsl.support.array_types import Array
-from .numerals import possible_marks, word_of
+from hfdsl.support.array_types import Array, BoolArray, IntArray
+from .numerals import cell_to_text, possible_decimal_marks
 
-LINES_EXAMINED = 60
-_NOTE = re.compile(r"(?:(?:data )?sources?|notes?|data from database|last updated)\s*:|```|[#*©] ", re.IGNORECASE)
+# A file's layout is judged from so many lines. The header must lie in their first half, so fewer would miss one below a
+# long preamble; more would cost time on wide tables.
+MAX_LINES_EXAMINED = 60
+_FOOTNOTE = re.compile(r"(?:(?:data )?sources?|notes?|data from database|last updated)\s*:|```|[#*©] ", re.IGNORECASE)
 
 
-def check_shape(rows: int, columns: int, path: Path) -> None:
-    if columns > limits.TABLE_COLUMNS:
-        raise ModelError(f"`{path.name}` has {columns:,} columns; the limit is {limits.TABLE_COLUMNS:,}")
-    if rows * columns > limits.TABLE_CELLS:
+def check_shape(row_count: int, column_count: int, path: Path) -> None:
+    """Raises `ModelError` if a table of this shape is over the limit on columns or on cells."""
+    if column_count > limits.TABLE_COLUMNS:
+        raise ModelError(f"`{path.name}` has {column_count:,} columns; the limit is {limits.TABLE_COLUMNS:,}")
+    if row_count * column_count > limits.TABLE_CELLS:
         hint = "Save only the columns that the model reads."
         raise ModelError(f"`{path.name}` has over {limits.TABLE_CELLS:,} cells, the limit for a table", hint=hint)
 
 
-def below_header(cells: pd.DataFrame) -> pd.DataFrame:
-    """The rows of data under their column names, without what is empty."""
+def extract_table(cells: pd.DataFrame) -> pd.DataFrame:
+    """Returns the data under its column names, from all of a file's cells. Titles, footnotes and empty lines go."""
     values = cells.to_numpy(object)
-    filled = pd.notna(values) & (values != "")
-    rows = np.flatnonzero(filled.any(axis=1))
+    is_filled = pd.notna(values) & (values != "")
+    rows = np.flatnonzero(is_filled.any(axis=1))
     if not len(rows):
         return pd.DataFrame()
-    while len(rows) > 1 and filled[rows[-1]].sum() == 1 < filled[rows[-2:-LINES_EXAMINED:-1]].sum(axis=1).max():
-        if not _NOTE.match(str(values[rows[-1]][filled[rows[-1]]][0])):
-            break
+    while _ends_in_footnote(values, is_filled, rows):
         rows = rows[:-1]
-    top = rows[:LINES_EXAMINED]
-    rows = rows[_header(values[top], filled[top], top) :]
-    columns = np.flatnonzero(filled[rows[0] : rows[-1] + 1].any(axis=0))
-    titles = [word_of(title) if pd.notna(title) else "" for title in values[rows[0], columns]]
-    return pd.DataFrame(values[np.ix_(rows[1:], columns)], columns=pd.Index(titles, object), dtype=object)
+    top_rows = rows[:MAX_LINES_EXAMINED]
+    rows = rows[_find_header(values[top_rows], is_filled[top_rows], top_rows) :]
+    columns = np.flatnonzero(is_filled[rows[0] : rows[-1] + 1].any(axis=0))
+    titles = [cell_to_text(title) if pd.notna(title) else "" for title in values[rows[0], columns]]
+    return pd.DataFrame(values[np.ix_(rows[1:], columns)], columns=pd.Index(titles, dtype=object), dtype=object)
 
 
-def _header(values: Array, filled: Array, lines: Array) -> int:
-    """The first row that is as full as most are, unless it is a title that happens to be: then a later row has the names."""
-    used = filled[len(filled) // 2 :].any(axis=0)
-    counts = filled.sum(axis=1)
+def _ends_in_footnote(values: Array, is_filled: BoolArray, rows: IntArray) -> bool:
+    """Returns whether the last of these rows of the grid is a lone cell such as "Source: ..." below wider rows."""
+    if len(rows) <= 1 or is_filled[rows[-1]].sum() != 1:
+        return False
+    widest_above = is_filled[rows[-2:-MAX_LINES_EXAMINED:-1]].sum(axis=1).max()
+    return bool(widest_above > 1 and _FOOTNOTE.match(str(values[rows[-1]][is_filled[rows[-1]]][0])))
+
+
+def _find_header(values: Array, is_filled: BoolArray, line_numbers: IntArray) -> int:
+    """Returns which of a file's first non-empty rows holds the column names. Their lower half is taken to be data.
+
+    It is the first row that is as full as the median row. That may be a title, however. So a later row wins if it
+    follows a break in the layout, has distinct names over all columns, has no number where the data has numbers, and
+    has no data above it.
+
+    Args:
+        values: The cells of those rows, in the shape (rows, columns).
+        is_filled: A mask of the cells that are not empty.
+        line_numbers: Each row's number in the file, which shows where there were empty lines.
+    """
+    middle = len(values) // 2
+    has_data, fill_counts = is_filled[middle:].any(axis=0), is_filled.sum(axis=1)
     # The first column may have no name, as when pandas or R writes its row labels.
-    unlabelled = ~filled[:, used.argmax()]
-    first = int((counts + unlabelled >= np.quantile(counts, 0.5, method="higher")).argmax())
-    apart = np.append(False, (np.diff(lines) > 1) | (np.diff(counts) != 0))
-    later = [row for row in range(first + 1, len(filled) // 2) if apart[row] and filled[row, used].all()]
-    if not later:
-        return first
-    words = np.where(filled, np.vectorize(word_of, [object])(values), "")
-    numeric = [at for at in np.flatnonzero(used) if _are_numbers(words[len(words) // 2 :, at])]
-    for row in reversed(later if numeric else []):
-        could_be_data = any(name in MISSING_NUMBERS or _are_numbers([name]) for name in words[row, numeric])
-        data_above = (_are_numbers(words[at, numeric]) and filled[at, numeric].all() for at in range(first + 1, row))
-        if not could_be_data and len(set(words[row, used])) == used.sum() and not any(data_above):
+    lacks_first_cell = ~is_filled[:, has_data.argmax()]
+    first_full = int((fill_counts + lacks_first_cell >= np.quantile(fill_counts, 0.5, method="higher")).argmax())
+    follows_break = np.append(False, (np.diff(line_numbers) > 1) | (np.diff(fill_counts) != 0))
+    candidates = [row for row in range(first_full + 1, middle) if follows_break[row] and is_filled[row, has_data].all()]
+    if not candidates:
+        return first_full
+    texts = np.where(is_filled, np.vectorize(cell_to_text, [object])(values), "")
+    numeric = [column for column in np.flatnonzero(has_data) if _are_numbers(texts[middle:, column])]
+    for row in reversed(candidates if numeric else []):
+        could_be_data = any(name in MISSING_NUMBERS or _are_numbers([name]) for name in texts[row, numeric])
+        has_distinct_names = len(set(texts[row, has_data])) == has_data.sum()
+        rows_above = range(first_full + 1, row)
+        has_data_above = any(_are_numbers(texts[x, numeric]) and is_filled[x, numeric].all() for x in rows_above)
+        if has_distinct_names and not could_be_data and not has_data_above:
             return row
-    return first
+    return first_full
 
 
-def _are_numbers(words: Array) -> bool:
-    return not set(words).issubset(MISSING_NUMBERS) and bool(possible_marks(words))
+def _are_numbers(texts: Collection[str]) -> bool:
+    """Returns whether some of the texts are numbers, and all others mark a missing one."""
+    return not set(texts).issubset(MISSING_NUMBERS) and bool(possible_decimal_marks(texts))

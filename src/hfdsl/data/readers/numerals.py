@@ -1,4 +1,4 @@
-"""Numbers as people write them: with a decimal point or comma, with separators between thousands, or as accounts do."""
+"""Recognises numbers as people write them: with a decimal point or comma, grouped thousands, or as accounts do."""
 
 from __future__ import annotations
 
@@ -9,44 +9,58 @@ from collections.abc import Collection, Iterable
 
 from hfdsl.data.arrays.values import MISSING_NUMBERS
 
-_BLANK_SEPARATORS = " '\u2019\u00a0\u202f\u2009"
-_FORMS = {
-    mark: re.compile(
-        rf"[-+\u2212\u2013]?(?:(?:[1-9]\d{{0,2}}(?:[{other}{_BLANK_SEPARATORS}]\d{{3}})+{lakhs}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
-    )
-    for mark, other, lakhs in ((".", ",", r"|[1-9]\d?(?:,\d\d)+,\d{3}"), (",", ".", ""))
-}
-_CURRENCY = re.compile(r"\s*([$€£¥])\s*")
-_NEGATIVE = re.compile(r"\((\d.*)\)|(\d.*)-")
+# Spaces and apostrophes, which can separate thousands whichever the decimal mark is.
+_NEUTRAL_SEPARATORS = " '\u2019\u00a0\u202f\u2009"
+_CURRENCY_SIGN = re.compile(r"\s*([$€£¥])\s*")
+_ACCOUNTING_NEGATIVE = re.compile(r"\((\d.*)\)|(\d.*)-")
 
 
-def word_of(cell: object) -> str:
-    """A cell as text. A date with no time of day reads as it does in a text file."""
+def _number_pattern(decimal_mark: str) -> re.Pattern[str]:
+    """Returns the pattern of a number with this decimal mark. The other mark may separate its thousands."""
+    separator = "," if decimal_mark == "." else "."
+    # India groups digits as in 12,34,567.
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if decimal_mark == "." else ""
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{separator}{_NEUTRAL_SEPARATORS}]\d{{3}})+{lakhs}|\d+)"
+    return re.compile(rf"[-+\u2212\u2013]?(?:{whole}(?:[{decimal_mark}]\d*)?|[{decimal_mark}]\d+)(?:[eE][-+]?\d+)?")
+
+
+_NUMBER_PATTERNS = {mark: _number_pattern(mark) for mark in ".,"}
+
+
+def cell_to_text(cell: object) -> str:
+    """Returns a cell as text, without outer blanks. A date with no time of day reads as it does in a text file."""
     if isinstance(cell, datetime.datetime):
         return str(cell).removesuffix(" 00:00:00")
     return str(cell).strip()
 
 
-def possible_marks(cells: Iterable[str], marks: str = ".,") -> set[str]:
-    """The decimal marks under which every cell is a number or missing."""
-    distinct = set(cells).difference(MISSING_NUMBERS)
-    return {mark for mark in marks if all(map(_FORMS[mark].fullmatch, distinct))}
+def possible_decimal_marks(texts: Iterable[str], marks: str = ".,") -> set[str]:
+    """Returns those of the decimal marks under which every text is a number or marks a missing one."""
+    distinct = set(texts).difference(MISSING_NUMBERS)
+    return {mark for mark in marks if all(map(_NUMBER_PATTERNS[mark].fullmatch, distinct))}
 
 
-def plain(cells: Iterable[str], mark: str) -> list[str]:
-    """The cells as Python writes numbers."""
-    table = str.maketrans({**dict.fromkeys(".," + _BLANK_SEPARATORS), mark: ".", "\u2212": "-", "\u2013": "-"})
-    return [cell if cell in MISSING_NUMBERS else cell.translate(table) for cell in cells]
+def to_python_numerals(texts: Iterable[str], decimal_mark: str) -> list[str]:
+    """Returns numbers that are written with this decimal mark as `float` reads them: `1.200,5` becomes `1200.5`."""
+    removed = dict.fromkeys(".," + _NEUTRAL_SEPARATORS)
+    translation = str.maketrans({**removed, decimal_mark: ".", "\u2212": "-", "\u2013": "-"})
+    return [text if text in MISSING_NUMBERS else text.translate(translation) for text in texts]
 
 
-def unformatted(cells: Collection[str]) -> dict[str, str] | None:
-    """Each cell without its currency sign, with `(5)` and `5-` as `-5`; or None if they are not amounts of one currency."""
-    found = {}
-    for cell in cells:
-        bare = _CURRENCY.sub("", unicodedata.normalize("NFKC", cell) if re.search("[０-９]", cell) else cell, count=1)
-        found[cell] = f"-{negative[1] or negative[2]}" if (negative := _NEGATIVE.fullmatch(bare)) else bare
-        if not possible_marks([found[cell]]) or (cell and not bare):
+def strip_accounting_format(texts: Collection[str]) -> dict[str, str] | None:
+    """Maps each text to its bare number: without a currency sign or full-width digits, and `(5)` or `5-` as `-5`.
+
+    Returns None unless they are all amounts, in one currency at most.
+    """
+    numbers = {}
+    for text in texts:
+        narrow = unicodedata.normalize("NFKC", text) if re.search("[０-９]", text) else text
+        bare = _CURRENCY_SIGN.sub("", narrow, count=1)
+        negative = _ACCOUNTING_NEGATIVE.fullmatch(bare)
+        numbers[text] = f"-{negative[1] or negative[2]}" if negative else bare
+        if not possible_decimal_marks([numbers[text]]) or (text and not bare):
             return None
     # A column of nothing but `(1)`, `(2)` holds labels.
-    labels = all(cell in MISSING_NUMBERS or re.fullmatch(r"\(\d+\)", cell) for cell in cells)
-    return None if labels or len(set(_CURRENCY.findall("\n".join(cells)))) > 1 else found
+    are_labels = all(text in MISSING_NUMBERS or re.fullmatch(r"\(\d+\)", text) for text in texts)
+    currencies = set(_CURRENCY_SIGN.findall("\n".join(texts)))
+    return None if are_labels or len(currencies) > 1 else numbers

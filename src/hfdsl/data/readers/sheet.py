@@ -1,15 +1,16 @@
-"""A data table, with its columns turned into numbers or text as they are needed."""
+"""Holds a data table, and turns its columns into numbers or text as they are needed."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,73 +18,68 @@ import pandas as pd
 from hfdsl.data.arrays.values import is_text
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.ir.model import UseError
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, IntArray
 from hfdsl.support.text_files import is_garbled
-from .columns import AmbiguousNumber, decimal_mark, marks_missing_numbers, to_cells, without_marker
+from .columns import AmbiguousNumber, TableConventions
 from .files import SavedTable, read_table
 
-_NAME_THE_ENCODING = 'Save the file as UTF-8, or name its code page: `data NAME = "FILE" encoding "cp1251"`.'
+# isort: split
+from .columns import to_cells  # noqa: F401  # MOVED
 
-
-@dataclass(frozen=True, eq=False)
-class Habits:
-    """How a whole table writes its cells: as the model's options say, or else as its other cells show."""
-
-    saved: SavedTable
-    options: Mapping[str, str]
-
-    @cached_property
-    def decimal(self) -> str | None:
-        return self.options.get("decimal") or decimal_mark(self.saved.frame, self.saved.separator)
-
-    @cached_property
-    def na_in_doubt(self) -> bool:
-        return "missing" not in self.options and marks_missing_numbers(self.saved.frame, "NA")
+_ENCODING_HINT = 'Save the file as UTF-8, or name its code page: `data NAME = "FILE" encoding "cp1251"`.'
 
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """`rows` numbers the rows from 1, as they stood before any `where`."""
+    """A data table. A column is parsed when it is first read, so a fault in one that no model reads does no harm.
+
+    Attributes:
+        name: The table's name in the model.
+        source: What messages call it: the file's name in backticks, or "the table `name`".
+        frame: The cells as they were read, under their column titles.
+        rows: Each row's number, from 1, as the rows stood before any `where`.
+        conventions: How the whole table writes its numbers and its missing cells.
+    """
 
     name: str
     source: str
     frame: pd.DataFrame
-    rows: Array
-    habits: Habits
+    rows: IntArray
+    conventions: TableConventions
     _converted: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
-    def _places(self) -> dict[str, list[int]]:
-        places: dict[str, list[int]] = {}
-        for at, title in enumerate(self.frame.columns.tolist()):
-            places.setdefault(title, []).append(at)
-        return places
+    def _title_counts(self) -> Counter[str]:
+        return Counter(self.frame.columns.tolist())
 
     def _titles(self, column: str) -> list[str]:
-        """The columns of that name; failing that, those that differ from it only in case, spacing or punctuation."""
-        if found := self._places.get(column):
-            return [column] * len(found)
-        return [title for title in self.frame.columns if len(column) > 1 and _simplified(title) == _simplified(column)]
+        """Returns the titles that equal the name, or failing that differ only in case, spaces or punctuation."""
+        if count := self._title_counts[column]:
+            return [column] * count
+        if len(column) <= 1:
+            # `p` and `P` are different things in a model.
+            return []
+        return [title for title in self.frame.columns if _simplify_title(title) == _simplify_title(column)]
 
     def __contains__(self, column: str) -> bool:
         return bool(self._titles(column))
 
-    def filtered(self, keep: Array) -> Sheet:
-        return replace(self, frame=self.frame[keep], rows=self.rows[keep], _converted={})
+    def only(self, positions: IntArray) -> Sheet:
+        """Returns the sheet of the rows at these positions, which keep their numbers."""
+        return replace(self, frame=self.frame.iloc[positions], rows=self.rows[positions], _converted={})
 
-    def row(self, position: int) -> str:
+    def row(self, position: int | np.integer) -> str:
+        """Returns a phrase such as "row 3 of `firms.csv`" for the row at this position."""
         return f"row {self.rows[position]} of {self.source}"
 
     def column(self, column: str) -> Array:
+        """Returns the named column as numbers or text. Raises `UseError` if it is absent or a cell is in doubt."""
         if column not in self._converted:
-            cells = self.frame[self._title(column)]
-            if missing := self.habits.options.get("missing"):
-                cells = without_marker(cells, missing, lambda: self.habits.decimal)
             try:
-                values = to_cells(cells, lambda: self.habits.decimal)
+                values = self.conventions.parse(self.frame[self._find_title(column)])
             except AmbiguousNumber as cell:
                 hint = 'Say which mark is the decimal one: `data NAME = "FILE" decimal "."`, or `decimal ","`.'
-                raise self._doubt(column, f'"{cell}", which could be thousands or a decimal', hint) from None
+                raise self._cell_error(column, f'"{cell}", which could be thousands or a decimal', hint) from None
             if is_text(values):
                 self._check_text(column, set(values) - {None})
             self._converted[column] = values
@@ -91,65 +87,79 @@ class Sheet:
 
     @property
     def columns_read(self) -> Mapping[str, Array]:
+        """Returns the columns that have been read so far, by the names that they were asked for with."""
         return self._converted
 
-    def _title(self, column: str) -> str:
-        found = self._titles(column)
-        if len(found) == 1:
-            return found[0]
-        titles = list(self._places)
-        spelled = [title if title.isidentifier() else f'"{title}"' for title in titles if title]
-        otherwise = f"It has {listing(spelled)}. Rename one in the file, or name another here."
-        hint = "Rename one." if found else suggest(column, spelled, otherwise)
-        if self.habits.saved.presumed_encoding and any(map(is_garbled, titles)):
-            hint += f" {_NAME_THE_ENCODING}"
-        message = f"{self.source} has {'more than one' if found else 'no'} column `{column}`"
+    def _find_title(self, column: str) -> str:
+        """Returns the one title that matches the name. Raises `UseError` if none does, or several do."""
+        matches = self._titles(column)
+        if len(matches) == 1:
+            return matches[0]
+        as_written = [title if title.isidentifier() else f'"{title}"' for title in self._title_counts if title]
+        fallback = f"It has {listing(as_written)}. Rename one in the file, or name another here."
+        hint = "Rename one." if matches else suggest(column, as_written, fallback)
+        if self.conventions.saved.is_encoding_presumed and any(map(is_garbled, self._title_counts)):
+            hint += f" {_ENCODING_HINT}"
+        message = f"{self.source} has {'more than one' if matches else 'no'} column `{column}`"
         raise UseError(message, f"{self.name}.{column}", hint)
 
-    def _check_text(self, column: str, words: set[str]) -> None:
-        if self.habits.saved.presumed_encoding and (garbled := min(filter(is_garbled, words), default=None)):
-            raise self._doubt(
-                column, f'"{garbled}", which is not UTF-8 and may not be Windows-1252', _NAME_THE_ENCODING
-            )
+    def _check_text(self, column: str, texts: set[str]) -> None:
+        """Raises `UseError` if a column's distinct texts look wrongly decoded, or have an `NA` of unclear meaning."""
+        if self.conventions.saved.is_encoding_presumed and (garbled := min(filter(is_garbled, texts), default=None)):
+            fault = f'"{garbled}", which is not UTF-8 and may not be Windows-1252'
+            raise self._cell_error(column, fault, _ENCODING_HINT)
         # Among other codes of two capitals, it is Namibia or North America.
-        if "NA" in words and not all(re.fullmatch("[A-Z]{2}", word) for word in words) and self.habits.na_in_doubt:
+        has_odd_na = "NA" in texts and not all(re.fullmatch("[A-Z]{2}", text) for text in texts)
+        if has_odd_na and self.conventions.may_mark_missing_with_na:
             hint = 'Write `data NAME = "FILE" missing "NA"` if it marks an empty cell, or `missing ""` if it is a name.'
-            raise self._doubt(column, '"NA", which could be a name or, as among its numbers, an empty cell', hint)
+            raise self._cell_error(column, '"NA", which could be a name or, as among its numbers, an empty cell', hint)
 
-    def _doubt(self, column: str, found: str, hint: str) -> UseError:
-        return UseError(f"`{column}` in {self.source} has {found}", f"{self.name}.{column}", hint)
-
-
-@lru_cache(4096)
-def _simplified(title: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title)).casefold()
+    def _cell_error(self, column: str, fault: str, hint: str) -> UseError:
+        """Returns the error "`column` in FILE has {fault}"."""
+        return UseError(f"`{column}` in {self.source} has {fault}", f"{self.name}.{column}", hint)
 
 
-def empty_cell_hint(column: str) -> str:
-    name = re.sub(r"\W+|^(?=\d)", "_", column)
-    return f"Fill it in, or leave such rows out: `where exists({name})`."
+TableSource: TypeAlias = str | Path | pd.DataFrame | Sheet
 
 
-def _other_file(name: str, path: Path) -> str:
-    """Windows hides extensions, so a name is often right but for that."""
-    with suppress(OSError, ValueError):
-        if alike := [x.name for x in path.parent.iterdir() if x.stem.lower() in (path.stem.lower(), path.name.lower())]:
-            return f"Its folder has {listing(sorted(alike))}."
-    return f"Correct the path, or name another file with `--data {name}=FILE`."
+def load_sheet(name: str, source: TableSource, options: Mapping[str, str]) -> Sheet:
+    """Returns the model's table `name` from a path or a DataFrame, whose named index levels become columns.
 
-
-def load_sheet(name: str, source: str | Path | pd.DataFrame | Sheet, options: Any) -> Sheet:
+    `options` are those of the `data` statement: `decimal`, `encoding`, `sheet` and `missing`. A `Sheet` stays as it is.
+    """
     if isinstance(source, Sheet):
         return source
     if isinstance(source, pd.DataFrame):
-        saved, shown = SavedTable(source), f"the table `{name}`"
+        saved, description = SavedTable(source), f"the table `{name}`"
     elif not isinstance(source, str | Path):
         raise ModelError(f"the table `{name}` must be a DataFrame or a path, not a {type(source).__name__}")
     elif not Path(source).exists():
-        raise ModelError(f"there is no data file `{Path(source)}`", hint=_other_file(name, Path(source)))
+        raise ModelError(f"there is no data file `{Path(source)}`", hint=_absent_file_hint(name, Path(source)))
     else:
-        saved, shown = read_table(Path(source), options), f"`{Path(source).name}`"
+        saved, description = read_table(Path(source), options), f"`{Path(source).name}`"
     frame = saved.frame
-    named_index = [level for level in frame.index.names if level is not None and level not in frame.columns]
-    frame = (frame.reset_index(named_index) if named_index else frame).rename(columns=str)
-    return Sheet(name, shown, frame, np.arange(1, len(frame) + 1), Habits(saved, options))
+    named_levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
+    frame = (frame.reset_index(named_levels) if named_levels else frame).rename(columns=str)
+    return Sheet(name, description, frame, np.arange(1, len(frame) + 1), TableConventions(saved, options))
+
+
+def empty_cell_hint(column: str) -> str:
+    """Returns the advice for an empty cell, with the column's name spelled as a model can write it."""
+    identifier = re.sub(r"\W+|^(?=\d)", "_", column)
+    return f"Fill it in, or leave such rows out: `where exists({identifier})`."
+
+
+def _absent_file_hint(table_name: str, path: Path) -> str:
+    """Returns the advice for a file that is not there. Windows hides extensions, so often only that is wrong."""
+    stems = path.stem.lower(), path.name.lower()
+    with suppress(OSError, ValueError):
+        if similar := [file.name for file in path.parent.iterdir() if file.stem.lower() in stems]:
+            return f"Its folder has {listing(sorted(similar))}."
+    return f"Correct the path, or name another file with `--data {table_name}=FILE`."
+
+
+# Each search for an absent column goes through all titles, so the cache holds those of a wide table.
+@lru_cache(4096)
+def _simplify_title(title: str) -> str:
+    """Returns the title's letters and digits alone, in lower case."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title)).casefold()

@@ -1,1 +1,1 @@
-"""Statistics and special functions on flat arrays."""
+"""Computes statistics of flat arrays, group by group."""

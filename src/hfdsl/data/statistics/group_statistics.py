@@ -1,4 +1,8 @@
-"""Reductions of flat arrays, group by group."""
+"""Reduces flat arrays group by group: sums, extremes, ranks, quantiles and measures of concentration.
+
+Throughout, `groups` has each term's group, from 0 to `size - 1`, and the other arrays have one entry for each term. A
+term with the mass m counts as m identical terms.
+"""
 
 from __future__ import annotations
 
@@ -7,65 +11,75 @@ from collections.abc import Callable
 import numpy as np
 
 from hfdsl.data.arrays.indexing import segment_max, segment_sum
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, FloatArray, IntArray
 from .em_test import em_test
 
-
-def reduce_groups(kind: str, operands: list[Array], groups: Array, size: int) -> Array:
-    values = operands[0]
-    if kind in ("sum", "count"):
-        return segment_sum(values, groups, size)
-    if kind == "prod":
-        products = np.ones(size, values.dtype)
-        np.multiply.at(products, groups, values)
-        return products
-    if kind in ("min", "max"):
-        sign = 1 if kind == "max" else -1
-        return sign * segment_max(sign * values, groups, size)
-    if kind == "em_test":
-        return em_test(values, operands[1], groups, size)
-    ordered: dict[str, Callable] = {"quantile": _quantile, "top_share": _top_share, "tail_index": _tail_index}
-    return ordered[kind](*operands, groups=groups, size=size)
+# Weights add up with rounding error. Without this margin, a position on the edge of two values could get the lower one.
+_POSITION_TOLERANCE = 1e-9
 
 
-def _mass_above(keys: Array, masses: Array, groups: Array, size: int) -> Array:
-    """For each element, the mass of those in its group that rank before it."""
-    order, totals = np.lexsort((-keys, groups)), segment_sum(masses, groups, size)
-    above = np.empty(len(keys), masses.dtype)
-    above[order] = np.cumsum(masses[order]) - masses[order] - (np.cumsum(totals) - totals)[groups[order]]
-    return np.where(np.isnan(keys), np.nan, above)
+def reduce_groups(kind: str, operands: list[Array], groups: IntArray, size: int) -> Array:
+    """Returns a reduction's result for each of `size` groups. `operands` are its values and its further arguments."""
+    return _REDUCTIONS[kind](*operands, groups, size)
 
 
-def _top_share(values: Array, fraction: Array, masses: Array, keys: Array, *, groups: Array, size: int) -> Array:
-    """The element on the boundary counts in part."""
-    room = fraction * segment_sum(masses, groups, size)[groups] - _mass_above(keys, masses, groups, size)
-    counted = np.where((fraction >= 0) & (fraction <= 1), np.clip(room, 0, masses), np.nan)
-    return segment_sum(counted * values, groups, size) / segment_sum(masses * values, groups, size)
-
-
-def _tail_index(values: Array, masses: Array, *, groups: Array, size: int) -> Array:
-    """Minus the slope of log(rank - 1/2) on log(value), as in Gabaix and Ibragimov (2011)."""
-
-    def mean(x: Array) -> Array:
-        return segment_sum(np.where(masses > 0, masses * x, 0), groups, size) / segment_sum(masses, groups, size)
-
-    logs = np.log(values) - mean(np.log(values))[groups]
-    return -mean(logs * np.log(_mass_above(values, masses, groups, size) + masses / 2)) / mean(logs**2)
-
-
-def ranks(values: Array, groups: Array) -> Array:
-    """1 for each group's largest value; ties go in input order."""
-    order = np.lexsort((-values, groups))
-    counts = np.bincount(groups)
+def ranks(values: Array, groups: IntArray) -> FloatArray:
+    """Returns each value's rank in its group, with 1 for the largest and NaN for NaN. Ties go in input order."""
+    order, counts = np.lexsort((-values, groups)), np.bincount(groups)
     result = np.empty(len(values))
     result[order] = np.arange(1, len(values) + 1) - (np.cumsum(counts) - counts)[groups[order]]
     return np.where(np.isnan(values), np.nan, result)
 
 
-def _quantile(values: Array, level: Array, weights: Array, relative: Array, *, groups: Array, size: int) -> Array:
-    """Linear interpolation, with each value repeated as often as its weight says.
+def _product(values: Array, groups: IntArray, size: int) -> Array:
+    """Returns the product of the values in each group."""
+    products = np.ones(size, values.dtype)
+    np.multiply.at(products, groups, values)
+    return products
 
-    Relative weights, and masses below one, are first scaled so that the lightest value counts once.
+
+def _minimum(values: Array, groups: IntArray, size: int) -> Array:
+    """Returns the smallest value in each group, or infinity for an empty one."""
+    return -segment_max(-values, groups, size)
+
+
+def _mass_above(scores: Array, masses: Array, groups: IntArray, size: int) -> Array:
+    """Returns, for each term, the mass of those in its group that come before it in descending order of score."""
+    order, totals = np.lexsort((-scores, groups)), segment_sum(masses, groups, size)
+    above = np.empty(len(scores), masses.dtype)
+    above[order] = np.cumsum(masses[order]) - masses[order] - (np.cumsum(totals) - totals)[groups[order]]
+    return np.where(np.isnan(scores), np.nan, above)
+
+
+def _top_share(values: Array, fraction: Array, masses: Array, scores: Array, groups: IntArray, size: int) -> Array:
+    """Returns the share of each group's total value that belongs to the `fraction` of its mass with the top scores.
+
+    The term on the boundary counts in part. A fraction outside [0, 1] gives NaN.
+    """
+    mass_left = fraction * segment_sum(masses, groups, size)[groups] - _mass_above(scores, masses, groups, size)
+    mass_counted = np.where((fraction >= 0) & (fraction <= 1), np.clip(mass_left, 0, masses), np.nan)
+    return segment_sum(mass_counted * values, groups, size) / segment_sum(masses * values, groups, size)
+
+
+def _tail_index(values: Array, masses: Array, groups: IntArray, size: int) -> Array:
+    """Returns each group's Pareto index: minus the slope of log(rank - 1/2) on log(value).
+
+    The half corrects the bias in small samples, as in Gabaix and Ibragimov (2011).
+    """
+
+    def weighted_mean(x: Array) -> Array:
+        return segment_sum(np.where(masses > 0, masses * x, 0), groups, size) / segment_sum(masses, groups, size)
+
+    centred_logs = np.log(values) - weighted_mean(np.log(values))[groups]
+    log_ranks = np.log(_mass_above(values, masses, groups, size) + masses / 2)
+    return -weighted_mean(centred_logs * log_ranks) / weighted_mean(centred_logs**2)
+
+
+def _quantile(values: Array, level: Array, weights: Array, is_relative: Array, groups: IntArray, size: int) -> Array:
+    """Returns each group's quantile by linear interpolation, as if each value were repeated as often as its weight.
+
+    If the weights are relative, or some are below one, they are first scaled so that the lightest value counts once.
+    A group gives NaN if its level is outside [0, 1], or it has a missing value, a negative weight or no weight.
     """
     levels = np.full(size, np.nan)
     levels[groups] = np.where((level >= 0) & (level <= 1), level, np.nan)
@@ -74,18 +88,34 @@ def _quantile(values: Array, level: Array, weights: Array, relative: Array, *, g
     order = order[weights[order] > 0]
     if not len(order):
         return np.full(size, np.nan)
+    # One running sum passes through all groups, so it needs the extra digits.
     values, weights, groups = values[order], weights[order].astype(np.longdouble), groups[order]
-    lightest = -segment_max(-weights, groups, size)[groups]
-    weights = weights / (lightest if relative.any() else np.minimum(lightest, 1))
+    lightest = _minimum(weights, groups, size)[groups]
+    weights = weights / (lightest if is_relative.any() else np.minimum(lightest, 1))
     totals, counts = segment_sum(weights, groups, size), np.bincount(groups, minlength=size)
-    place = np.nan_to_num(levels) * (totals - 1)
-    ends, first = np.cumsum(weights), np.cumsum(counts) - counts
-    start = np.append(0, ends)[first]
+    running_weight, first_terms = np.cumsum(weights), np.cumsum(counts) - counts
+    weight_before = np.append(0, running_weight)[first_terms]
 
-    def value_at(repeat: Array) -> Array:
-        return values[np.clip(np.searchsorted(ends, start + repeat + 1e-9, side="right"), first, first + counts - 1)]
+    def value_at(position: Array) -> Array:
+        """Returns the value at each group's position, from 0, in its sorted list of repeated values."""
+        terms = np.searchsorted(running_weight, weight_before + position + _POSITION_TOLERANCE, side="right")
+        return values[np.clip(terms, first_terms, first_terms + counts - 1)]
 
-    lower, upper, part = value_at(np.floor(place)), value_at(np.ceil(place)), (place % 1).astype(values.dtype)
-    return np.where(
-        np.isnan(levels) | (counts == 0), np.nan, np.where(lower == upper, lower, lower + part * (upper - lower))
-    )
+    position = np.nan_to_num(levels) * (totals - 1)
+    lower, upper = value_at(np.floor(position)), value_at(np.ceil(position))
+    quantiles = np.where(lower == upper, lower, lower + (position % 1).astype(values.dtype) * (upper - lower))
+    return np.where(np.isnan(levels) | (counts == 0), np.nan, quantiles)
+
+
+# Each takes the reduction's operands, and then `groups` and `size`.
+_REDUCTIONS: dict[str, Callable[..., Array]] = {
+    "sum": segment_sum,
+    "count": segment_sum,
+    "prod": _product,
+    "min": _minimum,
+    "max": segment_max,
+    "quantile": _quantile,
+    "top_share": _top_share,
+    "tail_index": _tail_index,
+    "em_test": em_test,
+}

@@ -1,111 +1,149 @@
-"""The EM algorithm for mixtures of normals, on many samples and from many starts at once.
+"""Runs the EM algorithm for mixtures of normals, on many samples and from many starts at once.
 
-A point has three rows, the weights, means and variances, and a column for each class. It is in its sample's standard units.
+A *point* is one mixture, in its sample's standard units. An array of points has the shape (points, 3, classes), where
+`WEIGHT`, `MEAN` and `VARIANCE` index the middle axis. Their *sums* are the sufficient statistics, in the same shape:
+for each class, the sums of 1, x and x^2, with each observation weighted by its probability of being in the class.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, FloatArray, IntArray
 
 WEIGHT, MEAN, VARIANCE = range(3)
-# A search ends when a step gains less than this for each observation.
+# A search ends when a step changes the log-likelihood by less than this for each observation. EM converges linearly, so
+# a tighter limit costs many steps, while a looser one stops on the plateaus that mixtures have.
 TOLERANCE = 1e-8
-_MOST_ROUNDS = 200
-# Densities in one pass: few enough to stay in the processor's cache.
-_CHUNK = 1 << 16
+# A round is three EM steps. The limit keeps a few starts that crawl along a ridge from holding up the whole batch.
+_MAX_ROUNDS = 200
+# So many densities are computed in one pass. At 512 kB they stay in the processor's cache.
+_DENSITIES_PER_CHUNK = 1 << 16
+# A standard deviation below this share of the mean is what rounding leaves of equal values.
+_MIN_RELATIVE_SPREAD = 1e-13
+# Exponentials that underflow are slow. This floor is far from underflow, and exp(-200) changes no sum.
+_MIN_LOG_DENSITY_RATIO = -200
+# The longest extrapolation allowed grows by this factor when it gains, and shrinks by it after a loss. A smaller one is
+# slow to reach the long steps that flat likelihoods need, and a larger one wastes rounds by overshooting.
+_STEP_LIMIT_FACTOR = 4
 
-# From points, their samples and their classes' sums of 1, x and x^2: the next points, and a penalty on the present ones.
-Update = Callable[[Array, Array, Array], tuple[Array, Array]]
+# Takes points, the sample of each, and their sums. Returns the next points, and a penalty on each given one.
+MaximizationStep: TypeAlias = Callable[[FloatArray, IntArray, FloatArray], tuple[FloatArray, FloatArray]]
 
 
 class Samples:
-    """Weighted values, split by group and standardised. A sample with no spread has a `scale` of 0."""
+    """Weighted observations, split by group into samples, each standardised to a mean of 0 and a variance of 1.
 
-    def __init__(self, values: Array, weights: Array, groups: Array, count: int) -> None:
+    Attributes:
+        size: Each sample's total weight.
+        centre: Each sample's mean, in the original units.
+        scale: Each sample's standard deviation in those units, or exactly 0 if its values are all equal.
+        values: Each sample's standardised values.
+    """
+
+    def __init__(self, values: Array, weights: Array, groups: IntArray, count: int) -> None:
+        """`groups` says which of `count` samples each value and its frequency weight belong to."""
         values, weights = values.astype(float), weights.astype(float)
-        self.size = np.bincount(groups, weights, count)
+        self.size: Array = np.bincount(groups, weights, count)
         with np.errstate(all="ignore"):
             self.centre = np.bincount(groups, weights * values, count) / self.size
             centred = values - self.centre[groups]
-            spread = np.sqrt(np.bincount(groups, weights * centred**2, count) / self.size)
-            self.scale = np.where(spread <= 1e-13 * np.abs(self.centre), 0, spread)
-            standard = np.where(self.scale[groups] > 0, centred / self.scale[groups], 0)
-        rows = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups, minlength=count))[:-1])
-        self.values = [standard[own] for own in rows]
+            deviation = np.sqrt(np.bincount(groups, weights * centred**2, count) / self.size)
+            self.scale = np.where(deviation <= _MIN_RELATIVE_SPREAD * np.abs(self.centre), 0, deviation)
+            standardised = np.where(self.scale[groups] > 0, centred / self.scale[groups], 0)
+        members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups, minlength=count))[:-1])
+        self.values = [standardised[rows] for rows in members]
+        # For each sample, 1, x and x^2 in the shape (3, observations); and their transpose, times the weights.
         self._powers = [np.stack([np.ones_like(x), x, x * x]) for x in self.values]
-        self._weighted = [(x * weights[own]).T.copy() for x, own in zip(self._powers, rows, strict=True)]
+        self._weighted_powers = [(x * weights[rows]).T.copy() for x, rows in zip(self._powers, members, strict=True)]
 
-    def expectation(self, points: Array, samples: Array) -> tuple[Array, Array]:
-        """Each point's log-likelihood, less a constant, and its classes' sums. `samples` is in ascending order."""
+    def expectation(self, points: FloatArray, sample_of_point: IntArray) -> tuple[FloatArray, FloatArray]:
+        """Takes the E-step. Returns each point's log-likelihood, without the terms in log(2 pi), and its sums.
+
+        `sample_of_point` must be in ascending order.
+        """
         weight, mean, variance = points.transpose(1, 2, 0)
+        # The log of a class's weight times its density is a quadratic in x. The shape is (classes, points, 3).
         constant = np.log(weight) - (np.log(variance) + mean**2 / variance) / 2
         quadratics = np.stack([constant, mean / variance, -0.5 / variance], axis=-1)
-        likelihood, sums = np.empty(len(points)), np.empty_like(quadratics)
-        present, firsts, counts = (x.tolist() for x in np.unique(samples, return_index=True, return_counts=True))
-        for sample, first, count in zip(present, firsts, counts, strict=True):
-            powers, weighted = self._powers[sample], self._weighted[sample]
-            stride = max(1, _CHUNK // (len(weight) * len(weighted)))
-            for start in range(first, first + count, stride):
-                own = slice(start, min(start + stride, first + count))
-                shares = quadratics[:, own] @ powers
-                largest = shares.max(axis=0)
-                shares -= largest
-                # Exponentials that underflow are slow, and make no difference.
-                np.exp(np.maximum(shares, -200, out=shares), out=shares)
-                total = shares.sum(axis=0)
-                shares /= total
-                sums[:, own] = shares @ weighted
-                likelihood[own] = (np.log(total) + largest) @ weighted[:, 0]
-        return likelihood, sums.transpose(1, 2, 0)
+        log_likelihood, sums = np.empty(len(points)), np.empty_like(quadratics)
+        runs = (x.tolist() for x in np.unique(sample_of_point, return_index=True, return_counts=True))
+        for sample, first, count in zip(*runs, strict=True):
+            powers, weighted_powers = self._powers[sample], self._weighted_powers[sample]
+            points_per_chunk = max(1, _DENSITIES_PER_CHUNK // (len(weight) * len(weighted_powers)))
+            for start in range(first, first + count, points_per_chunk):
+                chunk = slice(start, min(start + points_per_chunk, first + count))
+                # A softmax over the classes turns the log densities, in place, into posterior probabilities.
+                posterior = quadratics[:, chunk] @ powers
+                largest = posterior.max(axis=0)
+                posterior -= largest
+                np.exp(np.maximum(posterior, _MIN_LOG_DENSITY_RATIO, out=posterior), out=posterior)
+                total = posterior.sum(axis=0)
+                posterior /= total
+                sums[:, chunk] = posterior @ weighted_powers
+                log_likelihood[chunk] = (np.log(total) + largest) @ weighted_powers[:, 0]
+        return log_likelihood, sums.transpose(1, 2, 0)
 
-    def climb(self, starts: Array, samples: Array, update: Update) -> tuple[Array, Array]:
-        """Where EM ends from each start, and the penalised log-likelihood there.
+    def climb(
+        self, starts: FloatArray, sample_of_start: IntArray, maximize: MaximizationStep
+    ) -> tuple[FloatArray, FloatArray]:
+        """Runs EM from each start. Returns the points reached, and their penalised log-likelihoods (-inf for NaN).
 
         Every two steps are extrapolated, as in Varadhan and Roland's SQUAREM, and the leap is kept only if it gains.
+        `sample_of_start` must be in ascending order.
         """
 
-        def step(points: Array, own: Array) -> tuple[Array, Array]:
-            likelihood, sums = self.expectation(points, own)
-            following, penalty = update(points, own, sums)
-            return following, likelihood + penalty
+        def em_step(points: FloatArray, sample_of_point: IntArray) -> tuple[FloatArray, FloatArray]:
+            """Returns the next points, and the penalised log-likelihood at the given ones."""
+            log_likelihood, sums = self.expectation(points, sample_of_point)
+            next_points, penalty = maximize(points, sample_of_point, sums)
+            return next_points, log_likelihood + penalty
 
-        ends, heights = np.empty_like(starts), np.empty(len(starts))
-        active, points, reach = np.arange(len(starts)), starts, np.ones(len(starts))
+        maxima, objectives = np.empty_like(starts), np.empty(len(starts))
+        active: IntArray = np.arange(len(starts))
+        points, step_limits = starts, np.ones(len(starts))
         with np.errstate(all="ignore"):
-            for _ in range(_MOST_ROUNDS):
-                first, before = step(points, samples[active])
-                second, after = step(first, samples[active])
-                ends[active], heights[active] = first, after
+            for _ in range(_MAX_ROUNDS):
+                first, before = em_step(points, sample_of_start[active])
+                second, after = em_step(first, sample_of_start[active])
+                maxima[active], objectives[active] = first, after
                 # A start that is outside the bounds may lose on its first step.
-                going = np.abs(after - before) >= TOLERANCE * self.size[samples[active]]
-                active, points, first, second, after = (x[going] for x in (active, points, first, second, after))
+                is_moving = np.abs(after - before) >= TOLERANCE * self.size[sample_of_start[active]]
+                active = active[is_moving]
+                points, first, second, after = (x[is_moving] for x in (points, first, second, after))
                 if not len(active):
                     break
-                leap, length = _extrapolated(points, first, second, reach[active])
-                landed, height = step(leap, samples[active])
-                gains = height >= after
-                points = np.where(gains[:, None, None], landed, second)
-                reach[active] *= np.where(gains, np.where(length == reach[active], 4, 1), 1 / 4)
-                reach = np.maximum(reach, 1)
-        return ends, np.where(np.isnan(heights), -np.inf, heights)
+                leap, step_length = _extrapolate(points, first, second, step_limits[active])
+                after_leap, objective_at_leap = em_step(leap, sample_of_start[active])
+                has_gained = objective_at_leap >= after
+                points = np.where(has_gained[:, None, None], after_leap, second)
+                growth = np.where(step_length == step_limits[active], _STEP_LIMIT_FACTOR, 1)
+                step_limits[active] *= np.where(has_gained, growth, 1 / _STEP_LIMIT_FACTOR)
+                step_limits = np.maximum(step_limits, 1)
+        return maxima, np.where(np.isnan(objectives), -np.inf, objectives)
 
 
-def _extrapolated(start: Array, first: Array, second: Array, reach: Array) -> tuple[Array, Array]:
-    """Weights and variances move in logs, and so stay positive."""
-    logged = np.array([True, False, True])[:, None]
-    start, first, second = (np.where(logged, np.log(x), x) for x in (start, first, second))
-    move, bend = first - start, second - 2 * first + start
-    length = np.clip(np.sqrt((move**2).sum(axis=(1, 2)) / (bend**2).sum(axis=(1, 2))), 1, reach)
-    leap = start + 2 * length[:, None, None] * move + length[:, None, None] ** 2 * bend
-    leap = np.where(logged, np.exp(leap), leap)
+def _extrapolate(
+    start: FloatArray, first: FloatArray, second: FloatArray, step_limits: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Returns SQUAREM's extrapolation from three successive EM iterates, and its step length, from 1 to the limit.
+
+    Weights and variances move in logs, and so stay positive.
+    """
+    is_in_logs = np.array([True, False, True])[:, None]
+    start, first, second = (np.where(is_in_logs, np.log(x), x) for x in (start, first, second))
+    difference, second_difference = first - start, second - 2 * first + start
+    ratio = (difference**2).sum(axis=(1, 2)) / (second_difference**2).sum(axis=(1, 2))
+    step_length = np.clip(np.sqrt(ratio), 1, step_limits)
+    leap = start + 2 * step_length[:, None, None] * difference + step_length[:, None, None] ** 2 * second_difference
+    leap = np.where(is_in_logs, np.exp(leap), leap)
     leap[:, WEIGHT] /= leap[:, WEIGHT].sum(axis=1, keepdims=True)
-    return leap, length
+    return leap, step_length
 
 
-def squares_about(mean: Array, sums: Array) -> Array:
-    """Each class's sum of squared distances from `mean`."""
+def squares_about(mean: FloatArray, sums: FloatArray) -> FloatArray:
+    """Returns each class's weighted sum of squared distances from `mean`. Both have the shape (points, classes)."""
     return sums[:, 2] - 2 * mean * sums[:, 1] + mean**2 * sums[:, 0]

@@ -1,4 +1,4 @@
-"""Says why a template has no value in some rows."""
+"""Says why a regression's template has no value in some rows, in the terms of the user's own tables."""
 
 from __future__ import annotations
 
@@ -8,109 +8,138 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.values import as_text, is_missing, is_text
-from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.data.evaluation.row_ranges import expanded
-from hfdsl.model.ir.nodes import Column, Expr, IndexLetter, Key, Leaf, Reduce, Ref, is_op
-from hfdsl.model.ir.rewrite import all_leaves, index_values, outer_leaves, unfold
-from hfdsl.support.array_types import Array
+from hfdsl.data.arrays.values import as_text
+from hfdsl.data.evaluation.base import BaseEvaluator
+from hfdsl.data.evaluation.nonfinite import Subexpression, walk_nonfinite
+from hfdsl.model.ir.nodes import Column, Expr, IndexLetter, Key, Leaf, Reduce, Ref, Text, is_op
+from hfdsl.model.ir.rewrite import all_leaves, index_values, outer_leaves
+from hfdsl.support.array_types import IntArray
 
+# isort: split
+from hfdsl.data.evaluation.nonfinite import lacking  # noqa: F401  # MOVED
+
+# The kinds of cause, from the most basic: a table has no row, the row's cell is empty, or a formula gives no value.
 _NO_ROW, _NO_CELL, _NO_VALUE = range(3)
 
 
 @dataclass(frozen=True)
 class Cause:
-    """Some rows have no `what`, in their own period or in the `period` named."""
+    """A reason why some rows have no value. It reads as "these rows have no {what}{period}".
+
+    Attributes:
+        what: What they lack, such as "`sales`" or "row in `firms`".
+        period: A phrase such as " at t - 1", or "" for the row's own period.
+        kind: Whether it is a table's row, a cell or a computed value that is lacking.
+        rows: The `origins` of those rows in the frame that was searched. They may repeat.
+    """
 
     what: str
     period: str
     kind: int
-    rows: Array
+    rows: IntArray
 
     @property
     def precedence(self) -> tuple[bool, int]:
+        """Returns the key that sorts first the cause to report: one of the row's own period, then the most basic."""
         return bool(self.period), self.kind
 
 
-def lacking(values: Array) -> Array:
-    return is_missing(values) if is_text(values) else ~np.isfinite(values)
+def causes(template: Expr, evaluator: BaseEvaluator) -> Iterator[Cause]:
+    """Yields each thing that the template reads and some rows lack, traced to the user's table where it can be.
+
+    A row may have several causes. It has none if arithmetic alone fails, as in the logarithm of zero.
+    """
+    for leaf in _split_into_leaves(Subexpression(template, evaluator, evaluator.frame.origins)):
+        for part in walk_nonfinite(leaf, _leaves_read_by):
+            yield from _causes_at(part)
 
 
-def causes(template: Expr, rows: Evaluator, inside: frozenset[str] = frozenset()) -> Iterator[Cause]:
-    """Each thing that some rows lack, traced to the user's table where it can be. `inside` are the formulas entered."""
-    for leaf in outer_leaves(template):
-        own = rows.only(np.flatnonzero(lacking(rows.values(leaf))))
-        if not own.frame.size:
-            continue
-        if isinstance(leaf, Ref):
-            yield from _of_parameter(leaf, own, inside)
-        elif _is_cell(leaf):
-            for column, part in _columns(leaf, own):
-                absent = rows.economy.column(column).places(part, column) < 0
-                yield Cause(f"row in `{column.table}`", _shift(column), _NO_ROW, part.frame.origins[absent])
-                yield Cause(f"`{column.column}`", _shift(column), _NO_CELL, part.frame.origins)
-        elif is_op(leaf, "absent"):
-            yield Cause(f"`{leaf.operands[0].value}`", "", _NO_VALUE, own.frame.origins)
-        elif is_op(leaf, "if"):
-            test, value, otherwise = leaf.operands
-            yield from causes(test, own, inside)
-            yield from causes(value, own.only(own.holds(test)), inside)
-            # A `let` that does not exist in another period is named with that period.
-            periods = "".join({_shift(x) for x in outer_leaves(value)} if is_op(otherwise, "absent") else ())
-            for cause in causes(otherwise, own.only(np.flatnonzero(own.numbers(test) == 0)), inside):
-                yield replace(cause, period=cause.period or periods)
-        elif isinstance(leaf, Reduce):
-            bound, conditions, body = unfold(leaf)
-            terms = expanded(own, bound, conditions)
-            yield from causes(body, own.on(Frame(terms.columns, own.frame.origins[terms.origins])), inside)
-        else:
-            yield from (cause for operand in leaf.operands for cause in causes(operand, own, inside))
+def _split_into_leaves(part: Subexpression) -> list[Subexpression]:
+    """Returns the leaves of the part in its place, skipping the arithmetic that combines them."""
+    return [replace(part, expression=leaf) for leaf in outer_leaves(part.expression)]
 
 
-def _of_parameter(leaf: Ref, rows: Evaluator, inside: frozenset[str]) -> Iterator[Cause]:
-    quantity = rows.economy.version(leaf.version).model.quantities[leaf.target]
-    is_own = not leaf.version and leaf.target not in inside and leaf.target not in rows.economy.given
-    # A formula with a sum is not entered: it would be expanded for each row.
-    if is_own and quantity.value is not None and not any(isinstance(x, Reduce) for x in all_leaves(quantity.value)):
-        formula = quantity.domain.at(quantity.value, leaf.indices)
-        yield from causes(formula, rows, inside | {leaf.target})
-        if len(cells := set(_cells(formula))) == 1:
-            for column, part in _columns(cells.pop(), rows.only(np.flatnonzero(lacking(rows.values(formula))))):
-                yield Cause(f"usable `{column.column}`", _shift(column), _NO_VALUE, part.frame.origins)
-    if not inside:
-        yield Cause(f"`{leaf.target}`", _shift(leaf), _NO_VALUE, rows.frame.origins)
+def _leaves_read_by(part: Subexpression) -> Iterator[Subexpression]:
+    """Yields the leaves of a leaf's operands, or of a parameter's formula. A data column is not looked into."""
+    if formula := _traceable_formula(part):
+        yield from _split_into_leaves(formula)
+    elif not _is_data_column(part.expression):
+        for operand in part.operands():
+            yield from _split_into_leaves(operand)
 
 
-def _is_cell(leaf: Leaf) -> bool:
-    return isinstance(leaf, Column) or is_op(leaf, "column")
+def _traceable_formula(part: Subexpression) -> Subexpression | None:
+    """Returns the formula of the parameter that the part refers to, unless the parameter was set or has a sum in it."""
+    if not isinstance(part.expression, Ref) or part.expression.target in part.evaluator.economy.given:
+        return None
+    formula = part.formula()
+    # A sum would be expanded once for each row.
+    has_sum = formula is not None and any(isinstance(leaf, Reduce) for leaf in all_leaves(formula.expression))
+    return None if has_sum else formula
 
 
-def _cells(formula: Expr) -> Iterator[Leaf]:
+def _causes_at(part: Subexpression) -> Iterator[Cause]:
+    """Yields the causes that a leaf without a value stands for itself, apart from those of what it reads."""
+    leaf = part.expression
+    if isinstance(leaf, Ref):
+        yield from _causes_at_parameter(leaf, part)
+    elif _is_data_column(leaf):
+        for column, reading in _columns_read(part):
+            has_no_row, period = reading.evaluator.find_column_keys(column) < 0, _describe_period(column)
+            yield Cause(f"row in `{column.table}`", period, _NO_ROW, reading.root_rows[has_no_row])
+            yield Cause(f"`{column.column}`", period, _NO_CELL, reading.root_rows)
+    elif is_op(leaf, "absent") and isinstance(name := leaf.operands[0], Text):
+        # A `let` is `value if it_exists else absent`. It is named with the period that its value is read in.
+        choice, periods = (part.parent or part).expression, set()
+        if is_op(choice, "if") and choice.operands[2] == leaf:
+            periods = {_describe_period(read) for read in outer_leaves(choice.operands[1])}
+        yield Cause(f"`{name.value}`", "".join(periods), _NO_VALUE, part.root_rows)
+
+
+def _causes_at_parameter(ref: Ref, part: Subexpression) -> Iterator[Cause]:
+    """Blames the data column if the parameter's formula reads just one, and the parameter if the template names it."""
+    formula = _traceable_formula(part)
+    if formula and len(columns := set(_data_columns_in(formula.expression))) == 1:
+        failing = formula.only(formula.nonfinite_rows())
+        for column, reading in _columns_read(failing.child(columns.pop())):
+            yield Cause(f"usable `{column.column}`", _describe_period(column), _NO_VALUE, reading.root_rows)
+    if not part.enclosing_names():
+        yield Cause(f"`{ref.target}`", _describe_period(ref), _NO_VALUE, part.root_rows)
+
+
+def _is_data_column(expression: Expr) -> bool:
+    """Returns whether it reads a column of a table, be the name written out or computed."""
+    return isinstance(expression, Column) or is_op(expression, "column")
+
+
+def _data_columns_in(formula: Expr) -> Iterator[Leaf]:
+    """Yields the leaves that read a column of a table, also inside operations."""
     for leaf in outer_leaves(formula):
-        yield from [leaf] if _is_cell(leaf) else (x for part in getattr(leaf, "operands", ()) for x in _cells(part))
+        if _is_data_column(leaf):
+            yield leaf
+        else:
+            for operand in leaf.operands:
+                yield from _data_columns_in(operand)
 
 
-def _columns(leaf: Leaf, rows: Evaluator) -> Iterator[tuple[Column, Evaluator]]:
-    """Each column that the leaf reads, with the rows that read it."""
+def _columns_read(part: Subexpression) -> Iterator[tuple[Column, Subexpression]]:
+    """Yields each column that a data leaf reads, with the part on the rows that read it. A computed name may vary."""
+    leaf = part.expression
     if isinstance(leaf, Column):
-        yield leaf, rows
-        return
-    title, unnamed = leaf.operands
-    codes, titles = pd.factorize(rows.values(title))
-    for code, name in enumerate(as_text(titles)):
-        yield Column(unnamed.table, name, unnamed.indices, unnamed.by), rows.only(np.flatnonzero(codes == code))
+        yield leaf, part
+    elif is_op(leaf, "column") and isinstance(unnamed := leaf.operands[1], Column):
+        codes, titles = pd.factorize(part.evaluator.values(leaf.operands[0]))
+        for code, title in enumerate(as_text(titles)):
+            yield Column(unnamed.table, title, unnamed.indices, unnamed.by), part.only(np.flatnonzero(codes == code))
 
 
-def _shift(leaf: Leaf) -> str:
-    """` at t - 1`, or nothing if the leaf is of the row's own period."""
-    for value in (x for x in index_values(leaf) if x.is_Add):
-        number, key = value.as_coeff_Add()
-        if (
-            isinstance(key, Key)
-            and isinstance(letter := key.indices[0], IndexLetter)
-            and not letter.name.startswith("#")
-        ):
-            return f" at {letter.name} {'+' if number > 0 else '-'} {abs(number)}"
-        return " at another period"
-    return ""
+def _describe_period(leaf: Leaf) -> str:
+    """Returns a phrase such as " at t - 1" if an index of the leaf is shifted, and otherwise ""."""
+    shifted = next((value for value in index_values(leaf) if value.is_Add), None)
+    if shifted is None:
+        return ""
+    shift, key = shifted.as_coeff_Add()
+    letter = key.indices[0] if isinstance(key, Key) else None
+    if isinstance(letter, IndexLetter) and not letter.name.startswith("#"):
+        return f" at {letter.name} {'+' if shift > 0 else '-'} {abs(shift)}"
+    return " at another period"

@@ -1,0 +1,236 @@
+"""Defines what the rules of evaluation may rely on: a view of the economy, and the evaluator's own machinery."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Protocol, Self, TypeAlias, TypeVar
+
+import numpy as np
+
+from hfdsl.data.arrays.frame import Frame
+from hfdsl.data.arrays.indexing import in_order, is_all_found, is_constant
+from hfdsl.data.arrays.tables import Cells, Elements, Table, describe_elements
+from hfdsl.data.arrays.values import Need, is_missing, is_number, is_text, parse_numbers, show
+from hfdsl.data.readers.sheet import Sheet
+from hfdsl.data.readers.wide_tables import WideTable
+from hfdsl.errors import ModelError, listing, suggest
+from hfdsl.model.ir.model import Domain, Model, UseError
+from hfdsl.model.ir.nodes import ANY_VALUE, Column, Expr, Index, IndexLetter, Lookup, Op, Parent, Ref, Uniform
+from hfdsl.model.ir.rewrite import letters_in
+from hfdsl.support.array_types import Array, FloatArray, IntArray
+from hfdsl.support.deadline import check_time
+from .joined_column import JoinedColumn
+
+_Result = TypeVar("_Result")
+# Names a memoized result. The first item says which kind of result it is.
+MemoKey: TypeAlias = tuple[Hashable, ...]
+
+
+class EconomyView(Protocol):
+    """The part of an `Economy` that evaluation, joins and sets read. `Economy` describes each member in full."""
+
+    model: Model
+    given: Mapping[str, Table | Array]
+
+    def memoize(self, key: MemoKey, compute: Callable[[], _Result], reads: Iterable[str] = ()) -> _Result:
+        """Returns the result of `compute`, which runs only if none is stored under the key."""
+
+    def evaluator(self, domain: Domain, need: Need = Need.ALL) -> BaseEvaluator:
+        """Returns an evaluator on the rows of the domain."""
+
+    def elements(self, name: str) -> Elements:
+        """Returns the elements of a set."""
+
+    def table(self, name: str) -> Table:
+        """Returns the values of a quantity."""
+
+    def given_value(self, name: str) -> Table | Array | None:
+        """Returns what was set, fitted or solved of a quantity, if anything."""
+
+    def follows(self, name: str) -> bool:
+        """Returns whether any cell of a parameter takes its value from the parameter's formula."""
+
+    def explain_missing(self, name: str, row: int) -> ModelError:
+        """Returns the error that says why a cell of a quantity has no value."""
+
+    def sheet(self, name: str) -> Sheet:
+        """Returns the rows of a data table that meet its `where`."""
+
+    def wide_table(self, name: str) -> WideTable:
+        """Returns a data table as a matrix with named rows and columns."""
+
+    def joined_column(self, leaf: Column) -> JoinedColumn:
+        """Returns a column of a data table, matched to the sets of the leaf's indices."""
+
+    def uniforms(self, leaf: Uniform) -> Table:
+        """Returns the uniform draws that the leaf stands for."""
+
+    def version(self, name: str) -> EconomyView:
+        """Returns the economy of the named scenario, or this one for ""."""
+
+    def evaluate_response(self, op: Op, evaluator: Any) -> Array:
+        """Returns the values of an operation that solves the model again, in the rows of this economy's evaluator."""
+
+
+class BaseEvaluator(ABC):
+    """Evaluates templates on all rows of a frame at once. It caches the values of every subexpression that it meets.
+
+    The arrays that it returns may be shared or broadcast, and must not be written to.
+
+    Attributes:
+        economy: Supplies the sets and the stored values.
+        frame: The rows to evaluate on. It binds every letter that is free in the templates.
+        need: Says whether a value that is absent raises `UseError` or gives a missing result.
+        precision: The type of floats, which is `np.longdouble` only on a second try after an overflow.
+    """
+
+    def __init__(self, economy: EconomyView, frame: Frame, need: Need = Need.ALL, precision: type = float) -> None:
+        self.economy, self.frame, self.need, self.precision = economy, frame, need, precision
+        self._values: dict[Expr, Array] = {}
+        self._positions: dict[Index, Array] = {}
+
+    @abstractmethod
+    def _compute(self, expression: Expr) -> Array:
+        """Returns the values of the expression's top node, from the `operand_values` of its operands."""
+
+    def on(self, frame: Frame, need: Need | None = None, precision: type | None = None) -> Self:
+        """Returns an evaluator on another frame, with this one's need and precision unless others are given."""
+        return type(self)(self.economy, frame, need or self.need, precision or self.precision)
+
+    def only(self, rows: IntArray) -> Self:
+        """Returns an evaluator on these rows, which are distinct and ascend. If they are all, it is this one."""
+        return self if len(rows) == self.frame.size else self.on(self.frame.take(rows))
+
+    def lenient(self) -> Self:
+        """Returns an evaluator on the same rows that gives a missing result for whatever is absent."""
+        return self.on(self.frame, Need.NONE)
+
+    def values(self, expression: Expr) -> Array:
+        """Returns the expression's number or text in each row."""
+        return np.broadcast_to(self.compact(expression), self.frame.size)
+
+    def numbers(self, expression: Expr) -> FloatArray:
+        """Returns the expression's number in each row. Text is parsed, and raises `UseError` if it is no number."""
+        return np.broadcast_to(self.compact(expression, numeric=True), self.frame.size)
+
+    def compact(self, expression: Expr, numeric: bool = False) -> Array:
+        """Returns `values`, or `numbers` if `numeric`, but in the shape () if the result cannot vary by row."""
+        check_time()
+        try:
+            with np.errstate(over="raise", under="raise", invalid="ignore", divide="ignore"):
+                return self.operand_numbers(expression) if numeric else self.operand_values(expression)
+        except FloatingPointError:
+            # Powers such as p^(1 - gamma) can leave the range of a double though their ratios do not.
+            extended = self.on(self.frame, precision=np.longdouble)
+            with np.errstate(all="ignore"):
+                values = extended.operand_numbers(expression) if numeric else extended.operand_values(expression)
+                return values if is_text(values) else values.astype(self.precision)
+
+    def holds(self, condition: Expr) -> IntArray:
+        """Returns the rows where the condition is true. An undecided row is left out, or under `Need.ALL` raises."""
+        values = self.numbers(condition)
+        if is_constant(values) and not np.isnan(values[0]):
+            return in_order(len(values) if values[0] else 0)
+        if self.need is Need.ALL and np.isnan(values).any():
+            raise UseError(f"a condition has no value{self.describe(np.isnan(values).argmax())}")
+        return np.flatnonzero((values != 0) & ~np.isnan(values))
+
+    def describe(self, row: int | np.integer) -> str:
+        """Returns a phrase that names a row, such as ` for firm 3 and year 1990`, or "" if it has no letter."""
+        letters = [letter for letter in self.frame.columns if letter.set != ANY_VALUE]
+        sets = [self.economy.elements(letter.set) for letter in letters]
+        return describe_elements(sets, [self.frame.columns[letter][row] for letter in letters])
+
+    def describe_letters(self, letters: Collection[IndexLetter]) -> str:
+        """Returns the phrase that names the frame's first row by these letters alone."""
+        return self.on(Frame.of({letter: self.frame.columns[letter] for letter in letters}, 1)).describe(0)
+
+    def operand_values(self, expression: Expr) -> Array:
+        """Returns what `compact` does, but lets an overflow through, so that the whole expression is tried again."""
+        if expression not in self._values:
+            self._values[expression] = np.asarray(self._compute(expression)) if self.frame.size else np.zeros(0)
+        return self._values[expression]
+
+    def operand_numbers(self, expression: Expr) -> Array:
+        """Returns the `operand_values`, with any text parsed as numbers."""
+        values = self.operand_values(expression)
+        if not is_text(values):
+            return values
+        if isinstance(expression, Column):
+            return self.parse_text(values, f"{expression.table}.{expression.column}")
+        return self.parse_text(values, expression.target if isinstance(expression, Ref) else "")
+
+    def parse_text(self, texts: Array, name: str) -> Array:
+        """Returns each row's text as a number. Any other text raises `UseError`, which blames `name` if given."""
+        try:
+            numbers = parse_numbers(texts)
+            if self.need is not Need.ALL or not np.isnan(numbers).any():
+                return numbers.astype(self.precision)
+            row = int(np.isnan(numbers).argmax())
+        except ValueError:
+            row = next(row for row, text in enumerate(texts.ravel()) if not is_number(text))
+        subject, place = f"`{name}`" if name else "a value", self.describe(row) if texts.shape else ""
+        hint = "Correct the cell, or leave it empty." if place else "Give one number, such as 1.5, 1e-3 or 1/3."
+        raise UseError(f"{subject} is the text {show(texts.ravel()[row])}{place}, but is used as a number", name, hint)
+
+    def positions(self, index: Index) -> Array:
+        """Returns each row's position in the index's set, or -1 for an absent element that `need` lets pass.
+
+        An index of the stand-in set `ANY_VALUE` gives its values instead.
+        """
+        if isinstance(index, IndexLetter):
+            return self.frame.columns[index]
+        if index not in self._positions:
+            if isinstance(index, Parent):
+                self._positions[index] = self.economy.elements(index.child.set).parents_of(self.positions(index.child))
+            else:
+                self._positions[index] = self._lookup_positions(index)
+        return self._positions[index]
+
+    def _lookup_positions(self, index: Lookup) -> Array:
+        """Returns the `positions` of an index that computes its element's key, such as `t - 1`."""
+        keys = self.values(index.value)
+        if index.set == ANY_VALUE:
+            return keys
+        elements = self.economy.elements(index.set)
+        positions = elements.locate(keys)
+        is_needed = ~is_missing(keys) if self.need is Need.SOME else self.need is Need.ALL
+        is_lacking = (positions < 0) & is_needed
+        if not is_lacking.any():
+            return positions
+        row, varies_by_row = is_lacking.argmax(), bool(letters_in(index.value))
+        place = f" (needed{self.describe(row)})" if varies_by_row else ""
+        hint = "Limit the statement with a condition, such as `for t in time if t < T`."
+        if not varies_by_row or is_text(keys):
+            hint = suggest(str(keys[row]), map(str, elements.labels), f"Its keys are {listing(elements.labels)}.")
+        raise UseError(f"`{index.set}` has no element {show(keys[row])}{place}", hint=hint)
+
+    def places(self, name: str, cells: Cells, indices: Sequence[Index]) -> IntArray:
+        """Returns, for each row of the frame, the row of `cells` that a reference `name[indices]` reads.
+
+        A cell that does not exist raises `UseError`, which blames `name`. Under `Need.NONE` it gives -1 instead, as
+        does an index whose own element is absent.
+        """
+        try:
+            positions = [self.positions(index) for index in indices]
+        except UseError as error:
+            error.name = error.name or name
+            raise
+        sets = tuple(self.economy.elements(index.set) for index in indices)
+        cell_rows = cells.match(Cells(sets, tuple(positions), self.frame.size))
+        if self.need is not Need.NONE and not is_all_found(cell_rows):
+            is_absent = cell_rows < 0
+            for column in positions:
+                is_absent &= column >= 0
+            if is_absent.any():
+                hint = "Give this statement the same condition, or write `... if condition else 0`."
+                place = describe_elements(sets, [column[is_absent.argmax()] for column in positions])
+                raise UseError(f"`{name}` does not exist{place}", name, hint)
+        return cell_rows
+
+    def find_column_keys(self, leaf: Column) -> IntArray:
+        """Returns, for each row, the place of its keys in the leaf's `JoinedColumn`, or -1 if the table lacks them."""
+        joined = self.economy.joined_column(leaf)
+        positions = [self.positions(index) for index in joined.key_indices(leaf, self.economy.model)]
+        return joined.sheet_rows.cells.find(positions, self.frame.size)
