@@ -1,59 +1,86 @@
-"""The syntax tree. Every node knows its place in the source."""
+"""The classes of the syntax tree. Each docstring shows the syntax that its class stands for."""
 
 from __future__ import annotations
 
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeAlias
 
 from hfdsl.errors import Span
 
 
 @dataclass(frozen=True)
 class Node:
+    """A piece of syntax. `span` is its place in the source."""
+
     span: Span = field(repr=False)
+
+
+Nodes: TypeAlias = tuple[Node, ...]
 
 
 @dataclass(frozen=True)
 class Number(Node):
+    """A literal number: `2`, `1.5e-3` or `inf`."""
+
     value: float
 
 
 @dataclass(frozen=True)
 class Text(Node):
+    """Text in double quotes, such as `"home"`. `value` is without the quotes."""
+
     value: str
 
 
 @dataclass(frozen=True)
 class Name(Node):
-    """`x`, `x[f]`, `firms.sales` or `baseline.goods.markup[f]`."""
+    """A name with optional dots and indices: `x`, `x[f]`, `firms.sales` or `baseline.goods.markup[f]`."""
 
     path: tuple[str, ...]
     indices: tuple[Node, ...] = ()
 
     @property
     def name(self) -> str:
+        """Returns the dotted name, without its indices."""
         return ".".join(self.path)
 
 
 @dataclass(frozen=True)
 class Group(Node):
+    """An expression in parentheses: `(a + b)`."""
+
     inner: Node
 
 
 @dataclass(frozen=True)
 class Vector(Node):
+    """A list in square brackets, `[a, b]`, as in the arguments of `mvnormal`."""
+
     items: tuple[Node, ...]
 
 
 @dataclass(frozen=True)
 class Operation(Node):
+    """A unary or binary operation: `-a`, `not a`, `a + b`, `a <= b` or `a and b`.
+
+    `a ** b` has the operator `^`, and the chain `a < b < c` is stored as `a < b and b < c`.
+    """
+
     operator: str
     operands: tuple[Node, ...]
+
+    @property
+    def larger_first(self) -> tuple[Node, ...]:
+        """Returns a comparison's two sides, swapped for `<` and `<=` so that the larger one comes first."""
+        return self.operands[::-1] if self.operator in ("<", "<=") else self.operands
 
 
 @dataclass(frozen=True)
 class Conditional(Node):
+    """`value if condition else otherwise`. The `else` part may be missing."""
+
     value: Node
     condition: Node
     otherwise: Node | None
@@ -61,13 +88,15 @@ class Conditional(Node):
 
 @dataclass(frozen=True)
 class Binder(Node):
+    """`for g in firm` or `for g in s`: binds `letter` to the elements of a set, or to those within one parent."""
+
     letter: Name
     over: Name
 
 
 @dataclass(frozen=True)
 class Quantifier:
-    """The `for ... if ...` of a statement or a sum."""
+    """The `for f in firm if condition` that ends a statement or a sum. Either part may be empty."""
 
     binders: tuple[Binder, ...] = ()
     conditions: tuple[Node, ...] = ()
@@ -75,15 +104,24 @@ class Quantifier:
     def __add__(self, other: Quantifier) -> Quantifier:
         return Quantifier(self.binders + other.binders, self.conditions + other.conditions)
 
+    @property
+    def is_empty(self) -> bool:
+        """Tells whether there is neither a `for` nor an `if`."""
+        return not self.binders and not self.conditions
+
 
 @dataclass(frozen=True)
 class Keyword(Node):
+    """A named argument of a call: `weight = w[f]`."""
+
     name: str
     value: Node
 
 
 @dataclass(frozen=True)
 class Call(Node):
+    """A call of a function, a distribution or a reduction: `log(x)`, `mean(x[f] for f in firm, weight = w[f])`."""
+
     function: Name
     arguments: tuple[Node, ...]
     keywords: tuple[Keyword, ...]
@@ -92,6 +130,11 @@ class Call(Node):
 
 @dataclass(frozen=True)
 class Interval(Node):
+    """The bounds of a declaration: `in [0, 1)`, or `> 0` for `in (0, inf)`.
+
+    `closed` says whether the lower and the upper end are included.
+    """
+
     lower: Node
     upper: Node
     closed: tuple[bool, bool] = (False, False)
@@ -99,48 +142,62 @@ class Interval(Node):
 
 @dataclass(frozen=True)
 class Title(Node):
+    """`model "text"`, or `model "text" extends "base.hfm"`."""
+
     text: str
     extends: Text | None
 
 
 @dataclass(frozen=True)
 class Named(Node):
-    """A declaration. Its head holds its name and index letters."""
+    """A statement that declares a name. `head` holds the name and its index letters, as in `x[f, t]`."""
 
     head: Name
 
 
 @dataclass(frozen=True)
 class Data(Named):
+    """`data firms = "firms.csv" decimal "," where sales > 0`. `options` holds pairs such as `decimal ","`."""
+
     path: Text
     options: tuple[tuple[Name, Text], ...]
     where: Node | None
 
     @property
     def file(self) -> Path:
+        """Returns the path of the data file. A relative one starts from the folder of the model file."""
         return self.span.source.folder / os.path.expanduser(self.path.value)
 
 
 @dataclass(frozen=True)
 class ColumnMembers(Node):
+    """A set's elements, read from a table: `= firms.name by industry`, `= rows(firms)` or `= square(io)`.
+
+    `by` names the column that holds each element's parent.
+    """
+
     source: Node
     by: Text | None
 
 
 @dataclass(frozen=True)
 class RangeMembers(Node):
+    """A set's elements as a range of whole numbers: `= 0..T`."""
+
     first: Node
     last: Node
 
 
 @dataclass(frozen=True)
 class ListedMembers(Node):
+    """A set's elements as a list: `= {"home", "abroad"}`."""
+
     keys: tuple[Node, ...]
 
 
 @dataclass(frozen=True)
 class CountedMembers(Node):
-    """A continuum has no count."""
+    """A set's elements as `count 100 mass m[f]`, or as `continuum mass J`, for which `count` is None."""
 
     count: Node | None
     mass: Node | None
@@ -148,14 +205,23 @@ class CountedMembers(Node):
 
 @dataclass(frozen=True)
 class Set(Named):
+    """`set firm[f, g] in sector = firms.name plus "fringe"`. `parent` follows `in`, and `added_key` follows `plus`."""
+
     parent: Name | None
-    members: Node
+    members: ColumnMembers | RangeMembers | ListedMembers | CountedMembers
     added: Text | None
 
 
 @dataclass(frozen=True)
 class Parameter(Named):
-    """If `drawn` lists heads, they are drawn together, and `value` is their distribution."""
+    """`param a[f] = value by KEY in (0, 1) "description"`, the same with `wedge`, or `param (a[f], b[f]) ~ value`.
+
+    Attributes:
+        value: The formula, or the distribution if the parameter is drawn. It is None for a bare `param a`.
+        quantifier: The closing `if` of the formula, which says where the parameter exists.
+        keys: The key columns after `by`, on which the formula's data columns are joined.
+        drawn_together: The heads of all parameters before the `~`, this one included. It is empty without a `~`.
+    """
 
     value: Node | None
     quantifier: Quantifier
@@ -168,6 +234,8 @@ class Parameter(Named):
 
 @dataclass(frozen=True)
 class Variable(Named):
+    """`var p[f] > 0 if condition "description"`. A line that lists several names gives one node for each."""
+
     interval: Interval | None
     quantifier: Quantifier
     description: str
@@ -175,7 +243,7 @@ class Variable(Named):
 
 @dataclass(frozen=True)
 class Definition(Named):
-    """A `let` or a `report`."""
+    """`let share[f] = value "description"`, or the same with `report`."""
 
     value: Node
     quantifier: Quantifier
@@ -185,13 +253,24 @@ class Definition(Named):
 
 @dataclass(frozen=True)
 class Function(Named):
+    """`function utility(c, gamma) = value`."""
+
     arguments: tuple[Name, ...]
     value: Node
 
 
 @dataclass(frozen=True)
 class Equation(Node):
-    """Also an inequality in a `maximize` (`relation` is `<=` or `>=`), or two inequalities joined by `perp`."""
+    """`label: left = right for f in firm if condition`, and the statements of the same shape.
+
+    Without a label, it is an assignment in a scenario, and gives a value to an input in a market that extends a file.
+
+    Attributes:
+        multiplier: The name in a constraint's `multiplier lambda[f]`.
+        tolerance: The value in `match left = right within tolerance`.
+        relation: `=`; or `<=` or `>=` for a constraint of `maximize`; or `perp` for a complementarity, whose two
+            sides are then inequalities.
+    """
 
     label: Name | None
     left: Node
@@ -204,6 +283,8 @@ class Equation(Node):
 
 @dataclass(frozen=True)
 class Requirement(Node):
+    """`label: condition for f in firm "message"`: a condition that is an error to break."""
+
     label: Name | None
     condition: Node
     quantifier: Quantifier
@@ -221,6 +302,8 @@ class Start(Node):
 
 @dataclass(frozen=True)
 class Trade(Node):
+    """A market's line `sells y[f] at p[f]`, or `buys l[f] at w[f]`. A closing `if` is the condition for entry."""
+
     buys: bool
     quantity: Name
     price: Name
@@ -229,12 +312,16 @@ class Trade(Node):
 
 @dataclass(frozen=True)
 class EntryRule(Node):
+    """A market's line `entry from none by priority`. One of the two parts may be missing."""
+
     start: Name | None
     priority: Node | None
 
 
 @dataclass(frozen=True)
 class Conduct(Node):
+    """What follows `conduct`: `cournot`, `bertrand by owner[f]`, or `cournot if condition else competitive`."""
+
     word: Name
     owner: Node | None
     condition: Node | None = None
@@ -243,8 +330,13 @@ class Conduct(Node):
 
 @dataclass(frozen=True)
 class Market(Named):
-    """`base` holds the declarations of the file that it `extends`. Once they are among its `items`, `inputs` keeps
-    the lines that gave their parameters values."""
+    """`market goods { items }`, or `market goods extends "blocks/ces" { items }`.
+
+    Attributes:
+        base: The declarations of the file that it extends, once that file has been read.
+        inputs: The lines that gave values to that file's inputs, such as `sigma = 8`. They move here from `items`
+            when the market is written out in full, which also clears `extends` and `base`.
+    """
 
     items: tuple[Node, ...]
     extends: Text | None = None
@@ -254,6 +346,8 @@ class Market(Named):
 
 @dataclass(frozen=True)
 class Maximize(Named):
+    """`maximize profit[f] = objective over y[f], l[f] if condition { constraints }`."""
+
     objective: Node
     choices: tuple[Name, ...]
     quantifier: Quantifier
@@ -262,12 +356,16 @@ class Maximize(Named):
 
 @dataclass(frozen=True)
 class Free(Node):
+    """A line `free a[f] if condition`. A line that lists several names gives one node for each."""
+
     target: Name
     quantifier: Quantifier
 
 
 @dataclass(frozen=True)
 class Calibrate(Node):
+    """`calibrate label { free a[f]; match left = right }`."""
+
     label: Name | None
     free: tuple[Free, ...]
     matches: tuple[Equation, ...]
@@ -275,6 +373,8 @@ class Calibrate(Node):
 
 @dataclass(frozen=True)
 class Criterion(Node):
+    """An estimate's line `likelihood term for f in firm`, or `moments term, term for f in firm`."""
+
     is_likelihood: bool
     terms: tuple[Node, ...]
     quantifier: Quantifier
@@ -282,7 +382,10 @@ class Criterion(Node):
 
 @dataclass(frozen=True)
 class Clause(Node):
-    """`word a, b = value by c, d for f in firm if e`, where all but the word is optional."""
+    """A line that the grammar does not know by its first word, such as `regress`, `weights` or `scatter`.
+
+    Its full form is `word a, b = value by c, d for f in firm if condition`, where all but the word is optional.
+    """
 
     word: Name
     arguments: tuple[Node, ...]
@@ -290,10 +393,15 @@ class Clause(Node):
     by: tuple[Node, ...]
     quantifier: Quantifier
 
+    @property
+    def is_list(self) -> bool:
+        """Tells whether the line has the form `word a, b`: at least one argument, and neither `=` nor `by`."""
+        return bool(self.arguments) and not self.value and not self.by
+
 
 @dataclass(frozen=True)
 class Directive(Node):
-    """`word label "description" { clauses }`."""
+    """A block that the grammar does not know by its first word: `figure label "description" { clauses }`."""
 
     word: Name
     label: Name
@@ -303,6 +411,8 @@ class Directive(Node):
 
 @dataclass(frozen=True)
 class Estimate(Node):
+    """`estimate label for s in sector { items }`. `groups` holds the `for`, whose elements are fitted separately."""
+
     label: Name | None
     groups: Quantifier
     items: tuple[Node, ...]
@@ -310,16 +420,22 @@ class Estimate(Node):
 
 @dataclass(frozen=True)
 class Without(Node):
+    """A scenario's line `without tau, kappa`, or `without wedges`."""
+
     names: tuple[Name, ...]
 
 
 @dataclass(frozen=True)
 class ConductChange(Node):
+    """`goods.conduct = bertrand`: gives a market another conduct from outside its block."""
+
     market: Name
     conduct: Conduct
 
 
 @dataclass(frozen=True)
 class Scenario(Named):
+    """`scenario reform from parent { changes }`."""
+
     parent: Name | None
     changes: tuple[Node, ...]

@@ -1,4 +1,4 @@
-"""Lays out a model's text: spaces and indents are set, and comments and line breaks stay where they are."""
+"""Formats a model's text: it sets spaces and indents, and leaves comments and line breaks where they are."""
 
 from __future__ import annotations
 
@@ -18,82 +18,93 @@ _INDENT = "    "
 
 
 def formatted(source: Source) -> str:
-    """Raises ModelError if the text does not parse. The result always parses to the same tree."""
+    """Returns the formatted text. Raises `ModelError` if the text does not parse, or would parse to another tree."""
     nodes = parse(source)
-    layout, lines, start = _Layout(source, nodes), [], 0
-    for written in source.text.split("\n"):
-        lines.append(layout.line(start, start + len(written)))
-        start += len(written) + 1
+    formatter = _LineFormatter(source, nodes)
+    lines, start = [], 0
+    for line in source.text.split("\n"):
+        lines.append(formatter.format_line(start, start + len(line)))
+        start += len(line) + 1
     text = re.sub(r"\n{3,}", "\n\n", "\n".join(lines)).strip("\n")
     text += "\n" if text else ""
+    # A node's `repr` leaves out its span, so this compares the trees regardless of positions.
     if repr(parse(replace(source, text=text))) != repr(nodes):
         raise ModelError(f"formatting would change what `{source.name}` means, so it is left as it is")
     return text
 
 
-class _Layout:
-    def __init__(self, source: Source, nodes: tuple[t.Node, ...]) -> None:
-        self._text, self._code = source.text, join_lines(source)
-        self._depth = 0
-        # Offsets that no space may stand after or before, where only the tree can tell; and those that end a description.
-        self._tight_after: set[int] = set()
-        self._tight_before: set[int] = set()
-        self._descriptions: set[int] = set()
-        self._list_braces: set[int] = set()
-        self._is_continued = False
-        for node in walk(nodes):
-            self._mark(node)
+class _LineFormatter:
+    """Formats the lines of one source. They must be given in order, since each line's indent follows from the last."""
 
-    def _mark(self, node: t.Node) -> None:
+    def __init__(self, source: Source, nodes: t.Nodes) -> None:
+        self._text, self._code = source.text, join_lines(source)
+        self._block_depth = 0
+        self._is_continued = False
+        # The offsets of tokens whose role only the tree can tell, such as a minus that is a sign.
+        self._no_space_after: set[int] = set()
+        self._no_space_before: set[int] = set()
+        self._description_ends: set[int] = set()
+        self._list_braces: set[int] = set()
+        for node in walk(nodes):
+            self._record_special_tokens(node)
+
+    def _record_special_tokens(self, node: t.Node) -> None:
+        """Notes the offsets of the node's sign, index bracket, call parenthesis, list braces or description."""
         if isinstance(node, t.Operation) and len(node.operands) == 1 and node.operator != "not":
-            self._tight_after.add(node.span.start)
+            self._no_space_after.add(node.span.start)
         elif isinstance(node, t.Name) and node.indices:
-            self._tight_before.add(self._code.rindex("[", 0, node.indices[0].span.start))
+            self._no_space_before.add(self._code.rindex("[", 0, node.indices[0].span.start))
         elif isinstance(node, t.Call | t.Function):
             name = node.function if isinstance(node, t.Call) else node.head
-            self._tight_before.add(self._code.index("(", name.span.end))
+            self._no_space_before.add(self._code.index("(", name.span.end))
         elif isinstance(node, t.ListedMembers):
             opening, closing = self._code.index("{", node.span.start), node.span.end - 1
-            self._tight_after.add(opening)
-            self._tight_before.add(closing)
+            self._no_space_after.add(opening)
+            self._no_space_before.add(closing)
             self._list_braces |= {opening, closing}
         elif isinstance(node, t.Parameter | t.Variable | t.Definition) and node.description:
-            self._descriptions.add(node.span.end)
+            self._description_ends.add(node.span.end)
 
-    def line(self, start: int, end: int) -> str:
+    def format_line(self, start: int, end: int) -> str:
+        """Returns the formatted line between two offsets of the source, and updates the indent for the next line."""
         tokens = list(_TOKEN.finditer(self._code, start, end))
-        first = tokens[0].group() if tokens else ""
-        blocks = [token.group() for token in tokens if token.start() not in self._list_braces]
-        closes_block = first == "}" and tokens[0].start() not in self._list_braces
-        line = _INDENT * (self._depth - closes_block + (self._is_continued and first not in (*")]}", "{")))
-        for before, token in zip([None, *tokens], tokens, strict=False):
-            if (
-                before
-                and token.end() in self._descriptions
-                and token is tokens[-1]
-                and token.start() > before.end() + 1
-            ):
-                line = _padded(line, token.start() - start)
-            elif before and self._is_spaced(before, token):
+        line = self._indent_before(tokens[0] if tokens else None)
+        for previous, token in zip([None, *tokens], tokens, strict=False):
+            is_description = token is tokens[-1] and token.end() in self._description_ends
+            if previous and is_description and token.start() > previous.end() + 1:
+                line = _pad_to_column(line, token.start() - start)
+            elif previous and self._needs_space(previous, token):
                 line += " "
             line += "^" if token.group() == "**" else token.group()
-        comment = self._text.find("#", tokens[-1].end() if tokens else start, end)
-        if comment >= 0:
-            line = (_padded(line, comment - start) if tokens else line) + self._text[comment:end]
-        self._depth += blocks.count("{") - blocks.count("}")
+        comment_start = self._text.find("#", tokens[-1].end() if tokens else start, end)
+        if comment_start >= 0:
+            line = (_pad_to_column(line, comment_start - start) if tokens else line) + self._text[comment_start:end]
+
+        outside_lists = [token.group() for token in tokens if token.start() not in self._list_braces]
+        self._block_depth += outside_lists.count("{") - outside_lists.count("}")
         if tokens:
             self._is_continued = self._code[end] != "\n" and not self._code[end:].lstrip().startswith("{")
         return line.rstrip()
 
-    def _is_spaced(self, before: re.Match[str], token: re.Match[str]) -> bool:
-        left, right = before.group(), token.group()
+    def _indent_before(self, first: re.Match[str] | None) -> str:
+        """Returns the indent of a line with this first token: one step for each open block, and one if continued."""
+        depth = self._block_depth
+        if first and first.group() == "}" and first.start() not in self._list_braces:
+            depth -= 1
+        if self._is_continued and not (first and first.group() in (")", "]", "}", "{")):
+            depth += 1
+        return _INDENT * depth
+
+    def _needs_space(self, previous: re.Match[str], token: re.Match[str]) -> bool:
+        """Tells whether a space goes between two adjacent tokens."""
+        left, right = previous.group(), token.group()
         if left[-1] == right[0] == ".":
-            return True
+            return True  # Without it, `1. ..3` would be read as other tokens.
         if left in _NO_SPACE_AFTER or right in _NO_SPACE_BEFORE or (left, right) == ("{", "}"):
             return False
-        return before.start() not in self._tight_after and token.start() not in self._tight_before
+        return previous.start() not in self._no_space_after and token.start() not in self._no_space_before
 
 
-def _padded(line: str, column: int) -> str:
-    """Descriptions and comments keep their column, so that what its author lined up stays so."""
+def _pad_to_column(line: str, column: int) -> str:
+    """Pads a line to `column`, by at least two spaces, so that aligned comments and descriptions stay aligned."""
     return line.ljust(max(column, len(line) + 2))

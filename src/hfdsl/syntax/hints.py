@@ -1,18 +1,38 @@
-"""Hints for text that does not parse: habits from papers and other languages, and characters that pasting brings."""
+"""Explains a syntax error, with a hint for the notation of papers and other languages, and for pasted characters."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
+from typing import TYPE_CHECKING
 
-BY_ELEMENT = 'To give each element its value, read a table, or write `1 if i == "home" else 2`.'
-_SPELLINGS = {
+from hfdsl.errors import ModelError, Source, Span, listing, suggest
+from .keywords import RESERVED
+
+if TYPE_CHECKING:
+    from lark import Lark, UnexpectedInput
+
+PER_ELEMENT_HINT = 'To give each element its value, read a table, or write `1 if i == "home" else 2`.'
+_STATEMENT_WORDS = (
+    "model", "data", "set", "param", "wedge", "var", "let", "function", "report", "market", "maximize", "calibrate",
+    "estimate", "scenario", "sells", "buys", "conduct", "without", "start",
+)  # fmt: skip
+# Hints for words that start a statement in other modelling languages.
+_FOREIGN_KEYWORDS = {
+    **dict.fromkeys(("minimize", "minimise", "min"), "Maximize its negative: `maximize gain = -cost over ...`."),
+    **dict.fromkeys(("variable", "variables", "positive"), "Declare unknowns with `var`: `var x, y > 0`."),
+    **dict.fromkeys(("varexo", "scalar", "const", "parameters"), "Declare what is known with `param`: `param a = 1`."),
+    **dict.fromkeys(("initval", "guess", "init"), "Offer a first point with `start`: `start p[f] = 2 * cost[f]`."),
+    **dict.fromkeys(("equation", "eq"), "An equation needs no keyword: `label: left = right`."),
+}
+_SYMBOL_SPELLINGS = {
     "≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!=", "∞": "inf", "∈": "in", "…": "..", "≡": "=", "⊥": "perp",
     "√": "sqrt(x)", "∑": "sum(x[f] for f in SET)", "∏": "prod(x[f] for f in SET)", "&": "and", "!": "not",
     "∫": "sum(x[f] for f in SET)", "|": "or`, or `abs(x)",
 }  # fmt: skip
-# The text before the fault in its statement, the text from the fault on, and the hint.
-_HABITS = (
+# Each row has a pattern to search for in the statement before the error, a pattern that must match at the error, and
+# the hint. The first row that fits is used.
+_COMMON_MISTAKES = (
     (r"", r"```", "Leave out the lines of backticks round the model."),
     (r"[\w\])]$", r"['’′](?!\w)", "A name has no prime. Write `k_next`, or `k[t + 1]`."),
     (r"", r"['`‘’«»]", 'Text goes in straight double quotes: "like this".'),
@@ -32,30 +52,93 @@ _HABITS = (
     (r"=$", r"[<>]", "Write `<=` or `>=`."),
     (r"[-+*/]$", r"=", "Write the whole formula: `x = 2 * x`."),
     (r"^\s*\d+\s+$", r"[^\W\d]", "Remove the line's number. If it is a factor, write the product with `*`."),
-    (r"^\s*var\b[^=]*$", r"=", "A `var` takes no value. Write an equation, or use `param` or `let`. For a first guess, write `start x = 2`."),
-    (r"^\s*var\b.*(?:[<>]|\bin\b)", r",", "A bound ends a `var`, and holds for all its names: `var x, y > 0`. For another bound, start another `var`."),
+    (r"^\s*var\b[^=]*$", r"=",
+     "A `var` takes no value. Write an equation, or use `param` or `let`. For a first guess, write `start x = 2`."),
+    (r"^\s*var\b.*(?:[<>]|\bin\b)", r",",
+     "A bound ends a `var`, and holds for all its names: `var x, y > 0`. For another bound, start another `var`."),
     (r"\bfree\b.*\bif\b", r",", "Give each condition its own `free` line."),
     (r"^\s*$", r"conduct\b", "Outside its market, name the market: `goods.conduct = bertrand`."),
-    (r"^\s*(?:param|wedge)\b[^=]*$", r",", "Each `param` declares one name. Put `;` between them: `param a = 1; param b = 2`."),
+    (r"^\s*(?:param|wedge)\b[^=]*$", r",",
+     "Each `param` declares one name. Put `;` between them: `param a = 1; param b = 2`."),
     (r"^\s*(?:param|wedge)\b.*=", r",\s*\w+\s*=", "Each `param` declares one name: `param a = 1; param b = 2`."),
-    (r"^\s*(?:param|wedge)\b[^=]*=\s*$", r"\{", BY_ELEMENT),
+    (r"^\s*(?:param|wedge)\b[^=]*=\s*$", r"\{", PER_ELEMENT_HINT),
     (r"^\s*[\w.]+(?:\[.*\])?\s*=[^(]*$", r",\s*[\w.]+(?:\[.*\])?\s*=[^=]", "Put `;` between statements on one line."),
     (r"^\s*data\s+\w+\s*=\s*$", r"", 'Put the file\'s name in double quotes: `data firms = "firms.csv"`.'),
     (r"^\s*maximize\b", r"subject\b|s\.t\.|st\b", "Constraints go in braces: `over y[f], l[f] { y[f] = l[f] }`."),
     (r"^\s*maximize\b(?!.*\bover\b)", r"[\n;{]|$", "Say what is chosen: `maximize profit[f] = ... over y[f]`."),
     (r"^[^=]*==[^=]*$", r"[\n;}]|$", "An equation has one `=`. `==` compares two values in a condition."),
-    (r"^[^=]*[<>]=?[^=]*$", r"[\n;}]|$", "An inequality is a bound (`var x > 0`), a constraint of `maximize`, or a side of `perp`."),
+    (r"^[^=]*[<>]=?[^=]*$", r"[\n;}]|$",
+     "An inequality is a bound (`var x > 0`), a constraint of `maximize`, or a side of `perp`."),
 )  # fmt: skip
+_TERMINAL_DESCRIPTIONS = {
+    "NAME": "a name", "WORD": "a name", "NUMBER": "a number", "TEXT": "text in quotes", "_END": "a line end",
+}  # fmt: skip
+# A longer list of what could come next no longer points to the mistake, so no hint is given.
+_MAX_LISTED_TOKENS = 7
+_TOKEN = re.compile(r'\w+|"[^"\n]*"|[=!<>]=|\S')
 
 
-def habit_hint(before: str, after: str) -> str:
-    if after[:1] in _SPELLINGS and after[:2] != "!=":
-        return f"Write `{_SPELLINGS[after[0]]}`."
-    return next((hint for earlier, later, hint in _HABITS if re.match(later, after) and re.search(earlier, before)), "")
+def explain_syntax_error(source: Source, joined: str, error: UnexpectedInput, parser: Lark) -> ModelError:
+    """Returns the error to show for Lark's `error`, which `parser` raised on `joined`, the source's joined lines."""
+    is_at_end = hasattr(error, "token") and error.token.type == "$END"
+    offset = min(len(joined.rstrip()) if is_at_end else error.pos_in_stream or 0, len(source.text))
+    match = _TOKEN.match(joined, offset)
+    token = match.group() if match else ""
+    span = Span(source, offset, offset + len(token))
+    expected = error.interactive_parser.accepts()
+    statement_start = max(joined.rfind(separator, 0, offset) for separator in "\n;{") + 1
+    spans_lines = "\n" in source.text[statement_start:offset]
+
+    if first := _TOKEN.search(joined, statement_start, offset):
+        word, word_span, rest = first.group(), Span(source, *first.span()), joined[first.end() : span.end]
+        if word == "start" and re.fullmatch(r"\s+[^\W\d][^=]*=?", rest):
+            hint = "Write `start p[f] = value` for one variable, outside any block but a scenario."
+            return ModelError("this `start` cannot be read", word_span, hint)
+        # An unknown word that is followed by a name was probably meant as a keyword.
+        is_like_keyword = word not in RESERVED and re.fullmatch(r"\s+[^\W\d]\w*\s*\S*", rest)
+        if is_like_keyword and (hint := _FOREIGN_KEYWORDS.get(word.lower()) or suggest(word, _STATEMENT_WORDS)):
+            return ModelError(f"`{word}` does not start a statement", word_span, hint)
+        if token in RESERVED and "NAME" in expected and not spans_lines:
+            return ModelError(f"`{token}` is a reserved word", span, "Choose another name.")
+    if character := _describe_invisible_character(token):
+        return ModelError(f"there is a hidden character here: {character}", span, "Type this word again.")
+
+    message = f"unexpected `{token}`" if token else "the statement ends too soon"
+    hint = _common_mistake_hint(joined[statement_start:offset], joined[offset:])
+    if not hint and spans_lines:
+        hint = f"The statement began on line {Span(source, statement_start, offset).line} and is not complete."
+    return ModelError(message, span, hint or _expected_tokens_hint(token, expected, parser))
 
 
-def invisible(found: str) -> str:
-    """The name of a character that would not show in a message, or nothing."""
-    if len(found) != 1 or unicodedata.category(found)[0] not in "CM":
+def _describe_invisible_character(token: str) -> str:
+    """Returns the code point and name of a lone control character or combining mark, and "" for any other token."""
+    if len(token) != 1 or unicodedata.category(token)[0] not in "CM":
         return ""
-    return f"U+{ord(found):04X} {unicodedata.name(found, '').lower()}".strip()
+    return f"U+{ord(token):04X} {unicodedata.name(token, '').lower()}".strip()
+
+
+def _common_mistake_hint(before: str, after: str) -> str:
+    """Returns the hint for a known mistake, or "". The statement up to the error is `before`, and the rest `after`."""
+    if after[:1] in _SYMBOL_SPELLINGS and after[:2] != "!=":
+        return f"Write `{_SYMBOL_SPELLINGS[after[0]]}`."
+    for before_pattern, after_pattern, hint in _COMMON_MISTAKES:
+        if re.match(after_pattern, after) and re.search(before_pattern, before):
+            return hint
+    return ""
+
+
+def _expected_tokens_hint(token: str, expected: set[str], parser: Lark) -> str:
+    """Returns a hint on what should stand in place of `token`, from the names of the terminals that could, or ""."""
+    if token == "=" and "_END" in expected:
+        return "To compare two values, write `==`."
+    if "NUMBER" in expected:
+        return "A number, a name or `(` must come here."
+    if "STAR" in expected and (token[:1].isalnum() or token == "("):
+        return "An operator is missing. Write a product with `*`."
+    if "STAR" in expected and "EQUAL" in expected and "_END" not in expected:
+        return "An equation is written `left = right`. To continue a line, end it with an operator."
+    descriptions = {
+        _TERMINAL_DESCRIPTIONS.get(name) or listing([parser.get_terminal(name).pattern.value])
+        for name in expected - {"$END", "_DOT_CONDUCT", "_START"}
+    }
+    return f"Expected {' or '.join(sorted(descriptions))}." if 0 < len(descriptions) <= _MAX_LISTED_TOKENS else ""

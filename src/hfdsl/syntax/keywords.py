@@ -1,5 +1,6 @@
-"""The words of the language, and what each is for."""
+"""The keywords of the language, with the explanations that the editor shows for them."""
 
+# No name may be one of these. The terminal `NAME` of the grammar excludes the same words.
 RESERVED = {
     "model": '`model "Title"`, or `model "Title" extends "base.hfm"`',
     "data": '`data firms = "firms.csv" where sales > 0` names a table',
@@ -10,7 +11,9 @@ RESERVED = {
     "let": "`let share[f] = ...` names an expression",
     "function": "`function utility(c, gamma) = c^(1 - gamma) / (1 - gamma)`",
     "report": "`report gain = ...` is computed after solving, in every scenario",
-    "market": '`market goods { ... }` holds a demand or supply system. `market goods extends "blocks/ces"` borrows one',
+    "market": (
+        '`market goods { ... }` holds a demand or supply system. `market goods extends "blocks/ces"` borrows one'
+    ),
     "maximize": "`maximize profit[f] = ... over y[f] { constraints }` stands for its first-order conditions",
     "calibrate": "`calibrate { free a[f]; match ... }` fits as many values as it has matches",
     "estimate": "`estimate { free mu; likelihood ... }` fits parameters, and gives their standard errors",
@@ -30,13 +33,15 @@ RESERVED = {
     "inf": "Infinity",
     "baseline": "`baseline.Y` reads the model as solved after its fitting blocks",
 }
+# The words that may follow `conduct`. The checker accepts each word listed here. A new one also needs its meaning in
+# `hfdsl.derive.markets` and, independently, in `hfdsl.deviation.problems`.
 CONDUCTS = {
     "cournot": "A firm holds its rivals' quantities fixed",
     "bertrand": "A firm holds its rivals' prices fixed",
     "monopolistic": "A firm holds the market's aggregates fixed",
     "competitive": "A firm holds its own price fixed",
 }
-# Keywords in their place, and free names anywhere else.
+# These are keywords only where the grammar expects them, and ordinary names anywhere else.
 CONTEXTUAL = (
     "at", "by", "continuum", "count", "decimal", "encoding", "entry", "extends", "free", "from", "likelihood", "mass",
     "match", "missing", "moments", "multiplier", "over", "plus", "sheet", "start", "where", "within",

@@ -1,4 +1,4 @@
-"""The LALR parser, whose table takes half a second to build and so is kept in the cache folder."""
+"""Builds Lark's LALR parser. Its table takes half a second to build, and so is kept in the cache folder."""
 
 from __future__ import annotations
 
@@ -12,17 +12,19 @@ import lark
 from hfdsl.support.cache import content_key, read, write
 from hfdsl.support.resources import GRAMMAR
 
-_KIND = "grammar"
+_CACHE_KIND = "grammar"
 _OPTIONS = {"parser": "lalr", "propagate_positions": True}
 
 
 @cache
-def lalr_parser() -> lark.Lark:
+def load_lalr_parser() -> lark.Lark:
+    """Returns the parser for the grammar. If the cache has no usable copy, it is built and stored there."""
     grammar = GRAMMAR.read_text(encoding="utf-8")
     key = content_key(grammar, repr(_OPTIONS), lark.__version__, sys.version)
     with suppress(Exception):
-        return lark.Lark.load(io.BytesIO(read(_KIND, key) or b""))
+        return lark.Lark.load(io.BytesIO(read(_CACHE_KIND, key) or b""))
     parser = lark.Lark(grammar, **_OPTIONS)
-    parser.save(table := io.BytesIO())
-    write(_KIND, key, table.getvalue())
+    table = io.BytesIO()
+    parser.save(table)
+    write(_CACHE_KIND, key, table.getvalue())
     return parser

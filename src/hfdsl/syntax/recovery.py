@@ -1,52 +1,73 @@
-"""Blanks a statement that does not parse, so that the rest of the file can still be read."""
+"""Error recovery: blanks a statement that does not parse, so that the rest of the file can still be read."""
 
 from __future__ import annotations
 
 import re
 
-_IGNORED = re.compile(r'"[^"\n]*"|#[^\n]*')
-_CONTINUED = re.compile(r"(?:[-+*/^=,<>~(\[]|\b(?:and|or|not|if|else|perp))\s*$")
+_TEXT_OR_COMMENT = re.compile(r'"[^"\n]*"|#[^\n]*')
+_CONTINUED_LINE = re.compile(r"(?:[-+*/^=,<>~(\[]|\b(?:and|or|not|if|else|perp))\s*$")
 
 
-def blanked(text: str, joined: str | None, at: int) -> tuple[str, range]:
-    """The text without the statement at that offset, and where the statement stood. Other offsets stay.
+def blank_statement(text: str, joined: str | None, offset: int) -> tuple[str, range]:
+    """Overwrites the statement at `offset` with spaces, together with any block that it opens.
 
-    `joined` is the text with its continued lines joined, if its brackets allow that.
+    Args:
+        text: The model's text.
+        joined: The result of `join_lines` for that text, or None if a quote or a bracket is unmatched. The
+            statement's extent is then guessed from its operators and its indentation.
+        offset: Where the syntax error is.
+
+    Returns:
+        The new text, in which all else keeps its offset and its line, and the offsets that the statement covered.
     """
-    code = _IGNORED.sub(lambda found: " " * len(found[0]), joined or text)[: len(text)]
-    start, end = _line(code, at) if joined else _likely_statement(code, at)
-    depth, kept = 0, set()
+    code = _TEXT_OR_COMMENT.sub(lambda match: " " * len(match[0]), joined or text)[: len(text)]
+    start, end = _line_bounds(code, offset) if joined else _guess_statement_bounds(code, offset)
+    depth = 0
+    outer_braces = set()
     for brace in re.finditer("[{}]", code[start:]):
-        place = start + brace.start()
-        if place >= end and not depth:
+        position = start + brace.start()
+        if position >= end and depth == 0:
             break
-        if brace[0] == "}" and not depth:
-            # It closes the block around the statement.
-            kept |= {place} - ({at} if joined is None else set())
-        else:
-            depth, end = depth + (1 if brace[0] == "{" else -1), max(end, _line(code, place)[1])
-    end = len(text) if depth else end
-    middle = "".join(text[x] if x in kept or text[x] == "\n" else " " for x in range(start, end))
-    return text[:start] + middle + text[end:], range(start, end)
+        if brace[0] == "{" or depth > 0:
+            depth += 1 if brace[0] == "{" else -1
+            end = max(end, _line_bounds(code, position)[1])
+        elif joined is not None or position != offset:
+            # This brace closes the block around the statement. It stays, unless it is itself the unmatched bracket.
+            outer_braces.add(position)
+    if depth > 0:
+        end = len(text)
+    blanks = "".join(text[i] if i in outer_braces or text[i] == "\n" else " " for i in range(start, end))
+    return text[:start] + blanks + text[end:], range(start, end)
 
 
-def _line(code: str, at: int) -> tuple[int, int]:
-    return code.rfind("\n", 0, at) + 1, (code + "\n").find("\n", at)
+def _line_bounds(code: str, offset: int) -> tuple[int, int]:
+    """Returns the offsets at which the line around `offset` starts and ends, without its line end."""
+    return code.rfind("\n", 0, offset) + 1, (code + "\n").find("\n", offset)
 
 
-def _likely_statement(code: str, at: int) -> tuple[int, int]:
-    """A line, with those before it that run on, and those after it that it runs on to or that are indented further."""
-    start, end = _line(code, at)
-    while start and _CONTINUED.search(code[slice(*_line(code, start - 1))]):
-        start = _line(code, start - 1)[0]
-    last = first = code[start:end]
+def _line_at(code: str, offset: int) -> str:
+    start, end = _line_bounds(code, offset)
+    return code[start:end]
+
+
+def _guess_statement_bounds(code: str, offset: int) -> tuple[int, int]:
+    """Returns the likely start and end of the statement around `offset`, without relying on its brackets.
+
+    A line belongs to the statement above it if that ends in an operator, or if it is indented further.
+    """
+    start, end = _line_bounds(code, offset)
+    while start and _CONTINUED_LINE.search(_line_at(code, start - 1)):
+        start = _line_bounds(code, start - 1)[0]
+    last_line = code[start:end]
+    first_indent = _indent_width(last_line)
     while end < len(code):
-        following = code[slice(*_line(code, end + 1))]
-        if not _CONTINUED.search(last) and not (following.strip() and _indent(following) > _indent(first)):
+        next_line = _line_at(code, end + 1)
+        is_indented = next_line.strip() and _indent_width(next_line) > first_indent
+        if not _CONTINUED_LINE.search(last_line) and not is_indented:
             break
-        last, end = following, end + 1 + len(following)
+        last_line, end = next_line, end + 1 + len(next_line)
     return start, end
 
 
-def _indent(line: str) -> int:
+def _indent_width(line: str) -> int:
     return len(line) - len(line.lstrip())

@@ -1,4 +1,4 @@
-"""Visits or rebuilds every node of a syntax tree."""
+"""Traverses and transforms syntax trees."""
 
 from __future__ import annotations
 
@@ -8,31 +8,42 @@ from typing import Any
 
 from . import ast as t
 
-
-def _parts(item: t.Node | t.Quantifier) -> dict[str, Any]:
-    return {part.name: getattr(item, part.name) for part in fields(item) if part.name not in ("span", "base", "inputs")}
-
-
-def walk(item: object) -> Iterator[t.Node]:
-    """The nodes of a tree, or of a tuple of trees, each before those inside it."""
-    if isinstance(item, t.Node):
-        yield item
-    if isinstance(item, t.Node | t.Quantifier):
-        item = tuple(_parts(item).values())
-    if isinstance(item, tuple):
-        for part in item:
-            yield from walk(part)
+# A market's `base` and `inputs` are written in the names of another file, so they are no part of this tree.
+_SKIPPED_FIELDS = ("span", "base", "inputs")
 
 
-def rebuilt(item: Any, change: Callable[[Any], Any]) -> Any:
-    """The tree with `change` applied to each node and quantifier, innermost first."""
-    if isinstance(item, tuple):
-        return tuple(rebuilt(part, change) for part in item)
-    if isinstance(item, t.Node | t.Quantifier):
-        return change(replace(item, **{name: rebuilt(part, change) for name, part in _parts(item).items()}))
-    return item
+def _child_fields(node: t.Node | t.Quantifier) -> dict[str, object]:
+    """Returns the values of the fields that a traversal descends into, by the fields' names."""
+    return {field.name: getattr(node, field.name) for field in fields(node) if field.name not in _SKIPPED_FIELDS}
 
 
-def words(item: object) -> set[str]:
-    """The first word of every name in the tree."""
-    return {node.path[0] for node in walk(item) if isinstance(node, t.Name)}
+def walk(tree: object) -> Iterator[t.Node]:
+    """Yields every node of a tree, or of nested tuples of trees, in pre-order. Any other value yields nothing."""
+    if isinstance(tree, t.Node):
+        yield tree
+    if isinstance(tree, t.Node | t.Quantifier):
+        tree = tuple(_child_fields(tree).values())
+    if isinstance(tree, tuple):
+        for child in tree:
+            yield from walk(child)
+
+
+def map_nodes(tree: Any, change: Callable[[t.Node | t.Quantifier], t.Node | t.Quantifier]) -> Any:
+    """Returns a copy of a tree, or of a tuple of trees, with `change` applied bottom-up to each node and quantifier."""
+    if isinstance(tree, tuple):
+        return tuple(map_nodes(child, change) for child in tree)
+    if isinstance(tree, t.Node | t.Quantifier):
+        return change(replace(tree, **{name: map_nodes(child, change) for name, child in _child_fields(tree).items()}))
+    return tree
+
+
+def identifiers_in(tree: object) -> set[str]:
+    """Returns the first component of every name in a tree: `firms` for `firms.sales`, and `x` and `f` for `x[f]`."""
+    return {node.path[0] for node in walk(tree) if isinstance(node, t.Name)}
+
+
+def split_conjunction(condition: t.Node) -> list[t.Node]:
+    """Returns the operands of `a and b and ...`, or else the condition alone. It does not look inside parentheses."""
+    if isinstance(condition, t.Operation) and condition.operator == "and":
+        return [conjunct for operand in condition.operands for conjunct in split_conjunction(operand)]
+    return [condition]

@@ -54,7 +54,9 @@ def test_a_block_can_replace_a_written_market_at_its_solution():
         }
         maximize profit[m] = (price[m] - 1) * q[m] over q[m]
         scenario kimball {
-            market goods extends "blocks/kimball" { p0[m] = baseline.price[m]; y0[m] = baseline.q[m]; sigma = 4; theta = 2 }
+            market goods extends "blocks/kimball" {
+                p0[m] = baseline.price[m]; y0[m] = baseline.q[m]; sigma = 4; theta = 2
+            }
         }
     """
     results = load(text).solve()
@@ -87,7 +89,8 @@ def test_a_users_own_file_lends_its_market_with_all_that_it_reads(tmp_path):
         param slope[i] = tastes.slope
         param sales = 1; param exp = 1
         function fall(x) = exp(-x * exp * sales)
-        market m { var p[f], y[f] > 0; sells y[f] at p[f]; conduct bertrand; y[f] = fall(p[f] * mean(slope[i] for i in buyer)) }
+        market m { var p[f], y[f] > 0; sells y[f] at p[f]; conduct bertrand
+                   y[f] = fall(p[f] * mean(slope[i] for i in buyer)) }
     """)
     (tmp_path / "model.hfm").write_text("""
         set firm[i] = 1..2

@@ -62,7 +62,8 @@ def test_start_is_still_a_name():
 def test_a_scenario_may_replace_the_market_of_a_started_variable():
     results = load("""
         set firm[f] = 1..2
-        market goods { var p[f], y[f], Q > 0; sells y[f] at p[f]; conduct cournot; Q = sum(y[f] for f in firm); p[f] = 4 - Q }
+        market goods { var p[f], y[f], Q > 0; sells y[f] at p[f]; conduct cournot
+                       Q = sum(y[f] for f in firm); p[f] = 4 - Q }
         maximize profit[f] = (p[f] - 1) * y[f] over y[f]
         start Q = 1.5
         scenario apart { market goods { var p[f], y[f] > 0; sells y[f] at p[f]; conduct cournot; p[f] = 4 - y[f] } }

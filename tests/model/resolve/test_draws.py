@@ -69,7 +69,8 @@ def test_copulas_have_their_tau_margins_and_shape(copula, tau):
 
 @pytest.mark.parametrize("first", [1.5, 0])
 def test_mvnormal_has_its_covariance_also_with_a_zero_variance(first):
-    text = f"param d = {first}\nparam (x[f], y[f], z[f]) ~ mvnormal([1, 2, 3], [[d^2, d / 2, 0], [d / 2, 1, -0.6], [0, -0.6, 1]])"
+    covariance = "[[d^2, d / 2, 0], [d / 2, 1, -0.6], [0, -0.6, 1]]"
+    text = f"param d = {first}\nparam (x[f], y[f], z[f]) ~ mvnormal([1, 2, 3], {covariance})"
     result = baseline("set firm[f] count 40000\n" + text)
     drawn = np.array([result[name] for name in "xyz"])
     close(drawn.mean(axis=1), [1, 2, 3], atol=0.03)

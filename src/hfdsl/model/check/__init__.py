@@ -1,1 +1,9 @@
-"""Checks each kind of statement, and assembles a file, its includes and its scenarios into models."""
+"""Checks a file's statements, and builds from them a model for the baseline and for each scenario.
+
+`loader` and `includes` read a file together with what it extends, and `market_imports` writes out the markets that
+extend other files. All that works on the syntax tree. `checker` then builds one model, and `scenarios` the others.
+
+A new statement needs a function here from its syntax node and the `Resolver` to its checked form, a call of that in
+`checker`, and a field of the `Model`. To let an extending file or a scenario replace it, give it a key in `includes`.
+A new line of a block goes into that block's module: `blocks`, `figures`, `criteria` or `regress_block`.
+"""

@@ -1,4 +1,8 @@
-"""Checks `market`, `maximize` and `calibrate` blocks."""
+"""Checks `market`, `maximize` and `calibrate` blocks, and the lines that select cells of a parameter.
+
+The conduct words are those of `CONDUCTS` in `hfdsl.syntax.keywords`. One that takes an owner after `by` is also listed
+in `_CONDUCTS_WITH_OWNERS` here.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,9 @@ from dataclasses import replace
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.lagrangian import added_up  # noqa: F401  # MOVED
-from hfdsl.model.ir.model import (
+from hfdsl.model.ir.nodes import TRUE, Index, IndexLetter, Ref, all_of, same
+from hfdsl.model.ir.rewrite import index_letters, substitute, substitute_index
+from hfdsl.model.ir.statements import (
     ACTIVE,
     Calibration,
     Chosen,
@@ -21,30 +27,23 @@ from hfdsl.model.ir.model import (
     Quantity,
     Selection,
 )
-from hfdsl.model.ir.nodes import (
-    TRUE,
-    Index,
-    IndexLetter,
-    Ref,
-    all_of,
-    same,
-)
-from hfdsl.model.ir.rewrite import index_letters, substitute, substitute_index
-from hfdsl.model.resolve.namespace import conduct_of, trade_of
+from hfdsl.model.resolve.node_checks import conduct_line, trade_line
+from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope, free_letters
-from hfdsl.model.resolve.symbols import Symbols
 from hfdsl.syntax import ast as t
+from hfdsl.syntax.keywords import CONDUCTS  # noqa: F401  # MOVED
 
-CONDUCTS = ("cournot", "bertrand", "monopolistic", "competitive")
+_CONDUCTS_WITH_OWNERS = ("cournot", "bertrand")
 
 
-def check_market(node: t.Market, symbols: Symbols) -> Market:
-    name, trade = node.head.name, trade_of(node)
-    rows = symbols.rows(node)
-    scope = symbols.statement([letter.name for letter in rows.letters], t.Quantifier())[0]
+def check_market(node: t.Market, resolver: Resolver) -> Market:
+    """Checks a market's block. Each of its equations holds only in the places where someone trades."""
+    name, trade = node.head.name, trade_line(node)
+    rows = resolver.market_rows(node)
+    scope = resolver.scope_over(rows.letters)
     variables = tuple(item.head.name for item in node.items if isinstance(item, t.Variable))
     for head in (trade.quantity, trade.price):
-        symbols.space.expect(head, t.Variable)
+        resolver.namespace.require(head, t.Variable)
         if head.name not in variables:
             hint = "Move its `var` into the block: only the block's own variables move."
             raise ModelError(f"`{head.name}` is not a variable of the market `{name}`", head.span, hint)
@@ -55,131 +54,148 @@ def check_market(node: t.Market, symbols: Symbols) -> Market:
         if isinstance(item, t.Equation):
             if item.relation != "=":
                 raise ModelError("a market's block holds equations only", item.span)
-            equation = symbols.equation(item)
-            own = equation.domain
-            domain = Domain(own.letters).where(symbols.occupied(node, own.letters), *own.conditions)
-            equations.append(replace(equation, domain=domain))
-    quantity, price = symbols.value(trade.quantity, scope), symbols.value(trade.price, scope)
-    conduct = _check_conduct(conduct_of(node), scope, symbols)
+            equation = resolver.resolve_equation(item)
+            equations.append(replace(equation, domain=resolver.restrict_to_traders(node, equation.domain)))
+    quantity, price = resolver.resolve(trade.quantity, scope), resolver.resolve(trade.price, scope)
+    assert isinstance(quantity, Ref) and isinstance(price, Ref)  # Both were shown to be variables.
+    conduct = _check_conduct(conduct_line(node), scope, resolver)
+    entry = _check_entry(node, scope, resolver)
     origin = Origin(node.head.span, f"the market `{name}`", scope.mentions)
-    return Market(
-        name,
-        variables,
-        tuple(equations),
-        quantity,
-        price,
-        rows,
-        trade.buys,
-        conduct,
-        origin,
-        _check_entry(node, scope, symbols),
-    )
+    return Market(name, variables, tuple(equations), quantity, price, rows, trade.buys, conduct, origin, entry)
 
 
-def _check_entry(node: t.Market, scope: Scope, symbols: Symbols) -> Entry | None:
-    test, rules = trade_of(node).condition, [item for item in node.items if isinstance(item, t.EntryRule)]
-    example = "Write `sells y[f] at p[f] if profit[f] >= fixed_cost`."
+def _check_entry(market: t.Market, scope: Scope, resolver: Resolver) -> Entry | None:
+    """Checks the condition in `sells ... if gain >= cost`, and the `entry` line. Returns None if there is neither."""
+    test = trade_line(market).condition
+    rules = [item for item in market.items if isinstance(item, t.EntryRule)]
+    hint = "Write `sells y[f] at p[f] if profit[f] >= fixed_cost`."
     if test is None:
         if rules:
-            raise ModelError("this market has no condition for entry", rules[0].span, example)
+            raise ModelError("this market has no condition for entry", rules[0].span, hint)
         return None
     if not isinstance(test, t.Operation) or test.operator not in (">=", "<=", ">", "<"):
-        raise ModelError("the condition for entry must compare a gain with a cost", test.span, example)
+        raise ModelError("the condition for entry must compare a gain with a cost", test.span, hint)
     if len(rules) > 1:
         raise ModelError("this market has a second `entry` line", rules[1].span, "Keep one.")
-    rule = rules[0] if rules else t.EntryRule(test.span, None, None)
+    rule = rules[0] if rules else t.EntryRule(test.span, start=None, priority=None)
     if rule.start and rule.start.name not in ("all", "none"):
         raise ModelError(f"entry cannot start from `{rule.start.name}`", rule.start.span, "Write `all` or `none`.")
-    gain, cost = (symbols.value(side, scope) for side in test.operands[:: 1 if ">" in test.operator else -1])
-    priority = symbols.fixed(rule.priority, scope, "the order of entry") if rule.priority else None
-    origin = Origin(test.span, f"entry into `{node.head.name}`", scope.mentions)
-    return Entry(node.head.name + ACTIVE, gain, cost, not rule.start or rule.start.name == "all", priority, origin)
+    starts_from_all = not rule.start or rule.start.name == "all"
+    gain, cost = (resolver.resolve(side, scope) for side in test.larger_first)
+    priority = resolver.resolve_fixed(rule.priority, scope, "the order of entry") if rule.priority else None
+    origin = Origin(test.span, f"entry into `{market.head.name}`", scope.mentions)
+    return Entry(market.head.name + ACTIVE, gain, cost, starts_from_all, priority, origin)
 
 
-def _check_conduct(node: t.Conduct, scope: Scope, symbols: Symbols) -> tuple[Conduct, ...]:
+def _check_conduct(node: t.Conduct, scope: Scope, resolver: Resolver) -> tuple[Conduct, ...]:
+    """Checks a `conduct` line, and returns a case for each word of `a if condition else b`, in the order written."""
     word = node.word.name
     if word not in CONDUCTS:
         hint = suggest(word, CONDUCTS, f"The conducts are {listing(CONDUCTS)}.")
         raise ModelError(f"`{word}` is not a conduct", node.word.span, hint)
-    if node.owner and word not in ("cournot", "bertrand"):
+    if node.owner and word not in _CONDUCTS_WITH_OWNERS:
         raise ModelError(f"`{word}` takes no `by`", node.span, "Write `cournot by ...` or `bertrand by ...`.")
-    owner = symbols.fixed(node.owner, scope, "an owner") if node.owner else None
-    condition = symbols.fixed(node.condition, scope, "the choice of conduct") if node.condition else TRUE
-    return Conduct(word, owner, condition), *(_check_conduct(node.otherwise, scope, symbols) if node.otherwise else ())
+    owner = resolver.resolve_fixed(node.owner, scope, "an owner") if node.owner else None
+    condition = resolver.resolve_fixed(node.condition, scope, "the choice of conduct") if node.condition else TRUE
+    later_cases = _check_conduct(node.otherwise, scope, resolver) if node.otherwise else ()
+    return Conduct(word, owner, condition), *later_cases
 
 
-def check_maximization(node: t.Maximize, symbols: Symbols) -> tuple[Maximization, list[Quantity]]:
-    """The problem, and the multipliers that it leaves unnamed."""
+def check_maximization(node: t.Maximize, resolver: Resolver) -> tuple[Maximization, list[Quantity]]:
+    """Checks a `maximize`, and builds its Lagrangian: the objective plus each multiplier times `right - left`.
+
+    Returns:
+        The problem, and a hidden variable for each multiplier that the model does not name.
+    """
     name = node.head.name
-    objective = symbols.definition(name)
-    makers, lagrangian = objective.domain, objective.value
-    constraints, unnamed = [], []
-    for number, written in enumerate(node.constraints, 1):
-        if written.relation == "perp":
-            raise ModelError("a constraint cannot be a complementarity", written.span, "Write its inequality alone.")
-        constraint = symbols.constraint(node, written)
-        if written.multiplier:
-            multiplier = Ref(written.multiplier.name, symbols.head_letters(written.multiplier.name))
+    objective = resolver.definition_of(name)
+    decision_makers, lagrangian = objective.domain, objective.formula
+    constraints: list[Equation] = []
+    hidden_multipliers: list[Quantity] = []
+    for number, line in enumerate(node.constraints, 1):
+        if line.relation == "perp":
+            raise ModelError("a constraint cannot be a complementarity", line.span, "Write its inequality alone.")
+        constraint = resolver.resolve_constraint(node, line)
+        rows = constraint.domain
+        if line.multiplier:
+            multiplier = Ref(line.multiplier.name, resolver.declared_letters(line.multiplier.name))
         else:
-            label = f"{name}.{written.label.name if written.label else f'multiplier{number}'}"
-            unnamed.append(Quantity(label, "var", constraint.domain, constraint.origin, internal=True))
-            multiplier = unnamed[-1].ref
+            label = line.label.name if line.label else f"multiplier{number}"
+            hidden_multipliers.append(Quantity(f"{name}.{label}", "var", rows, constraint.origin, internal=True))
+            multiplier = hidden_multipliers[-1].ref
         constraints.append(replace(constraint, multiplier=multiplier))
-        placed = symbols.space.placed(makers.letters, constraint.domain.letters, written.span)
-        lagrangian += added_up(multiplier * (constraint.right - constraint.left), constraint.domain, makers, placed)
-    choices = []
-    for at, head in enumerate(node.choices):
-        if head.name in [other.name for other in node.choices[:at]]:
-            raise ModelError(f"`{head.name}` is chosen twice", head.span)
-        ref = symbols.choice(node, head)
-        own = symbols.space.head_letters(head)
-        maker = symbols.space.placed(makers.letters, own, head.span)
-        inherited = substitute(all_of(*makers.conditions), maker)
-        choices.append(Chosen(ref, Domain(own).where(*presence(ref, symbols.domain_of), inherited), maker))
+        maker_indices = resolver.namespace.locate_decision_maker(decision_makers.letters, rows.letters, line.span)
+        lagrangian += added_up(multiplier * (constraint.right - constraint.left), rows, decision_makers, maker_indices)
+    choices = _check_choices(node, decision_makers, resolver)
     origins = [*(constraint.origin for constraint in constraints), objective.origin]
-    mentions = {name: span for part in origins for name, span in part.mentions.items()}
+    mentions = {mentioned: span for origin in origins for mentioned, span in origin.mentions.items()}
     origin = Origin(node.head.span, f"`{name}`", mentions)
-    return Maximization(name, makers, lagrangian, tuple(choices), tuple(constraints), origin), unnamed
+    return Maximization(name, decision_makers, lagrangian, choices, tuple(constraints), origin), hidden_multipliers
+
+
+def _check_choices(node: t.Maximize, decision_makers: Domain, resolver: Resolver) -> tuple[Chosen, ...]:
+    """Checks the variables after `over`. A cell is chosen if it exists, and so does the decision maker that owns it."""
+    choices: list[Chosen] = []
+    for head in node.choices:
+        if any(choice.ref.target == head.name for choice in choices):
+            raise ModelError(f"`{head.name}` is chosen twice", head.span)
+        ref, letters = resolver.resolve_variable_head(head), resolver.namespace.head_letters(head)
+        maker_indices = resolver.namespace.locate_decision_maker(decision_makers.letters, letters, head.span)
+        maker_exists = substitute(all_of(*decision_makers.conditions), maker_indices)
+        cells = Domain(letters).where(*presence(ref, resolver.domain_of), maker_exists)
+        choices.append(Chosen(ref, cells, maker_indices))
+    return tuple(choices)
 
 
 def check_selection(
-    target: t.Name, quantifier: t.Quantifier, symbols: Symbols, value: t.Node | None = None, kind: type = t.Parameter
+    target: t.Name,
+    quantifier: t.Quantifier,
+    resolver: Resolver,
+    value: t.Node | None = None,
+    kind: type[t.Named] = t.Parameter,
 ) -> Selection:
-    """The cells that `free b[s] if ...` or `tau["a", j] = ...` picks, and the value given to them."""
-    symbols.space.expect(target, kind)
-    own = symbols.head_letters(target.name)
-    parts = [target, value] if value else [target]
-    scope, domain = symbols.statement(free_letters(target.indices, symbols.space.sets), quantifier, parts)
-    # A bare name stands for all its cells.
-    indices = symbols.indices(target, target.name, scope) if target.indices else own
-    renamed: dict[Index, IndexLetter] = {}
-    for index, letter in zip(indices, own, strict=True):
+    """Checks a line that picks cells, such as `free b[s] if ...`, `tau["a", j] = value` or `start p[f] = value`.
+
+    The result's condition and value are in the letters that the quantity is declared with, whichever the line uses.
+
+    Args:
+        target: The quantity with its indices. A bare name stands for all its cells.
+        value: What the cells are set to, if anything. It must be known before solving.
+        kind: What the target must be declared as: `t.Parameter`, or `t.Variable` for a `start`.
+    """
+    resolver.namespace.require(target, kind)
+    letters = resolver.declared_letters(target.name)
+    written_letters = free_letters(target.indices, resolver.namespace.sets)
+    scope, domain = resolver.statement_scope(written_letters, quantifier, [target, value] if value else [target])
+    indices = resolver.resolve_indices(target, target.name, scope) if target.indices else letters
+    to_declared: dict[Index, IndexLetter] = {}
+    for index, letter in zip(indices, letters, strict=True):
         if isinstance(index, IndexLetter):
-            renamed.setdefault(index, letter)
+            to_declared.setdefault(index, letter)
     for letter in domain.letters:
-        if letter not in renamed:
+        if letter not in to_declared:
             raise ModelError(f"`{letter.name}` must itself be an index of `{target.name}`", target.span)
-    picked = [same(letter, substitute_index(index, renamed)) for index, letter in zip(indices, own, strict=True)]
-    condition = all_of(*picked, substitute(all_of(*domain.conditions), renamed))
+    equalities = [same(x, substitute_index(index, to_declared)) for index, x in zip(indices, letters, strict=True)]
+    condition = all_of(*equalities, substitute(all_of(*domain.conditions), to_declared))
     origin = Origin(target.span, f"`{target.name}`", scope.mentions)
-    selection = Selection(target.name, condition, origin, tuple(x for x in indices if not index_letters(x)))
+    named_elements = tuple(index for index in indices if not index_letters(index))
+    selection = Selection(target.name, condition, origin, named_elements)
     if value is None:
         return selection
-    hint = "To read a solved value, write `baseline.NAME`."
-    what = "a parameter" if kind is t.Parameter else "a start"
-    return replace(selection, value=substitute(symbols.fixed(value, scope, what, hint), renamed))
+    subject = "a parameter" if kind is t.Parameter else "a start"
+    template = resolver.resolve_fixed(value, scope, subject, "To read a solved value, write `baseline.NAME`.")
+    return replace(selection, value=substitute(template, to_declared))
 
 
-def check_calibration(node: t.Calibrate, symbols: Symbols) -> Calibration:
-    free = tuple(check_selection(item.target, item.quantifier, symbols) for item in node.free)
-    matches: list[Equation] = [
-        symbols.equation(match, f"the match on line {match.span.line}") for match in node.matches
-    ]
-    label = f"the calibration `{node.label.name}`" if node.label else "the calibration"
+def check_calibration(node: t.Calibrate, resolver: Resolver) -> Calibration:
+    """Checks a `calibrate` block: the cells that it frees, its matches, and their tolerances."""
+    free = tuple(check_selection(line.target, line.quantifier, resolver) for line in node.free)
+    matches = tuple(resolver.resolve_equation(line, f"the match on line {line.span.line}") for line in node.matches)
     tolerances = {
-        match: symbols.fixed(written.tolerance, Scope(), "a tolerance")
-        for match, written in zip(matches, node.matches, strict=True)
-        if written.tolerance
+        match: resolver.resolve_fixed(line.tolerance, Scope(), "a tolerance")
+        for match, line in zip(matches, node.matches, strict=True)
+        if line.tolerance
     }
-    origin = Origin(replace(node.span, end=node.span.start + len("calibrate")), label)
-    return Calibration(free, tuple(matches), origin, tolerances, node.label.name if node.label else "")
+    keyword_span = replace(node.span, end=node.span.start + len("calibrate"))
+    origin = Origin(keyword_span, f"the calibration `{node.label.name}`" if node.label else "the calibration")
+    return Calibration(free, matches, origin, tolerances, node.label.name if node.label else "")

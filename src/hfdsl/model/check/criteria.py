@@ -1,139 +1,155 @@
-"""Checks an `estimate` block that gives a likelihood, moments or matches."""
+"""Checks an `estimate` block whose criterion is a likelihood, moments, or the distance to `match` targets."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
-from hfdsl.errors import ModelError
+from hfdsl.errors import ModelError, Span
 from hfdsl.model.ir.estimation import Criterion  # noqa: F401  # MOVED
-from hfdsl.model.ir.model import Equation, Origin
+from hfdsl.model.ir.statements import Equation, Origin
 from hfdsl.model.resolve.scope import Scope
 from hfdsl.syntax import ast as t
-from .estimate_block import Block
-from .hypotheses import TEST_HINT, hypotheses
+from .estimate_block import TEST_HINT, EstimateBlock, malformed_line_error
 
-WORDS = ()
-_METHODS = ("mpec", "nested")
+_LINE_WORDS = ("likelihood", "moments", "match", "subject_to", "steps", "method", "simulation", "test")
 
 
-def check(block: Block) -> Criterion:
-    block.allow(("likelihood", "moments", "match", "subject_to", "steps", "method", "simulation", "test"))
+def check_criterion(block: EstimateBlock) -> Criterion:
+    """Checks a block that has no `regress` line: maximum likelihood, GMM or minimum distance."""
+    block.check_line_words(_LINE_WORDS)
     if len(block.criteria) + bool(block.matches) != 1 or not block.free:
         message = "an `estimate` needs a `free` line, and one `likelihood` line, one `moments` line or `match` lines"
         raise ModelError(message, block.span)
-    limits = [x for line in block.lines("subject_to") for x in _subject_to(block, line)]
-    own: dict[str, Any] = {
-        "calibrations": _calibrations(block),
-        "nested": _is_nested(block),
-        "simulated": _simulated(block),
-        "tests": _tests(block),
-        "steps": _steps(block),
-    }
-    if block.matches:
-        return _distance(block, limits, own)
+    constraints = tuple(equation for line in block.lines("subject_to") for equation in _check_subject_to(block, line))
+    criterion = Criterion(
+        block.free,
+        constraints,
+        block.origin(block.span, block.group_scope),
+        calibrations=_check_imposed_calibrations(block),
+        nested=_is_nested(block),
+        simulated=_check_simulated_sets(block),
+        tests={
+            name: tuple(_check_constraints(block, restrictions, line.quantifier, ("==",), TEST_HINT))
+            for name, (restrictions, line) in block.hypotheses().items()
+        },
+        steps=_check_steps(block),
+    )
+    return _with_targets(criterion, block) if block.matches else _with_observations(criterion, block)
+
+
+def _with_observations(criterion: Criterion, block: EstimateBlock) -> Criterion:
+    """Completes a criterion with the block's `likelihood` or `moments` line, and with the common lines."""
     (line,) = block.criteria
-    scope, observations, terms = block.observed(line.terms, line.quantifier, line.span, not line.is_likelihood)
-    kinds = ("information", "robust") if line.is_likelihood else ("robust",)
-    own |= {"terms": terms, "is_likelihood": line.is_likelihood, "matches": tuple(limits)}
-    found = block.estimation(Criterion, scope, observations, line.span, kinds, **own)
-    if found.tests and line.is_likelihood and (found.errors == "robust" or found.simulated):
+    are_moments = not line.is_likelihood
+    scope, observations, terms = block.check_observations(line.terms, line.quantifier, line.span, are_moments)
+    criterion = replace(criterion, origin=block.origin(line.span, scope), terms=terms, is_likelihood=line.is_likelihood)
+    error_kinds = ("robust",) if are_moments else ("information", "robust")
+    criterion = block.with_common_lines(criterion, scope, observations, error_kinds)
+    if criterion.tests and line.is_likelihood and (criterion.errors == "robust" or criterion.simulated):
         message = "a likelihood-ratio test does not hold under robust errors or simulation"
         raise ModelError(message, block.lines("test")[0].span, "Divide the restriction's gap by its `se` instead.")
-    return found
+    return criterion
 
 
-def _distance(block: Block, limits: list[Equation], own: dict[str, Any]) -> Criterion:
-    for line in (*block.lines("weights"), *block.lines("errors")):
+def _with_targets(criterion: Criterion, block: EstimateBlock) -> Criterion:
+    """Completes a criterion as a minimum distance, with the block's `match` lines and with the common lines."""
+    if misplaced := block.lines("weights", "errors"):
+        message = f"`{misplaced[0].word.name}` needs observations, and `match` lines have none"
         hint = "Give a target its standard error with `match a = b within ERROR`."
-        raise ModelError(f"`{line.word.name}` needs observations, and `match` lines have none", line.span, hint)
-    targets, errors = [], {}
-    for node in block.matches:
-        target, scope = _equation(block, node.left, node.right, node.quantifier, node, "=")
+        raise ModelError(message, misplaced[0].span, hint)
+    targets, standard_errors = [], {}
+    for line in block.matches:
+        target, scope = _resolve_relation(block, (line.left, line.right), "=", line.quantifier, line.span)
         targets.append(target)
         block.group_scope.mentions.update(scope.mentions)
-        if node.tolerance:
-            errors[target] = block.symbols.fixed(node.tolerance, scope, "a standard error")
-    own |= {"matches": (*targets, *limits), "tolerances": errors}
-    return block.estimation(Criterion, block.group_scope, block.groups, block.span, **own)
+        if line.tolerance:
+            standard_errors[target] = block.resolver.resolve_fixed(line.tolerance, scope, "a standard error")
+    criterion = replace(criterion, matches=(*targets, *criterion.matches), tolerances=standard_errors)
+    return block.with_common_lines(criterion, block.group_scope, block.groups)
 
 
-def _equation(
-    block: Block, left: t.Node, right: t.Node, quantifier: t.Quantifier, line: t.Node, relation: str
+def _resolve_relation(
+    block: EstimateBlock, sides: t.Nodes, relation: str, quantifier: t.Quantifier, span: Span
 ) -> tuple[Equation, Scope]:
-    symbols = block.symbols
-    scope, domain = symbols.free_statement([left, right], quantifier, block.groups.letters)
-    origin = Origin(
-        line.span, f"the {'match' if relation == '=' else 'constraint'} on line {line.span.line}", scope.mentions
-    )
-    return Equation(symbols.value(left, scope), symbols.value(right, scope), domain, origin, relation), scope
+    """Resolves the two sides of a target (`=`) or a constraint (`==`, `>=`) that holds for each group of the block."""
+    scope, domain = block.resolver.infer_scope(sides, quantifier, block.groups.letters)
+    left, right = (block.resolver.resolve(side, scope) for side in sides)
+    origin = Origin(span, f"the {'match' if relation == '=' else 'constraint'} on line {span.line}", scope.mentions)
+    return Equation(left, right, domain, origin, relation), scope
 
 
-def _constraints(block: Block, node: t.Node, line: t.Clause, allowed: tuple[str, ...], hint: str) -> Iterator[Equation]:
+def _check_constraints(
+    block: EstimateBlock, node: t.Node, quantifier: t.Quantifier, operators: tuple[str, ...], hint: str
+) -> Iterator[Equation]:
+    """Yields an equation for each comparison in `a <= b and c == d`, with its larger side on the left.
+
+    Anything but a comparison by one of the `operators` raises an error with the `hint`.
+    """
     if isinstance(node, t.Group):
-        yield from _constraints(block, node.inner, line, allowed, hint)
+        yield from _check_constraints(block, node.inner, quantifier, operators, hint)
     elif isinstance(node, t.Operation) and node.operator == "and":
-        for part in node.operands:
-            yield from _constraints(block, part, line, allowed, hint)
-    elif isinstance(node, t.Operation) and node.operator in allowed:
-        larger, smaller = node.operands[:: -1 if node.operator == "<=" else 1]
-        yield _equation(block, larger, smaller, line.quantifier, node, "==" if node.operator == "==" else ">=")[0]
+        for operand in node.operands:
+            yield from _check_constraints(block, operand, quantifier, operators, hint)
+    elif isinstance(node, t.Operation) and node.operator in operators:
+        relation = "==" if node.operator == "==" else ">="
+        yield _resolve_relation(block, node.larger_first, relation, quantifier, node.span)[0]
     else:
         raise ModelError("this is not a constraint", node.span, hint)
 
 
-def _subject_to(block: Block, line: t.Clause) -> list[Equation]:
+def _check_subject_to(block: EstimateBlock, line: t.Clause) -> Iterator[Equation]:
+    """Yields the constraints of a `subject_to` line. The names of `calibrate` blocks among them are skipped."""
     hint = "Write `subject_to a <= b`, with `<=`, `>=` or `==`; or give the name of a `calibrate` block."
-    if line.value or line.by or not line.arguments:
-        raise ModelError("`subject_to` is not written so", line.span, hint)
-    written = (node for node in line.arguments if not _names_calibration(block, node))
-    return [x for node in written for x in _constraints(block, node, line, ("<=", ">=", "=="), hint)]
+    if not line.is_list:
+        raise malformed_line_error(line, hint)
+    for node in line.arguments:
+        if not _is_calibration_name(block, node):
+            yield from _check_constraints(block, node, line.quantifier, ("<=", ">=", "=="), hint)
 
 
-def _names_calibration(block: Block, node: t.Node) -> bool:
-    return isinstance(node, t.Name) and node.span.text in block.symbols.space.calibrations
+def _is_calibration_name(block: EstimateBlock, node: t.Node) -> bool:
+    return isinstance(node, t.Name) and node.span.text in block.resolver.namespace.calibrations
 
 
-def _calibrations(block: Block) -> tuple[str, ...]:
-    nodes = [x for line in block.lines("subject_to") for x in line.arguments if _names_calibration(block, x)]
-    freed = {x.name for x in block.free}
-    for node in nodes:
-        theirs = {x.target.name for x in block.symbols.space.calibrations[node.span.text].free}
-        if twice := freed & theirs:
-            raise ModelError(f"this frees `{min(twice)}` a second time", node.span, "Free it in one block only.")
-        freed |= theirs
-    return tuple(node.span.text for node in nodes)
+def _check_imposed_calibrations(block: EstimateBlock) -> tuple[str, ...]:
+    """Returns the `calibrate` blocks that `subject_to` names, and raises if two blocks free the same parameter."""
+    names = [node for line in block.lines("subject_to") for node in line.arguments if _is_calibration_name(block, node)]
+    freed = {selection.name for selection in block.free}
+    for node in names:
+        calibrated = {line.target.name for line in block.resolver.namespace.calibrations[node.span.text].free}
+        if overlap := freed & calibrated:
+            raise ModelError(f"this frees `{min(overlap)}` a second time", node.span, "Free it in one block only.")
+        freed |= calibrated
+    return tuple(node.span.text for node in names)
 
 
-def _tests(block: Block) -> dict[str, tuple[Equation, ...]]:
-    return {
-        name: tuple(_constraints(block, value, line, ("==",), TEST_HINT))
-        for name, (value, line) in hypotheses(block).items()
-    }
-
-
-def _is_nested(block: Block) -> bool:
+def _is_nested(block: EstimateBlock) -> bool:
+    """Tells whether the block has the line `method nested`. The default is `method mpec`."""
     node = block.argument("method", "nested")
-    if node and node.span.text not in _METHODS:
+    if node and node.span.text not in ("mpec", "nested"):
         raise ModelError(f"there is no method `{node.span.text}`", node.span, "Write `mpec` or `nested`.")
-    return bool(node and node.span.text == "nested")
+    return node is not None and node.span.text == "nested"
 
 
-def _simulated(block: Block) -> tuple[str, ...]:
-    if (line := block.line("simulation")) is None:
+def _check_simulated_sets(block: EstimateBlock) -> tuple[str, ...]:
+    """Returns the names of the sets in the block's `simulation` line, if it has one."""
+    if (line := block.single_line("simulation")) is None:
         return ()
-    sets = [x for x in line.arguments if isinstance(x, t.Name) and not x.indices]
-    if not sets or len(sets) < len(line.arguments) or line.value or line.by or line.quantifier != t.Quantifier():
-        raise ModelError("`simulation` is not written so", line.span, "Write `simulation SET`, for the set of draws.")
-    return tuple(block.symbols.space.expect(node, t.Set).head.name for node in sets)
+    names = [node for node in line.arguments if isinstance(node, t.Name) and not node.indices]
+    if not line.is_list or not line.quantifier.is_empty or len(names) < len(line.arguments):
+        raise malformed_line_error(line, "Write `simulation SET`, for the set of draws.")
+    return tuple(block.resolver.namespace.require(node, t.Set).head.name for node in names)
 
 
-def _steps(block: Block) -> float:
+def _check_steps(block: EstimateBlock) -> float:
+    """Returns the number of GMM steps: a whole number or infinity, and by default two."""
     if (node := block.argument("steps", "2")) is None:
-        return 2
-    count = node.value if isinstance(node, t.Number) else 0
-    if any(x.is_likelihood for x in block.criteria) or count < 1 or (math.isfinite(count) and count % 1):
+        return Criterion.steps
+    steps = node.value if isinstance(node, t.Number) else 0
+    is_valid = steps >= 1 and (math.isinf(steps) or steps % 1 == 0)
+    if not is_valid or any(line.is_likelihood for line in block.criteria):
         message = "`steps` goes with `moments` or `match`, and takes a whole number or `inf`"
         raise ModelError(message, block.lines("steps")[0].span)
-    return count
+    return steps

@@ -1,177 +1,211 @@
-"""What every `estimate` block has, and the choice of the module that checks the rest."""
+"""Reads the lines of an `estimate` block, and checks those that every kind of estimate has.
+
+The other lines are checked by `regress_block` if there is a `regress` line, and otherwise by `criteria`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from importlib import import_module
-from importlib.util import find_spec
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from hfdsl.errors import ModelError, Span, listing, suggest
 from hfdsl.model.ir.estimation import Bootstrap, Estimation  # noqa: F401  # MOVED
 from hfdsl.model.ir.existence import presence_over
-from hfdsl.model.ir.model import Domain, Origin, ancestry
 from hfdsl.model.ir.nodes import ONE, Expr, Index, Key
 from hfdsl.model.ir.rewrite import letters_in
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Domain, Origin
+from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope
-from hfdsl.model.resolve.symbols import Symbols
 from hfdsl.syntax import ast as t
 from .blocks import check_selection
 
-# Each has `WORDS` and `check(block)`. The first whose word starts a line of the block checks it; the last checks any other.
-_KINDS = ("regress_block", "criteria")
-_COMMON = ("weights", "errors", "starts", "bootstrap")
+_Estimation = TypeVar("_Estimation", bound=Estimation)
+_COMMON_WORDS = ("weights", "errors", "starts", "bootstrap")
+TEST_HINT = "Write `test NAME = a == b`, and join several equalities with `and`."
 
 
-_Kind = TypeVar("_Kind", bound=Estimation)
+def malformed_line_error(line: t.Clause, hint: str) -> ModelError:
+    """Returns the error for a line that has other parts than its first word allows. `hint` shows the right form."""
+    return ModelError(f"`{line.word.name}` is not written so", line.span, hint)
 
 
-class Block:
-    """An `estimate` block as written."""
+class EstimateBlock:
+    """An `estimate` block as it is written, with methods to find and to check its lines.
 
-    def __init__(self, node: t.Estimate, symbols: Symbols) -> None:
-        self.node, self.symbols = node, symbols
+    Attributes:
+        span: The place of the word `estimate`, for errors about the whole block.
+        criteria: The `likelihood` and `moments` lines.
+        matches: The `match` lines.
+        free: The checked `free` lines.
+        groups: The rows of the block's `for`, each of which is estimated on its own. Without one it has no letters.
+        group_scope: The scope in which the letters of `groups`, and no others, are bound.
+    """
+
+    def __init__(self, node: t.Estimate, resolver: Resolver) -> None:
+        self.resolver, self._label = resolver, node.label.name if node.label else ""
         self.span = replace(node.span, end=node.span.start + len("estimate"))
-        self.criteria = [x for x in node.items if isinstance(x, t.Criterion)]
-        self.matches = [x for x in node.items if isinstance(x, t.Equation)]
-        self.clauses = [x for x in node.items if isinstance(x, t.Clause)]
-        self.free = tuple(check_selection(x.target, x.quantifier, symbols) for x in node.items if isinstance(x, t.Free))
-        self.group_scope, self.groups = symbols.statement([], node.groups)
+        self.criteria = [item for item in node.items if isinstance(item, t.Criterion)]
+        self.matches = [item for item in node.items if isinstance(item, t.Equation)]
+        self._clauses = [item for item in node.items if isinstance(item, t.Clause)]
+        free_lines = [item for item in node.items if isinstance(item, t.Free)]
+        self.free = tuple(check_selection(line.target, line.quantifier, resolver) for line in free_lines)
+        self.group_scope, self.groups = resolver.statement_scope([], node.groups)
 
-    def lines(self, word: str) -> list[t.Clause]:
-        return [clause for clause in self.clauses if clause.word.name == word]
+    def lines(self, *words: str) -> list[t.Clause]:
+        """Returns the lines that start with the first of the words, then those that start with the next, and so on."""
+        return [line for word in words for line in self._clauses if line.word.name == word]
 
-    def line(self, word: str) -> t.Clause | None:
-        found = self.lines(word)
-        if len(found) > 1:
-            raise ModelError(f"this is a second `{word}` line", found[1].span, "Keep one.")
-        return found[0] if found else None
+    def single_line(self, word: str) -> t.Clause | None:
+        """Returns the line that starts with the word, or None. Raises if there are several."""
+        lines = self.lines(word)
+        if len(lines) > 1:
+            raise ModelError(f"this is a second `{word}` line", lines[1].span, "Keep one.")
+        return lines[0] if lines else None
 
-    def argument(self, word: str, example: str, by: int = 0) -> t.Node | None:
-        """What follows the word, in a line that takes one value and at most `by` more after `by`."""
-        if (line := self.line(word)) is None:
+    def argument(self, word: str, example: str, max_by: int = 0) -> t.Node | None:
+        """Returns the one expression that follows the word, or None if no line starts with that word.
+
+        At most `max_by` more may follow after `by`. For any other form, the error shows the word with `example`.
+        """
+        if (line := self.single_line(word)) is None:
             return None
-        extra = line.value or line.quantifier.binders or line.quantifier.conditions or len(line.by) > by
-        if len(line.arguments) != 1 or extra:
-            raise ModelError(f"`{word}` is not written so", line.span, f"Write `{word} {example}`.")
+        if len(line.arguments) != 1 or line.value or not line.quantifier.is_empty or len(line.by) > max_by:
+            raise malformed_line_error(line, f"Write `{word} {example}`.")
         return line.arguments[0]
 
-    def count(self, word: str, example: str, by: int = 0) -> Expr | None:
-        """A line's single number, which parameters may give."""
-        node = self.argument(word, example, by)
-        return None if node is None else self.symbols.fixed(node, Scope(), f"`{word}`")
+    def setting(self, word: str, example: str, max_by: int = 0) -> Expr | None:
+        """Resolves the `argument` of a line such as `starts 20`: a single value, which may depend on parameters."""
+        node = self.argument(word, example, max_by)
+        return None if node is None else self.resolver.resolve_fixed(node, Scope(), f"`{word}`")
 
-    def allow(self, words: Collection[str]) -> None:
-        """Refuses a line that starts with any other word than these and the common ones."""
-        known = ["free", *words, *_COMMON]
-        lines = [(x.word.name, x.span) for x in self.clauses] + [("match", x.span) for x in self.matches]
-        lines += [("likelihood" if x.is_likelihood else "moments", x.span) for x in self.criteria]
-        for word, span in lines:
+    def hypotheses(self) -> dict[str, tuple[t.Node, t.Clause]]:
+        """Returns the restrictions and the line of each `test NAME = restrictions`, by the test's name."""
+        tests: dict[str, tuple[t.Node, t.Clause]] = {}
+        for line in self.lines("test"):
+            name = line.arguments[0] if len(line.arguments) == 1 else None
+            if not isinstance(name, t.Name) or name.indices or len(name.path) > 1 or line.by or not line.value:
+                raise malformed_line_error(line, TEST_HINT)
+            if name.name in tests:
+                raise ModelError(f"the test `{name.name}` is declared twice", name.span, "Rename one of them.")
+            tests[name.name] = line.value, line
+        return tests
+
+    def check_line_words(self, allowed: Collection[str]) -> None:
+        """Raises if a line starts with a word that is neither `allowed` nor common to all estimates."""
+        known = ["free", *allowed, *_COMMON_WORDS]
+        first_words = [(line.word.name, line.span) for line in self._clauses]
+        first_words += [("match", line.span) for line in self.matches]
+        first_words += [("likelihood" if line.is_likelihood else "moments", line.span) for line in self.criteria]
+        for word, span in first_words:
             if word not in known:
                 hint = suggest(word, known, f"Its lines start with {listing(known)}.")
                 raise ModelError(f"`{word}` does not start a line of this `estimate`", span, hint)
 
-    def observed(
-        self, nodes: Sequence[t.Node], quantifier: t.Quantifier, span: Span, further_letters: bool = False
+    def check_observations(
+        self, nodes: Sequence[t.Node], quantifier: t.Quantifier, span: Span, are_moments: bool = False
     ) -> tuple[Scope, Domain, tuple[Expr, ...]]:
-        """The scope, observations and values of a line that ends in `for f in firm`. It skips what does not exist."""
-        symbols = self.symbols
-        scope, domain = symbols.free_statement(list(nodes), quantifier, self.groups.letters)
-        named = [binder.letter.name for binder in quantifier.binders]
-        own = tuple(
-            x for x in domain.letters if not (further_letters and named) or x.name in named or x in self.groups.letters
-        )
-        terms = tuple(symbols.value(node, scope) for node in nodes)
-        present = [part for term in terms for part in presence_over(own, term, symbols.domain_of)]
-        grouped = (self.groups.at(x, self._group_indices(scope)) for x in self.groups.conditions)
-        observations = Domain(own).where(*grouped, *domain.conditions, *present)
-        if set(own) <= set(self.groups.letters) or any(not letters_in(x) <= set(own) for x in observations.conditions):
+        """Checks the line that says what the observations are: a `likelihood`, `moments` or `regress` line.
+
+        Args:
+            nodes: The line's expressions.
+            quantifier: Its closing `for f in firm if ...`.
+            span: Its place, for errors.
+            are_moments: Whether a letter that the `for` does not bind indexes further moments, and not observations.
+
+        Returns:
+            The line's scope, the observations, and the resolved expressions. A row for which an expression does not
+            exist is no observation.
+        """
+        resolver, namespace, groups = self.resolver, self.resolver.namespace, self.groups
+        scope, domain = resolver.infer_scope(nodes, quantifier, groups.letters)
+        letters = domain.letters
+        if are_moments and quantifier.binders:
+            bound_names = [binder.letter.name for binder in quantifier.binders]
+            letters = tuple(letter for letter in letters if letter.name in bound_names or letter in groups.letters)
+        terms = tuple(resolver.resolve(node, scope) for node in nodes)
+        terms_exist = [condition for term in terms for condition in presence_over(letters, term, resolver.domain_of)]
+        in_a_group = [groups.at(condition, self._group_indices(scope)) for condition in groups.conditions]
+        observations = Domain(letters).where(*in_a_group, *domain.conditions, *terms_exist)
+        reads_other_letters = any(not letters_in(condition) <= set(letters) for condition in observations.conditions)
+        if set(letters) <= set(groups.letters) or reads_other_letters:
             hint = "End it with `for f in SET`, and conditions on `f`."
             raise ModelError("this must say what the observations are", span, hint)
-        if any(
-            symbols.mass(x) != ONE or symbols.space.is_continuum(x.set)
-            for letter in own
-            for x in ancestry(letter, symbols.space.sets)
-        ):
+        indices = [index for letter in letters for index in ancestry(letter, namespace.sets)]
+        if any(resolver.mass_of(index) != ONE or namespace.is_continuum(index.set) for index in indices):
             raise ModelError("observations cannot have a mass", span, "To weight them, add a line `weights w[f]`.")
         return scope, observations, terms
 
     def _group_indices(self, scope: Scope) -> tuple[Index, ...]:
+        """Returns what each letter of the groups means in the scope of the observations, such as the sector of `f`."""
         meanings = [scope.meanings.get(letter.name) for letter in self.groups.letters]
-        if not all(isinstance(meaning, Key) for meaning in meanings):
+        indices = tuple(meaning.indices[0] for meaning in meanings if isinstance(meaning, Key))
+        if len(indices) < len(meanings):
             raise ModelError("nothing says which group an observation is in", self.span)
-        return tuple(meaning.indices[0] for meaning in meanings)  # type: ignore[union-attr]
+        return indices
 
-    def estimation(
-        self,
-        kind: type[_Kind],
-        scope: Scope,
-        observations: Domain,
-        span: Span,
-        error_kinds: Sequence[str] = ("robust",),
-        **own: Any,
-    ) -> _Kind:
-        """Reads the common lines. `own` gives the kind's further fields, and may replace any other."""
-        label = self.node.label
+    def origin(self, span: Span, scope: Scope) -> Origin:
+        """Returns the origin of the estimate, so that later errors point to the line with this span and scope."""
+        return Origin(span, f"the estimate `{self._label}`" if self._label else "the estimate", scope.mentions)
 
-        def of_observation(node: t.Node, what: str) -> Expr:
+    def with_common_lines(
+        self, estimation: _Estimation, scope: Scope, observations: Domain, error_kinds: Sequence[str] = ("robust",)
+    ) -> _Estimation:
+        """Completes an estimation with its name, observations and groups, and with the lines that all kinds share.
+
+        `scope` is that of the observations, and `error_kinds` are the words that this kind allows after `errors`.
+        """
+
+        def resolve_per_observation(node: t.Node, subject: str) -> Expr:
             # A column is joined on the observation's letters, and not on a moment's further ones.
-            value = self.symbols.fixed(node, replace(scope, axes=observations.letters), what)
+            value = self.resolver.resolve_fixed(node, replace(scope, axes=observations.letters), subject)
             if not letters_in(value) <= set(observations.letters):
-                raise ModelError(f"{what} must have one value for each observation", node.span)
+                raise ModelError(f"{subject} must have one value for each observation", node.span)
             return value
 
-        weight, errors = self.argument("weights", "w[f]"), self.argument("errors", "robust by firm_id[f]", by=2)
-        by = self.lines("errors")[0].by if errors else ()
-        if errors and errors.span.text not in (allowed := ["robust"] if by else error_kinds):
-            hint = f"Write {listing(allowed)}." if allowed else "Remove this line."
-            raise ModelError(f"`{errors.span.text}` is not a kind of error here", errors.span, hint)
-        common = {
-            "free": self.free,
-            "matches": (),
-            "origin": Origin(span, f"the estimate `{label.name}`" if label else "the estimate", scope.mentions),
-            "name": label.name if label else "estimate",
-            "observations": observations,
-            "groups": self.groups,
-            "group_indices": self._group_indices(scope),
-            "weight": of_observation(weight, "a weight") if weight else ONE,
-            "errors": errors.span.text if errors else "",
-            "clusters": tuple(of_observation(node, "a cluster") for node in by),
-            "starts": self.count("starts", "20"),
-            "bootstrap": self._bootstrap(observations),
-        }
-        found = kind(**{**common, **own})
-        self._check_grouped(found)
-        return found
+        weight = self.argument("weights", "w[f]")
+        error_kind = self.argument("errors", "robust by firm_id[f]", max_by=2)
+        clusters = self.lines("errors")[0].by if error_kind else ()
+        allowed = ["robust"] if clusters else error_kinds
+        if error_kind and error_kind.span.text not in allowed:
+            hint = f"Write {listing(allowed)}."
+            raise ModelError(f"`{error_kind.span.text}` is not a kind of error here", error_kind.span, hint)
+        estimation = replace(
+            estimation,
+            name=self._label or "estimate",
+            observations=observations,
+            groups=self.groups,
+            group_indices=self._group_indices(scope),
+            weight=resolve_per_observation(weight, "a weight") if weight else ONE,
+            errors=error_kind.span.text if error_kind else "",
+            clusters=tuple(resolve_per_observation(node, "a cluster") for node in clusters),
+            starts=self.setting("starts", "20"),
+            bootstrap=self._check_bootstrap(observations),
+        )
+        self._check_freed_by_group(estimation)
+        return estimation
 
-    def _bootstrap(self, observations: Domain) -> Bootstrap | None:
-        if (draws := self.count("bootstrap", "200 by firm", by=1)) is None:
+    def _check_bootstrap(self, observations: Domain) -> Bootstrap | None:
+        """Checks any line `bootstrap 200 by firm`. `by` may be left out if one set indexes a group's observations."""
+        if (draws := self.setting("bootstrap", "200 by firm", max_by=1)) is None:
             return None
-        line, space = self.lines("bootstrap")[0], self.symbols.space
-        own = [x.set for x in observations.letters if x not in self.groups.letters]
-        if not line.by and len(own) == 1:
-            return Bootstrap(draws, own[0], Origin(line.span))
+        (line,) = self.lines("bootstrap")
+        sampled_sets = [letter.set for letter in observations.letters if letter not in self.groups.letters]
+        if not line.by and len(sampled_sets) == 1:
+            return Bootstrap(draws, sampled_sets[0], Origin(line.span))
         unit = line.by[0] if line.by else None
-        if isinstance(unit, t.Name) and unit.span.text in space.sets:
+        if isinstance(unit, t.Name) and unit.span.text in self.resolver.namespace.sets:
             return Bootstrap(draws, unit.name, Origin(line.span))
         hint = "End it with `by SET`. For the clusters in a column, declare `set cluster[c] = TABLE.COLUMN`."
         raise ModelError("this must say what is drawn", (unit or line).span, hint)
 
-    def _check_grouped(self, estimation: Estimation) -> None:
-        for selection in estimation.free:
-            own = self.symbols.domain_of(selection.name).letters
-            sets = {x.set for letter in own for x in ancestry(letter, self.symbols.space.sets)}
-            for letter in (x for x in self.groups.letters if x.set not in sets):
-                message = f"each {letter.set} is estimated alone, but `{selection.name}` has no index `{letter.name}`"
-                raise ModelError(message, selection.origin.span, "Add the index, or estimate all together.")
-
-
-def check_estimation(node: t.Estimate, symbols: Symbols) -> Estimation:
-    block = Block(node, symbols)
-    kinds = (import_module(f".{name}", __package__) for name in _KINDS if find_spec(f".{name}", __package__))
-    for kind in kinds:
-        if any(block.lines(word) for word in kind.WORDS):
-            break
-    check: Callable[[Block], Estimation] = kind.check
-    return check(block)
+    def _check_freed_by_group(self, estimation: Estimation) -> None:
+        """Raises unless each freed parameter has separate cells for each group."""
+        for freed in estimation.free:
+            letters = self.resolver.domain_of(freed.name).letters
+            sets = {index.set for letter in letters for index in ancestry(letter, self.resolver.namespace.sets)}
+            for letter in self.groups.letters:
+                if letter.set not in sets:
+                    message = f"each {letter.set} is estimated alone, but `{freed.name}` has no index `{letter.name}`"
+                    raise ModelError(message, freed.origin.span, "Add the index, or estimate all together.")

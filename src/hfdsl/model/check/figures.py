@@ -1,4 +1,4 @@
-"""Checks `figure` blocks. Their expressions are evaluated only when a figure is drawn."""
+"""Checks `figure` blocks. A new kind of layer is a word in `_LAYER_KINDS`, and its drawing in `hfdsl.results`."""
 
 from __future__ import annotations
 
@@ -9,115 +9,145 @@ from dataclasses import replace
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.figures import Figure, Layer, PlotTerm  # noqa: F401  # MOVED
-from hfdsl.model.ir.model import Domain, Origin, Quantity
-from hfdsl.model.ir.nodes import ONE, RESPONSES, Expr, Key, Reduce, all_of, is_op
+from hfdsl.model.ir.nodes import ONE, RESPONSES, Key, all_of, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
+from hfdsl.model.ir.statements import Domain, Origin, Quantity
+from hfdsl.model.resolve.namespace import Namespace
+from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope, free_letters
-from hfdsl.model.resolve.symbols import Symbols
 from hfdsl.syntax import ast as t
 
-KINDS = ("scatter", "line", "area", "bars", "stack", "histogram")
-_SETTINGS = ("x", "y", "log", "scenarios")
+_LAYER_KINDS = ("scatter", "line", "area", "bars", "stack", "histogram")
+_LINE_WORDS = (*_LAYER_KINDS, "x", "y", "log", "scenarios")
 
 
-class _Reading(Symbols):
-    """Reads from the results what cannot be evaluated as written: integrals, and responses that solve again."""
+class _FigureResolver(Resolver):
+    """Resolves a figure's expressions, which are evaluated on the results after solving.
 
-    def __init__(self, symbols: Symbols) -> None:
-        vars(self).update(vars(symbols))
+    A `let` that holds an integral or a response such as `after(...)` cannot be evaluated there. So it is not written
+    out, but read from the results by its name.
+    """
 
-    def definition(self, name: str) -> Quantity:
-        quantity = super().definition(name)
-        parts = (quantity.value, *quantity.domain.conditions)
-        if any(self.integrates(leaf) or is_op(leaf, *RESPONSES) for part in parts for leaf in all_leaves(part)):
-            return replace(quantity, value=quantity.ref, domain=Domain(quantity.domain.letters))
-        return quantity
+    def __init__(self, resolver: Resolver) -> None:
+        # It shares all the state of the model's resolver, so that no declaration is resolved twice.
+        vars(self).update(vars(resolver))
 
-    def integrates(self, leaf: Expr) -> bool:
-        return isinstance(leaf, Reduce) and any(self.space.is_continuum(x.set) for x in leaf.rule.bound)
+    def definition_of(self, name: str) -> Quantity:
+        """Returns a definition as usual, or as a reference to itself if it must be read from the results."""
+        definition = super().definition_of(name)
+        formulas = (definition.formula, *definition.domain.conditions)
+        if any(self.is_integral(leaf) or is_op(leaf, *RESPONSES) for x in formulas for leaf in all_leaves(x)):
+            return replace(definition, value=definition.ref, domain=Domain(definition.domain.letters))
+        return definition
 
 
-def check_figure(node: t.Directive, declared: Symbols) -> Figure:
-    figure, symbols = Figure(node.label.name, node.description), _Reading(declared)
-    for clause in node.clauses:
-        word = clause.word.name
-        if word in KINDS:
-            figure = replace(figure, layers=(*figure.layers, _layer(clause, symbols)))
-        elif word in _SETTINGS:
-            figure = replace(figure, **{word: _setting(clause, symbols)})  # type: ignore[arg-type]
-        else:
-            hint = suggest(word, (*KINDS, *_SETTINGS), f"Its lines start with {listing((*KINDS, *_SETTINGS))}.")
-            raise ModelError(f"`{word}` is not a line of a figure", clause.word.span, hint)
+def check_figure(node: t.Directive, model_resolver: Resolver) -> Figure:
+    """Checks a `figure` block. Each line adds a layer or makes a setting, and a later setting replaces an earlier."""
+    figure, resolver = Figure(node.label.name, node.description), _FigureResolver(model_resolver)
+    for line in node.clauses:
+        match line.word.name:
+            case word if word in _LAYER_KINDS:
+                figure = replace(figure, layers=(*figure.layers, _check_layer(line, resolver)))
+            case "x":
+                figure = replace(figure, x=_check_axis_label(line))
+            case "y":
+                figure = replace(figure, y=_check_axis_label(line))
+            case "log":
+                figure = replace(figure, log=_check_name_list(line, "axis", ["x", "y"]))
+            case "scenarios":
+                known = ["baseline", *resolver.namespace.scenarios]
+                figure = replace(figure, scenarios=_check_name_list(line, "scenario", known))
+            case word:
+                hint = suggest(word, _LINE_WORDS, f"Its lines start with {listing(_LINE_WORDS)}.")
+                raise ModelError(f"`{word}` is not a line of a figure", line.word.span, hint)
     if not figure.layers:
-        raise ModelError("this figure draws nothing", node.label.span, f"Add a line that starts with {listing(KINDS)}.")
+        hint = f"Add a line that starts with {listing(_LAYER_KINDS)}."
+        raise ModelError("this figure draws nothing", node.label.span, hint)
     if len({layer.kind == "histogram" for layer in figure.layers}) > 1:
         raise ModelError("a histogram cannot share its axes with another kind", node.label.span, "Make two figures.")
     return figure
 
 
-def _setting(clause: t.Clause, symbols: Symbols) -> str | tuple[str, ...]:
-    word, arguments = clause.word.name, clause.arguments
-    bare = arguments and not (clause.value or clause.by or clause.quantifier != t.Quantifier())
-    if word in ("x", "y"):
-        if not bare or len(arguments) > 1 or not isinstance(arguments[0], t.Text):
-            raise ModelError(f"`{word}` takes the axis's label", clause.span, f'Write `{word} "text"`.')
-        return arguments[0].value
-    kind, known = ("axis", ["x", "y"]) if word == "log" else ("scenario", ["baseline", *symbols.space.scenarios])
-    if not bare:
-        raise ModelError(f"`{word}` takes a list of names", clause.span, f"Write `{word} {', '.join(known[:2])}`.")
-    for span in (x.span for x in arguments if x.span.text not in known):
-        raise ModelError(
-            f"there is no {kind} `{span.text}`", span, suggest(span.text, known, f"Write {listing(known)}.")
-        )
-    return tuple(dict.fromkeys(x.span.text for x in arguments))
+def _check_axis_label(line: t.Clause) -> str:
+    """Returns the text of a line `x "text"` or `y "text"`."""
+    match line.arguments:
+        case (t.Text() as label,) if line.is_list and line.quantifier.is_empty:
+            return label.value
+    raise ModelError(f"`{line.word.name}` takes the axis's label", line.span, f'Write `{line.word.name} "text"`.')
 
 
-def _layer(clause: t.Clause, symbols: _Reading) -> Layer:
-    kind, tests, binders = clause.word.name, clause.quantifier.conditions, clause.quantifier.binders
-    parts = [*clause.arguments, *clause.by, *tests, *(binder.over for binder in binders)]
-    scope, domain = symbols.statement(free_letters(parts, symbols.space.sets), t.Quantifier(binders), parts)
-    terms, by = _terms(clause.arguments, scope, symbols), _terms(clause.by, scope, symbols)
-    if clause.value or not terms or (kind == "area" and len(terms) != 2):
+def _check_name_list(line: t.Clause, noun: str, known: Sequence[str]) -> tuple[str, ...]:
+    """Returns the distinct names in a line such as `log x, y`. Each must be `known`, and errors call it a `noun`."""
+    word = line.word.name
+    if not line.is_list or not line.quantifier.is_empty:
+        raise ModelError(f"`{word}` takes a list of names", line.span, f"Write `{word} {', '.join(known[:2])}`.")
+    for argument in line.arguments:
+        if (name := argument.span.text) not in known:
+            hint = suggest(name, known, f"Write {listing(known)}.")
+            raise ModelError(f"there is no {noun} `{name}`", argument.span, hint)
+    return tuple(dict.fromkeys(argument.span.text for argument in line.arguments))
+
+
+def _check_layer(line: t.Clause, resolver: Resolver) -> Layer:
+    """Checks a line that draws: `KIND values by horizontal, groups for ... if ...`."""
+    kind, binders, tests = line.word.name, line.quantifier.binders, line.quantifier.conditions
+    body = [*line.arguments, *line.by, *tests, *(binder.over for binder in binders)]
+    scope, rows = resolver.statement_scope(free_letters(body, resolver.namespace.sets), t.Quantifier(binders), body)
+    terms, by_terms = _check_terms(line.arguments, scope, resolver), _check_terms(line.by, scope, resolver)
+    if line.value or not terms or (kind == "area" and len(terms) != 2):
         form = {"area": "area LOW, HIGH by X", "histogram": "histogram X"}.get(kind, f"{kind} Y by X")
-        raise ModelError(f"this does not say what the {kind} should show", clause.span, f"Write `{form}`.")
-    if kind == "histogram" and not domain.letters:
-        raise ModelError("a histogram needs a value for each element of a set", clause.span, "Use `bars`.")
-    condition = all_of(*(symbols.value(test, scope) for test in tests))
-    leaves = [leaf for part in (condition, *(term.value for term in (*terms, *by))) for leaf in all_leaves(part)]
-    if any(symbols.space.is_continuum(name) for name in domain.sets):
-        raise ModelError("a continuum has no rows to draw", clause.span, "Draw a formula along a set of points.")
-    if any(map(symbols.integrates, leaves)):
-        raise ModelError("a figure cannot integrate over a continuum", clause.span, "Name the sum with `let`.")
-    keys = [PlotTerm(Key(letter), letter.set) for letter in domain.letters]
-    across, groups = None, by
-    if kind != "histogram" and (by or keys):
-        across, *groups = by or keys[-1:]
-        # A path along some letters is drawn once for each value of the others.
-        if not groups and kind != "scatter":
-            groups = [key for key in keys if not letters_in(key.value) <= letters_in(across.value)]
-    weight = math.prod(map(symbols.mass, domain.letters), start=ONE)
+        raise ModelError(f"this does not say what the {kind} should show", line.span, f"Write `{form}`.")
+    if kind == "histogram" and not rows.letters:
+        raise ModelError("a histogram needs a value for each element of a set", line.span, "Use `bars`.")
+    condition = all_of(*(resolver.resolve(test, scope) for test in tests))
+    if any(map(resolver.namespace.is_continuum, rows.sets)):
+        raise ModelError("a continuum has no rows to draw", line.span, "Draw a formula along a set of points.")
+    expressions = (condition, *(term.value for term in (*terms, *by_terms)))
+    if any(resolver.is_integral(leaf) for expression in expressions for leaf in all_leaves(expression)):
+        raise ModelError("a figure cannot integrate over a continuum", line.span, "Name the sum with `let`.")
+    horizontal, groups = _choose_axis_and_groups(kind, by_terms, rows)
+    weight = math.prod(map(resolver.mass_of, rows.letters), start=ONE)
     # Rows where the only term does not exist need not be listed, except as the gaps of a line.
     if len(terms) == 1 and kind != "line":
-        domain = domain.where(*presence(terms[0].value, symbols.domain_of))
-    origin = Origin(clause.span, mentions=scope.mentions)
-    return Layer(kind, tuple(terms), across, tuple(groups), domain, condition, weight, origin)
+        rows = rows.where(*presence(terms[0].value, resolver.domain_of))
+    origin = Origin(line.span, mentions=scope.mentions)
+    return Layer(kind, tuple(terms), horizontal, tuple(groups), rows, condition, weight, origin)
 
 
-def _terms(nodes: Sequence[t.Node], scope: Scope, symbols: Symbols) -> list[PlotTerm]:
-    """Text after an expression is its label."""
+def _choose_axis_and_groups(
+    kind: str, by_terms: list[PlotTerm], rows: Domain
+) -> tuple[PlotTerm | None, list[PlotTerm]]:
+    """Returns a layer's horizontal axis, if it has one, and the terms that split its rows into series.
+
+    The first term after `by` is the axis, and the others are the groups. By default the axis is the last index letter.
+    """
+    letters = [PlotTerm(Key(letter), letter.set) for letter in rows.letters]
+    if kind == "histogram" or not (by_terms or letters):
+        return None, by_terms
+    horizontal, *groups = by_terms or letters[-1:]
+    if not groups and kind != "scatter":
+        # A path along some letters is drawn once for each value of the others.
+        groups = [letter for letter in letters if not letters_in(letter.value) <= letters_in(horizontal.value)]
+    return horizontal, groups
+
+
+def _check_terms(nodes: Sequence[t.Node], scope: Scope, resolver: Resolver) -> list[PlotTerm]:
+    """Resolves a list of expressions. Each may be followed by a text, which is then its label."""
     terms: list[PlotTerm] = []
-    for before, node in zip((None, *nodes), nodes, strict=False):
+    for previous, node in zip((None, *nodes), nodes, strict=False):
         if not isinstance(node, t.Text):
-            value = symbols.value(node, scope)
-            terms.append(PlotTerm(value, value.indices[0].set if isinstance(value, Key) else _label(node, symbols)))
-        elif before is None or isinstance(before, t.Text):
+            value = resolver.resolve(node, scope)
+            label = value.indices[0].set if isinstance(value, Key) else _default_label(node, resolver.namespace)
+            terms.append(PlotTerm(value, label))
+        elif previous is None or isinstance(previous, t.Text):
             raise ModelError("a label follows what it names", node.span, f"Write `EXPRESSION, {node.span.text}`.")
         else:
             terms[-1] = replace(terms[-1], label=node.value)
     return terms
 
 
-def _label(node: t.Node, symbols: Symbols) -> str:
-    if isinstance(node, t.Name) and all(index.span.text in symbols.space.letters for index in node.indices):
-        return getattr(symbols.space.declared.get(node.name), "description", "") or node.name.replace("_", " ")
+def _default_label(node: t.Node, namespace: Namespace) -> str:
+    """Returns the description or the name of a plain reference such as `x[f]`, and else the text as written."""
+    if isinstance(node, t.Name) and all(index.span.text in namespace.letters for index in node.indices):
+        return getattr(namespace.declared.get(node.name), "description", "") or node.name.replace("_", " ")
     return " ".join(node.span.text.split())

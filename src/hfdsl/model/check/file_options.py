@@ -1,8 +1,6 @@
-"""Checks the options after a data file's name, which settle what the file leaves in doubt."""
+"""Checks the options after a data file's name, which say how to read the file."""
 
 from __future__ import annotations
-
-from typing import Any
 
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.syntax import ast as t
@@ -10,7 +8,8 @@ from hfdsl.syntax import ast as t
 _OPTIONS = ("decimal", "encoding", "sheet", "missing")
 
 
-def check_file_options(node: t.Data) -> Any:
+def check_file_options(node: t.Data) -> dict[str, str]:
+    """Returns the options of a `data` line by their names. Raises for an unknown, repeated or invalid one."""
     options: dict[str, str] = {}
     for word, text in node.options:
         if word.name not in _OPTIONS:
@@ -20,14 +19,14 @@ def check_file_options(node: t.Data) -> Any:
             raise ModelError(f"`{word.name}` is given twice", word.span, "Keep one.")
         if word.name == "decimal" and text.value not in (".", ","):
             raise ModelError("a decimal mark is a point or a comma", text.span)
-        if word.name == "encoding" and not _is_encoding(text.value):
+        if word.name == "encoding" and not _is_text_encoding(text.value):
             hint = "Name one such as `cp1250`, `cp1251`, `mac_roman`, `shift_jis` or `gbk`."
             raise ModelError(f"there is no encoding `{text.value}`", text.span, hint)
         options[word.name] = text.value
     return options
 
 
-def _is_encoding(name: str) -> bool:
+def _is_text_encoding(name: str) -> bool:
     try:
         "a".encode(name)
     except (LookupError, ValueError):

@@ -1,4 +1,4 @@
-"""Finds every fault that shows in a model's text, with no data read."""
+"""Loads a model file, and finds every error that shows in its text without reading any data."""
 
 from __future__ import annotations
 
@@ -9,27 +9,30 @@ from pathlib import Path
 from hfdsl.errors import Faults, ModelError, Source, Span
 from hfdsl.syntax import ast as t
 from hfdsl.syntax.parser import parse_around_faults, read_source
-from .includes import Nodes, read_declarations, with_base
+from .includes import read_declarations, with_base
 from .scenarios import check_scenarios
 
 
 def find_faults(source: Source) -> list[ModelError]:
-    """The faults of syntax and of meaning, in the file's order. A span may lie in a file that this one extends."""
-    faults = Faults()
-    nodes, dropped = parse_around_faults(source, faults)
-    # Without its `extends`, nothing that the file uses would seem declared.
+    """Returns a text's syntactic and semantic errors, in order. Some may lie in a file that this one extends."""
+    errors = Faults()
+    nodes, dropped = parse_around_faults(source, errors)
+    # If an `extends` did not parse, nothing that the file takes from there would seem declared.
     if not any(re.search(r"\bextends\b", span.text) for span in dropped):
         try:
             check_scenarios(with_base(nodes, source.folder / source.name))
-        except ModelError as error:
-            for fault in error.faults:
-                if not _may_follow(fault, nodes, dropped):
-                    faults.add(fault)
-    return faults.in_order()
+        except ModelError as combined:
+            for error in combined.faults:
+                if not _is_cascading_error(error, nodes, dropped):
+                    errors.add(error)
+    return errors.in_order()
 
 
-def read_model(path: Path) -> Nodes:
-    """The declarations. If they cannot be read, the error also has the faults that checking the rest would find."""
+def read_model(path: Path) -> t.Nodes:
+    """Returns a file's statements, merged with those that it extends.
+
+    If that fails, the error that is raised also holds those that checking the rest of the file would find.
+    """
     try:
         return read_declarations(path)
     except ModelError:
@@ -37,9 +40,15 @@ def read_model(path: Path) -> Nodes:
         raise
 
 
-def _may_follow(fault: ModelError, nodes: Sequence[t.Node], dropped: Sequence[Span]) -> bool:
-    """Whether the fault could be there only because a statement that does not parse was left out."""
-    lost = {word for span in dropped for word in re.findall(r"\w+", span.text)}
-    lost -= {node.head.name for node in nodes if isinstance(node, t.Named)}
-    damaged = [node.span for node in nodes if any(node.span.holds(span) for span in dropped)]
-    return fault.cites(lost) or any(fault.span and x.holds(fault.span) and x.line == fault.span.line for x in damaged)
+def _is_cascading_error(error: ModelError, nodes: Sequence[t.Node], dropped: Sequence[Span]) -> bool:
+    """Tells whether an error in `nodes` may be due only to the `dropped` statements, which did not parse.
+
+    That is so if it quotes a name that one of them may have declared, or if it is on the first line of a block that
+    has lost a statement.
+    """
+    lost_names = {word for span in dropped for word in re.findall(r"\w+", span.text)}
+    lost_names -= {node.head.name for node in nodes if isinstance(node, t.Named)}
+    if error.cites(lost_names):
+        return True
+    damaged_blocks = [node.span for node in nodes if any(node.span.holds(span) for span in dropped)]
+    return any(error.span and block.holds(error.span) and block.line == error.span.line for block in damaged_blocks)

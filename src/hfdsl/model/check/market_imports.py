@@ -1,160 +1,191 @@
-"""`market NAME extends "FILE" { ... }`: takes another file's market, and what that reads, into a model."""
+"""Expands `market NAME extends "FILE" { ... }`: copies that file's market, and what it reads, into the model.
+
+An input of the imported market is a set, a parameter, or a variable from outside its block, that it reads. A line
+without a label in the braces, such as `sigma = 8`, gives an input a value.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import replace
 
 from hfdsl.errors import ModelError, listing, suggest
-from hfdsl.model.resolve.namespace import plain_name
+from hfdsl.model.resolve.namespace import declare_multiplier
 from hfdsl.syntax import ast as t
-from hfdsl.syntax.walk import words
-from .market_renaming import Renaming
+from hfdsl.syntax.walk import identifiers_in
+from .market_renaming import MarketRenamer, sets_by_letter
 
-Nodes = tuple[t.Node, ...]
-_ONE_OF_EACH = (t.Trade, t.Conduct, t.EntryRule)
+# The lines that a market has at most one of.
+_SINGLE_LINES = (t.Trade, t.Conduct, t.EntryRule)
+# The declarations whose values are known only after solving.
+_SOLVED = (t.Variable, t.Maximize, t.Market)
 
 
-def with_borrowed_markets(nodes: Nodes) -> Nodes:
-    """The declarations, with each market that extends a file written out in full."""
-    for market in [node for node in nodes if isinstance(node, t.Market) and node.extends]:
-        nodes = _borrow(market, nodes)
+def expand_imported_markets(nodes: t.Nodes) -> t.Nodes:
+    """Returns the statements, with each market that extends a file written out in full."""
+    for market in nodes:
+        if isinstance(market, t.Market) and market.extends:
+            nodes = _expand_market(market, _find_imported_market(market, market.extends), nodes)
     return nodes
 
 
-def succeeding(old: t.Market, new: t.Market) -> t.Market:
-    """The new market, with the old one's inputs, and its trade and conduct unless it has its own."""
-    kept: list[t.Node] = [x for x in old.items if isinstance(x, _ONE_OF_EACH) and type(x) not in map(type, new.items)]
-    traded = {head.name for x in kept if isinstance(x, t.Trade) for head in (x.quantity, x.price)}
+def inherit_from_replaced_market(old: t.Market, new: t.Market) -> t.Market:
+    """Returns `new` with the values of the inputs of `old`, and with the trade, conduct and entry lines that it lacks.
+
+    An inherited `sells` or `buys` line brings the declarations of its two variables, unless `new` has its own.
+    """
+    new_kinds = {type(item) for item in new.items}
+    lines = [item for item in old.items if isinstance(item, _SINGLE_LINES) and type(item) not in new_kinds]
+    traded = {head.name for line in lines if isinstance(line, t.Trade) for head in (line.quantity, line.price)}
     traded -= {item.head.name for item in new.items if isinstance(item, t.Variable)}
-    kept += [item for item in old.items if isinstance(item, t.Variable) and item.head.name in traded]
-    return replace(new, items=(*kept, *new.items), inputs=old.inputs)
+    variables = [item for item in old.items if isinstance(item, t.Variable) and item.head.name in traded]
+    return replace(new, items=(*lines, *variables, *new.items), inputs=old.inputs)
 
 
-def given_names(market: t.Market) -> list[str]:
-    """The parameters that the market's own lines give a value, as the model knows them."""
-    return [f"{market.head.name}_{name}" for name in _inputs(market.items)] if market.extends else []
+def assigned_input_names(market: t.Market) -> list[str]:
+    """Returns the inputs that an importing market's braces give values to, by names such as `goods_sigma`."""
+    return [f"{market.head.name}_{name}" for name in _input_lines(market.items)] if market.extends else []
 
 
-def _borrow(market: t.Market, nodes: Nodes) -> Nodes:
-    source, theirs, ours = _source(market), _declarations(market.base), _declarations(nodes)
-    inputs = _inputs(market.inputs) | _inputs(market.items)
-    known = _known_inputs(market, source, theirs)
-    sets = {name: inputs[name].right for name in known if name in inputs and isinstance(theirs[name], t.Set)}
-    values = {name: inputs[name] for name in known if name in inputs and name not in sets}
-    their_sets = {name: node for name, node in theirs.items() if isinstance(node, t.Set)}
-    renaming = Renaming(market, source, their_sets, nodes, sets)
-    needed = _reach([source], theirs, ends={*values, *renaming.shared})
-    outside = [theirs[x] for x in needed if x not in renaming.shared and theirs[x] not in (source, *source.items)]
-    for node in outside:
-        if isinstance(node, t.Variable | t.Maximize | t.Market) and (name := node.head.name) not in values:
-            hint = f"Give it one in the braces: `{name} = ...`."
-            raise ModelError(f"`{market.head.name}` reads `{name}`, which has no value here", market.head.span, hint)
-    items = renaming.renamed([*outside, *source.items], needed)
-    given = {f"{market.head.name}_{name}": line for name, line in values.items()}
-    items = [
-        _given(x, given[x.head.name], ours) if isinstance(x, t.Named) and x.head.name in given else x for x in items
-    ]
-    own = [item for item in market.items if not _is_input(item)]
-    merged = (*(item for item in items if _role(item) not in map(_role, own)), *own)
-    whole = t.Market(market.span, market.head, merged, inputs=tuple(inputs.values()))
-    return tuple(whole if node is market else renaming.with_letters(node) for node in nodes)
+def _expand_market(market: t.Market, imported: t.Market, nodes: t.Nodes) -> t.Nodes:
+    """Returns the model's statements, `nodes`, with `market` written out as a renamed copy of `imported`.
+
+    The declarations that `imported` reads from the rest of its file are copied into the block. The model's sets gain
+    any index letters that the copy needs.
+    """
+    name, in_file, in_model = market.head.name, _declarations_by_name(market.base), _declarations_by_name(nodes)
+    file_sets = {set_name: node for set_name, node in in_file.items() if isinstance(node, t.Set)}
+    lines = _input_lines(market.inputs) | _input_lines(market.items)
+    assigned = [x for x in _check_inputs(market, imported, in_file, file_sets) if x in lines]
+    chosen_sets = {x: lines[x].right for x in assigned if x in file_sets}
+    values = {x: lines[x] for x in assigned if x not in file_sets}
+
+    renamer = MarketRenamer(market, imported, file_sets, nodes, chosen_sets)
+    needed = _find_dependencies(imported, in_file, stop_at={*values, *renamer.uncopied_sets})
+    copied = [in_file[x] for x in needed if x not in renamer.uncopied_sets]
+    outside_block = [node for node in copied if node not in (imported, *imported.items)]
+    for node in outside_block:
+        if isinstance(node, _SOLVED) and node.head.name not in values:
+            hint = f"Give it one in the braces: `{node.head.name} = ...`."
+            raise ModelError(f"`{name}` reads `{node.head.name}`, which has no value here", market.head.span, hint)
+
+    renamed_values = {f"{name}_{input_name}": line for input_name, line in values.items()}
+    overrides = [item for item in market.items if not _is_input_line(item)]
+    overridden = [_override_key(item) for item in overrides]
+    items = []
+    for item in renamer.rename([*outside_block, *imported.items], needed):
+        if isinstance(item, t.Named) and item.head.name in renamed_values:
+            item = _declare_input(item, renamed_values[item.head.name], in_model)
+        if _override_key(item) not in overridden:
+            items.append(item)
+    expanded = t.Market(market.span, market.head, (*items, *overrides), inputs=tuple(lines.values()))
+    return tuple(expanded if node is market else renamer.with_added_letters(node) for node in nodes)
 
 
-def _known_inputs(market: t.Market, source: t.Market, theirs: Mapping[str, t.Named]) -> list[str]:
-    """The sets, parameters and outside variables that the borrowed market reads."""
-    read = (theirs[x] for x in _reach([source], theirs, {x for x in theirs if isinstance(theirs[x], t.Set)}))
-    known = [
-        node.head.name
-        for node in read
-        if isinstance(node, t.Set | t.Parameter) or (isinstance(node, t.Variable) and node not in source.items)
-    ]
-    for name, line in _inputs(market.items).items():
-        if name not in known:
-            hint = suggest(name, known, f"Its inputs are {listing(known)}. To add an equation, give it a label.")
-            raise ModelError(
-                f"the market that `{market.head.name}` extends has no input `{name}`", line.left.span, hint
-            )
-    return known
-
-
-def _source(market: t.Market) -> t.Market:
-    assert market.extends
+def _find_imported_market(market: t.Market, file: t.Text) -> t.Market:
+    """Returns the market of the same name in the `file` that `market` extends, or else that file's only market."""
     markets = [node for node in market.base if isinstance(node, t.Market)]
-    fitting = [node for node in markets if node.head.name == market.head.name] or markets
-    if len(fitting) != 1:
-        hint = f"Give yours the name of one of them: {listing(x.head.name for x in markets)}." if markets else ""
-        count = "more than one" if markets else "no"
-        raise ModelError(f"`{market.extends.value}` has {count} market", market.extends.span, hint)
-    return fitting[0]
+    candidates = [node for node in markets if node.head.name == market.head.name] or markets
+    if not candidates:
+        raise ModelError(f"`{file.value}` has no market", file.span)
+    if len(candidates) > 1:
+        hint = f"Give yours the name of one of them: {listing(node.head.name for node in markets)}."
+        raise ModelError(f"`{file.value}` has more than one market", file.span, hint)
+    return candidates[0]
 
 
-def _is_input(item: t.Node) -> bool:
+def _check_inputs(
+    market: t.Market, imported: t.Market, in_file: Mapping[str, t.Named], file_sets: Container[str]
+) -> list[str]:
+    """Returns the names of the inputs of `imported`, and raises if a line of `market` gives a value to anything else.
+
+    `in_file` holds the declarations of the imported file. What only defines one of its sets is no input.
+    """
+    dependencies = [in_file[name] for name in _find_dependencies(imported, in_file, stop_at=file_sets)]
+    inputs = [
+        node.head.name
+        for node in dependencies
+        if isinstance(node, t.Set | t.Parameter) or (isinstance(node, t.Variable) and node not in imported.items)
+    ]
+    for name, line in _input_lines(market.items).items():
+        if name not in inputs:
+            message = f"the market that `{market.head.name}` extends has no input `{name}`"
+            hint = suggest(name, inputs, f"Its inputs are {listing(inputs)}. To add an equation, give it a label.")
+            raise ModelError(message, line.left.span, hint)
+    return inputs
+
+
+def _is_input_line(item: t.Node) -> bool:
     return isinstance(item, t.Equation) and item.label is None
 
 
-def _inputs(items: Iterable[t.Node]) -> dict[str, t.Equation]:
-    found: dict[str, t.Equation] = {}
-    for line in (item for item in items if isinstance(item, t.Equation) and _is_input(item)):
+def _input_lines(items: Iterable[t.Node]) -> dict[str, t.Equation]:
+    """Returns the lines `NAME = value` among a market's items, by the input's name. Each name may stand only once."""
+    lines: dict[str, t.Equation] = {}
+    for line in items:
+        if not isinstance(line, t.Equation) or line.label:
+            continue
         if not isinstance(line.left, t.Name):
             hint = "Write `NAME = value`, or `LABEL: left = right` to add or replace an equation."
             raise ModelError("a market that extends another gives values to its inputs", line.left.span, hint)
-        if found.setdefault(line.left.name, line) is not line:
+        if line.left.name in lines:
             raise ModelError(f"`{line.left.name}` is given two values", line.left.span, "Remove one of them.")
-    return found
+        lines[line.left.name] = line
+    return lines
 
 
-def _role(item: t.Node) -> object:
-    """A line in the braces replaces the borrowed one that has the same role."""
+def _override_key(item: t.Node) -> object:
+    """Returns a line's label, declared name or class. A line in the braces replaces the imported one with its key."""
     if isinstance(item, t.Equation):
-        return item.label and ("label", item.label.name)
+        return ("label", item.label.name) if item.label else None
     return item.head.name if isinstance(item, t.Named) else type(item)
 
 
-def _named(nodes: Iterable[t.Node]) -> Iterator[t.Named]:
+def _declarations_by_name(nodes: Iterable[t.Node]) -> dict[str, t.Named]:
+    """Returns all declarations but scenarios, including those inside markets and the named multipliers."""
+    declarations: dict[str, t.Named] = {}
     for node in nodes:
         if isinstance(node, t.Named) and not isinstance(node, t.Scenario):
-            yield node
+            declarations[node.head.name] = node
         if isinstance(node, t.Market):
-            yield from _named(node.items)
+            declarations |= _declarations_by_name(node.items)
         if isinstance(node, t.Maximize):
             heads = [constraint.multiplier for constraint in node.constraints if constraint.multiplier]
-            yield from (t.Variable(head.span, head, None, t.Quantifier(), "") for head in heads)
+            declarations |= {head.name: declare_multiplier(head) for head in heads}
+    return declarations
 
 
-def _declarations(nodes: Nodes) -> dict[str, t.Named]:
-    return {node.head.name: node for node in _named(nodes)}
+def _find_dependencies(root: t.Node, declared: Mapping[str, t.Named], stop_at: Container[str] = ()) -> list[str]:
+    """Returns the names in `declared` that `root` reads, directly or through others, in their order of declaration.
+
+    An index letter counts as reading its set. Of a name in `stop_at`, only its indices and its parent set are followed.
+    """
+    sets = {name: node for name, node in declared.items() if isinstance(node, t.Set)}
+    declared_name = {name: name for name in declared} | sets_by_letter(sets)
+    reached: set[str] = set()
+    pending: list[object] = [root]
+    while pending:
+        new_names = {declared_name[word] for word in identifiers_in(pending.pop()) if word in declared_name} - reached
+        reached |= new_names
+        for name in new_names:
+            parent = sets[name].parent if name in sets else None
+            pending.append((declared[name].head, parent) if name in stop_at else declared[name])
+    return [name for name in declared if name in reached]
 
 
-def _reach(start: Iterable[t.Node], declared: Mapping[str, t.Named], ends: Container[str] = ()) -> list[str]:
-    """The declarations that the nodes read, directly or through any but the `ends`. A letter stands for its set."""
-    meaning = {name: name for name in declared}
-    for name, node in declared.items():
-        if isinstance(node, t.Set):
-            meaning |= {plain_name(letter, "an index letter"): name for letter in node.head.indices}
-    found: set[str] = set()
-    waiting: list[object] = list(start)
-    while waiting:
-        new = {meaning[word] for word in words(waiting.pop()) if word in meaning} - found
-        found |= new
-        for node in map(declared.__getitem__, new):
-            waiting.append((node.head, getattr(node, "parent", None)) if node.head.name in ends else node)
-    return [name for name in declared if name in found]
+def _declare_input(declaration: t.Named, line: t.Equation, in_model: Mapping[str, t.Named]) -> t.Named:
+    """Returns the new declaration of an input that `line` gives a value. `in_model` holds the model's declarations.
 
-
-def _given(declaration: t.Named, line: t.Equation, ours: Mapping[str, t.Named]) -> t.Named:
-    """The input with its new value: a parameter if that is known before solving, and otherwise a `let`."""
+    It is a `param` if the value is known before solving, and otherwise a `let`.
+    """
     assert isinstance(line.left, t.Name) and isinstance(declaration, t.Parameter | t.Variable)
-    head = declaration.head
-    if line.left.indices and len(line.left.indices) != len(head.indices):
-        wanted = f"[{', '.join(sorted(words(head.indices)))}]" if head.indices else ""
-        raise ModelError(
-            f"`{line.left.name}` has other indices here", line.left.span, f"Write `{line.left.name}{wanted}`."
-        )
-    head = t.Name(line.left.span, head.path, line.left.indices or head.indices)
-    reads = _reach([line.right], {name: x for name, x in ours.items() if not isinstance(x, t.Set | t.Parameter)})
-    moves = any(isinstance(ours[name], t.Variable | t.Market | t.Maximize) for name in reads)
-    if moves:
-        return t.Definition(line.span, head, line.right, line.quantifier, declaration.description, reported=False)
+    target, indices = line.left, declaration.head.indices
+    if target.indices and len(target.indices) != len(indices):
+        expected = f"[{', '.join(sorted(identifiers_in(indices)))}]" if indices else ""
+        raise ModelError(f"`{target.name}` has other indices here", target.span, f"Write `{target.name}{expected}`.")
+    head = t.Name(target.span, declaration.head.path, target.indices or indices)
     interval, description = declaration.interval, declaration.description
+    maybe_solved = {name: node for name, node in in_model.items() if not isinstance(node, t.Set | t.Parameter)}
+    if any(isinstance(in_model[name], _SOLVED) for name in _find_dependencies(line.right, maybe_solved)):
+        return t.Definition(line.span, head, line.right, line.quantifier, description, reported=False)
     return t.Parameter(line.span, head, line.right, line.quantifier, (), interval, description, wedge=False)

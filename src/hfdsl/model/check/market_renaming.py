@@ -1,148 +1,202 @@
-"""Rewrites the declarations of a borrowed market in the sets, letters and names of the model that borrows it."""
+"""Rewrites the statements of an imported market in the sets, letters and names of the model that imports it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 from hfdsl.errors import ModelError, counted, listing, suggest
-from hfdsl.model.resolve.namespace import plain_name, trade_of
+from hfdsl.model.resolve.node_checks import plain_name, trade_line
 from hfdsl.syntax import ast as t
-from hfdsl.syntax.walk import rebuilt, words
+from hfdsl.syntax.walk import identifiers_in, map_nodes
 
 
-def _letters(index_set: t.Set) -> list[str]:
+def _letter_names(index_set: t.Set) -> list[str]:
     return [plain_name(letter, "an index letter") for letter in index_set.head.indices]
 
 
-def _owners(sets: Mapping[str, t.Set]) -> dict[str, str]:
-    return {letter: name for name, index_set in sets.items() for letter in _letters(index_set)}
+def sets_by_letter(sets: Mapping[str, t.Set]) -> dict[str, str]:
+    """Maps each index letter of these sets to the name of its set."""
+    return {letter: name for name, index_set in sets.items() for letter in _letter_names(index_set)}
 
 
-def _ancestors(name: str, sets: Mapping[str, t.Set]) -> list[str]:
+def _ancestor_sets(name: str, sets: Mapping[str, t.Set]) -> list[str]:
+    """Returns the names of a set's parent, its parent's parent and so on, up to any unknown name or circle."""
     chain = [name]
     while (parent := sets[chain[-1]].parent) and parent.name in sets and parent.name not in chain:
         chain.append(parent.name)
     return chain[1:]
 
 
-class Renaming:
-    """`shared` has the borrowed market's sets that are the model's own, or that it does without."""
+def _trading_sets(trade: t.Trade, sets: Mapping[str, t.Set]) -> list[str]:
+    """Returns the set of each index of the quantity in a `sells` or `buys` line."""
+    set_of_letter, names = sets_by_letter(sets), []
+    for index in trade.quantity.indices:
+        letter = plain_name(index, "an index letter")
+        if letter not in set_of_letter:
+            raise ModelError(f"`{index.span.text}` is not an index letter", index.span)
+        names.append(set_of_letter[letter])
+    return names
+
+
+class MarketRenamer:
+    """Renames the statements of one imported market.
+
+    Each set of the imported file is matched with a set of the model, copied under a new name, or dropped. It is
+    dropped if it is a parent for which the model has no counterpart. It then counts as a single element, and its
+    index is removed everywhere.
+
+    Attributes:
+        uncopied_sets: The names of the imported file's sets that are matched or dropped.
+    """
 
     def __init__(
         self,
         market: t.Market,
-        source: t.Market,
-        their_sets: Mapping[str, t.Set],
-        model: tuple[t.Node, ...],
+        imported: t.Market,
+        file_sets: Mapping[str, t.Set],
+        model: t.Nodes,
         chosen_sets: Mapping[str, t.Node],
     ) -> None:
-        self._prefix, self._theirs, self._owner = f"{market.head.name}_", their_sets, _owners(their_sets)
-        self._ours = {node.head.name: node for node in model if isinstance(node, t.Set)}
-        trade = trade_of(source)
-        own_trade = next((item for item in market.items if isinstance(item, t.Trade)), None)
-        sets = self._traded_sets(trade, own_trade) if own_trade else {}
-        sets |= {name: self._our_set(node) for name, node in chosen_sets.items()}
+        """Matches the sets of the imported file with those of the model.
+
+        Args:
+            market: The model's statement `market NAME extends "FILE" { ... }`.
+            imported: The market in that file.
+            file_sets: The sets of that file, by their names.
+            model: The statements of the model.
+            chosen_sets: The right side of each line in the braces that matches a set, such as `sector = region`.
+        """
+        self._prefix = f"{market.head.name}_"
+        self._file_sets, self._set_of_letter = file_sets, sets_by_letter(file_sets)
+        self._model_sets = {node.head.name: node for node in model if isinstance(node, t.Set)}
+        file_trade = trade_line(imported)
+        model_trade = next((item for item in market.items if isinstance(item, t.Trade)), None)
+
+        # The model's set for each matched set of the file.
+        self._matched = self._match_trading_sets(file_trade, model_trade) if model_trade else {}
+        self._matched |= {name: self._model_set_name(node) for name, node in chosen_sets.items()}
         self._dropped: set[str] = set()
-        for name in self._index_sets(trade, self._owner):
-            self._match_upwards(name, sets, market)
-        self._sets = {name: name for name in their_sets if name in self._ours and name not in self._dropped} | sets
-        self.shared = {*self._sets, *self._dropped}
-        ours = own_trade or trade
-        traded = {trade.quantity.name: ours.quantity.name, trade.price.name: ours.price.name}
-        self._names = {source.head.name: market.head.name} | self._sets | traded
-        self._taken = words(model) | {*traded.values()}
-        self._added: dict[str, list[str]] = {}
+        for name in _trading_sets(file_trade, file_sets):
+            self._match_with_ancestors(name, market)
+        for name in file_sets:
+            if name in self._model_sets and name not in self._dropped:
+                self._matched.setdefault(name, name)
+        self.uncopied_sets = {*self._matched, *self._dropped}
 
-    def renamed(self, nodes: Sequence[t.Node], declared: Iterable[str]) -> list[t.Node]:
-        """The nodes with the model's sets and letters, and the market's name before each other `declared` name."""
-        self._names = {name: self._prefix + name for name in declared} | self._names
-        self._functions = {node.head.name for node in nodes if isinstance(node, t.Function)}
-        flat = rebuilt(tuple(nodes), self._flattened)
-        for letter in [letter for letter in self._owner if letter in words(flat)]:
-            name = self._owner[letter]
-            known = _letters(self._ours[self._sets[name]]) if name in self._sets else []
-            place = _letters(self._theirs[name]).index(letter)
-            self._names[letter] = known[place] if place < len(known) else self._new_letter(letter, name)
-        return [self._translated(node) for node in flat]
+        trade = model_trade or file_trade
+        traded = {file_trade.quantity.name: trade.quantity.name, file_trade.price.name: trade.price.name}
+        self._new_names = {imported.head.name: market.head.name} | self._matched | traded
+        self._taken_names = identifiers_in(model) | {*traded.values()}
+        self._added_letters: dict[str, list[str]] = {}
+        self._file_functions: set[str] = set()
 
-    def _our_set(self, node: t.Node) -> str:
+    def _model_set_name(self, node: t.Node) -> str:
+        """Returns the name that `node` spells, and raises unless the model has a set of that name."""
         name = plain_name(node, "the name of a set")
-        if name not in self._ours:
-            hint = suggest(name, self._ours, f"The sets are {listing(self._ours)}.")
+        if name not in self._model_sets:
+            hint = suggest(name, self._model_sets, f"The sets are {listing(self._model_sets)}.")
             raise ModelError(f"there is no set `{name}`", node.span, hint)
         return name
 
-    def _index_sets(self, trade: t.Trade, owners: Mapping[str, str]) -> list[str]:
-        for index in trade.quantity.indices:
-            if plain_name(index, "an index letter") not in owners:
-                raise ModelError(f"`{index.span.text}` is not an index letter", index.span)
-        return [owners[plain_name(index, "an index letter")] for index in trade.quantity.indices]
+    def _match_trading_sets(self, file_trade: t.Trade, model_trade: t.Trade) -> dict[str, str]:
+        """Pairs the sets that index the quantity in the file's `sells` or `buys` line with those in the model's."""
+        if file_trade.buys != model_trade.buys:
+            verb = "buys" if file_trade.buys else "sells"
+            raise ModelError(f"in the market that this one extends, a firm {verb}", model_trade.span)
+        if len(file_trade.quantity.indices) != len(model_trade.quantity.indices):
+            count = counted(len(file_trade.quantity.indices), "index", "indices")
+            message = f"in the market that this one extends, the quantity has {count}"
+            raise ModelError(message, model_trade.quantity.span)
+        in_file, in_model = _trading_sets(file_trade, self._file_sets), _trading_sets(model_trade, self._model_sets)
+        return dict(zip(in_file, in_model, strict=True))
 
-    def _traded_sets(self, theirs: t.Trade, ours: t.Trade) -> dict[str, str]:
-        if theirs.buys != ours.buys:
-            verb = "buys" if theirs.buys else "sells"
-            raise ModelError(f"in the market that this one extends, a firm {verb}", ours.span)
-        if len(theirs.quantity.indices) != len(ours.quantity.indices):
-            count = counted(len(theirs.quantity.indices), "index", "indices")
-            raise ModelError(f"in the market that this one extends, the quantity has {count}", ours.quantity.span)
-        return dict(
-            zip(self._index_sets(theirs, self._owner), self._index_sets(ours, _owners(self._ours)), strict=True)
-        )
+    def _match_with_ancestors(self, name: str, market: t.Market) -> None:
+        """Matches a trading set of the file, and then its ancestors in turn, recording each as matched or dropped.
 
-    def _match_upwards(self, name: str, sets: dict[str, str], market: t.Market) -> None:
-        """Each parent is the model's set of that name or else the next one up. With none left, it is one element."""
-        if sets.setdefault(name, name) not in self._ours:
+        An ancestor goes with the model's ancestor of the same name, or else with the next one up. When the model has
+        no ancestor left, it is dropped.
+        """
+        counterpart = self._matched.setdefault(name, name)
+        if counterpart not in self._model_sets:
             hint = "Say who trades, in the braces: `sells y[f] at p[f]`, with your own names."
             raise ModelError(f"the model has no set `{name}` for `{market.head.name}`", market.head.span, hint)
-        above = _ancestors(sets[name], self._ours)
-        for parent in _ancestors(name, self._theirs):
-            if parent in sets and sets[parent] not in above:
-                raise ModelError(f"`{sets[name]}` is not nested in `{sets[parent]}`", market.head.span)
-            if above:
-                above = above[above.index(sets.setdefault(parent, parent if parent in above else above[0])) + 1 :]
+        available = _ancestor_sets(counterpart, self._model_sets)
+        for ancestor in _ancestor_sets(name, self._file_sets):
+            if ancestor in self._matched and self._matched[ancestor] not in available:
+                raise ModelError(f"`{counterpart}` is not nested in `{self._matched[ancestor]}`", market.head.span)
+            if available:
+                match = self._matched.setdefault(ancestor, ancestor if ancestor in available else available[0])
+                available = available[available.index(match) + 1 :]
             else:
-                self._dropped.add(parent)
+                self._dropped.add(ancestor)
 
-    def _new_letter(self, letter: str, index_set: str) -> str:
-        while letter in self._taken:
+    def rename(self, statements: Sequence[t.Node], declared: Iterable[str]) -> list[t.Node]:
+        """Returns the file's statements in the model's sets and letters.
+
+        Each name in `declared` gets the market's name as a prefix, unless it is a matched set, the quantity or the
+        price. A letter becomes the matched set's letter in the same position, or a new one if there is none.
+        """
+        self._new_names = {name: self._prefix + name for name in declared} | self._new_names
+        self._file_functions = {node.head.name for node in statements if isinstance(node, t.Function)}
+        statements = map_nodes(tuple(statements), self._without_dropped_sets)
+        used = identifiers_in(statements)
+        for letter, set_name in self._set_of_letter.items():
+            if letter in used:
+                is_matched = set_name in self._matched
+                existing = _letter_names(self._model_sets[self._matched[set_name]]) if is_matched else []
+                position = _letter_names(self._file_sets[set_name]).index(letter)
+                has_counterpart = position < len(existing)
+                self._new_names[letter] = existing[position] if has_counterpart else self._add_letter(letter, set_name)
+        return [self._rename_statement(node) for node in statements]
+
+    def _add_letter(self, letter: str, file_set: str) -> str:
+        """Returns `letter` with enough underscores to be unused, and notes it as a new letter of the renamed set."""
+        while letter in self._taken_names:
             letter += "_"
-        self._taken.add(letter)
-        self._added.setdefault(self._names[index_set], []).append(letter)
+        self._taken_names.add(letter)
+        self._added_letters.setdefault(self._new_names[file_set], []).append(letter)
         return letter
 
-    def with_letters(self, node: t.Node) -> t.Node:
-        """One of the model's own declarations. A set gains the letters that the market needs."""
-        if not isinstance(node, t.Set) or node.head.name not in self._added:
+    def with_added_letters(self, node: t.Node) -> t.Node:
+        """Returns a set of the model with the letters that `rename` has added to it, and any other node as it is."""
+        if not isinstance(node, t.Set) or node.head.name not in self._added_letters:
             return node
-        added = (t.Name(node.head.span, (letter,)) for letter in self._added[node.head.name])
+        added = (t.Name(node.head.span, (letter,)) for letter in self._added_letters[node.head.name])
         return replace(node, head=replace(node.head, indices=(*node.head.indices, *added)))
 
-    def _translated(self, node: t.Node) -> t.Node:
-        changed = rebuilt(node, self._renamed)
-        # Labels and columns are not among the names.
+    def _rename_statement(self, node: t.Node) -> t.Node:
+        """Renames all in a statement but an equation's label, and a table's `where`, in which names are columns."""
+        renamed = map_nodes(node, self._rename_node)
         if isinstance(node, t.Equation):
-            return replace(changed, label=node.label)
-        return replace(changed, where=node.where) if isinstance(node, t.Data) else changed
+            return replace(renamed, label=node.label)
+        return replace(renamed, where=node.where) if isinstance(node, t.Data) else renamed
+
+    def _rename_node(self, node: t.Node | t.Quantifier) -> t.Node | t.Quantifier:
+        """Renames one node whose children have been renamed already."""
+        if isinstance(node, t.Name):
+            first, *rest = node.path
+            return replace(node, path=(self._new_names.get(first, first), *rest))
+        if isinstance(node, t.Call) and node.function.span.text not in self._file_functions:
+            # A built-in function gets its written name back, which a quantity such as `gamma` may share.
+            return replace(node, function=replace(node.function, path=(node.function.span.text,)))
+        return node
 
     def _is_dropped(self, node: t.Node) -> bool:
-        return isinstance(node, t.Name) and self._owner.get(node.name, node.name) in self._dropped
+        """Tells whether the node names a dropped set, or one of its letters."""
+        return isinstance(node, t.Name) and self._set_of_letter.get(node.name, node.name) in self._dropped
 
-    def _flattened(self, node: Any) -> Any:
+    def _without_dropped_sets(self, node: t.Node | t.Quantifier) -> t.Node | t.Quantifier:
+        """Removes the dropped sets from one node whose children are free of them already.
+
+        With `sector` dropped, `P[s]` becomes `P`, `for g in s` becomes `for g in firm`, and a sum over `s` its term.
+        """
         if isinstance(node, t.Name):
             return replace(node, indices=tuple(index for index in node.indices if not self._is_dropped(index)))
-        if isinstance(node, t.Binder) and self._is_dropped(node.over) and node.letter.name in self._owner:
-            return replace(node, over=t.Name(node.over.span, (self._owner[node.letter.name],)))
+        if isinstance(node, t.Binder) and self._is_dropped(node.over) and node.letter.name in self._set_of_letter:
+            return replace(node, over=t.Name(node.over.span, (self._set_of_letter[node.letter.name],)))
         if isinstance(node, t.Quantifier):
             return replace(node, binders=tuple(x for x in node.binders if not self._is_dropped(x.letter)))
         if isinstance(node, t.Call) and node.function.name in ("sum", "mean", "prod") and len(node.arguments) == 1:
             return node if node.quantifier.binders else t.Group(node.span, node.arguments[0])
-        return node
-
-    def _renamed(self, node: Any) -> Any:
-        if isinstance(node, t.Name):
-            return replace(node, path=(self._names.get(node.path[0], node.path[0]), *node.path[1:]))
-        if isinstance(node, t.Call) and node.function.span.text not in self._functions:
-            return replace(node, function=replace(node.function, path=(node.function.span.text,)))
         return node

@@ -6,163 +6,193 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.estimation import Regression  # noqa: F401  # MOVED
-from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.model import Domain, Origin, Selection
-from hfdsl.model.ir.nodes import FALSE, ZERO, Column, Expr, IndexLetter, Leaf, Op, Ref, all_of, any_of, is_op
+from hfdsl.model.ir.estimation import Regression, Series  # noqa: F401  # MOVED
+from hfdsl.model.ir.nodes import (
+    FALSE,
+    TRUE,
+    ZERO,
+    Column,
+    Expr,
+    IndexLetter,
+    Leaf,
+    Op,
+    Ref,
+    all_of,
+    any_of,
+    choice,
+    is_op,
+)
 from hfdsl.model.ir.rewrite import all_leaves, index_values, letters_in, outer_leaves
+from hfdsl.model.ir.statements import Domain, Origin, Selection
+from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope
 from hfdsl.syntax import ast as t
-from .estimate_block import Block
-from .hypotheses import TEST_HINT, hypotheses
-from .regress_terms import Series, TermReader
+from hfdsl.syntax.walk import split_conjunction
+from .estimate_block import TEST_HINT, EstimateBlock, malformed_line_error
+from .regress_terms import RegressorChecker
 
-WORDS = ("regress",)
-_LINES = ("controls", "absorb", "instruments", "differences", "steps", "first_step", "noise", "residual")
+_LINE_WORDS = (
+    "regress", "controls", "absorb", "instruments", "differences", "steps", "first_step", "noise", "residual",
+    "subject_to", "test",
+)  # fmt: skip
 
 
-def check(block: Block) -> Regression:
-    block.allow((*WORDS, *_LINES, "subject_to", "test"))
-    line, symbols = block.lines("regress")[0], block.symbols
-    if block.line("regress") and (len(line.arguments) != 1 or line.by):
+def check_regression(block: EstimateBlock) -> Regression:
+    """Checks a block that has a `regress` line: least squares, instrumental variables or panel GMM."""
+    block.check_line_words(_LINE_WORDS)
+    line, resolver = block.lines("regress")[0], block.resolver
+    block.single_line("regress")  # Raises if there is a second one.
+    if len(line.arguments) != 1 or line.by:
         hint = "Write `regress y[f, t] = b * x[f, t] for f in firm for t in year`."
         raise ModelError("`regress` takes one equation", line.span, hint)
     if not block.free and not block.lines("residual"):
         raise ModelError("a regression needs a `free` line or a `residual` line", block.span)
     sides = [line.arguments[0], line.value or t.Number(line.span, 0)]
-    scope, observed, _ = block.observed(sides, line.quantifier, line.span)
-    outcome, explained = (symbols.fixed(side, scope, "a regression") for side in sides)
-    reader, noise = TermReader(symbols, scope), block.argument("noise", "e[f, t]")
-    kept = _residual(block, scope)
-    # A block that only keeps residuals frees no cell of them.
-    nothing = (Selection(kept.target, FALSE, Origin(line.span)),) if kept else ()
-    constraints = [x for own in block.lines("subject_to") for x in _constraints(block, own)]
-    found = block.estimation(
-        Regression,
-        scope,
-        observed,
-        line.span,
-        free=block.free or nothing,
-        terms=(outcome - explained,),
+    scope, observations, _ = block.check_observations(sides, line.quantifier, line.span)
+    outcome, fitted = (resolver.resolve_fixed(side, scope, "a regression") for side in sides)
+    noise = block.argument("noise", "e[f, t]")
+    residual = _check_residual_parameter(block, scope)
+    free = block.free
+    if residual and not free:
+        # A block that only stores residuals selects their parameter, but none of its cells.
+        free = (Selection(residual.target, FALSE, Origin(line.span)),)
+    constraints = list(_check_subject_to_lines(block))
+    regressors = RegressorChecker(resolver, scope)
+    regression = Regression(
+        free,
+        matches=(),
+        origin=block.origin(line.span, scope),
+        terms=(outcome - fitted,),
         outcome=outcome,
-        controls=reader.terms(block.lines("controls"), with_lags=False),
-        absorbed=tuple(_absorbed(block, scope)),
-        instruments=reader.terms(block.lines("instruments"), with_lags=True),
-        differences=reader.terms(block.lines("differences"), with_lags=True),
-        steps=block.count("steps", "1"),
-        first_step=block.count("first_step", '"identity"') or Regression.first_step,
-        noise=symbols.fixed(noise, scope, "a regression") if noise else ZERO,
-        residual=kept,
-        limits=tuple(gap for operator, gap in constraints if operator != "=="),
-        equalities=tuple(gap for operator, gap in constraints if operator == "=="),
-        tests=_tests(block),
+        controls=regressors.check_controls(block.lines("controls")),
+        absorbed=tuple(_check_fixed_effects(block, scope)),
+        instruments=regressors.check_instruments(block.lines("instruments")),
+        differences=regressors.check_instruments(block.lines("differences")),
+        steps=block.setting("steps", "1"),
+        first_step=block.setting("first_step", '"identity"') or Regression.first_step,
+        noise=resolver.resolve_fixed(noise, scope, "a regression") if noise else ZERO,
+        residual=residual,
+        limits=tuple(slack for operator, slack in constraints if operator != "=="),
+        equalities=tuple(slack for operator, slack in constraints if operator == "=="),
+        tests={
+            name: tuple(slack for _, slack in _check_slacks(block, restrictions, test.quantifier, ("==",), TEST_HINT))
+            for name, (restrictions, test) in block.hypotheses().items()
+        },
     )
-    _check_combination(block, found)
-    return _with_rows(block, found, line, scope)
+    regression = block.with_common_lines(regression, scope, observations)
+    if regression.is_dynamic:
+        _check_dynamic_panel(regression, block)
+    elif misplaced := block.lines("first_step"):
+        raise ModelError("`first_step` goes only with `differences` or `lags`", misplaced[0].span)
+    return _with_row_filters(regression, line, scope, resolver)
 
 
-def _absorbed(block: Block, scope: Scope) -> Iterator[Expr]:
+def _check_fixed_effects(block: EstimateBlock, scope: Scope) -> Iterator[Expr]:
+    """Yields, for each item of the `absorb` lines, the value that gives a row's level of that fixed effect."""
+    resolver = block.resolver
     for line in block.lines("absorb"):
-        if not line.arguments or line.value or line.by or line.quantifier.binders:
-            raise ModelError("`absorb` is not written so", line.span, "Write `absorb f, joint(s, t)`.")
-        switch = all_of(*(block.symbols.fixed(x, Scope(), "a condition") for x in line.quantifier.conditions))
-        # An effect that is switched off leaves a constant.
-        yield from (Op("if", switch, block.symbols.fixed(x, scope, "a fixed effect"), ZERO) for x in line.arguments)
+        if not line.is_list or line.quantifier.binders:
+            raise malformed_line_error(line, "Write `absorb f, joint(s, t)`.")
+        is_on = all_of(*(resolver.resolve_fixed(test, Scope(), "a condition") for test in line.quantifier.conditions))
+        for node in line.arguments:
+            # An effect that its condition switches off has a single level, and so leaves a constant.
+            yield choice(is_on, resolver.resolve_fixed(node, scope, "a fixed effect"), ZERO)
 
 
-def _residual(block: Block, scope: Scope) -> Ref | None:
+def _check_residual_parameter(block: EstimateBlock, scope: Scope) -> Ref | None:
+    """Returns the parameter in which a line `residual e[f, t]` stores the residuals, or None without such a line."""
     if (node := block.argument("residual", "e[f, t]")) is None:
         return None
-    target = block.symbols.fixed(node, scope, "`residual`")
-    if not isinstance(target, Ref) or target.version or target.target in [x.name for x in block.free]:
+    ref = block.resolver.resolve_fixed(node, scope, "`residual`")
+    if not isinstance(ref, Ref) or ref.version or any(freed.name == ref.target for freed in block.free):
         hint = "Declare it as `param e[f, t] = 0`, and do not free it."
         raise ModelError("`residual` names the parameter that keeps the residuals", node.span, hint)
-    return target
+    return ref
 
 
-def _gaps(
-    block: Block, node: t.Node, line: t.Clause, operators: tuple[str, ...], hint: str
-) -> list[tuple[str, Series]]:
-    """Each comparison's operator, and its greater side less the other."""
-    found = []
-    for test in _conjuncts(node):
-        if not isinstance(test, t.Operation) or test.operator not in operators:
-            raise ModelError("this is not a constraint", test.span, hint)
-        gap = replace(test, operator="-", operands=test.operands[:: -1 if test.operator == "<=" else 1])
-        found.append((test.operator, TermReader(block.symbols, block.group_scope).series(gap, line.quantifier)))
-    return found
+def _check_slacks(
+    block: EstimateBlock, node: t.Node, quantifier: t.Quantifier, operators: tuple[str, ...], hint: str
+) -> Iterator[tuple[str, Series]]:
+    """Yields the operator and the slack, the larger side less the smaller, of each comparison in `a <= b and c == d`.
+
+    Anything but a comparison by one of the `operators` raises an error with the `hint`.
+    """
+    checker = RegressorChecker(block.resolver, block.group_scope)
+    for comparison in split_conjunction(node):
+        if not isinstance(comparison, t.Operation) or comparison.operator not in operators:
+            raise ModelError("this is not a constraint", comparison.span, hint)
+        slack = t.Operation(comparison.span, "-", comparison.larger_first)
+        yield comparison.operator, checker.check_columns(slack, quantifier)
 
 
-def _constraints(block: Block, line: t.Clause) -> list[tuple[str, Series]]:
+def _check_subject_to_lines(block: EstimateBlock) -> Iterator[tuple[str, Series]]:
+    """Yields the operator and the slack of each constraint in the block's `subject_to` lines."""
     hint = "Write `subject_to a + b <= 1`, with `<=`, `>=` or `==`."
-    if line.value or line.by or not line.arguments:
-        raise ModelError("`subject_to` is not written so", line.span, hint)
-    return [x for node in line.arguments for x in _gaps(block, node, line, ("<=", ">=", "=="), hint)]
+    for line in block.lines("subject_to"):
+        if not line.is_list:
+            raise malformed_line_error(line, hint)
+        for node in line.arguments:
+            yield from _check_slacks(block, node, line.quantifier, ("<=", ">=", "=="), hint)
 
 
-def _tests(block: Block) -> dict[str, tuple[Series, ...]]:
-    return {
-        name: tuple(gap for _, gap in _gaps(block, value, line, ("==",), TEST_HINT))
-        for name, (value, line) in hypotheses(block).items()
-    }
-
-
-def _check_combination(block: Block, regression: Regression) -> None:
-    barred = ("noise", "residual", "subject_to", "weights", "starts") if regression.is_dynamic else ("first_step",)
-    for line in (x for word in barred for x in block.lines(word)):
-        relation = "does not go" if regression.is_dynamic else "goes only"
-        raise ModelError(f"`{line.word.name}` {relation} with `differences` or `lags`", line.span)
-    if regression.is_dynamic and len(set(regression.observations.letters) - set(regression.groups.letters)) < 2:
+def _check_dynamic_panel(regression: Regression, block: EstimateBlock) -> None:
+    """Raises unless a block with `differences` or `lags` suits panel GMM, which takes its last letter as the period."""
+    if misplaced := block.lines("noise", "residual", "subject_to", "weights", "starts"):
+        raise ModelError(f"`{misplaced[0].word.name}` does not go with `differences` or `lags`", misplaced[0].span)
+    letters, span = regression.observations.letters, regression.origin.span
+    ungrouped = set(letters) - set(regression.groups.letters)
+    if len(ungrouped) < 2:
         hint = "End the `regress` line with `for f in firm for t in year`: its last letter is the period."
-        raise ModelError("`differences` and `lags` need a panel", regression.origin.span, hint)
-    if regression.is_dynamic:
-        _check_period(regression)
+        raise ModelError("`differences` and `lags` need a panel", span, hint)
+    # An index such as `t - 1` shows which letter the equation treats as time.
+    shifted_indices = [key for leaf in all_leaves(regression.terms[0]) for key in index_values(leaf) if key.is_Add]
+    lagged = {letter for key in shifted_indices for letter in letters_in(key)}
+    period = letters[-1]
+    if period not in lagged and lagged & ungrouped:
+        unit = (lagged & ungrouped).pop()
+        message = f"the last letter, `{period.name}`, is taken as the period, but the lags are of `{unit.name}`"
+        raise ModelError(message, span, "End the line with `for f in firm for t in year`.")
 
 
-def _check_period(regression: Regression) -> None:
-    shifts = (value for leaf in all_leaves(regression.terms[0]) for value in index_values(leaf) if value.is_Add)
-    lagged = {x for value in shifts for x in letters_in(value)}
-    *units, period = regression.observations.letters
-    if period not in lagged and (others := lagged.intersection(units) - set(regression.groups.letters)):
-        message = f"the last letter, `{period.name}`, is taken as the period, but the lags are of `{others.pop().name}`"
-        raise ModelError(message, regression.origin.span, "End the line with `for f in firm for t in year`.")
+def _with_row_filters(regression: Regression, line: t.Clause, scope: Scope, resolver: Resolver) -> Regression:
+    """Splits the conditions of the `regress` line between the regression's `observations` and its `filters`.
 
-
-def _with_rows(block: Block, regression: Regression, line: t.Clause, scope: Scope) -> Regression:
-    """Sorts the conditions into those that say which rows a group has, and those that leave some of them out."""
-    groups, own = regression.groups, regression.observations.letters
-    binders = t.Quantifier(line.quantifier.binders)
-    nested = block.symbols.free_statement([*line.arguments, *filter(None, [line.value])], binders, groups.letters)[1]
-    defining = [*(groups.at(x, regression.group_indices) for x in groups.conditions), *nested.conditions]
-    filters = []
-    for node in (part for test in line.quantifier.conditions for part in _conjuncts(test)):
-        condition = block.symbols.fixed(node, scope, "a condition")
-        if letters_in(condition) & set(groups.letters) and not letters_in(condition) <= set(groups.letters):
+    A condition that ties rows to a group, as that of a rolling window does, defines the group's observations. Any
+    other is a filter, and the rows that fail it are reported as left out.
+    """
+    groups, letters = regression.groups, regression.observations.letters
+    sides = [*line.arguments, line.value] if line.value else line.arguments
+    _, unfiltered = resolver.infer_scope(sides, t.Quantifier(line.quantifier.binders), groups.letters)
+    in_a_group = [groups.at(condition, regression.group_indices) for condition in groups.conditions]
+    defining, filters = [*in_a_group, *unfiltered.conditions], []
+    for node in (conjunct for test in line.quantifier.conditions for conjunct in split_conjunction(test)):
+        condition = resolver.resolve_fixed(node, scope, "a condition")
+        letters_read = letters_in(condition)
+        if letters_read & set(groups.letters) and letters_read - set(groups.letters):
             defining.append(condition)
         else:
             filters.append((condition, " ".join(node.span.text.split())))
-    offered = _offered(block, regression.terms[0], {x for x in own if x not in groups.letters})
-    return replace(regression, observations=Domain(own).where(*defining, offered), filters=tuple(filters))
+    row_exists = _row_exists(regression.terms[0], set(letters) - set(groups.letters), resolver)
+    return replace(regression, observations=Domain(letters).where(*defining, row_exists), filters=tuple(filters))
 
 
-def _conjuncts(test: t.Node) -> list[t.Node]:
-    if isinstance(test, t.Operation) and test.operator == "and":
-        return [part for operand in test.operands for part in _conjuncts(operand)]
-    return [test]
+def _data_leaves(expression: Expr) -> Iterator[Leaf]:
+    """Yields the parameters and data columns that an expression reads, outside its sums and its conditions."""
+    for leaf in outer_leaves(expression):
+        if isinstance(leaf, Ref | Column) or is_op(leaf, "column"):
+            yield leaf
+        else:
+            for operand in leaf.operands[1:] if is_op(leaf, "if") else leaf.operands:
+                yield from _data_leaves(operand)
 
 
-def _read(value: Expr) -> Iterator[Leaf]:
-    for leaf in outer_leaves(value):
-        yield from [leaf] if isinstance(leaf, Ref | Column) or is_op(leaf, "column") else ()
-        if not is_op(leaf, "column"):
-            # The condition of a choice says nothing of whether there is a row.
-            yield from (inner for part in leaf.operands[is_op(leaf, "if") :] for inner in _read(part))
+def _row_exists(residual: Expr, row_letters: set[IndexLetter], resolver: Resolver) -> Expr:
+    """Returns the condition that an unbalanced panel has a row: some value that `residual` reads by row exists there.
 
-
-def _offered(block: Block, residual: Expr, own: set[IndexLetter]) -> Expr:
-    """A panel has no row where nothing that the equation reads exists."""
-    read = [leaf for leaf in _read(residual) if own <= letters_in(leaf)]
-    current = [leaf for leaf in read if isinstance(leaf, Ref) and not index_values(leaf)]
-    if current:
-        return any_of(*(all_of(*presence(leaf, block.symbols.domain_of)) for leaf in current))
-    return any_of(*(Op("exists", leaf) for leaf in read)) if read else all_of()
+    Parameters without a lag decide this if there are any. Otherwise data columns and lagged values do.
+    """
+    by_row = [leaf for leaf in _data_leaves(residual) if row_letters <= letters_in(leaf)]
+    unlagged = [leaf for leaf in by_row if isinstance(leaf, Ref) and not index_values(leaf)]
+    if unlagged:
+        return resolver.any_exists(unlagged)
+    return any_of(*(Op("exists", leaf) for leaf in by_row)) if by_row else TRUE

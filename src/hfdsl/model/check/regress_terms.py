@@ -1,4 +1,4 @@
-"""Checks the controls and instruments of a regression."""
+"""Checks the items of a regression's `controls`, `instruments` and `differences` lines."""
 
 from __future__ import annotations
 
@@ -9,69 +9,105 @@ import sympy
 from hfdsl.errors import ModelError, listing
 from hfdsl.model.ir.estimation import Lags, Series, Term  # noqa: F401  # MOVED
 from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.model import Domain
-from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, conjuncts
+from hfdsl.model.ir.nodes import ZERO, Expr, conjuncts
 from hfdsl.model.ir.rewrite import letters_in
+from hfdsl.model.ir.statements import Domain
+from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope, free_letters
-from hfdsl.model.resolve.symbols import Symbols
 from hfdsl.syntax import ast as t
+from .estimate_block import malformed_line_error
 
+# The calls that stand for several columns, each with the example that its errors show.
 _EXAMPLES = {"polynomial": "polynomial(k[f, t], m[f, t], degree = 2)", "lags": "lags(y[f, t], 2, inf)"}
 
 
-class TermReader:
-    """Reads lines in the scope of the observations. Any further letter gives a column for each of its values."""
+class RegressorChecker:
+    """Checks regressors in the scope of the observations. Any further letter gives a column for each of its values."""
 
-    def __init__(self, symbols: Symbols, scope: Scope) -> None:
-        self._symbols, self._scope = symbols, scope
+    def __init__(self, resolver: Resolver, scope: Scope) -> None:
+        self._resolver, self._scope = resolver, scope
 
-    def terms(self, lines: Sequence[t.Clause], with_lags: bool) -> tuple[Term | Lags, ...]:
-        for line in lines:
-            if not line.arguments or line.value or line.by:
-                word = line.word.name
-                raise ModelError(f"`{word}` is not written so", line.span, f"Write `{word} x[f, t], z[f, t]`.")
-        return tuple(self._term(node, line.quantifier, with_lags) for line in lines for node in line.arguments)
+    def check_controls(self, lines: Sequence[t.Clause]) -> tuple[Term, ...]:
+        """Returns the items of `controls` lines: expressions and polynomials."""
+        return tuple(self._check_term(node, quantifier) for node, quantifier in _items_of(lines))
 
-    def _term(self, node: t.Node, quantifier: t.Quantifier, with_lags: bool) -> Term | Lags:
-        if not isinstance(node, t.Call) or node.function.name not in _EXAMPLES.keys() - self._symbols.space.functions:
-            return Term((self.series(node, quantifier),))
-        name, options = node.function.name, {keyword.name: keyword.value for keyword in node.keywords}
-        if name == "lags" and not with_lags:
+    def check_instruments(self, lines: Sequence[t.Clause]) -> tuple[Term | Lags, ...]:
+        """Returns the items of `instruments` or `differences` lines: expressions, polynomials and `lags(...)`."""
+        return tuple(self._check_instrument(node, quantifier) for node, quantifier in _items_of(lines))
+
+    def _as_built_in_call(self, node: t.Node, name: str) -> t.Call | None:
+        """Returns the node if it calls the function `name`, and the model has no function of its own by that name."""
+        if isinstance(node, t.Call) and node.function.name == name and name not in self._resolver.namespace.functions:
+            return node
+        return None
+
+    def _check_term(self, node: t.Node, quantifier: t.Quantifier) -> Term:
+        """Checks an expression or a `polynomial(...)`, under the `for` and `if` of its line."""
+        if self._as_built_in_call(node, "lags"):
             raise ModelError("`lags` gives instruments", node.span, "Write a lagged control as `x[f, t - 1]`.")
-        fits = {
-            "polynomial": bool(node.arguments) and options.keys() == {"degree"},
-            "lags": len(node.arguments) in (2, 3) and options.keys() <= {"collapsed"},
-        }
-        if not fits[name] or node.quantifier.binders:
-            raise ModelError(f"`{name}` is not written so", node.span, f"Write `{_EXAMPLES[name]}`.")
-        if name == "polynomial":
-            return Term(tuple(self.series(x, quantifier) for x in node.arguments), self._single(options["degree"]))
-        first, last, *_ = *map(self._single, node.arguments[1:]), sympy.oo
-        collapsed = self._single(options["collapsed"]) if options else ZERO
-        return Lags(self.series(node.arguments[0], quantifier), first, last, collapsed)
+        if (call := self._as_built_in_call(node, "polynomial")) is None:
+            return Term((self.check_columns(node, quantifier),))
+        options = {keyword.name: keyword.value for keyword in call.keywords}
+        if not call.arguments or options.keys() != {"degree"} or call.quantifier.binders:
+            raise _malformed_call_error(call)
+        variables = tuple(self.check_columns(argument, quantifier) for argument in call.arguments)
+        return Term(variables, self._resolve_scalar(options["degree"]))
 
-    def _single(self, node: t.Node) -> Expr:
-        return self._symbols.fixed(node, Scope(), "a degree or a lag")
+    def _check_instrument(self, node: t.Node, quantifier: t.Quantifier) -> Term | Lags:
+        """Checks `lags(x, first, last, collapsed = 1)`, or else an ordinary term."""
+        if (call := self._as_built_in_call(node, "lags")) is None:
+            return self._check_term(node, quantifier)
+        options = {keyword.name: keyword.value for keyword in call.keywords}
+        if len(call.arguments) not in (2, 3) or options.keys() - {"collapsed"} or call.quantifier.binders:
+            raise _malformed_call_error(call)
+        first = self._resolve_scalar(call.arguments[1])
+        last = self._resolve_scalar(call.arguments[2]) if len(call.arguments) == 3 else sympy.oo
+        collapsed = self._resolve_scalar(options["collapsed"]) if options else ZERO
+        return Lags(self.check_columns(call.arguments[0], quantifier), first, last, collapsed)
 
-    def series(self, node: t.Node, quantifier: t.Quantifier) -> Series:
-        symbols, scope, space = self._symbols, self._scope, self._symbols.space
+    def _resolve_scalar(self, node: t.Node) -> Expr:
+        """Resolves a degree or a lag, which may read parameters but no index letter."""
+        return self._resolver.resolve_fixed(node, Scope(), "a degree or a lag")
+
+    def check_columns(self, node: t.Node, quantifier: t.Quantifier) -> Series:
+        """Resolves an expression to its columns: one for each value of its letters that are not the observations'.
+
+        The conditions of `quantifier`, and a closing `if` of the expression itself, pick among those columns.
+        """
+        resolver, scope, namespace = self._resolver, self._scope, self._resolver.namespace
         tests = list(quantifier.conditions)
         if isinstance(node, t.Conditional) and node.otherwise is None:
-            tests, node = [*tests, node.condition], node.value
+            tests.append(node.condition)
+            node = node.value
         conditions = []
         for binder in quantifier.binders:
             if binder.letter.name not in scope.meanings:
-                scope, _, inside = symbols.bind(binder, scope, in_sum=False)
-                conditions.append(inside)
-        for name in free_letters([node, *tests], space.sets):
+                scope, _, in_parent = resolver.bind_letter(binder, scope, in_sum=False)
+                conditions.append(in_parent)
+        for name in free_letters([node, *tests], namespace.sets):
             if name not in scope.meanings:
-                scope = scope.binding(name, space.letters[name], space.sets)
-        value, observed = symbols.fixed(node, scope, "a regression"), set(self._scope.axes)
-        conditions += [symbols.fixed(test, scope, "a condition") for test in tests]
-        if wrong := observed & set().union(*map(letters_in, conditions)):
-            message = f"a condition here picks columns, so it cannot depend on {listing(x.name for x in wrong)}"
+                scope = scope.with_letter(name, namespace.letters[name], namespace.sets)
+        value = resolver.resolve_fixed(node, scope, "a regression")
+        conditions += [resolver.resolve_fixed(test, scope, "a condition") for test in tests]
+        row_letters = set(self._scope.axes)
+        if misused := row_letters & set().union(*map(letters_in, conditions)):
+            message = f"a condition here picks columns, so it cannot depend on {listing(x.name for x in misused)}"
             hint = "To pick rows, put it on the `regress` line. For a value, write `a if condition else 0`."
-            raise ModelError(message, (tests or [node])[-1].span, hint)
-        own: tuple[IndexLetter, ...] = tuple(x for x in scope.axes if x in letters_in(value) - observed)
-        parts = conjuncts(*conditions, *presence(value, symbols.domain_of))
-        return Series(value, Domain(own, tuple(part for part in parts if letters_in(part) <= set(own))))
+            raise ModelError(message, tests[-1].span if tests else node.span, hint)
+        column_letters = tuple(letter for letter in scope.axes if letter in letters_in(value) - row_letters)
+        required = conjuncts(*conditions, *presence(value, resolver.domain_of))
+        on_columns = tuple(condition for condition in required if letters_in(condition) <= set(column_letters))
+        return Series(value, Domain(column_letters, on_columns))
+
+
+def _items_of(lines: Sequence[t.Clause]) -> list[tuple[t.Node, t.Quantifier]]:
+    """Returns each item of lines such as `controls a, b if c`, with the `for` and `if` of its line."""
+    for line in lines:
+        if not line.is_list:
+            raise malformed_line_error(line, f"Write `{line.word.name} x[f, t], z[f, t]`.")
+    return [(node, line.quantifier) for line in lines for node in line.arguments]
+
+
+def _malformed_call_error(call: t.Call) -> ModelError:
+    name = call.function.name
+    return ModelError(f"`{name}` is not written so", call.span, f"Write `{_EXAMPLES[name]}`.")

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from .model import Calibration, Domain, Equation, Origin
 from .nodes import ONE, ZERO, Expr, Index, Ref, Text
+from .statements import Calibration, Domain, Equation, Origin
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,13 @@ class Estimation(Calibration):
     """What every `estimate` block has. Like a calibration, it frees some cells of parameters and fits them.
 
     Attributes:
-        takes_groups: Whether the estimator fits all groups in one call, as opposed to one group in each call.
+        fits_all_groups_at_once: Whether the estimator takes all groups in one call, and not one in each call.
         observations: The rows of the sample. Its letters include those of `groups`.
         terms: The values that each observation contributes. The subclass says what they are.
         groups: What follows `estimate NAME for`. Each of its rows is estimated on its own.
         group_indices: For each letter of `groups`, the element that an observation belongs to.
         weight: The weight of an observation.
-        errors: The kind of standard errors, "robust" or "information". It is empty unless the block names one.
+        error_kind: The kind of standard errors, "robust" or "information". It is empty unless the block names one.
         clusters: An observation's cluster, for each of up to two ways of clustering.
         starts: The number of starting points, or None for the estimator's default.
         calibrations: The names of the `calibrate` blocks that must hold at every trial value of the parameters.
@@ -65,8 +65,8 @@ class Criterion(Estimation):
         matches: The targets of a minimum distance, with the relation `=`, and the constraints, with `==` or `>=`.
         tolerances: The standard error of each target that has one.
         steps: The number of GMM steps. Infinity iterates the weighting matrix until it converges.
-        nested: Whether the model is solved at each trial (`method nested`), and not imposed as constraints (MPEC).
-        simulated: The sets whose random draws add simulation error to the standard errors.
+        is_nested: Whether the model is solved at each trial (`method nested`), and not imposed as constraints (MPEC).
+        simulated_sets: The sets whose random draws add simulation error to the standard errors.
         tests: The equalities of each `test` line, by the test's name.
     """
 
@@ -102,7 +102,7 @@ class Series:
 class Term:
     """One item of a `controls`, `instruments` or `differences` line.
 
-    Without a `degree` it stands for the columns of its `series`. With one it is `polynomial(...)`: a constant and all
+    Without a `degree` it stands for the columns of its `templates`. With one it is `polynomial(...)`: a constant and all
     products of those columns up to that degree.
     """
 
@@ -134,14 +134,14 @@ class Regression(Estimation):
         outcome: The equation's left side.
         filters: Each condition that a row must meet, with its source text.
         controls: The regressors whose coefficients are concentrated out.
-        absorbed: For each fixed effect, the value that gives a row's level.
+        fixed_effects: For each fixed effect, the value that gives a row's level.
         instruments: The instruments for the equation in levels.
         differences: The instruments for the equation in first differences.
         steps: The number of GMM steps, or None for the default.
         first_step: The name of the first step's weighting matrix in panel GMM.
         noise: What is added to the residual after the controls are fitted.
-        residual: The parameter in which the residuals are stored, if any.
-        limits: Expressions that are constrained to be zero or more.
+        residual_parameter: The parameter in which the residuals are stored, if any.
+        inequalities: Expressions that are constrained to be zero or more.
         equalities: Expressions that are constrained to be zero.
         tests: The expressions that are zero under the null hypothesis of each `test` line, by the test's name.
     """

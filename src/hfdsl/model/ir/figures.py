@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .model import Domain, Origin
 from .nodes import Expr
+from .statements import Domain, Origin
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Layer:
     Attributes:
         kind: The line's first word, such as `scatter` or `histogram`.
         terms: The values to draw. An `area` has two, its lower and its upper edge.
-        across: The horizontal axis. It is None for a histogram, and where that axis holds the scenarios.
+        horizontal: The horizontal axis. It is None for a histogram, and where that axis holds the scenarios.
         groups: The rows are drawn as one series for each combination of these values.
         domain: The rows on which the expressions are evaluated.
         condition: Which of those rows are drawn.

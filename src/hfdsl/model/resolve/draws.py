@@ -1,10 +1,17 @@
-"""Reads what stands after `~`, and turns it into formulas in uniform draws, which are smooth in its arguments."""
+"""Resolves distributions: what stands after `~`, and the first argument of `cdf`, `logpdf` and `posterior`.
+
+A draw becomes a formula in uniform random numbers, by inverse transform sampling. The uniforms stay fixed, so the draw
+is a smooth function of the distribution's arguments.
+
+A new family of one value is an entry in `FAMILIES` in `hfdsl.model.ir.distributions`. A new joint distribution, or one
+that is built from others, needs its name in `DISTRIBUTIONS` and a branch in `DistributionResolver`.
+"""
 
 from __future__ import annotations
 
 import inspect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 import sympy
 
@@ -15,177 +22,236 @@ from hfdsl.syntax import ast as t
 
 DISTRIBUTIONS = (*FAMILIES, "truncated", "mixture", "mvnormal", "gumbel_copula", "gaussian_copula", "stratified")
 # The functions whose first argument is a distribution, and how many arguments each takes.
-LAW_FUNCTIONS = {"cdf": 2, "logpdf": 2, "posterior": 3}
+DISTRIBUTION_FUNCTIONS = {"cdf": 2, "logpdf": 2, "posterior": 3}
+# A draw from a mixture nests one choice for each component, and later stages recurse through them.
+_MAX_COMPONENTS = 99
+# Weights that add up to 1 but for rounding pass, and 0.333 written for a third does not.
+_WEIGHT_SUM_TOLERANCE = 1e-9
+# Relative to the variances. It lets a singular covariance pass whose last pivot rounds to a little below zero.
+_COVARIANCE_TOLERANCE = 1e-12
+
+# Returns a new, independent uniform number on each call.
 _NextUniform = Callable[[], Expr]
 
 
-def _checked(value: Expr, valid: Expr, message: str) -> Expr:
-    return choice(valid, value, Op("invalid", Text(message)))
+class DistributionResolver:
+    """Turns the call of a distribution into templates for its draws, its CDF or its density.
 
+    Args:
+        resolve: Resolves a numeric argument of a distribution.
+        for_continuum: Whether the draws are those of a continuum, and so are integrated over and never sampled.
+    """
 
-class Laws:
-    """`value` resolves the distributions' arguments. If `integrated`, the draws are those of a continuum."""
+    def __init__(self, resolve: Callable[[t.Node], Expr], for_continuum: bool = False) -> None:
+        self._resolve, self._for_continuum = resolve, for_continuum
 
-    def __init__(self, value: Callable[[t.Node], Expr], integrated: bool = False) -> None:
-        self._value, self._integrated = value, integrated
-
-    def _call(self, node: t.Node, counts: range | None = None, form: str = "") -> t.Call:
-        name = node.function.name if isinstance(node, t.Call) else node.span.text
-        if not isinstance(node, t.Call) or name not in DISTRIBUTIONS:
-            hint = suggest(name, DISTRIBUTIONS, f"The distributions are {listing(DISTRIBUTIONS, 20)}.")
-            raise ModelError(f"`{name}` is not a distribution", node.span, hint)
-        if counts and (len(node.arguments) not in counts or node.keywords or node.quantifier.binders):
-            raise ModelError(f"`{name}` is given the wrong arguments", node.span, f"Write `{name}({form})`.")
-        return node
-
-    def single(self, node: t.Node) -> Distribution:
-        node = self._call(node)
-        name, arguments = node.function.name, node.arguments
-        if name == "truncated":
-            self._call(node, range(3, 4), "DISTRIBUTION, lower, upper")
-            return truncated(self.single(arguments[0]), *map(self._value, arguments[1:]))
-        if name == "mixture":
-            self._call(node, range(4, 200, 2), "weight, DISTRIBUTION, weight, DISTRIBUTION, ...")
-            return mixture([*map(self._value, arguments[::2])], [*map(self.single, arguments[1::2])])
-        if name not in FAMILIES:
-            raise ModelError(f"`{name}` can stand only right after `~`", node.span)
-        expected = inspect.signature(FAMILIES[name]).parameters
-        required = sum(parameter.default is parameter.empty for parameter in expected.values())
-        self._call(node, range(required, len(expected) + 1), ", ".join(expected))
-        return FAMILIES[name](*map(self._value, arguments))
-
-    def applied(self, node: t.Call) -> Expr:
-        """A call of one of `LAW_FUNCTIONS`."""
-        law, (x, *rest) = self.single(node.arguments[0]), map(self._value, node.arguments[1:])
-        total = sympy.Add(*(weight for weight, _ in law.classes))
-        if law.classes and total.is_Number and abs(total - 1) > 1e-9:
-            raise ModelError(f"`mixture` needs {law.rule}", node.arguments[0].span)
+    def resolve_function(self, node: t.Call) -> Expr:
+        """Resolves `cdf(DISTRIBUTION, x)`, `logpdf(DISTRIBUTION, x)` or `posterior(MIXTURE, x, class_number)`."""
+        distribution, span = self._resolve_univariate(node.arguments[0]), node.arguments[0].span
+        x, *class_number = map(self._resolve, node.arguments[1:])
+        total_weight = sympy.Add(*(weight for weight, _ in distribution.classes))
+        if distribution.classes and total_weight.is_Number and abs(total_weight - 1) > _WEIGHT_SUM_TOLERANCE:
+            raise ModelError(f"`mixture` needs {distribution.rule}", span)
         if node.function.name != "posterior":
-            return getattr(law, node.function.name)(x)
-        if not law.classes:
-            raise ModelError("`posterior` needs a `mixture`", node.arguments[0].span)
-        return posterior(law, x, rest[0], Op("invalid", Text(f"the classes are numbered from 1 to {len(law.classes)}")))
+            return distribution.cdf(x) if node.function.name == "cdf" else distribution.logpdf(x)
+        if not distribution.classes:
+            raise ModelError("`posterior` needs a `mixture`", span)
+        no_such_class = Op("invalid", Text(f"the classes are numbered from 1 to {len(distribution.classes)}"))
+        return posterior(distribution, x, class_number[0], no_such_class)
 
-    def draw(self, node: t.Node, count: int, stream: str, letters: tuple[IndexLetter, ...]) -> list[Expr]:
-        """A formula for each of the `count` values that are drawn together."""
-        stratified, numbers = self._call(node).function.name == "stratified", itertools.count(1)
-        if stratified:
-            node = self._call(node, range(1, 2), "DISTRIBUTION").arguments[0]
-        values = self._draw(self._call(node), lambda: Uniform(f"{stream}{next(numbers):02}", letters, stratified))
+    def resolve_draws(self, node: t.Node, count: int, stream: str, letters: tuple[IndexLetter, ...]) -> list[Expr]:
+        """Returns a formula for each of the values that are drawn together from the distribution `node`.
+
+        Args:
+            count: How many names stand before `~`. It is an error if the distribution has another dimension.
+            stream: Names the random streams. The uniforms are `stream` followed by 01, 02 and so on.
+            letters: The index letters of the parameters. Each of their cells gets its own draw.
+        """
+        call = _as_distribution_call(node)
+        is_stratified = call.function.name == "stratified"
+        if is_stratified:
+            _check_arguments(call, [1], "DISTRIBUTION")
+            call = _as_distribution_call(call.arguments[0])
+        numbers = itertools.count(1)
+        values = self._draw(call, lambda: Uniform(f"{stream}{next(numbers):02}", letters, is_stratified))
         if len(values) != count:
             message = f"this draws {counted(len(values), 'value')}, but {counted(count, 'name')} must be given one"
-            raise ModelError(message, node.span, "List as many names as it draws: `param (a[f], b[f]) ~ ...`.")
+            raise ModelError(message, call.span, "List as many names as it draws: `param (a[f], b[f]) ~ ...`.")
         return values
 
-    def _draw(self, node: t.Call, uniform: _NextUniform) -> list[Expr]:
-        name = node.function.name
-        if name == "mvnormal":
-            return self._mvnormal(node, uniform)
-        if name.endswith("_copula"):
-            return self._copula(node, uniform)
-        if name != "mixture" and self._integrated:
-            return [self._integrand(node, uniform())]
-        if name != "mixture":
-            return [self._quantile(node, uniform())]
-        whole, pick = self.single(node), uniform()
-        weights = [*itertools.accumulate(map(self._value, node.arguments[::2]))]
-        parts = [self._draw(self._call(part), uniform)[0] for part in node.arguments[1::2]]
-        value = parts[-1]
-        for weight, part in zip(weights[-2::-1], parts[-2::-1], strict=True):
-            value = choice(Op("<", pick, weight), part, value)
-        return [_checked(value, whole.valid, f"`mixture` needs {whole.rule}")]
+    def _resolve_univariate(self, node: t.Node) -> Distribution:
+        """Resolves a distribution of one value: a family, `truncated(...)` or `mixture(...)`."""
+        call = _as_distribution_call(node)
+        name, arguments = call.function.name, call.arguments
+        if name == "truncated":
+            _check_arguments(call, [3], "DISTRIBUTION, lower, upper")
+            return truncated(self._resolve_univariate(arguments[0]), *map(self._resolve, arguments[1:]))
+        if name == "mixture":
+            counts = range(4, 2 * _MAX_COMPONENTS + 1, 2)
+            _check_arguments(call, counts, "weight, DISTRIBUTION, weight, DISTRIBUTION, ...")
+            return mixture([*map(self._resolve, arguments[::2])], [*map(self._resolve_univariate, arguments[1::2])])
+        if name not in FAMILIES:
+            raise ModelError(f"`{name}` can stand only right after `~`", call.span)
+        parameters = inspect.signature(FAMILIES[name]).parameters
+        required = sum(parameter.default is parameter.empty for parameter in parameters.values())
+        _check_arguments(call, range(required, len(parameters) + 1), ", ".join(parameters))
+        return FAMILIES[name](*map(self._resolve, arguments))
 
-    def _integrand(self, node: t.Call, level: Expr) -> Expr:
-        """A continuum's draw, in the form that has closed-form integrals: a truncation is a condition, not a quantile."""
-        distribution = self.single(node)
-        if distribution.discrete:
-            raise ModelError(
-                "a continuum's distributions must be continuous", node.span, "Give it a parent set of types."
-            )
-        if not distribution.integrable:
-            message = f"a continuum cannot be integrated over `{node.function.name}`"
-            raise ModelError(message, node.span, "Use a sample: `count n mass J / n`, with `stratified` draws.")
-        if node.function.name == "truncated":
-            whole, (lower, upper) = self._call(node.arguments[0]), map(self._value, node.arguments[1:])
-            value = self._integrand(whole, level) if whole.function.name != "mixture" else self._quantile(whole, level)
-            value = value.operands[1] if is_op(value, "if") and is_op(value.operands[2], "invalid") else value
-            inside = all_of(
-                *(Op(sign, value, end) for sign, end in ((">=", lower), ("<=", upper)) if not end.is_infinite)
-            )
-            value = Op("given", value, inside, distribution.kept_probability, self._quantile(node, level))
-            return _checked(value, distribution.valid, f"`truncated` needs {distribution.rule}")
-        return self._quantile(node, Op("exponential level", level) if node.function.name == "pareto" else level)
+    def _draw(self, call: t.Call, next_uniform: _NextUniform) -> list[Expr]:
+        """Returns the formulas for one draw from any distribution, one for each of its dimensions."""
+        name = call.function.name
+        if name == "mvnormal":
+            return self._draw_mvnormal(call, next_uniform)
+        if name.endswith("_copula"):
+            return self._draw_copula(call, next_uniform)
+        if name == "mixture":
+            return [self._draw_mixture(call, next_uniform)]
+        transform = self._integrable_quantile if self._for_continuum else self._quantile
+        return [transform(call, next_uniform())]
+
+    def _draw_mixture(self, call: t.Call, next_uniform: _NextUniform) -> Expr:
+        """Draws from each component, and picks the first whose cumulative weight exceeds a further uniform number."""
+        distribution, selector = self._resolve_univariate(call), next_uniform()
+        cumulative_weights = list(itertools.accumulate(map(self._resolve, call.arguments[::2])))
+        *draws, value = (self._draw(_as_distribution_call(node), next_uniform)[0] for node in call.arguments[1::2])
+        for threshold, draw in zip(reversed(cumulative_weights[:-1]), reversed(draws), strict=True):
+            value = choice(Op("<", selector, threshold), draw, value)
+        return _value_or_error(value, distribution.valid, f"`mixture` needs {distribution.rule}")
 
     def _quantile(self, node: t.Node, level: Expr) -> Expr:
-        distribution = self.single(node)
+        """Returns the distribution's inverse CDF at `level`. Evaluating it raises if the arguments are not valid."""
+        call = _as_distribution_call(node)
+        distribution = self._resolve_univariate(call)
         if distribution.quantile is None:
-            raise ModelError(
-                "a mixture cannot be drawn from here", node.span, "Truncate each of its parts, or draw it alone."
-            )
-        message = f"`{self._call(node).function.name}` needs {distribution.rule}"
-        return _checked(distribution.quantile(level), distribution.valid, message)
+            hint = "Truncate each of its parts, or draw it alone."
+            raise ModelError("a mixture cannot be drawn from here", call.span, hint)
+        message = f"`{call.function.name}` needs {distribution.rule}"
+        return _value_or_error(distribution.quantile(level), distribution.valid, message)
 
-    def _copula(self, node: t.Call, uniform: _NextUniform) -> list[Expr]:
-        """The second level is drawn given the first, so the first stays stratified and does not move with tau."""
-        self._call(node, range(3, 4), "kendalls_tau, DISTRIBUTION, DISTRIBUTION")
-        tau, first, free = opaque(self._value(node.arguments[0])), uniform(), uniform()
-        if node.function.name == "gaussian_copula":
-            angle, least = sympy.pi * tau / 2, -1
-            second = Op("ndtr", Op("sin", angle) * Op("ndtri", first) + Op("cos", angle) * Op("ndtri", free))
+    def _integrable_quantile(self, call: t.Call, level: Expr) -> Expr:
+        """Returns a continuum's draw at the uniform `level`, with the markers that lead to closed-form integrals.
+
+        A truncated draw becomes `given(untruncated draw, it is in range, probability of that, truncated quantile)`.
+        The level of a Pareto draw is marked, since the draw is an exponential function of an exponential variable.
+        """
+        name, distribution = call.function.name, self._resolve_univariate(call)
+        if distribution.discrete:
+            hint = "Give it a parent set of types."
+            raise ModelError("a continuum's distributions must be continuous", call.span, hint)
+        if not distribution.integrable:
+            hint = "Use a sample: `count n mass J / n`, with `stratified` draws."
+            raise ModelError(f"a continuum cannot be integrated over `{name}`", call.span, hint)
+        if name != "truncated":
+            return self._quantile(call, Op("exponential level", level) if name == "pareto" else level)
+        inner = _as_distribution_call(call.arguments[0])
+        lower, upper = map(self._resolve, call.arguments[1:])
+        transform = self._quantile if inner.function.name == "mixture" else self._integrable_quantile
+        draw = transform(inner, level)
+        if is_op(draw, "if") and is_op(draw.operands[2], "invalid"):
+            draw = draw.operands[1]  # The truncated distribution's own check includes this one.
+        in_range = all_of(*(Op(sign, draw, end) for sign, end in ((">=", lower), ("<=", upper)) if not end.is_infinite))
+        value = Op("given", draw, in_range, distribution.kept_probability, self._quantile(call, level))
+        return _value_or_error(value, distribution.valid, f"`truncated` needs {distribution.rule}")
+
+    def _draw_copula(self, call: t.Call, next_uniform: _NextUniform) -> list[Expr]:
+        """Draws a pair from a Gaussian or Gumbel copula with given margins, by conditional inversion.
+
+        The second level is drawn given the first, so the first stays stratified and does not move with Kendall's tau.
+        """
+        _check_arguments(call, [3], "kendalls_tau, DISTRIBUTION, DISTRIBUTION")
+        tau = opaque(self._resolve(call.arguments[0]))
+        first, independent = next_uniform(), next_uniform()
+        if call.function.name == "gaussian_copula":
+            min_tau = -1
+            angle = sympy.pi * tau / 2  # The correlation of the two normals is its sine.
+            second = Op("ndtr", Op("sin", angle) * Op("ndtri", first) + Op("cos", angle) * Op("ndtri", independent))
         else:
-            second, least = _gumbel_given(first, free, tau), 0
-        valid = all_of(Op(">=", tau, least), Op("<=", tau, 1))
-        second = _checked(second, valid, f"`{node.function.name}` needs a Kendall's tau from {least} to 1")
-        return [
-            self._quantile(margin, level) for margin, level in zip(node.arguments[1:], (first, second), strict=True)
-        ]
+            min_tau = 0
+            second = _gumbel_conditional_quantile(first, independent, tau)
+        is_valid = all_of(Op(">=", tau, min_tau), Op("<=", tau, 1))
+        second = _value_or_error(second, is_valid, f"`{call.function.name}` needs a Kendall's tau from {min_tau} to 1")
+        return [self._quantile(call.arguments[1], first), self._quantile(call.arguments[2], second)]
 
-    def _mvnormal(self, node: t.Call, uniform: _NextUniform) -> list[Expr]:
-        means, rows = (_items(part) for part in self._call(node, range(2, 3), "[means], [[covariances]]").arguments)
-        covariance = [[self._value(cell) for cell in _items(row)] for row in rows]
+    def _draw_mvnormal(self, call: t.Call, next_uniform: _NextUniform) -> list[Expr]:
+        """Draws a multivariate normal, as its means plus the Cholesky factor times independent standard normals."""
+        _check_arguments(call, [2], "[means], [[covariances]]")
+        means, rows = map(_vector_items, call.arguments)
+        covariance = [[self._resolve(cell) for cell in _vector_items(row)] for row in rows]
         if {len(covariance), *map(len, covariance)} != {len(means)}:
-            raise ModelError(f"the covariance must be {len(means)} by {len(means)}", node.arguments[1].span)
-        factor, valid = _cholesky(covariance)
-        shocks = [Op("ndtri", uniform()) for _ in means]
-        values = [
-            self._value(mean) + sympy.Add(*map(sympy.Mul, row, shocks)) for mean, row in zip(means, factor, strict=True)
-        ]
-        return [
-            _checked(value, valid, "`mvnormal` needs a symmetric, positive semidefinite covariance") for value in values
-        ]
+            raise ModelError(f"the covariance must be {len(means)} by {len(means)}", call.arguments[1].span)
+        factor, is_valid = _symbolic_cholesky(covariance)
+        shocks = [Op("ndtri", next_uniform()) for _ in means]
+        values = [self._resolve(mean) + _dot(row, shocks) for mean, row in zip(means, factor, strict=True)]
+        message = "`mvnormal` needs a symmetric, positive semidefinite covariance"
+        return [_value_or_error(value, is_valid, message) for value in values]
 
 
-def _items(node: t.Node) -> tuple[t.Node, ...]:
+def _as_distribution_call(node: t.Node) -> t.Call:
+    """Returns the node if it is a call of one of `DISTRIBUTIONS`, and raises otherwise."""
+    name = node.function.name if isinstance(node, t.Call) else node.span.text
+    if not isinstance(node, t.Call) or name not in DISTRIBUTIONS:
+        hint = suggest(name, DISTRIBUTIONS, f"The distributions are {listing(DISTRIBUTIONS, 20)}.")
+        raise ModelError(f"`{name}` is not a distribution", node.span, hint)
+    return node
+
+
+def _check_arguments(call: t.Call, counts: Container[int], signature: str) -> None:
+    """Raises, showing `signature`, unless the call has only positional arguments and their number is in `counts`."""
+    name = call.function.name
+    if len(call.arguments) not in counts or call.keywords or call.quantifier.binders:
+        raise ModelError(f"`{name}` is given the wrong arguments", call.span, f"Write `{name}({signature})`.")
+
+
+def _vector_items(node: t.Node) -> t.Nodes:
     if not isinstance(node, t.Vector):
         raise ModelError("a list in `[]` must stand here", node.span, "Write `mvnormal([0, 0], [[1, 0.5], [0.5, 1]])`.")
     return node.items
 
 
-def _gumbel_given(first: Expr, free: Expr, tau: Expr) -> Expr:
-    """Inverts the Gumbel copula's conditional distribution, which Wright's omega function does in closed form."""
+def _value_or_error(value: Expr, is_valid: Expr, message: str) -> Expr:
+    """Returns a template that is `value` where `is_valid` holds, and elsewhere raises `message` when evaluated."""
+    return choice(is_valid, value, Op("invalid", Text(message)))
+
+
+def _dot(left: list[Expr], right: list[Expr]) -> Expr:
+    """Returns the inner product. The shorter list counts as padded with zeros, as a row of a triangular matrix is."""
+    return sympy.Add(*map(sympy.Mul, left, right))
+
+
+def _gumbel_conditional_quantile(first: Expr, level: Expr, tau: Expr) -> Expr:
+    """Returns the quantile at `level` of the second uniform of a Gumbel copula, given the `first` and Kendall's tau.
+
+    With theta = 1 / (1 - tau), x = -log(first) and y = -log(second), let z = (x^theta + y^theta)^(1 / theta). Then
+    z + (theta - 1) log z = x + (theta - 1) log x - log(level), which Wright's omega function solves in closed form.
+    """
     if tau.is_Number and not 0 < tau < 1:
-        return free if tau == 0 else first
-    x, bend = -sympy.log(first), tau / (1 - tau)
-    z = bend * Op("wrightomega", (x - sympy.log(free)) / bend + sympy.log(x / bend))
-    second = sympy.exp(-z * (1 - opaque(x / z) ** (1 + bend)) ** (1 - tau))
-    return choice(Op("==", tau, 0), free, choice(Op("==", tau, 1), first, second))
+        return level if tau == 0 else first
+    x, theta_less_one = -sympy.log(first), tau / (1 - tau)
+    z = theta_less_one * Op("wrightomega", (x - sympy.log(level)) / theta_less_one + sympy.log(x / theta_less_one))
+    second = sympy.exp(-z * (1 - opaque(x / z) ** (1 + theta_less_one)) ** (1 - tau))
+    return choice(Op("==", tau, 0), level, choice(Op("==", tau, 1), first, second))
 
 
-def _cholesky(covariance: list[list[Expr]]) -> tuple[list[list[Expr]], Expr]:
-    """The lower factor, allowing zero variances; and the condition that the matrix is a covariance."""
+def _symbolic_cholesky(covariance: list[list[Expr]]) -> tuple[list[list[Expr]], Expr]:
+    """Factors a matrix of templates by Cholesky's method. A zero pivot is allowed, and gives a column of zeros.
+
+    Returns:
+        The rows of the lower factor, each up to its diagonal, and the condition that the matrix is symmetric and
+        positive semidefinite.
+    """
     factor: list[list[Expr]] = []
-    valid = []
+    conditions = []
     for row, cells in enumerate(covariance):
-        factor.append([])
-        for column in range(row + 1):
-            rest = cells[column] - sympy.Add(*map(sympy.Mul, factor[row], factor[column]))
-            rounding = 1e-12 * (cells[row] * covariance[column][column])
-            if column == row:
-                valid.append(all_of(Op(">=", cells[row], 0), Op(">=", rest, -1e-12 * cells[row])))
-                factor[row].append(ZERO if rest.is_nonpositive else choice(Op(">", rest, 0), sympy.sqrt(rest), ZERO))
-                continue
-            pivot = factor[column][column]
-            valid.append(Op("<=", (cells[column] - covariance[column][row]) ** 2, rounding))
-            valid.append(Op("or", Op(">", pivot, 0), Op("<=", rest**2, rounding)))
-            factor[row].append(ZERO if pivot == ZERO else choice(Op(">", pivot, 0), rest / pivot, ZERO))
-    return factor, all_of(*valid)
+        variance = cells[row]
+        factor_row: list[Expr] = []
+        for column in range(row):
+            remainder, pivot = cells[column] - _dot(factor_row, factor[column]), factor[column][column]
+            tolerance = _COVARIANCE_TOLERANCE * (variance * covariance[column][column])
+            conditions.append(Op("<=", (cells[column] - covariance[column][row]) ** 2, tolerance))
+            conditions.append(Op("or", Op(">", pivot, 0), Op("<=", remainder**2, tolerance)))
+            factor_row.append(ZERO if pivot == ZERO else choice(Op(">", pivot, 0), remainder / pivot, ZERO))
+        remainder = variance - _dot(factor_row, factor_row)
+        conditions += [Op(">=", variance, 0), Op(">=", remainder, -_COVARIANCE_TOLERANCE * variance)]
+        diagonal = ZERO if remainder.is_nonpositive else choice(Op(">", remainder, 0), sympy.sqrt(remainder), ZERO)
+        factor.append([*factor_row, diagonal])
+    return factor, all_of(*conditions)

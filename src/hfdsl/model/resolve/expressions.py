@@ -1,4 +1,4 @@
-"""Turns expression trees into templates, checking every name and index."""
+"""Turns operators, names and indices into templates. This is the first layer of the `Resolver`."""
 
 from __future__ import annotations
 
@@ -12,270 +12,360 @@ import sympy
 
 from hfdsl.errors import CircleError, ModelError, Span, counted, for_all, listing, not_too_deep, suggest
 from hfdsl.model.ir import arithmetic
-from hfdsl.model.ir.model import ACTIVE, Domain, Quantity, ancestry
 from hfdsl.model.ir.nodes import (
     CACHE_SIZE,
+    ZERO,
     Column,
     Expr,
     Index,
     IndexLetter,
     Key,
     Op,
+    Reduce,
     Ref,
     Text,
     absent,
     all_of,
     choice,
+    fresh_letter,
     lookup,
+    same,
 )
 from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import ACTIVE, Domain, Quantity
 from hfdsl.support import limits
 from hfdsl.syntax import ast as t
-from hfdsl.syntax.hints import BY_ELEMENT
-from .inference_calls import statistic
-from .name_hints import misreading
-from .namespace import Namespace, trade_of
-from .scope import Ambiguous, Scope
+from hfdsl.syntax.hints import PER_ELEMENT_HINT
+from .name_hints import undeclared_name_error
+from .namespace import Namespace
+from .node_checks import trade_line
+from .scope import AmbiguousLetter, Scope
+
+# Functions that each call the next one twice take exponential time, even if the result simplifies to something small.
+# So their expansions are limited too. Each one stands for a few nodes, hence a fraction of the limit on nodes.
+_MAX_EXPANSIONS = limits.EXPRESSION_PARTS // 4
 
 
 @lru_cache(CACHE_SIZE)
-def _parts(e: Expr) -> int:
-    """A part that is used twice counts twice, as it does in SymPy's time."""
-    return 1 + sum(map(_parts, e.args))
+def _count_nodes(expression: sympy.Basic) -> int:
+    """Returns an expression's size as a tree. A shared subexpression counts each time, as it does in SymPy's time."""
+    return 1 + sum(map(_count_nodes, expression.args))
 
 
-def _too_large(span: Span) -> ModelError:
+def _too_large_error(span: Span) -> ModelError:
     message = f"with its `let`s and functions written out, this has over {limits.EXPRESSION_PARTS:,} parts"
     return ModelError(message, span, "Make a part that is used many times a `param`, or a `var` with an equation.")
 
 
-class Expressions(ABC):
-    """Resolves what stands inside statements. Subclasses say what calls and declared names stand for."""
+class ExpressionResolver(ABC):
+    """Resolves the expressions inside statements. Subclasses say what calls and declared names stand for."""
 
-    def __init__(self, space: Namespace) -> None:
-        self.space = space
-        self._resolving: list[str] = []
-        self._opened = 0
-
-    @abstractmethod
-    def call(self, node: t.Call, scope: Scope) -> Expr: ...
+    def __init__(self, namespace: Namespace) -> None:
+        self.namespace = namespace
+        self._in_progress: list[str] = []
+        self._expansion_count = 0
 
     @abstractmethod
-    def definition(self, name: str) -> Quantity: ...
+    def resolve_call(self, node: t.Call, scope: Scope) -> Expr:
+        """Returns the template for a call of a function or a reduction."""
 
     @abstractmethod
-    def domain_of(self, name: str) -> Domain: ...
+    def definition_of(self, name: str) -> Quantity:
+        """Returns the formula and the domain of a `let`, a `report` or the objective of a `maximize`."""
+
+    @abstractmethod
+    def domain_of(self, name: str) -> Domain:
+        """Returns the cells in which a parameter, a variable or a market's margin exists."""
+
+    @abstractmethod
+    def mass_of(self, index: Index) -> Expr:
+        """Returns how many identical firms the element `index` stands for. It is 1 in a set without masses."""
 
     @contextmanager
-    def resolving(self, name: str, span: Span) -> Iterator[None]:
-        if name in self._resolving:
+    def guard_recursion(self, name: str, span: Span) -> Iterator[None]:
+        """Marks `name` as being resolved. Raises at `span` if definitions are circular, too deep or too many."""
+        if name in self._in_progress:
             hint = "To solve for it, declare it with `var` and write an equation."
-            raise CircleError.of(self._resolving[self._resolving.index(name) :], span, hint)
-        self._opened = self._opened + 1 if self._resolving else 0
-        if self._opened > limits.EXPRESSION_PARTS // 4:
-            raise _too_large(span)
-        self._resolving.append(name)
+            raise CircleError.of(self._in_progress[self._in_progress.index(name) :], span, hint)
+        self._expansion_count = self._expansion_count + 1 if self._in_progress else 0
+        if self._expansion_count > _MAX_EXPANSIONS:
+            raise _too_large_error(span)
+        self._in_progress.append(name)
         try:
             with not_too_deep(span):
                 yield
         finally:
-            self._resolving.pop()
+            self._in_progress.pop()
 
-    def value(self, node: t.Node, scope: Scope) -> Expr:
-        result = self._value(node, scope)
-        if _parts(result) > limits.EXPRESSION_PARTS:
-            raise _too_large(node.span)
-        if arithmetic.is_undefined(result):
+    def resolve(self, node: t.Node, scope: Scope) -> Expr:
+        """Returns the template for an expression, with its `let`s and functions written out.
+
+        The names that it reads are added to `scope.mentions`. Raises `ModelError` if a name or an index is wrong, or
+        if the result is too large or not a real number.
+        """
+        template = self._resolve_node(node, scope)
+        if _count_nodes(template) > limits.EXPRESSION_PARTS:
+            raise _too_large_error(node.span)
+        if arithmetic.is_undefined(template):
             hint = "Look for a division by zero, a negative root, or a power beyond 1e308."
             raise ModelError("this is not a real number", node.span, hint)
-        return result
+        return template
 
-    def _value(self, node: t.Node, scope: Scope) -> Expr:
+    def resolve_fixed(self, node: t.Node, scope: Scope, subject: str, hint: str = "") -> Expr:
+        """Resolves an expression that must be known before solving, and raises if it reads a variable.
+
+        `subject` starts that error's message, as in "a bound cannot depend on ...". `hint` replaces its usual hint.
+        """
+        template = self.resolve(node, scope)
+        for name in sorted(names_in(template)):
+            if not self.namespace.is_declared_as(name, t.Parameter) and not name.endswith(ACTIVE):
+                mention = scope.mentions.get(name, node.span)
+                span = mention if node.span.holds(mention) else node.span
+                hint = hint or "Use parameters and data here."
+                raise ModelError(f"{subject} cannot depend on the variable `{name}`", span, hint)
+        return template
+
+    def is_integral(self, leaf: Expr) -> bool:
+        """Tells whether a leaf is a sum or another reduction over a continuum."""
+        return isinstance(leaf, Reduce) and any(self.namespace.is_continuum(letter.set) for letter in leaf.rule.bound)
+
+    def _resolve_node(self, node: t.Node, scope: Scope) -> Expr:
+        """Builds the template for any kind of expression, without the checks that `resolve` makes on the result."""
         match node:
             case t.Number():
                 return arithmetic.number(node.value)
             case t.Text():
                 return Text(node.value)
             case t.Group():
-                return self._value(node.inner, scope)
+                return self._resolve_node(node.inner, scope)
+            case t.Operation(operands=(operand,)):
+                return arithmetic.UNARY[node.operator](self._resolve_node(operand, scope))
             case t.Operation():
-                if len(node.operands) == 1:
-                    return arithmetic.UNARY[node.operator](self._value(node.operands[0], scope))
-                return self._chain(node, scope)
+                return self._resolve_binary_chain(node, scope)
             case t.Conditional(otherwise=t.Node() as otherwise):
-                return choice(*(self.value(part, scope) for part in (node.condition, node.value, otherwise)))
+                return choice(*(self.resolve(child, scope) for child in (node.condition, node.value, otherwise)))
             case t.Call():
-                return self.call(node, scope)
+                return self.resolve_call(node, scope)
             case t.Name():
-                return self._name(node, scope)
+                return self._resolve_name(node, scope)
             case t.Vector():
-                hint = BY_ELEMENT if len(node.items) > 1 else "Group terms with `()`."
+                hint = PER_ELEMENT_HINT if len(node.items) > 1 else "Group terms with `()`."
                 raise ModelError("a list in `[]` can stand only in `mvnormal`", node.span, hint)
         raise ModelError("this `if` has no `else`", node.span, "Write `a if condition else b`.")
 
-    def _chain(self, node: t.Node, scope: Scope) -> Expr:
-        """`a + b - c * d`, in a loop: as a tree it is as deep as it is long."""
-        links = []
+    def _resolve_binary_chain(self, node: t.Node, scope: Scope) -> Expr:
+        """Resolves `a + b - c + ...` by a loop, since its tree is as deep as it is long. All its errors are raised."""
+        operations = []
         while isinstance(node, t.Operation) and len(node.operands) == 2:
-            links.append(node)
+            operations.append(node)
             node = node.operands[0]
-        links.reverse()
-        result, *others = for_all(lambda part: self._value(part, scope), [node, *(x.operands[1] for x in links)])
-        for link, other in zip(links, others, strict=True):
-            if link.operator == "^" and other.has(sympy.zoo, sympy.nan):
+        operations.reverse()
+        operands = [node, *(operation.operands[1] for operation in operations)]
+        result, *right_sides = for_all(lambda operand: self._resolve_node(operand, scope), operands)
+        for operation, right in zip(operations, right_sides, strict=True):
+            if operation.operator == "^" and right.has(sympy.zoo, sympy.nan):
                 message = "this exponent divides by zero, or is otherwise not a number"
-                raise ModelError(message, link.operands[1].span, arithmetic.USE_CES)
-            result = arithmetic.BINARY[link.operator](result, other)
+                raise ModelError(message, operation.operands[1].span, arithmetic.USE_CES)
+            result = arithmetic.BINARY[operation.operator](result, right)
         return result
 
-    def fixed(self, node: t.Node, scope: Scope, what: str, hint: str = "") -> Expr:
-        """A value that must be known before solving."""
-        result = self.value(node, scope)
-        for name in sorted(names_in(result)):
-            if not isinstance(self.space.declared.get(name), t.Parameter) and not name.endswith(ACTIVE):
-                span = scope.mentions.get(name, node.span)
-                span = (
-                    span
-                    if span.source == node.span.source and node.span.start <= span.start < node.span.end
-                    else node.span
-                )
-                hint = hint or "Use parameters and data here."
-                raise ModelError(f"{what} cannot depend on the variable `{name}`", span, hint)
-        return result
-
-    def _name(self, node: t.Name, scope: Scope) -> Expr:
-        first = node.path[0]
-        if scope.filtered_table and len(node.path) == 1 and not node.indices:
+    def _resolve_name(self, node: t.Name, scope: Scope) -> Expr:
+        """Resolves a reference, by what its first component is: a letter, scenario, table, estimate, set or value."""
+        first, is_dotted, namespace = node.path[0], len(node.path) > 1, self.namespace
+        if scope.filtered_table and not is_dotted and not node.indices:
             scope.mentions.setdefault(f"{scope.filtered_table}.{first}", node.span)
             return Column(scope.filtered_table, first, ())
-        if first in scope.meanings or first in self.space.letters:
-            return self._letter(node, scope)
-        if first == "baseline" or (first in self.space.scenarios and first not in self.space.declared):
-            if len(node.path) == 1:
+        if first in scope.meanings or first in namespace.letters:
+            return self._resolve_local_name(node, scope)
+        declaration = namespace.declared.get(first)
+        if first == "baseline" or (first in namespace.scenarios and not declaration):
+            if not is_dotted:
                 raise ModelError(f"`{first}` is a scenario, not a value", node.span, f"Write `{first}.NAME`.")
             scope.mentions.setdefault(node.name, node.span)
             name = self._quantity_name(replace(node, path=node.path[1:]))
-            return Ref(name, self.indices(node, name, scope), version=first)
-        declaration = self.space.declared.get(first)
+            return Ref(name, self.resolve_indices(node, name, scope), version=first)
         if isinstance(declaration, t.Data):
-            return self._column(node, scope)
-        if first in self.space.estimates and (
-            not declaration or (node.path[1:] and not isinstance(declaration, t.Market))
-        ):
-            return statistic(node, self.space.estimates[first], scope, self)
-        if isinstance(declaration, t.Set) and len(node.path) == 1:
-            return self._ancestor(node, scope)
+            return self._resolve_table_reference(node, scope)
+        # An estimate may share its label with a quantity, such as the one that it fits. The dot then tells them apart.
+        if first in namespace.estimates and (not declaration or (is_dotted and not isinstance(declaration, t.Market))):
+            return self._resolve_estimate_statistic(node, scope)
+        if isinstance(declaration, t.Set) and not is_dotted:
+            return self._resolve_ancestor(node, scope)
         name = self._quantity_name(node)
         scope.mentions.setdefault(name, node.span)
-        indices = self.indices(node, name, scope)
+        indices = self.resolve_indices(node, name, scope)
         if not isinstance(declaration, t.Definition | t.Maximize):
             return Ref(name, indices)
-        definition = self.definition(name)
+        definition = self.definition_of(name)
         for mentioned, span in definition.origin.mentions.items():
             scope.mentions.setdefault(mentioned, span)
-        whole = choice(all_of(*definition.domain.conditions), definition.value, absent(name))
-        return definition.domain.at(whole, indices)
+        formula = choice(all_of(*definition.domain.conditions), definition.formula, absent(name))
+        return definition.domain.at(formula, indices)
 
     def _quantity_name(self, node: t.Name) -> str:
+        """Returns the dotted name of a reference, and raises unless that is a quantity or a market's margin."""
         first = node.path[0]
-        declaration = self.space.declared.get(first)
+        declaration = self.namespace.declared.get(first)
         if declaration is None:
-            if node.span.text.startswith(first):
-                error = self.space.unknown(first, node.span)
-                error.hint = misreading(node, self.space) or error.hint
-                raise error
-            raise ModelError(f"`{first}` is not declared", node.span, suggest(first, self.space.declared))
+            raise undeclared_name_error(node, self.namespace)
         if isinstance(declaration, t.Market):
-            margin = f"{first}.{'markdown' if trade_of(declaration).buys else 'markup'}"
+            margin = f"{first}.{'markdown' if trade_line(declaration).buys else 'markup'}"
             if node.name != margin:
                 raise ModelError(f"the market `{first}` has no value `{node.name}`", node.span, f"Write `{margin}`.")
         elif len(node.path) > 1 or isinstance(declaration, t.Data | t.Set):
-            raise ModelError(f"`{node.name}` has no value: `{first}` is {self.space.kind(first)}", node.span)
+            kind = self.namespace.describe_kind(first)
+            raise ModelError(f"`{node.name}` has no value: `{first}` is {kind}", node.span)
         return node.name
 
-    def _letter(self, node: t.Name, scope: Scope) -> Expr:
+    def _resolve_local_name(self, node: t.Name, scope: Scope) -> Expr:
+        """Returns what an index letter or a function's argument means in the scope."""
         name = node.path[0]
         meaning = scope.meanings.get(name)
         if meaning is None:
-            set_name = self.space.letters[name].set
+            set_name = self.namespace.letters[name].set
             hint = (
                 f"Add `{name}` to the indices of what is declared, or sum over it: `sum(... for {name} in {set_name})`."
             )
             raise ModelError(f"nothing says which {set_name} `{name}` is", node.span, hint)
-        if isinstance(meaning, Ambiguous):
+        if isinstance(meaning, AmbiguousLetter):
             raise ModelError(meaning.message, node.span, meaning.hint)
         if node.indices or len(node.path) > 1:
             raise ModelError(f"`{name}` is a single value here, and takes no index", node.span)
         return meaning
 
-    def _column(self, node: t.Name, scope: Scope) -> Expr:
+    def _resolve_table_reference(self, node: t.Name, scope: Scope) -> Expr:
+        """Resolves a column, `firms.sales` or `firms.sales[f]`, or a cell of a wide table, `io[row, column]`."""
         table = node.path[0]
         if len(node.path) == 1 and len(node.indices) == 2:
             scope.mentions.setdefault(table, node.span)
-            return Op("cell", Text(table), *(self.fixed(key, scope, "a key") for key in node.indices))
+            return Op("cell", Text(table), *(self.resolve_fixed(key, scope, "a key") for key in node.indices))
         if len(node.path) != 2:
             forms = f"Write `{table}.COLUMN`, or `{table}[ROW, COLUMN]`."
-            hint = forms if node.indices else suggest(table, self.space.sets, forms)
+            hint = forms if node.indices else suggest(table, self.namespace.sets, forms)
             raise ModelError(f"`{table}` is a data table, not a value", node.span, hint)
         scope.mentions.setdefault(node.name, node.span)
         if node.indices:
-            indices = tuple(self._element(index, scope) for index in node.indices)
+            indices = tuple(self.resolve_element(index, scope) for index in node.indices)
         else:
             indices = () if scope.filtered_table else scope.axes
         if scope.key_columns and len(scope.key_columns) != len(indices):
-            message = f"`by` names {counted(len(scope.key_columns), 'column')} for {counted(len(indices), 'index', 'indices')}"
-            raise ModelError(message, node.span, "Name one key column for each index.")
+            named, needed = counted(len(scope.key_columns), "column"), counted(len(indices), "index", "indices")
+            raise ModelError(f"`by` names {named} for {needed}", node.span, "Name one key column for each index.")
         return Column(table, node.path[1], indices, scope.key_columns)
 
-    def _element(self, node: t.Node, scope: Scope) -> Index:
-        value = self.value(node, scope)
+    def _resolve_estimate_statistic(self, node: t.Name, scope: Scope) -> Expr:
+        """Resolves a statistic such as `fit.log_likelihood[s]`, with an index for each letter of the block's `for`.
+
+        The result is the operation `se(0, "statistic", block, statistic, *keys)`, which is evaluated after estimating.
+        """
+        label = node.path[0]
+        letters = [binder.letter.name for binder in self.namespace.estimates[label].groups.binders]
+        example = f"{label}.{node.path[-1] if len(node.path) > 1 else 'observations'}"
+        hint = f"Write `{example}[{', '.join(letters)}]`." if letters else f"Write `{example}`."
+        if len(node.path) != 2:
+            raise ModelError(f"`{label}` is an estimate, not a value", node.span, hint)
+        if len(node.indices) != len(letters):
+            raise ModelError(f"`{node.name}` takes {counted(len(letters), 'index', 'indices')}", node.span, hint)
+        keys = [self.resolve_fixed(index, scope, "an index") for index in node.indices]
+        for key, letter in zip(keys, letters, strict=True):
+            expected = self.namespace.letters.get(letter)
+            if isinstance(key, Key) and expected and key.indices[0].set != expected.set:
+                raise ModelError(f"`{node.name}` has one value for each {expected.set}", node.span, hint)
+        return Op("se", ZERO, Text("statistic"), *map(Text, node.path), *keys)
+
+    def resolve_element(self, node: t.Node, scope: Scope) -> Index:
+        """Resolves an expression that must be an element of a set, such as `f` or `sector[f]`, to its index."""
+        value = self.resolve(node, scope)
         if not isinstance(value, Key):
             raise ModelError("an index letter must stand here", node.span)
         return value.indices[0]
 
-    def _ancestor(self, node: t.Name, scope: Scope) -> Expr:
+    def _resolve_ancestor(self, node: t.Name, scope: Scope) -> Expr:
+        """Resolves `sector[f]`: the element of the named set that contains `f`."""
         if len(node.indices) != 1:
-            hint = f"Use one of its letters: {listing(self.space.sets[node.name].letters)}."
+            hint = f"Use one of its letters: {listing(self.namespace.sets[node.name].letters)}."
             raise ModelError(f"`{node.name}` is a set, not a value", node.span, hint)
-        child = self._element(node.indices[0], scope)
-        for index in ancestry(child, self.space.sets):
+        child = self.resolve_element(node.indices[0], scope)
+        for index in ancestry(child, self.namespace.sets):
             if index.set == node.name:
                 return Key(index)
         hint = f"Declare it as `set {child.set}[...] in {node.name}`."
         raise ModelError(f"`{child.set}` is not nested in `{node.name}`", node.span, hint)
 
-    def head_letters(self, name: str) -> tuple[IndexLetter, ...]:
-        declaration = self.space.declared[name.split(".")[0]]
-        head = trade_of(declaration).quantity if isinstance(declaration, t.Market) else declaration.head
-        return self.space.head_letters(head)
+    def declared_letters(self, name: str) -> tuple[IndexLetter, ...]:
+        """Returns the index letters that a quantity is declared with. A market's margin has those of its quantity."""
+        declaration = self.namespace.declared[name.split(".")[0]]
+        head = trade_line(declaration).quantity if isinstance(declaration, t.Market) else declaration.head
+        return self.namespace.head_letters(head)
 
-    def indices(self, node: t.Name, name: str, scope: Scope) -> tuple[Index, ...]:
-        expected = self.head_letters(name)
-        has = f"one value for each {' and '.join(letter.set for letter in expected)}" if expected else "a single value"
+    def resolve_indices(self, node: t.Name, name: str, scope: Scope) -> tuple[Index, ...]:
+        """Resolves the indices of `node`, a reference to the quantity `name`, and checks their number and their sets.
+
+        An index that is not an element, such as `t + 1` or `"home"`, is looked up by its key in the expected set.
+        """
+        expected = self.declared_letters(name)
+        shape = f"one value for each {' and '.join(x.set for x in expected)}" if expected else "a single value"
         if len(node.indices) != len(expected):
-            written = f"{node.name}[{', '.join(letter.name for letter in expected)}]" if expected else node.name
+            example = f"{node.name}[{', '.join(letter.name for letter in expected)}]" if expected else node.name
             given = counted(len(node.indices), "index", "indices") if node.indices else "no index"
-            raise ModelError(f"`{name}` has {has}, but is given {given}", node.span, f"Write `{written}`.")
+            raise ModelError(f"`{name}` has {shape}, but is given {given}", node.span, f"Write `{example}`.")
         indices = []
-        for at, (part, letter) in enumerate(zip(node.indices, expected, strict=True)):
-            value = self.fixed(part, scope, "an index")
-            if isinstance(value, Key) and (given_set := value.indices[0].set) != letter.set:
-                message = f"`{name}` has {has}, but is indexed by the {given_set} `{part.span.text}`"
-                raise ModelError(message, node.span, self._index_hint(node, at, value.indices[0], letter, scope))
-            indices.append(lookup(value, letter.set))
+        for position, (index, letter) in enumerate(zip(node.indices, expected, strict=True)):
+            key = self.resolve_fixed(index, scope, "an index")
+            if isinstance(key, Key) and (element := key.indices[0]).set != letter.set:
+                message = f"`{name}` has {shape}, but is indexed by the {element.set} `{index.span.text}`"
+                raise ModelError(message, node.span, self._wrong_set_hint(node, position, element, letter, scope))
+            indices.append(lookup(key, letter.set))
         return tuple(indices)
 
-    def _index_hint(self, node: t.Name, at: int, given: Index, expected: IndexLetter, scope: Scope) -> str:
-        def rewritten(index: str) -> str:
-            parts = [index if place == at else part.span.text for place, part in enumerate(node.indices)]
-            return f"{node.name}[{', '.join(parts)}]"
+    def _wrong_set_hint(self, node: t.Name, position: int, given: Index, expected: IndexLetter, scope: Scope) -> str:
+        """Suggests how to mend a reference whose index at `position` is `given`, of another set than `expected`."""
 
-        text, first = node.indices[at].span.text, self.space.sets[expected.set].letters[0]
-        for ancestor in ancestry(given, self.space.sets):
+        def with_index(replacement: str) -> str:
+            texts = [replacement if i == position else index.span.text for i, index in enumerate(node.indices)]
+            return f"{node.name}[{', '.join(texts)}]"
+
+        sets = self.namespace.sets
+        written, letter = node.indices[position].span.text, sets[expected.set].letters[0]
+        for ancestor in ancestry(given, sets):
             if ancestor.set == expected.set:
-                if scope.meanings.get(first) == Key(ancestor):
-                    return f"Write `{rewritten(first)}`: here `{first}` is the {expected.set} of `{text}`."
-                return f"Write `{rewritten(f'{expected.set}[{text}]')}`."
-        if any(index.set == given.set for index in ancestry(expected, self.space.sets)):
-            return f"To add up a {given.set}, write `sum({rewritten(first)} for {first} in {text})`."
-        return f"Write `{rewritten(first)}`."
+                if scope.meanings.get(letter) == Key(ancestor):
+                    return f"Write `{with_index(letter)}`: here `{letter}` is the {expected.set} of `{written}`."
+                return f"Write `{with_index(f'{expected.set}[{written}]')}`."
+        if any(index.set == given.set for index in ancestry(expected, sets)):
+            return f"To add up a {given.set}, write `sum({with_index(letter)} for {letter} in {written})`."
+        return f"Write `{with_index(letter)}`."
+
+    def bind_letter(self, binder: t.Binder, scope: Scope, in_sum: bool) -> tuple[Scope, IndexLetter, Expr]:
+        """Resolves `for g in firm` or `for g in s`. In a sum, the letter is a fresh one, so that none is captured.
+
+        Returns:
+            The scope inside the `for`, the bound letter, and the condition that confines the letter to the parent
+            after `in`. That condition is true if the letter runs over its whole set.
+        """
+        name, over, sets = binder.letter.name, binder.over, self.namespace.sets
+        if name in self.namespace.declared:
+            message = f"`{name}` is {self.namespace.describe_kind(name)}, not an index letter"
+            raise ModelError(message, binder.letter.span)
+        declared = self.namespace.letters.get(name)
+        within = None
+        if over.name in sets and not over.indices:
+            set_name = over.name
+            if declared and declared.set != set_name:
+                hint = f"Use {listing(sets[set_name].letters)}."
+                raise ModelError(f"`{name}` is a letter of `{declared.set}`, not of `{set_name}`", binder.span, hint)
+        else:
+            key = self.resolve_fixed(over, scope, "what a `for` runs over")
+            if declared is None:
+                hint = "Add it to the letters of the set that it runs over: `set firm[f, g]`."
+                raise ModelError(f"`{name}` is not an index letter", binder.letter.span, hint)
+            set_name = declared.set
+            within = key.indices[0] if isinstance(key, Key) else lookup(key, sets[set_name].parent or "")
+            if within.set not in [index.set for index in ancestry(declared, sets)[1:]]:
+                message = f"`{over.span.text}` does not contain any `{set_name}`"
+                raise ModelError(message, over.span, f"Write `for {name} in {set_name}`.")
+        letter = fresh_letter(set_name) if in_sum else IndexLetter(name, set_name)
+        in_parent = [same(index, within) for index in ancestry(letter, sets) if within and index.set == within.set]
+        scope = replace(scope, explicit_letters=scope.explicit_letters | {name})
+        return scope.with_letter(name, letter, sets, in_sum, within), letter, all_of(*in_parent)

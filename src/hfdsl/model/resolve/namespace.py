@@ -1,31 +1,43 @@
-"""Every declared name, and what declares it."""
+"""The symbol table: every declared name, with the statement that declares it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
+from types import UnionType
 from typing import TypeVar
 
 from hfdsl.errors import Faults, ModelError, Span, listing, suggest
-from hfdsl.model.ir.model import IndexSet, Origin, ancestry
 from hfdsl.model.ir.nodes import Index, IndexLetter
+from hfdsl.model.ir.sets import IndexSet, ancestry
+from hfdsl.model.ir.statements import Origin
 from hfdsl.syntax import ast as t
-from hfdsl.syntax.hints import BY_ELEMENT
+from hfdsl.syntax.hints import PER_ELEMENT_HINT
+from .node_checks import plain_name
 from .scope import implied_letters
 
-_Item = TypeVar("_Item", bound=t.Node)
-_KINDS: dict[type, str] = {
+_Declaration = TypeVar("_Declaration", bound=t.Named)
+_KIND_DESCRIPTIONS: dict[type, str] = {
     t.Data: "a data table", t.Set: "a set", t.Parameter: "a parameter", t.Variable: "a variable",
     t.Definition: "a named expression", t.Market: "a market", t.Maximize: "an objective",
 }  # fmt: skip
 
 
 class Namespace:
-    """`repeated` lists the names that are declared twice, and so have no sure meaning."""
+    """The names that a model declares. Functions, scenarios and the labels of blocks each have a table of their own.
 
-    def __init__(self, nodes: Iterable[t.Node], faults: Faults) -> None:
-        self.repeated: set[str] = set()
+    Attributes:
+        declared: The tables, sets, parameters, variables, `let`s, reports, markets and objectives, also those that
+            are declared inside a block.
+        duplicates: The names that are declared twice. The first declaration is the one on record.
+        letters: Every set's index letters, by their names.
+        market_of: The market of each variable that is declared inside one.
+        multipliers: The problem and the constraint of each named Lagrange multiplier.
+    """
+
+    def __init__(self, nodes: Iterable[t.Node], errors: Faults) -> None:
+        """Records the statements' names, and adds what is wrong to `errors`. An error in a set raises them all."""
         self.declared: dict[str, t.Named] = {}
+        self.duplicates: set[str] = set()
         self.functions: dict[str, t.Function] = {}
         self.scenarios: dict[str, t.Scenario] = {}
         self.estimates: dict[str, t.Estimate] = {}
@@ -34,16 +46,20 @@ class Namespace:
         self.letters: dict[str, IndexLetter] = {}
         self.market_of: dict[str, t.Market] = {}
         self.multipliers: dict[str, tuple[t.Maximize, t.Equation]] = {}
-        faults.each(self._declare, nodes)
-        sets = [node for node in self.declared.values() if isinstance(node, t.Set)]
-        # With a fault in a set, every statement over it would seem faulty too.
-        if len(faults.each(self._declare_set, sets)) < len(sets):
-            faults.raise_any()
+        errors.each(self._declare, nodes)
+        # After an error in a set, every statement over that set would seem wrong too, so checking stops here.
+        set_nodes = [node for node in self.declared.values() if isinstance(node, t.Set)]
+        if len(errors.each(self._declare_set, set_nodes)) < len(set_nodes):
+            errors.raise_any()
         for index_set in self.sets.values():
-            if not faults.each(self._check_parents, [index_set]):
-                faults.raise_any()
+            try:
+                self._check_nesting(index_set)
+            except ModelError as error:
+                errors.add(error)
+                errors.raise_any()
 
     def _declare(self, node: t.Node) -> None:
+        """Records the name that a statement declares, if any, and the names that are declared in its block."""
         if isinstance(node, t.Function):
             self._add(self.functions, node)
         elif isinstance(node, t.Scenario):
@@ -62,19 +78,21 @@ class Namespace:
         if isinstance(node, t.Maximize):
             for constraint in node.constraints:
                 if head := constraint.multiplier:
-                    self._add(self.declared, t.Variable(head.span, head, None, t.Quantifier(), ""))
+                    self._add(self.declared, declare_multiplier(head))
                     self.multipliers[head.name] = (node, constraint)
 
-    def _add(self, registry: dict, node: t.Named) -> None:
+    def _add(self, table: dict[str, _Declaration], node: _Declaration) -> None:
+        """Enters a declaration in one of the tables. If its name is taken, notes the duplicate and raises."""
         name = node.head.name
-        if name in registry:
-            self.repeated.add(name)
-            first = registry[name].head.span
+        if name in table:
+            self.duplicates.add(name)
+            first = table[name].head.span
             hint = f"It is first declared at {first.source.name}:{first.line}. Rename or remove one of them."
             raise ModelError(f"`{name}` is declared twice", node.head.span, hint)
-        registry[name] = node
+        table[name] = node
 
     def _declare_set(self, node: t.Set) -> None:
+        """Checks a set's index letters and its parent, and records them in `letters` and `sets`."""
         name = node.head.name
         if not node.head.indices:
             raise ModelError(f"the set `{name}` has no index letter", node.head.span, f"Write `set {name}[{name[0]}]`.")
@@ -85,17 +103,16 @@ class Namespace:
                 message = f"`{letter}` is already an index letter of `{self.letters[letter].set}`"
                 raise ModelError(message, index.span, "Give each set letters of its own.")
             if letter in self.declared:
-                message = f"`{letter}` is an index letter of `{name}`, so it cannot also be {self.kind(letter)}"
+                kind = self.describe_kind(letter)
+                message = f"`{letter}` is an index letter of `{name}`, so it cannot also be {kind}"
                 raise ModelError(message, self.declared[letter].head.span, "Rename one of them.")
             self.letters[letter] = IndexLetter(letter, name)
             letters.append(letter)
-        if node.parent:
-            self.expect(node.parent, t.Set)
-        self.sets[name] = IndexSet(
-            name, tuple(letters), node.parent.name if node.parent else None, Origin(node.head.span)
-        )
+        parent = self.require(node.parent, t.Set).head.name if node.parent else None
+        self.sets[name] = IndexSet(name, tuple(letters), parent, Origin(node.head.span))
 
-    def _check_parents(self, index_set: IndexSet) -> None:
+    def _check_nesting(self, index_set: IndexSet) -> None:
+        """Raises if the chain of the set's parents runs in a circle."""
         chain = [index_set.name]
         while parent := self.sets[chain[-1]].parent:
             if parent in chain:
@@ -103,75 +120,67 @@ class Namespace:
             chain.append(parent)
 
     def head_letters(self, head: t.Name) -> tuple[IndexLetter, ...]:
-        """The index letters that a declaration lists."""
-        for key in (index for index in head.indices if isinstance(index, t.Text | t.Number)):
-            raise ModelError("an index letter must stand here", key.span, BY_ELEMENT)
-        written = [plain_name(index, "an index letter") for index in head.indices]
-        for at, (name, index) in enumerate(zip(written, head.indices, strict=True)):
+        """Returns the index letters of a head such as `x[f, t]`. Raises unless they are distinct and none implied."""
+        for index in head.indices:
+            if isinstance(index, t.Text | t.Number):
+                raise ModelError("an index letter must stand here", index.span, PER_ELEMENT_HINT)
+        names = [plain_name(index, "an index letter") for index in head.indices]
+        for position, (name, index) in enumerate(zip(names, head.indices, strict=True)):
             if name not in self.letters:
                 hint = f"The letters are {listing(self.letters)}. A set declares them: `set firm[f, g]`."
                 if name in self.sets:
                     hint = f"Write `{self.sets[name].letters[0]}`."
                 raise ModelError(f"`{name}` is not an index letter", index.span, hint)
-            if name in written[:at] or any(name in implied_letters(other, self.sets) for other in written):
+            if name in names[:position] or any(name in implied_letters(sibling, self.sets) for sibling in names):
                 hint = f"Leave it out, or use another letter of `{self.letters[name].set}`."
                 raise ModelError(f"`{name}` already has a meaning among these indices", index.span, hint)
-        return tuple(self.letters[name] for name in written)
+        return tuple(self.letters[name] for name in names)
 
-    def placed(self, outer: Iterable[IndexLetter], inner: Iterable[Index], span: Span) -> dict[IndexLetter, Index]:
-        """Finds a decision maker's letters among other indices: `f` as itself, or `s` as the sector of `f`."""
-        terms = [term for index in inner for term in ancestry(index, self.sets)]
-        found: dict[IndexLetter, Index] = {}
-        for letter in outer:
-            parents = [term for term in terms if term.set == letter.set and not isinstance(term, IndexLetter)]
-            if letter not in terms and not parents:
+    def locate_decision_maker(
+        self, maker_letters: Iterable[IndexLetter], indices: Iterable[Index], span: Span
+    ) -> dict[IndexLetter, Index]:
+        """Maps each letter of a decision maker to the index that gives it, among those of a choice or a constraint.
+
+        If sectors `s` choose `y[f]`, then `s` maps to the sector of `f`. A letter that is among `indices` maps to
+        itself. One that they do not determine is an error at `span`.
+        """
+        available = [ancestor for index in indices for ancestor in ancestry(index, self.sets)]
+        located: dict[IndexLetter, Index] = {}
+        for letter in maker_letters:
+            parents = [index for index in available if index.set == letter.set and not isinstance(index, IndexLetter)]
+            if letter not in available and not parents:
                 message = f"each {letter.set} decides alone, but this has no index `{letter.name}`"
                 raise ModelError(message, span, f"Index it by `{letter.name}`.")
-            found[letter] = letter if letter in terms else parents[0]
-        return found
+            located[letter] = letter if letter in available else parents[0]
+        return located
 
-    def is_continuum(self, name: str) -> bool:
-        members = getattr(self.declared[name], "members", None)
-        return isinstance(members, t.CountedMembers) and members.count is None
+    def is_continuum(self, set_name: str) -> bool:
+        """Tells whether the set is declared with `continuum`."""
+        node = self.declared[set_name]
+        return isinstance(node, t.Set) and isinstance(node.members, t.CountedMembers) and node.members.count is None
 
-    def kind(self, name: str) -> str:
-        return _KINDS[type(self.declared[name])]
+    def is_declared_as(self, name: str, kind: type | UnionType) -> bool:
+        """Tells whether a statement of this class, such as `t.Parameter`, declares the name."""
+        return isinstance(self.declared.get(name), kind)
 
-    def expect(self, node: t.Name, kind: type) -> t.Named:
-        """The declaration of a name that must be of one kind."""
-        fitting = [name for name, found in self.declared.items() if isinstance(found, kind)]
-        hint = suggest(node.name, fitting, f"The model has {listing(fitting)}." if fitting else "")
-        if node.name not in self.declared:
-            raise ModelError(f"there is no {_KINDS[kind].split(' ', 1)[1]} `{node.name}`", node.span, hint)
-        if node.name not in fitting:
-            raise ModelError(f"`{node.name}` is {self.kind(node.name)}, not {_KINDS[kind]}", node.span, hint)
-        return self.declared[node.name]
+    def describe_kind(self, name: str) -> str:
+        """Returns what a declared name is, in words such as "a parameter"."""
+        return _KIND_DESCRIPTIONS[type(self.declared[name])]
 
-    def unknown(self, name: str, span: Span) -> ModelError:
-        if name in self.functions:
-            return ModelError(f"`{name}` is a function", span, f"Call it: `{name}(...)`.")
-        hint = suggest(name, [*self.declared, *self.letters], "Declare it with `param`, `var` or `let`.")
-        return ModelError(f"`{name}` is not declared", replace(span, end=span.start + len(name)), hint)
-
-
-def plain_name(node: t.Node, what: str) -> str:
-    if not isinstance(node, t.Name) or node.indices or len(node.path) > 1:
-        raise ModelError(f"{what} must stand here", node.span)
-    return node.name
+    def require(self, node: t.Name, kind: type[_Declaration]) -> _Declaration:
+        """Returns the declaration of a name, and raises unless a statement of the class `kind` declares it."""
+        declaration = self.declared.get(node.name)
+        if isinstance(declaration, kind):
+            return declaration
+        candidates = [name for name in self.declared if self.is_declared_as(name, kind)]
+        hint = suggest(node.name, candidates, f"The model has {listing(candidates)}." if candidates else "")
+        expected = _KIND_DESCRIPTIONS[kind]
+        if declaration is None:
+            _article, noun = expected.split(" ", 1)
+            raise ModelError(f"there is no {noun} `{node.name}`", node.span, hint)
+        raise ModelError(f"`{node.name}` is {self.describe_kind(node.name)}, not {expected}", node.span, hint)
 
 
-def trade_of(market: t.Market) -> t.Trade:
-    return _only(market, t.Trade, "`sells` or `buys`", "sells y[f] at p[f]")
-
-
-def conduct_of(market: t.Market) -> t.Conduct:
-    return _only(market, t.Conduct, "`conduct`", "conduct cournot")
-
-
-def _only(market: t.Market, kind: type[_Item], words: str, example: str) -> _Item:
-    found = [item for item in market.items if isinstance(item, kind)]
-    if not found:
-        raise ModelError(f"the market `{market.head.name}` has no {words} line", market.head.span, f"Add `{example}`.")
-    if len(found) > 1:
-        raise ModelError(f"the market `{market.head.name}` has a second {words} line", found[1].span, "Keep one.")
-    return found[0]
+def declare_multiplier(head: t.Name) -> t.Variable:
+    """Returns the `var` statement that a constraint's `multiplier NAME` stands for."""
+    return t.Variable(head.span, head, interval=None, quantifier=t.Quantifier(), description="")

@@ -1,45 +1,51 @@
-"""The parameters that a conduct reads after `by`. A row that has no value of one acts alone."""
+"""Handles owners: the parameters that a conduct reads after `by`. A row that has no value of one acts alone."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
 
-from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import FALSE, TRUE, Expr, Leaf, Op, Ref, all_of, any_of, choice, is_assigned, is_op
 from hfdsl.model.ir.rewrite import map_leaves
+from hfdsl.model.ir.statements import Domain
 from hfdsl.syntax import ast as t
-from hfdsl.syntax.walk import walk, words
+from hfdsl.syntax.walk import identifiers_in, walk
 from .namespace import Namespace
 
 
-def owner_names(space: Namespace) -> frozenset[str]:
-    """The owners under the model's own conducts and under its scenarios', also those read through a `let` or function."""
-    markets = tuple(x for x in space.declared.values() if isinstance(x, t.Market))
-    waiting = words(tuple(x.owner for x in walk((markets, *space.scenarios.values())) if isinstance(x, t.Conduct)))
-    read: set[str] = set()
-    while waiting:
-        read.add(name := waiting.pop())
-        for node in (space.declared.get(name), space.functions.get(name)):
-            waiting |= words(node.value) - read if isinstance(node, t.Definition | t.Function) else set()
-    return frozenset(name for name in read if isinstance(space.declared.get(name), t.Parameter))
+def find_owner_parameters(namespace: Namespace) -> frozenset[str]:
+    """Returns the parameters that any conduct reads after `by`, also in a scenario or through a `let` or function."""
+    markets = [node for node in namespace.declared.values() if isinstance(node, t.Market)]
+    conducts = [node for node in walk((*markets, *namespace.scenarios.values())) if isinstance(node, t.Conduct)]
+    pending = identifiers_in(tuple(conduct.owner for conduct in conducts))
+    reached: set[str] = set()
+    while pending:
+        name = pending.pop()
+        reached.add(name)
+        for node in (namespace.declared.get(name), namespace.functions.get(name)):
+            if isinstance(node, t.Definition | t.Function):
+                pending |= identifiers_in(node.value) - reached
+    return frozenset(name for name in reached if namespace.is_declared_as(name, t.Parameter))
 
 
-def with_assigned_cells(name: str, declared: Domain) -> Domain:
-    """An owner exists where it is declared to, and wherever it has been assigned."""
-    return Domain(declared.letters).where(
-        any_of(all_of(*declared.conditions), is_assigned(Ref(name, declared.letters)))
-    )
+def with_assigned_cells(owner: str, declared: Domain) -> Domain:
+    """Widens the declared domain of the parameter `owner` by the cells that are assigned later, as in a merger."""
+    exists = any_of(all_of(*declared.conditions), is_assigned(Ref(owner, declared.letters)))
+    return Domain(declared.letters).where(exists)
 
 
 def with_unowned_rows(condition: Expr, owners: Collection[str]) -> Expr:
-    """The condition, in which a row with no owner has one that differs from every other."""
+    """Rewrites a condition so that, on a row with no owner, `owner[f] == x` is false and `owner[f] != x` is true.
 
-    def change(leaf: Leaf) -> Expr:
+    Without this, reading one of the parameters `owners` where it does not exist would be an error.
+    """
+
+    def guard_comparison(leaf: Leaf) -> Expr:
         if is_op(leaf, "and", "or", "not", "if"):
-            return Op(leaf.operator, *(map_leaves(part, change) for part in leaf.operands))
-        read = [x for x in leaf.operands if isinstance(x, Ref) and x.target in owners]
-        if read and is_op(leaf, "==", "!="):
-            return choice(all_of(*(Op("exists", x) for x in read)), leaf, FALSE if leaf.operator == "==" else TRUE)
+            return leaf.map_operands(lambda operand: map_leaves(operand, guard_comparison))
+        compared = [operand for operand in leaf.operands if isinstance(operand, Ref) and operand.target in owners]
+        if compared and is_op(leaf, "==", "!="):
+            is_owned = all_of(*(Op("exists", owner) for owner in compared))
+            return choice(is_owned, leaf, FALSE if leaf.operator == "==" else TRUE)
         return leaf
 
-    return map_leaves(condition, change)
+    return map_leaves(condition, guard_comparison)

@@ -1,229 +1,275 @@
-"""Resolves declarations on demand, so that they may come in any order."""
+"""Resolves declarations, and the scopes and domains of statements. This is the last layer of the `Resolver`."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 
-import sympy
-
 from hfdsl.errors import ModelError, for_all
 from hfdsl.model.ir.existence import nonempty, presence
-from hfdsl.model.ir.model import ACTIVE, Bounds, Domain, Equation, Origin, Quantity, ancestry
-from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Ref, all_of, any_of, conjuncts, fresh_letter, same
+from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, IndexLetter, Ref, all_of, any_of, conjuncts, fresh_letter, same
 from hfdsl.model.ir.rewrite import all_leaves, letters_in, outer_leaves, substitute
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import ACTIVE, Bounds, Domain, Equation, Origin, Quantity, Role
 from hfdsl.support.deadline import check_time
 from hfdsl.syntax import ast as t
-from .calls import Calls
-from .namespace import Namespace, trade_of
-from .owners import owner_names, with_assigned_cells
+from .calls import CallResolver
+from .namespace import Namespace
+from .node_checks import trade_line
+from .owners import find_owner_parameters, with_assigned_cells
 from .scope import Scope, free_letters, implied_letters
 
-_EXISTENCE = "the condition of a statement"
-_EXISTENCE_HINT = "Use parameters here. To switch on a solved value, write `a if condition else b`."
+_CONDITION_HINT = "Use parameters here. To switch on a solved value, write `a if condition else b`."
 
 
-class Symbols(Calls):
-    def __init__(self, space: Namespace) -> None:
-        super().__init__(space)
-        self._domain = cache(self._resolve_domain)
+class Resolver(CallResolver):
+    """Builds the templates of one model. Each declaration is resolved once, on first use, so their order is free.
+
+    Attributes:
+        set_mass: Returns the mass of an element of the named set, as a template in the set's first letter.
+        owners: The parameters that some conduct reads after `by`.
+    """
+
+    def __init__(self, namespace: Namespace) -> None:
+        super().__init__(namespace)
+        self._cached_domain = cache(self._resolve_domain)
         self._definitions: dict[str, Quantity | ModelError] = {}
-        self.set_mass = cache(self._resolve_mass)
-        self.owners = owner_names(space)
+        self.set_mass = cache(self._resolve_set_mass)
+        self.owners = find_owner_parameters(namespace)
 
     def domain_of(self, name: str) -> Domain:
-        return self._domain(name)
+        """Returns the cells in which a quantity exists. A `let` has all: its conditions are part of its formula."""
+        return self._cached_domain(name)
 
-    def definition(self, name: str) -> Quantity:
-        # A fault is kept too, or each use of a faulty name would work through it again.
+    def definition_of(self, name: str) -> Quantity:
+        """Returns the formula and the domain of a `let`, a `report` or the objective of a `maximize`."""
+        # An error is stored too, or each use of a wrong definition would work through it again.
         if name not in self._definitions:
             check_time()
             try:
                 self._definitions[name] = self._resolve_definition(name)
             except ModelError as error:
                 self._definitions[name] = error
-        if isinstance(found := self._definitions[name], ModelError):
-            raise found
-        return found
+        definition = self._definitions[name]
+        if isinstance(definition, ModelError):
+            raise definition
+        return definition
 
-    def mass(self, index: Index) -> Expr:
-        return substitute(self.set_mass(index.set), {self.space.sets[index.set].letter: index})
+    def mass_of(self, index: Index) -> Expr:
+        """Returns how many identical firms the element `index` stands for. It is 1 in a set without masses."""
+        return substitute(self.set_mass(index.set), {self.namespace.sets[index.set].letter: index})
 
-    def statement(
-        self, free: Sequence[str], quantifier: t.Quantifier, parts: Sequence[t.Node] = (), fixed: bool = True
+    def statement_scope(
+        self, letters: Sequence[str], quantifier: t.Quantifier, body: Sequence[t.Node] = (), is_fixed: bool = True
     ) -> tuple[Scope, Domain]:
-        """The scope and domain of a statement over the `free` letters and those of its `for`."""
-        sets = self.space.sets
+        """Returns the scope of a statement, and the rows for which it holds.
+
+        Args:
+            letters: The letters that it runs over besides those of its `for`. One that another letter implies, as
+                `f` implies `s`, gets no axis of its own.
+            quantifier: Its closing `for` and `if`.
+            body: Its expressions. They are only searched for the letters that stand outside their sums.
+            is_fixed: Whether its conditions must be known before solving.
+        """
+        sets = self.namespace.sets
         explicit = [binder.letter.name for binder in quantifier.binders]
-        implied = {other for name in (*free, *explicit) for other in implied_letters(name, sets)}
-        written = free_letters([*parts, *quantifier.conditions], sets)
-        scope = Scope(explicit=frozenset(explicit), written=frozenset([*free, *written]))
-        # `for f in s` needs an `s` of its own to run within.
-        needed = [name for name in free_letters([binder.over for binder in quantifier.binders], sets) if name in free]
-        implied -= {
-            name for name in needed if not any(name in implied_letters(x, sets) for x in free if x not in explicit)
-        }
-        for name in free:
-            if name not in implied and name not in explicit:
-                scope = scope.binding(name, self.space.letters[name], sets)
+        implicit = [name for name in letters if name not in explicit]
+        implied_by_implicit = {implied for name in implicit for implied in implied_letters(name, sets)}
+        implied_by_explicit = {implied for name in explicit for implied in implied_letters(name, sets)}
+        # `for f in s` needs an `s` of its own to run within, so that `f` does not imply it.
+        implied_by_explicit -= set(free_letters([binder.over for binder in quantifier.binders], sets))
+
+        outer_letters = frozenset([*letters, *free_letters([*body, *quantifier.conditions], sets)])
+        scope = Scope(explicit_letters=frozenset(explicit), outer_letters=outer_letters)
+        for name in implicit:
+            if name not in implied_by_implicit | implied_by_explicit:
+                scope = scope.with_letter(name, self.namespace.letters[name], sets)
         conditions = []
         for binder in quantifier.binders:
-            scope, _, inside = self.bind(binder, scope, in_sum=False)
-            conditions.append(inside)
+            scope, _, in_parent = self.bind_letter(binder, scope, in_sum=False)
+            conditions.append(in_parent)
         for test in quantifier.conditions:
-            conditions.append(
-                self.fixed(test, scope, _EXISTENCE, _EXISTENCE_HINT) if fixed else self.value(test, scope)
-            )
+            if is_fixed:
+                conditions.append(self.resolve_fixed(test, scope, "the condition of a statement", _CONDITION_HINT))
+            else:
+                conditions.append(self.resolve(test, scope))
         return scope, Domain(scope.axes, conjuncts(*conditions))
 
-    def declaration(
-        self, head: t.Name, quantifier: t.Quantifier, parts: Sequence[t.Node] = (), fixed: bool = True
+    def scope_over(self, letters: Iterable[IndexLetter]) -> Scope:
+        """Returns the scope of a statement that runs over these letters, and has no `for` and no `if`."""
+        return self.statement_scope([letter.name for letter in letters], t.Quantifier())[0]
+
+    def declaration_scope(
+        self, head: t.Name, quantifier: t.Quantifier, body: Sequence[t.Node] = (), is_fixed: bool = True
     ) -> tuple[Scope, Domain]:
-        """The scope and domain of a statement whose head lists all its letters."""
-        own = self.space.head_letters(head)
+        """Calls `statement_scope` for a declaration, which runs over the letters of its head, in their order."""
+        letters = self.namespace.head_letters(head)
+        names = [letter.name for letter in letters]
         for binder in quantifier.binders:
-            if binder.letter.name not in [letter.name for letter in own]:
+            if binder.letter.name not in names:
                 message = f"`{binder.letter.name}` is not an index of `{head.name}`"
                 raise ModelError(message, binder.letter.span, "Add it to the indices, or sum over it.")
-        scope, domain = self.statement([letter.name for letter in own], quantifier, parts, fixed)
-        return replace(scope, axes=own), Domain(own, domain.conditions)
+        scope, domain = self.statement_scope(names, quantifier, body, is_fixed)
+        return replace(scope, axes=letters), Domain(letters, domain.conditions)
 
-    def free_statement(
-        self, sides: list[t.Node], quantifier: t.Quantifier, inherited: Sequence[IndexLetter] = ()
+    def infer_scope(
+        self, body: Sequence[t.Node], quantifier: t.Quantifier, inherited: Sequence[IndexLetter] = ()
     ) -> tuple[Scope, Domain]:
-        """The scope and domain of a statement that holds for whatever letters stand in it."""
-        parts = [*sides, *(binder.over for binder in quantifier.binders), *quantifier.conditions]
-        free = dict.fromkeys([*(letter.name for letter in inherited), *free_letters(parts, self.space.sets)])
-        return self.statement(list(free), quantifier, parts)
+        """Calls `statement_scope` for a statement without a head, such as an equation.
 
-    def equation(self, node: t.Equation, label: str = "", inherited: Sequence[IndexLetter] = ()) -> Equation:
-        scope, domain = self.free_statement([node.left, node.right], node.quantifier, inherited)
-        left, right = for_all(lambda side: self.value(side, scope), (node.left, node.right))
+        It runs over the letters `inherited` from its block, and over all that stand outside its sums.
+        """
+        nodes = [*body, *(binder.over for binder in quantifier.binders), *quantifier.conditions]
+        letters = dict.fromkeys([*(letter.name for letter in inherited), *free_letters(nodes, self.namespace.sets)])
+        return self.statement_scope(list(letters), quantifier, nodes)
+
+    def resolve_equation(self, node: t.Equation, label: str = "", inherited: Sequence[IndexLetter] = ()) -> Equation:
+        """Resolves an equation that also runs over its block's letters, `inherited`. `label` serves if it has none."""
+        scope, domain = self.infer_scope([node.left, node.right], node.quantifier, inherited)
+        left, right = for_all(lambda side: self.resolve(side, scope), (node.left, node.right))
         label = f"`{node.label.name}`" if node.label else label or f"the equation on line {node.span.line}"
         return Equation(left, right, domain, Origin(node.span, label, scope.mentions), node.relation)
 
-    def bounds(self, interval: t.Interval | None, scope: Scope) -> Bounds:
+    def resolve_bounds(self, interval: t.Interval | None, scope: Scope) -> Bounds:
+        """Resolves the bounds of a declaration. Without an interval, they are infinite."""
         if interval is None:
             return Bounds()
-        lower, upper = (self.fixed(limit, scope, "a bound") for limit in (interval.lower, interval.upper))
+        lower, upper = (self.resolve_fixed(limit, scope, "a bound") for limit in (interval.lower, interval.upper))
         if lower.is_Number and upper.is_Number and lower >= upper:
             raise ModelError("this interval is empty", interval.span, "Write the lower bound first.")
         return Bounds(lower, upper, interval.closed)
 
-    def _resolve_mass(self, name: str) -> Expr:
-        node = self.space.declared[name]
+    def _resolve_set_mass(self, name: str) -> Expr:
+        """Resolves the expression after a set's `mass`, in the set's first letter. It is 1 if there is none."""
+        node = self.namespace.declared[name]
         assert isinstance(node, t.Set)
         if not isinstance(node.members, t.CountedMembers) or node.members.mass is None:
-            return sympy.S.One
-        with self.resolving(f"the mass of {name}", node.members.span):
-            return self.value(node.members.mass, self.statement(self.space.sets[name].letters[:1], t.Quantifier())[0])
+            return ONE
+        with self.guard_recursion(f"the mass of {name}", node.members.span):
+            return self.resolve(node.members.mass, self.scope_over([self.namespace.sets[name].letter]))
 
     def _resolve_definition(self, name: str) -> Quantity:
-        node = self.space.declared[name]
-        with self.resolving(name, node.head.span):
+        """Resolves a `let`, a `report` or an objective. Only the first two may have a condition on solved values."""
+        node = self.namespace.declared[name]
+        assert isinstance(node, t.Definition | t.Maximize)
+        with self.guard_recursion(name, node.head.span):
             if isinstance(node, t.Maximize):
-                scope, domain = self.declaration(node.head, node.quantifier, [node.objective])
-                domain = domain.where(self._has_choices(node, domain))
+                scope, domain = self.declaration_scope(node.head, node.quantifier, [node.objective])
+                domain = domain.where(self._any_choice_exists(node, domain))
                 origin = Origin(node.head.span, f"`{name}`", scope.mentions)
-                return Quantity(name, "let", domain, origin, self.value(node.objective, scope))
-            assert isinstance(node, t.Definition)
-            scope, domain = self.declaration(node.head, node.quantifier, [node.value], fixed=False)
+                return Quantity(name, "let", domain, origin, self.resolve(node.objective, scope))
+            scope, domain = self.declaration_scope(node.head, node.quantifier, [node.value], is_fixed=False)
             origin = Origin(node.head.span, f"`{name}`", scope.mentions)
-            value = self.value(node.value, scope)
-            return Quantity(
-                name, "report" if node.reported else "let", domain, origin, value, description=node.description
-            )
+            role: Role = "report" if node.reported else "let"
+            return Quantity(name, role, domain, origin, self.resolve(node.value, scope), description=node.description)
 
     def _resolve_domain(self, name: str) -> Domain:
-        node = self.space.declared[name.split(".")[0]]
+        """Works out in which cells a quantity exists, including a market's `NAME.markup` and `NAME.active`."""
+        node = self.namespace.declared[name.split(".")[0]]
         if isinstance(node, t.Market) and name.endswith(ACTIVE):
-            rows = self.domain_of(trade_of(node).quantity.name)
-            return Domain(rows.letters, rows.conditions[:-1])
+            # These are the potential entrants: the quantity's cells without their last condition, that of being active.
+            traded = self.domain_of(trade_line(node).quantity.name)
+            return Domain(traded.letters, traded.conditions[:-1])
         if isinstance(node, t.Market):
-            return self.rows(node)
+            return self.market_rows(node)
         if isinstance(node, t.Definition | t.Maximize):
-            return Domain(self.head_letters(name))
+            return Domain(self.declared_letters(name))
         assert isinstance(node, t.Parameter | t.Variable)
-        if name in self.space.multipliers:
-            return self._multiplier_domain(node.head, *self.space.multipliers[name])
-        with self.resolving(f"where {name} exists", node.head.span):
-            domain = self.declaration(node.head, node.quantifier)[1]
-            market = self.space.market_of.get(name)
+        if name in self.namespace.multipliers:
+            return self._multiplier_domain(node.head, *self.namespace.multipliers[name])
+        with self.guard_recursion(f"where {name} exists", node.head.span):
+            _, domain = self.declaration_scope(node.head, node.quantifier)
+            market = self.namespace.market_of.get(name)
             if market is None:
                 return with_assigned_cells(name, domain) if name in self.owners else domain
-            if (trade := trade_of(market)).quantity.name == name:
+            trade = trade_line(market)
+            if trade.quantity.name == name:
                 return domain.where(Ref(market.head.name + ACTIVE, domain.letters)) if trade.condition else domain
-            return Domain(domain.letters).where(self.occupied(market, domain.letters), *domain.conditions)
+            return self.restrict_to_traders(market, domain)
 
-    def rows(self, market: t.Market) -> Domain:
-        """Where the market's quantity exists, in the letters of its `sells` or `buys` line."""
-        quantity = trade_of(market).quantity
-        self.space.expect(quantity, t.Variable)
-        own = self.space.head_letters(quantity)
-        self.indices(quantity, quantity.name, self.statement([letter.name for letter in own], t.Quantifier())[0])
-        return Domain(own, presence(Ref(quantity.name, own), self.domain_of))
+    def resolve_variable_head(self, head: t.Name) -> Ref:
+        """Resolves a variable that is named with index letters only, as after `over` or `sells`."""
+        self.namespace.require(head, t.Variable)
+        scope = self.scope_over(self.namespace.head_letters(head))
+        return Ref(head.name, self.resolve_indices(head, head.name, scope))
 
-    def occupied(self, market: t.Market, place: tuple[IndexLetter, ...]) -> Expr:
-        """Whether anyone trades at this place in the market: as this firm, or in this sector."""
-        rows, sets = self.rows(market), self.space.sets
-        terms = [term for letter in rows.letters for term in ancestry(letter, sets)]
-        tied: dict[Index, IndexLetter] = {letter: letter for letter in place if letter in rows.letters}
-        for letter in place:
-            fitting = [term for term in terms if term.set == letter.set and term not in tied]
-            if fitting and letter not in tied:
-                tied[fitting[0]] = letter
-        moved = {letter: tied.get(letter) or fresh_letter(letter.set) for letter in rows.letters}
-        bound = tuple(new for old, new in moved.items() if old not in tied)
-        inside = [
-            same(new_term, tied[term])
-            for old, new in moved.items()
-            for term, new_term in zip(ancestry(old, sets), ancestry(new, sets), strict=True)
-            if term in tied
+    def market_rows(self, market: t.Market) -> Domain:
+        """Returns the rows in which a market's quantity exists, in the letters of its `sells` or `buys` line."""
+        head = trade_line(market).quantity
+        quantity = self.resolve_variable_head(head)
+        return Domain(self.namespace.head_letters(head), presence(quantity, self.domain_of))
+
+    def restrict_to_traders(self, market: t.Market, domain: Domain) -> Domain:
+        """Restricts the domain of one of a market's variables or equations to the places where someone trades.
+
+        A firm's price then exists only if that firm trades, and a sector's price index only if any of its firms does.
+        """
+        rows, sets = self.market_rows(market), self.namespace.sets
+        # Match the domain's letters to a trader's own indices, or else to their ancestors: `s` to the sector of `f`.
+        trader_indices = [index for letter in rows.letters for index in ancestry(letter, sets)]
+        matched: dict[Index, IndexLetter] = {letter: letter for letter in domain.letters if letter in rows.letters}
+        for letter in domain.letters:
+            candidates = [index for index in trader_indices if index.set == letter.set and index not in matched]
+            if candidates and letter not in matched:
+                matched[candidates[0]] = letter
+        # The trader's other letters are searched over.
+        renamed = {letter: matched.get(letter) or fresh_letter(letter.set) for letter in rows.letters}
+        searched = [new for old, new in renamed.items() if old not in matched]
+        is_here = [
+            same(new_index, matched[old_index])
+            for old, new in renamed.items()
+            for old_index, new_index in zip(ancestry(old, sets), ancestry(new, sets), strict=True)
+            if old_index in matched
         ]
-        conditions = conjuncts(*inside, substitute(all_of(*rows.conditions), moved))
-        # A continuum is taken to have someone beyond any cutoff.
-        endless = {letter for letter in bound if self.space.is_continuum(letter.set)}
-        finite = tuple(letter for letter in bound if letter not in endless)
-        return nonempty(finite, tuple(part for part in conditions if endless.isdisjoint(letters_in(part))))
+        conditions = conjuncts(*is_here, substitute(all_of(*rows.conditions), renamed))
+        # A continuum is taken to have someone beyond any cutoff, so the conditions on its firms are dropped.
+        continuous = {letter for letter in searched if self.namespace.is_continuum(letter.set)}
+        anyone_trades = nonempty(
+            tuple(letter for letter in searched if letter not in continuous),
+            tuple(condition for condition in conditions if continuous.isdisjoint(letters_in(condition))),
+        )
+        return Domain(domain.letters).where(anyone_trades, *domain.conditions)
 
-    def choice(self, node: t.Maximize, head: t.Name) -> Ref:
-        self.space.expect(head, t.Variable)
-        own = self.space.head_letters(head)
-        return Ref(head.name, self.indices(head, head.name, self.statement([x.name for x in own], t.Quantifier())[0]))
+    def any_exists(self, refs: Iterable[Ref]) -> Expr:
+        """Returns the condition that at least one of the referenced cells exists."""
+        return any_of(*(all_of(*presence(ref, self.domain_of)) for ref in refs))
 
-    def _has_choices(self, node: t.Maximize, makers: Domain) -> Expr:
-        """A decision maker whose own choices are all absent decides nothing."""
-        choices = [self.choice(node, head) for head in node.choices]
-        if any(set(choice.indices) != set(makers.letters) for choice in choices):
-            return sympy.S.One
-        return any_of(*(all_of(*presence(choice, self.domain_of)) for choice in choices))
+    def _any_choice_exists(self, problem: t.Maximize, decision_makers: Domain) -> Expr:
+        """Returns the condition that a decision maker has something to choose.
 
-    def constraint(self, problem: t.Maximize, node: t.Equation) -> Equation:
-        """A constraint holds for each decision maker, where any of the choices in it exists."""
-        makers = self.definition(problem.head.name).domain
-        equation = self.equation(node, f"the constraint on line {node.span.line}", makers.letters)
+        It is simply true if a choice has other indices than the decision maker, as when a sector chooses for its firms.
+        """
+        choices = [self.resolve_variable_head(head) for head in problem.choices]
+        if any(set(choice.indices) != set(decision_makers.letters) for choice in choices):
+            return TRUE
+        return self.any_exists(choices)
+
+    def resolve_constraint(self, problem: t.Maximize, node: t.Equation) -> Equation:
+        """Resolves a constraint of a `maximize`. It holds for each decision maker, where any choice in it exists."""
+        decision_makers, market_of = self.definition_of(problem.head.name).domain, self.namespace.market_of
+        equation = self.resolve_equation(node, f"the constraint on line {node.span.line}", decision_makers.letters)
         chosen = {head.name for head in problem.choices}
-        for trade in [trade_of(self.space.market_of[name]) for name in chosen if name in self.space.market_of]:
-            # To choose a quantity is to choose its price.
-            pair = {trade.quantity.name, trade.price.name}
-            chosen |= pair if chosen & pair else set()
-        gap = equation.left - equation.right
-        if not any(isinstance(leaf, Ref) and leaf.target in chosen for leaf in all_leaves(gap)):
+        for trade in [trade_line(market_of[name]) for name in chosen if name in market_of]:
+            # To choose a quantity is to choose its price, and the reverse.
+            if trade.quantity.name in chosen or trade.price.name in chosen:
+                chosen |= {trade.quantity.name, trade.price.name}
+        residual = equation.left - equation.right
+        if not any(isinstance(leaf, Ref) and leaf.target in chosen for leaf in all_leaves(residual)):
             hint = "Add its variable after `over`, or move the equation out of the block."
             raise ModelError(f"this constraint holds nothing that `{problem.head.name}` chooses", node.span, hint)
-        direct = [leaf for leaf in outer_leaves(gap) if isinstance(leaf, Ref) and leaf.target in chosen]
-        exists = any_of(*(all_of(*presence(leaf, self.domain_of)) for leaf in direct)) if direct else sympy.S.One
-        placed = self.space.placed(makers.letters, equation.domain.letters, node.span)
-        inherited = substitute(all_of(*makers.conditions), placed)
-        return replace(
-            equation, domain=Domain(equation.domain.letters).where(inherited, *equation.domain.conditions, exists)
-        )
+        outer_choices = [leaf for leaf in outer_leaves(residual) if isinstance(leaf, Ref) and leaf.target in chosen]
+        choice_exists = self.any_exists(outer_choices) if outer_choices else TRUE
+        letters, conditions = equation.domain.letters, equation.domain.conditions
+        maker_indices = self.namespace.locate_decision_maker(decision_makers.letters, letters, node.span)
+        maker_exists = substitute(all_of(*decision_makers.conditions), maker_indices)
+        return replace(equation, domain=Domain(letters).where(maker_exists, *conditions, choice_exists))
 
     def _multiplier_domain(self, head: t.Name, problem: t.Maximize, constraint: t.Equation) -> Domain:
-        domain, own = self.constraint(problem, constraint).domain, self.space.head_letters(head)
-        if set(own) != set(domain.letters):
+        """Returns the constraint's rows, in the order of the letters in `head`, which names its multiplier."""
+        domain, letters = self.resolve_constraint(problem, constraint).domain, self.namespace.head_letters(head)
+        if set(letters) != set(domain.letters):
             indices = ", ".join(letter.name for letter in domain.letters)
             hint = f"Write `{head.name}[{indices}]`." if indices else f"Write `{head.name}`."
             raise ModelError("a multiplier has the indices of its constraint", head.span, hint)
-        return Domain(own, domain.conditions)
+        return Domain(letters, domain.conditions)

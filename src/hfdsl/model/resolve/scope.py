@@ -1,4 +1,8 @@
-"""What index letters mean at a place in a statement."""
+"""Tracks what each index letter means at one place in a statement.
+
+Binding a set's first letter also binds the first letters of its ancestors. After `set firm[f, g] in sector`, wherever
+`f` is bound the sector's letter `s` means the sector of `f`. Such a letter is called implied.
+"""
 
 from __future__ import annotations
 
@@ -6,30 +10,43 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 
 from hfdsl.errors import Span
-from hfdsl.model.ir.model import IndexSet, ancestry
 from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Key
+from hfdsl.model.ir.sets import IndexSet, ancestry
 from hfdsl.syntax import ast as t
 
 
 @dataclass(frozen=True)
-class Ambiguous:
+class AmbiguousLetter:
+    """Stands for an implied letter that could mean two elements. Only using the letter raises this error."""
+
     message: str
     hint: str
 
 
 @dataclass(frozen=True)
 class Scope:
-    """`explicit` letters are bound by a `for`; `written` ones stand outside the statement's sums."""
+    """The context in which an expression is resolved.
 
-    meanings: Mapping[str, Expr | Ambiguous] = field(default_factory=dict)
+    Attributes:
+        meanings: The value of each local name: a `Key` for an index letter, or the argument of a `function`.
+        axes: The letters on which a data column without indices is joined: the statement's, or the innermost sum's.
+        explicit_letters: The names that a `for` or a function binds. An implied meaning never overrides them.
+        outer_letters: The letters that the statement uses outside its sums.
+        mentions: Where the statement first mentions each name, so that later errors can point there. Resolving adds
+            to this dictionary, and all scopes of one statement share it.
+        key_columns: The columns after a parameter's `by`, on which its data columns are joined.
+        filtered_table: In the `where` of a `data` line, the table's name. A bare name is then one of its columns.
+    """
+
+    meanings: Mapping[str, Expr | AmbiguousLetter] = field(default_factory=dict)
     axes: tuple[IndexLetter, ...] = ()
-    explicit: frozenset[str] = frozenset()
-    written: frozenset[str] = frozenset()
+    explicit_letters: frozenset[str] = frozenset()
+    outer_letters: frozenset[str] = frozenset()
     mentions: dict[str, Span] = field(default_factory=dict)
     key_columns: tuple[str, ...] = ()
     filtered_table: str = ""
 
-    def binding(
+    def with_letter(
         self,
         name: str,
         letter: IndexLetter,
@@ -37,52 +54,59 @@ class Scope:
         in_sum: bool = False,
         within: Index | None = None,
     ) -> Scope:
-        """Binds a letter, and with a set's first letter the first letters of its ancestors."""
+        """Returns this scope with `name` bound to `letter` as a new axis, and with the letters that it implies.
+
+        Args:
+            in_sum: Whether the `for` of a sum binds it, and not the statement.
+            within: The ancestor that the letter is confined to, as by `for f in s`. The letters that already mean
+                this element or its ancestors keep their meaning.
+        """
         meanings = {**self.meanings, name: Key(letter)}
-        kept = {Key(index) for index in ancestry(within, sets)} if within else set()
-        for ancestor in ancestry(letter, sets)[1:] if name == sets[letter.set].letters[0] else []:
-            first = sets[ancestor.set].letters[0]
-            if first in self.explicit or meanings.get(first) in kept:
+        enclosing = {Key(index) for index in ancestry(within, sets)} if within else set()
+        ancestors = ancestry(letter, sets)[1:] if name == sets[letter.set].letters[0] else []
+        for ancestor in ancestors:
+            implied = sets[ancestor.set].letters[0]
+            if implied in self.explicit_letters or meanings.get(implied) in enclosing:
                 continue
-            if in_sum and first in self.written:
-                meanings[first] = Ambiguous(
-                    f"`{first}` could mean the {ancestor.set} of `{name}`, or the `{first}` outside this sum",
-                    f"Write `for {name} in {first}` to sum over one {ancestor.set}, "
+            if in_sum and implied in self.outer_letters:
+                meanings[implied] = AmbiguousLetter(
+                    f"`{implied}` could mean the {ancestor.set} of `{name}`, or the `{implied}` outside this sum",
+                    f"Write `for {name} in {implied}` to sum over one {ancestor.set}, "
                     f"or `{ancestor.set}[{name}]` for the {ancestor.set} of `{name}`.",
                 )
-            elif not in_sum and first in meanings:
-                meanings[first] = Ambiguous(
-                    f"`{first}` could mean the {ancestor.set} of more than one index here",
+            elif not in_sum and implied in meanings:
+                meanings[implied] = AmbiguousLetter(
+                    f"`{implied}` could mean the {ancestor.set} of more than one index here",
                     f"Write `{ancestor.set}[{name}]` for the {ancestor.set} of `{name}`.",
                 )
             else:
-                meanings[first] = Key(ancestor)
+                meanings[implied] = Key(ancestor)
         return replace(self, meanings=meanings, axes=(*self.axes, letter))
 
 
 def implied_letters(name: str, sets: Mapping[str, IndexSet]) -> list[str]:
-    """The letters that get their meaning from this one: `s` from `f`."""
-    owners = [index_set for index_set in sets.values() if index_set.letters[0] == name]
-    return [sets[index.set].letters[0] for owner in owners for index in ancestry(owner.letter, sets)[1:]]
+    """Returns the letters that get their meaning from the letter `name`, such as `["s"]` for `f`."""
+    matching = [index_set for index_set in sets.values() if index_set.letters[0] == name]
+    return [sets[index.set].letters[0] for index_set in matching for index in ancestry(index_set.letter, sets)[1:]]
 
 
 def free_letters(
     nodes: Iterable[object], sets: Mapping[str, IndexSet], bound: frozenset[str] = frozenset()
 ) -> list[str]:
-    """The declared letters that stand outside sums, in order of first use."""
-    found: list[str] = []
+    """Returns the index letters in the nodes that are neither `bound` nor bound by a sum, in order of first use."""
+    letters: list[str] = []
     for node in nodes:
         if isinstance(node, t.Call):
-            inside = bound
+            bound_inside = bound
             for binder in node.quantifier.binders:
-                found += free_letters([binder.over], sets, inside)
-                inside |= {binder.letter.name, *implied_letters(binder.letter.name, sets)}
-            found += free_letters([*node.arguments, *node.keywords, *node.quantifier.conditions], sets, inside)
+                letters += free_letters([binder.over], sets, bound_inside)
+                bound_inside |= {binder.letter.name, *implied_letters(binder.letter.name, sets)}
+            letters += free_letters([*node.arguments, *node.keywords, *node.quantifier.conditions], sets, bound_inside)
         elif isinstance(node, t.Name) and not node.indices:
             if node.name not in bound and any(node.name in index_set.letters for index_set in sets.values()):
-                found.append(node.name)
+                letters.append(node.name)
         elif isinstance(node, t.Node):
-            found += free_letters([getattr(node, part.name) for part in fields(node)], sets, bound)
+            letters += free_letters([getattr(node, child.name) for child in fields(node)], sets, bound)
         elif isinstance(node, tuple):
-            found += free_letters(node, sets, bound)
-    return list(dict.fromkeys(found))
+            letters += free_letters(node, sets, bound)
+    return list(dict.fromkeys(letters))
