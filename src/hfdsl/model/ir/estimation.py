@@ -65,7 +65,7 @@ class Criterion(Estimation):
         matches: The targets of a minimum distance, with the relation `=`, and the constraints, with `==` or `>=`.
         tolerances: The standard error of each target that has one.
         steps: The number of GMM steps. Infinity iterates the weighting matrix until it converges.
-        is_nested: Whether the model is solved at each trial (`method nested`), and not imposed as constraints (MPEC).
+        is_nested: Whether the model is solved at each trial (`method nested`), not imposed as constraints (MPEC).
         simulated_sets: The sets whose random draws add simulation error to the standard errors.
         tests: The equalities of each `test` line, by the test's name.
     """
