@@ -1,1 +1,1 @@
-"""Templates to CasADi kernels: residuals, Jacobians and the NLP."""
+"""Compiles templates to CasADi kernels, and assembles those into residuals and sparse derivatives."""

@@ -1,4 +1,4 @@
-"""From a problem and its data to a system that solvers can run."""
+"""Runs the stages of compilation, from a problem and its data to a system that solvers can evaluate."""
 
 from __future__ import annotations
 
@@ -12,21 +12,21 @@ from .formulation.problem import Problem
 from .formulation.signs import Signs
 from .formulation.transforms import Coordinates
 from .graph.lowering import Lowering
-from .graph.presolve import presolve
+from .graph.presolve import substitute_explicit_unknowns
 from .system.system import System
 
 
 def with_values(economy: Economy, tables: dict[str, Table]) -> Economy:
-    """The economy with these values for its unknowns. A parameter that is freed in part keeps its other cells."""
+    """Returns the economy with these values for its unknowns. A partly freed parameter keeps its other cells."""
     cells = {name: economy.cells(economy.model.domain_of(name)) for name in tables}
-    partly = {name: table for name, table in tables.items() if table.cells.size != cells[name].size}
-    economy = economy.with_changes({name: table for name, table in tables.items() if name not in partly})
-    merged = {name: with_cells(economy, name, table) for name, table in partly.items()}
+    partial = {name: table for name, table in tables.items() if table.cells.size != cells[name].size}
+    economy = economy.with_changes({name: table for name, table in tables.items() if name not in partial})
+    merged = {name: with_cells(economy, name, table) for name, table in partial.items()}
     return economy.with_changes(merged) if merged else economy
 
 
 def at_start(problem: Problem, economy: Economy) -> Economy:
-    """Unknowns start from the economy's values where it has any."""
+    """Returns the economy with a value strictly within bounds for every unknown: its present one, where that is."""
     starts = {}
     for name, quantity in problem.unknowns.items():
         with quantity.origin.error_location():
@@ -36,12 +36,25 @@ def at_start(problem: Problem, economy: Economy) -> Economy:
 
 
 def ground(problem: Problem, economy: Economy) -> Grounding:
+    """Gives the unknowns starting values, and pairs each of the problem's templates with the rows that it holds for."""
     return Grounding(problem, at_start(problem, economy))
 
 
 def build(grounding: Grounding, bold: bool = True, reduced: bool = True, gaps: Mapping[str, bool] = {}) -> System:
-    """The `gaps` are unknowns that measure an inequality's slack, and are kept. Each says whether it is the log of a ratio."""
-    graph = Lowering(grounding, Signs(grounding, bold), frozenset(filter(gaps.get, gaps))).graph()
-    # The start of a variable that is substituted away would be lost.
-    kept = frozenset(gaps) | grounding.economy.model.started
-    return System(presolve(graph, kept) if reduced else graph, condensed=reduced)
+    """Compiles a grounded problem to a system.
+
+    Args:
+        grounding: The problem's templates and their rows.
+        assume_signs: Whether a factor such as `1 - share` is assumed to keep its starting sign, so that more equations
+            can be taken in logs.
+        presolve: Whether unknowns that an equation gives explicitly are substituted away, and Newton steps may come
+            from Schur complement kernels.
+        slacks: The unknowns that measure the slack of an inequality, which are never substituted away. Each name maps
+            to whether the slack is the log of the ratio of the two sides.
+    """
+    log_slacks = frozenset(name for name, is_log_ratio in gaps.items() if is_log_ratio)
+    graph = Lowering(grounding, Signs(grounding, bold), log_slacks).graph()
+    if reduced:
+        # The declared start of a variable that is substituted away would be lost.
+        graph = substitute_explicit_unknowns(graph, protected=frozenset(gaps) | grounding.economy.model.started)
+    return System(graph, condensed=reduced)

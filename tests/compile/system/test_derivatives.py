@@ -1,6 +1,5 @@
 """The assembled Jacobians and Hessian against finite differences."""
 
-import casadi
 import numpy as np
 import pytest
 from helpers import close, load, slopes
@@ -10,6 +9,7 @@ from hfdsl.api import prepare
 from hfdsl.compile.build import build, ground
 from hfdsl.compile.formulation.problem import pose
 from hfdsl.compile.system.nlp import Nlp
+from hfdsl.compile.system.sparse_functions import Functions, lifted_constraint_terms
 
 MODEL = """
 set sector[s] count 3
@@ -36,13 +36,26 @@ def test_the_newton_jacobian(system):
     close(jacobian, slopes(lambda x: system.evaluate(x).residuals, x), 1e-6, 1e-8)
 
 
-def test_the_nlp_has_the_same_residuals_and_exact_derivatives(system):
-    random, nlp = np.random.default_rng(1), Nlp(system)
-    point, weights = system.evaluate(random.normal(0.3, 0.4, system.size)), random.normal(size=nlp.size)
-    parts = nlp.constraints(), nlp.jacobian(), casadi.triu2symm(nlp.hessian(casadi.MX(casadi.DM(weights))))
-    function = casadi.Function("parts", [nlp.x], parts)
-    constraints, jacobian, hessian = (lambda z, at=at: function(z)[at].full() for at in range(3))
-    z = point.lifted
-    close(constraints(z).ravel(), np.append(point.residuals, np.zeros(nlp.size - system.size)), atol=1e-10)
-    close(jacobian(z), slopes(lambda z: constraints(z).ravel(), z), 1e-5, 1e-7)
-    close(hessian(z), slopes(lambda z: weights @ jacobian(z), z), 1e-5, 1e-6)
+def test_the_lifted_constraints_have_the_same_residuals_and_exact_derivatives(system):
+    random, size = np.random.default_rng(1), system.lifted_size
+    point, weights = system.evaluate(random.normal(0.3, 0.4, system.size)), random.normal(size=size)
+    constraints, z = Functions(lifted_constraint_terms(system), size, size), point.lifted
+
+    def jacobian(z):
+        return constraints.first.matrix(constraints.jacobian(z)).toarray()
+
+    upper = constraints.second.matrix(constraints.hessian(z, weights)).toarray()
+    close(constraints.values(z), np.append(point.residuals, np.zeros(size - system.size)), atol=1e-10)
+    close(jacobian(z), slopes(constraints.values, z), 1e-5, 1e-7)
+    close(upper + np.triu(upper, 1).T, slopes(lambda z: weights @ jacobian(z), z), 1e-5, 1e-6)
+
+
+def test_the_exported_function_has_the_same_residuals_and_an_exact_jacobian(system):
+    point = system.evaluate(np.random.default_rng(1).normal(0.3, 0.4, system.size))
+    function, z = Nlp(system).function([]), point.lifted
+
+    def residuals(z):
+        return function(x=z)["residual"].full().ravel()
+
+    close(residuals(z), np.append(point.residuals, np.zeros(system.lifted_size - system.size)), atol=1e-10)
+    close(function(x=z)["jacobian"].full(), slopes(residuals, z), 1e-5, 1e-7)

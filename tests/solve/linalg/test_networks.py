@@ -6,7 +6,7 @@ from helpers import baseline, close, load, slopes
 from hfdsl.api import prepare
 from hfdsl.compile.build import build, ground
 from hfdsl.compile.formulation.problem import pose
-from hfdsl.solve.nonlinear.levenberg_marquardt import _Response, solve_damped
+from hfdsl.solve.nonlinear.levenberg_marquardt import _ScaledJacobian, solve_damped
 from hfdsl.solve.nonlinear.nested import solve_nested
 
 # Many countries, each with sectors that buy from each other.
@@ -35,7 +35,7 @@ def network(seed):
 
 def test_the_response_and_its_transpose_equal_finite_differences():
     system = network(0)[1]
-    response, unit = _Response(system, system.evaluate(system.start)), np.eye(system.size)
+    response, unit = _ScaledJacobian(system, system.evaluate(system.start)), np.eye(system.size)
     expected = slopes(lambda x: system.evaluate(x).residuals, system.start)
     close([response.matvec(x) for x in unit], expected.T, atol=1e-6)
     close([response.rmatvec(x) for x in unit], expected, atol=1e-6)

@@ -3,7 +3,7 @@ import pytest
 from helpers import close
 from scipy import sparse
 
-from hfdsl.solve.linalg.lu import border_of, factor_bordered
+from hfdsl.solve.linalg.lu import factor_bordered, find_border
 from hfdsl.solve.linalg.schur import Elimination
 
 
@@ -37,7 +37,7 @@ def test_long_paths_around_yearly_prices_are_eliminated_first():
     columns = np.append(np.full(firms * years, 720.0), np.full(years, 120.0))
     rows = np.where((np.arange(len(columns)) % years == 0) & (columns == 720), 200.0, columns)
     target = random.normal(size=len(rows))
-    answer = factor_bordered(entries, *border_of(rows, columns))(target)
+    answer = factor_bordered(entries, *find_border(rows, columns))(target)
     close(answer, np.linalg.solve(entries.toarray(), target))
 
 
@@ -87,7 +87,7 @@ def test_a_network_is_iterated(caplog):
 
 
 def test_an_iteration_that_failed_is_not_tried_at_the_next_step(caplog, monkeypatch):
-    monkeypatch.setattr("hfdsl.solve.linalg.schur._SMALLEST_ITERATED", 0)
-    monkeypatch.setattr("hfdsl.solve.linalg.gmres._MOST_WORK", 0)
+    monkeypatch.setattr("hfdsl.solve.linalg.schur._MIN_GMRES_SIZE", 0)
+    monkeypatch.setattr("hfdsl.solve.linalg.gmres._MAX_LU_WORK", 0)
     logged = routes(caplog, network(np.random.default_rng(0), 600, 0.5), steps=3)
     assert logged.count("GMRES does not converge") == 1 and "600 unknowns: sparse LU" in logged

@@ -10,9 +10,8 @@ from scipy.sparse.linalg import spsolve
 from hfdsl.api import prepare
 from hfdsl.compile.build import build, ground
 from hfdsl.compile.formulation.problem import pose
-from hfdsl.compile.kernels import c_backend as native
-from hfdsl.compile.kernels import c_toolchain as toolchain
-from hfdsl.solve.linalg.schur_kernels import Condensation
+from hfdsl.compile.kernels import c_backend, c_toolchain
+from hfdsl.solve.linalg.schur_kernels import KernelSchurSolver
 
 HEAD = """
 set sector[s] = firms.sector; set town[m] = firms.town; set firm[f, g] in sector = rows(firms); set side[i] = 1..2
@@ -44,7 +43,7 @@ def system_of(equations, count=900):
 
 
 def step_of(system, point):
-    plan = Condensation(point.shape, len(point.slopes))
+    plan = KernelSchurSolver(point.structure, len(point.slopes))
     return plan, plan.solve(point.slopes, point.residuals)
 
 
@@ -61,14 +60,14 @@ def test_the_step_equals_that_of_a_sparse_lu(name):
 @pytest.fixture
 def compiled(monkeypatch):
     """Makes every loop native, in several parts. Lists those that were."""
-    if toolchain.compiler() is None:
+    if c_toolchain.find_compiler() is None:
         pytest.skip("there is no C compiler")
-    loops, start = [], native.NativeLoop.__init__
+    loops, start = [], c_backend.CLoop.__init__
 
     def switch_on():
-        monkeypatch.setattr(native, "FEWEST_ROWS", 500)
-        monkeypatch.setattr(native, "_ROWS_IN_A_PART", 200)
-        monkeypatch.setattr(native.NativeLoop, "__init__", lambda *given: (loops.append(given[2]), start(*given))[1])
+        monkeypatch.setattr(c_backend, "MIN_ROWS", 500)
+        monkeypatch.setattr(c_backend, "_MIN_BATCH_ROWS", 200)
+        monkeypatch.setattr(c_backend.CLoop, "__init__", lambda *given: (loops.append(given[2]), start(*given))[1])
         return loops
 
     return switch_on
@@ -107,5 +106,5 @@ def test_with_no_working_compiler_the_portable_kernels_run(compiled, monkeypatch
 def test_threads_do_not_change_a_digit(compiled, monkeypatch):
     compiled()
     threaded = step_of(*system_of(ROUGH))[1]
-    monkeypatch.setattr(native, "_threads", lambda process: (1, None))
+    monkeypatch.setattr(c_backend, "_thread_pool", lambda process: (1, None))
     assert np.array_equal(step_of(*system_of(ROUGH))[1], threaded)

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from hfdsl.solve.linalg.sparsity import assignment, connected_parts, strong_parts
+from hfdsl.solve.linalg.sparsity import connected_components, solve_transport, strong_components
 
 
 def same_parts(one, other):
@@ -14,12 +14,12 @@ def same_parts(one, other):
 def test_small_graphs_against_scipy(density):
     for links in np.random.default_rng(0).random((50, 9, 9)) < density:
         matrix = sparse.csr_matrix(links)
-        count, labels = connected_parts(*links.nonzero(), 9)
+        count, labels = connected_components(*links.nonzero(), 9)
         assert same_parts(labels, csgraph.connected_components(matrix, directed=False)[1]) and count == labels.max() + 1
-        assert same_parts(strong_parts(links), csgraph.connected_components(matrix, connection="strong")[1])
+        assert same_parts(strong_components(links), csgraph.connected_components(matrix, connection="strong")[1])
         # With each row and column repeated as often as its amount says, an assignment is a matching.
         amounts = 1 + np.arange(9) % 3
-        flows = assignment(links, amounts, amounts[::-1])
+        flows = solve_transport(links, amounts, amounts[::-1])
         repeated = sparse.csr_matrix(links.repeat(amounts, axis=0).repeat(amounts[::-1], axis=1))
         assert (flows is None) == (csgraph.structural_rank(repeated) < amounts.sum())
         if flows is not None:

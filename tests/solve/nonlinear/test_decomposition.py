@@ -35,7 +35,8 @@ def test_blocks_are_solved_in_the_order_of_what_they_read():
 def test_a_few_slow_sectors_are_iterated_on_alone(monkeypatch, linked):
     """Newton's method creeps down an exponential, one unit at a time."""
     root = np.where(np.arange(3000) % 1000 == 0, -2.0, 0.99)
-    text = f"""var x[f]; var X[s]; {"var Y; Y^3 + Y = 2 + mean(x[f] - root[f] for f in firm)" if linked else "param Y = 1"}
+    aggregate = "var Y; Y^3 + Y = 2 + mean(x[f] - root[f] for f in firm)" if linked else "param Y = 1"
+    text = f"""var x[f]; var X[s]; {aggregate}
     X[s] + X[s]^3 = sum(x[g] - root[g] for g in s) / 100
     exp(8 * (x[f] - root[f])) - 1 + tanh(X[s] + Y - 1) / 10 = 0"""
     system, sizes, evaluate = system_of(text, root), [], newton.System.evaluate
@@ -44,7 +45,7 @@ def test_a_few_slow_sectors_are_iterated_on_alone(monkeypatch, linked):
     )
     counts = []
     for smallest in (np.inf, 1000):
-        monkeypatch.setattr(newton, "_SMALLEST_SET_APART", smallest)
+        monkeypatch.setattr(newton, "_LARGE_SIZE", smallest)
         sizes.clear()
         close(system.tables(newton.Newton(system).solve(system.start).x)["x"].values, root)
         counts.append(sizes.count(system.size))

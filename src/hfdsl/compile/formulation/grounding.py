@@ -1,9 +1,12 @@
-"""Pairs each template with the rows that it holds for. Conditions on data split the rows, so no kernel tests them."""
+"""Grounds templates: pairs each equation, and each sum within it, with the rows that it holds for.
+
+A condition on data splits the rows into cases, each with its own simpler template, so that no kernel has to test it.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, reduce
 
@@ -17,19 +20,20 @@ from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.exponents import check_exponents
 from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
 from hfdsl.derive.symbolic.calculus import product_as_sum
-from hfdsl.model.ir.model import Equation, Origin, Quantity, UseError
+from hfdsl.model.ir.model import Equation, Origin, UseError
 from hfdsl.model.ir.nodes import (
     ANY_VALUE,
     FALSE,
     TRUE,
     ZERO,
     Expr,
-    IndexLetter,
     Leaf,
     Op,
     Reduce,
+    ReductionBody,
     Ref,
     all_of,
+    children,
     choice,
     is_op,
     is_sum,
@@ -44,175 +48,218 @@ from hfdsl.model.ir.rewrite import (
     outer_leaves,
     replace_leaves,
 )
-from hfdsl.support.array_types import Array
-from .masks import GateFinder, Ungated
+from hfdsl.support.array_types import FloatArray, IntArray
+from .masks import RowConditionFinder, Ungated
 from .problem import Problem
-from .transforms import has_slack, through_slack
+from .transforms import needs_slack_form, to_slack_form
 
-# With fewer terms than this, or a smaller share of zeros, picking the others out costs more than it saves.
-_FEWEST_PRUNED, _LEAST_ZEROS = 2000, 0.2
+# In a sum with fewer terms than this, picking out those that are not zero costs more than it saves.
+_MIN_TERMS_TO_PRUNE = 2000
+# So it does with a smaller share of zeros, since the remaining terms must then be gathered and not read in order.
+_MIN_ZERO_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """A template on some rows; `rows` says which row of its equation or sum each of them feeds.
+class GroundedCase:
+    """A template on some of the rows of an equation, or on some of the terms of a sum.
 
-    A row stays only while the `switched` conditions hold.
+    Attributes:
+        expression: The equation's left side less its right, or the sum's term.
+        evaluator: Evaluates templates on these rows, with the unknowns at their starting values.
+        rows: For each of these rows, the row of the equation or the cell of the sum that it feeds.
+        origin: The statement at which errors are reported.
+        switch_conditions: The conditions on switches under which a row exists.
+        sums: For each sum in the expression that depends on unknowns, its grounding and the cell that each row reads.
     """
 
     expression: Expr
     evaluator: Evaluator
-    rows: Array
+    rows: IntArray
     origin: Origin
-    switched: tuple[Expr, ...]
-    sums: dict[Reduce, tuple[Sum, Array]] = field(default_factory=dict)
+    switch_conditions: tuple[Expr, ...]
+    sums: dict[Reduce, tuple[GroundedSum, IntArray]] = field(default_factory=dict)
+
+    def evaluate(self, expression: Expr) -> FloatArray:
+        """Returns an expression's value in each row, or one value if all rows share it. Unknowns are at their start."""
+        return self.evaluator.compact(expression, numeric=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Sum:
+class GroundedSum:
+    """A sum with `size` cells, such as one for each sector, whose terms are in `cases`. See `Grounding.rank`."""
+
     size: int
     rank: float
-    parts: list[Part]
+    cases: list[GroundedCase]
 
 
 class Grounding:
-    """`economy` holds starting values for the unknowns, so that any template can be evaluated at the start."""
+    """A problem's templates, split into cases and paired with their rows.
+
+    Attributes:
+        economy: The data, with starting values for the unknowns, so that any template can be evaluated.
+        equations: The cases of each equation, observed ones included.
+        row_conditions: Translates conditions on the problem's switches.
+    """
 
     def __init__(self, problem: Problem, economy: Economy) -> None:
         self.problem, self.economy = problem, economy
-        self._sums: dict[tuple, Sum] = {}
-        self.gates = GateFinder(problem.switches)
-        self.equations = {equation: self._ground(equation) for equation in (*problem.equations, *problem.observed)}
+        self._sums: dict[Hashable, GroundedSum] = {}
+        self.row_conditions = RowConditionFinder(problem.switches)
+        self.equations = {x: self._ground_equation(x) for x in (*problem.equations, *problem.observed)}
 
     def rank(self, sets: tuple[str, ...]) -> float:
-        """How fine a level is. Finer ones are eliminated first."""
+        """Returns the elimination rank of anything indexed by these sets, which is the product of their sizes.
+
+        Linear solvers eliminate higher ranks first: firms, then sectors, then aggregates.
+        """
         return float(math.prod(len(self.economy.elements(name)) for name in sets))
 
-    def places(self, part: Part, ref: Ref) -> Array:
-        with part.origin.error_location():
+    def positions(self, case: GroundedCase, ref: Ref) -> IntArray:
+        """Returns, for each row of the case, the position of the unknown's cell that `ref` reads."""
+        with case.origin.error_location():
             cells = self.economy.cells(self.problem.unknowns[ref.target].domain)
-            return in_order_if_so(part.evaluator.places(ref.target, cells, ref.indices))
+            return in_order_if_so(case.evaluator.places(ref.target, cells, ref.indices))
 
-    def _ground(self, equation: Equation) -> list[Part]:
-        bounded = {name: quantity for name, quantity in self.problem.unknowns.items() if has_slack(quantity)}
-        gap = inline(equation.left - equation.right, bounded, lambda ref: through_slack(ref, bounded[ref.target]))
+    def _ground_equation(self, equation: Equation) -> list[GroundedCase]:
+        """Returns the cases of an equation's residual, with bounded unknowns written in terms of their slacks."""
+        bounded = {name: quantity for name, quantity in self.problem.unknowns.items() if needs_slack_form(quantity)}
+        residual = inline(equation.left - equation.right, bounded, lambda ref: to_slack_form(ref, bounded[ref.target]))
         with equation.origin.error_location():
             evaluator = self.economy.evaluator(equation.domain)
-            return self._parts(
-                gap, evaluator, in_order(evaluator.frame.size), equation.origin, equation.domain.conditions
-            )
+            rows = in_order(evaluator.frame.size)
+            return self._ground_template(residual, evaluator, rows, equation.origin, equation.domain.conditions)
 
-    def _parts(
-        self, expression: Expr, evaluator: Evaluator, rows: Array, origin: Origin, conditions: tuple[Expr, ...]
-    ) -> list[Part]:
-        switched = self.gates.switched(conditions)
-        expression = replace_leaves(expression, dict.fromkeys(switched, TRUE)) if switched else expression
-        return list(self._cases(Part(expression, evaluator, rows, origin, switched)))
+    def _ground_template(
+        self, expression: Expr, evaluator: Evaluator, rows: IntArray, origin: Origin, conditions: tuple[Expr, ...]
+    ) -> list[GroundedCase]:
+        """Returns the cases of a template on the evaluator's rows, all of which meet the `conditions`."""
+        switch_conditions = self.row_conditions.select_switched(conditions)
+        if switch_conditions:
+            expression = replace_leaves(expression, dict.fromkeys(switch_conditions, TRUE))
+        return list(self._split_cases(GroundedCase(expression, evaluator, rows, origin, switch_conditions)))
 
-    def _moving_leaves(self, expression: Expr, seen: set[Leaf]) -> Iterator[Leaf]:
+    def _variable_leaves(self, expression: Expr, seen: set[Leaf]) -> Iterator[Leaf]:
+        """Yields the leaves that depend on unknowns and are not yet `seen`, looking into operations but not sums.
+
+        Raises:
+            UseError: An index depends on an unknown.
+            NotMaskable: A switch is read as a value, or may decide whether something exists.
+        """
+        switches = self.problem.switches
         for leaf in filter(self.problem.moves, outer_leaves(expression)):
             if leaf in seen:
                 continue
             seen.add(leaf)
             if any(self.problem.moves(value) for value in index_values(leaf)):
                 raise UseError("a freed parameter cannot serve as an index here")
-            if (
-                is_op(leaf, "exists")
-                and self.problem.switches
-                or isinstance(leaf, Ref)
-                and leaf.target in self.problem.switches
-            ):
+            if (switches and is_op(leaf, "exists")) or (isinstance(leaf, Ref) and leaf.target in switches):
                 raise Ungated
             yield leaf
             for operand in leaf.operands:
-                yield from self._moving_leaves(operand, seen)
+                yield from self._variable_leaves(operand, seen)
 
-    def _cases(self, whole: Part) -> Iterator[Part]:
-        expression, evaluator, rows = whole.expression, whole.evaluator, whole.rows
+    def _find_validity_checks(self, leaves: list[Leaf]) -> dict[Expr, Expr]:
+        """Maps each of the leaves that only checks a value for validity to the value that it passes on."""
+        values: dict[Expr, Expr] = {leaf: leaf.operands[0] for leaf in leaves if is_op(leaf, "checked")}
+        for leaf in leaves:
+            if is_op(leaf, "if") and self.problem.moves(leaf.operands[0]):
+                _, if_true, if_false = leaf.operands
+                if is_op(if_true, "invalid"):
+                    values[leaf] = if_false
+                elif is_op(if_false, "invalid"):
+                    values[leaf] = if_true
+        return values
+
+    def _split_cases(self, case: GroundedCase) -> Iterator[GroundedCase]:
+        """Splits a case recursively on each `if` that tests data alone, and grounds the sums in each resulting case."""
+        expression, evaluator, rows = case.expression, case.evaluator, case.rows
         if not len(rows):
             return
-        leaves = list(self._moving_leaves(expression, set()))
-        # What only checks a value is left to the verification of the answer.
-        checks = {x: x.operands[0] for x in leaves if is_op(x, "checked")}
-        checks |= {
-            x: x.operands[valid]
-            for x in leaves
-            for valid in (1, 2)
-            if is_op(x, "if") and is_op(x.operands[3 - valid], "invalid") and self.problem.moves(x.operands[0])
-        }
-        if checks:
-            yield from self._cases(replace(whole, expression=replace_leaves(expression, checks)))
+        leaves = list(self._variable_leaves(expression, set()))
+        # Checks of validity are left to the verification of the answer.
+        if checks := self._find_validity_checks(leaves):
+            yield from self._split_cases(replace(case, expression=replace_leaves(expression, checks)))
             return
         test = next((x.operands[0] for x in leaves if is_op(x, "if") and not self.problem.moves(x.operands[0])), None)
         if test is not None:
             holds = np.zeros(len(rows), bool)
             holds[evaluator.holds(test)] = True
-            for answer, chosen in ((TRUE, np.flatnonzero(holds)), (FALSE, np.flatnonzero(~holds))):
-                own = rows if len(chosen) == len(rows) else rows[chosen]
-                settled = _settled(expression, test, answer) if len(chosen) else ZERO
-                yield from self._cases(replace(whole, expression=settled, evaluator=evaluator.only(chosen), rows=own))
+            for truth, chosen in ((TRUE, np.flatnonzero(holds)), (FALSE, np.flatnonzero(~holds))):
+                if len(chosen):
+                    branch = _choose_branches(expression, test, truth)
+                    branch_rows = rows if len(chosen) == len(rows) else rows[chosen]
+                    subcase = replace(case, expression=branch, evaluator=evaluator.only(chosen), rows=branch_rows)
+                    yield from self._split_cases(subcase)
             return
         check_exponents(expression, evaluator, self.problem.moves)
-        part = replace(whole, sums={})
-        for leaf in leaves:
-            if isinstance(leaf, Reduce):
-                part.sums[leaf] = self._sum(leaf, part)
-        yield part
+        yield replace(case, sums={leaf: self._ground_sum(leaf, case) for leaf in leaves if isinstance(leaf, Reduce)})
 
-    def _sum(self, leaf: Reduce, part: Part) -> tuple[Sum, Array]:
+    def _ground_sum(self, leaf: Expr, case: GroundedCase) -> tuple[GroundedSum, IntArray]:
+        """Returns the grounding of a sum in a case, and the cell of the sum that each of the case's rows reads.
+
+        A product is grounded as the sum of its factors' logs. Any other kind of reduction raises UseError.
+        """
+        assert isinstance(leaf, Reduce)
         rule = leaf.rule
         if rule.kind == "prod":
-            return self._sum(product_as_sum(leaf).args[0], part)
+            return self._ground_sum(children(product_as_sum(leaf))[0], case)
         if not is_sum(leaf):
-            hint = "Use it in a `report`, or on parameters."
-            raise UseError(
-                f"`{rule.kind}` of a variable has no derivative, so it cannot stand in an equation", hint=hint
-            )
-        groups, places, key = groups_of(part.evaluator, leaf)
+            message = f"`{rule.kind}` of a variable has no derivative, so it cannot stand in an equation"
+            raise UseError(message, hint="Use it in a `report`, or on parameters.")
+        cells, positions, key = groups_of(case.evaluator, leaf)
         if (rule, key) not in self._sums:
-            fixed = tuple(
-                condition for condition in rule.conditions if names_in(condition).isdisjoint(self.problem.unknowns)
-            )
-            body = choice(all_of(*(x for x in rule.conditions if x not in fixed)), rule.operands[0], ZERO)
-            terms = self._as_stored(body, part.evaluator.on(terms_of(part.evaluator, leaf, groups, key, fixed)))
-            terms = self._without_zeros(body, terms)
-            parts = self._parts(body, terms, terms.frame.origins, part.origin, fixed)
-            sets = tuple(formal.set for formal in rule.formals)
-            rank = groups.size - 0.5 if ANY_VALUE in sets else self.rank(sets)
-            if any(self.rank(x.domain.sets) == rank and x.domain.sets for x in self._summed_over(body, rule.bound)):
-                # A sum over a network links its level's cells, so it is eliminated after them.
-                rank -= 0.25
-            self._sums[rule, key] = Sum(groups.size, rank, parts)
-        return self._sums[rule, key], places
+            # Conditions on data select the terms. Those on unknowns can change, so they become an `if` in the term.
+            data_conditions = tuple(x for x in rule.conditions if names_in(x).isdisjoint(self.problem.unknowns))
+            term = choice(all_of(*(x for x in rule.conditions if x not in data_conditions)), rule.operands[0], ZERO)
+            evaluator = case.evaluator.on(terms_of(case.evaluator, leaf, cells, key, data_conditions))
+            evaluator = self._drop_zero_terms(term, self._align_terms_with_unknown(term, evaluator))
+            cases = self._ground_template(term, evaluator, evaluator.frame.origins, case.origin, data_conditions)
+            self._sums[rule, key] = GroundedSum(cells.size, self._rank_of_sum(rule, term, cells.size), cases)
+        return self._sums[rule, key], positions
 
-    def _without_zeros(self, body: Expr, terms: Evaluator) -> Evaluator:
-        """Leaves out the terms that the data multiplies by zero, such as a network's absent links."""
-        if terms.frame.size < _FEWEST_PRUNED:
-            return terms
-        weights = [x for x in sympy.Mul.make_args(body) if isinstance(x, Ref) and not self.problem.moves(x)]
-        zero = reduce(np.logical_or, (terms.compact(x, numeric=True) == 0 for x in weights), np.False_)
-        return terms.only(np.flatnonzero(~zero)) if _LEAST_ZEROS < zero.mean() < 1 else terms
+    def _rank_of_sum(self, rule: ReductionBody, term: Expr, size: int) -> float:
+        """Returns the elimination rank of a sum with `size` cells. Fractions place it between the ranks of sets."""
+        sets = tuple(formal.set for formal in rule.formals)
+        # A sum by a value, such as an owner, has no set. It comes just after a set that has as many elements.
+        rank = size - 0.5 if ANY_VALUE in sets else self.rank(sets)
+        summed_refs = (x for x in all_leaves(term) if isinstance(x, Ref) and not letters_in(x).isdisjoint(rule.bound))
+        unknowns = self.problem.unknowns
+        summed_sets = [unknowns[ref.target].domain.sets for ref in summed_refs if ref.target in unknowns]
+        # A sum over a network links the cells of its own level, so it is eliminated after them.
+        is_over_network = any(self.rank(x) == rank and x for x in summed_sets)
+        return rank - 0.25 if is_over_network else rank
 
-    def _summed_over(self, body: Expr, bound: tuple[IndexLetter, ...]) -> list[Quantity]:
-        refs = (x for x in all_leaves(body) if isinstance(x, Ref) and not letters_in(x).isdisjoint(bound))
-        return [self.problem.unknowns[x.target] for x in refs if x.target in self.problem.unknowns]
+    def _drop_zero_terms(self, term: Expr, evaluator: Evaluator) -> Evaluator:
+        """Returns a sum's evaluator without the rows where data multiply the term by zero, such as absent links."""
+        if evaluator.frame.size < _MIN_TERMS_TO_PRUNE:
+            return evaluator
+        weights = [x for x in sympy.Mul.make_args(term) if isinstance(x, Ref) and not self.problem.moves(x)]
+        is_zero = reduce(np.logical_or, (evaluator.compact(x, numeric=True) == 0 for x in weights), np.False_)
+        return evaluator.only(np.flatnonzero(~is_zero)) if _MIN_ZERO_SHARE < is_zero.mean() < 1 else evaluator
 
-    def _as_stored(self, body: Expr, terms: Evaluator) -> Evaluator:
-        """The terms in the order of an unknown that has a cell for each, so that it is read with no gather."""
-        for ref in (x for x in outer_leaves(body) if isinstance(x, Ref) and x.target in self.problem.unknowns):
+    def _align_terms_with_unknown(self, term: Expr, evaluator: Evaluator) -> Evaluator:
+        """Returns a sum's evaluator with its rows in the order of an unknown that has one cell for each, if any does.
+
+        That unknown is then read with no gather.
+        """
+        frame = evaluator.frame
+        for ref in (x for x in outer_leaves(term) if isinstance(x, Ref) and x.target in self.problem.unknowns):
             cells = self.economy.cells(self.problem.unknowns[ref.target].domain)
-            if cells.size == terms.frame.size > 0 and len(ref.indices) > 1:
-                places = terms.on(terms.frame, Need.NONE).places(ref.target, cells, ref.indices)
-                if places.min() >= 0 and is_permutation(places, cells.size):
-                    return terms.on(terms.frame.take(inverse(places)))
-        return terms
+            if cells.size == frame.size > 0 and len(ref.indices) > 1:
+                positions = evaluator.on(frame, Need.NONE).places(ref.target, cells, ref.indices)
+                if positions.min() >= 0 and is_permutation(positions, cells.size):
+                    return evaluator.on(frame.take(inverse(positions)))
+        return evaluator
 
 
-def _settled(expression: Expr, test: Expr, answer: Expr) -> Expr:
+def _choose_branches(expression: Expr, test: Expr, truth: Expr) -> Expr:
+    """Replaces each `if` on this `test`, outside sums, by the branch that it takes when the test has this `truth`."""
+
     @cache
-    def settle(leaf: Leaf) -> Expr:
+    def resolve(leaf: Leaf) -> Expr:
         if is_op(leaf, "if") and leaf.operands[0] == test:
-            return map_leaves(choice(answer, *leaf.operands[1:]), settle)
-        return Op(leaf.operator, *(map_leaves(x, settle) for x in leaf.operands)) if isinstance(leaf, Op) else leaf
+            return map_leaves(choice(truth, *leaf.operands[1:]), resolve)
+        return leaf.map_operands(lambda operand: map_leaves(operand, resolve)) if isinstance(leaf, Op) else leaf
 
-    return map_leaves(expression, settle)
+    return map_leaves(expression, resolve)

@@ -1,11 +1,12 @@
-"""Conditions that say which rows are switched on, such as who has entered a market.
+"""Tracks which rows are switched on, such as those of the firms that have entered a market.
 
-A problem is compiled once with every switch on. Its gates then tell which of its rows remain under any other setting.
+A switch is a parameter that is true or false in each cell. A problem is compiled once with every switch on. Its row
+conditions then give the mask of the rows that remain under any other setting, without compiling again.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,69 +18,86 @@ from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Ref, is_op, is_sum
 from hfdsl.model.ir.rewrite import names_in
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, IntArray
 
 
 class Ungated(ModelError):
-    """A switch does more than take rows away, so each setting has to be compiled on its own."""
+    """Signals that a switch does more than remove rows, so that each setting has to be compiled on its own."""
 
     def __init__(self) -> None:
         super().__init__("a switch is read in a formula")
 
 
-class Gate(NamedTuple):
-    """Each row is on if the source is, at its place."""
+class RowCondition(NamedTuple):
+    """Says that row i is on only if cell `positions[i]` of `source` is on. A string names a switch."""
 
-    source: str | AnyOn
-    places: Array
+    source: str | AnyMemberOn
+    positions: IntArray
 
 
 @dataclass(frozen=True, eq=False)
-class AnyOn:
-    """For each of `size` groups, whether one of its members is on."""
+class AnyMemberOn:
+    """A derived switch with a cell for each of `size` groups, such as sectors. It is on if any member of the group is.
+
+    Attributes:
+        member_groups: The group of each member.
+        member_conditions: What must hold for a member to be on.
+    """
 
     size: int
-    groups: Array
-    members: tuple[Gate, ...]
+    member_groups: IntArray
+    member_conditions: tuple[RowCondition, ...]
 
 
-class GateFinder:
+class RowConditionFinder:
+    """Translates the conditions of a domain or a sum that read any of the named `switches` into row conditions."""
+
     def __init__(self, switches: Collection[str]) -> None:
         self._switches = switches
-        self._groups: dict[tuple, AnyOn] = {}
+        self._derived_switches: dict[Hashable, AnyMemberOn] = {}
 
-    def switched(self, conditions: Iterable[Expr]) -> tuple[Expr, ...]:
-        return tuple(x for x in conditions if not names_in(x).isdisjoint(self._switches))
+    def select_switched(self, conditions: Iterable[Expr]) -> tuple[Expr, ...]:
+        """Returns those of the conditions that read a switch."""
+        return tuple(condition for condition in conditions if not names_in(condition).isdisjoint(self._switches))
 
-    def gates(self, conditions: Iterable[Expr], rows: Evaluator) -> tuple[Gate, ...]:
-        return tuple(self._gate(condition, rows) for condition in self.switched(conditions))
+    def translate(self, conditions: Iterable[Expr], evaluator: Evaluator) -> tuple[RowCondition, ...]:
+        """Returns a row condition, on the evaluator's rows, for each of the conditions that reads a switch.
 
-    def _gate(self, condition: Expr, rows: Evaluator) -> Gate:
+        Raises:
+            NotMaskable: Such a condition is neither a switch itself nor of the form `count > 0`.
+        """
+        return tuple(self._translate_one(condition, evaluator) for condition in self.select_switched(conditions))
+
+    def _translate_one(self, condition: Expr, evaluator: Evaluator) -> RowCondition:
+        """Translates a bare switch, or a test that a count of switched rows is positive."""
         if isinstance(condition, Ref) and condition.target in self._switches:
-            cells = rows.economy.table(condition.target).cells
-            return Gate(condition.target, in_order_if_so(rows.places(condition.target, cells, condition.indices)))
+            cells = evaluator.economy.table(condition.target).cells
+            positions = evaluator.places(condition.target, cells, condition.indices)
+            return RowCondition(condition.target, in_order_if_so(positions))
         count = condition.operands[0] if is_op(condition, ">") and condition.operands[1] == ZERO else None
         if count is None or not is_sum(count) or count.rule.operands != (ONE,):
             raise Ungated
-        groups, inverse, key = groups_of(rows, count)
-        if (count.rule, key) not in self._groups:
-            terms = terms_of(rows, count, groups, key, count.rule.conditions)
-            members = self.gates(count.rule.conditions, rows.on(terms))
-            self._groups[count.rule, key] = AnyOn(groups.size, terms.origins, members)
-        return Gate(self._groups[count.rule, key], inverse)
+        groups, row_groups, key = groups_of(evaluator, count)
+        if (count.rule, key) not in self._derived_switches:
+            members = terms_of(evaluator, count, groups, key, count.rule.conditions)
+            member_conditions = self.translate(count.rule.conditions, evaluator.on(members))
+            self._derived_switches[count.rule, key] = AnyMemberOn(groups.size, members.origins, member_conditions)
+        return RowCondition(self._derived_switches[count.rule, key], row_groups)
 
 
 class Setting:
-    """Which cells of each switch are on."""
+    """One setting of the switches. `switches` maps each one's name to the mask of its cells that are on."""
 
-    def __init__(self, switches: Mapping[str, Array]) -> None:
-        self._on: dict[str | AnyOn, Array] = dict(switches.items())
+    def __init__(self, switches: Mapping[str, BoolArray]) -> None:
+        self._masks: dict[str | AnyMemberOn, BoolArray] = dict(switches.items())
 
-    def passes(self, gates: Iterable[Gate], size: int) -> Array:
-        on = np.ones(size, bool)
-        for source, places in gates:
-            if isinstance(source, AnyOn) and source not in self._on:
-                self._on[source] = np.zeros(source.size, bool)
-                self._on[source][source.groups[self.passes(source.members, len(source.groups))]] = True
-            on &= take(self._on[source], places)
-        return on
+    def passes(self, conditions: Iterable[RowCondition], size: int) -> BoolArray:
+        """Returns the mask of those among `size` rows that meet all the conditions."""
+        mask = np.ones(size, bool)
+        for source, positions in conditions:
+            if isinstance(source, AnyMemberOn) and source not in self._masks:
+                members_on = self.passes(source.member_conditions, len(source.member_groups))
+                self._masks[source] = np.zeros(source.size, bool)
+                self._masks[source][source.member_groups[members_on]] = True
+            mask &= take(self._masks[source], positions)
+        return mask

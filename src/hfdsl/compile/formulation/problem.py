@@ -1,23 +1,30 @@
-"""What is to be solved: equations, and the variables and freed parameters that they determine."""
+"""States what is to be solved: equations, and the variables and freed parameters that they determine."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import selected
 from hfdsl.errors import ModelError, counted, listing
-from hfdsl.model.ir.model import Calibration, Equation, Model, Quantity
+from hfdsl.model.ir.model import Calibration, Equation, Quantity
 from hfdsl.model.ir.nodes import STORED, ZERO, Expr, Ref, absent, all_of, any_of, choice, is_assigned
 from hfdsl.model.ir.rewrite import inline, names_in
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The `switches` are parameters that may turn rows off after compiling. `observed` equations are computed, not imposed."""
+    """A system of templates to be solved.
+
+    Attributes:
+        equations: The equations, with every formula that depends on an unknown inlined.
+        unknowns: The variables and freed parameters by name. A freed parameter's domain holds only its freed cells.
+        switches: The names of the parameters that may turn rows off after compiling.
+        observed: Equations whose residuals are compiled so that they can be read, but are not driven to zero.
+    """
 
     equations: tuple[Equation, ...]
     unknowns: dict[str, Quantity]
@@ -26,154 +33,192 @@ class Problem:
 
     @property
     def is_equilibrium(self) -> bool:
+        """Whether this solves for the model's variables. It is false only if all the unknowns are freed parameters."""
         return not self.unknowns or any(unknown.role == "var" for unknown in self.unknowns.values())
 
     @property
     def statements(self) -> list[Equation | Quantity]:
+        """The equations and then the unknowns."""
         return [*self.equations, *self.unknowns.values()]
 
     def moves(self, expression: Expr) -> bool:
-        read = names_in(expression)
-        return not (read.isdisjoint(self.unknowns) and read.isdisjoint(self.switches))
+        """Returns whether the expression reads an unknown or a switch, and so cannot be computed from data alone."""
+        names = names_in(expression)
+        return not (names.isdisjoint(self.unknowns) and names.isdisjoint(self.switches))
 
 
 def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
-    """The equilibrium, with a calibration's matches and freed parameters if one is given."""
-    model = economy.model
-    unknowns = {quantity.name: quantity for quantity in model.quantities_with_role("var")}
-    # For each freed parameter: which cells are freed, and what the others are.
-    others: dict[str, tuple[Expr, Expr]] = {}
-    definitions = {quantity.name: quantity.value for quantity in model.quantities_with_role("let") if quantity.internal}
-    for name in dict.fromkeys(selection.name for selection in calibration.free) if calibration else ():
+    """Returns the equilibrium problem, with a calibration's matches and freed parameters added if one is given.
+
+    If the matches read no variable, the problem has only them and the freed parameters.
+
+    Raises:
+        ModelError: A formula that depends on a freed parameter is defined in terms of itself.
+    """
+    model, selections = economy.model, calibration.free if calibration else ()
+    variables = {quantity.name: quantity for quantity in model.quantities_with_role("var")}
+    freed: dict[str, Quantity] = {}
+    # For each freed parameter: the condition that a cell is freed, and the value of the cells that are not.
+    freed_cases: dict[str, tuple[Expr, Expr]] = {}
+    definitions = {x.name: x.value for x in model.quantities_with_role("let") if x.internal and x.value is not None}
+    for name in dict.fromkeys(selection.name for selection in selections):
         quantity = model.quantities[name]
-        freed = any_of(*(selection.condition for selection in calibration.free if selection.name == name))  # type: ignore[union-attr]
-        unknowns[name] = replace(quantity, domain=quantity.domain.where(freed))
-        follows = quantity.value is not None and names_in(quantity.value) and economy.follows(name)
-        others[name] = freed, _formula(economy, quantity) if follows else Ref(name, quantity.domain.letters, STORED)
+        is_freed = any_of(*(selection.condition for selection in selections if selection.name == name))
+        freed[name] = replace(quantity, domain=quantity.domain.where(is_freed))
+        if quantity.value is not None and names_in(quantity.value) and economy.follows(name):
+            freed_cases[name] = is_freed, _unless_assigned(economy, quantity, quantity.value)
+        else:
+            freed_cases[name] = is_freed, Ref(name, quantity.domain.letters, STORED)
         definitions[name] = quantity.ref
+    unknowns = variables | freed
     definitions.update(following(economy, set(unknowns)))
-    opening: list[str] = []
+    visited: set[str] = set()
 
     @cache
-    def definition(name: str) -> Expr:
-        if name in opening:
+    def expand_definition(name: str) -> Expr:
+        # Finished names are answered by the cache, so a second visit means a cycle.
+        if name in visited:
             hint = "A formula in its own lags cannot follow a freed value: make it a `var` with an equation."
             raise ModelError(f"`{name}` is defined in terms of itself", model.quantities[name].origin.span, hint)
-        opening.append(name)
-        if name in others:
-            return choice(others[name][0], definitions[name], opened(choice(others[name][0], ZERO, others[name][1])))
-        return opened(definitions[name])
+        visited.add(name)
+        if name not in freed_cases:
+            return inline_definitions(definitions[name])
+        is_freed, otherwise = freed_cases[name]
+        return choice(is_freed, definitions[name], inline_definitions(choice(is_freed, ZERO, otherwise)))
 
-    def opened(expression: Expr) -> Expr:
-        return inline(
-            expression, definitions, lambda ref: model.domain_of(ref.target).at(definition(ref.target), ref.indices)
-        )
+    def inline_definitions(expression: Expr) -> Expr:
+        def expand(ref: Ref) -> Expr:
+            return model.domain_of(ref.target).at(expand_definition(ref.target), ref.indices)
 
-    matches = tuple(match.mapped(opened) for match in calibration.matches) if calibration else ()
-    freed_only = {name: unknowns[name] for name in others}
-    if matches and all(names_in(match.left - match.right) & unknowns.keys() <= freed_only.keys() for match in matches):
-        # A stage that reads no variable needs no equilibrium.
-        return Problem(matches, freed_only)
-    return Problem((*(equation.mapped(opened) for equation in model.equations), *matches), unknowns)
+        return inline(expression, definitions, expand)
+
+    matches = tuple(match.mapped(inline_definitions) for match in calibration.matches) if calibration else ()
+    if matches and _names_in_equations(matches) & unknowns.keys() <= freed.keys():
+        return Problem(matches, freed)
+    return Problem((*(equation.mapped(inline_definitions) for equation in model.equations), *matches), unknowns)
+
+
+def _names_in_equations(equations: Iterable[Equation]) -> set[str]:
+    """Returns the names that the equations read, leaving out any that cancel between the two sides."""
+    return {name for equation in equations for name in names_in(equation.left - equation.right)}
 
 
 def following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
-    """The formulas of the parameters that move with an unknown one."""
-    found: dict[str, Expr] = {}
-    formulas = [x for x in economy.model.quantities_with_role("param") if x.value is not None]
-    moving = set(unknown)
-    while new := [
-        x for x in formulas if x.name not in moving and names_in(x.value) & moving and economy.follows(x.name)
-    ]:
-        found.update({x.name: choice(all_of(*x.domain.conditions), _formula(economy, x), absent(x.name)) for x in new})
-        moving.update(found)
-    return found
+    """Returns, by name, the formula of each parameter that depends on one of the `unknown` names, directly or not.
+
+    Such a parameter changes during a solve, so its formula must be inlined in place of its stored values. A formula
+    keeps the cells that have been set or fitted, and is absent outside the parameter's domain.
+    """
+    parameters = economy.model.quantities_with_role("param")
+    formulas: dict[str, Expr] = {}
+    while True:
+        changing, count_before = unknown | formulas.keys(), len(formulas)
+        for parameter in parameters:
+            name, value = parameter.name, parameter.value
+            if name not in changing and value is not None and names_in(value) & changing and economy.follows(name):
+                exists = all_of(*parameter.domain.conditions)
+                formulas[name] = choice(exists, _unless_assigned(economy, parameter, value), absent(name))
+        if len(formulas) == count_before:
+            return formulas
 
 
-def _formula(economy: Economy, parameter: Quantity) -> Expr:
-    """The parameter's formula, but for the cells that have been set or fitted."""
+def _unless_assigned(economy: Economy, parameter: Quantity, formula: Expr) -> Expr:
+    """Returns a template that is the parameter's stored value in cells that were set or fitted, and else `formula`."""
     if parameter.name not in economy.given:
-        return parameter.value
-    return choice(is_assigned(parameter.ref), Ref(parameter.name, parameter.domain.letters, STORED), parameter.value)
+        return formula
+    return choice(is_assigned(parameter.ref), Ref(parameter.name, parameter.domain.letters, STORED), formula)
 
 
 def tied_to_freed(economy: Economy, freed: Collection[str]) -> list[Quantity]:
-    """The freed parameters whose formula moves with a freed value. Their cells that are not freed follow it."""
-    moving = {*freed, *following(economy, set(freed))}
+    """Returns those of the `freed` parameters whose own formula depends on a freed value.
+
+    The cells of such a parameter that are not freed follow its formula, and so change during a solve too.
+    """
+    changing = {*freed, *following(economy, set(freed))}
     parameters = (economy.model.quantities[name] for name in freed)
-    return [x for x in parameters if x.value is not None and names_in(x.value) & moving and economy.follows(x.name)]
+    return [x for x in parameters if x.value is not None and names_in(x.value) & changing and economy.follows(x.name)]
 
 
-def sizes(economy: Economy, parts: list[Equation] | list[Quantity]) -> list[int]:
-    found = []
-    for part in parts:
-        with part.origin.error_location():
-            found.append(economy.frame(part.domain).size)
-    return found
+def _count_rows(economy: Economy, statement: Equation | Quantity) -> int:
+    with statement.origin.error_location():
+        return economy.frame(statement.domain).size
 
 
 def check_square(economy: Economy) -> int:
-    """The number of equations, which must be that of the unknowns."""
+    """Returns the number of the model's equations, counted row by row.
+
+    Raises:
+        ModelError: It differs from the number of unknowns, or some variable is in no equation.
+    """
     model = economy.model
-    equations, variables = list(model.equations), model.quantities_with_role("var")
-    rows, columns = sizes(economy, equations), sizes(economy, variables)
-    used = frozenset().union(*(names_in(equation.left - equation.right) for equation in pose(economy).equations))
-    unused = [variable for variable, size in zip(variables, columns, strict=True) if size and variable.name not in used]
-    if sum(rows) == sum(columns) and not unused:
-        return sum(rows)
-    message = f"the model has {counted(sum(rows), 'equation')} for {counted(sum(columns), 'unknown')}"
+    equation_sizes = {equation: _count_rows(economy, equation) for equation in model.equations}
+    variable_sizes = {variable: _count_rows(economy, variable) for variable in model.quantities_with_role("var")}
+    equation_count, unknown_count = sum(equation_sizes.values()), sum(variable_sizes.values())
+    used = _names_in_equations(pose(economy).equations)
+    unused = [variable for variable, size in variable_sizes.items() if size and variable.name not in used]
+    if equation_count == unknown_count and not unused:
+        return equation_count
+    message = f"the model has {counted(equation_count, 'equation')} for {counted(unknown_count, 'unknown')}"
     if unused:
         hint = "Add the equation that determines it, or declare it with `param`."
         raise ModelError(f"{message}; `{unused[0].name}` is in none of them", unused[0].origin.span, hint)
-    raise _not_square(model, message, [*zip(equations, rows, strict=True)], [*zip(variables, columns, strict=True)])
+    raise _not_square_error(message, equation_sizes, variable_sizes)
 
 
-def _not_square(
-    model: Model, message: str, rows: list[tuple[Equation, int]], columns: list[tuple[Quantity, int]]
+def _not_square_error(
+    message: str, equation_sizes: Mapping[Equation, int], variable_sizes: Mapping[Quantity, int]
 ) -> ModelError:
-    """Compares the two counts set by set, and points at the sets where they differ."""
-    excess: Counter[tuple[str, ...]] = Counter()
-    for equation, size in rows:
-        excess[tuple(sorted(equation.domain.sets))] += size
-    for variable, size in columns:
-        excess[tuple(sorted(variable.domain.sets))] -= size
-    too_many, lines, span = excess.total() > 0, [], None
-    for sets in [sets for sets, count in excess.items() if count]:
-        equations = [row for row in rows if tuple(sorted(row[0].domain.sets)) == sets]
-        variables = [column for column in columns if tuple(sorted(column[0].domain.sets)) == sets]
-        by = f"By {' and '.join(sets)}" if sets else "Without an index"
-        labels = ", ".join(equation.origin.label for equation, _ in equations) or "none"
+    """Returns an error whose hint compares the counts of equations and unknowns for each combination of index sets."""
+
+    def sets_of(statement: Equation | Quantity) -> tuple[str, ...]:
+        return tuple(sorted(statement.domain.sets))
+
+    surplus: Counter[tuple[str, ...]] = Counter()
+    for equation, size in equation_sizes.items():
+        surplus[sets_of(equation)] += size
+    for variable, size in variable_sizes.items():
+        surplus[sets_of(variable)] -= size
+    has_too_many, lines, span = surplus.total() > 0, [], None
+    for sets in (sets for sets, count in surplus.items() if count):
+        equations = [equation for equation in equation_sizes if sets_of(equation) == sets]
+        variables = [variable for variable in variable_sizes if sets_of(variable) == sets]
+        heading = f"By {' and '.join(sets)}" if sets else "Without an index"
+        labels = ", ".join(equation.origin.label for equation in equations) or "none"
         lines.append(
-            f"{by}: {counted(sum(size for _, size in equations), 'equation')} ({labels}) "
-            f"for {counted(sum(size for _, size in variables), 'unknown')} ({listing(x.name for x, _ in variables)})."
+            f"{heading}: {counted(sum(equation_sizes[x] for x in equations), 'equation')} ({labels}) for "
+            f"{counted(sum(variable_sizes[x] for x in variables), 'unknown')} ({listing(x.name for x in variables)})."
         )
-        if (excess[sets] > 0) == too_many:
-            span = (equations if too_many else variables)[-1][0].origin.span
-    if too_many:
-        advice = (
-            "Remove an equation or add a `var`. By Walras' law, one market-clearing condition follows from the rest."
-        )
-    else:
-        advice = "Add an equation, such as a market-clearing condition or a numeraire, or turn a `var` into a `param`."
+        if (surplus[sets] > 0) == has_too_many:
+            span = (equations[-1] if has_too_many else variables[-1]).origin.span
+    advice = (
+        "Remove an equation or add a `var`. By Walras' law, one market-clearing condition follows from the rest."
+        if has_too_many
+        else "Add an equation, such as a market-clearing condition or a numeraire, or turn a `var` into a `param`."
+    )
     return ModelError(message, span, "\n".join([*lines, advice]))
 
 
 def check_calibration(economy: Economy, calibration: Calibration, smooth: bool) -> int:
-    """The number of matches, which must be that of the freed values."""
-    freed: dict[str, set[int]] = {}
+    """Returns the number of a calibration's matches, counted row by row.
+
+    Raises:
+        ModelError: It differs from the number of freed values; or the calibration is `smooth`, so that its parameters
+            can act only through equations, and one of them is in none.
+    """
+    freed_cells: dict[str, set[int]] = {}
     for selection in calibration.free:
-        freed.setdefault(selection.name, set()).update(selected(economy, selection).tolist())
-    problem, matches = pose(economy, calibration), sizes(economy, list(calibration.matches))
-    if sum(matches) != sum(map(len, freed.values())):
-        message = f"{calibration.origin.label} has {counted(sum(matches), 'match', 'matches')} for {counted(sum(map(len, freed.values())), 'freed value')}"
-        each = [f"{len(rows):,} of `{name}`" for name, rows in freed.items()]
-        matched = [
-            f"{size:,} on line {x.origin.span.line}" for x, size in zip(calibration.matches, matches, strict=True)
-        ]
-        hint = f"It frees {', '.join(each) or 'nothing'}, and matches {', '.join(matched) or 'nothing'}. Make the two equal."
-        raise ModelError(message, calibration.origin.span, hint)
-    used = frozenset().union(*(names_in(equation.left - equation.right) for equation in problem.equations))
+        freed_cells.setdefault(selection.name, set()).update(selected(economy, selection).tolist())
+    problem = pose(economy, calibration)
+    match_sizes = {match: _count_rows(economy, match) for match in calibration.matches}
+    match_count, freed_count = sum(match_sizes.values()), sum(map(len, freed_cells.values()))
+    if match_count != freed_count:
+        counts = f"{counted(match_count, 'match', 'matches')} for {counted(freed_count, 'freed value')}"
+        frees = ", ".join(f"{len(cells):,} of `{name}`" for name, cells in freed_cells.items())
+        matches = ", ".join(f"{size:,} on line {match.origin.span.line}" for match, size in match_sizes.items())
+        hint = f"It frees {frees or 'nothing'}, and matches {matches or 'nothing'}. Make the two equal."
+        raise ModelError(f"{calibration.origin.label} has {counts}", calibration.origin.span, hint)
+    used = _names_in_equations(problem.equations)
     for selection in calibration.free:
         if selection.name not in used and smooth:
             raise ModelError(f"`{selection.name}` is freed, but no equation or match holds it", selection.origin.span)
-    return sum(matches)
+    return match_count

@@ -1,4 +1,7 @@
-"""How small an equation's terms must be to count as zero, where it is judged by its absolute error."""
+"""Decides when an equation is judged by its absolute error, because its terms are too small for a relative one.
+
+The solver and the verification both use these rules, so that they agree on what counts as zero.
+"""
 
 from __future__ import annotations
 
@@ -9,16 +12,24 @@ from hfdsl.model.ir.nodes import Expr
 from hfdsl.model.ir.rewrite import names_in
 from .problem import Problem
 
-TINY = 1e-9
+# This is added to the size of an equation's terms before a residual is divided by it. Without it `x = 0` would have a
+# relative error of 1 at any x but 0. A larger floor would accept wrong answers in models whose units are small.
+RESIDUAL_FLOOR = 1e-9
 
 
-def may_vanish(gap: Expr, problem: Problem) -> bool:
-    """Whether it holds an unbounded unknown, which can be zero but for rounding, and then has no relative error to speak of."""
-    read = names_in(gap)
-    return any(x.bounds == Bounds() for name, x in problem.unknowns.items() if name in read)
+def has_unbounded_unknown(expression: Expr, problem: Problem) -> bool:
+    """Returns whether the expression reads an unknown with no bounds, which may be zero but for rounding."""
+    names = names_in(expression)
+    return any(unknown.bounds == Bounds() for name, unknown in problem.unknowns.items() if name in names)
 
 
-def common_weight(gap: Expr, problem: Problem) -> Expr:
-    """The data that multiply every term, as a firm's mass does in a planner's conditions. They say nothing of the error."""
-    factors = [{x for x in sympy.Mul.make_args(term) if not problem.moves(x)} for term in sympy.Add.make_args(gap)]
-    return sympy.Mul(*set.intersection(*factors))
+def common_data_factor(residual: Expr, problem: Problem) -> Expr:
+    """Returns the product of the data that multiply every term, as a firm's mass does in a planner's conditions.
+
+    Such a factor scales the residual without saying anything about how well the equation holds.
+    """
+    data_factors = [
+        {factor for factor in sympy.Mul.make_args(term) if not problem.moves(factor)}
+        for term in sympy.Add.make_args(residual)
+    ]
+    return sympy.Mul(*set.intersection(*data_factors))

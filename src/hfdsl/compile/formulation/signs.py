@@ -1,4 +1,8 @@
-"""Which expressions keep one sign, going by declared bounds, by the data, and by what the equations imply."""
+"""Finds which expressions keep one sign, going by declared bounds, by the data, and by what the equations imply.
+
+An expression with a known sign can be taken in logs. A sign is coded as an integer: 0 if it is not known, 1 or -1 if
+the value may also be zero, and 2 or -2 (`STRICT`) if it cannot be.
+"""
 
 from __future__ import annotations
 
@@ -8,132 +12,154 @@ import numpy as np
 import sympy
 
 from hfdsl.model.ir.model import IN_LEVELS
-from hfdsl.model.ir.nodes import OPAQUE, Expr, Reduce, Ref, is_op
-from hfdsl.support.array_types import Array
-from .grounding import Grounding, Part, Sum
+from hfdsl.model.ir.nodes import OPAQUE, Expr, Reduce, Ref, children, is_op
+from hfdsl.support.array_types import FloatArray, IntArray
+from .grounding import GroundedCase, GroundedSum, Grounding
 
-# A sign is 0 if it is not known, 1 or -1 if the value may be zero, and 2 or -2 if it cannot be.
-STRICT = 2
+STRICT = 2  # The code for "strictly positive". It exceeds 1, so that `max` and `min` by `abs` compare strictness.
 
 
 def direction(sign: int) -> int:
+    """Returns 1, -1 or 0 for a sign code, which drops whether it is strict."""
     return (sign > 0) - (sign < 0)
 
 
-def sign_of_values(values: Array) -> int:
-    least, most = values.min(), values.max()
-    return STRICT if least > 0 else 1 if least >= 0 else -STRICT if most < 0 else -1 if most <= 0 else 0
+def _sign_of_values(values: FloatArray) -> int:
+    """Returns the sign code that holds for all the values."""
+    smallest, largest = values.min(), values.max()
+    if smallest >= 0:
+        return STRICT if smallest > 0 else 1
+    if largest <= 0:
+        return -STRICT if largest < 0 else -1
+    return 0
 
 
-def _sign_of_sum(signs: Iterable[int]) -> int:
-    signs = list(signs)
+def _sign_of_sum(term_signs: Iterable[int]) -> int:
+    signs = list(term_signs)
     return max(signs, key=abs) if len(set(map(direction, signs))) == 1 else 0
 
 
-def _sign_of_product(signs: Iterable[int]) -> int:
-    signs = list(signs)
+def _sign_of_product(factor_signs: Iterable[int]) -> int:
+    signs = list(factor_signs)
     return min(map(abs, signs)) * (-1) ** sum(sign < 0 for sign in signs)
 
 
 class Signs:
-    """If `bold`, a factor such as `1 - share` is presumed to keep the sign that it starts with.
+    """Gives the signs of expressions in a grounded problem.
 
-    A wrong presumption can only make the solver fail, since every answer is checked against the equations as written.
+    With `assume_signs`, a sum such as `1 - share` may be assumed to keep the sign that it has at the starting values. A
+    wrong assumption can only make the solver fail, since every answer is checked against the equations as written.
+
+    Attributes:
+        implied: 1 or -1 for each unbounded unknown, such as a multiplier, whose sign follows from the equations.
     """
 
     def __init__(self, grounding: Grounding, bold: bool) -> None:
-        self._grounding, self._bold = grounding, bold
-        self._moves = grounding.problem.moves
-        self._known: dict[tuple[Part, Expr, bool], int] = {}
+        self._grounding, self._assume_signs = grounding, bold
+        self._depends_on_unknowns = grounding.problem.moves
+        self._cache: dict[tuple[GroundedCase, Expr, bool], int] = {}
         self.implied: dict[str, int] = {}
-        while found := self._infer():
-            self.implied.update(found)
-            self._known = {key: sign for key, sign in self._known.items() if sign or not self._moves(key[1])}
+        while newly_implied := self._infer_signs_of_unknowns():
+            self.implied.update(newly_implied)
+            # What had no known sign may have one now.
+            self._cache = {
+                key: sign for key, sign in self._cache.items() if sign or not self._depends_on_unknowns(key[1])
+            }
 
-    def terms(self, e: Expr) -> list[Expr]:
-        """The terms of a sum, with those that do not move taken together."""
-        terms = sympy.Add.make_args(e)
-        fixed = [term for term in terms if not self._moves(term)]
-        return [term for term in terms if self._moves(term)] + ([sympy.Add(*fixed)] if fixed else [])
+    def split_terms(self, expression: Expr) -> list[Expr]:
+        """Returns the terms of a sum that depend on unknowns, and then all the other terms as one, if there are any."""
+        terms = sympy.Add.make_args(expression)
+        data_terms = [term for term in terms if not self._depends_on_unknowns(term)]
+        variable_terms = [term for term in terms if self._depends_on_unknowns(term)]
+        return [*variable_terms, sympy.Add(*data_terms)] if data_terms else variable_terms
 
-    def is_whole(self, part: Part, exponent: Expr) -> bool:
-        return not self._moves(exponent) and bool(np.all(part.evaluator.compact(exponent, numeric=True) % 1 == 0))
+    def of(self, case: GroundedCase, expression: Expr, may_assume: bool = False) -> int:
+        """Returns the sign code of an expression on all the rows of a case.
 
-    def of(self, part: Part, e: Expr, presume: bool = False) -> int:
-        key = part, e, presume and self._bold
-        if key not in self._known:
-            with part.origin.error_location():
-                self._known[key] = self._find(*key)
-        return self._known[key]
+        The sign is certain, unless both `may_assume` and `assume_signs` allow it to be read off the starting values.
+        """
+        key = case, expression, may_assume and self._assume_signs
+        if key not in self._cache:
+            with case.origin.error_location():
+                self._cache[key] = self._deduce(*key)
+        return self._cache[key]
 
-    def _find(self, part: Part, e: Expr, presume: bool) -> int:
-        if presume and (sure := self.of(part, e)):
-            return sure
-        if e.is_Mul and (sign := _sign_of_product(self.of(part, factor, presume) for factor in e.args)):
+    def _deduce(self, case: GroundedCase, expr: Expr, may_assume: bool) -> int:
+        """Computes what `of` returns, from the signs of the expression's operands."""
+        if may_assume and (sign := self.of(case, expr)):
             return sign
-        if e.is_Pow and (sign := self._of_power(part, e, presume)):
+        if expr.is_Mul and (sign := _sign_of_product(self.of(case, factor, may_assume) for factor in children(expr))):
             return sign
-        if not self._moves(e):
-            return sign_of_values(part.evaluator.compact(e, numeric=True))
-        if isinstance(e, Ref):
-            return (
-                STRICT
-                if self._grounding.problem.unknowns[e.target].bounds.has_lower
-                else STRICT * self.implied.get(e.target, 0)
-            )
-        if isinstance(e, Reduce):
-            return STRICT if e.rule.kind == "prod" else self.of_sum(part.sums[e][0])
-        if is_op(e, OPAQUE):
-            return self.of(part, e.operands[0], presume)
-        if is_op(e, "if"):
-            branches = [self.of(part, branch) for branch in e.operands[1:]]
-            return min(branches, key=abs) if _sign_of_sum(branches) else 0
-        if e.is_Add and presume:
-            return self._at_start(part, e)
-        if e.is_Add:
-            return _sign_of_sum(self.of(part, term) for term in self.terms(e))
-        return STRICT if isinstance(e, sympy.exp) or is_op(e, "slack") else 0
+        if isinstance(expr, sympy.Pow) and (sign := self._sign_of_power(case, expr, may_assume)):
+            return sign
+        if not self._depends_on_unknowns(expr):
+            return _sign_of_values(case.evaluate(expr))
+        if isinstance(expr, Ref):
+            # An unknown with any bound but a lower one of zero stands only inside a slack.
+            is_positive = self._grounding.problem.unknowns[expr.target].bounds.has_lower
+            return STRICT if is_positive else STRICT * self.implied.get(expr.target, 0)
+        if isinstance(expr, Reduce):
+            return STRICT if expr.rule.kind == "prod" else self._sign_of_reduction(case.sums[expr][0])
+        if is_op(expr, OPAQUE):
+            return self.of(case, expr.operands[0], may_assume)
+        if is_op(expr, "if"):
+            branch_signs = [self.of(case, branch) for branch in expr.operands[1:]]
+            return min(branch_signs, key=abs) if _sign_of_sum(branch_signs) else 0
+        if expr.is_Add and may_assume:
+            starting_sign = _sign_of_values(case.evaluate(expr))
+            return starting_sign if abs(starting_sign) == STRICT else 0
+        if expr.is_Add:
+            return _sign_of_sum(self.of(case, term) for term in self.split_terms(expr))
+        return STRICT if isinstance(expr, sympy.exp) or is_op(expr, "slack") else 0
 
-    def _of_power(self, part: Part, e: Expr, presume: bool) -> int:
-        base = self.of(part, e.base, presume)
-        if base > 0 or (base and e.exp.is_Integer):
-            return base if e.exp.is_odd else abs(base)
+    def _sign_of_power(self, case: GroundedCase, power: sympy.Pow, may_assume: bool) -> int:
+        """Returns the sign code of a power, from the sign of its base and the kind of its exponent."""
+        base_sign = self.of(case, power.base, may_assume)
+        if base_sign > 0 or (base_sign and power.exp.is_Integer):
+            return base_sign if power.exp.is_odd else abs(base_sign)
+        if not self._depends_on_unknowns(power.base):
+            return 0
+        is_integer = not self._depends_on_unknowns(power.exp) and np.all(case.evaluate(power.exp) % 1 == 0)
         # A fractional power is real only where its base is positive.
-        return STRICT if self._moves(e.base) and not self.is_whole(part, e.exp) else 0
+        return 0 if is_integer else STRICT
 
-    def _at_start(self, part: Part, e: Expr) -> int:
-        sign = sign_of_values(part.evaluator.compact(e, numeric=True))
-        self._known[part, e, True] = sign if abs(sign) == STRICT else 0
-        return self._known[part, e, True]
+    def _sign_of_reduction(self, grounded_sum: GroundedSum) -> int:
+        """Returns the sign code of a sum over rows. It is strict only if every cell has a term with a strict sign."""
+        signs = [self.of(case, case.expression) for case in grounded_sum.cases]
+        has_strict_term = np.zeros(grounded_sum.size, bool)
+        for case, sign in zip(grounded_sum.cases, signs, strict=True):
+            has_strict_term[case.rows] |= abs(sign) == STRICT
+        return direction(_sign_of_sum(signs or [1])) * (STRICT if has_strict_term.all() else 1)
 
-    def of_sum(self, total: Sum) -> int:
-        signs = [self.of(part, part.expression) for part in total.parts]
-        filled = np.zeros(total.size, bool)
-        for part, sign in zip(total.parts, signs, strict=True):
-            filled[part.rows] |= abs(sign) == STRICT
-        return direction(_sign_of_sum(signs or [1])) * (STRICT if filled.all() else 1)
+    def _infer_signs_of_unknowns(self) -> dict[str, int]:
+        """Returns 1 or -1 for each unknown that had no sign, and on whose cells the equations force a single one.
 
-    def _infer(self) -> dict[str, int]:
-        """The unbounded unknowns, such as multipliers, whose cells the equations give one sign: all of them, or if bold any."""
+        Every cell must be forced. With `assume_signs`, it is enough that those that are forced agree.
+        """
         grounding = self._grounding
-        cells: dict[str, Array] = {}
-        for part in (part for x, parts in grounding.equations.items() if x.relation != IN_LEVELS for part in parts):
-            if forced := self._forced(part):
-                ref, sign = forced
-                size = grounding.economy.frame(grounding.problem.unknowns[ref.target].domain).size
-                cells.setdefault(ref.target, np.zeros(size, int))[grounding.places(part, ref)] = sign
-        found = {name: np.unique(signs[signs != 0] if self._bold else signs) for name, signs in cells.items()}
-        return {name: int(signs[0]) for name, signs in found.items() if len(signs) == 1 and signs[0]}
+        cell_signs: dict[str, IntArray] = {}
+        for equation, cases in grounding.equations.items():
+            for case in cases:
+                if equation.relation != IN_LEVELS and (forced := self._find_forced_sign(case)):
+                    ref, sign = forced
+                    size = grounding.economy.frame(grounding.problem.unknowns[ref.target].domain).size
+                    cell_signs.setdefault(ref.target, np.zeros(size, int))[grounding.positions(case, ref)] = sign
+        distinct = {name: np.unique(x[x != 0] if self._assume_signs else x) for name, x in cell_signs.items()}
+        return {name: int(signs[0]) for name, signs in distinct.items() if len(signs) == 1 and signs[0]}
 
-    def _forced(self, part: Part) -> tuple[Ref, int] | None:
-        terms = self.terms(part.expression)
-        loose = [term for term in terms if not self.of(part, term, presume=True)]
-        rest = _sign_of_sum(self.of(part, term, presume=True) for term in terms if term not in loose)
-        if len(loose) != 1 or abs(rest) != STRICT:
+    def _find_forced_sign(self, case: GroundedCase) -> tuple[Ref, int] | None:
+        """Returns an unknown and the sign, 1 or -1, that it must have for an equation's residual to be zero; or None.
+
+        That takes a residual `a * u + b` or `a / u + b`, where only the unknown `u` lacks a strict sign.
+        """
+        term_signs = {term: self.of(case, term, may_assume=True) for term in self.split_terms(case.expression)}
+        unsigned_terms = [term for term, sign in term_signs.items() if not sign]
+        sign_of_rest = _sign_of_sum(sign for sign in term_signs.values() if sign)
+        if len(unsigned_terms) != 1 or abs(sign_of_rest) != STRICT:
             return None
-        factors = {factor: self.of(part, factor, presume=True) for factor in sympy.Mul.make_args(loose[0])}
-        unsigned = [factor for factor, sign in factors.items() if abs(sign) != STRICT]
-        ref = unsigned[0].base if unsigned[0].is_Pow and unsigned[0].exp == -1 else unsigned[0]
-        if len(unsigned) != 1 or not isinstance(ref, Ref) or not self._moves(ref):
+        factor_signs = {x: self.of(case, x, may_assume=True) for x in sympy.Mul.make_args(unsigned_terms[0])}
+        factor, *more_unsigned = (factor for factor, sign in factor_signs.items() if abs(sign) != STRICT)
+        ref = factor.base if isinstance(factor, sympy.Pow) and factor.exp == -1 else factor
+        if more_unsigned or not isinstance(ref, Ref) or not self._depends_on_unknowns(ref):
             return None
-        return ref, -direction(_sign_of_product([rest, *(sign for sign in factors.values() if sign)]))
+        return ref, -direction(_sign_of_product([sign_of_rest, *(sign for sign in factor_signs.values() if sign)]))

@@ -1,10 +1,12 @@
-"""The coordinates that unknowns are solved in: logs for one bound, logits for two, and levels for none."""
+"""Maps bounded unknowns to unconstrained coordinates: logs for one bound, logits for two, and levels for none."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
+import casadi
 import numpy as np
 
 from hfdsl.data.arrays.cells import is_text
@@ -14,66 +16,95 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Quantity
 from hfdsl.model.ir.nodes import ZERO, Expr, Op, Ref
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
+
+_Vector = TypeVar("_Vector", FloatArray, casadi.MX)
 
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
+    """The change of variables between an unknown's values and the unconstrained coordinates that solvers move.
+
+    The coordinate is `log(value - lower)` or `log(upper - value)` with one bound, the difference of the two with both,
+    and the value itself with neither. Each bound has a value for each cell or one for all, or is None if it is absent.
+    """
+
     cells: Cells
-    lower: Array | None
-    upper: Array | None
+    lower: FloatArray | float | None
+    upper: FloatArray | float | None
 
     @staticmethod
     def of(quantity: Quantity, economy: Economy, sign: int = 0) -> Coordinates:
-        """`sign` is one that the equations imply for a variable that declares no bound."""
+        """Evaluates a quantity's bounds, and raises ModelError if they leave it no value.
+
+        A nonzero `sign`, which the equations imply, adds a bound at zero on a side where none is declared.
+        """
         bounds, evaluator = quantity.bounds, economy.evaluator(quantity.domain)
+        implied_lower, implied_upper = 0.0 if sign > 0 else None, 0.0 if sign < 0 else None
         with quantity.origin.error_location():
-            lower = evaluator.compact(bounds.lower, numeric=True) if bounds.has_lower else 0.0 if sign > 0 else None
-            upper = evaluator.compact(bounds.upper, numeric=True) if bounds.has_upper else 0.0 if sign < 0 else None
+            lower = evaluator.compact(bounds.lower, numeric=True) if bounds.has_lower else implied_lower
+            upper = evaluator.compact(bounds.upper, numeric=True) if bounds.has_upper else implied_upper
             if lower is not None and upper is not None and not np.all(lower < upper):
                 raise ModelError(f"the bounds of `{quantity.name}` leave it no value")
         return Coordinates(economy.cells(quantity.domain), lower, upper)
 
     @property
     def in_levels(self) -> bool:
+        """Whether the coordinate is the value itself."""
         return self.lower is None and self.upper is None
 
-    def value(self, coordinate: Array, exp: Callable = np.exp, constant: Callable = np.asarray) -> Array:
+    def value(
+        self, coordinate: _Vector, exp: Callable[..., Any] = np.exp, constant: Callable[..., Any] = np.asarray
+    ) -> _Vector:
+        """Returns the values that have these coordinates.
+
+        To map a CasADi expression instead, pass CasADi's `exp`, and as `constant` its conversion from an array.
+        """
         if self.lower is None:
             return coordinate if self.upper is None else constant(self.upper) - exp(coordinate)
         if self.upper is None:
             return constant(self.lower) + exp(coordinate)
         return constant(self.lower) + constant(self.upper - self.lower) / (1 + exp(-coordinate))
 
-    def slope(self, coordinate: Array) -> Array:
-        """The derivative of the value."""
+    def slope(self, coordinate: FloatArray) -> FloatArray:
+        """Returns the derivative of each value with respect to its coordinate."""
         if self.in_levels:
             return np.ones_like(coordinate)
         if self.lower is None or self.upper is None:
             return np.exp(coordinate) * (-1 if self.lower is None else 1)
         return (self.upper - self.lower) / (2 + 2 * np.cosh(coordinate))
 
-    def start(self, known: Table) -> Array:
-        """Coordinates for the known values. Where none is known or allowed: the others' average, or else 1 in levels."""
-        values = known.on(self.cells).values
+    def start(self, known: Table) -> FloatArray:
+        """Returns a starting coordinate for each cell, from the `known` values.
+
+        A cell whose value is missing, or not strictly within its bounds, gets the mean coordinate of the others. If no
+        cell has a usable value, the coordinate is 1 in levels and 0 otherwise, so that a positive unknown starts at 1.
+        """
+        values, default = known.on(self.cells).values, float(self.in_levels)
         if is_text(values):
             raise ModelError("text cannot be solved for")
         if is_constant(values) and np.isnan(values[0]):
-            return np.broadcast_to(float(self.in_levels), len(values))
+            return np.broadcast_to(default, len(values))
         with np.errstate(all="ignore"):
-            above = 0.0 if self.lower is None else np.log(values - self.lower)
-            below = 0.0 if self.upper is None else np.log(self.upper - values)
-            found: Array = values if self.in_levels else below if self.lower is None else above - below
-        usable = np.isfinite(found)
-        return np.where(usable, found, found[usable].mean() if usable.any() else float(self.in_levels))
+            if self.lower is None:
+                coordinates = values if self.upper is None else np.log(self.upper - values)
+            else:
+                coordinates = np.log(values - self.lower) - (0.0 if self.upper is None else np.log(self.upper - values))
+        usable = np.isfinite(coordinates)
+        return np.where(usable, coordinates, coordinates[usable].mean() if usable.any() else default)
 
 
-def has_slack(quantity: Quantity) -> bool:
+def needs_slack_form(quantity: Quantity) -> bool:
+    """Returns whether the quantity has any bound other than a lower one of zero."""
     return quantity.bounds.has_upper or (quantity.bounds.has_lower and quantity.bounds.lower != ZERO)
 
 
-def through_slack(ref: Ref, quantity: Quantity) -> Expr:
-    """The unknown in terms of its positive distance from its bound, so that `1 - tau` is seen to be positive."""
+def to_slack_form(ref: Ref, quantity: Quantity) -> Expr:
+    """Rewrites a reference to a bounded unknown in terms of its slack, the positive distance from its bound.
+
+    With `tau < 1`, `1 - tau` then simplifies to the slack, and is seen to be positive. Between two bounds, the slack is
+    the share of the way from the lower to the upper.
+    """
     bounds = quantity.bounds
     lower, upper = (quantity.domain.at(limit, ref.indices) for limit in (bounds.lower, bounds.upper))
     if not bounds.has_upper:

@@ -1,4 +1,4 @@
-"""Computes any expressions in a block's slots, for each of its rows."""
+"""Evaluates any expressions in a block's slots on each of its rows."""
 
 from __future__ import annotations
 
@@ -6,24 +6,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hfdsl.compile.kernels.kernel import Routine
+from hfdsl.compile.kernels.kernel import RowKernel
 from hfdsl.compile.kernels.program import Program, Scalar
 from hfdsl.data.arrays.indexing import each_row
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 from .graph import Block
 
 
 class Kernel:
+    """Computes the `outputs`, which are expressions in a block's symbols, from values for its variable slots."""
+
     def __init__(self, block: Block, outputs: Sequence[Scalar]) -> None:
-        self.size, program = len(block.rows), Program.of([slot.symbol for slot in block.slots], outputs)
-        self._routine = Routine(program, block.data, self.size, range(len(outputs)))
+        self.size = block.size
+        program = Program.from_casadi([slot.symbol for slot in block.slots], outputs)
+        self._kernel = RowKernel(program, block.constant_inputs, self.size, stored=range(len(outputs)))
 
-    def fixed_outputs(self) -> list[Array]:
-        """The outputs of a kernel that reads data alone."""
-        return self._routine.fixed_outputs
+    def constant_outputs(self) -> list[FloatArray]:
+        """Returns the outputs without a run. All of them must depend on data alone."""
+        return self._kernel.constant_outputs()
 
-    def run(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
-        """Fills the outputs from the moving slots' values: arrays over the rows, or single numbers."""
-        found = self._routine.run([each_row(np.atleast_1d(values), self.size) for values in inputs])
-        for output, values in zip(outputs, found, strict=True):
+    def run(self, inputs: Sequence[FloatArray], outputs: Sequence[FloatArray]) -> None:
+        """Writes into the `outputs`, each of shape (size,). Each input has a value for each row, or one for all."""
+        results = self._kernel.run([each_row(np.atleast_1d(values), self.size) for values in inputs])
+        for output, values in zip(outputs, results, strict=True):
             output[:] = values

@@ -1,26 +1,34 @@
-"""The compiled problem: scalar CasADi expressions, each applied to many rows, with gathers and sums between them."""
+"""Defines the compiled problem: scalar CasADi expressions, each applied to many rows, with gathers and sums between."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import casadi
 import numpy as np
 
-from hfdsl.compile.formulation.masks import Gate
+from hfdsl.compile.formulation.masks import RowCondition
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.compile.kernels.program import Program, Scalar
 from hfdsl.data.arrays.indexing import equal, is_constant
 from hfdsl.model.ir.model import Equation
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 
-# Stands for log(0). It is finite, so that differences and derivatives are too.
+# Stands for log(0). It is finite, so that differences and derivatives are too. Its exponential is exactly zero even
+# after a small power, and yet a log that is added to it keeps about eleven decimal places.
 LOG_ZERO = -1e5
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """A run of values. `rank` says how fine its level is."""
+    """Consecutive rows or columns of the Jacobian that belong together: one unknown, one total or one equation.
+
+    Attributes:
+        size: The number of cells.
+        rank: The elimination rank. It is higher for finer indices, and linear solvers eliminate those first.
+        in_levels: Whether the cells hold plain values, and not logs or logits.
+    """
 
     size: int
     rank: float
@@ -29,22 +37,43 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Unknown(Group):
+    """The cells of one variable or freed parameter.
+
+    Attributes:
+        coordinates: The map from what the solver moves to the values.
+        start: The starting coordinate of each cell.
+        row_conditions: The conditions on switches under which each cell exists.
+    """
+
     name: str
     coordinates: Coordinates
-    start: Array
-    gates: tuple[Gate, ...] = ()
+    start: FloatArray
+    gates: tuple[RowCondition, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Total(Group):
-    """A sum of its blocks' values; unless `in_levels`, the log of the sum of their exponentials."""
+    """A sum with a cell for each sector, say. Each row of its `blocks` adds a term to one cell.
+
+    Unless it is `in_levels`, both the terms and the total are logs, so that it is a log-sum-exp.
+    """
 
     blocks: list[Block]
+
+    def has_terms(self) -> BoolArray:
+        """Returns the mask of the cells to which some row adds a term."""
+        mask = np.zeros(self.size, bool)
+        for block in self.blocks:
+            mask[block.rows] = True
+        return mask
 
 
 @dataclass(frozen=True, eq=False)
 class Slot:
-    """An input: the `source` gathered at the places in `data`, or with no source the data itself."""
+    """One input of a block, for which `symbol` stands in the block's expression.
+
+    With a `source`, row i reads the source's cell `data[i]`. Without one, `data[i]` is the value itself.
+    """
 
     symbol: Scalar
     source: Unknown | Total | None
@@ -53,27 +82,47 @@ class Slot:
 
 @dataclass(eq=False)
 class Block:
-    rows: Array
-    value: Scalar = None
+    """One scalar expression that is evaluated on many rows.
+
+    Attributes:
+        rows: For each of its rows, the row of the equation or the cell of the total that it feeds.
+        value: The expression, in the slots' symbols.
+        slots: The inputs.
+        programs: A cache of the expression's translations, which blocks that differ only in their rows can share.
+        row_conditions: The conditions on switches under which each row exists.
+    """
+
+    rows: IntArray
+    value: Scalar = field(default_factory=casadi.SX)
     slots: list[Slot] = field(default_factory=list)
-    # What the value has been translated to. A block that differs only in its rows can share them.
-    programs: dict[tuple, Program] = field(default_factory=dict)
-    gates: tuple[Gate, ...] = ()
+    programs: dict[Hashable, Program] = field(default_factory=dict)
+    gates: tuple[RowCondition, ...] = ()
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return len(self.rows)
 
     @property
     def moving(self) -> list[Slot]:
+        """The slots that read an unknown or a total, and not data."""
         return [slot for slot in self.slots if slot.source]
 
     @property
-    def data(self) -> list[Array | None]:
-        """For each slot its data, as one number if all rows share it, or None if it moves."""
+    def variable_reads(self) -> list[tuple[Unknown | Total, IntArray]]:
+        """For each variable slot, its source and the cell that each row reads."""
+        return [(slot.source, slot.data) for slot in self.slots if slot.source]
+
+    @property
+    def constant_inputs(self) -> list[FloatArray | None]:
+        """For each slot its data, as one number if all rows share it; or None if it is a variable slot."""
         return [None if x.source else x.data[0] if is_constant(x.data) else x.data for x in self.slots]
 
     def slot(self, source: Unknown | Total | None, data: Array) -> Scalar:
+        """Returns the symbol of the slot with this source and data, which is added if it is new.
+
+        Data that are the same in all rows need no slot, and are returned as a constant.
+        """
         if source is None and (not np.ndim(data) or (data[0] == data[-1] and np.all(data == data[0]))):
             return casadi.SX(float(np.asarray(data).flat[0]))
         for slot in self.slots:
@@ -83,6 +132,7 @@ class Block:
         return self.slots[-1].symbol
 
     def finish(self, value: Scalar) -> Block:
+        """Sets the expression, drops the slots that it does not read, and returns this block."""
         self.value, self.programs = value, {}
         used = {symbol.element_hash() for symbol in casadi.symvar(value)}
         self.slots = [slot for slot in self.slots if slot.symbol.element_hash() in used]
@@ -91,19 +141,32 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """Some rows of an equation: the log of the ratio of its sides, or if `in_levels` their difference."""
+    """The residuals of one case of an equation.
+
+    Attributes:
+        rank: The equation's elimination rank.
+        in_levels: Whether the residual is the difference of the two sides, and not the log of their ratio.
+        floor: In levels, the least size that the terms count as having when the relative error is computed.
+    """
 
     equation: Equation
     block: Block
     rank: float
     in_levels: bool
-    # Terms that are all smaller than this count as zero.
     floor: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Each total comes after those that it reads. `explicit` unknowns have been substituted away."""
+    """A whole compiled problem.
+
+    Attributes:
+        unknowns: What the solver moves.
+        totals: The sums, each after those that it reads.
+        residuals: What the solver drives to zero. The cases of one equation are adjacent.
+        explicit: The unknowns that have been substituted away, each with the block that computes its coordinates.
+        observed: Residuals that can be evaluated, but are not part of the system.
+    """
 
     unknowns: list[Unknown]
     totals: list[Total]

@@ -1,224 +1,289 @@
-"""Turns templates into scalar CasADi expressions, in logs wherever signs allow."""
+"""Lowers grounded templates to scalar CasADi expressions, in logs wherever signs allow.
+
+An equation's terms are moved to the side on which they are positive, and the residual is the log of the ratio of the
+two sides. That makes it independent of units, and linear for Cobb-Douglas and most CES equations. An equation that has
+no such form stays in levels.
+"""
 
 from __future__ import annotations
 
 from functools import cache, reduce
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import casadi
 import numpy as np
 import sympy
 
-from hfdsl.compile.formulation.grounding import Grounding, Part, Sum
-from hfdsl.compile.formulation.residual_floors import TINY, common_weight, may_vanish
+from hfdsl.compile.formulation.grounding import GroundedCase, GroundedSum, Grounding
+from hfdsl.compile.formulation.residual_floors import RESIDUAL_FLOOR, common_data_factor, has_unbounded_unknown
 from hfdsl.compile.formulation.signs import Signs, direction
 from hfdsl.compile.formulation.transforms import Coordinates
+from hfdsl.compile.kernels.program import Scalar
 from hfdsl.model.ir.model import IN_LEVELS, UseError
-from hfdsl.model.ir.nodes import OPAQUE, Expr, Op, Reduce, Ref, is_op
+from hfdsl.model.ir.nodes import OPAQUE, Expr, Op, Reduce, Ref, children, is_op
 from hfdsl.model.operators.table import OPERATORS
-from hfdsl.support.array_types import Array
-from .graph import LOG_ZERO, Block, Graph, Residual, Scalar, Total, Unknown
+from .graph import LOG_ZERO, Block, Graph, Residual, Total, Unknown
 
-# A sum is taken as it is, or as the log of its positive or its negative terms.
-_Mode = Literal["level", "gains", "losses"]
-# The logs of an expression's positive terms, and those of its negative terms.
-_Sides = tuple[list[Scalar], list[Scalar]]
-_LIGHT = 1e-4
+# A total holds a sum itself, the log of the sum of its positive terms, or that of its negative terms' absolute values.
+_SumForm = Literal["level", "positive", "negative"]
+# A factor of data that is common to all terms is divided out if it is below this, before it can push the residual
+# under the floor. Larger ones do no harm, and leaving them saves an input and a division.
+_MIN_COMMON_FACTOR = 1e-4
+
+
+class _SignedLogs(NamedTuple):
+    """Stands for the sum of the exponentials of `positive`, less the sum of the exponentials of `negative`."""
+
+    positive: list[Scalar]
+    negative: list[Scalar]
 
 
 class Lowering:
-    def __init__(self, grounding: Grounding, signs: Signs, gaps: frozenset[str] = frozenset()) -> None:
-        self.grounding, self.signs, self.gaps = grounding, signs, gaps
-        self.unknowns = {name: self._unknown(name) for name in grounding.problem.unknowns}
-        self._totals: dict[tuple[Sum, _Mode], Total] = {}
+    """Lowers a whole problem, and shares its unknowns and totals among the equations.
+
+    Attributes:
+        log_slacks: The names of the unknowns that measure an inequality's slack as the log of the ratio of its sides.
+        unknowns: The graph's node for each of the problem's unknowns, by name.
+    """
+
+    def __init__(self, grounding: Grounding, signs: Signs, log_slacks: frozenset[str] = frozenset()) -> None:
+        self.grounding, self.signs, self.log_slacks = grounding, signs, log_slacks
+        self.unknowns = {name: self._build_unknown(name) for name in grounding.problem.unknowns}
+        self._totals: dict[tuple[GroundedSum, _SumForm], Total] = {}
 
     def graph(self) -> Graph:
+        """Lowers every case of every equation, and returns the graph."""
         residuals = []
-        for equation, parts in self.grounding.equations.items():
-            for part in parts:
-                with part.origin.error_location():
-                    block, in_levels = _PartLowering(self, part).residual(equation.relation != IN_LEVELS)
-                floor = self._floor(part) if in_levels else 0.0
+        for equation, cases in self.grounding.equations.items():
+            for case in cases:
+                with case.origin.error_location():
+                    block, in_levels = _CaseLowering(self, case).lower_residual(equation.relation != IN_LEVELS)
+                floor = self._residual_floor(case) if in_levels else 0.0
                 residuals.append(Residual(equation, block, self.grounding.rank(equation.domain.sets), in_levels, floor))
         observed = self.grounding.problem.observed
         return Graph(
             [unknown for unknown in self.unknowns.values() if unknown.size],
             list(self._totals.values()),
-            [x for x in residuals if x.equation not in observed],
-            observed=[x for x in residuals if x.equation in observed],
+            [residual for residual in residuals if residual.equation not in observed],
+            observed=[residual for residual in residuals if residual.equation in observed],
         )
 
-    def _floor(self, part: Part) -> float:
-        """A term of data alone shows the units of the others, however small they are."""
+    def _residual_floor(self, case: GroundedCase) -> float:
+        """Returns the floor of a residual in levels. It is lower if a term of data shows that the units are small."""
         problem = self.grounding.problem
-        fixed = sympy.Add(*(x for x in sympy.Add.make_args(part.expression) if not problem.moves(x)))
-        if fixed == 0 or may_vanish(part.expression, problem):
-            return TINY
-        with part.origin.error_location():
-            sizes = np.abs(part.evaluator.compact(fixed, numeric=True))
-        return TINY * float(np.min(sizes, where=sizes > 0, initial=1))
+        data_term = sympy.Add(*(term for term in sympy.Add.make_args(case.expression) if not problem.moves(term)))
+        if data_term == 0 or has_unbounded_unknown(case.expression, problem):
+            return RESIDUAL_FLOOR
+        with case.origin.error_location():
+            sizes = np.abs(case.evaluate(data_term))
+        return RESIDUAL_FLOOR * float(np.min(sizes, where=sizes > 0, initial=1))
 
-    def _unknown(self, name: str) -> Unknown:
+    def _build_unknown(self, name: str) -> Unknown:
         quantity, economy = self.grounding.problem.unknowns[name], self.grounding.economy
         coordinates = Coordinates.of(quantity, economy, self.signs.implied.get(name, 0))
-        start, rank = coordinates.start(economy.table(name)), self.grounding.rank(quantity.domain.sets)
-        gates = self.grounding.gates.gates(quantity.domain.conditions, economy.evaluator(quantity.domain))
-        return Unknown(len(start), rank, coordinates.in_levels, name, coordinates, start, gates)
+        start, domain = coordinates.start(economy.table(name)), quantity.domain
+        rank = self.grounding.rank(domain.sets)
+        row_conditions = self.grounding.row_conditions.translate(domain.conditions, economy.evaluator(domain))
+        return Unknown(len(start), rank, coordinates.in_levels, name, coordinates, start, row_conditions)
 
-    def total(self, total: Sum, mode: _Mode) -> Total:
-        if (total, mode) not in self._totals:
-            blocks = [block for part in total.parts if (block := _PartLowering(self, part).term(mode))]
-            self._totals[total, mode] = Total(total.size, total.rank, mode == "level", blocks)
-        return self._totals[total, mode]
+    def lower_sum(self, grounded_sum: GroundedSum, form: _SumForm) -> Total:
+        """Returns the total that holds a sum in this form. It is built once, after the totals that it reads."""
+        if (grounded_sum, form) not in self._totals:
+            blocks = [block for case in grounded_sum.cases if (block := _CaseLowering(self, case).lower_term(form))]
+            self._totals[grounded_sum, form] = Total(grounded_sum.size, grounded_sum.rank, form == "level", blocks)
+        return self._totals[grounded_sum, form]
 
-    def splits(self, part: Part, e: Expr, presume: bool) -> bool:
-        """Whether the expression is a difference of sums of terms with known signs."""
-        if self.signs.of(part, e, presume) or not self.grounding.problem.moves(e):
+    def has_log_form(self, case: GroundedCase, expr: Expr, may_assume: bool) -> bool:
+        """Returns whether the expression expands to terms that each have a known sign, or are data."""
+        if self.signs.of(case, expr, may_assume) or not self.grounding.problem.moves(expr):
             return True
-        if isinstance(e, Reduce):
-            return all(self.splits(inner, inner.expression, False) for inner in part.sums[e][0].parts)
-        inside = e.args if e.is_Add or e.is_Mul else e.operands if is_op(e, OPAQUE) else ()
-        return bool(inside) and all(self.splits(part, x, presume) for x in inside)
+        if isinstance(expr, Reduce):
+            return all(self.has_log_form(x, x.expression, may_assume=False) for x in case.sums[expr][0].cases)
+        if expr.is_Add or expr.is_Mul:
+            return all(self.has_log_form(case, operand, may_assume) for operand in children(expr))
+        return is_op(expr, OPAQUE) and self.has_log_form(case, expr.operands[0], may_assume)
 
 
-class _PartLowering:
-    def __init__(self, lowering: Lowering, part: Part) -> None:
-        self._lowering, self._part, self._signs = lowering, part, lowering.signs
-        self._moves = lowering.grounding.problem.moves
-        self._block = Block(part.rows, gates=lowering.grounding.gates.gates(part.switched, part.evaluator))
-        self.level, self.log = cache(self._level), cache(self._log)
+class _CaseLowering:
+    """Lowers one case to one block. Its `_level` and `_log` are the memoized `_lower_level` and `_lower_log`."""
 
-    def residual(self, may_take_logs: bool) -> tuple[Block, bool]:
-        terms = self._signs.terms(self._part.expression)
-        gap = next((-x for x in terms if isinstance(-x, Ref) and (-x).target in self._lowering.gaps), None)
-        if gap is not None:
-            terms.remove(-gap)
-        if may_take_logs and all(self._lowering.splits(self._part, term, True) for term in terms):
-            gains, losses = _joined([self._sides(term, True) for term in terms])
-            if gap is not None and not losses:
-                losses, gap = [self.log(gap)], None
-            if gains and losses:
-                ratio = log_sum_exp(gains) - log_sum_exp(losses)
-                return self._block.finish(ratio if gap is None else ratio - self.level(gap)), False
-            moving = [factor for factor in sympy.Mul.make_args(terms[0]) if self._moves(factor)]
-            if gap is None and len(gains + losses) == 1 and len(moving) == 1 and isinstance(moving[0], Ref):
-                # A positive variable that is set to zero.
-                return self._block.finish((gains + losses)[0] - LOG_ZERO), False
-        value = self.level(self._part.expression)
-        return self._block.finish(self._unweighted(value) if may_take_logs else value), True
+    def __init__(self, lowering: Lowering, case: GroundedCase) -> None:
+        self._lowering, self._case, self._signs = lowering, case, lowering.signs
+        self._problem = lowering.grounding.problem
+        self._is_variable = self._problem.moves
+        row_conditions = lowering.grounding.row_conditions.translate(case.switch_conditions, case.evaluator)
+        self._block = Block(case.rows, gates=row_conditions)
+        self._level, self._log = cache(self._lower_level), cache(self._lower_log)
 
-    def _unweighted(self, value: Scalar) -> Scalar:
-        """Divides by a tiny weight on every term, under which any point would seem to meet the equation."""
-        weight = common_weight(self._part.expression, self._lowering.grounding.problem)
-        if weight.is_number and abs(weight) > _LIGHT:
-            return value
-        sizes = np.abs(self._data(weight))
-        is_light = (sizes < _LIGHT) & (sizes > 0)
-        return value / self._block.slot(None, np.where(is_light, sizes, 1)) if is_light.any() else value
+    def lower_residual(self, may_rescale: bool) -> tuple[Block, bool]:
+        """Returns the block of an equation's residual, and whether it is in levels.
 
-    def term(self, mode: _Mode) -> Block | None:
-        if mode == "level":
-            return self._block.finish(self.level(self._part.expression))
-        logs = self._sides(self._part.expression, False)[mode == "losses"]
+        Unless `may_rescale`, the residual is the plain difference of the two sides.
+        """
+        if may_rescale and (log_ratio := self._try_log_residual()) is not None:
+            return self._block.finish(log_ratio), False
+        difference = self._level(self._case.expression)
+        return self._block.finish(self._divide_by_small_factor(difference) if may_rescale else difference), True
+
+    def _try_log_residual(self) -> Scalar | None:
+        """Returns the log of the ratio of the equation's positive terms to its negative ones; None if there is none."""
+        terms = self._signs.split_terms(self._case.expression)
+        negated_terms = (-term for term in terms)
+        slack = next((x for x in negated_terms if isinstance(x, Ref) and x.target in self._lowering.log_slacks), None)
+        if slack is not None:
+            terms.remove(-slack)
+        if not all(self._lowering.has_log_form(self._case, term, may_assume=True) for term in terms):
+            return None
+        positive, negative = _add_signed([self._signed_logs(term, may_assume=True) for term in terms])
+        if slack is not None and not negative:
+            # With nothing on the other side there is no ratio to measure, so the slack is that side.
+            negative, slack = [self._log(slack)], None
+        if positive and negative:
+            log_ratio = log_sum_exp(positive) - log_sum_exp(negative)
+            return log_ratio if slack is None else log_ratio - self._level(slack)
+        logs, factors = positive + negative, list(filter(self._is_variable, sympy.Mul.make_args(terms[0])))
+        if slack is None and len(logs) == 1 and len(factors) == 1 and isinstance(factors[0], Ref):
+            # The equation sets a positive variable to zero.
+            return logs[0] - LOG_ZERO
+        return None
+
+    def _divide_by_small_factor(self, residual: Scalar) -> Scalar:
+        """Divides a residual by any tiny factor of data on all its terms, under which any point would seem a root."""
+        factor = common_data_factor(self._case.expression, self._problem)
+        if factor.is_number and abs(factor) > _MIN_COMMON_FACTOR:
+            return residual
+        sizes = np.abs(self._case.evaluate(factor))
+        is_small = (sizes < _MIN_COMMON_FACTOR) & (sizes > 0)
+        return residual / self._block.slot(None, np.where(is_small, sizes, 1)) if is_small.any() else residual
+
+    def lower_term(self, form: _SumForm) -> Block | None:
+        """Returns the block of what this case adds to a total of this form, or None if it has no term of that sign."""
+        if form == "level":
+            return self._block.finish(self._level(self._case.expression))
+        positive, negative = self._signed_logs(self._case.expression, may_assume=False)
+        logs = positive if form == "positive" else negative
         return self._block.finish(log_sum_exp(logs)) if logs else None
 
-    def _sign(self, e: Expr, presume: bool = False) -> int:
-        return direction(self._signs.of(self._part, e, presume))
+    def _sign(self, expr: Expr, may_assume: bool = False) -> int:
+        """Returns 1 or -1 if the expression keeps that sign or is zero, and 0 if its sign is not known."""
+        return direction(self._signs.of(self._case, expr, may_assume))
 
-    def _log_of_data(self, values: Array) -> Scalar:
+    def _is_zero_data(self, expr: Expr) -> bool:
+        return not self._is_variable(expr) and not np.any(self._case.evaluate(expr))
+
+    def _read_log_of_data(self, expr: Expr) -> Scalar:
+        """Returns the slot of the log of an expression in data. It is LOG_ZERO where the value is not positive."""
+        values = self._case.evaluate(expr)
         with np.errstate(divide="ignore"):
             return self._block.slot(None, np.clip(np.log(np.maximum(values, 0)), LOG_ZERO, -LOG_ZERO))
 
-    def _data(self, e: Expr) -> Array:
-        return self._part.evaluator.compact(e, numeric=True)
+    def _read_coordinate(self, ref: Expr) -> Scalar:
+        """Returns the slot of the coordinate of the unknown that `ref` refers to."""
+        assert isinstance(ref, Ref)
+        positions = self._lowering.grounding.positions(self._case, ref)
+        return self._block.slot(self._lowering.unknowns[ref.target], positions)
 
-    def _coordinate(self, ref: Ref) -> Scalar:
-        return self._block.slot(self._lowering.unknowns[ref.target], self._lowering.grounding.places(self._part, ref))
+    def _read_total(self, leaf: Reduce, form: _SumForm) -> Scalar:
+        """Returns the slot of the total that holds a sum in this form."""
+        grounded_sum, positions = self._case.sums[leaf]
+        return self._block.slot(self._lowering.lower_sum(grounded_sum, form), positions)
 
-    def _sum(self, leaf: Reduce, mode: _Mode) -> Scalar:
-        total, places = self._part.sums[leaf]
-        return self._block.slot(self._lowering.total(total, mode), places)
+    def _signed_logs(self, expr: Expr, may_assume: bool) -> _SignedLogs:
+        """Expands an expression that `has_log_form` into the logs of its positive terms and of its negative terms."""
+        if sign := self._sign(expr, may_assume):
+            if not (expr.is_Mul or expr.is_Pow) and self._is_zero_data(expr):
+                return _SignedLogs([], [])
+            return _SignedLogs([self._log(expr)], []) if sign > 0 else _SignedLogs([], [self._log(expr)])
+        if not self._is_variable(expr):
+            return _SignedLogs([self._read_log_of_data(expr)], [self._read_log_of_data(-expr)])
+        if isinstance(expr, Reduce):
+            return _SignedLogs([self._read_total(expr, "positive")], [self._read_total(expr, "negative")])
+        if is_op(expr, OPAQUE):
+            return self._signed_logs(expr.operands[0], may_assume)
+        if expr.is_Add:
+            return _add_signed([self._signed_logs(term, may_assume) for term in self._signs.split_terms(expr)])
+        return reduce(_multiply_signed, (self._signed_logs(factor, may_assume) for factor in children(expr)))
 
-    def _sides(self, e: Expr, presume: bool) -> _Sides:
-        if sign := self._sign(e, presume):
-            if not self._moves(e) and not (e.is_Mul or e.is_Pow) and not np.any(self._data(e)):
-                return [], []
-            return ([self.log(e)], []) if sign > 0 else ([], [self.log(e)])
-        if not self._moves(e):
-            return [self._log_of_data(self._data(e))], [self._log_of_data(self._data(-e))]
-        if isinstance(e, Reduce):
-            return [self._sum(e, "gains")], [self._sum(e, "losses")]
-        if e.is_Add:
-            return _joined([self._sides(term, presume) for term in self._signs.terms(e)])
-        if e.is_Mul:
-            return reduce(_multiplied, (self._sides(factor, presume) for factor in e.args))
-        return self._sides(e.operands[0], presume)
-
-    def _log(self, e: Expr) -> Scalar:
-        """The log of the absolute value. What has no known sign is taken to be positive."""
-        sign = self._sign(e, presume=True)
-        if e.is_Mul and all(self._sign(factor, presume=True) for factor in e.args):
-            return sum(map(self.log, e.args))
-        if e.is_Pow and sign and (self._moves(e.base) or self._sign(e.base)):
-            return self.level(e.exp) * self.log(e.base)
-        if isinstance(e, sympy.exp):
-            return self.level(e.args[0])
-        if not self._moves(e):
-            return self._log_of_data(self._data(-e if sign < 0 else e))
-        if is_op(e, OPAQUE):
-            return self.log(e.operands[0])
-        if e.is_Add and len(terms := [x for x in self._signs.terms(e) if self._moves(x) or np.any(self._data(x))]) == 1:
-            return self.log(terms[0])
-        if not self._sign(e):
-            return casadi.log((sign or 1) * self.level(e))
-        if isinstance(e, Ref):
-            return self._coordinate(e)
-        if is_op(e, "slack"):
-            bounds, coordinate = (
-                self._lowering.grounding.problem.unknowns[e.operands[1].target].bounds,
-                self._coordinate(e.operands[1]),
-            )
+    def _lower_log(self, expr: Expr) -> Scalar:
+        """Returns the log of the expression's absolute value. What has no known sign is taken to be positive."""
+        sign = self._sign(expr, may_assume=True)
+        if expr.is_Mul and all(self._sign(factor, may_assume=True) for factor in children(expr)):
+            return reduce(casadi.plus, map(self._log, children(expr)))
+        if isinstance(expr, sympy.Pow) and sign and (self._is_variable(expr.base) or self._sign(expr.base)):
+            return self._level(expr.exp) * self._log(expr.base)
+        if isinstance(expr, sympy.exp):
+            return self._level(expr.args[0])
+        if not self._is_variable(expr):
+            return self._read_log_of_data(-expr if sign < 0 else expr)
+        if is_op(expr, OPAQUE):
+            return self._log(expr.operands[0])
+        if expr.is_Add:
+            nonzero_terms = [term for term in self._signs.split_terms(expr) if not self._is_zero_data(term)]
+            if len(nonzero_terms) == 1:
+                return self._log(nonzero_terms[0])
+        if not self._sign(expr):
+            return casadi.log((sign or 1) * self._level(expr))
+        if isinstance(expr, Ref):
+            return self._read_coordinate(expr)
+        if is_op(expr, "slack") and isinstance(ref := expr.operands[1], Ref):
+            bounds, coordinate = self._problem.unknowns[ref.target].bounds, self._read_coordinate(ref)
+            # Between two bounds the slack is the logistic function of the coordinate; otherwise, its exponential.
             return -log_sum_exp([casadi.SX(0), -coordinate]) if bounds.has_lower and bounds.has_upper else coordinate
-        if isinstance(e, Reduce):
-            return self._sum(e, "level" if e.rule.kind == "prod" else "gains" if sign > 0 else "losses")
-        if is_op(e, "if"):
-            return casadi.if_else(self.level(e.operands[0]), *map(self.log, e.operands[1:]))
-        return log_sum_exp([self.log(term) for term in self._signs.terms(e)])
+        if isinstance(expr, Reduce):
+            if expr.rule.kind == "prod":
+                return self._read_total(expr, "level")  # A product is grounded as the sum of its factors' logs.
+            return self._read_total(expr, "positive" if sign > 0 else "negative")
+        if is_op(expr, "if"):
+            test, if_true, if_false = expr.operands
+            return casadi.if_else(self._level(test), self._log(if_true), self._log(if_false))
+        return log_sum_exp([self._log(term) for term in self._signs.split_terms(expr)])
 
-    def _level(self, e: Expr) -> Scalar:
-        if not self._moves(e):
-            return self._block.slot(None, self._data(e))
-        if e.is_Add:
-            return sum(map(self.level, self._signs.terms(e)))
-        if e.is_Mul:
-            # Multiplying in logs keeps a ratio of huge powers finite.
-            logged = [
-                x
-                for x in e.args
-                if self._sign(x) and (self._moves(x) or x.is_Pow) and not x.is_Add and not is_op(x, "if", OPAQUE)
-            ]
-            product = self._from_log(sympy.Mul(*logged)) if len(logged) > 1 else self.level(sympy.Mul(*logged))
-            return reduce(casadi.times, (self.level(x) for x in e.args if x not in logged), product)
-        if e.is_Pow and (not self._sign(e.base) or not self._sign(e) or (e.base.is_Add and e.exp.is_Integer)):
-            return self.level(e.base) ** self.level(e.exp)
-        if isinstance(e, sympy.log):
-            return self.log(e.args[0]) if self._sign(e.args[0]) > 0 else casadi.log(self.level(e.args[0]))
-        if isinstance(e, Reduce) and e.rule.kind != "prod":
-            return self._sum(e, "level")
-        if isinstance(e, Op) and not is_op(e, "slack"):
-            return self._operation(e)
-        return self._from_log(e) if self._sign(e) else self._coordinate(e)
+    def _lower_level(self, expr: Expr) -> Scalar:
+        """Returns the expression's value."""
+        if not self._is_variable(expr):
+            return self._block.slot(None, self._case.evaluate(expr))
+        if expr.is_Add:
+            return reduce(casadi.plus, map(self._level, self._signs.split_terms(expr)))
+        if expr.is_Mul:
+            return self._lower_product(children(expr))
+        if isinstance(expr, sympy.Pow):
+            has_signs = self._sign(expr.base) and self._sign(expr)
+            if not has_signs or (expr.base.is_Add and expr.exp.is_Integer):
+                return self._level(expr.base) ** self._level(expr.exp)
+        if isinstance(expr, sympy.log):
+            argument = children(expr)[0]
+            return self._log(argument) if self._sign(argument) > 0 else casadi.log(self._level(argument))
+        if isinstance(expr, Reduce) and expr.rule.kind != "prod":
+            return self._read_total(expr, "level")
+        if isinstance(expr, Op) and expr.operator != "slack":
+            return self._lower_operation(expr)
+        # All that is left without a sign is an unbounded unknown, whose coordinate is its value.
+        return self._level_from_log(expr) if self._sign(expr) else self._read_coordinate(expr)
 
-    def _from_log(self, e: Expr) -> Scalar:
-        return self._sign(e) * casadi.exp(self.log(e))
+    def _lower_product(self, factors: tuple[Expr, ...]) -> Scalar:
+        """Returns a product's value. Signed factors are multiplied in logs, so a ratio of huge powers is finite."""
 
-    def _operation(self, op: Op) -> Scalar:
-        name = op.operator
+        def is_best_in_logs(factor: Expr) -> bool:
+            if not self._sign(factor) or factor.is_Add or is_op(factor, "if", OPAQUE):
+                return False
+            return self._is_variable(factor) or factor.is_Pow
+
+        in_logs = list(filter(is_best_in_logs, factors))
+        product = self._level_from_log(sympy.Mul(*in_logs)) if len(in_logs) > 1 else self._level(sympy.Mul(*in_logs))
+        return reduce(casadi.times, (self._level(factor) for factor in factors if factor not in in_logs), product)
+
+    def _level_from_log(self, expr: Expr) -> Scalar:
+        """Returns the value of an expression that has a known sign, by way of its log."""
+        return self._sign(expr) * casadi.exp(self._log(expr))
+
+    def _lower_operation(self, operation: Op) -> Scalar:
+        """Returns an operation's value, by the table of operators. Raises UseError if it has no CasADi form."""
+        name = operation.operator
         if name == "exists":
-            return self._block.slot(None, self._data(op))
+            return self._block.slot(None, self._case.evaluate(operation))
         if (function := OPERATORS[name].casadi) is None:
             raise UseError(f"`{name}(...)` has no derivative here, so it cannot hold what is solved for")
-        return function(*map(self.level, op.operands))
+        return function(*map(self._level, operation.operands))
 
 
 def log_sum_exp(logs: list[Scalar]) -> Scalar:
@@ -229,12 +294,17 @@ def log_sum_exp(logs: list[Scalar]) -> Scalar:
     return largest + casadi.log(sum(casadi.exp(log - largest) for log in logs))
 
 
-def _joined(sides: list[_Sides]) -> _Sides:
-    return [log for gains, _ in sides for log in gains], [log for _, losses in sides for log in losses]
+def _add_signed(terms: list[_SignedLogs]) -> _SignedLogs:
+    return _SignedLogs([x for term in terms for x in term.positive], [x for term in terms for x in term.negative])
 
 
-def _multiplied(one: _Sides, other: _Sides) -> _Sides:
-    def product(a: list[Scalar], b: list[Scalar]) -> list[Scalar]:
-        return [log_sum_exp(a) + log_sum_exp(b)] if a and b else []
+def _multiply_signed(left: _SignedLogs, right: _SignedLogs) -> _SignedLogs:
+    """Multiplies out (a - b)(c - d) as (ac + bd) - (ad + bc)."""
 
-    return product(one[0], other[0]) + product(one[1], other[1]), product(one[0], other[1]) + product(one[1], other[0])
+    def product(left_logs: list[Scalar], right_logs: list[Scalar]) -> list[Scalar]:
+        return [log_sum_exp(left_logs) + log_sum_exp(right_logs)] if left_logs and right_logs else []
+
+    return _SignedLogs(
+        product(left.positive, right.positive) + product(left.negative, right.negative),
+        product(left.positive, right.negative) + product(left.negative, right.positive),
+    )

@@ -1,4 +1,4 @@
-"""Substitutes away the unknowns that an equation gives explicitly. In logs, most Cobb-Douglas and CES ones are."""
+"""Substitutes away the unknowns that a linear equation gives explicitly, as most Cobb-Douglas ones in logs do."""
 
 from __future__ import annotations
 
@@ -14,85 +14,103 @@ from hfdsl.data.arrays.indexing import in_order, inverse, is_in_order, take
 from .block_values import Kernel
 from .graph import Block, Graph, Slot, Total, Unknown
 
-# A coefficient that is smaller than this, next to the equation's others, is not divided by.
-_SMALLEST_PIVOT = 1e-3
-_ADDING = {casadi.OP_ADD, casadi.OP_SUB, casadi.OP_NEG, casadi.OP_TWICE, casadi.OP_ASSIGN}
+# A coefficient is divided by only if it is above this share of its row's largest. As in threshold pivoting, a smaller
+# one would magnify rounding errors, and a stricter limit would leave more unknowns in the system.
+_MIN_RELATIVE_PIVOT = 1e-3
+_LINEAR_OPCODES = {casadi.OP_ADD, casadi.OP_SUB, casadi.OP_NEG, casadi.OP_TWICE, casadi.OP_ASSIGN}
 
 
-def presolve(graph: Graph, kept: frozenset[str] = frozenset()) -> Graph:
-    """Only equations that are linear in the coordinates are used, so Newton's steps stay what they were."""
+def substitute_explicit_unknowns(graph: Graph, protected: frozenset[str]) -> Graph:
+    """Solves each linear equation for one of its unknowns, if it can, and substitutes that into all the others.
+
+    Only equations that are linear in the coordinates are used, so Newton's steps stay what they were. The unknowns
+    named in `protected` stay in the system. The graph's blocks are changed in place.
+    """
     residuals = list(graph.residuals)
     explicit: dict[Unknown, Block] = {}
     terms = [block for total in graph.totals for block in total.blocks]
     for residual in graph.residuals:
-        others = [other.block for other in residuals if other is not residual] + terms
-        # What is summed, or holds a curved equation together, makes the better unknown to keep.
-        uses = Counter(
-            slot.source for block in others if block in terms or not _is_linear(block) for slot in block.moving
-        )
         # A sector's unknown given by one firm's equation would tie all the sector's firms into one block.
-        own_level = [slot for slot in _solvable(residual.block) if slot.source and slot.source.rank >= residual.rank]
-        own_level = [slot for slot in own_level if getattr(slot.source, "name", "") not in kept]
-        for slot in sorted(own_level, key=lambda slot: uses[slot.source])[:1]:
-            assert isinstance(slot.source, Unknown)
-            definition = _solved_for(residual.block, slot)
-            for block in (*others, *explicit.values(), *(x.block for x in graph.observed)):
-                _substitute(block, slot.source, definition)
-            explicit[slot.source] = definition
-            residuals.remove(residual)
-    return replace(
-        graph, unknowns=[x for x in graph.unknowns if x not in explicit], residuals=residuals, explicit=explicit
-    )
+        candidates = {
+            unknown: slot
+            for unknown, slot in _find_pivots(residual.block).items()
+            if unknown.rank >= residual.rank and unknown.name not in protected
+        }
+        if not candidates:
+            continue
+        residuals.remove(residual)
+        # An unknown that is summed, or that nonlinear equations read, is the better one to keep.
+        nonlinear_blocks = terms + [x.block for x in residuals if not _is_linear(x.block)]
+        nonlinear_uses = Counter(slot.source for block in nonlinear_blocks for slot in block.moving)
+        unknown = min(candidates, key=lambda candidate: nonlinear_uses[candidate])
+        definition = _solve_for(residual.block, candidates[unknown])
+        for block in (*(x.block for x in residuals), *terms, *explicit.values(), *(x.block for x in graph.observed)):
+            _substitute(block, unknown, definition)
+        explicit[unknown] = definition
+    unknowns = [unknown for unknown in graph.unknowns if unknown not in explicit]
+    return replace(graph, unknowns=unknowns, residuals=residuals, explicit=explicit)
 
 
 def _is_linear(block: Block) -> bool:
-    """Linear step by step. `(1 - y / p) * p` is not, since it cannot be split by setting `p` to zero."""
-    if () not in block.programs:
-        block.programs[()] = Program.of([slot.symbol for slot in block.slots], [block.value])
-    moving = {at for at, slot in enumerate(block.slots) if slot.source}
-    for code, arguments, result in block.programs[()].steps:
-        moves = [register in moving for register in arguments]
-        scales = (code == casadi.OP_MUL and not all(moves)) or (code == casadi.OP_DIV and not moves[1])
-        if any(moves) and not (scales or code in _ADDING):
+    """Returns whether every instruction of the block is linear in its variable slots.
+
+    So `(1 - y / p) * p` is not linear. That matters, since its constant term cannot be found by setting `p` to zero.
+    """
+    if "value" not in block.programs:
+        block.programs["value"] = Program.from_casadi([slot.symbol for slot in block.slots], [block.value])
+    varying = {register for register, slot in enumerate(block.slots) if slot.source}
+    for opcode, arguments, result in block.programs["value"].instructions:
+        varies = [register in varying for register in arguments]
+        if not any(varies):
+            continue
+        is_scaling = (opcode == casadi.OP_MUL and not all(varies)) or (opcode == casadi.OP_DIV and not varies[1])
+        if not is_scaling and opcode not in _LINEAR_OPCODES:
             return False
-        moving |= {result} if any(moves) else set()
+        varying.add(result)
     return True
 
 
-def _solvable(block: Block) -> list[Slot]:
-    moving, size = block.moving, len(block.rows)
-    if not moving or any(isinstance(slot.source, Total) for slot in moving) or not _is_linear(block):
-        return []
-    kernel = Kernel(block, slopes(block.value, [slot.symbol for slot in moving]))
-    coefficients = [np.abs(value) for value in kernel.fixed_outputs()]
-    least = _SMALLEST_PIVOT * reduce(np.maximum, coefficients)
-    return [
-        slot
-        for slot, coefficient in zip(moving, coefficients, strict=True)
-        if slot.source
-        and slot.source.size == size
-        and sum(other.source is slot.source for other in moving) == 1
+def _find_pivots(block: Block) -> dict[Unknown, Slot]:
+    """Returns the unknowns that the equation `block = 0` can be solved for, each with the slot that reads it.
+
+    The block must be linear and read no total. It must read the unknown through one slot, with one row for each cell,
+    and with a coefficient that is not small in any row.
+    """
+    slots = block.moving
+    if not slots or any(isinstance(slot.source, Total) for slot in slots) or not _is_linear(block):
+        return {}
+    derivatives = Kernel(block, slopes(block.value, [slot.symbol for slot in slots]))
+    coefficients = [np.abs(values) for values in derivatives.constant_outputs()]
+    smallest_pivot = _MIN_RELATIVE_PIVOT * reduce(np.maximum, coefficients)
+    slot_counts = Counter(slot.source for slot in slots)
+    return {
+        slot.source: slot
+        for slot, coefficient in zip(slots, coefficients, strict=True)
+        if isinstance(slot.source, Unknown)
+        and slot.source.size == block.size
+        and slot_counts[slot.source] == 1
         and (is_in_order(slot.data) or np.bincount(slot.data).max() == 1)
-        and np.all(coefficient > least)
-    ]
+        and np.all(coefficient > smallest_pivot)
+    }
 
 
-def _solved_for(block: Block, unknown: Slot) -> Block:
-    """A block whose rows are the unknown's cells, and whose value is its coordinate."""
-    order = inverse(unknown.data)
-    slots = [Slot(slot.symbol, slot.source, take(slot.data, order)) for slot in block.slots if slot is not unknown]
-    rest = casadi.substitute(block.value, unknown.symbol, casadi.SX(0))
-    return Block(in_order(len(order)), slots=slots).finish(-rest / slopes(block.value, [unknown.symbol])[0])
+def _solve_for(block: Block, pivot: Slot) -> Block:
+    """Solves the linear equation `block = 0` for the `pivot`, as a block with a row for each cell that it reads."""
+    order = inverse(pivot.data)
+    slots = [Slot(slot.symbol, slot.source, take(slot.data, order)) for slot in block.slots if slot is not pivot]
+    remainder = casadi.substitute(block.value, pivot.symbol, casadi.SX(0))
+    (coefficient,) = slopes(block.value, [pivot.symbol])
+    return Block(in_order(len(order)), slots=slots).finish(-remainder / coefficient)
 
 
 def _substitute(block: Block, unknown: Unknown, definition: Block) -> None:
-    value = block.value
-    if not any(slot.source is unknown for slot in block.slots):
-        return
-    for slot in [slot for slot in block.slots if slot.source is unknown]:
-        inner = definition.value
+    """Replaces, in place, each of the block's reads of the unknown by its `definition` at the cell that is read."""
+    value, reads = block.value, [slot for slot in block.slots if slot.source is unknown]
+    for read in reads:
+        replacement = definition.value
         if definition.slots:
-            gathered = [block.slot(x.source, take(x.data, slot.data)) for x in definition.slots]
-            inner = casadi.substitute([inner], [x.symbol for x in definition.slots], gathered)[0]
-        value = casadi.substitute(value, slot.symbol, inner)
-    block.finish(value)
+            symbols = [block.slot(slot.source, take(slot.data, read.data)) for slot in definition.slots]
+            (replacement,) = casadi.substitute([replacement], [slot.symbol for slot in definition.slots], symbols)
+        value = casadi.substitute(value, read.symbol, replacement)
+    if reads:
+        block.finish(value)

@@ -1,4 +1,4 @@
-"""Cuts a compiled graph down to some of its rows, which is far quicker than compiling it again."""
+"""Cuts a compiled graph down to some of its rows and unknowns, which is far quicker than compiling it again."""
 
 from __future__ import annotations
 
@@ -8,109 +8,133 @@ from dataclasses import replace
 import numpy as np
 
 from hfdsl.data.arrays.indexing import in_order, is_constant, is_in_order, take
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 from .graph import Block, Graph, Group, Residual, Slot, Total, Unknown
 
 
 class Restriction:
-    """`graph` has the rows that are on, and none of the whole's explicit unknowns. An equation's rows keep their numbers.
+    """Builds the graph of some rows of a larger one, and can write its solution back.
 
-    Unknowns start from their `values`, and the groups that are `held` stay there. `is_on` gives None for all rows.
+    Args:
+        whole: The larger graph.
+        values: The coordinates of the whole's unknowns, and the values of any fixed totals. The subsystem starts from
+            them, and `store` writes into them.
+        fixed: The unknowns and totals that stay at their `values`, and so become data.
+        mask_of: Gives the mask of the cells of an unknown, or the rows of a block, that remain; or None for all.
+
+    Attributes:
+        graph: The remaining unknowns and residuals, and the cells of the totals that they read. It has no explicit
+            unknowns. Cells are renumbered, but an equation's rows keep their numbers.
     """
 
     def __init__(
         self,
         whole: Graph,
-        values: Mapping[Group, Array],
+        values: Mapping[Group, FloatArray],
         held: Collection[Group] = (),
-        is_on: Callable[[Unknown | Block], Array | None] = lambda part: None,
+        mask_of: Callable[[Unknown | Block], BoolArray | None] = lambda _: None,
     ) -> None:
-        self._is_on, self._values, self._held = is_on, values, held
-        self._chosen: dict[bytes, Array] = {}
-        self._takes: dict[tuple[int, int], tuple[Array, Array]] = {}
-        self._cells: dict[Group, Array] = {x: self._rows(is_on(x), x.size) for x in whole.unknowns if x not in held}
-        self._kept: dict[Block, Array] = {}
-        self._read = {total: np.zeros(total.size, bool) for total in whole.totals}
+        self._values, self._fixed, self._mask_of = values, held, mask_of
+        self._positions_by_mask: dict[bytes, IntArray] = {}
+        self._taken: dict[tuple[int, int], tuple[Array, IntArray]] = {}
+        free_unknowns = [unknown for unknown in whole.unknowns if unknown not in held]
+
+        # Select what remains, going backwards from the residuals through the totals that they read.
+        self._cells: dict[Group, IntArray] = {x: self._positions_of(mask_of(x), x.size) for x in free_unknowns}
+        self._rows: dict[Block, IntArray] = {}
+        self._is_read = {total: np.zeros(total.size, bool) for total in whole.totals}
         for residual in (*whole.residuals, *whole.observed):
-            self._keep(residual.block, None)
+            self._select_rows(residual.block, None)
         for total in reversed(whole.totals):
-            read = self._read[total]
-            self._cells[total] = self._rows(read, total.size)
-            for block in total.blocks if read.any() else ():
-                self._keep(block, None if read.all() else read[block.rows])
-        self._groups: dict[Unknown | Total, Unknown | Total] = {}
-        unknowns = [self._unknown(x) for x in whole.unknowns if x not in held and len(self._cells[x])]
-        totals = [self._total(x) for x in whole.totals if len(self._cells[x])]
-        self.graph = Graph(unknowns, totals, self._residuals(whole.residuals), observed=self._residuals(whole.observed))
+            is_read = self._is_read[total]
+            self._cells[total] = self._positions_of(is_read, total.size)
+            if is_read.any():
+                for block in total.blocks:
+                    self._select_rows(block, None if is_read.all() else is_read[block.rows])
 
-    def store(self, solved: Mapping[Group, Array]) -> None:
-        """Writes the part's unknowns into the whole's values."""
-        for group, own in self._groups.items():
-            if isinstance(group, Unknown):
-                cells = self._cells[group]
-                self._values[group][slice(None) if len(cells) == group.size else cells] = solved[own]
+        # Copy it, going forwards, so that each source is copied before the blocks that read it.
+        self._copies: dict[Unknown | Total, Unknown | Total] = {}
+        unknowns = [self._copy_unknown(unknown) for unknown in free_unknowns if len(self._cells[unknown])]
+        totals = [self._copy_total(total) for total in whole.totals if len(self._cells[total])]
+        residuals, observed = self._copy_residuals(whole.residuals), self._copy_residuals(whole.observed)
+        self.graph = Graph(unknowns, totals, residuals, observed=observed)
 
-    def _rows(self, on: Array | None, size: int) -> Array:
-        """Equal choices come out as one array, by which a block is seen to run over an unknown's cells."""
-        if on is None or on.all():
+    def store(self, solved: Mapping[Group, FloatArray]) -> None:
+        """Writes the coordinates of the subsystem's unknowns, keyed by its own groups, into the whole's `values`."""
+        for original, copy in self._copies.items():
+            if isinstance(original, Unknown):
+                cells = self._cells[original]
+                self._values[original][slice(None) if len(cells) == original.size else cells] = solved[copy]
+
+    def _positions_of(self, mask: BoolArray | None, size: int) -> IntArray:
+        """Returns the positions at which a mask is true. Equal masks give one array, so that `is` can compare them."""
+        if mask is None or mask.all():
             return in_order(size)
-        if (key := on.tobytes()) not in self._chosen:
-            self._chosen[key] = np.flatnonzero(on)
-        return self._chosen[key]
+        if (key := mask.tobytes()) not in self._positions_by_mask:
+            self._positions_by_mask[key] = np.flatnonzero(mask)
+        return self._positions_by_mask[key]
 
-    def _taken(self, values: Array, rows: Array) -> Array:
-        # Blocks share their index arrays, and must go on doing so.
-        if (key := (id(values), id(rows))) not in self._takes:
-            self._takes[key] = take(values, rows), rows
-        return self._takes[key][0]
+    def _take_shared(self, array: Array, rows: IntArray) -> Array:
+        """Returns `array[rows]`, memoized so that blocks that shared an index array go on sharing one."""
+        if (key := (id(array), id(rows))) not in self._taken:
+            # Holding `rows` keeps its id from being reused.
+            self._taken[key] = take(array, rows), rows
+        return self._taken[key][0]
 
-    def _keep(self, block: Block, wanted: Array | None) -> None:
-        on = self._is_on(block)
-        on = wanted if on is None else on if wanted is None else on & wanted
-        rows = self._kept[block] = self._rows(on, len(block.rows))
-        for slot in block.slots if len(rows) else ():
-            if isinstance(slot.source, Total) and slot.source not in self._held:
-                self._read[slot.source][slot.data[:1] if is_constant(slot.data) else self._taken(slot.data, rows)] = (
-                    True
-                )
+    def _select_rows(self, block: Block, needed: BoolArray | None) -> None:
+        """Selects the block's rows that remain and are `needed` (None for all), and marks the totals they read."""
+        mask = self._mask_of(block)
+        if needed is not None:
+            mask = needed if mask is None else mask & needed
+        rows = self._rows[block] = self._positions_of(mask, block.size)
+        for source, positions in block.variable_reads:
+            if len(rows) and isinstance(source, Total) and source not in self._fixed:
+                cells = positions[:1] if is_constant(positions) else self._take_shared(positions, rows)
+                self._is_read[source][cells] = True
 
-    def _renumbered(self, group: Unknown | Total, places: Array, rows: Array) -> Array:
+    def _renumber(self, group: Unknown | Total, positions: IntArray, rows: IntArray) -> IntArray:
+        """Returns `positions[rows]`, which are cells of the group, as positions among its remaining cells."""
         cells = self._cells[group]
-        if is_in_order(places) and rows is cells:
+        if is_in_order(positions) and rows is cells:
             return in_order(len(rows))
         if len(cells) == group.size:
-            return self._taken(places, rows)
-        numbers = np.full(group.size, -1)
-        numbers[cells] = in_order(len(cells))
-        renumbered = take(numbers, self._taken(places, rows))
+            return self._take_shared(positions, rows)
+        new_numbers = np.full(group.size, -1)
+        new_numbers[cells] = in_order(len(cells))
+        renumbered = take(new_numbers, self._take_shared(positions, rows))
         assert renumbered.min() >= 0, "a row that is on reads a cell that is off"
         return renumbered
 
-    def _slot(self, slot: Slot, rows: Array) -> Slot:
+    def _copy_slot(self, slot: Slot, rows: IntArray) -> Slot:
+        """Returns the slot on these rows alone. A slot that reads a fixed group becomes data."""
         if slot.source is None:
-            return Slot(slot.symbol, None, self._taken(slot.data, rows))
-        if slot.source in self._held:
+            return Slot(slot.symbol, None, self._take_shared(slot.data, rows))
+        if slot.source in self._fixed:
             return Slot(slot.symbol, None, take(self._values[slot.source], take(slot.data, rows)))
-        return Slot(slot.symbol, self._groups[slot.source], self._renumbered(slot.source, slot.data, rows))
+        return Slot(slot.symbol, self._copies[slot.source], self._renumber(slot.source, slot.data, rows))
 
-    def _block(self, block: Block, rows: Array) -> Block:
-        return Block(rows, block.value, [self._slot(slot, self._kept[block]) for slot in block.slots], block.programs)
+    def _copy_block(self, block: Block, targets: IntArray) -> Block:
+        """Returns the block on its remaining rows, which feed these rows of an equation or cells of a total."""
+        slots = [self._copy_slot(slot, self._rows[block]) for slot in block.slots]
+        return Block(targets, block.value, slots, block.programs)
 
-    def _unknown(self, unknown: Unknown) -> Unknown:
+    def _copy_unknown(self, unknown: Unknown) -> Unknown:
         cells = self._cells[unknown]
-        own = self._groups[unknown] = replace(unknown, size=len(cells), start=take(self._values[unknown], cells))
-        return own
+        copy = self._copies[unknown] = replace(unknown, size=len(cells), start=take(self._values[unknown], cells))
+        return copy
 
-    def _total(self, total: Total) -> Total:
+    def _copy_total(self, total: Total) -> Total:
         blocks = [
-            self._block(x, self._renumbered(total, x.rows, self._kept[x])) for x in total.blocks if len(self._kept[x])
+            self._copy_block(block, self._renumber(total, block.rows, self._rows[block]))
+            for block in total.blocks
+            if len(self._rows[block])
         ]
-        own = self._groups[total] = replace(total, size=len(self._cells[total]), blocks=blocks)
-        return own
+        copy = self._copies[total] = replace(total, size=len(self._cells[total]), blocks=blocks)
+        return copy
 
-    def _residuals(self, residuals: list[Residual]) -> list[Residual]:
+    def _copy_residuals(self, residuals: list[Residual]) -> list[Residual]:
         return [
-            replace(x, block=self._block(x.block, take(x.block.rows, rows)))
-            for x in residuals
-            if len(rows := self._kept[x.block])
+            replace(residual, block=self._copy_block(residual.block, take(residual.block.rows, rows)))
+            for residual in residuals
+            if len(rows := self._rows[residual.block])
         ]

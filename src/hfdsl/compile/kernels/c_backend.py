@@ -1,4 +1,4 @@
-"""Runs a loop as machine code, on several threads."""
+"""Runs a loop as compiled C, on several threads."""
 
 from __future__ import annotations
 
@@ -14,93 +14,126 @@ import numpy as np
 
 from hfdsl.data.arrays.indexing import Read, Segments, is_constant, is_in_order
 from hfdsl.parallel.worker import in_task
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, FloatArray, IntArray
 from hfdsl.support.stopwatch import timing
-from . import c_source as source
-from .c_source import DIRECT, GATHERED, SINGLE
-from .c_toolchain import compiler, library
+from . import c_source
+from .c_source import DIRECT, GATHERED, SINGLE, generate_c_source
+from .c_toolchain import find_compiler, load_library
 from .program import Loop, cached_while_alive
 
 # Compiling takes about a tenth of a second for each loop, which fewer rows would not repay.
-FEWEST_ROWS = 40_000
-_MOST_STEPS = 3_000
-# The parts depend on the size alone, so that sums are the same on any number of threads.
-_ROWS_IN_A_PART, _MOST_PARTS = 60_000, 8
+MIN_ROWS = 40_000
+# The optimiser's time grows faster than a loop's length, so longer loops are left to NumPy.
+_MAX_INSTRUCTIONS = 3_000
+# Rows are split into batches for the threads. A batch must be long enough to repay handing it to another thread.
+_MIN_BATCH_ROWS = 60_000
+# More batches could keep more cores busy, but each needs its own copy of the sums.
+_MAX_BATCHES = 8
 
 
 @cache
-def _generator() -> str:
-    return casadi.__version__ + Path(source.__file__).read_text(encoding="utf-8")
+def _generator_version() -> str:
+    """Returns a text that changes whenever the C code that is generated for a given loop may change."""
+    return casadi.CasadiMeta.version() + Path(c_source.__file__).read_text(encoding="utf-8")
 
 
 @cached_while_alive
-def _function(loop: Loop, command: tuple[str, ...], kinds: tuple[str, ...], grouped: bool) -> Callable | None:
-    loaded = library(command, repr((_generator(), loop, kinds, grouped)), lambda: source.c_source(loop, kinds, grouped))
-    if loaded is None:
+def _load_function(
+    loop: Loop, compiler: tuple[str, ...], access_kinds: tuple[str, ...], is_segmented: bool
+) -> Callable[..., None] | None:
+    """Returns the compiled function `run` of `generate_c_source` for these arguments, or None if compiling fails."""
+    identity = repr((_generator_version(), loop, access_kinds, is_segmented))
+    library = load_library(compiler, identity, lambda: generate_c_source(loop, access_kinds, is_segmented))
+    if library is None:
         return None
-    loaded.run.argtypes, loaded.run.restype = [ctypes.c_longlong] * 2 + [ctypes.c_void_p] * 4, None
-    return loaded.run
+    library.run.argtypes = [ctypes.c_longlong] * 2 + [ctypes.c_void_p] * 4
+    library.run.restype = None
+    return library.run
 
 
 @cache
-def _threads(process: int) -> tuple[int, ThreadPoolExecutor]:
-    """A forked process has none of its parent's threads, so each has a pool of its own."""
+def _thread_pool(process_id: int) -> tuple[int, ThreadPoolExecutor]:
+    """Returns how many threads may work, counting the caller's, and a pool for the others.
+
+    The result is cached by `process_id`, because a forked process has none of its parent's threads.
+    """
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limit = os.environ.get("OMP_NUM_THREADS", "")
-    count = min(count, max(int(limit), 1)) if limit.isdecimal() else count
+    if limit.isdecimal():
+        count = min(count, max(int(limit), 1))
     return count, ThreadPoolExecutor(max(count - 1, 1))
 
 
-def _kind(places: Array) -> str:
-    return SINGLE if is_constant(places) else DIRECT if is_in_order(places) else GATHERED
+def _access_kind(positions: IntArray) -> str:
+    """Returns how the C code reads an input, given the position that each row reads."""
+    if is_constant(positions):
+        return SINGLE
+    return DIRECT if is_in_order(positions) else GATHERED
 
 
-def native_loop(loop: Loop, size: int, reads: Sequence[Read], segments: Segments | None) -> NativeLoop | None:
-    """None if there is no compiler, or if the loop would not repay it."""
-    if size < FEWEST_ROWS or not 0 < len(loop.steps) <= _MOST_STEPS or not (command := compiler()):
-        return None
-    kinds = tuple(_kind(places) for _, places in reads)
-    groups = segments.groups if loop.summed and segments and segments.size > 1 else None
-    with timing("compile"):
-        function = _function(loop, command, kinds, groups is not None)
-    return NativeLoop(function, loop, kinds, groups) if function else None
+def _count_batches(size: int) -> int:
+    """Returns the power of two of batches for `size` rows. It ignores the threads, so that they change no sum."""
+    largest_power_of_two = 1 << (max(size // _MIN_BATCH_ROWS, 1).bit_length() - 1)
+    return min(largest_power_of_two, _MAX_BATCHES)
 
 
-def _addresses(arrays: Sequence[Array]) -> ctypes.Array:
+def _pointers_to(arrays: Sequence[Array]) -> ctypes.Array[ctypes.c_void_p]:
     return (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
 
 
-class NativeLoop:
-    def __init__(self, function: Callable, loop: Loop, kinds: tuple[str, ...], groups: Array | None) -> None:
-        self._function, self._loop, self._kinds = function, loop, kinds
-        self._groups = None if groups is None else np.ascontiguousarray(groups, np.int64)
+def compile_loop(loop: Loop, size: int, reads: Sequence[Read], segments: Segments | None) -> CLoop | None:
+    """Compiles a loop for these arguments of `CLoop.run`. Returns None if that fails, or would not repay its time."""
+    if size < MIN_ROWS or not 0 < len(loop.instructions) <= _MAX_INSTRUCTIONS or not (compiler := find_compiler()):
+        return None
+    access_kinds = tuple(_access_kind(positions) for _, positions in reads)
+    row_segments = segments.groups if loop.summed and segments and segments.size > 1 else None
+    with timing("compile"):
+        function = _load_function(loop, compiler, access_kinds, row_segments is not None)
+    return CLoop(function, loop, access_kinds, row_segments) if function else None
 
-    def run(self, size: int, reads: Sequence[Read], segments: Segments | None) -> list[Array]:
-        singles, arrays = [], []
-        for kind, (values, places) in zip(self._kinds, reads, strict=True):
+
+class CLoop:
+    """Calls a loop's compiled `function`. `row_segments` gives each row's segment, or is None if there is only one."""
+
+    def __init__(
+        self, function: Callable[..., None], loop: Loop, access_kinds: tuple[str, ...], row_segments: IntArray | None
+    ) -> None:
+        self._function, self._loop, self._access_kinds = function, loop, access_kinds
+        self._row_segments = None if row_segments is None else np.ascontiguousarray(row_segments, np.int64)
+
+    def run(self, size: int, reads: Sequence[Read], segments: Segments | None) -> list[FloatArray]:
+        """Returns the loop's stored outputs on `size` rows, and then its sums over each of the `segments`.
+
+        `reads` gives, for each input, an array of values and the position in it that each row reads.
+        """
+        singles: list[float] = []
+        inputs: list[Array] = []
+        for kind, (values, positions) in zip(self._access_kinds, reads, strict=True):
             if kind == SINGLE:
-                singles.append(values[places[0]])
+                singles.append(values[positions[0]])
             else:
-                arrays.append(np.ascontiguousarray(values, float))
+                inputs.append(np.ascontiguousarray(values, float))
             if kind == GATHERED:
-                arrays.append(np.ascontiguousarray(places, np.int64))
-        parts = min(1 << max(size // _ROWS_IN_A_PART, 1).bit_length() - 1, _MOST_PARTS)
+                inputs.append(np.ascontiguousarray(positions, np.int64))
+        batch_count = _count_batches(size)
         stored = [np.empty(size) for _ in self._loop.stored]
-        sums = np.zeros((parts, len(self._loop.summed), segments.size if segments else 0))
-        shared, inputs = (ctypes.c_double * len(singles))(*singles), _addresses(arrays)
-        groups = None if self._groups is None else self._groups.ctypes.data
-        outputs = [_addresses([*stored, *own]) for own in sums]
-        count, pool = _threads(os.getpid())
-        count = 1 if in_task.get() else count
+        sums = np.zeros((batch_count, len(self._loop.summed), segments.size if segments else 0))
+        single_values = (ctypes.c_double * len(singles))(*singles)
+        thread_count, pool = _thread_pool(os.getpid())
+        if in_task.get():
+            thread_count = 1
 
-        def work(thread: int) -> None:
-            for at in range(thread, parts, count):
-                self._function(size * at // parts, size * (at + 1) // parts, shared, inputs, outputs[at], groups)
+        def run_batches(thread: int) -> None:
+            # Taking the addresses here makes each thread hold the arrays, even if the calling one is interrupted.
+            row_segments = None if self._row_segments is None else self._row_segments.ctypes.data
+            input_pointers = _pointers_to(inputs)
+            for batch in range(thread, batch_count, thread_count):
+                first, last = size * batch // batch_count, size * (batch + 1) // batch_count
+                output_pointers = _pointers_to([*stored, *sums[batch]])
+                self._function(first, last, single_values, input_pointers, output_pointers, row_segments)
 
-        # Each thread holds `work`, and so the arrays, until it is done, even if this one is interrupted.
-        work.arrays = arrays, stored, sums, self._groups  # type: ignore[attr-defined]
-        others = [pool.submit(work, thread) for thread in range(1, min(count, parts))]
-        work(0)
-        for other in others:
-            other.result()
-        return [*stored, *(sums[0] if parts == 1 else sums.sum(axis=0))]
+        futures = [pool.submit(run_batches, thread) for thread in range(1, min(thread_count, batch_count))]
+        run_batches(0)
+        for future in futures:
+            future.result()
+        return [*stored, *(sums[0] if batch_count == 1 else sums.sum(axis=0))]

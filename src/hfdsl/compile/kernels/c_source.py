@@ -1,6 +1,9 @@
-"""Writes a loop in C: CasADi generates one row's function, and the code around it runs over the rows.
+"""Writes a loop in C: CasADi generates the function of one row, and the code around it runs over the rows.
 
 The source holds operations and register numbers alone. No name, text or value of a model reaches it.
+
+Compiled loops are cached under the text of this file and the arguments of `generate_c_source`. So everything else that
+shapes the C code must stay in this file, or a stale library could be loaded.
 """
 
 from __future__ import annotations
@@ -9,6 +12,7 @@ import casadi
 
 from .program import Loop
 
+# How an input is read: one value serves all rows, row i reads value i, or row i reads the value at positions[i].
 SINGLE, DIRECT, GATHERED = "single", "direct", "gathered"
 
 # Declaring glibc's vector functions here, and not through -ffast-math, keeps NaN and infinity as IEEE 754 has them.
@@ -24,6 +28,10 @@ static inline double smaller(double a, double b) { return (a < b) | (a != a) ? a
 #define fmin smaller
 """
 
+# `run` handles rows `first` to `last` - 1. `single` holds the inputs that all rows share. `in` points to the values of
+# each other input, followed by its positions if it is gathered. `out` points to the stored outputs and then the sums.
+# `groups` gives each row's segment, or is null if there is one. Gathers and sums have loops of their own, over chunks
+# small enough for the stack, so that the arithmetic between them vectorises.
 _LOOP = """
 #define CHUNK 256
 __attribute__((flatten, visibility("default")))
@@ -45,55 +53,69 @@ void run(long long first, long long last, const double *single, void **in, doubl
     {flush}
 }}
 """
+_EACH_ROW = "for (long long i = 0; i < n; i++)"
 
 
-def _row_function(loop: Loop) -> str:
-    inputs = casadi.SX.sym("x", loop.inputs)
+def _generate_row_function(loop: Loop) -> str:
+    """Returns the C code of `casadi_f0`, which maps one row's inputs to its stored and then its summed outputs."""
+    inputs = casadi.SX.sym("x", loop.input_count)
     registers = casadi.vertsplit(inputs)
-    for code, arguments, _ in loop.steps:
+    for opcode, arguments, _ in loop.instructions:
         operation = casadi.SX.unary if len(arguments) == 1 else casadi.SX.binary
-        registers.append(operation(code, *(registers[at] for at in arguments)))
-    outputs = casadi.densify(casadi.vertcat(*(registers[at] for at in (*loop.stored, *loop.summed))))
+        registers.append(operation(opcode, *(registers[argument] for argument in arguments)))
+    outputs = casadi.densify(casadi.vertcat(*(registers[output] for output in (*loop.stored, *loop.summed))))
     generator = casadi.CodeGenerator("row", {"with_export": False})
     generator.add(casadi.Function("row", [inputs], [outputs]))
     return generator.dump()
 
 
-def c_source(loop: Loop, kinds: tuple[str, ...], grouped: bool) -> str:
-    """`single` holds the inputs that all rows share. `in` has each other's values, and then its places if it is gathered."""
-    declarations, gathers, inputs, singles, arrays = [], [], [], 0, 0
-    for at, kind in enumerate(kinds):
+def _generate_inputs(access_kinds: tuple[str, ...]) -> tuple[list[str], list[str], list[str]]:
+    """Returns the C declarations of the inputs, the statements that gather them, and their values in row `i`."""
+    declarations, gathers, values = [], [], []
+    next_single = next_array = 0
+    for k, kind in enumerate(access_kinds):
         if kind == SINGLE:
-            declarations.append(f"const double x{at} = single[{singles}];")
+            declarations.append(f"const double x{k} = single[{next_single}];")
+            next_single += 1
         else:
-            declarations.append(f"const double *x{at} = in[{arrays}];")
+            declarations.append(f"const double *x{k} = in[{next_array}];")
+            next_array += 1
         if kind == GATHERED:
-            declarations.append(f"const long long *at{at} = in[{arrays + 1}]; double g{at}[CHUNK];")
-            gathers.append(f"g{at}[i] = x{at}[at{at}[start + i]];")
-        inputs.append({SINGLE: f"x{at}", DIRECT: f"x{at}[start + i]", GATHERED: f"g{at}[i]"}[kind])
-        singles, arrays = singles + (kind == SINGLE), arrays + (kind != SINGLE) + (kind == GATHERED)
-    stored, summed = range(len(loop.stored)), range(len(loop.stored), len(loop.stored) + len(loop.summed))
-    declarations += [f"double *y{at} = out[{at}];" for at in (*stored, *summed)]
-    declarations += [f"double term{at}[CHUNK], sum{at} = 0;" for at in summed]
-    flush = " ".join(f"y{at}[group] += sum{at}; sum{at} = 0;" for at in summed)
-    add, each = " ".join(f"sum{at} += term{at}[i];" for at in summed), "for (long long i = 0; i < n; i++)"
-    if grouped:
-        # A group's rows tend to stand together, so its sum stays in a register until the group changes.
-        sums = f"{each} {{ if (groups[start + i] != group) {{ {flush} group = groups[start + i]; }} {add} }}"
+            declarations.append(f"const long long *at{k} = in[{next_array}]; double g{k}[CHUNK];")
+            gathers.append(f"g{k}[i] = x{k}[at{k}[start + i]];")
+            next_array += 1
+        values.append({SINGLE: f"x{k}", DIRECT: f"x{k}[start + i]", GATHERED: f"g{k}[i]"}[kind])
+    return declarations, gathers, values
+
+
+def generate_c_source(loop: Loop, access_kinds: tuple[str, ...], is_segmented: bool) -> str:
+    """Returns a C file whose function `run` executes the loop on a range of rows.
+
+    Args:
+        loop: The instructions for one row.
+        access_kinds: SINGLE, DIRECT or GATHERED for each input.
+        is_segmented: Whether sums are taken by segment, and not over all rows.
+    """
+    declarations, gathers, inputs = _generate_inputs(access_kinds)
+    output_count = len(loop.stored) + len(loop.summed)
+    stored, summed = range(len(loop.stored)), range(len(loop.stored), output_count)
+    declarations += [f"double *y{k} = out[{k}];" for k in range(output_count)]
+    declarations += [f"double term{k}[CHUNK], sum{k} = 0;" for k in summed]
+    stores = [f"y{k}[start + i] = y[{k}];" for k in stored] + [f"term{k}[i] = y[{k}];" for k in summed]
+    flush = " ".join(f"y{k}[group] += sum{k}; sum{k} = 0;" for k in summed)
+    add = " ".join(f"sum{k} += term{k}[i];" for k in summed)
+    if is_segmented:
+        # A segment's rows tend to stand together, so its sum stays in a register until the segment changes.
+        sums = f"{_EACH_ROW} {{ if (groups[start + i] != group) {{ {flush} group = groups[start + i]; }} {add} }}"
     else:
-        sums = f"\n#pragma omp simd reduction(+:{','.join(f'sum{at}' for at in summed)})\n{each} {{ {add} }}"
-    return (
-        _PRELUDE
-        + _row_function(loop)
-        + _LOOP.format(
-            declarations="\n    ".join(declarations),
-            gathers=f"{each} {{ {' '.join(gathers)} }}",
-            inputs=", ".join(inputs),
-            outputs=len(stored) + len(summed),
-            stores=" ".join(
-                [*(f"y{k}[start + i] = y[{k}];" for k in stored), *(f"term{k}[i] = y[{k}];" for k in summed)]
-            ),
-            sums=sums if summed else "",
-            flush=flush,
-        )
+        sums = f"\n#pragma omp simd reduction(+:{','.join(f'sum{k}' for k in summed)})\n{_EACH_ROW} {{ {add} }}"
+    run_function = _LOOP.format(
+        declarations="\n    ".join(declarations),
+        gathers=f"{_EACH_ROW} {{ {' '.join(gathers)} }}",
+        inputs=", ".join(inputs),
+        outputs=output_count,
+        stores=" ".join(stores),
+        sums=sums if summed else "",
+        flush=flush,
     )
+    return _PRELUDE + _generate_row_function(loop) + run_function

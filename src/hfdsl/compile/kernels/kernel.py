@@ -1,4 +1,4 @@
-"""Applies a program to many rows at once."""
+"""Applies a program to many rows at once, with the work that depends on data alone hoisted out of the loop."""
 
 from __future__ import annotations
 
@@ -8,58 +8,84 @@ from typing import NamedTuple
 import numpy as np
 
 from hfdsl.data.arrays.indexing import Read, Segments, each_row
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 from hfdsl.support.stopwatch import timing
-from .c_backend import NativeLoop, native_loop
-from .numpy_backend import OPERATIONS, PortableLoop
-from .program import Loop, Program, Step, cached_while_alive, needed
+from .c_backend import CLoop, compile_loop
+from .numpy_backend import OPERATIONS, NumpyLoop
+from .program import Instruction, Loop, Program, cached_while_alive, eliminate_dead_code
 
 
-class _Plan(NamedTuple):
-    """`hoisted` steps read data alone. The loop reads the `moving` inputs, and then the `constant` registers."""
+class _LoopPlan(NamedTuple):
+    """A program split into a part that runs once and a loop that runs at each call.
 
-    hoisted: list[Step]
-    moving: list[int]
-    constant: list[int]
-    computed: list[int]
-    totalled: list[int]
+    Attributes:
+        hoisted: The instructions that depend on data alone.
+        loop: The other instructions, with their registers renumbered.
+        variable_inputs: The loop's first inputs, as positions among the program's variable inputs.
+        data_registers: The loop's remaining inputs, as the program's registers.
+        stored_registers: The program's register for each of the loop's stored outputs.
+        summed_registers: The program's register for each of the loop's summed outputs.
+    """
+
+    hoisted: list[Instruction]
     loop: Loop
+    variable_inputs: list[int]
+    data_registers: list[int]
+    stored_registers: list[int]
+    summed_registers: list[int]
 
 
 @cached_while_alive
-def _plan(program: Program, moves: tuple[bool, ...], stored: tuple[int, ...], summed: tuple[int, ...]) -> _Plan:
-    moving = [at for at, flag in enumerate(moves) if flag]
-    varying, hoisted, steps = set(moving), [], []
-    for step in needed(program.steps, [*stored, *summed])[0]:
-        if varying.isdisjoint(step.arguments):
-            hoisted.append(step)
+def _plan_loop(
+    program: Program, is_variable: tuple[bool, ...], stored: tuple[int, ...], summed: tuple[int, ...]
+) -> _LoopPlan:
+    """Performs loop-invariant code motion on the instructions that the `stored` and `summed` registers need.
+
+    `is_variable` says of each of the program's inputs whether it changes between calls.
+    """
+    variables = [register for register, changes in enumerate(is_variable) if changes]
+    varying, hoisted, body = set(variables), [], []
+    needed, _ = eliminate_dead_code(program.instructions, [*stored, *summed])
+    for instruction in needed:
+        if varying.isdisjoint(instruction.arguments):
+            hoisted.append(instruction)
         else:
-            varying.add(step.result)
-            steps.append(step)
-    computed, totalled = [x for x in dict.fromkeys(stored) if x in varying], list(dict.fromkeys(summed))
-    starts = needed(steps, [*computed, *totalled])[1]
-    inputs, constant = [x for x in starts if x in varying], [x for x in starts if x not in varying]
-    number = {register: at for at, register in enumerate([*inputs, *constant, *(x.result for x in steps)])}.__getitem__
-    loop = Loop(
-        len(starts),
-        tuple(Step(code, tuple(map(number, arguments)), number(result)) for code, arguments, result in steps),
-        tuple(map(number, computed)),
-        tuple(map(number, totalled)),
-    )
-    return _Plan(hoisted, list(map(moving.index, inputs)), constant, computed, totalled, loop)
+            varying.add(instruction.result)
+            body.append(instruction)
+    stored_registers = [register for register in dict.fromkeys(stored) if register in varying]
+    summed_registers = list(dict.fromkeys(summed))
+    _, inputs = eliminate_dead_code(body, [*stored_registers, *summed_registers])
+    variable_registers = [register for register in inputs if register in varying]
+    data_registers = [register for register in inputs if register not in varying]
+    registers = [*variable_registers, *data_registers, *(instruction.result for instruction in body)]
+    new_number = {register: number for number, register in enumerate(registers)}
+
+    def renumber(old_numbers: Sequence[int]) -> tuple[int, ...]:
+        return tuple(map(new_number.__getitem__, old_numbers))
+
+    body = [Instruction(opcode, renumber(arguments), new_number[result]) for opcode, arguments, result in body]
+    loop = Loop(len(inputs), tuple(body), renumber(stored_registers), renumber(summed_registers))
+    variable_inputs = [variables.index(register) for register in variable_registers]
+    return _LoopPlan(hoisted, loop, variable_inputs, data_registers, stored_registers, summed_registers)
 
 
-class Routine:
-    """Gives the program's `stored` outputs for each row, and its `summed` ones for each of the `segments`.
+class RowKernel:
+    """Runs a program on `size` rows. Whatever depends on data alone is computed once, when the kernel is made.
 
-    `data` has each input's values, or None if it moves. Whatever depends on data alone is computed once, here.
-    A routine that is `repeated` may be compiled to machine code.
+    Args:
+        program: The function of one row.
+        data: For each of the program's inputs, its values by row, one value for all rows, or None if it is a variable.
+        size: The number of rows.
+        stored: The positions of the program's outputs that are returned row by row.
+        summed: The positions of those that are summed over each of the `segments`.
+        segments: The segment of each row. It is needed only if something is summed.
+        repeated: Whether the kernel will run often enough that compiling it to machine code may pay.
     """
 
     def __init__(
         self,
         program: Program,
-        data: Sequence[Array | None],
+        data: Sequence[FloatArray | None],
         size: int,
         stored: Sequence[int] = (),
         summed: Sequence[int] = (),
@@ -67,31 +93,39 @@ class Routine:
         repeated: bool = False,
     ) -> None:
         self._size, self._segments, self._repeated = size, segments, repeated
-        self._stored, self._summed = (tuple(program.outputs[at] for at in chosen) for chosen in (stored, summed))
+        self._stored = tuple(program.outputs[position] for position in stored)
+        self._summed = tuple(program.outputs[position] for position in summed)
         with timing("compile"):
-            self._plan = _plan(program, tuple(values is None for values in data), self._stored, self._summed)
-        known: dict[int, Array] = {at: np.float64(value) for at, value in program.constants.items()}
-        known |= {at: values for at, values in enumerate(data) if values is not None}
+            self._plan = _plan_loop(program, tuple(values is None for values in data), self._stored, self._summed)
+        known: dict[int, FloatArray | np.float64] = {x: np.float64(value) for x, value in program.constants.items()}
+        known |= {register: values for register, values in enumerate(data) if values is not None}
         with np.errstate(all="ignore"):
-            for code, arguments, result in self._plan.hoisted:
-                known[result] = OPERATIONS[code](*(known[register] for register in arguments))
-        self._fixed = {x: np.atleast_1d(known[x]) for x in self._stored if x in known}
-        self._constant = [each_row(np.atleast_1d(known[x]), size) for x in self._plan.constant]
-        self._runner: PortableLoop | NativeLoop | None = None
+            for opcode, arguments, result in self._plan.hoisted:
+                known[result] = OPERATIONS[opcode](*(known[register] for register in arguments))
+        self._constant_outputs = {x: np.atleast_1d(known[x]) for x in self._stored if x in known}
+        self._data_reads = [each_row(np.atleast_1d(known[x]), size) for x in self._plan.data_registers]
+        self._backend: NumpyLoop | CLoop | None = None
 
-    @property
-    def fixed_outputs(self) -> list[Array | None]:
-        """For each stored output that reads data alone, its values; a single one if all rows share it."""
-        return [self._fixed.get(register) for register in self._stored]
+    def constant_outputs(self) -> list[FloatArray]:
+        """Returns the stored outputs without a run. All of them must depend on data alone."""
+        return [self._constant_outputs[register] for register in self._stored]
 
-    def run(self, inputs: Sequence[Read]) -> list[Array]:
-        """The stored outputs and then the sums. The inputs must be read at the same places in every run."""
-        _, moving, _, computed, totalled, loop = self._plan
-        reads = [inputs[at] for at in moving] + self._constant
-        if self._runner is None:
-            native = native_loop(loop, self._size, reads, self._segments) if self._repeated else None
-            self._runner = native or PortableLoop(loop)
-        found = self._runner.run(self._size, reads, self._segments) if computed or totalled else []
-        stored = dict(zip(computed, found, strict=False)) | self._fixed
-        summed = dict(zip(totalled, found[len(computed) :], strict=True))
-        return [stored[x] for x in self._stored] + [summed[x] for x in self._summed]
+    def run(self, inputs: Sequence[Read]) -> list[FloatArray]:
+        """Returns the stored outputs, each of shape (size,), and then the sums, each with a value for each segment.
+
+        A stored output that is one constant for all rows has shape (1,).
+
+        Args:
+            inputs: For each variable input, an array of values and the position in it that each row reads. The
+                positions must be the same in every run, since the backend is specialised to them.
+        """
+        plan = self._plan
+        reads = [inputs[position] for position in plan.variable_inputs] + self._data_reads
+        if self._backend is None:
+            compiled = compile_loop(plan.loop, self._size, reads, self._segments) if self._repeated else None
+            self._backend = compiled or NumpyLoop(plan.loop)
+        has_work = plan.stored_registers or plan.summed_registers
+        outputs = self._backend.run(self._size, reads, self._segments) if has_work else []
+        stored = dict(zip(plan.stored_registers, outputs, strict=False)) | self._constant_outputs
+        summed = dict(zip(plan.summed_registers, outputs[len(plan.stored_registers) :], strict=True))
+        return [stored[register] for register in self._stored] + [summed[register] for register in self._summed]

@@ -1,27 +1,30 @@
-"""Runs a loop as one NumPy operation for each step."""
+"""Runs a loop as one vectorised NumPy operation for each instruction. It needs no compiler."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import casadi
 import numpy as np
 
 from hfdsl.data.arrays.indexing import Read, Segments, is_constant, is_in_order
 from hfdsl.model.operators.special_functions import scipy_special
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 from .program import Loop, cached_while_alive
 
-# Rows in one pass: few enough that the intermediate values stay in the processor's cache.
-_CHUNK = 8192
+_Operation: TypeAlias = Callable[..., FloatArray]
+# Rows in one pass. With more, intermediate values leave the processor's cache; with fewer, Python's overhead shows.
+_CHUNK_ROWS = 8192
 
 
-def _as_float(test: Callable) -> Callable:
-    return lambda *values: test(*values) * 1.0
+def _as_float(predicate: np.ufunc) -> _Operation:
+    """Returns the predicate as a function that gives 1.0 or 0.0, as CasADi's comparisons do."""
+    return lambda *values: predicate(*values) * 1.0
 
 
 # CasADi's instructions, unused ones too, so that a new entry in the table of operators needs nothing here.
-_BY_NAME: dict[str, Callable] = {
+_BY_NAME: dict[str, _Operation] = {
     "ADD": np.add, "SUB": np.subtract, "MUL": np.multiply, "DIV": np.divide, "NEG": np.negative, "EXP": np.exp,
     "LOG": np.log, "POW": np.power, "CONSTPOW": np.power, "SQRT": np.sqrt, "SQ": np.square, "INV": np.reciprocal,
     "FMIN": np.minimum, "FMAX": np.maximum, "FABS": np.abs, "SIGN": np.sign, "FLOOR": np.floor, "CEIL": np.ceil,
@@ -37,37 +40,51 @@ OPERATIONS = {getattr(casadi, f"OP_{name}"): operation for name, operation in _B
 
 
 @cached_while_alive
-def _with_reuse(loop: Loop) -> tuple[list[tuple[Callable, int, int, int]], list[int]]:
-    """The steps and outputs, with a register taken over once its value is done with, so that its memory is too."""
+def _allocate_registers(loop: Loop) -> tuple[list[tuple[_Operation, int, int | None, int]], list[int]]:
+    """Renumbers the registers so that each is overwritten after its last read, which frees the array that it holds.
+
+    Returns:
+        The instructions, as (function, first argument, second argument or None, result), and the registers of the
+        stored and then the summed outputs.
+    """
     outputs = (*loop.stored, *loop.summed)
-    last_read = {register: at for at, step in enumerate(loop.steps) for register in step.arguments}
-    places, steps = {register: register for register in range(loop.inputs)}, []
+    last_read = {x: index for index, instruction in enumerate(loop.instructions) for x in instruction.arguments}
+    allocated = {register: register for register in range(loop.input_count)}
+    instructions = []
     free: list[int] = []
-    for at, (code, arguments, result) in enumerate(loop.steps):
-        free += [places[x] for x in set(arguments) if last_read[x] == at and x not in outputs]
-        places[result] = free.pop() if free else result
-        second = places[arguments[1]] if len(arguments) > 1 else -1
-        steps.append((OPERATIONS[code], places[arguments[0]], second, places[result]))
-    return steps, [places[register] for register in outputs]
+    for index, (opcode, arguments, result) in enumerate(loop.instructions):
+        free += [allocated[x] for x in set(arguments) if last_read[x] == index and x not in outputs]
+        allocated[result] = free.pop() if free else result
+        second = allocated[arguments[1]] if len(arguments) > 1 else None
+        instructions.append((OPERATIONS[opcode], allocated[arguments[0]], second, allocated[result]))
+    return instructions, [allocated[register] for register in outputs]
 
 
-class PortableLoop:
+class NumpyLoop:
+    """Interprets a loop with NumPy, on one chunk of rows at a time."""
+
     def __init__(self, loop: Loop) -> None:
-        self._loop, (self._steps, self._outputs) = loop, _with_reuse(loop)
+        self._stored_count = len(loop.stored)
+        self._instructions, self._output_registers = _allocate_registers(loop)
 
-    def run(self, size: int, reads: Sequence[Read], segments: Segments | None) -> list[Array]:
-        singles = [values[places[0]] if is_constant(places) else None for values, places in reads]
-        by_row = [(at, *reads[at], is_in_order(reads[at][1])) for at, x in enumerate(singles) if x is None]
-        spare, outputs = [None] * len(self._steps), [np.empty(size) for _ in self._outputs]
-        for start in range(0, size, _CHUNK):
-            rows, registers = slice(start, min(start + _CHUNK, size)), singles + spare
-            for at, values, places, direct in by_row:
-                registers[at] = values[rows] if direct else values.take(places[rows])
-            for operation, first, second, result in self._steps:
-                registers[result] = (
-                    operation(registers[first]) if second < 0 else operation(registers[first], registers[second])
-                )
-            for output, register in zip(outputs, self._outputs, strict=True):
+    def run(self, size: int, reads: Sequence[Read], segments: Segments | None) -> list[FloatArray]:
+        """Returns the loop's stored outputs on `size` rows, and then its sums over each of the `segments`.
+
+        `reads` gives, for each input, an array of values and the position in it that each row reads.
+        """
+        scalars = {x: values[positions[0]] for x, (values, positions) in enumerate(reads) if is_constant(positions)}
+        by_row = [(x, *read, is_in_order(read[1])) for x, read in enumerate(reads) if x not in scalars]
+        outputs = [np.empty(size) for _ in self._output_registers]
+        for start in range(0, size, _CHUNK_ROWS):
+            rows, registers = slice(start, min(start + _CHUNK_ROWS, size)), scalars.copy()
+            for register, values, positions, is_direct in by_row:
+                registers[register] = values[rows] if is_direct else values.take(positions[rows])
+            for operation, first, second, result in self._instructions:
+                if second is None:
+                    registers[result] = operation(registers[first])
+                else:
+                    registers[result] = operation(registers[first], registers[second])
+            for output, register in zip(outputs, self._output_registers, strict=True):
                 output[rows] = registers[register]
-        stored = len(self._loop.stored)
-        return outputs[:stored] + [segments.sum(terms) for terms in outputs[stored:] if segments]
+        sums = [segments.sum(terms) for terms in outputs[self._stored_count :]] if segments else []
+        return outputs[: self._stored_count] + sums

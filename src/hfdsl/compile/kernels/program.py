@@ -1,91 +1,118 @@
-"""A CasADi scalar function as a list of steps, which knows nothing of the rows that it will run on."""
+"""Represents a scalar CasADi function as a list of instructions on registers, which a backend can run on many rows."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Concatenate, NamedTuple, ParamSpec, TypeAlias, TypeVar
 from weakref import WeakKeyDictionary
 
 import casadi
 
 Scalar: TypeAlias = casadi.SX
-_T = TypeVar("_T")
+_Owner = TypeVar("_Owner")
+_Result = TypeVar("_Result")
+_Rest = ParamSpec("_Rest")
 
 
-def cached_while_alive(function: Callable[..., _T]) -> Callable[..., _T]:
-    """Keeps a result as long as its first argument lives. A plain cache would keep the kernels of every past estimate."""
-    results: WeakKeyDictionary[Any, dict[tuple, _T]] = WeakKeyDictionary()
+def cached_while_alive(
+    function: Callable[Concatenate[_Owner, _Rest], _Result],
+) -> Callable[Concatenate[_Owner, _Rest], _Result]:
+    """Memoizes a function, and drops each result when the first argument of its call is garbage collected.
 
-    def cached(owner: Any, *rest: Any) -> _T:
-        own = results.setdefault(owner, {})
-        if rest not in own:
-            own[rest] = function(owner, *rest)
-        return own[rest]
+    `functools.cache` would keep the kernels of every past estimate alive.
+    """
+    results_by_owner: WeakKeyDictionary[_Owner, dict[Hashable, _Result]] = WeakKeyDictionary()
+
+    def cached(owner: _Owner, /, *arguments: _Rest.args, **keywords: _Rest.kwargs) -> _Result:
+        results, key = results_by_owner.setdefault(owner, {}), (arguments, *keywords.items())
+        if key not in results:
+            results[key] = function(owner, *arguments, **keywords)
+        return results[key]
 
     return cached
 
 
-class Step(NamedTuple):
-    """`code` is CasADi's for the operation. The rest are registers."""
+def slopes(value: Scalar, symbols: Sequence[Scalar]) -> list[Scalar]:
+    """Returns the partial derivative of `value` with respect to each of the symbols."""
+    # Forward mode, since in reverse mode a NaN in the branch that is not taken would reach the derivative.
+    return [casadi.densify(casadi.jtimes(value, symbol, casadi.SX(1))) for symbol in symbols]
 
-    code: int
+
+class Instruction(NamedTuple):
+    """Applies the CasADi operation `opcode` to the registers in `arguments`, and writes the register `result`."""
+
+    opcode: int
     arguments: tuple[int, ...]
     result: int
 
 
-def slopes(value: Scalar, symbols: Sequence[Scalar]) -> list[Scalar]:
-    # Forward mode, since in reverse a NaN in the branch that is not taken would reach the derivative.
-    return [casadi.densify(casadi.jtimes(value, symbol, casadi.SX(1))) for symbol in symbols]
-
-
 @dataclass(frozen=True, eq=False)
 class Program:
-    """The first registers are the inputs, and each of the others is written once."""
+    """A scalar function in static single assignment form. Registers 0 to n - 1 hold its n inputs.
+
+    Attributes:
+        constants: The value of each register that holds a number.
+        instructions: The operations, in the order in which they run. Each writes a new register.
+        outputs: The register of each output.
+    """
 
     constants: dict[int, float]
-    steps: tuple[Step, ...]
+    instructions: tuple[Instruction, ...]
     outputs: tuple[int, ...]
 
     @staticmethod
-    def of(symbols: Sequence[Scalar], outputs: Sequence[Scalar]) -> Program:
+    def from_casadi(symbols: Sequence[Scalar], outputs: Sequence[Scalar]) -> Program:
+        """Translates expressions in the input `symbols`, after eliminating their common subexpressions."""
         column = casadi.densify(casadi.vertcat(casadi.SX(0, 1), *outputs))
         function = casadi.Function("program", [casadi.vertcat(casadi.SX(0, 1), *symbols)], [column], {"cse": True})
         constants: dict[int, float] = {}
-        steps: list[Step] = []
-        written, work = [0] * column.numel(), {}
-        for at in range(function.n_instructions()):
-            code, writes = function.instruction_id(at), function.instruction_output(at)
-            fresh = len(symbols) + len(constants) + len(steps)
-            if code == casadi.OP_CONST:
-                work[writes[0]], constants[fresh] = fresh, function.instruction_constant(at)
-            elif code == casadi.OP_INPUT:
-                work[writes[0]] = function.instruction_input(at)[1]
-            elif code == casadi.OP_OUTPUT:
-                written[writes[1]] = work[function.instruction_input(at)[0]]
+        instructions: list[Instruction] = []
+        output_registers = [0] * column.numel()
+        # CasADi reuses the entries of its work vector. This gives the register that each entry stands for at present.
+        register_of: dict[int, int] = {}
+        for index in range(function.n_instructions()):
+            opcode = function.instruction_id(index)
+            reads, writes = function.instruction_input(index), function.instruction_output(index)
+            new_register = len(symbols) + len(constants) + len(instructions)
+            if opcode == casadi.OP_CONST:
+                constants[new_register] = function.instruction_constant(index)
+                register_of[writes[0]] = new_register
+            elif opcode == casadi.OP_INPUT:
+                register_of[writes[0]] = reads[1]
+            elif opcode == casadi.OP_OUTPUT:
+                output_registers[writes[1]] = register_of[reads[0]]
             else:
-                steps.append(Step(code, tuple(work[place] for place in function.instruction_input(at)), fresh))
-                work[writes[0]] = fresh
-        return Program(constants, tuple(steps), tuple(written))
+                instructions.append(Instruction(opcode, tuple(register_of[entry] for entry in reads), new_register))
+                register_of[writes[0]] = new_register
+        return Program(constants, tuple(instructions), tuple(output_registers))
 
 
-def needed(steps: Sequence[Step], outputs: Sequence[int]) -> tuple[list[Step], list[int]]:
-    """The steps that the outputs need, and the registers that those start from."""
-    wanted, kept = set(outputs), []
-    for step in reversed(steps):
-        if step.result in wanted:
-            wanted.remove(step.result)
-            wanted.update(step.arguments)
-            kept.append(step)
-    return kept[::-1], sorted(wanted)
+def eliminate_dead_code(
+    instructions: Sequence[Instruction], outputs: Sequence[int]
+) -> tuple[list[Instruction], list[int]]:
+    """Returns the instructions that the `outputs` registers need, and the registers that must be set beforehand."""
+    live, needed = set(outputs), []
+    for instruction in reversed(instructions):
+        if instruction.result in live:
+            live.remove(instruction.result)
+            live.update(instruction.arguments)
+            needed.append(instruction)
+    return needed[::-1], sorted(live)
 
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """Steps to run for each row. Their first registers are the inputs. Constants are among those, so that one loop serves
-    for all values of the parameters. Some results are `stored` by row, and some `summed` by group."""
+    """The body of a loop over rows. Constants count as inputs, so one loop serves for all values of the parameters.
 
-    inputs: int
-    steps: tuple[Step, ...]
+    Attributes:
+        input_count: How many of the first registers are inputs.
+        instructions: The operations to run on each row.
+        stored: The registers that are output with a value for each row.
+        summed: The registers that are output as a sum over each segment of rows.
+    """
+
+    input_count: int
+    instructions: tuple[Instruction, ...]
     stored: tuple[int, ...]
     summed: tuple[int, ...]

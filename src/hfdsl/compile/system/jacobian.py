@@ -1,4 +1,8 @@
-"""The shape of a Jacobian, as the equations' indices give it. Its values are a separate list of arrays."""
+"""Describes a Jacobian's structure as the equations' indices give it, without assembling a matrix.
+
+The numbers are kept apart, in the list of arrays that the kernels return, which are called the partials. Each entry of
+the Jacobian is a product of elements of those arrays.
+"""
 
 from __future__ import annotations
 
@@ -7,42 +11,47 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple
 
+import casadi
 import numpy as np
 
 from hfdsl.compile.graph.graph import Group
 from hfdsl.data.arrays.indexing import gather
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray, IntArray
 
 
 class Factor(NamedTuple):
-    """One of the value arrays, and where each row of a band reads it."""
+    """Says that row i of a band takes the number `partials[array][positions[i]]`."""
 
     array: int
-    places: Array
+    positions: IntArray
 
 
 class Slope(NamedTuple):
-    """For each row of a band, an entry in a column of that group: the product of the factors."""
+    """One entry for each row of a band. Row i's is in column `columns[i]` of `group`, and multiplies the `factors`."""
 
     group: Group
-    columns: Array
+    columns: IntArray
     factors: tuple[Factor, ...]
 
-    def entries(self, values: Sequence[Array]) -> Array:
-        return reduce(np.multiply, (gather(values[array], places) for array, places in self.factors))
+    def entries(self, partials: Sequence[FloatArray]) -> FloatArray:
+        """Returns the entry of each row of the band, or a single number if all rows share it."""
+        return reduce(np.multiply, (gather(partials[array], positions) for array, positions in self.factors))
 
 
 class Band(NamedTuple):
-    """Entries that stand in these rows of a group of equations."""
+    """The derivatives of one block. Its row i adds to row `rows[i]` of `group`, with an entry from each stripe."""
 
     group: Group
-    rows: Array
+    rows: IntArray
     slopes: tuple[Slope, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Jacobian:
-    """Groups follow each other in the order listed. A total is both a group of rows and one of columns."""
+class JacobianStructure:
+    """A square sparse matrix as a sum of bands.
+
+    The groups of rows, and those of columns, follow each other in the order listed. A total is in both lists.
+    """
 
     row_groups: tuple[Group, ...]
     column_groups: tuple[Group, ...]
@@ -50,48 +59,56 @@ class Jacobian:
 
     @cached_property
     def first_rows(self) -> dict[Group, int]:
-        return offsets(self.row_groups)
+        """The row at which each group of rows begins."""
+        return group_offsets(self.row_groups)
 
     @cached_property
     def first_columns(self) -> dict[Group, int]:
-        return offsets(self.column_groups)
+        """The column at which each group of columns begins."""
+        return group_offsets(self.column_groups)
 
     @cached_property
-    def _runs(self) -> list[tuple[Band, Slope, slice]]:
-        pairs = [(band, slope) for band in self.bands for slope in band.slopes]
+    def _stripes(self) -> list[tuple[Band, Slope, slice]]:
+        """Each stripe, with its band and the range that it takes in the list of all entries."""
+        pairs = [(band, stripe) for band in self.bands for stripe in band.slopes]
         ends = np.cumsum([len(band.rows) for band, _ in pairs], dtype=int).tolist()
-        return [(band, slope, slice(end - len(band.rows), end)) for (band, slope), end in zip(pairs, ends, strict=True)]
+        return [(band, x, slice(end - len(band.rows), end)) for (band, x), end in zip(pairs, ends, strict=True)]
 
     @property
-    def _count(self) -> int:
-        return self._runs[-1][2].stop if self._runs else 0
+    def _entry_count(self) -> int:
+        return sum(len(band.rows) * len(band.slopes) for band in self.bands)
 
     @cached_property
-    def pattern(self) -> tuple[Array, Array]:
-        """The row and the column of each entry. Entries at one place add up."""
-        rows, columns = np.empty((2, self._count), np.int32)
-        for band, slope, run in self._runs:
-            rows[run], columns[run] = (
-                self.first_rows[band.group] + band.rows,
-                self.first_columns[slope.group] + slope.columns,
-            )
+    def pattern(self) -> tuple[IntArray, IntArray]:
+        """The row and the column of each entry, as in a COO matrix. Entries at one position add up."""
+        rows, columns = np.empty((2, self._entry_count), np.int32)
+        for band, stripe, span in self._stripes:
+            rows[span] = self.first_rows[band.group] + band.rows
+            columns[span] = self.first_columns[stripe.group] + stripe.columns
         return rows, columns
 
-    def entries(self, values: Sequence[Array]) -> Array:
-        entries = np.empty(self._count)
+    def entries(self, partials: Sequence[FloatArray]) -> FloatArray:
+        """Returns the value of each entry, in the order of `pattern`."""
+        entries = np.empty(self._entry_count)
         with np.errstate(all="ignore"):
-            for _, slope, run in self._runs:
-                entries[run] = slope.entries(values)
+            for _, stripe, span in self._stripes:
+                entries[span] = stripe.entries(partials)
         return entries
 
-    def ranks(self) -> tuple[Array, Array]:
-        """How fine the level of each row is, and that of each column."""
-        rows, columns = (
-            np.repeat([x.rank for x in groups], [x.size for x in groups])
-            for groups in (self.row_groups, self.column_groups)
-        )
-        return rows, columns
+    def ranks(self) -> tuple[FloatArray, FloatArray]:
+        """Returns the elimination rank of each row, and that of each column."""
+
+        def rank_by_cell(groups: Sequence[Group]) -> FloatArray:
+            return np.repeat([group.rank for group in groups], [group.size for group in groups])
+
+        return rank_by_cell(self.row_groups), rank_by_cell(self.column_groups)
 
 
-def offsets(groups: Sequence[Group]) -> dict[Group, int]:
+def group_offsets(groups: Sequence[Group]) -> dict[Group, int]:
+    """Returns the position at which each group begins, when they are laid end to end."""
     return dict(zip(groups, np.cumsum([0, *(group.size for group in groups)]).tolist(), strict=False))
+
+
+def casadi_sparsity(rows: IntArray, columns: IntArray, shape: tuple[int, int]) -> casadi.Sparsity:
+    """Returns CasADi's form of a pattern whose positions are distinct and in column-major order."""
+    return casadi.Sparsity(*shape, np.searchsorted(columns, np.arange(shape[1] + 1)).tolist(), rows.tolist())

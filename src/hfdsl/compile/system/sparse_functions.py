@@ -1,12 +1,15 @@
-"""Sums of compiled blocks as functions of one vector, with exact sparse first and second derivatives.
+"""Evaluates sums of blocks as a function of one vector, with exact sparse first and second derivatives.
 
-Nothing symbolic is made for each row, so the work of building them does not grow with the sample.
+The derivatives are assembled from each block's own. Differentiating a whole system at once would stall, because an
+economy has dense rows and dense columns together. Nothing symbolic is made for each row, so the work of building a
+function does not grow with the data.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import casadi
 import numpy as np
@@ -14,129 +17,204 @@ import pandas as pd
 from scipy import sparse
 
 from hfdsl.compile.graph.block_values import Kernel
-from hfdsl.compile.graph.graph import Block, Group, Scalar
-from hfdsl.compile.kernels.program import slopes
+from hfdsl.compile.graph.graph import LOG_ZERO, Block, Group
+from hfdsl.compile.kernels.program import Scalar, slopes
 from hfdsl.data.arrays.indexing import is_constant
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.deadline import check_time
+from .system import System
 
+# Maps the whole vector to some outputs of a block, each with a value for each row.
+_BlockFunction: TypeAlias = Callable[[FloatArray], list[FloatArray]]
 # Up to here, CasADi's own evaluator is quicker than translating its instructions for a kernel.
-_FEW_ROWS = 64
+_MAX_INTERPRETED_ROWS = 64
 
 
-def _shared(places: Array) -> Array:
-    """A single place, if all rows have the same one."""
-    return places[:1] if is_constant(places) or (places[0] == places[-1] and not np.ptp(places)) else places
+def _collapse_if_constant(positions: IntArray) -> IntArray:
+    """Returns an array of one position if all are the same, and otherwise the positions themselves."""
+    is_same = is_constant(positions) or (positions[0] == positions[-1] and not np.ptp(positions))
+    return positions[:1] if is_same else positions
 
 
 class Piece:
-    """A block whose values, times the `weights`, add to these `rows` of the result."""
+    """One block as a term of a vector function: its row i, times `weights[i]`, adds to element `rows[i]` of the result.
 
-    def __init__(self, block: Block, rows: Array, offsets: Mapping[Group, int], weights: Array = 1.0) -> None:
-        self.block, self.rows, self.weights, self.size = block, _shared(rows), weights, len(rows)
-        self.columns = [offsets[slot.source] + _shared(slot.data) for slot in block.moving if slot.source]
+    `offsets` gives the position in the function's argument at which each unknown and total begins.
+
+    Attributes:
+        compact_rows: The `rows`, or an array of one if all are the same.
+        columns: For each variable slot, the element of the argument that each row reads; or one if all read the same.
+    """
+
+    def __init__(
+        self, block: Block, rows: IntArray, offsets: Mapping[Group, int], weights: FloatArray | float = 1.0
+    ) -> None:
+        self.block, self.rows, self.weights, self.size = block, rows, weights, len(rows)
+        self.compact_rows = _collapse_if_constant(rows)
+        self.columns = [offsets[source] + _collapse_if_constant(cells) for source, cells in block.variable_reads]
         self._symbols = [slot.symbol for slot in block.moving]
-        self.values = self._kernel([block.value])
 
     @cached_property
-    def _firsts(self) -> list[Scalar]:
+    def symbolic_partials(self) -> list[Scalar]:
+        """The derivative of the block's expression in each variable slot."""
         return slopes(self.block.value, self._symbols)
 
     @cached_property
-    def _seconds(self) -> dict[tuple[int, int], Scalar]:
-        # One sweep for each symbol serves the slopes in it and in all later ones.
-        found: dict[tuple[int, int], Scalar] = {}
-        for b, symbol in enumerate(self._symbols):
-            (column,) = slopes(casadi.vertcat(*self._firsts[b:]), [symbol])
-            found |= {(a, b): x for a, x in enumerate(casadi.vertsplit(column), b) if not x.is_zero()}
-        return found
+    def _symbolic_hessian(self) -> dict[tuple[int, int], Scalar]:
+        """The nonzero second derivatives in variable slots i and j, for i >= j."""
+        entries: dict[tuple[int, int], Scalar] = {}
+        for j, symbol in enumerate(self._symbols):
+            # One forward sweep gives a whole column.
+            (column,) = slopes(casadi.vertcat(*self.symbolic_partials[j:]), [symbol])
+            entries |= {(i, j): entry for i, entry in enumerate(casadi.vertsplit(column), j) if not entry.is_zero()}
+        return entries
 
     @cached_property
-    def pairs(self) -> list[tuple[Array, Array, bool]]:
-        return [(self.columns[a], self.columns[b], a != b) for a, b in self._seconds]
+    def hessian_columns(self) -> list[tuple[IntArray, IntArray, bool]]:
+        """For each of the `second_partials`, the `columns` of its two slots, and whether the slots are different."""
+        return [(self.columns[i], self.columns[j], i != j) for i, j in self._symbolic_hessian]
 
     @cached_property
-    def slopes(self) -> Callable[[Array], list[Array]]:
-        return self._kernel(self._firsts)
+    def values(self) -> _BlockFunction:
+        """The function that gives the block's unweighted values, as a list of one array."""
+        return self._compile([self.block.value])
 
     @cached_property
-    def seconds(self) -> Callable[[Array], list[Array]]:
-        return self._kernel([*self._seconds.values()])
+    def slopes(self) -> _BlockFunction:
+        """The function that gives the unweighted derivative in each variable slot."""
+        return self._compile(self.symbolic_partials)
 
-    def _kernel(self, outputs: Sequence[Scalar]) -> Callable[[Array], list[Array]]:
+    @cached_property
+    def second_partials(self) -> _BlockFunction:
+        """The function that gives the unweighted second derivatives, in the order of `hessian_columns`."""
+        return self._compile([*self._symbolic_hessian.values()])
+
+    def _compile(self, outputs: Sequence[Scalar]) -> _BlockFunction:
+        """Returns a function that evaluates these expressions in the block's symbols on all its rows."""
         if not outputs:
             return lambda x: []
-        if self.size <= _FEW_ROWS:
-            return self._interpreted(outputs)
+        if self.size <= _MAX_INTERPRETED_ROWS:
+            return self._interpret(outputs)
         kernel = Kernel(self.block, outputs)
 
-        def run(x: Array) -> list[Array]:
-            found = [np.empty(self.size) for _ in outputs]
-            kernel.run([x[at] for at in self.columns], found)
-            return found
+        def evaluate(x: FloatArray) -> list[FloatArray]:
+            results = [np.empty(self.size) for _ in outputs]
+            kernel.run([x[columns] for columns in self.columns], results)
+            return results
 
-        return run
+        return evaluate
 
-    def _interpreted(self, outputs: Sequence[Scalar]) -> Callable[[Array], list[Array]]:
+    def _interpret(self, outputs: Sequence[Scalar]) -> _BlockFunction:
+        """Returns a function that evaluates these expressions on all rows with CasADi's own evaluator."""
         slots = self.block.slots
         symbols = casadi.vertcat(casadi.SX(0, 1), *(slot.symbol for slot in slots))
         function = casadi.Function("piece", [symbols], [casadi.densify(casadi.vertcat(*outputs))]).map(self.size)
         inputs = np.array([slot.data for slot in slots], float).reshape(len(slots), self.size)
-        moving = [row for row, slot in enumerate(slots) if slot.source]
+        variable_inputs = [index for index, slot in enumerate(slots) if slot.source]
 
-        def run(x: Array) -> list[Array]:
-            for row, at in zip(moving, self.columns, strict=True):
-                inputs[row] = x[at]
+        def evaluate(x: FloatArray) -> list[FloatArray]:
+            for index, columns in zip(variable_inputs, self.columns, strict=True):
+                inputs[index] = x[columns]
             return list(function(inputs).full())
 
-        return run
+        return evaluate
+
+
+def lifted_constraint_terms(system: System) -> list[Piece]:
+    """Returns a system as constraints on its lifted vector: the residuals, and then a row for each cell of each total.
+
+    A total in levels must equal the sum of its terms. For one in logs, the terms' shares must add up to one, and a cell
+    with no term must equal LOG_ZERO.
+    """
+    graph, offsets = system.graph, system.offsets
+    terms = [
+        Piece(residual.block, first_row + np.arange(residual.block.size), offsets)
+        for residual, first_row in zip(graph.residuals, system.first_rows, strict=False)
+    ]
+    for total in graph.totals:
+        for block in total.blocks:
+            copy = Block(block.rows, slots=list(block.slots))
+            value = block.value if total.in_levels else casadi.exp(block.value - copy.slot(total, block.rows))
+            terms.append(Piece(copy.finish(value), offsets[total] + block.rows, offsets))
+        right_side = Block(np.arange(total.size))
+        variable = right_side.slot(total, right_side.rows)
+        if total.in_levels:
+            value = -variable
+        else:
+            value = casadi.if_else(right_side.slot(None, total.has_terms().astype(float)), -1, LOG_ZERO - variable)
+        terms.append(Piece(right_side.finish(value), offsets[total] + right_side.rows, offsets))
+    return terms
 
 
 class Layout:
-    """Where runs of entries stand in a matrix that is stored column by column. Entries at one place add up."""
+    """The pattern of a sparse matrix that is the sum of several runs of entries.
 
-    def __init__(self, runs: Sequence[tuple[Array, Array]], shape: tuple[int, int]) -> None:
-        coded = [pd.factorize(columns.astype(np.int64) * shape[0] + rows) for rows, columns in runs]
-        places = np.unique(np.concatenate([np.zeros(0, np.int64), *(distinct for _, distinct in coded)]))
-        self._runs = [(codes, np.searchsorted(places, distinct)) for codes, distinct in coded]
-        self.shape, self.rows, self.columns = shape, places % shape[0], places // shape[0]
+    Each run is given as its rows and its columns, either of which may be an array of one that all its entries share.
 
-    def filled(self, runs: Sequence[Array]) -> Array:
+    Attributes:
+        rows: The row of each distinct position, in column-major order.
+        columns: The column of each distinct position.
+    """
+
+    def __init__(self, runs: Sequence[tuple[IntArray, IntArray]], shape: tuple[int, int]) -> None:
+        height = shape[0]
+        factorized = [pd.factorize(columns.astype(np.int64) * height + rows) for rows, columns in runs]
+        positions = np.unique(np.concatenate([np.zeros(0, np.int64), *(distinct for _, distinct in factorized)]))
+        # Entry i of a run adds to the matrix's entry `targets[codes[i]]`.
+        self._runs = [(codes, np.searchsorted(positions, distinct)) for codes, distinct in factorized]
+        self.shape, self.rows, self.columns = shape, positions % height, positions // height
+
+    def destinations(self) -> list[IntArray]:
+        """Returns, for each run, the position among `rows` and `columns` to which each of its entries adds."""
+        return [targets[codes] for codes, targets in self._runs]
+
+    def filled(self, run_values: Sequence[FloatArray]) -> FloatArray:
+        """Returns the matrix's entries, in the order of `rows` and `columns`, given the values of each run."""
         entries = np.zeros(len(self.rows))
-        for (codes, targets), values in zip(self._runs, runs, strict=True):
+        for (codes, targets), values in zip(self._runs, run_values, strict=True):
             entries[targets] += values.sum() if len(targets) == 1 else np.bincount(codes, values)
         return entries
 
-    def matrix(self, entries: Array) -> sparse.csr_matrix:
+    def matrix(self, entries: FloatArray) -> sparse.csr_matrix:
+        """Returns the matrix that has these entries, which are in the order of `rows` and `columns`."""
         return sparse.csr_matrix((entries, (self.rows, self.columns)), self.shape)
 
 
 class Functions:
-    def __init__(self, pieces: Sequence[Piece], height: int, width: int) -> None:
-        self._pieces, self.height, self.width = pieces, height, width
-        self._column = Layout([(x.rows, np.zeros(1, int)) for x in pieces], (height, 1))
-        self.first = Layout([(x.rows, columns) for x in pieces for columns in x.columns], (height, width))
+    """The sum of some block terms, as a function from `width` numbers to `height` numbers.
+
+    Attributes:
+        jacobian_layout: The pattern of the Jacobian, of shape (height, width).
+    """
+
+    def __init__(self, terms: Sequence[Piece], height: int, width: int) -> None:
+        self._terms, self.height, self.width = terms, height, width
+        self._value_layout = Layout([(term.compact_rows, np.zeros(1, int)) for term in terms], (height, 1))
+        self.first = Layout([(term.compact_rows, x) for term in terms for x in term.columns], (height, width))
 
     @cached_property
     def second(self) -> Layout:
-        """The upper triangle."""
-        pairs = [(np.minimum(a, b), np.maximum(a, b)) for x in self._pieces for a, b, _ in x.pairs]
-        return Layout(pairs, (self.width, self.width))
+        """The pattern of the Hessian's upper triangle, of shape (width, width)."""
+        runs = [(np.minimum(i, j), np.maximum(i, j)) for term in self._terms for i, j, _ in term.hessian_columns]
+        return Layout(runs, (self.width, self.width))
 
-    def values(self, x: Array) -> Array:
+    def values(self, x: FloatArray) -> FloatArray:
+        """Returns the function's value at `x`, of shape (height,)."""
         check_time()
-        found = np.zeros(self.height)
-        found[self._column.rows] = self._column.filled([own.weights * own.values(x)[0] for own in self._pieces])
-        return found
+        values, layout = np.zeros(self.height), self._value_layout
+        values[layout.rows] = layout.filled([term.weights * term.values(x)[0] for term in self._terms])
+        return values
 
-    def jacobian(self, x: Array) -> Array:
-        return self.first.filled([own.weights * slope for own in self._pieces for slope in own.slopes(x)])
+    def jacobian(self, x: FloatArray) -> FloatArray:
+        """Returns the Jacobian's entries at `x`, in the order of `jacobian_layout`."""
+        return self.first.filled([term.weights * partial for term in self._terms for partial in term.slopes(x)])
 
-    def hessian(self, x: Array, multipliers: Array) -> Array:
+    def hessian(self, x: FloatArray, multipliers: FloatArray) -> FloatArray:
+        """Returns the entries of the Hessian of `multipliers @ values(x)`, in the order of `hessian_layout`."""
         runs = []
-        for piece in self._pieces:
-            weights = piece.weights * multipliers[piece.rows]
-            for (one, other, mixed), values in zip(piece.pairs, piece.seconds(x), strict=True):
+        for term in self._terms:
+            weights = term.weights * multipliers[term.compact_rows]
+            for (i, j, is_mixed), values in zip(term.hessian_columns, term.second_partials(x), strict=True):
                 # Two slots that read one variable put both of their cross terms on the diagonal.
-                runs.append(values * (weights * (1 + (one == other)) if mixed else weights))
+                runs.append(values * (weights * (1 + (i == j)) if is_mixed else weights))
         return self.second.filled(runs)

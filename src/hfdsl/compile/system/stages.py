@@ -1,136 +1,176 @@
-"""Blocks and totals, ready to run."""
+"""Evaluates one block or one total of a graph, along with its partial derivatives."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 
 import casadi
 import numpy as np
 
 from hfdsl.compile.graph.graph import LOG_ZERO, Block, Group, Total
-from hfdsl.compile.kernels.kernel import Routine
+from hfdsl.compile.kernels.kernel import RowKernel
 from hfdsl.compile.kernels.program import Program, slopes
 from hfdsl.data.arrays.cells import segment_max
 from hfdsl.data.arrays.indexing import Segments, each_row, gather, in_order, one_place
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray
 from hfdsl.support.stopwatch import timing
 from .jacobian import Band, Factor, Slope
 
-Values = Mapping[Group, Array]
-# The outputs of a block's program. Its slopes follow.
-_VALUE, _EXP, _SIZE, _FIRST_SLOPE = range(4)
-# A sum of exponentials between these needs no shift: nothing that matters to it can have overflowed or underflowed.
-_SAFE = 1e-280, 1e280
+GroupValues = Mapping[Group, FloatArray]
+# The outputs of a block's program: its value, the exponential and the absolute value of that, and then its partials.
+_VALUE, _EXP, _ABS, _FIRST_PARTIAL = range(4)
+# Doubles end near 1e-308 and 1e308. In a sum above this, no term that affects its digits can have underflowed.
+_MIN_UNSHIFTED_SUM = 1e-280
+# In a sum below this no term has overflowed, and the reciprocal still has all its digits.
+_MAX_UNSHIFTED_SUM = 1e280
 
 
-def _program(block: Block, with_slopes: bool) -> Program:
-    with timing("compile"):
-        value, moving = block.value, [slot.symbol for slot in block.moving if with_slopes]
-        outputs = [value, casadi.exp(value), casadi.fabs(value), *slopes(value, moving)]
-        return Program.of([slot.symbol for slot in block.slots], outputs)
+def _find_program(block: Block, with_partials: bool) -> Program:
+    """Returns the program with the outputs listed above, from the block's cache or newly translated."""
+    # A subsystem shares the cache but may turn variable slots into data, and then has fewer partials.
+    key = with_partials, *(slot.source is None for slot in block.slots)
+    if key not in block.programs:
+        with timing("compile"):
+            value, variables = block.value, [slot.symbol for slot in block.moving if with_partials]
+            outputs = [value, casadi.exp(value), casadi.fabs(value), *slopes(value, variables)]
+            block.programs[key] = Program.from_casadi([slot.symbol for slot in block.slots], outputs)
+    return block.programs[key]
 
 
 class Stage:
-    """Slopes are needed again and again. Values alone are so only if the stage is `repeated`."""
+    """Evaluates a block at given values of the unknowns and totals.
+
+    Args:
+        block: The expression and its rows.
+        segments: The cell of a total that each row adds to, if outputs are to be summed.
+        repeated: Whether `values` will be called often enough that machine code may pay. For `run` that is assumed.
+    """
 
     def __init__(self, block: Block, segments: Segments | None = None, repeated: bool = False) -> None:
-        self.block, self.size, self._segments, self._repeated = block, len(block.rows), segments, repeated
-        self._reads = [(slot.source, slot.data) for slot in block.slots if slot.source]
-        self._routines: dict[tuple, Routine] = {}
+        self.block, self.size, self._segments, self._repeated = block, block.size, segments, repeated
+        self._reads = block.variable_reads
+        self._kernels: dict[Hashable, RowKernel] = {}
 
-    def _routine(self, stored: tuple[int, ...], summed: tuple[int, ...], with_slopes: bool) -> Routine:
-        block, key = self.block, (stored, summed, with_slopes)
-        if key not in self._routines:
-            kind = with_slopes, *(slot.source is None for slot in block.slots)
-            if kind not in block.programs:
-                block.programs[kind] = _program(block, with_slopes)
-            program = block.programs[kind]
-            stored += tuple(range(_FIRST_SLOPE, len(program.outputs)))
-            repeated = with_slopes or self._repeated
-            self._routines[key] = Routine(program, block.data, self.size, stored, summed, self._segments, repeated)
-        return self._routines[key]
+    def run(
+        self,
+        values: GroupValues,
+        stored: tuple[int, ...] = (_VALUE,),
+        summed: tuple[int, ...] = (),
+        with_partials: bool = True,
+    ) -> list[FloatArray]:
+        """Returns the `stored` outputs by row, the partial in each variable slot by row, and the `summed` outputs.
 
-    def run(self, at: Values, stored: tuple[int, ...] = (_VALUE,), summed: tuple[int, ...] = ()) -> list[Array]:
-        """The stored outputs, the slopes, and the sums."""
-        return self._routine(stored, summed, True).run([(at[source], places) for source, places in self._reads])
+        An array by row has shape (size,), or (1,) if it is the same constant in all rows.
+        """
+        key = stored, summed, with_partials
+        if key not in self._kernels:
+            program, data = _find_program(self.block, with_partials), self.block.constant_inputs
+            stored += tuple(range(_FIRST_PARTIAL, len(program.outputs)))
+            repeated = with_partials or self._repeated
+            self._kernels[key] = RowKernel(program, data, self.size, stored, summed, self._segments, repeated)
+        return self._kernels[key].run([(values[source], positions) for source, positions in self._reads])
 
-    def values(self, at: Values) -> Array:
-        found = self._routine((_VALUE,), (), False).run([(at[source], places) for source, places in self._reads])
-        return np.broadcast_to(found[0], self.size)
+    def values(self, values: GroupValues) -> FloatArray:
+        """Returns the block's value in each row."""
+        return np.broadcast_to(self.run(values, with_partials=False)[0], self.size)
 
-    def slopes(self, values: Sequence[Array], first: int, common: tuple[Factor, ...] = ()) -> tuple[Slope, ...]:
-        """Its part of the Jacobian, where its slopes stand among the values from `first` on."""
+    def stripes(self, partials: Sequence[FloatArray], first: int, common: tuple[Factor, ...] = ()) -> tuple[Slope, ...]:
+        """Returns the block's stripe of the Jacobian for each variable slot, each multiplied by the `common` factors.
+
+        The block's own arrays are those of `partials` from position `first` on.
+        """
         return tuple(
-            Slope(source, columns, (*common, Factor(at, each_row(values[at], self.size)[1])))
-            for at, (source, columns) in enumerate(self._reads, first)
+            Slope(source, columns, (*common, Factor(array, each_row(partials[array], self.size)[1])))
+            for array, (source, columns) in enumerate(self._reads, first)
         )
 
 
-class Summation:
-    """Computes a total. Its equation in the Jacobian says that the change in its terms is the change in the total."""
+class CompiledTotal:
+    """Evaluates a total, and gives its rows of the Jacobian. Those are the derivatives of `sum of terms - total`.
+
+    In logs, the derivative in a term is the term's share of the sum, `exp(term) / sum`.
+    """
 
     def __init__(self, total: Total) -> None:
         self.total = total
         self._segments = [Segments(block.rows, total.size) for block in total.blocks]
-        self._stages = list(map(Stage, total.blocks, self._segments))
-        self._shifted = False
+        self._blocks = list(map(Stage, total.blocks, self._segments))
+        self._needs_shift = False
 
-    def run(self, at: Values, magnitudes: dict[Group, Array]) -> list[Array]:
-        """Writes the total, and if it is in levels the size of its terms. Gives the values of its bands."""
-        total = self.total
-        if total.in_levels:
-            found = [stage.run(at, (), (_VALUE, _SIZE)) for stage in self._stages]
-            at[total][:], magnitudes[total] = (self._added([own[k] for own in found]) for k in (-2, -1))
-            return [slope for own in found for slope in own[:-2]]
-        if not self._shifted:
-            found = [stage.run(at, (_EXP,), (_EXP,)) for stage in self._stages]
-            sums = self._added([own[-1] for own in found])
-            empty = self._empty if sums.min(initial=1) == 0 else None
-            sums = sums if empty is None else sums + empty
-            if _SAFE[0] < sums.min(initial=1) and sums.max(initial=1) < _SAFE[1]:
-                np.log(sums, out=at[total])
-                if empty is not None:
-                    at[total][empty] = LOG_ZERO
-                for stage, own in zip(self._stages, found, strict=True):
-                    own[0] = np.broadcast_to(own[0], stage.size)
-                return [1 / sums, *(values for own in found for values in own[:-1])]
-            self._shifted = True
-        return self._run_shifted(at)
+    def run(self, values: GroupValues, magnitudes: dict[Group, FloatArray]) -> list[FloatArray]:
+        """Writes the total into `values`, and returns the arrays of partials that its `bands` refer to.
+
+        In levels, those are each block's partials, and the sum of the terms' absolute values is put in `magnitudes`.
+        In logs, they are the reciprocal of the sum, and then for each block its terms' exponentials and its partials.
+        """
+        if self.total.in_levels:
+            outputs = [block.run(values, stored=(), summed=(_VALUE, _ABS)) for block in self._blocks]
+            values[self.total][:] = self._add_up([sums for *_, sums, _ in outputs])
+            magnitudes[self.total] = self._add_up([absolute_sums for *_, absolute_sums in outputs])
+            return [partial for block_outputs in outputs for partial in block_outputs[:-2]]
+        if not self._needs_shift and (partials := self._try_plain_log_sum_exp(values)):
+            return partials
+        self._needs_shift = True
+        return self._shifted_log_sum_exp(values)
+
+    def _try_plain_log_sum_exp(self, values: GroupValues) -> list[FloatArray] | None:
+        """Does the work of `run` in logs, in one pass. Returns None if a sum is too near overflow or underflow."""
+        outputs = [block.run(values, stored=(_EXP,), summed=(_EXP,)) for block in self._blocks]
+        sums = self._add_up([block_outputs[-1] for block_outputs in outputs])
+        has_zero = sums.min(initial=1) == 0
+        if has_zero:
+            sums = sums + self._is_empty
+        if not (sums.min(initial=1) > _MIN_UNSHIFTED_SUM and sums.max(initial=1) < _MAX_UNSHIFTED_SUM):
+            return None
+        np.log(sums, out=values[self.total])
+        if has_zero:
+            values[self.total][self._is_empty] = LOG_ZERO
+        partials = [1 / sums]
+        for block, (exponentials, *block_partials, _) in zip(self._blocks, outputs, strict=True):
+            partials += [np.broadcast_to(exponentials, block.size), *block_partials]
+        return partials
+
+    def _shifted_log_sum_exp(self, values: GroupValues) -> list[FloatArray]:
+        """Does the work of `run` in logs, with each cell's largest term subtracted first so that nothing overflows."""
+        total, outputs = self.total, [block.run(values) for block in self._blocks]
+        largest = np.full(total.size, LOG_ZERO)
+        for block, (terms, *_) in zip(total.blocks, outputs, strict=True):
+            largest = np.maximum(largest, segment_max(np.broadcast_to(terms, block.size), block.rows, total.size))
+        block_sums = []
+        for block, segments, block_outputs in zip(total.blocks, self._segments, outputs, strict=True):
+            block_outputs[0] = np.exp(np.broadcast_to(block_outputs[0], block.size) - gather(largest, block.rows))
+            block_sums.append(segments.sum(block_outputs[0]))
+        # The largest term gives 1, so only a cell with no term above LOG_ZERO is raised to it.
+        sums = np.maximum(self._add_up(block_sums), 1)
+        values[total][:] = largest + np.log(sums)
+        return [1 / sums, *(array for block_outputs in outputs for array in block_outputs)]
 
     @cached_property
-    def _empty(self) -> Array:
-        """Whether each cell has no term."""
-        empty = np.ones(self.total.size, bool)
-        for block in self.total.blocks:
-            empty[block.rows] = False
-        return empty
+    def _is_empty(self) -> BoolArray:
+        return ~self.total.has_terms()
 
-    def _run_shifted(self, at: Values) -> list[Array]:
-        total, found = self.total, [stage.run(at) for stage in self._stages]
-        largest = np.full(total.size, LOG_ZERO)
-        for stage, own in zip(self._stages, found, strict=True):
-            largest = np.maximum(
-                largest, segment_max(np.broadcast_to(own[0], stage.size), stage.block.rows, total.size)
-            )
-        for stage, own in zip(self._stages, found, strict=True):
-            own[0] = np.exp(np.broadcast_to(own[0], stage.size) - gather(largest, stage.block.rows))
-        sums = np.maximum(self._added([x.sum(own[0]) for x, own in zip(self._segments, found, strict=True)]), 1)
-        at[total][:] = largest + np.log(sums)
-        return [1 / sums, *(values for own in found for values in own)]
+    def _add_up(self, block_sums: list[FloatArray]) -> FloatArray:
+        return block_sums[0] if len(block_sums) == 1 else sum(block_sums, np.zeros(self.total.size))
 
-    def _added(self, parts: list[Array]) -> Array:
-        return parts[0] if len(parts) == 1 else sum(parts, np.zeros(self.total.size))
+    def bands(self, partials: Sequence[FloatArray], first: int, minus_one: int) -> list[Band]:
+        """Returns the total's rows of the Jacobian: -1 on the diagonal, and a band for each block.
 
-    def bands(self, values: Sequence[Array], first: int, minus_one: int) -> list[Band]:
-        total, own = self.total, in_order(self.total.size)
-        bands = [Band(total, own, (Slope(total, own, (Factor(minus_one, one_place(total.size)),)),))]
-        at = first + (not total.in_levels)
-        for stage in self._stages:
-            rows = stage.block.rows if total.size > 1 else one_place(stage.size)
-            shares = () if total.in_levels else (Factor(first, rows), Factor(at, in_order(stage.size)))
-            at += bool(shares)
-            if slopes := stage.slopes(values, at, shares):
-                bands.append(Band(total, rows, slopes))
-            at += len(slopes)
+        Args:
+            partials: All the system's arrays of partials.
+            first: The position among them of the first array that `run` returned.
+            minus_one: The position of an array that holds -1.
+        """
+        total, cells = self.total, in_order(self.total.size)
+        bands = [Band(total, cells, (Slope(total, cells, (Factor(minus_one, one_place(total.size)),)),))]
+        next_array = first if total.in_levels else first + 1
+        for block in self._blocks:
+            rows = block.block.rows if total.size > 1 else one_place(block.size)
+            share: tuple[Factor, ...] = ()
+            if not total.in_levels:
+                share = Factor(first, rows), Factor(next_array, in_order(block.size))
+                next_array += 1
+            if stripes := block.stripes(partials, next_array, share):
+                bands.append(Band(total, rows, stripes))
+            next_array += len(stripes)
         return bands

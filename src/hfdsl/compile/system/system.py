@@ -1,6 +1,7 @@
-"""Residuals and their Jacobian, assembled from the kernels' local derivatives.
+"""Evaluates a graph's residuals, and assembles their Jacobian from the kernels' partial derivatives.
 
-Totals are computed exactly, but in the Jacobian each is an unknown with an equation of its own. That keeps it sparse.
+Totals are computed exactly, but in the Jacobian each is a variable with an equation of its own, which keeps the matrix
+sparse. The vector of the unknowns followed by the totals is called lifted, and so is that larger Jacobian.
 """
 
 from __future__ import annotations
@@ -14,145 +15,184 @@ import numpy as np
 from hfdsl.compile.graph.graph import Graph, Group, Residual
 from hfdsl.data.arrays.indexing import gather, in_order
 from hfdsl.data.arrays.tables import Table
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from hfdsl.support.deadline import check_time
-from .jacobian import Band, Jacobian, offsets
-from .stages import Stage, Summation
+from .jacobian import Band, JacobianStructure, group_offsets
+from .stages import CompiledTotal, GroupValues, Stage
 
-_NOISE = 1e-25
+# A cell below this share of its unknown's largest is reported as zero. Newton's method leaves true zeros near the
+# square of machine precision, about 1e-31, and no value that matters is anywhere near this small.
+_ROUNDING_NOISE = 1e-25
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """`lifted` holds the unknowns and then the totals. `scales` is the size of each equation's terms.
+    """A system evaluated at one vector of unknowns.
 
-    `slopes` are the values of the system's Jacobian.
+    Attributes:
+        lifted: The unknowns' coordinates and then the totals, of shape (lifted_size,).
+        residuals: The residual of each equation, of shape (size,).
+        partials: The arrays of partial derivatives that `structure` refers to.
+        scales: The size of each equation's terms, of shape (size,). It is 1 for an equation in logs.
+        structure: Where the partials stand in the lifted Jacobian.
     """
 
-    lifted: Array
-    residuals: Array
-    slopes: list[Array]
-    scales: Array
-    shape: Jacobian = field(repr=False)
+    lifted: FloatArray
+    residuals: FloatArray
+    slopes: list[FloatArray]
+    scales: FloatArray
+    structure: JacobianStructure = field(repr=False)
 
     @property
-    def x(self) -> Array:
+    def x(self) -> FloatArray:
+        """The unknowns' coordinates, as a view of `lifted`."""
         return self.lifted[: len(self.residuals)]
 
     @property
     def in_logs(self) -> bool:
-        """Whether every equation is, so that its residual is a relative error as it stands."""
+        """Whether every equation is in logs, so that the residuals are relative errors as they stand."""
+        # The scales are then still a read-only broadcast of 1.
         return not self.scales.flags.writeable
 
     @cached_property
-    def jacobian(self) -> Array:
-        """The entries, in the order of the system's `pattern`."""
-        return self.shape.entries(self.slopes)
+    def jacobian(self) -> FloatArray:
+        """The entries of the lifted Jacobian, in the order of the system's `pattern`."""
+        return self.structure.entries(self.slopes)
 
     @property
-    def errors(self) -> Array:
+    def errors(self) -> FloatArray:
+        """The absolute value of each residual over its scale. It is infinite where an equation has no value."""
         with np.errstate(all="ignore"):
             return np.nan_to_num(np.abs(self.residuals) / self.scales, nan=np.inf, posinf=np.inf)
 
 
 @cache
-def _keep_freed_memory() -> None:
-    """glibc gives freed arrays back to the system, and faulting them in again can take longer than the arithmetic.
+def _raise_mmap_threshold() -> None:
+    """Makes glibc keep freed arrays for reuse, since faulting them in again can take longer than the arithmetic.
 
-    It stops doing so for blocks up to the size of the largest that it has seen freed, within 32 MB.
+    It keeps blocks up to the size of the largest that it has seen freed, within 32 MiB. So one of that size is freed.
     """
     np.empty(4_000_000)
 
 
 class System:
-    """If `condensed`, its Newton steps may come from an elimination that does not pivot between firms."""
+    """A graph as a function from a vector of unknowns to residuals and their Jacobian.
+
+    Attributes:
+        use_schur_kernels: Whether Newton steps may come from the faster elimination that never pivots between firms.
+        offsets: The position in the lifted vector at which each unknown and each total begins.
+        size: The number of unknowns.
+        lifted_size: The number of unknowns and of the totals' cells.
+        start: The starting coordinates, of shape (size,).
+        first_rows: The row at which each of the graph's residuals begins, and lastly the number of rows.
+    """
 
     def __init__(self, graph: Graph, condensed: bool = False) -> None:
-        _keep_freed_memory()
+        _raise_mmap_threshold()
         self.graph, self.condensed = graph, condensed
-        self.offsets = offsets([*graph.unknowns, *graph.totals])
+        self.offsets = group_offsets([*graph.unknowns, *graph.totals])
         self.size = sum(unknown.size for unknown in graph.unknowns)
         self.lifted_size = sum(group.size for group in self.offsets)
         self.start = np.concatenate([np.zeros(0), *(unknown.start for unknown in graph.unknowns)])
-        self.first_rows = np.cumsum([0, *(len(residual.block.rows) for residual in graph.residuals)])
-        self._totals = [Summation(total) for total in graph.totals]
-        self._residuals = [Stage(residual.block) for residual in graph.residuals]
+        self.first_rows = np.cumsum([0, *(residual.block.size for residual in graph.residuals)])
+        self._totals = [CompiledTotal(total) for total in graph.totals]
+        self._residuals = {residual: Stage(residual.block) for residual in graph.residuals}
         self._explicit = {unknown: Stage(block) for unknown, block in graph.explicit.items()}
-        self._shape: Jacobian | None = None
+        self._structure: JacobianStructure | None = None
 
     @cached_property
-    def level_columns(self) -> Array:
+    def level_columns(self) -> BoolArray:
+        """The mask of the lifted vector's elements that are plain values, and not logs or logits."""
         return np.repeat(np.array([x.in_levels for x in self.offsets], bool), [x.size for x in self.offsets])
 
     @property
-    def shape(self) -> Jacobian:
-        return self._shape or self.evaluate(self.start).shape
+    def shape(self) -> JacobianStructure:
+        """The structure of the lifted Jacobian. It is known only once the system has been evaluated."""
+        return self._structure or self.evaluate(self.start).structure
 
     @property
-    def pattern(self) -> tuple[Array, Array]:
+    def pattern(self) -> tuple[IntArray, IntArray]:
+        """The row and the column of each entry of the lifted Jacobian. Entries at one position add up."""
         return self.shape.pattern
 
-    def ranks(self) -> tuple[Array, Array]:
+    def ranks(self) -> tuple[FloatArray, FloatArray]:
+        """Returns the elimination rank of each row of the lifted Jacobian, and that of each column."""
         return self.shape.ranks()
 
-    def by_group(self, lifted: Array) -> dict[Group, Array]:
+    def by_group(self, lifted: FloatArray) -> dict[Group, FloatArray]:
+        """Returns a view of the vector for each unknown and total. Those past its end get empty views."""
         return {group: lifted[first : first + group.size] for group, first in self.offsets.items()}
 
-    def evaluate(self, x: Array, less: Array | float = 0.0) -> Point:
+    def evaluate(self, x: FloatArray, less: FloatArray | float = 0.0) -> Point:
+        """Evaluates the totals, residuals and partials at `x - minus`. Subtracting here saves a temporary array."""
         check_time()
         lifted, residuals = np.empty(self.lifted_size), np.empty(self.size)
         np.subtract(x, less, out=lifted[: self.size])
-        at = self.by_group(lifted)
-        slopes, firsts, scales = [np.full(1, -1.0)], [], np.broadcast_to(1.0, self.size)
-        magnitudes: dict[Group, Array] = {}
+        values = self.by_group(lifted)
+        # The first array is the derivative of each total's equation in the total itself.
+        partials, scales = [np.full(1, -1.0)], np.broadcast_to(1.0, self.size)
+        first_partials: dict[CompiledTotal | Residual, int] = {}
+        magnitudes: dict[Group, FloatArray] = {}
         with np.errstate(all="ignore"):
             for total in self._totals:
-                firsts.append(len(slopes))
-                slopes += total.run(at, magnitudes)
-            for stage, residual, first in zip(self._residuals, self.graph.residuals, self.first_rows, strict=False):
-                rows = slice(first, first + stage.size)
-                residuals[rows], *own = stage.run(at)
-                firsts.append(len(slopes))
-                slopes += own
+                first_partials[total] = len(partials)
+                partials += total.run(values, magnitudes)
+            sizes = values | magnitudes
+            for (residual, block), first_row in zip(self._residuals.items(), self.first_rows, strict=False):
+                rows = slice(first_row, first_row + block.size)
+                residuals[rows], *block_partials = block.run(values)
+                first_partials[residual] = len(partials)
+                partials += block_partials
                 if residual.in_levels:
                     scales = np.require(scales, requirements="W")
                     scales[rows] = np.abs(residuals[rows]) + residual.floor
-                    for slope, slot in zip(own, residual.block.moving, strict=True):
-                        assert slot.source
-                        size = magnitudes.get(slot.source, at[slot.source])
-                        scales[rows] += np.abs(slope * gather(size, slot.data) if slot.source.in_levels else slope)
-        self._shape = self._shape or self._shape_of(slopes, firsts)
-        return Point(lifted, residuals, slopes, scales, self._shape)
+                    _add_term_sizes(scales[rows], residual, block_partials, sizes)
+        self._structure = self._structure or self._build_structure(partials, first_partials)
+        return Point(lifted, residuals, partials, scales, self._structure)
 
-    def _shape_of(self, slopes: list[Array], firsts: list[int]) -> Jacobian:
-        bands = [band for x, first in zip(self._totals, firsts, strict=False) for band in x.bands(slopes, first, 0)]
+    def _build_structure(
+        self, partials: list[FloatArray], first_partials: dict[CompiledTotal | Residual, int]
+    ) -> JacobianStructure:
+        """Builds the Jacobian's structure, given where the arrays of each total and residual begin in `partials`."""
+        bands = [band for total in self._totals for band in total.bands(partials, first_partials[total], minus_one=0)]
         equations = []
-        cases = zip(self.graph.residuals, self._residuals, firsts[len(self._totals) :], strict=True)
-        for _, same in groupby(cases, key=lambda case: case[0].equation):
-            own, done = list(same), 0
-            equations.append(Group(sum(stage.size for _, stage, _ in own), own[0][0].rank, False))
-            for _, stage, first in own:
-                rows = done + np.arange(stage.size) if done else in_order(stage.size)
-                bands.append(Band(equations[-1], rows, stage.slopes(slopes, first)))
-                done += stage.size
-        return Jacobian((*equations, *self.graph.totals), tuple(self.offsets), tuple(bands))
+        for _, same_equation in groupby(self.graph.residuals, key=lambda residual: residual.equation):
+            cases, first_row = list(same_equation), 0
+            equation = Group(sum(case.block.size for case in cases), cases[0].rank, in_levels=False)
+            equations.append(equation)
+            for case in cases:
+                size = case.block.size
+                rows = first_row + np.arange(size) if first_row else in_order(size)
+                bands.append(Band(equation, rows, self._residuals[case].stripes(partials, first_partials[case])))
+                first_row += size
+        return JacobianStructure((*equations, *self.graph.totals), tuple(self.offsets), tuple(bands))
 
     def residual_at(self, row: int) -> tuple[Residual, int]:
-        """The equation that a row belongs to, and the row within that equation."""
-        at = int(np.searchsorted(self.first_rows, row, side="right")) - 1
-        residual = self.graph.residuals[at]
-        return residual, int(residual.block.rows[row - self.first_rows[at]])
+        """Returns the residual that a row of the system belongs to, and the row's number within its equation."""
+        index = int(np.searchsorted(self.first_rows, row, side="right")) - 1
+        residual = self.graph.residuals[index]
+        return residual, int(residual.block.rows[row - self.first_rows[index]])
 
-    def tables(self, x: Array) -> dict[str, Table]:
-        """Every unknown's values, in the model's own units."""
-        at = self.by_group(x)
-        coordinates = {unknown: at[unknown] for unknown in self.graph.unknowns}
+    def tables(self, x: FloatArray) -> dict[str, Table]:
+        """Returns the values of all unknowns, explicit ones too, at the coordinates `x` and in the model's units."""
+        values = self.by_group(x)
+        coordinates = {unknown: values[unknown] for unknown in self.graph.unknowns}
+        tables = {}
         with np.errstate(all="ignore"):
-            coordinates |= {unknown: stage.values(at) for unknown, stage in self._explicit.items()}
-            for unknown in (unknown for unknown in coordinates if unknown.in_levels):
-                # A zero that rounding left at -1e-31 would have the wrong sign in the next solve.
-                sizes = np.abs(coordinates[unknown])
-                coordinates[unknown] = np.where(sizes < _NOISE * sizes.max(), 0.0, coordinates[unknown])
-            return {
-                u.name: Table(u.coordinates.cells, u.coordinates.value(values)) for u, values in coordinates.items()
-            }
+            coordinates |= {unknown: block.values(values) for unknown, block in self._explicit.items()}
+            for unknown, coordinate in coordinates.items():
+                if unknown.in_levels:
+                    # A zero that rounding left at -1e-31 would have the wrong sign in the next solve.
+                    sizes = np.abs(coordinate)
+                    coordinate = np.where(sizes < _ROUNDING_NOISE * sizes.max(), 0.0, coordinate)
+                tables[unknown.name] = Table(unknown.coordinates.cells, unknown.coordinates.value(coordinate))
+        return tables
+
+
+def _add_term_sizes(scales: FloatArray, residual: Residual, partials: list[FloatArray], sizes: GroupValues) -> None:
+    """Adds to `scales`, in place, the size of a residual's terms, taken as |v * d residual / dv| for each input v.
+
+    For an input in logs that is its partial as it stands. For one in levels, the partial is multiplied by its `sizes`.
+    """
+    for partial, (source, positions) in zip(partials, residual.block.variable_reads, strict=True):
+        scales += np.abs(partial * gather(sizes[source], positions) if source.in_levels else partial)

@@ -1,4 +1,8 @@
-"""Finds, from a Jacobian's shape alone, the level whose cells can each be eliminated on their own: firms, say."""
+"""Finds, from a Jacobian's structure alone, a level whose cells can each be eliminated on their own: firms, say.
+
+A level is a set of groups of rows and of columns that all have one size. Each of its cells owns one row or column from
+each of those groups. The level is block diagonal if no entry links two different cells.
+"""
 
 from __future__ import annotations
 
@@ -7,73 +11,101 @@ from collections.abc import Sequence
 import numpy as np
 
 from hfdsl.compile.graph.graph import Group
-from hfdsl.compile.system.jacobian import Band, Jacobian
+from hfdsl.compile.system.jacobian import Band, JacobianStructure
 from hfdsl.data.arrays.frame import distinct_rows
 from hfdsl.data.arrays.indexing import equal, in_order, is_constant, is_in_order, is_permutation, one_place, take
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import IntArray
 
 
-class Tangled(Exception):
-    """The level's cells are linked to each other, or not matched one to one with its equations."""
+class NotBlockDiagonal(Exception):
+    """Signals that a level does not fall into one small, square and structurally regular block for each cell."""
 
 
-def _ends(band: Band) -> list[tuple[Group, Array]]:
-    return [(band.group, band.rows), *((slope.group, slope.columns) for slope in band.slopes)]
+def _incidences(band: Band) -> list[tuple[Group, IntArray]]:
+    """Returns each group of rows or columns that a band touches, with the position that each row touches."""
+    return [(band.group, band.rows), *((stripe.group, stripe.columns) for stripe in band.slopes)]
 
 
-def finest_level(jacobian: Jacobian) -> tuple[dict[Group, Array], dict[int, Array]]:
-    """The cell of each place in the level's groups, and that of each row in the bands (by position) that touch them."""
-    first = max(jacobian.column_groups, key=lambda group: group.size)
-    size, cells, band_cells = first.size, {first: in_order(first.size)}, {}
-    partly: dict[Group, Array] = {}
-    while waiting := [
-        (at, band)
-        for at, band in enumerate(jacobian.bands)
-        if at not in band_cells and any(group in cells for group, _ in _ends(band))
+def find_finest_level(structure: JacobianStructure) -> tuple[dict[Group, IntArray], dict[int, IntArray]]:
+    """Finds the level of the largest group of columns, by following the bands from it to other groups of its size.
+
+    Returns:
+        For each of the level's groups, the cell that owns each position. And for each band that touches them, keyed by
+        its index, the cell that owns each row.
+
+    Raises:
+        NotBlockDiagonal: The cells are linked to each other, or do not have as many rows as columns.
+    """
+    largest = max(structure.column_groups, key=lambda group: group.size)
+    size, group_cells = largest.size, {largest: in_order(largest.size)}
+    band_cells: dict[int, IntArray] = {}
+    # These groups have been reached in some positions only. The others hold -1.
+    incomplete: dict[Group, IntArray] = {}
+    incidences = list(map(_incidences, structure.bands))
+    while reached := [
+        index
+        for index, touched in enumerate(incidences)
+        if index not in band_cells and any(group in group_cells for group, _ in touched)
     ]:
-        for at, band in waiting:
-            own = band_cells[at] = next(take(cells[group], places) for group, places in _ends(band) if group in cells)
-            for group, places in _ends(band):
-                if group.size != size:
+        for index in reached:
+            touched = incidences[index]
+            known_group, known_positions = next(pair for pair in touched if pair[0] in group_cells)
+            cells = band_cells[index] = take(group_cells[known_group], known_positions)
+            for group, positions in touched:
+                if group.size != size or group in group_cells:
                     continue
-                if group not in cells and is_in_order(places) and len(places) == size:
-                    cells[group] = own
-                elif group not in cells:
-                    found = partly.setdefault(group, np.full(size, -1))
-                    found[places] = own
-                    cells.update({group: found} if found.min() >= 0 else {})
-    rows, columns = ([x for x in groups if x in cells] for groups in (jacobian.row_groups, jacobian.column_groups))
-    agreeing = (
-        equal(take(cells[group], places), own)
-        for at, own in band_cells.items()
-        for group, places in _ends(jacobian.bands[at])
-        if group in cells
-    )
-    if len(rows) != len(columns) or not all(is_permutation(x, size) for x in cells.values()) or not all(agreeing):
-        raise Tangled
-    return cells, band_cells
+                if is_in_order(positions) and len(positions) == size:
+                    group_cells[group] = cells
+                else:
+                    owners = incomplete.setdefault(group, np.full(size, -1))
+                    owners[positions] = cells
+                    if owners.min() >= 0:
+                        group_cells[group] = owners
+    row_count = sum(group in group_cells for group in structure.row_groups)
+    column_count = sum(group in group_cells for group in structure.column_groups)
+    if row_count != column_count or not all(is_permutation(cells, size) for cells in group_cells.values()):
+        raise NotBlockDiagonal
+    for index, cells in band_cells.items():
+        for group, positions in incidences[index]:
+            if group in group_cells and not equal(take(group_cells[group], positions), cells):
+                raise NotBlockDiagonal
+    return group_cells, band_cells
 
 
-def by_cell(places: Array, cells: Array, size: int) -> Array | None:
-    """The one place that the rows of each cell have, or None if they differ."""
-    if is_constant(places):
-        return np.broadcast_to(places[0], size)
+def position_by_cell(positions: IntArray, cells: IntArray, size: int) -> IntArray:
+    """Returns, for each of `size` cells, the position that its rows share. Row i has `positions[i]` and `cells[i]`.
+
+    A cell with no row gets the first row's position. Raises NotBlockDiagonal if the rows of some cell differ.
+    """
+    if is_constant(positions):
+        return np.broadcast_to(positions[0], size)
     if is_in_order(cells) and len(cells) == size:
-        return places
-    if places is cells:
+        return positions
+    if positions is cells:
         return in_order(size)
-    found = np.full(size, places[0])
-    found[cells] = places
-    return found if np.array_equal(found[cells], places) else None
+    by_cell = np.full(size, positions[0])
+    by_cell[cells] = positions
+    if not np.array_equal(by_cell[cells], positions):
+        raise NotBlockDiagonal
+    return by_cell
 
 
-def common_groups(ports: Sequence[tuple[Group, Array]], size: int) -> tuple[Array, int, list[Array]]:
-    """The fewest groups of cells that agree in every port: each cell's, their count, and each port's place by group."""
-    varying = [(group, places) for group, places in ports if not is_constant(places)]
-    widest, groups = max(varying, key=lambda port: port[0].size, default=(None, one_place(size)))
+def segment_cells(couplings: Sequence[tuple[Group, IntArray]], size: int) -> tuple[IntArray, int, list[IntArray]]:
+    """Partitions `size` cells into segments, such as sectors, whose cells touch the same coarser rows and columns.
+
+    Each coupling is a coarser group, and the position in it that each cell touches.
+
+    Returns:
+        Each cell's segment, the number of segments, and for each coupling the position that each segment touches.
+    """
+    varying = [(group, positions) for group, positions in couplings if not is_constant(positions)]
+    widest, segments = max(varying, key=lambda coupling: coupling[0].size, default=(None, one_place(size)))
     count = widest.size if widest else 1
-    for group, places in varying:
-        if by_cell(places, groups, count) is None:
-            examples, groups = distinct_rows([groups, places], [count, group.size], size)
-            count = len(examples)
-    return groups, count, [by_cell(places, groups, count) for _, places in ports]
+    for group, positions in varying:
+        try:
+            position_by_cell(positions, segments, count)
+        except NotBlockDiagonal:
+            # This coupling cuts across the segments, as towns do across sectors, so they are split by it.
+            representatives, segments = distinct_rows([segments, positions], [count, group.size], size)
+            count = len(representatives)
+    return segments, count, [position_by_cell(positions, segments, count) for _, positions in couplings]

@@ -1,97 +1,125 @@
-"""Solves large networks by GMRES. Their LU factors would be dense, while a shock dies out along their links in a few steps."""
+"""Solves the linear systems of large networks by GMRES, and predicts when that is needed.
+
+A network's LU factors would be dense, while a shock dies out along its links in a few steps, so GMRES converges fast.
+"""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.deadline import check_time
 from .lu import Solve
-from .sparsity import connected_parts
+from .sparsity import connected_components
 
 if TYPE_CHECKING:
     from scipy import sparse
 
 _log = logging.getLogger(__name__)
-# Arithmetic operations: about a second's worth.
-_MOST_WORK = 5e9
-_RESTART, _CYCLES, _TOLERANCE = 200, 3, 1e-10
+# The most arithmetic operations, about a second's worth, that an LU may take before GMRES is preferred to it.
+_MAX_LU_WORK = 5e9
+# GMRES stores this many vectors before it restarts. Fewer would save memory, but restarts can make it stall.
+_RESTART_LENGTH = 200
+# If it has not converged after this many restarts, shocks do not die out, and the LU is the quicker way after all.
+_MAX_CYCLES = 3
+# At this relative residual a step is as good as an exact one, for Newton's own tolerance is no tighter.
+_GMRES_TOLERANCE = 1e-10
+# Dividing a row by a diagonal entry below this share of its largest would blow the row up rather than balance it.
+_MIN_DIAGONAL_SHARE = 1e-3
 
 
-def has_small_parts(rows: Array, columns: Array, size: int) -> bool:
-    """Whether the entries fall into separate parts, such as years, that would be quick to factor even if each filled."""
-    widths = np.bincount(connected_parts(rows, columns + size, 2 * size)[1][size:]).astype(float)
-    return bool((widths**3).sum() / 3 <= _MOST_WORK)
+def has_small_components(rows: IntArray, columns: IntArray, size: int) -> bool:
+    """Returns whether a square pattern falls into separate blocks, such as years, that are quick to factor if dense."""
+    _, labels = connected_components(rows, columns + size, 2 * size)
+    widths = np.bincount(labels[size:]).astype(float)
+    return bool((widths**3).sum() / 3 <= _MAX_LU_WORK)
 
 
 def would_fill(matrix: sparse.csr_matrix) -> bool:
-    """Whether the LU factors of a matrix with this pattern would take too long."""
+    """Returns whether the LU factors of a matrix with this pattern would fill in so much as to take too long."""
     from scipy import sparse
 
-    links = sparse.csr_matrix((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
-    if _envelope_work(links + links.T) <= _MOST_WORK:
+    pattern = sparse.csr_matrix((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+    if _estimate_factor_work(pattern + pattern.T) <= _MAX_LU_WORK:
         return False
-    # That took row i and column i for one node, which links separate parts if the equations are in another order than
+    # That took row i and column i for one node, which links separate blocks if the equations are in another order than
     # the unknowns. Kept apart, they make twice the nodes and twice the widths, and so eight times the work.
-    return _envelope_work(sparse.bmat([[None, links], [links.T, None]], "csr")) / 8 > _MOST_WORK
+    bipartite: list[list[sparse.csr_matrix | None]] = [[None, pattern], [pattern.T.tocsr(), None]]
+    return _estimate_factor_work(sparse.bmat(bipartite).tocsr()) / 8 > _MAX_LU_WORK
 
 
-def _envelope_work(links: sparse.csr_matrix) -> float:
-    """The work of factoring a symmetric pattern in a good order, without the aggregates that link nearly everything."""
+def _estimate_factor_work(pattern: sparse.csr_matrix) -> float:
+    """Estimates the operations to factor a symmetric pattern, from its envelope in reverse Cuthill-McKee order.
+
+    Aggregates that link nearly everything are left out, since a good ordering puts them last, where they add little.
+    """
     from scipy import sparse
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    size = links.shape[0]
-    links = links + sparse.eye(size, dtype=bool, format="csr")
-    degrees = np.diff(links.indptr)
-    ordinary = degrees <= max(10 * np.sqrt(size), 2 * np.median(degrees))
-    links = links[ordinary][:, ordinary]
-    order = reverse_cuthill_mckee(links, symmetric_mode=True)
-    links = links[order][:, order]
-    widths = np.arange(len(order)) - np.minimum.reduceat(links.indices, links.indptr[:-1])
+    size = pattern.shape[0]
+    pattern = pattern + sparse.eye(size, dtype=bool, format="csr")
+    degrees = np.diff(pattern.indptr)
+    # The first limit is the one by which the AMD ordering calls a row dense.
+    is_sparse = degrees <= max(10 * np.sqrt(size), 2 * np.median(degrees))
+    pattern = pattern[is_sparse][:, is_sparse]
+    order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+    pattern = pattern[order][:, order]
+    widths = np.arange(len(order)) - np.minimum.reduceat(pattern.indices, pattern.indptr[:-1])
     return float(np.square(widths, dtype=float).sum())
 
 
-def pivots_of(matrix: sparse.csr_matrix) -> Array:
-    """What to divide each row by: its diagonal entry, or its largest where that is slight."""
-    diagonal, largest = matrix.diagonal(), abs(matrix).max(axis=1).toarray().ravel()
-    pivots = np.where(np.abs(diagonal) > 1e-3 * largest, diagonal, largest)
-    return np.where(np.isfinite(pivots) & (pivots != 0), pivots, 1.0)
+def jacobi_preconditioner(matrix: sparse.csr_matrix) -> FloatArray:
+    """Returns what to divide each row by: its diagonal entry, or its largest absolute entry where that is slight."""
+    diagonal, row_maxima = matrix.diagonal(), abs(matrix).max(axis=1).toarray().ravel()
+    divisors = np.where(np.abs(diagonal) > _MIN_DIAGONAL_SHARE * row_maxima, diagonal, row_maxima)
+    return np.where(np.isfinite(divisors) & (divisors != 0), divisors, 1.0)
 
 
-def iterated(
-    product: Callable[[Array], Array], pivots: Array, factored: Callable[[], Solve], failed: set[int]
+def gmres_solver(
+    multiply: Callable[[FloatArray], FloatArray],
+    row_divisors: FloatArray,
+    factor: Callable[[], Solve],
+    failed_sizes: set[int],
 ) -> Solve:
-    """Solves by GMRES, or by the factors if it does not converge.
+    """Returns a function that solves `A x = b` by restarted GMRES, and by direct factors once that has failed.
 
-    `failed` holds the sizes of the systems on which GMRES has failed. They are factored at once, and this one may join them.
+    Args:
+        multiply: Gives `A x`.
+        row_divisors: The diagonal of the left preconditioner.
+        factor: Factors `A`. It is called only if it is needed.
+        failed_sizes: The sizes of the systems on which GMRES has failed before. They are factored at once. A failure
+            here adds this system's size.
     """
-    size = len(pivots)
-    if size in failed:
-        return factored()
+    size = len(row_divisors)
+    if size in failed_sizes:
+        return factor()
     from scipy.sparse.linalg import LinearOperator, gmres
 
-    def scaled(vector: Array) -> Array:
+    def multiply_preconditioned(vector: FloatArray) -> FloatArray:
         check_time()
-        return product(vector) / pivots
+        return multiply(vector) / row_divisors
 
-    operator, direct = LinearOperator((size, size), scaled, dtype=float), cache(factored)
+    operator = LinearOperator((size, size), multiply_preconditioned, dtype=float)
+    solve_directly: Solve | None = None
 
-    def solve(target: Array) -> Array:
-        if not direct.cache_info().currsize:
-            answer, status = gmres(operator, target / pivots, rtol=_TOLERANCE, restart=_RESTART, maxiter=_CYCLES)
-            if not status:
-                return answer
-            _log.info(
-                "GMRES does not converge on %d unknowns in %d steps, and gives way to LU", size, _RESTART * _CYCLES
+    def solve(rhs: FloatArray) -> FloatArray:
+        nonlocal solve_directly
+        if solve_directly is None:
+            solution, has_failed = gmres(
+                operator, rhs / row_divisors, rtol=_GMRES_TOLERANCE, restart=_RESTART_LENGTH, maxiter=_MAX_CYCLES
             )
+            if not has_failed:
+                return solution
+            steps = _RESTART_LENGTH * _MAX_CYCLES
+            _log.info("GMRES does not converge on %d unknowns in %d steps, and gives way to LU", size, steps)
             # A point where something is undefined says nothing about the next one.
-            failed.update([size] if np.isfinite(answer).all() else [])
-        return direct()(target)
+            if np.isfinite(solution).all():
+                failed_sizes.add(size)
+            solve_directly = factor()
+        return solve_directly(rhs)
 
     return solve

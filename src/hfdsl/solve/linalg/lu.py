@@ -1,4 +1,7 @@
-"""LU factors of a matrix that is dense, sparse, or sparse with a dense border. Each raises LinAlgError if it is singular."""
+"""Factors a matrix that is dense, sparse, or sparse with a dense border.
+
+Each `factor_` function returns a function that solves `A x = b`, and raises LinAlgError if the matrix is singular.
+"""
 
 from __future__ import annotations
 
@@ -7,31 +10,41 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray
 from hfdsl.support.deadline import check_time
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-Solve = Callable[[Array], Array]
-DENSE_UP_TO = 150
-# A narrower border does a plain sparse LU no harm, and a wider one is too large to treat as dense.
-_NARROWEST, _WIDEST, _LEAST_INSIDE = 20, 5000, 0.8
-_COLUMNS_AT_ONCE = 16
+# Maps a right-hand side to the solution.
+Solve = Callable[[FloatArray], FloatArray]
+# Up to this size, NumPy inverts a matrix in less time than exploiting its structure, or importing SciPy, would take.
+MAX_SMALL_SIZE = 150
+# A narrower border does a plain sparse LU no harm.
+_MIN_BORDER_WIDTH = 20
+# A wider one is too large to treat as dense: at this width its Schur complement takes 200 MB.
+_MAX_BORDER_WIDTH = 5000
+# With less of the matrix inside the border than this, little is left for sparsity to save.
+_MIN_INTERIOR_SHARE = 0.8
+# The border's columns are made dense in batches. Wider ones take more memory, and narrower ones more calls.
+_COLUMNS_PER_BATCH = 16
 
 
-def factor_dense(matrix: Array) -> Solve:
-    if len(matrix) <= DENSE_UP_TO:
+def factor_dense(matrix: FloatArray) -> Solve:
+    """Inverts a small matrix, and factors a larger one by LAPACK's LU, which may overwrite it."""
+    if len(matrix) <= MAX_SMALL_SIZE:
         return np.linalg.inv(matrix).dot
     from scipy.linalg import lapack
 
-    factors, pivots, singular = lapack.dgetrf(matrix.T, overwrite_a=True)
-    if singular:
+    # The transpose of a row-major matrix is in LAPACK's order, so it needs no copy.
+    factors, pivots, is_singular = lapack.dgetrf(matrix.T, overwrite_a=True)
+    if is_singular:
         raise np.linalg.LinAlgError
-    return lambda target: lapack.dgetrs(factors, pivots, target, trans=1)[0]
+    return lambda rhs: lapack.dgetrs(factors, pivots, rhs, trans=1)[0]
 
 
 def factor_sparse(matrix: sparse.csc_matrix) -> Solve:
+    """Factors a matrix with SuperLU."""
     from scipy.sparse.linalg import splu
 
     try:
@@ -41,36 +54,45 @@ def factor_sparse(matrix: sparse.csc_matrix) -> Solve:
         raise np.linalg.LinAlgError from None
 
 
-def thresholds(row_ranks: Array, column_ranks: Array) -> Array:
-    """The ranks at which a fine level may end, finest first. A path's initial conditions have one that no unknown has."""
+def splitting_ranks(row_ranks: FloatArray, column_ranks: FloatArray) -> FloatArray:
+    """Returns the elimination ranks, highest first, at which a matrix can be split with some columns left below.
+
+    Those of rows count too, since a path's initial conditions have a rank that no unknown has.
+    """
     ranks = np.union1d(row_ranks, column_ranks)[::-1]
     return ranks[ranks > column_ranks.min(initial=np.inf)]
 
 
-def border_of(row_ranks: Array, column_ranks: Array) -> tuple[Array, Array] | None:
-    """Which rows and columns are the few coarse ones, as each year's prices are around the firms' paths."""
-    for rank in thresholds(row_ranks, column_ranks):
+def find_border(row_ranks: FloatArray, column_ranks: FloatArray) -> tuple[BoolArray, BoolArray] | None:
+    """Returns masks of equally many rows and columns of low rank that are worth treating as a dense border, or None.
+
+    Each year's prices form such a border around the firms' paths.
+    """
+    max_width = min(_MAX_BORDER_WIDTH, (1 - _MIN_INTERIOR_SHARE) * len(row_ranks))
+    for rank in splitting_ranks(row_ranks, column_ranks):
         rows, columns = row_ranks < rank, column_ranks < rank
-        if _NARROWEST <= rows.sum() == columns.sum() <= min(_WIDEST, (1 - _LEAST_INSIDE) * len(rows)):
+        if _MIN_BORDER_WIDTH <= rows.sum() == columns.sum() <= max_width:
             return rows, columns
     return None
 
 
-def factor_bordered(matrix: sparse.coo_matrix, rows: Array, columns: Array) -> Solve:
-    """Eliminates the sparse inside first, with no pivoting between it and the border."""
-    upper, lower = (matrix.tocsr()[own].tocsc() for own in (~rows, rows))
-    right, below, schur = upper[:, columns], lower[:, ~columns].tocsr(), lower[:, columns].toarray()
-    inside, read = factor_sparse(upper[:, ~columns]), np.flatnonzero(np.diff(right.indptr))
-    for first in range(0, len(read), _COLUMNS_AT_ONCE):
+def factor_bordered(matrix: sparse.coo_matrix, border_rows: BoolArray, border_columns: BoolArray) -> Solve:
+    """Factors the interior by a sparse LU, and its Schur complement by a dense one, with no pivoting between them."""
+    upper, lower = (matrix.tocsr()[rows].tocsc() for rows in (~border_rows, border_rows))
+    right, below = upper[:, border_columns], lower[:, ~border_columns].tocsr()
+    schur = lower[:, border_columns].toarray()
+    solve_interior = factor_sparse(upper[:, ~border_columns])
+    nonzero_columns = np.flatnonzero(np.diff(right.indptr))
+    for first in range(0, len(nonzero_columns), _COLUMNS_PER_BATCH):
         check_time()
-        own = read[first : first + _COLUMNS_AT_ONCE]
-        schur[:, own] -= below @ inside(right[:, own].toarray())
-    border = factor_dense(schur)
+        batch = nonzero_columns[first : first + _COLUMNS_PER_BATCH]
+        schur[:, batch] -= below @ solve_interior(right[:, batch].toarray())
+    solve_border = factor_dense(schur)
 
-    def solve(target: Array) -> Array:
-        answer = np.empty(len(target))
-        answer[columns] = border(target[rows] - below @ inside(target[~rows]))
-        answer[~columns] = inside(target[~rows] - right @ answer[columns])
-        return answer
+    def solve(rhs: FloatArray) -> FloatArray:
+        solution = np.empty(len(rhs))
+        solution[border_columns] = solve_border(rhs[border_rows] - below @ solve_interior(rhs[~border_rows]))
+        solution[~border_columns] = solve_interior(rhs[~border_rows] - right @ solution[border_columns])
+        return solution
 
     return solve

@@ -1,261 +1,352 @@
-"""Solves nested arrowhead systems: each firm's block is eliminated in one batch, then each sector's, then the rest."""
+"""Solves an assembled sparse system, by Schur complements where it is a nested arrowhead.
+
+All firms' blocks are inverted in one batch, then all sectors', and the rest goes to a dense LU, a sparse LU or GMRES.
+
+There are two Schur solvers. This one finds blocks of up to 100 unknowns in any matrix's pattern, inverts them with
+pivoting, keeps its factors, and checks each answer. It serves small or unpresolved systems, estimation and diagnosis.
+`KernelSchurSolver` assembles no matrix and is faster, but needs tiny blocks of one shape. Newton's method tries that
+first on a large presolved system, and this one then takes what is left, or all of the system if that one fails.
+"""
 
 from __future__ import annotations
 
 import copy
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.data.arrays.indexing import inverse as inverse_of
-from hfdsl.support.array_types import Array
-from .gmres import has_small_parts, iterated, pivots_of, would_fill
-from .lu import DENSE_UP_TO, Solve, border_of, factor_bordered, factor_dense, factor_sparse, thresholds
-from .sparsity import connected_parts
+from hfdsl.data.arrays.indexing import inverse
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .gmres import gmres_solver, has_small_components, jacobi_preconditioner, would_fill
+from .lu import MAX_SMALL_SIZE, Solve, factor_bordered, factor_dense, factor_sparse, find_border, splitting_ranks
+from .sparsity import connected_components
 
 if TYPE_CHECKING:
-    from scipy import sparse
+    from scipy.sparse import coo_matrix, csr_matrix
 
 _log = logging.getLogger(__name__)
-# A matrix with this share of its entries filled is treated as dense, up to that many places.
-_FULL, _MOST_DENSE = 0.05, 1 << 24
-_LARGEST_BLOCK, _SMALLEST_ITERATED = 100, 2500
+# A matrix with this share of its entries set is treated as dense, since its factors would fill in anyway.
+_MIN_DENSITY = 0.05
+# But not if it has more elements than this, which take 128 MiB.
+_MAX_DENSE_ELEMENTS = 1 << 24
+# A block's inverse is dense and takes cubic time, so larger blocks are better left to a sparse LU.
+_MAX_BLOCK_SIZE = 100
+# A Schur complement up to this size is cheap in any form, so its blocks are kept sparse even if they are nearly full.
+_MAX_NARROW_REMAINDER = 25
+# Below this size even a dense LU takes no more than the work from which GMRES is preferred.
+_MIN_GMRES_SIZE = 2500
+# An answer is accurate if its residual is below this share of the right-hand side, which is ample for a Newton step.
+_RESIDUAL_TOLERANCE = 1e-7
+# It is also accurate if its backward error is below this, since with an ill-conditioned matrix no method does better.
+_BACKWARD_TOLERANCE = 1e-9
 
 
-def _sparse(form: str, entries: tuple[Any, ...], shape: tuple[int, int]) -> Any:
-    # Most small models need no sparse matrix, and SciPy takes longer to import than they do to solve.
+def _sparse() -> ModuleType:
+    """Imports scipy.sparse. Most small models need no sparse matrix, and take less time to solve than this does."""
     from scipy import sparse
 
-    return getattr(sparse, f"{form}_matrix")(entries, shape=shape)
+    return sparse
 
 
-def _is_dense(entries: int, shape: tuple[int, int]) -> bool:
-    return shape[0] * shape[1] <= min(entries / _FULL, _MOST_DENSE)
+def _is_dense(entry_count: int, shape: tuple[int, int]) -> bool:
+    """Returns whether a matrix with this many entries is best stored as a dense one."""
+    return shape[0] * shape[1] <= min(entry_count / _MIN_DENSITY, _MAX_DENSE_ELEMENTS)
 
 
-def _dense(values: Array, places: Array, shape: tuple[int, int]) -> Array:
-    return np.bincount(places, values, shape[0] * shape[1]).reshape(shape).astype(float, copy=False)
+def _to_dense(values: FloatArray, flat_positions: IntArray, shape: tuple[int, int]) -> FloatArray:
+    """Returns the matrix in which each value is added at its position, counted row by row."""
+    return np.bincount(flat_positions, values, shape[0] * shape[1]).reshape(shape).astype(float, copy=False)
 
 
-class _DensePattern:
-    def __init__(self, entries: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
-        self._entries, self._places, self._shape = entries, columns * shape[0] + rows, shape
+class _DenseSubmatrix:
+    """Lays out once a dense submatrix that has the whole's entry `entries[k]` at `(rows[k], columns[k])`."""
 
-    def filled(self, values: Array) -> Array:
-        return _dense(values[self._entries], self._places, self._shape[::-1]).T
+    def __init__(self, entries: IntArray, rows: IntArray, columns: IntArray, shape: tuple[int, int]) -> None:
+        self._entries, self._flat_positions, self._shape = entries, columns * shape[0] + rows, shape
+
+    def extract(self, values: FloatArray) -> FloatArray:
+        """Returns the submatrix in column-major order, given the values of all the whole's entries."""
+        return _to_dense(values[self._entries], self._flat_positions, self._shape[::-1]).T
 
 
-class _Pattern:
-    """Some of a matrix's entries, laid out once as a CSR matrix that any later values can fill."""
+class _SparseSubmatrix:
+    """Lays out once a CSR submatrix that has the whole's entry `entries[k]` at `(rows[k], columns[k])`."""
 
-    def __init__(self, entries: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
+    def __init__(self, entries: IntArray, rows: IntArray, columns: IntArray, shape: tuple[int, int]) -> None:
         order = np.argsort(rows, kind="stable")
         self._entries, self._columns, self._shape = entries[order], columns[order].astype(np.int32), shape
-        self._starts = np.append(0, np.cumsum(np.bincount(rows, minlength=shape[0]))).astype(np.int32)
+        self._row_starts = np.append(0, np.cumsum(np.bincount(rows, minlength=shape[0]))).astype(np.int32)
 
-    def filled(self, values: Array) -> sparse.csr_matrix:
-        return _sparse("csr", (values[self._entries], self._columns, self._starts), self._shape)
+    def extract(self, values: FloatArray) -> csr_matrix:
+        """Returns the submatrix, given the values of all the whole's entries."""
+        return _sparse().csr_matrix((values[self._entries], self._columns, self._row_starts), shape=self._shape)
+
+
+class _BlockDiagonalSubmatrix:
+    """Lays out once a block diagonal submatrix that has the whole's entry `entries[k]` at `(rows[k], columns[k])`.
+
+    `batches` lists, in order along the diagonal, a size of block and how many blocks have it. The blocks are stored one
+    after another, each row by row, which is also the CSR layout of their inverse.
+    """
+
+    def __init__(self, entries: IntArray, rows: IntArray, columns: IntArray, batches: list[tuple[int, int]]) -> None:
+        self._entries, self._batches = entries, batches
+        block_sizes = np.repeat([size for size, _ in batches], [count for _, count in batches])
+        # For each row: the size of its block, and the block's first column.
+        widths = np.repeat(block_sizes, block_sizes)
+        first_columns = np.repeat(np.cumsum(block_sizes) - block_sizes, block_sizes)
+        self._row_starts = starts = np.append(0, np.cumsum(widths))
+        self._flat_positions = starts[rows] + columns - first_columns[rows]
+        self._columns = (np.arange(starts[-1]) + np.repeat(first_columns - starts[:-1], widths)).astype(np.int32)
+
+    def invert(self, values: FloatArray) -> csr_matrix:
+        """Returns the inverse, given the values of all the whole's entries. Raises LinAlgError if there is none."""
+        data, first = np.bincount(self._flat_positions, values[self._entries], self._row_starts[-1]), 0
+        for size, count in self._batches:
+            blocks = data[first : first + count * size * size].reshape(count, size, size)
+            blocks[:] = 1 / blocks if size == 1 else np.linalg.inv(blocks)
+            first += blocks.size
+        if not np.isfinite(data).all():
+            raise np.linalg.LinAlgError
+        height = len(self._row_starts) - 1
+        return _sparse().csr_matrix((data, self._columns, self._row_starts), shape=(height, height))
+
+
+@dataclass(frozen=True)
+class _ArrowheadPartition:
+    """A permutation of a matrix to the form [[blocks, right], [below, corner]], where `blocks` is block diagonal.
+
+    Attributes:
+        size: The number of rows in `blocks`.
+        row_order: The original row of each permuted one.
+        column_order: The original column of each permuted one.
+        remainder_ranks: The elimination ranks of the Schur complement's rows, and those of its columns.
+    """
+
+    size: int
+    row_order: IntArray
+    column_order: IntArray
+    blocks: _BlockDiagonalSubmatrix
+    right: _SparseSubmatrix
+    below: _SparseSubmatrix | _DenseSubmatrix
+    corner: _SparseSubmatrix | _DenseSubmatrix
+    remainder_ranks: tuple[FloatArray, FloatArray]
+
+
+def _find_partition(
+    rows: IntArray, columns: IntArray, row_ranks: FloatArray, column_ranks: FloatArray, min_rank: float
+) -> _ArrowheadPartition | None:
+    """Finds the small square blocks that a pattern's rows and columns of at least `min_rank` form; None if none."""
+    size, too_large = len(row_ranks), _MAX_BLOCK_SIZE + 1
+    is_fine = (row_ranks >= min_rank)[rows] & (column_ranks >= min_rank)[columns]
+    # In this bipartite graph, the first `size` nodes are the rows and the others are the columns.
+    count, labels = connected_components(rows[is_fine], columns[is_fine] + size, 2 * size)
+    heights, widths = np.bincount(labels[:size], minlength=count), np.bincount(labels[size:], minlength=count)
+    block_sizes = np.where((heights == widths) & (widths < too_large), widths, too_large)
+    batches = [(side, n) for side, n in enumerate(np.bincount(block_sizes)[:too_large].tolist()) if n]
+    inner = sum(side * n for side, n in batches)
+    if not inner:
+        return None
+
+    # Blocks are sorted by size. The rest keep their order, which has each total's own entry on the diagonal.
+    keys = block_sizes[labels] * count + np.where(block_sizes[labels] < too_large, labels, 0)
+    row_order, column_order = np.argsort(keys[:size], kind="stable"), np.argsort(keys[size:], kind="stable")
+    rows, columns, outer = inverse(row_order)[rows], inverse(column_order)[columns], size - inner
+    quadrants = (rows >= inner).astype(np.int8) * 2 + (columns >= inner)
+    blocks, right, below, corner = (np.flatnonzero(quadrants == quadrant) for quadrant in range(4))
+    is_dense = _is_dense(len(below), (outer, size)) and outer > _MAX_NARROW_REMAINDER
+    submatrix = _DenseSubmatrix if is_dense else _SparseSubmatrix
+    # What could not be eliminated at this level joins the next one.
+    next_rank = column_ranks[column_ranks < min_rank].max()
+    outer_row_ranks, outer_column_ranks = row_ranks[row_order[inner:]], column_ranks[column_order[inner:]]
+    return _ArrowheadPartition(
+        inner,
+        row_order,
+        column_order,
+        _BlockDiagonalSubmatrix(blocks, rows[blocks], columns[blocks], batches),
+        _SparseSubmatrix(right, rows[right], columns[right] - inner, (inner, outer)),
+        submatrix(below, rows[below] - inner, columns[below], (outer, inner)),
+        submatrix(corner, rows[corner] - inner, columns[corner] - inner, (outer, outer)),
+        (np.minimum(outer_row_ranks, next_rank), np.minimum(outer_column_ranks, next_rank)),
+    )
 
 
 @dataclass
-class _History:
-    """What a plan has met so far. The plans for its Schur complements, which are made anew at each step, share it."""
+class _SolverHistory:
+    """What a solver shares with those of its Schur complements, which are made anew at each step.
 
-    failed_sizes: set[int] = field(default_factory=set)
-    routes: set[tuple[str, int]] = field(default_factory=set)
+    Attributes:
+        gmres_failures: The sizes of the systems on which GMRES has failed.
+        logged: The methods that have been logged, each with the size of its system.
+    """
 
-    def log(self, route: str, size: int) -> None:
-        if (route, size) not in self.routes:
-            self.routes.add((route, size))
-            _log.debug("linear solver for %d unknowns: %s", size, route)
+    gmres_failures: set[int] = field(default_factory=set)
+    logged: set[tuple[str, int]] = field(default_factory=set)
+
+    def log_once(self, method: str, size: int) -> None:
+        """Logs that a system of this size is solved by this method, unless that has been said before."""
+        if (method, size) not in self.logged:
+            self.logged.add((method, size))
+            _log.debug("linear solver for %d unknowns: %s", size, method)
 
 
 class Elimination:
-    """A plan for one sparsity pattern. Ranks say how fine the level of each row and column is."""
+    """Factors square matrices that share one sparsity pattern, by a method that it chooses for that pattern.
+
+    Args:
+        rows: The row of each entry. Entries at one position add up.
+        columns: The column of each entry.
+        row_ranks: The elimination rank of each row. Higher ranks are finer, and are eliminated first.
+        column_ranks: That of each column.
+        history: The parent's history, if this solves a Schur complement.
+    """
 
     def __init__(
-        self, rows: Array, columns: Array, row_ranks: Array, column_ranks: Array, history: _History | None = None
+        self,
+        rows: IntArray,
+        columns: IntArray,
+        row_ranks: FloatArray,
+        column_ranks: FloatArray,
+        history: _SolverHistory | None = None,
     ) -> None:
-        self._history = history or _History()
-        # The entries that have been other than zero; whether they form small separate parts; whether their LU factors fill.
-        self._live, self._is_split, self._fills = np.zeros(len(rows), bool), False, False
         self._rows, self._columns, self._size = rows, columns, len(row_ranks)
-        self._shape, self._local, self._rest_fills = (self._size, self._size), 0, False
-        self._border: tuple[Array, Array] | None = None
-        for rank in thresholds(row_ranks, column_ranks) if self._size > DENSE_UP_TO else ():
-            if self._plan(row_ranks >= rank, column_ranks >= rank):
-                # What could not be eliminated at this level joins the next one.
-                below = column_ranks[column_ranks < rank].max()
-                self._rest_ranks = [
-                    np.minimum(ranks[order[self._local :]], below)
-                    for ranks, order in ((row_ranks, self._row_order), (column_ranks, self._column_order))
-                ]
-                break
-        else:
-            self._border = border_of(row_ranks, column_ranks)
-
-    def _plan(self, fine_rows: Array, fine_columns: Array) -> bool:
-        """Finds the small square blocks that the fine rows and columns fall into, and puts them first."""
-        rows, columns, size = self._rows, self._columns, self._size
-        inside = fine_rows[rows] & fine_columns[columns]
-        count, labels = connected_parts(rows[inside], columns[inside] + size, 2 * size)
-        heights, widths = np.bincount(labels[:size], minlength=count), np.bincount(labels[size:], minlength=count)
-        sides = np.where((heights == widths) & (widths <= _LARGEST_BLOCK), widths, _LARGEST_BLOCK + 1)
-        self._batches = [(side, n) for side, n in enumerate(np.bincount(sides)[: _LARGEST_BLOCK + 1].tolist()) if n]
-        self._local = local = sum(side * n for side, n in self._batches)
-        if not local:
-            return False
-        # The rest keep their order, which has each total's own entry on the diagonal.
-        keys = sides[labels] * count + np.where(sides[labels] <= _LARGEST_BLOCK, labels, 0)
-        self._row_order, self._column_order = (
-            np.argsort(keys[:size], kind="stable"),
-            np.argsort(keys[size:], kind="stable"),
-        )
-        rows, columns = inverse_of(self._row_order)[rows], inverse_of(self._column_order)[columns]
-        quarter = (rows >= local).astype(np.int8) * 2 + (columns >= local)
-        own, right, below, rest = (np.flatnonzero(quarter == at) for at in range(4))
-        self._right = _Pattern(right, rows[right], columns[right] - local, (local, size - local))
-        self._is_network = _is_dense(len(below), (size - local, size)) and size - local > _LARGEST_BLOCK // 4
-        pattern = _DensePattern if self._is_network else _Pattern
-        self._below = pattern(below, rows[below] - local, columns[below], (size - local, local))
-        self._rest = pattern(rest, rows[rest] - local, columns[rest] - local, (size - local, size - local))
-        # The blocks are stored one after another, each row by row, which is also their inverse's CSR layout.
-        row_sides = np.repeat([side for side, _ in self._batches], [side * n for side, n in self._batches])
-        self._starts = np.append(0, np.cumsum(row_sides))
-        firsts = np.cumsum([0, *(side * n for side, n in self._batches)])
-        corners = np.concatenate(
-            [a + np.arange(side * n) // side * side for a, (side, n) in zip(firsts, self._batches, strict=False)]
-        )
-        self._own, self._own_places = own, self._starts[rows[own]] + columns[own] - corners[rows[own]]
-        self._block_columns = (np.arange(self._starts[-1]) + np.repeat(corners - self._starts[:-1], row_sides)).astype(
-            np.int32
-        )
-        return True
+        self._shape, self._history = (self._size, self._size), history or _SolverHistory()
+        ranks = splitting_ranks(row_ranks, column_ranks) if self._size > MAX_SMALL_SIZE else ()
+        partitions = (_find_partition(rows, columns, row_ranks, column_ranks, rank) for rank in ranks)
+        self._partition = next(filter(None, partitions), None)
+        self._border = None if self._partition else find_border(row_ranks, column_ranks)
+        # These are learned from the values of the matrices that are factored.
+        self._has_been_nonzero: BoolArray = np.zeros(len(rows), bool)
+        self._has_small_components = self._would_fill = self._remainder_would_fill = False
 
     @cached_property
-    def _layout(self) -> sparse.coo_matrix:
-        return _sparse("coo", (np.zeros(len(self._rows)), (self._rows, self._columns)), self._shape)
+    def _empty_matrix(self) -> coo_matrix:
+        """The pattern with zeros for values. Copying it is quicker than having SciPy check the indices again."""
+        return _sparse().coo_matrix((np.zeros(len(self._rows)), (self._rows, self._columns)), shape=self._shape)
 
-    def _survey(self, values: Array) -> None:
-        """Judges the pattern again if it has gained an entry.
+    def _update_fill_estimate(self, values: FloatArray) -> None:
+        """Predicts again whether LU factors would fill in, if some entry is other than zero for the first time.
 
-        Stored zeros do not count: they pad the cells that lack an entry, and so link parts that are separate.
+        Stored zeros do not count: they pad the cells that lack an entry, and so link blocks that are separate.
         """
-        size = self._size
-        if self._fills or size < _SMALLEST_ITERATED or not values[~self._live].any():
+        if self._would_fill or self._size < _MIN_GMRES_SIZE or not values[~self._has_been_nonzero].any():
             return
-        self._live |= values != 0
-        rows, columns = self._rows[self._live], self._columns[self._live]
-        self._is_split = has_small_parts(rows, columns, size)
-        self._fills = not self._is_split and would_fill(
-            _sparse("csr", (np.ones(len(rows)), (rows, columns)), self._shape)
-        )
+        self._has_been_nonzero |= values != 0
+        rows, columns = self._rows[self._has_been_nonzero], self._columns[self._has_been_nonzero]
+        self._has_small_components = has_small_components(rows, columns, self._size)
+        if not self._has_small_components:
+            pattern = _sparse().csr_matrix((np.ones(len(rows)), (rows, columns)), shape=self._shape)
+            self._would_fill = would_fill(pattern)
 
-    def factor(self, values: Array) -> Solve:
-        """Raises LinAlgError if the matrix is singular."""
-        if not self._local:
-            self._survey(values)
-        if not self._local and (
-            self._border is None or self._fills or self._is_split or _is_dense(len(values), self._shape)
-        ):
+    def factor(self, values: FloatArray) -> Solve:
+        """Returns a function that solves `A x = b`, given the value of each of A's entries.
+
+        This method or the function raises LinAlgError if A is singular.
+        """
+        if partition := self._partition:
+            self._history.log_once(f"{partition.size} of them eliminated in small blocks", self._size)
+            return self._factor_with_fallback(values, lambda matrix: self._factor_arrowhead(partition, values))
+        self._update_fill_estimate(values)
+        border = self._border
+        if border is None or self._would_fill or self._has_small_components or _is_dense(len(values), self._shape):
             return self._factor_whole(values)
-        whole: list[Solve] = []
-        matrix = copy.copy(self._layout)
+        self._history.log_once("sparse LU inside a dense border", self._size)
+        return self._factor_with_fallback(values, lambda matrix: factor_bordered(matrix, *border))
+
+    def _factor_with_fallback(self, values: FloatArray, factor_in_blocks: Callable[[coo_matrix], Solve]) -> Solve:
+        """Uses a block elimination of the matrix, and factors it whole if that is singular or proves inaccurate.
+
+        Blocks are eliminated without pivoting between them, so a nearly singular one can spoil the answer.
+        """
+        matrix = copy.copy(self._empty_matrix)
         matrix.data = values
-        route = (
-            "sparse LU inside a dense border" if self._border else f"{self._local} of them eliminated in small blocks"
-        )
-        self._history.log(route, self._size)
         try:
-            quick = factor_bordered(matrix, *self._border) if self._border else self._factor_in_batches(values)
+            solve_in_blocks = factor_in_blocks(matrix)
         except np.linalg.LinAlgError:
             _log.info("elimination meets a singular block, so all %d unknowns are solved together", self._size)
             return self._factor_whole(values)
+        solve_whole: Solve | None = None
 
-        def solve(target: Array) -> Array:
-            if not whole:
-                # Blocks are eliminated without pivoting between them, so a nearly singular one can spoil the answer.
-                answer = quick(target)
-                if _is_accurate(matrix, answer, target):
-                    return answer
+        def solve(rhs: FloatArray) -> FloatArray:
+            nonlocal solve_whole
+            if solve_whole is None:
+                solution = solve_in_blocks(rhs)
+                if _is_accurate(matrix, solution, rhs):
+                    return solution
                 _log.info("elimination is inaccurate, so all %d unknowns are solved together", self._size)
-                whole.append(self._factor_whole(values))
-            return whole[0](target)
+                solve_whole = self._factor_whole(values)
+            return solve_whole(rhs)
 
         return solve
 
-    def _factor_in_batches(self, values: Array) -> Solve:
-        local, blocks = self._local, np.bincount(self._own_places, values[self._own], self._starts[-1])
-        first = 0
-        for side, count in self._batches:
-            batch = blocks[first : first + count * side * side].reshape(count, side, side)
-            batch[:] = 1 / batch if side == 1 else np.linalg.inv(batch)
-            first += batch.size
-        if not np.isfinite(blocks).all():
-            raise np.linalg.LinAlgError
-        inverse = _sparse("csr", (blocks, self._block_columns, self._starts), (local, local))
-        right, below, rest = (part.filled(values) for part in (self._right, self._below, self._rest))
+    def _factor_arrowhead(self, partition: _ArrowheadPartition, values: FloatArray) -> Solve:
+        """Inverts the partition's diagonal blocks, and factors their Schur complement or applies GMRES to it."""
+        block_inverse = partition.blocks.invert(values)
+        right = partition.right.extract(values)
+        below, corner = partition.below.extract(values), partition.corner.extract(values)
 
-        def factor_rest() -> Solve:
-            schur = rest - below @ (inverse @ right)
-            if self._is_network:
-                self._history.log("dense LU", len(schur))
+        def factor_schur() -> Solve:
+            schur = corner - below @ (block_inverse @ right)
+            if isinstance(schur, np.ndarray):
+                self._history.log_once("dense LU", len(schur))
                 return factor_dense(schur)
-            schur = schur.tocoo()
-            plan = Elimination(schur.row, schur.col, self._rest_ranks[0], self._rest_ranks[1], self._history)
-            solve = plan.factor(schur.data)
-            self._rest_fills = not plan._local and plan._fills
+            entries = schur.tocoo()
+            solver = Elimination(entries.row, entries.col, *partition.remainder_ranks, self._history)
+            solve = solver.factor(entries.data)
+            self._remainder_would_fill = not solver._partition and solver._would_fill
             return solve
 
-        # What the blocks add to a network is far denser than they are, so it is applied and not formed.
-        solve_rest = (
-            iterated(
-                lambda x: rest @ x - below @ (inverse @ (right @ x)),
-                pivots_of(rest),
-                factor_rest,
-                self._history.failed_sizes,
-            )
-            if self._rest_fills
-            else factor_rest()
-        )
+        def multiply_by_schur(vector: FloatArray) -> FloatArray:
+            return corner @ vector - below @ (block_inverse @ (right @ vector))
 
-        def solve(target: Array) -> Array:
-            target = target[self._row_order]
-            own = inverse @ target[:local]
-            coarse = solve_rest(target[local:] - below @ own)
-            answer = np.empty(self._size)
-            answer[self._column_order] = np.concatenate([own - inverse @ (right @ coarse), coarse])
-            return answer
+        if self._remainder_would_fill and not isinstance(corner, np.ndarray):
+            # What the blocks add to a network is far denser than they are, so it is applied and not formed.
+            divisors = jacobi_preconditioner(corner)
+            solve_schur = gmres_solver(multiply_by_schur, divisors, factor_schur, self._history.gmres_failures)
+        else:
+            solve_schur = factor_schur()
+
+        def solve(rhs: FloatArray) -> FloatArray:
+            rhs = rhs[partition.row_order]
+            inner = block_inverse @ rhs[: partition.size]
+            outer = solve_schur(rhs[partition.size :] - below @ inner)
+            solution = np.empty(self._size)
+            solution[partition.column_order] = np.concatenate([inner - block_inverse @ (right @ outer), outer])
+            return solution
 
         return solve
 
-    def _factor_whole(self, values: Array) -> Solve:
-        self._survey(values)
-        if not self._fills:
-            return self._factor_directly(values)
-        self._history.log("GMRES, since LU factors would fill", self._size)
-        matrix = _sparse("csr", (values, (self._rows, self._columns)), self._shape)
-        return iterated(
-            matrix.dot, pivots_of(matrix), partial(self._factor_directly, values), self._history.failed_sizes
-        )
+    def _factor_whole(self, values: FloatArray) -> Solve:
+        """Solves with no block elimination: by GMRES if LU factors would fill in, and otherwise by those."""
+        self._update_fill_estimate(values)
+        if not self._would_fill:
+            return self._factor_lu(values)
+        self._history.log_once("GMRES, since LU factors would fill", self._size)
+        matrix = _sparse().csr_matrix((values, (self._rows, self._columns)), shape=self._shape)
+        factor = partial(self._factor_lu, values)
+        return gmres_solver(matrix.dot, jacobi_preconditioner(matrix), factor, self._history.gmres_failures)
 
-    def _factor_directly(self, values: Array) -> Solve:
+    def _factor_lu(self, values: FloatArray) -> Solve:
+        """Factors the whole matrix, as a dense one if it is small or nearly full."""
         size = self._size
-        if size <= DENSE_UP_TO or _is_dense(len(values), (size, size)):
-            self._history.log("dense LU", size)
-            return factor_dense(_dense(values, self._rows.astype(int) * size + self._columns, (size, size)))
-        self._history.log("sparse LU", size)
-        matrix = _sparse("csc", (values, (self._rows, self._columns)), self._shape)
+        if size <= MAX_SMALL_SIZE or _is_dense(len(values), self._shape):
+            self._history.log_once("dense LU", size)
+            return factor_dense(_to_dense(values, self._rows.astype(int) * size + self._columns, self._shape))
+        self._history.log_once("sparse LU", size)
+        matrix = _sparse().csc_matrix((values, (self._rows, self._columns)), shape=self._shape)
         matrix.eliminate_zeros()
         return factor_sparse(matrix)
 
 
-def _is_accurate(matrix: sparse.coo_matrix, answer: Array, target: Array) -> bool:
-    errors = np.abs(matrix @ answer - target)
-    if errors.max() <= 1e-7 * np.abs(target).max():
+def _is_accurate(matrix: coo_matrix, solution: FloatArray, rhs: FloatArray) -> bool:
+    """Returns whether the residual is small next to the right-hand side, or in each row next to the row's terms."""
+    residuals = np.abs(matrix @ solution - rhs)
+    if residuals.max() <= _RESIDUAL_TOLERANCE * np.abs(rhs).max():
         return True
-    sizes = np.bincount(matrix.row, np.abs(matrix.data), len(target)) * np.abs(answer).max()
-    return bool(np.all(errors <= 1e-9 * sizes))
+    row_sizes = np.bincount(matrix.row, np.abs(matrix.data), len(rhs)) * np.abs(solution).max()
+    return bool(np.all(residuals <= _BACKWARD_TOLERANCE * row_sizes))

@@ -1,8 +1,13 @@
-"""Solves a nested arrowhead system level by level, with each cell's block eliminated in a kernel.
+"""Solves a nested arrowhead system by Schur complements, level by level, with each cell's block inverted in a kernel.
 
-A cell, such as a firm, has a few unknowns and as many equations. It reads coarser unknowns, and adds to coarser equations,
-through a few ports. What it adds to those equations once its own are solved is summed by sector, which gives a smaller
-Jacobian of the same form. No matrix is ever assembled.
+A cell, such as a firm, has a few unknowns and as many equations. It also reads a few coarser unknowns, and adds to a
+few coarser equations; those are its couplings. Its part of the Schur complement is summed by sector, which gives a
+smaller Jacobian of the same form. No matrix is assembled until the levels run out.
+
+There are two Schur solvers. This one works from the Jacobian's structure, and inverts a block of at most six unknowns
+symbolically, with no pivoting, anew for each right-hand side. Newton's method tries it first on a large presolved
+system. `SchurSolver` works on any assembled matrix, keeps its factors and checks its accuracy. It takes what this one
+leaves, all of the system if this one finds no level or gives no finite answer, and every other system.
 """
 
 from __future__ import annotations
@@ -10,210 +15,293 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial, reduce
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import casadi
 import numpy as np
 
 from hfdsl.compile.graph.graph import Group
-from hfdsl.compile.kernels.kernel import Routine
+from hfdsl.compile.kernels.kernel import RowKernel
 from hfdsl.compile.kernels.program import Program
-from hfdsl.compile.system.jacobian import Band, Factor, Jacobian, Slope
+from hfdsl.compile.system.jacobian import Band, Factor, JacobianStructure, Slope
 from hfdsl.data.arrays.cells import segment_sum
 from hfdsl.data.arrays.indexing import Read, Segments, equal, in_order, inverse, is_permutation, take
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.stopwatch import timing
-from .block_diagonal import Tangled, by_cell, common_groups, finest_level
-from .lu import DENSE_UP_TO
+from .block_diagonal import NotBlockDiagonal, find_finest_level, position_by_cell, segment_cells
+from .lu import MAX_SMALL_SIZE
 from .schur import Elimination
 
 _log = logging.getLogger(__name__)
-_FEWEST_CELLS = 100
-_LARGEST_BLOCK, _MOST_PORTS = 6, 24
+# With fewer cells, a level is about as quick to leave to the final dense solve as to eliminate.
+_MIN_CELLS = 100
+# A symbolic inverse grows quickly with the size of the block, and does not pivot.
+_MAX_BLOCK_SIZE = 6
+# The kernel has an output for each pair of a coarser row and a coarser column, so more would make it too long.
+_MAX_COUPLING_PAIRS = 24**2
 
-_Parts = dict[Group, Array]
-# A row, a column, and the factors whose product stands there. A cell's own rows and columns come before its ports.
-_Entry = tuple[int, int, tuple[int, ...]]
+_ByGroup: TypeAlias = dict[Group, FloatArray]
+# A coarser group, and the position in it that each cell touches.
+_Coupling: TypeAlias = tuple[Group, IntArray]
+_Key = TypeVar("_Key")
+
+
+class _CellEntry(NamedTuple):
+    """An entry of one cell's matrix, which is the product of the kernel's inputs numbered in `factors`."""
+
+    row: int
+    column: int
+    factors: tuple[int, ...]
 
 
 @lru_cache(256)
-def _programs(side: int, outward: int, inward: int, entries: tuple[_Entry, ...]) -> tuple[list, Program, Program]:
-    """Where the reduced block has entries; the program for its right-hand side and those; and that for the cell's answer."""
-    factors = casadi.SX.sym("f", 1 + max(at for *_, own in entries for at in own))
-    target, coarse = casadi.SX.sym("r", side), casadi.SX.sym("c", inward)
-    matrix = casadi.SX(side + outward, side + inward)
-    for row, column, own in entries:
-        matrix[row, column] += reduce(casadi.times, (factors[at] for at in own))
-    if casadi.sprank(block := matrix[:side, :side]) < side:
-        raise Tangled
-    right, below = matrix[:side, side:], matrix[side:, :side]
+def _build_programs(
+    block_size: int, outer_rows: int, outer_columns: int, entries: tuple[_CellEntry, ...]
+) -> tuple[list[tuple[int, int]], Program, Program]:
+    """Builds the programs that eliminate one cell, whose matrix [[A, B], [C, D]] is the sum of the `entries`.
+
+    A is square, with `block_size` rows. D has shape (outer_rows, outer_columns). Both programs take the entries'
+    factors, then the cell's right-hand side r, and then the coarser unknowns y.
+
+    Returns:
+        The positions of the nonzero entries of S = D - C A^-1 B; the forward program, which gives -C A^-1 r and then
+        those entries; and the backward program, which gives A^-1 (r - B y).
+
+    Raises:
+        NotBlockDiagonal: A is structurally singular.
+    """
+    factors = casadi.SX.sym("f", 1 + max(index for entry in entries for index in entry.factors))
+    rhs, outer_solution = casadi.SX.sym("r", block_size), casadi.SX.sym("c", outer_columns)
+    matrix = casadi.SX(block_size + outer_rows, block_size + outer_columns)
+    for entry in entries:
+        matrix[entry.row, entry.column] += reduce(casadi.times, (factors[index] for index in entry.factors))
+    block = matrix[:block_size, :block_size]
+    if casadi.sprank(block) < block_size:
+        raise NotBlockDiagonal
+    right, below = matrix[:block_size, block_size:], matrix[block_size:, :block_size]
     # Most minors of a sparse block vanish, which leaves far fewer operations than a QR factorization has.
-    inverted = casadi.inv_minor(block) if block.nnz() <= 3 * side else casadi.inv(block)
-    passed = below @ inverted
-    reduced = matrix[side:, side:] - passed @ right
-    places = [x for x in zip(*reduced.sparsity().get_triplet(), strict=True) if not reduced[x].is_zero()]
-    symbols = casadi.vertsplit(casadi.vertcat(factors, target, coarse))
-    forward = Program.of(symbols, [casadi.densify(-passed @ target), *(reduced[x] for x in places)])
-    return places, forward, Program.of(symbols, [casadi.densify(inverted @ (target - right @ coarse))])
+    block_inverse = casadi.inv_minor(block) if block.nnz() <= 3 * block_size else casadi.inv(block)
+    multipliers = below @ block_inverse
+    schur = matrix[block_size:, block_size:] - multipliers @ right
+    nonzeros = [x for x in zip(*schur.sparsity().get_triplet(), strict=True) if not schur[x].is_zero()]
+    symbols = casadi.vertsplit(casadi.vertcat(factors, rhs, outer_solution))
+    forward = Program.from_casadi(symbols, [casadi.densify(-multipliers @ rhs), *(schur[x] for x in nonzeros)])
+    backward = Program.from_casadi(symbols, [casadi.densify(block_inverse @ (rhs - right @ outer_solution))])
+    return nonzeros, forward, backward
 
 
-def _position(known: list, key: object, places: Array) -> int:
-    """Where the pair stands in the list, which it joins if it is new."""
-    for at, (other, theirs) in enumerate(known):
-        if other == key and equal(theirs, places):
-            return at
-    known.append((key, places))
-    return len(known) - 1
+def _find_or_append(pairs: list[tuple[_Key, IntArray]], key: _Key, positions: IntArray) -> int:
+    """Returns the index of the pair `(key, positions)` in the list, to which it is appended if it is new."""
+    for index, (known_key, known_positions) in enumerate(pairs):
+        if known_key == key and equal(known_positions, positions):
+            return index
+    pairs.append((key, positions))
+    return len(pairs) - 1
 
 
-class _Level:
-    """`rest` is the shape of what is left without the finest level. Its values follow the `count` that this one has."""
+class _KernelLevel:
+    """Eliminates the finest level of a Jacobian that has `array_count` arrays of partials, or raises NotBlockDiagonal.
 
-    def __init__(self, jacobian: Jacobian, count: int) -> None:
-        self._cells, band_cells = finest_level(jacobian)
-        self._rows, self._columns = (
-            [x for x in groups if x in self._cells] for groups in (jacobian.row_groups, jacobian.column_groups)
-        )
-        self._size, self._count, side = self._rows[0].size, count, len(self._rows)
-        self._factors: list[tuple[int, Array]] = []
-        self._scattered: list[tuple[Slope, Array]] = []
-        self._outward: list[tuple[Group, Array]] = []
-        self._inward: list[tuple[Group, Array]] = []
-        longest_first = sorted(band_cells, key=lambda at: -len(band_cells[at]))
-        entries = [x for at in longest_first for x in self._entries(jacobian.bands[at], band_cells[at])]
-        if side > _LARGEST_BLOCK or len(self._outward) * len(self._inward) > _MOST_PORTS**2:
-            raise Tangled
+    Attributes:
+        cell_count: The number of cells.
+        block_size: The number of unknowns in each.
+        remainder: The structure of the Schur complement.
+        remainder_array_count: The number of arrays that it refers to: the Jacobian's, and then those added here.
+    """
+
+    def __init__(self, structure: JacobianStructure, array_count: int) -> None:
+        self._group_cells, band_cells = find_finest_level(structure)
+        self._row_groups = [group for group in structure.row_groups if group in self._group_cells]
+        self._column_groups = [group for group in structure.column_groups if group in self._group_cells]
+        self.cell_count, self.block_size = self._row_groups[0].size, len(self._row_groups)
+        self._array_count = array_count
+        # `_cell_entries` fills these lists. A factor is an array of partials and the position that each cell reads.
+        self._factors: list[tuple[int, IntArray]] = []
+        self._presummed: list[tuple[Slope, IntArray]] = []
+        self._outer_rows: list[_Coupling] = []
+        self._outer_columns: list[_Coupling] = []
+        longest_first = sorted(band_cells, key=lambda index: -len(band_cells[index]))
+        entries = [x for index in longest_first for x in self._cell_entries(structure.bands[index], band_cells[index])]
+        row_count, column_count = len(self._outer_rows), len(self._outer_columns)
+        if self.block_size > _MAX_BLOCK_SIZE or row_count * column_count > _MAX_COUPLING_PAIRS:
+            raise NotBlockDiagonal
         with timing("compile"):
-            places, forward, back = _programs(side, len(self._outward), len(self._inward), tuple(entries))
-        groups, group_count, ports = common_groups(self._outward + self._inward, self._size)
-        self._outward_rows, columns = ports[: len(self._outward)], ports[len(self._outward) :]
-        moving, segments = [None] * (len(self._factors) + side + len(self._inward)), Segments(groups, group_count)
-        self._forward = Routine(forward, moving, self._size, (), range(len(forward.outputs)), segments, repeated=True)
-        self._back = Routine(back, moving, self._size, range(side), repeated=True)
-        self._orders = [inverse(self._cells[group]) for group in self._rows]
-        bands, first = [x for at, x in enumerate(jacobian.bands) if at not in band_cells], count + len(self._scattered)
-        for port, ((group, _), rows) in enumerate(zip(self._outward, self._outward_rows, strict=True)):
-            slopes = tuple(
-                Slope(self._inward[column][0], columns[column], (Factor(at, in_order(group_count)),))
-                for at, (row, column) in enumerate(places, first)
-                if row == port
+            nonzeros, forward, backward = _build_programs(self.block_size, row_count, column_count, tuple(entries))
+
+        cell_segments, segment_count, positions = segment_cells(self._outer_rows + self._outer_columns, self.cell_count)
+        self._segment_rows, segment_columns = positions[:row_count], positions[row_count:]
+        no_data = [None] * (len(self._factors) + self.block_size + column_count)
+        segments, all_outputs = Segments(cell_segments, segment_count), range(len(forward.outputs))
+        self._forward = RowKernel(forward, no_data, self.cell_count, (), all_outputs, segments, repeated=True)
+        self._backward = RowKernel(backward, no_data, self.cell_count, range(self.block_size), repeated=True)
+        self._row_of_cell = [inverse(self._group_cells[group]) for group in self._row_groups]
+
+        # The Schur complement has the bands that do not touch this level, and a new one for each outer row.
+        bands = [band for index, band in enumerate(structure.bands) if index not in band_cells]
+        first_array = array_count + len(self._presummed)
+        for outer_row, (group, _) in enumerate(self._outer_rows):
+            stripes = tuple(
+                Slope(self._outer_columns[j][0], segment_columns[j], (Factor(array, in_order(segment_count)),))
+                for array, (i, j) in enumerate(nonzeros, first_array)
+                if i == outer_row
             )
-            bands.append(Band(group, rows, slopes))
-        self.count = first + len(places)
-        row_groups, column_groups = (
-            tuple(x for x in own if x not in self._cells) for own in (jacobian.row_groups, jacobian.column_groups)
+            bands.append(Band(group, self._segment_rows[outer_row], stripes))
+        self.remainder_array_count = first_array + len(nonzeros)
+        self.remainder = JacobianStructure(
+            tuple(group for group in structure.row_groups if group not in self._group_cells),
+            tuple(group for group in structure.column_groups if group not in self._group_cells),
+            tuple(bands),
         )
-        self.rest = Jacobian(row_groups, column_groups, tuple(bands))
 
-    def _entries(self, band: Band, cells: Array) -> list[_Entry]:
-        def place(group: Group, places: Array, own: list[Group], ports: list[tuple[Group, Array]]) -> int:
-            if group in self._cells:
-                return own.index(group)
-            # A band that lacks some cells borrows their places from a port that agrees with it, and so splits no group.
-            others = (
-                x for other, x in self._outward + self._inward if other.size == group.size and len(cells) < self._size
-            )
-            found = next((x for x in others if equal(take(x, cells), places)), None)
-            if (found := by_cell(places, cells, self._size) if found is None else found) is None:
-                raise Tangled
-            return len(own) + _position(ports, group, found)
-
-        row, entries = place(band.group, band.rows, self._rows, self._outward), []
-        order = inverse(cells) if is_permutation(cells, self._size) else None
-        for slope in band.slopes:
-            if order is None:
+    def _cell_entries(self, band: Band, cells: IntArray) -> list[_CellEntry]:
+        """Returns a band's entries in one cell's matrix, and records their inputs. `cells` has the cell of each row."""
+        row = self._local_index(band.group, band.rows, cells, self._row_groups, self._outer_rows)
+        row_of_cell = inverse(cells) if is_permutation(cells, self.cell_count) else None
+        entries = []
+        for stripe in band.slopes:
+            if row_of_cell is None:
                 # A band with no row for some cells, or several for one, is summed by cell before the kernels run.
-                factors = [(self._count + len(self._scattered), in_order(self._size))]
-                self._scattered.append((slope, cells))
+                factors = [(self._array_count + len(self._presummed), in_order(self.cell_count))]
+                self._presummed.append((stripe, cells))
             else:
-                factors = [(array, take(places, order)) for array, places in slope.factors]
-            column = place(slope.group, slope.columns, self._columns, self._inward)
-            entries.append((row, column, tuple(_position(self._factors, *factor) for factor in factors)))
+                factors = [(array, take(positions, row_of_cell)) for array, positions in stripe.factors]
+            column = self._local_index(stripe.group, stripe.columns, cells, self._column_groups, self._outer_columns)
+            entries.append(_CellEntry(row, column, tuple(_find_or_append(self._factors, *x) for x in factors)))
         return entries
 
-    def places(self, coarser: _Parts) -> _Parts:
-        """The place of each cell of this level's groups and the coarser ones. It is empty if the levels do not nest."""
-        ports = (take(coarser[group], places) for group, places in self._outward + self._inward if group in coarser)
-        own = next(ports, None if coarser else in_order(self._size))
-        if own is None or not all(equal(own, other) for other in ports):
+    def _local_index(
+        self, group: Group, positions: IntArray, cells: IntArray, inner: list[Group], outer: list[_Coupling]
+    ) -> int:
+        """Returns the row, or the column, of a cell's matrix that stands for these positions of a group.
+
+        Row i of a band touches `positions[i]` and belongs to `cells[i]`. The level's `inner` groups are numbered first
+        and its `outer` couplings after them. A new coupling is appended to `outer`.
+        """
+        if group in self._group_cells:
+            return inner.index(group)
+        if len(cells) < self.cell_count:
+            # A band that lacks some cells borrows their positions from a coupling that agrees, to split no segment.
+            for known_group, by_cell in self._outer_rows + self._outer_columns:
+                if known_group.size == group.size and equal(take(by_cell, cells), positions):
+                    return len(inner) + _find_or_append(outer, group, by_cell)
+        return len(inner) + _find_or_append(outer, group, position_by_cell(positions, cells, self.cell_count))
+
+    def extend_coarsest_cells(self, coarser: dict[Group, IntArray]) -> dict[Group, IntArray]:
+        """Adds this level's groups to `coarser`, which gives the coarsest level's cell for each position of a group.
+
+        If `coarser` is empty, this is the coarsest level. The result is empty if the levels do not nest.
+        """
+        couplings = self._outer_rows + self._outer_columns
+        by_coupling = (take(coarser[group], positions) for group, positions in couplings if group in coarser)
+        coarsest = next(by_coupling, None if coarser else in_order(self.cell_count))
+        if coarsest is None or not all(equal(coarsest, alternative) for alternative in by_coupling):
             return {}
-        return coarser | {group: take(own, cells) for group, cells in self._cells.items()}
+        return coarser | {group: take(coarsest, cells) for group, cells in self._group_cells.items()}
 
-    def solve(self, values: list[Array], target: _Parts, solve_rest: Callable[[list[Array], _Parts], _Parts]) -> _Parts:
-        values = values + [
-            segment_sum(np.broadcast_to(slope.entries(values), len(cells)), cells, self._size)
-            for slope, cells in self._scattered
+    def solve(
+        self,
+        partials: list[FloatArray],
+        rhs: _ByGroup,
+        solve_remainder: Callable[[list[FloatArray], _ByGroup], _ByGroup],
+    ) -> _ByGroup:
+        """Eliminates the level, solves the Schur complement by `solve_remainder`, and substitutes back.
+
+        The right-hand side is keyed by groups of rows, and the solution by groups of columns.
+        """
+        partials = partials + [
+            segment_sum(np.broadcast_to(stripe.entries(partials), len(cells)), cells, self.cell_count)
+            for stripe, cells in self._presummed
         ]
-        known: list[Read] = [(values[array], places) for array, places in self._factors]
-        known += [(target[group], order) for group, order in zip(self._rows, self._orders, strict=True)]
-        reduced, coarse = self._forward.run(known), dict(target)
-        for (group, _), rows, added in zip(self._outward, self._outward_rows, reduced, strict=False):
-            coarse[group] = coarse[group] + segment_sum(added, rows, group.size)
-        answer = solve_rest(values + reduced[len(self._outward) :], coarse)
-        own = self._back.run(known + [(answer[group], places) for group, places in self._inward])
-        for group, found in zip(self._columns, own, strict=True):
-            answer[group] = take(np.broadcast_to(found, self._size), self._cells[group])
-        return answer
+        inputs: list[Read] = [(partials[array], positions) for array, positions in self._factors]
+        inputs += [(rhs[group], rows) for group, rows in zip(self._row_groups, self._row_of_cell, strict=True)]
+        sums, row_count = self._forward.run(inputs), len(self._outer_rows)
+        rhs_updates, schur_entries = sums[:row_count], sums[row_count:]
+        outer_rhs = dict(rhs)
+        for (group, _), rows, update in zip(self._outer_rows, self._segment_rows, rhs_updates, strict=True):
+            outer_rhs[group] = outer_rhs[group] + segment_sum(update, rows, group.size)
+        solution = solve_remainder(partials + schur_entries, outer_rhs)
+        inputs += [(solution[group], positions) for group, positions in self._outer_columns]
+        for group, by_cell in zip(self._column_groups, self._backward.run(inputs), strict=True):
+            solution[group] = take(np.broadcast_to(by_cell, self.cell_count), self._group_cells[group])
+        return solution
 
 
-def _repays_a_level(jacobian: Jacobian) -> bool:
-    sizes = [group.size for group in jacobian.column_groups]
-    return max(sizes, default=0) >= _FEWEST_CELLS or (sum(sizes) > DENSE_UP_TO and max(sizes) > 1)
+def _is_worth_eliminating(structure: JacobianStructure) -> bool:
+    """Returns whether the finest level has many cells, or has several and the matrix is too large to invert."""
+    sizes = [group.size for group in structure.column_groups]
+    return max(sizes, default=0) >= _MIN_CELLS or (sum(sizes) > MAX_SMALL_SIZE and max(sizes) > 1)
 
 
-def _split(vector: Array, firsts: dict[Group, int]) -> _Parts:
-    """Groups past the vector's end are zero."""
-    return {x: vector[at : at + x.size] if at < len(vector) else np.zeros(x.size) for x, at in firsts.items()}
+def _split_by_group(vector: FloatArray, offsets: dict[Group, int]) -> _ByGroup:
+    """Returns the slice of the vector that begins at each group's offset. A group past its end gets zeros."""
+    return {
+        group: vector[first : first + group.size] if first < len(vector) else np.zeros(group.size)
+        for group, first in offsets.items()
+    }
 
 
-def _joined(parts: _Parts, groups: Sequence[Group]) -> Array:
-    return np.concatenate([np.zeros(0), *(parts[group] for group in groups)])
+def _concatenate_groups(values: _ByGroup, groups: Sequence[Group]) -> FloatArray:
+    return np.concatenate([np.zeros(0), *(values[group] for group in groups)])
 
 
-class Condensation:
-    """A plan for one shape of Jacobian, with `count` value arrays. What has no such structure goes to `Elimination`."""
+class KernelSchurSolver:
+    """Solves linear systems whose matrix has one structure, which refers to `array_count` arrays of partials.
 
-    def __init__(self, jacobian: Jacobian, count: int) -> None:
-        self._whole = jacobian
-        self.levels: list[_Level] = []
-        while _repays_a_level(jacobian):
+    Attributes:
+        levels: The levels that kernels eliminate, finest first. There may be none.
+    """
+
+    def __init__(self, structure: JacobianStructure, array_count: int) -> None:
+        self._structure = remainder = structure
+        self.levels: list[_KernelLevel] = []
+        while _is_worth_eliminating(remainder):
             try:
-                self.levels.append(level := _Level(jacobian, count))
-            except Tangled:
+                level = _KernelLevel(remainder, array_count)
+            except NotBlockDiagonal:
                 _log.debug("linear solver: the cells of the next level are linked, so no kernel eliminates them")
                 break
-            _log.debug("linear solver: a kernel eliminates %d cells of %d unknowns each", level._size, len(level._rows))
-            jacobian, count = level.rest, level.count
-        self._rest, self._elimination = jacobian, Elimination(*jacobian.pattern, *jacobian.ranks())
+            message = "linear solver: a kernel eliminates %d cells of %d unknowns each"
+            _log.debug(message, level.cell_count, level.block_size)
+            self.levels.append(level)
+            remainder, array_count = level.remainder, level.remainder_array_count
+        self._remainder, self._remainder_solver = remainder, Elimination(*remainder.pattern, *remainder.ranks())
 
     @cached_property
-    def places(self) -> _Parts:
-        """For each group in a level, which cell of the coarsest level each of its own cells belongs to."""
-        places: _Parts = {}
+    def coarsest_cells(self) -> dict[Group, IntArray]:
+        """For each group in a level, the cell of the coarsest level that each position lies in.
+
+        It is empty if the levels do not nest.
+        """
+        cells: dict[Group, IntArray] = {}
         for level in reversed(self.levels):
-            if not (places := level.places(places)):
+            if not (cells := level.extend_coarsest_cells(cells)):
                 break
-        return places
+        return cells
 
     @property
     def is_separable(self) -> bool:
-        return not self._rest.column_groups
+        """Whether the levels hold every unknown, so that the cells of the coarsest one share none."""
+        return not self._remainder.column_groups
 
-    def _from_level(self, depth: int, values: list[Array], target: _Parts) -> _Parts:
+    def _solve_from_level(self, depth: int, partials: list[FloatArray], rhs: _ByGroup) -> _ByGroup:
+        """Solves the system that is left once the first `depth` levels are eliminated."""
         if depth < len(self.levels):
-            return self.levels[depth].solve(values, target, partial(self._from_level, depth + 1))
-        rest, solve = self._rest, self._elimination.factor(self._rest.entries(values))
-        return _split(solve(_joined(target, rest.row_groups)), rest.first_columns)
+            return self.levels[depth].solve(partials, rhs, partial(self._solve_from_level, depth + 1))
+        remainder = self._remainder
+        solve = self._remainder_solver.factor(remainder.entries(partials))
+        return _split_by_group(solve(_concatenate_groups(rhs, remainder.row_groups)), remainder.first_columns)
 
-    def solve(self, values: list[Array], target: Array) -> Array:
-        """The first unknowns, as many as the target has rows; the other rows' target is zero.
+    def solve(self, partials: list[FloatArray], rhs: FloatArray) -> FloatArray:
+        """Solves for a right-hand side that is `rhs` followed by zeros, and returns the first `len(rhs)` unknowns.
 
-        Raises LinAlgError if a cell's block or the whole is singular.
+        Raises LinAlgError if a cell's block or the whole matrix is singular.
         """
-        whole = self._whole
+        structure = self._structure
         with np.errstate(all="ignore"):
-            parts = self._from_level(0, values, _split(target, whole.first_rows))
-        answer = _joined(parts, [group for group, first in whole.first_columns.items() if first < len(target)])
-        if not np.isfinite(answer).all():
+            by_group = self._solve_from_level(0, partials, _split_by_group(rhs, structure.first_rows))
+        wanted = [group for group, first in structure.first_columns.items() if first < len(rhs)]
+        solution = _concatenate_groups(by_group, wanted)
+        if not np.isfinite(solution).all():
             _log.info("elimination in kernels meets a singular block, and gives way to the assembled Jacobian")
             raise np.linalg.LinAlgError
-        return answer
+        return solution

@@ -1,4 +1,7 @@
-"""Parts and matchings of graphs. Small ones go to CasADi, since SciPy's take longer to import than a small model to solve."""
+"""Finds components and matchings of graphs.
+
+Small graphs go to CasADi, since SciPy's routines take longer to import than a small model takes to solve.
+"""
 
 from __future__ import annotations
 
@@ -6,61 +9,67 @@ import casadi
 import numpy as np
 
 from hfdsl.data.arrays.indexing import inverse
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, IntArray
 
-_SMALL = 50_000
-
-
-def _pattern(rows: Array, columns: Array, size: int) -> casadi.Sparsity:
-    return casadi.Sparsity.triplet(size, size, rows.tolist(), columns.tolist())
+# With more nodes and edges than this, passing Python lists to CasADi is slow enough for SciPy to be worth importing.
+_MAX_CASADI_GRAPH = 50_000
 
 
-def _pattern_of(links: Array) -> casadi.Sparsity:
-    rows, columns = links.nonzero()
-    return _pattern(rows, columns, len(links))
-
-
-def _labelled(pattern: casadi.Sparsity) -> tuple[int, Array]:
-    count, nodes, starts = pattern.scc()
+def _label_strong_components(adjacency: casadi.Sparsity) -> tuple[int, IntArray]:
+    """Returns the number of strongly connected components of a square pattern, and each node's component."""
+    count, nodes, starts = adjacency.scc()
     return count, np.repeat(np.arange(count), np.diff(starts))[inverse(np.array(nodes))]
 
 
-def connected_parts(one: Array, other: Array, size: int) -> tuple[int, Array]:
-    """How many parts these links join the nodes into, and each node's."""
-    if len(one) + size > _SMALL:
+def connected_components(tails: IntArray, heads: IntArray, size: int) -> tuple[int, IntArray]:
+    """Returns the number of components of an undirected graph on `size` nodes, and each node's component.
+
+    Edge k joins the nodes `tails[k]` and `heads[k]`.
+    """
+    if len(tails) + size > _MAX_CASADI_GRAPH:
         from scipy.sparse import coo_matrix, csgraph
 
-        links = coo_matrix((np.ones(len(one), bool), (one, other)), shape=(size, size))
-        return csgraph.connected_components(links, directed=False)
-    pattern = _pattern(one, other, size)
-    return _labelled(pattern + pattern.T)
+        edges = coo_matrix((np.ones(len(tails), bool), (tails, heads)), shape=(size, size))
+        return csgraph.connected_components(edges, directed=False)
+    adjacency = casadi.Sparsity.triplet(size, size, tails.tolist(), heads.tolist())
+    return _label_strong_components(adjacency + adjacency.T)
 
 
-def strong_parts(links: Array) -> Array:
-    """A label for each node of a square matrix of links. Nodes that reach each other share one."""
-    return _labelled(_pattern_of(links))[1]
+def strong_components(adjacency: BoolArray) -> IntArray:
+    """Labels each node of a directed graph, given as a square matrix, so that mutually reachable ones agree."""
+    size, (tails, heads) = len(adjacency), adjacency.nonzero()
+    return _label_strong_components(casadi.Sparsity.triplet(size, size, tails.tolist(), heads.tolist()))[1]
 
 
-def assignment(links: Array, supplies: Array, demands: Array) -> Array | None:
-    """How much of each row's supply goes to each column that it is linked to, so that all demands are met, if they can be."""
-    flows, supplies, demands = np.zeros(links.shape, int), np.array(supplies), np.array(demands)
+def solve_transport(is_allowed: BoolArray, supplies: IntArray, demands: IntArray) -> IntArray | None:
+    """Finds integer flows from rows to columns that use up all supplies and meet all demands, by augmenting paths.
 
-    def pushed(row: int, most: int, seen: set[int]) -> int:
-        """Sends up to `most` from the row, moving other rows' flows out of its way."""
-        seen.add(row)
-        for column in np.flatnonzero(links[row]):
-            if sent := min(most, demands[column]):
-                demands[column] -= sent
-            for other in np.flatnonzero(flows[:, column]):
-                if not sent and other not in seen:
-                    sent = pushed(int(other), min(most, flows[other, column]), seen)
-                    flows[other, column] -= sent
+    Args:
+        is_allowed: Whether each row may send to each column, of shape (m, n).
+        supplies: What each row has, of shape (m,).
+        demands: What each column needs, of shape (n,).
+
+    Returns:
+        The flows, of shape (m, n), or None if there are none.
+    """
+    flows, unsent, unmet = np.zeros(is_allowed.shape, int), np.array(supplies), np.array(demands)
+
+    def augment(row: int, limit: int, visited: set[int]) -> int:
+        """Sends up to `limit` from the row along one path, diverting other rows' flows. Returns the amount sent."""
+        visited.add(row)
+        for column in np.flatnonzero(is_allowed[row]):
+            if sent := min(limit, unmet[column]):
+                unmet[column] -= sent
+            for rival in np.flatnonzero(flows[:, column]):
+                if not sent and rival not in visited:
+                    sent = augment(int(rival), min(limit, flows[rival, column]), visited)
+                    flows[rival, column] -= sent
             if sent:
                 flows[row, column] += sent
                 return int(sent)
         return 0
 
-    for row in range(len(supplies)):
-        while supplies[row] and (sent := pushed(row, supplies[row], set())):
-            supplies[row] -= sent
-    return None if supplies.any() or demands.any() else flows
+    for row in range(len(unsent)):
+        while unsent[row] and (sent := augment(row, unsent[row], set())):
+            unsent[row] -= sent
+    return None if unsent.any() or unmet.any() else flows

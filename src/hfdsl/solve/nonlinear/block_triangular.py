@@ -1,9 +1,9 @@
-"""Solves a system that is block triangular one block at a time, with the earlier ones held."""
+"""Solves a block triangular system by forward substitution: one block at a time, with the earlier ones fixed."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,71 +11,97 @@ import numpy as np
 from hfdsl.compile.graph.graph import Block, Graph, Residual, Total, Unknown
 from hfdsl.compile.graph.subsystem import Restriction
 from hfdsl.compile.system.system import System
-from hfdsl.solve.linalg.sparsity import assignment, strong_parts
+from hfdsl.model.ir.model import Equation
+from hfdsl.solve.linalg.sparsity import solve_transport, strong_components
+from hfdsl.support.array_types import BoolArray, IntArray
 from .newton import Newton, Outcome
 
 # Smaller blocks are solved together with their neighbours, since setting one up takes longer than its arithmetic.
-_SMALLEST_BLOCK = 2000
+_MIN_BLOCK_SIZE = 2000
 _log = logging.getLogger(__name__)
 
 
-def _reads(block: Block, through: dict[Total, set[Unknown]]) -> set[Unknown]:
-    sources = [slot.source for slot in block.slots if slot.source]
-    return set().union(*(through[x] if isinstance(x, Total) else {x} for x in sources))
+def _unknowns_read(blocks: Iterable[Block], read_by_total: Mapping[Total, set[Unknown]]) -> set[Unknown]:
+    """Returns the unknowns that the blocks read, directly or through the totals, whose own reads are given."""
+    sources = (source for block in blocks for source, _ in block.variable_reads)
+    return set().union(*(read_by_total[source] if isinstance(source, Total) else {source} for source in sources))
 
 
-def triangular_blocks(graph: Graph, smallest: int = _SMALLEST_BLOCK) -> list[tuple[list[Unknown], list[Residual]]]:
-    """Unknowns and their equations, each reading only its own and earlier ones. An indexed unknown is never split."""
-    through: dict[Total, set[Unknown]] = {}
+def _build_incidence(graph: Graph, equations: list[list[Residual]]) -> BoolArray:
+    """Returns whether each equation, given as its cases, reads each of the graph's unknowns."""
+    read_by_total: dict[Total, set[Unknown]] = {}
     for total in graph.totals:
-        through[total] = set().union(*(_reads(block, through) for block in total.blocks))
-    equations = [
-        [x for x in graph.residuals if x.equation is e] for e in dict.fromkeys(x.equation for x in graph.residuals)
-    ]
-    unknowns, sizes = graph.unknowns, np.array([sum(len(x.block.rows) for x in own) for own in equations])
-    read = [set().union(*(_reads(x.block, through) for x in own)) for own in equations]
-    links = np.array([[unknown in own for unknown in unknowns] for own in read], bool)
-    counts = np.array([x.size for x in unknowns])
-    # An equation may determine part of an unknown of another size, as a numeraire does. Only the finest blocks allow for it.
-    usable = links if smallest == 1 else links & np.equal.outer(sizes, counts)
-    flows = assignment(usable, sizes, counts) if len(unknowns) > 1 else None
+        read_by_total[total] = _unknowns_read(total.blocks, read_by_total)
+    reads = [_unknowns_read((case.block for case in cases), read_by_total) for cases in equations]
+    return np.array([[unknown in read for unknown in graph.unknowns] for read in reads], bool)
+
+
+def _order_components(depends_on: BoolArray, sizes: IntArray, min_size: int) -> list[list[int]]:
+    """Returns the strongly connected components of a directed graph, each after those that it depends on.
+
+    `depends_on[i, j]` says that node i needs node j. Consecutive components are merged if the `sizes` of each add up to
+    less than `min_size`.
+    """
+    labels = strong_components(depends_on)
+    blocks: list[list[int]] = []
+    is_placed, previous_size = np.zeros(len(sizes), bool), min_size
+    while not is_placed.all():
+        candidates = (labels == label for label in labels[~is_placed])
+        component = next(x for x in candidates if not depends_on[x][:, ~(is_placed | x)].any())
+        size = sizes[component].sum()
+        if max(size, previous_size) >= min_size:
+            blocks.append([])
+        blocks[-1] += np.flatnonzero(component).tolist()
+        is_placed, previous_size = is_placed | component, size
+    return blocks
+
+
+def triangular_blocks(graph: Graph, min_size: int = _MIN_BLOCK_SIZE) -> list[tuple[list[Unknown], list[Residual]]]:
+    """Returns a block triangular decomposition, as the unknowns and the residuals of each block.
+
+    A block's residuals read only its own unknowns and those of earlier blocks. An indexed unknown is never split, and
+    consecutive blocks with fewer than `min_size` unknowns are merged.
+    """
+    cases_by_equation: dict[Equation, list[Residual]] = {}
+    for residual in graph.residuals:
+        cases_by_equation.setdefault(residual.equation, []).append(residual)
+    equations, unknowns = list(cases_by_equation.values()), graph.unknowns
+    equation_sizes = np.array([sum(case.block.size for case in cases) for cases in equations])
+    unknown_sizes = np.array([unknown.size for unknown in unknowns])
+    incidence = _build_incidence(graph, equations)
+    # An equation may determine part of an unknown of another size, as a numeraire does. Only the finest decomposition
+    # allows for that.
+    may_determine = incidence if min_size == 1 else incidence & np.equal.outer(equation_sizes, unknown_sizes)
+    flows = solve_transport(may_determine, equation_sizes, unknown_sizes) if len(unknowns) > 1 else None
     if flows is None:
         return [(unknowns, graph.residuals)]
-    needs = (flows.T > 0) @ links
-    labels = strong_parts(needs)
-    blocks: list[list[int]] = []
-    done, last_size = np.zeros(len(unknowns), bool), smallest
-    while not done.all():
-        own = next(x for x in (labels == label for label in labels[~done]) if not needs[x][:, ~(done | x)].any())
-        size = counts[own].sum()
-        if max(size, last_size) >= smallest:
-            blocks.append([])
-        blocks[-1] += np.flatnonzero(own).tolist()
-        done, last_size = done | own, size
-    return [
-        (
-            [unknowns[at] for at in own],
-            [x for row in dict.fromkeys(np.nonzero(flows.T[own])[1]) for x in equations[row]],
-        )
-        for own in blocks
-    ]
+    is_determined_by = flows.T > 0
+    blocks = []
+    for columns in _order_components(is_determined_by @ incidence, unknown_sizes, min_size):
+        rows = dict.fromkeys(np.nonzero(is_determined_by[columns])[1])
+        blocks.append(([unknowns[column] for column in columns], [case for row in rows for case in equations[row]]))
+    return blocks
 
 
 def solve_in_order(
-    system: System, smallest: int = _SMALLEST_BLOCK, method: Callable[[System], Outcome] | None = None
+    system: System, smallest: int = _MIN_BLOCK_SIZE, method: Callable[[System], Outcome] | None = None
 ) -> Outcome | None:
-    """None if the system has a single block or one of them does not solve."""
+    """Solves the system's triangular blocks in order, each by `method` or else by Newton's method.
+
+    Consecutive blocks with fewer than `min_size` unknowns are solved together. Returns None if that leaves a single
+    block, or if one of the blocks does not solve.
+    """
     graph = system.graph
     if system.size < smallest or len(blocks := triangular_blocks(graph, smallest)) < 2:
         return None
     x = system.start.copy()
     values = system.by_group(x)
     for unknowns, residuals in blocks:
-        part = Restriction(replace(graph, residuals=residuals), values, held=set(graph.unknowns) - set(unknowns))
-        own = System(part.graph, system.condensed)
-        _log.debug("a block of %d unknowns, of %d blocks in order", own.size, len(blocks))
-        outcome = method(own) if method else Newton(own).solve(own.start)
+        subsystem = Restriction(replace(graph, residuals=residuals), values, held=set(graph.unknowns) - set(unknowns))
+        block = System(subsystem.graph, system.condensed)
+        _log.debug("a block of %d unknowns, of %d blocks in order", block.size, len(blocks))
+        outcome = method(block) if method else Newton(block).solve(block.start)
         if not outcome.converged:
             return None
-        part.store(own.by_group(outcome.point.x))
-    return replace(outcome, joined=x)
+        subsystem.store(block.by_group(outcome.point.x))
+    return replace(outcome, all_unknowns=x)

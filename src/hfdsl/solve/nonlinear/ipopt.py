@@ -1,151 +1,231 @@
-"""Runs IPOPT on functions that are computed outside CasADi."""
+"""Binds IPOPT, through CasADi's callbacks, to functions that are computed in Python."""
 
 from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from types import FrameType
+from typing import NamedTuple, Protocol, TypeAlias
 
 import casadi
 import numpy as np
 
-from hfdsl.support.array_types import Array
+from hfdsl.compile.system.jacobian import casadi_sparsity
+from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.deadline import check_time, seconds_left
 
-# The rows and columns of a matrix's entries, column by column.
-Pattern = tuple[Array, Array]
+IpoptOptions: TypeAlias = Mapping[str, float | str]
+# A single number, such as NaN where a function has no value, stands for all the elements of an array.
+_Output: TypeAlias = FloatArray | float
 
 # CasADi refuses values that are not finite. IPOPT's own `check_derivatives_for_naninf` crashes on such a constraint.
-_OPTIONS = {
-    "print_level": 0, "sb": "yes", "tol": 1e-10, "acceptable_tol": 1e-7, "acceptable_iter": 4, "max_iter": 300,
-    "mumps_pivot_order": 6, "nlp_scaling_method": "none", "bound_relax_factor": 0, "mu_init": 1e-3,
-}  # fmt: skip
-# One step of the restoration phase can take minutes, since it fills the factors wherever a row sums over all firms.
-_HASTY = {"max_resto_iter": 0, "max_iter": 60, "alpha_min_frac": 0.99, "alpha_red_factor": 0.25}
-_LOST = ("Maximum_Iterations_Exceeded", "Restoration_Failed", "Invalid_Number_Detected", "Diverging_Iterates")
+_COMMON_OPTIONS: IpoptOptions = {
+    "print_level": 0,
+    "sb": "yes",  # Suppresses the banner.
+    "mumps_pivot_order": 6,  # The QAMD ordering, which sets apart the nearly dense rows that aggregates make.
+}
+_MINIMIZE_OPTIONS: IpoptOptions = {
+    # IPOPT need only come near the optimum, which the caller refines. So it may stop at the looser tolerance.
+    "tol": 1e-10,
+    "acceptable_tol": 1e-7,
+    "acceptable_iter": 4,
+    "max_iter": 300,
+    "nlp_scaling_method": "none",  # The caller has scaled the problem.
+    "bound_relax_factor": 0,  # Inequalities must hold as written.
+    "mu_init": 1e-3,  # A smaller barrier than the default pushes a good start less far from the boundary.
+}
+# These make a search give up early. One step of the restoration phase can take minutes, since it fills the factors
+# wherever a row sums over all firms.
+_FAIL_FAST_OPTIONS: IpoptOptions = {
+    "max_resto_iter": 0,
+    "max_iter": 60,
+    "alpha_min_frac": 0.99,
+    "alpha_red_factor": 0.25,
+}
+_FAILURES = ("Maximum_Iterations_Exceeded", "Restoration_Failed", "Invalid_Number_Detected", "Diverging_Iterates")
 
 
-class Search(Protocol):
-    """Each constraint lies between 0 and its `upper`. The Hessian is the Lagrangian's upper triangle."""
+class NonlinearProgram(Protocol):
+    """Minimises an objective in n unbounded variables, subject to m constraints `0 <= g(x) <= upper`.
 
-    start: Array
-    upper: Array
-    jacobian_pattern: Pattern
-    hessian_pattern: Pattern
+    Attributes:
+        start: The starting point, of shape (n,).
+        upper: Each constraint's upper bound, of shape (m,).
+        jacobian_pattern: The rows and columns of the entries of the constraints' Jacobian, in column-major order.
+        hessian_pattern: The same for the upper triangle of the Lagrangian's Hessian.
+    """
 
-    def values(self, x: Array) -> tuple[Array, Array]: ...
+    start: FloatArray
+    upper: FloatArray
+    jacobian_pattern: tuple[IntArray, IntArray]
+    hessian_pattern: tuple[IntArray, IntArray]
 
-    def slopes(self, x: Array) -> tuple[Array, Array]: ...
+    def values(self, x: FloatArray, /) -> tuple[_Output, _Output]:
+        """Returns the objective and the constraints."""
 
-    def hessian(self, x: Array, weight: float, multipliers: Array) -> Array: ...
+    def slopes(self, x: FloatArray, /) -> tuple[_Output, _Output]:
+        """Returns the objective's gradient and the entries of the constraints' Jacobian."""
+
+    def hessian(self, x: FloatArray, weight: float, multipliers: FloatArray, /) -> FloatArray:
+        """Returns the entries of the Hessian of `weight * objective + multipliers @ constraints`."""
+
+
+class IpoptResult(NamedTuple):
+    """Where IPOPT stopped, for whatever reason, and the constraints' multipliers there. `status` is IPOPT's own."""
+
+    x: FloatArray
+    multipliers: FloatArray
+    status: str
+    iterations: int
 
 
 class _Callback(casadi.Callback):
+    """Wraps `compute`, which maps dense vectors to each output's entries, as a CasADi Function.
+
+    CasADi would print an exception and go on. So it is added to `errors` instead, and while that list holds any, every
+    output is NaN, which makes IPOPT stop. The methods are those that CasADi calls.
+    """
+
     def __init__(
-        self, name: str, inputs: Sequence[int], outputs: Sequence[casadi.Sparsity], compute: Callable, raised: list
+        self,
+        name: str,
+        input_sizes: Sequence[int],
+        output_patterns: Sequence[casadi.Sparsity],
+        compute: Callable[..., Sequence[_Output]],
+        errors: list[BaseException],
     ) -> None:
         super().__init__()
-        self._inputs, self._outputs, self._compute, self._raised = inputs, outputs, compute, raised
+        self._input_sizes, self._output_patterns = input_sizes, output_patterns
+        self._compute, self._errors = compute, errors
         self.construct(name, {})
 
     def get_n_in(self) -> int:
-        return len(self._inputs)
+        return len(self._input_sizes)
 
     def get_n_out(self) -> int:
-        return len(self._outputs)
+        return len(self._output_patterns)
 
-    def get_sparsity_in(self, at: int) -> casadi.Sparsity:
-        return casadi.Sparsity.dense(self._inputs[at])
+    def get_sparsity_in(self, index: int) -> casadi.Sparsity:
+        return casadi.Sparsity.dense(self._input_sizes[index])
 
-    def get_sparsity_out(self, at: int) -> casadi.Sparsity:
-        return self._outputs[at]
+    def get_sparsity_out(self, index: int) -> casadi.Sparsity:
+        return self._output_patterns[index]
 
     def has_eval_buffer(self) -> bool:
         return True
 
-    def eval_buffer(self, inputs: Sequence, outputs: Sequence) -> int:
-        found: Sequence[Array] = [np.nan] * len(outputs)
+    def eval_buffer(self, inputs: Sequence[memoryview | None], outputs: Sequence[memoryview | None]) -> int:
+        """Computes from CasADi's input buffers into those of its output buffers that it wants, and returns 0."""
+        results: Sequence[_Output] = [np.nan] * len(outputs)
         try:
-            if not self._raised:
-                found = self._compute(*(np.frombuffer(x).copy() if x else np.zeros(0) for x in inputs))
+            if not self._errors:
+                results = self._compute(*(np.frombuffer(buffer).copy() if buffer else np.zeros(0) for buffer in inputs))
         except BaseException as error:
-            # CasADi would print it and go on.
-            self._raised.append(error)
-        for target, values in zip(outputs, found, strict=True):
-            if target:
-                np.frombuffer(target)[:] = values
+            self._errors.append(error)
+        for buffer, values in zip(outputs, results, strict=True):
+            if buffer:
+                np.frombuffer(buffer)[:] = values
         return 0
 
 
-def _remembered(compute: Callable[[Array], tuple[Array, Array]]) -> Callable[[Array], tuple[Array, Array]]:
-    last: dict[bytes, tuple[Array, Array]] = {}
+def _cache_last_call(
+    function: Callable[[FloatArray], tuple[_Output, _Output]],
+) -> Callable[[FloatArray], tuple[_Output, _Output]]:
+    """Memoizes a function's latest result, since IPOPT asks for its two halves in separate calls at one point."""
+    last: dict[bytes, tuple[_Output, _Output]] = {}
 
-    def once(x: Array) -> tuple[Array, Array]:
+    def cached(x: FloatArray) -> tuple[_Output, _Output]:
         if (key := x.tobytes()) not in last:
             last.clear()
-            last[key] = compute(x)
+            last[key] = function(x)
         return last[key]
 
-    return once
+    return cached
 
 
 @contextmanager
-def _deferring_interrupts(raised: list[BaseException]) -> Iterator[None]:
-    """Raised inside CasADi, Ctrl-C would be printed as a warning and taken for a failed trial."""
+def _defer_errors(errors: list[BaseException]) -> Iterator[None]:
+    """Adds Ctrl-C to `errors` while CasADi runs, and raises the first of the `errors` afterwards.
+
+    Raised inside CasADi, Ctrl-C would be printed as a warning and taken for a failed trial.
+    """
     handler = signal.getsignal(signal.SIGINT)
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        yield
-        return
+    if callable(handler) and threading.current_thread() is threading.main_thread():
 
-    def defer(*arguments: Any) -> None:
+        def record_interrupt(signal_number: int, frame: FrameType | None) -> None:
+            try:
+                handler(signal_number, frame)
+            except BaseException as error:
+                errors.append(error)
+
+        signal.signal(signal.SIGINT, record_interrupt)
         try:
-            handler(*arguments)
-        except BaseException as error:
-            raised.append(error)
-
-    signal.signal(signal.SIGINT, defer)
-    try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, handler)
+    else:
         yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    if errors:
+        raise errors[0]
 
 
-def minimize(search: Search, patient: bool) -> tuple[Array, Array, bool]:
-    """Where IPOPT stops, for whatever reason; the multipliers there; and whether it has lost its way."""
-    options = {**_OPTIONS, **({} if patient else _HASTY), "max_wall_time": min(max(seconds_left(), 1e-3), 1e20)}
-    raised: list[BaseException] = []
-    with _deferring_interrupts(raised):
-        found = _minimize(search, options, raised)
-    if raised:
-        raise raised[0]
+class IpoptSolver:
+    """IPOPT, set up once for a program and some options. Each run is limited to the time that is left at set-up."""
+
+    def __init__(self, program: NonlinearProgram, options: IpoptOptions) -> None:
+        self._errors: list[BaseException] = []
+        size, count, dense = len(program.start), len(program.upper), casadi.Sparsity.dense
+        values, derivatives = _cache_last_call(program.values), _cache_last_call(program.slopes)
+        # IPOPT takes only a positive and finite limit.
+        options = {**_COMMON_OPTIONS, **options, "max_wall_time": min(max(seconds_left(), 1e-3), 1e20)}
+
+        # The unused arguments are CasADi's vector of parameters, which is empty.
+        def gradient(x: FloatArray, _: FloatArray) -> Sequence[_Output]:
+            return values(x)[0], derivatives(x)[0]
+
+        def jacobian(x: FloatArray, _: FloatArray) -> Sequence[_Output]:
+            return values(x)[1], derivatives(x)[1]
+
+        def hessian(x: FloatArray, _: FloatArray, weight: FloatArray, multipliers: FloatArray) -> Sequence[_Output]:
+            return [program.hessian(x, weight[0], multipliers)]
+
+        with _defer_errors(self._errors):
+            jacobian_pattern = casadi_sparsity(*program.jacobian_pattern, (count, size))
+            hessian_pattern = casadi_sparsity(*program.hessian_pattern, (size, size))
+            # CasADi does not keep a callback's Python object alive, so this object does.
+            self._values = _Callback("values", [size], [dense(1), dense(count)], values, self._errors)
+            self._derivatives = {
+                "grad_f": _Callback("nlp_grad_f", [size, 0], [dense(1), dense(size)], gradient, self._errors),
+                "jac_g": _Callback("nlp_jac_g", [size, 0], [dense(count), jacobian_pattern], jacobian, self._errors),
+                "hess_lag": _Callback("nlp_hess_l", [size, 0, 1, count], [hessian_pattern], hessian, self._errors),
+            }
+            x = casadi.MX.sym("x", size)
+            objective, constraints = self._values.call([x])
+            settings = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
+            problem = {"x": x, "f": objective, "g": constraints}
+            self._solver = casadi.nlpsol("nlp", "ipopt", problem, {**self._derivatives, **settings, "ipopt": options})
+
+    def run(self, start: FloatArray, lower: FloatArray | float, upper: FloatArray) -> IpoptResult:
+        """Runs IPOPT from `start`, with the constraints between `lower` and `upper`.
+
+        Ctrl-C, and anything that the program raises, is raised once IPOPT has stopped.
+        """
+        with _defer_errors(self._errors):
+            solution = self._solver(x0=start, lbg=lower, ubg=upper)
+            x, multipliers = solution["x"].full().ravel(), solution["lam_g"].full().ravel()
+            statistics = self._solver.stats()
+        return IpoptResult(x, multipliers, statistics["return_status"], statistics["iter_count"])
+
+
+def minimize(program: NonlinearProgram, patient: bool) -> tuple[FloatArray, FloatArray, bool]:
+    """Runs IPOPT on a program from its start. Unless `thorough`, it gets fewer iterations and no restoration phase.
+
+    Returns:
+        The point at which it stopped, the constraints' multipliers there, and whether it clearly failed.
+    """
+    options = _MINIMIZE_OPTIONS if patient else {**_MINIMIZE_OPTIONS, **_FAIL_FAST_OPTIONS}
+    result = IpoptSolver(program, options).run(program.start, 0, program.upper)
     check_time()
-    return found
-
-
-def _minimize(search: Search, options: dict, raised: list[BaseException]) -> tuple[Array, Array, bool]:
-    size, count, dense = len(search.start), len(search.upper), casadi.Sparsity.dense
-    jacobian, hessian = (
-        casadi.Sparsity(height, size, np.searchsorted(columns, np.arange(size + 1)).tolist(), rows.tolist())
-        for height, (rows, columns) in ((count, search.jacobian_pattern), (size, search.hessian_pattern))
-    )
-    values, slopes = _remembered(search.values), _remembered(search.slopes)
-    both = _Callback("values", [size], [dense(1), dense(count)], values, raised)
-    derivatives = {
-        "grad_f": _Callback(
-            "nlp_grad_f", [size, 0], [dense(1), dense(size)], lambda x, _: (values(x)[0], slopes(x)[0]), raised
-        ),
-        "jac_g": _Callback(
-            "nlp_jac_g", [size, 0], [dense(count), jacobian], lambda x, _: (values(x)[1], slopes(x)[1]), raised
-        ),
-        "hess_lag": _Callback(
-            "nlp_hess_l", [size, 0, 1, count], [hessian], lambda x, _, w, m: [search.hessian(x, w[0], m)], raised
-        ),
-    }
-    x = casadi.MX.sym("x", size)
-    quiet = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
-    problem = dict(zip("xfg", [x, *both.call([x])], strict=True))
-    solver = casadi.nlpsol("estimate", "ipopt", problem, {**derivatives, **quiet, "ipopt": options})
-    found = solver(x0=search.start, lbg=0, ubg=search.upper)
-    return found["x"].full().ravel(), found["lam_g"].full().ravel(), solver.stats()["return_status"] in _LOST
+    return result.x, result.multipliers, result.status in _FAILURES

@@ -1,6 +1,7 @@
-"""The Levenberg-Marquardt method, for starts where Newton's steps are far too long to follow.
+"""Solves a system by the Levenberg-Marquardt method, for starts where Newton's steps are far too long to follow.
 
-That is the rule among many countries or regions, where far from the answer some market's excess hardly responds to any price.
+That is the rule among many countries or regions, where far from the answer some market's excess demand hardly responds
+to any price. Each damped least-squares problem is solved by LSMR, so nothing is factored.
 """
 
 from __future__ import annotations
@@ -12,83 +13,115 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from hfdsl.compile.system.system import Point, System
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 from hfdsl.support.deadline import check_time
-from .newton import Newton, Outcome
+from .newton import Newton, Outcome, is_finite
 from .work_limit import renew, spend
 
-_MOST_STEPS, _MOST_REFUSALS, _MOST_PRODUCTS = 60, 10, 200
-# Newton's method is tried again once the errors are small, or shrink by less than this in a step, as along a flat valley.
-_SMALL, _SLOW = 0.03, 0.9
+# The method need only come within reach of Newton's. If it has not after as many steps as that gets, it is crawling.
+_MAX_ITERATIONS = 60
+# The damping is relative to the mean squared error. It adapts within a few steps, so its start matters little.
+_INITIAL_DAMPING = 0.1
+# Each rejected step multiplies the damping by 5. After this many it is ten million times larger, and steps are useless.
+_MAX_REJECTIONS = 10
+# A truncated LSMR solution still lowers the errors, so more iterations would buy accuracy that a damped step wastes.
+_MAX_LSMR_ITERATIONS = 200
+# Errors with a norm below this are a few percent at most, where Newton's method usually converges and is much faster.
+_SMALL_MERIT = 0.03
+# Progress is slow, as along a flat valley, if the merit stays above this share of what it was.
+_SLOW_RATIO = 0.9
 _log = logging.getLogger(__name__)
 
 
-class _Response(LinearOperator):
-    """How the relative errors move with the unknowns, each in its own unit. The totals follow, one after another."""
+class _ScaledJacobian(LinearOperator):
+    """The Jacobian of the relative errors in the unknowns, as an operator of shape (size, size).
+
+    The totals are eliminated by substituting them one after another.
+
+    Attributes:
+        units: The move in each unknown that counts as 1. It is 1 in logs, and `|x| + 1` in levels.
+    """
 
     def __init__(self, system: System, point: Point) -> None:
-        super().__init__(float, (system.size, system.size))
-        matrix = sparse.csr_matrix((point.jacobian, system.pattern), shape=(system.lifted_size,) * 2)
-        places = [slice(system.offsets[x], system.offsets[x] + x.size) for x in system.graph.totals]
-        self._totals, self._equations = [(own, matrix[own]) for own in places], matrix[: system.size]
-        self._transposes = [(own, rows.T) for own, rows in reversed(self._totals)], self._equations.T
+        super().__init__(float, (system.size, system.size))  # type: ignore[call-arg]  # The stubs lack this signature.
+        matrix = sparse.csr_matrix((point.jacobian, system.pattern), shape=(system.lifted_size, system.lifted_size))
+        spans = [slice(system.offsets[total], system.offsets[total] + total.size) for total in system.graph.totals]
+        self._totals: list[tuple[slice, sparse.csr_matrix]] = [(span, matrix[span]) for span in spans]
+        self._equations: sparse.csr_matrix = matrix[: system.size]
+        self._totals_transposed = [(span, rows.T) for span, rows in reversed(self._totals)]
+        self._equations_transposed = self._equations.T
         self._scales, self._lifted_size = point.scales, system.lifted_size
         self.units = np.where(system.level_columns[: system.size], np.abs(point.x) + 1, 1)
 
-    def _matvec(self, move: Array) -> Array:
+    def _matvec(self, step: FloatArray) -> FloatArray:
+        """Returns the change in the errors for a step in the unknowns, which is given in their `units`."""
         check_time()
-        spend(len(move) / 2)
+        spend(len(step) / 2)
         lifted = np.zeros(self._lifted_size)
-        lifted[: len(move)] = move * self.units
-        for own, rows in self._totals:
-            lifted[own] = rows @ lifted
+        lifted[: len(step)] = step * self.units
+        for span, rows in self._totals:
+            lifted[span] = rows @ lifted
         return self._equations @ lifted / self._scales
 
-    def _rmatvec(self, weights: Array) -> Array:
-        totals, equations = self._transposes
-        lifted = equations @ (weights / self._scales)
-        for own, columns in totals:
-            lifted += columns @ lifted[own]
+    def _rmatvec(self, weights: FloatArray) -> FloatArray:
+        """Returns the transpose times a weight for each error, going through the totals in reverse."""
+        lifted = np.asarray(self._equations_transposed @ (weights / self._scales))
+        for span, columns in self._totals_transposed:
+            # The total's own -1 on the diagonal clears its elements, which are not read again.
+            lifted += columns @ lifted[span]
         return lifted[: len(weights)] * self.units
 
 
-def _step(system: System, point: Point, damping: float) -> tuple[Point | None, float]:
-    """A better point if there is one near, and the damping for the next step."""
-    errors, response = point.residuals / point.scales, _Response(system, point)
-    merit = errors @ errors
-    for _ in range(_MOST_REFUSALS):
-        weight = np.sqrt(damping * merit / system.size)
-        move = lsmr(response, errors, weight, atol=1e-6, btol=1e-6, maxiter=_MOST_PRODUCTS)[0]
-        trial = system.evaluate(point.x - move * response.units)
-        found, promised = (
-            merit - np.square(x).sum() for x in (trial.residuals / point.scales, errors - response @ move)
-        )
-        if found > 1e-3 * promised > 0 and np.isfinite(trial.jacobian).all():
-            return trial, damping * (0.25 if found > promised / 2 else 1 if found > promised / 4 else 3)
+def _take_damped_step(system: System, point: Point, damping: float) -> tuple[Point | None, float]:
+    """Raises the damping until a step lowers the sum of squared errors by some share of what the linear model predicts.
+
+    Returns the new point, or None if every step is rejected, and the damping for the next step.
+    """
+    errors, jacobian = point.residuals / point.scales, _ScaledJacobian(system, point)
+    squared_error = errors @ errors
+    for _ in range(_MAX_REJECTIONS):
+        ridge = float(np.sqrt(damping * squared_error / system.size))
+        step = lsmr(jacobian, errors, ridge, atol=1e-6, btol=1e-6, maxiter=_MAX_LSMR_ITERATIONS)[0]
+        trial = system.evaluate(point.x - step * jacobian.units)
+        actual_gain = squared_error - np.square(trial.residuals / point.scales).sum()
+        predicted_gain = squared_error - np.square(errors - jacobian @ step).sum()
+        if actual_gain > 1e-3 * predicted_gain > 0 and is_finite(trial.jacobian):
+            # As with a trust region, a good prediction earns a longer step and a poor one a shorter.
+            if actual_gain > predicted_gain / 2:
+                return trial, damping * 0.25
+            return trial, damping if actual_gain > predicted_gain / 4 else damping * 3
         damping *= 5
     return None, damping
 
 
 def solve_damped(system: System) -> Outcome:
-    newton, damping = Newton(system), 0.1
+    """Takes Levenberg-Marquardt steps from the system's start, and lets Newton's method finish.
+
+    Newton's method is tried whenever the norm of the errors has halved since its last try, and is either small or
+    falling slowly.
+    """
+    newton, damping = Newton(system), _INITIAL_DAMPING
     with np.errstate(all="ignore"):
         point = newton.started(system.start)
-        outcome, merits = Outcome(point, False), [tried := np.linalg.norm(point.errors)]
-        renewed = tried
-        for _ in range(_MOST_STEPS if np.isfinite(tried) and np.isfinite(point.jacobian).all() else 0):
-            moved, damping = _step(system, point, damping)
+        merits = [np.linalg.norm(point.errors)]
+        merit_at_last_newton = merit_at_last_renewal = merits[0]
+        can_start = np.isfinite(merits[0]) and is_finite(point.jacobian)
+        for iteration in range(1, _MAX_ITERATIONS + 1) if can_start else ():
+            moved, damping = _take_damped_step(system, point, damping)
             point = moved or point
-            merits.append(merit := np.linalg.norm(point.errors))
-            _log.debug("Levenberg-Marquardt iteration %d: errors %.3g, damping %.3g", len(merits) - 1, merit, damping)
-            if merit < _SLOW * renewed:
-                renewed = merit
+            merit = np.linalg.norm(point.errors)
+            merits.append(merit)
+            _log.debug("Levenberg-Marquardt iteration %d: errors %.3g, damping %.3g", iteration, merit, damping)
+            if merit < _SLOW_RATIO * merit_at_last_renewal:
+                merit_at_last_renewal = merit
                 renew()
-            is_stuck = moved is None or (len(merits) > 8 and merit > _SLOW * merits[-8])
-            if merit < tried / 2 and (is_stuck or merit < _SMALL or merit > _SLOW * merits[-2]):
-                outcome, tried = newton.refine(point, patient=False), merit
-            if is_stuck or outcome.converged or outcome.loose is not None:
+            is_slow = merit > _SLOW_RATIO * merits[-2]
+            is_stuck = moved is None or (len(merits) > 8 and merit > _SLOW_RATIO * merits[-8])
+            if merit < merit_at_last_newton / 2 and (is_stuck or is_slow or merit < _SMALL_MERIT):
+                outcome, merit_at_last_newton = newton.refine(point, patient=False), merit
+                if outcome.converged or outcome.loose is not None:
+                    return outcome
+            if is_stuck:
                 break
-    if outcome.converged or outcome.loose is not None:
-        return outcome
     # The point of least squares shows best which equations are at odds.
     return Outcome(point, False, reason="the errors stopped falling")

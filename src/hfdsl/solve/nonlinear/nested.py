@@ -1,6 +1,7 @@
-"""Solves for a few aggregates, with everything finer in equilibrium at each step, as nested loops would.
+"""Solves for a few aggregates in an outer loop, with everything finer in equilibrium at each step.
 
-Among many countries, the Jacobian far from the answer says little of use unless each one's own markets already clear.
+This is nonlinear elimination. Among many countries, the Jacobian far from the answer says little of use unless each
+one's own markets already clear.
 """
 
 from __future__ import annotations
@@ -14,85 +15,106 @@ import numpy as np
 from hfdsl.compile.graph.subsystem import Restriction
 from hfdsl.compile.system.system import Point, System
 from hfdsl.solve.linalg.lu import Solve
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 from .newton import Newton, Outcome
 
-_MOST_STEPS, _MOST_HALVINGS, _MOST_REFUSALS = 40, 2, 8
-_LONGEST_STEP, _FAR_TOO_LONG, _NEAR = 2.0, 4, 1e-2
-# A damped step takes a linear solve for each aggregate.
-_MOST_DAMPED = 200
+# Every outer step solves the inner system at least once, so the outer loop gets fewer steps than Newton's method does.
+_MAX_ITERATIONS = 40
+# Errors of a percent are within easy reach of Newton's method on the whole system, which then finishes.
+_HANDOVER_TOLERANCE = 1e-2
+# No aggregate moves by more than this, in logs or relative to its size, so that the inner solve starts near its answer.
+_MAX_STEP = 2.0
+# A Newton step that is this many times too long has a poor direction too, so a damped step is taken at once.
+_MAX_OVERSHOOT = 4
+# Each trial costs an inner solve. After this many along Newton's direction, a damped step is the better bet.
+_MAX_TRIALS_BEFORE_DAMPING = 2
+# After this many rejected trials of one kind, steps are too short to be worth their inner solves.
+_MAX_TRIALS = 8
+# A damped step takes a linear solve for each aggregate, which is too slow for more than this.
+_MAX_DAMPED_AGGREGATES = 200
 _log = logging.getLogger(__name__)
 
 
-class _Nested:
-    """The aggregates are the unknowns below a `rank`."""
+class _NestedSolver:
+    """Runs the two loops. The aggregates are the unknowns and equations whose elimination rank is below `rank`."""
 
     def __init__(self, system: System, rank: float) -> None:
         graph = system.graph
         self._system, self._newton = system, Newton(system)
-        self._held = {x for x in graph.unknowns if x.rank < rank}
-        self._inside = replace(graph, residuals=[x for x in graph.residuals if x.rank >= rank], observed=[])
-        self._rows, self._columns = (np.flatnonzero(ranks[: system.size] < rank) for ranks in system.ranks())
+        self._aggregates = {unknown for unknown in graph.unknowns if unknown.rank < rank}
+        self._inner_graph = replace(graph, residuals=[x for x in graph.residuals if x.rank >= rank], observed=[])
+        self._outer_rows, self._outer_columns = (np.flatnonzero(x[: system.size] < rank) for x in system.ranks())
         self._damping = 1.0
 
-    def _settled(self, x: Array) -> Point | None:
-        part = Restriction(self._inside, self._system.by_group(x := x.copy()), self._held)
-        own = System(part.graph, self._system.condensed)
-        outcome = Newton(own).approach(own.start, downhill=True)
-        part.store(own.by_group(outcome.x))
+    def _solve_inner(self, x: FloatArray) -> Point | None:
+        """Solves coarsely for the finer unknowns, with the aggregates fixed as in `x`. Returns None if that fails."""
+        x = x.copy()
+        subsystem = Restriction(self._inner_graph, self._system.by_group(x), self._aggregates)
+        inner = System(subsystem.graph, self._system.condensed)
+        outcome = Newton(inner).approach(inner.start, downhill=True)
+        subsystem.store(inner.by_group(outcome.x))
         return self._system.evaluate(x) if outcome.converged else None
 
-    def _units(self, point: Point) -> Array:
-        return np.where(self._system.level_columns[self._columns], np.abs(point.x[self._columns]) + 1, 1)
+    def _aggregate_units(self, point: Point) -> FloatArray:
+        """Returns the move in each aggregate that counts as 1. It is 1 in logs, and `|x| + 1` in levels."""
+        columns = self._outer_columns
+        return np.where(self._system.level_columns[columns], np.abs(point.x[columns]) + 1, 1)
 
-    def _improved(self, point: Point, step: Array) -> Point | None:
-        moved = self._settled(point.x - step)
-        return (
-            moved if moved and np.linalg.norm(moved.residuals / point.scales) < np.linalg.norm(point.errors) else None
-        )
+    def _try_step(self, point: Point, step: FloatArray) -> Point | None:
+        """Moves by `-step` and solves the inner system. Returns the new point if its errors are smaller, else None."""
+        moved = self._solve_inner(point.x - step)
+        if moved and np.linalg.norm(moved.residuals / point.scales) < np.linalg.norm(point.errors):
+            return moved
+        return None
 
-    def _damped_step(self, point: Point, solve: Solve) -> Point | None:
-        """Levenberg and Marquardt's, from how all unknowns answer an error in each aggregate equation."""
-        answers = np.column_stack([solve(np.eye(1, len(point.x), int(row))[0] * point.scales) for row in self._rows])
-        errors = (point.residuals / point.scales)[self._rows]
-        inverse = answers[self._columns] / self._units(point)[:, None]
-        for _ in range(_MOST_REFUSALS):
-            weight = self._damping * np.mean(errors**2)
-            removed = np.linalg.solve(np.eye(len(errors)) + weight * inverse.T @ inverse, errors)
-            moved = self._improved(point, answers @ removed)
+    def _take_damped_step(self, point: Point, solve: Solve) -> Point | None:
+        """Takes a Levenberg-Marquardt step in the aggregates, given the Jacobian's factors; None if none helps."""
+        size, rows = len(point.x), self._outer_rows
+        # Column j says how all the unknowns respond to a unit of error in aggregate equation j.
+        responses = np.column_stack([solve(np.eye(1, size, int(row))[0] * point.scales) for row in rows])
+        inverse_jacobian = responses[self._outer_columns] / self._aggregate_units(point)[:, None]
+        errors = (point.residuals / point.scales)[rows]
+        for _ in range(_MAX_TRIALS):
+            # The step is chosen through the errors r that it removes: minimise |errors - r|^2 + ridge |J^-1 r|^2.
+            ridge = self._damping * np.mean(errors**2)
+            removed = np.linalg.solve(np.eye(len(errors)) + ridge * inverse_jacobian.T @ inverse_jacobian, errors)
+            moved = self._try_step(point, responses @ removed)
             self._damping *= 0.2 if moved else 5
             if moved:
                 return moved
         return None
 
-    def _step(self, point: Point) -> Point | None:
+    def _take_outer_step(self, point: Point) -> Point | None:
+        """Tries a capped Newton step with backtracking, and then a damped one. Returns None if neither helps."""
         solve = self._newton.factor(point)
         step = solve(point.residuals)
-        length = np.abs(step[self._columns] / self._units(point)).max() / _LONGEST_STEP
-        can_damp = len(self._rows) <= _MOST_DAMPED
-        tries = _MOST_REFUSALS if not can_damp else _MOST_HALVINGS if length < _FAR_TOO_LONG else 0
-        for halvings in range(tries):
-            if moved := self._improved(point, step / max(length, 1) / 2**halvings):
+        overshoot = np.abs(step[self._outer_columns] / self._aggregate_units(point)).max() / _MAX_STEP
+        can_damp, trials = len(self._outer_rows) <= _MAX_DAMPED_AGGREGATES, _MAX_TRIALS
+        if can_damp:
+            trials = _MAX_TRIALS_BEFORE_DAMPING if overshoot < _MAX_OVERSHOOT else 0
+        for halvings in range(trials):
+            if moved := self._try_step(point, step / max(overshoot, 1) / 2**halvings):
                 return moved
-        return self._damped_step(point, solve) if can_damp else None
+        return self._take_damped_step(point, solve) if can_damp else None
 
-    def solve(self, x: Array) -> Outcome | None:
-        point = self._settled(x)
-        for iteration in range(_MOST_STEPS):
-            if point is None or point.errors.max() <= _NEAR:
+    def solve(self, x: FloatArray) -> Outcome | None:
+        """Runs the outer loop from `x`, and finishes with Newton's method. Returns None if a loop finds no step."""
+        point = self._solve_inner(x)
+        for iteration in range(_MAX_ITERATIONS):
+            if point is None or point.errors.max() <= _HANDOVER_TOLERANCE:
                 break
             _log.debug("iteration %d in the aggregates: largest error %.3g", iteration, point.errors.max())
-            point = self._step(point)
+            point = self._take_outer_step(point)
         return self._newton.refine(point, patient=False) if point else None
 
 
 def solve_nested(system: System) -> Outcome:
-    """With as few aggregates as leave the rest a square system."""
-    rows, columns = (ranks[: system.size] for ranks in system.ranks())
-    rank = next((x for x in np.unique(columns)[1:] if np.sum(rows < x) == np.sum(columns < x)), None)
+    """Solves a system from its start by nested loops, with the fewest aggregates that leave the rest square."""
+    row_ranks, column_ranks = (ranks[: system.size] for ranks in system.ranks())
+    rank = next((x for x in np.unique(column_ranks)[1:] if np.sum(row_ranks < x) == np.sum(column_ranks < x)), None)
     with np.errstate(all="ignore"):
         start = Newton(system).started(system.start)
         with suppress(np.linalg.LinAlgError):
-            if rank and (outcome := _Nested(system, rank).solve(start.x)):
+            if rank and (outcome := _NestedSolver(system, rank).solve(start.x)):
                 return outcome
     return Outcome(start, False)

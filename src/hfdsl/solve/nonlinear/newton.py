@@ -1,4 +1,7 @@
-"""Newton's method with a line search, and a homotopy for when that is not enough."""
+"""Solves a system by Newton's method with a nonmonotone line search, and by a homotopy where that is not enough.
+
+An equation's error is its residual relative to the size of its terms. The merit is the Euclidean norm of the errors.
+"""
 
 from __future__ import annotations
 
@@ -6,330 +9,445 @@ import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from hfdsl.compile.formulation.residual_floors import TINY
+from hfdsl.compile.formulation.residual_floors import RESIDUAL_FLOOR
 from hfdsl.compile.graph.graph import LOG_ZERO
 from hfdsl.compile.system.system import Point, System
 from hfdsl.data.arrays.cells import segment_max
 from hfdsl.solve.linalg.lu import Solve
 from hfdsl.solve.linalg.schur import Elimination
-from hfdsl.solve.linalg.schur_kernels import Condensation
-from hfdsl.support.array_types import Array
-from .unconverged_subsystem import lagging_part
+from hfdsl.solve.linalg.schur_kernels import KernelSchurSolver
+from hfdsl.support.array_types import FloatArray
+from .unconverged_subsystem import find_unconverged_subsystem
 from .work_limit import renew, spend
 
+# The largest error at which Newton's method stops. It is well under the verification's, which rounds differently.
 TOLERANCE = 1e-10
-# Rounding can keep a badly scaled equation from reaching the tolerance.
-ACCEPTABLE = 1e-9
-_ROUGH = 1e-5
-_ZERO_PASSES, _FAR = 3, -LOG_ZERO / 50
-_LONGEST_LOG_STEP = 200.0
-_SHORT, _MOST_CUT = 0.2, 3
-# A solution is not determined if an error in the equations moves it this many times as far.
-_SINGULAR = 1e10
-# Nor is it if one more Newton step would be longer than this.
-_LAST_STEP = 1e-4
-_LARGEST_DIAGNOSED = 1500
-_SMALLEST_CONDENSED, _SMALLEST_SET_APART = 2000, 20_000
-_T = TypeVar("_T")
+# Rounding can keep a badly scaled equation from reaching the tolerance. This suffices once the errors stop falling.
+ACCEPTABLE_TOLERANCE = 1e-9
+# This is enough to compare profits at, and saves the last step or two in each round of entry.
+_COARSE_TOLERANCE = 1e-5
+# A point on a homotopy's path is only the start for the next, so it need not be accurate.
+HOMOTOPY_TOLERANCE = 1e-4
+# Near a root a few steps suffice. This leaves room for a slow approach, such as one unit a step down an exponential.
+_MAX_ITERATIONS = 60
+
+# An error this large comes from a term that is LOG_ZERO, perhaps under a small power. No log of a double is so large.
+_LOG_ZERO_ERROR = -LOG_ZERO / 50
+# One zero can force another. Each pass follows such a chain one link further, and costs an evaluation.
+_MAX_ZERO_PASSES = 3
+# An unknown with a smaller derivative would have to move absurdly far to take up such an error.
+_MIN_ZERO_DERIVATIVE = 1e-3
+
+# Backtracking starts from a step of at most this in any log. Since exp(710) overflows, longer ones are wasted trials.
+_MAX_LOG_STEP = 200.0
+# After this many halvings a step is too short to be progress, and another strategy is the better use of time.
+_MAX_HALVINGS = 15
+# The customary constant of Armijo's condition, which accepts almost any decrease.
+_SUFFICIENT_DECREASE = 1e-4
+# A step that is cut to less than this share of Newton's shows that the linear model is poor.
+_SHORT_STEP_LENGTH = 0.2
+# One or two short steps are common on the way to a root. This many in a row suggest a bad start.
+_MAX_SHORT_STEPS = 3
+
+# A solution is not determined if an error in the equations moves it this many times as far: by 1, at the tolerance.
+_MAX_SENSITIVITY = 1e10
+# Nor is it if one more Newton step would be longer than this, as when a variable runs off while the errors fade.
+_MAX_FINAL_STEP = 1e-4
+# Finding the null space takes a dense SVD, whose time grows with the cube of the size.
+_MAX_SVD_SIZE = 1500
+# The random probe repeats after this many numbers, which saves drawing millions. A prime matches no block's size.
+_PROBE_PERIOD = 10_007
+
+# For fewer unknowns, building the elimination kernels takes longer than factoring the assembled matrix.
+_MIN_SIZE_FOR_KERNELS = 2000
+# From this size on, passes over the whole system dominate the time, so it pays to set up ways of avoiding them.
+_LARGE_SIZE = 20_000
+
+_State = TypeVar("_State")
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`loose` is a column that the equations leave free, if they hold but do not pin the solution down.
+    """The result of running one method on a system.
 
-    A system that was solved block by block has its unknowns in `joined`, and the last block's `point`.
+    Attributes:
+        point: Where the method stopped. If the system was solved block by block, it is the last block's point.
+        converged: Whether the equations hold there and determine the unknowns.
+        unidentified_column: If they hold but do not determine them, the column of an unknown that they leave free, or
+            -1 if none could be singled out. Otherwise None.
+        all_unknowns: The whole system's unknowns, if it was solved block by block.
+        reason: Why the method stopped short, for the log.
     """
 
     point: Point
     converged: bool
     loose: int | None = None
-    joined: Array | None = None
-    # Why the method stopped short, for the log.
+    all_unknowns: FloatArray | None = None
     reason: str = ""
 
     @property
-    def x(self) -> Array:
-        return self.point.x if self.joined is None else self.joined
+    def x(self) -> FloatArray:
+        """The coordinates of all the system's unknowns."""
+        return self.point.x if self.all_unknowns is None else self.all_unknowns
+
+
+class _Iterate(NamedTuple):
+    """Where Newton's iteration ended. `solve` has the last step's factors, if they still describe the point."""
+
+    point: Point
+    converged: bool
+    solve: Solve | None = None
+    reason: str = ""
 
 
 class Newton:
+    """Newton's method for one system. It keeps its plans for the linear algebra from one solve to the next."""
+
     def __init__(self, system: System) -> None:
         self.system = system
-        self._condensation: Condensation | None = None
-        self._sets_apart = True
-        self._reason = ""
+        self._kernel_solver: KernelSchurSolver | None = None
+        self._may_use_subsystems = True
 
     @cached_property
-    def _elimination(self) -> Elimination:
+    def _assembled_solver(self) -> Elimination:
         return Elimination(*self.system.pattern, *self.system.ranks())
 
     def factor(self, point: Point) -> Solve:
-        """Solves for the move in the unknowns that changes the residuals by a given amount."""
+        """Returns a function that solves `J step = change` at the point, with the totals eliminated from J.
+
+        Both vectors have shape (size,). This method or the function raises LinAlgError if J is singular.
+        """
         system = self.system
         spend(2 * system.size)
 
         @cache
-        def assembled() -> Solve:
+        def factor_assembled() -> Solve:
             spend(6 * system.size)
-            solve, padding = self._elimination.factor(point.jacobian), np.zeros(system.lifted_size - system.size)
+            solve, padding = self._assembled_solver.factor(point.jacobian), np.zeros(system.lifted_size - system.size)
             return lambda change: solve(np.concatenate([change, padding]))[: system.size]
 
-        if not system.condensed or system.size < _SMALLEST_CONDENSED:
-            return assembled()
-        plan = self._condensation = self._condensation or Condensation(point.shape, len(point.slopes))
+        if not system.condensed or system.size < _MIN_SIZE_FOR_KERNELS:
+            return factor_assembled()
+        solver = self._kernel_solver = self._kernel_solver or KernelSchurSolver(point.structure, len(point.slopes))
 
-        def condensed(change: Array) -> Array:
+        def solve_in_kernels(change: FloatArray) -> FloatArray:
             try:
-                return plan.solve(point.slopes, change)
+                return solver.solve(point.slopes, change)
             except np.linalg.LinAlgError:
-                return assembled()(change)
+                return factor_assembled()(change)
 
-        return condensed if plan.levels else assembled()
+        return solve_in_kernels if solver.levels else factor_assembled()
 
-    def solve(self, x: Array, iterations: int = 60, downhill: bool = False, patient: bool = True) -> Outcome:
-        """Unless `patient`, it gives up once a few steps in a row have had to be cut short."""
+    def solve(
+        self, x: FloatArray, iterations: int = _MAX_ITERATIONS, downhill: bool = False, patient: bool = True
+    ) -> Outcome:
+        """Solves from the coordinates `x`, and tests that the equations determine the answer.
+
+        Args:
+            x: The starting coordinates, of shape (size,).
+            iterations: The most steps to take.
+            monotone: Whether every step must lower the merit, and not only beat the worst of the last three.
+            allow_short_steps: Whether to go on after several steps in a row have had to be cut short.
+        """
         with np.errstate(all="ignore"):
             # No name holds the first point, so that its memory serves the later ones.
-            return self._concluded(*self._iterate(self.started(x), None, TOLERANCE, iterations, downhill, patient))
+            return self._to_outcome(self._iterate(self.started(x), None, TOLERANCE, iterations, downhill, patient))
 
-    def refine(self, point: Point, iterations: int = 60, patient: bool = True) -> Outcome:
+    def refine(self, point: Point, iterations: int = _MAX_ITERATIONS, patient: bool = True) -> Outcome:
+        """Does what `solve` does, but from a point that is already evaluated, and which it takes as it is."""
         with np.errstate(all="ignore"):
-            return self._concluded(*self._iterate(point, None, TOLERANCE, iterations, patient=patient))
+            return self._to_outcome(self._iterate(point, None, TOLERANCE, iterations, allow_short_steps=patient))
 
-    def _concluded(self, point: Point, converged: bool, solve: Solve | None) -> Outcome:
-        return self.judged(point, solve) if converged else Outcome(point, False, reason=self._reason)
-
-    def approach(self, x: Array, downhill: bool = False) -> Outcome:
-        """A point good enough to compare profits at, and to start from. If `downhill`, each step lowers the errors."""
+    def approach(self, x: FloatArray, downhill: bool = False) -> Outcome:
+        """Does what `solve` does, but only to a coarse tolerance, and with no test that the answer is determined."""
         with np.errstate(all="ignore"):
-            return Outcome(*self._iterate(self.started(x), None, _ROUGH, 60, downhill)[:2], reason=self._reason)
+            end = self._iterate(self.started(x), None, _COARSE_TOLERANCE, _MAX_ITERATIONS, downhill)
+        return Outcome(end.point, end.converged, reason=end.reason)
 
-    def started(self, x: Array) -> Point:
-        """Starts at zero what the data makes zero: in logs it is too far away for any linear step to stay sane.
+    def _to_outcome(self, end: _Iterate) -> Outcome:
+        return self.judged(end.point, end.solve) if end.converged else Outcome(end.point, False, reason=end.reason)
 
-        In each equation that is that far off, the unknown that appears least elsewhere takes up the difference.
+    def started(self, x: FloatArray) -> Point:
+        """Returns the system evaluated at `x`, after moving near LOG_ZERO any log that the data force to be zero.
+
+        Such a value is too far away for Newton steps, which would throw all the other unknowns off on the way.
         """
-        system, point = self.system, self.system.evaluate(x)
-        for _ in range(_ZERO_PASSES):
-            if largest(_relative(point.residuals, point)) < _FAR:
-                break
-            far = np.isfinite(point.residuals) & (np.abs(point.residuals) > _FAR * point.scales)
-            if not far.any():
-                break
-            rows, columns = system.pattern
-            usable = np.append(far, np.zeros(system.lifted_size - system.size, bool))[rows] & (columns < system.size)
-            entries = np.flatnonzero(usable & ~system.level_columns[columns] & (np.abs(point.jacobian) > 1e-3))
-            entries = entries[np.argsort(-np.bincount(columns)[columns[entries]], kind="stable")]
-            chosen = np.full(system.size, -1)
-            chosen[rows[entries]] = entries
-            chosen, x = chosen[chosen >= 0], point.x.copy()
-            x[columns[chosen]] -= point.residuals[rows[chosen]] / point.jacobian[chosen]
-            moved = system.evaluate(x)
-            if not np.isfinite(moved.errors).all():
+        point = self.system.evaluate(x)
+        for _ in range(_MAX_ZERO_PASSES):
+            moved = self._absorb_log_zeros(point)
+            if moved is None or not np.isfinite(moved.errors).all():
                 break
             point = moved
         return point
 
+    def _absorb_log_zeros(self, point: Point) -> Point | None:
+        """Solves each linearised equation whose error is of the order of LOG_ZERO for one unknown in logs.
+
+        That is the unknown that appears least elsewhere. Returns the new point, or None if no error is that large.
+        """
+        system = self.system
+        if largest(_relative(point.residuals, point)) < _LOG_ZERO_ERROR:
+            return None
+        is_far = np.isfinite(point.residuals) & (np.abs(point.residuals) > _LOG_ZERO_ERROR * point.scales)
+        if not is_far.any():
+            return None
+        rows, columns = system.pattern
+        in_far_row = np.append(is_far, np.zeros(system.lifted_size - system.size, bool))[rows]
+        in_log_unknown = (columns < system.size) & ~system.level_columns[columns]
+        entries = np.flatnonzero(in_far_row & in_log_unknown & (np.abs(point.jacobian) > _MIN_ZERO_DERIVATIVE))
+        # The last entry that is assigned to a row wins, so the fullest columns go first.
+        entries = entries[np.argsort(-np.bincount(columns)[columns[entries]], kind="stable")]
+        entry_of_row = np.full(system.size, -1)
+        entry_of_row[rows[entries]] = entries
+        pivots, x = entry_of_row[entry_of_row >= 0], point.x.copy()
+        x[columns[pivots]] -= point.residuals[rows[pivots]] / point.jacobian[pivots]
+        return system.evaluate(x)
+
     def _iterate(
         self,
         point: Point,
-        target: Array | None,
+        target: FloatArray | None,
         tolerance: float,
         iterations: int,
-        downhill: bool = False,
-        patient: bool = True,
-    ) -> tuple[Point, bool, Solve | None]:
+        monotone: bool = False,
+        allow_short_steps: bool = True,
+    ) -> _Iterate:
+        """Takes Newton steps until the residuals are within `tolerance` of `target`, which is zero if it is None."""
         merits: list[float] = []
-        solve = ahead = None
-        length, cut_short = np.inf, 0
+        solve: Solve | None = None
+        advanced: Point | None = None
+        step_size, short_steps, reason = np.inf, 0, ""
         for iteration in range(iterations + 1):
-            gaps = _gaps(point, target)
-            error = largest(relative := _relative(gaps, point))
-            merits.append(norm(relative))
+            residuals = _residuals_from(target, point)
+            errors = _relative(residuals, point)
+            error = largest(errors)
+            merits.append(norm(errors))
             _log.debug("Newton iteration %d: largest error %.3g", iteration, error)
-            if error <= tolerance or (error <= ACCEPTABLE and len(merits) > 1 and merits[-1] > merits[-2] / 4):
-                return point, True, solve
-            self._reason = _reason_to_stop(merits, error, iterations, 0 if patient else cut_short)
-            if self._reason:
+            has_slowed = len(merits) > 1 and merits[-1] > merits[-2] / 4
+            if error <= tolerance or (error <= ACCEPTABLE_TOLERANCE and has_slowed):
+                return _Iterate(point, True, solve)
+            if reason := _reason_to_stop(merits, error, iterations, 0 if allow_short_steps else short_steps):
                 break
-            slow = ahead is None and len(merits) > 2 and merits[-1] > merits[-2] / 2
-            if target is None and (ahead := self._caught_up(point, error, tolerance, slow, downhill)):
-                point, solve = ahead, None
-                continue
+            if target is None:
+                is_slow = advanced is None and len(merits) > 2 and merits[-1] > merits[-2] / 2
+                if advanced := self._solve_unconverged_blocks(point, error, tolerance, is_slow, monotone):
+                    point, solve = advanced, None
+                    continue
             try:
-                # The last step's length says how far its factors are off. They serve again if that is close enough.
-                solve = solve if solve and error * length < tolerance / 10 else self.factor(point)
-                excess = solve(gaps)
+                # The last step's size says how far its factors are off. They serve again if that is close enough.
+                solve = solve if solve and error * step_size < tolerance / 10 else self.factor(point)
+                step = solve(residuals)
             except np.linalg.LinAlgError:
-                self._reason = "the Jacobian is singular"
+                reason = "the Jacobian is singular"
                 break
             # Allowing the merit to rise above its last value lets full steps cross a narrow valley.
-            moved, share = self._search(point, excess, target, merits[-1] if downhill else max(merits[-3:]), patient)
+            ceiling = merits[-1] if monotone else max(merits[-3:])
+            # Reading all of a large system's partials takes time, and they seldom overflow where its residuals do not.
+            check_partials = allow_short_steps or self.system.size < _LARGE_SIZE
+            moved, step_length = self._line_search(point, step, target, ceiling, check_partials)
             if moved is None:
-                self._reason = "no step lowers the errors"
+                reason = "no step lowers the errors"
                 break
-            cut_short = cut_short + 1 if share < _SHORT else 0
-            # Close to the answer, the last factors serve to judge it.
-            length = largest(excess) if error < 1e-3 else np.inf
-            point, solve = moved, solve if length < 1e-2 else None
-        return point, bool(error <= ACCEPTABLE), None
+            short_steps = short_steps + 1 if step_length < _SHORT_STEP_LENGTH else 0
+            # Close to the root and after a small step, the factors are kept for the next step or the final test.
+            step_size = largest(step) if error < 1e-3 else np.inf
+            point, solve = moved, solve if step_size < 1e-2 else None
+        return _Iterate(point, bool(error <= ACCEPTABLE_TOLERANCE), None, reason)
 
-    def _caught_up(self, point: Point, error: float, tolerance: float, slow: bool, downhill: bool) -> Point | None:
-        """The point with a few lagging sectors solved on their own.
+    def _solve_unconverged_blocks(
+        self, point: Point, error: float, tolerance: float, is_slow: bool, monotone: bool
+    ) -> Point | None:
+        """Solves the few sectors that lag behind the rest on their own, and returns the whole system's new point.
 
-        Sectors that share no unknown lag until they have converged. Others lag if they hold up the rest.
+        Sectors that share no unknown lag until they have converged. Linked ones are set apart only if progress
+        `is_slow`, and lag if they come within a factor of 100 of the largest `error`. Returns None if the system is
+        small, if too many sectors lag, or if they do not converge, after which this is never tried again.
         """
-        plan = self._condensation
-        if (
-            not plan
-            or self.system.size < _SMALLEST_SET_APART
-            or not self._sets_apart
-            or not (plan.is_separable or slow)
-        ):
+        solver, system = self._kernel_solver, self.system
+        if not solver or system.size < _LARGE_SIZE or not self._may_use_subsystems:
             return None
-        lagging = np.abs(_relative(point.residuals, point)) > (
-            tolerance if plan.is_separable else max(tolerance, error / 100)
-        )
-        lifted = point.lifted.copy()
-        if not plan.places or not (part := lagging_part(self.system, plan.places, lifted, lagging)):
+        if not (solver.is_separable or is_slow) or not solver.coarsest_cells:
             return None
-        own = System(part.graph, condensed=True)
-        found, self._sets_apart, _ = Newton(own)._iterate(own.evaluate(own.start), None, tolerance, 60, downhill)
-        part.store(own.by_group(found.lifted))
-        return self.system.evaluate(lifted[: self.system.size]) if self._sets_apart else None
+        threshold = tolerance if solver.is_separable else max(tolerance, error / 100)
+        is_unconverged, lifted = np.abs(_relative(point.residuals, point)) > threshold, point.lifted.copy()
+        subsystem = find_unconverged_subsystem(system, solver.coarsest_cells, lifted, is_unconverged)
+        if subsystem is None:
+            return None
+        smaller = System(subsystem.graph, condensed=True)
+        end = Newton(smaller)._iterate(smaller.evaluate(smaller.start), None, tolerance, _MAX_ITERATIONS, monotone)
+        self._may_use_subsystems = end.converged
+        subsystem.store(smaller.by_group(end.point.lifted))
+        return system.evaluate(lifted[: system.size]) if end.converged else None
 
-    def _lengths(self, step: Array) -> Iterator[float]:
+    def _step_lengths(self, step: FloatArray) -> Iterator[float]:
+        """Yields the multiples of a Newton step that the line search tries, longest first."""
         # A step to or from log(0) is long but exact, so the full one is always tried.
         yield 1.0
-        longest = largest(step[~self.system.level_columns[: len(step)]])
         if is_finite(step):
-            yield from (min(1, _LONGEST_LOG_STEP / max(longest, 1)) * 0.5**n for n in range(1, 16))
+            longest_in_logs = largest(step[~self.system.level_columns[: len(step)]])
+            capped = min(1, _MAX_LOG_STEP / max(longest_in_logs, 1))
+            yield from (capped * 0.5**halvings for halvings in range(1, _MAX_HALVINGS + 1))
 
-    def _search(
-        self, point: Point, excess: Array, target: Array | None, ceiling: float, patient: bool
+    def _line_search(
+        self, point: Point, step: FloatArray, target: FloatArray | None, ceiling: float, check_partials: bool
     ) -> tuple[Point | None, float]:
-        """A better point, less some share of the excess, and that share."""
-        # Reading all of a large system's slopes takes time, and they seldom overflow where its residuals do not.
-        trusting = not patient and self.system.size >= _SMALLEST_SET_APART
-        for length in self._lengths(excess):
+        """Backtracks along `-step` until the merit, in the scales of `point`, is sufficiently below `ceiling`.
+
+        With `check_partials`, a trial must also have finite derivatives. Returns the accepted point and its step
+        length, or `(None, 0)`.
+        """
+        for step_length in self._step_lengths(step):
             spend(self.system.size)
-            trial = self.system.evaluate(point.x, less=excess if length == 1 else length * excess)
-            merit = norm(_relative(_gaps(trial, target), point))
-            if merit <= ceiling * (1 - 1e-4 * length) and (trusting or all(map(is_finite, trial.slopes))):
-                return trial, length
+            trial = self.system.evaluate(point.x, step if step_length == 1 else step_length * step)
+            merit = norm(_relative(_residuals_from(target, trial), point))
+            is_lower = merit <= ceiling * (1 - _SUFFICIENT_DECREASE * step_length)
+            if is_lower and (not check_partials or all(map(is_finite, trial.slopes))):
+                return trial, step_length
         return None, 0.0
 
     def judged(self, point: Point, solve: Solve | None = None) -> Outcome:
-        """A point where the equations hold is a solution only if they determine it.
+        """Returns the outcome at a point where the equations hold. It has converged only if they determine the point.
 
-        That rules out a missing numeraire, and a variable that runs off to infinity while the errors fade.
+        That rules out a missing numeraire, and a variable that runs off to infinity while the errors fade. The test
+        is how far the unknowns respond to a random change in the residuals. `solve` may supply the Jacobian's factors.
         """
         system = self.system
         if not system.size:
             return Outcome(point, True)
-        probe = point.scales * np.resize(
-            np.random.default_rng(0).uniform(0.5, 1, min(system.size, 10_007)), system.size
-        )
+        draws = np.random.default_rng(0).uniform(0.5, 1, min(system.size, _PROBE_PERIOD))
+        probe = point.scales * np.resize(draws, system.size)
         with np.errstate(all="ignore"):
             try:
                 solve = solve or self.factor(point)
-                # One solve serves both tests: a random probe cannot cancel the errors.
-                response = np.abs(solve(probe + point.residuals * (_SINGULAR / _LAST_STEP)))
+                # One solve tests both the sensitivity and the next step, since a random probe cannot cancel the errors.
+                response = np.abs(solve(probe + point.residuals * (_MAX_SENSITIVITY / _MAX_FINAL_STEP)))
             except np.linalg.LinAlgError:
-                # A slope that is infinite, as a square root's is at zero, does not make the point any less determined.
-                return (
-                    Outcome(point, True)
-                    if np.isinf(point.jacobian).any()
-                    else Outcome(point, False, self._free_column(point))
-                )
+                # An infinite derivative, such as a square root's at zero, does not make the point any less determined.
+                if np.isinf(point.jacobian).any():
+                    return Outcome(point, True)
+                return Outcome(point, False, self._find_null_column(point))
             if any(unknown.in_levels for unknown in system.graph.unknowns):
-                scales = np.append(
-                    np.where(point.scales > 10 * TINY, point.scales, np.inf),
-                    np.full(system.lifted_size - system.size, np.inf),
-                )
-                rows, columns = system.pattern
-                weights = segment_max(np.abs(point.jacobian) / scales[rows], columns, system.lifted_size)
-                response *= np.where(system.level_columns, np.maximum(weights, 0), 1)[: system.size]
-        return Outcome(point, False, int(response.argmax())) if response.max() > _SINGULAR else Outcome(point, True)
+                response *= self._inverse_units(point)
+        if response.max() > _MAX_SENSITIVITY:
+            return Outcome(point, False, int(response.argmax()))
+        return Outcome(point, True)
 
-    def _free_column(self, point: Point) -> int:
-        """The unknown that moves most along a singular Jacobian's null space, or -1 if the system is too large to say."""
+    def _inverse_units(self, point: Point) -> FloatArray:
+        """Returns the weight of each unknown that makes a move in it independent of units. It is 1 for one in logs.
+
+        For one in levels, it is the largest relative change that a unit move makes in any equation, among those whose
+        terms are clearly above the floor.
+        """
+        system, (rows, columns) = self.system, self.system.pattern
+        scales = np.full(system.lifted_size, np.inf)
+        scales[: system.size] = np.where(point.scales > 10 * RESIDUAL_FLOOR, point.scales, np.inf)
+        effects = segment_max(np.abs(point.jacobian) / scales[rows], columns, system.lifted_size)
+        return np.where(system.level_columns, np.maximum(effects, 0), 1)[: system.size]
+
+    def _find_null_column(self, point: Point) -> int:
+        """Returns the unknown that moves most along a singular Jacobian's null vector, or -1 if no SVD can be taken."""
         system = self.system
-        if system.lifted_size > _LARGEST_DIAGNOSED or not np.isfinite(point.jacobian).all():
+        if system.lifted_size > _MAX_SVD_SIZE or not np.isfinite(point.jacobian).all():
             return -1
-        matrix = np.zeros((system.lifted_size,) * 2)
+        matrix = np.zeros((system.lifted_size, system.lifted_size))
         np.add.at(matrix, system.pattern, point.jacobian)
-        return int(np.abs(np.linalg.svd(matrix)[2][-1, : system.size]).argmax())
+        null_vector = np.linalg.svd(matrix).Vh[-1]
+        return int(np.abs(null_vector[: system.size]).argmax())
 
-    def homotopy(self, x: Array, largest_first: bool = False) -> Outcome:
-        """Shrinks the starting residuals to zero by degrees: all in proportion, or under a ceiling that falls."""
+    def homotopy(self, x: FloatArray, largest_first: bool = False) -> Outcome:
+        """Solves from `x` by the Newton homotopy, which shrinks the starting residuals to zero by degrees.
+
+        They shrink in proportion. With `largest_first` they are instead clipped by a ceiling that falls.
+        """
         with np.errstate(all="ignore"):
             start = self.started(x)
+            # On this scale the ceiling falls geometrically while it is high, and linearly near zero.
             height = np.arcsinh(start.errors.max(initial=0))
 
-            def target(progress: float) -> Array:
+            def target(progress: float) -> FloatArray:
                 if not largest_first:
                     return (1 - progress) * start.residuals
                 ceiling = np.sinh((1 - progress) * height) * start.scales
                 return np.clip(start.residuals, -ceiling, ceiling)
 
             def advance(point: Point, progress: float) -> Point | None:
-                moved, converged, _ = self._iterate(point, target(progress), 1e-4, 10 if largest_first else 6)
-                return moved if converged else None
+                # If a few iterations do not reach the path, a shorter stride is cheaper than more of them.
+                end = self._iterate(point, target(progress), HOMOTOPY_TOLERANCE, iterations=10 if largest_first else 6)
+                return end.point if end.converged else None
 
-            end = follow(start, advance, attempts=60) if np.isfinite(start.residuals).all() else None
-        return self.solve(end.x) if end else Outcome(start, False)
+            last = follow(start, advance, attempts=60) if np.isfinite(start.residuals).all() else None
+        return self.solve(last.x) if last else Outcome(start, False)
 
 
-def _reason_to_stop(merits: list[float], error: float, iterations: int, cut_short: int) -> str:
+def _reason_to_stop(merits: list[float], error: float, iterations: int, short_steps: int) -> str:
+    """Returns why Newton's method should give up after iterates with these merits, or "" if it should go on.
+
+    `error` is the latest largest error, `iterations` the limit, and `short_steps` the latest run of short steps.
+    """
     if not np.isfinite(error):
         return "an equation has no value"
     if len(merits) > iterations:
         return f"{iterations} iterations were not enough"
+    # The merit may rise for a few steps, so it has stalled only if eight of them gain less than a tenth.
     if len(merits) > 12 and min(merits[-8:]) > 0.9 * min(merits[:-8]):
         return "the errors stopped falling"
-    return "several steps in a row had to be cut short" if cut_short >= _MOST_CUT else ""
+    return "several steps in a row had to be cut short" if short_steps >= _MAX_SHORT_STEPS else ""
 
 
-def _gaps(point: Point, target: Array | None) -> Array:
+def _residuals_from(target: FloatArray | None, point: Point) -> FloatArray:
+    """Returns the point's residuals less the target, where None stands for zero."""
     return point.residuals if target is None else point.residuals - target
 
 
-def _relative(gaps: Array, point: Point) -> Array:
-    return gaps if point.in_logs else gaps / point.scales
+def _relative(residuals: FloatArray, point: Point) -> FloatArray:
+    """Returns the residuals divided by the point's scales, with no copy if those are all 1."""
+    return residuals if point.in_logs else residuals / point.scales
 
 
-def largest(values: Array) -> float:
+def largest(values: FloatArray) -> float:
+    """Returns the largest absolute value, without a temporary array. It is 0 for no values, and NaN if any is."""
     return float(np.maximum(values.max(initial=0), -values.min(initial=0)))
 
 
-def is_finite(values: Array) -> bool:
+def is_finite(values: FloatArray) -> bool:
+    """Returns whether no value is infinite or NaN."""
     return bool(np.isfinite(values).all())
 
 
-def norm(values: Array) -> float:
-    # `np.linalg.norm` would start BLAS threads, which costs more than the sum.
+def norm(values: FloatArray) -> float:
+    """Returns a vector's Euclidean norm. `np.linalg.norm` would start BLAS threads, which costs more than the sum."""
     return float(np.sqrt(np.einsum("i,i", values, values)))
 
 
-def follow(start: _T, advance: Callable[[_T, float], _T | None], attempts: int) -> _T | None:
-    """Walks from progress 0 to 1, with longer steps after a success and shorter ones after a failure."""
-    state, progress, step, renewed = start, 0.0, 0.25, 0.0
+def follow(start: _State, advance: Callable[[_State, float], _State | None], attempts: int) -> _State | None:
+    """Follows a path from progress 0 to 1 by natural-parameter continuation, with an adaptive stride.
+
+    Args:
+        start: The solution at progress 0.
+        advance: Given the latest solution and a greater progress, returns the solution there, or None if it fails.
+        attempts: The most calls of `advance`.
+
+    Returns:
+        The solution at progress 1, or None if the attempts ran out or the stride became negligible.
+    """
+    state, progress, stride, last_renewal = start, 0.0, 0.25, 0.0
     for _ in range(attempts):
-        moved = advance(state, min(1.0, progress + step))
-        _log.debug("continuation to %.4g: %s", min(1.0, progress + step), "failed" if moved is None else "solved")
+        goal = min(1.0, progress + stride)
+        moved = advance(state, goal)
+        _log.debug("continuation to %.4g: %s", goal, "failed" if moved is None else "solved")
+        # The stride shrinks faster than it grows, since a failure costs more iterations than a success.
         if moved is None:
-            step /= 3
+            stride /= 3
         else:
-            state, progress, step = moved, min(1.0, progress + step), step * 1.7
-        if progress > renewed + 0.05:
-            renewed = progress
+            state, progress, stride = moved, goal, stride * 1.7
+        if progress > last_renewal + 0.05:
+            last_renewal = progress
             renew()
-        if progress == 1 or step < 1e-4:
+        if progress == 1 or stride < 1e-4:
             break
     return state if progress == 1 else None

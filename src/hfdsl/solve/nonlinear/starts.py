@@ -1,4 +1,4 @@
-"""Random points around an economy's values."""
+"""Makes other starting points from an economy's values: random ones nearby, and extreme ones."""
 
 from __future__ import annotations
 
@@ -12,27 +12,35 @@ from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 
-_PUSHES, _MOST_PUSHED = (40, -40), 8
-# With more unknowns than this, solving from every push would take too long.
+# In logs this is a factor of 2e17, which is beyond any likely solution and yet leaves moderate powers finite.
+_EXTREME_SHIFT = 40
+# Each variable costs two solves, so only the first few are shifted.
+_MAX_SHIFTED_VARIABLES = 8
+# With more unknowns than this, solving from every extreme start would take too long.
 LARGEST_PUSHED = 3_000
 
 
 def scattered(problem: Problem, economy: Economy, spread: float, random: np.random.Generator) -> Economy:
-    """The economy with its unknowns moved at random within their bounds: each as a whole, and each cell by itself."""
+    """Returns the economy with its unknowns moved at random within their bounds.
+
+    Each coordinate gets a normal shock with standard deviation `spread`, half of whose variance is common to all the
+    cells of the unknown. In levels, the shock is relative to the size of the values.
+    """
     tables = {}
     for name, quantity in problem.unknowns.items():
-        own = Coordinates.of(quantity, economy)
-        start = own.start(economy.table(name))
-        move = spread * (random.normal() + random.normal(size=len(start))) / np.sqrt(2)
-        unit = np.abs(start) + (np.abs(start).mean() or 1) if own.in_levels and len(start) else 1
-        tables[name] = Table(own.cells, own.value(start + unit * move))
+        coordinates = Coordinates.of(quantity, economy)
+        start = coordinates.start(economy.table(name))
+        shock = spread * (random.normal() + random.normal(size=len(start))) / np.sqrt(2)
+        unit = np.abs(start) + (np.abs(start).mean() or 1) if coordinates.in_levels and len(start) else 1
+        tables[name] = Table(coordinates.cells, coordinates.value(start + unit * shock))
     return with_values(economy, tables)
 
 
 def pushed(problem: Problem, economy: Economy) -> Iterator[Economy]:
-    """The economy with each variable in turn far above its start, and then far below."""
-    for push in _PUSHES:
-        for quantity in [x for x in problem.unknowns.values() if x.role == "var" and not x.internal][:_MOST_PUSHED]:
-            own = Coordinates.of(quantity, economy)
-            values = own.value(own.start(economy.table(quantity.name)) + push)
-            yield with_values(economy, {quantity.name: Table(own.cells, values)})
+    """Yields the economy with each of the first variables in turn far above its start, and then each far below."""
+    variables = [unknown for unknown in problem.unknowns.values() if unknown.role == "var" and not unknown.internal]
+    for shift in (_EXTREME_SHIFT, -_EXTREME_SHIFT):
+        for variable in variables[:_MAX_SHIFTED_VARIABLES]:
+            coordinates = Coordinates.of(variable, economy)
+            values = coordinates.value(coordinates.start(economy.table(variable.name)) + shift)
+            yield with_values(economy, {variable.name: Table(coordinates.cells, values)})

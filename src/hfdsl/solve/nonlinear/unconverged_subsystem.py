@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,31 +10,39 @@ import numpy as np
 from hfdsl.compile.graph.graph import Block, Group, Unknown
 from hfdsl.compile.graph.subsystem import Restriction
 from hfdsl.compile.system.system import System
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
-# With more of the rows than this lagging, setting them apart saves nothing.
-_LARGEST_SHARE = 0.25
+# With a larger share of the rows, building the subsystem costs about as much as its smaller steps save.
+_MAX_ROW_SHARE = 0.25
 
 
-def lagging_part(system: System, places: dict[Group, Array], lifted: Array, lagging: Array) -> Restriction | None:
-    """The places that have a lagging row, with all else held at `lifted`, which the part then stores its answer in.
+def find_unconverged_subsystem(
+    system: System, sectors: Mapping[Group, IntArray], lifted: FloatArray, is_unconverged: BoolArray
+) -> Restriction | None:
+    """Returns the subsystem of the sectors that have an unconverged row; None if there are none, or too many.
 
-    `places` gives the sector, or whatever the coarsest level is, of each cell of the groups that have one.
+    Args:
+        system: The whole system.
+        sectors: The sector of each cell, for the groups of rows and columns that lie within sectors. A sector is a cell
+            of the coarsest level, whatever that is. The other groups, which all sectors share, are left out.
+        lifted: The values at which all else is fixed. The subsystem's `store` writes into this array.
+        is_unconverged: A mask of the system's rows.
     """
-    shape, graph = system.shape, system.graph
-    equations = shape.row_groups[: len(shape.row_groups) - len(graph.totals)]
-    of_rows = np.concatenate([places[x] if x in places else np.full(x.size, -1) for x in equations])
-    # The last is the place -1, of the equations that all places share.
-    chosen = np.zeros(of_rows.max() + 2, bool)
-    chosen[of_rows[lagging]] = True
-    chosen[-1] = False
-    rows = chosen[of_rows]
-    if not 0 < np.count_nonzero(rows) <= _LARGEST_SHARE * system.size:
+    graph, row_groups = system.graph, system.shape.row_groups
+    equations = row_groups[: len(row_groups) - len(graph.totals)]
+    row_sectors = np.concatenate([sectors[x] if x in sectors else np.full(x.size, -1) for x in equations])
+    # The extra last element serves the shared equations, whose sector is -1.
+    sector_mask = np.zeros(row_sectors.max() + 2, bool)
+    sector_mask[row_sectors[is_unconverged]] = True
+    sector_mask[-1] = False
+    row_mask = sector_mask[row_sectors]
+    if not 0 < np.count_nonzero(row_mask) <= _MAX_ROW_SHARE * system.size:
         return None
-    by_block = {x.block: own for x, own in zip(graph.residuals, np.split(rows, system.first_rows[1:-1]), strict=True)}
+    blocks = [residual.block for residual in graph.residuals]
+    block_masks = dict(zip(blocks, np.split(row_mask, system.first_rows[1:-1]), strict=True))
 
-    def is_on(part: Unknown | Block) -> Array | None:
-        return chosen[places[part]] if isinstance(part, Unknown) else by_block.get(part)
+    def mask_of(node: Unknown | Block) -> BoolArray | None:
+        return sector_mask[sectors[node]] if isinstance(node, Unknown) else block_masks.get(node)
 
-    held = {x for x in system.offsets if x not in places}
-    return Restriction(replace(graph, observed=[]), system.by_group(lifted), held, is_on)
+    fixed = {group for group in system.offsets if group not in sectors}
+    return Restriction(replace(graph, observed=[]), system.by_group(lifted), fixed, mask_of)

@@ -1,4 +1,4 @@
-"""Checks a candidate against the equations as written, apart from the kernels that found it."""
+"""Checks a candidate solution against the equations as written, with no use of the kernels that found it."""
 
 from __future__ import annotations
 
@@ -7,23 +7,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.compile.formulation.residual_floors import TINY, common_weight, may_vanish
+from hfdsl.compile.formulation.residual_floors import RESIDUAL_FLOOR, common_data_factor, has_unbounded_unknown
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import Equation
-from hfdsl.model.ir.nodes import ZERO, Op, choice
-from hfdsl.support.array_types import Array
+from hfdsl.model.ir.nodes import ONE, ZERO, Op, choice
+from hfdsl.support.array_types import FloatArray
 
+# The largest relative error that a solution may have. It is looser than the solvers' tolerances, because the equations
+# as written round differently, and can magnify an error in logs by a large exponent.
 LIMIT = 1e-8
-_PLAINLY_HOLDS = LIMIT / 10
-_BESIDE = 1e-120
+# Sides that agree this closely pass with a margin, so the size of their terms need not be computed.
+_QUICK_TOLERANCE = LIMIT / 10
+# A zero is moved to this share of its variable's largest value. Its small powers are negligible, and its square and
+# the square's reciprocal are still within the range of a double.
+_NEAR_ZERO = 1e-120
 
 
 @dataclass(frozen=True)
 class Miss:
-    """An equation's largest relative error, and the row that has it. The `others` are equations that miss almost as far."""
+    """The largest relative error of a candidate solution, and where it is.
+
+    Attributes:
+        equation: The equation that has it, or None if all hold exactly.
+        row: The row of that equation.
+        runners_up: Other equations whose errors are almost as large.
+    """
 
     error: float
     equation: Equation | None = None
@@ -32,46 +43,49 @@ class Miss:
 
 
 def worst_miss(problem: Problem, economy: Economy) -> Miss:
+    """Returns the largest relative error among the problem's equations, at the economy's values."""
     worst = Miss(0.0)
     for equation in problem.equations:
         with equation.origin.error_location():
-            errors = _errors(equation, problem, economy.evaluator(equation.domain))
-            if np.isinf(errors).any() and (near := beside_zero(problem, economy)):
-                errors = np.where(np.isinf(errors), _errors(equation, problem, near.evaluator(equation.domain)), errors)
+            errors = _relative_errors(equation, problem, economy.evaluator(equation.domain))
+            if np.isinf(errors).any() and (nudged := beside_zero(problem, economy)):
+                errors_in_limit = _relative_errors(equation, problem, nudged.evaluator(equation.domain))
+                errors = np.where(np.isinf(errors), errors_in_limit, errors)
         if errors.max(initial=0) > worst.error:
             worst = Miss(float(errors.max()), equation, int(errors.argmax()))
     return worst
 
 
 def beside_zero(problem: Problem, economy: Economy) -> Economy | None:
-    """The economy with the variables that rest on a closed bound of zero moved just off it, if there are any.
+    """Returns the economy with the unknowns that rest on a closed bound of zero moved just off it; None if none does.
 
     A formula such as `y * y^-0.5` has no value at such a corner, and is taken at its limit.
     """
-    given = {}
+    nudged = {}
     for name, unknown in problem.unknowns.items():
-        if (
-            unknown.bounds.closed[0]
-            and unknown.bounds.lower == ZERO
-            and ((table := economy.table(name)).values == 0).any()
-        ):
-            given[name] = Table(
-                table.cells, np.where(table.values == 0, _BESIDE * (table.values.max() or 1), table.values)
-            )
-    return economy.with_changes(given) if given else None
+        if unknown.bounds.closed[0] and unknown.bounds.lower == ZERO:
+            table = economy.table(name)
+            if (is_zero := table.values == 0).any():
+                small = _NEAR_ZERO * (table.values.max() or 1)
+                nudged[name] = Table(table.cells, np.where(is_zero, small, table.values))
+    return economy.with_changes(nudged) if nudged else None
 
 
-def _errors(equation: Equation, problem: Problem, evaluator: Evaluator) -> Array:
-    """Sides that agree to many digits settle the matter, as the terms are at least as large. Most do."""
+def _relative_errors(equation: Equation, problem: Problem, evaluator: Evaluator) -> FloatArray:
+    """Returns, for each row, the difference of an equation's sides over the size of their terms; infinite if undefined.
+
+    If the sides agree closely in every row, as most do, their relative difference is returned. That is an upper bound.
+    """
     left, right = evaluator.numbers(equation.left), evaluator.numbers(equation.right)
     with np.errstate(all="ignore"):
         errors = left / right
         errors -= 1
-        if np.abs(errors, out=errors).max(initial=0) <= _PLAINLY_HOLDS:
+        if np.abs(errors, out=errors).max(initial=0) <= _QUICK_TOLERANCE:
             return errors
-    gap, size = Op("abs", equation.left - equation.right), magnitude(equation.left) + magnitude(equation.right)
-    if may_vanish(gap, problem):
-        weight = Op("abs", common_weight(equation.left - equation.right, problem))
-        size += TINY * choice(Op("<", weight, 1), weight, 1)
-    error = choice(Op("==", size, 0), gap, gap / size)
+    residual = equation.left - equation.right
+    difference, size = Op("abs", residual), magnitude(equation.left) + magnitude(equation.right)
+    if has_unbounded_unknown(difference, problem):
+        factor = Op("abs", common_data_factor(residual, problem))
+        size += RESIDUAL_FLOOR * choice(Op("<", factor, 1), factor, ONE)
+    error = choice(Op("==", size, 0), difference, difference / size)
     return np.nan_to_num(evaluator.numbers(error), nan=np.inf, posinf=np.inf)

@@ -10,45 +10,54 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeVar
 
-# The allowance is this many evaluations of the whole system. A small system gets more, since they cost little.
-_EVALUATIONS, _LEAST = 150, 1_500_000
-# What any operation costs, however small the system.
+# The allowance, in evaluations of the whole system. It covers some tens of Newton steps. A larger one would rescue a
+# few more hard models, and make every hopeless one fail more slowly.
+_MAX_EVALUATIONS = 150
+# A small system gets at least this much, since its evaluations cost little.
+_MIN_ALLOWANCE = 1_500_000
+# This is added to every charge, for the time that Python takes however small the system is.
 _OVERHEAD = 1000
-_T = TypeVar("_T")
+_Result = TypeVar("_Result")
 
 
-class _Spent(BaseException):
-    """It is no Exception, so that no strategy takes it for a failed trial and goes on."""
+class _OutOfWork(BaseException):
+    """Ends a strategy. It is no Exception, so that no strategy takes it for a failed trial and goes on."""
 
 
 @dataclass
-class _Account:
+class _WorkBudget:
+    """The work that the running strategy may do, and what it has done since it last made progress."""
+
     allowance: float
     spent: float = 0.0
 
 
-_ACCOUNT: ContextVar[_Account | None] = ContextVar("account", default=None)
+_BUDGET: ContextVar[_WorkBudget | None] = ContextVar("account", default=None)
 
 
-def limited(size: int, strategy: Callable[[], _T]) -> tuple[_T | None, bool]:
-    """The result of a strategy on a system of this size, and whether it was stopped before it had one."""
-    token = _ACCOUNT.set(_Account(max(_EVALUATIONS * size, _LEAST)))
+def limited(size: int, strategy: Callable[[], _Result]) -> tuple[_Result | None, bool]:
+    """Runs a strategy with the allowance for a system of `size` unknowns.
+
+    Returns its result and False, or None and True if it was stopped.
+    """
+    token = _BUDGET.set(_WorkBudget(max(_MAX_EVALUATIONS * size, _MIN_ALLOWANCE)))
     try:
         return strategy(), False
-    except _Spent:
+    except _OutOfWork:
         return None, True
     finally:
-        _ACCOUNT.reset(token)
+        _BUDGET.reset(token)
 
 
 def spend(work: float) -> None:
-    if account := _ACCOUNT.get():
-        account.spent += work + _OVERHEAD
-        if account.spent > account.allowance:
-            raise _Spent
+    """Charges work to the strategy that is running under a limit, if any, and stops it if its allowance is used up."""
+    if budget := _BUDGET.get():
+        budget.spent += work + _OVERHEAD
+        if budget.spent > budget.allowance:
+            raise _OutOfWork
 
 
 def renew() -> None:
-    """Gives a strategy that has made progress its whole allowance again."""
-    if account := _ACCOUNT.get():
-        account.spent = 0.0
+    """Gives the running strategy its whole allowance again. A strategy calls this when it has made progress."""
+    if budget := _BUDGET.get():
+        budget.spent = 0.0
