@@ -102,8 +102,8 @@ class Series:
 class Term:
     """One item of a `controls`, `instruments` or `differences` line.
 
-    Without a `degree` it stands for the columns of its `templates`. With one it is `polynomial(...)`: a constant and all
-    products of those columns up to that degree.
+    Without a `degree` it stands for the columns of its `templates`. With one it is `polynomial(...)`: a constant and
+    all products of those columns up to that degree.
     """
 
     series: tuple[Series, ...]
