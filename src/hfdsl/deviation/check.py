@@ -14,102 +14,129 @@ from hfdsl.model.analysis.kinks import kinks_of
 from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import inline, names_in
-from hfdsl.support.array_types import Array
-from .continuum.discretize import with_finite_firms
+from hfdsl.support.array_types import IntArray
+from .continuum.discretize import discretize_continua
 from .findings import LIMIT, Findings
-from .problems.build import pose
-from .problems.decision_makers import Makers, all_makers
-from .problems.rival_sample import StandIns, draw_stand_ins
-from .problems.sampling import market_rows, sample
-from .search.best_response import best_moves
+from .problems.build import build_deviation_problems
+from .problems.decision_makers import DecisionMakers, group_decision_makers
+from .problems.rival_sample import RivalSample, draw_rival_sample
+from .problems.sampling import estimate_responding_rows, sample_decision_makers
+from .search.best_response import find_best_responses
 
-# By default every decision maker is checked where there are at most this many.
-ALL_CHECKED_UP_TO = 50
-# Decision makers are posed together until one trial takes about this much work, which keeps the arrays in the cache.
+# Up to this many decision makers are all checked by default, since a sample would save little.
+_MAX_UNSAMPLED = 50
+# A batch has as many decision makers as make one trial about this much work, which keeps the arrays in the cache.
 _BATCH_WORK = 20_000
-# Nor do the markets of a batch have more rows than this, counting those that others stand in for.
-_BATCH_ROWS = 1_000_000
+# The work is not known until a batch is built, so the first one guesses this much for each row of a market.
+_WORK_PER_ROW = 4
+# The first batch is no larger than this, in case that guess is far too low.
+_MAX_FIRST_BATCH = 50
+# Building a batch takes memory for every row of its markets, also those that a sample of rivals leaves out.
+_MAX_BATCH_ROWS = 1_000_000
 # When someone in a sample has a better peak, everyone is checked if their markets have at most this many rows in all.
-_AFFORDABLE_ROWS = 100_000
-_LOG = logging.getLogger("hfdsl.deviation")
+# The time grows with those rows, and beyond this it would dwarf that of the solve.
+_MAX_FOLLOW_UP_ROWS = 100_000
+# A sample of rivals is approximate, so it clears only those whose gain is this many times too small to count.
+_RIVAL_SAMPLE_MARGIN = 10
+_log = logging.getLogger(__name__)
 
 
 def check(
-    model: Model, economy: Economy, everyone: bool = False, suspects: Mapping[str, Array] = {}, least: float = LIMIT
+    model: Model,
+    economy: Economy,
+    check_everyone: bool = False,
+    suspects: Mapping[str, IntArray] = {},
+    min_gain: float = LIMIT,
 ) -> Findings:
-    """Asks whether any decision maker of the model, as written, can do better than in the economy.
+    """Searches for decision makers that can do better than in the economy. It notes any problem that it cannot check.
 
-    Everyone is checked if there are few, and in a problem with kinks, where any one of them may be on the wrong side.
-    `suspects` names rows of each problem that a sample should hold. Better points are kept for relative gains above `least`.
+    Args:
+        model: The model as written, before any derivation.
+        economy: The solved economy.
+        check_everyone: Whether to take no sample. None is taken anyway if the decision makers are few, or if their
+            problem has kinks, since any one of them may then be on the wrong side.
+        suspects: By the name of the problem, rows of its domain that a sample should draw from.
+        min_gain: The relative gain above which a better point is recorded, to solve the model again from.
     """
-    findings, model = Findings(), _with_margins(model, economy.model)
-    for at, problem in enumerate(model.maximizations):
+    findings, model = Findings(), _inline_margins(model, economy.model)
+    for number, problem in enumerate(model.maximizations):
         try:
             with np.errstate(all="ignore"):
-                finite_model, finite = with_finite_firms(model, economy, problem)
-                groups = list(all_makers(finite_model.maximizations[at], finite_model, finite))
-                is_whole = everyone or sum(x.count for x in groups) <= ALL_CHECKED_UP_TO or kinks_of(problem, model)
-                for makers in groups:
-                    own = suspects.get(problem.name, np.zeros(0, int))
-                    _check_group(makers, finite_model, finite, None if is_whole else own, least, findings)
+                finite_model, finite_economy = discretize_continua(model, economy, problem)
+                groups = list(group_decision_makers(finite_model.maximizations[number], finite_model, finite_economy))
+                are_few = sum(group.count for group in groups) <= _MAX_UNSAMPLED
+                takes_sample = not (check_everyone or are_few or kinks_of(problem, model))
+                for group in groups:
+                    checker = _GroupChecker(group, finite_model, finite_economy, min_gain, findings)
+                    if takes_sample:
+                        checker.check_sample(suspects.get(problem.name, np.zeros(0, int)))
+                    else:
+                        checker.check_in_batches(np.arange(group.count), checker.rivals)
         except ModelError as error:
             findings.unchecked[problem.name] = error.message
     if findings.largest is not None:
         who = counted(findings.checked, "decision maker")
-        _LOG.info("the deviation check tried %s, and the largest gain is %.1e", who, findings.largest)
+        _log.info("the deviation check tried %s, and the largest gain is %.1e", who, findings.largest)
     return findings
 
 
-def _with_margins(model: Model, solved: Model) -> Model:
-    """An objective that itself reads a markup has that markup's formula for a part, as it has any other `let`."""
-    margins = {x.margin: solved.quantities.get(x.margin) or solved.formulas[x.margin] for x in model.markets}
-    read = {name for problem in model.maximizations for e in problem_templates(problem, model) for name in names_in(e)}
+def _inline_margins(written: Model, derived: Model) -> Model:
+    """Returns the written model with the derived formula in place of each markup or markdown that a problem reads."""
+    margins = {x.margin: derived.quantities.get(x.margin) or derived.formulas[x.margin] for x in written.markets}
+    templates = [template for problem in written.maximizations for template in problem_templates(problem, written)]
+    read = {name for template in templates for name in names_in(template)}
     # A formula that holds hidden unknowns cannot be followed, and the derivation refuses it wherever it would move.
-    known = {name: x for name, x in margins.items() if name in read and names_in(x.value) <= model.quantities.keys()}
+    usable = {name: x for name, x in margins.items() if name in read and names_in(x.value) <= written.quantities.keys()}
 
     def formula(ref: Ref) -> Expr:
-        return known[ref.target].domain.at(known[ref.target].value, ref.indices)
+        return usable[ref.target].domain.at(usable[ref.target].value, ref.indices)
 
-    return with_problems_rewritten(model, lambda e: inline(e, known, formula)) if known else model
-
-
-def _check_group(
-    makers: Makers, model: Model, economy: Economy, suspects: Array | None, least: float, findings: Findings
-) -> None:
-    """Checks a sample that holds some of the suspects, or everyone if they are None."""
-    name, rows, numbers = makers.problem.name, market_rows(makers, model, economy), np.arange(makers.count)
-    rivals = draw_stand_ins(makers, model, economy)
-    if suspects is not None:
-        picked, before = sample(makers, model, economy, suspects), findings.gainers.get(name, 0)
-        _check_batches(makers, picked, model, economy, least, findings, rivals)
-        has_peak = findings.gainers.get(name, 0) > before and not findings.worst[name].rising
-        if not has_peak or rows * makers.count > _AFFORDABLE_ROWS:
-            findings.sampled.add(name)
-            return
-        numbers = np.delete(numbers, picked)
-    _check_batches(makers, numbers, model, economy, least, findings, rivals)
+    return with_problems_rewritten(written, lambda template: inline(template, usable, formula)) if usable else written
 
 
-def _check_batches(
-    makers: Makers,
-    numbers: Array,
-    model: Model,
-    economy: Economy,
-    least: float,
-    findings: Findings,
-    rivals: StandIns | None,
-) -> None:
-    """Checks these decision makers, a batch at a time. With `rivals`, it uses stand-ins and keeps only what they clear."""
-    rows = market_rows(makers, model, economy)
-    size = int(np.clip((_BATCH_ROWS if rivals else _BATCH_WORK / 4) / rows, 1, ALL_CHECKED_UP_TO))
-    while len(numbers):
-        batch, own, numbers = makers.only(numbers[:size]), numbers[:size], numbers[size:]
-        # A copy remembers what it works out for this batch alone, so that memory does not grow with the batches.
-        posed = pose(model, economy.with_changes(), batch, rivals.for_batch(batch, model, economy) if rivals else None)
-        best = best_moves(posed.system)
-        if rivals and len(doubtful := np.flatnonzero(~(best.relative <= least / 10))):
-            _check_batches(makers, own[doubtful], model, economy, least, findings, None)
-            findings.count(np.delete(best.relative, doubtful))
+class _GroupChecker:
+    """Checks decision makers of one group, and adds the results to `findings`.
+
+    `rivals` is the sample of rivals that responds in a very large market, or None if the markets are small.
+    """
+
+    def __init__(
+        self, group: DecisionMakers, model: Model, economy: Economy, min_gain: float, findings: Findings
+    ) -> None:
+        self._group, self._model, self._economy = group, model, economy
+        self._min_gain, self._findings = min_gain, findings
+        self._rows_each = estimate_responding_rows(group, model, economy)
+        self.rivals = draw_rival_sample(group, model, economy)
+
+    def check_sample(self, suspects: IntArray) -> None:
+        """Checks a sample with some of the suspects, and the rest if it shows a better peak and that is cheap."""
+        group, findings, name = self._group, self._findings, self._group.problem.name
+        sample = sample_decision_makers(group, self._model, self._economy, suspects)
+        gainers_before = findings.gainers.get(name, 0)
+        self.check_in_batches(sample, self.rivals)
+        has_better_peak = findings.gainers.get(name, 0) > gainers_before and not findings.worst[name].rising
+        if has_better_peak and self._rows_each * group.count <= _MAX_FOLLOW_UP_ROWS:
+            self.check_in_batches(np.delete(np.arange(group.count), sample), self.rivals)
         else:
-            findings.add(batch, posed, best, model, economy, least)
-        size = max(min(_BATCH_WORK * batch.count // posed.system.work, int(_BATCH_ROWS / rows)), 1)
+            findings.sampled.add(name)
+
+    def check_in_batches(self, numbers: IntArray, rivals: RivalSample | None) -> None:
+        """Checks the decision makers with these numbers. One that `rivals` does not clear is checked again without."""
+        model, economy = self._model, self._economy
+        first_rows = _MAX_BATCH_ROWS if rivals else _BATCH_WORK / _WORK_PER_ROW
+        batch_size = int(np.clip(first_rows / self._rows_each, 1, _MAX_FIRST_BATCH))
+        while len(numbers):
+            batch_numbers, numbers = numbers[:batch_size], numbers[batch_size:]
+            batch = self._group.select(batch_numbers)
+            batch_rivals = rivals.with_exact(batch, model, economy) if rivals else None
+            # A copy of the economy caches for this batch alone, so that memory does not grow with the batches.
+            problems = build_deviation_problems(model, economy.with_changes(), batch, batch_rivals)
+            best = find_best_responses(problems.system)
+            is_cleared = best.relative_gains <= self._min_gain / _RIVAL_SAMPLE_MARGIN
+            if rivals and not is_cleared.all():
+                self.check_in_batches(batch_numbers[~is_cleared], None)
+                self._findings.count_checked(best.relative_gains[is_cleared])
+            else:
+                self._findings.add_batch(problems, best, model, economy, self._min_gain)
+            affordable = _BATCH_WORK * batch.count // problems.system.work
+            batch_size = max(min(affordable, int(_MAX_BATCH_ROWS / self._rows_each)), 1)

@@ -1,4 +1,4 @@
-"""What the check found: who gains by deviating, how much, and at what choice."""
+"""Records what the check found: who gains by deviating, how much, and at what choice."""
 
 from __future__ import annotations
 
@@ -12,22 +12,36 @@ from hfdsl.model.analysis.kinks import Kink
 from hfdsl.model.ir.model import Maximization, Model
 from hfdsl.model.ir.nodes import Ref, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
-from hfdsl.support.array_types import Array
-from .numerics.system import Role
-from .problems.build import Posed
-from .problems.decision_makers import Makers
-from .search.best_response import Best
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .numerics.system import DeviationSystem
+from .numerics.variables import VariableRole
+from .problems.build import DeviationProblems
+from .problems.decision_makers import DecisionMakers
+from .search.best_response import BestResponses
 
-# A gain counts if it is above this share of the size of the objective's terms.
+# A gain counts if it is above this share of the size of the objective's terms. That is far above the error of the
+# equations, and at a smooth peak it means a choice that is off by about a thousandth.
 LIMIT = 1e-6
 # A result this far beyond a constraint, relative to its size, breaks it. An integral on a grid is well within that.
-_OUTSIDE = 1e-3
-_CHOICES_SHOWN = 3
+_FEASIBILITY_TOLERANCE = 1e-3
+# A note shows this many choices, which keeps it readable for an owner of many firms.
+_MAX_CHOICES_SHOWN = 3
+# A choice that changes by less than this share differs only by the error of the equations.
+_CHANGE_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class Gain:
-    """One decision maker's gain. `who` reads like ` for firm 3`, and `choice` like `` `y` = 2 in place of 3``."""
+    """One decision maker's gain from deviating, for a note.
+
+    Attributes:
+        who: Text that names the decision maker, such as " for firm 3".
+        amount: The gain, in the units of the objective.
+        relative: The gain divided by the size of the objective's terms.
+        choice: Text that gives the better choice, such as "`y` = 2 in place of 3".
+        is_still_rising: Whether the objective goes on rising beyond that choice.
+        on_continuum: Whether the decision maker is a firm of a continuum.
+    """
 
     who: str
     amount: float
@@ -39,34 +53,57 @@ class Gain:
 
 @dataclass(frozen=True)
 class BetterValues:
-    """A variable's cells at the better points. Those of `followers` are what one deviation alone would lead to."""
+    """Some cells of the variable `name` at the better points. Every array has an entry for each cell.
+
+    Attributes:
+        table_rows: The cells' rows in the variable's table.
+        is_response: Whether these cells are no choices, but what one deviation alone would lead to.
+        deviators: Whose better point each value is from, as a position in `Findings.peak_gains`.
+    """
 
     name: str
-    places: Array
-    values: Array
+    places: IntArray
+    values: FloatArray
     followers: bool
-    movers: Array
+    movers: IntArray
 
 
 @dataclass(frozen=True)
 class BetterSides:
-    """Rows of a kink's domain: whether its test `holds` at the better points, and whether these are `on` the kink.
+    """Where the better points lie relative to one kink of a problem. Every array has an entry for each row.
 
-    For `floor` and `ceil`, that kink is so many `steps` from the one that the test names.
+    Attributes:
+        domain_rows: The rows of the kink's domain.
+        holds: Whether the kink's test is true.
+        is_on_kink: Whether the point is on the kink.
+        steps: For `floor` and `ceil`, how many whole steps the nearest kink is from the one that the test names.
+        deviators: Whose better point each row is from, as a position in `Findings.peak_gains`.
     """
 
     problem: str
     kink: Kink
-    places: Array
-    holds: Array
-    on: Array
-    steps: Array
-    movers: Array
+    places: IntArray
+    holds: BoolArray
+    on: BoolArray
+    steps: FloatArray
+    movers: IntArray
 
 
 @dataclass
 class Findings:
-    """`largest` is the largest relative gain, or None if nobody could be checked. The rest is by the name of the problem."""
+    """The result of a deviation check. Dictionaries and sets go by the name of the problem.
+
+    Attributes:
+        largest_gain: The largest relative gain, or None if nobody could be checked.
+        checked_count: How many decision makers were checked.
+        unchecked_reasons: Why a problem could not be checked, in whole or in part.
+        sampled_problems: The problems of which only a sample was checked.
+        gainer_counts: How many decision makers gain more than `GAIN_TOLERANCE`.
+        top_gains: The largest of those gains, by amount. It is empty if the result passes the check.
+        peak_gains: The relative gain of each decision maker that has a better peak to solve again from.
+        better_values: The variables at those peaks.
+        better_sides: The sides of the kinks at those peaks.
+    """
 
     largest: float | None = None
     checked: int = 0
@@ -74,110 +111,120 @@ class Findings:
     sampled: set[str] = field(default_factory=set)
     gainers: dict[str, int] = field(default_factory=dict)
     worst: dict[str, Gain] = field(default_factory=dict)
-    # The relative gain of each decision maker that has a better peak. The `movers` of values and sides are places in it.
     moves: list[float] = field(default_factory=list)
     values: list[BetterValues] = field(default_factory=list)
     sides: list[BetterSides] = field(default_factory=list)
 
-    def add(self, makers: Makers, posed: Posed, best: Best, model: Model, economy: Economy, least: float) -> None:
-        """Takes in a batch of decision makers. Better points are kept for relative gains above `least`."""
-        name, solved = makers.problem.name, ~np.isnan(best.relative)
-        if not np.isfinite(posed.system.slots.values[posed.system.objectives]).all():
-            self.unchecked[name] = "it has no finite value at the equilibrium"
-        elif not solved.all():
-            self.unchecked[name] = "its equations could not be solved again at the equilibrium"
-        slots = posed.system.slots
-        if (np.maximum(slots.lower - slots.values, slots.values - slots.upper) > _OUTSIDE * slots.scales).any():
-            self.unchecked[name] = "the result is outside its constraints or bounds"
-        self.count(best.relative[solved])
-        relative = np.where(solved, best.relative, 0)
+    def add_batch(
+        self, problems: DeviationProblems, best: BestResponses, model: Model, economy: Economy, min_gain: float
+    ) -> None:
+        """Records a batch's best responses. It keeps the points of peaks whose relative gain exceeds `min_gain`."""
+        name, is_solved = problems.group.problem.name, ~np.isnan(best.relative_gains)
+        if reason := _describe_obstacle(problems.system, is_solved):
+            self.unchecked[name] = reason
+        self.count_checked(best.relative_gains[is_solved])
+        relative_gains = np.where(is_solved, best.relative_gains, 0)
+        has_better_peak, gains = (relative_gains > min_gain) & ~best.is_still_rising, relative_gains > LIMIT
         # A continuum's choices are formulas, which no better point can be written into.
-        on_continuum = not model.continua.isdisjoint(makers.problem.domain.sets)
-        if not on_continuum and (has_peak := (relative > least) & ~best.rising).any():
-            self._add_points(name, posed, best, has_peak)
-        if count := int((relative > LIMIT).sum()):
-            self.gainers[name], top = (
-                self.gainers.get(name, 0) + count,
-                int(np.where(relative > LIMIT, best.gains, 0).argmax()),
-            )
-            if name not in self.worst or best.gains[top] > self.worst[name].amount:
-                who, choice = _who(makers, top, model, economy), _choice(posed, best, top, model, economy)
-                self.worst[name] = Gain(
-                    who, float(best.gains[top]), float(relative[top]), choice, bool(best.rising[top]), on_continuum
-                )
+        on_continuum = not model.continua.isdisjoint(problems.group.problem.domain.sets)
+        if has_better_peak.any() and not on_continuum:
+            self._add_peaks(problems, best, has_better_peak)
+        if not gains.any():
+            return
+        self.gainers[name] = self.gainers.get(name, 0) + int(gains.sum())
+        top = int(np.where(gains, best.gains, 0).argmax())
+        if name not in self.worst or best.gains[top] > self.worst[name].amount:
+            who = _describe_decision_maker(problems.group, top, model, economy)
+            choice = _describe_choices(problems, best.point, top, model, economy)
+            amount, relative = float(best.gains[top]), float(relative_gains[top])
+            self.worst[name] = Gain(who, amount, relative, choice, bool(best.is_still_rising[top]), on_continuum)
 
-    def count(self, relative: Array) -> None:
-        """Counts as checked the decision makers with these relative gains."""
-        if len(relative):
-            self.largest, self.checked = max(self.largest or 0.0, float(relative.max())), self.checked + len(relative)
+    def count_checked(self, relative_gains: FloatArray) -> None:
+        """Counts the decision makers with these gains as checked, and updates the largest gain."""
+        if len(relative_gains):
+            self.largest = max(self.largest or 0.0, float(relative_gains.max()))
+            self.checked += len(relative_gains)
 
-    def _add_points(self, problem: str, posed: Posed, best: Best, gains: Array) -> None:
-        slots = posed.system.slots
-        movers = (len(self.moves) + np.cumsum(gains) - 1)[slots.makers]
-        self.moves += best.relative[gains].tolist()
-        for name, variable in posed.variables.items():
-            for followers in (True, False):
-                own = gains[slots.makers[variable.slots]] & (
-                    (slots.roles[variable.slots] == Role.FOLLOWER) == followers
-                )
-                cells = variable.slots[own]
-                self.values.append(
-                    BetterValues(name, variable.places[own], best.point[cells], followers, movers[cells])
-                )
-        for kink, (places, gap_slots) in posed.kinks.items():
-            own = gains[slots.makers[gap_slots]]
-            steps = np.round(best.point[gap_slots[own]]) * kink.is_step
-            gaps = best.point[gap_slots[own]] - steps
-            holds = gaps >= 0 if "=" in kink.test.operator else gaps > 0
-            self.sides.append(
-                BetterSides(
-                    problem, kink, places[own], holds, best.on_kinks[gap_slots[own]], steps, movers[gap_slots[own]]
-                )
-            )
+    def _add_peaks(self, problems: DeviationProblems, best: BestResponses, has_better_peak: BoolArray) -> None:
+        """Records the gain, the variables and the sides of the kinks for each decision maker with a better peak."""
+        variables = problems.system.variables
+        deviators = (len(self.moves) + np.cumsum(has_better_peak) - 1)[variables.decision_maker]
+        is_at_peak, is_response = has_better_peak[variables.decision_maker], variables.roles == VariableRole.RESPONSE
+        self.moves += best.relative_gains[has_better_peak].tolist()
+        for name, cells in problems.moving_cells.items():
+            for responses in (True, False):
+                mask = is_at_peak[cells.variables] & (is_response[cells.variables] == responses)
+                values, whose = best.point[cells.variables[mask]], deviators[cells.variables[mask]]
+                self.values.append(BetterValues(name, cells.table_rows[mask], values, responses, whose))
+        name = problems.group.problem.name
+        for kink, (all_rows, all_gaps) in problems.kinks.items():
+            rows, gaps = all_rows[is_at_peak[all_gaps]], all_gaps[is_at_peak[all_gaps]]
+            steps = np.round(best.point[gaps]) * kink.is_step
+            beyond_kink = best.point[gaps] - steps
+            holds = beyond_kink >= 0 if "=" in kink.test.operator else beyond_kink > 0
+            self.sides.append(BetterSides(name, kink, rows, holds, best.is_on_kink[gaps], steps, deviators[gaps]))
 
 
-def _who(makers: Makers, number: int, model: Model, economy: Economy) -> str:
-    members, problem = makers.members[makers.numbers == number], makers.problem
+def _describe_obstacle(system: DeviationSystem, is_solved: BoolArray) -> str:
+    """Returns why a batch cannot count as checked, or "". `is_solved` says whose equations could be solved again."""
+    variables = system.variables
+    violations = np.maximum(variables.lower - variables.values, variables.values - variables.upper)
+    if (violations > _FEASIBILITY_TOLERANCE * variables.scales).any():
+        return "the result is outside its constraints or bounds"
+    if not np.isfinite(variables.values[system.objective_variables]).all():
+        return "it has no finite value at the equilibrium"
+    return "" if is_solved.all() else "its equations could not be solved again at the equilibrium"
+
+
+def _describe_decision_maker(group: DecisionMakers, number: int, model: Model, economy: Economy) -> str:
+    """Returns text such as " for firm 3" or " for the owner of firm 3", or "" for a problem with no index."""
+    members, problem = group.members[group.numbers == number], group.problem
     if not model.continua.isdisjoint(problem.domain.sets):
-        return _firm_by_draws(problem, members[0], model, economy)
-    place = economy.cells(problem.domain).describe(members[0])
-    if not place or all(x.owners is None for x in makers.stances):
-        return place
-    others = f" (with {counted(len(members) - 1, 'other row')})" if len(members) > 1 else ""
-    return f" for the owner of{place.removeprefix(' for')}{others}"
+        return _describe_continuum_firm(problem, members[0], model, economy)
+    first_member = economy.cells(problem.domain).describe(members[0])
+    if not first_member or all(behavior.owners is None for behavior in group.behaviors):
+        return first_member
+    further_members = f" (with {counted(len(members) - 1, 'other row')})" if len(members) > 1 else ""
+    return f" for the owner of{first_member.removeprefix(' for')}{further_members}"
 
 
-def _firm_by_draws(problem: Maximization, member: int, model: Model, economy: Economy) -> str:
-    """A firm of a continuum has no name, so it is known by its draws."""
-    row = economy.evaluator(problem.domain).only(np.array([member]))
-    firm = next(x for x in problem.domain.letters if x.set in model.continua)
-    drawn = [
-        f"`{x.name}` = {row.numbers(Ref(x.name, (firm,)))[0]:.4g}"
-        for x in model.quantities_with_role("param")
-        if x.domain.sets == (firm.set,)
-        and x.value is not None
-        and any(isinstance(y, Uniform) for y in all_leaves(x.value))
+def _describe_continuum_firm(problem: Maximization, problem_row: int, model: Model, economy: Economy) -> str:
+    """Returns text such as " for the firm with `z` = 2 in sector 1", since a firm of a continuum has no name."""
+    row = economy.evaluator(problem.domain).only(np.array([problem_row]))
+    firm = next(letter for letter in problem.domain.letters if letter.set in model.continua)
+    draws = [
+        f"`{parameter.name}` = {row.numbers(Ref(parameter.name, (firm,)))[0]:.4g}"
+        for parameter in model.quantities_with_role("param")
+        if parameter.domain.sets == (firm.set,)
+        and parameter.value is not None
+        and any(isinstance(leaf, Uniform) for leaf in all_leaves(parameter.value))
     ]
-    parent = economy.elements(firm.set)
+    firms = economy.elements(firm.set)
     places = [economy.elements(x.set).describe(row.positions(x)[0]) for x in problem.domain.letters if x != firm]
-    if parent.counted_in is not None:
-        places.insert(0, parent.counted_in.describe(parent.parents_of(row.positions(firm))[0]))
-    return f" for the {firm.set}" + "".join(
-        f" {word} {' and '.join(x)}" for word, x in (("with", drawn), ("in", places)) if x
-    )
+    if firms.counted_in is not None:
+        places.insert(0, firms.counted_in.describe(firms.parents_of(row.positions(firm))[0]))
+    clauses = [f" {word} {' and '.join(texts)}" for word, texts in (("with", draws), ("in", places)) if texts]
+    return f" for the {firm.set}{''.join(clauses)}"
 
 
-def _choice(posed: Posed, best: Best, number: int, model: Model, economy: Economy) -> str:
-    """The chosen cells that differ most at the better point, those named after `over` first."""
-    slots, shown = posed.system.slots, []
-    changes = np.abs(best.point - slots.values) / (np.abs(best.point) + slots.scales)
-    for name, variable in posed.variables.items():
-        own = np.flatnonzero((slots.makers[variable.slots] == number) & (slots.roles[variable.slots] >= Role.CHOICE))
-        for at in own[np.argsort(-changes[variable.slots[own]])[:_CHOICES_SHOWN]]:
-            slot = variable.slots[at]
-            is_named = len(own) > 1 and model.continua.isdisjoint(model.domain_of(name).sets)
-            place = economy.table(name).cells.describe(variable.places[at]) if is_named else ""
-            text = f"`{name}` = {best.point[slot]:.6g}{place} in place of {slots.values[slot]:.6g}"
-            shown.append((changes[slot] < 1e-9, slots.roles[slot] == Role.IMPLIED, -changes[slot], text))
-    shown.sort()
-    return ", ".join(text for is_same, *_, text in shown[:_CHOICES_SHOWN] if not is_same or text == shown[0][-1])
+def _describe_choices(
+    problems: DeviationProblems, point: FloatArray, number: int, model: Model, economy: Economy
+) -> str:
+    """Returns text such as "`y` = 2 in place of 3" for the choices of decision maker `number` that differ most.
+
+    Those that stand after `over` come first. One that is unchanged at the point is shown only if all are.
+    """
+    variables, candidates = problems.system.variables, []
+    changes = np.abs(point - variables.values) / (np.abs(point) + variables.scales)
+    is_choice = (variables.decision_maker == number) & (variables.roles >= VariableRole.CHOICE)
+    for name, cells in problems.moving_cells.items():
+        chosen = np.flatnonzero(is_choice[cells.variables])
+        names_cell = len(chosen) > 1 and model.continua.isdisjoint(model.domain_of(name).sets)
+        for cell in chosen[np.argsort(-changes[cells.variables[chosen]])[:_MAX_CHOICES_SHOWN]]:
+            variable = cells.variables[cell]
+            label = economy.table(name).cells.describe(cells.table_rows[cell]) if names_cell else ""
+            text = f"`{name}` = {point[variable]:.6g}{label} in place of {variables.values[variable]:.6g}"
+            is_implied = variables.roles[variable] == VariableRole.IMPLIED_CHOICE
+            candidates.append((changes[variable] < _CHANGE_TOLERANCE, is_implied, -changes[variable], text))
+    shown = sorted(candidates)[:_MAX_CHOICES_SHOWN]
+    return ", ".join(text for is_unchanged, *_, text in shown if not is_unchanged or text == shown[0][-1])

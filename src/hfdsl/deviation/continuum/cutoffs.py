@@ -1,4 +1,4 @@
-"""Smooths the cutoffs of an integrand over a few nodes, so that a sum over a grid moves with them as the integral does."""
+"""Smooths an integrand's cutoffs over a few nodes, so that a sum over a grid moves with them as the integral does."""
 
 from __future__ import annotations
 
@@ -7,50 +7,68 @@ from collections.abc import Iterator, Sequence
 
 import sympy
 
-from hfdsl.deviation.numerics.system import Unchecked
+from hfdsl.deviation.numerics.system import TINY, CannotCheck
 from hfdsl.model.analysis.kinks import gap_of
-from hfdsl.model.ir.nodes import ONE, ORDERINGS, ZERO, Expr, Index, IndexLetter, Op, choice, is_op, opaque
+from hfdsl.model.ir.nodes import ONE, ORDERINGS, ZERO, Expr, Index, IndexLetter, Leaf, Op, choice, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves, outer_leaves, replace_leaves, substitute
 
-# The integrand is written out for each side of each cutoff, which doubles its size.
-_MOST_CUTOFFS = 5
+# The integrand is written out for each side of each cutoff, so that every cutoff doubles its size.
+_MAX_CUTOFFS = 5
+# This many nodes from a cutoff the step is 0 or 1 for all purposes, and its Gaussian has not yet underflowed.
+_MAX_NODES_AWAY = 30
+# The relative curvature of a gap stays below 1, since a distance is divided by 1 less its fourth power.
+_MAX_CURVATURE = 1 - 1e-9
 
 
-def smoothed(body: Expr, firm: IndexLetter, neighbors: Sequence[tuple[Index, Index]], depth: int = 0) -> Expr:
-    """The integrand as a weighted mean of its values on the two sides of each cutoff. It is zero where it has no value."""
-    tests = {x: gap_of(x) for x in _innermost_tests(body, firm)} if neighbors else {}
-    if not tests:
-        return choice(Op("isfinite", body), body, ZERO) if outer_leaves(body) else body
-    if depth == _MOST_CUTOFFS:
-        raise Unchecked(f"an integral that the decision maker moves has more than {_MOST_CUTOFFS} cutoffs")
-    gap = next(iter(tests.values()))
-    same = {test: own == gap for test, own in tests.items() if own in (gap, -gap)}
-    above, below = (
-        smoothed(
-            replace_leaves(body, {x: ONE if rises == side else ZERO for x, rises in same.items()}),
-            firm,
-            neighbors,
-            depth + 1,
-        )
-        for side in (True, False)
-    )
-    share = _share_above(gap, firm, neighbors)
+def smooth_cutoffs(
+    integrand: Expr, firm: IndexLetter, neighbors: Sequence[tuple[Index, Index]], depth: int = 0
+) -> Expr:
+    """Returns the integrand as a weighted mean of its values on the two sides of each cutoff, or 0 where it has none.
+
+    Args:
+        firm: The letter that the integral runs over.
+        neighbors: For each draw, the nodes below and above the firm's. With none, no cutoff is smoothed.
+        depth: How many cutoffs have been smoothed already.
+    """
+    gaps = {test: gap_of(test) for test in _find_innermost_cutoffs(integrand, firm)} if neighbors else {}
+    if not gaps:
+        return choice(Op("isfinite", integrand), integrand, ZERO) if outer_leaves(integrand) else integrand
+    if depth == _MAX_CUTOFFS:
+        raise CannotCheck(f"an integral that the decision maker moves has more than {_MAX_CUTOFFS} cutoffs")
+    gap = next(iter(gaps.values()))
+    # Comparisons with the same gap, or its opposite, are one cutoff. These are their values where the gap is positive.
+    outcomes_above: dict[Leaf, Expr] = {test: ONE if x == gap else ZERO for test, x in gaps.items() if x in (gap, -gap)}
+    outcomes_below = {test: ONE - outcome for test, outcome in outcomes_above.items()}
+    above = smooth_cutoffs(replace_leaves(integrand, outcomes_above), firm, neighbors, depth + 1)
+    below = smooth_cutoffs(replace_leaves(integrand, outcomes_below), firm, neighbors, depth + 1)
+    share = _smooth_step(gap, firm, neighbors)
     return share * above + (1 - share) * below
 
 
-def _innermost_tests(e: Expr, firm: IndexLetter) -> Iterator[Op]:
-    for leaf in (x for x in outer_leaves(e) if isinstance(x, Op) and any(firm in y.indices for y in all_leaves(x))):
-        inner = [test for operand in leaf.operands for test in _innermost_tests(operand, firm)]
-        yield from inner or ([leaf] if is_op(leaf, *ORDERINGS) else [])
+def _find_innermost_cutoffs(expression: Expr, firm: IndexLetter) -> Iterator[Op]:
+    """Yields the inequalities that depend on the firm and hold no other such inequality."""
+    for leaf in outer_leaves(expression):
+        if isinstance(leaf, Op) and any(firm in x.indices for x in all_leaves(leaf)):
+            inner = [test for operand in leaf.operands for test in _find_innermost_cutoffs(operand, firm)]
+            yield from inner
+            if not inner and is_op(leaf, *ORDERINGS):
+                yield leaf
 
 
-def _share_above(gap: Expr, firm: IndexLetter, neighbors: Sequence[tuple[Index, Index]]) -> Expr:
-    """A step from 0 to 1 across the cutoff. Its kernel is of fourth order, so that the sum's error is too."""
+def _smooth_step(gap: Expr, firm: IndexLetter, neighbors: Sequence[tuple[Index, Index]]) -> Expr:
+    """Returns a template that goes from 0 to 1, over a few nodes, as the gap turns positive.
+
+    It is the integral of a fourth-order Gaussian kernel, `Phi(t) + t * phi(t) / 2`, so that the error of the sum is of
+    fourth order too. Here `t` is the distance from the cutoff in nodes, estimated from the gap at the neighbors. Where
+    that has no value, the step is sharp.
+    """
     gap = opaque(gap)
-    steps = [(gap - substitute(gap, {firm: below}), substitute(gap, {firm: above}) - gap) for below, above in neighbors]
-    steepness = opaque(sympy.Add(*(Op("abs", down * up) for down, up in steps)) + 1e-300)
-    # For a gap that grows exponentially, `bend` tends to 1 far from the cutoff, where gap over slope stops growing.
-    bend = Op("clip", gap * sympy.Add(*(up - down for down, up in steps)) / steepness, 0, 1 - 1e-9)
-    nodes_away = Op("clip", gap / sympy.sqrt(steepness) / (1 - bend**4), -30, 30)
-    share = Op("ndtr", nodes_away) + nodes_away * sympy.exp(-(nodes_away**2) / 2) / math.sqrt(8 * math.pi)
-    return opaque(choice(Op("isfinite", share), share, choice(Op("isfinite", gap), Op(">", gap, 0), ZERO)))
+    changes = [(gap - substitute(gap, {firm: low}), substitute(gap, {firm: high}) - gap) for low, high in neighbors]
+    squared_slope = opaque(sympy.Add(*(Op("abs", backward * forward) for backward, forward in changes)) + TINY)
+    second_difference = sympy.Add(*(forward - backward for backward, forward in changes))
+    # For a gap that grows exponentially, gap over slope stops growing far from the cutoff, where this tends to 1.
+    curvature = Op("clip", gap * second_difference / squared_slope, 0, _MAX_CURVATURE)
+    nodes_away = Op("clip", gap / sympy.sqrt(squared_slope) / (1 - curvature**4), -_MAX_NODES_AWAY, _MAX_NODES_AWAY)
+    smooth = Op("ndtr", nodes_away) + nodes_away * sympy.exp(-(nodes_away**2) / 2) / math.sqrt(8 * math.pi)
+    sharp = choice(Op("isfinite", gap), Op(">", gap, 0), ZERO)
+    return opaque(choice(Op("isfinite", smooth), smooth, sharp))

@@ -1,14 +1,15 @@
 """Gives a model with a continuum, and its solved economy, a finite set of firms that the check can move.
 
 The firms' variables have the values of the solution, which are formulas in their draws. A problem of each firm of the
-continuum gets a few firms at set quantiles. Any other gets a fine grid, over which the integrals that it moves are summed.
+continuum gets a few firms at set quantiles. Any other problem gets a fine grid, over which the integrals that it moves
+are summed.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import sympy
@@ -26,6 +27,7 @@ from hfdsl.model.ir.nodes import (
     Lookup,
     Op,
     Reduce,
+    ReductionBody,
     Ref,
     Uniform,
     all_of,
@@ -33,167 +35,204 @@ from hfdsl.model.ir.nodes import (
     is_op,
 )
 from hfdsl.model.ir.rewrite import all_leaves, inline, letters_in, map_leaves, names_in
-from hfdsl.support.array_types import Array
-from .cutoffs import smoothed
-from .nodes import Nodes, at_quantiles, on_grid, upper_tail
+from hfdsl.support.array_types import FloatArray
+from .cutoffs import smooth_cutoffs
+from .nodes import FirmNodes, normal_upper_tail, place_checked_firms, place_quadrature_grid
 
 # Ends the name of a copy of a firm's quantity that has a value whether or not the firm has entered.
-_REGARDLESS = "#regardless"
+_UNCONDITIONAL = "#regardless"
 
 
-def with_finite_firms(model: Model, economy: Economy, problem: Maximization) -> tuple[Model, Economy]:
-    """The model and the economy in which to check the problem. They are the given ones if it reads no continuum."""
-    templates, is_firms = problem_templates(problem, model), not model.continua.isdisjoint(problem.domain.sets)
-    if not model.continua or not (
-        is_firms or _read_draws(templates, economy, model) or _has_integral(templates, model)
-    ):
+def discretize_continua(model: Model, economy: Economy, problem: Maximization) -> tuple[Model, Economy]:
+    """Returns the model and the economy in which to check the problem. They are unchanged if it reads no continuum."""
+    if not model.continua:
         return model, economy
-    if is_firms:
+    templates, is_firm_problem = problem_templates(problem, model), not model.continua.isdisjoint(problem.domain.sets)
+    if is_firm_problem:
         templates += [*problem.domain.conditions, *(model.quantities[x].ref for x in movable_names(problem, model))]
-    draws = _read_draws(templates, economy, model)
-    placed = partial(at_quantiles, has_kinks=bool(kinks_of(problem, model))) if is_firms else on_grid
-    nodes = {name: placed(sorted(draws.get(name, ()))) for name in model.continua}
-    moving = frozenset() if is_firms else movable_names(problem, model)
-    versions = {x.version for e in _with_formulas(templates, economy) for x in all_leaves(e) if isinstance(x, Ref)}
-    others = {x: _Discretization(model, economy.version(x), nodes).economy({}) for x in versions - {"", STORED}}
-    own = _Discretization(model, economy, nodes, moving)
-    return with_problems_rewritten(model, own.summed), own.economy(others)
+    leaves = [leaf for template in _with_formulas(templates, economy) for leaf in all_leaves(template)]
+    draws = {name: _find_draws(leaves, name) for name in model.continua}
+    if is_firm_problem:
+        has_kinks = bool(kinks_of(problem, model))
+        nodes = {name: place_checked_firms(streams, has_kinks) for name, streams in draws.items()}
+    elif any(draws.values()) or _has_integral(templates, model):
+        nodes = {name: place_quadrature_grid(streams) for name, streams in draws.items()}
+    else:
+        return model, economy
+    scenarios = {leaf.version for leaf in leaves if isinstance(leaf, Ref)} - {"", STORED}
+    versions = {name: _Discretization(model, economy.version(name), nodes).build_economy({}) for name in scenarios}
+    current = _Discretization(model, economy, nodes, frozenset() if is_firm_problem else movable_names(problem, model))
+    return with_problems_rewritten(model, current.replace_integrals), current.build_economy(versions)
 
 
 def _has_integral(templates: Iterable[Expr], model: Model) -> bool:
-    return any(isinstance(x, Reduce) and _firms_of(x, model) for e in templates for x in all_leaves(e))
+    leaves = (leaf for template in templates for leaf in all_leaves(template))
+    return any(isinstance(leaf, Reduce) and _integrated_letters(leaf, model) for leaf in leaves)
 
 
-def _firms_of(leaf: Reduce, model: Model) -> list[IndexLetter]:
-    return [x for x in leaf.rule.bound if x.set in model.continua]
+def _integrated_letters(leaf: Reduce, model: Model) -> list[IndexLetter]:
+    """Returns the letters of continua that the reduction runs over."""
+    return [letter for letter in leaf.rule.bound if letter.set in model.continua]
 
 
 def _with_formulas(templates: Iterable[Expr], economy: Economy) -> list[Expr]:
-    """The templates, and the formulas of the firms' quantities that they read, directly or not."""
-    found, seen = [(x, "") for x in templates], set()
-    for template, version in found:
-        for ref in (x for x in all_leaves(template) if isinstance(x, Ref)):
-            if (key := (ref.target, ref.version or version)) not in seen:
-                seen.add(key)
-                quantity = economy.version(key[1]).model.formulas.get(ref.target)
-                parts = (quantity.value, *quantity.domain.conditions) if quantity else ()
-                found += [(x, key[1]) for x in parts if x is not None]
-    return [template for template, _ in found]
+    """Returns the templates, and the formulas and conditions of all the firms' quantities that they depend on."""
+    queue, seen = [(template, "") for template in templates], set()
+    for template, outer_version in queue:
+        for ref in (leaf for leaf in all_leaves(template) if isinstance(leaf, Ref)):
+            version = ref.version or outer_version
+            if (ref.target, version) not in seen:
+                seen.add((ref.target, version))
+                if quantity := economy.version(version).model.formulas.get(ref.target):
+                    queue += [(x, version) for x in (quantity.value, *quantity.domain.conditions) if x is not None]
+    return [template for template, _ in queue]
 
 
-def _read_draws(templates: Iterable[Expr], economy: Economy, model: Model) -> dict[str, set[str]]:
-    """For each continuum, the draws that the templates depend on."""
-    draws: dict[str, set[str]] = {}
-    for leaf in (x for e in _with_formulas(templates, economy) for x in all_leaves(e) if isinstance(x, Uniform)):
-        for name in model.continua.intersection(x.set for x in leaf.indices):
-            draws.setdefault(name, set()).add(leaf.stream)
-    return draws
+def _find_draws(leaves: Iterable[Leaf], continuum: str) -> list[str]:
+    """Returns the sorted names of the streams, among the leaves, that are drawn for each firm of the continuum."""
+    return sorted({x.stream for x in leaves if isinstance(x, Uniform) and any(i.set == continuum for i in x.indices)})
 
 
 class _Discretization:
-    """`moving` names the variables that the decision maker moves. Cutoffs are smoothed in the integrals that read them."""
+    """Rewrites the templates and the solution of one scenario on the nodes of each continuum.
+
+    Args:
+        model: The model as written.
+        economy: The solved economy, whose model has a formula for each quantity of a continuum's firms.
+        nodes: The nodes, by the name of the continuum.
+        moving: The variables that the decision maker moves. If there are any, cutoffs in integrals are smoothed.
+    """
 
     def __init__(
-        self, model: Model, economy: Economy, nodes: Mapping[str, Nodes], moving: frozenset[str] = frozenset()
+        self, model: Model, economy: Economy, nodes: Mapping[str, FirmNodes], moving: frozenset[str] = frozenset()
     ) -> None:
         self._model, self._economy, self._nodes, self._moving = model, economy, nodes, moving
         self._formulas = {name: x for name, x in economy.model.formulas.items() if x.value is not None}
-        self._sum, self._draw = cache(self._summed_leaf), cache(self._leaf_at_nodes)
+        self._cached_replace_integral, self._cached_replace_draw = (
+            cache(self._replace_integral),
+            cache(self._replace_draw),
+        )
 
-    def economy(self, versions: Mapping[str, Economy]) -> Economy:
+    def build_economy(self, versions: Mapping[str, Economy]) -> Economy:
+        """Returns the economy with a firm for each node, whose quantities are parameters with their solved formulas.
+
+        `versions` holds the economies of the other scenarios that it reads, on the same nodes.
+        """
         solved, sets = self._economy.model, {name: self._model.sets[name] for name in self._nodes}
-        quantities, given = dict(solved.quantities), {}
-        for name, own in sets.items():
-            parents = len(self._economy.elements(own.parent)) if own.parent else 1
-            for label, values in _node_values(name, self._nodes[name], parents).items():
-                quantities[label], given[label] = Quantity(label, "param", Domain((own.letter,)), own.origin), values
+        quantities, node_values = dict(solved.quantities), {}
+        for name, continuum in sets.items():
+            parent_count = len(self._economy.elements(continuum.parent)) if continuum.parent else 1
+            for label, values in _tabulate_nodes(name, self._nodes[name], parent_count).items():
+                quantities[label] = Quantity(label, "param", Domain((continuum.letter,)), continuum.origin)
+                node_values[label] = values
         for name, quantity in self._formulas.items():
             conditions = [x for x in quantity.domain.conditions if not any(y.endswith(ACTIVE) for y in names_in(x))]
-            domain = Domain(quantity.domain.letters, tuple(map(self._regardless, conditions)))
-            value = self._regardless(map_leaves(self.summed(quantity.value), self._draw))
-            copy = quantities[name + _REGARDLESS] = Quantity(
-                name + _REGARDLESS, "param", domain, quantity.origin, value
-            )
+            domain = Domain(quantity.domain.letters, tuple(map(self._read_unconditional, conditions)))
+            value = self._read_unconditional(self._rewrite_on_nodes(quantity.value))
+            copy = Quantity(name + _UNCONDITIONAL, "param", domain, quantity.origin, value)
+            quantities[copy.name] = copy
             quantities[name] = replace(quantity, role="param", value=copy.ref, bounds=Bounds())
-        members = {name: FromCount(sympy.Integer(len(x.weights))) for name, x in self._nodes.items()}
-        model = replace(
-            solved, sets={**solved.sets, **sets}, members={**solved.members, **members}, quantities=quantities
-        )
-        return self._economy.with_changes(given, model=model, versions=versions)
+        members = {name: FromCount(sympy.Integer(len(nodes.weights))) for name, nodes in self._nodes.items()}
+        model = replace(solved, sets={**solved.sets, **sets}, members={**solved.members, **members})
+        return self._economy.with_changes(node_values, model=replace(model, quantities=quantities), versions=versions)
 
-    def _regardless(self, e: Expr) -> Expr:
-        return inline(e, self._formulas, lambda ref: Ref(ref.target + _REGARDLESS, ref.indices))
+    def _read_unconditional(self, expression: Expr) -> Expr:
+        """Returns the template with each firm's quantity read from the copy that does not depend on entry."""
+        return inline(expression, self._formulas, lambda ref: Ref(ref.target + _UNCONDITIONAL, ref.indices))
 
-    def _leaf_at_nodes(self, leaf: Leaf) -> Expr:
-        """Writes a draw in its node's score, in the form that keeps its precision in the upper tail."""
-        inner = leaf.operands[0] if is_op(leaf, "ndtri", "exponential level") else leaf
-        if isinstance(inner, Uniform) and (firms := [x for x in inner.indices if x.set in self._nodes]):
-            if inner.stream not in self._nodes[firms[0].set].scores:
+    def _rewrite_on_nodes(self, formula: Expr) -> Expr:
+        """Returns a firm's formula with its integrals and its draws replaced by their forms on the nodes."""
+        return self._replace_draws(self.replace_integrals(formula))
+
+    def _replace_draws(self, expression: Expr) -> Expr:
+        return map_leaves(expression, self._cached_replace_draw)
+
+    def _replace_draw(self, leaf: Leaf) -> Expr:
+        """Returns the leaf with each draw of a continuum written in its node's score, which is exact in the tail.
+
+        A draw that the problem does not depend on has no scores, and is put at its median.
+        """
+        draw = leaf.operands[0] if is_op(leaf, "ndtri", "exponential level") else leaf
+        if isinstance(draw, Uniform) and (firms := [index for index in draw.indices if index.set in self._nodes]):
+            if draw.stream not in self._nodes[firms[0].set].scores:
                 return ZERO if is_op(leaf, "ndtri") else sympy.S.Half
-            score, tail = (Ref(f"#{kind} {inner.stream}", (firms[0],)) for kind in ("score", "tail"))
+            score, tail = Ref(f"#score {draw.stream}", (firms[0],)), Ref(f"#tail {draw.stream}", (firms[0],))
             return score if is_op(leaf, "ndtri") else 1 - tail
         if is_op(leaf, "given"):
-            return map_leaves(leaf.operands[-1], self._draw)
-        return Op(leaf.operator, *(map_leaves(x, self._draw) for x in leaf.operands)) if isinstance(leaf, Op) else leaf
+            return self._replace_draws(leaf.operands[-1])
+        return leaf.map_operands(self._replace_draws) if isinstance(leaf, Op) else leaf
 
-    def summed(self, e: Expr) -> Expr:
-        """The template with each integral as a weighted sum over nodes, or as its solved value if nothing in it moves."""
-        return map_leaves(e, self._sum)
+    def replace_integrals(self, expression: Expr) -> Expr:
+        """Returns the template with each integral as a sum over nodes, or as its solved value if it cannot move."""
+        return map_leaves(expression, self._cached_replace_integral)
 
-    def _summed_leaf(self, leaf: Leaf) -> Expr:
+    def _replace_integral(self, leaf: Leaf) -> Expr:
+        """Does the work of `replace_integrals` for one leaf, from the inside out."""
         if isinstance(leaf, Op):
-            return leaf.map_operands(self.summed)
+            return leaf.map_operands(self.replace_integrals)
         if not isinstance(leaf, Reduce) or not _has_integral([leaf], self._model):
             return leaf
-        rule, firms = leaf.rule, _firms_of(leaf, self._model)
-        if rule in self._economy.model.integrals and names_in(leaf).isdisjoint(self._moving):
-            return Ref(self._economy.model.integrals[rule], leaf.indices)
-        conditions, operands = (tuple(map(self.summed, part)) for part in (rule.conditions, rule.operands))
+        if leaf.rule in self._economy.model.integrals and names_in(leaf).isdisjoint(self._moving):
+            return Ref(self._economy.model.integrals[leaf.rule], leaf.indices)
+        conditions = tuple(map(self.replace_integrals, leaf.rule.conditions))
+        rule = replace(
+            leaf.rule, conditions=conditions, operands=tuple(map(self.replace_integrals, leaf.rule.operands))
+        )
+        firms = _integrated_letters(leaf, self._model)
         if not firms:
-            return Reduce(replace(rule, conditions=conditions, operands=operands), leaf.indices)
-        firm, is_product = firms[0], rule.kind == "prod"
-        cutoffs = [x for x in conditions if firm in letters_in(x) and _reads_firm(x, self._formulas)]
-        body = choice(all_of(*cutoffs), sympy.log(operands[0]) if is_product else operands[0], ZERO)
-        neighbors = [
-            (
-                Lookup(Ref(f"#below {at} {firm.set}", (firm,)), firm.set),
-                Lookup(Ref(f"#above {at} {firm.set}", (firm,)), firm.set),
-            )
-            for at in range(len(self._nodes[firm.set].neighbors) if self._moving else 0)
-        ]
-        term = Ref(f"#weight {firm.set}", (firm,)) * smoothed(self._opened(body), firm, neighbors)
-        kept = tuple(x for x in conditions if x not in cutoffs)
-        total = Reduce(replace(rule, kind="sum", conditions=kept, operands=(term,)), leaf.indices)
-        return sympy.exp(total) if is_product else total
+            return Reduce(rule, leaf.indices)
+        total = Reduce(self._build_quadrature(rule, firms[0]), leaf.indices)
+        return sympy.exp(total) if rule.kind == "prod" else total
 
-    def _opened(self, e: Expr) -> Expr:
-        """Writes out the firms' parameters, which may hide cutoffs. What they read stays given, whoever chooses it."""
+    def _build_quadrature(self, integral: ReductionBody, firm: IndexLetter) -> ReductionBody:
+        """Returns the weighted sum over nodes for an integral over `firm`. For a product it is the sum of the logs.
 
-        def opened(ref: Ref) -> Expr:
+        Conditions on a firm's quantities move into the integrand, where they can be smoothed.
+        """
+        cutoffs = [x for x in integral.conditions if firm in letters_in(x) and self._reads_firm_quantity(x)]
+        operand = sympy.log(integral.operands[0]) if integral.kind == "prod" else integral.operands[0]
+        integrand = self._inline_firm_parameters(choice(all_of(*cutoffs), operand, ZERO))
+
+        def neighbor(side: str, axis: int) -> Lookup:
+            return Lookup(Ref(f"#{side} {axis} {firm.set}", (firm,)), firm.set)
+
+        smoothed_axes = range(len(self._nodes[firm.set].neighbors) if self._moving else 0)
+        neighbors = [(neighbor("below", axis), neighbor("above", axis)) for axis in smoothed_axes]
+        term = Ref(f"#weight {firm.set}", (firm,)) * smooth_cutoffs(integrand, firm, neighbors)
+        conditions = tuple(x for x in integral.conditions if x not in cutoffs)
+        return replace(integral, kind="sum", conditions=conditions, operands=(term,))
+
+    def _reads_firm_quantity(self, expression: Expr) -> bool:
+        return any(isinstance(leaf, Ref) and leaf.target in self._formulas for leaf in all_leaves(expression))
+
+    def _inline_firm_parameters(self, expression: Expr) -> Expr:
+        """Writes out the firms' parameters, which may hide cutoffs. What those read stays fixed, whoever chooses it.
+
+        The firms' other quantities, unless they move, are read whether or not the firm has entered.
+        """
+
+        def define(ref: Ref) -> Expr:
             quantity = self._formulas[ref.target]
             if quantity.role != "param":
-                return Ref(ref.target + _REGARDLESS, ref.indices)
-            value = self._opened(map_leaves(self.summed(quantity.value), self._draw))
-            return quantity.domain.at(
-                inline(value, self._moving, lambda x: Ref(x.target, x.indices, STORED)), ref.indices
-            )
+                return Ref(ref.target + _UNCONDITIONAL, ref.indices)
+            value = self._inline_firm_parameters(self._rewrite_on_nodes(quantity.value))
+            frozen = inline(value, self._moving, lambda moving: Ref(moving.target, moving.indices, STORED))
+            return quantity.domain.at(frozen, ref.indices)
 
-        return inline(e, self._formulas.keys() - self._moving, opened)
-
-
-def _reads_firm(e: Expr, formulas: Mapping[str, Quantity]) -> bool:
-    return any(isinstance(x, Ref) and x.target in formulas for x in all_leaves(e))
+        return inline(expression, self._formulas.keys() - self._moving, define)
 
 
-def _node_values(name: str, nodes: Nodes, parents: int) -> dict[str, Array]:
-    """The hidden parameters of a continuum's nodes, which each of its parents has a copy of."""
-    values = {f"#weight {name}": nodes.weights}
+def _tabulate_nodes(continuum: str, nodes: FirmNodes, parent_count: int) -> dict[str, FloatArray]:
+    """Returns the hidden parameters of a continuum's nodes, by name. Each parent, such as a sector, has all the nodes.
+
+    They are the weights, each draw's scores and upper tails, and the keys of the neighbors, which count from 1.
+    """
+    per_node = {f"#weight {continuum}": nodes.weights}
     for draw, scores in nodes.scores.items():
-        values.update({f"#score {draw}": scores, f"#tail {draw}": upper_tail(scores)})
-    values = {label: np.tile(own, parents) for label, own in values.items()}
-    first_keys = 1.0 + len(nodes.weights) * np.arange(parents)[:, None]
-    for at, (below, above) in enumerate(nodes.neighbors):
-        values.update(
-            {f"#below {at} {name}": (first_keys + below).ravel(), f"#above {at} {name}": (first_keys + above).ravel()}
-        )
-    return values
+        per_node.update({f"#score {draw}": scores, f"#tail {draw}": normal_upper_tail(scores)})
+    parameters = {name: np.tile(values, parent_count) for name, values in per_node.items()}
+    first_keys = 1.0 + len(nodes.weights) * np.arange(parent_count)[:, None]
+    for axis, (below, above) in enumerate(nodes.neighbors):
+        parameters[f"#below {axis} {continuum}"] = (first_keys + below).ravel()
+        parameters[f"#above {axis} {continuum}"] = (first_keys + above).ravel()
+    return parameters

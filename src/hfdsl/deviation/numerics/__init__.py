@@ -1,1 +1,5 @@
-"""The check's own numerical tools: automatic differentiation, batched sparse LU and Newton's method."""
+"""The numerical tools of the deviation check, which work on many trial points and decision makers at once.
+
+They are reverse-mode automatic differentiation, a batched sparse LU factorization, and the reduced-space objective that
+is built from the two.
+"""

@@ -1,4 +1,4 @@
-"""Joins and sums on index arrays. Values have the shape (trials, rows) throughout the deviation check."""
+"""Joins, sums and ranks by group, on flat arrays. A group is a number from 0."""
 
 from __future__ import annotations
 
@@ -6,48 +6,56 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
 
-def matching_pairs(few: Array, many: Array) -> tuple[Array, Array]:
-    """Every pair of places at which two arrays of integers hold the same value, in the order of the first."""
+def find_matching_pairs(few: IntArray, many: IntArray) -> tuple[IntArray, IntArray]:
+    """Returns all positions `i` and `j` with `few[i] == many[j]`, as two arrays sorted by `i`: an inner join."""
     candidates = np.flatnonzero(np.isin(many, few))
     order = candidates[np.argsort(many[candidates], kind="stable")]
-    starts, ends = (np.searchsorted(many[order], few, side) for side in ("left", "right"))
-    counts = ends - starts
-    first = np.repeat(np.arange(len(few)), counts)
-    return first, order[np.arange(len(first)) + (starts - np.cumsum(counts) + counts)[first]]
+    starts = np.searchsorted(many[order], few, "left")
+    counts = np.searchsorted(many[order], few, "right") - starts
+    in_few = np.repeat(np.arange(len(few)), counts)
+    offsets = starts - np.cumsum(counts) + counts
+    return in_few, order[np.arange(len(in_few)) + offsets[in_few]]
 
 
-def combinations(columns: Sequence[Array], count: int) -> tuple[Array, Array]:
-    """The first row with each distinct combination of integers (-1 or more), and which combination each row has."""
-    first, codes = np.zeros(min(count, 1), int), np.zeros(count, int)
+def factorize_rows(columns: Sequence[IntArray], row_count: int) -> tuple[IntArray, IntArray]:
+    """Numbers the distinct rows of a table whose columns hold integers of -1 or more.
+
+    Returns:
+        The first row of each distinct kind, and the number of each row's kind. With no columns, all rows are alike.
+    """
+    first_rows, codes = np.zeros(min(row_count, 1), int), np.zeros(row_count, int)
     for column in columns:
-        joint = codes * (int(column.max(initial=0)) + 2) + column + 1
-        _, first, codes = np.unique(joint, return_index=True, return_inverse=True)
-    return first, codes
+        combined = codes * (int(column.max(initial=0)) + 2) + column + 1
+        _, first_rows, codes = np.unique(combined, return_index=True, return_inverse=True)
+    return first_rows, codes
 
 
-def sum_by(values: Array, groups: Array, size: int) -> Array:
-    """Adds up each trial's values by group, which gives the shape (trials, size)."""
-    if size == 1:
+def sum_by_group(values: FloatArray | BoolArray, groups: IntArray, group_count: int) -> FloatArray:
+    """Sums values of shape (trials, rows) over the rows of each group, which gives the shape (trials, groups)."""
+    if group_count == 1:
         return values.sum(axis=1, dtype=float, keepdims=True)
-    trials = len(values)
-    places = groups + size * np.arange(trials)[:, None]
-    return np.bincount(places.ravel(), values.ravel(), trials * size).astype(float, copy=False).reshape(trials, size)
+    trial_count = len(values)
+    bins = groups + group_count * np.arange(trial_count)[:, None]
+    totals = np.bincount(bins.ravel(), values.ravel(), trial_count * group_count)
+    return totals.astype(float, copy=False).reshape(trial_count, group_count)
 
 
-def place_in_group(groups: Array, keys: Array | None = None) -> Array:
-    """Numbers each group's rows from 0, in the order of the keys if there are any."""
-    order = np.argsort(groups, kind="stable") if keys is None else np.lexsort((keys, groups))
-    places = np.empty(len(groups), int)
-    places[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
-    return places
+def rank_in_group(groups: IntArray, sort_keys: FloatArray | None = None) -> IntArray:
+    """Numbers the rows of each group from 0, by ascending sort key or else in the order in which they stand."""
+    order = np.argsort(groups, kind="stable") if sort_keys is None else np.lexsort((sort_keys, groups))
+    ranks = np.empty(len(groups), int)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks
 
 
-def side_by_side(items: Array, groups: Array, size: int, keys: Array | None = None) -> Array:
-    """A line for each group that lists its items in the order of the keys, filled up with -1."""
-    places = place_in_group(groups, keys)
-    table = np.full((size, places.max(initial=-1) + 1), -1)
-    table[groups, places] = items
+def tabulate_by_group(
+    items: IntArray, groups: IntArray, group_count: int, sort_keys: FloatArray | None = None
+) -> IntArray:
+    """Returns a table of shape (groups, largest group) with each group's items by ascending key, padded with -1."""
+    ranks = rank_in_group(groups, sort_keys)
+    table = np.full((group_count, ranks.max(initial=-1) + 1), -1)
+    table[groups, ranks] = items
     return table

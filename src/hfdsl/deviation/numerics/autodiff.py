@@ -1,46 +1,62 @@
-"""Evaluates an expression at many trial points at once, with its derivatives by reverse-mode differentiation."""
+"""Reverse-mode automatic differentiation in NumPy, for elementwise expressions at many trial points at once."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from hfdsl.model.ir.nodes import COMPARISONS
 from hfdsl.model.operators.table import OPERATORS, numpy_function
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray, IntArray
 
-# The arithmetic that SymPy holds itself, and logic in which a NaN spreads. All else comes from the table of operators.
-_OWN_FUNCTIONS: dict[str, Callable[..., Array]] = {
+# The relative step of a central difference. Near the cube root of the machine precision, truncation and rounding errors
+# balance, at about 1e-10.
+_DIFFERENCE_STEP = 1e-5
+# That step is relative to at least this size, so that it does not vanish with the argument.
+_MIN_DIFFERENCE_SCALE = 1e-3
+
+
+def _select(test: FloatArray, if_true: FloatArray | float, if_false: FloatArray | float) -> FloatArray:
+    """Works as `np.where`, but gives NaN where the test is NaN."""
+    return np.where(np.isnan(test), np.nan, np.where(test != 0, if_true, if_false))
+
+
+def _compare(operator: str, left: FloatArray, right: FloatArray) -> FloatArray:
+    """Returns 1 where the comparison holds, 0 where it fails, and NaN where the sides' difference is NaN."""
+    return np.where(np.isnan(left - right), np.nan, numpy_function(operator)(left, right))
+
+
+# The arithmetic that SymPy represents itself, and logic that passes a NaN on, which is what `0 * b` is for.
+# All other functions come from the table of operators.
+_TAPE_FUNCTIONS: dict[str, Callable[..., FloatArray]] = {
     **{function.__name__: function for function in (np.add, np.multiply, np.power, np.exp, np.log)},
-    **{
-        sign: lambda a, b, sign=sign: np.where(np.isnan(a - b), np.nan, numpy_function(sign)(a, b))
-        for sign in COMPARISONS
-    },
-    "and": lambda *tests: reduce(lambda a, b: _choose(a, 1.0 * (b != 0) + 0 * b, 0.0), tests),
-    "or": lambda *tests: reduce(lambda a, b: _choose(a, 1.0, 1.0 * (b != 0) + 0 * b), tests),
-    "not": lambda test: _choose(test, 0.0, 1.0),
-    "if": lambda test, value, otherwise: _choose(test, value, otherwise),
+    **{operator: partial(_compare, operator) for operator in COMPARISONS},
+    "and": lambda *tests: reduce(lambda a, b: _select(a, 1.0 * (b != 0) + 0 * b, 0.0), tests),
+    "or": lambda *tests: reduce(lambda a, b: _select(a, 1.0, 1.0 * (b != 0) + 0 * b), tests),
+    "not": lambda test: _select(test, 0.0, 1.0),
+    "if": _select,
 }
-_STEPS = {name for name, operator in OPERATORS.items() if operator.is_step}
-# The relative step of a central difference, for the functions that have no rule here. Its error is about 1e-10.
-_STEP = 1e-5
+_STEP_FUNCTIONS = {name for name, operator in OPERATORS.items() if operator.is_step}
 
 
 @dataclass(frozen=True, eq=False)
-class Read:
-    """A variable. In `rows` it has the value of a slot of the trial point; the other rows keep their `fixed` value."""
+class TapeInput:
+    """A node that reads the trial point: row `rows[i]` of the tape gets the value of variable `variables[i]`.
 
-    rows: Array
-    slots: Array
-    fixed: Array | None = None
+    The tape's other rows keep their entry of `fixed_values`, of shape (rows,). It is None if there are no others.
+    """
+
+    rows: IntArray
+    variables: IntArray
+    fixed_values: FloatArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Operation:
-    """`arguments` are places on the tape."""
+class _TapeOperation:
+    """A node that applies an operator to earlier nodes, which `arguments` gives by number."""
 
     operator: str
     arguments: tuple[int, ...]
@@ -48,89 +64,112 @@ class Operation:
 
 @dataclass(eq=False)
 class Tape:
-    """The steps that compute some expressions on `size` rows. A step is a constant array, a read or an operation."""
+    """A Wengert list: the nodes that compute some expressions on `row_count` rows, in the order of evaluation.
 
-    size: int
-    steps: list[Array | Read | Operation] = field(default_factory=list)
+    A node is a constant array, an input or an operation, and is referred to by its position in `nodes`.
+    """
 
-    def add(self, step: Array | Read | Operation) -> int:
-        """Appends the step and returns its place. An operation on constants is worked out at once."""
-        if isinstance(step, Operation) and not any(map(self.moves, step.arguments)):
-            step = np.asarray(_function(step.operator)(*(self.steps[at] for at in step.arguments)))
-        self.steps.append(step)
-        return len(self.steps) - 1
+    row_count: int
+    nodes: list[FloatArray | TapeInput | _TapeOperation] = field(default_factory=list)
+
+    def append(self, node: FloatArray | TapeInput | _TapeOperation) -> int:
+        """Appends a node and returns its number."""
+        self.nodes.append(node)
+        return len(self.nodes) - 1
 
     def apply(self, operator: str, *arguments: int) -> int:
-        return self.add(Operation(operator, arguments))
+        """Appends an operation on earlier nodes and returns its number. One on constants is folded into a constant."""
+        if any(map(self.depends_on_inputs, arguments)):
+            return self.append(_TapeOperation(operator, arguments))
+        return self.append(np.asarray(_evaluate_operator(operator, *(self.nodes[number] for number in arguments))))
 
-    def moves(self, place: int) -> bool:
-        return isinstance(self.steps[place], Read | Operation)
+    def depends_on_inputs(self, number: int) -> bool:
+        """Returns whether the value of this node varies with the trial point."""
+        return isinstance(self.nodes[number], TapeInput | _TapeOperation)
 
     @property
-    def reads(self) -> list[Read]:
-        return [step for step in self.steps if isinstance(step, Read)]
+    def inputs(self) -> list[TapeInput]:
+        """Returns the nodes that read the trial point, in order."""
+        return [node for node in self.nodes if isinstance(node, TapeInput)]
 
-    def values(self, points: Array) -> list[Array]:
-        """The value of every step, for points of the shape (trials, slots)."""
-        values: list[Array] = []
-        for step in self.steps:
-            if isinstance(step, Operation):
-                values.append(_function(step.operator)(*(values[at] for at in step.arguments)))
-            elif not isinstance(step, Read):
-                values.append(step)
-            elif step.fixed is None:
-                values.append(points.take(step.slots, axis=1))
+    def forward(self, points: FloatArray) -> list[FloatArray]:
+        """Evaluates every node at points of shape (trials, variables). Each value broadcasts to (trials, rows)."""
+        values: list[FloatArray] = []
+        for node in self.nodes:
+            if isinstance(node, _TapeOperation):
+                values.append(_evaluate_operator(node.operator, *(values[number] for number in node.arguments)))
+            elif not isinstance(node, TapeInput):
+                values.append(node)
+            elif node.fixed_values is None:
+                values.append(points.take(node.variables, axis=1))
             else:
-                values.append(np.tile(step.fixed, (len(points), 1)))
-                values[-1][:, step.rows] = points.take(step.slots, axis=1)
+                values.append(np.tile(node.fixed_values, (len(points), 1)))
+                values[-1][:, node.rows] = points.take(node.variables, axis=1)
         return values
 
-    def slopes(self, values: list[Array], weights: Mapping[int, Array]) -> Iterator[Array]:
-        """For each of the `reads`, the derivative of a weighted sum of steps with respect to it, in its own rows."""
-        adjoints = dict(weights)
-        for place in reversed(range(len(self.steps))):
-            step = self.steps[place]
-            if not isinstance(step, Operation) or step.operator in _STEPS or place not in adjoints:
+    def backward(self, values: list[FloatArray], seeds: Mapping[int, FloatArray]) -> Iterator[FloatArray]:
+        """Differentiates a weighted sum of nodes, row by row, in one reverse sweep.
+
+        Args:
+            values: What `forward` returned.
+            seeds: The weight of each node in the sum, by the node's number.
+
+        Yields:
+            For each of `inputs`, the derivative with respect to it, with shape (trials, that input's rows).
+        """
+        adjoints = dict(seeds)
+        for number in reversed(range(len(self.nodes))):
+            node = self.nodes[number]
+            if not isinstance(node, _TapeOperation) or node.operator in _STEP_FUNCTIONS or number not in adjoints:
                 continue
-            adjoint, arguments = adjoints.pop(place), [values[at] for at in step.arguments]
-            for number, at in enumerate(step.arguments):
-                if self.moves(at) and (step.operator, number) != ("if", 0):
-                    part = _chained(adjoint, step.operator, arguments, values[place], number)
-                    adjoints[at] = adjoints[at] + part if at in adjoints else part
-        for place, step in enumerate(self.steps):
-            if isinstance(step, Read):
-                slope = np.broadcast_to(adjoints.get(place, 0.0), values[place].shape)
-                yield slope if step.fixed is None else slope.take(step.rows, axis=1)
+            adjoint, arguments = adjoints.pop(number), [values[argument] for argument in node.arguments]
+            for position, argument in enumerate(node.arguments):
+                is_test = node.operator == "if" and position == 0
+                if self.depends_on_inputs(argument) and not is_test:
+                    term = _apply_chain_rule(adjoint, node.operator, arguments, values[number], position)
+                    adjoints[argument] = adjoints[argument] + term if argument in adjoints else term
+        for number, node in enumerate(self.nodes):
+            if isinstance(node, TapeInput):
+                derivative = np.broadcast_to(adjoints.get(number, 0.0), values[number].shape)
+                yield derivative if node.fixed_values is None else derivative.take(node.rows, axis=1)
 
 
-def _choose(test: Array, value: Array, otherwise: Array) -> Array:
-    return np.where(np.isnan(test), np.nan, np.where(test != 0, value, otherwise))
+def _evaluate_operator(operator: str, *arguments: object) -> FloatArray:
+    return (_TAPE_FUNCTIONS.get(operator) or numpy_function(operator))(*arguments)
 
 
-def _function(operator: str) -> Callable[..., Array]:
-    return _OWN_FUNCTIONS.get(operator) or numpy_function(operator)
+def _apply_chain_rule(
+    adjoint: FloatArray, operator: str, arguments: list[FloatArray], result: FloatArray, position: int
+) -> FloatArray:
+    """Returns what an operation with this adjoint adds to the adjoint of `arguments[position]`.
 
-
-def _chained(adjoint: Array, operator: str, arguments: list[Array], value: Array, number: int) -> Array:
-    """The chain rule for one argument. A branch that is not taken counts for nothing, even where it has no value."""
+    A contribution that is not finite counts as zero, so that a branch that is not taken does no harm where it has no
+    value.
+    """
     if operator == "add":
         return adjoint
     if operator == "if":
-        return np.where((arguments[0] != 0) == (number == 1), adjoint, 0.0)
-    part = adjoint * _slope(operator, arguments, value, number)
-    return part if np.isfinite(part.sum()) else np.where(np.isfinite(part), part, 0.0)
+        is_taken = (arguments[0] != 0) == (position == 1)
+        return np.where(is_taken, adjoint, 0.0)
+    term = adjoint * _partial_derivative(operator, arguments, result, position)
+    return term if np.isfinite(term.sum()) else np.where(np.isfinite(term), term, 0.0)
 
 
-def _slope(operator: str, arguments: list[Array], value: Array, number: int) -> Array:
-    x = arguments[number]
+def _partial_derivative(operator: str, arguments: list[FloatArray], result: FloatArray, position: int) -> FloatArray:
+    """Returns the derivative of `result = operator(*arguments)` with respect to `arguments[position]`.
+
+    It is exact for products, powers, `exp` and `log`, and a central difference for any other function.
+    """
+    x = arguments[position]
     if operator == "multiply":
-        return arguments[1 - number]
-    if operator == "power" and number == 0:
-        return arguments[1] * (value / x if x.all() else x ** (arguments[1] - 1))
+        return arguments[1 - position]
+    if operator == "power" and position == 0:
+        return arguments[1] * (result / x if x.all() else x ** (arguments[1] - 1))
     if operator == "power":
-        return value * np.log(arguments[0])
+        return result * np.log(arguments[0])
     if operator in ("exp", "log"):
-        return value if operator == "exp" else 1 / x
-    step = _STEP * np.maximum(np.abs(x), 1e-3)
-    ends = [_function(operator)(*arguments[:number], x + move, *arguments[number + 1 :]) for move in (step, -step)]
-    return (ends[0] - ends[1]) / (2 * step)
+        return result if operator == "exp" else 1 / x
+    step = _DIFFERENCE_STEP * np.maximum(np.abs(x), _MIN_DIFFERENCE_SCALE)
+    before, after = arguments[:position], arguments[position + 1 :]
+    above, below = (_evaluate_operator(operator, *before, shifted, *after) for shifted in (x + step, x - step))
+    return (above - below) / (2 * step)

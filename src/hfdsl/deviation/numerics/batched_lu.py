@@ -1,204 +1,262 @@
-"""Sparse Gaussian elimination for many matrices that share one pattern of entries.
+"""Batched sparse LU factorization, for many matrices that share one sparsity pattern.
 
-The pivots are planned once, at the equilibrium, and every trial point is then factored by the same few array operations.
+The pivots are planned once, at the equilibrium, in rounds of pivots that do not interfere. The matrices of all trial
+points are then factored together, by a few array operations for each round and a dense solve for what is left.
 SciPy's sparse solvers take one matrix at a time, and importing them takes longer than the whole check.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hfdsl.data.arrays.cells import segment_max
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.deadline import check_time
-from .arrays import matching_pairs, place_in_group, side_by_side, sum_by
-from .system import Unchecked
+from .arrays import find_matching_pairs, rank_in_group, sum_by_group, tabulate_by_group
+from .system import CannotCheck
 
-# Systems with at most this many rows left are solved as dense matrices, which is quicker than another round.
-_DENSE = 10
-# How many rows may take their pivot in a column that has more entries than that.
-_KEPT_ROWS = 3
+# Blocks with at most this many rows left are solved as dense matrices, which is quicker than another round.
+_DENSE_SIZE = 10
+# A longer column than that, such as a price index's, can be the pivot of one row only. Just its largest few entries are
+# candidates, so that the other rows propose pivots that they can get.
+_CANDIDATES_IN_LONG_COLUMN = 3
 # A dense elimination of more operations than this would take many seconds.
-_MOST_DENSE_WORK = 2e10
-# A round should remove this share of the rows. A few may not, as when an objective's long row stands in the way of all
-# others. After more than that, the matrix is dense in effect.
-_WORTHWHILE, _POOR_ROUNDS = 0.05, 4
-# An entry this small, relative to its row, is taken for rounding error.
-_NEGLIGIBLE = 1e-10
-# Threshold pivoting: a pivot is at least this share of the largest entry that its row could have used.
-_THRESHOLD = 0.01
+_MAX_DENSE_WORK = 2e10
+# A round that removes a smaller share of the rows than this is poor: at that rate the rounds would be too many.
+_MIN_ROUND_SHARE = 0.05
+# A few rounds may be poor, as when an objective's long row blocks all others. After more, the matrix is as if dense.
+_MAX_POOR_ROUNDS = 4
+# An entry this small, in a row that is scaled to 1, is within the error of a central difference, and counts as zero.
+_ZERO_TOLERANCE = 1e-10
+# Threshold pivoting: a pivot is at least this share of its row's largest candidate. A larger share would be more
+# stable, but leave less freedom to avoid fill-in.
+_PIVOT_THRESHOLD = 0.01
+# This exceeds any difference between the logs of two usable entries, so that priority counts before size.
+_PRIORITY_WEIGHT = 1000
+# Multiples of the golden ratio, modulo 1, scatter evenly. Ties that are broken by them let a chain of equations lose a
+# third of its links in a round, where ties broken in order would remove one.
+_GOLDEN_RATIO = 0.618034
 
 
 @dataclass(frozen=True)
-class Matrix:
-    """A sparse matrix by its entries. Rows of different `systems` share no column."""
+class BlockCooMatrix:
+    """A sparse matrix in coordinate format, whose `rows`, `columns` and `values` have shape (entries,).
 
-    rows: Array
-    columns: Array
-    values: Array
-    systems: Array
-    width: int
+    `row_blocks` has the block of each row, and rows of different blocks share no column. A row or a column with no
+    entries is no part of the matrix, so a submatrix keeps the numbering of the whole.
+    """
+
+    rows: IntArray
+    columns: IntArray
+    values: FloatArray
+    row_blocks: IntArray
+    column_count: int
 
 
 @dataclass(frozen=True)
-class _Line:
-    """Some entries that share a row or a column with a pivot: their places, their pivots, and their other index."""
+class _FactorPattern:
+    """The entries that one round contributes to L, in its pivots' columns, or to U, in their rows.
 
-    entries: Array
-    pivots: Array
-    others: Array
+    Attributes:
+        entries: Their positions among the matrix's entries.
+        pivots: The pivot of each, by its position in the round.
+        other_indices: The row of each entry of L, or the column of each entry of U.
+    """
+
+    entries: IntArray
+    pivots: IntArray
+    other_indices: IntArray
 
 
-class _Round:
-    """Eliminates, all at once, pivots of which none stands in the row or column of another."""
+class _PivotRound:
+    """The elimination, all at once, of pivots that form a diagonal submatrix. It leaves `schur_complement`."""
 
-    def __init__(self, matrix: Matrix, entries: Array) -> None:
-        self.entries, self.rows, self.columns = entries, matrix.rows[entries], matrix.columns[entries]
-        by_row = _numbered(self.rows, len(matrix.systems))[matrix.rows]
-        by_column = _numbered(self.columns, matrix.width)[matrix.columns]
-        lower, upper = np.flatnonzero((by_column >= 0) & (by_row < 0)), np.flatnonzero((by_row >= 0) & (by_column < 0))
-        self.lower = _Line(lower, by_column[lower], matrix.rows[lower])
-        self.upper = _Line(upper, by_row[upper], matrix.columns[upper])
-        self._kept = np.flatnonzero((by_row < 0) & (by_column < 0))
-        self._left, self._right = matching_pairs(self.lower.pivots, self.upper.pivots)
-        rows = np.append(matrix.rows[self._kept], self.lower.others[self._left])
-        columns = np.append(matrix.columns[self._kept], self.upper.others[self._right])
-        codes, self._targets = np.unique(rows * matrix.width + columns, return_inverse=True)
-        self._size = len(codes)
-        values = self.factored(matrix.values[None])[-1][0]
-        self.rest = Matrix(codes // matrix.width, codes % matrix.width, values, matrix.systems, matrix.width)
+    def __init__(self, matrix: BlockCooMatrix, pivot_entries: IntArray) -> None:
+        self._pivot_entries = pivot_entries
+        self.rows, self.columns = matrix.rows[pivot_entries], matrix.columns[pivot_entries]
+        row_pivot, column_pivot = _find_pivots_of_entries(matrix, pivot_entries)
+        in_lower = np.flatnonzero((column_pivot >= 0) & (row_pivot < 0))
+        in_upper = np.flatnonzero((row_pivot >= 0) & (column_pivot < 0))
+        self.lower = _FactorPattern(in_lower, column_pivot[in_lower], matrix.rows[in_lower])
+        self.upper = _FactorPattern(in_upper, row_pivot[in_upper], matrix.columns[in_upper])
+        self._remaining = np.flatnonzero((row_pivot < 0) & (column_pivot < 0))
+        # Each pair of an entry of L and one of U with the same pivot updates one entry of the Schur complement.
+        self._paired_lower, self._paired_upper = find_matching_pairs(self.lower.pivots, self.upper.pivots)
+        rows = np.append(matrix.rows[self._remaining], self.lower.other_indices[self._paired_lower])
+        columns = np.append(matrix.columns[self._remaining], self.upper.other_indices[self._paired_upper])
+        codes, self._schur_entries = np.unique(rows * matrix.column_count + columns, return_inverse=True)
+        self._schur_size = len(codes)
+        rows, columns = np.divmod(codes, matrix.column_count)
+        *_, schur_values = self.factor(matrix.values[None])
+        self.schur_complement = replace(matrix, rows=rows, columns=columns, values=schur_values[0])
 
-    def factored(self, values: Array) -> tuple[Array, Array, Array, Array]:
-        """The pivots, the multipliers in their columns, the entries in their rows, and the Schur complement."""
-        pivots = values.take(self.entries, axis=1)
+    def factor(self, values: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+        """Eliminates the pivots from matrices whose values have shape (trials, entries).
+
+        Returns the values of the pivots, of L, of U and of the Schur complement, each with a row for each trial.
+        """
+        pivots = values.take(self._pivot_entries, axis=1)
         lower = values.take(self.lower.entries, axis=1) / pivots.take(self.lower.pivots, axis=1)
         upper = values.take(self.upper.entries, axis=1)
-        parts = values.take(self._kept, axis=1), -lower.take(self._left, axis=1) * upper.take(self._right, axis=1)
-        return pivots, lower, upper, sum_by(np.concatenate(parts, axis=1), self._targets, self._size)
+        updates = -lower.take(self._paired_lower, axis=1) * upper.take(self._paired_upper, axis=1)
+        terms = np.concatenate([values.take(self._remaining, axis=1), updates], axis=1)
+        return pivots, lower, upper, sum_by_group(terms, self._schur_entries, self._schur_size)
 
 
-class Elimination:
-    """The plan for a square matrix, whose `rows` and `columns` are some of those that it is indexed by."""
+class BatchedLU:
+    """Solves linear systems that have the pattern of one nonsingular matrix, with the pivots that suit that matrix."""
 
-    def __init__(self, matrix: Matrix) -> None:
-        self._shape = len(matrix.systems), matrix.width
-        self._rounds, rest = _rounds(matrix, np.zeros(matrix.width, int))
-        self._dense = _Dense(rest)
+    def __init__(self, matrix: BlockCooMatrix) -> None:
+        self._row_count, self._column_count = len(matrix.row_blocks), matrix.column_count
+        self._rounds, remainder = _plan_rounds(matrix, np.zeros(matrix.column_count, int))
+        self._remainder = _DenseRemainder(remainder)
 
-    def solve(self, values: Array, right: Array, transposed: bool = False) -> Array:
-        """Solves each trial's system, given its entries and its right side. A singular system gives NaN."""
-        right, factors = right.copy(), []
-        solution = np.zeros((len(right), self._shape[0 if transposed else 1]))
-        for step in self._rounds:
-            pivots, lower, upper, values = step.factored(values)
+    def solve(self, values: FloatArray, right_side: FloatArray, transposed: bool = False) -> FloatArray:
+        """Factors and solves one system for each trial. A singular block gives NaN, and spoils no other.
+
+        Args:
+            values: The matrices, with shape (trials, entries).
+            right_side: The right sides, with shape (trials, rows).
+            transposed: Whether to solve with the transposed matrices, for which rows and columns swap places here.
+
+        Returns:
+            The solutions, with shape (trials, columns). They are 0 in columns that have no entries.
+        """
+        right_side, back_substitutions = right_side.copy(), []
+        solution = np.zeros((len(right_side), self._row_count if transposed else self._column_count))
+        for pivot_round in self._rounds:
+            pivots, lower, upper, values = pivot_round.factor(values)
+            lower_pattern, upper_pattern = pivot_round.lower, pivot_round.upper
+            equations, unknowns = pivot_round.rows, pivot_round.columns
             if transposed:
-                upper = upper / pivots.take(step.upper.pivots, axis=1)
-                lower = lower * pivots.take(step.lower.pivots, axis=1)
-            forward, backward = ((upper, step.upper), (lower, step.lower))[:: 1 if transposed else -1]
-            sources, targets = (step.columns, step.rows) if transposed else (step.rows, step.columns)
-            known = right.take(sources, axis=1)
-            right -= sum_by(forward[0] * known.take(forward[1].pivots, axis=1), forward[1].others, right.shape[1])
-            factors.append((known, pivots, *backward, targets))
-        self._dense.solve(values, right, solution, transposed)
-        for known, pivots, entries, line, targets in reversed(factors):
-            later = sum_by(entries * solution.take(line.others, axis=1), line.pivots, len(targets))
-            solution[:, targets] = (known - later) / pivots
+                # The factors swap roles, and the pivots are moved from the one to the other.
+                lower_pattern, upper_pattern, equations, unknowns = upper_pattern, lower_pattern, unknowns, equations
+                new_lower = upper / pivots.take(lower_pattern.pivots, axis=1)
+                lower, upper = new_lower, lower * pivots.take(upper_pattern.pivots, axis=1)
+            pivot_sides = right_side.take(equations, axis=1)
+            eliminated = lower * pivot_sides.take(lower_pattern.pivots, axis=1)
+            right_side -= sum_by_group(eliminated, lower_pattern.other_indices, right_side.shape[1])
+            back_substitutions.append((unknowns, pivot_sides, pivots, upper, upper_pattern))
+        self._remainder.solve_into(solution, values, right_side, transposed)
+        for unknowns, pivot_sides, pivots, upper, pattern in reversed(back_substitutions):
+            known = sum_by_group(upper * solution.take(pattern.other_indices, axis=1), pattern.pivots, len(unknowns))
+            solution[:, unknowns] = (pivot_sides - known) / pivots
         return solution
 
 
-class _Dense:
-    """What the rounds leave of each system, as one padded dense matrix for each."""
+class _DenseRemainder:
+    """What the sparse rounds leave of a matrix, laid out as one padded dense matrix for each block.
 
-    def __init__(self, matrix: Matrix) -> None:
-        rows, first = np.unique(matrix.rows, return_index=True)
-        columns, example = np.unique(matrix.columns, return_index=True)
-        used, of_row = np.unique(matrix.systems[rows], return_inverse=True)
-        of_column = np.searchsorted(used, matrix.systems[matrix.rows[example]])
-        self.rows, self.columns = side_by_side(rows, of_row, len(used)), side_by_side(columns, of_column, len(used))
-        if self.rows.size * self.rows.shape[1] * self.columns.shape[1] > _MOST_DENSE_WORK:
-            raise Unchecked("its equations are too many and too closely linked")
-        row, column = np.searchsorted(rows, matrix.rows), np.searchsorted(columns, matrix.columns)
-        self._places = of_row[row], place_in_group(of_row)[row], place_in_group(of_column)[column]
+    `rows` has shape (blocks, height) and `columns` (blocks, width). They give the numbers in the whole matrix, and -1
+    for padding. Building it raises `CannotCheck` if the blocks are too large to factor.
+    """
 
-    def blocks(self, values: Array) -> Array:
-        """The matrices, with the shape (trials, systems, rows, columns)."""
-        blocks = np.zeros((len(values), *self.rows.shape, self.columns.shape[1]))
-        blocks[:, *self._places] = values
-        return blocks
+    def __init__(self, matrix: BlockCooMatrix) -> None:
+        rows, entry_row = np.unique(matrix.rows, return_inverse=True)
+        columns, first_entries, entry_column = np.unique(matrix.columns, return_index=True, return_inverse=True)
+        blocks, row_block = np.unique(matrix.row_blocks[rows], return_inverse=True)
+        column_block = row_block[entry_row[first_entries]]
+        self.rows = tabulate_by_group(rows, row_block, len(blocks))
+        self.columns = tabulate_by_group(columns, column_block, len(blocks))
+        if self.rows.size * self.rows.shape[1] * self.columns.shape[1] > _MAX_DENSE_WORK:
+            raise CannotCheck("its equations are too many and too closely linked")
+        dense_rows, dense_columns = rank_in_group(row_block)[entry_row], rank_in_group(column_block)[entry_column]
+        self._entry_positions = row_block[entry_row], dense_rows, dense_columns
 
-    def solve(self, values: Array, right: Array, solution: Array, transposed: bool) -> None:
-        """Writes its part of the solution in place."""
+    def to_dense(self, values: FloatArray) -> FloatArray:
+        """Turns values of shape (trials, entries) into matrices of shape (trials, blocks, height, width)."""
+        matrices = np.zeros((len(values), *self.rows.shape, self.columns.shape[1]))
+        matrices[:, *self._entry_positions] = values
+        return matrices
+
+    def solve_into(self, solution: FloatArray, values: FloatArray, right_side: FloatArray, transposed: bool) -> None:
+        """Solves the dense blocks, and writes their unknowns into `solution`. Shapes are as in `BatchedLU.solve`."""
         if not self.rows.size:
             return
-        blocks, identity = self.blocks(values), np.eye(self.rows.shape[1])
-        blocks += identity * (self.rows < 0)[:, None]
-        sources, targets = (self.columns, self.rows) if transposed else (self.rows, self.columns)
-        blocks, known = blocks.swapaxes(2, 3) if transposed else blocks, (right[:, sources] * (sources >= 0))[..., None]
+        matrices, identity = self.to_dense(values), np.eye(self.rows.shape[1])
+        # The padding becomes the equations `x = 0`.
+        matrices += identity * (self.rows < 0)[:, None]
+        equations, unknowns = self.rows, self.columns
+        if transposed:
+            matrices, equations, unknowns = matrices.swapaxes(2, 3), unknowns, equations
+        sides = (right_side[:, equations] * (equations >= 0))[..., None]
         try:
-            found = np.linalg.solve(blocks, known)
+            solved = np.linalg.solve(matrices, sides)
         except np.linalg.LinAlgError:
-            singular = ~(np.abs(np.linalg.slogdet(blocks)[0]) > 0)[..., None, None]
-            found = np.where(singular, np.nan, np.linalg.solve(np.where(singular, identity, blocks), known))
-        solution[:, targets[targets >= 0]] = found[..., 0][:, targets >= 0]
+            is_singular = ~(np.abs(np.linalg.slogdet(matrices)[0]) > 0)[..., None, None]
+            solved = np.where(is_singular, np.nan, np.linalg.solve(np.where(is_singular, identity, matrices), sides))
+        solution[:, unknowns[unknowns >= 0]] = solved[..., 0][:, unknowns >= 0]
 
 
-def basis(matrix: Matrix, ranks: Array) -> tuple[Array, Array]:
-    """The rows and columns of a largest regular submatrix, which takes columns of low rank wherever it can."""
-    rounds, rest = _rounds(matrix, ranks)
+def find_basis(matrix: BlockCooMatrix, free_priorities: IntArray) -> tuple[IntArray, IntArray]:
+    """Returns the rows and the columns of a largest nonsingular submatrix, by Gaussian elimination.
+
+    Args:
+        matrix: A matrix whose rows are scaled to about 1, so that what is left of a redundant row is negligible.
+        free_priorities: A number for each column. Each row takes its pivot among its columns of lowest priority, so
+            those of high priority stay out of the basis wherever they can.
+    """
+    rounds, remainder = _plan_rounds(matrix, free_priorities)
     rows, columns = [x.rows for x in rounds], [x.columns for x in rounds]
-    dense = _Dense(rest)
-    blocks, systems = dense.blocks(rest.values[None])[0], np.arange(len(dense.rows))
-    # Rows come in scaled to 1, so that what is left of a redundant row is seen to be negligible.
-    for at in range(blocks.shape[1]):
+    dense = _DenseRemainder(remainder)
+    matrices, blocks = dense.to_dense(remainder.values[None])[0], np.arange(len(dense.rows))
+    for row in range(matrices.shape[1]):
         check_time()
-        sizes = np.abs(blocks[:, at])
-        scores = np.where(sizes > _NEGLIGIBLE, np.log(sizes) - 1000 * ranks[dense.columns], -np.inf)
-        best = scores.argmax(axis=1)
-        found = np.isfinite(scores[systems, best])
-        rows.append(dense.rows[found, at])
-        columns.append(dense.columns[systems, best][found])
-        pivot_rows = np.where(found[:, None], blocks[:, at] / blocks[systems, at, best][:, None], 0)
-        blocks[:, at + 1 :] -= blocks[systems, at + 1 :, best][:, :, None] * pivot_rows[:, None]
+        sizes, penalties = np.abs(matrices[:, row]), _PRIORITY_WEIGHT * free_priorities[dense.columns]
+        scores = np.where(sizes > _ZERO_TOLERANCE, np.log(sizes) - penalties, -np.inf)
+        pivots = scores.argmax(axis=1)
+        has_pivot = np.isfinite(scores[blocks, pivots])
+        rows.append(dense.rows[has_pivot, row])
+        columns.append(dense.columns[blocks, pivots][has_pivot])
+        pivot_rows = np.where(has_pivot[:, None], matrices[:, row] / matrices[blocks, row, pivots][:, None], 0)
+        matrices[:, row + 1 :] -= matrices[blocks, row + 1 :, pivots][:, :, None] * pivot_rows[:, None]
     return np.concatenate([np.zeros(0, int), *rows]), np.concatenate([np.zeros(0, int), *columns])
 
 
-def _rounds(matrix: Matrix, ranks: Array) -> tuple[list[_Round], Matrix]:
-    rounds: list[_Round] = []
-    poor = 0
-    while len(matrix.rows) and (left := np.bincount(matrix.systems[np.unique(matrix.rows)])).max() > _DENSE:
-        pivots = _independent_pivots(matrix, ranks)
-        poor += len(pivots) < _WORTHWHILE * left.sum()
-        if not len(pivots) or poor > _POOR_ROUNDS:
+def _plan_rounds(matrix: BlockCooMatrix, free_priorities: IntArray) -> tuple[list[_PivotRound], BlockCooMatrix]:
+    """Eliminates rounds of pivots until every block is small or dense. Returns the rounds and what they leave."""
+    rounds: list[_PivotRound] = []
+    poor_rounds = 0
+    while len(matrix.rows):
+        block_sizes = np.bincount(matrix.row_blocks[np.unique(matrix.rows)])
+        if block_sizes.max() <= _DENSE_SIZE:
             break
-        rounds.append(_Round(matrix, pivots))
-        matrix = rounds[-1].rest
+        pivot_entries = _choose_independent_pivots(matrix, free_priorities)
+        poor_rounds += len(pivot_entries) < _MIN_ROUND_SHARE * block_sizes.sum()
+        if not len(pivot_entries) or poor_rounds > _MAX_POOR_ROUNDS:
+            break
+        rounds.append(_PivotRound(matrix, pivot_entries))
+        matrix = rounds[-1].schur_complement
     return rounds, matrix
 
 
-def _independent_pivots(matrix: Matrix, ranks: Array) -> Array:
-    """Each row names the entry with the least Markowitz cost. Of two that would interfere, the cheaper is kept."""
-    rows, columns, sizes, height = matrix.rows, matrix.columns, np.abs(matrix.values), len(matrix.systems)
-    usable = sizes > _NEGLIGIBLE
-    # A price index stands in every firm's equation, but can be the pivot of one. A few rows are kept for it.
-    is_crowded = np.bincount(columns)[columns] > _DENSE
-    usable &= ~is_crowded | (place_in_group(columns, -sizes) < _KEPT_ROWS)
-    usable &= -ranks[columns] == segment_max(np.where(usable, -ranks[columns], -np.inf), rows, height)[rows]
-    usable &= sizes >= _THRESHOLD * segment_max(sizes * usable, rows, height)[rows]
-    # The fraction breaks ties in a scattered order, so that a chain of equations loses a third of its links in a round.
-    costs = (np.bincount(rows)[rows] - 1.0) * (np.bincount(columns)[columns] - 1) + (0.618034 * rows) % 1
-    entries = np.flatnonzero(usable)
+def _choose_independent_pivots(matrix: BlockCooMatrix, free_priorities: IntArray) -> IntArray:
+    """Returns entries that form a diagonal submatrix, by Markowitz's rule with threshold pivoting.
+
+    Each row proposes its entry of least Markowitz cost among its columns of lowest priority. Of two proposals that
+    would interfere, the cheaper is kept.
+    """
+    rows, columns, sizes, row_count = matrix.rows, matrix.columns, np.abs(matrix.values), len(matrix.row_blocks)
+    row_lengths, column_lengths = np.bincount(rows)[rows], np.bincount(columns)[columns]
+    is_candidate, preferences = sizes > _ZERO_TOLERANCE, -free_priorities[columns]
+    is_candidate &= (column_lengths <= _DENSE_SIZE) | (rank_in_group(columns, -sizes) < _CANDIDATES_IN_LONG_COLUMN)
+    is_candidate &= preferences == segment_max(np.where(is_candidate, preferences, -np.inf), rows, row_count)[rows]
+    is_candidate &= sizes >= _PIVOT_THRESHOLD * segment_max(sizes * is_candidate, rows, row_count)[rows]
+    costs = (row_lengths - 1.0) * (column_lengths - 1) + (_GOLDEN_RATIO * rows) % 1
+    entries = np.flatnonzero(is_candidate)
     entries = entries[np.argsort(costs[entries], kind="stable")]
     for indices in (rows, columns):
-        entries = entries[np.sort(np.unique(indices[entries], return_index=True)[1])]
-    by_row, by_column = _numbered(rows[entries], height)[rows], _numbered(columns[entries], matrix.width)[columns]
-    clash = (by_row >= 0) & (by_column >= 0) & (by_row != by_column)
-    return np.delete(entries, np.maximum(by_row[clash], by_column[clash]))
+        cheapest = np.unique(indices[entries], return_index=True)[1]
+        entries = entries[np.sort(cheapest)]
+    row_pivot, column_pivot = _find_pivots_of_entries(matrix, entries)
+    links_two_pivots = (row_pivot >= 0) & (column_pivot >= 0) & (row_pivot != column_pivot)
+    return np.delete(entries, np.maximum(row_pivot[links_two_pivots], column_pivot[links_two_pivots]))
 
 
-def _numbered(indices: Array, size: int) -> Array:
-    """For each index below the size, its place among the given ones, or -1."""
-    places = np.full(size, -1)
-    places[indices] = np.arange(len(indices))
-    return places
+def _find_pivots_of_entries(matrix: BlockCooMatrix, pivot_entries: IntArray) -> tuple[IntArray, IntArray]:
+    """Returns, for each entry, the pivot in its row and that in its column, as positions in `pivot_entries` or -1."""
+    of_row, of_column = np.full(len(matrix.row_blocks), -1), np.full(matrix.column_count, -1)
+    of_row[matrix.rows[pivot_entries]] = of_column[matrix.columns[pivot_entries]] = np.arange(len(pivot_entries))
+    return of_row[matrix.rows], of_column[matrix.columns]

@@ -1,4 +1,7 @@
-"""Keeps values that a double cannot hold, such as a large price to the power of -50, apart from a fixed scale."""
+"""Keeps values that overflow a double, such as a large price to the power of -50, on a tape.
+
+Such a value is the product of a node, which stays near 1, and a constant scale, which is stored as its log.
+"""
 
 from __future__ import annotations
 
@@ -8,60 +11,67 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 from .autodiff import Tape
 
-# A value is scaled beyond e to this power, about 1e65, which leaves room for any trial and for products of such values.
-_LARGEST_LOG = 150
+# A value gets a scale beyond e to this power, about 1e65, which leaves room for trials and for products of such values.
+_MAX_UNSCALED_LOG = 150
 
 
-class Scaled(NamedTuple):
-    """A step of a tape that stands for its value times `exp(logs)`. Most steps need no scale, and have None."""
+class ScaledNode(NamedTuple):
+    """The value of a tape's `node` times `exp(log_scale)`, which broadcasts to (rows,). Most values need no scale."""
 
-    place: int
-    logs: Array | None = None
-
-
-def is_extreme(values: Array) -> bool:
-    """Whether any of the values is very large or very small. Zero counts, since it may be what is left of a tiny one."""
-    return bool((np.abs(np.log(np.abs(values))) > _LARGEST_LOG).any())
+    node: int
+    log_scale: FloatArray | None = None
 
 
-def rescaled(tape: Tape, value: Scaled, logs: Array | None = None) -> int:
-    """The step that gives the value over `exp(logs)`."""
-    if value.logs is None and logs is None:
-        return value.place
-    shift = (0 if value.logs is None else value.logs) - (0 if logs is None else logs)
-    return tape.apply("multiply", value.place, tape.add(np.exp(shift)))
+def has_extreme_value(values: FloatArray) -> bool:
+    """Returns whether any value is large or small enough to need a scale. Zero is, since it may be an underflow."""
+    return bool((np.abs(np.log(np.abs(values))) > _MAX_UNSCALED_LOG).any())
 
 
-def common_scale(values: Sequence[Scaled]) -> Array | None:
-    if all(x.logs is None for x in values):
+def record_rescaled(tape: Tape, value: ScaledNode, log_scale: FloatArray | None = None) -> int:
+    """Returns a node that holds `value / exp(log_scale)`, or the plain value if no scale is given."""
+    if value.log_scale is None and log_scale is None:
+        return value.node
+    shift = (0 if value.log_scale is None else value.log_scale) - (0 if log_scale is None else log_scale)
+    return tape.apply("multiply", value.node, tape.append(np.exp(shift)))
+
+
+def common_log_scale(values: Sequence[ScaledNode]) -> FloatArray | None:
+    """Returns the largest of the values' log scales in each row, or None if none of them has a scale."""
+    if all(value.log_scale is None for value in values):
         return None
-    return reduce(np.maximum, (0.0 if x.logs is None else x.logs for x in values))
+    return reduce(np.maximum, (np.zeros(()) if value.log_scale is None else value.log_scale for value in values))
 
 
-def total(tape: Tape, terms: Sequence[Scaled]) -> Scaled:
-    logs = common_scale(terms)
-    return Scaled(_chained(tape, "add", [rescaled(tape, x, logs) for x in terms]), logs)
+def record_sum(tape: Tape, terms: Sequence[ScaledNode]) -> ScaledNode:
+    """Appends the sum of the terms to the tape. As in log-sum-exp, it takes the largest of their scales."""
+    log_scale = common_log_scale(terms)
+    nodes = [record_rescaled(tape, term, log_scale) for term in terms]
+    return ScaledNode(_record_pairwise(tape, "add", nodes), log_scale)
 
 
-def product(tape: Tape, factors: Sequence[Scaled]) -> Scaled:
-    logs = [x.logs for x in factors if x.logs is not None]
-    return Scaled(_chained(tape, "multiply", [x.place for x in factors]), reduce(np.add, logs) if logs else None)
+def record_product(tape: Tape, factors: Sequence[ScaledNode]) -> ScaledNode:
+    """Appends the product of the factors to the tape. Its scale is the product of theirs."""
+    log_scales = [factor.log_scale for factor in factors if factor.log_scale is not None]
+    node = _record_pairwise(tape, "multiply", [factor.node for factor in factors])
+    return ScaledNode(node, reduce(np.add, log_scales) if log_scales else None)
 
 
-def power(tape: Tape, base: Scaled, at_equilibrium: Array, exponent: Array) -> Scaled:
-    """A power with a fixed exponent. Where it would be extreme, the base is first divided by its value at the equilibrium."""
-    logs = np.log(np.abs(at_equilibrium))
-    logs = np.where(np.isfinite(logs), logs, 0 if base.logs is None else base.logs)
-    if base.logs is not None or (np.abs(exponent * logs) > _LARGEST_LOG).any():
-        base = Scaled(rescaled(tape, base, logs), logs)
-    return Scaled(
-        tape.apply("power", base.place, tape.add(exponent)), None if base.logs is None else base.logs * exponent
-    )
+def record_power(tape: Tape, base: ScaledNode, equilibrium_base: FloatArray, exponent: FloatArray) -> ScaledNode:
+    """Appends a power with a constant exponent to the tape.
+
+    If the base has a scale, or the power would need one, the base is first divided by its value at the equilibrium.
+    """
+    log_base = np.log(np.abs(equilibrium_base))
+    log_base = np.where(np.isfinite(log_base), log_base, 0 if base.log_scale is None else base.log_scale)
+    if base.log_scale is not None or (np.abs(exponent * log_base) > _MAX_UNSCALED_LOG).any():
+        base = ScaledNode(record_rescaled(tape, base, log_base), log_base)
+    node = tape.apply("power", base.node, tape.append(exponent))
+    return ScaledNode(node, None if base.log_scale is None else base.log_scale * exponent)
 
 
-def _chained(tape: Tape, operator: str, places: list[int]) -> int:
-    # With the constants first, they are combined once.
-    return reduce(lambda a, b: tape.apply(operator, a, b), sorted(places, key=tape.moves))
+def _record_pairwise(tape: Tape, operator: str, nodes: list[int]) -> int:
+    """Combines the nodes by a commutative binary operator. The constants come first, so that they fold into one."""
+    return reduce(lambda left, right: tape.apply(operator, left, right), sorted(nodes, key=tape.depends_on_inputs))

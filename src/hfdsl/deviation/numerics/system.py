@@ -1,250 +1,280 @@
-"""The decision makers' problems in numbers: slots for what moves, the equations between them, and the objectives."""
+"""The decision makers' problems in numbers: their variables, the equations between these, and their objectives."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from enum import IntEnum
-from functools import cached_property
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hfdsl.errors import ModelError
-from hfdsl.support.array_types import Array
-from .arrays import sum_by
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .arrays import sum_by_group
 from .autodiff import Tape
+from .variables import ProblemVariables, VariableRole
 
-# From this much work on, a trial takes milliseconds.
-_HEAVY = 40_000
+# Guards a division by zero. It is close to the smallest normal double, so it changes no other quotient.
+TINY = 1e-300
+# A scale below this is rounding error in a model whose values are near 1, and so says nothing about size.
+MIN_SCALE = 1e-12
+# From this much work for each decision maker on, one trial takes milliseconds, and a full search would be too slow.
+_EXPENSIVE_WORK = 40_000
+# A sum below this share of how far its terms can move it would change sign after a small step, so it cannot be in logs.
+_MIN_SUM_IN_LOGS = 1e-3
+# Sides that agree within this share have one sign for certain. It is loose enough for the error of a quadrature grid.
+_SIDES_AGREE_TOLERANCE = 1e-3
+# A side below this share of its row of the Jacobian is what is left of terms that cancel, and its log would be noise.
+_CANCELLATION_TOLERANCE = 1e-6
+# An equation in levels is divided by at least this share of its size at the equilibrium. With no floor, its relative
+# error could never be small at a trial where all its terms are near zero.
+_MIN_ROW_SCALE = 1e-4
+# An equation is divided by at most this many times the size of its terms. With no cap, a derivative that is all but a
+# jump would excuse a large error.
+_MAX_ROW_SCALE = 1e3
 
 
-class Unchecked(ModelError):
-    """The check cannot work this problem out."""
-
-
-class Role(IntEnum):
-    """What a slot holds."""
-
-    SUM = 0
-    FOLLOWER = 1  # A variable of a market that the decision maker does not choose.
-    SLACK = 2  # The room left in an inequality.
-    KINK = 3  # The difference between the two sides of a comparison.
-    CHOICE = 4  # A chosen variable that is neither of the next two.
-    NAMED = 5  # Of a market's price and quantity, the one that stands after `over`.
-    IMPLIED = 6  # The other one.
-
-
-@dataclass(frozen=True)
-class Slots:
-    """An array for each property of the slots. Those `in_logs` move in proportion, and others in steps of their `scale`."""
-
-    makers: Array
-    values: Array
-    roles: Array
-    scales: Array
-    in_logs: Array
-    lower: Array
-    upper: Array
-    lower_closed: Array
-    upper_closed: Array
-    # Whether a kink is that of `==` or `!=`, so that the kink itself is better or worse than both of its sides.
-    is_equality: Array = False
-    # Whether it is that of `floor` or `ceil`, and so lies at every whole number and not at zero alone.
-    is_step: Array = False
-
-    @staticmethod
-    def joined(parts: Sequence[Slots]) -> Slots:
-        columns = ([np.broadcast_to(getattr(x, own.name), len(x.makers)) for x in parts] for own in fields(Slots))
-        return Slots(*map(np.concatenate, columns))
-
-    def units(self, points: Array) -> Array:
-        """What a step of one stands for at each point. A sum can fall to zero, as profit does when nothing is sold."""
-        return np.where(self.in_logs, np.abs(points) + 1e-9 * self.scales * (self.roles == Role.SUM), self.scales)
-
-    def moved(self, points: Array, steps: Array) -> Array:
-        """The points after steps that are measured in their units."""
-        return np.where(self.in_logs, points * np.exp(steps), points + steps * self.scales)
+class CannotCheck(ModelError):
+    """The deviation check cannot handle a problem. The message says why, and becomes a note on the result."""
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
-    """Sums that fill consecutive slots. Each row of the tape is a term; terms that cannot move are in `fixed`."""
+class TapedSums:
+    """Some sums, whose terms are the rows of a tape.
+
+    Attributes:
+        term_node: The node that holds the terms.
+        groups: The sum that each term belongs to, with shape (rows,).
+        constants: For each sum, the total of the terms that cannot move, which are not on the tape.
+        variables: The consecutive variables that hold the sums.
+    """
 
     tape: Tape
-    term: int
-    groups: Array
-    fixed: Array
-    slots: slice
+    term_node: int
+    groups: IntArray
+    constants: FloatArray
+    variables: slice
 
-    def fill(self, points: Array) -> list[Array]:
-        """Writes the sums into the points, and returns the values of the tape."""
-        values = self.tape.values(points)
-        terms = np.broadcast_to(values[self.term], (len(points), self.tape.size))
-        points[:, self.slots] = self.fixed + sum_by(terms, self.groups, len(self.fixed))
-        return values
+    def fill(self, points: FloatArray) -> list[FloatArray]:
+        """Writes the sums into points of shape (trials, variables), and returns the values of the tape's nodes."""
+        node_values = self.tape.forward(points)
+        terms = np.broadcast_to(node_values[self.term_node], (len(points), self.tape.row_count))
+        points[:, self.variables] = self.constants + sum_by_group(terms, self.groups, len(self.constants))
+        return node_values
 
 
 @dataclass(frozen=True, eq=False)
-class Equations:
-    """An equation for each row of the tape, between two of its steps. `sizes` are those of its terms at the equilibrium."""
+class TapedEquations:
+    """An equation between two nodes for each row of a tape.
+
+    Attributes:
+        decision_maker: Whose problem each equation is in, with shape (rows,).
+        term_sizes: The size of each equation's terms at the equilibrium, with shape (rows,). It is 0 if unknown.
+    """
 
     tape: Tape
-    left: int
-    right: int
-    makers: Array
-    sizes: Array
+    left_node: int
+    right_node: int
+    decision_maker: IntArray
+    term_sizes: FloatArray
 
 
-@dataclass(frozen=True)
-class Linearization:
-    """The residuals and the Jacobian's entries at each trial point, with each row scaled to the size of its terms."""
+class _SidesAndJacobian(NamedTuple):
+    """The equations at some trials. `jacobian` has shape (trials, entries), and the others (trials, equations)."""
 
-    residuals: Array
-    entries: Array
+    left: FloatArray
+    right: FloatArray
+    in_logs: BoolArray
+    jacobian: FloatArray
 
 
-class System:
-    """A sum is worked out from its terms, but has a row in the Jacobian too, which keeps that matrix sparse.
+class DeviationSystem:
+    """The equations and objectives of a batch of decision makers, each in its own copy of the economy.
 
-    `objectives` are the slots that add up to each decision maker's objective. `sizes` are those that add up to the size of
-    its terms, and only `size_sums` fill them.
+    The Jacobian has a row for each equation and then one for each sum. A sum is always computed from its terms, but
+    having a variable and a row for it keeps the Jacobian sparse. Building the system adjusts the `scales` and `in_logs`
+    of the variables in place.
+
+    Args:
+        sums: The sums that the equations and objectives read, inner ones first.
+        objective_variables: The sums that add up to the decision makers' objectives.
+        size_sums: Further sums, which only `objective_sizes` computes.
+        size_variables: Those of them that add up to the sizes of the objectives' terms.
+
+    Attributes:
+        entry_rows, entry_columns: The sparsity pattern of the Jacobian, with shape (entries,).
+        row_decision_maker: Whose problem each row of the Jacobian is in.
+        is_sum_with_row: Whether each variable is a sum that has a row in the Jacobian.
+        work: The cost of one trial, as the number of derivatives and variables that it takes.
+        is_expensive: Whether a trial costs so much that the search must take far fewer.
     """
 
     def __init__(
         self,
-        count: int,
-        slots: Slots,
-        equations: list[Equations],
-        sums: list[Sums],
-        objectives: Array,
-        size_sums: list[Sums],
-        sizes: Array,
+        decision_maker_count: int,
+        variables: ProblemVariables,
+        equations: list[TapedEquations],
+        sums: list[TapedSums],
+        objective_variables: IntArray,
+        size_sums: list[TapedSums],
+        size_variables: IntArray,
     ) -> None:
-        self.count, self.slots, self.objectives = count, slots, objectives
-        self._equations, self._sums, self._size_sums, self._sizes = equations, sums, size_sums, sizes
-        self.makers = np.concatenate([*(x.makers for x in equations), *(slots.makers[x.slots] for x in sums)])
-        rows, columns, first = [], [], 0
-        for block in equations:
-            rows += [first + read.rows for read in block.tape.reads]
-            columns += [read.slots for read in block.tape.reads]
-            first += block.tape.size
-        self._equation_count = first
-        term_sizes = np.concatenate([np.zeros(0), *(x.sizes for x in equations)])
+        self.decision_maker_count, self.variables = decision_maker_count, variables
+        self._equations, self._sums, self._size_sums = equations, sums, size_sums
+        self.objective_variables, self._size_variables = objective_variables, size_variables
+        of_sums = [variables.decision_maker[block.variables] for block in sums]
+        self.row_decision_maker = np.concatenate([*(block.decision_maker for block in equations), *of_sums])
+        self.row_count = len(self.row_decision_maker)
+        self._equation_count = sum(block.tape.row_count for block in equations)
+        term_sizes = np.concatenate([np.zeros(0), *(block.term_sizes for block in equations)])
         self._term_sizes = np.where(term_sizes > 0, term_sizes, np.inf)
-        for own in sums:
-            rows += [*(first + own.groups[read.rows] for read in own.tape.reads), first + np.arange(len(own.fixed))]
-            columns += [*(read.slots for read in own.tape.reads), np.arange(own.slots.start, own.slots.stop)]
-            first += len(own.fixed)
-        width = len(slots.makers)
-        self.has_row = np.zeros(width, bool)
-        for own in sums:
-            self.has_row[own.slots] = True
-        codes, self._merged = np.unique(np.concatenate(rows) * width + np.concatenate(columns), return_inverse=True)
-        self.rows, self.columns = codes // width, codes % width
-        # Whether each equation is read in logs, which makes a product of powers linear. At first none is.
-        self._in_logs, self._least_size = np.zeros(self._equation_count, bool), np.zeros(len(self.makers))
+        self.is_sum_with_row = np.zeros(len(variables), bool)
+        for block in sums:
+            self.is_sum_with_row[block.variables] = True
+        codes, self._entry_of_derivative = np.unique(self._locate_derivatives(), return_inverse=True)
+        self.entry_rows, self.entry_columns = np.divmod(codes, len(variables))
+        self.work = len(self._entry_of_derivative) + len(variables)
+        self.is_expensive = self.work > _EXPENSIVE_WORK * decision_maker_count
+        # The scales are found with every equation in levels.
+        self._equation_in_logs = np.zeros(self._equation_count, bool)
+        self._min_row_scales = np.zeros(self.row_count)
         self._scale_sums()
-        self._scale_gaps()
-        self._settle_forms()
+        self._scale_zero_gaps()
+        self._choose_log_equations()
+
+    def _locate_derivatives(self) -> IntArray:
+        """Returns `row * variables + column` for each derivative that the tapes yield. Several may share an entry."""
+        rows, columns, first_row = [], [], 0
+        for equations in self._equations:
+            rows += [first_row + node.rows for node in equations.tape.inputs]
+            columns += [node.variables for node in equations.tape.inputs]
+            first_row += equations.tape.row_count
+        for sums in self._sums:
+            inputs, diagonal = sums.tape.inputs, np.arange(len(sums.constants))
+            rows += [*(first_row + sums.groups[node.rows] for node in inputs), first_row + diagonal]
+            columns += [*(node.variables for node in inputs), sums.variables.start + diagonal]
+            first_row += len(diagonal)
+        return np.concatenate(rows) * len(self.variables) + np.concatenate(columns)
 
     def _scale_sums(self) -> None:
-        """Measures a sum that is near zero, as profit is under free entry, by how much its terms can move it."""
-        slots, points = self.slots, self.slots.values[None].copy()
-        for sums in self._sums:
-            slopes, units = sums.tape.slopes(sums.fill(points), {sums.term: np.ones(())}), slots.units(slots.values)
-            reach = np.zeros(len(sums.fixed))
-            for read, slope in zip(sums.tape.reads, slopes, strict=True):
-                reach += np.bincount(sums.groups[read.rows], np.abs(slope[0]) * units[read.slots], len(reach))
-            slots.in_logs[sums.slots] &= np.abs(slots.values[sums.slots]) > 1e-3 * reach
-            slots.scales[sums.slots] = np.fmax(slots.scales[sums.slots], reach)
+        """Widens the scale of each sum to how far a unit step in its terms can move it.
 
-    def _scale_gaps(self) -> None:
-        """Measures the gap between two sides that are both zero, which has no scale yet, by how much they can move."""
-        if not (is_unscaled := np.isnan(self.slots.scales)).any():
-            return
-        self.slots.scales[is_unscaled] = 0
-        entries = np.abs(self._sides_and_slopes(self.slots.values[None].copy())[2])
-        own = is_unscaled[self.columns]
-        self.slots.scales[self.columns[own]] = sum_by(entries, self.rows, len(self.makers))[0, self.rows[own]]
-        self.slots.scales[is_unscaled & ~(self.slots.scales > 1e-12)] = 1
-
-    def _settle_forms(self) -> None:
-        """Reads an equation in logs if its sides have one sign and are not what is left of terms that cancel."""
-        left, right, entries = self._sides_and_slopes(self.slots.values[None].copy())[:3]
-        sizes = sum_by(np.abs(entries), self.rows, len(self.makers))[0]
-        has_log = np.bincount(self.rows, self.slots.in_logs[self.columns], len(self.makers)) > 0
-        in_levels = np.bincount(self.rows, ~self.slots.in_logs[self.columns], len(self.makers)) > 0
-        agree = np.abs(left - right) < 1e-3 * np.abs(left)
-        cancels = np.abs(left) < 1e-6 * sizes[: self._equation_count]
-        self._in_logs = (agree & ~cancels)[0] & has_log[: self._equation_count]
-        self._only_in_logs = self._in_logs & ~in_levels[: self._equation_count]
-        # An equation whose terms are all near zero at some trial is measured against its size at the equilibrium.
-        self._least_size[: self._equation_count] = 1e-4 * sizes[: self._equation_count] * ~self._in_logs
-
-    @cached_property
-    def work(self) -> int:
-        """A measure of what one trial costs."""
-        return len(self._merged) + len(self.slots.makers)
-
-    @property
-    def is_heavy(self) -> bool:
-        """Whether one decision maker's trial is so costly that the search takes far fewer."""
-        return self.work > _HEAVY * self.count
-
-    def _sides_and_slopes(self, points: Array) -> tuple[Array, Array, Array, Array]:
-        tapes, trials = [block.fill(points) for block in self._sums], len(points)
-        left, right = np.empty((2, trials, self._equation_count))
-        in_logs, first = np.empty(left.shape, bool), 0
-        slopes: list[Array] = []
-        for block in self._equations:
-            own, values = slice(first, first + block.tape.size), block.tape.values(points)
-            left[:, own], right[:, own], first = values[block.left], values[block.right], own.stop
-            in_logs[:, own] = self._in_logs[own] & (left[:, own] / right[:, own] > 0)
-            divisors = (np.where(in_logs[:, own], side[:, own], 1) for side in (left, right))
-            slopes += block.tape.slopes(values, {block.left: 1 / next(divisors), block.right: -1 / next(divisors)})
-        for sums, values in zip(self._sums, tapes, strict=True):
-            slopes += [*sums.tape.slopes(values, {sums.term: np.ones(())}), np.full((trials, len(sums.fixed)), -1.0)]
-        entries = sum_by(np.concatenate(slopes, axis=1), self._merged, len(self.rows))
-        return left, right, entries * self.slots.units(points).take(self.columns, axis=1), in_logs
-
-    def linearized(self, points: Array) -> Linearization:
-        """Fills the sums in the points, and linearizes the equations there, in the slots' units."""
-        left, right, entries, in_logs = self._sides_and_slopes(points)
-        residuals = np.zeros((len(points), len(self.makers)))
-        residuals[:, : self._equation_count] = np.where(in_logs, np.log(left / right), left - right)
-        # Sides that have both underflowed to zero are not equal.
-        residuals[:, : self._equation_count][self._only_in_logs & (np.abs(left) + np.abs(right) < 1e-300)] = np.nan
-        # A slope counts by the value that it multiplies, so that a steep root near zero excuses no error.
-        relative = np.where(self.slots.in_logs, 1, np.abs(points) / self.slots.scales).take(self.columns, axis=1)
-        sizes = sum_by(np.abs(entries) * relative, self.rows, len(self.makers)) + self._least_size
-        sides, own = np.where(in_logs, 1, np.abs(left) + np.abs(right)), sizes[:, : self._equation_count]
-        # Nor does a slope that is all but a jump excuse an error in the fifth digit of the terms.
-        own[:] = np.minimum(own + sides, 1e3 * np.where(in_logs, 1, sides + self._term_sizes))
-        sizes[sizes == 0] = 1
-        return Linearization(residuals / sizes, entries / sizes.take(self.rows, axis=1))
-
-    def with_exact_gaps(self, point: Array) -> Array:
-        """The point with each kink's slot worked out from its two sides.
-
-        Beside a jump, the error that Newton's method leaves can put the slot on one side and the choices on the other.
+        A sum that is near zero on that scale, as profit is under free entry, is taken out of logs.
         """
-        own, points = self.slots.roles[self.columns] == Role.KINK, point[None].copy()
-        if not own.any():
+        variables, points = self.variables, self.variables.values[None].copy()
+        for sums in self._sums:
+            derivatives = sums.tape.backward(sums.fill(points), {sums.term_node: np.ones(())})
+            units, reach = variables.units(variables.values), np.zeros(len(sums.constants))
+            for node, derivative in zip(sums.tape.inputs, derivatives, strict=True):
+                reach += np.bincount(sums.groups[node.rows], np.abs(derivative[0]) * units[node.variables], len(reach))
+            variables.in_logs[sums.variables] &= np.abs(variables.values[sums.variables]) > _MIN_SUM_IN_LOGS * reach
+            variables.scales[sums.variables] = np.fmax(variables.scales[sums.variables], reach)
+
+    def _scale_zero_gaps(self) -> None:
+        """Gives a scale to each gap between two sides that are both zero: how far a unit step can move them, or 1."""
+        scales = self.variables.scales
+        is_unscaled = np.isnan(scales)
+        if not is_unscaled.any():
+            return
+        scales[is_unscaled] = 0
+        jacobian = self._evaluate(self.variables.values[None].copy()).jacobian
+        row_norms = sum_by_group(np.abs(jacobian), self.entry_rows, self.row_count)[0]
+        gap_entries = is_unscaled[self.entry_columns]
+        scales[self.entry_columns[gap_entries]] = row_norms[self.entry_rows[gap_entries]]
+        scales[is_unscaled & ~(scales > MIN_SCALE)] = 1
+
+    def _choose_log_equations(self) -> None:
+        """Decides which equations are solved as `log(left / right) = 0`, in which a product of powers is linear.
+
+        They are those with a variable in logs whose sides have one sign and are not what is left of terms that cancel.
+        """
+        left, right, _, jacobian = self._evaluate(self.variables.values[None].copy())
+        equations, entry_in_logs = slice(self._equation_count), self.variables.in_logs[self.entry_columns]
+        row_norms = sum_by_group(np.abs(jacobian), self.entry_rows, self.row_count)[0, equations]
+        has_log_variable = np.bincount(self.entry_rows, entry_in_logs, self.row_count)[equations] > 0
+        has_level_variable = np.bincount(self.entry_rows, ~entry_in_logs, self.row_count)[equations] > 0
+        sides_agree = np.abs(left - right) < _SIDES_AGREE_TOLERANCE * np.abs(left)
+        terms_cancel = np.abs(left) < _CANCELLATION_TOLERANCE * row_norms
+        self._equation_in_logs = (sides_agree & ~terms_cancel)[0] & has_log_variable
+        self._has_only_log_variables = self._equation_in_logs & ~has_level_variable
+        self._min_row_scales[equations] = _MIN_ROW_SCALE * row_norms * ~self._equation_in_logs
+
+    def _evaluate(self, points: FloatArray) -> _SidesAndJacobian:
+        """Writes the sums into points of shape (trials, variables), and evaluates and differentiates the equations.
+
+        The Jacobian's columns are per unit of step. An equation is in levels at a trial where its sides differ in sign.
+        """
+        values_of_sums, trial_count = [sums.fill(points) for sums in self._sums], len(points)
+        left, right = np.empty((2, trial_count, self._equation_count))
+        in_logs, rows = np.empty(left.shape, bool), slice(0, 0)
+        derivatives: list[FloatArray] = []
+        for equations in self._equations:
+            rows, node_values = slice(rows.stop, rows.stop + equations.tape.row_count), equations.tape.forward(points)
+            left[:, rows], right[:, rows] = node_values[equations.left_node], node_values[equations.right_node]
+            in_logs[:, rows] = self._equation_in_logs[rows] & (left[:, rows] / right[:, rows] > 0)
+            seeds = {
+                equations.left_node: 1 / np.where(in_logs[:, rows], left[:, rows], 1),
+                equations.right_node: -1 / np.where(in_logs[:, rows], right[:, rows], 1),
+            }
+            derivatives += equations.tape.backward(node_values, seeds)
+        for sums, node_values in zip(self._sums, values_of_sums, strict=True):
+            derivatives += sums.tape.backward(node_values, {sums.term_node: np.ones(())})
+            derivatives.append(np.full((trial_count, len(sums.constants)), -1.0))
+        jacobian = sum_by_group(np.concatenate(derivatives, axis=1), self._entry_of_derivative, len(self.entry_rows))
+        units = self.variables.units(points).take(self.entry_columns, axis=1)
+        return _SidesAndJacobian(left, right, in_logs, jacobian * units)
+
+    def linearize(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Writes the sums into points of shape (trials, variables), and linearizes the equations there.
+
+        Returns:
+            The residuals, with shape (trials, rows), and the Jacobian per unit of step, with shape (trials, entries).
+            Each row is divided by the size of its terms, so that a residual is a relative error.
+        """
+        left, right, in_logs, jacobian = self._evaluate(points)
+        variables, equations = self.variables, slice(self._equation_count)
+        residuals, side_sizes = np.zeros((len(points), self.row_count)), np.abs(left) + np.abs(right)
+        residuals[:, equations] = np.where(in_logs, np.log(left / right), left - right)
+        # Sides that have both underflowed to zero are not equal.
+        residuals[:, equations][self._has_only_log_variables & (side_sizes < TINY)] = np.nan
+        # A derivative counts by the value that it multiplies, so that a steep root near zero excuses no error.
+        weights = np.where(variables.in_logs, 1, np.abs(points) / variables.scales).take(self.entry_columns, axis=1)
+        row_scales = sum_by_group(np.abs(jacobian) * weights, self.entry_rows, self.row_count) + self._min_row_scales
+        caps = _MAX_ROW_SCALE * np.where(in_logs, 1, side_sizes + self._term_sizes)
+        row_scales[:, equations] = np.minimum(row_scales[:, equations] + np.where(in_logs, 1, side_sizes), caps)
+        row_scales[row_scales == 0] = 1
+        return residuals / row_scales, jacobian / row_scales.take(self.entry_rows, axis=1)
+
+    def with_exact_gaps(self, point: FloatArray) -> FloatArray:
+        """Returns the point, of shape (variables,), with the gap of each kink computed again from its two sides.
+
+        Beside a jump, the error that Newton's method leaves can put the gap on one side and the choices on the other.
+        """
+        gap_entries = self.variables.roles[self.entry_columns] == VariableRole.KINK_GAP
+        if not gap_entries.any():
             return point
-        kinks, exact = self.columns[own], point.copy()
-        points[0, kinks] = 0
-        left, right = self._sides_and_slopes(points)[:2]
-        gaps = (left - right)[0, self.rows[own]]
-        exact[kinks] = np.where(np.isfinite(gaps), gaps, point[kinks])
+        gap_variables, without_gaps, exact = self.entry_columns[gap_entries], point[None].copy(), point.copy()
+        without_gaps[0, gap_variables] = 0
+        sides = self._evaluate(without_gaps)
+        gaps = (sides.left - sides.right)[0, self.entry_rows[gap_entries]]
+        exact[gap_variables] = np.where(np.isfinite(gaps), gaps, point[gap_variables])
         return exact
 
-    def objective(self, points: Array) -> Array:
-        """Each decision maker's objective, with the shape (trials, decision makers). The sums must be filled."""
-        return sum_by(points.take(self.objectives, axis=1), self.slots.makers[self.objectives], self.count)
+    def objectives(self, points: FloatArray) -> FloatArray:
+        """Returns the objectives, with shape (trials, decision makers), at points whose sums are up to date."""
+        groups = self.variables.decision_maker[self.objective_variables]
+        return sum_by_group(points.take(self.objective_variables, axis=1), groups, self.decision_maker_count)
 
-    def size(self, point: Array) -> Array:
-        """The size of the terms of each decision maker's objective, before they cancel."""
-        points = point[None].copy()
-        for block in self._size_sums:
-            block.fill(points)
-        return sum_by(points.take(self._sizes, axis=1), self.slots.makers[self._sizes], self.count)[0]
+    def objective_sizes(self, point: FloatArray) -> FloatArray:
+        """Returns the size of each decision maker's objective before its terms cancel, such as revenue plus cost."""
+        points, groups = point[None].copy(), self.variables.decision_maker[self._size_variables]
+        for sums in self._size_sums:
+            sums.fill(points)
+        return sum_by_group(points.take(self._size_variables, axis=1), groups, self.decision_maker_count)[0]
+
+    def sum_by_decision_maker(self, values: FloatArray | BoolArray) -> FloatArray:
+        """Sums values of shape (trials, variables) to the shape (trials, decision makers)."""
+        return sum_by_group(values, self.variables.decision_maker, self.decision_maker_count)
+
+    def count_by_decision_maker(self, mask: BoolArray) -> IntArray:
+        """Returns how many of each decision maker's variables are in a mask of shape (variables,)."""
+        return np.bincount(self.variables.decision_maker[mask], minlength=self.decision_maker_count)

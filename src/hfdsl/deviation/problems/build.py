@@ -1,4 +1,4 @@
-"""Poses the problems of a group of decision makers: their objectives, constraints, markets and kinks, as written."""
+"""Builds the problems of a group of decision makers from their objectives, constraints, markets and kinks."""
 
 from __future__ import annotations
 
@@ -8,86 +8,96 @@ from dataclasses import dataclass
 import numpy as np
 
 from hfdsl.data.economy.economy import Economy
-from hfdsl.deviation.numerics.system import Role, Slots, System
+from hfdsl.deviation.numerics.system import DeviationSystem
+from hfdsl.deviation.numerics.variables import ProblemVariables
 from hfdsl.model.analysis.decisions import makers_among, movable_names
 from hfdsl.model.analysis.kinks import Kink, kinks_of
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import Expr, Reduce, ReductionBody
+from hfdsl.model.ir.model import Maximization, Model
+from hfdsl.model.ir.nodes import Reduce, ReductionBody
 from hfdsl.model.ir.rewrite import all_leaves
-from hfdsl.support.array_types import Array
-from .conduct import Moves
-from .decision_makers import Makers
-from .grounding import Given, Grounding, Variable
-from .owners import interests, weighted_terms
-from .rival_sample import StandIns
-from .rows import Rows
+from hfdsl.support.array_types import IntArray
+from .conduct import ConductRules
+from .decision_makers import DecisionMakers
+from .grounding import MovingCells, TakenAsGiven, TapedSystemBuilder
+from .owners import ObjectiveRows, build_objective_terms, find_objective_rows
+from .rival_sample import RivalSample
+from .rows import DeviationRows
+
+# For each sum, the names of the variables that are taken as given inside it.
+_GivenInSums = dict[ReductionBody, frozenset[str]]
 
 
 @dataclass(frozen=True)
-class Posed:
-    """The problems in numbers, and what their slots stand for. A kink has its places in its domain, and their slots."""
+class DeviationProblems:
+    """The problems of a group of decision makers in numbers, and what their variables stand for in the model.
 
-    system: System
-    variables: dict[str, Variable]
-    kinks: dict[Kink, tuple[Array, Array]]
+    Attributes:
+        moving_cells: The cells that can move, by the name of the model's variable.
+        kinks: For each kink, the rows of its domain that can move, and the system's variables for their gaps.
+    """
+
+    group: DecisionMakers
+    system: DeviationSystem
+    moving_cells: dict[str, MovingCells]
+    kinks: dict[Kink, tuple[IntArray, IntArray]]
 
 
-def pose(model: Model, economy: Economy, makers: Makers, stand_ins: StandIns | None = None) -> Posed:
-    """The problems of these decision makers at the economy's values."""
-    rows, problem = Rows(model, economy, makers, stand_ins), makers.problem
-    grounding = Grounding(rows)
-    moves = Moves(grounding, makers)
-    in_market, in_problem = _held_sums(makers, moves, model)
-    for equation, there in moves.equations:
-        grounding.add_equations(equation.left, equation.right, there, Given(in_sums=in_market))
+def build_deviation_problems(
+    model: Model, economy: Economy, group: DecisionMakers, rivals: RivalSample | None = None
+) -> DeviationProblems:
+    """Builds the group's problems at the economy's values. With `rivals`, only that sample of the rivals responds."""
+    rows = DeviationRows(model, economy, group, rivals)
+    builder = TapedSystemBuilder(rows)
+    conduct = ConductRules(builder)
+    given_in_market, given_in_problem = _find_given_sums(group.problem, conduct, model)
+    for equation, equation_rows in conduct.equations:
+        builder.add_equations(equation.left, equation.right, equation_rows, TakenAsGiven(in_sums=given_in_market))
     objectives = []
-    for interest in interests(makers, rows):
-        given, letters = Given(interest.ignored, in_problem), interest.problem.domain.letters
-        for constraint in interest.problem.constraints:
-            terms = makers_among(interest.problem, constraint.domain.letters, model)
-            there = rows.matching(constraint.domain, terms, interest.rows, letters)
-            larger, smaller = (constraint.left, constraint.right)[:: -1 if constraint.relation == "<=" else 1]
-            grounding.add_equations(larger, smaller, there, given, None if constraint.relation == "=" else Role.SLACK)
-        objectives.append(
-            (model.quantities[interest.problem.name].value, *weighted_terms(interest, makers, rows), given)
-        )
+    for counted in find_objective_rows(rows):
+        given = TakenAsGiven(counted.ignored, given_in_problem)
+        _add_constraints(builder, counted, given)
+        objectives.append((model.quantities[counted.problem.name].value, build_objective_terms(counted, rows), given))
     kinks = {}
-    for kink in kinks_of(problem, model):
-        there = rows.matching(kink.domain, kink.maker, rows.members, problem.domain.letters)
-        kept, slots = grounding.add_equations(*kink.sides, there, Given(in_sums=in_problem), Role.KINK, kink)
-        kinks[kink] = there.frame.origins[kept], slots
-    everyone = np.arange(makers.count)
-    totals = [grounding.add_sums(value, terms, weights, everyone, given) for value, terms, weights, given in objectives]
-    sums, grounding.sums = grounding.sums, []
-    sizes = [
-        grounding.add_sums(magnitude(x), terms, weights, everyone, given) for x, terms, weights, given in objectives
-    ]
-    system = System(
-        makers.count,
-        Slots.joined(grounding.slots),
-        grounding.equations,
-        sums,
-        np.concatenate(totals),
-        grounding.sums,
-        np.concatenate(sizes),
-    )
-    return Posed(system, grounding.variables, kinks)
+    for kink in kinks_of(group.problem, model):
+        kink_rows, given = rows.rows_of_members(kink.domain, kink.maker), TakenAsGiven(in_sums=given_in_problem)
+        added, gaps = builder.add_equations(*kink.sides, kink_rows, given, has_gap=True, kink=kink)
+        kinks[kink] = kink_rows.frame.origins[added], gaps
+    totals = np.concatenate([builder.add_sums(value, terms, given)[0] for value, terms, given in objectives])
+    # The sums from here on only measure the objectives, so they stay out of the equations.
+    sums, builder.sums = builder.sums, []
+    sizes = np.concatenate([builder.add_sums(magnitude(value), terms, given)[0] for value, terms, given in objectives])
+    variables = ProblemVariables.concatenate(builder.variables)
+    system = DeviationSystem(group.count, variables, builder.equations, sums, totals, builder.sums, sizes)
+    return DeviationProblems(group, system, builder.moving_cells, kinks)
 
 
-def _held_sums(makers: Makers, moves: Moves, model: Model) -> list[dict[ReductionBody, frozenset[str]]]:
-    """The variables that small firms take as given inside each sum: in the markets' equations, and in their problem."""
-    problem = makers.problem
-    templates: list[Expr] = [model.quantities[problem.name].value, *(x.left - x.right for x in problem.constraints)]
-    held: list[dict[ReductionBody, frozenset[str]]] = [defaultdict(frozenset), defaultdict(frozenset)]
-    for market, small in moves.small.items():
-        for own, rules in zip(held, (small.held_in_market(), small.held_in_problem(templates)), strict=True):
-            for rule in rules:
-                own[rule] |= frozenset(market.variables)
+def _add_constraints(builder: TapedSystemBuilder, counted: ObjectiveRows, given: TakenAsGiven) -> None:
+    """Adds the constraints of the counted rows as equations, with a slack variable for each inequality."""
+    problem = counted.problem
+    for constraint in problem.constraints:
+        indices = makers_among(problem, constraint.domain.letters, builder.rows.model)
+        rows = builder.rows.join(constraint.domain, indices, counted.rows, problem.domain.letters)
+        larger, smaller = constraint.left, constraint.right
+        if constraint.relation == "<=":
+            larger, smaller = smaller, larger
+        builder.add_equations(larger, smaller, rows, given, has_gap=constraint.relation != "=")
+
+
+def _find_given_sums(problem: Maximization, conduct: ConductRules, model: Model) -> tuple[_GivenInSums, _GivenInSums]:
+    """Returns what a small firm takes as given inside each sum: in the markets' equations, and in its own problem."""
+    objective, constraints = model.quantities[problem.name].value, [x.left - x.right for x in problem.constraints]
+    in_market: _GivenInSums = defaultdict(frozenset)
+    in_problem: _GivenInSums = defaultdict(frozenset)
+    for market, firm in conduct.small_firms.items():
+        for rule in firm.given_sums_in_market():
+            in_market[rule] |= frozenset(market.variables)
+        for rule in firm.given_sums_in_problem(objective, constraints):
+            in_problem[rule] |= frozenset(market.variables)
     if not model.continua.isdisjoint(problem.domain.sets):
         # One firm of a continuum moves no integral.
-        templates += [x.left - x.right for x, _ in moves.equations]
-        for leaf in (x for template in templates for x in all_leaves(template) if isinstance(x, Reduce)):
-            for own in held if any(x.set in model.continua for x in leaf.rule.bound) else ():
-                own[leaf.rule] = movable_names(problem, model)
-    return held
+        templates = [objective, *constraints, *(x.left - x.right for x, _ in conduct.equations)]
+        for leaf in (x for template in templates for x in all_leaves(template)):
+            if isinstance(leaf, Reduce) and any(letter.set in model.continua for letter in leaf.rule.bound):
+                in_market[leaf.rule] = in_problem[leaf.rule] = movable_names(problem, model)
+    return in_market, in_problem

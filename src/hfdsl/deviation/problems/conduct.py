@@ -1,178 +1,252 @@
-"""What moves when a decision maker does: its choices, and what its conduct lets respond in each market."""
+"""Decides what moves when a decision maker deviates: its choices, and what its conduct lets respond in each market."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.deviation.numerics.system import Role, Slots
+from hfdsl.deviation.numerics.system import MIN_SCALE
+from hfdsl.deviation.numerics.variables import ProblemVariables, VariableRole
 from hfdsl.model.analysis.decisions import on_rows, participations
 from hfdsl.model.analysis.separability import coordinate
 from hfdsl.model.ir.model import HOLDS_PRICE, Domain, Equation, Market, Model
-from hfdsl.model.ir.nodes import Index, Ref
-from hfdsl.support.array_types import Array
-from .decision_makers import STRATEGIC, Makers, Stance, branches_of, owners_of, separating_terms
-from .grounding import Grounding, Variable
-from .rows import MAKER
+from hfdsl.model.ir.nodes import Ref
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .decision_makers import (
+    STRATEGIC_CONDUCTS,
+    MarketBehavior,
+    find_conduct_branches,
+    find_owner_codes,
+    find_problem_rows,
+    find_separating_indices,
+)
+from .grounding import MovingCells, TapedSystemBuilder
+from .rows import DECISION_MAKER
 from .small_firms import SmallFirm
 
-# A value this close to a closed bound, relative to its scale, is on it.
-_ON_BOUND = 1e-11
+# A value this close to a closed bound, relative to its scale, is on it. The solver leaves no more than rounding there.
+_ON_BOUND_TOLERANCE = 1e-11
+# The solver's weight on holding a rival's price counts as zero up to this, which allows for the solver's error.
+_HOLDS_PRICE_TOLERANCE = 1e-9
+# What can be negative, such as a rate of tax, may be near zero by chance. This scale lets the scan reach about 1.
+_MIN_SIGNED_SCALE = 0.1
+# A cell in levels below this share of its variable's mean size is as good as zero, so its own size is no scale.
+_MIN_RELATIVE_SCALE = 1e-6
+# A mean size below this may be the solver's error in a variable that is zero everywhere. The scale is then 1.
+_MIN_MEAN_SIZE = 1e-9
 
 
-class Moves:
-    """Gives a slot to each cell that moves. `equations` lists the markets' equations that must go on holding, with their rows."""
+@dataclass
+class _CellStatuses:
+    """What happens to the cells of one of the model's variables. Cells are named by arrays of their keys.
 
-    def __init__(self, grounding: Grounding, makers: Makers) -> None:
-        self._grounding, self._rows, self._makers = grounding, grounding.rows, makers
-        self._model, self._economy = grounding.rows.model, grounding.rows.economy
+    Attributes:
+        released: The cells that move unless they are held, each array with the decision makers of its cells.
+        chosen: The cells that are choices, each array with their role. They move even if they are held.
+        held: The cells that the conduct keeps fixed.
+        bounded: The cells that must keep to their closed bounds although they are no choices.
+        capped, floored: The cells that may not rise, and those that may not fall.
+    """
+
+    released: list[tuple[IntArray, IntArray]] = field(default_factory=list)
+    chosen: list[tuple[IntArray, VariableRole]] = field(default_factory=list)
+    held: list[IntArray] = field(default_factory=list)
+    bounded: list[IntArray] = field(default_factory=list)
+    capped: list[IntArray] = field(default_factory=list)
+    floored: list[IntArray] = field(default_factory=list)
+
+
+class ConductRules:
+    """Applies the conduct of a group of decision makers, and adds a variable to the builder for each cell that moves.
+
+    Attributes:
+        equations: The markets' equations that must go on holding, each with the rows where it must.
+        small_firms: The firm's own part of each market in which its conduct is monopolistic.
+    """
+
+    def __init__(self, builder: TapedSystemBuilder) -> None:
+        self._builder, self._rows, self._group = builder, builder.rows, builder.rows.group
+        self._model, self._economy, problem = builder.rows.model, builder.rows.economy, self._group.problem
         self.equations: list[tuple[Equation, Evaluator]] = []
-        self.small: dict[Market, SmallFirm] = {}
-        # By variable: each key that may move with its decision maker, and the keys that are held, limited, capped or chosen.
-        self._cells: dict[str, list[tuple[Array, Array]]] = defaultdict(list)
-        self._held: dict[str, list[Array]] = defaultdict(list)
-        self._limited: dict[str, list[Array]] = defaultdict(list)
-        self._capped: dict[str, tuple[Array, bool]] = {}
-        self._chosen: dict[str, list[tuple[Array, Role]]] = defaultdict(list)
-        in_markets = [x for stance in makers.stances for x in stance.part.choices]
-        for chosen in (x for x in makers.problem.choices if x not in in_markets):
-            terms = [chosen.maker[x] for x in makers.problem.domain.letters]
-            self._choose(chosen.ref, self._own(chosen.domain, terms), Role.CHOICE)
-        for stance in makers.stances:
-            self._enter(stance)
-        for name in self._cells:
-            self._add_variable(name)
+        self.small_firms: dict[Market, SmallFirm] = {}
+        self._cells: dict[str, _CellStatuses] = defaultdict(_CellStatuses)
+        # The order of the system's variables is the order in which cells are first released.
+        self._released_names: dict[str, None] = {}
+        market_choices = [x for behavior in self._group.behaviors for x in behavior.participation.choices]
+        for chosen in (x for x in problem.choices if x not in market_choices):
+            rows = self._rows.rows_of_members(chosen.domain, [chosen.maker[x] for x in problem.domain.letters])
+            self._mark_chosen(chosen.ref, rows, VariableRole.CHOICE)
+        for behavior in self._group.behaviors:
+            self._apply_conduct(behavior)
+        for name in self._released_names:
+            self._add_moving_cells(name)
 
-    def _own(self, domain: Domain, terms: tuple[Index, ...] | list[Index]) -> Evaluator:
-        return self._rows.matching(domain, terms, self._rows.members, self._makers.problem.domain.letters)
-
-    def _release(self, ref: Ref, rows: Evaluator) -> Array:
-        keys = self._grounding.keys(ref, rows)
-        self._cells[ref.target].append((keys[keys >= 0], rows.frame.columns[MAKER][keys >= 0]))
+    def _mark_released(self, ref: Ref, rows: Evaluator) -> IntArray:
+        """Lets the cells that `ref` reads in these rows move, unless they are held. Returns their keys."""
+        keys = self._rows.cell_keys(ref, rows)
+        self._cells[ref.target].released.append((keys[keys >= 0], rows.frame.columns[DECISION_MAKER][keys >= 0]))
+        self._released_names[ref.target] = None
         return keys
 
-    def _choose(self, ref: Ref, rows: Evaluator, role: Role) -> None:
-        self._chosen[ref.target].append((self._release(ref, rows), role))
+    def _mark_chosen(self, ref: Ref, rows: Evaluator, role: VariableRole) -> None:
+        """Makes the cells that `ref` reads in these rows choices of their decision makers."""
+        self._cells[ref.target].chosen.append((self._mark_released(ref, rows), role))
 
-    def _enter(self, stance: Stance) -> None:
-        market, part = stance.part.market, stance.part
-        firms = self._own(market.rows, part.firm)
-        acts = (branches_of(market, self._economy)[firms.frame.origins] == stance.branch) & self._same_owner(
-            stance, firms
+    def _apply_conduct(self, behavior: MarketBehavior) -> None:
+        """Marks the choices in one market, what responds to them and what is held, and lists the equations to keep.
+
+        A price taker moves only its quantity, a monopolistic firm its own part of the market, and a strategic one every
+        row that the market's equations link to its own.
+        """
+        market, participation, model = behavior.market, behavior.participation, self._model
+        firm_rows = self._rows.rows_of_members(market.rows, participation.firm)
+        has_conduct = find_conduct_branches(market, self._economy)[firm_rows.frame.origins] == behavior.branch
+        acting_rows = firm_rows.only(np.flatnonzero(has_conduct & self._has_same_owner(behavior, firm_rows)))
+        chosen_names = {x.ref.target for x in participation.choices}
+        for name in chosen_names - {market.quantity.target, market.price.target}:
+            self._mark_chosen(on_rows(name, market), acting_rows, VariableRole.CHOICE)
+        if participation.trades and behavior.conduct == "competitive":
+            self._mark_chosen(market.quantity, acting_rows, VariableRole.NAMED_CHOICE)
+        elif participation.trades:
+            for ref in (market.quantity, market.price):
+                role = VariableRole.NAMED_CHOICE if ref.target in chosen_names else VariableRole.IMPLIED_CHOICE
+                self._mark_chosen(ref, acting_rows, role)
+        if behavior.conduct == "monopolistic":
+            firm = self.small_firms[market] = SmallFirm(participation, model)
+            for name, indices in firm.variables.items():
+                variable = model.quantities[name]
+                self._mark_released(variable.ref, self._rows.rows_of_members(variable.domain, indices))
+            for equation, indices in firm.equations.items():
+                self.equations.append((equation, self._rows.rows_of_members(equation.domain, indices)))
+            self._hold_rows(market, firm_rows, holds_quantity=np.ones(firm_rows.frame.size, bool))
+        elif behavior.conduct in STRATEGIC_CONDUCTS:
+            for variable in (model.quantities[name] for name in market.variables):
+                self._mark_released(variable.ref, self._find_linked_rows(variable.domain, market, acting_rows))
+            self.equations += [(x, self._find_linked_rows(x.domain, market, acting_rows)) for x in market.equations]
+            self._hold_rivals(behavior, self._find_linked_rows(market.rows, market, acting_rows), firm_rows)
+
+    def _has_same_owner(self, behavior: MarketBehavior, market_rows: Evaluator) -> BoolArray:
+        """Returns whether each row has its decision maker's owner. Two that have no owner count as having the same."""
+        owners = np.full(self._group.count, -1)
+        owners[self._group.numbers] = -1 if behavior.owners is None else behavior.owners
+        row_owners = find_owner_codes(behavior.market, behavior.branch, self._economy)[market_rows.frame.origins]
+        return row_owners == owners[market_rows.frame.columns[DECISION_MAKER]]
+
+    def _find_linked_rows(self, domain: Domain, market: Market, acting_rows: Evaluator) -> Evaluator:
+        """Returns the domain's rows that the market's equations link to the acting ones: those of their sector, say."""
+        domain_indices, market_indices = [], []
+        for index in find_separating_indices(market, self._model):
+            if (in_domain := coordinate(domain.letters, index, self._model)) is not None:
+                domain_indices.append(in_domain)
+                market_indices.append(index)
+        rows = self._rows.join(domain, domain_indices, acting_rows, market_indices, only_responding=True)
+        return self._rows.split_twins(rows, domain.letters)[0]
+
+    def _hold_rivals(self, behavior: MarketBehavior, rows: Evaluator, firm_rows: Evaluator) -> None:
+        """Holds the quantities of a market's rows under Cournot conduct, and their prices under Bertrand conduct.
+
+        Under both it holds the quantity of a rival that sells nothing, and of the decision maker's own rows, which are
+        `firm_rows` and those of its owner.
+        """
+        market, cell_keys = behavior.market, self._rows.cell_keys
+        is_same_firm = np.isin(cell_keys(market.quantity, rows), cell_keys(market.quantity, firm_rows))
+        if behavior.owners is not None:
+            is_same_firm |= self._has_same_owner(behavior, rows) & _is_traded_by_choice(market, rows, self._model)
+        price_keys, prices = cell_keys(market.price, rows), self._cells[market.price.target]
+        prices.bounded.append(price_keys[is_same_firm])
+        quantities, bounds = (
+            np.abs(rows.numbers(market.quantity)),
+            self._model.quantities[market.quantity.target].bounds,
         )
-        own, named = firms.only(np.flatnonzero(acts)), {x.ref.target for x in part.choices}
-        for name in named - {market.quantity.target, market.price.target}:
-            self._choose(on_rows(name, market), own, Role.CHOICE)
-        takes_price = stance.word == "competitive"
-        for ref in (market.quantity, market.price)[: 1 if takes_price else 2] if part.trades else ():
-            self._choose(ref, own, Role.NAMED if ref.target in named or takes_price else Role.IMPLIED)
-        if stance.word == "monopolistic":
-            small = self.small[market] = SmallFirm(part, self._model)
-            for name, firm in small.variables.items():
-                self._release(self._model.quantities[name].ref, self._own(self._model.domain_of(name), firm))
-            self.equations += [(x, self._own(x.domain, firm)) for x, firm in small.equations.items()]
-            self._hold(market, firms, np.ones(firms.frame.size, bool))
-        elif stance.word in STRATEGIC:
-            for variable in map(self._model.quantities.__getitem__, market.variables):
-                self._release(variable.ref, self._linked(variable.domain, market, own))
-            self.equations += [(x, self._linked(x.domain, market, own)) for x in market.equations]
-            self._hold_rivals(stance, self._linked(market.rows, market, own), firms)
+        may_be_zero = bounds.closed[0] and bounds.lower == 0
+        is_idle = (quantities <= _ON_BOUND_TOLERANCE * quantities.max(initial=0)) & may_be_zero
+        self._hold_rows(market, rows, holds_quantity=is_same_firm | is_idle | (behavior.conduct == "cournot"))
+        if behavior.conduct == "bertrand" and market.name + HOLDS_PRICE in self._economy.model.quantities:
+            # The solution says which idle rivals would enter at any better price, so theirs cannot get better.
+            holds_price = rows.numbers(Ref(market.name + HOLDS_PRICE, market.rows.letters)) > _HOLDS_PRICE_TOLERANCE
+            limited = prices.floored if market.buys else prices.capped
+            limited.append(price_keys[is_idle & ~is_same_firm & holds_price])
 
-    def _same_owner(self, stance: Stance, rows: Evaluator) -> Array:
-        """Whether each of these rows of the market has the decision maker's owner, or none if that has none."""
-        owners = np.full(self._makers.count, -1)
-        owners[self._makers.numbers] = -1 if stance.owners is None else stance.owners
-        theirs = owners_of(stance.part.market, stance.branch, self._economy)[rows.frame.origins]
-        return theirs == owners[rows.frame.columns[MAKER]]
+    def _hold_rows(self, market: Market, rows: Evaluator, holds_quantity: BoolArray) -> None:
+        """Holds the quantity of each of the market's rows, or else its price, and whatever else firms choose there."""
+        self._cells[market.quantity.target].held.append(self._rows.cell_keys(market.quantity, rows)[holds_quantity])
+        self._cells[market.price.target].held.append(self._rows.cell_keys(market.price, rows)[~holds_quantity])
+        chosen_names = {x.ref.target for problem in self._model.maximizations for x in problem.choices}
+        for name in chosen_names.intersection(market.variables) - {market.quantity.target, market.price.target}:
+            self._cells[name].held.append(self._rows.cell_keys(on_rows(name, market), rows))
 
-    def _linked(self, domain: Domain, market: Market, own: Evaluator) -> Evaluator:
-        """The rows of the domain that the market's equations link to the decision maker's: those of its sector, say."""
-        pairs = [(coordinate(domain.letters, x, self._model), x) for x in separating_terms(market, self._model)]
-        terms, theirs = ([pair[at] for pair in pairs if pair[0] is not None] for at in (0, 1))
-        rows = self._rows.matching(domain, terms, own, theirs, responding=True)  # type: ignore[arg-type]
-        return self._rows.with_twins(rows, domain.letters)[0]
-
-    def _hold_rivals(self, stance: Stance, rows: Evaluator, firms: Evaluator) -> None:
-        market, keys = stance.part.market, self._grounding.keys
-        same_firm = np.isin(keys(market.quantity, rows), keys(market.quantity, firms))
-        if stance.owners is not None:
-            same_firm |= self._same_owner(stance, rows) & _chooses(market, rows, self._model)
-        self._limited[market.price.target].append(keys(market.price, rows)[same_firm])
-        quantities, bounds = rows.numbers(market.quantity), self._model.quantities[market.quantity.target].bounds
-        is_idle = (
-            (np.abs(quantities) <= _ON_BOUND * np.abs(quantities).max(initial=0))
-            & bounds.closed[0]
-            & (bounds.lower == 0)
-        )
-        self._hold(market, rows, same_firm | is_idle | (stance.word == "cournot"))
-        if stance.word == "bertrand" and (weight := market.name + HOLDS_PRICE) in self._economy.model.quantities:
-            # The solution says which idle rivals would enter at any better price, so that theirs cannot get better.
-            about_to_enter = is_idle & ~same_firm & (rows.numbers(Ref(weight, market.rows.letters)) > 1e-9)
-            self._capped[market.price.target] = keys(market.price, rows)[about_to_enter], market.buys
-
-    def _hold(self, market: Market, rows: Evaluator, by_quantity: Array) -> None:
-        """Holds each row's quantity or else its price, and what else firms choose. A decision maker's own choices still move."""
-        self._held[market.quantity.target].append(self._grounding.keys(market.quantity, rows)[by_quantity])
-        self._held[market.price.target].append(self._grounding.keys(market.price, rows)[~by_quantity])
-        chosen = {x.ref.target for problem in self._model.maximizations for x in problem.choices}
-        for name in chosen.intersection(market.variables) - {market.quantity.target, market.price.target}:
-            self._held[name].append(self._grounding.keys(on_rows(name, market), rows))
-
-    def _add_variable(self, name: str) -> None:
-        keys, makers = map(np.concatenate, zip(*self._cells[name], strict=True))
+    def _add_moving_cells(self, name: str) -> None:
+        """Adds to the builder each cell of this variable that is chosen, or is released and not held."""
+        cells = self._cells[name]
+        keys, decision_maker = map(np.concatenate, zip(*cells.released, strict=True))
         keys, first = np.unique(keys, return_index=True)
-        roles = np.full(len(keys), int(Role.FOLLOWER))
-        for own, role in self._chosen[name]:
-            roles[np.isin(keys, own)] = role
-        kept = (roles != Role.FOLLOWER) | ~np.isin(keys, np.concatenate([keys[:0], *self._held[name]]))
-        if not kept.any():
+        roles = np.full(len(keys), int(VariableRole.RESPONSE))
+        for chosen_keys, role in cells.chosen:
+            roles[np.isin(keys, chosen_keys)] = role
+        is_moving = (roles != VariableRole.RESPONSE) | ~_is_in_any(keys, cells.held)
+        if not is_moving.any():
             return
-        keys, makers, roles = keys[kept], makers[first][kept], roles[kept]
-        is_limited = (roles != Role.FOLLOWER) | np.isin(keys, np.concatenate([keys[:0], *self._limited[name]]))
-        places = keys % self._economy.table(name).cells.size
-        slots = self._slots(name, places, makers, roles, is_limited)
-        if name in self._capped:
-            end = "lower" if self._capped[name][1] else "upper"
-            slots = replace(
-                slots, **{end: np.where(np.isin(keys, self._capped[name][0]), slots.values, getattr(slots, end))}
-            )
-        self._grounding.variables[name] = Variable(keys, self._grounding.add_slots(slots), places)
+        keys, decision_maker, roles = keys[is_moving], decision_maker[first][is_moving], roles[is_moving]
+        table_rows = keys % self._economy.table(name).cells.size
+        variables = self._build_variables(name, table_rows, decision_maker, roles)
+        # A closed bound is a constraint of whoever chooses the variable, and limits no move of its rivals.
+        is_rival = (roles == VariableRole.RESPONSE) & ~_is_in_any(keys, cells.bounded)
+        lower = np.where(is_rival & variables.lower_closed, -np.inf, variables.lower)
+        upper = np.where(is_rival & variables.upper_closed, np.inf, variables.upper)
+        lower = np.where(_is_in_any(keys, cells.floored), variables.values, lower)
+        upper = np.where(_is_in_any(keys, cells.capped), variables.values, upper)
+        positions = self._builder.add_variables(replace(variables, lower=lower, upper=upper))
+        self._builder.moving_cells[name] = MovingCells(keys, positions, table_rows)
 
-    def _slots(self, name: str, places: Array, makers: Array, roles: Array, is_limited: Array) -> Slots:
-        """A closed bound is a constraint of whoever chooses the variable, and limits no move of its rivals."""
+    def _build_variables(
+        self, name: str, table_rows: IntArray, decision_maker: IntArray, roles: IntArray
+    ) -> ProblemVariables:
+        """Returns the system's variables for some rows of a variable's table, with the bounds that it is declared with.
+
+        A cell is in logs if it must stay positive. One that is all but on a closed bound is put on it.
+        """
         variable, table = self._model.quantities[name], self._economy.table(name)
-        columns = {letter: x[places] for letter, x in zip(variable.domain.letters, table.cells.positions, strict=True)}
-        rows, values, closed = (
-            self._rows.on(Frame.of(columns, len(places))),
-            table.values[places],
-            variable.bounds.closed,
-        )
+        columns = dict(zip(variable.domain.letters, (x[table_rows] for x in table.cells.positions), strict=True))
+        rows, values = self._rows.evaluator(Frame.of(columns, len(table_rows))), table.values[table_rows]
         lower, upper = rows.numbers(variable.bounds.lower), rows.numbers(variable.bounds.upper)
-        in_logs = (values > 0) & ((lower > 0) if closed[0] else (lower >= 0))
-        scales = np.abs(values)
-        if not in_logs.all():
-            typical = float(np.nanmean(np.abs(table.values)))
-            # What can be negative, such as a rate of tax, may be near zero by chance.
-            scales = np.where(lower < 0, np.maximum(scales, max(typical, 0.1)), scales)
-            scales = np.where(in_logs | (scales > 1e-6 * typical + 1e-12), scales, typical if typical > 1e-9 else 1)
-        for bound, is_closed in zip((lower, upper), closed, strict=True):
-            values = np.where(is_closed & (np.abs(values - bound) <= _ON_BOUND * scales), bound, values)
-        lower, upper = (
-            np.where(is_limited | (not closed[0]), lower, -np.inf),
-            np.where(is_limited | (not closed[1]), upper, np.inf),
+        lower_closed, upper_closed = variable.bounds.closed
+        in_logs = (values > 0) & ((lower > 0) if lower_closed else (lower >= 0))
+        scales = np.abs(values) if in_logs.all() else _choose_scales(values, in_logs, lower < 0, table.values)
+        for bound, is_closed in ((lower, lower_closed), (upper, upper_closed)):
+            values = np.where(is_closed & (np.abs(values - bound) <= _ON_BOUND_TOLERANCE * scales), bound, values)
+        return ProblemVariables.build(
+            decision_maker,
+            values=values,
+            roles=roles,
+            scales=scales,
+            in_logs=in_logs,
+            lower=lower,
+            upper=upper,
+            lower_closed=lower_closed,
+            upper_closed=upper_closed,
         )
-        return Slots(makers, values, roles, scales, in_logs, lower, upper, *closed)
 
 
-def _chooses(market: Market, rows: Evaluator, model: Model) -> Array:
-    """Whether some `maximize` chooses the price or the quantity of each of these rows of the market."""
-    found = np.zeros(rows.frame.size, bool)
+def _choose_scales(values: FloatArray, in_logs: BoolArray, is_signed: BoolArray, all_values: FloatArray) -> FloatArray:
+    """Returns a scale for some cells: their own size, or where that says little, the mean size of all the cells."""
+    mean_size, scales = float(np.nanmean(np.abs(all_values))), np.abs(values)
+    scales = np.where(is_signed, np.maximum(scales, max(mean_size, _MIN_SIGNED_SCALE)), scales)
+    is_usable = in_logs | (scales > _MIN_RELATIVE_SCALE * mean_size + MIN_SCALE)
+    return np.where(is_usable, scales, mean_size if mean_size > _MIN_MEAN_SIZE else 1)
+
+
+def _is_in_any(keys: IntArray, key_arrays: list[IntArray]) -> BoolArray:
+    return np.isin(keys, np.concatenate(key_arrays)) if key_arrays else np.zeros(len(keys), bool)
+
+
+def _is_traded_by_choice(market: Market, market_rows: Evaluator, model: Model) -> BoolArray:
+    """Returns whether some `maximize` statement chooses the price or the quantity of each of these rows."""
+    is_chosen = np.zeros(market_rows.frame.size, bool)
     for problem in model.maximizations:
-        for part in (x for x in participations(problem, model) if x.market is market and x.trades):
-            positions = [rows.positions(x) for x in part.firm]
-            found |= rows.economy.cells(problem.domain).find(positions, rows.frame.size) >= 0
-    return found
+        for participation in (x for x in participations(problem, model) if x.market is market and x.trades):
+            is_chosen |= find_problem_rows(problem, market_rows, participation.firm) >= 0
+    return is_chosen

@@ -1,8 +1,8 @@
-"""Who decides: the rows of a `maximize` statement, grouped by their conduct and joined into owners."""
+"""Finds who decides: the rows of a `maximize` statement, grouped by their conduct and joined into owners."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -12,129 +12,155 @@ import pandas as pd
 from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import as_codes
 from hfdsl.data.economy.economy import Economy
-from hfdsl.deviation.numerics.arrays import combinations
+from hfdsl.data.evaluation.evaluator import Evaluator
+from hfdsl.deviation.numerics.arrays import factorize_rows
 from hfdsl.model.analysis.decisions import Participation, participations
 from hfdsl.model.analysis.separability import separates
 from hfdsl.model.ir.model import Market, Maximization, Model, ancestry
 from hfdsl.model.ir.nodes import TRUE, Index
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import IntArray
 
-STRATEGIC = ("cournot", "bertrand")
+# Under these conducts a decision maker takes into account how the whole market responds.
+STRATEGIC_CONDUCTS = ("cournot", "bertrand")
 
 
 @dataclass(frozen=True, eq=False)
-class Stance:
-    """How some decision makers act in one market.
+class MarketBehavior:
+    """How a group of decision makers acts in one market.
 
-    `branch` is the place of their conduct in the market's list. `owners` has a code for each member, unless they act alone.
+    Attributes:
+        branch: The position of their conduct in the market's list of conducts.
+        conduct: The conduct that they follow in effect, such as "cournot".
+        owners: A code for the owner of each of the group's members, or None if each acts alone.
     """
 
-    part: Participation
+    participation: Participation
     branch: int
-    word: str
-    owners: Array | None = None
+    conduct: str
+    owners: IntArray | None = None
+
+    @property
+    def market(self) -> Market:
+        """Returns the market in which they act."""
+        return self.participation.market
 
 
 @dataclass(frozen=True, eq=False)
-class Makers:
-    """Decision makers that share a problem and a conduct in each market.
+class DecisionMakers:
+    """A group of `count` decision makers that share a problem, and a conduct in each market.
 
-    `members` are rows of the problem's domain, and `numbers` says which decision maker each belongs to. If `joint`, a
-    decision maker is an owner that moves all its members at once. Otherwise it has one member.
+    Attributes:
+        behaviors: One for each market in which the problem chooses something.
+        members: The rows of the problem's domain that are in the group.
+        numbers: The decision maker that each member belongs to, numbered from 0.
+        is_joint: Whether a decision maker is an owner that moves all its members at once. Otherwise it has one member.
     """
 
     problem: Maximization
-    stances: tuple[Stance, ...]
-    members: Array
-    numbers: Array
+    behaviors: tuple[MarketBehavior, ...]
+    members: IntArray
+    numbers: IntArray
     count: int
-    joint: bool = False
+    is_joint: bool = False
 
-    def only(self, numbers: Array) -> Makers:
-        """These decision makers, numbered from 0 in the order given."""
-        renumbered = np.full(self.count, -1)
-        renumbered[numbers] = np.arange(len(numbers))
-        new = renumbered[self.numbers]
-        kept = np.flatnonzero(new >= 0)
-        stances = tuple(x if x.owners is None else replace(x, owners=x.owners[kept]) for x in self.stances)
-        return Makers(self.problem, stances, self.members[kept], new[kept], len(numbers), self.joint)
+    def select(self, numbers: IntArray) -> DecisionMakers:
+        """Returns a group of just these decision makers, numbered from 0 in the order given."""
+        new_numbers = np.full(self.count, -1)
+        new_numbers[numbers] = np.arange(len(numbers))
+        selected = np.flatnonzero(new_numbers[self.numbers] >= 0)
+        behaviors = tuple(x if x.owners is None else replace(x, owners=x.owners[selected]) for x in self.behaviors)
+        members, member_numbers = self.members[selected], new_numbers[self.numbers[selected]]
+        return DecisionMakers(self.problem, behaviors, members, member_numbers, len(numbers), self.is_joint)
 
 
-def all_makers(problem: Maximization, model: Model, economy: Economy) -> Iterator[Makers]:
-    """The problem's decision makers. A firm whose rows differ in conduct or in owner counts once for each."""
-    parts, size = participations(problem, model), economy.frame(problem.domain).size
-    if not size:
+def group_decision_makers(problem: Maximization, model: Model, economy: Economy) -> Iterator[DecisionMakers]:
+    """Yields the problem's decision makers, in a group for each combination of conducts.
+
+    A firm whose rows in a market differ in conduct or in owner counts once for each.
+    """
+    markets, row_count = participations(problem, model), economy.frame(problem.domain).size
+    if not row_count:
         return
-    if all(len(x.market.conduct) == 1 and x.market.conduct[0].owner is None for x in parts):
-        everyone = np.arange(size)
-        yield Makers(problem, tuple(Stance(x, 0, _word(x, 0, model)) for x in parts), everyone, everyone, size)
+    everyone = np.arange(row_count)
+    if all(len(x.market.conduct) == 1 and x.market.conduct[0].owner is None for x in markets):
+        behaviors = tuple(_build_behavior(participation, 0, None, model) for participation in markets)
+        yield DecisionMakers(problem, behaviors, everyone, everyone, row_count)
         return
-    table = pd.DataFrame({"member": np.arange(size)})
-    for at, part in enumerate(parts):
-        table = table.merge(
-            _by_member(problem, part, economy).add_suffix(str(at)), "left", left_on="member", right_index=True
-        )
+    table = pd.DataFrame({"member": everyone})
+    for number, participation in enumerate(markets):
+        conducts = _tabulate_conducts(problem, participation, economy).add_suffix(str(number))
+        table = table.merge(conducts, "left", left_on="member", right_index=True)
     members = table["member"].to_numpy()
-    branches = [table[f"branch{at}"].fillna(0).to_numpy(int) for at in range(len(parts))]
-    owners = [table[f"owner{at}"].fillna(-1).to_numpy(int) for at in range(len(parts))]
-    examples, kinds = combinations([*branches, *(1 * (x >= 0) for x in owners)], len(members))
-    for kind, example in enumerate(examples):
-        own = np.flatnonzero(kinds == kind)
-        stances = tuple(
-            Stance(
-                part, branch[example], _word(part, branch[example], model), owner[own] if owner[example] >= 0 else None
-            )
-            for part, branch, owner in zip(parts, branches, owners, strict=True)
+    branches = [table[f"branch{number}"].fillna(0).to_numpy(int) for number in range(len(markets))]
+    owners = [table[f"owner{number}"].fillna(-1).to_numpy(int) for number in range(len(markets))]
+    first_rows, groups = factorize_rows([*branches, *(1 * (codes >= 0) for codes in owners)], len(members))
+    for group, first in enumerate(first_rows):
+        rows = np.flatnonzero(groups == group)
+        behaviors = tuple(
+            _build_behavior(participation, branch[first], codes[rows] if codes[first] >= 0 else None, model)
+            for participation, branch, codes in zip(markets, branches, owners, strict=True)
         )
-        keys = [x.owners for x in stances if x.owners is not None]
+        owner_codes = [x.owners for x in behaviors if x.owners is not None]
         # Rows that are rivals in one market and share an owner in another have no common objective to maximize.
-        joint = bool(keys) and all(x.owners is not None for x in stances if x.word in STRATEGIC)
-        numbers = combinations(keys, len(own))[1] if joint else np.arange(len(own))
-        yield Makers(problem, stances, members[own], numbers, int(numbers.max()) + 1, joint)
+        is_joint = bool(owner_codes) and all(x.owners is not None for x in behaviors if x.conduct in STRATEGIC_CONDUCTS)
+        numbers = factorize_rows(owner_codes, len(rows))[1] if is_joint else np.arange(len(rows))
+        yield DecisionMakers(problem, behaviors, members[rows], numbers, int(numbers.max()) + 1, is_joint)
 
 
-def branches_of(market: Market, economy: Economy) -> Array:
-    """For each row of the market, the place of its conduct in the market's list."""
+def find_conduct_branches(market: Market, economy: Economy) -> IntArray:
+    """Returns, for each row of the market, the position of the first of the market's conducts that applies to it."""
 
-    def find() -> Array:
+    def compute() -> IntArray:
         rows = economy.evaluator(market.rows, Need.NONE)
         branches = np.zeros(rows.frame.size, int)
-        for at, conduct in reversed(list(enumerate(market.conduct))):
-            branches[slice(None) if conduct.condition == TRUE else rows.holds(conduct.condition)] = at
+        for branch, conduct in reversed(list(enumerate(market.conduct))):
+            branches[slice(None) if conduct.condition == TRUE else rows.holds(conduct.condition)] = branch
         return branches
 
-    return economy.memoize(("branches", market), find)
+    return economy.memoize(("branches", market), compute)
 
 
-def owners_of(market: Market, branch: int, economy: Economy) -> Array:
-    """For each row of the market, a code for its owner under one branch of the conduct, or -1 if it has none."""
+def find_owner_codes(market: Market, branch: int, economy: Economy) -> IntArray:
+    """Returns, for each row of the market, a code for its owner under `market.conduct[branch]`, or -1 for none."""
 
-    def find() -> Array:
+    def compute() -> IntArray:
         rows, owner = economy.evaluator(market.rows, Need.NONE), market.conduct[branch].owner
         return np.full(rows.frame.size, -1) if owner is None else as_codes(np.asarray(rows.values(owner)))[0]
 
-    return economy.memoize(("owners", market, branch), find)
+    return economy.memoize(("owners", market, branch), compute)
+
+
+def find_problem_rows(problem: Maximization, rows: Evaluator, indices: Sequence[Index]) -> IntArray:
+    """Returns the row of the problem's domain that each of `rows` belongs to, or -1 if there is none.
+
+    `indices` says what stands for each of the problem's letters in those rows.
+    """
+    return rows.economy.cells(problem.domain).find([rows.positions(index) for index in indices], rows.frame.size)
 
 
 @lru_cache(64)
-def separating_terms(market: Market, model: Model) -> list[Index]:
-    """The indices of the market's rows, such as the sector and the year, across which its equations have no links."""
-    terms = [term for letter in market.rows.letters for term in ancestry(letter, model.sets)]
-    return [x for x in terms if separates(x, market.equations, market.variables, model)]
+def find_separating_indices(market: Market, model: Model) -> list[Index]:
+    """Returns the indices of the market's rows, such as the year, whose elements no equation links together."""
+    indices = [index for letter in market.rows.letters for index in ancestry(letter, model.sets)]
+    return [index for index in indices if separates(index, market.equations, market.variables, model)]
 
 
-def _by_member(problem: Maximization, part: Participation, economy: Economy) -> pd.DataFrame:
-    """The distinct conducts and owners among each member's rows of the market."""
-    rows, branches = economy.evaluator(part.market.rows), branches_of(part.market, economy)
-    members = economy.cells(problem.domain).find([rows.positions(x) for x in part.firm], rows.frame.size)
-    owners = np.choose(branches, [owners_of(part.market, at, economy) for at in range(len(part.market.conduct))])
+def _tabulate_conducts(problem: Maximization, participation: Participation, economy: Economy) -> pd.DataFrame:
+    """Returns the distinct pairs of "branch" and "owner" among the market's rows, indexed by the problem's row."""
+    market = participation.market
+    rows, branches = economy.evaluator(market.rows), find_conduct_branches(market, economy)
+    members = find_problem_rows(problem, rows, participation.firm)
+    owners = np.choose(branches, [find_owner_codes(market, branch, economy) for branch in range(len(market.conduct))])
     return pd.DataFrame({"member": members, "branch": branches, "owner": owners}).drop_duplicates().set_index("member")
 
 
-def _word(part: Participation, branch: int, model: Model) -> str:
-    word = part.market.conduct[branch].word
-    if word in STRATEGIC and not model.continua.isdisjoint(x.set for x in part.firm):
+def _build_behavior(participation: Participation, branch: int, owners: IntArray | None, model: Model) -> MarketBehavior:
+    """Returns the behavior under one of the market's conducts, as it applies to this kind of decision maker."""
+    conduct = participation.market.conduct[branch].word
+    if conduct in STRATEGIC_CONDUCTS and not model.continua.isdisjoint(index.set for index in participation.firm):
         # One firm of a continuum moves no aggregate.
-        return "monopolistic"
-    # A planner has no rivals, so that it moves the market's aggregates under any conduct but the competitive one.
-    return "cournot" if word == "monopolistic" and not part.firm else word
+        conduct = "monopolistic"
+    elif conduct == "monopolistic" and not participation.firm:
+        # A planner has no rivals, so it moves the market's aggregates under any conduct but the competitive one.
+        conduct = "cournot"
+    return MarketBehavior(participation, branch, conduct, owners)

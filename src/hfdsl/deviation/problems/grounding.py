@@ -1,4 +1,7 @@
-"""Turns templates into tapes, given which cells of the variables move. What cannot move is evaluated once."""
+"""Grounds templates: turns them into tapes on given rows, once it is known which cells of the variables can move.
+
+What cannot move is evaluated once, and becomes a constant on the tape.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +13,11 @@ import sympy
 
 from hfdsl.data.arrays.cells import segment_max
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.deviation.numerics.autodiff import Read, Tape
-from hfdsl.deviation.numerics.scaling import Scaled, common_scale, is_extreme, power, product, rescaled, total
-from hfdsl.deviation.numerics.system import Equations, Role, Slots, Sums, Unchecked
+from hfdsl.deviation.numerics import scaling
+from hfdsl.deviation.numerics.autodiff import Tape, TapeInput
+from hfdsl.deviation.numerics.scaling import ScaledNode, has_extreme_value, record_rescaled
+from hfdsl.deviation.numerics.system import MIN_SCALE, CannotCheck, TapedEquations, TapedSums
+from hfdsl.deviation.numerics.variables import ProblemVariables, VariableRole
 from hfdsl.model.analysis.kinks import Kink
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import UseError
@@ -26,261 +31,324 @@ from hfdsl.model.ir.nodes import (
     ReductionBody,
     Ref,
     all_of,
+    children,
     choice,
     is_op,
     is_sum,
 )
 from hfdsl.model.ir.rewrite import logarithm, names_in, outer_leaves
-from hfdsl.support.array_types import Array
-from .rival_sample import scaled_up
-from .rows import MAKER, Rows
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .rival_sample import compute_sampling_weights
+from .rows import DECISION_MAKER, DeviationRows, SumTerms
 
-_OPERATORS = {sympy.Pow: "power", sympy.exp: "exp", sympy.log: "log"}
+_SYMPY_OPERATORS = {sympy.Pow: "power", sympy.exp: "exp", sympy.log: "log"}
 # Two sides count as equal within this share of their size. It is a fifth of how far beside a kink the search goes.
-_EQUAL = 1e-9
+_EQUALITY_TOLERANCE = 1e-9
+# A constraint binds if its slack is within this share of its terms, since that much may be the solver's error.
+_BINDING_TOLERANCE = 1e-8
+# In a model with a continuum, the grid's integrals differ from the solver's by far more.
+_BINDING_TOLERANCE_ON_GRID = 1e-4
+# A sum is in logs if it is at least this share of its absolute terms, so that it is in no danger of changing sign.
+_MIN_ONE_SIGNED_SHARE = 0.99
 
 
 @dataclass(frozen=True, eq=False)
-class Given:
-    """What a template takes as given although it moves elsewhere: some variables throughout, and more inside some sums."""
+class TakenAsGiven:
+    """Names the model's variables that a template treats as constant, although they move in other templates.
+
+    Attributes:
+        everywhere: Those that are constant throughout the template.
+        in_sums: Those that are constant inside a certain sum, as all prices are in a small firm's price index.
+    """
 
     everywhere: frozenset[str] = frozenset()
     in_sums: Mapping[ReductionBody, frozenset[str]] = field(default_factory=dict)
 
-    def inside(self, leaf: Reduce) -> Given:
+    def inside(self, leaf: Reduce) -> TakenAsGiven:
+        """Returns what is taken as given in the terms of this sum."""
         return replace(self, everywhere=self.everywhere | self.in_sums.get(leaf.rule, frozenset()))
 
 
 @dataclass(frozen=True)
-class Variable:
-    """The moving cells of one variable: their sorted keys, their slots, and their places in the variable's table."""
+class MovingCells:
+    """The cells of one of the model's variables that can move. Each array has an entry for each copy of a cell.
 
-    keys: Array
-    slots: Array
-    places: Array
+    Attributes:
+        keys: Their keys from `DeviationRows.cell_keys`, in ascending order.
+        variables: The system's variables that stand for them.
+        table_rows: Their rows in the variable's table.
+    """
+
+    keys: IntArray
+    variables: IntArray
+    table_rows: IntArray
 
 
-class Grounding:
-    """Collects the slots, sums and equations of a `System`."""
+class TapedSystemBuilder:
+    """Collects the variables, sums and equations of a `DeviationSystem`.
 
-    def __init__(self, rows: Rows) -> None:
+    `moving_cells`, by the name of the model's variable, must be complete before any equation or sum is added.
+    """
+
+    def __init__(self, rows: DeviationRows) -> None:
         self.rows = rows
-        self.variables: dict[str, Variable] = {}
-        self.slots: list[Slots] = []
-        self.sums: list[Sums] = []
-        self.equations: list[Equations] = []
-        self._count = 0
+        self.moving_cells: dict[str, MovingCells] = {}
+        self.variables: list[ProblemVariables] = []
+        self.sums: list[TapedSums] = []
+        self.equations: list[TapedEquations] = []
+        self._variable_count = 0
 
-    def add_slots(self, slots: Slots) -> Array:
-        self.slots.append(slots)
-        self._count += len(slots.makers)
-        return np.arange(self._count - len(slots.makers), self._count)
-
-    def keys(self, ref: Ref, rows: Evaluator) -> Array:
-        """A number for the copy of the cell that each row reads, or -1 where there is no such cell."""
-        cells = self.rows.economy.table(ref.target).cells
-        places = rows.places(ref.target, cells, ref.indices)
-        return np.where(places < 0, -1, self.rows.copies(rows, ref.indices) * cells.size + places)
+    def add_variables(self, variables: ProblemVariables) -> IntArray:
+        """Adds the variables, and returns their positions in a point."""
+        self.variables.append(variables)
+        self._variable_count += len(variables)
+        return np.arange(self._variable_count - len(variables), self._variable_count)
 
     def add_equations(
-        self, left: Expr, right: Expr, rows: Evaluator, given: Given, gap: Role | None = None, kink: Kink | None = None
-    ) -> tuple[Array, Array]:
-        """Adds `left = right` on the rows where something in it moves. With `gap`, adds `left = right + gap` for new slots.
+        self,
+        left: Expr,
+        right: Expr,
+        rows: Evaluator,
+        given: TakenAsGiven,
+        has_gap: bool = False,
+        kink: Kink | None = None,
+    ) -> tuple[IntArray, IntArray]:
+        """Adds `left = right` for each of the rows in which something in it can move.
 
-        Returns those rows, and the new slots.
+        With `has_gap`, it adds `left = right + gap` and a new variable for each finite gap. That is the gap of `kink`
+        if one is given, and otherwise the slack of `left >= right`.
+
+        Returns:
+            The positions among `rows` that got an equation, and the new variables.
         """
-        kept = np.flatnonzero(self._may_move(left, rows, given) | self._may_move(right, rows, given))
-        if gap is not None:
-            kept = kept[np.isfinite(rows.only(kept).numbers(left - right))]
-        rows, slots = rows.only(kept), np.zeros(0, int)
-        if len(kept):
-            recorder, makers = _Recorder(self, rows, given), rows.frame.columns[MAKER]
-            values = [recorder.scaled(left), recorder.scaled(right)]
-            logs, zero = common_scale(values) if gap is None else None, recorder.tape.add(np.zeros(()))
-            # Each side has a step of its own, also where the two are the same expression.
-            sides = [recorder.tape.apply("add", rescaled(recorder.tape, x, logs), zero) for x in values]
-            if gap is not None:
-                slots = self.add_slots(self._gaps(left, right, rows, gap, kink))
-                sides[1] = recorder.tape.apply("add", sides[1], recorder.tape.add(Read(np.arange(len(kept)), slots)))
-            sizes = fixed_values(magnitude(left) + magnitude(right), rows) if logs is None else np.zeros(len(kept))
-            self.equations.append(Equations(recorder.tape, sides[0], sides[1], makers, sizes))
-        return kept, slots
+        added = np.flatnonzero(self._may_move(left, rows, given) | self._may_move(right, rows, given))
+        if has_gap:
+            added = added[np.isfinite(rows.only(added).numbers(left - right))]
+        rows = rows.only(added)
+        gaps: IntArray = np.zeros(0, int)
+        if not len(added):
+            return added, gaps
+        recorder = _TapeRecorder(self, rows, given)
+        tape, sides = recorder.tape, [recorder.record(left), recorder.record(right)]
+        log_scale, zero = None if has_gap else scaling.common_log_scale(sides), tape.append(np.zeros(()))
+        # Adding zero gives each side a node of its own, also where the two are the same expression.
+        left_node, right_node = (tape.apply("add", record_rescaled(tape, side, log_scale), zero) for side in sides)
+        if has_gap:
+            gaps = self.add_variables(self._build_gaps(left, right, rows, kink))
+            right_node = tape.apply("add", right_node, tape.append(TapeInput(np.arange(len(added)), gaps)))
+        size = magnitude(left) + magnitude(right)
+        sizes = equilibrium_values(size, rows) if log_scale is None else np.zeros(len(added))
+        self.equations.append(TapedEquations(tape, left_node, right_node, rows.frame.columns[DECISION_MAKER], sizes))
+        return added, gaps
 
-    def _gaps(self, left: Expr, right: Expr, rows: Evaluator, role: Role, kink: Kink | None) -> Slots:
-        values, scales = rows.numbers(left - right), rows.numbers(magnitude(left) + magnitude(right)) / 2
-        # What seems to be left of a constraint that binds is error, which is far larger in an integral on a grid.
-        binds = np.abs(values) <= (1e-4 if self.rows.model.continua else 1e-8) * scales
-        lower = np.where(binds, values, 0) if role is Role.SLACK else -np.inf
-        makers, scales = rows.frame.columns[MAKER], np.where(scales > 1e-12, scales, np.nan)
-        slots = Slots(makers, values, role, scales, False, lower, np.inf, True, False)
-        return replace(slots, is_equality=kink.is_equality, is_step=kink.is_step) if kink else slots
+    def _build_gaps(self, left: Expr, right: Expr, rows: Evaluator, kink: Kink | None) -> ProblemVariables:
+        """Returns a variable for `left - right` in each row: the gap of the kink, or with none a slack of 0 or more.
 
-    def scale_of_sums(self, term: Expr, terms: Evaluator, count: int, given: Given) -> tuple[Array, Array | None]:
-        """The terms' values, each over the scale of its sum; and the logs of those scales, or None if no sum needs one."""
-        values, groups = fixed_values(term, terms), terms.frame.origins
-        if not len(values) or not is_extreme(np.bincount(groups, np.abs(values))[np.unique(groups)]):
+        The scale is NaN where both sides are zero, and the system finds one later.
+        """
+        values, sizes = rows.numbers(left - right), rows.numbers(magnitude(left) + magnitude(right)) / 2
+        binds = (
+            np.abs(values) <= (_BINDING_TOLERANCE_ON_GRID if self.rows.model.continua else _BINDING_TOLERANCE) * sizes
+        )
+        return ProblemVariables.build(
+            rows.frame.columns[DECISION_MAKER],
+            values=values,
+            roles=VariableRole.KINK_GAP if kink else VariableRole.SLACK,
+            scales=np.where(sizes > MIN_SCALE, sizes, np.nan),
+            # What seems to be left of a constraint that binds is error, and no room to gain from.
+            lower=-np.inf if kink else np.where(binds, values, 0),
+            lower_closed=True,
+            is_equality=kink is not None and kink.is_equality,
+            is_step=kink is not None and kink.is_step,
+        )
+
+    def _evaluate_scaled_terms(
+        self, term: Expr, terms: SumTerms, given: TakenAsGiven
+    ) -> tuple[FloatArray, FloatArray | None]:
+        """Evaluates the terms of some sums at the equilibrium, also where they overflow a double.
+
+        Returns:
+            Each unweighted term divided by the scale of its sum, which is the sum's largest term; and the logs of those
+            scales, with shape (sums,). If no sum needs a scale, it returns the plain terms and None.
+        """
+        values, groups = equilibrium_values(term, terms.rows), terms.rows.frame.origins
+        if not len(values) or not has_extreme_value(np.bincount(groups, np.abs(values))[np.unique(groups)]):
             return values, None
-        recorder = _Recorder(self, terms, given)
-        place, logs = recorder.scaled(term)
-        if logs is None:
+        recorder = _TapeRecorder(self, terms.rows, given)
+        node, term_log_scales = recorder.record(term)
+        if term_log_scales is None:
             return values, None
-        point = np.concatenate([x.values for x in self.slots])[None]
-        values = np.broadcast_to(recorder.tape.values(point)[place], (1, terms.frame.size))[0]
-        largest = segment_max(np.nan_to_num(logs + np.log(np.abs(values)), nan=-np.inf, neginf=-np.inf), groups, count)
-        largest = np.where(np.isfinite(largest), largest, 0)
-        return np.where(values == 0, 0, values * np.exp(logs - largest[groups])), largest
+        point = np.concatenate([block.values for block in self.variables])[None]
+        values = np.broadcast_to(recorder.tape.forward(point)[node], (1, len(groups)))[0]
+        log_terms = np.nan_to_num(term_log_scales + np.log(np.abs(values)), nan=-np.inf, neginf=-np.inf)
+        log_scales = segment_max(log_terms, groups, len(terms.decision_maker))
+        log_scales = np.where(np.isfinite(log_scales), log_scales, 0)
+        return np.where(values == 0, 0, values * np.exp(term_log_scales - log_scales[groups])), log_scales
 
     def add_sums(
-        self,
-        term: Expr,
-        terms: Evaluator,
-        weights: Array,
-        makers: Array,
-        given: Given,
-        parts: Array | None = None,
-        scale: tuple[Array, Array | None] | None = None,
-    ) -> Array:
-        """Adds a slot for each of the `makers`, with the weighted sum of the terms that have it for their origin.
+        self, term: Expr, terms: SumTerms, given: TakenAsGiven, may_scale: bool = False
+    ) -> tuple[IntArray, FloatArray | None]:
+        """Adds a variable for each of some weighted sums of the template `term`.
 
-        `parts` says which terms stand in for which others, and `scale` is what `scale_of_sums` gives.
+        Returns:
+            The new variables, and None. With `may_scale`, sums that would overflow a double are stored divided by a
+            scale, and the logs of those scales take the place of None.
         """
-        values, logs = scale or (fixed_values(term, terms), None)
-        groups, values = terms.frame.origins, weights * values
-        totals, sizes = (np.bincount(groups, x, len(makers)) for x in (values, np.abs(values)))
-        if parts is not None:
-            factors, left_out = scaled_up(values, parts, groups, len(makers))
-            own = np.flatnonzero(~left_out)
-            terms, groups, weights, values = (
-                terms.only(own),
-                groups[own],
-                (weights * factors)[own],
-                (values * factors)[own],
-            )
-        moves = self._may_move(term, terms, given)
-        fixed, kept = np.bincount(groups, np.where(moves, 0, values), len(makers)), np.flatnonzero(moves)
-        recorder = _Recorder(self, terms.only(kept), given)
-        value = recorder.scaled(term) if len(kept) else Scaled(recorder.tape.add(np.zeros(0)))
-        place = rescaled(recorder.tape, value, None if logs is None else logs[groups[kept]])
+        rows, weights, groups, count = terms.rows, terms.weights, terms.rows.frame.origins, len(terms.decision_maker)
+        if may_scale:
+            values, log_scales = self._evaluate_scaled_terms(term, terms, given)
+        else:
+            values, log_scales = equilibrium_values(term, rows), None
+        values = weights * values
+        totals, sizes = np.bincount(groups, values, count), np.bincount(groups, np.abs(values), count)
+        if terms.rival_statuses is not None:
+            factors, is_dropped = compute_sampling_weights(values, terms.rival_statuses, groups, count)
+            retained = np.flatnonzero(~is_dropped)
+            rows, groups = rows.only(retained), groups[retained]
+            weights, values = (weights * factors)[retained], (values * factors)[retained]
+        may_move = self._may_move(term, rows, given)
+        moving = np.flatnonzero(may_move)
+        constants = np.bincount(groups, np.where(may_move, 0, values), count).astype(float)
+        recorder = _TapeRecorder(self, rows.only(moving), given)
+        recorded = recorder.record(term) if len(moving) else ScaledNode(recorder.tape.append(np.zeros(0)))
+        node = record_rescaled(recorder.tape, recorded, None if log_scales is None else log_scales[groups[moving]])
         if (weights != 1).any():
-            place = recorder.tape.apply("multiply", place, recorder.tape.add(weights[kept]))
-        one_sign, scales = np.abs(totals) > 0.99 * sizes, np.where(sizes > 0, sizes, 1)
-        first = self._count
-        slots = self.add_slots(Slots(makers, totals, Role.SUM, scales, one_sign, -np.inf, np.inf, False, False))
-        self.sums.append(Sums(recorder.tape, place, groups[kept], fixed, slice(first, self._count)))
-        return slots
+            node = recorder.tape.apply("multiply", node, recorder.tape.append(weights[moving]))
+        in_logs, scales = np.abs(totals) > _MIN_ONE_SIGNED_SHARE * sizes, np.where(sizes > 0, sizes, 1)
+        sums = ProblemVariables.build(
+            terms.decision_maker, values=totals, roles=VariableRole.SUM, scales=scales, in_logs=in_logs
+        )
+        span = slice(self._variable_count, self._variable_count + count)
+        self.sums.append(TapedSums(recorder.tape, node, groups[moving], constants, span))
+        return self.add_variables(sums), log_scales
 
-    def reads_moving(self, e: Expr, given: Given) -> bool:
-        return not (names_in(e) - given.everywhere).isdisjoint(self.variables)
+    def reads_moving_variable(self, expression: Expr, given: TakenAsGiven) -> bool:
+        """Returns whether the template reads a variable that has moving cells and is not given everywhere."""
+        return not (names_in(expression) - given.everywhere).isdisjoint(self.moving_cells)
 
-    def moving_cells(self, ref: Ref, rows: Evaluator) -> tuple[Array, Array]:
-        """The rows in which the reference reads a cell that moves, and the slots of those cells."""
-        variable, keys = self.variables[ref.target], self.keys(ref, rows)
-        places = np.minimum(np.searchsorted(variable.keys, keys), len(variable.keys) - 1)
-        found = np.flatnonzero(variable.keys[places] == keys)
-        return found, variable.slots[places[found]]
+    def find_moving_rows(self, ref: Ref, rows: Evaluator) -> tuple[IntArray, IntArray]:
+        """Returns the rows in which the reference reads a moving cell, and the system's variables for those cells."""
+        cells, keys = self.moving_cells[ref.target], self.rows.cell_keys(ref, rows)
+        positions = np.minimum(np.searchsorted(cells.keys, keys), len(cells.keys) - 1)
+        moving = np.flatnonzero(cells.keys[positions] == keys)
+        return moving, cells.variables[positions[moving]]
 
-    def _may_move(self, e: Expr, rows: Evaluator, given: Given) -> Array:
-        moves = np.zeros(rows.frame.size, bool)
-        for leaf in (x for x in outer_leaves(e) if self.reads_moving(x, given)):
-            if isinstance(leaf, Ref) and leaf.target in self.variables:
-                moves[self.moving_cells(leaf, rows)[0]] = True
+    def _may_move(self, expression: Expr, rows: Evaluator, given: TakenAsGiven) -> BoolArray:
+        """Returns in which rows the template's value may change. A sum that reads a moving variable may in all."""
+        may_move = np.zeros(rows.frame.size, bool)
+        for leaf in (x for x in outer_leaves(expression) if self.reads_moving_variable(x, given)):
+            if isinstance(leaf, Ref) and leaf.target in self.moving_cells:
+                may_move[self.find_moving_rows(leaf, rows)[0]] = True
             elif isinstance(leaf, Reduce):
-                moves |= self.reads_moving(leaf, given.inside(leaf))
+                may_move |= self.reads_moving_variable(leaf, given.inside(leaf))
             for operand in leaf.operands:
-                moves |= self._may_move(operand, rows, given)
-        return moves
+                may_move |= self._may_move(operand, rows, given)
+        return may_move
 
 
-def fixed_values(e: Expr, rows: Evaluator) -> Array:
-    """The template's values at the equilibrium. A branch that must never be taken has none."""
+def equilibrium_values(expression: Expr, rows: Evaluator) -> FloatArray:
+    """Returns the template's value in each row, or all NaN if it cannot be evaluated, as a branch not taken may not."""
     try:
-        return rows.numbers(e).astype(float, copy=False)
+        return rows.numbers(expression).astype(float, copy=False)
     except UseError:
         return np.full(rows.frame.size, np.nan)
 
 
-class _Recorder:
-    """Writes templates onto one tape, each part once."""
+class _TapeRecorder:
+    """Records templates on one new tape, each subexpression once. The sums that they hold are added to the builder."""
 
-    def __init__(self, grounding: Grounding, rows: Evaluator, given: Given) -> None:
-        self._grounding, self._rows, self._given = grounding, rows, given
+    def __init__(self, builder: TapedSystemBuilder, rows: Evaluator, given: TakenAsGiven) -> None:
+        self._builder, self._rows, self._given = builder, rows, given
         self.tape = Tape(rows.frame.size)
-        self._recorded: dict[Expr, Scaled] = {}
+        self._recorded: dict[Expr, ScaledNode] = {}
 
-    def place(self, e: Expr) -> int:
-        """The step that gives the template's value."""
-        return rescaled(self.tape, self.scaled(e))
+    def record(self, expression: Expr) -> ScaledNode:
+        """Returns the node and the scale of a template. One that cannot move is a constant, unless that overflows."""
+        if expression not in self._recorded:
+            is_arithmetic = isinstance(expression, sympy.Add | sympy.Mul | sympy.Pow)
+            is_scalable = is_arithmetic or is_sum(expression) or is_op(expression, OPAQUE)
+            can_move = self._builder.reads_moving_variable(expression, self._given)
+            if can_move or (is_scalable and has_extreme_value(equilibrium_values(expression, self._rows))):
+                self._recorded[expression] = self._record_from_operands(expression)
+            else:
+                self._recorded[expression] = ScaledNode(self._record_constant(expression))
+        return self._recorded[expression]
 
-    def scaled(self, e: Expr) -> Scaled:
-        if e not in self._recorded:
-            is_arithmetic = e.is_Add or e.is_Mul or e.is_Pow or is_sum(e) or is_op(e, OPAQUE)
-            is_opened = self._grounding.reads_moving(e, self._given) or (
-                is_arithmetic and is_extreme(fixed_values(e, self._rows))
-            )
-            self._recorded[e] = self._record(e) if is_opened else Scaled(self._constant(e))
-        return self._recorded[e]
+    def _record_plain(self, expression: Expr) -> int:
+        """Returns a node that holds the template's value itself, with no scale apart."""
+        return record_rescaled(self.tape, self.record(expression))
 
-    def _fixed(self, e: Expr) -> Array:
-        values = fixed_values(e, self._rows)
+    def _constant_values(self, expression: Expr) -> FloatArray:
+        """Returns the template's values at the equilibrium, as a single one if the evaluator has broadcast it."""
+        values = equilibrium_values(expression, self._rows)
         return np.asarray(values[0]) if values.strides == (0,) else values
 
-    def _constant(self, e: Expr) -> int:
-        return self.tape.add(self._fixed(e))
+    def _record_constant(self, expression: Expr) -> int:
+        return self.tape.append(self._constant_values(expression))
 
-    def _record(self, e: Expr) -> Scaled:
-        if isinstance(e, Reduce):
-            return self._reduction(e)
-        if is_op(e, OPAQUE):
-            return self.scaled(e.operands[0])
-        if e.is_Add or e.is_Mul:
-            return (total if e.is_Add else product)(self.tape, [*map(self.scaled, e.args)])
-        if e.is_Pow and not self._grounding.reads_moving(e.exp, self._given):
-            return power(self.tape, self.scaled(e.base), self._fixed(e.base), self._fixed(e.exp))
-        return Scaled(self._unscaled(e))
+    def _record_from_operands(self, expression: Expr) -> ScaledNode:
+        """Records a template's outermost operation. Sums, products and constant powers keep their operands' scales."""
+        if isinstance(expression, Reduce):
+            return self._record_reduction(expression)
+        if is_op(expression, OPAQUE):
+            return self.record(expression.operands[0])
+        if isinstance(expression, sympy.Add | sympy.Mul):
+            combine = scaling.record_sum if expression.is_Add else scaling.record_product
+            return combine(self.tape, [self.record(operand) for operand in children(expression)])
+        if isinstance(expression, sympy.Pow) and not self._builder.reads_moving_variable(expression.exp, self._given):
+            base, exponent = children(expression)
+            return scaling.record_power(self.tape, self.record(base), *map(self._constant_values, (base, exponent)))
+        return ScaledNode(self._record_unscalable(expression))
 
-    def _unscaled(self, e: Expr) -> int:
-        if isinstance(e, Ref):
-            return self._read(e)
-        if is_op(e, "exists", "member"):
-            return self._constant(e)
-        if is_op(e, *EQUALITIES):
-            return self._equality(e)
-        if isinstance(e, Op):
-            return self.tape.apply(e.operator, *map(self.place, e.operands))
-        return self.tape.apply(_OPERATORS[e.func], *map(self.place, e.args))
+    def _record_unscalable(self, expression: Expr) -> int:
+        """Records a reference, or an operation that needs the plain values of its operands."""
+        if isinstance(expression, Ref):
+            return self._record_reference(expression)
+        if is_op(expression, "exists", "member"):
+            return self._record_constant(expression)
+        if is_op(expression, *EQUALITIES):
+            return self._record_equality(expression)
+        if isinstance(expression, Op):
+            return self.tape.apply(expression.operator, *map(self._record_plain, expression.operands))
+        return self.tape.apply(_SYMPY_OPERATORS[expression.func], *map(self._record_plain, children(expression)))
 
-    def _equality(self, test: Op) -> int:
-        """Sides that the equations make equal are so only to within rounding."""
+    def _record_equality(self, test: Op) -> int:
+        """Records `==` or `!=` with a tolerance, since sides that the equations make equal differ by rounding."""
         left, right = test.operands
-        tolerance = _EQUAL * np.nan_to_num(fixed_values(magnitude(left) + magnitude(right), self._rows)) + 1e-12
-        distance = self.tape.apply("abs", self.place(left - right))
-        return self.tape.apply("<=" if test.operator == "==" else ">", distance, self.tape.add(tolerance))
+        sizes = np.nan_to_num(equilibrium_values(magnitude(left) + magnitude(right), self._rows))
+        distance = self.tape.apply("abs", self._record_plain(left - right))
+        tolerance = self.tape.append(_EQUALITY_TOLERANCE * sizes + MIN_SCALE)
+        return self.tape.apply("<=" if test.operator == "==" else ">", distance, tolerance)
 
-    def _read(self, ref: Ref) -> int:
-        if ref.target not in self._grounding.variables:
-            raise Unchecked(f"an index of `{ref.target}` depends on a choice")
-        rows, slots = self._grounding.moving_cells(ref, self._rows)
+    def _record_reference(self, ref: Ref) -> int:
+        """Records an input for the rows in which the reference reads a moving cell. Its indices must not move."""
+        if ref.target not in self._builder.moving_cells:
+            raise CannotCheck(f"an index of `{ref.target}` depends on a choice")
+        rows, variables = self._builder.find_moving_rows(ref, self._rows)
         if not len(rows):
-            return self._constant(ref)
-        return self.tape.add(Read(rows, slots, None if len(rows) == self.tape.size else fixed_values(ref, self._rows)))
+            return self._record_constant(ref)
+        fixed_values = None if len(rows) == self.tape.row_count else equilibrium_values(ref, self._rows)
+        return self.tape.append(TapeInput(rows, variables, fixed_values))
 
-    def _reduction(self, leaf: Reduce) -> Scaled:
-        grounding, rule, given = self._grounding, leaf.rule, self._given.inside(leaf)
-        if not grounding.reads_moving(leaf, given) and not (is_sum(leaf) and is_extreme(self._fixed(leaf))):
-            return Scaled(self._constant(leaf))
+    def _record_reduction(self, leaf: Reduce) -> ScaledNode:
+        """Adds variables for a sum, and records an input that reads them. A product is the `exp` of a sum of logs.
+
+        Raises `CannotCheck` for any other reduction that can move, such as a maximum.
+        """
+        builder, rule, given = self._builder, leaf.rule, self._given.inside(leaf)
+        can_move = builder.reads_moving_variable(leaf, given)
+        if not can_move and not (is_sum(leaf) and has_extreme_value(self._constant_values(leaf))):
+            return ScaledNode(self._record_constant(leaf))
         if rule.kind == "prod":
-            in_logs = replace(rule, kind="sum", operands=(logarithm(rule.operands[0]),))
-            return Scaled(self.tape.apply("exp", self.place(Reduce(in_logs, leaf.indices))))
+            sum_of_logs = Reduce(replace(rule, kind="sum", operands=(logarithm(rule.operands[0]),)), leaf.indices)
+            return ScaledNode(self.tape.apply("exp", self._record_plain(sum_of_logs)))
         if not is_sum(leaf):
-            raise Unchecked(f"`{rule.kind}` holds what the decision maker moves")
-        moving = [x for x in rule.conditions if grounding.reads_moving(x, given)]
-        first, groups, terms, shares = grounding.rows.terms(
-            self._rows, leaf, [x for x in rule.conditions if x not in moving]
-        )
-        term = choice(all_of(*moving), rule.operands[0], ZERO)
-        makers, parts = self._rows.frame.columns[MAKER][first], grounding.rows.parts(terms, rule.bound)
-        values, logs = grounding.scale_of_sums(term, terms, len(first), given)
-        slots = grounding.add_sums(term, terms, shares, makers, given, parts, (values, logs))
-        return Scaled(
-            self.tape.add(Read(np.arange(self.tape.size), slots[groups])), None if logs is None else logs[groups]
-        )
+            raise CannotCheck(f"`{rule.kind}` holds what the decision maker moves")
+        # A condition that can move cannot filter the terms once and for all, so it becomes a part of each term.
+        moving_conditions = [x for x in rule.conditions if builder.reads_moving_variable(x, given)]
+        fixed_conditions = [x for x in rule.conditions if x not in moving_conditions]
+        terms, sum_of_row = builder.rows.expand_sum(self._rows, leaf, fixed_conditions)
+        term = choice(all_of(*moving_conditions), rule.operands[0], ZERO)
+        sums, log_scales = builder.add_sums(term, terms, given, may_scale=True)
+        node = self.tape.append(TapeInput(np.arange(self.tape.row_count), sums[sum_of_row]))
+        return ScaledNode(node, None if log_scales is None else log_scales[sum_of_row])

@@ -1,4 +1,4 @@
-"""Whose objectives a decision maker adds up: those of the rows that it moves, and those of its owner's other rows."""
+"""Finds whose objectives a decision maker adds up: those of the rows that it moves, and of its owner's other rows."""
 
 from __future__ import annotations
 
@@ -10,89 +10,109 @@ import sympy
 
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.deviation.numerics.arrays import combinations
+from hfdsl.deviation.numerics.arrays import factorize_rows
 from hfdsl.model.analysis.decisions import Participation, movable_names, participations
 from hfdsl.model.ir.model import Maximization, ancestry
-from hfdsl.support.array_types import Array
-from .decision_makers import Makers, Stance, owners_of
-from .grounding import fixed_values
-from .rows import MAKER, Rows
+from hfdsl.support.array_types import BoolArray, IntArray
+from .decision_makers import MarketBehavior, find_owner_codes, find_problem_rows
+from .grounding import equilibrium_values
+from .rows import DECISION_MAKER, DeviationRows, SumTerms
 
 
 @dataclass(frozen=True)
-class Interest:
-    """Rows of a problem whose objectives a decision maker adds up, and the variables whose effect on them it ignores."""
+class ObjectiveRows:
+    """Rows of a problem whose objectives count towards those of the decision makers, and whose constraints bind them.
+
+    `ignored` names the variables whose effect on these rows the decision makers leave out of account.
+    """
 
     problem: Maximization
     rows: Evaluator
     ignored: frozenset[str] = frozenset()
 
 
-def interests(makers: Makers, rows: Rows) -> Iterator[Interest]:
-    """The decision makers' own members, and the other rows of their owners.
+def find_objective_rows(rows: DeviationRows) -> Iterator[ObjectiveRows]:
+    """Yields the group's own members, and then the other rows of their owners, in any problem.
 
-    An owner counts its effect on another row only through the markets in which that row is its own.
+    An owner counts its effect on another row only through the markets in which it owns that row.
     """
-    yield Interest(makers.problem, rows.members)
-    model, owned = rows.model, [x for x in makers.stances if x.owners is not None]
-    for problem in model.maximizations if owned else ():
-        if (found := _owned_rows(problem, owned, makers, rows)) is None:
+    group, model = rows.group, rows.model
+    yield ObjectiveRows(group.problem, rows.members)
+    as_owner = [behavior for behavior in group.behaviors if behavior.owners is not None]
+    for problem in model.maximizations:
+        if (owned := _find_other_owned_rows(problem, as_owner, rows)) is None:
             continue
-        others, markets = found
-        for bits in np.unique(markets):
-            shared = {name for at, x in enumerate(owned) if bits >> at & 1 for name in x.part.market.variables}
-            shares_all = makers.joint and bits == (1 << len(owned)) - 1
-            ignored = frozenset() if shares_all else movable_names(makers.problem, model) - shared
-            yield Interest(problem, others.only(np.flatnonzero(markets == bits)), ignored)
+        owned_rows, market_masks = owned
+        for mask in np.unique(market_masks):
+            markets = [behavior.market for bit, behavior in enumerate(as_owner) if mask & (1 << bit)]
+            shared = {name for market in markets for name in market.variables}
+            counts_everything = group.is_joint and len(markets) == len(as_owner)
+            ignored = frozenset() if counts_everything else movable_names(group.problem, model) - shared
+            yield ObjectiveRows(problem, owned_rows.only(np.flatnonzero(market_masks == mask)), ignored)
 
 
-def weighted_terms(interest: Interest, makers: Makers, rows: Rows) -> tuple[Evaluator, Array]:
-    """The interest's rows as terms of the decision makers' objectives, and their weights, which for an owner are masses."""
-    terms = rows.on(replace(interest.rows.frame, origins=interest.rows.frame.columns[MAKER]))
-    if all(x.owners is None for x in makers.stances):
-        return terms, np.ones(terms.frame.size)
-    letters = interest.problem.domain.letters
-    masses = sympy.Mul(*(rows.model.mass(x) for letter in letters for x in ancestry(letter, rows.model.sets)))
-    return terms, terms.numbers(masses) * rows.shares(terms, letters)
+def build_objective_terms(counted: ObjectiveRows, rows: DeviationRows) -> SumTerms:
+    """Returns the counted rows as the terms of one sum for each decision maker. An owner weights them by mass."""
+    frame, letters, model = counted.rows.frame, counted.problem.domain.letters, rows.model
+    terms, everyone = rows.evaluator(replace(frame, origins=frame.columns[DECISION_MAKER])), np.arange(rows.group.count)
+    if all(behavior.owners is None for behavior in rows.group.behaviors):
+        return SumTerms(terms, np.ones(frame.size), everyone)
+    mass = sympy.Mul(*(model.mass(index) for letter in letters for index in ancestry(letter, model.sets)))
+    return SumTerms(terms, terms.numbers(mass) * rows.mass_shares(terms, letters), everyone)
 
 
-def _owned_rows(
-    problem: Maximization, owned: list[Stance], makers: Makers, rows: Rows
-) -> tuple[Evaluator, Array] | None:
-    """The problem's rows that the decision makers own but do not move. Each has a bit for each market in which they own it."""
-    tables = [
-        np.vstack([found := _owned_in(problem, part, stance, makers, rows), np.full(found.shape[1], 1 << bit)])
-        for bit, stance in enumerate(owned)
-        for part in participations(problem, rows.model)
-        if part.trades and part.market is stance.part.market
-    ]
+def _find_other_owned_rows(
+    problem: Maximization, as_owner: list[MarketBehavior], rows: DeviationRows
+) -> tuple[Evaluator, IntArray] | None:
+    """Finds the rows of a problem that the decision makers own but do not move, and whose objective is finite.
+
+    Args:
+        as_owner: The decision makers' behavior in each market where they have an owner.
+
+    Returns:
+        Those rows, and for each a mask with a bit for every market of `as_owner` in which it is owned. None if the
+        problem trades in none of these markets.
+    """
+    tables = []
+    for bit, behavior in enumerate(as_owner):
+        for participation in participations(problem, rows.model):
+            if participation.trades and participation.market is behavior.market:
+                firms = _tabulate_owned_firms(problem, participation, behavior, rows)
+                tables.append(np.vstack([firms, np.full(firms.shape[1], 1 << bit)]))
     if not tables:
         return None
     *columns, bits = np.concatenate(tables, axis=1)
-    first, numbers = combinations(columns, len(bits))
-    markets, letters = np.zeros(len(first), int), problem.domain.letters
-    np.bitwise_or.at(markets, numbers, bits)
-    others = rows.on(Frame.of({x: own[first] for x, own in zip((MAKER, *letters), columns, strict=True)}, len(first)))
-    others = rows.with_twins(others, letters)[0]
-    counts = np.isfinite(fixed_values(rows.model.quantities[problem.name].value, others))
-    if problem is makers.problem:
-        counts &= ~_are_members(others, rows, problem)
-    return others.only(np.flatnonzero(counts)), markets[others.frame.origins[counts]]
+    first_rows, firm_numbers = factorize_rows(columns, len(bits))
+    market_masks, letters = np.zeros(len(first_rows), int), problem.domain.letters
+    np.bitwise_or.at(market_masks, firm_numbers, bits)
+    distinct = {letter: x[first_rows] for letter, x in zip((DECISION_MAKER, *letters), columns, strict=True)}
+    owned, _ = rows.split_twins(rows.evaluator(Frame.of(distinct, len(first_rows))), letters)
+    counts = np.isfinite(equilibrium_values(rows.model.quantities[problem.name].value, owned))
+    if problem is rows.group.problem:
+        counts &= ~_is_moved_member(owned, rows)
+    return owned.only(np.flatnonzero(counts)), market_masks[owned.frame.origins[counts]]
 
 
-def _owned_in(problem: Maximization, part: Participation, stance: Stance, makers: Makers, rows: Rows) -> Array:
-    """A column for each of the problem's firms that is owned in one market: the decision maker, and then the firm's indices."""
-    market, model = part.market, rows.model
-    there = rows.coded(market.rows, owners_of(market, stance.branch, rows.economy), makers.numbers, stance.owners)
-    firms = [there.positions(x) for x in part.firm]
+def _tabulate_owned_firms(
+    problem: Maximization, participation: Participation, behavior: MarketBehavior, rows: DeviationRows
+) -> IntArray:
+    """Returns the problem's firms that the decision makers own in one market, with shape (1 + letters, firms).
+
+    A column holds the decision maker, and then the firm's position for each of the problem's letters.
+    """
+    market, model = participation.market, rows.model
+    assert behavior.owners is not None
+    owner_codes = find_owner_codes(market, behavior.branch, rows.economy)
+    owned = rows.join_on_codes(market.rows, owner_codes, rows.group.numbers, behavior.owners)
     traders = [x for x in model.maximizations if any(y.market is market and y.trades for y in participations(x, model))]
     # A row that chooses nothing has the objective of the market's only `maximize`.
-    counts = (rows.economy.cells(problem.domain).find(firms, there.frame.size) >= 0) | (len(traders) == 1)
-    return np.array([there.frame.columns[MAKER], *firms])[:, counts]
+    counts = (find_problem_rows(problem, owned, participation.firm) >= 0) | (len(traders) == 1)
+    return np.array([owned.frame.columns[DECISION_MAKER], *map(owned.positions, participation.firm)])[:, counts]
 
 
-def _are_members(others: Evaluator, rows: Rows, problem: Maximization) -> Array:
-    cells, letters = rows.economy.cells(problem.domain), problem.domain.letters
-    places = [cells.find([*map(x.positions, letters)], x.frame.size) for x in (others, rows.members)]
-    keys = [rows.copies(x, letters) * cells.size + own for x, own in zip((others, rows.members), places, strict=True)]
-    return np.isin(*keys) & (places[0] >= 0)
+def _is_moved_member(candidates: Evaluator, rows: DeviationRows) -> BoolArray:
+    """Returns whether each of some rows of the group's problem is a member of its decision maker, and no twin."""
+    problem, letters = rows.group.problem, rows.group.problem.domain.letters
+    size, problem_rows = rows.economy.cells(problem.domain).size, find_problem_rows(problem, candidates, letters)
+    member_keys = rows.copy_numbers(rows.members, letters) * size + find_problem_rows(problem, rows.members, letters)
+    return np.isin(rows.copy_numbers(candidates, letters) * size + problem_rows, member_keys) & (problem_rows >= 0)

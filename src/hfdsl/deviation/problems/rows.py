@@ -1,14 +1,16 @@
-"""The rows of a domain as each decision maker sees them.
+"""Builds the rows of a domain as each decision maker sees them.
 
-Many decision makers are checked at once, each in its own copy of the economy, so every frame has a column `MAKER`.
-A row with a mass above one stands for the mover and for its twins, who are its rivals. Such a row is split in two, and a
-column of bits beside each letter says at which levels (firm, sector) it stands for the twins.
+Many decision makers are checked at once, each in its own copy of the economy, so every frame has a column
+`DECISION_MAKER`. A row with a mass above 1 stands for the firm that deviates and for its identical *twins*, which are
+its rivals. Such a row is split in two, and a column of *twin bits* beside each letter says at which levels (firm,
+sector) it stands for the twins.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,156 +20,199 @@ from hfdsl.data.arrays.tables import encode
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import expanded
-from hfdsl.deviation.numerics.arrays import combinations, matching_pairs
+from hfdsl.deviation.numerics.arrays import factorize_rows, find_matching_pairs
 from hfdsl.model.ir.model import Domain, Model, ancestry
-from hfdsl.model.ir.nodes import ANY_VALUE, Expr, Index, IndexLetter, Key, Parent, Reduce, is_op
-from hfdsl.support.array_types import Array
-from .decision_makers import Makers
-from .rival_sample import LEFT_OUT, StandIns
+from hfdsl.model.ir.nodes import ANY_VALUE, Expr, Index, IndexLetter, Key, Parent, Reduce, Ref, is_op
+from hfdsl.support.array_types import FloatArray, IntArray
+from .decision_makers import DecisionMakers
+from .rival_sample import LEFT_OUT, RivalSample
 
-MAKER = IndexLetter("#maker", ANY_VALUE)
+DECISION_MAKER = IndexLetter("#maker", ANY_VALUE)
 
 
 @dataclass(frozen=True)
-class _Level:
-    """A set with masses. For each decision maker: the position of its element, and its share of that element's mass."""
+class _TwinLevel:
+    """A set in which some decision makers have twins. Both arrays have shape (decision makers,).
 
-    set: str
-    positions: Array
-    shares: Array
+    Attributes:
+        positions: The element of the set that each decision maker is in.
+        shares: The decision maker's own share of that element's mass.
+    """
+
+    set_name: str
+    positions: IntArray
+    shares: FloatArray
 
 
-class Rows:
-    """Builds the frames for a group of decision makers. `members` has a row for each of their members."""
+class SumTerms(NamedTuple):
+    """The terms of some sums, with a row of `rows` for each. The frame's `origins` say which sum a term is in.
 
-    def __init__(self, model: Model, economy: Economy, makers: Makers, stand_ins: StandIns | None) -> None:
-        self.model, self.economy, self._stand_ins = model, economy, stand_ins
-        whole = economy.frame(makers.problem.domain).take(makers.members)
-        self.members = self.on(Frame({**whole.columns, MAKER: makers.numbers}, makers.members))
-        self._levels: list[_Level] = []
-        terms = {x.set: x for letter in makers.problem.domain.letters for x in ancestry(letter, model.sets)}
-        order = np.argsort(makers.numbers)
-        for term in () if makers.joint else terms.values():
-            if term.set in model.masses and term.set not in model.continua:
-                masses = self.members.numbers(model.mass(term))[order]
+    Attributes:
+        weights: The factor by which each term counts.
+        decision_maker: Whose problem each sum is in, with shape (sums,).
+        rival_statuses: Each term's status in the sample of rivals, or None if all terms count.
+    """
+
+    rows: Evaluator
+    weights: FloatArray
+    decision_maker: IntArray
+    rival_statuses: IntArray | None = None
+
+
+class DeviationRows:
+    """Builds frames of rows for a group of decision makers. `members` has a row for each of the group's members."""
+
+    def __init__(self, model: Model, economy: Economy, group: DecisionMakers, rivals: RivalSample | None) -> None:
+        self.model, self.economy, self.group, self._rivals = model, economy, group, rivals
+        columns = economy.frame(group.problem.domain).take(group.members).columns
+        self.members = self.evaluator(Frame({**columns, DECISION_MAKER: group.numbers}, group.members))
+        # An owner moves all the twins at once.
+        self._twin_levels = [] if group.is_joint else self._find_twin_levels()
+
+    def _find_twin_levels(self) -> list[_TwinLevel]:
+        """Returns the sets, among the problem's and their ancestors, in which some decision maker's mass exceeds 1."""
+        model, order, levels = self.model, np.argsort(self.group.numbers), []
+        indices = {x.set: x for letter in self.group.problem.domain.letters for x in ancestry(letter, model.sets)}
+        for set_name, index in indices.items():
+            if set_name in model.masses and set_name not in model.continua:
+                masses = self.members.numbers(model.mass(index))[order]
                 if (masses > 1).any():
-                    self._levels.append(
-                        _Level(term.set, self.members.positions(term)[order], 1 / np.maximum(masses, 1))
-                    )
+                    levels.append(_TwinLevel(set_name, self.members.positions(index)[order], 1 / np.maximum(masses, 1)))
+        return levels
 
-    def on(self, frame: Frame) -> Evaluator:
+    def evaluator(self, frame: Frame) -> Evaluator:
+        """Returns an evaluator on the frame that gives NaN for what is missing, and raises no error for it."""
         return Evaluator(self.economy, frame, Need.NONE)
 
-    def matching(
+    def rows_of_members(self, domain: Domain, indices: Sequence[Index]) -> Evaluator:
+        """Returns the domain's rows that belong to the group's members, whose letters `indices` stands for there."""
+        return self.join(domain, indices, self.members, self.group.problem.domain.letters)
+
+    def join(
         self,
         domain: Domain,
-        terms: Sequence[Index],
+        indices: Sequence[Index],
         source: Evaluator,
-        theirs: Sequence[Index],
-        responding: bool = False,
+        source_indices: Sequence[Index],
+        only_responding: bool = False,
     ) -> Evaluator:
-        """The domain's rows whose terms equal those of some source row, once for each decision maker.
+        """Returns, for each decision maker, the domain's rows whose `indices` match one of its rows in `source`.
 
-        The frame's `origins` are places in the whole domain. If `responding`, rivals that others stand in for are left out.
+        The frame's `origins` are rows of the whole domain. With `only_responding`, rivals that the sample leaves out
+        are dropped.
         """
-        whole, sizes = self.economy.evaluator(domain), [len(self.economy.elements(x.set)) for x in terms]
-        wanted = encode([source.positions(x) for x in theirs], sizes, source.frame.size)
-        codes = encode([whole.positions(x) for x in terms], sizes, whole.frame.size)
-        if responding and self._stand_ins:
-            codes = np.where(self.parts(whole, domain.letters) == LEFT_OUT, -1, codes)
-        return self.coded(domain, codes, source.frame.columns[MAKER], wanted)
+        all_rows, sizes = self.economy.evaluator(domain), [len(self.economy.elements(x.set)) for x in indices]
+        wanted_codes = encode([source.positions(index) for index in source_indices], sizes, source.frame.size)
+        codes = encode([all_rows.positions(index) for index in indices], sizes, all_rows.frame.size)
+        if only_responding and self._rivals:
+            codes = np.where(self._rivals.row_statuses(all_rows, domain.letters, self.model) == LEFT_OUT, -1, codes)
+        return self.join_on_codes(domain, codes, source.frame.columns[DECISION_MAKER], wanted_codes)
 
-    def parts(self, rows: Evaluator, letters: Sequence[IndexLetter]) -> Array | None:
-        """Whether each row is left out, stands in for others or responds for itself; None if all respond for themselves."""
-        terms = [x for letter in letters for x in ancestry(letter, self.model.sets)]
-        return self._stand_ins and self._stand_ins.parts_in(rows, terms)
+    def join_on_codes(
+        self, domain: Domain, codes: IntArray, decision_maker: IntArray, wanted_codes: IntArray
+    ) -> Evaluator:
+        """Returns, for each distinct pair of `decision_maker` and `wanted_codes`, the domain's rows with that code.
 
-    def coded(self, domain: Domain, codes: Array, makers: Array, wanted: Array) -> Evaluator:
-        """The domain's rows whose code is one that a decision maker wants."""
-        distinct = combinations([makers, wanted], len(makers))[0]
-        first, places = matching_pairs(wanted[distinct], codes)
-        columns = {letter: column[places] for letter, column in self.economy.frame(domain).columns.items()}
-        return self.on(Frame({**columns, MAKER: makers[distinct][first]}, places))
+        `codes` has one for each row of the domain. The frame's `origins` are those rows.
+        """
+        distinct = factorize_rows([decision_maker, wanted_codes], len(decision_maker))[0]
+        pairs, domain_rows = find_matching_pairs(wanted_codes[distinct], codes)
+        columns = {letter: column[domain_rows] for letter, column in self.economy.frame(domain).columns.items()}
+        return self.evaluator(Frame({**columns, DECISION_MAKER: decision_maker[distinct][pairs]}, domain_rows))
 
-    def with_twins(
+    def split_twins(
         self, rows: Evaluator, letters: Sequence[IndexLetter], conditions: Sequence[Expr] = ()
-    ) -> tuple[Evaluator, Array]:
-        """Splits the rows in which one of the letters is the mover. Also gives each new row's share of the old one's mass.
+    ) -> tuple[Evaluator, FloatArray]:
+        """Splits each row in which one of the letters names the decision maker into one for it and one for its twins.
 
-        A level that one of the conditions ties to another letter is not split again, but follows that letter.
+        A level that one of the conditions equates with another index, as in `for g in s`, is not split again, but takes
+        the twin bit of that index.
+
+        Returns:
+            The new rows, and each one's share of the mass of the row that it came from.
         """
         shares = np.ones(rows.frame.size)
         ties = {
             test.operands[0].indices[0]: test.operands[1].indices[0]
             for test in conditions
-            if is_op(test, "==") and all(isinstance(x, Key) for x in test.operands)
+            if is_op(test, "==") and isinstance(test.operands[0], Key) and isinstance(test.operands[1], Key)
         }
         for letter in letters:
-            for bit, level in enumerate(self._levels):
-                lineage = ancestry(letter, self.model.sets)
-                at = next((at for at, x in enumerate(lineage) if x.set == level.set), None)
-                if at is None:
+            lineage = ancestry(letter, self.model.sets)
+            lineage_sets = [index.set for index in lineage]
+            for bit, level in enumerate(self._twin_levels):
+                if level.set_name not in lineage_sets:
                     continue
-                tied = [ties[x] for x in lineage[: at + 1] if x in ties and ties[x].set == x.set]
-                kept, is_twin = np.arange(rows.frame.size), self.twin_bits(rows, tied[0]) >> bit & 1 if tied else 0
-                if not tied:
-                    makers = rows.frame.columns[MAKER]
-                    own = level.shares[makers]
-                    split = (rows.positions(lineage[at]) == level.positions[makers]) & (own < 1)
-                    kept = np.append(kept, np.flatnonzero(split))
-                    is_twin = np.arange(len(kept)) >= rows.frame.size
-                    shares = np.append(np.where(split, own, 1) * shares, ((1 - own) * shares)[split])
-                bits = self.twin_bits(rows, letter)[kept] | is_twin * (1 << bit)
-                rows = self.on(rows.frame.paired(_twin_column(letter), kept, bits))
+                depth, old_rows = lineage_sets.index(level.set_name), np.arange(rows.frame.size)
+                tied = [ties[x] for x in lineage[: depth + 1] if x in ties and ties[x].set == x.set]
+                if tied:
+                    level_bits = self._twin_bits(rows, tied[0]) & (1 << bit)
+                else:
+                    decision_maker = rows.frame.columns[DECISION_MAKER]
+                    mover_shares = level.shares[decision_maker]
+                    is_split = (rows.positions(lineage[depth]) == level.positions[decision_maker]) & (mover_shares < 1)
+                    old_rows = np.append(old_rows, np.flatnonzero(is_split))
+                    level_bits = (np.arange(len(old_rows)) >= rows.frame.size) * (1 << bit)
+                    twin_shares = ((1 - mover_shares) * shares)[is_split]
+                    shares = np.append(np.where(is_split, mover_shares, 1) * shares, twin_shares)
+                bits = self._twin_bits(rows, letter)[old_rows] | level_bits
+                rows = self.evaluator(rows.frame.paired(_twin_column(letter), old_rows, bits))
         return rows, shares
 
-    def shares(self, rows: Evaluator, letters: Sequence[IndexLetter]) -> Array:
-        """The share of its mass that each row stands for, once the mover and its twins are told apart."""
-        shares, makers = np.ones(rows.frame.size), rows.frame.columns[MAKER]
-        for term in (x for letter in letters for x in ancestry(letter, self.model.sets)):
-            for bit, level in enumerate(self._levels):
-                if level.set == term.set:
-                    own = np.where(
-                        self.twin_bits(rows, term) >> bit & 1, 1 - level.shares[makers], level.shares[makers]
-                    )
-                    shares *= np.where(rows.positions(term) == level.positions[makers], own, 1)
+    def mass_shares(self, rows: Evaluator, letters: Sequence[IndexLetter]) -> FloatArray:
+        """Returns the share of its mass that each row stands for. A row with no twin bit set is the deviating firm."""
+        shares, decision_maker = np.ones(rows.frame.size), rows.frame.columns[DECISION_MAKER]
+        for index in (x for letter in letters for x in ancestry(letter, self.model.sets)):
+            for bit, level in enumerate(self._twin_levels):
+                if level.set_name == index.set:
+                    is_twin, mover_shares = self._twin_bits(rows, index) & (1 << bit), level.shares[decision_maker]
+                    is_split = rows.positions(index) == level.positions[decision_maker]
+                    shares *= np.where(is_split, np.where(is_twin, 1 - mover_shares, mover_shares), 1)
         return shares
 
-    def twin_bits(self, rows: Evaluator, index: Index) -> Array:
-        """For each row, a bit for each level at which the index stands for a twin of the mover."""
+    def _twin_bits(self, rows: Evaluator, index: Index) -> IntArray:
+        """Returns, for each row, a bit for each level at which the index stands for the decision maker's twins."""
         root = index
         while isinstance(root, Parent):
             root = root.child
         if not isinstance(root, IndexLetter) or _twin_column(root) not in rows.frame.columns:
             return np.zeros(rows.frame.size, int)
-        sets = {x.set for x in ancestry(index, self.model.sets)}
-        return rows.frame.columns[_twin_column(root)] & sum(
-            1 << at for at, x in enumerate(self._levels) if x.set in sets
-        )
+        set_names = {x.set for x in ancestry(index, self.model.sets)}
+        mask = sum(1 << bit for bit, level in enumerate(self._twin_levels) if level.set_name in set_names)
+        return rows.frame.columns[_twin_column(root)] & mask
 
-    def copies(self, rows: Evaluator, indices: Sequence[Index]) -> Array:
-        """A number for each row that tells apart the copies of what has these indices: by decision maker, and by twins."""
-        numbers = rows.frame.columns[MAKER]
-        for index in indices if self._levels else ():
-            numbers = (numbers << len(self._levels)) + self.twin_bits(rows, index)
+    def copy_numbers(self, rows: Evaluator, indices: Sequence[Index]) -> IntArray:
+        """Returns which copy of a cell with these indices each row reads: each decision maker and twin has its own."""
+        numbers = rows.frame.columns[DECISION_MAKER]
+        for index in indices if self._twin_levels else ():
+            numbers = (numbers << len(self._twin_levels)) + self._twin_bits(rows, index)
         return numbers
 
-    def terms(self, rows: Evaluator, leaf: Reduce, conditions: Sequence[Expr]) -> tuple[Array, Array, Evaluator, Array]:
-        """Opens a sum. It is taken once for each distinct tuple of its indices, which is a group.
+    def cell_keys(self, ref: Ref, rows: Evaluator) -> IntArray:
+        """Returns `copy * cells + cell` for the cell that each row reads through `ref`, or -1 if there is no cell."""
+        cells = self.economy.table(ref.target).cells
+        positions = rows.places(ref.target, cells, ref.indices)
+        return np.where(positions < 0, -1, self.copy_numbers(rows, ref.indices) * cells.size + positions)
 
-        Returns each group's first row, each row's group, the terms with their groups as `origins`, and their shares.
+    def expand_sum(self, rows: Evaluator, leaf: Reduce, conditions: Sequence[Expr]) -> tuple[SumTerms, IntArray]:
+        """Lists the terms of a sum that meet the conditions. Rows that give it the same indices share one sum.
+
+        Returns:
+            The terms, and the sum that each of `rows` reads.
         """
-        rule, columns = leaf.rule, [rows.positions(x) for x in leaf.indices]
-        coded = [
-            as_codes(x)[0] if index.set == ANY_VALUE else x for index, x in zip(leaf.indices, columns, strict=True)
-        ]
-        first, groups = combinations([self.copies(rows, leaf.indices), *coded], rows.frame.size)
-        outer = {MAKER: rows.frame.columns[MAKER], **dict(zip(rule.formals, columns, strict=True))}
-        for formal, index in zip(rule.formals, leaf.indices, strict=True) if self._levels else ():
-            outer[_twin_column(formal)] = self.twin_bits(rows, index)
-        start = self.on(Frame.of({letter: column[first] for letter, column in outer.items()}, len(first)))
-        return first, groups, *self.with_twins(self.on(expanded(start, rule.bound, conditions)), rule.bound, conditions)
+        rule, positions = leaf.rule, [rows.positions(index) for index in leaf.indices]
+        codes = [as_codes(x)[0] if i.set == ANY_VALUE else x for i, x in zip(leaf.indices, positions, strict=True)]
+        first_rows, sum_of_row = factorize_rows([self.copy_numbers(rows, leaf.indices), *codes], rows.frame.size)
+        columns = {DECISION_MAKER: rows.frame.columns[DECISION_MAKER]} | dict(zip(rule.formals, positions, strict=True))
+        if self._twin_levels:
+            for formal, index in zip(rule.formals, leaf.indices, strict=True):
+                columns[_twin_column(formal)] = self._twin_bits(rows, index)
+        sums = self.evaluator(Frame.of({letter: x[first_rows] for letter, x in columns.items()}, len(first_rows)))
+        terms, shares = self.split_twins(self.evaluator(expanded(sums, rule.bound, conditions)), rule.bound, conditions)
+        statuses = self._rivals.row_statuses(terms, rule.bound, self.model) if self._rivals else None
+        return SumTerms(terms, shares, sums.frame.columns[DECISION_MAKER], statuses), sum_of_row
 
 
 def _twin_column(letter: IndexLetter) -> IndexLetter:
+    """Returns the key of the frame's column that holds the letter's twin bits."""
     return IndexLetter(f"#twin {letter.name}", ANY_VALUE)

@@ -1,4 +1,4 @@
-"""What a firm under monopolistic conduct moves: the variables and equations that have its index, and no sum over firms."""
+"""Finds what a firm under monopolistic conduct moves: the variables and equations with its index, but no aggregate."""
 
 from __future__ import annotations
 
@@ -10,78 +10,101 @@ from hfdsl.model.ir.model import Equation, Model, ancestry
 from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Parent, Reduce, ReductionBody, Ref
 from hfdsl.model.ir.rewrite import all_leaves, index_letters, names_in, outer_leaves, substitute_index, unfold
 
-Firm = tuple[Index, ...]
+# The indices that name one firm: one for each letter of its `maximize` statement.
+_FirmIndices = tuple[Index, ...]
 
 
 class SmallFirm:
-    """`variables` and `equations` are the firm's own, each with the firm's indices in its own letters."""
+    """The part of a market that belongs to one firm, which is too small to move any sum over firms.
 
-    def __init__(self, part: Participation, model: Model) -> None:
-        self._market, self._model = part.market, model
-        self.variables: dict[str, Firm] = {}
-        self.equations: dict[Equation, Firm] = {}
-        for name in (part.market.quantity.target, part.market.price.target, *(x.ref.target for x in part.choices)):
-            self._claim(on_rows(name, part.market), part.firm)
-        # A variable is the firm's if it stands in one of the firm's equations with the firm's indices.
-        while new := {x: firm for x in part.market.equations if x not in self.equations and (firm := self._firm_of(x))}:
-            self.equations.update(new)
-            for equation, firm in new.items():
-                for ref, _ in references(equation.left - equation.right, part.market.variables, {}):
-                    self._claim(ref, firm)
+    Starting from its price, quantity and other choices, an equation is the firm's if it reads one of the firm's
+    variables, and a variable is the firm's if it stands in one of those equations with the firm's indices.
 
-    def _claim(self, ref: Ref, firm: Firm) -> None:
-        if set(firm) <= {term for index in ref.indices for term in ancestry(index, self._model.sets)}:
-            declared = dict(zip(ref.indices, self._model.domain_of(ref.target).letters, strict=True))
-            self.variables.setdefault(ref.target, tuple(substitute_index(term, declared) for term in firm))
+    Attributes:
+        variables: For the name of each of the firm's variables, the firm's indices in that variable's letters.
+        equations: For each of the firm's equations, the firm's indices in that equation's letters.
+    """
 
-    def _firms_in(self, e: Expr) -> Iterator[Firm]:
-        """Whose variable each reference reads."""
-        for ref, ties in references(e, self.variables, {}):
-            there = dict(zip(self._model.domain_of(ref.target).letters, ref.indices, strict=True))
-            yield tuple(substitute_index(substitute_index(x, there), ties) for x in self.variables[ref.target])
+    def __init__(self, participation: Participation, model: Model) -> None:
+        self._market = market = participation.market
+        self._model = model
+        self.variables: dict[str, _FirmIndices] = {}
+        self.equations: dict[Equation, _FirmIndices] = {}
+        for name in (market.quantity.target, market.price.target, *(x.ref.target for x in participation.choices)):
+            self._add_if_indexed_by_firm(on_rows(name, market), participation.firm)
+        while new_equations := self._find_new_equations():
+            self.equations.update(new_equations)
+            for equation, firm in new_equations.items():
+                for ref, _ in references(equation.left - equation.right, market.variables, {}):
+                    self._add_if_indexed_by_firm(ref, firm)
 
-    def _firm_of(self, equation: Equation) -> Firm | None:
-        firms = self._firms_in(equation.left - equation.right)
-        return next((firm for firm in firms if not _summed_over(firm, equation.domain.letters)), None)
+    def _add_if_indexed_by_firm(self, ref: Ref, firm: _FirmIndices) -> None:
+        """Adds the referenced variable to `variables` if its indices and their ancestors include all the firm's."""
+        if set(firm) <= {x for index in ref.indices for x in ancestry(index, self._model.sets)}:
+            to_declared = dict(zip(ref.indices, self._model.domain_of(ref.target).letters, strict=True))
+            self.variables.setdefault(ref.target, tuple(substitute_index(index, to_declared) for index in firm))
 
-    def _sums_over_firms(self, templates: Sequence[Expr]) -> Iterator[tuple[Reduce, set[str]]]:
-        """Each sum that runs over firms, with the sets that it runs over."""
-        for leaf in {x: None for template in templates for x in all_leaves(template) if isinstance(x, Reduce)}:
-            firms = self._firms_in(Reduce(leaf.rule, leaf.rule.formals))
-            if sets := {x.set for firm in firms for x in _summed_over(firm, leaf.rule.formals)}:
-                yield leaf, sets
+    def _firms_read_by(self, expression: Expr) -> Iterator[_FirmIndices]:
+        """Yields, for each reference to one of `variables`, the firm whose cell it reads."""
+        for ref, ties in references(expression, self.variables, {}):
+            to_actual = dict(zip(self._model.domain_of(ref.target).letters, ref.indices, strict=True))
+            yield tuple(substitute_index(substitute_index(x, to_actual), ties) for x in self.variables[ref.target])
 
-    def held_in_market(self) -> set[ReductionBody]:
-        """The sums that the firm takes as given in the market's equations, which are all those over firms."""
-        return {leaf.rule for leaf, _ in self._sums_over_firms([x.left - x.right for x in self._market.equations])}
+    def _find_new_equations(self) -> dict[Equation, _FirmIndices]:
+        """Returns those not yet in `equations` that read the `variables` of a firm that they do not sum over."""
+        new_equations = {}
+        for equation in (x for x in self._market.equations if x not in self.equations):
+            firms = self._firms_read_by(equation.left - equation.right)
+            if firm := next((x for x in firms if not _summed_indices(x, equation.domain.letters)), None):
+                new_equations[equation] = firm
+        return new_equations
 
-    def held_in_problem(self, templates: Sequence[Expr]) -> set[ReductionBody]:
-        """The sums that the firm takes as given in its objective, which comes first, and its constraints:
-        those that do not name the firm."""
-        held = self.held_in_market()
-        for leaf, sets in self._sums_over_firms(templates):
+    def _find_sums_over_firms(self, templates: Sequence[Expr]) -> Iterator[tuple[Reduce, set[str]]]:
+        """Yields each sum in the templates that runs over firms, with the names of the sets of those firms."""
+        for leaf in dict.fromkeys(x for template in templates for x in all_leaves(template) if isinstance(x, Reduce)):
+            firms = self._firms_read_by(Reduce(leaf.rule, leaf.rule.formals))
+            if set_names := {index.set for firm in firms for index in _summed_indices(firm, leaf.rule.formals)}:
+                yield leaf, set_names
+
+    def given_sums_in_market(self) -> set[ReductionBody]:
+        """Returns the sums that the firm takes as given in the market's equations, which are all those over firms."""
+        return {leaf.rule for leaf, _ in self._find_sums_over_firms([x.left - x.right for x in self._market.equations])}
+
+    def given_sums_in_problem(self, objective: Expr, constraints: Sequence[Expr]) -> set[ReductionBody]:
+        """Returns the sums that the firm takes as given in its objective and constraints.
+
+        They are those of the market, and any other sum over firms that does not name the firm itself.
+        """
+        given_sums = self.given_sums_in_market()
+        for leaf, summed_sets in self._find_sums_over_firms([objective, *constraints]):
             named = {x.set for index in leaf.indices if not isinstance(index, Parent) for x in index_letters(index)}
-            if named.isdisjoint(sets):
-                held.add(leaf.rule)
-        if self._reads_market(templates[0], held):
-            return held
+            if named.isdisjoint(summed_sets):
+                given_sums.add(leaf.rule)
+        if self._reads_firm_variable(objective, given_sums):
+            return given_sums
         # An objective that is nothing but such sums, as an industry's profit is, has to move. Sums inside them do not.
-        return held - {x.rule for x in _outermost_sums(templates[0])}
+        return given_sums - {leaf.rule for leaf in _outermost_sums(objective)}
 
-    def _reads_market(self, e: Expr, held: set[ReductionBody]) -> bool:
-        for leaf in outer_leaves(e):
-            if names_in(leaf).isdisjoint(self.variables) or (isinstance(leaf, Reduce) and leaf.rule in held):
+    def _reads_firm_variable(self, expression: Expr, given_sums: set[ReductionBody]) -> bool:
+        """Returns whether the template reads one of `variables` anywhere outside the given sums."""
+        for leaf in outer_leaves(expression):
+            if names_in(leaf).isdisjoint(self.variables) or (isinstance(leaf, Reduce) and leaf.rule in given_sums):
                 continue
-            inside = [unfold(leaf)[2]] if isinstance(leaf, Reduce) else leaf.operands
-            if isinstance(leaf, Ref) or any(self._reads_market(x, held) for x in inside):
+            operands = [unfold(leaf)[2]] if isinstance(leaf, Reduce) else leaf.operands
+            if isinstance(leaf, Ref) or any(self._reads_firm_variable(operand, given_sums) for operand in operands):
                 return True
         return False
 
 
-def _summed_over(firm: Firm, outer: Sequence[IndexLetter]) -> list[Index]:
-    return [term for term in firm if not index_letters(term) <= set(outer)]
+def _summed_indices(firm: _FirmIndices, outer_letters: Sequence[IndexLetter]) -> list[Index]:
+    """Returns those of the firm's indices that hold a letter other than the outer ones, which a sum must bind."""
+    return [index for index in firm if not index_letters(index) <= set(outer_letters)]
 
 
-def _outermost_sums(e: Expr) -> Iterator[Reduce]:
-    for leaf in outer_leaves(e):
-        yield from [leaf] if isinstance(leaf, Reduce) else (x for part in leaf.operands for x in _outermost_sums(part))
+def _outermost_sums(expression: Expr) -> Iterator[Reduce]:
+    """Yields the template's reductions that stand inside no other."""
+    for leaf in outer_leaves(expression):
+        if isinstance(leaf, Reduce):
+            yield leaf
+        for operand in leaf.operands:
+            yield from _outermost_sums(operand)

@@ -1,4 +1,8 @@
-"""Tries the points at which an objective is not smooth: both sides of each kink, and each bound or inequality."""
+"""Searches at the boundaries, where an objective is not smooth: its kinks, closed bounds and inequalities.
+
+Each boundary is a value of one variable: the gap of a comparison, the slack of an inequality, or a bounded choice. To
+reach it, the search makes that variable free, sets it to that value, and lets the other choices ascend from there.
+"""
 
 from __future__ import annotations
 
@@ -7,147 +11,201 @@ from itertools import combinations, product
 
 import numpy as np
 
-from hfdsl.deviation.numerics.arrays import side_by_side
-from hfdsl.deviation.numerics.reduced_objective import Responses
-from hfdsl.deviation.numerics.system import Role, System
-from hfdsl.support.array_types import Array
-from .projected_newton import Climber, Position
+from hfdsl.deviation.numerics.arrays import tabulate_by_group
+from hfdsl.deviation.numerics.reduced_objective import ReducedObjective
+from hfdsl.deviation.numerics.system import DeviationSystem
+from hfdsl.deviation.numerics.variables import VariableRole
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .projected_newton import ProjectedNewton, SearchPoint
 
-# Which slots are left free where the equations allow it: those of high rank.
-RANKS = {Role.IMPLIED: 1, Role.CHOICE: 2, Role.NAMED: 3}
-_ON_BOUNDARY, _FORCED = 4, 5
-# A slot this close to a bound or a kink, in its units, is on it.
-NEAR = 1e-7
-# How far from a kink its two sides are tried. It is well above the error of the equations.
-_BESIDE = 1e-8
-# For each decision maker, the nearest are tried: this many bounds, and as many kinks as this much work allows, within a range.
-_BOUNDS, _KINK_WORK, _KINKS = 8, 200_000, (8, 200)
-# This many of the nearest kinks are also crossed two at a time, or each with a bound: a subsidy may need two thresholds to
-# be met, and one plant may be worth opening only if another closes.
-_PAIRED = 4
-# A climb from a boundary moves this many choices. The next round of the check finishes what that leaves.
-_CLIMBED = 6
+# The priorities with which variables are left free. Only their order matters, and roles that are not listed have 0.
+ROLE_PRIORITIES = {VariableRole.IMPLIED_CHOICE: 1, VariableRole.CHOICE: 2, VariableRole.NAMED_CHOICE: 3}
+# A variable on its boundary comes before those, so that a step can keep to the boundary.
+_ON_BOUNDARY_PRIORITY = 4
+# One that is to be moved to its boundary comes before all.
+_FORCED_PRIORITY = 5
+# The sides of a kink are tried this far from it, relative to the gap's scale. That is well above the equations' error.
+_KINK_OFFSET = 1e-8
+# A variable this close to a boundary, relative to its scale, is on it. This must exceed the offset above.
+ON_BOUNDARY_TOLERANCE = 1e-7
+# Each boundary takes a new basis and several ascents, so only this many of a decision maker's nearest bounds are tried.
+_MAX_BOUNDS = 8
+# As many of the nearest kinks are tried as this much work allows, so that a small problem can afford a long schedule.
+_KINK_WORK = 200_000
+# At least this many are, which covers the brackets of an ordinary tax.
+_MIN_KINKS = 8
+# At most this many are, since each has an overhead however small the problem is.
+_MAX_KINKS = 200
+# This many of the nearest kinks are also crossed in pairs, and with bounds: a subsidy may need two thresholds to be
+# met, and one plant may be worth opening only if another closes. The pairs grow as the square of this.
+_MAX_PAIRED = 4
+# An ascent from a boundary moves only this many choices, since there are many such ascents. The next round of the check
+# finishes what that leaves.
+_BOUNDARY_WORKING_SET = 6
 
 
-def ranks_by_role(system: System, ranks: Mapping[Role, int]) -> Array:
-    return np.array([ranks.get(role, 0) for role in Role])[system.slots.roles]
+def priorities_by_role(system: DeviationSystem, role_priorities: Mapping[VariableRole, int]) -> IntArray:
+    """Returns each variable's priority to be left free, which is that of its role or else 0."""
+    return np.array([role_priorities.get(role, 0) for role in VariableRole])[system.variables.roles]
 
 
-class Boundaries:
-    """`sizes` are those of the objectives' terms."""
+class BoundarySearch:
+    """Locates the boundaries of a system, and searches at them. Points and masks have shape (variables,).
 
-    def __init__(self, system: System, sizes: Array) -> None:
-        self._system, self._slots, self._sizes = system, system.slots, sizes
-        self._is_kink = system.slots.roles == Role.KINK
+    A *side* is 1 for a lower bound or just above a kink, -1 for an upper bound or just below a kink, and 0 for the kink
+    itself. `objective_sizes` has the size of each decision maker's objective.
+    """
 
-    def _kinks_near(self, point: Array) -> Array:
-        """The value of each slot at its nearest kink, if it has one."""
-        return np.where(self._slots.is_step, np.round(point), 0)
+    def __init__(self, system: DeviationSystem, objective_sizes: FloatArray) -> None:
+        self._system, self._variables, self._objective_sizes = system, system.variables, objective_sizes
+        self._is_gap = system.variables.roles == VariableRole.KINK_GAP
 
-    def distances(self, point: Array) -> Array:
-        """How far each slot is from its kink or its nearest closed bound. It is infinite for those that have none."""
-        slots = self._slots
-        lower = np.where(self._is_kink, self._kinks_near(point), np.where(slots.lower_closed, slots.lower, -np.inf))
-        upper = np.where(slots.upper_closed, slots.upper, np.inf)
-        distances = np.minimum(np.abs(point - lower), np.abs(upper - point)) / slots.scales
-        return np.where(slots.roles > Role.FOLLOWER, distances, np.inf)
+    def _nearest_kinks(self, point: FloatArray) -> FloatArray:
+        """Returns each gap's value at its nearest kink: a whole number for `floor` and `ceil`, and otherwise 0."""
+        return np.where(self._variables.is_step, np.round(point), 0)
 
-    def ranks(self, point: Array) -> Array:
-        """What binds at the point is left free, so that a move can keep to it."""
-        return np.where(self.distances(point) <= NEAR, _ON_BOUNDARY, ranks_by_role(self._system, RANKS))
+    def _distances(self, point: FloatArray) -> FloatArray:
+        """Returns each variable's distance from its nearest boundary, relative to its scale, or inf if it has none."""
+        variables = self._variables
+        lower = np.where(variables.lower_closed, variables.lower, -np.inf)
+        lower = np.where(self._is_gap, self._nearest_kinks(point), lower)
+        upper = np.where(variables.upper_closed, variables.upper, np.inf)
+        distances = np.minimum(np.abs(point - lower), np.abs(upper - point)) / variables.scales
+        return np.where(variables.roles > VariableRole.RESPONSE, distances, np.inf)
 
-    def bounds(self, point: Array) -> tuple[Array, Array]:
-        """The slots' bounds. A decision maker that is on a kink keeps to its side of it, and one on an equality stays there."""
-        slots, is_on = self._slots, self._is_kink & (self.distances(point) <= NEAR)
-        kinks = self._kinks_near(point)
-        lower = np.where(is_on & (point >= kinks), kinks + _BESIDE * slots.scales, slots.lower)
-        upper = np.where(is_on & (point < kinks), kinks - _BESIDE * slots.scales, slots.upper)
-        return np.where(is_on & slots.is_equality, point, lower), np.where(is_on & slots.is_equality, point, upper)
+    def is_on_boundary(self, point: FloatArray) -> BoolArray:
+        """Returns which variables are on a kink or a closed bound."""
+        return self._distances(point) <= ON_BOUNDARY_TOLERANCE
 
-    def sat_on(self, point: Array) -> Array:
-        """The kinks that the point is on. Of several that lie at one place, one stands for all: an equality, if there is any."""
-        is_on = self._is_kink & (self.distances(point) <= NEAR)
-        if np.bincount(self._slots.makers[is_on], minlength=1).max() <= 1:
-            return is_on
-        return is_on & Responses(self._system, np.where(is_on, _FORCED + self._slots.is_equality, 0)).free
+    def build_objective(self, point: FloatArray, forced: IntArray | None = None) -> ReducedObjective:
+        """Returns a reduced objective that frees the `forced` variables, then those on a boundary, then choices."""
+        by_role = priorities_by_role(self._system, ROLE_PRIORITIES)
+        priorities = np.where(self.is_on_boundary(point), _ON_BOUNDARY_PRIORITY, by_role)
+        if forced is not None:
+            priorities[forced] = _FORCED_PRIORITY
+        return ReducedObjective(self._system, priorities)
 
-    def improved(self, best: Position, free: Array) -> Position:
-        """Tries the boundaries one after another, each from the best point so far. `free` slots have been scanned."""
-        slots, distances, work = self._slots, self.distances(best.point), self._system.work / self._system.count
-        has_two = np.bincount(slots.makers[free], minlength=self._system.count) > 1
-        kinks = self._nearest(self._is_kink, distances, int(np.clip(_KINK_WORK / work, *_KINKS)))
-        # The scan took each free slot to its bounds, but left the other choices as they were.
-        is_untried = ~free | (has_two[slots.makers] & (distances > NEAR))
-        bounds = self._nearest(np.isfinite(distances) & ~self._is_kink & is_untried, distances, _BOUNDS)
-        for column in (*kinks, *bounds):
-            start, forced = best.point, column[column >= 0]
-            responses = self._with_free(forced, start)
-            forced = forced[responses.free[forced]]
-            for side, own in ((1, forced), (-1, forced), (0, forced[slots.is_equality[forced]])):
-                best = self._tried(responses, start, own, np.full(len(own), side), best)
-            for shift, side in product((-1, 1), repeat=2) if len(own := forced[slots.is_step[forced]]) else ():
-                best = self._tried(responses, start, own, np.full(len(own), side), best, shift)
-            if len(kinks) > 1 and len(own := forced[self._is_kink[forced] & ~slots.is_equality[forced]]):
-                best = self._on_kinks(responses, start, own, best)
-        for one, other in (*combinations(kinks[:_PAIRED], 2), *product(kinks[:_PAIRED], bounds[:_PAIRED])):
-            if (own := has_two & (one >= 0) & (other >= 0)).any():
-                pairs = np.array([one[own], other[own]])
-                responses = self._with_free(pairs.ravel(), best.point)
-                forced = pairs[:, responses.free[pairs].all(axis=0)].ravel()
-                best = self._tried(responses, best.point, forced, self._far_sides(best.point)[forced], best)
+    def smooth_bounds(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Returns lower and upper bounds that keep an ascent from crossing a kink that the point is on.
+
+        They are the variables' own, but a gap on a kink keeps to its side of it, and one on an equality stays there.
+        """
+        variables, is_on_kink = self._variables, self._is_gap & self.is_on_boundary(point)
+        kinks, is_pinned = self._nearest_kinks(point), is_on_kink & variables.is_equality
+        lower = np.where(is_on_kink & (point >= kinks), kinks + _KINK_OFFSET * variables.scales, variables.lower)
+        upper = np.where(is_on_kink & (point < kinks), kinks - _KINK_OFFSET * variables.scales, variables.upper)
+        return np.where(is_pinned, point, lower), np.where(is_pinned, point, upper)
+
+    def find_active_kinks(self, point: FloatArray) -> BoolArray:
+        """Returns which gaps are on their kinks. Of kinks that coincide it marks one: an equality, if there is any."""
+        is_on_kink = self._is_gap & self.is_on_boundary(point)
+        if self._system.count_by_decision_maker(is_on_kink).max() <= 1:
+            return is_on_kink
+        # Gaps that depend on each other cannot all be free.
+        priorities = np.where(is_on_kink, _FORCED_PRIORITY + self._variables.is_equality, 0)
+        return is_on_kink & ReducedObjective(self._system, priorities).is_free
+
+    def improve(self, best: SearchPoint, is_scanned: BoolArray) -> SearchPoint:
+        """Tries the nearest boundaries singly and then in pairs, each from the best point so far, and returns the best.
+
+        `is_scanned` marks the free variables of the line scan, which has taken each of them to its bounds.
+        """
+        system, distances = self._system, self._distances(best.point)
+        has_several_choices = system.count_by_decision_maker(is_scanned) > 1
+        kink_count = int(np.clip(_KINK_WORK / (system.work / system.decision_maker_count), _MIN_KINKS, _MAX_KINKS))
+        kinks = self._list_nearest(self._is_gap, distances, kink_count)
+        # The scan did not let the other choices adjust to a bound.
+        needs_adjusting = has_several_choices[self._variables.decision_maker] & (distances > ON_BOUNDARY_TOLERANCE)
+        is_untried_bound = np.isfinite(distances) & ~self._is_gap & (~is_scanned | needs_adjusting)
+        bounds = self._list_nearest(is_untried_bound, distances, _MAX_BOUNDS)
+        for boundary in (*kinks, *bounds):
+            best = self._try_all_sides(boundary[boundary >= 0], best, has_several_kinks=len(kinks) > 1)
+        kinks, bounds = kinks[:_MAX_PAIRED], bounds[:_MAX_PAIRED]
+        for first, second in (*combinations(kinks, 2), *product(kinks, bounds)):
+            has_pair = has_several_choices & (first >= 0) & (second >= 0)
+            if has_pair.any():
+                pairs = np.array([first[has_pair], second[has_pair]])
+                objective = self.build_objective(best.point, pairs.ravel())
+                forced = pairs[:, objective.is_free[pairs].all(axis=0)].ravel()
+                best = self._try_side(objective, best.point, forced, self._far_sides(best.point)[forced], best)
         return best
 
-    def _on_kinks(self, responses: Responses, start: Array, forced: Array, best: Position) -> Position:
-        """Tries the kinks themselves, which a band such as `abs(x) < 1e-9` can set apart from both of their sides."""
-        raised = Position(best.point, best.objectives + 10 * NEAR * self._sizes)
-        found = self._tried(responses, start, forced, np.zeros(len(forced)), raised)
-        # Otherwise a kink is only one of its sides, and rounding would decide which.
-        better = np.where(found.objectives > raised.objectives, found.objectives, -np.inf)
-        return best.or_better(Position(found.point, better, found.rising), self._slots.makers)
+    def _list_nearest(self, is_eligible: BoolArray, distances: FloatArray, max_count: int) -> IntArray:
+        """Returns each decision maker's nearest eligible variables, as (count, decision makers), padded with -1."""
+        eligible = np.flatnonzero(is_eligible)
+        groups = self._variables.decision_maker[eligible]
+        return tabulate_by_group(eligible, groups, self._system.decision_maker_count, distances[eligible]).T[:max_count]
 
-    def _far_sides(self, point: Array) -> Array:
-        across = np.where(
-            self._slots.is_equality & (self.distances(point) > NEAR),
-            0,
-            np.where(point <= self._kinks_near(point), 1, -1),
-        )
-        return np.where(self._is_kink, across, np.where(self._slots.lower_closed, 1, -1))
+    def _far_sides(self, point: FloatArray) -> IntArray:
+        """Returns the side to try for each variable: across a kink, onto an equality, or else its closed bound."""
+        is_off_equality = self._variables.is_equality & (self._distances(point) > ON_BOUNDARY_TOLERANCE)
+        across = np.where(is_off_equality, 0, np.where(point <= self._nearest_kinks(point), 1, -1))
+        return np.where(self._is_gap, across, np.where(self._variables.lower_closed, 1, -1))
 
-    def _nearest(self, among: Array, distances: Array, count: int) -> Array:
-        """Each decision maker's nearest slots, with the shape (at most `count`, decision makers), filled up with -1."""
-        found = np.flatnonzero(among)
-        return side_by_side(found, self._slots.makers[found], self._system.count, distances[found]).T[:count]
+    def _try_all_sides(self, forced: IntArray, best: SearchPoint, has_several_kinks: bool) -> SearchPoint:
+        """Tries each side of one boundary for each decision maker, whose variables `forced` lists. Returns the best."""
+        variables, start = self._variables, best.point
+        objective = self.build_objective(start, forced)
+        forced = forced[objective.is_free[forced]]
+        for side, moved in ((1, forced), (-1, forced), (0, forced[variables.is_equality[forced]])):
+            best = self._try_side(objective, start, moved, side, best)
+        step_gaps = forced[variables.is_step[forced]]
+        for whole_steps, side in product((-1, 1), repeat=2):
+            best = self._try_side(objective, start, step_gaps, side, best, whole_steps)
+        ordering_gaps = forced[self._is_gap[forced] & ~variables.is_equality[forced]]
+        if has_several_kinks and len(ordering_gaps):
+            best = self._try_exact_kinks(objective, start, ordering_gaps, best)
+        return best
 
-    def _with_free(self, forced: Array, point: Array) -> Responses:
-        ranks = self.ranks(point)
-        ranks[forced] = _FORCED
-        return Responses(self._system, ranks)
+    def _try_exact_kinks(
+        self, objective: ReducedObjective, start: FloatArray, gaps: IntArray, best: SearchPoint
+    ) -> SearchPoint:
+        """Tries the kinks themselves, which a band such as `abs(x) < 1e-9` can set apart from both of their sides.
 
-    def _tried(
-        self, responses: Responses, start: Array, forced: Array, sides: Array, best: Position, shift: int = 0
-    ) -> Position:
-        """Moves the forced slots to their boundaries and climbs from there.
-
-        A side of 1 is a lower bound or just above a kink, -1 an upper bound or just below, and 0 the kink itself.
-        With `shift`, it is that many steps on from the nearest one.
+        Only a clear gain counts. Otherwise the kink is just one of its sides, and rounding would decide which.
         """
-        slots, (lower, upper), is_kink = self._slots, self.bounds(start), self._is_kink[forced]
-        closed = [np.where(slots.lower_closed, slots.lower, np.nan), np.where(slots.upper_closed, slots.upper, np.nan)]
-        kinks = self._kinks_near(start)[forced] + shift
-        ends = np.where(
-            is_kink,
-            kinks + sides * _BESIDE * slots.scales[forced],
-            np.where(sides > 0, closed[0][forced], closed[1][forced]),
-        )
-        # The way back to the start has been scanned, so only a kink's far side leaves room to climb away from it.
-        is_open = is_kink & ((sides * (start[forced] - kinks) < 0) | (self.distances(start)[forced] <= NEAR))
-        forced, sides, ends, is_open = (x[np.isfinite(ends)] for x in (forced, sides, ends, is_open))
+        hurdle = SearchPoint(best.point, best.objectives + 10 * ON_BOUNDARY_TOLERANCE * self._objective_sizes)
+        tried = self._try_side(objective, start, gaps, 0, hurdle)
+        objectives = np.where(tried.objectives > hurdle.objectives, tried.objectives, -np.inf)
+        challenger = SearchPoint(tried.point, objectives, tried.is_still_rising)
+        return best.with_improvements(challenger, self._variables.decision_maker)
+
+    def _try_side(
+        self,
+        objective: ReducedObjective,
+        start: FloatArray,
+        forced: IntArray,
+        sides: IntArray | int,
+        best: SearchPoint,
+        whole_steps: int = 0,
+    ) -> SearchPoint:
+        """Moves some variables from the start to their boundaries, ascends, and returns `best` with any improvements.
+
+        Args:
+            forced: The variables to move, which must be free. One with no boundary on its side is skipped.
+            sides: The side for each of them, or one for all.
+            whole_steps: For `floor` and `ceil`, how many steps the kink lies beyond the nearest one.
+        """
         if not len(forced):
             return best
-        lower[forced] = np.where(is_open & (sides < 0), -np.inf, ends)
-        upper[forced] = np.where(is_open & (sides > 0), np.inf, ends)
-        climber = Climber(responses, lower, upper, self._sizes, _CLIMBED)
-        position = climber.reached(start, forced, ends)
-        return best.or_better(
-            climber.climbed(position, np.isfinite(position.objectives), best.objectives), slots.makers
-        )
+        variables, is_gap, sides = self._variables, self._is_gap[forced], np.broadcast_to(sides, len(forced))
+        closed_lower = np.where(variables.lower_closed, variables.lower, np.nan)[forced]
+        closed_upper = np.where(variables.upper_closed, variables.upper, np.nan)[forced]
+        kinks = self._nearest_kinks(start)[forced] + whole_steps
+        beside_kinks = kinks + sides * _KINK_OFFSET * variables.scales[forced]
+        targets = np.where(is_gap, beside_kinks, np.where(sides > 0, closed_lower, closed_upper))
+        # The way back to the start has been scanned, so only a kink's far side leaves room to ascend away from it.
+        may_leave = is_gap & ((sides * (start[forced] - kinks) < 0) | self.is_on_boundary(start)[forced])
+        forced, sides, targets, may_leave = (x[np.isfinite(targets)] for x in (forced, sides, targets, may_leave))
+        if not len(forced):
+            return best
+        lower, upper = self.smooth_bounds(start)
+        lower[forced] = np.where(may_leave & (sides < 0), -np.inf, targets)
+        upper[forced] = np.where(may_leave & (sides > 0), np.inf, targets)
+        ascent = ProjectedNewton(objective, lower, upper, self._objective_sizes, _BOUNDARY_WORKING_SET)
+        moved, active = start[None].copy(), np.zeros((1, self._system.decision_maker_count), bool)
+        moved[0, forced], active[0, variables.decision_maker[forced]] = targets, True
+        trials = ascent.solve_feasible(moved, active)
+        at_boundary = SearchPoint(trials.points[0], trials.objectives[0])
+        peak = ascent.maximize(at_boundary, np.isfinite(at_boundary.objectives), best.objectives)
+        return best.with_improvements(peak, variables.decision_maker)

@@ -1,4 +1,4 @@
-"""Moves the free slots within their bounds, and climbs to a local maximum by a projected Newton method."""
+"""Maximizes the reduced objectives locally, within bounds on the free variables, by a projected Newton method."""
 
 from __future__ import annotations
 
@@ -6,208 +6,214 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.deviation.numerics.arrays import side_by_side, sum_by
-from hfdsl.deviation.numerics.reduced_objective import Responses, Trials
-from hfdsl.deviation.numerics.system import Role
-from hfdsl.support.array_types import Array
+from hfdsl.deviation.numerics.arrays import tabulate_by_group
+from hfdsl.deviation.numerics.reduced_objective import ReducedObjective, SolvedTrials
+from hfdsl.deviation.numerics.system import TINY
+from hfdsl.deviation.numerics.variables import VariableRole
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
-# How many free choices a decision maker moves in a climb, and scans one by one: as many as this much work allows, but at
-# least the first number and at most the second. If it has more, those with the steepest slopes are taken.
-_CLIMB_WORK, _CLIMBED = 50_000, (6, 60)
-_SCAN_WORK, _SCANNED = 2_000, (4, 20)
-_ITERATIONS = 30
-# A climb ends when it has multiplied a choice by this, or divided its distance from an open bound by it.
-_FAR = 300
-# A choice this far from 1 may sit at a stationary point next to nothing, from which no tenfold move shows any gain.
-_EXTREME = 1e8
-# The step for second derivatives, which are differences of exact first derivatives.
-_DIFFERENCE = 1e-5
-# Each iteration tries steps of at most these lengths, in the slots' units.
-_RADII = np.array([2, 0.4, 0.05, 3e-3])
-# Relative to the objective's terms: a gain not worth a step, and an upward curvature that is not rounding error.
-_NO_GAIN, _CONVEX = 1e-13, 1e-6
-# How far a point may be outside a bound, in units, and how close a step goes to an open one, as a share of the way.
-_OUTSIDE, _TOWARDS = 1e-10, 0.99
+# The Hessian takes one trial for each variable of the working set. The set is as large as this much work allows.
+_HESSIAN_WORK = 50_000
+# It has room for at least this many, which covers the choices of an ordinary firm.
+_MIN_WORKING_SET = 6
+# It has at most this many, since the Hessian is dense and every iteration finds its eigenvectors.
+_MAX_WORKING_SET = 60
+# Where trials are expensive it has this many, the fewest that can show a saddle point.
+_EXPENSIVE_WORKING_SET = 2
+# Newton's method needs far fewer near a maximum, so an objective that still rises after these is reported as rising.
+_MAX_ITERATIONS = 30
+# Multiplying a choice by this, or dividing its distance from an open bound by it, suggests that there is no maximum.
+# A smaller factor would mistake a distant peak for that, and a larger one would spend longer on a hopeless ascent.
+_DIVERGENCE_FACTOR = 300
+# That distance counts as at least this share of the equilibrium's, in case the ascent starts all but on the bound.
+_MIN_START_DISTANCE = 1e-6
+# The step of the forward differences of the gradient. A shorter one would magnify the error of the solved equations.
+_DIFFERENCE_STEP = 1e-5
+# Each iteration tries all these trust radii at once, in units of step. They span three orders of magnitude, so that no
+# radius has to be adapted between iterations.
+_TRUST_RADII = np.array([2, 0.4, 0.05, 3e-3])
+# A gain below this share of the objective's size is close to rounding error, and not worth a step.
+_GAIN_TOLERANCE = 1e-13
+# An iteration must close this share of what remains to the target, or the ascent is too slow to get there.
+_MIN_PROGRESS = 0.01
+# An eigenvalue of the Hessian below this share of the objective's size may be the error of the differences.
+_CURVATURE_TOLERANCE = 1e-6
+# A variable may be outside a bound by this share of its scale, since the equations are solved no more exactly.
+_BOUND_TOLERANCE = 1e-10
+# A step goes at most this share of the way to an open bound, where the objective may have no value.
+_FRACTION_TO_BOUNDARY = 0.99
 
 
 @dataclass(frozen=True)
-class Position:
-    """A point, each decision maker's objective there, and whether that was still rising when the climb left off."""
+class SearchPoint:
+    """A solved point, with shape (variables,), and each decision maker's objective there.
 
-    point: Array
-    objectives: Array
-    rising: Array = False
+    `is_still_rising` says whose objective had not reached a maximum when the ascent to this point stopped.
+    """
 
-    def or_better(self, other: Position, makers: Array) -> Position:
-        """For each decision maker, the better of the two positions. `makers` says whose each slot is."""
-        better = other.objectives > self.objectives
-        pairs = (other.objectives, self.objectives), (other.rising, self.rising)
-        return Position(np.where(better[makers], other.point, self.point), *(np.where(better, *x) for x in pairs))
+    point: FloatArray
+    objectives: FloatArray
+    is_still_rising: BoolArray | bool = False
+
+    def with_improvements(self, challenger: SearchPoint, decision_maker: IntArray) -> SearchPoint:
+        """Returns the better of the two for each decision maker. `decision_maker` says whose each variable is."""
+        is_better = challenger.objectives > self.objectives
+        return SearchPoint(
+            np.where(is_better[decision_maker], challenger.point, self.point),
+            np.where(is_better, challenger.objectives, self.objectives),
+            np.where(is_better, challenger.is_still_rising, self.is_still_rising),
+        )
 
 
-class Climber:
-    """`sizes` are those of the objectives' terms."""
+class ProjectedNewton:
+    """Moves the free variables of a reduced objective within bounds, for all decision makers at once.
+
+    Steps are in the variables' units. A *working set* lists the variables that each decision maker moves, in an array
+    of shape (decision makers, width) that is padded with -1.
+
+    Args:
+        lower, upper: The bounds on steps, with shape (variables,). They may be tighter than the variables' own.
+        objective_sizes: The size of each decision maker's objective, which tolerances are relative to.
+    """
 
     def __init__(
-        self, responses: Responses, lower: Array, upper: Array, sizes: Array, most_climbed: int = _CLIMBED[1]
+        self,
+        objective: ReducedObjective,
+        lower: FloatArray,
+        upper: FloatArray,
+        objective_sizes: FloatArray,
+        max_working_set: int = _MAX_WORKING_SET,
     ) -> None:
-        self._most_climbed = most_climbed
-        self._responses, self._slots, self._sizes = responses, responses.system.slots, sizes
-        self.lower, self.upper, self._count = lower, upper, responses.system.count
-        is_kink = self._slots.roles == Role.KINK
-        self._closed = self._slots.lower_closed | is_kink, self._slots.upper_closed | is_kink
-        self._work = responses.system.work / self._count
+        self.objective, self._system, self._variables = objective, objective.system, objective.system.variables
+        self._lower, self._upper, self._objective_sizes = lower, upper, objective_sizes
+        affordable = _HESSIAN_WORK / (self._system.work / self._system.decision_maker_count)
+        width = int(np.clip(affordable, _MIN_WORKING_SET, max_working_set))
+        self._working_set_width = _EXPENSIVE_WORKING_SET if self._system.is_expensive else width
 
-    def _stepped(self, point: Array, moves: Array) -> Array:
-        """The points after the moves of the free slots, cut short at their bounds."""
+    def take_projected_steps(self, point: FloatArray, steps: FloatArray) -> FloatArray:
+        """Returns the point after each of the steps, with shape (trials, variables), cut short at the bounds."""
+        variables, is_gap = self._variables, self._variables.roles == VariableRole.KINK_GAP
         lower, upper = (
-            np.where(closed | np.isinf(bound), bound, point + _TOWARDS * (bound - point))
-            for bound, closed in zip((self.lower, self.upper), self._closed, strict=True)
+            np.where(is_closed | is_gap | np.isinf(bound), bound, point + _FRACTION_TO_BOUNDARY * (bound - point))
+            for bound, is_closed in ((self._lower, variables.lower_closed), (self._upper, variables.upper_closed))
         )
-        return np.where(moves != 0, np.clip(self._slots.moved(point, moves), lower, upper), point)
+        return np.where(steps != 0, np.clip(variables.apply_steps(point, steps), lower, upper), point)
 
-    def _tried(self, starts: Array, wanted: Array) -> Trials:
-        """Solves from the starts. A point outside a bound is as bad as one with no solution."""
-        trials, slots = self._responses.solved(starts, wanted), self._slots
-        room = _OUTSIDE * slots.scales
-        outside = (trials.points < np.minimum(slots.lower, slots.values) - room) | (
-            trials.points > np.maximum(slots.upper, slots.values) + room
-        )
-        return Trials(
-            trials.points, np.where(sum_by(outside, slots.makers, self._count) > 0, -np.inf, trials.objectives)
-        )
+    def solve_feasible(self, starts: FloatArray, active: BoolArray) -> SolvedTrials:
+        """Works as `ReducedObjective.solve`, but gives -inf also where a variable ends up outside its own bounds.
 
-    def continued(self, point: Array, moves: Array, wanted: Array, stride: int) -> Trials:
-        """Tries the moves. One that fails starts again from the solution `stride` trials earlier, which is a shorter move."""
-        targets, free, makers = self._stepped(point, moves), self._responses.free, self._slots.makers
-        trials = self._tried(targets, wanted)
-        fresh = np.isfinite(trials.objectives)
-        while (again := wanted & np.isinf(trials.objectives) & _shifted(fresh, stride)).any():
-            more = self._tried(np.where(free, targets, np.roll(trials.points, stride, axis=0)), again)
-            fresh = np.isfinite(more.objectives)
-            trials = Trials(
-                np.where(fresh[:, makers], more.points, trials.points), np.maximum(more.objectives, trials.objectives)
-            )
-        return trials
+        A bound that the equilibrium itself breaks is widened to hold it.
+        """
+        trials, variables = self.objective.solve(starts, active), self._variables
+        tolerance = _BOUND_TOLERANCE * variables.scales
+        is_below = trials.points < np.minimum(variables.lower, variables.values) - tolerance
+        is_above = trials.points > np.maximum(variables.upper, variables.values) + tolerance
+        is_infeasible = self._system.sum_by_decision_maker(is_below | is_above) > 0
+        return SolvedTrials(trials.points, np.where(is_infeasible, -np.inf, trials.objectives))
 
-    def reached(self, point: Array, slots: Array, values: Array) -> Position:
-        """The position at which these free slots have these values."""
-        start, wanted = point.copy(), np.zeros((1, self._count), bool)
-        start[slots], wanted[0, self._slots.makers[slots]] = values, True
-        trials = self._tried(start[None], wanted)
-        return Position(trials.points[0], trials.objectives[0])
+    def gradient_and_movable(self, point: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """Returns the reduced gradient at a point, and which free variables can follow it without crossing a bound."""
+        gradient, tolerance = self.objective.gradients(point[None])[0], _BOUND_TOLERANCE * self._variables.scales
+        at_lower, at_upper = point <= self._lower + tolerance, point >= self._upper - tolerance
+        is_blocked = (at_lower & (gradient < 0)) | (at_upper & (gradient > 0))
+        return gradient, self.objective.is_free & ~is_blocked & (self._lower < self._upper)
 
-    def _usable_slopes(self, point: Array) -> tuple[Array, Array]:
-        """The objective's slopes, and the free slots that their bounds do not keep from following them."""
-        slopes, room = self._responses.gradients(point[None])[0], _OUTSIDE * self._slots.scales
-        blocked = ((point <= self.lower + room) & (slopes < 0)) | ((point >= self.upper - room) & (slopes > 0))
-        return slopes, self._responses.free & ~blocked & (self.lower < self.upper)
+    def choose_working_set(self, is_eligible: BoolArray, gradient: FloatArray, max_width: int) -> IntArray:
+        """Returns the working set of each decision maker's eligible variables with the steepest gradient."""
+        eligible = np.flatnonzero(is_eligible)
+        groups, count = self._variables.decision_maker[eligible], self._system.decision_maker_count
+        return tabulate_by_group(eligible, groups, count, -np.abs(gradient[eligible]))[:, :max_width]
 
-    def _working_set(self, movable: Array, slopes: Array, width: float) -> Array:
-        """The slots that each decision maker moves, with the shape (decision makers, width), filled up with -1."""
-        found = np.flatnonzero(movable)
-        return side_by_side(found, self._slots.makers[found], self._count, -np.abs(slopes[found]))[:, : int(width)]
+    def scatter_steps(self, steps: FloatArray, working_set: IntArray) -> FloatArray:
+        """Turns steps in a working set, with shape (trials, decision makers, width), into (trials, variables)."""
+        scattered = np.zeros((len(steps), len(self._variables)))
+        scattered[:, working_set[working_set >= 0]] = steps[:, working_set >= 0]
+        return scattered
 
-    def _spread(self, moves: Array, working: Array) -> Array:
-        """Moves of the shape (trials, decision makers, width), as moves of all slots."""
-        spread = np.zeros((len(moves), len(self._slots.makers)))
-        spread[:, working[working >= 0]] = moves[:, working >= 0]
-        return spread
+    def maximize(self, start: SearchPoint, active: BoolArray, targets: FloatArray) -> SearchPoint:
+        """Ascends from the start to a local maximum of each active decision maker's objective.
 
-    def lines(self, point: Array) -> Array:
-        """Directions to scan in: each free slot alone, all together, all in markets together, and the steepest."""
-        slots, free = self._slots, self._responses.free
-        width = 1 if self._responses.system.is_heavy else np.clip(_SCAN_WORK / self._work, *_SCANNED)
-        has_more = np.bincount(slots.makers[free], minlength=self._count).max() > width
-        slopes, usable = self._usable_slopes(point) if has_more else (np.zeros(len(point)), free)
-        working = self._working_set(free, slopes * usable, width)
-        lines = list(self._spread(np.eye(working.shape[1])[:, None] * (working >= 0), working))
-        together = free & (slots.roles >= Role.CHOICE)
-        for line in (together, together & (slots.roles >= Role.NAMED)):
-            line = line & (np.bincount(slots.makers[line], minlength=self._count) > 1)[slots.makers]
-            if line.any() and not np.array_equal(line, lines[-1]):
-                lines.append(1.0 * line)
-        if (is_extreme := free & slots.in_logs & (np.abs(np.log(point)) > np.log(_EXTREME))).any():
-            # At the tenfold step of the scan, this line has brought them back to 1.
-            lines.append(np.where(is_extreme, -np.log10(point), 0))
-        if has_more:
-            steepest = np.zeros(self._count)
-            np.maximum.at(steepest, slots.makers, np.abs(slopes * usable))
-            lines += [length * np.nan_to_num(slopes * usable / steepest[slots.makers]) for length in (1, 0.03)]
-        return np.array(lines)
-
-    def slopes_along(self, points: Array, lines: Array) -> Array:
-        """The slope of each decision maker's objective at each point, along that point's line."""
-        return sum_by(self._responses.gradients(points) * lines, self._slots.makers, self._count)
-
-    def climbed(self, position: Position, wanted: Array, to_beat: Array) -> Position:
-        """Climbs for the wanted decision makers. One that is too far below `to_beat` to reach it gives up."""
-        start = position.point
-        for iteration in range(_ITERATIONS):
-            if not wanted.any():
+        `active` and `targets` have shape (decision makers,). A decision maker gives up once it seems unable to exceed
+        its target, which is the best objective that is known from elsewhere.
+        """
+        current, decision_maker = start, self._variables.decision_maker
+        for iteration in range(_MAX_ITERATIONS):
+            if not active.any():
                 break
-            moves, wanted = self._candidates(position.point, wanted, to_beat - position.objectives, iteration == 0)
-            if not wanted.any():
+            steps, active = self._propose_steps(current.point, active, targets - current.objectives, iteration == 0)
+            if not active.any():
                 break
-            trials = self._tried(self._stepped(position.point, moves), np.tile(wanted, (len(moves), 1)))
-            best = trials.objectives.argmax(axis=0)
-            point = trials.points[best[self._slots.makers], np.arange(len(position.point))]
-            higher = Position(point, trials.objectives.max(axis=0))
-            least = np.maximum(_NO_GAIN * self._sizes, 0.01 * (to_beat - higher.objectives))
-            wanted = wanted & (higher.objectives - position.objectives > least)
-            position = position.or_better(higher, self._slots.makers)
-            wanted &= ~self._runs_off(start, position.point)
-        return Position(position.point, position.objectives, wanted | self._runs_off(start, position.point))
+            trial_starts = self.take_projected_steps(current.point, steps)
+            trials = self.solve_feasible(trial_starts, np.tile(active, (len(steps), 1)))
+            best_point = trials.points[trials.objectives.argmax(axis=0)[decision_maker], np.arange(len(decision_maker))]
+            best = SearchPoint(best_point, trials.objectives.max(axis=0))
+            min_gains = np.maximum(_GAIN_TOLERANCE * self._objective_sizes, _MIN_PROGRESS * (targets - best.objectives))
+            active = active & (best.objectives - current.objectives > min_gains)
+            current = current.with_improvements(best, decision_maker)
+            active &= ~self._is_diverging(start.point, current.point)
+        return SearchPoint(current.point, current.objectives, active | self._is_diverging(start.point, current.point))
 
-    def _runs_off(self, start: Array, point: Array) -> Array:
-        """Who has gone so far towards infinity or an open bound that it seems to have no maximum that way."""
-        slots = self._slots
-        far = self._responses.free & (np.abs(point) > _FAR * np.maximum(np.abs(start), slots.scales))
-        for bound, closed in ((slots.lower, slots.lower_closed), (slots.upper, slots.upper_closed)):
-            distances = np.maximum(np.abs(start - bound), 1e-6 * np.abs(slots.values - bound))
-            far |= ~closed & (_FAR * np.abs(point - bound) < distances)
-        return sum_by((far & (slots.roles != Role.SUM))[None], slots.makers, self._count)[0] > 0
+    def _is_diverging(self, start: FloatArray, point: FloatArray) -> BoolArray:
+        """Returns who has gone so far towards infinity or an open bound that there seems to be no maximum."""
+        variables = self._variables
+        start_sizes = np.maximum(np.abs(start), variables.scales)
+        is_far = self.objective.is_free & (np.abs(point) > _DIVERGENCE_FACTOR * start_sizes)
+        for bound, is_closed in ((variables.lower, variables.lower_closed), (variables.upper, variables.upper_closed)):
+            start_distances = np.maximum(np.abs(start - bound), _MIN_START_DISTANCE * np.abs(variables.values - bound))
+            is_far |= ~is_closed & (_DIVERGENCE_FACTOR * np.abs(point - bound) < start_distances)
+        return self._system.count_by_decision_maker(is_far & (variables.roles != VariableRole.SUM)) > 0
 
-    def _candidates(self, point: Array, wanted: Array, deficits: Array, is_first: bool) -> tuple[Array, Array]:
-        """Damped Newton steps, and steps along the most convex direction; and who may gain more than its deficit."""
-        slopes, usable = self._usable_slopes(point)
-        width = (
-            2 if self._responses.system.is_heavy else np.clip(_CLIMB_WORK / self._work, _CLIMBED[0], self._most_climbed)
-        )
-        working = self._working_set(usable & wanted[self._slots.makers], slopes, width)
-        if not working.size:
-            return np.zeros((0, len(point))), np.zeros_like(wanted)
-        gradients = slopes[working] * (working >= 0)
-        curvatures, directions = np.linalg.eigh(self._hessians(point, working, gradients))
-        along = np.einsum("mij,mi->mj", directions, gradients)
-        lengths = along / (np.abs(curvatures) + np.abs(along) / _RADII[:, None, None] + 1e-300)
-        is_convex = curvatures[:, -1] > _CONVEX * np.maximum(self._sizes, np.abs(curvatures[:, 0]))
-        moves = np.einsum("mij,rmj->rmi", directions, lengths)
-        if is_convex.any():
-            moves = np.concatenate([moves, np.append(_RADII[:3], -_RADII[:3])[:, None, None] * directions[:, :, -1]])
+    def _propose_steps(
+        self, point: FloatArray, active: BoolArray, shortfalls: FloatArray, is_first_iteration: bool
+    ) -> tuple[FloatArray, BoolArray]:
+        """Proposes a damped saddle-free Newton step for each trust radius, and steps along any upward curvature.
+
+        Args:
+            shortfalls: How far each decision maker's objective is below its target.
+
+        Returns:
+            The steps, with shape (trials, variables), and which of the active decision makers may yet exceed their
+            targets.
+        """
+        full_gradient, is_movable = self.gradient_and_movable(point)
+        is_eligible = is_movable & active[self._variables.decision_maker]
+        working_set = self.choose_working_set(is_eligible, full_gradient, self._working_set_width)
+        if not working_set.size:
+            return np.zeros((0, len(point))), np.zeros_like(active)
+        gradients = full_gradient[working_set] * (working_set >= 0)
+        eigenvalues, eigenvectors = np.linalg.eigh(self._estimate_hessians(point, working_set, gradients))
+        # In the basis of the eigenvectors. The damping keeps each component of a step within the radius.
+        eigen_gradients = np.einsum("mij,mi->mj", eigenvectors, gradients)
+        damping = np.abs(eigen_gradients) / _TRUST_RADII[:, None, None]
+        eigen_steps = eigen_gradients / (np.abs(eigenvalues) + damping + TINY)
+        steps = np.einsum("mij,rmj->rmi", eigenvectors, eigen_steps)
+        curvature_scales = np.maximum(self._objective_sizes, np.abs(eigenvalues[:, 0]))
+        curves_upward = eigenvalues[:, -1] > _CURVATURE_TOLERANCE * curvature_scales
+        if curves_upward.any():
+            lengths = np.append(_TRUST_RADII[:-1], -_TRUST_RADII[:-1])
+            steps = np.concatenate([steps, lengths[:, None, None] * eigenvectors[:, :, -1]])
         # This is about four times what the longest step gains if the objective is quadratic.
-        promises = 2 * (lengths[0] * along).sum(axis=1)
-        if is_first:
-            # A square root at zero curves too sharply for Newton's method to leave it, so the slope alone gets one try.
-            steepest = np.abs(gradients).max(axis=1, keepdims=True) + 1e-300
-            moves = np.concatenate([moves, [gradients / steepest]])
-            promises = np.where(deficits > 0, np.maximum(promises, np.abs(gradients).sum(axis=1)), promises)
-        return self._spread(moves, working), wanted & (
-            is_convex | (promises > np.maximum(_NO_GAIN * self._sizes, deficits))
-        )
+        optimistic_gains = 2 * (eigen_steps[0] * eigen_gradients).sum(axis=1)
+        if is_first_iteration:
+            # A square root at zero curves too sharply for Newton's method to leave it, so steepest ascent gets one try.
+            steepest = np.abs(gradients).max(axis=1, keepdims=True) + TINY
+            steps = np.concatenate([steps, [gradients / steepest]])
+            linear_gains = np.abs(gradients).sum(axis=1)
+            optimistic_gains = np.where(shortfalls > 0, np.maximum(optimistic_gains, linear_gains), optimistic_gains)
+        is_promising = optimistic_gains > np.maximum(_GAIN_TOLERANCE * self._objective_sizes, shortfalls)
+        return self.scatter_steps(steps, working_set), active & (curves_upward | is_promising)
 
-    def _hessians(self, point: Array, working: Array, gradients: Array) -> Array:
-        """Each decision maker's second derivatives in its working set, from steps that keep inside the bounds."""
-        is_real = working >= 0
-        near_upper = self._slots.moved(point, np.full(len(point), 2 * _DIFFERENCE)) > self.upper
-        steps = np.where(near_upper[working], -_DIFFERENCE, _DIFFERENCE)
-        moves = self._spread(np.eye(working.shape[1])[:, None] * steps, working)
-        trials = self._responses.solved(self._slots.moved(point, moves), is_real.T)
-        changes = self._responses.gradients(trials.points)[:, working] - gradients
-        known = np.isfinite(trials.objectives).T
-        hessians = np.where(known[:, :, None] & known[:, None], changes.swapaxes(0, 1) / steps[:, :, None], 0)
+    def _estimate_hessians(self, point: FloatArray, working_set: IntArray, gradients: FloatArray) -> FloatArray:
+        """Returns the reduced Hessians, with shape (decision makers, width, width), by differences of the gradient.
+
+        `gradients` is the gradient at the point, in the shape of the working set. A variable at its upper bound is
+        stepped down. One whose step has no solution gets a row and a column of zeros.
+        """
+        near_upper = self._variables.apply_steps(point, np.full(len(point), 2 * _DIFFERENCE_STEP)) > self._upper
+        lengths = np.where(near_upper[working_set], -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
+        steps = self.scatter_steps(np.eye(working_set.shape[1])[:, None] * lengths, working_set)
+        trials = self.objective.solve(self._variables.apply_steps(point, steps), (working_set >= 0).T)
+        changes = self.objective.gradients(trials.points)[:, working_set] - gradients
+        is_solved = np.isfinite(trials.objectives).T
+        hessians = np.where(is_solved[:, :, None] & is_solved[:, None], changes.swapaxes(0, 1) / lengths[:, :, None], 0)
         return (hessians + hessians.swapaxes(1, 2)) / 2
-
-
-def _shifted(values: Array, by: int) -> Array:
-    return np.concatenate([np.zeros_like(values[:by]), values[:-by]])
