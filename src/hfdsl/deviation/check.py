@@ -89,7 +89,7 @@ def _inline_margins(written: Model, derived: Model) -> Model:
     usable = {name: x for name, x in margins.items() if name in read and names_in(x.value) <= written.quantities.keys()}
 
     def formula(ref: Ref) -> Expr:
-        return usable[ref.target].domain.at(usable[ref.target].value, ref.indices)
+        return usable[ref.target].domain.at(usable[ref.target].formula, ref.indices)
 
     return with_problems_rewritten(written, lambda template: inline(template, usable, formula)) if usable else written
 

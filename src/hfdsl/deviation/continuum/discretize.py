@@ -128,7 +128,7 @@ class _Discretization:
         for name, quantity in self._formulas.items():
             conditions = [x for x in quantity.domain.conditions if not any(y.endswith(ACTIVE) for y in names_in(x))]
             domain = Domain(quantity.domain.letters, tuple(map(self._read_unconditional, conditions)))
-            value = self._read_unconditional(self._rewrite_on_nodes(quantity.value))
+            value = self._read_unconditional(self._rewrite_on_nodes(quantity.formula))
             copy = Quantity(name + _UNCONDITIONAL, "param", domain, quantity.origin, value)
             quantities[copy.name] = copy
             quantities[name] = replace(quantity, role="param", value=copy.ref, bounds=Bounds())
@@ -215,7 +215,7 @@ class _Discretization:
             quantity = self._formulas[ref.target]
             if quantity.role != "param":
                 return Ref(ref.target + _UNCONDITIONAL, ref.indices)
-            value = self._inline_firm_parameters(self._rewrite_on_nodes(quantity.value))
+            value = self._inline_firm_parameters(self._rewrite_on_nodes(quantity.formula))
             frozen = inline(value, self._moving, lambda moving: Ref(moving.target, moving.indices, STORED))
             return quantity.domain.at(frozen, ref.indices)
 

@@ -57,7 +57,7 @@ def build_deviation_problems(
     for counted in find_objective_rows(rows):
         given = TakenAsGiven(counted.ignored, given_in_problem)
         _add_constraints(builder, counted, given)
-        objectives.append((model.quantities[counted.problem.name].value, build_objective_terms(counted, rows), given))
+        objectives.append((model.quantities[counted.problem.name].formula, build_objective_terms(counted, rows), given))
     kinks = {}
     for kink in kinks_of(group.problem, model):
         kink_rows, given = rows.rows_of_members(kink.domain, kink.maker), TakenAsGiven(in_sums=given_in_problem)
@@ -86,7 +86,7 @@ def _add_constraints(builder: TapedSystemBuilder, counted: ObjectiveRows, given:
 
 def _find_given_sums(problem: Maximization, conduct: ConductRules, model: Model) -> tuple[_GivenInSums, _GivenInSums]:
     """Returns what a small firm takes as given inside each sum: in the markets' equations, and in its own problem."""
-    objective, constraints = model.quantities[problem.name].value, [x.left - x.right for x in problem.constraints]
+    objective, constraints = model.quantities[problem.name].formula, [x.left - x.right for x in problem.constraints]
     in_market: _GivenInSums = defaultdict(frozenset)
     in_problem: _GivenInSums = defaultdict(frozenset)
     for market, firm in conduct.small_firms.items():

@@ -172,7 +172,8 @@ class TapedSystemBuilder:
             scales, with shape (sums,). If no sum needs a scale, it returns the plain terms and None.
         """
         values, groups = equilibrium_values(term, terms.rows), terms.rows.frame.origins
-        if not len(values) or not has_extreme_value(np.bincount(groups, np.abs(values))[np.unique(groups)]):
+        sum_sizes = np.bincount(groups, np.abs(values)).astype(float)
+        if not has_extreme_value(sum_sizes[np.unique(groups)]):
             return values, None
         recorder = _TapeRecorder(self, terms.rows, given)
         node, term_log_scales = recorder.record(term)

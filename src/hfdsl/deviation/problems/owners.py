@@ -87,7 +87,7 @@ def _find_other_owned_rows(
     np.bitwise_or.at(market_masks, firm_numbers, bits)
     distinct = {letter: x[first_rows] for letter, x in zip((DECISION_MAKER, *letters), columns, strict=True)}
     owned, _ = rows.split_twins(rows.evaluator(Frame.of(distinct, len(first_rows))), letters)
-    counts = np.isfinite(equilibrium_values(rows.model.quantities[problem.name].value, owned))
+    counts = np.isfinite(equilibrium_values(rows.model.quantities[problem.name].formula, owned))
     if problem is rows.group.problem:
         counts &= ~_is_moved_member(owned, rows)
     return owned.only(np.flatnonzero(counts)), market_masks[owned.frame.origins[counts]]
