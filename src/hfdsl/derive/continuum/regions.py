@@ -26,7 +26,7 @@ from hfdsl.model.ir.rewrite import all_leaves, map_leaves, outer_leaves
 from .cutoffs import factor_quadratic, find_cutoff
 from .expansion import Expansion, Polynomial
 
-# Each condition can double the pieces, and each piece is integrated symbolically. This allows six independent ones.
+# Each condition can double the pieces, and each piece is integrated symbolically. Six independent ones make this many.
 _MAX_PIECES = 64
 # The limit is enforced on the steps of the search, which also visits the splits and the pieces that turn out to be 0.
 _MAX_STEPS = 4 * _MAX_PIECES
