@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from hfdsl.model.ir.sets import (  # noqa: F401  # MOVED
     Continuum,
@@ -41,11 +40,9 @@ from hfdsl.model.ir.statements import (  # noqa: F401  # MOVED
     UseError,
 )
 from .curvature import Curvature
+from .figures import Figure
 from .nodes import ONE, Expr, Index, ReductionBody
 from .rewrite import substitute
-
-if TYPE_CHECKING:
-    from .figures import Figure
 
 
 @dataclass(frozen=True, eq=False)
