@@ -8,7 +8,7 @@ from scipy import sparse
 from hfdsl.api import prepare
 from hfdsl.compile.build import build, ground
 from hfdsl.compile.formulation.problem import pose
-from hfdsl.compile.system.nlp import Nlp
+from hfdsl.compile.system.casadi_export import Nlp
 from hfdsl.compile.system.sparse_functions import Functions, lifted_constraint_terms
 
 MODEL = """

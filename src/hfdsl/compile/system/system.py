@@ -17,8 +17,8 @@ from hfdsl.data.arrays.indexing import gather, in_order
 from hfdsl.data.arrays.tables import Table
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from hfdsl.support.deadline import check_time
+from .compiled_blocks import CompiledTotal, GroupValues, Stage
 from .jacobian import Band, JacobianStructure, group_offsets
-from .stages import CompiledTotal, GroupValues, Stage
 
 # A cell below this share of its unknown's largest is reported as zero. Newton's method leaves true zeros near the
 # square of machine precision, about 1e-31, and no value that matters is anywhere near this small.

@@ -1,0 +1,1 @@
+from hfdsl.compile.system.casadi_export import Nlp  # noqa: F401  # MOVED
