@@ -34,7 +34,8 @@ def test_by_names_key_columns():
 
 def test_where_filters_on_columns_and_parameters_and_rows_keep_their_numbers(tmp_path):
     (tmp_path / "f.csv").write_text("sales,kind\n1,x\n,x\n5,x\n9,y\n7,x\n")
-    text = f'data f = "{tmp_path.as_posix()}/f.csv" where sales > least and kind == "x"\nparam least = 2\nset firm[i] = rows(f)\nparam sales[i] = f.sales'
+    text = f'data f = "{tmp_path.as_posix()}/f.csv" where sales > least and kind == "x"\n'
+    text += "param least = 2\nset firm[i] = rows(f)\nparam sales[i] = f.sales"
     model = load(text)
     assert model.solve()["baseline"]["sales"].to_dict() == {3: 5, 5: 7}
     assert model.solve(set={"least": 6})["baseline"]["sales"].to_dict() == {5: 7}
@@ -65,5 +66,6 @@ def test_a_key_may_repeat_if_its_rows_agree():
 
 
 def test_powers_beyond_the_range_of_a_double_keep_their_ratios():
-    text = "set firm[f] count 2\nparam p[f] = f * 1e-20\nparam e = -49\nreport share[f] = p[f]^e / sum(p[f]^e for f in firm)"
+    text = "set firm[f] count 2\nparam p[f] = f * 1e-20\nparam e = -49\n"
+    text += "report share[f] = p[f]^e / sum(p[f]^e for f in firm)"
     close(baseline(text)["share"], np.array([1, 2.0**-49]) / (1 + 2.0**-49))

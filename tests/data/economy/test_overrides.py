@@ -53,7 +53,8 @@ def test_cells_that_are_not_calibrated_keep_following(fit):
 )
 def test_cells_that_are_not_estimated_follow_during_and_after_the_fit(criterion):
     results = load(f"""
-        set firm[f] = 1..6; param w = 1; param cost[f] = w * f; param seen[f] = 3 * f + (1 if f == 2 else -1 if f == 4 else 0)
+        set firm[f] = 1..6; param w = 1; param cost[f] = w * f
+        param seen[f] = 3 * f + (1 if f == 2 else -1 if f == 4 else 0)
         estimate {{ free w; free cost[f] if f == 1; {criterion} }}
         scenario wage {{ w = 10 }}
     """).solve()
@@ -145,9 +146,10 @@ def test_no_note_where_absent_cells_cannot_be_meant(change):
 
 
 def test_a_bootstrap_moves_a_set_cell_with_its_element():
-    """Firm 1's value is set to what the formula gives it, so the draws must be those of the model without the setting."""
+    """Firm 1's value is set to what the formula gives it, so the draws must be those without the setting."""
     model = load("""
-        set firm[f] count 12; param u[f] ~ uniform(1, 2); param x[f] = 2 * u[f]; param e[f] ~ normal(0, 0.1); param b = 1
+        set firm[f] count 12; param u[f] ~ uniform(1, 2); param x[f] = 2 * u[f]
+        param e[f] ~ normal(0, 0.1); param b = 1
         estimate { free b; regress 3 * u[f] + e[f] = b * x[f] for f in firm; bootstrap 8 by firm }
     """)
     plain = model.solve(workers=1)
@@ -161,7 +163,8 @@ def test_cells_keep_following_after_a_calibration_that_is_solved_year_by_year(mo
         lambda self: [range(at, at + 1) for at in range(len(self.sizes))],
     )
     results = load("""
-        set year[t] = 1..3; set firm[f] = 1..2; param w = 1; param cost[f, t] = w * f; var p[f, t] > 0; p[f, t] = cost[f, t]
+        set year[t] = 1..3; set firm[f] = 1..2; param w = 1; param cost[f, t] = w * f
+        var p[f, t] > 0; p[f, t] = cost[f, t]
         calibrate { free cost[f, t] if f == 1; match p[1, t] = t }
         scenario wage { w = 5 }
     """).solve()

@@ -82,7 +82,8 @@ def test_the_year_with_no_solution_is_named():
 
 
 def test_a_stage_that_reads_no_variable_needs_no_equilibrium():
-    text = "param a = -1; var x > 0; x = a\nparam b = 1 in (0, inf)\ncalibrate { free b; match b^2 = 9 }\ncalibrate { free a; match a = b }"
+    text = "param a = -1; var x > 0; x = a\nparam b = 1 in (0, inf)\n"
+    text += "calibrate { free b; match b^2 = 9 }\ncalibrate { free a; match a = b }"
     close(baseline(text)["x"], 3)
 
 

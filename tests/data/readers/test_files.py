@@ -16,7 +16,9 @@ TEXTS = {
     "decimal commas": "code;net_sales;staff\n01;1.234.567,5;1.200\n02;-0,25;7\nNA;1.200,0;30\n",
     "thousands": 'code,net_sales,staff\n01,"1,234,567.5","1,200"\n02,-0.25,7\nNA,"1,200",30\n',
     "blank thousands": "code\tnet_sales\tstaff\n01\t1\u00a0234\u00a0567,5\t1 200\n02\t\u22120,25\t7\nNA\t1200\t30\n",
-    "titles": "Firms, 2004\n\nGenerated,,\n Code ,Net Sales,STAFF,\n01,1234567.5,1200,\n,,,\n02,-0.25,7,\nNA,1200,30,\n",
+    "titles": (
+        "Firms, 2004\n\nGenerated,,\n Code ,Net Sales,STAFF,\n01,1234567.5,1200,\n,,,\n02,-0.25,7,\nNA,1200,30,\n"
+    ),
     "declared separator": "sep=;\ncode;net_sales;staff\n01;1234567.5;1200\n02;-0.25;7\nNA;1200;30",
 }
 WRITERS = {
@@ -68,7 +70,8 @@ def test_a_model_pasted_from_a_pdf():
 
 
 def test_the_caret_and_spaces_of_typeset_code_and_a_word_processors_line_ends():
-    text = "param \u03c3\u2009=\u20033\u2028report x = \u03c3\u02c62 \u2217 2\u200e \u2013 1\n\freport y = \u2033a\u2033 == \u201ca\u201d"
+    text = "param \u03c3\u2009=\u20033\u2028report x = \u03c3\u02c62 \u2217 2\u200e \u2013 1\n"
+    text += "\freport y = \u2033a\u2033 == \u201ca\u201d"
     result = baseline(text)
     assert (result["x"], result["y"]) == (17, 1)
 
