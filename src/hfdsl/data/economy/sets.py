@@ -93,7 +93,8 @@ def _elements_from_table(economy: EconomyView, name: str, members: FromTable, pa
     parents[element_of_row] = parent_of_row
     if (disagrees := parents[element_of_row] != parent_of_row).any():
         row = disagrees.argmax()
-        message = f"duplicate key: {name} {show(row_keys[row])} is in more than one {parent} ({sheet.row(row)})"
+        key, place = show(row_keys[row]), sheet.row(row)
+        message = f"duplicate key: {name} {key} is in more than one {parent} ({place})"
         hint = f"Give it one {parent} in all its rows. If they are different {name}s, write `rows({sheet.name})`."
         raise ModelError(message, hint=hint)
     return Elements(name, keys, parents)
@@ -112,8 +113,8 @@ def _find_parent_of_rows(economy: EconomyView, sheet: Sheet, parent: str, column
     keys = _read_keys(sheet, column, parent)
     positions = parent_elements.locate(keys)
     if (positions < 0).any():
-        row = positions.argmin()
-        message = f"missing key: {sheet.row(row)} is in {parent} {show(keys[row])}, which `{parent}` does not have"
+        key, place = show(keys[positions.argmin()]), sheet.row(positions.argmin())
+        message = f"missing key: {place} is in {parent} {key}, which `{parent}` does not have"
         raise ModelError(message, hint="Add that key, or leave the row out with `where`.")
     return positions
 
@@ -122,7 +123,8 @@ def _read_keys(sheet: Sheet, column: str, set_name: str) -> Array:
     """Returns each row's key for the set: its cell in the column, or for `ROW` its number. An empty cell raises."""
     keys = sheet.rows.astype(float) if column == ROW else sheet.column(column)
     if (is_blank := is_missing(keys)).any():
-        message = f"missing key: `{column}` is empty in {sheet.row(is_blank.argmax())}, so its {set_name} is not known"
+        place = sheet.row(is_blank.argmax())
+        message = f"missing key: `{column}` is empty in {place}, so its {set_name} is not known"
         raise UseError(message, f"{sheet.name}.{column}", empty_cell_hint(column))
     return keys
 
