@@ -28,11 +28,11 @@ from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
 from hfdsl.solve.equilibrium.search import Solution, SolverContext, Stopwatch
 from hfdsl.support.array_types import Array
 from .bootstrap import Resamples
-from .inferences import notes_on, tabulate_leniently
+from .comparative_statics import Responses
 from .preparation.changes import checked, read_everything
 from .preparation.counts import check_square
 from .preparation.scenarios import DerivedModels, Scenarios
-from .responses import Responses
+from .report_inference import notes_on, tabulate_leniently
 from .solving.best_choices import Verified
 from .solving.dispatch import VerifiedSolver
 from .warnings.model_warnings import doubts_on_model, doubts_on_scenario

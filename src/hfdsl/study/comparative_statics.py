@@ -15,8 +15,8 @@ from hfdsl.model.ir.nodes import Op
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.solve.equilibrium.sensitivity import derivative
 from hfdsl.support.array_types import Array
-from .inferences import Inferences
 from .preparation.changes import checked
+from .report_inference import Inferences
 from .warnings.solution_warnings import objections
 
 if TYPE_CHECKING:
