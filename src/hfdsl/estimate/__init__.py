@@ -1,1 +1,1 @@
-"""Likelihood and GMM under equilibrium constraints, and their standard errors."""
+"""Runs `estimate` blocks: likelihoods, moments, regressions and mixtures, with their standard errors."""

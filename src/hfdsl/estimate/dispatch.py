@@ -1,4 +1,4 @@
-"""Hands an `estimate` block to its engine."""
+"""Hands an `estimate` block to the engine that suits it."""
 
 from __future__ import annotations
 
@@ -12,44 +12,45 @@ from hfdsl.model.check.criteria import Criterion
 from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.nodes import TRUE
 from .common.estimates import Estimates, earlier_blocks
-from .common.groups import Engine, by_group
-from .common.solving import refitted, refitted_names
+from .common.groups import Engine, estimate_by_group
+from .common.solving import recalibrate, recalibrated_names
 from .mixture import searched
 
 
 def estimate(economy: Economy, estimation: Estimation) -> Estimates:
+    """Runs an `estimate` block, and then the `calibrate` blocks that its `subject_to` line names.
+
+    The result also lists the parameters that the block has set without freeing them, such as a regression's residuals.
+    """
     with estimation.origin.error_location():
-        found = _run(economy, estimation)
-        found = replace(found, economy=refitted(found.economy, estimation))
-    following = found.freed.keys() | refitted_names(economy, estimation)
-    changed = (name for name, value in found.economy.given.items() if value is not economy.given.get(name))
-    kept = tuple(
-        x
-        for x in changed
-        if x not in following
-        and (own := economy.model.quantities[x]).role == "param"
-        and not (own.internal and estimation.calibrations)
-    )
-    return replace(found, kept=kept)
+        estimates = _run_engine(economy, estimation)
+        estimates = replace(estimates, economy=recalibrate(estimates.economy, estimation))
+    fitted = estimates.freed.keys() | recalibrated_names(economy, estimation)
+    changed = (name for name, value in estimates.economy.given.items() if value is not economy.given.get(name))
+    unfitted = (economy.model.quantities[name] for name in changed if name not in fitted)
+    by_products = (x.name for x in unfitted if x.role == "param" and not (x.internal and estimation.calibrations))
+    return replace(estimates, by_products=tuple(by_products))
 
 
-def _run(economy: Economy, estimation: Estimation) -> Estimates:
+def _run_engine(economy: Economy, estimation: Estimation) -> Estimates:
+    """Tries the fast engines for special forms (mixtures, linear minimum distance), and then the general one."""
     if not economy.frame(estimation.groups).size:
         return Estimates(estimation, economy, {}, np.zeros(0), [], [])
-    if _is_plain(estimation) and not _has_tied_cells(economy, estimation) and (found := searched(economy, estimation)):
-        return found
+    may_be_mixture = _is_plain_criterion(estimation) and not _has_tied_cells(economy, estimation)
+    if may_be_mixture and (estimates := searched(economy, estimation)):
+        return estimates
     if estimation.matches and earlier_blocks(economy):
         from .regression.minimum_distance import linear_distance
 
-        if found := linear_distance(economy, estimation):
-            return found
-    engine = _engine_for(estimation)
+        if estimates := linear_distance(economy, estimation):
+            return estimates
+    engine = _general_engine(estimation)
     if estimation.groups.letters and not estimation.takes_groups:
-        return by_group(engine, economy, estimation)
+        return estimate_by_group(engine, economy, estimation)
     return engine(economy, estimation)
 
 
-def _engine_for(estimation: Estimation) -> Engine:
+def _general_engine(estimation: Estimation) -> Engine:
     """Returns the block's engine. Each is imported only when it is needed, since each brings slow parts of SciPy."""
     if isinstance(estimation, Criterion):
         from .extremum import estimator as extremum
@@ -60,13 +61,15 @@ def _engine_for(estimation: Estimation) -> Engine:
     return regression.estimate
 
 
-def _has_tied_cells(economy: Economy, block: Estimation) -> bool:
-    """Whether a parameter is freed in part, and its other cells follow a freed value."""
-    whole = {x.name for x in block.free if x.condition == TRUE}
-    return any(x.name not in whole for x in tied_to_freed(economy, {x.name for x in block.free}))
+def _has_tied_cells(economy: Economy, estimation: Estimation) -> bool:
+    """Returns whether a parameter is freed in part, and the formula for its other cells reads a freed value."""
+    wholly_freed = {selection.name for selection in estimation.free if selection.condition == TRUE}
+    tied = tied_to_freed(economy, {selection.name for selection in estimation.free})
+    return any(parameter.name not in wholly_freed for parameter in tied)
 
 
-def _is_plain(block: Estimation) -> bool:
+def _is_plain_criterion(block: Estimation) -> bool:
+    """Returns whether the block has a likelihood or moments, with no constraint, test, simulation or nested method."""
     return isinstance(block, Criterion) and not (
         block.matches or block.tests or block.simulated or block.nested or block.calibrations
     )

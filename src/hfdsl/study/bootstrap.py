@@ -1,17 +1,18 @@
-"""The bootstrap: each draw resamples the data, and runs every block and scenario again."""
+"""Runs the bootstrap: each draw resamples the data, and runs every fitting block and wanted scenario again."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import numpy as np
 
 from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table
+from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import HfdslError, ModelError, SolveError
 from hfdsl.estimate.common.estimates import NOT_IDENTIFIED, Estimates, Fit, Freed
@@ -19,44 +20,65 @@ from hfdsl.estimate.common.parameters import Space
 from hfdsl.estimate.common.sample import whole_number
 from hfdsl.estimate.inference.resampling import Resampler
 from hfdsl.model.check.estimate_block import Bootstrap, Estimation
-from hfdsl.model.ir.model import Domain
-from hfdsl.model.ir.nodes import Expr, is_op
+from hfdsl.model.ir.model import Domain, Model
+from hfdsl.model.ir.nodes import Expr, Text, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
 from hfdsl.model.resolve.inference_calls import INTERVALS
 from hfdsl.parallel import map_tasks
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 
-if TYPE_CHECKING:
-    from .study import Study
+# An estimate that no draw moves by more than this share differs by rounding alone, so it reads no resampled data.
+_ROUNDING_TOLERANCE = 1e-12
 
 
-def _domain(result: Expr) -> Domain:
+class RestartableStudy(Protocol):
+    """What the bootstrap needs of a study: its results so far, and a way to run it again on other data."""
+
+    declared: Economy
+    models: Mapping[str, Model]
+    estimates: list[Estimates]
+    notes: list[str]
+
+    def restart_from(self, economy: Economy) -> RestartableStudy:
+        """Returns a copy of the study that has run nothing yet, and begins from that economy."""
+
+    def run_fitting_blocks(self) -> object:
+        """Runs the `calibrate` and `estimate` blocks, which fills `estimates`."""
+
+    def economy_for(self, result: Expr, scenario: str) -> Economy:
+        """Returns an economy of the scenario in which the result can be evaluated."""
+
+
+def _domain_of(result: Expr) -> Domain:
+    """Returns all combinations of the result's index letters."""
     return Domain(tuple(sorted(letters_in(result), key=str)))
 
 
-def _fitted_values(block: Estimates, freed: Freed) -> Array:
-    """Missing where this draw does not free a value, or leaves it undetermined."""
-    known = np.append(np.where(np.array(block.statuses, object) == NOT_IDENTIFIED, np.nan, block.values), np.nan)
-    if not freed or not block.freed:
-        return np.full(sum(own.cells.size for own in freed.values()), np.nan)
-    return known[Space(block.freed).places_of(freed)]
+def _values_in_cells(block: Estimates, cells: Freed) -> FloatArray:
+    """Returns the block's estimates in these cells, with NaN where it does not free a cell or does not identify it."""
+    if not cells or not block.freed:
+        return np.full(sum(parameter.cells.size for parameter in cells.values()), np.nan)
+    identified = np.where(np.array(block.statuses, object) == NOT_IDENTIFIED, np.nan, block.values)
+    return np.append(identified, np.nan)[Space(block.freed).positions_of(cells)]
 
 
-class _Draw:
-    """Gives each block's values, and each wanted result, in the cells of the original."""
+class _BootstrapTask:
+    """Runs the study on one resample in each call. `wanted` pairs scenarios with results to evaluate."""
 
-    def __init__(self, study: Study, resampler: Resampler, wanted: Sequence[tuple[str, Expr]]) -> None:
-        self._study, self._resampler, self._wanted = study.restarted(study.declared), resampler, wanted
+    def __init__(self, study: RestartableStudy, resampler: Resampler, wanted: Sequence[tuple[str, Expr]]) -> None:
+        self._study, self._resampler, self._wanted = study.restart_from(study.declared), resampler, wanted
         self._freed = [block.freed for block in study.estimates]
 
-    def __call__(self, number: int) -> dict[str, Any]:
-        study = self._study.restarted(self._resampler.drawn(number))
-        study.fitted()
-        values = [_fitted_values(block, freed) for block, freed in zip(study.estimates, self._freed, strict=True)]
-        return {"values": values, "results": [self._result(study, *pair) for pair in self._wanted]}
+    def __call__(self, replication: int) -> dict[str, list[FloatArray]]:
+        """Returns each block's estimates and each wanted result, in the cells that they have in the original study."""
+        study = self._study.restart_from(self._resampler.draw_economy(replication))
+        study.run_fitting_blocks()
+        values = [_values_in_cells(block, freed) for block, freed in zip(study.estimates, self._freed, strict=True)]
+        return {"values": values, "results": [self._evaluate(study, *pair) for pair in self._wanted]}
 
-    def _result(self, study: Study, scenario: str, result: Expr) -> Array:
-        domain = _domain(result)
+    def _evaluate(self, study: RestartableStudy, scenario: str, result: Expr) -> FloatArray:
+        """Returns the result in the original's cells, or NaN if the resampled study cannot solve or evaluate it."""
+        domain = _domain_of(result)
         cells = self._resampler.economy.cells(domain)
         with suppress(HfdslError):
             economy = study.economy_for(result, scenario)
@@ -64,100 +86,118 @@ class _Draw:
         return np.full(cells.size, np.nan)
 
 
-class Resamples:
-    def __init__(self, study: Study, unit: str, count: int) -> None:
-        self._study, self._count, self._resampler = study, count, Resampler(study.declared, unit)
-        self._results: dict[tuple[str, Expr], Array] = {}
-
-    @staticmethod
-    def asked_of(study: Study) -> Resamples | None:
-        asked: dict[tuple[str, int], Bootstrap] = {}
-        for block in study.declared.model.calibrations:
-            if isinstance(block, Estimation) and (line := block.bootstrap):
-                with line.origin.error_location():
-                    if (count := whole_number(study.declared, line.draws, "bootstrap", least=0)) == 1:
-                        raise ModelError("a bootstrap needs more than one draw", hint="Write 0 for none.")
-                    asked |= {(line.unit, count): line} if count else {}
-                    if len(asked) > 1:
-                        raise ModelError("this differs from another `bootstrap` line", hint="Keep one: it covers all.")
-        for (unit, count), line in asked.items():
+def find_bootstrap(study: RestartableStudy) -> BootstrapDraws | None:
+    """Returns the bootstrap that the model's `bootstrap` lines ask for, if any. Raises ModelError if they disagree."""
+    lines: dict[tuple[str, int], Bootstrap] = {}
+    for block in study.declared.model.calibrations:
+        if isinstance(block, Estimation) and (line := block.bootstrap):
             with line.origin.error_location():
-                return Resamples(study, unit, count)
+                if (count := whole_number(study.declared, line.draws, "bootstrap", least=0)) == 1:
+                    raise ModelError("a bootstrap needs more than one draw", hint="Write 0 for none.")
+                if count:
+                    lines[line.unit, count] = line
+                if len(lines) > 1:
+                    raise ModelError("this differs from another `bootstrap` line", hint="Keep one: it covers all.")
+    if not lines:
         return None
+    (unit, count), line = lines.popitem()
+    with line.origin.error_location():
+        return BootstrapDraws(study, unit, count)
 
-    def run(self, scenarios: Sequence[str]) -> list[Array]:
-        """Each block's values, with a row for each draw."""
-        wanted = [(name, result) for name in scenarios for result in self._asked_in(name)]
-        draws = {number: number for number in range(1, self._count + 1)}
-        outcomes = map_tasks(_Draw(self._study, self._resampler, wanted), draws, "the bootstrap").values()
-        done, failures = [x.value for x in outcomes if not x.error], [x.error for x in outcomes if x.error]
-        if not self._is_enough(len(done)):
-            message = (
-                f"{len(failures)} of the bootstrap's {self._count} draws failed; in the first, {failures[0].message}"
-            )
-            raise SolveError(message, failures[0].span)
+
+class BootstrapDraws:
+    """Runs `count` draws that resample the set `unit`, and turns them into covariances, errors and quantiles.
+
+    Its methods add to the study's notes whatever limits the draws.
+    """
+
+    def __init__(self, study: RestartableStudy, unit: str, count: int) -> None:
+        self._study, self._count, self._resampler = study, count, Resampler(study.declared, unit)
+        # A spread needs two draws. With fewer than half, those that succeed are too select to stand for the rest.
+        self._min_draws = max(2, count / 2)
+        # Maps a scenario and a result to its values, of shape (successful draws, cells).
+        self._results: dict[tuple[str, Expr], FloatArray] = {}
+
+    def run(self, scenarios: Sequence[str]) -> list[FloatArray]:
+        """Runs all draws, and stores the results whose errors or intervals the reports of these scenarios ask for.
+
+        Returns each block's estimates, of shape (successful draws, values). Raises SolveError if too few succeed.
+        """
+        wanted = [(name, result) for name in scenarios for result in self._results_asked_in(name)]
+        replications = {number: number for number in range(1, self._count + 1)}
+        outcomes = map_tasks(
+            _BootstrapTask(self._study, self._resampler, wanted), replications, "the bootstrap"
+        ).values()
+        draws, failures = [x.value for x in outcomes if not x.error], [x.error for x in outcomes if x.error]
         if failures:
-            note = f"{len(failures)} of the bootstrap's {self._count} draws are left out; in the first, {failures[0].message}."
-            self._study.notes.append(note)
-        self._results |= {pair: np.array([x["results"][at] for x in done]) for at, pair in enumerate(wanted)}
-        return [np.array(own) for own in zip(*(x["values"] for x in done), strict=True)]
+            subject, first = f"{len(failures)} of the bootstrap's {self._count} draws", failures[0]
+            if len(draws) < self._min_draws:
+                raise SolveError(f"{subject} failed; in the first, {first.message}", first.span)
+            self._study.notes.append(f"{subject} are left out; in the first, {first.message}.")
+        for position, key in enumerate(wanted):
+            self._results[key] = np.array([draw["results"][position] for draw in draws])
+        return [np.array(block_values) for block_values in zip(*(draw["values"] for draw in draws), strict=True)]
 
-    def _is_enough(self, count: Array) -> Array:
-        return count >= max(2, self._count / 2)
+    def _results_asked_in(self, scenario: str) -> list[Expr]:
+        """Returns the results whose errors or intervals the scenario reports, unless a resampled set indexes them."""
+        reports = self._study.models[scenario].quantities_with_role("report")
+        calls = (x.operands for report in reports for x in all_leaves(report.value) if is_op(x, "se"))
+        results = (result for result, kind, *_ in calls if isinstance(kind, Text) and kind.value in INTERVALS)
+        return [result for result in dict.fromkeys(results) if not self._first_resampled(_domain_of(result).sets)]
 
-    def _asked_in(self, scenario: str) -> list[Expr]:
-        values = [x.value for x in self._study.models[scenario].quantities_with_role("report")]
-        asked = (
-            x.operands[0]
-            for value in values
-            for x in all_leaves(value)
-            if is_op(x, "se") and x.operands[1].value in INTERVALS
-        )
-        return [x for x in dict.fromkeys(asked) if not self._varying(_domain(x).sets)]
+    def _first_resampled(self, sets: Sequence[str]) -> str:
+        """Returns the first of these sets whose elements differ from draw to draw, or ""."""
+        return next((name for name in sets if not name or name in self._resampler.resampled_sets), "")
 
-    def _varying(self, sets: Sequence[str]) -> str:
-        return next((name for name in sets if not name or name in self._resampler.varying), "")
+    def with_bootstrap_covariance(self, block: Estimates, draws: FloatArray) -> Estimates:
+        """Returns the block with the covariance of its `draws`, of shape (draws, values), in place of its own.
 
-    def applied(self, block: Estimates, draws: Array) -> Estimates:
-        """The block with the draws' covariance in place of its own."""
-        if not len(block.values) or not np.any(np.abs(draws - block.values) > 1e-12 * np.abs(block.values)):
-            note = f"the bootstrap does not move {block.estimation.origin.label}, and takes it as known."
-            self._study.notes += [note] if len(block.values) else []
+        A block that the draws do not move is returned as it is. A value for one resampled element gets no error.
+        """
+        if not len(block.values):
             return block
-        sets = [[x.name for x in own.cells.sets] for own in block.freed.values()]
-        sizes = [own.cells.size for own in block.freed.values()]
-        draws = np.where(np.repeat([bool(self._varying(own)) for own in sets], sizes), np.nan, draws)
-        return replace(block, fits=[fit if fit.failure else self._fit(fit, draws[:, fit.rows]) for fit in block.fits])
+        if not np.any(np.abs(draws - block.values) > _ROUNDING_TOLERANCE * np.abs(block.values)):
+            self._study.notes.append(
+                f"the bootstrap does not move {block.estimation.origin.label}, and takes it as known."
+            )
+            return block
+        freed_cells = [parameter.cells for parameter in block.freed.values()]
+        is_resampled = [bool(self._first_resampled([x.name for x in cells.sets])) for cells in freed_cells]
+        draws = np.where(np.repeat(is_resampled, [cells.size for cells in freed_cells]), np.nan, draws)
+        fits = [fit if fit.failure else self._with_covariance_of(fit, draws[:, fit.rows]) for fit in block.fits]
+        return replace(block, fits=fits)
 
-    def _fit(self, fit: Fit, draws: Array) -> Fit:
-        known = self._is_enough(np.isfinite(draws).sum(axis=0))
-        usable = draws[np.isfinite(draws[:, known]).all(axis=1)]
+    def _with_covariance_of(self, fit: Fit, draws: FloatArray) -> Fit:
+        """Returns one group's fit with the covariance of its draws. A value that too few draws give gets NaN."""
+        covered = np.isfinite(draws).sum(axis=0) >= self._min_draws
+        complete = draws[np.isfinite(draws[:, covered]).all(axis=1)]
         covariance = np.full(fit.covariance.shape, np.nan)
-        if known.any() and self._is_enough(len(usable)):
-            covariance[np.ix_(known, known)] = np.cov(usable[:, known].T)
-        statistics = {**fit.statistics, "bootstrap_draws": len(usable) if known.any() else 0}
+        if covered.any() and len(complete) >= self._min_draws:
+            covariance[np.ix_(covered, covered)] = np.cov(complete[:, covered].T)
+        statistics = {**fit.statistics, "bootstrap_draws": len(complete) if covered.any() else 0}
         return replace(fit, covariance=covariance, statistics=statistics, influence=None, apart=None)
 
-    def summary(self, result: Expr, evaluator: Evaluator, scenario: str, level: float | None) -> Array:
-        """The standard deviation over the draws, or their quantile at that level."""
-        domain = _domain(result)
-        if name := self._varying(domain.sets):
-            hint = f"Ask it of a sum or a mean over `{name}`."
-            raise ModelError(
-                f"the bootstrap draws each `{name}` anew, so one of them has no error of its own", hint=hint
-            )
+    def summarize(self, result: Expr, evaluator: Evaluator, scenario: str, probability: float | None) -> FloatArray:
+        """Returns the result's standard deviation over the draws, or its quantile at `probability`, in each row.
+
+        The draws are run again if they did not cover the scenario. A row that too few draws give is NaN.
+        """
+        domain = _domain_of(result)
+        if name := self._first_resampled(domain.sets):
+            message = f"the bootstrap draws each `{name}` anew, so one of them has no error of its own"
+            raise ModelError(message, hint=f"Ask it of a sum or a mean over `{name}`.")
         if (scenario, result) not in self._results:
             self.run([scenario])
         if (draws := self._results.get((scenario, result))) is None:
             raise ModelError("under a bootstrap, an error or an interval can stand only in a report")
         counts = np.isfinite(draws).sum(axis=0)
-        if short := [count for count in counts if 0 < count < len(draws)]:
+        if fewest := min((count for count in counts if 0 < count < len(draws)), default=0):
             self._study.notes.append(
-                f"an error in `{scenario}` rests on {min(short)} of the {self._count} draws; the others give no value."
+                f"an error in `{scenario}` rests on {fewest} of the {self._count} draws; the others give no value."
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
-            found = np.nanstd(draws, axis=0, ddof=1) if level is None else np.nanquantile(draws, level, axis=0)
+            summary = np.nanstd(draws, axis=0, ddof=1) if probability is None else np.nanquantile(draws, probability, 0)
         cells = self._resampler.economy.cells(domain)
-        table = Table(cells, np.where(self._is_enough(counts), found, np.nan))
+        table = Table(cells, np.where(counts >= self._min_draws, summary, np.nan))
         return table.take(evaluator.on(evaluator.frame, Need.NONE).places("", cells, domain.letters))

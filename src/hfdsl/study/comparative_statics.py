@@ -1,8 +1,8 @@
-"""`after`, `derivative`, `elasticity` and `se`: the operations that solve the model again."""
+"""Evaluates `after`, which reads a result in the equilibrium that follows a change in some parameters."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 from weakref import WeakKeyDictionary
 
 from hfdsl.data.arrays.cells import show
@@ -11,39 +11,46 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError, within
 from hfdsl.model.ir.model import Domain
-from hfdsl.model.ir.nodes import Op
+from hfdsl.model.ir.nodes import Op, Text
 from hfdsl.model.ir.rewrite import letters_in
-from hfdsl.solve.equilibrium.sensitivity import derivative
+from hfdsl.solve.equilibrium.search import Solution
 from hfdsl.support.array_types import Array
-from .preparation.changes import checked
-from .report_inference import Inferences
-from .warnings.solution_warnings import objections
-
-if TYPE_CHECKING:
-    from .study import Study
+from .preparation.changes import prepare_changed_economy
+from .warnings.solution_warnings import optimality_notes
 
 
-class Responses:
-    def __init__(self, study: Study) -> None:
+class SolvingStudy(Protocol):
+    """What `after` needs of a study: a way to solve an economy, and a place for the notes on the solution."""
+
+    notes: list[str]
+
+    def solve_at_best_choices(self, economy: Economy, what: str, parent: Economy | None = None) -> Solution:
+        """Solves the economy with everyone at their best choice. `parent` is a solved economy nearby."""
+
+
+class AfterEvaluator:
+    """Evaluates the operator `after`, and solves each change to an economy only once."""
+
+    def __init__(self, study: SolvingStudy) -> None:
         self._study = study
-        self._changes: WeakKeyDictionary[Economy, dict[str, Economy]] = WeakKeyDictionary()
-        self._inferences = Inferences(study)
+        # Maps an economy, and then the description of a change, to the solution after that change.
+        self._solutions: WeakKeyDictionary[Economy, dict[str, Economy]] = WeakKeyDictionary()
 
-    def value(self, op: Op, evaluator: Evaluator) -> Array:
-        return {"after": self._after, "se": self._inferences.value}.get(op.operator, derivative)(op, evaluator)
-
-    def _after(self, op: Op, evaluator: Evaluator) -> Array:
+    def evaluate(self, op: Op, evaluator: Evaluator) -> Array:
+        """Returns the first operand in each row, after the change. The others alternate names and new values."""
         economy, result = evaluator.economy, op.operands[0]
-        changes = zip(op.operands[1::2], op.operands[2::2], strict=True)
-        given = {name.value: economy.evaluator(Domain()).values(value)[:1].reshape(()) for name, value in changes}
-        what = "the change to " + ", ".join(f"`{name} = {show(value[()])}`" for name, value in given.items())
-        solved = self._changes.setdefault(economy, {})
-        if what not in solved:
+        names = (name.value for name in op.operands[1::2] if isinstance(name, Text))
+        values = (economy.evaluator(Domain()).values(value)[:1].reshape(()) for value in op.operands[2::2])
+        changes = dict(zip(names, values, strict=True))
+        what = "the change to " + ", ".join(f"`{name} = {show(value[()])}`" for name, value in changes.items())
+        solutions = self._solutions.setdefault(economy, {})
+        if what not in solutions:
             with within(what):
-                solution = self._study.best_equilibrium(checked(economy.with_changes(given)), what, economy)
-            solved[what] = solution.economy
-            self._study.notes += [*solution.notes, *objections(solution, what)]
-        other, columns = solved[what], {letter: evaluator.positions(letter) for letter in letters_in(result)}
-        if any(other.elements(letter.set) is not economy.elements(letter.set) for letter in columns):
+                start = prepare_changed_economy(economy.with_changes(changes))
+                solution = self._study.solve_at_best_choices(start, what, economy)
+            solutions[what] = solution.economy
+            self._study.notes += [*solution.notes, *optimality_notes(solution, what)]
+        changed, columns = solutions[what], {letter: evaluator.positions(letter) for letter in letters_in(result)}
+        if any(changed.elements(letter.set) is not economy.elements(letter.set) for letter in columns):
             raise ModelError(f"{what} alters a set that the result is indexed by", hint="Sum over it inside `after`.")
-        return Evaluator(other, Frame.of(columns, evaluator.frame.size), evaluator.need).values(result)
+        return Evaluator(changed, Frame.of(columns, evaluator.frame.size), evaluator.need).values(result)

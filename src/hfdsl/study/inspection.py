@@ -1,51 +1,62 @@
-"""Checks and exports a study without solving more than that takes."""
+"""Checks a study, and exports its equations, while solving as little as possible."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hfdsl.compile.build import build, ground
 from hfdsl.compile.formulation.problem import pose
 from hfdsl.errors import ModelError, within
 from hfdsl.model.check.scenarios import BASELINE
+from hfdsl.model.ir.nodes import Ref
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.solve.diagnosis.diagnose import Diagnosis
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
 from .study import Study
-from .warnings.solution_warnings import pair_by_pair
+from .warnings.solution_warnings import pairwise_market_notes
+
+if TYPE_CHECKING:
+    import casadi
 
 
 def check(study: Study) -> None:
-    """Compiles what can be compiled without solving, to find what is absent or missing."""
-    calibrations = study.declared.model.calibrations
-    first = next((x for x in calibrations[:1] if x in study.fitted_sizes and is_smooth(study.declared, x)), None)
-    problem = pose(study.declared, first)
-    build(ground(problem, study.declared), reduced=False)
+    """Raises ModelError for the faults that show without solving, such as absent cells and missing values.
+
+    It compiles the first block if that is a smooth calibration, and else the baseline. It also applies the changes of
+    each scenario that reads no solved or fitted value.
+    """
+    economy, blocks = study.declared, study.declared.model.calibrations
+    calibration = next((x for x in blocks[:1] if x in study.fitted_sizes and is_smooth(economy, x)), None)
+    problem = pose(economy, calibration)
+    build(ground(problem, economy), reduced=False)
     # Which equations hold can depend on which inequalities bind, and on values that are yet to be fitted.
-    if not study.declared.model.complementarities and (first or not calibrations):
-        diagnosis = Diagnosis(problem, study.declared, first.origin.label if first else "the baseline")
+    if not economy.model.complementarities and (calibration or not blocks):
+        diagnosis = Diagnosis(problem, economy, calibration.origin.label if calibration else "the baseline")
         if fault := diagnosis.evident():
             raise ModelError(fault.message, fault.span, fault.hint)
-    study.notes.extend(pair_by_pair(study.declared))
-    economies = {BASELINE: study.declared}
+    study.notes.extend(pairwise_market_notes(economy))
+    economies = {BASELINE: economy}
     for scenario in study.scenarios.values():
-        changes = (*scenario.assignments, *(x.cells for x in scenario.starts))
-        read = [leaf for x in changes for part in (x.condition, x.value) for leaf in all_leaves(part)]
-        needs_solution = any(calibrations or getattr(leaf, "version", "") for leaf in read)
+        changes = (*scenario.assignments, *(start.cells for start in scenario.starts))
+        leaves = (leaf for x in changes for expr in (x.condition, x.value) for leaf in all_leaves(expr))
+        needs_solution = any(blocks or (isinstance(leaf, Ref) and leaf.version) for leaf in leaves)
         if scenario.parent in economies and not needs_solution:
             with within(f"the scenario `{scenario.name}`"):
-                economies[scenario.name] = study.changed(economies[scenario.parent], scenario)
+                economies[scenario.name] = study.apply_scenario(economies[scenario.parent], scenario)
 
 
-def as_function(study: Study, name: str) -> Any:
-    """A scenario's equations at its fitted parameters and sellers, as a CasADi Function with no solved value."""
+def as_function(study: Study, name: str) -> casadi.Function:
+    """Returns a scenario's equations as a CasADi function, at its fitted parameters and with its sellers.
+
+    The function holds no solved value of a variable.
+    """
     from hfdsl.compile.system.nlp import Nlp
 
     model, parent = study.models[name], study.scenarios[name].parent
     if any(market.entry for market in model.markets) or (model.calibrations and not parent):
         economy = study.economy(name)
     else:
-        economy = study.changed(study.economy(parent), study.scenarios[name]) if parent else study.declared
+        economy = study.apply_scenario(study.economy(parent), study.scenarios[name]) if parent else study.declared
     variables = economy.model.quantities_with_role("var")
     economy = economy.with_changes(restored=[variable.name for variable in variables])
     system = build(ground(pose(economy), economy), reduced=False)

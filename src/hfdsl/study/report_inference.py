@@ -1,114 +1,108 @@
-"""Answers what reports ask of estimates: errors, intervals, tests and statistics."""
+"""Evaluates what reports ask of estimates: standard errors, confidence intervals, tests and a block's statistics."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need, show
-from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.cells import show
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.errors import ModelError, counted, listing
-from hfdsl.estimate.common.dependencies import sources_of
-from hfdsl.estimate.common.estimates import FAILED, Estimates
-from hfdsl.estimate.inference.delta_method import is_unidentified, own_error, standard_error
+from hfdsl.errors import ModelError, listing
+from hfdsl.estimate.common.estimates import Estimates
+from hfdsl.estimate.inference.delta_method import delta_standard_error, depends_on_unidentified, find_direct_estimate
 from hfdsl.estimate.inference.ks_test import kolmogorov_smirnov
-from hfdsl.estimate.inference.statistics import named_block, statistic
+from hfdsl.estimate.inference.statistics import evaluate_statistic, find_block
 from hfdsl.model.ir.model import Domain
-from hfdsl.model.ir.nodes import Expr, Op
+from hfdsl.model.ir.nodes import Expr, Op, Reduce, Text
 from hfdsl.model.resolve.inference_calls import TESTS
-from hfdsl.support.array_types import Array
-
-if TYPE_CHECKING:
-    from .study import Study
-
-_MOST_FAILURES_SHOWN = 3
-_COUNT_ALL = "Add a `bootstrap` line to count every stage."
+from hfdsl.support.array_types import FloatArray
+from .bootstrap import BootstrapDraws
 
 
-class Inferences:
-    def __init__(self, study: Study) -> None:
+class ResumableStudy(Protocol):
+    """What inference needs of a study: its estimates, and a way to run it on from other values of them."""
+
+    estimates: list[Estimates]
+    bootstrap: BootstrapDraws | None
+    notes: list[str]
+
+    def scenario_of(self, economy: Economy) -> str | None:
+        """Returns the scenario whose solution this economy is, if any."""
+
+    def resume_after(self, block: Estimates, economy: Economy) -> ResumableStudy:
+        """Returns a copy of the study that goes on after the block, from that economy."""
+
+    def economy_for(self, result: Expr, scenario: str) -> Economy:
+        """Returns an economy of the scenario in which the result can be evaluated."""
+
+
+class InferenceEvaluator:
+    """Evaluates the operator `se`, which stands for every question that a report can ask of a study's estimates."""
+
+    def __init__(self, study: ResumableStudy) -> None:
         self._study = study
-        self._variants: dict[tuple, Study] = {}
+        # Holds a study for each perturbation of a block, so that all results share the solutions of the delta method.
+        self._perturbed_studies: dict[tuple[Estimates, bytes], ResumableStudy] = {}
 
-    def value(self, op: Op, evaluator: Evaluator) -> Array:
-        result, kind, *rest = op.operands
-        if kind.value == "statistic":
-            return statistic(named_block(self._study.estimates, rest[0].value), rest[1].value, rest[2:], evaluator)
-        if kind.value in TESTS:
-            return kolmogorov_smirnov(evaluator, result, rest[0], kind.value == "ks_p_value")
+    def evaluate(self, op: Op, evaluator: Evaluator) -> FloatArray:
+        """Returns the answer in each of the evaluator's rows.
+
+        The operands are a result, the name of what is asked, and then the level of an interval, the second sample of a
+        test, or the names of a block and its statistic followed by the keys of a group.
+        """
+        result, _, *arguments = op.operands
+        kind, *names = (operand.value for operand in op.operands[1:] if isinstance(operand, Text))
+        if kind == "statistic":
+            return evaluate_statistic(find_block(self._study.estimates, names[0]), names[1], arguments[2:], evaluator)
+        if kind in TESTS and isinstance(result, Reduce) and isinstance(arguments[0], Reduce):
+            return kolmogorov_smirnov(evaluator, result, arguments[0], p_value=kind == "ks_p_value")
         if (scenario := self._study.scenario_of(evaluator.economy)) is None:
-            raise ModelError(f"`{kind.value}` can stand only in a report, and not inside `after`")
-        level = evaluator.economy.evaluator(Domain()).numbers(rest[0])[0]
+            raise ModelError(f"`{kind}` can stand only in a report, and not inside `after`")
+        level = evaluator.economy.evaluator(Domain()).numbers(arguments[0])[0]
         if not 0 < level < 1:
-            raise ModelError(
-                f"the level of an interval lies between 0 and 1, but is {show(level)}", hint="Write 0.9 for 90%."
-            )
-        tail = {"ci_lower": (1 - level) / 2, "ci_upper": (1 + level) / 2}.get(kind.value)
-        return self._answer(result, evaluator, scenario, tail)
+            message = f"the level of an interval lies between 0 and 1, but is {show(level)}"
+            raise ModelError(message, hint="Write 0.9 for 90%.")
+        probability = {"ci_lower": (1 - level) / 2, "ci_upper": (1 + level) / 2}.get(kind)
+        return self._error_or_quantile(result, evaluator, scenario, probability)
 
-    def _answer(self, result: Expr, evaluator: Evaluator, scenario: str, tail: float | None) -> Array:
+    def _error_or_quantile(
+        self, result: Expr, evaluator: Evaluator, scenario: str, probability: float | None
+    ) -> FloatArray:
+        """Returns the result's standard error, or with a `probability` that quantile of its sampling distribution.
+
+        Both come from the bootstrap if there is one, and else from the delta method and the normal distribution.
+        """
         study = self._study
 
-        def redo(block: Estimates, key: tuple, economy: Callable[[], Economy]) -> Array:
-            if (block, key) not in self._variants:
-                self._variants[block, key] = study.resumed(block, economy())
-            other = self._variants[block, key].economy_for(result, scenario)
-            return Evaluator(other, evaluator.frame, evaluator.need).numbers(result)
+        def reevaluate(block: Estimates, key: bytes, build_economy: Callable[[], Economy]) -> FloatArray:
+            if (block, key) not in self._perturbed_studies:
+                self._perturbed_studies[block, key] = study.resume_after(block, build_economy())
+            economy = self._perturbed_studies[block, key].economy_for(result, scenario)
+            return Evaluator(economy, evaluator.frame, evaluator.need).numbers(result)
 
-        own = own_error(result, evaluator, study.estimates)
-        if study.resamples and not (own and "bootstrap_draws" not in own[0].statistics):
-            found = study.resamples.summary(result, evaluator, scenario, tail)
-            return np.where(np.isnan(own[1]) if own else is_unidentified(study.estimates, redo), np.nan, found)
-        error, known = (
-            (own[1], []) if own and study.resamples else standard_error(result, evaluator, study.estimates, redo)
-        )
-        if known:
-            note = (
-                f"a reported error or interval takes {listing(x.estimation.name for x in known)} as known. {_COUNT_ALL}"
-            )
-            study.notes += [] if note in study.notes else [note]
-        if tail is None:
-            return error
+        direct = find_direct_estimate(result, evaluator, study.estimates)
+        if study.bootstrap is None:
+            errors, known_blocks = delta_standard_error(result, evaluator, study.estimates, reevaluate)
+            self._note_taken_as_known(known_blocks)
+        elif direct and not direct.block.is_bootstrapped:
+            errors = direct.errors
+        else:
+            summary = study.bootstrap.summarize(result, evaluator, scenario, probability)
+            undefined = np.isnan(direct.errors) if direct else depends_on_unidentified(study.estimates, reevaluate)
+            return np.where(undefined, np.nan, summary)
+        if probability is None:
+            return errors
         from scipy.special import ndtri
 
-        return evaluator.numbers(result) + ndtri(tail) * error
+        return evaluator.numbers(result) + ndtri(probability) * errors
 
-
-def notes_on(blocks: list[Estimates], at: int) -> list[str]:
-    """What a reader of a block's table must know."""
-    block, label = blocks[at], blocks[at].estimation.origin.label
-    statuses, groups = list(block.statuses), block.economy.cells(block.estimation.groups)
-    doubts = [
-        f"{counted(statuses.count(x), 'freed value')} {x}" for x in dict.fromkeys(statuses) if x not in ("", FAILED)
-    ]
-    doubts = [x if x.startswith("1 ") else x.replace("its bound", "their bounds") for x in doubts]
-    notes = [f"{label} leaves {' and '.join(doubts)}, with no standard error."] if doubts else []
-    notes += [f"{label} {note}." for note in dict.fromkeys(note for fit in block.fits for note in fit.notes)]
-    if failed := [f"{groups.describe(group)}, {fit.failure}" for group, fit in enumerate(block.fits) if fit.failure]:
-        causes = ";".join(failed[:_MOST_FAILURES_SHOWN]) + ("; ..." if failed[_MOST_FAILURES_SHOWN:] else ".")
-        notes.append(f"{label} failed in {len(failed)} of {len(block.fits)} groups, whose values are blank:{causes}")
-    is_conditional = block.estimation.has_sample and "bootstrap_draws" not in block.statistics
-    if is_conditional and np.isfinite(block.errors).any() and (sources := sources_of(block, blocks[:at])):
-        known = listing(x.estimation.name for x in sources)
-        notes.append(f"the errors in the table of {label} take {known} as known. Those of a `bootstrap` line do not.")
-    return notes
-
-
-def tabulate_leniently(economy: Economy, name: str) -> None:
-    """Works out a report, and leaves it blank where it reads what a failed group left missing."""
-    try:
-        economy.table(name)
-    except ModelError as error:
-        if "has no value" not in error.message:
-            raise
-        report = economy.model.quantities[name]
-
-        def blanked() -> Table:
-            return Table(economy.cells(report.domain), economy.evaluator(report.domain, Need.NONE).values(report.value))
-
-        with report.origin.error_location():
-            economy.memoize(("value", name), blanked, [name])
+    def _note_taken_as_known(self, blocks: list[Estimates]) -> None:
+        """Tells the user, once, that an error leaves out the uncertainty of these blocks, if there are any."""
+        if blocks:
+            names = listing(block.estimation.name for block in blocks)
+            note = f"a reported error or interval takes {names} as known. Add a `bootstrap` line to count every stage."
+            if note not in self._study.notes:
+                self._study.notes.append(note)

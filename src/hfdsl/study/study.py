@@ -3,116 +3,134 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from hfdsl.compile.formulation.problem import check_calibration, pose
+from hfdsl.data.arrays.cells import Need
+from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import assigned, with_settings
 from hfdsl.data.economy.requirements import check_requirements
 from hfdsl.data.economy.starts import with_starts
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import HfdslError, ModelError, SolveError, within
-from hfdsl.estimate.common.estimates import Estimates
+from hfdsl.estimate.common.estimates import Estimates, EstimationContext
 from hfdsl.model.analysis.kink_switches import switches_of
 from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.check.scenarios import BASELINE, Scenario
-from hfdsl.model.ir.model import Calibration
+from hfdsl.model.ir.model import Calibration, Model
 from hfdsl.model.ir.nodes import RESPONSES, Expr, Op, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.solve.dispatch import calibrated
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
-from hfdsl.solve.equilibrium.search import Solution, SolverContext, Stopwatch
+from hfdsl.solve.equilibrium.search import Solution, SolverContext
+from hfdsl.solve.equilibrium.sensitivity import derivative
 from hfdsl.support.array_types import Array
-from .bootstrap import Resamples
-from .comparative_statics import Responses
-from .preparation.changes import checked, read_everything
-from .preparation.counts import check_square
+from hfdsl.support.stopwatch import Stopwatch
+from .bootstrap import BootstrapDraws, find_bootstrap
+from .comparative_statics import AfterEvaluator
+from .preparation.changes import check_inputs, prepare_changed_economy
+from .preparation.counts import check_counts
 from .preparation.scenarios import DerivedModels, Scenarios
-from .report_inference import notes_on, tabulate_leniently
-from .solving.best_choices import Verified
+from .report_inference import InferenceEvaluator
+from .solving.best_choices import VerifiedSolution
 from .solving.dispatch import VerifiedSolver
-from .warnings.model_warnings import doubts_on_model, doubts_on_scenario
-from .warnings.solution_warnings import blank_report, has_solved_values, note_on_fit, remarks
-from .warnings.taken_as_given import taken_as_given
+from .warnings.estimate_warnings import estimate_notes
+from .warnings.model_warnings import model_notes, scenario_notes
+from .warnings.solution_warnings import has_solved_values, nonfinite_report_notes, solution_notes, stale_fit_notes
+from .warnings.taken_as_given import taken_as_given_notes
 
 
-class Study:
-    """`notes` collects what a user must know about results that hold only approximately."""
+class FittingResult(NamedTuple):
+    """What the `calibrate` and `estimate` blocks leave, and whether that is already an equilibrium."""
+
+    solution: Solution
+    is_equilibrium: bool
+
+
+class Study(EstimationContext):
+    """One run of a model with its data and settings. Each step runs when it is first needed, and only once.
+
+    Args:
+        scenarios: The model's baseline and scenarios.
+        sources: The tables or paths that replace the model's data files, by name.
+        settings: The values that replace those of parameters, by name.
+        solver: "auto", "newton" or "ipopt".
+        seed: The seed of all random draws.
+
+    Attributes:
+        models: The derived model of each scenario.
+        declared: The baseline's economy with the settings applied, before anything is fitted or solved.
+        equation_count: The number of equations of the baseline.
+        fitted_sizes: The number of values that each `calibrate` block fits.
+        bootstrap: The bootstrap, once it has run.
+        notes: What a user must know about the results so far.
+        watch: The time that each phase has taken.
+    """
 
     def __init__(
-        self,
-        scenarios: Scenarios,
-        sources: Mapping[str, Any],
-        settings: Mapping[str, Any],
-        solver: str,
-        seed: int,
+        self, scenarios: Scenarios, sources: Mapping[str, Any], settings: Mapping[str, Any], solver: str, seed: int
     ) -> None:
-        self.scenarios, self.watch = scenarios, Stopwatch()
-        self.notes: list[str] = []
-        self.tools = SolverContext(
-            solver, self.watch, scenarios.monopolistic, lambda what, done: self.progress(what, done)
-        )
+        # A caller may set these five options before it asks for a solution.
+        # This is told what is being solved, and what share of that is done.
         self.progress: Callable[[str, float], None] = lambda what, done: None
-        # Gives the unknowns of the baseline, or of a `calibrate` block, their starting values.
+        # This gives the unknowns of the baseline, or of a `calibrate` block, their starting values.
         self.started: Callable[[Economy, Calibration | None], Economy] = lambda economy, block: economy
-        self._outcomes: dict[str, Solution | HfdslError | None] = {}
-        self._responses = Responses(self)
-        self._ready = False
+        # The search for other equilibria uses this many starts.
         self.other_starts = 0
-        # Whom the deviation check covers: "all", "sample" or "none".
+        # The deviation check covers "all" decision makers, a "sample" of them, or "none".
         self.verify = "sample"
-        self.estimates: list[Estimates] = []
-        self.estimates_at_best_choices = False
-        # The scenarios that a bootstrap solves in its first pass.
+        # A bootstrap solves these scenarios in its first pass.
         self.wanted = list(scenarios)
-        self.resamples: Resamples | None = None
-        self._is_variant, self._set_names = False, list(settings)
-        self._fit: tuple[Solution, bool] | None = None
-        self._resumed: tuple[Calibration, Economy] | None = None
+
+        self.scenarios, self.watch, self._setting_names = scenarios, Stopwatch(), list(settings)
+        self.solver_context = SolverContext(
+            solver, self.watch, scenarios.with_small_firms, lambda what, done: self.progress(what, done)
+        )
+        self.estimates_at_best_choices = False
+        # A rerun is a copy for a bootstrap draw or for the delta method. It skips most checks and notes.
+        self._is_rerun = False
+        self._is_initialized = False
+        self._clear_results()
         with self.watch.timing("compile"):
-            self.models = DerivedModels(scenarios)
+            self.models: Mapping[str, Model] = DerivedModels(scenarios)
             scenarios.derive([BASELINE])
         with self.watch.timing("read"):
             self.declared = with_settings(Economy(self.models[BASELINE], sources, self, seed), settings)
-            read_everything(self.declared)
+            check_inputs(self.declared)
         with self.watch.timing("compile"):
-            economy = self.declared
-            self.size = check_square(economy)
+            self.size = check_counts(self.declared)
             self.fitted_sizes = {
-                x: check_calibration(economy, x, is_smooth(economy, x))
-                for x in economy.model.calibrations
-                if not isinstance(x, Estimation)
+                block: check_calibration(self.declared, block, is_smooth(self.declared, block))
+                for block in self.declared.model.calibrations
+                if not isinstance(block, Estimation)
             }
-        self._ready = True
+        self._is_initialized = True
+
+    def _clear_results(self) -> None:
+        """Forgets all that has been fitted, solved or noted. It rebinds each field, so a shallow copy may call it."""
+        self.notes: list[str] = []
+        self.estimates: list[Estimates] = []
+        self.bootstrap: BootstrapDraws | None = None
+        # Maps each scenario to its solution or its error, or to None while it is being solved.
+        self._outcomes: dict[str, Solution | HfdslError | None] = {}
+        self._fitting_result: FittingResult | None = None
+        # The block after which a rerun goes on, and the economy that it goes on from.
+        self._resume_point: tuple[Calibration, Economy] | None = None
+        self._after, self._inference = AfterEvaluator(self), InferenceEvaluator(self)
 
     def economy(self, scenario: str) -> Economy:
+        """Returns the solved economy of a scenario."""
         return self.solution(scenario).economy
 
     def solution(self, name: str) -> Solution:
-        if name not in self._outcomes and self._ready:
-            self._outcomes[name] = None
-            try:
-                solution = self._baseline() if name == BASELINE else self._scenario(self.scenarios[name])
-                self._outcomes[name] = solution
-                check_requirements(solution.economy, solved=True)
-                what = "the baseline" if name == BASELINE else f"the scenario `{name}`"
-                self.notes += solution.notes
-                found = [
-                    *self._doubts(name, solution.economy),
-                    *(() if self._is_variant else taken_as_given(self.scenarios[name].model)),
-                    *remarks(solution, self.scenarios[name].model, self.tools, what, self.other_starts),
-                ]
-                self.notes += [x for x in found if x not in self.notes]
-            except SolveError as error:
-                self._outcomes[name] = error
-            except ModelError as error:
-                hint = "An estimate failed in some groups. Leave those out, with a condition such as `if exists(b[s])`."
-                is_unfitted = self._has_failed_groups and "has no value" in error.message
-                self._outcomes[name] = SolveError(error.message, error.span, hint) if is_unfitted else error
+        """Returns a scenario's solution, and solves it first if need be. A failure is raised again at each call."""
+        if name not in self._outcomes and self._is_initialized:
+            self._solve_and_record(name)
         outcome = self._outcomes.get(name)
         if outcome is None:
             hint = "Read it in a report, or in a scenario that does not lead to it."
@@ -121,158 +139,218 @@ class Study:
             raise outcome
         return outcome
 
-    def _doubts(self, name: str, economy: Economy) -> Iterable[str]:
-        if self._is_variant:
-            return ()
-        if name == BASELINE:
-            return doubts_on_model(economy, self._set_names)
-        scenario = self.scenarios[name]
-        return doubts_on_scenario(scenario, self.economy(scenario.parent or BASELINE), economy, self.scenarios.values())
+    def _solve_and_record(self, name: str) -> None:
+        """Solves a scenario and checks its requirements. Records the solution and its notes, or else the error."""
+        self._outcomes[name] = None
+        try:
+            solution = self._solve_baseline() if name == BASELINE else self._solve_scenario(self.scenarios[name])
+            self._outcomes[name] = solution
+            check_requirements(solution.economy, solved=True)
+            self.notes += solution.notes
+            warnings = self._find_warnings(self.scenarios[name], solution)
+            self.notes += [note for note in warnings if note not in self.notes]
+        except SolveError as error:
+            self._outcomes[name] = error
+        except ModelError as error:
+            hint = "An estimate failed in some groups. Leave those out, with a condition such as `if exists(b[s])`."
+            reads_failed_group = self._has_failed_groups and "has no value" in error.message
+            self._outcomes[name] = SolveError(error.message, error.span, hint) if reads_failed_group else error
+
+    def _find_warnings(self, scenario: Scenario, solution: Solution) -> list[str]:
+        """Returns the notes on how a scenario is written, and then those on its solution."""
+        notes: list[str] = []
+        is_baseline = scenario.name == BASELINE
+        if not self._is_rerun:
+            if is_baseline:
+                notes += model_notes(solution.economy, self._setting_names)
+            else:
+                parent = self.economy(scenario.parent or BASELINE)
+                notes += scenario_notes(scenario, parent, solution.economy, self.scenarios.values())
+            notes += taken_as_given_notes(scenario.model)
+        what = "the baseline" if is_baseline else f"the scenario `{scenario.name}`"
+        return notes + solution_notes(solution, scenario.model, self.solver_context, what, self.other_starts)
 
     def failed_with(self, error: HfdslError) -> str | None:
-        """The scenario whose failure this is."""
+        """Returns the scenario that failed with this very error, if any did."""
         return next((name for name in self.scenarios if self._outcomes.get(name) is error), None)
 
-    def fitted(self) -> tuple[Solution, bool]:
-        """What the `calibrate` and `estimate` blocks leave, and whether that is already an equilibrium."""
-        if self._fit is None:
-            solution, is_solved = Solution(self._resumed[1] if self._resumed else self.declared, 0.0), False
-            blocks = self.declared.model.calibrations
-            blocks = blocks[blocks.index(self._resumed[0]) + 1 :] if self._resumed else blocks
-            # An empty block only takes the place of one in the file that is extended.
-            blocks = tuple(x for x in blocks if x.free or isinstance(x, Estimation))
-            for calibration in blocks:
-                is_solved = (
-                    not isinstance(calibration, Estimation) and pose(solution.economy, calibration).is_equilibrium
-                )
-                fitted = self._fitted(solution.economy, calibration, is_solved, calibration is blocks[-1])
-                solution = replace(fitted, notes=solution.notes + fitted.notes)
-                read_everything(solution.economy)
-            self._fit = solution, is_solved
-        return self._fit
+    def scenario_of(self, economy: Economy) -> str | None:
+        """Returns the scenario whose solution this very economy is, if any."""
+        solved = (name for name, x in self._outcomes.items() if isinstance(x, Solution) and x.economy is economy)
+        return next(solved, None)
 
-    def _baseline(self) -> Solution:
-        resamples = None if self._is_variant else Resamples.asked_of(self)
+    def _solve_baseline(self) -> Solution:
+        """Runs the fitting blocks and any bootstrap, and then solves the equilibrium unless the last block has."""
+        bootstrap = None if self._is_rerun else find_bootstrap(self)
         try:
-            solution, is_solved = self.fitted()
-            if resamples:
+            fitted, is_equilibrium = self.run_fitting_blocks()
+            if bootstrap:
                 with self.watch.timing("solve"):
-                    draws = resamples.run(self.wanted)
-                self.resamples, self.estimates = resamples, list(map(resamples.applied, self.estimates, draws))
+                    draws = bootstrap.run(self.wanted)
+                self.estimates = list(map(bootstrap.with_bootstrap_covariance, self.estimates, draws))
+                self.bootstrap = bootstrap
         finally:
-            for at in range(0 if self._is_variant else len(self.estimates)):
-                self.notes += notes_on(self.estimates, at)
-        if is_solved:
-            return solution
-        solved = self.best_equilibrium(self.started(solution.economy, None), "the baseline")
-        return replace(solved, notes=solution.notes + solved.notes + note_on_fit(solution.economy, solved))
-
-    def best_equilibrium(self, economy: Economy, what: str, parent: Economy | None = None) -> Verified:
-        """Solves the economy, and again from any better choice that the deviation check finds."""
-        return self._solver(is_final=self._fit is not None).equilibrium(economy, what, parent)
-
-    def _solver(self, is_final: bool) -> VerifiedSolver:
-        """A fit's trials and a bootstrap's draws are not checked."""
-        return VerifiedSolver(self.scenarios, self.tools, self.verify if is_final and not self._is_variant else "none")
-
-    def _fitted(self, economy: Economy, calibration: Calibration, is_equilibrium: bool, is_last: bool) -> Solution:
-        if isinstance(calibration, Estimation):
-            return self._estimated(economy, calibration)
-        noted, start = len(self.notes), self.started(economy, calibration)
+            for block in [] if self._is_rerun else self.estimates:
+                self.notes += estimate_notes(block, self.estimates)
         if is_equilibrium:
-            solution: Solution = self._solver(is_last).calibrated(start, calibration)
-        else:
-            solution = calibrated(start, self.tools, calibration)
-        # What was noted about trials along the way says nothing about the result.
-        del self.notes[noted:]
-        return solution
+            return fitted
+        solution = self.solve_at_best_choices(self.started(fitted.economy, None), "the baseline")
+        return replace(solution, notes=fitted.notes + solution.notes + stale_fit_notes(fitted.economy, solution))
 
-    def _estimated(self, economy: Economy, estimation: Estimation) -> Solution:
+    def _solve_scenario(self, scenario: Scenario) -> Solution:
+        """Applies a scenario's changes to its parent's solution, and solves from there."""
+        parent, what = self.economy(scenario.parent or BASELINE), f"the scenario `{scenario.name}`"
+        with within(what):
+            with self.watch.timing("compile"):
+                economy = self.apply_scenario(parent, scenario)
+            return self.solve_at_best_choices(economy, what, parent)
+
+    def apply_scenario(self, parent: Economy, scenario: Scenario) -> Economy:
+        """Returns the parent's economy with the scenario's model, assignments and starts, checked but not solved."""
+        model = self.models[scenario.name]
+        old_kinds = {x.name: (x.role, x.domain.sets) for x in parent.model.quantities.values()}
+        new_kinds = {x.name: (x.role, x.domain.sets) for x in model.quantities.values()}
+        redeclared = [name for name in parent.given if old_kinds[name] != new_kinds.get(name)]
+        economy = parent.with_changes(restored=[*scenario.restored, *redeclared], model=model)
+        economy = economy.with_changes(assigned(parent, economy, scenario.assignments))
+        return with_starts(prepare_changed_economy(economy), scenario.starts)
+
+    def solve_at_best_choices(self, economy: Economy, what: str, parent: Economy | None = None) -> VerifiedSolution:
+        """Solves the economy, and again from any better choice that the deviation check finds.
+
+        `what` names the economy in messages, and `parent` is a solved economy nearby.
+        """
+        return self._verified_solver(is_final=self._fitting_result is not None).solve_equilibrium(economy, what, parent)
+
+    def _verified_solver(self, is_final: bool) -> VerifiedSolver:
+        """Returns a solver whose deviation check is off in a rerun, and for a solution that is not final."""
+        coverage = self.verify if is_final and not self._is_rerun else "none"
+        return VerifiedSolver(self.scenarios, self.solver_context, coverage)
+
+    def run_fitting_blocks(self) -> FittingResult:
+        """Runs the `calibrate` and `estimate` blocks once, in order, each from the result of the one before."""
+        if self._fitting_result is None:
+            economy, blocks = self.declared, self.declared.model.calibrations
+            if self._resume_point:
+                last_block, economy = self._resume_point
+                blocks = blocks[blocks.index(last_block) + 1 :]
+            # An empty block only takes the place of one in the file that is extended.
+            blocks = tuple(block for block in blocks if block.free or isinstance(block, Estimation))
+            solution, is_equilibrium = Solution(economy, 0.0), False
+            for block in blocks:
+                if isinstance(block, Estimation):
+                    fitted, is_equilibrium = self._run_estimation(solution.economy, block), False
+                else:
+                    fitted, is_equilibrium = self._run_calibration(solution.economy, block, is_last=block is blocks[-1])
+                solution = replace(fitted, notes=solution.notes + fitted.notes)
+                check_inputs(solution.economy)
+            self._fitting_result = FittingResult(solution, is_equilibrium)
+        return self._fitting_result
+
+    def _run_calibration(self, economy: Economy, calibration: Calibration, is_last: bool) -> FittingResult:
+        """Solves a `calibrate` block. If it `is_last` and solves the whole equilibrium, deviations are checked too."""
+        is_equilibrium = pose(economy, calibration).is_equilibrium
+        note_count, start = len(self.notes), self.started(economy, calibration)
+        if is_equilibrium:
+            solution: Solution = self._verified_solver(is_final=is_last).solve_calibration(start, calibration)
+        else:
+            solution = calibrated(start, self.solver_context, calibration)
+        # What was noted about trials along the way says nothing about the result.
+        del self.notes[note_count:]
+        return FittingResult(solution, is_equilibrium)
+
+    def _run_estimation(self, economy: Economy, estimation: Estimation) -> Solution:
+        """Runs an `estimate` block, appends its result to `estimates`, and returns the economy that it leaves."""
         from hfdsl.estimate.dispatch import estimate
 
         self.progress(estimation.origin.label, 0)
         with self.watch.timing("solve"):
-            self.estimates.append(self._with_kinks_settled(partial(estimate, economy, estimation)))
+            self.estimates.append(self._estimate_minding_kinks(lambda: estimate(economy, estimation)))
         return Solution(self.estimates[-1].economy, 0.0)
 
     @cached_property
     def has_kinks(self) -> bool:
-        """Whether a problem of the baseline has a kink or a jump."""
+        """Whether any decision maker's problem in the baseline has a kink or a jump."""
         return bool(switches_of(self.scenarios[BASELINE].model))
 
-    def _with_kinks_settled(self, estimate: Callable[[], Estimates]) -> Estimates:
-        """Estimates by first-order conditions, and again by the far slower search for best choices if a kink matters."""
+    def _estimate_minding_kinks(self, estimate: Callable[[], Estimates]) -> Estimates:
+        """Calls `estimate`, and again with `estimates_at_best_choices` set if first-order conditions do not serve.
+
+        They do not serve if the model has kinks, and the estimate fails or leaves someone a better choice. The second
+        way is far slower, and stays on for later blocks.
+        """
         if self.estimates_at_best_choices or not self.has_kinks:
             return estimate()
         try:
-            found = estimate()
+            first = estimate()
         except SolveError:
             self.estimates_at_best_choices = True
             return estimate()
         with suppress(HfdslError):
-            if has_solved_values(found.economy) and self.best_equilibrium(found.economy, "the model").moved:
+            if has_solved_values(first.economy) and self.solve_at_best_choices(first.economy, "the model").has_moved:
                 self.estimates_at_best_choices = True
                 return estimate()
-        return found
+        return first
 
     @property
     def _has_failed_groups(self) -> bool:
         return any(fit.failure for block in self.estimates for fit in block.fits)
 
     def tabulate_report(self, economy: Economy, name: str) -> None:
+        """Evaluates a report, which the economy then remembers, and notes why if it is a single NaN or infinity."""
         if self._has_failed_groups:
-            tabulate_leniently(economy, name)
-        self.notes += blank_report(economy, name)
+            _tabulate_with_blanks(economy, name)
+        self.notes += nonfinite_report_notes(economy, name)
 
     def economy_for(self, result: Expr, scenario: str) -> Economy:
-        """Where a result can be read. One of the baseline's parameters alone needs no equilibrium."""
-        plain = {x.name for x in self.declared.model.quantities_with_role("param") if not x.internal}
-        is_solved = any(
-            is_op(x, *RESPONSES) or (isinstance(x, Ref) and (x.version or x.target not in plain))
-            for x in all_leaves(result)
+        """Returns the scenario's solved economy, or the fitted one if the result reads only baseline parameters."""
+        parameters = {x.name for x in self.declared.model.quantities_with_role("param") if not x.internal}
+        needs_solution = scenario != BASELINE or any(
+            is_op(leaf, *RESPONSES) or (isinstance(leaf, Ref) and (leaf.version or leaf.target not in parameters))
+            for leaf in all_leaves(result)
         )
-        return self.economy(scenario) if is_solved or scenario != BASELINE else self.fitted()[0].economy
-
-    def _scenario(self, scenario: Scenario) -> Solution:
-        parent, what = self.economy(scenario.parent or BASELINE), f"the scenario `{scenario.name}`"
-        with within(what):
-            with self.watch.timing("compile"):
-                economy = self.changed(parent, scenario)
-            return self.best_equilibrium(economy, what, parent)
-
-    def changed(self, parent: Economy, scenario: Scenario) -> Economy:
-        model = self.models[scenario.name]
-        old, new = (
-            {x.name: (x.role, x.domain.sets) for x in either.quantities.values()} for either in (parent.model, model)
-        )
-        redeclared = [name for name in parent.given if old[name] != new.get(name)]
-        start = parent.with_changes(restored=[*scenario.restored, *redeclared], model=model)
-        return with_starts(checked(start.with_changes(assigned(parent, start, scenario.assignments))), scenario.starts)
+        return self.economy(scenario) if needs_solution else self.run_fitting_blocks().solution.economy
 
     def respond(self, op: Op, evaluator: Evaluator) -> Array:
-        return self._responses.value(op, evaluator)
+        """Evaluates an operator that solves the model again: `after`, `se`, `derivative` or `elasticity`."""
+        if op.operator == "after":
+            return self._after.evaluate(op, evaluator)
+        if op.operator == "se":
+            return self._inference.evaluate(op, evaluator)
+        return derivative(op, evaluator)
 
-    def scenario_of(self, economy: Economy) -> str | None:
-        return next(
-            (name for name, x in self._outcomes.items() if isinstance(x, Solution) and x.economy is economy), None
-        )
+    def restart_from(self, economy: Economy) -> Study:
+        """Returns a copy that has run nothing yet, begins from that economy, and runs no bootstrap."""
+        rerun = copy.copy(self)
+        rerun._clear_results()
+        rerun._is_rerun, rerun.declared = True, economy.under(rerun)
+        rerun.started = lambda economy, block: economy
+        rerun.solver_context = replace(self.solver_context, progress=rerun.progress)
+        return rerun
 
-    def restarted(self, economy: Economy) -> Study:
-        """A copy that begins from another economy, and runs no bootstrap."""
-        other = copy.copy(self)
-        other._outcomes, other.notes, other.estimates, other._responses = {}, [], [], Responses(other)
-        other._fit, other._resumed, other.resamples, other._is_variant = None, None, None, True
-        other.declared, other.started = economy.under(other), lambda economy, block: economy
-        other.tools = replace(self.tools, progress=other.progress)
-        return other
+    def resume_after(self, block: Estimates, economy: Economy) -> Study:
+        """Returns a copy that goes on after the block, from that economy in place of the block's own result."""
+        rerun = self.restart_from(self.declared)
+        rerun._resume_point = block.estimation, economy.under(rerun)
+        rerun.estimates = self.estimates[: self.estimates.index(block) + 1]
+        return rerun
 
-    def resumed(self, block: Estimates, economy: Economy) -> Study:
-        """A copy that goes on after the block, from that economy in place of the block's own result."""
-        other = self.restarted(self.declared)
-        other._resumed = block.estimation, economy.under(other)
-        other.estimates = self.estimates[: self.estimates.index(block) + 1]
-        return other
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy shows no progress."""
+    def __getstate__(self) -> dict[str, object]:
+        """Returns the state for a copy or a pickle, which shows no progress."""
         return {**vars(self), "progress": lambda what, done: None}
+
+
+def _tabulate_with_blanks(economy: Economy, name: str) -> None:
+    """Has the economy remember a report, with NaN and no error where it reads a missing value."""
+    try:
+        economy.table(name)
+    except ModelError as error:
+        report = economy.model.quantities[name]
+        if "has no value" not in error.message or (formula := report.value) is None:
+            raise
+
+        def tabulate() -> Table:
+            return Table(economy.cells(report.domain), economy.evaluator(report.domain, Need.NONE).values(formula))
+
+        with report.origin.error_location():
+            economy.memoize(("value", name), tabulate, [name])

@@ -54,7 +54,8 @@ def test_what_a_constraint_fixes_has_no_error():
 
 def test_effects_that_add_up_to_zero():
     text = """param d[s] = 0; let u[f] = x[f] - mu - d[s]
-    estimate { free mu, d[s]; moments u[f], u[f] * (s == r) for f in firm; subject_to sum(d[s] for s in sector) == 0 }"""
+    estimate { free mu, d[s]; moments u[f], u[f] * (s == r) for f in firm
+        subject_to sum(d[s] for s in sector) == 0 }"""
     table, groups = solved(text).estimates, FIRMS.groupby("sector").x
     close(table.estimate, [groups.mean().mean(), *(groups.mean() - groups.mean().mean())])
     close(table.error[0], np.sqrt((groups.var(ddof=0) / 80).sum()) / 3)

@@ -38,7 +38,8 @@ def test_least_squares(cars, clustered):
         else {"cov_type": "HC0"}
     )
     peer = OLS(np.log(cars.shares), cars[["one", "prices", "hpwt"]]).fit(**options)
-    text = f"estimate {{ free a, b, c; moments e[j], e[j] * p[j], e[j] * hp[j] for j in car; errors robust {'by maker[j]' * clustered} }}"
+    errors = "errors robust by maker[j]" if clustered else "errors robust"
+    text = f"estimate {{ free a, b, c; moments e[j], e[j] * p[j], e[j] * hp[j] for j in car; {errors} }}"
     check(text, cars, peer.params, peer.bse)
 
 
@@ -61,7 +62,8 @@ def test_probit(cars, errors, kind):
     from statsmodels.api import Probit
 
     peer = Probit(cars.air, cars[["one", "prices", "hpwt"]]).fit(disp=0, tol=1e-12, cov_type=kind)
-    text = f"estimate {{ free a, b, c; likelihood log(cdf(normal(0, 1), (2 * air[j] - 1) * (a + b * p[j] + c * hp[j]))) for j in car; {errors} }}"
+    density = "log(cdf(normal(0, 1), (2 * air[j] - 1) * (a + b * p[j] + c * hp[j])))"
+    text = f"estimate {{ free a, b, c; likelihood {density} for j in car; {errors} }}"
     close(check(text, cars, peer.params, peer.bse).log_likelihood, peer.llf)
 
 
@@ -87,7 +89,8 @@ def test_a_normal_sample_and_the_delta_method_through_a_counterfactual():
 
 
 def test_fixed_effects_with_a_base_level():
-    text = 'let e[f] = x[f] - mu - b[s]\nestimate { free mu; free b[s] if s != "base"; moments e[f] * (s == r) for f in firm }\n'
+    text = "let e[f] = x[f] - mu - b[s]\n"
+    text += 'estimate { free mu; free b[s] if s != "base"; moments e[f] * (s == r) for f in firm }\n'
     result, groups = solved(text + "report error[s] = se(b[s])")["baseline"], FIRMS.groupby("sector").x
     close(result["b"], groups.mean() - groups.mean()["base"], atol=1e-12)
     variances = groups.var(ddof=0) / groups.size()
@@ -107,7 +110,8 @@ def test_errors_respect_the_equilibrium_constraint():
 
 
 def test_what_is_not_identified_or_at_its_bound_gets_no_error():
-    text = "param other = 0\nestimate { free mu, other, sd; likelihood logpdf(normal(mu + other, sd), x[f]) for f in firm }"
+    text = "param other = 0\n"
+    text += "estimate { free mu, other, sd; likelihood logpdf(normal(mu + other, sd), x[f]) for f in firm }"
     with pytest.warns(UserWarning, match="2 freed values not identified"):
         close(solved(text).estimates.error, [np.nan, np.nan, X.std() / 800**0.5], 1e-6)
     with pytest.warns(UserWarning, match="1 freed value at its bound"):

@@ -98,7 +98,8 @@ def test_quantiles_of_an_equilibrium_as_targets():
 
 def test_a_fixed_cost_from_the_share_of_firms_that_enter():
     text = """set firm[f] count 400; param a[f] ~ stratified(uniform(0, 1)); param F = 0.1 in (0, inf)
-    market goods { var p[f], y[f] > 0; sells y[f] at p[f] if profit[f] >= F; conduct monopolistic; y[f] = 4 * a[f] / p[f]^2 }
+    market goods { var p[f], y[f] > 0; sells y[f] at p[f] if profit[f] >= F; conduct monopolistic
+        y[f] = 4 * a[f] / p[f]^2 }
     maximize profit[f] = (p[f] - 1) * y[f] over y[f]
     let share = sum(exists(y[f]) for f in firm) / 400
     estimate { free F; match share = 0.6 within 0.05 }
@@ -148,7 +149,8 @@ def test_engine_replacement_against_value_iteration(method):
     param price = 1; param wear = 0; var V[x]
     let keep[x] = -wear * x + 0.9 * V[min(x + 1, 19)]; let renew = -price + 0.9 * V[1]
     V[x] = log(exp(keep[x]) + exp(renew))
-    estimate {{ free price, wear; likelihood (renew if new[b] else keep[miles[b]]) - V[miles[b]] for b in bus; method {method} }}"""
+    estimate {{ free price, wear; likelihood (renew if new[b] else keep[miles[b]]) - V[miles[b]] for b in bus
+        method {method} }}"""
 
     def loss(costs):
         values = np.zeros(20)

@@ -51,7 +51,8 @@ def test_groups_on_the_same_observations_are_not_independent(line, clustered):
 def test_groups_that_share_clusters_and_a_second_stage_by_groups():
     text = """set half[h] = 0..1; param m[h] = 0; param rest[h] = 0; param cut = median(x[f] for f in firm)
     param side[f] = x[f] > cut
-    estimate one for h in half { free m[h]; regress y[f] = m[h] for f in firm if side[f] == h; errors robust by town[f] }
+    estimate one for h in half { free m[h]; regress y[f] = m[h] for f in firm if side[f] == h
+        errors robust by town[f] }
     estimate two for h in half { free rest[h]; regress x[f] = rest[h] + m[h] for f in firm if side[f] == h }
     report gap = se(m[1] - m[0]); report second = se(rest[1])"""
     found, high = solved(text)["baseline"], np.median(X) < X

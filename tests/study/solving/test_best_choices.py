@@ -136,7 +136,8 @@ def test_one_technology_is_closed_and_another_opened():
     result = baseline("""
         set technology[j] = 1..2
         var x[j] >= 0
-        maximize profit = 15 * sum(x[j] for j in technology)^0.5 - x[1] - 1.5 * x[2] - 25 * (x[1] > 0) - 2 * (x[2] > 0) over x[j]
+        let revenue = 15 * sum(x[j] for j in technology)^0.5
+        maximize profit = revenue - x[1] - 1.5 * x[2] - 25 * (x[1] > 0) - 2 * (x[2] > 0) over x[j]
     """)
     # The first alone earns 56.25 - 25, and the second alone 37.5 - 2.
     close(result["x"], [0, 25])
@@ -268,7 +269,8 @@ def test_adjustment_costs_between_periods():
         set year[t] = 1..3
         param a[t] = 2 if t == 1 else 2.1 if t == 2 else 3
         var l[t] > 0
-        maximize value = sum(a[t] * l[t]^0.5 - l[t] for t in year) - 0.1 * sum(abs(l[t] - l[t - 1]) for t in year if t > 1) over l[t]
+        let turnover = sum(abs(l[t] - l[t - 1]) for t in year if t > 1)
+        maximize value = sum(a[t] * l[t]^0.5 - l[t] for t in year) - 0.1 * turnover over l[t]
     """)
     # The first two years share one level, and the third is above it.
     close(result["l"], [(4.1 / 2 / 1.9) ** 2] * 2 + [(3 / 2.2) ** 2])
@@ -410,7 +412,9 @@ def test_the_error_of_a_grid_is_no_room_in_a_budget():
         set firm[h] continuum mass 2.5
         param z[h] ~ uniform(0.25, 3.4)
         var c > 0
-        maximize welfare = sum(z[h] - 1.37 for h in firm if z[h] >= c) over c { sum(1 for h in firm if z[h] >= c) <= 0.157 }
+        maximize welfare = sum(z[h] - 1.37 for h in firm if z[h] >= c) over c {
+            sum(1 for h in firm if z[h] >= c) <= 0.157
+        }
     """)
     close(result["c"], 3.4 - 0.157 / 2.5 * 3.15)
     assert result.deviation < 1e-9

@@ -4,7 +4,7 @@ import pytest
 from helpers import load
 
 import hfdsl
-from hfdsl.study.warnings.taken_as_given import taken_as_given
+from hfdsl.study.warnings.taken_as_given import taken_as_given_notes
 from hfdsl.support.resources import bundled_models
 
 FIRMS = "set firm[f, g] = 1..3; param z[f] = f\n"
@@ -76,15 +76,18 @@ SOUND = {
     "a quasi-linear household": "var n, T > 0; T = 0.1 * n; maximize u = 0.9 * n + T - n^2 over n",
     "leisure": "var x in (0, 1); var w, T > 0; w = 0.5 * (1 - x)^-0.5; T = 0.1 * w * (1 - x)\n"
     "maximize u = log(0.9 * w * (1 - x) + T) + log(x) over x",
-    "factor prices by formula": "set time[t] = 0..3; var c[t], k[t], r[t], w[t] > 0; r[t] = 0.3 * k[t]^-0.7; w[t] = 0.7 * k[t]^0.3\n"
-    "maximize u = sum(log(c[t]) for t in time) over c[t], k[t] { c[t] + (k[t + 1] if t < 3 else 0) = w[t] + r[t] * k[t]; k[0] = 1 }",
+    "factor prices by formula": "set time[t] = 0..3; var c[t], k[t], r[t], w[t] > 0; "
+    "r[t] = 0.3 * k[t]^-0.7; w[t] = 0.7 * k[t]^0.3\n"
+    "maximize u = sum(log(c[t]) for t in time) over c[t], k[t] "
+    "{ c[t] + (k[t + 1] if t < 3 else 0) = w[t] + r[t] * k[t]; k[0] = 1 }",
     "an externality on purpose": FIRMS + "var k[f], K[f], A[f] > 0; K[f] = k[f]; A[f] = K[f]^0.1\n"
     "maximize profit[f] = A[f] * k[f]^0.3 - k[f] over k[f]",
     "harm from all": FIRMS + "var y[f], harm[f] > 0; harm[f] = sum(y[g] for g in firm) / z[f]\n"
     "maximize profit[f] = log(y[f]) - y[f] - harm[f] over y[f]",
     "abatement": "var a in (0, 1); var l, p, E > 0; E = (1 - a) * l; p = 2 / l\n"
     "maximize profit = p * l - l^2 - a^2 - 0.1 * (1 - a) * l over l, a",
-    "a planner who knows": "var t, p, m > 0; maximize welfare = 2 * m^0.5 - p * m over t, p, m { m = p^2; m = (p * (1 + t))^-2 }",
+    "a planner who knows": "var t, p, m > 0; "
+    "maximize welfare = 2 * m^0.5 - p * m over t, p, m { m = p^2; m = (p * (1 + t))^-2 }",
     "a cost in the braces": "var l, cost > 0; maximize profit = 4 * l^0.5 - cost over l, cost { cost = l^2 }",
     "a variable for the record": SELLERS
     + "var l[f] > 0; l[f] = y[f] / z[f]; maximize profit[f] = (p[f] - 1 / z[f]) * y[f] over y[f]",
@@ -92,7 +95,7 @@ SOUND = {
 
 
 def notes(model):
-    return [note for scenario in model._loaded.scenarios.values() for note in taken_as_given(scenario.model)]
+    return [note for scenario in model._loaded.scenarios.values() for note in taken_as_given_notes(scenario.model)]
 
 
 @pytest.mark.parametrize("name", SLIPS)

@@ -1,9 +1,10 @@
-"""Finds the equations that an estimate depends on."""
+"""Finds the equations of the model that an estimate depends on, which become the constraints of its search."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from hfdsl.compile.formulation.problem import Problem, following, pose
@@ -12,95 +13,130 @@ from hfdsl.errors import ModelError
 from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.model import Calibration, Equation
 from hfdsl.model.ir.rewrite import names_in
-from .groups import in_group, own_group
-from .nonsmooth import roughness
-from .solving import at_best_choices, kept_calibrations, refitted_names
+from .estimates import context_of
+from .groups import own_group, restrict_to_current_group
+from .nonsmooth import find_nonsmooth_reason
+from .solving import imposed_calibrations, recalibrated_names
 
-# Each block's last problem with all equations, and what it was made from. Its groups and draws share it.
-_WHOLE: WeakKeyDictionary[Estimation, tuple[tuple, Problem]] = WeakKeyDictionary()
+
+class _CachedProblem(NamedTuple):
+    """A problem with all the model's equations, and a `key` that identifies what it was posed from."""
+
+    key: object
+    problem: Problem
+    # The key holds the id of these equations, so they are kept alive to stop any others from taking it.
+    model_equations: tuple[Equation, ...]
+
+
+# Holds each block's latest full problem, which the block's groups and bootstrap draws share.
+_FULL_PROBLEMS: WeakKeyDictionary[Estimation, _CachedProblem] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
-class Posed:
-    """The estimate's own statements end the `problem`. `is_solved` if they read a solution of the model."""
+class PosedEstimation:
+    """An estimate's statements, with the part of the model that they depend on.
+
+    Attributes:
+        problem: The model's equations that are needed, followed by the estimate's statements.
+        needs_equilibrium: Whether the statements read anything that takes a solution of the model.
+        nonsmooth_reason: Why the criterion is not differentiable, or "" if it is.
+    """
 
     problem: Problem
-    is_solved: bool
-    roughness: str
+    needs_equilibrium: bool
+    nonsmooth_reason: str
 
 
-def moving_names(economy: Economy, estimation: Estimation) -> set[str]:
-    """The variables, the freed parameters, and the parameters that follow those."""
-    unknown = {x.name for x in economy.model.quantities_with_role("var")} | {x.name for x in estimation.free}
-    unknown |= refitted_names(economy, estimation)
-    return unknown | following(economy, unknown).keys()
+def names_depending_on_unknowns(economy: Economy, estimation: Estimation) -> set[str]:
+    """Returns the variables, the freed and recalibrated parameters, and the parameters whose formulas read those."""
+    unknowns = {x.name for x in economy.model.quantities_with_role("var")} | {x.name for x in estimation.free}
+    unknowns |= recalibrated_names(economy, estimation)
+    return unknowns | following(economy, unknowns).keys()
 
 
-def _whole(economy: Economy, estimation: Estimation, own: Sequence[Equation]) -> Problem:
-    key = id(economy.model.equations), {*economy.given}, [(x.left, x.right, x.domain) for x in own]
-    if estimation not in _WHOLE or _WHOLE[estimation][0][1:] != key:
-        blocks = kept_calibrations(economy, estimation)
-        free = (*estimation.free, *(x for block in blocks for x in block.free))
-        matches = (*(x for block in blocks for x in block.matches), *own)
-        # The equations are kept so that no others can take their identity.
-        _WHOLE[estimation] = (
-            (economy.model.equations, *key),
-            pose(economy, Calibration(free, matches, estimation.origin)),
-        )
-    return _WHOLE[estimation][1]
+def pose_estimation(economy: Economy, estimation: Estimation, statements: Sequence[Equation]) -> PosedEstimation:
+    """Selects the equations that an estimate's statements depend on, directly or through other equations.
 
+    `statements` are the terms, matches and constraints of the estimate, written as equations. There is at least one.
+    """
+    model, full = economy.model, _pose_full_problem(economy, estimation, statements)
+    candidates, statements = full.equations[: -len(statements)], full.equations[-len(statements) :]
+    freed = {selection.name for selection in estimation.free}
+    unknowns_in = {x: (full.unknowns.keys() - freed) & names_in(x.left - x.right) for x in full.equations}
+    needed: set[str] = set().union(*(unknowns_in[statement] for statement in statements))
+    candidates = _drop_downstream_equations(economy, full, {x: unknowns_in[x] for x in candidates}, needed)
+    constraints: list[Equation] = []
+    while linked := [x for x in candidates if x not in constraints and unknowns_in[x] & needed]:
+        constraints += linked
+        needed = needed.union(*(unknowns_in[equation] for equation in linked))
+    unknowns = {name: unknown for name, unknown in full.unknowns.items() if name in needed | freed}
+    problem = Problem((*constraints, *statements), unknowns)
 
-def posed(economy: Economy, estimation: Estimation, own: Sequence[Equation]) -> Posed:
-    """The equations that the estimate's `own` statements need, and then those statements."""
-    model, whole = economy.model, _whole(economy, estimation, own)
-    rest, own = whole.equations[: -len(own)], whole.equations[-len(own) :]
-    freed = {x.name for x in estimation.free}
-    reads = {x: (whole.unknowns.keys() - freed) & names_in(x.left - x.right) for x in whole.equations}
-    needed = set().union(*(reads[x] for x in own))
-    rest = _without_consequences(economy, whole, {x: reads[x] for x in rest}, needed)
-    kept: list[Equation] = []
-    while more := [x for x in rest if x not in kept and reads[x] & needed]:
-        kept += more
-        needed = needed.union(*(reads[x] for x in more))
-    problem = Problem((*kept, *own), {name: x for name, x in whole.unknowns.items() if name in needed | freed})
-    sellers = {market.entry.active for market in model.markets if market.entry}
-    is_solved = bool(needed) or any(names_in(x.left - x.right) & sellers for x in own)
-    reason = roughness(model, problem, own, moving_names(economy, estimation), is_solved)
-    if is_solved and at_best_choices(economy):
+    entry_flags = {market.entry.active for market in model.markets if market.entry}
+    needs_equilibrium = bool(needed) or any(names_in(x.left - x.right) & entry_flags for x in statements)
+    dependent_names = names_depending_on_unknowns(economy, estimation)
+    reason = find_nonsmooth_reason(model, problem, statements, dependent_names, needs_equilibrium)
+    if needs_equilibrium and context_of(economy).estimates_at_best_choices:
         reason = "choices lie at kinks"
-    return Posed(
-        _of_one_group(economy, estimation, problem, kept) if estimation.groups.letters else problem, is_solved, reason
-    )
+    if estimation.groups.letters:
+        problem = _restrict_problem_to_group(economy, estimation, problem, constraints)
+    return PosedEstimation(problem, needs_equilibrium, reason)
 
 
-def _without_consequences(
-    economy: Economy, whole: Problem, reads: dict[Equation, set[str]], needed: set[str]
+def _pose_full_problem(economy: Economy, estimation: Estimation, statements: Sequence[Equation]) -> Problem:
+    """Returns, from a cache, the model's equations, the imposed calibrations' matches, and then the statements."""
+    key = id(economy.model.equations), {*economy.given}, [(x.left, x.right, x.domain) for x in statements]
+    if estimation not in _FULL_PROBLEMS or _FULL_PROBLEMS[estimation].key != key:
+        calibrations = imposed_calibrations(economy, estimation)
+        free = (*estimation.free, *(x for block in calibrations for x in block.free))
+        matches = (*(x for block in calibrations for x in block.matches), *statements)
+        problem = pose(economy, Calibration(free, matches, estimation.origin))
+        _FULL_PROBLEMS[estimation] = _CachedProblem(key, problem, economy.model.equations)
+    return _FULL_PROBLEMS[estimation].problem
+
+
+def _drop_downstream_equations(
+    economy: Economy, problem: Problem, unknowns_in: dict[Equation, set[str]], needed: set[str]
 ) -> tuple[Equation, ...]:
-    """Drops each equation that only gives a variable which nothing else reads."""
+    """Returns the keys of `unknowns_in`, less the equations that only determine an unknown that is not `needed`.
+
+    If the equations that hold an unknown have as many rows as it has cells, they determine it and say nothing about the
+    others. Dropping them may expose more such unknowns, so this repeats.
+    """
     while True:
-        for name in sorted(set().union(*reads.values()) - needed):
-            holders = [x for x in reads if name in reads[x]]
-            if sum(economy.frame(x.domain).size for x in holders) == economy.frame(whole.unknowns[name].domain).size:
-                reads = {x: own for x, own in reads.items() if x not in holders}
+        for name in sorted(set().union(*unknowns_in.values()) - needed):
+            holders = [equation for equation in unknowns_in if name in unknowns_in[equation]]
+            if sum(economy.frame(x.domain).size for x in holders) == economy.frame(problem.unknowns[name].domain).size:
+                unknowns_in = {equation: names for equation, names in unknowns_in.items() if equation not in holders}
                 break
         else:
-            return tuple(reads)
+            return tuple(unknowns_in)
 
 
-def _of_one_group(economy: Economy, estimation: Estimation, problem: Problem, kept: list[Equation]) -> Problem:
+def _restrict_problem_to_group(
+    economy: Economy, estimation: Estimation, problem: Problem, constraints: list[Equation]
+) -> Problem:
+    """Restricts the problem's `constraints`, and its unknowns that are not freed, to the group being estimated.
+
+    Raises ModelError if a constraint that belongs to no group reads an unknown that belongs to one.
+    """
     groups = estimation.groups
-    own = {name for name, x in problem.unknowns.items() if own_group(economy, groups, x.domain.letters)}
-    for equation in kept:
-        if not own_group(economy, groups, equation.domain.letters) and names_in(equation.left - equation.right) & own:
+    grouped = {name for name, x in problem.unknowns.items() if own_group(economy, groups, x.domain.letters)}
+    for equation in constraints:
+        is_shared = not own_group(economy, groups, equation.domain.letters)
+        if is_shared and names_in(equation.left - equation.right) & grouped:
             raise ModelError(
                 f"{estimation.origin.label} takes each {groups.sets[0]} alone, but {equation.origin.label} ties them",
                 equation.origin.span,
                 "Estimate them together, or make what they share a parameter.",
             )
-    equations = [replace(x, domain=in_group(economy, groups, x.domain)) if x in kept else x for x in problem.equations]
-    freed = {x.name for x in estimation.free}
+    equations = tuple(
+        replace(x, domain=restrict_to_current_group(economy, groups, x.domain)) if x in constraints else x
+        for x in problem.equations
+    )
+    freed = {selection.name for selection in estimation.free}
     unknowns = {
-        name: x if name in freed else replace(x, domain=in_group(economy, groups, x.domain))
+        name: x if name in freed else replace(x, domain=restrict_to_current_group(economy, groups, x.domain))
         for name, x in problem.unknowns.items()
     }
-    return Problem(tuple(equations), unknowns)
+    return Problem(equations, unknowns)

@@ -1,77 +1,120 @@
-"""Standard errors that are given only where they mean something."""
+"""The linear algebra of standard errors: inverses that detect what is not identified, and clustered outer products."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hfdsl.data.arrays.frame import as_codes
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
-# An eigenvalue of the Hessian, scaled to a unit diagonal, counts as zero below this.
-_FLAT = 1e-10
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+# An eigenvalue of a matrix with a unit diagonal counts as zero below this. That is well above rounding, and a direction
+# this flat would have a standard error 100,000 times that of a well-determined one.
+_FLAT_EIGENVALUE = 1e-10
+# A minimum may have an eigenvalue this far below zero, since a flat direction is measured only near the optimum.
+_NEGATIVE_TOLERANCE = 1e-6
+# A value is unidentified if the flat eigenvectors load on it by more than this, which is above their own error.
+_LOADING_TOLERANCE = 1e-4
+# Constraints of unit length count as dependent, and a direction as absent, below this margin over rounding.
+_RANK_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """The inverse of a Hessian on the `rank` directions in which it is curved.
+    """The generalized inverse of a symmetric matrix, such as a Hessian in n values.
 
-    `loose` values move along a flat one, and `fixed` ones are left no direction by the constraints.
+    Attributes:
+        inverse: The inverse on the allowed directions in which the matrix is not flat, of shape (n, n).
+        unidentified: Which values change along a flat direction.
+        is_minimum: Whether the matrix is positive semidefinite on the allowed directions.
+        rank: The number of allowed directions that are not flat.
+        fixed: Which values the constraints leave no direction to move in.
     """
 
-    inverse: Array
-    loose: Array
+    inverse: FloatArray
+    loose: BoolArray
     is_minimum: bool
     rank: int
-    fixed: Array
+    fixed: BoolArray
 
 
-def unit_scales(hessian: Array) -> Array:
-    sizes = np.sqrt(np.abs(np.diag(hessian)))
+def unit_diagonal_scales(matrix: FloatArray) -> FloatArray:
+    """Returns the factors for rows and columns that give a diagonal of 1 or -1. A zero on the diagonal gets 1."""
+    sizes = np.sqrt(np.abs(np.diag(matrix)))
     return 1 / np.where(sizes == 0, 1, sizes)
 
 
-def invert(hessian: Array, held: Array | None = None, constraints: Array | None = None) -> Curvature:
-    """`held` values are taken as known. No direction may move along a row of `constraints`."""
-    held = np.zeros(len(hessian), bool) if held is None else held
-    scales, directions = unit_scales(hessian), np.eye(len(hessian))[:, ~held]
-    if constraints is not None and len(constraints) and not held.all():
+def invert(matrix: FloatArray, known: BoolArray | None = None, constraints: FloatArray | None = None) -> Curvature:
+    """Inverts a symmetric matrix by eigendecomposition, after a scaling that makes its rank independent of units.
+
+    Args:
+        matrix: A Hessian or a covariance, of shape (n, n).
+        known: Which values are held fixed. Their rows and columns of the inverse are zero.
+        constraints: The Jacobian of binding constraints, of shape (m, n). The inverse is taken on its null space.
+    """
+    known = np.zeros(len(matrix), bool) if known is None else known
+    scales, directions = unit_diagonal_scales(matrix), np.eye(len(matrix))[:, ~known]
+    if constraints is not None and len(constraints) and not known.all():
         from scipy.linalg import null_space
 
         rows = constraints * scales @ directions
-        directions = directions @ null_space(rows / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)[:, None], 1e-9)
-    values, vectors = np.linalg.eigh(directions.T @ (hessian * scales * scales[:, None]) @ directions)
-    vectors, curved = directions @ vectors, np.abs(values) > _FLAT
+        lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+        directions = directions @ null_space(rows / lengths[:, None], _RANK_TOLERANCE)
+    eigenvalues, vectors = np.linalg.eigh(directions.T @ (matrix * scales * scales[:, None]) @ directions)
+    vectors, curved = directions @ vectors, np.abs(eigenvalues) > _FLAT_EIGENVALUE
     return Curvature(
-        (vectors[:, curved] / values[curved]) @ vectors[:, curved].T * scales * scales[:, None],
-        np.linalg.norm(vectors[:, ~curved], axis=1) > 1e-4,
-        bool(values.min(initial=0) > -1e-6),
-        int(curved.sum()),
-        ~held & (np.linalg.norm(directions, axis=1) < 1e-9),
+        inverse=(vectors[:, curved] / eigenvalues[curved]) @ vectors[:, curved].T * scales * scales[:, None],
+        loose=np.linalg.norm(vectors[:, ~curved], axis=1) > _LOADING_TOLERANCE,
+        is_minimum=bool(eigenvalues.min(initial=0) > -_NEGATIVE_TOLERANCE),
+        rank=int(curved.sum()),
+        fixed=~known & (np.linalg.norm(directions, axis=1) < _RANK_TOLERANCE),
     )
 
 
-def outer_products(rows: Array, clusters: Array = (), dense: bool = True) -> Array:
-    """The sum of each observation's outer product, or each cluster's, with no small-sample correction.
+def outer_products(scores: FloatArray | csr_matrix, clusters: Sequence[IntArray] | IntArray | None = ()) -> FloatArray:
+    """Returns the meat of a sandwich covariance: the sum of the outer products of the rows, or of each cluster's sum.
 
-    Two ways of clustering add up, less what they share (Cameron, Gelbach and Miller).
+    There is no small-sample correction.
+
+    Args:
+        scores: A row for each observation, of shape (observations, k). The result has the shape (k, k).
+        clusters: Each observation's cluster as a number from 0, for each of at most two ways of clustering.
+    """
+    if isinstance(clusters, np.ndarray):
+        clusters = [clusters]
+    product = sparse_outer_products(scores, clusters or ())
+    return product if isinstance(product, np.ndarray) else product.toarray()
+
+
+def sparse_outer_products(scores: FloatArray | csr_matrix, clusters: Sequence[IntArray]) -> FloatArray | csr_matrix:
+    """Returns the sum of the outer products of the rows, or of each cluster's sum. It is sparse if the scores are.
+
+    Two ways of clustering add up, less the clustering by their intersection (Cameron, Gelbach and Miller).
     """
     from scipy import sparse
 
-    clusters = [] if clusters is None else [clusters] if isinstance(clusters, np.ndarray) else clusters
-    if len(clusters) == 2:
-        both = as_codes(clusters[0] * (clusters[1].max() + 1) + clusters[1])[0]
-        return sum(
-            sign * outer_products(rows, [x], dense) for sign, x in zip((1, 1, -1), (*clusters, both), strict=True)
-        )
-    for codes in clusters:
-        rows = sparse.csr_matrix((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ rows
-    product = rows.T @ rows
-    return product.toarray() if dense and sparse.issparse(product) else product
+    # SciPy's stubs lose the format of a sparse product, hence the Any.
+    def products_by(codes: IntArray | None) -> Any:
+        if codes is None:
+            return scores.T @ scores
+        sums = sparse.csr_matrix((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ scores
+        return sums.T @ sums
+
+    if len(clusters) < 2:
+        return products_by(clusters[0] if clusters else None)
+    first, second = clusters
+    intersection = as_codes(first * (second.max() + 1) + second)[0]
+    return products_by(first) + products_by(second) - products_by(intersection)
 
 
-def chi_squared_p(statistic: float, freedom: int) -> float:
+def chi_squared_p(statistic: float, degrees_of_freedom: int) -> float:
+    """Returns the upper tail probability of the chi-squared distribution, or NaN with no degrees of freedom."""
     from scipy.special import chdtrc
 
-    return float(chdtrc(freedom, max(statistic, 0))) if freedom > 0 else np.nan
+    return float(chdtrc(degrees_of_freedom, max(statistic, 0))) if degrees_of_freedom > 0 else np.nan

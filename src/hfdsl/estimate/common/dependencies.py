@@ -1,4 +1,4 @@
-"""Which parameters an estimate reads."""
+"""Finds the quantities, and the earlier estimates, that an estimate depends on."""
 
 from __future__ import annotations
 
@@ -10,35 +10,40 @@ from hfdsl.model.ir.rewrite import names_in
 from .estimates import Estimates
 
 
-def _read_by(equations: Iterable[Equation]) -> set[str]:
-    return {name for x in equations for part in (x.left, x.right, *x.domain.conditions) for name in names_in(part)}
+def _names_read_by(equations: Iterable[Equation]) -> set[str]:
+    return {name for x in equations for expr in (x.left, x.right, *x.domain.conditions) for name in names_in(expr)}
 
 
 def inputs_of(model: Model, estimation: Estimation) -> set[str]:
-    """Directly, or through formulas, equations and earlier calibrations. It may hold more than are needed."""
-    waiting = {*estimation.origin.mentions, *_read_by(estimation.matches)}
-    waiting |= {name for part in (*estimation.terms, estimation.weight) for name in names_in(part)}
+    """Returns the quantities that a block reads, directly or through formulas, equations and earlier calibrations.
+
+    The search stops at parameters that an earlier `estimate` frees. It may find more names than really matter.
+    """
+    pending = {*estimation.origin.mentions, *_names_read_by(estimation.matches)}
+    pending |= {name for expr in (*estimation.terms, estimation.weight) for name in names_in(expr)}
     blocks = model.calibrations
-    earlier = next((blocks[:at] for at, x in enumerate(blocks) if x.origin is estimation.origin), ())
-    fitted = {x.name: block for block in earlier for x in block.free}
-    found: set[str] = set()
-    while waiting := (waiting & model.quantities.keys()) - found:
-        quantity = model.quantities[waiting.pop()]
-        found.add(quantity.name)
+    earlier = next((blocks[:position] for position, x in enumerate(blocks) if x.origin is estimation.origin), ())
+    fitted_by = {selection.name: block for block in earlier for selection in block.free}
+    inputs: set[str] = set()
+    while pending := (pending & model.quantities.keys()) - inputs:
+        quantity = model.quantities[pending.pop()]
+        inputs.add(quantity.name)
         if quantity.role == "var":
-            waiting |= _read_by(x for x in model.equations if quantity.name in names_in(x.left - x.right))
-        elif quantity.name in fitted:
-            waiting |= set() if isinstance(block := fitted[quantity.name], Estimation) else _read_by(block.matches)
+            pending |= _names_read_by(x for x in model.equations if quantity.name in names_in(x.left - x.right))
+        elif block := fitted_by.get(quantity.name):
+            if not isinstance(block, Estimation):
+                pending |= _names_read_by(block.matches)
         elif quantity.value is not None and quantity.name not in {x.name for x in estimation.free}:
-            waiting |= names_in(quantity.value)
-    return found
+            pending |= names_in(quantity.value)
+    return inputs
 
 
-def sources_of(block: Estimates, earlier: Sequence[Estimates]) -> list[Estimates]:
-    """The earlier blocks whose results this one reads, directly or through others."""
-    found, read = [], inputs_of(block.economy.model, block.estimation) - block.freed.keys()
-    for other in reversed(earlier):
-        if not read.isdisjoint([*other.freed, *other.kept]):
-            found.append(other)
-            read = (read | inputs_of(block.economy.model, other.estimation)) - other.freed.keys()
-    return found[::-1]
+def find_source_blocks(block: Estimates, all_blocks: Sequence[Estimates]) -> list[Estimates]:
+    """Returns, in order, the blocks before `block` whose results it reads, directly or through one another."""
+    model, sources = block.economy.model, []
+    inputs = inputs_of(model, block.estimation) - block.freed.keys()
+    for earlier in reversed(all_blocks[: all_blocks.index(block)]):
+        if not inputs.isdisjoint([*earlier.freed, *earlier.by_products]):
+            sources.append(earlier)
+            inputs = (inputs | inputs_of(model, earlier.estimation)) - earlier.freed.keys()
+    return sources[::-1]

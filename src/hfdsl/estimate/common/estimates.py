@@ -1,7 +1,8 @@
-"""What an engine gives for an `estimate` block."""
+"""What an engine returns for an `estimate` block, and what it may ask of the study that runs it."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,83 +15,140 @@ from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.check.estimate_block import Estimation
-from hfdsl.support.array_types import Array
+from hfdsl.solve.equilibrium.search import Solution, SolverContext
+from hfdsl.support.array_types import FloatArray, IntArray
 
+# The statuses of a value that has no standard error, as the table of estimates shows them.
 AT_BOUND, NOT_IDENTIFIED, FAILED = "at its bound", "not identified", "failed"
 RESTRICTED = "fixed by a constraint"
 
+# Maps each freed parameter to its freed cells and their bounds. A vector of freed values runs over them in this order.
 Freed = dict[str, Coordinates]
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """One group's result, or a whole block's if it has no groups.
+    """The result for one group with k freed values, or for a whole block if it has no groups.
 
-    `rows` are its places among the block's values, and `covariance` is theirs. `left_out` counts unused rows by reason.
-    `influence` has a row for each observation, which sum to the estimates' error to first order. `apart` is the part of
-    the covariance that owes nothing to any sample. Each of the `notes` reads on from the block's name.
+    Attributes:
+        positions: Where the group's values stand among those of the block, of shape (k,).
+        covariance: The covariance of those values, of shape (k, k).
+        observations: How many observations were used.
+        statistics: Named figures, such as the log-likelihood.
+        left_out: How many observations were not used, by reason.
+        failure: Why there is no result, or "".
+        influence: Each observation's term in the first-order error of the values, of shape (observations, k).
+        nonsampling_covariance: The part of `covariance` that comes from stated errors and simulation draws.
+        notes: Warnings for the user. Each continues a sentence that begins with the block's name.
+        is_nonsmooth: Whether the optimum was found without derivatives.
     """
 
-    rows: Array
-    covariance: Array
+    rows: IntArray
+    covariance: FloatArray
     observations: int
     statistics: Mapping[str, float] = field(default_factory=dict)
     left_out: Mapping[str, int] = field(default_factory=dict)
     failure: str = ""
-    influence: Array | None = None
-    apart: Array | None = None
+    influence: FloatArray | None = None
+    apart: FloatArray | None = None
     notes: Sequence[str] = ()
-    # Whether it was found without derivatives.
-    is_rough: bool = False
+    is_nonsmooth: bool = False
 
     @staticmethod
-    def failed(rows: Array, observations: int, cause: str) -> Fit:
-        return Fit(rows, np.full((len(rows), len(rows)), np.nan), observations, failure=cause)
+    def failed(positions: IntArray, observations: int, cause: str) -> Fit:
+        """Returns the record of a group that could not be estimated. Its covariance is NaN."""
+        return Fit(positions, np.full((len(positions), len(positions)), np.nan), observations, failure=cause)
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """`values` runs over the freed cells, name by name, and `economy` holds them. `fits` has one for each cell of the groups.
+    """The result of an `estimate` block.
 
-    A value has a standard error only if its status is empty. `kept` names the other parameters that the block has set.
+    Attributes:
+        estimation: The block.
+        economy: The economy with the estimates in place.
+        freed: The cells that were estimated.
+        values: The estimate for each of those cells.
+        statuses: For each value, why it has no standard error, or "".
+        fits: The result for each cell of the block's groups. A block without groups has one.
+        by_products: The parameters that the block has set without freeing them, such as a regression's residuals.
     """
 
     estimation: Estimation
     economy: Economy
     freed: Freed
-    values: Array
+    values: FloatArray
     statuses: Sequence[str]
     fits: Sequence[Fit]
-    kept: tuple[str, ...] = ()
+    by_products: tuple[str, ...] = ()
 
     @property
-    def statistics(self) -> list[str]:
-        """The names of those that any group has."""
-        return list(dict.fromkeys(name for fit in self.fits for name in fit.statistics))
+    def is_bootstrapped(self) -> bool:
+        """Whether a bootstrap has replaced the covariance of any group."""
+        return any("bootstrap_draws" in fit.statistics for fit in self.fits)
 
     @cached_property
-    def errors(self) -> Array:
+    def errors(self) -> FloatArray:
+        """The standard error of each value. It is NaN for a value with a status, or with a negative variance."""
         variances = np.full(len(self.values), np.nan)
         for fit in self.fits:
             variances[fit.rows] = np.diag(fit.covariance)
         return np.sqrt(np.where((np.array(self.statuses) == "") & (variances >= 0), variances, np.nan))
 
 
+class EstimationContext(ABC):
+    """What the estimators need from the study that runs them. They reach it through `context_of`.
+
+    Attributes:
+        estimates: The results of the `estimate` blocks that have run so far, in order.
+        solver_context: The options and the stopwatch with which to solve the model.
+        estimates_at_best_choices: Whether first-order conditions have missed the best choices at kinks, so that the
+            model must be solved anew at each trial.
+    """
+
+    estimates: list[Estimates]
+    solver_context: SolverContext
+    estimates_at_best_choices: bool
+
+    @property
+    @abstractmethod
+    def has_kinks(self) -> bool:
+        """Whether any decision maker's problem in the baseline has a kink or a jump."""
+
+    @abstractmethod
+    def solve_at_best_choices(self, economy: Economy, what: str, parent: Economy | None = None) -> Solution:
+        """Solves the economy with everyone at their best choice. `parent` is a solved economy nearby."""
+
+
+def context_of(economy: Economy) -> EstimationContext:
+    """Returns the study that the economy belongs to.
+
+    A value that the economy is memoizing at the time then counts as depending on everything.
+    """
+    context = economy.solver()
+    if not isinstance(context, EstimationContext):
+        raise TypeError("only the economy of a study can be estimated")
+    return context
+
+
 def earlier_blocks(economy: Economy) -> Sequence[Estimates]:
-    return getattr(economy.solver(), "estimates", ())
+    """Returns the results of the `estimate` blocks that the economy's study has run so far."""
+    return context_of(economy).estimates
 
 
 def freed_cells(economy: Economy, estimation: Estimation) -> Freed:
+    """Returns the cells that the block's `free` lines select, with their bounds."""
     unknowns = pose(economy, estimation).unknowns
-    return {x.name: Coordinates.of(unknowns[x.name], economy) for x in estimation.free}
+    return {selection.name: Coordinates.of(unknowns[selection.name], economy) for selection in estimation.free}
 
 
-def with_freed(economy: Economy, freed: Freed, values: Array) -> Economy:
-    parts = np.split(values, np.cumsum([own.cells.size for own in freed.values()])[:-1])
-    return with_values(
-        economy, {name: Table(own.cells, part) for (name, own), part in zip(freed.items(), parts, strict=True)}
-    )
+def with_freed(economy: Economy, freed: Freed, values: FloatArray) -> Economy:
+    """Returns the economy with a vector of values written into the freed cells."""
+    by_name = np.split(values, np.cumsum([parameter.cells.size for parameter in freed.values()])[:-1])
+    tables = {name: Table(freed[name].cells, chunk) for name, chunk in zip(freed, by_name, strict=True)}
+    return with_values(economy, tables)
 
 
-def freed_values(economy: Economy, freed: Freed) -> Array:
-    return np.concatenate([economy.table(name).on(own.cells).values for name, own in freed.items()])
+def freed_values(economy: Economy, freed: Freed) -> FloatArray:
+    """Returns the economy's values in the freed cells, as one vector."""
+    return np.concatenate([economy.table(name).on(parameter.cells).values for name, parameter in freed.items()])

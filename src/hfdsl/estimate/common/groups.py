@@ -1,4 +1,4 @@
-"""Estimation group by group."""
+"""Estimates a block that ends in `for s in sector` one group at a time, and finds the group that a row belongs to."""
 
 from __future__ import annotations
 
@@ -15,119 +15,142 @@ from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.model import Domain, Quantity, Selection, ancestry
 from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Ref, all_of
 from hfdsl.parallel import map_tasks
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import IntArray
 from .estimates import FAILED, Estimates, Fit, Freed, earlier_blocks, freed_cells, freed_values, with_freed
 
-Engine = Callable[[Economy, Estimation], Estimates]
+# An engine takes only its own subclass of `Estimation`, which the type cannot say.
+Engine = Callable[[Economy, Any], Estimates]
 
-# A hidden parameter that is 1 in the group at hand, so that all groups share their templates.
-_CHOSEN = "#group"
-
-
-def own_group(economy: Economy, groups: Domain, own: tuple[IndexLetter, ...]) -> tuple[Index, ...] | None:
-    """The group of a cell with these letters, if they say."""
-    terms = [index for letter in own for index in ancestry(letter, economy.model.sets)]
-    found = [x if x in terms else next((term for term in terms if term.set == x.set), None) for x in groups.letters]
-    return None if None in found else tuple(found)  # type: ignore[arg-type]
+# Names a hidden parameter that is 1 only in the group being estimated, so that all groups share their templates.
+_CURRENT_GROUP = "#group"
 
 
-def in_group(economy: Economy, groups: Domain, domain: Domain) -> Domain:
-    """While one group is being estimated: the rows that belong to it, or all if they belong to none."""
+def own_group(economy: Economy, groups: Domain, letters: tuple[IndexLetter, ...]) -> tuple[Index, ...] | None:
+    """Returns the indices of the group that a cell with these letters lies in, or None if the letters do not say.
+
+    For groups by sector and the letter of a firm, the one index is that firm's sector.
+    """
+    candidates = [index for letter in letters for index in ancestry(letter, economy.model.sets)]
+    indices = []
+    for letter in groups.letters:
+        in_same_set = [index for index in candidates if index.set == letter.set]
+        if not in_same_set:
+            return None
+        indices.append(letter if letter in in_same_set else in_same_set[0])
+    return tuple(indices)
+
+
+def restrict_to_current_group(economy: Economy, groups: Domain, domain: Domain) -> Domain:
+    """Restricts a domain to the group being estimated. A domain whose rows belong to no group is returned as it is."""
     indices = own_group(economy, groups, domain.letters)
-    return Domain(domain.letters).where(Ref(_CHOSEN, indices), *domain.conditions) if indices else domain
+    return Domain(domain.letters).where(Ref(_CURRENT_GROUP, indices), *domain.conditions) if indices else domain
 
 
-def selected_in_group(economy: Economy, groups: Domain, selection: Selection) -> Selection:
-    """As `in_group`, for the cells that a `free` line picks."""
+def select_in_current_group(economy: Economy, groups: Domain, selection: Selection) -> Selection:
+    """Restricts the cells that a `free` line selects to the group being estimated."""
     cells = Domain(economy.model.domain_of(selection.name).letters, (selection.condition,))
-    return replace(selection, condition=all_of(*in_group(economy, groups, cells).conditions))
+    return replace(selection, condition=all_of(*restrict_to_current_group(economy, groups, cells).conditions))
 
 
-def within_groups(economy: Economy, estimation: Estimation, test: Callable[[tuple[Index, ...]], Expr]) -> Estimation:
-    """The block with only the freed cells and observations whose group meets the test."""
+def _restrict_block(economy: Economy, block: Estimation, test: Callable[[tuple[Index, ...]], Expr]) -> Estimation:
+    """Returns the block with only those freed cells and observations whose group's indices pass the `test`."""
     free = []
-    for selection in estimation.free:
-        indices = own_group(economy, estimation.groups, economy.model.domain_of(selection.name).letters)
+    for selection in block.free:
+        indices = own_group(economy, block.groups, economy.model.domain_of(selection.name).letters)
         assert indices is not None
         free.append(replace(selection, condition=all_of(test(indices), selection.condition)))
-    observations = Domain(estimation.observations.letters).where(
-        test(estimation.group_indices), *estimation.observations.conditions
-    )
-    return replace(estimation, free=tuple(free), observations=observations)
+    observations = Domain(block.observations.letters).where(test(block.group_indices), *block.observations.conditions)
+    return replace(block, free=tuple(free), observations=observations)
 
 
-def group_numbers(economy: Economy, groups: Domain, rows: Domain, indices: tuple[Index, ...]) -> Array:
-    """Each row's place among the groups."""
+def group_numbers(economy: Economy, groups: Domain, rows: Domain, indices: tuple[Index, ...]) -> IntArray:
+    """Returns, for each of the `rows`, the position among the cells of `groups` that its `indices` point to, or -1."""
     cells, evaluator = economy.cells(groups), economy.evaluator(rows)
     return cells.match(Cells(cells.sets, tuple(map(evaluator.positions, indices)), evaluator.frame.size))
 
 
-def grouped_cells(economy: Economy, estimation: Estimation) -> tuple[Freed, Array]:
-    """The freed cells that lie in some group, and each one's place among the groups."""
+def observation_groups(economy: Economy, estimation: Estimation) -> IntArray:
+    """Returns the position of each observation's group."""
+    return group_numbers(economy, estimation.groups, estimation.observations, estimation.group_indices)
+
+
+def grouped_cells(economy: Economy, estimation: Estimation) -> tuple[Freed, IntArray]:
+    """Returns the freed cells that lie in some group, and the position of each one's group."""
     groups = estimation.groups
-    freed = freed_cells(economy, within_groups(economy, estimation, lambda x: groups.at(all_of(*groups.conditions), x)))
-    numbers = []
-    for name, own in freed.items():
+    in_any_group = _restrict_block(economy, estimation, lambda indices: groups.at(all_of(*groups.conditions), indices))
+    freed, value_groups = freed_cells(economy, in_any_group), []
+    for name, parameter in freed.items():
         domain = economy.model.domain_of(name)
-        whole = group_numbers(economy, groups, domain, own_group(economy, groups, domain.letters) or ())
-        numbers.append(whole[economy.cells(domain).match(own.cells)])
-    return freed, np.concatenate(numbers)
+        cell_groups = group_numbers(economy, groups, domain, own_group(economy, groups, domain.letters) or ())
+        value_groups.append(cell_groups[economy.cells(domain).match(parameter.cells)])
+    return freed, np.concatenate(value_groups)
 
 
-def by_group(engine: Engine, economy: Economy, estimation: Estimation) -> Estimates:
-    groups, (freed, numbers) = estimation.groups, grouped_cells(economy, estimation)
-    cells, label = economy.cells(groups), estimation.origin.label
-    observed = group_numbers(economy, groups, estimation.observations, estimation.group_indices)
-    sizes = np.bincount(observed, minlength=cells.size)
-    rows = np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers, minlength=cells.size))[:-1])
-    tasks = {group: group for group in range(cells.size) if sizes[group] and len(rows[group])}
-    outcomes = map_tasks(_Group(engine, economy, estimation, freed, numbers), tasks, f"the groups of {label}")
-    values, statuses, fits = np.full(len(numbers), np.nan), np.full(len(numbers), FAILED, object), []
-    # What a failed group of an earlier block leaves missing is no fault of the model.
-    lenient = any(fit.failure for block in earlier_blocks(economy) for fit in block.fits)
-    for group, own in enumerate(rows[: cells.size]):
+def estimate_by_group(engine: Engine, economy: Economy, estimation: Estimation) -> Estimates:
+    """Runs the engine on each group as a task of its own, and gathers the results.
+
+    A group that fails gets NaN values and a record of the cause. If all groups fail, an error is raised.
+    """
+    freed, value_groups = grouped_cells(economy, estimation)
+    groups, label = economy.cells(estimation.groups), estimation.origin.label
+    sample_sizes = np.bincount(observation_groups(economy, estimation), minlength=groups.size)
+    value_counts = np.bincount(value_groups, minlength=groups.size)
+    positions_by_group = np.split(np.argsort(value_groups, kind="stable"), np.cumsum(value_counts)[:-1])
+    tasks = {group: group for group in range(groups.size) if sample_sizes[group] and value_counts[group]}
+    outcomes = map_tasks(_GroupTask(engine, economy, estimation, freed, value_groups), tasks, f"the groups of {label}")
+
+    # An error in every group is a fault of the model, unless a failed group of an earlier block left values missing.
+    has_earlier_failure = any(fit.failure for block in earlier_blocks(economy) for fit in block.fits)
+    is_model_at_fault = not has_earlier_failure and all(outcome.error for outcome in outcomes.values())
+    values, statuses, fits = np.full(len(value_groups), np.nan), np.full(len(value_groups), FAILED, object), []
+    for group, positions in enumerate(positions_by_group[: groups.size]):
         outcome = outcomes.get(group)
-        if outcome is None:
-            fits.append(Fit.failed(own, 0, "it has no observations") if len(own) else Fit(own, np.zeros((0, 0)), 0))
+        if not len(positions):
+            fits.append(Fit(positions, np.zeros((0, 0)), 0))
+        elif outcome is None:
+            fits.append(Fit.failed(positions, 0, "it has no observations"))
         elif outcome.error is None:
-            values[own], statuses[own] = outcome.value["values"], outcome.value["statuses"]
-            fits.append(Fit(**{**outcome.value["fit"], "rows": own}))
-        elif isinstance(outcome.error, SolveError) or lenient or not all(x.error for x in outcomes.values()):
-            fits.append(Fit.failed(own, int(sizes[group]), outcome.error.message))
-        else:
+            values[positions], statuses[positions] = outcome.value["values"], outcome.value["statuses"]
+            fits.append(replace(Fit(**outcome.value["fit"]), rows=positions))
+        elif is_model_at_fault and not isinstance(outcome.error, SolveError):
             raise outcome.error
+        else:
+            fits.append(Fit.failed(positions, int(sample_sizes[group]), outcome.error.message))
     if fits and all(fit.failure for fit in fits):
-        message = f"no solution found for {label}, in any group;{cells.describe(0)}: {fits[0].failure}"
+        message = f"no solution found for {label}, in any group;{groups.describe(0)}: {fits[0].failure}"
         raise SolveError(message, estimation.origin.span)
     return Estimates(estimation, with_freed(economy, freed, values), freed, values, list(statuses), fits)
 
 
-class _Group:
-    """Estimates one group. The others' freed values are missing meanwhile, so that reading one is an error."""
+class _GroupTask:
+    """Estimates one group in each call. The other groups' freed values are NaN meanwhile, so reading one is an error.
 
-    def __init__(self, engine: Engine, economy: Economy, estimation: Estimation, freed: Freed, numbers: Array) -> None:
-        everyone = Domain(estimation.groups.letters)
-        chosen = Quantity(_CHOSEN, "param", everyone, estimation.origin, ONE, internal=True)
-        model = replace(economy.model, quantities={**economy.model.quantities, _CHOSEN: chosen})
-        self._engine, self._economy, self._freed, self._numbers = (
-            engine,
-            economy.with_changes(model=model),
-            freed,
-            numbers,
+    `value_groups` holds the position of each freed value's group.
+    """
+
+    def __init__(
+        self, engine: Engine, economy: Economy, estimation: Estimation, freed: Freed, value_groups: IntArray
+    ) -> None:
+        flag = Quantity(
+            _CURRENT_GROUP, "param", Domain(estimation.groups.letters), estimation.origin, ONE, internal=True
         )
-        self._single = within_groups(economy, estimation, lambda indices: Ref(_CHOSEN, indices))
-        self._cells, self._declared = economy.cells(everyone), freed_values(economy, freed)
-        self._places = self._cells.match(economy.cells(estimation.groups))
+        model = replace(economy.model, quantities={**economy.model.quantities, _CURRENT_GROUP: flag})
+        self._engine, self._freed, self._value_groups = engine, freed, value_groups
+        self._economy = economy.with_changes(model=model)
+        self._block = _restrict_block(economy, estimation, lambda indices: Ref(_CURRENT_GROUP, indices))
+        self._flag_cells, self._start = economy.cells(flag.domain), freed_values(economy, freed)
+        self._flag_positions = self._flag_cells.match(economy.cells(estimation.groups))
 
-    def __call__(self, group: int) -> dict[str, Any]:
-        economy = with_freed(self._economy, self._freed, np.where(self._numbers == group, self._declared, np.nan))
-        marks = Table(self._cells, 1.0 * (np.arange(self._cells.size) == self._places[group]))
+    def __call__(self, group: int) -> dict[str, object]:
+        """Returns the values, the statuses and the fields of the fit for the group at that position."""
+        economy = with_freed(self._economy, self._freed, np.where(self._value_groups == group, self._start, np.nan))
+        flags = Table(self._flag_cells, 1.0 * (np.arange(self._flag_cells.size) == self._flag_positions[group]))
         try:
-            found = self._engine(economy.with_changes({_CHOSEN: marks}), self._single)
+            estimates = self._engine(economy.with_changes({_CURRENT_GROUP: flags}), self._block)
         except ModelError as error:
             for name in (x for x in self._freed if error.span == economy.model.quantities[x].origin.span):
                 if error.message.startswith(f"`{name}` has no value"):
                     message = f"each group is estimated alone, but one reads another's `{name}`"
-                    raise ModelError(message, self._single.origin.span, "Estimate them together.") from None
+                    raise ModelError(message, self._block.origin.span, "Estimate them together.") from None
             raise
-        return {"values": found.values, "statuses": list(found.statuses), "fit": vars(found.fits[0])}
+        return {"values": estimates.values, "statuses": list(estimates.statuses), "fit": vars(estimates.fits[0])}

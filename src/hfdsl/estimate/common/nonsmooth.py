@@ -1,4 +1,4 @@
-"""Finds what leaves an estimate with no useful derivative."""
+"""Finds the steps, kinks and jumps that leave an estimate's criterion with no useful derivative."""
 
 from __future__ import annotations
 
@@ -11,56 +11,73 @@ from hfdsl.model.ir.rewrite import all_leaves, names_in, outer_leaves
 from hfdsl.model.operators.table import STEP_FUNCTIONS
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import _jumps
 
-_STEPS = (*COMPARISONS, *CONNECTIVES, *STEP_FUNCTIONS)
+_PIECEWISE_CONSTANT = (*COMPARISONS, *CONNECTIVES, *STEP_FUNCTIONS)
 
 
-def has_steps(model: Model, e: Expr, moves: Callable[[Expr], bool]) -> bool:
-    """A step has a slope of zero, which would pass for an optimum or for an error of zero."""
-    for leaf in filter(moves, outer_leaves(e)):
-        parts, counts = leaf.operands, is_op(leaf, *_STEPS)
+def has_steps(model: Model, expression: Expr, depends_on_unknowns: Callable[[Expr], bool]) -> bool:
+    """Returns whether some part of the expression is a step function of the unknowns.
+
+    A step has a derivative of zero, which would pass for an optimum or for a standard error of zero.
+    """
+    for leaf in filter(depends_on_unknowns, outer_leaves(expression)):
+        operands, is_step = leaf.operands, is_op(leaf, *_PIECEWISE_CONSTANT)
         if is_op(leaf, "if"):
-            parts = leaf.operands[1:]
+            operands = leaf.operands[1:]
             # The integrals over a continuum hold signs, which say on which side of a cutoff its firms lie.
-            is_sign = bool(model.formulas) and parts[0] == -parts[1]
-            counts = all(x.is_Number and x.is_finite for x in parts) and not is_sign
+            is_sign = bool(model.formulas) and operands[0] == -operands[1]
+            is_step = all(branch.is_Number and branch.is_finite for branch in operands) and not is_sign
         if isinstance(leaf, Reduce):
-            parts, counts = leaf.rule.operands, any(map(moves, leaf.rule.conditions))
-        if counts or any(has_steps(model, part, moves) for part in parts):
+            operands, is_step = leaf.rule.operands, any(map(depends_on_unknowns, leaf.rule.conditions))
+        if is_step or any(has_steps(model, operand, depends_on_unknowns) for operand in operands):
             return True
     return False
 
 
 def has_kinks(problem: Problem) -> bool:
+    """Returns whether an equation has a conditional expression whose condition depends on the unknowns."""
     leaves = (leaf for x in problem.equations for leaf in all_leaves(x.left - x.right))
     return any(is_op(leaf, "if") and problem.moves(leaf.operands[0]) for leaf in leaves)
 
 
-def _with_slopes(e: Expr) -> set[str]:
-    """The names that it reads outside comparisons and the conditions of choices."""
-    found: set[str] = set()
-    for leaf in (x for x in outer_leaves(e) if not is_op(x, *_STEPS)):
-        parts = leaf.rule.operands if isinstance(leaf, Reduce) else leaf.operands[is_op(leaf, "if") :]
-        found = found.union([leaf.target] if isinstance(leaf, Ref) else [], *map(_with_slopes, parts))
-    return found
+def _differentiable_names(expression: Expr) -> set[str]:
+    """Returns the names that the expression reads outside comparisons, step functions and conditions."""
+    names: set[str] = set()
+    for leaf in (x for x in outer_leaves(expression) if not is_op(x, *_PIECEWISE_CONSTANT)):
+        operands = leaf.rule.operands if isinstance(leaf, Reduce) else leaf.operands
+        if isinstance(leaf, Ref):
+            names.add(leaf.target)
+        names.update(*map(_differentiable_names, operands[1:] if is_op(leaf, "if") else operands))
+    return names
 
 
-def roughness(model: Model, problem: Problem, own: Sequence[Equation], moving: set[str], is_solved: bool) -> str:
-    """Why the problem has no useful derivative, or nothing. `own` are the estimate's statements among its equations."""
-    if is_solved and any(market.entry for market in model.markets):
+def find_nonsmooth_reason(
+    model: Model, problem: Problem, statements: Sequence[Equation], dependent_names: set[str], needs_equilibrium: bool
+) -> str:
+    """Returns the reason that an estimate's criterion is not differentiable, or "" if it is.
+
+    Args:
+        model: The derived model.
+        problem: The equations that the estimate depends on, together with its statements.
+        statements: Those equations of the problem that are the estimate's terms, matches and constraints.
+        dependent_names: The quantities that change with the freed values.
+        needs_equilibrium: Whether the statements read a solution of the model.
+    """
+    if needs_equilibrium and any(market.entry for market in model.markets):
         return "firms enter one by one"
-    if is_solved and model.complementarities:
+    if needs_equilibrium and model.complementarities:
         return "the model has inequalities"
-    if counted := sorted(moving.intersection(name for x in model.set_formulas for name in names_in(x))):
-        return f"a set changes with `{counted[0]}`"
-    for equation in problem.equations:
-        gap, label = equation.left - equation.right, equation.origin.label
+    if in_sets := dependent_names.intersection(name for x in model.set_formulas for name in names_in(x)):
+        return f"a set changes with `{min(in_sets)}`"
+    residuals = [equation.left - equation.right for equation in problem.equations]
+    for equation, residual in zip(problem.equations, residuals, strict=True):
+        label = equation.origin.label
         subject = "its criterion" if label.startswith("the estimate") else label
-        if equation in own and has_steps(model, gap, problem.moves):
+        if equation in statements and has_steps(model, residual, problem.moves):
             return f"{subject} moves in steps"
-        if any(_jumps(leaf, problem) for leaf in all_leaves(gap)):
+        if any(_jumps(leaf, problem) for leaf in all_leaves(residual)):
             return f"{subject} has no derivative"
-    # Such a value would stay at its start, and pass for not identified.
-    gaps = [x.left - x.right for x in problem.equations]
-    if compared := (problem.unknowns.keys() & set().union(*map(names_in, gaps))).difference(*map(_with_slopes, gaps)):
-        return f"`{min(compared)}` is a threshold"
+    # An unknown that stands only in comparisons would stay at its start, and pass for not identified.
+    unknowns_read = problem.unknowns.keys() & set().union(*map(names_in, residuals))
+    if thresholds := unknowns_read.difference(*map(_differentiable_names, residuals)):
+        return f"`{min(thresholds)}` is a threshold"
     return ""

@@ -1,4 +1,4 @@
-"""Reads the common lines of an `estimate` block."""
+"""Evaluates the lines that any `estimate` block may have: its weights, its clusters and its number of starts."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from hfdsl.errors import ModelError
 from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Expr
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray, IntArray
 
 
 def whole_number(economy: Economy, value: Expr, word: str, least: int = 1) -> int:
+    """Evaluates the count on the line that starts with `word`. Raises ModelError unless it is whole and >= `least`."""
     count = economy.evaluator(Domain()).numbers(value)[0]
     if not least <= count < np.inf or count % 1:
         raise ModelError(f"`{word}` takes a whole number from {least}, not {show(count)}")
@@ -22,27 +23,32 @@ def whole_number(economy: Economy, value: Expr, word: str, least: int = 1) -> in
 
 
 def start_count(economy: Economy, estimation: Estimation, default: int = 1) -> int:
+    """Returns the number on the block's `starts` line, or the default if it has no such line."""
     return default if estimation.starts is None else whole_number(economy, estimation.starts, "starts")
 
 
-def observation_weights(economy: Economy, estimation: Estimation) -> Array:
+def observation_weights(economy: Economy, estimation: Estimation) -> FloatArray:
+    """Returns each observation's weight. Raises ModelError if one is negative or not finite."""
     evaluator = economy.evaluator(estimation.observations)
     weights = evaluator.numbers(estimation.weight)
-    if (broken := ~((weights >= 0) & np.isfinite(weights))).any():
-        row = int(broken.argmax())
+    if (invalid := ~((weights >= 0) & np.isfinite(weights))).any():
+        row = int(invalid.argmax())
         raise ModelError(f"the weight is {show(weights[row])}{evaluator.describe(row)}", hint="It must be 0 or more.")
     return weights
 
 
-def cluster_codes(economy: Economy, estimation: Estimation) -> list[Array]:
-    """For each way of clustering, each observation's cluster as a number from 0."""
-    evaluator, found = economy.evaluator(estimation.observations), []
+def cluster_codes(economy: Economy, estimation: Estimation) -> list[IntArray]:
+    """Returns each observation's cluster as a number from 0, in one array for each way of clustering.
+
+    Raises ModelError if an observation has no cluster, or if all are in the same one.
+    """
+    evaluator, clusterings = economy.evaluator(estimation.observations), []
     for cluster in estimation.clusters:
         values = evaluator.values(cluster)
-        if (blank := is_missing(values)).any():
-            raise ModelError(f"the cluster has no value{evaluator.describe(int(blank.argmax()))}")
+        if (missing := is_missing(values)).any():
+            raise ModelError(f"the cluster has no value{evaluator.describe(int(missing.argmax()))}")
         codes, count = as_codes(values)
         if count < 2:
             raise ModelError("all observations are in one cluster", hint="Clustered errors need many.")
-        found.append(codes)
-    return found
+        clusterings.append(codes)
+    return clusterings

@@ -1,7 +1,8 @@
-"""Finds an optimum from values alone.
+"""Finds an optimum from values of the objective alone, by Newton steps on wide differences and then Nelder-Mead.
 
-Differences span about one standard error, in each of a set of uncorrelated directions. At that scale a criterion made of
-many small steps or kinks is close to a quadratic.
+Differences span about one standard error, in each of a set of uncorrelated directions. At that scale an objective made
+of many small steps or kinks is close to a quadratic. A *basis* holds these steps as the columns of an (n, steps) matrix
+of coordinates. The tolerances on the objective are in units in which a move of one standard error costs 0.5.
 """
 
 from __future__ import annotations
@@ -13,166 +14,251 @@ import numpy as np
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.estimate.common.covariance import invert, outer_products
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import MOST_FREED
-from hfdsl.support.array_types import Array
-from .finite_differences import Trials, left_inverse
+from hfdsl.support.array_types import BoolArray, FloatArray
+from .finite_differences import FiniteDifferenceProblem, left_inverse
 from .formulations import Objective
-from .optimize import NO_OPTIMUM, Optimum
-from .problem import Local
+from .problem import OutputLinearization
+from .refine import NO_OPTIMUM, Optimum
 
-_MOST_ROUNDS, _MOST_FITTINGS, _MOST_SEARCHES = 40, 12, 3
-# Criteria, in units in which one standard error costs a half.
-_FLAT, _NEGLIGIBLE, _CLEARLY_BETTER = 1e-3, 1e-4, 0.25
+# A search starts again when its check finds a clearly better point. If that keeps happening, there is no optimum near.
+_MAX_SEARCHES = 3
+# A Newton step on a likelihood costs about n^2 trials, each of which may solve the model. This bounds that cost.
+_MAX_NEWTON_STEPS = 40
+# The descent ends after this many steps without progress, which leaves an ill-fitting basis time to adapt.
+_MAX_STALLED_STEPS = 6
+# A basis that has not settled after this many adaptations is cycling between the objective's jumps.
+_MAX_BASIS_ADAPTATIONS = 12
+# The line search shrinks a step to about 1/2000 before it gives up, in thirds so as to need few trials.
+_STEP_LENGTHS = 3.0 ** -np.arange(8)
+# One adaptation changes a step by a factor in this range, since curvature says little about distant scales.
+_RESCALING_RANGE = 0.01, 10
+# An unbounded coordinate may move by this many times its size, which allows for a start in the wrong units.
+_MAX_RELATIVE_MOVE = 1e3
+# A Newton step divides by no smaller curvature than this, so that it stays finite along a flat direction.
+_MIN_CURVATURE = 1e-6
+# A direction with less curvature than this, after the basis has grown as far as it may, is not identified.
+_FLAT_CURVATURE = 1e-3
+# A basis with at least this curvature in every direction has steps of half a standard error or more, which will serve.
+_USABLE_CURVATURE = 0.25
+# A change below this is the cost of a seventh of a standard error, and is within the noise of a stepped objective.
+_SMALL_CHANGE = 1e-2
+# Nelder-Mead stops when its simplex agrees to this, a tenth of what counts as a small change.
+_SIMPLEX_TOLERANCE = 1e-3
+# A quadratic form below this is at its least value, zero, for any purpose of inference.
+_ZERO_TOLERANCE = 1e-4
+# A point that is better by this much lies 0.7 standard errors away, which is more than small jumps explain.
+_CLEARLY_BETTER = 0.25
+# A move of this many units in a log takes a value 3,000 times nearer its bound, which is as good as onto it.
+_MOVE_TO_BOUND = 8
+# A move of this many units takes it 20 times further from its bound, which must cost something if it presses on it.
+_MOVE_FROM_BOUND = 3
 
 
-def search(objective: Objective[Trials], start: Array) -> Optimum:
-    program, block = objective.program, objective.program.estimation
-    if block.limits or block.tests or program.space.size > MOST_FREED:
-        hint = (
+def find_derivative_free_optimum(objective: Objective[FiniteDifferenceProblem], start: FloatArray) -> Optimum:
+    """Searches from these coordinates.
+
+    Raises ModelError for a block with constraints, tests or too many freed values, and SolveError on failure.
+    """
+    problem, block = objective.problem, objective.problem.estimation
+    if block.limits or block.tests or problem.space.size > MOST_FREED:
+        raise ModelError(
+            f"{problem.nonsmooth_reason}, so it takes at most {MOST_FREED} freed values, and no constraint or `test`",
+            block.origin.span,
             "Use bounds, and put equalities in a `calibrate` block that `subject_to` names.\n"
-            "Or smooth a step: write `cdf(normal(0, h), a - b)` for `a > b`."
+            "Or smooth a step: write `cdf(normal(0, h), a - b)` for `a > b`.",
         )
-        message = f"{program.roughness}, so it takes at most {MOST_FREED} freed values, and no constraint or `test`"
-        raise ModelError(message, block.origin.span, hint)
     with np.errstate(all="ignore"):
-        terrain = _Terrain(objective, start)
-        for _ in range(_MOST_SEARCHES):
-            basis, promised = terrain.descend()
+        search = DerivativeFreeSearch(objective, start)
+        for _ in range(_MAX_SEARCHES):
+            basis, predicted_gain = search.descend()
             # Where each trial solves the model, the last fraction of a standard error is not worth its cost.
-            if not (program.is_solved and promised < program.resolution):
-                terrain.polish(basis)
-            if found := terrain.judged():
-                return found
+            if not (problem.needs_equilibrium and predicted_gain < problem.resolution):
+                search.run_nelder_mead(basis)
+            if optimum := search.confirm_optimum():
+                return optimum
     raise SolveError(NO_OPTIMUM)
 
 
 @np.errstate(all="ignore")
-def confirmed(objective: Objective[Trials], point: Array) -> Optimum:
-    return _Terrain(objective, point).judged() or search(objective, point)
+def confirm_or_search(objective: Objective[FiniteDifferenceProblem], point: FloatArray) -> Optimum:
+    """Returns the point as an optimum if it is one, and otherwise searches on from it."""
+    return DerivativeFreeSearch(objective, point).confirm_optimum() or find_derivative_free_optimum(objective, point)
 
 
-class _Terrain:
-    """`best` is the lowest point tried so far."""
+class DerivativeFreeSearch:
+    """The state of one search. Every trial, whatever its purpose, becomes the best point if it is the lowest so far."""
 
-    def __init__(self, objective: Objective[Trials], start: Array) -> None:
-        self._objective, self._program, self._space = objective, objective.program, objective.program.space
-        self.best, self._least = start, np.inf
-        if not np.isfinite(self._value(start)):
+    def __init__(self, objective: Objective[FiniteDifferenceProblem], start: FloatArray) -> None:
+        self._objective, self._problem, self._space = objective, objective.problem, objective.problem.space
+        self._best_point, self._best_value = start, np.inf
+        if not np.isfinite(self._try_point(start)):
             raise SolveError("it has no finite value at the start")
 
-    def _value(self, point: Array) -> float:
-        value = self._objective.value(self._program.outputs_at(point))
-        if -np.inf < value < self._least:
-            self.best, self._least = point, value
+    def _try_point(self, point: FloatArray) -> float:
+        """Returns the objective at the point, or inf if it is not finite, and records a new best point."""
+        value = self._objective.value_at(point)
+        if -np.inf < value < self._best_value:
+            self._best_point, self._best_value = point, value
         return value if np.isfinite(value) else np.inf
 
-    def _scale(self, point: Array) -> float:
-        """Brings the criterion to the size of a chi-squared statistic, which a first step's weights need not give it."""
-        weights, outputs, terms = self._objective.weights, self._program.outputs, self._program.estimation.terms
+    def _chi_squared_scale(self, point: FloatArray) -> float:
+        """Returns the factor that makes one standard error cost about 0.5, as GMM's first weights may not."""
+        weights, terms = self._objective.weights, self._problem.estimation.terms
         if weights is None or not terms:
             return 1.0
-        moments = outputs.by_observation(self._program.economy_at(point), terms)
+        moments = self._problem.outputs.by_observation(self._problem.economy_at(point), terms)
         return len(weights) / (np.trace(weights @ outer_products(moments)) or len(weights))
 
-    def _quadratic(self, point: Array, basis: Array) -> tuple[Array, Array]:
-        """The gradient and the Hessian, in units of the basis."""
-        weights, centre = self._objective.weights, self._value(point)
-        ends = np.reshape([[self._value(point + x), self._value(point - x)] for x in basis.T], (-1, 2))
+    def _fit_quadratic(self, point: FloatArray, basis: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Returns the objective's gradient and Hessian by central differences, in units of the basis's steps.
+
+        For moments or matches the Hessian is that of Gauss-Newton, which needs first differences alone.
+        """
+        weights, centre = self._objective.weights, self._try_point(point)
+        sides = np.reshape(
+            [[self._try_point(point + step), self._try_point(point - step)] for step in basis.T], (-1, 2)
+        )
         if weights is not None:
-            slopes = self._program.differences(point, basis)
-            return slopes.T @ weights @ self._program.outputs_at(point), slopes.T @ weights @ slopes
-        hessian = np.diag(ends.sum(axis=1) - 2 * centre)
-        for a, b in combinations(range(len(ends)), 2):
-            move = basis[:, a] + basis[:, b]
-            both = self._value(point + move) + self._value(point - move) - 2 * centre
-            hessian[a, b] = hessian[b, a] = (both - hessian[a, a] - hessian[b, b]) / 2
-        return (ends[:, 0] - ends[:, 1]) / 2, hessian
+            jacobian = self._problem.differences(point, basis)
+            return jacobian.T @ weights @ self._problem.outputs_at(point), jacobian.T @ weights @ jacobian
+        hessian = np.diag(sides.sum(axis=1) - 2 * centre)
+        for i, j in combinations(range(len(sides)), 2):
+            step = basis[:, i] + basis[:, j]
+            second_difference = self._try_point(point + step) + self._try_point(point - step) - 2 * centre
+            hessian[i, j] = hessian[j, i] = (second_difference - hessian[i, i] - hessian[j, j]) / 2
+        return (sides[:, 0] - sides[:, 1]) / 2, hessian
 
-    def _reach(self, point: Array, moves: Array) -> Array:
-        """How many times each move may be taken."""
-        limits = np.where(self._space.bounds, 1, 1e3 * np.maximum(np.abs(point), 1))
-        return 1 / np.abs(moves.T / limits).max(axis=-1, initial=1e-300)
+    def _max_multiples(self, point: FloatArray, steps: FloatArray) -> FloatArray:
+        """Returns the largest multiple of a step, or of each column of steps, that stays in the trust region.
 
-    def _refitted(self, point: Array, basis: Array, hessian: Array) -> tuple[Array, bool]:
-        """Moves that come closer to one standard error each, and whether the old ones were close enough."""
+        The region allows a log or a logit to move by 1, and any other coordinate by many times its size.
+        """
+        radii = np.where(self._space.bound_counts, 1, _MAX_RELATIVE_MOVE * np.maximum(np.abs(point), 1))
+        return 1 / np.abs(steps.T / radii).max(axis=-1, initial=1e-300)
+
+    def _adapt_basis(self, point: FloatArray, basis: FloatArray, hessian: FloatArray) -> tuple[FloatArray, bool]:
+        """Returns steps along the Hessian's eigenvectors that come closer to one standard error each.
+
+        The second result says whether the old basis fitted already, in that no step changes by a factor of sqrt(2).
+        """
         if not np.isfinite(hessian).all():
             return basis / 4, False
-        sizes, vectors = np.linalg.eigh(hessian)
-        moves = basis @ vectors
-        factors = np.minimum(np.clip(np.abs(sizes) ** -0.5, 0.01, 10), self._reach(point, moves))
-        return moves * factors, bool(np.all(np.abs(np.log2(factors)) < 0.5))
+        curvatures, vectors = np.linalg.eigh(hessian)
+        steps = basis @ vectors
+        factors = np.minimum(np.clip(np.abs(curvatures) ** -0.5, *_RESCALING_RANGE), self._max_multiples(point, steps))
+        return steps * factors, bool(np.all(np.abs(np.log2(factors)) < 0.5))
 
-    def descend(self) -> tuple[Array, float]:
-        """Newton steps, until they gain little. Gives the last basis, and what the last step promised."""
-        basis, idle, promised = self._program.first_basis(self.best), 0, np.inf
-        for _ in range(_MOST_ROUNDS):
-            point, before, scale = self.best, self._least, self._scale(self.best)
-            gradient, hessian = (scale * x for x in self._quadratic(point, basis))
+    def _newton_step(
+        self, point: FloatArray, basis: FloatArray, gradient: FloatArray, hessian: FloatArray
+    ) -> tuple[FloatArray, float]:
+        """Returns a Newton step in coordinates and its predicted gain, from derivatives in units of the basis.
+
+        Each eigenvalue counts by its size, so that the step leads downhill, and each direction's move is limited.
+        """
+        curvatures, vectors = np.linalg.eigh(hessian)
+        directions, slopes = basis @ vectors, vectors.T @ gradient
+        limits = 2 * self._max_multiples(point, directions)
+        multiples = np.clip(-slopes / np.maximum(np.abs(curvatures), _MIN_CURVATURE), -limits, limits)
+        return directions @ multiples, -slopes @ multiples / 2
+
+    def descend(self) -> tuple[FloatArray, float]:
+        """Takes Newton steps until they gain little. Returns the last basis, and the last step's predicted gain."""
+        basis, stalled_steps, predicted_gain = self._problem.initial_basis(self._best_point), 0, np.inf
+        for _ in range(_MAX_NEWTON_STEPS):
+            point, value, scale = self._best_point, self._best_value, self._chi_squared_scale(self._best_point)
+            gradient, hessian = (scale * derivative for derivative in self._fit_quadratic(point, basis))
             if np.isfinite(hessian).all():
-                sizes, vectors = np.linalg.eigh(hessian)
-                moves, slopes, sizes = basis @ vectors, vectors.T @ gradient, np.maximum(np.abs(sizes), 1e-6)
-                reach = 2 * self._reach(point, moves)
-                counts = np.clip(-slopes / sizes, -reach, reach)
-                step, promised = moves @ counts, -slopes @ counts / 2
-                for length in 3.0 ** -np.arange(8):
-                    if self._value(point + length * step) < before:
+                step, predicted_gain = self._newton_step(point, basis, gradient, hessian)
+                for step_length in _STEP_LENGTHS:
+                    if self._try_point(point + step_length * step) < value:
                         break
-            basis, fits = self._refitted(point, basis, hessian)
-            idle = idle + 1 if scale * (before - self._least) < 100 * _NEGLIGIBLE else 0
-            if idle >= (1 if fits else 6):
+            basis, basis_fits = self._adapt_basis(point, basis, hessian)
+            stalled_steps = stalled_steps + 1 if scale * (value - self._best_value) < _SMALL_CHANGE else 0
+            if stalled_steps >= (1 if basis_fits else _MAX_STALLED_STEPS):
                 break
-        return basis, promised
+        return basis, predicted_gain
 
-    def polish(self, basis: Array) -> None:
-        """Nelder and Mead's search finds the bottom of a kink."""
+    def run_nelder_mead(self, basis: FloatArray) -> None:
+        """Improves the best point by Nelder-Mead, which finds the bottom of a kink, from a simplex of half steps."""
         from scipy.optimize import minimize
 
-        point, size, scale = self.best, len(basis), self._scale(self.best)
-        if self._objective.weights is None or scale * self._least > _NEGLIGIBLE:
+        point, size, scale = self._best_point, len(basis), self._chi_squared_scale(self._best_point)
+        if self._objective.weights is None or scale * self._best_value > _ZERO_TOLERANCE:
             simplex = np.eye(size + 1, size, -1) / 2
-            options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": 10 * _NEGLIGIBLE, "maxfev": 100 * size}
             minimize(
-                lambda x: scale * self._value(point + basis @ x), simplex[0], method="Nelder-Mead", options=options
+                lambda multiples: scale * self._try_point(point + basis @ multiples),
+                simplex[0],
+                method="Nelder-Mead",
+                options={
+                    "initial_simplex": simplex,
+                    "xatol": np.inf,
+                    "fatol": _SIMPLEX_TOLERANCE,
+                    "maxfev": 100 * size,
+                },
             )
 
-    def _at_bounds(self, point: Array, scale: float) -> Array:
-        """The values that could go on to their nearer bound at no cost, but not away from it."""
-        held, centre = np.zeros(len(point), bool), self._value(point)
-        for at in np.flatnonzero(self._space.bounds):
-            outward = np.eye(len(point))[at] * (1 if self._space.bounds[at] == 2 and point[at] > 0 else -1)
-            if scale * (self._value(point + 8 * outward) - centre) < 10 * _FLAT:
-                back = max(3, (point - self._program.start) @ outward)
-                held[at] = scale * (self._value(point - back * outward) - centre) > 10 * _FLAT
-        return held
+    def _find_values_at_bounds(self, point: FloatArray, scale: float) -> BoolArray:
+        """Returns which values could move onto their nearer bound, but not away from it, at no cost.
 
-    def _is_idle(self, point: Array, move: Array) -> bool:
-        outputs, reach = self._program.outputs_at, self._reach(point, move)
-        return all(np.allclose(outputs(point + x * move), outputs(point), 1e-12, 0) for x in (1, -1, reach, -reach))
+        A cost is a rise in the objective times `scale`.
+        """
+        at_bound, centre = np.zeros(len(point), bool), self._try_point(point)
+        for position in np.flatnonzero(self._space.bound_counts):
+            is_near_upper = self._space.bound_counts[position] == 2 and point[position] > 0
+            to_bound = np.eye(len(point))[position] * (1 if is_near_upper else -1)
+            if scale * (self._try_point(point + _MOVE_TO_BOUND * to_bound) - centre) < _SMALL_CHANGE:
+                retreat = max(_MOVE_FROM_BOUND, (point - self._problem.start) @ to_bound)
+                at_bound[position] = scale * (self._try_point(point - retreat * to_bound) - centre) > _SMALL_CHANGE
+        return at_bound
 
-    def judged(self) -> Optimum | None:
-        """The best point as an optimum, unless a look around it finds a better one."""
-        program, point, least, scale = self._program, self.best, self._least, self._scale(self.best)
-        held, moves = self._at_bounds(point, scale), program.first_basis(point)
-        basis, found = moves[:, [not (x or self._is_idle(point, y)) for x, y in zip(held, moves, strict=True)]], None
-        for _ in range(_MOST_FITTINGS):
-            hessian = scale * self._quadratic(point, basis)[1]
-            following, fits = self._refitted(point, basis, hessian)
-            # Between coarse steps a short move finds nothing, and then a longer one must serve.
-            if fits or (np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).min() > 0.25):
-                found = basis, hessian
-            if fits:
-                break
-            basis = following
-        if scale * (least - self._least) > _CLEARLY_BETTER:
+    def _has_no_effect(self, point: FloatArray, step: FloatArray) -> bool:
+        """Returns whether the outputs stay the same for one step either way, and for the longest move allowed."""
+        outputs_at, longest = self._problem.outputs_at, self._max_multiples(point, step)
+        multiples = 1, -1, longest, -longest
+        return all(np.allclose(outputs_at(point + x * step), outputs_at(point), rtol=1e-12, atol=0) for x in multiples)
+
+    def _measure_hessian(
+        self, point: FloatArray, basis: FloatArray, scale: float
+    ) -> tuple[FloatArray, FloatArray] | None:
+        """Adapts the basis until it fits. Returns the last usable basis and its Hessian times `scale`, if any was."""
+        usable = None
+        for _ in range(_MAX_BASIS_ADAPTATIONS):
+            hessian = scale * self._fit_quadratic(point, basis)[1]
+            next_basis, basis_fits = self._adapt_basis(point, basis, hessian)
+            if basis_fits:
+                return basis, hessian
+            # Between coarse jumps a short step finds nothing, and then a longer one must serve.
+            if np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).min() > _USABLE_CURVATURE:
+                usable = basis, hessian
+            basis = next_basis
+        return usable
+
+    def confirm_optimum(self) -> Optimum | None:
+        """Measures the curvature at the best point, returns that point as an optimum, and sets the problem's basis.
+
+        Returns None if the measuring finds a clearly better point, or a direction that curves downwards.
+        """
+        problem, point, value = self._problem, self._best_point, self._best_value
+        scale = self._chi_squared_scale(point)
+        at_bound, steps = self._find_values_at_bounds(point, scale), problem.initial_basis(point)
+        is_varied = [not (fixed or self._has_no_effect(point, x)) for fixed, x in zip(at_bound, steps, strict=True)]
+        measured = self._measure_hessian(point, steps[:, is_varied], scale)
+        if scale * (value - self._best_value) > _CLEARLY_BETTER:
             return None
-        if found is None:
+        if measured is None:
             raise SolveError("its criterion is not close to a quadratic around the values reached")
-        program.basis, (sizes, vectors) = found[0], np.linalg.eigh(found[1])
-        if sizes.min(initial=0) < -_CLEARLY_BETTER:
+        problem.basis, hessian = measured
+        curvatures, vectors = np.linalg.eigh(hessian)
+        if curvatures.min(initial=0) < -_CLEARLY_BETTER:
             return None
-        units, curved = self._space.slopes(point), vectors[:, sizes > _FLAT]
-        back = curved.T @ left_inverse(program.basis) / units
-        slopes = program.differences(point, program.basis) @ curved @ back
-        curvature = invert(back.T * (sizes[sizes > _FLAT] / scale) @ back, held)
-        local = Local(point, point, program.outputs_at(point), slopes * units, np.eye(len(point)), np.zeros(0))
-        values, unconstrained = self._space.values(point), (np.zeros(0, bool), np.zeros((0, len(point))))
-        return Optimum(local, values, least, slopes, curvature, held, *unconstrained)
+
+        is_curved, derivatives = curvatures > _FLAT_CURVATURE, self._space.derivatives(point)
+        directions = vectors[:, is_curved]
+        # This maps a change in the values to multiples of the directions that are not flat.
+        to_directions = directions.T @ left_inverse(problem.basis) / derivatives
+        jacobian = problem.differences(point, problem.basis) @ directions @ to_directions
+        inverse_hessian = invert(to_directions.T * (curvatures[is_curved] / scale) @ to_directions, at_bound)
+        outputs, size = problem.outputs_at(point), len(point)
+        linearization = OutputLinearization(point, point, outputs, jacobian * derivatives, np.eye(size), np.zeros(0))
+        values, no_constraints = self._space.values(point), (np.zeros(0, bool), np.zeros((0, size)))
+        return Optimum(linearization, values, value, jacobian, inverse_hessian, at_bound, *no_constraints)

@@ -1,4 +1,4 @@
-"""The engine for a likelihood, for moments and for a minimum distance."""
+"""Estimates by maximum likelihood, GMM or minimum distance, and finds the standard errors and test statistics."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError, SolveError, counted
-from hfdsl.estimate.common.covariance import Curvature, chi_squared_p, invert, outer_products
+from hfdsl.estimate.common.covariance import chi_squared_p, invert, sparse_outer_products
 from hfdsl.estimate.common.estimates import AT_BOUND, NOT_IDENTIFIED, RESTRICTED, Estimates, Fit, with_freed
 from hfdsl.estimate.common.nonsmooth import has_kinks
 from hfdsl.estimate.common.sample import start_count
@@ -18,27 +18,40 @@ from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.ir.nodes import ONE
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
-from hfdsl.support.array_types import Array
-from .finite_differences import Trials, program_for
+from hfdsl.support.array_types import BoolArray, FloatArray
+from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, program_for
 from .formulations import Objective
-from .moment_covariance import Spread, simulation_variance
-from .multistart import best_of
-from .optimize import Optimum
-from .problem import Program
+from .moment_covariance import CovarianceComponents, MomentCovariance, simulation_covariance
+from .multistart import find_best_optimum
+from .problem import EstimationProblem
+from .refine import Optimum
 
-_MOST_STEPS, _MOST_RESCALINGS = 50, 6
-_LARGEST_INFLUENCE = 20_000_000
+# Iterated GMM that converges does so geometrically. After this many steps it is taken to be cycling.
+_MAX_GMM_STEPS = 50
+# Iterated GMM has converged when the estimates agree to this share, which is more digits than any table shows.
+_GMM_TOLERANCE = 1e-9
+# The first step is repeated if its weights prove too small by this factor, which is 100 in the moments' own size.
+_RESCALING_THRESHOLD = 1e4
+# Each repeat gains at least that factor, so this many cover the whole range of `_MAX_WEIGHT_GROWTH`.
+_MAX_RESCALINGS = 6
+# A weight that would grow by more belongs to a moment that has shrunk by 1e12, and so holds exactly but for rounding.
+_MAX_WEIGHT_GROWTH = 1e24
+# The influences are dropped if they have more entries than this, which take 160 MB.
+_MAX_INFLUENCE_ENTRIES = 20_000_000
+# A restricted fit may beat the unrestricted one by this much through the searches' own imprecision.
+_RESTRICTED_FIT_TOLERANCE = 1e-6
 
 
 def estimate(economy: Economy, estimation: Criterion) -> Estimates:
+    """Estimates a block, or one group of it. If a problem with kinks fails, it is tried again without derivatives."""
     with np.errstate(all="ignore"):
-        program = program_for(economy, estimation)
+        problem = program_for(economy, estimation)
         try:
-            return _Estimator(program).run()
+            return _ExtremumEstimator(problem).run()
         except SolveError as error:
-            if isinstance(program, Program) and has_kinks(program.problem):
+            if isinstance(problem, EstimationProblem) and has_kinks(problem.posed):
                 with suppress(HfdslError):
-                    return _Estimator(Trials(economy, estimation, "it has kinks")).run()
+                    return _ExtremumEstimator(FiniteDifferenceProblem(economy, estimation, "it has kinks")).run()
             if error.span or estimation.groups.letters:
                 raise
             hint = "The search starts from the declared values: try others, or add a line such as `starts 20`."
@@ -47,188 +60,277 @@ def estimate(economy: Economy, estimation: Criterion) -> Estimates:
 
 
 @dataclass(frozen=True)
-class _Errors:
-    covariance: Array
-    bread: Curvature
-    influence: Array | None
-    apart: Array | None
+class _Uncertainty:
+    """The uncertainty of n estimates.
+
+    Attributes:
+        covariance: Their covariance, of shape (n, n).
+        unidentified: Which of them the data do not determine.
+        influence: Each observation's term in their first-order error, of shape (observations, n), if it is kept.
+        nonsampling_covariance: The part of the covariance that comes from stated errors and simulation draws, if any.
+    """
+
+    covariance: FloatArray
+    unidentified: BoolArray
+    influence: FloatArray | None = None
+    nonsampling_covariance: FloatArray | None = None
 
 
-class _Estimator:
-    def __init__(self, program: Program | Trials) -> None:
-        self._program, self._block = program, program.estimation
-        self._starts = start_count(program.economy, self._block)
+@dataclass(frozen=True)
+class _GmmStep:
+    """One step of GMM: its `number` from 1, its weighting matrix, its optimum, and the moments' covariance there."""
+
+    number: int
+    weights: FloatArray
+    optimum: Optimum
+    covariance: CovarianceComponents
+
+
+class _ExtremumEstimator:
+    """Runs one estimation, and collects its statistics and notes along the way."""
+
+    def __init__(self, problem: ExtremumProblem) -> None:
+        self._problem, self._block, self._outputs = problem, problem.estimation, problem.outputs
+        self._start_count = start_count(problem.economy, self._block)
         self._statistics: dict[str, float] = {}
         self._notes: list[str] = []
-        # Only an error that spans several blocks or groups needs it.
-        blocks = sum(isinstance(x, Estimation) for x in program.economy.model.calibrations)
-        has_peers = blocks > 1 or bool(self._block.groups.letters)
-        self._keeps_influence = has_peers and program.outputs.observations * program.space.size <= _LARGEST_INFLUENCE
+        # Only a standard error that spans several blocks or groups needs the influences.
+        block_count = sum(isinstance(block, Estimation) for block in problem.economy.model.calibrations)
+        has_peers = block_count > 1 or bool(self._block.groups.letters)
+        self._keeps_influence = (
+            has_peers and problem.outputs.observations * problem.space.size <= _MAX_INFLUENCE_ENTRIES
+        )
 
     def run(self) -> Estimates:
-        program, block = self._program, self._block
-        point = program.solved(program.start)
-        if point is None and isinstance(program, Program):
-            point = program.guess(program.start)
-        if self._starts == 1 and not np.isfinite(program.outputs_at(point)).all():
-            raise SolveError(f"it has no finite value{self._broken_place(point)}")
-        found, errors = self._likelihood() if block.is_likelihood else self._quadratic(point)
-        if isinstance(program, Program):
-            economy = self._verified(program, found)
+        """Finds the optimum, verifies it, and returns the estimates with their statuses and covariance."""
+        problem, block, outputs = self._problem, self._block, self._outputs
+        start = self._starting_point()
+        optimum, uncertainty = self._fit_likelihood() if block.is_likelihood else self._fit_moments(start)
+        if isinstance(problem, EstimationProblem):
+            economy = _verified_economy(problem, optimum)
         else:
-            economy = with_freed(program.economy, program.space.freed, found.values)
-            self._notes.append(f"was searched without derivatives, since {program.roughness}; its errors are rough")
-        inequalities = found.binding & ~program.outputs.equalities
-        if not program.outputs.equalities.all():
-            self._statistics["binding"] = int(inequalities.sum())
-        pressed = np.any(found.constraints[inequalities[found.binding]] != 0, axis=0)
-        fixed = found.curvature.fixed
-        loose = errors.bread.loose | found.curvature.loose
-        tests = (found.held & ~loose) | (fixed & pressed), fixed, loose
-        statuses = np.select(tests, (AT_BOUND, RESTRICTED, NOT_IDENTIFIED), "").tolist()
-        if inequalities.any():
+            economy = with_freed(problem.economy, problem.space.freed, optimum.values)
             self._notes.append(
-                f"has {counted(int(inequalities.sum()), 'binding inequality', 'binding inequalities')}, which its errors take as exact"
+                f"was searched without derivatives, since {problem.nonsmooth_reason}; its errors are rough"
             )
-        unused = program.economy.frame(block.observations).size - program.outputs.observations
+        binding_count = int((optimum.binding & ~outputs.is_equality).sum())
+        if not outputs.is_equality.all():
+            self._statistics["binding"] = binding_count
+        if binding_count:
+            inequalities = counted(binding_count, "binding inequality", "binding inequalities")
+            self._notes.append(f"has {inequalities}, which its errors take as exact")
+        unweighted = problem.economy.frame(block.observations).size - outputs.observations
         fit = Fit(
-            np.arange(len(statuses)),
-            errors.covariance,
-            program.outputs.observations if block.terms else program.outputs.count,
+            np.arange(problem.space.size),
+            uncertainty.covariance,
+            outputs.observations if block.terms else outputs.criterion_size,
             self._statistics,
-            {"have a weight of 0": unused} if unused else {},
-            influence=None if errors.influence is None else program.outputs.on_all_observations(errors.influence),
-            apart=errors.apart,
+            {"have a weight of 0": unweighted} if unweighted else {},
+            influence=None if uncertainty.influence is None else outputs.pad_to_all_observations(uncertainty.influence),
+            apart=uncertainty.nonsampling_covariance,
             notes=self._notes,
-            is_rough=bool(program.roughness),
+            is_nonsmooth=bool(problem.nonsmooth_reason),
         )
-        return Estimates(block, economy, program.space.freed, found.values, statuses, [fit])
+        statuses = _find_statuses(optimum, uncertainty.unidentified, outputs.is_equality)
+        return Estimates(block, economy, problem.space.freed, optimum.values, statuses, [fit])
 
-    def _broken_place(self, point: Array) -> str:
-        outputs = self._program.outputs
+    def _starting_point(self) -> FloatArray:
+        """Returns the point at the declared values, solved if it can be.
+
+        Raises SolveError if the criterion is not finite there, and there is no other start.
+        """
+        problem, point = self._problem, self._problem.start
+        if isinstance(problem, EstimationProblem):
+            solution = problem.solved(problem.start)
+            point = problem.unsolved_point(problem.start) if solution is None else solution
+        if self._start_count == 1 and not np.isfinite(problem.outputs_at(point)).all():
+            raise SolveError(f"it has no finite value{self._describe_nonfinite(point)}")
+        return point
+
+    def _describe_nonfinite(self, point: FloatArray) -> str:
+        """Returns the end of a message, which names the first observation that is not finite at the starting point."""
         if self._block.terms:
-            terms = outputs.by_observation(self._program.economy_at(point), self._block.terms)
-            if (broken := ~np.isfinite(np.ravel(terms.sum(axis=1)))).any():
-                place = self._program.economy.cells(outputs.sample).describe(int(broken.argmax()))
-                return f"{place}, one of {counted(int(broken.sum()), 'such observation')}"
+            terms = self._outputs.by_observation(self._problem.economy_at(point), self._block.terms)
+            if (nonfinite := ~np.isfinite(np.ravel(terms.sum(axis=1)))).any():
+                place = self._problem.economy.cells(self._outputs.sample).describe(int(nonfinite.argmax()))
+                return f"{place}, one of {counted(int(nonfinite.sum()), 'such observation')}"
         return " at the declared values"
 
-    def _verified(self, program: Program, found: Optimum) -> Economy:
-        """Reads everything as written, apart from the kernels that found it."""
-        economy, cause = program.economy_at(found.local.point), ""
-        if (miss := worst_miss(program.equilibrium, economy)).error > LIMIT and miss.equation:
-            cause = f"{miss.equation.origin.label} does not hold"
-        elif not np.isfinite(program.outputs.as_written(economy)).all():
-            cause = "it has no finite value"
-        if cause:
-            reached = program.space.described(found.local.coordinates, program.start)
-            raise SolveError(f"{cause} at the values reached ({reached})")
-        return economy
+    def _minimize(
+        self, weights: FloatArray | None, previous: Optimum | None = None, multistart: bool = True
+    ) -> Optimum:
+        """Minimizes the objective with these weights (None for a likelihood), from an earlier optimum if one is given.
 
-    def _best(self, weights: Array | None, last: Optimum | None = None, scatter: bool = True) -> Optimum:
-        first, near = (last.local.coordinates, last.local.point) if last else (self._program.start, None)
-        found, reached = best_of(Objective(self._program, weights), first, self._starts if scatter else 1, near)
-        if scatter and self._block.starts is not None:
-            self._statistics |= {"starts": self._starts, "starts_at_best": reached}
-        return found
+        With `multistart`, it also uses the block's other starts, and records how many reached the best value.
+        """
+        start, near = self._problem.start, None
+        if previous:
+            start, near = previous.linearization.coordinates, previous.linearization.point
+        count = self._start_count if multistart else 1
+        optimum, starts_at_best = find_best_optimum(Objective(self._problem, weights), start, count, near)
+        if multistart and self._block.starts is not None:
+            self._statistics |= {"starts": self._start_count, "starts_at_best": starts_at_best}
+        return optimum
 
-    def _likelihood(self) -> tuple[Optimum, _Errors]:
-        program, block = self._program, self._block
-        found = self._best(None)
-        self._statistics = {"log_likelihood": -found.value, **self._statistics}
-        self._test(None, found)
-        inverse, local = found.curvature.inverse, found.local
-        covariance, influence, apart = inverse, None, None
-        if block.errors == "robust" or self._keeps_influence:
-            scores, response = (
-                program.scores(local.point),
-                local.tangents / program.space.slopes(local.coordinates) @ inverse,
-            )
-            if block.errors == "robust":
-                covariance = response.T @ (outer_products(scores, program.outputs.clusters, dense=False) @ response)
+    def _fit_likelihood(self) -> tuple[Optimum, _Uncertainty]:
+        """Maximizes the likelihood. The covariance is the inverse Hessian, or a sandwich if the errors are robust."""
+        problem, block, is_robust = self._problem, self._block, self._block.errors == "robust"
+        optimum = self._minimize(None)
+        self._statistics = {"log_likelihood": -optimum.objective_value, **self._statistics}
+        self._test_restrictions(None, optimum)
+        inverse, linearization = optimum.inverse_hessian.inverse, optimum.linearization
+        covariance, influence, nonsampling = inverse, None, None
+        if is_robust or self._keeps_influence:
+            scores = problem.scores(linearization.point)
+            # This maps a score in the point's variables to its effect on the estimates.
+            sensitivity = linearization.tangents / problem.space.derivatives(linearization.coordinates) @ inverse
+            if is_robust:
+                covariance = sensitivity.T @ (sparse_outer_products(scores, self._outputs.clusters) @ sensitivity)
             # A weight that counts observations is no part of any one observation's influence.
-            counts = block.weight != ONE and block.errors != "robust"
-            influence = scores @ response if self._keeps_influence and not counts else None
+            has_frequency_weights = block.weight != ONE and not is_robust
+            if self._keeps_influence and not has_frequency_weights:
+                influence = scores @ sensitivity
         if block.simulated:
-            apart = inverse @ simulation_variance(program, found.local.point) @ inverse
-            covariance = covariance + apart
-        return found, _Errors(covariance, found.curvature, influence, apart)
+            nonsampling = inverse @ simulation_covariance(problem, linearization.point) @ inverse
+            covariance = covariance + nonsampling
+        return optimum, _Uncertainty(covariance, optimum.inverse_hessian.loose, influence, nonsampling)
 
-    def _first_step(self, spread: Spread, weights: Array) -> tuple[Optimum, Array]:
-        """Weights that were scaled at a distant start are so small that the search stops short. Then it goes on."""
-        found, first = self._best(weights), np.diag(weights)
-        for _ in range(_MOST_RESCALINGS if self._block.terms and not self._program.roughness else 0):
-            fresh = np.diag(spread.first_weights(found.local.point)[0])
-            # A moment that holds exactly has only its rounding to be scaled by.
-            growth = np.where((first > 0) & (fresh < 1e24 * first), fresh / np.diag(weights), 1)
-            if growth.max() < 1e4:
-                break
-            is_diagonal = np.count_nonzero(weights) == len(weights) == self._program.space.size
-            weights = weights * (growth if is_diagonal else growth.max())
-            found = self._best(weights, found, scatter=False)
-        return found, weights
-
-    def _quadratic(self, point: Array) -> tuple[Optimum, _Errors]:
-        program, block = self._program, self._block
-        spread, noun = Spread(program), "moment" if block.terms else "match"
-        weights, independent = spread.first_weights(point)
-        lacking = program.space.size - program.outputs.count - program.outputs.equalities.sum()
-        if lacking > 0:
-            have = counted(program.outputs.count, noun, "matches" if noun == "match" else "")
-            message = f"it has {have} for {counted(program.space.size, 'freed value')}"
+    def _fit_moments(self, start: FloatArray) -> tuple[Optimum, _Uncertainty]:
+        """Estimates by GMM or minimum distance from a starting point, with a sandwich covariance and Hansen's test."""
+        problem, block, equality_count = self._problem, self._block, self._outputs.is_equality.sum()
+        covariance, noun = MomentCovariance(problem), "moment" if block.terms else "match"
+        weights, independent = covariance.first_step_weights(start)
+        if self._outputs.criterion_size + equality_count < problem.space.size:
+            available = counted(self._outputs.criterion_size, noun, "" if block.terms else "matches")
+            message = f"it has {available} for {counted(problem.space.size, 'freed value')}"
             raise ModelError(message, hint="Add some, or free fewer values.")
-        steps = block.steps if independent + program.outputs.equalities.sum() > program.space.size else 1
-        found, weights = self._first_step(spread, weights)
-        parts, step = spread.at(found.local.point), 1
-        while step < steps and parts.total.any():
-            if step == _MOST_STEPS:
-                raise SolveError(f"the weights did not settle in {_MOST_STEPS} steps")
-            before, weights, step = found, spread.inverse(parts.total, independent), step + 1
-            found = self._best(weights, before, scatter=step == 2)
-            parts = spread.at(found.local.point)
-            # Equal weights can lose a moment whose units are small, and a step from such a point does not count.
-            steps += found.curvature.rank > before.curvature.rank and before.curvature.loose.any()
-            gain = Objective(program, weights).value(before.local.outputs) - found.value
-            if np.allclose(before.values, found.values, 1e-9, 1e-12) or (
-                program.roughness and gain < program.resolution
-            ):
-                break
-        bread = invert(found.slopes.T @ weights @ found.slopes, found.held, found.constraints)
-        response, spare = -weights @ found.slopes @ bread.inverse, independent - bread.rank
-        gaps = found.local.outputs[: len(weights)]
-        if program.roughness and not spare and gaps @ invert(parts.total).inverse @ gaps > 1:
-            raise SolveError(f"no values were found at which every {noun} is met")
-        self._statistics = {"spare_moments": spare, **self._statistics}
-        if not parts.total.any() and not block.terms:
-            self._statistics["sum_of_squares"] = float(gaps @ gaps)
-            self._notes += [] if block.bootstrap else ["gives its matches no errors, so its estimates have none"]
-            return found, _Errors(np.full(bread.inverse.shape, np.nan), bread, None, None)
-        if spare and (step > 1 or not block.terms):
-            statistic, chance = ("hansen_j", "hansen_p") if block.terms else ("distance", "distance_p")
-            self._statistics |= {statistic: 2 * found.value, chance: chi_squared_p(2 * found.value, spare)}
-        if block.tests:
-            efficient = weights if step > 1 else spread.inverse(parts.total, independent)
-            self._test(efficient, self._best(efficient, found, scatter=False))
-        influence = parts.moments @ response if self._keeps_influence and block.terms else None
-        apart = response.T @ parts.apart @ response if block.simulated or not block.terms else None
-        return found, _Errors(response.T @ parts.total @ response, bread, influence, apart)
+        steps = block.steps if independent + equality_count > problem.space.size else 1
+        result = self._take_later_steps(covariance, self._take_first_step(covariance, weights), steps, independent)
+        optimum, weights, components = result.optimum, result.weights, result.covariance
 
-    def _test(self, weights: Array | None, free: Optimum) -> None:
-        """Twice the criterion's loss under each set of restrictions, against a chi-squared distribution."""
-        block, economy = self._block, self._program.economy
+        bread = invert(optimum.jacobian.T @ weights @ optimum.jacobian, optimum.at_bound, optimum.binding_jacobian)
+        spare_moments, residuals = independent - bread.rank, optimum.linearization.outputs[: len(weights)]
+        # Steps keep the moments from holding exactly, but with none to spare they must hold to one standard error.
+        if (
+            problem.nonsmooth_reason
+            and not spare_moments
+            and residuals @ invert(components.total).inverse @ residuals > 1
+        ):
+            raise SolveError(f"no values were found at which every {noun} is met")
+        self._statistics = {"spare_moments": spare_moments, **self._statistics}
+        if not components.total.any() and not block.terms:
+            self._statistics["sum_of_squares"] = float(residuals @ residuals)
+            if not block.bootstrap:
+                self._notes.append("gives its matches no errors, so its estimates have none")
+            return optimum, _Uncertainty(np.full(bread.inverse.shape, np.nan), bread.loose)
+        if spare_moments and (result.number > 1 or not block.terms):
+            name, p_name = ("hansen_j", "hansen_p") if block.terms else ("distance", "distance_p")
+            statistic = 2 * optimum.objective_value
+            self._statistics |= {name: statistic, p_name: chi_squared_p(statistic, spare_moments)}
+        if block.tests:
+            efficient = weights if result.number > 1 else covariance.efficient_weights(components.total, independent)
+            self._test_restrictions(efficient, self._minimize(efficient, optimum, multistart=False))
+
+        # This maps an error in the moments to its effect on the estimates.
+        sensitivity = -weights @ optimum.jacobian @ bread.inverse
+        influence, nonsampling = None, None
+        if self._keeps_influence and components.moments is not None:
+            influence = components.moments @ sensitivity
+        if block.simulated or not block.terms:
+            nonsampling = sensitivity.T @ components.nonsampling @ sensitivity
+        return optimum, _Uncertainty(
+            sensitivity.T @ components.total @ sensitivity, bread.loose, influence, nonsampling
+        )
+
+    def _take_first_step(self, covariance: MomentCovariance, weights: FloatArray) -> _GmmStep:
+        """Minimizes with the first step's weights, and again with larger ones for as long as those prove far too small.
+
+        Weights that were scaled at a distant start can be so small that the search stops short.
+        """
+        optimum, initial = self._minimize(weights), np.diag(weights)
+        for _ in range(_MAX_RESCALINGS if self._block.terms and not self._problem.nonsmooth_reason else 0):
+            fresh = np.diag(covariance.first_step_weights(optimum.linearization.point)[0])
+            growth = np.where((initial > 0) & (fresh < _MAX_WEIGHT_GROWTH * initial), fresh / np.diag(weights), 1)
+            if growth.max() < _RESCALING_THRESHOLD:
+                break
+            # Only with no moment to spare can each have a factor of its own and leave the estimates as they are.
+            is_square_diagonal = np.count_nonzero(weights) == len(weights) == self._problem.space.size
+            weights = weights * (growth if is_square_diagonal else growth.max())
+            optimum = self._minimize(weights, optimum, multistart=False)
+        return _GmmStep(1, weights, optimum, covariance.evaluate(optimum.linearization.point))
+
+    def _take_later_steps(
+        self, covariance: MomentCovariance, step: _GmmStep, step_count: float, independent: int
+    ) -> _GmmStep:
+        """Minimizes again with the efficient weights of the step before, until step `step_count` or convergence.
+
+        `step_count` is inf for iterated GMM. `independent` is the rank that the moments' covariance must have.
+        """
+        while step.number < step_count and step.covariance.total.any():
+            if step.number == _MAX_GMM_STEPS:
+                raise SolveError(f"the weights did not settle in {_MAX_GMM_STEPS} steps")
+            previous, weights = step.optimum, covariance.efficient_weights(step.covariance.total, independent)
+            optimum = self._minimize(weights, previous, multistart=step.number == 1)
+            step = _GmmStep(step.number + 1, weights, optimum, covariance.evaluate(optimum.linearization.point))
+            # Equal weights can lose a moment whose units are small, and a step from such a point does not count.
+            if optimum.inverse_hessian.rank > previous.inverse_hessian.rank and previous.inverse_hessian.loose.any():
+                step_count += 1
+            gain = Objective(self._problem, weights).value(previous.linearization.outputs) - optimum.objective_value
+            is_within_noise = self._problem.nonsmooth_reason and gain < self._problem.resolution
+            if is_within_noise or np.allclose(previous.values, optimum.values, _GMM_TOLERANCE, atol=1e-12):
+                break
+        return step
+
+    def _test_restrictions(self, weights: FloatArray | None, unrestricted: Optimum) -> None:
+        """Records the statistic and the p-value of each `test` line: a likelihood ratio test, or GMM's distance test.
+
+        The statistic is twice the rise in the objective, with these weights, when the restrictions are imposed.
+        """
+        block, start = self._block, unrestricted.linearization.coordinates
         for name, restrictions in block.tests.items():
-            program = program_for(economy, replace(block, matches=(*block.matches, *restrictions)))
+            problem = program_for(self._problem.economy, replace(block, matches=(*block.matches, *restrictions)))
             for restriction in restrictions:
-                if names_in(restriction.left - restriction.right).isdisjoint(program.outputs.moving):
+                if names_in(restriction.left - restriction.right).isdisjoint(problem.outputs.dependent_names):
                     raise ModelError("this restricts nothing that is estimated here", restriction.origin.span)
-            statistic, freedom = np.nan, 0
+            statistic, degrees_of_freedom = np.nan, 0
             try:
-                found = best_of(Objective(program, weights), free.local.coordinates, self._starts)[0]
-                if found.value < free.value - 1e-6:
+                restricted, _ = find_best_optimum(Objective(problem, weights), start, self._start_count)
+                if restricted.objective_value < unrestricted.objective_value - _RESTRICTED_FIT_TOLERANCE:
                     raise SolveError("the restricted fit is the better one, so the estimates are not the best")
-                # A value that the restriction pushes to its bound is not one more restriction.
-                freedom = free.curvature.rank + free.held.sum() - found.curvature.rank - found.held.sum()
-                statistic = max(2 * (found.value - free.value), 0)
+                degrees_of_freedom = _count_free_directions(unrestricted) - _count_free_directions(restricted)
+                statistic = max(2 * (restricted.objective_value - unrestricted.objective_value), 0)
             except SolveError as error:
                 self._notes.append(f"has no result for the test `{name}`: {error.message}")
-            self._statistics |= {name: statistic, f"{name}_p": chi_squared_p(statistic, freedom)}
+            self._statistics |= {name: statistic, f"{name}_p": chi_squared_p(statistic, degrees_of_freedom)}
+
+
+def _count_free_directions(optimum: Optimum) -> int:
+    """Counts the identified directions that the constraints leave. A bound that is reached is no constraint here."""
+    return optimum.inverse_hessian.rank + int(optimum.at_bound.sum())
+
+
+def _find_statuses(optimum: Optimum, unidentified: BoolArray, is_equality: BoolArray) -> list[str]:
+    """Returns why each value has no standard error, or "". A value that an inequality fixes counts as at its bound.
+
+    `is_equality` says which of the estimate's own constraints are equalities.
+    """
+    in_binding_inequality = np.any(optimum.binding_jacobian[~is_equality[optimum.binding]] != 0, axis=0)
+    fixed, unidentified = optimum.inverse_hessian.fixed, unidentified | optimum.inverse_hessian.loose
+    at_bound = (optimum.at_bound & ~unidentified) | (fixed & in_binding_inequality)
+    return np.select([at_bound, fixed, unidentified], [AT_BOUND, RESTRICTED, NOT_IDENTIFIED], "").tolist()
+
+
+def _verified_economy(problem: EstimationProblem, optimum: Optimum) -> Economy:
+    """Returns the economy at the optimum, after evaluating its equations and outputs as written, with no kernel.
+
+    Raises SolveError if an equation does not hold, or an output is not finite.
+    """
+    economy = problem.economy_at(optimum.linearization.point)
+    if (worst := worst_miss(problem.equilibrium, economy)).error > LIMIT and worst.equation:
+        cause = f"{worst.equation.origin.label} does not hold"
+    elif not np.isfinite(problem.outputs.evaluate(economy)).all():
+        cause = "it has no finite value"
+    else:
+        return economy
+    reached = problem.space.describe_furthest(optimum.linearization.coordinates, problem.start)
+    raise SolveError(f"{cause} at the values reached ({reached})")

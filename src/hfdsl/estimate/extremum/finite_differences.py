@@ -1,112 +1,143 @@
-"""An estimate with no useful derivative: the model is solved at each trial, and slopes are differences."""
+"""An estimate with no useful derivative: the model is solved at each trial, and differences replace derivatives."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError
-from hfdsl.estimate.common.constraints import posed
+from hfdsl.estimate.common.constraints import pose_estimation
+from hfdsl.estimate.common.differences import central_difference
 from hfdsl.estimate.common.estimates import freed_cells, freed_values, with_freed
 from hfdsl.estimate.common.parameters import Space
-from hfdsl.estimate.common.solving import solved
+from hfdsl.estimate.common.solving import solve_at_trial
 from hfdsl.model.check.criteria import Criterion
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 from hfdsl.support.deadline import check_time
-from .moments import Outputs
-from .problem import Local, Program
+from .moments import EstimationOutputs
+from .problem import EstimationProblem, OutputLinearization
+
+# The first differences change each value by about this share. That is wide enough to cross small jumps, and the search
+# then adapts the steps to the standard errors.
+_INITIAL_STEP = 0.1
 
 
-class Trials:
-    """Stands in for a `Program`. A point is the freed coordinates, and the columns of `basis` are the moves differenced."""
+class FiniteDifferenceProblem:
+    """Stands in for an `EstimationProblem` whose criterion is not differentiable. A point is the n freed coordinates.
 
-    # Two values of the criterion that differ by less count as one.
+    Attributes:
+        nonsmooth_reason: Why there are no derivatives, as a clause for a message.
+        needs_equilibrium: Whether the model is solved at each trial.
+        start: The coordinates of the freed values as declared.
+        basis: The steps of the differences, as the columns of an (n, steps) matrix. The search replaces it.
+    """
+
+    # Two values of the objective that differ by less count as equal. It is the cost of a seventh of a standard error.
     resolution = 1e-2
 
     def __init__(self, economy: Economy, estimation: Criterion, reason: str) -> None:
-        self.economy, self.estimation, self.roughness = economy, estimation, reason
-        self.outputs = Outputs(economy, estimation)
-        self.is_solved = posed(economy, estimation, [x.equation for x in self.outputs.statements]).is_solved
-        if self.is_solved and estimation.groups.letters:
+        self.economy, self.estimation, self.nonsmooth_reason = economy, estimation, reason
+        self.outputs = EstimationOutputs(economy, estimation)
+        self.needs_equilibrium = pose_estimation(economy, estimation, self.outputs.equations).needs_equilibrium
+        if self.needs_equilibrium and estimation.groups.letters:
             message = f"{reason}, so the whole model is solved at each trial, which cannot be done group by group"
             raise ModelError(message, hint="Estimate the groups together.")
         self.space = Space(freed_cells(economy, estimation))
         self.start = self.space.coordinates(freed_values(economy, self.space.freed))
-        self.basis = self.first_basis(self.start)
-        self._outputs: dict[bytes, Array] = {}
-        self._last = self.start, self._first
+        self.basis = self.initial_basis(self.start)
+        self._outputs_by_point: dict[bytes, FloatArray] = {}
+        self._economy_at_start = self._solve_from(economy, self.start)
+        self._last_point, self._last_economy = self.start, self._economy_at_start
 
-    def first_basis(self, point: Array) -> Array:
-        return np.diag(0.1 * np.where(self.space.bounds | (point == 0), 1, np.abs(point)))
+    def initial_basis(self, point: FloatArray) -> FloatArray:
+        """Returns a diagonal matrix of steps: absolute for a log, a logit or a zero, and relative for other values."""
+        return np.diag(_INITIAL_STEP * np.where(self.space.bound_counts | (point == 0), 1, np.abs(point)))
 
-    @cached_property
-    def _first(self) -> Economy:
-        return self._solved_from(self.economy, self.start)
-
-    def _solved_from(self, near: Economy, point: Array) -> Economy:
+    def _solve_from(self, near: Economy, point: FloatArray) -> Economy:
+        """Writes the point's values into `near`, and solves the model from there if the estimate needs that."""
         check_time()
         economy = with_freed(near, self.space.freed, self.space.values(point))
-        return solved(economy, self.estimation) if self.is_solved else economy
+        return solve_at_trial(economy, self.estimation) if self.needs_equilibrium else economy
 
-    def economy_at(self, point: Array) -> Economy:
-        if not np.array_equal(point, self._last[0]):
+    def economy_at(self, point: FloatArray) -> Economy:
+        """Returns the economy with the point's values, solved if need be. The latest one is remembered."""
+        if not np.array_equal(point, self._last_point):
             # Every trial starts from one place, so that none depends on those before. A start could decide who enters.
-            near = self.economy if any(x.entry for x in self.economy.model.markets) else self._first
-            self._last = point.copy(), self._solved_from(near, point)
-        return self._last[1]
+            has_entry = any(market.entry for market in self.economy.model.markets)
+            self._last_economy = self._solve_from(self.economy if has_entry else self._economy_at_start, point)
+            self._last_point = point.copy()
+        return self._last_economy
 
-    def solved(self, coordinates: Array) -> Array:
+    def solved(self, coordinates: FloatArray) -> FloatArray:
+        """Returns the point for these coordinates, which here is the coordinates themselves."""
         return coordinates
 
-    def outputs_at(self, point: Array) -> Array:
-        """Not numbers where the model has no solution."""
-        if (key := point.tobytes()) not in self._outputs:
-            self._outputs[key] = np.full(self.outputs.size, np.nan)
-            with suppress(*[HfdslError] * (not np.array_equal(point, self.start))):
-                self._outputs[key] = self.outputs.as_written(self.economy_at(point))
-        return self._outputs[key]
+    def outputs_at(self, point: FloatArray) -> FloatArray:
+        """Returns the outputs, or NaN where the model has no solution. Only at the start is an error raised instead."""
+        if (key := point.tobytes()) not in self._outputs_by_point:
+            self._outputs_by_point[key] = np.full(self.outputs.size, np.nan)
+            try:
+                self._outputs_by_point[key] = self.outputs.evaluate(self.economy_at(point))
+            except HfdslError:
+                if np.array_equal(point, self.start):
+                    raise
+        return self._outputs_by_point[key]
 
-    def differences(self, point: Array, basis: Array, function: Callable[[Array], Array] | None = None) -> Array:
-        """A column for each move: half the change across it, or the change to the only side that has a solution."""
-        columns, function = [], function or self.outputs_at
-        for move in basis.T:
-            ends = [x for x in (point + move, point - move) if np.isfinite(self.outputs_at(x)).all()]
-            one, other = (function(x) for x in [*ends, point, point][:2])
-            sign = -1 if len(ends) == 1 and np.array_equal(ends[0], point - move) else 1
-            columns.append(sign * (one - other) / (len(ends) or np.nan))
-        return np.reshape(columns, (len(columns), -1)).T if columns else np.zeros((len(function(point)), 0))
+    def differences(
+        self, point: FloatArray, basis: FloatArray, function: Callable[[FloatArray], FloatArray] | None = None
+    ) -> FloatArray:
+        """Returns a column of central differences for each column of `basis`: the change in `function` for one step.
 
-    def _slopes(self, point: Array, function: Callable[[Array], Array] | None = None) -> Array:
-        return self.differences(point, self.basis, function) @ left_inverse(self.basis)
+        The function defaults to the outputs. Where those are not finite on one side the difference is one-sided, and
+        where they are finite on neither it is NaN.
+        """
+        evaluate, columns = function or self.outputs_at, []
 
-    def local(self, point: Array) -> Local:
-        return Local(point, point, self.outputs_at(point), self._slopes(point), np.eye(len(point)), np.zeros(0))
+        def try_evaluate(trial: FloatArray) -> FloatArray | None:
+            return evaluate(trial) if np.isfinite(self.outputs_at(trial)).all() else None
 
-    def scores(self, point: Array) -> Array:
-        terms = self.estimation.terms
-        return self._slopes(point, lambda x: self.outputs.by_observation(self.economy_at(x), terms).toarray().ravel())
+        for step in basis.T:
+            change, span = central_difference(try_evaluate, point, step, lambda: evaluate(point))
+            columns.append(change / (span or np.nan))
+        return np.reshape(columns, (len(columns), -1)).T if columns else np.zeros((len(evaluate(point)), 0))
+
+    def linearize(self, point: FloatArray) -> OutputLinearization:
+        """Returns the outputs, with their Jacobian from differences along the basis."""
+        outputs, jacobian = self.outputs_at(point), self.differences(point, self.basis) @ left_inverse(self.basis)
+        return OutputLinearization(point, point, outputs, jacobian, np.eye(len(point)), np.zeros(0))
+
+    def scores(self, point: FloatArray) -> FloatArray:
+        """Returns the gradient of each observation's weighted log density, of shape (observations, n)."""
+
+        def log_densities(trial: FloatArray) -> FloatArray:
+            return self.outputs.by_observation(self.economy_at(trial), self.estimation.terms).toarray().ravel()
+
+        return self.differences(point, self.basis, log_densities) @ left_inverse(self.basis)
 
 
-def left_inverse(basis: Array) -> Array:
-    """It is exactly zero for a value that no move changes."""
-    sizes = np.linalg.norm(basis, axis=1)
-    scales = np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+ExtremumProblem: TypeAlias = EstimationProblem | FiniteDifferenceProblem
+
+
+def left_inverse(basis: FloatArray) -> FloatArray:
+    """Returns a pseudoinverse of the basis, with its rows scaled first. A zero row gives an exactly zero column."""
+    lengths = np.linalg.norm(basis, axis=1)
+    scales = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
     return np.linalg.pinv(basis * scales[:, None]) * scales
 
 
-def program_for(economy: Economy, estimation: Criterion, reason: str = "") -> Program | Trials:
-    """With exact derivatives where there are any, unless a `reason` speaks against them."""
-    outputs = Outputs(economy, estimation)
-    found = posed(economy, estimation, [x.equation for x in outputs.statements])
-    if reason or found.roughness:
-        return Trials(economy, estimation, reason or found.roughness)
-    program = Program(economy, estimation, outputs, found.problem)
-    if program.solved(program.start) is None and not estimation.groups.letters:
+def program_for(economy: Economy, estimation: Criterion, nonsmooth_reason: str = "") -> ExtremumProblem:
+    """Builds the block's problem: with exact derivatives, unless a reason against them is given or found."""
+    outputs = EstimationOutputs(economy, estimation)
+    posed = pose_estimation(economy, estimation, outputs.equations)
+    if reason := nonsmooth_reason or posed.nonsmooth_reason:
+        return FiniteDifferenceProblem(economy, estimation, reason)
+    problem = EstimationProblem(economy, estimation, outputs, posed.problem)
+    if problem.solved(problem.start) is None and not estimation.groups.letters:
         # The solver of scenarios knows more ways to a first equilibrium.
         with suppress(HfdslError):
-            return Program(solved(economy, estimation), estimation, outputs, found.problem)
-    return program
+            return EstimationProblem(solve_at_trial(economy, estimation), estimation, outputs, posed.problem)
+    return problem

@@ -1,4 +1,4 @@
-"""The two ways to search: with the equilibrium as constraints, or solved anew at each trial."""
+"""The objective, and two ways to give it to IPOPT: with the equilibrium as constraints, or solved at each trial."""
 
 from __future__ import annotations
 
@@ -7,129 +7,165 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from hfdsl.support.array_types import Array
-from .finite_differences import Trials
-from .problem import Local, Program
+from hfdsl.support.array_types import FloatArray
+from .finite_differences import ExtremumProblem
+from .problem import EstimationProblem, OutputLinearization
 
-_Kind = TypeVar("_Kind", bound=Program | Trials, covariant=True)
+_Problem = TypeVar("_Problem", bound=ExtremumProblem, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Objective(Generic[_Kind]):
-    """Minus the log-likelihood, or half a quadratic form in the outputs. Twice its rise is a chi-squared statistic."""
+class Objective(Generic[_Problem]):
+    """The function to minimize: minus the log-likelihood if `weights` is None, and else g'Wg / 2 in the outputs g.
 
-    program: _Kind
-    weights: Array | None
+    With efficient weights, twice its rise from the optimum is a chi-squared statistic.
+    """
 
-    def value(self, outputs: Array) -> float:
-        own = outputs[: self.program.outputs.count]
-        return float(-own[0] if self.weights is None else own @ self.weights @ own / 2)
+    problem: _Problem
+    weights: FloatArray | None
 
-    def pull(self, outputs: Array) -> Array:
-        """The slopes in the criterion's outputs."""
+    def value(self, outputs: FloatArray) -> float:
+        """Returns the objective at these outputs. Those of constraints are ignored."""
+        criterion = outputs[: self.problem.outputs.criterion_size]
+        return float(-criterion[0] if self.weights is None else criterion @ self.weights @ criterion / 2)
+
+    def value_at(self, point: FloatArray) -> float:
+        """Returns the objective at a point of the problem."""
+        return self.value(self.problem.outputs_at(point))
+
+    def _gradient_in_outputs(self, outputs: FloatArray) -> FloatArray:
         return -np.ones(1) if self.weights is None else self.weights @ outputs[: len(self.weights)]
 
-    def gradient(self, local: Local) -> Array:
-        return local.slopes[: self.program.outputs.count].T @ self.pull(local.outputs)
+    def gradient(self, linearization: OutputLinearization) -> FloatArray:
+        """Returns the gradient in the freed coordinates, along the model's equations."""
+        jacobian = linearization.jacobian[: self.problem.outputs.criterion_size]
+        return jacobian.T @ self._gradient_in_outputs(linearization.outputs)
 
-    def hessian(self: Objective[Program], local: Local, weight: float, multipliers: Array) -> Array:
-        """That of `weight * objective + multipliers @ constraints`."""
-        found = self.program.curvature(local, np.concatenate([weight * self.pull(local.outputs), multipliers]))
-        slopes = local.slopes[: self.program.outputs.count]
-        return found if self.weights is None else found + weight * slopes.T @ self.weights @ slopes
+    def hessian(
+        self: Objective[EstimationProblem], linearization: OutputLinearization, factor: float, multipliers: FloatArray
+    ) -> FloatArray:
+        """Returns the Hessian of `factor * objective + multipliers @ constraints` in the freed coordinates."""
+        output_weights = np.concatenate([factor * self._gradient_in_outputs(linearization.outputs), multipliers])
+        hessian = self.problem.reduced_hessian(linearization, output_weights)
+        jacobian = linearization.jacobian[: self.problem.outputs.criterion_size]
+        return hessian if self.weights is None else hessian + factor * jacobian.T @ self.weights @ jacobian
 
     @property
     def scale(self) -> float:
-        """Makes it an average, for IPOPT's tolerances."""
-        outputs = self.program.outputs
+        """The factor that makes the objective an average over observations, as IPOPT's absolute tolerances need."""
+        outputs = self.problem.outputs
         weights = outputs.statements[0].weights
         return 1 / (outputs.observations if weights is None or self.weights is not None else weights.sum())
 
 
 class Mpec:
-    """The variables are the lifted ones, and then the moments, which keeps the Hessian sparse."""
+    """The formulation in which the model's equations are constraints (Su and Judd), starting from `point`.
 
-    def __init__(self, objective: Objective[Program], point: Array) -> None:
-        program, weights = objective.program, objective.weights
-        self._functions, self._size, self._scale = program.functions, program.size, objective.scale
-        size, count = program.size, 0 if weights is None else len(weights)
-        self._moments, self._units = size + np.arange(count), np.ones(program.functions.height)
-        self._form = np.zeros((0, 0))
+    IPOPT's variables `x` are the lifted variables and then the scaled moments, which keeps the Hessian sparse. Its
+    constraints are the equations, the definitions of the moments, and last the estimate's own constraints.
+    """
+
+    def __init__(self, objective: Objective[EstimationProblem], point: FloatArray) -> None:
+        problem, weights = objective.problem, objective.weights
+        functions, size, moment_count = problem.functions, problem.size, 0 if weights is None else len(weights)
+        self._functions, self._size, self._scale = functions, size, objective.scale
+        # A moment has the same position among the functions' rows as among the variables.
+        self._moments, self._row_scales = size + np.arange(moment_count), np.ones(functions.height)
+        self._scaled_weights = np.zeros((0, 0))
         if weights is not None:
             sizes = np.sqrt(self._scale * np.abs(np.diag(weights)))
-            self._units[self._moments] = units = np.where(sizes > 0, sizes, 1)
-            self._form = self._scale * weights / np.outer(units, units)
-        self._own = np.array([size] if weights is None else [], int)
-        self._rows = np.setdiff1d(np.arange(program.functions.height), np.append(program.pins, self._own))
-        first, second = program.functions.first, program.functions.second
-        self._imposed, self._in_objective = np.isin(first.rows, self._rows), np.isin(first.rows, self._own)
-        rows = np.searchsorted(self._rows, np.append(first.rows[self._imposed], self._moments))
-        self.jacobian_pattern = rows, np.append(first.columns[self._imposed], self._moments)
-        columns, rows = np.tril_indices(count)
-        self._upper_form = self._form[rows, columns]
-        self.hessian_pattern = np.append(second.rows, size + rows), np.append(second.columns, size + columns)
-        limits = np.where(program.outputs.equalities, 0, np.inf)
-        self.upper = np.append(np.zeros(len(self._rows) - len(limits)), limits)
-        self.start = np.append(point, (self._units * program.functions.values(point))[self._moments])
+            self._row_scales[self._moments] = moment_scales = np.where(sizes > 0, sizes, 1)
+            self._scaled_weights = self._scale * weights / np.outer(moment_scales, moment_scales)
+        self._likelihood_rows = np.array([size] if weights is None else [], int)
+        unconstrained_rows = np.append(problem.pin_rows, self._likelihood_rows)
+        self._constraint_rows = np.setdiff1d(np.arange(functions.height), unconstrained_rows)
 
-    def values(self, x: Array) -> tuple[Array, Array]:
-        found, moments = self._units * self._functions.values(x), x[self._size :]
-        found[self._moments] -= moments
-        return moments @ self._form @ moments / 2 - self._scale * found[self._own].sum(), found[self._rows]
+        jacobian, hessian = functions.first, functions.second
+        self._in_constraints = np.isin(jacobian.rows, self._constraint_rows)
+        self._in_likelihood = np.isin(jacobian.rows, self._likelihood_rows)
+        rows = np.searchsorted(self._constraint_rows, np.append(jacobian.rows[self._in_constraints], self._moments))
+        self.jacobian_pattern = rows, np.append(jacobian.columns[self._in_constraints], self._moments)
+        columns, rows = np.tril_indices(moment_count)
+        self._weight_entries = self._scaled_weights[rows, columns]
+        self.hessian_pattern = np.append(hessian.rows, size + rows), np.append(hessian.columns, size + columns)
+        upper = np.where(problem.outputs.is_equality, 0, np.inf)
+        self.upper = np.append(np.zeros(len(self._constraint_rows) - len(upper)), upper)
+        self.start = np.append(point, (self._row_scales * functions.values(point))[self._moments])
 
-    def slopes(self, x: Array) -> tuple[Array, Array]:
+    def values(self, x: FloatArray) -> tuple[float, FloatArray]:
+        """Returns the scaled objective and the values of the constraints."""
+        rows, moments = self._row_scales * self._functions.values(x), x[self._size :]
+        rows[self._moments] -= moments
+        objective = moments @ self._scaled_weights @ moments / 2 - self._scale * rows[self._likelihood_rows].sum()
+        return objective, rows[self._constraint_rows]
+
+    def slopes(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Returns the objective's gradient, and the entries of the constraints' Jacobian in its pattern."""
         layout = self._functions.first
-        entries = self._units[layout.rows] * self._functions.jacobian(x)
-        gradient = np.append(np.zeros(self._size), self._form @ x[self._size :])
-        gradient[layout.columns[self._in_objective]] = -self._scale * entries[self._in_objective]
-        return gradient, np.append(entries[self._imposed], -np.ones(len(self._moments)))
+        entries = self._row_scales[layout.rows] * self._functions.jacobian(x)
+        gradient = np.append(np.zeros(self._size), self._scaled_weights @ x[self._size :])
+        gradient[layout.columns[self._in_likelihood]] = -self._scale * entries[self._in_likelihood]
+        return gradient, np.append(entries[self._in_constraints], -np.ones(len(self._moments)))
 
-    def hessian(self, x: Array, weight: float, multipliers: Array) -> Array:
-        weights = np.zeros(self._functions.height)
-        weights[self._rows], weights[self._own] = multipliers, -weight * self._scale
-        return np.append(self._functions.hessian(x, self._units * weights), weight * self._upper_form)
+    def hessian(self, x: FloatArray, weight: float, multipliers: FloatArray) -> FloatArray:
+        """Returns the entries of the Hessian of `weight * objective + multipliers @ constraints` in its pattern."""
+        row_weights = np.zeros(self._functions.height)
+        row_weights[self._constraint_rows], row_weights[self._likelihood_rows] = multipliers, -weight * self._scale
+        return np.append(self._functions.hessian(x, self._row_scales * row_weights), weight * self._weight_entries)
 
-    def point(self, x: Array) -> Array:
+    def to_point(self, x: FloatArray) -> FloatArray:
+        """Returns the problem's point for IPOPT's variables."""
         return x[: self._size]
 
 
-class Nested:
-    """The variables are the freed coordinates, in the given `units`. Derivatives come from the implicit function theorem."""
+class NestedFixedPoint:
+    """The formulation in which the model's equations are solved at each trial (Rust), starting from `point`.
 
-    def __init__(self, objective: Objective[Program], point: Array, units: Array = 1.0) -> None:
-        self._objective, self._program, self._near = objective, objective.program, point
-        self._count, self._units = self._program.outputs.count, np.broadcast_to(units, self._program.space.size)
-        self.start, self.upper = (
-            point[self._program.columns] / units,
-            np.where(self._program.outputs.equalities, 0, np.inf),
-        )
+    IPOPT's variables `x` are the freed coordinates divided by `units`, and its constraints are the estimate's own.
+    Where the equations cannot be solved every value is NaN, which makes IPOPT shorten its step.
+    """
+
+    def __init__(
+        self, objective: Objective[EstimationProblem], point: FloatArray, units: FloatArray | float = 1.0
+    ) -> None:
+        problem = objective.problem
+        self._objective, self._problem, self._accepted_point = objective, problem, point
+        self._criterion_size, self._units = problem.outputs.criterion_size, np.broadcast_to(units, problem.space.size)
+        self.start, self.upper = point[problem.freed_columns] / units, np.where(problem.outputs.is_equality, 0, np.inf)
         columns, rows = np.indices((len(self.start), len(self.upper))).reshape(2, -1)
         self.jacobian_pattern = rows, columns
         columns, rows = np.tril_indices(len(self.start))
         self.hessian_pattern = rows, columns
 
-    def values(self, x: Array) -> tuple[Array, Array]:
-        self._trial = self._program.solved(x * self._units, self._near, patient=False)
-        if self._trial is None:
-            return np.nan, np.nan
-        outputs = self._program.outputs_at(self._trial)
-        return self._objective.scale * self._objective.value(outputs), outputs[self._count :]
+    def values(self, x: FloatArray) -> tuple[float, FloatArray]:
+        """Solves the equations at `x`, and returns the scaled objective and the values of the constraints."""
+        self._trial_point = self._problem.solved(x * self._units, self._accepted_point, retry=False)
+        if self._trial_point is None:
+            return np.nan, np.array(np.nan)
+        outputs = self._problem.outputs_at(self._trial_point)
+        return self._objective.scale * self._objective.value(outputs), outputs[self._criterion_size :]
 
-    def slopes(self, x: Array) -> tuple[Array, Array]:
-        """IPOPT asks for them only at a point that it has accepted, so later trials start from there."""
+    def slopes(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Returns the objective's gradient and the constraints' Jacobian, at the `x` last given to `values`.
+
+        IPOPT asks for them only at a point that it has accepted, so later trials start from there.
+        """
+        undefined = np.array(np.nan), np.array(np.nan)
+        if self._trial_point is None:
+            return undefined
         try:
-            if self._trial is None:
-                raise np.linalg.LinAlgError
-            self._near, local = self._trial, self._program.local(self._trial)
+            self._linearization = self._problem.linearize(self._trial_point)
         except np.linalg.LinAlgError:
-            return np.nan, np.nan
-        self._accepted = local
-        gradient = self._objective.scale * self._objective.gradient(local)
-        return gradient * self._units, (local.slopes[self._count :] * self._units).T.ravel()
+            return undefined
+        self._accepted_point = self._trial_point
+        gradient = self._objective.scale * self._objective.gradient(self._linearization)
+        return gradient * self._units, (self._linearization.jacobian[self._criterion_size :] * self._units).T.ravel()
 
-    def hessian(self, x: Array, weight: float, multipliers: Array) -> Array:
-        found = self._objective.hessian(self._accepted, weight * self._objective.scale, multipliers)
-        return (found * self._units * self._units[:, None])[self.hessian_pattern]
+    def hessian(self, x: FloatArray, weight: float, multipliers: FloatArray) -> FloatArray:
+        """Returns the upper triangle of the Lagrangian's Hessian, at the point that was last differentiated."""
+        hessian = self._objective.hessian(self._linearization, weight * self._objective.scale, multipliers)
+        return (hessian * self._units * self._units[:, None])[self.hessian_pattern]
 
-    def point(self, x: Array) -> Array:
-        return self._program.guess(x * self._units, self._near)
+    def to_point(self, x: FloatArray) -> FloatArray:
+        """Returns a point with the freed values of `x`, and the other unknowns of the last accepted point."""
+        return self._problem.unsolved_point(x * self._units, self._accepted_point)

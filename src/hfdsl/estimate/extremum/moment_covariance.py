@@ -1,4 +1,7 @@
-"""How uncertain an estimate's moments or matches are: from sampling, from earlier estimates, as stated, and from draws."""
+"""Finds the covariance of an estimate's moments or matches, and the weighting matrices that follow from it.
+
+It has up to four sources: sampling, the errors of earlier estimates, errors stated with `within`, and simulation draws.
+"""
 
 from __future__ import annotations
 
@@ -10,202 +13,241 @@ from typing import TypeGuard
 
 import numpy as np
 import sympy
+from scipy import sparse
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError
-from hfdsl.estimate.common.covariance import invert, outer_products, unit_scales
+from hfdsl.estimate.common.covariance import invert, outer_products, unit_diagonal_scales
 from hfdsl.estimate.common.dependencies import inputs_of
 from hfdsl.estimate.common.estimates import Estimates, earlier_blocks, freed_values, with_freed
-from hfdsl.estimate.common.groups import selected_in_group
+from hfdsl.estimate.common.groups import select_in_current_group
 from hfdsl.estimate.inference.joint_covariance import joint_covariance
-from hfdsl.estimate.inference.resampling import redrawn
+from hfdsl.estimate.inference.resampling import with_fresh_draws
 from hfdsl.model.ir.model import Selection
+from hfdsl.model.ir.nodes import Expr
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.parallel import map_tasks
-from hfdsl.support.array_types import Array
-from .finite_differences import Trials, program_for
-from .moments import Outputs
-from .optimize import NO_EQUILIBRIUM
-from .problem import Local, Program
+from hfdsl.support.array_types import FloatArray
+from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, program_for
+from .moments import EstimationOutputs
+from .problem import EstimationProblem
+from .refine import NO_EQUILIBRIUM
 
+# This many sets of fresh draws give a standard deviation to about 7%. Each may cost a solution of the model.
 _REDRAWS = 100
+# Matches with no errors are weighted as if each had one of 1% of their typical size, to suit the search's tolerances.
+_DEFAULT_PRECISION = 1e4
+# This relative change in other groups' estimates shows in any output that reads them, and is unlikely to cross a bound.
+_PROBE_STEP = 1e-6
 
 
 @dataclass(frozen=True)
-class Parts:
-    """`apart` is the part of the `total` that owes nothing to any sample. `moments` has a row for each observation."""
+class CovarianceComponents:
+    """The covariance of the criterion's k outputs at one point.
 
-    total: Array
-    apart: Array
-    moments: Array | None = None
+    Attributes:
+        total: The whole covariance, of shape (k, k).
+        nonsampling: The part of it that comes from stated errors and simulation draws.
+        moments: What each observation adds to each output, of shape (observations, k), or None for matches.
+    """
+
+    total: FloatArray
+    nonsampling: FloatArray
+    moments: sparse.csr_matrix | None = None
 
 
-class Spread:
-    def __init__(self, program: Program | Trials) -> None:
-        self._program, self._block, self._outputs = program, program.estimation, program.outputs
-        self._wider: Program | None = None
+class MomentCovariance:
+    """Computes the covariance of one problem's moments or matches at any point, and weighting matrices from it.
 
-    def first_weights(self, point: Array) -> tuple[Array, int]:
-        """The first step's weights, on the scale of a chi-squared statistic, and how many outputs are independent."""
-        economy, terms, count = self._program.economy_at(point), self._block.terms, self._outputs.count
+    The *extended* problem frees the earlier estimates that the block reads as well, to give derivatives in them.
+    """
+
+    def __init__(self, problem: ExtremumProblem) -> None:
+        self._problem, self._block, self._outputs = problem, problem.estimation, problem.outputs
+        self._reusable_extension: EstimationProblem | None = None
+
+    def first_step_weights(self, point: FloatArray) -> tuple[FloatArray, int]:
+        """Returns the first step's weighting matrix, and how many of the outputs are linearly independent.
+
+        Matches get the inverse of their covariance, if they have one. Moments get the weights of two-stage least
+        squares if those apply, and else diagonal ones, scaled at the point to the size of a chi-squared statistic.
+        """
+        economy, terms, count = self._problem.economy_at(point), self._block.terms, self._outputs.criterion_size
         if not terms:
-            if (total := self.at(point).total).any():
-                return self.inverse(total, count), count
-            targets = (x.equation for x in self._outputs.statements[: len(self._block.targets)])
-            sides = np.concatenate([economy.evaluator(x.domain).numbers(y) for x in targets for y in (x.left, x.right)])
-            return np.eye(count) * 1e4 / (np.mean(sides**2) or 1), count
-        moments = self._outputs.by_observation(economy, terms)
-        spread = np.nan_to_num(outer_products(moments), posinf=0, neginf=0)
-        moves = lambda factor: not names_in(factor).isdisjoint(self._outputs.moving)  # noqa: E731
-        residual, *others = {sympy.Mul(*filter(moves, sympy.Mul.make_args(term))) for term in terms}
-        weights, independent = np.eye(count), count
-        if not others:
-            # One residual times instruments: two-stage least squares.
-            instruments = self._outputs.by_observation(economy, [term / residual for term in terms], 0.5)
-            found = invert(outer_products(instruments))
-            weights, independent = found.inverse, found.rank
-        elif count + self._outputs.equalities.sum() == self._program.space.size:
+            if (total := self.evaluate(point).total).any():
+                return self.efficient_weights(total, count), count
+            matches = self._outputs.equations[: len(self._block.targets)]
+            sides = [economy.evaluator(x.domain).numbers(side) for x in matches for side in (x.left, x.right)]
+            return np.eye(count) * _DEFAULT_PRECISION / (np.mean(np.concatenate(sides) ** 2) or 1), count
+        covariance = np.nan_to_num(outer_products(self._outputs.by_observation(economy, terms)), posinf=0, neginf=0)
+        residual, *other_residuals = {self._residual_factor(term) for term in terms}
+        weights: FloatArray = np.eye(count)
+        independent = count
+        if not other_residuals:
+            instruments = self._outputs.by_observation(economy, [term / residual for term in terms], weight_power=0.5)
+            inverse = invert(outer_products(instruments))
+            weights, independent = inverse.inverse, inverse.rank
+        elif count + self._outputs.is_equality.sum() == self._problem.space.size:
             # With no moment to spare the weights change no estimate, so they can make up for the moments' units.
-            weights = np.diag(unit_scales(spread) ** 2)
-        return weights * count / (np.trace(weights @ spread) or count), independent
+            weights = np.diag(unit_diagonal_scales(covariance) ** 2)
+        return weights * count / (np.trace(weights @ covariance) or count), independent
 
-    def inverse(self, total: Array, independent: int) -> Array:
-        found = invert(total)
-        if found.rank < independent or not found.is_minimum:
-            if not self._block.terms:
-                hint = (
-                    "Give each match an error with `within`, or write those that must hold exactly after `subject_to`."
-                )
-                raise ModelError("some of the matches have no error of their own", hint=hint)
-            few = " There may be too few clusters." if self._block.clusters else ""
-            hint = f"Remove those, or write `steps 1`.{few}"
-            raise ModelError("some of the moments follow from the others, or hold exactly", hint=hint)
-        return found.inverse
+    def _residual_factor(self, moment: Expr) -> Expr:
+        """Returns the product of the moment's factors that change with the freed values. The rest is its instrument."""
+        return sympy.Mul(*(x for x in sympy.Mul.make_args(moment) if names_in(x) & self._outputs.dependent_names))
 
-    def at(self, point: Array) -> Parts:
-        count = self._outputs.count
-        apart = simulation_variance(self._program, point) if self._block.simulated else np.zeros((count, count))
+    def efficient_weights(self, covariance: FloatArray, independent: int) -> FloatArray:
+        """Inverts the covariance. Raises ModelError if it is indefinite, or if its rank is below `independent`."""
+        inverse = invert(covariance)
+        if inverse.rank >= independent and inverse.is_minimum:
+            return inverse.inverse
         if not self._block.terms:
-            apart += np.diag(self._stated() ** 2)
-            return Parts(apart + self._inherited(point), apart)
-        moments = self._outputs.by_observation(self._program.economy_at(point), self._block.terms)
-        return Parts(outer_products(moments, self._outputs.clusters) + apart, apart, moments)
+            hint = "Give each match an error with `within`, or write those that must hold exactly after `subject_to`."
+            raise ModelError("some of the matches have no error of their own", hint=hint)
+        on_clusters = " There may be too few clusters." if self._block.clusters else ""
+        hint = f"Remove those, or write `steps 1`.{on_clusters}"
+        raise ModelError("some of the moments follow from the others, or hold exactly", hint=hint)
 
-    def _stated(self) -> Array:
-        found = np.zeros(self._outputs.count)
-        for target, own in zip(self._block.targets, self._outputs.statements, strict=False):
-            if target in self._block.tolerances:
-                with target.origin.error_location():
-                    errors = self._program.economy.evaluator(own.equation.domain).numbers(
-                        self._block.tolerances[target]
-                    )
+    def evaluate(self, point: FloatArray) -> CovarianceComponents:
+        """Returns the covariance at a point. Only matches inherit the errors of earlier estimates."""
+        count = self._outputs.criterion_size
+        nonsampling = simulation_covariance(self._problem, point) if self._block.simulated else np.zeros((count, count))
+        if not self._block.terms:
+            nonsampling += np.diag(self._stated_errors() ** 2)
+            return CovarianceComponents(nonsampling + self._inherited_covariance(point), nonsampling)
+        moments = self._outputs.by_observation(self._problem.economy_at(point), self._block.terms)
+        return CovarianceComponents(outer_products(moments, self._outputs.clusters) + nonsampling, nonsampling, moments)
+
+    def _stated_errors(self) -> FloatArray:
+        """Returns the standard error that `within` gives each row of the matches, or 0 where there is none."""
+        stated, economy = np.zeros(self._outputs.criterion_size), self._problem.economy
+        for match, statement in zip(self._block.targets, self._outputs.statements, strict=False):
+            if match in self._block.tolerances:
+                with match.origin.error_location():
+                    errors = economy.evaluator(statement.equation.domain).numbers(self._block.tolerances[match])
                     if not np.all((errors > 0) & np.isfinite(errors)):
                         raise ModelError("a standard error after `within` must be a positive number")
-                found[own.outputs] = errors
-        return found
+                stated[statement.outputs] = errors
+        return stated
 
     @cached_property
-    def _inputs(self) -> tuple[list[Estimates], tuple[Selection, ...]]:
-        """The earlier blocks that it reads, and their freed values."""
-        economy, own = self._program.economy, self._program.space.freed
-        read = inputs_of(economy.model, self._block) - own.keys()
-        blocks = [x for x in earlier_blocks(economy) if read & x.freed.keys()]
-        return blocks, tuple(x for block in blocks for x in block.estimation.free if x.name in read)
+    def _input_names(self) -> set[str]:
+        """The quantities that the block reads but does not free."""
+        return inputs_of(self._problem.economy.model, self._block) - self._problem.space.freed.keys()
 
-    def _widened(self, economy: Economy, inputs: Iterable[Selection]) -> Program | Trials:
-        return program_for(economy, replace(self._block, free=(*self._block.free, *inputs)))
+    @cached_property
+    def _source_blocks(self) -> list[Estimates]:
+        """The earlier blocks whose estimates this block reads."""
+        return [block for block in earlier_blocks(self._problem.economy) if self._input_names & block.freed.keys()]
 
-    def _in_group(self, economy: Economy) -> Program | Trials | None:
-        """Widened by its own group's earlier estimates alone, if a change in the others' changes nothing."""
-        blocks, inputs = self._inputs
-        wider = self._widened(economy, (selected_in_group(economy, self._block.groups, x) for x in inputs))
-        moved, random = economy, np.random.default_rng(0)
-        for block in blocks:
-            values, others = freed_values(economy, block.freed), wider.space.places_of(block.freed) < 0
-            shifts = 1e-6 * others * random.uniform(size=len(values))
-            moved = with_freed(moved, block.freed, values + shifts * np.where(values == 0, 1, values))
+    def _extend(self, economy: Economy, also_free: Iterable[Selection]) -> ExtremumProblem:
+        """Builds the block's problem in this economy, with more cells freed."""
+        return program_for(economy, replace(self._block, free=(*self._block.free, *also_free)))
+
+    def _extend_within_group(self, economy: Economy, inputs: Iterable[Selection]) -> ExtremumProblem | None:
+        """Builds the problem with only the current group's cells of the `inputs` freed as well.
+
+        Returns None if perturbing the other groups' estimates shows that the outputs read those too.
+        """
+        extended = self._extend(economy, (select_in_current_group(economy, self._block.groups, x) for x in inputs))
+        perturbed, random = economy, np.random.default_rng(0)
+        for block in self._source_blocks:
+            values, is_outside = freed_values(economy, block.freed), extended.space.positions_of(block.freed) < 0
+            shares = _PROBE_STEP * is_outside * random.uniform(size=len(values))
+            perturbed = with_freed(perturbed, block.freed, values + shares * np.where(values == 0, 1, values))
         with suppress(ModelError):
-            if np.array_equal(self._outputs.as_written(moved), self._outputs.as_written(economy)):
-                return wider
+            if np.array_equal(self._outputs.evaluate(perturbed), self._outputs.evaluate(economy)):
+                return extended
         return None
 
-    def _wider_at(self, point: Array) -> tuple[Program | Trials, Local]:
-        program, inputs = self._program, self._inputs[1]
-        if self._wider is None:
-            economy, may_narrow = program.economy_at(point), self._block.groups.letters and _is_direct(program)
-            wider = self._in_group(economy) if may_narrow else None
-            if wider is None or not _is_direct(wider):
-                wider = self._widened(economy, inputs)
-            # With no equilibrium to solve, one program serves at every point.
-            self._wider = wider if _is_direct(wider) and _is_direct(program) else None
-            return wider, _at_start(wider)
-        assert isinstance(program, Program)
-        coordinates = self._wider.start.copy()
-        coordinates[self._wider.space.places_of(program.space.freed)] = point[program.columns]
-        return self._wider, _at_start(self._wider, coordinates)
+    def _extend_at(self, point: FloatArray) -> tuple[ExtremumProblem, FloatArray]:
+        """Returns the extended problem, and its freed coordinates at a point of the block's own problem."""
+        problem, reusable = self._problem, self._reusable_extension
+        if reusable and _is_explicit(problem):
+            coordinates = reusable.start.copy()
+            coordinates[reusable.space.positions_of(problem.space.freed)] = point[problem.freed_columns]
+            return reusable, coordinates
+        inputs = [x for block in self._source_blocks for x in block.estimation.free if x.name in self._input_names]
+        economy, extended = problem.economy_at(point), None
+        if self._block.groups.letters and _is_explicit(problem):
+            extended = self._extend_within_group(economy, inputs)
+        if extended is None or not _is_explicit(extended):
+            extended = self._extend(economy, inputs)
+        # With no equilibrium to solve, one problem serves at every point.
+        if _is_explicit(extended) and _is_explicit(problem):
+            self._reusable_extension = extended
+        return extended, extended.start
 
-    def _inherited(self, point: Array) -> Array:
-        """By the delta method. The earlier estimates join the freed values, and so get exact slopes."""
-        blocks, count = self._inputs[0], self._outputs.count
-        if not blocks:
+    def _inherited_covariance(self, point: FloatArray) -> FloatArray:
+        """Returns the covariance that the matches inherit from earlier estimates, by the delta method."""
+        count = self._outputs.criterion_size
+        if not self._source_blocks:
             return np.zeros((count, count))
-        wider, local = self._wider_at(point)
-        slopes = local.slopes[:count] / wider.space.slopes(local.coordinates)
-        by_block, taken = [], np.zeros(wider.space.size, bool)
-        for block in reversed(blocks):
-            places = wider.space.places_of(block.freed)
-            usable = (places >= 0) & ~taken[places]
-            taken[places[usable]] = True
-            own_slopes = np.where(usable, slopes[:, places], 0)
-            if own_slopes[:, np.isnan(block.errors)].any():
+        extended, coordinates = self._extend_at(point)
+        jacobian = _jacobian_in_values(extended, coordinates)
+        # A cell that several blocks estimate has the value, and so the error, that the last of them gave it.
+        gradients, is_claimed = [], np.zeros(extended.space.size, bool)
+        for block in reversed(self._source_blocks):
+            positions = extended.space.positions_of(block.freed)
+            is_source = (positions >= 0) & ~is_claimed[positions]
+            is_claimed[positions[is_source]] = True
+            block_jacobian = np.where(is_source, jacobian[:, positions], 0)
+            if block_jacobian[:, np.isnan(block.errors)].any():
                 raise SolveError(f"it reads a value that has no standard error in {block.estimation.origin.label}")
-            by_block.append((block, own_slopes.T))
-        return joint_covariance(by_block, whole=True)
+            gradients.append((block, block_jacobian.T))
+        return joint_covariance(gradients, full=True)
 
 
-def _first_point(program: Program | Trials) -> Array:
-    if (point := program.solved(program.start)) is None:
+def _is_explicit(problem: ExtremumProblem) -> TypeGuard[EstimationProblem]:
+    """Returns whether the problem's outputs are smooth formulas in the freed values, with no equation to solve."""
+    return isinstance(problem, EstimationProblem) and problem.system.size == problem.space.size
+
+
+def _solve_or_raise(problem: ExtremumProblem, coordinates: FloatArray) -> FloatArray:
+    """Returns the point at which the problem's equations hold for these freed coordinates, or raises SolveError."""
+    if (point := problem.solved(coordinates)) is None:
         raise SolveError(NO_EQUILIBRIUM)
     return point
 
 
-def _is_direct(program: Program | Trials) -> TypeGuard[Program]:
-    """Whether its outputs are formulas in the freed values."""
-    return isinstance(program, Program) and program.system.size == program.space.size
-
-
-def _at_start(program: Program | Trials, coordinates: Array | None = None) -> Local:
+def _jacobian_in_values(problem: ExtremumProblem, coordinates: FloatArray) -> FloatArray:
+    """Returns the Jacobian of the criterion's outputs in the freed values, at these coordinates."""
     try:
-        return program.local(_first_point(program) if coordinates is None else program.solved(coordinates))
+        linearization = problem.linearize(_solve_or_raise(problem, coordinates))
     except np.linalg.LinAlgError:
         raise SolveError(NO_EQUILIBRIUM) from None
+    return linearization.jacobian[: problem.outputs.criterion_size] / problem.space.derivatives(
+        linearization.coordinates
+    )
 
 
-def simulation_variance(program: Program | Trials, point: Array) -> Array:
-    """The covariance of the moments, or of the likelihood's slopes, over fresh draws at the same values."""
-    economy, block, count = program.economy_at(point), program.estimation, program.outputs.count
-    roughness, is_solved = program.roughness, program.is_solved
-    basis = program.basis if isinstance(program, Trials) else None
+def simulation_covariance(problem: ExtremumProblem, point: FloatArray) -> FloatArray:
+    """Returns the covariance of the criterion's outputs over fresh simulation draws, at the point's freed values.
 
-    def outputs(number: int) -> Array:
-        drawn = redrawn(economy, block.simulated, number)
-        if not is_solved and not block.is_likelihood:
-            return Outputs(drawn, block).as_written(drawn)[:count]
-        other = program_for(drawn, block, roughness)
+    For a likelihood it is the covariance of the gradient in those values.
+    """
+    # The task is pickled with all that it reads, so it must not read the compiled problem.
+    economy, block, count = problem.economy_at(point), problem.estimation, problem.outputs.criterion_size
+    nonsmooth_reason, needs_equilibrium = problem.nonsmooth_reason, problem.needs_equilibrium
+    basis = problem.basis if isinstance(problem, FiniteDifferenceProblem) else None
+
+    def simulate(replication: int) -> FloatArray:
+        redrawn = with_fresh_draws(economy, block.simulated, replication)
+        if not needs_equilibrium and not block.is_likelihood:
+            return EstimationOutputs(redrawn, block).evaluate(redrawn)[:count]
+        replica = program_for(redrawn, block, nonsmooth_reason)
         if not block.is_likelihood:
-            return other.outputs_at(_first_point(other))[:count]
-        if isinstance(other, Trials):
-            other.basis = basis
-        local = _at_start(other)
-        return local.slopes[0] / other.space.slopes(local.coordinates)
+            return replica.outputs_at(_solve_or_raise(replica, replica.start))[:count]
+        if isinstance(replica, FiniteDifferenceProblem) and basis is not None:
+            replica.basis = basis
+        return _jacobian_in_values(replica, replica.start)[0]
 
-    if np.array_equal(outputs(1), outputs(2)) and np.array_equal(outputs(3), outputs(4)):
-        raise ModelError(
-            f"nothing that it reads is drawn over `{block.simulated[0]}`", hint="Remove the `simulation` line."
-        )
-    numbers = {number: number for number in range(1, _REDRAWS + 1)}
-    outcomes = map_tasks(outputs, numbers, f"fresh draws for {block.origin.label}").values()
-    for error in filter(None, (outcome.error for outcome in outcomes)):
-        raise error
-    values = np.array([outcome.value for outcome in outcomes])
-    return np.atleast_2d(np.cov(values.T))
+    if np.array_equal(simulate(1), simulate(2)) and np.array_equal(simulate(3), simulate(4)):
+        message = f"nothing that it reads is drawn over `{block.simulated[0]}`"
+        raise ModelError(message, hint="Remove the `simulation` line.")
+    replications = {number: number for number in range(1, _REDRAWS + 1)}
+    outcomes = map_tasks(simulate, replications, f"fresh draws for {block.origin.label}").values()
+    for outcome in outcomes:
+        if outcome.error:
+            raise outcome.error
+    return np.atleast_2d(np.cov(np.array([outcome.value for outcome in outcomes]).T))

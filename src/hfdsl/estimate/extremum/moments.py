@@ -1,4 +1,4 @@
-"""What an estimate's criterion and constraints are made of, as rows of statements."""
+"""Writes an estimate's criterion and constraints as one vector of outputs, each a sum over the rows of a statement."""
 
 from __future__ import annotations
 
@@ -12,62 +12,80 @@ from scipy import sparse
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
-from hfdsl.estimate.common.constraints import moving_names
-from hfdsl.estimate.common.groups import group_numbers, in_group
+from hfdsl.estimate.common.constraints import names_depending_on_unknowns
+from hfdsl.estimate.common.groups import group_numbers, restrict_to_current_group
 from hfdsl.estimate.common.sample import cluster_codes, observation_weights
 from hfdsl.model.check.criteria import Criterion
 from hfdsl.model.ir.model import IN_LEVELS, Domain, Equation
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Op, is_op
 from hfdsl.model.ir.rewrite import letters_in, names_in
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)
-class Statement:
-    """Each row of the equation's domain adds the gap between its sides, times its weight, to one of the `outputs`."""
+class OutputStatement:
+    """An equation whose residual in each row, times that row's weight, adds to one of an estimate's outputs.
+
+    Attributes:
+        equation: A log density or a moment set against zero, a match, or a constraint.
+        outputs: For each row, the position of the output that it adds to.
+        observations: For each row, the position of its observation. It is None for a match or a constraint.
+        weights: The weight of each row, or None if all are 1.
+    """
 
     equation: Equation
-    outputs: Array
-    observations: Array | None = None
-    weights: Array | None = None
+    outputs: IntArray
+    observations: IntArray | None = None
+    weights: FloatArray | None = None
 
 
-class Outputs:
-    """The first `count` are the log-likelihood, the sums of the moments, or the matches' gaps. The constraints follow."""
+class EstimationOutputs:
+    """Lays out the outputs of an estimate: those of its criterion, and then the residuals of its own constraints.
+
+    The criterion's outputs are the log-likelihood, or the sums of the moments, or the residuals of the matches.
+
+    Attributes:
+        statements: The terms or the matches, and then the constraints.
+        size: The number of all outputs.
+        criterion_size: The number of the criterion's outputs.
+        is_equality: For each constraint's output, whether it must be zero, and not just zero or more.
+        sample: The observations that have a positive weight.
+        observation_count: How many of those there are.
+        dependent_names: The quantities that change with the freed values.
+    """
 
     def __init__(self, economy: Economy, estimation: Criterion) -> None:
         self._economy, self._estimation = economy, estimation
-        self.moving = moving_names(economy, estimation)
-        for part in (estimation.weight, *estimation.observations.conditions):
-            if found := names_in(part) & self.moving:
-                message = (
-                    f"which observations count, and how much, cannot depend on `{min(found)}`, which is solved for"
-                )
-                raise ModelError(message, estimation.origin.mentions.get(min(found)))
+        self.dependent_names = names_depending_on_unknowns(economy, estimation)
+        for expression in (estimation.weight, *estimation.observations.conditions):
+            if name := min(names_in(expression) & self.dependent_names, default=""):
+                message = f"which observations count, and how much, cannot depend on `{name}`, which is solved for"
+                raise ModelError(message, estimation.origin.mentions.get(name))
         self.sample = estimation.observations
         if estimation.weight != ONE and not observation_weights(economy, estimation).all():
             self.sample = self.sample.where(Op(">", estimation.weight, 0))
         self.observations, self.size = economy.frame(self.sample).size, 0
-        self.statements = [*map(self._term, estimation.terms), *map(self._own_rows, estimation.targets)]
-        self.count = self.size
-        if not self.observations or not self.count:
+        self.statements = [*map(self._allocate_term, estimation.terms), *map(self._allocate_rows, estimation.targets)]
+        self.criterion_size = self.size
+        if not self.observations or not self.criterion_size:
             raise ModelError(f"{estimation.origin.label} has no {'matches' if self.observations else 'observations'}")
-        limits = [self._own_rows(limit) for limit in estimation.limits]
-        self.statements += limits
-        kinds = [x.relation == "==" for x in estimation.limits]
-        self.equalities = np.repeat(np.array(kinds, bool), [len(x.outputs) for x in limits])
+        constraints = [self._allocate_rows(constraint) for constraint in estimation.limits]
+        self.statements += constraints
+        is_equality = np.array([constraint.relation == "==" for constraint in estimation.limits], bool)
+        self.is_equality = np.repeat(is_equality, [len(constraint.outputs) for constraint in constraints])
 
-    def _term(self, term: Expr) -> Statement:
-        economy, sample = self._economy, self.sample
-        further = Domain(tuple(sorted(letters_in(term) - set(sample.letters), key=str)))
-        # A dummy is mostly zero, so only its other rows are kept.
-        dummies = [x for x in sympy.Mul.make_args(term) if is_op(x, "==") and names_in(x).isdisjoint(self.moving)]
-        domain = Domain(sample.letters + further.letters).where(*sample.conditions, *dummies)
-        outputs = group_numbers(economy, further, domain, further.letters)
-        outputs = self.size + outputs if further.letters else np.broadcast_to(self.size, len(outputs))
-        self.size += economy.frame(further).size
-        weight = self._estimation.weight
-        return Statement(
+    def _allocate_term(self, term: Expr) -> OutputStatement:
+        """Appends the outputs of a log density or a moment: one for each value of its letters beyond the sample's."""
+        economy, sample, weight = self._economy, self.sample, self._estimation.weight
+        extra = Domain(tuple(sorted(letters_in(term) - set(sample.letters), key=str)))
+        # A dummy is mostly zero, so only the rows in which it holds are kept.
+        factors = sympy.Mul.make_args(term)
+        dummies = [x for x in factors if is_op(x, "==") and names_in(x).isdisjoint(self.dependent_names)]
+        domain = Domain(sample.letters + extra.letters).where(*sample.conditions, *dummies)
+        offsets = group_numbers(economy, extra, domain, extra.letters)
+        outputs = self.size + offsets if extra.letters else np.broadcast_to(self.size, len(offsets))
+        self.size += economy.frame(extra).size
+        return OutputStatement(
             Equation(term, ZERO, domain, self._estimation.origin, IN_LEVELS),
             outputs,
             np.arange(self.observations)
@@ -76,44 +94,53 @@ class Outputs:
             None if weight == ONE else economy.evaluator(domain).numbers(weight),
         )
 
-    def _own_rows(self, equation: Equation) -> Statement:
-        domain = in_group(self._economy, self._estimation.groups, equation.domain)
+    def _allocate_rows(self, equation: Equation) -> OutputStatement:
+        """Appends an output for each row that a match or a constraint has in the group being estimated."""
+        domain, first = restrict_to_current_group(self._economy, self._estimation.groups, equation.domain), self.size
         with equation.origin.error_location():
-            first, self.size = self.size, self.size + self._economy.frame(domain).size
-        return Statement(replace(equation, domain=domain, relation=IN_LEVELS), np.arange(first, self.size))
+            self.size += self._economy.frame(domain).size
+        return OutputStatement(replace(equation, domain=domain, relation=IN_LEVELS), np.arange(first, self.size))
+
+    @property
+    def equations(self) -> list[Equation]:
+        """The equation of each statement."""
+        return [statement.equation for statement in self.statements]
 
     @cached_property
-    def _rows(self) -> Array:
-        """Where the observations that have weight stand among all."""
-        return group_numbers(self._economy, self._estimation.observations, self.sample, self.sample.letters)
-
-    @cached_property
-    def clusters(self) -> list[Array]:
+    def clusters(self) -> list[IntArray]:
+        """The cluster of each observation in the sample, in one array for each way of clustering."""
         return cluster_codes(self._economy, replace(self._estimation, observations=self.sample))
 
-    def on_all_observations(self, rows: Array) -> Array:
-        found = np.zeros((self._economy.frame(self._estimation.observations).size, rows.shape[1]))
-        found[self._rows] = rows
-        return found
+    def pad_to_all_observations(self, rows: FloatArray) -> FloatArray:
+        """Takes a row for each observation in the sample, and inserts a row of zeros for each that has no weight."""
+        economy, observations = self._economy, self._estimation.observations
+        padded = np.zeros((economy.frame(observations).size, rows.shape[1]))
+        padded[group_numbers(economy, observations, self.sample, self.sample.letters)] = rows
+        return padded
 
-    def as_written(self, economy: Economy) -> Array:
-        """The outputs from the economy's values, with no kernel."""
-        found = np.zeros(self.size)
-        for own in self.statements:
-            with own.equation.origin.error_location():
-                gaps = economy.evaluator(own.equation.domain).numbers(own.equation.left - own.equation.right)
-                if len(gaps) != len(own.outputs):
+    def evaluate(self, economy: Economy) -> FloatArray:
+        """Returns all outputs at the economy's values, from the statements as written and with no compiled kernel."""
+        outputs = np.zeros(self.size)
+        for statement in self.statements:
+            equation = statement.equation
+            with equation.origin.error_location():
+                residuals = economy.evaluator(equation.domain).numbers(equation.left - equation.right)
+                if len(residuals) != len(statement.outputs):
                     raise ModelError("what is estimated changes how many rows this has")
-            found += np.bincount(own.outputs, gaps if own.weights is None else gaps * own.weights, self.size)
-        return found
+            weighted = residuals if statement.weights is None else residuals * statement.weights
+            outputs += np.bincount(statement.outputs, weighted, self.size)
+        return outputs
 
-    def by_observation(self, economy: Economy, terms: Sequence[Expr], power: float = 1) -> sparse.csr_matrix:
-        """A row for each observation and a column for each output, times a power of the weights."""
-        parts = []
-        for own, term in zip(self.statements, terms, strict=False):
-            values = economy.evaluator(own.equation.domain).numbers(term)
-            parts.append(
-                (values if own.weights is None else values * own.weights**power, own.observations, own.outputs)
-            )
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_matrix((values, (rows, columns)), (self.observations, self.count))
+    def by_observation(self, economy: Economy, terms: Sequence[Expr], weight_power: float = 1) -> sparse.csr_matrix:
+        """Returns what each observation adds to each output, of shape (observation_count, criterion_size).
+
+        `terms` are the block's own, or one expression to evaluate in place of each. Every row is multiplied by its
+        weight to the `weight_power`.
+        """
+        entries = []
+        for statement, term in zip(self.statements, terms, strict=False):
+            values = economy.evaluator(statement.equation.domain).numbers(term)
+            weighted = values if statement.weights is None else values * statement.weights**weight_power
+            entries.append((weighted, statement.observations, statement.outputs))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_matrix((values, (rows, columns)), (self.observations, self.criterion_size))

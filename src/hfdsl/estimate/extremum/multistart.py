@@ -1,67 +1,89 @@
-"""Seeded multistart."""
+"""Searches from many seeded starting points, each as a task of its own, and keeps the best optimum."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
-from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
-from hfdsl.model.check.criteria import Criterion
 from hfdsl.parallel import map_tasks
-from hfdsl.support.array_types import Array
-from . import derivative_free as direct
-from .finite_differences import Trials, program_for
+from hfdsl.support.array_types import FloatArray
+from .derivative_free import confirm_or_search, find_derivative_free_optimum
+from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, program_for
 from .formulations import Objective
-from .optimize import Optimum, polished, search
-from .problem import Program
+from .optimize import SearchEnd, find_optimum
+from .refine import Optimum, refine_optimum
+
+# Every second pair of starts is spread this many times wider. In a log, a typical one is then off by a factor of 20.
+_WIDE_SPREAD = 3
 
 
-def _search(objective: Objective[Any], coordinates: Array, near: Array | None) -> tuple[Optimum, Array]:
-    if isinstance(objective.program, Trials):
-        return direct.search(objective, coordinates), np.zeros(0)
-    return search(objective, coordinates, near)
+def _search_from(objective: Objective[ExtremumProblem], coordinates: FloatArray, near: FloatArray | None) -> SearchEnd:
+    """Runs the local search that suits the problem. `near` is a solved point from which to solve the equations."""
+    problem, weights = objective.problem, objective.weights
+    if isinstance(problem, FiniteDifferenceProblem):
+        return SearchEnd(find_derivative_free_optimum(Objective(problem, weights), coordinates), np.zeros(0))
+    return find_optimum(Objective(problem, weights), coordinates, near)
 
 
-class _Start:
-    """A search from one start. A worker builds its own program, once."""
+class _EndSummary(TypedDict):
+    """The objective, the point and the multipliers where a search ended, in a form that a task can return."""
 
-    def __init__(self, objective: Objective[Any]) -> None:
-        program, self._weights = objective.program, objective.weights
-        self._recipe: tuple[Economy, Criterion, str] = program.economy, program.estimation, program.roughness
-        self._program: Program | Trials | None = program
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_program": None}
-
-    def __call__(self, start: tuple[Array, Array | None]) -> dict[str, Any]:
-        self._program = self._program or program_for(*self._recipe)
-        found, multipliers = _search(Objective(self._program, self._weights), *start)
-        return {"value": found.value, "point": found.local.point, "multipliers": multipliers}
+    value: float
+    point: FloatArray
+    multipliers: FloatArray
 
 
-def scattered(program: Program | Trials, number: int) -> Array:
-    """A start that the seed and its number decide. Starts come in opposite pairs, and every second pair lies far out."""
+class _StartTask:
+    """Searches from one start in each call. A compiled problem is not pickled, so each worker builds its own, once."""
+
+    def __init__(self, objective: Objective[ExtremumProblem]) -> None:
+        problem, self._weights = objective.problem, objective.weights
+        self._problem_arguments = problem.economy, problem.estimation, problem.nonsmooth_reason
+        self._problem: ExtremumProblem | None = problem
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_problem": None}
+
+    def __call__(self, start: tuple[FloatArray, FloatArray | None]) -> _EndSummary:
+        """Searches from a start, which is the freed coordinates and, if one is known, a solved point nearby."""
+        self._problem = self._problem or program_for(*self._problem_arguments)
+        optimum, multipliers = _search_from(Objective(self._problem, self._weights), *start)
+        return {"value": optimum.objective_value, "point": optimum.linearization.point, "multipliers": multipliers}
+
+
+def _random_coordinates(problem: ExtremumProblem, number: int) -> FloatArray:
+    """Returns normal draws around the declared coordinates, which the seed and the start's `number`, from 1, decide.
+
+    The starts come in antithetic pairs, and every second pair lies further out.
+    """
     pair, sign = (number + 1) // 2, 1 if number % 2 else -1
-    spread = np.where(program.space.bounds, 1, np.maximum(np.abs(program.start), 1)) * (1 if pair % 2 else 3)
-    return program.start + sign * spread * np.random.default_rng([program.economy.seed, pair]).normal(size=len(spread))
+    sizes = np.where(problem.space.bound_counts, 1, np.maximum(np.abs(problem.start), 1))
+    spread = sizes * (1 if pair % 2 else _WIDE_SPREAD)
+    return problem.start + sign * spread * np.random.default_rng([problem.economy.seed, pair]).normal(size=len(spread))
 
 
-def best_of(objective: Objective[Any], first: Array, count: int, near: Array | None = None) -> tuple[Optimum, int]:
-    """The best optimum of so many starts, and how many reached it. `near` is a solved point for the first."""
+def find_best_optimum(
+    objective: Objective[ExtremumProblem], first_start: FloatArray, count: int, near: FloatArray | None = None
+) -> tuple[Optimum, int]:
+    """Returns the best optimum from `count` starts, and how many of them reached it.
+
+    `first_start` holds freed coordinates, and `near` is a solved point close to them. The other starts are random. If
+    all fail, the error of the first is raised.
+    """
     if count == 1:
-        return _search(objective, first, near)[0], 1
-    program = objective.program
-    starts = {number: (scattered(program, number), None) if number else (first, near) for number in range(count)}
-    outcomes = map_tasks(_Start(objective), starts, f"the starts of {program.estimation.origin.label}")
-    ends = [outcome.value for outcome in outcomes.values() if not outcome.error]
+        return _search_from(objective, first_start, near).optimum, 1
+    problem, weights = objective.problem, objective.weights
+    starts = {n: (_random_coordinates(problem, n), None) if n else (first_start, near) for n in range(count)}
+    outcomes = map_tasks(_StartTask(objective), starts, f"the starts of {problem.estimation.origin.label}")
+    ends: list[_EndSummary] = [outcome.value for outcome in outcomes.values() if not outcome.error]
     if not ends and (error := outcomes[0].error):
         if isinstance(error, SolveError):
             error.message = f"none of its {count} starts reached an optimum; from the first, {error.message}"
         raise error
-    least = min(end["value"] for end in ends)
-    best = [end for end in ends if end["value"] <= least + program.resolution + 1e-12 * abs(least)]
-    if isinstance(program, Trials):
-        return direct.confirmed(objective, min(best, key=lambda end: end["value"])["point"]), len(best)
-    return polished(objective, best[0]["point"], best[0]["multipliers"]), len(best)
+    lowest = min(ends, key=lambda end: end["value"])
+    ties = [end for end in ends if end["value"] <= lowest["value"] + problem.resolution + 1e-12 * abs(lowest["value"])]
+    if isinstance(problem, FiniteDifferenceProblem):
+        return confirm_or_search(Objective(problem, weights), lowest["point"]), len(ties)
+    return refine_optimum(Objective(problem, weights), ties[0]["point"], ties[0]["multipliers"]), len(ties)

@@ -1,7 +1,10 @@
-"""An estimate as a mathematical program with equilibrium constraints.
+"""Compiles an estimate as a mathematical program with equilibrium constraints (MPEC).
 
-Each freed value gets an equation that pins it. Without those the system is the MPEC's constraints; with them it is square,
-and gives exact derivatives along the constraints.
+Each freed value gets an equation that pins it. Without the pins the system is the MPEC's constraints. With them it is
+square, so Newton's method solves it, and the implicit function theorem gives exact derivatives along the constraints.
+
+A *point* is the vector of all lifted variables: the coordinates of the unknowns, freed values included, and then the
+value of each sum. *Coordinates* alone means those of the n freed values.
 """
 
 from __future__ import annotations
@@ -27,139 +30,189 @@ from hfdsl.estimate.common.parameters import Space
 from hfdsl.model.check.criteria import Criterion
 from hfdsl.solve.linalg.schur import Elimination
 from hfdsl.solve.nonlinear.newton import Newton
-from hfdsl.support.array_types import Array
-from .moments import Outputs
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .moments import EstimationOutputs
 
 
 @dataclass(frozen=True)
-class Local:
-    """The outputs at a solved point, with their `slopes` and the point's `tangents` in the freed coordinates."""
+class OutputLinearization:
+    """An estimate's outputs and their first derivatives, at a point that solves the model's equations.
 
-    point: Array
-    coordinates: Array
-    outputs: Array
-    slopes: Array
-    tangents: Array
-    entries: Array
+    Attributes:
+        point: All lifted variables.
+        coordinates: The coordinates of the n freed values.
+        outputs: The criterion's outputs, and then the residuals of the estimate's own constraints.
+        jacobian: The total derivatives of the outputs in the coordinates, of shape (outputs, n).
+        tangents: The derivatives of the point in the coordinates, of shape (lifted variables, n).
+        jacobian_entries: The stored entries of the sparse Jacobian of all functions in the lifted variables.
+    """
+
+    point: FloatArray
+    coordinates: FloatArray
+    outputs: FloatArray
+    jacobian: FloatArray
+    tangents: FloatArray
+    jacobian_entries: FloatArray
 
 
-class _Pinned(System):
-    """Its last residuals are the freed coordinates, less the `target`."""
+class _PinnedSystem(System):
+    """A system whose last residuals are the freed coordinates less the `target`, which the caller sets."""
 
-    target: Array = np.zeros(0)
+    target: FloatArray = np.zeros(0)
 
-    def evaluate(self, x: Array, less: Array | float = 0.0) -> Point:
+    def evaluate(self, x: FloatArray, less: FloatArray | float = 0.0) -> Point:
+        """Evaluates the system, and subtracts the target from the residuals of the pins."""
         point = super().evaluate(x, less)
         point.residuals[self.size - len(self.target) :] -= self.target
         return point
 
 
-class Program:
-    """`functions` gives the system's rows, with each total as a variable, and then the outputs."""
+class EstimationProblem:
+    """An estimate whose outputs have exact first and second derivatives in the freed coordinates.
 
-    # Two values of the criterion that differ by less count as one.
+    Attributes:
+        posed: The templates of the equations that the estimate depends on, and then those of its statements.
+        equilibrium: The same without the statements.
+        needs_equilibrium: Whether there are any such equations.
+        space: The freed values and their coordinates.
+        system: The square system of the equations and the pins.
+        size: The number of lifted variables, which is also the number of the system's lifted rows.
+        pin_rows: The positions of the pins among those rows.
+        freed_columns: The positions of the freed coordinates in a point.
+        functions: The system's lifted rows, and then the outputs, as functions of a point.
+    """
+
+    # Two values of the objective that differ by less count as equal. That is far too little to matter in any test.
     resolution = 1e-6
-    roughness = ""
+    nonsmooth_reason = ""
 
-    def __init__(self, economy: Economy, estimation: Criterion, outputs: Outputs, problem: Problem) -> None:
-        self.economy, self.estimation, self.outputs, self.problem = economy, estimation, outputs, problem
-        statements = outputs.statements
-        own = dict(zip(problem.equations[-len(statements) :], statements, strict=True))
-        self.equilibrium = replace(problem, equations=problem.equations[: -len(statements)])
-        self.is_solved = bool(self.equilibrium.equations)
-        grounding = ground(problem, economy)
+    def __init__(self, economy: Economy, estimation: Criterion, outputs: EstimationOutputs, posed: Problem) -> None:
+        self.economy, self.estimation, self.outputs, self.posed = economy, estimation, outputs, posed
+        statement_count = len(outputs.statements)
+        statement_of = dict(zip(posed.equations[-statement_count:], outputs.statements, strict=True))
+        self.equilibrium = replace(posed, equations=posed.equations[:-statement_count])
+        self.needs_equilibrium = bool(self.equilibrium.equations)
+        grounding = ground(posed, economy)
         lowering = Lowering(grounding, Signs(grounding, bold=False))
-        graph, freed = lowering.graph(), [lowering.unknowns[x] for x in dict.fromkeys(x.name for x in estimation.free)]
-        self.space = Space({x.name: x.coordinates for x in freed})
+        graph = lowering.graph()
+        freed = [lowering.unknowns[name] for name in dict.fromkeys(x.name for x in estimation.free)]
+        self.space = Space({unknown.name: unknown.coordinates for unknown in freed})
         if not self.space.size:
             raise ModelError(f"{estimation.origin.label} has no freed values")
-        residuals = [x for x in graph.residuals if x.equation not in own]
+
+        residuals = [residual for residual in graph.residuals if residual.equation not in statement_of]
         for unknown in (x for x in freed if x.size):
             pin = Block(np.arange(unknown.size))
             pin.finish(pin.slot(unknown, pin.rows))
-            residuals.append(Residual(replace(statements[0].equation), pin, unknown.rank, False))
-        self.system = system = _Pinned(Graph(graph.unknowns, graph.totals, residuals))
+            residuals.append(Residual(replace(outputs.statements[0].equation), pin, unknown.rank, False))
+        self.system = system = _PinnedSystem(Graph(graph.unknowns, graph.totals, residuals))
         if system.first_rows[-1] != system.size:
             raise ModelError("the equations that it depends on are not as many as their unknowns")
         self.size, self._newton = system.lifted_size, Newton(system)
-        self.pins = np.arange(system.size - self.space.size, system.size)
-        self.columns = np.concatenate([system.offsets[x] + np.arange(x.size) for x in freed if x.size])
-        self._terms: list[tuple[Piece, Array]] = []
+        self.pin_rows = np.arange(system.size - self.space.size, system.size)
+        self.freed_columns = np.concatenate([system.offsets[x] + np.arange(x.size) for x in freed if x.size])
+
+        # Each piece of a log density or a moment, with the observation that each of its rows belongs to.
+        self._observed_pieces: list[tuple[Piece, IntArray]] = []
         pieces = [Piece(x.block, x.rows, system.offsets) for x in Nlp(system).pieces]
-        for residual in (x for x in graph.residuals if x.equation in own):
-            statement, rows = own[residual.equation], residual.block.rows
+        for residual in (x for x in graph.residuals if x.equation in statement_of):
+            statement, rows = statement_of[residual.equation], residual.block.rows
             weights = 1.0 if statement.weights is None else statement.weights[rows]
             pieces.append(Piece(residual.block, self.size + statement.outputs[rows], system.offsets, weights))
-            self._terms += [] if statement.observations is None else [(pieces[-1], statement.observations[rows])]
-        self.functions = Functions(pieces, self.size + self.outputs.size, self.size)
+            if statement.observations is not None:
+                self._observed_pieces.append((pieces[-1], statement.observations[rows]))
+        self.functions = Functions(pieces, self.size + outputs.size, self.size)
 
     @property
-    def start(self) -> Array:
-        """The freed coordinates as declared."""
-        return self.system.start[self.columns]
+    def start(self) -> FloatArray:
+        """The coordinates of the freed values as declared."""
+        return self.system.start[self.freed_columns]
 
-    def guess(self, coordinates: Array, near: Array | None = None) -> Array:
-        """A lifted point with these freed coordinates, at which the constraints need not hold."""
-        x = (self.system.start if near is None else near[: self.system.size]).copy()
-        x[self.columns] = self.system.target = coordinates
-        return self.system.evaluate(x).lifted
+    def unsolved_point(self, coordinates: FloatArray, near: FloatArray | None = None) -> FloatArray:
+        """Pins the freed coordinates, and returns a point with them whose other unknowns are those of `near`.
 
-    def solved(self, coordinates: Array, near: Array | None = None, patient: bool = True) -> Array | None:
-        """The lifted point at which the constraints hold for these freed coordinates."""
+        With no `near`, the other unknowns take their starting values. The equations need not hold at the point.
+        """
+        unknowns = (self.system.start if near is None else near[: self.system.size]).copy()
+        unknowns[self.freed_columns] = self.system.target = coordinates
+        return self.system.evaluate(unknowns).lifted
+
+    def solved(self, coordinates: FloatArray, near: FloatArray | None = None, retry: bool = True) -> FloatArray | None:
+        """Returns the point at which the equations hold for these freed coordinates, or None if none is found.
+
+        Newton's method starts from the point `near`, or else from the solution at the declared values. If it fails,
+        `retry` allows a monotone line search and then a homotopy.
+        """
         if near is None and np.array_equal(coordinates, self.start):
-            return self._first
-        return self._solved(coordinates, self._first if near is None else near, patient)
+            return self._point_at_start
+        return self._run_newton(coordinates, self._point_at_start if near is None else near, retry)
 
     @cached_property
-    def _first(self) -> Array | None:
-        return self._solved(self.start, None, True)
+    def _point_at_start(self) -> FloatArray | None:
+        return self._run_newton(self.start, None, retry=True)
 
-    def _solved(self, coordinates: Array, near: Array | None, patient: bool) -> Array | None:
-        point, newton = self.guess(coordinates, near), self._newton
+    def _run_newton(self, coordinates: FloatArray, near: FloatArray | None, retry: bool) -> FloatArray | None:
+        """Solves the pinned system from `near`, with slower methods too if `retry`. Returns None if that fails."""
+        point = self.unsolved_point(coordinates, near)
         if self.system.size == self.space.size:
             return point
-        x = point[: self.system.size]
-        outcome = newton.solve(x)
-        if patient and not outcome.converged and not (outcome := newton.solve(x, downhill=True)).converged:
-            outcome = newton.homotopy(x)
-        return outcome.point.lifted if outcome.converged else None
+        start = point[: self.system.size]
+        result = self._newton.solve(start)
+        if retry and not result.converged:
+            result = self._newton.solve(start, downhill=True)
+        if retry and not result.converged:
+            result = self._newton.homotopy(start)
+        return result.point.lifted if result.converged else None
 
-    def outputs_at(self, point: Array) -> Array:
+    def outputs_at(self, point: FloatArray) -> FloatArray:
+        """Returns the criterion's outputs, and then the residuals of the estimate's own constraints."""
         return self.functions.values(point)[self.size :]
 
-    def economy_at(self, point: Array) -> Economy:
+    def economy_at(self, point: FloatArray) -> Economy:
+        """Returns the economy with the point's freed values and variables in place."""
         tables = self.system.tables(point[: self.system.size])
-        economy = with_freed(self.economy, self.space.freed, self.space.values(point[self.columns]))
-        return with_values(economy, {name: x for name, x in tables.items() if name not in self.space.freed})
+        economy = with_freed(self.economy, self.space.freed, self.space.values(point[self.freed_columns]))
+        return with_values(economy, {name: table for name, table in tables.items() if name not in self.space.freed})
 
     @cached_property
-    def _eliminations(self) -> tuple[Array, Elimination, Elimination]:
-        """Which entries are the system's own, and the plans for that matrix and for its transpose."""
+    def _linear_solvers(self) -> tuple[BoolArray, Elimination, Elimination]:
+        """Which Jacobian entries belong to the square system, and solvers for that matrix and for its transpose."""
         layout, ranks = self.functions.first, self.system.ranks()
-        own = layout.rows < self.size
-        rows, columns = layout.rows[own], layout.columns[own]
-        return own, Elimination(rows, columns, *ranks), Elimination(columns, rows, *ranks[::-1])
+        in_system = layout.rows < self.size
+        rows, columns = layout.rows[in_system], layout.columns[in_system]
+        return in_system, Elimination(rows, columns, *ranks), Elimination(columns, rows, *ranks[::-1])
 
-    def local(self, point: Array) -> Local:
-        """Raises LinAlgError where the constraints do not determine the variables."""
-        entries, (own, forward, _) = self.functions.jacobian(point), self._eliminations
+    def linearize(self, point: FloatArray) -> OutputLinearization:
+        """Differentiates the outputs at a solved point, by the implicit function theorem.
+
+        Raises LinAlgError where a derivative is not finite, or the equations do not determine the variables.
+        """
+        entries = self.functions.jacobian(point)
+        in_system, solver, _ = self._linear_solvers
         if not np.isfinite(entries).all():
             raise np.linalg.LinAlgError
-        solve = forward.factor(entries[own])
-        tangents = np.column_stack([solve(np.eye(1, self.size, pin)[0]) for pin in self.pins.tolist()])
-        slopes = self.functions.first.matrix(entries)[self.size :] @ tangents
-        return Local(point, point[self.columns], self.outputs_at(point), slopes, tangents, entries)
+        solve = solver.factor(entries[in_system])
+        tangents = np.column_stack([solve(np.eye(1, self.size, pin)[0]) for pin in self.pin_rows.tolist()])
+        jacobian = self.functions.first.matrix(entries)[self.size :] @ tangents
+        return OutputLinearization(
+            point, point[self.freed_columns], self.outputs_at(point), jacobian, tangents, entries
+        )
 
-    def curvature(self, local: Local, weights: Array) -> Array:
-        """The second derivatives of `weights @ outputs` in the freed coordinates, along the constraints."""
-        functions, (own, _, backward) = self.functions, self._eliminations
-        pull = functions.first.matrix(local.entries)[self.size :].T @ weights
-        multipliers = np.concatenate([backward.factor(local.entries[own])(-pull), weights])
-        upper = functions.second.matrix(functions.hessian(local.point, multipliers))
-        return local.tangents.T @ ((upper + sparse.triu(upper, 1).T) @ local.tangents)
+    def reduced_hessian(self, linearization: OutputLinearization, weights: FloatArray) -> FloatArray:
+        """Returns the Hessian of `weights @ outputs` in the freed coordinates, along the equations, of shape (n, n).
 
-    def scores(self, point: Array) -> sparse.csr_matrix:
-        """The slopes of each observation's log density in the lifted variables."""
-        runs = [(rows, columns) for piece, rows in self._terms for columns in piece.columns]
-        layout = Layout(runs, (self.outputs.observations, self.size))
-        return layout.matrix(layout.filled([x.weights * slope for x, _ in self._terms for slope in x.slopes(point)]))
+        The adjoint system gives the equations' multipliers, and the Lagrangian's Hessian is projected on the tangents.
+        """
+        functions, entries, tangents = self.functions, linearization.jacobian_entries, linearization.tangents
+        in_system, _, adjoint_solver = self._linear_solvers
+        gradient = functions.first.matrix(entries)[self.size :].T @ weights
+        multipliers = np.concatenate([adjoint_solver.factor(entries[in_system])(-gradient), weights])
+        upper_triangle = functions.second.matrix(functions.hessian(linearization.point, multipliers))
+        return tangents.T @ ((upper_triangle + sparse.triu(upper_triangle, 1).T) @ tangents)
+
+    def scores(self, point: FloatArray) -> sparse.csr_matrix:
+        """Returns the gradients of the weighted log densities, of shape (observations, lifted variables)."""
+        pattern = [(observations, columns) for x, observations in self._observed_pieces for columns in x.columns]
+        layout = Layout(pattern, (self.outputs.observations, self.size))
+        derivatives = [x.weights * derivative for x, _ in self._observed_pieces for derivative in x.slopes(point)]
+        return layout.matrix(layout.filled(derivatives))

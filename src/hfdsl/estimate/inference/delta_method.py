@@ -1,10 +1,11 @@
-"""The standard error of an estimate, or by the delta method that of anything that follows from estimates."""
+"""Finds the standard error of any result that follows from estimates, by the delta method with finite differences."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,133 +13,173 @@ from hfdsl.data.arrays.tables import Cells, Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError
-from hfdsl.estimate.common.constraints import moving_names
-from hfdsl.estimate.common.dependencies import sources_of
+from hfdsl.estimate.common.constraints import names_depending_on_unknowns
+from hfdsl.estimate.common.dependencies import find_source_blocks
+from hfdsl.estimate.common.differences import central_difference
 from hfdsl.estimate.common.estimates import NOT_IDENTIFIED, RESTRICTED, Estimates, with_freed
 from hfdsl.estimate.common.nonsmooth import has_steps
-from hfdsl.estimate.common.solving import refitted
+from hfdsl.estimate.common.solving import recalibrate
 from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import all_leaves
-from hfdsl.support.array_types import Array
-from .joint_covariance import NotJoined, joint_covariance
+from hfdsl.support.array_types import BoolArray, FloatArray
+from .joint_covariance import UnknownCorrelation, joint_covariance
 
-# The step of the differences, in standard errors. A result that jumps needs a step that spans many jumps.
-_STEP, _WIDE_STEP = 1e-3, 1.0
+# The step of a difference, in standard errors. It is too short for curvature to matter, yet far above solver error.
+_STEP = 1e-3
+# The step for a result that jumps, which must span many jumps to show their trend.
+_WIDE_STEP = 1.0
+# The relative step for a value with no standard error. It only has to show whether the result changes at all.
+_PROBE_STEP = 1e-6
+# Two solutions that differ by less than this share differ by rounding alone, and count as equal.
+_ROUNDING_TOLERANCE = 1e-11
 
-# The result when everything after a block is solved again from another economy. The key says which one that is.
-Redo = Callable[[Estimates, tuple, Callable[[], Economy]], Array]
+# `reevaluate(block, key, build_economy)` replaces the block's economy by the one built, runs all that follows the block
+# again, and returns the result in each of its rows. Calls with the same block and key may share one solution.
+Reevaluate = Callable[[Estimates, bytes, Callable[[], Economy]], FloatArray]
 
 
-def standard_error(
-    result: Expr, evaluator: Evaluator, every: Sequence[Estimates], redo: Redo
-) -> tuple[Array, list[Estimates]]:
-    """The error, and the earlier blocks that it has to take as known."""
-    blocks = [block for block in every if len(block.values)]
+class DirectEstimate(NamedTuple):
+    """The block that estimated a parameter, and its standard error in each row that is read."""
+
+    block: Estimates
+    errors: FloatArray
+
+
+def delta_standard_error(
+    result: Expr, evaluator: Evaluator, all_blocks: Sequence[Estimates], reevaluate: Reevaluate
+) -> tuple[FloatArray, list[Estimates]]:
+    """Returns the result's standard error in each of the evaluator's rows, and the blocks that it takes as known.
+
+    A result that is itself an estimate keeps the error that its block gives it, unless the errors of the earlier blocks
+    that it reads can be counted too.
+    """
+    blocks = [block for block in all_blocks if len(block.values)]
     if not blocks:
         raise ModelError("`se` is asked of a value that depends on no `estimate`")
-    if (found := own_error(result, evaluator, blocks)) is None:
-        error = _by_differences(blocks, redo, _WIDE_STEP if _jumps(result, evaluator.economy, blocks) else _STEP)
-        # A block that only keeps residuals has no values to move.
-        read = [x for block in blocks for x in sources_of(block, every[: every.index(block)])]
-        return error, [x for x in every if x in read and not len(x.values)]
-    block, own = found
-    sources = sources_of(block, every[: every.index(block)]) if block.estimation.has_sample else []
-    if sources and all(fit.influence is not None or fit.failure for x in (*sources, block) for fit in x.fits):
-        with suppress(NotJoined):
-            width = _WIDE_STEP if any(x.is_rough for x in block.fits) else _STEP
-            moving = [x for x in (*sources, block) if len(x.values)]
-            return np.where(np.isnan(own), np.nan, _by_differences(moving, redo, width)), []
-    return own, sources
+    if (direct := find_direct_estimate(result, evaluator, blocks)) is None:
+        step = _WIDE_STEP if _may_jump(result, evaluator.economy, blocks) else _STEP
+        errors = _propagate_errors(blocks, reevaluate, step)
+        # A block that only stores residuals has no values to vary.
+        sources = [source for block in blocks for source in find_source_blocks(block, all_blocks)]
+        return errors, [block for block in all_blocks if block in sources and not len(block.values)]
+    sources = find_source_blocks(direct.block, all_blocks) if direct.block.estimation.has_sample else []
+    stages = (*sources, direct.block)
+    if sources and all(fit.influence is not None or fit.failure for block in stages for fit in block.fits):
+        with suppress(UnknownCorrelation):
+            step = _WIDE_STEP if any(fit.is_nonsmooth for fit in direct.block.fits) else _STEP
+            errors = _propagate_errors([block for block in stages if len(block.values)], reevaluate, step)
+            return np.where(np.isnan(direct.errors), np.nan, errors), []
+    return direct.errors, sources
 
 
-def _jumps(result: Expr, economy: Economy, blocks: Sequence[Estimates]) -> bool:
-    model, moving = economy.model, set().union(*(moving_names(x.economy, x.estimation) for x in blocks))
-    moving |= {x.name for block in model.calibrations for x in block.free}
-    sellers = {market.entry.active for market in model.markets if market.entry}
-
-    def reads(e: Expr, wanted: set[str]) -> bool:
-        return any(isinstance(x, Ref) and x.target in wanted for x in all_leaves(e))
-
-    varies = any(reads(x, moving) for x in model.set_formulas)
-    if (sellers or varies) and reads(result, sellers | {x.name for x in model.quantities_with_role("var")}):
+def _may_jump(result: Expr, economy: Economy, blocks: Sequence[Estimates]) -> bool:
+    """Returns whether the result can jump as the estimates change: through entry, a changing set or a step function."""
+    model = economy.model
+    dependent_names = {selection.name for block in model.calibrations for selection in block.free}
+    dependent_names.update(*(names_depending_on_unknowns(block.economy, block.estimation) for block in blocks))
+    entry_flags = {market.entry.active for market in model.markets if market.entry}
+    solved_names = entry_flags | {variable.name for variable in model.quantities_with_role("var")}
+    has_changing_set = any(_reads_any(dependent_names, formula) for formula in model.set_formulas)
+    if (entry_flags or has_changing_set) and _reads_any(solved_names, result):
         return True
-    return has_steps(model, result, partial(reads, wanted=moving))
+    return has_steps(model, result, partial(_reads_any, dependent_names))
 
 
-def own_error(result: Expr, evaluator: Evaluator, blocks: Sequence[Estimates]) -> tuple[Estimates, Array] | None:
-    """If the result is itself an estimate: its block, and the error that the block gives it."""
+def _reads_any(names: set[str], expression: Expr) -> bool:
+    """Returns whether the expression reads any of these quantities, from any scenario."""
+    return any(isinstance(leaf, Ref) and leaf.target in names for leaf in all_leaves(expression))
+
+
+def find_direct_estimate(result: Expr, evaluator: Evaluator, blocks: Sequence[Estimates]) -> DirectEstimate | None:
+    """Returns the block and its errors if the result is an estimated parameter that nothing has changed since."""
+    if not isinstance(result, Ref):
+        return None
+    name, economy = result.target, evaluator.economy
     for block in reversed(blocks):
-        if isinstance(result, Ref) and result.target in block.freed and _is_as_estimated(result, evaluator, block):
-            names, own = list(block.freed), block.freed[result.target].cells
-            first = sum(block.freed[name].cells.size for name in names[: names.index(result.target)])
-            sets = tuple(evaluator.economy.elements(index.set) for index in result.indices)
-            rows = own.match(Cells(sets, tuple(map(evaluator.positions, result.indices)), evaluator.frame.size))
-            return block, np.append(block.errors[first:], np.nan)[rows]
+        if name in block.freed and economy.version(result.version).given.get(name) is block.economy.given[name]:
+            names = list(block.freed)
+            offset = sum(block.freed[earlier].cells.size for earlier in names[: names.index(name)])
+            sets = tuple(economy.elements(index.set) for index in result.indices)
+            cells_read = Cells(sets, tuple(map(evaluator.positions, result.indices)), evaluator.frame.size)
+            # A cell that was not freed has the position -1, and so picks the NaN at the end.
+            errors = np.append(block.errors[offset:], np.nan)[block.freed[name].cells.match(cells_read)]
+            return DirectEstimate(block, errors)
     return None
 
 
-def _is_as_estimated(result: Ref, evaluator: Evaluator, block: Estimates) -> bool:
-    return evaluator.economy.version(result.version).given.get(result.target) is block.economy.given[result.target]
-
-
-def is_unidentified(blocks: Sequence[Estimates], redo: Redo) -> Array:
-    """Whether the result moves with a value that is not identified."""
-    found = np.zeros(1, bool)
+def depends_on_unidentified(blocks: Sequence[Estimates], reevaluate: Reevaluate) -> BoolArray:
+    """Returns which rows of the result change when the values that are not identified are perturbed at random."""
+    changes = np.zeros(1, bool)
     for block in (x for x in blocks if NOT_IDENTIFIED in x.statuses):
-        sizes = np.random.default_rng(0).uniform(1e-6, 2e-6, len(block.values)) * (1 + np.abs(block.values))
-        moved = block.values + sizes * (np.array(block.statuses) == NOT_IDENTIFIED)
+        shares = np.random.default_rng(0).uniform(_PROBE_STEP, 2 * _PROBE_STEP, len(block.values))
+        perturbed = block.values + shares * (1 + np.abs(block.values)) * (np.array(block.statuses) == NOT_IDENTIFIED)
+        result_at = partial(_result_at, block, reevaluate)
         with suppress(ModelError):
-            found = found | (_change(_at(block, moved, redo), _at(block, block.values, redo)) != 0)
-    return found
+            changes = changes | (_subtract_ignoring_rounding(result_at(perturbed), result_at(block.values)) != 0)
+    return changes
 
 
-def _at(block: Estimates, values: Array, redo: Redo) -> Array:
-    return redo(
-        block, (values.tobytes(),), lambda: refitted(with_freed(block.economy, block.freed, values), block.estimation)
+def _result_at(block: Estimates, reevaluate: Reevaluate, values: FloatArray) -> FloatArray:
+    """Returns what the result would be if the block had estimated these values."""
+    return reevaluate(
+        block, values.tobytes(), lambda: recalibrate(with_freed(block.economy, block.freed, values), block.estimation)
     )
 
 
-def _by_differences(blocks: Sequence[Estimates], redo: Redo, width: float) -> Array:
-    """Not a number where the result moves with an estimate that has no standard error."""
-    by_block = [(block, _slopes(block, redo, width)) for block in blocks]
-    unknown = np.any([np.isnan(slopes).any(axis=0) for _, slopes in by_block], axis=0)
-    variance = joint_covariance([(block, np.nan_to_num(slopes)) for block, slopes in by_block])
-    blank = np.isnan(_at(blocks[-1], blocks[-1].values, redo))
-    return np.where(unknown | blank, np.nan, np.sqrt(np.maximum(variance, 0)))
+def _propagate_errors(blocks: Sequence[Estimates], reevaluate: Reevaluate, step: float) -> FloatArray:
+    """Returns the result's standard error by the delta method, with differences of `step` standard errors.
+
+    It is NaN where the result is, and where the result changes with an estimate that has no standard error.
+    """
+    gradients = [(block, _gradients(block, reevaluate, step)) for block in blocks]
+    undefined = np.any([np.isnan(gradient).any(axis=0) for _, gradient in gradients], axis=0)
+    variance = joint_covariance([(block, np.nan_to_num(gradient)) for block, gradient in gradients])
+    missing = np.isnan(_result_at(blocks[-1], reevaluate, blocks[-1].values))
+    return np.where(undefined | missing, np.nan, np.sqrt(np.maximum(variance, 0)))
 
 
-def _change(one: Array, other: Array) -> Array:
-    return np.where(np.isclose(one, other, rtol=1e-11, atol=0, equal_nan=True), 0, one - other)
+def _subtract_ignoring_rounding(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Returns `first - second`, but exactly 0 where the two agree to rounding or are both NaN."""
+    return np.where(np.isclose(first, second, rtol=_ROUNDING_TOLERANCE, atol=0, equal_nan=True), 0, first - second)
 
 
-def _slopes(block: Estimates, redo: Redo, width: float) -> Array:
-    result = partial(_at, block, redo=redo)
-    if block.kept and np.nan_to_num(_change(result(block.values), redo(block, (), lambda: _shaken(block)))).any():
-        message = f"this reads `{block.kept[0]}`, which does not follow a change in {block.estimation.origin.label}"
-        raise NotJoined(message, hint="Add a line such as `bootstrap 200 by firm` to the estimate.")
-    slopes, errors = [], block.errors
-    for at, (value, error) in enumerate(zip(block.values, errors, strict=True)):
+def _gradients(block: Estimates, reevaluate: Reevaluate, step_in_errors: float) -> FloatArray:
+    """Returns the result's derivatives in the block's values by central differences, of shape (values, result rows).
+
+    An entry is NaN where the result changes with a value that has no standard error. Raises UnknownCorrelation if the
+    result reads a by-product of the block, since that would not change with the values.
+    """
+    unchanged = partial(_result_at, block, reevaluate, block.values)
+
+    def try_result_at(values: FloatArray) -> FloatArray | None:
+        # An estimate may lie within a step of its bound.
+        with suppress(ModelError):
+            return _result_at(block, reevaluate, values)
+        return None
+
+    if block.by_products:
+        before, after = unchanged(), reevaluate(block, b"", partial(_perturb_by_products, block))
+        if np.nan_to_num(_subtract_ignoring_rounding(before, after)).any():
+            label = block.estimation.origin.label
+            message = f"this reads `{block.by_products[0]}`, which does not follow a change in {label}"
+            raise UnknownCorrelation(message, hint="Add a line such as `bootstrap 200 by firm` to the estimate.")
+    gradients = []
+    for position, (value, error) in enumerate(zip(block.values, block.errors, strict=True)):
         if np.isnan(value):
-            slopes.append(np.zeros_like(result(block.values)))
+            gradients.append(np.zeros_like(unchanged()))
             continue
-        step, ends = width * error if np.isfinite(error) else 1e-6 * (1 + abs(value)), []
-        for sign in (1, -1):
-            values = block.values.copy()
-            values[at] += sign * step
-            try:
-                ends.append(result(values))
-            except ModelError:
-                # An estimate may lie within a step of its bound.
-                ends.append(None)
-        reach = step * sum(end is not None for end in ends)
-        change = _change(*(result(block.values) if end is None else end for end in ends))
-        regular = np.isfinite(error) or block.statuses[at] == RESTRICTED
-        slopes.append(change / reach if regular and reach else np.where(change == 0, 0, np.nan))
-    return np.array(slopes)
+        step = np.zeros(len(block.values))
+        step[position] = step_in_errors * error if np.isfinite(error) else _PROBE_STEP * (1 + abs(value))
+        change, span = central_difference(try_result_at, block.values, step, unchanged, _subtract_ignoring_rounding)
+        distance = step[position] * span
+        has_variance = np.isfinite(error) or block.statuses[position] == RESTRICTED
+        gradients.append(change / distance if has_variance and distance else np.where(change == 0, 0, np.nan))
+    return np.array(gradients)
 
 
-def _shaken(block: Estimates) -> Economy:
-    tables, random = {name: block.economy.table(name) for name in block.kept}, np.random.default_rng(0)
+def _perturb_by_products(block: Estimates) -> Economy:
+    """Returns the block's economy with a small random change in each parameter that it set without freeing it."""
+    tables, random = {name: block.economy.table(name) for name in block.by_products}, np.random.default_rng(0)
     return block.economy.with_changes(
         {name: Table(x.cells, x.values * (1 + _STEP * random.random(len(x.values)))) for name, x in tables.items()}
     )

@@ -1,4 +1,4 @@
-"""The covariance of what moves with the estimates of one block or several."""
+"""Finds the covariance of linear functions of the estimates of one block or several, whose errors may be correlated."""
 
 from __future__ import annotations
 
@@ -11,139 +11,166 @@ from hfdsl.data.arrays.frame import as_codes
 from hfdsl.errors import ModelError, listing
 from hfdsl.estimate.common.covariance import outer_products
 from hfdsl.estimate.common.estimates import Estimates
-from hfdsl.estimate.common.groups import group_numbers, own_group
+from hfdsl.estimate.common.groups import group_numbers, observation_groups, own_group
+from hfdsl.model.check.criteria import Criterion
 from hfdsl.model.ir.model import Domain, ancestry
 from hfdsl.model.ir.nodes import IndexLetter
 from hfdsl.model.ir.rewrite import letters_in
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray, IntArray
 
-# Each block, with a row of slopes for each of its values.
-Slopes = Sequence[tuple[Estimates, Array]]
-
-
-class NotJoined(ModelError):
-    """Nothing says how the errors of some blocks are correlated."""
+# Pairs each block with the derivatives of m results in its values, of shape (values, m).
+BlockGradients = Sequence[tuple[Estimates, FloatArray]]
 
 
-def joint_covariance(by_block: Slopes, whole: bool = False) -> Array:
-    """Only the diagonal, unless `whole`. Unless `whole`, what a block inherits must be in the earlier blocks' slopes.
+class UnknownCorrelation(ModelError):
+    """Raised when nothing says how the errors of some blocks or groups are correlated."""
 
-    Blocks that share observations add up each observation's influence, which makes the result robust.
+
+def joint_covariance(gradients: BlockGradients, full: bool = False) -> FloatArray:
+    """Returns the variances of m results, of shape (m,), or with `full` their covariance, of shape (m, m).
+
+    For blocks that share observations, the influences of each observation or cluster add up across the blocks, as in a
+    stacked sandwich estimator. Without `full`, the error that a minimum distance inherits from an earlier block is
+    counted through that block's gradient, which must therefore be a total derivative.
     """
-    by_block = [(block, slopes) for block, slopes in by_block if slopes.any()] or by_block[:1]
-    sampled = [(block, slopes) for block, slopes in by_block if block.estimation.has_sample]
-    if len(by_block) == 1 and (sampled or whole):
-        return _of_block(*by_block[0], whole)
-    if whole and len(sampled) < len(by_block):
-        raise _not_joined(by_block)
+    gradients = [(block, gradient) for block, gradient in gradients if gradient.any()] or gradients[:1]
+    sampled = [(block, gradient) for block, gradient in gradients if block.estimation.has_sample]
+    unsampled = [(block, gradient) for block, gradient in gradients if not block.estimation.has_sample]
+    if len(gradients) == 1 and (sampled or full):
+        return _covariance_within_block(*gradients[0], full)
+    if full and unsampled:
+        raise _unknown_correlation(gradients)
     if len(sampled) < 2:
-        rest = [pair for pair in by_block if not pair[0].estimation.has_sample]
-        return sum(_of_block(*pair, whole) for pair in sampled) + _forms(rest, "apart", whole)
-    influences: list[Array] = [_influence(block, slopes) for block, slopes in sampled]
-    units = _shared_units([block for block, _ in sampled])
-    simulated = [set(getattr(block.estimation, "simulated", ())) for block, _ in by_block]
-    if units is None or any(x is None for x in influences) or sum(map(len, simulated)) > len(set().union(*simulated)):
-        raise _not_joined(by_block)
-    totals = np.zeros((max(x.max() for x in units) + 1, sampled[0][1].shape[1]))
-    for own, influence in zip(units, influences, strict=True):
-        np.add.at(totals, own, influence)
-    return (outer_products(totals) if whole else (totals**2).sum(axis=0)) + _forms(by_block, "apart", whole)
+        sampling = _covariance_within_block(*sampled[0], full) if sampled else 0
+        return sampling + _sum_over_groups(unsampled, full, nonsampling=True)
+
+    influences = [x for block, gradient in sampled if (x := _influence_on_results(block, gradient)) is not None]
+    units = _common_sampling_units([block for block, _ in sampled])
+    simulated = [set(block.estimation.simulated) for block, _ in gradients if isinstance(block.estimation, Criterion)]
+    share_draws = sum(map(len, simulated)) > len(set().union(*simulated))
+    if units is None or len(influences) < len(sampled) or share_draws:
+        raise _unknown_correlation(gradients)
+    totals = np.zeros((max(codes.max() for codes in units) + 1, influences[0].shape[1]))
+    for codes, influence in zip(units, influences, strict=True):
+        np.add.at(totals, codes, influence)
+    sampling = outer_products(totals) if full else (totals**2).sum(axis=0)
+    return sampling + _sum_over_groups(gradients, full, nonsampling=True)
 
 
-def _of_block(block: Estimates, slopes: Array, whole: bool) -> Array:
-    """Its groups are independent, unless they share observations or clusters."""
-    found = _forms([(block, slopes)], "covariance", whole)
-    moving = np.array([slopes[fit.rows].any(axis=0) for fit in block.fits])
-    spanning = np.full(slopes.shape[1], moving.any(axis=1).sum() > 1) if whole else moving.sum(axis=0) > 1
-    if not spanning.any() or not (ways := _ways_across_groups(block)):
-        return found
-    if (influence := _influence(block, slopes[:, spanning])) is None:
+def _covariance_within_block(block: Estimates, gradient: FloatArray, full: bool) -> FloatArray:
+    """Returns the variances, or the `full` covariance, of results with this gradient in one block's values.
+
+    The block's groups count as independent, unless they share observations or clusters.
+    """
+    covariance = _sum_over_groups([(block, gradient)], full)
+    reads_group = np.array([gradient[fit.rows].any(axis=0) for fit in block.fits])
+    spans_groups = (
+        np.full(gradient.shape[1], reads_group.any(axis=1).sum() > 1) if full else reads_group.sum(axis=0) > 1
+    )
+    if not spans_groups.any() or not (clusters := _clusters_across_groups(block)):
+        return covariance
+    if (influence := _influence_on_results(block, gradient[:, spans_groups])) is None:
         message = f"this depends on groups of {block.estimation.origin.label} that share observations or clusters"
         hint = "Add a line such as `bootstrap 200 by firm` to it."
-        raise NotJoined(f"{message}, and nothing says how their errors go together", hint=hint)
-    apart = _forms([(block, slopes[:, spanning])], "apart", whole)
-    if whole:
-        return outer_products(influence, ways) + apart
-    found[spanning] = np.array([outer_products(x[:, None], ways)[0, 0] for x in influence.T]) + apart
-    return found
+        raise UnknownCorrelation(f"{message}, and nothing says how their errors go together", hint=hint)
+    nonsampling = _sum_over_groups([(block, gradient[:, spans_groups])], full, nonsampling=True)
+    if full:
+        return outer_products(influence, clusters) + nonsampling
+    covariance[spans_groups] = np.array([outer_products(x[:, None], clusters)[0, 0] for x in influence.T]) + nonsampling
+    return covariance
 
 
-def _ways_across_groups(block: Estimates) -> list[Array]:
-    """Each observation's cluster for each way of clustering, or else its element; nothing if none lies in two groups."""
-    own, economy = block.estimation, block.economy
-    if len(block.fits) < 2 or not own.has_sample:
+def _clusters_across_groups(block: Estimates) -> list[IntArray]:
+    """Returns each observation's cluster for each way of clustering, or nothing if no cluster lies in two groups.
+
+    In a block without clusters, the observations that differ only in their group form a cluster.
+    """
+    estimation, group_count = block.estimation, len(block.fits)
+    if group_count < 2 or not estimation.has_sample:
         return []
-    evaluator = economy.evaluator(own.observations, Need.NONE)
-    ways = [as_codes(evaluator.values(cluster))[0] for cluster in own.clusters]
-    if not ways:
-        ways = [np.zeros(evaluator.frame.size, int)]
-        for positions in (evaluator.positions(x) for x in own.observations.letters if x not in own.groups.letters):
-            ways = [as_codes(ways[0] * (positions.max() + 1) + positions)[0]]
-    numbers = group_numbers(economy, own.groups, own.observations, own.group_indices)
-    pairs = (np.unique((codes * len(block.fits) + numbers)[codes >= 0]) for codes in ways)
-    # A row with no cluster was left out, and has no influence.
-    return [x + 1 for x in ways] if any((np.diff(x // len(block.fits)) == 0).any() for x in pairs) else []
+    evaluator = block.economy.evaluator(estimation.observations, Need.NONE)
+    clusterings = [as_codes(evaluator.values(cluster))[0] for cluster in estimation.clusters]
+    if not clusterings:
+        codes: IntArray = np.zeros(evaluator.frame.size, int)
+        for letter in (x for x in estimation.observations.letters if x not in estimation.groups.letters):
+            positions = evaluator.positions(letter)
+            codes = as_codes(codes * (positions.max() + 1) + positions)[0]
+        clusterings = [codes]
+    groups = observation_groups(block.economy, estimation)
+    for codes in clusterings:
+        cluster_group_pairs = np.unique((codes * group_count + groups)[codes >= 0])
+        if (np.diff(cluster_group_pairs // group_count) == 0).any():
+            # A row with the code -1 was left out and has no influence, so it may as well be a cluster.
+            return [clustering + 1 for clustering in clusterings]
+    return []
 
 
-def _not_joined(by_block: Slopes) -> NotJoined:
-    blocks = listing(block.estimation.name for block, _ in by_block)
-    hint = "Add a line such as `bootstrap 200 by firm` to one of them."
-    return NotJoined(
-        f"this depends on the estimates {blocks}, and nothing says how their errors go together", hint=hint
-    )
+def _unknown_correlation(gradients: BlockGradients) -> UnknownCorrelation:
+    names = listing(block.estimation.name for block, _ in gradients)
+    message = f"this depends on the estimates {names}, and nothing says how their errors go together"
+    return UnknownCorrelation(message, hint="Add a line such as `bootstrap 200 by firm` to one of them.")
 
 
-def _forms(by_block: Slopes, part: str, whole: bool) -> Array:
-    total = 0.0
-    for block, slopes in by_block:
+def _sum_over_groups(gradients: BlockGradients, full: bool, nonsampling: bool = False) -> FloatArray:
+    """Returns the sum of G'VG over all groups of the blocks, or only its diagonal unless `full`.
+
+    G holds the group's rows of the gradient, and V is its covariance, or the `nonsampling` part of that.
+    """
+    total: FloatArray = np.zeros(())
+    for block, gradient in gradients:
         for fit in block.fits:
-            used = np.flatnonzero(slopes[fit.rows].any(axis=1))
-            own, matrix = slopes[fit.rows[used]], getattr(fit, part)
-            product = 0 * own if matrix is None else matrix[np.ix_(used, used)] @ own
-            total = total + (own.T @ product if whole else (own * product).sum(axis=0))
+            # Values that no result reads may have a covariance of NaN.
+            used = np.flatnonzero(gradient[fit.rows].any(axis=1))
+            rows, covariance = gradient[fit.rows[used]], fit.apart if nonsampling else fit.covariance
+            product = 0 * rows if covariance is None else covariance[np.ix_(used, used)] @ rows
+            total = total + (rows.T @ product if full else (rows * product).sum(axis=0))
     return total
 
 
-def _influence(block: Estimates, slopes: Array) -> Array | None:
-    own = block.estimation
-    numbers = group_numbers(block.economy, own.groups, own.observations, own.group_indices)
-    found = np.zeros((len(numbers), slopes.shape[1]))
+def _influence_on_results(block: Estimates, gradient: FloatArray) -> FloatArray | None:
+    """Returns each observation's influence on m results with this gradient, of shape (observations, m).
+
+    Returns None if a group that the results read has recorded no influence.
+    """
+    groups = observation_groups(block.economy, block.estimation)
+    influence = np.zeros((len(groups), gradient.shape[1]))
     for group, fit in enumerate(block.fits):
-        if slopes[fit.rows].any():
+        if gradient[fit.rows].any():
             if fit.influence is None:
                 return None
-            found[slice(None) if len(fit.influence) == len(found) else numbers == group] += (
-                fit.influence @ slopes[fit.rows]
-            )
-    return found
+            observations = slice(None) if len(fit.influence) == len(influence) else groups == group
+            influence[observations] += fit.influence @ gradient[fit.rows]
+    return influence
 
 
-def _shared_units(blocks: Sequence[Estimates]) -> list[Array] | None:
-    """Numbers each block's observations so that those which may be correlated have one number."""
-    own, economy = [block.estimation for block in blocks], blocks[-1].economy
-    clusters = {cluster for x in own for cluster in x.clusters}
+def _common_sampling_units(blocks: Sequence[Estimates]) -> list[IntArray] | None:
+    """Numbers each block's observations so that any which may be correlated, in whatever block, share a number.
+
+    The unit is the blocks' one cluster, or else an observation of the block that all the others' observations lie
+    within. Returns None if there is no such unit.
+    """
+    samples, economy = [block.estimation.observations for block in blocks], blocks[-1].economy
+    clusters = {cluster for block in blocks for cluster in block.estimation.clusters}
     if len(clusters) > 1:
         return None
     if clusters:
         (cluster,) = clusters
-        if not all(letters_in(cluster) <= set(x.observations.letters) for x in own):
+        if not all(letters_in(cluster) <= set(sample.letters) for sample in samples):
             return None
-        values = [economy.evaluator(x.observations).values(cluster) for x in own]
+        values = [economy.evaluator(sample).values(cluster) for sample in samples]
         codes = as_codes(np.concatenate(values))[0]
         return np.split(codes, np.cumsum([len(x) for x in values])[:-1]) if codes.min() >= 0 else None
-    finest = [_finest(x.observations, block) for x, block in zip(own, blocks, strict=True)]
-    for letters_of_one in finest:
-        wanted = Domain(letters_of_one)
-        indices = [own_group(economy, wanted, x) for x in finest]
-        if all(x is not None for x in indices):
-            return [
-                group_numbers(economy, wanted, x.observations, at or ()) for x, at in zip(own, indices, strict=True)
-            ]
+    letters_by_block = [_sampling_unit_letters(block) for block in blocks]
+    for unit in map(Domain, letters_by_block):
+        indices = [own_group(economy, unit, letters) for letters in letters_by_block]
+        if None not in indices:
+            return [group_numbers(economy, unit, sample, x or ()) for sample, x in zip(samples, indices, strict=True)]
     return None
 
 
-def _finest(observations: Domain, block: Estimates) -> tuple[IndexLetter, ...]:
-    """The letters that tell observations apart: a firm's, but not its sector's."""
-    above = {x.set for letter in observations.letters for x in ancestry(letter, block.economy.model.sets)[1:]}
-    shared = block.estimation.groups.letters if _ways_across_groups(block) else ()
-    return tuple(letter for letter in observations.letters if letter.set not in above and letter not in shared)
+def _sampling_unit_letters(block: Estimates) -> tuple[IndexLetter, ...]:
+    """Returns the letters that tell the block's independent observations apart: a firm's, but not its sector's."""
+    letters = block.estimation.observations.letters
+    parent_sets = {index.set for letter in letters for index in ancestry(letter, block.economy.model.sets)[1:]}
+    correlated = block.estimation.groups.letters if _clusters_across_groups(block) else ()
+    return tuple(letter for letter in letters if letter.set not in parent_sets and letter not in correlated)

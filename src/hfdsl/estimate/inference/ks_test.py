@@ -1,4 +1,4 @@
-"""The two-sample Kolmogorov-Smirnov test."""
+"""Evaluates `ks_distance` and `ks_p_value` with SciPy's two-sample Kolmogorov-Smirnov test."""
 
 from __future__ import annotations
 
@@ -10,28 +10,35 @@ from hfdsl.data.arrays.frame import distinct_rows
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
 from hfdsl.model.ir.nodes import Reduce
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray, IntArray
 
 
-def kolmogorov_smirnov(evaluator: Evaluator, one: Reduce, other: Reduce, wants_p: bool) -> Array:
-    """Each sample is what a reduction runs over. Not a number where one is empty or has a value that is none."""
+def kolmogorov_smirnov(evaluator: Evaluator, first: Reduce, second: Reduce, p_value: bool) -> FloatArray:
+    """Returns the test's statistic, or its `p_value`, in each of the evaluator's rows.
+
+    The two samples are the terms that the two reductions run over. The result is NaN where one is empty or holds NaN.
+    """
     from scipy.stats import ks_2samp
 
-    (firsts, own), (seconds, theirs) = _samples(evaluator, one), _samples(evaluator, other)
-    rows, inverse = distinct_rows([own, theirs], [len(firsts), len(seconds)], evaluator.frame.size)
-    found = np.full(len(rows), np.nan)
-    for at, row in enumerate(rows):
-        pair = firsts[own[row]], seconds[theirs[row]]
-        if all(map(len, pair)):
+    first_samples, first_of_row = _samples_of(evaluator, first)
+    second_samples, second_of_row = _samples_of(evaluator, second)
+    counts = [len(first_samples), len(second_samples)]
+    rows, inverse = distinct_rows([first_of_row, second_of_row], counts, evaluator.frame.size)
+    results = np.full(len(rows), np.nan)
+    for position, row in enumerate(rows):
+        samples = first_samples[first_of_row[row]], second_samples[second_of_row[row]]
+        if all(map(len, samples)):
             with warnings.catch_warnings():
-                # SciPy says so when it takes the asymptotic distribution for the exact one.
+                # SciPy warns when it takes the asymptotic distribution in place of the exact one.
                 warnings.simplefilter("ignore", RuntimeWarning)
-                found[at] = ks_2samp(*pair)[wants_p]
-    return found[inverse]
+                test = ks_2samp(*samples)
+            results[position] = test.pvalue if p_value else test.statistic
+    return results[inverse]
 
 
-def _samples(evaluator: Evaluator, leaf: Reduce) -> tuple[list[Array], Array]:
-    groups, inverse, key = groups_of(evaluator, leaf)
-    terms = terms_of(evaluator, leaf, groups, key, leaf.rule.conditions)
-    values = evaluator.on(terms).numbers(leaf.rule.operands[0])[np.argsort(terms.origins, kind="stable")]
-    return np.split(values, np.cumsum(np.bincount(terms.origins, minlength=groups.size))[:-1]), inverse
+def _samples_of(evaluator: Evaluator, reduction: Reduce) -> tuple[list[FloatArray], IntArray]:
+    """Returns the distinct samples that a reduction runs over, and which of them each of the evaluator's rows has."""
+    groups, sample_of_row, key = groups_of(evaluator, reduction)
+    terms = terms_of(evaluator, reduction, groups, key, reduction.rule.conditions)
+    values = evaluator.on(terms).numbers(reduction.rule.operands[0])[np.argsort(terms.origins, kind="stable")]
+    return np.split(values, np.cumsum(np.bincount(terms.origins, minlength=groups.size))[:-1]), sample_of_row

@@ -1,11 +1,11 @@
-"""Economies like a given one, with its data resampled or its draws made anew."""
+"""Copies an economy with its data resampled, for the bootstrap, or with fresh draws, for simulation error."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 
@@ -18,182 +18,209 @@ from hfdsl.data.evaluation.text_keys import defining_column
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import FromTable, Model, ancestry
-from hfdsl.model.ir.nodes import Column, Uniform
+from hfdsl.model.ir.nodes import Column, Leaf, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, IntArray
 
 
-class _Variant(Economy):
-    """Knows nothing that was worked out from the original, but its files."""
+class _AlteredEconomy(Economy):
+    """The base of economies that read other data or draws than the one they are copied from."""
 
     @classmethod
-    def of(cls, economy: Economy, **fields: Any) -> Any:
-        other = economy.with_changes()
-        other.__class__ = cls
-        vars(other).update(fields, _memory={key: x for key, x in other._memory.items() if key[0] in ("file", "table")})
-        return other
+    def copy_of(cls, economy: Economy) -> Self:
+        """Returns the economy as an instance of this class, with nothing memoized but the tables it has read."""
+        copy = cls.__new__(cls)
+        vars(copy).update(vars(economy.with_changes()))
+        copy._memory = {key: entry for key, entry in copy._memory.items() if key[0] in ("file", "table")}
+        return copy
 
 
-class _Redrawn(_Variant):
+class _RedrawnEconomy(_AlteredEconomy):
+    """An economy with the data of the `original`, but other draws for the elements of `redrawn_sets`."""
+
     original: Economy
-    sets: Collection[str]
-    number: int
+    redrawn_sets: Collection[str]
+    replication: int
 
     def sheet(self, name: str) -> Sheet:
+        """Returns the original's table."""
         return self.original.sheet(name)
 
     def uniforms(self, leaf: Uniform) -> Table:
+        """Returns this replication's draws if the leaf runs over a redrawn set, and else those of the original."""
         table = self.original.uniforms(leaf)
-        if not any(x.set in self.sets for index in leaf.indices for x in ancestry(index, self.model.sets)):
+        if not any(x.set in self.redrawn_sets for index in leaf.indices for x in ancestry(index, self.model.sets)):
             return table
-        fresh = Uniform(f"{leaf.stream} #{self.number}", leaf.indices, leaf.stratified)
+        fresh = Uniform(f"{leaf.stream} #{self.replication}", leaf.indices, leaf.stratified)
         return self.memoize(("draws", fresh), lambda: draw_uniforms(self.seed, fresh, table.cells))
 
 
-def redrawn(economy: Economy, sets: Collection[str], number: int) -> Economy:
-    """With the `number`-th other draws for the elements of these sets."""
-    return _Redrawn.of(economy, original=economy, sets=sets, number=number)
+def with_fresh_draws(economy: Economy, sets: Collection[str], replication: int) -> Economy:
+    """Returns the economy with other draws for these sets and those within them. Each `replication` has its own."""
+    redrawn = _RedrawnEconomy.copy_of(economy)
+    redrawn.original, redrawn.redrawn_sets, redrawn.replication = economy, sets, replication
+    return redrawn
 
 
-class _Resampled(_Variant):
+class _ResampledEconomy(_AlteredEconomy):
+    """One bootstrap sample. Unit `i` of it has the data and the draws of unit `sources[i]` of the original."""
+
     resampler: Resampler
-    sources: Array
+    sources: IntArray
 
     def sheet(self, name: str) -> Sheet:
-        return self.memoize(("resampled", name), lambda: self.resampler.sheet(name, self.sources))
+        """Returns the table with the rows of the units that were drawn."""
+        return self.memoize(("resampled", name), lambda: self.resampler.resample_sheet(name, self.sources))
 
     def uniforms(self, leaf: Uniform) -> Table:
-        return self.moved(self.resampler.economy.uniforms(leaf), super().uniforms(leaf))
+        """Returns the draws that each element's source has in the original."""
+        return self._from_sources(self.resampler.economy.uniforms(leaf), super().uniforms(leaf))
 
-    def moved(self, original: Table, fresh: Table) -> Table:
-        """Each cell has the value of the cell that it was drawn from."""
-        cells = fresh.cells
-        origins = [self._origins(own.name) for own in cells.sets]
-        if all(x is None for x in origins):
-            return fresh
-        positions = tuple(at if x is None else x[at] for x, at in zip(origins, cells.positions, strict=True))
-        sets = tuple(
-            own if x is None else self.resampler.economy.elements(own.name)
-            for x, own in zip(origins, cells.sets, strict=True)
-        )
-        places = original.cells.match(Cells(sets, positions, cells.size))
-        return Table(cells, np.where(places < 0, fresh.values, original.take(places)))
+    def resample_given(self, name: str, given: Table) -> Table:
+        """Resamples the cells of a parameter that were set from outside. A cell is set if its source is."""
+        table = self.resampler.economy.table(name)
+        is_given = Table(table.cells, given.cells.match(table.cells) >= 0)
+        return self._from_sources(table, table).only(np.flatnonzero(self._from_sources(is_given, is_given).values))
 
-    def _origins(self, name: str) -> Array | None:
-        """For the drawn set and those counted in it, where each element stood in the original, or -1."""
-        own, original = self.elements(name), self.resampler.economy.elements(name)
-        if name == self.resampler.unit:
-            return self.sources[original.positions_of(own)]
-        if own.counted_in is None or original.parents is None or (above := self._origins(own.counted_in.name)) is None:
+    def _from_sources(self, original: Table, default: Table) -> Table:
+        """Returns `default`, but with the value in `original` of each cell's source, where there is one."""
+        cells = default.cells
+        sources_by_set = [self._source_positions(elements.name) for elements in cells.sets]
+        if all(sources is None for sources in sources_by_set):
+            return default
+        sets, positions = list(cells.sets), list(cells.positions)
+        for axis, sources in enumerate(sources_by_set):
+            if sources is not None:
+                sets[axis], positions[axis] = self.resampler.economy.elements(sets[axis].name), sources[positions[axis]]
+        rows = original.cells.match(Cells(tuple(sets), tuple(positions), cells.size))
+        return Table(cells, np.where(rows < 0, default.values, original.take(rows)))
+
+    def _source_positions(self, set_name: str) -> IntArray | None:
+        """Returns the position in the original of each element's source, or -1 for an element with none.
+
+        Returns None unless the set is the resampled one, or is declared by a `count` within it.
+        """
+        elements, original = self.elements(set_name), self.resampler.economy.elements(set_name)
+        if set_name == self.resampler.unit:
+            return self.sources[original.positions_of(elements)]
+        if elements.counted_in is None or original.parents is None:
             return None
-        found = np.searchsorted(original.parents, above[own.parents]) + own.places_in_parent
-        return np.where(found < np.searchsorted(original.parents, above[own.parents], side="right"), found, -1)
+        if (sources_of_parents := self._source_positions(elements.counted_in.name)) is None:
+            return None
+        parents = sources_of_parents[elements.parents]
+        positions = np.searchsorted(original.parents, parents) + elements.places_in_parent
+        return np.where(positions < np.searchsorted(original.parents, parents, side="right"), positions, -1)
 
 
 class Resampler:
-    """Draws a set's elements with replacement, within their parents.
+    """Draws the elements of the set `unit` with replacement, within their parents: a stratified cluster bootstrap.
 
-    The set keeps its keys: each takes on all rows and draws of the element drawn for it, so lags and nests hold.
+    The set keeps its keys. Each takes on all rows and draws of the element drawn for it, so lags and nests still hold.
     """
 
     def __init__(self, economy: Economy, unit: str) -> None:
         self.economy, self.unit, self._elements = economy, unit, economy.elements(unit)
         parents = self._elements.parents
         strata = np.zeros(len(self._elements), int) if parents is None else parents
-        self._order, sizes = np.argsort(strata, kind="stable"), np.bincount(strata)
-        self._firsts, self._sizes = (np.cumsum(sizes) - sizes)[strata], sizes[strata]
+        self._by_stratum, sizes = np.argsort(strata, kind="stable"), np.bincount(strata)
+        self._stratum_starts, self._stratum_sizes = (np.cumsum(sizes) - sizes)[strata], sizes[strata]
         if sizes.max() < 2:
             raise ModelError(f"there is only one `{unit}` to draw{'' if parents is None else ' in each parent'}")
-        self._units = {name: self._units_of(economy.sheet(name)) for name in economy.model.tables}
-        drawn = (x for x in _leaves(economy.model) if isinstance(x, Uniform))
-        if all(x is None for x in self._units.values()) and not any(
-            i.set in self.varying for x in drawn for i in x.indices
-        ):
+        self._row_units = {name: self._find_row_units(economy.sheet(name)) for name in economy.model.tables}
+        drawn_sets = {i.set for x in _formula_leaves(economy.model) if isinstance(x, Uniform) for i in x.indices}
+        has_data = any(units is not None for units in self._row_units.values())
+        if not has_data and not any(name in self.resampled_sets for name in drawn_sets):
             raise ModelError(f"no table or draw has a value for each `{unit}`, so there is nothing to resample")
 
-    def drawn(self, number: int) -> Economy:
-        random = np.random.default_rng([self.economy.seed, number])
-        sources = self._order[self._firsts + random.integers(self._sizes)]
-        other: _Resampled = _Resampled.of(self.economy, resampler=self, sources=sources)
-        tables = {name: x for name, x in other.given.items() if isinstance(x, Table)}
-        return other.with_changes({name: self._moved(other, name, x) for name, x in tables.items()})
-
-    def _moved(self, other: _Resampled, name: str, given: Table) -> Table:
-        """A cell is given if the cell that it was drawn from is."""
-        whole = self.economy.table(name)
-        marks = Table(whole.cells, given.cells.match(whole.cells) >= 0)
-        return other.moved(whole, whole).only(np.flatnonzero(other.moved(marks, marks).values))
+    def draw_economy(self, replication: int) -> Economy:
+        """Returns the bootstrap sample that the economy's seed and this number decide."""
+        random = np.random.default_rng([self.economy.seed, replication])
+        sample = _ResampledEconomy.copy_of(self.economy)
+        sample.resampler = self
+        sample.sources = self._by_stratum[self._stratum_starts + random.integers(self._stratum_sizes)]
+        tables = {name: given for name, given in sample.given.items() if isinstance(given, Table)}
+        return sample.with_changes({name: sample.resample_given(name, table) for name, table in tables.items()})
 
     @cached_property
-    def varying(self) -> set[str]:
-        """The sets whose elements are not the same ones from draw to draw."""
-        sets = self.economy.model.sets
-        roots = {self.unit, *self._inside}
-        return {name for name, x in sets.items() if any(above.set in roots for above in ancestry(x.letter, sets))}
+    def resampled_sets(self) -> set[str]:
+        """The sets whose elements differ from sample to sample: the unit, and all that lie within it."""
+        sets, roots = self.economy.model.sets, {self.unit, *self._nested_sets}
+        return {name for name, x in sets.items() if any(index.set in roots for index in ancestry(x.letter, sets))}
 
     @cached_property
-    def _inside(self) -> dict[str, Array]:
-        """The other sets from tables whose every element lies in one unit, and which unit that is."""
-        economy, found = self.economy, dict[str, Array]()
-        above = {x.set for x in ancestry(economy.model.sets[self.unit].letter, economy.model.sets)}
-        tables = {
-            name: x for name, x in economy.model.members.items() if isinstance(x, FromTable) and name not in above
+    def _nested_sets(self) -> dict[str, IntArray]:
+        """The sets from tables whose every element lies in a single unit, with the position of that unit."""
+        economy, model = self.economy, self.economy.model
+        enclosing = {index.set for index in ancestry(model.sets[self.unit].letter, model.sets)}
+        candidates = {
+            name: x for name, x in model.members.items() if isinstance(x, FromTable) and name not in enclosing
         }
-        for name, members in (item for _ in tables for item in tables.items() if item[0] not in found):
+        nested: dict[str, IntArray] = {}
+        # A set may be tied to the unit through another, so there is a pass for each link that such a chain could have.
+        for name, members in list(candidates.items()) * len(candidates):
             sheet = economy.sheet(members.table)
-            if (units := self._units_of(sheet, found)) is not None:
-                own = economy.elements(name).locate(_keys(sheet, defining_column(economy, members) or ROW))
-                homes = np.full(len(economy.elements(name)), -1)
-                homes[own] = units
-                if np.array_equal(homes[own], units):
-                    found[name] = homes
-        return found
+            if name not in nested and (row_units := self._find_row_units(sheet, nested)) is not None:
+                row_elements = economy.elements(name).locate(_row_keys(sheet, defining_column(economy, members) or ROW))
+                element_units = np.full(len(economy.elements(name)), -1)
+                element_units[row_elements] = row_units
+                if np.array_equal(element_units[row_elements], row_units):
+                    nested[name] = element_units
+        return nested
 
-    def _units_of(self, sheet: Sheet, inside: dict[str, Array] | None = None) -> Array | None:
-        """Each row's unit, or -1; None if the table does not say."""
-        homes = {self.unit: np.arange(len(self._elements)), **(self._inside if inside is None else inside)}
-        for name, home in homes.items():
-            if column := self._column(name, sheet):
-                return np.append(home, -1)[self.economy.elements(name).locate(_keys(sheet, column))]
+    def _find_row_units(self, sheet: Sheet, nested: dict[str, IntArray] | None = None) -> IntArray | None:
+        """Returns the position of each row's unit, or -1. Returns None if no column names a unit or a set within one.
+
+        `nested` stands in for `_nested_sets` while those are still being found.
+        """
+        units_by_set = {self.unit: np.arange(len(self._elements)), **(self._nested_sets if nested is None else nested)}
+        for name, element_units in units_by_set.items():
+            if column := self._find_key_column(name, sheet):
+                return np.append(element_units, -1)[self.economy.elements(name).locate(_row_keys(sheet, column))]
         return None
 
-    def _column(self, name: str, sheet: Sheet) -> str | None:
-        read = (x for x in _leaves(self.economy.model) if isinstance(x, Column) and x.table == sheet.name)
-        named = {column for x in read for index, column in zip(x.indices, x.by, strict=False) if index.set == name}
+    def _find_key_column(self, set_name: str, sheet: Sheet) -> str | None:
+        """Returns the column of the table that holds keys of the set, if any. Raises ModelError if several do."""
+        reads = (x for x in _formula_leaves(self.economy.model) if isinstance(x, Column) and x.table == sheet.name)
+        named = {column for x in reads for index, column in zip(x.indices, x.by, strict=False) if index.set == set_name}
         if len(named) > 1:
             hint = "Draw the table's rows instead: declare `set pair[p] = rows(TABLE)`, and write `by pair`."
-            raise ModelError(f"a row of {sheet.source} belongs to more than one `{name}`", hint=hint)
-        return named.pop() if named else key_column(self.economy, name, sheet)
+            raise ModelError(f"a row of {sheet.source} belongs to more than one `{set_name}`", hint=hint)
+        return named.pop() if named else key_column(self.economy, set_name, sheet)
 
-    def sheet(self, name: str, sources: Array) -> Sheet:
-        sheet, units = self.economy.sheet(name), self._units[name]
-        if units is None:
+    def resample_sheet(self, name: str, sources: IntArray) -> Sheet:
+        """Returns the table in which each unit `i` has, under its own key, the rows of unit `sources[i]`."""
+        sheet, row_units = self.economy.sheet(name), self._row_units[name]
+        if row_units is None:
             return sheet
-        if self._column(self.unit, sheet) == ROW:
-            return _taken(sheet, sources[: len(units)], sheet.rows, {})
-        pairs = Frame.of({}, len(units)).joined(self.economy.model.sets[self.unit].letter, units, sources)
-        rows, (slots,), keys = pairs.origins, pairs.columns.values(), {}
-        for inner in self._inside:
-            if (column := self._column(inner, sheet)) and column != ROW:
+        unit_column = self._find_key_column(self.unit, sheet)
+        if unit_column == ROW:
+            return _take_rows(sheet, sources[: len(row_units)], sheet.rows, {})
+        pairs = Frame.of({}, len(row_units)).joined(self.economy.model.sets[self.unit].letter, row_units, sources)
+        rows, (new_units,) = pairs.origins, pairs.columns.values()
+        new_keys: dict[str, Array] = {}
+        for set_name in self._nested_sets:
+            if (column := self._find_key_column(set_name, sheet)) and column != ROW:
                 # Each copy of what lies in a unit is an element of its own.
-                own = self.economy.elements(inner)
-                keys[column] = 1.0 + slots * len(own) + own.locate(sheet.column(column))[rows]
-        if column := self._column(self.unit, sheet):
-            keys[column] = self._elements.keys[slots]
-        return _taken(sheet, rows, np.arange(1, len(rows) + 1), keys)
+                elements = self.economy.elements(set_name)
+                new_keys[column] = 1.0 + new_units * len(elements) + elements.locate(sheet.column(column))[rows]
+        if unit_column:
+            new_keys[unit_column] = self._elements.keys[new_units]
+        return _take_rows(sheet, rows, np.arange(1, len(rows) + 1), new_keys)
 
 
-def _leaves(model: Model) -> list[Any]:
+def _formula_leaves(model: Model) -> list[Leaf]:
     return [leaf for x in model.quantities.values() if x.value is not None for leaf in all_leaves(x.value)]
 
 
-def _keys(sheet: Sheet, column: str) -> Array:
+def _row_keys(sheet: Sheet, column: str) -> Array:
+    """Returns the column's values, or the numbers of the rows if the column is `ROW`."""
     return sheet.rows.astype(float) if column == ROW else sheet.column(column)
 
 
-def _taken(sheet: Sheet, rows: Array, numbers: Array, keys: dict[str, Array]) -> Sheet:
-    titles = {sheet._titles(column)[0]: values for column, values in keys.items()}
-    frame = sheet.frame.iloc[rows].reset_index(drop=True).assign(**titles)
+def _take_rows(sheet: Sheet, rows: IntArray, row_numbers: IntArray, new_columns: dict[str, Array]) -> Sheet:
+    """Returns a table of the rows at these positions, with new row numbers, and with some columns replaced."""
+    by_title = {sheet._titles(column)[0]: values for column, values in new_columns.items()}
+    frame = sheet.frame.iloc[rows].reset_index(drop=True).assign(**by_title)
     # A column is text or numbers as the whole table has it, whichever rows are drawn.
-    known = {column: titles.get(sheet._titles(column)[0], x[rows]) for column, x in sheet._converted.items()}
-    return replace(sheet, frame=frame, rows=numbers, _converted=known)
+    converted = {column: by_title.get(sheet._titles(column)[0], x[rows]) for column, x in sheet.columns_read.items()}
+    return replace(sheet, frame=frame, rows=row_numbers, _converted=converted)

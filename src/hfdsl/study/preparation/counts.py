@@ -1,20 +1,20 @@
-"""Checks that an economy has as many equations as unknowns."""
+"""Checks that an economy has as many equations as unknowns, and not too many."""
 
 from __future__ import annotations
 
 import math
 
-from hfdsl.compile.formulation import problem
+from hfdsl.compile.formulation.problem import check_square
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.support import limits
 
 
-def check_square(economy: Economy) -> int:
-    """The number of equations. The error for another number says which part of the model is at fault."""
-    _check_unknowns(economy)
+def check_counts(economy: Economy) -> int:
+    """Returns the number of equations. If the unknowns are not as many, the ModelError says which part is at fault."""
+    _check_unknown_limit(economy)
     try:
-        return problem.check_square(economy)
+        return check_square(economy)
     except ModelError as error:
         if error.message.startswith("the model has"):
             from hfdsl.solve.diagnosis.counting import add_parts
@@ -23,14 +23,15 @@ def check_square(economy: Economy) -> int:
         raise
 
 
-def _check_unknowns(economy: Economy) -> None:
+def _check_unknown_limit(economy: Economy) -> None:
+    """Raises ModelError at the variable that takes the number of unknowns over the limit."""
     count = 0
     for variable in economy.model.quantities_with_role("var"):
         with variable.origin.error_location():
             domain = variable.domain
-            whole = math.prod(len(economy.elements(name)) for name in domain.sets)
-            if (count := count + (economy.frame(domain).size if domain.conditions else whole)) > limits.UNKNOWNS:
-                hint = "Let it exist for fewer rows, with a closing `if`."
-                raise ModelError(
-                    f"with this, the model has {count:,} unknowns; the limit is {limits.UNKNOWNS:,}", hint=hint
-                )
+            # A domain with no conditions is counted without building its rows, which might not fit in memory.
+            full_size = math.prod(len(economy.elements(name)) for name in domain.sets)
+            count += economy.frame(domain).size if domain.conditions else full_size
+            if count > limits.UNKNOWNS:
+                message = f"with this, the model has {count:,} unknowns; the limit is {limits.UNKNOWNS:,}"
+                raise ModelError(message, hint="Let it exist for fewer rows, with a closing `if`.")

@@ -1,4 +1,4 @@
-"""A model's scenarios. Each is derived when it is first needed, and none is checked or derived in a later run."""
+"""Holds a model's scenarios. Each is derived when it is first needed, and cached on disk for later runs."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import pickle
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
 
@@ -20,23 +20,26 @@ from hfdsl.model.ir.nodes import TRUE
 from hfdsl.support.cache import content_key
 from hfdsl.support.object_cache import load_object, store_object
 
-_KIND = "derivations"
+_CACHE_KIND = "derivations"
+_MONOPOLISTIC = (Conduct("monopolistic", None, TRUE),)
 
 
-class _Variant(NamedTuple):
-    """A model as written, and whether every firm is made small, and whether its kinks have switches."""
+class _DerivationKey(NamedTuple):
+    """A model as written, and the changes to make before deriving it: monopolistic conduct, and switches at kinks."""
 
     written: Model
-    small: bool = False
-    switched: bool = False
+    has_small_firms: bool = False
+    has_switches: bool = False
 
 
 class Scenarios(Mapping[str, Scenario]):
+    """Maps each name, the baseline's included, to its checked scenario, and derives their models on request."""
+
     def __init__(self, nodes: Nodes) -> None:
-        self._key = content_key(_spelled(nodes), sympy.__version__)
-        found = load_object(_KIND, self._key)
-        self._checked: dict[str, Scenario] = found[0] if found else check_scenarios(nodes)
-        self._derived: dict[_Variant, Model] = found[1] if found else {}
+        self._cache_key = content_key(_serialize_declarations(nodes), sympy.__version__)
+        cached = load_object(_CACHE_KIND, self._cache_key)
+        self._checked: dict[str, Scenario] = cached[0] if cached else check_scenarios(nodes)
+        self._derived: dict[_DerivationKey, Model] = cached[1] if cached else {}
 
     def __getitem__(self, name: str) -> Scenario:
         return self._checked[name]
@@ -49,59 +52,63 @@ class Scenarios(Mapping[str, Scenario]):
 
     def derive(self, names: Iterable[str]) -> None:
         """Derives these scenarios now, with those that they start from."""
-        self._derive([_Variant(self[name].model) for own in names for name in self._lineage(own)])
+        self._derive_missing([_DerivationKey(self[x].model) for name in names for x in self._path_from_baseline(name)])
 
-    def derived(self, name: str) -> Model:
+    def derived_model(self, name: str) -> Model:
+        """Returns the scenario's model with its markets, problems and continua turned into equations."""
         self.derive([name])
-        return self._derived[_Variant(self[name].model)]
+        return self._derived[_DerivationKey(self[name].model)]
 
-    def monopolistic(self, model: Model) -> Model:
-        """A derived model's variant in which every firm is small."""
-        if all(market.conduct == _SMALL for market in model.markets):
-            return model
-        return self._varied(model, small=True)
+    def with_small_firms(self, derived: Model) -> Model:
+        """Returns the variant of a derived model in which every market has monopolistic conduct."""
+        if all(market.conduct == _MONOPOLISTIC for market in derived.markets):
+            return derived
+        return self._derive_variant(derived, has_small_firms=True)
 
-    def switched(self, model: Model) -> Model:
-        """A derived model's variant in which each kink has a switch."""
-        return self._varied(model, switched=True)
+    def with_kink_switches(self, derived: Model) -> Model:
+        """Returns the variant of a derived model in which each kink has a switch."""
+        return self._derive_variant(derived, has_switches=True)
 
-    def written(self, model: Model) -> Model | None:
-        """The model as written, if this one is derived from any of the scenarios."""
-        return next((key.written for key, derived in self._derived.items() if derived is model), None)
+    def written_model(self, derived: Model) -> Model | None:
+        """Returns the model as written that this one was derived from, or None if it was not derived here."""
+        return next((key.written for key, model in self._derived.items() if model is derived), None)
 
-    def _varied(self, model: Model, **changes: Any) -> Model:
-        key = next(key for key, derived in self._derived.items() if derived is model)._replace(**changes)
-        self._derive([key])
+    def _derive_variant(self, derived: Model, has_small_firms: bool = False, has_switches: bool = False) -> Model:
+        """Derives the written model behind `derived` again, with these changes on top of those that it has."""
+        base = next(key for key, model in self._derived.items() if model is derived)
+        key = _DerivationKey(base.written, base.has_small_firms or has_small_firms, base.has_switches or has_switches)
+        self._derive_missing([key])
         return self._derived[key]
 
-    def _lineage(self, name: str) -> list[str]:
+    def _path_from_baseline(self, name: str) -> list[str]:
+        """Returns the scenario's ancestors, oldest first, and then the scenario itself."""
         parent = self[name].parent
-        return [*self._lineage(parent), name] if parent else [name]
+        return [*self._path_from_baseline(parent), name] if parent else [name]
 
-    def _derive(self, keys: list[_Variant]) -> None:
+    def _derive_missing(self, keys: list[_DerivationKey]) -> None:
+        """Derives the models that have not been derived yet, and updates the cache on disk."""
         missing = [key for key in dict.fromkeys(keys) if key not in self._derived]
         if not missing:
             return
         from hfdsl.derive.pipeline import derive
 
         for key in missing:
-            model = with_switches(key.written) if key.switched else key.written
-            if key.small:
-                model = replace(model, markets=tuple(replace(market, conduct=_SMALL) for market in model.markets))
-            self._derived[key] = derive(model, self._derived.get(_Variant(self[BASELINE].model)))
-        # In one entry, since a derived model shares its statements with the written one.
-        store_object(_KIND, self._key, (self._checked, self._derived))
-
-
-_SMALL = (Conduct("monopolistic", None, TRUE),)
+            model = with_switches(key.written) if key.has_switches else key.written
+            if key.has_small_firms:
+                model = replace(model, markets=tuple(replace(x, conduct=_MONOPOLISTIC) for x in model.markets))
+            self._derived[key] = derive(model, self._derived.get(_DerivationKey(self[BASELINE].model)))
+        # Both go in one entry, since a derived model shares its statements with the written one.
+        store_object(_CACHE_KIND, self._cache_key, (self._checked, self._derived))
 
 
 class DerivedModels(Mapping[str, Model]):
+    """Maps each scenario's name to its derived model, which is derived when it is first looked up."""
+
     def __init__(self, scenarios: Scenarios) -> None:
         self._scenarios = scenarios
 
     def __getitem__(self, name: str) -> Model:
-        return self._scenarios.derived(name)
+        return self._scenarios.derived_model(name)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._scenarios)
@@ -110,16 +117,16 @@ class DerivedModels(Mapping[str, Model]):
         return len(self._scenarios)
 
 
-def _spelled(nodes: Nodes) -> bytes:
-    """The declarations in full, with the text and folder of every file that they come from."""
+def _serialize_declarations(nodes: Nodes) -> bytes:
+    """Returns bytes that identify the declarations, and the name, text and folder of every file that they come from."""
     digest = cache(lambda source: content_key(source.name, source.text, str(source.folder)))
 
-    class Speller(pickle.Pickler):
-        def persistent_id(self, value: Any) -> str | None:
+    class SourceDigestPickler(pickle.Pickler):
+        def persistent_id(self, value: object) -> str | None:
             return digest(value) if isinstance(value, Source) else None
 
-    speller = Speller(file := io.BytesIO())
+    pickler = SourceDigestPickler(file := io.BytesIO())
     # Without a memo, equal trees give equal bytes, whichever of their parts are shared.
-    speller.fast = True
-    speller.dump(nodes)
+    pickler.fast = True
+    pickler.dump(nodes)
     return file.getvalue()

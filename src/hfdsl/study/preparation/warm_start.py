@@ -1,4 +1,4 @@
-"""Starting values from a solved economy with other parameters."""
+"""Takes starting values from a solved economy with other parameters."""
 
 from __future__ import annotations
 
@@ -12,15 +12,18 @@ from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
 
 
 def started_from(solved: Economy, economy: Economy, calibration: Calibration | None) -> Economy:
-    """The economy with its unknowns at the other's values. Where a start could decide the answer, it is left alone."""
+    """Returns the economy with its unknowns, and those of the calibration if any, at their values in `solved`.
+
+    Where a start could decide the answer, as under entry or in a calibration that is not smooth, nothing is changed.
+    """
     if any(market.entry for market in economy.model.markets) or (calibration and not is_smooth(economy, calibration)):
         return economy
     starts = {}
     for name, unknown in pose(economy, calibration).unknowns.items():
-        other = solved.model.quantities.get(name)
+        counterpart = solved.model.quantities.get(name)
         # An earlier block's solution is the nearer start.
-        is_kept = unknown.role == "var" and name in economy.given
-        if other and other.domain.sets == unknown.domain.sets and not is_kept:
+        is_already_solved = unknown.role == "var" and name in economy.given
+        if counterpart and counterpart.domain.sets == unknown.domain.sets and not is_already_solved:
             start = solved.table(name).on(economy.cells(unknown.domain))
             if np.isfinite(start.values).all():
                 starts[name] = start

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,185 +18,237 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.deviation.check import check
 from hfdsl.deviation.findings import LIMIT, Findings
 from hfdsl.errors import ModelError, SolveError, counted
-from hfdsl.model.analysis.kink_switches import Switch, switches_of
+from hfdsl.model.analysis.kink_switches import switches_of
 from hfdsl.model.ir.curvature import Curvature
 from hfdsl.model.ir.model import Model
 from hfdsl.solve.diagnosis.concavity import convex_rows
 from hfdsl.solve.equilibrium.search import Solution
 from hfdsl.solve.nonlinear.verify import LIMIT as RESIDUAL_LIMIT
 from hfdsl.study.preparation.scenarios import Scenarios
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, IntArray
 from hfdsl.support.stopwatch import Stopwatch
-from .kink_switches import Switchboard
+from .kink_switches import SwitchSettings, switch_parameters
 
-_ROUNDS = 30
+# Each round solves and checks the whole economy. This bounds that cost, yet leaves room to halve the movers many times.
+_MAX_ROUNDS = 30
 # A firm leaves or joins a kink for a far smaller gain than earns a note, since a gain of 1e-6 is a move of 1e-3.
-_AT_KINKS = 1e-11
-_LOG = logging.getLogger("hfdsl.deviation")
+_MIN_GAIN_AT_KINKS = 1e-11
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Verified(Solution):
-    """A solution with what the check found at it, and the rows that fail a second-order condition if those were sought.
+class VerifiedSolution(Solution):
+    """A solution, with the results of the checks on it.
 
-    It has `moved` if it is not the first solution that was found.
+    Attributes:
+        findings: What the deviation check found. It is empty if the check did not run.
+        second_order_failures: Each second-order condition that fails, with its rows, or None if none was tested.
+        has_moved: Whether better choices led here from the first solution that was found.
     """
 
     findings: Findings = field(default_factory=Findings)
-    convex: list[tuple[Curvature, Array]] | None = None
-    moved: bool = False
+    second_order_failures: list[tuple[Curvature, IntArray]] | None = None
+    has_moved: bool = False
 
 
-class BestChoices:
-    """`solve` starts from the values of the economy that it is given. `verify` is "all", "sample" or "none".
+class _RoundSignature(NamedTuple):
+    """Tells the solutions of two rounds apart. If one comes back, the rounds are in a cycle."""
 
-    Where a problem has kinks, everyone is checked whatever `verify` says, since that is how their choices are found.
+    switch_settings: bytes
+    mover_count: int
+    rounded_largest_gain: str
+
+
+class BestResponseIteration:
+    """Alternates between solving the first-order conditions and moving decision makers to their best responses.
+
+    Args:
+        scenarios: Derives the variant of a model that has switches at its kinks.
+        written: The model as written, on which deviations are checked.
+        solve: Solves an economy, starting from the values that it holds.
+        verify: Whom the check covers: "all", "sample" or "none". A model with kinks is checked even with "none", since
+            that is how its choices are found.
+        watch: Times the phases.
     """
 
     def __init__(
-        self, scenarios: Scenarios, solve: Callable[[Economy], Solution], verify: str, watch: Stopwatch
+        self, scenarios: Scenarios, written: Model, solve: Callable[[Economy], Solution], verify: str, watch: Stopwatch
     ) -> None:
-        self._scenarios, self._solve, self._verify, self._watch = scenarios, solve, verify, watch
-        self._switches: list[Switch] = []
+        self._scenarios, self._written, self._solve = scenarios, written, solve
+        self._verify, self._watch, self._switches = verify, watch, switches_of(written)
 
-    def solution(self, economy: Economy, parent: Economy | None) -> Verified:
-        """The first solution that passes the check, or else the best that was found. `parent` is a solved economy nearby."""
-        written = self._scenarios.written(economy.model)
-        self._switches = switches_of(written) if written else []
-        if written is None or not written.maximizations or (self._verify == "none" and not self._switches):
-            return Verified(**vars(self._solve(economy)))
-        first, error = self._first(economy, written, parent)
-        valid = [x for x in self._rounds(first, written) if self._is_truthful(x.economy)]
+    def run(self, economy: Economy, parent: Economy | None) -> VerifiedSolution:
+        """Returns the last solution at which nobody gains by deviating. `parent` is a solved economy nearby.
+
+        If there is none, it returns the one with the smallest gain if the model has kinks, and else the first.
+        """
+        if not self._written.maximizations or (self._verify == "none" and not self._switches):
+            return VerifiedSolution(**vars(self._solve(economy)))
+        first, error = self._find_first_solution(economy, parent)
+        valid = [solution for solution in self._rounds(first) if self._solves_written_model(solution.economy)]
         if not valid:
             message = "no solution was found in which everyone is on the best side of each kink"
-            raise error or SolveError(message, written.quantities[self._switches[0].problem].origin.span)
-        if passing := [x for x in valid if not x.findings.worst]:
+            raise error or SolveError(message, self._written.quantities[self._switches[0].problem].origin.span)
+        if passing := [solution for solution in valid if not solution.findings.worst]:
             return passing[-1]
-        return min(valid, key=lambda x: x.deviation or 0) if self._switches else valid[0]
+        return min(valid, key=lambda solution: solution.deviation or 0) if self._switches else valid[0]
 
-    def _rounds(self, first: Solution, written: Model) -> Iterator[Verified]:
-        """The first solution, and one after each round in which those who gain take their better choices."""
-        solution, limit = self._checked(first, written), 0
-        seen: set[tuple] = set()
-        before: tuple = ()
-        for _ in range(_ROUNDS):
+    def _rounds(self, first: Solution) -> Iterator[VerifiedSolution]:
+        """Yields the first solution, and one after each round in which those who gain take their better choices.
+
+        At first all of them move at once. Each time that leads round in a cycle, only half as many move from then on.
+        """
+        solution, max_movers, previous = self._check_solution(first), None, None
+        seen: set[_RoundSignature] = set()
+        for _ in range(_MAX_ROUNDS):
             yield solution
-            findings, board = solution.findings, self._board(solution.economy)
-            state = board.state if board else b"", len(findings.moves), f"{findings.largest or 0:.4g}"
-            if self._is_settled(solution) or (state in seen and (limit == 1 or not findings.worst)):
+            if self._is_settled(solution):
                 return
-            # With no kinks to settle, nothing is to be had once an objective is unbounded, or the solver comes straight back.
-            if not self._switches and (state == before or any(x.rising for x in findings.worst.values())):
+            findings, signature = solution.findings, self._signature_of(solution)
+            # With no kinks to settle, nothing is to be had once an objective is unbounded or the solver comes back.
+            is_unbounded = any(gain.rising for gain in findings.worst.values())
+            if not self._switches and (is_unbounded or signature == previous):
                 return
-            before = state
-            # When moving all at once leads round in a circle, fewer move each time, those with the most to gain.
-            limit = max((limit or len(findings.moves)) // 2, 1) if state in seen else limit
-            seen = {state} if state in seen else seen | {state}
-            if (better := self._from_better_points(solution, limit)) is None:
+            if signature in seen:
+                # The cycle cannot be broken with fewer movers than one, and need not be if no gain earns a note.
+                if max_movers == 1 or not findings.worst:
+                    return
+                max_movers = max((max_movers or len(findings.moves)) // 2, 1)
+                seen.clear()
+            seen.add(signature)
+            if (better := self._solve_from_better_choices(solution, max_movers)) is None:
                 return
-            solution = replace(self._checked(better, written), moved=True)
+            solution, previous = replace(self._check_solution(better), has_moved=True), signature
 
-    def _is_truthful(self, economy: Economy) -> bool:
-        board = self._board(economy)
-        return board is None or board.is_truthful
+    def _signature_of(self, solution: VerifiedSolution) -> _RoundSignature:
+        settings, findings = self._settings_of(solution.economy), solution.findings
+        return _RoundSignature(
+            settings.signature if settings else b"", len(findings.moves), f"{findings.largest or 0:.4g}"
+        )
 
-    def _is_settled(self, solution: Verified) -> bool:
-        """Whether the solution is one of the model as written, and nobody has a higher peak or another side of a kink."""
+    def _solves_written_model(self, economy: Economy) -> bool:
+        """Returns whether the economy has no switches, or has them all on the side that its values are on."""
+        settings = self._settings_of(economy)
+        return settings is None or settings.is_consistent
+
+    def _is_settled(self, solution: VerifiedSolution) -> bool:
+        """Returns whether this solves the model as written, and nobody prefers another peak or side of a kink."""
         findings = solution.findings
-        if not self._is_truthful(solution.economy) or max(findings.moves, default=0) > LIMIT:
+        if not self._solves_written_model(solution.economy) or max(findings.moves, default=0) > LIMIT:
             return False
         if not findings.moves:
             return True
-        board = Switchboard(self._switches, self._switched(solution.economy))
-        board.follow_values()
-        before = board.state
-        board.follow_moves(findings.sides, np.ones(len(findings.moves), bool))
-        return board.state == before
+        settings = self._settings_at_values(solution.economy)
+        before = settings.signature
+        settings.apply_moves(findings.sides, np.ones(len(findings.moves), bool))
+        return settings.signature == before
 
-    def _first(self, economy: Economy, written: Model, parent: Economy | None) -> tuple[Solution, SolveError | None]:
-        """A solution of the model as written, or else one with everyone held to one side of each kink, and why."""
-        if parent is not None and (kept := self._settings(parent)):
+    def _find_first_solution(self, economy: Economy, parent: Economy | None) -> tuple[Solution, SolveError | None]:
+        """Solves with the parent's switches if it has any, or else as written, or else with the sides of kinks fixed.
+
+        The second result is the error with which the model as written failed, if it did.
+        """
+        names = switch_parameters(self._switches)
+        if parent is not None and names and names <= parent.given.keys():
+            parent_settings = {name: parent.table(name) for name in names}
             with suppress(SolveError):
-                return self._solve(self._switched(economy).with_changes(kept)), None
+                return self._solve(self._with_switches(economy).with_changes(parent_settings)), None
         try:
             solution = self._solve(economy)
         except SolveError as error:
-            if held := self._held_to_sides(economy, written):
-                return held, error
+            if on_fixed_sides := self._solve_on_fixed_sides(economy):
+                return on_fixed_sides, error
             raise
         # A kink inside a sum passes for a cutoff in a sample, whose solution may be inexact.
-        is_inexact = solution.residual > RESIDUAL_LIMIT
-        return (is_inexact and self._held_to_sides(solution.economy, written)) or solution, None
+        if solution.residual > RESIDUAL_LIMIT:
+            return self._solve_on_fixed_sides(solution.economy) or solution, None
+        return solution, None
 
-    def _held_to_sides(self, economy: Economy, written: Model) -> Solution | None:
+    def _solve_on_fixed_sides(self, economy: Economy) -> Solution | None:
+        """Tries several ways of holding everyone to one side of each kink, and returns the first exact solution."""
+        if not self._switches:
+            return None
         # Where the kinks cannot be given switches, the first failure is the one to report.
         with suppress(ModelError):
-            board = Switchboard(self._switches, self._switched(economy)) if self._switches else None
-            for start in board.first_settings(partial(check, written)) if board else ():
-                _LOG.info("solving with each decision maker held to one side of its kinks, or on them")
+            settings = SwitchSettings(self._switches, self._with_switches(economy))
+            for start in settings.starting_economies(partial(check, self._written)):
+                _log.info("solving with each decision maker held to one side of its kinks, or on them")
                 with suppress(SolveError, ModelError):
                     if (solution := self._solve(start)).residual <= RESIDUAL_LIMIT:
                         return solution
         return None
 
-    def _settings(self, economy: Economy) -> dict[str, Table]:
-        names = {ref.target for x in self._switches for ref in (x.side, x.offset)}
-        return {name: economy.table(name) for name in names} if names <= economy.given.keys() else {}
-
-    def _switched(self, economy: Economy) -> Economy:
+    def _with_switches(self, economy: Economy) -> Economy:
+        """Returns the economy under the variant of its model in which each kink has a switch."""
         with self._watch.timing("compile"):
-            return economy.with_changes(model=self._scenarios.switched(economy.model))
+            return economy.with_changes(model=self._scenarios.with_kink_switches(economy.model))
 
-    def _board(self, economy: Economy) -> Switchboard | None:
+    def _settings_of(self, economy: Economy) -> SwitchSettings | None:
+        """Returns the settings of the economy's switches, or None if its model has none."""
         has_switches = self._switches and self._switches[0].side.target in economy.model.quantities
-        return Switchboard(self._switches, economy) if has_switches else None
+        return SwitchSettings(self._switches, economy) if has_switches else None
 
-    def _checked(self, solution: Solution, written: Model) -> Verified:
+    def _settings_at_values(self, economy: Economy) -> SwitchSettings:
+        """Gives the economy switches if it has none, and returns settings that agree with its values."""
+        settings = SwitchSettings(self._switches, self._with_switches(economy))
+        settings.match_values()
+        return settings
+
+    def _check_solution(self, solution: Solution) -> VerifiedSolution:
+        """Tests the second-order conditions, and runs the deviation check, which covers all who fail them."""
+        economy = solution.economy
         with self._watch.timing("solve"):
-            convex = list(convex_rows(solution.economy))
+            failures = list(convex_rows(economy))
         with self._watch.timing("verify"):
-            everyone, least = self._verify == "all", _AT_KINKS if self._switches else LIMIT
-            findings = check(written, solution.economy, everyone, _suspects(convex, written, solution.economy), least)
-        return Verified(solution.economy, solution.residual, solution.notes, findings.largest, findings, convex)
+            suspects = _decision_makers_of(failures, self._written, economy)
+            min_gain = _MIN_GAIN_AT_KINKS if self._switches else LIMIT
+            findings = check(self._written, economy, self._verify == "all", suspects, min_gain)
+        return VerifiedSolution(economy, solution.residual, solution.notes, findings.largest, findings, failures)
 
-    def _from_better_points(self, solution: Verified, limit: int) -> Solution | None:
-        """Solves again, with at most `limit` decision makers (0 for all) at their better points. Fewer move if that fails."""
+    def _solve_from_better_choices(self, solution: VerifiedSolution, max_movers: int | None) -> Solution | None:
+        """Solves again, with up to `max_movers` of those who gain most at their better choices. None means all.
+
+        If that fails, it tries with a quarter as many, and then returns None.
+        """
         findings = solution.findings
-        order = np.argsort(-np.array(findings.moves), kind="stable")[: limit or None]
-        for count in dict.fromkeys([len(order), -(-len(order) // 4)]):
-            moving = np.isin(np.arange(len(findings.moves)), order[:count])
-            _LOG.info("solving again from the better choices of %s", counted(count, "decision maker"))
+        by_gain = np.argsort(-np.array(findings.moves), kind="stable")[:max_movers]
+        for count in dict.fromkeys([len(by_gain), math.ceil(len(by_gain) / 4)]):
+            is_moving = np.isin(np.arange(len(findings.moves)), by_gain[:count])
+            _log.info("solving again from the better choices of %s", counted(count, "decision maker"))
             with suppress(SolveError, ModelError):
                 economy = solution.economy
                 if self._switches:
-                    board = Switchboard(self._switches, self._switched(economy))
-                    board.follow_values()
-                    board.follow_moves(findings.sides, moving)
-                    economy = board.economy()
-                return self._solve(_at_better_points(economy, findings, moving))
+                    settings = self._settings_at_values(economy)
+                    settings.apply_moves(findings.sides, is_moving)
+                    economy = settings.to_economy()
+                return self._solve(_with_better_choices(economy, findings, is_moving))
         return None
 
 
-def _at_better_points(economy: Economy, findings: Findings, moving: Array) -> Economy:
-    """The economy with the movers' better values to start from. A mover's own choices overrule what others expect of it."""
+def _with_better_choices(economy: Economy, findings: Findings, is_moving: BoolArray) -> Economy:
+    """Returns the economy with better values to start from, for those of `findings.moves` that the mask selects."""
     tables: dict[str, Table] = {}
+    # A mover's own choices are written last, so that they overrule the responses that others expect of it.
     for better in sorted(findings.values, key=lambda x: not x.followers):
         if better.name in economy.model.quantities and better.name not in economy.model.formulas:
             if better.name not in tables:
                 table = economy.table(better.name)
                 tables[better.name] = Table(table.cells, table.values.copy())
-            own = moving[better.movers]
-            tables[better.name].values[better.places[own]] = better.values[own]
+            mask = is_moving[better.movers]
+            tables[better.name].values[better.places[mask]] = better.values[mask]
     return economy.with_changes(tables)
 
 
-def _suspects(convex: list[tuple[Curvature, Array]], written: Model, economy: Economy) -> dict[str, Array]:
-    """For each problem, the decision makers that fail a second-order condition of the derivation."""
-    suspects = {}
-    for curvature, failing in convex:
-        rows = economy.evaluator(curvature.domain, Need.NONE).only(failing)
-        for problem in (x for x in written.maximizations if x.origin.span == curvature.origin.span):
-            for chosen in (x for x in problem.choices if x.domain.letters == curvature.domain.letters):
-                positions = [rows.positions(chosen.maker[x]) for x in problem.domain.letters]
-                suspects[problem.name] = economy.cells(problem.domain).find(positions, len(failing))
-    return suspects
+def _decision_makers_of(
+    failures: list[tuple[Curvature, IntArray]], written: Model, economy: Economy
+) -> dict[str, IntArray]:
+    """Returns, by the name of the problem, the positions of the decision makers whose rows fail these conditions."""
+    decision_makers = {}
+    for condition, failing_rows in failures:
+        rows = economy.evaluator(condition.domain, Need.NONE).only(failing_rows)
+        for problem in (x for x in written.maximizations if x.origin.span == condition.origin.span):
+            for chosen in (x for x in problem.choices if x.domain.letters == condition.domain.letters):
+                positions = [rows.positions(chosen.maker[letter]) for letter in problem.domain.letters]
+                decision_makers[problem.name] = economy.cells(problem.domain).find(positions, len(failing_rows))
+    return decision_makers

@@ -12,37 +12,48 @@ from hfdsl.model.ir.model import Calibration
 from hfdsl.solve.dispatch import calibrated, equilibrium
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.study.preparation.scenarios import Scenarios
-from .best_choices import BestChoices, Verified
-from .outsiders import EntryAtBestChoices, among_sellers
+from .best_choices import BestResponseIteration, VerifiedSolution
+from .outsiders import EntryAtBestChoices, solve_with_fixed_sellers
 
 
 @dataclass(frozen=True)
 class VerifiedSolver:
-    """`verify` says whom the deviation check covers: "all", "sample" or "none"."""
+    """Combines the solver with the deviation check, which covers "all", a "sample" or "none" as `verify` says."""
 
     scenarios: Scenarios
-    tools: SolverContext
+    context: SolverContext
     verify: str
 
-    def equilibrium(self, economy: Economy, what: str, parent: Economy | None = None) -> Verified:
-        """Solves the economy, and again from any better choice that the check finds. `parent` is a solved economy nearby."""
+    def solve_equilibrium(self, economy: Economy, what: str, parent: Economy | None = None) -> VerifiedSolution:
+        """Solves the economy, and again from any better choice that the check finds.
+
+        `what` names the economy in messages, and `parent` is a solved economy nearby.
+        """
 
         def solve(start: Economy) -> Solution:
-            return equilibrium(start, self._tools_for(start, economy), what, parent if start is economy else None)
+            return equilibrium(start, self._context_for(start, economy), what, parent if start is economy else None)
 
-        written = self.scenarios.written(economy.model)
+        written = self.scenarios.written_model(economy.model)
         if written is None or not any(market.entry for market in economy.model.markets):
-            return self._best(solve, economy, parent)
-        with_fixed_sellers = partial(self._best, partial(among_sellers, tools=self.tools, what=what))
-        entry = EntryAtBestChoices(economy, with_fixed_sellers, what)
-        return entry.solution(partial(self._best, solve, economy, parent), has_kinks=bool(switches_of(written)))
+            return self._iterate(solve, economy, parent)
+        solve_without_entry = partial(solve_with_fixed_sellers, context=self.context, what=what)
+        entry = EntryAtBestChoices(economy, partial(self._iterate, solve_without_entry), what)
+        return entry.run(lambda: self._iterate(solve, economy, parent), has_kinks=bool(switches_of(written)))
 
-    def calibrated(self, economy: Economy, calibration: Calibration) -> Verified:
-        """The same for a calibration that solves the whole equilibrium."""
-        return self._best(lambda start: calibrated(start, self._tools_for(start, economy), calibration), economy)
+    def solve_calibration(self, economy: Economy, calibration: Calibration) -> VerifiedSolution:
+        """Solves a calibration that includes the whole equilibrium, and again from any better choice."""
+        return self._iterate(lambda start: calibrated(start, self._context_for(start, economy), calibration), economy)
 
-    def _tools_for(self, start: Economy, first: Economy) -> SolverContext:
-        return self.tools if start is first else replace(self.tools, from_best_choices=True)
+    def _context_for(self, start: Economy, original: Economy) -> SolverContext:
+        """Returns the solver's context, which says that a start other than the `original` holds best choices."""
+        return self.context if start is original else replace(self.context, from_best_choices=True)
 
-    def _best(self, solve: Callable[[Economy], Solution], economy: Economy, parent: Economy | None = None) -> Verified:
-        return BestChoices(self.scenarios, solve, self.verify, self.tools.watch).solution(economy, parent)
+    def _iterate(
+        self, solve: Callable[[Economy], Solution], economy: Economy, parent: Economy | None = None
+    ) -> VerifiedSolution:
+        """Runs best-response iteration around `solve`. A model with no written form to check is solved only once."""
+        if (written := self.scenarios.written_model(economy.model)) is None:
+            return VerifiedSolution(**vars(solve(economy)))
+        return BestResponseIteration(self.scenarios, written, solve, self.verify, self.context.watch).run(
+            economy, parent
+        )

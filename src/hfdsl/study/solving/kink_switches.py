@@ -1,4 +1,8 @@
-"""Sets the switches of an economy's kinks, and compares them with where its decision makers really are."""
+"""Sets the switches of an economy's kinks, and compares them with where its decision makers really are.
+
+A switch has two hidden parameters in each row. Its `side` says whether the kink's test is taken to hold, and an
+`offset` other than 0 keeps the row on the kink.
+"""
 
 from __future__ import annotations
 
@@ -15,132 +19,189 @@ from hfdsl.deviation.findings import BetterSides, Findings
 from hfdsl.model.analysis.kink_switches import EXACTLY, Switch
 from hfdsl.model.analysis.kinks import gap_of
 from hfdsl.model.ir.nodes import Ref
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
-# A firm on a kink is kept this far from it, relative to what is compared, so that rounding cannot put it on the wrong side.
-_OFFSET = 1e-12
-# The penalty that keeps a choice on its bound is this many times the objective's terms for each unit of that choice.
+# A firm on a kink is kept this far from it, relative to what is compared, so that rounding cannot put it across.
+_RELATIVE_OFFSET = 1e-12
+# A step of `floor` or `ceil` has no switch to hold its side, so its offset is this many times wider than that, to be
+# above the solver's own error.
+_STEP_OFFSET_FACTOR = 100
+# An equality has no side to stay on, so its offset only has to differ from 0. This factor makes it vanish in rounding.
+_EQUALITY_OFFSET_FACTOR = 1e-6
+# An offset that the solver's error has overcome grows to this many times that error, so that once is usually enough.
+_OFFSET_GROWTH = 30
+# The penalty that keeps a choice on its bound is this many times the objective's terms for each unit of that choice,
+# which outweighs any marginal gain of their size.
 _PENALTY = 100
+# Offsets and penalties are scaled by at least this, since one of 0 would let go of the row.
+_MIN_SCALE = 1e-3
+# A row within this relative distance of a kink counts as on it. That is well above the solver's error and any offset.
+_ON_KINK_TOLERANCE = 1e-7
 
 
-class Switchboard:
-    """The settings of all switches, as arrays that can be changed. The economy's model must have the switches."""
+def switch_parameters(switches: Sequence[Switch]) -> set[str]:
+    """Returns the names of the hidden parameters that hold the sides and offsets of these switches."""
+    return {ref.target for switch in switches for ref in (switch.side, switch.offset)}
+
+
+class SwitchSettings:
+    """A copy of the sides and offsets of an economy's switches, which its methods change in place."""
 
     def __init__(self, switches: Sequence[Switch], economy: Economy) -> None:
         self._switches, self._economy = switches, economy
-        names = {ref.target for x in switches for ref in (x.side, x.offset)}
-        self._values = {name: np.array(economy.table(name).values, float) for name in sorted(names)}
+        self._sided_switches = [switch for switch in switches if not switch.kink.is_step]
+        names = sorted(switch_parameters(switches))
+        self._values = {name: np.array(economy.table(name).values, float) for name in names}
 
-    def economy(self) -> Economy:
-        """The economy with these settings."""
+    def to_economy(self) -> Economy:
+        """Returns the economy with these settings."""
         return self._economy.with_changes({name: values.copy() for name, values in self._values.items()})
 
     @property
-    def state(self) -> bytes:
-        """Equal for settings with the same sides, and offsets of about the same size."""
-        steps = {x.offset.target for x in self._switches if x.kink.is_step}
-        orders = (
-            x if name in steps else np.sign(x) * (1 + np.abs(np.frexp(x)[1]) // 2) for name, x in self._values.items()
-        )
-        return b"".join((x + 0.0).tobytes() for x in orders)
+    def signature(self) -> bytes:
+        """Bytes that are equal for settings with the same sides and steps, and offsets of about the same size."""
+        step_offsets = {switch.offset.target for switch in self._switches if switch.kink.is_step}
+        chunks = []
+        for name, values in self._values.items():
+            magnitudes = np.sign(values) * (1 + np.abs(np.frexp(values)[1]) // 2)
+            # Adding zero turns -0.0 into 0.0, whose bytes differ.
+            chunks.append(((values if name in step_offsets else magnitudes) + 0.0).tobytes())
+        return b"".join(chunks)
 
-    def _places(self, ref: Ref, rows: Evaluator) -> Array:
-        return rows.places(ref.target, self._economy.table(ref.target).cells, ref.indices)
+    def _assign(self, parameter: Ref, rows: Evaluator, values: FloatArray | IntArray) -> None:
+        """Writes one value for each row into the cell of a hidden parameter that the row reads."""
+        positions = rows.places(parameter.target, self._economy.table(parameter.target).cells, parameter.indices)
+        self._values[parameter.target][positions] = values
 
-    def _set(self, switch: Switch, rows: Evaluator, holds: Array, on: Array, steps: Array = 0) -> None:
-        """Takes the test to hold or to fail in these rows, and keeps those that are `on` the kink there."""
+    def _set_switch(
+        self,
+        switch: Switch,
+        rows: Evaluator,
+        holds: BoolArray | bool,
+        on_kink: BoolArray | bool,
+        steps: FloatArray | float = 0,
+    ) -> None:
+        """Sets one switch in some rows of its kink's domain.
+
+        Args:
+            switch: The switch to set.
+            rows: The rows in which to set it.
+            holds: Whether the kink's test is taken to hold in each row.
+            on_kink: Whether each row is kept on the kink.
+            steps: For `floor` and `ceil`, how many whole steps that kink lies from the present one.
+        """
+        kink = switch.kink
         # The top bracket of a schedule ends at infinity, where nobody sits.
-        on = on & np.isfinite(rows.numbers(gap_of(switch.kink.test)))
-        if switch.kink.is_equality:
-            holds = np.equal(on, switch.kink.test.operator == "==")
+        on_kink = on_kink & np.isfinite(rows.numbers(gap_of(kink.test)))
+        if kink.is_equality:
+            holds = np.equal(on_kink, kink.test.operator == "==")
         sides = np.broadcast_to(np.where(holds, 1, -1), rows.frame.size)
-        if not switch.kink.is_step:
-            is_exact = on & np.isin(sides, [*switch.kink.closed]) & (not switch.kink.is_equality)
-            self._values[switch.side.target][self._places(switch.side, rows)] = (
-                switch.sign * sides * np.where(is_exact, EXACTLY, 1)
-            )
+        if not kink.is_step:
+            is_exact = on_kink & np.isin(sides, [*kink.closed]) & (not kink.is_equality)
+            self._assign(switch.side, rows, switch.sign * sides * np.where(is_exact, EXACTLY, 1))
         with np.errstate(all="ignore"):
-            offsets = np.where(on, _offsets(switch, rows, sides) + steps, 0)
-        self._values[switch.offset.target][self._places(switch.offset, rows)] = offsets
+            offsets = np.where(on_kink, _offsets_on_kink(switch, rows, sides) + steps, 0)
+        self._assign(switch.offset, rows, offsets)
 
-    def first_settings(self, best_replies: Callable[[Economy], Findings]) -> Iterator[Economy]:
-        """The economy under each of some settings to start from, without repeats.
+    def starting_economies(self, find_best_responses: Callable[[Economy], Findings]) -> Iterator[Economy]:
+        """Yields the economy under each of several settings from which to try solving, without repeats."""
+        tried = set()
+        for signature in self._step_through_starts(find_best_responses):
+            if signature not in tried:
+                tried.add(signature)
+                yield self.to_economy()
 
-        Everyone is on the side of the starting values; then where it would go from those; then on one side of every kink;
-        then on the kinks, as a firm with fixed proportions is.
+    def _step_through_starts(self, find_best_responses: Callable[[Economy], Findings]) -> Iterator[bytes]:
+        """Changes to each of the starting settings in turn, and yields its signature."""
+        start = at_start(pose(self._economy), self._economy)
+        # Everyone is on the side of the starting values.
+        self._set_all(start)
+        yield self.signature
+        # Everyone is where its best response to those values lies.
+        self._set_all(start, snap_to_kinks=True)
+        responses = find_best_responses(start)
+        self.apply_moves(responses.sides, np.ones(len(responses.moves), bool), start)
+        yield self.signature
+        # Everyone is on the same side of every kink.
+        for holds in (False, True):
+            self._set_all(start, holds)
+            yield self.signature
+        # Everyone is on one kink, and then on all, as a firm with fixed proportions is.
+        for pinned in (*([switch] for switch in self._switches), self._switches):
+            self._set_all(start, pinned=pinned)
+            yield self.signature
+
+    def _set_all(
+        self, economy: Economy, holds: bool | None = None, pinned: Sequence[Switch] = (), snap_to_kinks: bool = False
+    ) -> None:
+        """Takes every test to hold or to fail as `holds` says, or if that is None, as it does in the economy.
+
+        It keeps on the kink all rows of the `pinned` switches, or with `snap_to_kinks` those that are on it already.
         """
-        start, tried = at_start(pose(self._economy), self._economy), set()
-        pinned = [*([x] for x in self._switches), self._switches]
-        settings = [(None, []), (None, []), (False, []), (True, []), *((None, x) for x in pinned)]
-        for at, (holds, on) in enumerate(settings):
-            for switch in (x for x in self._switches if not x.kink.is_step):
-                rows = start.evaluator(switch.kink.domain, Need.NONE)
-                sits = _is_barely_off(switch, rows) if at == 1 else switch in on
-                self._set(switch, rows, rows.numbers(switch.kink.test) == 1 if holds is None else holds, sits)
-            if at == 1:
-                replies = best_replies(start)
-                self.follow_moves(replies.sides, np.ones(len(replies.moves), bool), start)
-            if self.state not in tried:
-                tried.add(self.state)
-                yield self.economy()
+        for switch in self._sided_switches:
+            rows = economy.evaluator(switch.kink.domain, Need.NONE)
+            on_kink = _is_on_kink(switch, rows) if snap_to_kinks else switch in pinned
+            self._set_switch(switch, rows, rows.numbers(switch.kink.test) == 1 if holds is None else holds, on_kink)
 
-    def _misplaced(self) -> Iterator[tuple[Switch, Evaluator, Array]]:
-        """For each switch: its rows, and which of them are on the other side than it says.
+    def _find_wrong_sides(self, switch: Switch) -> tuple[Evaluator, BoolArray]:
+        """Returns the switch's rows in the economy, and which of them are on the other side than the switch says.
 
-        One that sits on a kink is on both of its sides, but not one that sits on a jump.
+        A row that is kept on a kink is on both of its sides, but one that is kept on a jump is not.
         """
-        for switch in (x for x in self._switches if not x.kink.is_step):
-            rows = self._economy.evaluator(switch.kink.domain, Need.NONE)
-            sides, holds = switch.sign * rows.numbers(switch.side), rows.numbers(switch.kink.test)
-            is_jump = len(switch.kink.closed) < 2 and not switch.kink.is_equality and switch.away is None
-            yield switch, rows, (sides * (2 * holds - 1) < 0) & ((rows.numbers(switch.offset) == 0) | is_jump)
+        rows = self._economy.evaluator(switch.kink.domain, Need.NONE)
+        set_sides, true_sides = switch.sign * rows.numbers(switch.side), 2 * rows.numbers(switch.kink.test) - 1
+        is_jump = len(switch.kink.closed) < 2 and not switch.kink.is_equality and switch.away is None
+        return rows, (set_sides * true_sides < 0) & ((rows.numbers(switch.offset) == 0) | is_jump)
 
     @property
-    def is_truthful(self) -> bool:
-        """Whether the switches agree with the comparisons, so that the economy solves the model as written."""
-        return not any(wrong.any() for *_, wrong in self._misplaced())
+    def is_consistent(self) -> bool:
+        """Whether the economy's own switches agree with its comparisons, so that it solves the model as written."""
+        return not any(self._find_wrong_sides(switch)[1].any() for switch in self._sided_switches)
 
-    def follow_values(self) -> None:
-        """Sets the switches that are unset or wrong to the side that the values are on. A row barely across goes on the kink."""
-        for switch, rows, wrong in list(self._misplaced()):
-            rows = rows.on(rows.frame.take(np.flatnonzero(wrong | (rows.numbers(switch.side) == 0))))
-            was = switch.sign * rows.numbers(switch.side)
-            barely = _is_barely_off(switch, rows) & (was != 0)
-            self._set(switch, rows, np.where(barely, was > 0, rows.numbers(switch.kink.test) == 1), barely)
+    def match_values(self) -> None:
+        """Sets each switch that is unset or wrong to the side of the values. A row barely across goes on the kink."""
+        for switch in self._sided_switches:
+            rows, is_wrong = self._find_wrong_sides(switch)
+            rows = rows.on(rows.frame.take(np.flatnonzero(is_wrong | (rows.numbers(switch.side) == 0))))
+            old_sides = switch.sign * rows.numbers(switch.side)
+            is_barely_across = _is_on_kink(switch, rows) & (old_sides != 0)
+            holds = np.where(is_barely_across, old_sides > 0, rows.numbers(switch.kink.test) == 1)
+            self._set_switch(switch, rows, holds, is_barely_across)
 
-    def follow_moves(self, found: Sequence[BetterSides], moving: Array, economy: Economy | None = None) -> None:
-        """Sets the switches of the moving decision makers as at their better points, which were found in that economy or this one."""
+    def apply_moves(self, better: Sequence[BetterSides], is_moving: BoolArray, economy: Economy | None = None) -> None:
+        """Sets the switches of some decision makers to where their better choices lie.
+
+        `is_moving` selects among those who have a better choice. `economy` is the one in which the deviation check
+        found the choices, if that is not the settings' own.
+        """
         for switch in self._switches:
-            for sides in (x for x in found if (x.problem, x.kink) == (switch.problem, switch.kink)):
-                own = moving[sides.movers]
+            for sides in (x for x in better if (x.problem, x.kink) == (switch.problem, switch.kink)):
+                mask = is_moving[sides.movers]
                 rows = (economy or self._economy).evaluator(switch.kink.domain, Need.NONE)
-                self._set(
-                    switch,
-                    rows.on(rows.frame.take(sides.places[own])),
-                    sides.holds[own],
-                    sides.on[own],
-                    sides.steps[own],
-                )
+                rows = rows.on(rows.frame.take(sides.places[mask]))
+                self._set_switch(switch, rows, sides.holds[mask], sides.on[mask], sides.steps[mask])
 
 
-def _is_barely_off(switch: Switch, rows: Evaluator) -> Array:
+def _is_on_kink(switch: Switch, rows: Evaluator) -> BoolArray:
+    """Returns the rows in which the two things that the kink compares are all but equal."""
     gaps = rows.numbers(gap_of(switch.kink.test))
-    return np.isfinite(gaps) & (np.abs(gaps) <= 1e-7 * rows.numbers(switch.size))
+    return np.isfinite(gaps) & (np.abs(gaps) <= _ON_KINK_TOLERANCE * rows.numbers(switch.size))
 
 
-def _offsets(switch: Switch, rows: Evaluator, sides: Array) -> Array:
-    """What the switch's `offset` must be to keep each row on that side of the kink."""
-    before = rows.numbers(switch.offset)
+def _offsets_on_kink(switch: Switch, rows: Evaluator, sides: IntArray) -> FloatArray:
+    """Returns the offset that keeps each row on the kink, and just on its side: 1 where the test holds, and else -1.
+
+    For a kink on a choice's bound the offset is a penalty. For a step it is the value at which the argument is kept.
+    """
+    old_offsets = rows.numbers(switch.offset)
     if switch.away is not None:
-        return np.where(before > 0, before, _PENALTY * np.fmax(rows.numbers(switch.stake / (switch.away + 1e-9)), 1e-3))
-    usual = _OFFSET * np.fmax(rows.numbers(switch.size), 1e-3)
+        stakes_per_unit = rows.numbers(switch.stake / (switch.away + 1e-9))
+        return np.where(old_offsets > 0, old_offsets, _PENALTY * np.fmax(stakes_per_unit, _MIN_SCALE))
+    default = _RELATIVE_OFFSET * np.fmax(rows.numbers(switch.size), _MIN_SCALE)
     if switch.kink.is_step:
-        # A step has no switch to hold its side, so the offset must be above the solver's own error.
-        return rows.numbers(switch.kink.sides[1]) + 100 * sides * usual
+        return rows.numbers(switch.kink.sides[1]) + _STEP_OFFSET_FACTOR * sides * default
     if switch.kink.is_equality:
-        return 1e-6 * usual
-    # An offset that rounding has overcome is widened.
-    gaps = sides * rows.numbers(gap_of(switch.kink.test))
-    return sides * np.fmax(
-        usual, np.where((sides * before > 0) & (gaps <= 0), 30 * (sides * before - gaps), sides * before)
-    )
+        return _EQUALITY_OFFSET_FACTOR * default
+    intended, achieved = sides * old_offsets, sides * rows.numbers(gap_of(switch.kink.test))
+    is_overcome = (intended > 0) & (achieved <= 0)
+    return np.fmax(default, np.where(is_overcome, _OFFSET_GROWTH * (intended - achieved), intended)) * sides

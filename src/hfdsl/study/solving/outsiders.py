@@ -1,6 +1,6 @@
 """Settles entry where firms have kinks or several peaks, by trying each outsider at its best choice.
 
-The ordinary rounds of entry judge a firm by a solution of its first-order conditions, which may be worth less than that.
+The ordinary rounds of entry judge a firm by a solution of its first-order conditions, which may be worth less.
 """
 
 from __future__ import annotations
@@ -14,115 +14,126 @@ import numpy as np
 from hfdsl.data.arrays.cells import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, SolveError, counted
-from hfdsl.model.ir.model import Entry, Market
 from hfdsl.solve.dispatch import equilibrium
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
-from hfdsl.support.array_types import Array
-from .best_choices import Verified
+from hfdsl.support.array_types import FloatArray
+from .best_choices import VerifiedSolution
 
 # Each trial solves and checks the whole economy, so with more outsiders than this none is tried.
-_MOST_TRIED = 40
-
-Sellers = dict[str, Array]
+_MAX_OUTSIDERS = 40
 
 
-def among_sellers(economy: Economy, tools: SolverContext, what: str) -> Solution:
-    """The equilibrium among those who are in the economy's markets, with no entry or exit."""
+def solve_with_fixed_sellers(economy: Economy, context: SolverContext, what: str) -> Solution:
+    """Solves for the equilibrium among those who are in the economy's markets, with no entry or exit."""
     model = economy.model
-    closed = replace(model, markets=tuple(replace(market, entry=None) for market in model.markets))
-    solution = equilibrium(
-        economy.with_changes(model=closed), replace(tools, monopolistic=lambda _: tools.monopolistic(model)), what
-    )
+    without_entry = replace(model, markets=tuple(replace(market, entry=None) for market in model.markets))
+    # Only a model that was derived has a monopolistic variant, so that of the original serves.
+    fixed_context = replace(context, monopolistic=lambda _: context.monopolistic(model))
+    solution = equilibrium(economy.with_changes(model=without_entry), fixed_context, what)
     return replace(solution, economy=solution.economy.with_changes(model=model))
 
 
 class EntryAtBestChoices:
-    """`solve` finds the best choices of an economy whose sellers are fixed."""
+    """Finds sellers such that none makes a loss, and no outsider would profit by entering at its best choice.
 
-    def __init__(self, economy: Economy, solve: Callable[[Economy], Verified], what: str) -> None:
-        self._markets: dict[str, tuple[Market, Entry]] = {
-            x.entry.active: (x, x.entry) for x in economy.model.markets if x.entry
+    A market is known here by its *flag*: the name of the hidden parameter that is 1 for sellers and 0 for outsiders.
+
+    Args:
+        economy: The economy to solve.
+        solve: Solves an economy with its sellers fixed, and with everyone at their best choice.
+        what: The economy's name in notes.
+    """
+
+    def __init__(self, economy: Economy, solve: Callable[[Economy], VerifiedSolution], what: str) -> None:
+        self._markets = {
+            market.entry.active: (market, market.entry) for market in economy.model.markets if market.entry
         }
         self._economy, self._solve, self._what = economy, solve, what
 
-    def solution(self, by_ordinary_rounds: Callable[[], Verified], has_kinks: bool) -> Verified:
-        """The solution of the ordinary rounds, settled again if there is a sign that they misjudge outsiders."""
+    def run(self, solve_by_ordinary_rounds: Callable[[], VerifiedSolution], has_kinks: bool) -> VerifiedSolution:
+        """Returns the solution of the ordinary rounds, settled again if there is a sign that they misjudge outsiders.
+
+        If they fail in a small model with kinks, entry is settled from its declared start instead.
+        """
         try:
-            solution = by_ordinary_rounds()
+            solution = solve_by_ordinary_rounds()
         except SolveError as error:
             with suppress(HfdslError):
-                if has_kinks and sum(self._sizes.values()) <= _MOST_TRIED:
-                    first = {
-                        name: np.full(size, 1.0 * self._markets[name][1].from_all) for name, size in self._sizes.items()
-                    }
-                    return self._settled(self._without_losses(self._solve(self._economy.with_changes(first))))
+                if has_kinks and self._has_few_firms:
+                    start = {x: np.full(self._firm_count(x), 1.0 * self._markets[x][1].from_all) for x in self._markets}
+                    return self._admit_outsiders(
+                        self._remove_loss_makers(self._solve(self._economy.with_changes(start)))
+                    )
             raise error from None
-        # Where nobody sells, nobody has been checked for another peak. A note says that the rounds did not settle anyway.
-        is_empty = (
-            not solution.notes
-            and sum(self._sizes.values()) <= _MOST_TRIED
-            and not any(x.any() for x in self._sellers(solution).values())
-        )
-        return self._settled(solution) if has_kinks or solution.moved or is_empty else solution
+        # Where nobody sells, nobody has been checked for another peak. A note means that the rounds did not settle.
+        is_empty = not solution.notes and self._has_few_firms and not any(map(np.any, self._sellers(solution).values()))
+        return self._admit_outsiders(solution) if has_kinks or solution.has_moved or is_empty else solution
+
+    def _firm_count(self, flag: str) -> int:
+        """Returns the number of potential sellers in a market."""
+        return self._economy.cells(self._economy.model.domain_of(flag)).size
 
     @property
-    def _sizes(self) -> dict[str, int]:
-        return {name: self._economy.cells(self._economy.model.domain_of(name)).size for name in self._markets}
+    def _has_few_firms(self) -> bool:
+        """Whether all potential sellers could be tried, even if none of them were in."""
+        return sum(map(self._firm_count, self._markets)) <= _MAX_OUTSIDERS
 
-    def _settled(self, solution: Verified) -> Verified:
-        """Admits outsiders that would profit, one at a time, and lets those leave who then make a loss."""
+    def _admit_outsiders(self, solution: VerifiedSolution) -> VerifiedSolution:
+        """Admits outsiders that would profit, one at a time, and lets those leave who then make a loss.
+
+        It stops with a note if there are too many outsiders to try, or if a set of sellers comes back.
+        """
         seen: set[bytes] = set()
         while True:
             sellers = self._sellers(solution)
-            outsiders = [(name, row) for name, own in sellers.items() for row in np.flatnonzero(own == 0).tolist()]
-            if len(outsiders) > _MOST_TRIED:
-                who = counted(len(outsiders), "outsider")
-                return self._noted(
-                    solution,
-                    f"{who} were judged by first-order conditions alone, and might profit by entering at a kink or another peak",
-                )
-            trials = ((name, row, self._on_entering(solution, name, row)) for name, row in outsiders)
-            name, row, entered = next((trial for trial in trials if trial[2]), ("", 0, None))
-            if entered is None:
+            outsiders = [(flag, row) for flag, is_in in sellers.items() for row in np.flatnonzero(is_in == 0).tolist()]
+            if len(outsiders) > _MAX_OUTSIDERS:
+                judged = f"{counted(len(outsiders), 'outsider')} were judged by first-order conditions alone"
+                return self._with_note(solution, f"{judged}, and might profit by entering at a kink or another peak")
+            for flag, row in outsiders:
+                if after_entry := self._try_entry(solution, flag, row):
+                    break
+            else:
                 return solution
-            if (state := np.concatenate([*sellers.values()]).tobytes()) in seen:
-                who = solution.economy.table(name).cells.describe(row)
-                return self._noted(
-                    solution, f"entry did not settle. No seller makes a loss, but entering would pay{who}"
-                )
-            seen.add(state)
-            solution = replace(self._without_losses(entered), moved=True)
+            if (signature := np.concatenate([*sellers.values()]).tobytes()) in seen:
+                who = solution.economy.table(flag).cells.describe(row)
+                text = f"entry did not settle. No seller makes a loss, but entering would pay{who}"
+                return self._with_note(solution, text)
+            seen.add(signature)
+            solution = replace(self._remove_loss_makers(after_entry), has_moved=True)
 
-    def _noted(self, solution: Verified, text: str) -> Verified:
+    def _with_note(self, solution: VerifiedSolution, text: str) -> VerifiedSolution:
         return replace(solution, notes=(*solution.notes, f"in {self._what}, {text}."))
 
-    def _sellers(self, solution: Verified) -> Sellers:
-        return {name: np.array(solution.economy.table(name).values, float) for name in self._markets}
+    def _sellers(self, solution: VerifiedSolution) -> dict[str, FloatArray]:
+        """Returns a copy of each market's flag: 1 for each firm that sells, and 0 for each outsider."""
+        return {flag: np.array(solution.economy.table(flag).values, float) for flag in self._markets}
 
-    def _surpluses(self, economy: Economy, name: str) -> Array:
-        """Each potential seller's gain less its cost of entry. It is NaN for those who are out."""
-        (market, entry), cells = self._markets[name], economy.table(name).cells
+    def _surpluses(self, economy: Economy, flag: str) -> FloatArray:
+        """Returns each potential seller's gain less its cost of entry. It is NaN for those who are out."""
+        (market, entry), cells = self._markets[flag], economy.table(flag).cells
         rows, surpluses = economy.evaluator(market.rows, Need.NONE), np.full(cells.size, np.nan)
-        surpluses[rows.places(name, cells, market.rows.letters)] = rows.numbers(entry.gain - entry.cost)
+        surpluses[rows.places(flag, cells, market.rows.letters)] = rows.numbers(entry.gain - entry.cost)
         return surpluses
 
-    def _with(self, solution: Verified, name: str, row: int, sells: bool) -> Verified:
+    def _solve_with_firm(self, solution: VerifiedSolution, flag: str, row: int, sells: bool) -> VerifiedSolution:
+        """Solves again after the firm in that row of a market has entered, if it `sells`, or has left."""
         sellers = self._sellers(solution)
-        sellers[name][row] = sells
+        sellers[flag][row] = sells
         return self._solve(solution.economy.with_changes(sellers))
 
-    def _on_entering(self, solution: Verified, name: str, row: int) -> Verified | None:
-        """The solution with one more seller, if there is one and that seller covers its cost in it."""
+    def _try_entry(self, solution: VerifiedSolution, flag: str, row: int) -> VerifiedSolution | None:
+        """Returns the solution after the firm in that row enters, if there is one and the firm profits in it."""
         with suppress(HfdslError):
-            entered = self._with(solution, name, row, True)
-            return entered if self._surpluses(entered.economy, name)[row] > 0 else None
+            after_entry = self._solve_with_firm(solution, flag, row, sells=True)
+            return after_entry if self._surpluses(after_entry.economy, flag)[row] > 0 else None
         return None
 
-    def _without_losses(self, solution: Verified) -> Verified:
+    def _remove_loss_makers(self, solution: VerifiedSolution) -> VerifiedSolution:
         """Lets the seller with the largest loss leave, until none has any."""
         while True:
-            losses = {name: np.nan_to_num(-self._surpluses(solution.economy, name)) for name in self._markets}
-            name = max(losses, key=lambda x: losses[x].max(initial=0))
-            if losses[name].max(initial=0) <= 0:
+            losses = {flag: np.nan_to_num(-self._surpluses(solution.economy, flag)) for flag in self._markets}
+            flag = max(losses, key=lambda x: losses[x].max(initial=0))
+            if losses[flag].max(initial=0) <= 0:
                 return solution
-            solution = self._with(solution, name, int(losses[name].argmax()), False)
+            solution = self._solve_with_firm(solution, flag, int(losses[flag].argmax()), sells=False)

@@ -1,4 +1,4 @@
-"""Statements that are allowed, and solve, but seldom do what their writer meant."""
+"""Finds statements that are allowed, and solve, but seldom do what their writer meant."""
 
 from __future__ import annotations
 
@@ -13,140 +13,169 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import on_absent_cells, selected
 from hfdsl.errors import ModelError, counted, listing, suggest
 from hfdsl.model.check.scenarios import Scenario
-from hfdsl.model.ir.model import Calibration, Domain, Model, Origin, Selection
+from hfdsl.model.ir.model import Calibration, Domain, FromList, Model, Origin, Selection
 from hfdsl.model.ir.nodes import ANY_VALUE, TRUE, Column, Expr, Key, Lookup, Reduce, Ref, Text, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in
 from hfdsl.support.array_types import Array
-from .data_warnings import doubts_on_tables
-from .skipped_cells import skipped_cells
+from .data_warnings import data_notes
+from .skipped_cells import find_skipped_cells
 
 
-def doubts_on_model(economy: Economy, settings: Iterable[str]) -> Iterator[str]:
+def model_notes(economy: Economy, setting_names: Iterable[str]) -> Iterator[str]:
+    """Yields notes on the baseline and its data. `setting_names` are the parameters that were set from outside."""
     model = economy.model
-    formulas = list(_formulas(model))
-    yield from _unmatched_text(economy, formulas)
-    yield from _unknown_keys(economy, formulas)
-    yield from _unlinked_rivals(model)
-    yield from doubts_on_tables(economy)
-    blocks = [block for block in model.calibrations if type(block) is Calibration]
-    # A block may read the value that a later one frees.
-    fitted = {x.name for block in blocks[:1] for x in block.free if x.condition == TRUE}
-    for name in (name for name in settings if name in fitted):
-        yield f"`{name}` is freed by {blocks[0].origin.label}, so the value that it is set to is only where the fit starts."
+    formulas = list(_all_formulas(model))
+    yield from _unmatched_text_notes(economy, formulas)
+    yield from _unknown_key_notes(economy, formulas)
+    yield from _unlinked_rival_notes(model)
+    yield from data_notes(economy)
+    # Only the first calibration counts, since a block may read the value that a later one frees.
+    if first := next((block for block in model.calibrations if type(block) is Calibration), None):
+        wholly_freed = {selection.name for selection in first.free if selection.condition == TRUE}
+        for name in (x for x in setting_names if x in wholly_freed):
+            label = first.origin.label
+            yield f"`{name}` is freed by {label}, so the value that it is set to is only where the fit starts."
 
 
-def doubts_on_scenario(
-    scenario: Scenario, parent: Economy, economy: Economy, others: Iterable[Scenario]
+def scenario_notes(
+    scenario: Scenario, parent: Economy, economy: Economy, all_scenarios: Iterable[Scenario]
 ) -> Iterator[str]:
-    assignments, what = scenario.assignments, f"the scenario `{scenario.name}`"
-    yield from (mistyped := list(_unmatched_text(parent, ((x.origin, x.condition) for x in assignments))))
-    for x in assignments:
+    """Yields notes on assignments that reach fewer cells than was meant, or that change what nothing reads.
+
+    `parent` is the solved economy that the scenario starts from, and `economy` is the scenario's own.
+    """
+    what = f"the scenario `{scenario.name}`"
+    typo_notes = list(_unmatched_text_notes(parent, ((x.origin, x.condition) for x in scenario.assignments)))
+    yield from typo_notes
+    for assignment in scenario.assignments:
+        name = assignment.name
         with suppress(ModelError):
-            if skipped := skipped_cells(parent, economy, x):
+            if skipped := find_skipped_cells(parent, economy, assignment):
+                example = skipped.describe(0).replace(" for", ", such as that for", 1)
                 yield (
-                    f"in {what}, {_line(x.origin)} skips {counted(skipped.size, 'cell')} in which `{x.name}` does not "
-                    f"exist{skipped.describe(0).replace(' for', ', such as that for', 1)}. To reach them, declare `{x.name}` "
-                    f"there too. To leave them out, give the assignment the same condition."
+                    f"in {what}, {_describe_line(assignment.origin)} skips {counted(skipped.size, 'cell')} in which "
+                    f"`{name}` does not exist{example}. To reach them, declare `{name}` there too. To leave them out, "
+                    "give the assignment the same condition."
                 )
-            elif not mistyped and x.condition != TRUE and not any(_picks_any(own, x) for own in (parent, economy)):
-                yield f"in {what}, no value of `{x.name}` meets the condition on {_line(x.origin)}, so that changes nothing."
-    unread = {x.name for x in assignments} - _filter_words(economy.model)
-    later = [x for other in others if other.parent == scenario.name for x in other.assignments]
-    later += [x.cells for x in scenario.starts]
-    for _, formula in chain(_formulas(economy.model), ((x.origin, x.value * x.condition) for x in later)):
-        if not unread:
-            return
-        unread -= names_in(formula) | names_in(formula, scenario.name)
+            elif not typo_notes and _selects_nothing(assignment, parent) and _selects_nothing(assignment, economy):
+                line = _describe_line(assignment.origin)
+                yield f"in {what}, no value of `{name}` meets the condition on {line}, so that changes nothing."
+    unread = _find_unread_assignments(scenario, economy.model, all_scenarios)
     if unread and not economy.model.formulas and not economy.model.figures:
-        yield f"{what} changes {listing(sorted(unread))}, which no equation or report reads. A scenario does not fit again."
+        names = listing(sorted(unread))
+        yield f"{what} changes {names}, which no equation or report reads. A scenario does not fit again."
 
 
-def _picks_any(economy: Economy, assignment: Selection) -> bool:
+def _selects_nothing(assignment: Selection, economy: Economy) -> bool:
+    """Returns whether the assignment has a condition that no cell meets. For an owner, absent cells count too."""
+    if assignment.condition == TRUE:
+        return False
     is_owner = economy.model.quantities[assignment.name].owner
-    return bool(len(selected(economy, assignment)) or (is_owner and on_absent_cells(economy, assignment).cells.size))
+    return not (len(selected(economy, assignment)) or (is_owner and on_absent_cells(economy, assignment).cells.size))
 
 
-def _filter_words(model: Model) -> set[str]:
-    """In a `where`, a name that is no column is a parameter."""
+def _find_unread_assignments(scenario: Scenario, model: Model, all_scenarios: Iterable[Scenario]) -> set[str]:
+    """Returns the parameters that the scenario sets, but that neither its model, its starts nor its children read."""
+    # In a table's `where`, a name that is no column is a parameter.
     filters = (table.where for table in model.tables.values() if table.where is not None)
-    return {leaf.column for where in filters for leaf in all_leaves(where) if isinstance(leaf, Column)}
+    in_filters = {leaf.column for where in filters for leaf in all_leaves(where) if isinstance(leaf, Column)}
+    unread = {assignment.name for assignment in scenario.assignments} - in_filters
+    later = [x for child in all_scenarios if child.parent == scenario.name for x in child.assignments]
+    later += [start.cells for start in scenario.starts]
+    for _, formula in chain(_all_formulas(model), ((x.origin, x.value * x.condition) for x in later)):
+        if not unread:
+            break
+        unread -= names_in(formula) | names_in(formula, scenario.name)
+    return unread
 
 
-def _line(origin: Origin) -> str:
+def _describe_line(origin: Origin) -> str:
     return f"line {origin.span.line} of `{origin.span.source.name}`"
 
 
-def _formulas(model: Model) -> Iterator[tuple[Origin, Expr]]:
-    """All that is worked out in a scenario."""
+def _all_formulas(model: Model) -> Iterator[tuple[Origin, Expr]]:
+    """Yields every expression that solving a scenario evaluates, with the statement that it comes from."""
+
+    def expressions_among(origin: Origin, *candidates: object) -> Iterator[tuple[Origin, Expr]]:
+        return ((origin, candidate) for candidate in candidates if isinstance(candidate, Expr))
+
     for table in model.tables.values():
-        yield from [] if table.where is None else [(table.origin, table.where)]
+        yield from expressions_among(table.origin, table.where)
     for x in model.quantities.values():
-        parts = (x.value, x.bounds.lower, x.bounds.upper, *x.domain.conditions)
-        yield from ((x.origin, part) for part in parts if part is not None)
+        yield from expressions_among(x.origin, x.value, x.bounds.lower, x.bounds.upper, *x.domain.conditions)
     for equation in model.equations:
-        yield from ((equation.origin, part) for part in (equation.left, equation.right, *equation.domain.conditions))
+        yield from expressions_among(equation.origin, equation.left, equation.right, *equation.domain.conditions)
     for pair in model.complementarities:
-        yield from ((pair.origin, part) for side in (*pair.sides, pair.domain.conditions) for part in side)
+        yield from expressions_among(pair.origin, *chain(*pair.sides), *pair.domain.conditions)
     for entry in (market.entry for market in model.markets if market.entry):
-        yield from ((entry.origin, part) for part in (entry.gain, entry.cost, entry.priority) if part is not None)
+        yield from expressions_among(entry.origin, entry.gain, entry.cost, entry.priority)
     for name, members in model.members.items():
-        parts = (*vars(members).values(), *getattr(members, "keys", ()), model.masses.get(name))
-        yield from ((model.sets[name].origin, part) for part in parts if hasattr(part, "args"))
+        keys = members.keys if isinstance(members, FromList) else ()
+        yield from expressions_among(model.sets[name].origin, *vars(members).values(), *keys, model.masses.get(name))
 
 
-def _unmatched_text(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]) -> Iterator[str]:
-    tests: dict[tuple[Expr, str], Origin] = {}
+def _unmatched_text_notes(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]) -> Iterator[str]:
+    """Yields a note for each text that the formulas compare with a key, parameter or column that never equals it."""
+    comparisons: dict[tuple[Expr, str], Origin] = {}
     for origin, formula in formulas:
         for test in (leaf for leaf in all_leaves(formula) if is_op(leaf, "==", "!=")):
-            for text, other in (test.operands, test.operands[::-1]):
-                if isinstance(text, Text) and text.value:
-                    tests.setdefault((other, text.value), origin)
-    told = set()
-    for (other, text), origin in tests.items():
+            for literal, compared in (test.operands, test.operands[::-1]):
+                if isinstance(literal, Text) and literal.value:
+                    comparisons.setdefault((compared, literal.value), origin)
+    reported = set()
+    for (compared, text), origin in comparisons.items():
         with suppress(ModelError):
-            name, values = _values(economy, other)
-            if name and (name, text) not in told and not np.any((words := as_text(values)) == text):
-                told.add((name, text))
+            name, values = _name_and_values(economy, compared)
+            if name and (name, text) not in reported and not np.any((words := as_text(values)) == text):
+                reported.add((name, text))
                 known = list(dict.fromkeys(word for word in words if word is not None))
                 hint = suggest(text, known, f"It takes {listing(known, 5)}.")
-                yield f'{_line(origin)} compares `{name}` with "{text}", which it never is. {hint}'
+                yield f'{_describe_line(origin)} compares `{name}` with "{text}", which it never is. {hint}'
 
 
-def _unknown_keys(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]) -> Iterator[str]:
-    """A sum skips what does not exist, so a mistyped key in one would give 0."""
-    keys: dict[Lookup, Origin] = {}
+def _unknown_key_notes(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]) -> Iterator[str]:
+    """Yields a note for each literal key in an index that its set lacks. A sum would skip it silently, and give 0."""
+    lookups: dict[Lookup, Origin] = {}
     for origin, formula in formulas:
         for ref in (x for x in all_leaves(formula) if isinstance(x, Ref) and not x.version):
             for index in (x for x in ref.indices if isinstance(x, Lookup) and x.set != ANY_VALUE):
                 if isinstance(index.value, Text) or index.value.is_Number:
-                    keys.setdefault(index, origin)
-    for index, origin in keys.items():
+                    lookups.setdefault(index, origin)
+    for index, origin in lookups.items():
         key = economy.evaluator(Domain()).values(index.value)
         with suppress(ModelError):
             if economy.elements(index.set).locate(key)[0] < 0:
-                yield f"{_line(origin)} names {index.set} {show(key[0])}, which does not exist, so it is skipped."
+                line = _describe_line(origin)
+                yield f"{line} names {index.set} {show(key[0])}, which does not exist, so it is skipped."
 
 
-def _values(economy: Economy, e: Expr) -> tuple[str, Array]:
-    if isinstance(e, Key) and e.indices[0].set != ANY_VALUE:
-        return e.indices[0].set, economy.elements(e.indices[0].set).keys
-    if isinstance(e, Ref) and e.indices and not e.version and economy.model.quantities[e.target].role == "param":
-        return e.target, economy.table(e.target).values
-    if isinstance(e, Column) and e.column:
-        return f"{e.table}.{e.column}", economy.whole_sheet(e.table).column(e.column)
+def _name_and_values(economy: Economy, expr: Expr) -> tuple[str, Array]:
+    """Returns the name and all values of a set's key, an indexed parameter or a column, and else "" and no values."""
+    if isinstance(expr, Key) and expr.indices[0].set != ANY_VALUE:
+        return expr.indices[0].set, economy.elements(expr.indices[0].set).keys
+    quantities = economy.model.quantities
+    if isinstance(expr, Ref) and expr.indices and not expr.version and quantities[expr.target].role == "param":
+        return expr.target, economy.table(expr.target).values
+    if isinstance(expr, Column) and expr.column:
+        return f"{expr.table}.{expr.column}", economy.whole_sheet(expr.table).column(expr.column)
     return "", np.zeros(0)
 
 
-def _unlinked_rivals(model: Model) -> Iterator[str]:
+def _unlinked_rival_notes(model: Model) -> Iterator[str]:
+    """Yields a note for each Cournot or Bertrand market whose aggregates are all declared outside its block."""
     for market in model.markets:
-        words = [x.word for x in market.conduct if x.word in ("cournot", "bertrand")]
-        leaves = [leaf for x in market.equations for leaf in all_leaves(x.left - x.right)] if words else []
+        strategic = [conduct.word for conduct in market.conduct if conduct.word in ("cournot", "bertrand")]
+        if not strategic:
+            continue
+        leaves = [leaf for x in market.equations for leaf in all_leaves(x.left - x.right)]
         refs = [leaf for leaf in leaves if isinstance(leaf, Ref) and leaf.target in model.quantities]
-        inside = {ref.indices for ref in refs if ref.target in market.variables}
-        is_linked = len(inside) > 1 or any(isinstance(x, Reduce) and names_in(x) & {*market.variables} for x in leaves)
-        variables = {ref.target for ref in refs if model.quantities[ref.target].role == "var"}
-        if not is_linked and (outside := sorted(variables - {*market.variables})):
+        inside = set(market.variables)
+        reads_other_rows = len({ref.indices for ref in refs if ref.target in inside}) > 1
+        is_linked = reads_other_rows or any(isinstance(leaf, Reduce) and names_in(leaf) & inside for leaf in leaves)
+        outside = {ref.target for ref in refs if model.quantities[ref.target].role == "var"} - inside
+        if outside and not is_linked:
             yield (
-                f"nothing in the market `{market.name}` links a firm to its rivals, so `{words[0]}` is the same as `monopolistic`. "
-                f"Firms take {listing(outside)} as given. Declare what they know they move inside the block, with its equation."
+                f"nothing in the market `{market.name}` links a firm to its rivals, so `{strategic[0]}` is the same as "
+                f"`monopolistic`. Firms take {listing(sorted(outside))} as given. Declare what they know they move "
+                "inside the block, with its equation."
             )

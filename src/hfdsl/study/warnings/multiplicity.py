@@ -1,4 +1,4 @@
-"""Looks for other equilibria than the one that was found, by solving again from elsewhere."""
+"""Looks for other equilibria than the one that was found, by solving again from random starts."""
 
 from __future__ import annotations
 
@@ -20,75 +20,85 @@ from hfdsl.solve.equilibrium.search import Search, Solution, SolverContext
 from hfdsl.solve.inequalities.smooth_indicators import has_cutoffs
 from hfdsl.solve.nonlinear.starts import scattered
 
-# Solutions whose values differ by less than this, relative to their size, are the same.
-_SAME = 1e-5
-_MOST_SHOWN = 3
+# Values that differ by less than this share are the same. It allows for ill-conditioning on top of the solver's error.
+_SAME_VALUE_TOLERANCE = 1e-5
+# The note describes this many equilibria at most, so that it stays readable.
+_MAX_DESCRIBED = 3
+# The starts take these spreads in turn, since another equilibrium may lie close by or far off.
+_SPREADS = 1, 3, 0.3, 6
 
 
-def other_equilibria(economy: Economy, written: Model, tools: SolverContext, what: str, starts: int) -> str:
-    """A note on what the search found. A solution in which someone gains by deviating is no equilibrium."""
-    others: list[Economy] = []
-    solved = 0
-    for candidate in _solutions(economy, tools, what, starts):
-        solved += 1
-        is_new = all(_differences(known, candidate) for known in (economy, *others))
+def describe_other_equilibria(economy: Economy, written: Model, context: SolverContext, what: str, starts: int) -> str:
+    """Solves a solved economy again from so many starts, and returns a note on the other equilibria that turn up.
+
+    A solution is no equilibrium if a second-order condition fails, or a deviation pays in the `written` model.
+    """
+    equilibria: list[Economy] = []
+    solved_count = 0
+    for candidate in _solve_from_random_starts(economy, context, what, starts):
+        solved_count += 1
+        is_new = all(_describe_differences(known, candidate) for known in (economy, *equilibria))
         if is_new and not any(convex_rows(candidate, thorough=True)) and not check(written, candidate).worst:
-            others.append(candidate)
-    if not others:
-        return f"no other equilibrium was found for {what}, from {counted(starts, 'start')}, of which {solved:,} led to a solution."
-    shown = [f"In one, {', and '.join(_differences(economy, other)[:2])}." for other in others[:_MOST_SHOWN]]
-    found = counted(len(others), "other equilibrium", "other equilibria")
-    return f"{what} has at least {found}. {' '.join(shown)}"
+            equilibria.append(candidate)
+    if not equilibria:
+        tried = f"from {counted(starts, 'start')}, of which {solved_count:,} led to a solution"
+        return f"no other equilibrium was found for {what}, {tried}."
+    examples = [f"In one, {', and '.join(_describe_differences(economy, x)[:2])}." for x in equilibria[:_MAX_DESCRIBED]]
+    count = counted(len(equilibria), "other equilibrium", "other equilibria")
+    return f"{what} has at least {count}. {' '.join(examples)}"
 
 
-def _solutions(economy: Economy, tools: SolverContext, what: str, starts: int) -> Iterator[Economy]:
+def _solve_from_random_starts(economy: Economy, context: SolverContext, what: str, starts: int) -> Iterator[Economy]:
+    """Yields the solution from each of so many seeded starts that leads to one."""
     model, random = economy.model, np.random.default_rng(economy.seed)
     problem = pose(economy)
     has_entry = any(market.entry for market in model.markets)
     is_smooth = not (has_entry or model.complementarities or has_cutoffs(problem))
-    for at in range(starts):
+    for number in range(starts):
         # A start may be anywhere, so that nothing it leads to is a fault.
         with suppress(HfdslError):
-            start = scattered(problem, economy, (1, 3, 0.3, 6)[at % 4], random)
+            start = scattered(problem, economy, _SPREADS[number % len(_SPREADS)], random)
             if is_smooth:
-                search = Search(start, tools, part=problem)
-                # A plain system presumes no sign, and so can find solutions with others.
-                if solution := search.quickly(plain=at % 3 == 2) or search.quickly(plain=at % 3 != 2):
+                search = Search(start, context, part=problem)
+                # A system that is not reformulated presumes no sign, and so can find solutions with others.
+                as_written_first = number % 3 == 2
+                if solution := search.quickly(plain=as_written_first) or search.quickly(plain=not as_written_first):
                     yield solution.economy
+            elif has_entry:
+                yield _solve_with_random_entry_order(start, context, what, number).economy
             else:
-                yield (
-                    _in_another_order(start, tools, what, at) if has_entry else equilibrium(start, tools, what)
-                ).economy
+                yield equilibrium(start, context, what).economy
 
 
-def _in_another_order(economy: Economy, tools: SolverContext, what: str, at: int) -> Solution:
-    """Firms enter and leave in a random order, starting in turn from none and from all."""
+def _solve_with_random_entry_order(economy: Economy, context: SolverContext, what: str, number: int) -> Solution:
+    """Solves with firms entering and leaving in an order that `number` seeds. If it is odd, all firms start inside."""
 
-    def reordered(market: Market) -> Market:
-        order = Uniform(f"#entry order {at}", market.rows.letters, False)
-        return replace(market, entry=market.entry and replace(market.entry, from_all=at % 2 == 1, priority=order))
+    def with_random_order(market: Market) -> Market:
+        order = Uniform(f"#entry order {number}", market.rows.letters, False)
+        return replace(market, entry=market.entry and replace(market.entry, from_all=number % 2 == 1, priority=order))
 
-    model = replace(economy.model, markets=tuple(map(reordered, economy.model.markets)))
-    own_tools = replace(tools, monopolistic=lambda _: tools.monopolistic(economy.model))
-    return equilibrium(economy.with_changes(model=model), own_tools, what)
+    model = replace(economy.model, markets=tuple(map(with_random_order, economy.model.markets)))
+    # Only a model that was derived has a monopolistic variant, so that of the original serves.
+    reordered_context = replace(context, monopolistic=lambda _: context.monopolistic(economy.model))
+    return equilibrium(economy.with_changes(model=model), reordered_context, what)
 
 
-def _differences(shown: Economy, other: Economy) -> list[str]:
-    """For each variable that differs, its most different cell. Single values come first."""
-    found = []
-    for variable in sorted(shown.model.quantities_with_role("var"), key=lambda x: len(x.domain.letters)):
+def _describe_differences(reference: Economy, candidate: Economy) -> list[str]:
+    """Describes the most different cell of each variable that differs. Variables with fewer indices come first."""
+    descriptions = []
+    for variable in sorted(reference.model.quantities_with_role("var"), key=lambda x: len(x.domain.letters)):
         if variable.internal:
             continue
-        ours, theirs = shown.table(variable.name), other.table(variable.name)
-        values = theirs.on(ours.cells).values
-        if ours.cells.size != theirs.cells.size or np.isnan(values).any():
-            found.append(f"other rows of `{variable.name}` exist ({theirs.cells.size:,} against {ours.cells.size:,})")
+        name = variable.name
+        old, new = reference.table(name), candidate.table(name)
+        values = new.on(old.cells).values
+        if old.cells.size != new.cells.size or np.isnan(values).any():
+            descriptions.append(f"other rows of `{name}` exist ({new.cells.size:,} against {old.cells.size:,})")
             continue
-        floor = 0 if variable.bounds.has_lower else 1e-4 * max(np.abs(ours.values).max(initial=0), 1e-3)
-        gaps = np.abs(values - ours.values) / (np.abs(values) + np.abs(ours.values) + floor + 1e-300)
-        if gaps.max(initial=0) > _SAME:
-            row = int(gaps.argmax())
-            found.append(
-                f"`{variable.name}` is {values[row]:.6g}{ours.cells.describe(row)} against {ours.values[row]:.6g}"
-            )
-    return found
+        # A variable with no lower bound may be zero but for rounding, so it is measured against its largest cell too.
+        floor = 0 if variable.bounds.has_lower else 1e-4 * max(np.abs(old.values).max(initial=0), 1e-3)
+        distances = np.abs(values - old.values) / (np.abs(values) + np.abs(old.values) + floor + 1e-300)
+        if distances.max(initial=0) > _SAME_VALUE_TOLERANCE:
+            row = int(distances.argmax())
+            descriptions.append(f"`{name}` is {values[row]:.6g}{old.cells.describe(row)} against {old.values[row]:.6g}")
+    return descriptions

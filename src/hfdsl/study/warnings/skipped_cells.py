@@ -1,4 +1,4 @@
-"""Counts the cells that a scenario's assignment leaves out because they do not exist."""
+"""Finds the cells that a scenario's assignment leaves out because they do not exist."""
 
 from __future__ import annotations
 
@@ -11,35 +11,36 @@ from hfdsl.data.arrays.tables import DENSE_BELOW, Cells
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import on_absent_cells
 from hfdsl.model.ir.model import Selection
+from hfdsl.support.array_types import BoolArray
 
 
-def skipped_cells(parent: Economy, economy: Economy, assignment: Selection) -> Cells | None:
-    """The absent cells that the writer may have meant to reach, or None if there are none.
+def find_skipped_cells(parent: Economy, economy: Economy, assignment: Selection) -> Cells | None:
+    """Returns the absent cells that the assignment's writer may have meant to reach, or None if there are none.
 
-    Nobody means a pair of an element with itself, or a place where the rest of the model does not exist either, such as
-    a firm in a year before its birth.
+    They are absent both in the `parent` and in the scenario's own `economy`. Nobody means a pair of an element with
+    itself, or a cell where the rest of the model does not exist either, such as a firm in a year before its birth.
     """
     quantity = parent.model.quantities[assignment.name]
     domain = quantity.domain
     if quantity.owner or not domain.conditions or math.prod(len(parent.elements(x)) for x in domain.sets) > DENSE_BELOW:
         return None
     cells = on_absent_cells(parent, assignment).cells
-    is_meant = (economy.cells(domain).match(cells) < 0) & _is_occupied(economy, assignment.name, cells)
-    for one, other in itertools.combinations(range(len(domain.sets)), 2):
-        if domain.sets[one] == domain.sets[other]:
-            is_meant &= cells.positions[one] != cells.positions[other]
+    is_meant = (economy.cells(domain).match(cells) < 0) & _has_other_quantity(economy, assignment.name, cells)
+    for first, second in itertools.combinations(range(len(domain.sets)), 2):
+        if domain.sets[first] == domain.sets[second]:
+            is_meant &= cells.positions[first] != cells.positions[second]
     return cells.only(np.flatnonzero(is_meant)) if is_meant.any() else None
 
 
-def _is_occupied(economy: Economy, name: str, cells: Cells) -> np.ndarray:
-    """Whether a variable over the same sets exists in each cell, or if there is no such variable, another parameter."""
+def _has_other_quantity(economy: Economy, name: str, cells: Cells) -> BoolArray:
+    """Returns which cells of the parameter `name` some variable over the same sets exists in.
+
+    If there is no such variable, other parameters decide. If there is none of those either, all cells count.
+    """
     sets = economy.model.domain_of(name).sets
     for role in ("var", "param"):
-        peers = [
-            x
-            for x in economy.model.quantities_with_role(role)
-            if x.domain.sets == sets and x.name != name and not x.internal
-        ]
+        quantities = economy.model.quantities_with_role(role)
+        peers = [x for x in quantities if x.domain.sets == sets and x.name != name and not x.internal]
         if peers and sets:
             return np.any([economy.cells(x.domain).match(cells) >= 0 for x in peers], axis=0)
     return np.ones(cells.size, bool)

@@ -1,4 +1,4 @@
-"""What a user should know about a solution, though its equations hold."""
+"""Finds what a user should know about a solution, even though its equations hold."""
 
 from __future__ import annotations
 
@@ -13,80 +13,93 @@ from hfdsl.errors import counted
 from hfdsl.model.ir.model import Model
 from hfdsl.solve.diagnosis.concavity import convex_rows
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
-from hfdsl.study.solving.best_choices import Verified
+from hfdsl.study.solving.best_choices import VerifiedSolution
 
 # From here on the price responses take seconds, and they grow with the square of a market's size.
-MANY_PAIRS = 100_000
+_MANY_PAIRS = 100_000
 
 
-def remarks(solution: Solution, written: Model, tools: SolverContext, what: str, other_starts: int) -> list[str]:
+def solution_notes(solution: Solution, written: Model, context: SolverContext, what: str, starts: int) -> list[str]:
+    """Returns all notes on the solution of `what`, and searches for other equilibria from so many `starts`, if any."""
     economy = solution.economy
-    with tools.watch.timing("solve"):
-        found = [*pair_by_pair(economy), *objections(solution, what, thorough=other_starts > 0)]
-        if other_starts:
-            from .multiplicity import other_equilibria
+    with context.watch.timing("solve"):
+        notes = [*pairwise_market_notes(economy), *optimality_notes(solution, what, thorough=starts > 0)]
+        if starts:
+            from .multiplicity import describe_other_equilibria
 
-            found.append(other_equilibria(economy, written, tools, what, other_starts))
-    return found
+            notes.append(describe_other_equilibria(economy, written, context, what, starts))
+    return notes
 
 
-def pair_by_pair(economy: Economy) -> Iterator[str]:
+def pairwise_market_notes(economy: Economy) -> Iterator[str]:
+    """Yields a note for each market that is slow to solve, because it has unknowns for many pairs of firms."""
     model = economy.model
     for market in model.markets:
         responses = [x for x in model.quantities_with_role("var") if x.internal and x.origin.span == market.origin.span]
-        if (size := sum(economy.frame(x.domain).size for x in responses)) > MANY_PAIRS:
+        if (size := sum(economy.frame(x.domain).size for x in responses)) > _MANY_PAIRS:
             yield (
-                f"the market `{market.name}` is solved pair by pair, which adds {size:,} unknowns. If its aggregates were "
-                "nested sums, and each objective read the firm's own prices and quantities only, it would add none."
+                f"the market `{market.name}` is solved pair by pair, which adds {size:,} unknowns. If its aggregates "
+                "were nested sums, and each objective read the firm's own prices and quantities only, it would "
+                "add none."
             )
 
 
-def objections(solution: Solution, what: str, thorough: bool = False) -> Iterator[str]:
-    """A note for each problem in which someone gains by deviating, fails a second-order condition, or was not checked."""
-    economy = solution.economy
-    findings = solution.findings if isinstance(solution, Verified) else Findings()
-    convex = solution.convex if isinstance(solution, Verified) and not thorough else None
-    gains = {f"`{name}`": (name, gain) for name, gain in findings.worst.items()}
-    for curvature, rows in convex_rows(economy, thorough) if convex is None else convex:
-        place, label = economy.cells(curvature.domain).describe(int(rows[0])), curvature.origin.label
-        if findings.checked and label not in gains and label.strip("`") not in findings.unchecked:
+def optimality_notes(solution: Solution, what: str, thorough: bool = False) -> Iterator[str]:
+    """Yields a note for each problem in which someone fails a second-order condition, can gain, or was not checked.
+
+    With `thorough`, the second-order conditions are tested again by the fuller and slower test.
+    """
+    economy, findings, failures = solution.economy, Findings(), None
+    if isinstance(solution, VerifiedSolution):
+        findings, failures = solution.findings, solution.second_order_failures
+    # Maps a problem's label to its name, for as long as no note has told of its gain.
+    unreported = {f"`{name}`": name for name in findings.worst}
+    for condition, rows in convex_rows(economy, thorough) if thorough or failures is None else failures:
+        place, label = economy.cells(condition.domain).describe(int(rows[0])), condition.origin.label
+        if findings.checked and label not in unreported and label.strip("`") not in findings.unchecked:
             # The deviation check has tried these rows on the problem as written, and it found no gain.
             continue
         more = f" and {counted(len(rows) - 1, 'other')}" if len(rows) > 1 else ""
-        rise = f"{label} {_rise(gains.pop(label)[1])}. " if label in gains else ""
+        rise = f"{label} {_describe_gain(findings.worst[unreported.pop(label)])}. " if label in unreported else ""
         yield (
             f"in {what}, the second-order condition of {label} fails{place}{more}: the first-order conditions hold, "
             f"but not at a maximum. {rise}Look for increasing returns, or for demand that is too convex."
         )
-    for label, (name, gain) in gains.items():
-        others, sampled = findings.gainers[name] - 1, " in the sample" * (name in findings.sampled or gain.on_continuum)
-        more = f" {counted(others, 'other')}{sampled} can gain too." if others else ""
-        yield f"in {what}, a deviation pays: {label} {_rise(gain)}.{more} {_advice(gain)}"
+    for label, name in unreported.items():
+        gain, other_gainers = findings.worst[name], findings.gainers[name] - 1
+        scope = " in the sample" if name in findings.sampled or gain.on_continuum else ""
+        more = f" {counted(other_gainers, 'other')}{scope} can gain too." if other_gainers else ""
+        yield f"in {what}, a deviation pays: {label} {_describe_gain(gain)}.{more} {_advice_on_gain(gain)}"
     for name, reason in findings.unchecked.items():
         yield f"in {what}, the deviation check could not cover `{name}`: {reason}."
 
 
-def _rise(gain: Gain) -> str:
+def _describe_gain(gain: Gain) -> str:
+    """Returns the rest of a sentence about an objective: by how much it rises, for whom, and at what choice."""
     onwards = ", and goes on rising" if gain.rising else ""
     return f"rises by {gain.amount:.4g}{gain.who} at {gain.choice}{onwards}"
 
 
-def _advice(gain: Gain) -> str:
+def _advice_on_gain(gain: Gain) -> str:
+    """Returns a sentence on why a gainful deviation remains, and what the user can do about it."""
     if gain.rising:
         return "It seems to have no maximum: look for increasing returns, or for a missing bound."
     if gain.on_continuum:
-        return "A continuum follows first-order conditions alone. For each firm's best choice, use a sample: `count n mass J / n`."
+        return (
+            "A continuum follows first-order conditions alone. For each firm's best choice, use a sample: "
+            "`count n mass J / n`."
+        )
     return "Solving again from that choice led to no point without a gain."
 
 
 def has_solved_values(economy: Economy) -> bool:
-    """Whether a fit solved for any of the economy's variables."""
-    return any(x.name in economy.given for x in economy.model.quantities_with_role("var"))
+    """Returns whether any of the economy's variables has been solved for, as it is by some fitting blocks."""
+    return any(variable.name in economy.given for variable in economy.model.quantities_with_role("var"))
 
 
-def note_on_fit(fitted: Economy, solution: Verified) -> tuple[str, ...]:
-    """Says so if a fit solved for an equilibrium that the deviation check then moved away from."""
-    if not solution.moved or not has_solved_values(fitted):
+def stale_fit_notes(fitted: Economy, baseline: VerifiedSolution) -> tuple[str, ...]:
+    """Returns a note if the fitting blocks solved for an equilibrium that the deviation check then moved away from."""
+    if not baseline.has_moved or not has_solved_values(fitted):
         return ()
     return (
         "the fit rests on a solution of the first-order conditions in which someone gains by deviating. The baseline "
@@ -94,8 +107,8 @@ def note_on_fit(fitted: Economy, solution: Verified) -> tuple[str, ...]:
     )
 
 
-def blank_report(economy: Economy, name: str) -> list[str]:
-    """Works the report out, and says which row is to blame if a single number is blank or infinite."""
+def nonfinite_report_notes(economy: Economy, name: str) -> list[str]:
+    """Evaluates a report. If it is a single number that is not finite, returns a note on the row that is to blame."""
     values = economy.table(name).values
     if len(values) != 1 or is_text(values) or np.isfinite(values[0]):
         return []

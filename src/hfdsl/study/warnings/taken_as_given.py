@@ -1,4 +1,4 @@
-"""Notes on what a `maximize` takes as given although its own choice moves it."""
+"""Warns of what a `maximize` takes as given although its own choice moves it."""
 
 from __future__ import annotations
 
@@ -9,28 +9,29 @@ from hfdsl.model.analysis.taken_as_given import Givens
 from hfdsl.model.ir.model import Model
 
 
-def taken_as_given(model: Model) -> Iterator[str]:
-    """`model` is as written, before anything is derived."""
-    for problem in model.maximizations:
-        givens, label = Givens(model, problem), problem.origin.label
-        if found := givens.responding():
-            variables = listing(found.variables)
+def taken_as_given_notes(written: Model) -> Iterator[str]:
+    """Yields a note for each problem that ignores how its choice moves a variable, in a model not yet derived."""
+    for problem in written.maximizations:
+        givens, label = Givens(written, problem), problem.origin.label
+        if response := givens.responding():
+            variables = listing(response.variables)
             yield (
-                f"{label} takes {variables} as given, although its choice of `{found.instrument}` moves the equilibrium. "
-                f"For a planner who knows that, add {variables} and whatever else responds after `over`, and move their "
-                "equations into the braces as constraints."
+                f"{label} takes {variables} as given, although its choice of `{response.instrument}` moves the "
+                f"equilibrium. For a planner who knows that, add {variables} and whatever else responds after `over`, "
+                "and move their equations into the braces as constraints."
             )
-        for x in givens.defined():
-            if found and x.variable in found.variables:
+        for definition in givens.defined():
+            name = definition.variable
+            if response and name in response.variables:
                 continue
             advice = (
                 "If it knows that, declare the two and that equation in a `market`. If it takes the price as given on "
                 "purpose, give that market `conduct competitive`."
-                if x.is_price
-                else f"If it knows that, write `let {x.variable}` for the variable and its equation, or add `{x.variable}` "
+                if definition.is_price
+                else f"If it knows that, write `let {name}` for the variable and its equation, or add `{name}` "
                 "after `over` and move the equation into the braces."
             )
             yield (
-                f"{label} takes `{x.variable}` as given, although by {x.equation.origin.label} its own choice of "
-                f"`{x.choice}` moves it. {advice}"
+                f"{label} takes `{name}` as given, although by {definition.equation.origin.label} its own choice of "
+                f"`{definition.choice}` moves it. {advice}"
             )
