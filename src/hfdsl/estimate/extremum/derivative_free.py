@@ -183,10 +183,14 @@ class DerivativeFreeSearch:
         from scipy.optimize import minimize
 
         point, size, scale = self._best_point, len(basis), self._chi_squared_scale(self._best_point)
+
+        def scaled_objective(multiples: FloatArray) -> float:
+            return scale * self._try_point(point + basis @ multiples)
+
         if self._objective.weights is None or scale * self._best_value > _ZERO_TOLERANCE:
-            simplex = np.eye(size + 1, size, -1) / 2
+            simplex: FloatArray = np.eye(size + 1, size, -1) / 2
             minimize(
-                lambda multiples: scale * self._try_point(point + basis @ multiples),
+                scaled_objective,
                 simplex[0],
                 method="Nelder-Mead",
                 options={
