@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from hfdsl.support.array_types import FloatArray
+from hfdsl.support.array_types import FloatArray, IntArray
 from .finite_differences import ExtremumProblem
 from .problem import EstimationProblem, OutputLinearization
 
@@ -64,6 +64,9 @@ class Mpec:
     IPOPT's variables `x` are the lifted variables and then the scaled moments, which keeps the Hessian sparse. Its
     constraints are the equations, the definitions of the moments, and last the estimate's own constraints.
     """
+
+    jacobian_pattern: tuple[IntArray, IntArray]
+    hessian_pattern: tuple[IntArray, IntArray]
 
     def __init__(self, objective: Objective[EstimationProblem], point: FloatArray) -> None:
         problem, weights = objective.problem, objective.weights
@@ -124,6 +127,9 @@ class NestedFixedPoint:
     IPOPT's variables `x` are the freed coordinates divided by `units`, and its constraints are the estimate's own.
     Where the equations cannot be solved every value is NaN, which makes IPOPT shorten its step.
     """
+
+    jacobian_pattern: tuple[IntArray, IntArray]
+    hessian_pattern: tuple[IntArray, IntArray]
 
     def __init__(
         self, objective: Objective[EstimationProblem], point: FloatArray, units: FloatArray | float = 1.0
