@@ -50,7 +50,7 @@ def test_a_cache_that_is_off_or_cannot_be_made_is_skipped(entry, monkeypatch):
 
 
 def test_the_entry_unused_for_longest_makes_room(entry, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_BYTES_OF_A_KIND", entry.stat().st_size)
+    monkeypatch.setattr(cache, "_MAX_BYTES_PER_KIND", entry.stat().st_size)
     os.utime(cache.write("kind", "old", b"content"), (0, 0))
     cache.write("kind", "new", b"content")
     assert sorted(path.name for path in entry.parent.iterdir()) == ["name", "new"]

@@ -5,55 +5,53 @@ from __future__ import annotations
 import functools
 import io
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle  # type: ignore[import-untyped]
 import sympy
 
-_MEMOISED = type(functools.cache(len))
+_LRU_CACHE_TYPE = type(functools.cache(len))
 
 
-def pickled(value: Any) -> bytes:
+def pickled(value: object) -> bytes:
+    """Returns a pickle that may hold closures, and from which SymPy expressions come back as the very same trees."""
     file = io.BytesIO()
     _Pickler(file).dump(value)
     return file.getvalue()
 
 
 class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        # SymPy's own way drops a symbol's attributes, and simplifies an expression again, slowly and not always to itself.
-        if isinstance(value, sympy.Symbol) and getattr(value, "__dict__", None):
-            return _symbol, (type(value), value.name, vars(value))
+    """A pickler that keeps SymPy from simplifying expressions again, and leaves the contents of caches behind."""
+
+    def reducer_override(self, value: object) -> object:
+        """Returns the function and arguments that rebuild the value, as `__reduce__` would."""
+        # SymPy's own way simplifies an expression again, slowly and not always to itself.
         if isinstance(value, sympy.Add | sympy.Mul | sympy.Pow):
-            return _expression, (type(value), value.args)
+            return _rebuild_arithmetic, (type(value), value.args)
         if isinstance(value, sympy.Function):
-            return _call, (type(value), value.args)
-        if isinstance(value, _MEMOISED) and not _is_global(value):
-            return _memoised, (value.__wrapped__, value.cache_parameters())
+            return _rebuild_call, (type(value), value.args)
+        if isinstance(value, _LRU_CACHE_TYPE) and not _is_module_level(value):
+            return _rebuild_cached, (value.__wrapped__, value.cache_parameters())
         if isinstance(value, weakref.WeakKeyDictionary):
             return weakref.WeakKeyDictionary, ()
         return super().reducer_override(value)
 
 
-def _is_global(function: Any) -> bool:
-    return getattr(function.__wrapped__, "__globals__", {}).get(function.__qualname__) is function
+def _is_module_level(cached: Any) -> bool:
+    """Returns whether a cached function can be found by its name in its module, and so pickled by that name."""
+    return getattr(cached.__wrapped__, "__globals__", {}).get(cached.__qualname__) is cached
 
 
-def _symbol(kind: Any, name: str, attributes: dict[str, Any]) -> Any:
-    symbol = sympy.Symbol.__xnew__(kind, name)
-    vars(symbol).update(attributes)
-    return symbol
-
-
-def _expression(kind: Any, parts: tuple) -> Any:
-    expression = sympy.Expr.__new__(kind, *parts)
+def _rebuild_arithmetic(kind: type[sympy.Add | sympy.Mul | sympy.Pow], args: tuple[sympy.Expr, ...]) -> sympy.Expr:
+    expression = sympy.Expr.__new__(kind, *args)
     expression.is_commutative = True
     return expression
 
 
-def _call(kind: Any, parts: tuple) -> Any:
-    return kind(*parts, evaluate=False)
+def _rebuild_call(function: type[sympy.Function], args: tuple[sympy.Expr, ...]) -> sympy.Expr:
+    return function(*args, evaluate=False)
 
 
-def _memoised(function: Any, parameters: dict[str, Any]) -> Any:
+def _rebuild_cached(function: Callable[..., object], parameters: dict[str, Any]) -> Callable[..., object]:
     return functools.lru_cache(**parameters)(function)
