@@ -2,8 +2,9 @@
 
 python benchmarks/corners.py [ROUNDS]
 
-Each time is the processor's, for all that a first run does in a new process: importing, reading, deriving, compiling, solving and
-verifying. The deviation check is off, since a model that is derived by hand has none. Solving alone is shown too, with no target.
+Each time is the processor's, for all that a first run does in a new process: importing, reading, deriving, compiling,
+solving and verifying. The deviation check is off, since a model that is derived by hand has none. Solving alone is
+shown too, with no target.
 """
 
 import gc
@@ -91,7 +92,9 @@ HOPELESS = {
 
 
 def run(text, firms):
-    """The seconds, those of solving alone, and the answer in each scenario. The last two are None if no solution is found."""
+    """The seconds, those of solving alone, and the answer in each scenario. The last two are None if no solution is
+    found.
+    """
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.hfm"
         path.write_text(FIRMS + text, "utf-8")

@@ -98,7 +98,8 @@ def check_over_command():
     without, with_check = (median(seconds for seconds, _ in own) for own in zip(*runs, strict=True))
     own = median(json.loads(printed)["seconds"]["verify"] for _, (_, printed) in runs)
     print(
-        f"whole command: {without:.3f} s without the deviation check and {with_check:.3f} s with it, which reports {own:.3f} s"
+        f"whole command: {without:.3f} s without the deviation check "
+        f"and {with_check:.3f} s with it, which reports {own:.3f} s"
     )
     return max(with_check - without, own) / without
 

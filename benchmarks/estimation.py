@@ -1,7 +1,7 @@
 """How the time to build an MPEC grows with the sample: one sector of `selection_estimation`, on generated plants.
 
-Building is all that lies between the data and IPOPT's first step: posing the problem, its kernels with their first and second
-derivatives, the sparse patterns, and a start at which the constraints hold.
+Building is all that lies between the data and IPOPT's first step: posing the problem, its kernels with their first and
+second derivatives, the sparse patterns, and a start at which the constraints hold.
 """
 
 import sys

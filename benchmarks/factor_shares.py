@@ -1,4 +1,5 @@
-"""The whole of `factor_shares` at the paper's size, against scikit-learn's fit of its mixtures alone. The data is generated.
+"""The whole of `factor_shares` at the paper's size, against scikit-learn's fit of its mixtures alone. The data is
+generated.
 
 Both take the same 50 starts in each industry with two nests, and stop at the same tolerance. Times are CPU seconds.
 Run with a number of industries for a smaller sample.

@@ -43,8 +43,8 @@ def _twice(job, *arguments):
 def in_turns(jobs, *arguments, rounds, **environment):
     """Each job's median seconds and memory, and the answer, on which they must agree.
 
-    A job gives its seconds by name, and an answer. Each run has a new process, where it is then repeated: `again` is the
-    second time for `solve`. One run of the first job before all these fills the cache.
+    A job gives its seconds by name, and an answer. Each run has a new process, where it is then repeated: `again` is
+    the second time for `solve`. One run of the first job before all these fills the cache.
     """
     in_new_process(jobs[0], *arguments, **environment)
     runs, expected = [[] for _ in jobs], None

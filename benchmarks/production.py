@@ -30,7 +30,8 @@ import contextlib, io, json, sys, time
 import pandas as pd
 from pydynpd import regression
 
-command = "sales labor capital materials L1.labor L1.capital L1.materials L1.sales | gmm(sales labor capital materials, 2:.)"
+regressors = "labor capital materials L1.labor L1.capital L1.materials L1.sales"
+command = f"sales {regressors} | gmm(sales labor capital materials, 2:.)"
 times = []
 for _ in range(int(sys.argv[2])):
     started = time.process_time()

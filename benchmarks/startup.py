@@ -2,7 +2,8 @@
 
 python benchmarks/startup.py [MODEL]
 
-By default it takes the example `oligopoly.hfm` beside the outside data, or else the bundled `oligopoly`, which is larger.
+By default it takes the example `oligopoly.hfm` beside the outside data, or else the bundled `oligopoly`, which is
+larger.
 """
 
 import os

@@ -1,7 +1,7 @@
 """The hand-derived solver of `trade_oligopoly`, with entry, that the trade benchmark is measured against.
 
-Shares in a market do not depend on P and Y, which then follow in closed form. So each round solves only the markets whose
-sellers changed, by Newton's method from their last prices.
+Shares in a market do not depend on P and Y, which then follow in closed form. So each round solves only the markets
+whose sellers changed, by Newton's method from their last prices.
 """
 
 import numpy as np
@@ -24,7 +24,9 @@ class Economy:
         return np.bincount(self.market[rows], values, self.markets)
 
     def compete(self, rows):
-        """These rows' log markups and margins (profit over the market's spending), and each market's sum of p^(1 - gamma)."""
+        """These rows' log markups and margins (profit over the market's spending), and each market's sum of p^(1 -
+        gamma).
+        """
         gamma, slope = self.gamma, 1 / self.theta - 1 / self.gamma
         market, appeal, log_markup = self.market[rows], self.appeal[rows], self.log_markup[rows]
         lowest, highest = np.log(gamma / (gamma - 1)), np.log(self.theta / (self.theta - 1))

@@ -1,4 +1,6 @@
-"""A Monte Carlo study of `factor_shares`: prints the tables of docs/replications/factor-shares-study.md. Takes the number of samples."""
+"""A Monte Carlo study of `factor_shares`: prints the tables of docs/replications/factor-shares-study.md. Takes the
+number of samples.
+"""
 
 import sys
 import warnings

@@ -62,7 +62,9 @@ def accounts(panel):
 
 
 def dynamic_panel(random, firms=480, years=8, scales=(0.75, 0.9)):
-    """Gross output, in logs, with firm and year effects. Half the firms are small and half large, with these returns to scale."""
+    """Gross output, in logs, with firm and year effects. Half the firms are small and half large, with these returns to
+    scale.
+    """
     shape, large = (firms, years), np.arange(firms)[:, None] % 2
     omega, own = persistent(random, shape, PERSISTENCE, 0.1), 0.05 * random.normal(size=(firms, 1))
     # Input prices follow an AR(2). Under an AR(1), older lags would not tell an input from its own lag.

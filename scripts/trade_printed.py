@@ -41,7 +41,8 @@ intraindustry_trade 0.45
 penetration_on_hh 0.14
 """)
 
-# Benchmark, alternative, labor wedges, tariffs, Bertrand, low and high gamma, no fixed costs, Gaussian, counts, 5-digit.
+# Benchmark, alternative, labor wedges, tariffs, Bertrand, low and high gamma, no fixed costs, Gaussian, counts,
+# 5-digit.
 A7 = table("""
 autarky.tfp_loss      9.0  9.1  8.8  9.0  4.6  4.9  11.3 8.9  9.8  10.4 6.8
 tfp_loss              7.0  6.7  6.8  6.9  2.1  2.3  9.9  6.9  7.2  7.8  6.2
@@ -103,8 +104,10 @@ A10 = {
     "equal": {"foreign_labor": 1, "tau": 1.1285},
     "L* = 2": {"foreign_labor": 2, "tau": 1.245},
     "L* = 10": {"foreign_labor": 10, "tau": 1.5, "rho": 0.96},
-    "A* = 2": {"foreign_labor": 1, "foreign_productivity": 2, "gamma": 10.3, "theta": 1.23, "fx": 0.25, "tau": 1.132, "rho": 0.86},
-    "A* = 10": {"foreign_labor": 1, "foreign_productivity": 10, "gamma": 10.3, "theta": 1.23, "fx": 0.3, "tau": 2.66, "rho": 0.6},
+    "A* = 2": {"foreign_labor": 1, "foreign_productivity": 2,
+               "gamma": 10.3, "theta": 1.23, "fx": 0.25, "tau": 1.132, "rho": 0.86},
+    "A* = 10": {"foreign_labor": 1, "foreign_productivity": 10,
+               "gamma": 10.3, "theta": 1.23, "fx": 0.3, "tau": 2.66, "rho": 0.6},
 }  # fmt: skip
 
 # Home and foreign, for each experiment of A10.
@@ -148,7 +151,8 @@ autarky.empty_markets .    .    .    .    .    .
 empty_markets         .    .    .    .    .    .
 """)
 
-# The benchmark's parameters, unrounded as in the authors' replication package, and the moments that they were fitted to.
+# The benchmark's parameters, unrounded as in the authors' replication package, and the moments that they were fitted
+# to.
 FIT = table("""
 tau 1.1285
 fx 0.2025

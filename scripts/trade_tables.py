@@ -11,7 +11,10 @@ from trade_page import column, page
 import hfdsl
 
 PAGE = Path(__file__).parents[1] / "docs" / "replications" / "trade.md"
-ROBUSTNESS = "drawn correlated_firms labor_wedges tariffs bertrand low_gamma high_gamma no_fixed_costs gaussian_copula independent_counts five_digit"
+ROBUSTNESS = (
+    "drawn correlated_firms labor_wedges tariffs bertrand low_gamma high_gamma no_fixed_costs gaussian_copula "
+    "independent_counts five_digit"
+)
 FREE_ENTRY = "one_type nine_types collusion_15 collusion_25 collusion_35 collusion_50"
 
 

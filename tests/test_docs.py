@@ -1,9 +1,9 @@
 """Runs the examples of each page, in order, in one folder, and holds the references to what the code offers.
 
-A block fenced as `hfm NAME`, `csv NAME` or `yaml NAME` is saved under that name. Each model must solve, and a report that
-ends in `# = VALUE` must have that value in the baseline. Each `$ hfdsl` line must succeed and print the lines that follow it,
-but for `...`. If it ends in `# exits with N` it must fail so, and the model that it names need not solve. A block fenced as
-`diff PATH` changes a copy of the source, which solves the models after it.
+A block fenced as `hfm NAME`, `csv NAME` or `yaml NAME` is saved under that name. Each model must solve, and a report
+that ends in `# = VALUE` must have that value in the baseline. Each `$ hfdsl` line must succeed and print the lines that
+follow it, but for `...`. If it ends in `# exits with N` it must fail so, and the model that it names need not solve. A
+block fenced as `diff PATH` changes a copy of the source, which solves the models after it.
 """
 
 import json

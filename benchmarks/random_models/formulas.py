@@ -1,8 +1,8 @@
 """Evaluates the formulas of random models with Python's parser and NumPy, at many points at once.
 
-Apart from `^` and `ces` over a set, these formulas are Python expressions. `f` is a firm and `s` its sector. A sum runs over `g in firm`,
-`g in s`, `r in sector`, or `h` in a continuum, where its condition is `draw[h] >= cutoff` or `draw[h] <= cutoff`.
-A sum over firms reads another sum through a definition only.
+Apart from `^` and `ces` over a set, these formulas are Python expressions. `f` is a firm and `s` its sector. A sum runs
+over `g in firm`, `g in s`, `r in sector`, or `h` in a continuum, where its condition is `draw[h] >= cutoff` or `draw[h]
+<= cutoff`. A sum over firms reads another sum through a definition only.
 """
 
 import ast

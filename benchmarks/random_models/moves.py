@@ -51,7 +51,9 @@ class Maker:
         return [row for row in self.choosing if applies[row]]
 
     def response(self, market: Market) -> tuple[str, list[Cell]]:
-        """Gives the variable that the maker sets in a market, and what follows from the market's equation in each row."""
+        """Gives the variable that the maker sets in a market, and what follows from the market's
+        equation in each row.
+        """
         price, quantity = market.price, market.quantity
         match self.conducts[market.name]:
             case "cournot":

@@ -122,8 +122,8 @@ param kappa[i] = sectors.kappa
 def network(draws, strained=False):
     """Prices are drawn, and productivity is what they imply.
 
-    Entry costs, the cost of scale and all labor shares but one are of the bundled sizes. If `strained`, most labor shares
-    are tiny, returns to scale go up to 0.999, and entry costs are whatever keeps each sector barely in business.
+    Entry costs, the cost of scale and all labor shares but one are of the bundled sizes. If `strained`, most labor
+    shares are tiny, returns to scale go up to 0.999, and entry costs are whatever keeps each sector barely in business.
     """
     random, n, L = draws.random, draws.random.integers(2, 13), draws.money()
     labor, beta = draws.log_uniform(1e-3, 1, n), random.dirichlet(np.ones(n))

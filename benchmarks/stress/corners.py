@@ -19,7 +19,8 @@ market labor {
 }
 """
 _MINIMUM_WAGE = f"""
-param eta = 5; param theta = 1; param alpha = 0.5; param phi = 0.5; param supply = 1; param floor_wage = 1; param rise = 1
+param eta = 5; param theta = 1; param alpha = 0.5; param phi = 0.5; param supply = 1
+param floor_wage = 1; param rise = 1
 param z[f] = firms.z
 {LABOR_MARKET}
 maximize profit[f] = z[f] * n[f]^alpha - pay[f] * n[f] over n[f], pay[f] {{ pay[f] >= floor_wage; pay[f] >= w[f] }}
@@ -32,8 +33,8 @@ scenario reform {{ floor_wage = rise * floor_wage }}
 def minimum_wage(draws):
     """Wages are drawn, and productivity is what they imply.
 
-    A firm pays more than the minimum, or pays it and hires all who come, or pays it and turns workers away. Then `w`, the
-    wage that would draw its workers, is below the minimum.
+    A firm pays more than the minimum, or pays it and hires all who come, or pays it and turns workers away. Then `w`,
+    the wage that would draw its workers, is below the minimum.
     """
     random, sector = draws.random, draws.sectors()
     theta, eta = np.sort(draws.log_uniform(0.3, 20, 2))
@@ -86,7 +87,8 @@ scenario dearer {{ cost[f] = cost[f] * rise^sin(f) }}
 """
 _INDEX = "var D[s] > 0\nspending: sum(p[g] * y[g] for g in s) = level[s]"
 _DEMANDS = {
-    "linear": "conduct cournot; p[f] = level[s] * (1 - (1 - shape) * y[f] / size - shape * sum(y[g] for g in s) / size)",
+    "linear": "conduct cournot; "
+    "p[f] = level[s] * (1 - (1 - shape) * y[f] / size - shape * sum(y[g] for g in s) / size)",
     "kimball": "conduct monopolistic; p[f] = D[s] * exp(-(y[f] / size)^shape)",
     "translog": "conduct monopolistic; p[f] * y[f] = level[s] * shape * log(D[s] / p[f])",
 }
@@ -155,7 +157,8 @@ def choke_price(draws):
 
 _COUNTRIES = """
 set country[i, j] = countries.country
-param L[i] = countries.L; param F[i] = countries.F; param tau[i, j] = pairs.tau by (origin, destination); param opening = 1
+param L[i] = countries.L; param F[i] = countries.F; param tau[i, j] = pairs.tau by (origin, destination)
+param opening = 1
 var J[i] >= 0
 scenario open { tau[i, j] = tau[i, j]^opening }
 """
@@ -192,7 +195,9 @@ clearing: p[s] * sum(a[i, s] * l[i, s] for i in country) = beta[s] * income
 
 
 def specialisation(draws):
-    """Some countries have no firms, under CES or linear demand; or each makes a few of the goods, as in Ricardo's model."""
+    """Some countries have no firms, under CES or linear demand; or each makes a few of the goods, as in Ricardo's
+    model.
+    """
     kind = draws.pick("ces", "linear", "ricardian")
     return _ricardian(draws) if kind == "ricardian" else _free_entry(draws, kind)
 

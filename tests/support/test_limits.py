@@ -24,7 +24,8 @@ REFUSED = {
     "nest more than 60 deep": "report r = " + "(" * 61 + "1" + ")" * 61,
     "chains over 200 operators": series(300),
     "has over 100,000,000 elements": "set s[i] = 1..100000\nset firm[f] in s count 1e6",
-    "takes 729,000,000,000 rows": "set t[i, j, k] = 1..9000\nreport r = sum(i * j * k for i in t for j in t for k in t)",
+    "takes 729,000,000,000 rows": "set t[i, j, k] = 1..9000\n"
+    "report r = sum(i * j * k for i in t for j in t for k in t)",
     "has 81,000,000 unknowns": "set t[i, j] = 1..9000\nvar x[i, j]\nx[i, j] = i + j",
     "has over 20,000 parts": "var a0\n" + lines("let a{this} = sqrt(a{last}) + log(a{last})", 40),
     "definitions nest too deeply": lines("let a{last} = a{this} + 1", 200) + "let a200 = 1",

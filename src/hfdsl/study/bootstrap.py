@@ -177,7 +177,9 @@ class BootstrapDraws:
         statistics = {**fit.statistics, "bootstrap_draws": len(complete) if covered.any() else 0}
         return replace(fit, covariance=covariance, statistics=statistics, influence=None, apart=None)
 
-    def summarize(self, result: Expr, evaluator: Evaluator, scenario: str, probability: float | None) -> FloatArray:
+    def summarize(
+        self, result: Expr, evaluator: Evaluator[Economy], scenario: str, probability: float | None
+    ) -> FloatArray:
         """Returns the result's standard deviation over the draws, or its quantile at `probability`, in each row.
 
         The draws are run again if they did not cover the scenario. A row that too few draws give is NaN.

@@ -36,7 +36,7 @@ class AfterEvaluator:
         # Maps an economy, and then the description of a change, to the solution after that change.
         self._solutions: WeakKeyDictionary[Economy, dict[str, Economy]] = WeakKeyDictionary()
 
-    def evaluate(self, op: Op, evaluator: Evaluator) -> Array:
+    def evaluate(self, op: Op, evaluator: Evaluator[Economy]) -> Array:
         """Returns the first operand in each row, after the change. The others alternate names and new values."""
         economy, result = evaluator.economy, op.operands[0]
         names = (name.value for name in op.operands[1::2] if isinstance(name, Text))

@@ -47,7 +47,7 @@ class InferenceEvaluator:
         # Holds a study for each perturbation of a block, so that all results share the solutions of the delta method.
         self._perturbed_studies: dict[tuple[Estimates, bytes], ResumableStudy] = {}
 
-    def evaluate(self, op: Op, evaluator: Evaluator) -> FloatArray:
+    def evaluate(self, op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
         """Returns the answer in each of the evaluator's rows.
 
         The operands are a result, the name of what is asked, and then the level of an interval, the second sample of a
@@ -69,7 +69,7 @@ class InferenceEvaluator:
         return self._error_or_quantile(result, evaluator, scenario, probability)
 
     def _error_or_quantile(
-        self, result: Expr, evaluator: Evaluator, scenario: str, probability: float | None
+        self, result: Expr, evaluator: Evaluator[Economy], scenario: str, probability: float | None
     ) -> FloatArray:
         """Returns the result's standard error, or with a `probability` that quantile of its sampling distribution.
 

@@ -311,7 +311,7 @@ class Study(EstimationContext):
         )
         return self.economy(scenario) if needs_solution else self.run_fitting_blocks().solution.economy
 
-    def respond(self, op: Op, evaluator: Evaluator) -> Array:
+    def respond(self, op: Op, evaluator: Evaluator[Economy]) -> Array:
         """Evaluates an operator that solves the model again: `after`, `se`, `derivative` or `elasticity`."""
         if op.operator == "after":
             return self._after.evaluate(op, evaluator)

@@ -119,7 +119,8 @@ x = f(x=0)["start"]
 z = casadi.MX.sym("z", x.numel())
 at = f(x=z)
 derivative = casadi.Function("jac_g", [z, casadi.MX.sym("p", 0)], [at["residual"], at["jacobian"]])
-options = {"jac_g": derivative, "print_time": False, "ipopt": {"hessian_approximation": "limited-memory", "print_level": 0, "sb": "yes", "tol": 1e-11}}
+ipopt = {"hessian_approximation": "limited-memory", "print_level": 0, "sb": "yes", "tol": 1e-11}
+options = {"jac_g": derivative, "print_time": False, "ipopt": ipopt}
 point = f(x=casadi.nlpsol("s", "ipopt", {"x": z, "g": at["residual"]}, options)(x0=x, lbg=0, ubg=0)["x"])
 assert "hfdsl" not in sys.modules
 print(point["format_version"], float(casadi.dot(point["var_p"], point["var_y"])))

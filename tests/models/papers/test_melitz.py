@@ -113,7 +113,9 @@ def spread(values, weights):
 
 
 def check_equilibrium(result, sd, mu, sd_wedge=0.0):
-    """Goods and labor markets clear and payments balance, with one potential firm a country. Returns each one's census."""
+    """Goods and labor markets clear and payments balance, with one potential firm a country. Returns
+    each one's census.
+    """
     firms = [census(result, at, *own, sd_wedge) for at, own in enumerate(zip(sd, mu, strict=True))]
     wage = result["W"].to_numpy()
     flows = np.array([weights @ sold for weights, sold, _ in firms])

@@ -25,8 +25,10 @@ def solve(model, panel, **settings):
 @pytest.mark.parametrize(
     ("model", "estimates", "errors", "instruments", "hansen"),
     [
-        ("difference_gmm", [0.5128697, 0.1318291, 0.0726061, -0.2066298, 0.3264209], [0.0892432, 0.1179029, 0.0521606], 69, 98.39),
-        ("system_gmm", [0.6239711, 0.3666974, -0.0925121, -0.3304688, 0.4650298], [0.1078013, 0.130163, 0.0520106], 88, 142.10),
+        ("difference_gmm", [0.5128697, 0.1318291, 0.0726061, -0.2066298, 0.3264209],
+         [0.0892432, 0.1179029, 0.0521606], 69, 98.39),
+        ("system_gmm", [0.6239711, 0.3666974, -0.0925121, -0.3304688, 0.4650298],
+         [0.1078013, 0.130163, 0.0520106], 88, 142.10),
     ],
 )  # fmt: skip
 def test_us_firms_give_the_results_of_xtabond2(model, estimates, errors, instruments, hansen):
@@ -123,7 +125,8 @@ def test_the_direct_minimum_distance_equals_the_general_one(panel, tmp_path, oth
     """A bound, or a match that reads another group, sends a block to the general engine."""
     block = f"""estimate common_factor for s in sector {{
         free b[s, v], rho[s]
-        match past_output[s] = rho[s]; match current[s, v]{other} = b[s, v]; match -past[s, v] / past_output[s] = b[s, v] }}"""
+        match past_output[s] = rho[s]; match current[s, v]{other} = b[s, v]
+        match -past[s, v] / past_output[s] = b[s, v] }}"""
     found = []
     for number, domain in enumerate(("", "in (-5, 5)")):
         path = tmp_path / f"{number}.hfm"

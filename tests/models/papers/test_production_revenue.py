@@ -39,8 +39,12 @@ def test_it_recovers_the_technology_and_feeds_superstars(command, tmp_path):
     firms["materials"] = fed["m"].loc[firms.index] * prices.to_numpy() / sales * firms.sales
     first_step = tmp_path / "first_step.hfm"
     first_step.write_text("""model "first step" extends "production/revenue"
-        estimate control_function for j in sector if 0 { regress l[f, t] for f in j for t in year; residual error[f, t] }
-        estimate timing for j in sector if 0 { regress l[f, t] for f in j for t in year; residual error[f, t] }""")
+        estimate control_function for j in sector if 0 {
+            regress l[f, t] for f in j for t in year; residual error[f, t]
+        }
+        estimate timing for j in sector if 0 {
+            regress l[f, t] for f in j for t in year; residual error[f, t]
+        }""")
     again = hfdsl.load(first_step, data={"panel": firms.reset_index()}).solve()["baseline"]
     close(again["materials"][:3], found.materials[:3], 1e-5)
 

@@ -116,7 +116,9 @@ def test_simulated_firms_have_the_printed_median_and_the_split_of_1_16(results):
 
 def test_a_sector_reformed_alone_gains_variety_with_its_net_sales(results):
     def firms(x):
-        """Per unit of spending: mean profit is the cutoff's multiple of overhead, and profits are net sales over eta."""
+        """Per unit of spending: mean profit is the cutoff's multiple of overhead, and profits are net
+        sales over eta.
+        """
         return x.survival() * np.exp(x.cutoff) / x.integral(x.sales)
 
     gains = [firms(new) / firms(old) for old, new in zip(peers(results), peers(results, sd_y=0, sd_k=0), strict=True)]

@@ -1,4 +1,6 @@
-"""`selection_estimation` on generated plants, against their true draws and a likelihood written apart from the model."""
+"""`selection_estimation` on generated plants, against their true draws and a likelihood written apart
+from the model.
+"""
 
 import runpy
 

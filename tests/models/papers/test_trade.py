@@ -1,4 +1,6 @@
-"""Edmond, Midrigan and Xu (2015). Expected figures are printed in their appendix, or come from separate NumPy solvers."""
+"""Edmond, Midrigan and Xu (2015). Expected figures are printed in their appendix, or come from separate
+NumPy solvers.
+"""
 
 import numpy as np
 import pandas as pd
@@ -91,7 +93,8 @@ def test_no_seller_loses_and_no_outsider_would_gain(benchmark):
     kept, price = surplus(sellers, sellers.market.to_numpy())
     close(sellers.p, price, 1e-7)
     assert kept.min() >= 0
-    # Of the outsiders that face one fixed cost in one market, the cheapest gains most. Each enters a copy of its market.
+    # Of the outsiders that face one fixed cost in one market, the cheapest gains most. Each enters a copy of its
+    # market.
     best = outsiders.sort_values("cost").drop_duplicates(["market", "abroad"])
     best = best.assign(trial=range(len(best)))
     trials = pd.concat([best, sellers.merge(best[["market", "trial"]])], ignore_index=True)
@@ -144,7 +147,9 @@ def test_long_run_rows_of_table_a9(benchmark):
 
 
 def test_welfare_along_the_path_with_full_depreciation():
-    """Saving is then a constant share, so log consumption gains (1 - alpha^(t + 1)) / (1 - alpha) times what TFP does."""
+    """Saving is then a constant share, so log consumption gains (1 - alpha^(t + 1)) / (1 - alpha) times
+    what TFP does.
+    """
     model = hfdsl.load("trade/transition", {"producers": PRODUCERS[PRODUCERS.sector <= 10]})
     found = model.solve(set={"delta": 1, "T": 40})["opening"]
     close(found["welfare"].iloc[:2], found["tfp_change"].iloc[:2] / (1 - 0.96 / 3), 1e-7)

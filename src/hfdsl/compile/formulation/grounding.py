@@ -73,7 +73,7 @@ class GroundedCase:
     """
 
     expression: Expr
-    evaluator: Evaluator
+    evaluator: Evaluator[Economy]
     rows: IntArray
     origin: Origin
     switch_conditions: tuple[Expr, ...]
@@ -131,7 +131,12 @@ class Grounding:
             return self._ground_template(residual, evaluator, rows, equation.origin, equation.domain.conditions)
 
     def _ground_template(
-        self, expression: Expr, evaluator: Evaluator, rows: IntArray, origin: Origin, conditions: tuple[Expr, ...]
+        self,
+        expression: Expr,
+        evaluator: Evaluator[Economy],
+        rows: IntArray,
+        origin: Origin,
+        conditions: tuple[Expr, ...],
     ) -> list[GroundedCase]:
         """Returns the cases of a template on the evaluator's rows, all of which meet the `conditions`."""
         switch_conditions = self.row_conditions.select_switched(conditions)
@@ -230,7 +235,7 @@ class Grounding:
         is_over_network = any(self.rank(x) == rank and x for x in summed_sets)
         return rank - 0.25 if is_over_network else rank
 
-    def _drop_zero_terms(self, term: Expr, evaluator: Evaluator) -> Evaluator:
+    def _drop_zero_terms(self, term: Expr, evaluator: Evaluator[Economy]) -> Evaluator[Economy]:
         """Returns a sum's evaluator without the rows where data multiply the term by zero, such as absent links."""
         if evaluator.frame.size < _MIN_TERMS_TO_PRUNE:
             return evaluator
@@ -238,7 +243,7 @@ class Grounding:
         is_zero = reduce(np.logical_or, (evaluator.compact(x, numeric=True) == 0 for x in weights), np.False_)
         return evaluator.only(np.flatnonzero(~is_zero)) if _MIN_ZERO_SHARE < is_zero.mean() < 1 else evaluator
 
-    def _align_terms_with_unknown(self, term: Expr, evaluator: Evaluator) -> Evaluator:
+    def _align_terms_with_unknown(self, term: Expr, evaluator: Evaluator[Economy]) -> Evaluator[Economy]:
         """Returns a sum's evaluator with its rows in the order of an unknown that has one cell for each, if any does.
 
         That unknown is then read with no gather.

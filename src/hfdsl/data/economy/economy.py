@@ -168,7 +168,7 @@ class Economy:
         table = self.model.tables[name]
         source = self._sources.get(name, table.path)
         with table.origin.error_location():
-            return self.memoize(("file", name), lambda: load_sheet(name, source, table.decimal))
+            return self.memoize(("file", name), lambda: load_sheet(name, source, table.options))
 
     def sheet(self, name: str) -> Sheet:
         """Returns the rows of a data table that meet its `where`."""

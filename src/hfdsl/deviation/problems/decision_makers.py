@@ -130,7 +130,7 @@ def find_owner_codes(market: Market, branch: int, economy: Economy) -> IntArray:
     return economy.memoize(("owners", market, branch), compute)
 
 
-def find_problem_rows(problem: Maximization, rows: Evaluator, indices: Sequence[Index]) -> IntArray:
+def find_problem_rows(problem: Maximization, rows: Evaluator[Economy], indices: Sequence[Index]) -> IntArray:
     """Returns the row of the problem's domain that each of `rows` belongs to, or -1 if there is none.
 
     `indices` says what stands for each of the problem's letters in those rows.

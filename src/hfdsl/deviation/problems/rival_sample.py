@@ -39,7 +39,7 @@ class RivalSample:
     set_name: str
     statuses: IntArray
 
-    def row_statuses(self, rows: Evaluator, letters: Sequence[IndexLetter], model: Model) -> IntArray:
+    def row_statuses(self, rows: Evaluator[Economy], letters: Sequence[IndexLetter], model: Model) -> IntArray:
         """Returns, for each row, the lowest status of the set's elements that the letters name, or `EXACT` if none."""
         statuses = [self.statuses[rows.positions(index)] for index in self._indices_in_set(letters, model)]
         return np.min(statuses, axis=0) if statuses else np.full(rows.frame.size, EXACT)

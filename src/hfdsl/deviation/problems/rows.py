@@ -53,7 +53,7 @@ class SumTerms(NamedTuple):
         rival_statuses: Each term's status in the sample of rivals, or None if all terms count.
     """
 
-    rows: Evaluator
+    rows: Evaluator[Economy]
     weights: FloatArray
     decision_maker: IntArray
     rival_statuses: IntArray | None = None
@@ -80,11 +80,11 @@ class DeviationRows:
                     levels.append(_TwinLevel(set_name, self.members.positions(index)[order], 1 / np.maximum(masses, 1)))
         return levels
 
-    def evaluator(self, frame: Frame) -> Evaluator:
+    def evaluator(self, frame: Frame) -> Evaluator[Economy]:
         """Returns an evaluator on the frame that gives NaN for what is missing, and raises no error for it."""
         return Evaluator(self.economy, frame, Need.NONE)
 
-    def rows_of_members(self, domain: Domain, indices: Sequence[Index]) -> Evaluator:
+    def rows_of_members(self, domain: Domain, indices: Sequence[Index]) -> Evaluator[Economy]:
         """Returns the domain's rows that belong to the group's members, whose letters `indices` stands for there."""
         return self.join(domain, indices, self.members, self.group.problem.domain.letters)
 
@@ -92,10 +92,10 @@ class DeviationRows:
         self,
         domain: Domain,
         indices: Sequence[Index],
-        source: Evaluator,
+        source: Evaluator[Economy],
         source_indices: Sequence[Index],
         only_responding: bool = False,
-    ) -> Evaluator:
+    ) -> Evaluator[Economy]:
         """Returns, for each decision maker, the domain's rows whose `indices` match one of its rows in `source`.
 
         The frame's `origins` are rows of the whole domain. With `only_responding`, rivals that the sample leaves out
@@ -110,7 +110,7 @@ class DeviationRows:
 
     def join_on_codes(
         self, domain: Domain, codes: IntArray, decision_maker: IntArray, wanted_codes: IntArray
-    ) -> Evaluator:
+    ) -> Evaluator[Economy]:
         """Returns, for each distinct pair of `decision_maker` and `wanted_codes`, the domain's rows with that code.
 
         `codes` has one for each row of the domain. The frame's `origins` are those rows.
@@ -121,8 +121,8 @@ class DeviationRows:
         return self.evaluator(Frame({**columns, DECISION_MAKER: decision_maker[distinct][pairs]}, domain_rows))
 
     def split_twins(
-        self, rows: Evaluator, letters: Sequence[IndexLetter], conditions: Sequence[Expr] = ()
-    ) -> tuple[Evaluator, FloatArray]:
+        self, rows: Evaluator[Economy], letters: Sequence[IndexLetter], conditions: Sequence[Expr] = ()
+    ) -> tuple[Evaluator[Economy], FloatArray]:
         """Splits each row in which one of the letters names the decision maker into one for it and one for its twins.
 
         A level that one of the conditions equates with another index, as in `for g in s`, is not split again, but takes
@@ -159,7 +159,7 @@ class DeviationRows:
                 rows = self.evaluator(rows.frame.paired(_twin_column(letter), old_rows, bits))
         return rows, shares
 
-    def mass_shares(self, rows: Evaluator, letters: Sequence[IndexLetter]) -> FloatArray:
+    def mass_shares(self, rows: Evaluator[Economy], letters: Sequence[IndexLetter]) -> FloatArray:
         """Returns the share of its mass that each row stands for. A row with no twin bit set is the deviating firm."""
         shares, decision_maker = np.ones(rows.frame.size), rows.frame.columns[DECISION_MAKER]
         for index in (x for letter in letters for x in ancestry(letter, self.model.sets)):
@@ -170,7 +170,7 @@ class DeviationRows:
                     shares *= np.where(is_split, np.where(is_twin, 1 - mover_shares, mover_shares), 1)
         return shares
 
-    def _twin_bits(self, rows: Evaluator, index: Index) -> IntArray:
+    def _twin_bits(self, rows: Evaluator[Economy], index: Index) -> IntArray:
         """Returns, for each row, a bit for each level at which the index stands for the decision maker's twins."""
         root = index
         while isinstance(root, Parent):
@@ -181,20 +181,22 @@ class DeviationRows:
         mask = sum(1 << bit for bit, level in enumerate(self._twin_levels) if level.set_name in set_names)
         return rows.frame.columns[_twin_column(root)] & mask
 
-    def copy_numbers(self, rows: Evaluator, indices: Sequence[Index]) -> IntArray:
+    def copy_numbers(self, rows: Evaluator[Economy], indices: Sequence[Index]) -> IntArray:
         """Returns which copy of a cell with these indices each row reads: each decision maker and twin has its own."""
         numbers = rows.frame.columns[DECISION_MAKER]
         for index in indices if self._twin_levels else ():
             numbers = (numbers << len(self._twin_levels)) + self._twin_bits(rows, index)
         return numbers
 
-    def cell_keys(self, ref: Ref, rows: Evaluator) -> IntArray:
+    def cell_keys(self, ref: Ref, rows: Evaluator[Economy]) -> IntArray:
         """Returns `copy * cells + cell` for the cell that each row reads through `ref`, or -1 if there is no cell."""
         cells = self.economy.table(ref.target).cells
         positions = rows.places(ref.target, cells, ref.indices)
         return np.where(positions < 0, -1, self.copy_numbers(rows, ref.indices) * cells.size + positions)
 
-    def expand_sum(self, rows: Evaluator, leaf: Reduce, conditions: Sequence[Expr]) -> tuple[SumTerms, IntArray]:
+    def expand_sum(
+        self, rows: Evaluator[Economy], leaf: Reduce, conditions: Sequence[Expr]
+    ) -> tuple[SumTerms, IntArray]:
         """Lists the terms of a sum that meet the conditions. Rows that give it the same indices share one sum.
 
         Returns:

@@ -20,8 +20,7 @@ from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.formulation.signs import Signs
 from hfdsl.compile.graph.graph import Block, Graph, Residual
 from hfdsl.compile.graph.lowering import Lowering
-from hfdsl.compile.system.nlp import Nlp
-from hfdsl.compile.system.sparse_functions import Functions, Layout, Piece
+from hfdsl.compile.system.sparse_functions import Functions, Layout, Piece, lifted_constraint_terms
 from hfdsl.compile.system.system import Point, System
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
@@ -114,7 +113,7 @@ class EstimationProblem:
 
         # Each piece of a log density or a moment, with the observation that each of its rows belongs to.
         self._observed_pieces: list[tuple[Piece, IntArray]] = []
-        pieces = [Piece(x.block, x.rows, system.offsets) for x in Nlp(system).pieces]
+        pieces = lifted_constraint_terms(system)
         for residual in (x for x in graph.residuals if x.equation in statement_of):
             statement, rows = statement_of[residual.equation], residual.block.rows
             weights = 1.0 if statement.weights is None else statement.weights[rows]

@@ -46,7 +46,7 @@ class DirectEstimate(NamedTuple):
 
 
 def delta_standard_error(
-    result: Expr, evaluator: Evaluator, all_blocks: Sequence[Estimates], reevaluate: Reevaluate
+    result: Expr, evaluator: Evaluator[Economy], all_blocks: Sequence[Estimates], reevaluate: Reevaluate
 ) -> tuple[FloatArray, list[Estimates]]:
     """Returns the result's standard error in each of the evaluator's rows, and the blocks that it takes as known.
 
@@ -90,7 +90,9 @@ def _reads_any(names: set[str], expression: Expr) -> bool:
     return any(isinstance(leaf, Ref) and leaf.target in names for leaf in all_leaves(expression))
 
 
-def find_direct_estimate(result: Expr, evaluator: Evaluator, blocks: Sequence[Estimates]) -> DirectEstimate | None:
+def find_direct_estimate(
+    result: Expr, evaluator: Evaluator[Economy], blocks: Sequence[Estimates]
+) -> DirectEstimate | None:
     """Returns the block and its errors if the result is an estimated parameter that nothing has changed since."""
     if not isinstance(result, Ref):
         return None

@@ -16,14 +16,14 @@ class DataTable:
     Attributes:
         path: The file, as the model names it.
         where: The condition that a row of the file must meet to be read, if any.
-        decimal: The decimal mark, or None if it is to be detected.
+        options: What is written after the file's name, such as its `decimal` mark or its `sheet`.
     """
 
     name: str
     path: str
     origin: Origin
     where: Expr | None
-    decimal: str | None
+    options: Mapping[str, str]
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,14 @@ class FromTable:
     """Elements that are read from a data table.
 
     Attributes:
-        column: The column whose distinct values are the elements, or None if each row is one.
+        column: The column whose distinct values are the elements, or None if each row is one. It is a template
+            where a parameter gives the column's name.
         parent_column: The column that names each element's parent, if the set has one.
         added: The key after `plus`, if any: one more element in each parent, such as a fringe.
     """
 
     table: str
-    column: str | None
+    column: str | Expr | None
     parent_column: str | None
     added: str | None = None
 

@@ -14,6 +14,7 @@ from functools import reduce
 import casadi
 import numpy as np
 import sympy
+from casadi import SX
 
 from hfdsl.model.ir.arithmetic import absolute, power, stable_log
 from hfdsl.model.ir.ces import NEAR_ZERO
@@ -38,7 +39,7 @@ class Operator:
     """
 
     numpy: Callable[..., Array] | None = None
-    casadi: Callable[..., casadi.SX] | None = None
+    casadi: Callable[..., SX] | None = None
     partials: tuple[Callable[..., Expr] | None, ...] = ()
     is_step: bool = False
     expansion: Callable[[Expr], Expr] | None = None
@@ -87,8 +88,10 @@ _SPECIAL_FUNCTIONS = {
     ),
     # exprel(z, n) is the n-th derivative of (e^z - 1) / z.
     "exprel": Operator(exprel, casadi_functions.exprel, (lambda z, n: Op("exprel", z, n + 1), lambda z, n: ZERO)),
-    "near_zero": Operator(lambda x: 1.0 * (np.abs(x) < NEAR_ZERO), lambda x: casadi.fabs(x) < NEAR_ZERO, is_step=True),
-    "is_nonzero": Operator(lambda x: 1.0 * (x != 0), lambda x: casadi.ne(x, 0), is_step=True),
+    "near_zero": Operator(
+        lambda x: 1.0 * (np.abs(x) < NEAR_ZERO), lambda x: SX(casadi.fabs(x) < NEAR_ZERO), is_step=True
+    ),
+    "is_nonzero": Operator(lambda x: 1.0 * (x != 0), lambda x: SX(x != 0), is_step=True),
     "clip": Operator(np.clip),
     "isfinite": Operator(np.isfinite),
 }

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import UnionType
 from typing import TypeVar
 
 from hfdsl.errors import Faults, ModelError, Span, listing, suggest
 from hfdsl.model.ir.nodes import Index, IndexLetter
-from hfdsl.model.ir.sets import IndexSet, ancestry
+from hfdsl.model.ir.sets import IndexSet, locate_letters
 from hfdsl.model.ir.statements import Origin
 from hfdsl.syntax import ast as t
 from hfdsl.syntax.hints import PER_ELEMENT_HINT
@@ -137,21 +137,18 @@ class Namespace:
         return tuple(self.letters[name] for name in names)
 
     def locate_decision_maker(
-        self, maker_letters: Iterable[IndexLetter], indices: Iterable[Index], span: Span
+        self, maker_letters: Sequence[IndexLetter], indices: Iterable[Index], span: Span
     ) -> dict[IndexLetter, Index]:
         """Maps each letter of a decision maker to the index that gives it, among those of a choice or a constraint.
 
         If sectors `s` choose `y[f]`, then `s` maps to the sector of `f`. A letter that is among `indices` maps to
         itself. One that they do not determine is an error at `span`.
         """
-        available = [ancestor for index in indices for ancestor in ancestry(index, self.sets)]
-        located: dict[IndexLetter, Index] = {}
+        located = locate_letters(maker_letters, indices, self.sets)
         for letter in maker_letters:
-            parents = [index for index in available if index.set == letter.set and not isinstance(index, IndexLetter)]
-            if letter not in available and not parents:
+            if letter not in located:
                 message = f"each {letter.set} decides alone, but this has no index `{letter.name}`"
                 raise ModelError(message, span, f"Index it by `{letter.name}`.")
-            located[letter] = letter if letter in available else parents[0]
         return located
 
     def is_continuum(self, set_name: str) -> bool:

@@ -99,7 +99,7 @@ class _Solver:
         for name, table in loaded.model.tables.items():
             # A table that cannot be read is reported where it is used, if it is.
             with suppress(ModelError):
-                self._tables[name] = load_sheet(name, loaded.data.get(name, table.path), table.decimal)
+                self._tables[name] = load_sheet(name, loaded.data.get(name, table.path), table.options)
         # The last warm start that was solved for, and the key of its job.
         self._start: Economy | None = None
         self._start_key = ""

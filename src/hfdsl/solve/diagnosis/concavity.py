@@ -44,7 +44,7 @@ def convex_rows(economy: Economy, thorough: bool = False) -> Iterator[tuple[Curv
                 yield curvature, rows
 
 
-def _sample_rows(curvature: Curvature, evaluator: Evaluator) -> IntArray:
+def _sample_rows(curvature: Curvature, evaluator: Evaluator[Economy]) -> IntArray:
     """Returns evenly spaced rows, and those with the least and the most of each quantity that the condition reads."""
     entries = [entry for line in (*curvature.hessian, *curvature.gradients) for entry in line]
     refs = {leaf for entry in entries for leaf in all_leaves(entry) if isinstance(leaf, Ref) and leaf.indices}
@@ -60,7 +60,7 @@ def _sample_rows(curvature: Curvature, evaluator: Evaluator) -> IntArray:
     return np.unique(rows)
 
 
-def _curves_upwards(curvature: Curvature, evaluator: Evaluator) -> BoolArray:
+def _curves_upwards(curvature: Curvature, evaluator: Evaluator[Economy]) -> BoolArray:
     """Marks the evaluator's rows in which the Hessian, projected on the feasible moves, has a positive eigenvalue.
 
     Each choice is first scaled so that the Hessian's entries are elasticities. Rows in which the projected Hessian is

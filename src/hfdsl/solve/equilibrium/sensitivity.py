@@ -24,7 +24,7 @@ from hfdsl.support.array_types import FloatArray
 _RESULT, _SHIFT = "#result", "#shift"
 
 
-def derivative(op: Op, evaluator: Evaluator) -> FloatArray:
+def derivative(op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
     """Returns `derivative(result, parameter)` or `elasticity(result, parameter)` for each of the evaluator's rows.
 
     The result and a shift of the parameter join the unknowns, with the equation `shift = 0`. A linear solve with that

@@ -71,7 +71,7 @@ def beside_zero(problem: Problem, economy: Economy) -> Economy | None:
     return economy.with_changes(nudged) if nudged else None
 
 
-def _relative_errors(equation: Equation, problem: Problem, evaluator: Evaluator) -> FloatArray:
+def _relative_errors(equation: Equation, problem: Problem, evaluator: Evaluator[Economy]) -> FloatArray:
     """Returns, for each row, the difference of an equation's sides over the size of their terms; infinite if undefined.
 
     If the sides agree closely in every row, as most do, their relative difference is returned. That is an upper bound.

@@ -68,7 +68,7 @@ class SwitchSettings:
             chunks.append(((values if name in step_offsets else magnitudes) + 0.0).tobytes())
         return b"".join(chunks)
 
-    def _assign(self, parameter: Ref, rows: Evaluator, values: FloatArray | IntArray) -> None:
+    def _assign(self, parameter: Ref, rows: Evaluator[Economy], values: FloatArray | IntArray) -> None:
         """Writes one value for each row into the cell of a hidden parameter that the row reads."""
         positions = rows.places(parameter.target, self._economy.table(parameter.target).cells, parameter.indices)
         self._values[parameter.target][positions] = values
@@ -76,7 +76,7 @@ class SwitchSettings:
     def _set_switch(
         self,
         switch: Switch,
-        rows: Evaluator,
+        rows: Evaluator[Economy],
         holds: BoolArray | bool,
         on_kink: BoolArray | bool,
         steps: FloatArray | float = 0,
@@ -143,7 +143,7 @@ class SwitchSettings:
             on_kink = _is_on_kink(switch, rows) if snap_to_kinks else switch in pinned
             self._set_switch(switch, rows, rows.numbers(switch.kink.test) == 1 if holds is None else holds, on_kink)
 
-    def _find_wrong_sides(self, switch: Switch) -> tuple[Evaluator, BoolArray]:
+    def _find_wrong_sides(self, switch: Switch) -> tuple[Evaluator[Economy], BoolArray]:
         """Returns the switch's rows in the economy, and which of them are on the other side than the switch says.
 
         A row that is kept on a kink is on both of its sides, but one that is kept on a jump is not.
@@ -182,13 +182,13 @@ class SwitchSettings:
                 self._set_switch(switch, rows, sides.holds[mask], sides.on[mask], sides.steps[mask])
 
 
-def _is_on_kink(switch: Switch, rows: Evaluator) -> BoolArray:
+def _is_on_kink(switch: Switch, rows: Evaluator[Economy]) -> BoolArray:
     """Returns the rows in which the two things that the kink compares are all but equal."""
     gaps = rows.numbers(gap_of(switch.kink.test))
     return np.isfinite(gaps) & (np.abs(gaps) <= _ON_KINK_TOLERANCE * rows.numbers(switch.size))
 
 
-def _offsets_on_kink(switch: Switch, rows: Evaluator, sides: IntArray) -> FloatArray:
+def _offsets_on_kink(switch: Switch, rows: Evaluator[Economy], sides: IntArray) -> FloatArray:
     """Returns the offset that keeps each row on the kink, and just on its side: 1 where the test holds, and else -1.
 
     For a kink on a choice's bound the offset is a penalty. For a step it is the value at which the argument is kept.
