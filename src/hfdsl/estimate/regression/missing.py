@@ -93,7 +93,7 @@ def _causes_at(part: Subexpression) -> Iterator[Cause]:
         choice, periods = (part.parent or part).expression, set()
         if is_op(choice, "if") and choice.operands[2] == leaf:
             periods = {_describe_period(read) for read in outer_leaves(choice.operands[1])}
-        yield Cause(f"`{name.value}`", "".join(periods), _NO_VALUE, part.root_rows)
+        yield Cause(f"`{name.value}`", "".join(sorted(periods)), _NO_VALUE, part.root_rows)
 
 
 def _causes_at_parameter(ref: Ref, part: Subexpression) -> Iterator[Cause]:

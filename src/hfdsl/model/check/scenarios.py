@@ -94,7 +94,10 @@ def _check_scenario(node: t.Scenario, context: _ScenarioContext) -> _ScenarioCon
             condition = as_in(parent.name, assignment.condition, on_continuum)
             if condition != TRUE:
                 name = assignment.name
-                value = choice(condition, value, formulas[name] if name in formulas else model.quantities[name].formula)
+                if (otherwise := formulas.get(name, model.quantities[name].value)) is None:
+                    message = f"`{name}` has no value for the firms that this assignment leaves out"
+                    raise ModelError(message, assignment.origin.span, "Give it a value where it is declared.")
+                value = choice(condition, value, otherwise)
             formulas[assignment.name] = value
         quantities = {name: replace(x, value=formulas.get(name, x.value)) for name, x in model.quantities.items()}
         model = replace(model, quantities=quantities)

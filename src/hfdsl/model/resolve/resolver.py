@@ -83,6 +83,9 @@ class Resolver(CallResolver):
         outer_letters = frozenset([*letters, *free_letters([*body, *quantifier.conditions], sets)])
         scope = Scope(explicit_letters=frozenset(explicit), outer_letters=outer_letters)
         for name in implicit:
+            if name not in self.namespace.letters:
+                hint = f"Add `{name}` to the letters of its set, as in `set sector[s, {name}]`."
+                raise ModelError(f"`{name}` is not an index letter", body[0].span if body else None, hint)
             if name not in implied_by_implicit | implied_by_explicit:
                 scope = scope.with_letter(name, self.namespace.letters[name], sets)
         conditions = []
