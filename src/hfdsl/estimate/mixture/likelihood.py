@@ -29,7 +29,7 @@ from hfdsl.model.ir.rewrite import all_leaves, names_in
 from hfdsl.model.operators.table import OPERATORS
 from hfdsl.support.array_types import Array
 from .batched_newton import Peaks, ascend
-from .inline_density import opened
+from .log_density import opened
 
 _MOST_REFS = 30
 # How near a value may come to its bound, relative to the bound or to its start's distance from it.
