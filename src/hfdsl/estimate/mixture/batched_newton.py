@@ -1,77 +1,114 @@
-"""Newton's method within bounds, for many small problems at once. Every array has a row for each problem."""
+"""Maximises many small functions at once, by the projected Newton method within bounds.
+
+The first axis of every array runs over the problems. Points, gradients and bounds have the shape (problems, unknowns),
+and Hessians (problems, unknowns, unknowns).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from typing import TypeAlias
 
 import numpy as np
 
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray
 
-# The gain that one more step promises, for each unit of a problem's size.
-_SETTLED, _ACCEPTABLE = 1e-20, 1e-11
-_MOST_STEPS, _SHORTEST, _FLAT, _NEAR = 200, 1e-10, 1e-10, 0.5
+# The search stops when a step promises less than this for each observation. A gain is quadratic in the distance to the
+# maximum, so the point then has about ten digits.
+_STOPPING_TOLERANCE = 1e-20
+# A point counts as converged below this gain. It is looser, since rounding may keep the search from getting further.
+_CONVERGENCE_TOLERANCE = 1e-11
+# Leaves room for rejected steps and for ridges. The whole batch waits for a problem that has no maximum.
+_MAX_ITERATIONS = 200
+# A Newton step that gains nothing at this share of its length points in no useful direction.
+_MIN_STEP_LENGTH = 1e-10
+# The least curvature that a step assumes, in a Hessian scaled to a unit diagonal. Less would magnify rounding errors.
+_MIN_CURVATURE = 1e-10
+# An unknown jumps to its bound only if that gains less than this: what one standard error is worth in a log-likelihood.
+# Over a longer distance the other unknowns would have to move with it.
+_MAX_GAIN_TO_BOUND = 0.5
+
+# Maps the points to the functions' values, gradients and Hessians there.
+_BatchedObjective: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
 
 
 @dataclass(frozen=True)
-class Peaks:
-    """`held` values press against a bound."""
+class LocalMaxima:
+    """Where the search of each problem has got to, with the function and its derivatives there.
 
-    point: Array
-    value: Array
-    gradient: Array
-    hessian: Array
-    held: Array
-    converged: Array
+    Attributes:
+        value: The function's value, or -inf where it or one of its derivatives is not finite.
+        pushes_on_bound: For each unknown, whether its gradient takes it to a bound that it is at or close to.
+        converged: For each problem, whether a further step promises next to nothing.
+    """
 
-    def replaced(self, where: Array, other: Peaks) -> Peaks:
-        pairs = ((getattr(other, x.name), getattr(self, x.name)) for x in fields(self))
-        return Peaks(*(np.where(where, new.T, old.T).T for new, old in pairs))
+    point: FloatArray
+    value: FloatArray
+    gradient: FloatArray
+    hessian: FloatArray
+    pushes_on_bound: BoolArray
+    converged: BoolArray
+
+    def with_replaced(self, mask: BoolArray, replacement: LocalMaxima) -> LocalMaxima:
+        """Returns a copy in which the problems that the mask selects are taken from `replacement`."""
+        pairs = ((getattr(replacement, field.name), getattr(self, field.name)) for field in fields(self))
+        # Transposing puts the problems on the last axis, along which the mask broadcasts.
+        return LocalMaxima(*(np.where(mask, new.T, old.T).T for new, old in pairs))
 
 
-def ascend(
-    evaluate: Callable[[Array], tuple[Array, Array, Array]], start: Array, lower: Array, upper: Array, size: Array
-) -> Peaks:
-    """`evaluate` gives values, gradients and Hessians. `size` is the scale of the values: a count of observations."""
+def maximize_batch(
+    objective: _BatchedObjective, start: FloatArray, lower: FloatArray, upper: FloatArray, sample_sizes: FloatArray
+) -> LocalMaxima:
+    """Climbs from each problem's start to a local maximum, shortening any step that does not raise the value.
 
-    def visit(point: Array) -> tuple[Peaks, Array, Array]:
-        value, gradient, hessian = evaluate(point)
-        finite = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
-        gradient, hessian = np.where(finite[:, None], gradient, 0), np.where(finite[:, None, None], hessian, 0)
-        held, step = _step(gradient, hessian, lower - point, upper - point, size)
-        gain = (step * gradient).sum(axis=1) / size
-        found = Peaks(point, np.where(finite, value, -np.inf), gradient, hessian, held, finite & (gain < _ACCEPTABLE))
-        return found, step, gain
+    `sample_sizes` has each problem's number of observations, which scales its tolerances.
+    """
 
-    (peaks, step, gain), length = visit(np.clip(start, lower, upper)), np.ones(len(start))
-    for _ in range(_MOST_STEPS):
-        going = (gain > _SETTLED) & (length > np.where(peaks.converged, 0.5, _SHORTEST))
-        if not going.any():
+    def evaluate(point: FloatArray) -> tuple[LocalMaxima, FloatArray, FloatArray]:
+        """Returns the state at the points, the next steps, and what those gain for each observation to first order."""
+        value, gradient, hessian = objective(point)
+        is_finite = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
+        gradient, hessian = np.where(is_finite[:, None], gradient, 0), np.where(is_finite[:, None, None], hessian, 0)
+        pushes_on_bound, step = _projected_newton_step(gradient, hessian, lower - point, upper - point, sample_sizes)
+        gain = (step * gradient).sum(axis=1) / sample_sizes
+        value, converged = np.where(is_finite, value, -np.inf), is_finite & (gain < _CONVERGENCE_TOLERANCE)
+        return LocalMaxima(point, value, gradient, hessian, pushes_on_bound, converged), step, gain
+
+    current, step, gain = evaluate(np.clip(start, lower, upper))
+    step_length = np.ones(len(start))
+    for _ in range(_MAX_ITERATIONS):
+        # A problem that has converged goes on only for as long as full steps are accepted.
+        is_active = (gain > _STOPPING_TOLERANCE) & (step_length > np.where(current.converged, 0.5, _MIN_STEP_LENGTH))
+        if not is_active.any():
             break
-        trial, next_step, next_gain = visit(np.clip(peaks.point + length[:, None] * step, lower, upper))
-        # Close to the top, a gain is lost in the rounding of the value.
-        better = going & np.where(peaks.converged, next_gain < gain / 2, trial.value > peaks.value)
-        better &= trial.value > peaks.value - _ACCEPTABLE * size
-        peaks, gain = peaks.replaced(better, trial), np.where(better, next_gain, gain)
-        step, length = (
-            np.where(better[:, None], next_step, step),
-            np.where(better, np.minimum(4 * length, 1), length / 4),
-        )
-    return peaks
+        trial, trial_step, trial_gain = evaluate(np.clip(current.point + step_length[:, None] * step, lower, upper))
+        # Close to the maximum a rise is lost in the rounding of the value, so the promised gain must halve instead.
+        is_accepted = is_active & np.where(current.converged, trial_gain < gain / 2, trial.value > current.value)
+        is_accepted &= trial.value > current.value - _CONVERGENCE_TOLERANCE * sample_sizes
+        current, gain = current.with_replaced(is_accepted, trial), np.where(is_accepted, trial_gain, gain)
+        step = np.where(is_accepted[:, None], trial_step, step)
+        step_length = np.where(is_accepted, np.minimum(4 * step_length, 1), step_length / 4)
+    return current
 
 
-def _step(gradient: Array, hessian: Array, down: Array, up: Array, size: Array) -> tuple[Array, Array]:
-    """Which values are held, and an uphill step in the others. `down` and `up` lead to the bounds."""
-    curvature, room = np.abs(np.einsum("pii->pi", hessian)), np.where(gradient > 0, up, down)
-    # A value that is a small gain away from its bound goes there, and the others take it as known.
-    held = (np.abs(gradient) > curvature * np.abs(room)) & (gradient * room < _NEAR)
-    # A value on which the function has slope but no curvature moves by one unit of the function.
-    sizes = np.where(curvature > 0, np.sqrt(curvature), np.abs(gradient))
-    scales = np.where(held | (sizes == 0), 0, 1 / sizes)
-    scaled = np.nan_to_num(-hessian * scales[:, :, None] * scales[:, None, :])
-    values, vectors = np.linalg.eigh(scaled + np.eye(gradient.shape[1]) * (curvature == 0)[:, None])
-    along = np.einsum("pij,pi->pj", vectors, gradient * scales)
-    # Along a ridge, the step is cut to the doubt that one observation leaves.
-    along /= np.maximum(np.abs(values), np.clip(np.abs(along) / np.sqrt(size)[:, None], _FLAT, 0.1))
-    return held, np.where(held, room, scales * np.einsum("pij,pj->pi", vectors, along))
+def _projected_newton_step(
+    gradient: FloatArray, hessian: FloatArray, to_lower: FloatArray, to_upper: FloatArray, sample_sizes: FloatArray
+) -> tuple[BoolArray, FloatArray]:
+    """Returns a mask of the unknowns that go straight to a bound, and a step that is Newton's in all the others.
+
+    The Hessian's eigenvalues are taken in absolute value, so that the step goes uphill where the function is not
+    concave. `to_lower` and `to_upper` are the moves that would reach the bounds.
+    """
+    curvature, to_bound = np.abs(np.einsum("pii->pi", hessian)), np.where(gradient > 0, to_upper, to_lower)
+    pushes_on_bound = (np.abs(gradient) > curvature * np.abs(to_bound)) & (gradient * to_bound < _MAX_GAIN_TO_BOUND)
+    # An unknown with a gradient but no curvature moves by as much as raises the function by 1.
+    sensitivity = np.where(curvature > 0, np.sqrt(curvature), np.abs(gradient))
+    scales = np.where(pushes_on_bound | (sensitivity == 0), 0, 1 / sensitivity)
+    scaled_hessian = np.nan_to_num(-hessian * scales[:, :, None] * scales[:, None, :])
+    eigenvalues, eigenvectors = np.linalg.eigh(scaled_hessian + np.eye(gradient.shape[1]) * (curvature == 0)[:, None])
+    components = np.einsum("pij,pi->pj", eigenvectors, gradient * scales)
+    # Along a ridge, this floor cuts the step to the standard error that a single observation would leave.
+    min_curvature = np.clip(np.abs(components) / np.sqrt(sample_sizes)[:, None], _MIN_CURVATURE, 0.1)
+    step = scales * np.einsum("pij,pj->pi", eigenvectors, components / np.maximum(np.abs(eigenvalues), min_curvature))
+    return pushes_on_bound, np.where(pushes_on_bound, to_bound, step)

@@ -1,4 +1,7 @@
-"""Searches a mixture's likelihood from many starts."""
+"""Maximises the likelihood of a finite mixture from many starts: by EM for normal classes, and else by Newton's method.
+
+An array `by_start` holds the log-likelihood that each start reached, and has the shape (problems, starts).
+"""
 
 from __future__ import annotations
 
@@ -7,65 +10,90 @@ import numpy as np
 from hfdsl.data.statistics.normal_em import TOLERANCE, VARIANCE
 from hfdsl.estimate.common.sample import start_count
 from hfdsl.model.ir.nodes import Expr
-from hfdsl.support.array_types import Array
-from .batched_newton import Peaks
-from .fits import Outcome
-from .form import as_normals
-from .likelihood import Separable
-from .normals import NARROWEST, NormalClasses
+from hfdsl.support.array_types import FloatArray
+from .batched_newton import LocalMaxima
+from .fits import GlobalMaxima
+from .form import match_normal_mixture
+from .likelihood import SeparableLikelihood
+from .normals import MIN_VARIANCE, NormalMixture
 
-_STARTS = 20
-_NO_PEAK = (
+# Time grows in proportion. Twenty starts miss a maximum that attracts a fifth of them about once in a hundred times.
+_DEFAULT_STARTS = 20
+_NO_MAXIMUM = (
     "no start reached a peak; try more, and if a class can shrink onto one value, give its spread a floor above 0"
 )
 
 
-def fit_mixture(likelihood: Separable, parts: list[Expr]) -> Outcome:
-    count, centre = start_count(likelihood.economy, likelihood.estimation, _STARTS), likelihood.start
-    # EM stops short of its peak, by many times its last step.
-    slack = 1e-4 + 100 * TOLERANCE * likelihood.size
-    form = as_normals(likelihood, parts)
-    if form and (classes := NormalClasses(likelihood, form)).is_free:
-        peaks, heights, barred = _by_em(likelihood, classes, count, slack)
-        if not barred:
-            return _outcome(likelihood, peaks, heights, slack)
-        centre = peaks.point
-    return _outcome(likelihood, *_scattered(likelihood, centre, count), slack)
+def fit_mixture(likelihood: SeparableLikelihood, class_log_densities: list[Expr]) -> GlobalMaxima:
+    """Returns each problem's highest maximum. `class_log_densities` has the log of each class's weighted density."""
+    count, centre = start_count(likelihood.economy, likelihood.estimation, _DEFAULT_STARTS), likelihood.start
+    form = match_normal_mixture(likelihood, class_log_densities)
+    if form and (mixture := NormalMixture(likelihood, form)).suits_em:
+        best, by_start, is_cut_off = _search_by_em(likelihood, mixture, count)
+        if not is_cut_off:
+            return _summarize_starts(likelihood, best, by_start)
+        centre = best.point
+    return _summarize_starts(likelihood, *_search_by_newton(likelihood, centre, count))
 
 
-def _by_em(likelihood: Separable, classes: NormalClasses, count: int, slack: Array) -> tuple[Peaks, Array, bool]:
-    """The peaks, each start's height, and whether a bound that EM does not know, on several classes, bars its best point."""
-    ends, heights = classes.search(count)
-    peaks = likelihood.ascend(classes.best_point(ends, heights))
+def _tie_tolerance(likelihood: SeparableLikelihood) -> FloatArray:
+    """Returns, for each problem, the difference in log-likelihood below which two starts reached the same maximum."""
+    # EM stops short of its maximum, by many times its last gain.
+    return 1e-4 + 100 * TOLERANCE * likelihood.sample_sizes
+
+
+def _summarize_starts(likelihood: SeparableLikelihood, best: LocalMaxima, by_start: FloatArray) -> GlobalMaxima:
+    """Returns the search's result, with a count of the starts that reached each problem's highest value."""
+    highest = by_start.max(axis=1)
+    starts_at_best = (by_start >= (highest - _tie_tolerance(likelihood))[:, None]).sum(axis=1)
+    statistics = {"starts": np.full(len(highest), by_start.shape[1]), "starts_at_best": starts_at_best}
+    is_solved = np.isfinite(highest + likelihood.log_likelihoods(best))
+    return GlobalMaxima(best, is_solved, _NO_MAXIMUM, statistics, np.zeros(best.point.shape, bool))
+
+
+def _search_by_em(
+    likelihood: SeparableLikelihood, mixture: NormalMixture, count: int
+) -> tuple[LocalMaxima, FloatArray, bool]:
+    """Runs EM from `count` starts, and refines each problem's best end by Newton's method.
+
+    Returns:
+        The maxima, the array `by_start`, and whether the freed values cannot reach EM's best end in some problem. That
+        happens under a bound that ties several classes together, which EM does not know of.
+    """
+    ends, by_start = mixture.run_em(count)
+    best = likelihood.maximize(mixture.best_point(ends, by_start))
     # Newton's method tells a class that is only narrow from one that shrinks without end.
-    narrow = np.any(ends[:, :, VARIANCE] <= NARROWEST, axis=-1)
-    endless = narrow & np.isinf(likelihood.heights(peaks))[:, None]
-    if endless.any():
-        heights = np.where(endless, -np.inf, heights)
-        peaks = likelihood.ascend(classes.best_point(ends, heights))
-    lost = classes.height(peaks.point) < heights.max(axis=1) - slack
-    return peaks, heights, bool(np.any(lost & ~narrow[np.arange(len(lost)), heights.argmax(axis=1)]))
+    is_narrow = (ends[:, :, VARIANCE] <= MIN_VARIANCE).any(axis=-1)
+    is_degenerate = is_narrow & np.isinf(likelihood.log_likelihoods(best))[:, None]
+    if is_degenerate.any():
+        by_start = np.where(is_degenerate, -np.inf, by_start)
+        best = likelihood.maximize(mixture.best_point(ends, by_start))
+    falls_short = mixture.em_log_likelihoods(best.point) < by_start.max(axis=1) - _tie_tolerance(likelihood)
+    is_best_narrow = is_narrow[np.arange(len(by_start)), by_start.argmax(axis=1)]
+    return best, by_start, bool(np.any(falls_short & ~is_best_narrow))
 
 
-def _outcome(likelihood: Separable, peaks: Peaks, heights: Array, slack: Array) -> Outcome:
-    best = heights.max(axis=1)
-    reached = (heights >= (best - slack)[:, None]).sum(axis=1)
-    statistics = {"starts": np.full(len(best), heights.shape[1]), "starts_at_best": reached}
-    return Outcome(peaks, np.isfinite(best + likelihood.heights(peaks)), _NO_PEAK, statistics)
+def _search_by_newton(
+    likelihood: SeparableLikelihood, centre: FloatArray, count: int
+) -> tuple[LocalMaxima, FloatArray]:
+    """Runs Newton's method from `centre` and from `count - 1` random points. Returns the best maxima and `by_start`.
 
-
-def _scattered(likelihood: Separable, centre: Array, count: int) -> tuple[Peaks, Array]:
-    """Newton's method from points about the best so far, each as far off as one observation leaves it in doubt."""
-    draws = np.random.default_rng(likelihood.economy.seed).normal(size=(count - 1, len(likelihood.refs)))
-    best = likelihood.ascend(centre)
-    heights = [likelihood.heights(best)]
-    for at, draw in enumerate(draws[:, np.argsort(np.argsort(likelihood.places[0]))]):
-        doubt = np.sqrt(likelihood.size[:, None] / np.abs(np.einsum("pii->pi", best.hessian)))
+    Most starts are drawn about the best point so far, with the standard errors that one observation would leave.
+    """
+    draws = np.random.default_rng(likelihood.economy.seed).normal(size=(count - 1, centre.shape[1]))
+    best = likelihood.maximize(centre)
+    reached = [likelihood.log_likelihoods(best)]
+    # The draws go to the values in the order in which they are freed, not in that of the formula's terms.
+    for number, draw in enumerate(draws[:, np.argsort(np.argsort(likelihood.positions[0]))]):
         # Every third start is about the declared values, in case the best so far has lost a class.
-        around = best.point if at % 3 < 2 else likelihood.start
-        move = draw * np.fmin(doubt, 1 + np.abs(around)) if at % 3 < 2 else draw * (1 + np.abs(around))
-        room = np.where(move > 0, likelihood.upper - around, around - likelihood.lower)
-        peaks = likelihood.ascend(around + move / (1 + np.abs(move) / room))
-        heights.append(likelihood.heights(peaks))
-        best = best.replaced(heights[-1] > np.max(heights[:-1], axis=0), peaks)
-    return best, np.column_stack(heights)
+        if number % 3 == 2:
+            origin, spread = likelihood.start, 1 + np.abs(likelihood.start)
+        else:
+            single_errors = np.sqrt(likelihood.sample_sizes[:, None] / np.abs(np.einsum("pii->pi", best.hessian)))
+            origin, spread = best.point, np.fmin(single_errors, 1 + np.abs(best.point))
+        move = draw * spread
+        distance_to_bound = np.where(move > 0, likelihood.upper - origin, origin - likelihood.lower)
+        maxima = likelihood.maximize(origin + move / (1 + np.abs(move) / distance_to_bound))
+        reached.append(likelihood.log_likelihoods(maxima))
+        best = best.with_replaced(reached[-1] > np.max(reached[:-1], axis=0), maxima)
+    return best, np.column_stack(reached)

@@ -1,4 +1,4 @@
-"""Recognises a mixture, and one of normals, however its density is written."""
+"""Recognises a finite mixture, and among those a mixture of normals, however its density is written."""
 
 from __future__ import annotations
 
@@ -6,56 +6,73 @@ from dataclasses import dataclass
 
 import sympy
 
-from hfdsl.model.ir.nodes import Expr
-from .likelihood import Separable, logs_of_parts
+from hfdsl.model.ir.nodes import Expr, children
+from .likelihood import SeparableLikelihood
+from .log_density import LogDensity, logs_of_summands
 
 
 @dataclass(frozen=True)
-class Normals:
-    """`rows` holds each class's weight, up to a common factor; then their means; then their variances."""
+class NormalMixtureForm:
+    """A mixture of normals, as templates.
 
-    value: Expr
-    rows: tuple[tuple[Expr, ...], ...]
+    Attributes:
+        variate: The data that are normal within each class, such as `x[f]`, or `log(x[f])` for lognormal classes.
+        parameters: The classes' weights, up to a common factor, then their means and then their variances.
+    """
+
+    variate: Expr
+    parameters: tuple[tuple[Expr, ...], ...]
 
 
-def class_densities(likelihood: Separable) -> list[Expr]:
-    """The log of each class's weighted density; nothing if the likelihood is no mixture."""
-    moving = [x for x in sympy.Add.make_args(likelihood.term) if likelihood.moves(x)]
-    if len(moving) != 1 or moving[0].func is not sympy.log:
+def find_class_log_densities(density: LogDensity) -> list[Expr]:
+    """Returns the log of each class's weighted density if the likelihood is a finite mixture, or else []."""
+    terms = [term for term in sympy.Add.make_args(density.formula) if density.depends_on_unknowns(term)]
+    if len(terms) != 1 or not isinstance(terms[0], sympy.log):
         return []
-    parts = logs_of_parts(moving[0].args[0])
-    return parts if len(parts) > 1 and likelihood.separates else []
+    logs = logs_of_summands(children(terms[0])[0])
+    return logs if len(logs) > 1 else []
 
 
-def as_normals(likelihood: Separable, parts: list[Expr]) -> Normals | None:
-    """If the classes are normal in one value, and the same for all observations of a problem."""
-    classes, value, rests = [], None, set()
-    for part in parts:
-        varying, steady = sympy.sift(_terms(part), likelihood.varies, binary=True)
+def match_normal_mixture(likelihood: SeparableLikelihood, class_log_densities: list[Expr]) -> NormalMixtureForm | None:
+    """Returns the mixture's form if all classes are normal in one variate, and otherwise None.
+
+    Each class must be `constant - (variate - mean)^2 / (2 * variance) + remainder`. The constant, mean and variance
+    must not vary within a problem. The remainder, such as a Jacobian term, must be data that all classes share.
+    """
+    varies, depends_on_unknowns = likelihood.varies_by_row, likelihood.density.depends_on_unknowns
+    classes, remainders = [], set()
+    variate: Expr | None = None
+    for log_density in class_log_densities:
+        varying_terms, constant_terms = sympy.sift(_terms_with_logs_expanded(log_density), varies, binary=True)
         squares = [
-            (term, x.base)
-            for term in varying
-            for x in sympy.Mul.make_args(term)
-            if x.is_Pow and x.exp == 2 and likelihood.varies(x) and not likelihood.varies(term / x)
+            (term, factor.base)
+            for term in varying_terms
+            for factor in sympy.Mul.make_args(term)
+            if isinstance(factor, sympy.Pow) and factor.exp == 2 and varies(factor) and not varies(term / factor)
         ]
         if len(squares) != 1:
             return None
-        term, distance = squares[0]
-        own = sympy.Add(*filter(likelihood.varies, sympy.Add.make_args(distance)))
-        value = own if value is None else value
-        ratio, rest = sympy.cancel(own / value), sympy.Add(*varying) - term
-        if not ratio.is_Number or likelihood.moves(own) or likelihood.moves(rest):
+        quadratic, deviation = squares[0]
+        # The deviation is `scale * (variate - mean)`.
+        scaled_variate = sympy.Add(*filter(varies, sympy.Add.make_args(deviation)))
+        variate = scaled_variate if variate is None else variate
+        scale, remainder = sympy.cancel(scaled_variate / variate), sympy.Add(*varying_terms) - quadratic
+        if not scale.is_Number or depends_on_unknowns(scaled_variate) or depends_on_unknowns(remainder):
             return None
-        variance = -(distance**2) / (2 * term * ratio**2)
-        classes.append((sympy.exp(sympy.Add(*steady)) * sympy.sqrt(variance), (own - distance) / ratio, variance))
-        rests.add(rest)
-    return Normals(value, tuple(zip(*classes, strict=True))) if len(rests) == 1 else None
+        mean, variance = (scaled_variate - deviation) / scale, -(deviation**2) / (2 * quadratic * scale**2)
+        classes.append((sympy.exp(sympy.Add(*constant_terms)) * sympy.sqrt(variance), mean, variance))
+        remainders.add(remainder)
+    if variate is None or len(remainders) != 1:
+        return None
+    return NormalMixtureForm(variate, tuple(zip(*classes, strict=True)))
 
 
-def _terms(part: Expr) -> list[Expr]:
-    """With the log of a product as a sum, where a factor of it is data."""
-    terms = []
-    for term in sympy.Add.make_args(part):
-        factors = sympy.Mul.make_args(term.args[0]) if term.func is sympy.log else ()
-        terms += [sympy.log(x, evaluate=False) for x in factors] or [term]
+def _terms_with_logs_expanded(expression: Expr) -> list[Expr]:
+    """Returns the terms of a sum, with the log of a product split into the logs of its factors."""
+    terms: list[Expr] = []
+    for term in sympy.Add.make_args(expression):
+        if isinstance(term, sympy.log):
+            terms += [sympy.log(factor, evaluate=False) for factor in sympy.Mul.make_args(children(term)[0])]
+        else:
+            terms.append(term)
     return terms

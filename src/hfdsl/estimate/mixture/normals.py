@@ -1,4 +1,8 @@
-"""Finds the best classes of a normal mixture by EM, and the freed values that give them."""
+"""Fits a mixture of normals by the EM algorithm, and finds the freed values that give the fitted classes.
+
+An array of `classes` has the shape (problems, 3, classes). Its middle axis holds the weights, means and variances, in
+the units of the problem's standardised sample.
+"""
 
 from __future__ import annotations
 
@@ -6,139 +10,187 @@ import numpy as np
 
 from hfdsl.data.statistics.normal_em import MEAN, VARIANCE, WEIGHT, Samples, squares_about
 from hfdsl.errors import ModelError
-from hfdsl.support.array_types import Array
-from .batched_newton import ascend
-from .form import Normals
-from .likelihood import Separable
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .batched_newton import maximize_batch
+from .form import NormalMixtureForm
+from .likelihood import FAR_BOUND, SeparableLikelihood
 
-# The least share of its sample's variance that EM can tell from none.
-NARROWEST = 1e-12
+# The least share of its sample's variance that a class may have. EM takes a variance as a difference of sums of
+# squares, which leaves a smaller one with next to no digits.
+MIN_VARIANCE = 1e-12
+# Relative differences below this are taken for rounding. It leaves room for seven digits lost in the user's formulas.
+_ROUNDING_TOLERANCE = 1e-9
 
 
-def random_starts(samples: Samples, classes: int, count: int, seed: int) -> Array:
-    """By sample and start. Means are at random quantiles, so neither the order of rows nor other samples matter."""
-    draws = np.random.default_rng(seed).random((count, 3, classes))
-    starts = np.empty((len(samples.values), count, 3, classes))
+def random_starts(samples: Samples, class_count: int, count: int, seed: int) -> FloatArray:
+    """Returns `count` random starts for EM in each sample, of shape (samples, count, 3, classes).
+
+    The means are at random quantiles, so that neither the order of the rows nor the other samples matter. No weight is
+    close to 0, and the standard deviations are log-uniform between a fifth of the sample's and the whole of it.
+    """
+    draws = np.random.default_rng(seed).random((count, 3, class_count))
+    starts = np.empty((len(samples.values), count, 3, class_count))
     starts[:, :, WEIGHT] = (draws[:, WEIGHT] + 0.1) / (draws[:, WEIGHT] + 0.1).sum(axis=1, keepdims=True)
     starts[:, :, MEAN] = [np.quantile(values, draws[:, MEAN]) for values in samples.values]
     starts[:, :, VARIANCE] = 0.04 ** draws[:, VARIANCE]
     return starts
 
 
-class NormalClasses:
-    """Classes are in the layout and units of `data/em.py`. `is_free` says whether the freed values reach all such classes."""
+class NormalMixture:
+    """Translates between the freed values and the classes of a mixture of normals, and runs EM on the classes.
 
-    def __init__(self, likelihood: Separable, form: Normals) -> None:
-        self._likelihood, self._count = likelihood, len(form.rows[WEIGHT])
-        values = likelihood.rows.numbers(form.value)
-        self.samples = Samples(values, likelihood.weights, likelihood.problems, len(likelihood.firsts))
-        self._formulas = likelihood.compiled([x for row in form.rows for x in row], 1, likelihood.firsts)
-        # Classes that share a mean or a variance pool their sums.
-        self._ties = [np.array([[one == other for one in row] for other in row], float) for row in form.rows]
-        self._declared, slopes, leak = self._at(likelihood.start)
-        moved = np.any(np.abs(slopes) > 1e-9 * np.abs(slopes).max(axis=(1, 2), keepdims=True), axis=0)
-        leaks = np.any(np.abs(leak) > 1e-9 * (1 / (np.abs(likelihood.start) + 1e-3)), axis=0)
-        if np.any(leaks & ~moved[MEAN:].any(axis=(0, 1))):
+    The constructor raises `ModelError` if a freed weight changes the sum of the weights.
+
+    Attributes:
+        suits_em: Whether there are as many freed values as free weights, means and variances, so that the classes that
+            EM finds can be translated back.
+    """
+
+    def __init__(self, likelihood: SeparableLikelihood, form: NormalMixtureForm) -> None:
+        self._likelihood, self._class_count, density = likelihood, len(form.parameters[WEIGHT]), likelihood.density
+        variate = density.evaluator.numbers(form.variate)
+        self._samples = Samples(variate, likelihood.weights, likelihood.problems, len(likelihood.first_rows))
+        self._formulas = density.compile([x for row in form.parameters for x in row], 1, likelihood.first_rows)
+        # These matrices are 1 where two classes share a mean or a variance, and so pool their sums.
+        self._ties = [np.array([[x == y for x in row] for y in row], float) for row in form.parameters]
+        self._declared, jacobian, total_weight_gradient = self._evaluate_classes(likelihood.start)
+        # Which class parameter depends on which freed value, of shape (3, classes, refs).
+        largest = np.abs(jacobian).max(axis=(1, 2), keepdims=True)
+        depends = (np.abs(jacobian) > _ROUNDING_TOLERANCE * largest).any(axis=0)
+        negligible = _ROUNDING_TOLERANCE * (1 / (np.abs(likelihood.start) + 1e-3))
+        changes_total_weight = (np.abs(total_weight_gradient) > negligible).any(axis=0)
+        if np.any(changes_total_weight & ~depends[MEAN:].any(axis=(0, 1))):
             hint = "Write the last weight as 1 less the others."
             raise ModelError("the weights of the classes do not add up to 1 whatever the freed values", hint=hint)
-        distinct = [{x for x in row if likelihood.moves(x)} for row in form.rows[MEAN:]]
-        free = max(int(moved[WEIGHT].any(axis=1).sum()) - 1, 0) + sum(map(len, distinct))
-        self.is_free = free == len(likelihood.refs) and not leaks.any()
-        # Where each class's mean, or else its variance, stands among the freed values.
-        places = np.where(moved[MEAN:], likelihood.places[0], np.inf).min(axis=-1)
-        self._written = np.argsort(np.lexsort(places[::-1]))
-        self._lower, self._upper = self._bounds(moved, slopes)
+        free_weights = max(int(depends[WEIGHT].any(axis=1).sum()) - 1, 0)
+        free_moments = sum(len(set(filter(density.depends_on_unknowns, row))) for row in form.parameters[MEAN:])
+        self.suits_em = free_weights + free_moments == len(density.refs) and not changes_total_weight.any()
+        # Each class's rank in the order in which the means, or else the variances, are freed.
+        first_positions = np.where(depends[MEAN:], likelihood.positions[0], np.inf).min(axis=-1)
+        self._freed_ranks = np.argsort(np.lexsort(first_positions[::-1]))
+        self._lower, self._upper = self._find_class_bounds(depends, jacobian)
 
-    def _at(self, point: Array) -> tuple[Array, Array, Array]:
-        """The classes, their slopes in the freed values, and the slopes of the log of the weights' sum."""
-        found, (problems, refs) = self._formulas(point).T, point.shape
-        classes = found[:, : 3 * self._count].reshape(problems, 3, -1)
-        slopes = found[:, 3 * self._count :].reshape(problems, 3, -1, refs)
-        total, scale = classes[:, WEIGHT].sum(axis=1), np.where(self.samples.scale > 0, self.samples.scale, 1)
-        leak = slopes[:, WEIGHT].sum(axis=1) / total[:, None]
-        classes[:, MEAN] -= self.samples.centre[:, None]
-        units = np.column_stack([total, scale, scale**2])[:, :, None]
-        return classes / units, slopes / units[..., None], leak
+    def _evaluate_classes(self, point: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Returns the classes at a point, their Jacobian, and the gradient of the log of the weights' sum.
 
-    def _bounds(self, moved: Array, slopes: Array) -> tuple[Array, Array]:
-        """What no freed value moves stays as declared. What one alone moves has that one's bounds."""
-        likelihood, movers = self._likelihood, moved.sum(axis=-1)
-        lower, upper = (np.where(movers == 0, self._declared, far) for far in (-np.inf, np.inf))
-        for at in range(len(likelihood.refs)):
-            for sign, bound in ((-1, likelihood.lower), (1, likelihood.upper)):
+        The weights are scaled to add up to 1. The Jacobian has the shape (problems, 3, classes, refs).
+        """
+        outputs, (problem_count, ref_count) = self._formulas(point).T, point.shape
+        classes = outputs[:, : 3 * self._class_count].reshape(problem_count, 3, -1)
+        jacobian = outputs[:, 3 * self._class_count :].reshape(problem_count, 3, -1, ref_count)
+        total_weight, scale = classes[:, WEIGHT].sum(axis=1), np.where(self._samples.scale > 0, self._samples.scale, 1)
+        total_weight_gradient = jacobian[:, WEIGHT].sum(axis=1) / total_weight[:, None]
+        classes[:, MEAN] -= self._samples.centre[:, None]
+        units = np.column_stack([total_weight, scale, scale**2])[:, :, None]
+        return classes / units, jacobian / units[..., None], total_weight_gradient
+
+    def _find_class_bounds(self, depends: BoolArray, jacobian: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Returns the lower and the upper bounds on the classes that the freed values' bounds imply.
+
+        A parameter that `depends` on no freed value is fixed. One that depends on a single value is bounded by what it
+        is at that value's bounds, on the side that the `jacobian` at the start says. Any other is left unbounded.
+        """
+        likelihood, declared, dependency_counts = self._likelihood, self._declared, depends.sum(axis=-1)
+        lower, upper = (np.where(dependency_counts == 0, declared, unbounded) for unbounded in (-np.inf, np.inf))
+        for column in range(depends.shape[-1]):
+            is_sole_input = depends[..., column] & (dependency_counts == 1)
+            for direction, bound in ((-1, likelihood.lower), (1, likelihood.upper)):
                 point = likelihood.start.copy()
-                point[:, at] = np.clip(bound[:, at], -1e100, 1e100)
-                end = self._at(point)[0]
-                alone = moved[..., at] & (movers == 1)
-                lower = np.where(alone & (sign * slopes[..., at] < 0) & (end <= self._declared), end, lower)
-                upper = np.where(alone & (sign * slopes[..., at] > 0) & (end >= self._declared), end, upper)
-        lower[:, VARIANCE] = np.maximum(lower[:, VARIANCE], NARROWEST)
+                point[:, column] = np.clip(bound[:, column], -FAR_BOUND, FAR_BOUND)
+                extreme, derivative = self._evaluate_classes(point)[0], direction * jacobian[..., column]
+                lower = np.where(is_sole_input & (derivative < 0) & (extreme <= declared), extreme, lower)
+                upper = np.where(is_sole_input & (derivative > 0) & (extreme >= declared), extreme, upper)
+        lower[:, VARIANCE] = np.maximum(lower[:, VARIANCE], MIN_VARIANCE)
         return lower, upper
 
-    def _update(self, points: Array, problems: Array, sums: Array) -> tuple[Array, Array]:
+    def _maximization_step(
+        self, classes: FloatArray, problems: IntArray, sums: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Takes EM's M-step within the bounds and ties, from each class's weighted `sums` of 1, x and x^2.
+
+        Each row belongs to one start, of the problem in `problems`. Returns the next classes, and a penalty on the
+        present ones: -inf beyond the bounds, so that they cannot look better than those within, and otherwise 0.
+        """
         lower, upper, counts, ties = self._lower[problems], self._upper[problems], sums[:, 0], self._ties
-        precision = 1 / points[:, VARIANCE]
+        precision = 1 / classes[:, VARIANCE]
         mean = (sums[:, 1] * precision) @ ties[MEAN] / ((counts * precision) @ ties[MEAN])
         mean = np.clip(mean, lower[:, MEAN], upper[:, MEAN])
         variance = squares_about(mean, sums) @ ties[VARIANCE] / (counts @ ties[VARIANCE])
-        following = np.stack([_shares(counts, lower[:, WEIGHT], upper[:, WEIGHT]), mean, variance], axis=1)
-        # A point beyond the bounds must not look better than those within them.
-        outside = np.any((points < lower - 1e-9 * np.abs(lower)) | (points > upper + 1e-9 * np.abs(upper)), axis=(1, 2))
-        return np.clip(following, lower, upper), np.where(outside, -np.inf, 0)
+        updated = np.stack([_bounded_shares(counts, lower[:, WEIGHT], upper[:, WEIGHT]), mean, variance], axis=1)
+        is_outside = classes < lower - _ROUNDING_TOLERANCE * np.abs(lower)
+        is_outside |= classes > upper + _ROUNDING_TOLERANCE * np.abs(upper)
+        return np.clip(updated, lower, upper), np.where(is_outside.any(axis=(1, 2)), -np.inf, 0)
 
-    def search(self, count: int) -> tuple[Array, Array]:
-        """By problem and start: the classes reached, and their height. The first start is as declared."""
-        drawn = random_starts(self.samples, self._count, count, self._likelihood.economy.seed)
+    def run_em(self, count: int) -> tuple[FloatArray, FloatArray]:
+        """Runs EM from the declared classes and from `count - 1` random ones.
+
+        Returns the classes reached, of shape (problems, count, 3, classes), and their log-likelihoods less a constant.
+        """
+        drawn = random_starts(self._samples, self._class_count, count, self._likelihood.economy.seed)
         starts = np.concatenate([self._declared[:, None], drawn[:, :-1]], axis=1)
-        problems = np.repeat(np.arange(len(starts)), count)
-        ends, heights = self.samples.climb(starts.reshape(-1, 3, self._count), problems, self._update)
-        return ends.reshape(starts.shape), heights.reshape(-1, count)
+        flat_starts, problems = starts.reshape(-1, 3, self._class_count), np.repeat(np.arange(len(starts)), count)
+        ends, log_likelihoods = self._samples.climb(flat_starts, problems, self._maximization_step)
+        return ends.reshape(starts.shape), log_likelihoods.reshape(-1, count)
 
-    def best_point(self, ends: Array, heights: Array) -> Array:
-        """The freed values of each problem's highest end."""
-        return self._inverse(self._in_declared_order(ends[np.arange(len(ends)), heights.argmax(axis=1)]))
+    def best_point(self, ends: FloatArray, log_likelihoods: FloatArray) -> FloatArray:
+        """Returns the point of freed values that gives each problem's best classes, among the results of `run_em`."""
+        return self._solve_for_point(self._relabel_classes(ends[np.arange(len(ends)), log_likelihoods.argmax(axis=1)]))
 
-    def height(self, point: Array) -> Array:
-        return self.samples.expectation(self._at(point)[0], np.arange(len(point)))[0]
+    def em_log_likelihoods(self, point: FloatArray) -> FloatArray:
+        """Returns each problem's log-likelihood at a point, less the same constant as in `run_em`."""
+        return self._samples.expectation(self._evaluate_classes(point)[0], np.arange(len(point)))[0]
 
-    def _in_declared_order(self, classes: Array) -> Array:
-        """Classes that can trade places take the order of their declared means; or if those are equal, of their variances."""
-        declared = self._declared
-        by = np.where(
-            (np.ptp(declared[:, MEAN], axis=1) == 0) & (np.ptp(declared[:, VARIANCE], axis=1) > 0), VARIANCE, MEAN
-        )
-        problems, written = np.arange(len(classes)), self._written
-        ranks = np.argsort(np.lexsort((np.broadcast_to(written, declared[:, MEAN].shape), declared[problems, by])))
-        order = np.take_along_axis(np.argsort(classes[problems, by], kind="stable"), ranks, axis=1)
-        moved = np.take_along_axis(classes, order[:, None], axis=2)
-        allowed = np.isclose(np.clip(moved, self._lower, self._upper), moved, rtol=1e-9, atol=0).all(axis=(1, 2))
+    def _relabel_classes(self, classes: FloatArray) -> FloatArray:
+        """Undoes label switching: puts the classes in the order of the declared means, if bounds and ties allow it.
+
+        If the declared means are all equal and the variances are not, those decide. Ties go by the order of freeing.
+        """
+        declared, problems = self._declared, np.arange(len(classes))
+        is_by_variance = (np.ptp(declared[:, MEAN], axis=1) == 0) & (np.ptp(declared[:, VARIANCE], axis=1) > 0)
+        sort_by, tie_breaks = np.where(is_by_variance, VARIANCE, MEAN), np.tile(self._freed_ranks, (len(classes), 1))
+        declared_ranks = np.argsort(np.lexsort((tie_breaks, declared[problems, sort_by])))
+        order = np.take_along_axis(np.argsort(classes[problems, sort_by], kind="stable"), declared_ranks, axis=1)
+        relabelled = np.take_along_axis(classes, order[:, None], axis=2)
+        clipped = np.clip(relabelled, self._lower, self._upper)
+        is_allowed = np.isclose(clipped, relabelled, rtol=_ROUNDING_TOLERANCE, atol=0).all(axis=(1, 2))
         for row in (MEAN, VARIANCE):
-            allowed &= np.isclose(moved[:, row], moved[:, row, self._ties[row].argmax(axis=1)]).all(axis=1)
-        return np.where(allowed[:, None, None], moved, classes)
+            first_tied = self._ties[row].argmax(axis=1)
+            is_allowed &= np.isclose(relabelled[:, row], relabelled[:, row, first_tied]).all(axis=1)
+        return np.where(is_allowed[:, None, None], relabelled, classes)
 
-    def _inverse(self, classes: Array) -> Array:
-        """By least squares, with means in standard deviations and variances in logs."""
-        likelihood, variance = self._likelihood, classes[:, VARIANCE]
+    def _solve_for_point(self, target: FloatArray) -> FloatArray:
+        """Returns the point of freed values whose classes are nearest to the `target` classes, by Gauss-Newton.
 
-        def fit(point: Array) -> tuple[Array, Array, Array]:
-            found, slopes, _ = self._at(point)
-            units = np.stack([np.ones_like(variance), np.sqrt(variance), found[:, VARIANCE]], axis=1)
-            gaps, slopes = (found - classes) / units, slopes / units[..., None]
-            gaps[:, VARIANCE] = np.log(found[:, VARIANCE] / variance)
-            value = np.where(np.isfinite(gaps).all(axis=(1, 2)), -(gaps**2).sum(axis=(1, 2)) / 2, -np.inf)
-            return value, -np.einsum("prk,prki->pi", gaps, slopes), -np.einsum("prki,prkj->pij", slopes, slopes)
+        Means are compared in standard deviations, and variances in logs.
+        """
+        likelihood, variance = self._likelihood, target[:, VARIANCE]
 
-        return ascend(fit, likelihood.start, likelihood.lower, likelihood.upper, np.ones(len(classes))).point
+        def negative_distance(point: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+            classes, jacobian, _ = self._evaluate_classes(point)
+            units = np.stack([np.ones_like(variance), np.sqrt(variance), classes[:, VARIANCE]], axis=1)
+            residuals, jacobian = (classes - target) / units, jacobian / units[..., None]
+            residuals[:, VARIANCE] = np.log(classes[:, VARIANCE] / variance)
+            value = np.where(np.isfinite(residuals).all(axis=(1, 2)), -(residuals**2).sum(axis=(1, 2)) / 2, -np.inf)
+            gradient = -np.einsum("prk,prki->pi", residuals, jacobian)
+            return value, gradient, -np.einsum("prki,prkj->pij", jacobian, jacobian)
+
+        bounds = likelihood.lower, likelihood.upper
+        return maximize_batch(negative_distance, likelihood.start, *bounds, np.ones(len(target))).point
 
 
-def _shares(counts: Array, lower: Array, upper: Array) -> Array:
-    """The most likely weights within bounds: in proportion to the counts, where no bound binds."""
+def _bounded_shares(counts: FloatArray, lower: FloatArray, upper: FloatArray) -> FloatArray:
+    """Returns the most likely weights within bounds, given the classes' counts. Arrays have a column for each class.
+
+    The weights are the counts' shares times a common factor, clipped to the bounds. Bisection finds the factor that
+    makes them add up to 1.
+    """
     shares = counts / counts.sum(axis=1, keepdims=True)
-    bound = np.flatnonzero(np.any((shares < lower) | (shares > upper), axis=1))
-    if len(bound):
-        own, lower, upper, log_factor = shares[bound], lower[bound], upper[bound], np.zeros((len(bound), 1))
-        for halvings in range(56):
-            excess = np.clip(own * np.exp(log_factor), lower, upper).sum(axis=1, keepdims=True) - 1
-            log_factor -= np.sign(excess) * 2.0 ** (7 - halvings)
-        shares[bound] = np.clip(own * np.exp(log_factor), lower, upper)
+    rows = np.flatnonzero(np.any((shares < lower) | (shares > upper), axis=1))
+    if len(rows):
+        unbounded, lower, upper, log_factor = shares[rows], lower[rows], upper[rows], np.zeros((len(rows), 1))
+        # Steps from 2^7 down to 2^-48 cover logs up to 256 in size, to about the precision of a float.
+        for exponent in range(7, -49, -1):
+            excess = np.clip(unbounded * np.exp(log_factor), lower, upper).sum(axis=1, keepdims=True) - 1
+            log_factor -= np.sign(excess) * 2.0**exponent
+        shares[rows] = np.clip(unbounded * np.exp(log_factor), lower, upper)
     return shares

@@ -1,119 +1,153 @@
-"""Profile search. Between two kinks the likelihood is smooth, so Newton's method finds the best point of each such piece."""
+"""Maximises a likelihood with kinks by profiling it over the threshold, the one freed value that they lie in.
+
+The kinks cut the threshold's range into pieces. The likelihood is smooth on each, so Newton's method finds its best
+point there. A problem's `endpoints` list the first and the last value of each piece in turn. A *trial* starts from one
+endpoint, and stays within its piece.
+"""
 
 from __future__ import annotations
 
 import heapq
 from collections.abc import Generator
+from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
-from hfdsl.support.array_types import Array
-from .fits import Outcome
-from .kinks import Kinks
-from .likelihood import Separable
+from hfdsl.support.array_types import BoolArray, FloatArray
+from .fits import GlobalMaxima
+from .kinks import LikelihoodKinks
+from .likelihood import SeparableLikelihood
 from .split_normal import split_normal_profile
 
-_GRID, _MOST_TRIALS, _RANKED = 64, 1000, 3
-# How far a likelihood may rise between two trials: for each root of the number of jumps between them, and for each bend.
-_JUMP, _BEND = 2.0, 0.01
+# The endpoints that are tried before any is chosen adaptively. A coarser grid saves passes over the data, but starts
+# each trial further from its neighbour's result.
+_GRID_SIZE = 64
+# Bounds the time spent on a profile that is nearly flat, where no gap between trials can be ruled out.
+_MAX_TRIALS = 1000
+# How many of the best endpoints of a closed-form profile are refined. A piece's maximum may lie inside it, so the best
+# endpoint alone need not be in the best piece.
+_REFINED_ENDPOINTS = 3
+# Jumps add up like a random walk. So the log-likelihood is assumed to rise between two trials by at most this times the
+# root of the number of jumps. It is a heuristic: more tries more pieces, and less risks missing the best.
+_MAX_RISE_PER_ROOT_JUMP = 2.0
+# The same for each kink of a likelihood that is continuous, whose profile is far smoother.
+_MAX_RISE_PER_BEND = 0.01
 
-# Yields the number of the next piece's end to try, with a start for the other values if it has one; is sent what came of it.
-_Search = Generator[tuple[int, Array | None], tuple[float, Array], None]
+# One problem's choice of trials. It yields the index of an endpoint, with a start for the other values or None. It is
+# then sent the log-likelihood and the point that the trial reached. So all problems' trials can run in one batch.
+_TrialSchedule: TypeAlias = Generator[tuple[int, FloatArray | None], tuple[float, FloatArray], None]
 
 
-def fit_profile(likelihood: Separable, kinks: Kinks) -> Outcome:
-    column, ends = kinks.column, _ends_of_pieces(likelihood, kinks)
-    if closed_form := split_normal_profile(likelihood, column, ends):
-        searches = [_best_ranked(*own) for own in closed_form]
-    else:
-        jumps = _breaks(likelihood, kinks, _central_peaks(likelihood, column, ends))[0]
-        units = likelihood.size / np.bincount(likelihood.problems)
-        searches = [_best_first(len(own), *rough) for own, *rough in zip(ends, jumps, units, strict=True)]
-    trials = {problem: next(search) for problem, search in enumerate(searches)}
+def fit_profile(likelihood: SeparableLikelihood, kinks: LikelihoodKinks) -> GlobalMaxima:
+    """Returns each problem's highest maximum among the pieces that its schedule tries."""
+    column, endpoints = kinks.column, _find_endpoints(likelihood, kinks)
+    schedules = _build_schedules(likelihood, kinks, endpoints)
+    trials = {problem: next(schedule) for problem, schedule in enumerate(schedules)}
     start, lower, upper = likelihood.start.copy(), likelihood.lower.copy(), likelihood.upper.copy()
-    best, record = None, np.full(len(ends), -np.inf)
-    while trials:
-        for problem, (end, near) in trials.items():
-            start[problem] = likelihood.start[problem] if near is None else near
-            lower[problem, column], upper[problem, column] = ends[problem][end - end % 2 :][:2]
-            if np.isfinite(ends[problem][end]):
-                start[problem, column] = ends[problem][end]
-        peaks = likelihood.ascend(start, lower, upper)
-        heights, start = likelihood.heights(peaks), peaks.point.copy()
-        best, record = (best or peaks).replaced(heights > record, peaks), np.maximum(heights, record)
+    best, highest = None, np.full(len(endpoints), -np.inf)
+    while trials or best is None:
+        for problem, (index, warm_start) in trials.items():
+            start[problem] = likelihood.start[problem] if warm_start is None else warm_start
+            lower[problem, column], upper[problem, column] = endpoints[problem].reshape(-1, 2)[index // 2]
+            if np.isfinite(endpoints[problem][index]):
+                start[problem, column] = endpoints[problem][index]
+        maxima = likelihood.maximize(start, (lower, upper))
+        reached, start = likelihood.log_likelihoods(maxima), maxima.point.copy()
+        best, highest = (best or maxima).with_replaced(reached > highest, maxima), np.maximum(reached, highest)
         for problem in list(trials):
             try:
-                trials[problem] = searches[problem].send((heights[problem], peaks.point[problem]))
+                trials[problem] = schedules[problem].send((reached[problem], maxima.point[problem]))
             except StopIteration:
                 del trials[problem]
-    assert best is not None
-    # Unless the likelihood and its slope are continuous, the information says nothing of the value's error.
-    kinked = np.zeros(best.point.shape, bool)
-    kinked[:, column] = _breaks(likelihood, kinks, best.point).any(axis=0)
-    return Outcome(best, np.isfinite(record), "it has no peak between any two of its kinks", {}, kinked)
+    # Unless the likelihood and its derivative are continuous, the information says nothing of the threshold's error.
+    at_kink = np.zeros(best.point.shape, bool)
+    at_kink[:, column] = _find_discontinuities(likelihood, kinks, best.point).any(axis=0)
+    return GlobalMaxima(best, np.isfinite(highest), "it has no peak between any two of its kinks", {}, at_kink)
 
 
-def _ends_of_pieces(likelihood: Separable, kinks: Kinks) -> list[Array]:
-    """For each problem, the first and the last value of each piece in turn."""
-    found = []
-    for problem, rows in enumerate(likelihood.members):
-        before, after = (x[:, rows[likelihood.weights[rows] > 0]].ravel() for x in (kinks.before, kinks.after))
-        inner = np.column_stack([np.unique(x[~np.isnan(x)]) for x in (before, after)]).ravel()
-        at = problem, kinks.column
-        found.append(np.concatenate([[likelihood.lower[at]], inner, [likelihood.upper[at]]]))
-    return found
+def _find_endpoints(likelihood: SeparableLikelihood, kinks: LikelihoodKinks) -> list[FloatArray]:
+    """Returns, for each problem, the first and the last value of each piece in turn, from bound to bound."""
+    endpoints = []
+    for problem, rows in enumerate(likelihood.problem_rows):
+        used_rows = rows[likelihood.weights[rows] > 0]
+        sides = kinks.before[:, used_rows], kinks.after[:, used_rows]
+        inner = np.column_stack([np.unique(side[~np.isnan(side)]) for side in sides]).ravel()
+        lower, upper = likelihood.lower[problem, kinks.column], likelihood.upper[problem, kinks.column]
+        endpoints.append(np.concatenate([[lower], inner, [upper]]))
+    return endpoints
 
 
-def _central_peaks(likelihood: Separable, column: int, ends: list[Array]) -> Array:
+def _build_schedules(
+    likelihood: SeparableLikelihood, kinks: LikelihoodKinks, endpoints: list[FloatArray]
+) -> list[_TrialSchedule]:
+    """Returns each problem's schedule: from the profile if it has a closed form, and otherwise an adaptive one."""
+    if profiles := split_normal_profile(likelihood, kinks.column, endpoints):
+        return [_schedule_from_profile(*profile) for profile in profiles]
+    # Whether the likelihood jumps is tested at its maximum with the threshold fixed at the middle endpoint.
     lower, upper = likelihood.lower.copy(), likelihood.upper.copy()
-    lower[:, column] = upper[:, column] = [own[len(own) // 2] for own in ends]
-    return likelihood.ascend(likelihood.start, lower, upper).point
+    lower[:, kinks.column] = upper[:, kinks.column] = [values[len(values) // 2] for values in endpoints]
+    has_jumps, _ = _find_discontinuities(likelihood, kinks, likelihood.maximize(likelihood.start, (lower, upper)).point)
+    mean_weights = likelihood.sample_sizes / np.bincount(likelihood.problems)
+    return list(map(_schedule_best_first, map(len, endpoints), has_jumps, mean_weights))
 
 
-def _best_ranked(heights: Array, points: Array) -> _Search:
-    for end in np.argsort(-heights, kind="stable")[:_RANKED]:
-        yield end, points[end]
+def _schedule_from_profile(log_likelihoods: FloatArray, points: FloatArray) -> _TrialSchedule:
+    """Tries the few endpoints at which a known profile is highest, each from the profile's point there."""
+    for index in np.argsort(-log_likelihoods, kind="stable")[:_REFINED_ENDPOINTS]:
+        yield index, points[index]
 
 
-def _best_first(count: int, jumps: bool, unit: float) -> _Search:
-    """Tries a grid, and then halves whichever gap may hide the most, until none may hide a better point."""
-    tried: dict[int, tuple[float, Array]] = {}
+def _schedule_best_first(endpoint_count: int, has_jumps: bool, mean_weight: float) -> _TrialSchedule:
+    """Tries a grid of endpoints, then bisects the most promising gap between trials until none may hide a better point.
+
+    This is branch and bound with a heuristic bound, which is in proportion to the observations' `mean_weight`.
+    """
+    log_likelihoods: dict[int, float] = {}
+    points: dict[int, FloatArray] = {}
+    # A heap of the gaps, each as minus its bound and the endpoints on either side.
     gaps: list[tuple[float, int, int]] = []
 
     def add_gap(left: int, right: int) -> None:
         if right - left > 1:
-            between = (right - left) / 2
-            promise = max(tried[left][0], tried[right][0]) + unit * (_JUMP * between**0.5 if jumps else _BEND * between)
-            heapq.heappush(gaps, (-promise, left, right))
+            kink_count = (right - left) / 2
+            rise = _MAX_RISE_PER_ROOT_JUMP * kink_count**0.5 if has_jumps else _MAX_RISE_PER_BEND * kink_count
+            bound = max(log_likelihoods[left], log_likelihoods[right]) + mean_weight * rise
+            heapq.heappush(gaps, (-bound, left, right))
 
-    def near(*ends: int) -> Array | None:
-        height, point = max((tried[end] for end in ends), key=lambda x: x[0], default=(-np.inf, None))
-        return point if height > -np.inf else None
+    def try_endpoint(index: int, neighbours: list[int]) -> _TrialSchedule:
+        """Runs one trial, from the point of the best neighbour that has a maximum, and records its result."""
+        solved = [neighbour for neighbour in neighbours if log_likelihoods[neighbour] > -np.inf]
+        warm_start = points[max(solved, key=log_likelihoods.__getitem__)] if solved else None
+        log_likelihoods[index], points[index] = yield index, warm_start
 
-    grid = np.unique(np.linspace(0, count - 1, _GRID).round().astype(int)).tolist()
-    # From the middle outwards, each from its neighbour's result: at the edges there may be no peak.
+    grid = np.unique(np.linspace(0, endpoint_count - 1, _GRID_SIZE).round().astype(int)).tolist()
+    # From the middle outwards, each from its inner neighbour's result: at the edges there may be no maximum.
     middle = len(grid) // 2
-    for at in sorted(range(len(grid)), key=lambda at: abs(at - middle)):
-        neighbours = [grid[at + (1 if at < middle else -1)]] if at != middle else []
-        tried[grid[at]] = yield grid[at], near(*neighbours)
-    for left, right in zip(grid, grid[1:], strict=False):
+    for position in sorted(range(len(grid)), key=lambda position: abs(position - middle)):
+        inner = position + 1 if position < middle else position - 1
+        yield from try_endpoint(grid[position], [] if position == middle else [grid[inner]])
+    for left, right in pairwise(grid):
         add_gap(left, right)
-    while gaps and len(tried) < _MOST_TRIALS and -gaps[0][0] > max(height for height, _ in tried.values()):
+    while gaps and len(points) < _MAX_TRIALS and -gaps[0][0] > max(log_likelihoods.values()):
         _, left, right = heapq.heappop(gaps)
-        end = (left + right) // 2
-        tried[end] = yield end, near(left, right)
-        add_gap(left, end)
-        add_gap(end, right)
+        index = (left + right) // 2
+        yield from try_endpoint(index, [left, right])
+        add_gap(left, index)
+        add_gap(index, right)
 
 
-def _breaks(likelihood: Separable, kinks: Kinks, point: Array) -> Array:
-    """Whether each problem's likelihood jumps at some kink; and whether its slope does."""
-    rows, broken = point[likelihood.problems], np.zeros((2, len(point)), bool)
+def _find_discontinuities(likelihood: SeparableLikelihood, kinks: LikelihoodKinks, point: FloatArray) -> BoolArray:
+    """Returns whether each problem's likelihood jumps at some kink, and whether its derivative in the threshold does.
+
+    The result has the shape (2, problems). The values other than the threshold are those of the point.
+    """
+    row_points, is_discontinuous = likelihood.point_by_row(point), np.zeros((2, len(point)), bool)
     for before, after in zip(kinks.before, kinks.after, strict=True):
         sides = []
-        for side in (before, after):
-            rows[:, kinks.column] = side
-            sides.append(likelihood.by_row(rows)[[0, 1 + kinks.column]])
+        for threshold in (before, after):
+            row_points[:, kinks.column] = threshold
+            sides.append(likelihood.evaluate_rows(row_points)[[0, 1 + kinks.column]])
         differs = ~np.isclose(sides[0], sides[1], rtol=1e-6, atol=1e-8) & ~np.isnan(before)
-        broken |= [likelihood.totals(own) > 0 for own in differs]
-    return broken
+        is_discontinuous |= np.array([likelihood.sum_by_problem(mask) > 0 for mask in differs])
+    return is_discontinuous

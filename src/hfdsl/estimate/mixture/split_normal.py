@@ -1,4 +1,7 @@
-"""The profile of a split normal with a free share, in closed form: one pass over the sorted values tries every piece."""
+"""Computes the profile likelihood of a split (two-piece) normal with a free share below its mode, in closed form.
+
+Given the mode, each side is a half normal. So cumulative sums over the sorted data give the maximum for every mode.
+"""
 
 from __future__ import annotations
 
@@ -8,50 +11,78 @@ import numpy as np
 
 from hfdsl.model.ir.distributions import split_normal
 from hfdsl.model.ir.nodes import is_op
-from hfdsl.support.array_types import Array
-from .likelihood import Separable
+from hfdsl.support.array_types import FloatArray, IntArray
+from .likelihood import SeparableLikelihood
+
+# A standard deviation below this share of the data's range is taken for 0. It belongs to a side that holds one value,
+# whose likelihood has no upper limit.
+_MIN_RELATIVE_SPREAD = 1e-9
 
 
-def split_normal_profile(likelihood: Separable, column: int, ends: list[Array]) -> list[tuple[Array, Array]] | None:
-    """For each problem, the log-likelihood and the best point at each of its ends; nothing for any other likelihood."""
-    term, refs = likelihood.term, likelihood.refs
-    if len(refs) != 4 or not is_op(term, "if") or not is_op(term.operands[0], "<"):
+def split_normal_profile(
+    likelihood: SeparableLikelihood, column: int, endpoints: list[FloatArray]
+) -> list[tuple[FloatArray, FloatArray]] | None:
+    """Returns each problem's profile, or None unless the likelihood is a split normal with all four parameters freed.
+
+    Args:
+        column: The column of a point that determines the mode.
+        endpoints: For each problem, the values of that column at which the profile is wanted.
+
+    Returns:
+        For each problem, the log-likelihood less a constant at each endpoint, and the points (endpoints, 4) there.
+    """
+    density = likelihood.density
+    formula, refs = density.formula, density.refs
+    if len(refs) != 4 or not is_op(formula, "if") or not is_op(formula.operands[0], "<"):
         return None
-    value, mode = term.operands[0].operands
-    orders = permutations(at for at in range(4) if at != column)
-    others = next((list(x) for x in orders if split_normal(mode, *(refs[at] for at in x)).logpdf(value) == term), None)
-    if others is None or likelihood.moves(value) or likelihood.varies(mode):
+    variate, mode = formula.operands[0].operands
+    # Finds the columns of the two standard deviations and of the share, by building the density in every order.
+    orders = permutations(x for x in range(4) if x != column)
+    matches = (x for x in orders if split_normal(mode, *(refs[n] for n in x)).logpdf(variate) == formula)
+    shape_columns = list(next(matches, ()))
+    if not shape_columns or density.depends_on_unknowns(variate) or likelihood.varies_by_row(mode):
         return None
-    counts = [len(own) for own in ends]
-    problems, cuts = np.repeat(np.arange(len(ends)), counts), np.cumsum(counts)[:-1]
-    points = likelihood.start[problems]
-    points[:, column] = np.concatenate(ends)
-    modes = likelihood.compiled([mode], 0, likelihood.firsts[problems])(points)[0]
-    values = likelihood.rows.numbers(value)
-    samples = [rows[np.argsort(values[rows])] for rows in likelihood.members]
-    found = []
-    for problem, (rows, at, own) in enumerate(zip(samples, np.split(modes, cuts), np.split(points, cuts), strict=True)):
-        bounds = likelihood.lower[problem, others], likelihood.upper[problem, others]
-        heights, own[:, others] = _profile(values[rows], likelihood.weights[rows], at, *bounds)
-        found.append((heights, own))
-    return found
+    counts = list(map(len, endpoints))
+    problems, cuts = np.repeat(np.arange(len(endpoints)), counts), np.cumsum(counts)[:-1]
+    all_points = likelihood.start[problems]
+    all_points[:, column] = np.concatenate(endpoints)
+    all_modes = density.compile([mode], 0, likelihood.first_rows[problems])(all_points)[0]
+    values, profiles = density.evaluator.numbers(variate), []
+    for problem, (modes, points) in enumerate(zip(np.split(all_modes, cuts), np.split(all_points, cuts), strict=True)):
+        rows = likelihood.problem_rows[problem]
+        rows = rows[np.argsort(values[rows])]
+        bounds = likelihood.lower[problem, shape_columns], likelihood.upper[problem, shape_columns]
+        log_likelihoods, points[:, shape_columns] = _fit_at_modes(values[rows], likelihood.weights[rows], modes, *bounds)
+        profiles.append((log_likelihoods, points))
+    return profiles
 
 
-def _profile(values: Array, weights: Array, modes: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """`values` is sorted. The columns are the two standard deviations and the share below."""
-    cut, scale = np.searchsorted(values, modes), values[-1] - values[0]
-    counts, squares = [], []
+def _fit_at_modes(
+    values: FloatArray, weights: FloatArray, modes: FloatArray, lower: FloatArray, upper: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Fits a split normal to the sorted values at each mode. Returns the log-likelihoods and the parameters.
+
+    The parameters, like their bounds, are the standard deviations below and above the mode, and the share below it.
+    """
+    rows_below, data_range = np.searchsorted(values, modes), values[-1] - values[0]
     # Each side is summed from its own end, which keeps the digits of a side with few values.
-    for own, own_weights, taken in ((values, weights, cut), (values[::-1], weights[::-1], len(values) - cut)):
-        distance = modes - own[0]
-        count, first, second = (np.append(0, np.cumsum(own_weights * (own - own[0]) ** n))[taken] for n in range(3))
-        counts.append(count)
-        squares.append(np.maximum(second - 2 * distance * first + distance**2 * count, 0))
-    spreads = [np.where(n > 0, np.sqrt(square / n), scale) for square, n in zip(squares, counts, strict=True)]
-    best = np.clip(np.column_stack([*spreads, counts[0] / weights.sum()]), lower, upper)
-    heights = sum(
-        np.where(count > 0, count * np.log(share / sd) - square / (2 * sd**2), 0)
-        for count, square, sd, share in zip(counts, squares, best.T, (best[:, 2], 1 - best[:, 2]), strict=False)
+    below = _sum_squares_about_modes(values, weights, modes, rows_below)
+    above = _sum_squares_about_modes(values[::-1], weights[::-1], modes, len(values) - rows_below)
+    spreads = [np.where(count > 0, np.sqrt(squares / count), data_range) for count, squares in (below, above)]
+    parameters = np.clip(np.column_stack([*spreads, below[0] / weights.sum()]), lower, upper)
+    sd_below, sd_above, share_below = parameters.T
+    log_likelihoods = sum(
+        np.where(count > 0, count * np.log(share / sd) - squares / (2 * sd**2), 0)
+        for (count, squares), sd, share in ((below, sd_below, share_below), (above, sd_above, 1 - share_below))
     )
-    # With no floor, a side that holds one value has a likelihood without end.
-    return np.where(np.isfinite(heights) & (best[:, :2].min(axis=1) > 1e-9 * scale), heights, -np.inf), best
+    is_proper = np.isfinite(log_likelihoods) & (np.minimum(sd_below, sd_above) > _MIN_RELATIVE_SPREAD * data_range)
+    return np.where(is_proper, log_likelihoods, -np.inf), parameters
+
+
+def _sum_squares_about_modes(
+    values: FloatArray, weights: FloatArray, modes: FloatArray, lengths: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    """Returns, for each mode, the weight of the first `length` values, and their weighted squared distances from it."""
+    offsets, mode_offsets = values - values[0], modes - values[0]
+    count, total, squares = (np.append(0, np.cumsum(weights * offsets**power))[lengths] for power in range(3))
+    return count, np.maximum(squares - 2 * mode_offsets * total + mode_offsets**2 * count, 0)

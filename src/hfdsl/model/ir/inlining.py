@@ -1,0 +1,51 @@
+"""Inlines the formulas of parameters that depend on freed values, so that a template reads those values directly."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from .model import Model, Quantity
+from .nodes import Expr, Ref, choice
+from .rewrite import inline
+
+
+class CircularFormulaError(Exception):
+    """The formula of `quantity` reads that same quantity, as in a recursion over lags, so it cannot be inlined."""
+
+    def __init__(self, quantity: Quantity) -> None:
+        super().__init__(quantity.name)
+        self.quantity = quantity
+
+
+class FormulaInliner:
+    """Replaces references by their quantities' formulas, and so on inside those formulas, each of them only once.
+
+    Args:
+        model: Declares the quantities.
+        formulas: The formula of each quantity that is to be inlined, in that quantity's own letters.
+        exceptions: For some of those quantities, the condition under which a cell stays a reference, as a freed cell
+            does. It is in the same letters.
+    """
+
+    def __init__(self, model: Model, formulas: Mapping[str, Expr], exceptions: Mapping[str, Expr]) -> None:
+        self._model, self._formulas, self._exceptions = model, formulas, exceptions
+        self._expanded: dict[str, Expr] = {}
+
+    def expand(self, expression: Expr, enclosing: frozenset[str] = frozenset()) -> Expr:
+        """Returns the expression with the formulas inlined, or raises `CircularFormulaError`.
+
+        `enclosing` names the quantities inside whose formulas the expression stands.
+        """
+
+        def formula_at(ref: Ref) -> Expr:
+            name, quantity = ref.target, self._model.quantities[ref.target]
+            if name in enclosing:
+                raise CircularFormulaError(quantity)
+            if name not in self._expanded:
+                formula = self.expand(self._formulas[name], enclosing | {name})
+                if name in self._exceptions:
+                    formula = choice(self._exceptions[name], quantity.ref, formula)
+                self._expanded[name] = formula
+            return quantity.domain.at(self._expanded[name], ref.indices)
+
+        return inline(expression, self._formulas, formula_at)
