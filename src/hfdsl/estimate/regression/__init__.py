@@ -1,5 +1,1 @@
-"""Regressions: least squares, instruments and panel GMM, with their linear parts solved directly."""
-
-from .estimator import estimate
-
-__all__ = ["estimate"]
+"""Regressions: least squares, instrumental variables and panel GMM, with their linear parts solved directly."""

@@ -1,215 +1,286 @@
-"""Templates as functions of the freed values. One that is linear in them is evaluated once, for all groups."""
+"""Turns the templates of a regression into columns of numbers, as functions of the freed values.
+
+A column that is linear in the freed values is evaluated once, for all groups. The freed values of all groups make up
+one vector, in which each has a *position*. A *point* holds those of one group, and there each has a *slot*.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import TypeAlias
 
 import numpy as np
-import sympy
 
 from hfdsl.compile.formulation.problem import following, tied_to_freed
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.indexing import in_order, take
 from hfdsl.data.arrays.tables import Cells
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import expanded
-from hfdsl.derive.symbolic.calculus import Differential, Form
+from hfdsl.derive.symbolic.calculus import Differential
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.estimates import Freed, with_freed
 from hfdsl.estimate.common.parameters import Space
-from hfdsl.model.check.regress_terms import Series
 from hfdsl.model.ir.ces import SWITCHES
+from hfdsl.model.ir.estimation import Series
 from hfdsl.model.ir.existence import presence_over
-from hfdsl.model.ir.nodes import ONE, Expr, Leaf, Op, Reduce, Ref, choice, conjuncts, is_assigned, is_op, is_sum
-from hfdsl.model.ir.rewrite import all_leaves, fold, inline, letters_in, map_leaves, names_in, outer_leaves, unfold
-from hfdsl.support.array_types import Array
+from hfdsl.model.ir.inlining import CircularFormulaError, FormulaInliner
+from hfdsl.model.ir.nodes import (
+    ANY_VALUE,
+    ONE,
+    ZERO,
+    Expr,
+    IndexLetter,
+    Key,
+    Leaf,
+    Op,
+    Reduce,
+    Ref,
+    conjuncts,
+    is_assigned,
+    is_op,
+    is_sum,
+)
+from hfdsl.model.ir.rewrite import all_leaves, fold, letters_in, map_leaves, names_in, outer_leaves, unfold
+from hfdsl.support.array_types import FloatArray, IntArray
 
-# From one group's freed values to a value for each of its rows, and their slopes.
-Function = Callable[[Array], tuple[Array, Array]]
+# Maps one group's point to a value for each of some rows, and to their Jacobian, of shape (rows, slots).
+ColumnFunction: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+# A template's derivative in each reference to a freed value. A key holds the reference, and then the letters and the
+# conditions of the sums that it stands in.
+_Gradient: TypeAlias = dict[tuple[Ref, tuple[IndexLetter, ...], tuple[Expr, ...]], Expr]
 
 
-class Unknowns:
-    """The freed values, at their starts. `groups` has the group of each, and `slots` its place within that group."""
+class RegressionUnknowns:
+    """The freed values of all groups, and the symbolic analysis of templates in terms of them.
 
-    def __init__(self, economy: Economy, freed: Freed, groups: Array, observed: Collection[str]) -> None:
-        self.freed, self.groups, self._observed = freed, groups, observed
-        self.starts = np.concatenate([own.value(own.start(economy.table(name))) for name, own in freed.items()])
+    Args:
+        groups: The group of each freed value.
+        observation_sets: The sets over which the observations of a group run, as opposed to its regressors.
+
+    Attributes:
+        economy: The economy with the freed values at their `start`.
+        slots: The place of each freed value in its group's point.
+        prepare: Returns a template with other parameters' formulas inlined, and no missing regressor skipped.
+    """
+
+    def __init__(self, economy: Economy, freed: Freed, groups: IntArray, observation_sets: Collection[str]) -> None:
+        self.freed, self.groups, self._observation_sets = freed, groups, observation_sets
+        self.start = np.concatenate([cells.value(cells.start(economy.table(name))) for name, cells in freed.items()])
         space = Space(freed)
         self.lower, self.upper = space.lower, space.upper
-        self._formulas = following(economy, set(freed))
-        self.economy = with_freed(economy, freed, self.starts)
-        self._formulas |= {x.name: x.value for x in tied_to_freed(self.economy, freed)}
+        self.economy = with_freed(economy, freed, self.start)
+        # The cells of these parameters that are not freed follow their formulas.
+        partly_freed = tied_to_freed(self.economy, freed)
+        formulas = following(economy, set(freed)) | {x.name: x.value for x in partly_freed if x.value is not None}
+        self._inliner = FormulaInliner(economy.model, formulas, {x.name: is_assigned(x.ref) for x in partly_freed})
+        self._dependent_names = {*freed, *formulas}
         order = np.argsort(groups, kind="stable")
         self.slots = np.empty(len(groups), int)
         self.slots[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
-        self._differential = Differential(self._seed, lambda e: False)
-        self.prepared = cache(lambda e: self._strict(self._opened(e)))
+        self._differential = Differential(self._leaf_gradient, lambda expression: False)
+        self.prepare = cache(lambda template: self._require_all_regressors(self._inline_formulas(template)))
 
-    def moves(self, e: Expr) -> bool:
-        return not names_in(e).isdisjoint([*self.freed, *self._formulas])
+    def affect(self, template: Expr) -> bool:
+        """Returns whether the template names a freed parameter, or one whose formula depends on a freed one."""
+        return not names_in(template).isdisjoint(self._dependent_names)
 
-    def _opened(self, e: Expr, inside: frozenset[str] = frozenset()) -> Expr:
-        def formula(x: Ref) -> Expr:
-            quantity = self.economy.model.quantities[x.target]
-            if x.target in inside:
-                message = f"`{x.target}` reads its own lags or leads, so a regression cannot free what it depends on"
-                hint = "Make it a `var` with an equation, and estimate by `likelihood` or `moments`."
-                raise ModelError(message, quantity.origin.span, hint)
-            value = quantity.domain.at(self._opened(self._formulas[x.target], inside | {x.target}), x.indices)
-            return choice(is_assigned(x), x, value) if x.target in self.freed else value
+    def _inline_formulas(self, template: Expr) -> Expr:
+        try:
+            return self._inliner.expand(template)
+        except CircularFormulaError as error:
+            name, span = error.quantity.name, error.quantity.origin.span
+            message = f"`{name}` reads its own lags or leads, so a regression cannot free what it depends on"
+            hint = "Make it a `var` with an equation, and estimate by `likelihood` or `moments`."
+            raise ModelError(message, span, hint) from None
 
-        return inline(e, self._formulas, formula)
+    def freed_names_in(self, template: Expr) -> set[str]:
+        """Returns the freed parameters whose values the template reads, directly or through formulas."""
+        return self._freed_names_read(self._inline_formulas(template))
 
-    def read_by(self, e: Expr) -> set[str]:
-        """The freed names whose values it reads. Whether something exists does not depend on those."""
-        return self._read_directly(self._opened(e))
+    def _freed_names_read(self, template: Expr) -> set[str]:
+        """Returns the freed parameters that the template refers to, other than to ask whether a cell exists."""
+        names: set[str] = set()
+        for leaf in outer_leaves(template):
+            if isinstance(leaf, Ref) and leaf.target in self.freed and not leaf.version:
+                names.add(leaf.target)
+            elif not is_op(leaf, "exists"):
+                operands = (*leaf.rule.conditions, *leaf.rule.operands) if isinstance(leaf, Reduce) else leaf.operands
+                names.update(*map(self._freed_names_read, operands))
+        return names
 
-    def _read_directly(self, e: Expr) -> set[str]:
-        found: set[str] = set()
-        for leaf in (x for x in outer_leaves(e) if not is_op(x, "exists")):
-            found |= {leaf.target} & self.freed.keys() if isinstance(leaf, Ref) and not leaf.version else set()
-            parts = (*leaf.rule.conditions, *leaf.rule.operands) if isinstance(leaf, Reduce) else leaf.operands
-            found = found.union(*map(self._read_directly, parts))
-        return found
+    def _require_all_regressors(self, template: Expr) -> Expr:
+        """Rewrites sums over regressors, as in `sum(b[v] * x[v, f] for v in input)`, so that they skip no term.
 
-    def _strict(self, e: Expr) -> Expr:
-        """A sum over regressors does not skip one that a row lacks: the row then has no value, and is left out."""
+        A sum otherwise skips what does not exist. A row that lacks a regressor must have no value, and be left out.
+        """
 
-        def change(leaf: Leaf) -> Expr:
-            if not self.moves(leaf) or isinstance(leaf, Ref):
+        def is_by_observation(letters: Collection[IndexLetter]) -> bool:
+            return any(letter.set in self._observation_sets for letter in letters)
+
+        def rewrite(leaf: Leaf) -> Expr:
+            if not self.affect(leaf):
                 return leaf
             if isinstance(leaf, Op):
-                return leaf.map_operands(self._strict)
-            assert isinstance(leaf, Reduce)
-            if not is_sum(leaf) or any(letter.set in self._observed for letter in leaf.rule.bound):
+                return leaf.map_operands(self._require_all_regressors)
+            if not is_sum(leaf) or is_by_observation(leaf.rule.bound):
                 return leaf
-            bound, conditions, body = unfold(leaf)
-            skipping = presence_over(bound, body, self.economy.model.domain_of)
-            kept = [
-                x for x in conditions if x not in skipping or all(y.set not in self._observed for y in letters_in(x))
-            ]
-            return fold(leaf.rule.kind, bound, kept, self._strict(body))
+            letters, conditions, body = unfold(leaf)
+            existence = presence_over(letters, body, self.economy.model.domain_of)
+            remaining = [x for x in conditions if x not in existence or not is_by_observation(letters_in(x))]
+            return fold(leaf.rule.kind, letters, remaining, self._require_all_regressors(body))
 
-        return map_leaves(e, change)
+        return map_leaves(template, rewrite)
 
-    def _seed(self, leaf: Leaf) -> Form:
-        if not self.moves(leaf):
+    def _leaf_gradient(self, leaf: Leaf) -> _Gradient:
+        """Returns the gradient of a reference or a sum, from which the chain rule starts."""
+        if not self.affect(leaf):
             return {}
         if not isinstance(leaf, Reduce):
-            return {(leaf, (), ()): ONE}
-        bound, conditions, body = unfold(leaf)
+            return {(leaf, (), ()): ONE} if isinstance(leaf, Ref) else {}
+        letters, conditions, body = unfold(leaf)
         return {
-            (ref, bound + inner, conjuncts(*conditions, *tests)): slope
-            for (ref, inner, tests), slope in self.gradient(body).items()
+            (ref, letters + inner_letters, conjuncts(*conditions, *inner_conditions)): derivative
+            for (ref, inner_letters, inner_conditions), derivative in self.gradient(body).items()
         }
 
-    def gradient(self, e: Expr) -> dict:
-        """The slope in each freed reference, keyed by that and by the letters and conditions of the sums around it."""
+    def gradient(self, template: Expr) -> _Gradient:
+        """Returns a prepared template's derivative in each freed reference. Raises `ModelError` if it has none."""
         try:
-            return self._differential.of(e)
+            return self._differential.of(template)
         except ModelError:
             raise ModelError("a freed value stands inside a function that has no derivative") from None
 
-    def places(self, ref: Ref, rows: Evaluator) -> Array:
-        """Each row's cell among the freed values, or -1."""
-        own, before = self.freed[ref.target].cells, list(self.freed)[: list(self.freed).index(ref.target)]
-        found = own.match(Cells(own.sets, tuple(map(rows.positions, ref.indices)), rows.frame.size))
-        return np.where(found < 0, -1, found + sum(self.freed[name].cells.size for name in before))
+    def positions_read(self, ref: Ref, evaluator: Evaluator[Economy]) -> IntArray:
+        """Returns the position of the freed value that the reference reads in each row, or -1 if it is not freed."""
+        cells, earlier_names = self.freed[ref.target].cells, list(self.freed)[: list(self.freed).index(ref.target)]
+        cell_rows = cells.match(Cells(cells.sets, tuple(map(evaluator.positions, ref.indices)), evaluator.frame.size))
+        return np.where(cell_rows < 0, -1, cell_rows + sum(self.freed[name].cells.size for name in earlier_names))
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
-    """A template on some rows, of which `groups` has the groups."""
+class DesignColumn:
+    """A prepared template on the rows of an evaluator: a residual, a control, an instrument or a restriction.
 
-    unknowns: Unknowns
+    `groups` has the group of each row.
+    """
+
+    unknowns: RegressionUnknowns
     template: Expr
-    rows: Evaluator
-    groups: Array
+    evaluator: Evaluator[Economy]
+    groups: IntArray
 
     @staticmethod
-    def each(unknowns: Unknowns, series: Series, frame: Frame, groups: Array) -> list[Surface]:
-        """One for each column of the series."""
-        columns, found = unknowns.economy.frame(series.columns), []
-        for at in range(columns.size):
-            picked = {letter: np.broadcast_to(own[at], frame.size) for letter, own in columns.columns.items()}
-            rows = Evaluator(unknowns.economy, Frame.of({**frame.columns, **picked}, frame.size), Need.NONE)
-            found.append(Surface(unknowns, unknowns.prepared(series.value), rows, groups))
-        return found
+    def from_series(unknowns: RegressionUnknowns, series: Series, frame: Frame, groups: IntArray) -> list[DesignColumn]:
+        """Returns the columns that the series stands for, on the rows of the frame."""
+        labels, columns = unknowns.economy.frame(series.columns), []
+        for number in range(labels.size):
+            label = {letter: np.broadcast_to(values[number], frame.size) for letter, values in labels.columns.items()}
+            evaluator = Evaluator(unknowns.economy, Frame.of({**frame.columns, **label}, frame.size), Need.NONE)
+            columns.append(DesignColumn(unknowns, unknowns.prepare(series.value), evaluator, groups))
+        return columns
 
     @property
-    def moves(self) -> bool:
-        return self.unknowns.moves(self.template)
+    def depends_on_unknowns(self) -> bool:
+        """Whether the column changes with the freed values."""
+        return self.unknowns.affect(self.template)
 
     @cached_property
     def is_linear(self) -> bool:
-        # A switch has no slope, but it does not keep its value either.
-        switches = (x for x in all_leaves(self.template) if is_op(x, *SWITCHES))
-        return not any(map(self.unknowns.moves, (*self.unknowns.gradient(self.template).values(), *switches)))
+        """Whether no derivative of the column depends on the freed values."""
+        # A switch has no derivative, but it does not keep its value either.
+        switches = (leaf for leaf in all_leaves(self.template) if is_op(leaf, *SWITCHES))
+        return not any(map(self.unknowns.affect, (*self.unknowns.gradient(self.template).values(), *switches)))
 
     @cached_property
-    def values(self) -> Array:
-        return self.rows.numbers(self.template)
+    def values(self) -> FloatArray:
+        """The value in each row, at the starting values. It is NaN where the row lacks something."""
+        return self.evaluator.numbers(self.template)
+
+    def data_values(self, role: str) -> FloatArray:
+        """Returns the values, or raises `ModelError` if they depend on the freed ones. `role` names the column there."""
+        if self.depends_on_unknowns:
+            raise ModelError(f"{role} cannot depend on a freed value", hint="A control may, and is its own instrument.")
+        return self.values
 
     @cached_property
-    def slopes(self) -> Array:
-        unknowns, size = self.unknowns, self.rows.frame.size
-        width = unknowns.slots.max(initial=-1) + 1
-        slopes = np.zeros(size * width)
-        for (ref, bound, conditions), slope in unknowns.gradient(self.template).items() if width else ():
-            terms = self.rows.on(expanded(self.rows, bound, conditions)) if bound else self.rows
-            places, origins = unknowns.places(ref, terms), terms.frame.origins if bound else in_order(size)
-            freed = places >= 0
-            if (freed & (unknowns.groups[places] != take(self.groups, origins))).any():
+    def jacobian(self) -> FloatArray:
+        """Each row's derivatives in its own group's point, at the start, of shape (rows, slots of the largest group)."""
+        unknowns, evaluator, row_count = self.unknowns, self.evaluator, self.evaluator.frame.size
+        slot_count = unknowns.slots.max(initial=-1) + 1
+        entries = np.zeros(row_count * slot_count)
+        gradient = unknowns.gradient(self.template) if slot_count else {}
+        for (ref, letters, conditions), derivative in gradient.items():
+            # A reference inside a sum contributes once for each of the sum's terms.
+            terms = evaluator.on(expanded(evaluator, letters, conditions)) if letters else evaluator
+            rows = terms.frame.origins if letters else in_order(row_count)
+            positions = unknowns.positions_read(ref, terms)
+            is_freed = positions >= 0
+            if (is_freed & (unknowns.groups[positions] != take(self.groups, rows))).any():
                 raise ModelError(f"a row of one group reads the freed `{ref.target}` of another")
-            slopes += np.bincount(
-                unknowns.slots[places] * size + origins, np.where(freed, terms.numbers(slope), 0), len(slopes)
-            )
-        return slopes.reshape(width, size).T
+            contributions = np.where(is_freed, terms.numbers(derivative), 0)
+            entries += np.bincount(unknowns.slots[positions] * row_count + rows, contributions, len(entries))
+        return entries.reshape(slot_count, row_count).T
 
-    def function(self, rows: Array, places: Array) -> Function:
-        """On some rows of the group whose freed values are at these places."""
-        unknowns, starts = self.unknowns, self.unknowns.starts
+    def as_function(self, rows: IntArray, positions: IntArray) -> ColumnFunction:
+        """Returns the column on some rows of one group, as a function of that group's freed values at `positions`."""
+        unknowns = self.unknowns
         if self.is_linear:
-            slopes = np.asfortranarray(self.slopes[rows, : len(places)])
-            intercept = self.values[rows] - slopes @ starts[places]
-            return lambda point: (intercept + slopes @ point, slopes)
-        inside = np.nextafter(unknowns.lower, np.inf), np.nextafter(unknowns.upper, -np.inf)
+            jacobian = np.asfortranarray(self.jacobian[rows, : len(positions)])
+            intercept = self.values[rows] - jacobian @ unknowns.start[positions]
+            return lambda point: (intercept + jacobian @ point, jacobian)
+        lower, upper = np.nextafter(unknowns.lower, np.inf), np.nextafter(unknowns.upper, -np.inf)
         if not isinstance(self.template, Leaf):
-            return self._composed(rows, places, [bound[places] for bound in inside])
-        frame = Frame.of(self.rows.frame.take(rows).columns, len(rows))
+            return self._compose_leaves(rows, positions, lower[positions], upper[positions])
+        frame = Frame.of(self.evaluator.frame.take(rows).columns, len(rows))
 
-        def at(point: Array) -> tuple[Array, Array]:
-            values = starts.copy()
-            values[places] = point
-            economy = with_freed(unknowns.economy, unknowns.freed, np.clip(values, *inside))
-            moved = Surface(unknowns, self.template, Evaluator(economy, frame, Need.NONE), self.groups[rows])
-            return moved.values, moved.slopes[:, : len(places)]
+        def evaluate(point: FloatArray) -> tuple[FloatArray, FloatArray]:
+            values = unknowns.start.copy()
+            values[positions] = point
+            economy = with_freed(unknowns.economy, unknowns.freed, np.clip(values, lower, upper))
+            column = DesignColumn(unknowns, self.template, Evaluator(economy, frame, Need.NONE), self.groups[rows])
+            return column.values, column.jacobian[:, : len(positions)]
 
-        return at
+        return evaluate
 
     @cached_property
-    def _arithmetic(self) -> tuple[list[Surface], Callable[..., list[Array]]]:
-        """The template's leaves, and a function from their values to its value and its slope in each that moves."""
-        symbols = {leaf: sympy.Dummy() for leaf in outer_leaves(self.template)}
-        formula, parts = self.template.xreplace(symbols), [replace(self, template=leaf) for leaf in symbols]
-        slopes = [formula.diff(symbols[part.template]) for part in parts if part.moves]
-        return parts, sympy.lambdify(list(symbols.values()), [formula, *slopes], "numpy", cse=True)
+    def _outer_function(self) -> tuple[dict[IndexLetter, DesignColumn], Expr, dict[IndexLetter, Expr]]:
+        """The template as arithmetic on its leaves, for each of which stands a letter that holds plain values.
 
-    def _composed(self, rows: Array, places: Array, bounds: list[Array]) -> Function:
-        """By the chain rule, so that a leaf that is linear or fixed is still evaluated only once."""
-        parts, arithmetic = self._arithmetic
-        moving = {at: part.function(rows, places) for at, part in enumerate(parts) if part.moves}
-        values = [part.values[rows] for part in parts]
+        It consists of each letter's column, the formula in the letters, and its derivative in each letter that depends
+        on the freed values.
+        """
+        letters = {leaf: IndexLetter(f"#leaf{n}", ANY_VALUE) for n, leaf in enumerate(outer_leaves(self.template))}
+        columns = {letter: replace(self, template=leaf) for leaf, letter in letters.items()}
+        formula = self.template.xreplace({leaf: Key(letter) for leaf, letter in letters.items()})
+        varying = [letter for letter, column in columns.items() if column.depends_on_unknowns]
+        gradient = Differential(lambda key: {x: ONE for x in key.indices if x in varying}, lambda _: False).of(formula)
+        return columns, formula, {letter: gradient.get(letter, ZERO) for letter in varying}
 
-        def at(point: Array) -> tuple[Array, Array]:
-            found = {place: function(np.clip(point, *bounds)) for place, function in moving.items()}
+    def _compose_leaves(
+        self, rows: IntArray, positions: IntArray, lower: FloatArray, upper: FloatArray
+    ) -> ColumnFunction:
+        """Does `as_function` by the chain rule, so that a leaf that is linear or fixed is still evaluated only once.
+
+        The function clips its point to the bounds `lower` and `upper`.
+        """
+        columns, formula, derivatives = self._outer_function
+        inner_functions = {letter: columns[letter].as_function(rows, positions) for letter in derivatives}
+        start_values = {letter: column.values[rows] for letter, column in columns.items()}
+
+        def evaluate(point: FloatArray) -> tuple[FloatArray, FloatArray]:
+            point, leaf_values, leaf_jacobians = np.clip(point, lower, upper), start_values.copy(), {}
+            for letter, function in inner_functions.items():
+                leaf_values[letter], leaf_jacobians[letter] = function(point)
+            evaluator = Evaluator(self.unknowns.economy, Frame.of(leaf_values, len(rows)), Need.NONE)
+            jacobian = np.zeros((len(rows), len(point)), order="F")
             with np.errstate(all="ignore"):
-                total, *slopes = arithmetic(*(found[n][0] if n in found else x for n, x in enumerate(values)))
-                pairs = zip(slopes, found.values(), strict=True)
-                return total, sum(np.reshape(slope, (-1, 1)) * moves for slope, (_, moves) in pairs)
+                for letter, derivative in derivatives.items():
+                    jacobian += evaluator.operand_values(derivative).reshape(-1, 1) * leaf_jacobians[letter]
+                return evaluator.operand_values(formula), jacobian
 
-        return at
+        return evaluate

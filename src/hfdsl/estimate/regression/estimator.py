@@ -1,4 +1,4 @@
-"""Runs a regression, for all its groups."""
+"""Runs a `regress` block: checks it, builds its sample, and estimates its groups one by one."""
 
 from __future__ import annotations
 
@@ -8,154 +8,174 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import show
 from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.values import show
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError, counted, listing
 from hfdsl.estimate.common.estimates import FAILED, NOT_IDENTIFIED, Estimates, Fit, with_freed
 from hfdsl.estimate.common.groups import group_numbers, grouped_cells
 from hfdsl.estimate.common.sample import whole_number
-from hfdsl.model.check.estimate_block import Estimation
-from hfdsl.model.check.regress_block import Regression
+from hfdsl.model.ir.estimation import Estimation, Regression
 from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import FALSE, ORDERINGS, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in
-from hfdsl.support.array_types import Array
-from .design import Unknowns
-from .group_result import Outcome
-from .ols_iv import Static
+from hfdsl.support.array_types import Array, FloatArray, IntArray
+from .design import RegressionUnknowns
+from .group_result import GroupResult
+from .ols_iv import OlsIv
 from .panel_equations import Panel
-from .panel_gmm import FIRST_STEPS, Dynamic
+from .panel_gmm import FIRST_STEP_COVARIANCES, PanelGmm
 from .restrictions import Restrictions
-from .sample import Sample, split_by
+from .sample import RegressionSample, split_by_group
 
 
 def estimate(economy: Economy, regression: Estimation) -> Estimates:
+    """Returns the estimates of a regression, with NaN in the groups that failed. Raises an error if all did."""
     assert isinstance(regression, Regression)
-    groups, (freed, numbers) = economy.cells(regression.groups), grouped_cells(economy, regression)
-    if not groups.size or not (len(numbers) or regression.residual):
+    groups, (freed, value_groups) = economy.cells(regression.groups), grouped_cells(economy, regression)
+    if not groups.size or not (len(value_groups) or regression.residual):
         raise ModelError(f"{regression.origin.label} has no {'freed values' if groups.size else 'groups'}")
-    observed = set(regression.observations.sets) - set(regression.groups.sets) | {regression.observations.sets[-1]}
-    unknowns = Unknowns(economy, freed, numbers, observed)
-    _check_used(regression, unknowns)
-    thresholds = _thresholds(regression, unknowns)
-    of_rows = group_numbers(unknowns.economy, regression.groups, regression.observations, regression.group_indices)
-    sample = Sample(regression, unknowns, of_rows, groups.size)
-    solve, tests = _estimator(sample), {name: Restrictions(sample, x, "test") for name, x in regression.tests.items()}
-    values, statuses = np.full(len(numbers), np.nan), np.full(len(numbers), FAILED, object)
+    row_sets = regression.observations.sets
+    observation_sets = (set(row_sets) - set(regression.groups.sets)) | {row_sets[-1]}
+    unknowns = RegressionUnknowns(economy, freed, value_groups, observation_sets)
+    _check_use_of_freed(regression, unknowns)
+    thresholds = _find_thresholds(regression, unknowns)
+    row_groups = group_numbers(unknowns.economy, regression.groups, regression.observations, regression.group_indices)
+    sample = RegressionSample(regression, unknowns, row_groups, groups.size)
+    estimate_group = _build_group_estimator(sample)
+    tests = {name: Restrictions(sample, restrictions, "test") for name, restrictions in regression.tests.items()}
+    values, statuses = np.full(len(value_groups), np.nan), np.full(len(value_groups), FAILED, object)
     residuals, fits = np.full(sample.frame.size, np.nan), []
-    members = split_by(of_rows, groups.size)
-    for group, places in enumerate(split_by(numbers, groups.size)):
+    candidate_rows = split_by_group(row_groups, groups.size)
+    for group, positions in enumerate(split_by_group(value_groups, groups.size)):
         rows, left_out = sample.rows[group], sample.left_out[group]
         try:
-            if not len(rows):
-                raise SolveError("it has no observations")
-            if len(rows) <= len(places):
-                raise SolveError(
-                    f"it has {counted(len(rows), 'observation')} for {counted(len(places), 'freed value')}"
-                )
-            found = solve(group, places)
-            if stuck := [x for x in thresholds[places[found.statuses == NOT_IDENTIFIED]] if x]:
-                hint = "Write it as a `likelihood`, which is searched at every threshold."
-                raise SolveError(f"`{stuck[0]}` is a threshold, and the search finds no slope in it", hint=hint)
+            _check_enough_rows(len(rows), len(positions))
+            result = estimate_group(group, positions)
+            _check_thresholds(thresholds[positions[result.statuses == NOT_IDENTIFIED]])
         except SolveError as error:
-            fits.append(replace(Fit.failed(places, len(rows), error.message), left_out=left_out))
+            fits.append(replace(Fit.failed(positions, len(rows), error.message), left_out=left_out))
             if len(fits) == groups.size and all(fit.failure for fit in fits):
-                raise _failure(regression, groups.describe(group), error, len(rows), left_out) from None
+                raise _build_failure(regression, groups.describe(group), error, len(rows), left_out) from None
             continue
-        values[places], statuses[places] = found.values, found.statuses
-        if found.residuals is not None:
-            residuals[rows] = found.residuals
-        left_out = left_out + Counter(found.left_out)
-        statistics = dict(found.statistics)
+        values[positions], statuses[positions] = result.values, result.statuses
+        if result.residuals is not None:
+            residuals[rows] = result.residuals
+        statistics = dict(result.statistics)
         for name, restrictions in tests.items():
-            statistics |= restrictions.wald(name, group, places, found)
-        fit = Fit(places, found.covariance, found.observations, statistics, left_out)
-        fits.append(
-            replace(fit, influence=_influence(regression, found, rows, members[group]), notes=tuple(_notes(found)))
-        )
+            statistics |= restrictions.wald_test(name, group, positions, result)
+        # Stored residuals would not follow a change in the estimates, so the influence would mislead a later block.
+        influence = _influence_on_all_rows(result, rows, candidate_rows[group]) if regression.residual is None else None
+        fit = Fit(positions, result.covariance, result.observations, statistics, left_out + Counter(result.left_out))
+        fits.append(replace(fit, influence=influence, notes=tuple(_describe_caveats(result))))
     fitted = with_freed(economy, freed, values)
-    if regression.residual is not None:
-        fitted = fitted.with_changes({regression.residual.target: _kept(sample, regression.residual, residuals)})
+    if (target := regression.residual) is not None:
+        fitted = fitted.with_changes({target.target: _build_residual_table(sample, target, residuals)})
     return Estimates(regression, fitted, freed, values, list(statuses), fits)
 
 
-def _check_used(regression: Regression, unknowns: Unknowns) -> None:
-    read = [*regression.terms, *(series.value for term in regression.controls for series in term.series)]
-    used = frozenset().union(*(names_in(unknowns.prepared(template)) for template in read))
+def _check_use_of_freed(regression: Regression, unknowns: RegressionUnknowns) -> None:
+    """Raises `ModelError` if a freed parameter is not in the equation or the controls, or if it selects the rows."""
+    templates = [*regression.terms, *(series.value for term in regression.controls for series in term.series)]
+    used = {name for template in templates for name in names_in(unknowns.prepare(template))}
     for selection in regression.free:
         if selection.name not in used and selection.condition != FALSE:
             raise ModelError(f"`{selection.name}` is freed, but the regression does not hold it", selection.origin.span)
-    for part in (*(x for x, _ in regression.filters), *regression.absorbed, *regression.clusters):
-        if found := unknowns.read_by(part):
-            message = f"its rows, effects and clusters cannot depend on `{min(found)}`, which it frees"
+    for template in (*(condition for condition, _ in regression.filters), *regression.absorbed, *regression.clusters):
+        if names := unknowns.freed_names_in(template):
+            message = f"its rows, effects and clusters cannot depend on `{min(names)}`, which it frees"
             raise ModelError(message, hint="To go by an earlier estimate, free another parameter in that block.")
 
 
-def _thresholds(regression: Regression, unknowns: Unknowns) -> Array:
-    """For each freed value, its name if the equation compares that with something."""
-    tests = (x for x in all_leaves(unknowns.prepared(regression.terms[0])) if is_op(x, *ORDERINGS))
-    compared = set().union(*map(unknowns.read_by, tests))
-    return np.repeat(
-        [x if x in compared else "" for x in unknowns.freed], [x.cells.size for x in unknowns.freed.values()]
-    )
+def _check_enough_rows(row_count: int, unknown_count: int) -> None:
+    if not row_count:
+        raise SolveError("it has no observations")
+    if row_count <= unknown_count:
+        raise SolveError(f"it has {counted(row_count, 'observation')} for {counted(unknown_count, 'freed value')}")
 
 
-def _estimator(sample: Sample) -> Callable[[int, Array], Outcome]:
+def _find_thresholds(regression: Regression, unknowns: RegressionUnknowns) -> Array:
+    """Returns, for each freed value, its parameter's name if the equation has it in an inequality, and else ""."""
+    inequalities = (leaf for leaf in all_leaves(unknowns.prepare(regression.terms[0])) if is_op(leaf, *ORDERINGS))
+    compared = {name for inequality in inequalities for name in unknowns.freed_names_in(inequality)}
+    sizes = [parameter.cells.size for parameter in unknowns.freed.values()]
+    return np.repeat([name if name in compared else "" for name in unknowns.freed], sizes)
+
+
+def _check_thresholds(unidentified: Array) -> None:
+    """Raises `SolveError` if a value that was not identified is a threshold: has a name here, and not ""."""
+    if name := next(filter(None, unidentified), ""):
+        hint = "Write it as a `likelihood`, which is searched at every threshold."
+        raise SolveError(f"`{name}` is a threshold, and the search finds no slope in it", hint=hint)
+
+
+def _build_group_estimator(sample: RegressionSample) -> Callable[[int, IntArray], GroupResult]:
+    """Returns the function that estimates a group from its number and the positions of its freed values."""
     regression, economy = sample.regression, sample.unknowns.economy
     scalars = economy.evaluator(Domain())
     steps = 2 if regression.steps is None else scalars.numbers(regression.steps)[0]
     if regression.steps is not None and steps != np.inf:
         whole_number(economy, regression.steps, "steps")
     if not regression.is_dynamic:
-        limits, equalities = (Restrictions(sample, x, "subject_to") for x in (regression.limits, regression.equalities))
-        return lambda group, places: Static(
-            sample, group, places, limits.functions(group, places), equalities.functions(group, places), steps
-        ).run()
+        inequalities = Restrictions(sample, regression.limits, "subject_to")
+        equalities = Restrictions(sample, regression.equalities, "subject_to")
+
+        def estimate_static(group: int, positions: IntArray) -> GroupResult:
+            constraints = inequalities.as_functions(group, positions), equalities.as_functions(group, positions)
+            return OlsIv(sample, group, positions, *constraints).estimate(steps)
+
+        return estimate_static
     if steps > 2:
         raise ModelError("with `differences` or `lags`, `steps` is 1 or 2")
-    if (kind := scalars.values(regression.first_step)[0]) not in FIRST_STEPS:
-        raise ModelError(f"there is no first step {show(kind)}", hint=f"There are {listing(FIRST_STEPS)}, in quotes.")
+    first_step = scalars.values(regression.first_step)[0]
+    if first_step not in FIRST_STEP_COVARIANCES:
+        hint = f"There are {listing(FIRST_STEP_COVARIANCES)}, in quotes."
+        raise ModelError(f"there is no first step {show(first_step)}", hint=hint)
     panel = Panel(sample)
-    return lambda group, places: Dynamic(sample, panel, group, places).run(steps, kind)
+    return lambda group, positions: PanelGmm(sample, panel, group, positions).estimate(steps, first_step)
 
 
-def _failure(regression: Regression, place: str, error: SolveError, used: int, left_out: Counter[str]) -> Exception:
+def _build_failure(
+    regression: Regression, place: str, error: SolveError, row_count: int, left_out: Counter[str]
+) -> ModelError | SolveError:
+    """Returns the error for a block whose groups all failed, from one group's. `place` is the phrase that names it."""
+    label, span = regression.origin.label, regression.origin.span
     counts = "; ".join(f"{count:,} {reason}" for reason, count in left_out.items())
     hint = " ".join(filter(None, [f"Of its rows, {counts}." if counts else "", error.hint]))
+    if not row_count:
+        return ModelError(f"{label} has no observations{place}", span, hint)
     where = f", in any group;{place}" if regression.groups.letters else ""
-    if not used:
-        return ModelError(f"{regression.origin.label} has no observations{place}", regression.origin.span, hint)
-    return SolveError(
-        f"no solution found for {regression.origin.label}{where}: {error.message}", regression.origin.span, hint
-    )
+    return SolveError(f"no solution found for {label}{where}: {error.message}", span, hint)
 
 
-def _notes(found: Outcome) -> Iterator[str]:
-    if found.statistics.get("roots", 1) > 1:
+def _describe_caveats(result: GroupResult) -> Iterator[str]:
+    """Yields the notes on a group's result, each of which reads on from the block's name."""
+    if result.statistics.get("roots", 1) > 1:
         yield "has more than one root. The one nearest to the declared values is given: declare others to see the rest"
-    if (np.diag(found.covariance) < 0).any():
-        yield "has a negative variance, and so no standard error: one of its two ways of clustering has too few clusters"
+    if (np.diag(result.covariance) < 0).any():
+        yield (
+            "has a negative variance, and so no standard error: one of its two ways of clustering has too few clusters"
+        )
 
 
-def _influence(regression: Regression, found: Outcome, used: Array, members: Array) -> Array | None:
-    """For all of a group's rows. Left out where residuals are kept, since they would not follow a change in the estimates."""
-    if found.influence is None or regression.residual is not None:
+def _influence_on_all_rows(result: GroupResult, used_rows: IntArray, all_rows: IntArray) -> FloatArray | None:
+    """Returns the result's influence function, if it has one, padded with zeros for the rows that were left out."""
+    if result.influence is None:
         return None
-    influence = np.zeros((len(members), len(found.values)))
-    influence[np.searchsorted(members, used)] = found.influence
+    influence = np.zeros((len(all_rows), len(result.values)))
+    influence[np.searchsorted(all_rows, used_rows)] = result.influence
     return influence
 
 
-def _kept(sample: Sample, target: Ref, residuals: Array) -> Table:
-    """The residuals as a parameter, which has no value where no row was used."""
+def _build_residual_table(sample: RegressionSample, target: Ref, residuals: FloatArray) -> Table:
+    """Returns the rows' residuals as the values of the `target` parameter, with NaN where no row was used."""
     economy, rows = sample.unknowns.economy, np.flatnonzero(~np.isnan(residuals))
     cells = economy.cells(economy.model.domain_of(target.target))
-    places = sample.evaluator.only(rows).places(target.target, cells, target.indices)
-    rows, places = rows[places >= 0], places[places >= 0]
-    if np.bincount(places).max(initial=0) > 1:
+    cell_rows = sample.evaluator.only(rows).places(target.target, cells, target.indices)
+    rows, cell_rows = rows[cell_rows >= 0], cell_rows[cell_rows >= 0]
+    if np.bincount(cell_rows).max(initial=0) > 1:
         hint = "Give it each index of the observations and of their groups."
         raise ModelError(f"`{target.target}` would keep more than one residual in a cell", hint=hint)
     values = np.full(cells.size, np.nan)
-    values[places] = residuals[rows]
+    values[cell_rows] = residuals[rows]
     return Table(cells, values)

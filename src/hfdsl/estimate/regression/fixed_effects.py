@@ -1,4 +1,4 @@
-"""Absorbs fixed effects."""
+"""Absorbs fixed effects. An effect is given by each row's level, as a code that counts from 0."""
 
 from __future__ import annotations
 
@@ -9,50 +9,61 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from hfdsl.errors import SolveError
-from hfdsl.support.array_types import Array
-from .linear_algebra import indicators
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .linear_algebra import indicator_matrix
 
-_TOLERANCE, _MOST_STEPS = 1e-13, 20_000
+# What is left of a column that the effects explain must fall well below `RANK_TOLERANCE`, or it would pass for a
+# regressor. This is about as far as rounding lets conjugate gradients go.
+_CG_TOLERANCE = 1e-13
+# Effects that are linked only in a long chain take about one iteration for each link. This allows for many, and still
+# ends a solve that has stalled.
+_MAX_CG_ITERATIONS = 20_000
 
 
-def alone(effects: Sequence[Array]) -> Array:
-    """The rows that an effect of their own explains, and those that are left so without them."""
-    single = np.zeros(len(effects[0]), bool)
+def find_singletons(effects: Sequence[IntArray]) -> BoolArray:
+    """Returns a mask of the rows that are alone in a level of some effect, or become so once those are dropped."""
+    singletons = np.zeros(len(effects[0]), bool)
     while True:
-        counts = [np.bincount(codes, ~single)[codes] for codes in effects]
-        if not (new := ~single & np.any(np.equal(counts, 1), axis=0)).any():
-            return single
-        single |= new
+        level_sizes = [np.bincount(codes, ~singletons)[codes] for codes in effects]
+        newly_alone = ~singletons & np.any(np.equal(level_sizes, 1), axis=0)
+        if not newly_alone.any():
+            return singletons
+        singletons |= newly_alone
 
 
-class Effects:
-    """The effect with most levels goes by subtracting means. The others are solved for by conjugate gradients.
+class FixedEffects:
+    """The within transformation for any number of effects, with weights.
 
-    Each effect has a code from 0 for each row. Rows come multiplied by `roots`, the square roots of their weights.
+    The effect with the most levels is removed by subtracting means. The rest are solved for by conjugate gradients, on
+    the Schur complement of the normal equations. `root_weights` are the square roots of the rows' weights.
     """
 
-    def __init__(self, effects: Sequence[Array], roots: Array) -> None:
-        ordered = sorted(effects, key=np.max, reverse=True)
-        self._bases = [indicators(codes, roots / np.sqrt(np.bincount(codes, roots**2))[codes]) for codes in ordered]
-        if len(ordered) > 1:
-            self._others = sparse.vstack(self._bases[1:], "csc")
-            overlap, own = (self._bases[0] @ self._others.T).tocsr(), (self._others @ self._others.T).tocsr()
-            self._reduced = LinearOperator(own.shape, lambda x: own @ x - overlap.T @ (overlap @ x), dtype=float)
+    def __init__(self, effects: Sequence[IntArray], root_weights: FloatArray) -> None:
+        # Each effect's weighted dummies, as the orthonormal rows of a matrix of shape (levels, rows).
+        self._dummies = [
+            indicator_matrix(codes, root_weights / np.sqrt(np.bincount(codes, root_weights**2))[codes])
+            for codes in sorted(effects, key=np.max, reverse=True)
+        ]
+        if len(effects) > 1:
+            self._minor_dummies = minor = sparse.vstack(self._dummies[1:], "csc")
+            overlap, gram = (self._dummies[0] @ minor.T).tocsr(), (minor @ minor.T).tocsr()
+            self._schur = LinearOperator(gram.shape, lambda x: gram @ x - overlap.T @ (overlap @ x), dtype=float)
 
-    def _within(self, matrix: Array) -> Array:
-        return matrix - self._bases[0].T @ (self._bases[0] @ matrix)
+    def _remove_largest_effect(self, matrix: FloatArray) -> FloatArray:
+        return matrix - self._dummies[0].T @ (self._dummies[0] @ matrix)
 
-    def removed(self, matrix: Array) -> Array:
-        if not self._bases:
+    def demean(self, matrix: FloatArray) -> FloatArray:
+        """Returns each column's residual from the effects. The rows must come multiplied by the root weights."""
+        if not self._dummies:
             return matrix
-        within = self._within(matrix)
-        if len(self._bases) == 1 or not matrix.size:
+        within = self._remove_largest_effect(matrix)
+        if len(self._dummies) == 1 or not matrix.size:
             return within
-        levels = []
-        for column, target in zip(within.T, (self._others @ within).T, strict=True):
-            floor = _TOLERANCE * np.linalg.norm(column)
-            found, failed = cg(self._reduced, target, rtol=_TOLERANCE, atol=floor, maxiter=_MOST_STEPS)
+        coefficients = []
+        for column, right_side in zip(within.T, (self._minor_dummies @ within).T, strict=True):
+            floor = _CG_TOLERANCE * np.linalg.norm(column)
+            solution, failed = cg(self._schur, right_side, rtol=_CG_TOLERANCE, atol=floor, maxiter=_MAX_CG_ITERATIONS)
             if failed:
                 raise SolveError("the fixed effects are too thinly connected to be absorbed")
-            levels.append(found)
-        return within - self._within(self._others.T @ np.column_stack(levels))
+            coefficients.append(solution)
+        return within - self._remove_largest_effect(self._minor_dummies.T @ np.column_stack(coefficients))

@@ -1,22 +1,30 @@
-"""What an estimator finds for one group."""
+"""Defines what each estimator of a regression returns for one group."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, FloatArray
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """`left_out` counts rows beyond the sample's own."""
+class GroupResult:
+    """The estimates of one group's freed values.
 
-    values: Array
-    covariance: Array
+    Attributes:
+        statuses: For each value, the reason why it has no standard error, or "".
+        observations: The number of rows that were used.
+        left_out: The number of rows that the estimator could not use although they are in the sample, by reason.
+        residuals: The unweighted residual of each of the group's rows in the sample, if the estimator gives them.
+        influence: Each row's first-order contribution to the estimates' error, of shape (rows, values), or None.
+    """
+
+    values: FloatArray
+    covariance: FloatArray
     statuses: Array
     observations: int
     statistics: Mapping[str, float]
     left_out: Mapping[str, int] = field(default_factory=dict)
-    residuals: Array | None = None
-    influence: Array | None = None
+    residuals: FloatArray | None = None
+    influence: FloatArray | None = None

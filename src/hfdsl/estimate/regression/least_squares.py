@@ -1,156 +1,195 @@
-"""Minimises a sum of squares within bounds and inequalities, and says whether the end is a solution."""
+"""Minimises a sum of squares subject to bounds and constraints, and examines the point where the search ends."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import linalg, optimize
 
-from hfdsl.support.array_types import Array
-from .design import Function
-from .linear_algebra import Span, norms
+from hfdsl.support.array_types import BoolArray, FloatArray
+from .design import ColumnFunction
+from .linear_algebra import ColumnSpace, column_norms
 
-# In units of a chi-squared statistic: what is left of a root's criterion, and what one more step may gain at a minimum.
-ROOT, _SETTLED = 1e-10, 1e-6
-# A limit binds within this many standard errors.
-_BINDING = 1e-6
-_EVALUATIONS_FOR_EACH = 25
+# A point is a root if its sum of squares is below this, in units of a chi-squared statistic. It is then within 1e-5
+# standard errors of the exact root, which rounding allows even in a large sample.
+ROOT_TOLERANCE = 1e-10
+# A point is a minimum if one more Gauss-Newton step would gain less than this, in the same units: if it would move by
+# less than a thousandth of a standard error.
+_GAIN_TOLERANCE = 1e-6
+# A constraint binds within this many standard errors. SLSQP ends closer than that to one that is active.
+_BINDING_TOLERANCE = 1e-6
+# Sets the budget of a search. Gauss-Newton needs far fewer near a minimum, so this mainly cuts off the starts that
+# wander, which would take most of the time of a multistart.
+_EVALUATIONS_PER_UNKNOWN = 25
+# Stands in for a residual that is not finite, so that SciPy rejects the step and goes on. Its square is still finite.
+_UNDEFINED_RESIDUAL = 1e100
 
-# From a point to the terms that are squared, their slopes, and the variance of a term.
-Criterion = Callable[[Array], tuple[Array, Array, float]]
+# Maps a point to the residuals that are squared, their Jacobian, and the variance of one residual.
+_SquaresObjective: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray, float]]
 
 
 @dataclass(frozen=True)
-class End:
-    """`free` spans the directions that the binding limits leave, and `held` values are at a bound.
+class SearchResult:
+    """The point where a search ended, and what kind of point it is.
 
-    `root` is where the criterion is 0, if the search came upon that. It is the `point`, unless it breaks a limit.
+    Attributes:
+        variance: The variance of one residual. The sum of squares over it is a chi-squared statistic.
+        is_converged: Whether no step along the `free_directions` would gain anything.
+        free_directions: A basis of the moves that the binding constraints allow, of shape (unknowns, directions).
+        at_bound: A mask of the unknowns that are at a bound.
+        root: A point at which all residuals are 0, if the search met one. It is `point` unless it breaks a constraint.
     """
 
-    point: Array
-    squares: float
+    point: FloatArray
+    sum_of_squares: float
     variance: float
-    is_settled: bool
-    free: Array
-    held: Array
-    root: Array | None
-    equalities: int
+    is_converged: bool
+    free_directions: FloatArray
+    at_bound: BoolArray
+    root: FloatArray | None
+    equality_count: int
 
     @property
-    def binding(self) -> int:
-        """How many bounds and inequalities."""
-        return max(len(self.point) - self.free.shape[1] - self.equalities, 0)
+    def binding_count(self) -> int:
+        """The number of independent bounds and inequalities that bind."""
+        return max(len(self.point) - self.free_directions.shape[1] - self.equality_count, 0)
+
+    @property
+    def root_or_point(self) -> FloatArray:
+        """The point by which results are told apart: the root if there is one, even if a constraint rules it out."""
+        return self.point if self.root is None else self.root
 
 
 @dataclass(frozen=True)
-class Search:
-    criterion: Criterion
-    is_linear: bool
-    lower: Array
-    upper: Array
-    limits: Sequence[Function]
-    equalities: Sequence[Function]
+class LeastSquaresSearch:
+    """A least-squares problem. The `inequalities` must be 0 or more, and the `equalities` 0. Each has one row."""
 
-    def end(self, start: Array) -> End | None:
-        """None if the criterion has no value on the way, or no point meets the limits."""
+    objective: _SquaresObjective
+    is_linear: bool
+    lower: FloatArray
+    upper: FloatArray
+    inequalities: Sequence[ColumnFunction]
+    equalities: Sequence[ColumnFunction]
+
+    def minimize(self, start: FloatArray) -> SearchResult | None:
+        """Returns the result from this start, or None if the objective is undefined or no feasible point is found.
+
+        The constraints are ignored at first, and imposed only if that minimum breaks one, or if there are equalities.
+        """
         with np.errstate(all="ignore"):
             try:
-                point = self._descended(start)
-                terms, _, variance = self._at(point)
-                root = point if terms @ terms < ROOT * variance and not self.equalities else None
-                if self.equalities or (self._room(point)[0] < 0).any():
-                    point = self._limited(point)
-                return self._examined(point, root)
-            except (_Undefined, np.linalg.LinAlgError):
+                point = self._minimize_unconstrained(start)
+                residuals, _, variance = self._evaluate(point)
+                root = point if residuals @ residuals < ROOT_TOLERANCE * variance and not self.equalities else None
+                if self.equalities or (self._slacks(point)[0] < 0).any():
+                    point = self._minimize_constrained(point)
+                return self._examine(point, root)
+            except (FloatingPointError, np.linalg.LinAlgError):
                 return None
 
-    def _at(self, point: Array) -> tuple[Array, Array, float]:
-        terms, slopes, variance = self.criterion(point)
-        if not (np.isfinite(terms).all() and np.isfinite(slopes).all()):
-            raise _Undefined
-        return terms, slopes, variance
+    def _evaluate(self, point: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+        """Calls the objective. Raises `FloatingPointError` if a residual or a derivative is not finite."""
+        residuals, jacobian, variance = self.objective(point)
+        if not (np.isfinite(residuals).all() and np.isfinite(jacobian).all()):
+            raise FloatingPointError
+        return residuals, jacobian, variance
 
-    def _room(self, point: Array) -> tuple[Array, Array]:
-        """How far each bound and limit is met, then each equality's gap; and the slopes of those."""
-        found, moves = [limit(point) for limit in (*self.limits, *self.equalities)], np.eye(len(point))
-        room = np.concatenate([point - self.lower, self.upper - point, *(values for values, _ in found)])
-        return room, np.vstack([moves, -moves, *(slopes for _, slopes in found)])
+    def _slacks(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Returns the slacks of the lower bounds, upper bounds, inequalities and equalities, and their Jacobian."""
+        constraints = [constraint(point) for constraint in (*self.inequalities, *self.equalities)]
+        slacks = np.concatenate([point - self.lower, self.upper - point, *(value for value, _ in constraints)])
+        identity = np.eye(len(point))
+        return slacks, np.vstack([identity, -identity, *(gradient for _, gradient in constraints)])
 
-    def _are_equalities(self, room: Array) -> Array:
-        return np.arange(len(room)) >= len(room) - len(self.equalities)
+    def _equality_mask(self, slacks: FloatArray) -> BoolArray:
+        return np.arange(len(slacks)) >= len(slacks) - len(self.equalities)
 
-    def _descended(self, start: Array) -> Array:
-        terms, slopes, _ = self._at(start)
+    def _minimize_unconstrained(self, start: FloatArray) -> FloatArray:
+        """Returns a local minimum that ignores the constraints.
+
+        A linear problem takes one Gauss-Newton step, and ignores the bounds too. A nonlinear one takes SciPy's
+        Levenberg-Marquardt method, or its trust-region reflective method if there are bounds or too few residuals.
+        """
+        residuals, jacobian, _ = self._evaluate(start)
         if self.is_linear:
-            rotation = Span.of(slopes).rotation
-            return start - rotation @ ((slopes @ rotation).T @ terms)
-        last = {start.tobytes(): (terms, slopes)}
+            to_basis = ColumnSpace.of(jacobian).to_basis
+            return start - to_basis @ ((jacobian @ to_basis).T @ residuals)
+        # SciPy asks for the residuals and the Jacobian in separate calls, so the last point's are stored.
+        latest = {start.tobytes(): (residuals, jacobian)}
 
-        def at(point: Array) -> tuple[Array, Array]:
-            if (key := point.tobytes()) not in last:
-                last.clear()
-                found, moves, _ = self.criterion(point)
-                # A point with no value is a bad step, and not the end of the search.
-                last[key] = np.nan_to_num(found, nan=1e100, posinf=1e100, neginf=1e100), np.nan_to_num(moves)
-            return last[key]
+        def evaluate_once(point: FloatArray) -> tuple[FloatArray, FloatArray]:
+            if (key := point.tobytes()) not in latest:
+                latest.clear()
+                residuals, jacobian, _ = self.objective(point)
+                latest[key] = np.where(np.isfinite(residuals), residuals, _UNDEFINED_RESIDUAL), np.nan_to_num(jacobian)
+            return latest[key]
 
-        bounded = np.isfinite([self.lower, self.upper]).any() or len(terms) < len(start)
+        needs_trust_region = np.isfinite([self.lower, self.upper]).any() or len(residuals) < len(start)
         return optimize.least_squares(
-            lambda x: at(x)[0],
+            lambda point: evaluate_once(point)[0],
             start,
-            lambda x: at(x)[1],
+            lambda point: evaluate_once(point)[1],
             (self.lower, self.upper),
-            "trf" if bounded else "lm",
+            "trf" if needs_trust_region else "lm",
             ftol=1e-15,
             xtol=1e-14,
-            gtol=None if bounded else 1e-15,
+            gtol=None if needs_trust_region else 1e-15,
             x_scale="jac",
-            max_nfev=_EVALUATIONS_FOR_EACH * (len(start) + 3),
+            max_nfev=_EVALUATIONS_PER_UNKNOWN * (len(start) + 3),
         ).x
 
-    def _limited(self, start: Array) -> Array:
-        """Sequential quadratic programming, in units of standard errors."""
-        _, slopes, variance = self._at(np.clip(start, self.lower, self.upper))
-        sizes = norms(slopes)
-        units = np.sqrt(variance) / np.where(sizes > 0, sizes, 1)
-        room, moves = self._room(start)
-        scales, is_equality = np.maximum(norms((moves * units).T), 1e-300), self._are_equalities(room)
+    def _minimize_constrained(self, start: FloatArray) -> FloatArray:
+        """Returns where sequential quadratic programming (SLSQP) ends, with all unknowns in standard errors."""
+        _, jacobian, variance = self._evaluate(np.clip(start, self.lower, self.upper))
+        units = _conditional_errors(jacobian, variance)
+        slacks, slack_jacobian = self._slacks(start)
+        slack_units, is_equality = np.maximum(column_norms((slack_jacobian * units).T), 1e-300), self._equality_mask(slacks)
 
-        def squares(step: Array) -> tuple[float, Array]:
-            terms, slopes, _ = self._at(start + units * step)
-            return terms @ terms / (2 * variance), units * (terms @ slopes) / variance
+        def value_and_gradient(step: FloatArray) -> tuple[float, FloatArray]:
+            residuals, jacobian, _ = self._evaluate(start + units * step)
+            return residuals @ residuals / (2 * variance), units * (residuals @ jacobian) / variance
 
-        def constraint(kind: str, own: Array) -> dict:
+        def build_constraint(kind: Literal["eq", "ineq"], mask: BoolArray) -> dict[str, object]:
             return {
                 "type": kind,
-                "fun": lambda step: self._room(start + units * step)[0][own] / scales[own],
-                "jac": lambda step: self._room(start + units * step)[1][own] * units / scales[own, None],
+                "fun": lambda step: self._slacks(start + units * step)[0][mask] / slack_units[mask],
+                "jac": lambda step: self._slacks(start + units * step)[1][mask] * units / slack_units[mask, None],
             }
 
-        kinds = {"eq": is_equality, "ineq": np.isfinite(room) & ~is_equality}
-        limits = [constraint(kind, own) for kind, own in kinds.items() if own.any()]
+        masks = {"eq": is_equality, "ineq": np.isfinite(slacks) & ~is_equality}
+        constraints = [build_constraint(kind, mask) for kind, mask in masks.items() if mask.any()]
         options = {"ftol": 1e-14, "maxiter": 200}
-        found = optimize.minimize(squares, 0 * start, jac=True, method="SLSQP", constraints=limits, options=options)
-        return start + units * found.x
+        result = optimize.minimize(
+            value_and_gradient, 0 * start, jac=True, method="SLSQP", constraints=constraints, options=options
+        )
+        return start + units * result.x
 
-    def _examined(self, point: Array, root: Array | None) -> End:
-        terms, slopes, variance = self._at(point)
-        (room, moves), count, sizes = self._room(point), len(point), norms(slopes)
-        units = np.sqrt(variance) / np.where(sizes > 0, sizes, 1)
-        margins = _BINDING * norms((moves * units).T)
-        if not np.all(np.where(self._are_equalities(room), -np.abs(room), room) >= -margins):
-            raise _Undefined
-        binds = room <= margins
-        free = units[:, None] * linalg.null_space(moves[binds] * units) if binds.any() else np.eye(count)
-        along = slopes @ free
-        gain = np.sum((terms @ along @ Span.of(along).rotation) ** 2) / variance
+    def _examine(self, point: FloatArray, root: FloatArray | None) -> SearchResult | None:
+        """Finds which constraints bind at the point, and whether it is a minimum. Returns None if it is not feasible.
+
+        `root` is one that the search met before the constraints were imposed, if any.
+        """
+        residuals, jacobian, variance = self._evaluate(point)
+        (slacks, slack_jacobian), units = self._slacks(point), _conditional_errors(jacobian, variance)
+        margins = _BINDING_TOLERANCE * column_norms((slack_jacobian * units).T)
+        if not np.all(np.where(self._equality_mask(slacks), -np.abs(slacks), slacks) >= -margins):
+            return None
+        binds, size = slacks <= margins, len(point)
+        directions = units[:, None] * linalg.null_space(slack_jacobian[binds] * units) if binds.any() else np.eye(size)
+        reduced_jacobian = jacobian @ directions
+        gain = np.sum((residuals @ reduced_jacobian @ ColumnSpace.of(reduced_jacobian).to_basis) ** 2) / variance
         inside = np.clip(point, np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf))
-        held = binds[:count] | binds[count : 2 * count]
-        root = inside if root is None and terms @ terms < ROOT * variance else root
-        return End(inside, float(terms @ terms), variance, gain < _SETTLED, free, held, root, len(self.equalities))
+        at_bound, squares = binds[:size] | binds[size : 2 * size], float(residuals @ residuals)
+        if root is None and squares < ROOT_TOLERANCE * variance:
+            root = inside
+        is_converged = gain < _GAIN_TOLERANCE
+        return SearchResult(inside, squares, variance, is_converged, directions, at_bound, root, len(self.equalities))
 
 
-class _Undefined(Exception):
-    pass
+def _conditional_errors(jacobian: FloatArray, variance: float) -> FloatArray:
+    """Returns the standard error that each unknown would have if the others were known, as its natural unit."""
+    norms = column_norms(jacobian)
+    return np.sqrt(variance) / np.where(norms > 0, norms, 1)

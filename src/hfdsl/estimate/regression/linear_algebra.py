@@ -1,4 +1,4 @@
-"""Linear algebra that tolerates collinear columns, in any units."""
+"""Linear algebra that tolerates collinear columns, whatever their units."""
 
 from __future__ import annotations
 
@@ -8,70 +8,84 @@ import numpy as np
 from scipy import sparse
 
 from hfdsl.estimate.common.covariance import chi_squared_p
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
-# A singular value counts as zero below this share of the largest, and an eigenvalue of a cross product below the other.
-NEGLIGIBLE, _NEGLIGIBLE_SQUARE = 1e-9, 1e-13
+# A singular value or a norm counts as zero below this share of its reference. That is well above the rounding errors
+# of a chain of projections, and below the variation that real data leave in a regressor.
+RANK_TOLERANCE = 1e-9
+# The same for an eigenvalue of a cross product. It cannot be the square of the above, which rounding would swamp.
+_EIGENVALUE_TOLERANCE = 1e-13
+# A column takes part in a dependency if it has this weight in the null space. A null vector is only accurate to about
+# the machine precision over `RANK_TOLERANCE`.
+_NULL_SPACE_TOLERANCE = 1e-6
 
 
-def norms(matrix: Array) -> Array:
+def column_norms(matrix: FloatArray) -> FloatArray:
+    """Returns the Euclidean norm of each column, without a temporary of the matrix's size."""
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
-def _reciprocal(sizes: Array) -> Array:
+def _reciprocal_or_zero(sizes: FloatArray) -> FloatArray:
     return (sizes > 0) / np.where(sizes > 0, sizes, 1)
 
 
-def surviving(after: Array, before: Array) -> Array:
-    """The columns after a projection, with zeros where only rounding errors are left."""
-    return after * (norms(after) > NEGLIGIBLE * norms(before))
+def zero_negligible_columns(projected: FloatArray, original: FloatArray) -> FloatArray:
+    """Returns the projected matrix, with zeros in each column that keeps only rounding errors of the original."""
+    return projected * (column_norms(projected) > RANK_TOLERANCE * column_norms(original))
 
 
 @dataclass(frozen=True)
-class Span:
-    """The matrix times `rotation` is an orthonormal basis of its columns. `loose` columns follow from the others."""
+class ColumnSpace:
+    """The span of a matrix's columns, from the singular value decomposition with the columns scaled to unit length.
 
-    rotation: Array
-    loose: Array
+    Attributes:
+        to_basis: The matrix times this is an orthonormal basis of the span. Its shape is (columns, rank).
+        collinear: A mask of the columns that are combinations of the others. Their coefficients are not identified.
+    """
+
+    to_basis: FloatArray
+    collinear: BoolArray
 
     @staticmethod
-    def of(matrix: Array) -> Span:
+    def of(matrix: FloatArray) -> ColumnSpace:
+        """Factors the matrix. A QR decomposition comes first, which makes the SVD small."""
         if not matrix.size:
-            return Span(np.zeros((matrix.shape[1], 0)), np.ones(matrix.shape[1], bool))
+            return ColumnSpace(np.zeros((matrix.shape[1], 0)), np.ones(matrix.shape[1], bool))
         triangle = np.linalg.qr(matrix, mode="r")
-        scales = _reciprocal(norms(triangle))
-        _, values, vectors = np.linalg.svd(triangle * scales)
-        rank = int((values > NEGLIGIBLE * values[0]).sum())
-        return Span(scales[:, None] * vectors[:rank].T / values[:rank], norms(vectors[rank:]) > 1e-6)
+        scales = _reciprocal_or_zero(column_norms(triangle))
+        _, singular_values, vectors = np.linalg.svd(triangle * scales)
+        rank = int((singular_values > RANK_TOLERANCE * singular_values[0]).sum())
+        to_basis = scales[:, None] * vectors[:rank].T / singular_values[:rank]
+        return ColumnSpace(to_basis, column_norms(vectors[rank:]) > _NULL_SPACE_TOLERANCE)
 
     @property
     def rank(self) -> int:
-        return int(self.rotation.shape[1])
+        """The number of independent columns."""
+        return int(self.to_basis.shape[1])
 
     @property
-    def inverse(self) -> Array:
-        """A generalised inverse of the matrix's cross product."""
-        return self.rotation @ self.rotation.T
+    def gram_inverse(self) -> FloatArray:
+        """A generalised inverse of X'X, where X is the matrix."""
+        return self.to_basis @ self.to_basis.T
 
 
-def orthonormal(matrix: Array) -> Array:
-    return matrix @ Span.of(matrix).rotation
+def whitening_matrix(covariance: FloatArray) -> FloatArray:
+    """Returns W such that W'W is a generalised inverse of the covariance. It has a row for each independent direction."""
+    scales = _reciprocal_or_zero(np.sqrt(np.abs(np.diag(covariance))))
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance * np.outer(scales, scales))
+    is_positive = eigenvalues > _EIGENVALUE_TOLERANCE * eigenvalues.max(initial=0)
+    return (eigenvectors[:, is_positive] / np.sqrt(eigenvalues[is_positive])).T * scales
 
 
-def whitener(covariance: Array) -> Array:
-    """A matrix with a row for each independent direction, whose cross product inverts the covariance."""
-    scales = _reciprocal(np.sqrt(np.abs(np.diag(covariance))))
-    values, vectors = np.linalg.eigh(covariance * np.outer(scales, scales))
-    kept = values > _NEGLIGIBLE_SQUARE * values.max(initial=0)
-    return (vectors[:, kept] / np.sqrt(values[kept])).T * scales
-
-
-def indicators(codes: Array, values: Array | None = None) -> Array:
-    """A sparse matrix with a row for each code, which sums the rows that have it."""
+def indicator_matrix(codes: IntArray, values: FloatArray | None = None) -> sparse.csc_array[np.float64]:
+    """Returns the matrix of shape (codes, rows) that sums the rows with each code, weighted by `values` if given."""
     values = np.ones(len(codes)) if values is None else values
-    return sparse.csc_array((values, codes, np.arange(len(codes) + 1)), (codes.max() + 1, len(codes)))
+    return sparse.csc_array((values, codes, np.arange(len(codes) + 1)), (int(codes.max()) + 1, len(codes)))
 
 
-def hansen(statistic: float, spare: int) -> dict[str, float]:
-    found = {"hansen_j": statistic, "hansen_p": chi_squared_p(statistic, spare)} if spare > 0 else {}
-    return {**found, "spare_moments": max(spare, 0)}
+def hansen_statistics(j_statistic: float, spare_moments: int) -> dict[str, float]:
+    """Returns the figures of Hansen's (1982) test of overidentifying restrictions, if there are moments to spare."""
+    if spare_moments <= 0:
+        return {"spare_moments": 0}
+    p_value = chi_squared_p(j_statistic, spare_moments)
+    return {"hansen_j": j_statistic, "hansen_p": p_value, "spare_moments": spare_moments}

@@ -1,107 +1,117 @@
-"""A minimum distance that is linear in its freed values: generalised least squares on one earlier block's estimates.
+"""Solves a linear minimum distance problem directly, as generalised least squares on an earlier block's estimates.
 
-All groups' matches are evaluated together, so a group costs a few small products and no program of its own.
+This is Chamberlain's (1982) optimal minimum distance estimator. All groups' matches are evaluated together, so a group
+costs a few small matrix products, and no compiled program of its own.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.covariance import chi_squared_p
 from hfdsl.estimate.common.dependencies import inputs_of
 from hfdsl.estimate.common.estimates import FAILED, NOT_IDENTIFIED, Estimates, Fit, earlier_blocks, with_freed
 from hfdsl.estimate.common.groups import group_numbers, grouped_cells, own_group
-from hfdsl.model.check.criteria import Criterion
-from hfdsl.model.check.estimate_block import Estimation
-from hfdsl.support.array_types import Array
-from .design import Surface, Unknowns
-from .linear_algebra import Span, whitener
-from .sample import split_by
+from hfdsl.model.ir.estimation import Criterion, Estimation
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .design import DesignColumn, RegressionUnknowns
+from .linear_algebra import ColumnSpace, whitening_matrix
+from .sample import split_by_group
 
 
 def linear_distance(economy: Economy, block: Estimation) -> Estimates | None:
-    """None unless the block is of that kind. The general engine then runs it, and explains any fault."""
-    if not isinstance(block, Criterion) or not (source := _source(economy, block)):
+    """Returns the estimates of a block of `match` lines that are linear in freed values without bounds.
+
+    Returns None for any other block, and if anything is amiss. The general estimator then runs it, and explains faults.
+    """
+    if not isinstance(block, Criterion) or not (source := _find_source(economy, block)):
         return None
-    freed, numbers = grouped_cells(economy, block)
-    source_numbers = np.empty(len(source.values), int)
+    freed, value_groups = grouped_cells(economy, block)
+    if any(cells.lower is not None or cells.upper is not None for cells in freed.values()) or not len(value_groups):
+        return None
+    source_groups, group_count = np.empty(len(source.values), int), len(source.fits)
     for group, fit in enumerate(source.fits):
-        source_numbers[fit.rows] = group
-    if any(own.lower is not None or own.upper is not None for own in freed.values()) or not len(numbers):
-        return None
+        source_groups[fit.rows] = group
     try:
-        unknowns = Unknowns(economy, {**freed, **source.freed}, np.append(numbers, source_numbers), ())
-        surfaces = _gaps(unknowns, block, set(freed))
-        if surfaces is None:
+        # The source's values count as unknowns too, so that the Jacobian carries their errors into the matches.
+        unknowns = RegressionUnknowns(economy, {**freed, **source.freed}, np.append(value_groups, source_groups), ())
+        columns = _build_linear_matches(unknowns, block, set(freed))
+        if columns is None:
             return None
-        gaps, slopes = np.concatenate([x.values for x in surfaces]), np.vstack([x.slopes for x in surfaces])
+        residuals, jacobian = np.concatenate([x.values for x in columns]), np.vstack([x.jacobian for x in columns])
     except ModelError:
         return None
-    values, statuses, fits = np.full(len(numbers), np.nan), np.full(len(numbers), FAILED, object), []
-    matches = split_by(np.concatenate([x.groups for x in surfaces]), len(source.fits))
-    for earlier, places, rows in zip(source.fits, split_by(numbers, len(source.fits)), matches, strict=True):
-        if not 0 < len(places) <= len(rows):
+    values, statuses, fits = np.full(len(value_groups), np.nan), np.full(len(value_groups), FAILED, object), []
+    group_rows = split_by_group(np.concatenate([column.groups for column in columns]), group_count)
+    for earlier, positions, rows in zip(source.fits, split_by_group(value_groups, group_count), group_rows, strict=True):
+        if not 0 < len(positions) <= len(rows):
             return None
-        own, inherited = np.split(slopes[rows, : len(places) + len(earlier.rows)], [len(places)], axis=1)
-        read = inherited.any(axis=0)
-        if np.isnan(source.errors[earlier.rows[read]]).any():
+        in_freed, in_source = np.split(jacobian[rows, : len(positions) + len(earlier.rows)], [len(positions)], axis=1)
+        is_read = in_source.any(axis=0)
+        if np.isnan(source.errors[earlier.rows[is_read]]).any():
             cause = f"it reads a value that has no standard error in {source.estimation.origin.label}"
-            fits.append(Fit.failed(places, len(rows), cause))
+            fits.append(Fit.failed(positions, len(rows), cause))
             continue
-        spread = inherited[:, read] @ earlier.covariance[np.ix_(read, read)] @ inherited[:, read].T
-        if not all(np.isfinite(x).all() for x in (spread, own, gaps[rows])) or len(weights := whitener(spread)) < len(
-            rows
-        ):
+        covariance = in_source[:, is_read] @ earlier.covariance[np.ix_(is_read, is_read)] @ in_source[:, is_read].T
+        if not all(np.isfinite(array).all() for array in (covariance, in_freed, residuals[rows])):
             return None
-        step, loose, fit = _fitted(places, weights @ gaps[rows], weights @ own)
-        values[places], statuses[places] = unknowns.starts[places] + step, np.where(loose, NOT_IDENTIFIED, "")
+        whitening = whitening_matrix(covariance)
+        if len(whitening) < len(rows):
+            return None
+        step, unidentified, fit = _solve_whitened(positions, whitening @ residuals[rows], whitening @ in_freed)
+        values[positions] = unknowns.start[positions] + step
+        statuses[positions] = np.where(unidentified, NOT_IDENTIFIED, "")
         fits.append(fit)
     if all(fit.failure for fit in fits):
         return None
     return Estimates(block, with_freed(economy, freed, values), freed, values, list(statuses), fits)
 
 
-def _source(economy: Economy, block: Criterion) -> Estimates | None:
-    """The one earlier block that gives the matches their errors, if it has the same groups and nothing else is involved."""
+def _find_source(economy: Economy, block: Criterion) -> Estimates | None:
+    """Returns the one earlier block whose estimates the matches read, if it has the same groups and frees other names.
+
+    Returns None also if the block has more than `free` and `match` lines, or reads a variable or a calibrated value.
+    """
     extras = block.terms, block.limits, block.tolerances, block.tests, block.simulated, block.calibrations, block.starts
-    read, model = inputs_of(economy.model, block), economy.model
-    fitted = [x for x in model.calibrations if x is not block and read & {own.name for own in x.free}]
-    sources = [x for x in earlier_blocks(economy) if read & x.freed.keys()]
-    if any(extras) or len(fitted) != 1 or len(sources) != 1 or any(model.quantities[x].role == "var" for x in read):
+    inputs, model = inputs_of(economy.model, block), economy.model
+    fitting_blocks = [x for x in model.calibrations if x is not block and inputs & {free.name for free in x.free}]
+    sources = [earlier for earlier in earlier_blocks(economy) if inputs & earlier.freed.keys()]
+    reads_variable = any(model.quantities[name].role == "var" for name in inputs)
+    if any(extras) or len(fitting_blocks) != 1 or len(sources) != 1 or reads_variable:
         return None
     (source,) = sources
-    is_apart = source.freed.keys().isdisjoint(x.name for x in block.free)
-    return source if is_apart and source.estimation.groups == block.groups else None
+    is_disjoint = source.freed.keys().isdisjoint(selection.name for selection in block.free)
+    return source if is_disjoint and source.estimation.groups == block.groups else None
 
 
-def _gaps(unknowns: Unknowns, block: Criterion, own: set[str]) -> list[Surface] | None:
-    """Each match's left side less its right, if its slopes in the block's own values are constants."""
-    economy, found = unknowns.economy, []
+def _build_linear_matches(unknowns: RegressionUnknowns, block: Criterion, freed: set[str]) -> list[DesignColumn] | None:
+    """Returns each match's left side less its right, or None unless all lie in groups and are linear in `freed`."""
+    economy, columns = unknowns.economy, []
     for match in block.targets:
-        template, indices = (
-            unknowns.prepared(match.left - match.right),
-            own_group(economy, block.groups, match.domain.letters),
-        )
-        slopes = [slope for (ref, *_), slope in unknowns.gradient(template).items() if ref.target in own]
-        if indices is None or any(map(unknowns.moves, (*slopes, *match.domain.conditions))):
+        template = unknowns.prepare(match.left - match.right)
+        indices = own_group(economy, block.groups, match.domain.letters)
+        derivatives = [derivative for (ref, *_), derivative in unknowns.gradient(template).items() if ref.target in freed]
+        if indices is None or any(map(unknowns.affect, (*derivatives, *match.domain.conditions))):
             return None
-        domain = match.domain.where(*(block.groups.at(x, indices) for x in block.groups.conditions))
+        domain = match.domain.where(*(block.groups.at(condition, indices) for condition in block.groups.conditions))
         groups = group_numbers(economy, block.groups, domain, indices)
-        found.append(Surface(unknowns, template, economy.evaluator(domain, Need.ALL), groups))
-    return found
+        columns.append(DesignColumn(unknowns, template, economy.evaluator(domain, Need.ALL), groups))
+    return columns
 
 
-def _fitted(places: Array, gaps: Array, slopes: Array) -> tuple[Array, Array, Fit]:
-    """From whitened gaps and slopes: the step to the optimum, the values that it leaves loose, and the fit."""
-    span = Span.of(slopes)
-    step = -span.inverse @ (gaps @ slopes)
-    distance, spare = np.sum((gaps + slopes @ step) ** 2), len(gaps) - span.rank
+def _solve_whitened(positions: IntArray, residuals: FloatArray, jacobian: FloatArray) -> tuple[FloatArray, BoolArray, Fit]:
+    """Minimises `|residuals + jacobian @ step|`, where the residuals have unit covariance.
+
+    Returns the step, a mask of the unidentified values, and the fit of the freed values at `positions`, which has the
+    chi-squared test of the distance that is left.
+    """
+    space = ColumnSpace.of(jacobian)
+    covariance = space.gram_inverse
+    step = -covariance @ (residuals @ jacobian)
+    distance, spare = np.sum((residuals + jacobian @ step) ** 2), len(residuals) - space.rank
     test = {"distance": distance, "distance_p": chi_squared_p(distance, spare)} if spare else {}
-    return (
-        step,
-        span.loose,
-        Fit(places, span.inverse, len(gaps), {"spare_moments": spare, **test}, apart=0 * span.inverse),
-    )
+    fit = Fit(positions, covariance, len(residuals), {"spare_moments": spare, **test}, apart=0 * covariance)
+    return step, space.collinear, fit

@@ -1,8 +1,12 @@
-"""Least squares and instrumental variables for one group."""
+"""Estimates one group by least squares or by instrumental variables, linear or not.
+
+With instruments, the first step is two-stage least squares. Further steps are efficient GMM (Hansen 1982). The
+covariance is the sandwich, robust to heteroskedasticity or clustered, with no small-sample correction.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -11,219 +15,287 @@ from hfdsl.errors import ModelError, SolveError, counted
 from hfdsl.estimate.common.covariance import chi_squared_p, outer_products
 from hfdsl.estimate.common.estimates import AT_BOUND, NOT_IDENTIFIED, RESTRICTED
 from hfdsl.estimate.common.sample import start_count
-from hfdsl.support.array_types import Array
-from .design import Function
-from .group_result import Outcome
-from .least_squares import End, Search
-from .linear_algebra import Span, hansen, norms, surviving, whitener
-from .projection import Projection, Residual
-from .roots import newton_root
-from .sample import Sample
+from hfdsl.support.array_types import FloatArray, IntArray
+from .design import ColumnFunction
+from .group_result import GroupResult
+from .least_squares import LeastSquaresSearch, SearchResult
+from .linear_algebra import (
+    RANK_TOLERANCE,
+    ColumnSpace,
+    column_norms,
+    hansen_statistics,
+    whitening_matrix,
+    zero_negligible_columns,
+)
+from .projection import ConcentratedRegression, ConcentratedResiduals
+from .roots import find_moment_root
+from .sample import RegressionSample
 
-_STARTS, _MOST_STEPS, _LEVEL = 20, 100, 0.01
-# Where none of the starts leads to a root, up to this many times as many are tried.
-_PERSISTENCE = 5
-# A root that one start alone reaches suggests that others are unseen; up to this many times as many are then tried.
-_CURIOSITY = 3
-# Starts are explored on this many rows, and only their distinct ends on all.
-_EXPLORED_ROWS = 20_000
+# The starts in one round. Time grows in proportion, and twenty miss a root that attracts a fifth of them about once in
+# a hundred times.
+_DEFAULT_STARTS = 20
+# Further rounds are run while no start leads to a root. This bounds the time that a group without one takes to fail.
+_MAX_ROUNDS = 5
+# A root that only one start reaches suggests that others are unseen, so the search goes on, for up to this many rounds.
+# It is fewer than the above, since there is an answer already.
+_MAX_ROUNDS_WITH_RARE_ROOT = 3
+# Starts are explored on a random subsample of this size, and only their distinct results on all rows. Fewer rows are
+# faster, but their roots are less like those of the whole sample.
+_SUBSAMPLE_ROWS = 20_000
+# So many of the subsample's best results are followed up even if they are no roots, since their order is noisy.
+_FOLLOWED_MINIMA = 3
+# Results are the same within this relative distance. It is loose, since searches end far apart along a flat direction.
+_SAME_POINT_TOLERANCE = 1e-3
+# A local minimum is a rival solution unless Sargan's test rejects it at this level. It is low, so that the true
+# solution is seldom ruled out.
+_SARGAN_LEVEL = 0.01
+# Iterated GMM converges linearly, and mostly fast. After this many steps its weights are probably cycling.
+_MAX_GMM_STEPS = 100
 
 
-class Static:
+class OlsIv:
+    """The estimator for one group, whose freed values are at `positions`.
+
+    The `inequalities` are constrained to be 0 or more, and the `equalities` to be 0.
+    """
+
     def __init__(
         self,
-        sample: Sample,
+        sample: RegressionSample,
         group: int,
-        places: Array,
-        limits: Sequence[Function],
-        equalities: Sequence[Function],
-        steps: float,
+        positions: IntArray,
+        inequalities: Sequence[ColumnFunction],
+        equalities: Sequence[ColumnFunction],
     ) -> None:
-        self._sample, self._rows, self._places = sample, sample.rows[group], places
-        self._limits, self._equalities = limits, equalities
-        unknowns, self._steps = sample.unknowns, steps
-        self._declared, self._bounds = unknowns.starts[places], (unknowns.lower[places], unknowns.upper[places])
+        self._sample, self._rows, self._positions = sample, sample.rows[group], positions
+        self._inequalities, self._equalities = inequalities, equalities
+        unknowns = sample.unknowns
+        self._declared, self._bounds = unknowns.start[positions], (unknowns.lower[positions], unknowns.upper[positions])
         self._random = np.random.default_rng(unknowns.economy.seed)
         self._clusters = [as_codes(codes[self._rows])[0] for codes in sample.clusters]
         if any(codes.max() == 0 for codes in self._clusters):
             raise SolveError("all its observations are in one cluster")
-        self._projection = Projection(sample, self._rows, places)
-        instruments = self._projection.instruments
-        self._count = len(places) - len(equalities)
-        self._spare = None if instruments is None else instruments.shape[1] - self._count
-        outcome = self._projection.roots[:, 0] * sample.outcome.values[self._rows]
-        # So that data without noise has a variance to measure against.
-        self._floor = max(1e-10 * np.mean(outcome**2), 1e-100)
+        self._regression = ConcentratedRegression(sample, self._rows, positions)
+        instruments, self._free_count = self._regression.instruments, len(positions) - len(equalities)
+        # The number of overidentifying restrictions, or None for least squares.
+        self._spare_moments = None if instruments is None else instruments.shape[1] - self._free_count
+        # Data without noise still need a variance for the tolerances to be measured against.
+        outcome = self._regression.root_weights * sample.outcome.values[self._rows]
+        self._min_variance = max(1e-10 * np.mean(outcome**2), 1e-100)
         # Moments that stay finite while the residuals grow without limit must not pass for a root.
-        self._ceiling = 100 * np.nan_to_num(np.mean(self._projection.plain(self._declared)[0] ** 2), nan=np.inf)
+        declared_residuals, _ = self._regression.before_varying_controls(self._declared)
+        self._max_variance = 100 * np.nan_to_num(np.mean(declared_residuals**2), nan=np.inf)
 
-    def _search(self, projection: Projection, weights: Array | None = None) -> Search:
-        instruments = projection.instruments
-        if instruments is not None and weights is not None:
-            instruments = instruments @ weights.T
+    def estimate(self, steps: float) -> GroupResult:
+        """Returns the estimates after at most so many GMM steps, which may be `inf`. Raises `SolveError` on failure."""
+        spare_moments, regression = self._spare_moments or 0, self._regression
+        moment_count = self._free_count + spare_moments
+        if spare_moments < 0:
+            message = f"it has {counted(moment_count, 'instrument')} for {counted(self._free_count, 'freed value')}"
+            error_class = SolveError if self._sample.regression.groups.letters else ModelError
+            raise error_class(message, hint="Add instruments that the controls and effects do not explain.")
+        statistics: dict[str, float] = {}
+        if regression.is_linear:
+            result = self._require_solution(self._build_search(regression).minimize(self._declared))
+        else:
+            result, statistics = self._search_from_many_starts()
+        whitening, step = None, 1
+        while spare_moments and step < steps:
+            previous, step = result.point, step + 1
+            residuals = regression.evaluate(previous)
+            moments = self._effective_instruments(residuals) * residuals.values[:, None]
+            whitening = whitening_matrix(outer_products(moments, self._clusters))
+            if len(whitening) < moment_count:
+                raise SolveError("its moments have a singular covariance", hint="Use fewer instruments, or `steps 1`.")
+            result = self._require_solution(self._build_search(regression, whitening).minimize(previous))
+            if np.allclose(previous, result.point, rtol=1e-9, atol=1e-12):
+                break
+            if step == _MAX_GMM_STEPS:
+                raise SolveError(f"the weights did not settle in {_MAX_GMM_STEPS} steps")
+        if regression.has_varying_controls and np.var(regression.before_varying_controls(result.point)[0]) < self._min_variance:
+            hint = "If it reads a first stage's fit, give that stage terms that this one lacks: raise its `degree`."
+            raise SolveError("it fits exactly without its controls, so nothing is left to estimate from", hint=hint)
+        return self._build_result(result, whitening, statistics)
 
-        def criterion(point: Array) -> tuple[Array, Array, float]:
-            residual = projection.at(point)
-            terms, slopes = residual.values, residual.slopes
-            variance = 1.0 if weights is not None else min(terms @ terms / len(terms), self._ceiling) + self._floor
+    def _build_search(self, regression: ConcentratedRegression, whitening: FloatArray | None = None) -> LeastSquaresSearch:
+        """Returns the problem of minimising the squared residuals, or with instruments the squared moments.
+
+        `whitening` is the root of a GMM weighting matrix. Without it, orthonormal instruments give two-stage least squares.
+        """
+        instruments = regression.instruments
+        if instruments is not None and whitening is not None:
+            instruments = instruments @ whitening.T
+
+        def objective(point: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+            residuals, variance = regression.evaluate(point), 1.0
+            values, jacobian = residuals.values, residuals.jacobian
+            if whitening is None:
+                variance = min(values @ values / len(values), self._max_variance) + self._min_variance
             if instruments is None:
-                return terms, slopes, variance
-            return terms @ instruments, instruments.T @ slopes, variance
+                return values, jacobian, variance
+            return values @ instruments, instruments.T @ jacobian, variance
 
-        return Search(criterion, projection.is_linear, *self._bounds, self._limits, self._equalities)
+        return LeastSquaresSearch(objective, regression.is_linear, *self._bounds, self._inequalities, self._equalities)
 
-    def _starts(self, count: int, first: bool) -> Array:
-        """The declared values; least squares without the moving controls; and points scattered about those two."""
-        values, slopes = (x - x.mean(axis=0) for x in self._projection.plain(self._declared))
-        if not np.isfinite(slopes).all():
+    def _search_from_many_starts(self) -> tuple[SearchResult, dict[str, float]]:
+        """Returns the first step's solution of a nonlinear regression, and statistics on the search.
+
+        Among several roots, or several minima that Sargan's test accepts, it is the one nearest to the declared values.
+        Otherwise it is the lowest minimum.
+        """
+        round_size = start_count(self._sample.unknowns.economy, self._sample.regression, _DEFAULT_STARTS)
+        is_exactly_identified = self._spare_moments == 0
+        results: list[SearchResult] = []
+        roots: list[list[SearchResult]] = []
+        for rounds in range(1, _MAX_ROUNDS + 1):
+            starts = self._draw_starts(round_size, is_first_round=rounds == 1)
+            # After two rounds without a root, the subsample may be what lacks one.
+            if len(self._rows) > _SUBSAMPLE_ROWS and (rounds <= 2 or roots):
+                results += self._search_via_subsample(starts)
+            else:
+                results += self._search_from(self._regression, starts)
+            best = min(results, key=lambda result: result.sum_of_squares, default=None)
+            roots = _group_by_point(result for result in results if result.root is not None)
+            has_rare_root = is_exactly_identified and round_size > 1 and 1 in map(len, roots)
+            if has_rare_root and rounds < _MAX_ROUNDS_WITH_RARE_ROOT:
+                continue
+            if best and (not is_exactly_identified or roots or best.binding_count):
+                break
+        solutions = [repeats[0] for repeats in roots] or self._unrejected_minima(results)
+        if roots or len(solutions) > 1:
+            # A far root is no better for meeting a constraint that the near one breaks.
+            best = min(solutions, key=lambda result: np.linalg.norm(result.root_or_point - self._declared))
+        elif best:
+            ties = [result for result in results if result.sum_of_squares < best.sum_of_squares + 1e-6 * best.variance]
+            best = next((result for result in ties if result.is_converged), best)
+        best = self._require_solution(best)
+        statistics: dict[str, float] = {"starts": rounds * round_size}
+        statistics["starts_at_best"] = sum(_is_same_point(result, best) for result in results)
+        if is_exactly_identified or len(solutions) > 1:
+            statistics["roots"] = len(solutions)
+        return best, statistics
+
+    def _draw_starts(self, count: int, is_first_round: bool) -> FloatArray:
+        """Returns random starts, of shape (count, unknowns), about two centres in turn.
+
+        The centres are the declared values, and one Gauss-Newton step from them that ignores the instruments and the
+        varying controls. The first round begins with the centres themselves. A value out of bounds is as declared.
+        """
+        residuals, jacobian = (x - x.mean(axis=0) for x in self._regression.before_varying_controls(self._declared))
+        if not np.isfinite(jacobian).all():
             raise SolveError("it has no derivative at the declared values")
-        step = -Span.of(slopes).inverse @ (values @ slopes)
-        sizes = norms(slopes)
-        spread = np.linalg.norm(values + slopes @ step) / np.where(sizes > 0, sizes, np.inf)
+        step, norms = -ColumnSpace.of(jacobian).gram_inverse @ (residuals @ jacobian), column_norms(jacobian)
+        # A move of this size in one unknown changes the residuals by about their own norm.
+        spread = np.linalg.norm(residuals + jacobian @ step) / np.where(norms > 0, norms, np.inf)
         scatter = self._random.normal(size=(count, len(step))) * spread * self._random.uniform(0.2, 1.5, (count, 1))
-        scatter[: 2 * first] = 0
+        if is_first_round:
+            scatter[:2] = 0
         starts = self._declared + np.arange(count)[:, None] % 2 * step + scatter
         lower, upper = self._bounds
         return np.where((starts > lower) & (starts < upper), starts, self._declared)
 
-    def _followed(self, projection: Projection, starts: Array) -> list[End]:
-        """The first two starts only descend, which keeps to a root that is near them."""
-        if self._spare == 0 and not self._equalities:
-            roots = [newton_root(projection, start, *self._bounds, self._ceiling) for start in starts[2:]]
-            starts = [*starts[:2], *(start if x is None else x for start, x in zip(starts[2:], roots, strict=True))]
-        return list(filter(None, map(self._search(projection).end, starts)))
+    def _search_from(self, regression: ConcentratedRegression, starts: FloatArray) -> list[SearchResult]:
+        """Minimises from each start, and returns the results of those that do not fail.
 
-    def _ends(self, starts: Array, quickly: bool) -> list[End]:
-        if not quickly or len(self._rows) <= _EXPLORED_ROWS:
-            return self._followed(self._projection, starts)
-        search, rows = self._search(self._projection), self._random.choice(self._rows, _EXPLORED_ROWS, replace=False)
-        rough = Projection(self._sample, np.sort(rows), self._places)
-        found = sorted(self._followed(rough, starts[1:]), key=lambda end: end.squares)
-        kinds = _distinct(found)
-        promising = [kind for at, kind in enumerate(kinds) if at < 3 or kind[0].root is not None]
-        # The first start is followed on all rows, in case the few lack the root that it leads to.
-        followed = [(starts[0], 1), *((_origin(kind[0]), len(kind)) for kind in promising)]
-        return [end for start, count in followed for end in [search.end(start)] * count if end]
+        If a root is expected, Newton's method goes first. It skips the first two starts, so that they keep to a root
+        that is near them.
+        """
+        points = list(starts)
+        if self._spare_moments == 0 and not self._equalities:
+            for number in range(2, len(points)):
+                root = find_moment_root(regression, points[number], *self._bounds, self._max_variance)
+                points[number] = points[number] if root is None else root
+        return list(filter(None, map(self._build_search(regression).minimize, points)))
 
-    def _first_step(self) -> tuple[End, dict[str, float]]:
-        if self._projection.is_linear:
-            return self._accepted(self._search(self._projection).end(self._declared)), {}
-        count = start_count(self._sample.unknowns.economy, self._sample.regression, _STARTS)
-        ends: list[End] = []
-        roots: list[list[End]] = []
-        for tried in range(count, count * _PERSISTENCE + 1, count):
-            ends += self._ends(self._starts(count, tried == count), quickly=tried <= 2 * count or bool(roots))
-            best = min(ends, key=lambda end: end.squares, default=None)
-            roots = _distinct([end for end in ends if end.root is not None])
-            if self._spare == 0 and count > 1 and tried < count * _CURIOSITY and 1 in map(len, roots):
-                continue
-            if best and (self._spare != 0 or roots or best.binding):
-                break
-        solutions = [kind[0] for kind in roots] or self._unrejected(ends)
-        if roots or len(solutions) > 1:
-            # A far root is no better for meeting a limit that the near one breaks.
-            best = min(solutions, key=lambda end: np.linalg.norm(_origin(end) - self._declared))
-        elif best:
-            ties = [end for end in ends if end.squares < best.squares + 1e-6 * best.variance]
-            best = next((end for end in ties if end.is_settled), best)
-        best = self._accepted(best)
-        statistics = {"starts": tried, "starts_at_best": sum(_is_same(end, best) for end in ends)}
-        return best, {**statistics, **({"roots": len(solutions)} if self._spare == 0 or solutions[1:] else {})}
+    def _search_via_subsample(self, starts: FloatArray) -> list[SearchResult]:
+        """Searches a random subsample from the starts, and then all rows from its roots and its best minima.
 
-    def _unrejected(self, ends: Sequence[End]) -> list[End]:
-        """With spare moments, the optima that pass Sargan's test. Which of those fits best is a matter of chance."""
-        if not self._spare:
+        A result is repeated for each start that led to it.
+        """
+        rows = np.sort(self._random.choice(self._rows, _SUBSAMPLE_ROWS, replace=False))
+        explored = self._search_from(ConcentratedRegression(self._sample, rows, self._positions), starts[1:])
+        # The first start is followed on all rows, in case the subsample lacks the root that it leads to.
+        candidates = [(starts[0], 1)]
+        for rank, repeats in enumerate(_group_by_point(sorted(explored, key=lambda result: result.sum_of_squares))):
+            if rank < _FOLLOWED_MINIMA or repeats[0].root is not None:
+                candidates.append((repeats[0].root_or_point, len(repeats)))
+        search = self._build_search(self._regression)
+        return [result for start, count in candidates for result in [search.minimize(start)] * count if result]
+
+    def _unrejected_minima(self, results: Sequence[SearchResult]) -> list[SearchResult]:
+        """Returns the distinct minima that pass Sargan's test, if there is one. Which of them is lowest is chance."""
+        if not (freedom := self._spare_moments):
             return []
-        passing = (x for x in ends if x.is_settled and chi_squared_p(x.squares / x.variance, self._spare) > _LEVEL)
-        return [kind[0] for kind in _distinct(list(passing))]
+        minima = (result for result in results if result.is_converged)
+        passing = (x for x in minima if chi_squared_p(x.sum_of_squares / x.variance, freedom) > _SARGAN_LEVEL)
+        return [repeats[0] for repeats in _group_by_point(passing)]
 
-    def _accepted(self, end: End | None) -> End:
-        if end is None:
+    def _require_solution(self, result: SearchResult | None) -> SearchResult:
+        """Returns the result, or raises `SolveError` unless it is a minimum, and a root where one is expected."""
+        if result is None:
             raise SolveError("no start leads to values that it is defined for, and that meet its limits")
-        if self._spare == 0 and end.root is None and not (end.binding or self._projection.is_linear):
+        if self._spare_moments == 0 and result.root is None and not (result.binding_count or self._regression.is_linear):
             hint = "Its instruments may be weak. Add one, change the specification, or raise `starts`."
             raise SolveError("no start leads to a root of its moments", hint=hint)
-        if not end.is_settled:
+        if not result.is_converged:
             raise SolveError("the search did not end at an optimum")
-        return end
+        return result
 
-    def _scores(self, residual: Residual) -> tuple[Array, Array]:
-        """The instruments, off the controls; and each row's moments."""
-        instruments = self._projection.instruments
+    def _effective_instruments(self, residuals: ConcentratedResiduals) -> FloatArray:
+        """Returns the instruments with the varying controls projected out. In least squares they are the regressors."""
+        instruments, basis = self._regression.instruments, residuals.control_basis
         if instruments is None:
-            instruments = residual.regressors
-        else:
-            instruments = surviving(instruments - residual.span @ (residual.span.T @ instruments), instruments)
-        return instruments, instruments * residual.values[:, None]
+            return residuals.regressors
+        return zero_negligible_columns(instruments - basis @ (basis.T @ instruments), instruments)
 
-    def run(self) -> Outcome:
-        if self._spare is not None and self._spare < 0:
-            have, need = counted(self._spare + self._count, "instrument"), counted(self._count, "freed value")
-            error = SolveError if self._sample.regression.groups.letters else ModelError
-            raise error(
-                f"it has {have} for {need}", hint="Add instruments that the controls and effects do not explain."
-            )
-        end, statistics = self._first_step()
-        weights, step = None, 1
-        while self._spare and step < self._steps:
-            before, step = end.point, step + 1
-            weights = whitener(outer_products(self._scores(self._projection.at(before))[1], self._clusters))
-            if len(weights) < self._count + self._spare:
-                raise SolveError("its moments have a singular covariance", hint="Use fewer instruments, or `steps 1`.")
-            end = self._accepted(self._search(self._projection, weights).end(before))
-            if np.allclose(before, end.point, rtol=1e-9, atol=1e-12):
-                break
-            if step == _MOST_STEPS:
-                raise SolveError(f"the weights did not settle in {_MOST_STEPS} steps")
-        if self._projection.has_moving_controls and np.var(self._projection.plain(end.point)[0]) < self._floor:
-            hint = "If it reads a first stage's fit, give that stage terms that this one lacks: raise its `degree`."
-            raise SolveError("it fits exactly without its controls, so nothing is left to estimate from", hint=hint)
-        return self._outcome(end, weights, statistics)
+    def _build_result(self, result: SearchResult, whitening: FloatArray | None, statistics: dict[str, float]) -> GroupResult:
+        """Returns the estimates with their sandwich covariance, in the directions that the binding constraints leave.
 
-    def _outcome(self, end: End, weights: Array | None, statistics: dict[str, float]) -> Outcome:
-        residual, roots = self._projection.at(end.point), self._projection.roots[:, 0]
-        instruments, scores = self._scores(residual)
-        slopes = residual.regressors @ end.free
-        if self._spare is None:
-            span, scores = Span.of(slopes), scores @ end.free
-            statistics["r_squared"] = self._r_squared(residual.values)
+        `whitening` is that of the last GMM step, if there was a second. The fit's figures are added to `statistics`.
+        """
+        residuals, directions = self._regression.evaluate(result.point), result.free_directions
+        instruments, regressors = self._effective_instruments(residuals), residuals.regressors @ directions
+        if self._spare_moments is None:
+            space, scores = ColumnSpace.of(regressors), (instruments * residuals.values[:, None]) @ directions
+            statistics["r_squared"] = self._r_squared(residuals.values)
         else:
-            whitened = instruments if weights is None else instruments @ weights.T
-            # Instruments that say nothing of a regressor leave rounding errors, which must not count as a slope.
-            moved = whitened.T @ slopes * (norms(instruments.T @ slopes) > 1e-9 * norms(slopes))
-            span, scores = Span.of(moved), (whitened * residual.values[:, None]) @ moved
+            whitened = instruments if whitening is None else instruments @ whitening.T
+            # Instruments that say nothing of a regressor leave rounding errors, which must not count as a derivative.
+            is_relevant = column_norms(instruments.T @ regressors) > RANK_TOLERANCE * column_norms(regressors)
+            moment_jacobian = whitened.T @ regressors * is_relevant
+            space, scores = ColumnSpace.of(moment_jacobian), (whitened * residuals.values[:, None]) @ moment_jacobian
             statistics["instruments"] = instruments.shape[1]
-            statistics |= hansen(np.nan if weights is None else end.squares, self._spare)
-        influence = -scores @ span.inverse @ end.free.T
-        loose = np.abs(end.free[:, span.loose]).sum(axis=1) > 0
-        statistics |= {"clusters": min(codes.max() + 1 for codes in self._clusters)} if self._clusters else {}
-        statistics |= {"binding": end.binding - end.held.sum()} if self._limits else {}
-        covariance = outer_products(influence, self._clusters)
-        size, residuals = len(self._rows), residual.values / roots
-        fixed = norms(end.free.T) <= 1e-9 * np.abs(end.free).max(initial=0)
-        statuses = np.select([end.held, fixed, loose], [AT_BOUND, RESTRICTED, NOT_IDENTIFIED], "")
-        return Outcome(end.point, covariance, statuses, size, statistics, {}, residuals, influence)
+            statistics |= hansen_statistics(np.nan if whitening is None else result.sum_of_squares, self._spare_moments)
+        if self._clusters:
+            statistics["clusters"] = min(codes.max() + 1 for codes in self._clusters)
+        if self._inequalities:
+            statistics["binding"] = result.binding_count - result.at_bound.sum()
+        influence = -scores @ space.gram_inverse @ directions.T
+        unidentified = np.abs(directions[:, space.collinear]).sum(axis=1) > 0
+        fixed = column_norms(directions.T) <= RANK_TOLERANCE * np.abs(directions).max(initial=0)
+        statuses = np.select([result.at_bound, fixed, unidentified], [AT_BOUND, RESTRICTED, NOT_IDENTIFIED], "")
+        covariance, unweighted = outer_products(influence, self._clusters), residuals.values / self._regression.root_weights
+        return GroupResult(result.point, covariance, statuses, len(self._rows), statistics, {}, unweighted, influence)
 
-    def _r_squared(self, residuals: Array) -> float:
-        outcome, weights = self._sample.outcome, self._projection.roots[:, 0] ** 2
+    def _r_squared(self, weighted_residuals: FloatArray) -> float:
+        """Returns the share of the outcome's variance that is explained, or NaN if it is constant or has freed values."""
+        outcome, weights = self._sample.outcome, self._regression.root_weights**2
         values = outcome.values[self._rows]
         total = weights @ (values - np.average(values, weights=weights)) ** 2
-        return 1 - residuals @ residuals / total if total and not outcome.moves else np.nan
+        return 1 - weighted_residuals @ weighted_residuals / total if total and not outcome.depends_on_unknowns else np.nan
 
 
-def _origin(end: End) -> Array:
-    return end.point if end.root is None else end.root
+def _is_same_point(result: SearchResult, reference: SearchResult) -> bool:
+    point, tolerance = reference.root_or_point, _SAME_POINT_TOLERANCE
+    return bool(np.allclose(result.root_or_point, point, rtol=tolerance, atol=tolerance * np.abs(point).max()))
 
 
-def _is_same(one: End, other: End) -> bool:
-    return bool(np.allclose(_origin(one), _origin(other), rtol=1e-3, atol=1e-3 * np.abs(_origin(other)).max()))
-
-
-def _distinct(ends: Sequence[End]) -> list[list[End]]:
-    kinds: list[list[End]] = []
-    for end in ends:
-        if kind := next((kind for kind in kinds if _is_same(end, kind[0])), None):
-            kind.append(end)
+def _group_by_point(results: Iterable[SearchResult]) -> list[list[SearchResult]]:
+    """Gathers the results that ended at the same point, in the order in which the points first appear."""
+    groups: list[list[SearchResult]] = []
+    for result in results:
+        if repeats := next((group for group in groups if _is_same_point(result, group[0])), None):
+            repeats.append(result)
         else:
-            kinds.append([end])
-    return kinds
+            groups.append([result])
+    return groups

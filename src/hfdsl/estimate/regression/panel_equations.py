@@ -1,155 +1,194 @@
-"""A panel's equations in differences and in levels, each with its instruments."""
+"""Builds a panel's equations in first differences and in levels, period by period, each with its instruments."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.frame import Frame, as_codes
+from hfdsl.data.arrays.values import is_text
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.sample import whole_number
-from hfdsl.model.check.regress_terms import Lags, Series, Term
+from hfdsl.model.ir.estimation import Lags, Term
 from hfdsl.model.ir.model import Domain
-from hfdsl.support.array_types import Array
-from .design import Surface
-from .polynomials import Polynomial
-from .sample import Sample, fixed_values, stacked
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .design import DesignColumn
+from .polynomials import PolynomialBasis
+from .sample import DesignTerm, RegressionSample, design_matrix
 
-_MOST_DUMMIES, _MOST_CELLS = 1_000, 1_000_000_000
+# Effects become dense dummies here. That suits years or sectors. More levels than this are most likely the units.
+_MAX_DUMMIES = 1_000
+# The entries of the instruments and of their cross product, which grow with the square of the periods. This is 8 GB.
+_MAX_INSTRUMENT_ENTRIES = 1_000_000_000
+
+# Identifies an instrument, so that the equations of several periods can share its moment. It starts with its kind.
+_InstrumentKey: TypeAlias = tuple[Hashable, ...]
 
 
 @dataclass(frozen=True)
-class Equation:
-    """One period's equation, with a row for each unit, of zeros where it is not `used`.
+class PeriodEquation:
+    """One period's equation. Its arrays have a row for each unit, of zeros for a unit that is not used.
 
-    `data` holds the residual at the start, then the regressors. `columns` places its instruments among all.
+    Attributes:
+        is_used: A mask of the units that have this equation.
+        data: The residual at the starting values, then the regressors of the freed values, then the exogenous ones.
+        instruments: The instruments that are not all zero in this period.
+        moments: For each of those, the number of its moment among the moments of all equations.
     """
 
     period: float
     is_differenced: bool
-    used: Array
-    data: Array
-    instruments: Array
-    columns: Array
+    is_used: BoolArray
+    data: FloatArray
+    instruments: FloatArray
+    moments: IntArray
 
 
 @dataclass(frozen=True)
-class _Instruments:
-    """Each of `values` has a row for each unit and a column for each period. `lags` is the first, last, and collapsed."""
+class _InstrumentTerm:
+    """An item of an `instruments` or `differences` line.
 
-    values: list[Array]
+    Attributes:
+        series: The values of each of its columns, of shape (periods, units).
+        degree: The degree of the polynomial in them, if the item is one.
+        lags: The first lag, the last lag and whether they are collapsed, if the item is `lags(...)`.
+    """
+
+    series: list[FloatArray]
     degree: int | None = None
     lags: tuple[float, float, bool] | None = None
 
+    def for_units(self, units: IntArray) -> _InstrumentTerm:
+        """Returns the term for some units only, with any polynomial multiplied out."""
+        series = [values.take(units, axis=1) for values in self.series]
+        if self.degree is not None:
+            is_complete = np.isfinite(series).all(axis=0)
+            basis = PolynomialBasis([x[is_complete] for x in series], self.degree, max(is_complete.sum(), 1)).matrix
+            monomials = np.full((basis.shape[1], *is_complete.shape), np.nan)
+            monomials[:, is_complete] = basis.T
+            series = list(monomials)
+        return _InstrumentTerm(series, None, self.lags)
+
 
 class Panel:
-    """The units of all groups, with their instruments in every period. A unit in two groups counts as two."""
+    """The units of all groups, with their instruments in every period. A unit in two groups counts as two.
 
-    def __init__(self, sample: Sample) -> None:
+    The last letter of the observations is the period, and the others together identify a unit.
+    """
+
+    def __init__(self, sample: RegressionSample) -> None:
         self._sample, regression, frame = sample, sample.regression, sample.frame
-        *others, self._time = regression.observations.letters
-        self.periods = sample.unknowns.economy.elements(self._time.set).keys
-        if is_text(self.periods) or (self.periods % 1).any():
+        *unit_letters, self._time = regression.observations.letters
+        self._periods = sample.unknowns.economy.elements(self._time.set).keys
+        if is_text(self._periods) or (self._periods % 1).any():
             hint = "The last letter of the `regress` line is the period."
             raise ModelError(f"the keys of `{self._time.set}` are not whole numbers, so it has no lags", hint=hint)
-        self._units = np.zeros(frame.size, int)
-        for letter in others:
-            self._units, self._count = as_codes(
-                self._units * (frame.columns[letter].max(initial=0) + 1) + frame.columns[letter]
-            )
-        example = np.zeros(self._count, int)
-        example[self._units] = np.arange(frame.size)
-        units = Frame.of({letter: frame.columns[letter][example] for letter in others}, self._count)
-        self._grid = units.crossed(self._time, len(self.periods))
-        self._differences, self._levels = map(self._read, (regression.differences, regression.instruments))
+        self._row_units: IntArray = np.zeros(frame.size, int)
+        for letter in unit_letters:
+            elements = frame.columns[letter]
+            self._row_units, unit_count = as_codes(self._row_units * (elements.max(initial=0) + 1) + elements)
+        row_of_unit = np.zeros(unit_count, int)
+        row_of_unit[self._row_units] = np.arange(frame.size)
+        units = Frame.of({letter: frame.columns[letter][row_of_unit] for letter in unit_letters}, unit_count)
+        # An instrument may come from a period in which the unit has no observation.
+        self._grid, self._grid_shape = units.crossed(self._time, len(self._periods)), (unit_count, len(self._periods))
+        self._difference_terms = self._evaluate_terms(regression.differences)
+        self._level_terms = self._evaluate_terms(regression.instruments)
 
-    def _values(self, series: Series) -> list[Array]:
-        found = Surface.each(self._sample.unknowns, series, self._grid, np.zeros(0, int))
-        return [fixed_values(x, "an instrument").reshape(self._count, len(self.periods)) for x in found]
-
-    def _read(self, terms: Sequence[Term | Lags]) -> list[_Instruments]:
-        economy, found = self._sample.unknowns.economy, []
+    def _evaluate_terms(self, terms: Sequence[Term | Lags]) -> list[_InstrumentTerm]:
+        """Evaluates a line's instruments for every unit and period. Terms without any column are dropped."""
+        unknowns, economy, no_groups, evaluated = self._sample.unknowns, self._sample.unknowns.economy, np.zeros(0, int), []
         for term in terms:
             if isinstance(term, Term):
-                degree = None if term.degree is None else whole_number(economy, term.degree, "degree", 0)
-                found.append(_Instruments([x for series in term.series for x in self._values(series)], degree))
-                continue
-            first = whole_number(economy, term.first, "lags", 0)
-            last, collapsed = (economy.evaluator(Domain()).numbers(x)[0] for x in (term.last, term.collapsed))
-            last = last if last == np.inf else whole_number(economy, term.last, "lags", first)
-            found.append(_Instruments(self._values(term.series), None, (first, last, bool(collapsed))))
-        return [own for own in found if own.values]
+                design_term = DesignTerm.build(unknowns, term, self._grid, no_groups)
+                columns, degree, lags = design_term.columns, design_term.degree, None
+            else:
+                first = whole_number(economy, term.first, "lags", 0)
+                last, collapsed = (economy.evaluator(Domain()).numbers(x)[0] for x in (term.last, term.collapsed))
+                last = last if last == np.inf else whole_number(economy, term.last, "lags", first)
+                columns = DesignColumn.from_series(unknowns, term.series, self._grid, no_groups)
+                degree, lags = None, (first, last, bool(collapsed))
+            if series := [column.data_values("an instrument").reshape(self._grid_shape).T for column in columns]:
+                evaluated.append(_InstrumentTerm(series, degree, lags))
+        return evaluated
 
-    def equations(self, rows: Array, places: Array) -> tuple[list[Equation], Array]:
-        """A group's equations, and each row's place among its units."""
-        sample = self._sample
-        if not sample.residual.is_linear or any(term.moves for term in sample.controls):
+    def build_equations(self, rows: IntArray, unknown_count: int) -> tuple[list[PeriodEquation], IntArray]:
+        """Returns the equations on a group's rows, and the number of each row's unit within the group."""
+        units, row_units = np.unique(self._row_units[rows], return_inverse=True)
+        data, times = self._build_data(rows, unknown_count), self._sample.frame.columns[self._time][rows]
+        table = np.zeros((len(self._periods), len(units), data.shape[1]))
+        is_observed = np.zeros(table.shape[:2], bool)
+        table[times, row_units], is_observed[times, row_units] = data, True
+        moment_numbers: dict[tuple[bool, _InstrumentKey], int] = {}
+        equations, entries = [], 0
+        for is_differenced, all_terms in ((True, self._difference_terms), (False, self._level_terms)):
+            if not (terms := [term.for_units(units) for term in all_terms]):
+                continue
+            for time, is_used, values in self._slice_periods(table, is_observed, is_differenced):
+                candidates = dict(self._instruments_at(terms, time))
+                # A missing lag counts as 0, but any other missing instrument takes the unit out of the equation.
+                for key, column in candidates.items():
+                    is_used = is_used & (np.isfinite(column) | (key[0] == "lags"))
+                # Exogenous regressors are their own instruments: in levels if there are such equations.
+                if not is_differenced or not self._level_terms:
+                    candidates |= {("exogenous", n): x for n, x in enumerate(values[:, 1 + unknown_count :].T)}
+                candidates = {key: np.where(is_used & np.isfinite(x), x, 0) for key, x in candidates.items()}
+                instruments = {(is_differenced, key): column for key, column in candidates.items() if column.any()}
+                if instruments:
+                    moments = np.array([moment_numbers.setdefault(key, len(moment_numbers)) for key in instruments])
+                    arrays = is_used, values * is_used[:, None], np.array(list(instruments.values())).T, moments
+                    equations.append(PeriodEquation(self._periods[time], is_differenced, *arrays))
+                entries += len(instruments) * len(units)
+                if entries + len(moment_numbers) ** 2 > _MAX_INSTRUMENT_ENTRIES:
+                    raise ModelError("it has too many instruments", hint="Limit the lags, or write `collapsed = 1`.")
+        return equations, row_units
+
+    def _build_data(self, rows: IntArray, unknown_count: int) -> FloatArray:
+        """Returns the columns of `PeriodEquation.data` on these rows. Raises `ModelError` unless they are linear."""
+        sample, residual = self._sample, self._sample.residual
+        if not residual.is_linear or any(term.depends_on_unknowns for term in sample.controls):
             hint = "Estimate the unrestricted coefficients, and fit the others to them with `match`."
             raise ModelError("with `differences` or `lags`, a regression must be linear in its freed values", hint=hint)
-        members, unit = np.unique(self._units[rows], return_inverse=True)
-        exogenous = np.column_stack([stacked(sample.controls, rows), *(_dummies(x[rows]) for x in sample.effects)])
-        data = np.column_stack([sample.residual.values[rows], -sample.residual.slopes[rows, : len(places)], exogenous])
-        time = sample.frame.columns[self._time][rows]
-        table = np.zeros((len(self.periods), len(members), data.shape[1]))
-        present = np.zeros(table.shape[:2], bool)
-        table[time, unit], present[time, unit] = data, True
-        columns: dict[Hashable, int] = {}
-        found, cells = [], 0
-        for is_differenced, terms in ((True, self._differences), (False, self._levels)):
-            own = [self._within(term, members) for term in terms]
-            for at, used, values in self._periods(table, present, is_differenced) if terms else ():
-                named = dict(self._instruments(own, at))
-                for key, column in named.items():
-                    used = used & (np.isfinite(column) | (key[0] == "lags"))
-                if is_differenced != bool(self._levels):
-                    named |= {("own", n): x for n, x in enumerate(values[:, 1 + len(places) :].T)}
-                named = {key: np.where(used & np.isfinite(x), x, 0) for key, x in named.items()}
-                if named := {(is_differenced, key): x for key, x in named.items() if x.any()}:
-                    numbers = np.array([columns.setdefault(key, len(columns)) for key in named])
-                    instruments = np.array(list(named.values())).T
-                    found.append(
-                        Equation(self.periods[at], is_differenced, used, values * used[:, None], instruments, numbers)
-                    )
-                if (cells := cells + len(named) * len(members)) + len(columns) ** 2 > _MOST_CELLS:
-                    raise ModelError("it has too many instruments", hint="Limit the lags, or write `collapsed = 1`.")
-        return found, unit
+        exogenous = [design_matrix(sample.controls, rows), *(_build_dummies(codes[rows]) for codes in sample.effects)]
+        return np.column_stack([residual.values[rows], -residual.jacobian[rows, :unknown_count], *exogenous])
 
-    def _periods(self, table: Array, present: Array, is_differenced: bool) -> Iterator[tuple[int, Array, Array]]:
-        for at in np.flatnonzero(present.any(axis=1)).tolist():
+    def _slice_periods(
+        self, table: FloatArray, is_observed: BoolArray, is_differenced: bool
+    ) -> Iterator[tuple[int, BoolArray, FloatArray]]:
+        """Yields each period's position, the mask of the units that have its equation, and their data or differences.
+
+        `table` has the shape (periods, units, columns), and `is_observed` says which of its rows exist.
+        """
+        for time in np.flatnonzero(is_observed.any(axis=1)).tolist():
             if not is_differenced:
-                yield at, present[at], table[at]
-            for before in np.flatnonzero(self.periods == self.periods[at] - 1) if is_differenced else ():
-                yield at, present[at] & present[before], table[at] - table[before]
+                yield time, is_observed[time], table[time]
+                continue
+            for before in np.flatnonzero(self._periods == self._periods[time] - 1):
+                yield time, is_observed[time] & is_observed[before], table[time] - table[before]
 
-    def _within(self, term: _Instruments, members: Array) -> _Instruments:
-        """The term for some units, with a row for each period."""
-        values = [x[members].T.copy() for x in term.values]
-        if term.degree is not None:
-            whole = np.isfinite(values).all(axis=0)
-            basis = Polynomial([x[whole] for x in values], term.degree, max(whole.sum(), 1)).basis
-            values = list(np.full((basis.shape[1], *whole.shape), np.nan))
-            for column, own in zip(values, basis.T, strict=True):
-                column[whole] = own
-        return _Instruments(values, None, term.lags)
+    def _instruments_at(self, terms: Sequence[_InstrumentTerm], time: int) -> Iterator[tuple[_InstrumentKey, FloatArray]]:
+        """Yields each instrument for the period at position `time`, with its value for each unit.
 
-    def _instruments(self, terms: Sequence[_Instruments], at: int) -> Iterator[tuple[tuple, Array]]:
-        ages = self.periods[at] - self.periods
+        A lag has a moment of its own in every period, as in Arellano and Bond, unless it is collapsed.
+        """
+        lags = self._periods[time] - self._periods
         for number, term in enumerate(terms):
-            for column, values in enumerate(term.values):
+            for column, values in enumerate(term.series):
                 if term.lags is None:
-                    yield ("plain", number, column), values[at]
+                    yield ("plain", number, column), values[time]
                     continue
-                first, last, collapsed = term.lags
-                for then in np.flatnonzero((ages >= first) & (ages <= last)):
-                    yield ("lags", number, column, ages[then], None if collapsed else at), values[then]
+                first, last, is_collapsed = term.lags
+                for earlier in np.flatnonzero((lags >= first) & (lags <= last)):
+                    yield ("lags", number, column, lags[earlier], None if is_collapsed else time), values[earlier]
 
 
-def _dummies(keys: Array) -> Array:
-    codes, count = as_codes(keys)
-    if count > _MOST_DUMMIES:
-        message = f"with `differences` or `lags`, an effect may have {_MOST_DUMMIES:,} levels, but one has {count:,}"
+def _build_dummies(levels: IntArray) -> FloatArray:
+    """Returns a dense 0/1 column for each level that occurs."""
+    codes, count = as_codes(levels)
+    if count > _MAX_DUMMIES:
+        message = f"with `differences` or `lags`, an effect may have {_MAX_DUMMIES:,} levels, but one has {count:,}"
         raise ModelError(message, hint="Differences already remove each unit's own effect.")
     return np.eye(count)[codes]

@@ -1,4 +1,4 @@
-"""Difference and system GMM for one group (Arellano and Bond 1991, Blundell and Bond 1998)."""
+"""Estimates one group by difference GMM (Arellano and Bond 1991) or system GMM (Blundell and Bond 1998)."""
 
 from __future__ import annotations
 
@@ -11,148 +11,184 @@ import numpy as np
 from hfdsl.data.arrays.frame import as_codes
 from hfdsl.errors import ModelError, SolveError, counted
 from hfdsl.estimate.common.estimates import NOT_IDENTIFIED
-from hfdsl.support.array_types import Array
-from .group_result import Outcome
-from .linear_algebra import Span, hansen, indicators, whitener
-from .panel_equations import Equation, Panel
-from .sample import Sample
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from .group_result import GroupResult
+from .linear_algebra import ColumnSpace, hansen_statistics, indicator_matrix, whitening_matrix
+from .panel_equations import Panel, PeriodEquation
+from .sample import RegressionSample
 
 
-def _joint(one: Equation, other: Equation) -> int:
-    """The covariance of two equations' errors, if those in levels are independent with variance 1."""
-    first, second = ({x.period: 1, **({x.period - 1: -1} if x.is_differenced else {})} for x in (one, other))
-    return sum(sign * second.get(period, 0) for period, sign in first.items())
+def _error_covariance(first: PeriodEquation, second: PeriodEquation) -> int:
+    """Returns the covariance of two equations' errors, if the errors in levels are independent with variance 1."""
+    # Each equation's error, as coefficients on the errors in levels by period.
+    in_first, in_second = ({x.period: 1, x.period - 1: -1 if x.is_differenced else 0} for x in (first, second))
+    return sum(coefficient * in_second.get(period, 0) for period, coefficient in in_first.items())
 
 
-FIRST_STEPS: dict[str, Callable[[Equation, Equation], int]] = {
-    "joint": _joint,
-    "separate": lambda one, other: _joint(one, other) * (one.is_differenced == other.is_differenced),
-    "identity": lambda one, other: one is other,
+# The covariance of two equations' errors that the first step assumes, for each choice of `first_step`.
+FIRST_STEP_COVARIANCES: dict[str, Callable[[PeriodEquation, PeriodEquation], int]] = {
+    "joint": _error_covariance,
+    "separate": lambda first, second: _error_covariance(first, second) * (first.is_differenced == second.is_differenced),
+    "identity": lambda first, second: first is second,
 }
 
 
 @dataclass(frozen=True)
-class _Step:
-    """`response` turns moments into coefficients. `scores` has each cluster's moments at the estimates."""
+class _GmmStep:
+    """The linear GMM estimates under one weighting matrix W.
 
-    whitener: Array
-    span: Span
-    response: Array
-    residuals: list[Array]
-    coefficients: Array
-    scores: Array
+    Attributes:
+        whitening: A root of W, of shape (independent moments, moments).
+        space: The column space of the whitened Z'X, for instruments Z and regressors X.
+        sensitivity: The matrix (X'Z W Z'X)^-1 X'Z W, which turns moments into coefficients.
+        residuals: For each equation, each unit's residual.
+        coefficients: The freed values' changes from their starts, and then the exogenous regressors' coefficients.
+        scores: Each cluster's moments at the estimates, of shape (clusters, moments).
+    """
+
+    whitening: FloatArray
+    space: ColumnSpace
+    sensitivity: FloatArray
+    residuals: list[FloatArray]
+    coefficients: FloatArray
+    scores: FloatArray
 
 
-class Dynamic:
-    def __init__(self, sample: Sample, panel: Panel, group: int, places: Array) -> None:
-        self._sample, self._rows, self._places = sample, sample.rows[group], places
-        self._equations, unit = panel.equations(self._rows, places)
+class PanelGmm:
+    """The estimator for one group, whose freed values are at `positions`. Errors are clustered by unit at least."""
+
+    def __init__(self, sample: RegressionSample, panel: Panel, group: int, positions: IntArray) -> None:
+        self._sample, self._rows, self._positions = sample, sample.rows[group], positions
+        self._equations, row_units = panel.build_equations(self._rows, len(positions))
         if not self._equations:
             raise SolveError("no row has the earlier periods that its differences and instruments need")
-        self._units = np.any([x.used for x in self._equations], axis=0)
-        self._cluster = self._clusters(unit)
-        self._cluster_count = len(np.unique(self._cluster[self._units]))
-        self._count = max(x.columns.max() for x in self._equations) + 1
-        self._products = self._moments(lambda x: x.data)
+        self._is_unit_used = np.any([equation.is_used for equation in self._equations], axis=0)
+        self._unit_count = len(self._is_unit_used)
+        self._unit_clusters = self._find_unit_clusters(row_units)
+        self._moment_count = max(equation.moments.max() for equation in self._equations) + 1
+        self._data_moments = self._instrument_products(lambda equation: equation.data)
 
-    def _clusters(self, unit: Array) -> Array:
-        """Each unit's cluster."""
-        found = np.arange(len(self._units))
-        for codes in (as_codes(x[self._rows])[0] for x in self._sample.clusters):
-            found[unit] = codes
-            if len(self._sample.clusters) > 1 or (found[unit] != codes).any():
-                raise ModelError(
-                    "with `differences` or `lags`, errors are clustered by the unit, or by a group of units"
-                )
-        return found
+    def _find_unit_clusters(self, row_units: IntArray) -> IntArray:
+        """Returns each unit's cluster, by default itself. Raises `ModelError` if a unit's rows lie in several."""
+        unit_clusters = np.arange(self._unit_count)
+        for row_clusters in (as_codes(codes[self._rows])[0] for codes in self._sample.clusters):
+            unit_clusters[row_units] = row_clusters
+            if len(self._sample.clusters) > 1 or (unit_clusters[row_units] != row_clusters).any():
+                message = "with `differences` or `lags`, errors are clustered by the unit, or by a group of units"
+                raise ModelError(message)
+        return unit_clusters
 
-    def _pooled(self, by_unit: Array) -> Array:
-        return indicators(self._cluster) @ by_unit if self._sample.clusters else by_unit
+    def _sum_by_cluster(self, by_unit: FloatArray) -> FloatArray:
+        return indicator_matrix(self._unit_clusters) @ by_unit if self._sample.clusters else by_unit
 
-    def _moments(self, columns: Callable[[Equation], Array]) -> Array:
-        total = np.zeros((self._count, columns(self._equations[0]).shape[1]))
-        for x in self._equations:
-            total[x.columns] += x.instruments.T @ columns(x)
+    def _instrument_products(self, columns_of: Callable[[PeriodEquation], FloatArray]) -> FloatArray:
+        """Returns Z'V summed over the equations, of shape (moments, columns), where `columns_of` gives each one's V."""
+        total = np.zeros((self._moment_count, columns_of(self._equations[0]).shape[1]))
+        for equation in self._equations:
+            total[equation.moments] += equation.instruments.T @ columns_of(equation)
         return total
 
-    def _first_covariance(self, kind: str) -> Array:
-        total = np.zeros((self._count, self._count))
-        for at, one in enumerate(self._equations):
-            for other in self._equations[at:]:
-                if weight := FIRST_STEPS[kind](one, other) / (2 if one is other else 1):
-                    total[np.ix_(one.columns, other.columns)] += weight * (one.instruments.T @ other.instruments)
-        return total + total.T
+    def _first_step_covariance(self, first_step: str) -> FloatArray:
+        """Returns Z'HZ, the moments' covariance if the errors have the covariance H that `first_step` names."""
+        # Each pair is visited once, and the transpose is added at the end. So an equation with itself counts half.
+        half = np.zeros((self._moment_count, self._moment_count))
+        for number, first in enumerate(self._equations):
+            for second in self._equations[number:]:
+                if weight := FIRST_STEP_COVARIANCES[first_step](first, second) / (2 if first is second else 1):
+                    half[np.ix_(first.moments, second.moments)] += weight * (first.instruments.T @ second.instruments)
+        return half + half.T
 
-    def _step(self, covariance: Array) -> _Step:
-        weights = whitener(covariance)
-        slopes = weights @ self._products[:, 1:]
-        span = Span.of(slopes)
-        response = span.rotation @ (slopes @ span.rotation).T @ weights
-        coefficients = response @ self._products[:, 0]
-        residuals = [x.data @ np.append(1, -coefficients) for x in self._equations]
-        scores = np.zeros((self._count, len(self._units)))
-        for x, own in zip(self._equations, residuals, strict=True):
-            scores[x.columns] += x.instruments.T * own
-        return _Step(weights, span, response, residuals, coefficients, self._pooled(scores.T))
+    def _solve_step(self, moment_covariance: FloatArray) -> _GmmStep:
+        """Returns the estimates that weight the moments by the generalised inverse of this covariance."""
+        whitening = whitening_matrix(moment_covariance)
+        jacobian = whitening @ self._data_moments[:, 1:]
+        space = ColumnSpace.of(jacobian)
+        sensitivity = space.to_basis @ (jacobian @ space.to_basis).T @ whitening
+        coefficients = sensitivity @ self._data_moments[:, 0]
+        residuals = [equation.data @ np.append(1, -coefficients) for equation in self._equations]
+        unit_moments = np.zeros((self._moment_count, self._unit_count))
+        for equation, unit_residuals in zip(self._equations, residuals, strict=True):
+            unit_moments[equation.moments] += equation.instruments.T * unit_residuals
+        return _GmmStep(whitening, space, sensitivity, residuals, coefficients, self._sum_by_cluster(unit_moments.T))
 
-    def run(self, steps: float, first_step: str) -> Outcome:
-        count, unknowns = len(self._places), self._sample.unknowns
-        first = self._step(self._first_covariance(first_step))
-        if len(first.whitener) < count:
-            have, need = counted(len(first.whitener), "instrument"), counted(count, "freed value")
-            raise SolveError(f"it has {have} for {need}", hint="Add instruments.")
-        if self._cluster_count <= count:
-            raise SolveError(f"it has {counted(self._cluster_count, 'cluster')} for {counted(count, 'freed value')}")
-        spread = first.scores.T @ first.scores
-        second, covariance = self._step(spread), first.response @ spread @ first.response.T
+    def estimate(self, steps: float, first_step: str) -> GroupResult:
+        """Returns the one-step or two-step estimates, with Hansen's test and the tests for serial correlation.
+
+        Hansen's test always uses the second step. Raises `SolveError` if instruments or clusters are too few.
+        """
+        unknowns, positions, size = self._sample.unknowns, self._positions, len(self._positions)
+        first = self._solve_step(self._first_step_covariance(first_step))
+        instrument_count, cluster_count = len(first.whitening), len(np.unique(self._unit_clusters[self._is_unit_used]))
+        if instrument_count < size:
+            message = f"it has {counted(instrument_count, 'instrument')} for {counted(size, 'freed value')}"
+            raise SolveError(message, hint="Add instruments.")
+        if cluster_count <= size:
+            raise SolveError(f"it has {counted(cluster_count, 'cluster')} for {counted(size, 'freed value')}")
+        moment_covariance = first.scores.T @ first.scores
+        second = self._solve_step(moment_covariance)
+        final, covariance = first, first.sensitivity @ moment_covariance @ first.sensitivity.T
         # With as many moments as clusters, the second step fits any data.
-        is_testable = len(second.whitener) < self._cluster_count
-        if steps > 1 and not is_testable:
-            hint = "Limit the lags, write `collapsed = 1` in them, or write `steps 1`."
-            raise SolveError("a second step needs more clusters than instruments", hint=hint)
-        final, covariance = (second, self._corrected(first, second, covariance)) if steps > 1 else (first, covariance)
-        values = unknowns.starts[self._places] + final.coefficients[:count]
-        if ((values <= unknowns.lower[self._places]) | (values >= unknowns.upper[self._places])).any():
-            raise SolveError(
-                "an estimate is outside its declared domain", hint="Widen it: this estimator has no bounds."
-            )
-        gaps = second.whitener @ second.scores.sum(axis=0)
+        is_testable = len(second.whitening) < cluster_count
+        if steps > 1:
+            if not is_testable:
+                hint = "Limit the lags, write `collapsed = 1` in them, or write `steps 1`."
+                raise SolveError("a second step needs more clusters than instruments", hint=hint)
+            final, covariance = second, self._windmeijer_covariance(first, second, covariance)
+        values = unknowns.start[positions] + final.coefficients[:size]
+        if ((values <= unknowns.lower[positions]) | (values >= unknowns.upper[positions])).any():
+            hint = "Widen it: this estimator has no bounds."
+            raise SolveError("an estimate is outside its declared domain", hint=hint)
+        moments = second.whitening @ second.scores.sum(axis=0)
         statistics = {
-            "units": int(self._units.sum()),
-            "instruments": len(first.whitener),
-            **hansen(gaps @ gaps if is_testable else np.nan, len(second.whitener) - second.span.rank),
-            **self._serial_correlation(final, covariance, 1),
-            **self._serial_correlation(final, covariance, 2),
+            "units": int(self._is_unit_used.sum()),
+            "instruments": instrument_count,
+            **hansen_statistics(moments @ moments if is_testable else np.nan, len(moments) - second.space.rank),
+            **self._test_serial_correlation(final, covariance, 1),
+            **self._test_serial_correlation(final, covariance, 2),
         }
-        used: dict[float, Array] = {}
-        for x in self._equations:
-            used[x.period] = x.used | used.get(x.period, False)
-        size = int(sum(x.sum() for x in used.values()))
-        left_out = {"have no earlier row to difference with, or no instruments": len(self._rows) - size}
-        statuses = np.where(final.span.loose[:count], NOT_IDENTIFIED, "")
-        return Outcome(values, covariance[:count, :count], statuses, size, statistics, left_out)
+        observations = self._count_observations()
+        left_out = {"have no earlier row to difference with, or no instruments": len(self._rows) - observations}
+        statuses = np.where(final.space.collinear[:size], NOT_IDENTIFIED, "")
+        return GroupResult(values, covariance[:size, :size], statuses, observations, statistics, left_out)
 
-    def _corrected(self, first: _Step, second: _Step, first_covariance: Array) -> Array:
-        """The second step's covariance, allowing for its weights being estimated (Windmeijer 2005)."""
-        pull = second.whitener.T @ (second.whitener @ second.scores.sum(axis=0))
-        by_unit = sum((x.instruments @ pull[x.columns])[:, None] * x.data[:, 1:] for x in self._equations)
-        pulled = (first.scores @ pull)[self._cluster, None]
-        change = first.scores.T @ self._pooled(by_unit) + self._moments(lambda x: pulled * x.data[:, 1:])
-        drift, plain = second.response @ change, second.span.inverse
-        return plain + drift @ plain + plain @ drift.T + drift @ first_covariance @ drift.T
+    def _count_observations(self) -> int:
+        """Returns the number of pairs of a unit and a period that are in some equation."""
+        used_by_period: dict[float, BoolArray] = {}
+        for equation in self._equations:
+            used_by_period[equation.period] = equation.is_used | used_by_period.get(equation.period, False)
+        return int(sum(is_used.sum() for is_used in used_by_period.values()))
 
-    def _serial_correlation(self, step: _Step, covariance: Array, order: int) -> dict[str, float]:
-        """Arellano and Bond's test, on the residuals in differences."""
+    def _windmeijer_covariance(self, first: _GmmStep, second: _GmmStep, first_covariance: FloatArray) -> FloatArray:
+        """Returns the second step's covariance, corrected for its weights being estimated (Windmeijer 2005)."""
+        weighted_moments = second.whitening.T @ (second.whitening @ second.scores.sum(axis=0))
+        # Minus the derivative of the moments' covariance in each coefficient, times the weighted moments. That
+        # covariance is a sum of outer products of scores, so the product rule gives two terms.
+        by_unit = np.zeros((self._unit_count, len(first_covariance)))
+        for equation in self._equations:
+            by_unit += (equation.instruments @ weighted_moments[equation.moments])[:, None] * equation.data[:, 1:]
+        score_products = (first.scores @ weighted_moments)[self._unit_clusters, None]
+        change = first.scores.T @ self._sum_by_cluster(by_unit)
+        change += self._instrument_products(lambda equation: score_products * equation.data[:, 1:])
+        # Windmeijer's D: the derivative of the second step's coefficients in the first step's.
+        derivative, naive = second.sensitivity @ change, second.space.gram_inverse
+        return naive + derivative @ naive + naive @ derivative.T + derivative @ first_covariance @ derivative.T
+
+    def _test_serial_correlation(self, step: _GmmStep, covariance: FloatArray, order: int) -> dict[str, float]:
+        """Returns Arellano and Bond's z-statistic for autocorrelation of the differenced residuals, and its p-value.
+
+        `order` is the lag that is tested, and `covariance` is that of all the step's coefficients.
+        """
         pairs = zip(self._equations, step.residuals, strict=True)
-        differenced = {x.period: (x, residuals) for x, residuals in pairs if x.is_differenced}
-        products, slopes = np.zeros(len(self._units)), np.zeros(len(covariance))
+        differenced = {equation.period: (equation, residuals) for equation, residuals in pairs if equation.is_differenced}
+        unit_products, gradient = np.zeros(self._unit_count), np.zeros(len(covariance))
         for period, (equation, residuals) in differenced.items():
             if period - order in differenced:
-                products += residuals * differenced[period - order][1]
-                slopes += differenced[period - order][1] @ equation.data[:, 1:]
-        products = self._pooled(products)
-        variance = (
-            products @ products - 2 * slopes @ step.response @ (products @ step.scores) + slopes @ covariance @ slopes
-        )
-        score = products.sum() / math.sqrt(variance) if variance > 0 else np.nan
-        return {f"ar{order}": score, f"ar{order}_p": math.erfc(abs(score) / math.sqrt(2))}
+                _, lagged_residuals = differenced[period - order]
+                unit_products += residuals * lagged_residuals
+                gradient += lagged_residuals @ equation.data[:, 1:]
+        products = self._sum_by_cluster(unit_products)
+        # The last two terms allow for the residuals being estimated.
+        cross_term = 2 * gradient @ step.sensitivity @ (products @ step.scores)
+        variance = products @ products - cross_term + gradient @ covariance @ gradient
+        z_statistic = products.sum() / math.sqrt(variance) if variance > 0 else np.nan
+        return {f"ar{order}": z_statistic, f"ar{order}_p": math.erfc(abs(z_statistic) / math.sqrt(2))}

@@ -1,4 +1,4 @@
-"""Polynomial bases."""
+"""Builds the columns of a complete polynomial in several arguments, and their derivatives."""
 
 from __future__ import annotations
 
@@ -10,48 +10,57 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from hfdsl.errors import ModelError
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import FloatArray
 
-_MOST_TERMS = 2_000
-
-
-@cache
-def _monomials(count: int, degree: int) -> dict[tuple[int, ...], int]:
-    """Each product, as the arguments that it multiplies, and its place."""
-    if (size := math.comb(count + degree, degree)) > _MOST_TERMS:
-        message = f"a polynomial of degree {degree} in {count} values has {size:,} terms; the limit is {_MOST_TERMS:,}"
-        raise ModelError(message, hint="Lower its degree.")
-    products = (x for power in range(degree + 1) for x in combinations_with_replacement(range(count), power))
-    return {factors: place for place, factors in enumerate(products)}
+# The basis is dense, and factoring it takes the rows times the square of its terms. So a mistyped degree is refused.
+_MAX_TERMS = 2_000
+# An argument is constant if its spread is below this share of its mean. Scaling it up would make data of its rounding.
+_MIN_RELATIVE_SPREAD = 1e-12
 
 
 @cache
-def _derivative(count: int, degree: int, argument: int) -> Array:
-    places = _monomials(count, degree)
-    matrix = np.zeros((len(places), len(places)))
-    for factors, place in places.items():
+def _monomial_columns(argument_count: int, degree: int) -> dict[tuple[int, ...], int]:
+    """Returns each monomial's column, by rising degree. A key lists the factors: (0, 0, 1) is `x0^2 * x1`."""
+    if (size := math.comb(argument_count + degree, degree)) > _MAX_TERMS:
+        subject = f"a polynomial of degree {degree} in {argument_count} values"
+        raise ModelError(f"{subject} has {size:,} terms; the limit is {_MAX_TERMS:,}", hint="Lower its degree.")
+    monomials = (x for power in range(degree + 1) for x in combinations_with_replacement(range(argument_count), power))
+    return {factors: column for column, factors in enumerate(monomials)}
+
+
+@cache
+def _differentiation_matrix(argument_count: int, degree: int, argument: int) -> FloatArray:
+    """Returns the matrix that maps a polynomial's coefficients to those of its derivative in one argument."""
+    columns = _monomial_columns(argument_count, degree)
+    matrix = np.zeros((len(columns), len(columns)))
+    for factors, column in columns.items():
         if argument in factors:
-            at = factors.index(argument)
-            matrix[places[factors[:at] + factors[at + 1 :]], place] = factors.count(argument)
+            first = factors.index(argument)
+            matrix[columns[factors[:first] + factors[first + 1 :]], column] = factors.count(argument)
     return matrix
 
 
-class Polynomial:
-    """All products of the arguments up to a degree. Arguments are standardised first, which keeps the span."""
+class PolynomialBasis:
+    """All monomials of the arguments up to a degree, as the columns of `matrix`. The first is the constant.
 
-    def __init__(self, arguments: Sequence[Array], degree: int, size: int) -> None:
-        self._shape = len(arguments), degree
-        means = [x.sum() / size for x in arguments]
-        centred = [x - mean for x, mean in zip(arguments, means, strict=True)]
-        spreads = [math.sqrt(x @ x / size) for x in centred]
-        self._scales = [1 / x if x > 1e-12 * abs(mean) else 0 for x, mean in zip(spreads, means, strict=True)]
-        standard = [x * scale for x, scale in zip(centred, self._scales, strict=True)]
-        places = _monomials(*self._shape)
-        self.basis = np.ones((size, len(places)), order="F")
-        for factors, place in places.items():
+    The arguments are standardised first, which keeps the span and improves the conditioning.
+    """
+
+    def __init__(self, arguments: Sequence[FloatArray], degree: int, row_count: int) -> None:
+        self._argument_count, self._degree = len(arguments), degree
+        self._scales, standardized = [], []
+        for argument in arguments:
+            mean = argument.sum() / row_count
+            centred = argument - mean
+            spread = math.sqrt(centred @ centred / row_count)
+            self._scales.append(1 / spread if spread > _MIN_RELATIVE_SPREAD * abs(mean) else 0)
+            standardized.append(centred * self._scales[-1])
+        columns = _monomial_columns(len(arguments), degree)
+        self.matrix = np.ones((row_count, len(columns)), order="F")
+        for factors, column in columns.items():
             if factors:
-                np.multiply(self.basis[:, places[factors[:-1]]], standard[factors[-1]], self.basis[:, place])
+                np.multiply(self.matrix[:, columns[factors[:-1]]], standardized[factors[-1]], self.matrix[:, column])
 
-    def derivative(self, argument: int) -> Array:
-        """The basis times this matrix is its derivative in one argument."""
-        return _derivative(*self._shape, argument) * self._scales[argument]
+    def differentiation_matrix(self, argument: int) -> FloatArray:
+        """Returns D such that `matrix @ D` is each column's derivative in the argument with that number."""
+        return _differentiation_matrix(self._argument_count, self._degree, argument) * self._scales[argument]

@@ -1,110 +1,156 @@
-"""The residual of a regression, with its controls and fixed effects concentrated out."""
+"""Concentrates the controls and fixed effects out of a regression's residual.
+
+Controls that are data are partialled out once, as in the Frisch-Waugh-Lovell theorem. Those that depend on the freed
+values, the *varying* controls, are projected out at each point, by variable projection (Golub and Pereyra 1973).
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hfdsl.data.arrays.frame import as_codes
-from hfdsl.support.array_types import Array
-from .fixed_effects import Effects
-from .linear_algebra import Span, orthonormal, surviving
-from .polynomials import Polynomial
-from .sample import Columns, Sample, fixed_values, stacked
+from hfdsl.support.array_types import FloatArray, IntArray
+from .fixed_effects import FixedEffects
+from .linear_algebra import ColumnSpace, zero_negligible_columns
+from .polynomials import PolynomialBasis
+from .sample import DesignTerm, RegressionSample, design_matrix
 
 
 @dataclass(frozen=True)
-class Residual:
-    """`slopes` are exact. `regressors` are those with the controls' coefficients held, off the controls' `span`."""
+class ConcentratedResiduals:
+    """The weighted residuals at one point, after all controls and effects.
 
-    values: Array
-    slopes: Array
-    regressors: Array
-    span: Array
+    Attributes:
+        jacobian: Their exact derivatives, of shape (rows, unknowns).
+        regressors: Their derivatives with the controls' coefficients held fixed, and then with the controls projected
+            out. Standard errors use these.
+        control_basis: An orthonormal basis of the varying controls, of shape (rows, rank).
+    """
+
+    values: FloatArray
+    jacobian: FloatArray
+    regressors: FloatArray
+    control_basis: FloatArray
 
 
-class Projection:
-    """One group's residual as a function of its freed values. Each row is multiplied by the root of its weight."""
+class _ControlArgument(NamedTuple):
+    """An argument of some varying controls: a plain control itself, or one argument of a polynomial.
 
-    def __init__(self, sample: Sample, rows: Array, places: Array) -> None:
-        self.size, self._count = len(rows), len(places)
-        self.roots = np.sqrt(fixed_values(sample.weight, "a weight")[rows])[:, None]
-        self._effects = Effects([as_codes(codes[rows])[0] for codes in sample.effects], self.roots[:, 0])
-        self._fixed = np.zeros((len(rows), 0))
-        # The terms of a polynomial that stay as they are, such as its constant, are not counted again as instruments.
-        still = [Columns([x for x in term.surfaces if not x.moves], term.degree) for term in sample.controls]
-        self._fixed = self.basis(stacked(still, rows))
-        self._moving = [
-            ([surface.function(rows, places) for surface in term.surfaces], term.degree)
+    Attributes:
+        columns: Where those controls stand among the varying ones.
+        basis: Times `differentiation`, it gives their derivatives in the argument, of shape (rows, controls).
+        jacobian: The argument's derivatives in the freed values, of shape (rows, unknowns).
+    """
+
+    columns: slice
+    basis: FloatArray
+    differentiation: FloatArray
+    jacobian: FloatArray
+
+
+class ConcentratedRegression:
+    """The residuals on some rows of one group, as a function of that group's freed values at `positions`.
+
+    Attributes:
+        root_weights: The square root of each row's weight. Every row that is returned comes multiplied by it.
+        instruments: An orthonormal basis of the instruments after the effects and the controls that are data, or None
+            for least squares.
+    """
+
+    def __init__(self, sample: RegressionSample, rows: IntArray, positions: IntArray) -> None:
+        self.row_count, self.root_weights = len(rows), np.sqrt(sample.weight.data_values("a weight")[rows])
+        self._effects = FixedEffects([as_codes(codes[rows])[0] for codes in sample.effects], self.root_weights)
+        # The part of a varying polynomial that is data, such as its constant, must not count as an instrument too.
+        data_terms = [
+            DesignTerm([column for column in term.columns if not column.depends_on_unknowns], term.degree)
             for term in sample.controls
-            if term.moves
         ]
-        self._raw = sample.residual.function(rows, places)
-        self._noise = self.roots[:, 0] * fixed_values(sample.noise, "`noise`")[rows]
-        self._linear = self._net(np.zeros(len(places))) if sample.residual.is_linear else None
-        self.has_moving_controls = bool(self._moving)
-        self.is_linear = sample.residual.is_linear and not self._moving
-        for surface in (x for term in sample.instruments for x in term.surfaces):
-            fixed_values(surface, "an instrument")
-        self.instruments = self.basis(stacked(sample.instruments, rows)) if sample.instruments else None
+        # This is empty while it is being computed, so that only the effects are partialled out of it.
+        self._data_control_basis = np.zeros((len(rows), 0))
+        self._data_control_basis = self._partialled_basis(design_matrix(data_terms, rows))
+        self._varying_controls = [
+            ([column.as_function(rows, positions) for column in term.columns], term.degree)
+            for term in sample.controls
+            if term.depends_on_unknowns
+        ]
+        self._raw_residuals = sample.residual.as_function(rows, positions)
+        self._noise = self.root_weights * sample.noise.data_values("`noise`")[rows]
+        # A linear residual is partialled only once: these are its values and Jacobian at the point 0.
+        self._linear_form: tuple[FloatArray, FloatArray] | None = None
+        if sample.residual.is_linear:
+            self._linear_form = self.before_varying_controls(np.zeros(len(positions)))
+        self.has_varying_controls = bool(self._varying_controls)
+        self.is_linear = sample.residual.is_linear and not self._varying_controls
+        for term in sample.instruments:
+            for column in term.columns:
+                column.data_values("an instrument")
+        self.instruments = self._partialled_basis(design_matrix(sample.instruments, rows)) if sample.instruments else None
 
-    def _partial(self, matrix: Array) -> Array:
-        """Weighted, and without what the fixed effects and the fixed controls explain."""
-        within = self._effects.removed(self.roots * matrix)
-        return within - self._fixed @ (self._fixed.T @ within) if self._fixed.size else within
+    def _partial_out(self, matrix: FloatArray) -> FloatArray:
+        """Returns the weighted columns, less what the fixed effects and the controls that are data explain."""
+        within, basis = self._effects.demean(self.root_weights[:, None] * matrix), self._data_control_basis
+        return within - basis @ (basis.T @ within) if basis.size else within
 
-    def _left(self, matrix: Array) -> Array:
-        return surviving(self._partial(matrix), self.roots * matrix)
+    def _partial_out_cleanly(self, matrix: FloatArray) -> FloatArray:
+        """Does `_partial_out`, with exact zeros in any column that is explained in full."""
+        return zero_negligible_columns(self._partial_out(matrix), self.root_weights[:, None] * matrix)
 
-    def basis(self, matrix: Array) -> Array:
-        return orthonormal(self._left(matrix))
+    def _partialled_basis(self, matrix: FloatArray) -> FloatArray:
+        """Returns an orthonormal basis of what `_partial_out` leaves of the columns."""
+        partialled = self._partial_out_cleanly(matrix)
+        return partialled @ ColumnSpace.of(partialled).to_basis
 
-    def _net(self, point: Array) -> tuple[Array, Array]:
-        values, slopes = self._raw(point)
-        return self._left(values[:, None])[:, 0], np.asfortranarray(self._left(slopes))
+    def before_varying_controls(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Returns the residuals and their Jacobian with only the effects and the controls that are data removed."""
+        if self._linear_form is not None:
+            intercept, jacobian = self._linear_form
+            return intercept + jacobian @ point, jacobian
+        values, jacobian = self._raw_residuals(point)
+        return self._partial_out_cleanly(values[:, None])[:, 0], np.asfortranarray(self._partial_out_cleanly(jacobian))
 
-    def plain(self, point: Array) -> tuple[Array, Array]:
-        """The residual and its slopes before any control that moves."""
-        return (
-            self._net(point) if self._linear is None else (self._linear[0] + self._linear[1] @ point, self._linear[1])
-        )
+    def evaluate(self, point: FloatArray) -> ConcentratedResiduals:
+        """Returns the residuals at the point, with the block's `noise` added. They are NaN if a control is not finite."""
+        values, jacobian = self.before_varying_controls(point)
+        if not self._varying_controls:
+            return ConcentratedResiduals(values + self._noise, jacobian, jacobian, np.zeros((self.row_count, 0)))
+        raw_controls, arguments = self._evaluate_varying_controls(point)
+        if not (np.isfinite(raw_controls).all() and np.isfinite(values).all()):
+            return ConcentratedResiduals(values * np.nan, jacobian, jacobian, raw_controls)
+        controls = self._partial_out_cleanly(raw_controls)
+        to_basis = ColumnSpace.of(controls).to_basis
+        basis = controls @ to_basis
+        coordinates = basis.T @ values
+        values, coefficients = values - basis @ coordinates, to_basis @ coordinates
+        # With controls C, their coefficients b and residuals r, these are the two terms dC b and dC' r of the Jacobian.
+        fit_change, normal_change = np.zeros(jacobian.shape, order="F"), np.zeros((len(coefficients), len(point)))
+        for columns, monomials, differentiation, argument_jacobian in arguments:
+            fit_change += (monomials @ (differentiation @ coefficients[columns]))[:, None] * argument_jacobian
+            weighted_jacobian = (self.root_weights * values)[:, None] * argument_jacobian
+            normal_change[columns] += differentiation.T @ (monomials.T @ weighted_jacobian)
+        regressors = jacobian - self._partial_out(fit_change)
+        regressors = zero_negligible_columns(regressors - basis @ (basis.T @ regressors), jacobian)
+        exact_jacobian = regressors - basis @ (to_basis.T @ normal_change)
+        return ConcentratedResiduals(values + self._noise, exact_jacobian, regressors, basis)
 
-    def at(self, point: Array) -> Residual:
-        values, slopes = self.plain(point)
-        if not self._moving:
-            return Residual(values + self._noise, slopes, slopes, np.zeros((self.size, 0)))
-        blocks, arguments = self._controls(point)
-        raw = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
-        if not (np.isfinite(raw).all() and np.isfinite(values).all()):
-            return Residual(values * np.nan, slopes, slopes, raw)
-        controls = self._left(raw)
-        rotation = Span.of(controls).rotation
-        span = controls @ rotation
-        fitted = span.T @ values
-        values, coefficients = values - span @ fitted, rotation @ fitted
-        # The controls move, and so do their coefficients (Golub and Pereyra 1973).
-        shift, tilt = np.zeros(slopes.shape, order="F"), np.zeros((raw.shape[1], self._count))
-        for own, basis, derivative, moves in arguments:
-            shift += (basis @ (derivative @ coefficients[own]))[:, None] * moves
-            tilt[own] += derivative.T @ (basis.T @ (self.roots * values[:, None] * moves))
-        regressors = slopes - self._partial(shift)
-        regressors = surviving(regressors - span @ (span.T @ regressors), slopes)
-        return Residual(values + self._noise, regressors - span @ (rotation.T @ tilt), regressors, span)
-
-    def _controls(self, point: Array) -> tuple[list[Array], list[tuple[slice, Array, Array, Array]]]:
-        """The blocks of moving controls. For each argument: its block's columns, their derivative as a product, and its slopes."""
-        blocks, arguments, first = [], [], 0
-        for functions, degree in self._moving:
-            found = [function(point) for function in functions]
+    def _evaluate_varying_controls(self, point: FloatArray) -> tuple[FloatArray, list[_ControlArgument]]:
+        """Returns the matrix of the varying controls at the point, unweighted, and the arguments that they depend on."""
+        blocks, arguments, width = [], [], 0
+        for functions, degree in self._varying_controls:
+            evaluated = [function(point) for function in functions]
             if degree is None:
-                blocks += [values[:, None] for values, _ in found]
-                ones = np.ones((self.size, 1))
-                arguments += [(slice(first + n, first + n + 1), ones, np.eye(1), x[1]) for n, x in enumerate(found)]
+                ones = np.ones((self.row_count, 1))
+                for values, jacobian in evaluated:
+                    blocks.append(values[:, None])
+                    arguments.append(_ControlArgument(slice(width, width + 1), ones, np.eye(1), jacobian))
+                    width += 1
             else:
-                polynomial = Polynomial([values for values, _ in found], degree, self.size)
-                blocks.append(polynomial.basis)
-                own = slice(first, first + polynomial.basis.shape[1])
-                arguments += [(own, polynomial.basis, polynomial.derivative(n), x[1]) for n, x in enumerate(found)]
-            first = sum(block.shape[1] for block in blocks)
-        return blocks, arguments
+                basis = PolynomialBasis([values for values, _ in evaluated], degree, self.row_count)
+                columns = slice(width, width + basis.matrix.shape[1])
+                blocks.append(basis.matrix)
+                for number, (_, jacobian) in enumerate(evaluated):
+                    arguments.append(_ControlArgument(columns, basis.matrix, basis.differentiation_matrix(number), jacobian))
+                width = columns.stop
+        return blocks[0] if len(blocks) == 1 else np.hstack(blocks), arguments

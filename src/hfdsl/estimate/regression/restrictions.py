@@ -1,4 +1,4 @@
-"""What a regression's `subject_to` and `test` lines ask of each group's freed values."""
+"""Evaluates the restrictions that a regression's `subject_to` and `test` lines put on each group's freed values."""
 
 from __future__ import annotations
 
@@ -9,37 +9,50 @@ import numpy as np
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.covariance import chi_squared_p
 from hfdsl.estimate.common.estimates import NOT_IDENTIFIED
-from hfdsl.model.check.regress_terms import Series
-from hfdsl.support.array_types import Array
-from .design import Function, Surface
-from .group_result import Outcome
-from .linear_algebra import whitener
-from .sample import Sample
+from hfdsl.model.ir.estimation import Series
+from hfdsl.support.array_types import IntArray
+from .design import ColumnFunction, DesignColumn
+from .group_result import GroupResult
+from .linear_algebra import whitening_matrix
+from .sample import RegressionSample
+
+# A restriction that was imposed keeps a variance of rounding errors. It is told by being below this share of what its
+# variance would be if the estimates were uncorrelated.
+_MIN_RELATIVE_VARIANCE = 1e-10
 
 
 class Restrictions:
-    def __init__(self, sample: Sample, gaps: Sequence[Series], word: str) -> None:
-        frame = sample.unknowns.economy.frame(sample.regression.groups)
-        self._surfaces = [x for gap in gaps for x in Surface.each(sample.unknowns, gap, frame, np.arange(frame.size))]
-        if not all(surface.moves for surface in self._surfaces):
-            raise ModelError(f"a `{word}` line restricts nothing that is estimated here")
+    """Functions of each group's freed values that should be 0, or at least 0. `keyword` names their line in errors."""
 
-    def functions(self, group: int, places: Array) -> list[Function]:
-        return [surface.function(np.array([group]), places) for surface in self._surfaces]
+    def __init__(self, sample: RegressionSample, restrictions: Sequence[Series], keyword: str) -> None:
+        unknowns, frame = sample.unknowns, sample.unknowns.economy.frame(sample.regression.groups)
+        groups = np.arange(frame.size)
+        self._columns = [x for series in restrictions for x in DesignColumn.from_series(unknowns, series, frame, groups)]
+        if not all(column.depends_on_unknowns for column in self._columns):
+            raise ModelError(f"a `{keyword}` line restricts nothing that is estimated here")
 
-    def wald(self, name: str, group: int, places: Array, found: Outcome) -> dict[str, float]:
-        """The gaps at the estimates, against their covariance."""
-        parts = [function(found.values) for function in self.functions(group, places)]
-        if not parts:
+    def as_functions(self, group: int, positions: IntArray) -> list[ColumnFunction]:
+        """Returns each restriction as a function, with one row, of the group's freed values at `positions`."""
+        return [column.as_function(np.array([group]), positions) for column in self._columns]
+
+    def wald_test(self, name: str, group: int, positions: IntArray, result: GroupResult) -> dict[str, float]:
+        """Returns the Wald statistic that all restrictions are 0 in the group, as `name`, and its p-value, as `name_p`.
+
+        Both are NaN if a restriction was imposed, reads an unidentified value or contradicts the others.
+        """
+        evaluated = [function(result.values) for function in self.as_functions(group, positions)]
+        if not evaluated:
             return {}
-        gaps, slopes = np.concatenate([x for x, _ in parts]), np.vstack([x for _, x in parts])
-        variance = slopes @ found.covariance @ slopes.T
-        # A restriction that was imposed keeps a variance of rounding errors.
-        has_variance = np.diag(variance) > 1e-10 * slopes**2 @ np.abs(np.diag(found.covariance))
-        if not has_variance.all() or slopes[:, found.statuses == NOT_IDENTIFIED].any():
-            return {name: np.nan, f"{name}_p": np.nan}
-        terms = (whiten := whitener(variance)) @ gaps
-        if not np.allclose(variance @ whiten.T @ terms, gaps, rtol=1e-6, atol=1e-6 * np.sqrt(np.diag(variance))):
-            # Restrictions that contradict each other leave a gap in a direction that has no variance.
-            return {name: np.nan, f"{name}_p": np.nan}
-        return {name: terms @ terms, f"{name}_p": chi_squared_p(terms @ terms, len(terms))}
+        values, jacobian = np.concatenate([x for x, _ in evaluated]), np.vstack([x for _, x in evaluated])
+        covariance, untestable = jacobian @ result.covariance @ jacobian.T, {name: np.nan, f"{name}_p": np.nan}
+        variances = np.diag(covariance)
+        has_variance = variances > _MIN_RELATIVE_VARIANCE * jacobian**2 @ np.abs(np.diag(result.covariance))
+        if not has_variance.all() or jacobian[:, result.statuses == NOT_IDENTIFIED].any():
+            return untestable
+        whitening = whitening_matrix(covariance)
+        whitened = whitening @ values
+        # Restrictions that contradict each other leave a value in a direction that has no variance.
+        if not np.allclose(covariance @ whitening.T @ whitened, values, rtol=1e-6, atol=1e-6 * np.sqrt(variances)):
+            return untestable
+        statistic = whitened @ whitened
+        return {name: statistic, f"{name}_p": chi_squared_p(statistic, len(whitened))}

@@ -1,36 +1,41 @@
-"""Looks for a root of as many moments as there are freed values."""
+"""Looks for a root of the moments of an exactly identified regression, by Newton's method."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.support.array_types import Array
-from .least_squares import ROOT
-from .linear_algebra import Span
-from .projection import Projection
+from hfdsl.support.array_types import FloatArray
+from .least_squares import ROOT_TOLERANCE
+from .linear_algebra import ColumnSpace
+from .projection import ConcentratedRegression
 
-_MOST_STEPS = 30
+# Newton's method converges in a few steps once it is near a root. A start that has not got there by now is probably
+# cycling, and the time is better spent on another.
+_MAX_ITERATIONS = 30
 
 
-def newton_root(projection: Projection, start: Array, lower: Array, upper: Array, ceiling: float) -> Array | None:
-    """Newton's steps need not go downhill, and so pass the local minima in which a descent on the moments ends.
+def find_moment_root(
+    regression: ConcentratedRegression, start: FloatArray, lower: FloatArray, upper: FloatArray, max_variance: float
+) -> FloatArray | None:
+    """Returns a point within the bounds at which the residuals are orthogonal to the instruments, or None.
 
-    The `ceiling` is the largest variance of the residuals against which moments count as small.
+    There is no line search, so the steps can pass the local minima in which a descent on the moments would end. The
+    moments count as 0 relative to the residuals' variance, or to `max_variance` if that is smaller.
     """
-    point, instruments = start, projection.instruments
+    point, instruments = start, regression.instruments
     assert instruments is not None
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_ITERATIONS):
         with np.errstate(all="ignore"):
-            residual = projection.at(point)
-        if not (np.isfinite(residual.values).all() and np.isfinite(residual.slopes).all()):
+            residuals = regression.evaluate(point)
+        if not (np.isfinite(residuals.values).all() and np.isfinite(residuals.jacobian).all()):
             return None
-        moments, size = residual.values @ instruments, np.linalg.norm(residual.values)
-        if moments @ moments <= ROOT * min(size**2 / projection.size, ceiling):
+        moments, residual_norm = residuals.values @ instruments, np.linalg.norm(residuals.values)
+        if moments @ moments <= ROOT_TOLERANCE * min(residual_norm**2 / regression.row_count, max_variance):
             return point
-        slopes = instruments.T @ residual.slopes
-        rotation = Span.of(slopes).rotation
-        step = -rotation @ (moments @ slopes @ rotation)
-        # A step changes the residuals by their own size at most, and goes at most half way to a bound.
-        step *= size / max(np.linalg.norm(residual.slopes @ step), size)
+        jacobian = instruments.T @ residuals.jacobian
+        to_basis = ColumnSpace.of(jacobian).to_basis
+        step = -to_basis @ (moments @ jacobian @ to_basis)
+        # A step changes the residuals by their own norm at most, and goes at most half way to a bound.
+        step *= residual_norm / max(np.linalg.norm(residuals.jacobian @ step), residual_norm)
         point = np.clip(point + step, (point + lower) / 2, (point + upper) / 2)
     return None

@@ -1,4 +1,4 @@
-"""A regression's data, group by group, with a count of the rows that it leaves out."""
+"""Selects the rows that a regression uses in each group, and counts those that it leaves out."""
 
 from __future__ import annotations
 
@@ -8,128 +8,135 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need, show
 from hfdsl.data.arrays.frame import Frame, as_codes
+from hfdsl.data.arrays.values import Need, show
+from hfdsl.data.evaluation.nonfinite import lacking
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.sample import whole_number
-from hfdsl.model.check.regress_block import Regression
-from hfdsl.model.check.regress_terms import Series, Term
+from hfdsl.model.ir.estimation import Regression, Term
 from hfdsl.model.ir.nodes import ZERO, Expr, Key
-from hfdsl.support.array_types import Array
-from .design import Surface, Unknowns
-from .fixed_effects import alone
-from .missing import Cause, causes, lacking
-from .polynomials import Polynomial
+from hfdsl.support.array_types import FloatArray, IntArray
+from .design import DesignColumn, RegressionUnknowns
+from .fixed_effects import find_singletons
+from .missing import Cause, causes
+from .polynomials import PolynomialBasis
 
 
 @dataclass(frozen=True)
-class Columns:
-    """A term's columns as they are; or with a `degree`, the arguments of its polynomial."""
+class DesignTerm:
+    """An item among the controls or instruments: its `columns` as they are, or with a `degree` their polynomial."""
 
-    surfaces: list[Surface]
+    columns: list[DesignColumn]
     degree: int | None
 
+    @staticmethod
+    def build(unknowns: RegressionUnknowns, term: Term, frame: Frame, groups: IntArray) -> DesignTerm:
+        """Returns the term on the rows of the frame. `groups` has the group of each."""
+        degree = None if term.degree is None else whole_number(unknowns.economy, term.degree, "degree", 0)
+        columns = [x for series in term.series for x in DesignColumn.from_series(unknowns, series, frame, groups)]
+        return DesignTerm(columns, degree)
+
     @property
-    def moves(self) -> bool:
-        return any(surface.moves for surface in self.surfaces)
+    def depends_on_unknowns(self) -> bool:
+        """Whether any of the columns changes with the freed values."""
+        return any(column.depends_on_unknowns for column in self.columns)
 
 
-def stacked(terms: Iterable[Columns], rows: Array) -> Array:
-    """The terms side by side, on some rows."""
-    parts = [np.zeros((len(rows), 0))]
+def design_matrix(terms: Iterable[DesignTerm], rows: IntArray) -> FloatArray:
+    """Returns the terms side by side on these rows, with polynomials multiplied out."""
+    blocks = [np.zeros((len(rows), 0))]
     for term in terms:
-        values = [surface.values[rows] for surface in term.surfaces]
-        parts += values if term.degree is None else [Polynomial(values, term.degree, len(rows)).basis]
-    return np.column_stack(parts)
+        values = [column.values[rows] for column in term.columns]
+        blocks += values if term.degree is None else [PolynomialBasis(values, term.degree, len(rows)).matrix]
+    return np.column_stack(blocks)
 
 
-def split_by(groups: Array, count: int) -> list[Array]:
-    """The places of each group's members."""
-    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups, minlength=count))[:-1])
+def split_by_group(groups: IntArray, group_count: int) -> list[IntArray]:
+    """Returns, for each group, the ascending indices at which `groups` has its number."""
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups, minlength=group_count))[:-1])
 
 
-class Sample:
-    """Everything is evaluated once, on the rows of all groups. `rows` holds those that each group uses."""
+class RegressionSample:
+    """A regression's data, evaluated once on the candidate rows of all groups. `groups` has the group of each.
 
-    def __init__(self, regression: Regression, unknowns: Unknowns, groups: Array, count: int) -> None:
+    Attributes:
+        frame: The candidate rows.
+        rows: For each group, the rows that it uses.
+        left_out: For each group, the number of its other rows by reason. A row counts under the first that applies.
+        effects: For each fixed effect, a code for each row's level, or -1. `clusters` is the same for the clusters.
+        instruments: The instruments, unless the regression is dynamic, whose instruments `Panel` reads.
+    """
+
+    def __init__(self, regression: Regression, unknowns: RegressionUnknowns, groups: IntArray, group_count: int) -> None:
         self.regression, self.unknowns, self._groups = regression, unknowns, groups
         self.evaluator = unknowns.economy.evaluator(regression.observations, Need.NONE)
         self.frame = Frame.of(self.evaluator.frame.columns, self.evaluator.frame.size)
-        self.left_out: list[Counter[str]] = [Counter() for _ in range(count)]
-        self._kept = np.ones(self.frame.size, bool)
-        self.residual, self.outcome, self.noise, self.weight = map(
-            self._surface, (regression.terms[0], regression.outcome, regression.noise, regression.weight)
+        self.left_out: list[Counter[str]] = [Counter() for _ in range(group_count)]
+        self._is_used = np.ones(self.frame.size, bool)
+        self.residual, self.outcome, self.noise, self.weight = (
+            DesignColumn(unknowns, unknowns.prepare(template), self.evaluator.on(self.frame), groups)
+            for template in (regression.terms[0], regression.outcome, regression.noise, regression.weight)
         )
-        self.controls = [self.columns(term) for term in regression.controls]
-        plain = [] if regression.is_dynamic else [x for x in regression.instruments if isinstance(x, Term)]
-        self.instruments = [term for term in map(self.columns, plain) if term.surfaces]
+        self.controls = [DesignTerm.build(unknowns, term, self.frame, groups) for term in regression.controls]
+        static_terms = [] if regression.is_dynamic else [x for x in regression.instruments if isinstance(x, Term)]
+        instruments = (DesignTerm.build(unknowns, term, self.frame, groups) for term in static_terms)
+        self.instruments = [term for term in instruments if term.columns]
         filters = {f"fail `{text}`": self.evaluator.numbers(condition) for condition, text in regression.filters}
         for reason, values in filters.items():
-            self._leave(np.flatnonzero(values == 0), reason)
-        self.effects = [self._codes(key) for key in regression.absorbed]
-        self.clusters = [self._codes(key) for key in regression.clusters]
-        read = [surface for term in (*self.controls, *self.instruments) for surface in term.surfaces]
-        self._leave_missing([self.residual, *read, self.noise, self.weight])
+            self._leave_out(np.flatnonzero(values == 0), reason)
+        self.effects = [self._level_codes(key) for key in regression.absorbed]
+        self.clusters = [self._level_codes(key) for key in regression.clusters]
+        term_columns = [column for term in (*self.controls, *self.instruments) for column in term.columns]
+        self._leave_out_missing([self.residual, *term_columns, self.noise, self.weight])
+        # A filter with no value comes after the missing data, which say more about the cause.
         for reason, values in filters.items():
-            self._leave(np.flatnonzero(np.isnan(values)), reason)
-        for what, keys in (("fixed effect", self.effects), ("cluster", self.clusters)):
-            for codes in keys:
-                self._leave(np.flatnonzero(codes < 0), f"have no {what}")
+            self._leave_out(np.flatnonzero(np.isnan(values)), reason)
+        for role, all_codes in (("fixed effect", self.effects), ("cluster", self.clusters)):
+            for codes in all_codes:
+                self._leave_out(np.flatnonzero(codes < 0), f"have no {role}")
         self._check_weights()
-        kept = np.flatnonzero(self._kept)
-        self.rows = [kept[own] for own in split_by(groups[kept], count)]
+        self._leave_out(np.flatnonzero(self.weight.values == 0), "have a weight of 0")
+        used = np.flatnonzero(self._is_used)
+        self.rows = [used[indices] for indices in split_by_group(groups[used], group_count)]
         if self.effects and not regression.is_dynamic:
-            self.rows = [self._accompanied(group, rows) for group, rows in enumerate(self.rows)]
+            self.rows = [self._drop_singletons(group, rows) for group, rows in enumerate(self.rows)]
 
-    def _surface(self, template: Expr) -> Surface:
-        return Surface(self.unknowns, self.unknowns.prepared(template), self.evaluator.on(self.frame), self._groups)
-
-    def surfaces(self, series: Series) -> list[Surface]:
-        return Surface.each(self.unknowns, series, self.frame, self._groups)
-
-    def columns(self, term: Term) -> Columns:
-        degree = None if term.degree is None else whole_number(self.unknowns.economy, term.degree, "degree", 0)
-        return Columns([surface for series in term.series for surface in self.surfaces(series)], degree)
-
-    def _codes(self, key: Expr) -> Array:
+    def _level_codes(self, key: Expr) -> IntArray:
+        """Returns a code for each row that is equal where the key is, or -1 where it is missing."""
         if isinstance(key, Key):
             return self.evaluator.positions(key.indices[0])
         return as_codes(self.evaluator.values(key))[0]
 
-    def _leave(self, rows: Array, reason: str) -> None:
-        leaving = np.unique(rows[self._kept[rows]])
+    def _leave_out(self, rows: IntArray, reason: str) -> None:
+        """Marks the rows as unused, and counts under the reason those that were still in use."""
+        leaving = np.unique(rows[self._is_used[rows]])
         counts = np.bincount(self._groups[leaving])
         for group in np.flatnonzero(counts):
             self.left_out[group][reason] += int(counts[group])
-        self._kept[leaving] = False
+        self._is_used[leaving] = False
 
-    def _leave_missing(self, surfaces: Sequence[Surface]) -> None:
-        """A row that lacks several things counts once: under a value of its own period, if it lacks one."""
-        found: list[Cause] = []
-        broken = np.zeros(self.frame.size, bool)
-        for surface in surfaces:
-            if surface.template != ZERO and (own := lacking(surface.values) & self._kept).any():
-                found += causes(surface.template, surface.rows.only(np.flatnonzero(own)))
-                broken |= own
-        for cause in sorted(found, key=lambda cause: cause.precedence):
-            self._leave(cause.rows, f"have no {cause.what}{cause.period}")
-        self._leave(np.flatnonzero(broken), "give no finite number")
+    def _leave_out_missing(self, columns: Sequence[DesignColumn]) -> None:
+        """Leaves out the rows in which a column is not finite, each under the most basic thing that it lacks."""
+        all_causes: list[Cause] = []
+        is_incomplete = np.zeros(self.frame.size, bool)
+        for column in columns:
+            if column.template != ZERO and (is_lacking := lacking(column.values) & self._is_used).any():
+                all_causes += causes(column.template, column.evaluator.only(np.flatnonzero(is_lacking)))
+                is_incomplete |= is_lacking
+        for cause in sorted(all_causes, key=lambda cause: cause.precedence):
+            self._leave_out(cause.rows, f"have no {cause.what}{cause.period}")
+        self._leave_out(np.flatnonzero(is_incomplete), "give no finite number")
 
     def _check_weights(self) -> None:
-        weights, rows = self.weight.values, self.weight.rows
-        if (negative := self._kept & (weights < 0)).any():
-            row = int(negative.argmax())
-            raise ModelError(f"the weight is {show(weights[row])}{rows.describe(row)}", hint="It must be 0 or more.")
-        self._leave(np.flatnonzero(weights == 0), "have a weight of 0")
+        """Raises `ModelError` if a row that is in use has a negative weight."""
+        weights, evaluator = self.weight.values, self.weight.evaluator
+        if (is_negative := self._is_used & (weights < 0)).any():
+            row = int(is_negative.argmax())
+            raise ModelError(f"the weight is {show(weights[row])}{evaluator.describe(row)}", hint="It must be 0 or more.")
 
-    def _accompanied(self, group: int, rows: Array) -> Array:
-        single = alone([as_codes(codes[rows])[0] for codes in self.effects])
-        if single.any():
-            self.left_out[group]["are alone in a fixed effect"] += int(single.sum())
-        return rows[~single]
-
-
-def fixed_values(surface: Surface, what: str) -> Array:
-    if surface.moves:
-        raise ModelError(f"{what} cannot depend on a freed value", hint="A control may, and is its own instrument.")
-    return surface.values
+    def _drop_singletons(self, group: int, rows: IntArray) -> IntArray:
+        """Returns the group's rows without those that a fixed effect fits exactly, which it counts as left out."""
+        singletons = find_singletons([as_codes(codes[rows])[0] for codes in self.effects])
+        if singletons.any():
+            self.left_out[group]["are alone in a fixed effect"] += int(singletons.sum())
+        return rows[~singletons]
