@@ -48,7 +48,8 @@ def statistics(table):
     [
         TWO,
         "log(p * exp(logpdf(normal(m1, s1), x[f])) + (1 - p) * exp(logpdf(normal(m2, s2), x[f])))",
-        "log((p / s1 * exp(-((x[f] - m1) / s1)^2 / 2) + (1 - p) / s2 * exp(-(m2 - x[f])^2 / (2 * s2^2))) / 2.506628274631)",
+        "log((p / s1 * exp(-((x[f] - m1) / s1)^2 / 2)"
+        " + (1 - p) / s2 * exp(-(m2 - x[f])^2 / (2 * s2^2))) / 2.506628274631)",
         "logpdf(mixture(p, lognormal(m1, s1), 1 - p, lognormal(m2, s2)), exp(x[f])) + x[f]",
     ],
 )
@@ -186,7 +187,8 @@ def test_each_sector_has_the_estimates_that_it_has_alone(groups):
     )
     text = f"""
         set sector[s] = d.sector; set firm[f] in sector = rows(d); param x[f] = d.x
-        param p[s] = 0.5 in (0, 1); param m1[s] = 0; param m2[s] = 0; param s1[s] = 1 in (0, inf); param s2[s] = 1 in (0, inf)
+        param p[s] = 0.5 in (0, 1); param m1[s] = 0; param m2[s] = 0
+        param s1[s] = 1 in (0, inf); param s2[s] = 1 in (0, inf)
         estimate {groups} {{
             free p[s], m1[s], m2[s], s1[s], s2[s]
             likelihood logpdf(mixture(p[s], normal(m1[s], s1[s]), 1 - p[s], normal(m2[s], s2[s])), x[f]) for f in firm

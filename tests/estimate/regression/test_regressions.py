@@ -11,7 +11,8 @@ from hfdsl import ModelError, SolveError
 PANEL = """
 set firm[f] = panel.firm; set year[t] = panel.year
 param listed[f, t] = exists(panel.year)
-param y[f, t] = panel.y if listed[f, t]; param x[f, t] = panel.x if listed[f, t]; param z[f, t] = panel.z if listed[f, t]
+param y[f, t] = panel.y if listed[f, t]; param x[f, t] = panel.x if listed[f, t]
+param z[f, t] = panel.z if listed[f, t]
 param a = 0; param b = 0; param e[f, t] = 0 if listed[f, t]
 """
 ROWS = "for f in firm for t in year"

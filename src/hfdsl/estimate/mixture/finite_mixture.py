@@ -63,7 +63,7 @@ def _search_by_em(
     ends, by_start = mixture.run_em(count)
     best = likelihood.maximize(mixture.best_point(ends, by_start))
     # Newton's method tells a class that is only narrow from one that shrinks without end.
-    is_narrow = (ends[:, :, VARIANCE] <= MIN_VARIANCE).any(axis=-1)
+    is_narrow = np.any(ends[:, :, VARIANCE] <= MIN_VARIANCE, axis=-1)
     is_degenerate = is_narrow & np.isinf(likelihood.log_likelihoods(best))[:, None]
     if is_degenerate.any():
         by_start = np.where(is_degenerate, -np.inf, by_start)

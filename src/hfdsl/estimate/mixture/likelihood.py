@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from hfdsl.estimate.common.estimates import earlier_blocks, freed_values
-from hfdsl.estimate.common.groups import group_numbers
+from hfdsl.estimate.common.groups import observation_groups
 from hfdsl.estimate.common.parameters import Space
 from hfdsl.estimate.common.sample import observation_weights
 from hfdsl.model.ir.nodes import Expr, Leaf, children
@@ -55,9 +55,7 @@ class SeparableLikelihood:
         is_consistent = row_positions.min() >= 0 and np.array_equal(row_positions, positions[problems])
         if not is_consistent or len(np.unique(positions)) < positions.size:
             return None
-        row_groups: IntArray = np.zeros(len(problems), int)
-        if block.groups.letters:
-            row_groups = group_numbers(economy, block.groups, block.observations, block.group_indices)
+        row_groups = observation_groups(economy, block) if block.groups.letters else np.zeros(len(problems), int)
         # A cluster may span the problems of one group, and tie their errors together.
         if block.clusters and len(np.unique(row_groups)) < len(first_rows):
             return None

@@ -152,7 +152,7 @@ class NormalMixture:
         order = np.take_along_axis(np.argsort(classes[problems, sort_by], kind="stable"), declared_ranks, axis=1)
         relabelled = np.take_along_axis(classes, order[:, None], axis=2)
         clipped = np.clip(relabelled, self._lower, self._upper)
-        is_allowed = np.isclose(clipped, relabelled, rtol=_ROUNDING_TOLERANCE, atol=0).all(axis=(1, 2))
+        is_allowed: BoolArray = np.all(np.isclose(clipped, relabelled, rtol=_ROUNDING_TOLERANCE, atol=0), axis=(1, 2))
         for row in (MEAN, VARIANCE):
             first_tied = self._ties[row].argmax(axis=1)
             is_allowed &= np.isclose(relabelled[:, row], relabelled[:, row, first_tied]).all(axis=1)

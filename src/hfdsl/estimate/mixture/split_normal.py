@@ -52,7 +52,8 @@ def split_normal_profile(
         rows = likelihood.problem_rows[problem]
         rows = rows[np.argsort(values[rows])]
         bounds = likelihood.lower[problem, shape_columns], likelihood.upper[problem, shape_columns]
-        log_likelihoods, points[:, shape_columns] = _fit_at_modes(values[rows], likelihood.weights[rows], modes, *bounds)
+        log_likelihoods, parameters = _fit_at_modes(values[rows], likelihood.weights[rows], modes, *bounds)
+        points[:, shape_columns] = parameters
         profiles.append((log_likelihoods, points))
     return profiles
 

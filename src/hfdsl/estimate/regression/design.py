@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import TypeAlias
 
 import numpy as np
+import sympy
 
 from hfdsl.compile.formulation.problem import following, tied_to_freed
 from hfdsl.data.arrays.frame import Frame
@@ -30,16 +31,15 @@ from hfdsl.model.ir.estimation import Series
 from hfdsl.model.ir.existence import presence_over
 from hfdsl.model.ir.inlining import CircularFormulaError, FormulaInliner
 from hfdsl.model.ir.nodes import (
-    ANY_VALUE,
     ONE,
     ZERO,
     Expr,
     IndexLetter,
-    Key,
     Leaf,
     Op,
     Reduce,
     Ref,
+    Text,
     conjuncts,
     is_assigned,
     is_op,
@@ -202,14 +202,14 @@ class DesignColumn:
         return self.evaluator.numbers(self.template)
 
     def data_values(self, role: str) -> FloatArray:
-        """Returns the values, or raises `ModelError` if they depend on the freed ones. `role` names the column there."""
+        """Returns the values, or raises `ModelError` about this `role` if they depend on the freed values."""
         if self.depends_on_unknowns:
             raise ModelError(f"{role} cannot depend on a freed value", hint="A control may, and is its own instrument.")
         return self.values
 
     @cached_property
     def jacobian(self) -> FloatArray:
-        """Each row's derivatives in its own group's point, at the start, of shape (rows, slots of the largest group)."""
+        """Each row's derivatives in its group's point, at the start. The shape is (rows, most slots of any group)."""
         unknowns, evaluator, row_count = self.unknowns, self.evaluator, self.evaluator.frame.size
         slot_count = unknowns.slots.max(initial=-1) + 1
         entries = np.zeros(row_count * slot_count)
@@ -248,18 +248,22 @@ class DesignColumn:
         return evaluate
 
     @cached_property
-    def _outer_function(self) -> tuple[dict[IndexLetter, DesignColumn], Expr, dict[IndexLetter, Expr]]:
-        """The template as arithmetic on its leaves, for each of which stands a letter that holds plain values.
+    def _outer_function(self) -> tuple[list[DesignColumn], Callable[..., list[FloatArray]]]:
+        """The columns of the template's leaves, and the arithmetic that combines them.
 
-        It consists of each letter's column, the formula in the letters, and its derivative in each letter that depends
+        That function maps their values to the template's value, and then to its derivative in each leaf that depends
         on the freed values.
         """
-        letters = {leaf: IndexLetter(f"#leaf{n}", ANY_VALUE) for n, leaf in enumerate(outer_leaves(self.template))}
-        columns = {letter: replace(self, template=leaf) for leaf, letter in letters.items()}
-        formula = self.template.xreplace({leaf: Key(letter) for leaf, letter in letters.items()})
-        varying = [letter for letter, column in columns.items() if column.depends_on_unknowns]
-        gradient = Differential(lambda key: {x: ONE for x in key.indices if x in varying}, lambda _: False).of(formula)
-        return columns, formula, {letter: gradient.get(letter, ZERO) for letter in varying}
+        # Plain leaves stand in for the real ones, so that the differential does not look inside those.
+        stand_ins = {leaf: Text(str(number)) for number, leaf in enumerate(outer_leaves(self.template))}
+        formula = self.template.xreplace(stand_ins)
+        varying = [stand_in for leaf, stand_in in stand_ins.items() if self.unknowns.affect(leaf)]
+        gradient = Differential(lambda leaf: {leaf: ONE} if leaf in varying else {}, lambda _: False).of(formula)
+        symbols = {stand_in: sympy.Dummy() for stand_in in stand_ins.values()}
+        outputs = [output.xreplace(symbols) for output in (formula, *(gradient.get(leaf, ZERO) for leaf in varying))]
+        # A search calls this thousands of times, and straight-line code is faster than an `Evaluator` for each call.
+        arithmetic = sympy.lambdify(list(symbols.values()), outputs, "numpy", cse=True)
+        return [replace(self, template=leaf) for leaf in stand_ins], arithmetic
 
     def _compose_leaves(
         self, rows: IntArray, positions: IntArray, lower: FloatArray, upper: FloatArray
@@ -268,19 +272,18 @@ class DesignColumn:
 
         The function clips its point to the bounds `lower` and `upper`.
         """
-        columns, formula, derivatives = self._outer_function
-        inner_functions = {letter: columns[letter].as_function(rows, positions) for letter in derivatives}
-        start_values = {letter: column.values[rows] for letter, column in columns.items()}
+        leaves, arithmetic = self._outer_function
+        varying = {n: leaf.as_function(rows, positions) for n, leaf in enumerate(leaves) if leaf.depends_on_unknowns}
+        start_values = [leaf.values[rows] for leaf in leaves]
 
         def evaluate(point: FloatArray) -> tuple[FloatArray, FloatArray]:
-            point, leaf_values, leaf_jacobians = np.clip(point, lower, upper), start_values.copy(), {}
-            for letter, function in inner_functions.items():
-                leaf_values[letter], leaf_jacobians[letter] = function(point)
-            evaluator = Evaluator(self.unknowns.economy, Frame.of(leaf_values, len(rows)), Need.NONE)
-            jacobian = np.zeros((len(rows), len(point)), order="F")
+            point, leaf_values, leaf_jacobians = np.clip(point, lower, upper), start_values.copy(), []
+            for number, function in varying.items():
+                leaf_values[number], leaf_jacobian = function(point)
+                leaf_jacobians.append(leaf_jacobian)
             with np.errstate(all="ignore"):
-                for letter, derivative in derivatives.items():
-                    jacobian += evaluator.operand_values(derivative).reshape(-1, 1) * leaf_jacobians[letter]
-                return evaluator.operand_values(formula), jacobian
+                values, *derivatives = arithmetic(*leaf_values)
+                terms = (np.reshape(x, (-1, 1)) * y for x, y in zip(derivatives, leaf_jacobians, strict=True))
+                return values, reduce(np.add, terms)
 
         return evaluate

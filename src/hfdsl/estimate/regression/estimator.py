@@ -13,7 +13,7 @@ from hfdsl.data.arrays.values import show
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError, counted, listing
 from hfdsl.estimate.common.estimates import FAILED, NOT_IDENTIFIED, Estimates, Fit, with_freed
-from hfdsl.estimate.common.groups import group_numbers, grouped_cells
+from hfdsl.estimate.common.groups import grouped_cells, observation_groups
 from hfdsl.estimate.common.sample import whole_number
 from hfdsl.model.ir.estimation import Estimation, Regression
 from hfdsl.model.ir.model import Domain
@@ -40,7 +40,7 @@ def estimate(economy: Economy, regression: Estimation) -> Estimates:
     unknowns = RegressionUnknowns(economy, freed, value_groups, observation_sets)
     _check_use_of_freed(regression, unknowns)
     thresholds = _find_thresholds(regression, unknowns)
-    row_groups = group_numbers(unknowns.economy, regression.groups, regression.observations, regression.group_indices)
+    row_groups = observation_groups(unknowns.economy, regression)
     sample = RegressionSample(regression, unknowns, row_groups, groups.size)
     estimate_group = _build_group_estimator(sample)
     tests = {name: Restrictions(sample, restrictions, "test") for name, restrictions in regression.tests.items()}

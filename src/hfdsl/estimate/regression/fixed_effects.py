@@ -60,7 +60,7 @@ class FixedEffects:
         if len(self._dummies) == 1 or not matrix.size:
             return within
         coefficients = []
-        for column, right_side in zip(within.T, (self._minor_dummies @ within).T, strict=True):
+        for column, right_side in zip(within.T, np.asarray(self._minor_dummies @ within).T, strict=True):
             floor = _CG_TOLERANCE * np.linalg.norm(column)
             solution, failed = cg(self._schur, right_side, rtol=_CG_TOLERANCE, atol=floor, maxiter=_MAX_CG_ITERATIONS)
             if failed:

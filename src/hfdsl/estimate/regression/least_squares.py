@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg, optimize
@@ -12,6 +12,7 @@ from scipy import linalg, optimize
 from hfdsl.support.array_types import BoolArray, FloatArray
 from .design import ColumnFunction
 from .linear_algebra import ColumnSpace, column_norms
+
 
 # A point is a root if its sum of squares is below this, in units of a chi-squared statistic. It is then within 1e-5
 # standard errors of the exact root, which rounding allows even in a large sample.
@@ -127,11 +128,17 @@ class LeastSquaresSearch:
                 latest[key] = np.where(np.isfinite(residuals), residuals, _UNDEFINED_RESIDUAL), np.nan_to_num(jacobian)
             return latest[key]
 
+        def residuals_at(point: FloatArray) -> FloatArray:
+            return evaluate_once(point)[0]
+
+        def jacobian_at(point: FloatArray) -> FloatArray:
+            return evaluate_once(point)[1]
+
         needs_trust_region = np.isfinite([self.lower, self.upper]).any() or len(residuals) < len(start)
         return optimize.least_squares(
-            lambda point: evaluate_once(point)[0],
+            residuals_at,
             start,
-            lambda point: evaluate_once(point)[1],
+            jacobian_at,
             (self.lower, self.upper),
             "trf" if needs_trust_region else "lm",
             ftol=1e-15,
@@ -146,23 +153,25 @@ class LeastSquaresSearch:
         _, jacobian, variance = self._evaluate(np.clip(start, self.lower, self.upper))
         units = _conditional_errors(jacobian, variance)
         slacks, slack_jacobian = self._slacks(start)
-        slack_units, is_equality = np.maximum(column_norms((slack_jacobian * units).T), 1e-300), self._equality_mask(slacks)
+        slack_units = np.maximum(column_norms((slack_jacobian * units).T), 1e-300)
 
         def value_and_gradient(step: FloatArray) -> tuple[float, FloatArray]:
             residuals, jacobian, _ = self._evaluate(start + units * step)
-            return residuals @ residuals / (2 * variance), units * (residuals @ jacobian) / variance
+            return float(residuals @ residuals) / (2 * variance), units * (residuals @ jacobian) / variance
 
-        def build_constraint(kind: Literal["eq", "ineq"], mask: BoolArray) -> dict[str, object]:
+        def build_constraint(kind: str, mask: BoolArray) -> dict[str, object]:
             return {
                 "type": kind,
                 "fun": lambda step: self._slacks(start + units * step)[0][mask] / slack_units[mask],
                 "jac": lambda step: self._slacks(start + units * step)[1][mask] * units / slack_units[mask, None],
             }
 
+        is_equality = self._equality_mask(slacks)
         masks = {"eq": is_equality, "ineq": np.isfinite(slacks) & ~is_equality}
         constraints = [build_constraint(kind, mask) for kind, mask in masks.items() if mask.any()]
         options = {"ftol": 1e-14, "maxiter": 200}
-        result = optimize.minimize(
+        # SciPy's stubs want dictionaries of types that they keep private.
+        result = optimize.minimize(  # type: ignore[call-overload]
             value_and_gradient, 0 * start, jac=True, method="SLSQP", constraints=constraints, options=options
         )
         return start + units * result.x
@@ -185,7 +194,7 @@ class LeastSquaresSearch:
         at_bound, squares = binds[:size] | binds[size : 2 * size], float(residuals @ residuals)
         if root is None and squares < ROOT_TOLERANCE * variance:
             root = inside
-        is_converged = gain < _GAIN_TOLERANCE
+        is_converged = bool(gain < _GAIN_TOLERANCE)
         return SearchResult(inside, squares, variance, is_converged, directions, at_bound, root, len(self.equalities))
 
 

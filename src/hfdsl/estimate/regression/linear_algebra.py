@@ -51,7 +51,7 @@ class ColumnSpace:
         """Factors the matrix. A QR decomposition comes first, which makes the SVD small."""
         if not matrix.size:
             return ColumnSpace(np.zeros((matrix.shape[1], 0)), np.ones(matrix.shape[1], bool))
-        triangle = np.linalg.qr(matrix, mode="r")
+        triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
         scales = _reciprocal_or_zero(column_norms(triangle))
         _, singular_values, vectors = np.linalg.svd(triangle * scales)
         rank = int((singular_values > RANK_TOLERANCE * singular_values[0]).sum())
@@ -70,7 +70,7 @@ class ColumnSpace:
 
 
 def whitening_matrix(covariance: FloatArray) -> FloatArray:
-    """Returns W such that W'W is a generalised inverse of the covariance. It has a row for each independent direction."""
+    """Returns W, with a row for each independent direction, such that W'W is a generalised inverse of the matrix."""
     scales = _reciprocal_or_zero(np.sqrt(np.abs(np.diag(covariance))))
     eigenvalues, eigenvectors = np.linalg.eigh(covariance * np.outer(scales, scales))
     is_positive = eigenvalues > _EIGENVALUE_TOLERANCE * eigenvalues.max(initial=0)

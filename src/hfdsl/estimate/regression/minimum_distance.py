@@ -46,7 +46,8 @@ def linear_distance(economy: Economy, block: Estimation) -> Estimates | None:
         return None
     values, statuses, fits = np.full(len(value_groups), np.nan), np.full(len(value_groups), FAILED, object), []
     group_rows = split_by_group(np.concatenate([column.groups for column in columns]), group_count)
-    for earlier, positions, rows in zip(source.fits, split_by_group(value_groups, group_count), group_rows, strict=True):
+    group_values = split_by_group(value_groups, group_count)
+    for earlier, positions, rows in zip(source.fits, group_values, group_rows, strict=True):
         if not 0 < len(positions) <= len(rows):
             return None
         in_freed, in_source = np.split(jacobian[rows, : len(positions) + len(earlier.rows)], [len(positions)], axis=1)
@@ -93,7 +94,7 @@ def _build_linear_matches(unknowns: RegressionUnknowns, block: Criterion, freed:
     for match in block.targets:
         template = unknowns.prepare(match.left - match.right)
         indices = own_group(economy, block.groups, match.domain.letters)
-        derivatives = [derivative for (ref, *_), derivative in unknowns.gradient(template).items() if ref.target in freed]
+        derivatives = [x for (ref, *_), x in unknowns.gradient(template).items() if ref.target in freed]
         if indices is None or any(map(unknowns.affect, (*derivatives, *match.domain.conditions))):
             return None
         domain = match.domain.where(*(block.groups.at(condition, indices) for condition in block.groups.conditions))
@@ -102,7 +103,9 @@ def _build_linear_matches(unknowns: RegressionUnknowns, block: Criterion, freed:
     return columns
 
 
-def _solve_whitened(positions: IntArray, residuals: FloatArray, jacobian: FloatArray) -> tuple[FloatArray, BoolArray, Fit]:
+def _solve_whitened(
+    positions: IntArray, residuals: FloatArray, jacobian: FloatArray
+) -> tuple[FloatArray, BoolArray, Fit]:
     """Minimises `|residuals + jacobian @ step|`, where the residuals have unit covariance.
 
     Returns the step, a mask of the unidentified values, and the fit of the freed values at `positions`, which has the

@@ -83,7 +83,7 @@ class OlsIv:
         outcome = self._regression.root_weights * sample.outcome.values[self._rows]
         self._min_variance = max(1e-10 * np.mean(outcome**2), 1e-100)
         # Moments that stay finite while the residuals grow without limit must not pass for a root.
-        declared_residuals, _ = self._regression.before_varying_controls(self._declared)
+        declared_residuals, _ = self._regression.partialled_residuals(self._declared)
         self._max_variance = 100 * np.nan_to_num(np.mean(declared_residuals**2), nan=np.inf)
 
     def estimate(self, steps: float) -> GroupResult:
@@ -112,15 +112,22 @@ class OlsIv:
                 break
             if step == _MAX_GMM_STEPS:
                 raise SolveError(f"the weights did not settle in {_MAX_GMM_STEPS} steps")
-        if regression.has_varying_controls and np.var(regression.before_varying_controls(result.point)[0]) < self._min_variance:
-            hint = "If it reads a first stage's fit, give that stage terms that this one lacks: raise its `degree`."
-            raise SolveError("it fits exactly without its controls, so nothing is left to estimate from", hint=hint)
+        self._check_not_exact(result.point)
         return self._build_result(result, whitening, statistics)
 
-    def _build_search(self, regression: ConcentratedRegression, whitening: FloatArray | None = None) -> LeastSquaresSearch:
+    def _check_not_exact(self, point: FloatArray) -> None:
+        """Raises `SolveError` if there are varying controls, and the residuals are 0 before they are even fitted."""
+        regression = self._regression
+        if regression.has_varying_controls and np.var(regression.partialled_residuals(point)[0]) < self._min_variance:
+            hint = "If it reads a first stage's fit, give that stage terms that this one lacks: raise its `degree`."
+            raise SolveError("it fits exactly without its controls, so nothing is left to estimate from", hint=hint)
+
+    def _build_search(
+        self, regression: ConcentratedRegression, whitening: FloatArray | None = None
+    ) -> LeastSquaresSearch:
         """Returns the problem of minimising the squared residuals, or with instruments the squared moments.
 
-        `whitening` is the root of a GMM weighting matrix. Without it, orthonormal instruments give two-stage least squares.
+        `whitening` is the root of a GMM weighting matrix. Without it, the result is two-stage least squares.
         """
         instruments = regression.instruments
         if instruments is not None and whitening is not None:
@@ -130,7 +137,7 @@ class OlsIv:
             residuals, variance = regression.evaluate(point), 1.0
             values, jacobian = residuals.values, residuals.jacobian
             if whitening is None:
-                variance = min(values @ values / len(values), self._max_variance) + self._min_variance
+                variance = min(float(values @ values) / len(values), self._max_variance) + self._min_variance
             if instruments is None:
                 return values, jacobian, variance
             return values @ instruments, instruments.T @ jacobian, variance
@@ -181,7 +188,7 @@ class OlsIv:
         The centres are the declared values, and one Gauss-Newton step from them that ignores the instruments and the
         varying controls. The first round begins with the centres themselves. A value out of bounds is as declared.
         """
-        residuals, jacobian = (x - x.mean(axis=0) for x in self._regression.before_varying_controls(self._declared))
+        residuals, jacobian = (x - x.mean(axis=0) for x in self._regression.partialled_residuals(self._declared))
         if not np.isfinite(jacobian).all():
             raise SolveError("it has no derivative at the declared values")
         step, norms = -ColumnSpace.of(jacobian).gram_inverse @ (residuals @ jacobian), column_norms(jacobian)
@@ -234,7 +241,8 @@ class OlsIv:
         """Returns the result, or raises `SolveError` unless it is a minimum, and a root where one is expected."""
         if result is None:
             raise SolveError("no start leads to values that it is defined for, and that meet its limits")
-        if self._spare_moments == 0 and result.root is None and not (result.binding_count or self._regression.is_linear):
+        expects_root = self._spare_moments == 0 and not (result.binding_count or self._regression.is_linear)
+        if expects_root and result.root is None:
             hint = "Its instruments may be weak. Add one, change the specification, or raise `starts`."
             raise SolveError("no start leads to a root of its moments", hint=hint)
         if not result.is_converged:
@@ -248,7 +256,9 @@ class OlsIv:
             return residuals.regressors
         return zero_negligible_columns(instruments - basis @ (basis.T @ instruments), instruments)
 
-    def _build_result(self, result: SearchResult, whitening: FloatArray | None, statistics: dict[str, float]) -> GroupResult:
+    def _build_result(
+        self, result: SearchResult, whitening: FloatArray | None, statistics: dict[str, float]
+    ) -> GroupResult:
         """Returns the estimates with their sandwich covariance, in the directions that the binding constraints leave.
 
         `whitening` is that of the last GMM step, if there was a second. The fit's figures are added to `statistics`.
@@ -274,15 +284,16 @@ class OlsIv:
         unidentified = np.abs(directions[:, space.collinear]).sum(axis=1) > 0
         fixed = column_norms(directions.T) <= RANK_TOLERANCE * np.abs(directions).max(initial=0)
         statuses = np.select([result.at_bound, fixed, unidentified], [AT_BOUND, RESTRICTED, NOT_IDENTIFIED], "")
-        covariance, unweighted = outer_products(influence, self._clusters), residuals.values / self._regression.root_weights
+        covariance = outer_products(influence, self._clusters)
+        unweighted = residuals.values / self._regression.root_weights
         return GroupResult(result.point, covariance, statuses, len(self._rows), statistics, {}, unweighted, influence)
 
-    def _r_squared(self, weighted_residuals: FloatArray) -> float:
-        """Returns the share of the outcome's variance that is explained, or NaN if it is constant or has freed values."""
+    def _r_squared(self, residuals: FloatArray) -> float:
+        """Returns R-squared from the weighted residuals, or NaN if the outcome is constant or reads a freed value."""
         outcome, weights = self._sample.outcome, self._regression.root_weights**2
         values = outcome.values[self._rows]
         total = weights @ (values - np.average(values, weights=weights)) ** 2
-        return 1 - weighted_residuals @ weighted_residuals / total if total and not outcome.depends_on_unknowns else np.nan
+        return 1 - residuals @ residuals / total if total and not outcome.depends_on_unknowns else np.nan
 
 
 def _is_same_point(result: SearchResult, reference: SearchResult) -> bool:

@@ -100,7 +100,8 @@ class Panel:
 
     def _evaluate_terms(self, terms: Sequence[Term | Lags]) -> list[_InstrumentTerm]:
         """Evaluates a line's instruments for every unit and period. Terms without any column are dropped."""
-        unknowns, economy, no_groups, evaluated = self._sample.unknowns, self._sample.unknowns.economy, np.zeros(0, int), []
+        unknowns, economy = self._sample.unknowns, self._sample.unknowns.economy
+        no_groups, evaluated = np.zeros(0, int), []
         for term in terms:
             if isinstance(term, Term):
                 design_term = DesignTerm.build(unknowns, term, self._grid, no_groups)
@@ -169,7 +170,9 @@ class Panel:
             for before in np.flatnonzero(self._periods == self._periods[time] - 1):
                 yield time, is_observed[time] & is_observed[before], table[time] - table[before]
 
-    def _instruments_at(self, terms: Sequence[_InstrumentTerm], time: int) -> Iterator[tuple[_InstrumentKey, FloatArray]]:
+    def _instruments_at(
+        self, terms: Sequence[_InstrumentTerm], time: int
+    ) -> Iterator[tuple[_InstrumentKey, FloatArray]]:
         """Yields each instrument for the period at position `time`, with its value for each unit.
 
         A lag has a moment of its own in every period, as in Arellano and Bond, unless it is collapsed.

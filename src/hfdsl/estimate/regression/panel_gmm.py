@@ -28,8 +28,8 @@ def _error_covariance(first: PeriodEquation, second: PeriodEquation) -> int:
 # The covariance of two equations' errors that the first step assumes, for each choice of `first_step`.
 FIRST_STEP_COVARIANCES: dict[str, Callable[[PeriodEquation, PeriodEquation], int]] = {
     "joint": _error_covariance,
-    "separate": lambda first, second: _error_covariance(first, second) * (first.is_differenced == second.is_differenced),
-    "identity": lambda first, second: first is second,
+    "separate": lambda x, y: _error_covariance(x, y) if x.is_differenced == y.is_differenced else 0,
+    "identity": lambda x, y: x is y,
 }
 
 
@@ -79,7 +79,7 @@ class PanelGmm:
         return unit_clusters
 
     def _sum_by_cluster(self, by_unit: FloatArray) -> FloatArray:
-        return indicator_matrix(self._unit_clusters) @ by_unit if self._sample.clusters else by_unit
+        return np.asarray(indicator_matrix(self._unit_clusters) @ by_unit) if self._sample.clusters else by_unit
 
     def _instrument_products(self, columns_of: Callable[[PeriodEquation], FloatArray]) -> FloatArray:
         """Returns Z'V summed over the equations, of shape (moments, columns), where `columns_of` gives each one's V."""
@@ -179,7 +179,7 @@ class PanelGmm:
         `order` is the lag that is tested, and `covariance` is that of all the step's coefficients.
         """
         pairs = zip(self._equations, step.residuals, strict=True)
-        differenced = {equation.period: (equation, residuals) for equation, residuals in pairs if equation.is_differenced}
+        differenced = {x.period: (x, residuals) for x, residuals in pairs if x.is_differenced}
         unit_products, gradient = np.zeros(self._unit_count), np.zeros(len(covariance))
         for period, (equation, residuals) in differenced.items():
             if period - order in differenced:

@@ -70,7 +70,7 @@ class ConcentratedRegression:
         ]
         # This is empty while it is being computed, so that only the effects are partialled out of it.
         self._data_control_basis = np.zeros((len(rows), 0))
-        self._data_control_basis = self._partialled_basis(design_matrix(data_terms, rows))
+        self._data_control_basis = self._partialled_basis(data_terms, rows)
         self._varying_controls = [
             ([column.as_function(rows, positions) for column in term.columns], term.degree)
             for term in sample.controls
@@ -81,13 +81,13 @@ class ConcentratedRegression:
         # A linear residual is partialled only once: these are its values and Jacobian at the point 0.
         self._linear_form: tuple[FloatArray, FloatArray] | None = None
         if sample.residual.is_linear:
-            self._linear_form = self.before_varying_controls(np.zeros(len(positions)))
+            self._linear_form = self.partialled_residuals(np.zeros(len(positions)))
         self.has_varying_controls = bool(self._varying_controls)
         self.is_linear = sample.residual.is_linear and not self._varying_controls
         for term in sample.instruments:
             for column in term.columns:
                 column.data_values("an instrument")
-        self.instruments = self._partialled_basis(design_matrix(sample.instruments, rows)) if sample.instruments else None
+        self.instruments = self._partialled_basis(sample.instruments, rows) if sample.instruments else None
 
     def _partial_out(self, matrix: FloatArray) -> FloatArray:
         """Returns the weighted columns, less what the fixed effects and the controls that are data explain."""
@@ -98,12 +98,12 @@ class ConcentratedRegression:
         """Does `_partial_out`, with exact zeros in any column that is explained in full."""
         return zero_negligible_columns(self._partial_out(matrix), self.root_weights[:, None] * matrix)
 
-    def _partialled_basis(self, matrix: FloatArray) -> FloatArray:
-        """Returns an orthonormal basis of what `_partial_out` leaves of the columns."""
-        partialled = self._partial_out_cleanly(matrix)
+    def _partialled_basis(self, terms: list[DesignTerm], rows: IntArray) -> FloatArray:
+        """Returns an orthonormal basis of what `_partial_out` leaves of the terms, on the regression's rows."""
+        partialled = self._partial_out_cleanly(design_matrix(terms, rows))
         return partialled @ ColumnSpace.of(partialled).to_basis
 
-    def before_varying_controls(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def partialled_residuals(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Returns the residuals and their Jacobian with only the effects and the controls that are data removed."""
         if self._linear_form is not None:
             intercept, jacobian = self._linear_form
@@ -112,8 +112,8 @@ class ConcentratedRegression:
         return self._partial_out_cleanly(values[:, None])[:, 0], np.asfortranarray(self._partial_out_cleanly(jacobian))
 
     def evaluate(self, point: FloatArray) -> ConcentratedResiduals:
-        """Returns the residuals at the point, with the block's `noise` added. They are NaN if a control is not finite."""
-        values, jacobian = self.before_varying_controls(point)
+        """Returns the residuals at the point, plus the block's `noise`. They are NaN if a control is not finite."""
+        values, jacobian = self.partialled_residuals(point)
         if not self._varying_controls:
             return ConcentratedResiduals(values + self._noise, jacobian, jacobian, np.zeros((self.row_count, 0)))
         raw_controls, arguments = self._evaluate_varying_controls(point)
@@ -136,7 +136,7 @@ class ConcentratedRegression:
         return ConcentratedResiduals(values + self._noise, exact_jacobian, regressors, basis)
 
     def _evaluate_varying_controls(self, point: FloatArray) -> tuple[FloatArray, list[_ControlArgument]]:
-        """Returns the matrix of the varying controls at the point, unweighted, and the arguments that they depend on."""
+        """Returns the unweighted matrix of the varying controls at the point, and the arguments they depend on."""
         blocks, arguments, width = [], [], 0
         for functions, degree in self._varying_controls:
             evaluated = [function(point) for function in functions]
@@ -151,6 +151,7 @@ class ConcentratedRegression:
                 columns = slice(width, width + basis.matrix.shape[1])
                 blocks.append(basis.matrix)
                 for number, (_, jacobian) in enumerate(evaluated):
-                    arguments.append(_ControlArgument(columns, basis.matrix, basis.differentiation_matrix(number), jacobian))
+                    differentiation = basis.differentiation_matrix(number)
+                    arguments.append(_ControlArgument(columns, basis.matrix, differentiation, jacobian))
                 width = columns.stop
         return blocks[0] if len(blocks) == 1 else np.hstack(blocks), arguments

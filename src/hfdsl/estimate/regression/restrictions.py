@@ -27,7 +27,8 @@ class Restrictions:
     def __init__(self, sample: RegressionSample, restrictions: Sequence[Series], keyword: str) -> None:
         unknowns, frame = sample.unknowns, sample.unknowns.economy.frame(sample.regression.groups)
         groups = np.arange(frame.size)
-        self._columns = [x for series in restrictions for x in DesignColumn.from_series(unknowns, series, frame, groups)]
+        by_series = (DesignColumn.from_series(unknowns, series, frame, groups) for series in restrictions)
+        self._columns = [column for columns in by_series for column in columns]
         if not all(column.depends_on_unknowns for column in self._columns):
             raise ModelError(f"a `{keyword}` line restricts nothing that is estimated here")
 
@@ -54,5 +55,5 @@ class Restrictions:
         # Restrictions that contradict each other leave a value in a direction that has no variance.
         if not np.allclose(covariance @ whitening.T @ whitened, values, rtol=1e-6, atol=1e-6 * np.sqrt(variances)):
             return untestable
-        statistic = whitened @ whitened
+        statistic = float(whitened @ whitened)
         return {name: statistic, f"{name}_p": chi_squared_p(statistic, len(whitened))}

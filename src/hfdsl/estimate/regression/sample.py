@@ -67,7 +67,9 @@ class RegressionSample:
         instruments: The instruments, unless the regression is dynamic, whose instruments `Panel` reads.
     """
 
-    def __init__(self, regression: Regression, unknowns: RegressionUnknowns, groups: IntArray, group_count: int) -> None:
+    def __init__(
+        self, regression: Regression, unknowns: RegressionUnknowns, groups: IntArray, group_count: int
+    ) -> None:
         self.regression, self.unknowns, self._groups = regression, unknowns, groups
         self.evaluator = unknowns.economy.evaluator(regression.observations, Need.NONE)
         self.frame = Frame.of(self.evaluator.frame.columns, self.evaluator.frame.size)
@@ -97,7 +99,7 @@ class RegressionSample:
         self._check_weights()
         self._leave_out(np.flatnonzero(self.weight.values == 0), "have a weight of 0")
         used = np.flatnonzero(self._is_used)
-        self.rows = [used[indices] for indices in split_by_group(groups[used], group_count)]
+        self.rows: list[IntArray] = [used[indices] for indices in split_by_group(groups[used], group_count)]
         if self.effects and not regression.is_dynamic:
             self.rows = [self._drop_singletons(group, rows) for group, rows in enumerate(self.rows)]
 
@@ -132,7 +134,8 @@ class RegressionSample:
         weights, evaluator = self.weight.values, self.weight.evaluator
         if (is_negative := self._is_used & (weights < 0)).any():
             row = int(is_negative.argmax())
-            raise ModelError(f"the weight is {show(weights[row])}{evaluator.describe(row)}", hint="It must be 0 or more.")
+            message = f"the weight is {show(weights[row])}{evaluator.describe(row)}"
+            raise ModelError(message, hint="It must be 0 or more.")
 
     def _drop_singletons(self, group: int, rows: IntArray) -> IntArray:
         """Returns the group's rows without those that a fixed effect fits exactly, which it counts as left out."""
