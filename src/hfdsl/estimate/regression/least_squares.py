@@ -13,7 +13,6 @@ from hfdsl.support.array_types import BoolArray, FloatArray
 from .design import ColumnFunction
 from .linear_algebra import ColumnSpace, column_norms
 
-
 # A point is a root if its sum of squares is below this, in units of a chi-squared statistic. It is then within 1e-5
 # standard errors of the exact root, which rounding allows even in a large sample.
 ROOT_TOLERANCE = 1e-10
