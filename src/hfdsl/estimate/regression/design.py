@@ -90,6 +90,7 @@ class RegressionUnknowns:
         return not names_in(template).isdisjoint(self._dependent_names)
 
     def _inline_formulas(self, template: Expr) -> Expr:
+        """Inlines the formulas that depend on freed values. Raises `ModelError` if one is recursive."""
         try:
             return self._inliner.expand(template)
         except CircularFormulaError as error:

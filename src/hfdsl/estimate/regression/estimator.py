@@ -88,6 +88,7 @@ def _check_use_of_freed(regression: Regression, unknowns: RegressionUnknowns) ->
 
 
 def _check_enough_rows(row_count: int, unknown_count: int) -> None:
+    """Raises `SolveError` unless a group has more observations than freed values."""
     if not row_count:
         raise SolveError("it has no observations")
     if row_count <= unknown_count:

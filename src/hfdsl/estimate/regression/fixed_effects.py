@@ -50,6 +50,7 @@ class FixedEffects:
             self._schur = LinearOperator(gram.shape, lambda x: gram @ x - overlap.T @ (overlap @ x), dtype=float)
 
     def _remove_largest_effect(self, matrix: FloatArray) -> FloatArray:
+        """Subtracts from each column its weighted means by the effect that has the most levels."""
         return matrix - self._dummies[0].T @ (self._dummies[0] @ matrix)
 
     def demean(self, matrix: FloatArray) -> FloatArray:

@@ -105,6 +105,7 @@ class LeastSquaresSearch:
         return slacks, np.vstack([identity, -identity, *(gradient for _, gradient in constraints)])
 
     def _equality_mask(self, slacks: FloatArray) -> BoolArray:
+        """Returns a mask of those `_slacks` that belong to equalities."""
         return np.arange(len(slacks)) >= len(slacks) - len(self.equalities)
 
     def _minimize_unconstrained(self, start: FloatArray) -> FloatArray:

@@ -1,7 +1,7 @@
 """Solves a linear minimum distance problem directly, as generalised least squares on an earlier block's estimates.
 
-This is Chamberlain's (1982) optimal minimum distance estimator. All groups' matches are evaluated together, so a group
-costs a few small matrix products, and no compiled program of its own.
+This is the optimal minimum distance estimator (Chamberlain 1982). All groups' matches are evaluated together, so a
+group costs a few small matrix products, and no compiled program of its own.
 """
 
 from __future__ import annotations

@@ -297,6 +297,7 @@ class OlsIv:
 
 
 def _is_same_point(result: SearchResult, reference: SearchResult) -> bool:
+    """Returns whether two searches ended together, relative to the reference's largest value."""
     point, tolerance = reference.root_or_point, _SAME_POINT_TOLERANCE
     return bool(np.allclose(result.root_or_point, point, rtol=tolerance, atol=tolerance * np.abs(point).max()))
 

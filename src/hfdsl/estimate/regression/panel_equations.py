@@ -112,7 +112,7 @@ class Panel:
                 last = last if last == np.inf else whole_number(economy, term.last, "lags", first)
                 columns = DesignColumn.from_series(unknowns, term.series, self._grid, no_groups)
                 degree, lags = None, (first, last, bool(collapsed))
-            if series := [column.data_values("an instrument").reshape(self._grid_shape).T for column in columns]:
+            if series := [column.data_values("an instrument").reshape(self._grid_shape).T.copy() for column in columns]:
                 evaluated.append(_InstrumentTerm(series, degree, lags))
         return evaluated
 
