@@ -48,7 +48,7 @@ def nearness(row):
 
 @dataclass
 class Case:
-    """`gain` and `slack` give each firm's objective and constraint, from margins, prices, quantities, rows and a total."""
+    """`gain` and `slack` give a firm's objective and constraint from margins, prices, quantities, rows and a total."""
 
     objective: str = "margin[f]"
     gain: object = lambda margin, p, y, row, total: margin

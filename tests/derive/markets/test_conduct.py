@@ -43,7 +43,8 @@ def test_under_by_a_rows_whole_mass_belongs_to_its_key(conduct):
 
 
 def test_a_mass_may_be_a_variable():
-    text = "set sector[s] count 1\nset firm[f, g] in sector count 1 mass n\nparam cost[f] = 1\nvar n > 0\nprofit[1] = 0.01\n"
+    text = "set sector[s] count 1\nset firm[f, g] in sector count 1 mass n\nparam cost[f] = 1\n"
+    text += "var n > 0\nprofit[1] = 0.01\n"
     result = baseline(text + CES.format(conduct="cournot") + PROFIT)
     close(result["markup"], markup("cournot", 1 / result["n"]))
     close((result["p"] - 1) * result["y"], 0.01)
@@ -63,7 +64,8 @@ def test_an_empty_sector_has_no_market():
         "p[f] = goods.markup[f] * cost[f]",
         "maximize profit[g] = (p[g] - cost[g]) * y[g] over p[g]",
         "maximize profit[f] = 0.7 * (p[f] - cost[f]) * y[f] - 5 over y[f]",
-        "maximize one[f] = (p[f] - cost[f]) * y[f] over y[f] if f < 3\nmaximize two[f] = p[f] * y[f] - cost[f] * y[f] over y[f] if f >= 3",
+        "maximize one[f] = (p[f] - cost[f]) * y[f] over y[f] if f < 3\n"
+        "maximize two[f] = p[f] * y[f] - cost[f] * y[f] over y[f] if f >= 3",
     ],
 )
 def test_other_ways_to_write_the_firms_problem_agree(rule):

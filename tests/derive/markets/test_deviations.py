@@ -113,7 +113,9 @@ DEMANDS = {
         p[f] = D[s] * exp((1 - z[f]^0.1) / 0.5)
         y[f] = q[f] * z[f] * D[s]^-2
         sum(q[g] * z[g]^0.8 for g in s) = 1""",
-    translog: """p[f] * y[f] * mean(p[g] for g in s) = 1 / sum(1 for g in s) + 0.9 * (mean(log(p[g]) for g in s) - log(p[f]))""",
+    translog: (
+        "p[f] * y[f] * mean(p[g] for g in s) = 1 / sum(1 for g in s) + 0.9 * (mean(log(p[g]) for g in s) - log(p[f]))"
+    ),
     linear: "p[f] = 4 * q[f] - y[f] - 0.3 * sum(y[g] for g in s if g != f)",
     mixed_logit: """let u[f, i] = exp(q[f] - (1 + i / 2) * p[f])
         y[f] = mean(u[f, i] / (1 + sum(u[g, i] for g in s)) for i in buyer)""",

@@ -81,7 +81,9 @@ def test_a_choice_outside_the_markets_is_joint_if_they_agree(labor, spillover):
     text = f"""
         market labor {{ var w[f], l[f] > 0; buys l[f] at w[f]; conduct {labor}; w[f] = l[f] }}
         var x[f] > 0
-        maximize profit[f] = p[f] * y[f] - w[f] * l[f] + sum(x[g] for g in firm) - x[f]^2 / 2 over y[f], l[f], x[f] {{ y[f] = l[f] }}
+        maximize profit[f] = p[f] * y[f] - w[f] * l[f] + sum(x[g] for g in firm) - x[f]^2 / 2 over y[f], l[f], x[f] {{
+            y[f] = l[f]
+        }}
     """
     result = baseline(linear("cournot by 1") + text)
     close(result["x"], spillover)
@@ -143,7 +145,8 @@ market goods { var p[f], y[f] > 0; sells y[f] at p[f]; conduct CONDUCT; y[f] = p
 
 @pytest.mark.parametrize("cost", ["P^0.5", "sum(y[g] for g in firm)", "mean(p[g] for g in firm, weight = y[g])^0.5"])
 def test_a_monopolistic_firm_takes_sums_over_firms_as_given(cost):
-    text = f"maximize profit[f] = (p[f] - {cost}) * y[f] over y[f]\nreport m[f] = p[f] / {cost}\nreport n[f] = goods.markup[f]"
+    text = f"maximize profit[f] = (p[f] - {cost}) * y[f] over y[f]\n"
+    text += f"report m[f] = p[f] / {cost}\nreport n[f] = goods.markup[f]"
     result = baseline(INDEX.replace("CONDUCT", "monopolistic") + text)
     close([result["m"], result["n"]], 1.25)
 

@@ -1,186 +1,188 @@
-"""The part of a market that moves when one firm does, and its equations in differential form."""
+"""Linearizes a market block: finds what responds to one firm's choice, and differentiates the equations.
+
+Positive variables are differentiated in logs, so that the coefficients are elasticities and shares. CES demand
+`y[g] = (p[g] / P)^-gamma * Y`, with `Y` declared outside the block, becomes
+
+    d log y[g] + gamma * d log p[g] - gamma * d log P = 0,
+
+and a positive sum `Z = sum(x[g])` becomes `d log Z = sum(x[g] / Z * d log x[g])`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
-import sympy
-
-from hfdsl.derive.symbolic.calculus import Differential, Form, added, scaled
+from hfdsl.derive.symbolic.calculus import Differential, Form, FormKey, added, scaled
 from hfdsl.errors import ModelError
 from hfdsl.model.analysis.separability import references
-from hfdsl.model.ir.model import Conduct, Equation, Market, Model, ancestry
-from hfdsl.model.ir.nodes import ONE, OPAQUE, Expr, Index, IndexLetter, Leaf, Reduce, Ref, is_op, is_sum, opaque
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, IndexLetter, Leaf, Reduce, Ref, opaque
 from hfdsl.model.ir.rewrite import index_letters, letters_in, names_in, outer_leaves, substitute_index, unfold
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Conduct, Equation, Market
 from .boundary_terms import open_sum
+from .signs import always_sells, has_one_sign  # noqa: F401  # MOVED
+
+# The indices that identify a firm, one for each letter of its `maximize`.
+Firm = tuple[Index, ...]
+
+MONOPOLISTIC = Conduct("monopolistic", None, TRUE)
 
 
-def is_positive_variable(model: Model, name: str) -> bool:
-    quantity = model.quantities.get(name)
-    if quantity is None or quantity.role != "var":
-        return False
-    lower, closed = quantity.bounds.lower, quantity.bounds.closed[0]
-    return bool(lower.is_extended_positive if closed else lower.is_extended_nonnegative)
+def reindex(indices: tuple[Index, ...], old: tuple[Index, ...], new: tuple[Index, ...]) -> tuple[Index, ...]:
+    """Substitutes `new` for `old` in the indices. It turns the firm `(f,)` of `p[f, j]` into that of `p[g, j]`."""
+    mapping = dict(zip(old, new, strict=True))
+    return tuple(substitute_index(index, mapping) for index in indices)
 
 
-def has_one_sign(model: Model, e: Expr, strict: bool = False) -> bool:
-    """Whether the expression can stand in a logarithm, taking parameters on trust unless `strict`."""
-    if isinstance(e, Ref):
-        given = e.version or e.target not in model.quantities or model.quantities[e.target].role != "var"
-        return not strict if given else is_positive_variable(model, e.target)
-    if is_sum(e):
-        return not strict and has_one_sign(model, e.rule.operands[0])
-    if is_op(e, "if", OPAQUE):
-        return all(is_op(part, "absent") or has_one_sign(model, part, strict) for part in e.operands[-2:])
-    if e.is_Pow:
-        return has_one_sign(model, e.base, strict) or not (strict or e.exp.is_Integer)
-    if not any(name not in model.quantities or model.quantities[name].role == "var" for name in names_in(e)):
-        return bool(e.is_positive) if e.is_number or strict else not e.could_extract_minus_sign() or e.is_Add
-    return (
-        all(has_one_sign(model, part, strict) for part in e.args) if e.is_Add or e.is_Mul else isinstance(e, sympy.exp)
-    )
-
-
-def always_sells(market: Market, model: Model) -> bool:
-    """Whether there is no choke price: an equation makes a power of the quantity a product of factors that are never zero."""
-    return any(
-        has_one_sign(model, ratio)
-        and market.quantity.target in {x.target for x in ratio.as_powers_dict() if isinstance(x, Ref)}
-        for ratio in (equation.left / equation.right for equation in market.equations)
-    )
-
-
-def is_never_zero(ref: Ref, market: Market, model: Model) -> bool:
-    """Whether the market's equations keep its price or its quantity above a closed lower bound of zero."""
-    traded = [model.quantities[x.target] for x in (market.quantity, market.price)]
-    opened = {x.name: replace(x, bounds=replace(x.bounds, closed=(False, False))) for x in traded}
-    return model.quantities[ref.target].bounds.lower == 0 and always_sells(
-        replace(market, quantity=ref), replace(model, quantities={**model.quantities, **opened})
-    )
-
-
-def _within(firm: tuple[Index, ...], outer: Collection[IndexLetter]) -> bool:
-    """Whether the outer letters alone say which firm it is, so that no sum runs over it."""
-    return all(index_letters(term).issubset(outer) for term in firm)
+def _is_identified_by(firm: Firm, letters: Collection[IndexLetter]) -> bool:
+    """Returns whether the firm is written in these letters alone, so that it is no firm that a sum runs over."""
+    return all(index_letters(index).issubset(letters) for index in firm)
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    """`firm` identifies the mover among the market's rows; `controls` are the block's variables that it sets.
+class LinearizedBlock:
+    """A market block as one firm sees it under one conduct: what responds to its choice, and by which equations.
 
-    Under Bertrand conduct, a row of the mover's owner holds its quantity if it `chooses`. A rival holds its price where
-    `holds_price` is 1, and its quantity where that is 0.
+    Attributes:
+        firm: Who decides for a row, in the letters of the market's rows. It is `()` if one agent decides for all.
+        controls: The variables that the firm sets. The quantity comes first.
+        chooses: The condition that some `maximize` chooses for a row. Under Bertrand conduct, another row of the
+            deviator's owner holds its quantity if it meets this, and otherwise its price.
+        holds_price: Under Bertrand conduct, a rival holds its price where this is 1, and its quantity where it is 0.
     """
 
     model: Model
     market: Market
     conduct: Conduct
-    firm: tuple[Index, ...]
+    firm: Firm
     controls: tuple[Ref, ...]
-    chooses: Expr = ONE
-    holds_price: Expr = ONE
+    chooses: Expr
+    holds_price: Expr
 
     @cached_property
-    def _firm_in(self) -> dict[str, tuple[Index, ...]]:
-        """The variables that have the firm's index, each with the firm in its own letters, whatever they are named."""
-        found = {ref.target: self._in_own_letters(self.firm, ref) for ref in (self.market.price, *self.controls)}
+    def _firm_by_variable(self) -> dict[str, Firm]:
+        """Maps each variable that belongs to single firms to its firm, in the letters that it is declared with.
+
+        The price and the controls belong to firms. So does a variable that has the firm's indices in an equation that
+        holds for each firm. One pass over the equations for each variable is enough to follow any chain of these.
+        """
+
+        def as_declared(firm: Firm, ref: Ref) -> Firm:
+            return reindex(firm, ref.indices, self.model.domain_of(ref.target).letters)
+
+        firm_by_variable = {ref.target: as_declared(self.firm, ref) for ref in (self.market.price, *self.controls)}
         for equation in self.market.equations * len(self.market.variables):
-            firms = [
-                x for x in self._firms(equation.left - equation.right, found) if _within(x, equation.domain.letters)
-            ]
-            for ref, _ in references(equation.left - equation.right, self.market.variables, {}) if firms else ():
-                terms = [term for index in ref.indices for term in ancestry(index, self.model.sets)]
-                if all(term in terms for term in firms[0]):
-                    found.setdefault(ref.target, self._in_own_letters(firms[0], ref))
-        return found
+            firm = self._find_equation_firm(equation, firm_by_variable)
+            if firm is None:
+                continue
+            for ref, _ in references(equation.left - equation.right, self.market.variables, {}):
+                known = [ancestor for index in ref.indices for ancestor in ancestry(index, self.model.sets)]
+                if all(index in known for index in firm):
+                    firm_by_variable.setdefault(ref.target, as_declared(firm, ref))
+        return firm_by_variable
 
-    def _in_own_letters(self, firm: tuple[Index, ...], ref: Ref) -> tuple[Index, ...]:
-        own = dict(zip(ref.indices, self.model.domain_of(ref.target).letters, strict=True))
-        return tuple(substitute_index(term, own) for term in firm)
-
-    def _firms(self, expression: Expr, known: dict[str, tuple[Index, ...]]) -> list[tuple[Index, ...]]:
-        """Whose variable each reference reads."""
+    def _firms_read(self, expr: Expr, firm_by_variable: dict[str, Firm]) -> list[Firm]:
+        """Returns, for each reference in the expression to a variable in `firm_by_variable`, the firm that it reads."""
         firms = []
-        for ref, ties in references(expression, known, {}):
-            there = dict(zip(self.model.domain_of(ref.target).letters, ref.indices, strict=True))
-            firms.append(tuple(substitute_index(substitute_index(term, there), ties) for term in known[ref.target]))
+        for ref, ties in references(expr, firm_by_variable, {}):
+            firm = reindex(firm_by_variable[ref.target], self.model.domain_of(ref.target).letters, ref.indices)
+            firms.append(tuple(substitute_index(index, ties) for index in firm))
         return firms
 
+    def _find_equation_firm(self, equation: Equation, firm_by_variable: dict[str, Firm]) -> Firm | None:
+        """Returns the first firm whose variable the equation reads in its own letters, or None if there is none."""
+        firms = self._firms_read(equation.left - equation.right, firm_by_variable)
+        return next((firm for firm in firms if _is_identified_by(firm, equation.domain.letters)), None)
+
+    def firm_of(self, ref: Ref) -> Firm | None:
+        """Returns the firm whose variable the reference reads, or None for an aggregate."""
+        return next(iter(self._firms_read(ref, self._firm_by_variable)), None)
+
+    def firm_of_equation(self, equation: Equation) -> Firm | None:
+        """Returns the firm that a row of the equation is about, or None if the equation defines an aggregate."""
+        return self._find_equation_firm(equation, self._firm_by_variable)
+
     @property
-    def _is_small(self) -> bool:
-        """Under monopolistic conduct only what has the firm's index responds."""
+    def _holds_aggregates(self) -> bool:
+        """Whether only the firm's own variables respond, as under monopolistic competition."""
         return self.conduct.word == "monopolistic" and bool(self.firm)
 
     @cached_property
     def variables(self) -> list[str]:
-        return [name for name in self.market.variables if not self._is_small or name in self._firm_in]
+        """The names of the variables that respond, the controls included."""
+        return [name for name in self.market.variables if not self._holds_aggregates or name in self._firm_by_variable]
 
     @cached_property
     def equations(self) -> list[Equation]:
-        return [x for x in self.market.equations if not self._is_small or self.firm_of_equation(x) is not None]
+        """The equations that the firm expects to go on holding."""
+        return [x for x in self.market.equations if not self._holds_aggregates or self.firm_of_equation(x) is not None]
 
-    def firm_of(self, ref: Ref) -> tuple[Index, ...] | None:
-        """Whose variable it is, if it has the firm's index."""
-        return next(iter(self._firms(ref, self._firm_in)), None)
+    def responds(self, leaf: Leaf) -> bool:
+        """Returns whether the leaf is a variable or a sum that responds to the firm's choice.
 
-    def firm_of_equation(self, equation: Equation) -> tuple[Index, ...] | None:
-        """Whose equation it is, if it holds for each firm."""
-        firms = self._firms(equation.left - equation.right, self._firm_in)
-        return next((firm for firm in firms if _within(firm, equation.domain.letters)), None)
-
-    def held_sums(self, e: Expr) -> Iterator[Reduce]:
-        """The sums of the market's variables that stay where they are when the firm moves."""
-        for leaf in outer_leaves(e):
-            if isinstance(leaf, Reduce) and not names_in(leaf).isdisjoint(self.market.variables):
-                yield from () if self.moves(leaf) else (leaf,)
-                yield from self.held_sums(unfold(leaf)[2])
-            for part in leaf.operands:
-                yield from self.held_sums(part)
-
-    def moves(self, leaf: Leaf) -> bool:
-        if isinstance(leaf, Reduce) and self._is_small:
-            firms = self._firms(leaf, self._firm_in)
-            return bool(firms) and all(_within(firm, letters_in(leaf)) for firm in firms)
+        Where aggregates are held, a sum responds only if it stays within one firm, as one over its products does.
+        """
+        if isinstance(leaf, Reduce) and self._holds_aggregates:
+            firms = self._firms_read(leaf, self._firm_by_variable)
+            return bool(firms) and all(_is_identified_by(firm, letters_in(leaf)) for firm in firms)
         if isinstance(leaf, Ref):
             return not leaf.version and leaf.target in self.variables
         return isinstance(leaf, Reduce) and not names_in(leaf).isdisjoint(self.variables)
 
-    def positive(self, e: Expr) -> bool:
-        return has_one_sign(self.model, e)
+    def find_held_sums(self, expr: Expr) -> Iterator[Reduce]:
+        """Yields the sums in the expression, at any depth, that read the market's variables but do not respond."""
+        for leaf in outer_leaves(expr):
+            if isinstance(leaf, Reduce) and not names_in(leaf).isdisjoint(self.market.variables):
+                if not self.responds(leaf):
+                    yield leaf
+                _, _, summand = unfold(leaf)
+                yield from self.find_held_sums(summand)
+            for operand in leaf.operands:
+                yield from self.find_held_sums(operand)
+
+    def is_positive(self, expr: Expr) -> bool:
+        """Returns whether the expression is differentiated in logs."""
+        return has_one_sign(self.model, expr)
 
     def unit(self, leaf: Leaf) -> Expr:
-        """Positive things move in logs, which makes the coefficients elasticities and shares."""
-        return leaf if self.positive(leaf) else ONE
+        """Returns what a change in the leaf is measured in: the leaf itself if it is taken in logs, and otherwise 1."""
+        return leaf if self.is_positive(leaf) else ONE
 
-    def equation_form(self, equation: Equation, differential: Differential) -> Form:
+    def linearize_equation(self, equation: Equation, differential: Differential[FormKey]) -> Form[FormKey]:
+        """Returns the linear form `d log left - d log right`, or `d left - d right` unless the sides are positive."""
         sides = equation.left, equation.right
-        bases = [side for side in sides if has_one_sign(self.model, side, strict=True)]
-        if bases or all(map(self.positive, sides)):
+        divisors = [side for side in sides if has_one_sign(self.model, side, strict=True)]
+        if divisors or all(map(self.is_positive, sides)):
             # The sides are equal at a solution, so either may divide the other's differential.
             left, right = (
-                differential.relative(side) if self.positive(side) else scaled(differential.of(side), 1 / bases[0])
+                differential.of_log(side) if self.is_positive(side) else scaled(differential.of(side), 1 / divisors[0])
                 for side in sides
             )
         else:
             left, right = map(differential.of, sides)
         return added([left, scaled(right, -ONE)])
 
-    def term_form(self, leaf: Reduce, differential: Differential) -> tuple[tuple, tuple[Expr, ...], Form]:
-        """A sum's letters and conditions, and how one of its terms moves it."""
-        opened = open_sum(leaf, differential, self.model.continua)
-        if self.positive(leaf):
-            interior = scaled(differential.relative(opened.body), opaque(opened.body / leaf))
+    def linearize_sum(
+        self, total: Reduce, differential: Differential[FormKey]
+    ) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], Form[FormKey]]:
+        """Returns fresh letters for the sum, its conditions, and what one term adds to its change, in its unit."""
+        opened = open_sum(total, differential, self.model.continua)
+        if self.is_positive(total):
+            interior = scaled(differential.of_log(opened.summand), opaque(opened.summand / total))
         else:
-            interior = differential.of(opened.body)
-        return opened.bound, opened.conditions, opened.form(interior, 1 / self.unit(leaf))
+            interior = differential.of(opened.summand)
+        return opened.bound, opened.conditions, opened.add_boundary_term(interior, 1 / self.unit(total))
 
-    def undetermined(self) -> ModelError:
+    def undetermined_error(self) -> ModelError:
+        """Returns the error to raise if the equations do not determine the responses."""
         held = {"cournot": "rivals' quantities", "bertrand": "rivals' prices", "monopolistic": "its aggregates"}
         message = f"the market `{self.market.name}` does not determine prices under `{self.conduct.word}` conduct"
         hint = (
             f"With {held[self.conduct.word]} held, its equations must fix each of its variables but "
-            f"`{self.market.quantity.target}`. Move what a firm takes as given out of the block, or add the missing equation."
+            f"`{self.market.quantity.target}`. Move what a firm takes as given out of the block, or add the missing "
+            "equation."
         )
         return ModelError(message, self.market.origin.span, hint)

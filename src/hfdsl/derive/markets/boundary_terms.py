@@ -1,17 +1,19 @@
-"""The boundary term of a sum over a continuum: what the sum gains from those who cross a cutoff that moves.
+"""Adds the boundary term of Leibniz's rule to the differential of a sum over a continuum.
 
-Until the integral is taken, the term stands in the sum as `boundary(integrand, x)`, where `x` moves the cutoff. In the
-integrand's conditions, `x` is marked as `shifted(x)`. `continuum/leibniz.py` finds its value.
+If a variable `x` moves a cutoff in the sum's conditions, the sum changes through its summand (the interior term), and
+through the elements that cross the cutoff (the boundary term). Until the integral is taken, the latter stands in the
+sum as `boundary(integrand, x)`, with `x` marked as `shifted(x)` in the integrand's conditions.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from typing import Generic
 
 import sympy
 
-from hfdsl.derive.symbolic.calculus import Differential, Form, added, either, is_summed, scaled
+from hfdsl.derive.symbolic.calculus import Differential, Form, FormKey, added, if_else_form, is_summation_letter, scaled
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import (
@@ -32,95 +34,109 @@ from hfdsl.model.ir.rewrite import all_leaves, index_letters, names_in, outer_le
 
 
 @dataclass(frozen=True)
-class OpenedSum:
-    """A sum of `body` where its `conditions` and its moving `cutoffs` hold. `boundary` is the differential from crossings."""
+class OpenedSum(Generic[FormKey]):
+    """A sum of `summand` over the `bound` letters, taken apart so that it can be differentiated term by term.
+
+    Attributes:
+        conditions: The conditions that stay on the differentiated sum.
+        cutoffs: The other conditions, which apply to the interior term alone. There are none unless a cutoff varies.
+        boundary: The differential of one term through the cutoffs, or `{}` if none varies.
+    """
 
     bound: tuple[IndexLetter, ...]
     conditions: tuple[Expr, ...]
     cutoffs: tuple[Expr, ...]
-    body: Expr
-    boundary: Form
+    summand: Expr
+    boundary: Form[FormKey]
 
-    def form(self, interior: Form, factor: Expr) -> Form:
-        """The differential of one term, from that of the body. The boundary term is multiplied by the factor."""
+    def add_boundary_term(self, interior: Form[FormKey], factor: Expr) -> Form[FormKey]:
+        """Returns one term's differential: `interior` within the cutoffs, plus `factor` times the boundary term."""
         if not self.boundary:
             return interior
-        return added([either(all_of(*self.cutoffs), interior, {}), scaled(self.boundary, factor)])
+        return added([if_else_form(all_of(*self.cutoffs), interior, {}), scaled(self.boundary, factor)])
 
 
-def open_sum(leaf: Reduce, differential: Differential, continua: Collection[str]) -> OpenedSum:
-    bound, conditions, body = unfold(leaf)
-    jumps = [test for part in (*conditions, body) for test in _jumps(part, continua)] if continua else []
-    steps = [test for test in jumps if not _is_zero_at(test, body)]
-    movers = {x: form for test in steps for x in _values(test) if (form := differential.of(x))}
+def open_sum(total: Reduce, differential: Differential[FormKey], continua: Collection[str]) -> OpenedSum[FormKey]:
+    """Takes a sum apart, and finds its boundary term under the differential. `continua` names the continua."""
+    bound, conditions, summand = unfold(total)
+    jumps = [test for expr in (*conditions, summand) for test in _find_jumps(expr, continua)] if continua else []
+    inputs = [leaf for test in jumps if not _is_zero_at_cutoff(summand, test) for leaf in _references_and_sums(test)]
+    varying = {leaf: form for leaf in inputs if (form := differential.of(leaf))}
     # A condition that follows a cutoff may rely on it, so all that read the continuum stay together, in order.
-    cutoffs = tuple(part for part in conditions if movers and _is_summed_over(part, continua))
-    integrand = choice(all_of(*cutoffs), body, ZERO)
+    cutoffs = tuple(x for x in conditions if varying and _reads_summed_element(x, continua))
+    integrand = choice(all_of(*cutoffs), summand, ZERO)
 
-    def crossing(x: Leaf) -> Expr:
+    def boundary_derivative(leaf: Leaf) -> Expr:
         # All conditions shift at once, since two of them may be the same cutoff.
-        shifted = {test: replace_leaves(test, {x: Op("shifted", x)}) for test in jumps}
-        return Op("boundary", replace_leaves(integrand, shifted), x)
+        shifted = {test: replace_leaves(test, {leaf: Op("shifted", leaf)}) for test in jumps}
+        return Op("boundary", replace_leaves(integrand, shifted), leaf)
 
-    boundary = added(scaled(form, crossing(x)) for x, form in movers.items())
-    return OpenedSum(bound, tuple(part for part in conditions if part not in cutoffs), cutoffs, body, boundary)
+    boundary = added(scaled(form, boundary_derivative(leaf)) for leaf, form in varying.items())
+    return OpenedSum(bound, tuple(x for x in conditions if x not in cutoffs), cutoffs, summand, boundary)
 
 
-def _elements(e: Expr, continua: Collection[str]) -> set[IndexLetter]:
-    """The elements of continua that the expression reads, other than through their parents."""
-    indices = [x for leaf in _values(e) for x in leaf.indices if not isinstance(x, Parent)]
+def _continuum_letters(expr: Expr, continua: Collection[str]) -> set[IndexLetter]:
+    """Returns the letters over continua that the expression reads, other than through their parents."""
+    indices = [x for leaf in _references_and_sums(expr) for x in leaf.indices if not isinstance(x, Parent)]
     return {letter for index in indices for letter in index_letters(index) if letter.set in continua}
 
 
-def _is_summed_over(e: Expr, continua: Collection[str]) -> bool:
-    """Whether the expression reads an element of a continuum that an enclosing sum runs over."""
-    return any(map(is_summed, _elements(e, continua)))
+def _reads_summed_element(expr: Expr, continua: Collection[str]) -> bool:
+    """Returns whether the expression reads an element of a continuum that an enclosing sum runs over."""
+    return any(map(is_summation_letter, _continuum_letters(expr, continua)))
 
 
-def _jumps(e: Expr, continua: Collection[str]) -> Iterator[Op]:
-    """The inequalities at which the expression may jump, from one element of a continuum to the next."""
-    for leaf in outer_leaves(e):
-        if not isinstance(leaf, Op) or not _is_summed_over(leaf, continua):
+def _find_jumps(expr: Expr, continua: Collection[str]) -> Iterator[Op]:
+    """Yields the inequalities at which the expression may jump, from one element of a continuum to the next."""
+    for leaf in outer_leaves(expr):
+        if not isinstance(leaf, Op) or not _reads_summed_element(leaf, continua):
             continue
-        if is_op(leaf, *ORDERINGS):
+        if leaf.operator in ORDERINGS:
             yield leaf
         else:
-            for part in leaf.operands[1:] if _is_kink(leaf) else leaf.operands:
-                yield from _jumps(part, continua)
+            for operand in leaf.operands[1:] if _is_continuous_if(leaf) else leaf.operands:
+                yield from _find_jumps(operand, continua)
 
 
-def _is_kink(leaf: Op) -> bool:
-    """Whether it chooses between two branches that meet at the cutoff, as `min`, `max` and `abs` do."""
-    if not is_op(leaf, "if") or not is_op(leaf.operands[0], *ORDERINGS):
+def _is_continuous_if(leaf: Op) -> bool:
+    """Returns whether the leaf is an `if` whose branches meet at its cutoff, as those of `min`, `max` and `abs` do."""
+    if leaf.operator != "if":
         return False
-    test, one, other = leaf.operands
+    test, value, otherwise = leaf.operands
+    if not is_op(test, *ORDERINGS):
+        return False
     gap = test.operands[0] - test.operands[1]
-    return any(one - other == factor * gap for factor in (1, -1, 2, -2))
+    return any(value - otherwise == factor * gap for factor in (1, -1, 2, -2))
 
 
-def _is_zero_at(test: Op, body: Expr) -> bool:
-    """Whether the body is a multiple of the distance to the cutoff, as a buyer's surplus is. Those who cross add nothing."""
-    gap = test.operands[0] - test.operands[1]
-    factors = sympy.Mul.make_args(body)
-    return any(x in (gap, -gap) for x in factors) and not any(x.is_Pow and not x.exp.is_positive for x in factors)
+def _is_zero_at_cutoff(summand: Expr, inequality: Op) -> bool:
+    """Returns whether the summand is a multiple of the gap between the inequality's sides, as a buyer's surplus is."""
+    gap = inequality.operands[0] - inequality.operands[1]
+    factors = sympy.Mul.make_args(summand)
+    may_be_infinite = any(isinstance(x, sympy.Pow) and not x.exp.is_positive for x in factors)
+    return any(x in (gap, -gap) for x in factors) and not may_be_infinite
 
 
-def _values(e: Expr) -> Iterator[Leaf]:
-    """The references and sums that the expression reads, outside any sum."""
-    for leaf in outer_leaves(e):
+def _references_and_sums(expr: Expr) -> Iterator[Leaf]:
+    """Yields the references and reductions whose values the expression reads, outside any reduction."""
+    for leaf in outer_leaves(expr):
         if isinstance(leaf, Ref | Reduce):
             yield leaf
         elif not is_op(leaf, "exists"):
-            for part in leaf.operands:
-                yield from _values(part)
+            for operand in leaf.operands:
+                yield from _references_and_sums(operand)
 
 
-def check_cutoffs(e: Expr, model: Model) -> None:
-    """Refuses a cutoff that each element of a continuum moves for itself, which has no boundary term."""
-    for leaf in all_leaves(e) if model.continua else ():
-        if is_op(leaf, "boundary") and _elements(leaf.operands[1], model.continua):
+def check_cutoffs(expr: Expr, model: Model) -> None:
+    """Raises a `ModelError` if a boundary term in the expression comes from a variable of the continuum's own elements.
+
+    Each element would then move the cutoff for itself, and Leibniz's rule would not apply.
+    """
+    for leaf in all_leaves(expr) if model.continua else ():
+        if is_op(leaf, "boundary") and _continuum_letters(leaf.operands[1], model.continua):
             name = min(names_in(leaf.operands[1]), key=lambda name: (model.quantities[name].role != "var", name))
             raise ModelError(
-                f"a condition in a sum over a continuum reads `{name}`, which moves separately for each of its elements",
+                f"a condition in a sum over a continuum reads `{name}`, which moves separately for each of its "
+                "elements",
                 hint=f"Write `{name}` as a `let` of the draws, or state the cutoff in the draws themselves.",
             )

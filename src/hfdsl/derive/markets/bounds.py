@@ -1,59 +1,66 @@
-"""Closed bounds as constraints, each with a multiplier and its complementary slackness."""
+"""Treats a variable's closed bound, as in `var y >= 0`, as a constraint with a multiplier."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import sympy
 
-from hfdsl.model.ir.model import Complementarity, Domain, Equation, Model, Origin, Quantity, Requirement
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import ZERO, Expr, Op, Ref
+from hfdsl.model.ir.statements import Complementarity, Domain, Equation, Origin, Quantity, Requirement
 
-# A value this far beyond its bound, relative to the two, is rounding.
-_ROUNDING = 1e-9
+# How far a value may be beyond its bound, relative to the two. A value that equations put exactly on the bound misses
+# it by the solver's error, which must not be refused.
+_CROSSING_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class ClosedBound:
-    """The `end` of a variable, which is "lower" or "upper", as the inequality `larger >= smaller`."""
+    """The bound at one `end` of the variable `ref`, as the inequality `larger >= smaller`."""
 
     ref: Ref
-    end: str
+    end: Literal["lower", "upper"]
     larger: Expr
     smaller: Expr
 
-    def constraint(self, domain: Domain, origin: Origin) -> Equation:
+    def as_constraint(self, domain: Domain, origin: Origin) -> Equation:
+        """Returns the inequality over `domain`, with a label that names the bound."""
         label = f"the {self.end} bound of `{self.ref.target}`"
         return Equation(self.larger, self.smaller, domain, replace(origin, label=label), ">=")
 
-    def multiplier(self, domain: Domain, origin: Origin, taken: Collection[str] = ()) -> Quantity:
-        """Several problems may choose parts of one variable, so a name that is `taken` gets a number."""
+    def build_multiplier(self, domain: Domain, origin: Origin, taken_names: Collection[str]) -> Quantity:
+        """Returns a variable for the bound's multiplier, numbered if another problem has one for the same bound."""
         name = f"{self.ref.target}.{self.end}_multiplier"
-        count = sum(other.startswith(name) for other in taken)
+        count = sum(taken.startswith(name) for taken in taken_names)
         return Quantity(f"{name}{count + 1 if count else ''}", "var", domain, origin, internal=True)
 
-    def slackness(self, multiplier: Quantity) -> Complementarity:
-        origin = self.constraint(multiplier.domain, multiplier.origin).origin
+    def complementary_slackness(self, multiplier: Quantity) -> Complementarity:
+        """Returns the condition `larger >= smaller perp multiplier >= 0`."""
+        origin = self.as_constraint(multiplier.domain, multiplier.origin).origin
         return Complementarity(((self.larger, self.smaller), (multiplier.ref, ZERO)), multiplier.domain, origin)
 
 
-def closed_bounds(ref: Ref, model: Model) -> Iterator[ClosedBound]:
+def closed_bounds(ref: Ref, model: Model) -> list[ClosedBound]:
+    """Returns the finite closed bounds of a variable, at the reference's indices. The lower one comes first."""
     variable = model.quantities[ref.target]
     lower, upper = (variable.domain.at(x, ref.indices) for x in (variable.bounds.lower, variable.bounds.upper))
-    for end, closed, sides in zip(
-        ("lower", "upper"), variable.bounds.closed, ((ref, lower), (upper, ref)), strict=True
-    ):
-        if closed and not (sides[0] - sides[1]).has(sympy.oo, -sympy.oo):
-            yield ClosedBound(ref, end, *sides)
+    bounds = ClosedBound(ref, "lower", ref, lower), ClosedBound(ref, "upper", upper, ref)
+    ends = zip(bounds, variable.bounds.closed, strict=True)
+    return [x for x, is_closed in ends if is_closed and not (x.larger - x.smaller).has(sympy.oo, -sympy.oo)]
 
 
-def kept_by_others(variable: Quantity, model: Model) -> Iterator[Requirement]:
-    """The solver is free to cross a bound that is a constraint. Where it is no one's constraint, it must still hold."""
+def bound_requirements(variable: Quantity, model: Model) -> Iterator[Requirement]:
+    """Yields the requirement that a solution keeps to each closed bound of the variable.
+
+    The solver may cross a bound that has become a constraint, so nothing else guards the cells that no firm chooses.
+    """
     for bound in closed_bounds(variable.ref, model):
-        room = _ROUNDING * (Op("abs", bound.larger) + Op("abs", bound.smaller)) + 1e-12
+        allowance = _CROSSING_TOLERANCE * (Op("abs", bound.larger) + Op("abs", bound.smaller)) + 1e-12
         message = (
             f"`{variable.name}` is beyond its {bound.end} bound where no firm can keep to it: a competitive firm takes "
             "its price as given, and a row outside every `maximize` chooses nothing"
         )
-        yield Requirement(Op(">=", bound.larger - bound.smaller, -room), variable.domain, message, variable.origin)
+        yield Requirement(Op(">=", bound.larger - bound.smaller, -allowance), variable.domain, message, variable.origin)

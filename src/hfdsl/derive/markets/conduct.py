@@ -1,4 +1,34 @@
-"""What a firm perceives in one market, under each word of its conduct."""
+"""Says how a firm's objective responds to its choice in one market, under each conduct.
+
+A firm with the Lagrangian `L` sets a control `u`, and the market's other variables `x` respond. Its condition is
+
+    dL/du + sum over x of dL/dx * dx/du = 0,
+
+and `MarketConduct.indirect_effect` gives the sum. The responses `dx/du` solve the market's linearized equations. A
+conduct is the set of restrictions that makes that system square:
+
+    conduct        what the firm takes as fixed          condition for `L = (p - c) * y`, with `e = d log p / d log y`
+    competitive    every `x`, its own price too          p = c
+    monopolistic   all but its own variables             p * (1 + e) = c, with `e` from its own equations alone
+    cournot        rivals' quantities                    p * (1 + e) = c, with `e` from the whole market
+    bertrand       rivals' prices                        likewise
+
+With `by owner`, `L` is summed over the owner's rows, and those rows hold their quantities under either conduct.
+
+To add a conduct, list its word among the syntax's keywords and the checker's `CONDUCTS`. Then say what it holds in:
+
+1. `LinearizedBlock.variables`, `.equations` and `.responds`, if it holds aggregates. Also describe it for the message
+   in `LinearizedBlock.undetermined_error`.
+2. `NestedResponse._held_by_rivals`, for the closed form in a nested market. `_eliminate_levels` sets the change in
+   those variables to zero, so that is where a nonzero conjecture about rivals would enter.
+3. `PairwiseResponse._build_equations` and `._change_held_by_rival`, for the same restriction in any other market.
+4. `MarketConduct.block`, for what it means in a continuum, and `KuhnTuckerTerms._price_bound_term`, which lists the
+   conducts under which a firm can keep its price within a bound.
+5. The package `deviation`, which checks solutions without this code, and so states each conduct again.
+
+A word that none of these tests for behaves as `cournot`. First-order conditions, markups and second-order conditions
+all follow from the responses.
+"""
 
 from __future__ import annotations
 
@@ -8,209 +38,251 @@ from functools import cached_property
 
 import sympy
 
+from hfdsl.derive.symbolic.sums import fresh_letters_for
 from hfdsl.errors import ModelError, listing
+from hfdsl.model.analysis.decisions import on_rows
 from hfdsl.model.analysis.separability import references
-from hfdsl.model.ir.model import HOLDS_PRICE, Chosen, Conduct, Market, Maximization, Model
-from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, choice, fresh_letter, opaque, same
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, choice, opaque, same
 from hfdsl.model.ir.rewrite import fold, index_letters, substitute, substitute_index
-from .block import Block, is_never_zero
+from hfdsl.model.ir.statements import HOLDS_PRICE, Chosen, Conduct, Market, Maximization
+from .block import MONOPOLISTIC, Firm, LinearizedBlock, reindex
 from .bounds import closed_bounds
-from .decision_makers import Deciders
-from .held_fixed import Aggregates
+from .decision_makers import MarketDecisionMakers
+from .held_fixed import HeldAggregates
 from .nested_response import NestedResponse
 from .nesting import Nesting, NotNested
-from .owners import Aim, acts_as, conduct_conditions
-from .pairwise_response import TangentResponse
-from .partials import partial
+from .owners import FirmObjective, branch_conditions, conduct_condition
+from .pairwise_response import PairwiseResponse
+from .partials import partial_derivative
+from .signs import is_never_zero
 
 
 class MarketConduct:
+    """One market as its firms perceive it. Expressions that go in and come out are in the letters of its rows.
+
+    Attributes:
+        firm: The indices that say who decides for a row.
+        controls: The market's variables that firms set, the quantity first. To choose the price is to choose the
+            quantity, since a conduct says what rivals hold and not what the firm itself sets.
+        pairwise_responses: By the position of a branch of the conduct, the responses that had no closed form.
+            `indirect_effect` adds to them, and the caller must add their variables and equations to the model.
+    """
+
     def __init__(self, model: Model, market: Market) -> None:
         self.model, self.market = model, market
-        self._deciders = [(problem, x) for problem in model.maximizations for x in self._chosen_here(problem)[:1]]
-        self.firm = self._firm()
-        self.controls = self._controls()
-        self.deciders = Deciders(model, market, self.firm, [problem for problem, _ in self._deciders])
-        self.tangents: dict[int, TangentResponse] = {}
-        self._nested: dict[int, list[NestedResponse]] = {}
+        choices = {x: chosen for x in model.maximizations if (chosen := self._find_price_or_quantity_choice(x))}
+        self.firm = self._find_firm(choices) if choices else self._find_rivals_index()
+        self.controls = self._find_controls()
+        self.decision_makers = MarketDecisionMakers(model, market, self.firm, list(choices))
+        self.pairwise_responses: dict[int, PairwiseResponse] = {}
+        self._nested_by_branch: dict[int, list[NestedResponse]] = {}
 
-    def _chosen_here(self, problem: Maximization) -> list[Chosen]:
-        """To choose the price is to choose the quantity: conduct says what rivals hold, not the firm."""
+    def _find_price_or_quantity_choice(self, problem: Maximization) -> Chosen | None:
+        """Returns the problem's choice of this market's price or quantity, if any. To choose both is an error."""
         traded = self.market.quantity.target, self.market.price.target
-        found = [chosen for chosen in problem.choices if chosen.ref.target in traded]
-        if len(found) > 1:
+        choices = [chosen for chosen in problem.choices if chosen.ref.target in traded]
+        if len(choices) > 1:
             hint = f"Choose `{traded[0]}` alone: the market `{self.market.name}` then gives `{traded[1]}`."
             raise ModelError(f"`{problem.name}` chooses both {listing(traded)}", problem.origin.span, hint)
-        return found
+        return choices[0] if choices else None
 
-    def to_rows(self, chosen: Chosen) -> dict[Index, Index]:
-        return dict(zip(chosen.ref.indices, self._place(chosen.ref.target).indices, strict=True))
-
-    def _place(self, name: str) -> Ref:
-        market = self.market
-        if name == market.price.target:
-            return market.price
-        if self.model.domain_of(name).sets != market.rows.sets:
-            hint = f"A chosen variable of this market needs the indices of `{market.quantity.target}`."
-            raise ModelError(f"a firm cannot choose `{name}` in the market `{market.name}`", market.origin.span, hint)
-        return Ref(name, market.rows.letters)
-
-    def _firm(self) -> tuple[Index, ...]:
-        firms = {tuple(substitute_index(term, self.to_rows(x)) for term in x.maker.values()) for _, x in self._deciders}
+    def _find_firm(self, choices: dict[Maximization, Chosen]) -> Firm:
+        """Returns the decision maker of a row, on which all the problems that choose in the market must agree."""
+        firms = set(map(self.decision_maker_of, choices.values()))
         if len(firms) > 1:
             message = f"the `maximize` statements of the market `{self.market.name}` have different indices"
-            raise ModelError(message, self._deciders[-1][0].origin.span)
-        return firms.pop() if firms else self._rivals_index()
+            raise ModelError(message, list(choices)[-1].origin.span)
+        return firms.pop()
 
-    def _rivals_index(self) -> tuple[Index, ...]:
-        """With no `maximize`, the firm is the first index that the block sums over, or else simply the first."""
-        market, summed = self.market, set()
-        own = {ref.target: ref for ref in (market.quantity, market.price)}
+    def _find_rivals_index(self) -> Firm:
+        """Returns the first row letter over which the equations sum prices or quantities, or else simply the first."""
+        market, summed = self.market, set[Index]()
+        traded = {ref.target: ref for ref in (market.quantity, market.price)}
         for equation in market.equations:
-            for ref, _ in references(equation.left - equation.right, own, {}):
-                pairs = zip(own[ref.target].indices, ref.indices, strict=True)
-                summed |= {
-                    letter for letter, index in pairs if not index_letters(index) <= set(equation.domain.letters)
-                }
+            for ref, _ in references(equation.left - equation.right, traded, {}):
+                pairs = zip(traded[ref.target].indices, ref.indices, strict=True)
+                summed |= {letter for letter, x in pairs if not index_letters(x) <= set(equation.domain.letters)}
         return tuple(letter for letter in market.rows.letters if letter in summed or not summed)[:1]
 
-    def check_no_choice_is_missed(self) -> None:
-        """A firm whose objective holds its own price must choose in this market, or its conduct would count for nothing."""
+    def _find_controls(self) -> tuple[Ref, ...]:
+        """Returns the quantity, and then each variable of the market but the price that some problem chooses."""
+        chosen = {x.ref.target for problem in self.model.maximizations for x in problem.choices}
+        names = [name for name in self.market.variables if name in chosen and name != self.market.price.target]
+        return tuple(dict.fromkeys([self.market.quantity, *map(self._row_ref, names)]))
+
+    def _row_ref(self, name: str) -> Ref:
+        """Returns the reference by which a row reads a chosen variable. All but the price need the rows' indices."""
         market = self.market
-        if self._deciders or all(conduct.word == "competitive" for conduct in market.conduct):
+        if name != market.price.target and self.model.domain_of(name).sets != market.rows.sets:
+            hint = f"A chosen variable of this market needs the indices of `{market.quantity.target}`."
+            raise ModelError(f"a firm cannot choose `{name}` in the market `{market.name}`", market.origin.span, hint)
+        return on_rows(name, market)
+
+    def to_rows(self, chosen: Chosen) -> dict[Index, Index]:
+        """Returns the substitution from the indices of a choice in this market to those of its rows."""
+        return dict(zip(chosen.ref.indices, self._row_ref(chosen.ref.target).indices, strict=True))
+
+    def from_rows(self, chosen: Chosen) -> dict[Index, Index]:
+        """Returns the inverse of `to_rows`."""
+        return {row_index: index for index, row_index in self.to_rows(chosen).items()}
+
+    def in_row_letters(self, expr: Expr, chosen: Chosen) -> Expr:
+        """Rewrites an expression in the letters of the `maximize` that `chosen` belongs to, for a row's firm."""
+        return substitute(substitute(expr, chosen.maker), self.to_rows(chosen))
+
+    def decision_maker_of(self, chosen: Chosen) -> Firm:
+        """Returns the indices of whoever makes this choice for a row."""
+        return tuple(substitute_index(index, self.to_rows(chosen)) for index in chosen.maker.values())
+
+    def control_for(self, chosen: Chosen) -> Ref:
+        """Returns the control that a choice's derivatives are taken in: itself, or the quantity if it is the price."""
+        name = chosen.ref.target
+        return self.market.quantity if name == self.market.price.target else self._row_ref(name)
+
+    def check_firms_choose_here(self) -> None:
+        """Raises a `ModelError` if a firm's problem reads its own price, but no problem chooses price or quantity.
+
+        The market's conduct would then be silently ignored.
+        """
+        market, quantity = self.market, self.market.quantity.target
+        if self.decision_makers.problems or all(conduct.word == "competitive" for conduct in market.conduct):
             return
+        hint = f"Add `{quantity}` after `over`, and put the equation that ties it to the inputs in the block."
         for problem in self.model.maximizations:
             for ref, _ in references(problem.lagrangian, [market.price.target], {}):
-                there = dict(zip(market.price.indices, ref.indices, strict=True))
-                firm = {substitute_index(term, there) for term in self.firm}
+                firm = set(reindex(self.firm, market.price.indices, ref.indices))
                 if firm <= set(problem.domain.letters) and (firm or not problem.domain.letters):
-                    quantity = market.quantity.target
                     message = (
                         f"`{problem.name}` holds the firm's own price `{ref.target}`, but does not choose `{quantity}`"
                     )
-                    hint = (
-                        f"Add `{quantity}` after `over`, and put the equation that ties it to the inputs in the block."
-                    )
                     raise ModelError(message, problem.origin.span, hint)
-
-    def _controls(self) -> tuple[Ref, ...]:
-        chosen = [x.ref.target for problem in self.model.maximizations for x in problem.choices]
-        others = [name for name in self.market.variables if name in chosen and name != self.market.price.target]
-        return tuple(dict.fromkeys([self.market.quantity, *map(self._place, others)]))
-
-    def block(self, conduct: Conduct) -> Block:
-        if self._is_continuum and conduct.word in ("cournot", "bertrand"):
-            if conduct.owner is not None:
-                raise ModelError("the firms of a continuum cannot have owners", self.market.origin.span)
-            # One firm of a continuum moves no aggregate.
-            conduct = Conduct("monopolistic", None, conduct.condition)
-        return Block(
-            self.model, self.market, conduct, self.firm, self.controls, self.deciders.chooses, self._holds_price
-        )
-
-    @cached_property
-    def price_weight(self) -> Ref | None:
-        """Where a Bertrand rival may sell nothing: a variable that is 1 if the row trades, and 0 if it stays out.
-
-        In between, it is about to enter, and its rivals set the limit price.
-        """
-        market, model = self.market, self.model
-        floors = [x for x in closed_bounds(market.quantity, model) if x.end == "lower" and x.smaller == ZERO]
-        has_rivals = self._deciders and self.firm and not self._is_continuum and acts_as(market, "bertrand") != FALSE
-        if not floors or not has_rivals or is_never_zero(market.quantity, market, model):
-            return None
-        return Ref(market.name + HOLDS_PRICE, market.rows.letters)
-
-    @property
-    def _holds_price(self) -> Expr:
-        return ONE if self.price_weight is None else choice(self.deciders.chooses, self.price_weight, ONE)
 
     @property
     def _is_continuum(self) -> bool:
-        return not self.model.continua.isdisjoint(term.set for term in self.firm)
+        return not self.model.continua.isdisjoint(index.set for index in self.firm)
 
-    def unit(self, ref: Ref) -> Expr:
-        return self.block(self.market.conduct[0]).unit(ref)
-
-    def objective(self, problem: Maximization, chosen: Chosen) -> Expr:
-        return substitute(substitute(problem.lagrangian, chosen.maker), self.to_rows(chosen))
+    def block(self, conduct: Conduct) -> LinearizedBlock:
+        """Returns the market's block under one conduct. Firms of a continuum move no aggregate, so are monopolistic."""
+        if self._is_continuum and conduct.word in ("cournot", "bertrand"):
+            if conduct.owner is not None:
+                raise ModelError("the firms of a continuum cannot have owners", self.market.origin.span)
+            conduct = Conduct("monopolistic", None, conduct.condition)
+        chooses = self.decision_makers.chooses
+        holds_price = ONE if self.holds_price_ref is None else choice(chooses, self.holds_price_ref, ONE)
+        return LinearizedBlock(self.model, self.market, conduct, self.firm, self.controls, chooses, holds_price)
 
     @cached_property
-    def aggregates(self) -> Aggregates:
-        rivals = set(self._rivals_index())
-        identity = tuple(term for term in self.firm if index_letters(term) & rivals) or self.firm
-        return Aggregates(self.block(Conduct("monopolistic", None, TRUE)), identity)
+    def holds_price_ref(self) -> Ref | None:
+        """The hidden variable that says what a Bertrand rival holds, or None unless such a rival may sell nothing.
 
-    def as_perceived(self, objective: Expr, constraints: Expr, derived: Callable[[Expr], Expr]) -> Expr:
-        """What is `derived` from the Lagrangian, with the sums held that the row's conduct holds."""
-        is_small, whole = acts_as(self.market, "monopolistic"), objective + constraints
+        It is 1 for a row that trades, and so holds its price, and 0 for one that stays out, and so holds its quantity
+        of zero. In between, the row is about to enter, and its rivals set the limit price.
+        """
+        market, model = self.market, self.model
+        may_be_zero = any(x.end == "lower" and x.smaller == ZERO for x in closed_bounds(market.quantity, model))
+        has_rivals = self.decision_makers.problems and self.firm and not self._is_continuum
+        has_bertrand_rivals = has_rivals and conduct_condition(market, "bertrand") != FALSE
+        if not may_be_zero or not has_bertrand_rivals or is_never_zero(market.quantity, market, model):
+            return None
+        return Ref(market.name + HOLDS_PRICE, market.rows.letters)
+
+    def unit(self, ref: Ref) -> Expr:
+        """Returns what a change in the variable is measured in: itself if it is taken in logs, and otherwise 1."""
+        return self.block(self.market.conduct[0]).unit(ref)
+
+    @cached_property
+    def held_aggregates(self) -> HeldAggregates:
+        """The sums that a monopolistic firm of this market takes as given."""
+        rivals_index = set(self._find_rivals_index())
+        identity = tuple(index for index in self.firm if index_letters(index) & rivals_index) or self.firm
+        return HeldAggregates(self.block(MONOPOLISTIC), identity)
+
+    def apply_to_perceived_lagrangian(
+        self, function: Callable[[Expr], Expr], objective: Expr, constraint_terms: Expr
+    ) -> Expr:
+        """Returns `function(objective + constraint_terms)`, with the aggregates held in the monopolistic rows.
+
+        The result may hold marked references, which `release_held` removes.
+        """
+        is_monopolistic, lagrangian = conduct_condition(self.market, "monopolistic"), objective + constraint_terms
         # One firm of a continuum has no weight in a sum anyway.
-        if is_small == FALSE or not self.firm or self._is_continuum:
-            return derived(whole)
-        seen = self.aggregates.held_in(objective, constraints)
-        return derived(seen) if is_small == TRUE or seen == whole else choice(is_small, derived(seen), derived(whole))
+        if is_monopolistic == FALSE or not self.firm or self._is_continuum:
+            return function(lagrangian)
+        perceived = self.held_aggregates.hold_in_lagrangian(objective, constraint_terms)
+        if is_monopolistic == TRUE or perceived == lagrangian:
+            return function(perceived)
+        return choice(is_monopolistic, function(perceived), function(lagrangian))
 
-    def of_any_row(self, aims: Sequence[Aim]) -> Expr:
-        """A row's aim, whichever of them it falls under."""
-        return sympy.Add(*(choice(self.deciders.beyond_rows(aim.conditions), aim.value, ZERO) for aim in aims))
+    def objective_of_any_row(self, objectives: Sequence[FirmObjective]) -> Expr:
+        """Returns one expression that is, in each row, the value of whichever objective applies there."""
+        return sympy.Add(*(choice(self.decision_makers.restriction(x.conditions), x.value, ZERO) for x in objectives))
 
-    def over_firm(self, value: Expr) -> Expr:
-        """The sum of a row's value over all the rows of its firm."""
+    def sum_over_firm(self, value: Expr) -> Expr:
+        """Returns the sum of a row's value over all the rows of its firm."""
         rows = self.market.rows
-        others: dict[Index, Index] = {x: fresh_letter(x.set) for x in rows.letters if x not in self.firm}
-        if not others:
+        fresh = fresh_letters_for(x for x in rows.letters if x not in self.firm)
+        if not fresh:
             return value
-        ties = [same(substitute_index(term, others), term) for term in self.firm]
-        conditions = [*ties, *(substitute(condition, others) for condition in rows.conditions)]
-        return fold("sum", others.values(), conditions, substitute(value, others))  # type: ignore[arg-type]
+        ties = [same(substitute_index(index, fresh), index) for index in self.firm]
+        conditions = [*ties, *(substitute(condition, fresh) for condition in rows.conditions)]
+        return fold("sum", fresh.values(), conditions, substitute(value, fresh))
 
-    def price_term(self, objective: Expr) -> Expr:
-        """What the objective gains when the row's own price rises by one percent, times 100."""
-        return partial(objective, self.market.price, self.model, self.firm) * self.market.price
+    def log_price_derivative(self, objective: Expr) -> Expr:
+        """Returns `d objective / d log p` for the row's own price. For a seller's profit, that is its sales."""
+        return partial_derivative(objective, self.market.price, self.model, self.firm) * self.market.price
 
-    def effect(self, objective: Expr, control: Ref, scale: Expr, joint: Expr) -> Expr:
-        """What moving the control by one unit does to the objective through the market, over `scale`.
+    def indirect_effect(self, objective: Expr, control: Ref, scale: Expr, joint_objective: Expr) -> Expr:
+        """Returns the sum of `d objective / dx * dx / d control` over the variables `x` that respond, over `scale`.
 
-        Under an owner, it is what that does to the sum of `joint` over the owner's rows.
+        The control changes by one of its units, and each row gets the responses of its own branch of the conduct. A
+        branch with an owner uses `joint_objective` instead, which must be valid in any row, and sums it over the
+        owner's rows.
         """
         effect = ZERO
-        for at, conduct in reversed(list(enumerate(self.market.conduct))):
-            aim = objective if conduct.owner is None else joint
-            effect = choice(conduct.condition, self._effect_under(at, aim, control, scale), effect)
+        for branch, conduct in reversed(list(enumerate(self.market.conduct))):
+            maximized = objective if conduct.owner is None else joint_objective
+            effect = choice(conduct.condition, self._indirect_effect_under(branch, maximized, control, scale), effect)
         return effect
 
-    def _effect_under(self, at: int, objective: Expr, control: Ref, scale: Expr) -> Expr:
-        conduct = self.market.conduct[at]
+    def _indirect_effect_under(self, branch: int, objective: Expr, control: Ref, scale: Expr) -> Expr:
+        """Returns `indirect_effect` for one branch of the conduct: in closed form if possible, and else pairwise."""
+        conduct = self.market.conduct[branch]
         if conduct.word == "competitive":
             return ZERO
-        if responses := self._nested_responses(at):
+        if responses := self._nested_responses(branch):
             # An objective that reads rivals needs their responses one by one, though the market is nested.
             with suppress(NotNested):
-                effects = [response.effect(objective, control, scale) for response in responses]
+                effects = [response.indirect_effect(objective, control, scale) for response in responses]
                 return effects[0] if conduct.owner is None else choice(Op("exists", conduct.owner), *effects)
-        if at not in self.tangents:
-            movers = list(conduct_conditions(self.market))[at]
-            self.tangents[at] = TangentResponse(self.block(conduct), movers, str(at or ""))
-        return self.tangents[at].effect(objective, control, scale)
+        if branch not in self.pairwise_responses:
+            applies = branch_conditions(self.market)[branch]
+            self.pairwise_responses[branch] = PairwiseResponse(self.block(conduct), applies, str(branch or ""))
+        return self.pairwise_responses[branch].indirect_effect(objective, control, scale)
 
-    def _nested_responses(self, at: int) -> list[NestedResponse]:
-        """For a row with an owner, if the conduct has any, and for one without. There are none unless the market is nested."""
-        if at not in self._nested:
-            conduct = self.market.conduct[at]
-            block, owners = self.block(conduct), dict.fromkeys([conduct.owner, None])
+    def _nested_responses(self, branch: int) -> list[NestedResponse]:
+        """Returns a branch's closed-form responses, or `[]` if it has none.
+
+        The last is for a row that acts alone. If the branch names an owner, that for a row with an owner comes first.
+        """
+        if branch not in self._nested_by_branch:
+            conduct = self.market.conduct[branch]
+            block, owners = self.block(conduct), [None] if conduct.owner is None else [conduct.owner, None]
             try:
                 nesting = Nesting(block)
-                self._nested[at] = [NestedResponse(block, nesting, owner) for owner in owners]
+                self._nested_by_branch[branch] = [NestedResponse(block, nesting, owner) for owner in owners]
             except NotNested:
-                self._nested[at] = []
-        return self._nested[at]
+                self._nested_by_branch[branch] = []
+        return self._nested_by_branch[branch]
 
-    def marginal_factor(self, objective: Expr, joint: Expr, weight: Expr | None = None) -> Expr:
-        """One plus the inverse elasticity that the firm perceives: marginal revenue, or marginal cost, over price.
+    def marginal_revenue_over_price(self, objective: Expr, joint_objective: Expr, weight: Expr | None = None) -> Expr:
+        """Returns 1 plus the inverse elasticity that the firm perceives. For a buyer it is marginal cost over price.
 
-        `weight` is what a unit of the row's sales counts for, if not what it does in the objective.
+        The inverse elasticity is the objective's `indirect_effect` of a change in `log y`, divided by the row's sales
+        as the objective counts them. `weight` says what one unit of sales counts for, if not `d objective / d(p y)`.
         """
         quantity = self.market.quantity
-        sales = self.price_term(objective) if weight is None else weight * self.market.price * quantity
+        sales = self.log_price_derivative(objective) if weight is None else weight * self.market.price * quantity
         # The quantity cancels within the scale, since it may be zero.
-        return opaque(1 + self.effect(objective, quantity, sales * self.unit(quantity) / quantity, joint))
+        scale = sales * self.unit(quantity) / quantity
+        return opaque(1 + self.indirect_effect(objective, quantity, scale, joint_objective))

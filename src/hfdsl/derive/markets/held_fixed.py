@@ -1,77 +1,94 @@
-"""Holds parts of an objective fixed while it is differentiated, as a monopolistic firm holds the sums over all firms."""
+"""Holds parts of an expression fixed while it is differentiated, as a monopolistic firm holds the sums over all firms.
+
+A held reference is given a special version, which the differentiation treats as a constant. `release_held` turns it
+back into an ordinary reference afterwards.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
 
-from hfdsl.model.ir.model import ancestry
-from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Leaf, Op, Reduce, Ref
+from hfdsl.model.ir.nodes import Expr, IndexLetter, Leaf, Op, Reduce, Ref
 from hfdsl.model.ir.rewrite import all_leaves, fold, index_letters, inline, map_leaves, names_in, unfold
-from .block import Block
+from hfdsl.model.ir.sets import ancestry
+from .block import Firm, LinearizedBlock
 
-# The version of a variable that has its current value, but does not move.
-_HELD = "#held"
-
-
-def held(e: Expr, variables: Collection[str]) -> Expr:
-    return inline(e, variables, lambda ref: Ref(ref.target, ref.indices, _HELD))
+_HELD_VERSION = "#held"
 
 
-def released(e: Expr) -> Expr:
-    return inline(e, names_in(e, _HELD), lambda ref: Ref(ref.target, ref.indices), _HELD)
+def hold_variables(expr: Expr, variables: Collection[str]) -> Expr:
+    """Returns the expression with each reference to one of the variables marked as a constant."""
+    return inline(expr, variables, lambda ref: Ref(ref.target, ref.indices, _HELD_VERSION))
 
 
-def with_sums_held(
-    e: Expr, variables: Collection[str], holds: Callable[[Reduce, tuple[IndexLetter, ...]], bool]
+def release_held(expr: Expr) -> Expr:
+    """Returns the expression with the marks of `hold_variables` removed."""
+    return inline(expr, names_in(expr, _HELD_VERSION), lambda ref: Ref(ref.target, ref.indices), _HELD_VERSION)
+
+
+def hold_sums(
+    expr: Expr, variables: Collection[str], is_held: Callable[[Reduce, tuple[IndexLetter, ...]], bool]
 ) -> Expr:
-    """Holds the variables in each sum that passes the test. The test is also given the letters of the sums around it."""
+    """Holds the variables inside each reduction for which `is_held(reduction, letters of enclosing sums)` is true."""
 
-    def inside(part: Expr, around: tuple[IndexLetter, ...]) -> Expr:
-        return map_leaves(part, lambda leaf: changed(leaf, around))
+    def rewrite(template: Expr, enclosing: tuple[IndexLetter, ...]) -> Expr:
+        return map_leaves(template, lambda leaf: rewrite_leaf(leaf, enclosing))
 
-    def changed(leaf: Leaf, around: tuple[IndexLetter, ...]) -> Expr:
+    def rewrite_leaf(leaf: Leaf, enclosing: tuple[IndexLetter, ...]) -> Expr:
         if names_in(leaf).isdisjoint(variables) or not any(isinstance(x, Reduce) for x in all_leaves(leaf)):
             return leaf
         if isinstance(leaf, Op):
-            return Op(leaf.operator, *(inside(part, around) for part in leaf.operands))
+            return leaf.map_operands(lambda operand: rewrite(operand, enclosing))
         if not isinstance(leaf, Reduce):
             return leaf
-        if holds(leaf, around):
-            return held(leaf, variables)
-        bound, conditions, body = unfold(leaf)
-        new = [inside(part, around + bound) for part in (body, *conditions)]
-        if new == [body, *conditions] or len(leaf.rule.operands) > 1:
+        if is_held(leaf, enclosing):
+            return hold_variables(leaf, variables)
+        bound, conditions, summand = unfold(leaf)
+        new_summand = rewrite(summand, enclosing + bound)
+        new_conditions = tuple(rewrite(condition, enclosing + bound) for condition in conditions)
+        if (new_summand, new_conditions) == (summand, conditions) or len(leaf.rule.operands) > 1:
             return leaf
-        return fold(leaf.rule.kind, bound, new[1:], new[0])
+        return fold(leaf.rule.kind, bound, new_conditions, new_summand)
 
-    return inside(e, ())
+    return rewrite(expr, ())
 
 
-class Aggregates:
-    """The sums of a market's variables that a monopolistic firm takes as given. `identity` is the indices that tell it from its rivals."""
+class HeldAggregates:
+    """Finds the sums in a Lagrangian that a monopolistic firm takes as given, and holds the market's variables in them.
 
-    def __init__(self, block: Block, identity: tuple[Index, ...]) -> None:
-        self._model, self._variables, self._identity = block.model, block.market.variables, identity
-        own = {letter for term in identity for letter in index_letters(term)}
-        self._sets = {term.set for letter in own for term in ancestry(letter, block.model.sets)}
-        self._parents = {term for own in identity for term in ancestry(own, block.model.sets)[1:]}
-        self._letters = own
-        self._of_market = {x.rule for own in block.market.equations for x in block.held_sums(own.left - own.right)}
+    Args:
+        block: The market under monopolistic conduct.
+        firm: The indices that tell the firm from its rivals.
+    """
 
-    def _is_aggregate(self, leaf: Reduce, around: tuple[IndexLetter, ...]) -> bool:
-        if leaf.rule in self._of_market:
+    def __init__(self, block: LinearizedBlock, firm: Firm) -> None:
+        self._sets, self._variables = block.model.sets, block.market.variables
+        self._firm_sets = {index.set for index in firm}
+        self._firm_letters = {letter for index in firm for letter in index_letters(index)}
+        self._firm_ancestors = {x for index in firm for x in ancestry(index, self._sets)[1:]}
+        self._sets_with_rivals = {x.set for letter in self._firm_letters for x in ancestry(letter, self._sets)}
+        residuals = (equation.left - equation.right for equation in block.market.equations)
+        self._held_in_market = {total.rule for residual in residuals for total in block.find_held_sums(residual)}
+
+    def _is_aggregate(self, total: Reduce, enclosing: tuple[IndexLetter, ...]) -> bool:
+        """Returns whether the market's equations hold this sum too, or it runs over rivals and belongs to no one firm.
+
+        `enclosing` has the letters of the sums around it. A sum that names the firm of one of those belongs to it.
+        """
+        if total.rule in self._held_in_market:
             return True
-        # Within a sum over firms, a sum that names the firm of that sum belongs to it.
-        firms = {letter for letter in around if letter.set in {term.set for term in self._identity}}
-        parents = {term for firm in firms for term in ancestry(firm, self._model.sets)[1:]} | self._parents
-        names_firm = any(index_letters(x) & (self._letters | firms) and x not in parents for x in leaf.indices)
-        return not names_firm and any(letter.set in self._sets for letter in leaf.rule.bound)
+        summed_firms = {letter for letter in enclosing if letter.set in self._firm_sets}
+        ancestors = {x for firm in summed_firms for x in ancestry(firm, self._sets)[1:]} | self._firm_ancestors
+        firms = self._firm_letters | summed_firms
+        names_firm = any(index_letters(index) & firms and index not in ancestors for index in total.indices)
+        return not names_firm and any(letter.set in self._sets_with_rivals for letter in total.rule.bound)
 
-    def held_in(self, objective: Expr, constraints: Expr) -> Expr:
-        """The Lagrangian with its aggregates held. An objective that is itself one, such as total profit, still moves."""
-        aim = with_sums_held(objective, self._variables, self._is_aggregate)
-        if names_in(aim).isdisjoint(self._variables) and not names_in(objective).isdisjoint(self._variables):
-            aim = with_sums_held(
-                objective, self._variables, lambda x, around: bool(around) and self._is_aggregate(x, around)
-            )
-        return aim + with_sums_held(constraints, self._variables, self._is_aggregate)
+    def hold_in_lagrangian(self, objective: Expr, constraint_terms: Expr) -> Expr:
+        """Returns `objective + constraint_terms` with its aggregates held.
+
+        If nothing of the objective would then vary, as when it is total profit, its outermost sums are not held.
+        """
+        held = hold_sums(objective, self._variables, self._is_aggregate)
+        if names_in(held).isdisjoint(self._variables) and not names_in(objective).isdisjoint(self._variables):
+            held = hold_sums(objective, self._variables, lambda x, outer: bool(outer) and self._is_aggregate(x, outer))
+        return held + hold_sums(constraint_terms, self._variables, self._is_aggregate)

@@ -1,101 +1,122 @@
-"""Levels of aggregation in a market, such as firm, sector and economy, and sums from one level to the next.
+"""Defines a market's levels of aggregation, such as firm, sector and economy, and sums from one level to the next.
 
-A level is given by indices in the letters of the market's rows: `(f, j)`, `(sector[f], j)` or `()`.
+A level is given by indices in the letters of the market's rows. With rows `(f, j)`, some levels are `(f, j)` itself,
+`(sector of f, j)`, and `()` for the economy. The *nest* of a row at a level is the rows that share those indices.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-from hfdsl.derive.symbolic.sums import total
+from hfdsl.derive.symbolic.sums import build_sum, fresh_letters_for
 from hfdsl.model.ir.existence import nonempty
-from hfdsl.model.ir.model import Market, Model, ancestry
-from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Leaf, Lookup, Parent, conjuncts, fresh_letter, same
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Lookup, Parent, conjuncts, same
 from hfdsl.model.ir.rewrite import fold, outer_leaves, substitute, substitute_index
-from .owners import same_owner
+from hfdsl.model.ir.statements import Market
+from .owners import same_owner_conditions
+from .partials import row_terms
 
-Level = tuple[Index, ...]
+NestLevel = tuple[Index, ...]
 
 
-def determines(level: Sequence[Index], *terms: Index) -> bool:
-    """Whether knowing the level's indices is enough to know the terms."""
+def determines(known: Sequence[Index], *indices: Index) -> bool:
+    """Returns whether each of the indices is a function of the `known` ones, as a firm's sector is of the firm."""
 
-    def known(term: Index) -> bool:
-        if term in level:
+    def is_known(index: Index) -> bool:
+        if index in known:
             return True
-        if isinstance(term, Parent):
-            return known(term.child)
-        return isinstance(term, Lookup) and known_value(term.value)
+        if isinstance(index, Parent):
+            return is_known(index.child)
+        return isinstance(index, Lookup) and is_known_value(index.value)
 
-    def known_value(value: Expr) -> bool:
-        leaves: Iterable[Leaf] = outer_leaves(value)
-        return all(all(map(known, leaf.indices)) and all(map(known_value, leaf.operands)) for leaf in leaves)
+    def is_known_value(value: Expr) -> bool:
+        leaves = outer_leaves(value)
+        return all(all(map(is_known, leaf.indices)) and all(map(is_known_value, leaf.operands)) for leaf in leaves)
 
-    return all(map(known, terms))
-
-
-def level_of(terms: Iterable[Index]) -> Level:
-    """The fewest of the terms that determine them all."""
-    distinct = sorted(set(terms), key=str)
-    return tuple(term for term in distinct if not determines([other for other in distinct if other != term], term))
+    return all(map(is_known, indices))
 
 
-def is_looked_up(term: Index) -> bool:
-    return is_looked_up(term.child) if isinstance(term, Parent) else isinstance(term, Lookup)
+def level_of(indices: Iterable[Index]) -> NestLevel:
+    """Returns the level that the indices span: those that the rest do not determine, in a canonical order."""
+    distinct = sorted(set(indices), key=str)
+    return tuple(index for index in distinct if not determines([x for x in distinct if x != index], index))
 
 
-class Rows:
-    """Sums over a market's rows, as seen from one of them."""
+def is_looked_up(index: Index) -> bool:
+    """Returns whether the index comes from a computed key, as that of `P[nest[f]]` does."""
+    return is_looked_up(index.child) if isinstance(index, Parent) else isinstance(index, Lookup)
+
+
+class _RowRange(NamedTuple):
+    """The rows that a sum runs over: its letters, its conditions, and the substitution from this row to one of them."""
+
+    bound: tuple[IndexLetter, ...]
+    conditions: tuple[Expr, ...]
+    to_summed_row: dict[Index, Index]
+
+
+class LevelSums:
+    """Builds sums over a market's rows and nests, as templates in the letters of one row.
+
+    Attributes:
+        row_level: The level at which each row is a nest by itself.
+    """
 
     def __init__(self, model: Model, market: Market) -> None:
-        self._model, self._domain = model, market.rows
-        self.level = level_of(market.rows.letters)
+        self._model, self._rows = model, market.rows
+        self.row_level = level_of(market.rows.letters)
 
-    def _sharing(self, level: Level) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], dict[Index, Index]]:
-        """The rows that share this row's place at the level: letters, conditions, and how to rewrite a term for them."""
-        moved: dict[Index, Index] = {x: fresh_letter(x.set) for x in self._domain.letters if x not in level}
-        ties = [same(substitute_index(term, moved), term) for term in level]
-        conditions = conjuncts(*ties, *(substitute(condition, moved) for condition in self._domain.conditions))
-        return tuple(moved.values()), conditions, {**moved, **{term: term for term in level}}  # type: ignore[arg-type]
+    def _rows_in_nest(self, level: NestLevel) -> _RowRange:
+        """Returns the rows that are in this row's nest at the level."""
+        fresh = fresh_letters_for(x for x in self._rows.letters if x not in level)
+        ties = [same(substitute_index(index, fresh), index) for index in level]
+        conditions = conjuncts(*ties, *(substitute(condition, fresh) for condition in self._rows.conditions))
+        return _RowRange(tuple(fresh.values()), conditions, {**fresh, **{index: index for index in level}})
 
-    def occupied(self, level: Level) -> tuple[Expr, ...]:
-        bound, conditions, _ = self._sharing(level)
-        return conjuncts(nonempty(bound, conditions))
+    def _owned_rows_in_nest(self, level: NestLevel, firm: NestLevel, owner: Expr | None) -> _RowRange:
+        """Returns the rows in this row's nest that have its `owner` or, if that is None, belong to its firm."""
+        if owner is None:
+            return self._rows_in_nest(level_of((*level, *firm)))
+        rows = self._rows_in_nest(level)
+        return rows._replace(conditions=(*same_owner_conditions(owner, rows.to_summed_row), *rows.conditions))
 
-    def sum_up(self, value: Expr, child: Level, parent: Level) -> Expr:
-        """Adds a value up over the occupied places of the child level within this row's place at the parent level."""
-        new = [term for term in child if not determines(parent, term)]
-        if any(map(is_looked_up, new)):
-            return self.sum_own(value, child, parent, ())
-        moved: dict[Index, Index] = {term: fresh_letter(term.set) for term in new}
-        ties = [same(substitute_index(term, moved), term) for term in parent]
-        rewrite = {**moved, **{term: term for term in parent}}
-        conditions = conjuncts(*ties, *(substitute(condition, moved) for condition in self.occupied(child)))
-        return total(list(moved.values()), conditions, substitute(value, rewrite))  # type: ignore[arg-type]
+    def nonempty_conditions(self, level: NestLevel) -> tuple[Expr, ...]:
+        """Returns the conditions, in the level's indices, that a nest holds at least one row of the market."""
+        rows = self._rows_in_nest(level)
+        return conjuncts(nonempty(rows.bound, rows.conditions))
 
-    def sum_own(self, value: Expr, child: Level, parent: Level, firm: Level, owner: Expr | None = None) -> Expr:
-        """The same sum, over the places where this row's firm, or else its owner, has rows."""
+    def sum_over_nests(self, value: Expr, child: NestLevel, parent: NestLevel) -> Expr:
+        """Sums a value over the nonempty nests of the `child` level within this row's nest of the `parent` level."""
+        summed = [index for index in child if not determines(parent, index)]
+        if any(map(is_looked_up, summed)):
+            return self.sum_over_owned_nests(value, child, parent, ())
+        fresh = fresh_letters_for(summed)
+        ties = [same(substitute_index(index, fresh), index) for index in parent]
+        to_summed_nest: dict[Index, Index] = {**fresh, **{index: index for index in parent}}
+        conditions = conjuncts(*ties, *(substitute(condition, fresh) for condition in self.nonempty_conditions(child)))
+        return build_sum(fresh.values(), conditions, substitute(value, to_summed_nest))
+
+    def sum_over_owned_nests(
+        self, value: Expr, child: NestLevel, parent: NestLevel, firm: NestLevel, owner: Expr | None = None
+    ) -> Expr:
+        """Does what `sum_over_nests` does, for the nests in which this row's `owner`, or else its firm, has rows.
+
+        The sum runs over rows, so a nest's value is first divided among the rows that are summed in it.
+        """
         if owner is None and determines((*parent, *firm), *child):
             return value
-        if not determines(child, *self.level):
-            bound, conditions, _ = self._mine(child, firm, owner)
-            value = value / fold("sum", bound, conditions, ONE)
-        bound, conditions, rewrite = self._mine(parent, firm, owner)
-        return total(bound, conditions, substitute(value, rewrite))
+        if not determines(child, *self.row_level):
+            rows = self._owned_rows_in_nest(child, firm, owner)
+            value = value / fold("sum", rows.bound, rows.conditions, ONE)
+        rows = self._owned_rows_in_nest(parent, firm, owner)
+        return build_sum(rows.bound, rows.conditions, substitute(value, rows.to_summed_row))
 
-    def _mine(
-        self, level: Level, firm: Level, owner: Expr | None
-    ) -> tuple[tuple, tuple[Expr, ...], dict[Index, Index]]:
-        if owner is None:
-            return self._sharing(level_of((*level, *firm)))
-        bound, conditions, rewrite = self._sharing(level)
-        return bound, (*same_owner(owner, rewrite), *conditions), rewrite
-
-    def masses(self, child: Level, parent: Level, firm: Level) -> Expr:
-        """How many twins of the mover the step from the child level to the parent level takes in."""
+    def mass_between(self, child: NestLevel, parent: NestLevel, firm: NestLevel) -> Expr:
+        """Returns how many copies of the firm a sum from the `child` to the `parent` level counts, given the masses."""
         mass = ONE
-        for letter in self._domain.letters:
-            for term in ancestry(letter, self._model.sets):
-                if determines(child, term) and determines(firm, term) and not determines(parent, term):
-                    mass *= self._model.mass(term)
+        for index in row_terms(self._rows.letters, self._model):
+            if determines(child, index) and determines(firm, index) and not determines(parent, index):
+                mass *= self._model.mass(index)
         return mass

@@ -1,137 +1,156 @@
-"""Markups and markdowns: how they are defined, and how they move inside what a firm differentiates."""
+"""Derives a market's *margin*, which is the sellers' markup or the buyers' markdown, and inlines it where it varies.
+
+The markup is price over marginal revenue, and the markdown is the marginal cost of a purchase over its price.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from typing import NamedTuple
 
 import sympy
 
 from hfdsl.errors import ModelError
-from hfdsl.model.analysis.decisions import movable_names
-from hfdsl.model.ir.model import Market, Maximization, Model, Origin, Quantity
-from hfdsl.model.ir.nodes import FALSE, ONE, ZERO, Expr, Op, Ref, all_of, any_of, choice, is_op
-from hfdsl.model.ir.rewrite import all_leaves, inline, names_in, substitute_index
+from hfdsl.model.analysis.decisions import movable_names, with_problems_rewritten
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Op, Ref, all_of, any_of, choice, is_op
+from hfdsl.model.ir.rewrite import all_leaves, inline, names_in
+from hfdsl.model.ir.statements import Market, Maximization, Origin, Quantity
+from .block import reindex
 from .conduct import MarketConduct
-from .decision_makers import Deciders
-from .held_fixed import held, released, with_sums_held
+from .decision_makers import MarketDecisionMakers
+from .held_fixed import hold_sums, hold_variables, release_held
 from .levels import determines
-from .owners import Aim
-from .partials import is_own, occurrences, row_terms
+from .owners import FirmObjective
+from .partials import differentiate_by_occurrence, row_terms
 
 
-def margin(perception: MarketConduct, stated: Model) -> Quantity:
-    """The markup or markdown, from a firm whose objective is its sales or its purchases, and those of others that it counts.
+def derive_margin(conduct: MarketConduct, stated: Model) -> Quantity:
+    """Returns the market's markup or markdown, as a hidden `let`.
 
-    Whose sales it counts is read from the `stated` model, in which no margin's own formula has been written out.
+    Marginal revenue is that of the firm's own sales, and of any other rows' sales that its objective counts. The
+    objectives are read from the `stated` model, in which no margin has been replaced by its formula.
     """
-    market, model = perception.market, perception.model
-    terms = row_terms(market.rows.letters, model)
-    masses = [model.mass(x) for x in terms if not determines(perception.firm, x)]
-    sales = perception.over_firm(sympy.Mul(market.price, market.quantity, *masses))
-    deciders = Deciders(stated, market, perception.firm, perception.deciders.problems)
-    factor = _with_other_rows(perception, deciders, perception.marginal_factor(sales, sales))
-    return Quantity(
-        market.margin, "let", market.rows, market.origin, factor if market.buys else ONE / factor, internal=True
-    )
+    market, model = conduct.market, conduct.model
+    masses = [model.mass(x) for x in row_terms(market.rows.letters, model) if not determines(conduct.firm, x)]
+    sales = conduct.sum_over_firm(sympy.Mul(market.price, market.quantity, *masses))
+    decision_makers = MarketDecisionMakers(stated, market, conduct.firm, conduct.decision_makers.problems)
+    ratio = _count_other_rows_sales(conduct, decision_makers, conduct.marginal_revenue_over_price(sales, sales))
+    value = ratio if market.buys else ONE / ratio
+    return Quantity(market.margin, "let", market.rows, market.origin, value, internal=True)
 
 
-def _with_other_rows(perception: MarketConduct, deciders: Deciders, factor: Expr) -> Expr:
-    """Marginal revenue includes what the objective gains on rows whose prices or quantities the firm does not set."""
-    market, aims = perception.market, deciders.objectives.aims
-    if any(_counts_other_firms(aim.value, perception) for aim in aims):
-        applies = ONE
+def _count_other_rows_sales(conduct: MarketConduct, decision_makers: MarketDecisionMakers, ratio: Expr) -> Expr:
+    """Corrects marginal revenue over price for the sales of rows that the firm counts but does not choose for.
+
+    `ratio` counts the firm's own sales alone. It stays as it is unless an objective holds other firms' sales, or a
+    Bertrand owner has a row that chooses nothing, whose sales then vary.
+    """
+    market, objectives = conduct.market, decision_makers.joint_objective.objectives
+    if any(_has_other_firms_sales(x.value, conduct) for x in objectives):
+        applies = TRUE
     else:
-        # Under Bertrand conduct, an owner's row that chooses nothing gains or loses sales.
-        passive = Op("not", deciders.chooses)
-        owners = [x for x in deciders.owners if x.word == "bertrand" and passive != FALSE]
-        applies = any_of(*(all_of(x.applies, deciders.owner_has(x, passive)) for x in owners))
+        is_passive = Op("not", decision_makers.chooses)
+        ownerships = [x for x in decision_makers.ownerships if x.word == "bertrand" and is_passive != FALSE]
+        applies = any_of(*(all_of(x.applies, decision_makers.owner_has_row(x, is_passive)) for x in ownerships))
     if applies == FALSE:
-        return factor
-    joint = replace(deciders.objectives, aims=[Aim(_sales_in(x.value, perception), x.conditions) for x in aims])
-    any_row = perception.of_any_row(joint.aims)
-    for aim in joint.aims:
-        plain = factor
+        return ratio
+    revenues = [FirmObjective(_hold_all_but_sales(x.value, market), x.conditions) for x in objectives]
+    joint_revenue = replace(decision_makers.joint_objective, objectives=revenues)
+    any_revenue = conduct.objective_of_any_row(revenues)
 
-        def counted(objective: Expr, plain: Expr = plain) -> Expr:
-            weight = joint.partial(objective, market.price, market.quantity)
-            return plain if weight == ZERO else perception.marginal_factor(objective, any_row, weight)
+    def ratio_for(revenue: Expr, default: Expr) -> Expr:
+        weight = joint_revenue.partial_derivative(revenue, market.price, market.quantity)
+        return default if weight == ZERO else conduct.marginal_revenue_over_price(revenue, any_revenue, weight)
 
-        own = released(perception.as_perceived(aim.value, ZERO, counted))
-        factor = choice(all_of(deciders.beyond_rows(aim.conditions), applies), own, plain)
-    return factor
+    for revenue in revenues:
+        corrected = conduct.apply_to_perceived_lagrangian(partial(ratio_for, default=ratio), revenue.value, ZERO)
+        ratio = choice(all_of(decision_makers.restriction(revenue.conditions), applies), release_held(corrected), ratio)
+    return ratio
 
 
-def _counts_other_firms(objective: Expr, perception: MarketConduct) -> bool:
-    """Whether the objective holds another firm's price times that firm's quantity."""
-    market = perception.market
-    if len(market.price.indices) != len(market.rows.letters):
+def _has_other_firms_sales(objective: Expr, conduct: MarketConduct) -> bool:
+    """Returns whether the objective holds another firm's price times that firm's quantity."""
+    price, quantity = conduct.market.price, conduct.market.quantity
+    if len(price.indices) != len(conduct.market.rows.letters):
         return False
-    for place, slope in occurrences(objective, [market.price.target], perception.model).items():
-        there = dict(zip(market.price.indices, place.ref.indices, strict=True))
-        quantity = Ref(market.quantity.target, tuple(substitute_index(x, there) for x in market.quantity.indices))
-        firm = [substitute_index(term, there) for term in perception.firm]
-        if quantity in all_leaves(slope) and not is_own(place, firm, perception.firm):
+    for occurrence, derivative in differentiate_by_occurrence(objective, [price.target], conduct.model).items():
+        quantity_there = Ref(quantity.target, reindex(quantity.indices, price.indices, occurrence.ref.indices))
+        firm_there = reindex(conduct.firm, price.indices, occurrence.ref.indices)
+        if quantity_there in all_leaves(derivative) and not occurrence.are_same_firm(firm_there, conduct.firm):
             return True
     return False
 
 
-def _sales_in(objective: Expr, perception: MarketConduct) -> Expr:
-    """The objective with the market's aggregates and price indices held: what moves through them is a cost, not revenue."""
-    market = perception.market
-    objective = held(objective, set(market.variables) - {market.price.target, market.quantity.target})
-    return with_sums_held(objective, market.variables, lambda leaf, _: market.quantity.target not in names_in(leaf))
+def _hold_all_but_sales(objective: Expr, market: Market) -> Expr:
+    """Holds the market's aggregates and price indices in the objective, since what changes through them is a cost."""
+    objective = hold_variables(objective, set(market.variables) - {market.price.target, market.quantity.target})
+    return hold_sums(objective, market.variables, lambda total, _: market.quantity.target not in names_in(total))
 
 
-def with_margins_written_out(model: Model) -> Model:
-    """The model with a margin's formula in its place, in each problem and market where the margin moves."""
-    margins = _Margins(model)
-    markets = []
-    for market in model.markets:
-        equations = tuple(
-            x.mapped(lambda side, x=x, own=market: margins.written_out(side, own.variables, x.origin, own))  # type: ignore[misc]
-            for x in market.equations
-        )
-        markets.append(replace(market, equations=equations))
-    quantities, problems = dict(model.quantities), []
-    for problem in model.maximizations:
+class _MarginFormula(NamedTuple):
+    """A derived margin, and all the names that it depends on, through its pairwise responses too.
 
-        def opened(e: Expr, problem: Maximization = problem) -> Expr:
-            return margins.written_out(e, movable_names(problem, model), problem.origin)
+    It is not differentiable if it needs pairwise responses, a boundary term, or another margin.
+    """
 
-        quantities[problem.name] = replace(quantities[problem.name], value=opened(quantities[problem.name].value))
-        constraints = tuple(x.mapped(opened) for x in problem.constraints)
-        problems.append(replace(problem, lagrangian=opened(problem.lagrangian), constraints=constraints))
-    return replace(model, quantities=quantities, markets=tuple(markets), maximizations=tuple(problems))
+    margin: Quantity
+    dependencies: frozenset[str]
+    is_differentiable: bool
 
 
-class _Margins:
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._derived = cache(self._derive)
+def _derive_margin_formula(model: Model, market: Market) -> _MarginFormula:
+    conduct = MarketConduct(model, market)
+    with market.origin.error_location():
+        margin = derive_margin(conduct, model)
+    equations = [x for response in conduct.pairwise_responses.values() for x in response.equations]
+    dependencies = names_in(margin.formula).union(*(names_in(x.left) for x in equations))
+    is_implicit = equations or any(is_op(leaf, "boundary") for leaf in all_leaves(margin.formula))
+    reads_margin = any(x.margin in dependencies for x in model.markets)
+    return _MarginFormula(margin, dependencies, not is_implicit and not reads_margin)
 
-    def _derive(self, market: Market) -> tuple[Expr, frozenset[str], bool]:
-        """The margin's formula, all that it depends on, and whether the formula is one that can be differentiated."""
-        perception = MarketConduct(self._model, market)
-        with market.origin.error_location():
-            value = margin(perception, self._model).value
-        equations = [x for response in perception.tangents.values() for x in response.equations]
-        read = names_in(value).union(*(names_in(x.left) for x in equations))
-        is_open = equations or any(is_op(leaf, "boundary") for leaf in all_leaves(value))
-        return value, read, not is_open and read.isdisjoint(x.margin for x in self._model.markets)
 
-    def written_out(self, e: Expr, moving: Collection[str], origin: Origin, within: Market | None = None) -> Expr:
-        for market in [x for x in self._model.markets if x.margin in names_in(e)]:
-            value, read, is_explicit = self._derived(market)
-            if read.isdisjoint(moving):
+def with_margins_inlined(model: Model) -> Model:
+    """Replaces a margin by its formula in each problem and market whose choices change it, to be differentiated there.
+
+    Raises:
+        ModelError: If such a margin has no differentiable formula, or stands in its own market's equations.
+    """
+    formula_of = cache(partial(_derive_margin_formula, model))
+
+    def inline_margins(varying: Collection[str], origin: Origin, within: Market | None, expr: Expr) -> Expr:
+        """Inlines the margins that depend on a `varying` name in `expr`, a side from the market `within` if any."""
+        for market in [x for x in model.markets if x.margin in names_in(expr)]:
+            formula = formula_of(market)
+            if formula.dependencies.isdisjoint(varying):
                 continue
-            if not is_explicit or market is within:
+            if not formula.is_differentiable or market is within:
                 message = f"`{market.margin}` moves with a choice here, and has no formula that can be differentiated"
                 hint = (
-                    "It has one in a market with nested aggregates, outside that market's own equations. Write the formula out,\n"
-                    f"or have the firm take it as given: declare a `var` outside the market, equal to `{market.margin}`."
+                    "It has one in a market with nested aggregates, outside that market's own equations. Write the "
+                    "formula out,\nor have the firm take it as given: declare a `var` outside the market, equal to "
+                    f"`{market.margin}`."
                 )
                 raise ModelError(message, origin.mentions.get(market.margin, origin.span), hint)
-            e = inline(e, [market.margin], lambda ref, value=value, rows=market.rows: rows.at(value, ref.indices))  # type: ignore[misc]
-        return e
+            expr = inline_formulas(expr, {market.margin: formula.margin})
+        return expr
+
+    markets = []
+    for market in model.markets:
+        equations = (x.mapped(partial(inline_margins, market.variables, x.origin, market)) for x in market.equations)
+        markets.append(replace(market, equations=tuple(equations)))
+    # What varies differs by problem, so each is rewritten as the only one of the model.
+    result = model
+    problems: list[Maximization] = []
+    for problem in model.maximizations:
+        change = partial(inline_margins, movable_names(problem, model), problem.origin, None)
+        result = with_problems_rewritten(replace(result, markets=(), maximizations=(problem,)), change)
+        problems += result.maximizations
+    return replace(result, markets=tuple(markets), maximizations=tuple(problems))
+
+
+def inline_formulas(expr: Expr, quantities: Mapping[str, Quantity]) -> Expr:
+    """Replaces each reference to one of the quantities, which are keyed by name, by its formula."""
+    return inline(expr, quantities, lambda ref: quantities[ref.target].formula_at(ref.indices))

@@ -1,157 +1,214 @@
-"""Price responses in closed form, by eliminating a nested market's levels from the finest up."""
+"""Solves a nested market's linearized equations in closed form, by block elimination from the finest level up.
+
+At each level there are three steps:
+
+1. Solve that level's equations for its unknowns, in terms of the controls and the unknowns of coarser levels.
+2. Substitute the solution into the terms of the sums above. This is done for the deviator's nest, and for a rival
+   nest, in which the conduct says what is held: the quantity under Cournot, and the price under Bertrand.
+3. Add the terms up to the next level, as if all nests were rivals, and then correct for the deviator's own.
+
+Back-substitution then gives any variable's response. For nested CES demand under Cournot conduct, with hats for log
+changes, step 1 gives `p^[g] = -y^[g] / gamma + (1 - theta / gamma) * Ps^`. Steps 2 and 3 put that into
+`Ps^ = sum(share[g] * p^[g])` with `y^[g] = 0` for rivals, and solving gives `Ps^ = -share[f] / theta * y^[f]`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Collection
 
 import sympy
 
 from hfdsl.derive.symbolic.calculus import Form, added, scaled
-from hfdsl.derive.symbolic.linear_systems import Singular, solve_linear, substituted, tidy
+from hfdsl.derive.symbolic.linear_systems import SingularSystem, simplify_form, solve_linear, substitute_forms, tidy
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Reduce, Ref
-from hfdsl.model.ir.rewrite import substitute_index
-from .block import Block
-from .levels import Level, determines, level_of
+from .block import LinearizedBlock, reindex
+from .levels import NestLevel, determines, level_of
 from .nesting import Nesting, NotNested
-from .partials import Occurrence, is_own, occurrences, own_weight, partial
+from .partials import Occurrence, differentiate_by_occurrence, partial_derivative, share_of_mass
 
-# What the levels so far add to each sum above them.
-_Pending = dict[Reduce, Form]
+# For each unknown of one level, its change as a linear form in the controls and the unknowns of coarser levels.
+_LevelSolution = dict[Expr, Form[Expr]]
+# For each sum at a coarser level, what one nest adds to its change.
+_Contributions = dict[Reduce, Form[Expr]]
 
 
 class NestedResponse:
-    """How the block's variables respond to the mover, whose owner is `owner` or who acts alone."""
+    """The closed-form responses of a nested block's variables to the deviator's controls.
 
-    def __init__(self, block: Block, nesting: Nesting, owner: Expr | None) -> None:
+    Args:
+        owner: The key of the deviator's owner, whose rows act together with their twins. It is None for a firm that
+            acts alone.
+
+    Raises:
+        NotNested: If the responses cannot be found level by level.
+        ModelError: If the block's equations do not determine them.
+    """
+
+    def __init__(self, block: LinearizedBlock, nesting: Nesting, owner: Expr | None) -> None:
         self._block, self._nesting, self._owner = block, nesting, owner
-        self._firm = level_of(block.firm)
-        self._solutions: list[dict[Hashable, Form]] = []
-        if owner is not None and block.conduct.word == "bertrand" and block.chooses != ONE:
+        self._sums, self._firm = nesting.level_sums, level_of(block.firm)
+        self._is_bertrand = block.conduct.word == "bertrand"
+        # The deviator and its owner's other rows hold their quantities, whatever rivals hold.
+        self._held_by_rivals = (block.market.price, *block.controls[1:]) if self._is_bertrand else block.controls
+        self._solutions: list[_LevelSolution] = []
+        if owner is not None and self._is_bertrand and block.chooses != ONE:
             # Some of the owner's rows hold their prices, and others their quantities.
             raise NotNested
         try:
-            self._eliminate()
-        except Singular:
-            raise NotNested if self._price_acts_through_sums() else block.undetermined() from None
+            self._eliminate_levels()
+        except SingularSystem:
+            raise NotNested if self._is_price_fixed_through_sums() else block.undetermined_error() from None
 
-    def _price_acts_through_sums(self) -> bool:
-        """Whether a Bertrand firm's quantity may fix its price through a sum alone, as with perfect complements.
+    def _is_price_fixed_through_sums(self) -> bool:
+        """Returns whether a Bertrand firm's quantity may fix its price only through a sum, as with perfect complements.
 
-        No level can then be solved by itself, though the whole market can.
+        The finest level is then singular given the quantity, but not given the price, and the whole market may still
+        be solvable.
         """
-        block, nesting, price = self._block, self._nesting, self._block.market.price
-        if (
-            block.conduct.word != "bertrand"
-            or self._solutions
-            or not any(price in x.each for x in nesting.sums.values())
-        ):
+        is_price_summed = any(self._block.market.price in x.per_term for x in self._nesting.sums.values())
+        if not self._is_bertrand or self._solutions or not is_price_summed:
             return False
         try:
-            self._solve_level(nesting.levels[0], {}, (price, *block.controls[1:]))
-        except Singular:
+            self._solve_level(self._nesting.levels[0], {}, self._held_by_rivals)
+        except SingularSystem:
             return False
         return True
 
-    def _eliminate(self) -> None:
-        block, levels = self._block, self._nesting.levels
-        # The mover and its owner's other rows hold their quantities, whatever rivals hold.
-        held = (block.market.price, *block.controls[1:]) if block.conduct.word == "bertrand" else block.controls
-        own: _Pending = {}
-        rival: _Pending = {}
+    def _eliminate_levels(self) -> None:
+        """Fills `_solutions` with the solution of each level in the deviator's nest, finest first."""
+        block, levels, held = self._block, self._nesting.levels, self._held_by_rivals
+        deviator: _Contributions = {}
+        rival: _Contributions = {}
         for level, parent in zip(levels, [*levels[1:], None], strict=True):
-            solution, own = self._solve_level(level, own, block.controls)
+            solution, deviator = self._solve_level(level, deviator, block.controls)
             self._solutions.append(solution)
             if parent is None:
                 break
-            rival = own if held == block.controls else self._solve_level(level, rival, held)[1]
-            rival = {leaf: _without(form, {*held, *block.controls}) for leaf, form in rival.items()}
-            if level == self._nesting.rows.level and held != block.controls and block.holds_price != ONE:
-                rival = {leaf: self._either_held(form, own[leaf]) for leaf, form in rival.items()}
-            summed = {leaf: self._sum_up(form, level, parent) for leaf, form in rival.items()}
-            own = {leaf: added([summed[leaf], self._own_part(own[leaf], rival[leaf], level, parent)]) for leaf in own}
-            rival = summed
+            rival = deviator if held == block.controls else self._solve_level(level, rival, held)[1]
+            rival = {total: _without_keys(form, {*held, *block.controls}) for total, form in rival.items()}
+            if level == self._sums.row_level and held != block.controls and block.holds_price != ONE:
+                rival = {total: self._mix_rival_responses(form, deviator[total]) for total, form in rival.items()}
+            all_as_rivals = {
+                total: {key: self._sums.sum_over_nests(value, level, parent) for key, value in form.items()}
+                for total, form in rival.items()
+            }
+            deviator = {
+                total: added([all_as_rivals[total], self._deviator_correction(form, rival[total], level, parent)])
+                for total, form in deviator.items()
+            }
+            rival = all_as_rivals
 
-    def _either_held(self, by_price: Form, by_quantity: Form) -> Form:
-        """How a rival responds, from how it would if it held its price, and if it held its quantity."""
-        weight, by_quantity = self._block.holds_price, _without(by_quantity, set(self._block.controls))
-        return added([scaled(by_price, weight), scaled(by_quantity, 1 - weight)])
+    def _mix_rival_responses(self, if_price_held: Form[Expr], if_quantity_held: Form[Expr]) -> Form[Expr]:
+        """Returns the mean of a Bertrand rival's two possible contributions to a sum, weighted by `holds_price`."""
+        weight, if_quantity_held = self._block.holds_price, _without_keys(if_quantity_held, self._block.controls)
+        return added([scaled(if_price_held, weight), scaled(if_quantity_held, 1 - weight)])
 
     def _solve_level(
-        self, level: Level, below: _Pending, held: tuple[Ref, ...]
-    ) -> tuple[dict[Hashable, Form], _Pending]:
-        nesting = self._nesting
-        unknowns = [leaf for leaf in nesting.unknowns(level) if leaf not in held]
-        equations = [form for own_level, form in nesting.equations if own_level == level]
+        self, level: NestLevel, from_below: _Contributions, given: tuple[Ref, ...]
+    ) -> tuple[_LevelSolution, _Contributions]:
+        """Solves one nest's equations for all its unknowns but the `given` ones.
+
+        Args:
+            from_below: What the finer levels within the nest add to each sum.
+
+        Returns:
+            The solution, and what the nest adds to each sum of a coarser level.
+        """
+        sums = self._nesting.sums
+        unknowns = [leaf for leaf in self._nesting.unknowns_at(level) if leaf not in given]
+        equations = [form for equation_level, form in self._nesting.equations if equation_level == level]
         equations += [
-            added([{x: -ONE}, nesting.sums[x].direct, below.get(x, {})]) for x in unknowns if x in nesting.sums
+            added([{x: -ONE}, sums[x].common, from_below.get(x, {})]) for x in unknowns if isinstance(x, Reduce)
         ]
         solution = solve_linear(equations, unknowns)
-        pending = {leaf: form for leaf, form in below.items() if leaf not in unknowns}
-        pending.update({leaf: lifted.each for leaf, lifted in nesting.sums.items() if lifted.child == level})
-        return solution, {leaf: substituted(form, solution) for leaf, form in pending.items()}
+        contributions = {total: form for total, form in from_below.items() if total not in unknowns}
+        contributions.update({total: x.per_term for total, x in sums.items() if x.child == level})
+        return solution, {total: substitute_forms(form, solution) for total, form in contributions.items()}
 
-    def _sum_up(self, form: Form, level: Level, parent: Level) -> Form:
-        return {key: self._nesting.rows.sum_up(value, level, parent) for key, value in form.items()}
+    def _sum_over_owned_nests(self, value: Expr, level: NestLevel, parent: NestLevel) -> Expr:
+        return self._sums.sum_over_owned_nests(value, level, parent, self._firm, self._owner)
 
-    def _sum_own(self, value: Expr, level: Level, parent: Level) -> Expr:
-        return self._nesting.rows.sum_own(value, level, parent, self._firm, self._owner)
+    def _deviator_correction(
+        self, deviator: Form[Expr], rival: Form[Expr], level: NestLevel, parent: NestLevel
+    ) -> Form[Expr]:
+        """Returns what must be added to a sum over the nests at `level` that treated all of them as rivals.
 
-    def _own_part(self, own: Form, rival: Form, level: Level, parent: Level) -> Form:
-        """What the mover's own move adds to a sum, and how its rows respond otherwise than a rival's would."""
-        controls, mass = self._block.controls, self._nesting.rows.masses(level, parent, self._firm)
-        alone = self._owner is None
-        move = scaled({key: own[key] for key in controls if key in own}, own_weight(mass) if alone else 1 / mass)
-        difference = substituted(added([_without(own, set(controls)), scaled(rival, -ONE)]), {})
-        weight = own_weight(mass) if alone else ONE
-        return {**move, **{key: self._sum_own(weight * value, level, parent) for key, value in difference.items()}}
+        `deviator` and `rival` are one nest's contribution in each role. The correction is the direct effect of the
+        controls, plus the difference between the two roles in each nest where the firm or its owner has rows.
+        """
+        controls, mass = self._block.controls, self._sums.mass_between(level, parent, self._firm)
+        # One firm changes its control. If it has an owner, its twins also hold what it holds, and are no rivals.
+        control_share = share_of_mass(mass) if self._owner is None else 1 / mass
+        non_rival_share = share_of_mass(mass) if self._owner is None else ONE
+        direct = scaled({key: deviator[key] for key in controls if key in deviator}, control_share)
+        difference = simplify_form(added([_without_keys(deviator, controls), scaled(rival, -ONE)]))
+        return direct | {
+            key: self._sum_over_owned_nests(non_rival_share * value, level, parent) for key, value in difference.items()
+        }
 
-    def effect(self, objective: Expr, control: Ref, scale: Expr) -> Expr:
-        """The change in the owner's objective through the block's other variables, over `scale`."""
-        levels, rows = self._nesting.levels, self._nesting.rows
-        # Weights in money stay apart from the elasticities, so that the two never mix in `tidy`.
-        weighted = [(slope, {ref: ONE}) for ref, slope in self._gradient(objective).items()]
+    def indirect_effect(self, objective: Expr, control: Ref, scale: Expr) -> Expr:
+        """Returns the objective's change through the variables that respond to one unit of the control, over `scale`.
+
+        That is the sum of `d objective / dx * dx / d control` over those variables `x`, found by back-substitution.
+        Under an owner, the objective is summed over the owner's rows.
+
+        Raises:
+            NotNested: If the objective reads a rival's variables.
+        """
+        levels = self._nesting.levels
+        # Each term is a weight in money times a linear form of elasticities. They stay apart so that each simplifies.
+        terms: list[tuple[Expr, Form[Expr]]] = [(x, {ref: ONE}) for ref, x in self._gradient(objective).items()]
         effects = []
         for level, parent, solution in zip(levels, [*levels[1:], None], self._solutions, strict=True):
-            weighted = [(weight, substituted(form, solution)) for weight, form in weighted]
-            effects += [(weight, form[control]) for weight, form in weighted if control in form]
-            weighted = [(weight, _without(form, set(self._block.controls))) for weight, form in weighted]
+            terms = [(weight, substitute_forms(form, solution)) for weight, form in terms]
+            effects += [(weight, form[control]) for weight, form in terms if control in form]
+            terms = [(weight, _without_keys(form, self._block.controls)) for weight, form in terms]
             if parent is None:
                 break
             if self._owner is not None or not determines((*parent, *self._firm), *level):
-                mass = ONE if self._owner is None else rows.masses(level, parent, self._firm)
-                joint = added(scaled(form, weight * mass) for weight, form in weighted)
-                weighted = [(self._sum_own(value, level, parent), {key: ONE}) for key, value in joint.items()]
-        by_weight = added({weight / scale: value} for weight, value in effects)
-        return sympy.Add(*(weight * tidy(value) for weight, value in by_weight.items()))
+                # The coarser unknowns act on all the nests in which the firm or its owner has rows.
+                mass = ONE if self._owner is None else self._sums.mass_between(level, parent, self._firm)
+                per_nest = added(scaled(form, weight * mass) for weight, form in terms)
+                terms = [(self._sum_over_owned_nests(x, level, parent), {key: ONE}) for key, x in per_nest.items()]
+        by_weight = added({weight / scale: response} for weight, response in effects)
+        return sympy.Add(*(weight * tidy(response) for weight, response in by_weight.items()))
 
-    def of(self, ref: Ref, control: Ref) -> Expr:
-        """How a variable of the mover's own row moves."""
-        form: Form = {ref: ONE}
-        total = ZERO
+    def response_of(self, ref: Ref, control: Ref) -> Expr:
+        """Returns the change in a variable of the deviator's row for one unit of the control, each in its own unit."""
+        form: Form[Expr] = {ref: ONE}
+        response = ZERO
         for solution in self._solutions:
-            form = substituted(form, solution)
-            total, form = total + form.get(control, ZERO), _without(form, set(self._block.controls))
-        return total
+            form = substitute_forms(form, solution)
+            response += form.get(control, ZERO)
+            form = _without_keys(form, self._block.controls)
+        return response
 
-    def _gradient(self, objective: Expr) -> Form:
+    def _gradient(self, objective: Expr) -> Form[Ref]:
+        """Returns the objective's nonzero derivatives, per unit, in the variables that respond but are no controls.
+
+        Raises:
+            NotNested: If the objective reads a rival's variable that is not held.
+        """
         block = self._block
-        moving = {name: ref for name, ref in self._nesting.places.items() if ref not in block.controls}
-        watched = [*moving, *([block.market.quantity.target] if block.conduct.word == "bertrand" else [])]
-        for place in occurrences(objective, watched, block.model):
-            if not self._is_own(place) and block.conduct.word != "monopolistic":
+        responding = {name: ref for name, ref in self._nesting.refs.items() if ref not in block.controls}
+        not_held = [*responding, block.market.quantity.target] if self._is_bertrand else list(responding)
+        for occurrence in differentiate_by_occurrence(objective, not_held, block.model):
+            if not self._reads_own_firm(occurrence) and block.conduct.word != "monopolistic":
                 raise NotNested
-        mover = block.firm if self._owner is None else ()
-        slopes = {ref: partial(objective, ref, block.model, mover) * block.unit(ref) for ref in moving.values()}
-        return {ref: slope for ref, slope in slopes.items() if slope != ZERO}
+        decision_maker = block.firm if self._owner is None else ()
+        gradient = {
+            ref: partial_derivative(objective, ref, block.model, decision_maker) * block.unit(ref)
+            for ref in responding.values()
+        }
+        return {ref: derivative for ref, derivative in gradient.items() if derivative != ZERO}
 
-    def _is_own(self, place: Occurrence) -> bool:
-        """Whether the objective reads the variable at the firm's own rows, and not at a rival's."""
-        own = self._nesting.places[place.ref.target]
-        if level_of(own.indices) != self._nesting.rows.level:
-            return place.ref == own and not place.bound and self._firm == self._nesting.rows.level
-        there = dict(zip(own.indices, place.ref.indices, strict=True))
-        return is_own(place, [substitute_index(term, there) for term in self._firm], self._firm)
+    def _reads_own_firm(self, occurrence: Occurrence) -> bool:
+        """Returns whether the occurrence reads one of the firm's rows, or an aggregate of a one-row firm's own nest."""
+        row_ref = self._nesting.refs[occurrence.ref.target]
+        if level_of(row_ref.indices) != self._sums.row_level:
+            return occurrence.ref == row_ref and not occurrence.bound and self._firm == self._sums.row_level
+        return occurrence.are_same_firm(reindex(self._firm, row_ref.indices, occurrence.ref.indices), self._firm)
 
 
-def _without(form: Form, keys: set) -> Form:
+def _without_keys(form: Form[Expr], keys: Collection[Expr]) -> Form[Expr]:
     return {key: value for key, value in form.items() if key not in keys}

@@ -1,177 +1,218 @@
-"""Lays a market's differentiated equations out in a chain of levels, when its aggregates are nested.
+"""Arranges a market's linearized equations in a chain of levels, if its aggregates are nested.
 
-Every equation and sum is rewritten as one row of the market sees it: its own, its sector's, the economy's.
+Each equation is rewritten in the letters of one row, so that `Ps[s]` becomes the price index of that row's sector.
+Each sum that responds becomes one more unknown, with the equation `d sum = sum(d term)`. Every unknown and equation
+then belongs to a level. The market is nested if each level determines the next, as in firm, sector, economy.
 """
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from hfdsl.derive.symbolic.calculus import Differential, Form, added, either
-from hfdsl.derive.symbolic.sums import total
+from hfdsl.derive.symbolic.calculus import Differential, Form, added, if_else_form
+from hfdsl.derive.symbolic.sums import build_sum
 from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.model import Equation, ancestry
 from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Leaf, Op, Reduce, Ref, all_of, conjuncts, is_op, same
 from hfdsl.model.ir.rewrite import letters_in, substitute, substitute_index
-from .block import Block
-from .levels import Level, Rows, determines, is_looked_up, level_of
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Equation
+from .block import LinearizedBlock
+from .levels import LevelSums, NestLevel, determines, is_looked_up, level_of
 from .partials import row_terms
 
 
 class NotNested(Exception):
-    """The market's aggregates form no chain of levels."""
+    """The responses cannot be found level by level, so they have no closed form."""
 
 
 @dataclass(frozen=True)
-class LiftedSum:
-    """A sum as an unknown: `direct` is what moves all its terms; `each` is one term's part, at the `child` level."""
+class LinearizedSum:
+    """The change in a sum, which is `common` plus the sum of `per_term` over the nests of the `child` level.
 
-    direct: Form
-    child: Level | None
-    each: Form
+    Attributes:
+        common: The change through unknowns that are the same for all terms. It is already summed.
+        child: The level that the terms belong to, or None if all of the change is common.
+        per_term: One term's change through its own unknowns.
+    """
+
+    common: Form[Expr]
+    child: NestLevel | None
+    per_term: Form[Expr]
 
 
-@dataclass
-class _Found:
-    places: dict[str, Ref]
-    sums: dict[Reduce, LiftedSum] = field(default_factory=dict)
+class _RowEquation(NamedTuple):
+    """An equation in the letters of one row. It says `residual = 0`, or linearized `form = 0`, under `conditions`."""
 
-    def copy(self) -> _Found:
-        return _Found(dict(self.places), dict(self.sums))
+    level: NestLevel
+    conditions: tuple[Expr, ...]
+    form: Form[Expr]
+    residual: Expr
 
 
 class Nesting:
-    def __init__(self, block: Block) -> None:
-        self._block, self.rows = block, Rows(block.model, block.market)
-        self._differential = Differential(lambda x: {x: block.unit(x)} if block.moves(x) else {}, block.positive)
-        given = (*block.controls, block.market.price)
-        self._found = _Found({ref.target: ref for ref in given})
-        # The rows' own equations come first: they show where the aggregates stand.
-        placed = [self._place_equation(e) for e in sorted(block.equations, key=lambda e: not self._is_by_row(e))]
-        if set(self._found.places) != set(block.variables):
-            raise block.undetermined()
-        self.places, self.sums = self._found.places, self._found.sums
-        self.equations = self._unconditional(placed)
-        self.levels = self._chain()
+    """A block's linear system, by level. Each key of a linear form stands for that leaf's change, in its unit.
 
-    def unknowns(self, level: Level) -> list[Leaf]:
-        return [leaf for leaf in (*self.sums, *self.places.values()) if level_of(leaf.indices) == level]
+    Attributes:
+        refs: For each variable's name, the one reference by which a row reads it.
+        sums: The sums that are unknowns, with their equations.
+        equations: The block's equations, each as its level and a linear form that is zero.
+        levels: The chain of levels, finest first.
 
-    def _is_by_row(self, equation: Equation) -> bool:
-        return sorted(equation.domain.sets) == sorted(self._block.market.rows.sets)
+    Raises:
+        NotNested: If the levels form no chain, or a row reads some variable at two different indices.
+        ModelError: If a variable that responds is in no equation.
+    """
 
-    def _embeddings(self, own: Sequence[IndexLetter]) -> Iterator[dict[Index, Index]]:
-        """The ways to read the letters as indices of one row, likeliest first."""
+    def __init__(self, block: LinearizedBlock) -> None:
+        self._block, self.level_sums = block, LevelSums(block.model, block.market)
+        self._differential = Differential[Expr](
+            lambda x: {x: block.unit(x)} if block.responds(x) else {}, block.is_positive
+        )
+        self.refs = {ref.target: ref for ref in (*block.controls, block.market.price)}
+        self.sums: dict[Reduce, LinearizedSum] = {}
+        # The equations that hold for each row come first, since they show at which indices a row reads the aggregates.
+        ordered = sorted(block.equations, key=lambda x: sorted(x.domain.sets) != sorted(block.market.rows.sets))
+        row_equations = list(map(self._linearize_for_row, ordered))
+        if set(self.refs) != set(block.variables):
+            raise block.undetermined_error()
+        self.equations = self._merge_cases(row_equations)
+        self.levels = self._order_levels()
+
+    def unknowns_at(self, level: NestLevel) -> list[Leaf]:
+        """Returns the sums and variables that belong to the level."""
+        return [leaf for leaf in (*self.sums, *self.refs.values()) if level_of(leaf.indices) == level]
+
+    def _candidate_mappings(self, letters: Sequence[IndexLetter]) -> Iterator[dict[Index, Index]]:
+        """Yields the ways to map the letters to independent indices of one row. Those that keep letters come first."""
         model = self._block.model
-        placed = (term for ref in self._found.places.values() for x in ref.indices for term in ancestry(x, model.sets))
-        terms = list(dict.fromkeys([*row_terms(self._block.market.rows.letters, model), *placed]))
-        options = [sorted((term for term in terms if term.set == x.set), key=lambda term: term != x) for x in own]
-        for chosen in itertools.product(*options):
-            if len(level_of(chosen)) == len(chosen):
-                yield dict(zip(own, chosen, strict=True))
+        read = (x for ref in self.refs.values() for index in ref.indices for x in ancestry(index, model.sets))
+        available = list(dict.fromkeys([*row_terms(self._block.market.rows.letters, model), *read]))
+        options = [
+            sorted((x for x in available if x.set == letter.set), key=lambda x: x != letter) for letter in letters
+        ]
+        for indices in itertools.product(*options):
+            if len(level_of(indices)) == len(indices):
+                yield dict(zip(letters, indices, strict=True))
 
-    def _place_equation(self, equation: Equation) -> tuple[Level, tuple[Expr, ...], Form, Expr]:
-        for embedding in self._embeddings(equation.domain.letters):
-            before = self._found.copy()
-            seen = equation.mapped(lambda side, embedding=embedding: substitute(side, embedding))  # type: ignore[misc]
-            form = self._block.equation_form(seen, self._differential)
-            try:
-                self._register(form)
-            except NotNested:
-                self._found = before
-                continue
-            conditions = tuple(substitute(condition, embedding) for condition in equation.domain.conditions)
-            return level_of(embedding.values()), conditions, form, seen.left - seen.right
+    @contextmanager
+    def _backtrack_if_not_nested(self) -> Iterator[None]:
+        """Swallows a `NotNested` from the `with` block, and forgets the unknowns that the block has added."""
+        saved = dict(self.refs), dict(self.sums)
+        try:
+            yield
+        except NotNested:
+            self.refs, self.sums = saved
+
+    def _linearize_for_row(self, equation: Equation) -> _RowEquation:
+        """Linearizes an equation in a row's letters, under the first mapping that fits the unknowns found so far."""
+        for to_row in self._candidate_mappings(equation.domain.letters):
+            rewritten = equation.mapped(functools.partial(substitute, mapping=to_row))
+            form = self._block.linearize_equation(rewritten, self._differential)
+            with self._backtrack_if_not_nested():
+                self._add_unknowns(form)
+                conditions = tuple(substitute(condition, to_row) for condition in equation.domain.conditions)
+                return _RowEquation(level_of(to_row.values()), conditions, form, rewritten.left - rewritten.right)
         raise NotNested
 
-    def _register(self, form: Form) -> None:
+    def _add_unknowns(self, form: Form[Expr]) -> None:
+        """Adds the form's keys to `refs` and `sums`. Raises `NotNested` if one conflicts with what is there."""
         # Variables come before sums, which may run over the nests that the variables reveal.
-        for leaf in sorted(form, key=lambda leaf: isinstance(leaf, Reduce)):
-            if isinstance(leaf, Reduce):
-                if leaf not in self._found.sums:
-                    self._found.sums[leaf] = self._lift(leaf)
-                continue
-            assert isinstance(leaf, Ref)
-            independent = len(level_of(leaf.indices)) == len(leaf.indices)
-            if self._found.places.setdefault(leaf.target, leaf) != leaf or not independent:
+        for ref in (leaf for leaf in form if isinstance(leaf, Ref)):
+            has_independent_indices = len(level_of(ref.indices)) == len(ref.indices)
+            if self.refs.setdefault(ref.target, ref) != ref or not has_independent_indices:
                 raise NotNested
+        for total in form:
+            if isinstance(total, Reduce) and total not in self.sums:
+                self.sums[total] = self._linearize_sum(total)
 
-    def _lift(self, leaf: Reduce) -> LiftedSum:
-        bound, conditions, form = self._block.term_form(leaf, self._differential)
-        inner = {key: value for key, value in form.items() if not letters_in(key).isdisjoint(bound)}
-        direct = added([{key: total(bound, conditions, value) for key, value in form.items() if key not in inner}])
-        self._register(direct)
-        if not inner:
-            return LiftedSum(direct, None, {})
-        level = level_of(leaf.indices)
-        for embedding in self._embeddings(bound):
-            if not self._stays_within(level, embedding, conditions):
+    def _linearize_sum(self, total: Reduce) -> LinearizedSum:
+        """Linearizes a sum, finds the level of its terms, and adds the unknowns that it reads."""
+        bound, conditions, form = self._block.linearize_sum(total, self._differential)
+        varying = {key: value for key, value in form.items() if not letters_in(key).isdisjoint(bound)}
+        shared = {key: value for key, value in form.items() if key not in varying}
+        common = added({key: build_sum(bound, conditions, value)} for key, value in shared.items())
+        self._add_unknowns(common)
+        if not varying:
+            return LinearizedSum(common, None, {})
+        level = level_of(total.indices)
+        for to_row in self._candidate_mappings(bound):
+            if not self._stays_within_nest(level, to_row, conditions):
                 continue
-            before = self._found.copy()
-            counted = conjuncts(*(substitute(condition, embedding) for condition in conditions))
-            each = added({substitute(key, embedding): substitute(value, embedding)} for key, value in inner.items())
-            try:
-                self._register(each)
-            except NotNested:
-                self._found = before
-                continue
-            child = level_of((*level, *embedding.values()))
-            extra = [part for part in counted if part not in self._implied(child)]
-            return LiftedSum(direct, child, either(all_of(*extra), each, {}))
+            row_conditions = conjuncts(*(substitute(condition, to_row) for condition in conditions))
+            per_term = added({substitute(key, to_row): substitute(value, to_row)} for key, value in varying.items())
+            with self._backtrack_if_not_nested():
+                self._add_unknowns(per_term)
+                child = level_of((*level, *to_row.values()))
+                filters = [x for x in row_conditions if x not in self._conditions_of_every_row(child)]
+                return LinearizedSum(common, child, if_else_form(all_of(*filters), per_term, {}))
         raise NotNested
 
-    def _stays_within(self, level: Level, embedding: dict[Index, Index], conditions: tuple[Expr, ...]) -> bool:
-        """Whether each term of the sum belongs to the sum's own place alone, as `for g in s` ensures."""
-        terms = list(embedding.values())
-        if any(determines(level, term) for term in terms):
+    def _stays_within_nest(self, level: NestLevel, to_row: dict[Index, Index], conditions: tuple[Expr, ...]) -> bool:
+        """Returns whether a sum at the level has its terms in its own nest alone, as `for g in s` ensures.
+
+        `to_row` maps the letters that the sum runs over to indices of a row, and `conditions` are the sum's.
+        """
+        summed = list(to_row.values())
+        if any(determines(level, index) for index in summed):
             return False
-        back = {term: letter for letter, term in embedding.items()}
-        shared = [x for own in level for x in ancestry(own, self._block.model.sets) if determines(terms, x)]
-        tied = [(substitute_index(term, back), term) for term in level_of(shared)]
-        return all(same(a, b) in conditions or same(b, a) in conditions for a, b in tied)
+        from_row = {index: letter for letter, index in to_row.items()}
+        shared = [x for index in level for x in ancestry(index, self._block.model.sets) if determines(summed, x)]
+        ties = [(substitute_index(index, from_row), index) for index in level_of(shared)]
+        return all(same(a, b) in conditions or same(b, a) in conditions for a, b in ties)
 
-    def _implied(self, level: Level) -> set[Expr]:
-        """Conditions that hold for every row."""
-        plain = tuple(term for term in level if not is_looked_up(term))
-        return {*self.rows.occupied(level), *self.rows.occupied(plain), *self.rows.occupied(self.rows.level)}
+    def _conditions_of_every_row(self, level: NestLevel) -> set[Expr]:
+        """Returns conditions that hold for any row: that it exists, and that its nest at the level is not empty."""
+        declared = tuple(index for index in level if not is_looked_up(index))
+        levels = (level, declared, self.level_sums.row_level)
+        return {condition for x in levels for condition in self.level_sums.nonempty_conditions(x)}
 
-    def _unconditional(self, placed: list[tuple[Level, tuple[Expr, ...], Form, Expr]]) -> list[tuple[Level, Form]]:
-        """The equations, with each pair for `if c` and `if not c` made one. Any other condition breaks the chain."""
+    def _merge_cases(self, equations: list[_RowEquation]) -> list[tuple[NestLevel, Form[Expr]]]:
+        """Returns equations that hold in every nest of their level, by merging each pair for `if c` and `if not c`.
+
+        Raises:
+            NotNested: If any other condition restricts an equation, or a variable may not exist for some row.
+        """
         domain_of = self._block.model.domain_of
-        implied = {part for level, *_ in placed for part in self._implied(level)}
-        for _ in placed:
+        certain = {condition for x in equations for condition in self._conditions_of_every_row(x.level)}
+        for _ in equations:
             # What an equation needs in order to exist must hold wherever that equation does.
-            sure = [gap for _, conditions, _, gap in placed if implied.issuperset(conditions)]
-            implied.update(part for gap in sure for part in presence(gap, domain_of))
-        for ref in self.places.values():
-            if not (implied | self._implied(level_of(ref.indices))).issuperset(presence(ref, domain_of)):
+            residuals = [x.residual for x in equations if certain.issuperset(x.conditions)]
+            certain.update(condition for residual in residuals for condition in presence(residual, domain_of))
+        for ref in self.refs.values():
+            known = certain | self._conditions_of_every_row(level_of(ref.indices))
+            if not known.issuperset(presence(ref, domain_of)):
                 raise NotNested
-        equations: list[tuple[Level, Form]] = []
-        waiting: dict[tuple[Level, Expr], list[Form]] = {}
-        for level, conditions, form, _ in placed:
-            extra = [condition for condition in conditions if condition not in implied]
-            if not extra:
-                equations.append((level, form))
-            elif others := waiting.get((level, negation(all_of(*extra)))):
-                equations.append((level, either(all_of(*extra), form, others.pop())))
+        merged: list[tuple[NestLevel, Form[Expr]]] = []
+        unpaired: dict[tuple[NestLevel, Expr], list[Form[Expr]]] = {}
+        for level, conditions, form, _ in equations:
+            filters = [condition for condition in conditions if condition not in certain]
+            if not filters:
+                merged.append((level, form))
+            elif opposites := unpaired.get((level, negate(all_of(*filters)))):
+                merged.append((level, if_else_form(all_of(*filters), form, opposites.pop())))
             else:
-                waiting.setdefault((level, all_of(*extra)), []).append(form)
-        if any(waiting.values()):
+                unpaired.setdefault((level, all_of(*filters)), []).append(form)
+        if any(unpaired.values()):
             raise NotNested
-        return equations
+        return merged
 
-    def _chain(self) -> list[Level]:
-        levels = {level_of(leaf.indices) for leaf in (*self.sums, *self.places.values())}
+    def _order_levels(self) -> list[NestLevel]:
+        """Returns all the levels, finest first. Raises `NotNested` unless each is strictly finer than the next."""
+        levels = {level_of(leaf.indices) for leaf in (*self.sums, *self.refs.values())}
         levels |= {level for level, _ in self.equations} | {x.child for x in self.sums.values() if x.child is not None}
-        chain = sorted(levels, key=lambda level: -sum(determines(level, *other) for other in levels))
+        chain = sorted(levels, key=lambda level: -sum(determines(level, *x) for x in levels))
         if not all(determines(a, *b) and not determines(b, *a) for a, b in itertools.pairwise(chain)):
             raise NotNested
         return chain
 
 
-def negation(condition: Expr) -> Expr:
+def negate(condition: Expr) -> Expr:
+    """Returns `not condition`, as the opposite comparison where there is one, and with no double `not`."""
     opposite = {"==": "!=", "!=": "==", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
     if is_op(condition, *opposite):
         return Op(opposite[condition.operator], *condition.operands)

@@ -1,47 +1,52 @@
-"""What an owner adds to the problem of one of its rows: the objectives and constraints of all its other rows."""
+"""Says which conduct and which owner a row has, and differentiates the joint objective of an owner's firms.
+
+Under `conduct cournot by owner[f]`, the firms with equal `owner[f]` maximize the sum of their objectives.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import sympy
 
-from hfdsl.derive.symbolic.linear_systems import quotient
+from hfdsl.derive.symbolic.linear_systems import divide_termwise
+from hfdsl.derive.symbolic.sums import fresh_letters_for
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.model import Market, Model, ancestry
-from hfdsl.model.ir.nodes import (
-    ONE,
-    TRUE,
-    Expr,
-    Index,
-    IndexLetter,
-    Op,
-    Ref,
-    all_of,
-    any_of,
-    choice,
-    conjuncts,
-    fresh_letter,
-)
-from hfdsl.model.ir.rewrite import letters_in, substitute, substitute_index
-from .partials import Occurrence, is_own, occurrences, slope_at
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, Op, Ref, all_of, any_of, choice, conjuncts
+from hfdsl.model.ir.rewrite import letters_in, substitute
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Market
+from .block import Firm, reindex
+from .partials import Occurrence, differentiate_by_occurrence, match_occurrence
+
+# A `Mapping` is invariant in its keys, so this lets a caller pass one whose keys are only letters.
+_SomeIndex = TypeVar("_SomeIndex", bound=Index)
 
 
 @dataclass(frozen=True)
-class Aim:
-    """What the firms that meet the `conditions` maximize."""
+class FirmObjective:
+    """The `value` that is maximized by the firms that meet the `conditions`. It is an objective or a Lagrangian."""
 
     value: Expr
     conditions: tuple[Expr, ...]
 
-    def in_letters(self, mapping: dict[Index, Index]) -> Aim:
-        return Aim(substitute(self.value, mapping), tuple(substitute(x, mapping) for x in self.conditions))
+    def with_indices(self, mapping: Mapping[_SomeIndex, Index]) -> FirmObjective:
+        """Returns a copy with its indices substituted."""
+        return FirmObjective(substitute(self.value, mapping), tuple(substitute(x, mapping) for x in self.conditions))
 
 
 @dataclass(frozen=True)
 class Ownership:
-    """Rows that meet `applies` belong to the owner whose key is `key`, if they have one."""
+    """A branch of a market's conduct that has a `by`.
+
+    Attributes:
+        applies: The condition that a row falls under this branch.
+        key: The expression that names a row's owner. A row in which it does not exist acts alone.
+        word: The branch's conduct, such as "cournot".
+    """
 
     applies: Expr
     key: Expr
@@ -49,98 +54,103 @@ class Ownership:
 
     @property
     def is_owned(self) -> Expr:
+        """The condition that a row falls under this branch and has an owner."""
         return all_of(self.applies, Op("exists", self.key))
 
-    def in_letters(self, mapping: dict[Index, Index]) -> Ownership:
+    def with_indices(self, mapping: Mapping[_SomeIndex, Index]) -> Ownership:
+        """Returns a copy with its indices substituted."""
         return Ownership(substitute(self.applies, mapping), substitute(self.key, mapping), self.word)
 
 
-def conduct_conditions(market: Market) -> Iterator[Expr]:
-    """For each word of the market's conduct, the condition under which it is a row's own."""
-    for at, conduct in enumerate(market.conduct):
-        yield all_of(*(Op("not", other.condition) for other in market.conduct[:at]), conduct.condition)
+def branch_conditions(market: Market) -> list[Expr]:
+    """Returns, for each branch of the market's conduct, the condition that it is the first one to fit a row."""
+    tests = [conduct.condition for conduct in market.conduct]
+    return [all_of(*(Op("not", earlier) for earlier in tests[:i]), test) for i, test in enumerate(tests)]
 
 
-def acts_as(market: Market, *words: str) -> Expr:
-    """The condition under which a row's conduct is one of the words."""
-    pairs = zip(market.conduct, conduct_conditions(market), strict=True)
-    found = [applies for conduct, applies in pairs if conduct.word in words]
-    return TRUE if len(found) == len(market.conduct) else any_of(*found)
+def conduct_condition(market: Market, *words: str) -> Expr:
+    """Returns the condition that a row's conduct is one of the `words`."""
+    branches = zip(market.conduct, branch_conditions(market), strict=True)
+    conditions = [applies for conduct, applies in branches if conduct.word in words]
+    return TRUE if len(conditions) == len(market.conduct) else any_of(*conditions)
 
 
-def ownerships(market: Market) -> list[Ownership]:
-    pairs = zip(market.conduct, conduct_conditions(market), strict=True)
-    return [Ownership(applies, x.owner, x.word) for x, applies in pairs if x.owner is not None]
+def find_ownerships(market: Market) -> list[Ownership]:
+    """Returns the branches of the market's conduct that name an owner."""
+    branches = zip(market.conduct, branch_conditions(market), strict=True)
+    return [Ownership(applies, x.owner, x.word) for x, applies in branches if x.owner is not None]
 
 
-def agreed(one: Sequence[Ownership], other: Sequence[Ownership]) -> list[Ownership]:
-    """The ownership on which two markets agree."""
-    return [Ownership(all_of(a.applies, b.applies), a.key, a.word) for a in one for b in other if a.key == b.key]
+def intersect_ownerships(first: Sequence[Ownership], second: Sequence[Ownership]) -> list[Ownership]:
+    """Returns the ownerships that two markets have in common: those with the same key, where both apply."""
+    return [Ownership(all_of(a.applies, b.applies), a.key, a.word) for a in first for b in second if a.key == b.key]
 
 
-def mass_of(firm: Sequence[Index], model: Model) -> Expr:
-    """How many identical firms the firm stands for."""
-    return sympy.Mul(*map(model.mass, {term for own in firm for term in ancestry(own, model.sets)}))
+def firm_mass(firm: Iterable[Index], model: Model) -> Expr:
+    """Returns how many identical firms the indices stand for: the product of their masses and their ancestors'."""
+    return sympy.Mul(*map(model.mass, {ancestor for index in firm for ancestor in ancestry(index, model.sets)}))
 
 
-def same_owner(key: Expr, others: dict[Index, Index]) -> tuple[Expr, ...]:
-    """The conditions under which the row with the other letters has this row's owner."""
-    theirs = substitute(key, others)
+def same_owner_conditions(key: Expr, to_other_row: Mapping[_SomeIndex, Index]) -> tuple[Expr, ...]:
+    """Returns the conditions that another row has this row's owner `key`. The mapping gives the other row's indices."""
+    other_key = substitute(key, to_other_row)
     # An equality in one letter is looked up, which skips the rows with no owner. Any other is evaluated for each row.
-    guards = [Op("exists", theirs)] if len(letters_in(theirs)) > 1 else []
-    return *guards, Op("==", theirs, key)
-
-
-def fellow(key: Expr, firm: Sequence[Index]) -> tuple[dict[Index, Index], Expr]:
-    """New letters for any firm, and the condition that it has this firm's owner."""
-    others: dict[Index, Index] = {term: fresh_letter(term.set) for term in firm}
-    if not letters_in(substitute(key, others)) <= set(others.values()):
-        hint = "After `by`, use only the indices of the `maximize`."
-        raise ModelError(
-            "an owner must hold whole firms here, since one firm's choice enters another's problem", hint=hint
-        )
-    return others, all_of(*same_owner(key, others))
+    guards = [Op("exists", other_key)] if len(letters_in(other_key)) > 1 else []
+    return *guards, Op("==", other_key, key)
 
 
 @dataclass(frozen=True)
-class JointProblem:
-    """The `aims` of all firms and their `owners`, in the indices of one `firm`."""
+class JointObjective:
+    """The `objectives` that any firm may have and the `ownerships` that join them, all in the indices of one `firm`."""
 
     model: Model
-    firm: tuple[Index, ...]
-    aims: Sequence[Aim]
-    owners: Sequence[Ownership]
+    firm: Firm
+    objectives: Sequence[FirmObjective]
+    ownerships: Sequence[Ownership]
 
-    def partial(self, own: Expr, target: Ref, scale: Expr = ONE) -> Expr:
-        """The derivative, over `scale`, of the firm's `own` aim, or of the sum of its owner's aims if it has an owner."""
-        inner: list[Expr] = []
-        outer: list[Expr] = []
-        for place, slope in occurrences(own, [target.target], self.model).items():
-            part = quotient(slope_at(place, slope, target, self.model, self.firm), scale)
-            (inner if self._is_own(place, target, self.firm) else outer).append(part)
-        across = sympy.Add(*outer)
-        places = [x for aim in self.aims if self.owners for x in occurrences(aim.value, [target.target], self.model)]
-        if not all(self._is_own(place, target, self.firm) for place in places):
-            for owner in self.owners:
-                across = choice(owner.is_owned, self._across_firms(owner, target, scale), across)
-        return sympy.Add(*inner, across)
+    def partial_derivative(self, objective: Expr, cell: Ref, scale: Expr = ONE) -> Expr:
+        """Returns the derivative of what the firm maximizes with respect to one of its cells, divided by `scale`.
 
-    def _is_own(self, place: Occurrence, target: Ref, firm: Sequence[Index]) -> bool:
-        there = dict(zip(target.indices, place.ref.indices, strict=True))
-        read = [substitute_index(term, there) for term in self.firm]
-        # A sum over firms counts the mover's twins too, which move with it under an owner.
-        return is_own(place, read, firm) and not any(term in place.bound for term in read)
+        A firm with no owner maximizes `objective`. One with an owner also counts the cell's direct effect on the
+        objectives of the owner's other firms. Prices do not respond here.
+        """
+        within_firm: list[Expr] = []
+        across_firms: list[Expr] = []
+        for occurrence, derivative in differentiate_by_occurrence(objective, [cell.target], self.model).items():
+            term = divide_termwise(match_occurrence(occurrence, derivative, cell, self.model, self.firm), scale)
+            (within_firm if self._reads_only(self.firm, occurrence, cell) else across_firms).append(term)
+        spillover: Expr = sympy.Add(*across_firms)
+        values = [x.value for x in self.objectives] if self.ownerships else []
+        occurrences = [x for value in values for x in differentiate_by_occurrence(value, [cell.target], self.model)]
+        if not all(self._reads_only(self.firm, occurrence, cell) for occurrence in occurrences):
+            for ownership in self.ownerships:
+                spillover = choice(ownership.is_owned, self._spillover_to_owner(ownership, cell, scale), spillover)
+        return sympy.Add(*within_firm, spillover)
 
-    def _across_firms(self, owner: Ownership, target: Ref, scale: Expr) -> Expr:
-        """The derivative through the places where an aim reads other firms. A row's whole mass moves."""
-        others, is_fellow = fellow(owner.key, self.firm)
-        bound = tuple(x for x in others.values() if isinstance(x, IndexLetter))
-        weight = mass_of(bound, self.model) / mass_of(self.firm, self.model)
+    def _reads_only(self, firm: Firm, occurrence: Occurrence, cell: Ref) -> bool:
+        """Returns whether an occurrence of the cell's variable reads `firm`, and neither other firms nor its twins."""
+        firm_read = reindex(self.firm, cell.indices, occurrence.ref.indices)
+        # A sum over firms counts the twins too, which change with the deviator under an owner.
+        return occurrence.are_same_firm(firm_read, firm) and not any(x in occurrence.bound for x in firm_read)
+
+    def _spillover_to_owner(self, ownership: Ownership, cell: Ref, scale: Expr) -> Expr:
+        """Returns the derivative of all the owner's objectives through the occurrences that read other firms.
+
+        The cell changes for the row's whole mass. The result is per firm of that mass, and is divided by `scale`.
+        """
+        to_co_owned = fresh_letters_for(self.firm)
+        co_owned = tuple(to_co_owned.values())
+        if not letters_in(substitute(ownership.key, to_co_owned)) <= set(co_owned):
+            message = "an owner must hold whole firms here, since one firm's choice enters another's problem"
+            raise ModelError(message, hint="After `by`, use only the indices of the `maximize`.")
+        has_same_owner = conjuncts(*same_owner_conditions(ownership.key, to_co_owned))
+        weight = firm_mass(co_owned, self.model) / firm_mass(self.firm, self.model)
         terms = []
-        for aim in self.aims:
-            conditions = (*(substitute(part, others) for part in aim.conditions), *conjuncts(is_fellow))
-            for place, slope in occurrences(substitute(aim.value, others), [target.target], self.model).items():
-                if not self._is_own(place, target, bound):
-                    summed = Occurrence(place.ref, bound + place.bound, conditions + place.conditions)
-                    terms.append(quotient(slope_at(summed, weight * slope, target, self.model), scale))
+        for objective in (x.with_indices(to_co_owned) for x in self.objectives):
+            derivatives = differentiate_by_occurrence(objective.value, [cell.target], self.model)
+            for occurrence, derivative in derivatives.items():
+                if not self._reads_only(co_owned, occurrence, cell):
+                    summed = occurrence.inside_sum(co_owned, (*objective.conditions, *has_same_owner))
+                    term = match_occurrence(summed, weight * derivative, cell, self.model)
+                    terms.append(divide_termwise(term, scale))
         return sympy.Add(*terms)

@@ -1,18 +1,25 @@
-"""Price responses for any market: one set of linear equations for each mover, solved with the equilibrium.
+"""Finds the responses in any market numerically, by adding its linearized equations to the model.
 
-This takes unknowns for every pair of rows that can affect each other, so it is used only where no nesting is found.
+For each variable `x`, control `u` and deviating row `f'`, a hidden variable `market.dx_du[g, f']` holds the change in
+`x[g]` when `u[f']` changes by one unit. The linearized block determines these, together with one equation for each row
+and control: the deviator's control changes by 1, and what a rival holds changes by 0. They are solved with the
+equilibrium. That takes an unknown for each pair of rows that can affect each other, so it is the last resort.
+
+Where firms have masses, `dx_du` is the mean change over a row's mass. A second set of variables, `dx_du_over_twins`,
+holds the *excess* of the deviator's change over its twins'. If the deviator is the share `w` of its row's mass, its own
+change is `mean + (1 - w) * excess`, and a twin's is `mean - w * excess`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
-from hfdsl.derive.symbolic.calculus import Differential, Form, is_summed
-from hfdsl.derive.symbolic.sums import total
+from hfdsl.derive.symbolic.calculus import Differential, Form, is_summation_letter
+from hfdsl.derive.symbolic.sums import build_sum, fresh_letters_for
 from hfdsl.errors import ModelError
 from hfdsl.model.analysis.separability import coordinate, separates
-from hfdsl.model.ir.model import IN_LEVELS, Bounds, Conduct, Domain, Equation, Origin, Quantity, ancestry
 from hfdsl.model.ir.nodes import (
     FALSE,
     ONE,
@@ -28,193 +35,214 @@ from hfdsl.model.ir.nodes import (
     all_of,
     any_of,
     choice,
-    fresh_letter,
     same,
 )
 from hfdsl.model.ir.rewrite import index_letters, letters_in, names_in, substitute, substitute_index
-from .block import Block
-from .owners import mass_of, same_owner
-from .partials import own_weight, row_terms
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import IN_LEVELS, Bounds, Domain, Equation, Origin, Quantity
+from .block import MONOPOLISTIC, Firm, LinearizedBlock
+from .owners import firm_mass, same_owner_conditions
+from .partials import row_terms, share_of_mass
 
-_MOVE = "move"
-_EXCESS = "_over_twins"
+# The one key of the linear forms here, which are directional derivatives along the deviation.
+_DEVIATION = "deviation"
+_EXCESS_SUFFIX = "_over_twins"
 
 
 def is_response(quantity: Quantity) -> bool:
-    """Of the variables that hfdsl adds, these alone are given a starting value."""
+    """Returns whether the quantity is a variable of a `PairwiseResponse`. No other hidden variable starts at zero."""
     return quantity.role == "var" and quantity.internal and quantity.value == ZERO
 
 
-class TangentResponse:
-    """A row's response is the mean over its mass. With masses, a second set says by how much the mover's exceeds its twins'."""
+class PairwiseResponse:
+    """The hidden variables and linear equations that give every row's response to every deviator, under one conduct.
 
-    def __init__(self, block: Block, movers: Expr, tag: str) -> None:
+    Args:
+        applies: The condition that a row has this conduct. Only such rows deviate.
+        suffix: What ends the variables' names, to tell them from those of the market's other branches of conduct.
+
+    Attributes:
+        variables: The variables to add to the model.
+        equations: The equations to add to it.
+
+    Raises:
+        ModelError: If a set that the firms belong to has a mass.
+    """
+
+    def __init__(self, block: LinearizedBlock, applies: Expr, suffix: str) -> None:
         market, model = block.market, block.model
-        if any(model.mass(parent) != ONE for term in block.firm for parent in ancestry(term, model.sets)[1:]):
+        if any(model.mass(parent) != ONE for index in block.firm for parent in ancestry(index, model.sets)[1:]):
+            message = f"the market `{market.name}` is not nested, so a set that holds its firms cannot have a mass"
             hint = "Write its aggregates as nested sums, or give the mass to the firms themselves."
-            raise ModelError(
-                f"the market `{market.name}` is not nested, so a set that holds its firms cannot have a mass",
-                market.origin.span,
-                hint,
-            )
+            raise ModelError(message, market.origin.span, hint)
         if block.holds_price != ONE:
-            # A rival's price is weighed against its quantity, which responds in levels. In logs, the search often stalls.
+            # A rival's price is then averaged with its quantity, which responds in levels. In logs, solving can stall.
             price = replace(model.quantities[market.price.target], bounds=Bounds())
             block = replace(block, model=replace(model, quantities={**model.quantities, price.name: price}))
-        self._block, self._tag = block, tag
-        self._mover: dict[Index, Index] = {x: IndexLetter(f"{x.name}'", x.set) for x in market.rows.letters}
-        self._movers = substitute(all_of(*market.rows.conditions, movers), self._mover)
-        self._separate = [
-            term
-            for term in row_terms(market.rows.letters, model)
-            if separates(term, block.equations, block.variables, model)
-        ]
-        owned = FALSE if block.conduct.owner is None else Op("exists", block.conduct.owner)
-        # The part of its row's mass that the mover is. It and its twins face the same aggregates.
-        self._weight = substitute(choice(owned, ONE, own_weight(mass_of(block.firm, model))), self._mover)
-        self._alone = replace(block, conduct=Conduct("monopolistic", None, TRUE))
-        self.origin = Origin(market.origin.span, f"the price response in `{market.name}`")
-        self.variables = [x for control in block.controls for x in self._variables(control)]
+        self._block, self._suffix = block, suffix
+        self._origin = Origin(market.origin.span, f"the price response in `{market.name}`")
+        self._to_deviator = {x: IndexLetter(f"{x.name}'", x.set) for x in market.rows.letters}
+        self._deviates = substitute(all_of(*market.rows.conditions, applies), self._to_deviator)
+        # The indices, such as the sector, across which the block has no links. No pair needs to span them.
+        candidates = row_terms(market.rows.letters, model)
+        self._separating = [x for x in candidates if separates(x, block.equations, block.variables, model)]
+        is_owned = FALSE if block.conduct.owner is None else Op("exists", block.conduct.owner)
+        share = choice(is_owned, ONE, share_of_mass(firm_mass(block.firm, model)))
+        self._share = substitute(share, self._to_deviator)
+        # The deviator and its twins face the same aggregates, so the excess obeys the block with the aggregates held.
+        self._excess_block = replace(block, conduct=MONOPOLISTIC)
+        self.variables = [x for control in block.controls for x in self._build_variables(control)]
+        equations = [x for control in block.controls for x in self._build_equations(control)]
         # Responses have both signs and are often zero, so none may be solved for in logs.
-        self.equations = [
-            replace(x, relation=IN_LEVELS) for control in block.controls for x in self._equations(control)
-        ]
+        self.equations = [replace(x, relation=IN_LEVELS) for x in equations]
 
-    def _near_mover(self, own: tuple[IndexLetter, ...]) -> list[Expr]:
-        pairs = [
-            (coordinate(own, term, self._block.model), substitute_index(term, self._mover)) for term in self._separate
-        ]
-        return [same(mover, place) for place, mover in pairs if place]
+    def _reach_conditions(self, letters: tuple[IndexLetter, ...]) -> list[Expr]:
+        """Returns the conditions that the deviator shares each separating index with the cell at `letters`."""
+        matches = {index: coordinate(letters, index, self._block.model) for index in self._separating}
+        return [same(substitute_index(index, self._to_deviator), match) for index, match in matches.items() if match]
 
-    def _domain(self, own: Domain) -> Domain:
-        movers = tuple(x for x in self._mover.values() if isinstance(x, IndexLetter))
-        return Domain(own.letters + movers).where(*self._near_mover(own.letters), self._movers, *own.conditions)
+    def _pair_domain(self, domain: Domain) -> Domain:
+        """Returns the pairs of a cell of `domain` and a deviator that can affect it."""
+        pairs = Domain((*domain.letters, *self._to_deviator.values()))
+        return pairs.where(*self._reach_conditions(domain.letters), self._deviates, *domain.conditions)
 
-    def _name(self, name: str, control: Ref) -> str:
-        return f"{self._block.market.name}.d{name}_d{control.target}{self._tag}"
+    def _response_name(self, variable: str, control: Ref) -> str:
+        return f"{self._block.market.name}.d{variable}_d{control.target}{self._suffix}"
 
-    def _variables(self, control: Ref) -> Iterator[Quantity]:
+    def _build_variables(self, control: Ref) -> Iterator[Quantity]:
+        """Yields the variables for the mean responses to one control and, if there are twins, for the excesses."""
         quantities = self._block.model.quantities
         for name in self._block.variables:
-            domain = self._domain(quantities[name].domain)
-            yield Quantity(self._name(name, control), "var", domain, self.origin, ZERO, internal=True)
-        for name in self._alone.variables if self._weight != ONE else ():
-            domain = self._domain(quantities[name].domain).where(
-                self._is_movers(self._alone.firm_of(quantities[name].ref))
-            )
-            yield Quantity(self._name(name, control) + _EXCESS, "var", domain, self.origin, ZERO, internal=True)
+            domain = self._pair_domain(quantities[name].domain)
+            yield Quantity(self._response_name(name, control), "var", domain, self._origin, ZERO, internal=True)
+        for name in self._excess_block.variables if self._share != ONE else ():
+            firm = self._excess_block.firm_of(quantities[name].ref)
+            domain = self._pair_domain(quantities[name].domain).where(self._deviating_firm_condition(firm))
+            excess_name = self._response_name(name, control) + _EXCESS_SUFFIX
+            yield Quantity(excess_name, "var", domain, self._origin, ZERO, internal=True)
 
-    def _tangent(self, ref: Ref, control: Ref) -> Ref:
-        return Ref(self._name(ref.target, control), (*ref.indices, *self._mover.values()))
+    def _mean_response(self, control: Ref, ref: Ref) -> Expr:
+        """Returns the mean response of `ref` to the deviator's control."""
+        return Ref(self._response_name(ref.target, control), (*ref.indices, *self._to_deviator.values()))
 
-    def _excess(self, ref: Ref, control: Ref) -> Expr:
-        """The mover's own response less that of its twins."""
-        if self._weight == ONE or ref.target not in self._alone.variables:
+    def _excess_response(self, control: Ref, ref: Ref) -> Expr:
+        """Returns the response of `ref` in the deviator less that in its twins. It is 0 for other firms' variables."""
+        if self._share == ONE or ref.target not in self._excess_block.variables:
             return ZERO
-        excess = Ref(self._name(ref.target, control) + _EXCESS, (*ref.indices, *self._mover.values()))
-        return choice(self._is_movers(self._alone.firm_of(ref)), excess, ZERO)
+        name = self._response_name(ref.target, control) + _EXCESS_SUFFIX
+        excess = Ref(name, (*ref.indices, *self._to_deviator.values()))
+        return choice(self._deviating_firm_condition(self._excess_block.firm_of(ref)), excess, ZERO)
 
-    def _differential(self, tangent: Callable[[Ref], Expr], moves: Callable[[Leaf], bool]) -> Differential:
+    def _directional_differential(
+        self, response: Callable[[Ref], Expr], responds: Callable[[Leaf], bool]
+    ) -> Differential[str]:
+        """Returns the differential in which each variable that `responds` changes by its `response`, in its unit."""
         block = self._block
 
-        def seed(leaf: Leaf) -> Form:
-            if not moves(leaf):
-                return {}
-            if isinstance(leaf, Reduce):
-                bound, conditions, form = block.term_form(leaf, differential)
-                return {_MOVE: block.unit(leaf) * total(bound, conditions, form.get(_MOVE, ZERO))}
-            return {_MOVE: block.unit(leaf) * tangent(leaf)}
+        def of_input(leaf: Leaf) -> Form[str]:
+            if isinstance(leaf, Reduce) and responds(leaf):
+                bound, conditions, form = block.linearize_sum(leaf, differential)
+                return {_DEVIATION: block.unit(leaf) * build_sum(bound, conditions, form.get(_DEVIATION, ZERO))}
+            return {_DEVIATION: block.unit(leaf) * response(leaf)} if isinstance(leaf, Ref) and responds(leaf) else {}
 
-        differential = Differential(seed, block.positive)
+        differential = Differential(of_input, block.is_positive)
         return differential
 
-    def _is_mover(self, indices: tuple[Index, ...]) -> Expr:
-        return all_of(*map(same, indices, self._mover.values()))
+    def _deviating_row_condition(self, indices: tuple[Index, ...]) -> Expr:
+        """Returns the condition that the row at these indices is the deviator."""
+        return all_of(*map(same, indices, self._to_deviator.values()))
 
-    def _is_movers(self, firm: tuple[Index, ...] | None) -> Expr:
-        own = [substitute_index(term, self._mover) for term in self._block.firm]
-        return FALSE if firm is None else all_of(*map(same, firm, own))
+    def _deviating_firm_condition(self, firm: Firm | None) -> Expr:
+        """Returns the condition that `firm` is the one that the deviator belongs to. For None it is false."""
+        deviating_firm = [substitute_index(index, self._to_deviator) for index in self._block.firm]
+        return FALSE if firm is None else all_of(*map(same, firm, deviating_firm))
 
-    def _equations(self, control: Ref) -> Iterator[Equation]:
-        block, rows = self._block, self._domain(self._block.market.rows)
+    def _non_rival_condition(self) -> Expr:
+        """Returns the condition that the deviator decides for a row: it is its firm's, or its owner's and chooses."""
+        block, owner = self._block, self._block.conduct.owner
+        is_same_firm = self._deviating_firm_condition(block.firm)
+        if owner is None:
+            return is_same_firm
+        deviator_owner = substitute(owner, self._to_deviator)
+        is_same_owner = all_of(Op("exists", owner), Op("exists", deviator_owner), Op("==", owner, deviator_owner))
+        return any_of(is_same_firm, all_of(is_same_owner, block.chooses))
 
-        def mean(ref: Ref) -> Expr:
-            return self._tangent(ref, control)
+    def _build_equations(self, control: Ref) -> Iterator[Equation]:
+        """Yields the equations for the responses to one control: those of the means, and then those of the excesses."""
+        block, excess_block, rows = self._block, self._excess_block, self._pair_domain(self._block.market.rows)
+        mean, excess = partial(self._mean_response, control), partial(self._excess_response, control)
 
-        def excess(ref: Ref) -> Expr:
-            return self._excess(ref, control)
+        def linearize(equation: Equation, differential: Differential[str], condition: Expr) -> Equation:
+            change = block.linearize_equation(equation, differential).get(_DEVIATION, ZERO)
+            return Equation(change, ZERO, self._pair_domain(equation.domain).where(condition), self._origin)
 
-        def differentiated(equation: Equation, differential: Differential, where: Expr = TRUE) -> Equation:
-            moved = block.equation_form(equation, differential).get(_MOVE, ZERO)
-            return Equation(moved, ZERO, self._domain(equation.domain).where(where), self.origin)
-
-        differential = self._differential(mean, block.moves)
-        yield from (differentiated(x, differential) for x in block.equations)
+        of_means = self._directional_differential(mean, block.responds)
+        yield from (linearize(equation, of_means, TRUE) for equation in block.equations)
         for held in block.controls:
-            moved = mean(held) + (1 - self._weight) * excess(held)
+            change = mean(held) + (1 - self._share) * excess(held)
             if held == block.market.quantity and block.conduct.word == "bertrand":
-                moved = choice(self._is_own(), moved, self._held_by_rival(held, mean))
-            step = choice(self._is_mover(held.indices), ONE, ZERO) if held == control else ZERO
-            yield Equation(moved, step, rows, self.origin)
-        if self._weight == ONE:
+                change = choice(self._non_rival_condition(), change, self._change_held_by_rival(held, mean))
+            step = choice(self._deviating_row_condition(held.indices), ONE, ZERO) if held == control else ZERO
+            yield Equation(change, step, rows, self._origin)
+        if self._share == ONE:
             return
-        differential = self._differential(excess, self._alone.moves)
-        for x in self._alone.equations:
-            yield differentiated(x, differential, self._is_movers(self._alone.firm_of_equation(x)))
+        of_excesses = self._directional_differential(excess, excess_block.responds)
+        for equation in excess_block.equations:
+            firm = excess_block.firm_of_equation(equation)
+            yield linearize(equation, of_excesses, self._deviating_firm_condition(firm))
         for held in block.controls:
-            moved = self._held_by_rival(held, lambda ref: mean(ref) - self._weight * excess(ref))
-            yield Equation(moved, ZERO, rows.where(self._is_movers(block.firm)), self.origin)
+            twins_change = self._change_held_by_rival(held, lambda ref: mean(ref) - self._share * excess(ref))
+            yield Equation(twins_change, ZERO, rows.where(self._deviating_firm_condition(block.firm)), self._origin)
 
-    def _held_by_rival(self, control: Ref, tangent: Callable[[Ref], Expr]) -> Expr:
-        """The change in what a rival holds in the place of this control."""
+    def _change_held_by_rival(self, control: Ref, response: Callable[[Ref], Expr]) -> Expr:
+        """Returns the `response` of what a rival holds for this control: itself, or under Bertrand the price."""
         block, market = self._block, self._block.market
         if control != market.quantity or block.conduct.word != "bertrand":
-            return tangent(control)
-        # With this sign, the two parts move the same way along the rival's own curve, and never cancel.
+            return response(control)
+        # With this sign, the two terms change in the same direction along the rival's own curve, and never cancel.
         sign = 1 if market.buys else -1
-        return block.holds_price * tangent(market.price) + sign * (1 - block.holds_price) * tangent(control)
+        return block.holds_price * response(market.price) + sign * (1 - block.holds_price) * response(control)
 
-    def _is_own(self) -> Expr:
+    def _indirect_response(self, control: Ref, ref: Ref) -> Expr:
+        """Returns the response of a reference in the deviator's objective, without the control's own unit step."""
+        domain = self._block.model.domain_of(ref.target)
+        is_reached = domain.at(all_of(*self._reach_conditions(domain.letters)), ref.indices)
+        response = choice(is_reached, self._mean_response(control, ref), ZERO)
+        # A sum over firms reads the deviator and its twins together, and so needs only their mean.
+        firm = self._excess_block.firm_of(ref) if self._share != ONE else None
+        is_summed = any(is_summation_letter(letter) for index in firm or () for letter in index_letters(index))
+        if not is_summed:
+            response += (1 - self._share) * self._excess_response(control, ref)
+        if ref.target != control.target:
+            return response
+        without_step = response - self._share if is_summed else ZERO
+        return choice(self._deviating_row_condition(ref.indices), without_step, response)
+
+    def indirect_effect(self, objective: Expr, control: Ref, scale: Expr) -> Expr:
+        """Returns the objective's change through the variables that respond to one unit of the control, over `scale`.
+
+        For a row with an owner, the objective is summed over the owner's firms.
+        """
         block, owner = self._block, self._block.conduct.owner
-        own = self._is_movers(block.firm)
+        differential = self._directional_differential(
+            partial(self._indirect_response, control), lambda leaf: not names_in(leaf).isdisjoint(block.variables)
+        )
+        change = differential.of(objective).get(_DEVIATION, ZERO)
+        from_deviator: dict[Index, Index] = {primed: letter for letter, primed in self._to_deviator.items()}
+        if_alone = substitute(change, from_deviator) / scale
         if owner is None:
-            return own
-        movers_owner = substitute(owner, self._mover)
-        is_fellow = all_of(Op("exists", owner), Op("exists", movers_owner), Op("==", owner, movers_owner))
-        return any_of(own, all_of(is_fellow, block.chooses))
-
-    def effect(self, objective: Expr, control: Ref, scale: Expr) -> Expr:
-        """The change in the owner's objective through the block's other variables, over `scale`."""
-        block, owner = self._block, self._block.conduct.owner
-
-        def tangent(ref: Ref) -> Expr:
-            domain = block.model.domain_of(ref.target)
-            near = domain.at(all_of(*self._near_mover(domain.letters)), ref.indices)
-            moved = choice(near, self._tangent(ref, control), ZERO)
-            # A sum over firms reads the mover and its twins together.
-            firm = self._alone.firm_of(ref) if self._weight != ONE else None
-            is_mean = any(is_summed(letter) for term in firm or () for letter in index_letters(term))
-            moved += ZERO if is_mean else (1 - self._weight) * self._excess(ref, control)
-            if ref.target != control.target:
-                return moved
-            return choice(self._is_mover(ref.indices), moved - self._weight if is_mean else ZERO, moved)
-
-        differential = self._differential(tangent, lambda leaf: not names_in(leaf).isdisjoint(block.variables))
-        change = differential.of(objective).get(_MOVE, ZERO)
-        back = {mover: letter for letter, mover in self._mover.items()}
-        alone = substitute(change, back) / scale
-        if owner is None:
-            return alone
-        others: dict[Index, Index] = {term: fresh_letter(term.set) for term in block.firm}
-        if not letters_in(substitute(owner, others)) <= set(others.values()):
+            return if_alone
+        to_co_owned = fresh_letters_for(block.firm)
+        co_owned = list(to_co_owned.values())
+        if not letters_in(substitute(owner, to_co_owned)) <= set(co_owned):
             message = f"an owner in `{block.market.name}` must hold whole firms, as that market is not nested"
             raise ModelError(message, block.market.origin.span)
-        rows = [condition for condition in block.market.rows.conditions if letters_in(condition) <= set(block.firm)]
-        conditions = [*same_owner(owner, others), *(substitute(row, others) for row in rows)]
-        # A fellow in another sector gains nothing from the move, unless its objective reads the mover's sector.
-        aim = Equation(objective, ZERO, block.market.rows, self.origin)
-        apart = [term for term in self._separate if separates(term, [aim], block.variables, block.model)]
-        conditions += [same(substitute_index(term, others), term) for term in apart]
-        weight = mass_of(list(others.values()), block.model) / mass_of(block.firm, block.model)
-        joint = total(list(others.values()), conditions, weight * substitute(change, {**others, **back}))  # type: ignore[arg-type]
-        return choice(Op("exists", owner), joint / scale, alone)
+        firm_exists = [x for x in block.market.rows.conditions if letters_in(x) <= set(block.firm)]
+        conditions = [*same_owner_conditions(owner, to_co_owned), *(substitute(x, to_co_owned) for x in firm_exists)]
+        # The owner's firm in another sector is not affected, unless its objective reads the deviator's sector.
+        as_equation = Equation(objective, ZERO, block.market.rows, self._origin)
+        separating = [x for x in self._separating if separates(x, [as_equation], block.variables, block.model)]
+        conditions += [same(substitute_index(index, to_co_owned), index) for index in separating]
+        weight = firm_mass(co_owned, block.model) / firm_mass(block.firm, block.model)
+        joint_change = build_sum(co_owned, conditions, weight * substitute(change, {**to_co_owned, **from_deviator}))
+        return choice(Op("exists", owner), joint_change / scale, if_alone)

@@ -1,15 +1,19 @@
-"""Partial derivatives with respect to one element of an indexed variable, through sums, leads and lags."""
+"""Takes partial derivatives with respect to one cell of an indexed variable, through sums, leads and lags.
+
+It works in two steps. The expression is differentiated with respect to each occurrence of the variable. Each
+occurrence is then matched with the cell, so that `y[g]` in a sum over `g` counts for `y[f]` just where `g == f`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import sympy
 
 from hfdsl.derive.symbolic.calculus import Differential, Form
-from hfdsl.derive.symbolic.sums import total
-from hfdsl.model.ir.model import Model, ancestry
+from hfdsl.derive.symbolic.sums import build_sum
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import (
     FALSE,
     ONE,
@@ -27,82 +31,101 @@ from hfdsl.model.ir.nodes import (
     same,
 )
 from hfdsl.model.ir.rewrite import letters_in, names_in, substitute
-from .block import has_one_sign
+from hfdsl.model.ir.sets import ancestry
 from .boundary_terms import open_sum
+from .signs import has_one_sign
 
 
 @dataclass(frozen=True)
 class Occurrence:
-    """A reference, with the letters and conditions of the sums that it stands in."""
+    """A reference in an expression, with the letters and conditions of the sums that it stands in."""
 
     ref: Ref
     bound: tuple[IndexLetter, ...] = ()
     conditions: tuple[Expr, ...] = ()
 
+    def inside_sum(self, bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...]) -> Occurrence:
+        """Returns the occurrence with one more sum around it."""
+        return Occurrence(self.ref, bound + self.bound, conditions + self.conditions)
 
-def occurrences(expression: Expr, targets: Collection[str], model: Model) -> dict[Occurrence, Expr]:
-    """Each place where a target occurs, and the derivative with respect to it there."""
+    def are_same_firm(self, first: Sequence[Index], second: Sequence[Index]) -> bool:
+        """Returns whether two firms are one here, because their indices are equal or its sums' conditions say so."""
+        pairs = zip(first, second, strict=True)
+        return all(a == b or same(a, b) in self.conditions or same(b, a) in self.conditions for a, b in pairs)
 
-    def seed(leaf: Leaf) -> Form:
+
+def differentiate_by_occurrence(expr: Expr, targets: Collection[str], model: Model) -> dict[Occurrence, Expr]:
+    """Maps each occurrence of the variables named in `targets` to the expression's derivative with respect to it."""
+
+    def of_input(leaf: Leaf) -> Form[Occurrence]:
         if names_in(leaf).isdisjoint(targets):
             return {}
         if isinstance(leaf, Reduce):
             opened = open_sum(leaf, differential, model.continua)
-            bound, conditions = opened.bound, opened.conditions
-            found: dict = opened.form(differential.of(opened.body), ONE)
-            return {Occurrence(x.ref, bound + x.bound, conditions + x.conditions): slope for x, slope in found.items()}
+            form = opened.add_boundary_term(differential.of(opened.summand), ONE)
+            return {x.inside_sum(opened.bound, opened.conditions): derivative for x, derivative in form.items()}
         return {Occurrence(leaf): ONE} if isinstance(leaf, Ref) and leaf.target in targets and not leaf.version else {}
 
-    differential = Differential(seed, lambda e: has_one_sign(model, e, strict=True))
-    return differential.of(expression)  # type: ignore[return-value]
+    differential = Differential(of_input, lambda x: has_one_sign(model, x, strict=True))
+    return differential.of(expr)
 
 
-def partial(expression: Expr, target: Ref, model: Model, maker: Collection[Index] = ()) -> Expr:
-    """The derivative for one decision maker, who counts for at most one of a mass of twins in any sum."""
-    found = occurrences(expression, [target.target], model)
-    return sympy.Add(*(slope_at(place, slope, target, model, maker) for place, slope in found.items()))
+def partial_derivative(expr: Expr, cell: Ref, model: Model, decision_maker: Collection[Index] = ()) -> Expr:
+    """Returns the expression's derivative with respect to one cell of a variable, with all other cells fixed.
+
+    `decision_maker` has the indices of whoever changes the cell. It acts without its twins, so a sum counts it for at
+    most one firm, and for none if it belongs to a continuum. With `()`, the whole mass changes.
+    """
+    derivatives = differentiate_by_occurrence(expr, [cell.target], model)
+    return sympy.Add(*(match_occurrence(x, value, cell, model, decision_maker) for x, value in derivatives.items()))
 
 
-def slope_at(place: Occurrence, slope: Expr, target: Ref, model: Model, maker: Collection[Index] = ()) -> Expr:
-    """What one occurrence, with this slope, adds to the derivative with respect to the target."""
-    picked: dict[Index, Index] = {}
-    for index, wanted in zip(place.ref.indices, target.indices, strict=True):
-        if index in place.bound:
-            picked.setdefault(index, wanted)
-    matching = [same(index, wanted) for index, wanted in zip(place.ref.indices, target.indices, strict=True)]
-    conditions = [substitute(condition, picked) for condition in (*matching, *place.conditions)]
-    weights = [
-        ZERO if wanted.set in model.continua else own_weight(substitute(_twins(index, place, model), picked))
-        for index, wanted in picked.items()
-        if wanted in maker
+def match_occurrence(
+    occurrence: Occurrence, derivative: Expr, cell: Ref, model: Model, decision_maker: Collection[Index] = ()
+) -> Expr:
+    """Returns what one occurrence adds to `partial_derivative`, given the `derivative` with respect to it.
+
+    A summed letter that indexes the occurrence is replaced by the cell's index, and any other index must equal the
+    cell's. The result is summed over the letters that remain.
+    """
+    index_pairs = list(zip(occurrence.ref.indices, cell.indices, strict=True))
+    to_cell: dict[Index, Index] = {}
+    for index, wanted in index_pairs:
+        if index in occurrence.bound:
+            to_cell.setdefault(index, wanted)
+    matches = [same(index, wanted) for index, wanted in index_pairs]
+    conditions = [substitute(condition, to_cell) for condition in (*matches, *occurrence.conditions)]
+    if FALSE in conditions:
+        return ZERO
+    shares = [
+        ZERO if wanted.set in model.continua else share_of_mass(substitute(_summed_mass(x, occurrence, model), to_cell))
+        for x, wanted in to_cell.items()
+        if wanted in decision_maker
     ]
-    bound = [letter for letter in place.bound if letter not in picked]
-    return ZERO if FALSE in conditions else total(bound, conditions, sympy.Mul(substitute(slope, picked), *weights))
+    bound = [letter for letter in occurrence.bound if letter not in to_cell]
+    return build_sum(bound, conditions, sympy.Mul(substitute(derivative, to_cell), *shares))
 
 
-def _twins(letter: Index, place: Occurrence, model: Model) -> Expr:
-    """How often the sums count one element: by its own mass, and by those of the parents that they also run over."""
-    ties = [x.operands for x in place.conditions if is_op(x, "==") and isinstance(x.operands[1], Key)]
+def _summed_mass(letter: Index, occurrence: Occurrence, model: Model) -> Expr:
+    """Returns how many times the sums around the occurrence count the element at `letter`.
 
-    def counted() -> Iterator[Index]:
-        for term in ancestry(letter, model.sets):
-            if term != letter and any(a == Key(term) and letters_in(b).isdisjoint(place.bound) for a, b in ties):
-                return
-            yield term
-
-    return sympy.Mul(*map(model.mass, counted()))
-
-
-def is_own(place: Occurrence, read: Sequence[Index], firm: Sequence[Index]) -> bool:
-    """Whether the firm that the occurrence reads is this one, by its indices or by the conditions of its sums."""
-    pairs = zip(read, firm, strict=True)
-    return all(a == b or same(a, b) in place.conditions or same(b, a) in place.conditions for a, b in pairs)
+    That is its mass times those of its ancestors, up to the first one that a condition fixes, as `for g in s` does.
+    """
+    ties = [x.operands for x in occurrence.conditions if is_op(x, "==") and isinstance(x.operands[1], Key)]
+    fixed_keys = [inner for inner, outer in ties if letters_in(outer).isdisjoint(occurrence.bound)]
+    masses = []
+    for index in ancestry(letter, model.sets):
+        if index != letter and Key(index) in fixed_keys:
+            break
+        masses.append(model.mass(index))
+    return sympy.Mul(*masses)
 
 
-def own_weight(mass: Expr) -> Expr:
-    """The part of a row's mass that is the mover's own."""
+def share_of_mass(mass: Expr) -> Expr:
+    """Returns the fraction of a row's mass that one firm makes up: `1 / mass`, but at most 1."""
     return ONE if mass == ONE else choice(Op("<=", mass, 1), ONE, 1 / mass)
 
 
 def row_terms(letters: Collection[IndexLetter], model: Model) -> list[Index]:
-    return [term for letter in letters for term in ancestry(letter, model.sets)]
+    """Returns each letter followed by its ancestors: `f`, the sector of `f`, and `j` for the letters `(f, j)`."""
+    return [index for letter in letters for index in ancestry(letter, model.sets)]

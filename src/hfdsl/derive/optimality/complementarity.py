@@ -1,7 +1,11 @@
-"""Turns each complementarity into equations, in two forms that a hidden parameter chooses between.
+"""Turns each complementarity `a >= b perp c >= d` into equations, in two forms that a hidden parameter chooses between.
 
-While `SMOOTHING` is positive, both gaps are positive variables whose product is that small number. At zero, a second hidden
-parameter says which of the two inequalities holds with equality.
+While the parameter `SMOOTHING` is positive, the form is that of an interior-point method, with two positive variables:
+
+    a = b + gap1,    c = d + gap2,    gap1 * gap2 = SMOOTHING.
+
+When it is zero, the form is that of an active-set method: `a = b` where the hidden parameter `first_binds` is true, and
+`c = d` elsewhere. The solver sets both parameters.
 """
 
 from __future__ import annotations
@@ -10,82 +14,91 @@ from dataclasses import replace
 
 import sympy
 
-from hfdsl.model.ir.model import Bounds, Complementarity, Domain, Equation, Model, Quantity
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Op, Ref, is_op, opaque
+from hfdsl.model.ir.statements import Bounds, Complementarity, Domain, Equation, Quantity
 
 SMOOTHING = "#smoothing"
 
 
 def gap_name(pair: Complementarity, side: int) -> str:
+    """Returns the name of the variable that holds the slack of inequality number `side`, which is 0 or 1."""
     return f"{pair.name}.gap{side + 1}"
 
 
 def is_gap(name: str) -> bool:
+    """Returns whether the name is one that `gap_name` gives."""
     return name.startswith("#") and name.endswith((".gap1", ".gap2"))
 
 
 def binding_name(pair: Complementarity) -> str:
+    """Returns the name of the parameter that is true where the first inequality holds with equality."""
     return f"{pair.name}.first_binds"
 
 
-def with_complementarities(model: Model, pairs: list[Complementarity]) -> Model:
+def with_complementarity_equations(model: Model, pairs: list[Complementarity]) -> Model:
+    """Returns the model with both forms of these named complementarities, which replace its `complementarities`.
+
+    A variable that is a whole side of an inequality has its closed bounds relaxed, so that it can reach them.
+    """
     if not pairs:
         return model
-    quantities, equations = dict(model.quantities), list(map(_netted, model.equations))
+    quantities, equations = dict(model.quantities), list(map(_cancel_common_terms, model.equations))
     quantities[SMOOTHING] = Quantity(SMOOTHING, "param", Domain(), pairs[0].origin, ZERO, internal=True)
-    smooth = Op(">", Ref(SMOOTHING), 0)
+    is_smooth = Op(">", Ref(SMOOTHING), 0)
     for pair in pairs:
-        binds = Quantity(binding_name(pair), "param", pair.domain, pair.origin, ZERO, internal=True)
+        smooth_rows, origin = pair.domain.where(is_smooth), pair.origin
+        first_binds = Quantity(binding_name(pair), "param", pair.domain, origin, ZERO, internal=True)
         gaps = [
-            Quantity(
-                gap_name(pair, side), "var", pair.domain.where(smooth), pair.origin, bounds=Bounds(ZERO), internal=True
-            )
-            for side in (0, 1)
+            Quantity(gap_name(pair, i), "var", smooth_rows, origin, bounds=Bounds(ZERO), internal=True) for i in (0, 1)
         ]
-        quantities.update({quantity.name: quantity for quantity in (binds, *gaps)})
-        product = ONE
-        for (larger, smaller), gap, binding in zip(pair.sides, gaps, (binds.ref, Op("not", binds.ref)), strict=True):
-            equations.append(Equation(larger, smaller + gap.ref, gap.domain, pair.origin))
-            equations.append(Equation(larger, smaller, pair.domain.where(Op("not", smooth), binding), pair.origin))
-            product *= gap.ref
+        quantities.update({quantity.name: quantity for quantity in (first_binds, *gaps)})
+        binding = first_binds.ref, Op("not", first_binds.ref)
+        for (larger, smaller), gap, binds in zip(pair.sides, gaps, binding, strict=True):
+            equations.append(Equation(larger, smaller + gap.ref, smooth_rows, origin))
+            equations.append(Equation(larger, smaller, pair.domain.where(Op("not", is_smooth), binds), origin))
             for side in (larger, smaller):
                 if isinstance(side, Ref) and side.target in quantities and quantities[side.target].role == "var":
-                    quantities[side.target] = _reachable(quantities[side.target])
-        equations.append(Equation(product, Ref(SMOOTHING), gaps[0].domain, pair.origin))
+                    quantities[side.target] = _relax_closed_bounds(quantities[side.target])
+        equations.append(Equation(gaps[0].ref * gaps[1].ref, Ref(SMOOTHING), smooth_rows, origin))
     return replace(model, quantities=quantities, equations=tuple(equations), complementarities=tuple(pairs))
 
 
 def variable_of(pair: Complementarity, side: int, model: Model) -> Ref | None:
-    """The variable that an inequality compares with zero, if it does no more than that."""
+    """Returns the variable `x` if inequality number `side` is just `x >= 0` or `0 >= x`, and otherwise None."""
     larger, smaller = pair.sides[side]
-    other = larger if smaller == ZERO else smaller if larger == ZERO else None
-    quantity = model.quantities.get(other.target) if isinstance(other, Ref) and not other.version else None
-    return other if quantity and quantity.role == "var" else None
+    compared = larger if smaller == ZERO else smaller
+    if ZERO not in (larger, smaller) or not isinstance(compared, Ref) or compared.version:
+        return None
+    quantity = model.quantities.get(compared.target)
+    return compared if quantity and quantity.role == "var" else None
 
 
-def _netted(equation: Equation) -> Equation:
-    """Writes `x = x * (1 + e) + ...` as `0 = x * e + ...`, where `x` is a multiplier's effect through the price.
+def _cancel_common_terms(equation: Equation) -> Equation:
+    """Rewrites `x + ... = x * (1 + e) + ...`, in which `1 + e` is opaque, as `... = x * e + ...`.
 
-    Left on both sides, `x` swamps the other terms far from the solution, and the equation no longer fixes the price's level.
+    Such an `x` is a multiplier's effect through the price. Left on both sides, it swamps the other terms far from the
+    solution, and the equation no longer fixes the price's level.
     """
-    sides = [[*sympy.Add.make_args(side)] for side in (equation.left, equation.right)]
-    for own, other in (sides, sides[::-1]):
-        for at, term in enumerate(own):
+    left, right = list(sympy.Add.make_args(equation.left)), list(sympy.Add.make_args(equation.right))
+    for terms, opposite_terms in ((left, right), (right, left)):
+        for i, term in enumerate(terms):
             for factor in (x for x in sympy.Mul.make_args(term) if is_op(x, OPAQUE)):
-                if term / factor in other and ONE in sympy.Add.make_args(factor.operands[0]):
-                    other.remove(term / factor)
-                    own[at] = term / factor * opaque(factor.operands[0] - 1)
+                if term / factor in opposite_terms and ONE in sympy.Add.make_args(factor.operands[0]):
+                    opposite_terms.remove(term / factor)
+                    terms[i] = term / factor * opaque(factor.operands[0] - 1)
                     break
-    return replace(equation, left=sympy.Add(*sides[0]), right=sympy.Add(*sides[1]))
+    return replace(equation, left=sympy.Add(*left), right=sympy.Add(*right))
 
 
-def _reachable(variable: Quantity) -> Quantity:
-    """Without its closed bounds, which coordinates never reach. A lower bound of zero is reached, as log(0)."""
-    bounds, free = variable.bounds, Bounds()
-    lower = bounds.lower
+def _relax_closed_bounds(variable: Quantity) -> Quantity:
+    """Returns the variable without its closed bounds, which the solver's change of variables could never reach.
+
+    A lower bound of zero or more becomes zero. The variable is then still solved for in logs, and reaches 0 as log(0).
+    """
+    bounds = variable.bounds
     if bounds.closed[0]:
-        # A variable above a positive bound is still solved for in logs.
-        lower = ZERO if lower.is_number and lower >= 0 else free.lower
-    return replace(
-        variable, bounds=replace(bounds, lower=lower, upper=free.upper if bounds.closed[1] else bounds.upper)
-    )
+        bounds = replace(bounds, lower=ZERO if bounds.lower.is_number and bounds.lower >= 0 else -sympy.oo)
+    if bounds.closed[1]:
+        bounds = replace(bounds, upper=sympy.oo)
+    return replace(variable, bounds=bounds)

@@ -1,134 +1,152 @@
-"""The multipliers and complementary slackness of the decision makers' constraints and closed bounds."""
+"""Adds the Karush-Kuhn-Tucker terms of constraints and closed bounds: multipliers and complementary slackness."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hfdsl.derive.markets.block import is_never_zero
-from hfdsl.derive.markets.bounds import ClosedBound, closed_bounds, kept_by_others
+from hfdsl.derive.markets.bounds import ClosedBound, bound_requirements, closed_bounds
 from hfdsl.derive.markets.conduct import MarketConduct
-from hfdsl.derive.markets.owners import acts_as
-from hfdsl.model.ir.model import (
+from hfdsl.derive.markets.owners import conduct_condition
+from hfdsl.derive.markets.signs import is_never_zero
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import ONE, TRUE, ZERO, Expr, Ref, all_of, choice
+from hfdsl.model.ir.rewrite import substitute_index
+from hfdsl.model.ir.statements import (
     Chosen,
     Complementarity,
     Domain,
     Equation,
-    Market,
     Maximization,
-    Model,
     Origin,
     Quantity,
     Requirement,
 )
-from hfdsl.model.ir.nodes import ONE, TRUE, ZERO, Expr, Ref, all_of, choice
-from hfdsl.model.ir.rewrite import substitute
 
 
-class Constraints:
-    """Gathers the `multipliers`, `pairs` and `requirements` that the problems add to a model.
+class KuhnTuckerTerms:
+    """Collects what the problems' inequalities and closed bounds add to a model.
 
-    A condition is a derivative in the quantity, whichever of price and quantity is chosen. So a bound on the quantity adds
-    its multiplier to the condition, and one on the price adds a term to the Lagrangian: those are the `price_terms`.
+    A first-order condition is a derivative in the quantity, whichever of price and quantity is chosen. So a bound on
+    the quantity adds its multiplier to the condition, while a bound on the price adds a term to the Lagrangian.
+
+    Attributes:
+        multipliers: The hidden variables that have been added so far, by name.
+        complementarities: The conditions of complementary slackness so far.
+        price_bound_terms: For each market, what the bounds on its price add to a firm's Lagrangian.
     """
 
-    def __init__(self, model: Model, perceptions: Sequence[MarketConduct]) -> None:
-        self._model, self._perceptions = model, perceptions
+    def __init__(self, model: Model, conducts: Sequence[MarketConduct]) -> None:
+        self._model, self._conducts = model, conducts
         self.multipliers: dict[str, Quantity] = {}
-        self.pairs: list[Complementarity] = []
-        self._partly_bounded: dict[str, Quantity] = {}
-        self._traded_bounds: dict[Maximization, list[Equation]] = {problem: [] for problem in model.maximizations}
-        self.price_terms: dict[Market, Expr] = {x.market: self._price_term(x) for x in perceptions}
+        self.complementarities: list[Complementarity] = []
+        # The variables whose bound has a multiplier in only some of their cells.
+        self._partly_constrained: dict[str, Quantity] = {}
+        # For each problem, the bounds on whichever of price and quantity it does not choose.
+        self._implied_constraints: dict[Maximization, list[Equation]] = {x: [] for x in model.maximizations}
+        self.price_bound_terms = {x.market: self._price_bound_term(x) for x in conducts}
 
     @property
     def requirements(self) -> list[Requirement]:
-        finite = [x for x in self._partly_bounded.values() if self._model.continua.isdisjoint(x.domain.sets)]
-        return [requirement for variable in finite for requirement in kept_by_others(variable, self._model)]
+        """The checks that bounds also hold in the cells where they have no multiplier. Continua are not checked."""
+        finite = [x for x in self._partly_constrained.values() if self._model.continua.isdisjoint(x.domain.sets)]
+        return [requirement for variable in finite for requirement in bound_requirements(variable, self._model)]
 
-    def problems_with_bounds(self) -> tuple[Maximization, ...]:
-        """Each problem with the bounds on its prices and quantities among its constraints."""
-        return tuple(replace(x, constraints=(*x.constraints, *own)) for x, own in self._traded_bounds.items())
+    def problems_with_implied_constraints(self) -> tuple[Maximization, ...]:
+        """Returns the problems, with the bounds on whichever of price and quantity is not chosen as constraints."""
+        implied = self._implied_constraints
+        return tuple(replace(problem, constraints=(*problem.constraints, *implied[problem])) for problem in implied)
 
-    def stated(self, problem: Maximization) -> list[Equation]:
-        """Adds the problem's inequalities to the pairs, and returns its equations."""
-        self.pairs += [_slackness(x) for x in problem.constraints if x.relation != "="]
-        return [x for x in problem.constraints if x.relation == "="]
+    def add_inequalities(self, problem: Maximization) -> None:
+        """Adds the complementary slackness of each inequality among the problem's constraints.
 
-    def _multiplier(self, bound: ClosedBound, domain: Domain, origin: Origin) -> Quantity:
-        multiplier = bound.multiplier(domain, origin, self.multipliers)
+        A multiplier enters the Lagrangian times `right - left`, so it is 0 or more for `<=`, and 0 or less for `>=`.
+        """
+        sides: tuple[tuple[Expr, Expr], ...]
+        for constraint in (x for x in problem.constraints if x.relation != "="):
+            if constraint.relation == "<=":
+                sides = (constraint.right, constraint.left), (constraint.multiplier_ref, ZERO)
+            else:
+                sides = (constraint.left, constraint.right), (ZERO, constraint.multiplier_ref)
+            self.complementarities.append(Complementarity(sides, constraint.domain, constraint.origin))
+
+    def _add_multiplier(self, bound: ClosedBound, domain: Domain, origin: Origin) -> Quantity:
+        """Adds and returns a variable for the bound's multiplier in the cells of `domain`."""
+        multiplier = bound.build_multiplier(domain, origin, self.multipliers)
         self.multipliers[multiplier.name] = multiplier
         variable = self._model.quantities[bound.ref.target]
-        if not {variable.domain.at(x, bound.ref.indices) for x in variable.domain.conditions} >= {*domain.conditions}:
-            self._partly_bounded[variable.name] = variable
+        variable_exists = {variable.domain.at(x, bound.ref.indices) for x in variable.domain.conditions}
+        if not variable_exists.issuperset(domain.conditions):
+            self._partly_constrained[variable.name] = variable
         return multiplier
 
-    def _price_bounds(self, perception: MarketConduct) -> list[ClosedBound]:
-        market = perception.market
-        if not perception.deciders.problems or acts_as(market, "competitive") == TRUE:
-            return []
-        bounds = closed_bounds(market.price, self._model)
-        return [x for x in bounds if x.end == "upper" or not is_never_zero(market.price, market, self._model)]
-
-    def _price_term(self, perception: MarketConduct) -> Expr:
-        market, term = perception.market, ZERO
-        applies = all_of(perception.deciders.chooses, acts_as(market, "cournot", "bertrand", "monopolistic"))
-        price = self._model.quantities[market.price.target]
-        for bound in self._price_bounds(perception):
-            origin = perception.deciders.problems[0].origin
+    def _price_bound_term(self, conduct: MarketConduct) -> Expr:
+        """Adds a multiplier for each price bound that can bind, and returns the firm's sum of `multiplier * slack`."""
+        market, model, problems = conduct.market, self._model, conduct.decision_makers.problems
+        if not problems or conduct_condition(market, "competitive") == TRUE:
+            return ZERO
+        has_market_power = conduct_condition(market, "cournot", "bertrand", "monopolistic")
+        applies = all_of(conduct.decision_makers.chooses, has_market_power)
+        price, origin, term = model.quantities[market.price.target], problems[0].origin, ZERO
+        for bound in closed_bounds(market.price, model):
+            if bound.end == "lower" and is_never_zero(market.price, market, model):
+                continue
             if set(market.price.indices) == set(market.rows.letters):
-                multiplier = self._multiplier(bound, market.rows.where(applies), origin)
-                weight = multiplier.ref
-                self.pairs.append(bound.slackness(multiplier))
+                multiplier = self._add_multiplier(bound, market.rows.where(applies), origin)
+                row_multiplier = multiplier.ref
+                self.complementarities.append(bound.complementary_slackness(multiplier))
             else:
                 # Firms that share a price share its multiplier.
-                shared = next(x for x in closed_bounds(price.ref, self._model) if x.end == bound.end)
-                multiplier = self._multiplier(shared, price.domain, origin)
-                weight = Ref(multiplier.name, market.price.indices)
-                self.pairs.append(shared.slackness(multiplier))
-            term += choice(applies, weight * (bound.larger - bound.smaller), ZERO)
-        return perception.over_firm(term) if term != ZERO else ZERO
+                shared = next(x for x in closed_bounds(price.ref, model) if x.end == bound.end)
+                multiplier = self._add_multiplier(shared, price.domain, origin)
+                row_multiplier = Ref(multiplier.name, market.price.indices)
+                self.complementarities.append(shared.complementary_slackness(multiplier))
+            term += choice(applies, row_multiplier * (bound.larger - bound.smaller), ZERO)
+        return conduct.sum_over_firm(term) if term != ZERO else ZERO
 
-    def with_corners(self, condition: Equation, problem: Maximization, chosen: Chosen) -> Equation:
-        """The first-order condition with a multiplier for each closed bound of the variable that it is a derivative in."""
-        ref, weight = chosen.ref, None
-        for perception in self._perceptions:
-            market = perception.market
-            if ref.target in (market.price.target, market.quantity.target):
-                back = {row: own for own, row in perception.to_rows(chosen).items()}
-                ref = substitute(market.quantity, back)
-                weight = perception.price_weight and substitute(perception.price_weight, back)
-                self._note_bounds(perception, problem, chosen, back)
-        for bound in closed_bounds(ref, self._model):
-            multiplier = self._multiplier(bound, chosen.domain, condition.origin)
-            pair = bound.slackness(multiplier)
-            if weight is not None and bound.end == "lower":
-                self._add_staying_out(pair, weight, chosen)
+    def add_bound_multipliers(self, condition: Equation, problem: Maximization, chosen: Chosen) -> Equation:
+        """Adds a multiplier for each closed bound of the variable that a first-order condition is a derivative in.
+
+        Returns the condition with that of a lower bound added to its gains, and that of an upper bound to its costs.
+        """
+        control, traded_in = chosen.ref, None
+        for conduct in self._conducts:
+            price, quantity = conduct.market.price, conduct.market.quantity
+            if chosen.ref.target in (price.target, quantity.target):
+                control, traded_in = _at_choice(quantity, conduct, chosen), conduct
+                unchosen = quantity if chosen.ref.target == price.target else price
+                bounds = closed_bounds(_at_choice(unchosen, conduct, chosen), self._model)
+                self._implied_constraints[problem] += [x.as_constraint(chosen.domain, problem.origin) for x in bounds]
+        for bound in closed_bounds(control, self._model):
+            multiplier = self._add_multiplier(bound, chosen.domain, condition.origin)
+            slackness = bound.complementary_slackness(multiplier)
+            if bound.end == "lower":
+                self.complementarities += self._split_for_limit_pricing(slackness, traded_in, chosen)
+                condition = replace(condition, left=condition.left + multiplier.ref)
             else:
-                self.pairs.append(pair)
-            side = "left" if bound.end == "lower" else "right"
-            condition = replace(condition, **{side: getattr(condition, side) + multiplier.ref})
+                self.complementarities.append(slackness)
+                condition = replace(condition, right=condition.right + multiplier.ref)
         return condition
 
-    def _note_bounds(self, perception: MarketConduct, problem: Maximization, chosen: Chosen, back: dict) -> None:
-        """Keeps the bounds on whichever of price and quantity is not chosen, for the second-order conditions."""
-        market = perception.market
-        other = market.quantity if chosen.ref.target == market.price.target else market.price
-        bounds = closed_bounds(substitute(other, back), self._model)
-        self._traded_bounds[problem] += [x.constraint(chosen.domain, problem.origin) for x in bounds]
+    def _split_for_limit_pricing(
+        self, slackness: Complementarity, conduct: MarketConduct | None, chosen: Chosen
+    ) -> list[Complementarity]:
+        """Returns the complementarities for a choice's lower bound: just `slackness`, unless Bertrand rivals may exit.
 
-    def _add_staying_out(self, pair: Complementarity, weight: Ref, chosen: Chosen) -> None:
-        """Splits the slackness of a quantity of zero in two: the weight is 1 if the row trades, and 0 if it would lose."""
-        if weight.target not in self.multipliers:
-            perception = next(x for x in self._perceptions if x.price_weight and x.price_weight.target == weight.target)
-            rows = perception.market.rows.where(perception.deciders.chooses)
-            self.multipliers[weight.target] = Quantity(weight.target, "var", rows, pair.origin, ONE / 2, internal=True)
-        trades, loses = pair.sides
-        self.pairs += [replace(pair, sides=(trades, (ONE, weight))), replace(pair, sides=((weight, ZERO), loses))]
+        If the market has the variable `w` of `holds_price_ref`, it is added to the multipliers. Then
+        `y >= 0 perp multiplier >= 0` becomes `y >= 0 perp 1 >= w` and `w >= 0 perp multiplier >= 0`. So `w` is 1 if the
+        row trades, 0 if it would lose by trading, and free in between if it is just indifferent.
+        """
+        if conduct is None or conduct.holds_price_ref is None:
+            return [slackness]
+        weight = _at_choice(conduct.holds_price_ref, conduct, chosen)
+        rows = conduct.market.rows.where(conduct.decision_makers.chooses)
+        variable = Quantity(weight.target, "var", rows, slackness.origin, ONE / 2, internal=True)
+        self.multipliers.setdefault(variable.name, variable)
+        trades, loses = slackness.sides
+        return [replace(slackness, sides=(trades, (ONE, weight))), replace(slackness, sides=((weight, ZERO), loses))]
 
 
-def _slackness(constraint: Equation) -> Complementarity:
-    """The multiplier enters times (right - left), so it is 0 or more for `<=`, and 0 or less for `>=`."""
-    sides = (constraint.right, constraint.left), (constraint.multiplier, ZERO)
-    return Complementarity(
-        sides if constraint.relation == "<=" else tuple((b, a) for a, b in sides), constraint.domain, constraint.origin
-    )
+def _at_choice(ref: Ref, conduct: MarketConduct, chosen: Chosen) -> Ref:
+    """Rewrites a reference from the letters of the market's rows into those of a choice in that market."""
+    return Ref(ref.target, tuple(substitute_index(index, conduct.from_rows(chosen)) for index in ref.indices))

@@ -1,4 +1,10 @@
-"""The derivative of a decision maker's Lagrangian in one choice, as its conduct and its owner make it out."""
+"""Derives the first-order condition of one choice: the total derivative of the Lagrangian `L` is zero.
+
+For a choice outside any market, that is the partial derivative. For a control `u` of a market, it also has the
+indirect effect through the variables that respond under the market's conduct. The condition in the quantity `y` is
+arranged as in a paper, with the markup as one factor: `(p - c) * y` gives `p * (1 + d log p / d log y) = c`. Under an
+owner, `L` is the sum over the owner's firms.
+"""
 
 from __future__ import annotations
 
@@ -8,100 +14,142 @@ from functools import reduce
 
 import sympy
 
+from hfdsl.derive.markets.boundary_terms import check_cutoffs
 from hfdsl.derive.markets.conduct import MarketConduct
-from hfdsl.derive.markets.owners import Aim, JointProblem, agreed
+from hfdsl.derive.markets.owners import FirmObjective, JointObjective, intersect_ownerships
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.model import Chosen, Market, Maximization, Model
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Index, Ref, all_of, choice, conjuncts, is_op
-from hfdsl.model.ir.rewrite import letters_in, names_in, substitute, substitute_index
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Ref, all_of, children, choice, conjuncts, is_op
+from hfdsl.model.ir.rewrite import letters_in, names_in, outer_leaves, substitute
+from hfdsl.model.ir.statements import Chosen, Equation, Market, Maximization
 
 
-def slope_of(
+def describe_first_order_condition(problem: Maximization, chosen: Chosen) -> str:
+    """Returns the label that messages call the condition by, and that finds it again among a model's equations."""
+    return f"the first-order condition of `{problem.name}` in `{chosen.ref.target}`"
+
+
+def derive_first_order_condition(
     problem: Maximization,
     chosen: Chosen,
     model: Model,
-    perceptions: Sequence[MarketConduct],
-    price_terms: Mapping[Market, Expr],
-) -> Expr:
-    """`price_terms` has what the bounds on each market's price add to a firm's Lagrangian."""
-    perception = next((x for x in perceptions if chosen.ref.target in x.market.variables), None)
-    if perception is None:
-        own = [x for x in perceptions if problem in x.deciders.problems]
-        slope = _outside_markets(substitute(problem.lagrangian, chosen.maker), chosen, model, own)
-        return _given(slope, chosen.domain.conditions)
-    market, to_rows = perception.market, perception.to_rows(chosen)
+    conducts: Sequence[MarketConduct],
+    price_bound_terms: Mapping[Market, Expr],
+) -> Equation:
+    """Returns the condition for one choice, with the marginal gains on the left and the marginal costs on the right.
+
+    It lacks the multipliers of the choice's own bounds, and may hold references that `release_held` must unmark.
+
+    Args:
+        conducts: One for each market of the model.
+        price_bound_terms: For each market, what the bounds on its price add to a firm's Lagrangian.
+
+    Raises:
+        ModelError: If the problem does not depend on the choice.
+    """
     name = chosen.ref.target
-    control = market.quantity if name == market.price.target else Ref(name, market.rows.letters)
-    joint = _joint_problem(problem, chosen, perception)
-    objective = substitute(substitute(model.quantities[problem.name].value, chosen.maker), to_rows)
-    slope = perception.as_perceived(
-        objective,
-        perception.objective(problem, chosen) - objective,
-        lambda lagrangian: _in_market(lagrangian, control, joint, perception),
+    conduct = next((x for x in conducts if name in x.market.variables), None)
+    if conduct is None:
+        traded_in = [x for x in conducts if problem in x.decision_makers.problems]
+        derivative = _derivative_outside_markets(problem, chosen, model, traded_in)
+    else:
+        derivative = _derivative_in_market(problem, chosen, conduct, price_bound_terms[conduct.market])
+    derivative = _drop_known_tests(derivative, chosen.domain.conditions)
+    if derivative == ZERO:
+        hint = "Remove it after `over`, or add the constraint that it enters."
+        raise ModelError(f"`{problem.name}` does not depend on `{name}`", problem.origin.span, hint)
+    check_cutoffs(derivative, model)
+    terms = sympy.Add.make_args(derivative)
+    costs = [term for term in terms if term.as_coeff_Mul()[0].is_negative]
+    gains = [term for term in terms if term not in costs]
+    origin = replace(problem.origin, label=describe_first_order_condition(problem, chosen))
+    return Equation(sympy.Add(*gains), -sympy.Add(*costs), chosen.domain, origin)
+
+
+def _derivative_in_market(
+    problem: Maximization, chosen: Chosen, conduct: MarketConduct, price_bound_term: Expr
+) -> Expr:
+    """Returns the Lagrangian's total derivative for a choice of a market's variable, in the letters of the choice.
+
+    `price_bound_term` is added to the Lagrangian of a problem that chooses the price or the quantity.
+    """
+    control, joint = conduct.control_for(chosen), conduct.decision_makers.joint_lagrangian
+    lagrangian = conduct.in_row_letters(problem.lagrangian, chosen)
+    objective = conduct.in_row_letters(conduct.model.quantities[problem.name].formula, chosen)
+    trades = problem in conduct.decision_makers.problems
+    if not trades:
+        # A problem that chooses only another variable, such as quality, is joined with other rows of itself alone.
+        conditions = tuple(conduct.in_row_letters(x, chosen) for x in problem.domain.conditions)
+        ownerships = joint.ownerships if conduct.decision_maker_of(chosen) == conduct.firm else []
+        joint = replace(joint, objectives=[FirmObjective(lagrangian, conditions)], ownerships=ownerships)
+    derivative = conduct.apply_to_perceived_lagrangian(
+        lambda perceived: _total_derivative(perceived, control, joint, conduct), objective, lagrangian - objective
     )
-    if problem in perception.deciders.problems and (bounds := price_terms.get(market, ZERO)) != ZERO:
-        slope += perception.effect(bounds, control, perception.unit(control), bounds)
-    return _given(substitute(slope, {row: own for own, row in to_rows.items()}), chosen.domain.conditions)
+    if trades and price_bound_term != ZERO:
+        derivative += conduct.indirect_effect(price_bound_term, control, conduct.unit(control), price_bound_term)
+    return substitute(derivative, conduct.from_rows(chosen))
 
 
-def _joint_problem(problem: Maximization, chosen: Chosen, perception: MarketConduct) -> JointProblem:
-    """A problem that chooses only another variable of the market, such as quality, is joined with itself alone."""
-    joint, to_rows = perception.deciders.lagrangians, perception.to_rows(chosen)
-    if problem in perception.deciders.problems:
-        return joint
-    conditions = tuple(substitute(substitute(x, chosen.maker), to_rows) for x in problem.domain.conditions)
-    is_firm = tuple(substitute_index(term, to_rows) for term in chosen.maker.values()) == perception.firm
-    aim = Aim(perception.objective(problem, chosen), conditions)
-    return replace(joint, aims=[aim], owners=joint.owners if is_firm else [])
+def _total_derivative(lagrangian: Expr, control: Ref, joint: JointObjective, conduct: MarketConduct) -> Expr:
+    """Returns `dL/du` plus the indirect effect, for a row's Lagrangian `L` and control `u`. `joint` has its owner's.
 
-
-def _in_market(lagrangian: Expr, control: Ref, joint: JointProblem, perception: MarketConduct) -> Expr:
-    market = perception.market
-    known, price, any_row = market.rows.conditions, market.price.target, perception.of_any_row(joint.aims)
-    direct = _distributed(_given(joint.partial(lagrangian, control), known), price)
-    through_price = _distributed(_given(perception.price_term(lagrangian), known) / market.quantity, price)
-    parts = sympy.Add.make_args(through_price)
+    For the quantity `y`, let `r = (dL / d log p) / y`, which for a seller's profit is the price. The result is then
+    `(dL/dy - r) + r * (1 + inverse elasticity)`. That is a product equal to a cost, and so nearly linear in logs.
+    """
+    market, any_lagrangian = conduct.market, conduct.objective_of_any_row(joint.objectives)
+    known, price = market.rows.conditions, market.price.target
+    direct = _expand_around(_drop_known_tests(joint.partial_derivative(lagrangian, control), known), price)
+    sales = _drop_known_tests(conduct.log_price_derivative(lagrangian), known)
+    unit_revenue = _expand_around(sales / market.quantity, price)
+    terms = sympy.Add.make_args(unit_revenue)
     # Where the quantity may be zero, nothing may be divided by it.
-    is_finite = perception.unit(control) == control or not any(1 / control in x.args or x == 1 / control for x in parts)
-    if control == market.quantity and through_price != ZERO and is_finite:
-        # Written as price times one factor, the condition is a product, and so linear in logs but for that factor.
-        factor = perception.marginal_factor(lagrangian, any_row)
-        return direct - through_price + sympy.Add(*(_given(part * factor, known) for part in parts))
-    return direct + perception.effect(lagrangian, control, ONE, any_row) / perception.unit(control)
+    is_finite = conduct.unit(control) == control or not any(1 / control in (x, *x.args) for x in terms)
+    if control == market.quantity and unit_revenue != ZERO and is_finite:
+        ratio = conduct.marginal_revenue_over_price(lagrangian, any_lagrangian)
+        return direct - unit_revenue + sympy.Add(*(_drop_known_tests(term * ratio, known) for term in terms))
+    return direct + conduct.indirect_effect(lagrangian, control, ONE, any_lagrangian) / conduct.unit(control)
 
 
-def _outside_markets(lagrangian: Expr, chosen: Chosen, model: Model, perceptions: Sequence[MarketConduct]) -> Expr:
-    """The choice is an owner's where all the markets that the problem trades in name that owner."""
+def _derivative_outside_markets(
+    problem: Maximization, chosen: Chosen, model: Model, traded_in: Sequence[MarketConduct]
+) -> Expr:
+    """Returns the Lagrangian's partial derivative in a choice that is no market's variable, such as an input.
+
+    `traded_in` has the markets whose price or quantity the problem chooses. If they all name the same owner, the choice
+    is that owner's too.
+    """
     firm = tuple(chosen.maker.values())
-    joint = JointProblem(model, firm, [], [])
-    if perceptions:
-        to_maker: list[dict[Index, Index]] = [dict(zip(x.firm, firm, strict=True)) for x in perceptions]
-        owners = [[x.in_letters(own) for x in p.deciders.owners] for p, own in zip(perceptions, to_maker, strict=True)]
-        aims = [x.in_letters(to_maker[0]) for x in perceptions[0].deciders.lagrangians.aims]
-        joint = JointProblem(model, firm, aims, reduce(agreed, owners))
-    slope = joint.partial(lagrangian, chosen.ref)
-    if not letters_in(slope) <= set(chosen.domain.letters):
+    joint = JointObjective(model, firm, [], [])
+    if traded_in:
+        to_choice = {conduct: dict(zip(conduct.firm, firm, strict=True)) for conduct in traded_in}
+        ownerships = [[x.with_indices(to_choice[c]) for x in c.decision_makers.ownerships] for c in traded_in]
+        first = traded_in[0]
+        lagrangians = [x.with_indices(to_choice[first]) for x in first.decision_makers.joint_lagrangian.objectives]
+        joint = JointObjective(model, firm, lagrangians, reduce(intersect_ownerships, ownerships))
+    derivative = joint.partial_derivative(substitute(problem.lagrangian, chosen.maker), chosen.ref)
+    if not letters_in(derivative) <= set(chosen.domain.letters):
         hint = "After `conduct`, use only the indices of the `maximize`."
         raise ModelError(f"`{chosen.ref.target}` is chosen under a conduct that differs within one firm", hint=hint)
-    return slope
+    return derivative
 
 
-def _distributed(e: Expr, name: str) -> Expr:
-    """Multiplies out the brackets that hold the name."""
-    if e.is_Add:
-        return sympy.Add(*(_distributed(term, name) for term in e.args))
-    for at, factor in enumerate(e.args if e.is_Mul else ()):
+def _expand_around(expr: Expr, name: str) -> Expr:
+    """Multiplies out the brackets that hold the named quantity, and no others: `t * (p - c)` gives `t * p - t * c`."""
+    args = children(expr)
+    if expr.is_Add:
+        return sympy.Add(*(_expand_around(term, name) for term in args))
+    for i, factor in enumerate(args if expr.is_Mul else ()):
         if factor.is_Add and name in names_in(factor):
-            rest = sympy.Mul(*e.args[:at], *e.args[at + 1 :])
-            return sympy.Add(*(_distributed(rest * term, name) for term in factor.args))
-    return e
+            cofactor = sympy.Mul(*args[:i], *args[i + 1 :])
+            return sympy.Add(*(_expand_around(cofactor * term, name) for term in children(factor)))
+    return expr
 
 
-def _given(e: Expr, known: tuple[Expr, ...]) -> Expr:
-    """Drops the tests that the equation's own conditions already settle."""
-    settled = {
-        leaf: choice(all_of(*(part for part in conjuncts(leaf.operands[0]) if part not in known)), *leaf.operands[1:])
-        for leaf in e.free_symbols
+def _drop_known_tests(expr: Expr, known: tuple[Expr, ...]) -> Expr:
+    """Removes the `known` conditions, which are true wherever the expression is read, from its outermost `if`s."""
+    simplified = {
+        leaf: choice(all_of(*(test for test in conjuncts(leaf.operands[0]) if test not in known)), *leaf.operands[1:])
+        for leaf in outer_leaves(expr)
         if is_op(leaf, "if")
     }
-    return e.xreplace(settled)
+    return expr.xreplace(simplified)

@@ -1,6 +1,6 @@
-"""Divides an equation by a mass of firms where that multiplies every term, as in free entry.
+"""Divides an equation by a mass of firms where that multiplies every term, as in a condition for free entry.
 
-Left in, it makes a mass of zero look like a solution, and the search heads for it.
+Left in, the factor makes a mass of zero look like a solution, and the solver heads for it.
 """
 
 from __future__ import annotations
@@ -11,73 +11,83 @@ from itertools import product
 
 import sympy
 
-from hfdsl.model.ir.model import Complementarity, Domain, Equation, Model
-from hfdsl.model.ir.nodes import ZERO, Expr, Key, Reduce, Ref, is_op, is_sum
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import ZERO, Expr, Key, Ref, children, is_op, is_sum
 from hfdsl.model.ir.rewrite import fold, names_in, substitute, unfold
+from hfdsl.model.ir.statements import Complementarity, Domain, Equation
 
 
-def per_firm(model: Model) -> Model:
-    used = {name for mass in model.masses.values() for name in names_in(mass)}
-    masses = [x for x in model.quantities_with_role("var") if x.name in used and x.bounds.lower == 0]
-
-    def own_masses(domain: Domain) -> Iterator[Ref]:
-        for mass in masses:
-            choices = ([x for x in domain.letters if x.set == name] for name in mass.domain.sets)
-            yield from (Ref(mass.name, indices) for indices in product(*choices))
-
-    def divided(equation: Equation) -> Equation:
-        for mass in own_masses(equation.domain):
-            equation = replace(equation, left=_cancelled(equation.left, mass), right=_cancelled(equation.right, mass))
-            if model.quantities[mass.target].bounds.closed[0]:
-                continue
-            left, right = _quotient(equation.left, mass), _quotient(equation.right, mass)
-            if left is not None and right is not None:
-                return replace(equation, left=left, right=right)
-        return equation
-
-    def divided_pair(pair: Complementarity) -> Complementarity:
-        """A mass may be zero here, and a value for each of its firms is then that of the first to enter."""
-        sides = list(pair.sides)
-        for mass, at in product(own_masses(pair.domain), (0, 1)):
-            sides[at] = larger, smaller = _cancelled(sides[at][0], mass), _cancelled(sides[at][1], mass)
-            if pair.sides[1 - at] == (mass, ZERO):
-                left, right = _quotient(larger, mass), _quotient(smaller, mass)
-                sides[at] = sides[at] if left is None or right is None else (left, right)
-        return replace(pair, sides=tuple(sides))
-
+def with_masses_divided_out(model: Model) -> Model:
+    """Returns the model with equations and complementarities stated per firm, where a variable mass is a factor."""
+    names = {name for mass in model.masses.values() for name in names_in(mass)}
+    masses = [x for x in model.quantities_with_role("var") if x.name in names and x.bounds.lower == 0]
     if not masses:
         return model
-    pairs = tuple(map(divided_pair, model.complementarities))
-    return replace(model, equations=tuple(map(divided, model.equations)), complementarities=pairs)
+
+    def masses_of_row(domain: Domain) -> Iterator[Ref]:
+        """Yields each reference to a mass that can be written in the domain's letters."""
+        for mass in masses:
+            letters_by_set = ([x for x in domain.letters if x.set == name] for name in mass.domain.sets)
+            yield from (Ref(mass.name, indices) for indices in product(*letters_by_set))
+
+    def divide_equation(equation: Equation) -> Equation:
+        """Cancels masses in the equation's ratios, and divides it by the first that is a factor and cannot be zero."""
+        for mass in masses_of_row(equation.domain):
+            left, right = _cancel_in_ratios(equation.left, mass), _cancel_in_ratios(equation.right, mass)
+            may_be_zero = model.quantities[mass.target].bounds.closed[0]
+            if not may_be_zero and (per_firm := _divide_sides(left, right, mass)):
+                return replace(equation, left=per_firm[0], right=per_firm[1])
+            equation = replace(equation, left=left, right=right)
+        return equation
+
+    def divide_complementarity(pair: Complementarity) -> Complementarity:
+        """Divides the inequality opposite `mass >= 0` by the mass. At 0, it then describes the first entrant."""
+        sides = list(pair.sides)
+        for mass, i in product(masses_of_row(pair.domain), (0, 1)):
+            sides[i] = _cancel_in_ratios(sides[i][0], mass), _cancel_in_ratios(sides[i][1], mass)
+            if pair.sides[1 - i] == (mass, ZERO):
+                sides[i] = _divide_sides(*sides[i], mass) or sides[i]
+        return replace(pair, sides=tuple(sides))
+
+    pairs = tuple(map(divide_complementarity, model.complementarities))
+    return replace(model, equations=tuple(map(divide_equation, model.equations)), complementarities=pairs)
 
 
-def _cancelled(e: Expr, mass: Ref) -> Expr:
-    """Takes the mass out of both parts of a ratio, such as a mean over firms."""
-    if e.is_Add:
-        return sympy.Add(*(_cancelled(term, mass) for term in e.args))
-    for factor in e.args if e.is_Mul else ():
-        if factor.is_Pow and factor.exp == -1:
-            above, below = _quotient(e / factor, mass), _quotient(factor.base, mass)
-            if above is not None and below is not None:
-                return above / below
-    return e
+def _cancel_in_ratios(expr: Expr, mass: Ref) -> Expr:
+    """Cancels the mass in each term that is a ratio with it as a factor above and below, such as a mean over firms."""
+    if expr.is_Add:
+        return sympy.Add(*(_cancel_in_ratios(term, mass) for term in children(expr)))
+    for factor in children(expr) if expr.is_Mul else ():
+        if not isinstance(factor, sympy.Pow) or factor.exp != -1:
+            continue
+        if ratio := _divide_sides(expr / factor, factor.base, mass):
+            numerator, denominator = ratio
+            return numerator / denominator
+    return expr
 
 
-def _quotient(e: Expr, mass: Ref) -> Expr | None:
-    """None unless the mass is a factor of each term."""
-    if e in (mass, ZERO):
-        return e / mass
-    if e.is_Add:
-        terms = [_quotient(term, mass) for term in e.args]
-        return None if None in terms else sympy.Add(*terms)
-    for at, factor in enumerate(e.args if e.is_Mul else ()):
-        if (rest := _quotient(factor, mass)) is not None:
-            return sympy.Mul(*e.args[:at], rest, *e.args[at + 1 :])
-    if isinstance(e, Reduce) and is_sum(e):
-        bound, conditions, body = unfold(e)
+def _divide_sides(first: Expr, second: Expr, mass: Ref) -> tuple[Expr, Expr] | None:
+    """Returns both expressions divided by the mass, or None unless it is a factor of both."""
+    first_quotient, second_quotient = _divide_exactly(first, mass), _divide_exactly(second, mass)
+    return None if first_quotient is None or second_quotient is None else (first_quotient, second_quotient)
+
+
+def _divide_exactly(expr: Expr, mass: Expr) -> Expr | None:
+    """Returns `expr / mass` with the mass cancelled, inside sums over sets too, or None unless each term has it."""
+    if expr in (mass, ZERO):
+        return expr / mass
+    args = children(expr)
+    if expr.is_Add:
+        terms = [quotient for term in args if (quotient := _divide_exactly(term, mass)) is not None]
+        return sympy.Add(*terms) if len(terms) == len(args) else None
+    for i, factor in enumerate(args if expr.is_Mul else ()):
+        if (quotient := _divide_exactly(factor, mass)) is not None:
+            return sympy.Mul(*args[:i], quotient, *args[i + 1 :])
+    if is_sum(expr):
+        bound, conditions, summand = unfold(expr)
         # In a sum over one sector, the mass is written as that of each firm's sector.
-        ties = [x.operands for x in conditions if is_op(x, "==") and all(isinstance(y, Key) for y in x.operands)]
-        inside = substitute(mass, {outer.indices[0]: inner.indices[0] for inner, outer in ties})
-        if (rest := _quotient(body, inside)) is not None:
-            return fold(e.rule.kind, bound, conditions, rest)
+        equalities = [x.operands for x in conditions if is_op(x, "==")]
+        to_inner = {b.indices[0]: a.indices[0] for a, b in equalities if isinstance(a, Key) and isinstance(b, Key)}
+        if (quotient := _divide_exactly(summand, substitute(mass, to_inner))) is not None:
+            return fold(expr.rule.kind, bound, conditions, quotient)
     return None

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from hfdsl.derive.markets.block import always_sells
-from hfdsl.model.ir.model import Bounds, Complementarity, Market, Model, Quantity
+from hfdsl.derive.markets.signs import always_sells
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import ZERO
 from hfdsl.model.ir.rewrite import substitute
-from .complementarity import with_complementarities
+from hfdsl.model.ir.statements import Bounds, Complementarity, Market, Quantity
+from .complementarity import with_complementarity_equations
+from .first_order import describe_first_order_condition
 
 
 def choking_markets(model: Model) -> list[Market]:
-    """The markets in which a positive quantity may have no value that meets its first-order condition."""
+    """Returns the markets whose quantity is declared `> 0`, though their equations may let it fall to zero."""
     return [
         market
         for market in model.markets
@@ -21,24 +23,30 @@ def choking_markets(model: Model) -> list[Market]:
 
 
 def with_zero_quantities(model: Model, markets: list[Market]) -> tuple[Model, dict[Complementarity, Market]]:
-    """The model with the bound on those markets' quantities closed, and the complementarities that this adds."""
+    """Changes the bound on these markets' quantities to `>= 0`, and gives their first-order conditions its multiplier.
+
+    Returns:
+        The changed model, and each complementarity that was added, with its market.
+    """
     quantities, equations = dict(model.quantities), list(model.equations)
+    choices = [(problem, chosen) for problem in model.maximizations for chosen in problem.choices]
     pairs: dict[Complementarity, Market] = {}
     for market in markets:
         traded = {ref.target: ref for ref in (market.quantity, market.price)}
-        for problem, chosen in ((x, y) for x in model.maximizations for y in x.choices if y.ref.target in traded):
-            label = f"the first-order condition of `{problem.name}` in `{chosen.ref.target}`"
-            for at, condition in enumerate(equations):
+        for problem, chosen in choices:
+            label = describe_first_order_condition(problem, chosen)
+            for i, condition in enumerate(equations if chosen.ref.target in traded else ()):
                 if (condition.origin.span, condition.origin.label) != (problem.origin.span, label):
                     continue
-                name, variable = f"#choke{len(pairs)}", quantities[market.quantity.target]
+                name, quantity = f"#choke{len(pairs)}", quantities[market.quantity.target]
                 multiplier = Quantity(f"{name}.multiplier", "var", chosen.domain, condition.origin, internal=True)
-                own = dict(zip(traded[chosen.ref.target].indices, chosen.ref.indices, strict=True))
-                sides = (substitute(market.quantity, own), ZERO), (multiplier.ref, ZERO)
+                from_rows = dict(zip(traded[chosen.ref.target].indices, chosen.ref.indices, strict=True))
+                sides = (substitute(market.quantity, from_rows), ZERO), (multiplier.ref, ZERO)
                 pairs[Complementarity(sides, chosen.domain, condition.origin, name)] = market
                 # The left side is what one more unit brings in, and the right what it costs.
-                equations[at] = replace(condition, left=condition.left + multiplier.ref)
+                equations[i] = replace(condition, left=condition.left + multiplier.ref)
                 quantities[multiplier.name] = multiplier
-                quantities[variable.name] = replace(variable, bounds=Bounds(ZERO, closed=(True, False)))
-    closed = with_complementarities(replace(model, quantities=quantities, equations=tuple(equations)), [*pairs])
-    return replace(closed, complementarities=(*model.complementarities, *pairs)), pairs
+                quantities[quantity.name] = replace(quantity, bounds=Bounds(ZERO, closed=(True, False)))
+    with_multipliers = replace(model, quantities=quantities, equations=tuple(equations))
+    relaxed = with_complementarity_equations(with_multipliers, list(pairs))
+    return replace(relaxed, complementarities=(*model.complementarities, *pairs)), pairs

@@ -1,6 +1,8 @@
-"""Differentiates first-order conditions once more, with prices moving as each market's conduct says.
+"""Differentiates first-order conditions once more, with prices responding as each market's conduct says.
 
-One row's choices move at a time: a firm's sales in one country, say, with its labor. That gives a necessary condition.
+The result is the Hessian of the Lagrangian and the gradients of the binding constraints. At a maximum, the Hessian is
+negative semidefinite along those constraints. Only one row's choices vary at a time, such as a firm's sales in one
+country together with its labor, so the test is necessary but not sufficient.
 """
 
 from __future__ import annotations
@@ -11,177 +13,203 @@ from dataclasses import replace
 
 import sympy
 
+from hfdsl.derive.markets.block import MONOPOLISTIC
 from hfdsl.derive.markets.conduct import MarketConduct
-from hfdsl.derive.markets.held_fixed import with_sums_held
+from hfdsl.derive.markets.held_fixed import hold_sums
+from hfdsl.derive.markets.margins import inline_formulas
 from hfdsl.derive.markets.nested_response import NestedResponse
 from hfdsl.derive.markets.nesting import Nesting, NotNested
-from hfdsl.derive.markets.partials import occurrences, partial
-from hfdsl.derive.symbolic.linear_systems import untidied
+from hfdsl.derive.markets.partials import differentiate_by_occurrence, partial_derivative
+from hfdsl.derive.symbolic.linear_systems import skip_factoring
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.curvature import Curvature, Move
-from hfdsl.model.ir.model import Chosen, Conduct, Domain, Equation, Market, Maximization, Model, Quantity
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import FALSE, TRUE, ZERO, Expr, IndexLetter, Op, Ref, all_of, choice
 from hfdsl.model.ir.rewrite import all_leaves, inline, letters_in, names_in, replace_leaves, substitute
+from hfdsl.model.ir.statements import Chosen, Conduct, Domain, Equation, Market, Maximization, Quantity
 
-# An inequality whose sides are this close, relative to their size, binds.
-_BINDS = 1e-6
+# An inequality binds if its sides are this close, relative to their size. It is well above the solver's error, since a
+# binding constraint that is missed leaves a direction open in which the problem need not be concave.
+_BINDING_TOLERANCE = 1e-6
 
 
-def curvatures(model: Model, conditions: Mapping[Chosen, Equation]) -> Iterator[Curvature]:
-    """The model's markups must be derived. What has no closed form is left out."""
+def derive_curvatures(model: Model, conditions: Mapping[Chosen, Equation]) -> Iterator[Curvature]:
+    """Yields each problem's second-order terms, once for each of the finest sets of letters that its choices have.
+
+    The model's margins must have their formulas, and `conditions` has each choice's first-order condition. What has no
+    closed form is left out.
+    """
     for problem in model.maximizations:
-        found = {frozenset(x.domain.letters): x.domain for x in reversed(problem.choices)}
-        for own, domain in found.items():
-            if any(own < other for other in found):
+        domains = {frozenset(x.domain.letters): x.domain for x in reversed(problem.choices)}
+        for letters, rows in domains.items():
+            if any(letters < finer for finer in domains):
                 continue
-            movable = [x for x in problem.choices if _moves_alone(x, own, problem, model)]
+            varied = {x: conditions[x] for x in problem.choices if _can_vary_for_one_row(x, letters, problem, model)}
             with suppress(ModelError):
-                if curvature := _curvature(problem, domain, {x: conditions[x] for x in movable}, model):
+                if curvature := _derive_curvature(problem, rows, varied, model):
                     yield curvature
 
 
-def _moves_alone(chosen: Chosen, own: frozenset[IndexLetter], problem: Maximization, model: Model) -> bool:
-    """Whether the choice belongs to the row, and stands in no constraint of another row."""
+def _can_vary_for_one_row(chosen: Chosen, letters: frozenset[IndexLetter], problem: Maximization, model: Model) -> bool:
+    """Returns whether a row with these letters identifies a cell of the choice that no other row's constraint reads."""
     for constraint in problem.constraints:
-        for place in occurrences(constraint.left - constraint.right, [chosen.ref.target], model):
-            pairs = zip(place.ref.indices, chosen.ref.indices, strict=True)
-            in_place = all(index == wanted or index in place.bound for index, wanted in pairs)
-            if not in_place or not set(constraint.domain.letters) <= set(chosen.domain.letters):
+        for occurrence in differentiate_by_occurrence(constraint.left - constraint.right, [chosen.ref.target], model):
+            pairs = zip(occurrence.ref.indices, chosen.ref.indices, strict=True)
+            is_same_cell = all(index == wanted or index in occurrence.bound for index, wanted in pairs)
+            if not is_same_cell or not set(constraint.domain.letters) <= set(chosen.domain.letters):
                 return False
-    return set(chosen.domain.letters) <= own
+    return set(chosen.domain.letters) <= letters
 
 
-def _curvature(
-    problem: Maximization, row: Domain, conditions: dict[Chosen, Equation], model: Model
+def _derive_curvature(
+    problem: Maximization, rows: Domain, conditions: dict[Chosen, Equation], model: Model
 ) -> Curvature | None:
-    constraints = [x for x in problem.constraints if set(x.domain.letters) <= set(row.letters)]
+    """Returns the Hessian and the constraints' gradients for each of the `rows`, in the choices that key `conditions`.
+
+    It is None if the Hessian is zero, or if a decision maker outside a continuum reads one.
+    """
+    constraints = [x for x in problem.constraints if set(x.domain.letters) <= set(rows.letters)]
     margins = {market.margin: model.quantities[market.margin] for market in model.markets}
-    gaps = [
-        inline(
-            x.left - x.right, margins, lambda ref: margins[ref.target].domain.at(margins[ref.target].value, ref.indices)
-        )
-        for x in (*conditions.values(), *constraints)
-    ]
-    read = {index.set for gap in gaps for leaf in all_leaves(gap) for index in leaf.indices}
-    if model.continua.isdisjoint(row.sets) and not model.continua.isdisjoint(read):
+    residuals = [inline_formulas(x.left - x.right, margins) for x in (*conditions.values(), *constraints)]
+    sets_read = {index.set for residual in residuals for leaf in all_leaves(residual) for index in leaf.indices}
+    if model.continua.isdisjoint(rows.sets) and not model.continua.isdisjoint(sets_read):
         return None
-    columns = {x: slopes for x in conditions if (slopes := _slopes(gaps, x, row, model)) is not None}
-    # Most conditions hold for every row, and testing them again would take a pass over the data each.
-    shared = Domain(row.letters, tuple(x for x in row.conditions if all(x in own.domain.conditions for own in columns)))
+    # The columns of the residuals' Jacobian, for the choices that have one in closed form.
+    columns = {x: column for x in conditions if (column := _jacobian_column(residuals, x, rows, model)) is not None}
+    # Most conditions hold for every choice, and testing them again would take a pass over the data each.
+    common = tuple(test for test in rows.conditions if all(test in x.domain.conditions for x in columns))
 
     def exists(domain: Domain) -> Expr:
-        return all_of(*(part for part in domain.conditions if part not in shared.conditions))
+        return all_of(*(test for test in domain.conditions if test not in common))
 
-    def line(at: int, applies: Expr) -> tuple[Expr, ...]:
-        return tuple(choice(all_of(applies, exists(x.domain)), slopes[at], ZERO) for x, slopes in columns.items())
+    def jacobian_row(i: int, applies: Expr) -> tuple[Expr, ...]:
+        return tuple(choice(all_of(applies, exists(x.domain)), column[i], ZERO) for x, column in columns.items())
 
-    moves = tuple(_move(x, exists(x.domain), conditions[x], model) for x in columns)
-    hessian = tuple(line(at, exists(x.domain)) for at, x in enumerate(conditions) if x in columns)
+    choices = tuple(_build_curvature_choice(x, exists(x.domain), conditions[x], model) for x in columns)
+    hessian = tuple(jacobian_row(i, exists(x.domain)) for i, x in enumerate(conditions) if x in columns)
     gradients = tuple(
-        line(len(conditions) + at, all_of(exists(x.domain), _binds(x))) for at, x in enumerate(constraints)
+        jacobian_row(i, all_of(exists(x.domain), TRUE if x.relation == "=" else _binding_condition(x.left, x.right)))
+        for i, x in enumerate(constraints, start=len(conditions))
     )
-    is_flat = all(entry == ZERO for own in hessian for entry in own)
-    return None if is_flat else Curvature(shared, moves, hessian, gradients, problem.origin)
+    is_flat = all(entry == ZERO for row in hessian for entry in row)
+    return None if is_flat else Curvature(Domain(rows.letters, common), choices, hessian, gradients, problem.origin)
 
 
-def _binds(constraint: Equation) -> Expr:
-    left, right = constraint.left, constraint.right
-    near = Op("<=", Op("abs", left - right), _BINDS * (Op("abs", left) + Op("abs", right)) + 1e-12)
-    return TRUE if constraint.relation == "=" else near
+def _binding_condition(left: Expr, right: Expr) -> Expr:
+    """Returns the condition that the two sides of an inequality are equal, within the tolerance."""
+    return Op("<=", Op("abs", left - right), _BINDING_TOLERANCE * (Op("abs", left) + Op("abs", right)) + 1e-12)
 
 
-def _move(chosen: Chosen, exists: Expr, condition: Equation, model: Model) -> Move:
+def _build_curvature_choice(chosen: Chosen, exists: Expr, first_order: Equation, model: Model) -> Move:
+    """Describes one choice of a Hessian, for the rows in which `exists` holds. A price becomes the quantity."""
     variable = model.quantities[chosen.ref.target]
     bounds = variable.bounds
     ends = zip((bounds.lower, bounds.upper), bounds.closed, (bounds.has_lower, bounds.has_upper), strict=True)
-    limits = [variable.domain.at(limit, chosen.ref.indices) for limit, closed, finite in ends if closed and finite]
-    off_corners = [Op("not", _binds(replace(condition, left=chosen.ref, right=x, relation="<="))) for x in limits]
-    size = choice(exists, Op("abs", condition.left) + Op("abs", condition.right), ZERO)
-    market = _market_of(chosen, model)
-    ref = market.quantity if market and market.price.target == chosen.ref.target else chosen.ref
-    ref = Ref(ref.target, chosen.ref.indices)
-    return Move(choice(exists, ref, ZERO), all_of(exists, *off_corners), size, bounds.has_lower or bounds.has_upper)
+    limits = [variable.domain.at(x, chosen.ref.indices) for x, is_closed, is_finite in ends if is_closed and is_finite]
+    is_off_bounds = [Op("not", _binding_condition(chosen.ref, limit)) for limit in limits]
+    size = choice(exists, Op("abs", first_order.left) + Op("abs", first_order.right), ZERO)
+    market = _find_market(chosen, model)
+    name = market.quantity.target if market and market.price.target == chosen.ref.target else chosen.ref.target
+    value = choice(exists, Ref(name, chosen.ref.indices), ZERO)
+    return Move(value, all_of(exists, *is_off_bounds), size, bounds.has_lower or bounds.has_upper)
 
 
-def _market_of(chosen: Chosen, model: Model) -> Market | None:
+def _find_market(chosen: Chosen, model: Model) -> Market | None:
     return next((market for market in model.markets if chosen.ref.target in market.variables), None)
 
 
-def _slopes(expressions: Sequence[Expr], chosen: Chosen, row: Domain, model: Model) -> list[Expr] | None:
-    """How each expression moves with the choice. To choose the price is to choose the quantity."""
-    market = _market_of(chosen, model)
+def _jacobian_column(residuals: Sequence[Expr], chosen: Chosen, rows: Domain, model: Model) -> list[Expr] | None:
+    """Returns each residual's total derivative in a choice, or in the quantity if the choice is a price.
+
+    For a market's variable it is None unless the market is nested, and the choice has one cell for each of the `rows`
+    and for each row of the market.
+    """
+    market = _find_market(chosen, model)
     if market is None:
-        return [partial(x, chosen.ref, model, list(chosen.maker.values())) for x in expressions]
-    perception = MarketConduct(model, market)
-    to_rows = perception.to_rows(chosen)
-    if set(chosen.domain.letters) != set(row.letters) or set(to_rows.values()) != set(market.rows.letters):
+        return [partial_derivative(x, chosen.ref, model, list(chosen.maker.values())) for x in residuals]
+    conduct = MarketConduct(model, market)
+    to_rows, control = conduct.to_rows(chosen), conduct.control_for(chosen)
+    row_letters = set(market.rows.letters)
+    if set(chosen.domain.letters) != set(rows.letters) or set(to_rows.values()) != row_letters:
         return None
-    own = [substitute(x, to_rows) for x in expressions]
-    control = (
-        market.quantity if chosen.ref.target == market.price.target else Ref(chosen.ref.target, market.rows.letters)
-    )
-    slopes = [partial(x, control, model, perception.firm) for x in own]
-    others = set(market.variables) - {x.target for x in perception.controls}
-    watched = {at: x for at, x in enumerate(own) if names_in(x) & others and letters_in(x) <= set(market.rows.letters)}
+    residuals = [substitute(x, to_rows) for x in residuals]
+    column = [partial_derivative(x, control, model, conduct.firm) for x in residuals]
+    responding = set(market.variables) - {x.target for x in conduct.controls}
+    affected = [i for i, x in enumerate(residuals) if names_in(x) & responding and letters_in(x) <= row_letters]
     try:
-        responses = _responses(list(watched.values()), control, market, model, [slopes[at] for at in watched])
+        totals = _total_derivatives([residuals[i] for i in affected], [column[i] for i in affected], control, conduct)
     except NotNested:
         return None
-    slopes = [dict(zip(watched, responses, strict=True)).get(at, slope) for at, slope in enumerate(slopes)]
-    return [substitute(slope, {theirs: own for own, theirs in to_rows.items()}) for slope in slopes]
+    for i, total in zip(affected, totals, strict=True):
+        column[i] = total
+    return [substitute(x, conduct.from_rows(chosen)) for x in column]
 
 
-def _responses(watched: list[Expr], control: Ref, market: Market, model: Model, direct: list[Expr]) -> list[Expr]:
-    found = [ZERO] * len(watched)
-    for conduct in reversed(market.conduct if watched else ()):
-        moved = direct
-        if conduct.word != "competitive":
-            moved = _under(replace(conduct, owner=None), _with_owners(watched, market, FALSE), control, market, model)
-        if conduct.word == "monopolistic":
-            moved = [slope + _through_sums(x, control, market, model) for slope, x in zip(moved, watched, strict=True)]
-        if conduct.owner is not None:
+def _total_derivatives(exprs: list[Expr], partials: list[Expr], control: Ref, conduct: MarketConduct) -> list[Expr]:
+    """Returns each expression's total derivative in the control, under each row's own branch of the market's conduct.
+
+    `partials` are their partial derivatives, which is all that a competitive firm sees.
+    """
+    market, derivatives = conduct.market, [ZERO] * len(exprs)
+    for branch in reversed(market.conduct if exprs else ()):
+        in_branch = partials
+        if branch.word != "competitive":
+            if_alone = _with_owner_tests_answered(exprs, market, FALSE)
+            in_branch = _differentiate_by_elimination(if_alone, control, replace(branch, owner=None), conduct)
+        if branch.word == "monopolistic":
+            corrections = [_effect_through_firm_sums(x, control, market, conduct.model) for x in exprs]
+            in_branch = [sympy.Add(*terms) for terms in zip(in_branch, corrections, strict=True)]
+        if branch.owner is not None:
             # Sums run owner by owner over all rivals, so those with no owner must count as a group too.
-            owner, *own = (
-                inline(x, names_in(conduct.owner), lambda ref: choice(Op("exists", ref), ref, -sympy.oo))
-                for x in (conduct.owner, *_with_owners(watched, market, TRUE))
+            owner, *if_owned = (
+                inline(x, names_in(branch.owner), lambda ref: choice(Op("exists", ref), ref, -sympy.oo))
+                for x in (branch.owner, *_with_owner_tests_answered(exprs, market, TRUE))
             )
-            owned = _under(replace(conduct, owner=owner), own, control, market, model)
-            moved = [choice(Op("exists", conduct.owner), *cases) for cases in zip(owned, moved, strict=True)]
-        found = [choice(conduct.condition, *cases) for cases in zip(moved, found, strict=True)]
-    return found
+            owned = _differentiate_by_elimination(if_owned, control, replace(branch, owner=owner), conduct)
+            in_branch = [choice(Op("exists", branch.owner), *cases) for cases in zip(owned, in_branch, strict=True)]
+        derivatives = [choice(branch.condition, *cases) for cases in zip(in_branch, derivatives, strict=True)]
+    return derivatives
 
 
-def _through_sums(e: Expr, control: Ref, market: Market, model: Model) -> Expr:
-    """What a small firm's choice does through sums over firms that name it, which its market's equations would hold."""
-    perception = MarketConduct(model, market)
-    block = perception.block(Conduct("monopolistic", None, TRUE))
-    if not perception.firm or next(block.held_sums(e), None) is None:
+def _effect_through_firm_sums(expr: Expr, control: Ref, market: Market, model: Model) -> Expr:
+    """Returns a monopolistic firm's derivative of the expression through the sums over firms that name the firm itself.
+
+    Such a sum is no aggregate in an objective, but the market's elimination holds it, and so misses this term.
+    """
+    conduct = MarketConduct(model, market)
+    block = conduct.block(MONOPOLISTIC)
+    if not conduct.firm or next(block.find_held_sums(expr), None) is None:
         return ZERO
-    seen = perception.aggregates.held_in(ZERO, e)
-    within = with_sums_held(seen, market.variables, lambda leaf, _: not block.moves(leaf))
-    return (
-        ZERO
-        if seen == within
-        else partial(seen, control, model, block.firm) - partial(within, control, model, block.firm)
-    )
+    perceived = conduct.held_aggregates.hold_in_lagrangian(ZERO, expr)
+    all_held = hold_sums(perceived, market.variables, lambda total, _: not block.responds(total))
+    if perceived == all_held:
+        return ZERO
+    through_all = partial_derivative(perceived, control, model, block.firm)
+    return through_all - partial_derivative(all_held, control, model, block.firm)
 
 
-def _with_owners(watched: list[Expr], market: Market, answer: Expr) -> list[Expr]:
-    """The expressions for a row that has an owner, or for one that has none and so reads no owner's sums."""
-    tests = {Op("exists", conduct.owner): answer for conduct in market.conduct if conduct.owner is not None}
-    return [replace_leaves(x, tests) for x in watched]
+def _with_owner_tests_answered(exprs: list[Expr], market: Market, has_owner: Expr) -> list[Expr]:
+    """Returns the expressions with each test of whether the row has an owner replaced by `has_owner`, true or false."""
+    answers = {Op("exists", branch.owner): has_owner for branch in market.conduct if branch.owner is not None}
+    return [replace_leaves(x, answers) for x in exprs]
 
 
-def _under(conduct: Conduct, watched: list[Expr], control: Ref, market: Market, model: Model) -> list[Expr]:
-    """Each expression becomes one more variable of the market, so that the market's own elimination says how it moves."""
-    added = [Quantity(f"#watched{at}", "var", market.rows, market.origin) for at in range(len(watched))]
-    equations = [Equation(x.ref, value, market.rows, market.origin) for x, value in zip(added, watched, strict=True)]
-    block = MarketConduct(
-        replace(model, quantities={**model.quantities, **{x.name: x for x in added}}),
-        replace(
-            market, variables=(*market.variables, *(x.name for x in added)), equations=(*market.equations, *equations)
-        ),
-    ).block(conduct)
-    with untidied():
-        response = NestedResponse(block, Nesting(block), conduct.owner)
-        return [response.of(x.ref, control) / block.unit(control) for x in added]
+def _differentiate_by_elimination(
+    exprs: list[Expr], control: Ref, branch: Conduct, conduct: MarketConduct
+) -> list[Expr]:
+    """Returns each expression's total derivative in the control, under one branch of a market's conduct.
+
+    Each expression becomes one more variable of the market, so that the nested elimination gives its response.
+
+    Raises:
+        NotNested: If the market with those variables is not nested.
+    """
+    market, model = conduct.market, conduct.model
+    variables = [Quantity(f"#watched{i}", "var", market.rows, market.origin) for i in range(len(exprs))]
+    equations = [Equation(x.ref, value, market.rows, market.origin) for x, value in zip(variables, exprs, strict=True)]
+    by_name = {x.name: x for x in variables}
+    market = replace(market, variables=(*market.variables, *by_name), equations=(*market.equations, *equations))
+    block = MarketConduct(replace(model, quantities={**model.quantities, **by_name}), market).block(branch)
+    with skip_factoring():
+        response = NestedResponse(block, Nesting(block), branch.owner)
+        return [response.response_of(x.ref, control) / block.unit(control) for x in variables]

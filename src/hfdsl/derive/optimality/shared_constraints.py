@@ -1,20 +1,27 @@
 """Counts a constraint once where several rows of one owner state it, as each may state the capacity that they share.
 
-Left as written, the copies' multipliers would be determined only in their sum.
+Left as written, the constraints would be linearly dependent, and only the sum of their multipliers determined.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import reduce
 
 import sympy
 
-from hfdsl.derive.markets.owners import Ownership, agreed, mass_of, ownerships, same_owner
+from hfdsl.derive.markets.owners import (
+    Ownership,
+    find_ownerships,
+    firm_mass,
+    intersect_ownerships,
+    same_owner_conditions,
+)
+from hfdsl.derive.symbolic.sums import fresh_letters_for
 from hfdsl.model.analysis.decisions import participations
-from hfdsl.model.ir.model import Equation, Maximization, Model
-from hfdsl.model.ir.nodes import ONE, Expr, Index, Key, Leaf, Op, all_of, choice, fresh_letter, is_op, same
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Key, Leaf, Op, all_of, choice, is_op, same
 from hfdsl.model.ir.rewrite import (
     fold,
     index_letters,
@@ -25,93 +32,122 @@ from hfdsl.model.ir.rewrite import (
     substitute,
     substitute_index,
 )
+from hfdsl.model.ir.statements import Equation, Maximization
 
-# Puts the positions in two sets in one order.
+# The base in which a row's positions in several sets are the digits of one number. It must exceed any set's size, and
+# two such digits must fit exactly in the 53 bits of a double.
 _RADIX = 2**26
 
 
-def with_copies_merged(model: Model) -> tuple[Model, list[Equation]]:
-    """The model with each such constraint on its first row alone, and equations that give the others its multiplier."""
+def merge_shared_constraints(model: Model) -> tuple[Model, list[Equation]]:
+    """Keeps each constraint that an owner's rows share on the first of them alone.
+
+    Returns:
+        The changed model, and the equations that give the other rows the first one's multiplier.
+    """
     problems, equations = [], []
     for problem in model.maximizations:
-        owners = _owners(problem, model)
+        ownerships = _find_problem_ownerships(problem, model)
         lagrangian, constraints = problem.lagrangian, []
         for constraint in problem.constraints:
-            for owner in owners:
-                if copies := _Copies.of(constraint, problem, owner, model):
-                    lagrangian = copies.shared_in(lagrangian)
-                    equations.append(copies.same_multiplier())
+            for ownership in ownerships:
+                if copies := _find_copies(constraint, problem, ownership, model):
+                    lagrangian = copies.divide_multiplier(lagrangian)
+                    equations.append(copies.equal_multiplier_equation())
                     constraint = replace(constraint, domain=constraint.domain.where(Op("not", copies.is_repeat)))
             constraints.append(constraint)
         problems.append(replace(problem, lagrangian=lagrangian, constraints=tuple(constraints)))
     return (replace(model, maximizations=tuple(problems)) if equations else model), equations
 
 
-def _owners(problem: Maximization, model: Model) -> list[Ownership]:
-    """The owners of whole firms on which the problem's markets agree, in the problem's letters."""
-    found = [
-        [x.in_letters(dict(zip(part.firm, problem.domain.letters, strict=True))) for x in ownerships(part.market)]
-        for part in participations(problem, model)
-        if part.trades
-    ]
-    return [x for x in reduce(agreed, found) if letters_in(x.is_owned) <= set(problem.domain.letters)] if found else []
+def _find_problem_ownerships(problem: Maximization, model: Model) -> list[Ownership]:
+    """Returns the ownerships of whole firms that all the markets the problem trades in name, in its own letters."""
+    letters, by_market = problem.domain.letters, []
+    for participation in participations(problem, model):
+        if participation.trades:
+            to_problem = dict(zip(participation.firm, letters, strict=True))
+            by_market.append([x.with_indices(to_problem) for x in find_ownerships(participation.market)])
+    common = reduce(intersect_ownerships, by_market) if by_market else []
+    return [x for x in common if letters_in(x.is_owned) <= set(letters)]
 
 
-def _parts(e: Expr, variables: set[str]) -> Iterator[Leaf]:
-    """The references and sums that read variables, and the largest parts that read none."""
-    for leaf in outer_leaves(e):
+def _input_leaves(expr: Expr, variables: Collection[str]) -> Iterator[Leaf]:
+    """Yields the expression's leaves, and goes inside just those operations that read one of the variables."""
+    for leaf in outer_leaves(expr):
         if isinstance(leaf, Op) and not names_in(leaf).isdisjoint(variables):
-            yield from (x for part in leaf.operands for x in _parts(part, variables))
+            yield from (x for operand in leaf.operands for x in _input_leaves(operand, variables))
         else:
             yield leaf
 
 
-class _Copies:
-    """The rows of one owner for which a constraint reads the same variables and the same numbers."""
+def _find_copies(
+    constraint: Equation, problem: Maximization, ownership: Ownership, model: Model
+) -> _ConstraintCopies | None:
+    """Returns the rows that may repeat a constraint under this owner, or None if each firm's is sure to be its own.
 
-    def __init__(self, constraint: Equation, owner: Ownership, others: dict, ties: list[Expr], mass: Expr) -> None:
-        self._constraint, self._owner, self._others, self._mass = constraint, owner, others, mass
-        there = [substitute(x, others) for x in (*constraint.domain.conditions, owner.is_owned)]
-        self._conditions = [*there, *same_owner(owner.key, others), *ties]
-        self._order = sympy.Add(*(Op("position", Key(x)) * _RADIX**at for at, x in enumerate(others)))
-        self._first = self._over_copies("min", self._order)
-        self.is_repeat = all_of(owner.is_owned, Op("!=", self._order, self._first))
+    Rows can only repeat it along a letter of the problem that indexes none of its variables, and that no condition
+    fixes at one element.
+    """
+    variables = {x.name for x in model.quantities_with_role("var")}
+    leaves = list(_input_leaves(constraint.left - constraint.right, variables))
+    indices = [x for leaf in leaves if not names_in(leaf).isdisjoint(variables) for x in leaf.indices]
+    equalities = [x.operands for x in constraint.domain.conditions if is_op(x, "==")]
+    fixed_keys = [key for key, value in equalities if not letters_in(value)]
+    unused = [x for x in problem.domain.letters if x not in indices and Key(x) not in fixed_keys]
+    if not unused or not set(problem.domain.letters) <= set(constraint.domain.letters):
+        return None
+    to_copy = fresh_letters_for(unused)
+    constants = [x for x in leaves if names_in(x).isdisjoint(variables) and not letters_in(x).isdisjoint(unused)]
+    ties = [same(substitute_index(x, to_copy), x) for x in indices if not index_letters(x).isdisjoint(unused)]
+    ties += [Op("==", substitute(x, to_copy), x) for x in constants]
+    return _ConstraintCopies(constraint, ownership, to_copy, ties, firm_mass(problem.domain.letters, model))
 
-    @classmethod
-    def of(cls, constraint: Equation, problem: Maximization, owner: Ownership, model: Model) -> _Copies | None:
-        variables = {x.name for x in model.quantities_with_role("var")}
-        parts = list(_parts(constraint.left - constraint.right, variables))
-        indices = [x for leaf in parts if not names_in(leaf).isdisjoint(variables) for x in leaf.indices]
-        named = [
-            x.operands[0] for x in constraint.domain.conditions if is_op(x, "==") and not letters_in(x.operands[1])
-        ]
-        free = [x for x in problem.domain.letters if x not in indices and Key(x) not in named]
-        if not free or not set(problem.domain.letters) <= set(constraint.domain.letters):
-            return None
-        others: dict[Index, Index] = {x: fresh_letter(x.set) for x in free}
-        fixed = [
-            leaf for leaf in parts if names_in(leaf).isdisjoint(variables) and not letters_in(leaf).isdisjoint(free)
-        ]
-        ties = [same(substitute_index(x, others), x) for x in indices if not index_letters(x).isdisjoint(free)]
-        ties += [Op("==", substitute(leaf, others), leaf) for leaf in fixed]
-        return cls(constraint, owner, others, ties, mass_of(problem.domain.letters, model))
 
-    def _over_copies(self, kind: str, value: Expr, *conditions: Expr) -> Expr:
-        return fold(kind, self._others.values(), [*self._conditions, *conditions], substitute(value, self._others))
+class _ConstraintCopies:
+    """The rows of one owner in which a constraint reads the same cells of variables, and the same numbers.
 
-    def shared_in(self, lagrangian: Expr) -> Expr:
-        """Gives each copy its part of the multiplier, which is then the owner's shadow price."""
-        multiplier = self._constraint.multiplier
-        count = choice(self._owner.is_owned, self._over_copies("sum", self._mass), ONE)
+    Args:
+        to_copy: The substitution from a row's letters to fresh ones, which run over its copies.
+        ties: The conditions that the row at the fresh letters reads what this row does.
+        mass: How many firms a row stands for.
+
+    Attributes:
+        is_repeat: The condition that a row has an owner, and is not the first of its copies.
+    """
+
+    def __init__(
+        self,
+        constraint: Equation,
+        ownership: Ownership,
+        to_copy: dict[Index, IndexLetter],
+        ties: list[Expr],
+        mass: Expr,
+    ) -> None:
+        self._constraint, self._ownership, self._to_copy, self._mass = constraint, ownership, to_copy, mass
+        copy_exists = [substitute(x, to_copy) for x in (*constraint.domain.conditions, ownership.is_owned)]
+        self._conditions = [*copy_exists, *same_owner_conditions(ownership.key, to_copy), *ties]
+        self._position = sympy.Add(*(Op("position", Key(x)) * _RADIX**digit for digit, x in enumerate(to_copy)))
+        self._first_position = self._reduce_over_copies("min", self._position)
+        self.is_repeat = all_of(ownership.is_owned, Op("!=", self._position, self._first_position))
+
+    def _reduce_over_copies(self, kind: str, value: Expr, *conditions: Expr) -> Expr:
+        """Returns the "sum" or "min" of a row's value over those of its copies that meet the conditions."""
+        return fold(kind, self._to_copy.values(), [*self._conditions, *conditions], substitute(value, self._to_copy))
+
+    def divide_multiplier(self, lagrangian: Expr) -> Expr:
+        """Divides the multiplier in a Lagrangian by the number of copies, which makes it the owner's shadow price."""
+        multiplier = self._constraint.multiplier_ref
+        count = choice(self._ownership.is_owned, self._reduce_over_copies("sum", self._mass), ONE)
         return inline(
             lagrangian,
             [multiplier.target],
             lambda ref: ref / substitute(count, dict(zip(multiplier.indices, ref.indices, strict=True))),
         )
 
-    def same_multiplier(self) -> Equation:
-        constraint = self._constraint
-        is_first = Op("==", substitute(self._order, self._others), self._first)
+    def equal_multiplier_equation(self) -> Equation:
+        """Returns the equation that gives each repeat of the constraint the multiplier of its first copy."""
+        constraint, multiplier = self._constraint, self._constraint.multiplier_ref
+        is_first = Op("==", substitute(self._position, self._to_copy), self._first_position)
         origin = replace(constraint.origin, label=f"the owner's one multiplier of {constraint.origin.label}")
-        first = self._over_copies("sum", constraint.multiplier, is_first)
-        return Equation(constraint.multiplier, first, constraint.domain.where(self.is_repeat), origin)
+        first_multiplier = self._reduce_over_copies("sum", multiplier, is_first)
+        return Equation(multiplier, first_multiplier, constraint.domain.where(self.is_repeat), origin)

@@ -1,175 +1,220 @@
-"""Small symbolic linear systems, solved and tidied in bounded time."""
+"""Solves small symbolic linear systems, and simplifies their rational coefficients in bounded time.
+
+SymPy's own solvers and simplifiers can take very long on a large expression, so every step here has a limit on size.
+"""
 
 from __future__ import annotations
 
 import cmath
 import math
 import random
-from collections.abc import Hashable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 
 import sympy
 
-from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, choice, fingerprint, is_op, opaque
+from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, children, choice, fingerprint, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves
-from .calculus import Form, added, scaled
+from .calculus import Form, FormKey, added, scaled
 
-_MAX_FACTORED_SIZE, _MAX_FACTORED_ATOMS, _MAX_DETERMINANT = 70, 7, 5
-_TIDYING = ContextVar("tidying", default=True)
+# The most nodes in an expression that is factored. A higher limit gives shorter formulas, but factoring takes most of
+# the time of a derivation. Cancelling alone is cheaper, and is allowed a multiple of this limit and the next.
+_MAX_FACTORED_SIZE = 70
+# The most distinct symbols in an expression that is factored, since expanding it costs exponentially in their number.
+_MAX_FACTORED_SYMBOLS = 7
+# The most unknowns that Cramer's rule is used for. A determinant has up to n! terms, which is 120 here.
+_MAX_CRAMER_UNKNOWNS = 5
+# Terms cancel if their sum is this small relative to their sizes. It leaves room for some thousands of rounding errors.
+_CANCELLATION_TOLERANCE = 1e-12
+
+_IS_FACTORING = ContextVar("is_factoring", default=True)
 
 
-class Singular(Exception):
-    """The equations do not determine the unknowns."""
+class SingularSystem(Exception):
+    """The linear equations do not determine the unknowns."""
 
 
-def solve_linear(equations: Sequence[Form], unknowns: Sequence[Hashable]) -> dict[Hashable, Form]:
-    """Each unknown as a form in the other keys, where every equation's form is zero."""
+def solve_linear(equations: Sequence[Form[FormKey]], unknowns: Sequence[FormKey]) -> dict[FormKey, Form[FormKey]]:
+    """Solves the equations `form = 0`, and returns each unknown as a linear form in the keys that are not unknowns.
+
+    It uses Gaussian elimination while there is a safe pivot, and Cramer's rule for the rest.
+
+    Raises:
+        SingularSystem: If the system is not square, or its determinant is identically zero.
+    """
     if len(equations) != len(unknowns):
-        raise Singular
+        raise SingularSystem
     if not unknowns:
         return {}
     equations = [{key: value for key, value in form.items() if not vanishes(value)} for form in equations]
-    pivot = _pivot(equations, unknowns)
+    pivot = _find_pivot(equations, unknowns)
     if pivot is None:
-        return _cramer(equations, unknowns)
-    row, unknown = pivot
-    rest = {key: value for key, value in equations[row].items() if key != unknown}
-    solved = scaled(rest, -1 / equations[row][unknown])
-    others = [substituted(form, {unknown: solved}) for at, form in enumerate(equations) if at != row]
-    solution = solve_linear(others, [other for other in unknowns if other != unknown])
-    return {unknown: substituted(solved, solution), **solution}
+        return _solve_by_cramer(equations, unknowns)
+    pivot_row, unknown = pivot
+    off_pivot = {key: value for key, value in equations[pivot_row].items() if key != unknown}
+    formula = scaled(off_pivot, -1 / equations[pivot_row][unknown])
+    reduced = [substitute_forms(form, {unknown: formula}) for row, form in enumerate(equations) if row != pivot_row]
+    solution = solve_linear(reduced, [key for key in unknowns if key != unknown])
+    return {unknown: substitute_forms(formula, solution), **solution}
 
 
-def substituted(form: Form, solution: dict[Hashable, Form]) -> Form:
-    parts = (scaled(solution[key], value) if key in solution else {key: value} for key, value in form.items())
-    return {key: tidied for key, value in added(parts).items() if (tidied := tidy(value)) != ZERO}
+def substitute_forms(form: Form[FormKey], solution: dict[FormKey, Form[FormKey]]) -> Form[FormKey]:
+    """Replaces each key of `form` that `solution` has by its linear form there, and simplifies the coefficients."""
+    terms = (scaled(solution[key], value) if key in solution else {key: value} for key, value in form.items())
+    return simplify_form(added(terms))
 
 
-def _pivot(equations: Sequence[Form], unknowns: Sequence[Hashable]) -> tuple[int, Hashable] | None:
-    """A pivot that no parameter value can turn to zero without making the whole system singular."""
+def simplify_form(form: Form[FormKey]) -> Form[FormKey]:
+    """Simplifies each coefficient of a linear form, and drops those that turn out to be zero."""
+    return {key: simplified for key, value in form.items() if (simplified := tidy(value)) != ZERO}
+
+
+def _find_pivot(equations: Sequence[Form[FormKey]], unknowns: Sequence[FormKey]) -> tuple[int, FormKey] | None:
+    """Returns the (row, unknown) to pivot on, or None if Cramer's rule should be used.
+
+    A pivot is safe if no parameter value can make it zero without making the whole system singular: it is a number, or
+    the only entry of its row or column. A system with none that is too large for Cramer's rule gets its shortest entry.
+    """
     entries = [(row, key) for row, form in enumerate(equations) for key in unknowns if key in form]
+    in_row, in_column = Counter(row for row, _ in entries), Counter(key for _, key in entries)
     for row, key in entries:
-        alone = sum(at == row for at, _ in entries) == 1 or sum(other == key for _, other in entries) == 1
-        if equations[row][key].is_Number or alone:
+        if equations[row][key].is_Number or in_row[row] == 1 or in_column[key] == 1:
             return row, key
-    if entries and len(unknowns) > _MAX_DETERMINANT:
-        return min(entries, key=lambda entry: _size(equations[entry[0]][entry[1]]))
+    if entries and len(unknowns) > _MAX_CRAMER_UNKNOWNS:
+        return min(entries, key=lambda entry: _count_nodes(equations[entry[0]][entry[1]]))
     return None
 
 
-def _cramer(equations: Sequence[Form], unknowns: Sequence[Hashable]) -> dict[Hashable, Form]:
-    masks: dict[Expr, Expr] = {ZERO: ZERO}
+def _solve_by_cramer(equations: Sequence[Form[FormKey]], unknowns: Sequence[FormKey]) -> dict[FormKey, Form[FormKey]]:
+    """Does what `solve_linear` does, by the adjugate over the determinant, so that it divides by nothing else."""
+    # Each distinct entry becomes a plain symbol, which keeps SymPy from expanding it.
+    symbols: dict[Expr, Expr] = {ZERO: ZERO}
     rows = [
-        [masks.setdefault(form.get(key, ZERO), sympy.Symbol(f"m{len(masks)}")) for key in unknowns]
+        [symbols.setdefault(form.get(key, ZERO), sympy.Symbol(f"m{len(symbols)}")) for key in unknowns]
         for form in equations
     ]
-    matrix, unmask = sympy.Matrix(rows), {mask: value for value, mask in masks.items() if value != ZERO}
-    determinant = tidy(matrix.det(method="laplace").xreplace(unmask))
+    matrix, entry_of = sympy.Matrix(rows), {symbol: entry for entry, symbol in symbols.items() if entry != ZERO}
+    determinant = tidy(matrix.det(method="laplace").xreplace(entry_of))
     if vanishes(determinant):
-        raise Singular
-    adjugate = matrix.adjugate(method="laplace").xreplace(unmask)
-    rests = [{key: value for key, value in form.items() if key not in unknowns} for form in equations]
+        raise SingularSystem
+    adjugate = matrix.adjugate(method="laplace").xreplace(entry_of)
+    constants = [{key: value for key, value in form.items() if key not in unknowns} for form in equations]
     return {
-        unknown: substituted(
-            added(scaled(rest, -adjugate[at, row] / determinant) for row, rest in enumerate(rests)), {}
-        )
-        for at, unknown in enumerate(unknowns)
+        unknown: simplify_form(added(scaled(form, -adjugate[i, j] / determinant) for j, form in enumerate(constants)))
+        for i, unknown in enumerate(unknowns)
     }
 
 
-def quotient(e: Expr, factor: Expr) -> Expr:
-    """Divides term by term, so that a factor that may be zero cancels wherever it can."""
-    if factor == ONE or factor not in all_leaves(e):
-        return e / factor
-    if e.is_Add:
-        return sympy.Add(*(quotient(term, factor) for term in e.args))
-    if is_op(e, "if"):
-        return choice(e.operands[0], *(quotient(part, factor) for part in e.operands[1:]))
-    holders = [part for part in e.args if factor in all_leaves(part)] if e.is_Mul else []
-    return e / holders[0] * quotient(holders[0], factor) if len(holders) == 1 else e / factor
+def divide_termwise(expr: Expr, divisor: Expr) -> Expr:
+    """Returns `expr / divisor`, divided in each term and branch, so that a leaf that may be zero cancels if it can."""
+    if divisor == ONE or divisor not in all_leaves(expr):
+        return expr / divisor
+    if expr.is_Add:
+        return sympy.Add(*(divide_termwise(term, divisor) for term in children(expr)))
+    if is_op(expr, "if"):
+        return choice(expr.operands[0], *(divide_termwise(branch, divisor) for branch in expr.operands[1:]))
+    factors = [factor for factor in children(expr) if divisor in all_leaves(factor)] if expr.is_Mul else []
+    return expr / factors[0] * divide_termwise(factors[0], divisor) if len(factors) == 1 else expr / divisor
 
 
-def _size(e: Expr) -> int:
-    return 1 + sum(map(_size, e.args))
+def _count_nodes(expr: Expr) -> int:
+    return 1 + sum(map(_count_nodes, children(expr)))
 
 
 @contextmanager
-def untidied() -> Iterator[None]:
-    """Skips the factoring, which takes most of the time, for formulas that are neither shown nor solved with."""
-    token = _TIDYING.set(False)
+def skip_factoring() -> Iterator[None]:
+    """Turns off factoring within a `with` block. That saves time on formulas that are neither shown nor solved with."""
+    token = _IS_FACTORING.set(False)
     try:
         yield
     finally:
-        _TIDYING.reset(token)
+        _IS_FACTORING.reset(token)
 
 
-def tidy(e: Expr) -> Expr:
-    """Cancels and factors a small rational expression. A large one is kept whole, so that nothing swells."""
-    for factor in e.args if e.is_Mul else ():
-        # A share times its own total is just the term.
-        if is_op(factor, OPAQUE) and any(1 / x in e.args for x in factor.operands[0].args if x.is_Pow):
-            return tidy(e / factor * factor.operands[0])
-    if _size(e) <= 3:
-        return e
-    if _size(e) > _MAX_FACTORED_SIZE or not _TIDYING.get():
-        return opaque(e)
-    masked, unmask = _masked(e)
-    if len(unmask) > _MAX_FACTORED_ATOMS or not masked.has(sympy.Add):
-        return e
-    factored = sympy.factor(sympy.cancel(masked)).xreplace(unmask)
-    return factored if _size(factored) <= _size(e) else e
+def tidy(expr: Expr) -> Expr:
+    """Cancels and factors a small rational expression, unless that makes it longer.
+
+    A large expression is made opaque instead, so that later steps cannot expand it.
+    """
+    for factor in children(expr) if expr.is_Mul else ():
+        # An opaque share `term / total` times its own total is just the term.
+        if is_op(factor, OPAQUE) and any(1 / x in expr.args for x in children(factor.operands[0]) if x.is_Pow):
+            return tidy(expr / factor * factor.operands[0])
+    size = _count_nodes(expr)
+    # One operation on two atoms is as simple as it can be.
+    if size <= 3:
+        return expr
+    if size > _MAX_FACTORED_SIZE or not _IS_FACTORING.get():
+        return opaque(expr)
+    rational, meanings = _as_rational_function(expr)
+    if len(meanings) > _MAX_FACTORED_SYMBOLS or not rational.has(sympy.Add):
+        return expr
+    factored = sympy.factor(sympy.cancel(rational)).xreplace(meanings)
+    return factored if _count_nodes(factored) <= size else expr
 
 
-def cancelled(e: Expr) -> Expr:
-    """The expression as one fraction in lowest terms, unless it is too large to try."""
-    masked, unmask = _masked(e)
-    return (
-        sympy.cancel(masked).xreplace(unmask)
-        if _size(masked) <= 4 * _MAX_FACTORED_SIZE and len(unmask) <= 2 * _MAX_FACTORED_ATOMS
-        else e
-    )
+def cancelled(expr: Expr) -> Expr:
+    """Returns the expression as one fraction in lowest terms, or unchanged if it is too large to try."""
+    rational, meanings = _as_rational_function(expr)
+    is_small = _count_nodes(rational) <= 4 * _MAX_FACTORED_SIZE and len(meanings) <= 2 * _MAX_FACTORED_SYMBOLS
+    return sympy.cancel(rational).xreplace(meanings) if is_small else expr
 
 
-def _masked(e: Expr) -> tuple[Expr, dict[Expr, Expr]]:
-    """A rational function of plain symbols, and what each symbol stands for."""
-    masks: dict[Expr, Expr] = {}
+def _as_rational_function(expr: Expr) -> tuple[Expr, dict[Expr, Expr]]:
+    """Returns the expression as a rational function of plain symbols, and the subexpression that each one stands for.
 
-    def mask(part: Expr) -> Expr:
-        if part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer and abs(part.exp) <= 3):
-            return part.func(*map(mask, part.args))
-        return part if part.is_Rational else masks.setdefault(part, sympy.Symbol(f"m{len(masks)}"))
+    Whole powers up to the cube stay. A higher one becomes a symbol, since it would expand into many terms.
+    """
+    symbols: dict[Expr, Expr] = {}
 
-    return mask(e), {symbol: part for part, symbol in masks.items()}
+    def rewrite(node: Expr) -> Expr:
+        if node.is_Add or node.is_Mul or (isinstance(node, sympy.Pow) and node.exp.is_Integer and abs(node.exp) <= 3):
+            return node.func(*map(rewrite, children(node)))
+        return node if node.is_Rational else symbols.setdefault(node, sympy.Symbol(f"m{len(symbols)}"))
+
+    return rewrite(expr), {symbol: node for node, symbol in symbols.items()}
 
 
-def vanishes(e: Expr) -> bool:
-    """Whether the expression's terms cancel at several arbitrary points, and so everywhere."""
+def vanishes(expr: Expr) -> bool:
+    """Returns whether the expression is zero for all values of its leaves, judged at three pseudo-random points.
+
+    If it cannot be evaluated there, the answer is False.
+    """
     try:
-        return all(abs(value) <= 1e-12 * size for value, size in (_value_at(e, point) for point in range(3)))
+        samples = (_evaluate_at_random_point(expr, seed) for seed in range(3))
+        return all(abs(value) <= _CANCELLATION_TOLERANCE * size for value, size in samples)
     except (ZeroDivisionError, OverflowError, ValueError):
         return False
 
 
-def _value_at(expression: Expr, point: int) -> tuple[complex, float]:
-    """The value, and the size of the terms before they cancel. A choice is opaque: any one branch may be nonzero."""
+def _evaluate_at_random_point(expr: Expr, seed: int) -> tuple[complex, float]:
+    """Returns the expression's value, and the size of its terms before they cancel, with each leaf drawn near 1.
+
+    Values are complex, so that a negative number has a root and a log. An `if` is drawn like any other leaf, since
+    either branch may be nonzero.
+    """
 
     @cache
-    def value(e: Expr) -> tuple[complex, float]:
-        if is_op(e, OPAQUE):
-            return value(e.operands[0])
-        parts, sizes = zip(*map(value, e.args), strict=True) if e.args else ((), ())
-        if e.is_Add or e.is_Mul:
-            return (sum(parts), sum(sizes)) if e.is_Add else (math.prod(parts), math.prod(sizes))
-        if isinstance(e, Leaf):
-            result = complex(random.Random(f"{point}{fingerprint(e)}").uniform(0.7, 1.3))
-        elif e.is_Pow:
-            result = parts[0] ** parts[1]
+    def evaluate(node: Expr) -> tuple[complex, float]:
+        if is_op(node, OPAQUE):
+            return evaluate(node.operands[0])
+        evaluated = list(map(evaluate, children(node)))
+        values, sizes = [value for value, _ in evaluated], [size for _, size in evaluated]
+        if node.is_Add:
+            return sum(values), sum(sizes)
+        if node.is_Mul:
+            return math.prod(values), math.prod(sizes)
+        if isinstance(node, Leaf):
+            result = complex(random.Random(f"{seed}{fingerprint(node)}").uniform(0.7, 1.3))
+        elif node.is_Pow:
+            result = values[0] ** values[1]
         else:
-            result = getattr(cmath, type(e).__name__)(parts[0]) if parts else complex(e)
-        if not result and parts:
+            result = getattr(cmath, type(node).__name__)(values[0]) if values else complex(node)
+        if not result and values:
             raise ValueError("underflow")
         return result, abs(result)
 
-    return value(expression)
+    return evaluate(expr)

@@ -1,61 +1,106 @@
-"""Builds sums for derived conditions, taking out what does not vary and adding shares up to one."""
+"""Builds simplified sums over sets: constant factors move outside, and shares that add up to 1 are recognized.
+
+With `share[g] = y[g] / sum(y[h] for h in s)`, the sum of `a * share[g] + b * z[g]` becomes `a + b * sum(z[g])`.
+"""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
 
 import sympy
 
-from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, IndexLetter, all_of, choice, conjuncts, is_op, is_sum
+from hfdsl.model.ir.nodes import (
+    ONE,
+    OPAQUE,
+    ZERO,
+    Expr,
+    Index,
+    IndexLetter,
+    all_of,
+    children,
+    choice,
+    conjuncts,
+    fresh_letter,
+    is_op,
+    is_sum,
+)
 from hfdsl.model.ir.rewrite import fold, letters_in, outer_leaves
 
+# The most terms that a summand is expanded into. More would move more factors outside, but each term is another sum to
+# compute, and products of sums multiply their numbers of terms.
 _MAX_TERMS = 6
-_MAX_REORDERED = 4
-
-# A factor that does not vary over the sum, one that does, and the conditions under which the term counts.
-_Term = tuple[Expr, Expr, tuple[Expr, ...]]
+# The most conditions whose every order is tried when two sums are compared. There are n! orders, which is 24 here.
+_MAX_PERMUTED_CONDITIONS = 4
 
 
-def total(bound: Sequence[IndexLetter], conditions: Sequence[Expr], body: Expr) -> Expr:
-    if body == ZERO or not bound:
-        return choice(all_of(*conditions), body, ZERO)
-    grouped: dict[tuple[Expr, tuple[Expr, ...]], Expr] = {}
-    for outside, inside, only in _separate(body, frozenset(bound)):
-        key = inside, conjuncts(*conditions, *only)
-        grouped[key] = grouped.get(key, ZERO) + outside
-    return sympy.Add(*(_times_sum(outside, bound, only, inside) for (inside, only), outside in grouped.items()))
+class _SplitTerm(NamedTuple):
+    """A term `constant * varying` of a summand, which counts where `conditions` hold. Only `varying` varies over it."""
+
+    constant: Expr
+    varying: Expr
+    conditions: tuple[Expr, ...] = ()
 
 
-def _times_sum(outside: Expr, bound: Sequence[IndexLetter], conditions: tuple[Expr, ...], inside: Expr) -> Expr:
-    """A factor that leaves a sum takes along the conditions that do not vary over it, as it may exist under them alone."""
-    guards = [x for x in conditions if letters_in(x).isdisjoint(bound)] if letters_in(outside) else []
-    rest = tuple(x for x in conditions if x not in guards)
-    return choice(all_of(*guards), outside * _sum(bound, rest, inside), ZERO)
+def fresh_letters_for(indices: Iterable[Index]) -> dict[Index, IndexLetter]:
+    """Maps each index to a fresh letter over its set, with which to write a sum over all elements like it."""
+    return {index: fresh_letter(index.set) for index in indices}
 
 
-def _separate(e: Expr, bound: frozenset[IndexLetter]) -> list[_Term]:
-    if letters_in(e).isdisjoint(bound):
-        return [(e, ONE, ())]
-    if is_op(e, "if") and e.operands[2] == ZERO:
-        return [(outside, inside, (e.operands[0], *only)) for outside, inside, only in _separate(e.operands[1], bound)]
-    if e.is_Add:
-        terms = [term for part in e.args for term in _separate(part, bound)]
-        return terms if len(terms) <= _MAX_TERMS else [(ONE, e, ())]
-    if not e.is_Mul:
-        return [(ONE, e, ())]
-    terms = [(ONE, ONE, ())]
-    for factor in e.args:
-        parts = _separate(factor, bound)
-        parts = parts if len(parts) * len(terms) <= _MAX_TERMS else [(ONE, factor, ())]
-        terms = [(a * x, b * y, (*c, *z)) for a, b, c in terms for x, y, z in parts]
+def build_sum(bound: Collection[IndexLetter], conditions: Sequence[Expr], summand: Expr) -> Expr:
+    """Returns the simplified sum over the `bound` letters, where the conditions hold. With no letters it is an `if`."""
+    if summand == ZERO or not bound:
+        return choice(all_of(*conditions), summand, ZERO)
+    constants: dict[tuple[Expr, tuple[Expr, ...]], Expr] = {}
+    for term in _split_into_terms(summand, frozenset(bound)):
+        key = term.varying, conjuncts(*conditions, *term.conditions)
+        constants[key] = constants.get(key, ZERO) + term.constant
+    return sympy.Add(*(_sum_term(_SplitTerm(constant, *key), bound) for key, constant in constants.items()))
+
+
+def _split_into_terms(expr: Expr, bound: frozenset[IndexLetter]) -> list[_SplitTerm]:
+    """Expands the expression into terms, and splits each into the factors with and without a `bound` letter."""
+    if letters_in(expr).isdisjoint(bound):
+        return [_SplitTerm(expr, ONE)]
+    if is_op(expr, "if") and expr.operands[2] == ZERO:
+        test, value, _ = expr.operands
+        return [term._replace(conditions=(test, *term.conditions)) for term in _split_into_terms(value, bound)]
+    if expr.is_Add:
+        terms = [term for child in children(expr) for term in _split_into_terms(child, bound)]
+        return terms if len(terms) <= _MAX_TERMS else [_SplitTerm(ONE, expr)]
+    if not expr.is_Mul:
+        return [_SplitTerm(ONE, expr)]
+    terms = [_SplitTerm(ONE, ONE)]
+    for factor in children(expr):
+        factor_terms = _split_into_terms(factor, bound)
+        if len(factor_terms) * len(terms) > _MAX_TERMS:
+            factor_terms = [_SplitTerm(ONE, factor)]
+        pairs = itertools.product(terms, factor_terms)
+        terms = [
+            _SplitTerm(a.constant * b.constant, a.varying * b.varying, a.conditions + b.conditions) for a, b in pairs
+        ]
     return terms
 
 
-def _sum(bound: Sequence[IndexLetter], conditions: tuple[Expr, ...], body: Expr) -> Expr:
-    if is_op(body, OPAQUE) and len(conditions) <= _MAX_REORDERED:
-        for whole in filter(is_sum, outer_leaves(body.operands[0])):
-            orders = itertools.product(itertools.permutations(bound), itertools.permutations(conditions))
-            if any(fold(whole.rule.kind, *order, body.operands[0] * whole) == whole for order in orders):
-                return ONE
-    return fold("sum", bound, conditions, body)
+def _sum_term(term: _SplitTerm, bound: Collection[IndexLetter]) -> Expr:
+    """Returns the sum of one term over the `bound` letters, with its constant outside.
+
+    An indexed constant takes along the conditions that have no bound letter, since it may exist only where they hold.
+    """
+    guards = [x for x in term.conditions if letters_in(x).isdisjoint(bound)] if letters_in(term.constant) else []
+    inner = tuple(x for x in term.conditions if x not in guards)
+    total = ONE if _is_sum_of_shares(bound, inner, term.varying) else fold("sum", bound, inner, term.varying)
+    return choice(all_of(*guards), term.constant * total, ZERO)
+
+
+def _is_sum_of_shares(bound: Collection[IndexLetter], conditions: tuple[Expr, ...], summand: Expr) -> bool:
+    """Returns whether the summand is an opaque `x / sum(x)` whose denominator runs over the same elements."""
+    if not is_op(summand, OPAQUE) or len(conditions) > _MAX_PERMUTED_CONDITIONS:
+        return False
+    share = summand.operands[0]
+    return any(
+        fold(total.rule.kind, letters, tests, share * total) == total
+        for total in filter(is_sum, outer_leaves(share))
+        for letters, tests in itertools.product(itertools.permutations(bound), itertools.permutations(conditions))
+    )
