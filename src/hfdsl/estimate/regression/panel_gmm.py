@@ -34,7 +34,7 @@ FIRST_STEP_COVARIANCES: dict[str, Callable[[PeriodEquation, PeriodEquation], int
 
 
 @dataclass(frozen=True)
-class _GmmStep:
+class _PanelStep:
     """The linear GMM estimates under one weighting matrix W.
 
     Attributes:
@@ -98,7 +98,7 @@ class PanelGmm:
                     half[np.ix_(first.moments, second.moments)] += weight * (first.instruments.T @ second.instruments)
         return half + half.T
 
-    def _solve_step(self, moment_covariance: FloatArray) -> _GmmStep:
+    def _solve_step(self, moment_covariance: FloatArray) -> _PanelStep:
         """Returns the estimates that weight the moments by the generalised inverse of this covariance."""
         whitening = whitening_matrix(moment_covariance)
         jacobian = whitening @ self._data_moments[:, 1:]
@@ -109,7 +109,7 @@ class PanelGmm:
         unit_moments = np.zeros((self._moment_count, self._unit_count))
         for equation, unit_residuals in zip(self._equations, residuals, strict=True):
             unit_moments[equation.moments] += equation.instruments.T * unit_residuals
-        return _GmmStep(whitening, space, sensitivity, residuals, coefficients, self._sum_by_cluster(unit_moments.T))
+        return _PanelStep(whitening, space, sensitivity, residuals, coefficients, self._sum_by_cluster(unit_moments.T))
 
     def estimate(self, steps: float, first_step: str) -> GroupResult:
         """Returns the one-step or two-step estimates, with Hansen's test and the tests for serial correlation.
@@ -158,7 +158,7 @@ class PanelGmm:
             used_by_period[equation.period] = equation.is_used | used_by_period.get(equation.period, False)
         return int(sum(is_used.sum() for is_used in used_by_period.values()))
 
-    def _windmeijer_covariance(self, first: _GmmStep, second: _GmmStep, first_covariance: FloatArray) -> FloatArray:
+    def _windmeijer_covariance(self, first: _PanelStep, second: _PanelStep, first_covariance: FloatArray) -> FloatArray:
         """Returns the second step's covariance, corrected for its weights being estimated (Windmeijer 2005)."""
         weighted_moments = second.whitening.T @ (second.whitening @ second.scores.sum(axis=0))
         # Minus the derivative of the moments' covariance in each coefficient, times the weighted moments. That
@@ -173,7 +173,7 @@ class PanelGmm:
         derivative, naive = second.sensitivity @ change, second.space.gram_inverse
         return naive + derivative @ naive + naive @ derivative.T + derivative @ first_covariance @ derivative.T
 
-    def _test_serial_correlation(self, step: _GmmStep, covariance: FloatArray, order: int) -> dict[str, float]:
+    def _test_serial_correlation(self, step: _PanelStep, covariance: FloatArray, order: int) -> dict[str, float]:
         """Returns Arellano and Bond's z-statistic for autocorrelation of the differenced residuals, and its p-value.
 
         `order` is the lag that is tested, and `covariance` is that of all the step's coefficients.
