@@ -134,7 +134,7 @@ def with_margins_inlined(model: Model) -> Model:
                     f"`{market.margin}`."
                 )
                 raise ModelError(message, origin.mentions.get(market.margin, origin.span), hint)
-            expr = inline_formulas(expr, {market.margin: formula.margin})
+            expr = inline_quantities(expr, {market.margin: formula.margin})
         return expr
 
     markets = []
@@ -151,6 +151,6 @@ def with_margins_inlined(model: Model) -> Model:
     return replace(result, markets=tuple(markets), maximizations=tuple(problems))
 
 
-def inline_formulas(expr: Expr, quantities: Mapping[str, Quantity]) -> Expr:
+def inline_quantities(expr: Expr, quantities: Mapping[str, Quantity]) -> Expr:
     """Replaces each reference to one of the quantities, which are keyed by name, by its formula."""
     return inline(expr, quantities, lambda ref: quantities[ref.target].formula_at(ref.indices))

@@ -16,7 +16,7 @@ import sympy
 from hfdsl.derive.markets.block import MONOPOLISTIC
 from hfdsl.derive.markets.conduct import MarketConduct
 from hfdsl.derive.markets.held_fixed import hold_sums
-from hfdsl.derive.markets.margins import inline_formulas
+from hfdsl.derive.markets.margins import inline_quantities
 from hfdsl.derive.markets.nested_response import NestedResponse
 from hfdsl.derive.markets.nesting import Nesting, NotNested
 from hfdsl.derive.markets.partials import differentiate_by_occurrence, partial_derivative
@@ -70,7 +70,7 @@ def _derive_curvature(
     """
     constraints = [x for x in problem.constraints if set(x.domain.letters) <= set(rows.letters)]
     margins = {market.margin: model.quantities[market.margin] for market in model.markets}
-    residuals = [inline_formulas(x.left - x.right, margins) for x in (*conditions.values(), *constraints)]
+    residuals = [inline_quantities(x.left - x.right, margins) for x in (*conditions.values(), *constraints)]
     sets_read = {index.set for residual in residuals for leaf in all_leaves(residual) for index in leaf.indices}
     if model.continua.isdisjoint(rows.sets) and not model.continua.isdisjoint(sets_read):
         return None
