@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import selected
 from hfdsl.errors import ModelError, counted, listing
+from hfdsl.model.ir.inlining import CircularFormulaError, FormulaInliner
 from hfdsl.model.ir.model import Calibration, Equation, Quantity
 from hfdsl.model.ir.nodes import STORED, ZERO, Expr, Ref, absent, all_of, any_of, choice, is_assigned
-from hfdsl.model.ir.rewrite import inline, names_in
+from hfdsl.model.ir.rewrite import names_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,39 +58,30 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
     model, selections = economy.model, calibration.free if calibration else ()
     variables = {quantity.name: quantity for quantity in model.quantities_with_role("var")}
     freed: dict[str, Quantity] = {}
-    # For each freed parameter: the condition that a cell is freed, and the value of the cells that are not.
-    freed_cases: dict[str, tuple[Expr, Expr]] = {}
+    freed_conditions: dict[str, Expr] = {}
     definitions = {x.name: x.value for x in model.quantities_with_role("let") if x.internal and x.value is not None}
     for name in dict.fromkeys(selection.name for selection in selections):
         quantity = model.quantities[name]
-        is_freed = any_of(*(selection.condition for selection in selections if selection.name == name))
+        is_freed = freed_conditions[name] = any_of(
+            *(selection.condition for selection in selections if selection.name == name)
+        )
         freed[name] = replace(quantity, domain=quantity.domain.where(is_freed))
         if quantity.value is not None and names_in(quantity.value) and economy.follows(name):
-            freed_cases[name] = is_freed, _unless_assigned(economy, quantity, quantity.value)
+            if_not_freed = _unless_assigned(economy, quantity, quantity.value)
         else:
-            freed_cases[name] = is_freed, Ref(name, quantity.domain.letters, STORED)
-        definitions[name] = quantity.ref
+            if_not_freed = Ref(name, quantity.domain.letters, STORED)
+        definitions[name] = choice(is_freed, ZERO, if_not_freed)
     unknowns = variables | freed
     definitions.update(following(economy, set(unknowns)))
-    visited: set[str] = set()
-
-    @cache
-    def expand_definition(name: str) -> Expr:
-        # Finished names are answered by the cache, so a second visit means a cycle.
-        if name in visited:
-            hint = "A formula in its own lags cannot follow a freed value: make it a `var` with an equation."
-            raise ModelError(f"`{name}` is defined in terms of itself", model.quantities[name].origin.span, hint)
-        visited.add(name)
-        if name not in freed_cases:
-            return inline_definitions(definitions[name])
-        is_freed, otherwise = freed_cases[name]
-        return choice(is_freed, definitions[name], inline_definitions(choice(is_freed, ZERO, otherwise)))
+    inliner = FormulaInliner(model, definitions, freed_conditions)
 
     def inline_definitions(expression: Expr) -> Expr:
-        def expand(ref: Ref) -> Expr:
-            return model.domain_of(ref.target).at(expand_definition(ref.target), ref.indices)
-
-        return inline(expression, definitions, expand)
+        try:
+            return inliner.expand(expression)
+        except CircularFormulaError as error:
+            name, span = error.quantity.name, error.quantity.origin.span
+            hint = "A formula in its own lags cannot follow a freed value: make it a `var` with an equation."
+            raise ModelError(f"`{name}` is defined in terms of itself", span, hint) from None
 
     matches = tuple(match.mapped(inline_definitions) for match in calibration.matches) if calibration else ()
     if matches and _names_in_equations(matches) & unknowns.keys() <= freed.keys():
