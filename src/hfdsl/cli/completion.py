@@ -41,6 +41,6 @@ def complete_declared(kind: str, suffix: str = "") -> Callable[[Context], list[s
 
 def complete_conduct(context: Context) -> list[str]:
     """Returns `MARKET=CONDUCT` for each market of the command's model and each word of conduct."""
-    from hfdsl.model.check.blocks import CONDUCTS
+    from hfdsl.syntax.keywords import CONDUCTS
 
     return [market + word for market in complete_declared("Market", "=")(context) for word in CONDUCTS]

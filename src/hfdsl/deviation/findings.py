@@ -9,9 +9,10 @@ import numpy as np
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import counted
 from hfdsl.model.analysis.kinks import Kink
-from hfdsl.model.ir.model import Maximization, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Ref, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.model.ir.statements import Maximization
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .numerics.system import DeviationSystem
 from .numerics.variables import VariableRole

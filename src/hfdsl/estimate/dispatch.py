@@ -8,13 +8,12 @@ import numpy as np
 
 from hfdsl.compile.formulation.problem import tied_to_freed
 from hfdsl.data.economy.economy import Economy
-from hfdsl.model.check.criteria import Criterion
-from hfdsl.model.check.estimate_block import Estimation
+from hfdsl.model.ir.estimation import Criterion, Estimation
 from hfdsl.model.ir.nodes import TRUE
 from .common.estimates import Estimates, earlier_blocks
 from .common.groups import Engine, estimate_by_group
 from .common.solving import recalibrate, recalibrated_names
-from .mixture import searched
+from .mixture.estimator import searched
 
 
 def estimate(economy: Economy, estimation: Estimation) -> Estimates:

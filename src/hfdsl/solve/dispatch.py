@@ -12,7 +12,8 @@ from contextlib import contextmanager
 from hfdsl.compile.formulation.problem import Problem, pose
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
-from hfdsl.model.ir.model import Calibration, Model
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.statements import Calibration
 from .entry.game import solve_with_entry
 from .equilibrium.calibrate_nonsmooth import BroydenCalibration, is_smooth
 from .equilibrium.search import Search, Solution, SolverContext

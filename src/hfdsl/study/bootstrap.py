@@ -10,8 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import HfdslError, ModelError, SolveError
@@ -19,10 +19,11 @@ from hfdsl.estimate.common.estimates import NOT_IDENTIFIED, Estimates, Fit, Free
 from hfdsl.estimate.common.parameters import Space
 from hfdsl.estimate.common.sample import whole_number
 from hfdsl.estimate.inference.resampling import Resampler
-from hfdsl.model.check.estimate_block import Bootstrap, Estimation
-from hfdsl.model.ir.model import Domain, Model
+from hfdsl.model.ir.estimation import Bootstrap, Estimation
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Expr, Text, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
+from hfdsl.model.ir.statements import Domain
 from hfdsl.model.resolve.inference_calls import INTERVALS
 from hfdsl.parallel import map_tasks
 from hfdsl.support.array_types import FloatArray

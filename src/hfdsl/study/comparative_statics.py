@@ -5,14 +5,14 @@ from __future__ import annotations
 from typing import Protocol
 from weakref import WeakKeyDictionary
 
-from hfdsl.data.arrays.cells import show
 from hfdsl.data.arrays.frame import Frame
+from hfdsl.data.arrays.values import show
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError, within
-from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Op, Text
 from hfdsl.model.ir.rewrite import letters_in
+from hfdsl.model.ir.statements import Domain
 from hfdsl.solve.equilibrium.search import Solution
 from hfdsl.support.array_types import Array
 from .preparation.changes import prepare_changed_economy

@@ -50,7 +50,7 @@ def as_function(study: Study, name: str) -> casadi.Function:
 
     The function holds no solved value of a variable.
     """
-    from hfdsl.compile.system.nlp import Nlp
+    from hfdsl.compile.system.casadi_export import Nlp
 
     model, parent = study.models[name], study.scenarios[name].parent
     if any(market.entry for market in model.markets) or (model.calibrations and not parent):

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import show
+from hfdsl.data.arrays.values import show
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError, listing
@@ -15,8 +15,8 @@ from hfdsl.estimate.common.estimates import Estimates
 from hfdsl.estimate.inference.delta_method import delta_standard_error, depends_on_unidentified, find_direct_estimate
 from hfdsl.estimate.inference.ks_test import kolmogorov_smirnov
 from hfdsl.estimate.inference.statistics import evaluate_statistic, find_block
-from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Expr, Op, Reduce, Text
+from hfdsl.model.ir.statements import Domain
 from hfdsl.model.resolve.inference_calls import TESTS
 from hfdsl.support.array_types import FloatArray
 from .bootstrap import BootstrapDraws

@@ -10,8 +10,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from hfdsl.compile.formulation.problem import check_calibration, pose
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import assigned, with_settings
 from hfdsl.data.economy.requirements import check_requirements
@@ -20,11 +20,12 @@ from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import HfdslError, ModelError, SolveError, within
 from hfdsl.estimate.common.estimates import Estimates, EstimationContext
 from hfdsl.model.analysis.kink_switches import switches_of
-from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.check.scenarios import BASELINE, Scenario
-from hfdsl.model.ir.model import Calibration, Model
+from hfdsl.model.ir.estimation import Estimation
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import RESPONSES, Expr, Op, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.dispatch import calibrated
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
 from hfdsl.solve.equilibrium.search import Solution, SolverContext

@@ -1,6 +1,6 @@
 from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Op, Ref
+from hfdsl.model.ir.statements import Domain
 
 
 def test_a_shared_operand_is_visited_once():

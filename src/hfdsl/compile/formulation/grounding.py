@@ -13,14 +13,13 @@ from functools import cache, reduce
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.indexing import in_order, in_order_if_so, inverse, is_permutation
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.exponents import check_exponents
 from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
 from hfdsl.derive.symbolic.calculus import product_as_sum
-from hfdsl.model.ir.model import Equation, Origin, UseError
 from hfdsl.model.ir.nodes import (
     ANY_VALUE,
     FALSE,
@@ -48,6 +47,7 @@ from hfdsl.model.ir.rewrite import (
     outer_leaves,
     replace_leaves,
 )
+from hfdsl.model.ir.statements import Equation, Origin, UseError
 from hfdsl.support.array_types import FloatArray, IntArray
 from .masks import RowConditionFinder, Ungated
 from .problem import Problem

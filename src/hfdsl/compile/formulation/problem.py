@@ -10,9 +10,9 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import selected
 from hfdsl.errors import ModelError, counted, listing
 from hfdsl.model.ir.inlining import CircularFormulaError, FormulaInliner
-from hfdsl.model.ir.model import Calibration, Equation, Quantity
 from hfdsl.model.ir.nodes import STORED, ZERO, Expr, Ref, absent, all_of, any_of, choice, is_assigned
 from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Calibration, Equation, Quantity
 
 
 @dataclass(frozen=True, eq=False)

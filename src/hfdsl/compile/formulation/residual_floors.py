@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import sympy
 
-from hfdsl.model.ir.model import Bounds
 from hfdsl.model.ir.nodes import Expr
 from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Bounds
 from .problem import Problem
 
 # This is added to the size of an equation's terms before a residual is divided by it. Without it `x = 0` would have a

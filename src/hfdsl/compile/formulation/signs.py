@@ -11,8 +11,8 @@ from collections.abc import Iterable
 import numpy as np
 import sympy
 
-from hfdsl.model.ir.model import IN_LEVELS
 from hfdsl.model.ir.nodes import OPAQUE, Expr, Reduce, Ref, children, is_op
+from hfdsl.model.ir.statements import IN_LEVELS
 from hfdsl.support.array_types import FloatArray, IntArray
 from .grounding import GroundedCase, GroundedSum, Grounding
 

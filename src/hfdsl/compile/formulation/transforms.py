@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import casadi
 import numpy as np
 
-from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.indexing import is_constant
 from hfdsl.data.arrays.tables import Cells, Table
+from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.model import Quantity
 from hfdsl.model.ir.nodes import ZERO, Expr, Op, Ref
+from hfdsl.model.ir.statements import Quantity
 from hfdsl.support.array_types import FloatArray
 
 _Vector = TypeVar("_Vector", FloatArray, casadi.MX)

@@ -12,7 +12,7 @@ from hfdsl.compile.formulation.masks import RowCondition
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.compile.kernels.program import Program, Scalar
 from hfdsl.data.arrays.indexing import equal, is_constant
-from hfdsl.model.ir.model import Equation
+from hfdsl.model.ir.statements import Equation
 from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 
 # Stands for log(0). It is finite, so that differences and derivatives are too. Its exponential is exactly zero even

@@ -19,8 +19,8 @@ from hfdsl.compile.formulation.residual_floors import RESIDUAL_FLOOR, common_dat
 from hfdsl.compile.formulation.signs import Signs, direction
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.compile.kernels.program import Scalar
-from hfdsl.model.ir.model import IN_LEVELS, UseError
 from hfdsl.model.ir.nodes import OPAQUE, Expr, Op, Reduce, Ref, children, is_op
+from hfdsl.model.ir.statements import IN_LEVELS, UseError
 from hfdsl.model.operators.table import OPERATORS
 from .graph import LOG_ZERO, Block, Graph, Residual, Total, Unknown
 

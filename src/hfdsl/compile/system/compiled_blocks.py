@@ -11,8 +11,7 @@ import numpy as np
 from hfdsl.compile.graph.graph import LOG_ZERO, Block, Group, Total
 from hfdsl.compile.kernels.kernel import RowKernel
 from hfdsl.compile.kernels.program import Program, slopes
-from hfdsl.data.arrays.cells import segment_max
-from hfdsl.data.arrays.indexing import Segments, each_row, gather, in_order, one_place
+from hfdsl.data.arrays.indexing import Segments, each_row, gather, in_order, one_place, segment_max
 from hfdsl.support.array_types import BoolArray, FloatArray
 from hfdsl.support.stopwatch import timing
 from .jacobian import Band, Factor, Slope

@@ -22,9 +22,10 @@ from hfdsl.data.readers.sheet import Sheet, TableSource, load_sheet
 from hfdsl.data.readers.wide_tables import WideTable
 from hfdsl.errors import CircleError, ModelError, counted, not_too_deep
 from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.model import Bounds, Domain, Model, Quantity, Start, UseError
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import STORED, Column, Expr, IndexLetter, Key, Lookup, Op, Ref, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.model.ir.statements import Bounds, Domain, Quantity, Start, UseError
 from hfdsl.support.array_types import Array, IntArray
 from .draws import draw_uniforms
 from .filters import filter_sheet

@@ -12,8 +12,8 @@ from hfdsl.data.arrays.values import Need
 from hfdsl.data.evaluation.base import EconomyView
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.readers.sheet import Sheet
-from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import Column, Expr, Ref, is_op
+from hfdsl.model.ir.statements import UseError
 from hfdsl.support.array_types import Array
 
 

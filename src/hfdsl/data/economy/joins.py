@@ -14,8 +14,9 @@ from hfdsl.data.evaluation.joined_column import JoinedColumn
 from hfdsl.data.evaluation.text_keys import defining_column
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import listing
-from hfdsl.model.ir.model import FromTable, UseError, ancestry
 from hfdsl.model.ir.nodes import Column
+from hfdsl.model.ir.sets import FromTable, ancestry
+from hfdsl.model.ir.statements import UseError
 from hfdsl.support.array_types import IntArray
 
 ROW = "#row"  # Stands for the key column of a set whose elements are the table's own rows.

@@ -12,8 +12,8 @@ from hfdsl.data.arrays.tables import Cells, Patched, Table, overwritten
 from hfdsl.data.arrays.values import Need, as_same_kind, is_missing, is_number, show
 from hfdsl.data.readers.columns import to_cells
 from hfdsl.errors import ModelError, counted, listing, suggest
-from hfdsl.model.ir.model import Domain, Selection
 from hfdsl.model.ir.nodes import Text
+from hfdsl.model.ir.statements import Domain, Selection
 from hfdsl.support.array_types import Array, IntArray
 from .economy import Economy
 

@@ -12,8 +12,9 @@ from hfdsl.data.evaluation.base import BaseEvaluator, EconomyView
 from hfdsl.data.evaluation.text_keys import defining_column, split_keys
 from hfdsl.data.readers.sheet import Sheet, empty_cell_hint
 from hfdsl.errors import ModelError, listing
-from hfdsl.model.ir.model import Domain, FromCount, FromGrid, FromList, FromRange, FromTable, UseError
 from hfdsl.model.ir.nodes import is_op
+from hfdsl.model.ir.sets import FromCount, FromGrid, FromList, FromRange, FromTable
+from hfdsl.model.ir.statements import Domain, UseError
 from hfdsl.support import limits
 from hfdsl.support.array_types import Array, FloatArray, IntArray
 from .joins import ROW, key_column

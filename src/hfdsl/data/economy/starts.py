@@ -8,7 +8,7 @@ import numpy as np
 
 from hfdsl.data.arrays.values import Need, show
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.model import Domain, Start
+from hfdsl.model.ir.statements import Domain, Start
 from .economy import Economy, overlay_starts
 
 

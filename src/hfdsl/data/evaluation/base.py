@@ -15,9 +15,10 @@ from hfdsl.data.arrays.values import Need, is_missing, is_number, is_text, parse
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.data.readers.wide_tables import WideTable
 from hfdsl.errors import ModelError, listing, suggest
-from hfdsl.model.ir.model import Domain, Model, UseError
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import ANY_VALUE, Column, Expr, Index, IndexLetter, Lookup, Op, Parent, Ref, Uniform
 from hfdsl.model.ir.rewrite import letters_in
+from hfdsl.model.ir.statements import Domain, UseError
 from hfdsl.support.array_types import Array, FloatArray, IntArray
 from hfdsl.support.deadline import check_time
 from .joined_column import JoinedColumn

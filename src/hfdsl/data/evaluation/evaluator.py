@@ -13,9 +13,9 @@ from hfdsl.data.arrays.indexing import in_order
 from hfdsl.data.arrays.tables import describe_elements
 from hfdsl.data.arrays.values import Need, is_missing, is_text
 from hfdsl.data.readers.sheet import empty_cell_hint
-from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import ANY_VALUE, Column, Expr, Key, Op, Reduce, Ref, Text, Uniform, children
 from hfdsl.model.ir.rewrite import letters_in
+from hfdsl.model.ir.statements import UseError
 from hfdsl.support.array_types import Array
 from .base import BaseEvaluator, EconomyView
 from .exponents import evaluate_power

@@ -14,10 +14,10 @@ import sympy
 
 from hfdsl.data.arrays.values import Need
 from hfdsl.model.ir.arithmetic import USE_CES
-from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import CACHE_SIZE, OPAQUE, Expr, Op, Ref, children, is_op
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import letters_in, names_in, substitute
+from hfdsl.model.ir.statements import UseError
 from hfdsl.support.array_types import Array, BoolArray, IntArray
 from .base import BaseEvaluator
 from .nonfinite import Subexpression, first_operand, walk_nonfinite

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from hfdsl.data.arrays.indexing import take
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.readers.sheet import Sheet
-from hfdsl.model.ir.model import Model, ancestry
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Column, Index
+from hfdsl.model.ir.sets import ancestry
 
 
 @dataclass(frozen=True)

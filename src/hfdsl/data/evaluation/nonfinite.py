@@ -13,10 +13,10 @@ import numpy as np
 import sympy
 
 from hfdsl.data.arrays.values import is_missing, is_text
-from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Expr, IndexLetter, Op, Reduce, Ref, children, is_op
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import letters_in, substitute, unfold
+from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import Array, BoolArray, IntArray
 from .base import BaseEvaluator
 from .row_ranges import expanded

@@ -11,8 +11,8 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need, as_same_kind, is_missing, is_text
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.ces import NEAR_ZERO, ONLY_FINITE
-from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import COMPARISONS, EQUALITIES, ONE, RESPONSES, ZERO, Expr, Key, Op, Text, lookup
+from hfdsl.model.ir.statements import UseError
 from hfdsl.model.operators.special_functions import nodes_and_weights
 from hfdsl.model.operators.table import numpy_function
 from hfdsl.support.array_types import Array

@@ -16,9 +16,9 @@ from hfdsl.data.arrays.indexing import in_order, in_order_if_so, is_all_found, t
 from hfdsl.data.arrays.tables import encode
 from hfdsl.data.arrays.values import Need, as_same_kind, is_text
 from hfdsl.data.statistics.group_statistics import ranks, reduce_groups
-from hfdsl.model.ir.model import ACTIVE, UseError
 from hfdsl.model.ir.nodes import ANY_VALUE, Expr, IndexLetter, Key, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import letters_in
+from hfdsl.model.ir.statements import ACTIVE, UseError
 from hfdsl.support.array_types import Array, IntArray
 from .base import BaseEvaluator, MemoKey
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from hfdsl.data.arrays.values import as_same_kind, as_text
-from hfdsl.model.ir.model import Domain, FromTable
 from hfdsl.model.ir.nodes import Column, Expr, Key
+from hfdsl.model.ir.sets import FromTable
+from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import Array, IntArray
 from .base import BaseEvaluator, EconomyView
 

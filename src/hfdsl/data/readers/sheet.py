@@ -17,14 +17,11 @@ import pandas as pd
 
 from hfdsl.data.arrays.values import is_text
 from hfdsl.errors import ModelError, listing, suggest
-from hfdsl.model.ir.model import UseError
+from hfdsl.model.ir.statements import UseError
 from hfdsl.support.array_types import Array, IntArray
 from hfdsl.support.text_files import is_garbled
 from .columns import AmbiguousNumber, TableConventions
 from .files import SavedTable, read_table
-
-# isort: split
-from .columns import to_cells  # noqa: F401  # MOVED
 
 _ENCODING_HINT = 'Save the file as UTF-8, or name its code page: `data NAME = "FILE" encoding "cp1251"`.'
 

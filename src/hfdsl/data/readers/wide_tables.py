@@ -10,7 +10,7 @@ import pandas as pd
 from hfdsl.data.arrays.tables import Elements
 from hfdsl.data.arrays.values import as_text, is_missing, is_number, is_text, parse_numbers, show
 from hfdsl.errors import suggest
-from hfdsl.model.ir.model import UseError
+from hfdsl.model.ir.statements import UseError
 from hfdsl.support.array_types import Array, FloatArray
 from .columns import to_cells
 from .sheet import Sheet

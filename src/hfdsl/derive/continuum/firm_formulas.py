@@ -8,7 +8,7 @@ from functools import cache
 
 import sympy
 
-from hfdsl.derive.markets.block import always_sells
+from hfdsl.derive.markets.signs import always_sells
 from hfdsl.errors import ModelError
 from hfdsl.model.check.scenarios import BASELINE, as_in
 from hfdsl.model.ir.model import Model

@@ -9,7 +9,7 @@ from functools import cache
 
 import sympy
 
-from hfdsl.derive.markets.block import always_sells
+from hfdsl.derive.markets.signs import always_sells
 from hfdsl.derive.symbolic.calculus import product_as_sum
 from hfdsl.errors import ModelError
 from hfdsl.model.analysis.decisions import participations

@@ -23,7 +23,7 @@ from hfdsl.model.ir.rewrite import index_letters, letters_in, names_in, outer_le
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Conduct, Equation, Market
 from .boundary_terms import open_sum
-from .signs import always_sells, has_one_sign  # noqa: F401  # MOVED
+from .signs import has_one_sign
 
 # The indices that identify a firm, one for each letter of its `maximize`.
 Firm = tuple[Index, ...]

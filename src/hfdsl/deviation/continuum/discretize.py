@@ -17,7 +17,7 @@ import sympy
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.analysis.decisions import movable_names, problem_templates, with_problems_rewritten
 from hfdsl.model.analysis.kinks import kinks_of
-from hfdsl.model.ir.model import ACTIVE, Bounds, Domain, FromCount, Maximization, Model, Quantity
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import (
     STORED,
     ZERO,
@@ -35,6 +35,8 @@ from hfdsl.model.ir.nodes import (
     is_op,
 )
 from hfdsl.model.ir.rewrite import all_leaves, inline, letters_in, map_leaves, names_in
+from hfdsl.model.ir.sets import FromCount
+from hfdsl.model.ir.statements import ACTIVE, Bounds, Domain, Maximization, Quantity
 from hfdsl.support.array_types import FloatArray
 from .cutoffs import smooth_cutoffs
 from .nodes import FirmNodes, normal_upper_tail, place_checked_firms, place_quadrature_grid

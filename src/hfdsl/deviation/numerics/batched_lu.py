@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import segment_max
+from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.deadline import check_time
 from .arrays import find_matching_pairs, rank_in_group, sum_by_group, tabulate_by_group

@@ -13,9 +13,10 @@ from hfdsl.deviation.numerics.variables import ProblemVariables
 from hfdsl.model.analysis.decisions import makers_among, movable_names
 from hfdsl.model.analysis.kinks import Kink, kinks_of
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.model import Maximization, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Reduce, ReductionBody
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.model.ir.statements import Maximization
 from hfdsl.support.array_types import IntArray
 from .conduct import ConductRules
 from .decision_makers import DecisionMakers

@@ -13,8 +13,9 @@ from hfdsl.deviation.numerics.system import MIN_SCALE
 from hfdsl.deviation.numerics.variables import ProblemVariables, VariableRole
 from hfdsl.model.analysis.decisions import on_rows, participations
 from hfdsl.model.analysis.separability import coordinate
-from hfdsl.model.ir.model import HOLDS_PRICE, Domain, Equation, Market, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Ref
+from hfdsl.model.ir.statements import HOLDS_PRICE, Domain, Equation, Market
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .decision_makers import (
     STRATEGIC_CONDUCTS,

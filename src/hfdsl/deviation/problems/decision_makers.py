@@ -9,15 +9,17 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import as_codes
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.arrays import factorize_rows
 from hfdsl.model.analysis.decisions import Participation, participations
 from hfdsl.model.analysis.separability import separates
-from hfdsl.model.ir.model import Market, Maximization, Model, ancestry
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import TRUE, Index
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Market, Maximization
 from hfdsl.support.array_types import IntArray
 
 # Under these conducts a decision maker takes into account how the whole market responds.

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.cells import segment_max
+from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics import scaling
 from hfdsl.deviation.numerics.autodiff import Tape, TapeInput
@@ -20,7 +20,6 @@ from hfdsl.deviation.numerics.system import MIN_SCALE, CannotCheck, TapedEquatio
 from hfdsl.deviation.numerics.variables import ProblemVariables, VariableRole
 from hfdsl.model.analysis.kinks import Kink
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.model import UseError
 from hfdsl.model.ir.nodes import (
     EQUALITIES,
     OPAQUE,
@@ -37,6 +36,7 @@ from hfdsl.model.ir.nodes import (
     is_sum,
 )
 from hfdsl.model.ir.rewrite import logarithm, names_in, outer_leaves
+from hfdsl.model.ir.statements import UseError
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .rival_sample import compute_sampling_weights
 from .rows import DECISION_MAKER, DeviationRows, SumTerms

@@ -12,7 +12,8 @@ from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.arrays import factorize_rows
 from hfdsl.model.analysis.decisions import Participation, movable_names, participations
-from hfdsl.model.ir.model import Maximization, ancestry
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Maximization
 from hfdsl.support.array_types import BoolArray, IntArray
 from .decision_makers import MarketBehavior, find_owner_codes, find_problem_rows
 from .grounding import equilibrium_values

@@ -12,12 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.arrays import rank_in_group
-from hfdsl.model.ir.model import Model, ancestry
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Index, IndexLetter
+from hfdsl.model.ir.sets import ancestry
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .decision_makers import STRATEGIC_CONDUCTS, DecisionMakers, find_owner_codes, find_separating_indices
 

@@ -14,15 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import Frame, as_codes
 from hfdsl.data.arrays.tables import encode
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import expanded
 from hfdsl.deviation.numerics.arrays import factorize_rows, find_matching_pairs
-from hfdsl.model.ir.model import Domain, Model, ancestry
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import ANY_VALUE, Expr, Index, IndexLetter, Key, Parent, Reduce, Ref, is_op
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import FloatArray, IntArray
 from .decision_makers import DecisionMakers
 from .rival_sample import LEFT_OUT, RivalSample

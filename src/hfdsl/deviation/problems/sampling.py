@@ -7,12 +7,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need, is_text
+from hfdsl.data.arrays.values import Need, is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.analysis.decisions import makers_among, on_rows, problem_templates
-from hfdsl.model.ir.model import Domain, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Expr, Index, Op, Ref
 from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import FloatArray, IntArray
 from .decision_makers import STRATEGIC_CONDUCTS, DecisionMakers, find_problem_rows, find_separating_indices
 

@@ -6,9 +6,11 @@ from collections.abc import Iterator, Sequence
 
 from hfdsl.model.analysis.decisions import Participation, on_rows
 from hfdsl.model.analysis.separability import references
-from hfdsl.model.ir.model import Equation, Model, ancestry
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Parent, Reduce, ReductionBody, Ref
 from hfdsl.model.ir.rewrite import all_leaves, index_letters, names_in, outer_leaves, substitute_index, unfold
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Equation
 
 # The indices that name one firm: one for each letter of its `maximize` statement.
 _FirmIndices = tuple[Index, ...]

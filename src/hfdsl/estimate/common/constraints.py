@@ -10,9 +10,9 @@ from weakref import WeakKeyDictionary
 from hfdsl.compile.formulation.problem import Problem, following, pose
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
-from hfdsl.model.check.estimate_block import Estimation
-from hfdsl.model.ir.model import Calibration, Equation
+from hfdsl.model.ir.estimation import Estimation
 from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Calibration, Equation
 from .estimates import context_of
 from .groups import own_group, restrict_to_current_group
 from .nonsmooth import find_nonsmooth_reason

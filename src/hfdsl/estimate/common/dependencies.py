@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from hfdsl.model.check.estimate_block import Estimation
-from hfdsl.model.ir.model import Equation, Model
+from hfdsl.model.ir.estimation import Estimation
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Equation
 from .estimates import Estimates
 
 

@@ -14,7 +14,7 @@ from hfdsl.compile.formulation.problem import pose
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
-from hfdsl.model.check.estimate_block import Estimation
+from hfdsl.model.ir.estimation import Estimation
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.support.array_types import FloatArray, IntArray
 

@@ -11,9 +11,10 @@ import numpy as np
 from hfdsl.data.arrays.tables import Cells, Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError
-from hfdsl.model.check.estimate_block import Estimation
-from hfdsl.model.ir.model import Domain, Quantity, Selection, ancestry
+from hfdsl.model.ir.estimation import Estimation
 from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Ref, all_of
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Domain, Quantity, Selection
 from hfdsl.parallel import map_tasks
 from hfdsl.support.array_types import IntArray
 from .estimates import FAILED, Estimates, Fit, Freed, earlier_blocks, freed_cells, freed_values, with_freed

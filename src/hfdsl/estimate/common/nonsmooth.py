@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.model.ir.model import Equation, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import COMPARISONS, CONNECTIVES, Expr, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in, outer_leaves
+from hfdsl.model.ir.statements import Equation
 from hfdsl.model.operators.table import STEP_FUNCTIONS
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import _jumps
 

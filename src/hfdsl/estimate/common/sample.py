@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import is_missing, show
 from hfdsl.data.arrays.frame import as_codes
+from hfdsl.data.arrays.values import is_missing, show
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
-from hfdsl.model.check.estimate_block import Estimation
-from hfdsl.model.ir.model import Domain
+from hfdsl.model.ir.estimation import Estimation
 from hfdsl.model.ir.nodes import Expr
+from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import FloatArray, IntArray
 
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from hfdsl.data.economy.economy import Economy
-from hfdsl.model.check.estimate_block import Estimation
-from hfdsl.model.ir.model import Calibration
+from hfdsl.model.ir.estimation import Estimation
+from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.dispatch import calibrated, equilibrium
 from .estimates import context_of
 

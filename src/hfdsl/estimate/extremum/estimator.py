@@ -13,8 +13,7 @@ from hfdsl.estimate.common.covariance import chi_squared_p, invert, sparse_outer
 from hfdsl.estimate.common.estimates import AT_BOUND, NOT_IDENTIFIED, RESTRICTED, Estimates, Fit, with_freed
 from hfdsl.estimate.common.nonsmooth import has_kinks
 from hfdsl.estimate.common.sample import start_count
-from hfdsl.model.check.criteria import Criterion
-from hfdsl.model.check.estimate_block import Estimation
+from hfdsl.model.ir.estimation import Criterion, Estimation
 from hfdsl.model.ir.nodes import ONE
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss

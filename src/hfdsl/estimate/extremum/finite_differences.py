@@ -15,7 +15,7 @@ from hfdsl.estimate.common.differences import central_difference
 from hfdsl.estimate.common.estimates import freed_cells, freed_values, with_freed
 from hfdsl.estimate.common.parameters import Space
 from hfdsl.estimate.common.solving import solve_at_trial
-from hfdsl.model.check.criteria import Criterion
+from hfdsl.model.ir.estimation import Criterion
 from hfdsl.support.array_types import FloatArray
 from hfdsl.support.deadline import check_time
 from .moments import EstimationOutputs

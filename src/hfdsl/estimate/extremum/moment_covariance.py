@@ -23,9 +23,9 @@ from hfdsl.estimate.common.estimates import Estimates, earlier_blocks, freed_val
 from hfdsl.estimate.common.groups import select_in_current_group
 from hfdsl.estimate.inference.joint_covariance import joint_covariance
 from hfdsl.estimate.inference.resampling import with_fresh_draws
-from hfdsl.model.ir.model import Selection
 from hfdsl.model.ir.nodes import Expr
 from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Selection
 from hfdsl.parallel import map_tasks
 from hfdsl.support.array_types import FloatArray
 from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, program_for

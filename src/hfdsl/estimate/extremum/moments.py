@@ -15,10 +15,10 @@ from hfdsl.errors import ModelError
 from hfdsl.estimate.common.constraints import names_depending_on_unknowns
 from hfdsl.estimate.common.groups import group_numbers, restrict_to_current_group
 from hfdsl.estimate.common.sample import cluster_codes, observation_weights
-from hfdsl.model.check.criteria import Criterion
-from hfdsl.model.ir.model import IN_LEVELS, Domain, Equation
+from hfdsl.model.ir.estimation import Criterion
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Op, is_op
 from hfdsl.model.ir.rewrite import letters_in, names_in
+from hfdsl.model.ir.statements import IN_LEVELS, Domain, Equation
 from hfdsl.support.array_types import FloatArray, IntArray
 
 

@@ -26,7 +26,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.estimates import with_freed
 from hfdsl.estimate.common.parameters import Space
-from hfdsl.model.check.criteria import Criterion
+from hfdsl.model.ir.estimation import Criterion
 from hfdsl.solve.linalg.schur import Elimination
 from hfdsl.solve.nonlinear.newton import Newton
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray

@@ -6,16 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.frame import as_codes
+from hfdsl.data.arrays.values import Need
 from hfdsl.errors import ModelError, listing
 from hfdsl.estimate.common.covariance import outer_products
 from hfdsl.estimate.common.estimates import Estimates
 from hfdsl.estimate.common.groups import group_numbers, observation_groups, own_group
-from hfdsl.model.check.criteria import Criterion
-from hfdsl.model.ir.model import Domain, ancestry
+from hfdsl.model.ir.estimation import Criterion
 from hfdsl.model.ir.nodes import IndexLetter
 from hfdsl.model.ir.rewrite import letters_in
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import FloatArray, IntArray
 
 # Pairs each block with the derivatives of m results in its values, of shape (values, m).

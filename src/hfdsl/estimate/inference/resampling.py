@@ -17,9 +17,10 @@ from hfdsl.data.economy.joins import ROW, key_column
 from hfdsl.data.evaluation.text_keys import defining_column
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.model import FromTable, Model, ancestry
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Column, Leaf, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.model.ir.sets import FromTable, ancestry
 from hfdsl.support.array_types import Array, IntArray
 
 

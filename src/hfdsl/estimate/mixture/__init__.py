@@ -1,3 +1,3 @@
 """Maximises likelihoods with many local maxima, finite mixtures and those with kinks, in all groups at once."""
 
-from .estimator import searched  # noqa: F401  # MOVED
+from .estimator import searched

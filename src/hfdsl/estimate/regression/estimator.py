@@ -16,9 +16,9 @@ from hfdsl.estimate.common.estimates import FAILED, NOT_IDENTIFIED, Estimates, F
 from hfdsl.estimate.common.groups import grouped_cells, observation_groups
 from hfdsl.estimate.common.sample import whole_number
 from hfdsl.model.ir.estimation import Estimation, Regression
-from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import FALSE, ORDERINGS, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in
+from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import Array, FloatArray, IntArray
 from .design import RegressionUnknowns
 from .group_result import GroupResult

@@ -15,9 +15,6 @@ from hfdsl.model.ir.nodes import Column, Expr, IndexLetter, Key, Leaf, Reduce, R
 from hfdsl.model.ir.rewrite import all_leaves, index_values, outer_leaves
 from hfdsl.support.array_types import IntArray
 
-# isort: split
-from hfdsl.data.evaluation.nonfinite import lacking  # noqa: F401  # MOVED
-
 # The kinds of cause, from the most basic: a table has no row, the row's cell is empty, or a formula gives no value.
 _NO_ROW, _NO_CELL, _NO_VALUE = range(3)
 

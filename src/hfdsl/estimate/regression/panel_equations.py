@@ -13,7 +13,7 @@ from hfdsl.data.arrays.values import is_text
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.sample import whole_number
 from hfdsl.model.ir.estimation import Lags, Term
-from hfdsl.model.ir.model import Domain
+from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .design import DesignColumn
 from .polynomials import PolynomialBasis

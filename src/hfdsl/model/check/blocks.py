@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.lagrangian import added_up  # noqa: F401  # MOVED
+from hfdsl.model.ir.lagrangian import added_up
 from hfdsl.model.ir.nodes import TRUE, Index, IndexLetter, Ref, all_of, same
 from hfdsl.model.ir.rewrite import index_letters, substitute, substitute_index
 from hfdsl.model.ir.statements import (
@@ -31,7 +31,7 @@ from hfdsl.model.resolve.node_checks import conduct_line, trade_line
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope, free_letters
 from hfdsl.syntax import ast as t
-from hfdsl.syntax.keywords import CONDUCTS  # noqa: F401  # MOVED
+from hfdsl.syntax.keywords import CONDUCTS
 
 _CONDUCTS_WITH_OWNERS = ("cournot", "bertrand")
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from hfdsl.errors import ModelError, Span
-from hfdsl.model.ir.estimation import Criterion  # noqa: F401  # MOVED
+from hfdsl.model.ir.estimation import Criterion
 from hfdsl.model.ir.statements import Equation, Origin
 from hfdsl.model.resolve.scope import Scope
 from hfdsl.syntax import ast as t

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from hfdsl.errors import ModelError, Span, listing, suggest
-from hfdsl.model.ir.estimation import Bootstrap, Estimation  # noqa: F401  # MOVED
+from hfdsl.model.ir.estimation import Bootstrap, Estimation
 from hfdsl.model.ir.existence import presence_over
 from hfdsl.model.ir.nodes import ONE, Expr, Index, Key
 from hfdsl.model.ir.rewrite import letters_in

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.figures import Figure, Layer, PlotTerm  # noqa: F401  # MOVED
+from hfdsl.model.ir.figures import Figure, Layer, PlotTerm
 from hfdsl.model.ir.nodes import ONE, RESPONSES, Key, all_of, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
 from hfdsl.model.ir.statements import Domain, Origin, Quantity

@@ -11,7 +11,6 @@ from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.ir.statements import Origin
 from hfdsl.support.resources import find_model
 from hfdsl.syntax import ast as t
-from hfdsl.syntax.ast import Nodes  # noqa: F401  # MOVED
 from hfdsl.syntax.parser import parse_file
 from .market_imports import expand_imported_markets, inherit_from_replaced_market
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.estimation import Regression, Series  # noqa: F401  # MOVED
+from hfdsl.model.ir.estimation import Regression, Series
 from hfdsl.model.ir.nodes import (
     FALSE,
     TRUE,

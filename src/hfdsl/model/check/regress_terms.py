@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import sympy
 
 from hfdsl.errors import ModelError, listing
-from hfdsl.model.ir.estimation import Lags, Series, Term  # noqa: F401  # MOVED
+from hfdsl.model.ir.estimation import Lags, Series, Term
 from hfdsl.model.ir.existence import presence
 from hfdsl.model.ir.nodes import ZERO, Expr, conjuncts
 from hfdsl.model.ir.rewrite import letters_in

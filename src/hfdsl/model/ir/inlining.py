@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from .model import Model, Quantity
+from .model import Model
 from .nodes import Expr, Ref, choice
 from .rewrite import inline
+from .statements import Quantity
 
 
 class CircularFormulaError(Exception):

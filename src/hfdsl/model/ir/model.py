@@ -5,29 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from hfdsl.model.ir.sets import (  # noqa: F401  # MOVED
+from hfdsl.model.ir.sets import (
     Continuum,
     DataTable,
-    FromCount,
-    FromGrid,
-    FromList,
-    FromRange,
-    FromTable,
     IndexSet,
     Members,
-    ancestry,
 )
-from hfdsl.model.ir.statements import (  # noqa: F401  # MOVED
-    ACTIVE,
-    HOLDS_PRICE,
-    IN_LEVELS,
-    Bounds,
+from hfdsl.model.ir.statements import (
     Calibration,
-    Chosen,
     Complementarity,
-    Conduct,
     Domain,
-    Entry,
     Equation,
     Market,
     Maximization,
@@ -35,9 +22,7 @@ from hfdsl.model.ir.statements import (  # noqa: F401  # MOVED
     Quantity,
     Requirement,
     Role,
-    Selection,
     Start,
-    UseError,
 )
 from .curvature import Curvature
 from .figures import Figure

@@ -8,8 +8,8 @@ from typing import TypedDict
 
 import pandas as pd
 
-from hfdsl.data.arrays.cells import show
 from hfdsl.data.arrays.tables import Cells
+from hfdsl.data.arrays.values import show
 from hfdsl.estimate.common.estimates import Estimates, Fit
 
 # The statistics that have a column, each with its value for a fit that lacks it.

@@ -15,7 +15,7 @@ import pandas as pd
 
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import ModelError, SolveError, Source, check_names
-from hfdsl.model.check.includes import Nodes, replaced, with_base
+from hfdsl.model.check.includes import replaced, with_base
 from hfdsl.model.check.loader import read_model
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.parallel import Journal, running
@@ -30,6 +30,7 @@ from hfdsl.support.object_cache import code_digest
 from hfdsl.support.progress import Bars, progress_bars
 from hfdsl.support.resources import find_model
 from hfdsl.syntax import ast as t
+from hfdsl.syntax.ast import Nodes
 from hfdsl.syntax.parser import parse
 from .provenance import CONDUCT_SOURCE, DataSource, Provenance, json_items, to_json_value
 from .run import Run, run

@@ -14,8 +14,8 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from hfdsl.data.arrays.cells import is_number
-from hfdsl.data.readers.sheet import to_cells
+from hfdsl.data.arrays.values import is_number
+from hfdsl.data.readers.columns import to_cells
 from hfdsl.errors import Source
 from hfdsl.results.files.atomic_files import sha256_of
 from hfdsl.results.files.atomic_folder import JsonObject

@@ -15,12 +15,12 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.tables import DENSE_BELOW, Cells
+from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, listing, suggest
 from hfdsl.model.check.scenarios import BASELINE
-from hfdsl.model.ir.model import Domain, Role
+from hfdsl.model.ir.statements import Domain, Role
 from hfdsl.support.array_types import Array
 
 # A single value, which is None for a text that is missing, or an indexed one.

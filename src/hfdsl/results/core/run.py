@@ -14,7 +14,7 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError, SolveError, check_names, within
 from hfdsl.model.check.scenarios import BASELINE
-from hfdsl.model.ir.model import Domain
+from hfdsl.model.ir.statements import Domain
 from hfdsl.results.files.arguments import as_names
 from hfdsl.results.files.atomic_folder import JsonObject
 from hfdsl.study.study import Study

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.cells import Need
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
-from hfdsl.model.check.figures import Figure, Layer
 from hfdsl.model.check.scenarios import BASELINE
+from hfdsl.model.ir.figures import Figure, Layer
 from hfdsl.results.files.formats import format_cell
 from hfdsl.support.array_types import Array, FloatArray
 

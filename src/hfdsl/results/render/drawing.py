@@ -26,7 +26,7 @@ from matplotlib.font_manager import fontManager
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from hfdsl.data.arrays.cells import is_text
+from hfdsl.data.arrays.values import is_text
 from hfdsl.errors import counted
 from hfdsl.results.files.formats import format_cell
 from hfdsl.support.array_types import Array, FloatArray

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import is_text
+from hfdsl.data.arrays.values import is_text
 from hfdsl.results.core.records import QuantityInfo, ResultsRecord, ResultValue, ScenarioRecord
 
 # Values that differ by a smaller share than this may owe it to the solver's tolerance, and are not worth a figure.

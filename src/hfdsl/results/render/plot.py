@@ -10,9 +10,10 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from hfdsl.errors import HfdslError, ModelError, Source, check_names
-from hfdsl.model.check.figures import Figure
 from hfdsl.model.check.scenarios import BASELINE, check_scenarios
-from hfdsl.model.ir.model import FromRange, Model
+from hfdsl.model.ir.figures import Figure
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.sets import FromRange
 from hfdsl.results.core.records import ResultsRecord
 from hfdsl.results.core.run import Run
 from hfdsl.results.files.arguments import as_names, as_path

@@ -13,8 +13,8 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from hfdsl.errors import ModelError
-from hfdsl.model.check.estimate_block import Estimation
 from hfdsl.model.check.scenarios import BASELINE
+from hfdsl.model.ir.estimation import Estimation
 from hfdsl.model.ir.model import Model
 from hfdsl.parallel import Outcome
 from hfdsl.results.core.job import Job, Loaded

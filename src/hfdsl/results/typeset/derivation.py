@@ -9,10 +9,11 @@ import sympy
 
 from hfdsl.derive.pipeline import with_conditions
 from hfdsl.model.ir.ces import has_switch, plain
-from hfdsl.model.ir.model import Complementarity, Domain, Equation, Model, Start
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import OPAQUE, TRUE, Expr, Leaf, Op, Ref, children, is_op, is_sum
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import all_leaves, letters_in, map_leaves, outer_leaves
+from hfdsl.model.ir.statements import Complementarity, Domain, Equation, Start
 
 # In characters. A repeated sum that fills most of a line is worth a `let`. A shorter one reads better in place.
 _MAX_REPEATED_SUM_LENGTH = 80

@@ -13,7 +13,7 @@ from hfdsl.compile.graph.graph import LOG_ZERO
 from hfdsl.compile.system.system import System
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
-from hfdsl.model.ir.model import Bounds, Quantity
+from hfdsl.model.ir.statements import Bounds, Quantity
 from hfdsl.solve.nonlinear.newton import Newton
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
 

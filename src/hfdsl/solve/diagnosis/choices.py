@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 
 from hfdsl.errors import listing
-from hfdsl.model.ir.model import Maximization, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Maximization
 from hfdsl.support.array_types import FloatArray
 from .labels import LabelledRows, describe_rows
 from .structural import UnbalancedPart

@@ -10,7 +10,8 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.optimality.complementarity import binding_name
 from hfdsl.derive.optimality.quantity_bounds import choking_markets, with_zero_quantities
 from hfdsl.errors import ModelError, SolveError, counted
-from hfdsl.model.ir.model import Market, Model
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.statements import Market
 
 
 def markets_with_forced_sales(model: Model) -> list[Market]:

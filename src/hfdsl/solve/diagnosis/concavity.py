@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need, is_text
+from hfdsl.data.arrays.values import Need, is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError

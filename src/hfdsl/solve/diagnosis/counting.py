@@ -10,7 +10,7 @@ from hfdsl.compile.build import build, ground, with_values
 from hfdsl.compile.formulation.problem import Problem, pose
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.model import Equation
+from hfdsl.model.ir.statements import Equation
 from hfdsl.solve.nonlinear.newton import Newton
 from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
 from .choices import advise_on_maximizations

@@ -20,7 +20,8 @@ from hfdsl.errors import ModelError, SolveError
 from .bounds import diagnose_bounds, diagnose_overflow
 from .choices import advise_on_maximizations
 from .cutoffs import cutoff_out_of_range
-from .nonfinite import undefined, wrong_sign
+from .impossible_signs import wrong_sign
+from .nonfinite import undefined
 from .pricing import diagnose_inelastic_demand
 from .singular import diagnose_singularity
 from .structural import find_unbalanced_parts

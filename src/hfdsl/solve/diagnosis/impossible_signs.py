@@ -14,9 +14,9 @@ from hfdsl.data.evaluation.nonfinite import shorten
 from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
 from hfdsl.derive.optimality.complementarity import is_gap
 from hfdsl.errors import SolveError, counted
-from hfdsl.model.ir.model import Equation
 from hfdsl.model.ir.nodes import ZERO, Expr, Ref, children, is_sum
 from hfdsl.model.ir.printing import Printer
+from hfdsl.model.ir.statements import Equation
 from hfdsl.support.array_types import FloatArray
 
 

@@ -14,9 +14,9 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.markets.pairwise_response import is_response
 from hfdsl.derive.optimality.complementarity import is_gap
 from hfdsl.errors import Span
-from hfdsl.model.ir.model import HOLDS_PRICE, Domain, Equation, Quantity
 from hfdsl.model.ir.nodes import is_op
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.model.ir.statements import HOLDS_PRICE, Domain, Equation, Quantity
 from hfdsl.support.array_types import BoolArray, IntArray
 
 # A list in a message names this many equations or unknowns and counts the rest, so that it stays readable.

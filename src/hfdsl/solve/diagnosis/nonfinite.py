@@ -12,11 +12,10 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.nonfinite import describe_nonfinite, find_nonfinite_subexpression, first_operand
 from hfdsl.derive.continuum.cutoffs import FAR
 from hfdsl.errors import ModelError, SolveError, counted
-from hfdsl.model.ir.model import Equation, Quantity
 from hfdsl.model.ir.nodes import RESPONSES, Expr, Reduce, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
+from hfdsl.model.ir.statements import Equation, Quantity
 from .cutoffs import cutoff_out_of_range
-from .impossible_signs import wrong_sign  # noqa: F401  # MOVED
 
 
 def undefined(problem: Problem, start: Economy, what: str, for_good: bool) -> SolveError | None:

@@ -9,8 +9,8 @@ from hfdsl.compile.formulation.problem import Problem, pose
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError, counted
-from hfdsl.model.ir.model import Market
 from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Market
 from hfdsl.solve.nonlinear.newton import Newton
 from hfdsl.solve.nonlinear.starts import scattered
 from hfdsl.support.array_types import FloatArray, IntArray

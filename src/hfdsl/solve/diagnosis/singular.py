@@ -11,7 +11,7 @@ from scipy import sparse
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.graph.graph import Unknown
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import segment_max
+from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.solve.linalg.schur import Elimination, Solve

@@ -10,13 +10,14 @@ from dataclasses import replace
 
 import sympy
 
-from hfdsl.derive.markets.block import always_sells
+from hfdsl.derive.markets.signs import always_sells
 from hfdsl.derive.optimality.complementarity import binding_name
 from hfdsl.derive.optimality.quantity_bounds import choking_markets, with_zero_quantities
 from hfdsl.errors import SolveError
-from hfdsl.model.ir.model import Bounds, Market, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import ZERO, Op, Ref, all_of, choice
 from hfdsl.model.ir.rewrite import substitute
+from hfdsl.model.ir.statements import Bounds, Market
 from hfdsl.solve.equilibrium.search import Solution
 
 # The gain of every row that sells nothing. It is one value, so that none does better on entering than its upper bound.

@@ -8,17 +8,19 @@ from functools import cached_property
 import numpy as np
 
 from hfdsl.compile.formulation.problem import Problem, pose
-from hfdsl.data.arrays.cells import segment_max
 from hfdsl.data.arrays.frame import distinct_rows
+from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.statistics.group_statistics import ranks
 from hfdsl.derive.markets.partials import row_terms
 from hfdsl.errors import HfdslError, ModelError
 from hfdsl.model.analysis.separability import separates
-from hfdsl.model.ir.model import IN_LEVELS, Domain, Equation, Market, Model, Origin, ancestry
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import ZERO, Expr, Leaf, Op, Reduce, Ref
 from hfdsl.model.ir.rewrite import inline, map_leaves, names_in
+from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.statements import IN_LEVELS, Domain, Equation, Market, Origin
 from hfdsl.support.array_types import BoolArray, FloatArray
 
 # A gain within this share of the cost is a tie and makes no one move, or the solver's own error would decide entry.

@@ -19,7 +19,7 @@ from hfdsl.compile.formulation.masks import Setting, Ungated
 from hfdsl.compile.formulation.problem import Problem, following
 from hfdsl.compile.graph.graph import Graph, Group, Unknown
 from hfdsl.compile.graph.subsystem import Restriction
-from hfdsl.compile.system.stages import Stage
+from hfdsl.compile.system.compiled_blocks import Stage
 from hfdsl.compile.system.system import Point, System
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError

@@ -11,13 +11,13 @@ import numpy as np
 from hfdsl.compile.build import with_values
 from hfdsl.compile.formulation.problem import Problem, following, pose
 from hfdsl.compile.formulation.transforms import Coordinates
-from hfdsl.data.arrays.cells import is_missing
 from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.values import is_missing
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError, SolveError
-from hfdsl.model.ir.model import Calibration
 from hfdsl.model.ir.nodes import ONE, RESPONSES, Leaf, Lookup, Op, Reduce, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, names_in, replace_leaves
+from hfdsl.model.ir.statements import Calibration
 from hfdsl.model.operators.table import OPERATORS, STEP_FUNCTIONS
 from hfdsl.support.array_types import FloatArray
 from .search import Solution

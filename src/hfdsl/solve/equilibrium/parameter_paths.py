@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.data.arrays.cells import is_text
 from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.ir.nodes import Expr, Lookup, Reduce, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in

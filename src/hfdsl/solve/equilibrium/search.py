@@ -24,7 +24,8 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.markets.pairwise_response import is_response
 from hfdsl.errors import ModelError, SolveError
-from hfdsl.model.ir.model import Calibration, Model
+from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.diagnosis.choke_prices import markets_with_forced_sales, try_zero_quantities
 from hfdsl.solve.diagnosis.failure_messages import (
     UndeterminedUnknown,

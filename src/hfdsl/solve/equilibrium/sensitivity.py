@@ -14,9 +14,9 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.model import Bounds, Calibration, Domain, Equation, Quantity, Selection
 from hfdsl.model.ir.nodes import STORED, TRUE, ZERO, Expr, Op, Ref, Text
 from hfdsl.model.ir.rewrite import letters_in
+from hfdsl.model.ir.statements import Bounds, Calibration, Domain, Equation, Quantity, Selection
 from hfdsl.solve.nonlinear.newton import Newton
 from hfdsl.support.array_types import FloatArray
 

@@ -14,9 +14,9 @@ from hfdsl.compile.formulation.problem import Problem
 from hfdsl.data.arrays.tables import Table, overwritten
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.analysis.separability import coordinate, separates
-from hfdsl.model.ir.model import Domain
 from hfdsl.model.ir.nodes import Index, IndexLetter, Key, Op
 from hfdsl.model.ir.rewrite import index_letters
+from hfdsl.model.ir.statements import Domain
 from .search import Search, Solution, SolverContext
 
 # Batches are this large where they can be: smaller ones spend their time compiling, and larger ones run out of cache.

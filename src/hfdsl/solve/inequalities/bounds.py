@@ -9,13 +9,14 @@ import numpy as np
 import sympy
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table, overwritten
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.model.ir.model import Complementarity, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Complementarity
 from hfdsl.solve.nonlinear.newton import TOLERANCE
 from hfdsl.solve.nonlinear.verify import LIMIT
 from hfdsl.support.array_types import BoolArray, IntArray

@@ -17,13 +17,13 @@ import numpy as np
 
 from hfdsl.compile.build import build, ground, with_values
 from hfdsl.compile.formulation.problem import Problem, pose
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.optimality.complementarity import SMOOTHING, binding_name
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.model import Calibration, Complementarity
+from hfdsl.model.ir.statements import Calibration, Complementarity
 from hfdsl.solve.diagnosis.failure_messages import describe_tried
 from hfdsl.solve.equilibrium.search import NO_REFORMULATION_SUFFIX, Search, Solution, SolverContext, without_starts
 from hfdsl.solve.nonlinear.starts import LARGEST_PUSHED, pushed

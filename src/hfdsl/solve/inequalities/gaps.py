@@ -7,15 +7,16 @@ import sympy
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.system.system import System
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
-from hfdsl.derive.markets.block import always_sells
+from hfdsl.derive.markets.signs import always_sells
 from hfdsl.derive.optimality.complementarity import SMOOTHING, gap_name, variable_of
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.model import Complementarity, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Expr, Op, Ref, children
 from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Complementarity
 from hfdsl.solve.nonlinear.verify import LIMIT, beside_zero
 from hfdsl.support.array_types import BoolArray, FloatArray
 from .smoothing_newton import GapPair

@@ -9,9 +9,8 @@ import numpy as np
 from hfdsl.compile.graph.graph import Group
 from hfdsl.compile.system.jacobian import Band, Slope
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import segment_max
-from hfdsl.data.arrays.indexing import gather, is_in_order
-from hfdsl.model.ir.model import Equation
+from hfdsl.data.arrays.indexing import gather, is_in_order, segment_max
+from hfdsl.model.ir.statements import Equation
 from hfdsl.support.array_types import FloatArray, IntArray
 
 # Shares are kept at least this large, so that the product of two does not underflow and has a finite log.

@@ -13,7 +13,7 @@ import sympy
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.data.economy.economy import Economy
-from hfdsl.derive.markets.block import has_one_sign
+from hfdsl.derive.markets.signs import has_one_sign
 from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import ONE, ORDERINGS, ZERO, Expr, Leaf, Op, Reduce, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, map_leaves

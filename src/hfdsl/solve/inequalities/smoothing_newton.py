@@ -17,7 +17,7 @@ import numpy as np
 
 from hfdsl.compile.graph.graph import LOG_ZERO, Unknown
 from hfdsl.compile.system.system import Point, System
-from hfdsl.model.ir.model import Equation
+from hfdsl.model.ir.statements import Equation
 from hfdsl.solve.nonlinear.newton import TOLERANCE, Newton, is_finite, largest, norm
 from hfdsl.support.array_types import BoolArray, FloatArray
 from .shares import MIN_SHARE, GapShares

@@ -24,8 +24,7 @@ from hfdsl.compile.graph.graph import Group
 from hfdsl.compile.kernels.kernel import RowKernel
 from hfdsl.compile.kernels.program import Program
 from hfdsl.compile.system.jacobian import Band, Factor, JacobianStructure, Slope
-from hfdsl.data.arrays.cells import segment_sum
-from hfdsl.data.arrays.indexing import Read, Segments, equal, in_order, inverse, is_permutation, take
+from hfdsl.data.arrays.indexing import Read, Segments, equal, in_order, inverse, is_permutation, segment_sum, take
 from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.stopwatch import timing
 from .block_diagonal import NotBlockDiagonal, find_finest_level, position_by_cell, segment_cells

@@ -11,7 +11,7 @@ import numpy as np
 from hfdsl.compile.graph.graph import Block, Graph, Residual, Total, Unknown
 from hfdsl.compile.graph.subsystem import Restriction
 from hfdsl.compile.system.system import System
-from hfdsl.model.ir.model import Equation
+from hfdsl.model.ir.statements import Equation
 from hfdsl.solve.linalg.sparsity import solve_transport, strong_components
 from hfdsl.support.array_types import BoolArray, IntArray
 from .newton import Newton, Outcome

@@ -16,7 +16,7 @@ import numpy as np
 from hfdsl.compile.formulation.residual_floors import RESIDUAL_FLOOR
 from hfdsl.compile.graph.graph import LOG_ZERO
 from hfdsl.compile.system.system import Point, System
-from hfdsl.data.arrays.cells import segment_max
+from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.solve.linalg.lu import Solve
 from hfdsl.solve.linalg.schur import Elimination
 from hfdsl.solve.linalg.schur_kernels import KernelSchurSolver

@@ -12,8 +12,8 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.model import Equation
 from hfdsl.model.ir.nodes import ONE, ZERO, Op, choice
+from hfdsl.model.ir.statements import Equation
 from hfdsl.support.array_types import FloatArray
 
 # The largest relative error that a solution may have. It is looser than the solvers' tolerances, because the equations

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from hfdsl.data.arrays.cells import Need
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.requirements import check_requirements
 from hfdsl.data.economy.starts import check_values
 from hfdsl.derive.optimality.complementarity import binding_name
 from hfdsl.errors import Faults, for_all
-from hfdsl.model.ir.model import Quantity
 from hfdsl.model.ir.nodes import Column
+from hfdsl.model.ir.statements import Quantity
 from .counts import check_counts
 
 

@@ -13,12 +13,13 @@ import sympy
 
 from hfdsl.errors import Source
 from hfdsl.model.analysis.kink_switches import with_switches
-from hfdsl.model.check.includes import Nodes
 from hfdsl.model.check.scenarios import BASELINE, Scenario, check_scenarios
-from hfdsl.model.ir.model import Conduct, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import TRUE
+from hfdsl.model.ir.statements import Conduct
 from hfdsl.support.cache import content_key
 from hfdsl.support.object_cache import load_object, store_object
+from hfdsl.syntax.ast import Nodes
 
 _CACHE_KIND = "derivations"
 _MONOPOLISTIC = (Conduct("monopolistic", None, TRUE),)

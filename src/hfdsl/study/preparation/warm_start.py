@@ -7,7 +7,7 @@ import numpy as np
 from hfdsl.compile.build import with_values
 from hfdsl.compile.formulation.problem import pose
 from hfdsl.data.economy.economy import Economy
-from hfdsl.model.ir.model import Calibration
+from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
 
 

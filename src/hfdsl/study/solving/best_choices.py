@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need
 from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.deviation.check import check
 from hfdsl.deviation.findings import LIMIT, Findings

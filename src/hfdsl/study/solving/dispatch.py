@@ -8,7 +8,7 @@ from functools import partial
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.analysis.kink_switches import switches_of
-from hfdsl.model.ir.model import Calibration
+from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.dispatch import calibrated, equilibrium
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.study.preparation.scenarios import Scenarios

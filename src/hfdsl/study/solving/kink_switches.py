@@ -12,7 +12,7 @@ import numpy as np
 
 from hfdsl.compile.build import at_start
 from hfdsl.compile.formulation.problem import pose
-from hfdsl.data.arrays.cells import Need
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.findings import BetterSides, Findings

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import Need
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, SolveError, counted
 from hfdsl.solve.dispatch import equilibrium

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import is_text
+from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.readers.sheet import Sheet
-from hfdsl.model.ir.model import FromTable
 from hfdsl.model.ir.nodes import Ref
+from hfdsl.model.ir.sets import FromTable
 from hfdsl.support.array_types import Array, FloatArray
 
 # With fewer rows than this, the last may well equal the sum of the others by chance.

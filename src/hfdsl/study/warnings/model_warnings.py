@@ -8,14 +8,16 @@ from itertools import chain
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import as_text, show
+from hfdsl.data.arrays.values import as_text, show
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import on_absent_cells, selected
 from hfdsl.errors import ModelError, counted, listing, suggest
 from hfdsl.model.check.scenarios import Scenario
-from hfdsl.model.ir.model import Calibration, Domain, FromList, Model, Origin, Selection
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import ANY_VALUE, TRUE, Column, Expr, Key, Lookup, Reduce, Ref, Text, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in
+from hfdsl.model.ir.sets import FromList
+from hfdsl.model.ir.statements import Calibration, Domain, Origin, Selection
 from hfdsl.support.array_types import Array
 from .data_warnings import data_notes
 from .skipped_cells import find_skipped_cells

@@ -12,8 +12,9 @@ from hfdsl.compile.formulation.problem import pose
 from hfdsl.data.economy.economy import Economy
 from hfdsl.deviation.check import check
 from hfdsl.errors import HfdslError, counted
-from hfdsl.model.ir.model import Market, Model
+from hfdsl.model.ir.model import Model
 from hfdsl.model.ir.nodes import Uniform
+from hfdsl.model.ir.statements import Market
 from hfdsl.solve.diagnosis.concavity import convex_rows
 from hfdsl.solve.dispatch import equilibrium
 from hfdsl.solve.equilibrium.search import Search, Solution, SolverContext

@@ -10,7 +10,7 @@ import numpy as np
 from hfdsl.data.arrays.tables import DENSE_BELOW, Cells
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import on_absent_cells
-from hfdsl.model.ir.model import Selection
+from hfdsl.model.ir.statements import Selection
 from hfdsl.support.array_types import BoolArray
 
 

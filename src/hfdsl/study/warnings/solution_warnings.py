@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hfdsl.data.arrays.cells import is_text
+from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.deviation.findings import Findings, Gain
 from hfdsl.errors import counted
