@@ -12,9 +12,9 @@ import numpy as np
 from measure import in_new_process, verdict
 
 from hfdsl.errors import Source
-from hfdsl.estimate.extremum.finite_differences import program_for
+from hfdsl.estimate.extremum.finite_differences import build_extremum_problem
 from hfdsl.estimate.extremum.formulations import Mpec, Objective
-from hfdsl.results.core.job import Job, Loaded
+from hfdsl.results.core.job import Job, LoadedModel
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "scripts"))
 from generate_plants import draw_plants, sector_table
@@ -30,17 +30,17 @@ estimate wedges {
 def built(size):
     """The processor time to build, and that of one evaluation of all derivatives."""
     data = {"plants": draw_plants(size, np.random.default_rng(0)).query("isic == 1"), "sectors": sector_table()[:1]}
-    economy = Loaded(Source("one_sector.hfm", MODEL), data).study(Job()).declared
+    economy = LoadedModel(Source("one_sector.hfm", MODEL), data).build_study(Job()).declared
     times = [time.process_time()]
-    program = program_for(economy, next(block for block in economy.model.calibrations if block.free))
-    search = Mpec(Objective(program, None), program.solved(program.start))
+    program = build_extremum_problem(economy, next(block for block in economy.model.calibrations if block.free))
+    search = Mpec(Objective(program, None), program.solve_at(program.start))
     # Kernels are made on first use, so the first evaluation less the second belongs to the building.
     for _ in range(2):
         times.append(time.process_time())
-        search.slopes(search.start)
+        search.derivatives(search.start)
         search.hessian(search.start, 1, np.ones(len(search.upper)))
     evaluation = time.process_time() - times[-1]
-    assert program.outputs.observations == size
+    assert program.outputs.observation_count == size
     return times[-1] - times[0] - evaluation, evaluation
 
 

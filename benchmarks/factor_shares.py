@@ -33,13 +33,15 @@ def with_hfdsl(firms):
 def with_scikit_learn(firms, industries, tolerance):
     from sklearn.mixture import GaussianMixture
 
-    from hfdsl.data.statistics.normal_em import Samples
-    from hfdsl.estimate.mixture.normals import random_starts
+    from hfdsl.data.statistics.normal_em import StandardizedSamples
+    from hfdsl.estimate.mixture.normals import draw_em_starts
 
     seconds, best, ratios = 0.0, [], np.log(firms.revenue / firms.cost).groupby(firms.industry)
     for industry in industries:
         x = ratios.get_group(industry).to_numpy()
-        drawn = random_starts(Samples(x, np.ones(len(x)), np.zeros(len(x), int), 1), 2, STARTS - 1, seed=0)[0]
+        drawn = draw_em_starts(
+            StandardizedSamples(x, np.ones(len(x)), np.zeros(len(x), int), 1), 2, STARTS - 1, seed=0
+        )[0]
         declared, scores, started = np.array([[0.5, 0.5], [0, 0], [1, 1]]), [], time.process_time()
         for weights, means, variances in (declared, *drawn):
             fit = GaussianMixture(
@@ -60,15 +62,15 @@ def with_scikit_learn(firms, industries, tolerance):
 
 
 def main(industries=INDUSTRIES):
-    from hfdsl.data.statistics.normal_em import TOLERANCE
+    from hfdsl.data.statistics.normal_em import EM_TOLERANCE
 
     firms = generate(FIRMS * industries // INDUSTRIES, industries)
     (seconds, ours), memory = in_new_process(with_hfdsl, firms)
     print(
         f"{len(firms):,} firms, {industries} industries, {len(ours)} with two nests; hfdsl: {seconds:.1f} s", flush=True
     )
-    (peer_seconds, theirs), _ = in_new_process(with_scikit_learn, firms, ours.index, TOLERANCE)
-    print(f"scikit-learn at tolerance {TOLERANCE:g}: {peer_seconds:.1f} s")
+    (peer_seconds, theirs), _ = in_new_process(with_scikit_learn, firms, ours.index, EM_TOLERANCE)
+    print(f"scikit-learn at tolerance {EM_TOLERANCE:g}: {peer_seconds:.1f} s")
     return [
         verdict("time over scikit-learn's", seconds / peer_seconds, 1),
         verdict("peak memory in GB", memory, 2),

@@ -9,7 +9,7 @@ import trade_peer
 from measure import described, in_turns, timed, verdict
 
 from hfdsl import load
-from hfdsl.api import prepare
+from hfdsl.api import prepare_study
 from hfdsl.support.resources import find_model
 
 PARAMETERS = {
@@ -37,7 +37,7 @@ def run_hfdsl(copies):
     producers = generate(copies)
 
     def solve():
-        study = prepare(load("trade_oligopoly", {"producers": producers}), PARAMETERS, None, 0, "auto")
+        study = prepare_study(load("trade_oligopoly", {"producers": producers}), PARAMETERS, None, 0, "auto")
         return study.economy("baseline"), study.watch.seconds
 
     total, (economy, seconds) = timed(solve)

@@ -13,8 +13,8 @@ from monte_carlo import coverage_line, markdown, summary
 
 from hfdsl.estimate.dispatch import estimate
 from hfdsl.parallel import map_tasks
-from hfdsl.results.core.estimates import estimates_table
-from hfdsl.results.core.job import Job, Loaded
+from hfdsl.results.core.estimates import build_estimates_table
+from hfdsl.results.core.job import Job, LoadedModel
 
 SAMPLES, PLANTS = 200, 1000
 DESIGNS = {"sharp": ("selection_estimation", 0.0), "noisy": ("selection/noisy", NOISE)}
@@ -25,14 +25,14 @@ def keyed(table: pd.DataFrame) -> pd.Series:
     return pd.Series({f"{name}[{sector}]": x for (sector, name), x in table.stack().items()})
 
 
-def one_sample(model: Loaded, noise: float, number: int) -> dict:
+def one_sample(model: LoadedModel, noise: float, number: int) -> dict:
     """Runs the `estimate` block alone, since the reforms play no part here."""
     data = {"plants": draw_plants(PLANTS, np.random.default_rng(number), noise), "sectors": sector_table(noise)}
-    declared = model.study(Job(), data).declared
+    declared = model.build_study(Job(), data).declared
     found = estimate(declared, next(block for block in declared.model.calibrations if block.free))
     # The declared values are the survivors' own moments, which is what ignoring selection gives.
     return {
-        "table": estimates_table([found]).to_dict("list"),
+        "table": build_estimates_table([found]).to_dict("list"),
         "naive": {name: declared.table(name).values for name in REGULAR},
         "F": found.economy.table("F").values,
     }
@@ -41,7 +41,7 @@ def one_sample(model: Loaded, noise: float, number: int) -> dict:
 def main(design="sharp", samples=SAMPLES):
     name, noise = DESIGNS[design]
     numbers = {number: number for number in range(1, int(samples) + 1)}
-    outcomes = map_tasks(partial(one_sample, Loaded(name, {}), noise), numbers, "samples").values()
+    outcomes = map_tasks(partial(one_sample, LoadedModel(name, {}), noise), numbers, "samples").values()
     done = [outcome.value for outcome in outcomes if not outcome.error]
     tables, truth = [pd.DataFrame(x["table"]) for x in done], SECTORS.assign(noise=noise)
     found = summary(tables, keyed(truth[REGULAR + ["noise"] * bool(noise)]))

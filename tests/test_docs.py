@@ -20,9 +20,9 @@ from helpers import ROOT
 
 import hfdsl
 from hfdsl.cli.main import COMMANDS
-from hfdsl.model.resolve.calls import BUILT_IN
+from hfdsl.model.resolve.calls import BUILT_IN_FUNCTIONS
 from hfdsl.model.resolve.draws import DISTRIBUTIONS
-from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL, RESERVED
+from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL_WORDS, RESERVED_WORDS
 
 FENCE = re.compile(r"^```(\w*) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # Shell commands need other programs, and text is not code.
@@ -58,7 +58,7 @@ STATEMENT_PAGES = {
     "directive": "figures.md",
     "first_point": "start.md",
 }
-WORDS = {*RESERVED, *CONTEXTUAL, *CONDUCTS, *BUILT_IN, *DISTRIBUTIONS}
+WORDS = {*RESERVED_WORDS, *CONTEXTUAL_WORDS, *CONDUCTS, *BUILT_IN_FUNCTIONS, *DISTRIBUTIONS}
 
 
 def solved(path):

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import hfdsl
-from hfdsl.api import prepare
-from hfdsl.compile.build import build, ground
-from hfdsl.compile.formulation.problem import pose
+from hfdsl.api import prepare_study
+from hfdsl.compile.build import build_system, ground_problem
+from hfdsl.compile.formulation.problem import pose_problem
 
 SETS = "set sector[s] count 2\nset firm[f, g] in sector count s + 1\nparam a[f] = 0.5 + f / 4\n"
 # Each is positive if its parts are, so that any of them can stand inside any other.
@@ -42,8 +42,8 @@ def test_the_jacobian_of_a_random_model_equals_finite_differences(seed):
         u[f] = log({two}) - 2 * u[f]
         r[s] * sum({three} for f in s) = 1 + r[s]^2
         Y^2 + Y = sum({four} for f in firm)"""
-    economy = prepare(load(text), {}, {}, 0, "auto").declared
-    system = build(ground(pose(economy), economy), bold=seed % 2, reduced=seed % 2)
+    economy = prepare_study(load(text), {}, {}, 0, "auto").declared
+    system = build_system(ground_problem(pose_problem(economy), economy), assume_signs=seed % 2, presolve=seed % 2)
     x, size = random.normal(0, 0.3, system.size), system.size
     lifted = sparse.coo_matrix((system.evaluate(x).jacobian, system.pattern)).toarray()
     jacobian = lifted[:size, :size] - lifted[:size, size:] @ np.linalg.solve(lifted[size:, size:], lifted[size:, :size])

@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from .errors import ModelError, SolveError, check_names, counted
-from .results.core.job import Job, Loaded
+from .errors import ModelError, SolveError, check_names, pluralize
+from .results.core.job import Job, LoadedModel
 from .results.files.arguments import as_path
-from .results.sweeps.replications import replicate
-from .results.sweeps.sweep import Vary, points_of, sweep
+from .results.sweeps.replications import run_replications
+from .results.sweeps.sweep import Vary, expand_points, run_sweep
 from .results.views import Results, build_results_view, warn_of_notes
 from .study.study import Study
 
@@ -32,7 +32,7 @@ def load(model: str | Path, data: Mapping[str, object] | None = None) -> Model:
         raise ModelError(
             "`load` takes a model's path, not its text", hint="Save it as a .hfm file, or use a `%%hfm` cell."
         )
-    return Model(Loaded(model, data))
+    return Model(LoadedModel(model, data))
 
 
 class Model:
@@ -42,7 +42,7 @@ class Model:
     None of them changes the model. In a notebook, it shows as mathematics.
     """
 
-    def __init__(self, loaded: Loaded) -> None:
+    def __init__(self, loaded: LoadedModel) -> None:
         """Wraps a model that has been read and checked. Users call `hfdsl.load`, and not this."""
         self._loaded = loaded
 
@@ -87,7 +87,7 @@ class Model:
                 All scenarios are tried first, and the error's `results` holds those that were solved.
         """
         job = Job(set, conduct, scenarios, seed, solver, time_limit, other_equilibria, workers, cluster, verify, strict)
-        run = self._loaded.solved(job)
+        run = self._loaded.solve(job)
         results = build_results_view(run.results, run.provenance)
         if run.failures:
             first_failure = next(iter(run.failures.values()))
@@ -117,7 +117,7 @@ class Model:
             SolveError: If any seed is not solved, or there is a note and `strict` is true.
         """
         job = _build_job(options)
-        result = replicate(self._loaded, job, replications, _as_out_folder(out), restart)
+        result = run_replications(self._loaded, job, replications, _as_out_folder(out), restart)
         _check_strict(job, result.notes, result.table)
         warn_of_notes(result.notes)
         return result.table
@@ -145,11 +145,11 @@ class Model:
             SolveError: If `strict` is true, and a row failed or has a note. The error's `results` holds the table.
         """
         job = _build_job(options)
-        table = sweep(self._loaded, job, points_of(vary), _as_out_folder(out), cold, restart)
+        table = run_sweep(self._loaded, job, expand_points(vary), _as_out_folder(out), cold, restart)
         converged, _, failure, notes = (table[name] for name in table.attrs["status"])
         row_counts = {failure.name: (~converged).sum(), notes.name: notes.notna().sum()}
         messages = [
-            f"see the column `{column}` for {counted(count, 'row')} of the sweep"
+            f"see the column `{column}` for {pluralize(count, 'row')} of the sweep"
             for column, count in row_counts.items()
             if count
         ]
@@ -190,8 +190,8 @@ def _as_out_folder(out: str | Path | None) -> Path | None:
     return None if out is None else as_path(out, "`out`")
 
 
-def prepare(
+def prepare_study(
     model: Model, settings: Mapping[str, object] | None, conduct: Mapping[str, str] | None, seed: int, solver: str
 ) -> Study:
     """Returns a model's unsolved study, for tests and benchmarks of one stage. It is not public."""
-    return model._loaded.study(Job(settings, conduct, seed=seed, solver=solver))
+    return model._loaded.build_study(Job(settings, conduct, seed=seed, solver=solver))

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 # More errors than this scroll the first off the screen, and most of them follow from the first anyway.
-MOST_FAULTS = 20
+MAX_ERRORS_SHOWN = 20
 # Characters of a model's line that an error shows. Lines written by hand fit; generated ones can run to megabytes.
 _MAX_EXCERPT_LENGTH = 160
 
@@ -52,7 +52,7 @@ class Span:
         """The column in which the span starts, from 1."""
         return self.start - self.source.text.rfind("\n", 0, self.start)
 
-    def holds(self, other: Span) -> bool:
+    def contains_start_of(self, other: Span) -> bool:
         """Returns whether the other span starts inside this one."""
         return self.source == other.source and self.start <= other.start < self.end
 
@@ -120,8 +120,12 @@ class ModelError(HfdslError):
         for fault in self.faults:
             source = fault.span.source if fault.span else None
             alike.setdefault((fault.message, fault.hint, source), []).append(fault)
-        shown = [_describe_repeated(faults) for faults in list(alike.values())[:MOST_FAULTS]]
-        total = f"{len(alike)} errors." if len(alike) <= MOST_FAULTS else f"These are the first {MOST_FAULTS} errors."
+        shown = [_describe_repeated(faults) for faults in list(alike.values())[:MAX_ERRORS_SHOWN]]
+        total = (
+            f"{len(alike)} errors."
+            if len(alike) <= MAX_ERRORS_SHOWN
+            else f"These are the first {MAX_ERRORS_SHOWN} errors."
+        )
         return "\n\n".join([*shown, total] if len(alike) > 1 else shown)
 
 
@@ -132,16 +136,16 @@ def _describe_repeated(faults: list[ModelError]) -> str:
     return f"{faults[0]}\nThe same is on {'lines' if lines[1:] else 'line'} {places}." if lines else str(faults[0])
 
 
-class CircleError(ModelError):
+class CircularDefinitionError(ModelError):
     """An error for `names` that are defined in terms of each other. It counts once, whichever of them is met first."""
 
     names: frozenset[str]
 
     @staticmethod
-    def of(names: Sequence[str], span: Span | None = None, hint: str = "") -> CircleError:
+    def from_cycle(names: Sequence[str], span: Span | None = None, hint: str = "") -> CircularDefinitionError:
         """Returns the error for a cycle in which each name reads the next, and the last reads the first."""
         cycle = " -> ".join([*names, names[0]])
-        error = CircleError(f"`{names[0]}` is defined in terms of itself: {cycle}", span, hint)
+        error = CircularDefinitionError(f"`{names[0]}` is defined in terms of itself: {cycle}", span, hint)
         error.names = frozenset(names)
         return error
 
@@ -150,7 +154,7 @@ class SolveError(HfdslError):
     """No solution was found, or a strict run has a note."""
 
 
-class Faults:
+class ErrorCollector:
     """Collects `ModelError`s in place of raising them, so that a user learns of them all at once."""
 
     def __init__(self, errors: Iterable[ModelError] = ()) -> None:
@@ -164,48 +168,48 @@ class Faults:
     def add(self, error: ModelError) -> None:
         """Records the error. One that is met again, through something that uses the faulty name, counts once."""
         for fault in error.faults:
-            identity = fault.names if isinstance(fault, CircleError) else (fault.message, fault.span)
+            identity = fault.names if isinstance(fault, CircularDefinitionError) else (fault.message, fault.span)
             self._errors.setdefault(identity, fault)
 
     @contextmanager
-    def caught(self) -> Iterator[None]:
+    def collect(self) -> Iterator[None]:
         """Records a `ModelError` that the `with` block raises, and goes on after the block."""
         try:
             yield
         except ModelError as error:
             self.add(error)
 
-    def each(self, function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
+    def map(self, function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
         """Returns `function(item)` for each item that raises no `ModelError`, and records the errors of the rest."""
         results = []
         for item in items:
-            with self.caught():
+            with self.collect():
                 results.append(function(item))
         return results
 
-    def in_order(self) -> list[ModelError]:
+    def sorted_errors(self) -> list[ModelError]:
         """Returns the errors in the order of their places, by file and then by position."""
         return sorted(self._errors.values(), key=lambda x: (x.span.source.name, x.span.start) if x.span else ("", 0))
 
-    def raise_any(self) -> None:
+    def raise_if_any(self) -> None:
         """Raises one `ModelError` that carries every recorded error, if there is any."""
         if self._errors:
-            first, *others = self.in_order()
+            first, *others = self.sorted_errors()
             combined = copy.copy(first)
             combined._others = tuple(others)
             raise combined from None
 
 
-def for_all(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
+def map_collecting_errors(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
     """Returns `function(item)` for every item, or tries them all and raises their `ModelError`s as one."""
-    errors = Faults()
-    results = errors.each(function, items)
-    errors.raise_any()
+    errors = ErrorCollector()
+    results = errors.map(function, items)
+    errors.raise_if_any()
     return results
 
 
 @contextmanager
-def not_too_deep(span: Span | None = None) -> Iterator[None]:
+def recursion_guard(span: Span | None = None) -> Iterator[None]:
     """Turns a `RecursionError` in the `with` block into a `ModelError` about definitions that nest too deeply."""
     try:
         yield
@@ -231,14 +235,14 @@ def _normalize(word: str) -> str:
     return unicodedata.normalize("NFKC", word)
 
 
-def listing(names: Iterable[object], limit: int = 12) -> str:
+def quote_names(names: Iterable[object], limit: int = 12) -> str:
     """Returns the first `limit` names in backticks with commas between them, and a count of the rest."""
     quoted = [f"`{name}`" for name in names]
     more = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
     return ", ".join(quoted[:limit]) + more if quoted else "none"
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
+def pluralize(count: int, noun: str, plural: str = "") -> str:
     """Returns the count followed by the noun, in the plural unless the count is 1."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
@@ -248,12 +252,12 @@ def check_names(names: Iterable[str], known: Iterable[str], kind: str) -> None:
     known = list(known)
     for name in names:
         if name not in known:
-            hint = suggest(str(name), known, f"There are: {listing(known)}.")
+            hint = suggest(str(name), known, f"There are: {quote_names(known)}.")
             raise ModelError(f"there is no {kind} `{name}`", hint=hint)
 
 
 @contextmanager
-def within(context: str) -> Iterator[None]:
+def error_context(context: str) -> Iterator[None]:
     """Appends ", in `context`" to a `ModelError` from the `with` block, unless an inner block has named one."""
     try:
         yield

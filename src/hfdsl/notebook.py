@@ -10,7 +10,7 @@ from IPython.core.interactiveshell import InteractiveShell
 
 from .api import Model
 from .errors import HfdslError, Source
-from .results.core.job import Loaded
+from .results.core.job import LoadedModel
 
 
 def register_magic(shell: InteractiveShell) -> None:
@@ -25,7 +25,7 @@ def register_magic(shell: InteractiveShell) -> None:
         name, data = _parse_magic_line(line, shell.user_ns)
         try:
             # The blank line stands for the magic's own, so that an error gives the line of the cell.
-            shell.user_ns[name] = model = Model(Loaded(Source("cell", "\n" + cell, Path.cwd()), data))
+            shell.user_ns[name] = model = Model(LoadedModel(Source("cell", "\n" + cell, Path.cwd()), data))
         except HfdslError as error:
             raise UsageError(str(error)) from None
         return model

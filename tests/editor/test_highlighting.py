@@ -7,7 +7,7 @@ from pygments.token import Comment, Keyword, Name, Number, String, Text
 
 from hfdsl.editor.highlighting import HfmLexer, textmate_grammar
 from hfdsl.support.resources import GRAMMAR, bundled_models
-from hfdsl.syntax.keywords import CONTEXTUAL, RESERVED
+from hfdsl.syntax.keywords import CONTEXTUAL_WORDS, RESERVED_WORDS
 
 
 def words(text, kind):
@@ -39,8 +39,8 @@ def test_only_spaces_are_left_plain_in_the_bundled_models():
 
 def test_the_vocabulary_is_the_grammars():
     grammar = re.sub(r"//.*", "", GRAMMAR.read_text("utf-8"))
-    assert set(re.search(r"\(\?:(model[\w|]+)\)", grammar)[1].split("|")) == set(RESERVED)
-    assert set(re.findall(r'"([a-z]+)"', grammar)) <= {*RESERVED, *CONTEXTUAL}
+    assert set(re.search(r"\(\?:(model[\w|]+)\)", grammar)[1].split("|")) == set(RESERVED_WORDS)
+    assert set(re.findall(r'"([a-z]+)"', grammar)) <= {*RESERVED_WORDS, *CONTEXTUAL_WORDS}
 
 
 def test_the_extension_holds_the_current_grammar():

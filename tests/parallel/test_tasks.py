@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hfdsl import ModelError, SolveError
-from hfdsl.parallel import Journal, map_tasks, running
+from hfdsl.parallel import Journal, map_tasks, task_runner
 
 
 def values(outcomes):
@@ -28,9 +28,9 @@ def test_workers_give_the_same_outcomes_in_order_and_survive_a_task_that_kills_t
         }
 
     tasks = {("draw", seed): seed for seed in range(6)}
-    with running(workers=1):
+    with task_runner(workers=1):
         serial = map_tasks(draw, tasks, "draws")
-    with running(workers=2):
+    with task_runner(workers=2):
         shared = map_tasks(draw, tasks, "draws")
     assert list(serial) == list(shared) == list(tasks)
     for seed in (1, 3, 5):
@@ -51,7 +51,7 @@ def test_no_task_fails_because_its_worker_was_replaced():
         return 2 * number
 
     tasks = {number: number for number in range(6)}
-    with running(workers=2):
+    with task_runner(workers=2):
         assert values(map_tasks(forgetful, tasks, "doubles")) == {number: 2 * number for number in tasks}
 
 
@@ -84,7 +84,7 @@ def squares(folder, numbers, stop=None, model="a", **options):
         return [number**2, float("inf")]
 
     journal = Journal(folder, lambda: {"model": model}, **options)
-    with running(1, progress=lambda label, done, total: shown.append(done), journal=journal):
+    with task_runner(1, progress=lambda label, done, total: shown.append(done), journal=journal):
         return values(map_tasks(square, {x: x for x in numbers}, "squares")), calls, shown
 
 
@@ -121,5 +121,5 @@ def test_batches_with_one_label_and_tasks_within_tasks_are_kept_apart(tmp_path):
         return sum(values(map_tasks(lambda x: scale * x, {1: 1, 2: 2}, "same")).values())
 
     for _ in range(2):
-        with running(1, journal=Journal(tmp_path, dict)):
+        with task_runner(1, journal=Journal(tmp_path, dict)):
             assert [values(map_tasks(total, {1: scale}, "same")) for scale in (1, 10)] == [{1: 3}, {1: 30}]

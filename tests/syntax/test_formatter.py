@@ -6,7 +6,7 @@ import pytest
 
 from hfdsl.errors import Source
 from hfdsl.support.resources import bundled_models
-from hfdsl.syntax.formatter import formatted
+from hfdsl.syntax.formatter import format_source
 from hfdsl.syntax.parser import parse, read_source
 
 UNTIDY = """
@@ -58,14 +58,14 @@ calibrate {}
     ("text", "expected"), [(UNTIDY, TIDY), (TIDY, TIDY), ("\n \n", ""), ("set t[k] = 1. .. 3", "set t[k] = 1. ..3\n")]
 )
 def test_the_layout(text, expected):
-    assert formatted(Source("m.hfm", text)) == expected
+    assert format_source(Source("m.hfm", text)) == expected
 
 
 @pytest.mark.parametrize("name", bundled_models())
 def test_a_bundled_model_keeps_its_tree_and_comments_and_settles_at_once(name):
     source = read_source(bundled_models()[name])
-    once = Source(source.name, formatted(source))
-    assert formatted(once) == once.text
+    once = Source(source.name, format_source(source))
+    assert format_source(once) == once.text
     assert repr(parse(once)) == repr(parse(source))
     assert re.findall(r"#.*\S", once.text) == re.findall(r"#.*\S", source.text)
 

@@ -8,10 +8,10 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from hfdsl.errors import ModelError, Source
-from hfdsl.model.check.checker import check
+from hfdsl.model.check.checker import check_model
 from hfdsl.model.ir.printing import Printer
-from hfdsl.syntax import ast as t
-from hfdsl.syntax.formatter import formatted
+from hfdsl.syntax import ast
+from hfdsl.syntax.formatter import format_source
 from hfdsl.syntax.parser import parse
 
 CHOICE, OR, AND, NOT, COMPARISON, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
@@ -60,17 +60,17 @@ def printed(tree, at_least=CHOICE):
 
 def read(node):
     match node:
-        case t.Group():
+        case ast.Parenthesized():
             return read(node.inner)
-        case t.Conditional():
+        case ast.Conditional():
             return "if", read(node.value), read(node.condition), read(node.otherwise)
-        case t.Operation():
+        case ast.Operation():
             return node.operator, *map(read, node.operands)
-        case t.Call():
+        case ast.Call():
             return node.function.name, *map(read, node.arguments)
-        case t.Name():
+        case ast.Name():
             return (node.name, *map(read, node.indices)) if node.indices else node.name
-    return f'"{node.value}"' if isinstance(node, t.Text) else node.value
+    return f'"{node.value}"' if isinstance(node, ast.Text) else node.value
 
 
 def scattered(tokens, seed, gaps):
@@ -87,10 +87,10 @@ LEAVES = st.floats(min_value=0).map(abs) | st.sampled_from(["x", "γ", "by", "e1
 @given(trees(LEAVES, list(BINARY), ["-", "not"], ["log", "K"]), st.integers())
 def test_printing_formatting_and_parsing_give_the_tree_back(tree, seed):
     source = scattered(printed(tree), seed, ["", " ", "\t ", "\n", " # a comment (\n\n\n"])
-    once = Source("random.hfm", formatted(source))
+    once = Source("random.hfm", format_source(source))
     assert read(parse(source)[0].value) == tree == read(parse(once)[0].value)
-    assert formatted(once) == once.text and once.text.count("# a comment (") == source.text.count("# a comment (")
-    assert len({formatted(scattered(printed(tree), seed + more, ["", " ", "   "])) for more in range(2)}) == 1
+    assert format_source(once) == once.text and once.text.count("# a comment (") == source.text.count("# a comment (")
+    assert len({format_source(scattered(printed(tree), seed + more, ["", " ", "   "])) for more in range(2)}) == 1
 
 
 def value_of(text):
@@ -101,7 +101,7 @@ def value_of(text):
 @given(trees(st.sampled_from(["a", "b", 2, 0.25]), [*"+-*/^<"], ["-"], ["exp"]))
 def test_what_the_compiler_prints_parses_to_the_same_value(tree):
     def compiled(text):
-        model, _ = check(parse(Source("random.hfm", f"param a; param b; report r = {text}")))
+        model, _ = check_model(parse(Source("random.hfm", f"param a; param b; report r = {text}")))
         return Printer(model.sets, ())(model.quantities["r"].value)
 
     written = " ".join(printed(tree))

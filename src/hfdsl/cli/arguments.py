@@ -8,7 +8,7 @@ from fractions import Fraction
 from pathlib import Path
 
 from hfdsl.errors import ModelError
-from hfdsl.support.text_files import PASTED
+from hfdsl.support.text_files import PLAIN_CHARACTERS
 from hfdsl.support.yaml_files import YamlValue, read_yaml
 
 # A longer range is a slip of the keyboard: at a second a point, this many take twelve days.
@@ -36,7 +36,7 @@ def parse_value(text: str) -> float | str:
     Other numbers stay text, since only the model knows whether `01` is a number or a code.
     """
     # A minus sign that was pasted from a paper is mended in a number, but may be meant in a name.
-    retyped = text.translate(PASTED)
+    retyped = text.translate(PLAIN_CHARACTERS)
     if re.fullmatch(r"-[\d.]+(?:[eE][-+]?\d+|/[\d.]+)?|[\d.]+[eE]-\d+", retyped):
         text = retyped
     numerator, slash, denominator = text.partition("/")

@@ -27,13 +27,13 @@ def complete_declared(kind: str, suffix: str = "") -> Callable[[Context], list[s
     """
 
     def complete(context: Context) -> list[str]:
-        from hfdsl.model.check.includes import read_declarations
-        from hfdsl.syntax import ast as tree
+        from hfdsl.model.check.includes import read_statements
+        from hfdsl.syntax import ast
         from hfdsl.syntax.walk import walk
 
         with suppress(HfdslError):
-            nodes = read_declarations(find_model(context.params.get("model") or "".join(context.args[:1])))
-            return [*dict.fromkeys(x.head.name + suffix for x in walk(nodes) if isinstance(x, getattr(tree, kind)))]
+            nodes = read_statements(find_model(context.params.get("model") or "".join(context.args[:1])))
+            return [*dict.fromkeys(x.head.name + suffix for x in walk(nodes) if isinstance(x, getattr(ast, kind)))]
         return []
 
     return complete

@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Annotated, get_type_hints
 
 from typer import Argument, Option
 
-from hfdsl.support.deadline import heeding_interrupts
-from hfdsl.support.progress import progress_bars
+from hfdsl.support.deadline import record_interrupts
+from hfdsl.support.progress import progress_display
 from .arguments import parse_pairs, parse_value, read_parameters
 from .completion import complete_conduct, complete_declared, complete_model
 from .log import show_log
 
 if TYPE_CHECKING:
-    from hfdsl.results.core.job import Job, Loaded
+    from hfdsl.results.core.job import Job, LoadedModel
     from hfdsl.results.core.run import Run
     from hfdsl.study.study import Study
 
@@ -69,21 +69,21 @@ class ModelOptions:
             from hfdsl.results.core.job import Job
         return Job(settings, conduct, seed=self.seed)
 
-    def load(self, *other_files: Path | None) -> Loaded:
+    def load(self, *other_files: Path | None) -> LoadedModel:
         """Reads and checks the model. `other_files` are further inputs, which no output may overwrite."""
         files = parse_pairs("--data", "NAME=FILE", self.data)
-        with _gc_paused(), progress_bars() as bars:
-            bars.working("Checking the model")
-            from hfdsl.results.core.job import Loaded
+        with _gc_paused(), progress_display() as bars:
+            bars.show_activity("Checking the model")
+            from hfdsl.results.core.job import LoadedModel
 
-            return Loaded(self.model, files, filter(None, (self.params, *other_files)))
+            return LoadedModel(self.model, files, filter(None, (self.params, *other_files)))
 
     def build_study(self) -> Study:
         """Returns the model's study, with every scenario derived and nothing solved."""
         job, loaded = self.build_job(), self.load()
-        with progress_bars() as bars:
-            bars.working("Deriving the equations and reading the data")
-            study = loaded.study(job)
+        with progress_display() as bars:
+            bars.show_activity("Deriving the equations and reading the data")
+            study = loaded.build_study(job)
             study.scenarios.derive(study.scenarios)
         return study
 
@@ -149,7 +149,7 @@ class SolveOptions(ModelOptions):
     def solve(self, out: Path | None = None, restart: bool = False) -> Run:
         """Solves the model. Tasks are saved in the folder `out`, and resumed from it unless `restart` is set."""
         job = self.build_job()
-        return self.load().solved(job, out, restart)
+        return self.load().solve(job, out, restart)
 
 
 @contextmanager
@@ -179,7 +179,7 @@ def flatten_options(command: Callable[..., None]) -> Callable[..., None]:
         for name, group in groups.items():
             values[name] = group(**{field.name: values.pop(field.name) for field in fields[name]})
         gc.enable()
-        with heeding_interrupts(), show_log() if is_verbose else nullcontext():
+        with record_interrupts(), show_log() if is_verbose else nullcontext():
             command(**values)
 
     flat = [field for name, parameter in parameters.items() for field in fields.get(name, [parameter])]

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
-from hfdsl.data.economy.overrides import with_cells
+from hfdsl.data.economy.overrides import merge_given_cells
 from .formulation.grounding import Grounding
 from .formulation.problem import Problem
 from .formulation.signs import Signs
@@ -16,31 +16,35 @@ from .graph.presolve import substitute_explicit_unknowns
 from .system.system import System
 
 
-def with_values(economy: Economy, tables: dict[str, Table]) -> Economy:
+def with_unknown_values(economy: Economy, tables: dict[str, Table]) -> Economy:
     """Returns the economy with these values for its unknowns. A partly freed parameter keeps its other cells."""
     cells = {name: economy.cells(economy.model.domain_of(name)) for name in tables}
     partial = {name: table for name, table in tables.items() if table.cells.size != cells[name].size}
     economy = economy.with_changes({name: table for name, table in tables.items() if name not in partial})
-    merged = {name: with_cells(economy, name, table) for name, table in partial.items()}
+    merged = {name: merge_given_cells(economy, name, table) for name, table in partial.items()}
     return economy.with_changes(merged) if merged else economy
 
 
-def at_start(problem: Problem, economy: Economy) -> Economy:
+def with_starting_values(problem: Problem, economy: Economy) -> Economy:
     """Returns the economy with a value strictly within bounds for every unknown: its present one, where that is."""
     starts = {}
     for name, quantity in problem.unknowns.items():
         with quantity.origin.error_location():
             coordinates = Coordinates.of(quantity, economy)
-            starts[name] = Table(coordinates.cells, coordinates.value(coordinates.start(economy.table(name))))
-    return with_values(economy, starts)
+            starts[name] = Table(
+                coordinates.cells, coordinates.to_values(coordinates.starting_coordinates(economy.table(name)))
+            )
+    return with_unknown_values(economy, starts)
 
 
-def ground(problem: Problem, economy: Economy) -> Grounding:
+def ground_problem(problem: Problem, economy: Economy) -> Grounding:
     """Gives the unknowns starting values, and pairs each of the problem's templates with the rows that it holds for."""
-    return Grounding(problem, at_start(problem, economy))
+    return Grounding(problem, with_starting_values(problem, economy))
 
 
-def build(grounding: Grounding, bold: bool = True, reduced: bool = True, gaps: Mapping[str, bool] = {}) -> System:
+def build_system(
+    grounding: Grounding, assume_signs: bool = True, presolve: bool = True, slacks: Mapping[str, bool] = {}
+) -> System:
     """Compiles a grounded problem to a system.
 
     Args:
@@ -52,9 +56,11 @@ def build(grounding: Grounding, bold: bool = True, reduced: bool = True, gaps: M
         slacks: The unknowns that measure the slack of an inequality, which are never substituted away. Each name maps
             to whether the slack is the log of the ratio of the two sides.
     """
-    log_slacks = frozenset(name for name, is_log_ratio in gaps.items() if is_log_ratio)
-    graph = Lowering(grounding, Signs(grounding, bold), log_slacks).graph()
-    if reduced:
+    log_slacks = frozenset(name for name, is_log_ratio in slacks.items() if is_log_ratio)
+    graph = Lowering(grounding, Signs(grounding, assume_signs), log_slacks).graph()
+    if presolve:
         # The declared start of a variable that is substituted away would be lost.
-        graph = substitute_explicit_unknowns(graph, protected=frozenset(gaps) | grounding.economy.model.started)
-    return System(graph, condensed=reduced)
+        graph = substitute_explicit_unknowns(
+            graph, protected=frozenset(slacks) | grounding.economy.model.variables_with_start
+        )
+    return System(graph, use_schur_kernels=presolve)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.statements import Chosen, Equation, Origin, Quantity
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.statements import ChoiceVariable, Equation, Origin, Quantity
 from .continuum.integrate import without_continua
 from .continuum.leibniz import has_boundary_term
 from .markets.boundary_terms import check_cutoffs
@@ -20,25 +20,27 @@ from .optimality.second_order import derive_curvatures
 from .optimality.shared_constraints import merge_shared_constraints
 
 
-def derive(model: Model, baseline: Model | None = None) -> Model:
+def derive(model: CheckedModel, baseline: CheckedModel | None = None) -> CheckedModel:
     """Returns the same economy as plain equations, with the hidden quantities that these need.
 
     It derives the optimality conditions, divides out masses of firms, integrates over continua, and then writes each
     complementarity as equations. For a scenario that reads the baseline, `baseline` is that scenario's derived model.
     """
-    derived = without_continua(with_masses_divided_out(with_conditions(model)), baseline)
+    derived = without_continua(with_masses_divided_out(with_optimality_conditions(model)), baseline)
     named = [replace(pair, name=f"#perp{i}") for i, pair in enumerate(derived.complementarities)]
     return with_complementarity_equations(derived, named)
 
 
-def with_conditions(model: Model) -> Model:
+def with_optimality_conditions(model: CheckedModel) -> CheckedModel:
     """Returns the model with its markups and optimality conditions as a paper states them, before any integration.
 
     Its equations then include those of the markets, the constraints, the first-order conditions and any pairwise
     responses. Its `curvatures` hold the second-order terms.
     """
     # A block may read a market's markup, so where each exists must be known from the start.
-    margins = {market.margin: Quantity(market.margin, "let", market.rows, market.origin) for market in model.markets}
+    margins = {
+        market.margin_name: Quantity(market.margin_name, "let", market.rows, market.origin) for market in model.markets
+    }
     model = replace(model, quantities={**model.quantities, **margins})
     merged, equal_multipliers = merge_shared_constraints(model)
     # Only what is differentiated has the margins' formulas in it. The equations that are solved keep their names.
@@ -47,7 +49,7 @@ def with_conditions(model: Model) -> Model:
     kuhn_tucker = KuhnTuckerTerms(inlined, conducts)
 
     equations = [equation for market in model.markets for equation in market.equations]
-    conditions: dict[Chosen, Equation] = {}
+    conditions: dict[ChoiceVariable, Equation] = {}
     for stated, problem in zip(merged.maximizations, inlined.maximizations, strict=True):
         kuhn_tucker.add_inequalities(stated)
         equations += [x for x in stated.constraints if x.relation == "="]
@@ -57,13 +59,13 @@ def with_conditions(model: Model) -> Model:
                     problem, chosen, inlined, conducts, kuhn_tucker.price_bound_terms
                 )
             conditions[chosen] = condition
-            equations.append(kuhn_tucker.add_bound_multipliers(condition.mapped(release_held), problem, chosen))
+            equations.append(kuhn_tucker.add_bound_multipliers(condition.map_sides(release_held), problem, chosen))
 
     quantities = {**model.quantities, **kuhn_tucker.multipliers}
     for conduct in conducts:
         conduct.check_firms_choose_here()
         with conduct.market.origin.error_location():
-            margin = quantities[conduct.market.margin] = derive_margin(conduct, model)
+            margin = quantities[conduct.market.margin_name] = derive_margin(conduct, model)
             check_cutoffs(margin.formula, model)
             for response in conduct.pairwise_responses.values():
                 quantities.update({variable.name: variable for variable in response.variables})
@@ -82,10 +84,10 @@ def with_conditions(model: Model) -> Model:
     )
     constrained = replace(model, markets=inlined.markets, maximizations=kuhn_tucker.problems_with_implied_constraints())
     curvatures = derive_curvatures(constrained, conditions)
-    return replace(model, curvatures=tuple(x.mapped(release_held, x.domain) for x in curvatures))
+    return replace(model, curvatures=tuple(x.map_templates(release_held, x.domain) for x in curvatures))
 
 
-def _find_cutoff_movers(conditions: dict[Chosen, Equation], conducts: list[MarketConduct]) -> dict[Origin, str]:
+def _find_cutoff_movers(conditions: dict[ChoiceVariable, Equation], conducts: list[MarketConduct]) -> dict[Origin, str]:
     """Maps each derived equation with a boundary term, by its origin, to the name of the choice that moves the cutoff.
 
     That is the chosen variable for a first-order condition, and the market's price for a pairwise response.

@@ -8,15 +8,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import ModelError, counted
+from hfdsl.errors import ModelError, pluralize
 from hfdsl.model.analysis.decisions import problem_templates, with_problems_rewritten
-from hfdsl.model.analysis.kinks import kinks_of
-from hfdsl.model.ir.model import Model
+from hfdsl.model.analysis.kinks import find_kinks
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Expr, Ref
-from hfdsl.model.ir.rewrite import inline, names_in
+from hfdsl.model.ir.rewrite import inline_references, names_in
 from hfdsl.support.array_types import IntArray
 from .continuum.discretize import discretize_continua
-from .findings import LIMIT, Findings
+from .findings import GAIN_TOLERANCE, Findings
 from .problems.build import build_deviation_problems
 from .problems.decision_makers import DecisionMakers, group_decision_makers
 from .problems.rival_sample import RivalSample, draw_rival_sample
@@ -41,12 +41,12 @@ _RIVAL_SAMPLE_MARGIN = 10
 _log = logging.getLogger(__name__)
 
 
-def check(
-    model: Model,
+def check_deviations(
+    model: CheckedModel,
     economy: Economy,
     check_everyone: bool = False,
     suspects: Mapping[str, IntArray] = {},
-    min_gain: float = LIMIT,
+    min_gain: float = GAIN_TOLERANCE,
 ) -> Findings:
     """Searches for decision makers that can do better than in the economy. It notes any problem that it cannot check.
 
@@ -65,7 +65,7 @@ def check(
                 finite_model, finite_economy = discretize_continua(model, economy, problem)
                 groups = list(group_decision_makers(finite_model.maximizations[number], finite_model, finite_economy))
                 are_few = sum(group.count for group in groups) <= _MAX_UNSAMPLED
-                takes_sample = not (check_everyone or are_few or kinks_of(problem, model))
+                takes_sample = not (check_everyone or are_few or find_kinks(problem, model))
                 for group in groups:
                     checker = _GroupChecker(group, finite_model, finite_economy, min_gain, findings)
                     if takes_sample:
@@ -73,25 +73,32 @@ def check(
                     else:
                         checker.check_in_batches(np.arange(group.count), checker.rivals)
         except ModelError as error:
-            findings.unchecked[problem.name] = error.message
-    if findings.largest is not None:
-        who = counted(findings.checked, "decision maker")
-        _log.info("the deviation check tried %s, and the largest gain is %.1e", who, findings.largest)
+            findings.unchecked_reasons[problem.name] = error.message
+    if findings.largest_gain is not None:
+        who = pluralize(findings.checked_count, "decision maker")
+        _log.info("the deviation check tried %s, and the largest gain is %.1e", who, findings.largest_gain)
     return findings
 
 
-def _inline_margins(written: Model, derived: Model) -> Model:
+def _inline_margins(written: CheckedModel, derived: CheckedModel) -> CheckedModel:
     """Returns the written model with the derived formula in place of each markup or markdown that a problem reads."""
-    margins = {x.margin: derived.quantities.get(x.margin) or derived.formulas[x.margin] for x in written.markets}
+    margins = {
+        x.margin_name: derived.quantities.get(x.margin_name) or derived.firm_formulas[x.margin_name]
+        for x in written.markets
+    }
     templates = [template for problem in written.maximizations for template in problem_templates(problem, written)]
     read = {name for template in templates for name in names_in(template)}
     # A formula that holds hidden unknowns cannot be followed, and the derivation refuses it wherever it would move.
     usable = {name: x for name, x in margins.items() if name in read and names_in(x.value) <= written.quantities.keys()}
 
     def formula(ref: Ref) -> Expr:
-        return usable[ref.target].domain.at(usable[ref.target].formula, ref.indices)
+        return usable[ref.target].domain.instantiate(usable[ref.target].formula, ref.indices)
 
-    return with_problems_rewritten(written, lambda template: inline(template, usable, formula)) if usable else written
+    return (
+        with_problems_rewritten(written, lambda template: inline_references(template, usable, formula))
+        if usable
+        else written
+    )
 
 
 class _GroupChecker:
@@ -101,7 +108,7 @@ class _GroupChecker:
     """
 
     def __init__(
-        self, group: DecisionMakers, model: Model, economy: Economy, min_gain: float, findings: Findings
+        self, group: DecisionMakers, model: CheckedModel, economy: Economy, min_gain: float, findings: Findings
     ) -> None:
         self._group, self._model, self._economy = group, model, economy
         self._min_gain, self._findings = min_gain, findings
@@ -112,13 +119,15 @@ class _GroupChecker:
         """Checks a sample with some of the suspects, and the rest if it shows a better peak and that is cheap."""
         group, findings, name = self._group, self._findings, self._group.problem.name
         sample = sample_decision_makers(group, self._model, self._economy, suspects)
-        gainers_before = findings.gainers.get(name, 0)
+        gainers_before = findings.gainer_counts.get(name, 0)
         self.check_in_batches(sample, self.rivals)
-        has_better_peak = findings.gainers.get(name, 0) > gainers_before and not findings.worst[name].rising
+        has_better_peak = (
+            findings.gainer_counts.get(name, 0) > gainers_before and not findings.top_gains[name].is_still_rising
+        )
         if has_better_peak and self._rows_each * group.count <= _MAX_FOLLOW_UP_ROWS:
             self.check_in_batches(np.delete(np.arange(group.count), sample), self.rivals)
         else:
-            findings.sampled.add(name)
+            findings.sampled_problems.add(name)
 
     def check_in_batches(self, numbers: IntArray, rivals: RivalSample | None) -> None:
         """Checks the decision makers with these numbers. One that `rivals` does not clear is checked again without."""

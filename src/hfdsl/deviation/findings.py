@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import counted
+from hfdsl.errors import pluralize
 from hfdsl.model.analysis.kinks import Kink
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Ref, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.model.ir.statements import Maximization
@@ -22,7 +22,7 @@ from .search.best_response import BestResponses
 
 # A gain counts if it is above this share of the size of the objective's terms. That is far above the error of the
 # equations, and at a smooth peak it means a choice that is off by about a thousandth.
-LIMIT = 1e-6
+GAIN_TOLERANCE = 1e-6
 # A result this far beyond a constraint, relative to its size, breaks it. An integral on a grid is well within that.
 _FEASIBILITY_TOLERANCE = 1e-3
 # A note shows this many choices, which keeps it readable for an owner of many firms.
@@ -48,7 +48,7 @@ class Gain:
     amount: float
     relative: float
     choice: str
-    rising: bool
+    is_still_rising: bool
     on_continuum: bool
 
 
@@ -63,10 +63,10 @@ class BetterValues:
     """
 
     name: str
-    places: IntArray
+    table_rows: IntArray
     values: FloatArray
-    followers: bool
-    movers: IntArray
+    is_response: bool
+    deviators: IntArray
 
 
 @dataclass(frozen=True)
@@ -83,11 +83,11 @@ class BetterSides:
 
     problem: str
     kink: Kink
-    places: IntArray
+    domain_rows: IntArray
     holds: BoolArray
-    on: BoolArray
+    is_on_kink: BoolArray
     steps: FloatArray
-    movers: IntArray
+    deviators: IntArray
 
 
 @dataclass
@@ -106,64 +106,66 @@ class Findings:
         better_sides: The sides of the kinks at those peaks.
     """
 
-    largest: float | None = None
-    checked: int = 0
-    unchecked: dict[str, str] = field(default_factory=dict)
-    sampled: set[str] = field(default_factory=set)
-    gainers: dict[str, int] = field(default_factory=dict)
-    worst: dict[str, Gain] = field(default_factory=dict)
-    moves: list[float] = field(default_factory=list)
-    values: list[BetterValues] = field(default_factory=list)
-    sides: list[BetterSides] = field(default_factory=list)
+    largest_gain: float | None = None
+    checked_count: int = 0
+    unchecked_reasons: dict[str, str] = field(default_factory=dict)
+    sampled_problems: set[str] = field(default_factory=set)
+    gainer_counts: dict[str, int] = field(default_factory=dict)
+    top_gains: dict[str, Gain] = field(default_factory=dict)
+    peak_gains: list[float] = field(default_factory=list)
+    better_values: list[BetterValues] = field(default_factory=list)
+    better_sides: list[BetterSides] = field(default_factory=list)
 
     def add_batch(
-        self, problems: DeviationProblems, best: BestResponses, model: Model, economy: Economy, min_gain: float
+        self, problems: DeviationProblems, best: BestResponses, model: CheckedModel, economy: Economy, min_gain: float
     ) -> None:
         """Records a batch's best responses. It keeps the points of peaks whose relative gain exceeds `min_gain`."""
         name, is_solved = problems.group.problem.name, ~np.isnan(best.relative_gains)
         if reason := _describe_obstacle(problems.system, is_solved):
-            self.unchecked[name] = reason
+            self.unchecked_reasons[name] = reason
         self.count_checked(best.relative_gains[is_solved])
         relative_gains = np.where(is_solved, best.relative_gains, 0)
-        has_better_peak, gains = (relative_gains > min_gain) & ~best.is_still_rising, relative_gains > LIMIT
+        has_better_peak, gains = (relative_gains > min_gain) & ~best.is_still_rising, relative_gains > GAIN_TOLERANCE
         # A continuum's choices are formulas, which no better point can be written into.
         on_continuum = not model.continua.isdisjoint(problems.group.problem.domain.sets)
         if has_better_peak.any() and not on_continuum:
             self._add_peaks(problems, best, has_better_peak)
         if not gains.any():
             return
-        self.gainers[name] = self.gainers.get(name, 0) + int(gains.sum())
+        self.gainer_counts[name] = self.gainer_counts.get(name, 0) + int(gains.sum())
         top = int(np.where(gains, best.gains, 0).argmax())
-        if name not in self.worst or best.gains[top] > self.worst[name].amount:
+        if name not in self.top_gains or best.gains[top] > self.top_gains[name].amount:
             who = _describe_decision_maker(problems.group, top, model, economy)
             choice = _describe_choices(problems, best.point, top, model, economy)
             amount, relative = float(best.gains[top]), float(relative_gains[top])
-            self.worst[name] = Gain(who, amount, relative, choice, bool(best.is_still_rising[top]), on_continuum)
+            self.top_gains[name] = Gain(who, amount, relative, choice, bool(best.is_still_rising[top]), on_continuum)
 
     def count_checked(self, relative_gains: FloatArray) -> None:
         """Counts the decision makers with these gains as checked, and updates the largest gain."""
         if len(relative_gains):
-            self.largest = max(self.largest or 0.0, float(relative_gains.max()))
-            self.checked += len(relative_gains)
+            self.largest_gain = max(self.largest_gain or 0.0, float(relative_gains.max()))
+            self.checked_count += len(relative_gains)
 
     def _add_peaks(self, problems: DeviationProblems, best: BestResponses, has_better_peak: BoolArray) -> None:
         """Records the gain, the variables and the sides of the kinks for each decision maker with a better peak."""
         variables = problems.system.variables
-        deviators = (len(self.moves) + np.cumsum(has_better_peak) - 1)[variables.decision_maker]
+        deviators = (len(self.peak_gains) + np.cumsum(has_better_peak) - 1)[variables.decision_maker]
         is_at_peak, is_response = has_better_peak[variables.decision_maker], variables.roles == VariableRole.RESPONSE
-        self.moves += best.relative_gains[has_better_peak].tolist()
+        self.peak_gains += best.relative_gains[has_better_peak].tolist()
         for name, cells in problems.moving_cells.items():
             for responses in (True, False):
                 mask = is_at_peak[cells.variables] & (is_response[cells.variables] == responses)
                 values, whose = best.point[cells.variables[mask]], deviators[cells.variables[mask]]
-                self.values.append(BetterValues(name, cells.table_rows[mask], values, responses, whose))
+                self.better_values.append(BetterValues(name, cells.table_rows[mask], values, responses, whose))
         name = problems.group.problem.name
         for kink, (all_rows, all_gaps) in problems.kinks.items():
             rows, gaps = all_rows[is_at_peak[all_gaps]], all_gaps[is_at_peak[all_gaps]]
             steps = np.round(best.point[gaps]) * kink.is_step
             beyond_kink = best.point[gaps] - steps
             holds = beyond_kink >= 0 if "=" in kink.test.operator else beyond_kink > 0
-            self.sides.append(BetterSides(name, kink, rows, holds, best.is_on_kink[gaps], steps, deviators[gaps]))
+            self.better_sides.append(
+                BetterSides(name, kink, rows, holds, best.is_on_kink[gaps], steps, deviators[gaps])
+            )
 
 
 def _describe_obstacle(system: DeviationSystem, is_solved: BoolArray) -> str:
@@ -177,7 +179,7 @@ def _describe_obstacle(system: DeviationSystem, is_solved: BoolArray) -> str:
     return "" if is_solved.all() else "its equations could not be solved again at the equilibrium"
 
 
-def _describe_decision_maker(group: DecisionMakers, number: int, model: Model, economy: Economy) -> str:
+def _describe_decision_maker(group: DecisionMakers, number: int, model: CheckedModel, economy: Economy) -> str:
     """Returns text such as " for firm 3" or " for the owner of firm 3", or "" for a problem with no index."""
     members, problem = group.members[group.numbers == number], group.problem
     if not model.continua.isdisjoint(problem.domain.sets):
@@ -185,11 +187,11 @@ def _describe_decision_maker(group: DecisionMakers, number: int, model: Model, e
     first_member = economy.cells(problem.domain).describe(members[0])
     if not first_member or all(behavior.owners is None for behavior in group.behaviors):
         return first_member
-    further_members = f" (with {counted(len(members) - 1, 'other row')})" if len(members) > 1 else ""
+    further_members = f" (with {pluralize(len(members) - 1, 'other row')})" if len(members) > 1 else ""
     return f" for the owner of{first_member.removeprefix(' for')}{further_members}"
 
 
-def _describe_continuum_firm(problem: Maximization, problem_row: int, model: Model, economy: Economy) -> str:
+def _describe_continuum_firm(problem: Maximization, problem_row: int, model: CheckedModel, economy: Economy) -> str:
     """Returns text such as " for the firm with `z` = 2 in sector 1", since a firm of a continuum has no name."""
     row = economy.evaluator(problem.domain).only(np.array([problem_row]))
     firm = next(letter for letter in problem.domain.letters if letter.set in model.continua)
@@ -209,7 +211,7 @@ def _describe_continuum_firm(problem: Maximization, problem_row: int, model: Mod
 
 
 def _describe_choices(
-    problems: DeviationProblems, point: FloatArray, number: int, model: Model, economy: Economy
+    problems: DeviationProblems, point: FloatArray, number: int, model: CheckedModel, economy: Economy
 ) -> str:
     """Returns text such as "`y` = 2 in place of 3" for the choices of decision maker `number` that differ most.
 

@@ -7,19 +7,19 @@ from pathlib import Path, PurePosixPath
 
 from hfdsl.support.resources import find_model
 from hfdsl.support.text_files import read_bytes
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from hfdsl.syntax.parser import parse, read_source
 from hfdsl.syntax.walk import walk
 
 _README = "README.md"
 
 
-def named_files(nodes: tuple[t.Node, ...]) -> Iterator[tuple[t.Text, bool]]:
+def named_files(nodes: tuple[ast.Node, ...]) -> Iterator[tuple[ast.Text, bool]]:
     """Yields each string in the declarations that names a file, and whether that file is a model."""
     for node in walk(nodes):
-        if isinstance(node, t.Data):
+        if isinstance(node, ast.Data):
             yield node.path, False
-        elif isinstance(node, t.Title | t.Market) and node.extends:
+        elif isinstance(node, ast.Title | ast.Market) and node.extends:
             yield node.extends, True
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pygments.lexer import RegexLexer
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Text
 
-from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL, RESERVED
+from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL_WORDS, RESERVED_WORDS
 
 _NAME = r"[^\W\d]\w*"
 _JOINING = "for|in|if|else|and|or|not|perp"
@@ -19,10 +19,10 @@ _RULES = [
     (r"#.*", Comment.Single, "comment.line.number-sign"),
     (r'"[^"\n]*"?', String.Double, "string.quoted.double"),
     (r"\b(?:inf|baseline)\b", Keyword.Constant, "constant.language"),
-    (rf"\b(?:{'|'.join(RESERVED)})\b", Keyword, "keyword.control"),
+    (rf"\b(?:{'|'.join(RESERVED_WORDS)})\b", Keyword, "keyword.control"),
     (rf"{_LINE_START}{_NAME}(?=[ \t]*:)", Name.Label, "entity.name.tag"),
     (rf"{_LINE_START}{_NAME}{_STARTS_CLAUSE}", Keyword, "keyword.control"),
-    (rf"\b(?:{'|'.join(CONTEXTUAL)}){_OPERAND_FOLLOWS}", Keyword, "keyword.control"),
+    (rf"\b(?:{'|'.join(CONTEXTUAL_WORDS)}){_OPERAND_FOLLOWS}", Keyword, "keyword.control"),
     (rf"\b(?:continuum|{'|'.join(CONDUCTS)})\b(?![.\[(]|[ \t]*[{{=])", Keyword.Constant, "constant.language"),
     (rf"{_NAME}(?=\()", Name.Function, "entity.name.function"),
     (_NAME, Name, "variable.other"),

@@ -8,16 +8,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from hfdsl.data.readers.sheet import load_sheet
-from hfdsl.errors import Faults, ModelError, Source, Span
+from hfdsl.errors import ErrorCollector, ModelError, Source, Span
 from hfdsl.model.check.file_options import check_file_options
-from hfdsl.model.check.includes import with_base
+from hfdsl.model.check.includes import merge_extended_files
 from hfdsl.model.ir.reductions import REDUCTIONS
-from hfdsl.model.resolve.calls import BUILT_IN
+from hfdsl.model.resolve.calls import BUILT_IN_FUNCTIONS
 from hfdsl.model.resolve.draws import DISTRIBUTIONS
 from hfdsl.support.resources import bundled_models, find_model
-from hfdsl.syntax import ast as t
-from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL, RESERVED
-from hfdsl.syntax.parser import parse_around_faults
+from hfdsl.syntax import ast
+from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL_WORDS, RESERVED_WORDS
+from hfdsl.syntax.parser import parse_with_recovery
 from hfdsl.syntax.walk import walk
 from .copying import named_files
 
@@ -25,8 +25,10 @@ _PATH_BEFORE = re.compile(r"((?:[^\W\d]\w*\.)*)\w*$")
 _FUNCTION, _DISTRIBUTION = "A built-in function", "A distribution: `param x ~ NAME(...)`"
 _MARKUP = "markup", "Price over perceived marginal revenue"
 _BUILT_IN = {
-    **dict.fromkeys(BUILT_IN, _FUNCTION),
-    **{name: f"{_FUNCTION}. {_DISTRIBUTION}" if name in BUILT_IN else _DISTRIBUTION for name in DISTRIBUTIONS},
+    **dict.fromkeys(BUILT_IN_FUNCTIONS, _FUNCTION),
+    **{
+        name: f"{_FUNCTION}. {_DISTRIBUTION}" if name in BUILT_IN_FUNCTIONS else _DISTRIBUTION for name in DISTRIBUTIONS
+    },
     **dict.fromkeys(REDUCTIONS, "Runs over a set: `NAME(x[f] for f in SET)`"),
     "ces": "`ces(rho, a, K, 1 - a, L)` or `ces(rho, a[f], x[f] for f in SET)`: "
     "a CES aggregate, Cobb-Douglas at rho = 0",
@@ -41,7 +43,7 @@ class OutlineItem:
 
     name: str
     kind: str
-    about: str = ""
+    description: str = ""
     name_span: Span | None = None
     statement: Span | None = None
 
@@ -49,7 +51,11 @@ class OutlineItem:
 _BUILT_IN_ITEMS = [
     *(OutlineItem(name, "built-in", description.replace("NAME", name)) for name, description in _BUILT_IN.items()),
     *(OutlineItem(name, "conduct", description) for name, description in CONDUCTS.items()),
-    *(OutlineItem(name, "keyword", RESERVED.get(name, "")) for name in (*RESERVED, *CONTEXTUAL) if name != "start"),
+    *(
+        OutlineItem(name, "keyword", RESERVED_WORDS.get(name, ""))
+        for name in (*RESERVED_WORDS, *CONTEXTUAL_WORDS)
+        if name != "start"
+    ),
     OutlineItem("start", "keyword", "`start p[f] = 2 * cost[f]` offers the solver a first point"),
 ]
 
@@ -59,9 +65,9 @@ class Outline:
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        self._own_nodes = self._nodes = parse_around_faults(source, Faults())[0]
+        self._own_nodes = self._nodes = parse_with_recovery(source, ErrorCollector())[0]
         with suppress(ModelError):
-            self._nodes = with_base(self._own_nodes, source.folder / source.name)
+            self._nodes = merge_extended_files(self._own_nodes, source.folder / source.name)
         self.items = list(dict.fromkeys(item for node in walk(self._nodes) for item in _declared_items(node)))
 
     def meaning(self, offset: int) -> OutlineItem | None:
@@ -121,46 +127,46 @@ class Outline:
         """Returns the arguments of the `function` statement that the offset is in."""
         arguments = []
         for node in walk(self._own_nodes):
-            if isinstance(node, t.Function) and _covers(node.span, self.source, offset):
+            if isinstance(node, ast.Function) and _covers(node.span, self.source, offset):
                 arguments += [OutlineItem(x.name, "argument", "", x.span, node.span) for x in node.arguments]
         return arguments
 
     def _members(self, qualifiers: list[str]) -> list[OutlineItem]:
         """Returns what may follow the dot after the last qualifier, as in `baseline.`, `goods.` or `firms.`."""
         for node in walk(self._nodes):
-            if isinstance(node, t.Market) and node.head.name == qualifiers[-1]:
-                buys = any(isinstance(line, t.Trade) and line.buys for line in node.items)
+            if isinstance(node, ast.Market) and node.head.name == qualifiers[-1]:
+                buys = any(isinstance(line, ast.Trade) and line.buys for line in node.items)
                 margin = ("markdown", "Perceived marginal cost over price") if buys else _MARKUP
-                members = (margin, ("conduct", RESERVED["conduct"]))
+                members = (margin, ("conduct", RESERVED_WORDS["conduct"]))
                 return [
                     OutlineItem(name, "let", description, node.head.span, node.span) for name, description in members
                 ]
-            if isinstance(node, t.Data) and node.head.name == qualifiers[-1]:
+            if isinstance(node, ast.Data) and node.head.name == qualifiers[-1]:
                 return [OutlineItem(name, "column", "", node.head.span, node.span) for name in _columns(node)]
         if qualifiers[-1] in ("baseline", *(item.name for item in self.items if item.kind == "scenario")):
             return [x for x in self.items if x.kind in ("param", "wedge", "var", "let", "report", "maximize", "market")]
         return []
 
 
-def _declared_items(node: t.Node) -> Iterator[OutlineItem]:
+def _declared_items(node: ast.Node) -> Iterator[OutlineItem]:
     """Yields the names that one node declares: its own, its index letters, its multiplier and its label."""
-    if isinstance(node, t.Named):
+    if isinstance(node, ast.Declaration):
         kind = type(node).__name__.lower()
-        if isinstance(node, t.Parameter):
-            kind = "wedge" if node.wedge else "param"
-        elif isinstance(node, t.Definition | t.Variable):
-            kind = "var" if isinstance(node, t.Variable) else "report" if node.reported else "let"
+        if isinstance(node, ast.Parameter):
+            kind = "wedge" if node.is_wedge else "param"
+        elif isinstance(node, ast.Definition | ast.Variable):
+            kind = "var" if isinstance(node, ast.Variable) else "report" if node.is_report else "let"
         yield OutlineItem(node.head.name, kind, getattr(node, "description", ""), node.head.span, node.span)
-    if isinstance(node, t.Set):
-        for letter in (index for index in node.head.indices if isinstance(index, t.Name)):
+    if isinstance(node, ast.Set):
+        for letter in (index for index in node.head.indices if isinstance(index, ast.Name)):
             yield OutlineItem(letter.name, "letter", f"An index letter of `{node.head.name}`", letter.span, node.span)
-    if isinstance(node, t.Equation) and node.multiplier:
+    if isinstance(node, ast.Equation) and node.multiplier:
         yield OutlineItem(node.multiplier.name, "var", "The constraint's multiplier", node.multiplier.span, node.span)
     if label := getattr(node, "label", None):
         yield OutlineItem(label.name, "equation", "", label.span, node.span)
 
 
-def _columns(node: t.Data) -> list[str]:
+def _columns(node: ast.Data) -> list[str]:
     """Returns the columns of a `data` statement's file, as a model must spell them, or none if it cannot be read."""
     path = node.file
     with suppress(ModelError, OSError):

@@ -13,9 +13,9 @@ from pygls.lsp.server import LanguageServer
 from pygls.uris import from_fs_path, to_fs_path
 
 from hfdsl.errors import ModelError, Source, Span
-from hfdsl.model.check.loader import find_faults
+from hfdsl.model.check.loader import find_errors
 from hfdsl.support.resources import version_of
-from hfdsl.syntax.formatter import formatted
+from hfdsl.syntax.formatter import format_source
 from .outline import Outline, OutlineItem
 
 # Longer than the gap between keystrokes, so that a model is checked when typing pauses.
@@ -84,7 +84,7 @@ def _diagnostic(error: ModelError, source: Source) -> lsp.Diagnostic:
 
 def _find_errors(source: Source) -> list[ModelError]:
     try:
-        return find_faults(source)
+        return find_errors(source)
     except RecursionError:
         return [ModelError("the model nests too deeply")]
 
@@ -134,7 +134,7 @@ def _documentation(item: OutlineItem) -> lsp.MarkupContent:
     """Returns an item's declaration and description as Markdown."""
     lines = item.statement.text.split("\n") if item.statement else []
     shown = "\n".join([*lines[:_MAX_HOVER_LINES], *(["..."] if len(lines) > _MAX_HOVER_LINES else [])])
-    parts = [f"```hfm\n{shown}\n```" if shown else "", "" if item.about in shown else item.about]
+    parts = [f"```hfm\n{shown}\n```" if shown else "", "" if item.description in shown else item.description]
     return lsp.MarkupContent(lsp.MarkupKind.Markdown, "\n\n".join(filter(None, parts)))
 
 
@@ -142,7 +142,7 @@ def _documentation(item: OutlineItem) -> lsp.MarkupContent:
 def hover(params: lsp.HoverParams) -> lsp.Hover | None:
     """Explains the word under the cursor."""
     item = Outline.meaning(*_outline_and_offset(params))
-    return lsp.Hover(_documentation(item)) if item and (item.statement or item.about) else None
+    return lsp.Hover(_documentation(item)) if item and (item.statement or item.description) else None
 
 
 @server.feature(lsp.TEXT_DOCUMENT_DEFINITION)
@@ -188,7 +188,7 @@ def formatting(params: lsp.DocumentFormattingParams) -> list[lsp.TextEdit] | Non
     """Returns the edit that formats a file, or None if it does not parse."""
     source = _source(params.text_document.uri)
     try:
-        tidy = formatted(source)
+        tidy = format_source(source)
     except ModelError:
         return None
     return [lsp.TextEdit(_range(Span(source, 0, len(source.text))), tidy)] if tidy != source.text else []

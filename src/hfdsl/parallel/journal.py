@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 from hfdsl.errors import ModelError
-from .json_values import decode, encode
+from .json_values import from_json, to_json
 
 # A stored format: raise this only with a way to read the earlier one.
 FORMAT_VERSION = 1
@@ -38,7 +38,7 @@ class Journal:
     def save(self, batch: str, key: str, encoded: str) -> None:
         """Appends a finished task, whose value is already `encoded` as JSON."""
         self.saved(batch)
-        line = f'{{"batch":{encode(batch)},"key":{encode(key)},"value":{encoded}}}\n'
+        line = f'{{"batch":{to_json(batch)},"key":{to_json(key)},"value":{encoded}}}\n'
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             with self.path.open("wb" if self._prefix.strip() else "ab") as file:
@@ -57,13 +57,13 @@ class Journal:
             raise ModelError(f"cannot read `{self.path}`: {error.strerror}") from None
         header, *lines = raw.split(b"\n")
         if not raw or not self._can_resume(header, run):
-            self._prefix = encode({"hfdsl_tasks": FORMAT_VERSION, "run": run}) + "\n"
+            self._prefix = to_json({"hfdsl_tasks": FORMAT_VERSION, "run": run}) + "\n"
             return batches
         # A run that was killed may have left half a line. That task is run again.
         self._prefix = "" if raw.endswith(b"\n") else "\n"
         for line in lines:
             with suppress(ValueError, KeyError, TypeError):
-                row = decode(line)
+                row = from_json(line)
                 batches.setdefault(row["batch"], {})[row["key"]] = row["value"]
         return batches
 
@@ -71,7 +71,7 @@ class Journal:
         """Returns whether the file with this header comes from a run with the same digests, and may be continued."""
         elsewhere = "Choose another folder for the results"
         try:
-            fields = decode(header)
+            fields = from_json(header)
             version, earlier = fields["hfdsl_tasks"], dict(fields["run"])
         except (ValueError, KeyError, TypeError):
             raise ModelError(f"`{self.path}` was not written by hfdsl", hint=f"{elsewhere}.") from None

@@ -6,12 +6,12 @@ import json
 from typing import Any
 
 
-def encode(value: object) -> str:
+def to_json(value: object) -> str:
     """Returns compact JSON for numbers, text, NumPy arrays, lists and dicts. Raises `TypeError` for anything else."""
     return json.dumps(value, default=_from_numpy, separators=(",", ":"))
 
 
-def decode(text: str | bytes) -> Any:
+def from_json(text: str | bytes) -> Any:
     """Returns the value that `encode` was given, with lists in place of tuples."""
     return json.loads(text, object_hook=_to_numpy)
 

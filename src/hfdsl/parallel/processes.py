@@ -39,7 +39,7 @@ def affordable_workers() -> int:
     return max(1, min(cpu_count(), int(_SHARE_OF_MEMORY * memory / peak_bytes) - 1))
 
 
-class Processes:
+class WorkerProcesses:
     """Worker processes. Each is a pool of its own, so that when one dies its task is known and the others go on."""
 
     def __init__(self, count: int) -> None:

@@ -16,20 +16,20 @@ from typing import Any, TypeVar
 from hfdsl.errors import HfdslError, ModelError
 from .cluster import Cluster
 from .journal import Journal
-from .json_values import decode
-from .processes import Processes, affordable_workers
+from .json_values import from_json
+from .processes import WorkerProcesses, affordable_workers
 from .worker import Reply, TaskFunction, in_task, run_task, single_threaded
 
 _Key = TypeVar("_Key")
 # A callback that is given the label of a batch, how many of its tasks are done, and how many there are.
-Progress = Callable[[str, int, int], None]
+ProgressCallback = Callable[[str, int, int], None]
 
 # About what a new process takes to import the numerical libraries and to unpickle a model.
 _SECONDS_TO_START_WORKERS = 3.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TaskResult:
     """A task's value, or the error that it failed with."""
 
     value: Any = None
@@ -40,7 +40,7 @@ class _Runner:
     """The settings of a `running` block, and the workers that it has started."""
 
     def __init__(
-        self, workers: int | None, cluster: str | None, progress: Progress | None, journal: Journal | None
+        self, workers: int | None, cluster: str | None, progress: ProgressCallback | None, journal: Journal | None
     ) -> None:
         if workers is not None and (not isinstance(workers, Integral) or workers < 1):
             raise ModelError(f"the number of workers must be a whole number from 1 up, not `{workers}`")
@@ -51,9 +51,9 @@ class _Runner:
         self.workers, self.progress, self.journal = workers, progress, journal
         self._min_tasks_to_send = 1 if cluster else 2 if workers and workers > 1 else math.inf
         self.batches: Counter[str] = Counter()
-        self.executor: Cluster | Processes | None = Cluster(cluster) if cluster else None
+        self.executor: Cluster | WorkerProcesses | None = Cluster(cluster) if cluster else None
         if workers and workers > 1:
-            self.executor = Processes(workers)
+            self.executor = WorkerProcesses(workers)
 
     def run(self, function: TaskFunction, tasks: dict[str, object]) -> Iterator[tuple[str, Reply]]:
         """Yields each task's key and reply as it finishes, and takes the tasks that run here out of `tasks`.
@@ -74,7 +74,7 @@ class _Runner:
                     if may_start_workers and _workers_save_time(seconds, len(tasks)):
                         may_start_workers, pickled_function = False, _try_pickle(function)
         if pickled_function is not None:
-            self.executor = self.executor or Processes(affordable_workers())
+            self.executor = self.executor or WorkerProcesses(affordable_workers())
             yield from self.executor.run(
                 uuid.uuid4().hex, pickled_function, {key: _pickle(x) for key, x in tasks.items()}
             )
@@ -84,10 +84,10 @@ _current: ContextVar[_Runner | None] = ContextVar("runner", default=None)
 
 
 @contextmanager
-def running(
+def task_runner(
     workers: int | None = None,
     cluster: str | None = None,
-    progress: Progress | None = None,
+    progress: ProgressCallback | None = None,
     journal: Journal | None = None,
 ) -> Iterator[None]:
     """Chooses where the tasks of `map_tasks` run within the `with` block.
@@ -113,7 +113,7 @@ def map_tasks(
     tasks: Mapping[_Key, object],
     label: str,
     is_final: Callable[[Any], bool] = lambda value: True,
-) -> dict[_Key, Outcome]:
+) -> dict[_Key, TaskResult]:
     """Returns the outcome of `function(argument)` for each task, under the task's key and in the tasks' order.
 
     The function is pickled, once for each worker. Its value must depend on its argument alone, and be made of numbers,
@@ -124,14 +124,14 @@ def map_tasks(
         return {key: _decode_reply(run_task(function, argument)) for key, argument in tasks.items()}
     runner = _current.get()
     if runner is None:
-        with running():
+        with task_runner():
             return map_tasks(function, tasks, label, is_final)
     runner.batches[label] += 1
     batch = label if runner.batches[label] == 1 else f"{label} #{runner.batches[label]}"
     arguments = {str(key): argument for key, argument in tasks.items()}
     assert len(arguments) == len(tasks), "two tasks have keys that read the same"
     saved = runner.journal.saved(batch) if runner.journal else {}
-    outcomes = {name: Outcome(saved[name]) for name in arguments if name in saved}
+    outcomes = {name: TaskResult(saved[name]) for name in arguments if name in saved}
     report = runner.progress or (lambda label, done, total: None)
     report(label, len(outcomes), len(arguments))
     for name, reply in runner.run(function, {name: x for name, x in arguments.items() if name not in saved}):
@@ -142,8 +142,8 @@ def map_tasks(
     return {key: outcomes[str(key)] for key in tasks}
 
 
-def _decode_reply(reply: Reply) -> Outcome:
-    return Outcome(decode(reply)) if isinstance(reply, str) else Outcome(error=reply)
+def _decode_reply(reply: Reply) -> TaskResult:
+    return TaskResult(from_json(reply)) if isinstance(reply, str) else TaskResult(error=reply)
 
 
 def _workers_save_time(seconds: list[float], tasks_left: int) -> bool:
@@ -158,9 +158,9 @@ def _workers_save_time(seconds: list[float], tasks_left: int) -> bool:
 
 
 def _pickle(value: object) -> bytes:
-    from hfdsl.support.pickling import pickled
+    from hfdsl.support.pickling import pickle_exactly
 
-    return pickled(value)
+    return pickle_exactly(value)
 
 
 def _try_pickle(function: TaskFunction) -> bytes | None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from hfdsl.errors import HfdslError, SolveError
 from hfdsl.support.object_cache import code_digest
-from .json_values import encode
+from .json_values import to_json
 
 # A task's value as JSON, or why it has none.
 Reply = str | HfdslError
@@ -41,7 +41,7 @@ def run_task(function: TaskFunction, argument: object) -> Reply:
     """Returns `function(argument)` as JSON, or the error that it raised."""
     token = in_task.set(True)
     try:
-        return encode(function(argument))
+        return to_json(function(argument))
     except HfdslError as error:
         return error.with_traceback(None)
     except Exception as error:

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import HfdslError, ModelError, listing
+from hfdsl.errors import HfdslError, ModelError, quote_names
 from .core.provenance import Provenance
 from .core.records import ResultsRecord, ScenarioRecord, SolvedScenario
 from .core.run import Run
 from .files.arguments import as_names, as_path
 from .files.atomic_folder import JsonObject
 from .folders.loading import read_results
-from .folders.saving import write_folder
+from .folders.saving import write_result_folder
 
 # matplotlib and Jinja are slow to import, so the methods that draw or render import them.
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ class ScenarioResult(Mapping[str, Any]):
         Write `table("firm")`, or `table("firm", "year")`. Raises KeyError if nothing is indexed so.
         """
         if sets not in self._record.table_sets:
-            known = listing(", ".join(table_sets) for table_sets in self._record.table_sets)
+            known = quote_names(", ".join(table_sets) for table_sets in self._record.table_sets)
             raise KeyError(f"nothing is indexed by `{', '.join(map(str, sets))}`. There are tables for {known}.")
         return self._record.table(sets)
 
@@ -163,7 +163,7 @@ class Results(Mapping[str, ScenarioResult]):
         Raises:
             ModelError: If that would overwrite an input or an edited file, or these results were loaded from a folder.
         """
-        warn_of_notes(write_folder(self._as_run(), as_path(folder, "the folder"), as_names(formats)))
+        warn_of_notes(write_result_folder(self._as_run(), as_path(folder, "the folder"), as_names(formats)))
 
     def report(self, out: str | Path) -> None:
         """Writes the page that `hfdsl report` does to the file `out`, whose name ends in .html.

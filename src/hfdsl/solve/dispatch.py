@@ -9,14 +9,14 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from hfdsl.compile.formulation.problem import Problem, pose
+from hfdsl.compile.formulation.problem import Problem, pose_problem
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.statements import Calibration
 from .entry.game import solve_with_entry
-from .equilibrium.calibrate_nonsmooth import BroydenCalibration, is_smooth
-from .equilibrium.search import Search, Solution, SolverContext
+from .equilibrium.calibrate_nonsmooth import BroydenCalibration, is_smooth_calibration
+from .equilibrium.search import EquationSearch, Solution, SolverContext
 from .equilibrium.separable import solve_in_parts
 from .inequalities.complementarity import AnySearch, build_equation_search, build_search
 from .inequalities.smooth_indicators import has_cutoffs, solve_with_cutoffs
@@ -24,7 +24,7 @@ from .inequalities.smooth_indicators import has_cutoffs, solve_with_cutoffs
 _log = logging.getLogger(__name__)
 
 
-def equilibrium(economy: Economy, context: SolverContext, what: str, parent: Economy | None = None) -> Solution:
+def solve_equilibrium(economy: Economy, context: SolverContext, what: str, parent: Economy | None = None) -> Solution:
     """Solves for the economy's variables, and for who trades in any market with entry.
 
     Args:
@@ -40,24 +40,24 @@ def equilibrium(economy: Economy, context: SolverContext, what: str, parent: Eco
     if not any(market.entry for market in economy.model.markets):
         return _solve_without_entry(economy, context, None, what, parent)
     context.progress(what, 0)
-    with context.watch.timing("solve"), _errors_at_market_imports(economy.model):
+    with context.stopwatch.timing("solve"), _errors_at_market_imports(economy.model):
         return solve_with_entry(economy, context, what)
 
 
-def calibrated(economy: Economy, context: SolverContext, calibration: Calibration) -> Solution:
+def solve_calibration(economy: Economy, context: SolverContext, calibration: Calibration) -> Solution:
     """Solves for the freed parameters of a `calibrate` block so that its matches hold, or raises a SolveError.
 
     Differentiable matches are solved jointly with the equilibrium. Others need the model solved at each trial.
     """
     what = calibration.origin.label
     _log.info("solving %s", what)
-    if is_smooth(economy, calibration):
+    if is_smooth_calibration(economy, calibration):
         return _solve_without_entry(economy, context, calibration, what, None)
-    return BroydenCalibration(economy, calibration, lambda trial: equilibrium(trial, context, what)).solve()
+    return BroydenCalibration(economy, calibration, lambda trial: solve_equilibrium(trial, context, what)).solve()
 
 
 @contextmanager
-def _errors_at_market_imports(model: Model) -> Iterator[None]:
+def _errors_at_market_imports(model: CheckedModel) -> Iterator[None]:
     """Moves a SolveError that points into a market block imported from another file to the line that imports it."""
     try:
         yield
@@ -78,11 +78,11 @@ def _solve_without_entry(
     def search_smoothed(start: Economy, smoothed: Problem) -> AnySearch:
         return build_search(start, context, calibration, smoothed)
 
-    def search_part(start: Economy, subproblem: Problem | None) -> Search:
+    def search_part(start: Economy, subproblem: Problem | None) -> EquationSearch:
         return build_equation_search(start, context, calibration, subproblem)
 
-    with context.watch.timing("solve"), _errors_at_market_imports(economy.model):
-        problem = pose(economy, calibration)
+    with context.stopwatch.timing("solve"), _errors_at_market_imports(economy.model):
+        problem = pose_problem(economy, calibration)
         if has_cutoffs(problem):
             return solve_with_cutoffs(economy, problem, search_smoothed, what)
         if economy.model.complementarities and problem.is_equilibrium:

@@ -15,16 +15,16 @@ from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import HfdslError, ModelError, SolveError
-from hfdsl.estimate.common.estimates import NOT_IDENTIFIED, Estimates, Fit, Freed
-from hfdsl.estimate.common.parameters import Space
-from hfdsl.estimate.common.sample import whole_number
+from hfdsl.estimate.common.estimates import NOT_IDENTIFIED, Estimates, FreedCells, GroupFit
+from hfdsl.estimate.common.parameters import ParameterSpace
+from hfdsl.estimate.common.sample import evaluate_whole_number
 from hfdsl.estimate.inference.resampling import Resampler
 from hfdsl.model.ir.estimation import Bootstrap, Estimation
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Expr, Text, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
 from hfdsl.model.ir.statements import Domain
-from hfdsl.model.resolve.inference_calls import INTERVALS
+from hfdsl.model.resolve.inference_calls import INTERVAL_FUNCTIONS
 from hfdsl.parallel import map_tasks
 from hfdsl.support.array_types import FloatArray
 
@@ -36,7 +36,7 @@ class RestartableStudy(Protocol):
     """What the bootstrap needs of a study: its results so far, and a way to run it again on other data."""
 
     declared: Economy
-    models: Mapping[str, Model]
+    models: Mapping[str, CheckedModel]
     estimates: list[Estimates]
     notes: list[str]
 
@@ -55,12 +55,12 @@ def _domain_of(result: Expr) -> Domain:
     return Domain(tuple(sorted(letters_in(result), key=str)))
 
 
-def _values_in_cells(block: Estimates, cells: Freed) -> FloatArray:
+def _values_in_cells(block: Estimates, cells: FreedCells) -> FloatArray:
     """Returns the block's estimates in these cells, with NaN where it does not free a cell or does not identify it."""
     if not cells or not block.freed:
         return np.full(sum(parameter.cells.size for parameter in cells.values()), np.nan)
     identified = np.where(np.array(block.statuses, object) == NOT_IDENTIFIED, np.nan, block.values)
-    return np.append(identified, np.nan)[Space(block.freed).positions_of(cells)]
+    return np.append(identified, np.nan)[ParameterSpace(block.freed).positions_of(cells)]
 
 
 class _BootstrapTask:
@@ -93,7 +93,7 @@ def find_bootstrap(study: RestartableStudy) -> BootstrapDraws | None:
     for block in study.declared.model.calibrations:
         if isinstance(block, Estimation) and (line := block.bootstrap):
             with line.origin.error_location():
-                if (count := whole_number(study.declared, line.draws, "bootstrap", least=0)) == 1:
+                if (count := evaluate_whole_number(study.declared, line.draws, "bootstrap", minimum=0)) == 1:
                     raise ModelError("a bootstrap needs more than one draw", hint="Write 0 for none.")
                 if count:
                     lines[line.unit, count] = line
@@ -143,7 +143,7 @@ class BootstrapDraws:
         """Returns the results whose errors or intervals the scenario reports, unless a resampled set indexes them."""
         reports = self._study.models[scenario].quantities_with_role("report")
         calls = (x.operands for report in reports for x in all_leaves(report.value) if is_op(x, "se"))
-        results = (result for result, kind, *_ in calls if isinstance(kind, Text) and kind.value in INTERVALS)
+        results = (result for result, kind, *_ in calls if isinstance(kind, Text) and kind.value in INTERVAL_FUNCTIONS)
         return [result for result in dict.fromkeys(results) if not self._first_resampled(_domain_of(result).sets)]
 
     def _first_resampled(self, sets: Sequence[str]) -> str:
@@ -165,10 +165,10 @@ class BootstrapDraws:
         freed_cells = [parameter.cells for parameter in block.freed.values()]
         is_resampled = [bool(self._first_resampled([x.name for x in cells.sets])) for cells in freed_cells]
         draws = np.where(np.repeat(is_resampled, [cells.size for cells in freed_cells]), np.nan, draws)
-        fits = [fit if fit.failure else self._with_covariance_of(fit, draws[:, fit.rows]) for fit in block.fits]
+        fits = [fit if fit.failure else self._with_covariance_of(fit, draws[:, fit.positions]) for fit in block.fits]
         return replace(block, fits=fits)
 
-    def _with_covariance_of(self, fit: Fit, draws: FloatArray) -> Fit:
+    def _with_covariance_of(self, fit: GroupFit, draws: FloatArray) -> GroupFit:
         """Returns one group's fit with the covariance of its draws. A value that too few draws give gets NaN."""
         covered = np.isfinite(draws).sum(axis=0) >= self._min_draws
         complete = draws[np.isfinite(draws[:, covered]).all(axis=1)]
@@ -176,7 +176,7 @@ class BootstrapDraws:
         if covered.any() and len(complete) >= self._min_draws:
             covariance[np.ix_(covered, covered)] = np.cov(complete[:, covered].T)
         statistics = {**fit.statistics, "bootstrap_draws": len(complete) if covered.any() else 0}
-        return replace(fit, covariance=covariance, statistics=statistics, influence=None, apart=None)
+        return replace(fit, covariance=covariance, statistics=statistics, influence=None, nonsampling_covariance=None)
 
     def summarize(
         self, result: Expr, evaluator: Evaluator[Economy], scenario: str, probability: float | None
@@ -203,4 +203,4 @@ class BootstrapDraws:
             summary = np.nanstd(draws, axis=0, ddof=1) if probability is None else np.nanquantile(draws, probability, 0)
         cells = self._resampler.economy.cells(domain)
         table = Table(cells, np.where(counts >= self._min_draws, summary, np.nan))
-        return table.take(evaluator.on(evaluator.frame, Need.NONE).places("", cells, domain.letters))
+        return table.take(evaluator.on(evaluator.frame, Need.NONE).find_cell_rows("", cells, domain.letters))

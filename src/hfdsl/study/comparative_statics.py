@@ -6,10 +6,10 @@ from typing import Protocol
 from weakref import WeakKeyDictionary
 
 from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.values import show
+from hfdsl.data.arrays.values import format_value
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.errors import ModelError, within
+from hfdsl.errors import ModelError, error_context
 from hfdsl.model.ir.nodes import Op, Text
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.statements import Domain
@@ -42,10 +42,10 @@ class AfterEvaluator:
         names = (name.value for name in op.operands[1::2] if isinstance(name, Text))
         values = (economy.evaluator(Domain()).values(value)[:1].reshape(()) for value in op.operands[2::2])
         changes = dict(zip(names, values, strict=True))
-        what = "the change to " + ", ".join(f"`{name} = {show(value[()])}`" for name, value in changes.items())
+        what = "the change to " + ", ".join(f"`{name} = {format_value(value[()])}`" for name, value in changes.items())
         solutions = self._solutions.setdefault(economy, {})
         if what not in solutions:
-            with within(what):
+            with error_context(what):
                 start = prepare_changed_economy(economy.with_changes(changes))
                 solution = self._study.solve_at_best_choices(start, what, economy)
             solutions[what] = solution.economy

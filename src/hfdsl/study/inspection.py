@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from hfdsl.compile.build import build, ground
-from hfdsl.compile.formulation.problem import pose
-from hfdsl.errors import ModelError, within
+from hfdsl.compile.build import build_system, ground_problem
+from hfdsl.compile.formulation.problem import pose_problem
+from hfdsl.errors import ModelError, error_context
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.nodes import Ref
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.solve.diagnosis.diagnose import Diagnosis
-from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
+from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth_calibration
 from .study import Study
 from .warnings.solution_warnings import pairwise_market_notes
 
@@ -19,20 +19,20 @@ if TYPE_CHECKING:
     import casadi
 
 
-def check(study: Study) -> None:
+def check_without_solving(study: Study) -> None:
     """Raises ModelError for the faults that show without solving, such as absent cells and missing values.
 
     It compiles the first block if that is a smooth calibration, and else the baseline. It also applies the changes of
     each scenario that reads no solved or fitted value.
     """
     economy, blocks = study.declared, study.declared.model.calibrations
-    calibration = next((x for x in blocks[:1] if x in study.fitted_sizes and is_smooth(economy, x)), None)
-    problem = pose(economy, calibration)
-    build(ground(problem, economy), reduced=False)
+    calibration = next((x for x in blocks[:1] if x in study.fitted_sizes and is_smooth_calibration(economy, x)), None)
+    problem = pose_problem(economy, calibration)
+    build_system(ground_problem(problem, economy), presolve=False)
     # Which equations hold can depend on which inequalities bind, and on values that are yet to be fitted.
     if not economy.model.complementarities and (calibration or not blocks):
         diagnosis = Diagnosis(problem, economy, calibration.origin.label if calibration else "the baseline")
-        if fault := diagnosis.evident():
+        if fault := diagnosis.evident_failure():
             raise ModelError(fault.message, fault.span, fault.hint)
     study.notes.extend(pairwise_market_notes(economy))
     economies = {BASELINE: economy}
@@ -41,16 +41,16 @@ def check(study: Study) -> None:
         leaves = (leaf for x in changes for expr in (x.condition, x.value) for leaf in all_leaves(expr))
         needs_solution = any(blocks or (isinstance(leaf, Ref) and leaf.version) for leaf in leaves)
         if scenario.parent in economies and not needs_solution:
-            with within(f"the scenario `{scenario.name}`"):
+            with error_context(f"the scenario `{scenario.name}`"):
                 economies[scenario.name] = study.apply_scenario(economies[scenario.parent], scenario)
 
 
-def as_function(study: Study, name: str) -> casadi.Function:
+def export_casadi_function(study: Study, name: str) -> casadi.Function:
     """Returns a scenario's equations as a CasADi function, at its fitted parameters and with its sellers.
 
     The function holds no solved value of a variable.
     """
-    from hfdsl.compile.system.casadi_export import Nlp
+    from hfdsl.compile.system.casadi_export import CasadiExport
 
     model, parent = study.models[name], study.scenarios[name].parent
     if any(market.entry for market in model.markets) or (model.calibrations and not parent):
@@ -59,5 +59,5 @@ def as_function(study: Study, name: str) -> casadi.Function:
         economy = study.apply_scenario(study.economy(parent), study.scenarios[name]) if parent else study.declared
     variables = economy.model.quantities_with_role("var")
     economy = economy.with_changes(restored=[variable.name for variable in variables])
-    system = build(ground(pose(economy), economy), reduced=False)
-    return Nlp(system).function([variable.name for variable in variables if not variable.internal])
+    system = build_system(ground_problem(pose_problem(economy), economy), presolve=False)
+    return CasadiExport(system).build_function([variable.name for variable in variables if not variable.is_internal])

@@ -7,17 +7,17 @@ from typing import Protocol
 
 import numpy as np
 
-from hfdsl.data.arrays.values import show
+from hfdsl.data.arrays.values import format_value
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.errors import ModelError, listing
+from hfdsl.errors import ModelError, quote_names
 from hfdsl.estimate.common.estimates import Estimates
 from hfdsl.estimate.inference.delta_method import delta_standard_error, depends_on_unidentified, find_direct_estimate
 from hfdsl.estimate.inference.ks_test import kolmogorov_smirnov
 from hfdsl.estimate.inference.statistics import evaluate_statistic, find_block
 from hfdsl.model.ir.nodes import Expr, Op, Reduce, Text
 from hfdsl.model.ir.statements import Domain
-from hfdsl.model.resolve.inference_calls import TESTS
+from hfdsl.model.resolve.inference_calls import TWO_SAMPLE_TESTS
 from hfdsl.support.array_types import FloatArray
 from .bootstrap import BootstrapDraws
 
@@ -57,13 +57,13 @@ class InferenceEvaluator:
         kind, *names = (operand.value for operand in op.operands[1:] if isinstance(operand, Text))
         if kind == "statistic":
             return evaluate_statistic(find_block(self._study.estimates, names[0]), names[1], arguments[2:], evaluator)
-        if kind in TESTS and isinstance(result, Reduce) and isinstance(arguments[0], Reduce):
+        if kind in TWO_SAMPLE_TESTS and isinstance(result, Reduce) and isinstance(arguments[0], Reduce):
             return kolmogorov_smirnov(evaluator, result, arguments[0], p_value=kind == "ks_p_value")
         if (scenario := self._study.scenario_of(evaluator.economy)) is None:
             raise ModelError(f"`{kind}` can stand only in a report, and not inside `after`")
         level = evaluator.economy.evaluator(Domain()).numbers(arguments[0])[0]
         if not 0 < level < 1:
-            message = f"the level of an interval lies between 0 and 1, but is {show(level)}"
+            message = f"the level of an interval lies between 0 and 1, but is {format_value(level)}"
             raise ModelError(message, hint="Write 0.9 for 90%.")
         probability = {"ci_lower": (1 - level) / 2, "ci_upper": (1 + level) / 2}.get(kind)
         return self._error_or_quantile(result, evaluator, scenario, probability)
@@ -102,7 +102,7 @@ class InferenceEvaluator:
     def _note_taken_as_known(self, blocks: list[Estimates]) -> None:
         """Tells the user, once, that an error leaves out the uncertainty of these blocks, if there are any."""
         if blocks:
-            names = listing(block.estimation.name for block in blocks)
+            names = quote_names(block.estimation.name for block in blocks)
             note = f"a reported error or interval takes {names} as known. Add a `bootstrap` line to count every stage."
             if note not in self._study.notes:
                 self._study.notes.append(note)

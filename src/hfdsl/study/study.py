@@ -9,27 +9,27 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from hfdsl.compile.formulation.problem import check_calibration, pose
+from hfdsl.compile.formulation.problem import check_calibration_counts, pose_problem
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
-from hfdsl.data.economy.overrides import assigned, with_settings
+from hfdsl.data.economy.overrides import apply_assignments, with_settings
 from hfdsl.data.economy.requirements import check_requirements
 from hfdsl.data.economy.starts import with_starts
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.errors import HfdslError, ModelError, SolveError, within
+from hfdsl.errors import HfdslError, ModelError, SolveError, error_context
 from hfdsl.estimate.common.estimates import Estimates, EstimationContext
-from hfdsl.model.analysis.kink_switches import switches_of
+from hfdsl.model.analysis.kink_switches import build_kink_switches
 from hfdsl.model.check.scenarios import BASELINE, Scenario
 from hfdsl.model.ir.estimation import Estimation
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import RESPONSES, Expr, Op, Ref, is_op
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import RESPONSE_OPERATORS, Expr, Op, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.model.ir.statements import Calibration
-from hfdsl.solve.dispatch import calibrated
-from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
+from hfdsl.solve.dispatch import solve_calibration
+from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth_calibration
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
-from hfdsl.solve.equilibrium.sensitivity import derivative
+from hfdsl.solve.equilibrium.sensitivity import evaluate_sensitivity
 from hfdsl.support.array_types import Array
 from hfdsl.support.stopwatch import Stopwatch
 from .bootstrap import BootstrapDraws, find_bootstrap
@@ -80,13 +80,13 @@ class Study(EstimationContext):
         # This is told what is being solved, and what share of that is done.
         self.progress: Callable[[str, float], None] = lambda what, done: None
         # This gives the unknowns of the baseline, or of a `calibrate` block, their starting values.
-        self.started: Callable[[Economy, Calibration | None], Economy] = lambda economy, block: economy
+        self.with_starting_values: Callable[[Economy, Calibration | None], Economy] = lambda economy, block: economy
         # The search for other equilibria uses this many starts.
         self.other_starts = 0
         # The deviation check covers "all" decision makers, a "sample" of them, or "none".
         self.verify = "sample"
         # A bootstrap solves these scenarios in its first pass.
-        self.wanted = list(scenarios)
+        self.wanted_scenarios = list(scenarios)
 
         self.scenarios, self.watch, self._setting_names = scenarios, Stopwatch(), list(settings)
         self.solver_context = SolverContext(
@@ -98,15 +98,15 @@ class Study(EstimationContext):
         self._is_initialized = False
         self._clear_results()
         with self.watch.timing("compile"):
-            self.models: Mapping[str, Model] = DerivedModels(scenarios)
+            self.models: Mapping[str, CheckedModel] = DerivedModels(scenarios)
             scenarios.derive([BASELINE])
         with self.watch.timing("read"):
             self.declared = with_settings(Economy(self.models[BASELINE], sources, self, seed), settings)
             check_inputs(self.declared)
         with self.watch.timing("compile"):
-            self.size = check_counts(self.declared)
+            self.equation_count = check_counts(self.declared)
             self.fitted_sizes = {
-                block: check_calibration(self.declared, block, is_smooth(self.declared, block))
+                block: check_calibration_counts(self.declared, block, is_smooth_calibration(self.declared, block))
                 for block in self.declared.model.calibrations
                 if not isinstance(block, Estimation)
             }
@@ -171,7 +171,7 @@ class Study(EstimationContext):
         what = "the baseline" if is_baseline else f"the scenario `{scenario.name}`"
         return notes + solution_notes(solution, scenario.model, self.solver_context, what, self.other_starts)
 
-    def failed_with(self, error: HfdslError) -> str | None:
+    def scenario_that_raised(self, error: HfdslError) -> str | None:
         """Returns the scenario that failed with this very error, if any did."""
         return next((name for name in self.scenarios if self._outcomes.get(name) is error), None)
 
@@ -187,7 +187,7 @@ class Study(EstimationContext):
             fitted, is_equilibrium = self.run_fitting_blocks()
             if bootstrap:
                 with self.watch.timing("solve"):
-                    draws = bootstrap.run(self.wanted)
+                    draws = bootstrap.run(self.wanted_scenarios)
                 self.estimates = list(map(bootstrap.with_bootstrap_covariance, self.estimates, draws))
                 self.bootstrap = bootstrap
         finally:
@@ -195,13 +195,13 @@ class Study(EstimationContext):
                 self.notes += estimate_notes(block, self.estimates)
         if is_equilibrium:
             return fitted
-        solution = self.solve_at_best_choices(self.started(fitted.economy, None), "the baseline")
+        solution = self.solve_at_best_choices(self.with_starting_values(fitted.economy, None), "the baseline")
         return replace(solution, notes=fitted.notes + solution.notes + stale_fit_notes(fitted.economy, solution))
 
     def _solve_scenario(self, scenario: Scenario) -> Solution:
         """Applies a scenario's changes to its parent's solution, and solves from there."""
         parent, what = self.economy(scenario.parent or BASELINE), f"the scenario `{scenario.name}`"
-        with within(what):
+        with error_context(what):
             with self.watch.timing("compile"):
                 economy = self.apply_scenario(parent, scenario)
             return self.solve_at_best_choices(economy, what, parent)
@@ -213,7 +213,7 @@ class Study(EstimationContext):
         new_kinds = {x.name: (x.role, x.domain.sets) for x in model.quantities.values()}
         redeclared = [name for name in parent.given if old_kinds[name] != new_kinds.get(name)]
         economy = parent.with_changes(restored=[*scenario.restored, *redeclared], model=model)
-        economy = economy.with_changes(assigned(parent, economy, scenario.assignments))
+        economy = economy.with_changes(apply_assignments(parent, economy, scenario.assignments))
         return with_starts(prepare_changed_economy(economy), scenario.starts)
 
     def solve_at_best_choices(self, economy: Economy, what: str, parent: Economy | None = None) -> VerifiedSolution:
@@ -250,12 +250,12 @@ class Study(EstimationContext):
 
     def _run_calibration(self, economy: Economy, calibration: Calibration, is_last: bool) -> FittingResult:
         """Solves a `calibrate` block. If it `is_last` and solves the whole equilibrium, deviations are checked too."""
-        is_equilibrium = pose(economy, calibration).is_equilibrium
-        note_count, start = len(self.notes), self.started(economy, calibration)
+        is_equilibrium = pose_problem(economy, calibration).is_equilibrium
+        note_count, start = len(self.notes), self.with_starting_values(economy, calibration)
         if is_equilibrium:
             solution: Solution = self._verified_solver(is_final=is_last).solve_calibration(start, calibration)
         else:
-            solution = calibrated(start, self.solver_context, calibration)
+            solution = solve_calibration(start, self.solver_context, calibration)
         # What was noted about trials along the way says nothing about the result.
         del self.notes[note_count:]
         return FittingResult(solution, is_equilibrium)
@@ -272,7 +272,7 @@ class Study(EstimationContext):
     @cached_property
     def has_kinks(self) -> bool:
         """Whether any decision maker's problem in the baseline has a kink or a jump."""
-        return bool(switches_of(self.scenarios[BASELINE].model))
+        return bool(build_kink_switches(self.scenarios[BASELINE].model))
 
     def _estimate_minding_kinks(self, estimate: Callable[[], Estimates]) -> Estimates:
         """Calls `estimate`, and again with `estimates_at_best_choices` set if first-order conditions do not serve.
@@ -305,9 +305,10 @@ class Study(EstimationContext):
 
     def economy_for(self, result: Expr, scenario: str) -> Economy:
         """Returns the scenario's solved economy, or the fitted one if the result reads only baseline parameters."""
-        parameters = {x.name for x in self.declared.model.quantities_with_role("param") if not x.internal}
+        parameters = {x.name for x in self.declared.model.quantities_with_role("param") if not x.is_internal}
         needs_solution = scenario != BASELINE or any(
-            is_op(leaf, *RESPONSES) or (isinstance(leaf, Ref) and (leaf.version or leaf.target not in parameters))
+            is_op(leaf, *RESPONSE_OPERATORS)
+            or (isinstance(leaf, Ref) and (leaf.version or leaf.target not in parameters))
             for leaf in all_leaves(result)
         )
         return self.economy(scenario) if needs_solution else self.run_fitting_blocks().solution.economy
@@ -318,21 +319,21 @@ class Study(EstimationContext):
             return self._after.evaluate(op, evaluator)
         if op.operator == "se":
             return self._inference.evaluate(op, evaluator)
-        return derivative(op, evaluator)
+        return evaluate_sensitivity(op, evaluator)
 
     def restart_from(self, economy: Economy) -> Study:
         """Returns a copy that has run nothing yet, begins from that economy, and runs no bootstrap."""
         rerun = copy.copy(self)
         rerun._clear_results()
-        rerun._is_rerun, rerun.declared = True, economy.under(rerun)
-        rerun.started = lambda economy, block: economy
+        rerun._is_rerun, rerun.declared = True, economy.with_solver(rerun)
+        rerun.with_starting_values = lambda economy, block: economy
         rerun.solver_context = replace(self.solver_context, progress=rerun.progress)
         return rerun
 
     def resume_after(self, block: Estimates, economy: Economy) -> Study:
         """Returns a copy that goes on after the block, from that economy in place of the block's own result."""
         rerun = self.restart_from(self.declared)
-        rerun._resume_point = block.estimation, economy.under(rerun)
+        rerun._resume_point = block.estimation, economy.with_solver(rerun)
         rerun.estimates = self.estimates[: self.estimates.index(block) + 1]
         return rerun
 

@@ -13,7 +13,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-VARIABLE = "HFDSL_CACHE"
+ENVIRONMENT_VARIABLE = "HFDSL_CACHE"
 # Room for hundreds of derived models or kernels, and too little to matter on a disk.
 _MAX_BYTES_PER_KIND = 200_000_000
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -31,7 +31,7 @@ def content_key(*parts: str | bytes) -> str:
 
 def cache_folder(kind: str) -> Path | None:
     """Returns the folder for one kind of entry, or None if caching is off or the folder cannot be trusted."""
-    configured = os.environ.get(VARIABLE)
+    configured = os.environ.get(ENVIRONMENT_VARIABLE)
     if configured == "off":
         return None
     try:

@@ -41,14 +41,14 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         raise ModelError(f"the time limit must be a number of seconds above 0, not `{seconds}`")
     token = _deadline.set(min(_deadline.get(), time.monotonic() + (seconds or math.inf)))
     try:
-        with in_time("the model"):
+        with fail_at_deadline("the model"):
             yield
     finally:
         _deadline.reset(token)
 
 
 @contextmanager
-def in_time(subject: str) -> Iterator[None]:
+def fail_at_deadline(subject: str) -> Iterator[None]:
     """Turns a time limit that passes in the `with` block into a `SolveError` that names `subject`.
 
     The caller can then treat it as the failure of one scenario, and keep those that are already solved.
@@ -61,7 +61,7 @@ def in_time(subject: str) -> Iterator[None]:
 
 
 @contextmanager
-def heeding_interrupts() -> Iterator[None]:
+def record_interrupts() -> Iterator[None]:
     """Records Ctrl-C during the `with` block, so that `check_time` raises `KeyboardInterrupt` even if it was swallowed.
 
     CasADi drops an interrupt that comes while it reads its arguments, or turns it into another error. A signal handler

@@ -21,6 +21,6 @@ TABLE_CELLS = 200_000_000
 TABLE_COLUMNS = 50_000
 
 
-def in_bytes(size: int) -> str:
+def format_bytes(size: int) -> str:
     """Returns a size in bytes as whole megabytes or gigabytes, for a message."""
     return f"{size >> 30} GB" if size >> 30 else f"{size >> 20} MB"

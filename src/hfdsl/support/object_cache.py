@@ -29,10 +29,10 @@ def load_object(kind: str, key: str) -> Any:
 
 def store_object(kind: str, key: str, value: object) -> None:
     """Stores the object under the key, unless it cannot be pickled."""
-    from .pickling import pickled
+    from .pickling import pickle_exactly
 
     with suppress(RecursionError, pickle.PicklingError):
-        write(kind, _entry_name(key), pickled(value))
+        write(kind, _entry_name(key), pickle_exactly(value))
 
 
 def _entry_name(key: str) -> str:

@@ -14,7 +14,7 @@ import sympy
 _LRU_CACHE_TYPE = type(functools.cache(len))
 
 
-def pickled(value: object) -> bytes:
+def pickle_exactly(value: object) -> bytes:
     """Returns a pickle that may hold closures, and from which SymPy expressions come back as the very same trees."""
     file = io.BytesIO()
     _Pickler(file).dump(value)

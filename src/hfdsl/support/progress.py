@@ -15,18 +15,18 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_UPDATES = 0.5
 
 
-class Bars:
+class ProgressDisplay:
     """Receives reports of progress. This base class shows nothing; its subclasses override `_show`."""
 
-    def working(self, text: str) -> None:
+    def show_activity(self, text: str) -> None:
         """Shows what is being done, with no bar. Empty text removes the line."""
         self._show("solving", text, 0, None)
 
-    def solving(self, subject: str, done: float) -> None:
+    def show_solving(self, subject: str, done: float) -> None:
         """Shows what is being solved. `done` is the finished share of it, or 0 if that is not known."""
         self._show("solving", f"Solving {subject}", done, 1 if done else None)
 
-    def tasks(self, label: str, done: int, total: int) -> None:
+    def show_tasks(self, label: str, done: int, total: int) -> None:
         """Shows, on a line of its own, how many tasks of a batch are done."""
         self._show("tasks", f"{label}: {done:,} of {total:,}" if done < total else "", done, total)
 
@@ -34,7 +34,7 @@ class Bars:
         """Updates the line named `row`, or removes it if `text` is empty. A `total` of None means unknown."""
 
 
-class _TerminalProgress(Bars):
+class _TerminalProgress(ProgressDisplay):
     """Shows progress as Rich's bars."""
 
     def __init__(self, display: Progress) -> None:
@@ -52,7 +52,7 @@ class _TerminalProgress(Bars):
             self._display.update(self._rows[row][0], description=escape(text), completed=done)
 
 
-class _NotebookProgress(Bars):
+class _NotebookProgress(ProgressDisplay):
     """Shows progress as one line that is written over, which needs no notebook widget."""
 
     def __init__(self) -> None:
@@ -70,7 +70,7 @@ class _NotebookProgress(Bars):
 
 
 @contextmanager
-def progress_bars() -> Iterator[Bars]:
+def progress_display() -> Iterator[ProgressDisplay]:
     """Yields the display that suits standard error: a notebook's, a terminal's, or one that shows nothing."""
     if type(sys.stderr).__module__.startswith("ipykernel"):
         line = _NotebookProgress()
@@ -87,4 +87,4 @@ def progress_bars() -> Iterator[Bars]:
         with bars:
             yield _TerminalProgress(bars)
     else:
-        yield Bars()
+        yield ProgressDisplay()

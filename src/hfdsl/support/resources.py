@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hfdsl.errors import ModelError, listing, suggest
+from hfdsl.errors import ModelError, quote_names, suggest
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds both folders inside the package; a checkout holds them at its root.
@@ -10,7 +10,7 @@ _ROOT = _PACKAGE / "bundled" if (_PACKAGE / "bundled").is_dir() else _PACKAGE.pa
 GRAMMAR = _ROOT / "grammar" / "hfm.lark"
 MODELS = _ROOT / "models"
 # How a bundled model's title ends. It is left off where a user has replaced every table.
-GENERATED = "; the bundled data is generated"
+GENERATED_DATA_SUFFIX = "; the bundled data is generated"
 
 
 def bundled_models() -> dict[str, Path]:
@@ -32,7 +32,7 @@ def find_model(name: str | Path, folder: Path = Path()) -> Path:
         raise ModelError(f"`{name}` is a folder, not a model file", hint=hint)
     nearby = [path.name for path in (folder / name).parent.glob("*.hfm")]
     misspelt = file_name if file_name in nearby else Path(name).name
-    hint = suggest(misspelt, [*bundled, *nearby], f"The bundled models are {listing(bundled)}.")
+    hint = suggest(misspelt, [*bundled, *nearby], f"The bundled models are {quote_names(bundled)}.")
     raise ModelError(f"there is no model file or bundled model `{name}`", hint=hint)
 
 

@@ -19,7 +19,7 @@ _LOOK_ALIKES = {
     " ": "\u00a0\u202f\u2002\u2003\u2007\u2009\u200a\u200b\u2060\ufeff\u2000\u2001\u2004\u2005\u2006\u2008\u205f\u3000"
     "\u200e\u200f\u202a\u202c\u2061\f",
 }
-PASTED = str.maketrans({other: plain for plain, others in _LOOK_ALIKES.items() for other in others})
+PLAIN_CHARACTERS = str.maketrans({other: plain for plain, others in _LOOK_ALIKES.items() for other in others})
 STRAIGHT_QUOTES = str.maketrans(dict.fromkeys("\u201c\u201d\u201e\u201f\u2033\uff02", '"'))
 
 _BYTE_ORDER_MARKS = {
@@ -43,7 +43,7 @@ def read_bytes(path: Path, limit: int = limits.DATA_BYTES) -> bytes:
                 return raw
     except (OSError, ValueError) as error:
         raise ModelError(f"cannot read `{path}`: {getattr(error, 'strerror', error)}") from None
-    raise ModelError(f"`{path.name}` is larger than {limits.in_bytes(limit)}, the limit for such a file")
+    raise ModelError(f"`{path.name}` is larger than {limits.format_bytes(limit)}, the limit for such a file")
 
 
 def _wide_encoding(raw: bytes) -> str | None:
@@ -59,7 +59,7 @@ def _wide_encoding(raw: bytes) -> str | None:
     return next((encoding for encoding, count in zeros.items() if count > max(len(start) / 4, 1)), None)
 
 
-def decode(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, bool]:
+def decode_text(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, bool]:
     """Returns a file's text with Unix line ends, and whether bytes that are not UTF-8 were taken as Windows-1252.
 
     `encoding` is the one that the user gave, if any. `path` only names the file in errors.
@@ -86,4 +86,4 @@ def is_garbled(text: str) -> bool:
 
 def read_text(path: Path, limit: int = limits.SETTINGS_BYTES) -> str:
     """Returns the text of a model or settings file, with a word processor's line separators turned into newlines."""
-    return re.sub("[\u2028\u2029\v]", "\n", decode(read_bytes(path, limit), path)[0])
+    return re.sub("[\u2028\u2029\v]", "\n", decode_text(read_bytes(path, limit), path)[0])

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from hfdsl.errors import ModelError, Source, Span
 from . import limits
-from .text_files import PASTED, STRAIGHT_QUOTES, read_text
+from .text_files import PLAIN_CHARACTERS, STRAIGHT_QUOTES, read_text
 
 YamlValue: TypeAlias = "str | list[YamlValue] | dict[str, YamlValue]"
 
@@ -23,7 +23,7 @@ def read_yaml(path: Path) -> YamlValue | None:
     """
     import yaml
 
-    source = Source(path.name, read_text(path).translate(PASTED).translate(STRAIGHT_QUOTES))
+    source = Source(path.name, read_text(path).translate(PLAIN_CHARACTERS).translate(STRAIGHT_QUOTES))
     text, count = re.sub("[\t\x80-\x9f]", " ", source.text), 0
 
     def span_at(mark: yaml.Mark | None) -> Span | None:

@@ -48,7 +48,7 @@ class Name(Node):
 
 
 @dataclass(frozen=True)
-class Group(Node):
+class Parenthesized(Node):
     """An expression in parentheses: `(a + b)`."""
 
     inner: Node
@@ -149,14 +149,14 @@ class Title(Node):
 
 
 @dataclass(frozen=True)
-class Named(Node):
+class Declaration(Node):
     """A statement that declares a name. `head` holds the name and its index letters, as in `x[f, t]`."""
 
     head: Name
 
 
 @dataclass(frozen=True)
-class Data(Named):
+class Data(Declaration):
     """`data firms = "firms.csv" decimal "," where sales > 0`. `options` holds pairs such as `decimal ","`."""
 
     path: Text
@@ -204,16 +204,16 @@ class CountedMembers(Node):
 
 
 @dataclass(frozen=True)
-class Set(Named):
+class Set(Declaration):
     """`set firm[f, g] in sector = firms.name plus "fringe"`. `parent` follows `in`, and `added_key` follows `plus`."""
 
     parent: Name | None
     members: ColumnMembers | RangeMembers | ListedMembers | CountedMembers
-    added: Text | None
+    added_key: Text | None
 
 
 @dataclass(frozen=True)
-class Parameter(Named):
+class Parameter(Declaration):
     """`param a[f] = value by KEY in (0, 1) "description"`, the same with `wedge`, or `param (a[f], b[f]) ~ value`.
 
     Attributes:
@@ -228,12 +228,12 @@ class Parameter(Named):
     keys: tuple[Text, ...]
     interval: Interval | None
     description: str
-    wedge: bool
-    drawn: tuple[Name, ...] = ()
+    is_wedge: bool
+    drawn_together: tuple[Name, ...] = ()
 
 
 @dataclass(frozen=True)
-class Variable(Named):
+class Variable(Declaration):
     """`var p[f] > 0 if condition "description"`. A line that lists several names gives one node for each."""
 
     interval: Interval | None
@@ -242,17 +242,17 @@ class Variable(Named):
 
 
 @dataclass(frozen=True)
-class Definition(Named):
+class Definition(Declaration):
     """`let share[f] = value "description"`, or the same with `report`."""
 
     value: Node
     quantifier: Quantifier
     description: str
-    reported: bool
+    is_report: bool
 
 
 @dataclass(frozen=True)
-class Function(Named):
+class Function(Declaration):
     """`function utility(c, gamma) = value`."""
 
     arguments: tuple[Name, ...]
@@ -329,7 +329,7 @@ class Conduct(Node):
 
 
 @dataclass(frozen=True)
-class Market(Named):
+class Market(Declaration):
     """`market goods { items }`, or `market goods extends "blocks/ces" { items }`.
 
     Attributes:
@@ -345,7 +345,7 @@ class Market(Named):
 
 
 @dataclass(frozen=True)
-class Maximize(Named):
+class Maximize(Declaration):
     """`maximize profit[f] = objective over y[f], l[f] if condition { constraints }`."""
 
     objective: Node
@@ -372,7 +372,7 @@ class Calibrate(Node):
 
 
 @dataclass(frozen=True)
-class Criterion(Node):
+class CriterionLine(Node):
     """An estimate's line `likelihood term for f in firm`, or `moments term, term for f in firm`."""
 
     is_likelihood: bool
@@ -434,7 +434,7 @@ class ConductChange(Node):
 
 
 @dataclass(frozen=True)
-class Scenario(Named):
+class Scenario(Declaration):
     """`scenario reform from parent { changes }`."""
 
     parent: Name | None

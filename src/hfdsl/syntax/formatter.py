@@ -6,7 +6,7 @@ import re
 from dataclasses import replace
 
 from hfdsl.errors import ModelError, Source
-from . import ast as t
+from . import ast
 from .lines import join_lines
 from .parser import parse
 from .walk import walk
@@ -17,7 +17,7 @@ _NO_SPACE_BEFORE = {")", "]", ",", ";", ":", ".", "..", "^", "**"}
 _INDENT = "    "
 
 
-def formatted(source: Source) -> str:
+def format_source(source: Source) -> str:
     """Returns the formatted text. Raises `ModelError` if the text does not parse, or would parse to another tree."""
     nodes = parse(source)
     formatter = _LineFormatter(source, nodes)
@@ -36,7 +36,7 @@ def formatted(source: Source) -> str:
 class _LineFormatter:
     """Formats the lines of one source. They must be given in order, since each line's indent follows from the last."""
 
-    def __init__(self, source: Source, nodes: t.Nodes) -> None:
+    def __init__(self, source: Source, nodes: ast.Nodes) -> None:
         self._text, self._code = source.text, join_lines(source)
         self._block_depth = 0
         self._is_continued = False
@@ -48,21 +48,21 @@ class _LineFormatter:
         for node in walk(nodes):
             self._record_special_tokens(node)
 
-    def _record_special_tokens(self, node: t.Node) -> None:
+    def _record_special_tokens(self, node: ast.Node) -> None:
         """Notes the offsets of the node's sign, index bracket, call parenthesis, list braces or description."""
-        if isinstance(node, t.Operation) and len(node.operands) == 1 and node.operator != "not":
+        if isinstance(node, ast.Operation) and len(node.operands) == 1 and node.operator != "not":
             self._no_space_after.add(node.span.start)
-        elif isinstance(node, t.Name) and node.indices:
+        elif isinstance(node, ast.Name) and node.indices:
             self._no_space_before.add(self._code.rindex("[", 0, node.indices[0].span.start))
-        elif isinstance(node, t.Call | t.Function):
-            name = node.function if isinstance(node, t.Call) else node.head
+        elif isinstance(node, ast.Call | ast.Function):
+            name = node.function if isinstance(node, ast.Call) else node.head
             self._no_space_before.add(self._code.index("(", name.span.end))
-        elif isinstance(node, t.ListedMembers):
+        elif isinstance(node, ast.ListedMembers):
             opening, closing = self._code.index("{", node.span.start), node.span.end - 1
             self._no_space_after.add(opening)
             self._no_space_before.add(closing)
             self._list_braces |= {opening, closing}
-        elif isinstance(node, t.Parameter | t.Variable | t.Definition) and node.description:
+        elif isinstance(node, ast.Parameter | ast.Variable | ast.Definition) and node.description:
             self._description_ends.add(node.span.end)
 
     def format_line(self, start: int, end: int) -> str:

@@ -6,8 +6,8 @@ import re
 import unicodedata
 from typing import TYPE_CHECKING
 
-from hfdsl.errors import ModelError, Source, Span, listing, suggest
-from .keywords import RESERVED
+from hfdsl.errors import ModelError, Source, Span, quote_names, suggest
+from .keywords import RESERVED_WORDS
 
 if TYPE_CHECKING:
     from lark import Lark, UnexpectedInput
@@ -95,10 +95,10 @@ def explain_syntax_error(source: Source, joined: str, error: UnexpectedInput, pa
             hint = "Write `start p[f] = value` for one variable, outside any block but a scenario."
             return ModelError("this `start` cannot be read", word_span, hint)
         # An unknown word that is followed by a name was probably meant as a keyword.
-        is_like_keyword = word not in RESERVED and re.fullmatch(r"\s+[^\W\d]\w*\s*\S*", rest)
+        is_like_keyword = word not in RESERVED_WORDS and re.fullmatch(r"\s+[^\W\d]\w*\s*\S*", rest)
         if is_like_keyword and (hint := _FOREIGN_KEYWORDS.get(word.lower()) or suggest(word, _STATEMENT_WORDS)):
             return ModelError(f"`{word}` does not start a statement", word_span, hint)
-        if token in RESERVED and "NAME" in expected and not spans_lines:
+        if token in RESERVED_WORDS and "NAME" in expected and not spans_lines:
             return ModelError(f"`{token}` is a reserved word", span, "Choose another name.")
     if character := _describe_invisible_character(token):
         return ModelError(f"there is a hidden character here: {character}", span, "Type this word again.")
@@ -138,7 +138,7 @@ def _expected_tokens_hint(token: str, expected: set[str], parser: Lark) -> str:
     if "STAR" in expected and "EQUAL" in expected and "_END" not in expected:
         return "An equation is written `left = right`. To continue a line, end it with an operator."
     descriptions = {
-        _TERMINAL_DESCRIPTIONS.get(name) or listing([parser.get_terminal(name).pattern.value])
+        _TERMINAL_DESCRIPTIONS.get(name) or quote_names([parser.get_terminal(name).pattern.value])
         for name in expected - {"$END", "_DOT_CONDUCT", "_START"}
     }
     return f"Expected {' or '.join(sorted(descriptions))}." if 0 < len(descriptions) <= _MAX_LISTED_TOKENS else ""

@@ -1,7 +1,7 @@
 """The keywords of the language, with the explanations that the editor shows for them."""
 
 # No name may be one of these. The terminal `NAME` of the grammar excludes the same words.
-RESERVED = {
+RESERVED_WORDS = {
     "model": '`model "Title"`, or `model "Title" extends "base.hfm"`',
     "data": '`data firms = "firms.csv" where sales > 0` names a table',
     "set": "`set firm[f, g] in sector = rows(firms)` declares a set and its index letters",
@@ -42,7 +42,7 @@ CONDUCTS = {
     "competitive": "A firm holds its own price fixed",
 }
 # These are keywords only where the grammar expects them, and ordinary names anywhere else.
-CONTEXTUAL = (
+CONTEXTUAL_WORDS = (
     "at", "by", "continuum", "count", "decimal", "encoding", "entry", "extends", "free", "from", "likelihood", "mass",
     "match", "missing", "moments", "multiplier", "over", "plus", "sheet", "start", "where", "within",
 )  # fmt: skip

@@ -4,7 +4,7 @@ import re
 
 from hfdsl.errors import ModelError, Source, Span
 from hfdsl.support.limits import NESTING
-from hfdsl.support.text_files import PASTED, STRAIGHT_QUOTES
+from hfdsl.support.text_files import PLAIN_CHARACTERS, STRAIGHT_QUOTES
 
 # Matches a quoted text, a comment, a word, any other character, or a line end.
 # A `^` pasted from a PDF is often U+02C6, which would otherwise count as a letter.
@@ -30,7 +30,7 @@ def join_lines(source: Source) -> str:
     for match in _TOKEN.finditer(text):
         token, span = match.group(), Span(source, *match.span())
         if len(token) == 1:
-            characters[span.start] = token = token.translate(PASTED)
+            characters[span.start] = token = token.translate(PLAIN_CHARACTERS)
         if token[0] == "#":
             characters[span.start : span.end] = " " * len(token)
             continue

@@ -6,12 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hfdsl.errors import MOST_FAULTS, Faults, ModelError, Source, Span
+from hfdsl.errors import MAX_ERRORS_SHOWN, ErrorCollector, ModelError, Source, Span
 from hfdsl.support import limits
 from hfdsl.support.cache import content_key
 from hfdsl.support.object_cache import load_object, store_object
 from hfdsl.support.text_files import read_text
-from . import ast as t
+from . import ast
 from .hints import explain_syntax_error
 from .lines import join_lines
 from .recovery import blank_statement
@@ -29,28 +29,28 @@ def read_source(path: Path) -> Source:
     return Source(path.name, read_text(path, limits.MODEL_BYTES), path.parent)
 
 
-def parse_file(path: Path) -> t.Nodes:
+def parse_file(path: Path) -> ast.Nodes:
     """Returns a file's statements, from the cache if its text was parsed before. An empty model is an error."""
     source = read_source(path)
     key = content_key(source.name, source.text, str(source.folder))
     if (nodes := load_object("trees", key)) is None:
         nodes = parse(source)
         store_object("trees", key, nodes)
-    if all(isinstance(node, t.Title) and node.extends is None for node in nodes):
+    if all(isinstance(node, ast.Title) and node.extends is None for node in nodes):
         hint = "Declare its variables and equations, or start from a bundled model with `hfdsl new`."
         raise ModelError("the file holds no model", nodes[0].span if nodes else Span(source, 0, 0), hint)
     return nodes
 
 
-def parse(source: Source) -> t.Nodes:
+def parse(source: Source) -> ast.Nodes:
     """Returns the statements of a text, or raises one `ModelError` that holds all its syntax errors."""
-    errors = Faults()
-    nodes, _ = parse_around_faults(source, errors)
-    errors.raise_any()
+    errors = ErrorCollector()
+    nodes, _ = parse_with_recovery(source, errors)
+    errors.raise_if_any()
     return nodes
 
 
-def parse_around_faults(source: Source, errors: Faults) -> tuple[t.Nodes, list[Span]]:
+def parse_with_recovery(source: Source, errors: ErrorCollector) -> tuple[ast.Nodes, list[Span]]:
     """Parses as much as it can: after each syntax error, it adds that to `errors`, blanks the statement and retries.
 
     Returns:
@@ -59,7 +59,7 @@ def parse_around_faults(source: Source, errors: Faults) -> tuple[t.Nodes, list[S
     """
     text = source.text
     dropped: list[Span] = []
-    while len(dropped) <= MOST_FAULTS:
+    while len(dropped) <= MAX_ERRORS_SHOWN:
         joined = None
         try:
             joined = join_lines(replace(source, text=text))
@@ -78,7 +78,7 @@ def parse_around_faults(source: Source, errors: Faults) -> tuple[t.Nodes, list[S
     return (), dropped
 
 
-def _parse_joined(source: Source, joined: str) -> t.Nodes:
+def _parse_joined(source: Source, joined: str) -> ast.Nodes:
     """Parses `joined`, the source's text after `join_lines`. Raises `ModelError` at the first syntax error."""
     # Lark is slow to import, and a file whose tree is cached does not need it.
     from lark import UnexpectedInput

@@ -16,52 +16,52 @@ from typing import Any
 from lark import Token, Tree
 
 from hfdsl.errors import ModelError, Source, Span
-from . import ast as t
+from . import ast
 
 # The rules whose children are exactly the fields of a node.
-_NODE_CLASSES: dict[str, Callable[..., t.Node]] = {
-    "data": t.Data,
-    "set": t.Set,
-    "column_members": t.ColumnMembers,
-    "range_members": t.RangeMembers,
-    "counted_members": t.CountedMembers,
-    "market": t.Market,
-    "conduct_word": t.Conduct,
-    "scenario": t.Scenario,
-    "without": t.Without,
-    "conduct_change": t.ConductChange,
-    "binder": t.Binder,
-    "conditional": t.Conditional,
-    "group": t.Group,
+_NODE_CLASSES: dict[str, Callable[..., ast.Node]] = {
+    "data": ast.Data,
+    "set": ast.Set,
+    "column_members": ast.ColumnMembers,
+    "range_members": ast.RangeMembers,
+    "counted_members": ast.CountedMembers,
+    "market": ast.Market,
+    "conduct_word": ast.Conduct,
+    "scenario": ast.Scenario,
+    "without": ast.Without,
+    "conduct_change": ast.ConductChange,
+    "binder": ast.Binder,
+    "conditional": ast.Conditional,
+    "group": ast.Parenthesized,
 }
-_NO_QUANTIFIER = t.Quantifier()
-_Names = tuple[t.Name, ...]
+_NO_QUANTIFIER = ast.Quantifier()
+_Names = tuple[ast.Name, ...]
 
 
-def _detach_guard(value: t.Node, quantifier: t.Quantifier | None = None) -> tuple[t.Node, t.Quantifier]:
+def _detach_guard(value: ast.Node, quantifier: ast.Quantifier | None = None) -> tuple[ast.Node, ast.Quantifier]:
     """Moves a closing `if` with no `else` from a statement's last expression to the statement's quantifier.
 
     The grammar reads `x = a if c` as `x = (a if c)`, but the condition belongs to the whole statement.
     """
     quantifier = quantifier or _NO_QUANTIFIER
-    if not isinstance(value, t.Conditional):
+    if not isinstance(value, ast.Conditional):
         return value, quantifier
     if value.otherwise is None:
-        return value.value, quantifier + t.Quantifier(conditions=(value.condition,))
+        return value.value, quantifier + ast.Quantifier(conditions=(value.condition,))
     otherwise, quantifier = _detach_guard(value.otherwise, quantifier)
     return replace(value, otherwise=otherwise), quantifier
 
 
-def _as_weak_inequality(node: t.Node) -> t.Operation:
+def _as_weak_inequality(node: ast.Node) -> ast.Operation:
     """Returns `a <= b` or `a >= b` without any parentheses around it. Raises `ModelError` for anything else."""
-    if isinstance(node, t.Group):
+    if isinstance(node, ast.Parenthesized):
         return _as_weak_inequality(node.inner)
-    if not isinstance(node, t.Operation) or node.operator not in ("<=", ">="):
+    if not isinstance(node, ast.Operation) or node.operator not in ("<=", ">="):
         raise ModelError("one inequality must stand here", node.span, "Write `a >= b` or `a <= b`.")
     return node
 
 
-def _text_or_empty(text: t.Text | None) -> str:
+def _text_or_empty(text: ast.Text | None) -> str:
     return text.value if text else ""
 
 
@@ -74,7 +74,7 @@ class AstBuilder:
     def build(self, node: object) -> Any:
         """Returns the syntax for a node of Lark's tree. For the root, that is the tuple of the file's statements."""
         if isinstance(node, Token) and node.type == "TEXT":
-            return t.Text(Span(self._source, node.start_pos or 0, node.end_pos or 0), node[1:-1])
+            return ast.Text(Span(self._source, node.start_pos or 0, node.end_pos or 0), node[1:-1])
         if not isinstance(node, Tree):
             return node
         # A rule that matched no text has no position.
@@ -88,259 +88,294 @@ class AstBuilder:
 
     _start = _block = _heads = _names = _indices = _keys = _arguments = _expressions = _sums = _sequence
 
-    def _title(self, span: Span, text: t.Text, extends: t.Text | None) -> t.Title:
-        return t.Title(span, text.value, extends)
+    def _title(self, span: Span, text: ast.Text, extends: ast.Text | None) -> ast.Title:
+        return ast.Title(span, text.value, extends)
 
-    def _file_options(self, span: Span, *words_and_values: t.Node) -> tuple[tuple[t.Node, t.Node], ...]:
+    def _file_options(self, span: Span, *words_and_values: ast.Node) -> tuple[tuple[ast.Node, ast.Node], ...]:
         """Pairs each option's word with its value, as in `decimal "," sheet "2020"`."""
         return tuple(zip(words_and_values[::2], words_and_values[1::2], strict=True))
 
-    def _listed_members(self, span: Span, *keys: t.Node) -> t.ListedMembers:
-        return t.ListedMembers(span, keys)
+    def _listed_members(self, span: Span, *keys: ast.Node) -> ast.ListedMembers:
+        return ast.ListedMembers(span, keys)
 
-    def _continuum_members(self, span: Span, mass: t.Node | None) -> t.CountedMembers:
-        return t.CountedMembers(span, count=None, mass=mass)
+    def _continuum_members(self, span: Span, mass: ast.Node | None) -> ast.CountedMembers:
+        return ast.CountedMembers(span, count=None, mass=mass)
 
     def _parameter(
         self,
         span: Span,
-        head: t.Name,
-        value: t.Node | None,
-        keys: tuple[t.Text, ...] | None,
-        interval: t.Interval | None,
-        description: t.Text | None,
-    ) -> t.Parameter:
+        head: ast.Name,
+        value: ast.Node | None,
+        keys: tuple[ast.Text, ...] | None,
+        interval: ast.Interval | None,
+        description: ast.Text | None,
+    ) -> ast.Parameter:
         value, guard = _detach_guard(value) if value else (None, _NO_QUANTIFIER)
-        return t.Parameter(span, head, value, guard, keys or (), interval, _text_or_empty(description), wedge=False)
+        return ast.Parameter(
+            span, head, value, guard, keys or (), interval, _text_or_empty(description), is_wedge=False
+        )
 
     def _draws(
-        self, span: Span, heads: t.Name | _Names, value: t.Node, interval: t.Interval | None, description: t.Text | None
-    ) -> list[t.Parameter]:
+        self,
+        span: Span,
+        heads: ast.Name | _Names,
+        value: ast.Node,
+        interval: ast.Interval | None,
+        description: ast.Text | None,
+    ) -> list[ast.Parameter]:
         """Builds a parameter for each name in `param x ~ value` or `param (x, y) ~ value`."""
         heads = heads if isinstance(heads, tuple) else (heads,)
-        return [replace(self._parameter(span, head, value, None, interval, description), drawn=heads) for head in heads]
+        return [
+            replace(self._parameter(span, head, value, None, interval, description), drawn_together=heads)
+            for head in heads
+        ]
 
-    def _wedge(self, span: Span, *children: Any) -> t.Parameter:
+    def _wedge(self, span: Span, *children: Any) -> ast.Parameter:
         """Builds `wedge tau = 0`, whose rule has the children of a `param`."""
-        return replace(self._parameter(span, *children), wedge=True)
+        return replace(self._parameter(span, *children), is_wedge=True)
 
-    def _column(self, span: Span, title: Token | t.Text) -> t.Text:
+    def _column(self, span: Span, title: Token | ast.Text) -> ast.Text:
         """Builds a column's title, which may be written with or without quotes."""
-        return title if isinstance(title, t.Text) else t.Text(span, str(title))
+        return title if isinstance(title, ast.Text) else ast.Text(span, str(title))
 
     def _interval(
-        self, span: Span, _in: str, opener: str, lower: t.Node, _comma: str, upper: t.Node, closer: str
-    ) -> t.Interval:
-        return t.Interval(span, lower, upper, closed=(opener == "[", closer == "]"))
+        self, span: Span, _in: str, opener: str, lower: ast.Node, _comma: str, upper: ast.Node, closer: str
+    ) -> ast.Interval:
+        return ast.Interval(span, lower, upper, closed=(opener == "[", closer == "]"))
 
-    def _bound(self, span: Span, operator: str, limit: t.Node) -> t.Interval:
+    def _bound(self, span: Span, operator: str, limit: ast.Node) -> ast.Interval:
         """Builds the half-line for a one-sided bound, such as `>= 0`."""
         is_closed = "=" in operator
         if ">" in operator:
-            return t.Interval(span, limit, t.Number(span, math.inf), (is_closed, False))
-        return t.Interval(span, t.Number(span, -math.inf), limit, (False, is_closed))
+            return ast.Interval(span, limit, ast.Number(span, math.inf), (is_closed, False))
+        return ast.Interval(span, ast.Number(span, -math.inf), limit, (False, is_closed))
 
     def _variables(
-        self, span: Span, heads: _Names, interval: t.Interval | None, guard: t.Quantifier | None, text: t.Text | None
-    ) -> list[t.Variable]:
-        return [t.Variable(span, head, interval, guard or _NO_QUANTIFIER, _text_or_empty(text)) for head in heads]
+        self,
+        span: Span,
+        heads: _Names,
+        interval: ast.Interval | None,
+        guard: ast.Quantifier | None,
+        text: ast.Text | None,
+    ) -> list[ast.Variable]:
+        return [ast.Variable(span, head, interval, guard or _NO_QUANTIFIER, _text_or_empty(text)) for head in heads]
 
     def _let(
-        self, span: Span, head: t.Name, value: t.Node, quantifier: t.Quantifier | None, description: t.Text | None
-    ) -> t.Definition:
+        self,
+        span: Span,
+        head: ast.Name,
+        value: ast.Node,
+        quantifier: ast.Quantifier | None,
+        description: ast.Text | None,
+    ) -> ast.Definition:
         value, quantifier = _detach_guard(value, quantifier)
-        return t.Definition(span, head, value, quantifier, _text_or_empty(description), reported=False)
+        return ast.Definition(span, head, value, quantifier, _text_or_empty(description), is_report=False)
 
-    def _report(self, span: Span, *children: Any) -> t.Definition:
+    def _report(self, span: Span, *children: Any) -> ast.Definition:
         """Builds `report x = value`, whose rule has the children of a `let`."""
-        return replace(self._let(span, *children), reported=True)
+        return replace(self._let(span, *children), is_report=True)
 
-    def _function(self, span: Span, name: t.Name, arguments: _Names | None, value: t.Node) -> t.Function:
-        return t.Function(span, name, arguments or (), value)
+    def _function(self, span: Span, name: ast.Name, arguments: _Names | None, value: ast.Node) -> ast.Function:
+        return ast.Function(span, name, arguments or (), value)
 
     def _equation(
-        self, span: Span, label: t.Name | None, left: t.Node, right: t.Node, quantifier: t.Quantifier | None
-    ) -> t.Equation:
-        return t.Equation(span, label, left, *_detach_guard(right, quantifier))
+        self, span: Span, label: ast.Name | None, left: ast.Node, right: ast.Node, quantifier: ast.Quantifier | None
+    ) -> ast.Equation:
+        return ast.Equation(span, label, left, *_detach_guard(right, quantifier))
 
-    def _complementarity(self, span: Span, *children: Any) -> t.Equation:
+    def _complementarity(self, span: Span, *children: Any) -> ast.Equation:
         """Builds `a >= b perp c >= d`, whose rule has the children of an equation."""
         equation = self._equation(span, *children)
         left, right = _as_weak_inequality(equation.left), _as_weak_inequality(equation.right)
         return replace(equation, left=left, right=right, relation="perp")
 
-    def _inequality(self, span: Span, label: t.Name | None, test: t.Node, quantifier: t.Quantifier | None) -> t.Node:
+    def _inequality(
+        self, span: Span, label: ast.Name | None, test: ast.Node, quantifier: ast.Quantifier | None
+    ) -> ast.Node:
         """Builds a constraint `a <= b` of a `maximize`, as an equation with that relation."""
         test, quantifier = _detach_guard(test, quantifier)
         inequality = _as_weak_inequality(test)
         left, right = inequality.operands
-        return t.Equation(span, label, left, right, quantifier, relation=inequality.operator)
+        return ast.Equation(span, label, left, right, quantifier, relation=inequality.operator)
 
     def _requirement(
-        self, span: Span, label: t.Name | None, condition: t.Node, quantifier: t.Quantifier | None, message: t.Text
-    ) -> t.Requirement:
+        self,
+        span: Span,
+        label: ast.Name | None,
+        condition: ast.Node,
+        quantifier: ast.Quantifier | None,
+        message: ast.Text,
+    ) -> ast.Requirement:
         condition, quantifier = _detach_guard(condition, quantifier)
-        return t.Requirement(condition.span, label, condition, quantifier, message.value)
+        return ast.Requirement(condition.span, label, condition, quantifier, message.value)
 
-    def _first_point(self, span: Span, target: t.Name, value: t.Node, quantifier: t.Quantifier | None) -> t.Start:
+    def _first_point(
+        self, span: Span, target: ast.Name, value: ast.Node, quantifier: ast.Quantifier | None
+    ) -> ast.Start:
         """Builds `start x = value`. The rule cannot be named `start`, which is Lark's name for the root."""
-        return t.Start(span, target, *_detach_guard(value, quantifier))
+        return ast.Start(span, target, *_detach_guard(value, quantifier))
 
-    def _extending_market(self, span: Span, name: t.Name, file: t.Text, items: t.Nodes | None) -> t.Market:
-        return t.Market(span, name, items or (), extends=file)
+    def _extending_market(self, span: Span, name: ast.Name, file: ast.Text, items: ast.Nodes | None) -> ast.Market:
+        return ast.Market(span, name, items or (), extends=file)
 
     def _trade(
-        self, span: Span, verb: str, quantity: t.Name, _at: str, price: t.Name, guard: t.Quantifier | None
-    ) -> t.Trade:
-        return t.Trade(span, verb == "buys", quantity, price, guard.conditions[0] if guard else None)
+        self, span: Span, verb: str, quantity: ast.Name, _at: str, price: ast.Name, guard: ast.Quantifier | None
+    ) -> ast.Trade:
+        return ast.Trade(span, verb == "buys", quantity, price, guard.conditions[0] if guard else None)
 
-    def _entry_rule(self, span: Span, word: t.Name, start: t.Name | None, priority: t.Node | None) -> t.EntryRule:
+    def _entry_rule(
+        self, span: Span, word: ast.Name, start: ast.Name | None, priority: ast.Node | None
+    ) -> ast.EntryRule:
         """Builds `entry from start by priority`. The grammar takes any first word, since `entry` is not reserved."""
         if word.name != "entry":
             raise ModelError(f"`{word.name}` does not start a statement", word.span, "Did you mean `entry`?")
-        return t.EntryRule(span, start, priority)
+        return ast.EntryRule(span, start, priority)
 
-    def _entry_order(self, span: Span, word: t.Name, priority: t.Node) -> t.EntryRule:
+    def _entry_order(self, span: Span, word: ast.Name, priority: ast.Node) -> ast.EntryRule:
         """Builds `entry by priority`."""
         return self._entry_rule(span, word, None, priority)
 
-    def _conduct_line(self, span: Span, conduct: t.Conduct) -> t.Conduct:
+    def _conduct_line(self, span: Span, conduct: ast.Conduct) -> ast.Conduct:
         return conduct
 
-    def _mixed_conduct(self, span: Span, first: t.Conduct, condition: t.Node, otherwise: t.Conduct) -> t.Conduct:
-        return t.Conduct(span, first.word, first.owner, condition, otherwise)
+    def _mixed_conduct(
+        self, span: Span, first: ast.Conduct, condition: ast.Node, otherwise: ast.Conduct
+    ) -> ast.Conduct:
+        return ast.Conduct(span, first.word, first.owner, condition, otherwise)
 
     def _maximize(
         self,
         span: Span,
-        head: t.Name,
-        objective: t.Node,
+        head: ast.Name,
+        objective: ast.Node,
         choices: _Names,
-        quantifier: t.Quantifier | None,
-        constraints: tuple[t.Equation, ...] | None,
-    ) -> t.Maximize:
+        quantifier: ast.Quantifier | None,
+        constraints: tuple[ast.Equation, ...] | None,
+    ) -> ast.Maximize:
         objective, quantifier = _detach_guard(objective, quantifier)
-        return t.Maximize(span, head, objective, choices, quantifier, constraints or ())
+        return ast.Maximize(span, head, objective, choices, quantifier, constraints or ())
 
     def _constraint(
-        self, span: Span, equation: t.Equation, multiplier: t.Name | None, quantifier: t.Quantifier | None
-    ) -> t.Equation:
+        self, span: Span, equation: ast.Equation, multiplier: ast.Name | None, quantifier: ast.Quantifier | None
+    ) -> ast.Equation:
         """Adds the `multiplier NAME`, and any `for` or `if` after it, to a constraint of a `maximize`."""
         return replace(equation, multiplier=multiplier, quantifier=equation.quantifier + (quantifier or _NO_QUANTIFIER))
 
-    def _calibrate(self, span: Span, label: t.Name | None, items: t.Nodes) -> t.Calibrate:
-        free = tuple(item for item in items if isinstance(item, t.Free))
-        matches = tuple(item for item in items if isinstance(item, t.Equation))
-        return t.Calibrate(span, label, free, matches)
+    def _calibrate(self, span: Span, label: ast.Name | None, items: ast.Nodes) -> ast.Calibrate:
+        free = tuple(item for item in items if isinstance(item, ast.Free))
+        matches = tuple(item for item in items if isinstance(item, ast.Equation))
+        return ast.Calibrate(span, label, free, matches)
 
-    def _free(self, span: Span, heads: _Names, quantifier: t.Quantifier | None) -> list[t.Free]:
-        return [t.Free(head.span, head, quantifier or _NO_QUANTIFIER) for head in heads]
+    def _free(self, span: Span, heads: _Names, quantifier: ast.Quantifier | None) -> list[ast.Free]:
+        return [ast.Free(head.span, head, quantifier or _NO_QUANTIFIER) for head in heads]
 
-    def _match(self, span: Span, equation: t.Equation, tolerance: t.Node | None) -> t.Equation:
+    def _match(self, span: Span, equation: ast.Equation, tolerance: ast.Node | None) -> ast.Equation:
         return replace(equation, tolerance=tolerance)
 
-    def _estimate(self, span: Span, label: t.Name | None, groups: t.Quantifier | None, items: t.Nodes) -> t.Estimate:
-        return t.Estimate(span, label, groups or _NO_QUANTIFIER, items)
+    def _estimate(
+        self, span: Span, label: ast.Name | None, groups: ast.Quantifier | None, items: ast.Nodes
+    ) -> ast.Estimate:
+        return ast.Estimate(span, label, groups or _NO_QUANTIFIER, items)
 
-    def _likelihood(self, span: Span, log_density: t.Node, quantifier: t.Quantifier | None) -> t.Criterion:
+    def _likelihood(self, span: Span, log_density: ast.Node, quantifier: ast.Quantifier | None) -> ast.CriterionLine:
         return replace(self._moments(span, log_density, quantifier), is_likelihood=True)
 
-    def _moments(self, span: Span, *children: Any) -> t.Criterion:
+    def _moments(self, span: Span, *children: Any) -> ast.CriterionLine:
         """Builds `moments a, b for f in firm` from its expressions, followed by its quantifier or None."""
         *terms, last_term, quantifier = children
         last_term, quantifier = _detach_guard(last_term, quantifier)
-        return t.Criterion(span, is_likelihood=False, terms=(*terms, last_term), quantifier=quantifier)
+        return ast.CriterionLine(span, is_likelihood=False, terms=(*terms, last_term), quantifier=quantifier)
 
     def _directive(
-        self, span: Span, word: t.Name, label: t.Name, description: t.Text | None, clauses: tuple[t.Clause, ...]
-    ) -> t.Directive:
-        return t.Directive(span, word, label, _text_or_empty(description), clauses)
+        self, span: Span, word: ast.Name, label: ast.Name, description: ast.Text | None, clauses: tuple[ast.Clause, ...]
+    ) -> ast.Directive:
+        return ast.Directive(span, word, label, _text_or_empty(description), clauses)
 
     def _clause(
         self,
         span: Span,
-        word: t.Name,
-        arguments: t.Nodes | None,
-        value: t.Node | None,
-        by: t.Nodes | None,
-        quantifier: t.Quantifier | None,
-    ) -> t.Clause:
+        word: ast.Name,
+        arguments: ast.Nodes | None,
+        value: ast.Node | None,
+        by: ast.Nodes | None,
+        quantifier: ast.Quantifier | None,
+    ) -> ast.Clause:
         """Builds `word a, b = value by c`. A closing `if` is parsed with the value, or else with the last argument."""
         if value:
             value, quantifier = _detach_guard(value, quantifier)
         elif arguments:
             last_argument, quantifier = _detach_guard(arguments[-1], quantifier)
             arguments = (*arguments[:-1], last_argument)
-        return t.Clause(span, word, arguments or (), value, by or (), quantifier or _NO_QUANTIFIER)
+        return ast.Clause(span, word, arguments or (), value, by or (), quantifier or _NO_QUANTIFIER)
 
-    def _head(self, span: Span, name: t.Name, indices: t.Nodes | None) -> t.Name:
-        return t.Name(span, name.path, indices or ())
+    def _head(self, span: Span, name: ast.Name, indices: ast.Nodes | None) -> ast.Name:
+        return ast.Name(span, name.path, indices or ())
 
-    def _quantifier(self, span: Span, *children: Any) -> t.Quantifier:
+    def _quantifier(self, span: Span, *children: Any) -> ast.Quantifier:
         """Builds `for f in firm for t in year if c` from its binders, followed by its guard or None."""
         *binders, guard = children
-        return t.Quantifier(tuple(binders)) + (guard or _NO_QUANTIFIER)
+        return ast.Quantifier(tuple(binders)) + (guard or _NO_QUANTIFIER)
 
-    def _guard(self, span: Span, condition: t.Node) -> t.Quantifier:
-        return t.Quantifier(conditions=(condition,))
+    def _guard(self, span: Span, condition: ast.Node) -> ast.Quantifier:
+        return ast.Quantifier(conditions=(condition,))
 
-    def _binary(self, span: Span, left: t.Node, operator: str, right: t.Node) -> t.Operation:
-        return t.Operation(span, str(operator), (left, right))
+    def _binary(self, span: Span, left: ast.Node, operator: str, right: ast.Node) -> ast.Operation:
+        return ast.Operation(span, str(operator), (left, right))
 
-    def _unary(self, span: Span, operator: str, operand: t.Node) -> t.Operation:
-        return t.Operation(span, str(operator), (operand,))
+    def _unary(self, span: Span, operator: str, operand: ast.Node) -> ast.Operation:
+        return ast.Operation(span, str(operator), (operand,))
 
-    def _comparison(self, span: Span, *children: t.Node | str) -> t.Operation:
+    def _comparison(self, span: Span, *children: ast.Node | str) -> ast.Operation:
         """Builds `a < b`, or the chain `a < b <= c` as `a < b and b <= c`, from alternating operands and operators."""
-        operands = [child for child in children if isinstance(child, t.Node)]
+        operands = [child for child in children if isinstance(child, ast.Node)]
         operators = [str(child) for child in children[1::2]]
-        links = [t.Operation(span, sign, pair) for sign, pair in zip(operators, pairwise(operands), strict=True)]
-        return reduce(lambda left, right: t.Operation(span, "and", (left, right)), links)
+        links = [ast.Operation(span, sign, pair) for sign, pair in zip(operators, pairwise(operands), strict=True)]
+        return reduce(lambda left, right: ast.Operation(span, "and", (left, right)), links)
 
-    def _power(self, span: Span, base: t.Node, exponent: t.Node) -> t.Operation:
+    def _power(self, span: Span, base: ast.Node, exponent: ast.Node) -> ast.Operation:
         """Builds `base^exponent`. It refuses `a^b^c` and `a^-b^c`, since languages disagree on what they mean."""
         inner = exponent
-        while isinstance(inner, t.Operation):
+        while isinstance(inner, ast.Operation):
             if inner.operator == "^":
                 raise ModelError("`a^b^c` is ambiguous", span, "Write `a^(b^c)` or `(a^b)^c`.")
             inner = inner.operands[0]
-        return t.Operation(span, "^", (base, exponent))
+        return ast.Operation(span, "^", (base, exponent))
 
-    def _number(self, span: Span, digits: str) -> t.Number:
-        return t.Number(span, float(digits))
+    def _number(self, span: Span, digits: str) -> ast.Number:
+        return ast.Number(span, float(digits))
 
-    def _infinity(self, span: Span) -> t.Number:
-        return t.Number(span, math.inf)
+    def _infinity(self, span: Span) -> ast.Number:
+        return ast.Number(span, math.inf)
 
-    def _text(self, span: Span, text: t.Text) -> t.Text:
+    def _text(self, span: Span, text: ast.Text) -> ast.Text:
         return text
 
-    def _call(self, span: Span, function: t.Name, items: tuple[t.Node | t.Quantifier, ...] | None) -> t.Call:
+    def _call(self, span: Span, function: ast.Name, items: tuple[ast.Node | ast.Quantifier, ...] | None) -> ast.Call:
         """Builds a call, sorting what stands in its parentheses into arguments, keywords, and its `for` and `if`."""
         arguments, keywords, quantifier = [], [], _NO_QUANTIFIER
         for item in items or ():
-            if isinstance(item, t.Binder):
-                quantifier += t.Quantifier((item,))
-            elif isinstance(item, t.Quantifier):
+            if isinstance(item, ast.Binder):
+                quantifier += ast.Quantifier((item,))
+            elif isinstance(item, ast.Quantifier):
                 quantifier += item
-            elif isinstance(item, t.Keyword):
+            elif isinstance(item, ast.Keyword):
                 keywords.append(item)
             else:
                 arguments.append(item)
-        return t.Call(span, function, tuple(arguments), tuple(keywords), quantifier)
+        return ast.Call(span, function, tuple(arguments), tuple(keywords), quantifier)
 
-    def _vector(self, span: Span, *items: t.Node) -> t.Vector:
-        return t.Vector(span, items)
+    def _vector(self, span: Span, *items: ast.Node) -> ast.Vector:
+        return ast.Vector(span, items)
 
-    def _reference(self, span: Span, name: t.Name, *children: Any) -> t.Name:
+    def _reference(self, span: Span, name: ast.Name, *children: Any) -> ast.Name:
         """Builds `name.a.b[f]` from the first name, the components after its dots, and its indices or None."""
         *components, indices = children
-        return t.Name(span, (*name.path, *(component.value for component in components)), indices or ())
+        return ast.Name(span, (*name.path, *(component.value for component in components)), indices or ())
 
-    def _keyword(self, span: Span, name: t.Name, value: t.Node) -> t.Keyword:
-        return t.Keyword(span, name.name, value)
+    def _keyword(self, span: Span, name: ast.Name, value: ast.Node) -> ast.Keyword:
+        return ast.Keyword(span, name.name, value)
 
-    def _name(self, span: Span, word: str) -> t.Name:
-        return t.Name(span, (str(word),))
+    def _name(self, span: Span, word: str) -> ast.Name:
+        return ast.Name(span, (str(word),))
 
     _baseline = _name

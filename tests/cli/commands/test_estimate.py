@@ -39,7 +39,7 @@ def test_the_table_is_printed_and_written_and_scenarios_run_on_it(command):
     ids=["bootstrap", "groups"],
 )
 def test_an_interrupted_run_resumes_and_gives_the_same_digits(command, monkeypatch, text, runs):
-    arguments, engine, calls = (*written(text), "--workers", 1), estimator.estimate, []
+    arguments, engine, calls = (*written(text), "--workers", 1), estimator.estimate_extremum, []
 
     def interrupted_once(*given):
         calls.append(None)

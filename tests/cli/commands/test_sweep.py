@@ -41,8 +41,8 @@ def sweep(command):
 @pytest.fixture
 def solved(monkeypatch):
     """The value of `k` at each point that is solved."""
-    calls, solve = [], points._Solver.__call__
-    monkeypatch.setattr(points._Solver, "__call__", lambda *x: calls.append(x[1][0].set["k"]) or solve(*x))
+    calls, solve = [], points._PointSolver.__call__
+    monkeypatch.setattr(points._PointSolver, "__call__", lambda *x: calls.append(x[1][0].set["k"]) or solve(*x))
     return calls
 
 

@@ -1,8 +1,8 @@
 from helpers import close, load
 
-from hfdsl.api import prepare
-from hfdsl.compile.build import build, ground
-from hfdsl.compile.formulation.problem import pose
+from hfdsl.api import prepare_study
+from hfdsl.compile.build import build_system, ground_problem
+from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.solve.nonlinear.newton import Newton
 
 FRINGE = """
@@ -18,12 +18,14 @@ sum(y[g] for g in s) = s
 
 def test_one_firms_equation_does_not_stand_in_for_its_sectors_unknown():
     """It would put that firm into the equations of all the others, and leave no small blocks to eliminate."""
-    economy = prepare(load(FRINGE), {}, {}, 0, "auto").declared
-    assert "P" in [unknown.name for unknown in build(ground(pose(economy), economy)).graph.unknowns]
+    economy = prepare_study(load(FRINGE), {}, {}, 0, "auto").declared
+    assert "P" in [
+        unknown.name for unknown in build_system(ground_problem(pose_problem(economy), economy)).graph.unknowns
+    ]
 
 
 def test_an_equation_that_is_linear_only_once_simplified_is_not_split_at_zero():
-    economy = prepare(load("var p, y\n(1 - y / p) * p = 10\np + y^3 = 20"), {}, {}, 0, "auto").declared
-    system = build(ground(pose(economy), economy), bold=False)
+    economy = prepare_study(load("var p, y\n(1 - y / p) * p = 10\np + y^3 = 20"), {}, {}, 0, "auto").declared
+    system = build_system(ground_problem(pose_problem(economy), economy), assume_signs=False)
     outcome = Newton(system).solve(system.start)
     close([system.tables(outcome.point.x)[name].values[0] for name in ("p", "y")], [12, 2])

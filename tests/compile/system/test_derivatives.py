@@ -5,11 +5,11 @@ import pytest
 from helpers import close, load, slopes
 from scipy import sparse
 
-from hfdsl.api import prepare
-from hfdsl.compile.build import build, ground
-from hfdsl.compile.formulation.problem import pose
-from hfdsl.compile.system.casadi_export import Nlp
-from hfdsl.compile.system.sparse_functions import Functions, lifted_constraint_terms
+from hfdsl.api import prepare_study
+from hfdsl.compile.build import build_system, ground_problem
+from hfdsl.compile.formulation.problem import pose_problem
+from hfdsl.compile.system.casadi_export import CasadiExport
+from hfdsl.compile.system.sparse_functions import SparseFunction, lifted_constraint_terms
 
 MODEL = """
 set sector[s] count 3
@@ -25,8 +25,10 @@ Y = 2 * v[1] * v[2]^0.3
 
 @pytest.fixture(params=[True, False], ids=["reduced", "plain"])
 def system(request):
-    economy = prepare(load(MODEL), {}, {}, 0, "auto").declared
-    return build(ground(pose(economy), economy), bold=request.param, reduced=request.param)
+    economy = prepare_study(load(MODEL), {}, {}, 0, "auto").declared
+    return build_system(
+        ground_problem(pose_problem(economy), economy), assume_signs=request.param, presolve=request.param
+    )
 
 
 def test_the_newton_jacobian(system):
@@ -39,12 +41,12 @@ def test_the_newton_jacobian(system):
 def test_the_lifted_constraints_have_the_same_residuals_and_exact_derivatives(system):
     random, size = np.random.default_rng(1), system.lifted_size
     point, weights = system.evaluate(random.normal(0.3, 0.4, system.size)), random.normal(size=size)
-    constraints, z = Functions(lifted_constraint_terms(system), size, size), point.lifted
+    constraints, z = SparseFunction(lifted_constraint_terms(system), size, size), point.lifted
 
     def jacobian(z):
-        return constraints.first.matrix(constraints.jacobian(z)).toarray()
+        return constraints.jacobian_layout.matrix(constraints.jacobian(z)).toarray()
 
-    upper = constraints.second.matrix(constraints.hessian(z, weights)).toarray()
+    upper = constraints.hessian_layout.matrix(constraints.hessian(z, weights)).toarray()
     close(constraints.values(z), np.append(point.residuals, np.zeros(size - system.size)), atol=1e-10)
     close(jacobian(z), slopes(constraints.values, z), 1e-5, 1e-7)
     close(upper + np.triu(upper, 1).T, slopes(lambda z: weights @ jacobian(z), z), 1e-5, 1e-6)
@@ -52,7 +54,7 @@ def test_the_lifted_constraints_have_the_same_residuals_and_exact_derivatives(sy
 
 def test_the_exported_function_has_the_same_residuals_and_an_exact_jacobian(system):
     point = system.evaluate(np.random.default_rng(1).normal(0.3, 0.4, system.size))
-    function, z = Nlp(system).function([]), point.lifted
+    function, z = CasadiExport(system).build_function([]), point.lifted
 
     def residuals(z):
         return function(x=z)["residual"].full().ravel()

@@ -159,7 +159,7 @@ def test_a_bootstrap_moves_a_set_cell_with_its_element():
 
 def test_cells_keep_following_after_a_calibration_that_is_solved_year_by_year(monkeypatch):
     monkeypatch.setattr(
-        "hfdsl.solve.equilibrium.separable.Split.runs",
+        "hfdsl.solve.equilibrium.separable.SeparableProblem.batches",
         lambda self: [range(at, at + 1) for at in range(len(self.sizes))],
     )
     results = load("""

@@ -70,7 +70,7 @@ total: Y[t] = sum(y[f, t] for f in firm) - (1000 if c[t] < 0 else 0)
 
 
 def test_independent_years_are_solved_apart(monkeypatch):
-    monkeypatch.setattr(splitting, "UNKNOWNS_IN_A_PART", 10)
+    monkeypatch.setattr(splitting, "UNKNOWNS_PER_BATCH", 10)
     result = baseline(YEARS + "calibrate { free a[t]; match Y[t] = 4 * t^2 }")
     close(result["a"], 2 * np.arange(1, 8) / [1, 3, 6, 10, 15, 15, 15])
     close(result["y"].groupby("year").sum(), result["Y"])

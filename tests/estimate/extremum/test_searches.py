@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 from small_sample import FIRMS, NORMAL, W, X, Y, solved, statistics
 
 from hfdsl import ModelError, SolveError
-from hfdsl.compile.system.sparse_functions import Functions
+from hfdsl.compile.system.sparse_functions import SparseFunction
 
 DESIGN = np.column_stack([np.ones_like(X), X])
 
@@ -53,13 +53,13 @@ def test_a_failure_says_where_the_search_went():
 
 
 def test_an_interrupt_inside_ipopt_stops_the_run(monkeypatch, capfd):
-    hessian, calls, handler = Functions.hessian, [], signal.getsignal(signal.SIGINT)
+    hessian, calls, handler = SparseFunction.hessian, [], signal.getsignal(signal.SIGINT)
 
     def interrupted(*arguments):
         calls.append(signal.raise_signal(signal.SIGINT))
         return hessian(*arguments)
 
-    monkeypatch.setattr(Functions, "hessian", interrupted)
+    monkeypatch.setattr(SparseFunction, "hessian", interrupted)
     with pytest.raises(KeyboardInterrupt):
         solved(f"estimate {{ {NORMAL} }}")
     assert len(calls) == 1 and capfd.readouterr() == ("", "") and signal.getsignal(signal.SIGINT) is handler

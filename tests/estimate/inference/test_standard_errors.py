@@ -149,17 +149,19 @@ def test_clusters_of_a_column_and_of_generated_data():
 
 
 def test_workers_change_nothing():
-    from hfdsl.parallel import running
+    from hfdsl.parallel import task_runner
 
     text = f"""param m[s] = 0; estimate line {{ {LINE}; starts 2; bootstrap 3 }}
     estimate by_sector for s in sector {{ free m[s]; moments e[f] - m[s] for f in s }}"""
-    from hfdsl.api import prepare
-    from hfdsl.results.core.run import run
+    from hfdsl.api import prepare_study
+    from hfdsl.results.core.run import run_study
 
     tables = []
     for workers in (1, 2):
-        with running(workers), warnings.catch_warnings():
-            tables.append(run(prepare(load(HEAD + text, firms=FIRMS), {}, {}, 0, "auto"), None).results.estimates)
+        with task_runner(workers), warnings.catch_warnings():
+            tables.append(
+                run_study(prepare_study(load(HEAD + text, firms=FIRMS), {}, {}, 0, "auto"), None).results.estimates
+            )
     pd.testing.assert_frame_equal(*tables, check_exact=True)
 
 

@@ -4,8 +4,8 @@ import pytest
 from helpers import ROOT, load
 
 from hfdsl import ModelError
-from hfdsl.errors import MOST_FAULTS, Source
-from hfdsl.model.check.loader import find_faults
+from hfdsl.errors import MAX_ERRORS_SHOWN, Source
+from hfdsl.model.check.loader import find_errors
 
 MANY = """param a = 1 2
 param b = (1 +
@@ -30,7 +30,7 @@ y = w + ln(x) + r + u
 
 
 def places(text):
-    return [(fault.span.line, fault.span.text) for fault in find_faults(Source("m.hfm", text, ROOT / "models"))]
+    return [(fault.span.line, fault.span.text) for fault in find_errors(Source("m.hfm", text, ROOT / "models"))]
 
 
 def test_each_fault_is_found_once_and_none_follows_from_another():
@@ -60,4 +60,6 @@ def test_a_flood_of_errors_is_cut_short():
     with pytest.raises(ModelError) as raised:
         load("".join(f"1 {number}\n" for number in range(1000)))
     message = str(pickle.loads(pickle.dumps(raised.value)))
-    assert message.count("unexpected `") == MOST_FAULTS and message.endswith(f"the first {MOST_FAULTS} errors.")
+    assert message.count("unexpected `") == MAX_ERRORS_SHOWN and message.endswith(
+        f"the first {MAX_ERRORS_SHOWN} errors."
+    )

@@ -10,7 +10,7 @@ import hfdsl
 from hfdsl.editor.highlighting import HfmLexer
 from hfdsl.editor.outline import Outline
 from hfdsl.errors import Source
-from hfdsl.syntax.formatter import formatted
+from hfdsl.syntax.formatter import format_source
 
 # Each network has 0.2 or 0.8 of its market as users.
 NETWORKS = """
@@ -94,9 +94,9 @@ def test_a_faulty_start_is_refused_at_its_line(line, message):
 
 def test_the_tools_know_it(command):
     text = "start share[n] = 0.9 if n > 1\nscenario low { start users[1] = cost }\n"
-    assert formatted(Source("m", "start  share [n]=0.9 if n>1\nscenario low{start users[1]=cost}")) == text
+    assert format_source(Source("m", "start  share [n]=0.9 if n>1\nscenario low{start users[1]=cost}")) == text
     assert [word.strip() for kind, word in HfmLexer().get_tokens(text) if kind is Keyword].count("start") == 2
-    assert "first point" in Outline(Source("m", text)).meaning(2).about
+    assert "first point" in Outline(Source("m", text)).meaning(2).description
     Path("m.hfm").write_text(NETWORKS + text)
     assert "start share[n] = 0.9 if n > 1" in command("compile", "m.hfm", "--out", "m.tex").out
     assert "start users[n] = cost if n == 1" in command("compile", "m.hfm", "--scenario", "low").out

@@ -1,4 +1,4 @@
-from hfdsl.model.ir.existence import presence
+from hfdsl.model.ir.existence import existence_conditions
 from hfdsl.model.ir.nodes import Op, Ref
 from hfdsl.model.ir.statements import Domain
 
@@ -7,5 +7,5 @@ def test_a_shared_operand_is_visited_once():
     asked, value = [], Ref("x", ())
     for _ in range(10):
         value = Op("max", value + 1, 2 * value)
-    assert presence(value, lambda name: asked.append(name) or Domain(())) == ()
+    assert existence_conditions(value, lambda name: asked.append(name) or Domain(())) == ()
     assert asked == ["x"]

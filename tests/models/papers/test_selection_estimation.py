@@ -96,9 +96,9 @@ def test_zombies_are_less_productive_than_the_benchmarks_marginal_firm(results):
 
 def test_noisy_selection_in_a_sample_whose_likelihood_has_a_plateau(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    from selection_study import Loaded, one_sample
+    from selection_study import LoadedModel, one_sample
 
-    table = one_sample(Loaded("selection/noisy", {}), 0.5, 20)["table"]
+    table = one_sample(LoadedModel("selection/noisy", {}), 0.5, 20)["table"]
     estimates, errors = (np.reshape(table[x], (3, 10))[:, :9] for x in ("estimate", "error"))
     assert np.all(np.abs(estimates - GENERATOR["SECTORS"][REGULAR].assign(noise=0.5)) < 3.5 * errors)
 

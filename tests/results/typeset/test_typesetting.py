@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import hfdsl
 from hfdsl.errors import Source
-from hfdsl.model.check.checker import check
-from hfdsl.model.check.includes import read_declarations
-from hfdsl.results.typeset.document import document
+from hfdsl.model.check.checker import check_model
+from hfdsl.model.check.includes import read_statements
+from hfdsl.results.typeset.document import latex_document
 from hfdsl.results.typeset.formulas import FormulaTypesetter
 from hfdsl.results.typeset.outline import typeset_conditions, typeset_model
 from hfdsl.support.resources import bundled_models
@@ -72,23 +72,23 @@ def test_what_is_set_means_what_was_written(text):
 
 @pytest.mark.parametrize("name", ["oligopoly", "selection", "superstars", "melitz_trade", "returns_to_scale"])
 def test_a_bundled_model_compiles_and_fits_the_page(name, pdflatex, tmp_path):
-    nodes = read_declarations(bundled_models()[name])
-    model = check(nodes)[0]
-    text = pdflatex(document(nodes, model, "baseline"))
+    nodes = read_statements(bundled_models()[name])
+    model = check_model(nodes)[0]
+    text = pdflatex(latex_document(nodes, model, "baseline"))
     assert "Derived conditions" in text and "first-order condition" in text
     excess = re.findall(r"Overfull \\hbox \(([\d.]+)pt", (tmp_path / "compiled.log").read_text(errors="replace"))
     assert max(map(float, excess), default=0) < 30
 
 
 def test_a_continuum_shows_its_conditions_before_any_integral():
-    nodes = read_declarations(bundled_models()["selection"])
-    markup = next(typeset_conditions(nodes, check(nodes)[0]))[-1]
+    nodes = read_statements(bundled_models()["selection"])
+    markup = next(typeset_conditions(nodes, check_model(nodes)[0]))[-1]
     assert markup.formula.as_latex().startswith(r"\mathit{markup}_{f}^{\text{goods}}=\dfrac{1}{1-\dfrac{1}{\eta}}")
 
 
 def test_every_bundled_model_is_well_formed_mathml():
     for path in (path for name, path in bundled_models().items() if "/" not in name):
-        html = "".join(x.formula.as_html() for section in typeset_model(read_declarations(path)) for x in section.lines)
+        html = "".join(x.formula.as_html() for section in typeset_model(read_statements(path)) for x in section.lines)
         arity = {"mfrac": 2, "msub": 2, "msup": 2, "munder": 2, "mover": 2, "msubsup": 3}
         assert html and all(len(x) == arity.get(x.tag, len(x)) for x in xml.fromstring(f"<p>{html}</p>").iter()), path
 

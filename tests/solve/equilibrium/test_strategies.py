@@ -11,7 +11,7 @@ import trade
 from helpers import ROOT, load
 
 import hfdsl
-from hfdsl.api import prepare
+from hfdsl.api import prepare_study
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def test_cournot_takes_newtons_method_alone(route):
 def test_trade_with_entry_compiles_one_system_for_all_rounds(route):
     producers = trade.generate(1)
     model = hfdsl.load("trade_oligopoly", {"producers": producers[producers.sector <= 100]})
-    prepare(model, trade.PARAMETERS, None, 0, "auto").economy("baseline")
+    prepare_study(model, trade.PARAMETERS, None, 0, "auto").economy("baseline")
     assert route() == ["rounds of entry on one compiled system"]
 
 

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from helpers import baseline, close, load, slopes
 
-from hfdsl.api import prepare
-from hfdsl.compile.build import build, ground
-from hfdsl.compile.formulation.problem import pose
-from hfdsl.solve.nonlinear.levenberg_marquardt import _ScaledJacobian, solve_damped
+from hfdsl.api import prepare_study
+from hfdsl.compile.build import build_system, ground_problem
+from hfdsl.compile.formulation.problem import pose_problem
+from hfdsl.solve.nonlinear.levenberg_marquardt import _ScaledJacobian, solve_levenberg_marquardt
 from hfdsl.solve.nonlinear.nested import solve_nested
 
 # Many countries, each with sectors that buy from each other.
@@ -29,8 +29,8 @@ sum(w[n] * L[n] for n in country) = 1
 
 
 def network(seed):
-    economy = prepare(load(NETWORK), {}, {}, seed, "auto").declared
-    return economy, build(ground(pose(economy), economy))
+    economy = prepare_study(load(NETWORK), {}, {}, seed, "auto").declared
+    return economy, build_system(ground_problem(pose_problem(economy), economy))
 
 
 def test_the_response_and_its_transpose_equal_finite_differences():
@@ -41,7 +41,7 @@ def test_the_response_and_its_transpose_equal_finite_differences():
     close([response.rmatvec(x) for x in unit], expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", [solve_damped, solve_nested])
+@pytest.mark.parametrize("method", [solve_levenberg_marquardt, solve_nested])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_trade_network_solves_from_all_ones_and_the_market_left_out_clears(seed, method):
     economy, system = network(seed)

@@ -7,9 +7,9 @@ from helpers import close, load
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from hfdsl.api import prepare
-from hfdsl.compile.build import build, ground
-from hfdsl.compile.formulation.problem import pose
+from hfdsl.api import prepare_study
+from hfdsl.compile.build import build_system, ground_problem
+from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.compile.kernels import c_backend, c_toolchain
 from hfdsl.solve.linalg.schur_kernels import KernelSchurSolver
 
@@ -37,14 +37,14 @@ def system_of(equations, count=900):
     random = np.random.default_rng(0)
     keys = {name: random.integers(0, size, count) for name, size in (("sector", 130), ("town", 40), ("owner", 3))}
     firms = pd.DataFrame({**keys, "a": random.lognormal(size=count)})
-    economy = prepare(load(HEAD + equations, firms=firms), {}, {}, 0, "auto").declared
-    system = build(ground(pose(economy), economy))
+    economy = prepare_study(load(HEAD + equations, firms=firms), {}, {}, 0, "auto").declared
+    system = build_system(ground_problem(pose_problem(economy), economy))
     return system, system.evaluate(random.normal(0, 0.3, system.size))
 
 
 def step_of(system, point):
-    plan = KernelSchurSolver(point.structure, len(point.slopes))
-    return plan, plan.solve(point.slopes, point.residuals)
+    plan = KernelSchurSolver(point.structure, len(point.partials))
+    return plan, plan.solve(point.partials, point.residuals)
 
 
 @pytest.mark.parametrize("name", MODELS)

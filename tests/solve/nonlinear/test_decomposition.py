@@ -5,19 +5,19 @@ import pandas as pd
 import pytest
 from helpers import close, load
 
-from hfdsl.api import prepare
-from hfdsl.compile.build import build, ground
-from hfdsl.compile.formulation.problem import pose
+from hfdsl.api import prepare_study
+from hfdsl.compile.build import build_system, ground_problem
+from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.solve.nonlinear import newton
-from hfdsl.solve.nonlinear.block_triangular import solve_in_order, triangular_blocks
+from hfdsl.solve.nonlinear.block_triangular import solve_block_triangular, triangular_blocks
 
 HEAD = "set sector[s] = firms.sector; set firm[f, g] in sector = rows(firms); param root[f] = firms.root\n"
 
 
 def system_of(text, root):
     firms = pd.DataFrame({"sector": np.arange(len(root)) // 10, "root": root})
-    economy = prepare(load(HEAD + text, firms=firms), {}, {}, 0, "auto").declared
-    return build(ground(pose(economy), economy))
+    economy = prepare_study(load(HEAD + text, firms=firms), {}, {}, 0, "auto").declared
+    return build_system(ground_problem(pose_problem(economy), economy))
 
 
 def test_blocks_are_solved_in_the_order_of_what_they_read():
@@ -28,7 +28,7 @@ def test_blocks_are_solved_in_the_order_of_what_they_read():
     x[f] + x[f]^2 = root[f] + root[f]^2"""
     system = system_of(text, root)
     assert [[x.name for x in unknowns] for unknowns, _ in triangular_blocks(system.graph)] == [["x"], ["Y"], ["z"]]
-    close(system.tables(solve_in_order(system).x)["z"].values, 1.5 * root)
+    close(system.tables(solve_block_triangular(system).x)["z"].values, 1.5 * root)
 
 
 @pytest.mark.parametrize("linked", [False, True])

@@ -1,7 +1,7 @@
 """The command `hfdsl check`."""
 
 from hfdsl.cli.options import ModelOptions
-from hfdsl.errors import counted
+from hfdsl.errors import pluralize
 
 
 def command(options: ModelOptions) -> None:
@@ -12,16 +12,15 @@ def command(options: ModelOptions) -> None:
     study = options.build_study()
     from hfdsl.study import inspection
 
-    inspection.check(study)
+    inspection.check_without_solving(study)
     economy = study.declared
     print(f"{economy.model.title or options.model}: no errors")
     for name in (name for name in economy.model.sets if name.isidentifier()):
-        print(f"  set {name}: {counted(len(economy.elements(name)), 'element')}")
-    print(f"  {counted(study.size, 'equation')}, {counted(study.size, 'unknown')}")
+        print(f"  set {name}: {pluralize(len(economy.elements(name)), 'element')}")
+    print(f"  {pluralize(study.equation_count, 'equation')}, {pluralize(study.equation_count, 'unknown')}")
     for calibration, size in study.fitted_sizes.items():
-        print(
-            f"  {calibration.origin.label} adds {counted(size, 'match', 'matches')} and {counted(size, 'freed value')}"
-        )
+        matches, freed = pluralize(size, "match", "matches"), pluralize(size, "freed value")
+        print(f"  {calibration.origin.label} adds {matches} and {freed}")
     print(f"  scenarios: {', '.join(study.scenarios)}")
     for note in study.notes:
         print(f"Note: {note}")

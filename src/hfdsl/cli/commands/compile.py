@@ -9,8 +9,8 @@ import typer
 
 from hfdsl.cli.options import ModelOptions
 from hfdsl.errors import ModelError, check_names
-from hfdsl.results.files.atomic_files import check_target, is_sealed, staged, write_file, write_sealed
-from hfdsl.support.progress import progress_bars
+from hfdsl.results.files.atomic_files import check_overwritable, is_sealed, staging_folder, write_file, write_sealed
+from hfdsl.support.progress import progress_display
 
 if TYPE_CHECKING:
     from hfdsl.study.study import Study
@@ -27,32 +27,32 @@ def command(
     if out and out.suffix not in (".tex", ".casadi"):
         raise ModelError(f"`--out` takes a file name that ends in `.tex` or `.casadi`, not `{out}`")
     if out:
-        check_target(out, [], is_sealed if out.suffix == ".tex" else _is_own_function)
+        check_overwritable(out, [], is_sealed if out.suffix == ".tex" else _is_own_function)
     job, loaded = options.build_job(), options.load()
     check_names([scenario], loaded.scenarios, "scenario")
-    with progress_bars() as bars:
-        bars.working("Deriving the equations and reading the data")
-        from hfdsl.results.typeset.derivation import derivation, first_point
+    with progress_display() as bars:
+        bars.show_activity("Deriving the equations and reading the data")
+        from hfdsl.results.typeset.derivation import format_derivation, format_starts
 
-        study, origin = loaded.study(job), loaded.provenance(job)
+        study, origin = loaded.build_study(job), loaded.provenance(job)
         written = study.scenarios[scenario].model
         starts = study.scenarios[scenario].starts if study.scenarios[scenario].parent else written.starts
-        text = derivation(study.models[scenario], written) + first_point(written, starts)
+        text = format_derivation(study.models[scenario], written) + format_starts(written, starts)
     print(text)
     if out and out.suffix == ".tex":
-        from hfdsl.results.typeset.document import document
+        from hfdsl.results.typeset.document import latex_document
 
-        write_sealed(out, document(origin.nodes, written, scenario), origin.files)
+        write_sealed(out, latex_document(origin.nodes, written, scenario), origin.files)
     elif out:
         write_file(out, _serialize_problem(study, scenario, out), origin.files, _is_own_function)
 
 
 def _serialize_problem(study: Study, scenario: str, out: Path) -> bytes:
     """Returns a scenario's problem as the bytes of a CasADi function, which CasADi can only write to a file."""
-    from hfdsl.study.inspection import as_function
+    from hfdsl.study.inspection import export_casadi_function
 
-    function = as_function(study, scenario)
-    with staged(out) as stage:
+    function = export_casadi_function(study, scenario)
+    with staging_folder(out) as stage:
         function.save(str(stage / "function"))
         return (stage / "function").read_bytes()
 

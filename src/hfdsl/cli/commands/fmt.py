@@ -10,7 +10,7 @@ import typer
 
 from hfdsl.cli.exit_status import BAD_INPUT
 from hfdsl.errors import ModelError, Source
-from hfdsl.support.text_files import decode, read_bytes
+from hfdsl.support.text_files import decode_text, read_bytes
 
 # The exit status of `--check` when a file would change, as with other formatters.
 UNFORMATTED = 1
@@ -44,14 +44,14 @@ def _models_in(folder: Path) -> list[Path]:
 
 def _format(path: Path, check: bool) -> bool:
     """Formats one file, or standard input for `-`. Returns whether the file changed, or with `check` would have."""
-    from hfdsl.syntax.formatter import formatted
+    from hfdsl.syntax.formatter import format_source
 
     piped = str(path) == "-"
     old = sys.stdin.buffer.read() if piped else read_bytes(path)
-    text, is_encoding_guessed = decode(old, path)
+    text, is_encoding_guessed = decode_text(old, path)
     if is_encoding_guessed:
         raise ModelError(f"the encoding of `{path}` is in doubt, so it is not formatted", hint="Save it as UTF-8 text.")
-    tidy = formatted(Source(str(path), text, path.parent))
+    tidy = format_source(Source(str(path), text, path.parent))
     new = tidy.replace("\n", "\r\n" if b"\r\n" in old.replace(b"\0", b"") else "\n").encode()
     if piped and not check:
         sys.stdout.buffer.write(new)
@@ -63,11 +63,11 @@ def _format(path: Path, check: bool) -> bool:
 
 def _rewrite(path: Path, old: bytes, new: bytes) -> None:
     """Replaces the file's contents atomically, unless it is read-only or no longer holds `old`."""
-    from hfdsl.results.files.atomic_files import staged, write_to_disk
+    from hfdsl.results.files.atomic_files import staging_folder, write_to_disk
 
     if not path.stat().st_mode & 0o222:
         raise ModelError(f"`{path}` is read-only, so it is not formatted")
-    with staged(path) as stage:
+    with staging_folder(path) as stage:
         write_to_disk(stage / "file", new)
         shutil.copymode(path, stage / "file")
         if read_bytes(path) != old:

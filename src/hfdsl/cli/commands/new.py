@@ -26,7 +26,7 @@ def command(
 ) -> None:
     """Copy a model, with its data and all that it extends."""
     from hfdsl.editor.copying import copy_with_dependencies
-    from hfdsl.results.files.atomic_files import staged, write_to_disk
+    from hfdsl.results.files.atomic_files import staging_folder, write_to_disk
 
     folder = name.with_suffix("") if name.suffix == ".hfm" else name
     main_file = f"{folder.resolve().name or 'model'}.hfm"
@@ -36,7 +36,7 @@ def command(
         if blocking or os.path.lexists(path):
             taken = blocking[0] if blocking else path
             raise ModelError(f"`{taken}` already exists, so nothing is written", hint="Choose another name.")
-    with staged(folder / main_file) as stage:
+    with staging_folder(folder / main_file) as stage:
         for number, content in enumerate(files.values()):
             write_to_disk(stage / str(number), content)
         for number, file in enumerate(files):

@@ -8,7 +8,7 @@ import typer
 from hfdsl.cli.exit_status import exit_after_run, print_notes, print_notes_and_failures
 from hfdsl.cli.options import SolveOptions
 from hfdsl.errors import ModelError
-from hfdsl.support.progress import progress_bars
+from hfdsl.support.progress import progress_display
 
 
 def command(
@@ -25,15 +25,15 @@ def command(
     out = out or Path(Path(options.model).stem + ".html")
     if out.suffix.lower() != ".html":
         raise ModelError(f"`--out` takes a file name that ends in `.html`, not `{out}`")
-    from hfdsl.results.files.atomic_files import check_target, is_sealed
+    from hfdsl.results.files.atomic_files import check_overwritable, is_sealed
 
-    check_target(out, [], is_sealed)
+    check_overwritable(out, [], is_sealed)
     run = options.solve()
     print_notes_and_failures(run)
     notes = []
     if run.has_results:
-        with progress_bars() as bars:
-            bars.working("Writing the report")
+        with progress_display() as bars:
+            bars.show_activity("Writing the report")
             from hfdsl.results.render.html import write_report
 
             notes = write_report(run, out)

@@ -27,9 +27,9 @@ def command(
     if formats and (not out or replications is not None):
         raise ModelError("`--format` goes with `--out`, and not with `--replications`")
     if out:
-        from hfdsl.results.folders.saving import check_request
+        from hfdsl.results.folders.saving import check_output_options
 
-        check_request(out, formats or ())
+        check_output_options(out, formats or ())
     if replications is not None:
         _replicate(options, replications, out, restart, as_json)
     run = options.solve(out, restart)
@@ -42,9 +42,9 @@ def command(
     print_notes_and_failures(run)
     notes = []
     if out and run.has_results:
-        from hfdsl.results.folders.saving import write_folder
+        from hfdsl.results.folders.saving import write_result_folder
 
-        notes = write_folder(run, out, formats or ())
+        notes = write_result_folder(run, out, formats or ())
         print_notes(notes)
     exit_after_run(run, options.strict, notes)
 
@@ -52,9 +52,9 @@ def command(
 def _replicate(options: SolveOptions, count: int, out: Path | None, restart: bool, as_json: bool) -> NoReturn:
     """Solves the model for `count` seeds, prints the means, and exits."""
     from hfdsl.cli.tables import print_replications
-    from hfdsl.results.sweeps.replications import replicate
+    from hfdsl.results.sweeps.replications import run_replications
 
-    replications = replicate(options.load(), options.build_job(), count, out, restart)
+    replications = run_replications(options.load(), options.build_job(), count, out, restart)
     if as_json:
         print(json.dumps(replications.summary()))
     else:

@@ -13,7 +13,7 @@ from hfdsl.cli.arguments import parse_pairs, parse_value_list, read_points
 from hfdsl.cli.completion import complete_declared
 from hfdsl.cli.exit_status import NO_SOLUTION, exit_solved
 from hfdsl.cli.options import Formats, Json, Restart, SolveOptions
-from hfdsl.errors import ModelError, counted
+from hfdsl.errors import ModelError, pluralize
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,21 +51,21 @@ def command(
         for name, x in parse_pairs("--vary", "NAME=V1,V2", [text]).items()
     ]
     factors, job = [*([read_points(points)] if points else []), *grids], options.build_job()
-    from hfdsl.results.core.run import finite
-    from hfdsl.results.files.formats import encoded
-    from hfdsl.results.sweeps.sweep import FILE, points_of, sweep
+    from hfdsl.results.core.run import finite_or_none
+    from hfdsl.results.files.formats import encode_table
+    from hfdsl.results.sweeps.sweep import SWEEP_FILE, expand_points, run_sweep
 
-    grid_points = points_of(*factors)
-    table = sweep(options.load(points), job, grid_points, out, cold, restart, formats or ())
+    grid_points = expand_points(*factors)
+    table = run_sweep(options.load(points), job, grid_points, out, cold, restart, formats or ())
     converged, _, failure, notes = (table[name] for name in table.attrs["status"])
     if as_json:
-        rows = [{name: finite(x) for name, x in row.items()} for row in table.to_dict("records")]
+        rows = [{name: finite_or_none(x) for name, x in row.items()} for row in table.to_dict("records")]
         print(json.dumps({"rows": rows}))
     elif out:
-        solved = f"{converged.sum():,} of {counted(len(table), 'row')} solved"
-        print(f"{counted(len(grid_points), 'point')}, {solved}: {out / FILE}")
+        solved = f"{converged.sum():,} of {pluralize(len(table), 'row')} solved"
+        print(f"{pluralize(len(grid_points), 'point')}, {solved}: {out / SWEEP_FILE}")
     else:
-        print(encoded(table, "csv").decode(), end="")
+        print(encode_table(table, "csv").decode(), end="")
     if notes.notna().any():
         print(f"Note: some results are not exact; see the column `{notes.name}`.", file=sys.stderr)
     if not converged.all():

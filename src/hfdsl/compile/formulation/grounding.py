@@ -13,15 +13,15 @@ from functools import cache, reduce
 import numpy as np
 import sympy
 
-from hfdsl.data.arrays.indexing import in_order, in_order_if_so, inverse, is_permutation
+from hfdsl.data.arrays.indexing import as_identity_if_equal, identity_index, invert_permutation, is_permutation
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.exponents import check_exponents
-from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
-from hfdsl.derive.symbolic.calculus import product_as_sum
+from hfdsl.data.evaluation.row_ranges import find_reduction_groups, find_reduction_terms
+from hfdsl.derive.symbolic.calculus import product_as_exp_of_sum
 from hfdsl.model.ir.nodes import (
-    ANY_VALUE,
+    ANY_VALUE_SET,
     FALSE,
     TRUE,
     ZERO,
@@ -33,23 +33,23 @@ from hfdsl.model.ir.nodes import (
     Ref,
     all_of,
     children,
-    choice,
+    if_else,
     is_op,
     is_sum,
 )
 from hfdsl.model.ir.rewrite import (
     all_leaves,
-    index_values,
-    inline,
+    inline_references,
     letters_in,
+    lookup_keys,
     map_leaves,
     names_in,
     outer_leaves,
     replace_leaves,
 )
-from hfdsl.model.ir.statements import Equation, Origin, UseError
+from hfdsl.model.ir.statements import Equation, EvaluationError, Origin
 from hfdsl.support.array_types import FloatArray, IntArray
-from .masks import RowConditionFinder, Ungated
+from .masks import NotMaskable, RowConditionFinder
 from .problem import Problem
 from .transforms import needs_slack_form, to_slack_form
 
@@ -81,7 +81,7 @@ class GroundedCase:
 
     def evaluate(self, expression: Expr) -> FloatArray:
         """Returns an expression's value in each row, or one value if all rows share it. Unknowns are at their start."""
-        return self.evaluator.compact(expression, numeric=True)
+        return self.evaluator.compact_values(expression, numeric=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,15 +119,17 @@ class Grounding:
         """Returns, for each row of the case, the position of the unknown's cell that `ref` reads."""
         with case.origin.error_location():
             cells = self.economy.cells(self.problem.unknowns[ref.target].domain)
-            return in_order_if_so(case.evaluator.places(ref.target, cells, ref.indices))
+            return as_identity_if_equal(case.evaluator.find_cell_rows(ref.target, cells, ref.indices))
 
     def _ground_equation(self, equation: Equation) -> list[GroundedCase]:
         """Returns the cases of an equation's residual, with bounded unknowns written in terms of their slacks."""
         bounded = {name: quantity for name, quantity in self.problem.unknowns.items() if needs_slack_form(quantity)}
-        residual = inline(equation.left - equation.right, bounded, lambda ref: to_slack_form(ref, bounded[ref.target]))
+        residual = inline_references(
+            equation.left - equation.right, bounded, lambda ref: to_slack_form(ref, bounded[ref.target])
+        )
         with equation.origin.error_location():
             evaluator = self.economy.evaluator(equation.domain)
-            rows = in_order(evaluator.frame.size)
+            rows = identity_index(evaluator.frame.size)
             return self._ground_template(residual, evaluator, rows, equation.origin, equation.domain.conditions)
 
     def _ground_template(
@@ -152,14 +154,14 @@ class Grounding:
             NotMaskable: A switch is read as a value, or may decide whether something exists.
         """
         switches = self.problem.switches
-        for leaf in filter(self.problem.moves, outer_leaves(expression)):
+        for leaf in filter(self.problem.depends_on_unknowns, outer_leaves(expression)):
             if leaf in seen:
                 continue
             seen.add(leaf)
-            if any(self.problem.moves(value) for value in index_values(leaf)):
-                raise UseError("a freed parameter cannot serve as an index here")
+            if any(self.problem.depends_on_unknowns(value) for value in lookup_keys(leaf)):
+                raise EvaluationError("a freed parameter cannot serve as an index here")
             if (switches and is_op(leaf, "exists")) or (isinstance(leaf, Ref) and leaf.target in switches):
-                raise Ungated
+                raise NotMaskable
             yield leaf
             for operand in leaf.operands:
                 yield from self._variable_leaves(operand, seen)
@@ -168,7 +170,7 @@ class Grounding:
         """Maps each of the leaves that only checks a value for validity to the value that it passes on."""
         values: dict[Expr, Expr] = {leaf: leaf.operands[0] for leaf in leaves if is_op(leaf, "checked")}
         for leaf in leaves:
-            if is_op(leaf, "if") and self.problem.moves(leaf.operands[0]):
+            if is_op(leaf, "if") and self.problem.depends_on_unknowns(leaf.operands[0]):
                 _, if_true, if_false = leaf.operands
                 if is_op(if_true, "invalid"):
                     values[leaf] = if_false
@@ -186,10 +188,13 @@ class Grounding:
         if checks := self._find_validity_checks(leaves):
             yield from self._split_cases(replace(case, expression=replace_leaves(expression, checks)))
             return
-        test = next((x.operands[0] for x in leaves if is_op(x, "if") and not self.problem.moves(x.operands[0])), None)
+        test = next(
+            (x.operands[0] for x in leaves if is_op(x, "if") and not self.problem.depends_on_unknowns(x.operands[0])),
+            None,
+        )
         if test is not None:
             holds = np.zeros(len(rows), bool)
-            holds[evaluator.holds(test)] = True
+            holds[evaluator.rows_where(test)] = True
             for truth, chosen in ((TRUE, np.flatnonzero(holds)), (FALSE, np.flatnonzero(~holds))):
                 if len(chosen):
                     branch = _choose_branches(expression, test, truth)
@@ -197,7 +202,7 @@ class Grounding:
                     subcase = replace(case, expression=branch, evaluator=evaluator.only(chosen), rows=branch_rows)
                     yield from self._split_cases(subcase)
             return
-        check_exponents(expression, evaluator, self.problem.moves)
+        check_exponents(expression, evaluator, self.problem.depends_on_unknowns)
         yield replace(case, sums={leaf: self._ground_sum(leaf, case) for leaf in leaves if isinstance(leaf, Reduce)})
 
     def _ground_sum(self, leaf: Expr, case: GroundedCase) -> tuple[GroundedSum, IntArray]:
@@ -206,18 +211,18 @@ class Grounding:
         A product is grounded as the sum of its factors' logs. Any other kind of reduction raises UseError.
         """
         assert isinstance(leaf, Reduce)
-        rule = leaf.rule
+        rule = leaf.body
         if rule.kind == "prod":
-            return self._ground_sum(children(product_as_sum(leaf))[0], case)
+            return self._ground_sum(children(product_as_exp_of_sum(leaf))[0], case)
         if not is_sum(leaf):
             message = f"`{rule.kind}` of a variable has no derivative, so it cannot stand in an equation"
-            raise UseError(message, hint="Use it in a `report`, or on parameters.")
-        cells, positions, key = groups_of(case.evaluator, leaf)
+            raise EvaluationError(message, hint="Use it in a `report`, or on parameters.")
+        cells, positions, key = find_reduction_groups(case.evaluator, leaf)
         if (rule, key) not in self._sums:
             # Conditions on data select the terms. Those on unknowns can change, so they become an `if` in the term.
             data_conditions = tuple(x for x in rule.conditions if names_in(x).isdisjoint(self.problem.unknowns))
-            term = choice(all_of(*(x for x in rule.conditions if x not in data_conditions)), rule.operands[0], ZERO)
-            evaluator = case.evaluator.on(terms_of(case.evaluator, leaf, cells, key, data_conditions))
+            term = if_else(all_of(*(x for x in rule.conditions if x not in data_conditions)), rule.operands[0], ZERO)
+            evaluator = case.evaluator.on(find_reduction_terms(case.evaluator, leaf, cells, key, data_conditions))
             evaluator = self._drop_zero_terms(term, self._align_terms_with_unknown(term, evaluator))
             cases = self._ground_template(term, evaluator, evaluator.frame.origins, case.origin, data_conditions)
             self._sums[rule, key] = GroundedSum(cells.size, self._rank_of_sum(rule, term, cells.size), cases)
@@ -225,10 +230,12 @@ class Grounding:
 
     def _rank_of_sum(self, rule: ReductionBody, term: Expr, size: int) -> float:
         """Returns the elimination rank of a sum with `size` cells. Fractions place it between the ranks of sets."""
-        sets = tuple(formal.set for formal in rule.formals)
+        sets = tuple(formal.set for formal in rule.outer_letters)
         # A sum by a value, such as an owner, has no set. It comes just after a set that has as many elements.
-        rank = size - 0.5 if ANY_VALUE in sets else self.rank(sets)
-        summed_refs = (x for x in all_leaves(term) if isinstance(x, Ref) and not letters_in(x).isdisjoint(rule.bound))
+        rank = size - 0.5 if ANY_VALUE_SET in sets else self.rank(sets)
+        summed_refs = (
+            x for x in all_leaves(term) if isinstance(x, Ref) and not letters_in(x).isdisjoint(rule.bound_letters)
+        )
         unknowns = self.problem.unknowns
         summed_sets = [unknowns[ref.target].domain.sets for ref in summed_refs if ref.target in unknowns]
         # A sum over a network links the cells of its own level, so it is eliminated after them.
@@ -239,8 +246,10 @@ class Grounding:
         """Returns a sum's evaluator without the rows where data multiply the term by zero, such as absent links."""
         if evaluator.frame.size < _MIN_TERMS_TO_PRUNE:
             return evaluator
-        weights = [x for x in sympy.Mul.make_args(term) if isinstance(x, Ref) and not self.problem.moves(x)]
-        is_zero = reduce(np.logical_or, (evaluator.compact(x, numeric=True) == 0 for x in weights), np.False_)
+        weights = [
+            x for x in sympy.Mul.make_args(term) if isinstance(x, Ref) and not self.problem.depends_on_unknowns(x)
+        ]
+        is_zero = reduce(np.logical_or, (evaluator.compact_values(x, numeric=True) == 0 for x in weights), np.False_)
         return evaluator.only(np.flatnonzero(~is_zero)) if _MIN_ZERO_SHARE < is_zero.mean() < 1 else evaluator
 
     def _align_terms_with_unknown(self, term: Expr, evaluator: Evaluator[Economy]) -> Evaluator[Economy]:
@@ -252,9 +261,9 @@ class Grounding:
         for ref in (x for x in outer_leaves(term) if isinstance(x, Ref) and x.target in self.problem.unknowns):
             cells = self.economy.cells(self.problem.unknowns[ref.target].domain)
             if cells.size == frame.size > 0 and len(ref.indices) > 1:
-                positions = evaluator.on(frame, Need.NONE).places(ref.target, cells, ref.indices)
+                positions = evaluator.on(frame, Need.NONE).find_cell_rows(ref.target, cells, ref.indices)
                 if positions.min() >= 0 and is_permutation(positions, cells.size):
-                    return evaluator.on(frame.take(inverse(positions)))
+                    return evaluator.on(frame.take(invert_permutation(positions)))
         return evaluator
 
 
@@ -264,7 +273,7 @@ def _choose_branches(expression: Expr, test: Expr, truth: Expr) -> Expr:
     @cache
     def resolve(leaf: Leaf) -> Expr:
         if is_op(leaf, "if") and leaf.operands[0] == test:
-            return map_leaves(choice(truth, *leaf.operands[1:]), resolve)
+            return map_leaves(if_else(truth, *leaf.operands[1:]), resolve)
         return leaf.map_operands(lambda operand: map_leaves(operand, resolve)) if isinstance(leaf, Op) else leaf
 
     return map_leaves(expression, resolve)

@@ -12,16 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.data.arrays.indexing import in_order_if_so, take
+from hfdsl.data.arrays.indexing import as_identity_if_equal, take
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
+from hfdsl.data.evaluation.row_ranges import find_reduction_groups, find_reduction_terms
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Ref, is_op, is_sum
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.support.array_types import BoolArray, IntArray
 
 
-class Ungated(ModelError):
+class NotMaskable(ModelError):
     """Signals that a switch does more than remove rows, so that each setting has to be compiled on its own."""
 
     def __init__(self) -> None:
@@ -72,31 +72,31 @@ class RowConditionFinder:
         """Translates a bare switch, or a test that a count of switched rows is positive."""
         if isinstance(condition, Ref) and condition.target in self._switches:
             cells = evaluator.economy.table(condition.target).cells
-            positions = evaluator.places(condition.target, cells, condition.indices)
-            return RowCondition(condition.target, in_order_if_so(positions))
+            positions = evaluator.find_cell_rows(condition.target, cells, condition.indices)
+            return RowCondition(condition.target, as_identity_if_equal(positions))
         count = condition.operands[0] if is_op(condition, ">") and condition.operands[1] == ZERO else None
-        if count is None or not is_sum(count) or count.rule.operands != (ONE,):
-            raise Ungated
-        groups, row_groups, key = groups_of(evaluator, count)
-        if (count.rule, key) not in self._derived_switches:
-            members = terms_of(evaluator, count, groups, key, count.rule.conditions)
-            member_conditions = self.translate(count.rule.conditions, evaluator.on(members))
-            self._derived_switches[count.rule, key] = AnyMemberOn(groups.size, members.origins, member_conditions)
-        return RowCondition(self._derived_switches[count.rule, key], row_groups)
+        if count is None or not is_sum(count) or count.body.operands != (ONE,):
+            raise NotMaskable
+        groups, row_groups, key = find_reduction_groups(evaluator, count)
+        if (count.body, key) not in self._derived_switches:
+            members = find_reduction_terms(evaluator, count, groups, key, count.body.conditions)
+            member_conditions = self.translate(count.body.conditions, evaluator.on(members))
+            self._derived_switches[count.body, key] = AnyMemberOn(groups.size, members.origins, member_conditions)
+        return RowCondition(self._derived_switches[count.body, key], row_groups)
 
 
-class Setting:
+class SwitchSetting:
     """One setting of the switches. `switches` maps each one's name to the mask of its cells that are on."""
 
     def __init__(self, switches: Mapping[str, BoolArray]) -> None:
         self._masks: dict[str | AnyMemberOn, BoolArray] = dict(switches.items())
 
-    def passes(self, conditions: Iterable[RowCondition], size: int) -> BoolArray:
+    def row_mask(self, conditions: Iterable[RowCondition], size: int) -> BoolArray:
         """Returns the mask of those among `size` rows that meet all the conditions."""
         mask = np.ones(size, bool)
         for source, positions in conditions:
             if isinstance(source, AnyMemberOn) and source not in self._masks:
-                members_on = self.passes(source.member_conditions, len(source.member_groups))
+                members_on = self.row_mask(source.member_conditions, len(source.member_groups))
                 self._masks[source] = np.zeros(source.size, bool)
                 self._masks[source][source.member_groups[members_on]] = True
             mask &= take(self._masks[source], positions)

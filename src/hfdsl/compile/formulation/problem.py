@@ -7,10 +7,20 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from hfdsl.data.economy.economy import Economy
-from hfdsl.data.economy.overrides import selected
-from hfdsl.errors import ModelError, counted, listing
+from hfdsl.data.economy.overrides import find_selected_rows
+from hfdsl.errors import ModelError, pluralize, quote_names
 from hfdsl.model.ir.inlining import CircularFormulaError, FormulaInliner
-from hfdsl.model.ir.nodes import STORED, ZERO, Expr, Ref, absent, all_of, any_of, choice, is_assigned
+from hfdsl.model.ir.nodes import (
+    STORED_VERSION,
+    ZERO,
+    Expr,
+    Ref,
+    absent_value,
+    all_of,
+    any_of,
+    assigned_condition,
+    if_else,
+)
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Calibration, Equation, Quantity
 
@@ -41,13 +51,13 @@ class Problem:
         """The equations and then the unknowns."""
         return [*self.equations, *self.unknowns.values()]
 
-    def moves(self, expression: Expr) -> bool:
+    def depends_on_unknowns(self, expression: Expr) -> bool:
         """Returns whether the expression reads an unknown or a switch, and so cannot be computed from data alone."""
         names = names_in(expression)
         return not (names.isdisjoint(self.unknowns) and names.isdisjoint(self.switches))
 
 
-def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
+def pose_problem(economy: Economy, calibration: Calibration | None = None) -> Problem:
     """Returns the equilibrium problem, with a calibration's matches and freed parameters added if one is given.
 
     If the matches read no variable, the problem has only them and the freed parameters.
@@ -59,20 +69,20 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
     variables = {quantity.name: quantity for quantity in model.quantities_with_role("var")}
     freed: dict[str, Quantity] = {}
     freed_conditions: dict[str, Expr] = {}
-    definitions = {x.name: x.value for x in model.quantities_with_role("let") if x.internal and x.value is not None}
+    definitions = {x.name: x.value for x in model.quantities_with_role("let") if x.is_internal and x.value is not None}
     for name in dict.fromkeys(selection.name for selection in selections):
         quantity = model.quantities[name]
         is_freed = freed_conditions[name] = any_of(
             *(selection.condition for selection in selections if selection.name == name)
         )
-        freed[name] = replace(quantity, domain=quantity.domain.where(is_freed))
-        if quantity.value is not None and names_in(quantity.value) and economy.follows(name):
+        freed[name] = replace(quantity, domain=quantity.domain.with_conditions(is_freed))
+        if quantity.value is not None and names_in(quantity.value) and economy.follows_formula(name):
             if_not_freed = _unless_assigned(economy, quantity, quantity.value)
         else:
-            if_not_freed = Ref(name, quantity.domain.letters, STORED)
-        definitions[name] = choice(is_freed, ZERO, if_not_freed)
+            if_not_freed = Ref(name, quantity.domain.letters, STORED_VERSION)
+        definitions[name] = if_else(is_freed, ZERO, if_not_freed)
     unknowns = variables | freed
-    definitions.update(following(economy, set(unknowns)))
+    definitions.update(find_dependent_formulas(economy, set(unknowns)))
     inliner = FormulaInliner(model, definitions, freed_conditions)
 
     def inline_definitions(expression: Expr) -> Expr:
@@ -83,10 +93,10 @@ def pose(economy: Economy, calibration: Calibration | None = None) -> Problem:
             hint = "A formula in its own lags cannot follow a freed value: make it a `var` with an equation."
             raise ModelError(f"`{name}` is defined in terms of itself", span, hint) from None
 
-    matches = tuple(match.mapped(inline_definitions) for match in calibration.matches) if calibration else ()
+    matches = tuple(match.map_sides(inline_definitions) for match in calibration.matches) if calibration else ()
     if matches and _names_in_equations(matches) & unknowns.keys() <= freed.keys():
         return Problem(matches, freed)
-    return Problem((*(equation.mapped(inline_definitions) for equation in model.equations), *matches), unknowns)
+    return Problem((*(equation.map_sides(inline_definitions) for equation in model.equations), *matches), unknowns)
 
 
 def _names_in_equations(equations: Iterable[Equation]) -> set[str]:
@@ -94,7 +104,7 @@ def _names_in_equations(equations: Iterable[Equation]) -> set[str]:
     return {name for equation in equations for name in names_in(equation.left - equation.right)}
 
 
-def following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
+def find_dependent_formulas(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
     """Returns, by name, the formula of each parameter that depends on one of the `unknown` names, directly or not.
 
     Such a parameter changes during a solve, so its formula must be inlined in place of its stored values. A formula
@@ -106,9 +116,14 @@ def following(economy: Economy, unknown: set[str]) -> dict[str, Expr]:
         changing, count_before = unknown | formulas.keys(), len(formulas)
         for parameter in parameters:
             name, value = parameter.name, parameter.value
-            if name not in changing and value is not None and names_in(value) & changing and economy.follows(name):
+            if (
+                name not in changing
+                and value is not None
+                and names_in(value) & changing
+                and economy.follows_formula(name)
+            ):
                 exists = all_of(*parameter.domain.conditions)
-                formulas[name] = choice(exists, _unless_assigned(economy, parameter, value), absent(name))
+                formulas[name] = if_else(exists, _unless_assigned(economy, parameter, value), absent_value(name))
         if len(formulas) == count_before:
             return formulas
 
@@ -117,17 +132,23 @@ def _unless_assigned(economy: Economy, parameter: Quantity, formula: Expr) -> Ex
     """Returns a template that is the parameter's stored value in cells that were set or fitted, and else `formula`."""
     if parameter.name not in economy.given:
         return formula
-    return choice(is_assigned(parameter.ref), Ref(parameter.name, parameter.domain.letters, STORED), formula)
+    return if_else(
+        assigned_condition(parameter.ref), Ref(parameter.name, parameter.domain.letters, STORED_VERSION), formula
+    )
 
 
-def tied_to_freed(economy: Economy, freed: Collection[str]) -> list[Quantity]:
+def find_freed_with_dependent_formulas(economy: Economy, freed: Collection[str]) -> list[Quantity]:
     """Returns those of the `freed` parameters whose own formula depends on a freed value.
 
     The cells of such a parameter that are not freed follow its formula, and so change during a solve too.
     """
-    changing = {*freed, *following(economy, set(freed))}
+    changing = {*freed, *find_dependent_formulas(economy, set(freed))}
     parameters = (economy.model.quantities[name] for name in freed)
-    return [x for x in parameters if x.value is not None and names_in(x.value) & changing and economy.follows(x.name)]
+    return [
+        x
+        for x in parameters
+        if x.value is not None and names_in(x.value) & changing and economy.follows_formula(x.name)
+    ]
 
 
 def _count_rows(economy: Economy, statement: Equation | Quantity) -> int:
@@ -145,11 +166,11 @@ def check_square(economy: Economy) -> int:
     equation_sizes = {equation: _count_rows(economy, equation) for equation in model.equations}
     variable_sizes = {variable: _count_rows(economy, variable) for variable in model.quantities_with_role("var")}
     equation_count, unknown_count = sum(equation_sizes.values()), sum(variable_sizes.values())
-    used = _names_in_equations(pose(economy).equations)
+    used = _names_in_equations(pose_problem(economy).equations)
     unused = [variable for variable, size in variable_sizes.items() if size and variable.name not in used]
     if equation_count == unknown_count and not unused:
         return equation_count
-    message = f"the model has {counted(equation_count, 'equation')} for {counted(unknown_count, 'unknown')}"
+    message = f"the model has {pluralize(equation_count, 'equation')} for {pluralize(unknown_count, 'unknown')}"
     if unused:
         hint = "Add the equation that determines it, or declare it with `param`."
         raise ModelError(f"{message}; `{unused[0].name}` is in none of them", unused[0].origin.span, hint)
@@ -176,8 +197,9 @@ def _not_square_error(
         heading = f"By {' and '.join(sets)}" if sets else "Without an index"
         labels = ", ".join(equation.origin.label for equation in equations) or "none"
         lines.append(
-            f"{heading}: {counted(sum(equation_sizes[x] for x in equations), 'equation')} ({labels}) for "
-            f"{counted(sum(variable_sizes[x] for x in variables), 'unknown')} ({listing(x.name for x in variables)})."
+            f"{heading}: {pluralize(sum(equation_sizes[x] for x in equations), 'equation')} ({labels}) for "
+            f"{pluralize(sum(variable_sizes[x] for x in variables), 'unknown')} "
+            f"({quote_names(x.name for x in variables)})."
         )
         if (surplus[sets] > 0) == has_too_many:
             span = (equations[-1] if has_too_many else variables[-1]).origin.span
@@ -189,7 +211,7 @@ def _not_square_error(
     return ModelError(message, span, "\n".join([*lines, advice]))
 
 
-def check_calibration(economy: Economy, calibration: Calibration, smooth: bool) -> int:
+def check_calibration_counts(economy: Economy, calibration: Calibration, smooth: bool) -> int:
     """Returns the number of a calibration's matches, counted row by row.
 
     Raises:
@@ -198,12 +220,12 @@ def check_calibration(economy: Economy, calibration: Calibration, smooth: bool) 
     """
     freed_cells: dict[str, set[int]] = {}
     for selection in calibration.free:
-        freed_cells.setdefault(selection.name, set()).update(selected(economy, selection).tolist())
-    problem = pose(economy, calibration)
+        freed_cells.setdefault(selection.name, set()).update(find_selected_rows(economy, selection).tolist())
+    problem = pose_problem(economy, calibration)
     match_sizes = {match: _count_rows(economy, match) for match in calibration.matches}
     match_count, freed_count = sum(match_sizes.values()), sum(map(len, freed_cells.values()))
     if match_count != freed_count:
-        counts = f"{counted(match_count, 'match', 'matches')} for {counted(freed_count, 'freed value')}"
+        counts = f"{pluralize(match_count, 'match', 'matches')} for {pluralize(freed_count, 'freed value')}"
         frees = ", ".join(f"{len(cells):,} of `{name}`" for name, cells in freed_cells.items())
         matches = ", ".join(f"{size:,} on line {match.origin.span.line}" for match, size in match_sizes.items())
         hint = f"It frees {frees or 'nothing'}, and matches {matches or 'nothing'}. Make the two equal."

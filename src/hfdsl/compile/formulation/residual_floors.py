@@ -29,7 +29,7 @@ def common_data_factor(residual: Expr, problem: Problem) -> Expr:
     Such a factor scales the residual without saying anything about how well the equation holds.
     """
     data_factors = [
-        {factor for factor in sympy.Mul.make_args(term) if not problem.moves(factor)}
+        {factor for factor in sympy.Mul.make_args(term) if not problem.depends_on_unknowns(factor)}
         for term in sympy.Add.make_args(residual)
     ]
     return sympy.Mul(*set.intersection(*data_factors))

@@ -54,9 +54,9 @@ class Signs:
         implied: 1 or -1 for each unbounded unknown, such as a multiplier, whose sign follows from the equations.
     """
 
-    def __init__(self, grounding: Grounding, bold: bool) -> None:
-        self._grounding, self._assume_signs = grounding, bold
-        self._depends_on_unknowns = grounding.problem.moves
+    def __init__(self, grounding: Grounding, assume_signs: bool) -> None:
+        self._grounding, self._assume_signs = grounding, assume_signs
+        self._depends_on_unknowns = grounding.problem.depends_on_unknowns
         self._cache: dict[tuple[GroundedCase, Expr, bool], int] = {}
         self.implied: dict[str, int] = {}
         while newly_implied := self._infer_signs_of_unknowns():
@@ -99,7 +99,7 @@ class Signs:
             is_positive = self._grounding.problem.unknowns[expr.target].bounds.has_lower
             return STRICT if is_positive else STRICT * self.implied.get(expr.target, 0)
         if isinstance(expr, Reduce):
-            return STRICT if expr.rule.kind == "prod" else self._sign_of_reduction(case.sums[expr][0])
+            return STRICT if expr.body.kind == "prod" else self._sign_of_reduction(case.sums[expr][0])
         if is_op(expr, OPAQUE):
             return self.of(case, expr.operands[0], may_assume)
         if is_op(expr, "if"):

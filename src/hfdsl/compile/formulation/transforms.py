@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import casadi
 import numpy as np
 
-from hfdsl.data.arrays.indexing import is_constant
+from hfdsl.data.arrays.indexing import is_broadcast
 from hfdsl.data.arrays.tables import Cells, Table
 from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
@@ -42,8 +42,8 @@ class Coordinates:
         bounds, evaluator = quantity.bounds, economy.evaluator(quantity.domain)
         implied_lower, implied_upper = 0.0 if sign > 0 else None, 0.0 if sign < 0 else None
         with quantity.origin.error_location():
-            lower = evaluator.compact(bounds.lower, numeric=True) if bounds.has_lower else implied_lower
-            upper = evaluator.compact(bounds.upper, numeric=True) if bounds.has_upper else implied_upper
+            lower = evaluator.compact_values(bounds.lower, numeric=True) if bounds.has_lower else implied_lower
+            upper = evaluator.compact_values(bounds.upper, numeric=True) if bounds.has_upper else implied_upper
             if lower is not None and upper is not None and not np.all(lower < upper):
                 raise ModelError(f"the bounds of `{quantity.name}` leave it no value")
         return Coordinates(economy.cells(quantity.domain), lower, upper)
@@ -53,7 +53,7 @@ class Coordinates:
         """Whether the coordinate is the value itself."""
         return self.lower is None and self.upper is None
 
-    def value(
+    def to_values(
         self, coordinate: _Vector, exp: Callable[..., Any] = np.exp, constant: Callable[..., Any] = np.asarray
     ) -> _Vector:
         """Returns the values that have these coordinates.
@@ -66,7 +66,7 @@ class Coordinates:
             return constant(self.lower) + exp(coordinate)
         return constant(self.lower) + constant(self.upper - self.lower) / (1 + exp(-coordinate))
 
-    def slope(self, coordinate: FloatArray) -> FloatArray:
+    def derivative(self, coordinate: FloatArray) -> FloatArray:
         """Returns the derivative of each value with respect to its coordinate."""
         if self.in_levels:
             return np.ones_like(coordinate)
@@ -74,7 +74,7 @@ class Coordinates:
             return np.exp(coordinate) * (-1 if self.lower is None else 1)
         return (self.upper - self.lower) / (2 + 2 * np.cosh(coordinate))
 
-    def start(self, known: Table) -> FloatArray:
+    def starting_coordinates(self, known: Table) -> FloatArray:
         """Returns a starting coordinate for each cell, from the `known` values.
 
         A cell whose value is missing, or not strictly within its bounds, gets the mean coordinate of the others. If no
@@ -83,7 +83,7 @@ class Coordinates:
         values, default = known.on(self.cells).values, float(self.in_levels)
         if is_text(values):
             raise ModelError("text cannot be solved for")
-        if is_constant(values) and np.isnan(values[0]):
+        if is_broadcast(values) and np.isnan(values[0]):
             return np.broadcast_to(default, len(values))
         with np.errstate(all="ignore"):
             if self.lower is None:
@@ -106,7 +106,7 @@ def to_slack_form(ref: Ref, quantity: Quantity) -> Expr:
     the share of the way from the lower to the upper.
     """
     bounds = quantity.bounds
-    lower, upper = (quantity.domain.at(limit, ref.indices) for limit in (bounds.lower, bounds.upper))
+    lower, upper = (quantity.domain.instantiate(limit, ref.indices) for limit in (bounds.lower, bounds.upper))
     if not bounds.has_upper:
         return lower + Op("slack", ref - lower, ref)
     if not bounds.has_lower:

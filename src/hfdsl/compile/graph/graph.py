@@ -11,7 +11,7 @@ import numpy as np
 from hfdsl.compile.formulation.masks import RowCondition
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.compile.kernels.program import Program, Scalar
-from hfdsl.data.arrays.indexing import equal, is_constant
+from hfdsl.data.arrays.indexing import is_broadcast, is_same_index
 from hfdsl.model.ir.statements import Equation
 from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 
@@ -21,7 +21,7 @@ LOG_ZERO = -1e5
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class CellGroup:
     """Consecutive rows or columns of the Jacobian that belong together: one unknown, one total or one equation.
 
     Attributes:
@@ -36,7 +36,7 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class Unknown(Group):
+class Unknown(CellGroup):
     """The cells of one variable or freed parameter.
 
     Attributes:
@@ -48,17 +48,17 @@ class Unknown(Group):
     name: str
     coordinates: Coordinates
     start: FloatArray
-    gates: tuple[RowCondition, ...] = ()
+    row_conditions: tuple[RowCondition, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
-class Total(Group):
+class Total(CellGroup):
     """A sum with a cell for each sector, say. Each row of its `blocks` adds a term to one cell.
 
     Unless it is `in_levels`, both the terms and the total are logs, so that it is a log-sum-exp.
     """
 
-    blocks: list[Block]
+    blocks: list[ExpressionBlock]
 
     def has_terms(self) -> BoolArray:
         """Returns the mask of the cells to which some row adds a term."""
@@ -81,7 +81,7 @@ class Slot:
 
 
 @dataclass(eq=False)
-class Block:
+class ExpressionBlock:
     """One scalar expression that is evaluated on many rows.
 
     Attributes:
@@ -96,7 +96,7 @@ class Block:
     value: Scalar = field(default_factory=casadi.SX)
     slots: list[Slot] = field(default_factory=list)
     programs: dict[Hashable, Program] = field(default_factory=dict)
-    gates: tuple[RowCondition, ...] = ()
+    row_conditions: tuple[RowCondition, ...] = ()
 
     @property
     def size(self) -> int:
@@ -104,7 +104,7 @@ class Block:
         return len(self.rows)
 
     @property
-    def moving(self) -> list[Slot]:
+    def variable_slots(self) -> list[Slot]:
         """The slots that read an unknown or a total, and not data."""
         return [slot for slot in self.slots if slot.source]
 
@@ -116,9 +116,9 @@ class Block:
     @property
     def constant_inputs(self) -> list[FloatArray | None]:
         """For each slot its data, as one number if all rows share it; or None if it is a variable slot."""
-        return [None if x.source else x.data[0] if is_constant(x.data) else x.data for x in self.slots]
+        return [None if x.source else x.data[0] if is_broadcast(x.data) else x.data for x in self.slots]
 
-    def slot(self, source: Unknown | Total | None, data: Array) -> Scalar:
+    def symbol_for(self, source: Unknown | Total | None, data: Array) -> Scalar:
         """Returns the symbol of the slot with this source and data, which is added if it is new.
 
         Data that are the same in all rows need no slot, and are returned as a constant.
@@ -126,12 +126,12 @@ class Block:
         if source is None and (not np.ndim(data) or (data[0] == data[-1] and np.all(data == data[0]))):
             return casadi.SX(float(np.asarray(data).flat[0]))
         for slot in self.slots:
-            if slot.source is source and equal(slot.data, data):
+            if slot.source is source and is_same_index(slot.data, data):
                 return slot.symbol
         self.slots.append(Slot(casadi.SX.sym(f"x{len(self.slots)}"), source, data))
         return self.slots[-1].symbol
 
-    def finish(self, value: Scalar) -> Block:
+    def set_value(self, value: Scalar) -> ExpressionBlock:
         """Sets the expression, drops the slots that it does not read, and returns this block."""
         self.value, self.programs = value, {}
         used = {symbol.element_hash() for symbol in casadi.symvar(value)}
@@ -140,7 +140,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Residual:
+class ResidualBlock:
     """The residuals of one case of an equation.
 
     Attributes:
@@ -150,7 +150,7 @@ class Residual:
     """
 
     equation: Equation
-    block: Block
+    block: ExpressionBlock
     rank: float
     in_levels: bool
     floor: float = 0.0
@@ -170,6 +170,6 @@ class Graph:
 
     unknowns: list[Unknown]
     totals: list[Total]
-    residuals: list[Residual]
-    explicit: dict[Unknown, Block] = field(default_factory=dict)
-    observed: list[Residual] = field(default_factory=list)
+    residuals: list[ResidualBlock]
+    explicit: dict[Unknown, ExpressionBlock] = field(default_factory=dict)
+    observed: list[ResidualBlock] = field(default_factory=list)

@@ -20,9 +20,9 @@ from hfdsl.compile.formulation.signs import Signs, direction
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.compile.kernels.program import Scalar
 from hfdsl.model.ir.nodes import OPAQUE, Expr, Op, Reduce, Ref, children, is_op
-from hfdsl.model.ir.statements import IN_LEVELS, UseError
+from hfdsl.model.ir.statements import IN_LEVELS, EvaluationError
 from hfdsl.model.operators.table import OPERATORS
-from .graph import LOG_ZERO, Block, Graph, Residual, Total, Unknown
+from .graph import LOG_ZERO, ExpressionBlock, Graph, ResidualBlock, Total, Unknown
 
 # A total holds a sum itself, the log of the sum of its positive terms, or that of its negative terms' absolute values.
 _SumForm = Literal["level", "positive", "negative"]
@@ -59,7 +59,9 @@ class Lowering:
                 with case.origin.error_location():
                     block, in_levels = _CaseLowering(self, case).lower_residual(equation.relation != IN_LEVELS)
                 floor = self._residual_floor(case) if in_levels else 0.0
-                residuals.append(Residual(equation, block, self.grounding.rank(equation.domain.sets), in_levels, floor))
+                residuals.append(
+                    ResidualBlock(equation, block, self.grounding.rank(equation.domain.sets), in_levels, floor)
+                )
         observed = self.grounding.problem.observed
         return Graph(
             [unknown for unknown in self.unknowns.values() if unknown.size],
@@ -71,7 +73,9 @@ class Lowering:
     def _residual_floor(self, case: GroundedCase) -> float:
         """Returns the floor of a residual in levels. It is lower if a term of data shows that the units are small."""
         problem = self.grounding.problem
-        data_term = sympy.Add(*(term for term in sympy.Add.make_args(case.expression) if not problem.moves(term)))
+        data_term = sympy.Add(
+            *(term for term in sympy.Add.make_args(case.expression) if not problem.depends_on_unknowns(term))
+        )
         if data_term == 0 or has_unbounded_unknown(case.expression, problem):
             return RESIDUAL_FLOOR
         with case.origin.error_location():
@@ -81,7 +85,7 @@ class Lowering:
     def _build_unknown(self, name: str) -> Unknown:
         quantity, economy = self.grounding.problem.unknowns[name], self.grounding.economy
         coordinates = Coordinates.of(quantity, economy, self.signs.implied.get(name, 0))
-        start, domain = coordinates.start(economy.table(name)), quantity.domain
+        start, domain = coordinates.starting_coordinates(economy.table(name)), quantity.domain
         rank = self.grounding.rank(domain.sets)
         row_conditions = self.grounding.row_conditions.translate(domain.conditions, economy.evaluator(domain))
         return Unknown(len(start), rank, coordinates.in_levels, name, coordinates, start, row_conditions)
@@ -95,7 +99,7 @@ class Lowering:
 
     def has_log_form(self, case: GroundedCase, expr: Expr, may_assume: bool) -> bool:
         """Returns whether the expression expands to terms that each have a known sign, or are data."""
-        if self.signs.of(case, expr, may_assume) or not self.grounding.problem.moves(expr):
+        if self.signs.of(case, expr, may_assume) or not self.grounding.problem.depends_on_unknowns(expr):
             return True
         if isinstance(expr, Reduce):
             return all(self.has_log_form(x, x.expression, may_assume=False) for x in case.sums[expr][0].cases)
@@ -110,20 +114,20 @@ class _CaseLowering:
     def __init__(self, lowering: Lowering, case: GroundedCase) -> None:
         self._lowering, self._case, self._signs = lowering, case, lowering.signs
         self._problem = lowering.grounding.problem
-        self._is_variable = self._problem.moves
+        self._is_variable = self._problem.depends_on_unknowns
         row_conditions = lowering.grounding.row_conditions.translate(case.switch_conditions, case.evaluator)
-        self._block = Block(case.rows, gates=row_conditions)
+        self._block = ExpressionBlock(case.rows, row_conditions=row_conditions)
         self._level, self._log = cache(self._lower_level), cache(self._lower_log)
 
-    def lower_residual(self, may_rescale: bool) -> tuple[Block, bool]:
+    def lower_residual(self, may_rescale: bool) -> tuple[ExpressionBlock, bool]:
         """Returns the block of an equation's residual, and whether it is in levels.
 
         Unless `may_rescale`, the residual is the plain difference of the two sides.
         """
         if may_rescale and (log_ratio := self._try_log_residual()) is not None:
-            return self._block.finish(log_ratio), False
+            return self._block.set_value(log_ratio), False
         difference = self._level(self._case.expression)
-        return self._block.finish(self._divide_by_small_factor(difference) if may_rescale else difference), True
+        return self._block.set_value(self._divide_by_small_factor(difference) if may_rescale else difference), True
 
     def _try_log_residual(self) -> Scalar | None:
         """Returns the log of the ratio of the equation's positive terms to its negative ones; None if there is none."""
@@ -154,15 +158,15 @@ class _CaseLowering:
             return residual
         sizes = np.abs(self._case.evaluate(factor))
         is_small = (sizes < _MIN_COMMON_FACTOR) & (sizes > 0)
-        return residual / self._block.slot(None, np.where(is_small, sizes, 1)) if is_small.any() else residual
+        return residual / self._block.symbol_for(None, np.where(is_small, sizes, 1)) if is_small.any() else residual
 
-    def lower_term(self, form: _SumForm) -> Block | None:
+    def lower_term(self, form: _SumForm) -> ExpressionBlock | None:
         """Returns the block of what this case adds to a total of this form, or None if it has no term of that sign."""
         if form == "level":
-            return self._block.finish(self._level(self._case.expression))
+            return self._block.set_value(self._level(self._case.expression))
         positive, negative = self._signed_logs(self._case.expression, may_assume=False)
         logs = positive if form == "positive" else negative
-        return self._block.finish(log_sum_exp(logs)) if logs else None
+        return self._block.set_value(log_sum_exp(logs)) if logs else None
 
     def _sign(self, expr: Expr, may_assume: bool = False) -> int:
         """Returns 1 or -1 if the expression keeps that sign or is zero, and 0 if its sign is not known."""
@@ -175,18 +179,18 @@ class _CaseLowering:
         """Returns the slot of the log of an expression in data. It is LOG_ZERO where the value is not positive."""
         values = self._case.evaluate(expr)
         with np.errstate(divide="ignore"):
-            return self._block.slot(None, np.clip(np.log(np.maximum(values, 0)), LOG_ZERO, -LOG_ZERO))
+            return self._block.symbol_for(None, np.clip(np.log(np.maximum(values, 0)), LOG_ZERO, -LOG_ZERO))
 
     def _read_coordinate(self, ref: Expr) -> Scalar:
         """Returns the slot of the coordinate of the unknown that `ref` refers to."""
         assert isinstance(ref, Ref)
         positions = self._lowering.grounding.positions(self._case, ref)
-        return self._block.slot(self._lowering.unknowns[ref.target], positions)
+        return self._block.symbol_for(self._lowering.unknowns[ref.target], positions)
 
     def _read_total(self, leaf: Reduce, form: _SumForm) -> Scalar:
         """Returns the slot of the total that holds a sum in this form."""
         grounded_sum, positions = self._case.sums[leaf]
-        return self._block.slot(self._lowering.lower_sum(grounded_sum, form), positions)
+        return self._block.symbol_for(self._lowering.lower_sum(grounded_sum, form), positions)
 
     def _signed_logs(self, expr: Expr, may_assume: bool) -> _SignedLogs:
         """Expands an expression that `has_log_form` into the logs of its positive terms and of its negative terms."""
@@ -230,7 +234,7 @@ class _CaseLowering:
             # Between two bounds the slack is the logistic function of the coordinate; otherwise, its exponential.
             return -log_sum_exp([casadi.SX(0), -coordinate]) if bounds.has_lower and bounds.has_upper else coordinate
         if isinstance(expr, Reduce):
-            if expr.rule.kind == "prod":
+            if expr.body.kind == "prod":
                 return self._read_total(expr, "level")  # A product is grounded as the sum of its factors' logs.
             return self._read_total(expr, "positive" if sign > 0 else "negative")
         if is_op(expr, "if"):
@@ -241,7 +245,7 @@ class _CaseLowering:
     def _lower_level(self, expr: Expr) -> Scalar:
         """Returns the expression's value."""
         if not self._is_variable(expr):
-            return self._block.slot(None, self._case.evaluate(expr))
+            return self._block.symbol_for(None, self._case.evaluate(expr))
         if expr.is_Add:
             return reduce(casadi.plus, map(self._level, self._signs.split_terms(expr)))
         if expr.is_Mul:
@@ -253,7 +257,7 @@ class _CaseLowering:
         if isinstance(expr, sympy.log):
             argument = children(expr)[0]
             return self._log(argument) if self._sign(argument) > 0 else casadi.log(self._level(argument))
-        if isinstance(expr, Reduce) and expr.rule.kind != "prod":
+        if isinstance(expr, Reduce) and expr.body.kind != "prod":
             return self._read_total(expr, "level")
         if isinstance(expr, Op) and expr.operator != "slack":
             return self._lower_operation(expr)
@@ -280,9 +284,9 @@ class _CaseLowering:
         """Returns an operation's value, by the table of operators. Raises UseError if it has no CasADi form."""
         name = operation.operator
         if name == "exists":
-            return self._block.slot(None, self._case.evaluate(operation))
+            return self._block.symbol_for(None, self._case.evaluate(operation))
         if (function := OPERATORS[name].casadi) is None:
-            raise UseError(f"`{name}(...)` has no derivative here, so it cannot hold what is solved for")
+            raise EvaluationError(f"`{name}(...)` has no derivative here, so it cannot hold what is solved for")
         return function(*map(self._level, operation.operands))
 
 

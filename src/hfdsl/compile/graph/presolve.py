@@ -9,10 +9,10 @@ from functools import reduce
 import casadi
 import numpy as np
 
-from hfdsl.compile.kernels.program import Program, slopes
-from hfdsl.data.arrays.indexing import in_order, inverse, is_in_order, take
-from .block_values import Kernel
-from .graph import Block, Graph, Slot, Total, Unknown
+from hfdsl.compile.kernels.program import Program, partial_derivatives
+from hfdsl.data.arrays.indexing import identity_index, invert_permutation, is_identity_index, take
+from .block_values import BlockKernel
+from .graph import ExpressionBlock, Graph, Slot, Total, Unknown
 
 # A coefficient is divided by only if it is above this share of its row's largest. As in threshold pivoting, a smaller
 # one would magnify rounding errors, and a stricter limit would leave more unknowns in the system.
@@ -27,7 +27,7 @@ def substitute_explicit_unknowns(graph: Graph, protected: frozenset[str]) -> Gra
     named in `protected` stay in the system. The graph's blocks are changed in place.
     """
     residuals = list(graph.residuals)
-    explicit: dict[Unknown, Block] = {}
+    explicit: dict[Unknown, ExpressionBlock] = {}
     terms = [block for total in graph.totals for block in total.blocks]
     for residual in graph.residuals:
         # A sector's unknown given by one firm's equation would tie all the sector's firms into one block.
@@ -41,7 +41,7 @@ def substitute_explicit_unknowns(graph: Graph, protected: frozenset[str]) -> Gra
         residuals.remove(residual)
         # An unknown that is summed, or that nonlinear equations read, is the better one to keep.
         nonlinear_blocks = terms + [x.block for x in residuals if not _is_linear(x.block)]
-        nonlinear_uses = Counter(slot.source for block in nonlinear_blocks for slot in block.moving)
+        nonlinear_uses = Counter(slot.source for block in nonlinear_blocks for slot in block.variable_slots)
         unknown = min(candidates, key=lambda candidate: nonlinear_uses[candidate])
         definition = _solve_for(residual.block, candidates[unknown])
         for block in (*(x.block for x in residuals), *terms, *explicit.values(), *(x.block for x in graph.observed)):
@@ -51,7 +51,7 @@ def substitute_explicit_unknowns(graph: Graph, protected: frozenset[str]) -> Gra
     return replace(graph, unknowns=unknowns, residuals=residuals, explicit=explicit)
 
 
-def _is_linear(block: Block) -> bool:
+def _is_linear(block: ExpressionBlock) -> bool:
     """Returns whether every instruction of the block is linear in its variable slots.
 
     So `(1 - y / p) * p` is not linear. That matters, since its constant term cannot be found by setting `p` to zero.
@@ -70,16 +70,16 @@ def _is_linear(block: Block) -> bool:
     return True
 
 
-def _find_pivots(block: Block) -> dict[Unknown, Slot]:
+def _find_pivots(block: ExpressionBlock) -> dict[Unknown, Slot]:
     """Returns the unknowns that the equation `block = 0` can be solved for, each with the slot that reads it.
 
     The block must be linear and read no total. It must read the unknown through one slot, with one row for each cell,
     and with a coefficient that is not small in any row.
     """
-    slots = block.moving
+    slots = block.variable_slots
     if not slots or any(isinstance(slot.source, Total) for slot in slots) or not _is_linear(block):
         return {}
-    derivatives = Kernel(block, slopes(block.value, [slot.symbol for slot in slots]))
+    derivatives = BlockKernel(block, partial_derivatives(block.value, [slot.symbol for slot in slots]))
     coefficients = [np.abs(values) for values in derivatives.constant_outputs()]
     smallest_pivot = _MIN_RELATIVE_PIVOT * reduce(np.maximum, coefficients)
     slot_counts = Counter(slot.source for slot in slots)
@@ -89,28 +89,28 @@ def _find_pivots(block: Block) -> dict[Unknown, Slot]:
         if isinstance(slot.source, Unknown)
         and slot.source.size == block.size
         and slot_counts[slot.source] == 1
-        and (is_in_order(slot.data) or np.bincount(slot.data).max() == 1)
+        and (is_identity_index(slot.data) or np.bincount(slot.data).max() == 1)
         and np.all(coefficient > smallest_pivot)
     }
 
 
-def _solve_for(block: Block, pivot: Slot) -> Block:
+def _solve_for(block: ExpressionBlock, pivot: Slot) -> ExpressionBlock:
     """Solves the linear equation `block = 0` for the `pivot`, as a block with a row for each cell that it reads."""
-    order = inverse(pivot.data)
+    order = invert_permutation(pivot.data)
     slots = [Slot(slot.symbol, slot.source, take(slot.data, order)) for slot in block.slots if slot is not pivot]
     remainder = casadi.substitute(block.value, pivot.symbol, casadi.SX(0))
-    (coefficient,) = slopes(block.value, [pivot.symbol])
-    return Block(in_order(len(order)), slots=slots).finish(-remainder / coefficient)
+    (coefficient,) = partial_derivatives(block.value, [pivot.symbol])
+    return ExpressionBlock(identity_index(len(order)), slots=slots).set_value(-remainder / coefficient)
 
 
-def _substitute(block: Block, unknown: Unknown, definition: Block) -> None:
+def _substitute(block: ExpressionBlock, unknown: Unknown, definition: ExpressionBlock) -> None:
     """Replaces, in place, each of the block's reads of the unknown by its `definition` at the cell that is read."""
     value, reads = block.value, [slot for slot in block.slots if slot.source is unknown]
     for read in reads:
         replacement = definition.value
         if definition.slots:
-            symbols = [block.slot(slot.source, take(slot.data, read.data)) for slot in definition.slots]
+            symbols = [block.symbol_for(slot.source, take(slot.data, read.data)) for slot in definition.slots]
             (replacement,) = casadi.substitute([replacement], [slot.symbol for slot in definition.slots], symbols)
         value = casadi.substitute(value, read.symbol, replacement)
     if reads:
-        block.finish(value)
+        block.set_value(value)

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.data.arrays.indexing import in_order, is_constant, is_in_order, take
+from hfdsl.data.arrays.indexing import identity_index, is_broadcast, is_identity_index, take
 from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
-from .graph import Block, Graph, Group, Residual, Slot, Total, Unknown
+from .graph import CellGroup, ExpressionBlock, Graph, ResidualBlock, Slot, Total, Unknown
 
 
-class Restriction:
+class Subsystem:
     """Builds the graph of some rows of a larger one, and can write its solution back.
 
     Args:
@@ -30,18 +30,18 @@ class Restriction:
     def __init__(
         self,
         whole: Graph,
-        values: Mapping[Group, FloatArray],
-        held: Collection[Group] = (),
-        mask_of: Callable[[Unknown | Block], BoolArray | None] = lambda _: None,
+        values: Mapping[CellGroup, FloatArray],
+        fixed: Collection[CellGroup] = (),
+        mask_of: Callable[[Unknown | ExpressionBlock], BoolArray | None] = lambda _: None,
     ) -> None:
-        self._values, self._fixed, self._mask_of = values, held, mask_of
+        self._values, self._fixed, self._mask_of = values, fixed, mask_of
         self._positions_by_mask: dict[bytes, IntArray] = {}
         self._taken: dict[tuple[int, int], tuple[Array, IntArray]] = {}
-        free_unknowns = [unknown for unknown in whole.unknowns if unknown not in held]
+        free_unknowns = [unknown for unknown in whole.unknowns if unknown not in fixed]
 
         # Select what remains, going backwards from the residuals through the totals that they read.
-        self._cells: dict[Group, IntArray] = {x: self._positions_of(mask_of(x), x.size) for x in free_unknowns}
-        self._rows: dict[Block, IntArray] = {}
+        self._cells: dict[CellGroup, IntArray] = {x: self._positions_of(mask_of(x), x.size) for x in free_unknowns}
+        self._rows: dict[ExpressionBlock, IntArray] = {}
         self._is_read = {total: np.zeros(total.size, bool) for total in whole.totals}
         for residual in (*whole.residuals, *whole.observed):
             self._select_rows(residual.block, None)
@@ -59,7 +59,7 @@ class Restriction:
         residuals, observed = self._copy_residuals(whole.residuals), self._copy_residuals(whole.observed)
         self.graph = Graph(unknowns, totals, residuals, observed=observed)
 
-    def store(self, solved: Mapping[Group, FloatArray]) -> None:
+    def store(self, solved: Mapping[CellGroup, FloatArray]) -> None:
         """Writes the coordinates of the subsystem's unknowns, keyed by its own groups, into the whole's `values`."""
         for original, copy in self._copies.items():
             if isinstance(original, Unknown):
@@ -69,7 +69,7 @@ class Restriction:
     def _positions_of(self, mask: BoolArray | None, size: int) -> IntArray:
         """Returns the positions at which a mask is true. Equal masks give one array, so that `is` can compare them."""
         if mask is None or mask.all():
-            return in_order(size)
+            return identity_index(size)
         if (key := mask.tobytes()) not in self._positions_by_mask:
             self._positions_by_mask[key] = np.flatnonzero(mask)
         return self._positions_by_mask[key]
@@ -81,7 +81,7 @@ class Restriction:
             self._taken[key] = take(array, rows), rows
         return self._taken[key][0]
 
-    def _select_rows(self, block: Block, needed: BoolArray | None) -> None:
+    def _select_rows(self, block: ExpressionBlock, needed: BoolArray | None) -> None:
         """Selects the block's rows that remain and are `needed` (None for all), and marks the totals they read."""
         mask = self._mask_of(block)
         if needed is not None:
@@ -89,18 +89,18 @@ class Restriction:
         rows = self._rows[block] = self._positions_of(mask, block.size)
         for source, positions in block.variable_reads:
             if len(rows) and isinstance(source, Total) and source not in self._fixed:
-                cells = positions[:1] if is_constant(positions) else self._take_shared(positions, rows)
+                cells = positions[:1] if is_broadcast(positions) else self._take_shared(positions, rows)
                 self._is_read[source][cells] = True
 
     def _renumber(self, group: Unknown | Total, positions: IntArray, rows: IntArray) -> IntArray:
         """Returns `positions[rows]`, which are cells of the group, as positions among its remaining cells."""
         cells = self._cells[group]
-        if is_in_order(positions) and rows is cells:
-            return in_order(len(rows))
+        if is_identity_index(positions) and rows is cells:
+            return identity_index(len(rows))
         if len(cells) == group.size:
             return self._take_shared(positions, rows)
         new_numbers = np.full(group.size, -1)
-        new_numbers[cells] = in_order(len(cells))
+        new_numbers[cells] = identity_index(len(cells))
         renumbered = take(new_numbers, self._take_shared(positions, rows))
         assert renumbered.min() >= 0, "a row that is on reads a cell that is off"
         return renumbered
@@ -113,10 +113,10 @@ class Restriction:
             return Slot(slot.symbol, None, take(self._values[slot.source], take(slot.data, rows)))
         return Slot(slot.symbol, self._copies[slot.source], self._renumber(slot.source, slot.data, rows))
 
-    def _copy_block(self, block: Block, targets: IntArray) -> Block:
+    def _copy_block(self, block: ExpressionBlock, targets: IntArray) -> ExpressionBlock:
         """Returns the block on its remaining rows, which feed these rows of an equation or cells of a total."""
         slots = [self._copy_slot(slot, self._rows[block]) for slot in block.slots]
-        return Block(targets, block.value, slots, block.programs)
+        return ExpressionBlock(targets, block.value, slots, block.programs)
 
     def _copy_unknown(self, unknown: Unknown) -> Unknown:
         cells = self._cells[unknown]
@@ -132,7 +132,7 @@ class Restriction:
         copy = self._copies[total] = replace(total, size=len(self._cells[total]), blocks=blocks)
         return copy
 
-    def _copy_residuals(self, residuals: list[Residual]) -> list[Residual]:
+    def _copy_residuals(self, residuals: list[ResidualBlock]) -> list[ResidualBlock]:
         return [
             replace(residual, block=self._copy_block(residual.block, take(residual.block.rows, rows)))
             for residual in residuals

@@ -12,7 +12,7 @@ from pathlib import Path
 import casadi
 import numpy as np
 
-from hfdsl.data.arrays.indexing import Read, Segments, is_constant, is_in_order
+from hfdsl.data.arrays.indexing import IndexedValues, Segments, is_broadcast, is_identity_index
 from hfdsl.parallel.worker import in_task
 from hfdsl.support.array_types import Array, FloatArray, IntArray
 from hfdsl.support.stopwatch import timing
@@ -66,9 +66,9 @@ def _thread_pool(process_id: int) -> tuple[int, ThreadPoolExecutor]:
 
 def _access_kind(positions: IntArray) -> str:
     """Returns how the C code reads an input, given the position that each row reads."""
-    if is_constant(positions):
+    if is_broadcast(positions):
         return SINGLE
-    return DIRECT if is_in_order(positions) else GATHERED
+    return DIRECT if is_identity_index(positions) else GATHERED
 
 
 def _count_batches(size: int) -> int:
@@ -81,7 +81,7 @@ def _pointers_to(arrays: Sequence[Array]) -> ctypes.Array[ctypes.c_void_p]:
     return (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
 
 
-def compile_loop(loop: Loop, size: int, reads: Sequence[Read], segments: Segments | None) -> CLoop | None:
+def compile_loop(loop: Loop, size: int, reads: Sequence[IndexedValues], segments: Segments | None) -> CLoop | None:
     """Compiles a loop for these arguments of `CLoop.run`. Returns None if that fails, or would not repay its time."""
     if size < MIN_ROWS or not 0 < len(loop.instructions) <= _MAX_INSTRUCTIONS or not (compiler := find_compiler()):
         return None
@@ -101,7 +101,7 @@ class CLoop:
         self._function, self._loop, self._access_kinds = function, loop, access_kinds
         self._row_segments = None if row_segments is None else np.ascontiguousarray(row_segments, np.int64)
 
-    def run(self, size: int, reads: Sequence[Read], segments: Segments | None) -> list[FloatArray]:
+    def run(self, size: int, reads: Sequence[IndexedValues], segments: Segments | None) -> list[FloatArray]:
         """Returns the loop's stored outputs on `size` rows, and then its sums over each of the `segments`.
 
         `reads` gives, for each input, an array of values and the position in it that each row reads.

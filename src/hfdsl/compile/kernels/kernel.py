@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.data.arrays.indexing import Read, Segments, each_row
+from hfdsl.data.arrays.indexing import IndexedValues, Segments, with_row_index
 from hfdsl.support.array_types import FloatArray
 from hfdsl.support.stopwatch import timing
 from .c_backend import CLoop, compile_loop
@@ -103,14 +103,14 @@ class RowKernel:
             for opcode, arguments, result in self._plan.hoisted:
                 known[result] = OPERATIONS[opcode](*(known[register] for register in arguments))
         self._constant_outputs = {x: np.atleast_1d(known[x]) for x in self._stored if x in known}
-        self._data_reads = [each_row(np.atleast_1d(known[x]), size) for x in self._plan.data_registers]
+        self._data_reads = [with_row_index(np.atleast_1d(known[x]), size) for x in self._plan.data_registers]
         self._backend: NumpyLoop | CLoop | None = None
 
     def constant_outputs(self) -> list[FloatArray]:
         """Returns the stored outputs without a run. All of them must depend on data alone."""
         return [self._constant_outputs[register] for register in self._stored]
 
-    def run(self, inputs: Sequence[Read]) -> list[FloatArray]:
+    def run(self, inputs: Sequence[IndexedValues]) -> list[FloatArray]:
         """Returns the stored outputs, each of shape (size,), and then the sums, each with a value for each segment.
 
         A stored output that is one constant for all rows has shape (1,).

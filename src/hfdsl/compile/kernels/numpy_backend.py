@@ -8,7 +8,7 @@ from typing import TypeAlias
 import casadi
 import numpy as np
 
-from hfdsl.data.arrays.indexing import Read, Segments, is_constant, is_in_order
+from hfdsl.data.arrays.indexing import IndexedValues, Segments, is_broadcast, is_identity_index
 from hfdsl.model.operators.special_functions import scipy_special
 from hfdsl.support.array_types import FloatArray
 from .program import Loop, cached_while_alive
@@ -67,13 +67,13 @@ class NumpyLoop:
         self._stored_count = len(loop.stored)
         self._instructions, self._output_registers = _allocate_registers(loop)
 
-    def run(self, size: int, reads: Sequence[Read], segments: Segments | None) -> list[FloatArray]:
+    def run(self, size: int, reads: Sequence[IndexedValues], segments: Segments | None) -> list[FloatArray]:
         """Returns the loop's stored outputs on `size` rows, and then its sums over each of the `segments`.
 
         `reads` gives, for each input, an array of values and the position in it that each row reads.
         """
-        scalars = {x: values[positions[0]] for x, (values, positions) in enumerate(reads) if is_constant(positions)}
-        by_row = [(x, *read, is_in_order(read[1])) for x, read in enumerate(reads) if x not in scalars]
+        scalars = {x: values[positions[0]] for x, (values, positions) in enumerate(reads) if is_broadcast(positions)}
+        by_row = [(x, *read, is_identity_index(read[1])) for x, read in enumerate(reads) if x not in scalars]
         outputs = [np.empty(size) for _ in self._output_registers]
         for start in range(0, size, _CHUNK_ROWS):
             rows, registers = slice(start, min(start + _CHUNK_ROWS, size)), scalars.copy()

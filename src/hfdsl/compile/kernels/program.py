@@ -33,7 +33,7 @@ def cached_while_alive(
     return cached
 
 
-def slopes(value: Scalar, symbols: Sequence[Scalar]) -> list[Scalar]:
+def partial_derivatives(value: Scalar, symbols: Sequence[Scalar]) -> list[Scalar]:
     """Returns the partial derivative of `value` with respect to each of the symbols."""
     # Forward mode, since in reverse mode a NaN in the branch that is not taken would reach the derivative.
     return [casadi.densify(casadi.jtimes(value, symbol, casadi.SX(1))) for symbol in symbols]

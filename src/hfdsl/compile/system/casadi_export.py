@@ -15,7 +15,7 @@ from scipy import sparse
 from hfdsl.compile.kernels.program import Scalar
 from hfdsl.support.array_types import IntArray
 from .jacobian import casadi_sparsity
-from .sparse_functions import Layout, Piece, lifted_constraint_terms
+from .sparse_functions import BlockTerm, SparseLayout, lifted_constraint_terms
 from .system import System
 
 # Raise this when the meaning of the function's inputs or outputs changes, since users store them.
@@ -30,15 +30,15 @@ class _SymbolicEntries(NamedTuple):
     values: casadi.MX
 
 
-class Nlp:
+class CasadiExport:
     """Builds a system's lifted constraints and their Jacobian as MX expressions in the lifted vector."""
 
     def __init__(self, system: System) -> None:
         self._system, self._size = system, system.lifted_size
         self._x = casadi.MX.sym("x", self._size)
-        self.pieces = lifted_constraint_terms(system)
+        self.terms = lifted_constraint_terms(system)
 
-    def _map_over_rows(self, term: Piece, outputs: Sequence[Scalar]) -> list[casadi.MX]:
+    def _map_over_rows(self, term: BlockTerm, outputs: Sequence[Scalar]) -> list[casadi.MX]:
         """Returns each of the outputs, which are expressions in a term's symbols, as a column over the term's rows."""
         slots = term.block.slots
         if not slots:
@@ -53,7 +53,7 @@ class Nlp:
         """Returns the sparse matrix of shape (lifted_size, width) that is the sum of the runs."""
         if not runs:
             return casadi.MX(self._size, width)
-        layout = Layout([(run.rows, run.columns) for run in runs], (self._size, width))
+        layout = SparseLayout([(run.rows, run.columns) for run in runs], (self._size, width))
         destinations = np.concatenate(layout.destinations())
         count = len(destinations)
         adder = sparse.csc_matrix((np.ones(count), destinations, np.arange(count + 1)), shape=(len(layout.rows), count))
@@ -63,20 +63,20 @@ class Nlp:
     def _residuals(self) -> casadi.MX:
         runs = [
             _SymbolicEntries(term.rows, np.zeros(1, int), self._map_over_rows(term, [term.block.value])[0])
-            for term in self.pieces
+            for term in self.terms
         ]
         return casadi.densify(self._assemble(runs, 1))
 
     def _jacobian(self) -> casadi.MX:
         runs = [
             _SymbolicEntries(term.rows, columns, values)
-            for term in self.pieces
+            for term in self.terms
             if term.columns
             for columns, values in zip(term.columns, self._map_over_rows(term, term.symbolic_partials), strict=True)
         ]
         return self._assemble(runs, self._size)
 
-    def function(self, variable_names: Sequence[str]) -> casadi.Function:
+    def build_function(self, variable_names: Sequence[str]) -> casadi.Function:
         """Returns the Function from the lifted vector `x` to `residual`, `jacobian`, `start` and `format_version`.
 
         For each of the named variables, a further output `var_NAME` gives its values in the model's units.
@@ -92,5 +92,5 @@ class Nlp:
             if unknown.name in variable_names:
                 first = system.offsets[unknown]
                 coordinates = self._x[first : first + unknown.size]
-                outputs[f"var_{unknown.name}"] = unknown.coordinates.value(coordinates, casadi.exp, casadi.DM)
+                outputs[f"var_{unknown.name}"] = unknown.coordinates.to_values(coordinates, casadi.exp, casadi.DM)
         return casadi.Function("equilibrium", [self._x], [*outputs.values()], ["x"], [*outputs])

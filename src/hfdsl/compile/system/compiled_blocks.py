@@ -8,15 +8,15 @@ from functools import cached_property
 import casadi
 import numpy as np
 
-from hfdsl.compile.graph.graph import LOG_ZERO, Block, Group, Total
+from hfdsl.compile.graph.graph import LOG_ZERO, CellGroup, ExpressionBlock, Total
 from hfdsl.compile.kernels.kernel import RowKernel
-from hfdsl.compile.kernels.program import Program, slopes
-from hfdsl.data.arrays.indexing import Segments, each_row, gather, in_order, one_place, segment_max
+from hfdsl.compile.kernels.program import Program, partial_derivatives
+from hfdsl.data.arrays.indexing import Segments, identity_index, segment_max, take_or_scalar, with_row_index, zero_index
 from hfdsl.support.array_types import BoolArray, FloatArray
 from hfdsl.support.stopwatch import timing
-from .jacobian import Band, Factor, Slope
+from .jacobian import Band, Factor, Stripe
 
-GroupValues = Mapping[Group, FloatArray]
+GroupValues = Mapping[CellGroup, FloatArray]
 # The outputs of a block's program: its value, the exponential and the absolute value of that, and then its partials.
 _VALUE, _EXP, _ABS, _FIRST_PARTIAL = range(4)
 # Doubles end near 1e-308 and 1e308. In a sum above this, no term that affects its digits can have underflowed.
@@ -25,19 +25,19 @@ _MIN_UNSHIFTED_SUM = 1e-280
 _MAX_UNSHIFTED_SUM = 1e280
 
 
-def _find_program(block: Block, with_partials: bool) -> Program:
+def _find_program(block: ExpressionBlock, with_partials: bool) -> Program:
     """Returns the program with the outputs listed above, from the block's cache or newly translated."""
     # A subsystem shares the cache but may turn variable slots into data, and then has fewer partials.
     key = with_partials, *(slot.source is None for slot in block.slots)
     if key not in block.programs:
         with timing("compile"):
-            value, variables = block.value, [slot.symbol for slot in block.moving if with_partials]
-            outputs = [value, casadi.exp(value), casadi.fabs(value), *slopes(value, variables)]
+            value, variables = block.value, [slot.symbol for slot in block.variable_slots if with_partials]
+            outputs = [value, casadi.exp(value), casadi.fabs(value), *partial_derivatives(value, variables)]
             block.programs[key] = Program.from_casadi([slot.symbol for slot in block.slots], outputs)
     return block.programs[key]
 
 
-class Stage:
+class CompiledBlock:
     """Evaluates a block at given values of the unknowns and totals.
 
     Args:
@@ -46,7 +46,7 @@ class Stage:
         repeated: Whether `values` will be called often enough that machine code may pay. For `run` that is assumed.
     """
 
-    def __init__(self, block: Block, segments: Segments | None = None, repeated: bool = False) -> None:
+    def __init__(self, block: ExpressionBlock, segments: Segments | None = None, repeated: bool = False) -> None:
         self.block, self.size, self._segments, self._repeated = block, block.size, segments, repeated
         self._reads = block.variable_reads
         self._kernels: dict[Hashable, RowKernel] = {}
@@ -74,13 +74,15 @@ class Stage:
         """Returns the block's value in each row."""
         return np.broadcast_to(self.run(values, with_partials=False)[0], self.size)
 
-    def stripes(self, partials: Sequence[FloatArray], first: int, common: tuple[Factor, ...] = ()) -> tuple[Slope, ...]:
+    def stripes(
+        self, partials: Sequence[FloatArray], first: int, common: tuple[Factor, ...] = ()
+    ) -> tuple[Stripe, ...]:
         """Returns the block's stripe of the Jacobian for each variable slot, each multiplied by the `common` factors.
 
         The block's own arrays are those of `partials` from position `first` on.
         """
         return tuple(
-            Slope(source, columns, (*common, Factor(array, each_row(partials[array], self.size)[1])))
+            Stripe(source, columns, (*common, Factor(array, with_row_index(partials[array], self.size)[1])))
             for array, (source, columns) in enumerate(self._reads, first)
         )
 
@@ -94,10 +96,10 @@ class CompiledTotal:
     def __init__(self, total: Total) -> None:
         self.total = total
         self._segments = [Segments(block.rows, total.size) for block in total.blocks]
-        self._blocks = list(map(Stage, total.blocks, self._segments))
+        self._blocks = list(map(CompiledBlock, total.blocks, self._segments))
         self._needs_shift = False
 
-    def run(self, values: GroupValues, magnitudes: dict[Group, FloatArray]) -> list[FloatArray]:
+    def run(self, values: GroupValues, magnitudes: dict[CellGroup, FloatArray]) -> list[FloatArray]:
         """Writes the total into `values`, and returns the arrays of partials that its `bands` refer to.
 
         In levels, those are each block's partials, and the sum of the terms' absolute values is put in `magnitudes`.
@@ -138,7 +140,9 @@ class CompiledTotal:
             largest = np.maximum(largest, segment_max(np.broadcast_to(terms, block.size), block.rows, total.size))
         block_sums = []
         for block, segments, block_outputs in zip(total.blocks, self._segments, outputs, strict=True):
-            block_outputs[0] = np.exp(np.broadcast_to(block_outputs[0], block.size) - gather(largest, block.rows))
+            block_outputs[0] = np.exp(
+                np.broadcast_to(block_outputs[0], block.size) - take_or_scalar(largest, block.rows)
+            )
             block_sums.append(segments.sum(block_outputs[0]))
         # The largest term gives 1, so only a cell with no term above LOG_ZERO is raised to it.
         sums = np.maximum(self._add_up(block_sums), 1)
@@ -160,14 +164,14 @@ class CompiledTotal:
             first: The position among them of the first array that `run` returned.
             minus_one: The position of an array that holds -1.
         """
-        total, cells = self.total, in_order(self.total.size)
-        bands = [Band(total, cells, (Slope(total, cells, (Factor(minus_one, one_place(total.size)),)),))]
+        total, cells = self.total, identity_index(self.total.size)
+        bands = [Band(total, cells, (Stripe(total, cells, (Factor(minus_one, zero_index(total.size)),)),))]
         next_array = first if total.in_levels else first + 1
         for block in self._blocks:
-            rows = block.block.rows if total.size > 1 else one_place(block.size)
+            rows = block.block.rows if total.size > 1 else zero_index(block.size)
             share: tuple[Factor, ...] = ()
             if not total.in_levels:
-                share = Factor(first, rows), Factor(next_array, in_order(block.size))
+                share = Factor(first, rows), Factor(next_array, identity_index(block.size))
                 next_array += 1
             if stripes := block.stripes(partials, next_array, share):
                 bands.append(Band(total, rows, stripes))

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import casadi
 import numpy as np
 
-from hfdsl.compile.graph.graph import Group
-from hfdsl.data.arrays.indexing import gather
+from hfdsl.compile.graph.graph import CellGroup
+from hfdsl.data.arrays.indexing import take_or_scalar
 from hfdsl.support.array_types import FloatArray, IntArray
 
 
@@ -26,24 +26,24 @@ class Factor(NamedTuple):
     positions: IntArray
 
 
-class Slope(NamedTuple):
+class Stripe(NamedTuple):
     """One entry for each row of a band. Row i's is in column `columns[i]` of `group`, and multiplies the `factors`."""
 
-    group: Group
+    group: CellGroup
     columns: IntArray
     factors: tuple[Factor, ...]
 
     def entries(self, partials: Sequence[FloatArray]) -> FloatArray:
         """Returns the entry of each row of the band, or a single number if all rows share it."""
-        return reduce(np.multiply, (gather(partials[array], positions) for array, positions in self.factors))
+        return reduce(np.multiply, (take_or_scalar(partials[array], positions) for array, positions in self.factors))
 
 
 class Band(NamedTuple):
     """The derivatives of one block. Its row i adds to row `rows[i]` of `group`, with an entry from each stripe."""
 
-    group: Group
+    group: CellGroup
     rows: IntArray
-    slopes: tuple[Slope, ...]
+    stripes: tuple[Stripe, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,30 +53,30 @@ class JacobianStructure:
     The groups of rows, and those of columns, follow each other in the order listed. A total is in both lists.
     """
 
-    row_groups: tuple[Group, ...]
-    column_groups: tuple[Group, ...]
+    row_groups: tuple[CellGroup, ...]
+    column_groups: tuple[CellGroup, ...]
     bands: tuple[Band, ...]
 
     @cached_property
-    def first_rows(self) -> dict[Group, int]:
+    def first_rows(self) -> dict[CellGroup, int]:
         """The row at which each group of rows begins."""
         return group_offsets(self.row_groups)
 
     @cached_property
-    def first_columns(self) -> dict[Group, int]:
+    def first_columns(self) -> dict[CellGroup, int]:
         """The column at which each group of columns begins."""
         return group_offsets(self.column_groups)
 
     @cached_property
-    def _stripes(self) -> list[tuple[Band, Slope, slice]]:
+    def _stripes(self) -> list[tuple[Band, Stripe, slice]]:
         """Each stripe, with its band and the range that it takes in the list of all entries."""
-        pairs = [(band, stripe) for band in self.bands for stripe in band.slopes]
+        pairs = [(band, stripe) for band in self.bands for stripe in band.stripes]
         ends = np.cumsum([len(band.rows) for band, _ in pairs], dtype=int).tolist()
         return [(band, x, slice(end - len(band.rows), end)) for (band, x), end in zip(pairs, ends, strict=True)]
 
     @property
     def _entry_count(self) -> int:
-        return sum(len(band.rows) * len(band.slopes) for band in self.bands)
+        return sum(len(band.rows) * len(band.stripes) for band in self.bands)
 
     @cached_property
     def pattern(self) -> tuple[IntArray, IntArray]:
@@ -98,13 +98,13 @@ class JacobianStructure:
     def ranks(self) -> tuple[FloatArray, FloatArray]:
         """Returns the elimination rank of each row, and that of each column."""
 
-        def rank_by_cell(groups: Sequence[Group]) -> FloatArray:
+        def rank_by_cell(groups: Sequence[CellGroup]) -> FloatArray:
             return np.repeat([group.rank for group in groups], [group.size for group in groups])
 
         return rank_by_cell(self.row_groups), rank_by_cell(self.column_groups)
 
 
-def group_offsets(groups: Sequence[Group]) -> dict[Group, int]:
+def group_offsets(groups: Sequence[CellGroup]) -> dict[CellGroup, int]:
     """Returns the position at which each group begins, when they are laid end to end."""
     return dict(zip(groups, np.cumsum([0, *(group.size for group in groups)]).tolist(), strict=False))
 

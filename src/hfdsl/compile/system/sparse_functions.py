@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hfdsl.compile.graph.block_values import Kernel
-from hfdsl.compile.graph.graph import LOG_ZERO, Block, Group
-from hfdsl.compile.kernels.program import Scalar, slopes
-from hfdsl.data.arrays.indexing import is_constant
+from hfdsl.compile.graph.block_values import BlockKernel
+from hfdsl.compile.graph.graph import LOG_ZERO, CellGroup, ExpressionBlock
+from hfdsl.compile.kernels.program import Scalar, partial_derivatives
+from hfdsl.data.arrays.indexing import is_broadcast
 from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.deadline import check_time
 from .system import System
@@ -32,11 +32,11 @@ _MAX_INTERPRETED_ROWS = 64
 
 def _collapse_if_constant(positions: IntArray) -> IntArray:
     """Returns an array of one position if all are the same, and otherwise the positions themselves."""
-    is_same = is_constant(positions) or (positions[0] == positions[-1] and not np.ptp(positions))
+    is_same = is_broadcast(positions) or (positions[0] == positions[-1] and not np.ptp(positions))
     return positions[:1] if is_same else positions
 
 
-class Piece:
+class BlockTerm:
     """One block as a term of a vector function: its row i, times `weights[i]`, adds to element `rows[i]` of the result.
 
     `offsets` gives the position in the function's argument at which each unknown and total begins.
@@ -47,17 +47,21 @@ class Piece:
     """
 
     def __init__(
-        self, block: Block, rows: IntArray, offsets: Mapping[Group, int], weights: FloatArray | float = 1.0
+        self,
+        block: ExpressionBlock,
+        rows: IntArray,
+        offsets: Mapping[CellGroup, int],
+        weights: FloatArray | float = 1.0,
     ) -> None:
         self.block, self.rows, self.weights, self.size = block, rows, weights, len(rows)
         self.compact_rows = _collapse_if_constant(rows)
         self.columns = [offsets[source] + _collapse_if_constant(cells) for source, cells in block.variable_reads]
-        self._symbols = [slot.symbol for slot in block.moving]
+        self._symbols = [slot.symbol for slot in block.variable_slots]
 
     @cached_property
     def symbolic_partials(self) -> list[Scalar]:
         """The derivative of the block's expression in each variable slot."""
-        return slopes(self.block.value, self._symbols)
+        return partial_derivatives(self.block.value, self._symbols)
 
     @cached_property
     def _symbolic_hessian(self) -> dict[tuple[int, int], Scalar]:
@@ -65,7 +69,7 @@ class Piece:
         entries: dict[tuple[int, int], Scalar] = {}
         for j, symbol in enumerate(self._symbols):
             # One forward sweep gives a whole column.
-            (column,) = slopes(casadi.vertcat(*self.symbolic_partials[j:]), [symbol])
+            (column,) = partial_derivatives(casadi.vertcat(*self.symbolic_partials[j:]), [symbol])
             entries |= {(i, j): entry for i, entry in enumerate(casadi.vertsplit(column), j) if not entry.is_zero()}
         return entries
 
@@ -80,7 +84,7 @@ class Piece:
         return self._compile([self.block.value])
 
     @cached_property
-    def slopes(self) -> _BlockFunction:
+    def partials(self) -> _BlockFunction:
         """The function that gives the unweighted derivative in each variable slot."""
         return self._compile(self.symbolic_partials)
 
@@ -95,7 +99,7 @@ class Piece:
             return lambda x: []
         if self.size <= _MAX_INTERPRETED_ROWS:
             return self._interpret(outputs)
-        kernel = Kernel(self.block, outputs)
+        kernel = BlockKernel(self.block, outputs)
 
         def evaluate(x: FloatArray) -> list[FloatArray]:
             results = [np.empty(self.size) for _ in outputs]
@@ -120,7 +124,7 @@ class Piece:
         return evaluate
 
 
-def lifted_constraint_terms(system: System) -> list[Piece]:
+def lifted_constraint_terms(system: System) -> list[BlockTerm]:
     """Returns a system as constraints on its lifted vector: the residuals, and then a row for each cell of each total.
 
     A total in levels must equal the sum of its terms. For one in logs, the terms' shares must add up to one, and a cell
@@ -128,25 +132,27 @@ def lifted_constraint_terms(system: System) -> list[Piece]:
     """
     graph, offsets = system.graph, system.offsets
     terms = [
-        Piece(residual.block, first_row + np.arange(residual.block.size), offsets)
+        BlockTerm(residual.block, first_row + np.arange(residual.block.size), offsets)
         for residual, first_row in zip(graph.residuals, system.first_rows, strict=False)
     ]
     for total in graph.totals:
         for block in total.blocks:
-            copy = Block(block.rows, slots=list(block.slots))
-            value = block.value if total.in_levels else casadi.exp(block.value - copy.slot(total, block.rows))
-            terms.append(Piece(copy.finish(value), offsets[total] + block.rows, offsets))
-        right_side = Block(np.arange(total.size))
-        variable = right_side.slot(total, right_side.rows)
+            copy = ExpressionBlock(block.rows, slots=list(block.slots))
+            value = block.value if total.in_levels else casadi.exp(block.value - copy.symbol_for(total, block.rows))
+            terms.append(BlockTerm(copy.set_value(value), offsets[total] + block.rows, offsets))
+        right_side = ExpressionBlock(np.arange(total.size))
+        variable = right_side.symbol_for(total, right_side.rows)
         if total.in_levels:
             value = -variable
         else:
-            value = casadi.if_else(right_side.slot(None, total.has_terms().astype(float)), -1, LOG_ZERO - variable)
-        terms.append(Piece(right_side.finish(value), offsets[total] + right_side.rows, offsets))
+            value = casadi.if_else(
+                right_side.symbol_for(None, total.has_terms().astype(float)), -1, LOG_ZERO - variable
+            )
+        terms.append(BlockTerm(right_side.set_value(value), offsets[total] + right_side.rows, offsets))
     return terms
 
 
-class Layout:
+class SparseLayout:
     """The pattern of a sparse matrix that is the sum of several runs of entries.
 
     Each run is given as its rows and its columns, either of which may be an array of one that all its entries share.
@@ -168,7 +174,7 @@ class Layout:
         """Returns, for each run, the position among `rows` and `columns` to which each of its entries adds."""
         return [targets[codes] for codes, targets in self._runs]
 
-    def filled(self, run_values: Sequence[FloatArray]) -> FloatArray:
+    def sum_runs(self, run_values: Sequence[FloatArray]) -> FloatArray:
         """Returns the matrix's entries, in the order of `rows` and `columns`, given the values of each run."""
         entries = np.zeros(len(self.rows))
         for (codes, targets), values in zip(self._runs, run_values, strict=True):
@@ -180,34 +186,38 @@ class Layout:
         return sparse.csr_matrix((entries, (self.rows, self.columns)), self.shape)
 
 
-class Functions:
+class SparseFunction:
     """The sum of some block terms, as a function from `width` numbers to `height` numbers.
 
     Attributes:
         jacobian_layout: The pattern of the Jacobian, of shape (height, width).
     """
 
-    def __init__(self, terms: Sequence[Piece], height: int, width: int) -> None:
+    def __init__(self, terms: Sequence[BlockTerm], height: int, width: int) -> None:
         self._terms, self.height, self.width = terms, height, width
-        self._value_layout = Layout([(term.compact_rows, np.zeros(1, int)) for term in terms], (height, 1))
-        self.first = Layout([(term.compact_rows, x) for term in terms for x in term.columns], (height, width))
+        self._value_layout = SparseLayout([(term.compact_rows, np.zeros(1, int)) for term in terms], (height, 1))
+        self.jacobian_layout = SparseLayout(
+            [(term.compact_rows, x) for term in terms for x in term.columns], (height, width)
+        )
 
     @cached_property
-    def second(self) -> Layout:
+    def hessian_layout(self) -> SparseLayout:
         """The pattern of the Hessian's upper triangle, of shape (width, width)."""
         runs = [(np.minimum(i, j), np.maximum(i, j)) for term in self._terms for i, j, _ in term.hessian_columns]
-        return Layout(runs, (self.width, self.width))
+        return SparseLayout(runs, (self.width, self.width))
 
     def values(self, x: FloatArray) -> FloatArray:
         """Returns the function's value at `x`, of shape (height,)."""
         check_time()
         values, layout = np.zeros(self.height), self._value_layout
-        values[layout.rows] = layout.filled([term.weights * term.values(x)[0] for term in self._terms])
+        values[layout.rows] = layout.sum_runs([term.weights * term.values(x)[0] for term in self._terms])
         return values
 
     def jacobian(self, x: FloatArray) -> FloatArray:
         """Returns the Jacobian's entries at `x`, in the order of `jacobian_layout`."""
-        return self.first.filled([term.weights * partial for term in self._terms for partial in term.slopes(x)])
+        return self.jacobian_layout.sum_runs(
+            [term.weights * partial for term in self._terms for partial in term.partials(x)]
+        )
 
     def hessian(self, x: FloatArray, multipliers: FloatArray) -> FloatArray:
         """Returns the entries of the Hessian of `multipliers @ values(x)`, in the order of `hessian_layout`."""
@@ -217,4 +227,4 @@ class Functions:
             for (i, j, is_mixed), values in zip(term.hessian_columns, term.second_partials(x), strict=True):
                 # Two slots that read one variable put both of their cross terms on the diagonal.
                 runs.append(values * (weights * (1 + (i == j)) if is_mixed else weights))
-        return self.second.filled(runs)
+        return self.hessian_layout.sum_runs(runs)

@@ -12,12 +12,12 @@ from itertools import groupby
 
 import numpy as np
 
-from hfdsl.compile.graph.graph import Graph, Group, Residual
-from hfdsl.data.arrays.indexing import gather, in_order
+from hfdsl.compile.graph.graph import CellGroup, Graph, ResidualBlock
+from hfdsl.data.arrays.indexing import identity_index, take_or_scalar
 from hfdsl.data.arrays.tables import Table
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from hfdsl.support.deadline import check_time
-from .compiled_blocks import CompiledTotal, GroupValues, Stage
+from .compiled_blocks import CompiledBlock, CompiledTotal, GroupValues
 from .jacobian import Band, JacobianStructure, group_offsets
 
 # A cell below this share of its unknown's largest is reported as zero. Newton's method leaves true zeros near the
@@ -26,7 +26,7 @@ _ROUNDING_NOISE = 1e-25
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class SystemPoint:
     """A system evaluated at one vector of unknowns.
 
     Attributes:
@@ -39,7 +39,7 @@ class Point:
 
     lifted: FloatArray
     residuals: FloatArray
-    slopes: list[FloatArray]
+    partials: list[FloatArray]
     scales: FloatArray
     structure: JacobianStructure = field(repr=False)
 
@@ -57,7 +57,7 @@ class Point:
     @cached_property
     def jacobian(self) -> FloatArray:
         """The entries of the lifted Jacobian, in the order of the system's `pattern`."""
-        return self.structure.entries(self.slopes)
+        return self.structure.entries(self.partials)
 
     @property
     def errors(self) -> FloatArray:
@@ -87,52 +87,52 @@ class System:
         first_rows: The row at which each of the graph's residuals begins, and lastly the number of rows.
     """
 
-    def __init__(self, graph: Graph, condensed: bool = False) -> None:
+    def __init__(self, graph: Graph, use_schur_kernels: bool = False) -> None:
         _raise_mmap_threshold()
-        self.graph, self.condensed = graph, condensed
+        self.graph, self.use_schur_kernels = graph, use_schur_kernels
         self.offsets = group_offsets([*graph.unknowns, *graph.totals])
         self.size = sum(unknown.size for unknown in graph.unknowns)
         self.lifted_size = sum(group.size for group in self.offsets)
         self.start = np.concatenate([np.zeros(0), *(unknown.start for unknown in graph.unknowns)])
         self.first_rows = np.cumsum([0, *(residual.block.size for residual in graph.residuals)])
         self._totals = [CompiledTotal(total) for total in graph.totals]
-        self._residuals = {residual: Stage(residual.block) for residual in graph.residuals}
-        self._explicit = {unknown: Stage(block) for unknown, block in graph.explicit.items()}
+        self._residuals = {residual: CompiledBlock(residual.block) for residual in graph.residuals}
+        self._explicit = {unknown: CompiledBlock(block) for unknown, block in graph.explicit.items()}
         self._structure: JacobianStructure | None = None
 
     @cached_property
-    def level_columns(self) -> BoolArray:
+    def columns_in_levels(self) -> BoolArray:
         """The mask of the lifted vector's elements that are plain values, and not logs or logits."""
         return np.repeat(np.array([x.in_levels for x in self.offsets], bool), [x.size for x in self.offsets])
 
     @property
-    def shape(self) -> JacobianStructure:
+    def structure(self) -> JacobianStructure:
         """The structure of the lifted Jacobian. It is known only once the system has been evaluated."""
         return self._structure or self.evaluate(self.start).structure
 
     @property
     def pattern(self) -> tuple[IntArray, IntArray]:
         """The row and the column of each entry of the lifted Jacobian. Entries at one position add up."""
-        return self.shape.pattern
+        return self.structure.pattern
 
     def ranks(self) -> tuple[FloatArray, FloatArray]:
         """Returns the elimination rank of each row of the lifted Jacobian, and that of each column."""
-        return self.shape.ranks()
+        return self.structure.ranks()
 
-    def by_group(self, lifted: FloatArray) -> dict[Group, FloatArray]:
+    def split_by_group(self, lifted: FloatArray) -> dict[CellGroup, FloatArray]:
         """Returns a view of the vector for each unknown and total. Those past its end get empty views."""
         return {group: lifted[first : first + group.size] for group, first in self.offsets.items()}
 
-    def evaluate(self, x: FloatArray, less: FloatArray | float = 0.0) -> Point:
+    def evaluate(self, x: FloatArray, minus: FloatArray | float = 0.0) -> SystemPoint:
         """Evaluates the totals, residuals and partials at `x - minus`. Subtracting here saves a temporary array."""
         check_time()
         lifted, residuals = np.empty(self.lifted_size), np.empty(self.size)
-        np.subtract(x, less, out=lifted[: self.size])
-        values = self.by_group(lifted)
+        np.subtract(x, minus, out=lifted[: self.size])
+        values = self.split_by_group(lifted)
         # The first array is the derivative of each total's equation in the total itself.
         partials, scales = [np.full(1, -1.0)], np.broadcast_to(1.0, self.size)
-        first_partials: dict[CompiledTotal | Residual, int] = {}
-        magnitudes: dict[Group, FloatArray] = {}
+        first_partials: dict[CompiledTotal | ResidualBlock, int] = {}
+        magnitudes: dict[CellGroup, FloatArray] = {}
         with np.errstate(all="ignore"):
             for total in self._totals:
                 first_partials[total] = len(partials)
@@ -148,26 +148,26 @@ class System:
                     scales[rows] = np.abs(residuals[rows]) + residual.floor
                     _add_term_sizes(scales[rows], residual, block_partials, sizes)
         self._structure = self._structure or self._build_structure(partials, first_partials)
-        return Point(lifted, residuals, partials, scales, self._structure)
+        return SystemPoint(lifted, residuals, partials, scales, self._structure)
 
     def _build_structure(
-        self, partials: list[FloatArray], first_partials: dict[CompiledTotal | Residual, int]
+        self, partials: list[FloatArray], first_partials: dict[CompiledTotal | ResidualBlock, int]
     ) -> JacobianStructure:
         """Builds the Jacobian's structure, given where the arrays of each total and residual begin in `partials`."""
         bands = [band for total in self._totals for band in total.bands(partials, first_partials[total], minus_one=0)]
         equations = []
         for _, same_equation in groupby(self.graph.residuals, key=lambda residual: residual.equation):
             cases, first_row = list(same_equation), 0
-            equation = Group(sum(case.block.size for case in cases), cases[0].rank, in_levels=False)
+            equation = CellGroup(sum(case.block.size for case in cases), cases[0].rank, in_levels=False)
             equations.append(equation)
             for case in cases:
                 size = case.block.size
-                rows = first_row + np.arange(size) if first_row else in_order(size)
+                rows = first_row + np.arange(size) if first_row else identity_index(size)
                 bands.append(Band(equation, rows, self._residuals[case].stripes(partials, first_partials[case])))
                 first_row += size
         return JacobianStructure((*equations, *self.graph.totals), tuple(self.offsets), tuple(bands))
 
-    def residual_at(self, row: int) -> tuple[Residual, int]:
+    def locate_row(self, row: int) -> tuple[ResidualBlock, int]:
         """Returns the residual that a row of the system belongs to, and the row's number within its equation."""
         index = int(np.searchsorted(self.first_rows, row, side="right")) - 1
         residual = self.graph.residuals[index]
@@ -175,7 +175,7 @@ class System:
 
     def tables(self, x: FloatArray) -> dict[str, Table]:
         """Returns the values of all unknowns, explicit ones too, at the coordinates `x` and in the model's units."""
-        values = self.by_group(x)
+        values = self.split_by_group(x)
         coordinates = {unknown: values[unknown] for unknown in self.graph.unknowns}
         tables = {}
         with np.errstate(all="ignore"):
@@ -185,14 +185,16 @@ class System:
                     # A zero that rounding left at -1e-31 would have the wrong sign in the next solve.
                     sizes = np.abs(coordinate)
                     coordinate = np.where(sizes < _ROUNDING_NOISE * sizes.max(), 0.0, coordinate)
-                tables[unknown.name] = Table(unknown.coordinates.cells, unknown.coordinates.value(coordinate))
+                tables[unknown.name] = Table(unknown.coordinates.cells, unknown.coordinates.to_values(coordinate))
         return tables
 
 
-def _add_term_sizes(scales: FloatArray, residual: Residual, partials: list[FloatArray], sizes: GroupValues) -> None:
+def _add_term_sizes(
+    scales: FloatArray, residual: ResidualBlock, partials: list[FloatArray], sizes: GroupValues
+) -> None:
     """Adds to `scales`, in place, the size of a residual's terms, taken as |v * d residual / dv| for each input v.
 
     For an input in logs that is its partial as it stands. For one in levels, the partial is multiplied by its `sizes`.
     """
     for partial, (source, positions) in zip(partials, residual.block.variable_reads, strict=True):
-        scales += np.abs(partial * gather(sizes[source], positions) if source.in_levels else partial)
+        scales += np.abs(partial * take_or_scalar(sizes[source], positions) if source.in_levels else partial)

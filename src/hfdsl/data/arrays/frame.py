@@ -13,8 +13,8 @@ from hfdsl.errors import ModelError
 from hfdsl.model.ir.nodes import IndexLetter
 from hfdsl.support import limits
 from hfdsl.support.array_types import Array, IntArray
-from .indexing import in_order, is_in_order, take
-from .tables import encode, is_too_sparse
+from .indexing import identity_index, is_identity_index, take
+from .tables import encode_combinations, is_too_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Frame:
     @staticmethod
     def of(columns: dict[IndexLetter, Array], size: int) -> Frame:
         """Returns a frame of `size` rows, each of which is its own origin."""
-        return Frame(columns, in_order(size))
+        return Frame(columns, identity_index(size))
 
     @property
     def size(self) -> int:
@@ -48,19 +48,19 @@ class Frame:
         """Returns the frame of these rows, which may repeat."""
         return Frame({letter: take(column, rows) for letter, column in self.columns.items()}, take(self.origins, rows))
 
-    def paired(self, letter: IndexLetter, rows: IntArray, positions: IntArray) -> Frame:
+    def with_letter(self, letter: IndexLetter, rows: IntArray, positions: IntArray) -> Frame:
         """Returns the frame of these rows with a new letter, which in `rows[i]` is the element at `positions[i]`."""
         selected = self.take(rows)
         return Frame({**selected.columns, letter: positions}, selected.origins)
 
-    def crossed(self, letter: IndexLetter, count: int) -> Frame:
+    def cross_join(self, letter: IndexLetter, count: int) -> Frame:
         """Returns the cross join: each row with each of the `count` elements of the new letter's set."""
         check_row_count(self.size * count, letter)
         if self.size == 1:
-            return self.paired(letter, np.broadcast_to(0, count), in_order(count))
-        return self.paired(letter, np.repeat(np.arange(self.size), count), np.tile(np.arange(count), self.size))
+            return self.with_letter(letter, np.broadcast_to(0, count), identity_index(count))
+        return self.with_letter(letter, np.repeat(np.arange(self.size), count), np.tile(np.arange(count), self.size))
 
-    def joined(self, letter: IndexLetter, row_codes: IntArray, element_codes: IntArray) -> Frame:
+    def inner_join(self, letter: IndexLetter, row_codes: IntArray, element_codes: IntArray) -> Frame:
         """Returns the inner join: each row with each element of the new letter's set that has the same code.
 
         `row_codes` has an integer for each row, and `element_codes` one for each element. The code -1 matches nothing.
@@ -71,9 +71,9 @@ class Frame:
             codes = np.concatenate([row_codes, element_codes])
             codes = np.where(codes < 0, -1, np.unique(codes, return_inverse=True)[1])
             row_codes, element_codes, code_count = codes[: self.size], codes[self.size :], len(codes)
-        if is_in_order(row_codes) and code_count == self.size and element_codes.min(initial=0) >= 0:
+        if is_identity_index(row_codes) and code_count == self.size and element_codes.min(initial=0) >= 0:
             # Each element's code is the number of its one row, as when firms join their sectors.
-            return self.paired(letter, element_codes, in_order(len(element_codes)))
+            return self.with_letter(letter, element_codes, identity_index(len(element_codes)))
         # Sorted by code, the rows that match an element are one run. Codes are shifted by 1 so that -1 can be counted.
         sorted_rows = np.argsort(row_codes, kind="stable")
         rows_per_code = np.bincount(row_codes + 1, minlength=code_count + 1)
@@ -82,7 +82,7 @@ class Frame:
         check_row_count(int(run_lengths.sum()), letter)
         elements = np.repeat(np.arange(len(element_codes)), run_lengths)
         offsets = np.arange(len(elements)) - (np.cumsum(run_lengths) - run_lengths)[elements]
-        return self.paired(letter, sorted_rows[run_starts[elements] + offsets], elements)
+        return self.with_letter(letter, sorted_rows[run_starts[elements] + offsets], elements)
 
 
 def check_row_count(count: int, letter: IndexLetter) -> None:
@@ -93,13 +93,13 @@ def check_row_count(count: int, letter: IndexLetter) -> None:
         raise ModelError(message, hint=hint)
 
 
-def as_codes(values: Array) -> tuple[IntArray, int]:
+def factorize(values: Array) -> tuple[IntArray, int]:
     """Numbers the distinct values as they first appear. Returns each value's code (-1 if missing), and the count."""
     codes, distinct = pd.factorize(values.astype(float) if values.dtype == np.longdouble else values)
     return codes, len(distinct)
 
 
-def distinct_rows(columns: Sequence[IntArray], sizes: Sequence[int], count: int) -> tuple[IntArray, IntArray]:
+def find_distinct_rows(columns: Sequence[IntArray], sizes: Sequence[int], count: int) -> tuple[IntArray, IntArray]:
     """Groups `count` rows by their combination of entries, as `np.unique` does with an index and an inverse.
 
     Args:
@@ -108,14 +108,14 @@ def distinct_rows(columns: Sequence[IntArray], sizes: Sequence[int], count: int)
     Returns:
         One row (not always the first) of each group, with the groups sorted by combination; and each row's group.
     """
-    codes, code_count = encode(columns, sizes, count), math.prod(sizes)
+    codes, code_count = encode_combinations(columns, sizes, count), math.prod(sizes)
     if not columns:
-        return in_order(min(count, 1)), codes
-    if is_in_order(codes):
+        return identity_index(min(count, 1)), codes
+    if is_identity_index(codes):
         return codes, codes
     if is_too_sparse(code_count, count):
         return np.unique(codes, return_index=True, return_inverse=True)[1:]
     row_of_code = np.full(code_count, -1)
-    row_of_code[codes] = in_order(count)
+    row_of_code[codes] = identity_index(count)
     is_used = row_of_code >= 0
     return row_of_code[is_used], codes if is_used.all() else (np.cumsum(is_used) - 1)[codes]

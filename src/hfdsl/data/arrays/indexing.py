@@ -22,14 +22,14 @@ import numpy as np
 from hfdsl.support.array_types import Array, IntArray
 
 # An array of values, and an index array that says which of them each row reads.
-Read: TypeAlias = tuple[Array, IntArray]
+IndexedValues: TypeAlias = tuple[Array, IntArray]
 _ZERO_BYTES = bytes(np.dtype(int).itemsize)
 _IDENTITY_INDICES: WeakValueDictionary[int, IntArray] = WeakValueDictionary()
 # `np.add.reduceat` has a cost for each group, so it beats `np.bincount` only where groups are long on average.
 _MIN_MEAN_RUN_LENGTH = 8
 
 
-def in_order(size: int) -> IntArray:
+def identity_index(size: int) -> IntArray:
     """Returns the identity index 0, 1, ..., size - 1. It is read-only, since all callers share it."""
     index = _IDENTITY_INDICES.get(size)
     if index is None:
@@ -38,76 +38,76 @@ def in_order(size: int) -> IntArray:
     return index
 
 
-def is_in_order(index: Array) -> bool:
+def is_identity_index(index: Array) -> bool:
     """Returns whether this is the shared identity index of its length. An equal copy does not count."""
     return _IDENTITY_INDICES.get(len(index)) is index
 
 
-def in_order_if_so(index: Array) -> Array:
+def as_identity_if_equal(index: Array) -> Array:
     """Returns the shared identity index if the array equals it, and otherwise the array itself."""
     size = len(index)
-    if is_in_order(index) or index.dtype != int or (size and index[-1] != size - 1):
+    if is_identity_index(index) or index.dtype != int or (size and index[-1] != size - 1):
         return index
-    return in_order(size) if np.array_equal(index, in_order(size)) else index
+    return identity_index(size) if np.array_equal(index, identity_index(size)) else index
 
 
-def one_place(size: int) -> IntArray:
+def zero_index(size: int) -> IntArray:
     """Returns a broadcast index of `size` zeros, by which every row reads the first value."""
     return np.ndarray((size,), int, _ZERO_BYTES, strides=(0,))
 
 
-def is_constant(values: Array) -> bool:
+def is_broadcast(values: Array) -> bool:
     """Returns whether one stored entry stands for all rows. Entries that merely happen to be equal do not count."""
     return len(values) == 1 or (len(values) > 1 and values.strides == (0,))
 
 
 def is_permutation(index: IntArray, size: int) -> bool:
     """Returns whether the index holds each of 0, 1, ..., size - 1 exactly once."""
-    return len(index) == size and (is_in_order(index) or bool(np.bincount(index, minlength=size).min() == 1))
+    return len(index) == size and (is_identity_index(index) or bool(np.bincount(index, minlength=size).min() == 1))
 
 
 def is_all_found(index: IntArray) -> bool:
     """Returns whether no entry is -1, which stands for "not found"."""
-    return is_in_order(index) or bool((index[:1] if is_constant(index) else index).min(initial=0) >= 0)
+    return is_identity_index(index) or bool((index[:1] if is_broadcast(index) else index).min(initial=0) >= 0)
 
 
-def equal(first: IntArray, second: IntArray) -> bool:
+def is_same_index(first: IntArray, second: IntArray) -> bool:
     """Returns whether two index arrays of the same length, which is not 0, have the same entries."""
     if first is second:
         return True
     if first[-1] != second[-1]:
         return False
-    return (is_constant(first) and is_constant(second)) or np.array_equal(first, second)
+    return (is_broadcast(first) and is_broadcast(second)) or np.array_equal(first, second)
 
 
-def inverse(permutation: IntArray) -> IntArray:
+def invert_permutation(permutation: IntArray) -> IntArray:
     """Returns the index that undoes the permutation: `result[permutation[i]] == i`."""
-    if is_in_order(permutation):
+    if is_identity_index(permutation):
         return permutation
     index = np.empty(len(permutation), int)
-    index[permutation] = in_order(len(permutation))
+    index[permutation] = identity_index(len(permutation))
     return index
 
 
 def take(values: Array, index: IntArray) -> Array:
     """Returns `values[index]`. The result may be broadcast or be one of the arguments, so it must not be written to."""
-    if is_in_order(index) and len(index) == len(values):
+    if is_identity_index(index) and len(index) == len(values):
         return values
-    if is_constant(values) or is_constant(index):
+    if is_broadcast(values) or is_broadcast(index):
         return np.broadcast_to(values[index[:1]], len(index))
-    return index if is_in_order(values) else values.take(index)
+    return index if is_identity_index(values) else values.take(index)
 
 
-def gather(values: Array, index: IntArray) -> Array:
+def take_or_scalar(values: Array, index: IntArray) -> Array:
     """Returns `values[index]`, possibly as a view, or just the one scalar if the index is broadcast."""
-    if is_constant(index):
+    if is_broadcast(index):
         return values[index[0]]
-    return values[: len(index)] if is_in_order(index) else values.take(index)
+    return values[: len(index)] if is_identity_index(index) else values.take(index)
 
 
-def each_row(values: Array, size: int) -> Read:
+def with_row_index(values: Array, size: int) -> IndexedValues:
     """Pairs the values with the index by which `size` rows read them: one each, or all the same one if broadcast."""
-    return values, one_place(size) if is_constant(values) else in_order(size)
+    return values, zero_index(size) if is_broadcast(values) else identity_index(size)
 
 
 def segment_sum(values: Array, groups: IntArray, size: int) -> Array:
@@ -147,11 +147,11 @@ class Segments:
         if self.size == 1 or len(groups) < _MIN_MEAN_RUN_LENGTH * self.size:
             return None
         starts = np.append(0, np.flatnonzero(groups[1:] != groups[:-1]) + 1)
-        return starts if np.array_equal(groups[starts], in_order(self.size)) else None
+        return starts if np.array_equal(groups[starts], identity_index(self.size)) else None
 
     def sum(self, values: Array) -> Array:
         """Returns each group's sum of the values, of which there is one for each row. It may be `values` itself."""
-        if is_in_order(self.groups) and len(values) == self.size:
+        if is_identity_index(self.groups) and len(values) == self.size:
             return values
         if self._run_starts is None:
             return segment_sum(values, self.groups, self.size)

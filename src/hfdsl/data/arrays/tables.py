@@ -13,11 +13,11 @@ import pandas as pd
 
 from hfdsl.errors import ModelError
 from hfdsl.support.array_types import Array, IntArray
-from .indexing import in_order, is_all_found, is_in_order, take
-from .values import as_same_kind, as_text, is_missing, is_number, is_text, parse_numbers, show
+from .indexing import identity_index, is_all_found, is_identity_index, take
+from .values import as_same_kind, as_text, format_value, is_missing, is_number_or_missing, is_text, parse_numbers
 
 # An array with an entry for every possible combination is quicker than hashing or sorting. At this size it takes 32 MB.
-DENSE_BELOW = 1 << 22
+MAX_DENSE_ENTRIES = 1 << 22
 # A larger one is used too if it has at most this many entries for each row, since its memory is then like the data's.
 _MAX_DENSE_ENTRIES_PER_ROW = 4
 # Combined codes must fit a signed 64-bit integer, with a bit to spare.
@@ -62,12 +62,12 @@ class Elements:
         if is_text(self.keys):
             keys = as_text(keys)
         elif is_text(keys):
-            keys = parse_numbers(np.array([key if is_number(key) else None for key in keys], object))
+            keys = parse_numbers(np.array([key if is_number_or_missing(key) else None for key in keys], object))
         positions = self._key_index.get_indexer(pd.Index(keys.astype(self.keys.dtype), dtype=self.keys.dtype))
         return np.where(is_missing(keys), -1, positions)
 
     @cached_property
-    def places_in_parent(self) -> IntArray:
+    def positions_in_parent(self) -> IntArray:
         """Returns, for a set that is `counted_in` a parent, each element's position among its siblings, from 0."""
         assert self.parents is not None
         return np.arange(len(self)) - np.searchsorted(self.parents, self.parents)
@@ -77,7 +77,7 @@ class Elements:
         if self.counted_in is None or other.counted_in is None or self.parents is None:
             return self.locate(other.keys)
         parents = self.counted_in.positions_of(other.counted_in)[other.parents]
-        positions = np.searchsorted(self.parents, parents) + other.places_in_parent
+        positions = np.searchsorted(self.parents, parents) + other.positions_in_parent
         return np.where(positions < np.searchsorted(self.parents, parents, side="right"), positions, -1)
 
     def parents_of(self, positions: IntArray) -> IntArray:
@@ -87,7 +87,7 @@ class Elements:
 
     def describe(self, position: int | np.integer) -> str:
         """Returns the element's name for a message, such as `firm 3`."""
-        return f"{self.name} {show(self.keys[position])}"
+        return f"{self.name} {format_value(self.keys[position])}"
 
 
 def describe_elements(sets: Sequence[Elements], positions: Sequence[int]) -> str:
@@ -96,7 +96,7 @@ def describe_elements(sets: Sequence[Elements], positions: Sequence[int]) -> str
     return f" for {' and '.join(names)}" if names else ""
 
 
-def encode(positions: Sequence[IntArray], sizes: Sequence[int], count: int) -> IntArray:
+def encode_combinations(positions: Sequence[IntArray], sizes: Sequence[int], count: int) -> IntArray:
     """Returns one integer code for each row's combination of positions, as `np.ravel_multi_index` does.
 
     Args:
@@ -117,7 +117,7 @@ def encode(positions: Sequence[IntArray], sizes: Sequence[int], count: int) -> I
 
 def is_too_sparse(code_count: int, row_count: int) -> bool:
     """Returns whether an array with an entry for each of `code_count` possible codes is too large for so few rows."""
-    return code_count > max(DENSE_BELOW, _MAX_DENSE_ENTRIES_PER_ROW * row_count)
+    return code_count > max(MAX_DENSE_ENTRIES, _MAX_DENSE_ENTRIES_PER_ROW * row_count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +141,7 @@ class Cells:
     @cached_property
     def _row_of_code(self) -> IntArray | pd.Index:
         """Returns the map from a combination's code to its row: an array if that is small enough, else a hash table."""
-        codes, code_count = encode(self.positions, self._set_sizes, self.size), math.prod(self._set_sizes)
+        codes, code_count = encode_combinations(self.positions, self._set_sizes, self.size), math.prod(self._set_sizes)
         if is_too_sparse(code_count, self.size):
             return pd.Index(codes)
         # The extra last entry answers for the code -1.
@@ -152,9 +152,13 @@ class Cells:
     def find(self, positions: Sequence[IntArray], count: int) -> IntArray:
         """Returns the row, or -1, of each of `count` combinations, given as an array of positions for each set."""
         if self.sets and all(map(operator.is_, positions, self.positions)):
-            return in_order(count)
-        codes = encode(positions, self._set_sizes, count)
-        if self.size == math.prod(self._set_sizes) and len(self.sets) <= 1 and all(map(is_in_order, self.positions)):
+            return identity_index(count)
+        codes = encode_combinations(positions, self._set_sizes, count)
+        if (
+            self.size == math.prod(self._set_sizes)
+            and len(self.sets) <= 1
+            and all(map(is_identity_index, self.positions))
+        ):
             return codes
         if isinstance(self._row_of_code, pd.Index):
             return self._row_of_code.get_indexer(pd.Index(codes, copy=False))
@@ -197,7 +201,7 @@ class Table:
 
     def only(self, rows: IntArray) -> Table:
         """Returns the table of the cells in these rows, in that order."""
-        if len(rows) == self.cells.size and is_in_order(rows):
+        if len(rows) == self.cells.size and is_identity_index(rows):
             return self
         return Table(self.cells.only(rows), self.values[rows])
 
@@ -213,7 +217,7 @@ class Patched(Table):
     default: Array
 
 
-def overwritten(table: Table, rows: IntArray, values: Array) -> Table:
+def with_rows_replaced(table: Table, rows: IntArray, values: Array) -> Table:
     """Returns a copy of the table with the values in these distinct rows. A mixture of numbers and text is text."""
     if len(rows) == table.cells.size:
         # No old value is left, so the old kind must not turn new numbers into text.

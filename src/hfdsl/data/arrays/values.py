@@ -50,7 +50,7 @@ def is_missing(values: Array) -> BoolArray:
     return np.asarray(pd.isna(values))
 
 
-def is_number(text: str | None) -> bool:
+def is_number_or_missing(text: str | None) -> bool:
     """Returns whether `parse_numbers` accepts the text: it is a number, None, or one of `MISSING_NUMBERS`."""
     if text is None or text in MISSING_NUMBERS:
         return True
@@ -61,7 +61,7 @@ def is_number(text: str | None) -> bool:
     return True
 
 
-def show(value: str | float | np.number | Array) -> str:
+def format_value(value: str | float | np.number | Array) -> str:
     """Returns one value as a model would write it: text in quotes, and a number with up to 15 digits."""
     return f'"{value}"' if isinstance(value, str) else f"{float(value):.15g}"
 
@@ -71,7 +71,7 @@ def as_text(values: Array) -> Array:
     if is_text(values):
         return values
     distinct, codes = np.unique(values, return_inverse=True)
-    texts = np.array([None if np.isnan(value) else show(value) for value in distinct], object)
+    texts = np.array([None if np.isnan(value) else format_value(value) for value in distinct], object)
     return texts[codes.ravel()].reshape(values.shape)
 
 

@@ -31,7 +31,7 @@ def _hash_elements(elements: Elements) -> NDArray[np.uint64]:
     if elements.counted_in is None:
         return hash_array(elements.keys)
     parent_hashes = _hash_elements(elements.counted_in)[elements.parents]
-    return _combine_hashes(parent_hashes, hash_array(elements.places_in_parent + 1))
+    return _combine_hashes(parent_hashes, hash_array(elements.positions_in_parent + 1))
 
 
 def _combine_hashes(first: NDArray[np.uint64], second: NDArray[np.uint64]) -> NDArray[np.uint64]:

@@ -10,8 +10,8 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 
 from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.tables import Cells, Elements, Patched, Table, overwritten
-from hfdsl.data.arrays.values import Need, is_missing, is_text, show
+from hfdsl.data.arrays.tables import Cells, Elements, Patched, Table, with_rows_replaced
+from hfdsl.data.arrays.values import Need, format_value, is_missing, is_text
 from hfdsl.data.evaluation.base import MemoKey
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.exponents import ExponentError
@@ -20,12 +20,12 @@ from hfdsl.data.evaluation.nonfinite import describe_nonfinite, find_nonfinite_s
 from hfdsl.data.evaluation.row_ranges import expand_frame_memoized
 from hfdsl.data.readers.sheet import Sheet, TableSource, load_sheet
 from hfdsl.data.readers.wide_tables import WideTable
-from hfdsl.errors import CircleError, ModelError, counted, not_too_deep
-from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import STORED, Column, Expr, IndexLetter, Key, Lookup, Op, Ref, Uniform
+from hfdsl.errors import CircularDefinitionError, ModelError, pluralize, recursion_guard
+from hfdsl.model.ir.existence import existence_conditions
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import STORED_VERSION, Column, Expr, IndexLetter, Key, Lookup, Op, Ref, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
-from hfdsl.model.ir.statements import Bounds, Domain, Quantity, Start, UseError
+from hfdsl.model.ir.statements import Bounds, Domain, EvaluationError, Quantity, Start
 from hfdsl.support.array_types import Array, IntArray
 from .draws import draw_uniforms
 from .filters import filter_sheet
@@ -37,7 +37,7 @@ _Result = TypeVar("_Result")
 _SET_DEFINITIONS, _EVERYTHING = "#model", "#everything"
 
 
-class Solver(Protocol):
+class ScenarioSolver(Protocol):
     """Supplies an economy with the solutions that lie outside it. The study that runs the scenarios is one."""
 
     def economy(self, scenario: str) -> Economy:
@@ -60,13 +60,15 @@ class Economy:
             for all cells. A table may hold only some cells of a parameter, and the others then follow its formula.
     """
 
-    def __init__(self, model: Model, sources: Mapping[str, TableSource], solver: Solver, seed: int) -> None:
+    def __init__(
+        self, model: CheckedModel, sources: Mapping[str, TableSource], solver: ScenarioSolver, seed: int
+    ) -> None:
         """`sources` replaces the files that the model names for its data tables."""
         self.model, self._sources, self._solver, self.seed = model, sources, solver, seed
         self.given: Mapping[str, Table | Array] = {}
         self._versions: Mapping[str, Economy] = {}
         # Each memoized result, with the names that it depends on.
-        self._memory: dict[MemoKey, tuple[Any, frozenset[str]]] = {}
+        self.memoized: dict[MemoKey, tuple[Any, frozenset[str]]] = {}
         # The stack of computations that are under way, innermost last, with the names that each has read so far.
         self._in_progress: dict[MemoKey, set[str]] = {}
 
@@ -74,7 +76,7 @@ class Economy:
         self,
         given: Mapping[str, Table | Array] = {},
         restored: Iterable[str] = (),
-        model: Model | None = None,
+        model: CheckedModel | None = None,
         versions: Mapping[str, Economy] = {},
     ) -> Self:
         """Returns a changed copy, which keeps every memoized result that the changes leave valid.
@@ -94,11 +96,11 @@ class Economy:
             stale |= {name for name in {*old, *new} if _definition(old.get(name)) != _definition(new.get(name))}
             if changed.model.members != self.model.members:
                 stale.add(_SET_DEFINITIONS)
-        changed._memory = {key: entry for key, entry in self._memory.items() if stale.isdisjoint(entry[1])}
+        changed.memoized = {key: entry for key, entry in self.memoized.items() if stale.isdisjoint(entry[1])}
         changed._in_progress = {}
         return changed
 
-    def under(self, solver: Solver) -> Self:
+    def with_solver(self, solver: ScenarioSolver) -> Self:
         """Returns a copy that asks another solver for other scenarios. This economy must not have read any yet."""
         changed = self.with_changes()
         changed._solver = solver
@@ -115,17 +117,19 @@ class Economy:
         Raises:
             CircleError: `compute` asks for its own result.
         """
-        if key not in self._memory:
+        if key not in self.memoized:
             if key in self._in_progress:
                 stack = list(self._in_progress)
                 circle = stack[stack.index(key) :]
-                raise CircleError.of([str(step[1]) for step in circle if step[0] in ("set", "table", "value")])
+                raise CircularDefinitionError.from_cycle(
+                    [str(step[1]) for step in circle if step[0] in ("set", "table", "value")]
+                )
             self._in_progress[key] = set(reads)
             try:
-                self._memory[key] = compute(), frozenset(self._in_progress[key])
+                self.memoized[key] = compute(), frozenset(self._in_progress[key])
             finally:
                 del self._in_progress[key]
-        result, dependencies = self._memory[key]
+        result, dependencies = self.memoized[key]
         self._record_dependencies(dependencies)
         return result
 
@@ -139,7 +143,7 @@ class Economy:
         self._record_dependencies([name])
         return self.given.get(name)
 
-    def follows(self, name: str) -> bool:
+    def follows_formula(self, name: str) -> bool:
         """Returns whether any cell of the parameter takes its value from the parameter's formula."""
         quantity, given = self.model.quantities[name], self.given.get(name)
         if quantity.value is None or given is None:
@@ -148,14 +152,14 @@ class Economy:
 
     def version(self, name: str) -> Economy:
         """Returns the economy that a reference with this `version` reads: this one, or the named scenario's."""
-        if name in ("", STORED):
+        if name in ("", STORED_VERSION):
             return self
         if name in self._versions:
             self._record_dependencies([name])
             return self._versions[name]
         return self._solver.economy(name)
 
-    def solver(self) -> Solver:
+    def solver(self) -> ScenarioSolver:
         """Returns the solver. It may read anything, so a result that is being memoized will survive no change."""
         self._record_dependencies([_EVERYTHING])
         return self._solver
@@ -226,15 +230,15 @@ class Economy:
             ModelError: The model has no such quantity, its formula fails, or a parameter lies outside its domain.
         """
         if name not in self.model.quantities:
-            raise UseError(f"`{name}` is not part of that scenario", name)
+            raise EvaluationError(f"`{name}` is not part of that scenario", name)
         quantity = self.model.quantities[name]
-        with quantity.origin.error_location(), not_too_deep():
+        with quantity.origin.error_location(), recursion_guard():
             return self.memoize(("value", name), lambda: self._tabulate(quantity), [name])
 
     def _domain_of_table(self, quantity: Quantity) -> Domain:
         """Returns the quantity's domain, narrowed for an indexed `let` or report to where all that it reads exists."""
         if quantity.role in ("let", "report") and quantity.domain.letters and quantity.value is not None:
-            return quantity.domain.where(*presence(quantity.value, self.model.domain_of))
+            return quantity.domain.with_conditions(*existence_conditions(quantity.value, self.model.domain_of))
         return quantity.domain
 
     def _tabulate(self, quantity: Quantity) -> Table:
@@ -250,7 +254,7 @@ class Economy:
             table = self._fill_from_formula(quantity, formula, blank, np.arange(cells.size))
         else:
             table = Table(cells, self._evaluate_formula(quantity, formula, domain))
-        if quantity.name in self.model.started and (given is None or isinstance(given, Table)):
+        if quantity.name in self.model.variables_with_start and (given is None or isinstance(given, Table)):
             table = self._fill_from_starts(quantity, table)
         if quantity.role == "param" and (quantity.bounds.has_lower or quantity.bounds.has_upper):
             self._check_bounds(quantity, table)
@@ -270,7 +274,7 @@ class Economy:
         """Returns the given table on all the cells. A parameter's other cells take its default or its formula."""
         table, rows = given.on(cells), _unassigned_rows(quantity, given, cells)
         if isinstance(given, Patched):
-            return overwritten(table, rows, np.broadcast_to(given.default, len(rows)))
+            return with_rows_replaced(table, rows, np.broadcast_to(given.default, len(rows)))
         if len(rows) and quantity.value is not None:
             return self._fill_from_formula(quantity, quantity.value, table, rows)
         return table
@@ -282,7 +286,9 @@ class Economy:
         that is given the table so far.
         """
         if not (recursion := _find_recursion(parameter)):
-            return overwritten(table, rows, self.evaluator(parameter.domain, Need.SOME).only(rows).values(formula))
+            return with_rows_replaced(
+                table, rows, self.evaluator(parameter.domain, Need.SOME).only(rows).values(formula)
+            )
         time, shift = recursion
         frame, values = self.frame(parameter.domain), table.values.copy()
         periods = self.evaluator(parameter.domain).numbers(Key(time))[rows]
@@ -294,7 +300,7 @@ class Economy:
             period_rows = rows[periods == period]
             values[period_rows] = Evaluator(so_far, frame.take(period_rows), Need.SOME).numbers(formula)
         # What the formula read was recorded in the other economy.
-        self._record_dependencies(name for _, dependencies in so_far._memory.values() for name in dependencies)
+        self._record_dependencies(name for _, dependencies in so_far.memoized.values() for name in dependencies)
         return Table(table.cells, values)
 
     def _fill_from_starts(self, variable: Quantity, table: Table) -> Table:
@@ -303,20 +309,23 @@ class Economy:
         if not len(unsolved):
             return table
         starts = (start for start in self.model.starts if start.cells.name == variable.name)
-        return overwritten(table, unsolved, overlay_starts(self, table, starts).values[unsolved])
+        return with_rows_replaced(table, unsolved, overlay_starts(self, table, starts).values[unsolved])
 
     def _check_bounds(self, parameter: Quantity, table: Table) -> None:
         """Raises `ModelError` if a value in the table lies outside the bounds that the parameter is declared with."""
         bounds, evaluator = parameter.bounds, self.evaluator(parameter.domain, Need.SOME)
         values = evaluator.parse_text(table.values, parameter.name) if is_text(table.values) else table.values
         lower, upper = evaluator.numbers(bounds.lower), evaluator.numbers(bounds.upper)
-        is_outside = bounds.exclude(values, lower, upper)
+        is_outside = bounds.is_outside(values, lower, upper)
         if is_outside.any():
             row, other_count = int(is_outside.argmax()), int(is_outside.sum()) - 1
-            place, interval = table.cells.describe(row), bounds.interval(show(lower[row]), show(upper[row]))
-            message = f"`{parameter.name}` is {show(values[row])}{place}, outside its domain {interval}"
+            place, interval = (
+                table.cells.describe(row),
+                bounds.describe_interval(format_value(lower[row]), format_value(upper[row])),
+            )
+            message = f"`{parameter.name}` is {format_value(values[row])}{place}, outside its domain {interval}"
             verb = "is" if other_count == 1 else "are"
-            more = f"So {verb} {counted(other_count, 'other value')}. " if other_count else ""
+            more = f"So {verb} {pluralize(other_count, 'other value')}. " if other_count else ""
             raise ModelError(message, hint=f"{more}Correct the value, or widen the domain.")
 
     def explain_missing(self, name: str, row: int) -> ModelError:
@@ -341,16 +350,16 @@ def overlay_starts(economy: Economy, table: Table, starts: Iterable[Start]) -> T
     for start in starts:
         with start.cells.origin.error_location():
             evaluator = economy.evaluator(economy.model.domain_of(start.cells.name), Need.NONE)
-            rows = evaluator.holds(start.cells.condition)
+            rows = evaluator.rows_where(start.cells.condition)
             values = evaluator.only(rows).numbers(start.cells.value)
-        table = overwritten(table, rows[np.isfinite(values)], values[np.isfinite(values)])
+        table = with_rows_replaced(table, rows[np.isfinite(values)], values[np.isfinite(values)])
     return table
 
 
 def _unassigned_rows(quantity: Quantity, given: Table, cells: Cells) -> IntArray:
     """Returns the rows of `cells` that the given table lacks, if the quantity is a parameter that can fill them in."""
     has_fallback = quantity.value is not None or isinstance(given, Patched)
-    if given.cells is cells or quantity.role != "param" or quantity.internal or not has_fallback:
+    if given.cells is cells or quantity.role != "param" or quantity.is_internal or not has_fallback:
         return np.zeros(0, int)
     return np.flatnonzero(given.cells.match(cells) < 0)
 

@@ -13,15 +13,15 @@ from hfdsl.data.evaluation.base import EconomyView
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.model.ir.nodes import Column, Expr, Ref, is_op
-from hfdsl.model.ir.statements import UseError
+from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import Array
 
 
 def filter_sheet(sheet: Sheet, condition: Expr, economy: EconomyView) -> Sheet:
     """Returns the rows that meet the condition. A row that a missing cell leaves undecided does not."""
-    evaluator = _SheetEvaluator(economy, Frame.of({}, len(sheet.rows)), Need.SOME)
+    evaluator = _SheetEvaluator(economy, Frame.of({}, len(sheet.row_numbers)), Need.SOME)
     evaluator.sheet = sheet
-    return sheet.only(evaluator.holds(condition))
+    return sheet.only(evaluator.rows_where(condition))
 
 
 class _SheetEvaluator(Evaluator[EconomyView]):
@@ -37,7 +37,7 @@ class _SheetEvaluator(Evaluator[EconomyView]):
 
     def describe(self, row: int | np.integer) -> str:
         """Returns a phrase such as " in row 3 of `firms.csv`"."""
-        return f" in {self.sheet.row(self.frame.origins[row])}"
+        return f" in {self.sheet.describe_row(self.frame.origins[row])}"
 
     def _compute(self, expression: Expr) -> Array:
         """Gives `and` and `or` three-valued logic: an empty cell decides nothing if any other operand settles it."""
@@ -48,7 +48,7 @@ class _SheetEvaluator(Evaluator[EconomyView]):
         undecided, is_or = np.flatnonzero(np.isnan(values)), expression.operator == "or"
         for operand in expression.operands[1:]:
             # A row that is to be left out may hold words where the others have numbers.
-            with nullcontext() if is_or else suppress(UseError):
+            with nullcontext() if is_or else suppress(EvaluationError):
                 truth = self.only(undecided).numbers(operand)
                 # A true operand makes an `or` true, and a false one makes an `and` false.
                 is_settled = ~np.isnan(truth) & ((truth != 0) == is_or)

@@ -5,24 +5,24 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.frame import as_codes, distinct_rows
-from hfdsl.data.arrays.indexing import in_order, take
+from hfdsl.data.arrays.frame import factorize, find_distinct_rows
+from hfdsl.data.arrays.indexing import identity_index, take
 from hfdsl.data.arrays.tables import Cells, Table
-from hfdsl.data.arrays.values import is_missing, show
+from hfdsl.data.arrays.values import format_value, is_missing
 from hfdsl.data.evaluation.base import EconomyView
 from hfdsl.data.evaluation.joined_column import JoinedColumn
-from hfdsl.data.evaluation.text_keys import defining_column
+from hfdsl.data.evaluation.text_keys import find_defining_column
 from hfdsl.data.readers.sheet import Sheet
-from hfdsl.errors import listing
+from hfdsl.errors import quote_names
 from hfdsl.model.ir.nodes import Column
 from hfdsl.model.ir.sets import FromTable, ancestry
-from hfdsl.model.ir.statements import UseError
+from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import IntArray
 
-ROW = "#row"  # Stands for the key column of a set whose elements are the table's own rows.
+ROW_NUMBER_COLUMN = "#row"  # Stands for the key column of a set whose elements are the table's own rows.
 
 
-def key_column(economy: EconomyView, set_name: str, sheet: Sheet) -> str | None:
+def find_key_column(economy: EconomyView, set_name: str, sheet: Sheet) -> str | None:
     """Returns the sheet's column that holds a set's keys, `ROW` if the set is the sheet's rows, or None.
 
     It tries the column after `by` in the declaration of a set nested in this one, the column that defines the set,
@@ -31,11 +31,11 @@ def key_column(economy: EconomyView, set_name: str, sheet: Sheet) -> str | None:
     model = economy.model
     members = model.members[set_name]
     if isinstance(members, FromTable) and members.column is None and members.table == sheet.name:
-        return ROW
+        return ROW_NUMBER_COLUMN
     nested = [model.members[child.name] for child in model.sets.values() if child.parent == set_name]
     candidates = [
         *(child.parent_column for child in nested if isinstance(child, FromTable) and child.table == sheet.name),
-        defining_column(economy, members) if isinstance(members, FromTable) else None,
+        find_defining_column(economy, members) if isinstance(members, FromTable) else None,
         set_name,
         *model.sets[set_name].letters,
     ]
@@ -53,14 +53,14 @@ def join_column(economy: EconomyView, leaf: Column) -> JoinedColumn:
     key_depths, set_of_column = _choose_key_columns(economy, leaf, sheet)
     sets = tuple(map(economy.elements, set_of_column.values()))
     positions = [
-        in_order(row_count) if column == ROW else elements.locate(sheet.column(column))
+        identity_index(row_count) if column == ROW_NUMBER_COLUMN else elements.locate(sheet.column(column))
         for elements, column in zip(sets, set_of_column, strict=True)
     ]
     # Rows for keys outside the sets are not needed: a table may cover more sectors than the model does.
     is_matched = np.all([column >= 0 for column in positions], axis=0)
-    rows = in_order(row_count) if is_matched.all() else np.flatnonzero(is_matched)
+    rows = identity_index(row_count) if is_matched.all() else np.flatnonzero(is_matched)
     positions = [take(column, rows) for column in positions]
-    examples, cell_of_row = distinct_rows(positions, [len(elements) for elements in sets], len(rows))
+    examples, cell_of_row = find_distinct_rows(positions, [len(elements) for elements in sets], len(rows))
     cells = Cells(sets, tuple(take(column, examples) for column in positions), len(examples))
     joined = JoinedColumn(sheet, leaf.column, Table(cells, take(rows, examples)), key_depths)
     if len(examples) < len(rows):
@@ -81,7 +81,7 @@ def _choose_key_columns(
     keys: list[tuple[str, str]] = []
     for number, index in enumerate(leaf.indices):
         set_names = [ancestor.set for ancestor in ancestry(index, economy.model.sets)]
-        columns = [leaf.by[number]] if leaf.by else [key_column(economy, name, sheet) for name in set_names]
+        columns = [leaf.by[number]] if leaf.by else [find_key_column(economy, name, sheet) for name in set_names]
         depth = next((depth for depth, column in enumerate(columns) if column), None)
         depths.append(depth)
         if depth is not None and (column := columns[depth]):
@@ -89,8 +89,8 @@ def _choose_key_columns(
     if len(dict(keys)) < len(keys) or (leaf.indices and not keys):
         name, sets = f"{leaf.table}.{leaf.column}", " and ".join(index.set for index in leaf.indices)
         placeholders = ", ".join(["COLUMN"] * len(leaf.indices))
-        hint = f"Name its key columns: `{name} by ({placeholders})`. It has {listing(sheet.frame.columns)}."
-        raise UseError(f"nothing says which {sets} each row of {sheet.source} is for", name, hint)
+        hint = f"Name its key columns: `{name} by ({placeholders})`. It has {quote_names(sheet.frame.columns)}."
+        raise EvaluationError(f"nothing says which {sets} each row of {sheet.source} is for", name, hint)
     return tuple(depths), dict(keys)
 
 
@@ -110,23 +110,27 @@ def _check_repeated_keys(
     """
     sheet, name = joined.sheet, f"{leaf.table}.{leaf.column}"
     table_sets = [x for x in economy.model.members.values() if isinstance(x, FromTable) and x.table == sheet.name]
-    set_columns = [defining_column(economy, members) for members in table_sets] if reads_own_key else []
+    set_columns = [find_defining_column(economy, members) for members in table_sets] if reads_own_key else []
     values, chosen_rows = sheet.column(leaf.column), joined.sheet_rows.values[cell_of_row]
-    codes = as_codes(values)[0]
+    codes = factorize(values)[0]
     is_clash = codes[rows] != codes[chosen_rows]
     if not is_clash.any() and all(members.column is not None for members in table_sets):
         compared = sheet.frame.iloc[rows]
         if reads_own_key:
-            compared = pd.DataFrame({ROW: cell_of_row, **{x: sheet.column(x)[rows] for x in set_columns if x}})
+            compared = pd.DataFrame(
+                {ROW_NUMBER_COLUMN: cell_of_row, **{x: sheet.column(x)[rows] for x in set_columns if x}}
+            )
         is_clash = compared.duplicated(keep=False).to_numpy() & (rows != chosen_rows)
     if not is_clash.any():
         return
     if not leaf.indices:
-        raise UseError(f"`{name}` has a value in each row, not a single one", name, "Give the parameter an index.")
+        raise EvaluationError(
+            f"`{name}` has a value in each row, not a single one", name, "Give the parameter an index."
+        )
     clash = is_clash.argmax()
     first, second = sorted([rows[clash], chosen_rows[clash]])
-    pair = f"rows {sheet.rows[first]} and {sheet.rows[second]} of {sheet.source}"
-    shown = " and ".join("nothing" if is_missing(values[row]) else show(values[row]) for row in (first, second))
+    pair = f"rows {sheet.row_numbers[first]} and {sheet.row_numbers[second]} of {sheet.source}"
+    shown = " and ".join("nothing" if is_missing(values[row]) else format_value(values[row]) for row in (first, second))
     difference = f", with `{leaf.column}` {shown}" if codes[first] != codes[second] else ""
     message = f"duplicate key: {pair} are both{joined.sheet_rows.cells.describe(cell_of_row[clash])}{difference}"
-    raise UseError(message, name, "Remove one of them, or add the index that tells them apart.")
+    raise EvaluationError(message, name, "Remove one of them, or add the index that tells them apart.")

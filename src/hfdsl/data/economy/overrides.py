@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.tables import Cells, Patched, Table, overwritten
-from hfdsl.data.arrays.values import Need, as_same_kind, is_missing, is_number, show
-from hfdsl.data.readers.columns import to_cells
-from hfdsl.errors import ModelError, counted, listing, suggest
+from hfdsl.data.arrays.tables import Cells, Patched, Table, with_rows_replaced
+from hfdsl.data.arrays.values import Need, as_same_kind, format_value, is_missing, is_number_or_missing
+from hfdsl.data.readers.columns import parse_column
+from hfdsl.errors import ModelError, pluralize, quote_names, suggest
 from hfdsl.model.ir.nodes import Text
 from hfdsl.model.ir.statements import Domain, Selection
 from hfdsl.support.array_types import Array, IntArray
@@ -27,10 +27,10 @@ def with_settings(economy: Economy, settings: Mapping[str, object]) -> Economy:
     DataFrame that changes just the cells that it names. Raises `ModelError` for one that does not fit its parameter.
     """
     quantities = economy.model.quantities
-    parameters = [quantity.name for quantity in economy.model.quantities_with_role("param") if not quantity.internal]
+    parameters = [quantity.name for quantity in economy.model.quantities_with_role("param") if not quantity.is_internal]
     for name in settings:
         if name not in parameters:
-            hint = suggest(str(name), parameters, f"The parameters are {listing(parameters)}.")
+            hint = suggest(str(name), parameters, f"The parameters are {quote_names(parameters)}.")
             if name in quantities:
                 raise ModelError(f"`{name}` is not a parameter, so it cannot be set", hint=hint)
             raise ModelError(f"there is no parameter `{name}` to set", hint=hint)
@@ -50,7 +50,7 @@ def _parse_single_setting(name: str, value: object, holds_text: bool) -> Array:
     value = value.item() if isinstance(value, np.ndarray) else value
     if isinstance(value, str) and not holds_text:
         value = _YAML_WORDS.get(value.lower(), value)
-    if isinstance(value, str) and (not is_number(value) or (holds_text and not value)):
+    if isinstance(value, str) and (not is_number_or_missing(value) or (holds_text and not value)):
         return np.array(value, object)
     if not isinstance(value, str | numbers.Real | np.bool_) or is_missing(parsed := _parse_values([value])).any():
         raise ModelError(f"`{name}` must be set to a number or text, not `{value}`")
@@ -59,7 +59,7 @@ def _parse_single_setting(name: str, value: object, holds_text: bool) -> Array:
 
 def _parse_values(values: Iterable[object]) -> Array:
     """Returns Python values as numbers or text, by the same rules as a column of a data file."""
-    return to_cells(pd.Series(list(values)))
+    return parse_column(pd.Series(list(values)))
 
 
 def _flatten_setting(value: object, keys: tuple[object, ...] = ()) -> Iterator[tuple[tuple[object, ...], object]]:
@@ -80,11 +80,11 @@ def _tabulate_setting(economy: Economy, name: str, setting: object) -> Table:
         values = _parse_values(np.ravel(np.array(setting, object)))
         cells = cells if len(values) == cells.size else economy.cells(economy.model.domain_of(name))
         if len(values) != cells.size:
-            raise ModelError(f"`{name}` has {counted(cells.size, 'value')}, but is given {len(values):,}")
+            raise ModelError(f"`{name}` has {pluralize(cells.size, 'value')}, but is given {len(values):,}")
         return Table(cells, values)
     entries = list(_flatten_setting(setting))
     rows = _find_keyed_rows(name, cells, [keys for keys, _ in entries])
-    return with_cells(economy, name, Table(cells.only(rows), _parse_values(value for _, value in entries)))
+    return merge_given_cells(economy, name, Table(cells.only(rows), _parse_values(value for _, value in entries)))
 
 
 def _find_keyed_rows(name: str, cells: Cells, key_tuples: Sequence[tuple[object, ...]]) -> IntArray:
@@ -98,7 +98,7 @@ def _find_keyed_rows(name: str, cells: Cells, key_tuples: Sequence[tuple[object,
         positions.append(elements.locate(keys))
         if (positions[-1] < 0).any():
             key = keys[positions[-1].argmin()]
-            message = f"`{name}` is given a value for {elements.name} {show(key)}, which does not exist"
+            message = f"`{name}` is given a value for {elements.name} {format_value(key)}, which does not exist"
             raise ModelError(message, hint=suggest(str(key), map(str, elements.labels)))
     rows = cells.find(positions, len(key_tuples))
     if (rows < 0).any() or len(set(rows)) < len(rows):
@@ -109,10 +109,10 @@ def _find_keyed_rows(name: str, cells: Cells, key_tuples: Sequence[tuple[object,
 def _settable_cells(economy: Economy, name: str) -> Cells:
     """Returns the cells that can be given a value: those that exist, and for an owner also firms that have none yet."""
     quantity = economy.model.quantities[name]
-    return economy.cells(Domain(quantity.domain.letters) if quantity.owner else quantity.domain)
+    return economy.cells(Domain(quantity.domain.letters) if quantity.is_owner else quantity.domain)
 
 
-def with_cells(economy: Economy, name: str, new: Table) -> Table:
+def merge_given_cells(economy: Economy, name: str, new: Table) -> Table:
     """Returns what `economy.given` should hold for the name once the new cells are given on top of the old.
 
     New cells that cannot be set are dropped. A parameter's other cells still follow its formula, if they did before.
@@ -122,21 +122,21 @@ def with_cells(economy: Economy, name: str, new: Table) -> Table:
     rows = cells.match(new.cells)
     if old is not None and (isinstance(old, Patched) or not isinstance(old, Table)):
         default = old.default if isinstance(old, Patched) else old
-        return Patched(cells, overwritten(economy.table(name).on(cells), rows, new.values).values, default)
+        return Patched(cells, with_rows_replaced(economy.table(name).on(cells), rows, new.values).values, default)
     if len(rows) == cells.size:
         return new.on(cells)
     # A constant has nothing to follow, and a whole table is quicker to read.
     is_constant = quantity.value is not None and quantity.value.is_Number and not quantity.domain.conditions
     if quantity.role != "param" or is_constant:
-        return overwritten(economy.table(name), rows, new.values)
+        return with_rows_replaced(economy.table(name), rows, new.values)
     if old is None:
         return new
     is_given = old.cells.match(cells) >= 0
     is_given[rows] = True
-    return overwritten(old.on(cells), rows, new.values).only(np.flatnonzero(is_given))
+    return with_rows_replaced(old.on(cells), rows, new.values).only(np.flatnonzero(is_given))
 
 
-def assigned(parent: Economy, start: Economy, assignments: Sequence[Selection]) -> dict[str, Table | Array]:
+def apply_assignments(parent: Economy, start: Economy, assignments: Sequence[Selection]) -> dict[str, Table | Array]:
     """Returns what is given of each parameter that a scenario assigns, after all its assignments.
 
     Args:
@@ -147,7 +147,7 @@ def assigned(parent: Economy, start: Economy, assignments: Sequence[Selection]) 
     for assignment in assignments:
         # Another parameter's assignment may change which cells exist, so it is left out here.
         alone = start.with_changes(_given_of(after, [assignment.name]))
-        table = with_cells(alone, assignment.name, _evaluate_assignment(parent, assignment))
+        table = merge_given_cells(alone, assignment.name, _evaluate_assignment(parent, assignment))
         after = after.with_changes({assignment.name: table})
     # Cells that the scenario itself brings into being have no parent to read, so they read the scenario.
     grown = [name for name in names if (_settable_cells(parent, name).match(_settable_cells(after, name)) < 0).any()]
@@ -156,7 +156,7 @@ def assigned(parent: Economy, start: Economy, assignments: Sequence[Selection]) 
         if (name := assignment.name) in grown:
             table = _evaluate_assignment(resized, assignment)
             new_cells = table.only(np.flatnonzero(_settable_cells(parent, name).match(table.cells) < 0))
-            after = after.with_changes({name: with_cells(after, name, new_cells)})
+            after = after.with_changes({name: merge_given_cells(after, name, new_cells)})
     return _given_of(after, names)
 
 
@@ -169,7 +169,7 @@ def _evaluate_assignment(economy: Economy, assignment: Selection) -> Table:
     """Returns the cells that the assignment picks, with their new values. Raises if it would blank a cell's value."""
     name, quantity = assignment.name, economy.model.quantities[assignment.name]
     with assignment.origin.error_location():
-        domain, rows = quantity.domain, selected(economy, assignment)
+        domain, rows = quantity.domain, find_selected_rows(economy, assignment)
         values = economy.evaluator(domain, Need.SOME).only(rows).values(assignment.value)
         blank_rows = rows[is_missing(values)]
         if len(blank_rows) and not is_missing(economy.table(name).values[blank_rows]).all():
@@ -177,28 +177,28 @@ def _evaluate_assignment(economy: Economy, assignment: Selection) -> Table:
             economy.evaluator(domain).only(blank_rows).values(assignment.value)
             raise ModelError(f"this gives `{name}` no number{economy.cells(domain).describe(blank_rows[0])}")
         table = Table(economy.cells(domain).only(rows), values)
-        if not quantity.owner or not domain.conditions:
+        if not quantity.is_owner or not domain.conditions:
             return table
         # A firm that has had no owner can be given one.
-        unowned, cells = on_absent_cells(economy, assignment), _settable_cells(economy, name)
+        unowned, cells = evaluate_on_absent_cells(economy, assignment), _settable_cells(economy, name)
         all_rows = np.concatenate([cells.match(table.cells), cells.match(unowned.cells)])
         return Table(cells.only(all_rows), np.concatenate(as_same_kind(table.values, unowned.values)))
 
 
-def on_absent_cells(economy: Economy, assignment: Selection) -> Table:
+def evaluate_on_absent_cells(economy: Economy, assignment: Selection) -> Table:
     """Returns the values that the assignment would give to cells outside its parameter's domain, where it gives any."""
     domain = economy.model.domain_of(assignment.name)
     unrestricted = Domain(domain.letters)
     cells, lenient = economy.cells(unrestricted), economy.evaluator(unrestricted, Need.NONE)
     rows = np.flatnonzero(economy.cells(domain).match(cells) < 0)
-    rows = rows[lenient.only(rows).holds(assignment.condition)]
+    rows = rows[lenient.only(rows).rows_where(assignment.condition)]
     values = lenient.only(rows).values(assignment.value)
     return Table(cells.only(rows), values).only(np.flatnonzero(~is_missing(values)))
 
 
-def selected(economy: Economy, selection: Selection) -> IntArray:
+def find_selected_rows(economy: Economy, selection: Selection) -> IntArray:
     """Returns the rows of a parameter's table that the selection picks."""
     with selection.origin.error_location():
-        for index in selection.named:
+        for index in selection.named_elements:
             economy.evaluator(Domain()).positions(index)  # This raises if there is no such element.
-        return economy.evaluator(economy.model.domain_of(selection.name)).holds(selection.condition)
+        return economy.evaluator(economy.model.domain_of(selection.name)).rows_where(selection.condition)

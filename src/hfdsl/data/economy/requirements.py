@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hfdsl.data.arrays.values import Need
-from hfdsl.errors import ModelError, counted
+from hfdsl.errors import ModelError, pluralize
 from hfdsl.model.ir.rewrite import names_in
 from .economy import Economy
 
@@ -25,10 +25,10 @@ def check_requirements(economy: Economy, solved: bool) -> None:
             continue
         with requirement.origin.error_location():
             evaluator = economy.evaluator(requirement.domain, Need.SOME)
-            failing = np.setdiff1d(np.arange(evaluator.frame.size), evaluator.holds(requirement.condition))
+            failing = np.setdiff1d(np.arange(evaluator.frame.size), evaluator.rows_where(requirement.condition))
             if not len(failing):
                 continue
-            lines = [f"This fails in {counted(len(failing), 'case')}:"]
+            lines = [f"This fails in {pluralize(len(failing), 'case')}:"]
             lines += [f"  {evaluator.describe(row).removeprefix(' for ')}" for row in failing[:_MAX_ROWS_LISTED]]
             if len(failing) > _MAX_ROWS_LISTED:
                 lines.append(f"  and {len(failing) - _MAX_ROWS_LISTED:,} more")

@@ -5,19 +5,19 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.indexing import in_order
+from hfdsl.data.arrays.indexing import identity_index
 from hfdsl.data.arrays.tables import Elements
-from hfdsl.data.arrays.values import as_text, is_missing, is_text, show
+from hfdsl.data.arrays.values import as_text, format_value, is_missing, is_text
 from hfdsl.data.evaluation.base import BaseEvaluator, EconomyView
-from hfdsl.data.evaluation.text_keys import defining_column, split_keys
+from hfdsl.data.evaluation.text_keys import find_defining_column, split_keys
 from hfdsl.data.readers.sheet import Sheet, empty_cell_hint
-from hfdsl.errors import ModelError, listing
+from hfdsl.errors import ModelError, quote_names
 from hfdsl.model.ir.nodes import is_op
 from hfdsl.model.ir.sets import FromCount, FromGrid, FromList, FromRange, FromTable
-from hfdsl.model.ir.statements import Domain, UseError
+from hfdsl.model.ir.statements import Domain, EvaluationError
 from hfdsl.support import limits
 from hfdsl.support.array_types import Array, FloatArray, IntArray
-from .joins import ROW, key_column
+from .joins import ROW_NUMBER_COLUMN, find_key_column
 
 # The key of the one element of a set whose column has an empty name.
 _SOLE_KEY = "all"
@@ -56,7 +56,7 @@ def _elements_from_list(scalars: BaseEvaluator, name: str, members: FromList) ->
     items = [split_keys(scalars, *key.operands) if is_op(key, "split") else scalars.values(key) for key in members.keys]
     keys = np.concatenate([as_text(item) for item in items] if any(map(is_text, items)) else items)
     if (is_repeat := pd.Index(keys).duplicated()).any():
-        raise ModelError(f"`{name}` lists {show(keys[is_repeat][0])} twice")
+        raise ModelError(f"`{name}` lists {format_value(keys[is_repeat][0])} twice")
     _check_size(name, len(keys))
     return Elements(name, keys)
 
@@ -76,17 +76,17 @@ def _elements_from_count(economy: EconomyView, name: str, members: FromCount, pa
 def _elements_from_table(economy: EconomyView, name: str, members: FromTable, parent: str | None) -> Elements:
     """Returns an element for each distinct value of a table's column, or for each of its rows, in input order."""
     sheet = economy.sheet(members.table)
-    if not len(sheet.rows):
+    if not len(sheet.row_numbers):
         qualifier = " that meet the `where`" if economy.model.tables[members.table].where is not None else ""
         raise ModelError(f"the set `{name}` is empty: {sheet.source} has no rows{qualifier}")
-    column = defining_column(economy, members)
+    column = find_defining_column(economy, members)
     if column == "":
         if parent is not None:
-            hint = f"{sheet.source} has {listing(sheet.frame.columns)}."
+            hint = f"{sheet.source} has {quote_names(sheet.frame.columns)}."
             raise ModelError(f"no column is named for `{name}`", hint=hint)
         return Elements(name, np.array([_SOLE_KEY], object))
-    row_keys = _read_keys(sheet, column or ROW, name)
-    element_of_row, keys = pd.factorize(row_keys) if column else (in_order(len(row_keys)), row_keys)
+    row_keys = _read_keys(sheet, column or ROW_NUMBER_COLUMN, name)
+    element_of_row, keys = pd.factorize(row_keys) if column else (identity_index(len(row_keys)), row_keys)
     if parent is None:
         return Elements(name, keys)
     parent_of_row = _find_parent_of_rows(economy, sheet, parent, members.parent_column)
@@ -94,7 +94,7 @@ def _elements_from_table(economy: EconomyView, name: str, members: FromTable, pa
     parents[element_of_row] = parent_of_row
     if (disagrees := parents[element_of_row] != parent_of_row).any():
         row = disagrees.argmax()
-        key, place = show(row_keys[row]), sheet.row(row)
+        key, place = format_value(row_keys[row]), sheet.describe_row(row)
         message = f"duplicate key: {name} {key} is in more than one {parent} ({place})"
         hint = f"Give it one {parent} in all its rows. If they are different {name}s, write `rows({sheet.name})`."
         raise ModelError(message, hint=hint)
@@ -104,17 +104,17 @@ def _elements_from_table(economy: EconomyView, name: str, members: FromTable, pa
 def _find_parent_of_rows(economy: EconomyView, sheet: Sheet, parent: str, column: str | None) -> IntArray:
     """Returns each row's position in the parent set. `column` holds the parent's keys, and is inferred if None."""
     parent_members = economy.model.members[parent]
-    if isinstance(parent_members, FromTable) and defining_column(economy, parent_members) == "":
-        return np.zeros(len(sheet.rows), int)
+    if isinstance(parent_members, FromTable) and find_defining_column(economy, parent_members) == "":
+        return np.zeros(len(sheet.row_numbers), int)
     parent_elements = economy.elements(parent)
-    column = column or key_column(economy, parent, sheet)
+    column = column or find_key_column(economy, parent, sheet)
     if column is None:
-        hint = f"End the line with `by COLUMN`. It has {listing(sheet.frame.columns)}."
+        hint = f"End the line with `by COLUMN`. It has {quote_names(sheet.frame.columns)}."
         raise ModelError(f"nothing says which {parent} each row of {sheet.source} is in", hint=hint)
     keys = _read_keys(sheet, column, parent)
     positions = parent_elements.locate(keys)
     if (positions < 0).any():
-        key, place = show(keys[positions.argmin()]), sheet.row(positions.argmin())
+        key, place = format_value(keys[positions.argmin()]), sheet.describe_row(positions.argmin())
         message = f"missing key: {place} is in {parent} {key}, which `{parent}` does not have"
         raise ModelError(message, hint="Add that key, or leave the row out with `where`.")
     return positions
@@ -122,11 +122,11 @@ def _find_parent_of_rows(economy: EconomyView, sheet: Sheet, parent: str, column
 
 def _read_keys(sheet: Sheet, column: str, set_name: str) -> Array:
     """Returns each row's key for the set: its cell in the column, or for `ROW` its number. An empty cell raises."""
-    keys = sheet.rows.astype(float) if column == ROW else sheet.column(column)
+    keys = sheet.row_numbers.astype(float) if column == ROW_NUMBER_COLUMN else sheet.column(column)
     if (is_blank := is_missing(keys)).any():
-        place = sheet.row(is_blank.argmax())
+        place = sheet.describe_row(is_blank.argmax())
         message = f"missing key: `{column}` is empty in {place}, so its {set_name} is not known"
-        raise UseError(message, f"{sheet.name}.{column}", empty_cell_hint(column))
+        raise EvaluationError(message, f"{sheet.name}.{column}", empty_cell_hint(column))
     return keys
 
 
@@ -135,7 +135,7 @@ def _with_added_elements(elements: Elements, key: str, parent: Elements | None) 
     added = [key] if parent is None else [f"{key} {parent_key}" for parent_key in as_text(parent.keys)]
     keys = np.concatenate([as_text(elements.keys), np.array(added, object)])
     if (is_repeat := pd.Index(keys).duplicated()).any():
-        message = f"duplicate key: `{elements.name}` already has {show(keys[is_repeat][0])}"
+        message = f"duplicate key: `{elements.name}` already has {format_value(keys[is_repeat][0])}"
         raise ModelError(message, hint="Add another name.")
     parents = None if elements.parents is None else np.append(elements.parents, np.arange(len(added)))
     return Elements(elements.name, keys, parents, added=len(added))
@@ -145,7 +145,7 @@ def _round_to_whole(values: FloatArray, what: str) -> FloatArray:
     """Returns the values rounded. Raises `ModelError`, which calls them `what`, if more than rounding error is lost."""
     is_not_whole = ~np.isfinite(values) | (np.abs(values - np.round(values)) > _WHOLE_NUMBER_TOLERANCE)
     if is_not_whole.any():
-        raise ModelError(f"{what} must be whole, but {show(values[is_not_whole][0])} is not")
+        raise ModelError(f"{what} must be whole, but {format_value(values[is_not_whole][0])} is not")
     return np.round(values)
 
 

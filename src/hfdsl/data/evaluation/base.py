@@ -9,16 +9,16 @@ from typing import Any, Protocol, Self, TypeAlias, TypeVar
 import numpy as np
 
 from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.indexing import in_order, is_all_found, is_constant
+from hfdsl.data.arrays.indexing import identity_index, is_all_found, is_broadcast
 from hfdsl.data.arrays.tables import Cells, Elements, Table, describe_elements
-from hfdsl.data.arrays.values import Need, is_missing, is_number, is_text, parse_numbers, show
+from hfdsl.data.arrays.values import Need, format_value, is_missing, is_number_or_missing, is_text, parse_numbers
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.data.readers.wide_tables import WideTable
-from hfdsl.errors import ModelError, listing, suggest
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ANY_VALUE, Column, Expr, Index, IndexLetter, Lookup, Op, Parent, Ref, Uniform
+from hfdsl.errors import ModelError, quote_names, suggest
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import ANY_VALUE_SET, Column, Expr, Index, IndexLetter, Lookup, Op, Parent, Ref, Uniform
 from hfdsl.model.ir.rewrite import letters_in
-from hfdsl.model.ir.statements import Domain, UseError
+from hfdsl.model.ir.statements import Domain, EvaluationError
 from hfdsl.support.array_types import Array, FloatArray, IntArray
 from hfdsl.support.deadline import check_time
 from .joined_column import JoinedColumn
@@ -31,7 +31,7 @@ MemoKey: TypeAlias = tuple[Hashable, ...]
 class EconomyView(Protocol):
     """The part of an `Economy` that evaluation, joins and sets read. `Economy` describes each member in full."""
 
-    model: Model
+    model: CheckedModel
     given: Mapping[str, Table | Array]
 
     def memoize(self, key: MemoKey, compute: Callable[[], _Result], reads: Iterable[str] = ()) -> _Result:
@@ -49,7 +49,7 @@ class EconomyView(Protocol):
     def given_value(self, name: str) -> Table | Array | None:
         """Returns what was set, fitted or solved of a quantity, if anything."""
 
-    def follows(self, name: str) -> bool:
+    def follows_formula(self, name: str) -> bool:
         """Returns whether any cell of a parameter takes its value from the parameter's formula."""
 
     def explain_missing(self, name: str, row: int) -> ModelError:
@@ -109,13 +109,13 @@ class BaseEvaluator(ABC):
 
     def values(self, expression: Expr) -> Array:
         """Returns the expression's number or text in each row."""
-        return np.broadcast_to(self.compact(expression), self.frame.size)
+        return np.broadcast_to(self.compact_values(expression), self.frame.size)
 
     def numbers(self, expression: Expr) -> FloatArray:
         """Returns the expression's number in each row. Text is parsed, and raises `UseError` if it is no number."""
-        return np.broadcast_to(self.compact(expression, numeric=True), self.frame.size)
+        return np.broadcast_to(self.compact_values(expression, numeric=True), self.frame.size)
 
-    def compact(self, expression: Expr, numeric: bool = False) -> Array:
+    def compact_values(self, expression: Expr, numeric: bool = False) -> Array:
         """Returns `values`, or `numbers` if `numeric`, but in the shape () if the result cannot vary by row."""
         check_time()
         try:
@@ -128,18 +128,18 @@ class BaseEvaluator(ABC):
                 values = extended.operand_numbers(expression) if numeric else extended.operand_values(expression)
                 return values if is_text(values) else values.astype(self.precision)
 
-    def holds(self, condition: Expr) -> IntArray:
+    def rows_where(self, condition: Expr) -> IntArray:
         """Returns the rows where the condition is true. An undecided row is left out, or under `Need.ALL` raises."""
         values = self.numbers(condition)
-        if is_constant(values) and not np.isnan(values[0]):
-            return in_order(len(values) if values[0] else 0)
+        if is_broadcast(values) and not np.isnan(values[0]):
+            return identity_index(len(values) if values[0] else 0)
         if self.need is Need.ALL and np.isnan(values).any():
-            raise UseError(f"a condition has no value{self.describe(np.isnan(values).argmax())}")
+            raise EvaluationError(f"a condition has no value{self.describe(np.isnan(values).argmax())}")
         return np.flatnonzero((values != 0) & ~np.isnan(values))
 
     def describe(self, row: int | np.integer) -> str:
         """Returns a phrase that names a row, such as ` for firm 3 and year 1990`, or "" if it has no letter."""
-        letters = [letter for letter in self.frame.columns if letter.set != ANY_VALUE]
+        letters = [letter for letter in self.frame.columns if letter.set != ANY_VALUE_SET]
         sets = [self.economy.elements(letter.set) for letter in letters]
         return describe_elements(sets, [self.frame.columns[letter][row] for letter in letters])
 
@@ -170,10 +170,12 @@ class BaseEvaluator(ABC):
                 return numbers.astype(self.precision)
             row = int(np.isnan(numbers).argmax())
         except ValueError:
-            row = next(row for row, text in enumerate(texts.ravel()) if not is_number(text))
+            row = next(row for row, text in enumerate(texts.ravel()) if not is_number_or_missing(text))
         subject, place = f"`{name}`" if name else "a value", self.describe(row) if texts.shape else ""
         hint = "Correct the cell, or leave it empty." if place else "Give one number, such as 1.5, 1e-3 or 1/3."
-        raise UseError(f"{subject} is the text {show(texts.ravel()[row])}{place}, but is used as a number", name, hint)
+        raise EvaluationError(
+            f"{subject} is the text {format_value(texts.ravel()[row])}{place}, but is used as a number", name, hint
+        )
 
     def positions(self, index: Index) -> Array:
         """Returns each row's position in the index's set, or -1 for an absent element that `need` lets pass.
@@ -192,7 +194,7 @@ class BaseEvaluator(ABC):
     def _lookup_positions(self, index: Lookup) -> Array:
         """Returns the `positions` of an index that computes its element's key, such as `t - 1`."""
         keys = self.values(index.value)
-        if index.set == ANY_VALUE:
+        if index.set == ANY_VALUE_SET:
             return keys
         elements = self.economy.elements(index.set)
         positions = elements.locate(keys)
@@ -204,10 +206,10 @@ class BaseEvaluator(ABC):
         place = f" (needed{self.describe(row)})" if varies_by_row else ""
         hint = "Limit the statement with a condition, such as `for t in time if t < T`."
         if not varies_by_row or is_text(keys):
-            hint = suggest(str(keys[row]), map(str, elements.labels), f"Its keys are {listing(elements.labels)}.")
-        raise UseError(f"`{index.set}` has no element {show(keys[row])}{place}", hint=hint)
+            hint = suggest(str(keys[row]), map(str, elements.labels), f"Its keys are {quote_names(elements.labels)}.")
+        raise EvaluationError(f"`{index.set}` has no element {format_value(keys[row])}{place}", hint=hint)
 
-    def places(self, name: str, cells: Cells, indices: Sequence[Index]) -> IntArray:
+    def find_cell_rows(self, name: str, cells: Cells, indices: Sequence[Index]) -> IntArray:
         """Returns, for each row of the frame, the row of `cells` that a reference `name[indices]` reads.
 
         A cell that does not exist raises `UseError`, which blames `name`. Under `Need.NONE` it gives -1 instead, as
@@ -215,7 +217,7 @@ class BaseEvaluator(ABC):
         """
         try:
             positions = [self.positions(index) for index in indices]
-        except UseError as error:
+        except EvaluationError as error:
             error.name = error.name or name
             raise
         sets = tuple(self.economy.elements(index.set) for index in indices)
@@ -227,7 +229,7 @@ class BaseEvaluator(ABC):
             if is_absent.any():
                 hint = "Give this statement the same condition, or write `... if condition else 0`."
                 place = describe_elements(sets, [column[is_absent.argmax()] for column in positions])
-                raise UseError(f"`{name}` does not exist{place}", name, hint)
+                raise EvaluationError(f"`{name}` does not exist{place}", name, hint)
         return cell_rows
 
     def find_column_keys(self, leaf: Column) -> IntArray:

@@ -9,13 +9,13 @@ import numpy as np
 import sympy
 
 from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.indexing import in_order
+from hfdsl.data.arrays.indexing import identity_index
 from hfdsl.data.arrays.tables import describe_elements
 from hfdsl.data.arrays.values import Need, is_missing, is_text
 from hfdsl.data.readers.sheet import empty_cell_hint
-from hfdsl.model.ir.nodes import ANY_VALUE, Column, Expr, Key, Op, Reduce, Ref, Text, Uniform, children
+from hfdsl.model.ir.nodes import ANY_VALUE_SET, Column, Expr, Key, Op, Reduce, Ref, Text, Uniform, children
 from hfdsl.model.ir.rewrite import letters_in
-from hfdsl.model.ir.statements import UseError
+from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import Array
 from .base import BaseEvaluator, EconomyView
 from .exponents import evaluate_power
@@ -42,12 +42,12 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
             return values if is_text(values) else values.astype(self.precision, copy=False)
         if isinstance(expression, Uniform):
             draws = self.economy.uniforms(expression)
-            return draws.take(self.places(expression.stream, draws.cells, expression.indices))
+            return draws.take(self.find_cell_rows(expression.stream, draws.cells, expression.indices))
         if isinstance(expression, Text):
             return np.array(expression.value, object)
         if isinstance(expression, Key):
             index = expression.indices[0]
-            if index.set == ANY_VALUE:
+            if index.set == ANY_VALUE_SET:
                 return self.positions(index)
             return self.economy.elements(index.set).keys[self.positions(index)]
         if isinstance(expression, Op):
@@ -66,7 +66,7 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
     def _read_stored(self, leaf: Ref | Column) -> Array:
         """Returns each row's value of a quantity or a data column, or just one value if the leaf has no letter."""
         if not letters_in(leaf) and self.frame.size > 1:
-            return self.only(in_order(1))._read_stored(leaf)
+            return self.only(identity_index(1))._read_stored(leaf)
         values = self._read_column(leaf) if isinstance(leaf, Column) else self._read_quantity(leaf)
         return values if letters_in(leaf) else values.reshape(())
 
@@ -74,7 +74,7 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
         """Returns each row's value of a parameter or variable. Under `Need.ALL`, a missing one raises its cause."""
         economy = self.economy.version(leaf.version)
         table = economy.table(leaf.target)
-        cell_rows = self.places(leaf.target, table.cells, leaf.indices)
+        cell_rows = self.find_cell_rows(leaf.target, table.cells, leaf.indices)
         values = table.take(cell_rows)
         if self.need is Need.ALL and (is_blank := is_missing(values)).any():
             raise economy.explain_missing(leaf.target, int(cell_rows[is_blank.argmax()]))
@@ -90,6 +90,8 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
         if key_rows[row] < 0:
             positions = [self.positions(index)[row] for index in joined.key_indices(leaf, self.economy.model)]
             place = describe_elements(joined.sheet_rows.cells.sets, positions)
-            raise UseError(f"{sheet.source} has no row{place}", name, "Add the row, or leave that key out of the set.")
-        place = sheet.row(joined.sheet_rows.values[key_rows[row]])
-        raise UseError(f"`{leaf.column}` is empty in {place}", name, empty_cell_hint(leaf.column))
+            raise EvaluationError(
+                f"{sheet.source} has no row{place}", name, "Add the row, or leave that key out of the set."
+            )
+        place = sheet.describe_row(joined.sheet_rows.values[key_rows[row]])
+        raise EvaluationError(f"`{leaf.column}` is empty in {place}", name, empty_cell_hint(leaf.column))

@@ -13,17 +13,17 @@ import numpy as np
 import sympy
 
 from hfdsl.data.arrays.values import Need
-from hfdsl.model.ir.arithmetic import USE_CES
+from hfdsl.model.ir.arithmetic import USE_CES_HINT
 from hfdsl.model.ir.nodes import CACHE_SIZE, OPAQUE, Expr, Op, Ref, children, is_op
 from hfdsl.model.ir.printing import Printer
-from hfdsl.model.ir.rewrite import letters_in, names_in, substitute
-from hfdsl.model.ir.statements import UseError
+from hfdsl.model.ir.rewrite import letters_in, names_in, substitute_indices
+from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import Array, BoolArray, IntArray
 from .base import BaseEvaluator
 from .nonfinite import Subexpression, first_operand, walk_nonfinite
 
 
-class ExponentError(UseError):
+class ExponentError(EvaluationError):
     """An exponent divides by a value that is zero and is not solved for."""
 
 
@@ -39,7 +39,10 @@ def evaluate_power(power: sympy.Pow, evaluator: BaseEvaluator) -> Array:
 def check_exponents(expression: Expr, evaluator: BaseEvaluator, depends_on_unknowns: Callable[[Expr], bool]) -> None:
     """Raises `ExponentError` if an exponent of pure data divides by zero. A compiled kernel would not notice."""
     for exponent in _exponents_in(expression):
-        if not depends_on_unknowns(exponent) and not np.isfinite(evaluator.compact(exponent, numeric=True)).all():
+        if (
+            not depends_on_unknowns(exponent)
+            and not np.isfinite(evaluator.compact_values(exponent, numeric=True)).all()
+        ):
             _find_division_by_zero(exponent, evaluator)
 
 
@@ -80,7 +83,7 @@ def _parts_that_may_divide(part: Subexpression) -> Iterator[Subexpression]:
     """Yields where to look for a division by zero below a part: arithmetic, sums, branches and parameters' formulas."""
     expression = part.expression
     if isinstance(expression, Ref):
-        if (formula := part.formula()) and part.evaluator.economy.follows(expression.target):
+        if (formula := part.formula()) and part.evaluator.economy.follows_formula(expression.target):
             yield replace(formula, evaluator=part.evaluator.lenient())
     elif is_op(expression, "if"):
         # The condition is not searched, and where it is undecided the first branch is.
@@ -100,6 +103,6 @@ def _build_exponent_error(divisor: Expr, row: BaseEvaluator) -> ExponentError:
         # Inside a sum the letters have no names of the user's.
         if letter.name.startswith("#") and letter.set in sets:
             shown_letters[letter] = sets[letter.set].letter
-    text = Printer(sets, shown_letters.values())(substitute(divisor, shown_letters))
+    text = Printer(sets, shown_letters.values())(substitute_indices(divisor, shown_letters))
     place = row.describe_letters(shown_letters)
-    return ExponentError(f"an exponent divides by `{text}`, which is 0{place}", hint=USE_CES)
+    return ExponentError(f"an exponent divides by `{text}`, which is 0{place}", hint=USE_CES_HINT)

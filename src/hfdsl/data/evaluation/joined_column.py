@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from hfdsl.data.arrays.indexing import take
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.readers.sheet import Sheet
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Column, Index
 from hfdsl.model.ir.sets import ancestry
 
@@ -28,7 +28,7 @@ class JoinedColumn:
     sheet_rows: Table
     key_depths: tuple[int | None, ...]
 
-    def key_indices(self, leaf: Column, model: Model) -> list[Index]:
+    def key_indices(self, leaf: Column, model: CheckedModel) -> list[Index]:
         """Returns the indices that pick the table's row: those of the leaf, or their parents, that it has keys for."""
         depths = zip(leaf.indices, self.key_depths, strict=True)
         return [ancestry(index, model.sets)[depth] for index, depth in depths if depth is not None]

@@ -15,17 +15,17 @@ import sympy
 from hfdsl.data.arrays.values import is_missing, is_text
 from hfdsl.model.ir.nodes import Expr, IndexLetter, Op, Reduce, Ref, children, is_op
 from hfdsl.model.ir.printing import Printer
-from hfdsl.model.ir.rewrite import letters_in, substitute, unfold
+from hfdsl.model.ir.rewrite import letters_in, open_reduction, substitute_indices
 from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import Array, BoolArray, IntArray
 from .base import BaseEvaluator
-from .row_ranges import expanded
+from .row_ranges import expand_frame
 
 # A derived expression can run to pages. About a line of it is enough to recognise it by.
 _MAX_QUOTED_CHARACTERS = 90
 
 
-def lacking(values: Array) -> BoolArray:
+def is_nonfinite(values: Array) -> BoolArray:
     """Returns a mask of the numbers that are NaN or infinite, or of the texts that are missing."""
     return is_missing(values) if is_text(values) else ~np.isfinite(values)
 
@@ -51,7 +51,7 @@ class Subexpression:
 
     def nonfinite_rows(self) -> IntArray:
         """Returns the rows of its evaluator in which it has no finite value."""
-        return np.flatnonzero(lacking(self.evaluator.values(self.expression)))
+        return np.flatnonzero(is_nonfinite(self.evaluator.values(self.expression)))
 
     def child(self, expression: Expr) -> Subexpression:
         """Returns an expression that this part reads, on the same rows."""
@@ -61,8 +61,8 @@ class Subexpression:
         """Yields what this part reads: a sum's body on its terms, an `if`'s branches on their own rows, and so on."""
         expression, evaluator = self.expression, self.evaluator
         if isinstance(expression, Reduce):
-            bound, conditions, body = unfold(expression)
-            terms = expanded(evaluator, bound, conditions)
+            bound, conditions, body = open_reduction(expression)
+            terms = expand_frame(evaluator, bound, conditions)
             yield Subexpression(body, evaluator.on(terms), self.root_rows[terms.origins], self)
         elif is_op(expression, "if"):
             condition, value, otherwise = expression.operands
@@ -85,7 +85,7 @@ class Subexpression:
         quantity = self.evaluator.economy.model.quantities.get(ref.target)
         if quantity is None or quantity.value is None:
             return None
-        return self.child(quantity.domain.at(quantity.value, ref.indices))
+        return self.child(quantity.domain.instantiate(quantity.value, ref.indices))
 
     def enclosing_names(self) -> set[str]:
         """Returns the names of the quantities whose formulas were entered on the way to this part."""
@@ -148,7 +148,7 @@ def describe_nonfinite(part: Subexpression, domain: Domain) -> str:
         for letter in row.frame.columns
         if letter in letters_in(operation)
     }
-    text = shorten(Printer(sets, shown_letters.values())(substitute(operand, shown_letters)))
+    text = shorten(Printer(sets, shown_letters.values())(substitute_indices(operand, shown_letters)))
     value = row.numbers(operand)[0]
     if isinstance(operation, sympy.log):
         action = "takes the logarithm of"

@@ -10,9 +10,20 @@ import numpy as np
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need, as_same_kind, is_missing, is_text
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.ces import NEAR_ZERO, ONLY_FINITE
-from hfdsl.model.ir.nodes import COMPARISONS, EQUALITIES, ONE, RESPONSES, ZERO, Expr, Key, Op, Text, lookup
-from hfdsl.model.ir.statements import UseError
+from hfdsl.model.ir.ces import INFINITE_RHO_ERROR, RHO_NEAR_ZERO
+from hfdsl.model.ir.nodes import (
+    COMPARISONS,
+    EQUALITIES,
+    ONE,
+    RESPONSE_OPERATORS,
+    ZERO,
+    Expr,
+    Key,
+    Op,
+    Text,
+    index_of_key,
+)
+from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.model.operators.special_functions import nodes_and_weights
 from hfdsl.model.operators.table import numpy_function
 from hfdsl.support.array_types import Array
@@ -31,7 +42,7 @@ def evaluate_operation(op: Op, evaluator: BaseEvaluator) -> Array:
     name, operands = op.operator, op.operands
     if name in _RULES:
         return _RULES[name](evaluator, *operands)
-    if name in RESPONSES:
+    if name in RESPONSE_OPERATORS:
         return evaluator.economy.evaluate_response(op, evaluator)
     if name not in COMPARISONS:
         return numpy_function(name)(*map(evaluator.operand_numbers, operands))
@@ -85,8 +96,8 @@ def _is_assigned(evaluator: BaseEvaluator, name: Text, *keys: Expr) -> Array:
     if type(given) is not Table:
         # A single value, or a `Patched` table, covers every cell.
         return np.array(float(given is not None))
-    indices = [lookup(key, elements.name) for key, elements in zip(keys, given.cells.sets, strict=True)]
-    return 1.0 * (evaluator.lenient().places(name.value, given.cells, indices) >= 0)
+    indices = [index_of_key(key, elements.name) for key, elements in zip(keys, given.cells.sets, strict=True)]
+    return 1.0 * (evaluator.lenient().find_cell_rows(name.value, given.cells, indices) >= 0)
 
 
 def _read_wide_cell(evaluator: BaseEvaluator, table: Text, row_key: Expr, column_key: Expr) -> Array:
@@ -107,7 +118,7 @@ def _evaluate_checked_integral(evaluator: BaseEvaluator, quadrature: Expr, finer
     if evaluator.need is Need.ALL and not np.all(errors <= _QUADRATURE_TOLERANCE):
         place = evaluator.describe(errors.argmax())
         hint = "The integral may diverge, or its integrand may turn too sharply."
-        raise UseError(f"quadrature leaves an error of {errors.max():.1g} in an integral{place}", hint=hint)
+        raise EvaluationError(f"quadrature leaves an error of {errors.max():.1g} in an integral{place}", hint=hint)
     return values
 
 
@@ -116,20 +127,20 @@ def _is_near_zero(evaluator: BaseEvaluator, rho: Expr) -> Array:
     values = evaluator.operand_numbers(rho)
     if evaluator.need is not Need.NONE and np.isinf(values).any():
         place = evaluator.describe(np.isinf(values).argmax()) if values.shape else ""
-        raise UseError(f"{ONLY_FINITE[0]}, but it is infinite{place}", hint=ONLY_FINITE[1])
-    return np.where(np.isfinite(values), np.abs(values) < NEAR_ZERO, np.nan)
+        raise EvaluationError(f"{INFINITE_RHO_ERROR[0]}, but it is infinite{place}", hint=INFINITE_RHO_ERROR[1])
+    return np.where(np.isfinite(values), np.abs(values) < RHO_NEAR_ZERO, np.nan)
 
 
 def _evaluate_absent(evaluator: BaseEvaluator, name: Text) -> Array:
     """Raises `UseError`, since the named quantity does not exist in these rows. Under `Need.NONE`, returns NaN."""
     if evaluator.need is Need.NONE:
         return np.array(np.nan)
-    raise UseError(f"`{name.value}` does not exist{evaluator.describe(0)}", name.value)
+    raise EvaluationError(f"`{name.value}` does not exist{evaluator.describe(0)}", name.value)
 
 
 def _raise_invalid(evaluator: BaseEvaluator, message: Text) -> NoReturn:
     """Raises the message for the first row. A template puts it in the branch that valid values never take."""
-    raise UseError(f"{message.value}{evaluator.describe(0)}")
+    raise EvaluationError(f"{message.value}{evaluator.describe(0)}")
 
 
 def _refuse_split(evaluator: BaseEvaluator, text: Expr) -> NoReturn:

@@ -11,19 +11,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import Frame, as_codes, check_row_count, distinct_rows
-from hfdsl.data.arrays.indexing import in_order, in_order_if_so, is_all_found, take
-from hfdsl.data.arrays.tables import encode
+from hfdsl.data.arrays.frame import Frame, check_row_count, factorize, find_distinct_rows
+from hfdsl.data.arrays.indexing import as_identity_if_equal, identity_index, is_all_found, take
+from hfdsl.data.arrays.tables import encode_combinations
 from hfdsl.data.arrays.values import Need, as_same_kind, is_text
-from hfdsl.data.statistics.group_statistics import ranks, reduce_groups
-from hfdsl.model.ir.nodes import ANY_VALUE, Expr, IndexLetter, Key, Reduce, Ref, is_op
+from hfdsl.data.statistics.group_statistics import rank_in_groups, reduce_groups
+from hfdsl.model.ir.nodes import ANY_VALUE_SET, Expr, IndexLetter, Key, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import letters_in
-from hfdsl.model.ir.statements import ACTIVE, UseError
+from hfdsl.model.ir.statements import ACTIVE_SUFFIX, EvaluationError
 from hfdsl.support.array_types import Array, IntArray
 from .base import BaseEvaluator, MemoKey
 
 
-def expanded(outer: BaseEvaluator, letters: Sequence[IndexLetter], conditions: Sequence[Expr]) -> Frame:
+def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], conditions: Sequence[Expr]) -> Frame:
     """Returns each row of the evaluator's frame with each combination of the new letters that meets the conditions.
 
     The `origins` of the result are rows of that frame. The full product is avoided where possible: an equality such as
@@ -39,13 +39,18 @@ def expanded(outer: BaseEvaluator, letters: Sequence[IndexLetter], conditions: S
         count = len(outer.economy.elements(letter.set))
         joins = {condition: sides for condition in pending if (sides := _join_sides(condition, letter, frame))}
         if not joins:
-            frame = frame.crossed(letter, count)
+            frame = frame.cross_join(letter, count)
             continue
-        elements, rows = outer.on(Frame.of({letter: in_order(count)}, count), Need.NONE), outer.on(frame, Need.NONE)
+        elements, rows = (
+            outer.on(Frame.of({letter: identity_index(count)}, count), Need.NONE),
+            outer.on(frame, Need.NONE),
+        )
         codes = [_join_codes(rows, row_side, elements, element_side) for row_side, element_side in joins.values()]
         row_codes, element_codes, code_counts = zip(*codes, strict=True)
-        frame = frame.joined(
-            letter, encode(row_codes, code_counts, frame.size), encode(element_codes, code_counts, count)
+        frame = frame.inner_join(
+            letter,
+            encode_combinations(row_codes, code_counts, frame.size),
+            encode_combinations(element_codes, code_counts, count),
         )
         pending = [condition for condition in pending if condition not in joins]
     return _apply_ready_conditions(outer, frame, pending)[0]
@@ -57,7 +62,7 @@ def _apply_ready_conditions(outer: BaseEvaluator, frame: Frame, conditions: list
     The order matters, since one condition may guard the next. `outer` supplies the economy and the precision.
     """
     while conditions and letters_in(conditions[0]) <= frame.columns.keys():
-        rows = outer.on(frame, Need.ALL).holds(conditions[0])
+        rows = outer.on(frame, Need.ALL).rows_where(conditions[0])
         frame, conditions = frame if len(rows) == frame.size else frame.take(rows), conditions[1:]
     return frame, conditions
 
@@ -85,7 +90,7 @@ def _join_codes(
         if row_index.set == element_index.set:
             code_count = len(rows.economy.elements(row_index.set))
             return rows.positions(row_index), elements.positions(element_index), code_count
-    codes, code_count = as_codes(np.concatenate(as_same_kind(rows.values(row_side), elements.values(element_side))))
+    codes, code_count = factorize(np.concatenate(as_same_kind(rows.values(row_side), elements.values(element_side))))
     return codes[: rows.frame.size], codes[rows.frame.size :], code_count
 
 
@@ -100,43 +105,54 @@ def expand_frame_memoized(
 
     def find_rows() -> Frame:
         last = conditions[-1] if conditions else None
-        if isinstance(last, Ref) and last.target.endswith(ACTIVE) and letters and letters[-1] in letters_in(last):
+        if (
+            isinstance(last, Ref)
+            and last.target.endswith(ACTIVE_SUFFIX)
+            and letters
+            and letters[-1] in letters_in(last)
+        ):
             candidates = expand_frame_memoized(outer, key, letters, conditions[:-1])
             return _apply_ready_conditions(outer, candidates, [last])[0]
-        return expanded(outer, letters, conditions)
+        return expand_frame(outer, letters, conditions)
 
     return outer.economy.memoize((*key, conditions), find_rows)
 
 
-def groups_of(outer: BaseEvaluator, leaf: Reduce) -> tuple[Frame, IntArray, MemoKey]:
+def find_reduction_groups(outer: BaseEvaluator, leaf: Reduce) -> tuple[Frame, IntArray, MemoKey]:
     """Finds the groups of a reduction: the distinct tuples that its outer indices take in the evaluator's rows.
 
     Returns:
         A frame with a row for each group, whose letters are the reduction's formals; the group of each of the
         evaluator's rows; and a key that is equal for equal lists of groups.
     """
-    formals = leaf.rule.formals
+    formals = leaf.body.outer_letters
     columns = [outer.positions(index) for index in leaf.indices[: len(formals)]]
     coded = [
-        as_codes(column) if formal.set == ANY_VALUE else (column, len(outer.economy.elements(formal.set)))
+        factorize(column) if formal.set == ANY_VALUE_SET else (column, len(outer.economy.elements(formal.set)))
         for formal, column in zip(formals, columns, strict=True)
     ]
     if not all(is_all_found(codes) for codes, _ in coded):
         # An absent element (-1) is a group like any other.
         coded = [(codes + 1, size + 1) for codes, size in coded]
-    examples, group_of_row = distinct_rows([codes for codes, _ in coded], [size for _, size in coded], outer.frame.size)
-    group_columns = [in_order_if_so(take(column, examples)) for column in columns]
+    examples, group_of_row = find_distinct_rows(
+        [codes for codes, _ in coded], [size for _, size in coded], outer.frame.size
+    )
+    group_columns = [as_identity_if_equal(take(column, examples)) for column in columns]
     key = tuple(tuple(column) if is_text(column) else column.tobytes() for column in group_columns)
     return Frame.of(dict(zip(formals, group_columns, strict=True)), len(examples)), group_of_row, key
 
 
-def terms_of(outer: BaseEvaluator, leaf: Reduce, groups: Frame, key: MemoKey, conditions: tuple[Expr, ...]) -> Frame:
+def find_reduction_terms(
+    outer: BaseEvaluator, leaf: Reduce, groups: Frame, key: MemoKey, conditions: tuple[Expr, ...]
+) -> Frame:
     """Returns the terms of a reduction that meet the conditions, as a frame whose `origins` are their groups.
 
     `groups` and `key` come from `find_groups`. The conditions are the reduction's own, or some of them.
     """
-    rule = leaf.rule
-    return expand_frame_memoized(outer.on(groups), ("terms", rule.formals, rule.bound, key), rule.bound, conditions)
+    rule = leaf.body
+    return expand_frame_memoized(
+        outer.on(groups), ("terms", rule.outer_letters, rule.bound_letters, key), rule.bound_letters, conditions
+    )
 
 
 def evaluate_reduction(leaf: Reduce, outer: BaseEvaluator) -> Array:
@@ -144,9 +160,9 @@ def evaluate_reduction(leaf: Reduce, outer: BaseEvaluator) -> Array:
 
     A sum or a product may have no terms. Any other reduction then raises `UseError`, or under `Need.NONE` is missing.
     """
-    rule = leaf.rule
-    groups, group_of_row, key = groups_of(outer, leaf)
-    terms = terms_of(outer, leaf, groups, key, rule.conditions)
+    rule = leaf.body
+    groups, group_of_row, key = find_reduction_groups(outer, leaf)
+    terms = find_reduction_terms(outer, leaf, groups, key, rule.conditions)
     inner = outer.on(terms, Need.NONE if outer.need is Need.NONE else Need.ALL)
 
     def evaluate_operands() -> list[Array]:
@@ -154,21 +170,25 @@ def evaluate_reduction(leaf: Reduce, outer: BaseEvaluator) -> Array:
 
     if rule.kind == "rank":
         # A rank belongs to a term, not to a group. The leaf's further indices say which term each row asks about.
-        sizes = [groups.size, *(len(outer.economy.elements(letter.set)) for letter in rule.bound)]
-        term_codes = encode([terms.origins, *(terms.columns[letter] for letter in rule.bound)], sizes, terms.size)
-        asked = map(outer.positions, leaf.indices[len(rule.formals) :])
-        row_codes, order = encode([group_of_row, *asked], sizes, outer.frame.size), np.argsort(term_codes)
-        return ranks(evaluate_operands()[0], terms.origins)[order[np.searchsorted(term_codes, row_codes, sorter=order)]]
+        sizes = [groups.size, *(len(outer.economy.elements(letter.set)) for letter in rule.bound_letters)]
+        term_codes = encode_combinations(
+            [terms.origins, *(terms.columns[letter] for letter in rule.bound_letters)], sizes, terms.size
+        )
+        asked = map(outer.positions, leaf.indices[len(rule.outer_letters) :])
+        row_codes, order = encode_combinations([group_of_row, *asked], sizes, outer.frame.size), np.argsort(term_codes)
+        return rank_in_groups(evaluate_operands()[0], terms.origins)[
+            order[np.searchsorted(term_codes, row_codes, sorter=order)]
+        ]
 
     def compute_totals() -> Array:
         # Asking for the terms here records that the totals depend on what picks them.
-        group_of_term = terms_of(outer, leaf, groups, key, rule.conditions).origins
+        group_of_term = find_reduction_terms(outer, leaf, groups, key, rule.conditions).origins
         return reduce_groups(rule.kind, evaluate_operands(), group_of_term, groups.size)
 
     totals = outer.economy.memoize(("reduction", rule, key, outer.precision, inner.need), compute_totals)
     if rule.kind not in ("sum", "prod") and (is_empty := np.bincount(terms.origins, minlength=groups.size) == 0).any():
         if outer.need is not Need.NONE:
             kind = "mean" if rule.kind == "count" else rule.kind
-            raise UseError(f"a `{kind}` has no elements{outer.describe(is_empty[group_of_row].argmax())}")
+            raise EvaluationError(f"a `{kind}` has no elements{outer.describe(is_empty[group_of_row].argmax())}")
         totals = np.where(is_empty, np.nan, totals)
-    return totals[group_of_row] if rule.formals else totals[0]
+    return totals[group_of_row] if rule.outer_letters else totals[0]

@@ -13,7 +13,7 @@ from hfdsl.support.array_types import Array, IntArray
 from .base import BaseEvaluator, EconomyView
 
 
-def defining_column(economy: EconomyView, members: FromTable) -> str | None:
+def find_defining_column(economy: EconomyView, members: FromTable) -> str | None:
     """Returns the name of the column that lists a set's elements, or None if they are the table's rows.
 
     A parameter may give the name. If it is empty, so is the result.
@@ -34,7 +34,7 @@ def _factorize_as_text(evaluator: BaseEvaluator, value: Expr) -> tuple[IntArray,
     if isinstance(value, Key):
         index = value.indices[0]
         return evaluator.positions(index), as_text(evaluator.economy.elements(index.set).keys)
-    codes, distinct = pd.factorize(np.atleast_1d(evaluator.compact(value)))
+    codes, distinct = pd.factorize(np.atleast_1d(evaluator.compact_values(value)))
     return np.broadcast_to(codes, evaluator.frame.size), as_text(distinct)
 
 

@@ -73,7 +73,7 @@ class TableConventions:
         """Returns one of the table's columns as numbers or text. May raise `AmbiguousNumber`."""
         if marker := self.options.get("missing"):
             column = self._blank_out(column, marker)
-        return to_cells(column, lambda: self.decimal_mark)
+        return parse_column(column, lambda: self.decimal_mark)
 
     def _blank_out(self, column: pd.Series, marker: str) -> pd.Series:
         """Returns the column with its cells emptied where they hold the marker. -99 also matches -99.0 and -99,00."""
@@ -93,7 +93,7 @@ class TableConventions:
         return match[1] == ("." if self.decimal_mark == _NO_EVIDENCE else self.decimal_mark)
 
 
-def to_cells(column: pd.Series, find_decimal_mark: Callable[[], str | None] = lambda: ".") -> Array:
+def parse_column(column: pd.Series, find_decimal_mark: Callable[[], str | None] = lambda: ".") -> Array:
     """Returns the column as numbers if all its cells are numbers, truth values or missing, and otherwise as text.
 
     Codes such as `01` stay text. `find_decimal_mark` is called only if the column itself leaves its mark in doubt, and

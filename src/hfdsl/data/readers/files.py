@@ -15,7 +15,7 @@ import pandas as pd
 
 from hfdsl.errors import ModelError
 from hfdsl.support import limits
-from hfdsl.support.text_files import decode, read_bytes
+from hfdsl.support.text_files import decode_text, read_bytes
 from .delimited import read_delimited
 from .header import check_shape
 from .workbook import read_workbook
@@ -95,7 +95,7 @@ def read_table(path: Path, options: Mapping[str, str]) -> SavedTable:
         if file_format.recognises(content, path):
             with _report_damage(file_format.name, path):
                 return SavedTable(file_format.read(io.BytesIO(content), path, options))
-    text, is_encoding_presumed = decode(content, path, options.get("encoding"))
+    text, is_encoding_presumed = decode_text(content, path, options.get("encoding"))
     return SavedTable(*read_delimited(text, path), is_encoding_presumed)
 
 
@@ -131,7 +131,7 @@ def _decompress(content: bytes, path: Path) -> bytes:
 
 def _check_unpacked_size(byte_count: int, path: Path) -> None:
     if byte_count > limits.DATA_BYTES:
-        limit = limits.in_bytes(limits.DATA_BYTES)
+        limit = limits.format_bytes(limits.DATA_BYTES)
         raise ModelError(f"`{path.name}` unpacks to more than {limit}, the limit for a table")
 
 

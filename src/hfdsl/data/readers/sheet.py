@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from hfdsl.data.arrays.values import is_text
-from hfdsl.errors import ModelError, listing, suggest
-from hfdsl.model.ir.statements import UseError
+from hfdsl.errors import ModelError, quote_names, suggest
+from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import Array, IntArray
 from hfdsl.support.text_files import is_garbled
 from .columns import AmbiguousNumber, TableConventions
@@ -41,15 +41,15 @@ class Sheet:
     name: str
     source: str
     frame: pd.DataFrame
-    rows: IntArray
+    row_numbers: IntArray
     conventions: TableConventions
-    _converted: dict[str, Array] = field(default_factory=dict)
+    converted_columns: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
     def _title_counts(self) -> Counter[str]:
         return Counter(self.frame.columns.tolist())
 
-    def _titles(self, column: str) -> list[str]:
+    def matching_titles(self, column: str) -> list[str]:
         """Returns the titles that equal the name, or failing that differ only in case, spaces or punctuation."""
         if count := self._title_counts[column]:
             return [column] * count
@@ -59,19 +59,21 @@ class Sheet:
         return [title for title in self.frame.columns if _simplify_title(title) == _simplify_title(column)]
 
     def __contains__(self, column: str) -> bool:
-        return bool(self._titles(column))
+        return bool(self.matching_titles(column))
 
     def only(self, positions: IntArray) -> Sheet:
         """Returns the sheet of the rows at these positions, which keep their numbers."""
-        return replace(self, frame=self.frame.iloc[positions], rows=self.rows[positions], _converted={})
+        return replace(
+            self, frame=self.frame.iloc[positions], row_numbers=self.row_numbers[positions], converted_columns={}
+        )
 
-    def row(self, position: int | np.integer) -> str:
+    def describe_row(self, position: int | np.integer) -> str:
         """Returns a phrase such as "row 3 of `firms.csv`" for the row at this position."""
-        return f"row {self.rows[position]} of {self.source}"
+        return f"row {self.row_numbers[position]} of {self.source}"
 
     def column(self, column: str) -> Array:
         """Returns the named column as numbers or text. Raises `UseError` if it is absent or a cell is in doubt."""
-        if column not in self._converted:
+        if column not in self.converted_columns:
             try:
                 values = self.conventions.parse(self.frame[self._find_title(column)])
             except AmbiguousNumber as cell:
@@ -79,26 +81,26 @@ class Sheet:
                 raise self._cell_error(column, f'"{cell}", which could be thousands or a decimal', hint) from None
             if is_text(values):
                 self._check_text(column, set(values) - {None})
-            self._converted[column] = values
-        return self._converted[column]
+            self.converted_columns[column] = values
+        return self.converted_columns[column]
 
     @property
     def columns_read(self) -> Mapping[str, Array]:
         """Returns the columns that have been read so far, by the names that they were asked for with."""
-        return self._converted
+        return self.converted_columns
 
     def _find_title(self, column: str) -> str:
         """Returns the one title that matches the name. Raises `UseError` if none does, or several do."""
-        matches = self._titles(column)
+        matches = self.matching_titles(column)
         if len(matches) == 1:
             return matches[0]
         as_written = [title if title.isidentifier() else f'"{title}"' for title in self._title_counts if title]
-        fallback = f"It has {listing(as_written)}. Rename one in the file, or name another here."
+        fallback = f"It has {quote_names(as_written)}. Rename one in the file, or name another here."
         hint = "Rename one." if matches else suggest(column, as_written, fallback)
         if self.conventions.saved.is_encoding_presumed and any(map(is_garbled, self._title_counts)):
             hint += f" {_ENCODING_HINT}"
         message = f"{self.source} has {'more than one' if matches else 'no'} column `{column}`"
-        raise UseError(message, f"{self.name}.{column}", hint)
+        raise EvaluationError(message, f"{self.name}.{column}", hint)
 
     def _check_text(self, column: str, texts: set[str]) -> None:
         """Raises `UseError` if a column's distinct texts look wrongly decoded, or have an `NA` of unclear meaning."""
@@ -111,9 +113,9 @@ class Sheet:
             hint = 'Write `data NAME = "FILE" missing "NA"` if it marks an empty cell, or `missing ""` if it is a name.'
             raise self._cell_error(column, '"NA", which could be a name or, as among its numbers, an empty cell', hint)
 
-    def _cell_error(self, column: str, fault: str, hint: str) -> UseError:
+    def _cell_error(self, column: str, fault: str, hint: str) -> EvaluationError:
         """Returns the error "`column` in FILE has {fault}"."""
-        return UseError(f"`{column}` in {self.source} has {fault}", f"{self.name}.{column}", hint)
+        return EvaluationError(f"`{column}` in {self.source} has {fault}", f"{self.name}.{column}", hint)
 
 
 TableSource: TypeAlias = str | Path | pd.DataFrame | Sheet
@@ -151,7 +153,7 @@ def _absent_file_hint(table_name: str, path: Path) -> str:
     stems = path.stem.lower(), path.name.lower()
     with suppress(OSError, ValueError):
         if similar := [file.name for file in path.parent.iterdir() if file.stem.lower() in stems]:
-            return f"Its folder has {listing(sorted(similar))}."
+            return f"Its folder has {quote_names(sorted(similar))}."
     return f"Correct the path, or name another file with `--data {table_name}=FILE`."
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hfdsl.data.arrays.tables import Elements
-from hfdsl.data.arrays.values import as_text, is_missing, is_number, is_text, parse_numbers, show
+from hfdsl.data.arrays.values import as_text, format_value, is_missing, is_number_or_missing, is_text, parse_numbers
 from hfdsl.errors import suggest
-from hfdsl.model.ir.statements import UseError
+from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import Array, FloatArray
-from .columns import to_cells
+from .columns import parse_column
 from .sheet import Sheet
 
 
@@ -28,19 +28,19 @@ class WideTable:
     def from_sheet(sheet: Sheet) -> WideTable:
         """Returns the sheet as a matrix. Raises `UseError` if two rows or two columns have the same key."""
         rows = Elements("row", sheet.column(sheet.frame.columns[0]))
-        columns = Elements("column", to_cells(pd.Series(sheet.frame.columns[1:], dtype=object)))
+        columns = Elements("column", parse_column(pd.Series(sheet.frame.columns[1:], dtype=object)))
         for axis in rows, columns:
             if (is_repeat := pd.Index(axis.keys).duplicated()).any():
                 key = axis.keys[is_repeat][0]
-                shown = "with no name" if is_missing(key) else show(key)
+                shown = "with no name" if is_missing(key) else format_value(key)
                 hint = "The first column must name the rows, and the header the columns."
-                raise UseError(f"duplicate key: {sheet.source} has two {axis.name}s {shown}", sheet.name, hint)
+                raise EvaluationError(f"duplicate key: {sheet.source} has two {axis.name}s {shown}", sheet.name, hint)
         return WideTable(sheet, rows, columns)
 
     @property
     def square_keys(self) -> Array:
         """Returns the keys that name both a row and a column, in the order of the rows."""
-        return to_cells(pd.Series(self.rows.keys[self.columns.locate(self.rows.keys) >= 0]))
+        return parse_column(pd.Series(self.rows.keys[self.columns.locate(self.rows.keys) >= 0]))
 
     def read(self, row_keys: Array, column_keys: Array, is_required: bool) -> FloatArray:
         """Returns the number at each pair of keys. Where there is none it gives NaN, or if `is_required` raises."""
@@ -49,7 +49,9 @@ class WideTable:
             if is_required and (positions < 0).any():
                 key = keys[positions.argmin()]
                 hint = suggest(str(key), map(str, axis.labels))
-                raise UseError(f"{self.sheet.source} has no {axis.name} {show(key)}", self.sheet.name, hint)
+                raise EvaluationError(
+                    f"{self.sheet.source} has no {axis.name} {format_value(key)}", self.sheet.name, hint
+                )
         values, is_found = np.full(len(rows), np.nan), (rows >= 0) & (columns >= 0)
         titles = self.sheet.frame.columns[1:].tolist()
         used_columns, place_among_used = np.unique(columns[is_found], return_inverse=True)
@@ -59,11 +61,11 @@ class WideTable:
         if is_required and (is_blank := np.isnan(values)).any():
             row, title = rows[is_blank.argmax()], titles[columns[is_blank.argmax()]]
             content = as_text(self.sheet.column(title))[row]
-            fault = "empty" if content is None else f"not a number ({show(content)})"
-            raise UseError(f"`{title}` is {fault} in {self.sheet.row(row)}", self.sheet.name)
+            fault = "empty" if content is None else f"not a number ({format_value(content)})"
+            raise EvaluationError(f"`{title}` is {fault} in {self.sheet.describe_row(row)}", self.sheet.name)
         return values
 
 
 def _numbers_or_nan(cells: Array) -> FloatArray:
     """Returns the cells as numbers, with NaN for a text that is none."""
-    return parse_numbers(np.where([*map(is_number, cells)], cells, "")) if is_text(cells) else cells
+    return parse_numbers(np.where([*map(is_number_or_missing, cells)], cells, "")) if is_text(cells) else cells

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from hfdsl.errors import ModelError, listing, suggest
+from hfdsl.errors import ModelError, quote_names, suggest
 from .header import MAX_LINES_EXAMINED, check_shape, extract_table
 
 
@@ -44,7 +44,7 @@ def _choose_worksheet(worksheets: Mapping[str, Any], requested: str | None, path
     """
     if requested is not None:
         if requested not in worksheets:
-            hint = suggest(requested, worksheets, f"It has {listing(worksheets)}.")
+            hint = suggest(requested, worksheets, f"It has {quote_names(worksheets)}.")
             raise ModelError(f"`{path.name}` has no sheet `{requested}`", hint=hint)
         return requested
     widths = {}
@@ -57,5 +57,5 @@ def _choose_worksheet(worksheets: Mapping[str, Any], requested: str | None, path
         raise ModelError(f"`{path.name}` is empty")
     if len(candidates) > 1:
         hint = f'Say which one: `data NAME = "FILE" sheet "{candidates[0]}"`.'
-        raise ModelError(f"`{path.name}` has more than one sheet with a table: {listing(candidates)}", hint=hint)
+        raise ModelError(f"`{path.name}` has more than one sheet with a table: {quote_names(candidates)}", hint=hint)
     return candidates[0]

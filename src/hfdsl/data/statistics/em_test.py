@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from hfdsl.support.array_types import Array, FloatArray, IntArray
-from .normal_em import VARIANCE, WEIGHT, Samples, squares_about
+from .normal_em import VARIANCE, WEIGHT, StandardizedSamples, sum_of_squares_about
 
 # The first class's weights. They must include 1/2, and by symmetry none need exceed it. More would add time, but little
 # power, since the EM steps move them.
@@ -32,7 +32,7 @@ def em_test(values: Array, masses: Array, groups: IntArray, size: int) -> FloatA
 
     `masses` are frequency weights. A group with no spread gives 1, and one that is empty or has a NaN gives NaN.
     """
-    samples = Samples(values, masses, groups, size)
+    samples = StandardizedSamples(values, masses, groups, size)
     p_values, tested = np.where(samples.scale == 0, 1, np.nan), np.flatnonzero(samples.scale > 0)
     if len(tested):
         # The statistic is chi-squared with two degrees of freedom.
@@ -40,7 +40,7 @@ def em_test(values: Array, masses: Array, groups: IntArray, size: int) -> FloatA
     return p_values
 
 
-def _test_statistics(samples: Samples, tested: IntArray) -> FloatArray:
+def _test_statistics(samples: StandardizedSamples, tested: IntArray) -> FloatArray:
     """Returns the penalised likelihood-ratio statistic for each of the `tested` samples."""
     quantiles = np.array([np.quantile(samples.values[sample], _START_QUANTILES) for sample in tested])
     # The axes are the sample, the weight, the starting mean and the starting variance.
@@ -52,14 +52,14 @@ def _test_statistics(samples: Samples, tested: IntArray) -> FloatArray:
     starts = np.stack([first_class, second_class], axis=-1).reshape(-1, 3, 2)
     starts_per_weight = len(_START_QUANTILES) * len(_START_VARIANCES)
     sample_of_point = np.repeat(tested, len(_INITIAL_WEIGHTS))
-    maxima, log_likelihoods = samples.climb(
+    maxima, log_likelihoods = samples.run_em(
         starts, np.repeat(sample_of_point, starts_per_weight), partial(_maximization_step, updates_weights=False)
     )
     best_starts = log_likelihoods.reshape(-1, starts_per_weight).argmax(axis=1)
     points = maxima[best_starts + np.arange(0, len(maxima), starts_per_weight)]
     # The last pass only measures the point that the steps have reached.
     for _ in range(_EM_STEPS + 1):
-        log_likelihood, sums = samples.expectation(points, sample_of_point)
+        log_likelihood, sums = samples.expectation_step(points, sample_of_point)
         points, penalty = _maximization_step(points, sample_of_point, sums, updates_weights=True)
     # In standard units, one class has the log-likelihood -size / 2.
     return 2 * (log_likelihood + penalty).reshape(len(tested), -1).max(axis=1) + samples.size[tested]
@@ -80,5 +80,5 @@ def _maximization_step(
         total = counts.sum(axis=1) + 1
         first_weight = np.clip(0.5, counts[:, 0] / total, (counts[:, 0] + 1) / total)
         weight = np.column_stack([first_weight, 1 - first_weight])
-    variance = (squares_about(mean, sums) + 2 * _VARIANCE_PENALTY) / (counts + 2 * _VARIANCE_PENALTY)
+    variance = (sum_of_squares_about(mean, sums) + 2 * _VARIANCE_PENALTY) / (counts + 2 * _VARIANCE_PENALTY)
     return np.stack([weight, mean, variance], axis=1), penalty

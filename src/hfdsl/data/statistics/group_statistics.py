@@ -23,7 +23,7 @@ def reduce_groups(kind: str, operands: list[Array], groups: IntArray, size: int)
     return _REDUCTIONS[kind](*operands, groups, size)
 
 
-def ranks(values: Array, groups: IntArray) -> FloatArray:
+def rank_in_groups(values: Array, groups: IntArray) -> FloatArray:
     """Returns each value's rank in its group, with 1 for the largest and NaN for NaN. Ties go in input order."""
     order, counts = np.lexsort((-values, groups)), np.bincount(groups)
     result = np.empty(len(values))

@@ -17,7 +17,7 @@ from hfdsl.support.array_types import Array, FloatArray, IntArray
 WEIGHT, MEAN, VARIANCE = range(3)
 # A search ends when a step changes the log-likelihood by less than this for each observation. EM converges linearly, so
 # a tighter limit costs many steps, while a looser one stops on the plateaus that mixtures have.
-TOLERANCE = 1e-8
+EM_TOLERANCE = 1e-8
 # A round is three EM steps. The limit keeps a few starts that crawl along a ridge from holding up the whole batch.
 _MAX_ROUNDS = 200
 # So many densities are computed in one pass. At 512 kB they stay in the processor's cache.
@@ -34,7 +34,7 @@ _STEP_LIMIT_FACTOR = 4
 MaximizationStep: TypeAlias = Callable[[FloatArray, IntArray, FloatArray], tuple[FloatArray, FloatArray]]
 
 
-class Samples:
+class StandardizedSamples:
     """Weighted observations, split by group into samples, each standardised to a mean of 0 and a variance of 1.
 
     Attributes:
@@ -60,7 +60,7 @@ class Samples:
         self._powers = [np.stack([np.ones_like(x), x, x * x]) for x in self.values]
         self._weighted_powers = [(x * weights[rows]).T.copy() for x, rows in zip(self._powers, members, strict=True)]
 
-    def expectation(self, points: FloatArray, sample_of_point: IntArray) -> tuple[FloatArray, FloatArray]:
+    def expectation_step(self, points: FloatArray, sample_of_point: IntArray) -> tuple[FloatArray, FloatArray]:
         """Takes the E-step. Returns each point's log-likelihood, without the terms in log(2 pi), and its sums.
 
         `sample_of_point` must be in ascending order.
@@ -87,7 +87,7 @@ class Samples:
                 log_likelihood[chunk] = (np.log(total) + largest) @ weighted_powers[:, 0]
         return log_likelihood, sums.transpose(1, 2, 0)
 
-    def climb(
+    def run_em(
         self, starts: FloatArray, sample_of_start: IntArray, maximize: MaximizationStep
     ) -> tuple[FloatArray, FloatArray]:
         """Runs EM from each start. Returns the points reached, and their penalised log-likelihoods (-inf for NaN).
@@ -98,7 +98,7 @@ class Samples:
 
         def em_step(points: FloatArray, sample_of_point: IntArray) -> tuple[FloatArray, FloatArray]:
             """Returns the next points, and the penalised log-likelihood at the given ones."""
-            log_likelihood, sums = self.expectation(points, sample_of_point)
+            log_likelihood, sums = self.expectation_step(points, sample_of_point)
             next_points, penalty = maximize(points, sample_of_point, sums)
             return next_points, log_likelihood + penalty
 
@@ -111,7 +111,7 @@ class Samples:
                 second, after = em_step(first, sample_of_start[active])
                 maxima[active], objectives[active] = first, after
                 # A start that is outside the bounds may lose on its first step.
-                is_moving = np.abs(after - before) >= TOLERANCE * self.size[sample_of_start[active]]
+                is_moving = np.abs(after - before) >= EM_TOLERANCE * self.size[sample_of_start[active]]
                 active = active[is_moving]
                 points, first, second, after = (x[is_moving] for x in (points, first, second, after))
                 if not len(active):
@@ -144,6 +144,6 @@ def _extrapolate(
     return leap, step_length
 
 
-def squares_about(mean: FloatArray, sums: FloatArray) -> FloatArray:
+def sum_of_squares_about(mean: FloatArray, sums: FloatArray) -> FloatArray:
     """Returns each class's weighted sum of squared distances from `mean`. Both have the shape (points, classes)."""
     return sums[:, 2] - 2 * mean * sums[:, 1] + mean**2 * sums[:, 0]

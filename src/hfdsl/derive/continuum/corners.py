@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.arithmetic import is_undefined
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ZERO, Expr, Op, choice
-from hfdsl.model.ir.rewrite import substitute
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import ZERO, Expr, Op, if_else
+from hfdsl.model.ir.rewrite import substitute_indices
 from hfdsl.model.ir.statements import Domain, Equation, Quantity, Requirement
 from .firm_solution import inline_formulas, solve_firm_equations
 
@@ -45,7 +45,9 @@ class CornerSolver:
         must_not_bind: For each constraint whose binding case has no formula, the requirement that no firm violates it.
     """
 
-    def __init__(self, model: Model, variables: Sequence[Quantity], is_exponential: Callable[[Expr], bool]) -> None:
+    def __init__(
+        self, model: CheckedModel, variables: Sequence[Quantity], is_exponential: Callable[[Expr], bool]
+    ) -> None:
         self._model, self._variables, self._is_exponential = model, variables, is_exponential
         self.must_not_bind: dict[Equation, Requirement] = {}
 
@@ -65,7 +67,7 @@ class CornerSolver:
                 corner, is_slack = self.solve([*equations, binding], remaining), Op(">=", larger, smaller)
                 if not any(map(is_undefined, corner.values())):
                     return interior | {
-                        name: choice(self._in_letters_of(name, is_slack, binding.domain), formula, corner[name])
+                        name: if_else(self._in_letters_of(name, is_slack, binding.domain), formula, corner[name])
                         for name, formula in interior.items()
                         if formula != corner[name]
                     }
@@ -81,4 +83,6 @@ class CornerSolver:
         target = self._model.domain_of(name)
         if any(target.sets.count(set_name) != 1 or domain.sets.count(set_name) != 1 for set_name in domain.sets):
             raise ModelError(f"the constraint's indices do not say which `{name}` it binds")
-        return substitute(test, {letter: target.letters[target.sets.index(letter.set)] for letter in domain.letters})
+        return substitute_indices(
+            test, {letter: target.letters[target.sets.index(letter.set)] for letter in domain.letters}
+        )

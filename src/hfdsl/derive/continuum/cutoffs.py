@@ -10,8 +10,8 @@ from itertools import permutations
 
 import sympy
 
-from hfdsl.derive.symbolic.linear_systems import vanishes
-from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Op, Text, all_of, children, choice, is_op, opaque
+from hfdsl.derive.symbolic.linear_systems import is_identically_zero
+from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Op, Text, all_of, children, if_else, is_op, opaque
 from .expansion import (
     Expansion,
     ExponentialTerm,
@@ -23,7 +23,7 @@ from .expansion import (
 
 # Stands for infinity in a cutoff: no probability lies this many standard deviations out. A true infinity would turn
 # into NaN where it meets a zero.
-FAR = sympy.Integer(10**5)
+FAR_CUTOFF = sympy.Integer(10**5)
 # A discriminant below this times b^2 is a few hundred rounding errors at most, so the two roots count as one.
 _DOUBLE_ROOT_TOLERANCE = 1e-13
 # The operators behind uniform and beta draws, with their inverses. Each rises from 0 to 1 in its last operand.
@@ -46,7 +46,7 @@ def find_cutoff(gap: Expr, expansion: Expansion) -> Polynomial | None:
     if b == ZERO:
         return {ONE: a}
     sign = _sign(a - b)
-    constant = choice(Op("<", a * b, 0), sign * sympy.log(opaque(-a / b)), FAR * _sign(a + b))
+    constant = if_else(Op("<", a * b, 0), sign * sympy.log(opaque(-a / b)), FAR_CUTOFF * _sign(a + b))
     return {**scale_polynomial(exponent, sign), ONE: constant}
 
 
@@ -56,7 +56,7 @@ def _plus_or_minus_one(test: Expr) -> Expr:
     Estimation recognizes this form as a sign. It takes any other choice between numbers for a step, and would give up
     its exact derivatives.
     """
-    return choice(test, ONE, -ONE)
+    return if_else(test, ONE, -ONE)
 
 
 def _sign(value: Expr) -> Expr:
@@ -79,37 +79,40 @@ def _invert_monotone(expression: Expr, level: Expr, expansion: Expansion) -> Pol
         """Returns the cutoff for `sign * (inner - threshold)`, with the constant `otherwise` where not in range."""
         if not (cutoff := find_cutoff(inner - threshold, expansion)):
             return cutoff
-        return {**scale_polynomial(cutoff, sign), ONE: choice(is_in_range, sign * cutoff.get(ONE, ZERO), otherwise)}
+        return {**scale_polynomial(cutoff, sign), ONE: if_else(is_in_range, sign * cutoff.get(ONE, ZERO), otherwise)}
 
     if expression.is_Add or is_op(expression, OPAQUE):
         return _invert_monotone(inner, level - sympy.Add(*constants), expansion)
     if expression.is_Mul:
         factor = sympy.Mul(*constants)
         is_flat = Op("==", factor, 0)
-        if not (cutoff := _invert_monotone(inner, opaque(level / choice(is_flat, ONE, factor)), expansion)):
+        if not (cutoff := _invert_monotone(inner, opaque(level / if_else(is_flat, ONE, factor)), expansion)):
             return cutoff
-        constant = choice(is_flat, -FAR * _sign(level), _sign(factor) * cutoff.get(ONE, ZERO))
+        constant = if_else(is_flat, -FAR_CUTOFF * _sign(level), _sign(factor) * cutoff.get(ONE, ZERO))
         return {**scale_polynomial(cutoff, _sign(factor)), ONE: constant}
     if is_op(expression, *_UNIT_INTERVAL_INVERSES) and inner == operands[-1]:
         is_in_range = all_of(is_positive, Op("<", level, 1))
         inverse = _UNIT_INTERVAL_INVERSES[expression.operator]
-        threshold = Op(inverse, *constants, choice(is_in_range, level, sympy.S.Half))
-        return cutoff_at(threshold, is_in_range, choice(is_positive, -FAR, FAR))
+        threshold = Op(inverse, *constants, if_else(is_in_range, level, sympy.S.Half))
+        return cutoff_at(threshold, is_in_range, if_else(is_positive, -FAR_CUTOFF, FAR_CUTOFF))
     if isinstance(expression, sympy.log):
         return find_cutoff(inner - sympy.exp(level), expansion)
     if isinstance(expression, sympy.exp):
-        return cutoff_at(sympy.log(choice(is_positive, level, ONE)), is_positive, FAR)
+        return cutoff_at(sympy.log(if_else(is_positive, level, ONE)), is_positive, FAR_CUTOFF)
     # A square is left to `factor_quadratic`, which allows a negative base.
     if not isinstance(expression, sympy.Pow) or inner != expression.base or expression.exp == 2:
         return None
     if (is_nonnegative := _nonnegativity_condition(inner, expansion)) is None:
         return None
     is_flat = Op("==", expression.exp, 0)
-    root = opaque(choice(is_positive, level, ONE) ** (1 / choice(is_flat, ONE, expression.exp)))
-    if not (cutoff := cutoff_at(root, is_positive, FAR, _sign(expression.exp))):
+    root = opaque(if_else(is_positive, level, ONE) ** (1 / if_else(is_flat, ONE, expression.exp)))
+    if not (cutoff := cutoff_at(root, is_positive, FAR_CUTOFF, _sign(expression.exp))):
         return cutoff
     error = Op("invalid", Text("a condition on a continuum takes a power of what is negative for some firms"))
-    return {**cutoff, ONE: choice(is_nonnegative, choice(is_flat, -FAR * _sign(level - 1), cutoff[ONE]), error)}
+    return {
+        **cutoff,
+        ONE: if_else(is_nonnegative, if_else(is_flat, -FAR_CUTOFF * _sign(level - 1), cutoff[ONE]), error),
+    }
 
 
 def _nonnegativity_condition(expression: Expr, expansion: Expansion) -> Expr | None:
@@ -139,14 +142,14 @@ def factor_quadratic(gap: Expr, expansion: Expansion) -> tuple[Expr, Expr] | Non
     if not (quadratic := _as_quadratic(expansion.terms(gap))):
         return None
     x, a, b, c = quadratic
-    if vanishes(discriminant := opaque(b**2 - 4 * a * c)):
+    if is_identically_zero(discriminant := opaque(b**2 - 4 * a * c)):
         return a, ONE
     has_roots = Op(">", discriminant, _DOUBLE_ROOT_TOLERANCE * b**2)
     q = opaque(-(b + _plus_or_minus_one(Op(">=", b, 0)) * sympy.sqrt(discriminant)) / 2)
-    leading_coefficient = choice(Op("==", a, 0), c, a)
+    leading_coefficient = if_else(Op("==", a, 0), c, a)
     return (
-        choice(has_roots, a, ZERO) * x - choice(has_roots, q, -leading_coefficient),
-        opaque((1 + _plus_or_minus_one(has_roots)) / 2) * x - choice(has_roots, c / q, -ONE),
+        if_else(has_roots, a, ZERO) * x - if_else(has_roots, q, -leading_coefficient),
+        opaque((1 + _plus_or_minus_one(has_roots)) / 2) * x - if_else(has_roots, c / q, -ONE),
     )
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import sympy
 
-from hfdsl.derive.symbolic.linear_systems import cancelled, tidy, vanishes
+from hfdsl.derive.symbolic.linear_systems import cancel_fraction, is_identically_zero, simplify_rational
 from hfdsl.model.ir.nodes import CACHE_SIZE, ONE, OPAQUE, ZERO, Expr, Leaf, children, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves, outer_leaves
 
@@ -28,7 +28,7 @@ _MAX_EXPANDED_POWER = 8
 # A coefficient with more leaves is not factored. That is the slow step, and many parameters seldom cancel.
 _MAX_FACTORED_LEAVES = 3
 
-_cached_cancelled = lru_cache(CACHE_SIZE)(cancelled)
+_cached_cancelled = lru_cache(CACHE_SIZE)(cancel_fraction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,19 +91,19 @@ def _add_coefficients(first: Expr, second: Expr) -> Expr:
     total = first + second
     may_be_rounded = ZERO not in (first, second) and total.has(sympy.Float)
     # Only the size of the terms before the addition shows the remainder to be rounding.
-    return ZERO if may_be_rounded and vanishes(sympy.Add(first, second, evaluate=False)) else total
+    return ZERO if may_be_rounded and is_identically_zero(sympy.Add(first, second, evaluate=False)) else total
 
 
 @lru_cache(CACHE_SIZE)
 def _simplify_coefficient(coefficient: Expr) -> Expr:
     """Returns the coefficient factored, or 0 if it vanishes. A large one is made opaque, and a plain sum is kept."""
-    if coefficient == ZERO or vanishes(coefficient):
+    if coefficient == ZERO or is_identically_zero(coefficient):
         return ZERO
     if len(outer_leaves(coefficient)) > _MAX_FACTORED_LEAVES:
         return opaque(coefficient)
     unscaled = (term.as_coeff_Mul()[1] for term in sympy.Add.make_args(coefficient))
     is_plain_sum = all(isinstance(term, Leaf | sympy.log | sympy.Number) for term in unscaled)
-    return coefficient if is_plain_sum else tidy(coefficient)
+    return coefficient if is_plain_sum else simplify_rational(coefficient)
 
 
 def _sum_of_terms(terms: Iterable[ExponentialTerm]) -> Expr:

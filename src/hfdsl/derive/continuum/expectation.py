@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import sympy
 
-from hfdsl.derive.symbolic.linear_systems import vanishes
+from hfdsl.derive.symbolic.linear_systems import is_identically_zero
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.arithmetic import maximum, minimum
 from hfdsl.model.ir.nodes import (
@@ -32,13 +32,13 @@ from hfdsl.model.ir.nodes import (
     Text,
     all_of,
     any_of,
-    choice,
     fresh_letter,
+    if_else,
     is_op,
     opaque,
 )
-from hfdsl.model.ir.rewrite import all_leaves, fold, replace_leaves
-from .cutoffs import FAR
+from hfdsl.model.ir.rewrite import all_leaves, build_reduction, replace_leaves
+from .cutoffs import FAR_CUTOFF
 from .expansion import Expansion, ExponentialTerm, Polynomial, polynomial_expression
 
 
@@ -143,7 +143,7 @@ class _Expectation:
             self._factor *= _pareto_integral(b, [_Limit(cutoff.get(ONE, ZERO), cutoff[draw]) for cutoff in cutoffs])
             self._cutoffs = [cutoff for cutoff in self._cutoffs if draw not in cutoff]
             return
-        absorbed = choice(Op("<", b, 1), b, ZERO)
+        absorbed = if_else(Op("<", b, 1), b, ZERO)
         self._factor /= 1 - absorbed
         self._rest *= sympy.exp((b - absorbed) * draw)
         self._change_variable(draw, ZERO, 1 / (1 - absorbed))
@@ -160,7 +160,7 @@ class _Expectation:
 
 
 def _unless_divergent(value: Expr, converges: Expr, message: str) -> Expr:
-    return choice(converges, value, Op("invalid", Text(f"an integral diverges: {message}")))
+    return if_else(converges, value, Op("invalid", Text(f"an integral diverges: {message}")))
 
 
 def _integrate_remainder(integrand: Expr, cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) -> Expr:
@@ -176,7 +176,7 @@ def _integrate_remainder(integrand: Expr, cutoffs: Sequence[Polynomial], draws: 
     else:
         in_use = [draw for draw in draws if draw in limited or draw in all_leaves(integrand)]
         value = Op("checked", *(_quadrature(integrand, cutoffs, in_use, rule) for rule in _RULES))
-    return choice(constant_cutoffs_hold, value, ZERO)
+    return if_else(constant_cutoffs_hold, value, ZERO)
 
 
 def _moment(monomial: Expr) -> Expr:
@@ -198,11 +198,11 @@ def _interval_within(limits: Sequence[_Limit], least: Expr) -> _Interval:
 
     A limit with a slope of zero counts as a lower end that is far out, on the side that its constant decides.
     """
-    lowers, uppers = [least], [FAR]
+    lowers, uppers = [least], [FAR_CUTOFF]
     for constant, slope in limits:
-        end = opaque(-constant / choice(Op("==", slope, 0), _TINY, slope))
-        lowers.append(choice(Op(">=", slope, 0), end, least))
-        uppers.append(choice(Op("<", slope, 0), end, FAR))
+        end = opaque(-constant / if_else(Op("==", slope, 0), _TINY, slope))
+        lowers.append(if_else(Op(">=", slope, 0), end, least))
+        uppers.append(if_else(Op("<", slope, 0), end, FAR_CUTOFF))
     return _Interval(maximum(*lowers), minimum(*uppers), any_of(*(Op("<", limit.slope, 0) for limit in limits)))
 
 
@@ -215,11 +215,11 @@ def _pareto_integral(b: Expr, limits: Sequence[_Limit]) -> Expr:
     lower, upper, has_upper = _interval_within(limits, ZERO)
     width = maximum(upper - lower, ZERO)
     if b == ONE:
-        bounded, unbounded = width, FAR
+        bounded, unbounded = width, FAR_CUTOFF
     else:
-        bounded = choice(Op("==", b, 1), width, (1 - sympy.exp((b - 1) * width)) / opaque(1 - b))
+        bounded = if_else(Op("==", b, 1), width, (1 - sympy.exp((b - 1) * width)) / opaque(1 - b))
         unbounded = 1 / opaque(1 - b)
-    return sympy.exp((b - 1) * lower) * choice(has_upper, opaque(bounded), unbounded)
+    return sympy.exp((b - 1) * lower) * if_else(has_upper, opaque(bounded), unbounded)
 
 
 def _norm(vector: Sequence[Expr]) -> Expr:
@@ -234,7 +234,7 @@ def _dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
 def _are_parallel(first: Sequence[Expr], second: Sequence[Expr]) -> bool:
     """Returns whether all the 2 by 2 minors of two vectors vanish, whatever the values of the parameters."""
     minors = (first[i] * second[j] - first[j] * second[i] for i, j in itertools.combinations(range(len(first)), 2))
-    return all(minor == ZERO or vanishes(minor) for minor in minors)
+    return all(minor == ZERO or is_identically_zero(minor) for minor in minors)
 
 
 def _group_by_direction(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) -> list[tuple[list[Expr], list[_Limit]]]:
@@ -275,12 +275,12 @@ def _normal_probability(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) ->
     if len(directions) > 2:
         raise ModelError("an integral can have cutoffs in at most two directions")
     if len(directions) == 1:
-        lower, upper, has_upper = _interval_within(directions[0][1], -FAR)
+        lower, upper, has_upper = _interval_within(directions[0][1], -FAR_CUTOFF)
         # The difference is taken in the nearer tail, where neither probability rounds to one.
-        between = choice(
+        between = if_else(
             Op(">", lower, 0), _normal_cdf(-lower) - _normal_cdf(-upper), _normal_cdf(upper) - _normal_cdf(lower)
         )
-        return choice(has_upper, choice(Op("<", lower, upper), between, ZERO), _normal_cdf(-lower))
+        return if_else(has_upper, if_else(Op("<", lower, upper), between, ZERO), _normal_cdf(-lower))
     (first_unit, first_limits), (second_unit, second_limits) = directions
     correlation = opaque(_dot(first_unit, second_unit))
     # P(X > x, Y > y) is ndtr2(-x, -y, correlation).
@@ -290,7 +290,7 @@ def _normal_probability(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) ->
 
 def _signed_ends(limits: Sequence[_Limit]) -> list[tuple[Expr, Expr]]:
     """Returns the ends of one direction's interval, each with its sign in P(X > lower) - P(X > upper)."""
-    lower, upper, _ = _interval_within(limits, -FAR)
+    lower, upper, _ = _interval_within(limits, -FAR_CUTOFF)
     # The direction points along its first limit, so a single one is a lower end.
     return [(lower, ONE), (maximum(lower, upper), -ONE)] if len(limits) > 1 else [(lower, ONE)]
 
@@ -327,7 +327,7 @@ def _quadrature(integrand: Expr, cutoffs: Sequence[Polynomial], draws: Sequence[
             letter, node, weight = _gauss_nodes("hermite" if _is_normal(draw) else "laguerre", rule.other_nodes)
             letters.append(letter)
             summand = replace_leaves(summand, {draw: node}) * weight
-    return fold("sum", letters, (), summand)
+    return build_reduction("sum", letters, (), summand)
 
 
 def _gauss_nodes(kind: str, count: int) -> tuple[IndexLetter, Expr, Expr]:
@@ -342,7 +342,7 @@ def _map_to_axis(node: Expr, weight: Expr, axis: Expr, limits: Sequence[_Limit],
 
     Returns the point, and the weight times the map's derivative and the draw's density there.
     """
-    lower, upper, _ = _interval_within(limits, -FAR if _is_normal(axis) else ZERO)
+    lower, upper, _ = _interval_within(limits, -FAR_CUTOFF if _is_normal(axis) else ZERO)
     if _is_normal(axis):
         # Cover `reach` on each side of the interval's densest point, which is the one nearest to zero.
         start = maximum(lower, minimum(upper, ZERO) - reach)
@@ -361,7 +361,7 @@ def _align_first_draw(draws: Sequence[Expr], unit: Sequence[Expr]) -> dict[Expr,
     It is the Householder reflection `z -> -s (z - 2 m (m . z) / (m . m))`, where `m = unit + s e_1`, and `s` is the
     sign of `unit[0]`, so that nothing cancels. The new draws are independent standard normals again.
     """
-    sign = choice(Op(">=", unit[0], 0), ONE, -ONE)
+    sign = if_else(Op(">=", unit[0], 0), ONE, -ONE)
     mirror = [opaque(unit[0] + sign), *unit[1:]]
     projection = 2 * _dot(mirror, draws) / opaque(sympy.Add(*(x**2 for x in mirror)))
     return {draw: -sign * (draw - component * projection) for draw, component in zip(draws, mirror, strict=True)}

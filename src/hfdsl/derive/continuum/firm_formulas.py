@@ -8,12 +8,19 @@ from functools import cache
 
 import sympy
 
-from hfdsl.derive.markets.signs import always_sells
+from hfdsl.derive.markets.signs import has_no_choke_price
 from hfdsl.errors import ModelError
-from hfdsl.model.check.scenarios import BASELINE, as_in
-from hfdsl.model.ir.model import Model
+from hfdsl.model.check.scenarios import BASELINE, read_in_scenario
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, Expr, IndexLetter, Leaf, Op, Reduce, Ref, Uniform, all_of, is_op, opaque
-from hfdsl.model.ir.rewrite import all_leaves, inline, letters_in, map_leaves, map_operand_leaves, replace_leaves
+from hfdsl.model.ir.rewrite import (
+    all_leaves,
+    inline_references,
+    letters_in,
+    map_leaves,
+    map_operand_leaves,
+    replace_leaves,
+)
 from hfdsl.model.ir.statements import Domain, Equation, Origin, Quantity
 from .corners import CornerSolver, InequalityCases
 from .expansion import Expansion, polynomial_expression
@@ -36,7 +43,7 @@ class FirmFormulas:
         integral_equations: The equations that define those variables.
     """
 
-    def __init__(self, model: Model, baseline: Model | None) -> None:
+    def __init__(self, model: CheckedModel, baseline: CheckedModel | None) -> None:
         self._model = model
         self.integral_variables: dict[Reduce, Quantity] = {}
         self.integral_equations: list[Equation] = []
@@ -57,7 +64,7 @@ class FirmFormulas:
         self.quantities = {name: replace(x, value=formulas.get(name, x.value)) for name, x in self._declared.items()}
         self.exponentials = frozenset(exponentials)
         self.must_not_bind = tuple(solver.must_not_bind.values())
-        self._baseline_quantities = baseline.formulas if baseline else self.quantities
+        self._baseline_quantities = baseline.firm_formulas if baseline else self.quantities
         self._being_expanded: list[str] = []
         self._formula_in_draws = cache(self._expand_formula)
         self._exists_in_baseline = cache(self._baseline_condition)
@@ -73,13 +80,13 @@ class FirmFormulas:
         ]
         expression = replace_leaves(expression, {test: self._existence(test.operands[0]) for test in tests})
         baseline = self._baseline_quantities
-        expression = inline(
-            expression, baseline, lambda x: as_in(BASELINE, Ref(x.target, x.indices), baseline), BASELINE
+        expression = inline_references(
+            expression, baseline, lambda x: read_in_scenario(BASELINE, Ref(x.target, x.indices), baseline), BASELINE
         )
-        return inline(
+        return inline_references(
             expression,
             self.quantities,
-            lambda ref: self._model.domain_of(ref.target).at(self._formula_in_draws(ref.target), ref.indices),
+            lambda ref: self._model.domain_of(ref.target).instantiate(self._formula_in_draws(ref.target), ref.indices),
         )
 
     def _entry_conditions(self) -> dict[str, Expr]:
@@ -90,35 +97,35 @@ class FirmFormulas:
         conditions = {}
         for market in self._model.markets:
             if (entry := market.entry) and entry.active in self._declared:
-                trades = ONE if always_sells(market, self._model) else Op(">", market.quantity, 0)
+                trades = ONE if has_no_choke_price(market, self._model) else Op(">", market.quantity, 0)
                 enters = all_of(trades, Op(">=", entry.gain, entry.cost))
-                conditions[entry.active] = inline(enters, [entry.active], lambda ref: ONE)
+                conditions[entry.active] = inline_references(enters, [entry.active], lambda ref: ONE)
         return conditions
 
     def _prepare_equation(self, equation: Equation) -> Equation:
         """Returns a firm's equation with its integrals named, the firm taken to be in, and its markups written out."""
         indicators = [market.entry.active for market in self._model.markets if market.entry]
-        margins = {name: x.formula for name, x in self._declared.items() if x.role == "let" and x.internal}
+        margins = {name: x.formula for name, x in self._declared.items() if x.role == "let" and x.is_internal}
 
         def prepare(side: Expr) -> Expr:
-            side = inline(self._name_integrals(side, equation.origin), indicators, lambda ref: ONE)
+            side = inline_references(self._name_integrals(side, equation.origin), indicators, lambda ref: ONE)
             return inline_formulas(side, margins, self._model)
 
-        return equation.mapped(prepare)
+        return equation.map_sides(prepare)
 
     def _name_integrals(self, expression: Expr, origin: Origin) -> Expr:
         """Replaces each sum over a continuum by a variable, added if it is new, so that no formula holds itself."""
 
         def change(leaf: Leaf) -> Expr:
-            if not isinstance(leaf, Reduce) or not self.has_firm(leaf.rule.bound):
+            if not isinstance(leaf, Reduce) or not self.has_firm(leaf.body.bound_letters):
                 return map_operand_leaves(leaf, change)
-            domain = Domain(leaf.rule.formals)
+            domain = Domain(leaf.body.outer_letters)
             if self.has_firm(domain.letters):
                 raise ModelError("a sum over a continuum cannot depend on a firm outside it", origin.span)
-            integral = Reduce(leaf.rule, domain.letters)
+            integral = Reduce(leaf.body, domain.letters)
             if integral not in self.integral_variables:
                 variable = Quantity(
-                    f"integral{len(self.integral_variables) + 1}.", "var", domain, origin, internal=True
+                    f"integral{len(self.integral_variables) + 1}.", "var", domain, origin, is_internal=True
                 )
                 self.integral_variables[integral] = variable
                 self.integral_equations.append(Equation(variable.ref, integral, domain, origin))
@@ -161,8 +168,12 @@ class FirmFormulas:
         """
         if not isinstance(value, Ref) or value.version != BASELINE or value.target not in self._baseline_quantities:
             return ONE
-        return self._baseline_quantities[value.target].domain.at(self._exists_in_baseline(value.target), value.indices)
+        return self._baseline_quantities[value.target].domain.instantiate(
+            self._exists_in_baseline(value.target), value.indices
+        )
 
     def _baseline_condition(self, name: str) -> Expr:
         """Returns the condition, in its own letters, that the named quantity exists in the baseline."""
-        return as_in(BASELINE, all_of(*self._baseline_quantities[name].domain.conditions), self._baseline_quantities)
+        return read_in_scenario(
+            BASELINE, all_of(*self._baseline_quantities[name].domain.conditions), self._baseline_quantities
+        )

@@ -9,11 +9,11 @@ from collections.abc import Collection, Mapping, Sequence
 
 import sympy
 
-from hfdsl.derive.symbolic.linear_systems import cancelled
-from hfdsl.errors import ModelError, listing
-from hfdsl.model.ir.model import Model
+from hfdsl.derive.symbolic.linear_systems import cancel_fraction
+from hfdsl.errors import ModelError, quote_names
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, Op, Ref, children, is_op
-from hfdsl.model.ir.rewrite import all_leaves, inline, map_leaves, names_in, outer_leaves, substitute
+from hfdsl.model.ir.rewrite import all_leaves, inline_references, map_leaves, names_in, outer_leaves, substitute_indices
 from hfdsl.model.ir.statements import Equation, Quantity
 from .expansion import Expansion, polynomial_expression
 
@@ -21,7 +21,9 @@ from .expansion import Expansion, polynomial_expression
 _IS_ZERO, _BY_NUMERIC_POWER, _BY_SYMBOLIC_POWER, _BY_LINEARITY, _BY_INVERSION = range(5)
 
 
-def solve_firm_equations(equations: Sequence[Equation], variables: Sequence[Quantity], model: Model) -> dict[str, Expr]:
+def solve_firm_equations(
+    equations: Sequence[Equation], variables: Sequence[Quantity], model: CheckedModel
+) -> dict[str, Expr]:
     """Returns each variable's formula, in its own letters and free of the other variables.
 
     Each step takes the equation and variable with the best way of solving, and then with the fewest other unknowns.
@@ -43,16 +45,18 @@ def solve_firm_equations(equations: Sequence[Equation], variables: Sequence[Quan
             raise _no_formula_error(list(residuals), list(unknowns.values()))
         _, equation, ref, formula = min(options, key=lambda option: option[0])
         letters = unknowns.pop(ref.target).domain.letters
-        solved = {ref.target: substitute(formula, dict(zip(ref.indices, letters, strict=True)))}
+        solved = {ref.target: substitute_indices(formula, dict(zip(ref.indices, letters, strict=True)))}
         del residuals[equation]
         residuals = {equation: inline_formulas(residual, solved, model) for equation, residual in residuals.items()}
         formulas = {name: inline_formulas(formula, solved, model) for name, formula in formulas.items()} | solved
     return formulas
 
 
-def inline_formulas(expression: Expr, formulas: Mapping[str, Expr], model: Model) -> Expr:
+def inline_formulas(expression: Expr, formulas: Mapping[str, Expr], model: CheckedModel) -> Expr:
     """Replaces each reference to one of the named quantities by its formula, which is in that quantity's letters."""
-    return inline(expression, formulas, lambda ref: model.domain_of(ref.target).at(formulas[ref.target], ref.indices))
+    return inline_references(
+        expression, formulas, lambda ref: model.domain_of(ref.target).instantiate(formulas[ref.target], ref.indices)
+    )
 
 
 def _expose_unknowns(expression: Expr, unknowns: Collection[str]) -> Expr:
@@ -65,7 +69,9 @@ def _expose_unknowns(expression: Expr, unknowns: Collection[str]) -> Expr:
     return map_leaves(expression, unwrap)
 
 
-def _solvable_references(residual: Expr, equation: Equation, unknowns: Collection[str], model: Model) -> list[Ref]:
+def _solvable_references(
+    residual: Expr, equation: Equation, unknowns: Collection[str], model: CheckedModel
+) -> list[Ref]:
     """Returns the references to unknowns that the equation could determine in all their cells.
 
     Such an unknown stands outside every operation and sum, and only at one tuple of indices, which are the equation's
@@ -78,7 +84,7 @@ def _solvable_references(residual: Expr, equation: Equation, unknowns: Collectio
         stands_alone = ref.target not in hidden and sum(x.target == ref.target for x in refs) == 1
         if stands_alone and sorted(ref.indices, key=str) == sorted(equation.domain.letters, key=str):
             domain = model.domain_of(ref.target)
-            if {domain.at(x, ref.indices) for x in domain.conditions}.issuperset(equation.domain.conditions):
+            if {domain.instantiate(x, ref.indices) for x in domain.conditions}.issuperset(equation.domain.conditions):
                 solvable.append(ref)
     return solvable
 
@@ -95,7 +101,7 @@ def _solve_for(residual: Expr, ref: Ref) -> tuple[int, Expr] | None:
         power = polynomial_expression(two_terms.exponent) / log_x
         way = _BY_NUMERIC_POWER if power.is_Number else _BY_SYMBOLIC_POWER
         return way, (-two_terms.constant / two_terms.scale) ** (1 / power)
-    numerator, _ = sympy.fraction(cancelled(residual))
+    numerator, _ = sympy.fraction(cancel_fraction(residual))
     if (linear := Expansion([ref]).linear_form(numerator)) and ref in linear:
         return _BY_LINEARITY, -linear.get(ONE, ZERO) / linear[ref]
     formula = _isolate(residual, ZERO, ref)
@@ -134,7 +140,7 @@ def _no_formula_error(equations: list[Equation], unknowns: list[Quantity]) -> Mo
     if not unknowns:
         message = "this equation holds for each firm of a continuum, but determines none of its variables"
         return ModelError(message, equations[0].origin.span)
-    names = listing(unknown.name for unknown in unknowns)
+    names = quote_names(unknown.name for unknown in unknowns)
     message = f"on a continuum a firm's variables need formulas, and none was found for {names}"
     hint = (
         "A firm's problem must have an explicit solution. "

@@ -26,19 +26,19 @@ from hfdsl.model.ir.nodes import (
     Uniform,
     all_of,
     children,
-    choice,
+    if_else,
     is_op,
     is_sum,
 )
 from hfdsl.model.ir.rewrite import (
-    fold,
+    build_reduction,
     letters_in,
     map_leaves,
     map_operand_leaves,
+    open_reduction,
     outer_leaves,
     replace_leaves,
-    substitute,
-    unfold,
+    substitute_indices,
 )
 from .expansion import Expansion
 from .expectation import expected_value
@@ -66,14 +66,14 @@ def mean_over_firms(
     means = []
     for piece in split_integrand(integrand, expansion):
         mean = sympy.Add(*(expected_value(term, piece.cutoffs, describe) for term in expansion.terms(piece.value)))
-        means.append(choice(all_of(*piece.conditions), mean, ZERO))
+        means.append(if_else(all_of(*piece.conditions), mean, ZERO))
     return sympy.Add(*means)
 
 
 def move_conditions_inside(firm: IndexLetter, summand: Expr, conditions: list[Expr]) -> tuple[Expr, list[Expr]]:
     """Returns the summand, made 0 where a condition on the firm fails, and the remaining conditions."""
     inside = all_of(*(condition for condition in conditions if firm in letters_in(condition)))
-    return choice(inside, summand, ZERO), [condition for condition in conditions if firm not in letters_in(condition)]
+    return if_else(inside, summand, ZERO), [condition for condition in conditions if firm not in letters_in(condition)]
 
 
 def at_median_draws(expression: Expr, continua: Collection[str]) -> Expr:
@@ -152,7 +152,7 @@ def _truncations_as_conditions(firm: IndexLetter, integrand: Expr) -> Expr:
             # Two scenarios truncate one draw, perhaps at different places. A firm then keeps its rank in both.
             integrand = replace_leaves(integrand, {leaf: leaf.operands[3] for leaf in of_same_draw})
         else:
-            integrand = choice(is_inside, replace_leaves(integrand, {truncations[0]: untruncated}), ZERO) / probability
+            integrand = if_else(is_inside, replace_leaves(integrand, {truncations[0]: untruncated}), ZERO) / probability
     return integrand
 
 
@@ -170,12 +170,12 @@ def _swap_with_inner_sum(
     if not is_sum(inner_sum) or not _is_linear_in(integrand, inner_sum):
         message = "an integrand must be linear in a sum that depends on the firm"
         raise ModelError(message, hint="Use a sample: `count n mass J / n`.")
-    bound, conditions, summand = unfold(inner_sum)
-    summand, *tests = (substitute(template, sector_index) for template in (summand, *conditions))
+    bound, conditions, summand = open_reduction(inner_sum)
+    summand, *tests = (substitute_indices(template, sector_index) for template in (summand, *conditions))
     summand, outer_conditions = move_conditions_inside(firm, summand, tests)
     intercept = mean_over_firms(firm, replace_leaves(integrand, {inner_sum: ZERO}), describe, sector_index)
     term = mean_over_firms(firm, _linear_part(integrand, inner_sum, summand), describe, sector_index)
-    return intercept + fold("sum", bound, outer_conditions, term)
+    return intercept + build_reduction("sum", bound, outer_conditions, term)
 
 
 def _is_linear_in(expression: Expr, leaf: Leaf) -> bool:
@@ -198,7 +198,7 @@ def _linear_part(expression: Expr, leaf: Leaf, replacement: Expr) -> Expr:
     if leaf not in leaves_outside_reductions(expression):
         return ZERO
     if is_op(expression, "if"):
-        return choice(expression.operands[0], *(_linear_part(x, leaf, replacement) for x in expression.operands[1:]))
+        return if_else(expression.operands[0], *(_linear_part(x, leaf, replacement) for x in expression.operands[1:]))
     operands = expression.operands if isinstance(expression, Op) else children(expression)
     if expression.is_Mul:
         factors = (_linear_part(x, leaf, replacement) if leaf in leaves_outside_reductions(x) else x for x in operands)

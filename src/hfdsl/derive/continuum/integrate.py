@@ -9,13 +9,13 @@ from functools import cache
 
 import sympy
 
-from hfdsl.derive.markets.signs import always_sells
-from hfdsl.derive.symbolic.calculus import product_as_sum
+from hfdsl.derive.markets.signs import has_no_choke_price
+from hfdsl.derive.symbolic.calculus import product_as_exp_of_sum
 from hfdsl.errors import ModelError
-from hfdsl.model.analysis.decisions import participations
+from hfdsl.model.analysis.decisions import find_participations
 from hfdsl.model.ir.curvature import Curvature
 from hfdsl.model.ir.estimation import Criterion, Estimation
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import (
     ONE,
     ZERO,
@@ -28,22 +28,30 @@ from hfdsl.model.ir.nodes import (
     Reduce,
     Ref,
     all_of,
-    choice,
+    if_else,
     is_op,
     is_sum,
 )
 from hfdsl.model.ir.printing import Printer
-from hfdsl.model.ir.rewrite import all_leaves, fold, inline, letters_in, map_leaves, substitute, unfold
+from hfdsl.model.ir.rewrite import (
+    all_leaves,
+    build_reduction,
+    inline_references,
+    letters_in,
+    map_leaves,
+    open_reduction,
+    substitute_indices,
+)
 from hfdsl.model.ir.sets import FromRange, IndexSet, ancestry
 from hfdsl.model.ir.statements import Calibration, Complementarity, Domain, Equation, Quantity, Requirement
 from .expectation import NODE_SETS
 from .firm_formulas import FirmFormulas
 from .integrand import at_median_draws, mean_over_firms, move_conditions_inside
 from .leibniz import divide_by_magnitude, has_boundary_term, mean_with_boundary_terms
-from .requirements import bound_requirements, for_almost_all
+from .requirements import firm_bound_requirements, for_almost_all
 
 
-def without_continua(model: Model, baseline: Model | None) -> Model:
+def without_continua(model: CheckedModel, baseline: CheckedModel | None) -> CheckedModel:
     """Returns the same economy with no continuum: only aggregates are left to solve for, and each sum is integrated.
 
     Args:
@@ -56,11 +64,11 @@ def without_continua(model: Model, baseline: Model | None) -> Model:
 class _Integrator:
     """Rewrites the statements of one model, so that each sum over a continuum becomes its integral's formula."""
 
-    def __init__(self, model: Model, baseline: Model | None) -> None:
+    def __init__(self, model: CheckedModel, baseline: CheckedModel | None) -> None:
         self._model, self._firms = model, FirmFormulas(model, baseline)
         self._cached_integrate_leaf = cache(self._integrate_leaf)
 
-    def build_model(self) -> Model:
+    def build_model(self) -> CheckedModel:
         """Returns the model without the statements for single firms, and with the sets of quadrature nodes."""
         model, firms = self._model, self._firms
         aggregates = [x for x in model.quantities.values() if x.name not in firms.quantities]
@@ -82,8 +90,8 @@ class _Integrator:
             ),
             markets=tuple(market for market in model.markets if not self._is_per_firm(market.rows)),
             requirements=tuple(self._integrate_requirements()),
-            formulas=firms.quantities,
-            integrals={integral.rule: variable.name for integral, variable in firms.integral_variables.items()},
+            firm_formulas=firms.quantities,
+            integrals={integral.body: variable.name for integral, variable in firms.integral_variables.items()},
             curvatures=tuple(self._median_curvatures()),
         )
 
@@ -102,12 +110,12 @@ class _Integrator:
             return leaf.map_operands(self._integrate)
         if not isinstance(leaf, Reduce):
             return leaf
-        if not any(isinstance(x, Reduce) and self._firms.has_firm(x.rule.bound) for x in all_leaves(leaf)):
+        if not any(isinstance(x, Reduce) and self._firms.has_firm(x.body.bound_letters) for x in all_leaves(leaf)):
             return leaf
-        body = leaf.rule
+        body = leaf.body
         if body.kind == "prod":
-            return self._integrate(product_as_sum(leaf))
-        bound, conditions, summand = unfold(leaf)
+            return self._integrate(product_as_exp_of_sum(leaf))
+        bound, conditions, summand = open_reduction(leaf)
         if not self._firms.has_firm(bound):
             conditions, operands = (
                 tuple(map(self._integrate, body.conditions)),
@@ -138,19 +146,23 @@ class _Integrator:
                 sector_index[sector] = letter
                 finite.append(letter)
         summand, *tests = (
-            self._integrate(substitute(self._firms.in_draws(x), sector_index)) for x in (summand, *conditions)
+            self._integrate(substitute_indices(self._firms.in_draws(x), sector_index)) for x in (summand, *conditions)
         )
         integrand, outer_conditions = move_conditions_inside(firm, summand, tests)
         describe = Printer(self._model.sets, ())
         mean = mean_with_boundary_terms(integrand, lambda x: mean_over_firms(firm, x, describe, sector_index))
-        return fold("sum", finite, outer_conditions, mean) if finite else choice(all_of(*outer_conditions), mean, ZERO)
+        return (
+            build_reduction("sum", finite, outer_conditions, mean)
+            if finite
+            else if_else(all_of(*outer_conditions), mean, ZERO)
+        )
 
     def _sector_letter(self, firm: IndexLetter) -> dict[Index, IndexLetter]:
         """Maps the firm's parent to a letter that stands for it once the firm is gone. It is empty if there is none."""
         return {parent: IndexLetter(f"{firm.name}^", parent.set) for parent in ancestry(firm, self._model.sets)[1:2]}
 
     def _integrate_domain(self, domain: Domain) -> Domain:
-        return Domain(domain.letters).where(*map(self._integrate, domain.conditions))
+        return Domain(domain.letters).with_conditions(*map(self._integrate, domain.conditions))
 
     def _integrate_quantity(self, quantity: Quantity) -> Quantity:
         with quantity.origin.error_location():
@@ -160,7 +172,7 @@ class _Integrator:
 
     def _integrate_equation(self, equation: Equation) -> Equation:
         with equation.origin.error_location():
-            return replace(equation, domain=self._integrate_domain(equation.domain)).mapped(self._integrate)
+            return replace(equation, domain=self._integrate_domain(equation.domain)).map_sides(self._integrate)
 
     def _integrate_and_scale(self, equation: Equation) -> Equation:
         """Integrates one of the model's equations, and scales it if it is a first-order condition with a boundary term.
@@ -169,7 +181,7 @@ class _Integrator:
         """
         integrated, model = self._integrate_equation(equation), self._model
         is_planner = any(
-            x.origin.span == equation.origin.span and not participations(x, model) for x in model.maximizations
+            x.origin.span == equation.origin.span and not find_participations(x, model) for x in model.maximizations
         )
         needs_scaling = is_planner and has_boundary_term(equation.left - equation.right)
         return divide_by_magnitude(integrated) if needs_scaling else integrated
@@ -210,7 +222,7 @@ class _Integrator:
             is_sign_bound = quantity.bounds.lower == ZERO and not quantity.bounds.has_upper
             if quantity.role != "var" or (is_sign_bound and name in self._firms.exponentials):
                 continue
-            for requirement in bound_requirements(quantity):
+            for requirement in firm_bound_requirements(quantity):
                 # A bound with no cutoff in the draws goes unchecked.
                 with suppress(ModelError):
                     yield self._integrate_requirement(requirement)
@@ -218,7 +230,7 @@ class _Integrator:
     def _median_curvatures(self) -> Iterator[Curvature]:
         """Yields the model's curvatures. A continuum's is that of its median firm, and is dropped on an error."""
         model = self._model
-        indicators = [x.entry.active for x in model.markets if x.entry and always_sells(x, model)]
+        indicators = [x.entry.active for x in model.markets if x.entry and has_no_choke_price(x, model)]
         for curvature in model.curvatures:
             with suppress(ModelError):
                 yield self._at_median_firm(curvature, indicators) if self._is_per_firm(curvature.domain) else curvature
@@ -233,8 +245,8 @@ class _Integrator:
         sectors = {sector: letter for firm in firms for sector, letter in self._sector_letter(firm).items()}
 
         def at_median(template: Expr) -> Expr:
-            in_draws = self._firms.in_draws(inline(template, indicators, lambda ref: ONE))
-            return self._integrate(substitute(at_median_draws(in_draws, model.continua), sectors))
+            in_draws = self._firms.in_draws(inline_references(template, indicators, lambda ref: ONE))
+            return self._integrate(substitute_indices(at_median_draws(in_draws, model.continua), sectors))
 
         domain = Domain((*sectors.values(), *(letter for letter in letters if letter not in firms)))
-        return curvature.mapped(at_median, domain.where(*map(at_median, curvature.domain.conditions)))
+        return curvature.map_templates(at_median, domain.with_conditions(*map(at_median, curvature.domain.conditions)))

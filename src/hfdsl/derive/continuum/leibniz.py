@@ -13,12 +13,12 @@ from functools import cache
 
 import sympy
 
-from hfdsl.derive.symbolic.calculus import Differential, Form, added, scaled
+from hfdsl.derive.symbolic.calculus import Differential, LinearForm, add_forms, scale_form
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.arithmetic import absolute
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, Ref, is_op, opaque
-from hfdsl.model.ir.rewrite import all_leaves, fold, inline, map_leaves, names_in, unfold
+from hfdsl.model.ir.rewrite import all_leaves, build_reduction, inline_references, map_leaves, names_in, open_reduction
 from hfdsl.model.ir.statements import Equation
 
 _SHIFT = Ref("#shift")
@@ -36,7 +36,9 @@ def mean_with_boundary_terms(integrand: Expr, mean: Callable[[Expr], Expr]) -> E
     if not has_boundary_term(integrand):
         return mean(integrand)
     derivative = _ShiftDifferential().derivative(mean(_replace_boundary_terms(integrand, ONE)))
-    return mean(_replace_boundary_terms(integrand, ZERO)) + inline(derivative, [_SHIFT.target], lambda ref: ZERO)
+    return mean(_replace_boundary_terms(integrand, ZERO)) + inline_references(
+        derivative, [_SHIFT.target], lambda ref: ZERO
+    )
 
 
 def divide_by_magnitude(condition: Equation) -> Equation:
@@ -78,7 +80,7 @@ def _map_operations(expression: Expr, change: Callable[[Leaf], Expr]) -> Expr:
     @cache
     def rewrite_leaf(leaf: Leaf) -> Expr:
         if isinstance(leaf, Reduce):
-            return Reduce(replace(leaf.rule, operands=tuple(map(rewrite, leaf.rule.operands))), leaf.indices)
+            return Reduce(replace(leaf.body, operands=tuple(map(rewrite, leaf.body.operands))), leaf.indices)
         if not isinstance(leaf, Op):
             return leaf
         rewritten = leaf.map_operands(rewrite)
@@ -104,14 +106,14 @@ class _ShiftDifferential(Differential):
         """Returns the derivative with respect to the shift."""
         return self.of(expression).get(_SHIFT, ZERO)
 
-    def _of_shift_or_sum(self, leaf: Leaf) -> Form:
+    def _of_shift_or_sum(self, leaf: Leaf) -> LinearForm:
         """Returns the differential of the shift itself, or of a sum that holds it, which is taken term by term."""
         if not isinstance(leaf, Reduce):
             return {_SHIFT: ONE}
-        bound, conditions, summand = unfold(leaf)
-        return {_SHIFT: fold("sum", bound, conditions, self.derivative(summand))}
+        bound, conditions, summand = open_reduction(leaf)
+        return {_SHIFT: build_reduction("sum", bound, conditions, self.derivative(summand))}
 
-    def _of_leaf(self, leaf: Leaf) -> Form:
+    def differentiate_leaf(self, leaf: Leaf) -> LinearForm:
         """Returns the differential of a leaf.
 
         With `phi` the normal density and `s = sqrt(1 - r^2)`, `ndtri(u)` has the derivative `1 / phi(ndtri(u))`. The
@@ -123,7 +125,7 @@ class _ShiftDifferential(Differential):
             # The derivative may be zero, so the two rules must agree on it relative to the integral itself.
             return {_SHIFT: Op("checked", *(x + self.derivative(x) for x in leaf.operands)) - leaf}
         if is_op(leaf, "ndtri"):
-            return scaled(self.of(leaf.operands[0]), 1 / _normal_density(leaf))
+            return scale_form(self.of(leaf.operands[0]), 1 / _normal_density(leaf))
         if is_op(leaf, "ndtr2"):
             h, k, r = leaf.operands
             s = sympy.sqrt(1 - r**2 + _MIN_VARIANCE)
@@ -132,7 +134,9 @@ class _ShiftDifferential(Differential):
                 _normal_density(k) * Op("ndtr", (h - r * k) / s),
                 _normal_density(h) * _normal_density((k - r * h) / s) / s,
             )
-            return added(scaled(self.of(x), partial) for x, partial in zip(leaf.operands, partials, strict=True))
+            return add_forms(
+                scale_form(self.of(x), partial) for x, partial in zip(leaf.operands, partials, strict=True)
+            )
         if is_op(leaf, "betainc"):
             raise ModelError("a cutoff in a beta draw cannot move with a choice", hint="Use another distribution.")
-        return super()._of_leaf(leaf)
+        return super().differentiate_leaf(leaf)

@@ -14,16 +14,23 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from hfdsl.derive.symbolic.calculus import Differential, Form, FormKey, added, scaled
+from hfdsl.derive.symbolic.calculus import Differential, FormKey, LinearForm, add_forms, scale_form
 from hfdsl.errors import ModelError
-from hfdsl.model.analysis.separability import references
-from hfdsl.model.ir.model import Model
+from hfdsl.model.analysis.separability import find_references
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, IndexLetter, Leaf, Reduce, Ref, opaque
-from hfdsl.model.ir.rewrite import index_letters, letters_in, names_in, outer_leaves, substitute_index, unfold
+from hfdsl.model.ir.rewrite import (
+    letters_in,
+    letters_in_index,
+    names_in,
+    open_reduction,
+    outer_leaves,
+    substitute_in_index,
+)
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Conduct, Equation, Market
 from .boundary_terms import open_sum
-from .signs import has_one_sign
+from .signs import is_assumed_positive
 
 # The indices that identify a firm, one for each letter of its `maximize`.
 Firm = tuple[Index, ...]
@@ -34,12 +41,12 @@ MONOPOLISTIC = Conduct("monopolistic", None, TRUE)
 def reindex(indices: tuple[Index, ...], old: tuple[Index, ...], new: tuple[Index, ...]) -> tuple[Index, ...]:
     """Substitutes `new` for `old` in the indices. It turns the firm `(f,)` of `p[f, j]` into that of `p[g, j]`."""
     mapping = dict(zip(old, new, strict=True))
-    return tuple(substitute_index(index, mapping) for index in indices)
+    return tuple(substitute_in_index(index, mapping) for index in indices)
 
 
 def _is_identified_by(firm: Firm, letters: Collection[IndexLetter]) -> bool:
     """Returns whether the firm is written in these letters alone, so that it is no firm that a sum runs over."""
-    return all(index_letters(index).issubset(letters) for index in firm)
+    return all(letters_in_index(index).issubset(letters) for index in firm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +61,7 @@ class LinearizedBlock:
         holds_price: Under Bertrand conduct, a rival holds its price where this is 1, and its quantity where it is 0.
     """
 
-    model: Model
+    model: CheckedModel
     market: Market
     conduct: Conduct
     firm: Firm
@@ -78,7 +85,7 @@ class LinearizedBlock:
             firm = self._find_equation_firm(equation, firm_by_variable)
             if firm is None:
                 continue
-            for ref, _ in references(equation.left - equation.right, self.market.variables, {}):
+            for ref, _ in find_references(equation.left - equation.right, self.market.variables, {}):
                 known = [ancestor for index in ref.indices for ancestor in ancestry(index, self.model.sets)]
                 if all(index in known for index in firm):
                     firm_by_variable.setdefault(ref.target, as_declared(firm, ref))
@@ -87,9 +94,9 @@ class LinearizedBlock:
     def _firms_read(self, expr: Expr, firm_by_variable: dict[str, Firm]) -> list[Firm]:
         """Returns, for each reference in the expression to a variable in `firm_by_variable`, the firm that it reads."""
         firms = []
-        for ref, ties in references(expr, firm_by_variable, {}):
+        for ref, ties in find_references(expr, firm_by_variable, {}):
             firm = reindex(firm_by_variable[ref.target], self.model.domain_of(ref.target).letters, ref.indices)
-            firms.append(tuple(substitute_index(index, ties) for index in firm))
+            firms.append(tuple(substitute_in_index(index, ties) for index in firm))
         return firms
 
     def _find_equation_firm(self, equation: Equation, firm_by_variable: dict[str, Firm]) -> Firm | None:
@@ -138,40 +145,42 @@ class LinearizedBlock:
             if isinstance(leaf, Reduce) and not names_in(leaf).isdisjoint(self.market.variables):
                 if not self.responds(leaf):
                     yield leaf
-                _, _, summand = unfold(leaf)
+                _, _, summand = open_reduction(leaf)
                 yield from self.find_held_sums(summand)
             for operand in leaf.operands:
                 yield from self.find_held_sums(operand)
 
     def is_positive(self, expr: Expr) -> bool:
         """Returns whether the expression is differentiated in logs."""
-        return has_one_sign(self.model, expr)
+        return is_assumed_positive(self.model, expr)
 
     def unit(self, leaf: Leaf) -> Expr:
         """Returns what a change in the leaf is measured in: the leaf itself if it is taken in logs, and otherwise 1."""
         return leaf if self.is_positive(leaf) else ONE
 
-    def linearize_equation(self, equation: Equation, differential: Differential[FormKey]) -> Form[FormKey]:
+    def linearize_equation(self, equation: Equation, differential: Differential[FormKey]) -> LinearForm[FormKey]:
         """Returns the linear form `d log left - d log right`, or `d left - d right` unless the sides are positive."""
         sides = equation.left, equation.right
-        divisors = [side for side in sides if has_one_sign(self.model, side, strict=True)]
+        divisors = [side for side in sides if is_assumed_positive(self.model, side, strict=True)]
         if divisors or all(map(self.is_positive, sides)):
             # The sides are equal at a solution, so either may divide the other's differential.
             left, right = (
-                differential.of_log(side) if self.is_positive(side) else scaled(differential.of(side), 1 / divisors[0])
+                differential.of_log(side)
+                if self.is_positive(side)
+                else scale_form(differential.of(side), 1 / divisors[0])
                 for side in sides
             )
         else:
             left, right = map(differential.of, sides)
-        return added([left, scaled(right, -ONE)])
+        return add_forms([left, scale_form(right, -ONE)])
 
     def linearize_sum(
         self, total: Reduce, differential: Differential[FormKey]
-    ) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], Form[FormKey]]:
+    ) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], LinearForm[FormKey]]:
         """Returns fresh letters for the sum, its conditions, and what one term adds to its change, in its unit."""
         opened = open_sum(total, differential, self.model.continua)
         if self.is_positive(total):
-            interior = scaled(differential.of_log(opened.summand), opaque(opened.summand / total))
+            interior = scale_form(differential.of_log(opened.summand), opaque(opened.summand / total))
         else:
             interior = differential.of(opened.summand)
         return opened.bound, opened.conditions, opened.add_boundary_term(interior, 1 / self.unit(total))

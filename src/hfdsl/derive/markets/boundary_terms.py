@@ -13,9 +13,17 @@ from typing import Generic
 
 import sympy
 
-from hfdsl.derive.symbolic.calculus import Differential, Form, FormKey, added, if_else_form, is_summation_letter, scaled
+from hfdsl.derive.symbolic.calculus import (
+    Differential,
+    FormKey,
+    LinearForm,
+    add_forms,
+    if_else_form,
+    is_summation_letter,
+    scale_form,
+)
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import (
     ORDERINGS,
     ZERO,
@@ -27,10 +35,10 @@ from hfdsl.model.ir.nodes import (
     Reduce,
     Ref,
     all_of,
-    choice,
+    if_else,
     is_op,
 )
-from hfdsl.model.ir.rewrite import all_leaves, index_letters, names_in, outer_leaves, replace_leaves, unfold
+from hfdsl.model.ir.rewrite import all_leaves, letters_in_index, names_in, open_reduction, outer_leaves, replace_leaves
 
 
 @dataclass(frozen=True)
@@ -47,38 +55,38 @@ class OpenedSum(Generic[FormKey]):
     conditions: tuple[Expr, ...]
     cutoffs: tuple[Expr, ...]
     summand: Expr
-    boundary: Form[FormKey]
+    boundary: LinearForm[FormKey]
 
-    def add_boundary_term(self, interior: Form[FormKey], factor: Expr) -> Form[FormKey]:
+    def add_boundary_term(self, interior: LinearForm[FormKey], factor: Expr) -> LinearForm[FormKey]:
         """Returns one term's differential: `interior` within the cutoffs, plus `factor` times the boundary term."""
         if not self.boundary:
             return interior
-        return added([if_else_form(all_of(*self.cutoffs), interior, {}), scaled(self.boundary, factor)])
+        return add_forms([if_else_form(all_of(*self.cutoffs), interior, {}), scale_form(self.boundary, factor)])
 
 
 def open_sum(total: Reduce, differential: Differential[FormKey], continua: Collection[str]) -> OpenedSum[FormKey]:
     """Takes a sum apart, and finds its boundary term under the differential. `continua` names the continua."""
-    bound, conditions, summand = unfold(total)
+    bound, conditions, summand = open_reduction(total)
     jumps = [test for expr in (*conditions, summand) for test in _find_jumps(expr, continua)] if continua else []
     inputs = [leaf for test in jumps if not _is_zero_at_cutoff(summand, test) for leaf in _references_and_sums(test)]
     varying = {leaf: form for leaf in inputs if (form := differential.of(leaf))}
     # A condition that follows a cutoff may rely on it, so all that read the continuum stay together, in order.
     cutoffs = tuple(x for x in conditions if varying and _reads_summed_element(x, continua))
-    integrand = choice(all_of(*cutoffs), summand, ZERO)
+    integrand = if_else(all_of(*cutoffs), summand, ZERO)
 
     def boundary_derivative(leaf: Leaf) -> Expr:
         # All conditions shift at once, since two of them may be the same cutoff.
         shifted = {test: replace_leaves(test, {leaf: Op("shifted", leaf)}) for test in jumps}
         return Op("boundary", replace_leaves(integrand, shifted), leaf)
 
-    boundary = added(scaled(form, boundary_derivative(leaf)) for leaf, form in varying.items())
+    boundary = add_forms(scale_form(form, boundary_derivative(leaf)) for leaf, form in varying.items())
     return OpenedSum(bound, tuple(x for x in conditions if x not in cutoffs), cutoffs, summand, boundary)
 
 
 def _continuum_letters(expr: Expr, continua: Collection[str]) -> set[IndexLetter]:
     """Returns the letters over continua that the expression reads, other than through their parents."""
     indices = [x for leaf in _references_and_sums(expr) for x in leaf.indices if not isinstance(x, Parent)]
-    return {letter for index in indices for letter in index_letters(index) if letter.set in continua}
+    return {letter for index in indices for letter in letters_in_index(index) if letter.set in continua}
 
 
 def _reads_summed_element(expr: Expr, continua: Collection[str]) -> bool:
@@ -127,7 +135,7 @@ def _references_and_sums(expr: Expr) -> Iterator[Leaf]:
                 yield from _references_and_sums(operand)
 
 
-def check_cutoffs(expr: Expr, model: Model) -> None:
+def check_cutoffs(expr: Expr, model: CheckedModel) -> None:
     """Raises a `ModelError` if a boundary term in the expression comes from a variable of the continuum's own elements.
 
     Each element would then move the cutoff for itself, and Leibniz's rule would not apply.

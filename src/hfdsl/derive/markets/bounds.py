@@ -8,7 +8,7 @@ from typing import Literal
 
 import sympy
 
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ZERO, Expr, Op, Ref
 from hfdsl.model.ir.statements import Complementarity, Domain, Equation, Origin, Quantity, Requirement
 
@@ -35,7 +35,7 @@ class ClosedBound:
         """Returns a variable for the bound's multiplier, numbered if another problem has one for the same bound."""
         name = f"{self.ref.target}.{self.end}_multiplier"
         count = sum(taken.startswith(name) for taken in taken_names)
-        return Quantity(f"{name}{count + 1 if count else ''}", "var", domain, origin, internal=True)
+        return Quantity(f"{name}{count + 1 if count else ''}", "var", domain, origin, is_internal=True)
 
     def complementary_slackness(self, multiplier: Quantity) -> Complementarity:
         """Returns the condition `larger >= smaller perp multiplier >= 0`."""
@@ -43,16 +43,16 @@ class ClosedBound:
         return Complementarity(((self.larger, self.smaller), (multiplier.ref, ZERO)), multiplier.domain, origin)
 
 
-def closed_bounds(ref: Ref, model: Model) -> list[ClosedBound]:
+def closed_bounds(ref: Ref, model: CheckedModel) -> list[ClosedBound]:
     """Returns the finite closed bounds of a variable, at the reference's indices. The lower one comes first."""
     variable = model.quantities[ref.target]
-    lower, upper = (variable.domain.at(x, ref.indices) for x in (variable.bounds.lower, variable.bounds.upper))
+    lower, upper = (variable.domain.instantiate(x, ref.indices) for x in (variable.bounds.lower, variable.bounds.upper))
     bounds = ClosedBound(ref, "lower", ref, lower), ClosedBound(ref, "upper", upper, ref)
     ends = zip(bounds, variable.bounds.closed, strict=True)
     return [x for x, is_closed in ends if is_closed and not (x.larger - x.smaller).has(sympy.oo, -sympy.oo)]
 
 
-def bound_requirements(variable: Quantity, model: Model) -> Iterator[Requirement]:
+def bound_requirements(variable: Quantity, model: CheckedModel) -> Iterator[Requirement]:
     """Yields the requirement that a solution keeps to each closed bound of the variable.
 
     The solver may cross a bound that has become a constraint, so nothing else guards the cells that no firm chooses.

@@ -39,13 +39,13 @@ from functools import cached_property
 import sympy
 
 from hfdsl.derive.symbolic.sums import fresh_letters_for
-from hfdsl.errors import ModelError, listing
-from hfdsl.model.analysis.decisions import on_rows
-from hfdsl.model.analysis.separability import references
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, choice, opaque, same
-from hfdsl.model.ir.rewrite import fold, index_letters, substitute, substitute_index
-from hfdsl.model.ir.statements import HOLDS_PRICE, Chosen, Conduct, Market, Maximization
+from hfdsl.errors import ModelError, quote_names
+from hfdsl.model.analysis.decisions import market_row_ref
+from hfdsl.model.analysis.separability import find_references
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, if_else, opaque, same_element
+from hfdsl.model.ir.rewrite import build_reduction, letters_in_index, substitute_in_index, substitute_indices
+from hfdsl.model.ir.statements import HOLDS_PRICE_SUFFIX, ChoiceVariable, Conduct, Market, Maximization
 from .block import MONOPOLISTIC, Firm, LinearizedBlock, reindex
 from .bounds import closed_bounds
 from .decision_makers import MarketDecisionMakers
@@ -69,7 +69,7 @@ class MarketConduct:
             `indirect_effect` adds to them, and the caller must add their variables and equations to the model.
     """
 
-    def __init__(self, model: Model, market: Market) -> None:
+    def __init__(self, model: CheckedModel, market: Market) -> None:
         self.model, self.market = model, market
         choices = {x: chosen for x in model.maximizations if (chosen := self._find_price_or_quantity_choice(x))}
         self.firm = self._find_firm(choices) if choices else self._find_rivals_index()
@@ -78,16 +78,16 @@ class MarketConduct:
         self.pairwise_responses: dict[int, PairwiseResponse] = {}
         self._nested_by_branch: dict[int, list[NestedResponse]] = {}
 
-    def _find_price_or_quantity_choice(self, problem: Maximization) -> Chosen | None:
+    def _find_price_or_quantity_choice(self, problem: Maximization) -> ChoiceVariable | None:
         """Returns the problem's choice of this market's price or quantity, if any. To choose both is an error."""
         traded = self.market.quantity.target, self.market.price.target
         choices = [chosen for chosen in problem.choices if chosen.ref.target in traded]
         if len(choices) > 1:
             hint = f"Choose `{traded[0]}` alone: the market `{self.market.name}` then gives `{traded[1]}`."
-            raise ModelError(f"`{problem.name}` chooses both {listing(traded)}", problem.origin.span, hint)
+            raise ModelError(f"`{problem.name}` chooses both {quote_names(traded)}", problem.origin.span, hint)
         return choices[0] if choices else None
 
-    def _find_firm(self, choices: dict[Maximization, Chosen]) -> Firm:
+    def _find_firm(self, choices: dict[Maximization, ChoiceVariable]) -> Firm:
         """Returns the decision maker of a row, on which all the problems that choose in the market must agree."""
         firms = set(map(self.decision_maker_of, choices.values()))
         if len(firms) > 1:
@@ -100,9 +100,9 @@ class MarketConduct:
         market, summed = self.market, set[Index]()
         traded = {ref.target: ref for ref in (market.quantity, market.price)}
         for equation in market.equations:
-            for ref, _ in references(equation.left - equation.right, traded, {}):
+            for ref, _ in find_references(equation.left - equation.right, traded, {}):
                 pairs = zip(traded[ref.target].indices, ref.indices, strict=True)
-                summed |= {letter for letter, x in pairs if not index_letters(x) <= set(equation.domain.letters)}
+                summed |= {letter for letter, x in pairs if not letters_in_index(x) <= set(equation.domain.letters)}
         return tuple(letter for letter in market.rows.letters if letter in summed or not summed)[:1]
 
     def _find_controls(self) -> tuple[Ref, ...]:
@@ -117,25 +117,25 @@ class MarketConduct:
         if name != market.price.target and self.model.domain_of(name).sets != market.rows.sets:
             hint = f"A chosen variable of this market needs the indices of `{market.quantity.target}`."
             raise ModelError(f"a firm cannot choose `{name}` in the market `{market.name}`", market.origin.span, hint)
-        return on_rows(name, market)
+        return market_row_ref(name, market)
 
-    def to_rows(self, chosen: Chosen) -> dict[Index, Index]:
+    def to_rows(self, chosen: ChoiceVariable) -> dict[Index, Index]:
         """Returns the substitution from the indices of a choice in this market to those of its rows."""
         return dict(zip(chosen.ref.indices, self._row_ref(chosen.ref.target).indices, strict=True))
 
-    def from_rows(self, chosen: Chosen) -> dict[Index, Index]:
+    def from_rows(self, chosen: ChoiceVariable) -> dict[Index, Index]:
         """Returns the inverse of `to_rows`."""
         return {row_index: index for index, row_index in self.to_rows(chosen).items()}
 
-    def in_row_letters(self, expr: Expr, chosen: Chosen) -> Expr:
+    def in_row_letters(self, expr: Expr, chosen: ChoiceVariable) -> Expr:
         """Rewrites an expression in the letters of the `maximize` that `chosen` belongs to, for a row's firm."""
-        return substitute(substitute(expr, chosen.maker), self.to_rows(chosen))
+        return substitute_indices(substitute_indices(expr, chosen.decision_maker), self.to_rows(chosen))
 
-    def decision_maker_of(self, chosen: Chosen) -> Firm:
+    def decision_maker_of(self, chosen: ChoiceVariable) -> Firm:
         """Returns the indices of whoever makes this choice for a row."""
-        return tuple(substitute_index(index, self.to_rows(chosen)) for index in chosen.maker.values())
+        return tuple(substitute_in_index(index, self.to_rows(chosen)) for index in chosen.decision_maker.values())
 
-    def control_for(self, chosen: Chosen) -> Ref:
+    def control_for(self, chosen: ChoiceVariable) -> Ref:
         """Returns the control that a choice's derivatives are taken in: itself, or the quantity if it is the price."""
         name = chosen.ref.target
         return self.market.quantity if name == self.market.price.target else self._row_ref(name)
@@ -150,7 +150,7 @@ class MarketConduct:
             return
         hint = f"Add `{quantity}` after `over`, and put the equation that ties it to the inputs in the block."
         for problem in self.model.maximizations:
-            for ref, _ in references(problem.lagrangian, [market.price.target], {}):
+            for ref, _ in find_references(problem.lagrangian, [market.price.target], {}):
                 firm = set(reindex(self.firm, market.price.indices, ref.indices))
                 if firm <= set(problem.domain.letters) and (firm or not problem.domain.letters):
                     message = (
@@ -169,7 +169,7 @@ class MarketConduct:
                 raise ModelError("the firms of a continuum cannot have owners", self.market.origin.span)
             conduct = Conduct("monopolistic", None, conduct.condition)
         chooses = self.decision_makers.chooses
-        holds_price = ONE if self.holds_price_ref is None else choice(chooses, self.holds_price_ref, ONE)
+        holds_price = ONE if self.holds_price_ref is None else if_else(chooses, self.holds_price_ref, ONE)
         return LinearizedBlock(self.model, self.market, conduct, self.firm, self.controls, chooses, holds_price)
 
     @cached_property
@@ -185,7 +185,7 @@ class MarketConduct:
         has_bertrand_rivals = has_rivals and conduct_condition(market, "bertrand") != FALSE
         if not may_be_zero or not has_bertrand_rivals or is_never_zero(market.quantity, market, model):
             return None
-        return Ref(market.name + HOLDS_PRICE, market.rows.letters)
+        return Ref(market.name + HOLDS_PRICE_SUFFIX, market.rows.letters)
 
     def unit(self, ref: Ref) -> Expr:
         """Returns what a change in the variable is measured in: itself if it is taken in logs, and otherwise 1."""
@@ -195,7 +195,7 @@ class MarketConduct:
     def held_aggregates(self) -> HeldAggregates:
         """The sums that a monopolistic firm of this market takes as given."""
         rivals_index = set(self._find_rivals_index())
-        identity = tuple(index for index in self.firm if index_letters(index) & rivals_index) or self.firm
+        identity = tuple(index for index in self.firm if letters_in_index(index) & rivals_index) or self.firm
         return HeldAggregates(self.block(MONOPOLISTIC), identity)
 
     def apply_to_perceived_lagrangian(
@@ -212,11 +212,11 @@ class MarketConduct:
         perceived = self.held_aggregates.hold_in_lagrangian(objective, constraint_terms)
         if is_monopolistic == TRUE or perceived == lagrangian:
             return function(perceived)
-        return choice(is_monopolistic, function(perceived), function(lagrangian))
+        return if_else(is_monopolistic, function(perceived), function(lagrangian))
 
     def objective_of_any_row(self, objectives: Sequence[FirmObjective]) -> Expr:
         """Returns one expression that is, in each row, the value of whichever objective applies there."""
-        return sympy.Add(*(choice(self.decision_makers.restriction(x.conditions), x.value, ZERO) for x in objectives))
+        return sympy.Add(*(if_else(self.decision_makers.restriction(x.conditions), x.value, ZERO) for x in objectives))
 
     def sum_over_firm(self, value: Expr) -> Expr:
         """Returns the sum of a row's value over all the rows of its firm."""
@@ -224,9 +224,9 @@ class MarketConduct:
         fresh = fresh_letters_for(x for x in rows.letters if x not in self.firm)
         if not fresh:
             return value
-        ties = [same(substitute_index(index, fresh), index) for index in self.firm]
-        conditions = [*ties, *(substitute(condition, fresh) for condition in rows.conditions)]
-        return fold("sum", fresh.values(), conditions, substitute(value, fresh))
+        ties = [same_element(substitute_in_index(index, fresh), index) for index in self.firm]
+        conditions = [*ties, *(substitute_indices(condition, fresh) for condition in rows.conditions)]
+        return build_reduction("sum", fresh.values(), conditions, substitute_indices(value, fresh))
 
     def log_price_derivative(self, objective: Expr) -> Expr:
         """Returns `d objective / d log p` for the row's own price. For a seller's profit, that is its sales."""
@@ -242,7 +242,7 @@ class MarketConduct:
         effect = ZERO
         for branch, conduct in reversed(list(enumerate(self.market.conduct))):
             maximized = objective if conduct.owner is None else joint_objective
-            effect = choice(conduct.condition, self._indirect_effect_under(branch, maximized, control, scale), effect)
+            effect = if_else(conduct.condition, self._indirect_effect_under(branch, maximized, control, scale), effect)
         return effect
 
     def _indirect_effect_under(self, branch: int, objective: Expr, control: Ref, scale: Expr) -> Expr:
@@ -254,7 +254,7 @@ class MarketConduct:
             # An objective that reads rivals needs their responses one by one, though the market is nested.
             with suppress(NotNested):
                 effects = [response.indirect_effect(objective, control, scale) for response in responses]
-                return effects[0] if conduct.owner is None else choice(Op("exists", conduct.owner), *effects)
+                return effects[0] if conduct.owner is None else if_else(Op("exists", conduct.owner), *effects)
         if branch not in self.pairwise_responses:
             applies = branch_conditions(self.market)[branch]
             self.pairwise_responses[branch] = PairwiseResponse(self.block(conduct), applies, str(branch or ""))

@@ -6,12 +6,12 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
-from hfdsl.derive.symbolic.linear_systems import vanishes
+from hfdsl.derive.symbolic.linear_systems import is_identically_zero
 from hfdsl.derive.symbolic.sums import fresh_letters_for
-from hfdsl.model.ir.existence import nonempty
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.existence import nonempty_condition
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import FALSE, TRUE, Expr, Op, all_of, any_of, conjuncts, is_op
-from hfdsl.model.ir.rewrite import names_in, substitute
+from hfdsl.model.ir.rewrite import names_in, substitute_indices
 from hfdsl.model.ir.statements import Market, Maximization, Requirement
 from .block import Firm
 from .levels import LevelSums, level_of
@@ -22,7 +22,7 @@ from .owners import FirmObjective, JointObjective, Ownership, find_ownerships, s
 class MarketDecisionMakers:
     """The `problems` that choose a market's price or quantity, and their `ownerships`, in the letters of its rows."""
 
-    def __init__(self, model: Model, market: Market, firm: Firm, problems: Sequence[Maximization]) -> None:
+    def __init__(self, model: CheckedModel, market: Market, firm: Firm, problems: Sequence[Maximization]) -> None:
         self._model, self._market, self._firm, self.problems = model, market, firm, problems
         self.ownerships = find_ownerships(market)
 
@@ -54,9 +54,9 @@ class MarketDecisionMakers:
         """Returns the condition that a row has an owner, and that some row of that owner meets `condition`."""
         rows = self._market.rows
         to_other_row = fresh_letters_for(rows.letters)
-        tests = [substitute(x, to_other_row) for x in (*rows.conditions, condition)]
+        tests = [substitute_indices(x, to_other_row) for x in (*rows.conditions, condition)]
         conditions = conjuncts(*tests, *same_owner_conditions(ownership.key, to_other_row))
-        return all_of(Op("exists", ownership.key), nonempty(tuple(to_other_row.values()), conditions))
+        return all_of(Op("exists", ownership.key), nonempty_condition(tuple(to_other_row.values()), conditions))
 
     def _passive_condition(self, ownerships: Sequence[Ownership]) -> Expr:
         """Returns the condition that a row chooses nothing, while another row of its owner does."""
@@ -89,7 +89,7 @@ class MarketDecisionMakers:
         """Yields requirements that refuse passive rows, in the cases where it is unclear what the owner gains there."""
         market, objectives = self._market, [self._objective(problem).value for problem in self.problems]
         unclear_cases = []
-        if not all(x == objectives[0] or vanishes(x - objectives[0]) for x in objectives):
+        if not all(x == objectives[0] or is_identically_zero(x - objectives[0]) for x in objectives):
             unclear_cases.append((self.ownerships, "several `maximize` statements could be its own"))
         if any(map(self._has_production_function, self.problems)):
             reason = f"no constraint says what a change in its `{market.quantity.target}` costs"

@@ -9,7 +9,15 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 
 from hfdsl.model.ir.nodes import Expr, IndexLetter, Leaf, Op, Reduce, Ref
-from hfdsl.model.ir.rewrite import all_leaves, fold, index_letters, inline, map_leaves, names_in, unfold
+from hfdsl.model.ir.rewrite import (
+    all_leaves,
+    build_reduction,
+    inline_references,
+    letters_in_index,
+    map_leaves,
+    names_in,
+    open_reduction,
+)
 from hfdsl.model.ir.sets import ancestry
 from .block import Firm, LinearizedBlock
 
@@ -18,12 +26,14 @@ _HELD_VERSION = "#held"
 
 def hold_variables(expr: Expr, variables: Collection[str]) -> Expr:
     """Returns the expression with each reference to one of the variables marked as a constant."""
-    return inline(expr, variables, lambda ref: Ref(ref.target, ref.indices, _HELD_VERSION))
+    return inline_references(expr, variables, lambda ref: Ref(ref.target, ref.indices, _HELD_VERSION))
 
 
 def release_held(expr: Expr) -> Expr:
     """Returns the expression with the marks of `hold_variables` removed."""
-    return inline(expr, names_in(expr, _HELD_VERSION), lambda ref: Ref(ref.target, ref.indices), _HELD_VERSION)
+    return inline_references(
+        expr, names_in(expr, _HELD_VERSION), lambda ref: Ref(ref.target, ref.indices), _HELD_VERSION
+    )
 
 
 def hold_sums(
@@ -43,12 +53,12 @@ def hold_sums(
             return leaf
         if is_held(leaf, enclosing):
             return hold_variables(leaf, variables)
-        bound, conditions, summand = unfold(leaf)
+        bound, conditions, summand = open_reduction(leaf)
         new_summand = rewrite(summand, enclosing + bound)
         new_conditions = tuple(rewrite(condition, enclosing + bound) for condition in conditions)
-        if (new_summand, new_conditions) == (summand, conditions) or len(leaf.rule.operands) > 1:
+        if (new_summand, new_conditions) == (summand, conditions) or len(leaf.body.operands) > 1:
             return leaf
-        return fold(leaf.rule.kind, bound, new_conditions, new_summand)
+        return build_reduction(leaf.body.kind, bound, new_conditions, new_summand)
 
     return rewrite(expr, ())
 
@@ -64,24 +74,24 @@ class HeldAggregates:
     def __init__(self, block: LinearizedBlock, firm: Firm) -> None:
         self._sets, self._variables = block.model.sets, block.market.variables
         self._firm_sets = {index.set for index in firm}
-        self._firm_letters = {letter for index in firm for letter in index_letters(index)}
+        self._firm_letters = {letter for index in firm for letter in letters_in_index(index)}
         self._firm_ancestors = {x for index in firm for x in ancestry(index, self._sets)[1:]}
         self._sets_with_rivals = {x.set for letter in self._firm_letters for x in ancestry(letter, self._sets)}
         residuals = (equation.left - equation.right for equation in block.market.equations)
-        self._held_in_market = {total.rule for residual in residuals for total in block.find_held_sums(residual)}
+        self._held_in_market = {total.body for residual in residuals for total in block.find_held_sums(residual)}
 
     def _is_aggregate(self, total: Reduce, enclosing: tuple[IndexLetter, ...]) -> bool:
         """Returns whether the market's equations hold this sum too, or it runs over rivals and belongs to no one firm.
 
         `enclosing` has the letters of the sums around it. A sum that names the firm of one of those belongs to it.
         """
-        if total.rule in self._held_in_market:
+        if total.body in self._held_in_market:
             return True
         summed_firms = {letter for letter in enclosing if letter.set in self._firm_sets}
         ancestors = {x for firm in summed_firms for x in ancestry(firm, self._sets)[1:]} | self._firm_ancestors
         firms = self._firm_letters | summed_firms
-        names_firm = any(index_letters(index) & firms and index not in ancestors for index in total.indices)
-        return not names_firm and any(letter.set in self._sets_with_rivals for letter in total.rule.bound)
+        names_firm = any(letters_in_index(index) & firms and index not in ancestors for index in total.indices)
+        return not names_firm and any(letter.set in self._sets_with_rivals for letter in total.body.bound_letters)
 
     def hold_in_lagrangian(self, objective: Expr, constraint_terms: Expr) -> Expr:
         """Returns `objective + constraint_terms` with its aggregates held.

@@ -10,13 +10,13 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from hfdsl.derive.symbolic.sums import build_sum, fresh_letters_for
-from hfdsl.model.ir.existence import nonempty
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Lookup, Parent, conjuncts, same
-from hfdsl.model.ir.rewrite import fold, outer_leaves, substitute, substitute_index
+from hfdsl.model.ir.existence import nonempty_condition
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Lookup, Parent, conjuncts, same_element
+from hfdsl.model.ir.rewrite import build_reduction, outer_leaves, substitute_in_index, substitute_indices
 from hfdsl.model.ir.statements import Market
 from .owners import same_owner_conditions
-from .partials import row_terms
+from .partials import letters_and_ancestors
 
 NestLevel = tuple[Index, ...]
 
@@ -64,15 +64,15 @@ class LevelSums:
         row_level: The level at which each row is a nest by itself.
     """
 
-    def __init__(self, model: Model, market: Market) -> None:
+    def __init__(self, model: CheckedModel, market: Market) -> None:
         self._model, self._rows = model, market.rows
         self.row_level = level_of(market.rows.letters)
 
     def _rows_in_nest(self, level: NestLevel) -> _RowRange:
         """Returns the rows that are in this row's nest at the level."""
         fresh = fresh_letters_for(x for x in self._rows.letters if x not in level)
-        ties = [same(substitute_index(index, fresh), index) for index in level]
-        conditions = conjuncts(*ties, *(substitute(condition, fresh) for condition in self._rows.conditions))
+        ties = [same_element(substitute_in_index(index, fresh), index) for index in level]
+        conditions = conjuncts(*ties, *(substitute_indices(condition, fresh) for condition in self._rows.conditions))
         return _RowRange(tuple(fresh.values()), conditions, {**fresh, **{index: index for index in level}})
 
     def _owned_rows_in_nest(self, level: NestLevel, firm: NestLevel, owner: Expr | None) -> _RowRange:
@@ -85,7 +85,7 @@ class LevelSums:
     def nonempty_conditions(self, level: NestLevel) -> tuple[Expr, ...]:
         """Returns the conditions, in the level's indices, that a nest holds at least one row of the market."""
         rows = self._rows_in_nest(level)
-        return conjuncts(nonempty(rows.bound, rows.conditions))
+        return conjuncts(nonempty_condition(rows.bound, rows.conditions))
 
     def sum_over_nests(self, value: Expr, child: NestLevel, parent: NestLevel) -> Expr:
         """Sums a value over the nonempty nests of the `child` level within this row's nest of the `parent` level."""
@@ -93,10 +93,12 @@ class LevelSums:
         if any(map(is_looked_up, summed)):
             return self.sum_over_owned_nests(value, child, parent, ())
         fresh = fresh_letters_for(summed)
-        ties = [same(substitute_index(index, fresh), index) for index in parent]
+        ties = [same_element(substitute_in_index(index, fresh), index) for index in parent]
         to_summed_nest: dict[Index, Index] = {**fresh, **{index: index for index in parent}}
-        conditions = conjuncts(*ties, *(substitute(condition, fresh) for condition in self.nonempty_conditions(child)))
-        return build_sum(fresh.values(), conditions, substitute(value, to_summed_nest))
+        conditions = conjuncts(
+            *ties, *(substitute_indices(condition, fresh) for condition in self.nonempty_conditions(child))
+        )
+        return build_sum(fresh.values(), conditions, substitute_indices(value, to_summed_nest))
 
     def sum_over_owned_nests(
         self, value: Expr, child: NestLevel, parent: NestLevel, firm: NestLevel, owner: Expr | None = None
@@ -109,14 +111,14 @@ class LevelSums:
             return value
         if not determines(child, *self.row_level):
             rows = self._owned_rows_in_nest(child, firm, owner)
-            value = value / fold("sum", rows.bound, rows.conditions, ONE)
+            value = value / build_reduction("sum", rows.bound, rows.conditions, ONE)
         rows = self._owned_rows_in_nest(parent, firm, owner)
-        return build_sum(rows.bound, rows.conditions, substitute(value, rows.to_summed_row))
+        return build_sum(rows.bound, rows.conditions, substitute_indices(value, rows.to_summed_row))
 
     def mass_between(self, child: NestLevel, parent: NestLevel, firm: NestLevel) -> Expr:
         """Returns how many copies of the firm a sum from the `child` to the `parent` level counts, given the masses."""
         mass = ONE
-        for index in row_terms(self._rows.letters, self._model):
+        for index in letters_and_ancestors(self._rows.letters, self._model):
             if determines(child, index) and determines(firm, index) and not determines(parent, index):
                 mass *= self._model.mass(index)
         return mass

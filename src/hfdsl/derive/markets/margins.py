@@ -14,9 +14,9 @@ import sympy
 
 from hfdsl.errors import ModelError
 from hfdsl.model.analysis.decisions import movable_names, with_problems_rewritten
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Op, Ref, all_of, any_of, choice, is_op
-from hfdsl.model.ir.rewrite import all_leaves, inline, names_in
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Op, Ref, all_of, any_of, if_else, is_op
+from hfdsl.model.ir.rewrite import all_leaves, inline_references, names_in
 from hfdsl.model.ir.statements import Market, Maximization, Origin, Quantity
 from .block import reindex
 from .conduct import MarketConduct
@@ -24,22 +24,24 @@ from .decision_makers import MarketDecisionMakers
 from .held_fixed import hold_sums, hold_variables, release_held
 from .levels import determines
 from .owners import FirmObjective
-from .partials import differentiate_by_occurrence, row_terms
+from .partials import differentiate_by_occurrence, letters_and_ancestors
 
 
-def derive_margin(conduct: MarketConduct, stated: Model) -> Quantity:
+def derive_margin(conduct: MarketConduct, stated: CheckedModel) -> Quantity:
     """Returns the market's markup or markdown, as a hidden `let`.
 
     Marginal revenue is that of the firm's own sales, and of any other rows' sales that its objective counts. The
     objectives are read from the `stated` model, in which no margin has been replaced by its formula.
     """
     market, model = conduct.market, conduct.model
-    masses = [model.mass(x) for x in row_terms(market.rows.letters, model) if not determines(conduct.firm, x)]
+    masses = [
+        model.mass(x) for x in letters_and_ancestors(market.rows.letters, model) if not determines(conduct.firm, x)
+    ]
     sales = conduct.sum_over_firm(sympy.Mul(market.price, market.quantity, *masses))
     decision_makers = MarketDecisionMakers(stated, market, conduct.firm, conduct.decision_makers.problems)
     ratio = _count_other_rows_sales(conduct, decision_makers, conduct.marginal_revenue_over_price(sales, sales))
     value = ratio if market.buys else ONE / ratio
-    return Quantity(market.margin, "let", market.rows, market.origin, value, internal=True)
+    return Quantity(market.margin_name, "let", market.rows, market.origin, value, is_internal=True)
 
 
 def _count_other_rows_sales(conduct: MarketConduct, decision_makers: MarketDecisionMakers, ratio: Expr) -> Expr:
@@ -67,7 +69,9 @@ def _count_other_rows_sales(conduct: MarketConduct, decision_makers: MarketDecis
 
     for revenue in revenues:
         corrected = conduct.apply_to_perceived_lagrangian(partial(ratio_for, default=ratio), revenue.value, ZERO)
-        ratio = choice(all_of(decision_makers.restriction(revenue.conditions), applies), release_held(corrected), ratio)
+        ratio = if_else(
+            all_of(decision_makers.restriction(revenue.conditions), applies), release_held(corrected), ratio
+        )
     return ratio
 
 
@@ -101,18 +105,18 @@ class _MarginFormula(NamedTuple):
     is_differentiable: bool
 
 
-def _derive_margin_formula(model: Model, market: Market) -> _MarginFormula:
+def _derive_margin_formula(model: CheckedModel, market: Market) -> _MarginFormula:
     conduct = MarketConduct(model, market)
     with market.origin.error_location():
         margin = derive_margin(conduct, model)
     equations = [x for response in conduct.pairwise_responses.values() for x in response.equations]
     dependencies = names_in(margin.formula).union(*(names_in(x.left) for x in equations))
     is_implicit = equations or any(is_op(leaf, "boundary") for leaf in all_leaves(margin.formula))
-    reads_margin = any(x.margin in dependencies for x in model.markets)
+    reads_margin = any(x.margin_name in dependencies for x in model.markets)
     return _MarginFormula(margin, dependencies, not is_implicit and not reads_margin)
 
 
-def with_margins_inlined(model: Model) -> Model:
+def with_margins_inlined(model: CheckedModel) -> CheckedModel:
     """Replaces a margin by its formula in each problem and market whose choices change it, to be differentiated there.
 
     Raises:
@@ -122,24 +126,26 @@ def with_margins_inlined(model: Model) -> Model:
 
     def inline_margins(varying: Collection[str], origin: Origin, within: Market | None, expr: Expr) -> Expr:
         """Inlines the margins that depend on a `varying` name in `expr`, a side from the market `within` if any."""
-        for market in [x for x in model.markets if x.margin in names_in(expr)]:
+        for market in [x for x in model.markets if x.margin_name in names_in(expr)]:
             formula = formula_of(market)
             if formula.dependencies.isdisjoint(varying):
                 continue
             if not formula.is_differentiable or market is within:
-                message = f"`{market.margin}` moves with a choice here, and has no formula that can be differentiated"
+                message = (
+                    f"`{market.margin_name}` moves with a choice here, and has no formula that can be differentiated"
+                )
                 hint = (
                     "It has one in a market with nested aggregates, outside that market's own equations. Write the "
                     "formula out,\nor have the firm take it as given: declare a `var` outside the market, equal to "
-                    f"`{market.margin}`."
+                    f"`{market.margin_name}`."
                 )
-                raise ModelError(message, origin.mentions.get(market.margin, origin.span), hint)
-            expr = inline_quantities(expr, {market.margin: formula.margin})
+                raise ModelError(message, origin.mentions.get(market.margin_name, origin.span), hint)
+            expr = inline_quantities(expr, {market.margin_name: formula.margin})
         return expr
 
     markets = []
     for market in model.markets:
-        equations = (x.mapped(partial(inline_margins, market.variables, x.origin, market)) for x in market.equations)
+        equations = (x.map_sides(partial(inline_margins, market.variables, x.origin, market)) for x in market.equations)
         markets.append(replace(market, equations=tuple(equations)))
     # What varies differs by problem, so each is rewritten as the only one of the model.
     result = model
@@ -153,4 +159,4 @@ def with_margins_inlined(model: Model) -> Model:
 
 def inline_quantities(expr: Expr, quantities: Mapping[str, Quantity]) -> Expr:
     """Replaces each reference to one of the quantities, which are keyed by name, by its formula."""
-    return inline(expr, quantities, lambda ref: quantities[ref.target].formula_at(ref.indices))
+    return inline_references(expr, quantities, lambda ref: quantities[ref.target].formula_at(ref.indices))

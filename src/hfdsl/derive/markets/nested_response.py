@@ -18,8 +18,14 @@ from collections.abc import Collection
 
 import sympy
 
-from hfdsl.derive.symbolic.calculus import Form, added, scaled
-from hfdsl.derive.symbolic.linear_systems import SingularSystem, simplify_form, solve_linear, substitute_forms, tidy
+from hfdsl.derive.symbolic.calculus import LinearForm, add_forms, scale_form
+from hfdsl.derive.symbolic.linear_systems import (
+    SingularSystem,
+    simplify_form,
+    simplify_rational,
+    solve_linear,
+    substitute_forms,
+)
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Reduce, Ref
 from .block import LinearizedBlock, reindex
 from .levels import NestLevel, determines, level_of
@@ -27,9 +33,9 @@ from .nesting import Nesting, NotNested
 from .partials import Occurrence, differentiate_by_occurrence, partial_derivative, share_of_mass
 
 # For each unknown of one level, its change as a linear form in the controls and the unknowns of coarser levels.
-_LevelSolution = dict[Expr, Form[Expr]]
+_LevelSolution = dict[Expr, LinearForm[Expr]]
 # For each sum at a coarser level, what one nest adds to its change.
-_Contributions = dict[Reduce, Form[Expr]]
+_Contributions = dict[Reduce, LinearForm[Expr]]
 
 
 class NestedResponse:
@@ -93,15 +99,17 @@ class NestedResponse:
                 for total, form in rival.items()
             }
             deviator = {
-                total: added([all_as_rivals[total], self._deviator_correction(form, rival[total], level, parent)])
+                total: add_forms([all_as_rivals[total], self._deviator_correction(form, rival[total], level, parent)])
                 for total, form in deviator.items()
             }
             rival = all_as_rivals
 
-    def _mix_rival_responses(self, if_price_held: Form[Expr], if_quantity_held: Form[Expr]) -> Form[Expr]:
+    def _mix_rival_responses(
+        self, if_price_held: LinearForm[Expr], if_quantity_held: LinearForm[Expr]
+    ) -> LinearForm[Expr]:
         """Returns the mean of a Bertrand rival's two possible contributions to a sum, weighted by `holds_price`."""
         weight, if_quantity_held = self._block.holds_price, _without_keys(if_quantity_held, self._block.controls)
-        return added([scaled(if_price_held, weight), scaled(if_quantity_held, 1 - weight)])
+        return add_forms([scale_form(if_price_held, weight), scale_form(if_quantity_held, 1 - weight)])
 
     def _solve_level(
         self, level: NestLevel, from_below: _Contributions, given: tuple[Ref, ...]
@@ -118,7 +126,7 @@ class NestedResponse:
         unknowns = [leaf for leaf in self._nesting.unknowns_at(level) if leaf not in given]
         equations = [form for equation_level, form in self._nesting.equations if equation_level == level]
         equations += [
-            added([{x: -ONE}, sums[x].common, from_below.get(x, {})]) for x in unknowns if isinstance(x, Reduce)
+            add_forms([{x: -ONE}, sums[x].common, from_below.get(x, {})]) for x in unknowns if isinstance(x, Reduce)
         ]
         solution = solve_linear(equations, unknowns)
         contributions = {total: form for total, form in from_below.items() if total not in unknowns}
@@ -129,8 +137,8 @@ class NestedResponse:
         return self._sums.sum_over_owned_nests(value, level, parent, self._firm, self._owner)
 
     def _deviator_correction(
-        self, deviator: Form[Expr], rival: Form[Expr], level: NestLevel, parent: NestLevel
-    ) -> Form[Expr]:
+        self, deviator: LinearForm[Expr], rival: LinearForm[Expr], level: NestLevel, parent: NestLevel
+    ) -> LinearForm[Expr]:
         """Returns what must be added to a sum over the nests at `level` that treated all of them as rivals.
 
         `deviator` and `rival` are one nest's contribution in each role. The correction is the direct effect of the
@@ -140,8 +148,8 @@ class NestedResponse:
         # One firm changes its control. If it has an owner, its twins also hold what it holds, and are no rivals.
         control_share = share_of_mass(mass) if self._owner is None else 1 / mass
         non_rival_share = share_of_mass(mass) if self._owner is None else ONE
-        direct = scaled({key: deviator[key] for key in controls if key in deviator}, control_share)
-        difference = simplify_form(added([_without_keys(deviator, controls), scaled(rival, -ONE)]))
+        direct = scale_form({key: deviator[key] for key in controls if key in deviator}, control_share)
+        difference = simplify_form(add_forms([_without_keys(deviator, controls), scale_form(rival, -ONE)]))
         return direct | {
             key: self._sum_over_owned_nests(non_rival_share * value, level, parent) for key, value in difference.items()
         }
@@ -157,7 +165,7 @@ class NestedResponse:
         """
         levels = self._nesting.levels
         # Each term is a weight in money times a linear form of elasticities. They stay apart so that each simplifies.
-        terms: list[tuple[Expr, Form[Expr]]] = [(x, {ref: ONE}) for ref, x in self._gradient(objective).items()]
+        terms: list[tuple[Expr, LinearForm[Expr]]] = [(x, {ref: ONE}) for ref, x in self._gradient(objective).items()]
         effects = []
         for level, parent, solution in zip(levels, [*levels[1:], None], self._solutions, strict=True):
             terms = [(weight, substitute_forms(form, solution)) for weight, form in terms]
@@ -168,14 +176,14 @@ class NestedResponse:
             if self._owner is not None or not determines((*parent, *self._firm), *level):
                 # The coarser unknowns act on all the nests in which the firm or its owner has rows.
                 mass = ONE if self._owner is None else self._sums.mass_between(level, parent, self._firm)
-                per_nest = added(scaled(form, weight * mass) for weight, form in terms)
+                per_nest = add_forms(scale_form(form, weight * mass) for weight, form in terms)
                 terms = [(self._sum_over_owned_nests(x, level, parent), {key: ONE}) for key, x in per_nest.items()]
-        by_weight = added({weight / scale: response} for weight, response in effects)
-        return sympy.Add(*(weight * tidy(response) for weight, response in by_weight.items()))
+        by_weight = add_forms({weight / scale: response} for weight, response in effects)
+        return sympy.Add(*(weight * simplify_rational(response) for weight, response in by_weight.items()))
 
     def response_of(self, ref: Ref, control: Ref) -> Expr:
         """Returns the change in a variable of the deviator's row for one unit of the control, each in its own unit."""
-        form: Form[Expr] = {ref: ONE}
+        form: LinearForm[Expr] = {ref: ONE}
         response = ZERO
         for solution in self._solutions:
             form = substitute_forms(form, solution)
@@ -183,7 +191,7 @@ class NestedResponse:
             form = _without_keys(form, self._block.controls)
         return response
 
-    def _gradient(self, objective: Expr) -> Form[Ref]:
+    def _gradient(self, objective: Expr) -> LinearForm[Ref]:
         """Returns the objective's nonzero derivatives, per unit, in the variables that respond but are no controls.
 
         Raises:
@@ -210,5 +218,5 @@ class NestedResponse:
         return occurrence.are_same_firm(reindex(self._firm, row_ref.indices, occurrence.ref.indices), self._firm)
 
 
-def _without_keys(form: Form[Expr], keys: Collection[Expr]) -> Form[Expr]:
+def _without_keys(form: LinearForm[Expr], keys: Collection[Expr]) -> LinearForm[Expr]:
     return {key: value for key, value in form.items() if key not in keys}

@@ -14,16 +14,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from hfdsl.derive.symbolic.calculus import Differential, Form, added, if_else_form
+from hfdsl.derive.symbolic.calculus import Differential, LinearForm, add_forms, if_else_form
 from hfdsl.derive.symbolic.sums import build_sum
-from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Leaf, Op, Reduce, Ref, all_of, conjuncts, is_op, same
-from hfdsl.model.ir.rewrite import letters_in, substitute, substitute_index
+from hfdsl.model.ir.existence import existence_conditions
+from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Leaf, Op, Reduce, Ref, all_of, conjuncts, is_op, same_element
+from hfdsl.model.ir.rewrite import letters_in, substitute_in_index, substitute_indices
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Equation
 from .block import LinearizedBlock
 from .levels import LevelSums, NestLevel, determines, is_looked_up, level_of
-from .partials import row_terms
+from .partials import letters_and_ancestors
 
 
 class NotNested(Exception):
@@ -40,9 +40,9 @@ class LinearizedSum:
         per_term: One term's change through its own unknowns.
     """
 
-    common: Form[Expr]
+    common: LinearForm[Expr]
     child: NestLevel | None
-    per_term: Form[Expr]
+    per_term: LinearForm[Expr]
 
 
 class _RowEquation(NamedTuple):
@@ -50,7 +50,7 @@ class _RowEquation(NamedTuple):
 
     level: NestLevel
     conditions: tuple[Expr, ...]
-    form: Form[Expr]
+    form: LinearForm[Expr]
     residual: Expr
 
 
@@ -91,7 +91,7 @@ class Nesting:
         """Yields the ways to map the letters to independent indices of one row. Those that keep letters come first."""
         model = self._block.model
         read = (x for ref in self.refs.values() for index in ref.indices for x in ancestry(index, model.sets))
-        available = list(dict.fromkeys([*row_terms(self._block.market.rows.letters, model), *read]))
+        available = list(dict.fromkeys([*letters_and_ancestors(self._block.market.rows.letters, model), *read]))
         options = [
             sorted((x for x in available if x.set == letter.set), key=lambda x: x != letter) for letter in letters
         ]
@@ -111,15 +111,15 @@ class Nesting:
     def _linearize_for_row(self, equation: Equation) -> _RowEquation:
         """Linearizes an equation in a row's letters, under the first mapping that fits the unknowns found so far."""
         for to_row in self._candidate_mappings(equation.domain.letters):
-            rewritten = equation.mapped(functools.partial(substitute, mapping=to_row))
+            rewritten = equation.map_sides(functools.partial(substitute_indices, mapping=to_row))
             form = self._block.linearize_equation(rewritten, self._differential)
             with self._backtrack_if_not_nested():
                 self._add_unknowns(form)
-                conditions = tuple(substitute(condition, to_row) for condition in equation.domain.conditions)
+                conditions = tuple(substitute_indices(condition, to_row) for condition in equation.domain.conditions)
                 return _RowEquation(level_of(to_row.values()), conditions, form, rewritten.left - rewritten.right)
         raise NotNested
 
-    def _add_unknowns(self, form: Form[Expr]) -> None:
+    def _add_unknowns(self, form: LinearForm[Expr]) -> None:
         """Adds the form's keys to `refs` and `sums`. Raises `NotNested` if one conflicts with what is there."""
         # Variables come before sums, which may run over the nests that the variables reveal.
         for ref in (leaf for leaf in form if isinstance(leaf, Ref)):
@@ -135,7 +135,7 @@ class Nesting:
         bound, conditions, form = self._block.linearize_sum(total, self._differential)
         varying = {key: value for key, value in form.items() if not letters_in(key).isdisjoint(bound)}
         shared = {key: value for key, value in form.items() if key not in varying}
-        common = added({key: build_sum(bound, conditions, value)} for key, value in shared.items())
+        common = add_forms({key: build_sum(bound, conditions, value)} for key, value in shared.items())
         self._add_unknowns(common)
         if not varying:
             return LinearizedSum(common, None, {})
@@ -143,8 +143,10 @@ class Nesting:
         for to_row in self._candidate_mappings(bound):
             if not self._stays_within_nest(level, to_row, conditions):
                 continue
-            row_conditions = conjuncts(*(substitute(condition, to_row) for condition in conditions))
-            per_term = added({substitute(key, to_row): substitute(value, to_row)} for key, value in varying.items())
+            row_conditions = conjuncts(*(substitute_indices(condition, to_row) for condition in conditions))
+            per_term = add_forms(
+                {substitute_indices(key, to_row): substitute_indices(value, to_row)} for key, value in varying.items()
+            )
             with self._backtrack_if_not_nested():
                 self._add_unknowns(per_term)
                 child = level_of((*level, *to_row.values()))
@@ -162,8 +164,8 @@ class Nesting:
             return False
         from_row = {index: letter for letter, index in to_row.items()}
         shared = [x for index in level for x in ancestry(index, self._block.model.sets) if determines(summed, x)]
-        ties = [(substitute_index(index, from_row), index) for index in level_of(shared)]
-        return all(same(a, b) in conditions or same(b, a) in conditions for a, b in ties)
+        ties = [(substitute_in_index(index, from_row), index) for index in level_of(shared)]
+        return all(same_element(a, b) in conditions or same_element(b, a) in conditions for a, b in ties)
 
     def _conditions_of_every_row(self, level: NestLevel) -> set[Expr]:
         """Returns conditions that hold for any row: that it exists, and that its nest at the level is not empty."""
@@ -171,7 +173,7 @@ class Nesting:
         levels = (level, declared, self.level_sums.row_level)
         return {condition for x in levels for condition in self.level_sums.nonempty_conditions(x)}
 
-    def _merge_cases(self, equations: list[_RowEquation]) -> list[tuple[NestLevel, Form[Expr]]]:
+    def _merge_cases(self, equations: list[_RowEquation]) -> list[tuple[NestLevel, LinearForm[Expr]]]:
         """Returns equations that hold in every nest of their level, by merging each pair for `if c` and `if not c`.
 
         Raises:
@@ -182,13 +184,15 @@ class Nesting:
         for _ in equations:
             # What an equation needs in order to exist must hold wherever that equation does.
             residuals = [x.residual for x in equations if certain.issuperset(x.conditions)]
-            certain.update(condition for residual in residuals for condition in presence(residual, domain_of))
+            certain.update(
+                condition for residual in residuals for condition in existence_conditions(residual, domain_of)
+            )
         for ref in self.refs.values():
             known = certain | self._conditions_of_every_row(level_of(ref.indices))
-            if not known.issuperset(presence(ref, domain_of)):
+            if not known.issuperset(existence_conditions(ref, domain_of)):
                 raise NotNested
-        merged: list[tuple[NestLevel, Form[Expr]]] = []
-        unpaired: dict[tuple[NestLevel, Expr], list[Form[Expr]]] = {}
+        merged: list[tuple[NestLevel, LinearForm[Expr]]] = []
+        unpaired: dict[tuple[NestLevel, Expr], list[LinearForm[Expr]]] = {}
         for level, conditions, form, _ in equations:
             filters = [condition for condition in conditions if condition not in certain]
             if not filters:

@@ -14,9 +14,9 @@ import sympy
 from hfdsl.derive.symbolic.linear_systems import divide_termwise
 from hfdsl.derive.symbolic.sums import fresh_letters_for
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, Op, Ref, all_of, any_of, choice, conjuncts
-from hfdsl.model.ir.rewrite import letters_in, substitute
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, Op, Ref, all_of, any_of, conjuncts, if_else
+from hfdsl.model.ir.rewrite import letters_in, substitute_indices
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Market
 from .block import Firm, reindex
@@ -35,7 +35,9 @@ class FirmObjective:
 
     def with_indices(self, mapping: Mapping[_SomeIndex, Index]) -> FirmObjective:
         """Returns a copy with its indices substituted."""
-        return FirmObjective(substitute(self.value, mapping), tuple(substitute(x, mapping) for x in self.conditions))
+        return FirmObjective(
+            substitute_indices(self.value, mapping), tuple(substitute_indices(x, mapping) for x in self.conditions)
+        )
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Ownership:
 
     def with_indices(self, mapping: Mapping[_SomeIndex, Index]) -> Ownership:
         """Returns a copy with its indices substituted."""
-        return Ownership(substitute(self.applies, mapping), substitute(self.key, mapping), self.word)
+        return Ownership(substitute_indices(self.applies, mapping), substitute_indices(self.key, mapping), self.word)
 
 
 def branch_conditions(market: Market) -> list[Expr]:
@@ -86,14 +88,14 @@ def intersect_ownerships(first: Sequence[Ownership], second: Sequence[Ownership]
     return [Ownership(all_of(a.applies, b.applies), a.key, a.word) for a in first for b in second if a.key == b.key]
 
 
-def firm_mass(firm: Iterable[Index], model: Model) -> Expr:
+def firm_mass(firm: Iterable[Index], model: CheckedModel) -> Expr:
     """Returns how many identical firms the indices stand for: the product of their masses and their ancestors'."""
     return sympy.Mul(*map(model.mass, {ancestor for index in firm for ancestor in ancestry(index, model.sets)}))
 
 
 def same_owner_conditions(key: Expr, to_other_row: Mapping[_SomeIndex, Index]) -> tuple[Expr, ...]:
     """Returns the conditions that another row has this row's owner `key`. The mapping gives the other row's indices."""
-    other_key = substitute(key, to_other_row)
+    other_key = substitute_indices(key, to_other_row)
     # An equality in one letter is looked up, which skips the rows with no owner. Any other is evaluated for each row.
     guards = [Op("exists", other_key)] if len(letters_in(other_key)) > 1 else []
     return *guards, Op("==", other_key, key)
@@ -103,7 +105,7 @@ def same_owner_conditions(key: Expr, to_other_row: Mapping[_SomeIndex, Index]) -
 class JointObjective:
     """The `objectives` that any firm may have and the `ownerships` that join them, all in the indices of one `firm`."""
 
-    model: Model
+    model: CheckedModel
     firm: Firm
     objectives: Sequence[FirmObjective]
     ownerships: Sequence[Ownership]
@@ -124,7 +126,7 @@ class JointObjective:
         occurrences = [x for value in values for x in differentiate_by_occurrence(value, [cell.target], self.model)]
         if not all(self._reads_only(self.firm, occurrence, cell) for occurrence in occurrences):
             for ownership in self.ownerships:
-                spillover = choice(ownership.is_owned, self._spillover_to_owner(ownership, cell, scale), spillover)
+                spillover = if_else(ownership.is_owned, self._spillover_to_owner(ownership, cell, scale), spillover)
         return sympy.Add(*within_firm, spillover)
 
     def _reads_only(self, firm: Firm, occurrence: Occurrence, cell: Ref) -> bool:
@@ -140,7 +142,7 @@ class JointObjective:
         """
         to_co_owned = fresh_letters_for(self.firm)
         co_owned = tuple(to_co_owned.values())
-        if not letters_in(substitute(ownership.key, to_co_owned)) <= set(co_owned):
+        if not letters_in(substitute_indices(ownership.key, to_co_owned)) <= set(co_owned):
             message = "an owner must hold whole firms here, since one firm's choice enters another's problem"
             raise ModelError(message, hint="After `by`, use only the indices of the `maximize`.")
         has_same_owner = conjuncts(*same_owner_conditions(ownership.key, to_co_owned))

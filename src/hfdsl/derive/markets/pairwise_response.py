@@ -16,10 +16,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
-from hfdsl.derive.symbolic.calculus import Differential, Form, is_summation_letter
+from hfdsl.derive.symbolic.calculus import Differential, LinearForm, is_summation_letter
 from hfdsl.derive.symbolic.sums import build_sum, fresh_letters_for
 from hfdsl.errors import ModelError
-from hfdsl.model.analysis.separability import coordinate, separates
+from hfdsl.model.analysis.separability import find_matching_index, is_separable_by
 from hfdsl.model.ir.nodes import (
     FALSE,
     ONE,
@@ -34,24 +34,24 @@ from hfdsl.model.ir.nodes import (
     Ref,
     all_of,
     any_of,
-    choice,
-    same,
+    if_else,
+    same_element,
 )
-from hfdsl.model.ir.rewrite import index_letters, letters_in, names_in, substitute, substitute_index
+from hfdsl.model.ir.rewrite import letters_in, letters_in_index, names_in, substitute_in_index, substitute_indices
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import IN_LEVELS, Bounds, Domain, Equation, Origin, Quantity
 from .block import MONOPOLISTIC, Firm, LinearizedBlock
 from .owners import firm_mass, same_owner_conditions
-from .partials import row_terms, share_of_mass
+from .partials import letters_and_ancestors, share_of_mass
 
 # The one key of the linear forms here, which are directional derivatives along the deviation.
 _DEVIATION = "deviation"
 _EXCESS_SUFFIX = "_over_twins"
 
 
-def is_response(quantity: Quantity) -> bool:
+def is_pairwise_response(quantity: Quantity) -> bool:
     """Returns whether the quantity is a variable of a `PairwiseResponse`. No other hidden variable starts at zero."""
-    return quantity.role == "var" and quantity.internal and quantity.value == ZERO
+    return quantity.role == "var" and quantity.is_internal and quantity.value == ZERO
 
 
 class PairwiseResponse:
@@ -82,13 +82,13 @@ class PairwiseResponse:
         self._block, self._suffix = block, suffix
         self._origin = Origin(market.origin.span, f"the price response in `{market.name}`")
         self._to_deviator = {x: IndexLetter(f"{x.name}'", x.set) for x in market.rows.letters}
-        self._deviates = substitute(all_of(*market.rows.conditions, applies), self._to_deviator)
+        self._deviates = substitute_indices(all_of(*market.rows.conditions, applies), self._to_deviator)
         # The indices, such as the sector, across which the block has no links. No pair needs to span them.
-        candidates = row_terms(market.rows.letters, model)
-        self._separating = [x for x in candidates if separates(x, block.equations, block.variables, model)]
+        candidates = letters_and_ancestors(market.rows.letters, model)
+        self._separating = [x for x in candidates if is_separable_by(x, block.equations, block.variables, model)]
         is_owned = FALSE if block.conduct.owner is None else Op("exists", block.conduct.owner)
-        share = choice(is_owned, ONE, share_of_mass(firm_mass(block.firm, model)))
-        self._share = substitute(share, self._to_deviator)
+        share = if_else(is_owned, ONE, share_of_mass(firm_mass(block.firm, model)))
+        self._share = substitute_indices(share, self._to_deviator)
         # The deviator and its twins face the same aggregates, so the excess obeys the block with the aggregates held.
         self._excess_block = replace(block, conduct=MONOPOLISTIC)
         self.variables = [x for control in block.controls for x in self._build_variables(control)]
@@ -98,13 +98,17 @@ class PairwiseResponse:
 
     def _reach_conditions(self, letters: tuple[IndexLetter, ...]) -> list[Expr]:
         """Returns the conditions that the deviator shares each separating index with the cell at `letters`."""
-        matches = {index: coordinate(letters, index, self._block.model) for index in self._separating}
-        return [same(substitute_index(index, self._to_deviator), match) for index, match in matches.items() if match]
+        matches = {index: find_matching_index(letters, index, self._block.model) for index in self._separating}
+        return [
+            same_element(substitute_in_index(index, self._to_deviator), match)
+            for index, match in matches.items()
+            if match
+        ]
 
     def _pair_domain(self, domain: Domain) -> Domain:
         """Returns the pairs of a cell of `domain` and a deviator that can affect it."""
         pairs = Domain((*domain.letters, *self._to_deviator.values()))
-        return pairs.where(*self._reach_conditions(domain.letters), self._deviates, *domain.conditions)
+        return pairs.with_conditions(*self._reach_conditions(domain.letters), self._deviates, *domain.conditions)
 
     def _response_name(self, variable: str, control: Ref) -> str:
         return f"{self._block.market.name}.d{variable}_d{control.target}{self._suffix}"
@@ -114,12 +118,12 @@ class PairwiseResponse:
         quantities = self._block.model.quantities
         for name in self._block.variables:
             domain = self._pair_domain(quantities[name].domain)
-            yield Quantity(self._response_name(name, control), "var", domain, self._origin, ZERO, internal=True)
+            yield Quantity(self._response_name(name, control), "var", domain, self._origin, ZERO, is_internal=True)
         for name in self._excess_block.variables if self._share != ONE else ():
             firm = self._excess_block.firm_of(quantities[name].ref)
-            domain = self._pair_domain(quantities[name].domain).where(self._deviating_firm_condition(firm))
+            domain = self._pair_domain(quantities[name].domain).with_conditions(self._deviating_firm_condition(firm))
             excess_name = self._response_name(name, control) + _EXCESS_SUFFIX
-            yield Quantity(excess_name, "var", domain, self._origin, ZERO, internal=True)
+            yield Quantity(excess_name, "var", domain, self._origin, ZERO, is_internal=True)
 
     def _mean_response(self, control: Ref, ref: Ref) -> Expr:
         """Returns the mean response of `ref` to the deviator's control."""
@@ -131,7 +135,7 @@ class PairwiseResponse:
             return ZERO
         name = self._response_name(ref.target, control) + _EXCESS_SUFFIX
         excess = Ref(name, (*ref.indices, *self._to_deviator.values()))
-        return choice(self._deviating_firm_condition(self._excess_block.firm_of(ref)), excess, ZERO)
+        return if_else(self._deviating_firm_condition(self._excess_block.firm_of(ref)), excess, ZERO)
 
     def _directional_differential(
         self, response: Callable[[Ref], Expr], responds: Callable[[Leaf], bool]
@@ -139,7 +143,7 @@ class PairwiseResponse:
         """Returns the differential in which each variable that `responds` changes by its `response`, in its unit."""
         block = self._block
 
-        def of_input(leaf: Leaf) -> Form[str]:
+        def of_input(leaf: Leaf) -> LinearForm[str]:
             if isinstance(leaf, Reduce) and responds(leaf):
                 bound, conditions, form = block.linearize_sum(leaf, differential)
                 return {_DEVIATION: block.unit(leaf) * build_sum(bound, conditions, form.get(_DEVIATION, ZERO))}
@@ -150,12 +154,12 @@ class PairwiseResponse:
 
     def _deviating_row_condition(self, indices: tuple[Index, ...]) -> Expr:
         """Returns the condition that the row at these indices is the deviator."""
-        return all_of(*map(same, indices, self._to_deviator.values()))
+        return all_of(*map(same_element, indices, self._to_deviator.values()))
 
     def _deviating_firm_condition(self, firm: Firm | None) -> Expr:
         """Returns the condition that `firm` is the one that the deviator belongs to. For None it is false."""
-        deviating_firm = [substitute_index(index, self._to_deviator) for index in self._block.firm]
-        return FALSE if firm is None else all_of(*map(same, firm, deviating_firm))
+        deviating_firm = [substitute_in_index(index, self._to_deviator) for index in self._block.firm]
+        return FALSE if firm is None else all_of(*map(same_element, firm, deviating_firm))
 
     def _non_rival_condition(self) -> Expr:
         """Returns the condition that the deviator decides for a row: it is its firm's, or its owner's and chooses."""
@@ -163,7 +167,7 @@ class PairwiseResponse:
         is_same_firm = self._deviating_firm_condition(block.firm)
         if owner is None:
             return is_same_firm
-        deviator_owner = substitute(owner, self._to_deviator)
+        deviator_owner = substitute_indices(owner, self._to_deviator)
         is_same_owner = all_of(Op("exists", owner), Op("exists", deviator_owner), Op("==", owner, deviator_owner))
         return any_of(is_same_firm, all_of(is_same_owner, block.chooses))
 
@@ -174,15 +178,15 @@ class PairwiseResponse:
 
         def linearize(equation: Equation, differential: Differential[str], condition: Expr) -> Equation:
             change = block.linearize_equation(equation, differential).get(_DEVIATION, ZERO)
-            return Equation(change, ZERO, self._pair_domain(equation.domain).where(condition), self._origin)
+            return Equation(change, ZERO, self._pair_domain(equation.domain).with_conditions(condition), self._origin)
 
         of_means = self._directional_differential(mean, block.responds)
         yield from (linearize(equation, of_means, TRUE) for equation in block.equations)
         for held in block.controls:
             change = mean(held) + (1 - self._share) * excess(held)
             if held == block.market.quantity and block.conduct.word == "bertrand":
-                change = choice(self._non_rival_condition(), change, self._change_held_by_rival(held, mean))
-            step = choice(self._deviating_row_condition(held.indices), ONE, ZERO) if held == control else ZERO
+                change = if_else(self._non_rival_condition(), change, self._change_held_by_rival(held, mean))
+            step = if_else(self._deviating_row_condition(held.indices), ONE, ZERO) if held == control else ZERO
             yield Equation(change, step, rows, self._origin)
         if self._share == ONE:
             return
@@ -192,7 +196,9 @@ class PairwiseResponse:
             yield linearize(equation, of_excesses, self._deviating_firm_condition(firm))
         for held in block.controls:
             twins_change = self._change_held_by_rival(held, lambda ref: mean(ref) - self._share * excess(ref))
-            yield Equation(twins_change, ZERO, rows.where(self._deviating_firm_condition(block.firm)), self._origin)
+            yield Equation(
+                twins_change, ZERO, rows.with_conditions(self._deviating_firm_condition(block.firm)), self._origin
+            )
 
     def _change_held_by_rival(self, control: Ref, response: Callable[[Ref], Expr]) -> Expr:
         """Returns the `response` of what a rival holds for this control: itself, or under Bertrand the price."""
@@ -206,17 +212,17 @@ class PairwiseResponse:
     def _indirect_response(self, control: Ref, ref: Ref) -> Expr:
         """Returns the response of a reference in the deviator's objective, without the control's own unit step."""
         domain = self._block.model.domain_of(ref.target)
-        is_reached = domain.at(all_of(*self._reach_conditions(domain.letters)), ref.indices)
-        response = choice(is_reached, self._mean_response(control, ref), ZERO)
+        is_reached = domain.instantiate(all_of(*self._reach_conditions(domain.letters)), ref.indices)
+        response = if_else(is_reached, self._mean_response(control, ref), ZERO)
         # A sum over firms reads the deviator and its twins together, and so needs only their mean.
         firm = self._excess_block.firm_of(ref) if self._share != ONE else None
-        is_summed = any(is_summation_letter(letter) for index in firm or () for letter in index_letters(index))
+        is_summed = any(is_summation_letter(letter) for index in firm or () for letter in letters_in_index(index))
         if not is_summed:
             response += (1 - self._share) * self._excess_response(control, ref)
         if ref.target != control.target:
             return response
         without_step = response - self._share if is_summed else ZERO
-        return choice(self._deviating_row_condition(ref.indices), without_step, response)
+        return if_else(self._deviating_row_condition(ref.indices), without_step, response)
 
     def indirect_effect(self, objective: Expr, control: Ref, scale: Expr) -> Expr:
         """Returns the objective's change through the variables that respond to one unit of the control, over `scale`.
@@ -229,20 +235,25 @@ class PairwiseResponse:
         )
         change = differential.of(objective).get(_DEVIATION, ZERO)
         from_deviator: dict[Index, Index] = {primed: letter for letter, primed in self._to_deviator.items()}
-        if_alone = substitute(change, from_deviator) / scale
+        if_alone = substitute_indices(change, from_deviator) / scale
         if owner is None:
             return if_alone
         to_co_owned = fresh_letters_for(block.firm)
         co_owned = list(to_co_owned.values())
-        if not letters_in(substitute(owner, to_co_owned)) <= set(co_owned):
+        if not letters_in(substitute_indices(owner, to_co_owned)) <= set(co_owned):
             message = f"an owner in `{block.market.name}` must hold whole firms, as that market is not nested"
             raise ModelError(message, block.market.origin.span)
         firm_exists = [x for x in block.market.rows.conditions if letters_in(x) <= set(block.firm)]
-        conditions = [*same_owner_conditions(owner, to_co_owned), *(substitute(x, to_co_owned) for x in firm_exists)]
+        conditions = [
+            *same_owner_conditions(owner, to_co_owned),
+            *(substitute_indices(x, to_co_owned) for x in firm_exists),
+        ]
         # The owner's firm in another sector is not affected, unless its objective reads the deviator's sector.
         as_equation = Equation(objective, ZERO, block.market.rows, self._origin)
-        separating = [x for x in self._separating if separates(x, [as_equation], block.variables, block.model)]
-        conditions += [same(substitute_index(index, to_co_owned), index) for index in separating]
+        separating = [x for x in self._separating if is_separable_by(x, [as_equation], block.variables, block.model)]
+        conditions += [same_element(substitute_in_index(index, to_co_owned), index) for index in separating]
         weight = firm_mass(co_owned, block.model) / firm_mass(block.firm, block.model)
-        joint_change = build_sum(co_owned, conditions, weight * substitute(change, {**to_co_owned, **from_deviator}))
-        return choice(Op("exists", owner), joint_change / scale, if_alone)
+        joint_change = build_sum(
+            co_owned, conditions, weight * substitute_indices(change, {**to_co_owned, **from_deviator})
+        )
+        return if_else(Op("exists", owner), joint_change / scale, if_alone)

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import sympy
 
-from hfdsl.derive.symbolic.calculus import Differential, Form
+from hfdsl.derive.symbolic.calculus import Differential, LinearForm
 from hfdsl.derive.symbolic.sums import build_sum
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import (
     FALSE,
     ONE,
@@ -26,14 +26,14 @@ from hfdsl.model.ir.nodes import (
     Op,
     Reduce,
     Ref,
-    choice,
+    if_else,
     is_op,
-    same,
+    same_element,
 )
-from hfdsl.model.ir.rewrite import letters_in, names_in, substitute
+from hfdsl.model.ir.rewrite import letters_in, names_in, substitute_indices
 from hfdsl.model.ir.sets import ancestry
 from .boundary_terms import open_sum
-from .signs import has_one_sign
+from .signs import is_assumed_positive
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,15 @@ class Occurrence:
     def are_same_firm(self, first: Sequence[Index], second: Sequence[Index]) -> bool:
         """Returns whether two firms are one here, because their indices are equal or its sums' conditions say so."""
         pairs = zip(first, second, strict=True)
-        return all(a == b or same(a, b) in self.conditions or same(b, a) in self.conditions for a, b in pairs)
+        return all(
+            a == b or same_element(a, b) in self.conditions or same_element(b, a) in self.conditions for a, b in pairs
+        )
 
 
-def differentiate_by_occurrence(expr: Expr, targets: Collection[str], model: Model) -> dict[Occurrence, Expr]:
+def differentiate_by_occurrence(expr: Expr, targets: Collection[str], model: CheckedModel) -> dict[Occurrence, Expr]:
     """Maps each occurrence of the variables named in `targets` to the expression's derivative with respect to it."""
 
-    def of_input(leaf: Leaf) -> Form[Occurrence]:
+    def of_input(leaf: Leaf) -> LinearForm[Occurrence]:
         if names_in(leaf).isdisjoint(targets):
             return {}
         if isinstance(leaf, Reduce):
@@ -66,11 +68,11 @@ def differentiate_by_occurrence(expr: Expr, targets: Collection[str], model: Mod
             return {x.inside_sum(opened.bound, opened.conditions): derivative for x, derivative in form.items()}
         return {Occurrence(leaf): ONE} if isinstance(leaf, Ref) and leaf.target in targets and not leaf.version else {}
 
-    differential = Differential(of_input, lambda x: has_one_sign(model, x, strict=True))
+    differential = Differential(of_input, lambda x: is_assumed_positive(model, x, strict=True))
     return differential.of(expr)
 
 
-def partial_derivative(expr: Expr, cell: Ref, model: Model, decision_maker: Collection[Index] = ()) -> Expr:
+def partial_derivative(expr: Expr, cell: Ref, model: CheckedModel, decision_maker: Collection[Index] = ()) -> Expr:
     """Returns the expression's derivative with respect to one cell of a variable, with all other cells fixed.
 
     `decision_maker` has the indices of whoever changes the cell. It acts without its twins, so a sum counts it for at
@@ -81,7 +83,7 @@ def partial_derivative(expr: Expr, cell: Ref, model: Model, decision_maker: Coll
 
 
 def match_occurrence(
-    occurrence: Occurrence, derivative: Expr, cell: Ref, model: Model, decision_maker: Collection[Index] = ()
+    occurrence: Occurrence, derivative: Expr, cell: Ref, model: CheckedModel, decision_maker: Collection[Index] = ()
 ) -> Expr:
     """Returns what one occurrence adds to `partial_derivative`, given the `derivative` with respect to it.
 
@@ -93,20 +95,22 @@ def match_occurrence(
     for index, wanted in index_pairs:
         if index in occurrence.bound:
             to_cell.setdefault(index, wanted)
-    matches = [same(index, wanted) for index, wanted in index_pairs]
-    conditions = [substitute(condition, to_cell) for condition in (*matches, *occurrence.conditions)]
+    matches = [same_element(index, wanted) for index, wanted in index_pairs]
+    conditions = [substitute_indices(condition, to_cell) for condition in (*matches, *occurrence.conditions)]
     if FALSE in conditions:
         return ZERO
     shares = [
-        ZERO if wanted.set in model.continua else share_of_mass(substitute(_summed_mass(x, occurrence, model), to_cell))
+        ZERO
+        if wanted.set in model.continua
+        else share_of_mass(substitute_indices(_summed_mass(x, occurrence, model), to_cell))
         for x, wanted in to_cell.items()
         if wanted in decision_maker
     ]
     bound = [letter for letter in occurrence.bound if letter not in to_cell]
-    return build_sum(bound, conditions, sympy.Mul(substitute(derivative, to_cell), *shares))
+    return build_sum(bound, conditions, sympy.Mul(substitute_indices(derivative, to_cell), *shares))
 
 
-def _summed_mass(letter: Index, occurrence: Occurrence, model: Model) -> Expr:
+def _summed_mass(letter: Index, occurrence: Occurrence, model: CheckedModel) -> Expr:
     """Returns how many times the sums around the occurrence count the element at `letter`.
 
     That is its mass times those of its ancestors, up to the first one that a condition fixes, as `for g in s` does.
@@ -123,9 +127,9 @@ def _summed_mass(letter: Index, occurrence: Occurrence, model: Model) -> Expr:
 
 def share_of_mass(mass: Expr) -> Expr:
     """Returns the fraction of a row's mass that one firm makes up: `1 / mass`, but at most 1."""
-    return ONE if mass == ONE else choice(Op("<=", mass, 1), ONE, 1 / mass)
+    return ONE if mass == ONE else if_else(Op("<=", mass, 1), ONE, 1 / mass)
 
 
-def row_terms(letters: Collection[IndexLetter], model: Model) -> list[Index]:
+def letters_and_ancestors(letters: Collection[IndexLetter], model: CheckedModel) -> list[Index]:
     """Returns each letter followed by its ancestors: `f`, the sector of `f`, and `j` for the letters `(f, j)`."""
     return [index for letter in letters for index in ancestry(letter, model.sets)]

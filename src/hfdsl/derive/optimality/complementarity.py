@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import sympy
 
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Op, Ref, is_op, opaque
 from hfdsl.model.ir.statements import Bounds, Complementarity, Domain, Equation, Quantity
 
@@ -26,17 +26,17 @@ def gap_name(pair: Complementarity, side: int) -> str:
     return f"{pair.name}.gap{side + 1}"
 
 
-def is_gap(name: str) -> bool:
+def is_gap_name(name: str) -> bool:
     """Returns whether the name is one that `gap_name` gives."""
     return name.startswith("#") and name.endswith((".gap1", ".gap2"))
 
 
-def binding_name(pair: Complementarity) -> str:
+def first_binds_name(pair: Complementarity) -> str:
     """Returns the name of the parameter that is true where the first inequality holds with equality."""
     return f"{pair.name}.first_binds"
 
 
-def with_complementarity_equations(model: Model, pairs: list[Complementarity]) -> Model:
+def with_complementarity_equations(model: CheckedModel, pairs: list[Complementarity]) -> CheckedModel:
     """Returns the model with both forms of these named complementarities, which replace its `complementarities`.
 
     A variable that is a whole side of an inequality has its closed bounds relaxed, so that it can reach them.
@@ -44,19 +44,22 @@ def with_complementarity_equations(model: Model, pairs: list[Complementarity]) -
     if not pairs:
         return model
     quantities, equations = dict(model.quantities), list(map(_cancel_common_terms, model.equations))
-    quantities[SMOOTHING] = Quantity(SMOOTHING, "param", Domain(), pairs[0].origin, ZERO, internal=True)
+    quantities[SMOOTHING] = Quantity(SMOOTHING, "param", Domain(), pairs[0].origin, ZERO, is_internal=True)
     is_smooth = Op(">", Ref(SMOOTHING), 0)
     for pair in pairs:
-        smooth_rows, origin = pair.domain.where(is_smooth), pair.origin
-        first_binds = Quantity(binding_name(pair), "param", pair.domain, origin, ZERO, internal=True)
+        smooth_rows, origin = pair.domain.with_conditions(is_smooth), pair.origin
+        first_binds = Quantity(first_binds_name(pair), "param", pair.domain, origin, ZERO, is_internal=True)
         gaps = [
-            Quantity(gap_name(pair, i), "var", smooth_rows, origin, bounds=Bounds(ZERO), internal=True) for i in (0, 1)
+            Quantity(gap_name(pair, i), "var", smooth_rows, origin, bounds=Bounds(ZERO), is_internal=True)
+            for i in (0, 1)
         ]
         quantities.update({quantity.name: quantity for quantity in (first_binds, *gaps)})
         binding = first_binds.ref, Op("not", first_binds.ref)
         for (larger, smaller), gap, binds in zip(pair.sides, gaps, binding, strict=True):
             equations.append(Equation(larger, smaller + gap.ref, smooth_rows, origin))
-            equations.append(Equation(larger, smaller, pair.domain.where(Op("not", is_smooth), binds), origin))
+            equations.append(
+                Equation(larger, smaller, pair.domain.with_conditions(Op("not", is_smooth), binds), origin)
+            )
             for side in (larger, smaller):
                 if isinstance(side, Ref) and side.target in quantities and quantities[side.target].role == "var":
                     quantities[side.target] = _relax_closed_bounds(quantities[side.target])
@@ -64,7 +67,7 @@ def with_complementarity_equations(model: Model, pairs: list[Complementarity]) -
     return replace(model, quantities=quantities, equations=tuple(equations), complementarities=tuple(pairs))
 
 
-def variable_of(pair: Complementarity, side: int, model: Model) -> Ref | None:
+def find_variable_compared_with_zero(pair: Complementarity, side: int, model: CheckedModel) -> Ref | None:
     """Returns the variable `x` if inequality number `side` is just `x >= 0` or `0 >= x`, and otherwise None."""
     larger, smaller = pair.sides[side]
     compared = larger if smaller == ZERO else smaller

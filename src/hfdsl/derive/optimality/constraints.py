@@ -9,11 +9,11 @@ from hfdsl.derive.markets.bounds import ClosedBound, bound_requirements, closed_
 from hfdsl.derive.markets.conduct import MarketConduct
 from hfdsl.derive.markets.owners import conduct_condition
 from hfdsl.derive.markets.signs import is_never_zero
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ONE, TRUE, ZERO, Expr, Ref, all_of, choice
-from hfdsl.model.ir.rewrite import substitute_index
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import ONE, TRUE, ZERO, Expr, Ref, all_of, if_else
+from hfdsl.model.ir.rewrite import substitute_in_index
 from hfdsl.model.ir.statements import (
-    Chosen,
+    ChoiceVariable,
     Complementarity,
     Domain,
     Equation,
@@ -36,7 +36,7 @@ class KuhnTuckerTerms:
         price_bound_terms: For each market, what the bounds on its price add to a firm's Lagrangian.
     """
 
-    def __init__(self, model: Model, conducts: Sequence[MarketConduct]) -> None:
+    def __init__(self, model: CheckedModel, conducts: Sequence[MarketConduct]) -> None:
         self._model, self._conducts = model, conducts
         self.multipliers: dict[str, Quantity] = {}
         self.complementarities: list[Complementarity] = []
@@ -75,7 +75,7 @@ class KuhnTuckerTerms:
         multiplier = bound.build_multiplier(domain, origin, self.multipliers)
         self.multipliers[multiplier.name] = multiplier
         variable = self._model.quantities[bound.ref.target]
-        variable_exists = {variable.domain.at(x, bound.ref.indices) for x in variable.domain.conditions}
+        variable_exists = {variable.domain.instantiate(x, bound.ref.indices) for x in variable.domain.conditions}
         if not variable_exists.issuperset(domain.conditions):
             self._partly_constrained[variable.name] = variable
         return multiplier
@@ -92,7 +92,7 @@ class KuhnTuckerTerms:
             if bound.end == "lower" and is_never_zero(market.price, market, model):
                 continue
             if set(market.price.indices) == set(market.rows.letters):
-                multiplier = self._add_multiplier(bound, market.rows.where(applies), origin)
+                multiplier = self._add_multiplier(bound, market.rows.with_conditions(applies), origin)
                 row_multiplier = multiplier.ref
                 self.complementarities.append(bound.complementary_slackness(multiplier))
             else:
@@ -101,10 +101,10 @@ class KuhnTuckerTerms:
                 multiplier = self._add_multiplier(shared, price.domain, origin)
                 row_multiplier = Ref(multiplier.name, market.price.indices)
                 self.complementarities.append(shared.complementary_slackness(multiplier))
-            term += choice(applies, row_multiplier * (bound.larger - bound.smaller), ZERO)
+            term += if_else(applies, row_multiplier * (bound.larger - bound.smaller), ZERO)
         return conduct.sum_over_firm(term) if term != ZERO else ZERO
 
-    def add_bound_multipliers(self, condition: Equation, problem: Maximization, chosen: Chosen) -> Equation:
+    def add_bound_multipliers(self, condition: Equation, problem: Maximization, chosen: ChoiceVariable) -> Equation:
         """Adds a multiplier for each closed bound of the variable that a first-order condition is a derivative in.
 
         Returns the condition with that of a lower bound added to its gains, and that of an upper bound to its costs.
@@ -129,7 +129,7 @@ class KuhnTuckerTerms:
         return condition
 
     def _split_for_limit_pricing(
-        self, slackness: Complementarity, conduct: MarketConduct | None, chosen: Chosen
+        self, slackness: Complementarity, conduct: MarketConduct | None, chosen: ChoiceVariable
     ) -> list[Complementarity]:
         """Returns the complementarities for a choice's lower bound: just `slackness`, unless Bertrand rivals may exit.
 
@@ -140,13 +140,13 @@ class KuhnTuckerTerms:
         if conduct is None or conduct.holds_price_ref is None:
             return [slackness]
         weight = _at_choice(conduct.holds_price_ref, conduct, chosen)
-        rows = conduct.market.rows.where(conduct.decision_makers.chooses)
-        variable = Quantity(weight.target, "var", rows, slackness.origin, ONE / 2, internal=True)
+        rows = conduct.market.rows.with_conditions(conduct.decision_makers.chooses)
+        variable = Quantity(weight.target, "var", rows, slackness.origin, ONE / 2, is_internal=True)
         self.multipliers.setdefault(variable.name, variable)
         trades, loses = slackness.sides
         return [replace(slackness, sides=(trades, (ONE, weight))), replace(slackness, sides=((weight, ZERO), loses))]
 
 
-def _at_choice(ref: Ref, conduct: MarketConduct, chosen: Chosen) -> Ref:
+def _at_choice(ref: Ref, conduct: MarketConduct, chosen: ChoiceVariable) -> Ref:
     """Rewrites a reference from the letters of the market's rows into those of a choice in that market."""
-    return Ref(ref.target, tuple(substitute_index(index, conduct.from_rows(chosen)) for index in ref.indices))
+    return Ref(ref.target, tuple(substitute_in_index(index, conduct.from_rows(chosen)) for index in ref.indices))

@@ -18,21 +18,21 @@ from hfdsl.derive.markets.boundary_terms import check_cutoffs
 from hfdsl.derive.markets.conduct import MarketConduct
 from hfdsl.derive.markets.owners import FirmObjective, JointObjective, intersect_ownerships
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Ref, all_of, children, choice, conjuncts, is_op
-from hfdsl.model.ir.rewrite import letters_in, names_in, outer_leaves, substitute
-from hfdsl.model.ir.statements import Chosen, Equation, Market, Maximization
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Ref, all_of, children, conjuncts, if_else, is_op
+from hfdsl.model.ir.rewrite import letters_in, names_in, outer_leaves, substitute_indices
+from hfdsl.model.ir.statements import ChoiceVariable, Equation, Market, Maximization
 
 
-def describe_first_order_condition(problem: Maximization, chosen: Chosen) -> str:
+def describe_first_order_condition(problem: Maximization, chosen: ChoiceVariable) -> str:
     """Returns the label that messages call the condition by, and that finds it again among a model's equations."""
     return f"the first-order condition of `{problem.name}` in `{chosen.ref.target}`"
 
 
 def derive_first_order_condition(
     problem: Maximization,
-    chosen: Chosen,
-    model: Model,
+    chosen: ChoiceVariable,
+    model: CheckedModel,
     conducts: Sequence[MarketConduct],
     price_bound_terms: Mapping[Market, Expr],
 ) -> Equation:
@@ -67,7 +67,7 @@ def derive_first_order_condition(
 
 
 def _derivative_in_market(
-    problem: Maximization, chosen: Chosen, conduct: MarketConduct, price_bound_term: Expr
+    problem: Maximization, chosen: ChoiceVariable, conduct: MarketConduct, price_bound_term: Expr
 ) -> Expr:
     """Returns the Lagrangian's total derivative for a choice of a market's variable, in the letters of the choice.
 
@@ -87,7 +87,7 @@ def _derivative_in_market(
     )
     if trades and price_bound_term != ZERO:
         derivative += conduct.indirect_effect(price_bound_term, control, conduct.unit(control), price_bound_term)
-    return substitute(derivative, conduct.from_rows(chosen))
+    return substitute_indices(derivative, conduct.from_rows(chosen))
 
 
 def _total_derivative(lagrangian: Expr, control: Ref, joint: JointObjective, conduct: MarketConduct) -> Expr:
@@ -111,14 +111,14 @@ def _total_derivative(lagrangian: Expr, control: Ref, joint: JointObjective, con
 
 
 def _derivative_outside_markets(
-    problem: Maximization, chosen: Chosen, model: Model, traded_in: Sequence[MarketConduct]
+    problem: Maximization, chosen: ChoiceVariable, model: CheckedModel, traded_in: Sequence[MarketConduct]
 ) -> Expr:
     """Returns the Lagrangian's partial derivative in a choice that is no market's variable, such as an input.
 
     `traded_in` has the markets whose price or quantity the problem chooses. If they all name the same owner, the choice
     is that owner's too.
     """
-    firm = tuple(chosen.maker.values())
+    firm = tuple(chosen.decision_maker.values())
     joint = JointObjective(model, firm, [], [])
     if traded_in:
         to_choice = {conduct: dict(zip(conduct.firm, firm, strict=True)) for conduct in traded_in}
@@ -126,7 +126,7 @@ def _derivative_outside_markets(
         first = traded_in[0]
         lagrangians = [x.with_indices(to_choice[first]) for x in first.decision_makers.joint_lagrangian.objectives]
         joint = JointObjective(model, firm, lagrangians, reduce(intersect_ownerships, ownerships))
-    derivative = joint.partial_derivative(substitute(problem.lagrangian, chosen.maker), chosen.ref)
+    derivative = joint.partial_derivative(substitute_indices(problem.lagrangian, chosen.decision_maker), chosen.ref)
     if not letters_in(derivative) <= set(chosen.domain.letters):
         hint = "After `conduct`, use only the indices of the `maximize`."
         raise ModelError(f"`{chosen.ref.target}` is chosen under a conduct that differs within one firm", hint=hint)
@@ -148,7 +148,7 @@ def _expand_around(expr: Expr, name: str) -> Expr:
 def _drop_known_tests(expr: Expr, known: tuple[Expr, ...]) -> Expr:
     """Removes the `known` conditions, which are true wherever the expression is read, from its outermost `if`s."""
     simplified = {
-        leaf: choice(all_of(*(test for test in conjuncts(leaf.operands[0]) if test not in known)), *leaf.operands[1:])
+        leaf: if_else(all_of(*(test for test in conjuncts(leaf.operands[0]) if test not in known)), *leaf.operands[1:])
         for leaf in outer_leaves(expr)
         if is_op(leaf, "if")
     }

@@ -11,13 +11,13 @@ from itertools import product
 
 import sympy
 
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ZERO, Expr, Key, Ref, children, is_op, is_sum
-from hfdsl.model.ir.rewrite import fold, names_in, substitute, unfold
+from hfdsl.model.ir.rewrite import build_reduction, names_in, open_reduction, substitute_indices
 from hfdsl.model.ir.statements import Complementarity, Domain, Equation
 
 
-def with_masses_divided_out(model: Model) -> Model:
+def with_masses_divided_out(model: CheckedModel) -> CheckedModel:
     """Returns the model with equations and complementarities stated per firm, where a variable mass is a factor."""
     names = {name for mass in model.masses.values() for name in names_in(mass)}
     masses = [x for x in model.quantities_with_role("var") if x.name in names and x.bounds.lower == 0]
@@ -84,10 +84,10 @@ def _divide_exactly(expr: Expr, mass: Expr) -> Expr | None:
         if (quotient := _divide_exactly(factor, mass)) is not None:
             return sympy.Mul(*args[:i], quotient, *args[i + 1 :])
     if is_sum(expr):
-        bound, conditions, summand = unfold(expr)
+        bound, conditions, summand = open_reduction(expr)
         # In a sum over one sector, the mass is written as that of each firm's sector.
         equalities = [x.operands for x in conditions if is_op(x, "==")]
         to_inner = {b.indices[0]: a.indices[0] for a, b in equalities if isinstance(a, Key) and isinstance(b, Key)}
-        if (quotient := _divide_exactly(summand, substitute(mass, to_inner))) is not None:
-            return fold(expr.rule.kind, bound, conditions, quotient)
+        if (quotient := _divide_exactly(summand, substitute_indices(mass, to_inner))) is not None:
+            return build_reduction(expr.body.kind, bound, conditions, quotient)
     return None

@@ -4,25 +4,27 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from hfdsl.derive.markets.signs import always_sells
-from hfdsl.model.ir.model import Model
+from hfdsl.derive.markets.signs import has_no_choke_price
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ZERO
-from hfdsl.model.ir.rewrite import substitute
+from hfdsl.model.ir.rewrite import substitute_indices
 from hfdsl.model.ir.statements import Bounds, Complementarity, Market, Quantity
 from .complementarity import with_complementarity_equations
 from .first_order import describe_first_order_condition
 
 
-def choking_markets(model: Model) -> list[Market]:
+def find_markets_with_choke_price(model: CheckedModel) -> list[Market]:
     """Returns the markets whose quantity is declared `> 0`, though their equations may let it fall to zero."""
     return [
         market
         for market in model.markets
-        if model.quantities[market.quantity.target].bounds == Bounds(ZERO) and not always_sells(market, model)
+        if model.quantities[market.quantity.target].bounds == Bounds(ZERO) and not has_no_choke_price(market, model)
     ]
 
 
-def with_zero_quantities(model: Model, markets: list[Market]) -> tuple[Model, dict[Complementarity, Market]]:
+def allow_zero_quantities(
+    model: CheckedModel, markets: list[Market]
+) -> tuple[CheckedModel, dict[Complementarity, Market]]:
     """Changes the bound on these markets' quantities to `>= 0`, and gives their first-order conditions its multiplier.
 
     Returns:
@@ -39,9 +41,9 @@ def with_zero_quantities(model: Model, markets: list[Market]) -> tuple[Model, di
                 if (condition.origin.span, condition.origin.label) != (problem.origin.span, label):
                     continue
                 name, quantity = f"#choke{len(pairs)}", quantities[market.quantity.target]
-                multiplier = Quantity(f"{name}.multiplier", "var", chosen.domain, condition.origin, internal=True)
+                multiplier = Quantity(f"{name}.multiplier", "var", chosen.domain, condition.origin, is_internal=True)
                 from_rows = dict(zip(traded[chosen.ref.target].indices, chosen.ref.indices, strict=True))
-                sides = (substitute(market.quantity, from_rows), ZERO), (multiplier.ref, ZERO)
+                sides = (substitute_indices(market.quantity, from_rows), ZERO), (multiplier.ref, ZERO)
                 pairs[Complementarity(sides, chosen.domain, condition.origin, name)] = market
                 # The left side is what one more unit brings in, and the right what it costs.
                 equations[i] = replace(condition, left=condition.left + multiplier.ref)

@@ -22,18 +22,25 @@ from hfdsl.derive.markets.nesting import Nesting, NotNested
 from hfdsl.derive.markets.partials import differentiate_by_occurrence, partial_derivative
 from hfdsl.derive.symbolic.linear_systems import skip_factoring
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.curvature import Curvature, Move
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import FALSE, TRUE, ZERO, Expr, IndexLetter, Op, Ref, all_of, choice
-from hfdsl.model.ir.rewrite import all_leaves, inline, letters_in, names_in, replace_leaves, substitute
-from hfdsl.model.ir.statements import Chosen, Conduct, Domain, Equation, Market, Maximization, Quantity
+from hfdsl.model.ir.curvature import Curvature, CurvatureChoice
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import FALSE, TRUE, ZERO, Expr, IndexLetter, Op, Ref, all_of, if_else
+from hfdsl.model.ir.rewrite import (
+    all_leaves,
+    inline_references,
+    letters_in,
+    names_in,
+    replace_leaves,
+    substitute_indices,
+)
+from hfdsl.model.ir.statements import ChoiceVariable, Conduct, Domain, Equation, Market, Maximization, Quantity
 
 # An inequality binds if its sides are this close, relative to their size. It is well above the solver's error, since a
 # binding constraint that is missed leaves a direction open in which the problem need not be concave.
 _BINDING_TOLERANCE = 1e-6
 
 
-def derive_curvatures(model: Model, conditions: Mapping[Chosen, Equation]) -> Iterator[Curvature]:
+def derive_curvatures(model: CheckedModel, conditions: Mapping[ChoiceVariable, Equation]) -> Iterator[Curvature]:
     """Yields each problem's second-order terms, once for each of the finest sets of letters that its choices have.
 
     The model's margins must have their formulas, and `conditions` has each choice's first-order condition. What has no
@@ -50,7 +57,9 @@ def derive_curvatures(model: Model, conditions: Mapping[Chosen, Equation]) -> It
                     yield curvature
 
 
-def _can_vary_for_one_row(chosen: Chosen, letters: frozenset[IndexLetter], problem: Maximization, model: Model) -> bool:
+def _can_vary_for_one_row(
+    chosen: ChoiceVariable, letters: frozenset[IndexLetter], problem: Maximization, model: CheckedModel
+) -> bool:
     """Returns whether a row with these letters identifies a cell of the choice that no other row's constraint reads."""
     for constraint in problem.constraints:
         for occurrence in differentiate_by_occurrence(constraint.left - constraint.right, [chosen.ref.target], model):
@@ -62,14 +71,14 @@ def _can_vary_for_one_row(chosen: Chosen, letters: frozenset[IndexLetter], probl
 
 
 def _derive_curvature(
-    problem: Maximization, rows: Domain, conditions: dict[Chosen, Equation], model: Model
+    problem: Maximization, rows: Domain, conditions: dict[ChoiceVariable, Equation], model: CheckedModel
 ) -> Curvature | None:
     """Returns the Hessian and the constraints' gradients for each of the `rows`, in the choices that key `conditions`.
 
     It is None if the Hessian is zero, or if a decision maker outside a continuum reads one.
     """
     constraints = [x for x in problem.constraints if set(x.domain.letters) <= set(rows.letters)]
-    margins = {market.margin: model.quantities[market.margin] for market in model.markets}
+    margins = {market.margin_name: model.quantities[market.margin_name] for market in model.markets}
     residuals = [inline_quantities(x.left - x.right, margins) for x in (*conditions.values(), *constraints)]
     sets_read = {index.set for residual in residuals for leaf in all_leaves(residual) for index in leaf.indices}
     if model.continua.isdisjoint(rows.sets) and not model.continua.isdisjoint(sets_read):
@@ -83,7 +92,7 @@ def _derive_curvature(
         return all_of(*(test for test in domain.conditions if test not in common))
 
     def jacobian_row(i: int, applies: Expr) -> tuple[Expr, ...]:
-        return tuple(choice(all_of(applies, exists(x.domain)), column[i], ZERO) for x, column in columns.items())
+        return tuple(if_else(all_of(applies, exists(x.domain)), column[i], ZERO) for x, column in columns.items())
 
     choices = tuple(_build_curvature_choice(x, exists(x.domain), conditions[x], model) for x in columns)
     hessian = tuple(jacobian_row(i, exists(x.domain)) for i, x in enumerate(conditions) if x in columns)
@@ -100,25 +109,33 @@ def _binding_condition(left: Expr, right: Expr) -> Expr:
     return Op("<=", Op("abs", left - right), _BINDING_TOLERANCE * (Op("abs", left) + Op("abs", right)) + 1e-12)
 
 
-def _build_curvature_choice(chosen: Chosen, exists: Expr, first_order: Equation, model: Model) -> Move:
+def _build_curvature_choice(
+    chosen: ChoiceVariable, exists: Expr, first_order: Equation, model: CheckedModel
+) -> CurvatureChoice:
     """Describes one choice of a Hessian, for the rows in which `exists` holds. A price becomes the quantity."""
     variable = model.quantities[chosen.ref.target]
     bounds = variable.bounds
     ends = zip((bounds.lower, bounds.upper), bounds.closed, (bounds.has_lower, bounds.has_upper), strict=True)
-    limits = [variable.domain.at(x, chosen.ref.indices) for x, is_closed, is_finite in ends if is_closed and is_finite]
+    limits = [
+        variable.domain.instantiate(x, chosen.ref.indices)
+        for x, is_closed, is_finite in ends
+        if is_closed and is_finite
+    ]
     is_off_bounds = [Op("not", _binding_condition(chosen.ref, limit)) for limit in limits]
-    size = choice(exists, Op("abs", first_order.left) + Op("abs", first_order.right), ZERO)
+    size = if_else(exists, Op("abs", first_order.left) + Op("abs", first_order.right), ZERO)
     market = _find_market(chosen, model)
     name = market.quantity.target if market and market.price.target == chosen.ref.target else chosen.ref.target
-    value = choice(exists, Ref(name, chosen.ref.indices), ZERO)
-    return Move(value, all_of(exists, *is_off_bounds), size, bounds.has_lower or bounds.has_upper)
+    value = if_else(exists, Ref(name, chosen.ref.indices), ZERO)
+    return CurvatureChoice(value, all_of(exists, *is_off_bounds), size, bounds.has_lower or bounds.has_upper)
 
 
-def _find_market(chosen: Chosen, model: Model) -> Market | None:
+def _find_market(chosen: ChoiceVariable, model: CheckedModel) -> Market | None:
     return next((market for market in model.markets if chosen.ref.target in market.variables), None)
 
 
-def _jacobian_column(residuals: Sequence[Expr], chosen: Chosen, rows: Domain, model: Model) -> list[Expr] | None:
+def _jacobian_column(
+    residuals: Sequence[Expr], chosen: ChoiceVariable, rows: Domain, model: CheckedModel
+) -> list[Expr] | None:
     """Returns each residual's total derivative in a choice, or in the quantity if the choice is a price.
 
     For a market's variable it is None unless the market is nested, and the choice has one cell for each of the `rows`
@@ -126,13 +143,13 @@ def _jacobian_column(residuals: Sequence[Expr], chosen: Chosen, rows: Domain, mo
     """
     market = _find_market(chosen, model)
     if market is None:
-        return [partial_derivative(x, chosen.ref, model, list(chosen.maker.values())) for x in residuals]
+        return [partial_derivative(x, chosen.ref, model, list(chosen.decision_maker.values())) for x in residuals]
     conduct = MarketConduct(model, market)
     to_rows, control = conduct.to_rows(chosen), conduct.control_for(chosen)
     row_letters = set(market.rows.letters)
     if set(chosen.domain.letters) != set(rows.letters) or set(to_rows.values()) != row_letters:
         return None
-    residuals = [substitute(x, to_rows) for x in residuals]
+    residuals = [substitute_indices(x, to_rows) for x in residuals]
     column = [partial_derivative(x, control, model, conduct.firm) for x in residuals]
     responding = set(market.variables) - {x.target for x in conduct.controls}
     affected = [i for i, x in enumerate(residuals) if names_in(x) & responding and letters_in(x) <= row_letters]
@@ -142,7 +159,7 @@ def _jacobian_column(residuals: Sequence[Expr], chosen: Chosen, rows: Domain, mo
         return None
     for i, total in zip(affected, totals, strict=True):
         column[i] = total
-    return [substitute(x, conduct.from_rows(chosen)) for x in column]
+    return [substitute_indices(x, conduct.from_rows(chosen)) for x in column]
 
 
 def _total_derivatives(exprs: list[Expr], partials: list[Expr], control: Ref, conduct: MarketConduct) -> list[Expr]:
@@ -162,16 +179,16 @@ def _total_derivatives(exprs: list[Expr], partials: list[Expr], control: Ref, co
         if branch.owner is not None:
             # Sums run owner by owner over all rivals, so those with no owner must count as a group too.
             owner, *if_owned = (
-                inline(x, names_in(branch.owner), lambda ref: choice(Op("exists", ref), ref, -sympy.oo))
+                inline_references(x, names_in(branch.owner), lambda ref: if_else(Op("exists", ref), ref, -sympy.oo))
                 for x in (branch.owner, *_with_owner_tests_answered(exprs, market, TRUE))
             )
             owned = _differentiate_by_elimination(if_owned, control, replace(branch, owner=owner), conduct)
-            in_branch = [choice(Op("exists", branch.owner), *cases) for cases in zip(owned, in_branch, strict=True)]
-        derivatives = [choice(branch.condition, *cases) for cases in zip(in_branch, derivatives, strict=True)]
+            in_branch = [if_else(Op("exists", branch.owner), *cases) for cases in zip(owned, in_branch, strict=True)]
+        derivatives = [if_else(branch.condition, *cases) for cases in zip(in_branch, derivatives, strict=True)]
     return derivatives
 
 
-def _effect_through_firm_sums(expr: Expr, control: Ref, market: Market, model: Model) -> Expr:
+def _effect_through_firm_sums(expr: Expr, control: Ref, market: Market, model: CheckedModel) -> Expr:
     """Returns a monopolistic firm's derivative of the expression through the sums over firms that name the firm itself.
 
     Such a sum is no aggregate in an objective, but the market's elimination holds it, and so misses this term.

@@ -19,18 +19,18 @@ from hfdsl.derive.markets.owners import (
     same_owner_conditions,
 )
 from hfdsl.derive.symbolic.sums import fresh_letters_for
-from hfdsl.model.analysis.decisions import participations
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Key, Leaf, Op, all_of, choice, is_op, same
+from hfdsl.model.analysis.decisions import find_participations
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Key, Leaf, Op, all_of, if_else, is_op, same_element
 from hfdsl.model.ir.rewrite import (
-    fold,
-    index_letters,
-    inline,
+    build_reduction,
+    inline_references,
     letters_in,
+    letters_in_index,
     names_in,
     outer_leaves,
-    substitute,
-    substitute_index,
+    substitute_in_index,
+    substitute_indices,
 )
 from hfdsl.model.ir.statements import Equation, Maximization
 
@@ -39,7 +39,7 @@ from hfdsl.model.ir.statements import Equation, Maximization
 _RADIX = 2**26
 
 
-def merge_shared_constraints(model: Model) -> tuple[Model, list[Equation]]:
+def merge_shared_constraints(model: CheckedModel) -> tuple[CheckedModel, list[Equation]]:
     """Keeps each constraint that an owner's rows share on the first of them alone.
 
     Returns:
@@ -54,18 +54,20 @@ def merge_shared_constraints(model: Model) -> tuple[Model, list[Equation]]:
                 if copies := _find_copies(constraint, problem, ownership, model):
                     lagrangian = copies.divide_multiplier(lagrangian)
                     equations.append(copies.equal_multiplier_equation())
-                    constraint = replace(constraint, domain=constraint.domain.where(Op("not", copies.is_repeat)))
+                    constraint = replace(
+                        constraint, domain=constraint.domain.with_conditions(Op("not", copies.is_repeat))
+                    )
             constraints.append(constraint)
         problems.append(replace(problem, lagrangian=lagrangian, constraints=tuple(constraints)))
     return (replace(model, maximizations=tuple(problems)) if equations else model), equations
 
 
-def _find_problem_ownerships(problem: Maximization, model: Model) -> list[Ownership]:
+def _find_problem_ownerships(problem: Maximization, model: CheckedModel) -> list[Ownership]:
     """Returns the ownerships of whole firms that all the markets the problem trades in name, in its own letters."""
     letters, by_market = problem.domain.letters, []
-    for participation in participations(problem, model):
-        if participation.trades:
-            to_problem = dict(zip(participation.firm, letters, strict=True))
+    for participation in find_participations(problem, model):
+        if participation.chooses_price_or_quantity:
+            to_problem = dict(zip(participation.decision_maker, letters, strict=True))
             by_market.append([x.with_indices(to_problem) for x in find_ownerships(participation.market)])
     common = reduce(intersect_ownerships, by_market) if by_market else []
     return [x for x in common if letters_in(x.is_owned) <= set(letters)]
@@ -81,7 +83,7 @@ def _input_leaves(expr: Expr, variables: Collection[str]) -> Iterator[Leaf]:
 
 
 def _find_copies(
-    constraint: Equation, problem: Maximization, ownership: Ownership, model: Model
+    constraint: Equation, problem: Maximization, ownership: Ownership, model: CheckedModel
 ) -> _ConstraintCopies | None:
     """Returns the rows that may repeat a constraint under this owner, or None if each firm's is sure to be its own.
 
@@ -98,8 +100,10 @@ def _find_copies(
         return None
     to_copy = fresh_letters_for(unused)
     constants = [x for x in leaves if names_in(x).isdisjoint(variables) and not letters_in(x).isdisjoint(unused)]
-    ties = [same(substitute_index(x, to_copy), x) for x in indices if not index_letters(x).isdisjoint(unused)]
-    ties += [Op("==", substitute(x, to_copy), x) for x in constants]
+    ties = [
+        same_element(substitute_in_index(x, to_copy), x) for x in indices if not letters_in_index(x).isdisjoint(unused)
+    ]
+    ties += [Op("==", substitute_indices(x, to_copy), x) for x in constants]
     return _ConstraintCopies(constraint, ownership, to_copy, ties, firm_mass(problem.domain.letters, model))
 
 
@@ -124,7 +128,7 @@ class _ConstraintCopies:
         mass: Expr,
     ) -> None:
         self._constraint, self._ownership, self._to_copy, self._mass = constraint, ownership, to_copy, mass
-        copy_exists = [substitute(x, to_copy) for x in (*constraint.domain.conditions, ownership.is_owned)]
+        copy_exists = [substitute_indices(x, to_copy) for x in (*constraint.domain.conditions, ownership.is_owned)]
         self._conditions = [*copy_exists, *same_owner_conditions(ownership.key, to_copy), *ties]
         self._position = sympy.Add(*(Op("position", Key(x)) * _RADIX**digit for digit, x in enumerate(to_copy)))
         self._first_position = self._reduce_over_copies("min", self._position)
@@ -132,22 +136,24 @@ class _ConstraintCopies:
 
     def _reduce_over_copies(self, kind: str, value: Expr, *conditions: Expr) -> Expr:
         """Returns the "sum" or "min" of a row's value over those of its copies that meet the conditions."""
-        return fold(kind, self._to_copy.values(), [*self._conditions, *conditions], substitute(value, self._to_copy))
+        return build_reduction(
+            kind, self._to_copy.values(), [*self._conditions, *conditions], substitute_indices(value, self._to_copy)
+        )
 
     def divide_multiplier(self, lagrangian: Expr) -> Expr:
         """Divides the multiplier in a Lagrangian by the number of copies, which makes it the owner's shadow price."""
         multiplier = self._constraint.multiplier_ref
-        count = choice(self._ownership.is_owned, self._reduce_over_copies("sum", self._mass), ONE)
-        return inline(
+        count = if_else(self._ownership.is_owned, self._reduce_over_copies("sum", self._mass), ONE)
+        return inline_references(
             lagrangian,
             [multiplier.target],
-            lambda ref: ref / substitute(count, dict(zip(multiplier.indices, ref.indices, strict=True))),
+            lambda ref: ref / substitute_indices(count, dict(zip(multiplier.indices, ref.indices, strict=True))),
         )
 
     def equal_multiplier_equation(self) -> Equation:
         """Returns the equation that gives each repeat of the constraint the multiplier of its first copy."""
         constraint, multiplier = self._constraint, self._constraint.multiplier_ref
-        is_first = Op("==", substitute(self._position, self._to_copy), self._first_position)
+        is_first = Op("==", substitute_indices(self._position, self._to_copy), self._first_position)
         origin = replace(constraint.origin, label=f"the owner's one multiplier of {constraint.origin.label}")
         first_multiplier = self._reduce_over_copies("sum", multiplier, is_first)
-        return Equation(multiplier, first_multiplier, constraint.domain.where(self.is_repeat), origin)
+        return Equation(multiplier, first_multiplier, constraint.domain.with_conditions(self.is_repeat), origin)

@@ -16,9 +16,9 @@ from functools import cache
 
 import sympy
 
-from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, children, choice, fingerprint, is_op, opaque
+from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, children, fingerprint, if_else, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves
-from .calculus import Form, FormKey, added, scaled
+from .calculus import FormKey, LinearForm, add_forms, scale_form
 
 # The most nodes in an expression that is factored. A higher limit gives shorter formulas, but factoring takes most of
 # the time of a derivation. Cancelling alone is cheaper, and is allowed a multiple of this limit and the next.
@@ -37,7 +37,9 @@ class SingularSystem(Exception):
     """The linear equations do not determine the unknowns."""
 
 
-def solve_linear(equations: Sequence[Form[FormKey]], unknowns: Sequence[FormKey]) -> dict[FormKey, Form[FormKey]]:
+def solve_linear(
+    equations: Sequence[LinearForm[FormKey]], unknowns: Sequence[FormKey]
+) -> dict[FormKey, LinearForm[FormKey]]:
     """Solves the equations `form = 0`, and returns each unknown as a linear form in the keys that are not unknowns.
 
     It uses Gaussian elimination while there is a safe pivot, and Cramer's rule for the rest.
@@ -49,30 +51,30 @@ def solve_linear(equations: Sequence[Form[FormKey]], unknowns: Sequence[FormKey]
         raise SingularSystem
     if not unknowns:
         return {}
-    equations = [{key: value for key, value in form.items() if not vanishes(value)} for form in equations]
+    equations = [{key: value for key, value in form.items() if not is_identically_zero(value)} for form in equations]
     pivot = _find_pivot(equations, unknowns)
     if pivot is None:
         return _solve_by_cramer(equations, unknowns)
     pivot_row, unknown = pivot
     off_pivot = {key: value for key, value in equations[pivot_row].items() if key != unknown}
-    formula = scaled(off_pivot, -1 / equations[pivot_row][unknown])
+    formula = scale_form(off_pivot, -1 / equations[pivot_row][unknown])
     reduced = [substitute_forms(form, {unknown: formula}) for row, form in enumerate(equations) if row != pivot_row]
     solution = solve_linear(reduced, [key for key in unknowns if key != unknown])
     return {unknown: substitute_forms(formula, solution), **solution}
 
 
-def substitute_forms(form: Form[FormKey], solution: dict[FormKey, Form[FormKey]]) -> Form[FormKey]:
+def substitute_forms(form: LinearForm[FormKey], solution: dict[FormKey, LinearForm[FormKey]]) -> LinearForm[FormKey]:
     """Replaces each key of `form` that `solution` has by its linear form there, and simplifies the coefficients."""
-    terms = (scaled(solution[key], value) if key in solution else {key: value} for key, value in form.items())
-    return simplify_form(added(terms))
+    terms = (scale_form(solution[key], value) if key in solution else {key: value} for key, value in form.items())
+    return simplify_form(add_forms(terms))
 
 
-def simplify_form(form: Form[FormKey]) -> Form[FormKey]:
+def simplify_form(form: LinearForm[FormKey]) -> LinearForm[FormKey]:
     """Simplifies each coefficient of a linear form, and drops those that turn out to be zero."""
-    return {key: simplified for key, value in form.items() if (simplified := tidy(value)) != ZERO}
+    return {key: simplified for key, value in form.items() if (simplified := simplify_rational(value)) != ZERO}
 
 
-def _find_pivot(equations: Sequence[Form[FormKey]], unknowns: Sequence[FormKey]) -> tuple[int, FormKey] | None:
+def _find_pivot(equations: Sequence[LinearForm[FormKey]], unknowns: Sequence[FormKey]) -> tuple[int, FormKey] | None:
     """Returns the (row, unknown) to pivot on, or None if Cramer's rule should be used.
 
     A pivot is safe if no parameter value can make it zero without making the whole system singular: it is a number, or
@@ -88,7 +90,9 @@ def _find_pivot(equations: Sequence[Form[FormKey]], unknowns: Sequence[FormKey])
     return None
 
 
-def _solve_by_cramer(equations: Sequence[Form[FormKey]], unknowns: Sequence[FormKey]) -> dict[FormKey, Form[FormKey]]:
+def _solve_by_cramer(
+    equations: Sequence[LinearForm[FormKey]], unknowns: Sequence[FormKey]
+) -> dict[FormKey, LinearForm[FormKey]]:
     """Does what `solve_linear` does, by the adjugate over the determinant, so that it divides by nothing else."""
     # Each distinct entry becomes a plain symbol, which keeps SymPy from expanding it.
     symbols: dict[Expr, Expr] = {ZERO: ZERO}
@@ -97,13 +101,15 @@ def _solve_by_cramer(equations: Sequence[Form[FormKey]], unknowns: Sequence[Form
         for form in equations
     ]
     matrix, entry_of = sympy.Matrix(rows), {symbol: entry for entry, symbol in symbols.items() if entry != ZERO}
-    determinant = tidy(matrix.det(method="laplace").xreplace(entry_of))
-    if vanishes(determinant):
+    determinant = simplify_rational(matrix.det(method="laplace").xreplace(entry_of))
+    if is_identically_zero(determinant):
         raise SingularSystem
     adjugate = matrix.adjugate(method="laplace").xreplace(entry_of)
     constants = [{key: value for key, value in form.items() if key not in unknowns} for form in equations]
     return {
-        unknown: simplify_form(added(scaled(form, -adjugate[i, j] / determinant) for j, form in enumerate(constants)))
+        unknown: simplify_form(
+            add_forms(scale_form(form, -adjugate[i, j] / determinant) for j, form in enumerate(constants))
+        )
         for i, unknown in enumerate(unknowns)
     }
 
@@ -115,7 +121,7 @@ def divide_termwise(expr: Expr, divisor: Expr) -> Expr:
     if expr.is_Add:
         return sympy.Add(*(divide_termwise(term, divisor) for term in children(expr)))
     if is_op(expr, "if"):
-        return choice(expr.operands[0], *(divide_termwise(branch, divisor) for branch in expr.operands[1:]))
+        return if_else(expr.operands[0], *(divide_termwise(branch, divisor) for branch in expr.operands[1:]))
     factors = [factor for factor in children(expr) if divisor in all_leaves(factor)] if expr.is_Mul else []
     return expr / factors[0] * divide_termwise(factors[0], divisor) if len(factors) == 1 else expr / divisor
 
@@ -134,7 +140,7 @@ def skip_factoring() -> Iterator[None]:
         _IS_FACTORING.reset(token)
 
 
-def tidy(expr: Expr) -> Expr:
+def simplify_rational(expr: Expr) -> Expr:
     """Cancels and factors a small rational expression, unless that makes it longer.
 
     A large expression is made opaque instead, so that later steps cannot expand it.
@@ -142,7 +148,7 @@ def tidy(expr: Expr) -> Expr:
     for factor in children(expr) if expr.is_Mul else ():
         # An opaque share `term / total` times its own total is just the term.
         if is_op(factor, OPAQUE) and any(1 / x in expr.args for x in children(factor.operands[0]) if x.is_Pow):
-            return tidy(expr / factor * factor.operands[0])
+            return simplify_rational(expr / factor * factor.operands[0])
     size = _count_nodes(expr)
     # One operation on two atoms is as simple as it can be.
     if size <= 3:
@@ -156,7 +162,7 @@ def tidy(expr: Expr) -> Expr:
     return factored if _count_nodes(factored) <= size else expr
 
 
-def cancelled(expr: Expr) -> Expr:
+def cancel_fraction(expr: Expr) -> Expr:
     """Returns the expression as one fraction in lowest terms, or unchanged if it is too large to try."""
     rational, meanings = _as_rational_function(expr)
     is_small = _count_nodes(rational) <= 4 * _MAX_FACTORED_SIZE and len(meanings) <= 2 * _MAX_FACTORED_SYMBOLS
@@ -178,7 +184,7 @@ def _as_rational_function(expr: Expr) -> tuple[Expr, dict[Expr, Expr]]:
     return rewrite(expr), {symbol: node for node, symbol in symbols.items()}
 
 
-def vanishes(expr: Expr) -> bool:
+def is_identically_zero(expr: Expr) -> bool:
     """Returns whether the expression is zero for all values of its leaves, judged at three pseudo-random points.
 
     If it cannot be evaluated there, the answer is False.

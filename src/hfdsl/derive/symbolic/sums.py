@@ -20,13 +20,13 @@ from hfdsl.model.ir.nodes import (
     IndexLetter,
     all_of,
     children,
-    choice,
     conjuncts,
     fresh_letter,
+    if_else,
     is_op,
     is_sum,
 )
-from hfdsl.model.ir.rewrite import fold, letters_in, outer_leaves
+from hfdsl.model.ir.rewrite import build_reduction, letters_in, outer_leaves
 
 # The most terms that a summand is expanded into. More would move more factors outside, but each term is another sum to
 # compute, and products of sums multiply their numbers of terms.
@@ -51,7 +51,7 @@ def fresh_letters_for(indices: Iterable[Index]) -> dict[Index, IndexLetter]:
 def build_sum(bound: Collection[IndexLetter], conditions: Sequence[Expr], summand: Expr) -> Expr:
     """Returns the simplified sum over the `bound` letters, where the conditions hold. With no letters it is an `if`."""
     if summand == ZERO or not bound:
-        return choice(all_of(*conditions), summand, ZERO)
+        return if_else(all_of(*conditions), summand, ZERO)
     constants: dict[tuple[Expr, tuple[Expr, ...]], Expr] = {}
     for term in _split_into_terms(summand, frozenset(bound)):
         key = term.varying, conjuncts(*conditions, *term.conditions)
@@ -90,8 +90,8 @@ def _sum_term(term: _SplitTerm, bound: Collection[IndexLetter]) -> Expr:
     """
     guards = [x for x in term.conditions if letters_in(x).isdisjoint(bound)] if letters_in(term.constant) else []
     inner = tuple(x for x in term.conditions if x not in guards)
-    total = ONE if _is_sum_of_shares(bound, inner, term.varying) else fold("sum", bound, inner, term.varying)
-    return choice(all_of(*guards), term.constant * total, ZERO)
+    total = ONE if _is_sum_of_shares(bound, inner, term.varying) else build_reduction("sum", bound, inner, term.varying)
+    return if_else(all_of(*guards), term.constant * total, ZERO)
 
 
 def _is_sum_of_shares(bound: Collection[IndexLetter], conditions: tuple[Expr, ...], summand: Expr) -> bool:
@@ -100,7 +100,7 @@ def _is_sum_of_shares(bound: Collection[IndexLetter], conditions: tuple[Expr, ..
         return False
     share = summand.operands[0]
     return any(
-        fold(total.rule.kind, letters, tests, share * total) == total
+        build_reduction(total.body.kind, letters, tests, share * total) == total
         for total in filter(is_sum, outer_leaves(share))
         for letters, tests in itertools.product(itertools.permutations(bound), itertools.permutations(conditions))
     )

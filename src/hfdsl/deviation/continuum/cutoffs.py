@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import sympy
 
 from hfdsl.deviation.numerics.system import TINY, CannotCheck
-from hfdsl.model.analysis.kinks import gap_of
-from hfdsl.model.ir.nodes import ONE, ORDERINGS, ZERO, Expr, Index, IndexLetter, Leaf, Op, choice, is_op, opaque
-from hfdsl.model.ir.rewrite import all_leaves, outer_leaves, replace_leaves, substitute
+from hfdsl.model.analysis.kinks import comparison_gap
+from hfdsl.model.ir.nodes import ONE, ORDERINGS, ZERO, Expr, Index, IndexLetter, Leaf, Op, if_else, is_op, opaque
+from hfdsl.model.ir.rewrite import all_leaves, outer_leaves, replace_leaves, substitute_indices
 
 # The integrand is written out for each side of each cutoff, so that every cutoff doubles its size.
 _MAX_CUTOFFS = 5
@@ -30,9 +30,9 @@ def smooth_cutoffs(
         neighbors: For each draw, the nodes below and above the firm's. With none, no cutoff is smoothed.
         depth: How many cutoffs have been smoothed already.
     """
-    gaps = {test: gap_of(test) for test in _find_innermost_cutoffs(integrand, firm)} if neighbors else {}
+    gaps = {test: comparison_gap(test) for test in _find_innermost_cutoffs(integrand, firm)} if neighbors else {}
     if not gaps:
-        return choice(Op("isfinite", integrand), integrand, ZERO) if outer_leaves(integrand) else integrand
+        return if_else(Op("isfinite", integrand), integrand, ZERO) if outer_leaves(integrand) else integrand
     if depth == _MAX_CUTOFFS:
         raise CannotCheck(f"an integral that the decision maker moves has more than {_MAX_CUTOFFS} cutoffs")
     gap = next(iter(gaps.values()))
@@ -63,12 +63,15 @@ def _smooth_step(gap: Expr, firm: IndexLetter, neighbors: Sequence[tuple[Index, 
     that has no value, the step is sharp.
     """
     gap = opaque(gap)
-    changes = [(gap - substitute(gap, {firm: low}), substitute(gap, {firm: high}) - gap) for low, high in neighbors]
+    changes = [
+        (gap - substitute_indices(gap, {firm: low}), substitute_indices(gap, {firm: high}) - gap)
+        for low, high in neighbors
+    ]
     squared_slope = opaque(sympy.Add(*(Op("abs", backward * forward) for backward, forward in changes)) + TINY)
     second_difference = sympy.Add(*(forward - backward for backward, forward in changes))
     # For a gap that grows exponentially, gap over slope stops growing far from the cutoff, where this tends to 1.
     curvature = Op("clip", gap * second_difference / squared_slope, 0, _MAX_CURVATURE)
     nodes_away = Op("clip", gap / sympy.sqrt(squared_slope) / (1 - curvature**4), -_MAX_NODES_AWAY, _MAX_NODES_AWAY)
     smooth = Op("ndtr", nodes_away) + nodes_away * sympy.exp(-(nodes_away**2) / 2) / math.sqrt(8 * math.pi)
-    sharp = choice(Op("isfinite", gap), Op(">", gap, 0), ZERO)
-    return opaque(choice(Op("isfinite", smooth), smooth, sharp))
+    sharp = if_else(Op("isfinite", gap), Op(">", gap, 0), ZERO)
+    return opaque(if_else(Op("isfinite", smooth), smooth, sharp))

@@ -16,10 +16,10 @@ import sympy
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.analysis.decisions import movable_names, problem_templates, with_problems_rewritten
-from hfdsl.model.analysis.kinks import kinks_of
-from hfdsl.model.ir.model import Model
+from hfdsl.model.analysis.kinks import find_kinks
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import (
-    STORED,
+    STORED_VERSION,
     ZERO,
     Expr,
     IndexLetter,
@@ -31,12 +31,12 @@ from hfdsl.model.ir.nodes import (
     Ref,
     Uniform,
     all_of,
-    choice,
+    if_else,
     is_op,
 )
-from hfdsl.model.ir.rewrite import all_leaves, inline, letters_in, map_leaves, names_in
+from hfdsl.model.ir.rewrite import all_leaves, inline_references, letters_in, map_leaves, names_in
 from hfdsl.model.ir.sets import FromCount
-from hfdsl.model.ir.statements import ACTIVE, Bounds, Domain, Maximization, Quantity
+from hfdsl.model.ir.statements import ACTIVE_SUFFIX, Bounds, Domain, Maximization, Quantity
 from hfdsl.support.array_types import FloatArray
 from .cutoffs import smooth_cutoffs
 from .nodes import FirmNodes, normal_upper_tail, place_checked_firms, place_quadrature_grid
@@ -45,7 +45,7 @@ from .nodes import FirmNodes, normal_upper_tail, place_checked_firms, place_quad
 _UNCONDITIONAL = "#regardless"
 
 
-def discretize_continua(model: Model, economy: Economy, problem: Maximization) -> tuple[Model, Economy]:
+def discretize_continua(model: CheckedModel, economy: Economy, problem: Maximization) -> tuple[CheckedModel, Economy]:
     """Returns the model and the economy in which to check the problem. They are unchanged if it reads no continuum."""
     if not model.continua:
         return model, economy
@@ -55,26 +55,26 @@ def discretize_continua(model: Model, economy: Economy, problem: Maximization) -
     leaves = [leaf for template in _with_formulas(templates, economy) for leaf in all_leaves(template)]
     draws = {name: _find_draws(leaves, name) for name in model.continua}
     if is_firm_problem:
-        has_kinks = bool(kinks_of(problem, model))
+        has_kinks = bool(find_kinks(problem, model))
         nodes = {name: place_checked_firms(streams, has_kinks) for name, streams in draws.items()}
     elif any(draws.values()) or _has_integral(templates, model):
         nodes = {name: place_quadrature_grid(streams) for name, streams in draws.items()}
     else:
         return model, economy
-    scenarios = {leaf.version for leaf in leaves if isinstance(leaf, Ref)} - {"", STORED}
+    scenarios = {leaf.version for leaf in leaves if isinstance(leaf, Ref)} - {"", STORED_VERSION}
     versions = {name: _Discretization(model, economy.version(name), nodes).build_economy({}) for name in scenarios}
     current = _Discretization(model, economy, nodes, frozenset() if is_firm_problem else movable_names(problem, model))
     return with_problems_rewritten(model, current.replace_integrals), current.build_economy(versions)
 
 
-def _has_integral(templates: Iterable[Expr], model: Model) -> bool:
+def _has_integral(templates: Iterable[Expr], model: CheckedModel) -> bool:
     leaves = (leaf for template in templates for leaf in all_leaves(template))
     return any(isinstance(leaf, Reduce) and _integrated_letters(leaf, model) for leaf in leaves)
 
 
-def _integrated_letters(leaf: Reduce, model: Model) -> list[IndexLetter]:
+def _integrated_letters(leaf: Reduce, model: CheckedModel) -> list[IndexLetter]:
     """Returns the letters of continua that the reduction runs over."""
-    return [letter for letter in leaf.rule.bound if letter.set in model.continua]
+    return [letter for letter in leaf.body.bound_letters if letter.set in model.continua]
 
 
 def _with_formulas(templates: Iterable[Expr], economy: Economy) -> list[Expr]:
@@ -85,7 +85,7 @@ def _with_formulas(templates: Iterable[Expr], economy: Economy) -> list[Expr]:
             version = ref.version or outer_version
             if (ref.target, version) not in seen:
                 seen.add((ref.target, version))
-                if quantity := economy.version(version).model.formulas.get(ref.target):
+                if quantity := economy.version(version).model.firm_formulas.get(ref.target):
                     queue += [(x, version) for x in (quantity.value, *quantity.domain.conditions) if x is not None]
     return [template for template, _ in queue]
 
@@ -106,10 +106,14 @@ class _Discretization:
     """
 
     def __init__(
-        self, model: Model, economy: Economy, nodes: Mapping[str, FirmNodes], moving: frozenset[str] = frozenset()
+        self,
+        model: CheckedModel,
+        economy: Economy,
+        nodes: Mapping[str, FirmNodes],
+        moving: frozenset[str] = frozenset(),
     ) -> None:
         self._model, self._economy, self._nodes, self._moving = model, economy, nodes, moving
-        self._formulas = {name: x for name, x in economy.model.formulas.items() if x.value is not None}
+        self._formulas = {name: x for name, x in economy.model.firm_formulas.items() if x.value is not None}
         self._cached_replace_integral, self._cached_replace_draw = (
             cache(self._replace_integral),
             cache(self._replace_draw),
@@ -128,7 +132,9 @@ class _Discretization:
                 quantities[label] = Quantity(label, "param", Domain((continuum.letter,)), continuum.origin)
                 node_values[label] = values
         for name, quantity in self._formulas.items():
-            conditions = [x for x in quantity.domain.conditions if not any(y.endswith(ACTIVE) for y in names_in(x))]
+            conditions = [
+                x for x in quantity.domain.conditions if not any(y.endswith(ACTIVE_SUFFIX) for y in names_in(x))
+            ]
             domain = Domain(quantity.domain.letters, tuple(map(self._read_unconditional, conditions)))
             value = self._read_unconditional(self._rewrite_on_nodes(quantity.formula))
             copy = Quantity(name + _UNCONDITIONAL, "param", domain, quantity.origin, value)
@@ -140,7 +146,7 @@ class _Discretization:
 
     def _read_unconditional(self, expression: Expr) -> Expr:
         """Returns the template with each firm's quantity read from the copy that does not depend on entry."""
-        return inline(expression, self._formulas, lambda ref: Ref(ref.target + _UNCONDITIONAL, ref.indices))
+        return inline_references(expression, self._formulas, lambda ref: Ref(ref.target + _UNCONDITIONAL, ref.indices))
 
     def _rewrite_on_nodes(self, formula: Expr) -> Expr:
         """Returns a firm's formula with its integrals and its draws replaced by their forms on the nodes."""
@@ -174,11 +180,11 @@ class _Discretization:
             return leaf.map_operands(self.replace_integrals)
         if not isinstance(leaf, Reduce) or not _has_integral([leaf], self._model):
             return leaf
-        if leaf.rule in self._economy.model.integrals and names_in(leaf).isdisjoint(self._moving):
-            return Ref(self._economy.model.integrals[leaf.rule], leaf.indices)
-        conditions = tuple(map(self.replace_integrals, leaf.rule.conditions))
+        if leaf.body in self._economy.model.integrals and names_in(leaf).isdisjoint(self._moving):
+            return Ref(self._economy.model.integrals[leaf.body], leaf.indices)
+        conditions = tuple(map(self.replace_integrals, leaf.body.conditions))
         rule = replace(
-            leaf.rule, conditions=conditions, operands=tuple(map(self.replace_integrals, leaf.rule.operands))
+            leaf.body, conditions=conditions, operands=tuple(map(self.replace_integrals, leaf.body.operands))
         )
         firms = _integrated_letters(leaf, self._model)
         if not firms:
@@ -193,7 +199,7 @@ class _Discretization:
         """
         cutoffs = [x for x in integral.conditions if firm in letters_in(x) and self._reads_firm_quantity(x)]
         operand = sympy.log(integral.operands[0]) if integral.kind == "prod" else integral.operands[0]
-        integrand = self._inline_firm_parameters(choice(all_of(*cutoffs), operand, ZERO))
+        integrand = self._inline_firm_parameters(if_else(all_of(*cutoffs), operand, ZERO))
 
         def neighbor(side: str, axis: int) -> Lookup:
             return Lookup(Ref(f"#{side} {axis} {firm.set}", (firm,)), firm.set)
@@ -218,10 +224,12 @@ class _Discretization:
             if quantity.role != "param":
                 return Ref(ref.target + _UNCONDITIONAL, ref.indices)
             value = self._inline_firm_parameters(self._rewrite_on_nodes(quantity.formula))
-            frozen = inline(value, self._moving, lambda moving: Ref(moving.target, moving.indices, STORED))
-            return quantity.domain.at(frozen, ref.indices)
+            frozen = inline_references(
+                value, self._moving, lambda moving: Ref(moving.target, moving.indices, STORED_VERSION)
+            )
+            return quantity.domain.instantiate(frozen, ref.indices)
 
-        return inline(expression, self._formulas.keys() - self._moving, define)
+        return inline_references(expression, self._formulas.keys() - self._moving, define)
 
 
 def _tabulate_nodes(continuum: str, nodes: FirmNodes, parent_count: int) -> dict[str, FloatArray]:

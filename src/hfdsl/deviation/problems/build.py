@@ -10,10 +10,10 @@ import numpy as np
 from hfdsl.data.economy.economy import Economy
 from hfdsl.deviation.numerics.system import DeviationSystem
 from hfdsl.deviation.numerics.variables import ProblemVariables
-from hfdsl.model.analysis.decisions import makers_among, movable_names
-from hfdsl.model.analysis.kinks import Kink, kinks_of
+from hfdsl.model.analysis.decisions import locate_decision_maker, movable_names
+from hfdsl.model.analysis.kinks import Kink, find_kinks
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Reduce, ReductionBody
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.model.ir.statements import Maximization
@@ -45,7 +45,7 @@ class DeviationProblems:
 
 
 def build_deviation_problems(
-    model: Model, economy: Economy, group: DecisionMakers, rivals: RivalSample | None = None
+    model: CheckedModel, economy: Economy, group: DecisionMakers, rivals: RivalSample | None = None
 ) -> DeviationProblems:
     """Builds the group's problems at the economy's values. With `rivals`, only that sample of the rivals responds."""
     rows = DeviationRows(model, economy, group, rivals)
@@ -60,8 +60,11 @@ def build_deviation_problems(
         _add_constraints(builder, counted, given)
         objectives.append((model.quantities[counted.problem.name].formula, build_objective_terms(counted, rows), given))
     kinks = {}
-    for kink in kinks_of(group.problem, model):
-        kink_rows, given = rows.rows_of_members(kink.domain, kink.maker), TakenAsGiven(in_sums=given_in_problem)
+    for kink in find_kinks(group.problem, model):
+        kink_rows, given = (
+            rows.rows_of_members(kink.domain, kink.decision_maker),
+            TakenAsGiven(in_sums=given_in_problem),
+        )
         added, gaps = builder.add_equations(*kink.sides, kink_rows, given, has_gap=True, kink=kink)
         kinks[kink] = kink_rows.frame.origins[added], gaps
     totals = np.concatenate([builder.add_sums(value, terms, given)[0] for value, terms, given in objectives])
@@ -77,7 +80,7 @@ def _add_constraints(builder: TapedSystemBuilder, counted: ObjectiveRows, given:
     """Adds the constraints of the counted rows as equations, with a slack variable for each inequality."""
     problem = counted.problem
     for constraint in problem.constraints:
-        indices = makers_among(problem, constraint.domain.letters, builder.rows.model)
+        indices = locate_decision_maker(problem, constraint.domain.letters, builder.rows.model)
         rows = builder.rows.join(constraint.domain, indices, counted.rows, problem.domain.letters)
         larger, smaller = constraint.left, constraint.right
         if constraint.relation == "<=":
@@ -85,7 +88,9 @@ def _add_constraints(builder: TapedSystemBuilder, counted: ObjectiveRows, given:
         builder.add_equations(larger, smaller, rows, given, has_gap=constraint.relation != "=")
 
 
-def _find_given_sums(problem: Maximization, conduct: ConductRules, model: Model) -> tuple[_GivenInSums, _GivenInSums]:
+def _find_given_sums(
+    problem: Maximization, conduct: ConductRules, model: CheckedModel
+) -> tuple[_GivenInSums, _GivenInSums]:
     """Returns what a small firm takes as given inside each sum: in the markets' equations, and in its own problem."""
     objective, constraints = model.quantities[problem.name].formula, [x.left - x.right for x in problem.constraints]
     in_market: _GivenInSums = defaultdict(frozenset)
@@ -99,6 +104,6 @@ def _find_given_sums(problem: Maximization, conduct: ConductRules, model: Model)
         # One firm of a continuum moves no integral.
         templates = [objective, *constraints, *(x.left - x.right for x, _ in conduct.equations)]
         for leaf in (x for template in templates for x in all_leaves(template)):
-            if isinstance(leaf, Reduce) and any(letter.set in model.continua for letter in leaf.rule.bound):
-                in_market[leaf.rule] = in_problem[leaf.rule] = movable_names(problem, model)
+            if isinstance(leaf, Reduce) and any(letter.set in model.continua for letter in leaf.body.bound_letters):
+                in_market[leaf.body] = in_problem[leaf.body] = movable_names(problem, model)
     return in_market, in_problem

@@ -11,11 +11,11 @@ from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.system import MIN_SCALE
 from hfdsl.deviation.numerics.variables import ProblemVariables, VariableRole
-from hfdsl.model.analysis.decisions import on_rows, participations
-from hfdsl.model.analysis.separability import coordinate
-from hfdsl.model.ir.model import Model
+from hfdsl.model.analysis.decisions import find_participations, market_row_ref
+from hfdsl.model.analysis.separability import find_matching_index
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Ref
-from hfdsl.model.ir.statements import HOLDS_PRICE, Domain, Equation, Market
+from hfdsl.model.ir.statements import HOLDS_PRICE_SUFFIX, Domain, Equation, Market
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .decision_makers import (
     STRATEGIC_CONDUCTS,
@@ -79,7 +79,7 @@ class ConductRules:
         self._released_names: dict[str, None] = {}
         market_choices = [x for behavior in self._group.behaviors for x in behavior.participation.choices]
         for chosen in (x for x in problem.choices if x not in market_choices):
-            rows = self._rows.rows_of_members(chosen.domain, [chosen.maker[x] for x in problem.domain.letters])
+            rows = self._rows.rows_of_members(chosen.domain, [chosen.decision_maker[x] for x in problem.domain.letters])
             self._mark_chosen(chosen.ref, rows, VariableRole.CHOICE)
         for behavior in self._group.behaviors:
             self._apply_conduct(behavior)
@@ -104,15 +104,15 @@ class ConductRules:
         row that the market's equations link to its own.
         """
         market, participation, model = behavior.market, behavior.participation, self._model
-        firm_rows = self._rows.rows_of_members(market.rows, participation.firm)
+        firm_rows = self._rows.rows_of_members(market.rows, participation.decision_maker)
         has_conduct = find_conduct_branches(market, self._economy)[firm_rows.frame.origins] == behavior.branch
         acting_rows = firm_rows.only(np.flatnonzero(has_conduct & self._has_same_owner(behavior, firm_rows)))
         chosen_names = {x.ref.target for x in participation.choices}
         for name in chosen_names - {market.quantity.target, market.price.target}:
-            self._mark_chosen(on_rows(name, market), acting_rows, VariableRole.CHOICE)
-        if participation.trades and behavior.conduct == "competitive":
+            self._mark_chosen(market_row_ref(name, market), acting_rows, VariableRole.CHOICE)
+        if participation.chooses_price_or_quantity and behavior.conduct == "competitive":
             self._mark_chosen(market.quantity, acting_rows, VariableRole.NAMED_CHOICE)
-        elif participation.trades:
+        elif participation.chooses_price_or_quantity:
             for ref in (market.quantity, market.price):
                 role = VariableRole.NAMED_CHOICE if ref.target in chosen_names else VariableRole.IMPLIED_CHOICE
                 self._mark_chosen(ref, acting_rows, role)
@@ -141,7 +141,7 @@ class ConductRules:
         """Returns the domain's rows that the market's equations link to the acting ones: those of their sector, say."""
         domain_indices, market_indices = [], []
         for index in find_separating_indices(market, self._model):
-            if (in_domain := coordinate(domain.letters, index, self._model)) is not None:
+            if (in_domain := find_matching_index(domain.letters, index, self._model)) is not None:
                 domain_indices.append(in_domain)
                 market_indices.append(index)
         rows = self._rows.join(domain, domain_indices, acting_rows, market_indices, only_responding=True)
@@ -166,9 +166,11 @@ class ConductRules:
         may_be_zero = bounds.closed[0] and bounds.lower == 0
         is_idle = (quantities <= _ON_BOUND_TOLERANCE * quantities.max(initial=0)) & may_be_zero
         self._hold_rows(market, rows, holds_quantity=is_same_firm | is_idle | (behavior.conduct == "cournot"))
-        if behavior.conduct == "bertrand" and market.name + HOLDS_PRICE in self._economy.model.quantities:
+        if behavior.conduct == "bertrand" and market.name + HOLDS_PRICE_SUFFIX in self._economy.model.quantities:
             # The solution says which idle rivals would enter at any better price, so theirs cannot get better.
-            holds_price = rows.numbers(Ref(market.name + HOLDS_PRICE, market.rows.letters)) > _HOLDS_PRICE_TOLERANCE
+            holds_price = (
+                rows.numbers(Ref(market.name + HOLDS_PRICE_SUFFIX, market.rows.letters)) > _HOLDS_PRICE_TOLERANCE
+            )
             limited = prices.floored if market.buys else prices.capped
             limited.append(price_keys[is_idle & ~is_same_firm & holds_price])
 
@@ -178,7 +180,7 @@ class ConductRules:
         self._cells[market.price.target].held.append(self._rows.cell_keys(market.price, rows)[~holds_quantity])
         chosen_names = {x.ref.target for problem in self._model.maximizations for x in problem.choices}
         for name in chosen_names.intersection(market.variables) - {market.quantity.target, market.price.target}:
-            self._cells[name].held.append(self._rows.cell_keys(on_rows(name, market), rows))
+            self._cells[name].held.append(self._rows.cell_keys(market_row_ref(name, market), rows))
 
     def _add_moving_cells(self, name: str) -> None:
         """Adds to the builder each cell of this variable that is chosen, or is released and not held."""
@@ -244,10 +246,12 @@ def _is_in_any(keys: IntArray, key_arrays: list[IntArray]) -> BoolArray:
     return np.isin(keys, np.concatenate(key_arrays)) if key_arrays else np.zeros(len(keys), bool)
 
 
-def _is_traded_by_choice(market: Market, market_rows: Evaluator, model: Model) -> BoolArray:
+def _is_traded_by_choice(market: Market, market_rows: Evaluator, model: CheckedModel) -> BoolArray:
     """Returns whether some `maximize` statement chooses the price or the quantity of each of these rows."""
     is_chosen = np.zeros(market_rows.frame.size, bool)
     for problem in model.maximizations:
-        for participation in (x for x in participations(problem, model) if x.market is market and x.trades):
-            is_chosen |= find_problem_rows(problem, market_rows, participation.firm) >= 0
+        for participation in (
+            x for x in find_participations(problem, model) if x.market is market and x.chooses_price_or_quantity
+        ):
+            is_chosen |= find_problem_rows(problem, market_rows, participation.decision_maker) >= 0
     return is_chosen

@@ -9,14 +9,14 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.frame import as_codes
+from hfdsl.data.arrays.frame import factorize
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.arrays import factorize_rows
-from hfdsl.model.analysis.decisions import Participation, participations
-from hfdsl.model.analysis.separability import separates
-from hfdsl.model.ir.model import Model
+from hfdsl.model.analysis.decisions import Participation, find_participations
+from hfdsl.model.analysis.separability import is_separable_by
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import TRUE, Index
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Market, Maximization
@@ -75,12 +75,12 @@ class DecisionMakers:
         return DecisionMakers(self.problem, behaviors, members, member_numbers, len(numbers), self.is_joint)
 
 
-def group_decision_makers(problem: Maximization, model: Model, economy: Economy) -> Iterator[DecisionMakers]:
+def group_decision_makers(problem: Maximization, model: CheckedModel, economy: Economy) -> Iterator[DecisionMakers]:
     """Yields the problem's decision makers, in a group for each combination of conducts.
 
     A firm whose rows in a market differ in conduct or in owner counts once for each.
     """
-    markets, row_count = participations(problem, model), economy.frame(problem.domain).size
+    markets, row_count = find_participations(problem, model), economy.frame(problem.domain).size
     if not row_count:
         return
     everyone = np.arange(row_count)
@@ -116,7 +116,7 @@ def find_conduct_branches(market: Market, economy: Economy) -> IntArray:
         rows = economy.evaluator(market.rows, Need.NONE)
         branches = np.zeros(rows.frame.size, int)
         for branch, conduct in reversed(list(enumerate(market.conduct))):
-            branches[slice(None) if conduct.condition == TRUE else rows.holds(conduct.condition)] = branch
+            branches[slice(None) if conduct.condition == TRUE else rows.rows_where(conduct.condition)] = branch
         return branches
 
     return economy.memoize(("branches", market), compute)
@@ -127,7 +127,7 @@ def find_owner_codes(market: Market, branch: int, economy: Economy) -> IntArray:
 
     def compute() -> IntArray:
         rows, owner = economy.evaluator(market.rows, Need.NONE), market.conduct[branch].owner
-        return np.full(rows.frame.size, -1) if owner is None else as_codes(np.asarray(rows.values(owner)))[0]
+        return np.full(rows.frame.size, -1) if owner is None else factorize(np.asarray(rows.values(owner)))[0]
 
     return economy.memoize(("owners", market, branch), compute)
 
@@ -141,28 +141,32 @@ def find_problem_rows(problem: Maximization, rows: Evaluator[Economy], indices: 
 
 
 @lru_cache(64)
-def find_separating_indices(market: Market, model: Model) -> list[Index]:
+def find_separating_indices(market: Market, model: CheckedModel) -> list[Index]:
     """Returns the indices of the market's rows, such as the year, whose elements no equation links together."""
     indices = [index for letter in market.rows.letters for index in ancestry(letter, model.sets)]
-    return [index for index in indices if separates(index, market.equations, market.variables, model)]
+    return [index for index in indices if is_separable_by(index, market.equations, market.variables, model)]
 
 
 def _tabulate_conducts(problem: Maximization, participation: Participation, economy: Economy) -> pd.DataFrame:
     """Returns the distinct pairs of "branch" and "owner" among the market's rows, indexed by the problem's row."""
     market = participation.market
     rows, branches = economy.evaluator(market.rows), find_conduct_branches(market, economy)
-    members = find_problem_rows(problem, rows, participation.firm)
+    members = find_problem_rows(problem, rows, participation.decision_maker)
     owners = np.choose(branches, [find_owner_codes(market, branch, economy) for branch in range(len(market.conduct))])
     return pd.DataFrame({"member": members, "branch": branches, "owner": owners}).drop_duplicates().set_index("member")
 
 
-def _build_behavior(participation: Participation, branch: int, owners: IntArray | None, model: Model) -> MarketBehavior:
+def _build_behavior(
+    participation: Participation, branch: int, owners: IntArray | None, model: CheckedModel
+) -> MarketBehavior:
     """Returns the behavior under one of the market's conducts, as it applies to this kind of decision maker."""
     conduct = participation.market.conduct[branch].word
-    if conduct in STRATEGIC_CONDUCTS and not model.continua.isdisjoint(index.set for index in participation.firm):
+    if conduct in STRATEGIC_CONDUCTS and not model.continua.isdisjoint(
+        index.set for index in participation.decision_maker
+    ):
         # One firm of a continuum moves no aggregate.
         conduct = "monopolistic"
-    elif conduct == "monopolistic" and not participation.firm:
+    elif conduct == "monopolistic" and not participation.decision_maker:
         # A planner has no rivals, so it moves the market's aggregates under any conduct but the competitive one.
         conduct = "cournot"
     return MarketBehavior(participation, branch, conduct, owners)

@@ -31,12 +31,12 @@ from hfdsl.model.ir.nodes import (
     Ref,
     all_of,
     children,
-    choice,
+    if_else,
     is_op,
     is_sum,
 )
 from hfdsl.model.ir.rewrite import logarithm, names_in, outer_leaves
-from hfdsl.model.ir.statements import UseError
+from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .rival_sample import compute_sampling_weights
 from .rows import DECISION_MAKER, DeviationRows, SumTerms
@@ -66,7 +66,7 @@ class TakenAsGiven:
 
     def inside(self, leaf: Reduce) -> TakenAsGiven:
         """Returns what is taken as given in the terms of this sum."""
-        return replace(self, everywhere=self.everywhere | self.in_sums.get(leaf.rule, frozenset()))
+        return replace(self, everywhere=self.everywhere | self.in_sums.get(leaf.body, frozenset()))
 
 
 @dataclass(frozen=True)
@@ -251,7 +251,7 @@ def equilibrium_values(expression: Expr, rows: Evaluator) -> FloatArray:
     """Returns the template's value in each row, or all NaN if it cannot be evaluated, as a branch not taken may not."""
     try:
         return rows.numbers(expression).astype(float, copy=False)
-    except UseError:
+    except EvaluationError:
         return np.full(rows.frame.size, np.nan)
 
 
@@ -336,7 +336,7 @@ class _TapeRecorder:
 
         Raises `CannotCheck` for any other reduction that can move, such as a maximum.
         """
-        builder, rule, given = self._builder, leaf.rule, self._given.inside(leaf)
+        builder, rule, given = self._builder, leaf.body, self._given.inside(leaf)
         can_move = builder.reads_moving_variable(leaf, given)
         if not can_move and not (is_sum(leaf) and has_extreme_value(self._constant_values(leaf))):
             return ScaledNode(self._record_constant(leaf))
@@ -349,7 +349,7 @@ class _TapeRecorder:
         moving_conditions = [x for x in rule.conditions if builder.reads_moving_variable(x, given)]
         fixed_conditions = [x for x in rule.conditions if x not in moving_conditions]
         terms, sum_of_row = builder.rows.expand_sum(self._rows, leaf, fixed_conditions)
-        term = choice(all_of(*moving_conditions), rule.operands[0], ZERO)
+        term = if_else(all_of(*moving_conditions), rule.operands[0], ZERO)
         sums, log_scales = builder.add_sums(term, terms, given, may_scale=True)
         node = self.tape.append(TapeInput(np.arange(self.tape.row_count), sums[sum_of_row]))
         return ScaledNode(node, None if log_scales is None else log_scales[sum_of_row])

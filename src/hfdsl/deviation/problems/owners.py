@@ -11,7 +11,7 @@ import sympy
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.arrays import factorize_rows
-from hfdsl.model.analysis.decisions import Participation, movable_names, participations
+from hfdsl.model.analysis.decisions import Participation, find_participations, movable_names
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Maximization
 from hfdsl.support.array_types import BoolArray, IntArray
@@ -76,8 +76,8 @@ def _find_other_owned_rows(
     """
     tables = []
     for bit, behavior in enumerate(as_owner):
-        for participation in participations(problem, rows.model):
-            if participation.trades and participation.market is behavior.market:
+        for participation in find_participations(problem, rows.model):
+            if participation.chooses_price_or_quantity and participation.market is behavior.market:
                 firms = _tabulate_owned_firms(problem, participation, behavior, rows)
                 tables.append(np.vstack([firms, np.full(firms.shape[1], 1 << bit)]))
     if not tables:
@@ -105,10 +105,16 @@ def _tabulate_owned_firms(
     assert behavior.owners is not None
     owner_codes = find_owner_codes(market, behavior.branch, rows.economy)
     owned = rows.join_on_codes(market.rows, owner_codes, rows.group.numbers, behavior.owners)
-    traders = [x for x in model.maximizations if any(y.market is market and y.trades for y in participations(x, model))]
+    traders = [
+        x
+        for x in model.maximizations
+        if any(y.market is market and y.chooses_price_or_quantity for y in find_participations(x, model))
+    ]
     # A row that chooses nothing has the objective of the market's only `maximize`.
-    counts = (find_problem_rows(problem, owned, participation.firm) >= 0) | (len(traders) == 1)
-    return np.array([owned.frame.columns[DECISION_MAKER], *map(owned.positions, participation.firm)])[:, counts]
+    counts = (find_problem_rows(problem, owned, participation.decision_maker) >= 0) | (len(traders) == 1)
+    return np.array([owned.frame.columns[DECISION_MAKER], *map(owned.positions, participation.decision_maker)])[
+        :, counts
+    ]
 
 
 def _is_moved_member(candidates: Evaluator, rows: DeviationRows) -> BoolArray:

@@ -16,7 +16,7 @@ from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics.arrays import rank_in_group
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Index, IndexLetter
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
@@ -40,12 +40,12 @@ class RivalSample:
     set_name: str
     statuses: IntArray
 
-    def row_statuses(self, rows: Evaluator[Economy], letters: Sequence[IndexLetter], model: Model) -> IntArray:
+    def row_statuses(self, rows: Evaluator[Economy], letters: Sequence[IndexLetter], model: CheckedModel) -> IntArray:
         """Returns, for each row, the lowest status of the set's elements that the letters name, or `EXACT` if none."""
         statuses = [self.statuses[rows.positions(index)] for index in self._indices_in_set(letters, model)]
         return np.min(statuses, axis=0) if statuses else np.full(rows.frame.size, EXACT)
 
-    def with_exact(self, group: DecisionMakers, model: Model, economy: Economy) -> RivalSample:
+    def with_exact(self, group: DecisionMakers, model: CheckedModel, economy: Economy) -> RivalSample:
         """Returns a copy in which these decision makers, and the other rows of their owners, are `EXACT`."""
         statuses, domain = self.statuses.copy(), group.problem.domain
         exact_rows = [(economy.evaluator(domain).only(group.members), domain.letters)]
@@ -59,16 +59,16 @@ class RivalSample:
                 statuses[rows.positions(index)] = EXACT
         return RivalSample(self.set_name, statuses)
 
-    def _indices_in_set(self, letters: Sequence[IndexLetter], model: Model) -> list[Index]:
+    def _indices_in_set(self, letters: Sequence[IndexLetter], model: CheckedModel) -> list[Index]:
         """Returns those of the letters and their ancestors that run over the sampled set."""
         return [index for letter in letters for index in ancestry(letter, model.sets) if index.set == self.set_name]
 
 
-def draw_rival_sample(group: DecisionMakers, model: Model, economy: Economy) -> RivalSample | None:
+def draw_rival_sample(group: DecisionMakers, model: CheckedModel, economy: Economy) -> RivalSample | None:
     """Samples the outermost set, such as the sectors, that has many elements in one market, or returns None."""
     for behavior in (x for x in group.behaviors if x.conduct in STRATEGIC_CONDUCTS):
         market, separating = behavior.market, find_separating_indices(behavior.market, model)
-        for firm_index in behavior.participation.firm:
+        for firm_index in behavior.participation.decision_maker:
             lineage = ancestry(firm_index, model.sets)
             market_count = max([len(economy.elements(x.set)) for x in lineage if x in separating], default=1)
             for index in reversed(lineage):

@@ -14,22 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import Frame, as_codes
-from hfdsl.data.arrays.tables import encode
+from hfdsl.data.arrays.frame import Frame, factorize
+from hfdsl.data.arrays.tables import encode_combinations
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.data.evaluation.row_ranges import expanded
+from hfdsl.data.evaluation.row_ranges import expand_frame
 from hfdsl.deviation.numerics.arrays import factorize_rows, find_matching_pairs
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ANY_VALUE, Expr, Index, IndexLetter, Key, Parent, Reduce, Ref, is_op
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import ANY_VALUE_SET, Expr, Index, IndexLetter, Key, Parent, Reduce, Ref, is_op
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import FloatArray, IntArray
 from .decision_makers import DecisionMakers
 from .rival_sample import LEFT_OUT, RivalSample
 
-DECISION_MAKER = IndexLetter("#maker", ANY_VALUE)
+DECISION_MAKER = IndexLetter("#maker", ANY_VALUE_SET)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,9 @@ class SumTerms(NamedTuple):
 class DeviationRows:
     """Builds frames of rows for a group of decision makers. `members` has a row for each of the group's members."""
 
-    def __init__(self, model: Model, economy: Economy, group: DecisionMakers, rivals: RivalSample | None) -> None:
+    def __init__(
+        self, model: CheckedModel, economy: Economy, group: DecisionMakers, rivals: RivalSample | None
+    ) -> None:
         self.model, self.economy, self.group, self._rivals = model, economy, group, rivals
         columns = economy.frame(group.problem.domain).take(group.members).columns
         self.members = self.evaluator(Frame({**columns, DECISION_MAKER: group.numbers}, group.members))
@@ -104,8 +106,10 @@ class DeviationRows:
         are dropped.
         """
         all_rows, sizes = self.economy.evaluator(domain), [len(self.economy.elements(x.set)) for x in indices]
-        wanted_codes = encode([source.positions(index) for index in source_indices], sizes, source.frame.size)
-        codes = encode([all_rows.positions(index) for index in indices], sizes, all_rows.frame.size)
+        wanted_codes = encode_combinations(
+            [source.positions(index) for index in source_indices], sizes, source.frame.size
+        )
+        codes = encode_combinations([all_rows.positions(index) for index in indices], sizes, all_rows.frame.size)
         if only_responding and self._rivals:
             codes = np.where(self._rivals.row_statuses(all_rows, domain.letters, self.model) == LEFT_OUT, -1, codes)
         return self.join_on_codes(domain, codes, source.frame.columns[DECISION_MAKER], wanted_codes)
@@ -158,7 +162,7 @@ class DeviationRows:
                     twin_shares = ((1 - mover_shares) * shares)[is_split]
                     shares = np.append(np.where(is_split, mover_shares, 1) * shares, twin_shares)
                 bits = self._twin_bits(rows, letter)[old_rows] | level_bits
-                rows = self.evaluator(rows.frame.paired(_twin_column(letter), old_rows, bits))
+                rows = self.evaluator(rows.frame.with_letter(_twin_column(letter), old_rows, bits))
         return rows, shares
 
     def mass_shares(self, rows: Evaluator[Economy], letters: Sequence[IndexLetter]) -> FloatArray:
@@ -193,7 +197,7 @@ class DeviationRows:
     def cell_keys(self, ref: Ref, rows: Evaluator[Economy]) -> IntArray:
         """Returns `copy * cells + cell` for the cell that each row reads through `ref`, or -1 if there is no cell."""
         cells = self.economy.table(ref.target).cells
-        positions = rows.places(ref.target, cells, ref.indices)
+        positions = rows.find_cell_rows(ref.target, cells, ref.indices)
         return np.where(positions < 0, -1, self.copy_numbers(rows, ref.indices) * cells.size + positions)
 
     def expand_sum(
@@ -204,19 +208,23 @@ class DeviationRows:
         Returns:
             The terms, and the sum that each of `rows` reads.
         """
-        rule, positions = leaf.rule, [rows.positions(index) for index in leaf.indices]
-        codes = [as_codes(x)[0] if i.set == ANY_VALUE else x for i, x in zip(leaf.indices, positions, strict=True)]
+        rule, positions = leaf.body, [rows.positions(index) for index in leaf.indices]
+        codes = [factorize(x)[0] if i.set == ANY_VALUE_SET else x for i, x in zip(leaf.indices, positions, strict=True)]
         first_rows, sum_of_row = factorize_rows([self.copy_numbers(rows, leaf.indices), *codes], rows.frame.size)
-        columns = {DECISION_MAKER: rows.frame.columns[DECISION_MAKER]} | dict(zip(rule.formals, positions, strict=True))
+        columns = {DECISION_MAKER: rows.frame.columns[DECISION_MAKER]} | dict(
+            zip(rule.outer_letters, positions, strict=True)
+        )
         if self._twin_levels:
-            for formal, index in zip(rule.formals, leaf.indices, strict=True):
+            for formal, index in zip(rule.outer_letters, leaf.indices, strict=True):
                 columns[_twin_column(formal)] = self._twin_bits(rows, index)
         sums = self.evaluator(Frame.of({letter: x[first_rows] for letter, x in columns.items()}, len(first_rows)))
-        terms, shares = self.split_twins(self.evaluator(expanded(sums, rule.bound, conditions)), rule.bound, conditions)
-        statuses = self._rivals.row_statuses(terms, rule.bound, self.model) if self._rivals else None
+        terms, shares = self.split_twins(
+            self.evaluator(expand_frame(sums, rule.bound_letters, conditions)), rule.bound_letters, conditions
+        )
+        statuses = self._rivals.row_statuses(terms, rule.bound_letters, self.model) if self._rivals else None
         return SumTerms(terms, shares, sums.frame.columns[DECISION_MAKER], statuses), sum_of_row
 
 
 def _twin_column(letter: IndexLetter) -> IndexLetter:
     """Returns the key of the frame's column that holds the letter's twin bits."""
-    return IndexLetter(f"#twin {letter.name}", ANY_VALUE)
+    return IndexLetter(f"#twin {letter.name}", ANY_VALUE_SET)

@@ -9,8 +9,8 @@ import numpy as np
 
 from hfdsl.data.arrays.values import Need, is_text
 from hfdsl.data.economy.economy import Economy
-from hfdsl.model.analysis.decisions import makers_among, on_rows, problem_templates
-from hfdsl.model.ir.model import Model
+from hfdsl.model.analysis.decisions import locate_decision_maker, market_row_ref, problem_templates
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Expr, Index, Op, Ref
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Domain
@@ -30,7 +30,7 @@ _BINDING_TOLERANCE = 1e-7
 _ABSOLUTE_TOLERANCE = 1e-12
 
 
-def estimate_responding_rows(group: DecisionMakers, model: Model, economy: Economy) -> float:
+def estimate_responding_rows(group: DecisionMakers, model: CheckedModel, economy: Economy) -> float:
     """Returns about how many rows of markets respond to one decision maker, which is a measure of its cost."""
     rows_per_member = 1.0
     for market in (x.market for x in group.behaviors if x.conduct in STRATEGIC_CONDUCTS):
@@ -39,7 +39,9 @@ def estimate_responding_rows(group: DecisionMakers, model: Model, economy: Econo
     return rows_per_member * len(group.members) / group.count
 
 
-def sample_decision_makers(group: DecisionMakers, model: Model, economy: Economy, suspects: IntArray) -> IntArray:
+def sample_decision_makers(
+    group: DecisionMakers, model: CheckedModel, economy: Economy, suspects: IntArray
+) -> IntArray:
     """Returns the numbers of the decision makers to check.
 
     They are the largest and the smallest, some with extreme parameters, up to two of the suspects, up to two at each
@@ -61,16 +63,24 @@ def _measure_sizes(group: DecisionMakers, economy: Economy) -> FloatArray:
     problem, chosen = group.problem, group.problem.choices[0]
     if group.behaviors:
         market = group.behaviors[0].market
-        domain, indices, size = market.rows, group.behaviors[0].participation.firm, market.price * market.quantity
+        domain, indices, size = (
+            market.rows,
+            group.behaviors[0].participation.decision_maker,
+            market.price * market.quantity,
+        )
     else:
-        domain, indices, size = chosen.domain, tuple(chosen.maker[x] for x in problem.domain.letters), chosen.ref
+        domain, indices, size = (
+            chosen.domain,
+            tuple(chosen.decision_maker[x] for x in problem.domain.letters),
+            chosen.ref,
+        )
     rows, row_count = economy.evaluator(domain, Need.NONE), economy.frame(problem.domain).size
     # Bin 0 takes the rows that belong to no row of the problem.
     totals = np.bincount(find_problem_rows(problem, rows, indices) + 1, np.abs(rows.numbers(size)), row_count + 1)[1:]
     return np.bincount(group.numbers, totals[group.members], group.count).astype(float)
 
 
-def _find_extremes(group: DecisionMakers, model: Model, economy: Economy) -> list[int]:
+def _find_extremes(group: DecisionMakers, model: CheckedModel, economy: Economy) -> list[int]:
     """Returns the decision makers with the most and the least of each parameter of theirs that their problem reads."""
     problem, extreme_members = group.problem, []
     rows = economy.evaluator(problem.domain, Need.NONE)
@@ -83,27 +93,29 @@ def _find_extremes(group: DecisionMakers, model: Model, economy: Economy) -> lis
     return list(dict.fromkeys(group.numbers[extreme_members].tolist()))
 
 
-def _find_rows_at_bounds(group: DecisionMakers, model: Model, economy: Economy) -> Iterator[IntArray]:
+def _find_rows_at_bounds(group: DecisionMakers, model: CheckedModel, economy: Economy) -> Iterator[IntArray]:
     """Yields, for each inequality and each closed bound on a choice, the problem's rows where it binds."""
     problem = group.problem
 
     def find_binding(left: Expr, right: Expr, domain: Domain, indices: tuple[Index, ...]) -> IntArray:
         rows = economy.evaluator(domain, Need.NONE)
         binds = Op("<=", Op("abs", left - right), _BINDING_TOLERANCE * Op("abs", left) + _ABSOLUTE_TOLERANCE)
-        return find_problem_rows(problem, rows, indices)[rows.holds(binds)]
+        return find_problem_rows(problem, rows, indices)[rows.rows_where(binds)]
 
     for constraint in (x for x in problem.constraints if x.relation != "="):
-        indices = makers_among(problem, constraint.domain.letters, model)
+        indices = locate_decision_maker(problem, constraint.domain.letters, model)
         yield find_binding(constraint.left, constraint.right, constraint.domain, indices)
-    choices = [(x.ref, x.domain, tuple(x.maker[letter] for letter in problem.domain.letters)) for x in problem.choices]
-    for participation in (x.participation for x in group.behaviors if x.participation.trades):
+    choices = [
+        (x.ref, x.domain, tuple(x.decision_maker[letter] for letter in problem.domain.letters)) for x in problem.choices
+    ]
+    for participation in (x.participation for x in group.behaviors if x.participation.chooses_price_or_quantity):
         market = participation.market
         implied = {market.price.target, market.quantity.target} - {x.ref.target for x in participation.choices}
-        choices += [(on_rows(name, market), market.rows, participation.firm) for name in implied]
+        choices += [(market_row_ref(name, market), market.rows, participation.decision_maker) for name in implied]
     for ref, domain, indices in choices:
         variable = model.quantities[ref.target]
         for bound, is_closed in zip(
             (variable.bounds.lower, variable.bounds.upper), variable.bounds.closed, strict=True
         ):
             if is_closed:
-                yield find_binding(ref, variable.domain.at(bound, ref.indices), domain, indices)
+                yield find_binding(ref, variable.domain.instantiate(bound, ref.indices), domain, indices)

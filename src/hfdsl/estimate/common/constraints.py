@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from hfdsl.compile.formulation.problem import Problem, following, pose
+from hfdsl.compile.formulation.problem import Problem, find_dependent_formulas, pose_problem
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.estimation import Estimation
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Calibration, Equation
 from .estimates import context_of
-from .groups import own_group, restrict_to_current_group
+from .groups import find_group_indices, restrict_to_current_group
 from .nonsmooth import find_nonsmooth_reason
 from .solving import imposed_calibrations, recalibrated_names
 
@@ -51,7 +51,7 @@ def names_depending_on_unknowns(economy: Economy, estimation: Estimation) -> set
     """Returns the variables, the freed and recalibrated parameters, and the parameters whose formulas read those."""
     unknowns = {x.name for x in economy.model.quantities_with_role("var")} | {x.name for x in estimation.free}
     unknowns |= recalibrated_names(economy, estimation)
-    return unknowns | following(economy, unknowns).keys()
+    return unknowns | find_dependent_formulas(economy, unknowns).keys()
 
 
 def pose_estimation(economy: Economy, estimation: Estimation, statements: Sequence[Equation]) -> PosedEstimation:
@@ -90,7 +90,7 @@ def _pose_full_problem(economy: Economy, estimation: Estimation, statements: Seq
         calibrations = imposed_calibrations(economy, estimation)
         free = (*estimation.free, *(x for block in calibrations for x in block.free))
         matches = (*(x for block in calibrations for x in block.matches), *statements)
-        problem = pose(economy, Calibration(free, matches, estimation.origin))
+        problem = pose_problem(economy, Calibration(free, matches, estimation.origin))
         _FULL_PROBLEMS[estimation] = _CachedProblem(key, problem, economy.model.equations)
     return _FULL_PROBLEMS[estimation].problem
 
@@ -121,9 +121,9 @@ def _restrict_problem_to_group(
     Raises ModelError if a constraint that belongs to no group reads an unknown that belongs to one.
     """
     groups = estimation.groups
-    grouped = {name for name, x in problem.unknowns.items() if own_group(economy, groups, x.domain.letters)}
+    grouped = {name for name, x in problem.unknowns.items() if find_group_indices(economy, groups, x.domain.letters)}
     for equation in constraints:
-        is_shared = not own_group(economy, groups, equation.domain.letters)
+        is_shared = not find_group_indices(economy, groups, equation.domain.letters)
         if is_shared and names_in(equation.left - equation.right) & grouped:
             raise ModelError(
                 f"{estimation.origin.label} takes each {groups.sets[0]} alone, but {equation.origin.label} ties them",

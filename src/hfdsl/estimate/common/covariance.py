@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import as_codes
+from hfdsl.data.arrays.frame import factorize
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _RANK_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
-class Curvature:
+class SymmetricInverse:
     """The generalized inverse of a symmetric matrix, such as a Hessian in n values.
 
     Attributes:
@@ -38,7 +38,7 @@ class Curvature:
     """
 
     inverse: FloatArray
-    loose: BoolArray
+    unidentified: BoolArray
     is_minimum: bool
     rank: int
     fixed: BoolArray
@@ -50,7 +50,9 @@ def unit_diagonal_scales(matrix: FloatArray) -> FloatArray:
     return 1 / np.where(sizes == 0, 1, sizes)
 
 
-def invert(matrix: FloatArray, known: BoolArray | None = None, constraints: FloatArray | None = None) -> Curvature:
+def invert_symmetric(
+    matrix: FloatArray, known: BoolArray | None = None, constraints: FloatArray | None = None
+) -> SymmetricInverse:
     """Inverts a symmetric matrix by eigendecomposition, after a scaling that makes its rank independent of units.
 
     Args:
@@ -68,16 +70,18 @@ def invert(matrix: FloatArray, known: BoolArray | None = None, constraints: Floa
         directions = directions @ null_space(rows / lengths[:, None], _RANK_TOLERANCE)
     eigenvalues, vectors = np.linalg.eigh(directions.T @ (matrix * scales * scales[:, None]) @ directions)
     vectors, curved = directions @ vectors, np.abs(eigenvalues) > _FLAT_EIGENVALUE
-    return Curvature(
+    return SymmetricInverse(
         inverse=(vectors[:, curved] / eigenvalues[curved]) @ vectors[:, curved].T * scales * scales[:, None],
-        loose=np.linalg.norm(vectors[:, ~curved], axis=1) > _LOADING_TOLERANCE,
+        unidentified=np.linalg.norm(vectors[:, ~curved], axis=1) > _LOADING_TOLERANCE,
         is_minimum=bool(eigenvalues.min(initial=0) > -_NEGATIVE_TOLERANCE),
         rank=int(curved.sum()),
         fixed=~known & (np.linalg.norm(directions, axis=1) < _RANK_TOLERANCE),
     )
 
 
-def outer_products(scores: FloatArray | csr_matrix, clusters: Sequence[IntArray] | IntArray | None = ()) -> FloatArray:
+def sum_outer_products(
+    scores: FloatArray | csr_matrix, clusters: Sequence[IntArray] | IntArray | None = ()
+) -> FloatArray:
     """Returns the meat of a sandwich covariance: the sum of the outer products of the rows, or of each cluster's sum.
 
     There is no small-sample correction.
@@ -109,11 +113,11 @@ def sparse_outer_products(scores: FloatArray | csr_matrix, clusters: Sequence[In
     if len(clusters) < 2:
         return products_by(clusters[0] if clusters else None)
     first, second = clusters
-    intersection = as_codes(first * (second.max() + 1) + second)[0]
+    intersection = factorize(first * (second.max() + 1) + second)[0]
     return products_by(first) + products_by(second) - products_by(intersection)
 
 
-def chi_squared_p(statistic: float, degrees_of_freedom: int) -> float:
+def chi_squared_p_value(statistic: float, degrees_of_freedom: int) -> float:
     """Returns the upper tail probability of the chi-squared distribution, or NaN with no degrees of freedom."""
     from scipy.special import chdtrc
 

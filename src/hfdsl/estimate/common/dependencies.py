@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from hfdsl.model.ir.estimation import Estimation
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Equation
 from .estimates import Estimates
@@ -15,7 +15,7 @@ def _names_read_by(equations: Iterable[Equation]) -> set[str]:
     return {name for x in equations for expr in (x.left, x.right, *x.domain.conditions) for name in names_in(expr)}
 
 
-def inputs_of(model: Model, estimation: Estimation) -> set[str]:
+def find_input_names(model: CheckedModel, estimation: Estimation) -> set[str]:
     """Returns the quantities that a block reads, directly or through formulas, equations and earlier calibrations.
 
     The search stops at parameters that an earlier `estimate` frees. It may find more names than really matter.
@@ -42,9 +42,9 @@ def inputs_of(model: Model, estimation: Estimation) -> set[str]:
 def find_source_blocks(block: Estimates, all_blocks: Sequence[Estimates]) -> list[Estimates]:
     """Returns, in order, the blocks before `block` whose results it reads, directly or through one another."""
     model, sources = block.economy.model, []
-    inputs = inputs_of(model, block.estimation) - block.freed.keys()
+    inputs = find_input_names(model, block.estimation) - block.freed.keys()
     for earlier in reversed(all_blocks[: all_blocks.index(block)]):
         if not inputs.isdisjoint([*earlier.freed, *earlier.by_products]):
             sources.append(earlier)
-            inputs = (inputs | inputs_of(model, earlier.estimation)) - earlier.freed.keys()
+            inputs = (inputs | find_input_names(model, earlier.estimation)) - earlier.freed.keys()
     return sources[::-1]

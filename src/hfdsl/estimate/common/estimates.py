@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hfdsl.compile.build import with_values
-from hfdsl.compile.formulation.problem import pose
+from hfdsl.compile.build import with_unknown_values
+from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
@@ -20,14 +20,14 @@ from hfdsl.support.array_types import FloatArray, IntArray
 
 # The statuses of a value that has no standard error, as the table of estimates shows them.
 AT_BOUND, NOT_IDENTIFIED, FAILED = "at its bound", "not identified", "failed"
-RESTRICTED = "fixed by a constraint"
+FIXED_BY_CONSTRAINT = "fixed by a constraint"
 
 # Maps each freed parameter to its freed cells and their bounds. A vector of freed values runs over them in this order.
-Freed = dict[str, Coordinates]
+FreedCells = dict[str, Coordinates]
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class GroupFit:
     """The result for one group with k freed values, or for a whole block if it has no groups.
 
     Attributes:
@@ -43,21 +43,21 @@ class Fit:
         is_nonsmooth: Whether the optimum was found without derivatives.
     """
 
-    rows: IntArray
+    positions: IntArray
     covariance: FloatArray
     observations: int
     statistics: Mapping[str, float] = field(default_factory=dict)
     left_out: Mapping[str, int] = field(default_factory=dict)
     failure: str = ""
     influence: FloatArray | None = None
-    apart: FloatArray | None = None
+    nonsampling_covariance: FloatArray | None = None
     notes: Sequence[str] = ()
     is_nonsmooth: bool = False
 
     @staticmethod
-    def failed(positions: IntArray, observations: int, cause: str) -> Fit:
+    def failed(positions: IntArray, observations: int, cause: str) -> GroupFit:
         """Returns the record of a group that could not be estimated. Its covariance is NaN."""
-        return Fit(positions, np.full((len(positions), len(positions)), np.nan), observations, failure=cause)
+        return GroupFit(positions, np.full((len(positions), len(positions)), np.nan), observations, failure=cause)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +76,10 @@ class Estimates:
 
     estimation: Estimation
     economy: Economy
-    freed: Freed
+    freed: FreedCells
     values: FloatArray
     statuses: Sequence[str]
-    fits: Sequence[Fit]
+    fits: Sequence[GroupFit]
     by_products: tuple[str, ...] = ()
 
     @property
@@ -88,11 +88,11 @@ class Estimates:
         return any("bootstrap_draws" in fit.statistics for fit in self.fits)
 
     @cached_property
-    def errors(self) -> FloatArray:
+    def standard_errors(self) -> FloatArray:
         """The standard error of each value. It is NaN for a value with a status, or with a negative variance."""
         variances = np.full(len(self.values), np.nan)
         for fit in self.fits:
-            variances[fit.rows] = np.diag(fit.covariance)
+            variances[fit.positions] = np.diag(fit.covariance)
         return np.sqrt(np.where((np.array(self.statuses) == "") & (variances >= 0), variances, np.nan))
 
 
@@ -131,24 +131,24 @@ def context_of(economy: Economy) -> EstimationContext:
     return context
 
 
-def earlier_blocks(economy: Economy) -> Sequence[Estimates]:
+def earlier_estimates(economy: Economy) -> Sequence[Estimates]:
     """Returns the results of the `estimate` blocks that the economy's study has run so far."""
     return context_of(economy).estimates
 
 
-def freed_cells(economy: Economy, estimation: Estimation) -> Freed:
+def find_freed_cells(economy: Economy, estimation: Estimation) -> FreedCells:
     """Returns the cells that the block's `free` lines select, with their bounds."""
-    unknowns = pose(economy, estimation).unknowns
+    unknowns = pose_problem(economy, estimation).unknowns
     return {selection.name: Coordinates.of(unknowns[selection.name], economy) for selection in estimation.free}
 
 
-def with_freed(economy: Economy, freed: Freed, values: FloatArray) -> Economy:
+def with_freed_values(economy: Economy, freed: FreedCells, values: FloatArray) -> Economy:
     """Returns the economy with a vector of values written into the freed cells."""
     by_name = np.split(values, np.cumsum([parameter.cells.size for parameter in freed.values()])[:-1])
     tables = {name: Table(freed[name].cells, chunk) for name, chunk in zip(freed, by_name, strict=True)}
-    return with_values(economy, tables)
+    return with_unknown_values(economy, tables)
 
 
-def freed_values(economy: Economy, freed: Freed) -> FloatArray:
+def freed_values(economy: Economy, freed: FreedCells) -> FloatArray:
     """Returns the economy's values in the freed cells, as one vector."""
     return np.concatenate([economy.table(name).on(parameter.cells).values for name, parameter in freed.items()])

@@ -17,7 +17,16 @@ from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Domain, Quantity, Selection
 from hfdsl.parallel import map_tasks
 from hfdsl.support.array_types import IntArray
-from .estimates import FAILED, Estimates, Fit, Freed, earlier_blocks, freed_cells, freed_values, with_freed
+from .estimates import (
+    FAILED,
+    Estimates,
+    FreedCells,
+    GroupFit,
+    earlier_estimates,
+    find_freed_cells,
+    freed_values,
+    with_freed_values,
+)
 
 # An engine takes only its own subclass of `Estimation`, which the type cannot say.
 Engine = Callable[[Economy, Any], Estimates]
@@ -26,7 +35,7 @@ Engine = Callable[[Economy, Any], Estimates]
 _CURRENT_GROUP = "#group"
 
 
-def own_group(economy: Economy, groups: Domain, letters: tuple[IndexLetter, ...]) -> tuple[Index, ...] | None:
+def find_group_indices(economy: Economy, groups: Domain, letters: tuple[IndexLetter, ...]) -> tuple[Index, ...] | None:
     """Returns the indices of the group that a cell with these letters lies in, or None if the letters do not say.
 
     For groups by sector and the letter of a firm, the one index is that firm's sector.
@@ -43,8 +52,10 @@ def own_group(economy: Economy, groups: Domain, letters: tuple[IndexLetter, ...]
 
 def restrict_to_current_group(economy: Economy, groups: Domain, domain: Domain) -> Domain:
     """Restricts a domain to the group being estimated. A domain whose rows belong to no group is returned as it is."""
-    indices = own_group(economy, groups, domain.letters)
-    return Domain(domain.letters).where(Ref(_CURRENT_GROUP, indices), *domain.conditions) if indices else domain
+    indices = find_group_indices(economy, groups, domain.letters)
+    return (
+        Domain(domain.letters).with_conditions(Ref(_CURRENT_GROUP, indices), *domain.conditions) if indices else domain
+    )
 
 
 def select_in_current_group(economy: Economy, groups: Domain, selection: Selection) -> Selection:
@@ -57,14 +68,16 @@ def _restrict_block(economy: Economy, block: Estimation, test: Callable[[tuple[I
     """Returns the block with only those freed cells and observations whose group's indices pass the `test`."""
     free = []
     for selection in block.free:
-        indices = own_group(economy, block.groups, economy.model.domain_of(selection.name).letters)
+        indices = find_group_indices(economy, block.groups, economy.model.domain_of(selection.name).letters)
         assert indices is not None
         free.append(replace(selection, condition=all_of(test(indices), selection.condition)))
-    observations = Domain(block.observations.letters).where(test(block.group_indices), *block.observations.conditions)
+    observations = Domain(block.observations.letters).with_conditions(
+        test(block.group_indices), *block.observations.conditions
+    )
     return replace(block, free=tuple(free), observations=observations)
 
 
-def group_numbers(economy: Economy, groups: Domain, rows: Domain, indices: tuple[Index, ...]) -> IntArray:
+def group_positions(economy: Economy, groups: Domain, rows: Domain, indices: tuple[Index, ...]) -> IntArray:
     """Returns, for each of the `rows`, the position among the cells of `groups` that its `indices` point to, or -1."""
     cells, evaluator = economy.cells(groups), economy.evaluator(rows)
     return cells.match(Cells(cells.sets, tuple(map(evaluator.positions, indices)), evaluator.frame.size))
@@ -72,17 +85,21 @@ def group_numbers(economy: Economy, groups: Domain, rows: Domain, indices: tuple
 
 def observation_groups(economy: Economy, estimation: Estimation) -> IntArray:
     """Returns the position of each observation's group."""
-    return group_numbers(economy, estimation.groups, estimation.observations, estimation.group_indices)
+    return group_positions(economy, estimation.groups, estimation.observations, estimation.group_indices)
 
 
-def grouped_cells(economy: Economy, estimation: Estimation) -> tuple[Freed, IntArray]:
+def find_grouped_freed_cells(economy: Economy, estimation: Estimation) -> tuple[FreedCells, IntArray]:
     """Returns the freed cells that lie in some group, and the position of each one's group."""
     groups = estimation.groups
-    in_any_group = _restrict_block(economy, estimation, lambda indices: groups.at(all_of(*groups.conditions), indices))
-    freed, value_groups = freed_cells(economy, in_any_group), []
+    in_any_group = _restrict_block(
+        economy, estimation, lambda indices: groups.instantiate(all_of(*groups.conditions), indices)
+    )
+    freed, value_groups = find_freed_cells(economy, in_any_group), []
     for name, parameter in freed.items():
         domain = economy.model.domain_of(name)
-        cell_groups = group_numbers(economy, groups, domain, own_group(economy, groups, domain.letters) or ())
+        cell_groups = group_positions(
+            economy, groups, domain, find_group_indices(economy, groups, domain.letters) or ()
+        )
         value_groups.append(cell_groups[economy.cells(domain).match(parameter.cells)])
     return freed, np.concatenate(value_groups)
 
@@ -92,7 +109,7 @@ def estimate_by_group(engine: Engine, economy: Economy, estimation: Estimation) 
 
     A group that fails gets NaN values and a record of the cause. If all groups fail, an error is raised.
     """
-    freed, value_groups = grouped_cells(economy, estimation)
+    freed, value_groups = find_grouped_freed_cells(economy, estimation)
     groups, label = economy.cells(estimation.groups), estimation.origin.label
     sample_sizes = np.bincount(observation_groups(economy, estimation), minlength=groups.size)
     value_counts = np.bincount(value_groups, minlength=groups.size)
@@ -101,26 +118,26 @@ def estimate_by_group(engine: Engine, economy: Economy, estimation: Estimation) 
     outcomes = map_tasks(_GroupTask(engine, economy, estimation, freed, value_groups), tasks, f"the groups of {label}")
 
     # An error in every group is a fault of the model, unless a failed group of an earlier block left values missing.
-    has_earlier_failure = any(fit.failure for block in earlier_blocks(economy) for fit in block.fits)
+    has_earlier_failure = any(fit.failure for block in earlier_estimates(economy) for fit in block.fits)
     is_model_at_fault = not has_earlier_failure and all(outcome.error for outcome in outcomes.values())
     values, statuses, fits = np.full(len(value_groups), np.nan), np.full(len(value_groups), FAILED, object), []
     for group, positions in enumerate(positions_by_group[: groups.size]):
         outcome = outcomes.get(group)
         if not len(positions):
-            fits.append(Fit(positions, np.zeros((0, 0)), 0))
+            fits.append(GroupFit(positions, np.zeros((0, 0)), 0))
         elif outcome is None:
-            fits.append(Fit.failed(positions, 0, "it has no observations"))
+            fits.append(GroupFit.failed(positions, 0, "it has no observations"))
         elif outcome.error is None:
             values[positions], statuses[positions] = outcome.value["values"], outcome.value["statuses"]
-            fits.append(replace(Fit(**outcome.value["fit"]), rows=positions))
+            fits.append(replace(GroupFit(**outcome.value["fit"]), positions=positions))
         elif is_model_at_fault and not isinstance(outcome.error, SolveError):
             raise outcome.error
         else:
-            fits.append(Fit.failed(positions, int(sample_sizes[group]), outcome.error.message))
+            fits.append(GroupFit.failed(positions, int(sample_sizes[group]), outcome.error.message))
     if fits and all(fit.failure for fit in fits):
         message = f"no solution found for {label}, in any group;{groups.describe(0)}: {fits[0].failure}"
         raise SolveError(message, estimation.origin.span)
-    return Estimates(estimation, with_freed(economy, freed, values), freed, values, list(statuses), fits)
+    return Estimates(estimation, with_freed_values(economy, freed, values), freed, values, list(statuses), fits)
 
 
 class _GroupTask:
@@ -130,10 +147,10 @@ class _GroupTask:
     """
 
     def __init__(
-        self, engine: Engine, economy: Economy, estimation: Estimation, freed: Freed, value_groups: IntArray
+        self, engine: Engine, economy: Economy, estimation: Estimation, freed: FreedCells, value_groups: IntArray
     ) -> None:
         flag = Quantity(
-            _CURRENT_GROUP, "param", Domain(estimation.groups.letters), estimation.origin, ONE, internal=True
+            _CURRENT_GROUP, "param", Domain(estimation.groups.letters), estimation.origin, ONE, is_internal=True
         )
         model = replace(economy.model, quantities={**economy.model.quantities, _CURRENT_GROUP: flag})
         self._engine, self._freed, self._value_groups = engine, freed, value_groups
@@ -144,7 +161,9 @@ class _GroupTask:
 
     def __call__(self, group: int) -> dict[str, object]:
         """Returns the values, the statuses and the fields of the fit for the group at that position."""
-        economy = with_freed(self._economy, self._freed, np.where(self._value_groups == group, self._start, np.nan))
+        economy = with_freed_values(
+            self._economy, self._freed, np.where(self._value_groups == group, self._start, np.nan)
+        )
         flags = Table(self._flag_cells, 1.0 * (np.arange(self._flag_cells.size) == self._flag_positions[group]))
         try:
             estimates = self._engine(economy.with_changes({_CURRENT_GROUP: flags}), self._block)

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import COMPARISONS, CONNECTIVES, Expr, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in, outer_leaves
 from hfdsl.model.ir.statements import Equation
 from hfdsl.model.operators.table import STEP_FUNCTIONS
-from hfdsl.solve.equilibrium.calibrate_nonsmooth import _jumps
+from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_nonsmooth_leaf
 
 _PIECEWISE_CONSTANT = (*COMPARISONS, *CONNECTIVES, *STEP_FUNCTIONS)
 
 
-def has_steps(model: Model, expression: Expr, depends_on_unknowns: Callable[[Expr], bool]) -> bool:
+def has_steps(model: CheckedModel, expression: Expr, depends_on_unknowns: Callable[[Expr], bool]) -> bool:
     """Returns whether some part of the expression is a step function of the unknowns.
 
     A step has a derivative of zero, which would pass for an optimum or for a standard error of zero.
@@ -25,10 +25,10 @@ def has_steps(model: Model, expression: Expr, depends_on_unknowns: Callable[[Exp
         if is_op(leaf, "if"):
             operands = leaf.operands[1:]
             # The integrals over a continuum hold signs, which say on which side of a cutoff its firms lie.
-            is_sign = bool(model.formulas) and operands[0] == -operands[1]
+            is_sign = bool(model.firm_formulas) and operands[0] == -operands[1]
             is_step = all(branch.is_Number and branch.is_finite for branch in operands) and not is_sign
         if isinstance(leaf, Reduce):
-            operands, is_step = leaf.rule.operands, any(map(depends_on_unknowns, leaf.rule.conditions))
+            operands, is_step = leaf.body.operands, any(map(depends_on_unknowns, leaf.body.conditions))
         if is_step or any(has_steps(model, operand, depends_on_unknowns) for operand in operands):
             return True
     return False
@@ -37,14 +37,14 @@ def has_steps(model: Model, expression: Expr, depends_on_unknowns: Callable[[Exp
 def has_kinks(problem: Problem) -> bool:
     """Returns whether an equation has a conditional expression whose condition depends on the unknowns."""
     leaves = (leaf for x in problem.equations for leaf in all_leaves(x.left - x.right))
-    return any(is_op(leaf, "if") and problem.moves(leaf.operands[0]) for leaf in leaves)
+    return any(is_op(leaf, "if") and problem.depends_on_unknowns(leaf.operands[0]) for leaf in leaves)
 
 
 def _differentiable_names(expression: Expr) -> set[str]:
     """Returns the names that the expression reads outside comparisons, step functions and conditions."""
     names: set[str] = set()
     for leaf in (x for x in outer_leaves(expression) if not is_op(x, *_PIECEWISE_CONSTANT)):
-        operands = leaf.rule.operands if isinstance(leaf, Reduce) else leaf.operands
+        operands = leaf.body.operands if isinstance(leaf, Reduce) else leaf.operands
         if isinstance(leaf, Ref):
             names.add(leaf.target)
         names.update(*map(_differentiable_names, operands[1:] if is_op(leaf, "if") else operands))
@@ -52,7 +52,11 @@ def _differentiable_names(expression: Expr) -> set[str]:
 
 
 def find_nonsmooth_reason(
-    model: Model, problem: Problem, statements: Sequence[Equation], dependent_names: set[str], needs_equilibrium: bool
+    model: CheckedModel,
+    problem: Problem,
+    statements: Sequence[Equation],
+    dependent_names: set[str],
+    needs_equilibrium: bool,
 ) -> str:
     """Returns the reason that an estimate's criterion is not differentiable, or "" if it is.
 
@@ -67,15 +71,15 @@ def find_nonsmooth_reason(
         return "firms enter one by one"
     if needs_equilibrium and model.complementarities:
         return "the model has inequalities"
-    if in_sets := dependent_names.intersection(name for x in model.set_formulas for name in names_in(x)):
+    if in_sets := dependent_names.intersection(name for x in model.set_size_formulas for name in names_in(x)):
         return f"a set changes with `{min(in_sets)}`"
     residuals = [equation.left - equation.right for equation in problem.equations]
     for equation, residual in zip(problem.equations, residuals, strict=True):
         label = equation.origin.label
         subject = "its criterion" if label.startswith("the estimate") else label
-        if equation in statements and has_steps(model, residual, problem.moves):
+        if equation in statements and has_steps(model, residual, problem.depends_on_unknowns):
             return f"{subject} moves in steps"
-        if any(_jumps(leaf, problem) for leaf in all_leaves(residual)):
+        if any(is_nonsmooth_leaf(leaf, problem) for leaf in all_leaves(residual)):
             return f"{subject} has no derivative"
     # An unknown that stands only in comparisons would stay at its start, and pass for not identified.
     unknowns_read = problem.unknowns.keys() & set().union(*map(names_in, residuals))

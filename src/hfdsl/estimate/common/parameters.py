@@ -9,13 +9,13 @@ import numpy as np
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.data.arrays.tables import Table
 from hfdsl.support.array_types import FloatArray, IntArray
-from .estimates import Freed
+from .estimates import FreedCells
 
 # An error message names this many values at most, so that it stays on a line or two.
 _MAX_DESCRIBED = 3
 
 
-class Space:
+class ParameterSpace:
     """Converts between the n freed values of a block and the coordinates in which a search moves.
 
     A coordinate is the value itself if that has no bound, the log of its distance from a single bound, or the logit of
@@ -27,7 +27,7 @@ class Space:
         bound_counts: How many finite bounds each value has: 0, 1 or 2.
     """
 
-    def __init__(self, freed: Freed) -> None:
+    def __init__(self, freed: FreedCells) -> None:
         self.freed, self._ends = freed, np.cumsum([parameter.cells.size for parameter in freed.values()])
         self.size = int(self._ends[-1])
         lower = [np.broadcast_to(-np.inf if x.lower is None else x.lower, x.cells.size) for x in freed.values()]
@@ -39,23 +39,25 @@ class Space:
         """Pairs each freed parameter's transform with its chunk of the vector."""
         return zip(self.freed.values(), np.split(vector, self._ends[:-1]), strict=True)
 
-    def values(self, coordinates: FloatArray) -> FloatArray:
+    def to_values(self, coordinates: FloatArray) -> FloatArray:
         """Returns the values at these coordinates. Finite ones lie strictly inside their bounds, despite rounding."""
-        values = np.concatenate([transform.value(chunk) for transform, chunk in self._by_parameter(coordinates)])
+        values = np.concatenate([transform.to_values(chunk) for transform, chunk in self._by_parameter(coordinates)])
         inside = np.clip(values, np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf))
         return np.where(np.isfinite(values), inside, values)
 
-    def coordinates(self, values: FloatArray) -> FloatArray:
+    def to_coordinates(self, values: FloatArray) -> FloatArray:
         """Returns the coordinates of these values. One that is missing or out of bounds gets a default start."""
-        return np.concatenate([x.start(Table(x.cells, chunk)) for x, chunk in self._by_parameter(values) if len(chunk)])
+        return np.concatenate(
+            [x.starting_coordinates(Table(x.cells, chunk)) for x, chunk in self._by_parameter(values) if len(chunk)]
+        )
 
     def derivatives(self, coordinates: FloatArray) -> FloatArray:
         """Returns the derivative of each value in its own coordinate."""
-        return np.concatenate([transform.slope(chunk) for transform, chunk in self._by_parameter(coordinates)])
+        return np.concatenate([transform.derivative(chunk) for transform, chunk in self._by_parameter(coordinates)])
 
     def describe_furthest(self, coordinates: FloatArray, start: FloatArray) -> str:
         """Describes, for an error message, the values whose coordinates have moved furthest from `start`."""
-        values = self.values(coordinates)
+        values = self.to_values(coordinates)
         distances = np.abs(coordinates - start) / np.where(self.bound_counts, 1, 1 + np.abs(start))
         labels = [(name, x.cells, row) for name, x in self.freed.items() for row in range(x.cells.size)]
         texts = []
@@ -64,7 +66,7 @@ class Space:
             texts.append(f"`{name}` = {values[position]:.4g}{cells.describe(row)}")
         return ", ".join(texts)
 
-    def positions_of(self, wanted: Freed) -> IntArray:
+    def positions_of(self, wanted: FreedCells) -> IntArray:
         """Returns the position in this space of each of the `wanted` cells, or -1 for one that is not freed here."""
         ends, positions = dict(zip(self.freed, self._ends, strict=True)), []
         for name, parameter in wanted.items():

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import as_codes
-from hfdsl.data.arrays.values import is_missing, show
+from hfdsl.data.arrays.frame import factorize
+from hfdsl.data.arrays.values import format_value, is_missing
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.estimation import Estimation
@@ -14,17 +14,17 @@ from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import FloatArray, IntArray
 
 
-def whole_number(economy: Economy, value: Expr, word: str, least: int = 1) -> int:
+def evaluate_whole_number(economy: Economy, value: Expr, word: str, minimum: int = 1) -> int:
     """Evaluates the count on the line that starts with `word`. Raises ModelError unless it is whole and >= `least`."""
     count = economy.evaluator(Domain()).numbers(value)[0]
-    if not least <= count < np.inf or count % 1:
-        raise ModelError(f"`{word}` takes a whole number from {least}, not {show(count)}")
+    if not minimum <= count < np.inf or count % 1:
+        raise ModelError(f"`{word}` takes a whole number from {minimum}, not {format_value(count)}")
     return int(count)
 
 
 def start_count(economy: Economy, estimation: Estimation, default: int = 1) -> int:
     """Returns the number on the block's `starts` line, or the default if it has no such line."""
-    return default if estimation.starts is None else whole_number(economy, estimation.starts, "starts")
+    return default if estimation.starts is None else evaluate_whole_number(economy, estimation.starts, "starts")
 
 
 def observation_weights(economy: Economy, estimation: Estimation) -> FloatArray:
@@ -33,7 +33,9 @@ def observation_weights(economy: Economy, estimation: Estimation) -> FloatArray:
     weights = evaluator.numbers(estimation.weight)
     if (invalid := ~((weights >= 0) & np.isfinite(weights))).any():
         row = int(invalid.argmax())
-        raise ModelError(f"the weight is {show(weights[row])}{evaluator.describe(row)}", hint="It must be 0 or more.")
+        raise ModelError(
+            f"the weight is {format_value(weights[row])}{evaluator.describe(row)}", hint="It must be 0 or more."
+        )
     return weights
 
 
@@ -47,7 +49,7 @@ def cluster_codes(economy: Economy, estimation: Estimation) -> list[IntArray]:
         values = evaluator.values(cluster)
         if (missing := is_missing(values)).any():
             raise ModelError(f"the cluster has no value{evaluator.describe(int(missing.argmax()))}")
-        codes, count = as_codes(values)
+        codes, count = factorize(values)
         if count < 2:
             raise ModelError("all observations are in one cluster", hint="Clustered errors need many.")
         clusterings.append(codes)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.ir.estimation import Estimation
 from hfdsl.model.ir.statements import Calibration
-from hfdsl.solve.dispatch import calibrated, equilibrium
+from hfdsl.solve.dispatch import solve_calibration, solve_equilibrium
 from .estimates import context_of
 
 
@@ -23,7 +23,7 @@ def recalibrated_names(economy: Economy, estimation: Estimation) -> set[str]:
 def recalibrate(economy: Economy, estimation: Estimation) -> Economy:
     """Solves the estimate's imposed calibrations again, in the order written."""
     for calibration in imposed_calibrations(economy, estimation):
-        economy = calibrated(economy, context_of(economy).solver_context, calibration).economy
+        economy = solve_calibration(economy, context_of(economy).solver_context, calibration).economy
     return economy
 
 
@@ -32,4 +32,4 @@ def solve_at_trial(economy: Economy, estimation: Estimation) -> Economy:
     context = context_of(economy)
     if context.has_kinks:
         return context.solve_at_best_choices(recalibrate(economy, estimation), "the model", economy).economy
-    return equilibrium(recalibrate(economy, estimation), context.solver_context, "the model").economy
+    return solve_equilibrium(recalibrate(economy, estimation), context.solver_context, "the model").economy

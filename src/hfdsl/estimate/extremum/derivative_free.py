@@ -12,8 +12,8 @@ from itertools import combinations
 import numpy as np
 
 from hfdsl.errors import ModelError, SolveError
-from hfdsl.estimate.common.covariance import invert, outer_products
-from hfdsl.solve.equilibrium.calibrate_nonsmooth import MOST_FREED
+from hfdsl.estimate.common.covariance import invert_symmetric, sum_outer_products
+from hfdsl.solve.equilibrium.calibrate_nonsmooth import MAX_FREED_VALUES
 from hfdsl.support.array_types import BoolArray, FloatArray
 from .finite_differences import FiniteDifferenceProblem, left_inverse
 from .formulations import Objective
@@ -60,9 +60,10 @@ def find_derivative_free_optimum(objective: Objective[FiniteDifferenceProblem], 
     Raises ModelError for a block with constraints, tests or too many freed values, and SolveError on failure.
     """
     problem, block = objective.problem, objective.problem.estimation
-    if block.limits or block.tests or problem.space.size > MOST_FREED:
+    if block.constraints or block.tests or problem.space.size > MAX_FREED_VALUES:
         raise ModelError(
-            f"{problem.nonsmooth_reason}, so it takes at most {MOST_FREED} freed values, and no constraint or `test`",
+            f"{problem.nonsmooth_reason}, so it takes at most {MAX_FREED_VALUES} freed values, "
+            "and no constraint or `test`",
             block.origin.span,
             "Use bounds, and put equalities in a `calibrate` block that `subject_to` names.\n"
             "Or smooth a step: write `cdf(normal(0, h), a - b)` for `a > b`.",
@@ -107,7 +108,7 @@ class DerivativeFreeSearch:
         if weights is None or not terms:
             return 1.0
         moments = self._problem.outputs.by_observation(self._problem.economy_at(point), terms)
-        return len(weights) / (np.trace(weights @ outer_products(moments)) or len(weights))
+        return len(weights) / (np.trace(weights @ sum_outer_products(moments)) or len(weights))
 
     def _fit_quadratic(self, point: FloatArray, basis: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Returns the objective's gradient and Hessian by central differences, in units of the basis's steps.
@@ -261,8 +262,8 @@ class DerivativeFreeSearch:
         # This maps a change in the values to multiples of the directions that are not flat.
         to_directions = directions.T @ left_inverse(problem.basis) / derivatives
         jacobian = problem.differences(point, problem.basis) @ directions @ to_directions
-        inverse_hessian = invert(to_directions.T * (curvatures[is_curved] / scale) @ to_directions, at_bound)
+        inverse_hessian = invert_symmetric(to_directions.T * (curvatures[is_curved] / scale) @ to_directions, at_bound)
         outputs, size = problem.outputs_at(point), len(point)
         linearization = OutputLinearization(point, point, outputs, jacobian * derivatives, np.eye(size), np.zeros(0))
-        values, no_constraints = self._space.values(point), (np.zeros(0, bool), np.zeros((0, size)))
+        values, no_constraints = self._space.to_values(point), (np.zeros(0, bool), np.zeros((0, size)))
         return Optimum(linearization, values, value, jacobian, inverse_hessian, at_bound, *no_constraints)

@@ -8,17 +8,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import HfdslError, ModelError, SolveError, counted
-from hfdsl.estimate.common.covariance import chi_squared_p, invert, sparse_outer_products
-from hfdsl.estimate.common.estimates import AT_BOUND, NOT_IDENTIFIED, RESTRICTED, Estimates, Fit, with_freed
+from hfdsl.errors import HfdslError, ModelError, SolveError, pluralize
+from hfdsl.estimate.common.covariance import chi_squared_p_value, invert_symmetric, sparse_outer_products
+from hfdsl.estimate.common.estimates import (
+    AT_BOUND,
+    FIXED_BY_CONSTRAINT,
+    NOT_IDENTIFIED,
+    Estimates,
+    GroupFit,
+    with_freed_values,
+)
 from hfdsl.estimate.common.nonsmooth import has_kinks
 from hfdsl.estimate.common.sample import start_count
 from hfdsl.model.ir.estimation import Criterion, Estimation
 from hfdsl.model.ir.nodes import ONE
 from hfdsl.model.ir.rewrite import names_in
-from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
+from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, find_max_residual
 from hfdsl.support.array_types import BoolArray, FloatArray
-from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, program_for
+from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, build_extremum_problem
 from .formulations import Objective
 from .moment_covariance import CovarianceComponents, MomentCovariance, simulation_covariance
 from .multistart import find_best_optimum
@@ -41,10 +48,10 @@ _MAX_INFLUENCE_ENTRIES = 20_000_000
 _RESTRICTED_FIT_TOLERANCE = 1e-6
 
 
-def estimate(economy: Economy, estimation: Criterion) -> Estimates:
+def estimate_extremum(economy: Economy, estimation: Criterion) -> Estimates:
     """Estimates a block, or one group of it. If a problem with kinks fails, it is tried again without derivatives."""
     with np.errstate(all="ignore"):
-        problem = program_for(economy, estimation)
+        problem = build_extremum_problem(economy, estimation)
         try:
             return _ExtremumEstimator(problem).run()
         except SolveError as error:
@@ -97,7 +104,7 @@ class _ExtremumEstimator:
         block_count = sum(isinstance(block, Estimation) for block in problem.economy.model.calibrations)
         has_peers = block_count > 1 or bool(self._block.groups.letters)
         self._keeps_influence = (
-            has_peers and problem.outputs.observations * problem.space.size <= _MAX_INFLUENCE_ENTRIES
+            has_peers and problem.outputs.observation_count * problem.space.size <= _MAX_INFLUENCE_ENTRIES
         )
 
     def run(self) -> Estimates:
@@ -108,7 +115,7 @@ class _ExtremumEstimator:
         if isinstance(problem, EstimationProblem):
             economy = _verified_economy(problem, optimum)
         else:
-            economy = with_freed(problem.economy, problem.space.freed, optimum.values)
+            economy = with_freed_values(problem.economy, problem.space.freed, optimum.values)
             self._notes.append(
                 f"was searched without derivatives, since {problem.nonsmooth_reason}; its errors are rough"
             )
@@ -116,17 +123,17 @@ class _ExtremumEstimator:
         if not outputs.is_equality.all():
             self._statistics["binding"] = binding_count
         if binding_count:
-            inequalities = counted(binding_count, "binding inequality", "binding inequalities")
+            inequalities = pluralize(binding_count, "binding inequality", "binding inequalities")
             self._notes.append(f"has {inequalities}, which its errors take as exact")
-        unweighted = problem.economy.frame(block.observations).size - outputs.observations
-        fit = Fit(
+        unweighted = problem.economy.frame(block.observations).size - outputs.observation_count
+        fit = GroupFit(
             np.arange(problem.space.size),
             uncertainty.covariance,
-            outputs.observations if block.terms else outputs.criterion_size,
+            outputs.observation_count if block.terms else outputs.criterion_size,
             self._statistics,
             {"have a weight of 0": unweighted} if unweighted else {},
             influence=None if uncertainty.influence is None else outputs.pad_to_all_observations(uncertainty.influence),
-            apart=uncertainty.nonsampling_covariance,
+            nonsampling_covariance=uncertainty.nonsampling_covariance,
             notes=self._notes,
             is_nonsmooth=bool(problem.nonsmooth_reason),
         )
@@ -140,7 +147,7 @@ class _ExtremumEstimator:
         """
         problem, point = self._problem, self._problem.start
         if isinstance(problem, EstimationProblem):
-            solution = problem.solved(problem.start)
+            solution = problem.solve_at(problem.start)
             point = problem.unsolved_point(problem.start) if solution is None else solution
         if self._start_count == 1 and not np.isfinite(problem.outputs_at(point)).all():
             raise SolveError(f"it has no finite value{self._describe_nonfinite(point)}")
@@ -152,7 +159,7 @@ class _ExtremumEstimator:
             terms = self._outputs.by_observation(self._problem.economy_at(point), self._block.terms)
             if (nonfinite := ~np.isfinite(np.ravel(terms.sum(axis=1)))).any():
                 place = self._problem.economy.cells(self._outputs.sample).describe(int(nonfinite.argmax()))
-                return f"{place}, one of {counted(int(nonfinite.sum()), 'such observation')}"
+                return f"{place}, one of {pluralize(int(nonfinite.sum()), 'such observation')}"
         return " at the declared values"
 
     def _minimize(
@@ -173,7 +180,7 @@ class _ExtremumEstimator:
 
     def _fit_likelihood(self) -> tuple[Optimum, _Uncertainty]:
         """Maximizes the likelihood. The covariance is the inverse Hessian, or a sandwich if the errors are robust."""
-        problem, block, is_robust = self._problem, self._block, self._block.errors == "robust"
+        problem, block, is_robust = self._problem, self._block, self._block.error_kind == "robust"
         optimum = self._minimize(None)
         self._statistics = {"log_likelihood": -optimum.objective_value, **self._statistics}
         self._test_restrictions(None, optimum)
@@ -189,10 +196,10 @@ class _ExtremumEstimator:
             has_frequency_weights = block.weight != ONE and not is_robust
             if self._keeps_influence and not has_frequency_weights:
                 influence = scores @ sensitivity
-        if block.simulated:
+        if block.simulated_sets:
             nonsampling = inverse @ simulation_covariance(problem, linearization.point) @ inverse
             covariance = covariance + nonsampling
-        return optimum, _Uncertainty(covariance, optimum.inverse_hessian.loose, influence, nonsampling)
+        return optimum, _Uncertainty(covariance, optimum.inverse_hessian.unidentified, influence, nonsampling)
 
     def _fit_moments(self, start: FloatArray) -> tuple[Optimum, _Uncertainty]:
         """Estimates by GMM or minimum distance from a starting point, with a sandwich covariance and Hansen's test."""
@@ -200,20 +207,22 @@ class _ExtremumEstimator:
         covariance, noun = MomentCovariance(problem), "moment" if block.terms else "match"
         weights, independent = covariance.first_step_weights(start)
         if self._outputs.criterion_size + equality_count < problem.space.size:
-            available = counted(self._outputs.criterion_size, noun, "" if block.terms else "matches")
-            message = f"it has {available} for {counted(problem.space.size, 'freed value')}"
+            available = pluralize(self._outputs.criterion_size, noun, "" if block.terms else "matches")
+            message = f"it has {available} for {pluralize(problem.space.size, 'freed value')}"
             raise ModelError(message, hint="Add some, or free fewer values.")
         steps = block.steps if independent + equality_count > problem.space.size else 1
         result = self._take_later_steps(covariance, self._take_first_step(covariance, weights), steps, independent)
         optimum, weights, components = result.optimum, result.weights, result.covariance
 
-        bread = invert(optimum.jacobian.T @ weights @ optimum.jacobian, optimum.at_bound, optimum.binding_jacobian)
+        bread = invert_symmetric(
+            optimum.jacobian.T @ weights @ optimum.jacobian, optimum.at_bound, optimum.binding_jacobian
+        )
         spare_moments, residuals = independent - bread.rank, optimum.linearization.outputs[: len(weights)]
         # Steps keep the moments from holding exactly, but with none to spare they must hold to one standard error.
         if (
             problem.nonsmooth_reason
             and not spare_moments
-            and residuals @ invert(components.total).inverse @ residuals > 1
+            and residuals @ invert_symmetric(components.total).inverse @ residuals > 1
         ):
             raise SolveError(f"no values were found at which every {noun} is met")
         self._statistics = {"spare_moments": spare_moments, **self._statistics}
@@ -221,11 +230,11 @@ class _ExtremumEstimator:
             self._statistics["sum_of_squares"] = float(residuals @ residuals)
             if not block.bootstrap:
                 self._notes.append("gives its matches no errors, so its estimates have none")
-            return optimum, _Uncertainty(np.full(bread.inverse.shape, np.nan), bread.loose)
+            return optimum, _Uncertainty(np.full(bread.inverse.shape, np.nan), bread.unidentified)
         if spare_moments and (result.number > 1 or not block.terms):
             name, p_name = ("hansen_j", "hansen_p") if block.terms else ("distance", "distance_p")
             statistic = 2 * optimum.objective_value
-            self._statistics |= {name: statistic, p_name: chi_squared_p(statistic, spare_moments)}
+            self._statistics |= {name: statistic, p_name: chi_squared_p_value(statistic, spare_moments)}
         if block.tests:
             efficient = weights if result.number > 1 else covariance.efficient_weights(components.total, independent)
             self._test_restrictions(efficient, self._minimize(efficient, optimum, multistart=False))
@@ -235,10 +244,10 @@ class _ExtremumEstimator:
         influence, nonsampling = None, None
         if self._keeps_influence and components.moments is not None:
             influence = components.moments @ sensitivity
-        if block.simulated or not block.terms:
+        if block.simulated_sets or not block.terms:
             nonsampling = sensitivity.T @ components.nonsampling @ sensitivity
         return optimum, _Uncertainty(
-            sensitivity.T @ components.total @ sensitivity, bread.loose, influence, nonsampling
+            sensitivity.T @ components.total @ sensitivity, bread.unidentified, influence, nonsampling
         )
 
     def _take_first_step(self, covariance: MomentCovariance, weights: FloatArray) -> _GmmStep:
@@ -272,7 +281,10 @@ class _ExtremumEstimator:
             optimum = self._minimize(weights, previous, multistart=step.number == 1)
             step = _GmmStep(step.number + 1, weights, optimum, covariance.evaluate(optimum.linearization.point))
             # Equal weights can lose a moment whose units are small, and a step from such a point does not count.
-            if optimum.inverse_hessian.rank > previous.inverse_hessian.rank and previous.inverse_hessian.loose.any():
+            if (
+                optimum.inverse_hessian.rank > previous.inverse_hessian.rank
+                and previous.inverse_hessian.unidentified.any()
+            ):
                 step_count += 1
             gain = Objective(self._problem, weights).value(previous.linearization.outputs) - optimum.objective_value
             is_within_noise = self._problem.nonsmooth_reason and gain < self._problem.resolution
@@ -287,7 +299,9 @@ class _ExtremumEstimator:
         """
         block, start = self._block, unrestricted.linearization.coordinates
         for name, restrictions in block.tests.items():
-            problem = program_for(self._problem.economy, replace(block, matches=(*block.matches, *restrictions)))
+            problem = build_extremum_problem(
+                self._problem.economy, replace(block, matches=(*block.matches, *restrictions))
+            )
             for restriction in restrictions:
                 if names_in(restriction.left - restriction.right).isdisjoint(problem.outputs.dependent_names):
                     raise ModelError("this restricts nothing that is estimated here", restriction.origin.span)
@@ -300,7 +314,7 @@ class _ExtremumEstimator:
                 statistic = max(2 * (restricted.objective_value - unrestricted.objective_value), 0)
             except SolveError as error:
                 self._notes.append(f"has no result for the test `{name}`: {error.message}")
-            self._statistics |= {name: statistic, f"{name}_p": chi_squared_p(statistic, degrees_of_freedom)}
+            self._statistics |= {name: statistic, f"{name}_p": chi_squared_p_value(statistic, degrees_of_freedom)}
 
 
 def _count_free_directions(optimum: Optimum) -> int:
@@ -314,9 +328,9 @@ def _find_statuses(optimum: Optimum, unidentified: BoolArray, is_equality: BoolA
     `is_equality` says which of the estimate's own constraints are equalities.
     """
     in_binding_inequality = np.any(optimum.binding_jacobian[~is_equality[optimum.binding]] != 0, axis=0)
-    fixed, unidentified = optimum.inverse_hessian.fixed, unidentified | optimum.inverse_hessian.loose
+    fixed, unidentified = optimum.inverse_hessian.fixed, unidentified | optimum.inverse_hessian.unidentified
     at_bound = (optimum.at_bound & ~unidentified) | (fixed & in_binding_inequality)
-    return np.select([at_bound, fixed, unidentified], [AT_BOUND, RESTRICTED, NOT_IDENTIFIED], "").tolist()
+    return np.select([at_bound, fixed, unidentified], [AT_BOUND, FIXED_BY_CONSTRAINT, NOT_IDENTIFIED], "").tolist()
 
 
 def _verified_economy(problem: EstimationProblem, optimum: Optimum) -> Economy:
@@ -325,7 +339,7 @@ def _verified_economy(problem: EstimationProblem, optimum: Optimum) -> Economy:
     Raises SolveError if an equation does not hold, or an output is not finite.
     """
     economy = problem.economy_at(optimum.linearization.point)
-    if (worst := worst_miss(problem.equilibrium, economy)).error > LIMIT and worst.equation:
+    if (worst := find_max_residual(problem.equilibrium, economy)).error > VERIFICATION_TOLERANCE and worst.equation:
         cause = f"{worst.equation.origin.label} does not hold"
     elif not np.isfinite(problem.outputs.evaluate(economy)).all():
         cause = "it has no finite value"

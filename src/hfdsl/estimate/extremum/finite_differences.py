@@ -12,8 +12,8 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError
 from hfdsl.estimate.common.constraints import pose_estimation
 from hfdsl.estimate.common.differences import central_difference
-from hfdsl.estimate.common.estimates import freed_cells, freed_values, with_freed
-from hfdsl.estimate.common.parameters import Space
+from hfdsl.estimate.common.estimates import find_freed_cells, freed_values, with_freed_values
+from hfdsl.estimate.common.parameters import ParameterSpace
 from hfdsl.estimate.common.solving import solve_at_trial
 from hfdsl.model.ir.estimation import Criterion
 from hfdsl.support.array_types import FloatArray
@@ -46,8 +46,8 @@ class FiniteDifferenceProblem:
         if self.needs_equilibrium and estimation.groups.letters:
             message = f"{reason}, so the whole model is solved at each trial, which cannot be done group by group"
             raise ModelError(message, hint="Estimate the groups together.")
-        self.space = Space(freed_cells(economy, estimation))
-        self.start = self.space.coordinates(freed_values(economy, self.space.freed))
+        self.space = ParameterSpace(find_freed_cells(economy, estimation))
+        self.start = self.space.to_coordinates(freed_values(economy, self.space.freed))
         self.basis = self.initial_basis(self.start)
         self._outputs_by_point: dict[bytes, FloatArray] = {}
         self._economy_at_start = self._solve_from(economy, self.start)
@@ -60,7 +60,7 @@ class FiniteDifferenceProblem:
     def _solve_from(self, near: Economy, point: FloatArray) -> Economy:
         """Writes the point's values into `near`, and solves the model from there if the estimate needs that."""
         check_time()
-        economy = with_freed(near, self.space.freed, self.space.values(point))
+        economy = with_freed_values(near, self.space.freed, self.space.to_values(point))
         return solve_at_trial(economy, self.estimation) if self.needs_equilibrium else economy
 
     def economy_at(self, point: FloatArray) -> Economy:
@@ -72,7 +72,7 @@ class FiniteDifferenceProblem:
             self._last_point = point.copy()
         return self._last_economy
 
-    def solved(self, coordinates: FloatArray) -> FloatArray:
+    def solve_at(self, coordinates: FloatArray) -> FloatArray:
         """Returns the point for these coordinates, which here is the coordinates themselves."""
         return coordinates
 
@@ -129,14 +129,14 @@ def left_inverse(basis: FloatArray) -> FloatArray:
     return np.linalg.pinv(basis * scales[:, None]) * scales
 
 
-def program_for(economy: Economy, estimation: Criterion, nonsmooth_reason: str = "") -> ExtremumProblem:
+def build_extremum_problem(economy: Economy, estimation: Criterion, nonsmooth_reason: str = "") -> ExtremumProblem:
     """Builds the block's problem: with exact derivatives, unless a reason against them is given or found."""
     outputs = EstimationOutputs(economy, estimation)
     posed = pose_estimation(economy, estimation, outputs.equations)
     if reason := nonsmooth_reason or posed.nonsmooth_reason:
         return FiniteDifferenceProblem(economy, estimation, reason)
     problem = EstimationProblem(economy, estimation, outputs, posed.problem)
-    if problem.solved(problem.start) is None and not estimation.groups.letters:
+    if problem.solve_at(problem.start) is None and not estimation.groups.letters:
         # The solver of scenarios knows more ways to a first equilibrium.
         with suppress(HfdslError):
             return EstimationProblem(solve_at_trial(economy, estimation), estimation, outputs, posed.problem)

@@ -55,7 +55,7 @@ class Objective(Generic[_Problem]):
         """The factor that makes the objective an average over observations, as IPOPT's absolute tolerances need."""
         outputs = self.problem.outputs
         weights = outputs.statements[0].weights
-        return 1 / (outputs.observations if weights is None or self.weights is not None else weights.sum())
+        return 1 / (outputs.observation_count if weights is None or self.weights is not None else weights.sum())
 
 
 class Mpec:
@@ -83,7 +83,7 @@ class Mpec:
         unconstrained_rows = np.append(problem.pin_rows, self._likelihood_rows)
         self._constraint_rows = np.setdiff1d(np.arange(functions.height), unconstrained_rows)
 
-        jacobian, hessian = functions.first, functions.second
+        jacobian, hessian = functions.jacobian_layout, functions.hessian_layout
         self._in_constraints = np.isin(jacobian.rows, self._constraint_rows)
         self._in_likelihood = np.isin(jacobian.rows, self._likelihood_rows)
         rows = np.searchsorted(self._constraint_rows, np.append(jacobian.rows[self._in_constraints], self._moments))
@@ -102,9 +102,9 @@ class Mpec:
         objective = moments @ self._scaled_weights @ moments / 2 - self._scale * rows[self._likelihood_rows].sum()
         return objective, rows[self._constraint_rows]
 
-    def slopes(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def derivatives(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Returns the objective's gradient, and the entries of the constraints' Jacobian in its pattern."""
-        layout = self._functions.first
+        layout = self._functions.jacobian_layout
         entries = self._row_scales[layout.rows] * self._functions.jacobian(x)
         gradient = np.append(np.zeros(self._size), self._scaled_weights @ x[self._size :])
         gradient[layout.columns[self._in_likelihood]] = -self._scale * entries[self._in_likelihood]
@@ -145,13 +145,13 @@ class NestedFixedPoint:
 
     def values(self, x: FloatArray) -> tuple[float, FloatArray]:
         """Solves the equations at `x`, and returns the scaled objective and the values of the constraints."""
-        self._trial_point = self._problem.solved(x * self._units, self._accepted_point, retry=False)
+        self._trial_point = self._problem.solve_at(x * self._units, self._accepted_point, retry=False)
         if self._trial_point is None:
             return np.nan, np.array(np.nan)
         outputs = self._problem.outputs_at(self._trial_point)
         return self._objective.scale * self._objective.value(outputs), outputs[self._criterion_size :]
 
-    def slopes(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def derivatives(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Returns the objective's gradient and the constraints' Jacobian, at the `x` last given to `values`.
 
         IPOPT asks for them only at a point that it has accepted, so later trials start from there.

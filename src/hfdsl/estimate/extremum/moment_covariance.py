@@ -17,9 +17,9 @@ from scipy import sparse
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError
-from hfdsl.estimate.common.covariance import invert, outer_products, unit_diagonal_scales
-from hfdsl.estimate.common.dependencies import inputs_of
-from hfdsl.estimate.common.estimates import Estimates, earlier_blocks, freed_values, with_freed
+from hfdsl.estimate.common.covariance import invert_symmetric, sum_outer_products, unit_diagonal_scales
+from hfdsl.estimate.common.dependencies import find_input_names
+from hfdsl.estimate.common.estimates import Estimates, earlier_estimates, freed_values, with_freed_values
 from hfdsl.estimate.common.groups import select_in_current_group
 from hfdsl.estimate.inference.joint_covariance import joint_covariance
 from hfdsl.estimate.inference.resampling import with_fresh_draws
@@ -28,7 +28,7 @@ from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Selection
 from hfdsl.parallel import map_tasks
 from hfdsl.support.array_types import FloatArray
-from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, program_for
+from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, build_extremum_problem
 from .moments import EstimationOutputs
 from .problem import EstimationProblem
 from .refine import NO_EQUILIBRIUM
@@ -79,13 +79,13 @@ class MomentCovariance:
             matches = self._outputs.equations[: len(self._block.targets)]
             sides = [economy.evaluator(x.domain).numbers(side) for x in matches for side in (x.left, x.right)]
             return np.eye(count) * _DEFAULT_PRECISION / (np.mean(np.concatenate(sides) ** 2) or 1), count
-        covariance = np.nan_to_num(outer_products(self._outputs.by_observation(economy, terms)), posinf=0, neginf=0)
+        covariance = np.nan_to_num(sum_outer_products(self._outputs.by_observation(economy, terms)), posinf=0, neginf=0)
         residual, *other_residuals = {self._residual_factor(term) for term in terms}
         weights: FloatArray = np.eye(count)
         independent = count
         if not other_residuals:
             instruments = self._outputs.by_observation(economy, [term / residual for term in terms], weight_power=0.5)
-            inverse = invert(outer_products(instruments))
+            inverse = invert_symmetric(sum_outer_products(instruments))
             weights, independent = inverse.inverse, inverse.rank
         elif count + self._outputs.is_equality.sum() == self._problem.space.size:
             # With no moment to spare the weights change no estimate, so they can make up for the moments' units.
@@ -98,7 +98,7 @@ class MomentCovariance:
 
     def efficient_weights(self, covariance: FloatArray, independent: int) -> FloatArray:
         """Inverts the covariance. Raises ModelError if it is indefinite, or if its rank is below `independent`."""
-        inverse = invert(covariance)
+        inverse = invert_symmetric(covariance)
         if inverse.rank >= independent and inverse.is_minimum:
             return inverse.inverse
         if not self._block.terms:
@@ -111,12 +111,16 @@ class MomentCovariance:
     def evaluate(self, point: FloatArray) -> CovarianceComponents:
         """Returns the covariance at a point. Only matches inherit the errors of earlier estimates."""
         count = self._outputs.criterion_size
-        nonsampling = simulation_covariance(self._problem, point) if self._block.simulated else np.zeros((count, count))
+        nonsampling = (
+            simulation_covariance(self._problem, point) if self._block.simulated_sets else np.zeros((count, count))
+        )
         if not self._block.terms:
             nonsampling += np.diag(self._stated_errors() ** 2)
             return CovarianceComponents(nonsampling + self._inherited_covariance(point), nonsampling)
         moments = self._outputs.by_observation(self._problem.economy_at(point), self._block.terms)
-        return CovarianceComponents(outer_products(moments, self._outputs.clusters) + nonsampling, nonsampling, moments)
+        return CovarianceComponents(
+            sum_outer_products(moments, self._outputs.clusters) + nonsampling, nonsampling, moments
+        )
 
     def _stated_errors(self) -> FloatArray:
         """Returns the standard error that `within` gives each row of the matches, or 0 where there is none."""
@@ -133,16 +137,16 @@ class MomentCovariance:
     @cached_property
     def _input_names(self) -> set[str]:
         """The quantities that the block reads but does not free."""
-        return inputs_of(self._problem.economy.model, self._block) - self._problem.space.freed.keys()
+        return find_input_names(self._problem.economy.model, self._block) - self._problem.space.freed.keys()
 
     @cached_property
     def _source_blocks(self) -> list[Estimates]:
         """The earlier blocks whose estimates this block reads."""
-        return [block for block in earlier_blocks(self._problem.economy) if self._input_names & block.freed.keys()]
+        return [block for block in earlier_estimates(self._problem.economy) if self._input_names & block.freed.keys()]
 
     def _extend(self, economy: Economy, also_free: Iterable[Selection]) -> ExtremumProblem:
         """Builds the block's problem in this economy, with more cells freed."""
-        return program_for(economy, replace(self._block, free=(*self._block.free, *also_free)))
+        return build_extremum_problem(economy, replace(self._block, free=(*self._block.free, *also_free)))
 
     def _extend_within_group(self, economy: Economy, inputs: Iterable[Selection]) -> ExtremumProblem | None:
         """Builds the problem with only the current group's cells of the `inputs` freed as well.
@@ -154,7 +158,7 @@ class MomentCovariance:
         for block in self._source_blocks:
             values, is_outside = freed_values(economy, block.freed), extended.space.positions_of(block.freed) < 0
             shares = _PROBE_STEP * is_outside * random.uniform(size=len(values))
-            perturbed = with_freed(perturbed, block.freed, values + shares * np.where(values == 0, 1, values))
+            perturbed = with_freed_values(perturbed, block.freed, values + shares * np.where(values == 0, 1, values))
         with suppress(ModelError):
             if np.array_equal(self._outputs.evaluate(perturbed), self._outputs.evaluate(economy)):
                 return extended
@@ -192,7 +196,7 @@ class MomentCovariance:
             is_source = (positions >= 0) & ~is_claimed[positions]
             is_claimed[positions[is_source]] = True
             block_jacobian = np.where(is_source, jacobian[:, positions], 0)
-            if block_jacobian[:, np.isnan(block.errors)].any():
+            if block_jacobian[:, np.isnan(block.standard_errors)].any():
                 raise SolveError(f"it reads a value that has no standard error in {block.estimation.origin.label}")
             gradients.append((block, block_jacobian.T))
         return joint_covariance(gradients, full=True)
@@ -205,7 +209,7 @@ def _is_explicit(problem: ExtremumProblem) -> TypeGuard[EstimationProblem]:
 
 def _solve_or_raise(problem: ExtremumProblem, coordinates: FloatArray) -> FloatArray:
     """Returns the point at which the problem's equations hold for these freed coordinates, or raises SolveError."""
-    if (point := problem.solved(coordinates)) is None:
+    if (point := problem.solve_at(coordinates)) is None:
         raise SolveError(NO_EQUILIBRIUM)
     return point
 
@@ -232,10 +236,10 @@ def simulation_covariance(problem: ExtremumProblem, point: FloatArray) -> FloatA
     basis = problem.basis if isinstance(problem, FiniteDifferenceProblem) else None
 
     def simulate(replication: int) -> FloatArray:
-        redrawn = with_fresh_draws(economy, block.simulated, replication)
+        redrawn = with_fresh_draws(economy, block.simulated_sets, replication)
         if not needs_equilibrium and not block.is_likelihood:
             return EstimationOutputs(redrawn, block).evaluate(redrawn)[:count]
-        replica = program_for(redrawn, block, nonsmooth_reason)
+        replica = build_extremum_problem(redrawn, block, nonsmooth_reason)
         if not block.is_likelihood:
             return replica.outputs_at(_solve_or_raise(replica, replica.start))[:count]
         if isinstance(replica, FiniteDifferenceProblem) and basis is not None:
@@ -243,7 +247,7 @@ def simulation_covariance(problem: ExtremumProblem, point: FloatArray) -> FloatA
         return _jacobian_in_values(replica, replica.start)[0]
 
     if np.array_equal(simulate(1), simulate(2)) and np.array_equal(simulate(3), simulate(4)):
-        message = f"nothing that it reads is drawn over `{block.simulated[0]}`"
+        message = f"nothing that it reads is drawn over `{block.simulated_sets[0]}`"
         raise ModelError(message, hint="Remove the `simulation` line.")
     replications = {number: number for number in range(1, _REDRAWS + 1)}
     outcomes = map_tasks(simulate, replications, f"fresh draws for {block.origin.label}").values()

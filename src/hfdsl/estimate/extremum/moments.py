@@ -13,7 +13,7 @@ from scipy import sparse
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.constraints import names_depending_on_unknowns
-from hfdsl.estimate.common.groups import group_numbers, restrict_to_current_group
+from hfdsl.estimate.common.groups import group_positions, restrict_to_current_group
 from hfdsl.estimate.common.sample import cluster_codes, observation_weights
 from hfdsl.model.ir.estimation import Criterion
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Op, is_op
@@ -63,15 +63,17 @@ class EstimationOutputs:
                 raise ModelError(message, estimation.origin.mentions.get(name))
         self.sample = estimation.observations
         if estimation.weight != ONE and not observation_weights(economy, estimation).all():
-            self.sample = self.sample.where(Op(">", estimation.weight, 0))
-        self.observations, self.size = economy.frame(self.sample).size, 0
+            self.sample = self.sample.with_conditions(Op(">", estimation.weight, 0))
+        self.observation_count, self.size = economy.frame(self.sample).size, 0
         self.statements = [*map(self._allocate_term, estimation.terms), *map(self._allocate_rows, estimation.targets)]
         self.criterion_size = self.size
-        if not self.observations or not self.criterion_size:
-            raise ModelError(f"{estimation.origin.label} has no {'matches' if self.observations else 'observations'}")
-        constraints = [self._allocate_rows(constraint) for constraint in estimation.limits]
+        if not self.observation_count or not self.criterion_size:
+            raise ModelError(
+                f"{estimation.origin.label} has no {'matches' if self.observation_count else 'observations'}"
+            )
+        constraints = [self._allocate_rows(constraint) for constraint in estimation.constraints]
         self.statements += constraints
-        is_equality = np.array([constraint.relation == "==" for constraint in estimation.limits], bool)
+        is_equality = np.array([constraint.relation == "==" for constraint in estimation.constraints], bool)
         self.is_equality = np.repeat(is_equality, [len(constraint.outputs) for constraint in constraints])
 
     def _allocate_term(self, term: Expr) -> OutputStatement:
@@ -81,16 +83,16 @@ class EstimationOutputs:
         # A dummy is mostly zero, so only the rows in which it holds are kept.
         factors = sympy.Mul.make_args(term)
         dummies = [x for x in factors if is_op(x, "==") and names_in(x).isdisjoint(self.dependent_names)]
-        domain = Domain(sample.letters + extra.letters).where(*sample.conditions, *dummies)
-        offsets = group_numbers(economy, extra, domain, extra.letters)
+        domain = Domain(sample.letters + extra.letters).with_conditions(*sample.conditions, *dummies)
+        offsets = group_positions(economy, extra, domain, extra.letters)
         outputs = self.size + offsets if extra.letters else np.broadcast_to(self.size, len(offsets))
         self.size += economy.frame(extra).size
         return OutputStatement(
             Equation(term, ZERO, domain, self._estimation.origin, IN_LEVELS),
             outputs,
-            np.arange(self.observations)
+            np.arange(self.observation_count)
             if domain == sample
-            else group_numbers(economy, sample, domain, sample.letters),
+            else group_positions(economy, sample, domain, sample.letters),
             None if weight == ONE else economy.evaluator(domain).numbers(weight),
         )
 
@@ -115,7 +117,7 @@ class EstimationOutputs:
         """Takes a row for each observation in the sample, and inserts a row of zeros for each that has no weight."""
         economy, observations = self._economy, self._estimation.observations
         padded = np.zeros((economy.frame(observations).size, rows.shape[1]))
-        padded[group_numbers(economy, observations, self.sample, self.sample.letters)] = rows
+        padded[group_positions(economy, observations, self.sample, self.sample.letters)] = rows
         return padded
 
     def evaluate(self, economy: Economy) -> FloatArray:
@@ -143,4 +145,4 @@ class EstimationOutputs:
             weighted = values if statement.weights is None else values * statement.weights**weight_power
             entries.append((weighted, statement.observations, statement.outputs))
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_matrix((values, (rows, columns)), (self.observations, self.criterion_size))
+        return sparse.csr_matrix((values, (rows, columns)), (self.observation_count, self.criterion_size))

@@ -10,7 +10,7 @@ from hfdsl.errors import SolveError
 from hfdsl.parallel import map_tasks
 from hfdsl.support.array_types import FloatArray
 from .derivative_free import confirm_or_search, find_derivative_free_optimum
-from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, program_for
+from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, build_extremum_problem
 from .formulations import Objective
 from .optimize import SearchEnd, find_optimum
 from .refine import Optimum, refine_optimum
@@ -48,7 +48,7 @@ class _StartTask:
 
     def __call__(self, start: tuple[FloatArray, FloatArray | None]) -> _EndSummary:
         """Searches from a start, which is the freed coordinates and, if one is known, a solved point nearby."""
-        self._problem = self._problem or program_for(*self._problem_arguments)
+        self._problem = self._problem or build_extremum_problem(*self._problem_arguments)
         optimum, multipliers = _search_from(Objective(self._problem, self._weights), *start)
         return {"value": optimum.objective_value, "point": optimum.linearization.point, "multipliers": multipliers}
 

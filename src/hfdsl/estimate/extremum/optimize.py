@@ -10,7 +10,7 @@ import numpy as np
 from hfdsl.errors import SolveError
 from hfdsl.estimate.common.covariance import unit_diagonal_scales
 from hfdsl.estimate.common.nonsmooth import has_kinks
-from hfdsl.solve.nonlinear.ipopt import minimize
+from hfdsl.solve.nonlinear.ipopt import minimize_with_ipopt
 from hfdsl.support.array_types import FloatArray
 from .formulations import Mpec, NestedFixedPoint, Objective
 from .problem import EstimationProblem
@@ -37,8 +37,8 @@ def find_optimum(
 
     `near` is a solved point from which to solve the equations. Raises SolveError if no search ends at an optimum.
     """
-    problem, allows_mpec = objective.problem, not objective.problem.estimation.nested
-    solution = problem.solved(coordinates, near)
+    problem, allows_mpec = objective.problem, not objective.problem.estimation.is_nested
+    solution = problem.solve_at(coordinates, near)
     start = problem.unsolved_point(coordinates) if solution is None else solution
     if solution is not None and allows_mpec:
         with suppress(SolveError):
@@ -91,7 +91,7 @@ def _find_better_interior_point(objective: Objective[EstimationProblem], stop: F
         for distance in range(2 * _FAR_FROM_START):
             coordinates = best[problem.freed_columns].copy()
             coordinates[position] = problem.start[position] + np.sign(travelled[position]) * distance
-            point = problem.solved(coordinates, best, retry=False)
+            point = problem.solve_at(coordinates, best, retry=False)
             if point is not None and (value := objective.value_at(point)) < best_value:
                 best, best_value = point, value
     return None if best is stop else best
@@ -103,7 +103,7 @@ def _recheck_plateau(objective: Objective[EstimationProblem], start: FloatArray,
     Off its equations, an MPEC can overshoot the optimum onto a plateau, at a bound or at infinity.
     """
     optimum, problem = mpec_end.optimum, objective.problem
-    if problem.needs_equilibrium and (optimum.at_bound.any() or optimum.inverse_hessian.loose.any()):
+    if problem.needs_equilibrium and (optimum.at_bound.any() or optimum.inverse_hessian.unidentified.any()):
         with suppress(SolveError):
             nested_end = _run_ipopt(objective, NestedFixedPoint(objective, start), [])
             if nested_end.optimum.objective_value < optimum.objective_value - problem.resolution:
@@ -121,7 +121,7 @@ def _run_ipopt(
 
     A `patient` run has more iterations, and its last point is refined even if IPOPT has given up.
     """
-    x, multipliers, gave_up = minimize(formulation, patient)
+    x, multipliers, gave_up = minimize_with_ipopt(formulation, patient)
     stops.append(formulation.to_point(x))
     if gave_up and not patient:
         raise SolveError(NO_OPTIMUM)

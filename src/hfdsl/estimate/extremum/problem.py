@@ -15,19 +15,19 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hfdsl.compile.build import ground, with_values
+from hfdsl.compile.build import ground_problem, with_unknown_values
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.formulation.signs import Signs
-from hfdsl.compile.graph.graph import Block, Graph, Residual
+from hfdsl.compile.graph.graph import ExpressionBlock, Graph, ResidualBlock
 from hfdsl.compile.graph.lowering import Lowering
-from hfdsl.compile.system.sparse_functions import Functions, Layout, Piece, lifted_constraint_terms
-from hfdsl.compile.system.system import Point, System
+from hfdsl.compile.system.sparse_functions import BlockTerm, SparseFunction, SparseLayout, lifted_constraint_terms
+from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
-from hfdsl.estimate.common.estimates import with_freed
-from hfdsl.estimate.common.parameters import Space
+from hfdsl.estimate.common.estimates import with_freed_values
+from hfdsl.estimate.common.parameters import ParameterSpace
 from hfdsl.model.ir.estimation import Criterion
-from hfdsl.solve.linalg.schur import Elimination
+from hfdsl.solve.linalg.schur import SchurSolver
 from hfdsl.solve.nonlinear.newton import Newton
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .moments import EstimationOutputs
@@ -59,7 +59,7 @@ class _PinnedSystem(System):
 
     target: FloatArray = np.zeros(0)
 
-    def evaluate(self, x: FloatArray, less: FloatArray | float = 0.0) -> Point:
+    def evaluate(self, x: FloatArray, less: FloatArray | float = 0.0) -> SystemPoint:
         """Evaluates the system, and subtracts the target from the residuals of the pins."""
         point = super().evaluate(x, less)
         point.residuals[self.size - len(self.target) :] -= self.target
@@ -91,19 +91,19 @@ class EstimationProblem:
         statement_of = dict(zip(posed.equations[-statement_count:], outputs.statements, strict=True))
         self.equilibrium = replace(posed, equations=posed.equations[:-statement_count])
         self.needs_equilibrium = bool(self.equilibrium.equations)
-        grounding = ground(posed, economy)
-        lowering = Lowering(grounding, Signs(grounding, bold=False))
+        grounding = ground_problem(posed, economy)
+        lowering = Lowering(grounding, Signs(grounding, assume_signs=False))
         graph = lowering.graph()
         freed = [lowering.unknowns[name] for name in dict.fromkeys(x.name for x in estimation.free)]
-        self.space = Space({unknown.name: unknown.coordinates for unknown in freed})
+        self.space = ParameterSpace({unknown.name: unknown.coordinates for unknown in freed})
         if not self.space.size:
             raise ModelError(f"{estimation.origin.label} has no freed values")
 
         residuals = [residual for residual in graph.residuals if residual.equation not in statement_of]
         for unknown in (x for x in freed if x.size):
-            pin = Block(np.arange(unknown.size))
-            pin.finish(pin.slot(unknown, pin.rows))
-            residuals.append(Residual(replace(outputs.statements[0].equation), pin, unknown.rank, False))
+            pin = ExpressionBlock(np.arange(unknown.size))
+            pin.set_value(pin.symbol_for(unknown, pin.rows))
+            residuals.append(ResidualBlock(replace(outputs.statements[0].equation), pin, unknown.rank, False))
         self.system = system = _PinnedSystem(Graph(graph.unknowns, graph.totals, residuals))
         if system.first_rows[-1] != system.size:
             raise ModelError("the equations that it depends on are not as many as their unknowns")
@@ -112,15 +112,15 @@ class EstimationProblem:
         self.freed_columns = np.concatenate([system.offsets[x] + np.arange(x.size) for x in freed if x.size])
 
         # Each piece of a log density or a moment, with the observation that each of its rows belongs to.
-        self._observed_pieces: list[tuple[Piece, IntArray]] = []
+        self._observed_pieces: list[tuple[BlockTerm, IntArray]] = []
         pieces = lifted_constraint_terms(system)
         for residual in (x for x in graph.residuals if x.equation in statement_of):
             statement, rows = statement_of[residual.equation], residual.block.rows
             weights = 1.0 if statement.weights is None else statement.weights[rows]
-            pieces.append(Piece(residual.block, self.size + statement.outputs[rows], system.offsets, weights))
+            pieces.append(BlockTerm(residual.block, self.size + statement.outputs[rows], system.offsets, weights))
             if statement.observations is not None:
                 self._observed_pieces.append((pieces[-1], statement.observations[rows]))
-        self.functions = Functions(pieces, self.size + outputs.size, self.size)
+        self.functions = SparseFunction(pieces, self.size + outputs.size, self.size)
 
     @property
     def start(self) -> FloatArray:
@@ -136,7 +136,9 @@ class EstimationProblem:
         unknowns[self.freed_columns] = self.system.target = coordinates
         return self.system.evaluate(unknowns).lifted
 
-    def solved(self, coordinates: FloatArray, near: FloatArray | None = None, retry: bool = True) -> FloatArray | None:
+    def solve_at(
+        self, coordinates: FloatArray, near: FloatArray | None = None, retry: bool = True
+    ) -> FloatArray | None:
         """Returns the point at which the equations hold for these freed coordinates, or None if none is found.
 
         Newton's method starts from the point `near`, or else from the solution at the declared values. If it fails,
@@ -158,7 +160,7 @@ class EstimationProblem:
         start = point[: self.system.size]
         result = self._newton.solve(start)
         if retry and not result.converged:
-            result = self._newton.solve(start, downhill=True)
+            result = self._newton.solve(start, monotone=True)
         if retry and not result.converged:
             result = self._newton.homotopy(start)
         return result.point.lifted if result.converged else None
@@ -170,16 +172,18 @@ class EstimationProblem:
     def economy_at(self, point: FloatArray) -> Economy:
         """Returns the economy with the point's freed values and variables in place."""
         tables = self.system.tables(point[: self.system.size])
-        economy = with_freed(self.economy, self.space.freed, self.space.values(point[self.freed_columns]))
-        return with_values(economy, {name: table for name, table in tables.items() if name not in self.space.freed})
+        economy = with_freed_values(self.economy, self.space.freed, self.space.to_values(point[self.freed_columns]))
+        return with_unknown_values(
+            economy, {name: table for name, table in tables.items() if name not in self.space.freed}
+        )
 
     @cached_property
-    def _linear_solvers(self) -> tuple[BoolArray, Elimination, Elimination]:
+    def _linear_solvers(self) -> tuple[BoolArray, SchurSolver, SchurSolver]:
         """Which Jacobian entries belong to the square system, and solvers for that matrix and for its transpose."""
-        layout, ranks = self.functions.first, self.system.ranks()
+        layout, ranks = self.functions.jacobian_layout, self.system.ranks()
         in_system = layout.rows < self.size
         rows, columns = layout.rows[in_system], layout.columns[in_system]
-        return in_system, Elimination(rows, columns, *ranks), Elimination(columns, rows, *ranks[::-1])
+        return in_system, SchurSolver(rows, columns, *ranks), SchurSolver(columns, rows, *ranks[::-1])
 
     def linearize(self, point: FloatArray) -> OutputLinearization:
         """Differentiates the outputs at a solved point, by the implicit function theorem.
@@ -192,7 +196,7 @@ class EstimationProblem:
             raise np.linalg.LinAlgError
         solve = solver.factor(entries[in_system])
         tangents = np.column_stack([solve(np.eye(1, self.size, pin)[0]) for pin in self.pin_rows.tolist()])
-        jacobian = self.functions.first.matrix(entries)[self.size :] @ tangents
+        jacobian = self.functions.jacobian_layout.matrix(entries)[self.size :] @ tangents
         return OutputLinearization(
             point, point[self.freed_columns], self.outputs_at(point), jacobian, tangents, entries
         )
@@ -204,14 +208,14 @@ class EstimationProblem:
         """
         functions, entries, tangents = self.functions, linearization.jacobian_entries, linearization.tangents
         in_system, _, adjoint_solver = self._linear_solvers
-        gradient = functions.first.matrix(entries)[self.size :].T @ weights
+        gradient = functions.jacobian_layout.matrix(entries)[self.size :].T @ weights
         multipliers = np.concatenate([adjoint_solver.factor(entries[in_system])(-gradient), weights])
-        upper_triangle = functions.second.matrix(functions.hessian(linearization.point, multipliers))
+        upper_triangle = functions.hessian_layout.matrix(functions.hessian(linearization.point, multipliers))
         return tangents.T @ ((upper_triangle + sparse.triu(upper_triangle, 1).T) @ tangents)
 
     def scores(self, point: FloatArray) -> sparse.csr_matrix:
         """Returns the gradients of the weighted log densities, of shape (observations, lifted variables)."""
         pattern = [(observations, columns) for x, observations in self._observed_pieces for columns in x.columns]
-        layout = Layout(pattern, (self.outputs.observations, self.size))
-        derivatives = [x.weights * derivative for x, _ in self._observed_pieces for derivative in x.slopes(point)]
-        return layout.matrix(layout.filled(derivatives))
+        layout = SparseLayout(pattern, (self.outputs.observation_count, self.size))
+        derivatives = [x.weights * derivative for x, _ in self._observed_pieces for derivative in x.partials(point)]
+        return layout.matrix(layout.sum_runs(derivatives))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hfdsl.errors import SolveError
-from hfdsl.estimate.common.covariance import Curvature, invert, unit_diagonal_scales
+from hfdsl.estimate.common.covariance import SymmetricInverse, invert_symmetric, unit_diagonal_scales
 from hfdsl.support.array_types import BoolArray, FloatArray
 from .formulations import Objective
 from .problem import EstimationProblem, OutputLinearization
@@ -70,7 +70,7 @@ class Optimum:
     values: FloatArray
     objective_value: float
     jacobian: FloatArray
-    inverse_hessian: Curvature
+    inverse_hessian: SymmetricInverse
     at_bound: BoolArray
     binding: BoolArray
     binding_jacobian: FloatArray
@@ -143,7 +143,7 @@ class _SqpStep:
     decrement: float
     multipliers: FloatArray
     remaining_gradient: FloatArray
-    inverse_hessian: Curvature
+    inverse_hessian: SymmetricInverse
 
 
 @np.errstate(all="ignore")
@@ -161,24 +161,24 @@ def refine_optimum(objective: Objective[EstimationProblem], point: FloatArray, m
             binding = binding | _find_binding(subproblem, bounds, multipliers)
         sqp = _solve_subproblem(subproblem, bounds, binding)
         point, multipliers, values = subproblem.linearization.point, sqp.multipliers, subproblem.values
-        is_converged = sqp.decrement < _CONVERGED_DECREMENT * problem.outputs.observations
+        is_converged = sqp.decrement < _CONVERGED_DECREMENT * problem.outputs.observation_count
         if (is_converged and not bounds.unreached.any()) or not sqp.inverse_hessian.is_minimum:
             break
         step = np.where(bounds.unreached, bounds.step_to_bound, sqp.step)
         step = np.clip(step, _FRACTION_TO_BOUND * (space.lower - values), _FRACTION_TO_BOUND * (space.upper - values))
-        coordinates = np.where(values + step == values, coordinates, space.coordinates(values + step))
+        coordinates = np.where(values + step == values, coordinates, space.to_coordinates(values + step))
     _check_optimality(subproblem, bounds, sqp, problem.outputs.is_equality)
 
     at_bound, inverse, binding_jacobian = bounds.active, sqp.inverse_hessian, subproblem.constraint_jacobian[binding]
     is_likelihood = objective.weights is None
     if is_likelihood and (creeping := ~at_bound & _is_near_bound(problem, values, inverse)).any():
         at_bound = at_bound | creeping
-        inverse = invert(subproblem.hessian, at_bound, binding_jacobian)
-    inverse = replace(inverse, loose=inverse.loose | bounds.diverging)
+        inverse = invert_symmetric(subproblem.hessian, at_bound, binding_jacobian)
+    inverse = replace(inverse, unidentified=inverse.unidentified | bounds.diverging)
     value = objective.value(subproblem.linearization.outputs)
     if is_likelihood and not len(binding_jacobian):
         on_asymptote = _find_asymptote(objective, subproblem, sqp, value, inverse)
-        inverse = replace(inverse, loose=inverse.loose | on_asymptote)
+        inverse = replace(inverse, unidentified=inverse.unidentified | on_asymptote)
     jacobian = subproblem.criterion_jacobian
     return Optimum(subproblem.linearization, values, value, jacobian, inverse, at_bound, binding, binding_jacobian)
 
@@ -188,9 +188,9 @@ def solve_and_linearize(problem: EstimationProblem, coordinates: FloatArray, nea
 
     Raises a SolveError that says which of those steps failed.
     """
-    if not np.isfinite(problem.space.values(coordinates)).all():
+    if not np.isfinite(problem.space.to_values(coordinates)).all():
         raise SolveError("a freed value runs off to infinity")
-    if (point := problem.solved(coordinates, near)) is None:
+    if (point := problem.solve_at(coordinates, near)) is None:
         raise SolveError(NO_EQUILIBRIUM)
     if not np.isfinite(problem.outputs_at(point)).all():
         raise SolveError("it has no finite value at the values reached")
@@ -216,7 +216,7 @@ def _build_subproblem(
     jacobian = linearization.jacobian / derivatives
     return _SqpSubproblem(
         linearization,
-        space.values(coordinates),
+        space.to_values(coordinates),
         gradient / derivatives,
         lagrangian_gradient / derivatives,
         hessian,
@@ -234,7 +234,7 @@ def _find_active_bounds(problem: EstimationProblem, subproblem: _SqpSubproblem) 
     # A value presses on its bound if its step would go over half the way there, and going all the way gains little.
     pressing = (slope > curvature * distance / 2) & (slope * distance < _NEGLIGIBLE_CHANGE)
     # On the way to infinity, each Newton step gains less but is longer than the last.
-    diverging = np.isinf(distance) & (size > _DIVERGING_SIZE * (1 + np.abs(space.values(problem.start))))
+    diverging = np.isinf(distance) & (size > _DIVERGING_SIZE * (1 + np.abs(space.to_values(problem.start))))
     diverging &= (slope > curvature * size / _DIVERGING_STEP_RATIO) & (slope * size < _NEGLIGIBLE_CHANGE)
     active, unreached = pressing | diverging, pressing & ~diverging & (slope * distance > _ACCEPTABLE_DECREMENT)
     scales = np.where(active, 0, unit_diagonal_scales(subproblem.hessian))
@@ -258,7 +258,7 @@ def _solve_subproblem(subproblem: _SqpSubproblem, bounds: _ActiveBounds, binding
     """
     gradient, hessian, scales = subproblem.gradient, subproblem.hessian, bounds.scales
     binding_jacobian = subproblem.constraint_jacobian[binding]
-    inverse_hessian = invert(hessian, bounds.active, binding_jacobian)
+    inverse_hessian = invert_symmetric(hessian, bounds.active, binding_jacobian)
     pseudoinverse = np.linalg.pinv(binding_jacobian * scales)
     normal = -scales * (pseudoinverse @ subproblem.slacks[binding])
     tangential = -inverse_hessian.inverse @ (gradient + hessian @ normal)
@@ -287,23 +287,27 @@ def _check_optimality(subproblem: _SqpSubproblem, bounds: _ActiveBounds, sqp: _S
         raise SolveError(NO_OPTIMUM)
 
 
-def _is_near_bound(problem: EstimationProblem, values: FloatArray, inverse_hessian: Curvature) -> BoolArray:
+def _is_near_bound(problem: EstimationProblem, values: FloatArray, inverse_hessian: SymmetricInverse) -> BoolArray:
     """Returns which values have all but reached a bound.
 
     Where a likelihood flattens out at a bound, a value creeps up to it and never presses on it.
     """
     space = problem.space
-    start, errors = space.values(problem.start), np.sqrt(np.abs(np.diag(inverse_hessian.inverse)))
+    start, errors = space.to_values(problem.start), np.sqrt(np.abs(np.diag(inverse_hessian.inverse)))
     is_near = np.zeros(len(values), bool)
     for bound in (space.lower, space.upper):
         distance = np.abs(values - bound)
-        is_indistinguishable = inverse_hessian.loose | (distance < _NEAR_BOUND_SHARE * errors)
+        is_indistinguishable = inverse_hessian.unidentified | (distance < _NEAR_BOUND_SHARE * errors)
         is_near |= (distance < _NEAR_BOUND_SHARE * np.abs(start - bound)) & is_indistinguishable
     return is_near
 
 
 def _find_asymptote(
-    objective: Objective[EstimationProblem], subproblem: _SqpSubproblem, sqp: _SqpStep, value: float, inverse: Curvature
+    objective: Objective[EstimationProblem],
+    subproblem: _SqpSubproblem,
+    sqp: _SqpStep,
+    value: float,
+    inverse: SymmetricInverse,
 ) -> BoolArray:
     """Returns which values lie on an asymptote of the likelihood, as they do under perfect prediction.
 
@@ -318,7 +322,7 @@ def _find_asymptote(
     further = subproblem.values + step
     if np.any(further <= space.lower) or np.any(further >= space.upper):
         return nowhere
-    point = problem.solved(space.coordinates(further), subproblem.linearization.point, retry=False)
+    point = problem.solve_at(space.to_coordinates(further), subproblem.linearization.point, retry=False)
     if point is None or not objective.value_at(point) < value + _NEGLIGIBLE_CHANGE:
         return nowhere
     return np.abs(step) > _ASYMPTOTE_SHARE * np.sqrt(np.abs(np.diag(inverse.inverse)))

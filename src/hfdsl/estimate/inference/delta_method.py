@@ -16,7 +16,7 @@ from hfdsl.errors import ModelError
 from hfdsl.estimate.common.constraints import names_depending_on_unknowns
 from hfdsl.estimate.common.dependencies import find_source_blocks
 from hfdsl.estimate.common.differences import central_difference
-from hfdsl.estimate.common.estimates import NOT_IDENTIFIED, RESTRICTED, Estimates, with_freed
+from hfdsl.estimate.common.estimates import FIXED_BY_CONSTRAINT, NOT_IDENTIFIED, Estimates, with_freed_values
 from hfdsl.estimate.common.nonsmooth import has_steps
 from hfdsl.estimate.common.solving import recalibrate
 from hfdsl.model.ir.nodes import Expr, Ref
@@ -79,7 +79,7 @@ def _may_jump(result: Expr, economy: Economy, blocks: Sequence[Estimates]) -> bo
     dependent_names.update(*(names_depending_on_unknowns(block.economy, block.estimation) for block in blocks))
     entry_flags = {market.entry.active for market in model.markets if market.entry}
     solved_names = entry_flags | {variable.name for variable in model.quantities_with_role("var")}
-    has_changing_set = any(_reads_any(dependent_names, formula) for formula in model.set_formulas)
+    has_changing_set = any(_reads_any(dependent_names, formula) for formula in model.set_size_formulas)
     if (entry_flags or has_changing_set) and _reads_any(solved_names, result):
         return True
     return has_steps(model, result, partial(_reads_any, dependent_names))
@@ -104,7 +104,7 @@ def find_direct_estimate(
             sets = tuple(economy.elements(index.set) for index in result.indices)
             cells_read = Cells(sets, tuple(map(evaluator.positions, result.indices)), evaluator.frame.size)
             # A cell that was not freed has the position -1, and so picks the NaN at the end.
-            errors = np.append(block.errors[offset:], np.nan)[block.freed[name].cells.match(cells_read)]
+            errors = np.append(block.standard_errors[offset:], np.nan)[block.freed[name].cells.match(cells_read)]
             return DirectEstimate(block, errors)
     return None
 
@@ -124,7 +124,9 @@ def depends_on_unidentified(blocks: Sequence[Estimates], reevaluate: Reevaluate)
 def _result_at(block: Estimates, reevaluate: Reevaluate, values: FloatArray) -> FloatArray:
     """Returns what the result would be if the block had estimated these values."""
     return reevaluate(
-        block, values.tobytes(), lambda: recalibrate(with_freed(block.economy, block.freed, values), block.estimation)
+        block,
+        values.tobytes(),
+        lambda: recalibrate(with_freed_values(block.economy, block.freed, values), block.estimation),
     )
 
 
@@ -166,7 +168,7 @@ def _gradients(block: Estimates, reevaluate: Reevaluate, step_in_errors: float) 
             message = f"this reads `{block.by_products[0]}`, which does not follow a change in {label}"
             raise UnknownCorrelation(message, hint="Add a line such as `bootstrap 200 by firm` to the estimate.")
     gradients = []
-    for position, (value, error) in enumerate(zip(block.values, block.errors, strict=True)):
+    for position, (value, error) in enumerate(zip(block.values, block.standard_errors, strict=True)):
         if np.isnan(value):
             gradients.append(np.zeros_like(unchanged()))
             continue
@@ -174,7 +176,7 @@ def _gradients(block: Estimates, reevaluate: Reevaluate, step_in_errors: float) 
         step[position] = step_in_errors * error if np.isfinite(error) else _PROBE_STEP * (1 + abs(value))
         change, span = central_difference(try_result_at, block.values, step, unchanged, _subtract_ignoring_rounding)
         distance = step[position] * span
-        has_variance = np.isfinite(error) or block.statuses[position] == RESTRICTED
+        has_variance = np.isfinite(error) or block.statuses[position] == FIXED_BY_CONSTRAINT
         gradients.append(change / distance if has_variance and distance else np.where(change == 0, 0, np.nan))
     return np.array(gradients)
 

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import as_codes
+from hfdsl.data.arrays.frame import factorize
 from hfdsl.data.arrays.values import Need
-from hfdsl.errors import ModelError, listing
-from hfdsl.estimate.common.covariance import outer_products
+from hfdsl.errors import ModelError, quote_names
+from hfdsl.estimate.common.covariance import sum_outer_products
 from hfdsl.estimate.common.estimates import Estimates
-from hfdsl.estimate.common.groups import group_numbers, observation_groups, own_group
+from hfdsl.estimate.common.groups import find_group_indices, group_positions, observation_groups
 from hfdsl.model.ir.estimation import Criterion
 from hfdsl.model.ir.nodes import IndexLetter
 from hfdsl.model.ir.rewrite import letters_in
@@ -47,14 +47,16 @@ def joint_covariance(gradients: BlockGradients, full: bool = False) -> FloatArra
 
     influences = [x for block, gradient in sampled if (x := _influence_on_results(block, gradient)) is not None]
     units = _common_sampling_units([block for block, _ in sampled])
-    simulated = [set(block.estimation.simulated) for block, _ in gradients if isinstance(block.estimation, Criterion)]
+    simulated = [
+        set(block.estimation.simulated_sets) for block, _ in gradients if isinstance(block.estimation, Criterion)
+    ]
     share_draws = sum(map(len, simulated)) > len(set().union(*simulated))
     if units is None or len(influences) < len(sampled) or share_draws:
         raise _unknown_correlation(gradients)
     totals = np.zeros((max(codes.max() for codes in units) + 1, influences[0].shape[1]))
     for codes, influence in zip(units, influences, strict=True):
         np.add.at(totals, codes, influence)
-    sampling = outer_products(totals) if full else (totals**2).sum(axis=0)
+    sampling = sum_outer_products(totals) if full else (totals**2).sum(axis=0)
     return sampling + _sum_over_groups(gradients, full, nonsampling=True)
 
 
@@ -64,7 +66,7 @@ def _covariance_within_block(block: Estimates, gradient: FloatArray, full: bool)
     The block's groups count as independent, unless they share observations or clusters.
     """
     covariance = _sum_over_groups([(block, gradient)], full)
-    reads_group = np.array([gradient[fit.rows].any(axis=0) for fit in block.fits])
+    reads_group = np.array([gradient[fit.positions].any(axis=0) for fit in block.fits])
     spans_groups = (
         np.full(gradient.shape[1], reads_group.any(axis=1).sum() > 1) if full else reads_group.sum(axis=0) > 1
     )
@@ -76,8 +78,10 @@ def _covariance_within_block(block: Estimates, gradient: FloatArray, full: bool)
         raise UnknownCorrelation(f"{message}, and nothing says how their errors go together", hint=hint)
     nonsampling = _sum_over_groups([(block, gradient[:, spans_groups])], full, nonsampling=True)
     if full:
-        return outer_products(influence, clusters) + nonsampling
-    covariance[spans_groups] = np.array([outer_products(x[:, None], clusters)[0, 0] for x in influence.T]) + nonsampling
+        return sum_outer_products(influence, clusters) + nonsampling
+    covariance[spans_groups] = (
+        np.array([sum_outer_products(x[:, None], clusters)[0, 0] for x in influence.T]) + nonsampling
+    )
     return covariance
 
 
@@ -90,12 +94,12 @@ def _clusters_across_groups(block: Estimates) -> list[IntArray]:
     if group_count < 2 or not estimation.has_sample:
         return []
     evaluator = block.economy.evaluator(estimation.observations, Need.NONE)
-    clusterings = [as_codes(evaluator.values(cluster))[0] for cluster in estimation.clusters]
+    clusterings = [factorize(evaluator.values(cluster))[0] for cluster in estimation.clusters]
     if not clusterings:
         codes: IntArray = np.zeros(evaluator.frame.size, int)
         for letter in (x for x in estimation.observations.letters if x not in estimation.groups.letters):
             positions = evaluator.positions(letter)
-            codes = as_codes(codes * (positions.max() + 1) + positions)[0]
+            codes = factorize(codes * (positions.max() + 1) + positions)[0]
         clusterings = [codes]
     groups = observation_groups(block.economy, estimation)
     for codes in clusterings:
@@ -107,7 +111,7 @@ def _clusters_across_groups(block: Estimates) -> list[IntArray]:
 
 
 def _unknown_correlation(gradients: BlockGradients) -> UnknownCorrelation:
-    names = listing(block.estimation.name for block, _ in gradients)
+    names = quote_names(block.estimation.name for block, _ in gradients)
     message = f"this depends on the estimates {names}, and nothing says how their errors go together"
     return UnknownCorrelation(message, hint="Add a line such as `bootstrap 200 by firm` to one of them.")
 
@@ -121,8 +125,11 @@ def _sum_over_groups(gradients: BlockGradients, full: bool, nonsampling: bool = 
     for block, gradient in gradients:
         for fit in block.fits:
             # Values that no result reads may have a covariance of NaN.
-            used = np.flatnonzero(gradient[fit.rows].any(axis=1))
-            rows, covariance = gradient[fit.rows[used]], fit.apart if nonsampling else fit.covariance
+            used = np.flatnonzero(gradient[fit.positions].any(axis=1))
+            rows, covariance = (
+                gradient[fit.positions[used]],
+                fit.nonsampling_covariance if nonsampling else fit.covariance,
+            )
             product = 0 * rows if covariance is None else covariance[np.ix_(used, used)] @ rows
             total = total + (rows.T @ product if full else (rows * product).sum(axis=0))
     return total
@@ -136,11 +143,11 @@ def _influence_on_results(block: Estimates, gradient: FloatArray) -> FloatArray 
     groups = observation_groups(block.economy, block.estimation)
     influence = np.zeros((len(groups), gradient.shape[1]))
     for group, fit in enumerate(block.fits):
-        if gradient[fit.rows].any():
+        if gradient[fit.positions].any():
             if fit.influence is None:
                 return None
             observations = slice(None) if len(fit.influence) == len(influence) else groups == group
-            influence[observations] += fit.influence @ gradient[fit.rows]
+            influence[observations] += fit.influence @ gradient[fit.positions]
     return influence
 
 
@@ -159,13 +166,13 @@ def _common_sampling_units(blocks: Sequence[Estimates]) -> list[IntArray] | None
         if not all(letters_in(cluster) <= set(sample.letters) for sample in samples):
             return None
         values = [economy.evaluator(sample).values(cluster) for sample in samples]
-        codes = as_codes(np.concatenate(values))[0]
+        codes = factorize(np.concatenate(values))[0]
         return np.split(codes, np.cumsum([len(x) for x in values])[:-1]) if codes.min() >= 0 else None
     letters_by_block = [_sampling_unit_letters(block) for block in blocks]
     for unit in map(Domain, letters_by_block):
-        indices = [own_group(economy, unit, letters) for letters in letters_by_block]
+        indices = [find_group_indices(economy, unit, letters) for letters in letters_by_block]
         if None not in indices:
-            return [group_numbers(economy, unit, sample, x or ()) for sample, x in zip(samples, indices, strict=True)]
+            return [group_positions(economy, unit, sample, x or ()) for sample, x in zip(samples, indices, strict=True)]
     return None
 
 

@@ -6,9 +6,9 @@ import warnings
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import distinct_rows
+from hfdsl.data.arrays.frame import find_distinct_rows
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
+from hfdsl.data.evaluation.row_ranges import find_reduction_groups, find_reduction_terms
 from hfdsl.model.ir.nodes import Reduce
 from hfdsl.support.array_types import FloatArray, IntArray
 
@@ -23,7 +23,7 @@ def kolmogorov_smirnov(evaluator: Evaluator, first: Reduce, second: Reduce, p_va
     first_samples, first_of_row = _samples_of(evaluator, first)
     second_samples, second_of_row = _samples_of(evaluator, second)
     counts = [len(first_samples), len(second_samples)]
-    rows, inverse = distinct_rows([first_of_row, second_of_row], counts, evaluator.frame.size)
+    rows, inverse = find_distinct_rows([first_of_row, second_of_row], counts, evaluator.frame.size)
     results = np.full(len(rows), np.nan)
     for position, row in enumerate(rows):
         samples = first_samples[first_of_row[row]], second_samples[second_of_row[row]]
@@ -38,7 +38,7 @@ def kolmogorov_smirnov(evaluator: Evaluator, first: Reduce, second: Reduce, p_va
 
 def _samples_of(evaluator: Evaluator, reduction: Reduce) -> tuple[list[FloatArray], IntArray]:
     """Returns the distinct samples that a reduction runs over, and which of them each of the evaluator's rows has."""
-    groups, sample_of_row, key = groups_of(evaluator, reduction)
-    terms = terms_of(evaluator, reduction, groups, key, reduction.rule.conditions)
-    values = evaluator.on(terms).numbers(reduction.rule.operands[0])[np.argsort(terms.origins, kind="stable")]
+    groups, sample_of_row, key = find_reduction_groups(evaluator, reduction)
+    terms = find_reduction_terms(evaluator, reduction, groups, key, reduction.body.conditions)
+    values = evaluator.on(terms).numbers(reduction.body.operands[0])[np.argsort(terms.origins, kind="stable")]
     return np.split(values, np.cumsum(np.bincount(terms.origins, minlength=groups.size))[:-1]), sample_of_row

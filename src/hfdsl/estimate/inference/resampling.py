@@ -13,11 +13,11 @@ from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.tables import Cells, Table
 from hfdsl.data.economy.draws import draw_uniforms
 from hfdsl.data.economy.economy import Economy
-from hfdsl.data.economy.joins import ROW, key_column
-from hfdsl.data.evaluation.text_keys import defining_column
+from hfdsl.data.economy.joins import ROW_NUMBER_COLUMN, find_key_column
+from hfdsl.data.evaluation.text_keys import find_defining_column
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Column, Leaf, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.model.ir.sets import FromTable, ancestry
@@ -32,7 +32,7 @@ class _AlteredEconomy(Economy):
         """Returns the economy as an instance of this class, with nothing memoized but the tables it has read."""
         copy = cls.__new__(cls)
         vars(copy).update(vars(economy.with_changes()))
-        copy._memory = {key: entry for key, entry in copy._memory.items() if key[0] in ("file", "table")}
+        copy.memoized = {key: entry for key, entry in copy.memoized.items() if key[0] in ("file", "table")}
         return copy
 
 
@@ -109,7 +109,7 @@ class _ResampledEconomy(_AlteredEconomy):
         if (sources_of_parents := self._source_positions(elements.counted_in.name)) is None:
             return None
         parents = sources_of_parents[elements.parents]
-        positions = np.searchsorted(original.parents, parents) + elements.places_in_parent
+        positions = np.searchsorted(original.parents, parents) + elements.positions_in_parent
         return np.where(positions < np.searchsorted(original.parents, parents, side="right"), positions, -1)
 
 
@@ -161,7 +161,9 @@ class Resampler:
         for name, members in list(candidates.items()) * len(candidates):
             sheet = economy.sheet(members.table)
             if name not in nested and (row_units := self._find_row_units(sheet, nested)) is not None:
-                row_elements = economy.elements(name).locate(_row_keys(sheet, defining_column(economy, members) or ROW))
+                row_elements = economy.elements(name).locate(
+                    _row_keys(sheet, find_defining_column(economy, members) or ROW_NUMBER_COLUMN)
+                )
                 element_units = np.full(len(economy.elements(name)), -1)
                 element_units[row_elements] = row_units
                 if np.array_equal(element_units[row_elements], row_units):
@@ -186,7 +188,7 @@ class Resampler:
         if len(named) > 1:
             hint = "Draw the table's rows instead: declare `set pair[p] = rows(TABLE)`, and write `by pair`."
             raise ModelError(f"a row of {sheet.source} belongs to more than one `{set_name}`", hint=hint)
-        return named.pop() if named else key_column(self.economy, set_name, sheet)
+        return named.pop() if named else find_key_column(self.economy, set_name, sheet)
 
     def resample_sheet(self, name: str, sources: IntArray) -> Sheet:
         """Returns the table in which each unit `i` has, under its own key, the rows of unit `sources[i]`."""
@@ -194,13 +196,13 @@ class Resampler:
         if row_units is None:
             return sheet
         unit_column = self._find_key_column(self.unit, sheet)
-        if unit_column == ROW:
-            return _take_rows(sheet, sources[: len(row_units)], sheet.rows, {})
-        pairs = Frame.of({}, len(row_units)).joined(self.economy.model.sets[self.unit].letter, row_units, sources)
+        if unit_column == ROW_NUMBER_COLUMN:
+            return _take_rows(sheet, sources[: len(row_units)], sheet.row_numbers, {})
+        pairs = Frame.of({}, len(row_units)).inner_join(self.economy.model.sets[self.unit].letter, row_units, sources)
         rows, (new_units,) = pairs.origins, pairs.columns.values()
         new_keys: dict[str, Array] = {}
         for set_name in self._nested_sets:
-            if (column := self._find_key_column(set_name, sheet)) and column != ROW:
+            if (column := self._find_key_column(set_name, sheet)) and column != ROW_NUMBER_COLUMN:
                 # Each copy of what lies in a unit is an element of its own.
                 elements = self.economy.elements(set_name)
                 new_keys[column] = 1.0 + new_units * len(elements) + elements.locate(sheet.column(column))[rows]
@@ -209,19 +211,21 @@ class Resampler:
         return _take_rows(sheet, rows, np.arange(1, len(rows) + 1), new_keys)
 
 
-def _formula_leaves(model: Model) -> list[Leaf]:
+def _formula_leaves(model: CheckedModel) -> list[Leaf]:
     return [leaf for x in model.quantities.values() if x.value is not None for leaf in all_leaves(x.value)]
 
 
 def _row_keys(sheet: Sheet, column: str) -> Array:
     """Returns the column's values, or the numbers of the rows if the column is `ROW`."""
-    return sheet.rows.astype(float) if column == ROW else sheet.column(column)
+    return sheet.row_numbers.astype(float) if column == ROW_NUMBER_COLUMN else sheet.column(column)
 
 
 def _take_rows(sheet: Sheet, rows: IntArray, row_numbers: IntArray, new_columns: dict[str, Array]) -> Sheet:
     """Returns a table of the rows at these positions, with new row numbers, and with some columns replaced."""
-    by_title = {sheet._titles(column)[0]: values for column, values in new_columns.items()}
+    by_title = {sheet.matching_titles(column)[0]: values for column, values in new_columns.items()}
     frame = sheet.frame.iloc[rows].reset_index(drop=True).assign(**by_title)
     # A column is text or numbers as the whole table has it, whichever rows are drawn.
-    converted = {column: by_title.get(sheet._titles(column)[0], x[rows]) for column, x in sheet.columns_read.items()}
-    return replace(sheet, frame=frame, rows=row_numbers, _converted=converted)
+    converted = {
+        column: by_title.get(sheet.matching_titles(column)[0], x[rows]) for column, x in sheet.columns_read.items()
+    }
+    return replace(sheet, frame=frame, row_numbers=row_numbers, converted_columns=converted)

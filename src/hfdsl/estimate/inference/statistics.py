@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.errors import ModelError, listing, suggest
+from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.estimate.common.estimates import Estimates
-from hfdsl.model.ir.nodes import Expr, lookup
+from hfdsl.model.ir.nodes import Expr, index_of_key
 from hfdsl.support.array_types import FloatArray
 
 
@@ -29,9 +29,9 @@ def evaluate_statistic(block: Estimates, name: str, keys: Sequence[Expr], evalua
     by_group = [{"observations": x.observations, "converged": float(not x.failure), **x.statistics} for x in block.fits]
     known = list(dict.fromkeys(key for statistics in by_group for key in statistics))
     if name not in known and not all(fit.failure for fit in block.fits):
-        hint = suggest(name, known, f"It has {listing(known, 30)}.")
+        hint = suggest(name, known, f"It has {quote_names(known, 30)}.")
         raise ModelError(f"{block.estimation.origin.label} has no statistic `{name}`", hint=hint)
     groups = block.estimation.groups
-    indices = [lookup(key, set_name) for key, set_name in zip(keys, groups.sets, strict=True)]
-    positions = evaluator.places(f"{block.estimation.name}.{name}", block.economy.cells(groups), indices)
+    indices = [index_of_key(key, set_name) for key, set_name in zip(keys, groups.sets, strict=True)]
+    positions = evaluator.find_cell_rows(f"{block.estimation.name}.{name}", block.economy.cells(groups), indices)
     return np.array([*(statistics.get(name, np.nan) for statistics in by_group), np.nan], float)[positions]

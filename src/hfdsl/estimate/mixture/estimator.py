@@ -10,13 +10,13 @@ from hfdsl.model.ir.estimation import Criterion, Estimation
 from .finite_mixture import fit_mixture
 from .fits import build_estimates
 from .form import find_class_log_densities
-from .kinks import find_kinks
+from .kinks import find_likelihood_kinks
 from .likelihood import SeparableLikelihood
 from .log_density import LogDensity
 from .profile import fit_profile
 
 
-def searched(economy: Economy, estimation: Estimation) -> Estimates | None:
+def try_estimate(economy: Economy, estimation: Estimation) -> Estimates | None:
     """Returns the maximum likelihood estimates of a finite mixture, or of a likelihood with kinks in one freed value.
 
     Returns None for any other block, which is left to the general estimator. Raises `SolveError` if every group fails.
@@ -31,7 +31,7 @@ def searched(economy: Economy, estimation: Estimation) -> Estimates | None:
         likelihood = SeparableLikelihood.try_build(density) if comparisons or class_log_densities else None
         if likelihood is None:
             return None
-        if kinks := find_kinks(likelihood, comparisons):
+        if kinks := find_likelihood_kinks(likelihood, comparisons):
             return build_estimates(likelihood, fit_profile(likelihood, kinks))
         if class_log_densities:
             return build_estimates(likelihood, fit_mixture(likelihood, class_log_densities))

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.data.statistics.normal_em import TOLERANCE, VARIANCE
+from hfdsl.data.statistics.normal_em import EM_TOLERANCE, VARIANCE
 from hfdsl.estimate.common.sample import start_count
 from hfdsl.model.ir.nodes import Expr
 from hfdsl.support.array_types import FloatArray
@@ -39,7 +39,7 @@ def fit_mixture(likelihood: SeparableLikelihood, class_log_densities: list[Expr]
 def _tie_tolerance(likelihood: SeparableLikelihood) -> FloatArray:
     """Returns, for each problem, the difference in log-likelihood below which two starts reached the same maximum."""
     # EM stops short of its maximum, by many times its last gain.
-    return 1e-4 + 100 * TOLERANCE * likelihood.sample_sizes
+    return 1e-4 + 100 * EM_TOLERANCE * likelihood.sample_sizes
 
 
 def _summarize_starts(likelihood: SeparableLikelihood, best: LocalMaxima, by_start: FloatArray) -> GlobalMaxima:

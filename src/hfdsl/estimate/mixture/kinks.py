@@ -27,7 +27,7 @@ class LikelihoodKinks:
     after: FloatArray
 
 
-def find_kinks(likelihood: SeparableLikelihood, comparisons: Sequence[Expr]) -> LikelihoodKinks | None:
+def find_likelihood_kinks(likelihood: SeparableLikelihood, comparisons: Sequence[Expr]) -> LikelihoodKinks | None:
     """Returns the kinks, or None unless the comparisons with data read just one freed value and change somewhere."""
     density, with_data = likelihood.density, list(filter(likelihood.varies_by_row, comparisons))
     thresholds = {ref for comparison in with_data for ref in density.refs_in(comparison)}

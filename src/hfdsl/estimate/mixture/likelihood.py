@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hfdsl.estimate.common.estimates import earlier_blocks, freed_values
+from hfdsl.estimate.common.estimates import earlier_estimates, freed_values
 from hfdsl.estimate.common.groups import observation_groups
-from hfdsl.estimate.common.parameters import Space
+from hfdsl.estimate.common.parameters import ParameterSpace
 from hfdsl.estimate.common.sample import observation_weights
 from hfdsl.model.ir.nodes import Expr, Leaf, children
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
@@ -60,7 +60,7 @@ class SeparableLikelihood:
         if block.clusters and len(np.unique(row_groups)) < len(first_rows):
             return None
         # Evaluating it as written raises for any missing cell. What a failed group left missing only fails another.
-        if not any(fit.failure for earlier in earlier_blocks(economy) for fit in earlier.fits):
+        if not any(fit.failure for earlier in earlier_estimates(economy) for fit in earlier.fits):
             economy.evaluator(block.observations).numbers(block.terms[0])
         return SeparableLikelihood(density, problems, first_rows, row_groups[first_rows], positions)
 
@@ -71,8 +71,8 @@ class SeparableLikelihood:
         self.problems, self.first_rows, self.problem_groups, self.positions = problems, first_rows, groups, positions
         self.weights = observation_weights(self.economy, self.estimation)
         self.sample_sizes = self.sum_by_problem(np.ones(len(problems)))
-        space = Space(density.freed)
-        self.declared = space.values(space.coordinates(freed_values(self.economy, density.freed)))
+        space = ParameterSpace(density.freed)
+        self.declared = space.to_values(space.to_coordinates(freed_values(self.economy, density.freed)))
         self.start = self.declared[positions]
         self.lower, self.upper = (
             np.where(np.isfinite(bound), bound + inwards * np.abs(np.where(bound == 0, self.start, bound)), bound)

@@ -9,18 +9,18 @@ import casadi
 import numpy as np
 import sympy
 
-from hfdsl.compile.formulation.problem import following
-from hfdsl.compile.graph.block_values import Kernel
-from hfdsl.compile.graph.graph import Block, Total
+from hfdsl.compile.formulation.problem import find_dependent_formulas
+from hfdsl.compile.graph.block_values import BlockKernel
+from hfdsl.compile.graph.graph import ExpressionBlock, Total
 from hfdsl.compile.graph.lowering import log_sum_exp
-from hfdsl.compile.kernels.program import Scalar, slopes
+from hfdsl.compile.kernels.program import Scalar, partial_derivatives
 from hfdsl.data.arrays.tables import Cells
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.estimate.common.estimates import freed_cells
-from hfdsl.estimate.common.groups import grouped_cells
-from hfdsl.model.ir.arithmetic import number
+from hfdsl.estimate.common.estimates import find_freed_cells
+from hfdsl.estimate.common.groups import find_grouped_freed_cells
+from hfdsl.model.ir.arithmetic import number_template
 from hfdsl.model.ir.estimation import Criterion
 from hfdsl.model.ir.inlining import CircularFormulaError, FormulaInliner
 from hfdsl.model.ir.nodes import (
@@ -35,11 +35,11 @@ from hfdsl.model.ir.nodes import (
     Text,
     all_of,
     children,
-    choice,
+    if_else,
     is_op,
     is_sum,
 )
-from hfdsl.model.ir.rewrite import all_leaves, map_leaves, names_in, substitute, unfold
+from hfdsl.model.ir.rewrite import all_leaves, map_leaves, names_in, open_reduction, substitute_indices
 from hfdsl.model.operators.table import OPERATORS
 from hfdsl.support.array_types import FloatArray, IntArray
 
@@ -79,11 +79,13 @@ class LogDensity:
         self.economy, self.estimation = economy, estimation
         self.evaluator = economy.evaluator(estimation.observations, Need.NONE)
         if estimation.groups.letters:
-            self.freed, self.value_groups = grouped_cells(economy, estimation)
+            self.freed, self.value_groups = find_grouped_freed_cells(economy, estimation)
         else:
-            self.freed = freed_cells(economy, estimation)
+            self.freed = find_freed_cells(economy, estimation)
             self.value_groups = np.zeros(sum(parameter.cells.size for parameter in self.freed.values()), int)
-        inlined = FormulaInliner(economy.model, following(economy, set(self.freed)), {}).expand(estimation.terms[0])
+        inlined = FormulaInliner(economy.model, find_dependent_formulas(economy, set(self.freed)), {}).expand(
+            estimation.terms[0]
+        )
         self.formula = _unroll_sums_and_choices(inlined, self.freed, self.evaluator)
         leaves = list(all_leaves(self.formula))
         self.positions: dict[Ref, IntArray] = {}
@@ -120,15 +122,15 @@ class LogDensity:
         of shape (outputs, rows). The outputs are all the values, then each one's gradient, and then the lower triangle
         of each one's Hessian, row by row.
         """
-        block = Block(rows)
+        block = ExpressionBlock(rows)
         # Each reference gets a source of its own, which only marks its slot as an input of the kernel.
-        symbols = [block.slot(Total(len(rows), 0, True, []), rows) for _ in self.refs]
+        symbols = [block.symbol_for(Total(len(rows), 0, True, []), rows) for _ in self.refs]
 
         # The lowering of equations will not do: it takes a bounded unknown in logs, and one value for each cell.
         @cache
         def lower(expression: Expr) -> Scalar:
             if not self.depends_on_unknowns(expression):
-                return block.slot(None, self.evaluator.numbers(expression)[rows])
+                return block.symbol_for(None, self.evaluator.numbers(expression)[rows])
             if isinstance(expression, Ref):
                 return symbols[self.refs.index(expression)]
             if isinstance(expression, Op) and (function := OPERATORS[expression.operator].casadi):
@@ -143,13 +145,13 @@ class LogDensity:
             return {sympy.exp: casadi.exp, sympy.log: casadi.log}[expression.func](lower(operands[0]))
 
         outputs = [lower(expression) for expression in expressions]
-        gradients = [slopes(value, symbols) for value in outputs] if order else []
+        gradients = [partial_derivatives(value, symbols) for value in outputs] if order else []
         outputs += [derivative for gradient in gradients for derivative in gradient]
         if order > 1:
             for gradient in gradients:
                 for column, derivative in enumerate(gradient):
-                    outputs += slopes(derivative, symbols[: column + 1])
-        kernel = Kernel(block, outputs)
+                    outputs += partial_derivatives(derivative, symbols[: column + 1])
+        kernel = BlockKernel(block, outputs)
 
         def evaluate(points: FloatArray) -> FloatArray:
             results = np.empty((len(outputs), len(rows)))
@@ -172,13 +174,17 @@ def _unroll_sums_and_choices(formula: Expr, freed: Collection[str], observations
             return leaf
         if isinstance(leaf, Op):
             return leaf.map_operands(lambda operand: map_leaves(operand, rewrite))
-        if is_sum(leaf) and len(leaf.rule.bound) == 1:
-            (letter,), conditions, body = unfold(leaf)
+        if is_sum(leaf) and len(leaf.body.bound_letters) == 1:
+            (letter,), conditions, body = open_reduction(leaf)
             keys = observations.economy.elements(letter.set).keys
             if len(keys) <= _MAX_UNROLLED_TERMS:
-                indices = (Lookup(Text(key) if isinstance(key, str) else number(key), letter.set) for key in keys)
-                summand = choice(all_of(*conditions), body, ZERO)
-                return sympy.Add(*(map_leaves(substitute(summand, {letter: index}), rewrite) for index in indices))
+                indices = (
+                    Lookup(Text(key) if isinstance(key, str) else number_template(key), letter.set) for key in keys
+                )
+                summand = if_else(all_of(*conditions), body, ZERO)
+                return sympy.Add(
+                    *(map_leaves(substitute_indices(summand, {letter: index}), rewrite) for index in indices)
+                )
         return leaf
 
     return map_leaves(formula, rewrite)

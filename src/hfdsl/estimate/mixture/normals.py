@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.data.statistics.normal_em import MEAN, VARIANCE, WEIGHT, Samples, squares_about
+from hfdsl.data.statistics.normal_em import MEAN, VARIANCE, WEIGHT, StandardizedSamples, sum_of_squares_about
 from hfdsl.errors import ModelError
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .batched_newton import maximize_batch
@@ -22,7 +22,7 @@ MIN_VARIANCE = 1e-12
 _ROUNDING_TOLERANCE = 1e-9
 
 
-def random_starts(samples: Samples, class_count: int, count: int, seed: int) -> FloatArray:
+def draw_em_starts(samples: StandardizedSamples, class_count: int, count: int, seed: int) -> FloatArray:
     """Returns `count` random starts for EM in each sample, of shape (samples, count, 3, classes).
 
     The means are at random quantiles, so that neither the order of the rows nor the other samples matter. No weight is
@@ -49,7 +49,9 @@ class NormalMixture:
     def __init__(self, likelihood: SeparableLikelihood, form: NormalMixtureForm) -> None:
         self._likelihood, self._class_count, density = likelihood, len(form.parameters[WEIGHT]), likelihood.density
         variate = density.evaluator.numbers(form.variate)
-        self._samples = Samples(variate, likelihood.weights, likelihood.problems, len(likelihood.first_rows))
+        self._samples = StandardizedSamples(
+            variate, likelihood.weights, likelihood.problems, len(likelihood.first_rows)
+        )
         self._formulas = density.compile([x for row in form.parameters for x in row], 1, likelihood.first_rows)
         # These matrices are 1 where two classes share a mean or a variance, and so pool their sums.
         self._ties = [np.array([[x == y for x in row] for y in row], float) for row in form.parameters]
@@ -115,7 +117,7 @@ class NormalMixture:
         precision = 1 / classes[:, VARIANCE]
         mean = (sums[:, 1] * precision) @ ties[MEAN] / ((counts * precision) @ ties[MEAN])
         mean = np.clip(mean, lower[:, MEAN], upper[:, MEAN])
-        variance = squares_about(mean, sums) @ ties[VARIANCE] / (counts @ ties[VARIANCE])
+        variance = sum_of_squares_about(mean, sums) @ ties[VARIANCE] / (counts @ ties[VARIANCE])
         updated = np.stack([_bounded_shares(counts, lower[:, WEIGHT], upper[:, WEIGHT]), mean, variance], axis=1)
         is_outside = classes < lower - _ROUNDING_TOLERANCE * np.abs(lower)
         is_outside |= classes > upper + _ROUNDING_TOLERANCE * np.abs(upper)
@@ -126,10 +128,10 @@ class NormalMixture:
 
         Returns the classes reached, of shape (problems, count, 3, classes), and their log-likelihoods less a constant.
         """
-        drawn = random_starts(self._samples, self._class_count, count, self._likelihood.economy.seed)
+        drawn = draw_em_starts(self._samples, self._class_count, count, self._likelihood.economy.seed)
         starts = np.concatenate([self._declared[:, None], drawn[:, :-1]], axis=1)
         flat_starts, problems = starts.reshape(-1, 3, self._class_count), np.repeat(np.arange(len(starts)), count)
-        ends, log_likelihoods = self._samples.climb(flat_starts, problems, self._maximization_step)
+        ends, log_likelihoods = self._samples.run_em(flat_starts, problems, self._maximization_step)
         return ends.reshape(starts.shape), log_likelihoods.reshape(-1, count)
 
     def best_point(self, ends: FloatArray, log_likelihoods: FloatArray) -> FloatArray:
@@ -138,7 +140,7 @@ class NormalMixture:
 
     def em_log_likelihoods(self, point: FloatArray) -> FloatArray:
         """Returns each problem's log-likelihood at a point, less the same constant as in `run_em`."""
-        return self._samples.expectation(self._evaluate_classes(point)[0], np.arange(len(point)))[0]
+        return self._samples.expectation_step(self._evaluate_classes(point)[0], np.arange(len(point)))[0]
 
     def _relabel_classes(self, classes: FloatArray) -> FloatArray:
         """Undoes label switching: puts the classes in the order of the declared means, if bounds and ties allow it.

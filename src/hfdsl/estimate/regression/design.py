@@ -14,21 +14,21 @@ from typing import TypeAlias
 import numpy as np
 import sympy
 
-from hfdsl.compile.formulation.problem import following, tied_to_freed
+from hfdsl.compile.formulation.problem import find_dependent_formulas, find_freed_with_dependent_formulas
 from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.indexing import in_order, take
+from hfdsl.data.arrays.indexing import identity_index, take
 from hfdsl.data.arrays.tables import Cells
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.data.evaluation.row_ranges import expanded
+from hfdsl.data.evaluation.row_ranges import expand_frame
 from hfdsl.derive.symbolic.calculus import Differential
 from hfdsl.errors import ModelError
-from hfdsl.estimate.common.estimates import Freed, with_freed
-from hfdsl.estimate.common.parameters import Space
-from hfdsl.model.ir.ces import SWITCHES
-from hfdsl.model.ir.estimation import Series
-from hfdsl.model.ir.existence import presence_over
+from hfdsl.estimate.common.estimates import FreedCells, with_freed_values
+from hfdsl.estimate.common.parameters import ParameterSpace
+from hfdsl.model.ir.ces import CES_SWITCHES
+from hfdsl.model.ir.estimation import ColumnTemplate
+from hfdsl.model.ir.existence import summand_conditions
 from hfdsl.model.ir.inlining import CircularFormulaError, FormulaInliner
 from hfdsl.model.ir.nodes import (
     ONE,
@@ -40,12 +40,20 @@ from hfdsl.model.ir.nodes import (
     Reduce,
     Ref,
     Text,
+    assigned_condition,
     conjuncts,
-    is_assigned,
     is_op,
     is_sum,
 )
-from hfdsl.model.ir.rewrite import all_leaves, fold, letters_in, map_leaves, names_in, outer_leaves, unfold
+from hfdsl.model.ir.rewrite import (
+    all_leaves,
+    build_reduction,
+    letters_in,
+    map_leaves,
+    names_in,
+    open_reduction,
+    outer_leaves,
+)
 from hfdsl.support.array_types import FloatArray, IntArray
 
 # Maps one group's point to a value for each of some rows, and to their Jacobian, of shape (rows, slots).
@@ -68,16 +76,24 @@ class RegressionUnknowns:
         prepare: Returns a template with other parameters' formulas inlined, and no missing regressor skipped.
     """
 
-    def __init__(self, economy: Economy, freed: Freed, groups: IntArray, observation_sets: Collection[str]) -> None:
+    def __init__(
+        self, economy: Economy, freed: FreedCells, groups: IntArray, observation_sets: Collection[str]
+    ) -> None:
         self.freed, self.groups, self._observation_sets = freed, groups, observation_sets
-        self.start = np.concatenate([cells.value(cells.start(economy.table(name))) for name, cells in freed.items()])
-        space = Space(freed)
+        self.start = np.concatenate(
+            [cells.to_values(cells.starting_coordinates(economy.table(name))) for name, cells in freed.items()]
+        )
+        space = ParameterSpace(freed)
         self.lower, self.upper = space.lower, space.upper
-        self.economy = with_freed(economy, freed, self.start)
+        self.economy = with_freed_values(economy, freed, self.start)
         # The cells of these parameters that are not freed follow their formulas.
-        partly_freed = tied_to_freed(self.economy, freed)
-        formulas = following(economy, set(freed)) | {x.name: x.value for x in partly_freed if x.value is not None}
-        self._inliner = FormulaInliner(economy.model, formulas, {x.name: is_assigned(x.ref) for x in partly_freed})
+        partly_freed = find_freed_with_dependent_formulas(self.economy, freed)
+        formulas = find_dependent_formulas(economy, set(freed)) | {
+            x.name: x.value for x in partly_freed if x.value is not None
+        }
+        self._inliner = FormulaInliner(
+            economy.model, formulas, {x.name: assigned_condition(x.ref) for x in partly_freed}
+        )
         self._dependent_names = {*freed, *formulas}
         order = np.argsort(groups, kind="stable")
         self.slots = np.empty(len(groups), int)
@@ -110,7 +126,7 @@ class RegressionUnknowns:
             if isinstance(leaf, Ref) and leaf.target in self.freed and not leaf.version:
                 names.add(leaf.target)
             elif not is_op(leaf, "exists"):
-                operands = (*leaf.rule.conditions, *leaf.rule.operands) if isinstance(leaf, Reduce) else leaf.operands
+                operands = (*leaf.body.conditions, *leaf.body.operands) if isinstance(leaf, Reduce) else leaf.operands
                 names.update(*map(self._freed_names_read, operands))
         return names
 
@@ -128,12 +144,12 @@ class RegressionUnknowns:
                 return leaf
             if isinstance(leaf, Op):
                 return leaf.map_operands(self._require_all_regressors)
-            if not is_sum(leaf) or is_by_observation(leaf.rule.bound):
+            if not is_sum(leaf) or is_by_observation(leaf.body.bound_letters):
                 return leaf
-            letters, conditions, body = unfold(leaf)
-            existence = presence_over(letters, body, self.economy.model.domain_of)
+            letters, conditions, body = open_reduction(leaf)
+            existence = summand_conditions(letters, body, self.economy.model.domain_of)
             remaining = [x for x in conditions if x not in existence or not is_by_observation(letters_in(x))]
-            return fold(leaf.rule.kind, letters, remaining, self._require_all_regressors(body))
+            return build_reduction(leaf.body.kind, letters, remaining, self._require_all_regressors(body))
 
         return map_leaves(template, rewrite)
 
@@ -143,7 +159,7 @@ class RegressionUnknowns:
             return {}
         if not isinstance(leaf, Reduce):
             return {(leaf, (), ()): ONE} if isinstance(leaf, Ref) else {}
-        letters, conditions, body = unfold(leaf)
+        letters, conditions, body = open_reduction(leaf)
         return {
             (ref, letters + inner_letters, conjuncts(*conditions, *inner_conditions)): derivative
             for (ref, inner_letters, inner_conditions), derivative in self.gradient(body).items()
@@ -176,7 +192,9 @@ class DesignColumn:
     groups: IntArray
 
     @staticmethod
-    def from_series(unknowns: RegressionUnknowns, series: Series, frame: Frame, groups: IntArray) -> list[DesignColumn]:
+    def from_series(
+        unknowns: RegressionUnknowns, series: ColumnTemplate, frame: Frame, groups: IntArray
+    ) -> list[DesignColumn]:
         """Returns the columns that the series stands for, on the rows of the frame."""
         labels, columns = unknowns.economy.frame(series.columns), []
         for number in range(labels.size):
@@ -194,7 +212,7 @@ class DesignColumn:
     def is_linear(self) -> bool:
         """Whether no derivative of the column depends on the freed values."""
         # A switch has no derivative, but it does not keep its value either.
-        switches = (leaf for leaf in all_leaves(self.template) if is_op(leaf, *SWITCHES))
+        switches = (leaf for leaf in all_leaves(self.template) if is_op(leaf, *CES_SWITCHES))
         return not any(map(self.unknowns.affect, (*self.unknowns.gradient(self.template).values(), *switches)))
 
     @cached_property
@@ -217,8 +235,8 @@ class DesignColumn:
         gradient = unknowns.gradient(self.template) if slot_count else {}
         for (ref, letters, conditions), derivative in gradient.items():
             # A reference inside a sum contributes once for each of the sum's terms.
-            terms = evaluator.on(expanded(evaluator, letters, conditions)) if letters else evaluator
-            rows = terms.frame.origins if letters else in_order(row_count)
+            terms = evaluator.on(expand_frame(evaluator, letters, conditions)) if letters else evaluator
+            rows = terms.frame.origins if letters else identity_index(row_count)
             positions = unknowns.positions_read(ref, terms)
             is_freed = positions >= 0
             if (is_freed & (unknowns.groups[positions] != take(self.groups, rows))).any():
@@ -242,7 +260,7 @@ class DesignColumn:
         def evaluate(point: FloatArray) -> tuple[FloatArray, FloatArray]:
             values = unknowns.start.copy()
             values[positions] = point
-            economy = with_freed(unknowns.economy, unknowns.freed, np.clip(values, lower, upper))
+            economy = with_freed_values(unknowns.economy, unknowns.freed, np.clip(values, lower, upper))
             column = DesignColumn(unknowns, self.template, Evaluator(economy, frame, Need.NONE), self.groups[rows])
             return column.values, column.jacobian[:, : len(positions)]
 

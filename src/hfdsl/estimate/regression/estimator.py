@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from hfdsl.data.arrays.tables import Table
-from hfdsl.data.arrays.values import show
+from hfdsl.data.arrays.values import format_value
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import ModelError, SolveError, counted, listing
-from hfdsl.estimate.common.estimates import FAILED, NOT_IDENTIFIED, Estimates, Fit, with_freed
-from hfdsl.estimate.common.groups import grouped_cells, observation_groups
-from hfdsl.estimate.common.sample import whole_number
+from hfdsl.errors import ModelError, SolveError, pluralize, quote_names
+from hfdsl.estimate.common.estimates import FAILED, NOT_IDENTIFIED, Estimates, GroupFit, with_freed_values
+from hfdsl.estimate.common.groups import find_grouped_freed_cells, observation_groups
+from hfdsl.estimate.common.sample import evaluate_whole_number
 from hfdsl.model.ir.estimation import Estimation, Regression
 from hfdsl.model.ir.nodes import FALSE, ORDERINGS, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in
@@ -29,11 +29,11 @@ from .restrictions import Restrictions
 from .sample import RegressionSample, split_by_group
 
 
-def estimate(economy: Economy, regression: Estimation) -> Estimates:
+def estimate_regression(economy: Economy, regression: Estimation) -> Estimates:
     """Returns the estimates of a regression, with NaN in the groups that failed. Raises an error if all did."""
     assert isinstance(regression, Regression)
-    groups, (freed, value_groups) = economy.cells(regression.groups), grouped_cells(economy, regression)
-    if not groups.size or not (len(value_groups) or regression.residual):
+    groups, (freed, value_groups) = economy.cells(regression.groups), find_grouped_freed_cells(economy, regression)
+    if not groups.size or not (len(value_groups) or regression.residual_parameter):
         raise ModelError(f"{regression.origin.label} has no {'freed values' if groups.size else 'groups'}")
     row_sets = regression.observations.sets
     observation_sets = (set(row_sets) - set(regression.groups.sets)) | {row_sets[-1]}
@@ -54,7 +54,7 @@ def estimate(economy: Economy, regression: Estimation) -> Estimates:
             result = estimate_group(group, positions)
             _check_thresholds(thresholds[positions[result.statuses == NOT_IDENTIFIED]])
         except SolveError as error:
-            fits.append(replace(Fit.failed(positions, len(rows), error.message), left_out=left_out))
+            fits.append(replace(GroupFit.failed(positions, len(rows), error.message), left_out=left_out))
             if len(fits) == groups.size and all(fit.failure for fit in fits):
                 raise _build_failure(regression, groups.describe(group), error, len(rows), left_out) from None
             continue
@@ -65,23 +65,33 @@ def estimate(economy: Economy, regression: Estimation) -> Estimates:
         for name, restrictions in tests.items():
             statistics |= restrictions.wald_test(name, group, positions, result)
         # Stored residuals would not follow a change in the estimates, so the influence would mislead a later block.
-        influence = _influence_on_all_rows(result, rows, candidate_rows[group]) if regression.residual is None else None
-        fit = Fit(positions, result.covariance, result.observations, statistics, left_out + Counter(result.left_out))
+        influence = (
+            _influence_on_all_rows(result, rows, candidate_rows[group])
+            if regression.residual_parameter is None
+            else None
+        )
+        fit = GroupFit(
+            positions, result.covariance, result.observations, statistics, left_out + Counter(result.left_out)
+        )
         fits.append(replace(fit, influence=influence, notes=tuple(_describe_caveats(result))))
-    fitted = with_freed(economy, freed, values)
-    if (target := regression.residual) is not None:
+    fitted = with_freed_values(economy, freed, values)
+    if (target := regression.residual_parameter) is not None:
         fitted = fitted.with_changes({target.target: _build_residual_table(sample, target, residuals)})
     return Estimates(regression, fitted, freed, values, list(statuses), fits)
 
 
 def _check_use_of_freed(regression: Regression, unknowns: RegressionUnknowns) -> None:
     """Raises `ModelError` if a freed parameter is not in the equation or the controls, or if it selects the rows."""
-    templates = [*regression.terms, *(series.value for term in regression.controls for series in term.series)]
+    templates = [*regression.terms, *(series.value for term in regression.controls for series in term.templates)]
     used = {name for template in templates for name in names_in(unknowns.prepare(template))}
     for selection in regression.free:
         if selection.name not in used and selection.condition != FALSE:
             raise ModelError(f"`{selection.name}` is freed, but the regression does not hold it", selection.origin.span)
-    for template in (*(condition for condition, _ in regression.filters), *regression.absorbed, *regression.clusters):
+    for template in (
+        *(condition for condition, _ in regression.filters),
+        *regression.fixed_effects,
+        *regression.clusters,
+    ):
         if names := unknowns.freed_names_in(template):
             message = f"its rows, effects and clusters cannot depend on `{min(names)}`, which it frees"
             raise ModelError(message, hint="To go by an earlier estimate, free another parameter in that block.")
@@ -92,7 +102,7 @@ def _check_enough_rows(row_count: int, unknown_count: int) -> None:
     if not row_count:
         raise SolveError("it has no observations")
     if row_count <= unknown_count:
-        raise SolveError(f"it has {counted(row_count, 'observation')} for {counted(unknown_count, 'freed value')}")
+        raise SolveError(f"it has {pluralize(row_count, 'observation')} for {pluralize(unknown_count, 'freed value')}")
 
 
 def _find_thresholds(regression: Regression, unknowns: RegressionUnknowns) -> Array:
@@ -116,9 +126,9 @@ def _build_group_estimator(sample: RegressionSample) -> Callable[[int, IntArray]
     scalars = economy.evaluator(Domain())
     steps = 2 if regression.steps is None else scalars.numbers(regression.steps)[0]
     if regression.steps is not None and steps != np.inf:
-        whole_number(economy, regression.steps, "steps")
+        evaluate_whole_number(economy, regression.steps, "steps")
     if not regression.is_dynamic:
-        inequalities = Restrictions(sample, regression.limits, "subject_to")
+        inequalities = Restrictions(sample, regression.inequalities, "subject_to")
         equalities = Restrictions(sample, regression.equalities, "subject_to")
 
         def estimate_static(group: int, positions: IntArray) -> GroupResult:
@@ -130,8 +140,8 @@ def _build_group_estimator(sample: RegressionSample) -> Callable[[int, IntArray]
         raise ModelError("with `differences` or `lags`, `steps` is 1 or 2")
     first_step = scalars.values(regression.first_step)[0]
     if first_step not in FIRST_STEP_COVARIANCES:
-        hint = f"There are {listing(FIRST_STEP_COVARIANCES)}, in quotes."
-        raise ModelError(f"there is no first step {show(first_step)}", hint=hint)
+        hint = f"There are {quote_names(FIRST_STEP_COVARIANCES)}, in quotes."
+        raise ModelError(f"there is no first step {format_value(first_step)}", hint=hint)
     panel = Panel(sample)
     return lambda group, positions: PanelGmm(sample, panel, group, positions).estimate(steps, first_step)
 
@@ -172,7 +182,7 @@ def _build_residual_table(sample: RegressionSample, target: Ref, residuals: Floa
     """Returns the rows' residuals as the values of the `target` parameter, with NaN where no row was used."""
     economy, rows = sample.unknowns.economy, np.flatnonzero(~np.isnan(residuals))
     cells = economy.cells(economy.model.domain_of(target.target))
-    cell_rows = sample.evaluator.only(rows).places(target.target, cells, target.indices)
+    cell_rows = sample.evaluator.only(rows).find_cell_rows(target.target, cells, target.indices)
     rows, cell_rows = rows[cell_rows >= 0], cell_rows[cell_rows >= 0]
     if np.bincount(cell_rows).max(initial=0) > 1:
         hint = "Give it each index of the observations and of their groups."

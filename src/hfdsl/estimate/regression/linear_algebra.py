@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hfdsl.estimate.common.covariance import chi_squared_p
+from hfdsl.estimate.common.covariance import chi_squared_p_value
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
 # A singular value or a norm counts as zero below this share of its reference. That is well above the rounding errors
@@ -87,5 +87,5 @@ def hansen_statistics(j_statistic: float, spare_moments: int) -> dict[str, float
     """Returns the figures of Hansen's (1982) test of overidentifying restrictions, if there are moments to spare."""
     if spare_moments <= 0:
         return {"spare_moments": 0}
-    p_value = chi_squared_p(j_statistic, spare_moments)
+    p_value = chi_squared_p_value(j_statistic, spare_moments)
     return {"hansen_j": j_statistic, "hansen_p": p_value, "spare_moments": spare_moments}

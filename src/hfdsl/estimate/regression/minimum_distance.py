@@ -11,10 +11,17 @@ import numpy as np
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
-from hfdsl.estimate.common.covariance import chi_squared_p
-from hfdsl.estimate.common.dependencies import inputs_of
-from hfdsl.estimate.common.estimates import FAILED, NOT_IDENTIFIED, Estimates, Fit, earlier_blocks, with_freed
-from hfdsl.estimate.common.groups import group_numbers, grouped_cells, own_group
+from hfdsl.estimate.common.covariance import chi_squared_p_value
+from hfdsl.estimate.common.dependencies import find_input_names
+from hfdsl.estimate.common.estimates import (
+    FAILED,
+    NOT_IDENTIFIED,
+    Estimates,
+    GroupFit,
+    earlier_estimates,
+    with_freed_values,
+)
+from hfdsl.estimate.common.groups import find_group_indices, find_grouped_freed_cells, group_positions
 from hfdsl.model.ir.estimation import Criterion, Estimation
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .design import DesignColumn, RegressionUnknowns
@@ -22,19 +29,19 @@ from .linear_algebra import ColumnSpace, whitening_matrix
 from .sample import split_by_group
 
 
-def linear_distance(economy: Economy, block: Estimation) -> Estimates | None:
+def try_linear_minimum_distance(economy: Economy, block: Estimation) -> Estimates | None:
     """Returns the estimates of a block of `match` lines that are linear in freed values without bounds.
 
     Returns None for any other block, and if anything is amiss. The general estimator then runs it, and explains faults.
     """
     if not isinstance(block, Criterion) or not (source := _find_source(economy, block)):
         return None
-    freed, value_groups = grouped_cells(economy, block)
+    freed, value_groups = find_grouped_freed_cells(economy, block)
     if any(cells.lower is not None or cells.upper is not None for cells in freed.values()) or not len(value_groups):
         return None
     source_groups, group_count = np.empty(len(source.values), int), len(source.fits)
     for group, fit in enumerate(source.fits):
-        source_groups[fit.rows] = group
+        source_groups[fit.positions] = group
     try:
         # The source's values count as unknowns too, so that the Jacobian carries their errors into the matches.
         unknowns = RegressionUnknowns(economy, {**freed, **source.freed}, np.append(value_groups, source_groups), ())
@@ -50,11 +57,13 @@ def linear_distance(economy: Economy, block: Estimation) -> Estimates | None:
     for earlier, positions, rows in zip(source.fits, group_values, group_rows, strict=True):
         if not 0 < len(positions) <= len(rows):
             return None
-        in_freed, in_source = np.split(jacobian[rows, : len(positions) + len(earlier.rows)], [len(positions)], axis=1)
+        in_freed, in_source = np.split(
+            jacobian[rows, : len(positions) + len(earlier.positions)], [len(positions)], axis=1
+        )
         is_read = in_source.any(axis=0)
-        if np.isnan(source.errors[earlier.rows[is_read]]).any():
+        if np.isnan(source.standard_errors[earlier.positions[is_read]]).any():
             cause = f"it reads a value that has no standard error in {source.estimation.origin.label}"
-            fits.append(Fit.failed(positions, len(rows), cause))
+            fits.append(GroupFit.failed(positions, len(rows), cause))
             continue
         covariance = in_source[:, is_read] @ earlier.covariance[np.ix_(is_read, is_read)] @ in_source[:, is_read].T
         if not all(np.isfinite(array).all() for array in (covariance, in_freed, residuals[rows])):
@@ -68,7 +77,7 @@ def linear_distance(economy: Economy, block: Estimation) -> Estimates | None:
         fits.append(fit)
     if all(fit.failure for fit in fits):
         return None
-    return Estimates(block, with_freed(economy, freed, values), freed, values, list(statuses), fits)
+    return Estimates(block, with_freed_values(economy, freed, values), freed, values, list(statuses), fits)
 
 
 def _find_source(economy: Economy, block: Criterion) -> Estimates | None:
@@ -76,10 +85,18 @@ def _find_source(economy: Economy, block: Criterion) -> Estimates | None:
 
     Returns None also if the block has more than `free` and `match` lines, or reads a variable or a calibrated value.
     """
-    extras = block.terms, block.limits, block.tolerances, block.tests, block.simulated, block.calibrations, block.starts
-    inputs, model = inputs_of(economy.model, block), economy.model
+    extras = (
+        block.terms,
+        block.constraints,
+        block.tolerances,
+        block.tests,
+        block.simulated_sets,
+        block.calibrations,
+        block.starts,
+    )
+    inputs, model = find_input_names(economy.model, block), economy.model
     fitting_blocks = [x for x in model.calibrations if x is not block and inputs & {free.name for free in x.free}]
-    sources = [earlier for earlier in earlier_blocks(economy) if inputs & earlier.freed.keys()]
+    sources = [earlier for earlier in earlier_estimates(economy) if inputs & earlier.freed.keys()]
     reads_variable = any(model.quantities[name].role == "var" for name in inputs)
     if any(extras) or len(fitting_blocks) != 1 or len(sources) != 1 or reads_variable:
         return None
@@ -93,19 +110,21 @@ def _build_linear_matches(unknowns: RegressionUnknowns, block: Criterion, freed:
     economy, columns = unknowns.economy, []
     for match in block.targets:
         template = unknowns.prepare(match.left - match.right)
-        indices = own_group(economy, block.groups, match.domain.letters)
+        indices = find_group_indices(economy, block.groups, match.domain.letters)
         derivatives = [x for (ref, *_), x in unknowns.gradient(template).items() if ref.target in freed]
         if indices is None or any(map(unknowns.affect, (*derivatives, *match.domain.conditions))):
             return None
-        domain = match.domain.where(*(block.groups.at(condition, indices) for condition in block.groups.conditions))
-        groups = group_numbers(economy, block.groups, domain, indices)
+        domain = match.domain.with_conditions(
+            *(block.groups.instantiate(condition, indices) for condition in block.groups.conditions)
+        )
+        groups = group_positions(economy, block.groups, domain, indices)
         columns.append(DesignColumn(unknowns, template, economy.evaluator(domain, Need.ALL), groups))
     return columns
 
 
 def _solve_whitened(
     positions: IntArray, residuals: FloatArray, jacobian: FloatArray
-) -> tuple[FloatArray, BoolArray, Fit]:
+) -> tuple[FloatArray, BoolArray, GroupFit]:
     """Minimises `|residuals + jacobian @ step|`, where the residuals have unit covariance.
 
     Returns the step, a mask of the unidentified values, and the fit of the freed values at `positions`, which has the
@@ -115,6 +134,8 @@ def _solve_whitened(
     covariance = space.gram_inverse
     step = -covariance @ (residuals @ jacobian)
     distance, spare = np.sum((residuals + jacobian @ step) ** 2), len(residuals) - space.rank
-    test = {"distance": distance, "distance_p": chi_squared_p(distance, spare)} if spare else {}
-    fit = Fit(positions, covariance, len(residuals), {"spare_moments": spare, **test}, apart=0 * covariance)
+    test = {"distance": distance, "distance_p": chi_squared_p_value(distance, spare)} if spare else {}
+    fit = GroupFit(
+        positions, covariance, len(residuals), {"spare_moments": spare, **test}, nonsampling_covariance=0 * covariance
+    )
     return step, space.collinear, fit

@@ -12,7 +12,7 @@ from hfdsl.data.arrays.values import as_text
 from hfdsl.data.evaluation.base import BaseEvaluator
 from hfdsl.data.evaluation.nonfinite import Subexpression, walk_nonfinite
 from hfdsl.model.ir.nodes import Column, Expr, IndexLetter, Key, Leaf, Reduce, Ref, Text, is_op
-from hfdsl.model.ir.rewrite import all_leaves, index_values, outer_leaves
+from hfdsl.model.ir.rewrite import all_leaves, lookup_keys, outer_leaves
 from hfdsl.support.array_types import IntArray
 
 # The kinds of cause, from the most basic: a table has no row, the row's cell is empty, or a formula gives no value.
@@ -20,7 +20,7 @@ _NO_ROW, _NO_CELL, _NO_VALUE = range(3)
 
 
 @dataclass(frozen=True)
-class Cause:
+class MissingCause:
     """A reason why some rows have no value. It reads as "these rows have no {what}{period}".
 
     Attributes:
@@ -41,7 +41,7 @@ class Cause:
         return bool(self.period), self.kind
 
 
-def causes(template: Expr, evaluator: BaseEvaluator) -> Iterator[Cause]:
+def find_missing_causes(template: Expr, evaluator: BaseEvaluator) -> Iterator[MissingCause]:
     """Yields each thing that the template reads and some rows lack, traced to the user's table where it can be.
 
     A row may have several causes. It has none if arithmetic alone fails, as in the logarithm of zero.
@@ -75,7 +75,7 @@ def _traceable_formula(part: Subexpression) -> Subexpression | None:
     return None if has_sum else formula
 
 
-def _causes_at(part: Subexpression) -> Iterator[Cause]:
+def _causes_at(part: Subexpression) -> Iterator[MissingCause]:
     """Yields the causes that a leaf without a value stands for itself, apart from those of what it reads."""
     leaf = part.expression
     if isinstance(leaf, Ref):
@@ -83,25 +83,25 @@ def _causes_at(part: Subexpression) -> Iterator[Cause]:
     elif _is_data_column(leaf):
         for column, reading in _columns_read(part):
             has_no_row, period = reading.evaluator.find_column_keys(column) < 0, _describe_period(column)
-            yield Cause(f"row in `{column.table}`", period, _NO_ROW, reading.root_rows[has_no_row])
-            yield Cause(f"`{column.column}`", period, _NO_CELL, reading.root_rows)
+            yield MissingCause(f"row in `{column.table}`", period, _NO_ROW, reading.root_rows[has_no_row])
+            yield MissingCause(f"`{column.column}`", period, _NO_CELL, reading.root_rows)
     elif is_op(leaf, "absent") and isinstance(name := leaf.operands[0], Text):
         # A `let` is `value if it_exists else absent`. It is named with the period that its value is read in.
         choice, periods = (part.parent or part).expression, set()
         if is_op(choice, "if") and choice.operands[2] == leaf:
             periods = {_describe_period(read) for read in outer_leaves(choice.operands[1])}
-        yield Cause(f"`{name.value}`", "".join(sorted(periods)), _NO_VALUE, part.root_rows)
+        yield MissingCause(f"`{name.value}`", "".join(sorted(periods)), _NO_VALUE, part.root_rows)
 
 
-def _causes_at_parameter(ref: Ref, part: Subexpression) -> Iterator[Cause]:
+def _causes_at_parameter(ref: Ref, part: Subexpression) -> Iterator[MissingCause]:
     """Blames the data column if the parameter's formula reads just one, and the parameter if the template names it."""
     formula = _traceable_formula(part)
     if formula and len(columns := set(_data_columns_in(formula.expression))) == 1:
         failing = formula.only(formula.nonfinite_rows())
         for column, reading in _columns_read(failing.child(columns.pop())):
-            yield Cause(f"usable `{column.column}`", _describe_period(column), _NO_VALUE, reading.root_rows)
+            yield MissingCause(f"usable `{column.column}`", _describe_period(column), _NO_VALUE, reading.root_rows)
     if not part.enclosing_names():
-        yield Cause(f"`{ref.target}`", _describe_period(ref), _NO_VALUE, part.root_rows)
+        yield MissingCause(f"`{ref.target}`", _describe_period(ref), _NO_VALUE, part.root_rows)
 
 
 def _is_data_column(expression: Expr) -> bool:
@@ -132,7 +132,7 @@ def _columns_read(part: Subexpression) -> Iterator[tuple[Column, Subexpression]]
 
 def _describe_period(leaf: Leaf) -> str:
     """Returns a phrase such as " at t - 1" if an index of the leaf is shifted, and otherwise ""."""
-    shifted = next((value for value in index_values(leaf) if value.is_Add), None)
+    shifted = next((value for value in lookup_keys(leaf) if value.is_Add), None)
     if shifted is None:
         return ""
     shift, key = shifted.as_coeff_Add()

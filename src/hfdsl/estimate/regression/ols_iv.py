@@ -10,10 +10,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import as_codes
-from hfdsl.errors import ModelError, SolveError, counted
-from hfdsl.estimate.common.covariance import chi_squared_p, outer_products
-from hfdsl.estimate.common.estimates import AT_BOUND, NOT_IDENTIFIED, RESTRICTED
+from hfdsl.data.arrays.frame import factorize
+from hfdsl.errors import ModelError, SolveError, pluralize
+from hfdsl.estimate.common.covariance import chi_squared_p_value, sum_outer_products
+from hfdsl.estimate.common.estimates import AT_BOUND, FIXED_BY_CONSTRAINT, NOT_IDENTIFIED
 from hfdsl.estimate.common.sample import start_count
 from hfdsl.support.array_types import FloatArray, IntArray
 from .design import ColumnFunction
@@ -72,7 +72,7 @@ class OlsIv:
         unknowns = sample.unknowns
         self._declared, self._bounds = unknowns.start[positions], (unknowns.lower[positions], unknowns.upper[positions])
         self._random = np.random.default_rng(unknowns.economy.seed)
-        self._clusters = [as_codes(codes[self._rows])[0] for codes in sample.clusters]
+        self._clusters = [factorize(codes[self._rows])[0] for codes in sample.clusters]
         if any(codes.max() == 0 for codes in self._clusters):
             raise SolveError("all its observations are in one cluster")
         self._regression = ConcentratedRegression(sample, self._rows, positions)
@@ -91,7 +91,7 @@ class OlsIv:
         spare_moments, regression = self._spare_moments or 0, self._regression
         moment_count = self._free_count + spare_moments
         if spare_moments < 0:
-            message = f"it has {counted(moment_count, 'instrument')} for {counted(self._free_count, 'freed value')}"
+            message = f"it has {pluralize(moment_count, 'instrument')} for {pluralize(self._free_count, 'freed value')}"
             error_class = SolveError if self._sample.regression.groups.letters else ModelError
             raise error_class(message, hint="Add instruments that the controls and effects do not explain.")
         statistics: dict[str, float] = {}
@@ -104,7 +104,7 @@ class OlsIv:
             previous, step = result.point, step + 1
             residuals = regression.evaluate(previous)
             moments = self._effective_instruments(residuals) * residuals.values[:, None]
-            whitening = whitening_matrix(outer_products(moments, self._clusters))
+            whitening = whitening_matrix(sum_outer_products(moments, self._clusters))
             if len(whitening) < moment_count:
                 raise SolveError("its moments have a singular covariance", hint="Use fewer instruments, or `steps 1`.")
             result = self._require_solution(self._build_search(regression, whitening).minimize(previous))
@@ -234,7 +234,7 @@ class OlsIv:
         if not (freedom := self._spare_moments):
             return []
         minima = (result for result in results if result.is_converged)
-        passing = (x for x in minima if chi_squared_p(x.sum_of_squares / x.variance, freedom) > _SARGAN_LEVEL)
+        passing = (x for x in minima if chi_squared_p_value(x.sum_of_squares / x.variance, freedom) > _SARGAN_LEVEL)
         return [repeats[0] for repeats in _group_by_point(passing)]
 
     def _require_solution(self, result: SearchResult | None) -> SearchResult:
@@ -283,8 +283,10 @@ class OlsIv:
         influence = -scores @ space.gram_inverse @ directions.T
         unidentified = np.abs(directions[:, space.collinear]).sum(axis=1) > 0
         fixed = column_norms(directions.T) <= RANK_TOLERANCE * np.abs(directions).max(initial=0)
-        statuses = np.select([result.at_bound, fixed, unidentified], [AT_BOUND, RESTRICTED, NOT_IDENTIFIED], "")
-        covariance = outer_products(influence, self._clusters)
+        statuses = np.select(
+            [result.at_bound, fixed, unidentified], [AT_BOUND, FIXED_BY_CONSTRAINT, NOT_IDENTIFIED], ""
+        )
+        covariance = sum_outer_products(influence, self._clusters)
         unweighted = residuals.values / self._regression.root_weights
         return GroupResult(result.point, covariance, statuses, len(self._rows), statistics, {}, unweighted, influence)
 

@@ -8,11 +8,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import Frame, as_codes
+from hfdsl.data.arrays.frame import Frame, factorize
 from hfdsl.data.arrays.values import is_text
 from hfdsl.errors import ModelError
-from hfdsl.estimate.common.sample import whole_number
-from hfdsl.model.ir.estimation import Lags, Term
+from hfdsl.estimate.common.sample import evaluate_whole_number
+from hfdsl.model.ir.estimation import LagInstruments, RegressorTerm
 from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .design import DesignColumn
@@ -89,28 +89,31 @@ class Panel:
         self._row_units: IntArray = np.zeros(frame.size, int)
         for letter in unit_letters:
             elements = frame.columns[letter]
-            self._row_units, unit_count = as_codes(self._row_units * (elements.max(initial=0) + 1) + elements)
+            self._row_units, unit_count = factorize(self._row_units * (elements.max(initial=0) + 1) + elements)
         row_of_unit = np.zeros(unit_count, int)
         row_of_unit[self._row_units] = np.arange(frame.size)
         units = Frame.of({letter: frame.columns[letter][row_of_unit] for letter in unit_letters}, unit_count)
         # An instrument may come from a period in which the unit has no observation.
-        self._grid, self._grid_shape = units.crossed(self._time, len(self._periods)), (unit_count, len(self._periods))
+        self._grid, self._grid_shape = (
+            units.cross_join(self._time, len(self._periods)),
+            (unit_count, len(self._periods)),
+        )
         self._difference_terms = self._evaluate_terms(regression.differences)
         self._level_terms = self._evaluate_terms(regression.instruments)
 
-    def _evaluate_terms(self, terms: Sequence[Term | Lags]) -> list[_InstrumentTerm]:
+    def _evaluate_terms(self, terms: Sequence[RegressorTerm | LagInstruments]) -> list[_InstrumentTerm]:
         """Evaluates a line's instruments for every unit and period. Terms without any column are dropped."""
         unknowns, economy = self._sample.unknowns, self._sample.unknowns.economy
         no_groups, evaluated = np.zeros(0, int), []
         for term in terms:
-            if isinstance(term, Term):
+            if isinstance(term, RegressorTerm):
                 design_term = DesignTerm.build(unknowns, term, self._grid, no_groups)
                 columns, degree, lags = design_term.columns, design_term.degree, None
             else:
-                first = whole_number(economy, term.first, "lags", 0)
+                first = evaluate_whole_number(economy, term.first, "lags", 0)
                 last, collapsed = (economy.evaluator(Domain()).numbers(x)[0] for x in (term.last, term.collapsed))
-                last = last if last == np.inf else whole_number(economy, term.last, "lags", first)
-                columns = DesignColumn.from_series(unknowns, term.series, self._grid, no_groups)
+                last = last if last == np.inf else evaluate_whole_number(economy, term.last, "lags", first)
+                columns = DesignColumn.from_series(unknowns, term.template, self._grid, no_groups)
                 degree, lags = None, (first, last, bool(collapsed))
             if series := [column.data_values("an instrument").reshape(self._grid_shape).T.copy() for column in columns]:
                 evaluated.append(_InstrumentTerm(series, degree, lags))
@@ -190,7 +193,7 @@ class Panel:
 
 def _build_dummies(levels: IntArray) -> FloatArray:
     """Returns a dense 0/1 column for each level that occurs."""
-    codes, count = as_codes(levels)
+    codes, count = factorize(levels)
     if count > _MAX_DUMMIES:
         message = f"with `differences` or `lags`, an effect may have {_MAX_DUMMIES:,} levels, but one has {count:,}"
         raise ModelError(message, hint="Differences already remove each unit's own effect.")

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import as_codes
-from hfdsl.errors import ModelError, SolveError, counted
+from hfdsl.data.arrays.frame import factorize
+from hfdsl.errors import ModelError, SolveError, pluralize
 from hfdsl.estimate.common.estimates import NOT_IDENTIFIED
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .group_result import GroupResult
@@ -71,7 +71,7 @@ class PanelGmm:
     def _find_unit_clusters(self, row_units: IntArray) -> IntArray:
         """Returns each unit's cluster, by default itself. Raises `ModelError` if a unit's rows lie in several."""
         unit_clusters = np.arange(self._unit_count)
-        for row_clusters in (as_codes(codes[self._rows])[0] for codes in self._sample.clusters):
+        for row_clusters in (factorize(codes[self._rows])[0] for codes in self._sample.clusters):
             unit_clusters[row_units] = row_clusters
             if len(self._sample.clusters) > 1 or (unit_clusters[row_units] != row_clusters).any():
                 message = "with `differences` or `lags`, errors are clustered by the unit, or by a group of units"
@@ -120,10 +120,10 @@ class PanelGmm:
         first = self._solve_step(self._first_step_covariance(first_step))
         instrument_count, cluster_count = len(first.whitening), len(np.unique(self._unit_clusters[self._is_unit_used]))
         if instrument_count < size:
-            message = f"it has {counted(instrument_count, 'instrument')} for {counted(size, 'freed value')}"
+            message = f"it has {pluralize(instrument_count, 'instrument')} for {pluralize(size, 'freed value')}"
             raise SolveError(message, hint="Add instruments.")
         if cluster_count <= size:
-            raise SolveError(f"it has {counted(cluster_count, 'cluster')} for {counted(size, 'freed value')}")
+            raise SolveError(f"it has {pluralize(cluster_count, 'cluster')} for {pluralize(size, 'freed value')}")
         moment_covariance = first.scores.T @ first.scores
         second = self._solve_step(moment_covariance)
         final, covariance = first, first.sensitivity @ moment_covariance @ first.sensitivity.T

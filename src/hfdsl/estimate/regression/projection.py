@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import as_codes
+from hfdsl.data.arrays.frame import factorize
 from hfdsl.support.array_types import FloatArray, IntArray
 from .fixed_effects import FixedEffects
 from .linear_algebra import ColumnSpace, zero_negligible_columns
@@ -62,7 +62,7 @@ class ConcentratedRegression:
 
     def __init__(self, sample: RegressionSample, rows: IntArray, positions: IntArray) -> None:
         self.row_count, self.root_weights = len(rows), np.sqrt(sample.weight.data_values("a weight")[rows])
-        self._effects = FixedEffects([as_codes(codes[rows])[0] for codes in sample.effects], self.root_weights)
+        self._effects = FixedEffects([factorize(codes[rows])[0] for codes in sample.effects], self.root_weights)
         # The part of a varying polynomial that is data, such as its constant, must not count as an instrument too.
         data_terms = [
             DesignTerm([column for column in term.columns if not column.depends_on_unknowns], term.degree)

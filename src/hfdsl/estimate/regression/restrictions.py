@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from hfdsl.errors import ModelError
-from hfdsl.estimate.common.covariance import chi_squared_p
+from hfdsl.estimate.common.covariance import chi_squared_p_value
 from hfdsl.estimate.common.estimates import NOT_IDENTIFIED
-from hfdsl.model.ir.estimation import Series
+from hfdsl.model.ir.estimation import ColumnTemplate
 from hfdsl.support.array_types import IntArray
 from .design import ColumnFunction, DesignColumn
 from .group_result import GroupResult
@@ -24,7 +24,7 @@ _MIN_RELATIVE_VARIANCE = 1e-10
 class Restrictions:
     """Functions of each group's freed values that should be 0, or at least 0. `keyword` names their line in errors."""
 
-    def __init__(self, sample: RegressionSample, restrictions: Sequence[Series], keyword: str) -> None:
+    def __init__(self, sample: RegressionSample, restrictions: Sequence[ColumnTemplate], keyword: str) -> None:
         unknowns, frame = sample.unknowns, sample.unknowns.economy.frame(sample.regression.groups)
         groups = np.arange(frame.size)
         by_series = (DesignColumn.from_series(unknowns, series, frame, groups) for series in restrictions)
@@ -56,4 +56,4 @@ class Restrictions:
         if not np.allclose(covariance @ whitening.T @ whitened, values, rtol=1e-6, atol=1e-6 * np.sqrt(variances)):
             return untestable
         statistic = float(whitened @ whitened)
-        return {name: statistic, f"{name}_p": chi_squared_p(statistic, len(whitened))}
+        return {name: statistic, f"{name}_p": chi_squared_p_value(statistic, len(whitened))}

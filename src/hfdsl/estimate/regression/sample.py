@@ -8,17 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hfdsl.data.arrays.frame import Frame, as_codes
-from hfdsl.data.arrays.values import Need, show
-from hfdsl.data.evaluation.nonfinite import lacking
+from hfdsl.data.arrays.frame import Frame, factorize
+from hfdsl.data.arrays.values import Need, format_value
+from hfdsl.data.evaluation.nonfinite import is_nonfinite
 from hfdsl.errors import ModelError
-from hfdsl.estimate.common.sample import whole_number
-from hfdsl.model.ir.estimation import Regression, Term
+from hfdsl.estimate.common.sample import evaluate_whole_number
+from hfdsl.model.ir.estimation import Regression, RegressorTerm
 from hfdsl.model.ir.nodes import ZERO, Expr, Key
 from hfdsl.support.array_types import FloatArray, IntArray
 from .design import DesignColumn, RegressionUnknowns
 from .fixed_effects import find_singletons
-from .missing import Cause, causes
+from .missing import MissingCause, find_missing_causes
 from .polynomials import PolynomialBasis
 
 
@@ -30,10 +30,10 @@ class DesignTerm:
     degree: int | None
 
     @staticmethod
-    def build(unknowns: RegressionUnknowns, term: Term, frame: Frame, groups: IntArray) -> DesignTerm:
+    def build(unknowns: RegressionUnknowns, term: RegressorTerm, frame: Frame, groups: IntArray) -> DesignTerm:
         """Returns the term on the rows of the frame. `groups` has the group of each."""
-        degree = None if term.degree is None else whole_number(unknowns.economy, term.degree, "degree", 0)
-        columns = [x for series in term.series for x in DesignColumn.from_series(unknowns, series, frame, groups)]
+        degree = None if term.degree is None else evaluate_whole_number(unknowns.economy, term.degree, "degree", 0)
+        columns = [x for series in term.templates for x in DesignColumn.from_series(unknowns, series, frame, groups)]
         return DesignTerm(columns, degree)
 
     @property
@@ -80,13 +80,15 @@ class RegressionSample:
             for template in (regression.terms[0], regression.outcome, regression.noise, regression.weight)
         )
         self.controls = [DesignTerm.build(unknowns, term, self.frame, groups) for term in regression.controls]
-        static_terms = [] if regression.is_dynamic else [x for x in regression.instruments if isinstance(x, Term)]
+        static_terms = (
+            [] if regression.is_dynamic else [x for x in regression.instruments if isinstance(x, RegressorTerm)]
+        )
         instruments = (DesignTerm.build(unknowns, term, self.frame, groups) for term in static_terms)
         self.instruments = [term for term in instruments if term.columns]
         filters = {f"fail `{text}`": self.evaluator.numbers(condition) for condition, text in regression.filters}
         for reason, values in filters.items():
             self._leave_out(np.flatnonzero(values == 0), reason)
-        self.effects = [self._level_codes(key) for key in regression.absorbed]
+        self.effects = [self._level_codes(key) for key in regression.fixed_effects]
         self.clusters = [self._level_codes(key) for key in regression.clusters]
         term_columns = [column for term in (*self.controls, *self.instruments) for column in term.columns]
         self._leave_out_missing([self.residual, *term_columns, self.noise, self.weight])
@@ -107,7 +109,7 @@ class RegressionSample:
         """Returns a code for each row that is equal where the key is, or -1 where it is missing."""
         if isinstance(key, Key):
             return self.evaluator.positions(key.indices[0])
-        return as_codes(self.evaluator.values(key))[0]
+        return factorize(self.evaluator.values(key))[0]
 
     def _leave_out(self, rows: IntArray, reason: str) -> None:
         """Marks the rows as unused, and counts under the reason those that were still in use."""
@@ -119,11 +121,11 @@ class RegressionSample:
 
     def _leave_out_missing(self, columns: Sequence[DesignColumn]) -> None:
         """Leaves out the rows in which a column is not finite, each under the most basic thing that it lacks."""
-        all_causes: list[Cause] = []
+        all_causes: list[MissingCause] = []
         is_incomplete = np.zeros(self.frame.size, bool)
         for column in columns:
-            if column.template != ZERO and (is_lacking := lacking(column.values) & self._is_used).any():
-                all_causes += causes(column.template, column.evaluator.only(np.flatnonzero(is_lacking)))
+            if column.template != ZERO and (is_lacking := is_nonfinite(column.values) & self._is_used).any():
+                all_causes += find_missing_causes(column.template, column.evaluator.only(np.flatnonzero(is_lacking)))
                 is_incomplete |= is_lacking
         for cause in sorted(all_causes, key=lambda cause: cause.precedence):
             self._leave_out(cause.rows, f"have no {cause.what}{cause.period}")
@@ -134,12 +136,12 @@ class RegressionSample:
         weights, evaluator = self.weight.values, self.weight.evaluator
         if (is_negative := self._is_used & (weights < 0)).any():
             row = int(is_negative.argmax())
-            message = f"the weight is {show(weights[row])}{evaluator.describe(row)}"
+            message = f"the weight is {format_value(weights[row])}{evaluator.describe(row)}"
             raise ModelError(message, hint="It must be 0 or more.")
 
     def _drop_singletons(self, group: int, rows: IntArray) -> IntArray:
         """Returns the group's rows without those that a fixed effect fits exactly, which it counts as left out."""
-        singletons = find_singletons([as_codes(codes[rows])[0] for codes in self.effects])
+        singletons = find_singletons([factorize(codes[rows])[0] for codes in self.effects])
         if singletons.any():
             self.left_out[group]["are alone in a fixed effect"] += int(singletons.sum())
         return rows[~singletons]

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Ref
-from hfdsl.model.ir.rewrite import substitute_index
+from hfdsl.model.ir.rewrite import substitute_in_index
 from hfdsl.model.ir.sets import locate_letters
-from hfdsl.model.ir.statements import Chosen, Market, Maximization
+from hfdsl.model.ir.statements import ChoiceVariable, Market, Maximization
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,39 +22,43 @@ class Participation:
     """
 
     market: Market
-    firm: tuple[Index, ...]
-    choices: tuple[Chosen, ...]
+    decision_maker: tuple[Index, ...]
+    choices: tuple[ChoiceVariable, ...]
 
     @property
-    def trades(self) -> bool:
+    def chooses_price_or_quantity(self) -> bool:
         """Whether the problem chooses the price or the quantity, and not only something else such as quality."""
         return any(x.ref.target in (self.market.quantity.target, self.market.price.target) for x in self.choices)
 
 
-def participations(problem: Maximization, model: Model) -> list[Participation]:
+def find_participations(problem: Maximization, model: CheckedModel) -> list[Participation]:
     """Returns the problem's part in each market in which it chooses a variable."""
     result = []
     for market in model.markets:
         if choices := tuple(x for x in problem.choices if x.ref.target in market.variables):
             first = choices[0]
-            to_rows = dict(zip(first.ref.indices, on_rows(first.ref.target, market).indices, strict=True))
-            decision_maker = tuple(substitute_index(first.maker[letter], to_rows) for letter in problem.domain.letters)
+            to_rows = dict(zip(first.ref.indices, market_row_ref(first.ref.target, market).indices, strict=True))
+            decision_maker = tuple(
+                substitute_in_index(first.decision_maker[letter], to_rows) for letter in problem.domain.letters
+            )
             result.append(Participation(market, decision_maker, choices))
     return result
 
 
-def on_rows(name: str, market: Market) -> Ref:
+def market_row_ref(name: str, market: Market) -> Ref:
     """Returns the reference by which a row of the market reads a variable that firms choose there."""
     return market.price if name == market.price.target else Ref(name, market.rows.letters)
 
 
-def movable_names(problem: Maximization, model: Model) -> frozenset[str]:
+def movable_names(problem: Maximization, model: CheckedModel) -> frozenset[str]:
     """Returns the names of the problem's choices, and of every variable of the markets that it chooses in."""
-    in_markets = (name for x in participations(problem, model) for name in x.market.variables)
+    in_markets = (name for x in find_participations(problem, model) for name in x.market.variables)
     return frozenset([*(x.ref.target for x in problem.choices), *in_markets])
 
 
-def makers_among(problem: Maximization, letters: Sequence[IndexLetter], model: Model) -> tuple[Index, ...]:
+def locate_decision_maker(
+    problem: Maximization, letters: Sequence[IndexLetter], model: CheckedModel
+) -> tuple[Index, ...]:
     """Returns the indices of the decision maker that a row of one of its constraints belongs to.
 
     `letters` are the constraint's. If sectors decide and the constraint is for each firm `f`, it is the sector of `f`.
@@ -62,29 +66,29 @@ def makers_among(problem: Maximization, letters: Sequence[IndexLetter], model: M
     return tuple(locate_letters(problem.domain.letters, letters, model.sets).values())
 
 
-def objective_and_constraints(problem: Maximization, model: Model) -> list[Expr]:
+def objective_and_constraints(problem: Maximization, model: CheckedModel) -> list[Expr]:
     """Returns the problem's objective, and then both sides of each constraint."""
     return [model.quantities[problem.name].formula, *(side for x in problem.constraints for side in (x.left, x.right))]
 
 
-def problem_templates(problem: Maximization, model: Model) -> list[Expr]:
+def problem_templates(problem: Maximization, model: CheckedModel) -> list[Expr]:
     """Returns the objective, and both sides of each constraint and of each equation of a market that it chooses in."""
-    equations = [equation for x in participations(problem, model) for equation in x.market.equations]
+    equations = [equation for x in find_participations(problem, model) for equation in x.market.equations]
     return [*objective_and_constraints(problem, model), *(side for x in equations for side in (x.left, x.right))]
 
 
-def with_problems_rewritten(model: Model, change: Callable[[Expr], Expr]) -> Model:
+def with_problems_rewritten(model: CheckedModel, change: Callable[[Expr], Expr]) -> CheckedModel:
     """Returns the model with `change` applied to each Lagrangian, objective, constraint and equation of a market."""
     problems = tuple(
         replace(
             problem,
             lagrangian=change(problem.lagrangian),
-            constraints=tuple(x.mapped(change) for x in problem.constraints),
+            constraints=tuple(x.map_sides(change) for x in problem.constraints),
         )
         for problem in model.maximizations
     )
     markets = tuple(
-        replace(market, equations=tuple(x.mapped(change) for x in market.equations)) for market in model.markets
+        replace(market, equations=tuple(x.map_sides(change) for x in market.equations)) for market in model.markets
     )
     quantities = dict(model.quantities)
     for problem in problems:

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from functools import cache
 from itertools import permutations
 
-from hfdsl.model.ir.lagrangian import added_up
+from hfdsl.model.ir.lagrangian import sum_for_decision_maker
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import (
     EQUALITIES,
     ORDERINGS,
@@ -27,30 +27,30 @@ from hfdsl.model.ir.nodes import (
     Reduce,
     Ref,
     any_of,
-    choice,
     fingerprint,
+    if_else,
 )
 from hfdsl.model.ir.rewrite import (
     all_leaves,
-    fold,
-    index_letters,
-    index_values,
+    build_reduction,
+    letters_in_index,
+    lookup_keys,
     map_leaves,
     names_in,
+    open_reduction,
     outer_leaves,
-    substitute,
-    unfold,
+    substitute_indices,
 )
 from hfdsl.model.ir.statements import Domain, Equation, Maximization, Quantity
 from .decisions import movable_names, with_problems_rewritten
-from .kinks import Kink, gap_of, is_comparison, kinks_of
+from .kinks import Kink, comparison_gap, find_kinks, is_comparison
 
 # A `side` of this size, and not of 1, says that the compared values count as equal. Any number above 1 would do.
-EXACTLY = 2
+ON_KINK = 2
 
 
 @dataclass(frozen=True)
-class Switch:
+class KinkSwitch:
     """The two hidden parameters, `side` and `offset`, that say where each row of a kink is.
 
     Attributes:
@@ -73,47 +73,47 @@ class Switch:
     side: Ref
     sign: int
     offset: Ref
-    away: Expr | None
-    stake: Expr
+    distance_from_bound: Expr | None
+    objective_size: Expr
 
     @property
-    def size(self) -> Expr:
+    def comparison_size(self) -> Expr:
         """The size of the terms that the kink's test compares."""
         left, right = self.kink.test.operands
         return magnitude(left) + magnitude(right)
 
 
-def switches_of(model: Model) -> list[Switch]:
+def build_kink_switches(model: CheckedModel) -> list[KinkSwitch]:
     """Returns a switch for each kink of each `maximize`, except those of a continuum's firms."""
     return [
         _build_switch(problem, kink, f"#offset {problem.name} {number}", model)
         for problem in model.maximizations
-        for number, kink in enumerate(kinks_of(problem, model))
+        for number, kink in enumerate(find_kinks(problem, model))
         if model.continua.isdisjoint(kink.domain.sets)
     ]
 
 
-def _build_switch(problem: Maximization, kink: Kink, offset_name: str, model: Model) -> Switch:
+def _build_switch(problem: Maximization, kink: Kink, offset_name: str, model: CheckedModel) -> KinkSwitch:
     """Returns the switch of one kink, and finds out whether that kink lies on a closed bound."""
-    gap, movable = gap_of(kink.test), movable_names(problem, model)
+    gap, movable = comparison_gap(kink.test), movable_names(problem, model)
     distances: list[Expr] = []
     for leaf in outer_leaves(gap):
         if isinstance(leaf, Ref) and leaf.target in movable:
             bounds, domain = model.quantities[leaf.target].bounds, model.domain_of(leaf.target)
             if bounds.closed[0]:
-                distances.append(leaf - domain.at(bounds.lower, leaf.indices))
+                distances.append(leaf - domain.instantiate(bounds.lower, leaf.indices))
             if bounds.closed[1]:
-                distances.append(domain.at(bounds.upper, leaf.indices) - leaf)
+                distances.append(domain.instantiate(bounds.upper, leaf.indices) - leaf)
     distance_from_bound = next((distance for distance in distances if distance in (gap, -gap)), None)
-    objective_size = problem.domain.at(magnitude(model.quantities[problem.name].formula), kink.maker)
+    objective_size = problem.domain.instantiate(magnitude(model.quantities[problem.name].formula), kink.decision_maker)
     side, sign = _side_parameter(kink.test)
     offset = Ref(offset_name, kink.domain.letters)
-    return Switch(problem.name, kink, side, sign, offset, distance_from_bound, objective_size)
+    return KinkSwitch(problem.name, kink, side, sign, offset, distance_from_bound, objective_size)
 
 
-def with_switches(model: Model) -> Model:
+def with_kink_switches(model: CheckedModel) -> CheckedModel:
     """Returns the model with each kink read from its switch, and with a constraint for the rows that sit on it."""
-    switches = switches_of(model)
+    switches = build_kink_switches(model)
     obey = _SwitchRewriter({x.side.target for x in switches}, {x.name for x in model.quantities_with_role("var")})
     quantities, problems = dict(model.quantities), {x.name: x for x in model.maximizations}
     for switch in switches:
@@ -129,31 +129,33 @@ def with_switches(model: Model) -> Model:
         replace(x, entry=replace(x.entry, gain=obey(x.entry.gain), cost=obey(x.entry.cost))) if x.entry else x
         for x in model.markets
     )
-    equations = tuple(equation.mapped(obey) for equation in model.equations)
+    equations = tuple(equation.map_sides(obey) for equation in model.equations)
     return replace(model, quantities={**model.quantities, **results}, markets=markets, equations=equations)
 
 
-def _add_switch(switch: Switch, problem: Maximization, quantities: dict[str, Quantity]) -> Maximization:
+def _add_switch(switch: KinkSwitch, problem: Maximization, quantities: dict[str, Quantity]) -> Maximization:
     """Returns the problem with the constraint, or the penalty, that keeps a row on the kink where `offset` is not 0.
 
     It also changes `quantities`: it adds the switch's two parameters, and the multiplier or the penalized objective.
     """
     kink, origin = switch.kink, problem.origin
     for ref, letters in ((switch.side, _canonical_letters(switch.side.indices)), (switch.offset, kink.domain.letters)):
-        quantities[ref.target] = Quantity(ref.target, "param", Domain(letters), origin, ZERO, internal=True)
-    on_kink = kink.domain.where(Op("!=", switch.offset, 0))
-    decision_maker = dict(zip(problem.domain.letters, kink.maker, strict=True))
-    if switch.away is not None:
-        penalty = added_up(-switch.offset * switch.away, on_kink, problem.domain, decision_maker)
+        quantities[ref.target] = Quantity(ref.target, "param", Domain(letters), origin, ZERO, is_internal=True)
+    on_kink = kink.domain.with_conditions(Op("!=", switch.offset, 0))
+    decision_maker = dict(zip(problem.domain.letters, kink.decision_maker, strict=True))
+    if switch.distance_from_bound is not None:
+        penalty = sum_for_decision_maker(
+            -switch.offset * switch.distance_from_bound, on_kink, problem.domain, decision_maker
+        )
         objective = quantities[problem.name]
         quantities[problem.name] = replace(objective, value=objective.formula + penalty)
         return replace(problem, lagrangian=problem.lagrangian + penalty)
-    multiplier = Quantity(f"{switch.offset.target}.multiplier", "var", on_kink, origin, internal=True)
+    multiplier = Quantity(f"{switch.offset.target}.multiplier", "var", on_kink, origin, is_internal=True)
     quantities[multiplier.name] = multiplier
     larger, smaller = kink.sides
     target = switch.offset if kink.is_step else smaller + switch.offset
     constraint = Equation(larger, target, on_kink, origin, "=", multiplier.ref)
-    term = added_up(multiplier.ref * (target - larger), on_kink, problem.domain, decision_maker)
+    term = sum_for_decision_maker(multiplier.ref * (target - larger), on_kink, problem.domain, decision_maker)
     return replace(problem, constraints=(*problem.constraints, constraint), lagrangian=problem.lagrangian + term)
 
 
@@ -175,11 +177,11 @@ class _SwitchRewriter:
     def _rewrite_leaf(self, leaf: Leaf) -> Expr:
         if names_in(leaf).isdisjoint(self._variables) or not any(map(is_comparison, all_leaves(leaf))):
             return leaf
-        if isinstance(leaf, Reduce) and len(leaf.rule.operands) == 1 and leaf.rule.kind != "rank":
-            bound, conditions, operand = unfold(leaf)
+        if isinstance(leaf, Reduce) and len(leaf.body.operands) == 1 and leaf.body.kind != "rank":
+            bound, conditions, operand = open_reduction(leaf)
             new_conditions, new_operand = tuple(map(self, conditions)), self(operand)
             is_unchanged = (new_conditions, new_operand) == (conditions, operand)
-            return leaf if is_unchanged else fold(leaf.rule.kind, bound, new_conditions, new_operand)
+            return leaf if is_unchanged else build_reduction(leaf.body.kind, bound, new_conditions, new_operand)
         if is_comparison(leaf):
             return self._switched_comparison(leaf)
         return leaf.map_operands(self) if isinstance(leaf, Op) else leaf
@@ -195,11 +197,11 @@ class _SwitchRewriter:
         equality_ref, _ = _side_parameter(Op.unsimplified("==", *test.operands))
         order, equality = (ref if ref.target in self._side_names else ZERO for ref in (order_ref, equality_ref))
         if test.operator in EQUALITIES:
-            off_kink = choice(Op("<", equality, 0), int(test.operator == "!="), as_written)
+            off_kink = if_else(Op("<", equality, 0), int(test.operator == "!="), as_written)
         else:
-            off_kink = choice(Op("==", order, 0), as_written, Op(">", sign * order, 0))
+            off_kink = if_else(Op("==", order, 0), as_written, Op(">", sign * order, 0))
         are_equal = any_of(Op(">", order**2, 1), Op(">", equality, 0))
-        return choice(are_equal, int(test.operator in ("==", "<=", ">=")), off_kink)
+        return if_else(are_equal, int(test.operator in ("==", "<=", ">=")), off_kink)
 
 
 def _canonical_letters(indices: tuple[Index, ...]) -> tuple[IndexLetter, ...]:
@@ -213,11 +215,15 @@ def _side_parameter(test: Op) -> tuple[Ref, int]:
     The parameter must be the same in whatever letters, and whichever way round, the test is written. So it is named by
     the least fingerprint of the gap in canonical letters, over both signs and all orders of the indices of each set.
     """
-    gap = gap_of(test)
+    gap = comparison_gap(test)
     indices = set(_indices_read(gap))
     independent = sorted((x for x in indices if not any(_is_ancestor(x, of=y) for y in indices)), key=lambda x: x.set)
     spellings = [
-        (fingerprint(substitute(sign * gap, dict(zip(order, _canonical_letters(order), strict=True)))), order, sign)
+        (
+            fingerprint(substitute_indices(sign * gap, dict(zip(order, _canonical_letters(order), strict=True)))),
+            order,
+            sign,
+        )
         for order in permutations(independent)
         if [x.set for x in order] == [x.set for x in independent]
         for sign in (1, -1)
@@ -231,8 +237,8 @@ def _side_parameter(test: Op) -> tuple[Ref, int]:
 def _indices_read(expression: Expr) -> Iterator[Index]:
     """Yields the letters, and parents of letters, that stand as indices. For `y[t + 1]` that is `t`."""
     for leaf in outer_leaves(expression):
-        if computed_keys := index_values(leaf):
-            yield from (letter for index in leaf.indices for letter in index_letters(index))
+        if computed_keys := lookup_keys(leaf):
+            yield from (letter for index in leaf.indices for letter in letters_in_index(index))
         else:
             yield from leaf.indices
         for template in (*leaf.operands, *computed_keys):

@@ -11,13 +11,13 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeGuard
 
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import (
     COMPARISONS,
     CONNECTIVES,
     EQUALITIES,
     ORDERINGS,
-    STORED,
+    STORED_VERSION,
     Expr,
     Index,
     IndexLetter,
@@ -28,10 +28,17 @@ from hfdsl.model.ir.nodes import (
     Text,
     is_op,
 )
-from hfdsl.model.ir.rewrite import inline, letters_in, names_in, outer_leaves, substitute, unfold
+from hfdsl.model.ir.rewrite import (
+    inline_references,
+    letters_in,
+    names_in,
+    open_reduction,
+    outer_leaves,
+    substitute_indices,
+)
 from hfdsl.model.ir.statements import Domain, Maximization
-from .decisions import Participation, makers_among, movable_names, participations
-from .separability import coordinate
+from .decisions import Participation, find_participations, locate_decision_maker, movable_names
+from .separability import find_matching_index
 
 
 @dataclass(frozen=True)
@@ -48,8 +55,8 @@ class Kink:
 
     test: Op
     domain: Domain
-    maker: tuple[Index, ...]
-    closed: frozenset[int] = frozenset()
+    decision_maker: tuple[Index, ...]
+    closed_sides: frozenset[int] = frozenset()
 
     @property
     def is_equality(self) -> bool:
@@ -59,12 +66,12 @@ class Kink:
     @property
     def is_step(self) -> bool:
         """Whether it is a step of `floor` or `ceil`. Its smaller side is then a whole number from the solution."""
-        return bool(names_in(self.test, STORED))
+        return bool(names_in(self.test, STORED_VERSION))
 
     @property
-    def place(self) -> tuple[frozenset[Expr], Domain]:
+    def location(self) -> tuple[frozenset[Expr], Domain]:
         """A key that is equal for kinks that lie at the same points, whichever way round their tests are written."""
-        return frozenset([gap_of(self.test), -gap_of(self.test)]), self.domain
+        return frozenset([comparison_gap(self.test), -comparison_gap(self.test)]), self.domain
 
     @property
     def sides(self) -> tuple[Expr, Expr]:
@@ -80,54 +87,58 @@ def is_comparison(expression: Expr) -> TypeGuard[Op]:
     return is_op(expression, *ORDERINGS)
 
 
-def gap_of(test: Op) -> Expr:
+def comparison_gap(test: Op) -> Expr:
     """Returns the difference of a comparison's sides. For an inequality, it is positive where the test holds."""
     left, right = test.operands
     return left - right if ">" in test.operator else right - left
 
 
-def kinks_of(problem: Maximization, model: Model) -> list[Kink]:
+def find_kinks(problem: Maximization, model: CheckedModel) -> list[Kink]:
     """Returns the distinct kinks in the problem's objective, in its constraints, and in its own rows of any market."""
     movable = movable_names(problem, model)
     templates = [(model.quantities[problem.name].formula, problem.domain)]
     templates += [(side, x.domain) for x in problem.constraints for side in (x.left, x.right)]
     kinks = [
-        replace(kink, maker=makers_among(problem, domain.letters, model))
+        replace(kink, decision_maker=locate_decision_maker(problem, domain.letters, model))
         for template, domain in templates
         for kink in _kinks_in(template, domain, movable, model)
     ]
-    for participation in participations(problem, model):
+    for participation in find_participations(problem, model):
         kinks += _kinks_in_market(participation, movable, model)
     # `l > 50` and `max(50 - l, 0)` bend at the same place. A side is closed only if it is so in both.
     distinct: dict[object, Kink] = {}
     for kink in kinks:
-        key = kink.place, kink.is_equality
+        key = kink.location, kink.is_equality
         first = distinct.setdefault(key, kink)
-        orientation = 1 if gap_of(kink.test) == gap_of(first.test) else -1
-        distinct[key] = replace(first, closed=first.closed & {orientation * side for side in kink.closed})
+        orientation = 1 if comparison_gap(kink.test) == comparison_gap(first.test) else -1
+        distinct[key] = replace(
+            first, closed_sides=first.closed_sides & {orientation * side for side in kink.closed_sides}
+        )
     return list(distinct.values())
 
 
-def _kinks_in_market(participation: Participation, movable: Collection[str], model: Model) -> Iterator[Kink]:
+def _kinks_in_market(participation: Participation, movable: Collection[str], model: CheckedModel) -> Iterator[Kink]:
     """Yields the kinks in a market's equations, in the letters of its rows. One that belongs to no row is left out."""
     rows = participation.market.rows
     for equation in participation.market.equations:
         for kink in _kinks_in(equation.left - equation.right, equation.domain, movable, model):
             letters = letters_in(kink.test)
-            to_rows = {x: index for x in letters if (index := coordinate(rows.letters, x, model)) is not None}
+            to_rows = {x: index for x in letters if (index := find_matching_index(rows.letters, x, model)) is not None}
             if len(to_rows) == len(letters):
-                guards = [substitute(x, to_rows) for x in kink.domain.conditions if letters_in(x) <= letters]
-                test = Op.unsimplified(kink.test.operator, *(substitute(side, to_rows) for side in kink.test.operands))
-                yield Kink(test, rows.where(*guards), participation.firm, kink.closed)
+                guards = [substitute_indices(x, to_rows) for x in kink.domain.conditions if letters_in(x) <= letters]
+                test = Op.unsimplified(
+                    kink.test.operator, *(substitute_indices(side, to_rows) for side in kink.test.operands)
+                )
+                yield Kink(test, rows.with_conditions(*guards), participation.decision_maker, kink.closed_sides)
 
 
 def _branches_meet(test: Op, value: Expr, otherwise: Expr) -> bool:
     """Returns whether `value if test else otherwise` is continuous in the way that `min`, `max` and `abs` are."""
-    gap = gap_of(test)
+    gap = comparison_gap(test)
     return value - otherwise in (gap, -gap, 2 * gap, -2 * gap)
 
 
-def _kinks_in(expression: Expr, domain: Domain, movable: Collection[str], model: Model) -> Iterator[Kink]:
+def _kinks_in(expression: Expr, domain: Domain, movable: Collection[str], model: CheckedModel) -> Iterator[Kink]:
     """Yields a kink for each comparison in the expression that reads a movable variable, with no decision maker yet.
 
     Its domain is `domain`, with the letters of the sums around it, and with the conditions around it that cannot move.
@@ -138,23 +149,25 @@ def _kinks_in(expression: Expr, domain: Domain, movable: Collection[str], model:
         if is_comparison(leaf):
             yield Kink(leaf, domain, (), frozenset([1 if "=" in leaf.operator else -1]))
         if is_op(leaf, "floor", "ceil"):
-            present_value = inline(leaf.operands[0], movable, lambda ref: Ref(ref.target, ref.indices, STORED))
+            present_value = inline_references(
+                leaf.operands[0], movable, lambda ref: Ref(ref.target, ref.indices, STORED_VERSION)
+            )
             yield Kink(Op.unsimplified(">=", leaf.operands[0], Op("floor", present_value)), domain, ())
         inside = [(operand, domain) for operand in leaf.operands]
         if is_op(leaf, "if"):
             test, value, otherwise = leaf.operands
             if names_in(test).isdisjoint(movable):
-                inside = [(value, domain.where(test)), (otherwise, domain.where(Op("not", test)))]
+                inside = [(value, domain.with_conditions(test)), (otherwise, domain.with_conditions(Op("not", test)))]
             elif is_op(test, *ORDERINGS) and _branches_meet(test, value, otherwise):
                 yield Kink(test, domain, (), frozenset([1, -1]))
                 inside = [(operand, domain) for operand in (*test.operands, value, otherwise)]
-        elif isinstance(leaf, Reduce) and model.continua.isdisjoint(letter.set for letter in leaf.rule.bound):
-            bound, conditions, summand = unfold(leaf)
+        elif isinstance(leaf, Reduce) and model.continua.isdisjoint(letter.set for letter in leaf.body.bound_letters):
+            bound, conditions, summand = open_reduction(leaf)
             # Letters are numbered by depth, so that a kink that stands twice in like sums is found once.
             renamed = {x: IndexLetter(f"#k{depth}", x.set) for depth, x in enumerate(bound, len(domain.letters))}
-            *tests, summand = (substitute(x, renamed) for x in (*conditions, summand))
+            *tests, summand = (substitute_indices(x, renamed) for x in (*conditions, summand))
             fixed = [x for x in tests if names_in(x).isdisjoint(movable)]
-            terms = Domain((*domain.letters, *renamed.values()), domain.conditions).where(*fixed)
+            terms = Domain((*domain.letters, *renamed.values()), domain.conditions).with_conditions(*fixed)
             inside = [(template, terms) for template in (*tests, summand)]
         for template, inner_domain in inside:
             yield from _kinks_in(template, inner_domain, movable, model)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Expr, Index, Key, Reduce, Ref, is_op
-from hfdsl.model.ir.rewrite import names_in, outer_leaves, substitute_index, unfold
+from hfdsl.model.ir.rewrite import names_in, open_reduction, outer_leaves, substitute_in_index
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Equation
 
@@ -15,7 +15,7 @@ from hfdsl.model.ir.statements import Equation
 Ties = Mapping[Index, Index]
 
 
-def coordinate(indices: Sequence[Index], wanted: Index, model: Model) -> Index | None:
+def find_matching_index(indices: Sequence[Index], wanted: Index, model: CheckedModel) -> Index | None:
     """Returns the one among the indices and their ancestors that plays the part of `wanted`.
 
     That is `wanted` itself if it is there, or else the only one of its set. With none or several, it is None.
@@ -26,7 +26,7 @@ def coordinate(indices: Sequence[Index], wanted: Index, model: Model) -> Index |
     return candidates[0] if len(candidates) == 1 else None
 
 
-def references(expression: Expr, variables: Collection[str], ties: Ties) -> Iterator[tuple[Ref, Ties]]:
+def find_references(expression: Expr, variables: Collection[str], ties: Ties) -> Iterator[tuple[Ref, Ties]]:
     """Yields each reference to one of the variables, inside operations and sums too, with the ties that hold there.
 
     Sums are opened with fresh letters. `ties` are those of any sums around the expression itself.
@@ -37,30 +37,32 @@ def references(expression: Expr, variables: Collection[str], ties: Ties) -> Iter
         if isinstance(leaf, Ref) and leaf.target in variables:
             yield leaf, ties
         for operand in leaf.operands:
-            yield from references(operand, variables, ties)
+            yield from find_references(operand, variables, ties)
         if isinstance(leaf, Reduce):
-            _, conditions, summand = unfold(leaf)
+            _, conditions, summand = open_reduction(leaf)
             inner_ties = dict(ties)
             for inner, outer in (condition.operands for condition in conditions if is_op(condition, "==")):
                 if isinstance(inner, Key) and isinstance(outer, Key):
-                    inner_ties[inner.indices[0]] = substitute_index(outer.indices[0], ties)
+                    inner_ties[inner.indices[0]] = substitute_in_index(outer.indices[0], ties)
             for template in (summand, *conditions):
-                yield from references(template, variables, inner_ties)
+                yield from find_references(template, variables, inner_ties)
 
 
-def separates(index: Index, equations: Sequence[Equation], variables: Collection[str], model: Model) -> bool:
+def is_separable_by(
+    index: Index, equations: Sequence[Equation], variables: Collection[str], model: CheckedModel
+) -> bool:
     """Returns whether the equations fall into one independent system in the variables for each element at `index`.
 
     For a sector, each equation must belong to one sector, and read the variables in that sector alone.
     """
     for equation in equations:
-        equation_element = coordinate(equation.domain.letters, index, model)
-        for ref, ties in references(equation.left - equation.right, variables, {}):
+        equation_element = find_matching_index(equation.domain.letters, index, model)
+        for ref, ties in find_references(equation.left - equation.right, variables, {}):
             letters = model.domain_of(ref.target).letters
-            declared_element = coordinate(letters, index, model)
+            declared_element = find_matching_index(letters, index, model)
             if equation_element is None or declared_element is None:
                 return False
-            element_read = substitute_index(declared_element, dict(zip(letters, ref.indices, strict=True)))
-            if substitute_index(element_read, ties) != equation_element:
+            element_read = substitute_in_index(declared_element, dict(zip(letters, ref.indices, strict=True)))
+            if substitute_in_index(element_read, ties) != equation_element:
                 return False
     return True

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import sympy
 
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Expr, Index, Op, Reduce, Ref, children, is_op, is_sum
-from hfdsl.model.ir.rewrite import names_in, substitute_index, unfold
+from hfdsl.model.ir.rewrite import names_in, open_reduction, substitute_in_index
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Equation, Maximization
 from .decisions import objective_and_constraints
-from .separability import Ties, references
+from .separability import Ties, find_references
 
 # The indices of one decision maker, one for each letter of the `maximize`.
 _DecisionMaker = tuple[Index, ...]
@@ -66,7 +66,7 @@ def _subexpressions(expression: Expr) -> Iterator[Expr]:
     """Yields the expression and all that it holds, also the operands of operations and reductions."""
     yield expression
     if isinstance(expression, Reduce):
-        contents = expression.rule.operands
+        contents = expression.body.operands
     else:
         contents = expression.operands if isinstance(expression, Op) else children(expression)
     for child in contents:
@@ -82,7 +82,7 @@ def _expanded_terms(expression: Expr, name: str) -> Iterator[tuple[Expr, ...]]:
         for term in expression.operands[1:] if isinstance(expression, Op) else children(expression):
             yield from _expanded_terms(term, name)
     elif is_sum(expression):
-        yield from _expanded_terms(unfold(expression)[2], name)
+        yield from _expanded_terms(open_reduction(expression)[2], name)
     else:
         factors = sympy.Mul.make_args(expression)
         brackets = [x for x in factors if (x.is_Add or is_sum(x) or is_op(x, "if")) and name in names_in(x)]
@@ -97,10 +97,10 @@ def _is_ref_to(expression: Expr, name: str) -> bool:
     return isinstance(expression, Ref) and expression.target == name and not expression.version
 
 
-class Givens:
+class TakenAsGivenCheck:
     """Looks for likely mistakes in what one `maximize` takes as given. The model is as written, before derivation."""
 
-    def __init__(self, model: Model, problem: Maximization) -> None:
+    def __init__(self, model: CheckedModel, problem: Maximization) -> None:
         self._model, self._problem = model, problem
         self._objective = model.quantities[problem.name].formula
         self._templates = objective_and_constraints(problem, model)
@@ -129,7 +129,7 @@ class Givens:
             exogenous |= determined
         return exogenous
 
-    def defined(self) -> Iterator[DependentVariable]:
+    def find_dependent_variables(self) -> Iterator[DependentVariable]:
         """Yields the given variables that follow from the decision maker's own choices, and look like mistakes.
 
         It is a breadth-first search from the choices: each round reaches the variables that are one more equation away.
@@ -156,7 +156,7 @@ class Givens:
         """
         letters = self._problem.domain.letters
         controlled = {
-            x.ref.target: self._in_declared_letters(x.ref, tuple(x.maker[letter] for letter in letters), {})
+            x.ref.target: self._in_declared_letters(x.ref, tuple(x.decision_maker[letter] for letter in letters), {})
             for x in self._problem.choices
         }
         for market in self._markets:
@@ -168,7 +168,7 @@ class Givens:
     def _at_reference(self, ref: Ref, declared: tuple[Index, ...], ties: Ties) -> tuple[Index, ...]:
         """Translates indices from the letters that a variable is declared with to those at which `ref` reads it."""
         to_reference = dict(zip(self._model.domain_of(ref.target).letters, ref.indices, strict=True))
-        return tuple(substitute_index(substitute_index(index, to_reference), ties) for index in declared)
+        return tuple(substitute_in_index(substitute_in_index(index, to_reference), ties) for index in declared)
 
     def _in_declared_letters(self, ref: Ref, decision_maker: _DecisionMaker, ties: Ties) -> _DecisionMaker | None:
         """Translates a decision maker's indices from where `ref` stands to the letters of its variable's declaration.
@@ -194,7 +194,7 @@ class Givens:
         sources = sorted(names_in(gap) & controlled.keys())
         uncontrolled = (names_in(gap) & self._variables) - controlled.keys()
         decision_makers = {
-            self._at_reference(ref, controlled[ref.target], ties) for ref, ties in references(gap, controlled, {})
+            self._at_reference(ref, controlled[ref.target], ties) for ref, ties in find_references(gap, controlled, {})
         }
         # `K = k` is how one says that an aggregate is taken as given on purpose.
         if len(decision_makers) != 1 or (isinstance(equation.left, Ref) and isinstance(equation.right, Ref)):
@@ -202,7 +202,7 @@ class Givens:
         (decision_maker,) = decision_makers
         owners = {
             ref.target: self._in_declared_letters(ref, decision_maker, ties)
-            for ref, ties in references(gap, uncontrolled, {})
+            for ref, ties in find_references(gap, uncontrolled, {})
         }
         links = [
             _Link(equation, name, owner, sources[0], uncontrolled - self._exogenous == {name})
@@ -226,7 +226,7 @@ class Givens:
     def _is_likely_mistake(self, link: _Link) -> bool:
         """Returns whether it is probably unintended that the problem takes the link's variable as given."""
         name, letters = link.variable, self._problem.domain.letters
-        refs = [ref_and_ties for template in self._templates for ref_and_ties in references(template, [name], {})]
+        refs = [ref_and_ties for template in self._templates for ref_and_ties in find_references(template, [name], {})]
         reads_own_cell = any(self._at_reference(ref, link.decision_maker, ties) == letters for ref, ties in refs)
         if not reads_own_cell:
             return False
@@ -253,7 +253,7 @@ class Givens:
             terms = [term for term in terms if not term.could_extract_minus_sign()]
         return any(_is_ref_to(factor, name) for term in terms for factor in sympy.Mul.make_args(term))
 
-    def responding(self) -> IgnoredResponse | None:
+    def find_ignored_response(self) -> IgnoredResponse | None:
         """Returns what a single planner takes as given, if one of its choices is a tax or a price that others face."""
         model, problem = self._model, self._problem
         if problem.domain.letters or self._markets:

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from hfdsl.errors import ModelError, listing, suggest
-from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.lagrangian import added_up
-from hfdsl.model.ir.nodes import TRUE, Index, IndexLetter, Ref, all_of, same
-from hfdsl.model.ir.rewrite import index_letters, substitute, substitute_index
+from hfdsl.errors import ModelError, quote_names, suggest
+from hfdsl.model.ir.existence import existence_conditions
+from hfdsl.model.ir.lagrangian import sum_for_decision_maker
+from hfdsl.model.ir.nodes import TRUE, Index, IndexLetter, Ref, all_of, same_element
+from hfdsl.model.ir.rewrite import letters_in_index, substitute_in_index, substitute_indices
 from hfdsl.model.ir.statements import (
-    ACTIVE,
+    ACTIVE_SUFFIX,
     Calibration,
-    Chosen,
+    ChoiceVariable,
     Conduct,
     Domain,
     Entry,
@@ -30,20 +30,20 @@ from hfdsl.model.ir.statements import (
 from hfdsl.model.resolve.node_checks import conduct_line, trade_line
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope, free_letters
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from hfdsl.syntax.keywords import CONDUCTS
 
 _CONDUCTS_WITH_OWNERS = ("cournot", "bertrand")
 
 
-def check_market(node: t.Market, resolver: Resolver) -> Market:
+def check_market(node: ast.Market, resolver: Resolver) -> Market:
     """Checks a market's block. Each of its equations holds only in the places where someone trades."""
     name, trade = node.head.name, trade_line(node)
     rows = resolver.market_rows(node)
     scope = resolver.scope_over(rows.letters)
-    variables = tuple(item.head.name for item in node.items if isinstance(item, t.Variable))
+    variables = tuple(item.head.name for item in node.items if isinstance(item, ast.Variable))
     for head in (trade.quantity, trade.price):
-        resolver.namespace.require(head, t.Variable)
+        resolver.namespace.require(head, ast.Variable)
         if head.name not in variables:
             hint = "Move its `var` into the block: only the block's own variables move."
             raise ModelError(f"`{head.name}` is not a variable of the market `{name}`", head.span, hint)
@@ -51,7 +51,7 @@ def check_market(node: t.Market, resolver: Resolver) -> Market:
         raise ModelError("the price and the quantity must be two variables", trade.span)
     equations = []
     for item in node.items:
-        if isinstance(item, t.Equation):
+        if isinstance(item, ast.Equation):
             if item.relation != "=":
                 raise ModelError("a market's block holds equations only", item.span)
             equation = resolver.resolve_equation(item)
@@ -64,34 +64,34 @@ def check_market(node: t.Market, resolver: Resolver) -> Market:
     return Market(name, variables, tuple(equations), quantity, price, rows, trade.buys, conduct, origin, entry)
 
 
-def _check_entry(market: t.Market, scope: Scope, resolver: Resolver) -> Entry | None:
+def _check_entry(market: ast.Market, scope: Scope, resolver: Resolver) -> Entry | None:
     """Checks the condition in `sells ... if gain >= cost`, and the `entry` line. Returns None if there is neither."""
     test = trade_line(market).condition
-    rules = [item for item in market.items if isinstance(item, t.EntryRule)]
+    rules = [item for item in market.items if isinstance(item, ast.EntryRule)]
     hint = "Write `sells y[f] at p[f] if profit[f] >= fixed_cost`."
     if test is None:
         if rules:
             raise ModelError("this market has no condition for entry", rules[0].span, hint)
         return None
-    if not isinstance(test, t.Operation) or test.operator not in (">=", "<=", ">", "<"):
+    if not isinstance(test, ast.Operation) or test.operator not in (">=", "<=", ">", "<"):
         raise ModelError("the condition for entry must compare a gain with a cost", test.span, hint)
     if len(rules) > 1:
         raise ModelError("this market has a second `entry` line", rules[1].span, "Keep one.")
-    rule = rules[0] if rules else t.EntryRule(test.span, start=None, priority=None)
+    rule = rules[0] if rules else ast.EntryRule(test.span, start=None, priority=None)
     if rule.start and rule.start.name not in ("all", "none"):
         raise ModelError(f"entry cannot start from `{rule.start.name}`", rule.start.span, "Write `all` or `none`.")
     starts_from_all = not rule.start or rule.start.name == "all"
     gain, cost = (resolver.resolve(side, scope) for side in test.larger_first)
     priority = resolver.resolve_fixed(rule.priority, scope, "the order of entry") if rule.priority else None
     origin = Origin(test.span, f"entry into `{market.head.name}`", scope.mentions)
-    return Entry(market.head.name + ACTIVE, gain, cost, starts_from_all, priority, origin)
+    return Entry(market.head.name + ACTIVE_SUFFIX, gain, cost, starts_from_all, priority, origin)
 
 
-def _check_conduct(node: t.Conduct, scope: Scope, resolver: Resolver) -> tuple[Conduct, ...]:
+def _check_conduct(node: ast.Conduct, scope: Scope, resolver: Resolver) -> tuple[Conduct, ...]:
     """Checks a `conduct` line, and returns a case for each word of `a if condition else b`, in the order written."""
     word = node.word.name
     if word not in CONDUCTS:
-        hint = suggest(word, CONDUCTS, f"The conducts are {listing(CONDUCTS)}.")
+        hint = suggest(word, CONDUCTS, f"The conducts are {quote_names(CONDUCTS)}.")
         raise ModelError(f"`{word}` is not a conduct", node.word.span, hint)
     if node.owner and word not in _CONDUCTS_WITH_OWNERS:
         raise ModelError(f"`{word}` takes no `by`", node.span, "Write `cournot by ...` or `bertrand by ...`.")
@@ -101,7 +101,7 @@ def _check_conduct(node: t.Conduct, scope: Scope, resolver: Resolver) -> tuple[C
     return Conduct(word, owner, condition), *later_cases
 
 
-def check_maximization(node: t.Maximize, resolver: Resolver) -> tuple[Maximization, list[Quantity]]:
+def check_maximization(node: ast.Maximize, resolver: Resolver) -> tuple[Maximization, list[Quantity]]:
     """Checks a `maximize`, and builds its Lagrangian: the objective plus each multiplier times `right - left`.
 
     Returns:
@@ -121,11 +121,13 @@ def check_maximization(node: t.Maximize, resolver: Resolver) -> tuple[Maximizati
             multiplier = Ref(line.multiplier.name, resolver.declared_letters(line.multiplier.name))
         else:
             label = line.label.name if line.label else f"multiplier{number}"
-            hidden_multipliers.append(Quantity(f"{name}.{label}", "var", rows, constraint.origin, internal=True))
+            hidden_multipliers.append(Quantity(f"{name}.{label}", "var", rows, constraint.origin, is_internal=True))
             multiplier = hidden_multipliers[-1].ref
         constraints.append(replace(constraint, multiplier=multiplier))
         maker_indices = resolver.namespace.locate_decision_maker(decision_makers.letters, rows.letters, line.span)
-        lagrangian += added_up(multiplier * (constraint.right - constraint.left), rows, decision_makers, maker_indices)
+        lagrangian += sum_for_decision_maker(
+            multiplier * (constraint.right - constraint.left), rows, decision_makers, maker_indices
+        )
     choices = _check_choices(node, decision_makers, resolver)
     origins = [*(constraint.origin for constraint in constraints), objective.origin]
     mentions = {mentioned: span for origin in origins for mentioned, span in origin.mentions.items()}
@@ -133,26 +135,26 @@ def check_maximization(node: t.Maximize, resolver: Resolver) -> tuple[Maximizati
     return Maximization(name, decision_makers, lagrangian, choices, tuple(constraints), origin), hidden_multipliers
 
 
-def _check_choices(node: t.Maximize, decision_makers: Domain, resolver: Resolver) -> tuple[Chosen, ...]:
+def _check_choices(node: ast.Maximize, decision_makers: Domain, resolver: Resolver) -> tuple[ChoiceVariable, ...]:
     """Checks the variables after `over`. A cell is chosen if it exists, and so does the decision maker that owns it."""
-    choices: list[Chosen] = []
+    choices: list[ChoiceVariable] = []
     for head in node.choices:
         if any(choice.ref.target == head.name for choice in choices):
             raise ModelError(f"`{head.name}` is chosen twice", head.span)
         ref, letters = resolver.resolve_variable_head(head), resolver.namespace.head_letters(head)
         maker_indices = resolver.namespace.locate_decision_maker(decision_makers.letters, letters, head.span)
-        maker_exists = substitute(all_of(*decision_makers.conditions), maker_indices)
-        cells = Domain(letters).where(*presence(ref, resolver.domain_of), maker_exists)
-        choices.append(Chosen(ref, cells, maker_indices))
+        maker_exists = substitute_indices(all_of(*decision_makers.conditions), maker_indices)
+        cells = Domain(letters).with_conditions(*existence_conditions(ref, resolver.domain_of), maker_exists)
+        choices.append(ChoiceVariable(ref, cells, maker_indices))
     return tuple(choices)
 
 
 def check_selection(
-    target: t.Name,
-    quantifier: t.Quantifier,
+    target: ast.Name,
+    quantifier: ast.Quantifier,
     resolver: Resolver,
-    value: t.Node | None = None,
-    kind: type[t.Named] = t.Parameter,
+    value: ast.Node | None = None,
+    kind: type[ast.Declaration] = ast.Parameter,
 ) -> Selection:
     """Checks a line that picks cells, such as `free b[s] if ...`, `tau["a", j] = value` or `start p[f] = value`.
 
@@ -161,7 +163,7 @@ def check_selection(
     Args:
         target: The quantity with its indices. A bare name stands for all its cells.
         value: What the cells are set to, if anything. It must be known before solving.
-        kind: What the target must be declared as: `t.Parameter`, or `t.Variable` for a `start`.
+        kind: What the target must be declared as: `ast.Parameter`, or `ast.Variable` for a `start`.
     """
     resolver.namespace.require(target, kind)
     letters = resolver.declared_letters(target.name)
@@ -175,19 +177,21 @@ def check_selection(
     for letter in domain.letters:
         if letter not in to_declared:
             raise ModelError(f"`{letter.name}` must itself be an index of `{target.name}`", target.span)
-    equalities = [same(x, substitute_index(index, to_declared)) for index, x in zip(indices, letters, strict=True)]
-    condition = all_of(*equalities, substitute(all_of(*domain.conditions), to_declared))
+    equalities = [
+        same_element(x, substitute_in_index(index, to_declared)) for index, x in zip(indices, letters, strict=True)
+    ]
+    condition = all_of(*equalities, substitute_indices(all_of(*domain.conditions), to_declared))
     origin = Origin(target.span, f"`{target.name}`", scope.mentions)
-    named_elements = tuple(index for index in indices if not index_letters(index))
+    named_elements = tuple(index for index in indices if not letters_in_index(index))
     selection = Selection(target.name, condition, origin, named_elements)
     if value is None:
         return selection
-    subject = "a parameter" if kind is t.Parameter else "a start"
+    subject = "a parameter" if kind is ast.Parameter else "a start"
     template = resolver.resolve_fixed(value, scope, subject, "To read a solved value, write `baseline.NAME`.")
-    return replace(selection, value=substitute(template, to_declared))
+    return replace(selection, value=substitute_indices(template, to_declared))
 
 
-def check_calibration(node: t.Calibrate, resolver: Resolver) -> Calibration:
+def check_calibration(node: ast.Calibrate, resolver: Resolver) -> Calibration:
     """Checks a `calibrate` block: the cells that it frees, its matches, and their tolerances."""
     free = tuple(check_selection(line.target, line.quantifier, resolver) for line in node.free)
     matches = tuple(resolver.resolve_equation(line, f"the match on line {line.span.line}") for line in node.matches)

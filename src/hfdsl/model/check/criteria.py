@@ -10,7 +10,7 @@ from hfdsl.errors import ModelError, Span
 from hfdsl.model.ir.estimation import Criterion
 from hfdsl.model.ir.statements import Equation, Origin
 from hfdsl.model.resolve.scope import Scope
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from .estimate_block import TEST_HINT, EstimateBlock, malformed_line_error
 
 _LINE_WORDS = ("likelihood", "moments", "match", "subject_to", "steps", "method", "simulation", "test")
@@ -28,8 +28,8 @@ def check_criterion(block: EstimateBlock) -> Criterion:
         constraints,
         block.origin(block.span, block.group_scope),
         calibrations=_check_imposed_calibrations(block),
-        nested=_is_nested(block),
-        simulated=_check_simulated_sets(block),
+        is_nested=_is_nested(block),
+        simulated_sets=_check_simulated_sets(block),
         tests={
             name: tuple(_check_constraints(block, restrictions, line.quantifier, ("==",), TEST_HINT))
             for name, (restrictions, line) in block.hypotheses().items()
@@ -47,7 +47,7 @@ def _with_observations(criterion: Criterion, block: EstimateBlock) -> Criterion:
     criterion = replace(criterion, origin=block.origin(line.span, scope), terms=terms, is_likelihood=line.is_likelihood)
     error_kinds = ("robust",) if are_moments else ("information", "robust")
     criterion = block.with_common_lines(criterion, scope, observations, error_kinds)
-    if criterion.tests and line.is_likelihood and (criterion.errors == "robust" or criterion.simulated):
+    if criterion.tests and line.is_likelihood and (criterion.error_kind == "robust" or criterion.simulated_sets):
         message = "a likelihood-ratio test does not hold under robust errors or simulation"
         raise ModelError(message, block.lines("test")[0].span, "Divide the restriction's gap by its `se` instead.")
     return criterion
@@ -71,7 +71,7 @@ def _with_targets(criterion: Criterion, block: EstimateBlock) -> Criterion:
 
 
 def _resolve_relation(
-    block: EstimateBlock, sides: t.Nodes, relation: str, quantifier: t.Quantifier, span: Span
+    block: EstimateBlock, sides: ast.Nodes, relation: str, quantifier: ast.Quantifier, span: Span
 ) -> tuple[Equation, Scope]:
     """Resolves the two sides of a target (`=`) or a constraint (`==`, `>=`) that holds for each group of the block."""
     scope, domain = block.resolver.infer_scope(sides, quantifier, block.groups.letters)
@@ -81,25 +81,25 @@ def _resolve_relation(
 
 
 def _check_constraints(
-    block: EstimateBlock, node: t.Node, quantifier: t.Quantifier, operators: tuple[str, ...], hint: str
+    block: EstimateBlock, node: ast.Node, quantifier: ast.Quantifier, operators: tuple[str, ...], hint: str
 ) -> Iterator[Equation]:
     """Yields an equation for each comparison in `a <= b and c == d`, with its larger side on the left.
 
     Anything but a comparison by one of the `operators` raises an error with the `hint`.
     """
-    if isinstance(node, t.Group):
+    if isinstance(node, ast.Parenthesized):
         yield from _check_constraints(block, node.inner, quantifier, operators, hint)
-    elif isinstance(node, t.Operation) and node.operator == "and":
+    elif isinstance(node, ast.Operation) and node.operator == "and":
         for operand in node.operands:
             yield from _check_constraints(block, operand, quantifier, operators, hint)
-    elif isinstance(node, t.Operation) and node.operator in operators:
+    elif isinstance(node, ast.Operation) and node.operator in operators:
         relation = "==" if node.operator == "==" else ">="
         yield _resolve_relation(block, node.larger_first, relation, quantifier, node.span)[0]
     else:
         raise ModelError("this is not a constraint", node.span, hint)
 
 
-def _check_subject_to(block: EstimateBlock, line: t.Clause) -> Iterator[Equation]:
+def _check_subject_to(block: EstimateBlock, line: ast.Clause) -> Iterator[Equation]:
     """Yields the constraints of a `subject_to` line. The names of `calibrate` blocks among them are skipped."""
     hint = "Write `subject_to a <= b`, with `<=`, `>=` or `==`; or give the name of a `calibrate` block."
     if not line.is_list:
@@ -109,8 +109,8 @@ def _check_subject_to(block: EstimateBlock, line: t.Clause) -> Iterator[Equation
             yield from _check_constraints(block, node, line.quantifier, ("<=", ">=", "=="), hint)
 
 
-def _is_calibration_name(block: EstimateBlock, node: t.Node) -> bool:
-    return isinstance(node, t.Name) and node.span.text in block.resolver.namespace.calibrations
+def _is_calibration_name(block: EstimateBlock, node: ast.Node) -> bool:
+    return isinstance(node, ast.Name) and node.span.text in block.resolver.namespace.calibrations
 
 
 def _check_imposed_calibrations(block: EstimateBlock) -> tuple[str, ...]:
@@ -137,17 +137,17 @@ def _check_simulated_sets(block: EstimateBlock) -> tuple[str, ...]:
     """Returns the names of the sets in the block's `simulation` line, if it has one."""
     if (line := block.single_line("simulation")) is None:
         return ()
-    names = [node for node in line.arguments if isinstance(node, t.Name) and not node.indices]
+    names = [node for node in line.arguments if isinstance(node, ast.Name) and not node.indices]
     if not line.is_list or not line.quantifier.is_empty or len(names) < len(line.arguments):
         raise malformed_line_error(line, "Write `simulation SET`, for the set of draws.")
-    return tuple(block.resolver.namespace.require(node, t.Set).head.name for node in names)
+    return tuple(block.resolver.namespace.require(node, ast.Set).head.name for node in names)
 
 
 def _check_steps(block: EstimateBlock) -> float:
     """Returns the number of GMM steps: a whole number or infinity, and by default two."""
     if (node := block.argument("steps", "2")) is None:
         return Criterion.steps
-    steps = node.value if isinstance(node, t.Number) else 0
+    steps = node.value if isinstance(node, ast.Number) else 0
     is_valid = steps >= 1 and (math.isinf(steps) or steps % 1 == 0)
     if not is_valid or any(line.is_likelihood for line in block.criteria):
         message = "`steps` goes with `moments` or `match`, and takes a whole number or `inf`"

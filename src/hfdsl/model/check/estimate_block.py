@@ -9,16 +9,16 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from hfdsl.errors import ModelError, Span, listing, suggest
+from hfdsl.errors import ModelError, Span, quote_names, suggest
 from hfdsl.model.ir.estimation import Bootstrap, Estimation
-from hfdsl.model.ir.existence import presence_over
+from hfdsl.model.ir.existence import summand_conditions
 from hfdsl.model.ir.nodes import ONE, Expr, Index, Key
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Domain, Origin
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from .blocks import check_selection
 
 _Estimation = TypeVar("_Estimation", bound=Estimation)
@@ -26,7 +26,7 @@ _COMMON_WORDS = ("weights", "errors", "starts", "bootstrap")
 TEST_HINT = "Write `test NAME = a == b`, and join several equalities with `and`."
 
 
-def malformed_line_error(line: t.Clause, hint: str) -> ModelError:
+def malformed_line_error(line: ast.Clause, hint: str) -> ModelError:
     """Returns the error for a line that has other parts than its first word allows. `hint` shows the right form."""
     return ModelError(f"`{line.word.name}` is not written so", line.span, hint)
 
@@ -43,28 +43,28 @@ class EstimateBlock:
         group_scope: The scope in which the letters of `groups`, and no others, are bound.
     """
 
-    def __init__(self, node: t.Estimate, resolver: Resolver) -> None:
+    def __init__(self, node: ast.Estimate, resolver: Resolver) -> None:
         self.resolver, self._label = resolver, node.label.name if node.label else ""
         self.span = replace(node.span, end=node.span.start + len("estimate"))
-        self.criteria = [item for item in node.items if isinstance(item, t.Criterion)]
-        self.matches = [item for item in node.items if isinstance(item, t.Equation)]
-        self._clauses = [item for item in node.items if isinstance(item, t.Clause)]
-        free_lines = [item for item in node.items if isinstance(item, t.Free)]
+        self.criteria = [item for item in node.items if isinstance(item, ast.CriterionLine)]
+        self.matches = [item for item in node.items if isinstance(item, ast.Equation)]
+        self._clauses = [item for item in node.items if isinstance(item, ast.Clause)]
+        free_lines = [item for item in node.items if isinstance(item, ast.Free)]
         self.free = tuple(check_selection(line.target, line.quantifier, resolver) for line in free_lines)
         self.group_scope, self.groups = resolver.statement_scope([], node.groups)
 
-    def lines(self, *words: str) -> list[t.Clause]:
+    def lines(self, *words: str) -> list[ast.Clause]:
         """Returns the lines that start with the first of the words, then those that start with the next, and so on."""
         return [line for word in words for line in self._clauses if line.word.name == word]
 
-    def single_line(self, word: str) -> t.Clause | None:
+    def single_line(self, word: str) -> ast.Clause | None:
         """Returns the line that starts with the word, or None. Raises if there are several."""
         lines = self.lines(word)
         if len(lines) > 1:
             raise ModelError(f"this is a second `{word}` line", lines[1].span, "Keep one.")
         return lines[0] if lines else None
 
-    def argument(self, word: str, example: str, max_by: int = 0) -> t.Node | None:
+    def argument(self, word: str, example: str, max_by: int = 0) -> ast.Node | None:
         """Returns the one expression that follows the word, or None if no line starts with that word.
 
         At most `max_by` more may follow after `by`. For any other form, the error shows the word with `example`.
@@ -80,12 +80,12 @@ class EstimateBlock:
         node = self.argument(word, example, max_by)
         return None if node is None else self.resolver.resolve_fixed(node, Scope(), f"`{word}`")
 
-    def hypotheses(self) -> dict[str, tuple[t.Node, t.Clause]]:
+    def hypotheses(self) -> dict[str, tuple[ast.Node, ast.Clause]]:
         """Returns the restrictions and the line of each `test NAME = restrictions`, by the test's name."""
-        tests: dict[str, tuple[t.Node, t.Clause]] = {}
+        tests: dict[str, tuple[ast.Node, ast.Clause]] = {}
         for line in self.lines("test"):
             name = line.arguments[0] if len(line.arguments) == 1 else None
-            if not isinstance(name, t.Name) or name.indices or len(name.path) > 1 or line.by or not line.value:
+            if not isinstance(name, ast.Name) or name.indices or len(name.path) > 1 or line.by or not line.value:
                 raise malformed_line_error(line, TEST_HINT)
             if name.name in tests:
                 raise ModelError(f"the test `{name.name}` is declared twice", name.span, "Rename one of them.")
@@ -100,11 +100,11 @@ class EstimateBlock:
         first_words += [("likelihood" if line.is_likelihood else "moments", line.span) for line in self.criteria]
         for word, span in first_words:
             if word not in known:
-                hint = suggest(word, known, f"Its lines start with {listing(known)}.")
+                hint = suggest(word, known, f"Its lines start with {quote_names(known)}.")
                 raise ModelError(f"`{word}` does not start a line of this `estimate`", span, hint)
 
     def check_observations(
-        self, nodes: Sequence[t.Node], quantifier: t.Quantifier, span: Span, are_moments: bool = False
+        self, nodes: Sequence[ast.Node], quantifier: ast.Quantifier, span: Span, are_moments: bool = False
     ) -> tuple[Scope, Domain, tuple[Expr, ...]]:
         """Checks the line that says what the observations are: a `likelihood`, `moments` or `regress` line.
 
@@ -125,9 +125,11 @@ class EstimateBlock:
             bound_names = [binder.letter.name for binder in quantifier.binders]
             letters = tuple(letter for letter in letters if letter.name in bound_names or letter in groups.letters)
         terms = tuple(resolver.resolve(node, scope) for node in nodes)
-        terms_exist = [condition for term in terms for condition in presence_over(letters, term, resolver.domain_of)]
-        in_a_group = [groups.at(condition, self._group_indices(scope)) for condition in groups.conditions]
-        observations = Domain(letters).where(*in_a_group, *domain.conditions, *terms_exist)
+        terms_exist = [
+            condition for term in terms for condition in summand_conditions(letters, term, resolver.domain_of)
+        ]
+        in_a_group = [groups.instantiate(condition, self._group_indices(scope)) for condition in groups.conditions]
+        observations = Domain(letters).with_conditions(*in_a_group, *domain.conditions, *terms_exist)
         reads_other_letters = any(not letters_in(condition) <= set(letters) for condition in observations.conditions)
         if set(letters) <= set(groups.letters) or reads_other_letters:
             hint = "End it with `for f in SET`, and conditions on `f`."
@@ -157,7 +159,7 @@ class EstimateBlock:
         `scope` is that of the observations, and `error_kinds` are the words that this kind allows after `errors`.
         """
 
-        def resolve_per_observation(node: t.Node, subject: str) -> Expr:
+        def resolve_per_observation(node: ast.Node, subject: str) -> Expr:
             # A column is joined on the observation's letters, and not on a moment's further ones.
             value = self.resolver.resolve_fixed(node, replace(scope, axes=observations.letters), subject)
             if not letters_in(value) <= set(observations.letters):
@@ -169,7 +171,7 @@ class EstimateBlock:
         clusters = self.lines("errors")[0].by if error_kind else ()
         allowed = ["robust"] if clusters else error_kinds
         if error_kind and error_kind.span.text not in allowed:
-            hint = f"Write {listing(allowed)}."
+            hint = f"Write {quote_names(allowed)}."
             raise ModelError(f"`{error_kind.span.text}` is not a kind of error here", error_kind.span, hint)
         estimation = replace(
             estimation,
@@ -178,7 +180,7 @@ class EstimateBlock:
             groups=self.groups,
             group_indices=self._group_indices(scope),
             weight=resolve_per_observation(weight, "a weight") if weight else ONE,
-            errors=error_kind.span.text if error_kind else "",
+            error_kind=error_kind.span.text if error_kind else "",
             clusters=tuple(resolve_per_observation(node, "a cluster") for node in clusters),
             starts=self.setting("starts", "20"),
             bootstrap=self._check_bootstrap(observations),
@@ -195,7 +197,7 @@ class EstimateBlock:
         if not line.by and len(sampled_sets) == 1:
             return Bootstrap(draws, sampled_sets[0], Origin(line.span))
         unit = line.by[0] if line.by else None
-        if isinstance(unit, t.Name) and unit.span.text in self.resolver.namespace.sets:
+        if isinstance(unit, ast.Name) and unit.span.text in self.resolver.namespace.sets:
             return Bootstrap(draws, unit.name, Origin(line.span))
         hint = "End it with `by SET`. For the clusters in a column, declare `set cluster[c] = TABLE.COLUMN`."
         raise ModelError("this must say what is drawn", (unit or line).span, hint)

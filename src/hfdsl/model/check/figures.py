@@ -6,16 +6,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hfdsl.errors import ModelError, listing, suggest
-from hfdsl.model.ir.existence import presence
+from hfdsl.errors import ModelError, quote_names, suggest
+from hfdsl.model.ir.existence import existence_conditions
 from hfdsl.model.ir.figures import Figure, Layer, PlotTerm
-from hfdsl.model.ir.nodes import ONE, RESPONSES, Key, all_of, is_op
+from hfdsl.model.ir.nodes import ONE, RESPONSE_OPERATORS, Key, all_of, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
 from hfdsl.model.ir.statements import Domain, Origin, Quantity
 from hfdsl.model.resolve.namespace import Namespace
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope, free_letters
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 
 _LAYER_KINDS = ("scatter", "line", "area", "bars", "stack", "histogram")
 _LINE_WORDS = (*_LAYER_KINDS, "x", "y", "log", "scenarios")
@@ -36,12 +36,12 @@ class _FigureResolver(Resolver):
         """Returns a definition as usual, or as a reference to itself if it must be read from the results."""
         definition = super().definition_of(name)
         formulas = (definition.formula, *definition.domain.conditions)
-        if any(self.is_integral(leaf) or is_op(leaf, *RESPONSES) for x in formulas for leaf in all_leaves(x)):
+        if any(self.is_integral(leaf) or is_op(leaf, *RESPONSE_OPERATORS) for x in formulas for leaf in all_leaves(x)):
             return replace(definition, value=definition.ref, domain=Domain(definition.domain.letters))
         return definition
 
 
-def check_figure(node: t.Directive, model_resolver: Resolver) -> Figure:
+def check_figure(node: ast.Directive, model_resolver: Resolver) -> Figure:
     """Checks a `figure` block. Each line adds a layer or makes a setting, and a later setting replaces an earlier."""
     figure, resolver = Figure(node.label.name, node.description), _FigureResolver(model_resolver)
     for line in node.clauses:
@@ -58,41 +58,41 @@ def check_figure(node: t.Directive, model_resolver: Resolver) -> Figure:
                 known = ["baseline", *resolver.namespace.scenarios]
                 figure = replace(figure, scenarios=_check_name_list(line, "scenario", known))
             case word:
-                hint = suggest(word, _LINE_WORDS, f"Its lines start with {listing(_LINE_WORDS)}.")
+                hint = suggest(word, _LINE_WORDS, f"Its lines start with {quote_names(_LINE_WORDS)}.")
                 raise ModelError(f"`{word}` is not a line of a figure", line.word.span, hint)
     if not figure.layers:
-        hint = f"Add a line that starts with {listing(_LAYER_KINDS)}."
+        hint = f"Add a line that starts with {quote_names(_LAYER_KINDS)}."
         raise ModelError("this figure draws nothing", node.label.span, hint)
     if len({layer.kind == "histogram" for layer in figure.layers}) > 1:
         raise ModelError("a histogram cannot share its axes with another kind", node.label.span, "Make two figures.")
     return figure
 
 
-def _check_axis_label(line: t.Clause) -> str:
+def _check_axis_label(line: ast.Clause) -> str:
     """Returns the text of a line `x "text"` or `y "text"`."""
     match line.arguments:
-        case (t.Text() as label,) if line.is_list and line.quantifier.is_empty:
+        case (ast.Text() as label,) if line.is_list and line.quantifier.is_empty:
             return label.value
     raise ModelError(f"`{line.word.name}` takes the axis's label", line.span, f'Write `{line.word.name} "text"`.')
 
 
-def _check_name_list(line: t.Clause, noun: str, known: Sequence[str]) -> tuple[str, ...]:
+def _check_name_list(line: ast.Clause, noun: str, known: Sequence[str]) -> tuple[str, ...]:
     """Returns the distinct names in a line such as `log x, y`. Each must be `known`, and errors call it a `noun`."""
     word = line.word.name
     if not line.is_list or not line.quantifier.is_empty:
         raise ModelError(f"`{word}` takes a list of names", line.span, f"Write `{word} {', '.join(known[:2])}`.")
     for argument in line.arguments:
         if (name := argument.span.text) not in known:
-            hint = suggest(name, known, f"Write {listing(known)}.")
+            hint = suggest(name, known, f"Write {quote_names(known)}.")
             raise ModelError(f"there is no {noun} `{name}`", argument.span, hint)
     return tuple(dict.fromkeys(argument.span.text for argument in line.arguments))
 
 
-def _check_layer(line: t.Clause, resolver: Resolver) -> Layer:
+def _check_layer(line: ast.Clause, resolver: Resolver) -> Layer:
     """Checks a line that draws: `KIND values by horizontal, groups for ... if ...`."""
     kind, binders, tests = line.word.name, line.quantifier.binders, line.quantifier.conditions
     body = [*line.arguments, *line.by, *tests, *(binder.over for binder in binders)]
-    scope, rows = resolver.statement_scope(free_letters(body, resolver.namespace.sets), t.Quantifier(binders), body)
+    scope, rows = resolver.statement_scope(free_letters(body, resolver.namespace.sets), ast.Quantifier(binders), body)
     terms, by_terms = _check_terms(line.arguments, scope, resolver), _check_terms(line.by, scope, resolver)
     if line.value or not terms or (kind == "area" and len(terms) != 2):
         form = {"area": "area LOW, HIGH by X", "histogram": "histogram X"}.get(kind, f"{kind} Y by X")
@@ -109,7 +109,7 @@ def _check_layer(line: t.Clause, resolver: Resolver) -> Layer:
     weight = math.prod(map(resolver.mass_of, rows.letters), start=ONE)
     # Rows where the only term does not exist need not be listed, except as the gaps of a line.
     if len(terms) == 1 and kind != "line":
-        rows = rows.where(*presence(terms[0].value, resolver.domain_of))
+        rows = rows.with_conditions(*existence_conditions(terms[0].value, resolver.domain_of))
     origin = Origin(line.span, mentions=scope.mentions)
     return Layer(kind, tuple(terms), horizontal, tuple(groups), rows, condition, weight, origin)
 
@@ -131,23 +131,23 @@ def _choose_axis_and_groups(
     return horizontal, groups
 
 
-def _check_terms(nodes: Sequence[t.Node], scope: Scope, resolver: Resolver) -> list[PlotTerm]:
+def _check_terms(nodes: Sequence[ast.Node], scope: Scope, resolver: Resolver) -> list[PlotTerm]:
     """Resolves a list of expressions. Each may be followed by a text, which is then its label."""
     terms: list[PlotTerm] = []
     for previous, node in zip((None, *nodes), nodes, strict=False):
-        if not isinstance(node, t.Text):
+        if not isinstance(node, ast.Text):
             value = resolver.resolve(node, scope)
             label = value.indices[0].set if isinstance(value, Key) else _default_label(node, resolver.namespace)
             terms.append(PlotTerm(value, label))
-        elif previous is None or isinstance(previous, t.Text):
+        elif previous is None or isinstance(previous, ast.Text):
             raise ModelError("a label follows what it names", node.span, f"Write `EXPRESSION, {node.span.text}`.")
         else:
             terms[-1] = replace(terms[-1], label=node.value)
     return terms
 
 
-def _default_label(node: t.Node, namespace: Namespace) -> str:
+def _default_label(node: ast.Node, namespace: Namespace) -> str:
     """Returns the description or the name of a plain reference such as `x[f]`, and else the text as written."""
-    if isinstance(node, t.Name) and all(index.span.text in namespace.letters for index in node.indices):
+    if isinstance(node, ast.Name) and all(index.span.text in namespace.letters for index in node.indices):
         return getattr(namespace.declared.get(node.name), "description", "") or node.name.replace("_", " ")
     return " ".join(node.span.text.split())

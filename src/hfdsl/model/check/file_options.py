@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from hfdsl.errors import ModelError, listing, suggest
-from hfdsl.syntax import ast as t
+from hfdsl.errors import ModelError, quote_names, suggest
+from hfdsl.syntax import ast
 
 _OPTIONS = ("decimal", "encoding", "sheet", "missing")
 
 
-def check_file_options(node: t.Data) -> dict[str, str]:
+def check_file_options(node: ast.Data) -> dict[str, str]:
     """Returns the options of a `data` line by their names. Raises for an unknown, repeated or invalid one."""
     options: dict[str, str] = {}
     for word, text in node.options:
         if word.name not in _OPTIONS:
-            hint = suggest(word.name, [*_OPTIONS, "where"], f"The options are {listing(_OPTIONS)}.")
+            hint = suggest(word.name, [*_OPTIONS, "where"], f"The options are {quote_names(_OPTIONS)}.")
             raise ModelError(f"`{word.name}` is not an option of a data file", word.span, hint)
         if word.name in options:
             raise ModelError(f"`{word.name}` is given twice", word.span, "Keep one.")

@@ -6,49 +6,51 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from hfdsl.errors import Faults, ModelError, Source, Span
-from hfdsl.syntax import ast as t
-from hfdsl.syntax.parser import parse_around_faults, read_source
-from .includes import read_declarations, with_base
+from hfdsl.errors import ErrorCollector, ModelError, Source, Span
+from hfdsl.syntax import ast
+from hfdsl.syntax.parser import parse_with_recovery, read_source
+from .includes import merge_extended_files, read_statements
 from .scenarios import check_scenarios
 
 
-def find_faults(source: Source) -> list[ModelError]:
+def find_errors(source: Source) -> list[ModelError]:
     """Returns a text's syntactic and semantic errors, in order. Some may lie in a file that this one extends."""
-    errors = Faults()
-    nodes, dropped = parse_around_faults(source, errors)
+    errors = ErrorCollector()
+    nodes, dropped = parse_with_recovery(source, errors)
     # If an `extends` did not parse, nothing that the file takes from there would seem declared.
     if not any(re.search(r"\bextends\b", span.text) for span in dropped):
         try:
-            check_scenarios(with_base(nodes, source.folder / source.name))
+            check_scenarios(merge_extended_files(nodes, source.folder / source.name))
         except ModelError as combined:
             for error in combined.faults:
                 if not _is_cascading_error(error, nodes, dropped):
                     errors.add(error)
-    return errors.in_order()
+    return errors.sorted_errors()
 
 
-def read_model(path: Path) -> t.Nodes:
+def read_model(path: Path) -> ast.Nodes:
     """Returns a file's statements, merged with those that it extends.
 
     If that fails, the error that is raised also holds those that checking the rest of the file would find.
     """
     try:
-        return read_declarations(path)
+        return read_statements(path)
     except ModelError:
-        Faults(find_faults(read_source(path))).raise_any()
+        ErrorCollector(find_errors(read_source(path))).raise_if_any()
         raise
 
 
-def _is_cascading_error(error: ModelError, nodes: Sequence[t.Node], dropped: Sequence[Span]) -> bool:
+def _is_cascading_error(error: ModelError, nodes: Sequence[ast.Node], dropped: Sequence[Span]) -> bool:
     """Tells whether an error in `nodes` may be due only to the `dropped` statements, which did not parse.
 
     That is so if it quotes a name that one of them may have declared, or if it is on the first line of a block that
     has lost a statement.
     """
     lost_names = {word for span in dropped for word in re.findall(r"\w+", span.text)}
-    lost_names -= {node.head.name for node in nodes if isinstance(node, t.Named)}
+    lost_names -= {node.head.name for node in nodes if isinstance(node, ast.Declaration)}
     if error.cites(lost_names):
         return True
-    damaged_blocks = [node.span for node in nodes if any(node.span.holds(span) for span in dropped)]
-    return any(error.span and block.holds(error.span) and block.line == error.span.line for block in damaged_blocks)
+    damaged_blocks = [node.span for node in nodes if any(node.span.contains_start_of(span) for span in dropped)]
+    return any(
+        error.span and block.contains_start_of(error.span) and block.line == error.span.line for block in damaged_blocks
+    )

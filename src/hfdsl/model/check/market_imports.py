@@ -9,52 +9,52 @@ from __future__ import annotations
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import replace
 
-from hfdsl.errors import ModelError, listing, suggest
+from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.resolve.namespace import declare_multiplier
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from hfdsl.syntax.walk import identifiers_in
 from .market_renaming import MarketRenamer, sets_by_letter
 
 # The lines that a market has at most one of.
-_SINGLE_LINES = (t.Trade, t.Conduct, t.EntryRule)
+_SINGLE_LINES = (ast.Trade, ast.Conduct, ast.EntryRule)
 # The declarations whose values are known only after solving.
-_SOLVED = (t.Variable, t.Maximize, t.Market)
+_SOLVED = (ast.Variable, ast.Maximize, ast.Market)
 
 
-def expand_imported_markets(nodes: t.Nodes) -> t.Nodes:
+def expand_imported_markets(nodes: ast.Nodes) -> ast.Nodes:
     """Returns the statements, with each market that extends a file written out in full."""
     for market in nodes:
-        if isinstance(market, t.Market) and market.extends:
+        if isinstance(market, ast.Market) and market.extends:
             nodes = _expand_market(market, _find_imported_market(market, market.extends), nodes)
     return nodes
 
 
-def inherit_from_replaced_market(old: t.Market, new: t.Market) -> t.Market:
+def inherit_from_replaced_market(old: ast.Market, new: ast.Market) -> ast.Market:
     """Returns `new` with the values of the inputs of `old`, and with the trade, conduct and entry lines that it lacks.
 
     An inherited `sells` or `buys` line brings the declarations of its two variables, unless `new` has its own.
     """
     new_kinds = {type(item) for item in new.items}
     lines = [item for item in old.items if isinstance(item, _SINGLE_LINES) and type(item) not in new_kinds]
-    traded = {head.name for line in lines if isinstance(line, t.Trade) for head in (line.quantity, line.price)}
-    traded -= {item.head.name for item in new.items if isinstance(item, t.Variable)}
-    variables = [item for item in old.items if isinstance(item, t.Variable) and item.head.name in traded]
+    traded = {head.name for line in lines if isinstance(line, ast.Trade) for head in (line.quantity, line.price)}
+    traded -= {item.head.name for item in new.items if isinstance(item, ast.Variable)}
+    variables = [item for item in old.items if isinstance(item, ast.Variable) and item.head.name in traded]
     return replace(new, items=(*lines, *variables, *new.items), inputs=old.inputs)
 
 
-def assigned_input_names(market: t.Market) -> list[str]:
+def assigned_input_names(market: ast.Market) -> list[str]:
     """Returns the inputs that an importing market's braces give values to, by names such as `goods_sigma`."""
     return [f"{market.head.name}_{name}" for name in _input_lines(market.items)] if market.extends else []
 
 
-def _expand_market(market: t.Market, imported: t.Market, nodes: t.Nodes) -> t.Nodes:
+def _expand_market(market: ast.Market, imported: ast.Market, nodes: ast.Nodes) -> ast.Nodes:
     """Returns the model's statements, `nodes`, with `market` written out as a renamed copy of `imported`.
 
     The declarations that `imported` reads from the rest of its file are copied into the block. The model's sets gain
     any index letters that the copy needs.
     """
     name, in_file, in_model = market.head.name, _declarations_by_name(market.base), _declarations_by_name(nodes)
-    file_sets = {set_name: node for set_name, node in in_file.items() if isinstance(node, t.Set)}
+    file_sets = {set_name: node for set_name, node in in_file.items() if isinstance(node, ast.Set)}
     lines = _input_lines(market.inputs) | _input_lines(market.items)
     assigned = [x for x in _check_inputs(market, imported, in_file, file_sets) if x in lines]
     chosen_sets = {x: lines[x].right for x in assigned if x in file_sets}
@@ -74,28 +74,28 @@ def _expand_market(market: t.Market, imported: t.Market, nodes: t.Nodes) -> t.No
     overridden = [_override_key(item) for item in overrides]
     items = []
     for item in renamer.rename([*outside_block, *imported.items], needed):
-        if isinstance(item, t.Named) and item.head.name in renamed_values:
+        if isinstance(item, ast.Declaration) and item.head.name in renamed_values:
             item = _declare_input(item, renamed_values[item.head.name], in_model)
         if _override_key(item) not in overridden:
             items.append(item)
-    expanded = t.Market(market.span, market.head, (*items, *overrides), inputs=tuple(lines.values()))
+    expanded = ast.Market(market.span, market.head, (*items, *overrides), inputs=tuple(lines.values()))
     return tuple(expanded if node is market else renamer.with_added_letters(node) for node in nodes)
 
 
-def _find_imported_market(market: t.Market, file: t.Text) -> t.Market:
+def _find_imported_market(market: ast.Market, file: ast.Text) -> ast.Market:
     """Returns the market of the same name in the `file` that `market` extends, or else that file's only market."""
-    markets = [node for node in market.base if isinstance(node, t.Market)]
+    markets = [node for node in market.base if isinstance(node, ast.Market)]
     candidates = [node for node in markets if node.head.name == market.head.name] or markets
     if not candidates:
         raise ModelError(f"`{file.value}` has no market", file.span)
     if len(candidates) > 1:
-        hint = f"Give yours the name of one of them: {listing(node.head.name for node in markets)}."
+        hint = f"Give yours the name of one of them: {quote_names(node.head.name for node in markets)}."
         raise ModelError(f"`{file.value}` has more than one market", file.span, hint)
     return candidates[0]
 
 
 def _check_inputs(
-    market: t.Market, imported: t.Market, in_file: Mapping[str, t.Named], file_sets: Container[str]
+    market: ast.Market, imported: ast.Market, in_file: Mapping[str, ast.Declaration], file_sets: Container[str]
 ) -> list[str]:
     """Returns the names of the inputs of `imported`, and raises if a line of `market` gives a value to anything else.
 
@@ -105,27 +105,27 @@ def _check_inputs(
     inputs = [
         node.head.name
         for node in dependencies
-        if isinstance(node, t.Set | t.Parameter) or (isinstance(node, t.Variable) and node not in imported.items)
+        if isinstance(node, ast.Set | ast.Parameter) or (isinstance(node, ast.Variable) and node not in imported.items)
     ]
     for name, line in _input_lines(market.items).items():
         if name not in inputs:
             message = f"the market that `{market.head.name}` extends has no input `{name}`"
-            hint = suggest(name, inputs, f"Its inputs are {listing(inputs)}. To add an equation, give it a label.")
+            hint = suggest(name, inputs, f"Its inputs are {quote_names(inputs)}. To add an equation, give it a label.")
             raise ModelError(message, line.left.span, hint)
     return inputs
 
 
-def _is_input_line(item: t.Node) -> bool:
-    return isinstance(item, t.Equation) and item.label is None
+def _is_input_line(item: ast.Node) -> bool:
+    return isinstance(item, ast.Equation) and item.label is None
 
 
-def _input_lines(items: Iterable[t.Node]) -> dict[str, t.Equation]:
+def _input_lines(items: Iterable[ast.Node]) -> dict[str, ast.Equation]:
     """Returns the lines `NAME = value` among a market's items, by the input's name. Each name may stand only once."""
-    lines: dict[str, t.Equation] = {}
+    lines: dict[str, ast.Equation] = {}
     for line in items:
-        if not isinstance(line, t.Equation) or line.label:
+        if not isinstance(line, ast.Equation) or line.label:
             continue
-        if not isinstance(line.left, t.Name):
+        if not isinstance(line.left, ast.Name):
             hint = "Write `NAME = value`, or `LABEL: left = right` to add or replace an equation."
             raise ModelError("a market that extends another gives values to its inputs", line.left.span, hint)
         if line.left.name in lines:
@@ -134,33 +134,35 @@ def _input_lines(items: Iterable[t.Node]) -> dict[str, t.Equation]:
     return lines
 
 
-def _override_key(item: t.Node) -> object:
+def _override_key(item: ast.Node) -> object:
     """Returns a line's label, declared name or class. A line in the braces replaces the imported one with its key."""
-    if isinstance(item, t.Equation):
+    if isinstance(item, ast.Equation):
         return ("label", item.label.name) if item.label else None
-    return item.head.name if isinstance(item, t.Named) else type(item)
+    return item.head.name if isinstance(item, ast.Declaration) else type(item)
 
 
-def _declarations_by_name(nodes: Iterable[t.Node]) -> dict[str, t.Named]:
+def _declarations_by_name(nodes: Iterable[ast.Node]) -> dict[str, ast.Declaration]:
     """Returns all declarations but scenarios, including those inside markets and the named multipliers."""
-    declarations: dict[str, t.Named] = {}
+    declarations: dict[str, ast.Declaration] = {}
     for node in nodes:
-        if isinstance(node, t.Named) and not isinstance(node, t.Scenario):
+        if isinstance(node, ast.Declaration) and not isinstance(node, ast.Scenario):
             declarations[node.head.name] = node
-        if isinstance(node, t.Market):
+        if isinstance(node, ast.Market):
             declarations |= _declarations_by_name(node.items)
-        if isinstance(node, t.Maximize):
+        if isinstance(node, ast.Maximize):
             heads = [constraint.multiplier for constraint in node.constraints if constraint.multiplier]
             declarations |= {head.name: declare_multiplier(head) for head in heads}
     return declarations
 
 
-def _find_dependencies(root: t.Node, declared: Mapping[str, t.Named], stop_at: Container[str] = ()) -> list[str]:
+def _find_dependencies(
+    root: ast.Node, declared: Mapping[str, ast.Declaration], stop_at: Container[str] = ()
+) -> list[str]:
     """Returns the names in `declared` that `root` reads, directly or through others, in their order of declaration.
 
     An index letter counts as reading its set. Of a name in `stop_at`, only its indices and its parent set are followed.
     """
-    sets = {name: node for name, node in declared.items() if isinstance(node, t.Set)}
+    sets = {name: node for name, node in declared.items() if isinstance(node, ast.Set)}
     declared_name = {name: name for name in declared} | sets_by_letter(sets)
     reached: set[str] = set()
     pending: list[object] = [root]
@@ -173,19 +175,21 @@ def _find_dependencies(root: t.Node, declared: Mapping[str, t.Named], stop_at: C
     return [name for name in declared if name in reached]
 
 
-def _declare_input(declaration: t.Named, line: t.Equation, in_model: Mapping[str, t.Named]) -> t.Named:
+def _declare_input(
+    declaration: ast.Declaration, line: ast.Equation, in_model: Mapping[str, ast.Declaration]
+) -> ast.Declaration:
     """Returns the new declaration of an input that `line` gives a value. `in_model` holds the model's declarations.
 
     It is a `param` if the value is known before solving, and otherwise a `let`.
     """
-    assert isinstance(line.left, t.Name) and isinstance(declaration, t.Parameter | t.Variable)
+    assert isinstance(line.left, ast.Name) and isinstance(declaration, ast.Parameter | ast.Variable)
     target, indices = line.left, declaration.head.indices
     if target.indices and len(target.indices) != len(indices):
         expected = f"[{', '.join(sorted(identifiers_in(indices)))}]" if indices else ""
         raise ModelError(f"`{target.name}` has other indices here", target.span, f"Write `{target.name}{expected}`.")
-    head = t.Name(target.span, declaration.head.path, target.indices or indices)
+    head = ast.Name(target.span, declaration.head.path, target.indices or indices)
     interval, description = declaration.interval, declaration.description
-    maybe_solved = {name: node for name, node in in_model.items() if not isinstance(node, t.Set | t.Parameter)}
+    maybe_solved = {name: node for name, node in in_model.items() if not isinstance(node, ast.Set | ast.Parameter)}
     if any(isinstance(in_model[name], _SOLVED) for name in _find_dependencies(line.right, maybe_solved)):
-        return t.Definition(line.span, head, line.right, line.quantifier, description, reported=False)
-    return t.Parameter(line.span, head, line.right, line.quantifier, (), interval, description, wedge=False)
+        return ast.Definition(line.span, head, line.right, line.quantifier, description, is_report=False)
+    return ast.Parameter(line.span, head, line.right, line.quantifier, (), interval, description, is_wedge=False)

@@ -5,22 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from hfdsl.errors import ModelError, counted, listing, suggest
+from hfdsl.errors import ModelError, pluralize, quote_names, suggest
 from hfdsl.model.resolve.node_checks import plain_name, trade_line
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from hfdsl.syntax.walk import identifiers_in, map_nodes
 
 
-def _letter_names(index_set: t.Set) -> list[str]:
+def _letter_names(index_set: ast.Set) -> list[str]:
     return [plain_name(letter, "an index letter") for letter in index_set.head.indices]
 
 
-def sets_by_letter(sets: Mapping[str, t.Set]) -> dict[str, str]:
+def sets_by_letter(sets: Mapping[str, ast.Set]) -> dict[str, str]:
     """Maps each index letter of these sets to the name of its set."""
     return {letter: name for name, index_set in sets.items() for letter in _letter_names(index_set)}
 
 
-def _ancestor_sets(name: str, sets: Mapping[str, t.Set]) -> list[str]:
+def _ancestor_sets(name: str, sets: Mapping[str, ast.Set]) -> list[str]:
     """Returns the names of a set's parent, its parent's parent and so on, up to any unknown name or circle."""
     chain = [name]
     while (parent := sets[chain[-1]].parent) and parent.name in sets and parent.name not in chain:
@@ -28,7 +28,7 @@ def _ancestor_sets(name: str, sets: Mapping[str, t.Set]) -> list[str]:
     return chain[1:]
 
 
-def _trading_sets(trade: t.Trade, sets: Mapping[str, t.Set]) -> list[str]:
+def _trading_sets(trade: ast.Trade, sets: Mapping[str, ast.Set]) -> list[str]:
     """Returns the set of each index of the quantity in a `sells` or `buys` line."""
     set_of_letter, names = sets_by_letter(sets), []
     for index in trade.quantity.indices:
@@ -52,11 +52,11 @@ class MarketRenamer:
 
     def __init__(
         self,
-        market: t.Market,
-        imported: t.Market,
-        file_sets: Mapping[str, t.Set],
-        model: t.Nodes,
-        chosen_sets: Mapping[str, t.Node],
+        market: ast.Market,
+        imported: ast.Market,
+        file_sets: Mapping[str, ast.Set],
+        model: ast.Nodes,
+        chosen_sets: Mapping[str, ast.Node],
     ) -> None:
         """Matches the sets of the imported file with those of the model.
 
@@ -69,9 +69,9 @@ class MarketRenamer:
         """
         self._prefix = f"{market.head.name}_"
         self._file_sets, self._set_of_letter = file_sets, sets_by_letter(file_sets)
-        self._model_sets = {node.head.name: node for node in model if isinstance(node, t.Set)}
+        self._model_sets = {node.head.name: node for node in model if isinstance(node, ast.Set)}
         file_trade = trade_line(imported)
-        model_trade = next((item for item in market.items if isinstance(item, t.Trade)), None)
+        model_trade = next((item for item in market.items if isinstance(item, ast.Trade)), None)
 
         # The model's set for each matched set of the file.
         self._matched = self._match_trading_sets(file_trade, model_trade) if model_trade else {}
@@ -91,27 +91,27 @@ class MarketRenamer:
         self._added_letters: dict[str, list[str]] = {}
         self._file_functions: set[str] = set()
 
-    def _model_set_name(self, node: t.Node) -> str:
+    def _model_set_name(self, node: ast.Node) -> str:
         """Returns the name that `node` spells, and raises unless the model has a set of that name."""
         name = plain_name(node, "the name of a set")
         if name not in self._model_sets:
-            hint = suggest(name, self._model_sets, f"The sets are {listing(self._model_sets)}.")
+            hint = suggest(name, self._model_sets, f"The sets are {quote_names(self._model_sets)}.")
             raise ModelError(f"there is no set `{name}`", node.span, hint)
         return name
 
-    def _match_trading_sets(self, file_trade: t.Trade, model_trade: t.Trade) -> dict[str, str]:
+    def _match_trading_sets(self, file_trade: ast.Trade, model_trade: ast.Trade) -> dict[str, str]:
         """Pairs the sets that index the quantity in the file's `sells` or `buys` line with those in the model's."""
         if file_trade.buys != model_trade.buys:
             verb = "buys" if file_trade.buys else "sells"
             raise ModelError(f"in the market that this one extends, a firm {verb}", model_trade.span)
         if len(file_trade.quantity.indices) != len(model_trade.quantity.indices):
-            count = counted(len(file_trade.quantity.indices), "index", "indices")
+            count = pluralize(len(file_trade.quantity.indices), "index", "indices")
             message = f"in the market that this one extends, the quantity has {count}"
             raise ModelError(message, model_trade.quantity.span)
         in_file, in_model = _trading_sets(file_trade, self._file_sets), _trading_sets(model_trade, self._model_sets)
         return dict(zip(in_file, in_model, strict=True))
 
-    def _match_with_ancestors(self, name: str, market: t.Market) -> None:
+    def _match_with_ancestors(self, name: str, market: ast.Market) -> None:
         """Matches a trading set of the file, and then its ancestors in turn, recording each as matched or dropped.
 
         An ancestor goes with the model's ancestor of the same name, or else with the next one up. When the model has
@@ -131,14 +131,14 @@ class MarketRenamer:
             else:
                 self._dropped.add(ancestor)
 
-    def rename(self, statements: Sequence[t.Node], declared: Iterable[str]) -> list[t.Node]:
+    def rename(self, statements: Sequence[ast.Node], declared: Iterable[str]) -> list[ast.Node]:
         """Returns the file's statements in the model's sets and letters.
 
         Each name in `declared` gets the market's name as a prefix, unless it is a matched set, the quantity or the
         price. A letter becomes the matched set's letter in the same position, or a new one if there is none.
         """
         self._new_names = {name: self._prefix + name for name in declared} | self._new_names
-        self._file_functions = {node.head.name for node in statements if isinstance(node, t.Function)}
+        self._file_functions = {node.head.name for node in statements if isinstance(node, ast.Function)}
         statements = map_nodes(tuple(statements), self._without_dropped_sets)
         used = identifiers_in(statements)
         for letter, set_name in self._set_of_letter.items():
@@ -158,45 +158,45 @@ class MarketRenamer:
         self._added_letters.setdefault(self._new_names[file_set], []).append(letter)
         return letter
 
-    def with_added_letters(self, node: t.Node) -> t.Node:
+    def with_added_letters(self, node: ast.Node) -> ast.Node:
         """Returns a set of the model with the letters that `rename` has added to it, and any other node as it is."""
-        if not isinstance(node, t.Set) or node.head.name not in self._added_letters:
+        if not isinstance(node, ast.Set) or node.head.name not in self._added_letters:
             return node
-        added = (t.Name(node.head.span, (letter,)) for letter in self._added_letters[node.head.name])
+        added = (ast.Name(node.head.span, (letter,)) for letter in self._added_letters[node.head.name])
         return replace(node, head=replace(node.head, indices=(*node.head.indices, *added)))
 
-    def _rename_statement(self, node: t.Node) -> t.Node:
+    def _rename_statement(self, node: ast.Node) -> ast.Node:
         """Renames all in a statement but an equation's label, and a table's `where`, in which names are columns."""
         renamed = map_nodes(node, self._rename_node)
-        if isinstance(node, t.Equation):
+        if isinstance(node, ast.Equation):
             return replace(renamed, label=node.label)
-        return replace(renamed, where=node.where) if isinstance(node, t.Data) else renamed
+        return replace(renamed, where=node.where) if isinstance(node, ast.Data) else renamed
 
-    def _rename_node(self, node: t.Node | t.Quantifier) -> t.Node | t.Quantifier:
+    def _rename_node(self, node: ast.Node | ast.Quantifier) -> ast.Node | ast.Quantifier:
         """Renames one node whose children have been renamed already."""
-        if isinstance(node, t.Name):
+        if isinstance(node, ast.Name):
             first, *rest = node.path
             return replace(node, path=(self._new_names.get(first, first), *rest))
-        if isinstance(node, t.Call) and node.function.span.text not in self._file_functions:
+        if isinstance(node, ast.Call) and node.function.span.text not in self._file_functions:
             # A built-in function gets its written name back, which a quantity such as `gamma` may share.
             return replace(node, function=replace(node.function, path=(node.function.span.text,)))
         return node
 
-    def _is_dropped(self, node: t.Node) -> bool:
+    def _is_dropped(self, node: ast.Node) -> bool:
         """Tells whether the node names a dropped set, or one of its letters."""
-        return isinstance(node, t.Name) and self._set_of_letter.get(node.name, node.name) in self._dropped
+        return isinstance(node, ast.Name) and self._set_of_letter.get(node.name, node.name) in self._dropped
 
-    def _without_dropped_sets(self, node: t.Node | t.Quantifier) -> t.Node | t.Quantifier:
+    def _without_dropped_sets(self, node: ast.Node | ast.Quantifier) -> ast.Node | ast.Quantifier:
         """Removes the dropped sets from one node whose children are free of them already.
 
         With `sector` dropped, `P[s]` becomes `P`, `for g in s` becomes `for g in firm`, and a sum over `s` its term.
         """
-        if isinstance(node, t.Name):
+        if isinstance(node, ast.Name):
             return replace(node, indices=tuple(index for index in node.indices if not self._is_dropped(index)))
-        if isinstance(node, t.Binder) and self._is_dropped(node.over) and node.letter.name in self._set_of_letter:
-            return replace(node, over=t.Name(node.over.span, (self._set_of_letter[node.letter.name],)))
-        if isinstance(node, t.Quantifier):
+        if isinstance(node, ast.Binder) and self._is_dropped(node.over) and node.letter.name in self._set_of_letter:
+            return replace(node, over=ast.Name(node.over.span, (self._set_of_letter[node.letter.name],)))
+        if isinstance(node, ast.Quantifier):
             return replace(node, binders=tuple(x for x in node.binders if not self._is_dropped(x.letter)))
-        if isinstance(node, t.Call) and node.function.name in ("sum", "mean", "prod") and len(node.arguments) == 1:
-            return node if node.quantifier.binders else t.Group(node.span, node.arguments[0])
+        if isinstance(node, ast.Call) and node.function.name in ("sum", "mean", "prod") and len(node.arguments) == 1:
+            return node if node.quantifier.binders else ast.Parenthesized(node.span, node.arguments[0])
         return node

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.estimation import Regression, Series
+from hfdsl.model.ir.estimation import ColumnTemplate, Regression
 from hfdsl.model.ir.nodes import (
     FALSE,
     TRUE,
@@ -19,14 +19,14 @@ from hfdsl.model.ir.nodes import (
     Ref,
     all_of,
     any_of,
-    choice,
+    if_else,
     is_op,
 )
-from hfdsl.model.ir.rewrite import all_leaves, index_values, letters_in, outer_leaves
+from hfdsl.model.ir.rewrite import all_leaves, letters_in, lookup_keys, outer_leaves
 from hfdsl.model.ir.statements import Domain, Origin, Selection
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from hfdsl.syntax.walk import split_conjunction
 from .estimate_block import TEST_HINT, EstimateBlock, malformed_line_error
 from .regress_terms import RegressorChecker
@@ -47,7 +47,7 @@ def check_regression(block: EstimateBlock) -> Regression:
         raise ModelError("`regress` takes one equation", line.span, hint)
     if not block.free and not block.lines("residual"):
         raise ModelError("a regression needs a `free` line or a `residual` line", block.span)
-    sides = [line.arguments[0], line.value or t.Number(line.span, 0)]
+    sides = [line.arguments[0], line.value or ast.Number(line.span, 0)]
     scope, observations, _ = block.check_observations(sides, line.quantifier, line.span)
     outcome, fitted = (resolver.resolve_fixed(side, scope, "a regression") for side in sides)
     noise = block.argument("noise", "e[f, t]")
@@ -65,14 +65,14 @@ def check_regression(block: EstimateBlock) -> Regression:
         terms=(outcome - fitted,),
         outcome=outcome,
         controls=regressors.check_controls(block.lines("controls")),
-        absorbed=tuple(_check_fixed_effects(block, scope)),
+        fixed_effects=tuple(_check_fixed_effects(block, scope)),
         instruments=regressors.check_instruments(block.lines("instruments")),
         differences=regressors.check_instruments(block.lines("differences")),
         steps=block.setting("steps", "1"),
         first_step=block.setting("first_step", '"identity"') or Regression.first_step,
         noise=resolver.resolve_fixed(noise, scope, "a regression") if noise else ZERO,
-        residual=residual,
-        limits=tuple(slack for operator, slack in constraints if operator != "=="),
+        residual_parameter=residual,
+        inequalities=tuple(slack for operator, slack in constraints if operator != "=="),
         equalities=tuple(slack for operator, slack in constraints if operator == "=="),
         tests={
             name: tuple(slack for _, slack in _check_slacks(block, restrictions, test.quantifier, ("==",), TEST_HINT))
@@ -96,7 +96,7 @@ def _check_fixed_effects(block: EstimateBlock, scope: Scope) -> Iterator[Expr]:
         is_on = all_of(*(resolver.resolve_fixed(test, Scope(), "a condition") for test in line.quantifier.conditions))
         for node in line.arguments:
             # An effect that its condition switches off has a single level, and so leaves a constant.
-            yield choice(is_on, resolver.resolve_fixed(node, scope, "a fixed effect"), ZERO)
+            yield if_else(is_on, resolver.resolve_fixed(node, scope, "a fixed effect"), ZERO)
 
 
 def _check_residual_parameter(block: EstimateBlock, scope: Scope) -> Ref | None:
@@ -111,21 +111,21 @@ def _check_residual_parameter(block: EstimateBlock, scope: Scope) -> Ref | None:
 
 
 def _check_slacks(
-    block: EstimateBlock, node: t.Node, quantifier: t.Quantifier, operators: tuple[str, ...], hint: str
-) -> Iterator[tuple[str, Series]]:
+    block: EstimateBlock, node: ast.Node, quantifier: ast.Quantifier, operators: tuple[str, ...], hint: str
+) -> Iterator[tuple[str, ColumnTemplate]]:
     """Yields the operator and the slack, the larger side less the smaller, of each comparison in `a <= b and c == d`.
 
     Anything but a comparison by one of the `operators` raises an error with the `hint`.
     """
     checker = RegressorChecker(block.resolver, block.group_scope)
     for comparison in split_conjunction(node):
-        if not isinstance(comparison, t.Operation) or comparison.operator not in operators:
+        if not isinstance(comparison, ast.Operation) or comparison.operator not in operators:
             raise ModelError("this is not a constraint", comparison.span, hint)
-        slack = t.Operation(comparison.span, "-", comparison.larger_first)
+        slack = ast.Operation(comparison.span, "-", comparison.larger_first)
         yield comparison.operator, checker.check_columns(slack, quantifier)
 
 
-def _check_subject_to_lines(block: EstimateBlock) -> Iterator[tuple[str, Series]]:
+def _check_subject_to_lines(block: EstimateBlock) -> Iterator[tuple[str, ColumnTemplate]]:
     """Yields the operator and the slack of each constraint in the block's `subject_to` lines."""
     hint = "Write `subject_to a + b <= 1`, with `<=`, `>=` or `==`."
     for line in block.lines("subject_to"):
@@ -145,7 +145,7 @@ def _check_dynamic_panel(regression: Regression, block: EstimateBlock) -> None:
         hint = "End the `regress` line with `for f in firm for t in year`: its last letter is the period."
         raise ModelError("`differences` and `lags` need a panel", span, hint)
     # An index such as `t - 1` shows which letter the equation treats as time.
-    shifted_indices = [key for leaf in all_leaves(regression.terms[0]) for key in index_values(leaf) if key.is_Add]
+    shifted_indices = [key for leaf in all_leaves(regression.terms[0]) for key in lookup_keys(leaf) if key.is_Add]
     lagged = {letter for key in shifted_indices for letter in letters_in(key)}
     period = letters[-1]
     if period not in lagged and lagged & ungrouped:
@@ -154,7 +154,7 @@ def _check_dynamic_panel(regression: Regression, block: EstimateBlock) -> None:
         raise ModelError(message, span, "End the line with `for f in firm for t in year`.")
 
 
-def _with_row_filters(regression: Regression, line: t.Clause, scope: Scope, resolver: Resolver) -> Regression:
+def _with_row_filters(regression: Regression, line: ast.Clause, scope: Scope, resolver: Resolver) -> Regression:
     """Splits the conditions of the `regress` line between the regression's `observations` and its `filters`.
 
     A condition that ties rows to a group, as that of a rolling window does, defines the group's observations. Any
@@ -162,8 +162,8 @@ def _with_row_filters(regression: Regression, line: t.Clause, scope: Scope, reso
     """
     groups, letters = regression.groups, regression.observations.letters
     sides = [*line.arguments, line.value] if line.value else line.arguments
-    _, unfiltered = resolver.infer_scope(sides, t.Quantifier(line.quantifier.binders), groups.letters)
-    in_a_group = [groups.at(condition, regression.group_indices) for condition in groups.conditions]
+    _, unfiltered = resolver.infer_scope(sides, ast.Quantifier(line.quantifier.binders), groups.letters)
+    in_a_group = [groups.instantiate(condition, regression.group_indices) for condition in groups.conditions]
     defining, filters = [*in_a_group, *unfiltered.conditions], []
     for node in (conjunct for test in line.quantifier.conditions for conjunct in split_conjunction(test)):
         condition = resolver.resolve_fixed(node, scope, "a condition")
@@ -173,7 +173,9 @@ def _with_row_filters(regression: Regression, line: t.Clause, scope: Scope, reso
         else:
             filters.append((condition, " ".join(node.span.text.split())))
     row_exists = _row_exists(regression.terms[0], set(letters) - set(groups.letters), resolver)
-    return replace(regression, observations=Domain(letters).where(*defining, row_exists), filters=tuple(filters))
+    return replace(
+        regression, observations=Domain(letters).with_conditions(*defining, row_exists), filters=tuple(filters)
+    )
 
 
 def _data_leaves(expression: Expr) -> Iterator[Leaf]:
@@ -192,7 +194,7 @@ def _row_exists(residual: Expr, row_letters: set[IndexLetter], resolver: Resolve
     Parameters without a lag decide this if there are any. Otherwise data columns and lagged values do.
     """
     by_row = [leaf for leaf in _data_leaves(residual) if row_letters <= letters_in(leaf)]
-    unlagged = [leaf for leaf in by_row if isinstance(leaf, Ref) and not index_values(leaf)]
+    unlagged = [leaf for leaf in by_row if isinstance(leaf, Ref) and not lookup_keys(leaf)]
     if unlagged:
         return resolver.any_exists(unlagged)
     return any_of(*(Op("exists", leaf) for leaf in by_row)) if by_row else TRUE

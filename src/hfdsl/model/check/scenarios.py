@@ -6,17 +6,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from hfdsl.errors import Faults, ModelError, for_all, listing, suggest
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import TRUE, Expr, Ref, choice
-from hfdsl.model.ir.rewrite import inline, names_in
+from hfdsl.errors import ErrorCollector, ModelError, map_collecting_errors, quote_names, suggest
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import TRUE, Expr, Ref, if_else
+from hfdsl.model.ir.rewrite import inline_references, names_in
 from hfdsl.model.ir.statements import Quantity, Selection, Start
 from hfdsl.model.resolve.owners import with_unowned_rows
 from hfdsl.model.resolve.resolver import Resolver
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from .blocks import check_selection
-from .checker import check
-from .includes import replaced
+from .checker import check_model
+from .includes import apply_replacements
 from .market_imports import assigned_input_names
 from .starts import check_start
 
@@ -39,7 +39,7 @@ class Scenario:
 
     name: str
     parent: str | None
-    model: Model
+    model: CheckedModel
     assignments: tuple[Selection, ...] = ()
     restored: tuple[str, ...] = ()
     formulas: Mapping[str, Expr] = field(default_factory=dict)
@@ -50,21 +50,21 @@ class _ScenarioContext(NamedTuple):
     """A checked scenario, with the statements and the resolver against which its child scenarios are checked."""
 
     scenario: Scenario
-    nodes: t.Nodes
+    nodes: ast.Nodes
     resolver: Resolver
 
 
-def check_scenarios(nodes: t.Nodes) -> dict[str, Scenario]:
+def check_scenarios(nodes: ast.Nodes) -> dict[str, Scenario]:
     """Checks a model's statements, and returns the baseline and every scenario by name, each after its parent."""
-    model, resolver = check(nodes)
+    model, resolver = check_model(nodes)
     declared = resolver.namespace.scenarios
     checked = {BASELINE: _ScenarioContext(Scenario(BASELINE, None, model), nodes, resolver)}
 
-    def check_with_ancestors(node: t.Scenario, descendants: tuple[str, ...] = ()) -> None:
+    def check_with_ancestors(node: ast.Scenario, descendants: tuple[str, ...] = ()) -> None:
         name, parent = node.head.name, node.parent.name if node.parent else BASELINE
         if node.parent and parent not in checked:
             if parent not in declared:
-                hint = suggest(parent, declared, f"The scenarios are {listing(declared)}.")
+                hint = suggest(parent, declared, f"The scenarios are {quote_names(declared)}.")
                 raise ModelError(f"there is no scenario `{parent}`", node.parent.span, hint)
             if parent in (*descendants, name):
                 raise ModelError(f"the scenario `{name}` ends up starting from itself", node.parent.span)
@@ -72,16 +72,16 @@ def check_scenarios(nodes: t.Nodes) -> dict[str, Scenario]:
         if name not in checked:
             checked[name] = _check_scenario(node, checked[parent])
 
-    for_all(check_with_ancestors, declared.values())
+    map_collecting_errors(check_with_ancestors, declared.values())
     return {name: context.scenario for name, context in checked.items()}
 
 
-def _check_scenario(node: t.Scenario, context: _ScenarioContext) -> _ScenarioContext:
+def _check_scenario(node: ast.Scenario, context: _ScenarioContext) -> _ScenarioContext:
     """Checks a scenario in the context of its parent. The model is checked again only if the scenario changes it."""
     parent, nodes, resolver = context
     assignments, restored, replacements = _classify_changes(node, parent.model, resolver)
     if replacements:
-        nodes = replaced(nodes, replacements, adding=False)
+        nodes = apply_replacements(nodes, replacements, may_add=False)
     model = parent.model
     on_continuum = {name: x for name, x in model.quantities.items() if not model.continua.isdisjoint(x.domain.sets)}
     formula_changes = [assignment for assignment in assignments if assignment.name in on_continuum]
@@ -90,26 +90,26 @@ def _check_scenario(node: t.Scenario, context: _ScenarioContext) -> _ScenarioCon
     if replacements or formula_changes or formulas != parent.formulas:
         model, resolver = _check_changed_model(nodes, node, resolver)
         for assignment in formula_changes:
-            value = as_in(parent.name, assignment.value, on_continuum)
-            condition = as_in(parent.name, assignment.condition, on_continuum)
+            value = read_in_scenario(parent.name, assignment.value, on_continuum)
+            condition = read_in_scenario(parent.name, assignment.condition, on_continuum)
             if condition != TRUE:
                 name = assignment.name
                 if (otherwise := formulas.get(name, model.quantities[name].value)) is None:
                     message = f"`{name}` has no value for the firms that this assignment leaves out"
                     raise ModelError(message, assignment.origin.span, "Give it a value where it is declared.")
-                value = choice(condition, value, otherwise)
+                value = if_else(condition, value, otherwise)
             formulas[assignment.name] = value
         quantities = {name: replace(x, value=formulas.get(name, x.value)) for name, x in model.quantities.items()}
         model = replace(model, quantities=quantities)
-    start_lines = [change for change in node.changes if isinstance(change, t.Start)]
-    starts = tuple(for_all(lambda line: check_start(line, resolver), start_lines))
+    start_lines = [change for change in node.changes if isinstance(change, ast.Start)]
+    starts = tuple(map_collecting_errors(lambda line: check_start(line, resolver), start_lines))
     scenario = Scenario(node.head.name, parent.name, model, cell_changes, tuple(restored), formulas, starts)
     return _ScenarioContext(scenario, nodes, resolver)
 
 
 def _classify_changes(
-    node: t.Scenario, parent_model: Model, resolver: Resolver
-) -> tuple[list[Selection], list[str], list[t.Node]]:
+    node: ast.Scenario, parent_model: CheckedModel, resolver: Resolver
+) -> tuple[list[Selection], list[str], list[ast.Node]]:
     """Sorts the lines of a scenario, other than its starts, by what they do.
 
     Returns:
@@ -117,56 +117,58 @@ def _classify_changes(
     """
     assignments: list[Selection] = []
     restored: list[str] = []
-    replacements: list[t.Node] = []
+    replacements: list[ast.Node] = []
 
-    def classify(change: t.Node) -> None:
-        if isinstance(change, t.Without):
+    def classify(change: ast.Node) -> None:
+        if isinstance(change, ast.Without):
             restored.extend(wedge for name in change.names for wedge in _wedges_named(name, parent_model))
-        elif isinstance(change, t.Equation) and change.label is None:
-            if not isinstance(change.left, t.Name):
+        elif isinstance(change, ast.Equation) and change.label is None:
+            if not isinstance(change.left, ast.Name):
                 hint = "Write `NAME = value`, or `LABEL: left = right` to replace an equation."
                 raise ModelError("a scenario assigns to a parameter", change.left.span, hint)
             cells = check_selection(change.left, change.quantifier, resolver, change.right)
             assignments.append(replace(cells, condition=with_unowned_rows(cells.condition, resolver.owners)))
-        elif not isinstance(change, t.Start):
+        elif not isinstance(change, ast.Start):
             replacements.append(change)
-            if isinstance(change, t.Market):
+            if isinstance(change, ast.Market):
                 restored.extend(assigned_input_names(change))
 
-    for_all(classify, node.changes)
+    map_collecting_errors(classify, node.changes)
     return assignments, restored, replacements
 
 
-def _wedges_named(node: t.Name, model: Model) -> list[str]:
+def _wedges_named(node: ast.Name, model: CheckedModel) -> list[str]:
     """Returns the wedges that a name after `without` stands for: that one, or all of them for `wedges`."""
-    wedges = [quantity.name for quantity in model.quantities_with_role("param") if quantity.wedge]
+    wedges = [quantity.name for quantity in model.quantities_with_role("param") if quantity.is_wedge]
     if node.name in wedges:
         return [node.name]
     if node.name == "wedges":
         return wedges
-    hint = suggest(node.name, [*wedges, "wedges"], f"The wedges are {listing(wedges)}.")
+    hint = suggest(node.name, [*wedges, "wedges"], f"The wedges are {quote_names(wedges)}.")
     raise ModelError(f"`{node.name}` is not a wedge", node.span, hint)
 
 
-def _check_changed_model(nodes: t.Nodes, scenario: t.Scenario, parent_resolver: Resolver) -> tuple[Model, Resolver]:
+def _check_changed_model(
+    nodes: ast.Nodes, scenario: ast.Scenario, parent_resolver: Resolver
+) -> tuple[CheckedModel, Resolver]:
     """Checks the statements as the scenario has changed them. A variable lost with a replaced market is explained."""
     try:
         # A scenario begins from its parent's solution, and the model's own starts may name what it replaces.
-        return check(tuple(node for node in nodes if not isinstance(node, t.Start)))
+        return check_model(tuple(node for node in nodes if not isinstance(node, ast.Start)))
     except ModelError as combined:
         errors = combined.faults
-        markets = {change.head.name for change in scenario.changes if isinstance(change, t.Market)}
+        markets = {change.head.name for change in scenario.changes if isinstance(change, ast.Market)}
         lost = [name for name, market in parent_resolver.namespace.market_of.items() if market.head.name in markets]
         for error in errors:
             for name in lost:
                 if error.message == f"`{name}` is not declared":
                     error.message = f"`{name}` went with the market that the scenario `{scenario.head.name}` replaces"
                     error.hint = "Replace this statement there too, or write it with the quantity and price alone."
-        Faults(errors).raise_any()
+        ErrorCollector(errors).raise_if_any()
         raise
 
 
-def as_in(scenario: str, expression: Expr, on_continuum: Mapping[str, Quantity]) -> Expr:
+def read_in_scenario(scenario: str, expression: Expr, on_continuum: Mapping[str, Quantity]) -> Expr:
     """Returns the expression with each reference redirected to the values in the named scenario.
 
     The quantities `on_continuum` have no stored values, so those that have a formula are replaced by it.
@@ -176,6 +178,6 @@ def as_in(scenario: str, expression: Expr, on_continuum: Mapping[str, Quantity])
         quantity = on_continuum.get(ref.target)
         if quantity is None or quantity.value is None:
             return Ref(ref.target, ref.indices, scenario)
-        return quantity.domain.at(as_in(scenario, quantity.value, on_continuum), ref.indices)
+        return quantity.domain.instantiate(read_in_scenario(scenario, quantity.value, on_continuum), ref.indices)
 
-    return inline(expression, names_in(expression), redirect)
+    return inline_references(expression, names_in(expression), redirect)

@@ -8,7 +8,7 @@ from functools import partial, reduce
 
 import sympy
 
-from .nodes import COMPARISONS, ONE, ZERO, Expr, Op, all_of, any_of, choice, is_op
+from .nodes import COMPARISONS, ONE, ZERO, Expr, Op, all_of, any_of, if_else, is_op
 from .rewrite import logarithm
 
 # Whole numbers below this become exact integers. Above 2^53, about 9e15, every float is whole, whatever was meant.
@@ -17,14 +17,14 @@ _MAX_EXACT_INTEGER = 1e15
 # and roots of integers in unbounded time. Those that people write stay exact, so that they cancel.
 _MAX_EXACT_EXPONENT = 64
 # The hint for an exponent that divides by zero.
-USE_CES = (
+USE_CES_HINT = (
     "If this is a CES aggregate at an elasticity of 1, write it as `ces(rho, weight[f], x[f] for f in SET)` or\n"
     "`ces(rho, a, K, 1 - a, L)`, which is Cobb-Douglas at rho = 0. "
     "Otherwise guard the power: `... if condition else ...`."
 )
 
 
-def number(value: float) -> Expr:
+def number_template(value: float) -> Expr:
     """Returns the template of a constant: an exact integer if it is whole, and otherwise a float."""
     is_whole = abs(value) < _MAX_EXACT_INTEGER and value == int(value)
     return sympy.Integer(int(value)) if is_whole else sympy.Float(value)
@@ -39,7 +39,7 @@ def power(base: Expr, exponent: Expr) -> Expr:
         exponent = sympy.Float(exponent)
     if base.is_Number and exponent.is_Number:
         try:
-            return number(math.pow(float(base), float(exponent)))
+            return number_template(math.pow(float(base), float(exponent)))
         except (ValueError, OverflowError):
             return sympy.nan
     return base**exponent
@@ -69,7 +69,7 @@ def _comparison(operator: str, left: Expr, right: Expr) -> Expr:
     return Op(operator, left, right)
 
 
-BINARY: dict[str, Callable[[Expr, Expr], Expr]] = {
+BINARY_OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
     "+": lambda a, b: a + b,
     "-": lambda a, b: a - b,
     "*": lambda a, b: a * b,
@@ -79,7 +79,7 @@ BINARY: dict[str, Callable[[Expr, Expr], Expr]] = {
     "or": lambda a, b: _as_zero_or_one(any_of(a, b)),
     **{operator: partial(_comparison, operator) for operator in COMPARISONS},
 }
-UNARY: dict[str, Callable[[Expr], Expr]] = {"+": lambda a: a, "-": lambda a: -a, "not": partial(Op, "not")}
+UNARY_OPERATORS: dict[str, Callable[[Expr], Expr]] = {"+": lambda a: a, "-": lambda a: -a, "not": partial(Op, "not")}
 
 
 def stable_log(value: Expr) -> Expr:
@@ -94,25 +94,25 @@ def stable_log(value: Expr) -> Expr:
 
 def absolute(value: Expr) -> Expr:
     """Returns `abs(value)` as a choice between two branches, so that its kink is seen like any other."""
-    return choice(Op("<", value, 0), -value, value)
+    return if_else(Op("<", value, 0), -value, value)
 
 
-def extreme(name: str, values: Iterable[Expr]) -> Expr:
+def min_or_max(name: str, values: Iterable[Expr]) -> Expr:
     """Returns the least of the values if `name` is "min", and the greatest if it is "max", as nested `if`s."""
     operator = "<=" if name == "min" else ">="
-    return reduce(lambda a, b: choice(Op(operator, a, b), a, b), values)
+    return reduce(lambda a, b: if_else(Op(operator, a, b), a, b), values)
 
 
 def minimum(*values: Expr) -> Expr:
     """Returns the template of `min(a, b, ...)`."""
-    return extreme("min", values)
+    return min_or_max("min", values)
 
 
 def maximum(*values: Expr) -> Expr:
     """Returns the template of `max(a, b, ...)`."""
-    return extreme("max", values)
+    return min_or_max("max", values)
 
 
-def clipped(value: Expr, lower: Expr = ZERO, upper: Expr = ONE) -> Expr:
+def clip(value: Expr, lower: Expr = ZERO, upper: Expr = ONE) -> Expr:
     """Returns the template of the value, limited to the interval from `lower` to `upper`."""
     return minimum(maximum(value, lower), upper)

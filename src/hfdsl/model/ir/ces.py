@@ -20,11 +20,11 @@ from .rewrite import all_leaves, logarithm, map_leaves
 
 # The Box-Cox form is used where |rho| is below this. Beyond it, the second derivative of S^(1/rho) in rho still has
 # ten digits.
-NEAR_ZERO = 0.01
+RHO_NEAR_ZERO = 0.01
 # The operators that are 1 where `rho` is near zero, and 1 where a weight is not zero.
-SWITCHES = ("near_zero", "is_nonzero")
+CES_SWITCHES = ("near_zero", "is_nonzero")
 # The message and the hint for an infinite `rho`.
-ONLY_FINITE = "`ces` needs a finite `rho`", "For the limits, write `min(...)` or `max(...)`."
+INFINITE_RHO_ERROR = "`ces` needs a finite `rho`", "For the limits, write `min(...)` or `max(...)`."
 
 # Given a function `term(x, included)`, returns its weighted mean over the inputs `x`. `included` is the input's
 # `weight_indicator`.
@@ -34,7 +34,7 @@ WeightedMean = Callable[[Callable[[Expr, Expr], Expr]], Expr]
 def ces(rho: Expr, mean: WeightedMean) -> Expr:
     """Returns the template of `mean(x^rho)^(1/rho)`, as the product of its two forms, of which one is always 1."""
     if rho.is_Number:
-        is_near_zero = ONE if abs(rho) < NEAR_ZERO else ZERO
+        is_near_zero = ONE if abs(rho) < RHO_NEAR_ZERO else ZERO
     else:
         is_near_zero = Op("near_zero", rho)
     # An input with no weight is raised to the power 0. If it were 0 itself, its term would otherwise have no value.
@@ -73,25 +73,28 @@ def listed_mean(weights: Sequence[Expr], inputs: Sequence[Expr], is_fixed: Calla
     return mean
 
 
-def has_switch(expression: Expr) -> bool:
+def has_ces_switch(expression: Expr) -> bool:
     """Returns whether the expression holds a CES mean that tests its `rho` or a weight."""
-    return any(is_op(leaf, *SWITCHES) for leaf in all_leaves(expression))
+    return any(is_op(leaf, *CES_SWITCHES) for leaf in all_leaves(expression))
 
 
-def plain(expression: Expr) -> Expr:
+def without_ces_switches(expression: Expr) -> Expr:
     """Writes each CES mean in its textbook form, for display, as if no `rho` were near 0 and no weight were 0."""
 
     def change(leaf: Leaf) -> Expr:
-        if is_op(leaf, *SWITCHES):
+        if is_op(leaf, *CES_SWITCHES):
             return ZERO if leaf.operator == "near_zero" else ONE
-        if not has_switch(leaf):
+        if not has_ces_switch(leaf):
             return leaf
         if isinstance(leaf, Reduce):
-            conditions, operands = tuple(map(plain, leaf.rule.conditions)), tuple(map(plain, leaf.rule.operands))
-            if leaf.rule.kind == "sum" and operands[0] == ZERO:
+            conditions, operands = (
+                tuple(map(without_ces_switches, leaf.body.conditions)),
+                tuple(map(without_ces_switches, leaf.body.operands)),
+            )
+            if leaf.body.kind == "sum" and operands[0] == ZERO:
                 return ZERO
-            return Reduce(replace(leaf.rule, conditions=conditions, operands=operands), leaf.indices)
-        operands = tuple(map(plain, leaf.operands))
-        return _boxcox(*operands) if is_op(leaf, "boxcox") else leaf.rebuilt(leaf.indices, operands)
+            return Reduce(replace(leaf.body, conditions=conditions, operands=operands), leaf.indices)
+        operands = tuple(map(without_ces_switches, leaf.operands))
+        return _boxcox(*operands) if is_op(leaf, "boxcox") else leaf.with_contents(leaf.indices, operands)
 
     return map_leaves(expression, change)

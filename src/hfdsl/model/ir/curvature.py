@@ -10,7 +10,7 @@ from .statements import Domain, Origin
 
 
 @dataclass(frozen=True)
-class Move:
+class CurvatureChoice:
     """One of the choices that a Hessian is taken in.
 
     Attributes:
@@ -21,7 +21,7 @@ class Move:
     """
 
     value: Expr
-    free: Expr
+    is_interior: Expr
     size: Expr
     is_bounded: bool
 
@@ -37,14 +37,16 @@ class Curvature:
     """
 
     domain: Domain
-    moves: tuple[Move, ...]
+    choices: tuple[CurvatureChoice, ...]
     hessian: tuple[tuple[Expr, ...], ...]
     gradients: tuple[tuple[Expr, ...], ...]
     origin: Origin
 
-    def mapped(self, change: Callable[[Expr], Expr], domain: Domain) -> Curvature:
+    def map_templates(self, change: Callable[[Expr], Expr], domain: Domain) -> Curvature:
         """Returns a copy over another domain, with `change` applied to each of its templates."""
-        choices = tuple(Move(change(x.value), change(x.free), change(x.size), x.is_bounded) for x in self.moves)
+        choices = tuple(
+            CurvatureChoice(change(x.value), change(x.is_interior), change(x.size), x.is_bounded) for x in self.choices
+        )
         hessian = tuple(tuple(map(change, row)) for row in self.hessian)
         gradients = tuple(tuple(map(change, row)) for row in self.gradients)
         return Curvature(domain, choices, hessian, gradients, self.origin)

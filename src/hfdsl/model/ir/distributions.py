@@ -14,8 +14,8 @@ from functools import partial
 import sympy
 from sympy import exp, log, oo
 
-from .arithmetic import clipped, maximum
-from .nodes import ONE, ZERO, Expr, Op, all_of, choice, opaque
+from .arithmetic import clip, maximum
+from .nodes import ONE, ZERO, Expr, Op, all_of, if_else, opaque
 
 # A function of one value, from its template to that of the result.
 _Curve = Callable[[Expr], Expr]
@@ -41,17 +41,17 @@ class Distribution:
         components: For a mixture, the weight and the distribution of each class.
     """
 
-    valid: Expr
-    rule: str
+    is_valid: Expr
+    requirement: str
     quantile: _Curve | None
     cdf: _Curve
     logpdf: _Curve
-    discrete: bool = False
-    integrable: bool = True
+    is_discrete: bool = False
+    is_integrable: bool = True
     upper_tail: _Curve | None = None
     upper_quantile: _Curve | None = None
-    kept_probability: Expr = ONE
-    classes: tuple[tuple[Expr, Distribution], ...] = ()
+    retained_probability: Expr = ONE
+    components: tuple[tuple[Expr, Distribution], ...] = ()
 
 
 def _between(lower: Expr, x: Expr, upper: Expr) -> Expr:
@@ -60,7 +60,7 @@ def _between(lower: Expr, x: Expr, upper: Expr) -> Expr:
 
 def _times_log(factor: Expr, x: Expr) -> Expr:
     """Returns `factor * log(x)`, which is 0 where the factor is, even at x = 0."""
-    return choice(Op("==", factor, 0), ZERO, factor * log(opaque(x)) if x != 0 else -oo)
+    return if_else(Op("==", factor, 0), ZERO, factor * log(opaque(x)) if x != 0 else -oo)
 
 
 def _count_up_to(x: Expr, upper: Expr) -> Expr:
@@ -70,7 +70,7 @@ def _count_up_to(x: Expr, upper: Expr) -> Expr:
 
 def _of_log(curve: _Curve, otherwise: Expr) -> _Curve:
     """Returns the function that is `curve(log(x))` for a positive `x`, and `otherwise` for any other."""
-    return lambda x: otherwise if x.is_extended_nonpositive else choice(Op(">", x, 0), curve(log(x)), otherwise)
+    return lambda x: otherwise if x.is_extended_nonpositive else if_else(Op(">", x, 0), curve(log(x)), otherwise)
 
 
 def normal(mean: Expr, sd: Expr) -> Distribution:
@@ -90,8 +90,8 @@ def lognormal(mean: Expr, sd: Expr) -> Distribution:
     """Returns the distribution whose log is normal with this mean and standard deviation."""
     log_distribution = normal(mean, sd)
     return Distribution(
-        log_distribution.valid,
-        log_distribution.rule,
+        log_distribution.is_valid,
+        log_distribution.requirement,
         lambda u: exp(mean + sd * Op("ndtri", u)),
         _of_log(log_distribution.cdf, ZERO),
         _of_log(lambda y: log_distribution.logpdf(y) - y, -oo),
@@ -109,12 +109,12 @@ def split_normal(mode: Expr, sd_below: Expr, sd_above: Expr, share_below: Expr |
     low, high = normal(mode, sd_below), normal(mode, sd_above)
 
     def by_side(x: Expr, below: Expr, above: Expr) -> Expr:
-        return choice(Op("<", x, mode), below, above)
+        return if_else(Op("<", x, mode), below, above)
 
     def quantile(probability_below: Expr, probability_above: Expr) -> Expr:
         below = sd_below * Op("ndtri", probability_below / (2 * share))
         above = -sd_above * Op("ndtri", probability_above / (2 - 2 * share))
-        return mode + choice(Op("<", probability_below, share), below, above)
+        return mode + if_else(Op("<", probability_below, share), below, above)
 
     def lower_tail(x: Expr) -> Expr:
         return 2 * share * low.cdf(x)
@@ -144,7 +144,7 @@ def pareto(shape: Expr, minimum: Expr = ONE) -> Distribution:
         "a positive shape and minimum",
         lambda u: minimum * (1 - u) ** (-1 / shape),
         lambda x: 1 - upper_tail(x),
-        lambda x: choice(Op(">=", x, minimum), log(shape) + shape * log(minimum) - (shape + 1) * log(x), -oo),
+        lambda x: if_else(Op(">=", x, minimum), log(shape) + shape * log(minimum) - (shape + 1) * log(x), -oo),
         upper_tail=upper_tail,
         upper_quantile=lambda u: minimum * u ** (-1 / shape),
     )
@@ -161,10 +161,10 @@ def exponential(rate: Expr) -> Distribution:
         "a positive rate",
         lambda u: -log(1 - u) / rate,
         lambda x: 1 - upper_tail(x),
-        lambda x: choice(Op(">=", x, 0), log(rate) - rate * x, -oo),
+        lambda x: if_else(Op(">=", x, 0), log(rate) - rate * x, -oo),
         upper_tail=upper_tail,
         upper_quantile=lambda u: -log(u) / rate,
-        integrable=False,
+        is_integrable=False,
     )
 
 
@@ -178,9 +178,9 @@ def gamma(shape: Expr, scale: Expr = ONE) -> Distribution:
         all_of(Op(">", shape, 0), Op(">", scale, 0)),
         "a positive shape and scale",
         lambda u: scale * Op("gammaincinv", shape, u),
-        lambda x: choice(Op(">", x, 0), Op("gammainc", shape, x / scale), ZERO),
-        lambda x: choice(Op(">=", x, 0), logpdf(x), -oo),
-        integrable=False,
+        lambda x: if_else(Op(">", x, 0), Op("gammainc", shape, x / scale), ZERO),
+        lambda x: if_else(Op(">=", x, 0), logpdf(x), -oo),
+        is_integrable=False,
     )
 
 
@@ -192,7 +192,7 @@ def gumbel(location: Expr, scale: Expr) -> Distribution:
         lambda u: location - scale * log(-log(u)),
         lambda x: exp(-exp((location - x) / scale)),
         lambda x: (location - x) / scale - exp((location - x) / scale) - log(scale),
-        integrable=False,
+        is_integrable=False,
     )
 
 
@@ -205,7 +205,7 @@ def frechet(shape: Expr, scale: Expr = ONE) -> Distribution:
         lambda u: scale * (-log(u)) ** (-1 / shape),
         _of_log(log_distribution.cdf, ZERO),
         _of_log(lambda y: log_distribution.logpdf(y) - y, -oo),
-        integrable=False,
+        is_integrable=False,
     )
 
 
@@ -215,8 +215,8 @@ def uniform(lower: Expr, upper: Expr) -> Distribution:
         Op("<=", lower, upper),
         "its lower end first",
         lambda u: lower + (upper - lower) * u,
-        lambda x: clipped((x - lower) / (upper - lower)),
-        lambda x: choice(_between(lower, x, upper), -log(upper - lower), -oo),
+        lambda x: clip((x - lower) / (upper - lower)),
+        lambda x: if_else(_between(lower, x, upper), -log(upper - lower), -oo),
     )
 
 
@@ -227,8 +227,10 @@ def beta(a: Expr, b: Expr) -> Distribution:
         all_of(Op(">", a, 0), Op(">", b, 0)),
         "positive shapes",
         lambda u: Op("betaincinv", a, b, u),
-        lambda x: Op("betainc", a, b, clipped(x)),
-        lambda x: choice(_between(ZERO, x, ONE), log_normalizer + _times_log(a - 1, x) + _times_log(b - 1, 1 - x), -oo),
+        lambda x: Op("betainc", a, b, clip(x)),
+        lambda x: if_else(
+            _between(ZERO, x, ONE), log_normalizer + _times_log(a - 1, x) + _times_log(b - 1, 1 - x), -oo
+        ),
     )
 
 
@@ -238,9 +240,9 @@ def geometric(p: Expr) -> Distribution:
         all_of(Op(">", p, 0), Op("<=", p, 1)),
         "a probability in (0, 1]",
         lambda u: ZERO if p == 1 else Op("floor", log(1 - u) / log(1 - p)),
-        lambda x: choice(Op(">=", x, 0), 1 - (1 - p) ** (Op("floor", x) + 1), ZERO),
-        lambda x: choice(_count_up_to(x, oo), log(p) + _times_log(x, 1 - p), -oo),
-        discrete=True,
+        lambda x: if_else(Op(">=", x, 0), 1 - (1 - p) ** (Op("floor", x) + 1), ZERO),
+        lambda x: if_else(_count_up_to(x, oo), log(p) + _times_log(x, 1 - p), -oo),
+        is_discrete=True,
     )
 
 
@@ -249,11 +251,11 @@ def binomial(n: Expr, p: Expr) -> Distribution:
 
     def logpdf(x: Expr) -> Expr:
         log_combinations = Op("gammaln", n + 1) - Op("gammaln", x + 1) - Op("gammaln", n - x + 1)
-        return choice(_count_up_to(x, n), log_combinations + _times_log(x, p) + _times_log(n - x, 1 - p), -oo)
+        return if_else(_count_up_to(x, n), log_combinations + _times_log(x, p) + _times_log(n - x, 1 - p), -oo)
 
     def cdf(x: Expr) -> Expr:
         inside = Op("betainc", n - Op("floor", x), Op("floor", x) + 1, 1 - p)
-        return choice(Op("<", x, 0), ZERO, choice(Op(">=", x, n), ONE, inside))
+        return if_else(Op("<", x, 0), ZERO, if_else(Op(">=", x, n), ONE, inside))
 
     return Distribution(
         all_of(_count_up_to(n, oo), _between(ZERO, p, ONE)),
@@ -261,7 +263,7 @@ def binomial(n: Expr, p: Expr) -> Distribution:
         lambda u: Op("binomial_quantile", u, n, p),
         cdf,
         logpdf,
-        discrete=True,
+        is_discrete=True,
     )
 
 
@@ -271,7 +273,7 @@ def truncated(original: Distribution, lower: Expr, upper: Expr) -> Distribution:
     Where `lower` is above the median, probabilities are counted from the top if the distribution can do so. A
     difference of two CDFs would lose its digits there.
     """
-    last_excluded = Op("ceil", lower) - 1 if original.discrete else lower
+    last_excluded = Op("ceil", lower) - 1 if original.is_discrete else lower
     cdf_at_lower = ZERO if lower == -oo else original.cdf(last_excluded)
     cdf_at_upper = ONE if upper == oo else original.cdf(upper)
     inverse, tail, inverse_tail = original.quantile, original.upper_tail, original.upper_quantile
@@ -279,24 +281,24 @@ def truncated(original: Distribution, lower: Expr, upper: Expr) -> Distribution:
     tail_at_lower, tail_at_upper = ONE, ZERO
     if tail and use_tail != ZERO:
         tail_at_lower, tail_at_upper = tail(lower), ZERO if upper == oo else tail(upper)
-    probability = choice(use_tail, tail_at_lower - tail_at_upper, cdf_at_upper - cdf_at_lower)
+    probability = if_else(use_tail, tail_at_lower - tail_at_upper, cdf_at_upper - cdf_at_lower)
 
     def quantile(inverse: _Curve, u: Expr) -> Expr:
         from_top = inverse_tail(tail_at_lower - u * probability) if inverse_tail else ZERO
-        return choice(use_tail, from_top, inverse(cdf_at_lower + u * probability))
+        return if_else(use_tail, from_top, inverse(cdf_at_lower + u * probability))
 
     def cdf(x: Expr) -> Expr:
         from_top = tail_at_lower - tail(x) if tail else ZERO
-        return clipped(choice(use_tail, from_top, original.cdf(x) - cdf_at_lower) / probability)
+        return clip(if_else(use_tail, from_top, original.cdf(x) - cdf_at_lower) / probability)
 
     return Distribution(
-        all_of(original.valid, Op(">", probability, 0)),
-        f"{original.rule}, and some probability between its ends",
+        all_of(original.is_valid, Op(">", probability, 0)),
+        f"{original.requirement}, and some probability between its ends",
         partial(quantile, inverse) if inverse else None,
         cdf,
-        lambda x: choice(_between(lower, x, upper), original.logpdf(x) - log(probability), -oo),
-        original.discrete,
-        kept_probability=probability,
+        lambda x: if_else(_between(lower, x, upper), original.logpdf(x) - log(probability), -oo),
+        original.is_discrete,
+        retained_probability=probability,
     )
 
 
@@ -305,13 +307,15 @@ def mixture(weights: list[Expr], components: list[Distribution]) -> Distribution
     pairs = tuple(zip(weights, components, strict=True))
     adds_up = _between(-_WEIGHT_SUM_TOLERANCE, sympy.Add(*weights) - 1, _WEIGHT_SUM_TOLERANCE)
     return Distribution(
-        all_of(adds_up, *(Op(">=", weight, 0) for weight in weights), *(component.valid for component in components)),
+        all_of(
+            adds_up, *(Op(">=", weight, 0) for weight in weights), *(component.is_valid for component in components)
+        ),
         "weights from 0 up that add up to 1, and valid parts",
         None,
         lambda x: sympy.Add(*(weight * component.cdf(x) for weight, component in pairs)),
         lambda x: log(sympy.Add(*(weight * exp(component.logpdf(x)) for weight, component in pairs))),
-        all(component.discrete for component in components),
-        classes=pairs,
+        all(component.is_discrete for component in components),
+        components=pairs,
     )
 
 
@@ -320,11 +324,11 @@ def posterior(distribution: Distribution, x: Expr, number: Expr, otherwise: Expr
 
     The classes are numbered from 1. Where `number` is none of them, `otherwise` stands for the class's density.
     """
-    densities = [weight * exp(component.logpdf(x)) for weight, component in distribution.classes]
+    densities = [weight * exp(component.logpdf(x)) for weight, component in distribution.components]
     numerator = otherwise
     for position, density in reversed(list(enumerate(densities, 1))):
         is_class = sympy.Integer(bool(number - position == 0)) if number.is_Number else Op("==", number, position)
-        numerator = choice(is_class, density, numerator)
+        numerator = if_else(is_class, density, numerator)
     return numerator / sympy.Add(*densities)
 
 

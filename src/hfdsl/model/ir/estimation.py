@@ -36,14 +36,14 @@ class Estimation(Calibration):
         calibrations: The names of the `calibrate` blocks that must hold at every trial value of the parameters.
     """
 
-    takes_groups: ClassVar[bool] = False
+    fits_all_groups_at_once: ClassVar[bool] = False
 
     observations: Domain = Domain()
     terms: tuple[Expr, ...] = ()
     groups: Domain = Domain()
     group_indices: tuple[Index, ...] = ()
     weight: Expr = ONE
-    errors: str = ""
+    error_kind: str = ""
     clusters: tuple[Expr, ...] = ()
     starts: Expr | None = None
     bootstrap: Bootstrap | None = None
@@ -72,8 +72,8 @@ class Criterion(Estimation):
 
     is_likelihood: bool = False
     steps: float = 2
-    nested: bool = False
-    simulated: tuple[str, ...] = ()
+    is_nested: bool = False
+    simulated_sets: tuple[str, ...] = ()
     tests: Mapping[str, tuple[Equation, ...]] = field(default_factory=dict)
 
     @property
@@ -82,13 +82,13 @@ class Criterion(Estimation):
         return [equation for equation in self.matches if equation.relation == "="]
 
     @property
-    def limits(self) -> list[Equation]:
+    def constraints(self) -> list[Equation]:
         """Returns the equalities and inequalities of the `subject_to` lines, each with its larger side on the left."""
         return [equation for equation in self.matches if equation.relation != "="]
 
 
 @dataclass(frozen=True)
-class Series:
+class ColumnTemplate:
     """A template for columns of a regression: `value` gives one column for each row of the domain `columns`.
 
     In `instruments x[v, f, t]`, the letters `f` and `t` run over the observations and `columns` has the letter `v`.
@@ -99,26 +99,26 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Term:
+class RegressorTerm:
     """One item of a `controls`, `instruments` or `differences` line.
 
     Without a `degree` it stands for the columns of its `templates`. With one it is `polynomial(...)`: a constant and
     all products of those columns up to that degree.
     """
 
-    series: tuple[Series, ...]
+    templates: tuple[ColumnTemplate, ...]
     degree: Expr | None = None
 
 
 @dataclass(frozen=True)
-class Lags:
+class LagInstruments:
     """The Arellano-Bond instruments `lags(x, first, last)`.
 
     There is one instrument for each period and each lag from `first` to `last`. If `collapsed` is not zero, there is
     one for each lag, over all periods.
     """
 
-    series: Series
+    template: ColumnTemplate
     first: Expr
     last: Expr
     collapsed: Expr
@@ -146,23 +146,23 @@ class Regression(Estimation):
         tests: The expressions that are zero under the null hypothesis of each `test` line, by the test's name.
     """
 
-    takes_groups = True
+    fits_all_groups_at_once = True
 
     outcome: Expr = ZERO
     filters: tuple[tuple[Expr, str], ...] = ()
-    controls: tuple[Term, ...] = ()
-    absorbed: tuple[Expr, ...] = ()
-    instruments: tuple[Term | Lags, ...] = ()
-    differences: tuple[Term | Lags, ...] = ()
+    controls: tuple[RegressorTerm, ...] = ()
+    fixed_effects: tuple[Expr, ...] = ()
+    instruments: tuple[RegressorTerm | LagInstruments, ...] = ()
+    differences: tuple[RegressorTerm | LagInstruments, ...] = ()
     steps: Expr | None = None
     first_step: Expr = Text("joint")
     noise: Expr = ZERO
-    residual: Ref | None = None
-    limits: tuple[Series, ...] = ()
-    equalities: tuple[Series, ...] = ()
-    tests: Mapping[str, tuple[Series, ...]] = field(default_factory=dict)
+    residual_parameter: Ref | None = None
+    inequalities: tuple[ColumnTemplate, ...] = ()
+    equalities: tuple[ColumnTemplate, ...] = ()
+    tests: Mapping[str, tuple[ColumnTemplate, ...]] = field(default_factory=dict)
 
     @property
     def is_dynamic(self) -> bool:
         """Tells whether the block asks for difference or system GMM, by a `differences` line or by `lags`."""
-        return bool(self.differences) or any(isinstance(term, Lags) for term in self.instruments)
+        return bool(self.differences) or any(isinstance(term, LagInstruments) for term in self.instruments)

@@ -14,8 +14,8 @@ from .nodes import (
     CACHE_SIZE,
     FALSE,
     ONE,
-    RESPONSES,
-    STORED,
+    RESPONSE_OPERATORS,
+    STORED_VERSION,
     TRUE,
     ZERO,
     Expr,
@@ -25,11 +25,11 @@ from .nodes import (
     Reduce,
     Ref,
     all_of,
-    choice,
     conjuncts,
+    if_else,
     is_op,
 )
-from .rewrite import fold, letters_in, outer_leaves, unfold
+from .rewrite import build_reduction, letters_in, open_reduction, outer_leaves
 from .statements import Domain
 
 # Returns the domain of the quantity with a given name.
@@ -56,7 +56,7 @@ class _ReferenceFilter:
 _EVERY_REFERENCE = _ReferenceFilter()
 
 
-def presence(
+def existence_conditions(
     expression: Expr, domain_of: DomainOf, references: _ReferenceFilter = _EVERY_REFERENCE
 ) -> tuple[Expr, ...]:
     """Returns the conditions, in the expression's own letters, that all hold just where it exists."""
@@ -64,17 +64,17 @@ def presence(
     return conjuncts(*(_leaf_existence(leaf, domain_of, references) for leaf in leaves))
 
 
-def presence_over(bound: tuple[IndexLetter, ...], expression: Expr, domain_of: DomainOf) -> tuple[Expr, ...]:
+def summand_conditions(bound: tuple[IndexLetter, ...], expression: Expr, domain_of: DomainOf) -> tuple[Expr, ...]:
     """Returns the conditions that an element must meet for a sum of the expression over `bound` to include it.
 
     Only references with a bound letter count. Any other is the same for all elements, and must exist for the sum to.
     """
-    return presence(expression, domain_of, _ReferenceFilter(required=bound))
+    return existence_conditions(expression, domain_of, _ReferenceFilter(required=bound))
 
 
-def nonempty(bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...]) -> Expr:
+def nonempty_condition(bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...]) -> Expr:
     """Returns the condition that at least one combination of the `bound` letters meets the conditions."""
-    return Op(">", fold("sum", bound, conditions, ONE), ZERO) if bound else all_of(*conditions)
+    return Op(">", build_reduction("sum", bound, conditions, ONE), ZERO) if bound else all_of(*conditions)
 
 
 @lru_cache(CACHE_SIZE)
@@ -84,24 +84,24 @@ def _leaf_existence(leaf: Leaf, domain_of: DomainOf, references: _ReferenceFilte
         if not references.has_required_letter(leaf) or not letters_in(leaf).isdisjoint(references.excluded):
             return TRUE
         domain = domain_of(leaf.target)
-        if leaf.version not in ("", STORED):
+        if leaf.version not in ("", STORED_VERSION):
             # Only the other scenario's results say where it exists there.
             return Op("exists", leaf)
-        return domain.at(all_of(*domain.conditions), leaf.indices)
+        return domain.instantiate(all_of(*domain.conditions), leaf.indices)
     if isinstance(leaf, Reduce):
         return _reduction_existence(leaf, domain_of, references)
     if is_op(leaf, "after"):
         return Op("exists", leaf)
-    if is_op(leaf, *RESPONSES):
-        return all_of(*presence(leaf.operands[0], domain_of, references))
+    if is_op(leaf, *RESPONSE_OPERATORS):
+        return all_of(*existence_conditions(leaf.operands[0], domain_of, references))
     if is_op(leaf, "absent"):
         return FALSE
     if is_op(leaf, "exists", "member"):
         return TRUE
-    exists = [all_of(*presence(operand, domain_of, references)) for operand in leaf.operands]
+    exists = [all_of(*existence_conditions(operand, domain_of, references)) for operand in leaf.operands]
     if is_op(leaf, "if"):
         test, (has_test, has_value, has_otherwise) = leaf.operands[0], exists
-        has_branch = all_of(test, has_value) if has_otherwise == FALSE else choice(test, has_value, has_otherwise)
+        has_branch = all_of(test, has_value) if has_otherwise == FALSE else if_else(test, has_value, has_otherwise)
         return all_of(has_test, has_branch)
     # A later operand of `and` or `or` is read only where the earlier ones leave the answer open.
     return exists[0] if is_op(leaf, "and", "or") else all_of(*exists)
@@ -113,8 +113,8 @@ def _reduction_existence(leaf: Reduce, domain_of: DomainOf, references: _Referen
     if excluded != references.excluded:
         # Letters that it does not hold cannot matter, and leaving them out lets the cache answer.
         return _leaf_existence(leaf, domain_of, _ReferenceFilter(references.required, excluded))
-    bound, conditions, operand = unfold(leaf)
-    needed = presence(operand, domain_of, _ReferenceFilter(references.required, excluded + bound))
+    bound, conditions, operand = open_reduction(leaf)
+    needed = existence_conditions(operand, domain_of, _ReferenceFilter(references.required, excluded + bound))
     outside = [x for x in needed if letters_in(x).isdisjoint(bound) and x not in conditions]
-    may_be_empty = leaf.rule.kind in ("sum", "prod", "rank")
-    return all_of(*outside, TRUE if may_be_empty else nonempty(bound, conditions))
+    may_be_empty = leaf.body.kind in ("sum", "prod", "rank")
+    return all_of(*outside, TRUE if may_be_empty else nonempty_condition(bound, conditions))

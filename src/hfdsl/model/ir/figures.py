@@ -32,7 +32,7 @@ class Layer:
 
     kind: str
     terms: tuple[PlotTerm, ...]
-    across: PlotTerm | None
+    horizontal: PlotTerm | None
     groups: tuple[PlotTerm, ...]
     domain: Domain
     condition: Expr

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from .model import Model
-from .nodes import Expr, Ref, choice
-from .rewrite import inline
+from .model import CheckedModel
+from .nodes import Expr, Ref, if_else
+from .rewrite import inline_references
 from .statements import Quantity
 
 
@@ -28,7 +28,7 @@ class FormulaInliner:
             does. It is in the same letters.
     """
 
-    def __init__(self, model: Model, formulas: Mapping[str, Expr], exceptions: Mapping[str, Expr]) -> None:
+    def __init__(self, model: CheckedModel, formulas: Mapping[str, Expr], exceptions: Mapping[str, Expr]) -> None:
         self._model, self._formulas, self._exceptions = model, formulas, exceptions
         self._expanded: dict[str, Expr] = {}
 
@@ -45,8 +45,8 @@ class FormulaInliner:
             if name not in self._expanded:
                 formula = self.expand(self._formulas[name], enclosing | {name})
                 if name in self._exceptions:
-                    formula = choice(self._exceptions[name], quantity.ref, formula)
+                    formula = if_else(self._exceptions[name], quantity.ref, formula)
                 self._expanded[name] = formula
-            return quantity.domain.at(self._expanded[name], ref.indices)
+            return quantity.domain.instantiate(self._expanded[name], ref.indices)
 
-        return inline(expression, self._formulas, formula_at)
+        return inline_references(expression, self._formulas, formula_at)

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import sympy
 
-from .nodes import CACHE_SIZE, OPAQUE, Expr, Op, Reduce, choice, is_op, is_sum
+from .nodes import CACHE_SIZE, OPAQUE, Expr, Op, Reduce, if_else, is_op, is_sum
 
 
 @lru_cache(CACHE_SIZE)
@@ -19,10 +19,10 @@ def magnitude(expression: Expr) -> Expr:
     if isinstance(expression, sympy.Add | sympy.Mul):
         return expression.func(*map(magnitude, expression.args))
     if is_sum(expression):
-        body = expression.rule
+        body = expression.body
         return Reduce(replace(body, operands=(magnitude(body.operands[0]),)), expression.indices)
     if is_op(expression, "if"):
-        return choice(expression.operands[0], *map(magnitude, expression.operands[1:]))
+        return if_else(expression.operands[0], *map(magnitude, expression.operands[1:]))
     if is_op(expression, OPAQUE):
         return magnitude(expression.operands[0])
     if isinstance(expression, sympy.Pow) and expression.exp.is_Integer and expression.exp > 0:

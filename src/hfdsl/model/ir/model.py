@@ -27,11 +27,11 @@ from hfdsl.model.ir.statements import (
 from .curvature import Curvature
 from .figures import Figure
 from .nodes import ONE, Expr, Index, ReductionBody
-from .rewrite import substitute
+from .rewrite import substitute_indices
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class CheckedModel:
     """One scenario of a model, as templates. It holds no data and no solved values.
 
     The checker builds it. Derivation returns a copy whose markets, `maximize` blocks and continua have become plain
@@ -61,11 +61,11 @@ class Model:
     calibrations: tuple[Calibration, ...]
     requirements: tuple[Requirement, ...]
     complementarities: tuple[Complementarity, ...]
-    formulas: Mapping[str, Quantity] = field(default_factory=dict)
+    firm_formulas: Mapping[str, Quantity] = field(default_factory=dict)
     integrals: Mapping[ReductionBody, str] = field(default_factory=dict)
     figures: tuple[Figure, ...] = ()
     starts: tuple[Start, ...] = ()
-    started: frozenset[str] = frozenset()
+    variables_with_start: frozenset[str] = frozenset()
     curvatures: tuple[Curvature, ...] = ()
     cutoff_movers: Mapping[Origin, str] = field(default_factory=dict)
 
@@ -75,7 +75,7 @@ class Model:
         return frozenset(name for name, members in self.members.items() if isinstance(members, Continuum))
 
     @property
-    def set_formulas(self) -> list[Expr]:
+    def set_size_formulas(self) -> list[Expr]:
         """The counts and the ends of ranges, which decide how many elements the sets have."""
         return [x for members in self.members.values() for x in vars(members).values() if isinstance(x, Expr)]
 
@@ -91,4 +91,4 @@ class Model:
         """Returns how many identical firms the element at `index` stands for: 1 unless its set has a mass."""
         if index.set not in self.masses:
             return ONE
-        return substitute(self.masses[index.set], {self.sets[index.set].letter: index})
+        return substitute_indices(self.masses[index.set], {self.sets[index.set].letter: index})

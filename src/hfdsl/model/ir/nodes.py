@@ -41,9 +41,9 @@ ZERO: Expr = sympy.S.Zero
 ONE: Expr = sympy.S.One
 FALSE, TRUE = ZERO, ONE
 # The set of an index that holds a plain value to match, such as an owner's name, and no element of a declared set.
-ANY_VALUE = ""
+ANY_VALUE_SET = ""
 # The `Ref.version` that reads a parameter's values as they were before it was freed, for its cells that stay fixed.
-STORED = "#stored"
+STORED_VERSION = "#stored"
 # Entries in each cache that is keyed by template. Derivation revisits the same subexpressions many times, so a small
 # cache repeats work, and an unbounded one would keep every model of a long session alive.
 CACHE_SIZE = 1 << 15
@@ -54,7 +54,7 @@ CONNECTIVES = ("and", "or", "not")
 # The identity, which keeps SymPy from expanding its operand. Its spelling orders the terms of printed equations.
 OPAQUE = "kept"
 # The operators that solve the model again. Their first operand is read in that other solution.
-RESPONSES = ("after", "derivative", "elasticity", "se")
+RESPONSE_OPERATORS = ("after", "derivative", "elasticity", "se")
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class Leaf(sympy.Symbol):
         """Pickles the leaf with its fields. SymPy's own way would keep the name alone."""
         return _unpickle_leaf, (type(self), self.name, vars(self))
 
-    def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+    def with_contents(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
         """Returns the same kind of leaf with other indices and operands, or what that simplifies to."""
         return self
 
@@ -173,7 +173,7 @@ class Ref(Leaf):
         leaf.target, leaf.version = target, version
         return leaf
 
-    def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+    def with_contents(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
         """Returns the reference at other indices."""
         return Ref(self.target, indices, self.version)
 
@@ -190,7 +190,7 @@ class Column(Leaf):
         leaf.table, leaf.column, leaf.by = table, column, by
         return leaf
 
-    def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+    def with_contents(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
         """Returns the column at other indices."""
         return Column(self.table, self.column, indices, self.by)
 
@@ -211,7 +211,7 @@ class Uniform(Leaf):
         leaf.stream, leaf.stratified = stream, stratified
         return leaf
 
-    def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+    def with_contents(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
         """Returns the draw at other indices."""
         return Uniform(self.stream, indices, self.stratified)
 
@@ -236,14 +236,14 @@ class Key(Leaf):
     @classmethod
     def of_value(cls, value: Expr) -> Key:
         """Returns a key that holds the value as an index, so that a reduction can take it as an outer index."""
-        return cls._create("key", (Lookup(value, ANY_VALUE),))
+        return cls._create("key", (Lookup(value, ANY_VALUE_SET),))
 
-    def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+    def with_contents(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
         """Returns the key at another index."""
         return Key(indices[0])
 
 
-def lookup(value: Expr, set_name: str) -> Index:
+def index_of_key(value: Expr, set_name: str) -> Index:
     """Returns the index of the set's element whose key is `value`. It is the inverse of `Key`."""
     if isinstance(value, Key) and value.indices[0].set == set_name:
         return value.indices[0]
@@ -271,7 +271,7 @@ class Op(Leaf):
         leaf.operator = operator
         return leaf
 
-    def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+    def with_contents(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
         """Returns the same operation on other operands."""
         return Op(self.operator, *operands)
 
@@ -308,22 +308,22 @@ def opaque(value: Expr) -> Expr:
     return Op(OPAQUE, value)
 
 
-def choice(condition: Expr, value: Expr | float, otherwise: Expr | float) -> Expr:
+def if_else(condition: Expr, value: Expr | float, otherwise: Expr | float) -> Expr:
     """Returns the template of `value if condition else otherwise`. Each branch need exist only where it is taken."""
     return Op("if", condition, value, otherwise)
 
 
-def absent(name: str) -> Expr:
+def absent_value(name: str) -> Expr:
     """Returns the stand-in for `name` where it does not exist. Sums skip it, and to read it is an error."""
     return Op("absent", Text(name))
 
 
-def is_assigned(ref: Ref) -> Expr:
+def assigned_condition(ref: Ref) -> Expr:
     """Returns the condition that this cell of a parameter has been set or fitted, and so ignores its formula."""
     return Op("assigned", Text(ref.target), *map(Key, ref.indices))
 
 
-def same(first: Index, second: Index) -> Expr:
+def same_element(first: Index, second: Index) -> Expr:
     """Returns the condition that two indices pick the same element."""
     return Op("==", Key(first), Key(second))
 
@@ -375,8 +375,8 @@ class ReductionBody:
     """
 
     kind: str
-    formals: tuple[IndexLetter, ...]
-    bound: tuple[IndexLetter, ...]
+    outer_letters: tuple[IndexLetter, ...]
+    bound_letters: tuple[IndexLetter, ...]
     conditions: tuple[Expr, ...]
     operands: tuple[Expr, ...]
 
@@ -384,7 +384,7 @@ class ReductionBody:
     def digest(self) -> str:
         """A hash of everything but the kind, for the name of the leaf."""
         conditions, operands = list(map(fingerprint, self.conditions)), list(map(fingerprint, self.operands))
-        return _digest(repr([self.formals, self.bound, conditions, operands]))
+        return _digest(repr([self.outer_letters, self.bound_letters, conditions, operands]))
 
 
 class Reduce(Leaf):
@@ -393,18 +393,18 @@ class Reduce(Leaf):
     There is one index for each of the body's outer letters. A rank has further ones, for the element that is ranked.
     """
 
-    rule: ReductionBody
+    body: ReductionBody
 
     def __new__(cls, body: ReductionBody, indices: tuple[Index, ...]) -> Reduce:
         leaf = cls._create(body.kind + body.digest, indices)
-        leaf.rule = body
+        leaf.body = body
         return leaf
 
-    def rebuilt(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
+    def with_contents(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
         """Returns the reduction at other outer indices."""
-        return Reduce(self.rule, indices)
+        return Reduce(self.body, indices)
 
 
 def is_sum(expression: Expr) -> TypeGuard[Reduce]:
     """Returns whether the expression is a sum. So is a "count": the divisor of a mean, which must not be empty."""
-    return isinstance(expression, Reduce) and expression.rule.kind in ("sum", "count")
+    return isinstance(expression, Reduce) and expression.body.kind in ("sum", "count")

@@ -9,7 +9,7 @@ import sympy
 
 from .nodes import (
     OPAQUE,
-    STORED,
+    STORED_VERSION,
     Column,
     Expr,
     Index,
@@ -25,7 +25,7 @@ from .nodes import (
     children,
     is_op,
 )
-from .rewrite import all_leaves, substitute, unfold
+from .rewrite import all_leaves, open_reduction, substitute_indices
 from .sets import IndexSet, ancestry
 from .statements import Domain
 
@@ -55,7 +55,7 @@ class Printer:
         text, precedence = self._print(expression)
         return text if precedence >= min_precedence else f"({text})"
 
-    def guard(self, domain: Domain) -> str:
+    def describe_conditions(self, domain: Domain) -> str:
         """Returns the domain's conditions as " if ...", or "" if there are none to show.
 
         Those that hold a reduction are left out: mostly they only say that a market has sellers.
@@ -87,7 +87,7 @@ class Printer:
         """Returns the expression's text, with no parentheses around it, and its precedence."""
         match expression:
             case Ref():
-                scenario = "" if expression.version in ("", STORED) else f"{expression.version}."
+                scenario = "" if expression.version in ("", STORED_VERSION) else f"{expression.version}."
                 return self._print_indexed(scenario + expression.target, expression.indices), _ATOM
             case Column():
                 return f"{expression.table}.{expression.column}", _ATOM
@@ -161,10 +161,10 @@ class Printer:
 
     def _print_reduction(self, leaf: Reduce) -> str:
         """Returns a reduction as text, such as `sum(y[g] for g in s if ...)`."""
-        fresh, conditions, operand = unfold(leaf)
+        fresh, conditions, operand = open_reduction(leaf)
         # Terms are ordered by their letters' names, and those of fresh letters depend on what the process did before.
         renamed = {x: IndexLetter(f"#p{number}", x.set) for number, x in enumerate(fresh, len(self._letter_names))}
-        operand, *remaining = (substitute(x, renamed) for x in (operand, *conditions))
+        operand, *remaining = (substitute_indices(x, renamed) for x in (operand, *conditions))
         inner = Printer(self._sets, ())
         inner._letter_names = dict(self._letter_names)
         clauses = ""
@@ -177,8 +177,8 @@ class Printer:
                 remaining.remove(ties[0])
             inner._letter_names[letter] = name
             clauses += f" for {name} in {collection}"
-        kind = "sum" if leaf.rule.kind == "count" else leaf.rule.kind
-        return f"{kind}({inner(operand, _OR)}{clauses}{inner.guard(Domain(conditions=tuple(remaining)))})"
+        kind = "sum" if leaf.body.kind == "count" else leaf.body.kind
+        return f"{kind}({inner(operand, _OR)}{clauses}{inner.describe_conditions(Domain(conditions=tuple(remaining)))})"
 
     def _unused_name(self, set_name: str, letter_names: Mapping[IndexLetter, str]) -> str:
         """Returns a name for one more letter over the set, which none of these letters or their parents has."""

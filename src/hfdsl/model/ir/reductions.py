@@ -9,11 +9,11 @@ import sympy
 
 from .ces import ces, weight_indicator
 from .nodes import ONE, Expr, IndexLetter
-from .rewrite import fold
+from .rewrite import build_reduction
 
 
 @dataclass(frozen=True)
-class Sample:
+class ReductionElements:
     """The elements that a reduction runs over. Each method returns the template of one statistic of them.
 
     Attributes:
@@ -24,7 +24,7 @@ class Sample:
         order: What `top_share` ranks the elements by, from the option `by`, or None for the value itself.
     """
 
-    bound: tuple[IndexLetter, ...]
+    bound_letters: tuple[IndexLetter, ...]
     conditions: tuple[Expr, ...]
     mass: Expr
     weight: Expr = ONE
@@ -32,7 +32,7 @@ class Sample:
 
     def reduce(self, kind: str, *operands: Expr) -> Expr:
         """Returns one `Reduce` leaf over the elements. It does not apply the mass or the weight."""
-        return fold(kind, self.bound, self.conditions, *operands)
+        return build_reduction(kind, self.bound_letters, self.conditions, *operands)
 
     def sum(self, value: Expr) -> Expr:
         """Returns the sum of mass * weight * value."""
@@ -81,16 +81,16 @@ class Sample:
 # For each reduction of the language: its number of arguments, and the function that builds its template from the
 # elements and those arguments.
 REDUCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
-    "sum": (1, Sample.sum),
-    "mean": (1, Sample.mean),
-    "std": (1, Sample.std),
-    "cov": (2, Sample.cov),
-    "corr": (2, Sample.corr),
-    "slope": (2, Sample.slope),
-    "quantile": (2, Sample.quantile),
-    "ces": (3, Sample.ces),
-    "herfindahl": (1, Sample.herfindahl),
-    "top_share": (2, Sample.top_share),
+    "sum": (1, ReductionElements.sum),
+    "mean": (1, ReductionElements.mean),
+    "std": (1, ReductionElements.std),
+    "cov": (2, ReductionElements.cov),
+    "corr": (2, ReductionElements.corr),
+    "slope": (2, ReductionElements.slope),
+    "quantile": (2, ReductionElements.quantile),
+    "ces": (3, ReductionElements.ces),
+    "herfindahl": (1, ReductionElements.herfindahl),
+    "top_share": (2, ReductionElements.top_share),
     "tail_index": (1, lambda sample, value: sample.reduce("tail_index", value, sample.mass)),
     "em_test": (1, lambda sample, value: sample.reduce("em_test", value, sample.mass)),
     "median": (1, lambda sample, value: sample.quantile(value, sympy.S.Half)),
@@ -100,7 +100,7 @@ REDUCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "rank": (1, lambda sample, value: sample.reduce("rank", value)),
 }
 # The keyword options of each reduction. One that is not listed takes `weight` alone.
-OPTIONS: dict[str, tuple[str, ...]] = {
+REDUCTION_OPTIONS: dict[str, tuple[str, ...]] = {
     "top_share": ("by",),
     **dict.fromkeys(("min", "max", "rank", "herfindahl", "tail_index", "em_test", "ces"), ()),
 }

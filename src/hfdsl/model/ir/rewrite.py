@@ -27,7 +27,7 @@ from typing import TypeVar
 import sympy
 
 from .nodes import (
-    ANY_VALUE,
+    ANY_VALUE_SET,
     CACHE_SIZE,
     Expr,
     Index,
@@ -43,8 +43,8 @@ from .nodes import (
     children,
     conjuncts,
     fresh_letter,
+    index_of_key,
     is_op,
-    lookup,
 )
 
 # A `Mapping` is invariant in its keys, so these let a caller pass one whose keys are only letters, or only references.
@@ -70,7 +70,7 @@ def _without_parents(index: Index) -> IndexLetter | Lookup:
     return _without_parents(index.child) if isinstance(index, Parent) else index
 
 
-def index_values(leaf: Leaf) -> list[Expr]:
+def lookup_keys(leaf: Leaf) -> list[Expr]:
     """Returns the keys that the leaf's indices look up: `t + 1` for `y[f, t + 1]`."""
     return [index.value for index in map(_without_parents, leaf.indices) if isinstance(index, Lookup)]
 
@@ -84,8 +84,8 @@ def all_leaves(expression: Expr) -> tuple[Leaf, ...]:
     leaves: dict[Leaf, None] = {}
     for leaf in outer_leaves(expression):
         leaves[leaf] = None
-        contents = (*leaf.rule.conditions, *leaf.rule.operands) if isinstance(leaf, Reduce) else leaf.operands
-        for template in (*contents, *index_values(leaf)):
+        contents = (*leaf.body.conditions, *leaf.body.operands) if isinstance(leaf, Reduce) else leaf.operands
+        for template in (*contents, *lookup_keys(leaf)):
             leaves.update(dict.fromkeys(all_leaves(template)))
     return tuple(leaves)
 
@@ -98,7 +98,7 @@ def names_in(expression: Expr, version: str = "") -> frozenset[str]:
     )
 
 
-def index_letters(index: Index) -> frozenset[IndexLetter]:
+def letters_in_index(index: Index) -> frozenset[IndexLetter]:
     """Returns the letters that the index depends on."""
     start = _without_parents(index)
     return frozenset([start]) if isinstance(start, IndexLetter) else letters_in(start.value)
@@ -109,7 +109,7 @@ def letters_in(expression: Expr) -> frozenset[IndexLetter]:
     """Returns the free index letters of the expression: those that no reduction in it runs over."""
     leaves = outer_leaves(expression)
     return frozenset().union(
-        *(index_letters(index) for leaf in leaves for index in leaf.indices),
+        *(letters_in_index(index) for leaf in leaves for index in leaf.indices),
         *(letters_in(operand) for leaf in leaves for operand in leaf.operands),
     )
 
@@ -205,17 +205,17 @@ class _Rewriter:
             return replacement
         if isinstance(index, Parent):
             return Parent(self.rewrite_index(index.child), index.set)
-        return lookup(self(index.value), index.set) if isinstance(index, Lookup) else index
+        return index_of_key(self(index.value), index.set) if isinstance(index, Lookup) else index
 
     def _rewrite_leaf(self, leaf: Leaf) -> Expr:
         indices, operands = tuple(map(self.rewrite_index, leaf.indices)), tuple(map(self, leaf.operands))
         # A key is always rebuilt, which turns one from `Key.of_value` back into its value.
         is_unchanged = (indices, operands) == (leaf.indices, leaf.operands) and not isinstance(leaf, Key)
-        rewritten = leaf if is_unchanged else leaf.rebuilt(indices, operands)
+        rewritten = leaf if is_unchanged else leaf.with_contents(indices, operands)
         return self._on_leaf(rewritten) if self._on_leaf and isinstance(rewritten, Leaf) else rewritten
 
 
-def substitute(expression: Expr, mapping: Mapping[_SomeIndex, Index]) -> Expr:
+def substitute_indices(expression: Expr, mapping: Mapping[_SomeIndex, Index]) -> Expr:
     """Replaces free indices, all at once: `{f: g}` turns `y[f] * sigma[sector(f)]` into `y[g] * sigma[sector(g)]`."""
     if all(old == new for old, new in mapping.items()):
         return expression
@@ -228,13 +228,15 @@ def _cached_substitution(pairs: tuple[tuple[Index, Index], ...]) -> _Rewriter:
     return _Rewriter(dict(pairs).get)
 
 
-def substitute_index(index: Index, mapping: Mapping[_SomeIndex, Index]) -> Index:
+def substitute_in_index(index: Index, mapping: Mapping[_SomeIndex, Index]) -> Index:
     """Does for one index what `substitute_indices` does for a template."""
     replacements: dict[Index, Index] = dict(mapping.items())
     return _Rewriter(replacements.get).rewrite_index(index)
 
 
-def inline(expression: Expr, targets: Collection[str], definition: Callable[[Ref], Expr], version: str = "") -> Expr:
+def inline_references(
+    expression: Expr, targets: Collection[str], definition: Callable[[Ref], Expr], version: str = ""
+) -> Expr:
     """Replaces each reference to one of the `targets` by `definition(reference)`, at any depth.
 
     Only references to `version` are replaced, and what `definition` returns is not searched again.
@@ -244,9 +246,9 @@ def inline(expression: Expr, targets: Collection[str], definition: Callable[[Ref
         if names_in(leaf, version).isdisjoint(targets):
             return leaf
         if isinstance(leaf, Reduce):
-            conditions = conjuncts(*map(rewriter, leaf.rule.conditions))
-            operands = tuple(map(rewriter, leaf.rule.operands))
-            return Reduce(replace(leaf.rule, conditions=conditions, operands=operands), leaf.indices)
+            conditions = conjuncts(*map(rewriter, leaf.body.conditions))
+            operands = tuple(map(rewriter, leaf.body.operands))
+            return Reduce(replace(leaf.body, conditions=conditions, operands=operands), leaf.indices)
         if isinstance(leaf, Ref) and leaf.target in targets and leaf.version == version:
             return definition(leaf)
         return leaf
@@ -255,7 +257,7 @@ def inline(expression: Expr, targets: Collection[str], definition: Callable[[Ref
     return expression if names_in(expression, version).isdisjoint(targets) else rewriter(expression)
 
 
-def fold(kind: str, bound: Iterable[IndexLetter], conditions: Iterable[Expr], *operands: Expr) -> Reduce:
+def build_reduction(kind: str, bound: Iterable[IndexLetter], conditions: Iterable[Expr], *operands: Expr) -> Reduce:
     """Returns the reduction of the operands over the `bound` letters, where the conditions hold.
 
     The body gets canonical letters, so reductions that differ only in their letters come out equal. The indices that
@@ -281,9 +283,9 @@ def _find_outer_indices(templates: Iterable[Expr], bound: Collection[IndexLetter
     outer_indices: dict[Index, None] = {}
 
     def collect(index: Index) -> Index | None:
-        start, letters = _without_parents(index), index_letters(index)
+        start, letters = _without_parents(index), letters_in_index(index)
         # A computed index such as `t + 1` stays inside, where the sum's own conditions guard it.
-        is_computed = isinstance(start, Lookup) and start.set != ANY_VALUE and not isinstance(start.value, Ref)
+        is_computed = isinstance(start, Lookup) and start.set != ANY_VALUE_SET and not isinstance(start.value, Ref)
         if is_computed or not letters or not letters.isdisjoint(bound):
             return None
         outer_indices[index] = None
@@ -308,16 +310,16 @@ def _as_join(condition: Expr, bound: Collection[IndexLetter]) -> Expr:
     return condition
 
 
-def unfold(leaf: Reduce) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], Expr]:
+def open_reduction(leaf: Reduce) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], Expr]:
     """Takes a reduction apart, as the inverse of `build_reduction`.
 
     Returns:
         Fresh letters for it to run over, its conditions, and its first operand. The last two are written in the fresh
         letters and the leaf's own indices.
     """
-    body = leaf.rule
-    bound = tuple(fresh_letter(letter.set) for letter in body.bound)
+    body = leaf.body
+    bound = tuple(fresh_letter(letter.set) for letter in body.bound_letters)
     # A rank has more indices than outer letters.
-    actual: dict[Index, Index] = dict(zip(body.bound + body.formals, bound + leaf.indices, strict=False))
+    actual: dict[Index, Index] = dict(zip(body.bound_letters + body.outer_letters, bound + leaf.indices, strict=False))
     rename = _Rewriter(actual.get)
     return bound, conjuncts(*map(rename, body.conditions)), rename(body.operands[0])

@@ -16,20 +16,20 @@ import sympy
 from hfdsl.errors import ModelError, Span
 from hfdsl.support.array_types import BoolArray, FloatArray
 from .nodes import Expr, Index, IndexLetter, Ref, conjuncts
-from .rewrite import substitute
+from .rewrite import substitute_indices
 
 Role = Literal["param", "var", "let", "report"]
 
 # The relation of an equation that the compiler must keep as the difference of its sides, and not take in logs.
 IN_LEVELS = "= in levels"
 # Ends the name of the hidden parameter that says who is in a market with entry.
-ACTIVE = ".active"
+ACTIVE_SUFFIX = ".active"
 # Ends the name of the hidden variable that says what a Bertrand rival holds fixed: 1 for its price, and 0 for its
 # quantity of zero.
-HOLDS_PRICE = ".holds_price"
+HOLDS_PRICE_SUFFIX = ".holds_price"
 
 
-class UseError(ModelError):
+class EvaluationError(ModelError):
     """An error that is raised while a template is evaluated, where the place in the source is not known.
 
     `Origin.error_location` adds the place: the statement's mention of the quantity `name`, if it has one.
@@ -60,7 +60,7 @@ class Origin:
         try:
             yield
         except ModelError as error:
-            name = error.name if isinstance(error, UseError) else ""
+            name = error.name if isinstance(error, EvaluationError) else ""
             error.span = error.span or self.mentions.get(name, self.span)
             raise
 
@@ -80,13 +80,13 @@ class Domain:
         """The name of the set that each letter runs over."""
         return tuple(letter.set for letter in self.letters)
 
-    def where(self, *conditions: Expr) -> Domain:
+    def with_conditions(self, *conditions: Expr) -> Domain:
         """Returns the part of the domain that also meets these conditions."""
         return Domain(self.letters, conjuncts(*self.conditions, *conditions))
 
-    def at(self, expression: Expr, indices: Iterable[Index]) -> Expr:
+    def instantiate(self, expression: Expr, indices: Iterable[Index]) -> Expr:
         """Rewrites a template in the domain's letters so that it is read at `indices`, one for each letter."""
-        return substitute(expression, dict(zip(self.letters, indices, strict=True)))
+        return substitute_indices(expression, dict(zip(self.letters, indices, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -107,13 +107,13 @@ class Bounds:
         """Whether an upper bound is declared."""
         return bool(self.upper != sympy.oo)
 
-    def exclude(self, values: FloatArray, lower: FloatArray, upper: FloatArray) -> BoolArray:
+    def is_outside(self, values: FloatArray, lower: FloatArray, upper: FloatArray) -> BoolArray:
         """Returns a mask of the values outside the interval, given its ends as numbers. NaN is not outside."""
         below = values < lower if self.closed[0] else values <= lower
         above = values > upper if self.closed[1] else values >= upper
         return below | above
 
-    def interval(self, lower: str, upper: str) -> str:
+    def describe_interval(self, lower: str, upper: str) -> str:
         """Returns the interval as text, such as "[0, 1)", given the texts of its ends."""
         opening = "[" if self.closed[0] else "("
         closing = "]" if self.closed[1] else ")"
@@ -139,9 +139,9 @@ class Quantity:
     value: Expr | None = None
     bounds: Bounds = Bounds()
     description: str = ""
-    wedge: bool = False
-    internal: bool = False
-    owner: bool = False
+    is_wedge: bool = False
+    is_internal: bool = False
+    is_owner: bool = False
 
     @property
     def ref(self) -> Ref:
@@ -157,7 +157,7 @@ class Quantity:
 
     def formula_at(self, indices: Iterable[Index]) -> Expr:
         """Returns its formula at these indices, which is what a reference with them stands for."""
-        return self.domain.at(self.formula, indices)
+        return self.domain.instantiate(self.formula, indices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +183,7 @@ class Equation:
             raise ValueError("only a constraint has a multiplier")
         return self.multiplier
 
-    def mapped(self, change: Callable[[Expr], Expr]) -> Equation:
+    def map_sides(self, change: Callable[[Expr], Expr]) -> Equation:
         """Returns the equation with `change` applied to each side."""
         return replace(self, left=change(self.left), right=change(self.right))
 
@@ -272,13 +272,13 @@ class Market:
     entry: Entry | None
 
     @property
-    def margin(self) -> str:
+    def margin_name(self) -> str:
         """The name of the quantity that holds the sellers' markup, or the buyers' markdown."""
         return f"{self.name}.{'markdown' if self.buys else 'markup'}"
 
 
 @dataclass(frozen=True, eq=False)
-class Chosen:
+class ChoiceVariable:
     """A variable after the `over` of a `maximize`.
 
     Attributes:
@@ -290,7 +290,7 @@ class Chosen:
 
     ref: Ref
     domain: Domain
-    maker: Mapping[IndexLetter, Index]
+    decision_maker: Mapping[IndexLetter, Index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -305,7 +305,7 @@ class Maximization:
     name: str
     domain: Domain
     lagrangian: Expr
-    choices: tuple[Chosen, ...]
+    choices: tuple[ChoiceVariable, ...]
     constraints: tuple[Equation, ...]
     origin: Origin
 
@@ -324,7 +324,7 @@ class Selection:
     name: str
     condition: Expr
     origin: Origin
-    named: tuple[Index, ...] = ()
+    named_elements: tuple[Index, ...] = ()
     value: Expr = sympy.nan
 
 

@@ -17,8 +17,8 @@ import sympy
 from casadi import SX
 
 from hfdsl.model.ir.arithmetic import absolute, power, stable_log
-from hfdsl.model.ir.ces import NEAR_ZERO
-from hfdsl.model.ir.nodes import ONE, OPAQUE, RESPONSES, ZERO, Expr, Op
+from hfdsl.model.ir.ces import RHO_NEAR_ZERO
+from hfdsl.model.ir.nodes import ONE, OPAQUE, RESPONSE_OPERATORS, ZERO, Expr, Op
 from hfdsl.model.ir.rewrite import logarithm
 from hfdsl.support.array_types import Array
 from . import casadi_functions
@@ -89,7 +89,7 @@ _SPECIAL_FUNCTIONS = {
     # exprel(z, n) is the n-th derivative of (e^z - 1) / z.
     "exprel": Operator(exprel, casadi_functions.exprel, (lambda z, n: Op("exprel", z, n + 1), lambda z, n: ZERO)),
     "near_zero": Operator(
-        lambda x: 1.0 * (np.abs(x) < NEAR_ZERO), lambda x: SX(casadi.fabs(x) < NEAR_ZERO), is_step=True
+        lambda x: 1.0 * (np.abs(x) < RHO_NEAR_ZERO), lambda x: SX(casadi.fabs(x) < RHO_NEAR_ZERO), is_step=True
     ),
     "is_nonzero": Operator(lambda x: 1.0 * (x != 0), lambda x: SX(x != 0), is_step=True),
     "clip": Operator(np.clip),
@@ -129,7 +129,7 @@ _DATA_OPERATORS = {
     "slack": Operator(),  # slack(distance, variable): the distance of a variable from its bound.
     "absent": Operator(),  # absent(name): an error, since the name does not exist here.
     "invalid": Operator(),  # invalid(message): an error with that message.
-    **dict.fromkeys(RESPONSES, Operator()),
+    **dict.fromkeys(RESPONSE_OPERATORS, Operator()),
 }
 
 # These mark a part of a template for `hfdsl.derive`, which removes them again.

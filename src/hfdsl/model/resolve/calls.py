@@ -6,24 +6,25 @@ signature needs its name in the list of built-in functions here, and a branch in
 
 from __future__ import annotations
 
-from hfdsl.errors import ModelError, listing, suggest
+from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir import arithmetic
-from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.nodes import RESPONSES, TRUE, Column, Expr, Key, Lookup, Op, Ref, Text, all_of
+from hfdsl.model.ir.existence import existence_conditions
+from hfdsl.model.ir.nodes import RESPONSE_OPERATORS, TRUE, Column, Expr, Key, Lookup, Op, Ref, Text, all_of
 from hfdsl.model.ir.reductions import REDUCTIONS
 from hfdsl.model.ir.rewrite import letters_in, outer_leaves
 from hfdsl.model.operators.table import FUNCTIONS, call_function
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from .draws import DISTRIBUTION_FUNCTIONS, DISTRIBUTIONS, DistributionResolver
 from .expressions import ExpressionResolver
-from .inference_calls import INTERVALS, TESTS, resolve_interval_call, resolve_two_sample_test
+from .inference_calls import INTERVAL_FUNCTIONS, TWO_SAMPLE_TESTS, resolve_interval_call, resolve_two_sample_test
 from .node_checks import check_argument_count, check_keywords, plain_name
 from .reduction_calls import build_listed_ces, resolve_reduction, with_implied_binders
 from .scope import Scope
 
 _TEXT_FUNCTIONS = ("column", "split", "joint")
-BUILT_IN = (
-    *FUNCTIONS, *REDUCTIONS, *RESPONSES, *INTERVALS, *TESTS, "exists", "added", "clip", *DISTRIBUTION_FUNCTIONS,
+BUILT_IN_FUNCTIONS = (
+    *FUNCTIONS, *REDUCTIONS, *RESPONSE_OPERATORS, *INTERVAL_FUNCTIONS, *TWO_SAMPLE_TESTS,
+    "exists", "added", "clip", *DISTRIBUTION_FUNCTIONS,
     *_TEXT_FUNCTIONS,
 )  # fmt: skip
 # What other languages call some built-in functions. These names only lead to a hint.
@@ -33,23 +34,23 @@ _FOREIGN_NAMES = {"ln": "log", "avg": "mean", "average": "mean", "sd": "std", "p
 class CallResolver(ExpressionResolver):
     """Adds function calls to the expressions that can be resolved."""
 
-    def resolve_call(self, node: t.Call, scope: Scope) -> Expr:
+    def resolve_call(self, node: ast.Call, scope: Scope) -> Expr:
         """Returns the template for a call. A model's own `function` hides a built-in one, unless there is a `for`."""
         name = node.function.name
         built_in = "" if name in self.namespace.functions else name
-        if built_in in INTERVALS:
+        if built_in in INTERVAL_FUNCTIONS:
             return resolve_interval_call(node, scope, self)
-        if built_in in TESTS:
+        if built_in in TWO_SAMPLE_TESTS:
             return resolve_two_sample_test(node, scope, self)
         if built_in == "rank" and not node.quantifier.binders:
             node = with_implied_binders(node, scope, self)
         if name in REDUCTIONS and node.quantifier.binders:
             return resolve_reduction(node, scope, self)
-        if built_in and built_in not in BUILT_IN:
+        if built_in and built_in not in BUILT_IN_FUNCTIONS:
             raise self._unknown_function_error(node)
         if not node.quantifier.is_empty:
-            raise ModelError(f"`{name}` takes no `for`", node.span, f"These do: {listing(REDUCTIONS)}.")
-        if built_in in RESPONSES:
+            raise ModelError(f"`{name}` takes no `for`", node.span, f"These do: {quote_names(REDUCTIONS)}.")
+        if built_in in RESPONSE_OPERATORS:
             return self._resolve_after(node, scope) if name == "after" else self._resolve_derivative(node, scope)
         check_keywords(node)
         if not built_in:
@@ -61,18 +62,20 @@ class CallResolver(ExpressionResolver):
             return DistributionResolver(lambda argument: self.resolve(argument, scope)).resolve_function(node)
         return self._apply_built_in(node, [self.resolve(argument, scope) for argument in node.arguments], scope)
 
-    def _unknown_function_error(self, node: t.Call) -> ModelError:
+    def _unknown_function_error(self, node: ast.Call) -> ModelError:
         name, namespace = node.function.name, self.namespace
         if name in DISTRIBUTIONS:
             return ModelError(f"`{name}` is a distribution, not a value", node.span, f"Write `param x ~ {name}(...)`.")
-        hint = suggest(_FOREIGN_NAMES.get(name, name), [*namespace.functions, *BUILT_IN], "Declare it with `function`.")
+        hint = suggest(
+            _FOREIGN_NAMES.get(name, name), [*namespace.functions, *BUILT_IN_FUNCTIONS], "Declare it with `function`."
+        )
         if name in namespace.declared:
             hint = (
                 f"`{name}` is {namespace.describe_kind(name)}. Indices go in `[]`, and a product is written with `*`."
             )
         return ModelError(f"there is no function `{name}`", node.function.span, hint)
 
-    def _inline_function(self, node: t.Call, scope: Scope) -> Expr:
+    def _inline_function(self, node: ast.Call, scope: Scope) -> Expr:
         """Resolves the body of a model's own `function`, in a scope that holds only the arguments of this call."""
         function = self.namespace.functions[node.function.name]
         values = [self.resolve(argument, scope) for argument in node.arguments]
@@ -82,11 +85,11 @@ class CallResolver(ExpressionResolver):
         with self.guard_recursion(f"{function.head.name}()", node.span):
             return self.resolve(function.value, body_scope)
 
-    def _apply_built_in(self, node: t.Call, arguments: list[Expr], scope: Scope) -> Expr:
+    def _apply_built_in(self, node: ast.Call, arguments: list[Expr], scope: Scope) -> Expr:
         """Applies a built-in function whose arguments are ordinary values, which are given resolved."""
         name = node.function.name
         if name in ("min", "max") and len(arguments) > 1:
-            return arithmetic.extreme(name, arguments)
+            return arithmetic.min_or_max(name, arguments)
         if name == "ces":
             return build_listed_ces(node, arguments, self.namespace)
         if name in REDUCTIONS:
@@ -94,7 +97,7 @@ class CallResolver(ExpressionResolver):
             raise ModelError(f"`{name}` needs a `for` that says what it runs over", node.span, hint)
         check_argument_count(node, 3 if name == "clip" else 1)
         if name == "clip":
-            return arithmetic.clipped(*arguments)
+            return arithmetic.clip(*arguments)
         if name == "added":
             return Op("added", Key(self.resolve_element(node.arguments[0], scope)))
         if name == "exists":
@@ -106,17 +109,19 @@ class CallResolver(ExpressionResolver):
         indices = [index for leaf in outer_leaves(value) if isinstance(leaf, Ref) for index in leaf.indices]
         in_sets = [Op("member", index.value, Text(index.set)) for index in indices if isinstance(index, Lookup)]
         # A variable that exists has a value, so asking about it needs no solution.
-        is_variable = isinstance(value, Ref) and self.namespace.is_declared_as(value.target, t.Variable)
-        return all_of(*in_sets, *presence(value, self.domain_of), TRUE if is_variable else Op("exists", value))
+        is_variable = isinstance(value, Ref) and self.namespace.is_declared_as(value.target, ast.Variable)
+        return all_of(
+            *in_sets, *existence_conditions(value, self.domain_of), TRUE if is_variable else Op("exists", value)
+        )
 
-    def _resolve_text_function(self, node: t.Call, scope: Scope) -> Expr:
+    def _resolve_text_function(self, node: ast.Call, scope: Scope) -> Expr:
         """Resolves `split(text)`, `joint(a, b, ...)`, or `column(table, title)` for a column with a computed title."""
         name = node.function.name
         check_argument_count(node, {"column": 2, "split": 1, "joint": max(len(node.arguments), 2)}[name])
         if name != "column":
             return Op(name, *(self.resolve_fixed(argument, scope, f"`{name}`") for argument in node.arguments))
         table = plain_name(node.arguments[0], "the name of a data table")
-        self.namespace.require(t.Name(node.arguments[0].span, (table,)), t.Data)
+        self.namespace.require(ast.Name(node.arguments[0].span, (table,)), ast.Data)
         title = self.resolve_fixed(node.arguments[1], scope, "the name of a column")
         # A letter that picks the column does not pick the row.
         row_letters = tuple(letter for letter in scope.axes if letter not in letters_in(title))
@@ -125,21 +130,21 @@ class CallResolver(ExpressionResolver):
             raise ModelError("`column` cannot find its rows here", node.span, hint)
         return Op("column", title, Column(table, "", row_letters, scope.key_columns))
 
-    def _resolve_after(self, node: t.Call, scope: Scope) -> Expr:
+    def _resolve_after(self, node: ast.Call, scope: Scope) -> Expr:
         """Resolves `after(Y, tau = 1.1 * tau)`. The operands are `Y`, and then each parameter's name and new value."""
         check_argument_count(node, 1)
         if not node.keywords:
             raise ModelError("`after` needs a change", node.span, "Write `after(Y, tau = 1.1 * tau)`.")
         changes = []
         for keyword in node.keywords:
-            self.namespace.require(t.Name(keyword.span, (keyword.name,)), t.Parameter)
+            self.namespace.require(ast.Name(keyword.span, (keyword.name,)), ast.Parameter)
             new_value = self.resolve(keyword.value, scope)
             if letters_in(new_value):
                 raise ModelError("`after` sets a parameter to a single value", keyword.span, "Use a scenario for more.")
             changes += [Text(keyword.name), new_value]
         return Op("after", self.resolve(node.arguments[0], scope), *changes)
 
-    def _resolve_derivative(self, node: t.Call, scope: Scope) -> Expr:
+    def _resolve_derivative(self, node: ast.Call, scope: Scope) -> Expr:
         """Resolves `derivative(Y, tau)` or `elasticity(Y, tau[f])`.
 
         The second operand is one cell of the parameter, or the parameter's name if all its cells move together.
@@ -147,9 +152,9 @@ class CallResolver(ExpressionResolver):
         check_argument_count(node, 2)
         check_keywords(node)
         outcome, parameter = node.arguments
-        if not isinstance(parameter, t.Name):
+        if not isinstance(parameter, ast.Name):
             raise ModelError("a parameter must stand here", parameter.span)
-        self.namespace.require(parameter, t.Parameter)
+        self.namespace.require(parameter, ast.Parameter)
         value = self.resolve(outcome, scope)
         cells = self.resolve(parameter, scope) if parameter.indices else Text(parameter.name)
         return Op(node.function.name, value, cells)

@@ -15,10 +15,10 @@ from collections.abc import Callable, Container
 
 import sympy
 
-from hfdsl.errors import ModelError, counted, listing, suggest
+from hfdsl.errors import ModelError, pluralize, quote_names, suggest
 from hfdsl.model.ir.distributions import FAMILIES, Distribution, mixture, posterior, truncated
-from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, Op, Text, Uniform, all_of, choice, is_op, opaque
-from hfdsl.syntax import ast as t
+from hfdsl.model.ir.nodes import ZERO, Expr, IndexLetter, Op, Text, Uniform, all_of, if_else, is_op, opaque
+from hfdsl.syntax import ast
 
 DISTRIBUTIONS = (*FAMILIES, "truncated", "mixture", "mvnormal", "gumbel_copula", "gaussian_copula", "stratified")
 # The functions whose first argument is a distribution, and how many arguments each takes.
@@ -42,24 +42,24 @@ class DistributionResolver:
         for_continuum: Whether the draws are those of a continuum, and so are integrated over and never sampled.
     """
 
-    def __init__(self, resolve: Callable[[t.Node], Expr], for_continuum: bool = False) -> None:
+    def __init__(self, resolve: Callable[[ast.Node], Expr], for_continuum: bool = False) -> None:
         self._resolve, self._for_continuum = resolve, for_continuum
 
-    def resolve_function(self, node: t.Call) -> Expr:
+    def resolve_function(self, node: ast.Call) -> Expr:
         """Resolves `cdf(DISTRIBUTION, x)`, `logpdf(DISTRIBUTION, x)` or `posterior(MIXTURE, x, class_number)`."""
         distribution, span = self._resolve_univariate(node.arguments[0]), node.arguments[0].span
         x, *class_number = map(self._resolve, node.arguments[1:])
-        total_weight = sympy.Add(*(weight for weight, _ in distribution.classes))
-        if distribution.classes and total_weight.is_Number and abs(total_weight - 1) > _WEIGHT_SUM_TOLERANCE:
-            raise ModelError(f"`mixture` needs {distribution.rule}", span)
+        total_weight = sympy.Add(*(weight for weight, _ in distribution.components))
+        if distribution.components and total_weight.is_Number and abs(total_weight - 1) > _WEIGHT_SUM_TOLERANCE:
+            raise ModelError(f"`mixture` needs {distribution.requirement}", span)
         if node.function.name != "posterior":
             return distribution.cdf(x) if node.function.name == "cdf" else distribution.logpdf(x)
-        if not distribution.classes:
+        if not distribution.components:
             raise ModelError("`posterior` needs a `mixture`", span)
-        no_such_class = Op("invalid", Text(f"the classes are numbered from 1 to {len(distribution.classes)}"))
+        no_such_class = Op("invalid", Text(f"the classes are numbered from 1 to {len(distribution.components)}"))
         return posterior(distribution, x, class_number[0], no_such_class)
 
-    def resolve_draws(self, node: t.Node, count: int, stream: str, letters: tuple[IndexLetter, ...]) -> list[Expr]:
+    def resolve_draws(self, node: ast.Node, count: int, stream: str, letters: tuple[IndexLetter, ...]) -> list[Expr]:
         """Returns a formula for each of the values that are drawn together from the distribution `node`.
 
         Args:
@@ -75,11 +75,11 @@ class DistributionResolver:
         numbers = itertools.count(1)
         values = self._draw(call, lambda: Uniform(f"{stream}{next(numbers):02}", letters, is_stratified))
         if len(values) != count:
-            message = f"this draws {counted(len(values), 'value')}, but {counted(count, 'name')} must be given one"
+            message = f"this draws {pluralize(len(values), 'value')}, but {pluralize(count, 'name')} must be given one"
             raise ModelError(message, call.span, "List as many names as it draws: `param (a[f], b[f]) ~ ...`.")
         return values
 
-    def _resolve_univariate(self, node: t.Node) -> Distribution:
+    def _resolve_univariate(self, node: ast.Node) -> Distribution:
         """Resolves a distribution of one value: a family, `truncated(...)` or `mixture(...)`."""
         call = _as_distribution_call(node)
         name, arguments = call.function.name, call.arguments
@@ -97,7 +97,7 @@ class DistributionResolver:
         _check_arguments(call, range(required, len(parameters) + 1), ", ".join(parameters))
         return FAMILIES[name](*map(self._resolve, arguments))
 
-    def _draw(self, call: t.Call, next_uniform: _NextUniform) -> list[Expr]:
+    def _draw(self, call: ast.Call, next_uniform: _NextUniform) -> list[Expr]:
         """Returns the formulas for one draw from any distribution, one for each of its dimensions."""
         name = call.function.name
         if name == "mvnormal":
@@ -109,36 +109,36 @@ class DistributionResolver:
         transform = self._integrable_quantile if self._for_continuum else self._quantile
         return [transform(call, next_uniform())]
 
-    def _draw_mixture(self, call: t.Call, next_uniform: _NextUniform) -> Expr:
+    def _draw_mixture(self, call: ast.Call, next_uniform: _NextUniform) -> Expr:
         """Draws from each component, and picks the first whose cumulative weight exceeds a further uniform number."""
         distribution, selector = self._resolve_univariate(call), next_uniform()
         cumulative_weights = list(itertools.accumulate(map(self._resolve, call.arguments[::2])))
         *draws, value = (self._draw(_as_distribution_call(node), next_uniform)[0] for node in call.arguments[1::2])
         for threshold, draw in zip(reversed(cumulative_weights[:-1]), reversed(draws), strict=True):
-            value = choice(Op("<", selector, threshold), draw, value)
-        return _value_or_error(value, distribution.valid, f"`mixture` needs {distribution.rule}")
+            value = if_else(Op("<", selector, threshold), draw, value)
+        return _value_or_error(value, distribution.is_valid, f"`mixture` needs {distribution.requirement}")
 
-    def _quantile(self, node: t.Node, level: Expr) -> Expr:
+    def _quantile(self, node: ast.Node, level: Expr) -> Expr:
         """Returns the distribution's inverse CDF at `level`. Evaluating it raises if the arguments are not valid."""
         call = _as_distribution_call(node)
         distribution = self._resolve_univariate(call)
         if distribution.quantile is None:
             hint = "Truncate each of its parts, or draw it alone."
             raise ModelError("a mixture cannot be drawn from here", call.span, hint)
-        message = f"`{call.function.name}` needs {distribution.rule}"
-        return _value_or_error(distribution.quantile(level), distribution.valid, message)
+        message = f"`{call.function.name}` needs {distribution.requirement}"
+        return _value_or_error(distribution.quantile(level), distribution.is_valid, message)
 
-    def _integrable_quantile(self, call: t.Call, level: Expr) -> Expr:
+    def _integrable_quantile(self, call: ast.Call, level: Expr) -> Expr:
         """Returns a continuum's draw at the uniform `level`, with the markers that lead to closed-form integrals.
 
         A truncated draw becomes `given(untruncated draw, it is in range, probability of that, truncated quantile)`.
         The level of a Pareto draw is marked, since the draw is an exponential function of an exponential variable.
         """
         name, distribution = call.function.name, self._resolve_univariate(call)
-        if distribution.discrete:
+        if distribution.is_discrete:
             hint = "Give it a parent set of types."
             raise ModelError("a continuum's distributions must be continuous", call.span, hint)
-        if not distribution.integrable:
+        if not distribution.is_integrable:
             hint = "Use a sample: `count n mass J / n`, with `stratified` draws."
             raise ModelError(f"a continuum cannot be integrated over `{name}`", call.span, hint)
         if name != "truncated":
@@ -150,10 +150,10 @@ class DistributionResolver:
         if is_op(draw, "if") and is_op(draw.operands[2], "invalid"):
             draw = draw.operands[1]  # The truncated distribution's own check includes this one.
         in_range = all_of(*(Op(sign, draw, end) for sign, end in ((">=", lower), ("<=", upper)) if not end.is_infinite))
-        value = Op("given", draw, in_range, distribution.kept_probability, self._quantile(call, level))
-        return _value_or_error(value, distribution.valid, f"`truncated` needs {distribution.rule}")
+        value = Op("given", draw, in_range, distribution.retained_probability, self._quantile(call, level))
+        return _value_or_error(value, distribution.is_valid, f"`truncated` needs {distribution.requirement}")
 
-    def _draw_copula(self, call: t.Call, next_uniform: _NextUniform) -> list[Expr]:
+    def _draw_copula(self, call: ast.Call, next_uniform: _NextUniform) -> list[Expr]:
         """Draws a pair from a Gaussian or Gumbel copula with given margins, by conditional inversion.
 
         The second level is drawn given the first, so the first stays stratified and does not move with Kendall's tau.
@@ -172,7 +172,7 @@ class DistributionResolver:
         second = _value_or_error(second, is_valid, f"`{call.function.name}` needs a Kendall's tau from {min_tau} to 1")
         return [self._quantile(call.arguments[1], first), self._quantile(call.arguments[2], second)]
 
-    def _draw_mvnormal(self, call: t.Call, next_uniform: _NextUniform) -> list[Expr]:
+    def _draw_mvnormal(self, call: ast.Call, next_uniform: _NextUniform) -> list[Expr]:
         """Draws a multivariate normal, as its means plus the Cholesky factor times independent standard normals."""
         _check_arguments(call, [2], "[means], [[covariances]]")
         means, rows = map(_vector_items, call.arguments)
@@ -186,31 +186,31 @@ class DistributionResolver:
         return [_value_or_error(value, is_valid, message) for value in values]
 
 
-def _as_distribution_call(node: t.Node) -> t.Call:
+def _as_distribution_call(node: ast.Node) -> ast.Call:
     """Returns the node if it is a call of one of `DISTRIBUTIONS`, and raises otherwise."""
-    name = node.function.name if isinstance(node, t.Call) else node.span.text
-    if not isinstance(node, t.Call) or name not in DISTRIBUTIONS:
-        hint = suggest(name, DISTRIBUTIONS, f"The distributions are {listing(DISTRIBUTIONS, 20)}.")
+    name = node.function.name if isinstance(node, ast.Call) else node.span.text
+    if not isinstance(node, ast.Call) or name not in DISTRIBUTIONS:
+        hint = suggest(name, DISTRIBUTIONS, f"The distributions are {quote_names(DISTRIBUTIONS, 20)}.")
         raise ModelError(f"`{name}` is not a distribution", node.span, hint)
     return node
 
 
-def _check_arguments(call: t.Call, counts: Container[int], signature: str) -> None:
+def _check_arguments(call: ast.Call, counts: Container[int], signature: str) -> None:
     """Raises, showing `signature`, unless the call has only positional arguments and their number is in `counts`."""
     name = call.function.name
     if len(call.arguments) not in counts or call.keywords or call.quantifier.binders:
         raise ModelError(f"`{name}` is given the wrong arguments", call.span, f"Write `{name}({signature})`.")
 
 
-def _vector_items(node: t.Node) -> t.Nodes:
-    if not isinstance(node, t.Vector):
+def _vector_items(node: ast.Node) -> ast.Nodes:
+    if not isinstance(node, ast.Vector):
         raise ModelError("a list in `[]` must stand here", node.span, "Write `mvnormal([0, 0], [[1, 0.5], [0.5, 1]])`.")
     return node.items
 
 
 def _value_or_error(value: Expr, is_valid: Expr, message: str) -> Expr:
     """Returns a template that is `value` where `is_valid` holds, and elsewhere raises `message` when evaluated."""
-    return choice(is_valid, value, Op("invalid", Text(message)))
+    return if_else(is_valid, value, Op("invalid", Text(message)))
 
 
 def _dot(left: list[Expr], right: list[Expr]) -> Expr:
@@ -229,7 +229,7 @@ def _gumbel_conditional_quantile(first: Expr, level: Expr, tau: Expr) -> Expr:
     x, theta_less_one = -sympy.log(first), tau / (1 - tau)
     z = theta_less_one * Op("wrightomega", (x - sympy.log(level)) / theta_less_one + sympy.log(x / theta_less_one))
     second = sympy.exp(-z * (1 - opaque(x / z) ** (1 + theta_less_one)) ** (1 - tau))
-    return choice(Op("==", tau, 0), level, choice(Op("==", tau, 1), first, second))
+    return if_else(Op("==", tau, 0), level, if_else(Op("==", tau, 1), first, second))
 
 
 def _symbolic_cholesky(covariance: list[list[Expr]]) -> tuple[list[list[Expr]], Expr]:
@@ -249,9 +249,9 @@ def _symbolic_cholesky(covariance: list[list[Expr]]) -> tuple[list[list[Expr]], 
             tolerance = _COVARIANCE_TOLERANCE * (variance * covariance[column][column])
             conditions.append(Op("<=", (cells[column] - covariance[column][row]) ** 2, tolerance))
             conditions.append(Op("or", Op(">", pivot, 0), Op("<=", remainder**2, tolerance)))
-            factor_row.append(ZERO if pivot == ZERO else choice(Op(">", pivot, 0), remainder / pivot, ZERO))
+            factor_row.append(ZERO if pivot == ZERO else if_else(Op(">", pivot, 0), remainder / pivot, ZERO))
         remainder = variance - _dot(factor_row, factor_row)
         conditions += [Op(">=", variance, 0), Op(">=", remainder, -_COVARIANCE_TOLERANCE * variance)]
-        diagonal = ZERO if remainder.is_nonpositive else choice(Op(">", remainder, 0), sympy.sqrt(remainder), ZERO)
+        diagonal = ZERO if remainder.is_nonpositive else if_else(Op(">", remainder, 0), sympy.sqrt(remainder), ZERO)
         factor.append([*factor_row, diagonal])
     return factor, all_of(*conditions)

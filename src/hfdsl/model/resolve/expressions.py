@@ -10,7 +10,16 @@ from functools import lru_cache
 
 import sympy
 
-from hfdsl.errors import CircleError, ModelError, Span, counted, for_all, listing, not_too_deep, suggest
+from hfdsl.errors import (
+    CircularDefinitionError,
+    ModelError,
+    Span,
+    map_collecting_errors,
+    pluralize,
+    quote_names,
+    recursion_guard,
+    suggest,
+)
 from hfdsl.model.ir import arithmetic
 from hfdsl.model.ir.nodes import (
     CACHE_SIZE,
@@ -24,18 +33,18 @@ from hfdsl.model.ir.nodes import (
     Reduce,
     Ref,
     Text,
-    absent,
+    absent_value,
     all_of,
-    choice,
     fresh_letter,
-    lookup,
-    same,
+    if_else,
+    index_of_key,
+    same_element,
 )
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.sets import ancestry
-from hfdsl.model.ir.statements import ACTIVE, Domain, Quantity
+from hfdsl.model.ir.statements import ACTIVE_SUFFIX, Domain, Quantity
 from hfdsl.support import limits
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from hfdsl.syntax.hints import PER_ELEMENT_HINT
 from .name_hints import undeclared_name_error
 from .namespace import Namespace
@@ -67,7 +76,7 @@ class ExpressionResolver(ABC):
         self._expansion_count = 0
 
     @abstractmethod
-    def resolve_call(self, node: t.Call, scope: Scope) -> Expr:
+    def resolve_call(self, node: ast.Call, scope: Scope) -> Expr:
         """Returns the template for a call of a function or a reduction."""
 
     @abstractmethod
@@ -87,18 +96,18 @@ class ExpressionResolver(ABC):
         """Marks `name` as being resolved. Raises at `span` if definitions are circular, too deep or too many."""
         if name in self._in_progress:
             hint = "To solve for it, declare it with `var` and write an equation."
-            raise CircleError.of(self._in_progress[self._in_progress.index(name) :], span, hint)
+            raise CircularDefinitionError.from_cycle(self._in_progress[self._in_progress.index(name) :], span, hint)
         self._expansion_count = self._expansion_count + 1 if self._in_progress else 0
         if self._expansion_count > _MAX_EXPANSIONS:
             raise _too_large_error(span)
         self._in_progress.append(name)
         try:
-            with not_too_deep(span):
+            with recursion_guard(span):
                 yield
         finally:
             self._in_progress.pop()
 
-    def resolve(self, node: t.Node, scope: Scope) -> Expr:
+    def resolve(self, node: ast.Node, scope: Scope) -> Expr:
         """Returns the template for an expression, with its `let`s and functions written out.
 
         The names that it reads are added to `scope.mentions`. Raises `ModelError` if a name or an index is wrong, or
@@ -112,65 +121,67 @@ class ExpressionResolver(ABC):
             raise ModelError("this is not a real number", node.span, hint)
         return template
 
-    def resolve_fixed(self, node: t.Node, scope: Scope, subject: str, hint: str = "") -> Expr:
+    def resolve_fixed(self, node: ast.Node, scope: Scope, subject: str, hint: str = "") -> Expr:
         """Resolves an expression that must be known before solving, and raises if it reads a variable.
 
         `subject` starts that error's message, as in "a bound cannot depend on ...". `hint` replaces its usual hint.
         """
         template = self.resolve(node, scope)
         for name in sorted(names_in(template)):
-            if not self.namespace.is_declared_as(name, t.Parameter) and not name.endswith(ACTIVE):
+            if not self.namespace.is_declared_as(name, ast.Parameter) and not name.endswith(ACTIVE_SUFFIX):
                 mention = scope.mentions.get(name, node.span)
-                span = mention if node.span.holds(mention) else node.span
+                span = mention if node.span.contains_start_of(mention) else node.span
                 hint = hint or "Use parameters and data here."
                 raise ModelError(f"{subject} cannot depend on the variable `{name}`", span, hint)
         return template
 
     def is_integral(self, leaf: Expr) -> bool:
         """Tells whether a leaf is a sum or another reduction over a continuum."""
-        return isinstance(leaf, Reduce) and any(self.namespace.is_continuum(letter.set) for letter in leaf.rule.bound)
+        return isinstance(leaf, Reduce) and any(
+            self.namespace.is_continuum(letter.set) for letter in leaf.body.bound_letters
+        )
 
-    def _resolve_node(self, node: t.Node, scope: Scope) -> Expr:
+    def _resolve_node(self, node: ast.Node, scope: Scope) -> Expr:
         """Builds the template for any kind of expression, without the checks that `resolve` makes on the result."""
         match node:
-            case t.Number():
-                return arithmetic.number(node.value)
-            case t.Text():
+            case ast.Number():
+                return arithmetic.number_template(node.value)
+            case ast.Text():
                 return Text(node.value)
-            case t.Group():
+            case ast.Parenthesized():
                 return self._resolve_node(node.inner, scope)
-            case t.Operation(operands=(operand,)):
-                return arithmetic.UNARY[node.operator](self._resolve_node(operand, scope))
-            case t.Operation():
+            case ast.Operation(operands=(operand,)):
+                return arithmetic.UNARY_OPERATORS[node.operator](self._resolve_node(operand, scope))
+            case ast.Operation():
                 return self._resolve_binary_chain(node, scope)
-            case t.Conditional(otherwise=t.Node() as otherwise):
-                return choice(*(self.resolve(child, scope) for child in (node.condition, node.value, otherwise)))
-            case t.Call():
+            case ast.Conditional(otherwise=ast.Node() as otherwise):
+                return if_else(*(self.resolve(child, scope) for child in (node.condition, node.value, otherwise)))
+            case ast.Call():
                 return self.resolve_call(node, scope)
-            case t.Name():
+            case ast.Name():
                 return self._resolve_name(node, scope)
-            case t.Vector():
+            case ast.Vector():
                 hint = PER_ELEMENT_HINT if len(node.items) > 1 else "Group terms with `()`."
                 raise ModelError("a list in `[]` can stand only in `mvnormal`", node.span, hint)
         raise ModelError("this `if` has no `else`", node.span, "Write `a if condition else b`.")
 
-    def _resolve_binary_chain(self, node: t.Node, scope: Scope) -> Expr:
+    def _resolve_binary_chain(self, node: ast.Node, scope: Scope) -> Expr:
         """Resolves `a + b - c + ...` by a loop, since its tree is as deep as it is long. All its errors are raised."""
         operations = []
-        while isinstance(node, t.Operation) and len(node.operands) == 2:
+        while isinstance(node, ast.Operation) and len(node.operands) == 2:
             operations.append(node)
             node = node.operands[0]
         operations.reverse()
         operands = [node, *(operation.operands[1] for operation in operations)]
-        result, *right_sides = for_all(lambda operand: self._resolve_node(operand, scope), operands)
+        result, *right_sides = map_collecting_errors(lambda operand: self._resolve_node(operand, scope), operands)
         for operation, right in zip(operations, right_sides, strict=True):
             if operation.operator == "^" and right.has(sympy.zoo, sympy.nan):
                 message = "this exponent divides by zero, or is otherwise not a number"
-                raise ModelError(message, operation.operands[1].span, arithmetic.USE_CES)
-            result = arithmetic.BINARY[operation.operator](result, right)
+                raise ModelError(message, operation.operands[1].span, arithmetic.USE_CES_HINT)
+            result = arithmetic.BINARY_OPERATORS[operation.operator](result, right)
         return result
 
-    def _resolve_name(self, node: t.Name, scope: Scope) -> Expr:
+    def _resolve_name(self, node: ast.Name, scope: Scope) -> Expr:
         """Resolves a reference, by what its first component is: a letter, scenario, table, estimate, set or value."""
         first, is_dotted, namespace = node.path[0], len(node.path) > 1, self.namespace
         if scope.filtered_table and not is_dotted and not node.indices:
@@ -185,40 +196,42 @@ class ExpressionResolver(ABC):
             scope.mentions.setdefault(node.name, node.span)
             name = self._quantity_name(replace(node, path=node.path[1:]))
             return Ref(name, self.resolve_indices(node, name, scope), version=first)
-        if isinstance(declaration, t.Data):
+        if isinstance(declaration, ast.Data):
             return self._resolve_table_reference(node, scope)
         # An estimate may share its label with a quantity, such as the one that it fits. The dot then tells them apart.
-        if first in namespace.estimates and (not declaration or (is_dotted and not isinstance(declaration, t.Market))):
+        if first in namespace.estimates and (
+            not declaration or (is_dotted and not isinstance(declaration, ast.Market))
+        ):
             return self._resolve_estimate_statistic(node, scope)
-        if isinstance(declaration, t.Set) and not is_dotted:
+        if isinstance(declaration, ast.Set) and not is_dotted:
             return self._resolve_ancestor(node, scope)
         name = self._quantity_name(node)
         scope.mentions.setdefault(name, node.span)
         indices = self.resolve_indices(node, name, scope)
-        if not isinstance(declaration, t.Definition | t.Maximize):
+        if not isinstance(declaration, ast.Definition | ast.Maximize):
             return Ref(name, indices)
         definition = self.definition_of(name)
         for mentioned, span in definition.origin.mentions.items():
             scope.mentions.setdefault(mentioned, span)
-        formula = choice(all_of(*definition.domain.conditions), definition.formula, absent(name))
-        return definition.domain.at(formula, indices)
+        formula = if_else(all_of(*definition.domain.conditions), definition.formula, absent_value(name))
+        return definition.domain.instantiate(formula, indices)
 
-    def _quantity_name(self, node: t.Name) -> str:
+    def _quantity_name(self, node: ast.Name) -> str:
         """Returns the dotted name of a reference, and raises unless that is a quantity or a market's margin."""
         first = node.path[0]
         declaration = self.namespace.declared.get(first)
         if declaration is None:
             raise undeclared_name_error(node, self.namespace)
-        if isinstance(declaration, t.Market):
+        if isinstance(declaration, ast.Market):
             margin = f"{first}.{'markdown' if trade_line(declaration).buys else 'markup'}"
             if node.name != margin:
                 raise ModelError(f"the market `{first}` has no value `{node.name}`", node.span, f"Write `{margin}`.")
-        elif len(node.path) > 1 or isinstance(declaration, t.Data | t.Set):
+        elif len(node.path) > 1 or isinstance(declaration, ast.Data | ast.Set):
             kind = self.namespace.describe_kind(first)
             raise ModelError(f"`{node.name}` has no value: `{first}` is {kind}", node.span)
         return node.name
 
-    def _resolve_local_name(self, node: t.Name, scope: Scope) -> Expr:
+    def _resolve_local_name(self, node: ast.Name, scope: Scope) -> Expr:
         """Returns what an index letter or a function's argument means in the scope."""
         name = node.path[0]
         meaning = scope.meanings.get(name)
@@ -234,7 +247,7 @@ class ExpressionResolver(ABC):
             raise ModelError(f"`{name}` is a single value here, and takes no index", node.span)
         return meaning
 
-    def _resolve_table_reference(self, node: t.Name, scope: Scope) -> Expr:
+    def _resolve_table_reference(self, node: ast.Name, scope: Scope) -> Expr:
         """Resolves a column, `firms.sales` or `firms.sales[f]`, or a cell of a wide table, `io[row, column]`."""
         table = node.path[0]
         if len(node.path) == 1 and len(node.indices) == 2:
@@ -250,11 +263,11 @@ class ExpressionResolver(ABC):
         else:
             indices = () if scope.filtered_table else scope.axes
         if scope.key_columns and len(scope.key_columns) != len(indices):
-            named, needed = counted(len(scope.key_columns), "column"), counted(len(indices), "index", "indices")
+            named, needed = pluralize(len(scope.key_columns), "column"), pluralize(len(indices), "index", "indices")
             raise ModelError(f"`by` names {named} for {needed}", node.span, "Name one key column for each index.")
         return Column(table, node.path[1], indices, scope.key_columns)
 
-    def _resolve_estimate_statistic(self, node: t.Name, scope: Scope) -> Expr:
+    def _resolve_estimate_statistic(self, node: ast.Name, scope: Scope) -> Expr:
         """Resolves a statistic such as `fit.log_likelihood[s]`, with an index for each letter of the block's `for`.
 
         The result is the operation `se(0, "statistic", block, statistic, *keys)`, which is evaluated after estimating.
@@ -266,7 +279,7 @@ class ExpressionResolver(ABC):
         if len(node.path) != 2:
             raise ModelError(f"`{label}` is an estimate, not a value", node.span, hint)
         if len(node.indices) != len(letters):
-            raise ModelError(f"`{node.name}` takes {counted(len(letters), 'index', 'indices')}", node.span, hint)
+            raise ModelError(f"`{node.name}` takes {pluralize(len(letters), 'index', 'indices')}", node.span, hint)
         keys = [self.resolve_fixed(index, scope, "an index") for index in node.indices]
         for key, letter in zip(keys, letters, strict=True):
             expected = self.namespace.letters.get(letter)
@@ -274,17 +287,17 @@ class ExpressionResolver(ABC):
                 raise ModelError(f"`{node.name}` has one value for each {expected.set}", node.span, hint)
         return Op("se", ZERO, Text("statistic"), *map(Text, node.path), *keys)
 
-    def resolve_element(self, node: t.Node, scope: Scope) -> Index:
+    def resolve_element(self, node: ast.Node, scope: Scope) -> Index:
         """Resolves an expression that must be an element of a set, such as `f` or `sector[f]`, to its index."""
         value = self.resolve(node, scope)
         if not isinstance(value, Key):
             raise ModelError("an index letter must stand here", node.span)
         return value.indices[0]
 
-    def _resolve_ancestor(self, node: t.Name, scope: Scope) -> Expr:
+    def _resolve_ancestor(self, node: ast.Name, scope: Scope) -> Expr:
         """Resolves `sector[f]`: the element of the named set that contains `f`."""
         if len(node.indices) != 1:
-            hint = f"Use one of its letters: {listing(self.namespace.sets[node.name].letters)}."
+            hint = f"Use one of its letters: {quote_names(self.namespace.sets[node.name].letters)}."
             raise ModelError(f"`{node.name}` is a set, not a value", node.span, hint)
         child = self.resolve_element(node.indices[0], scope)
         for index in ancestry(child, self.namespace.sets):
@@ -296,10 +309,10 @@ class ExpressionResolver(ABC):
     def declared_letters(self, name: str) -> tuple[IndexLetter, ...]:
         """Returns the index letters that a quantity is declared with. A market's margin has those of its quantity."""
         declaration = self.namespace.declared[name.split(".")[0]]
-        head = trade_line(declaration).quantity if isinstance(declaration, t.Market) else declaration.head
+        head = trade_line(declaration).quantity if isinstance(declaration, ast.Market) else declaration.head
         return self.namespace.head_letters(head)
 
-    def resolve_indices(self, node: t.Name, name: str, scope: Scope) -> tuple[Index, ...]:
+    def resolve_indices(self, node: ast.Name, name: str, scope: Scope) -> tuple[Index, ...]:
         """Resolves the indices of `node`, a reference to the quantity `name`, and checks their number and their sets.
 
         An index that is not an element, such as `t + 1` or `"home"`, is looked up by its key in the expected set.
@@ -308,7 +321,7 @@ class ExpressionResolver(ABC):
         shape = f"one value for each {' and '.join(x.set for x in expected)}" if expected else "a single value"
         if len(node.indices) != len(expected):
             example = f"{node.name}[{', '.join(letter.name for letter in expected)}]" if expected else node.name
-            given = counted(len(node.indices), "index", "indices") if node.indices else "no index"
+            given = pluralize(len(node.indices), "index", "indices") if node.indices else "no index"
             raise ModelError(f"`{name}` has {shape}, but is given {given}", node.span, f"Write `{example}`.")
         indices = []
         for position, (index, letter) in enumerate(zip(node.indices, expected, strict=True)):
@@ -316,10 +329,10 @@ class ExpressionResolver(ABC):
             if isinstance(key, Key) and (element := key.indices[0]).set != letter.set:
                 message = f"`{name}` has {shape}, but is indexed by the {element.set} `{index.span.text}`"
                 raise ModelError(message, node.span, self._wrong_set_hint(node, position, element, letter, scope))
-            indices.append(lookup(key, letter.set))
+            indices.append(index_of_key(key, letter.set))
         return tuple(indices)
 
-    def _wrong_set_hint(self, node: t.Name, position: int, given: Index, expected: IndexLetter, scope: Scope) -> str:
+    def _wrong_set_hint(self, node: ast.Name, position: int, given: Index, expected: IndexLetter, scope: Scope) -> str:
         """Suggests how to mend a reference whose index at `position` is `given`, of another set than `expected`."""
 
         def with_index(replacement: str) -> str:
@@ -337,7 +350,7 @@ class ExpressionResolver(ABC):
             return f"To add up a {given.set}, write `sum({with_index(letter)} for {letter} in {written})`."
         return f"Write `{with_index(letter)}`."
 
-    def bind_letter(self, binder: t.Binder, scope: Scope, in_sum: bool) -> tuple[Scope, IndexLetter, Expr]:
+    def bind_letter(self, binder: ast.Binder, scope: Scope, in_sum: bool) -> tuple[Scope, IndexLetter, Expr]:
         """Resolves `for g in firm` or `for g in s`. In a sum, the letter is a fresh one, so that none is captured.
 
         Returns:
@@ -353,7 +366,7 @@ class ExpressionResolver(ABC):
         if over.name in sets and not over.indices:
             set_name = over.name
             if declared and declared.set != set_name:
-                hint = f"Use {listing(sets[set_name].letters)}."
+                hint = f"Use {quote_names(sets[set_name].letters)}."
                 raise ModelError(f"`{name}` is a letter of `{declared.set}`, not of `{set_name}`", binder.span, hint)
         else:
             key = self.resolve_fixed(over, scope, "what a `for` runs over")
@@ -361,11 +374,13 @@ class ExpressionResolver(ABC):
                 hint = "Add it to the letters of the set that it runs over: `set firm[f, g]`."
                 raise ModelError(f"`{name}` is not an index letter", binder.letter.span, hint)
             set_name = declared.set
-            within = key.indices[0] if isinstance(key, Key) else lookup(key, sets[set_name].parent or "")
+            within = key.indices[0] if isinstance(key, Key) else index_of_key(key, sets[set_name].parent or "")
             if within.set not in [index.set for index in ancestry(declared, sets)[1:]]:
                 message = f"`{over.span.text}` does not contain any `{set_name}`"
                 raise ModelError(message, over.span, f"Write `for {name} in {set_name}`.")
         letter = fresh_letter(set_name) if in_sum else IndexLetter(name, set_name)
-        in_parent = [same(index, within) for index in ancestry(letter, sets) if within and index.set == within.set]
+        in_parent = [
+            same_element(index, within) for index in ancestry(letter, sets) if within and index.set == within.set
+        ]
         scope = replace(scope, explicit_letters=scope.explicit_letters | {name})
         return scope.with_letter(name, letter, sets, in_sum, within), letter, all_of(*in_parent)

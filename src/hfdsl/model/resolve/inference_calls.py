@@ -11,18 +11,18 @@ import sympy
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.nodes import ONE, Expr, Op, Reduce, Text
 from hfdsl.model.ir.rewrite import letters_in
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from hfdsl.syntax.walk import split_conjunction
 from .expressions import ExpressionResolver
 from .scope import Scope, free_letters
 
-INTERVALS = ("se", "ci_lower", "ci_upper")
-TESTS = ("ks_distance", "ks_p_value")
+INTERVAL_FUNCTIONS = ("se", "ci_lower", "ci_upper")
+TWO_SAMPLE_TESTS = ("ks_distance", "ks_p_value")
 # The conventional 95%.
 _DEFAULT_CONFIDENCE = sympy.Rational(19, 20)
 
 
-def resolve_interval_call(node: t.Call, scope: Scope, resolver: ExpressionResolver) -> Expr:
+def resolve_interval_call(node: ast.Call, scope: Scope, resolver: ExpressionResolver) -> Expr:
     """Resolves `se(x)`, or `ci_lower(x)` or `ci_upper(x)` with an optional confidence level."""
     name = node.function.name
     max_arguments = 1 if name == "se" else 2
@@ -36,7 +36,7 @@ def resolve_interval_call(node: t.Call, scope: Scope, resolver: ExpressionResolv
     return Op("se", resolver.resolve(node.arguments[0], scope), Text(name), level)
 
 
-def resolve_two_sample_test(node: t.Call, scope: Scope, resolver: ExpressionResolver) -> Expr:
+def resolve_two_sample_test(node: ast.Call, scope: Scope, resolver: ExpressionResolver) -> Expr:
     """Resolves a Kolmogorov-Smirnov test, such as `ks_distance(x[f], y[k] for f in firm for k in draw)`.
 
     Each value runs over its own `for`, under those conditions that do not read the other sample's letter.
@@ -46,7 +46,7 @@ def resolve_two_sample_test(node: t.Call, scope: Scope, resolver: ExpressionReso
     if len(node.arguments) != 2 or len(binders) != 2 or node.keywords:
         raise ModelError(f"`{name}` takes two values, each with a `for` of its own", node.span, hint)
 
-    def reads(expression: t.Node, binder: t.Binder) -> bool:
+    def reads(expression: ast.Node, binder: ast.Binder) -> bool:
         return binder.letter.name in free_letters([expression], namespace.sets)
 
     conditions = [conjunct for test in node.quantifier.conditions for conjunct in split_conjunction(test)]
@@ -55,11 +55,11 @@ def resolve_two_sample_test(node: t.Call, scope: Scope, resolver: ExpressionReso
         for expression in (value, *conditions):
             if reads(expression, opposite) and (expression is value or reads(expression, binder)):
                 raise ModelError("each sample has a letter of its own, in the order written", expression.span, hint)
-        quantifier = t.Quantifier((binder,), tuple(test for test in conditions if not reads(test, opposite)))
+        quantifier = ast.Quantifier((binder,), tuple(test for test in conditions if not reads(test, opposite)))
         # A median serves as the container of a sample. Its operands are the value, the level and the mass.
-        median = t.Call(node.span, t.Name(node.function.span, ("median",)), (value,), (), quantifier)
+        median = ast.Call(node.span, ast.Name(node.function.span, ("median",)), (value,), (), quantifier)
         sample = resolver.resolve_call(median, scope)
-        if not isinstance(sample, Reduce) or sample.rule.operands[2] != ONE or resolver.is_integral(sample):
+        if not isinstance(sample, Reduce) or sample.body.operands[2] != ONE or resolver.is_integral(sample):
             raise ModelError("a sample cannot have a mass", binder.span, "Draw one: `set draw[k] count 1000`.")
         samples.append(sample)
     return Op("se", samples[0], Text(name), samples[1])

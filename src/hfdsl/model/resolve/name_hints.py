@@ -7,14 +7,14 @@ import unicodedata
 from dataclasses import replace
 
 from hfdsl.errors import ModelError, suggest
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from .namespace import Namespace
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _CONSTANT_HINTS = {"e": "Write `exp(x)` for e^x.", "pi": "Declare it: `param pi = 3.141592653589793`."}
 
 
-def undeclared_name_error(node: t.Name, namespace: Namespace) -> ModelError:
+def undeclared_name_error(node: ast.Name, namespace: Namespace) -> ModelError:
     """Returns the error for a reference whose first component is not declared."""
     name, span = node.path[0], node.span
     message = f"`{name}` is not declared"
@@ -29,7 +29,7 @@ def undeclared_name_error(node: t.Name, namespace: Namespace) -> ModelError:
     return ModelError(message, replace(span, end=span.start + len(name)), hint)
 
 
-def _notation_hint(node: t.Name, namespace: Namespace) -> str:
+def _notation_hint(node: ast.Name, namespace: Namespace) -> str:
     """Returns a hint if an undeclared name looks like `x_f`, `x²`, a forgotten `param` or an unquoted key, or ""."""
     name, text = node.path[0], node.span.source.text
     stem, _, suffix = name.rpartition("_")

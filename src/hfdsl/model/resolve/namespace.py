@@ -6,19 +6,19 @@ from collections.abc import Iterable, Sequence
 from types import UnionType
 from typing import TypeVar
 
-from hfdsl.errors import Faults, ModelError, Span, listing, suggest
+from hfdsl.errors import ErrorCollector, ModelError, Span, quote_names, suggest
 from hfdsl.model.ir.nodes import Index, IndexLetter
 from hfdsl.model.ir.sets import IndexSet, locate_letters
 from hfdsl.model.ir.statements import Origin
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from hfdsl.syntax.hints import PER_ELEMENT_HINT
 from .node_checks import plain_name
 from .scope import implied_letters
 
-_Declaration = TypeVar("_Declaration", bound=t.Named)
+_Declaration = TypeVar("_Declaration", bound=ast.Declaration)
 _KIND_DESCRIPTIONS: dict[type, str] = {
-    t.Data: "a data table", t.Set: "a set", t.Parameter: "a parameter", t.Variable: "a variable",
-    t.Definition: "a named expression", t.Market: "a market", t.Maximize: "an objective",
+    ast.Data: "a data table", ast.Set: "a set", ast.Parameter: "a parameter", ast.Variable: "a variable",
+    ast.Definition: "a named expression", ast.Market: "a market", ast.Maximize: "an objective",
 }  # fmt: skip
 
 
@@ -34,48 +34,48 @@ class Namespace:
         multipliers: The problem and the constraint of each named Lagrange multiplier.
     """
 
-    def __init__(self, nodes: Iterable[t.Node], errors: Faults) -> None:
+    def __init__(self, nodes: Iterable[ast.Node], errors: ErrorCollector) -> None:
         """Records the statements' names, and adds what is wrong to `errors`. An error in a set raises them all."""
-        self.declared: dict[str, t.Named] = {}
+        self.declared: dict[str, ast.Declaration] = {}
         self.duplicates: set[str] = set()
-        self.functions: dict[str, t.Function] = {}
-        self.scenarios: dict[str, t.Scenario] = {}
-        self.estimates: dict[str, t.Estimate] = {}
-        self.calibrations: dict[str, t.Calibrate] = {}
+        self.functions: dict[str, ast.Function] = {}
+        self.scenarios: dict[str, ast.Scenario] = {}
+        self.estimates: dict[str, ast.Estimate] = {}
+        self.calibrations: dict[str, ast.Calibrate] = {}
         self.sets: dict[str, IndexSet] = {}
         self.letters: dict[str, IndexLetter] = {}
-        self.market_of: dict[str, t.Market] = {}
-        self.multipliers: dict[str, tuple[t.Maximize, t.Equation]] = {}
-        errors.each(self._declare, nodes)
+        self.market_of: dict[str, ast.Market] = {}
+        self.multipliers: dict[str, tuple[ast.Maximize, ast.Equation]] = {}
+        errors.map(self._declare, nodes)
         # After an error in a set, every statement over that set would seem wrong too, so checking stops here.
-        set_nodes = [node for node in self.declared.values() if isinstance(node, t.Set)]
-        if len(errors.each(self._declare_set, set_nodes)) < len(set_nodes):
-            errors.raise_any()
+        set_nodes = [node for node in self.declared.values() if isinstance(node, ast.Set)]
+        if len(errors.map(self._declare_set, set_nodes)) < len(set_nodes):
+            errors.raise_if_any()
         for index_set in self.sets.values():
             try:
                 self._check_nesting(index_set)
             except ModelError as error:
                 errors.add(error)
-                errors.raise_any()
+                errors.raise_if_any()
 
-    def _declare(self, node: t.Node) -> None:
+    def _declare(self, node: ast.Node) -> None:
         """Records the name that a statement declares, if any, and the names that are declared in its block."""
-        if isinstance(node, t.Function):
+        if isinstance(node, ast.Function):
             self._add(self.functions, node)
-        elif isinstance(node, t.Scenario):
+        elif isinstance(node, ast.Scenario):
             self._add(self.scenarios, node)
-        elif isinstance(node, t.Estimate) and node.label:
+        elif isinstance(node, ast.Estimate) and node.label:
             self.estimates[node.label.name] = node
-        elif isinstance(node, t.Calibrate) and node.label:
+        elif isinstance(node, ast.Calibrate) and node.label:
             self.calibrations[node.label.name] = node
-        elif isinstance(node, t.Named):
+        elif isinstance(node, ast.Declaration):
             self._add(self.declared, node)
-        if isinstance(node, t.Market):
+        if isinstance(node, ast.Market):
             for item in node.items:
                 self._declare(item)
-                if isinstance(item, t.Variable):
+                if isinstance(item, ast.Variable):
                     self.market_of[item.head.name] = node
-        if isinstance(node, t.Maximize):
+        if isinstance(node, ast.Maximize):
             for constraint in node.constraints:
                 if head := constraint.multiplier:
                     self._add(self.declared, declare_multiplier(head))
@@ -91,7 +91,7 @@ class Namespace:
             raise ModelError(f"`{name}` is declared twice", node.head.span, hint)
         table[name] = node
 
-    def _declare_set(self, node: t.Set) -> None:
+    def _declare_set(self, node: ast.Set) -> None:
         """Checks a set's index letters and its parent, and records them in `letters` and `sets`."""
         name = node.head.name
         if not node.head.indices:
@@ -108,7 +108,7 @@ class Namespace:
                 raise ModelError(message, self.declared[letter].head.span, "Rename one of them.")
             self.letters[letter] = IndexLetter(letter, name)
             letters.append(letter)
-        parent = self.require(node.parent, t.Set).head.name if node.parent else None
+        parent = self.require(node.parent, ast.Set).head.name if node.parent else None
         self.sets[name] = IndexSet(name, tuple(letters), parent, Origin(node.head.span))
 
     def _check_nesting(self, index_set: IndexSet) -> None:
@@ -116,18 +116,18 @@ class Namespace:
         chain = [index_set.name]
         while parent := self.sets[chain[-1]].parent:
             if parent in chain:
-                raise ModelError(f"the sets {listing(chain)} are nested in a circle", index_set.origin.span)
+                raise ModelError(f"the sets {quote_names(chain)} are nested in a circle", index_set.origin.span)
             chain.append(parent)
 
-    def head_letters(self, head: t.Name) -> tuple[IndexLetter, ...]:
+    def head_letters(self, head: ast.Name) -> tuple[IndexLetter, ...]:
         """Returns the index letters of a head such as `x[f, t]`. Raises unless they are distinct and none implied."""
         for index in head.indices:
-            if isinstance(index, t.Text | t.Number):
+            if isinstance(index, ast.Text | ast.Number):
                 raise ModelError("an index letter must stand here", index.span, PER_ELEMENT_HINT)
         names = [plain_name(index, "an index letter") for index in head.indices]
         for position, (name, index) in enumerate(zip(names, head.indices, strict=True)):
             if name not in self.letters:
-                hint = f"The letters are {listing(self.letters)}. A set declares them: `set firm[f, g]`."
+                hint = f"The letters are {quote_names(self.letters)}. A set declares them: `set firm[f, g]`."
                 if name in self.sets:
                     hint = f"Write `{self.sets[name].letters[0]}`."
                 raise ModelError(f"`{name}` is not an index letter", index.span, hint)
@@ -154,23 +154,23 @@ class Namespace:
     def is_continuum(self, set_name: str) -> bool:
         """Tells whether the set is declared with `continuum`."""
         node = self.declared[set_name]
-        return isinstance(node, t.Set) and isinstance(node.members, t.CountedMembers) and node.members.count is None
+        return isinstance(node, ast.Set) and isinstance(node.members, ast.CountedMembers) and node.members.count is None
 
     def is_declared_as(self, name: str, kind: type | UnionType) -> bool:
-        """Tells whether a statement of this class, such as `t.Parameter`, declares the name."""
+        """Tells whether a statement of this class, such as `ast.Parameter`, declares the name."""
         return isinstance(self.declared.get(name), kind)
 
     def describe_kind(self, name: str) -> str:
         """Returns what a declared name is, in words such as "a parameter"."""
         return _KIND_DESCRIPTIONS[type(self.declared[name])]
 
-    def require(self, node: t.Name, kind: type[_Declaration]) -> _Declaration:
+    def require(self, node: ast.Name, kind: type[_Declaration]) -> _Declaration:
         """Returns the declaration of a name, and raises unless a statement of the class `kind` declares it."""
         declaration = self.declared.get(node.name)
         if isinstance(declaration, kind):
             return declaration
         candidates = [name for name in self.declared if self.is_declared_as(name, kind)]
-        hint = suggest(node.name, candidates, f"The model has {listing(candidates)}." if candidates else "")
+        hint = suggest(node.name, candidates, f"The model has {quote_names(candidates)}." if candidates else "")
         expected = _KIND_DESCRIPTIONS[kind]
         if declaration is None:
             _article, noun = expected.split(" ", 1)
@@ -178,6 +178,6 @@ class Namespace:
         raise ModelError(f"`{node.name}` is {self.describe_kind(node.name)}, not {expected}", node.span, hint)
 
 
-def declare_multiplier(head: t.Name) -> t.Variable:
+def declare_multiplier(head: ast.Name) -> ast.Variable:
     """Returns the `var` statement that a constraint's `multiplier NAME` stands for."""
-    return t.Variable(head.span, head, interval=None, quantifier=t.Quantifier(), description="")
+    return ast.Variable(head.span, head, interval=None, quantifier=ast.Quantifier(), description="")

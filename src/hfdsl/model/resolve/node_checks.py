@@ -4,27 +4,27 @@ from __future__ import annotations
 
 from typing import TypeVar
 
-from hfdsl.errors import ModelError, counted, suggest
-from hfdsl.syntax import ast as t
+from hfdsl.errors import ModelError, pluralize, suggest
+from hfdsl.syntax import ast
 
-_Line = TypeVar("_Line", bound=t.Node)
+_Line = TypeVar("_Line", bound=ast.Node)
 
 
-def plain_name(node: t.Node, expected: str) -> str:
+def plain_name(node: ast.Node, expected: str) -> str:
     """Returns a name that has no dots and no indices. For any other node, the error says that `expected` must stand."""
-    if not isinstance(node, t.Name) or node.indices or len(node.path) > 1:
+    if not isinstance(node, ast.Name) or node.indices or len(node.path) > 1:
         raise ModelError(f"{expected} must stand here", node.span)
     return node.name
 
 
-def check_argument_count(call: t.Call, count: int) -> None:
+def check_argument_count(call: ast.Call, count: int) -> None:
     """Raises unless the call has exactly `count` positional arguments."""
     if len(call.arguments) != count:
-        message = f"`{call.function.name}` takes {counted(count, 'argument')}, but is given {len(call.arguments)}"
+        message = f"`{call.function.name}` takes {pluralize(count, 'argument')}, but is given {len(call.arguments)}"
         raise ModelError(message, call.span)
 
 
-def check_keywords(call: t.Call, allowed: tuple[str, ...] = ()) -> None:
+def check_keywords(call: ast.Call, allowed: tuple[str, ...] = ()) -> None:
     """Raises if the call has a keyword argument that is not `allowed`."""
     for keyword in call.keywords:
         if keyword.name not in allowed:
@@ -32,17 +32,17 @@ def check_keywords(call: t.Call, allowed: tuple[str, ...] = ()) -> None:
             raise ModelError(f"`{call.function.name}` has no option `{keyword.name}`", keyword.span, hint)
 
 
-def trade_line(market: t.Market) -> t.Trade:
+def trade_line(market: ast.Market) -> ast.Trade:
     """Returns the market's `sells` or `buys` line, and raises unless it has exactly one."""
-    return _single_line(market, t.Trade, "`sells` or `buys`", "sells y[f] at p[f]")
+    return _single_line(market, ast.Trade, "`sells` or `buys`", "sells y[f] at p[f]")
 
 
-def conduct_line(market: t.Market) -> t.Conduct:
+def conduct_line(market: ast.Market) -> ast.Conduct:
     """Returns the market's `conduct` line, and raises unless it has exactly one."""
-    return _single_line(market, t.Conduct, "`conduct`", "conduct cournot")
+    return _single_line(market, ast.Conduct, "`conduct`", "conduct cournot")
 
 
-def _single_line(market: t.Market, kind: type[_Line], keywords: str, example: str) -> _Line:
+def _single_line(market: ast.Market, kind: type[_Line], keywords: str, example: str) -> _Line:
     """Returns the market's only line of one kind. The error for none or several quotes `keywords` and `example`."""
     name, lines = market.head.name, [item for item in market.items if isinstance(item, kind)]
     if not lines:

@@ -4,33 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
-from hfdsl.model.ir.nodes import FALSE, TRUE, Expr, Leaf, Op, Ref, all_of, any_of, choice, is_assigned, is_op
+from hfdsl.model.ir.nodes import FALSE, TRUE, Expr, Leaf, Op, Ref, all_of, any_of, assigned_condition, if_else, is_op
 from hfdsl.model.ir.rewrite import map_leaves
 from hfdsl.model.ir.statements import Domain
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from hfdsl.syntax.walk import identifiers_in, walk
 from .namespace import Namespace
 
 
 def find_owner_parameters(namespace: Namespace) -> frozenset[str]:
     """Returns the parameters that any conduct reads after `by`, also in a scenario or through a `let` or function."""
-    markets = [node for node in namespace.declared.values() if isinstance(node, t.Market)]
-    conducts = [node for node in walk((*markets, *namespace.scenarios.values())) if isinstance(node, t.Conduct)]
+    markets = [node for node in namespace.declared.values() if isinstance(node, ast.Market)]
+    conducts = [node for node in walk((*markets, *namespace.scenarios.values())) if isinstance(node, ast.Conduct)]
     pending = identifiers_in(tuple(conduct.owner for conduct in conducts))
     reached: set[str] = set()
     while pending:
         name = pending.pop()
         reached.add(name)
         for node in (namespace.declared.get(name), namespace.functions.get(name)):
-            if isinstance(node, t.Definition | t.Function):
+            if isinstance(node, ast.Definition | ast.Function):
                 pending |= identifiers_in(node.value) - reached
-    return frozenset(name for name in reached if namespace.is_declared_as(name, t.Parameter))
+    return frozenset(name for name in reached if namespace.is_declared_as(name, ast.Parameter))
 
 
 def with_assigned_cells(owner: str, declared: Domain) -> Domain:
     """Widens the declared domain of the parameter `owner` by the cells that are assigned later, as in a merger."""
-    exists = any_of(all_of(*declared.conditions), is_assigned(Ref(owner, declared.letters)))
-    return Domain(declared.letters).where(exists)
+    exists = any_of(all_of(*declared.conditions), assigned_condition(Ref(owner, declared.letters)))
+    return Domain(declared.letters).with_conditions(exists)
 
 
 def with_unowned_rows(condition: Expr, owners: Collection[str]) -> Expr:
@@ -45,7 +45,7 @@ def with_unowned_rows(condition: Expr, owners: Collection[str]) -> Expr:
         compared = [operand for operand in leaf.operands if isinstance(operand, Ref) and operand.target in owners]
         if compared and is_op(leaf, "==", "!="):
             is_owned = all_of(*(Op("exists", owner) for owner in compared))
-            return choice(is_owned, leaf, FALSE if leaf.operator == "==" else TRUE)
+            return if_else(is_owned, leaf, FALSE if leaf.operator == "==" else TRUE)
         return leaf
 
     return map_leaves(condition, guard_comparison)

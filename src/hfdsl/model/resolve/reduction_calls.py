@@ -10,13 +10,13 @@ from dataclasses import replace
 from functools import partial
 
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.ces import ONLY_FINITE, ces, listed_mean
-from hfdsl.model.ir.existence import presence_over
-from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Key, Reduce, absent, all_of, choice, conjuncts
-from hfdsl.model.ir.reductions import OPTIONS, REDUCTIONS, Sample
-from hfdsl.model.ir.rewrite import letters_in, names_in, outer_leaves, substitute
+from hfdsl.model.ir.ces import INFINITE_RHO_ERROR, ces, listed_mean
+from hfdsl.model.ir.existence import summand_conditions
+from hfdsl.model.ir.nodes import ONE, Expr, Index, IndexLetter, Key, Reduce, absent_value, all_of, conjuncts, if_else
+from hfdsl.model.ir.reductions import REDUCTION_OPTIONS, REDUCTIONS, ReductionElements
+from hfdsl.model.ir.rewrite import letters_in, names_in, outer_leaves, substitute_indices
 from hfdsl.model.ir.sets import ancestry
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from hfdsl.syntax.walk import identifiers_in
 from .expressions import ExpressionResolver
 from .namespace import Namespace
@@ -24,7 +24,7 @@ from .node_checks import check_argument_count, check_keywords
 from .scope import Scope
 
 
-def resolve_reduction(node: t.Call, outer: Scope, resolver: ExpressionResolver) -> Expr:
+def resolve_reduction(node: ast.Call, outer: Scope, resolver: ExpressionResolver) -> Expr:
     """Returns the template for a call of one of `REDUCTIONS` that has a `for`. `outer` is the scope around the call.
 
     Each element counts as often as its mass says. Elements for which an argument does not exist are skipped.
@@ -32,7 +32,7 @@ def resolve_reduction(node: t.Call, outer: Scope, resolver: ExpressionResolver) 
     name, namespace = node.function.name, resolver.namespace
     argument_count, build = REDUCTIONS[name]
     check_argument_count(node, argument_count)
-    check_keywords(node, OPTIONS.get(name, ("weight",)))
+    check_keywords(node, REDUCTION_OPTIONS.get(name, ("weight",)))
 
     scope, mass = outer, ONE
     bound: tuple[IndexLetter, ...] = ()
@@ -50,7 +50,7 @@ def resolve_reduction(node: t.Call, outer: Scope, resolver: ExpressionResolver) 
     scope = replace(scope, axes=bound, key_columns=())
 
     for condition in conjuncts(*(resolver.resolve(test, scope) for test in node.quantifier.conditions)):
-        conditions += [*presence_over(bound, condition, resolver.domain_of), condition]
+        conditions += [*summand_conditions(bound, condition, resolver.domain_of), condition]
     arguments = [resolver.resolve(argument, scope) for argument in node.arguments]
     options = {keyword.name: resolver.resolve(keyword.value, scope) for keyword in node.keywords}
     _check_bound_letters_are_used(node, bound, arguments, outer, namespace)
@@ -58,9 +58,11 @@ def resolve_reduction(node: t.Call, outer: Scope, resolver: ExpressionResolver) 
         hint = f"Write `{name}(x[f] for f in SET, 0.1)`."
         raise ModelError(f"the fraction in `{name}` cannot vary over its elements", node.arguments[1].span, hint)
     for value in (*arguments, *options.values()):
-        conditions += presence_over(bound, value, resolver.domain_of)
+        conditions += summand_conditions(bound, value, resolver.domain_of)
 
-    sample = Sample(bound, conjuncts(*conditions), mass, weight=options.get("weight", ONE), order=options.get("by"))
+    sample = ReductionElements(
+        bound, conjuncts(*conditions), mass, weight=options.get("weight", ONE), order=options.get("by")
+    )
     if name == "ces":
         rho, weight, _ = arguments
         _check_ces(node, rho, bound, namespace)
@@ -72,7 +74,7 @@ def resolve_reduction(node: t.Call, outer: Scope, resolver: ExpressionResolver) 
 
 
 def _check_bound_letters_are_used(
-    node: t.Call, bound: tuple[IndexLetter, ...], arguments: list[Expr], outer: Scope, namespace: Namespace
+    node: ast.Call, bound: tuple[IndexLetter, ...], arguments: list[Expr], outer: Scope, namespace: Namespace
 ) -> None:
     """Refuses a slip like `sum(p[f] for g in s)`, which ignores `g` and adds up the statement's own firm repeatedly.
 
@@ -97,38 +99,38 @@ def _check_bound_letters_are_used(
                 raise ModelError(message, node.span, hint)
 
 
-def with_implied_binders(node: t.Call, scope: Scope, resolver: ExpressionResolver) -> t.Call:
+def with_implied_binders(node: ast.Call, scope: Scope, resolver: ExpressionResolver) -> ast.Call:
     """Rewrites `rank(x[f])` as `rank(x[f] for f in firm)`, with a `for` for each letter that the argument reads."""
     check_argument_count(node, 1)
     letters_read = letters_in(resolver.resolve(node.arguments[0], scope))
     binders = tuple(
-        t.Binder(node.span, t.Name(node.span, (name,)), t.Name(node.span, (letter.set,)))
+        ast.Binder(node.span, ast.Name(node.span, (name,)), ast.Name(node.span, (letter.set,)))
         for letter in scope.axes
         for name, meaning in scope.meanings.items()
         if letter in letters_read and meaning == Key(letter)
     )
-    return replace(node, quantifier=t.Quantifier(binders))
+    return replace(node, quantifier=ast.Quantifier(binders))
 
 
-def _rank_of_current_element(node: t.Call, ranking: Reduce, sample: Sample, outer: Scope) -> Expr:
+def _rank_of_current_element(node: ast.Call, ranking: Reduce, sample: ReductionElements, outer: Scope) -> Expr:
     """Returns the rank of the statement's element in the `ranking` of `sample`. It is absent if that is not ranked.
 
     For each `for` of the call, that element is what the same letter means in the `outer` scope, or else the last
     letter of the same set there.
     """
     current: dict[IndexLetter, Index] = {}
-    for binder, letter in zip(node.quantifier.binders, sample.bound, strict=True):
+    for binder, letter in zip(node.quantifier.binders, sample.bound_letters, strict=True):
         meanings = [outer.meanings.get(binder.letter.name), *reversed(list(outer.meanings.values()))]
         elements = [key.indices[0] for key in meanings if isinstance(key, Key) and key.indices[0].set == letter.set]
         if not elements:
             hint = "Use it in a statement over the same set: `report place[f] = rank(x[g] for g in s)`."
             raise ModelError(f"nothing says which {letter.set} to give the rank of", node.span, hint)
         current[letter] = elements[0]
-    is_ranked = substitute(all_of(*sample.conditions), current)
-    return choice(is_ranked, Reduce(ranking.rule, (*ranking.indices, *current.values())), absent("rank"))
+    is_ranked = substitute_indices(all_of(*sample.conditions), current)
+    return if_else(is_ranked, Reduce(ranking.body, (*ranking.indices, *current.values())), absent_value("rank"))
 
 
-def build_listed_ces(node: t.Call, arguments: list[Expr], namespace: Namespace) -> Expr:
+def build_listed_ces(node: ast.Call, arguments: list[Expr], namespace: Namespace) -> Expr:
     """Returns the template for `ces(rho, a, K, 1 - a, L)`, which has no `for`, from its resolved arguments."""
     if len(arguments) < 3 or len(arguments) % 2 == 0:
         hint = "Write `ces(rho, a, K, 1 - a, L)`, or over a set `ces(rho, weight[f], x[f] for f in SET)`."
@@ -138,10 +140,10 @@ def build_listed_ces(node: t.Call, arguments: list[Expr], namespace: Namespace) 
     return ces(rho, listed_mean(weights, inputs, partial(_reads_only_parameters, namespace)))
 
 
-def _check_ces(node: t.Call, rho: Expr, bound: tuple[IndexLetter, ...], namespace: Namespace) -> None:
+def _check_ces(node: ast.Call, rho: Expr, bound: tuple[IndexLetter, ...], namespace: Namespace) -> None:
     """Raises unless `rho` is finite and the same for all inputs, and the `bound` letters run over finite sets."""
     if rho.is_infinite:
-        message, hint = ONLY_FINITE
+        message, hint = INFINITE_RHO_ERROR
         raise ModelError(message, node.arguments[0].span, hint)
     if not letters_in(rho).isdisjoint(bound):
         hint = "`rho` comes first: `ces(rho, weight[f], x[f] for f in SET)`."
@@ -152,4 +154,4 @@ def _check_ces(node: t.Call, rho: Expr, bound: tuple[IndexLetter, ...], namespac
 
 
 def _reads_only_parameters(namespace: Namespace, expression: Expr) -> bool:
-    return all(namespace.is_declared_as(name, t.Parameter) for name in names_in(expression))
+    return all(namespace.is_declared_as(name, ast.Parameter) for name in names_in(expression))

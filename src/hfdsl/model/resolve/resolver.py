@@ -6,14 +6,26 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 
-from hfdsl.errors import ModelError, for_all
-from hfdsl.model.ir.existence import nonempty, presence
-from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, IndexLetter, Ref, all_of, any_of, conjuncts, fresh_letter, same
-from hfdsl.model.ir.rewrite import all_leaves, letters_in, outer_leaves, substitute
+from hfdsl.errors import ModelError, map_collecting_errors
+from hfdsl.model.ir.existence import existence_conditions, nonempty_condition
+from hfdsl.model.ir.nodes import (
+    ONE,
+    TRUE,
+    Expr,
+    Index,
+    IndexLetter,
+    Ref,
+    all_of,
+    any_of,
+    conjuncts,
+    fresh_letter,
+    same_element,
+)
+from hfdsl.model.ir.rewrite import all_leaves, letters_in, outer_leaves, substitute_indices
 from hfdsl.model.ir.sets import ancestry
-from hfdsl.model.ir.statements import ACTIVE, Bounds, Domain, Equation, Origin, Quantity, Role
+from hfdsl.model.ir.statements import ACTIVE_SUFFIX, Bounds, Domain, Equation, Origin, Quantity, Role
 from hfdsl.support.deadline import check_time
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from .calls import CallResolver
 from .namespace import Namespace
 from .node_checks import trade_line
@@ -58,10 +70,10 @@ class Resolver(CallResolver):
 
     def mass_of(self, index: Index) -> Expr:
         """Returns how many identical firms the element `index` stands for. It is 1 in a set without masses."""
-        return substitute(self.set_mass(index.set), {self.namespace.sets[index.set].letter: index})
+        return substitute_indices(self.set_mass(index.set), {self.namespace.sets[index.set].letter: index})
 
     def statement_scope(
-        self, letters: Sequence[str], quantifier: t.Quantifier, body: Sequence[t.Node] = (), is_fixed: bool = True
+        self, letters: Sequence[str], quantifier: ast.Quantifier, body: Sequence[ast.Node] = (), is_fixed: bool = True
     ) -> tuple[Scope, Domain]:
         """Returns the scope of a statement, and the rows for which it holds.
 
@@ -101,10 +113,10 @@ class Resolver(CallResolver):
 
     def scope_over(self, letters: Iterable[IndexLetter]) -> Scope:
         """Returns the scope of a statement that runs over these letters, and has no `for` and no `if`."""
-        return self.statement_scope([letter.name for letter in letters], t.Quantifier())[0]
+        return self.statement_scope([letter.name for letter in letters], ast.Quantifier())[0]
 
     def declaration_scope(
-        self, head: t.Name, quantifier: t.Quantifier, body: Sequence[t.Node] = (), is_fixed: bool = True
+        self, head: ast.Name, quantifier: ast.Quantifier, body: Sequence[ast.Node] = (), is_fixed: bool = True
     ) -> tuple[Scope, Domain]:
         """Calls `statement_scope` for a declaration, which runs over the letters of its head, in their order."""
         letters = self.namespace.head_letters(head)
@@ -117,7 +129,7 @@ class Resolver(CallResolver):
         return replace(scope, axes=letters), Domain(letters, domain.conditions)
 
     def infer_scope(
-        self, body: Sequence[t.Node], quantifier: t.Quantifier, inherited: Sequence[IndexLetter] = ()
+        self, body: Sequence[ast.Node], quantifier: ast.Quantifier, inherited: Sequence[IndexLetter] = ()
     ) -> tuple[Scope, Domain]:
         """Calls `statement_scope` for a statement without a head, such as an equation.
 
@@ -127,14 +139,14 @@ class Resolver(CallResolver):
         letters = dict.fromkeys([*(letter.name for letter in inherited), *free_letters(nodes, self.namespace.sets)])
         return self.statement_scope(list(letters), quantifier, nodes)
 
-    def resolve_equation(self, node: t.Equation, label: str = "", inherited: Sequence[IndexLetter] = ()) -> Equation:
+    def resolve_equation(self, node: ast.Equation, label: str = "", inherited: Sequence[IndexLetter] = ()) -> Equation:
         """Resolves an equation that also runs over its block's letters, `inherited`. `label` serves if it has none."""
         scope, domain = self.infer_scope([node.left, node.right], node.quantifier, inherited)
-        left, right = for_all(lambda side: self.resolve(side, scope), (node.left, node.right))
+        left, right = map_collecting_errors(lambda side: self.resolve(side, scope), (node.left, node.right))
         label = f"`{node.label.name}`" if node.label else label or f"the equation on line {node.span.line}"
         return Equation(left, right, domain, Origin(node.span, label, scope.mentions), node.relation)
 
-    def resolve_bounds(self, interval: t.Interval | None, scope: Scope) -> Bounds:
+    def resolve_bounds(self, interval: ast.Interval | None, scope: Scope) -> Bounds:
         """Resolves the bounds of a declaration. Without an interval, they are infinite."""
         if interval is None:
             return Bounds()
@@ -146,8 +158,8 @@ class Resolver(CallResolver):
     def _resolve_set_mass(self, name: str) -> Expr:
         """Resolves the expression after a set's `mass`, in the set's first letter. It is 1 if there is none."""
         node = self.namespace.declared[name]
-        assert isinstance(node, t.Set)
-        if not isinstance(node.members, t.CountedMembers) or node.members.mass is None:
+        assert isinstance(node, ast.Set)
+        if not isinstance(node.members, ast.CountedMembers) or node.members.mass is None:
             return ONE
         with self.guard_recursion(f"the mass of {name}", node.members.span):
             return self.resolve(node.members.mass, self.scope_over([self.namespace.sets[name].letter]))
@@ -155,30 +167,30 @@ class Resolver(CallResolver):
     def _resolve_definition(self, name: str) -> Quantity:
         """Resolves a `let`, a `report` or an objective. Only the first two may have a condition on solved values."""
         node = self.namespace.declared[name]
-        assert isinstance(node, t.Definition | t.Maximize)
+        assert isinstance(node, ast.Definition | ast.Maximize)
         with self.guard_recursion(name, node.head.span):
-            if isinstance(node, t.Maximize):
+            if isinstance(node, ast.Maximize):
                 scope, domain = self.declaration_scope(node.head, node.quantifier, [node.objective])
-                domain = domain.where(self._any_choice_exists(node, domain))
+                domain = domain.with_conditions(self._any_choice_exists(node, domain))
                 origin = Origin(node.head.span, f"`{name}`", scope.mentions)
                 return Quantity(name, "let", domain, origin, self.resolve(node.objective, scope))
             scope, domain = self.declaration_scope(node.head, node.quantifier, [node.value], is_fixed=False)
             origin = Origin(node.head.span, f"`{name}`", scope.mentions)
-            role: Role = "report" if node.reported else "let"
+            role: Role = "report" if node.is_report else "let"
             return Quantity(name, role, domain, origin, self.resolve(node.value, scope), description=node.description)
 
     def _resolve_domain(self, name: str) -> Domain:
         """Works out in which cells a quantity exists, including a market's `NAME.markup` and `NAME.active`."""
         node = self.namespace.declared[name.split(".")[0]]
-        if isinstance(node, t.Market) and name.endswith(ACTIVE):
+        if isinstance(node, ast.Market) and name.endswith(ACTIVE_SUFFIX):
             # These are the potential entrants: the quantity's cells without their last condition, that of being active.
             traded = self.domain_of(trade_line(node).quantity.name)
             return Domain(traded.letters, traded.conditions[:-1])
-        if isinstance(node, t.Market):
+        if isinstance(node, ast.Market):
             return self.market_rows(node)
-        if isinstance(node, t.Definition | t.Maximize):
+        if isinstance(node, ast.Definition | ast.Maximize):
             return Domain(self.declared_letters(name))
-        assert isinstance(node, t.Parameter | t.Variable)
+        assert isinstance(node, ast.Parameter | ast.Variable)
         if name in self.namespace.multipliers:
             return self._multiplier_domain(node.head, *self.namespace.multipliers[name])
         with self.guard_recursion(f"where {name} exists", node.head.span):
@@ -188,22 +200,26 @@ class Resolver(CallResolver):
                 return with_assigned_cells(name, domain) if name in self.owners else domain
             trade = trade_line(market)
             if trade.quantity.name == name:
-                return domain.where(Ref(market.head.name + ACTIVE, domain.letters)) if trade.condition else domain
+                return (
+                    domain.with_conditions(Ref(market.head.name + ACTIVE_SUFFIX, domain.letters))
+                    if trade.condition
+                    else domain
+                )
             return self.restrict_to_traders(market, domain)
 
-    def resolve_variable_head(self, head: t.Name) -> Ref:
+    def resolve_variable_head(self, head: ast.Name) -> Ref:
         """Resolves a variable that is named with index letters only, as after `over` or `sells`."""
-        self.namespace.require(head, t.Variable)
+        self.namespace.require(head, ast.Variable)
         scope = self.scope_over(self.namespace.head_letters(head))
         return Ref(head.name, self.resolve_indices(head, head.name, scope))
 
-    def market_rows(self, market: t.Market) -> Domain:
+    def market_rows(self, market: ast.Market) -> Domain:
         """Returns the rows in which a market's quantity exists, in the letters of its `sells` or `buys` line."""
         head = trade_line(market).quantity
         quantity = self.resolve_variable_head(head)
-        return Domain(self.namespace.head_letters(head), presence(quantity, self.domain_of))
+        return Domain(self.namespace.head_letters(head), existence_conditions(quantity, self.domain_of))
 
-    def restrict_to_traders(self, market: t.Market, domain: Domain) -> Domain:
+    def restrict_to_traders(self, market: ast.Market, domain: Domain) -> Domain:
         """Restricts the domain of one of a market's variables or equations to the places where someone trades.
 
         A firm's price then exists only if that firm trades, and a sector's price index only if any of its firms does.
@@ -220,25 +236,25 @@ class Resolver(CallResolver):
         renamed = {letter: matched.get(letter) or fresh_letter(letter.set) for letter in rows.letters}
         searched = [new for old, new in renamed.items() if old not in matched]
         is_here = [
-            same(new_index, matched[old_index])
+            same_element(new_index, matched[old_index])
             for old, new in renamed.items()
             for old_index, new_index in zip(ancestry(old, sets), ancestry(new, sets), strict=True)
             if old_index in matched
         ]
-        conditions = conjuncts(*is_here, substitute(all_of(*rows.conditions), renamed))
+        conditions = conjuncts(*is_here, substitute_indices(all_of(*rows.conditions), renamed))
         # A continuum is taken to have someone beyond any cutoff, so the conditions on its firms are dropped.
         continuous = {letter for letter in searched if self.namespace.is_continuum(letter.set)}
-        anyone_trades = nonempty(
+        anyone_trades = nonempty_condition(
             tuple(letter for letter in searched if letter not in continuous),
             tuple(condition for condition in conditions if continuous.isdisjoint(letters_in(condition))),
         )
-        return Domain(domain.letters).where(anyone_trades, *domain.conditions)
+        return Domain(domain.letters).with_conditions(anyone_trades, *domain.conditions)
 
     def any_exists(self, refs: Iterable[Ref]) -> Expr:
         """Returns the condition that at least one of the referenced cells exists."""
-        return any_of(*(all_of(*presence(ref, self.domain_of)) for ref in refs))
+        return any_of(*(all_of(*existence_conditions(ref, self.domain_of)) for ref in refs))
 
-    def _any_choice_exists(self, problem: t.Maximize, decision_makers: Domain) -> Expr:
+    def _any_choice_exists(self, problem: ast.Maximize, decision_makers: Domain) -> Expr:
         """Returns the condition that a decision maker has something to choose.
 
         It is simply true if a choice has other indices than the decision maker, as when a sector chooses for its firms.
@@ -248,7 +264,7 @@ class Resolver(CallResolver):
             return TRUE
         return self.any_exists(choices)
 
-    def resolve_constraint(self, problem: t.Maximize, node: t.Equation) -> Equation:
+    def resolve_constraint(self, problem: ast.Maximize, node: ast.Equation) -> Equation:
         """Resolves a constraint of a `maximize`. It holds for each decision maker, where any choice in it exists."""
         decision_makers, market_of = self.definition_of(problem.head.name).domain, self.namespace.market_of
         equation = self.resolve_equation(node, f"the constraint on line {node.span.line}", decision_makers.letters)
@@ -265,10 +281,10 @@ class Resolver(CallResolver):
         choice_exists = self.any_exists(outer_choices) if outer_choices else TRUE
         letters, conditions = equation.domain.letters, equation.domain.conditions
         maker_indices = self.namespace.locate_decision_maker(decision_makers.letters, letters, node.span)
-        maker_exists = substitute(all_of(*decision_makers.conditions), maker_indices)
-        return replace(equation, domain=Domain(letters).where(maker_exists, *conditions, choice_exists))
+        maker_exists = substitute_indices(all_of(*decision_makers.conditions), maker_indices)
+        return replace(equation, domain=Domain(letters).with_conditions(maker_exists, *conditions, choice_exists))
 
-    def _multiplier_domain(self, head: t.Name, problem: t.Maximize, constraint: t.Equation) -> Domain:
+    def _multiplier_domain(self, head: ast.Name, problem: ast.Maximize, constraint: ast.Equation) -> Domain:
         """Returns the constraint's rows, in the order of the letters in `head`, which names its multiplier."""
         domain, letters = self.resolve_constraint(problem, constraint).domain, self.namespace.head_letters(head)
         if set(letters) != set(domain.letters):

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, fields, replace
 from hfdsl.errors import Span
 from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Key
 from hfdsl.model.ir.sets import IndexSet, ancestry
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 
 
 @dataclass(frozen=True)
@@ -96,16 +96,16 @@ def free_letters(
     """Returns the index letters in the nodes that are neither `bound` nor bound by a sum, in order of first use."""
     letters: list[str] = []
     for node in nodes:
-        if isinstance(node, t.Call):
+        if isinstance(node, ast.Call):
             bound_inside = bound
             for binder in node.quantifier.binders:
                 letters += free_letters([binder.over], sets, bound_inside)
                 bound_inside |= {binder.letter.name, *implied_letters(binder.letter.name, sets)}
             letters += free_letters([*node.arguments, *node.keywords, *node.quantifier.conditions], sets, bound_inside)
-        elif isinstance(node, t.Name) and not node.indices:
+        elif isinstance(node, ast.Name) and not node.indices:
             if node.name not in bound and any(node.name in index_set.letters for index_set in sets.values()):
                 letters.append(node.name)
-        elif isinstance(node, t.Node):
+        elif isinstance(node, ast.Node):
             letters += free_letters([getattr(node, child.name) for child in fields(node)], sets, bound)
         elif isinstance(node, tuple):
             letters += free_letters(node, sets, bound)

@@ -9,8 +9,8 @@ from typing import TypedDict
 import pandas as pd
 
 from hfdsl.data.arrays.tables import Cells
-from hfdsl.data.arrays.values import show
-from hfdsl.estimate.common.estimates import Estimates, Fit
+from hfdsl.data.arrays.values import format_value
+from hfdsl.estimate.common.estimates import Estimates, GroupFit
 
 # The statistics that have a column, each with its value for a fit that lacks it.
 _STATISTIC_DEFAULTS = {"log_likelihood": math.nan, "hansen_j": math.nan, "spare_moments": 0}
@@ -45,7 +45,8 @@ def _key_texts(cells: Cells) -> list[str]:
     """Returns each cell's keys as a model would write them between brackets, such as `"steel", 1990`."""
     columns = list(zip(cells.sets, cells.positions, strict=True))
     return [
-        ", ".join(show(elements.keys[positions[row]]) for elements, positions in columns) for row in range(cells.size)
+        ", ".join(format_value(elements.keys[positions[row]]) for elements, positions in columns)
+        for row in range(cells.size)
     ]
 
 
@@ -54,7 +55,7 @@ def _group_names(block: Estimates) -> list[str]:
     return [keys.replace('"', "") for keys in _key_texts(block.economy.cells(block.estimation.groups))]
 
 
-def estimates_table(blocks: Sequence[Estimates]) -> pd.DataFrame:
+def build_estimates_table(blocks: Sequence[Estimates]) -> pd.DataFrame:
     """Returns a table with a row for each estimated value. Its `attrs["fits"]` has a `FitRecord` for each fit."""
     rows, fits = [], _UncopiedFits()
     for block in blocks:
@@ -63,11 +64,11 @@ def estimates_table(blocks: Sequence[Estimates]) -> pd.DataFrame:
             for name, freed in block.freed.items()
             for keys in _key_texts(freed.cells)
         ]
-        errors = block.errors
+        errors = block.standard_errors
         for group, fit in zip(_group_names(block), block.fits, strict=True):
             fits.append(_fit_record(block.estimation.name, group, fit))
             statistics = [fit.statistics.get(name, default) for name, default in _STATISTIC_DEFAULTS.items()]
-            for row in fit.rows:
+            for row in fit.positions:
                 estimate = labels[row], block.values[row], errors[row], block.statuses[row]
                 rows.append((block.estimation.name, *estimate, fit.observations, *statistics, group))
     table = pd.DataFrame(rows, columns=_COLUMNS)
@@ -75,7 +76,7 @@ def estimates_table(blocks: Sequence[Estimates]) -> pd.DataFrame:
     return table
 
 
-def _fit_record(block: str, group: str, fit: Fit) -> FitRecord:
+def _fit_record(block: str, group: str, fit: GroupFit) -> FitRecord:
     """Returns a fit's record in JSON's types. A statistic that is not finite is None."""
     failure: _FitFailure = {"error": fit.failure} if fit.failure else {}
     return {

@@ -15,11 +15,11 @@ import pandas as pd
 
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import ModelError, SolveError, Source, check_names
-from hfdsl.model.check.includes import replaced, with_base
+from hfdsl.model.check.includes import apply_replacements, merge_extended_files
 from hfdsl.model.check.loader import read_model
 from hfdsl.model.check.scenarios import BASELINE
-from hfdsl.parallel import Journal, running
-from hfdsl.parallel.json_values import encode
+from hfdsl.parallel import Journal, task_runner
+from hfdsl.parallel.json_values import to_json
 from hfdsl.results.files.arguments import as_dict, as_names, as_path
 from hfdsl.solve.equilibrium.search import SOLVERS
 from hfdsl.study.preparation.scenarios import Scenarios
@@ -27,13 +27,13 @@ from hfdsl.study.study import Study
 from hfdsl.support.cache import content_key
 from hfdsl.support.deadline import time_limit
 from hfdsl.support.object_cache import code_digest
-from hfdsl.support.progress import Bars, progress_bars
+from hfdsl.support.progress import ProgressDisplay, progress_display
 from hfdsl.support.resources import find_model
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from hfdsl.syntax.ast import Nodes
 from hfdsl.syntax.parser import parse
 from .provenance import CONDUCT_SOURCE, DataSource, Provenance, json_items, to_json_value
-from .run import Run, run
+from .run import Run, run_study
 
 _VERIFY_CHOICES = ("all", "sample", "none")
 
@@ -79,7 +79,7 @@ class Job:
         return [sorted(json_items(overrides or {})) for overrides in (self.set, self.conduct)]
 
 
-class Loaded:
+class LoadedModel:
     """Holds a model that has been read and checked, and solves it for any number of jobs.
 
     Attributes:
@@ -96,7 +96,7 @@ class Loaded:
         """Reads and checks a model, which is given by its path, its bundled name or its text. No data is read yet."""
         start_time = time.perf_counter()
         if isinstance(model, Source):
-            self.nodes = with_base(parse(model), model.folder / model.name)
+            self.nodes = merge_extended_files(parse(model), model.folder / model.name)
         else:
             self.nodes = read_model(find_model(as_path(model, "the model")))
         self.other_files = tuple(other_files)
@@ -116,16 +116,16 @@ class Loaded:
 
     def _declarations_under(self, conduct: Mapping[str, str] | None) -> Nodes:
         """Returns the declarations, with each market in `conduct` given the conduct that is spelled there."""
-        changes: list[t.Node] = []
+        changes: list[ast.Node] = []
         for market, text in (conduct or {}).items():
             check_names([market], [declared.name for declared in self.model.markets], "market")
             parsed = parse(Source(CONDUCT_SOURCE, f"{market}.conduct = {text}"))
-            if len(parsed) != 1 or not isinstance(parsed[0], t.ConductChange):
+            if len(parsed) != 1 or not isinstance(parsed[0], ast.ConductChange):
                 raise ModelError(f"`{text}` is not a conduct")
             changes += parsed
-        return replaced(self.nodes, changes, adding=False) if changes else self.nodes
+        return apply_replacements(self.nodes, changes, may_add=False) if changes else self.nodes
 
-    def study(self, job: Job, data: Mapping[str, DataSource | Sheet] | None = None) -> Study:
+    def build_study(self, job: Job, data: Mapping[str, DataSource | Sheet] | None = None) -> Study:
         """Derives the baseline and reads the data, and returns the unsolved study. Any `data` replaces `self.data`."""
         study = Study(self.scenarios_under(job.conduct), data or self.data, job.set or {}, job.solver, job.seed)
         study.other_starts, study.verify = job.other_equilibria, job.verify
@@ -134,19 +134,21 @@ class Loaded:
         self._unreported_seconds = 0.0
         return study
 
-    def solved(self, job: Job, out: Path | None = None, restart: bool = False) -> Run:
+    def solve(self, job: Job, out: Path | None = None, restart: bool = False) -> Run:
         """Runs the fitting blocks and solves the job's scenarios.
 
         Finished tasks are saved in the folder `out`, and a second run resumes from them unless `restart` is true.
         """
         with self.task_context(job, out, restart=restart) as bars, time_limit(job.time_limit):
-            bars.working("Deriving the equations and reading the data")
-            provenance, study = self.provenance(job), self.study(job)
-            study.progress = bars.solving
-            return replace(run(study, job.scenarios), provenance=provenance)
+            bars.show_activity("Deriving the equations and reading the data")
+            provenance, study = self.provenance(job), self.build_study(job)
+            study.progress = bars.show_solving
+            return replace(run_study(study, job.scenarios), provenance=provenance)
 
     @contextmanager
-    def task_context(self, job: Job, out: Path | None, strict: bool = False, restart: bool = False) -> Iterator[Bars]:
+    def task_context(
+        self, job: Job, out: Path | None, strict: bool = False, restart: bool = False
+    ) -> Iterator[ProgressDisplay]:
         """Runs the tasks inside it on the job's workers or cluster, and yields the progress bars.
 
         Args:
@@ -156,7 +158,7 @@ class Loaded:
         """
         journal = Journal(out, lambda: self._input_digests(job), strict, restart) if out else None
         try:
-            with progress_bars() as bars, running(job.workers, job.cluster, bars.tasks, journal):
+            with progress_display() as bars, task_runner(job.workers, job.cluster, bars.show_tasks, journal):
                 yield bars
         except KeyboardInterrupt:
             if journal and journal.path.exists():
@@ -190,7 +192,7 @@ class Loaded:
             "options": [*job.sorted_overrides(), options],
             "version of hfdsl": code_digest(),
         }
-        return {name: content_key(encode(value)) for name, value in inputs.items()}
+        return {name: content_key(to_json(value)) for name, value in inputs.items()}
 
 
 def _as_data_source(name: str, table: object) -> DataSource:

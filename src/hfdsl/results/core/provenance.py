@@ -14,14 +14,14 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from hfdsl.data.arrays.values import is_number
-from hfdsl.data.readers.columns import to_cells
+from hfdsl.data.arrays.values import is_number_or_missing
+from hfdsl.data.readers.columns import parse_column
 from hfdsl.errors import Source
 from hfdsl.results.files.atomic_files import sha256_of
 from hfdsl.results.files.atomic_folder import JsonObject
-from hfdsl.support.resources import GENERATED, version_of
+from hfdsl.support.resources import GENERATED_DATA_SUFFIX, version_of
 from hfdsl.support.text_files import read_bytes
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 
 DataSource: TypeAlias = Path | pd.DataFrame
 # A file's time of last change, in nanoseconds, and its size.
@@ -45,7 +45,7 @@ class Provenance:
         other_files: Further files that the run read, such as a YAML file of parameters.
     """
 
-    nodes: tuple[t.Node, ...] = ()
+    nodes: tuple[ast.Node, ...] = ()
     data: Mapping[str, DataSource] = field(default_factory=dict)
     settings: Mapping[str, object] = field(default_factory=dict)
     conduct: Mapping[str, str] = field(default_factory=dict)
@@ -61,14 +61,14 @@ class Provenance:
     @property
     def title(self) -> str:
         """Returns the model's title, without its remark on generated data if the user has replaced every table."""
-        title = next((node.text for node in self.nodes if isinstance(node, t.Title)), "")
+        title = next((node.text for node in self.nodes if isinstance(node, ast.Title)), "")
         is_all_replaced = self.data and self.data.keys() >= self._declared_files.keys()
-        return title.removesuffix(GENERATED) if is_all_replaced else title
+        return title.removesuffix(GENERATED_DATA_SUFFIX) if is_all_replaced else title
 
     @property
     def _declared_files(self) -> dict[str, Path]:
         """Returns the file that the model names for each of its tables."""
-        return {node.head.name: node.file for node in self.nodes if isinstance(node, t.Data)}
+        return {node.head.name: node.file for node in self.nodes if isinstance(node, ast.Data)}
 
     @cached_property
     def sources(self) -> list[Source]:
@@ -114,20 +114,20 @@ class Provenance:
         }
 
 
-def _walk_statements(nodes: Iterable[t.Node]) -> Iterator[t.Node]:
+def _walk_statements(nodes: Iterable[ast.Node]) -> Iterator[ast.Node]:
     """Yields the declarations and the lines in their blocks, since a file may replace one line of another's block."""
     for node in nodes:
         yield node
         for value in (getattr(node, attribute.name) for attribute in fields(node)):
             if isinstance(value, tuple):
-                yield from (item for item in value if isinstance(item, t.Node))
+                yield from (item for item in value if isinstance(item, ast.Node))
 
 
 def _parse_if_number(value: object) -> object:
     """Returns a text that spells a number, as the command line gives one, as an int or float. Others stay unchanged."""
-    if not isinstance(value, str) or not is_number(value):
+    if not isinstance(value, str) or not is_number_or_missing(value):
         return value
-    cell = to_cells(pd.Series([value])).tolist()[0]
+    cell = parse_column(pd.Series([value])).tolist()[0]
     # From 2^53 on, floats skip whole numbers.
     return int(cell) if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53 else cell
 

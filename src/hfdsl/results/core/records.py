@@ -15,10 +15,10 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.tables import DENSE_BELOW, Cells
+from hfdsl.data.arrays.tables import MAX_DENSE_ENTRIES, Cells
 from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import ModelError, listing, suggest
+from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.statements import Domain, Role
 from hfdsl.support.array_types import Array
@@ -75,7 +75,7 @@ class ScenarioRecord(ABC):
 
     def unknown_name_error(self, name: str) -> KeyError:
         """Returns the error for a name that the scenario lacks, which suggests a similar one."""
-        hint = suggest(str(name), self.quantities, f"There are {listing(self.quantities)}.")
+        hint = suggest(str(name), self.quantities, f"There are {quote_names(self.quantities)}.")
         return KeyError(f"there is no `{name}`. {hint}")
 
 
@@ -87,7 +87,7 @@ class SolvedScenario(ScenarioRecord):
             quantity.name: QuantityInfo(quantity.name, role, quantity.domain.sets, quantity.description)
             for role in _LISTED_ROLES
             for quantity in economy.model.quantities_with_role(role)
-            if not quantity.internal
+            if not quantity.is_internal
         }
         super().__init__(quantities, residual, deviation)
         self.economy = economy
@@ -129,7 +129,9 @@ class SolvedScenario(ScenarioRecord):
     def _all_cells(self, domain: Domain) -> Cells | None:
         """Returns every combination of the domain's sets, ignoring its conditions, or None if there are too many."""
         size = math.prod(len(self.economy.elements(name)) for name in domain.sets)
-        return self.economy.cells(Domain(domain.letters)) if len(domain.sets) == 1 or size <= DENSE_BELOW else None
+        return (
+            self.economy.cells(Domain(domain.letters)) if len(domain.sets) == 1 or size <= MAX_DENSE_ENTRIES else None
+        )
 
 
 def _key_index(cells: Cells) -> pd.Index:
@@ -167,7 +169,7 @@ class ResultsRecord:
         if name in self.failures:
             raise KeyError(f"`{name}` is not solved: {self.failures[name].splitlines()[0]}")
         if name not in self.scenarios:
-            raise KeyError(f"no scenario `{name}` was solved. These were: {listing(self.scenarios)}.")
+            raise KeyError(f"no scenario `{name}` was solved. These were: {quote_names(self.scenarios)}.")
 
     def all_quantities(self) -> list[QuantityInfo]:
         """Returns the quantities of every scenario in turn, so a name occurs once for each scenario that has it."""

@@ -12,21 +12,21 @@ import numpy as np
 
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import HfdslError, ModelError, SolveError, check_names, within
+from hfdsl.errors import HfdslError, ModelError, SolveError, check_names, error_context
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.statements import Domain
 from hfdsl.results.files.arguments import as_names
 from hfdsl.results.files.atomic_folder import JsonObject
 from hfdsl.study.study import Study
-from hfdsl.support.deadline import in_time
-from .estimates import estimates_table
+from hfdsl.support.deadline import fail_at_deadline
+from .estimates import build_estimates_table
 from .provenance import Provenance
 from .records import ResultsRecord, SolvedScenario
 
 _Value = TypeVar("_Value")
 
 
-def finite(value: _Value) -> _Value | None:
+def finite_or_none(value: _Value) -> _Value | None:
     """Returns None in place of an infinity or NaN, which JSON lacks, and any other value as it is."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -68,14 +68,14 @@ class Run:
         return {
             "converged": True,
             "residual": scenario.residual,
-            "deviation": finite(scenario.deviation),
-            "values": {quantity: finite(value) for quantity, value in scenario.single_values().items()},
+            "deviation": finite_or_none(scenario.deviation),
+            "values": {quantity: finite_or_none(value) for quantity, value in scenario.single_values().items()},
         }
 
     def summarize_estimates(self) -> JsonObject:
         """Returns the `estimates` and `fits` in JSON's types, or an empty dict if nothing was estimated."""
         table = self.results.estimates
-        rows = [{column: finite(value) for column, value in row.items()} for row in table.to_dict("records")]
+        rows = [{column: finite_or_none(value) for column, value in row.items()} for row in table.to_dict("records")]
         return {"estimates": rows, "fits": list(table.attrs["fits"])} if table.attrs.get("fits") else {}
 
     @property
@@ -96,12 +96,12 @@ def select_scenarios(declared: Iterable[str], wanted: str | Iterable[str] | None
     return [name for name in declared if name == BASELINE or name in wanted]
 
 
-def run(study: Study, wanted: str | Iterable[str] | None) -> Run:
+def run_study(study: Study, wanted: str | Iterable[str] | None) -> Run:
     """Solves the baseline and the `wanted` scenarios, or all if that is None, and evaluates their reports.
 
     A scenario's failure is recorded, and the rest are still tried. Only a fault in the baseline is raised.
     """
-    names = study.wanted = select_scenarios(study.scenarios, wanted)
+    names = study.wanted_scenarios = select_scenarios(study.scenarios, wanted)
     with study.watch.timing("compile"):
         study.scenarios.derive(names)
     solved: dict[str, SolvedScenario] = {}
@@ -109,16 +109,16 @@ def run(study: Study, wanted: str | Iterable[str] | None) -> Run:
     for name in names:
         label = f"the scenario `{name}`" if name != BASELINE else ""
         try:
-            with in_time(label or "the baseline"):
+            with fail_at_deadline(label or "the baseline"):
                 solution = study.solution(name)
-                with study.watch.timing("solve"), within(label):
+                with study.watch.timing("solve"), error_context(label):
                     failures |= _tabulate_reports(study, solution.economy)
             solved[name] = SolvedScenario(solution.economy, solution.residual, solution.deviation)
         except HfdslError as error:
             if name == BASELINE and not isinstance(error, SolveError):
                 raise
             failures[name] = error
-    estimates, messages = estimates_table(study.estimates), {name: str(error) for name, error in failures.items()}
+    estimates, messages = build_estimates_table(study.estimates), {name: str(error) for name, error in failures.items()}
     results = ResultsRecord(solved, dict(study.watch.seconds), list(dict.fromkeys(study.notes)), estimates, messages)
     economies = {name: scenario.economy for name, scenario in solved.items()}
     return Run(select_scenarios(study.scenarios, [*names, *failures]), results, economies, failures)
@@ -134,7 +134,7 @@ def _tabulate_reports(study: Study, economy: Economy) -> dict[str, HfdslError]:
         try:
             study.tabulate_report(economy, report.name)
         except HfdslError as error:
-            failed = study.failed_with(error)
+            failed = study.scenario_that_raised(error)
             if not failed:
                 raise
             failures[failed] = error

@@ -42,7 +42,7 @@ def explain_write_errors(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def staged(target: Path) -> Iterator[Path]:
+def staging_folder(target: Path) -> Iterator[Path]:
     """Yields a temporary folder beside `target`, whose parents it creates, and removes that folder afterwards.
 
     A file that is written there can be renamed to `target` atomically, so a failure leaves the old file whole.
@@ -61,7 +61,9 @@ def write_to_disk(path: Path, content: bytes) -> None:
         os.fsync(file.fileno())
 
 
-def check_target(path: Path, inputs: Iterable[Path], is_replaceable: Callable[[bytes], bool] | None = None) -> None:
+def check_overwritable(
+    path: Path, inputs: Iterable[Path], is_replaceable: Callable[[bytes], bool] | None = None
+) -> None:
     """Raises a ModelError if `path` exists and must not be overwritten.
 
     That is so if it is one of the run's `inputs`, is not a plain file, or has content that `is_replaceable` rejects.
@@ -83,8 +85,8 @@ def write_file(
     path: Path, content: bytes, inputs: Iterable[Path] = (), is_replaceable: Callable[[bytes], bool] | None = None
 ) -> None:
     """Writes a file atomically. An existing file is replaced unless `inputs` or `is_replaceable` protects it."""
-    with staged(path) as staging:
-        check_target(path, inputs, is_replaceable)
+    with staging_folder(path) as staging:
+        check_overwritable(path, inputs, is_replaceable)
         write_to_disk(staging / "file", content)
         os.replace(staging / "file", path)
 

@@ -20,11 +20,11 @@ from hfdsl.errors import ModelError
 from hfdsl.support.text_files import read_bytes
 from .atomic_files import (
     MOVE_AWAY_HINT,
-    check_target,
+    check_overwritable,
     explain_write_errors,
     has_sha256,
     sha256_of,
-    staged,
+    staging_folder,
     write_to_disk,
 )
 
@@ -95,7 +95,7 @@ def commit_files(
         The names of the files that earlier runs wrote and this one did not replace.
     """
     check_folder(folder)
-    with staged(folder / MANIFEST) as staging, _lock_folder(folder):
+    with staging_folder(folder / MANIFEST) as staging, _lock_folder(folder):
         _finish_interrupted_commit(folder, inputs)
         old_hashes, hashes, new_folder = _recorded_hashes(folder), {}, staging / "new"
         new_folder.mkdir()
@@ -105,7 +105,7 @@ def commit_files(
             (new_folder / name).parent.mkdir(parents=True, exist_ok=True)
             write_to_disk(new_folder / name, content)
             hashes[name] = sha256_of(content)
-        check_target(folder / MANIFEST, inputs)
+        check_overwritable(folder / MANIFEST, inputs)
         earlier = {name: old for name, old in old_hashes.items() if name not in hashes and (folder / name).exists()}
         manifest = {"hfdsl_format": FORMAT_VERSION, **record, "files": hashes | earlier, "earlier": list(earlier)}
         if other_record := _record_of_other_kind(folder, record.get("kind")):
@@ -156,7 +156,7 @@ def _check_destination(folder: Path, name: str, recorded_hashes: Mapping[str, st
     for parent in (folder / subfolder for subfolder in Path(name).parents[:-1]):
         if parent.is_symlink() or (parent.exists() and not parent.is_dir()):
             raise ModelError(f"`{parent}` is not a plain folder, so `{name}` cannot be written", hint=MOVE_AWAY_HINT)
-    check_target(folder / name, inputs, lambda content: has_sha256(content, recorded_hashes.get(name)))
+    check_overwritable(folder / name, inputs, lambda content: has_sha256(content, recorded_hashes.get(name)))
 
 
 def _finish_interrupted_commit(folder: Path, inputs: Sequence[Path]) -> None:

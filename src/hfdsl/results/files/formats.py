@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import infer_dtype, is_numeric_dtype
 
-from hfdsl.errors import ModelError, listing
+from hfdsl.errors import ModelError, quote_names
 from .arguments import as_path
 from .atomic_files import write_file
 from .escaping import GREEK, escape_formula, escape_latex
@@ -49,18 +49,18 @@ def write_table(table: pd.DataFrame | pd.Series, path: str | Path) -> None:
     """
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise ModelError("`write_table` takes a DataFrame or a Series", hint="Results give one with `.table()`.")
-    write_file(as_path(path, "the file"), encoded(table, format_of(path, TABLE_FORMATS)))
+    write_file(as_path(path, "the file"), encode_table(table, format_of(path, TABLE_FORMATS)))
 
 
 def format_of(path: str | Path, known: Iterable[str]) -> str:
     """Returns the path's suffix, in lower case and without its dot. Raises a ModelError unless it is `known`."""
     suffix = Path(path).suffix.lower().removeprefix(".")
     if suffix not in known:
-        raise ModelError(f"the name `{path}` must end in one of {listing(f'.{name}' for name in known)}")
+        raise ModelError(f"the name `{path}` must end in one of {quote_names(f'.{name}' for name in known)}")
     return suffix
 
 
-def encoded(table: pd.DataFrame | pd.Series, suffix: str) -> bytes:
+def encode_table(table: pd.DataFrame | pd.Series, suffix: str) -> bytes:
     """Returns the content of a file that holds the table, in the format with that suffix, such as "csv"."""
     return TABLE_FORMATS[suffix](flatten_table(table))
 

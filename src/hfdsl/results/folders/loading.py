@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hfdsl.errors import ModelError
-from hfdsl.results.core.estimates import estimates_table
+from hfdsl.results.core.estimates import build_estimates_table
 from hfdsl.results.core.provenance import RECORD_KEYS
 from hfdsl.results.core.records import QuantityInfo, ResultsRecord, ResultValue, ScenarioRecord
 from hfdsl.results.files.arguments import as_path
@@ -38,7 +38,7 @@ def read_results(folder: Path) -> tuple[ResultsRecord, JsonObject]:
             else:
                 failures[name] = str(summary["error"])
         rows = [_with_nan_for_null(row) for row in manifest.get("estimates", [])]
-        estimates = pd.DataFrame(rows) if rows else estimates_table([])
+        estimates = pd.DataFrame(rows) if rows else build_estimates_table([])
         estimates.attrs["fits"] = manifest.get("fits", [])
         seconds, notes = dict(manifest["seconds"]), list(dict.fromkeys(manifest["notes"]))
         provenance = {key: manifest[key] for key in RECORD_KEYS} | {"verify": manifest.get("verify", "none")}

@@ -10,8 +10,8 @@ from pathlib import Path
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_integer_dtype, is_numeric_dtype
 
-from hfdsl.errors import check_names, listing
-from hfdsl.model.ir.model import Model
+from hfdsl.errors import check_names, quote_names
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.results.core.records import ScenarioRecord
 from hfdsl.results.core.run import Run
 from hfdsl.results.files.atomic_folder import (
@@ -24,22 +24,22 @@ from hfdsl.results.files.atomic_folder import (
     portable_file_names,
     read_manifest,
 )
-from hfdsl.results.files.formats import FIGURE_FORMATS, TABLE_FORMATS, encoded
+from hfdsl.results.files.formats import FIGURE_FORMATS, TABLE_FORMATS, encode_table
 from hfdsl.results.render.fits import latex_estimates
 
 # Raise this when a program that reads estimates.json would have to change.
 ESTIMATES_VERSION = 1
 
 
-def check_request(folder: Path, formats: Sequence[str]) -> None:
+def check_output_options(folder: Path, formats: Sequence[str]) -> None:
     """Raises a ModelError for an unknown format or an unusable folder, which can be known before solving."""
     check_names(formats, [*TABLE_FORMATS, *FIGURE_FORMATS], "format")
     check_folder(folder)
 
 
-def write_folder(run: Run, folder: Path, formats: Sequence[str] = ()) -> list[str]:
+def write_result_folder(run: Run, folder: Path, formats: Sequence[str] = ()) -> list[str]:
     """Writes a run's results to a folder, as CSV and in any other `formats`. Returns notes for the user."""
-    check_request(folder, formats)
+    check_output_options(folder, formats)
     results, summary = run.results, run.summary()
     if not results.scenarios and _has_solved_scenarios(folder):
         return [f"no scenario is solved, so the earlier results in `{folder}` are kept, and nothing is written."]
@@ -52,7 +52,7 @@ def write_folder(run: Run, folder: Path, formats: Sequence[str] = ()) -> list[st
     record = {"kind": "results", **run.provenance.record, **summary, "quantities": quantities}
     notes: list[str] = []
     if earlier := commit_files(folder, _result_files(run, tables, formats, notes), record, run.provenance.files):
-        notes.append(f"`{folder}` also holds files from an earlier run: {listing(earlier, 4)}.")
+        notes.append(f"`{folder}` also holds files from an earlier run: {quote_names(earlier, 4)}.")
     return notes
 
 
@@ -97,10 +97,10 @@ def table_files(tables: Mapping[str, pd.DataFrame], formats: Sequence[str]) -> I
     """Yields each table as CSV and in each table format among `formats`. Its key is its path without a suffix."""
     for suffix in TABLE_FORMATS:
         if suffix == "csv" or suffix in formats:
-            yield from ((f"{stem}.{suffix}", encoded(table, suffix)) for stem, table in tables.items())
+            yield from ((f"{stem}.{suffix}", encode_table(table, suffix)) for stem, table in tables.items())
 
 
-def sweep_figure_files(table: pd.DataFrame, model: Model, formats: Sequence[str]) -> Iterator[NamedFile]:
+def sweep_figure_files(table: pd.DataFrame, model: CheckedModel, formats: Sequence[str]) -> Iterator[NamedFile]:
     """Yields a figure of each numeric report in a sweep's table, or of each variable if there is no such report.
 
     Each comes in every figure format among `formats`.

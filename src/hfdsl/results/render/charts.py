@@ -74,7 +74,9 @@ def build_chart(figures: Mapping[str, Figure], economies: Mapping[str, Economy])
     figure, series = next(iter(figures.values())), list[ChartSeries]()
     labels = list(dict.fromkeys(label for layer in figure.layers for label in _drawn_terms(layer).values()))
     # Filled shapes would hide each other, so there each scenario has a panel.
-    in_panels = len(figures) > 1 and any(layer.kind in ("stack", "area") and layer.across for layer in figure.layers)
+    in_panels = len(figures) > 1 and any(
+        layer.kind in ("stack", "area") and layer.horizontal for layer in figure.layers
+    )
     for position, layer in enumerate(figure.layers):
         with layer.origin.error_location():
             tables = [_evaluate_layer(x.layers[position], economies[name], name) for name, x in figures.items()]
@@ -84,7 +86,7 @@ def build_chart(figures: Mapping[str, Figure], economies: Mapping[str, Economy])
     if first_layer.kind == "histogram":
         x_label, y_label = sole_label, "percent"
     else:
-        x_label, y_label = first_layer.across.label if first_layer.across else "", sole_label
+        x_label, y_label = first_layer.horizontal.label if first_layer.horizontal else "", sole_label
     x_label = x_label if figure.x is None else figure.x
     y_label = y_label if figure.y is None else figure.y
     return Chart(figure.title, series, x_label, y_label, figure.log)
@@ -104,10 +106,10 @@ def _evaluate_layer(layer: Layer, economy: Economy, scenario: str) -> pd.DataFra
     """
     scenario = scenario.replace("_", " ")
     all_rows = economy.evaluator(layer.domain, Need.NONE)
-    evaluator = all_rows.only(all_rows.holds(layer.condition))
+    evaluator = all_rows.only(all_rows.rows_where(layer.condition))
     columns: dict[int | str, object] = {n: evaluator.numbers(term.value) for n, term in enumerate(layer.terms)}
     columns |= {f"group {n}": evaluator.values(term.value) for n, term in enumerate(layer.groups)}
-    columns["x"] = evaluator.values(layer.across.value) if layer.across else scenario
+    columns["x"] = evaluator.values(layer.horizontal.value) if layer.horizontal else scenario
     columns["weight"] = evaluator.numbers(layer.weight) if layer.kind == "histogram" else 1.0
     columns["scenario"] = scenario
     return pd.DataFrame(columns)
@@ -122,14 +124,14 @@ def _split_into_series(
     not named in the label.
     """
     is_histogram, terms = layer.kind == "histogram", _drawn_terms(layer)
-    if layer.kind == "bars" and not (layer.across or has_several_scenarios) and len(rows):
+    if layer.kind == "bars" and not (layer.horizontal or has_several_scenarios) and len(rows):
         # For single values in one scenario, the terms themselves run along the axis.
         heights = rows.iloc[0, : len(layer.terms)].to_numpy(float)
         yield ChartSeries("bars", "", np.array(list(terms.values()), object), heights)
         return
     rows, group_columns = _without_empty_groups(layer, rows)
     # A layer with no axis of its own has the scenarios along it, and so needs no series for each.
-    by_scenario = has_several_scenarios and bool(layer.across or is_histogram)
+    by_scenario = has_several_scenarios and bool(layer.horizontal or is_histogram)
     key_columns = ["scenario", *group_columns] if by_scenario else group_columns
     for keys, points in rows.groupby(key_columns, sort=False) if key_columns else [((), rows)]:
         key_names = [format_key(key) for key in keys]

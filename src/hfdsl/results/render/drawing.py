@@ -27,7 +27,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from hfdsl.data.arrays.values import is_text
-from hfdsl.errors import counted
+from hfdsl.errors import pluralize
 from hfdsl.results.files.formats import format_cell
 from hfdsl.support.array_types import Array, FloatArray
 from .charts import BAR_KINDS, Chart, ChartSeries, format_key
@@ -125,7 +125,7 @@ def draw_chart(chart: Chart, with_title: bool = True) -> Drawing:
         if with_title and chart.title:
             drawing.suptitle(_literal_text(chart.title, 72), x=0.012, ha="left", fontweight="bold")
         if off_scale_count or not series:
-            note = f"{counted(off_scale_count, 'value')} off the scale: infinite, or not positive on a log axis"
+            note = f"{pluralize(off_scale_count, 'value')} off the scale: infinite, or not positive on a log axis"
             grid[0].set_title(note if off_scale_count else "no values", loc="right", fontsize=7, style="italic")
     return drawing
 

@@ -10,7 +10,7 @@ from itertools import groupby
 
 import pandas as pd
 
-from hfdsl.errors import counted
+from hfdsl.errors import pluralize
 from hfdsl.results.core.estimates import FitRecord
 from hfdsl.results.files.escaping import escape_latex
 from hfdsl.results.files.formats import format_cell, format_latex_cell, latex_table
@@ -53,7 +53,7 @@ def build_fit_tables(estimates: pd.DataFrame, max_groups: float = _MAX_GROUPS_LI
 def _describe_fit(fit: FitRecord) -> str:
     """Returns a caption with the fit's name, convergence, observations, statistics, unused rows and any failure."""
     name = fit["block"] + (f" [{fit['group']}]" if fit["group"] else "")
-    facts = ["converged" if fit["converged"] else "not converged", counted(fit["observations"], "observation")]
+    facts = ["converged" if fit["converged"] else "not converged", pluralize(fit["observations"], "observation")]
     statistics = fit["statistics"]
     facts += [_describe_statistic(key, value, statistics) for key, value in statistics.items() if value is not None]
     failure = fit.get("error", "").partition("\n")[0]
@@ -78,7 +78,7 @@ def _describe_left_out(fits: Sequence[FitRecord]) -> str:
 def _summarize_groups(block: str, fits: Sequence[FitRecord], estimates: pd.DataFrame) -> FitTable:
     """Returns a table with the minimum, median and maximum of each parameter's `estimates` across a block's groups."""
     converged, observations = sum(fit["converged"] for fit in fits), sum(fit["observations"] for fit in fits)
-    caption = f"{block}: {len(fits):,} groups, {converged:,} converged, {counted(observations, 'observation')}"
+    caption = f"{block}: {len(fits):,} groups, {converged:,} converged, {pluralize(observations, 'observation')}"
     caption += f"{_describe_left_out(fits)}; `--out` writes each group to estimates.csv"
     by_name = estimates["estimate"].groupby([label.partition("[")[0] for label in estimates["parameter"]], sort=False)
     rows = list(by_name.agg(list(CellStatistics._fields)).itertuples(name=None)) if len(estimates) else []

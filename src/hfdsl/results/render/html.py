@@ -15,7 +15,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from hfdsl.model.check.scenarios import BASELINE, check_scenarios
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.results.core.provenance import Provenance
 from hfdsl.results.core.records import ResultsRecord
 from hfdsl.results.core.run import Run
@@ -30,7 +30,7 @@ from hfdsl.results.typeset.outline import (
     typeset_model,
     typeset_statement,
 )
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from .fits import build_fit_tables
 from .matches import MatchGap, measure_matches
 from .overview import OverviewRow, differs_between_scenarios, overview_rows
@@ -74,7 +74,7 @@ def _format_number(value: object, digits: int = 5) -> str:
     return text if isinstance(value, str) else text.replace("-", "−").replace("inf", "∞")
 
 
-def render_model_fragment(title: str, nodes: Sequence[t.Node]) -> str:
+def render_model_fragment(title: str, nodes: Sequence[ast.Node]) -> str:
     """Returns the HTML that shows a model's declarations as mathematics in a notebook."""
     return _render("notebook.html", title=title, sections=typeset_model(nodes), results=None)
 
@@ -107,11 +107,11 @@ def write_report(run: Run, path: Path) -> list[str]:
     return notes
 
 
-def _with_actual_data_files(provenance: Provenance) -> list[t.Node]:
+def _with_actual_data_files(provenance: Provenance) -> list[ast.Node]:
     """Returns the declarations, in which each table that the user replaced names what was read in its place."""
     nodes = []
     for node in provenance.nodes:
-        if isinstance(node, t.Data) and node.head.name in provenance.data:
+        if isinstance(node, ast.Data) and node.head.name in provenance.data:
             file_name = provenance.record["data"][node.head.name]["file"] or "a DataFrame"
             node = replace(node, path=replace(node.path, value=file_name))
         nodes.append(node)
@@ -166,7 +166,7 @@ def _figure_images(run: Run, notes: list[str]) -> Iterator[tuple[str, str, bool]
 def _match_rows(run: Run) -> Iterator[tuple[str, TypesetLine, MatchGap]]:
     """Yields each `calibrate` match as its block's name, its typeset line, and its gap in the baseline."""
     nodes = run.provenance.nodes
-    blocks = [node for node in nodes if isinstance(node, t.Calibrate)]
+    blocks = [node for node in nodes if isinstance(node, ast.Calibrate)]
     written = {match.span: (block, match) for block in blocks for match in block.matches}
     for gap in measure_matches(run.economies[BASELINE]):
         if gap.span in written:
@@ -198,10 +198,10 @@ def _full_listings(results: ResultsRecord) -> Iterator[tuple[str, int, pd.DataFr
                 yield name, table.index.nlevels, flatten_table(table)
 
 
-def _derived_sections(nodes: Sequence[t.Node], scenario_names: Sequence[str]) -> Iterator[TypesetSection]:
+def _derived_sections(nodes: Sequence[ast.Node], scenario_names: Sequence[str]) -> Iterator[TypesetSection]:
     """Yields a section for each of these scenarios, with the derived conditions that no earlier one has, if any."""
     scenarios = check_scenarios(tuple(nodes))
-    seen_models: set[Model] = set()
+    seen_models: set[CheckedModel] = set()
     seen_conditions: set[tuple[TypesetLine, ...]] = set()
     for name in scenario_names:
         model = scenarios[name].model

@@ -12,7 +12,7 @@ from pandas.api.types import is_numeric_dtype
 from hfdsl.errors import HfdslError, ModelError, Source, check_names
 from hfdsl.model.check.scenarios import BASELINE, check_scenarios
 from hfdsl.model.ir.figures import Figure
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.sets import FromRange
 from hfdsl.results.core.records import ResultsRecord
 from hfdsl.results.core.run import Run
@@ -132,12 +132,12 @@ def build_sweep_chart(table: pd.DataFrame, name: str, by: Sequence[str]) -> Char
     return Chart("", series, x_column, name.replace("_", " "))
 
 
-def _solved_models(run: Run) -> dict[str, Model]:
+def _solved_models(run: Run) -> dict[str, CheckedModel]:
     """Returns the model of each solved scenario."""
     return {name: economy.model for name, economy in run.economies.items()}
 
 
-def _models_with_figures(run: Run, lines: Mapping[str, str]) -> dict[str, Model]:
+def _models_with_figures(run: Run, lines: Mapping[str, str]) -> dict[str, CheckedModel]:
     """Checks the run's model again with a figure added for each name in `lines`, and returns each scenario's model."""
     added = parse(Source("plot", "\n".join(f"figure {name} {{\n{text}\n}}" for name, text in lines.items())))
     if len(added) != len(lines):
@@ -159,7 +159,7 @@ def _names_worth_drawing(results: ResultsRecord) -> list[str]:
     return names
 
 
-def _default_figure_line(name: str, model: Model) -> str:
+def _default_figure_line(name: str, model: CheckedModel) -> str:
     """Returns a figure's line for a quantity: bars if it is single, a line along a range, or else a histogram."""
     letters = model.domain_of(name).letters
     if not letters:
@@ -169,7 +169,9 @@ def _default_figure_line(name: str, model: Model) -> str:
     return f"line {cell} by {range_letters[-1]}" if range_letters else f"histogram {cell}"
 
 
-def _build_named_chart(run: Run, models: Mapping[str, Model], name: str, scenarios: Sequence[str] | None) -> Chart:
+def _build_named_chart(
+    run: Run, models: Mapping[str, CheckedModel], name: str, scenarios: Sequence[str] | None
+) -> Chart:
     """Evaluates the figure `name`, which each of the `models` declares, in these scenarios or in its default ones."""
 
     def figure_in(scenario: str) -> Figure:

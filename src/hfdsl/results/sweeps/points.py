@@ -12,17 +12,17 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.data.readers.sheet import Sheet, load_sheet
 from hfdsl.errors import HfdslError, ModelError, check_names
 from hfdsl.model.check.scenarios import BASELINE
-from hfdsl.parallel import Outcome, map_tasks
-from hfdsl.parallel.json_values import encode
-from hfdsl.results.core.job import Job, Loaded
+from hfdsl.parallel import TaskResult, map_tasks
+from hfdsl.parallel.json_values import to_json
+from hfdsl.results.core.job import Job, LoadedModel
 from hfdsl.results.core.provenance import DataSource
-from hfdsl.results.core.run import run, select_scenarios
+from hfdsl.results.core.run import run_study, select_scenarios
 from hfdsl.results.files.atomic_folder import JsonObject
-from hfdsl.study.preparation.warm_start import started_from
+from hfdsl.study.preparation.warm_start import with_warm_start
 from hfdsl.study.study import Study
 from hfdsl.support.cache import content_key
-from hfdsl.support.deadline import in_time, seconds_left, time_limit
-from hfdsl.support.progress import Bars
+from hfdsl.support.deadline import fail_at_deadline, seconds_left, time_limit
+from hfdsl.support.progress import ProgressDisplay
 
 SweepPoint: TypeAlias = Mapping[str, Any]
 # A job to solve, and the job whose baseline solution it starts from, if any.
@@ -34,9 +34,9 @@ _CONDUCT_SUFFIX = ".conduct"
 _MIN_POINTS_FOR_WARM_START = 4
 
 
-def job_at_point(loaded: Loaded, job: Job, point: SweepPoint) -> Job:
+def job_at_point(loaded: LoadedModel, job: Job, point: SweepPoint) -> Job:
     """Returns the job with the point's values. Each name is a parameter, `MARKET.conduct`, a market, or `seed`."""
-    parameters = [quantity.name for quantity in loaded.model.quantities_with_role("param") if not quantity.internal]
+    parameters = [quantity.name for quantity in loaded.model.quantities_with_role("param") if not quantity.is_internal]
     markets = [market.name for market in loaded.model.markets]
     settings, conduct, seed = dict(job.set or {}), dict(job.conduct or {}), job.seed
     for name, value in point.items():
@@ -53,7 +53,9 @@ def job_at_point(loaded: Loaded, job: Job, point: SweepPoint) -> Job:
     return replace(job, set=settings, conduct=conduct, seed=seed)
 
 
-def solve_points(loaded: Loaded, jobs: Sequence[Job], label: str, bars: Bars, *, warm_start: bool) -> list[Outcome]:
+def solve_points(
+    loaded: LoadedModel, jobs: Sequence[Job], label: str, bars: ProgressDisplay, *, warm_start: bool
+) -> list[TaskResult]:
     """Solves each job as a task, under a progress bar with this `label`. Equal jobs are solved once.
 
     With `warm_start`, the jobs of one seed start from the solution of the middle one among them.
@@ -64,7 +66,7 @@ def solve_points(loaded: Loaded, jobs: Sequence[Job], label: str, bars: Bars, *,
     Raises:
         ModelError: If every job has a fault, which then lies in the model and not in a point.
     """
-    bars.working("Deriving the equations and reading the data")
+    bars.show_activity("Deriving the equations and reading the data")
     for job in jobs:
         loaded.scenarios_under(job.conduct).derive(select_scenarios(loaded.scenarios, job.scenarios))
     keys = [_task_key(job, warm_start) for job in jobs]
@@ -76,8 +78,8 @@ def solve_points(loaded: Loaded, jobs: Sequence[Job], label: str, bars: Bars, *,
         is_warm = warm_start and len(group) >= _MIN_POINTS_FOR_WARM_START
         middle_job = list(group.values())[len(group) // 2] if is_warm else None
         tasks |= {key: (job, middle_job) for key, job in group.items()}
-    solver = _Solver(loaded)
-    bars.working("")
+    solver = _PointSolver(loaded)
+    bars.show_activity("")
     outcomes = map_tasks(solver, tasks, label, lambda summary: not summary["out_of_time"])
     faults = [outcome.error for outcome in outcomes.values() if isinstance(outcome.error, ModelError)]
     if len(faults) == len(outcomes):
@@ -87,13 +89,13 @@ def solve_points(loaded: Loaded, jobs: Sequence[Job], label: str, bars: Bars, *,
 
 def _task_key(job: Job, warm_start: bool) -> str:
     """Returns a digest of what sets the job apart in a sweep. Its task is saved under that key."""
-    return content_key(encode([*job.sorted_overrides(), int(job.seed), warm_start]))[:32]
+    return content_key(to_json([*job.sorted_overrides(), int(job.seed), warm_start]))[:32]
 
 
-class _Solver:
+class _PointSolver:
     """Solves one point for each call. It is sent to each worker with the tables read, so that none needs a file."""
 
-    def __init__(self, loaded: Loaded) -> None:
+    def __init__(self, loaded: LoadedModel) -> None:
         self._loaded = loaded
         self._tables: dict[str, DataSource | Sheet] = dict(loaded.data)
         for name, table in loaded.model.tables.items():
@@ -110,14 +112,14 @@ class _Solver:
         start = self._solve_start(start_job) if start_job else None
         with time_limit(job.time_limit):
             study = self._try_warm_start(job, start) if start else None
-            result = run(study or self._loaded.study(job, self._tables), job.scenarios)
+            result = run_study(study or self._loaded.build_study(job, self._tables), job.scenarios)
             return {**result.summary(), "out_of_time": seconds_left() <= 0, "has_fault": result.has_fault}
 
     def _try_warm_start(self, job: Job, start: Economy) -> Study | None:
         """Returns the job's study with its baseline solved from the values in `start`, or None if that fails."""
-        study = self._loaded.study(job, self._tables)
-        study.started = partial(started_from, start)
-        with suppress(HfdslError), in_time("the baseline"):
+        study = self._loaded.build_study(job, self._tables)
+        study.with_starting_values = partial(with_warm_start, start)
+        with suppress(HfdslError), fail_at_deadline("the baseline"):
             study.solution(BASELINE)
             return study
         return None
@@ -128,5 +130,5 @@ class _Solver:
         if key != self._start_key:
             self._start, self._start_key = None, key
             with suppress(HfdslError), time_limit(job.time_limit):
-                self._start = self._loaded.study(job, self._tables).economy(BASELINE)
+                self._start = self._loaded.build_study(job, self._tables).economy(BASELINE)
         return self._start

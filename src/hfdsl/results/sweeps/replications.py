@@ -10,9 +10,9 @@ from pathlib import Path
 import pandas as pd
 
 from hfdsl.errors import ModelError, SolveError
-from hfdsl.parallel import Outcome
-from hfdsl.results.core.job import Job, Loaded
-from hfdsl.results.core.run import finite
+from hfdsl.parallel import TaskResult
+from hfdsl.results.core.job import Job, LoadedModel
+from hfdsl.results.core.run import finite_or_none
 from hfdsl.results.files.atomic_folder import JsonObject, check_folder
 from .points import SEED, solve_points
 from .sweep import MAX_POINTS, build_sweep_table, save_sweep
@@ -47,14 +47,16 @@ class Replications:
                 "converged": True,
                 "residual": max(run["scenarios"][name]["residual"] for run in runs),
                 "deviation": max((gain for gain in deviations if gain is not None), default=None),
-                "values": {quantity: finite(mean) for quantity, mean in rows["mean"].items()},
-                "errors": {quantity: finite(error) for quantity, error in rows["error"].items()},
+                "values": {quantity: finite_or_none(mean) for quantity, mean in rows["mean"].items()},
+                "errors": {quantity: finite_or_none(error) for quantity, error in rows["error"].items()},
             }
         seconds = {activity: sum(run["seconds"][activity] for run in runs) for activity in runs[0]["seconds"]}
         return {"scenarios": scenarios, "seconds": seconds, "notes": self.notes, "replications": len(runs)}
 
 
-def replicate(loaded: Loaded, job: Job, count: int, out: Path | None = None, restart: bool = False) -> Replications:
+def run_replications(
+    loaded: LoadedModel, job: Job, count: int, out: Path | None = None, restart: bool = False
+) -> Replications:
     """Solves the job under `count` consecutive seeds, from its own on, and averages the single values.
 
     A seed with no solution fails the whole, since leaving it out would bias the mean. The folder `out` gets every
@@ -78,7 +80,7 @@ def replicate(loaded: Loaded, job: Job, count: int, out: Path | None = None, res
     return Replications(_tabulate_means(summaries.values(), count), summaries)
 
 
-def _summary_or_raise(seed: int, outcome: Outcome) -> JsonObject:
+def _summary_or_raise(seed: int, outcome: TaskResult) -> JsonObject:
     """Returns the summary of one seed's run. If any scenario failed, raises its error with the seed named."""
     if error := outcome.error:
         raise type(error)(f"with seed {seed}, {error.message}", error.span, error.hint)

@@ -15,24 +15,24 @@ from pandas.api.types import is_list_like
 from hfdsl.errors import ModelError
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.estimation import Estimation
-from hfdsl.model.ir.model import Model
-from hfdsl.parallel import Outcome
-from hfdsl.results.core.job import Job, Loaded
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.parallel import TaskResult
+from hfdsl.results.core.job import Job, LoadedModel
 from hfdsl.results.core.provenance import Provenance, to_json_value
 from hfdsl.results.core.run import select_scenarios, summarize_failure
 from hfdsl.results.files.atomic_folder import NamedFile, commit_files
-from hfdsl.results.folders.saving import check_request, sweep_figure_files, table_files, table_layout
+from hfdsl.results.folders.saving import check_output_options, sweep_figure_files, table_files, table_layout
 from .points import SEED, SweepPoint, job_at_point, solve_points
 
 # What to vary: a grid that maps each name to its values, a list of points, or a table with a row for each point.
 Vary: TypeAlias = Mapping[str, Any] | Iterable[SweepPoint] | pd.DataFrame
 
-FILE = "sweep.csv"
+SWEEP_FILE = "sweep.csv"
 # Every point and its results are held in memory, so a mistyped grid must be refused before it is expanded.
 MAX_POINTS = 1_000_000
 
 
-def points_of(*factors: Vary) -> list[SweepPoint]:
+def expand_points(*factors: Vary) -> list[SweepPoint]:
     """Returns the Cartesian product of the factors' points. In a grid, the last name changes fastest.
 
     Raises a ModelError if there are no points or too many, or a name is varied twice.
@@ -80,8 +80,8 @@ def _varied_names(points: Iterable[SweepPoint]) -> list[str]:
     return list(dict.fromkeys(name for point in points for name in point))
 
 
-def sweep(
-    loaded: Loaded,
+def run_sweep(
+    loaded: LoadedModel,
     job: Job,
     points: Sequence[SweepPoint],
     out: Path | None,
@@ -99,17 +99,19 @@ def sweep(
     """
     jobs = [job_at_point(loaded, job, point) for point in points]
     if out:
-        check_request(out, formats)
+        check_output_options(out, formats)
     warm_start = not cold and _allows_warm_start(loaded.model)
     with loaded.task_context(job, out, strict=True, restart=restart) as bars:
         outcomes = solve_points(loaded, jobs, "Points", bars, warm_start=warm_start)
     table = build_sweep_table(loaded, job, points, outcomes)
     if out:
-        save_sweep(table, FILE, out, loaded.provenance(job), formats, sweep_figure_files(table, loaded.model, formats))
+        save_sweep(
+            table, SWEEP_FILE, out, loaded.provenance(job), formats, sweep_figure_files(table, loaded.model, formats)
+        )
     return table
 
 
-def _allows_warm_start(model: Model) -> bool:
+def _allows_warm_start(model: CheckedModel) -> bool:
     """Tells whether a point may start from another's solution, which it may not if the start could decide the answer.
 
     An estimate could reach another optimum, entry could end with other firms, and a `start` statement may be what
@@ -135,7 +137,7 @@ def save_sweep(
 
 
 def build_sweep_table(
-    loaded: Loaded, job: Job, points: Sequence[SweepPoint], outcomes: Sequence[Outcome]
+    loaded: LoadedModel, job: Job, points: Sequence[SweepPoint], outcomes: Sequence[TaskResult]
 ) -> pd.DataFrame:
     """Returns a table with a row for each point and scenario, given each point's outcome.
 

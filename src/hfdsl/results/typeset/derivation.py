@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import sympy
 
-from hfdsl.derive.pipeline import with_conditions
-from hfdsl.model.ir.ces import has_switch, plain
-from hfdsl.model.ir.model import Model
+from hfdsl.derive.pipeline import with_optimality_conditions
+from hfdsl.model.ir.ces import has_ces_switch, without_ces_switches
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import OPAQUE, TRUE, Expr, Leaf, Op, Ref, children, is_op, is_sum
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import all_leaves, letters_in, map_leaves, outer_leaves
@@ -26,40 +26,40 @@ _CES_REMARK = (
 )
 
 
-def derivation(model: Model, written: Model) -> str:
+def format_derivation(model: CheckedModel, written: CheckedModel) -> str:
     """Returns the text that `hfdsl compile` prints: each margin, and every equation that is solved, under its label.
 
     `model` is the derived form of the model as `written`. A sum over a continuum stays a sum, since its closed form
     is no help to a reader.
     """
     if written.continua:
-        model = replace(with_conditions(written), formulas=model.formulas)
+        model = replace(with_optimality_conditions(written), firm_formulas=model.firm_formulas)
     # The equations that stand for a complementarity would only repeat it.
     pairs = model.complementarities
     equations = [equation for equation in model.equations if all(equation.origin is not x.origin for x in pairs)]
     labelled = _labelled_statements(model, equations, pairs)
     text = "\n".join("\n".join([f"# {label}", *statements, ""]) for label, statements in labelled)
-    has_ces = any(has_switch(equation.left - equation.right) for equation in model.equations)
+    has_ces = any(has_ces_switch(equation.left - equation.right) for equation in model.equations)
     return _CES_REMARK + text if has_ces else text
 
 
-def first_point(model: Model, starts: Sequence[Start]) -> str:
+def format_starts(model: CheckedModel, starts: Sequence[Start]) -> str:
     """Returns the `start` statements under a heading, or "" if there are none."""
     lines = []
     for cells in (start.cells for start in starts):
         variable = model.quantities[cells.name]
         printer = Printer(model.sets, variable.domain.letters)
         guard = "" if cells.condition == TRUE else f" if {printer(cells.condition)}"
-        lines.append(f"start {printer(variable.ref)} = {printer(plain(cells.value))}{guard}\n")
+        lines.append(f"start {printer(variable.ref)} = {printer(without_ces_switches(cells.value))}{guard}\n")
     return "".join(["\n# the first point\n", *lines]) if lines else ""
 
 
-def derived_statements(written: Model) -> Iterator[tuple[str, list[str]]]:
+def derived_statements(written: CheckedModel) -> Iterator[tuple[str, list[str]]]:
     """Yields what the model does not state itself: margins, first-order conditions and complementary slackness.
 
     Each comes as a label and a list of statements: any `let`s that it needs, and then the condition.
     """
-    model = with_conditions(written)
+    model = with_optimality_conditions(written)
     stated = {*written.equations, *(equation for market in written.markets for equation in market.equations)}
     stated |= {constraint for problem in written.maximizations for constraint in problem.constraints}
     pairs = [pair for pair in model.complementarities if pair not in written.complementarities]
@@ -67,39 +67,44 @@ def derived_statements(written: Model) -> Iterator[tuple[str, list[str]]]:
 
 
 def _labelled_statements(
-    model: Model, equations: Iterable[Equation], pairs: Iterable[Complementarity]
+    model: CheckedModel, equations: Iterable[Equation], pairs: Iterable[Complementarity]
 ) -> Iterator[tuple[str, list[str]]]:
     """Yields a label and printed statements for each margin and continuum variable, each pair, and each equation."""
     let_names: dict[Expr, str] = {}
     # An equation shows a margin by its name, in place of the leaf that holds its formula.
     margin_refs: dict[Expr, Expr] = {}
     for market in model.markets:
-        margin = model.quantities[market.margin]
+        margin = model.quantities[market.margin_name]
         formula, ref = (margin.formula, margin.ref) if market.buys else (1 / margin.formula, 1 / margin.ref)
         if isinstance(formula, Leaf):
             margin_refs[formula] = ref
         conducts = " or ".join(conduct.word for conduct in market.conduct)
         label = f"the {margin.name.split('.')[1]} in `{market.name}`, under {conducts} conduct"
         yield label, _print_equation(model, margin.ref, margin.formula, margin.domain, let_names)
-    for variable in model.formulas.values():
+    for variable in model.firm_formulas.values():
         if variable.role == "var":
             statements = _print_equation(model, variable.ref, variable.formula, variable.domain, let_names)
             yield f"`{variable.name}`, on a continuum", statements
     for pair in pairs:
         printer = Printer(model.sets, pair.domain.letters)
-        sides = (f"{printer(plain(larger))} >= {printer(plain(smaller))}" for larger, smaller in pair.sides)
-        yield pair.origin.label, [" perp ".join(sides) + printer.guard(pair.domain)]
+        sides = (
+            f"{printer(without_ces_switches(larger))} >= {printer(without_ces_switches(smaller))}"
+            for larger, smaller in pair.sides
+        )
+        yield pair.origin.label, [" perp ".join(sides) + printer.describe_conditions(pair.domain)]
     for equation in equations:
-        shown = equation.mapped(lambda side: map_leaves(side, lambda leaf: margin_refs.get(leaf, leaf)))
+        shown = equation.map_sides(lambda side: map_leaves(side, lambda leaf: margin_refs.get(leaf, leaf)))
         yield equation.origin.label, _print_equation(model, shown.left, shown.right, equation.domain, let_names)
 
 
-def _print_equation(model: Model, left: Expr, right: Expr, domain: Domain, let_names: dict[Expr, str]) -> list[str]:
+def _print_equation(
+    model: CheckedModel, left: Expr, right: Expr, domain: Domain, let_names: dict[Expr, str]
+) -> list[str]:
     """Prints `left = right` over a domain, after a `let` for each share, long subexpression or long repeated sum.
 
     `let_names` maps the leaves that earlier statements have named to their printed names. New ones are added to it.
     """
-    left, right = plain(left), plain(right)
+    left, right = without_ces_switches(left), without_ces_switches(right)
     lets, right_text = [], Printer(model.sets, domain.letters)(right)
     leaves = reversed(dict.fromkeys([*all_leaves(left), *all_leaves(right)]))
     # Sorted by size, a subexpression comes before any that holds it.
@@ -122,7 +127,7 @@ def _print_equation(model: Model, left: Expr, right: Expr, domain: Domain, let_n
             let_names[leaf] = name
     printer = Printer(model.sets, domain.letters, let_names)
     right = _as_weighted_means(right, let_names)
-    return [*lets, f"{printer(left)} = {printer(right)}{printer.guard(domain)}"]
+    return [*lets, f"{printer(left)} = {printer(right)}{printer.describe_conditions(domain)}"]
 
 
 def _is_share(expression: Expr) -> bool:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from hfdsl.model.check.scenarios import BASELINE
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.results.files.escaping import escape_latex
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from .outline import TypesetLine, TypesetSection, typeset_conditions, typeset_model
 
 _PREAMBLE = r"""\documentclass[11pt]{article}
@@ -19,7 +19,7 @@ _PREAMBLE = r"""\documentclass[11pt]{article}
 \begin{document}"""
 
 
-def document(nodes: Sequence[t.Node], model: Model, scenario: str) -> str:
+def latex_document(nodes: Sequence[ast.Node], model: CheckedModel, scenario: str) -> str:
     """Returns a LaTeX document of the declarations `nodes`, and of the conditions derived from a scenario's `model`."""
     title, sections = escape_latex(model.title), typeset_model(nodes)
     if derived := [line for condition in typeset_conditions(nodes, model) for line in condition]:
@@ -39,7 +39,7 @@ def _document_line(line: TypesetLine) -> str:
     return rf"\statement{indent}{{{line.formula.as_latex()}}}{{{escape_latex(line.note)}}}"
 
 
-def latex_for_notebook(nodes: Sequence[t.Node]) -> str:
+def latex_for_notebook(nodes: Sequence[ast.Node]) -> str:
     """Returns the declarations as one displayed `aligned` formula, which a notebook's MathJax can show."""
     rows = []
     for section in typeset_model(nodes):

@@ -6,7 +6,7 @@ import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
-from hfdsl.syntax import ast as t
+from hfdsl.syntax import ast
 from .boxes import (
     MAX_UNBROKEN_WIDTH,
     THIN_SPACE,
@@ -75,53 +75,53 @@ class FormulaTypesetter:
     continuum_letters: Collection[str] = ()
     is_script: bool = False
 
-    def __call__(self, node: t.Node) -> MathBox:
+    def __call__(self, node: ast.Node) -> MathBox:
         """Sets an expression. Any other node is shown as its source text."""
         match node:
-            case t.Number():
+            case ast.Number():
                 return _typeset_number(node.value)
-            case t.Text():
+            case ast.Text():
                 return prose(f"“{node.value}”")
-            case t.Name():
+            case ast.Name():
                 return self._name(node)
-            case t.Group():
+            case ast.Parenthesized():
                 inner = self(node.inner)
-                has_braces = isinstance(node.inner, t.Conditional) and not inner.is_open
+                has_braces = isinstance(node.inner, ast.Conditional) and not inner.is_open
                 return inner if has_braces else in_brackets(inner)
-            case t.Operation(operands=(operand,)):
+            case ast.Operation(operands=(operand,)):
                 sign = prose("not ") if node.operator == "not" else operator_sign(_SIGNS.get(node.operator, "+"), 0)
                 return concatenate(sign, self._after_operator(operand))
-            case t.Operation():
+            case ast.Operation():
                 return self._binary_operation(node)
-            case t.Conditional():
+            case ast.Conditional():
                 return self._conditional(node)
-            case t.Call():
+            case ast.Call():
                 return self._reduction(node) if node.quantifier.binders else self._function_call(node)
-            case t.Vector():
+            case ast.Vector():
                 return self._vector(node)
-            case t.Keyword():
+            case ast.Keyword():
                 return self.relation(typeset_name(node.name), "=", node.value)
-            case t.Binder():
+            case ast.Binder():
                 return self.relation(self(node.letter), "∈", node.over)
         return prose(" ".join(node.span.text.split()))
 
-    def without_brackets(self, node: t.Node) -> MathBox:
+    def without_brackets(self, node: ast.Node) -> MathBox:
         """Sets an expression without its outer brackets, for a place that already sets it apart."""
         return self(_strip_brackets(node))
 
-    def script(self, node: t.Node) -> MathBox:
+    def script(self, node: ast.Node) -> MathBox:
         """Sets an expression compactly and without its outer brackets, as an index, exponent or limit."""
         return replace(self, is_script=True).without_brackets(node)
 
-    def comma_list(self, nodes: Iterable[t.Node]) -> MathBox:
+    def comma_list(self, nodes: Iterable[ast.Node]) -> MathBox:
         """Sets the expressions with commas between them."""
         return join_boxes(map(self, nodes))
 
-    def relation(self, left: MathBox, sign: str, right: t.Node) -> MathBox:
+    def relation(self, left: MathBox, sign: str, right: ast.Node) -> MathBox:
         """Sets `left sign right`, where the left side is typeset already."""
         return concatenate(left, self._operator(sign), self.without_brackets(right))
 
-    def quantifier(self, quantifier: t.Quantifier) -> MathBox:
+    def quantifier(self, quantifier: ast.Quantifier) -> MathBox:
         """Sets a statement's `for ...` and each `if ...`, every one after a wide space. The box may be empty."""
         boxes = [WIDE_SPACE, prose("for "), self.comma_list(quantifier.binders)] if quantifier.binders else []
         for condition in quantifier.conditions:
@@ -132,7 +132,7 @@ class FormulaTypesetter:
         """Sets one of the language's binary operators, with no space around it in a script."""
         return operator_sign(_SIGNS.get(sign, sign), 0 if self.is_script else 0.25)
 
-    def _name(self, node: t.Name) -> MathBox:
+    def _name(self, node: ast.Name) -> MathBox:
         """Sets a name with its indices. What qualifies it, such as a scenario or a market, becomes a superscript."""
         *qualifiers, name = node.path
         indices = [self.script(index) for index in node.indices]
@@ -143,11 +143,11 @@ class FormulaTypesetter:
             return typeset_name("lambda", indices, upright(node.name if name.startswith("multiplier") else name))
         return typeset_name(name, indices, upright(", ".join(qualifiers)) if qualifiers else None)
 
-    def _after_operator(self, node: t.Node) -> MathBox:
+    def _after_operator(self, node: ast.Node) -> MathBox:
         """Sets the operand that follows an operator, in brackets if it begins with a sign of its own."""
         return in_brackets(self(node)) if _starts_with_sign(node) else self(node)
 
-    def _binary_operation(self, node: t.Operation) -> MathBox:
+    def _binary_operation(self, node: ast.Operation) -> MathBox:
         """Sets a power, quotient, product, sum, difference, comparison, `and` or `or`."""
         left, right = node.operands
         if node.operator == "^":
@@ -161,48 +161,48 @@ class FormulaTypesetter:
         right_box = self._after_operator(right) if node.operator in ("+", "-") else self(right)
         return concatenate(self(left), self._operator(node.operator), right_box)
 
-    def _product(self, left: t.Node, right: t.Node) -> MathBox:
+    def _product(self, left: ast.Node, right: ast.Node) -> MathBox:
         """Sets two factors side by side, with a dot between them where a word or a numeral would run into the other."""
         before, after = _end_operand(left, _LAST), _end_operand(right, _FIRST)
-        has_word = any(isinstance(factor, t.Name) and is_word(factor.path[-1]) for factor in (before, after))
-        separator = operator_sign("·", 0.15) if has_word or isinstance(after, t.Number) else THIN_SPACE
+        has_word = any(isinstance(factor, ast.Name) and is_word(factor.path[-1]) for factor in (before, after))
+        separator = operator_sign("·", 0.15) if has_word or isinstance(after, ast.Number) else THIN_SPACE
         left_box = self(left)
         left_box = in_brackets(left_box) if left_box.is_open else left_box
         return concatenate(left_box, separator, self._after_operator(right))
 
-    def _quotient(self, numerator: t.Node, denominator: t.Node) -> MathBox:
+    def _quotient(self, numerator: ast.Node, denominator: ast.Node) -> MathBox:
         """Sets a quotient as a fraction, as a power of -1, or with a slash if it is wide or in a script."""
         top, bottom = self.without_brackets(numerator), self.without_brackets(denominator)
         if not self.is_script:
-            is_reciprocal = isinstance(numerator, t.Number) and numerator.value == 1
+            is_reciprocal = isinstance(numerator, ast.Number) and numerator.value == 1
             if is_reciprocal and bottom.is_tall and bottom.width > _MAX_RECIPROCAL_WIDTH:
                 return with_scripts(in_brackets(bottom), superscript=concatenate(operator_sign("−", 0), numeral("1")))
             if max(top.width, bottom.width) <= MAX_UNBROKEN_WIDTH:
                 return fraction(top, bottom)
-        if isinstance(numerator, t.Group) or top.is_open:
+        if isinstance(numerator, ast.Parenthesized) or top.is_open:
             top = in_brackets(top)
-        if isinstance(denominator, t.Group) or _is_unary_sign(denominator):
+        if isinstance(denominator, ast.Parenthesized) or _is_unary_sign(denominator):
             bottom = in_brackets(bottom)
         return replace(concatenate(top, operator_sign("/", 0 if self.is_script else 0.1), bottom), is_open=True)
 
-    def _power(self, base: t.Node, exponent: t.Node) -> MathBox:
+    def _power(self, base: ast.Node, exponent: ast.Node) -> MathBox:
         """Sets a power. A base that has a superscript goes in brackets, and a very wide exponent follows a caret."""
         base_box, exponent_box = self(base), self.script(exponent)
-        is_raised_name = isinstance(base, t.Name) and (len(base.path) > 1 or has_star(base.name))
-        if base_box.is_open or is_raised_name or (isinstance(base, t.Number) and "^" in base_box.latex):
+        is_raised_name = isinstance(base, ast.Name) and (len(base.path) > 1 or has_star(base.name))
+        if base_box.is_open or is_raised_name or (isinstance(base, ast.Number) and "^" in base_box.latex):
             base_box = in_brackets(base_box)
         if exponent_box.width > MAX_UNBROKEN_WIDTH:
             return replace(concatenate(base_box, operator_sign("^"), in_brackets(exponent_box)), is_open=True)
-        if isinstance(base, t.Name) and not is_raised_name and base.name not in (*self.tables, *self.sets):
+        if isinstance(base, ast.Name) and not is_raised_name and base.name not in (*self.tables, *self.sets):
             # The exponent stands directly above the indices.
             return typeset_name(base.name, [self.script(index) for index in base.indices], exponent_box)
         return with_scripts(base_box, superscript=exponent_box)
 
-    def _conditional(self, node: t.Conditional) -> MathBox:
+    def _conditional(self, node: ast.Conditional) -> MathBox:
         """Sets `a if b else ...` as a table of cases, or on one line between braces where a table does not suit."""
         cases: list[list[MathBox]] = []
-        rest: t.Node | None = node
-        while isinstance(rest, t.Conditional):
+        rest: ast.Node | None = node
+        while isinstance(rest, ast.Conditional):
             condition = concatenate(prose("if "), self.without_brackets(rest.condition))
             cases.append([self.without_brackets(rest.value), condition])
             rest = rest.otherwise and _strip_brackets(rest.otherwise)
@@ -214,9 +214,9 @@ class FormulaTypesetter:
         inline_cases = (concatenate(value, prose(" "), condition) for value, condition in cases)
         return in_brackets(join_boxes(inline_cases, prose("; ")), "{", "}")
 
-    def _vector(self, node: t.Vector) -> MathBox:
+    def _vector(self, node: ast.Vector) -> MathBox:
         """Sets a list in square brackets, or a list of equally long lists as a matrix if that fits."""
-        rows = [[*map(self, item.items)] for item in node.items if isinstance(item, t.Vector)]
+        rows = [[*map(self, item.items)] for item in node.items if isinstance(item, ast.Vector)]
         is_matrix = len(rows) == len(node.items) and len({len(row) for row in rows}) == 1
         if is_matrix and len(rows[0]) <= _MAX_MATRIX_COLUMNS:
             matrix = math_table(rows, "pmatrix")
@@ -224,11 +224,11 @@ class FormulaTypesetter:
                 return matrix
         return in_brackets(self.comma_list(node.items), "[", "]")
 
-    def _arguments(self, node: t.Call) -> list[MathBox]:
+    def _arguments(self, node: ast.Call) -> list[MathBox]:
         """Sets each of a call's arguments, with the keywords last."""
         return [*map(self.without_brackets, node.arguments), *map(self, node.keywords)]
 
-    def _function_call(self, node: t.Call) -> MathBox:
+    def _function_call(self, node: ast.Call) -> MathBox:
         """Sets a call that has no `for`. The built-in `abs`, `floor`, `ceil` and `sqrt` take their usual signs."""
         name, arguments = node.function.name, self._arguments(node)
         is_built_in = name not in self.functions
@@ -240,7 +240,7 @@ class FormulaTypesetter:
         head = upright(name) if is_built_in or is_word(name) else typeset_name(name)
         return concatenate(head, in_brackets(join_boxes(arguments)))
 
-    def _reduction(self, node: t.Call) -> MathBox:
+    def _reduction(self, node: ast.Call) -> MathBox:
         """Sets a call that has a `for`: as ∑, ∫ or ∏, or else as a word such as `max`, above the sets that it spans."""
         name, arguments = node.function.name, self._arguments(node)
         binders, conditions = node.quantifier.binders, node.quantifier.conditions
@@ -271,28 +271,28 @@ class FormulaTypesetter:
         return replace(concatenate(sign, body, *differentials), is_open=True)
 
 
-def _strip_brackets(node: t.Node) -> t.Node:
+def _strip_brackets(node: ast.Node) -> ast.Node:
     """Returns the expression inside any brackets that surround the whole of it."""
-    return _strip_brackets(node.inner) if isinstance(node, t.Group) else node
+    return _strip_brackets(node.inner) if isinstance(node, ast.Parenthesized) else node
 
 
-def _is_unary_sign(node: t.Node) -> bool:
+def _is_unary_sign(node: ast.Node) -> bool:
     """Tells whether the expression is `-x` or `+x`."""
-    return isinstance(node, t.Operation) and len(node.operands) == 1 and node.operator != "not"
+    return isinstance(node, ast.Operation) and len(node.operands) == 1 and node.operator != "not"
 
 
-def _starts_with_sign(node: t.Node) -> bool:
+def _starts_with_sign(node: ast.Node) -> bool:
     """Tells whether the first thing written in the expression is a plus or minus sign."""
-    return _is_unary_sign(node) or (isinstance(node, t.Operation) and _starts_with_sign(node.operands[_FIRST]))
+    return _is_unary_sign(node) or (isinstance(node, ast.Operation) and _starts_with_sign(node.operands[_FIRST]))
 
 
-def _is_one_term(node: t.Node) -> bool:
+def _is_one_term(node: ast.Node) -> bool:
     """Tells whether the expression is a factor, or a product, quotient or power with no sign in front."""
-    return not isinstance(node, t.Operation) or (node.operator in ("*", "/", "^") and not _starts_with_sign(node))
+    return not isinstance(node, ast.Operation) or (node.operator in ("*", "/", "^") and not _starts_with_sign(node))
 
 
-def _end_operand(node: t.Node, end: int) -> t.Node:
+def _end_operand(node: ast.Node, end: int) -> ast.Node:
     """Returns the operand at the `_FIRST` or `_LAST` end of an expression. At either end of a power, it is the base."""
-    if isinstance(node, t.Operation):
+    if isinstance(node, ast.Operation):
         return _end_operand(node.operands[_FIRST if node.operator == "^" else end], end)
     return node

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 from hfdsl.errors import ModelError, Source
-from hfdsl.model.ir.model import Model
-from hfdsl.syntax import ast as t
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.syntax import ast
 from hfdsl.syntax.parser import parse
 from .boxes import (
     COMMA,
@@ -29,17 +29,17 @@ from .formulas import FormulaTypesetter
 from .names import typeset_name
 
 # The sections in their order, each with the kinds of declaration that it holds. The reports follow in their own.
-_SECTIONS: dict[str, tuple[type[t.Node], ...]] = {
-    "Data and sets": (t.Data, t.Set),
-    "Parameters": (t.Parameter, t.Requirement),
-    "Variables": (t.Variable,),
-    "Definitions": (t.Definition, t.Function),
-    "Markets": (t.Market,),
-    "Decisions": (t.Maximize,),
-    "Equations": (t.Equation,),
-    "First point": (t.Start,),
-    "Fitting": (t.Calibrate, t.Estimate),
-    "Scenarios": (t.Scenario,),
+_SECTIONS: dict[str, tuple[type[ast.Node], ...]] = {
+    "Data and sets": (ast.Data, ast.Set),
+    "Parameters": (ast.Parameter, ast.Requirement),
+    "Variables": (ast.Variable,),
+    "Definitions": (ast.Definition, ast.Function),
+    "Markets": (ast.Market,),
+    "Decisions": (ast.Maximize,),
+    "Equations": (ast.Equation,),
+    "First point": (ast.Start,),
+    "Fitting": (ast.Calibrate, ast.Estimate),
+    "Scenarios": (ast.Scenario,),
 }
 _REPORTS = "Reports"
 
@@ -62,9 +62,9 @@ class TypesetSection:
     lines: list[TypesetLine]
 
 
-def typeset_model(nodes: Sequence[t.Node]) -> list[TypesetSection]:
+def typeset_model(nodes: Sequence[ast.Node]) -> list[TypesetSection]:
     """Typesets a model's declarations, with a section for each kind that it has. Its title and figures are left out."""
-    sections: dict[str, list[t.Node]] = {title: [] for title in (*_SECTIONS, _REPORTS)}
+    sections: dict[str, list[ast.Node]] = {title: [] for title in (*_SECTIONS, _REPORTS)}
     for node in nodes:
         if title := _section_title(node):
             sections[title].append(node)
@@ -72,12 +72,12 @@ def typeset_model(nodes: Sequence[t.Node]) -> list[TypesetSection]:
     return [TypesetSection(title, list(typesetter.lines(members))) for title, members in sections.items() if members]
 
 
-def typeset_statement(nodes: Sequence[t.Node], statement: t.Node) -> TypesetLine:
+def typeset_statement(nodes: Sequence[ast.Node], statement: ast.Node) -> TypesetLine:
     """Typesets one statement of one line. The model's declarations, `nodes`, say what its names stand for."""
     return next(_StatementTypesetter(nodes).lines([statement]))
 
 
-def typeset_conditions(nodes: Sequence[t.Node], model: Model) -> Iterator[tuple[TypesetLine, ...]]:
+def typeset_conditions(nodes: Sequence[ast.Node], model: CheckedModel) -> Iterator[tuple[TypesetLine, ...]]:
     """Yields the lines of each condition that is derived from `model`: any `let`s that it uses, and then itself.
 
     Each is printed in the modelling language and parsed again. The declarations `nodes` say what its names stand for.
@@ -95,31 +95,31 @@ def typeset_conditions(nodes: Sequence[t.Node], model: Model) -> Iterator[tuple[
         yield *let_lines, TypesetLine(typeset_text(condition), label.replace("`", ""))
 
 
-def _section_title(node: t.Node) -> str | None:
+def _section_title(node: ast.Node) -> str | None:
     """Returns the title of the section that holds the declaration, or None if it is not shown."""
-    if isinstance(node, t.Definition) and node.reported:
+    if isinstance(node, ast.Definition) and node.is_report:
         return _REPORTS
     return next((title for title, kinds in _SECTIONS.items() if isinstance(node, kinds)), None)
 
 
-def _build_formula_typesetter(nodes: Sequence[t.Node]) -> FormulaTypesetter:
+def _build_formula_typesetter(nodes: Sequence[ast.Node]) -> FormulaTypesetter:
     """Returns a typesetter that knows the sets, tables, problems, functions and continua that the nodes declare."""
-    declarations = [*nodes, *(item for node in nodes if isinstance(node, t.Market) for item in node.items)]
+    declarations = [*nodes, *(item for node in nodes if isinstance(node, ast.Market) for item in node.items)]
 
-    def names_of(kind: type[t.Named]) -> set[str]:
+    def names_of(kind: type[ast.Declaration]) -> set[str]:
         return {node.head.name for node in declarations if isinstance(node, kind)}
 
     continuum_letters = {
         letter.span.text
         for node in nodes
-        if isinstance(node, t.Set) and isinstance(node.members, t.CountedMembers) and node.members.count is None
+        if isinstance(node, ast.Set) and isinstance(node.members, ast.CountedMembers) and node.members.count is None
         for letter in node.head.indices
     }
-    sets, tables, problems, functions = map(names_of, (t.Set, t.Data, t.Maximize, t.Function))
+    sets, tables, problems, functions = map(names_of, (ast.Set, ast.Data, ast.Maximize, ast.Function))
     return FormulaTypesetter(sets, tables, problems, functions, continuum_letters)
 
 
-def _label_text(label: t.Name | None) -> str:
+def _label_text(label: ast.Name | None) -> str:
     """Returns a statement's or block's label with spaces for underscores, or "" if it has none."""
     return label.name.replace("_", " ") if label else ""
 
@@ -137,60 +137,60 @@ def _with_prefix(words: str, line: TypesetLine) -> TypesetLine:
 class _StatementTypesetter:
     """Typesets the statements and blocks of the model whose declarations it is given."""
 
-    def __init__(self, nodes: Sequence[t.Node]) -> None:
+    def __init__(self, nodes: Sequence[ast.Node]) -> None:
         self._formula = _build_formula_typesetter(nodes)
 
-    def lines(self, nodes: Iterable[t.Node]) -> Iterator[TypesetLine]:
+    def lines(self, nodes: Iterable[ast.Node]) -> Iterator[TypesetLine]:
         """Yields a line for each simple statement, and a heading and indented lines for each block."""
         # The names that one statement declares share its span, and stay on one line.
-        for _, group in groupby(nodes, lambda x: x.span if isinstance(x, t.Variable | t.Parameter) else id(x)):
+        for _, group in groupby(nodes, lambda x: x.span if isinstance(x, ast.Variable | ast.Parameter) else id(x)):
             declared = list(group)
             match node := declared[0]:
-                case t.Variable():
-                    heads = self._formula.comma_list(x.head for x in declared if isinstance(x, t.Variable))
+                case ast.Variable():
+                    heads = self._formula.comma_list(x.head for x in declared if isinstance(x, ast.Variable))
                     formula = concatenate(heads, self._bounds(node.interval), self._formula.quantifier(node.quantifier))
                     yield TypesetLine(formula, node.description)
-                case t.Maximize():
+                case ast.Maximize():
                     yield from self._maximization_lines(node)
-                case t.Market():
+                case ast.Market():
                     base = f", from {node.extends.value}" if node.extends else ""
                     yield from _block_lines(f"Market {node.head.name}{base}", self.lines(node.items))
-                case t.Calibrate():
+                case ast.Calibrate():
                     heading = f"Calibration {_label_text(node.label)}".strip()
                     yield from _block_lines(heading, self._fitting_lines([*node.free, *node.matches]))
-                case t.Estimate():
+                case ast.Estimate():
                     yield from _block_lines(f"Estimate {_label_text(node.label)}".strip(), self._estimate_lines(node))
-                case t.Scenario():
+                case ast.Scenario():
                     parent = f", from {node.parent.name}" if node.parent else ""
                     yield from _block_lines(node.head.name + parent, self._scenario_lines(node))
                 case _:
                     yield self._statement_line(node)
 
-    def _estimate_lines(self, node: t.Estimate) -> Iterator[TypesetLine]:
+    def _estimate_lines(self, node: ast.Estimate) -> Iterator[TypesetLine]:
         """Yields the lines of an `estimate` block, after one that names any groups that are estimated separately."""
         if node.groups.binders:
             yield TypesetLine(concatenate(prose("separately"), self._formula.quantifier(node.groups)))
         yield from self._fitting_lines(node.items)
 
-    def _fitting_lines(self, items: Iterable[t.Node]) -> Iterator[TypesetLine]:
+    def _fitting_lines(self, items: Iterable[ast.Node]) -> Iterator[TypesetLine]:
         """Yields the lines of a fitting block's items. Neighbouring `free`s with the same quantifier share one."""
-        for quantifier, group in groupby(items, lambda item: item.quantifier if isinstance(item, t.Free) else None):
+        for quantifier, group in groupby(items, lambda item: item.quantifier if isinstance(item, ast.Free) else None):
             if quantifier is not None:
-                targets = self._formula.comma_list(item.target for item in group if isinstance(item, t.Free))
+                targets = self._formula.comma_list(item.target for item in group if isinstance(item, ast.Free))
                 yield TypesetLine(concatenate(prose("free "), targets, self._formula.quantifier(quantifier)))
                 continue
             for item in group:
                 line = self._statement_line(item)
-                yield _with_prefix("match ", line) if isinstance(item, t.Equation) else line
+                yield _with_prefix("match ", line) if isinstance(item, ast.Equation) else line
 
-    def _scenario_lines(self, node: t.Scenario) -> Iterator[TypesetLine]:
+    def _scenario_lines(self, node: ast.Scenario) -> Iterator[TypesetLine]:
         """Yields the lines of a scenario's changes. An equation with no label is an assignment, set with an arrow."""
         for change in node.changes:
-            if isinstance(change, t.Equation) and change.label is None and change.relation == "=":
+            if isinstance(change, ast.Equation) and change.label is None and change.relation == "=":
                 change = replace(change, relation="←")
             yield from self.lines([change])
 
-    def _maximization_lines(self, node: t.Maximize) -> Iterator[TypesetLine]:
+    def _maximization_lines(self, node: ast.Maximize) -> Iterator[TypesetLine]:
         """Yields a line with the choices and the objective, and then an indented one for each constraint."""
         formula = self._formula
         maximum = big_operator("max", [join_boxes(map(formula.script, node.choices))])
@@ -199,71 +199,73 @@ class _StatementTypesetter:
         for position, line in enumerate(self.lines(node.constraints)):
             yield replace(_with_prefix("and " if position else "subject to ", line), is_indented=True)
 
-    def _statement_line(self, node: t.Node) -> TypesetLine:
+    def _statement_line(self, node: ast.Node) -> TypesetLine:
         """Returns the line of a simple statement, with any quantifier after it and its description or label as note."""
-        quantifier = self._formula.quantifier(getattr(node, "quantifier", t.Quantifier()))
+        quantifier = self._formula.quantifier(getattr(node, "quantifier", ast.Quantifier()))
         note = getattr(node, "description", "") or _label_text(getattr(node, "label", None))
-        if isinstance(node, t.Parameter) and node.wedge:
+        if isinstance(node, ast.Parameter) and node.is_wedge:
             note = f"{note} (wedge)".strip()
         return TypesetLine(concatenate(*self._statement_boxes(node), quantifier), note)
 
-    def _statement_boxes(self, node: t.Node) -> list[MathBox]:
+    def _statement_boxes(self, node: ast.Node) -> list[MathBox]:
         """Returns the boxes of a simple statement from left to right, without its quantifier."""
         formula = self._formula
         match node:
-            case t.Data():
+            case ast.Data():
                 source = [upright(node.head.name), prose(" from "), formula(node.path)]
                 return [*source, *self._optional_clause(" where ", node.where)]
-            case t.Set():
+            case ast.Set():
                 head = [formula.comma_list(node.head.indices), operator_sign("∈"), upright(node.head.name)]
                 parent = [prose(f" in {node.parent.name}")] if node.parent else []
                 return [*head, *parent, *self._members_boxes(node.members)]
-            case t.Parameter():
+            case ast.Parameter():
                 return self._parameter_boxes(node)
-            case t.Definition():
-                return [formula.relation(formula(node.head), "=" if node.reported else "≡", node.value)]
-            case t.Function():
-                call = t.Call(node.span, node.head, node.arguments, (), t.Quantifier())
+            case ast.Definition():
+                return [formula.relation(formula(node.head), "=" if node.is_report else "≡", node.value)]
+            case ast.Function():
+                call = ast.Call(node.span, node.head, node.arguments, (), ast.Quantifier())
                 return [formula.relation(formula(call), "≡", node.value)]
-            case t.Equation():
+            case ast.Equation():
                 return self._equation_boxes(node)
-            case t.Start():
+            case ast.Start():
                 return [prose("start "), formula.relation(formula(node.target), "=", node.value)]
-            case t.Requirement():
+            case ast.Requirement():
                 return [prose("require "), formula(node.condition)]
-            case t.Trade():
+            case ast.Trade():
                 trade = [prose("buys " if node.buys else "sells "), formula(node.quantity)]
                 return [*trade, prose(" at "), formula(node.price), *self._optional_clause(" if ", node.condition)]
-            case t.Conduct():
+            case ast.Conduct():
                 return [prose("conduct: "), *self._conduct_boxes(node)]
-            case t.ConductChange():
+            case ast.ConductChange():
                 return [prose(f"conduct in {node.market.name}: "), *self._conduct_boxes(node.conduct)]
-            case t.Without():
+            case ast.Without():
                 names = (upright(x.name) if x.name == "wedges" else typeset_name(x.name) for x in node.names)
                 return [prose("without "), join_boxes(names)]
-            case t.Criterion():
+            case ast.CriterionLine():
                 return [prose("log density " if node.is_likelihood else "moments "), formula.comma_list(node.terms)]
-            case t.Clause():
+            case ast.Clause():
                 value = [formula.relation(MathBox(), "=", node.value)] if node.value else []
                 by = [prose(" by "), formula.comma_list(node.by)] if node.by else []
                 return [prose(f"{node.word.name} "), formula.comma_list(node.arguments), *value, *by]
         return [formula(node)]
 
-    def _optional_clause(self, words: str, expression: t.Node | None) -> list[MathBox]:
+    def _optional_clause(self, words: str, expression: ast.Node | None) -> list[MathBox]:
         """Returns the words and then the expression, or nothing if there is no expression."""
         return [prose(words), self._formula(expression)] if expression else []
 
-    def _parameter_boxes(self, node: t.Parameter) -> list[MathBox]:
+    def _parameter_boxes(self, node: ast.Parameter) -> list[MathBox]:
         """Sets a parameter with its value or distribution, and its bounds. If it has both, its name is repeated."""
         formula = self._formula
-        head = in_brackets(formula.comma_list(node.drawn)) if len(node.drawn) > 1 else formula(node.head)
+        head = (
+            in_brackets(formula.comma_list(node.drawn_together)) if len(node.drawn_together) > 1 else formula(node.head)
+        )
         bounds = self._bounds(node.interval)
         if not node.value:
             return [head, bounds]
-        value = formula.relation(head, "∼" if node.drawn else "=", node.value)
+        value = formula.relation(head, "∼" if node.drawn_together else "=", node.value)
         return [value, COMMA, WIDE_SPACE, head, bounds] if node.interval else [value]
 
-    def _equation_boxes(self, node: t.Equation) -> list[MathBox]:
+    def _equation_boxes(self, node: ast.Equation) -> list[MathBox]:
         """Sets an equation, inequality or complementarity, with any tolerance, and any multiplier in brackets."""
         formula = self._formula
         if node.relation == "perp":
@@ -275,26 +277,26 @@ class _StatementTypesetter:
             boxes += [WIDE_SPACE, in_brackets(formula(node.multiplier), "[", "]")]
         return boxes
 
-    def _members_boxes(self, members: t.Node) -> list[MathBox]:
+    def _members_boxes(self, members: ast.Node) -> list[MathBox]:
         """Sets what follows a set's name: its range, its list of keys, its count and mass, or its source."""
         formula = self._formula
         match members:
-            case t.RangeMembers():
+            case ast.RangeMembers():
                 keys = join_boxes([formula(members.first), italic("…"), formula(members.last)])
                 return [operator_sign("="), in_brackets(keys, "{", "}")]
-            case t.ListedMembers():
+            case ast.ListedMembers():
                 return [operator_sign("="), in_brackets(formula.comma_list(members.keys), "{", "}")]
-            case t.CountedMembers():
+            case ast.CountedMembers():
                 count = self._optional_clause(", with count ", members.count) or [prose(", a continuum")]
                 return [*count, *self._optional_clause(" of mass ", members.mass)]
-        return [prose(", from "), formula(members.source if isinstance(members, t.ColumnMembers) else members)]
+        return [prose(", from "), formula(members.source if isinstance(members, ast.ColumnMembers) else members)]
 
-    def _bounds(self, interval: t.Interval | None) -> MathBox:
+    def _bounds(self, interval: ast.Interval | None) -> MathBox:
         """Sets what follows a bounded name: `> a`, `≤ b` or `∈ (a, b]`. It is empty if there is no interval."""
         if interval is None:
             return MathBox()
         lower, upper, (is_lower_closed, is_upper_closed) = interval.lower, interval.upper, interval.closed
-        has_lower, has_upper = (not (isinstance(x, t.Number) and math.isinf(x.value)) for x in (lower, upper))
+        has_lower, has_upper = (not (isinstance(x, ast.Number) and math.isinf(x.value)) for x in (lower, upper))
         if has_lower and not has_upper:
             return self._formula.relation(MathBox(), ">=" if is_lower_closed else ">", lower)
         if has_upper and (not has_lower or lower.span.text == "-inf"):
@@ -302,7 +304,7 @@ class _StatementTypesetter:
         left, right = "[" if is_lower_closed else "(", "]" if is_upper_closed else ")"
         return concatenate(operator_sign("∈"), in_brackets(self._formula.comma_list([lower, upper]), left, right))
 
-    def _conduct_boxes(self, node: t.Conduct) -> list[MathBox]:
+    def _conduct_boxes(self, node: ast.Conduct) -> list[MathBox]:
         """Sets a conduct's word and any owner, and then any condition and the conduct of the other firms."""
         boxes = [upright(node.word.name), *self._optional_clause(" by ", node.owner)]
         if node.condition and node.otherwise:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.compile.build import build, ground, with_values
+from hfdsl.compile.build import build_system, ground_problem, with_unknown_values
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.compile.graph.graph import LOG_ZERO
@@ -15,7 +15,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.model.ir.statements import Bounds, Quantity
 from hfdsl.solve.nonlinear.newton import Newton
-from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
+from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, find_max_residual
 
 _LOG_MAX_FLOAT = np.log(np.finfo(float).max)
 # A log below this stands for a value that is exactly 0, and not for one that underflows.
@@ -32,8 +32,8 @@ def diagnose_overflow(system: System, problem: Problem, what: str) -> SolveError
     outcome = Newton(system).solve(system.start)
     if not outcome.converged:
         return None
-    logs = system.by_group(outcome.x)
-    declared = [x for x in system.graph.unknowns if not x.in_levels and not problem.unknowns[x.name].internal]
+    logs = system.split_by_group(outcome.x)
+    declared = [x for x in system.graph.unknowns if not x.in_levels and not problem.unknowns[x.name].is_internal]
     # An aggregate is named in preference to the many firms that follow it out of range.
     for unknown in sorted(declared, key=lambda unknown: unknown.size):
         rows = np.flatnonzero((np.abs(logs[unknown]) > _LOG_MAX_FLOAT) & (logs[unknown] > _EXACT_ZERO_LOG))
@@ -53,7 +53,7 @@ def diagnose_bounds(problem: Problem, start: Economy, what: str) -> SolveError |
 
     Variables that someone chooses are looked at first, since the others mostly follow from them.
     """
-    bounded = [x for x in problem.unknowns.values() if x.bounds != Bounds() and x.role == "var" and not x.internal]
+    bounded = [x for x in problem.unknowns.values() if x.bounds != Bounds() and x.role == "var" and not x.is_internal]
     if not bounded or not (solved := _solve_without_bounds(problem, bounded, start)):
         return None
     chosen = {choice.ref.target for maximization in start.model.maximizations for choice in maximization.choices}
@@ -85,8 +85,8 @@ def diagnose_bounds(problem: Problem, start: Economy, what: str) -> SolveError |
 def _solve_without_bounds(problem: Problem, variables: list[Quantity], start: Economy) -> Economy | None:
     """Runs Newton's method once with these variables unbounded, and returns the verified solution or None."""
     relaxed = replace(problem, unknowns=problem.unknowns | {x.name: replace(x, bounds=Bounds()) for x in variables})
-    system = build(ground(relaxed, start), bold=False, reduced=False)
+    system = build_system(ground_problem(relaxed, start), assume_signs=False, presolve=False)
     if not (outcome := Newton(system).solve(system.start)).converged:
         return None
-    solved = with_values(start, system.tables(outcome.x))
-    return None if worst_miss(relaxed, solved).error > LIMIT else solved
+    solved = with_unknown_values(start, system.tables(outcome.x))
+    return None if find_max_residual(relaxed, solved).error > VERIFICATION_TOLERANCE else solved

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from hfdsl.errors import listing
-from hfdsl.model.ir.model import Model
+from hfdsl.errors import quote_names
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Maximization
 from hfdsl.support.array_types import FloatArray
@@ -13,7 +13,7 @@ from .labels import LabelledRows, describe_rows
 from .structural import UnbalancedPart
 
 
-def advise_on_maximizations(parts: Sequence[UnbalancedPart], model: Model) -> Iterator[str]:
+def advise_on_maximizations(parts: Sequence[UnbalancedPart], model: CheckedModel) -> Iterator[str]:
     """Yields advice for each `maximize` that may explain the over- and under-determined parts of a system.
 
     It knows three mistakes: a choice that is missing after `over`, an objective that is linear in a choice, and a
@@ -27,10 +27,10 @@ def advise_on_maximizations(parts: Sequence[UnbalancedPart], model: Model) -> It
         is_overdetermined = any(equation.span == maximization.origin.span for equation in overdetermined)
         not_chosen = underdetermined & (_decision_makers_variables(maximization, model) - chosen - market_variables)
         if not_chosen and not overdetermined and sum(-part.excess for part in parts) > 1:
-            yield f"`{name}` takes {listing(sorted(not_chosen))} as given. If it is chosen, add it after `over`."
+            yield f"`{name}` takes {quote_names(sorted(not_chosen))} as given. If it is chosen, add it after `over`."
         elif is_overdetermined and underdetermined & chosen:
             yield (
-                f"`{name}` is linear in {listing(sorted(underdetermined & chosen))}, at what it takes as given, "
+                f"`{name}` is linear in {quote_names(sorted(underdetermined & chosen))}, at what it takes as given, "
                 "so no condition sets the scale.\n"
                 "Give it decreasing returns, or a `market` in which its price moves, or allow corners with `>= 0`."
             )
@@ -38,7 +38,9 @@ def advise_on_maximizations(parts: Sequence[UnbalancedPart], model: Model) -> It
             yield f"`{name}` has no constraint. An equation that ties its choices together goes in its braces."
 
 
-def advise_on_indifference(moves: Mapping[str, FloatArray], dependent: Sequence[LabelledRows], model: Model) -> str:
+def advise_on_indifference(
+    moves: Mapping[str, FloatArray], dependent: Sequence[LabelledRows], model: CheckedModel
+) -> str:
     """Returns advice where a system is singular because decision makers are indifferent, and otherwise "".
 
     The usual advice to replace an equation does not apply there, since first-order conditions are derived.
@@ -72,7 +74,7 @@ def advise_on_indifference(moves: Mapping[str, FloatArray], dependent: Sequence[
     )
 
 
-def _decision_makers_variables(maximization: Maximization, model: Model) -> set[str]:
+def _decision_makers_variables(maximization: Maximization, model: CheckedModel) -> set[str]:
     """Returns the declared variables in the objective and constraints that have one cell for each decision maker."""
     read = (model.quantities[name] for name in names_in(maximization.lagrangian))
-    return {x.name for x in read if x.role == "var" and x.domain.sets == maximization.domain.sets and not x.internal}
+    return {x.name for x in read if x.role == "var" and x.domain.sets == maximization.domain.sets and not x.is_internal}

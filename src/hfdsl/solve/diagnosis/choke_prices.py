@@ -7,16 +7,16 @@ from collections.abc import Callable
 import numpy as np
 
 from hfdsl.data.economy.economy import Economy
-from hfdsl.derive.optimality.complementarity import binding_name
-from hfdsl.derive.optimality.quantity_bounds import choking_markets, with_zero_quantities
-from hfdsl.errors import ModelError, SolveError, counted
-from hfdsl.model.ir.model import Model
+from hfdsl.derive.optimality.complementarity import first_binds_name
+from hfdsl.derive.optimality.quantity_bounds import allow_zero_quantities, find_markets_with_choke_price
+from hfdsl.errors import ModelError, SolveError, pluralize
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.statements import Market
 
 
-def markets_with_forced_sales(model: Model) -> list[Market]:
+def markets_with_forced_sales(model: CheckedModel) -> list[Market]:
     """Returns the markets whose demand may have a choke price, but whose rows can neither exit nor sell nothing."""
-    return [market for market in choking_markets(model) if not market.entry]
+    return [market for market in find_markets_with_choke_price(model) if not market.entry]
 
 
 def try_zero_quantities(
@@ -30,7 +30,7 @@ def try_zero_quantities(
         The error about `what` if some row stops at zero. If none does, the original economy started at the variant's
         solution. None if the variant was not solved.
     """
-    variant, pairs = with_zero_quantities(economy.model, markets_with_forced_sales(economy.model))
+    variant, pairs = allow_zero_quantities(economy.model, markets_with_forced_sales(economy.model))
     try:
         solved = solve_inequalities(economy.with_changes(model=variant)) if pairs else None
     except ModelError:
@@ -38,7 +38,7 @@ def try_zero_quantities(
     if solved is None:
         return None
     for pair, market in pairs.items():
-        at_zero = solved.table(binding_name(pair))
+        at_zero = solved.table(first_binds_name(pair))
         if len(rows := np.flatnonzero(at_zero.values == 1)):
             return _zero_quantity_error(market, at_zero.cells.describe(int(rows[0])), len(rows) - 1, what)
     return solved.with_changes(restored=solved.given.keys() - economy.model.quantities.keys(), model=economy.model)
@@ -51,7 +51,7 @@ def _zero_quantity_error(market: Market, cell: str, other_count: int, what: str)
         f"no solution found for {what} in which everyone {verb} in `{market.name}`: the best `{quantity}` is 0{cell}"
     )
     cause = "No price that draws any supply pays" if market.buys else "Its cost is above the choke price"
-    likewise = f", as for {counted(other_count, 'other')}" if other_count else ""
+    likewise = f", as for {pluralize(other_count, 'other')}" if other_count else ""
     hint = (
         f"{cause}{likewise}.\n"
         f"Let such rows stay out, with `{verb} ... if` and a condition such as `profit[f] >= 0`, "

@@ -27,7 +27,7 @@ _CONVEXITY_TOLERANCE = 1e-6
 _MIN_UNBOUNDED_LEVEL = 1e-3
 
 
-def convex_rows(economy: Economy, thorough: bool = False) -> Iterator[tuple[Curvature, IntArray]]:
+def find_second_order_failures(economy: Economy, thorough: bool = False) -> Iterator[tuple[Curvature, IntArray]]:
     """Yields each second-order condition that fails in a solved economy, with the positions of the rows where it does.
 
     It fails where the Lagrangian curves upwards along a feasible move. Unless `thorough`, a condition with very many
@@ -66,7 +66,7 @@ def _curves_upwards(curvature: Curvature, evaluator: Evaluator[Economy]) -> Bool
     Each choice is first scaled so that the Hessian's entries are elasticities. Rows in which the projected Hessian is
     not finite are not marked. Arrays have the rows last, so that each step is one operation for all of them.
     """
-    choices, count = curvature.moves, len(curvature.moves)
+    choices, count = curvature.choices, len(curvature.choices)
 
     def evaluate(matrix: tuple[tuple[Expr, ...], ...]) -> FloatArray:
         values = np.array([[evaluator.numbers(entry) for entry in line] for line in matrix])
@@ -78,7 +78,7 @@ def _curves_upwards(curvature: Curvature, evaluator: Evaluator[Economy]) -> Bool
     )
     condition_sizes = np.array([evaluator.numbers(choice.size) for choice in choices])
     units = np.where(condition_sizes > 0, np.sqrt(levels / condition_sizes), 1)
-    projector = _feasible_projector(np.array([evaluator.numbers(x.free) for x in choices]), gradients * units)
+    projector = _feasible_projector(np.array([evaluator.numbers(x.is_interior) for x in choices]), gradients * units)
     scaled = hessian * units * units[:, None]
     symmetric = (scaled + scaled.swapaxes(0, 1)) / 2
     projected = np.einsum("ijr,jkr->ikr", projector, np.einsum("jkr,klr->jlr", symmetric, projector))

@@ -6,13 +6,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from hfdsl.compile.build import build, ground, with_values
-from hfdsl.compile.formulation.problem import Problem, pose
+from hfdsl.compile.build import build_system, ground_problem, with_unknown_values
+from hfdsl.compile.formulation.problem import Problem, pose_problem
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.statements import Equation
 from hfdsl.solve.nonlinear.newton import Newton
-from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
+from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, find_max_residual
 from .choices import advise_on_maximizations
 from .structural import UnbalancedPart, find_unbalanced_parts
 
@@ -20,16 +20,18 @@ from .structural import UnbalancedPart, find_unbalanced_parts
 _MAX_REDUNDANCY_TRIALS = 4
 
 
-def add_parts(error: ModelError, economy: Economy) -> None:
+def locate_count_mismatch(error: ModelError, economy: Economy) -> None:
     """Changes an error about unequal numbers of equations and unknowns, so that it says where the imbalance lies.
 
     The hint gains the over- and under-determined parts, any equation that follows from the others, and more specific
     advice in its last line. The span moves to one of those parts. Any other fault that this meets is ignored.
     """
     with suppress(ModelError):
-        problem = pose(economy)
-        grounding = ground(problem, economy)
-        parts = find_unbalanced_parts(build(grounding, bold=False, reduced=False).graph, problem, grounding.economy)
+        problem = pose_problem(economy)
+        grounding = ground_problem(problem, economy)
+        parts = find_unbalanced_parts(
+            build_system(grounding, assume_signs=False, presolve=False).graph, problem, grounding.economy
+        )
         lines = [str(part) for part in parts if not part.is_whole_system and (part.equations or len(parts) > 1)]
         spans = [x.span for part in parts for x in (part.equations if part.excess > 0 else part.unknowns)]
         if spans and error.span not in spans:
@@ -52,10 +54,10 @@ def _find_redundant_equation(part: UnbalancedPart, problem: Problem, economy: Ec
     candidates = [equation for equation in reversed(problem.equations) if equation.origin.span in spans]
     for candidate in candidates[:_MAX_REDUNDANCY_TRIALS]:
         rest = Problem(tuple(x for x in problem.equations if x is not candidate), problem.unknowns)
-        system = build(ground(rest, economy))
+        system = build_system(ground_problem(rest, economy))
         is_square = system.size == system.first_rows[-1]
         if is_square and (outcome := Newton(system).solve(system.start)).converged:
             with np.errstate(all="ignore"):
-                solved = with_values(economy, system.tables(outcome.point.x))
-            return candidate if worst_miss(problem, solved).error <= LIMIT else None
+                solved = with_unknown_values(economy, system.tables(outcome.point.x))
+            return candidate if find_max_residual(problem, solved).error <= VERIFICATION_TOLERANCE else None
     return None

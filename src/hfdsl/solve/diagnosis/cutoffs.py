@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from hfdsl.errors import SolveError, Span
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 
 
 def advise_on_cutoff(choice: str) -> str:
@@ -18,7 +18,9 @@ def advise_on_cutoff(choice: str) -> str:
     )
 
 
-def cutoff_out_of_range(suspects: Iterable[tuple[Span, str]], model: Model, what: str) -> SolveError | None:
+def diagnose_cutoff_out_of_range(
+    suspects: Iterable[tuple[Span, str]], model: CheckedModel, what: str
+) -> SolveError | None:
     """Returns the error for the first suspect equation in which a choice moves a cutoff, or None if there is none.
 
     Each suspect is given by its span and its label.

@@ -12,16 +12,16 @@ from functools import cached_property
 
 import numpy as np
 
-from hfdsl.compile.build import build, ground
+from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.system.system import System
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError
 from .bounds import diagnose_bounds, diagnose_overflow
 from .choices import advise_on_maximizations
-from .cutoffs import cutoff_out_of_range
-from .impossible_signs import wrong_sign
-from .nonfinite import undefined
+from .cutoffs import diagnose_cutoff_out_of_range
+from .impossible_signs import diagnose_impossible_sign
+from .nonfinite import diagnose_nonfinite_equation
 from .pricing import diagnose_inelastic_demand
 from .singular import diagnose_singularity
 from .structural import find_unbalanced_parts
@@ -31,29 +31,29 @@ class Diagnosis:
     """The diagnoses of one problem, at the economy's starting values. Their errors name the problem as `what`."""
 
     def __init__(self, problem: Problem, economy: Economy, what: str) -> None:
-        self._problem, self._what, self._grounding = problem, what, ground(problem, economy)
+        self._problem, self._what, self._grounding = problem, what, ground_problem(problem, economy)
         self._start = self._grounding.economy
 
     @cached_property
     def _system(self) -> System:
         """The compiled problem with no unknown substituted away, so that each can be named."""
-        return build(self._grounding, reduced=False)
+        return build_system(self._grounding, presolve=False)
 
-    def evident(self) -> SolveError | None:
+    def evident_failure(self) -> SolveError | None:
         """Returns a cause that shows without solving anything, or None.
 
         That is an unbalanced structure, an operation on parameters that has no value, or a sign that cannot hold.
         """
         return _first_error(
             self._diagnose_imbalance,
-            lambda: undefined(self._problem, self._start, self._what, for_good=True),
-            lambda: wrong_sign(self._problem, self._start, self._what),
+            lambda: diagnose_nonfinite_equation(self._problem, self._start, self._what, only_permanent=True),
+            lambda: diagnose_impossible_sign(self._problem, self._start, self._what),
         )
 
     def structural_failure(self) -> SolveError | None:
         """Returns a cause that no starting point would get round, or None if more strategies are worth trying."""
         return _first_error(
-            self.evident,
+            self.evident_failure,
             lambda: diagnose_inelastic_demand(self._problem, self._start, self._what),
             lambda: diagnose_singularity(self._system, self._problem, self._start, self._what, known_singular=False),
         )
@@ -70,12 +70,12 @@ class Diagnosis:
                 # In logs, a variable at its bound looks undetermined. With no bounds it is not.
                 lambda: diagnose_bounds(problem, start, what),
                 lambda: diagnose_singularity(self._system, problem, start, what, known_singular=True),
-                lambda: cutoff_out_of_range(equations, start.model, what),
+                lambda: diagnose_cutoff_out_of_range(equations, start.model, what),
             )
         return _first_error(
             lambda: diagnose_overflow(self._system, problem, what),
             lambda: diagnose_bounds(problem, start, what),
-            lambda: undefined(problem, start, what, for_good=False),
+            lambda: diagnose_nonfinite_equation(problem, start, what, only_permanent=False),
         )
 
     def _diagnose_imbalance(self) -> SolveError | None:

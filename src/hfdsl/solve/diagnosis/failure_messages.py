@@ -11,7 +11,7 @@ from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.system.system import System
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError, Span
-from hfdsl.solve.nonlinear.verify import Miss
+from hfdsl.solve.nonlinear.verify import MaxResidual
 from hfdsl.support.array_types import FloatArray
 from .cutoffs import advise_on_cutoff
 from .labels import describe_unknown
@@ -47,16 +47,16 @@ def find_undetermined(system: System, column: int, problem: Problem) -> Undeterm
     return UndeterminedUnknown("every unknown", problem.equations[-1].origin.span)
 
 
-def largest_residual(system: System, errors: FloatArray) -> Miss:
+def largest_residual(system: System, errors: FloatArray) -> MaxResidual:
     """Returns the equation and row with the largest of `errors`, which has a relative error for each row of a system.
 
     The result also lists the other equations whose errors come within a factor of ten, largest first.
     """
-    worst, row = system.residual_at(int(errors.argmax()))
+    worst, row = system.locate_row(int(errors.argmax()))
     maxima = [block_errors.max(initial=0) for block_errors in np.split(errors, system.first_rows[1:-1])]
     ranked = sorted(zip(maxima, system.graph.residuals, strict=True), key=lambda pair: -pair[0])
     runners_up = [x.equation for error, x in ranked if error > errors.max() / 10 and x.equation is not worst.equation]
-    return Miss(float(errors.max()), worst.equation, row, tuple(runners_up))
+    return MaxResidual(float(errors.max()), worst.equation, row, tuple(runners_up))
 
 
 def describe_tried(strategies: list[str]) -> str:
@@ -64,7 +64,7 @@ def describe_tried(strategies: list[str]) -> str:
     return textwrap.fill(f"Tried: {'; '.join(dict.fromkeys(strategies))}.", 120)
 
 
-def unsolved_error(residual: Miss, economy: Economy, what: str, tried: list[str]) -> SolveError:
+def unsolved_error(residual: MaxResidual, economy: Economy, what: str, tried: list[str]) -> SolveError:
     """Returns the error that names the equations furthest from holding, and the strategies that were `tried`.
 
     `residual` is the largest one at the point that came closest to a solution.
@@ -76,7 +76,7 @@ def unsolved_error(residual: Miss, economy: Economy, what: str, tried: list[str]
     else:
         state = f"has no value{cell}"
     advice = "Check this equation, and the bounds of its variables."
-    labels = dict.fromkeys(equation.origin.label for equation in residual.others)
+    labels = dict.fromkeys(equation.origin.label for equation in residual.runners_up)
     if runners_up := [label for label in labels if label != origin.label]:
         state += f", followed by {' and '.join(runners_up[:_MAX_RUNNERS_UP])}"
         advice = "Check these equations, and the bounds of their variables."

@@ -11,24 +11,24 @@ from hfdsl.compile.formulation.problem import Problem
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.base import BaseEvaluator
 from hfdsl.data.evaluation.nonfinite import shorten
-from hfdsl.data.evaluation.row_ranges import groups_of, terms_of
-from hfdsl.derive.optimality.complementarity import is_gap
-from hfdsl.errors import SolveError, counted
+from hfdsl.data.evaluation.row_ranges import find_reduction_groups, find_reduction_terms
+from hfdsl.derive.optimality.complementarity import is_gap_name
+from hfdsl.errors import SolveError, pluralize
 from hfdsl.model.ir.nodes import ZERO, Expr, Ref, children, is_sum
 from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.statements import Equation
 from hfdsl.support.array_types import FloatArray
 
 
-def wrong_sign(problem: Problem, start: Economy, what: str) -> SolveError | None:
+def diagnose_impossible_sign(problem: Problem, start: Economy, what: str) -> SolveError | None:
     """Returns the error for the first equation that the signs of its terms rule out, or None.
 
     `start` supplies the data, and `what` names what is being solved, for the message.
     """
     for equation in problem.equations:
         terms = sympy.Add.make_args(equation.left - equation.right)
-        varying = sympy.Add(*(term for term in terms if problem.moves(term)))
-        constant = sympy.Add(*(term for term in terms if not problem.moves(term)))
+        varying = sympy.Add(*(term for term in terms if problem.depends_on_unknowns(term)))
+        constant = sympy.Add(*(term for term in terms if not problem.depends_on_unknowns(term)))
         if varying == 0:
             continue
         with equation.origin.error_location():
@@ -50,7 +50,7 @@ def _diagnose_constant_term(
     """
     # The gap of a complementarity makes the equation an inequality, and is not shown to the user.
     negated_terms = (-term for term in sympy.Add.make_args(equation.left - equation.right))
-    gaps = [term for term in negated_terms if isinstance(term, Ref) and is_gap(term.target)]
+    gaps = [term for term in negated_terms if isinstance(term, Ref) and is_gap_name(term.target)]
     varying, target = (-varying, constant) if varying.could_extract_minus_sign() else (varying, -constant)
     evaluator = start.evaluator(equation.domain)
     signs, targets = _infer_signs(varying, evaluator, problem), evaluator.numbers(target)
@@ -82,7 +82,11 @@ def _diagnose_negative_factor(equation: Equation, problem: Problem, start: Econo
         return None
     factors = (factor for side in sides for factor in sympy.Mul.make_args(side))
     for factor in factors:
-        if not factor.is_Number and not problem.moves(factor) and (value := evaluator.numbers(factor)[rows[0]]) < 0:
+        if (
+            not factor.is_Number
+            and not problem.depends_on_unknowns(factor)
+            and (value := evaluator.numbers(factor)[rows[0]]) < 0
+        ):
             text = shorten(Printer(start.model.sets, equation.domain.letters)(factor))
             message = (
                 f"no solution for {what}: the sides of {equation.origin.label} have opposite signs"
@@ -94,7 +98,7 @@ def _diagnose_negative_factor(equation: Equation, problem: Problem, start: Econo
 
 def _sign_hint(row_count: int) -> str:
     """Returns the advice for an equation that has an impossible sign in so many rows."""
-    more = f"So it is in {counted(row_count - 1, 'more row')}. " if row_count > 1 else ""
+    more = f"So it is in {pluralize(row_count - 1, 'more row')}. " if row_count > 1 else ""
     return f"{more}Correct the value, leave such rows out with `where`, or widen the bounds of the variables."
 
 
@@ -104,12 +108,14 @@ def _infer_signs(expression: Expr, evaluator: BaseEvaluator, problem: Problem) -
     It is 1 if the value is never negative, -1 if it is never positive, 0 if it is always zero, and else NaN.
     """
     undetermined = np.full(evaluator.frame.size, np.nan)
-    if not problem.moves(expression):
+    if not problem.depends_on_unknowns(expression):
         return np.sign(evaluator.numbers(expression))
     if isinstance(expression, Ref):
         unknown = problem.unknowns[expression.target]
-        lower, upper = (unknown.domain.at(x, expression.indices) for x in (unknown.bounds.lower, unknown.bounds.upper))
-        if problem.moves(lower) or problem.moves(upper):
+        lower, upper = (
+            unknown.domain.instantiate(x, expression.indices) for x in (unknown.bounds.lower, unknown.bounds.upper)
+        )
+        if problem.depends_on_unknowns(lower) or problem.depends_on_unknowns(upper):
             return undetermined
         return np.where(evaluator.numbers(lower) >= 0, 1, np.where(evaluator.numbers(upper) <= 0, -1, undetermined))
     if isinstance(expression, sympy.exp) or (isinstance(expression, sympy.Pow) and expression.exp.is_even):
@@ -121,11 +127,11 @@ def _infer_signs(expression: Expr, evaluator: BaseEvaluator, problem: Problem) -
     if expression.is_Add:
         signs = np.array([_infer_signs(term, evaluator, problem) for term in children(expression)])
         return _sign_of_sum(signs.min(axis=0), signs.max(axis=0))
-    if is_sum(expression) and not any(map(problem.moves, expression.rule.conditions)):
+    if is_sum(expression) and not any(map(problem.depends_on_unknowns, expression.body.conditions)):
         # The terms of all groups are judged together, so every row gets the same sign.
-        groups, _, key = groups_of(evaluator, expression)
-        terms = terms_of(evaluator, expression, groups, key, expression.rule.conditions)
-        signs = _infer_signs(expression.rule.operands[0], evaluator.on(terms), problem)
+        groups, _, key = find_reduction_groups(evaluator, expression)
+        terms = find_reduction_terms(evaluator, expression, groups, key, expression.body.conditions)
+        signs = _infer_signs(expression.body.operands[0], evaluator.on(terms), problem)
         return _sign_of_sum(signs.min(initial=0), signs.max(initial=0)) * np.ones(evaluator.frame.size)
     return undetermined
 

@@ -11,12 +11,12 @@ from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.graph.graph import Graph
 from hfdsl.data.arrays.tables import Cells
 from hfdsl.data.economy.economy import Economy
-from hfdsl.derive.markets.pairwise_response import is_response
-from hfdsl.derive.optimality.complementarity import is_gap
+from hfdsl.derive.markets.pairwise_response import is_pairwise_response
+from hfdsl.derive.optimality.complementarity import is_gap_name
 from hfdsl.errors import Span
 from hfdsl.model.ir.nodes import is_op
 from hfdsl.model.ir.rewrite import all_leaves
-from hfdsl.model.ir.statements import HOLDS_PRICE, Domain, Equation, Quantity
+from hfdsl.model.ir.statements import HOLDS_PRICE_SUFFIX, Domain, Equation, Quantity
 from hfdsl.support.array_types import BoolArray, IntArray
 
 # A list in a message names this many equations or unknowns and counts the rest, so that it stays readable.
@@ -82,7 +82,7 @@ def label_unknowns(column_mask: BoolArray, graph: Graph, problem: Problem) -> li
         quantity, cells = problem.unknowns[unknown.name], unknown.coordinates.cells
         if len(rows := np.flatnonzero(column_mask[offset : offset + unknown.size])):
             labelled = LabelledRows(describe_unknown(quantity), quantity.origin.span, cells, rows, quantity.domain)
-            (internal if quantity.internal else declared).append(labelled)
+            (internal if quantity.is_internal else declared).append(labelled)
         offset += unknown.size
     return declared or internal
 
@@ -90,14 +90,14 @@ def label_unknowns(column_mask: BoolArray, graph: Graph, problem: Problem) -> li
 def describe_unknown(unknown: Quantity) -> str:
     """Returns an unknown's name in backticks or, if the compiler made it, a phrase that says what it stands for."""
     name, label = unknown.name, unknown.origin.label
-    if not unknown.internal:
+    if not unknown.is_internal:
         return f"`{name}`"
-    if is_response(unknown):
+    if is_pairwise_response(unknown):
         return label
-    if is_gap(name):
+    if is_gap_name(name):
         return f"the slack in {label}"
-    if name.endswith(HOLDS_PRICE):
-        return f"the limit price in `{name.removesuffix(HOLDS_PRICE)}`"
+    if name.endswith(HOLDS_PRICE_SUFFIX):
+        return f"the limit price in `{name.removesuffix(HOLDS_PRICE_SUFFIX)}`"
     return f"a sum over a continuum in {label}" if name.endswith(".") else f"a multiplier of {label}"
 
 

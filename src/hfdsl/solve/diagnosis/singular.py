@@ -10,14 +10,14 @@ from scipy import sparse
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.graph.graph import Unknown
-from hfdsl.compile.system.system import Point, System
+from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
-from hfdsl.solve.linalg.schur import Elimination, Solve
+from hfdsl.solve.linalg.schur import SchurSolver, Solve
 from hfdsl.support.array_types import FloatArray
 from .choices import advise_on_indifference
-from .cutoffs import cutoff_out_of_range
+from .cutoffs import diagnose_cutoff_out_of_range
 from .labels import describe_rows, label_equations, label_unknowns
 
 # Inverse iteration tells null vectors from those with singular values well above this shift. A smaller one would
@@ -68,9 +68,9 @@ class DampedLeastSquares:
         ranks = np.concatenate(system.ranks())
         augmented_rows = np.concatenate([rows, columns + size, diagonal])
         augmented_columns = np.concatenate([columns + size, rows, diagonal])
-        self._elimination = Elimination(augmented_rows, augmented_columns, ranks, ranks)
+        self._elimination = SchurSolver(augmented_rows, augmented_columns, ranks, ranks)
 
-    def find_null_vectors(self, point: Point) -> NullVectors | None:
+    def find_null_vectors(self, point: SystemPoint) -> NullVectors | None:
         """Finds null vectors of the Jacobian by inverse iteration. Returns None if it is regular or not finite.
 
         Two random vectors are iterated. If they end up parallel, the null space has one dimension.
@@ -92,7 +92,7 @@ class DampedLeastSquares:
         are_parallel = min(np.abs(moves[0] - sign * moves[1]).max() for sign in (1, -1)) < _EQUALITY_TOLERANCE
         return NullVectors(vector[: system.size], moves[0], are_parallel)
 
-    def minimize_errors(self, point: Point) -> Point:
+    def minimize_errors(self, point: SystemPoint) -> SystemPoint:
         """Returns the point with the smallest errors that Levenberg-Marquardt steps reach from this one."""
         system, size, damping = self._system, self._system.lifted_size, 1e-3
         for _ in range(_MAX_ITERATIONS):
@@ -112,7 +112,7 @@ class DampedLeastSquares:
                 damping = max(30 * damping, 1e-2)
         return point
 
-    def _equilibrate(self, point: Point) -> tuple[FloatArray, FloatArray]:
+    def _equilibrate(self, point: SystemPoint) -> tuple[FloatArray, FloatArray]:
         """Returns the Jacobian's entries scaled to have no units, and what each column was divided by.
 
         An equation's row is divided by the size of its terms, a column in levels by its largest effect on those rows,
@@ -121,7 +121,7 @@ class DampedLeastSquares:
         system, (rows, columns), size = self._system, self._system.pattern, self._system.lifted_size
         row_scales = np.append(point.scales, np.full(size - system.size, np.inf))
         column_scales = segment_max(np.abs(point.jacobian) / row_scales[rows], columns, size)
-        column_scales = np.where(system.level_columns & (column_scales > 0), column_scales, 1)
+        column_scales = np.where(system.columns_in_levels & (column_scales > 0), column_scales, 1)
         entries = point.jacobian / column_scales[columns]
         row_scales[system.size :] = segment_max(np.abs(entries), rows, size)[system.size :]
         return entries / row_scales[rows], column_scales
@@ -171,9 +171,9 @@ def _singularity_error(
     unknowns = label_unknowns(is_moving, system.graph, problem)
     equations = label_equations(is_dependent, system.graph, economy)
     suspects = ((equation.span, equation.label) for equation in equations)
-    if not equations_hold and (error := cutoff_out_of_range(suspects, economy.model, what)):
+    if not equations_hold and (error := diagnose_cutoff_out_of_range(suspects, economy.model, what)):
         return error
-    declared = [unknown for unknown in system.graph.unknowns if not problem.unknowns[unknown.name].internal]
+    declared = [unknown for unknown in system.graph.unknowns if not problem.unknowns[unknown.name].is_internal]
     moves = {x: null.right[system.offsets[x] : system.offsets[x] + x.size] for x in declared}
     moves = {unknown: move for unknown, move in moves.items() if np.abs(move).max() > _NEGLIGIBLE_SHARE}
     is_rescaling = null.is_one_dimensional and _is_change_of_units(moves)
@@ -212,9 +212,9 @@ def _is_change_of_units(moves: Mapping[Unknown, FloatArray]) -> bool:
     return True
 
 
-def _diagnose_divergence(point: Point, system: System, problem: Problem, what: str) -> SolveError | None:
+def _diagnose_divergence(point: SystemPoint, system: System, problem: Problem, what: str) -> SolveError | None:
     """Returns the error for equations that nearly hold at `point` only because some logs have run far off the start."""
-    distances = np.where(system.level_columns[: system.size], 0, np.abs(point.x - system.start))
+    distances = np.where(system.columns_in_levels[: system.size], 0, np.abs(point.x - system.start))
     if point.errors.max() > 1e-5 or distances.max() < _DIVERGENCE_DISTANCE:
         return None
     unknowns = label_unknowns(distances > distances.max() / 2, system.graph, problem)

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.compile.graph.graph import Graph, Group
+from hfdsl.compile.graph.graph import CellGroup, Graph
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import counted
+from hfdsl.errors import pluralize
 from hfdsl.support.array_types import BoolArray, IntArray
 from .labels import LabelledRows, describe_rows, label_equations, label_unknowns
 
@@ -34,7 +34,7 @@ class UnbalancedPart:
 
     def __str__(self) -> str:
         equations, unknowns = describe_rows(self.equations), describe_rows(self.unknowns)
-        amount = counted(abs(self.excess), "equation")
+        amount = pluralize(abs(self.excess), "equation")
         if self.excess > 0:
             available = f"only {unknowns}" if self.unknowns else "no unknown"
             return f"Over-determined, by {amount}: {equations}, with {available} to solve for."
@@ -70,7 +70,7 @@ def _incidence_matrix(graph: Graph) -> sparse.csr_matrix:
 
     Each sum counts as an unknown with an equation of its own, and these come after the model's.
     """
-    groups: list[Group] = [*graph.unknowns, *graph.totals]
+    groups: list[CellGroup] = [*graph.unknowns, *graph.totals]
     *firsts, width = np.cumsum([0, *(group.size for group in groups)])
     offsets, height = dict(zip(groups, firsts, strict=True)), 0
     # Each item holds the rows and the columns of some entries.

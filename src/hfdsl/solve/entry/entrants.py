@@ -7,18 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
-from hfdsl.compile.formulation.problem import Problem, pose
-from hfdsl.data.arrays.frame import distinct_rows
+from hfdsl.compile.formulation.problem import Problem, pose_problem
+from hfdsl.data.arrays.frame import find_distinct_rows
 from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
-from hfdsl.data.statistics.group_statistics import ranks
-from hfdsl.derive.markets.partials import row_terms
+from hfdsl.data.statistics.group_statistics import rank_in_groups
+from hfdsl.derive.markets.partials import letters_and_ancestors
 from hfdsl.errors import HfdslError, ModelError
-from hfdsl.model.analysis.separability import separates
-from hfdsl.model.ir.model import Model
+from hfdsl.model.analysis.separability import is_separable_by
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ZERO, Expr, Leaf, Op, Reduce, Ref
-from hfdsl.model.ir.rewrite import inline, map_leaves, names_in
+from hfdsl.model.ir.rewrite import inline_references, map_leaves, names_in
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import IN_LEVELS, Domain, Equation, Market, Origin
 from hfdsl.support.array_types import BoolArray, FloatArray
@@ -69,10 +69,10 @@ class PotentialSellers:
         market_origins = {equation.origin for x in model.markets for equation in x.equations}
         local = self.local_problem = self._firm_problem(whole, model, market_variables, market_origins)
         evaluator = economy.evaluator(market.rows)
-        indices = row_terms(market.rows.letters, model)
-        separating = [index for index in indices if separates(index, local.equations, local.unknowns, model)]
+        indices = letters_and_ancestors(market.rows.letters, model)
+        separating = [index for index in indices if is_separable_by(index, local.equations, local.unknowns, model)]
         sizes = [len(economy.elements(index.set)) for index in separating]
-        _, submarkets = distinct_rows([evaluator.positions(index) for index in separating], sizes, self.cells.size)
+        _, submarkets = find_distinct_rows([evaluator.positions(index) for index in separating], sizes, self.cells.size)
         self._submarkets = np.array(submarkets)
         self._submarket_count = int(self._submarkets.max(initial=0)) + 1
         with self.origin.error_location():
@@ -154,13 +154,13 @@ class PotentialSellers:
                 untried &= ~self._shares_submarket(surplus > 0)
         return sorted(entrants, key=lambda entrant: -scores[entrant[0]])
 
-    def _is_by_firm(self, sets: Collection[str], model: Model) -> bool:
+    def _is_by_firm(self, sets: Collection[str], model: CheckedModel) -> bool:
         """Returns whether one of these sets is the market's set of firms, or is nested within it."""
         ancestors = {x.set for s in sets if s in model.sets for x in ancestry(model.sets[s].letter, model.sets)}
         return ancestors.issuperset(self._market.rows.sets[:1])
 
     def _firm_problem(
-        self, whole: Problem, model: Model, variables: Collection[str] = (), origins: Collection[Origin] = ()
+        self, whole: Problem, model: CheckedModel, variables: Collection[str] = (), origins: Collection[Origin] = ()
     ) -> Problem:
         """Returns the unknowns and equations that are indexed by firm, with these `variables` and `origins` besides."""
         equations = tuple(x for x in whole.equations if x.origin in origins or self._is_by_firm(x.domain.sets, model))
@@ -186,11 +186,11 @@ class PotentialSellers:
         mantissas, exponents = np.frexp(scores[rows])
         rounded = np.ldexp(mantissas.astype(np.float32).astype(float), exponents)
         if better_half:
-            is_best[rows] = ranks(rounded, submarkets) <= np.bincount(submarkets)[submarkets] // 2
+            is_best[rows] = rank_in_groups(rounded, submarkets) <= np.bincount(submarkets)[submarkets] // 2
         else:
             # Ranking sorts, so only those that tie for the top are ranked.
             is_top = rounded == segment_max(rounded, submarkets, self._submarket_count)[submarkets]
-            is_best[rows[is_top]] = ranks(rounded[is_top], submarkets[is_top]) <= 1
+            is_best[rows[is_top]] = rank_in_groups(rounded[is_top], submarkets[is_top]) <= 1
         return is_best
 
     def _surplus_bounds(
@@ -219,17 +219,19 @@ class PotentialSellers:
     def _outsider_problem(self) -> Problem | None:
         """The problem of each row as a small firm, with all aggregates fixed; None if the rows are still linked."""
         model = self._monopolistic().model
-        firms = self._firm_problem(pose(self._monopolistic()), model)
-        equations = tuple(equation.mapped(self._with_sums_before_entry) for equation in firms.equations)
-        is_separable = all(separates(x, equations, firms.unknowns, model) for x in self._market.rows.letters)
+        firms = self._firm_problem(pose_problem(self._monopolistic()), model)
+        equations = tuple(equation.map_sides(self._with_sums_before_entry) for equation in firms.equations)
+        is_separable = all(is_separable_by(x, equations, firms.unknowns, model) for x in self._market.rows.letters)
         return Problem(equations, firms.unknowns) if is_separable else None
 
     def _with_sums_before_entry(self, expression: Expr) -> Expr:
         """Returns the expression with its sums over firms read from the economy as it was before anyone entered."""
 
         def fix_sums(leaf: Leaf) -> Expr:
-            if isinstance(leaf, Reduce) and self._is_by_firm(Domain(leaf.rule.bound).sets, self._monopolistic().model):
-                return inline(leaf, names_in(leaf), lambda ref: Ref(ref.target, ref.indices, _BEFORE_ENTRY))
+            if isinstance(leaf, Reduce) and self._is_by_firm(
+                Domain(leaf.body.bound_letters).sets, self._monopolistic().model
+            ):
+                return inline_references(leaf, names_in(leaf), lambda ref: Ref(ref.target, ref.indices, _BEFORE_ENTRY))
             return leaf.map_operands(self._with_sums_before_entry) if isinstance(leaf, Op) else leaf
 
         return map_leaves(expression, fix_sums)

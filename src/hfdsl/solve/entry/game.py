@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.compile.formulation.problem import pose
+from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import HfdslError, SolveError, counted
-from hfdsl.model.ir.model import Model
+from hfdsl.errors import HfdslError, SolveError, pluralize
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.support.array_types import BoolArray, FloatArray
 from .choke_prices import (
@@ -37,7 +37,7 @@ _MAX_GENERAL_EQUILIBRIUM_TRIALS = 40
 _log = logging.getLogger(__name__)
 
 # A change to the model that allows for firms that can sell nothing, or None for the model as written.
-_ModelVariant = Callable[[Model], Model] | None
+_ModelVariant = Callable[[CheckedModel], CheckedModel] | None
 _VARIANT_NAMES: dict[_ModelVariant, str] = {
     None: "",
     relax_quantity_bounds: ", with negative quantities",
@@ -84,7 +84,11 @@ def solve_with_entry(economy: Economy, context: SolverContext, what: str) -> Sol
 
 
 def _solve_variant(
-    variant: Callable[[Model], Model], economy: Economy, context: SolverContext, what: str, compile_once: bool
+    variant: Callable[[CheckedModel], CheckedModel],
+    economy: Economy,
+    context: SolverContext,
+    what: str,
+    compile_once: bool,
 ) -> Solution:
     """Plays the entry game in a variant of the economy's model, and returns a solution of the model as written."""
     model = economy.model
@@ -101,7 +105,7 @@ def _solve_entry_game(
 
     `use_fallback` lets a round on one system try a second method where Newton's fails.
     """
-    whole = pose(economy)
+    whole = pose_problem(economy)
     monopolistic = cache(lambda: economy.with_changes(model=context.monopolistic(economy.model)))
     markets = [PotentialSellers(economy, whole, x, monopolistic) for x in economy.model.markets if x.entry]
     rounds: RoundSolver = RecompiledRounds(economy, markets, context, what)
@@ -208,7 +212,7 @@ class EntryGame:
         keenest = max(entrants, key=lambda entrant: entrant.surplus)
         return (
             f"{self._what} has no equilibrium in entry that could be found. In the result no seller makes a loss, but "
-            f"{counted(len(entrants), 'outsider')} would profit by entering; "
+            f"{pluralize(len(entrants), 'outsider')} would profit by entering; "
             f"the most is {keenest.surplus:.6g}{self._markets[keenest.market].cells.describe(keenest.row)}."
         )
 

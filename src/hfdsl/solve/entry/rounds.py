@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.data.arrays.tables import Table, overwritten
+from hfdsl.data.arrays.tables import Table, with_rows_replaced
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
@@ -119,4 +119,4 @@ class RecompiledRounds:
         for name, latest in self._latest.items():
             if not subproblem or name in subproblem.unknowns:
                 table = solved.table(name)
-                self._latest[name] = overwritten(latest, latest.cells.match(table.cells), table.values)
+                self._latest[name] = with_rows_replaced(latest, latest.cells.match(table.cells), table.values)

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hfdsl.compile.build import with_values
-from hfdsl.compile.formulation.problem import Problem, following, pose
+from hfdsl.compile.build import with_unknown_values
+from hfdsl.compile.formulation.problem import Problem, find_dependent_formulas, pose_problem
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import is_missing
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError, SolveError
-from hfdsl.model.ir.nodes import ONE, RESPONSES, Leaf, Lookup, Op, Reduce, is_op, is_sum
+from hfdsl.model.ir.nodes import ONE, RESPONSE_OPERATORS, Leaf, Lookup, Op, Reduce, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, names_in, replace_leaves
 from hfdsl.model.ir.statements import Calibration
 from hfdsl.model.operators.table import OPERATORS, STEP_FUNCTIONS
@@ -23,7 +23,7 @@ from hfdsl.support.array_types import FloatArray
 from .search import Solution
 
 # Each finite-difference Jacobian solves the model once for each freed value, which is too slow for many of them.
-MOST_FREED = 20
+MAX_FREED_VALUES = 20
 # How close a match must come, relative to its target, unless it says `within`. A moment that jumps cannot be met
 # exactly, so this is far looser than the tolerance of the equations.
 _DEFAULT_TOLERANCE = 1e-3
@@ -44,15 +44,15 @@ _EXACT_MERIT = 1e-7
 _log = logging.getLogger(__name__)
 
 
-def is_smooth(economy: Economy, calibration: Calibration) -> bool:
+def is_smooth_calibration(economy: Economy, calibration: Calibration) -> bool:
     """Returns whether the matches can be solved together with the equilibrium, by Newton's method.
 
     They cannot if the model has entry, if a freed parameter decides which rows exist or what an unknown's bounds are,
     or if an equation is not differentiable in the unknowns.
     """
     model, freed = economy.model, {selection.name for selection in calibration.free}
-    freed.update(following(economy, freed))
-    problem = pose(economy, calibration)
+    freed.update(find_dependent_formulas(economy, freed))
+    problem = pose_problem(economy, calibration)
     conditions = [condition for statement in problem.statements for condition in statement.domain.conditions]
     if not any(is_missing(economy.table(selection.name).values).any() for selection in calibration.free):
         # What exists at the starting values exists at any others.
@@ -61,27 +61,31 @@ def is_smooth(economy: Economy, calibration: Calibration) -> bool:
             for condition in conditions
         ]
     bounds = [bound for x in problem.unknowns.values() for bound in (x.bounds.lower, x.bounds.upper)]
-    structure = (*model.set_formulas, *conditions, *bounds)
+    structure = (*model.set_size_formulas, *conditions, *bounds)
     if any(market.entry for market in model.markets) or any(names_in(formula) & freed for formula in structure):
         return False
-    return not any(_jumps(leaf, problem) for x in problem.equations for leaf in all_leaves(x.left - x.right))
+    return not any(is_nonsmooth_leaf(leaf, problem) for x in problem.equations for leaf in all_leaves(x.left - x.right))
 
 
-def _jumps(leaf: Leaf, problem: Problem) -> bool:
+def is_nonsmooth_leaf(leaf: Leaf, problem: Problem) -> bool:
     """Returns whether this leaf of a template has no usable derivative in the problem's unknowns.
 
     That holds for a response such as `after`, an index or a sum's condition that depends on an unknown, a reduction
     other than a sum or a product, and an operator that is a step function or cannot be compiled.
     """
-    if is_op(leaf, *RESPONSES) or any(isinstance(x, Lookup) and problem.moves(x.value) for x in leaf.indices):
+    if is_op(leaf, *RESPONSE_OPERATORS) or any(
+        isinstance(x, Lookup) and problem.depends_on_unknowns(x.value) for x in leaf.indices
+    ):
         return True
     if isinstance(leaf, Reduce):
-        unknowns_select_terms = any(map(problem.moves, leaf.rule.conditions))
-        return unknowns_select_terms or (problem.moves(leaf) and not is_sum(leaf) and leaf.rule.kind != "prod")
+        unknowns_select_terms = any(map(problem.depends_on_unknowns, leaf.body.conditions))
+        return unknowns_select_terms or (
+            problem.depends_on_unknowns(leaf) and not is_sum(leaf) and leaf.body.kind != "prod"
+        )
     if not isinstance(leaf, Op) or leaf.operator == "exists":
         return False
     is_differentiable = OPERATORS[leaf.operator].casadi is not None and leaf.operator not in STEP_FUNCTIONS
-    return not is_differentiable and problem.moves(leaf)
+    return not is_differentiable and problem.depends_on_unknowns(leaf)
 
 
 @dataclass(frozen=True)
@@ -108,12 +112,12 @@ class BroydenCalibration:
     def __init__(self, economy: Economy, calibration: Calibration, solve_model: Callable[[Economy], Solution]) -> None:
         """Takes `solve_model`, which solves the equilibrium of a trial. Raises a ModelError if too much is freed."""
         self._economy, self._calibration, self._solve_model = economy, calibration, solve_model
-        unknowns = pose(economy, calibration).unknowns
+        unknowns = pose_problem(economy, calibration).unknowns
         self._transforms = {x.name: Coordinates.of(unknowns[x.name], economy) for x in calibration.free}
-        starts = [transform.start(economy.table(name)) for name, transform in self._transforms.items()]
+        starts = [transform.starting_coordinates(economy.table(name)) for name, transform in self._transforms.items()]
         sizes = [len(values) for values in starts]
-        if sum(sizes) > MOST_FREED:
-            message = f"with entry, or moments that have no derivative, at most {MOST_FREED} values can be freed"
+        if sum(sizes) > MAX_FREED_VALUES:
+            message = f"with entry, or moments that have no derivative, at most {MAX_FREED_VALUES} values can be freed"
             raise ModelError(message, calibration.origin.span, "Fit the rest in a block of their own.")
         self._is_unbounded = np.repeat([transform.in_levels for transform in self._transforms.values()], sizes)
         start, self._splits = np.concatenate(starts), np.cumsum(sizes)[:-1]
@@ -186,10 +190,10 @@ class BroydenCalibration:
         with np.errstate(over="ignore"):
             coordinates = np.split(np.where(self._is_unbounded, np.sinh(x) * self._units, x), self._splits)
         tables = {
-            name: Table(transform.cells, transform.value(values))
+            name: Table(transform.cells, transform.to_values(values))
             for (name, transform), values in zip(self._transforms.items(), coordinates, strict=True)
         }
-        solution = self._solve_model(with_values(self._economy, tables))
+        solution = self._solve_model(with_unknown_values(self._economy, tables))
         left, right, tolerances = self._evaluate_matches(solution.economy)
         self._economy = solution.economy
         if self._tolerances is None:

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from hfdsl.compile.system.system import System
-from hfdsl.solve.nonlinear.block_triangular import solve_in_order
-from hfdsl.solve.nonlinear.ipopt_system import Ipopt
-from hfdsl.solve.nonlinear.newton import Newton, Outcome
-from hfdsl.solve.nonlinear.work_limit import renew
+from hfdsl.solve.nonlinear.block_triangular import solve_block_triangular
+from hfdsl.solve.nonlinear.ipopt_system import IpoptRootFinder
+from hfdsl.solve.nonlinear.newton import Newton, SolverOutcome
+from hfdsl.solve.nonlinear.work_limit import renew_work_allowance
 
 # Random starts spread ever wider, from a nudge off the symmetric point to a factor of e^10.
 _RANDOM_SPREADS = np.geomspace(0.3, 10, 4)
@@ -22,85 +22,87 @@ _CUTOFF_SPREADS = np.geomspace(0.7, 3, 40)
 _MAX_CUTOFF_ITERATIONS = 30
 
 
-def solve_by_newton(system: System, abort_on_short_steps: bool = False) -> Outcome:
+def solve_by_newton(system: System, abort_on_short_steps: bool = False) -> SolverOutcome:
     """Runs Newton's method, block by block if the system has large triangular blocks and otherwise on the whole.
 
     If `abort_on_short_steps`, the run on the whole gives up once the line search has cut several steps in a row.
     """
-    by_blocks = solve_in_order(system) if system.condensed else None
-    return by_blocks or Newton(system).solve(system.start, patient=not abort_on_short_steps)
+    by_blocks = solve_block_triangular(system) if system.use_schur_kernels else None
+    return by_blocks or Newton(system).solve(system.start, allow_short_steps=not abort_on_short_steps)
 
 
-def solve_by_monotone_newton(system: System) -> Outcome:
+def solve_by_monotone_newton(system: System) -> SolverOutcome:
     """Runs Newton's method with steps that each lower the errors. Full steps can cycle where one firm dominates."""
-    return Newton(system).solve(system.start, downhill=True)
+    return Newton(system).solve(system.start, monotone=True)
 
 
-def solve_roughly(system: System, monotone: bool) -> Outcome:
+def solve_roughly(system: System, monotone: bool) -> SolverOutcome:
     """Runs Newton's method to a loose tolerance. If `monotone`, every step has to lower the errors."""
-    return Newton(system).approach(system.start, monotone)
+    return Newton(system).solve_coarse(system.start, monotone)
 
 
-def solve_from_near(system: System) -> Outcome:
+def solve_from_near(system: System) -> SolverOutcome:
     """Takes only the few Newton steps that a start within reach of quadratic convergence needs."""
     return Newton(system).solve(system.start, iterations=5)
 
 
-def solve_by_blocks(system: System) -> Outcome:
+def solve_by_blocks(system: System) -> SolverOutcome:
     """Solves the blocks of the finest block-triangular form in order, each by Newton's method.
 
     Equations that are far from holding then cannot mislead the search in those that do not depend on them.
     """
-    by_blocks = solve_in_order(system, smallest=1)
-    return by_blocks or Outcome(system.evaluate(system.start), False, reason="there is one block, or one did not solve")
+    by_blocks = solve_block_triangular(system, min_size=1)
+    return by_blocks or SolverOutcome(
+        system.evaluate(system.start), False, reason="there is one block, or one did not solve"
+    )
 
 
-def solve_from_far(system: System) -> Outcome:
+def solve_from_far(system: System) -> SolverOutcome:
     """Solves from a distant start: block by block with Newton's method, then with a homotopy, and last as a whole."""
     start = system.evaluate(system.start)
     if not np.isfinite(start.residuals).all():
-        return Outcome(start, False, reason="an equation has no value")
+        return SolverOutcome(start, False, reason="an equation has no value")
     blocks_converged = []
 
-    def by_newton(block: System) -> Outcome:
+    def by_newton(block: System) -> SolverOutcome:
         outcome = Newton(block).solve(block.start)
         blocks_converged.append(outcome.converged)
         return outcome
 
-    def by_homotopy(block: System) -> Outcome:
+    def by_homotopy(block: System) -> SolverOutcome:
         outcome = Newton(block).homotopy(block.start, largest_first=True)
         return outcome if outcome.converged else Newton(block).solve(block.start)
 
-    by_blocks = solve_in_order(system, 1, by_newton)
+    by_blocks = solve_block_triangular(system, 1, by_newton)
     if not by_blocks and any(blocks_converged):
         # A later block may have failed because long steps crossed to another root of an earlier one.
-        by_blocks = solve_in_order(system, 1, by_homotopy)
+        by_blocks = solve_block_triangular(system, 1, by_homotopy)
     return by_blocks or Newton(system).refine(start, 100)
 
 
-def solve_by_least_squares(system: System) -> Outcome:
+def solve_by_least_squares(system: System) -> SolverOutcome:
     """Runs the Levenberg-Marquardt method, which is imported only now because it needs SciPy."""
-    from hfdsl.solve.nonlinear.levenberg_marquardt import solve_damped
+    from hfdsl.solve.nonlinear.levenberg_marquardt import solve_levenberg_marquardt
 
-    return solve_damped(system)
+    return solve_levenberg_marquardt(system)
 
 
-def solve_by_homotopy(system: System) -> Outcome:
+def solve_by_homotopy(system: System) -> SolverOutcome:
     """Shrinks the starting residuals to zero by degrees, with Newton's method at each stage."""
     return Newton(system).homotopy(system.start)
 
 
-def solve_by_ipopt(system: System) -> Outcome:
+def solve_by_ipopt(system: System) -> SolverOutcome:
     """Hands the equations to IPOPT, as the constraints of a problem with no objective."""
-    return Ipopt(system, iterations=150).solve(system.start)
+    return IpoptRootFinder(system, iterations=150).solve(system.start)
 
 
-def solve_by_ipopt_homotopy(system: System) -> Outcome:
+def solve_by_ipopt_homotopy(system: System) -> SolverOutcome:
     """Shrinks the starting residuals to zero by degrees, with a few iterations of IPOPT at each stage."""
-    return Ipopt(system, iterations=12).homotopy(system.start)
+    return IpoptRootFinder(system, iterations=12).homotopy(system.start)
 
 
-def solve_from_random_starts(system: System) -> Outcome:
+def solve_from_random_starts(system: System) -> SolverOutcome:
     """Runs Newton's method from random starts, until the equations hold at the end of one run.
 
     This gets off the symmetric point, where the Jacobian may be singular or an equation undefined. Each indexed
@@ -110,15 +112,15 @@ def solve_from_random_starts(system: System) -> Outcome:
     sizes, is_small = [unknown.size for unknown in system.graph.unknowns], system.size < _SMALL_SYSTEM_SIZE
     for spread in _RANDOM_SPREADS.repeat(3 if is_small else 1):
         if is_small:
-            renew()
+            renew_work_allowance()
         shift = spread * np.repeat(random.normal(size=len(sizes)), sizes) + 0.1 * random.normal(size=system.size)
         outcome = newton.solve(system.start + shift)
-        if outcome.converged or outcome.loose is not None:
+        if outcome.converged or outcome.unidentified_column is not None:
             break
     return outcome
 
 
-def solve_from_other_cutoffs(system: System) -> Outcome:
+def solve_from_other_cutoffs(system: System) -> SolverOutcome:
     """Runs Newton's method from random starts, for a model in which choices move cutoffs in a continuum.
 
     Beyond its draw's range a cutoff affects no equation, so a run that ends at an undetermined point is no reason to
@@ -127,20 +129,20 @@ def solve_from_other_cutoffs(system: System) -> Outcome:
     newton, random = Newton(system), np.random.default_rng(0)
     unshifted = newton.solve(system.start, iterations=_MAX_CUTOFF_ITERATIONS)
     for spread in _CUTOFF_SPREADS:
-        renew()
+        renew_work_allowance()
         shift = spread * (random.normal() + random.normal(size=system.size)) / np.sqrt(2)
         if (outcome := newton.solve(system.start + shift, iterations=_MAX_CUTOFF_ITERATIONS)).converged:
             return outcome
     return unshifted
 
 
-def probe_for_singularity(system: System) -> Outcome:
+def probe_for_singularity(system: System) -> SolverOutcome:
     """Tests the Jacobian at a few random points. The outcome has an undetermined column only if all are singular."""
     newton, random = Newton(system), np.random.default_rng(0)
     for spread in (0.1, 0.3, 1, 1):
         point = system.evaluate(system.start + spread * random.normal(size=system.size))
-        outcome = newton.judged(replace(point, residuals=np.zeros(system.size)))
+        outcome = newton.assess_regularity(replace(point, residuals=np.zeros(system.size)))
         # This far from a solution, the scales of equations in levels can differ too much for the test to mean anything.
         if outcome.converged or not np.isfinite(point.errors).all() or np.ptp(np.log10(point.scales)) > 3:
-            return Outcome(point, False)
+            return SolverOutcome(point, False)
     return outcome

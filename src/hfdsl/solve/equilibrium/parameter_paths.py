@@ -24,7 +24,7 @@ class ParameterPath:
 
     def __init__(self, problem: Problem, target: Economy, origin: Economy | None) -> None:
         model = target.model
-        structural = frozenset().union(*map(names_in, [*_structural_expressions(problem), *model.set_formulas]))
+        structural = frozenset().union(*map(names_in, [*_structural_expressions(problem), *model.set_size_formulas]))
         self._target = target
         self._fixed = {name: target.table(name) for name in structural if model.quantities[name].role == "param"}
         # For each parameter that changes along the path, its first values and its last table.
@@ -60,8 +60,8 @@ def _structural_expressions(problem: Problem) -> Iterator[Expr]:
         for leaf in all_leaves(equation.left - equation.right):
             yield from (index.value for index in leaf.indices if isinstance(index, Lookup))
             if isinstance(leaf, Reduce):
-                yield from leaf.rule.conditions
-            elif is_op(leaf, "if") and not problem.moves(leaf.operands[0]):
+                yield from leaf.body.conditions
+            elif is_op(leaf, "if") and not problem.depends_on_unknowns(leaf.operands[0]):
                 yield leaf.operands[0]
 
 

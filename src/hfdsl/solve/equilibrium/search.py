@@ -17,14 +17,14 @@ from functools import partial
 
 import numpy as np
 
-from hfdsl.compile.build import at_start, build, ground, with_values
-from hfdsl.compile.formulation.problem import Problem, pose
+from hfdsl.compile.build import build_system, ground_problem, with_starting_values, with_unknown_values
+from hfdsl.compile.formulation.problem import Problem, pose_problem
 from hfdsl.compile.system.system import System
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
-from hfdsl.derive.markets.pairwise_response import is_response
+from hfdsl.derive.markets.pairwise_response import is_pairwise_response
 from hfdsl.errors import ModelError, SolveError
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.diagnosis.choke_prices import markets_with_forced_sales, try_zero_quantities
 from hfdsl.solve.diagnosis.failure_messages import (
@@ -34,10 +34,10 @@ from hfdsl.solve.diagnosis.failure_messages import (
     unsolved_error,
 )
 from hfdsl.solve.nonlinear.nested import solve_nested
-from hfdsl.solve.nonlinear.newton import Outcome, follow
-from hfdsl.solve.nonlinear.starts import LARGEST_PUSHED, pushed
-from hfdsl.solve.nonlinear.verify import LIMIT, Miss, worst_miss
-from hfdsl.solve.nonlinear.work_limit import limited, renew, spend
+from hfdsl.solve.nonlinear.newton import SolverOutcome, run_continuation
+from hfdsl.solve.nonlinear.starts import MAX_SIZE_FOR_EXTREME_STARTS, extreme_starts
+from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, MaxResidual, find_max_residual
+from hfdsl.solve.nonlinear.work_limit import charge_work, renew_work_allowance, run_with_work_limit
 from hfdsl.support.stopwatch import Stopwatch
 from . import methods
 from .parameter_paths import ParameterPath
@@ -87,18 +87,18 @@ class SolverContext:
     """
 
     solver: str
-    watch: Stopwatch
-    monopolistic: Callable[[Model], Model]
+    stopwatch: Stopwatch
+    monopolistic: Callable[[CheckedModel], CheckedModel]
     progress: Callable[[str, float], None]
     from_best_choices: bool = False
 
 
 # A method runs on one compiled system. A strategy may compile several, and returns a verified solution or None.
-_Method = Callable[[System], Outcome]
+_Method = Callable[[System], SolverOutcome]
 _Strategy = Callable[[], Solution | None]
 
 
-class Search:
+class EquationSearch:
     """The search for the solution of one problem that consists of equations alone.
 
     Attributes:
@@ -110,7 +110,7 @@ class Search:
         economy: Economy,
         context: SolverContext,
         calibration: Calibration | None = None,
-        part: Problem | None = None,
+        subproblem: Problem | None = None,
         solve_inequalities: Callable[[Economy], Economy | None] = lambda economy: None,
     ) -> None:
         """Prepares the search, and solves nothing yet.
@@ -124,9 +124,9 @@ class Search:
                 `solve` uses it, to find out whether some firm would rather sell nothing.
         """
         self._economy, self._context, self._calibration = economy, context, calibration
-        self._is_subproblem, self._solve_inequalities = part is not None, solve_inequalities
-        with context.watch.timing("compile"):
-            self._problem = part or pose(economy, calibration)
+        self._is_subproblem, self._solve_inequalities = subproblem is not None, solve_inequalities
+        with context.stopwatch.timing("compile"):
+            self._problem = subproblem or pose_problem(economy, calibration)
         self._uses_newton = context.solver != "ipopt"
         self._method: _Method = methods.solve_by_newton if self._uses_newton else methods.solve_by_ipopt
         self._method_name = "Newton's method" if self._uses_newton else "IPOPT"
@@ -135,7 +135,7 @@ class Search:
         self._system_size = 0
         self.tried: list[str] = []
         self._failure_reason = ""
-        self._smallest_residual: Miss | None = None
+        self._smallest_residual: MaxResidual | None = None
         self._undetermined: UndeterminedUnknown | None = None
 
     @property
@@ -148,20 +148,22 @@ class Search:
 
         `parent` is a solved economy with other parameters, from which continuation may start.
         """
-        with self._context.watch.timing("solve"):
+        with self._context.stopwatch.timing("solve"):
             for name, strategy in self._strategies(what, parent):
                 if solution := self._run_strategy(name, strategy):
                     return solution
         raise self.explain_failure(what)
 
-    def quickly(self, plain: bool = False) -> Solution | None:
+    def solve_once(self, no_reformulation: bool = False) -> Solution | None:
         """Runs the chosen solver once from the start, and returns a verified solution or None.
 
         With `no_reformulation`, the compiler assumes no signs and substitutes no unknown away.
         """
-        name = self._method_name + (NO_REFORMULATION_SUFFIX if plain else "")
-        with self._context.watch.timing("solve"):
-            return self._run_strategy(name, lambda: self._solve_from(self.start_with_responses(), self._method, plain))
+        name = self._method_name + (NO_REFORMULATION_SUFFIX if no_reformulation else "")
+        with self._context.stopwatch.timing("solve"):
+            return self._run_strategy(
+                name, lambda: self._solve_from(self.start_with_responses(), self._method, no_reformulation)
+            )
 
     def refine(self) -> Solution | None:
         """Takes a few Newton steps from a start that should be close, and returns a verified solution or None."""
@@ -174,7 +176,7 @@ class Search:
         """
         method = partial(methods.solve_roughly, monotone=monotone)
         system, outcome = self._compile_and_run(self._problem, self._economy, method)
-        return with_values(self._economy, system.tables(outcome.x)) if outcome.converged else None
+        return with_unknown_values(self._economy, system.tables(outcome.x)) if outcome.converged else None
 
     def _strategies(self, what: str, parent: Economy | None) -> Iterator[tuple[str, _Strategy]]:
         """Yields the name and function of each strategy to try. Raises a SolveError once it is plain that none helps.
@@ -196,7 +198,7 @@ class Search:
         yield self._method_name + NO_REFORMULATION_SUFFIX, lambda: run(self._method, no_reformulation=True)
         if cold_start := without_starts(self._problem, self._economy):
             yield "a start from all ones", partial(self._solve_from, cold_start, self._method)
-        if self._uses_newton and start.model.cutoff_movers and self._system_size <= LARGEST_PUSHED:
+        if self._uses_newton and start.model.cutoff_movers and self._system_size <= MAX_SIZE_FOR_EXTREME_STARTS:
             restarts = partial(run, methods.solve_from_other_cutoffs, no_reformulation=True)
             yield "starts with other cutoffs", self._with_work_limit(restarts)
 
@@ -220,7 +222,7 @@ class Search:
         """
         run, newton = partial(self._solve_from, start), self._uses_newton
         homotopy = methods.solve_by_homotopy if newton else methods.solve_by_ipopt_homotopy
-        may_push = newton and self._system_size <= LARGEST_PUSHED
+        may_push = newton and self._system_size <= MAX_SIZE_FOR_EXTREME_STARTS
         may_use_ipopt = self._context.solver == "auto" and self._system_size <= _MAX_IPOPT_SIZE
 
         def finish(near: Economy | None) -> Solution | None:
@@ -254,7 +256,7 @@ class Search:
         """Returns a strategy that does the same, but gives up once it has worked too long with no progress."""
 
         def run() -> Solution | None:
-            solution, was_stopped = limited(self._system_size, strategy)
+            solution, was_stopped = run_with_work_limit(self._system_size, strategy)
             if was_stopped:
                 self._failure_reason = "it made no progress for too long"
             return solution
@@ -263,15 +265,15 @@ class Search:
 
     def _compile_and_run(
         self, problem: Problem, start: Economy, method: _Method, no_reformulation: bool = False
-    ) -> tuple[System, Outcome]:
+    ) -> tuple[System, SolverOutcome]:
         """Compiles the problem at `start`, unless that system is cached, and returns it with the method's outcome."""
         cached_start, system = self._systems.get(no_reformulation, (None, None))
         if system is None or cached_start is not start or problem is not self._problem:
-            spend(_COMPILATION_WORK + 10 * self._system_size)
-            with self._context.watch.timing("read"):
-                grounding = ground(problem, start)
-            with self._context.watch.timing("compile"):
-                system = build(grounding, bold=not no_reformulation, reduced=not no_reformulation)
+            charge_work(_COMPILATION_WORK + 10 * self._system_size)
+            with self._context.stopwatch.timing("read"):
+                grounding = ground_problem(problem, start)
+            with self._context.stopwatch.timing("compile"):
+                system = build_system(grounding, assume_signs=not no_reformulation, presolve=not no_reformulation)
             if problem is self._problem and system.size <= _MAX_CACHED_SIZE:
                 self._systems[no_reformulation] = start, system
         self._system_size = system.size
@@ -289,15 +291,17 @@ class Search:
             tables = system.tables(outcome.x)
             if any(np.isnan(table.values).any() for table in tables.values()):
                 # What was substituted away is in no residual, so that it can have no value while all of them hold.
-                self._smallest_residual = self._smallest_residual or Miss(np.inf, self._problem.equations[0])
+                self._smallest_residual = self._smallest_residual or MaxResidual(np.inf, self._problem.equations[0])
                 return None
             solved = _with_checked_values(start, tables)
-            residual = worst_miss(self._problem, solved)
-            if residual.error <= LIMIT:
+            residual = find_max_residual(self._problem, solved)
+            if residual.error <= VERIFICATION_TOLERANCE:
                 return Solution(solved, residual.error)
             self._failure_reason = "its answer fails the equations as written"
-        elif outcome.loose is not None:
-            self._undetermined = self._undetermined or find_undetermined(system, outcome.loose, self._problem)
+        elif outcome.unidentified_column is not None:
+            self._undetermined = self._undetermined or find_undetermined(
+                system, outcome.unidentified_column, self._problem
+            )
             self._failure_reason = f"the equations hold, but do not determine {self._undetermined.label}"
             return None
         else:
@@ -322,13 +326,15 @@ class Search:
 
         If the responses started at zero, no firm would seem to have a best price.
         """
-        responses = {name: unknown for name, unknown in self._problem.unknowns.items() if is_response(unknown)}
+        responses = {name: unknown for name, unknown in self._problem.unknowns.items() if is_pairwise_response(unknown)}
         if not responses:
             return self._economy
         origins = {response.origin for response in responses.values()}
         equations = tuple(equation for equation in self._problem.equations if equation.origin in origins)
-        tables = self._solve_intermediate(Problem(equations, responses), at_start(self._problem, self._economy))
-        return with_values(self._economy, tables) if tables else self._economy
+        tables = self._solve_intermediate(
+            Problem(equations, responses), with_starting_values(self._problem, self._economy)
+        )
+        return with_unknown_values(self._economy, tables) if tables else self._economy
 
     def _solve_via_zero_quantities(self, what: str) -> Solution | None:
         """Solves a variant in which firms may sell nothing and, if they all sell there, starts from its solution.
@@ -346,7 +352,11 @@ class Search:
         """Returns an unknown that the equations leave undetermined at every point, if there seems to be one."""
         method = methods.probe_for_singularity
         system, outcome = self._compile_and_run(self._problem, self._economy, method, no_reformulation=True)
-        return None if outcome.loose is None else find_undetermined(system, outcome.loose, self._problem)
+        return (
+            None
+            if outcome.unidentified_column is None
+            else find_undetermined(system, outcome.unidentified_column, self._problem)
+        )
 
     def _continue_from(self, origin: Economy | None) -> Economy | None:
         """Returns a start near the solution, found by continuation in the parameters, or None if that fails.
@@ -356,12 +366,12 @@ class Search:
         path = ParameterPath(self._problem, self._economy, origin)
 
         def advance(tables: dict[str, Table], progress: float) -> dict[str, Table] | None:
-            return self._solve_intermediate(self._problem, with_values(path.economy_at(progress), tables))
+            return self._solve_intermediate(self._problem, with_unknown_values(path.economy_at(progress), tables))
 
         if path.is_constant or (first := self._solve_intermediate(self._problem, path.economy_at(0))) is None:
             return None
-        last = follow(first, advance, attempts=_MAX_CONTINUATION_STEPS)
-        return with_values(self._economy, last) if last else None
+        last = run_continuation(first, advance, attempts=_MAX_CONTINUATION_STEPS)
+        return with_unknown_values(self._economy, last) if last else None
 
     def _small_firm_start(self) -> Economy | None:
         """Returns the economy started at its equilibrium under monopolistic conduct, or None if that fails."""
@@ -371,17 +381,19 @@ class Search:
             return None
         if self._is_subproblem or easier.model is self._economy.model:
             return None
-        if not (tables := self._solve_intermediate(pose(easier, self._calibration), easier)):
+        if not (tables := self._solve_intermediate(pose_problem(easier, self._calibration), easier)):
             return None
-        return with_values(self._economy, {name: tables[name] for name in tables if name in self._problem.unknowns})
+        return with_unknown_values(
+            self._economy, {name: tables[name] for name in tables if name in self._problem.unknowns}
+        )
 
     def _solve_from_extreme_starts(self, economy: Economy) -> Solution | None:
         """Starts with each variable in turn far above or below its value, and returns the first solution.
 
         Far off, a factor has one sign in every row. It is then taken in logs, and no step can cross to another root.
         """
-        for start in pushed(self._problem, economy):
-            renew()
+        for start in extreme_starts(self._problem, economy):
+            renew_work_allowance()
             with suppress(ModelError):
                 if solution := self._solve_from(start, methods.solve_from_far):
                     return solution
@@ -404,7 +416,7 @@ class Search:
 def _with_checked_values(economy: Economy, tables: dict[str, Table]) -> Economy:
     """Returns the economy with these solved values. Raises a SolveError if the model does not allow them."""
     try:
-        solved = with_values(economy, tables)
+        solved = with_unknown_values(economy, tables)
         for name in tables:
             # Tables are checked when they are first read.
             solved.table(name)
@@ -419,5 +431,5 @@ def without_starts(problem: Problem, economy: Economy) -> Economy | None:
     This drops `start` statements, and a parent's solution, which after a large change can be a worse start than none.
     """
     inherited = [name for name, x in problem.unknowns.items() if x.role == "var" and name in economy.given]
-    blanks = dict.fromkeys(economy.model.started & problem.unknowns.keys(), np.array(np.nan))
+    blanks = dict.fromkeys(economy.model.variables_with_start & problem.unknowns.keys(), np.array(np.nan))
     return economy.with_changes(blanks, restored=inherited) if inherited or blanks else None

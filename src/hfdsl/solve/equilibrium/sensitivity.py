@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.compile.build import build, ground
-from hfdsl.compile.formulation.problem import pose
+from hfdsl.compile.build import build_system, ground_problem
+from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.existence import presence
-from hfdsl.model.ir.nodes import STORED, TRUE, ZERO, Expr, Op, Ref, Text
+from hfdsl.model.ir.existence import existence_conditions
+from hfdsl.model.ir.nodes import STORED_VERSION, TRUE, ZERO, Expr, Op, Ref, Text
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.statements import Bounds, Calibration, Domain, Equation, Quantity, Selection
 from hfdsl.solve.nonlinear.newton import Newton
@@ -24,7 +24,7 @@ from hfdsl.support.array_types import FloatArray
 _RESULT, _SHIFT = "#result", "#shift"
 
 
-def derivative(op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
+def evaluate_sensitivity(op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
     """Returns `derivative(result, parameter)` or `elasticity(result, parameter)` for each of the evaluator's rows.
 
     The result and a shift of the parameter join the unknowns, with the equation `shift = 0`. A linear solve with that
@@ -38,9 +38,13 @@ def derivative(op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
     assert isinstance(cause, Ref | Text)
     parameter = economy.model.quantities[cause.target if isinstance(cause, Ref) else cause.value]
     is_elasticity = op.operator == "elasticity"
-    result_domain = Domain(tuple(sorted(letters_in(result), key=str)), presence(result, economy.model.domain_of))
+    result_domain = Domain(
+        tuple(sorted(letters_in(result), key=str)), existence_conditions(result, economy.model.domain_of)
+    )
     extended, calibration = _with_result_and_shift(economy, result, result_domain, parameter, is_elasticity)
-    system = build(ground(pose(extended, calibration), extended), bold=False, reduced=False)
+    system = build_system(
+        ground_problem(pose_problem(extended, calibration), extended), assume_signs=False, presolve=False
+    )
     newton = Newton(system)
     outcome = newton.solve(system.start)
     if not outcome.converged:
@@ -52,12 +56,12 @@ def derivative(op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
     first_shift_row = next(row for residual, row in first_rows if residual.equation.origin is calibration.origin)
     unknown = next(x for x in system.graph.unknowns if x.name == _RESULT)
     result_columns = slice(system.offsets[unknown], system.offsets[unknown] + unknown.size)
-    value_per_coordinate = unknown.coordinates.slope(outcome.point.x[result_columns])
+    value_per_coordinate = unknown.coordinates.derivative(outcome.point.x[result_columns])
     # For each row, the result's cell (-1 if there is none) and the parameter's cell that moves (-1 for all cells).
-    result_cells = evaluator.places(_RESULT, unknown.coordinates.cells, result_domain.letters)
+    result_cells = evaluator.find_cell_rows(_RESULT, unknown.coordinates.cells, result_domain.letters)
     parameter_cells, shifted_cells = economy.cells(parameter.domain), np.full(len(result_cells), -1)
     if isinstance(cause, Ref):
-        shifted_cells = evaluator.places(parameter.name, parameter_cells, cause.indices)
+        shifted_cells = evaluator.find_cell_rows(parameter.name, parameter_cells, cause.indices)
 
     responses = np.empty(len(result_cells))
     for cell in np.unique(shifted_cells):
@@ -82,10 +86,10 @@ def _with_result_and_shift(
     reported = Quantity(_RESULT, "var", result_domain, origin)
     shift = Quantity(_SHIFT, "var", parameter.domain, origin, ZERO)
     transform = Coordinates.of(parameter, economy)
-    if not np.allclose(transform.value(transform.start(values)), values.values, rtol=1e-9, atol=0):
+    if not np.allclose(transform.to_values(transform.starting_coordinates(values)), values.values, rtol=1e-9, atol=0):
         # The parameter stands on a closed bound, which no log or logit reaches.
         parameter = replace(parameter, bounds=Bounds())
-    stored = Ref(parameter.name, parameter.domain.letters, STORED)
+    stored = Ref(parameter.name, parameter.domain.letters, STORED_VERSION)
     shifted = stored * (1 + shift.ref) if is_relative else stored + shift.ref
     equations = (
         Equation(reported.ref, result, result_domain, parameter.origin),

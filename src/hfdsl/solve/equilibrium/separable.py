@@ -9,22 +9,22 @@ from itertools import pairwise
 
 import numpy as np
 
-from hfdsl.compile.build import with_values
+from hfdsl.compile.build import with_unknown_values
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.data.arrays.tables import Table, overwritten
+from hfdsl.data.arrays.tables import Table, with_rows_replaced
 from hfdsl.data.economy.economy import Economy
-from hfdsl.model.analysis.separability import coordinate, separates
+from hfdsl.model.analysis.separability import find_matching_index, is_separable_by
 from hfdsl.model.ir.nodes import Index, IndexLetter, Key, Op
-from hfdsl.model.ir.rewrite import index_letters
+from hfdsl.model.ir.rewrite import letters_in_index
 from hfdsl.model.ir.statements import Domain
-from .search import Search, Solution, SolverContext
+from .search import EquationSearch, Solution, SolverContext
 
 # Batches are this large where they can be: smaller ones spend their time compiling, and larger ones run out of cache.
-UNKNOWNS_IN_A_PART = 150_000
+UNKNOWNS_PER_BATCH = 150_000
 _log = logging.getLogger(__name__)
 
 
-class Split:
+class SeparableProblem:
     """Splits a problem by the elements of the largest set, such as years, whose elements no equation links.
 
     Attributes:
@@ -37,17 +37,21 @@ class Split:
         self.sizes = np.zeros(1, int)
         for set_name in sorted(self._model.sets, key=lambda name: -len(economy.elements(name))):
             letter = IndexLetter("#", set_name)
-            indexes_all = all(coordinate(x.domain.letters, letter, self._model) for x in problem.statements)
-            if indexes_all and problem.unknowns and separates(letter, problem.equations, problem.unknowns, self._model):
+            indexes_all = all(find_matching_index(x.domain.letters, letter, self._model) for x in problem.statements)
+            if (
+                indexes_all
+                and problem.unknowns
+                and is_separable_by(letter, problem.equations, problem.unknowns, self._model)
+            ):
                 self._letter, self.sizes = letter, np.zeros(len(economy.elements(set_name)), int)
                 for unknown in problem.unknowns.values():
                     elements = economy.evaluator(unknown.domain).positions(self._splitting_index(unknown.domain))
                     self.sizes += np.bincount(elements, minlength=len(self.sizes))
                 break
 
-    def runs(self) -> list[range]:
+    def batches(self) -> list[range]:
         """Returns the batches: ranges of neighbouring elements that together have a good number of unknowns."""
-        batch_of_element = (np.cumsum(self.sizes) - self.sizes) // UNKNOWNS_IN_A_PART
+        batch_of_element = (np.cumsum(self.sizes) - self.sizes) // UNKNOWNS_PER_BATCH
         firsts = np.flatnonzero(np.diff(batch_of_element, prepend=-1)).tolist()
         return [range(first, stop) for first, stop in pairwise([*firsts, len(self.sizes)])]
 
@@ -65,7 +69,7 @@ class Split:
 
     def _splitting_index(self, domain: Domain) -> Index:
         """Returns the index, one of the domain's letters or an ancestor of one, that runs over the splitting set."""
-        index = coordinate(domain.letters, self._letter, self._model) if self._letter else None
+        index = find_matching_index(domain.letters, self._letter, self._model) if self._letter else None
         assert index
         return index
 
@@ -74,15 +78,15 @@ class Split:
         index = self._splitting_index(domain)
         position = Op("position", Key(index))
         # With the splitting letter first, the other elements' rows are never built.
-        letters = sorted(domain.letters, key=lambda letter: letter not in index_letters(index))
+        letters = sorted(domain.letters, key=lambda letter: letter not in letters_in_index(index))
         is_in_batch = Op(">=", position, elements.start), Op("<", position, elements.stop)
-        return Domain(tuple(letters)).where(*is_in_batch, *domain.conditions)
+        return Domain(tuple(letters)).with_conditions(*is_in_batch, *domain.conditions)
 
 
 def solve_in_parts(
     economy: Economy,
     problem: Problem,
-    new_search: Callable[[Economy, Problem | None], Search],
+    new_search: Callable[[Economy, Problem | None], EquationSearch],
     context: SolverContext,
     what: str,
     parent: Economy | None,
@@ -93,9 +97,9 @@ def solve_in_parts(
     A single element gets every strategy, with `parent` as the origin for continuation, and if they all fail this
     raises a SolveError about `what`. `new_search` makes the search for a subproblem, or given None for the whole.
     """
-    with context.watch.timing("compile"):
-        split = Split(problem, economy)
-    batches, residual = split.runs(), 0.0
+    with context.stopwatch.timing("compile"):
+        split = SeparableProblem(problem, economy)
+    batches, residual = split.batches(), 0.0
     solved: dict[str, Table] = {}
     while batches:
         elements = batches.pop(0)
@@ -105,7 +109,7 @@ def solve_in_parts(
             _log.info("solving parts %d to %d of %d apart", elements.start + 1, elements.stop, len(split.sizes))
         # Each batch has its own copy of the economy, so that what it memoizes is freed with it.
         search = new_search(economy, None) if is_whole else new_search(economy.with_changes(), subproblem)
-        solution = search.solve(what, parent) if len(elements) == 1 else search.quickly()
+        solution = search.solve(what, parent) if len(elements) == 1 else search.solve_once()
         if solution is None:
             half = len(elements) // 2
             batches[:0] = elements[:half], elements[half:]
@@ -116,6 +120,6 @@ def solve_in_parts(
         for name, unknown in subproblem.unknowns.items():
             table = solution.economy.table(name)
             rows = table.cells.match(solution.economy.cells(unknown.domain))
-            solved[name] = overwritten(solved.get(name, table), rows, table.values[rows])
+            solved[name] = with_rows_replaced(solved.get(name, table), rows, table.values[rows])
     solved = {name: table.on(economy.cells(problem.unknowns[name].domain)) for name, table in solved.items()}
-    return Solution(with_values(economy, solved), residual)
+    return Solution(with_unknown_values(economy, solved), residual)

@@ -9,16 +9,16 @@ import numpy as np
 import sympy
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.data.arrays.tables import Table, overwritten
+from hfdsl.data.arrays.tables import Table, with_rows_replaced
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Complementarity
-from hfdsl.solve.nonlinear.newton import TOLERANCE
-from hfdsl.solve.nonlinear.verify import LIMIT
+from hfdsl.solve.nonlinear.newton import NEWTON_TOLERANCE
+from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE
 from hfdsl.support.array_types import BoolArray, IntArray
 
 
@@ -40,7 +40,7 @@ class _VariableLimit:
 class VariableLimits:
     """The inequalities of a problem that can be read as a lower or upper limit on one variable."""
 
-    def __init__(self, problem: Problem, model: Model, pairs: list[Complementarity]) -> None:
+    def __init__(self, problem: Problem, model: CheckedModel, pairs: list[Complementarity]) -> None:
         self._problem, self._model = problem, model
         self._variables = {name: unknown for name, unknown in problem.unknowns.items() if unknown.role == "var"}
         chosen = {choice.ref.target for maximization in model.maximizations for choice in maximization.choices}
@@ -93,16 +93,16 @@ class VariableLimits:
             with np.errstate(invalid="ignore"):
                 slack = limits - values if limit.is_upper else values - limits
                 if limit.is_fixed:
-                    is_reached = binds | (slack <= TOLERANCE * np.abs(limits))
+                    is_reached = binds | (slack <= NEWTON_TOLERANCE * np.abs(limits))
                 else:
-                    is_reached = binds & (np.abs(slack) <= LIMIT * np.abs(limits))
+                    is_reached = binds & (np.abs(slack) <= VERIFICATION_TOLERANCE * np.abs(limits))
             cells = _limited_cells(limit, economy)
             is_cell_set = is_set.setdefault(name, np.zeros(table.cells.size, bool))
             rows = np.flatnonzero(is_reached & np.isfinite(slack) & (cells >= 0))
             rows = rows[~is_cell_set[cells[rows]]]
             is_cell_set[cells[rows]] = True
             if slack[rows].any():
-                economy = economy.with_changes({name: overwritten(table, cells[rows], limits[rows])})
+                economy = economy.with_changes({name: with_rows_replaced(table, cells[rows], limits[rows])})
         return economy
 
     def has_infinite_variable(self, economy: Economy) -> bool:

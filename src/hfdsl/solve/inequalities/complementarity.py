@@ -15,19 +15,25 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hfdsl.compile.build import build, ground, with_values
-from hfdsl.compile.formulation.problem import Problem, pose
+from hfdsl.compile.build import build_system, ground_problem, with_unknown_values
+from hfdsl.compile.formulation.problem import Problem, pose_problem
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
-from hfdsl.derive.optimality.complementarity import SMOOTHING, binding_name
+from hfdsl.derive.optimality.complementarity import SMOOTHING, first_binds_name
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.statements import Calibration, Complementarity
 from hfdsl.solve.diagnosis.failure_messages import describe_tried
-from hfdsl.solve.equilibrium.search import NO_REFORMULATION_SUFFIX, Search, Solution, SolverContext, without_starts
-from hfdsl.solve.nonlinear.starts import LARGEST_PUSHED, pushed
-from hfdsl.solve.nonlinear.verify import LIMIT, worst_miss
+from hfdsl.solve.equilibrium.search import (
+    NO_REFORMULATION_SUFFIX,
+    EquationSearch,
+    Solution,
+    SolverContext,
+    without_starts,
+)
+from hfdsl.solve.nonlinear.starts import MAX_SIZE_FOR_EXTREME_STARTS, extreme_starts
+from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, find_max_residual
 from hfdsl.support.array_types import BoolArray
 from .bounds import VariableLimits
 from .gaps import InequalityGaps
@@ -63,8 +69,8 @@ def build_search(
     The problem is `subproblem` if given, and otherwise the economy's equilibrium together with any calibration.
     """
     if economy.model.complementarities:
-        with context.watch.timing("compile"):
-            problem = subproblem or pose(economy, calibration)
+        with context.stopwatch.timing("compile"):
+            problem = subproblem or pose_problem(economy, calibration)
         if InequalityGaps(problem, economy.model).pairs:
             return InequalitySearch(economy, context, calibration, problem)
     return build_equation_search(economy, context, calibration, subproblem)
@@ -72,13 +78,13 @@ def build_search(
 
 def build_equation_search(
     economy: Economy, context: SolverContext, calibration: Calibration | None, subproblem: Problem | None
-) -> Search:
+) -> EquationSearch:
     """Returns a search for equations alone, which can call on this module to try a corner at zero for quantities."""
 
     def solve_inequalities(variant: Economy) -> Economy | None:
         return build_search(variant, context, calibration).solve_unverified()
 
-    return Search(economy, context, calibration, subproblem, solve_inequalities)
+    return EquationSearch(economy, context, calibration, subproblem, solve_inequalities)
 
 
 class InequalitySearch:
@@ -90,12 +96,14 @@ class InequalitySearch:
         self._context, self._calibration, self._problem = context, calibration, problem
         self._gaps = InequalityGaps(problem, economy.model)
         # The gaps and the active set of an earlier solution are no part of the start.
-        self._economy = economy.with_changes(restored=[*self._gaps.is_log_ratio, *map(binding_name, self._gaps.pairs)])
+        self._economy = economy.with_changes(
+            restored=[*self._gaps.is_log_ratio, *map(first_binds_name, self._gaps.pairs)]
+        )
         self._limits = VariableLimits(problem, economy.model, self._gaps.pairs)
         # A solution with a variable on an open bound. It serves only if no other is found, as where data force a zero.
         self._last_resort: Solution | None = None
         self._tried: list[str] = []
-        self._undetermined_search: Search | None = None
+        self._undetermined_search: EquationSearch | None = None
         self._system_size = 0
         # The ends of the smoothing from the given start, by whether reformulation was off.
         self._first_guesses: dict[bool, _ActiveSetGuess] = {}
@@ -113,20 +121,20 @@ class InequalitySearch:
                 return solution.economy
         return self._last_resort.economy if self._last_resort else None
 
-    def quickly(self) -> Solution | None:
+    def solve_once(self) -> Solution | None:
         """Runs the smoothing from the start, with and without reformulation. Returns a verified solution or None."""
         return next(filter(None, map(self._finish, self._quick_guesses())), None)
 
     def refine(self) -> Solution | None:
         """Solves from a start that should be close. With inequalities that takes the usual smoothing runs."""
-        return self.quickly()
+        return self.solve_once()
 
     def solve(self, what: str, parent: Economy | None = None) -> Solution:
         """Tries the strategies in turn and returns the first verified solution, or raises a SolveError about `what`.
 
         `parent` is a solved economy with other parameters, from which continuation may start.
         """
-        with self._context.watch.timing("solve"):
+        with self._context.stopwatch.timing("solve"):
             try:
                 solution = next(filter(None, self._run_strategies(what, parent)), None) or self._last_resort
             except SolveError:
@@ -149,7 +157,7 @@ class InequalitySearch:
             at_start = {pair: _first_inequality_binds(pair, start) for pair in self._gaps.pairs}
             yield self._solve_active_set(_ActiveSetGuess(start, at_start, is_near=True))
 
-        yield self.quickly()
+        yield self.solve_once()
 
         # No signs can be assumed where demand has a choke price, so there the smoothing prefers no reformulation.
         preferred = self._gaps.has_choke_price
@@ -168,7 +176,7 @@ class InequalitySearch:
             self._record_strategy("every constraint binding, and no bound")
             yield self._solve_active_set(_ActiveSetGuess(cold_start or start, interior, is_near=False))
 
-        if self._system_size <= LARGEST_PUSHED:
+        if self._system_size <= MAX_SIZE_FOR_EXTREME_STARTS:
             # At the usual start, a demand may be choked off altogether, and then shows no way to go.
             self._record_strategy("starts far off")
             yield self._solve_from_extreme_starts()
@@ -190,7 +198,7 @@ class InequalitySearch:
 
     def _solve_from_extreme_starts(self) -> Solution | None:
         """Runs the smoothing with each variable in turn far above or below its start. Returns the first solution."""
-        for start in pushed(self._problem, self._economy):
+        for start in extreme_starts(self._problem, self._economy):
             # So far off, the model need not make sense.
             with suppress(ModelError):
                 if solution := self._finish(self._smooth(start, no_reformulation=self._gaps.has_choke_price)):
@@ -202,7 +210,7 @@ class InequalitySearch:
         _log.info("trying %s", name)
         self._tried.append(name)
 
-    def _equation_search(self, economy: Economy) -> Search:
+    def _equation_search(self, economy: Economy) -> EquationSearch:
         """Returns a search for the problem's equations at the smoothing, or the active set, that the economy has."""
         return build_equation_search(economy, self._context, self._calibration, self._problem)
 
@@ -214,11 +222,11 @@ class InequalitySearch:
         name = ("slow " if slowly else "") + "smoothing of the inequalities"
         name += NO_REFORMULATION_SUFFIX if no_reformulation else ""
         self._record_strategy(name)
-        with self._context.watch.timing("read"):
+        with self._context.stopwatch.timing("read"):
             economy, is_closed = self._gaps.with_starting_gaps(start.with_changes({SMOOTHING: np.array(1.0)}))
-            grounding = ground(self._problem, self._equation_search(economy).start_with_responses())
-        with self._context.watch.timing("compile"):
-            system = build(grounding, bold=not no_reformulation, gaps=self._gaps.is_log_ratio)
+            grounding = ground_problem(self._problem, self._equation_search(economy).start_with_responses())
+        with self._context.stopwatch.timing("compile"):
+            system = build_system(grounding, assume_signs=not no_reformulation, slacks=self._gaps.is_log_ratio)
         self._system_size = system.size
         if not (gap_pairs := self._gaps.find_in(system)):
             return _ActiveSetGuess(_with_active_set(start, {}), {}, is_near=True)
@@ -229,7 +237,7 @@ class InequalitySearch:
         active_set = dict(zip(gap_pairs, np.split(result.first_binds, splits), strict=True))
         tables = {x: table for x, table in system.tables(result.x).items() if x not in self._gaps.is_log_ratio}
         try:
-            end = _with_active_set(with_values(start, tables), active_set)
+            end = _with_active_set(with_unknown_values(start, tables), active_set)
         except ModelError:
             return _ActiveSetGuess(start, active_set, is_near=False)
         return _ActiveSetGuess(end, active_set, result.is_near, result.is_exact)
@@ -251,8 +259,10 @@ class InequalitySearch:
 
     def _verify(self, economy: Economy, active_set: _ActiveSet) -> Solution | None:
         """Returns the economy as a solution if its equations, and both inequalities of each pair, hold as written."""
-        error = worst_miss(self._problem, economy).error
-        holds = error <= LIMIT and not any(self._gaps.is_violated(pair, economy).any() for pair in active_set)
+        error = find_max_residual(self._problem, economy).error
+        holds = error <= VERIFICATION_TOLERANCE and not any(
+            self._gaps.is_violated(pair, economy).any() for pair in active_set
+        )
         return Solution(economy, error) if holds else None
 
     def _solve_active_set(self, guess: _ActiveSetGuess) -> Solution | None:
@@ -265,7 +275,7 @@ class InequalitySearch:
         for _ in range(_MAX_ACTIVE_SETS):
             _log.info("solving with the inequalities that bind as equations")
             search = self._equation_search(_with_active_set(guess.economy, active_set))
-            solution = search.quickly() or (search.quickly(plain=True) if guess.is_near else None)
+            solution = search.solve_once() or (search.solve_once(no_reformulation=True) if guess.is_near else None)
             if solution is None:
                 if guess.is_near and search.is_undetermined:
                     self._undetermined_search = search
@@ -303,7 +313,7 @@ class InequalitySearch:
         return solution
 
 
-AnySearch: TypeAlias = Search | InequalitySearch
+AnySearch: TypeAlias = EquationSearch | InequalitySearch
 
 
 def _first_inequality_binds(pair: Complementarity, economy: Economy) -> BoolArray:
@@ -316,7 +326,7 @@ def _first_inequality_binds(pair: Complementarity, economy: Economy) -> BoolArra
 def _with_active_set(economy: Economy, active_set: _ActiveSet) -> Economy:
     """Returns the economy with no smoothing, in which the inequalities that bind in the active set are equations."""
     switches = {
-        binding_name(pair): Table(economy.cells(pair.domain), first_binds.astype(float))
+        first_binds_name(pair): Table(economy.cells(pair.domain), first_binds.astype(float))
         for pair, first_binds in active_set.items()
     }
     return economy.with_changes({**switches, SMOOTHING: np.array(0.0)})

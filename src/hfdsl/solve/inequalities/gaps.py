@@ -10,14 +10,14 @@ from hfdsl.compile.system.system import System
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
-from hfdsl.derive.markets.signs import always_sells
-from hfdsl.derive.optimality.complementarity import SMOOTHING, gap_name, variable_of
+from hfdsl.derive.markets.signs import has_no_choke_price
+from hfdsl.derive.optimality.complementarity import SMOOTHING, find_variable_compared_with_zero, gap_name
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Expr, Op, Ref, children
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Complementarity
-from hfdsl.solve.nonlinear.verify import LIMIT, beside_zero
+from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, nudge_off_zero
 from hfdsl.support.array_types import BoolArray, FloatArray
 from .smoothing_newton import GapPair
 
@@ -33,17 +33,22 @@ class InequalityGaps:
             vanishes there keeps no sign, so the compiler should assume none.
     """
 
-    def __init__(self, problem: Problem, model: Model) -> None:
+    def __init__(self, problem: Problem, model: CheckedModel) -> None:
         self._problem = problem
         self.pairs = [pair for pair in model.complementarities if gap_name(pair, 0) in problem.unknowns]
         inequalities = [(pair, side) for pair in self.pairs for side in (0, 1)]
-        bounded_at_zero = {x.target for pair, side in inequalities if (x := variable_of(pair, side, model)) is not None}
+        bounded_at_zero = {
+            x.target
+            for pair, side in inequalities
+            if (x := find_variable_compared_with_zero(pair, side, model)) is not None
+        }
         self.is_log_ratio = {
             gap_name(pair, side): not any(_vanishes_with(x, bounded_at_zero) for x in pair.sides[side])
             for pair, side in inequalities
         }
         self.has_choke_price = any(
-            market.quantity.target in bounded_at_zero and not always_sells(market, model) for market in model.markets
+            market.quantity.target in bounded_at_zero and not has_no_choke_price(market, model)
+            for market in model.markets
         )
 
     def with_starting_gaps(self, economy: Economy) -> tuple[Economy, BoolArray]:
@@ -84,7 +89,7 @@ class InequalityGaps:
         An inequality that has no value where a variable is exactly zero is tested with that variable just above zero.
         """
         holds = _test_inequalities(pair, economy)
-        if np.isnan(holds).any() and (off_zero := beside_zero(self._problem, economy)):
+        if np.isnan(holds).any() and (off_zero := nudge_off_zero(self._problem, economy)):
             holds = np.where(np.isnan(holds), _test_inequalities(pair, off_zero), holds)
         return (holds != 1).any(axis=0)
 
@@ -107,7 +112,9 @@ def _test_inequalities(pair: Complementarity, economy: Economy) -> FloatArray:
     """
     with pair.origin.error_location():
         evaluator = economy.evaluator(pair.domain)
-        tests = (Op(">=", a - b, -LIMIT * (magnitude(a) + magnitude(b)) - 1e-14) for a, b in pair.sides)
+        tests = (
+            Op(">=", a - b, -VERIFICATION_TOLERANCE * (magnitude(a) + magnitude(b)) - 1e-14) for a, b in pair.sides
+        )
         holds = np.array([evaluator.numbers(test) for test in tests])
         # An infinite side makes the tolerance infinite too.
         return np.where([evaluator.numbers(a - b) == -np.inf for a, b in pair.sides], 0, holds)

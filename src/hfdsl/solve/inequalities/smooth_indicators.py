@@ -13,12 +13,12 @@ import sympy
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.data.economy.economy import Economy
-from hfdsl.derive.markets.signs import has_one_sign
-from hfdsl.model.ir.model import Model
+from hfdsl.derive.markets.signs import is_assumed_positive
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, ORDERINGS, ZERO, Expr, Leaf, Op, Reduce, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, map_leaves
 from hfdsl.solve.equilibrium.search import Solution
-from hfdsl.solve.nonlinear.verify import worst_miss
+from hfdsl.solve.nonlinear.verify import find_max_residual
 from .complementarity import AnySearch
 
 # The widths of the logistic function, in turn. They fall by tens, so that each solution is a good start for the next.
@@ -52,7 +52,7 @@ def solve_with_cutoffs(
         search = new_search(start, _smooth_indicators(problem, width, economy.model))
         if width > _MAX_EXACT_WIDTH:
             start = search.solve_unverified() or start
-        elif smoothed := search.quickly():
+        elif smoothed := search.solve_once():
             start = smoothed.economy
             fractional = smoothed if width <= _MAX_REPORTED_WIDTH else None
             if solution := new_search(start, problem).refine():
@@ -61,7 +61,7 @@ def solve_with_cutoffs(
             break
     if fractional is None:
         return new_search(start, problem).solve(what)
-    error = worst_miss(problem, fractional.economy).error
+    error = find_max_residual(problem, fractional.economy).error
     note = (
         f"{what} has no solution in which every element is wholly in or out of a sum. In the result those that stand "
         f"on the cutoff count in part; counted whole, they leave a relative error of {error:.2g}."
@@ -71,33 +71,35 @@ def solve_with_cutoffs(
 
 def _cutoff_conditions(total: Reduce, problem: Problem) -> list[Op]:
     """Returns those conditions of a sum that are inequalities and depend on an unknown."""
-    return [test for test in total.rule.conditions if problem.moves(test) and is_op(test, *ORDERINGS)]
+    return [test for test in total.body.conditions if problem.depends_on_unknowns(test) and is_op(test, *ORDERINGS)]
 
 
-def _smooth_indicators(problem: Problem, width: float, model: Model) -> Problem:
+def _smooth_indicators(problem: Problem, width: float, model: CheckedModel) -> Problem:
     """Returns the problem with each cutoff condition of a sum replaced by a logistic weight on the sum's terms."""
 
     def smooth(leaf: Leaf) -> Expr:
         if isinstance(leaf, Op):
             return leaf.map_operands(lambda operand: map_leaves(operand, smooth))
-        if not is_sum(leaf) or not problem.moves(leaf):
+        if not is_sum(leaf) or not problem.depends_on_unknowns(leaf):
             return leaf
         cutoffs = _cutoff_conditions(leaf, problem)
-        term = map_leaves(leaf.rule.operands[0], smooth)
+        term = map_leaves(leaf.body.operands[0], smooth)
         weight = sympy.Mul(ONE, *(_logistic_indicator(cutoff, width, model) for cutoff in cutoffs))
-        conditions = tuple(condition for condition in leaf.rule.conditions if condition not in cutoffs)
-        return Reduce(replace(leaf.rule, conditions=conditions, operands=(term * weight,)), leaf.indices)
+        conditions = tuple(condition for condition in leaf.body.conditions if condition not in cutoffs)
+        return Reduce(replace(leaf.body, conditions=conditions, operands=(term * weight,)), leaf.indices)
 
-    return Problem(tuple(x.mapped(lambda side: map_leaves(side, smooth)) for x in problem.equations), problem.unknowns)
+    return Problem(
+        tuple(x.map_sides(lambda side: map_leaves(side, smooth)) for x in problem.equations), problem.unknowns
+    )
 
 
-def _logistic_indicator(inequality: Op, width: float, model: Model) -> Expr:
+def _logistic_indicator(inequality: Op, width: float, model: CheckedModel) -> Expr:
     """Returns a logistic function that is near 1 where the inequality holds, and near 0 where it fails.
 
     `width` is in the log of the ratio of the two sides if both have one sign, and otherwise in their difference.
     """
     left, right = inequality.operands
     larger, smaller = (left, right) if ">" in inequality.operator else (right, left)
-    if ZERO not in inequality.operands and has_one_sign(model, larger) and has_one_sign(model, smaller):
+    if ZERO not in inequality.operands and is_assumed_positive(model, larger) and is_assumed_positive(model, smaller):
         return 1 / (1 + (smaller / larger) ** (1 / width))
     return 1 / (1 + sympy.exp((smaller - larger) / width))

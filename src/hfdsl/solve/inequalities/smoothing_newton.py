@@ -16,9 +16,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hfdsl.compile.graph.graph import LOG_ZERO, Unknown
-from hfdsl.compile.system.system import Point, System
+from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.model.ir.statements import Equation
-from hfdsl.solve.nonlinear.newton import TOLERANCE, Newton, is_finite, largest, norm
+from hfdsl.solve.nonlinear.newton import NEWTON_TOLERANCE, Newton, all_finite, euclidean_norm, max_abs
 from hfdsl.support.array_types import BoolArray, FloatArray
 from .shares import MIN_SHARE, GapShares
 
@@ -122,7 +122,7 @@ class SmoothingNewton:
         self._is_difference = np.hstack([np.outer(pair.is_difference, np.ones(pair.size, bool)) for pair in pairs])
         gaps = [pair.unknowns[side] for side in (0, 1) for pair in pairs]
         self._gap_shares = GapShares(system, gaps, ignored=[pair.product for pair in pairs])
-        self._in_logs = ~system.level_columns[: system.size]
+        self._in_logs = ~system.columns_in_levels[: system.size]
         self._is_not_gap = np.ones(system.size, bool)
         self._is_not_gap[self._gap_columns] = False
         # A gap can drag its equations down with it, as `y` does in `cost = y^2`, so that its share never falls. Once
@@ -134,22 +134,22 @@ class SmoothingNewton:
         with np.errstate(all="ignore"):
             return self._iterate(*self._initial_point(is_closed))
 
-    def _initial_point(self, is_closed: BoolArray) -> tuple[Point, float]:
+    def _initial_point(self, is_closed: BoolArray) -> tuple[SystemPoint, float]:
         """Returns the first point and smoothing. Gaps start at their inequalities' slack, or near 0 if `is_closed`."""
         is_ratio, x = ~self._is_difference, self._system.start.copy()
         # A factor of e^-30, or about 1e-13, makes a gap negligible.
         x[self._gap_columns] -= 30 * (is_closed | is_ratio)
-        point = self._newton.started(x)
+        point = self._newton.initial_point(x)
         if is_ratio.any():
             # With the gap near zero, the residual of the equation that defines it is the value that it should have.
             rows = self._gap_shares.equation_rows().reshape(2, -1)[is_ratio]
             x = point.x.copy()
             x[self._gap_columns[is_ratio]] = np.log(np.fmax(point.residuals[rows], 1e-13 * point.scales[rows]))
             point = self._system.evaluate(x)
-        error = largest(self._relative_errors(point, point.scales))
+        error = max_abs(self._relative_errors(point, point.scales))
         return point, float(np.clip(np.nan_to_num(error, nan=1) ** 2, 1e-8, _MAX_SMOOTHING))
 
-    def _iterate(self, point: Point, smoothing: float) -> SmoothingResult:
+    def _iterate(self, point: SystemPoint, smoothing: float) -> SmoothingResult:
         """Lowers the smoothing and takes a Newton step, until one gap of each row is closed or progress stops.
 
         The merit is the norm of the errors plus the root of the summed products of the shares. A step is accepted if
@@ -161,17 +161,17 @@ class SmoothingNewton:
         for iteration in range(_MAX_ITERATIONS):
             point, shares = self._recentre(point, smoothing)
             errors = self._relative_errors(point, point.scales)
-            error = largest(errors)
+            error = max_abs(errors)
             _log.debug("smoothing Newton iteration %d: largest error %.3g, smoothing %.3g", iteration, error, smoothing)
             if not np.isfinite(error):
                 reason, near_iterations = "an equation has no value", 0
                 break
-            if error <= TOLERANCE and shares.min(axis=0).max() <= _CLOSED_SHARE:
+            if error <= NEWTON_TOLERANCE and shares.min(axis=0).max() <= _CLOSED_SHARE:
                 return self._close_gaps(point, self._guess_first_binds(shares, np.zeros_like(shares)))
             near_iterations = near_iterations + 1 if error < 1e-6 and smoothing < 1e-12 else 0
-            merits.append(norm(errors) + np.sqrt(shares[0] @ shares[1]))
+            merits.append(euclidean_norm(errors) + np.sqrt(shares[0] @ shares[1]))
             # Near a solution, it pays to go on only while two steps cut the merit tenfold.
-            if near_iterations > _MAX_NEAR_ITERATIONS and (error <= TOLERANCE or merits[-1] > merits[-3] / 10):
+            if near_iterations > _MAX_NEAR_ITERATIONS and (error <= NEWTON_TOLERANCE or merits[-1] > merits[-3] / 10):
                 break
             # Ten steps that do not cut the merit by a tenth show that the method has stalled.
             if len(merits) > 15 and min(merits[-10:]) > 0.9 * min(merits[:-10]):
@@ -191,24 +191,24 @@ class SmoothingNewton:
         first_binds, is_near = self._guess_first_binds(shares, gap_changes), near_iterations > 0
         return SmoothingResult(point.x, first_binds, is_near, is_exact=False, reason="" if is_near else reason)
 
-    def _shares(self, point: Point) -> FloatArray:
+    def _shares(self, point: SystemPoint) -> FloatArray:
         """Returns each gap's share. For a gap with a reference size, that is at most its ratio to that size."""
         shares = self._gap_shares.evaluate(point).reshape(2, -1)
         if self._reference_logs.max() == -np.inf:
             return shares
         return np.minimum(shares, np.maximum(np.exp(point.x[self._gap_columns] - self._reference_logs), MIN_SHARE))
 
-    def _is_dragging(self, point: Point) -> BoolArray:
+    def _is_dragging(self, point: SystemPoint) -> BoolArray:
         """Marks the gaps that were seen to drag their equations down with them, and have not grown since."""
         return point.x[self._gap_columns] <= self._reference_logs
 
-    def _relative_errors(self, point: Point, scales: FloatArray) -> FloatArray:
+    def _relative_errors(self, point: SystemPoint, scales: FloatArray) -> FloatArray:
         """Returns the system's residuals over `scales`, with zeros in the rows that set the products of the gaps."""
         errors = point.residuals / scales
         errors[self._product_rows] = 0
         return errors
 
-    def _recentre(self, point: Point, smoothing: float) -> tuple[Point, FloatArray]:
+    def _recentre(self, point: SystemPoint, smoothing: float) -> tuple[SystemPoint, FloatArray]:
         """Moves back the gaps whose shares' product has strayed far from the smoothing. Returns the point and shares.
 
         The difference of each two shares is kept. If an equation would lose its value, nothing is moved.
@@ -221,11 +221,11 @@ class SmoothingNewton:
         x = point.x.copy()
         x[self._gap_columns] += is_astray * np.log(_positive_pair(shares[0] - shares[1], smoothing) / shares)
         centred = self._system.evaluate(x)
-        return (centred, self._shares(centred)) if is_finite(centred.residuals) else (point, shares)
+        return (centred, self._shares(centred)) if all_finite(centred.residuals) else (point, shares)
 
     def _line_search(
-        self, point: Point, shares: FloatArray, smoothing: float, ceiling: float
-    ) -> tuple[Point, FloatArray] | None:
+        self, point: SystemPoint, shares: FloatArray, smoothing: float, ceiling: float
+    ) -> tuple[SystemPoint, FloatArray] | None:
         """Backtracks along the Newton step until the norm of the errors is below `ceiling`.
 
         Returns that point and the full step's changes in the gaps' logs, or None if there is no such point or step.
@@ -234,15 +234,17 @@ class SmoothingNewton:
             step = self._newton_step(point, shares, smoothing)
         except np.linalg.LinAlgError:
             return None
-        if not is_finite(step.direction):
+        if not all_finite(step.direction):
             return None
         for x in self._trial_points(point, step, shares, smoothing):
             trial = self._system.evaluate(x)
-            if norm(self._relative_errors(trial, point.scales)) <= ceiling and all(map(is_finite, trial.slopes)):
+            if euclidean_norm(self._relative_errors(trial, point.scales)) <= ceiling and all(
+                map(all_finite, trial.partials)
+            ):
                 return trial, step.gap_changes
         return None
 
-    def _newton_step(self, point: Point, shares: FloatArray, smoothing: float) -> _SmoothingStep:
+    def _newton_step(self, point: SystemPoint, shares: FloatArray, smoothing: float) -> _SmoothingStep:
         """Returns the Newton step towards the point where the equations hold and the shares' products are `smoothing`.
 
         Along a long step, a finite difference shows how the shares change. A gap that plunges while its share hardly
@@ -253,13 +255,13 @@ class SmoothingNewton:
         direction = -self._newton.factor(point)(residuals)
         share_growth = gap_changes = direction[self._gap_columns]
         relative = direction if self._in_logs.all() else direction / np.where(self._in_logs, 1, np.abs(point.x) + 1)
-        ratio_change = largest(gap_changes * shares * ~self._is_difference)
+        ratio_change = max_abs(gap_changes * shares * ~self._is_difference)
         # A gap plunges if it still matters, but heads for zero while its partner shoots up.
         is_plunging = (gap_changes < -_PLUNGE_STEP) & (gap_changes[::-1] > _PLUNGE_STEP)
         is_plunging &= self._is_difference & (shares > 0.01)
-        is_long = bool(max(largest(relative * self._is_not_gap), ratio_change / 10) > _SHORT_STEP or is_plunging.any())
+        is_long = bool(max(max_abs(relative * self._is_not_gap), ratio_change / 10) > _SHORT_STEP or is_plunging.any())
         if is_long:
-            length = _DIFFERENCE_STEP / max(largest(relative), 1)
+            length = _DIFFERENCE_STEP / max(max_abs(relative), 1)
             share_growth = np.log(self._shares(self._system.evaluate(point.x + length * direction)) / shares) / length
             share_growth = np.where(self._is_difference & (shares > MIN_SHARE), share_growth, gap_changes)
             starts_dragging = is_plunging & (share_growth > gap_changes / 100)
@@ -268,7 +270,7 @@ class SmoothingNewton:
         return _SmoothingStep(direction, share_growth, gap_changes, is_long)
 
     def _trial_points(
-        self, point: Point, step: _SmoothingStep, shares: FloatArray, smoothing: float
+        self, point: SystemPoint, step: _SmoothingStep, shares: FloatArray, smoothing: float
     ) -> Iterator[FloatArray]:
         """Yields the unknowns at the full step, and then at damped steps that are halved each time.
 
@@ -276,8 +278,8 @@ class SmoothingNewton:
         of the two moves towards `smoothing` in proportion to the step's length.
         """
         is_dragging = self._is_dragging(point)
-        longest = largest(step.direction * self._in_logs)
-        longest = max(longest, largest(step.share_growth * shares * ~self._is_difference))
+        longest = max_abs(step.direction * self._in_logs)
+        longest = max(longest, max_abs(step.share_growth * shares * ~self._is_difference))
         # A factor of e^200 is not worth trying, and a short step is the same whether it is damped or not.
         attempts = [(1.0, False)] if longest < 200 else []
         first_halving = 1 if longest <= _MAX_UNDAMPED_STEP else 0
@@ -310,7 +312,7 @@ class SmoothingNewton:
         is_tied = (shares.max(axis=0) < 1e-7) & (self._is_difference[0] != self._is_difference[1])
         return np.where(is_tied, self._is_difference[0], shares[0] < shares[1])
 
-    def _close_gaps(self, point: Point, first_binds: BoolArray) -> SmoothingResult:
+    def _close_gaps(self, point: SystemPoint, first_binds: BoolArray) -> SmoothingResult:
         """Sets the binding gap of each row to zero, and returns that point if it is an exact and determined solution.
 
         Otherwise it returns `point` unchanged, as one that is only near.
@@ -318,8 +320,11 @@ class SmoothingNewton:
         residuals, x = point.residuals.copy(), point.x.copy()
         residuals[self._product_rows] = 0
         x[np.where(first_binds, self._gap_columns[0], self._gap_columns[1])] = LOG_ZERO
-        is_determined = self._newton.judged(replace(point, residuals=residuals)).converged
-        if is_determined and largest(self._relative_errors(self._system.evaluate(x), point.scales)) <= 10 * TOLERANCE:
+        is_determined = self._newton.assess_regularity(replace(point, residuals=residuals)).converged
+        if (
+            is_determined
+            and max_abs(self._relative_errors(self._system.evaluate(x), point.scales)) <= 10 * NEWTON_TOLERANCE
+        ):
             return SmoothingResult(x, first_binds, is_near=True, is_exact=True)
         return SmoothingResult(point.x, first_binds, is_near=True, is_exact=False)
 

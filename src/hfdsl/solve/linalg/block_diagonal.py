@@ -10,10 +10,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hfdsl.compile.graph.graph import Group
+from hfdsl.compile.graph.graph import CellGroup
 from hfdsl.compile.system.jacobian import Band, JacobianStructure
-from hfdsl.data.arrays.frame import distinct_rows
-from hfdsl.data.arrays.indexing import equal, in_order, is_constant, is_in_order, is_permutation, one_place, take
+from hfdsl.data.arrays.frame import find_distinct_rows
+from hfdsl.data.arrays.indexing import (
+    identity_index,
+    is_broadcast,
+    is_identity_index,
+    is_permutation,
+    is_same_index,
+    take,
+    zero_index,
+)
 from hfdsl.support.array_types import IntArray
 
 
@@ -21,12 +29,12 @@ class NotBlockDiagonal(Exception):
     """Signals that a level does not fall into one small, square and structurally regular block for each cell."""
 
 
-def _incidences(band: Band) -> list[tuple[Group, IntArray]]:
+def _incidences(band: Band) -> list[tuple[CellGroup, IntArray]]:
     """Returns each group of rows or columns that a band touches, with the position that each row touches."""
-    return [(band.group, band.rows), *((stripe.group, stripe.columns) for stripe in band.slopes)]
+    return [(band.group, band.rows), *((stripe.group, stripe.columns) for stripe in band.stripes)]
 
 
-def find_finest_level(structure: JacobianStructure) -> tuple[dict[Group, IntArray], dict[int, IntArray]]:
+def find_finest_level(structure: JacobianStructure) -> tuple[dict[CellGroup, IntArray], dict[int, IntArray]]:
     """Finds the level of the largest group of columns, by following the bands from it to other groups of its size.
 
     Returns:
@@ -37,10 +45,10 @@ def find_finest_level(structure: JacobianStructure) -> tuple[dict[Group, IntArra
         NotBlockDiagonal: The cells are linked to each other, or do not have as many rows as columns.
     """
     largest = max(structure.column_groups, key=lambda group: group.size)
-    size, group_cells = largest.size, {largest: in_order(largest.size)}
+    size, group_cells = largest.size, {largest: identity_index(largest.size)}
     band_cells: dict[int, IntArray] = {}
     # These groups have been reached in some positions only. The others hold -1.
-    incomplete: dict[Group, IntArray] = {}
+    incomplete: dict[CellGroup, IntArray] = {}
     incidences = list(map(_incidences, structure.bands))
     while reached := [
         index
@@ -54,7 +62,7 @@ def find_finest_level(structure: JacobianStructure) -> tuple[dict[Group, IntArra
             for group, positions in touched:
                 if group.size != size or group in group_cells:
                     continue
-                if is_in_order(positions) and len(positions) == size:
+                if is_identity_index(positions) and len(positions) == size:
                     group_cells[group] = cells
                 else:
                     owners = incomplete.setdefault(group, np.full(size, -1))
@@ -67,7 +75,7 @@ def find_finest_level(structure: JacobianStructure) -> tuple[dict[Group, IntArra
         raise NotBlockDiagonal
     for index, cells in band_cells.items():
         for group, positions in incidences[index]:
-            if group in group_cells and not equal(take(group_cells[group], positions), cells):
+            if group in group_cells and not is_same_index(take(group_cells[group], positions), cells):
                 raise NotBlockDiagonal
     return group_cells, band_cells
 
@@ -77,12 +85,12 @@ def position_by_cell(positions: IntArray, cells: IntArray, size: int) -> IntArra
 
     A cell with no row gets the first row's position. Raises NotBlockDiagonal if the rows of some cell differ.
     """
-    if is_constant(positions):
+    if is_broadcast(positions):
         return np.broadcast_to(positions[0], size)
-    if is_in_order(cells) and len(cells) == size:
+    if is_identity_index(cells) and len(cells) == size:
         return positions
     if positions is cells:
-        return in_order(size)
+        return identity_index(size)
     by_cell = np.full(size, positions[0])
     by_cell[cells] = positions
     if not np.array_equal(by_cell[cells], positions):
@@ -90,7 +98,7 @@ def position_by_cell(positions: IntArray, cells: IntArray, size: int) -> IntArra
     return by_cell
 
 
-def segment_cells(couplings: Sequence[tuple[Group, IntArray]], size: int) -> tuple[IntArray, int, list[IntArray]]:
+def segment_cells(couplings: Sequence[tuple[CellGroup, IntArray]], size: int) -> tuple[IntArray, int, list[IntArray]]:
     """Partitions `size` cells into segments, such as sectors, whose cells touch the same coarser rows and columns.
 
     Each coupling is a coarser group, and the position in it that each cell touches.
@@ -98,14 +106,14 @@ def segment_cells(couplings: Sequence[tuple[Group, IntArray]], size: int) -> tup
     Returns:
         Each cell's segment, the number of segments, and for each coupling the position that each segment touches.
     """
-    varying = [(group, positions) for group, positions in couplings if not is_constant(positions)]
-    widest, segments = max(varying, key=lambda coupling: coupling[0].size, default=(None, one_place(size)))
+    varying = [(group, positions) for group, positions in couplings if not is_broadcast(positions)]
+    widest, segments = max(varying, key=lambda coupling: coupling[0].size, default=(None, zero_index(size)))
     count = widest.size if widest else 1
     for group, positions in varying:
         try:
             position_by_cell(positions, segments, count)
         except NotBlockDiagonal:
             # This coupling cuts across the segments, as towns do across sectors, so they are split by it.
-            representatives, segments = distinct_rows([segments, positions], [count, group.size], size)
+            representatives, segments = find_distinct_rows([segments, positions], [count, group.size], size)
             count = len(representatives)
     return segments, count, [position_by_cell(positions, segments, count) for _, positions in couplings]

@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hfdsl.data.arrays.indexing import inverse
+from hfdsl.data.arrays.indexing import invert_permutation
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .gmres import gmres_solver, has_small_components, jacobi_preconditioner, would_fill
 from .lu import MAX_SMALL_SIZE, Solve, factor_bordered, factor_dense, factor_sparse, find_border, splitting_ranks
@@ -156,7 +156,7 @@ def _find_partition(
     # Blocks are sorted by size. The rest keep their order, which has each total's own entry on the diagonal.
     keys = block_sizes[labels] * count + np.where(block_sizes[labels] < too_large, labels, 0)
     row_order, column_order = np.argsort(keys[:size], kind="stable"), np.argsort(keys[size:], kind="stable")
-    rows, columns, outer = inverse(row_order)[rows], inverse(column_order)[columns], size - inner
+    rows, columns, outer = invert_permutation(row_order)[rows], invert_permutation(column_order)[columns], size - inner
     quadrants = (rows >= inner).astype(np.int8) * 2 + (columns >= inner)
     blocks, right, below, corner = (np.flatnonzero(quadrants == quadrant) for quadrant in range(4))
     is_dense = _is_dense(len(below), (outer, size)) and outer > _MAX_NARROW_REMAINDER
@@ -195,7 +195,7 @@ class _SolverHistory:
             _log.debug("linear solver for %d unknowns: %s", size, method)
 
 
-class Elimination:
+class SchurSolver:
     """Factors square matrices that share one sparsity pattern, by a method that it chooses for that pattern.
 
     Args:
@@ -296,7 +296,7 @@ class Elimination:
                 self._history.log_once("dense LU", len(schur))
                 return factor_dense(schur)
             entries = schur.tocoo()
-            solver = Elimination(entries.row, entries.col, *partition.remainder_ranks, self._history)
+            solver = SchurSolver(entries.row, entries.col, *partition.remainder_ranks, self._history)
             solve = solver.factor(entries.data)
             self._remainder_would_fill = not solver._partition and solver._would_fill
             return solve

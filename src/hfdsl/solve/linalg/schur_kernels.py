@@ -20,16 +20,25 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import casadi
 import numpy as np
 
-from hfdsl.compile.graph.graph import Group
+from hfdsl.compile.graph.graph import CellGroup
 from hfdsl.compile.kernels.kernel import RowKernel
 from hfdsl.compile.kernels.program import Program
-from hfdsl.compile.system.jacobian import Band, Factor, JacobianStructure, Slope
-from hfdsl.data.arrays.indexing import Read, Segments, equal, in_order, inverse, is_permutation, segment_sum, take
+from hfdsl.compile.system.jacobian import Band, Factor, JacobianStructure, Stripe
+from hfdsl.data.arrays.indexing import (
+    IndexedValues,
+    Segments,
+    identity_index,
+    invert_permutation,
+    is_permutation,
+    is_same_index,
+    segment_sum,
+    take,
+)
 from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.stopwatch import timing
 from .block_diagonal import NotBlockDiagonal, find_finest_level, position_by_cell, segment_cells
 from .lu import MAX_SMALL_SIZE
-from .schur import Elimination
+from .schur import SchurSolver
 
 _log = logging.getLogger(__name__)
 # With fewer cells, a level is about as quick to leave to the final dense solve as to eliminate.
@@ -39,9 +48,9 @@ _MAX_BLOCK_SIZE = 6
 # The kernel has an output for each pair of a coarser row and a coarser column, so more would make it too long.
 _MAX_COUPLING_PAIRS = 24**2
 
-_ByGroup: TypeAlias = dict[Group, FloatArray]
+_ByGroup: TypeAlias = dict[CellGroup, FloatArray]
 # A coarser group, and the position in it that each cell touches.
-_Coupling: TypeAlias = tuple[Group, IntArray]
+_Coupling: TypeAlias = tuple[CellGroup, IntArray]
 _Key = TypeVar("_Key")
 
 
@@ -92,7 +101,7 @@ def _build_programs(
 def _find_or_append(pairs: list[tuple[_Key, IntArray]], key: _Key, positions: IntArray) -> int:
     """Returns the index of the pair `(key, positions)` in the list, to which it is appended if it is new."""
     for index, (known_key, known_positions) in enumerate(pairs):
-        if known_key == key and equal(known_positions, positions):
+        if known_key == key and is_same_index(known_positions, positions):
             return index
     pairs.append((key, positions))
     return len(pairs) - 1
@@ -116,7 +125,7 @@ class _KernelLevel:
         self._array_count = array_count
         # `_cell_entries` fills these lists. A factor is an array of partials and the position that each cell reads.
         self._factors: list[tuple[int, IntArray]] = []
-        self._presummed: list[tuple[Slope, IntArray]] = []
+        self._presummed: list[tuple[Stripe, IntArray]] = []
         self._outer_rows: list[_Coupling] = []
         self._outer_columns: list[_Coupling] = []
         longest_first = sorted(band_cells, key=lambda index: -len(band_cells[index]))
@@ -133,14 +142,14 @@ class _KernelLevel:
         segments, all_outputs = Segments(cell_segments, segment_count), range(len(forward.outputs))
         self._forward = RowKernel(forward, no_data, self.cell_count, (), all_outputs, segments, repeated=True)
         self._backward = RowKernel(backward, no_data, self.cell_count, range(self.block_size), repeated=True)
-        self._row_of_cell = [inverse(self._group_cells[group]) for group in self._row_groups]
+        self._row_of_cell = [invert_permutation(self._group_cells[group]) for group in self._row_groups]
 
         # The Schur complement has the bands that do not touch this level, and a new one for each outer row.
         bands = [band for index, band in enumerate(structure.bands) if index not in band_cells]
         first_array = array_count + len(self._presummed)
         for outer_row, (group, _) in enumerate(self._outer_rows):
             stripes = tuple(
-                Slope(self._outer_columns[j][0], segment_columns[j], (Factor(array, in_order(segment_count)),))
+                Stripe(self._outer_columns[j][0], segment_columns[j], (Factor(array, identity_index(segment_count)),))
                 for array, (i, j) in enumerate(nonzeros, first_array)
                 if i == outer_row
             )
@@ -155,12 +164,12 @@ class _KernelLevel:
     def _cell_entries(self, band: Band, cells: IntArray) -> list[_CellEntry]:
         """Returns a band's entries in one cell's matrix, and records their inputs. `cells` has the cell of each row."""
         row = self._local_index(band.group, band.rows, cells, self._row_groups, self._outer_rows)
-        row_of_cell = inverse(cells) if is_permutation(cells, self.cell_count) else None
+        row_of_cell = invert_permutation(cells) if is_permutation(cells, self.cell_count) else None
         entries = []
-        for stripe in band.slopes:
+        for stripe in band.stripes:
             if row_of_cell is None:
                 # A band with no row for some cells, or several for one, is summed by cell before the kernels run.
-                factors = [(self._array_count + len(self._presummed), in_order(self.cell_count))]
+                factors = [(self._array_count + len(self._presummed), identity_index(self.cell_count))]
                 self._presummed.append((stripe, cells))
             else:
                 factors = [(array, take(positions, row_of_cell)) for array, positions in stripe.factors]
@@ -169,7 +178,7 @@ class _KernelLevel:
         return entries
 
     def _local_index(
-        self, group: Group, positions: IntArray, cells: IntArray, inner: list[Group], outer: list[_Coupling]
+        self, group: CellGroup, positions: IntArray, cells: IntArray, inner: list[CellGroup], outer: list[_Coupling]
     ) -> int:
         """Returns the row, or the column, of a cell's matrix that stands for these positions of a group.
 
@@ -181,19 +190,19 @@ class _KernelLevel:
         if len(cells) < self.cell_count:
             # A band that lacks some cells borrows their positions from a coupling that agrees, to split no segment.
             for known_group, by_cell in self._outer_rows + self._outer_columns:
-                if known_group.size == group.size and equal(take(by_cell, cells), positions):
+                if known_group.size == group.size and is_same_index(take(by_cell, cells), positions):
                     return len(inner) + _find_or_append(outer, group, by_cell)
         return len(inner) + _find_or_append(outer, group, position_by_cell(positions, cells, self.cell_count))
 
-    def extend_coarsest_cells(self, coarser: dict[Group, IntArray]) -> dict[Group, IntArray]:
+    def extend_coarsest_cells(self, coarser: dict[CellGroup, IntArray]) -> dict[CellGroup, IntArray]:
         """Adds this level's groups to `coarser`, which gives the coarsest level's cell for each position of a group.
 
         If `coarser` is empty, this is the coarsest level. The result is empty if the levels do not nest.
         """
         couplings = self._outer_rows + self._outer_columns
         by_coupling = (take(coarser[group], positions) for group, positions in couplings if group in coarser)
-        coarsest = next(by_coupling, None if coarser else in_order(self.cell_count))
-        if coarsest is None or not all(equal(coarsest, alternative) for alternative in by_coupling):
+        coarsest = next(by_coupling, None if coarser else identity_index(self.cell_count))
+        if coarsest is None or not all(is_same_index(coarsest, alternative) for alternative in by_coupling):
             return {}
         return coarser | {group: take(coarsest, cells) for group, cells in self._group_cells.items()}
 
@@ -211,7 +220,7 @@ class _KernelLevel:
             segment_sum(np.broadcast_to(stripe.entries(partials), len(cells)), cells, self.cell_count)
             for stripe, cells in self._presummed
         ]
-        inputs: list[Read] = [(partials[array], positions) for array, positions in self._factors]
+        inputs: list[IndexedValues] = [(partials[array], positions) for array, positions in self._factors]
         inputs += [(rhs[group], rows) for group, rows in zip(self._row_groups, self._row_of_cell, strict=True)]
         sums, row_count = self._forward.run(inputs), len(self._outer_rows)
         rhs_updates, schur_entries = sums[:row_count], sums[row_count:]
@@ -231,7 +240,7 @@ def _is_worth_eliminating(structure: JacobianStructure) -> bool:
     return max(sizes, default=0) >= _MIN_CELLS or (sum(sizes) > MAX_SMALL_SIZE and max(sizes) > 1)
 
 
-def _split_by_group(vector: FloatArray, offsets: dict[Group, int]) -> _ByGroup:
+def _split_by_group(vector: FloatArray, offsets: dict[CellGroup, int]) -> _ByGroup:
     """Returns the slice of the vector that begins at each group's offset. A group past its end gets zeros."""
     return {
         group: vector[first : first + group.size] if first < len(vector) else np.zeros(group.size)
@@ -239,7 +248,7 @@ def _split_by_group(vector: FloatArray, offsets: dict[Group, int]) -> _ByGroup:
     }
 
 
-def _concatenate_groups(values: _ByGroup, groups: Sequence[Group]) -> FloatArray:
+def _concatenate_groups(values: _ByGroup, groups: Sequence[CellGroup]) -> FloatArray:
     return np.concatenate([np.zeros(0), *(values[group] for group in groups)])
 
 
@@ -263,15 +272,15 @@ class KernelSchurSolver:
             _log.debug(message, level.cell_count, level.block_size)
             self.levels.append(level)
             remainder, array_count = level.remainder, level.remainder_array_count
-        self._remainder, self._remainder_solver = remainder, Elimination(*remainder.pattern, *remainder.ranks())
+        self._remainder, self._remainder_solver = remainder, SchurSolver(*remainder.pattern, *remainder.ranks())
 
     @cached_property
-    def coarsest_cells(self) -> dict[Group, IntArray]:
+    def coarsest_cells(self) -> dict[CellGroup, IntArray]:
         """For each group in a level, the cell of the coarsest level that each position lies in.
 
         It is empty if the levels do not nest.
         """
-        cells: dict[Group, IntArray] = {}
+        cells: dict[CellGroup, IntArray] = {}
         for level in reversed(self.levels):
             if not (cells := level.extend_coarsest_cells(cells)):
                 break

@@ -8,7 +8,7 @@ from __future__ import annotations
 import casadi
 import numpy as np
 
-from hfdsl.data.arrays.indexing import inverse
+from hfdsl.data.arrays.indexing import invert_permutation
 from hfdsl.support.array_types import BoolArray, IntArray
 
 # With more nodes and edges than this, passing Python lists to CasADi is slow enough for SciPy to be worth importing.
@@ -18,7 +18,7 @@ _MAX_CASADI_GRAPH = 50_000
 def _label_strong_components(adjacency: casadi.Sparsity) -> tuple[int, IntArray]:
     """Returns the number of strongly connected components of a square pattern, and each node's component."""
     count, nodes, starts = adjacency.scc()
-    return count, np.repeat(np.arange(count), np.diff(starts))[inverse(np.array(nodes))]
+    return count, np.repeat(np.arange(count), np.diff(starts))[invert_permutation(np.array(nodes))]
 
 
 def connected_components(tails: IntArray, heads: IntArray, size: int) -> tuple[int, IntArray]:

@@ -8,26 +8,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.compile.graph.graph import Block, Graph, Residual, Total, Unknown
-from hfdsl.compile.graph.subsystem import Restriction
+from hfdsl.compile.graph.graph import ExpressionBlock, Graph, ResidualBlock, Total, Unknown
+from hfdsl.compile.graph.subsystem import Subsystem
 from hfdsl.compile.system.system import System
 from hfdsl.model.ir.statements import Equation
 from hfdsl.solve.linalg.sparsity import solve_transport, strong_components
 from hfdsl.support.array_types import BoolArray, IntArray
-from .newton import Newton, Outcome
+from .newton import Newton, SolverOutcome
 
 # Smaller blocks are solved together with their neighbours, since setting one up takes longer than its arithmetic.
 _MIN_BLOCK_SIZE = 2000
 _log = logging.getLogger(__name__)
 
 
-def _unknowns_read(blocks: Iterable[Block], read_by_total: Mapping[Total, set[Unknown]]) -> set[Unknown]:
+def _unknowns_read(blocks: Iterable[ExpressionBlock], read_by_total: Mapping[Total, set[Unknown]]) -> set[Unknown]:
     """Returns the unknowns that the blocks read, directly or through the totals, whose own reads are given."""
     sources = (source for block in blocks for source, _ in block.variable_reads)
     return set().union(*(read_by_total[source] if isinstance(source, Total) else {source} for source in sources))
 
 
-def _build_incidence(graph: Graph, equations: list[list[Residual]]) -> BoolArray:
+def _build_incidence(graph: Graph, equations: list[list[ResidualBlock]]) -> BoolArray:
     """Returns whether each equation, given as its cases, reads each of the graph's unknowns."""
     read_by_total: dict[Total, set[Unknown]] = {}
     for total in graph.totals:
@@ -56,13 +56,13 @@ def _order_components(depends_on: BoolArray, sizes: IntArray, min_size: int) -> 
     return blocks
 
 
-def triangular_blocks(graph: Graph, min_size: int = _MIN_BLOCK_SIZE) -> list[tuple[list[Unknown], list[Residual]]]:
+def triangular_blocks(graph: Graph, min_size: int = _MIN_BLOCK_SIZE) -> list[tuple[list[Unknown], list[ResidualBlock]]]:
     """Returns a block triangular decomposition, as the unknowns and the residuals of each block.
 
     A block's residuals read only its own unknowns and those of earlier blocks. An indexed unknown is never split, and
     consecutive blocks with fewer than `min_size` unknowns are merged.
     """
-    cases_by_equation: dict[Equation, list[Residual]] = {}
+    cases_by_equation: dict[Equation, list[ResidualBlock]] = {}
     for residual in graph.residuals:
         cases_by_equation.setdefault(residual.equation, []).append(residual)
     equations, unknowns = list(cases_by_equation.values()), graph.unknowns
@@ -83,25 +83,25 @@ def triangular_blocks(graph: Graph, min_size: int = _MIN_BLOCK_SIZE) -> list[tup
     return blocks
 
 
-def solve_in_order(
-    system: System, smallest: int = _MIN_BLOCK_SIZE, method: Callable[[System], Outcome] | None = None
-) -> Outcome | None:
+def solve_block_triangular(
+    system: System, min_size: int = _MIN_BLOCK_SIZE, method: Callable[[System], SolverOutcome] | None = None
+) -> SolverOutcome | None:
     """Solves the system's triangular blocks in order, each by `method` or else by Newton's method.
 
     Consecutive blocks with fewer than `min_size` unknowns are solved together. Returns None if that leaves a single
     block, or if one of the blocks does not solve.
     """
     graph = system.graph
-    if system.size < smallest or len(blocks := triangular_blocks(graph, smallest)) < 2:
+    if system.size < min_size or len(blocks := triangular_blocks(graph, min_size)) < 2:
         return None
     x = system.start.copy()
-    values = system.by_group(x)
+    values = system.split_by_group(x)
     for unknowns, residuals in blocks:
-        subsystem = Restriction(replace(graph, residuals=residuals), values, held=set(graph.unknowns) - set(unknowns))
-        block = System(subsystem.graph, system.condensed)
+        subsystem = Subsystem(replace(graph, residuals=residuals), values, fixed=set(graph.unknowns) - set(unknowns))
+        block = System(subsystem.graph, system.use_schur_kernels)
         _log.debug("a block of %d unknowns, of %d blocks in order", block.size, len(blocks))
         outcome = method(block) if method else Newton(block).solve(block.start)
         if not outcome.converged:
             return None
-        subsystem.store(block.by_group(outcome.point.x))
+        subsystem.store(block.split_by_group(outcome.point.x))
     return replace(outcome, all_unknowns=x)

@@ -65,7 +65,7 @@ class NonlinearProgram(Protocol):
     def values(self, x: FloatArray, /) -> tuple[_Output, _Output]:
         """Returns the objective and the constraints."""
 
-    def slopes(self, x: FloatArray, /) -> tuple[_Output, _Output]:
+    def derivatives(self, x: FloatArray, /) -> tuple[_Output, _Output]:
         """Returns the objective's gradient and the entries of the constraints' Jacobian."""
 
     def hessian(self, x: FloatArray, weight: float, multipliers: FloatArray, /) -> FloatArray:
@@ -177,7 +177,7 @@ class IpoptSolver:
     def __init__(self, program: NonlinearProgram, options: IpoptOptions) -> None:
         self._errors: list[BaseException] = []
         size, count, dense = len(program.start), len(program.upper), casadi.Sparsity.dense
-        values, derivatives = _cache_last_call(program.values), _cache_last_call(program.slopes)
+        values, derivatives = _cache_last_call(program.values), _cache_last_call(program.derivatives)
         # IPOPT takes only a positive and finite limit.
         options = {**_COMMON_OPTIONS, **options, "max_wall_time": min(max(seconds_left(), 1e-3), 1e20)}
 
@@ -219,13 +219,13 @@ class IpoptSolver:
         return IpoptResult(x, multipliers, statistics["return_status"], statistics["iter_count"])
 
 
-def minimize(program: NonlinearProgram, patient: bool) -> tuple[FloatArray, FloatArray, bool]:
+def minimize_with_ipopt(program: NonlinearProgram, thorough: bool) -> tuple[FloatArray, FloatArray, bool]:
     """Runs IPOPT on a program from its start. Unless `thorough`, it gets fewer iterations and no restoration phase.
 
     Returns:
         The point at which it stopped, the constraints' multipliers there, and whether it clearly failed.
     """
-    options = _MINIMIZE_OPTIONS if patient else {**_MINIMIZE_OPTIONS, **_FAIL_FAST_OPTIONS}
+    options = _MINIMIZE_OPTIONS if thorough else {**_MINIMIZE_OPTIONS, **_FAIL_FAST_OPTIONS}
     result = IpoptSolver(program, options).run(program.start, 0, program.upper)
     check_time()
     return result.x, result.multipliers, result.status in _FAILURES

@@ -6,10 +6,10 @@ import logging
 
 import numpy as np
 
-from hfdsl.compile.system.system import Point, System
+from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.support.array_types import FloatArray
 from .ipopt import IpoptOptions, IpoptSolver
-from .newton import ACCEPTABLE_TOLERANCE, HOMOTOPY_TOLERANCE, Newton, Outcome, follow
+from .newton import ACCEPTABLE_TOLERANCE, HOMOTOPY_TOLERANCE, Newton, SolverOutcome, run_continuation
 
 # These are tighter than Newton's tolerances, since errors in the totals' equations add to those of the residuals.
 _OPTIONS: IpoptOptions = {
@@ -30,26 +30,26 @@ class _FeasibilityProgram:
 
     def __init__(self, system: System) -> None:
         # That module loads SciPy, which takes longer than most solves that never come here.
-        from hfdsl.compile.system.sparse_functions import Functions, lifted_constraint_terms
+        from hfdsl.compile.system.sparse_functions import SparseFunction, lifted_constraint_terms
 
         size = system.lifted_size
-        self._constraints = constraints = Functions(lifted_constraint_terms(system), size, size)
+        self._constraints = constraints = SparseFunction(lifted_constraint_terms(system), size, size)
         # Each run is given its own start and bounds, so these only say how long they are.
         self.start = self.upper = np.zeros(size)
-        self.jacobian_pattern = constraints.first.rows, constraints.first.columns
-        self.hessian_pattern = constraints.second.rows, constraints.second.columns
+        self.jacobian_pattern = constraints.jacobian_layout.rows, constraints.jacobian_layout.columns
+        self.hessian_pattern = constraints.hessian_layout.rows, constraints.hessian_layout.columns
 
     def values(self, x: FloatArray) -> tuple[float, FloatArray]:
         return 0.0, self._constraints.values(x)
 
-    def slopes(self, x: FloatArray) -> tuple[float, FloatArray]:
+    def derivatives(self, x: FloatArray) -> tuple[float, FloatArray]:
         return 0.0, self._constraints.jacobian(x)
 
     def hessian(self, x: FloatArray, weight: float, multipliers: FloatArray) -> FloatArray:
         return self._constraints.hessian(x, multipliers)
 
 
-class Ipopt:
+class IpoptRootFinder:
     """Solves a system by runs of IPOPT, each of at most this many `iterations`."""
 
     def __init__(self, system: System, iterations: int) -> None:
@@ -57,7 +57,7 @@ class Ipopt:
         self._system = system
         self._solver = IpoptSolver(_FeasibilityProgram(system), options) if system.size else None
 
-    def _run(self, point: Point, target: FloatArray | float = 0.0) -> Point:
+    def _run(self, point: SystemPoint, target: FloatArray | float = 0.0) -> SystemPoint:
         """Runs IPOPT once from a point, towards residuals that equal `target`. Returns the point where it stops."""
         system = self._system
         if self._solver is None or not np.isfinite(point.residuals).all():
@@ -69,26 +69,28 @@ class Ipopt:
         _log.debug("IPOPT: %s after %d iterations", result.status, result.iterations)
         return system.evaluate(result.x[: system.size])
 
-    def solve(self, x: FloatArray) -> Outcome:
+    def solve(self, x: FloatArray) -> SolverOutcome:
         """Solves from the coordinates `x`. IPOPT is restarted as long as each run halves the largest error."""
         point = self._system.evaluate(x)
         for _ in range(_MAX_RUNS):
             previous, point = point, self._run(point)
             if point.errors.max(initial=0) <= ACCEPTABLE_TOLERANCE:
-                return Newton(self._system).judged(point)
+                return Newton(self._system).assess_regularity(point)
             if not point.errors.max() < previous.errors.max() / 2:
                 break
-        return Outcome(point, False)
+        return SolverOutcome(point, False)
 
-    def homotopy(self, x: FloatArray) -> Outcome:
+    def homotopy(self, x: FloatArray) -> SolverOutcome:
         """Solves from `x` by the Newton homotopy `F(x) = (1 - t) F(start)`, with a run of IPOPT at each t."""
         start = self._system.evaluate(x)
 
-        def advance(point: Point, progress: float) -> Point | None:
+        def advance(point: SystemPoint, progress: float) -> SystemPoint | None:
             target = (1 - progress) * start.residuals
             moved = self._run(point, target)
             return moved if np.all(np.abs(moved.residuals - target) <= HOMOTOPY_TOLERANCE * moved.scales) else None
 
         with np.errstate(all="ignore"):
-            end = follow(start, advance, _MAX_HOMOTOPY_ATTEMPTS) if np.isfinite(start.residuals).all() else None
-        return self.solve(end.x) if end else Outcome(start, False)
+            end = (
+                run_continuation(start, advance, _MAX_HOMOTOPY_ATTEMPTS) if np.isfinite(start.residuals).all() else None
+            )
+        return self.solve(end.x) if end else SolverOutcome(start, False)

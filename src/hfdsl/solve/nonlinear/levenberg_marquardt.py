@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from hfdsl.compile.system.system import Point, System
+from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.support.array_types import FloatArray
 from hfdsl.support.deadline import check_time
-from .newton import Newton, Outcome, is_finite
-from .work_limit import renew, spend
+from .newton import Newton, SolverOutcome, all_finite
+from .work_limit import charge_work, renew_work_allowance
 
 # The method need only come within reach of Newton's. If it has not after as many steps as that gets, it is crawling.
 _MAX_ITERATIONS = 60
@@ -42,7 +42,7 @@ class _ScaledJacobian(LinearOperator):
         units: The move in each unknown that counts as 1. It is 1 in logs, and `|x| + 1` in levels.
     """
 
-    def __init__(self, system: System, point: Point) -> None:
+    def __init__(self, system: System, point: SystemPoint) -> None:
         super().__init__(float, (system.size, system.size))  # type: ignore[call-arg]  # The stubs lack this signature.
         matrix = sparse.csr_matrix((point.jacobian, system.pattern), shape=(system.lifted_size, system.lifted_size))
         spans = [slice(system.offsets[total], system.offsets[total] + total.size) for total in system.graph.totals]
@@ -51,12 +51,12 @@ class _ScaledJacobian(LinearOperator):
         self._totals_transposed = [(span, rows.T) for span, rows in reversed(self._totals)]
         self._equations_transposed = self._equations.T
         self._scales, self._lifted_size = point.scales, system.lifted_size
-        self.units = np.where(system.level_columns[: system.size], np.abs(point.x) + 1, 1)
+        self.units = np.where(system.columns_in_levels[: system.size], np.abs(point.x) + 1, 1)
 
     def _matvec(self, step: FloatArray) -> FloatArray:
         """Returns the change in the errors for a step in the unknowns, which is given in their `units`."""
         check_time()
-        spend(len(step) / 2)
+        charge_work(len(step) / 2)
         lifted = np.zeros(self._lifted_size)
         lifted[: len(step)] = step * self.units
         for span, rows in self._totals:
@@ -72,7 +72,7 @@ class _ScaledJacobian(LinearOperator):
         return lifted[: len(weights)] * self.units
 
 
-def _take_damped_step(system: System, point: Point, damping: float) -> tuple[Point | None, float]:
+def _take_damped_step(system: System, point: SystemPoint, damping: float) -> tuple[SystemPoint | None, float]:
     """Raises the damping until a step lowers the sum of squared errors by some share of what the linear model predicts.
 
     Returns the new point, or None if every step is rejected, and the damping for the next step.
@@ -85,7 +85,7 @@ def _take_damped_step(system: System, point: Point, damping: float) -> tuple[Poi
         trial = system.evaluate(point.x - step * jacobian.units)
         actual_gain = squared_error - np.square(trial.residuals / point.scales).sum()
         predicted_gain = squared_error - np.square(errors - jacobian @ step).sum()
-        if actual_gain > 1e-3 * predicted_gain > 0 and is_finite(trial.jacobian):
+        if actual_gain > 1e-3 * predicted_gain > 0 and all_finite(trial.jacobian):
             # As with a trust region, a good prediction earns a longer step and a poor one a shorter.
             if actual_gain > predicted_gain / 2:
                 return trial, damping * 0.25
@@ -94,7 +94,7 @@ def _take_damped_step(system: System, point: Point, damping: float) -> tuple[Poi
     return None, damping
 
 
-def solve_damped(system: System) -> Outcome:
+def solve_levenberg_marquardt(system: System) -> SolverOutcome:
     """Takes Levenberg-Marquardt steps from the system's start, and lets Newton's method finish.
 
     Newton's method is tried whenever the norm of the errors has halved since its last try, and is either small or
@@ -102,10 +102,10 @@ def solve_damped(system: System) -> Outcome:
     """
     newton, damping = Newton(system), _INITIAL_DAMPING
     with np.errstate(all="ignore"):
-        point = newton.started(system.start)
+        point = newton.initial_point(system.start)
         merits = [np.linalg.norm(point.errors)]
         merit_at_last_newton = merit_at_last_renewal = merits[0]
-        can_start = np.isfinite(merits[0]) and is_finite(point.jacobian)
+        can_start = np.isfinite(merits[0]) and all_finite(point.jacobian)
         for iteration in range(1, _MAX_ITERATIONS + 1) if can_start else ():
             moved, damping = _take_damped_step(system, point, damping)
             point = moved or point
@@ -114,14 +114,14 @@ def solve_damped(system: System) -> Outcome:
             _log.debug("Levenberg-Marquardt iteration %d: errors %.3g, damping %.3g", iteration, merit, damping)
             if merit < _SLOW_RATIO * merit_at_last_renewal:
                 merit_at_last_renewal = merit
-                renew()
+                renew_work_allowance()
             is_slow = merit > _SLOW_RATIO * merits[-2]
             is_stuck = moved is None or (len(merits) > 8 and merit > _SLOW_RATIO * merits[-8])
             if merit < merit_at_last_newton / 2 and (is_stuck or is_slow or merit < _SMALL_MERIT):
-                outcome, merit_at_last_newton = newton.refine(point, patient=False), merit
-                if outcome.converged or outcome.loose is not None:
+                outcome, merit_at_last_newton = newton.refine(point, allow_short_steps=False), merit
+                if outcome.converged or outcome.unidentified_column is not None:
                     return outcome
             if is_stuck:
                 break
     # The point of least squares shows best which equations are at odds.
-    return Outcome(point, False, reason="the errors stopped falling")
+    return SolverOutcome(point, False, reason="the errors stopped falling")

@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.compile.graph.subsystem import Restriction
-from hfdsl.compile.system.system import Point, System
+from hfdsl.compile.graph.subsystem import Subsystem
+from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.solve.linalg.lu import Solve
 from hfdsl.support.array_types import FloatArray
-from .newton import Newton, Outcome
+from .newton import Newton, SolverOutcome
 
 # Every outer step solves the inner system at least once, so the outer loop gets fewer steps than Newton's method does.
 _MAX_ITERATIONS = 40
@@ -46,28 +46,28 @@ class _NestedSolver:
         self._outer_rows, self._outer_columns = (np.flatnonzero(x[: system.size] < rank) for x in system.ranks())
         self._damping = 1.0
 
-    def _solve_inner(self, x: FloatArray) -> Point | None:
+    def _solve_inner(self, x: FloatArray) -> SystemPoint | None:
         """Solves coarsely for the finer unknowns, with the aggregates fixed as in `x`. Returns None if that fails."""
         x = x.copy()
-        subsystem = Restriction(self._inner_graph, self._system.by_group(x), self._aggregates)
-        inner = System(subsystem.graph, self._system.condensed)
-        outcome = Newton(inner).approach(inner.start, downhill=True)
-        subsystem.store(inner.by_group(outcome.x))
+        subsystem = Subsystem(self._inner_graph, self._system.split_by_group(x), self._aggregates)
+        inner = System(subsystem.graph, self._system.use_schur_kernels)
+        outcome = Newton(inner).solve_coarse(inner.start, monotone=True)
+        subsystem.store(inner.split_by_group(outcome.x))
         return self._system.evaluate(x) if outcome.converged else None
 
-    def _aggregate_units(self, point: Point) -> FloatArray:
+    def _aggregate_units(self, point: SystemPoint) -> FloatArray:
         """Returns the move in each aggregate that counts as 1. It is 1 in logs, and `|x| + 1` in levels."""
         columns = self._outer_columns
-        return np.where(self._system.level_columns[columns], np.abs(point.x[columns]) + 1, 1)
+        return np.where(self._system.columns_in_levels[columns], np.abs(point.x[columns]) + 1, 1)
 
-    def _try_step(self, point: Point, step: FloatArray) -> Point | None:
+    def _try_step(self, point: SystemPoint, step: FloatArray) -> SystemPoint | None:
         """Moves by `-step` and solves the inner system. Returns the new point if its errors are smaller, else None."""
         moved = self._solve_inner(point.x - step)
         if moved and np.linalg.norm(moved.residuals / point.scales) < np.linalg.norm(point.errors):
             return moved
         return None
 
-    def _take_damped_step(self, point: Point, solve: Solve) -> Point | None:
+    def _take_damped_step(self, point: SystemPoint, solve: Solve) -> SystemPoint | None:
         """Takes a Levenberg-Marquardt step in the aggregates, given the Jacobian's factors; None if none helps."""
         size, rows = len(point.x), self._outer_rows
         # Column j says how all the unknowns respond to a unit of error in aggregate equation j.
@@ -84,7 +84,7 @@ class _NestedSolver:
                 return moved
         return None
 
-    def _take_outer_step(self, point: Point) -> Point | None:
+    def _take_outer_step(self, point: SystemPoint) -> SystemPoint | None:
         """Tries a capped Newton step with backtracking, and then a damped one. Returns None if neither helps."""
         solve = self._newton.factor(point)
         step = solve(point.residuals)
@@ -97,7 +97,7 @@ class _NestedSolver:
                 return moved
         return self._take_damped_step(point, solve) if can_damp else None
 
-    def solve(self, x: FloatArray) -> Outcome | None:
+    def solve(self, x: FloatArray) -> SolverOutcome | None:
         """Runs the outer loop from `x`, and finishes with Newton's method. Returns None if a loop finds no step."""
         point = self._solve_inner(x)
         for iteration in range(_MAX_ITERATIONS):
@@ -105,16 +105,16 @@ class _NestedSolver:
                 break
             _log.debug("iteration %d in the aggregates: largest error %.3g", iteration, point.errors.max())
             point = self._take_outer_step(point)
-        return self._newton.refine(point, patient=False) if point else None
+        return self._newton.refine(point, allow_short_steps=False) if point else None
 
 
-def solve_nested(system: System) -> Outcome:
+def solve_nested(system: System) -> SolverOutcome:
     """Solves a system from its start by nested loops, with the fewest aggregates that leave the rest square."""
     row_ranks, column_ranks = (ranks[: system.size] for ranks in system.ranks())
     rank = next((x for x in np.unique(column_ranks)[1:] if np.sum(row_ranks < x) == np.sum(column_ranks < x)), None)
     with np.errstate(all="ignore"):
-        start = Newton(system).started(system.start)
+        start = Newton(system).initial_point(system.start)
         with suppress(np.linalg.LinAlgError):
             if rank and (outcome := _NestedSolver(system, rank).solve(start.x)):
                 return outcome
-    return Outcome(start, False)
+    return SolverOutcome(start, False)

@@ -15,17 +15,17 @@ import numpy as np
 
 from hfdsl.compile.formulation.residual_floors import RESIDUAL_FLOOR
 from hfdsl.compile.graph.graph import LOG_ZERO
-from hfdsl.compile.system.system import Point, System
+from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.solve.linalg.lu import Solve
-from hfdsl.solve.linalg.schur import Elimination
+from hfdsl.solve.linalg.schur import SchurSolver
 from hfdsl.solve.linalg.schur_kernels import KernelSchurSolver
 from hfdsl.support.array_types import FloatArray
 from .unconverged_subsystem import find_unconverged_subsystem
-from .work_limit import renew, spend
+from .work_limit import charge_work, renew_work_allowance
 
 # The largest error at which Newton's method stops. It is well under the verification's, which rounds differently.
-TOLERANCE = 1e-10
+NEWTON_TOLERANCE = 1e-10
 # Rounding can keep a badly scaled equation from reaching the tolerance. This suffices once the errors stop falling.
 ACCEPTABLE_TOLERANCE = 1e-9
 # This is enough to compare profits at, and saves the last step or two in each round of entry.
@@ -72,7 +72,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SolverOutcome:
     """The result of running one method on a system.
 
     Attributes:
@@ -84,9 +84,9 @@ class Outcome:
         reason: Why the method stopped short, for the log.
     """
 
-    point: Point
+    point: SystemPoint
     converged: bool
-    loose: int | None = None
+    unidentified_column: int | None = None
     all_unknowns: FloatArray | None = None
     reason: str = ""
 
@@ -99,7 +99,7 @@ class Outcome:
 class _Iterate(NamedTuple):
     """Where Newton's iteration ended. `solve` has the last step's factors, if they still describe the point."""
 
-    point: Point
+    point: SystemPoint
     converged: bool
     solve: Solve | None = None
     reason: str = ""
@@ -114,38 +114,38 @@ class Newton:
         self._may_use_subsystems = True
 
     @cached_property
-    def _assembled_solver(self) -> Elimination:
-        return Elimination(*self.system.pattern, *self.system.ranks())
+    def _assembled_solver(self) -> SchurSolver:
+        return SchurSolver(*self.system.pattern, *self.system.ranks())
 
-    def factor(self, point: Point) -> Solve:
+    def factor(self, point: SystemPoint) -> Solve:
         """Returns a function that solves `J step = change` at the point, with the totals eliminated from J.
 
         Both vectors have shape (size,). This method or the function raises LinAlgError if J is singular.
         """
         system = self.system
-        spend(2 * system.size)
+        charge_work(2 * system.size)
 
         @cache
         def factor_assembled() -> Solve:
-            spend(6 * system.size)
+            charge_work(6 * system.size)
             solve, padding = self._assembled_solver.factor(point.jacobian), np.zeros(system.lifted_size - system.size)
             return lambda change: solve(np.concatenate([change, padding]))[: system.size]
 
-        if not system.condensed or system.size < _MIN_SIZE_FOR_KERNELS:
+        if not system.use_schur_kernels or system.size < _MIN_SIZE_FOR_KERNELS:
             return factor_assembled()
-        solver = self._kernel_solver = self._kernel_solver or KernelSchurSolver(point.structure, len(point.slopes))
+        solver = self._kernel_solver = self._kernel_solver or KernelSchurSolver(point.structure, len(point.partials))
 
         def solve_in_kernels(change: FloatArray) -> FloatArray:
             try:
-                return solver.solve(point.slopes, change)
+                return solver.solve(point.partials, change)
             except np.linalg.LinAlgError:
                 return factor_assembled()(change)
 
         return solve_in_kernels if solver.levels else factor_assembled()
 
     def solve(
-        self, x: FloatArray, iterations: int = _MAX_ITERATIONS, downhill: bool = False, patient: bool = True
-    ) -> Outcome:
+        self, x: FloatArray, iterations: int = _MAX_ITERATIONS, monotone: bool = False, allow_short_steps: bool = True
+    ) -> SolverOutcome:
         """Solves from the coordinates `x`, and tests that the equations determine the answer.
 
         Args:
@@ -156,23 +156,33 @@ class Newton:
         """
         with np.errstate(all="ignore"):
             # No name holds the first point, so that its memory serves the later ones.
-            return self._to_outcome(self._iterate(self.started(x), None, TOLERANCE, iterations, downhill, patient))
+            return self._to_outcome(
+                self._iterate(self.initial_point(x), None, NEWTON_TOLERANCE, iterations, monotone, allow_short_steps)
+            )
 
-    def refine(self, point: Point, iterations: int = _MAX_ITERATIONS, patient: bool = True) -> Outcome:
+    def refine(
+        self, point: SystemPoint, iterations: int = _MAX_ITERATIONS, allow_short_steps: bool = True
+    ) -> SolverOutcome:
         """Does what `solve` does, but from a point that is already evaluated, and which it takes as it is."""
         with np.errstate(all="ignore"):
-            return self._to_outcome(self._iterate(point, None, TOLERANCE, iterations, allow_short_steps=patient))
+            return self._to_outcome(
+                self._iterate(point, None, NEWTON_TOLERANCE, iterations, allow_short_steps=allow_short_steps)
+            )
 
-    def approach(self, x: FloatArray, downhill: bool = False) -> Outcome:
+    def solve_coarse(self, x: FloatArray, monotone: bool = False) -> SolverOutcome:
         """Does what `solve` does, but only to a coarse tolerance, and with no test that the answer is determined."""
         with np.errstate(all="ignore"):
-            end = self._iterate(self.started(x), None, _COARSE_TOLERANCE, _MAX_ITERATIONS, downhill)
-        return Outcome(end.point, end.converged, reason=end.reason)
+            end = self._iterate(self.initial_point(x), None, _COARSE_TOLERANCE, _MAX_ITERATIONS, monotone)
+        return SolverOutcome(end.point, end.converged, reason=end.reason)
 
-    def _to_outcome(self, end: _Iterate) -> Outcome:
-        return self.judged(end.point, end.solve) if end.converged else Outcome(end.point, False, reason=end.reason)
+    def _to_outcome(self, end: _Iterate) -> SolverOutcome:
+        return (
+            self.assess_regularity(end.point, end.solve)
+            if end.converged
+            else SolverOutcome(end.point, False, reason=end.reason)
+        )
 
-    def started(self, x: FloatArray) -> Point:
+    def initial_point(self, x: FloatArray) -> SystemPoint:
         """Returns the system evaluated at `x`, after moving near LOG_ZERO any log that the data force to be zero.
 
         Such a value is too far away for Newton steps, which would throw all the other unknowns off on the way.
@@ -185,20 +195,20 @@ class Newton:
             point = moved
         return point
 
-    def _absorb_log_zeros(self, point: Point) -> Point | None:
+    def _absorb_log_zeros(self, point: SystemPoint) -> SystemPoint | None:
         """Solves each linearised equation whose error is of the order of LOG_ZERO for one unknown in logs.
 
         That is the unknown that appears least elsewhere. Returns the new point, or None if no error is that large.
         """
         system = self.system
-        if largest(_relative(point.residuals, point)) < _LOG_ZERO_ERROR:
+        if max_abs(_relative(point.residuals, point)) < _LOG_ZERO_ERROR:
             return None
         is_far = np.isfinite(point.residuals) & (np.abs(point.residuals) > _LOG_ZERO_ERROR * point.scales)
         if not is_far.any():
             return None
         rows, columns = system.pattern
         in_far_row = np.append(is_far, np.zeros(system.lifted_size - system.size, bool))[rows]
-        in_log_unknown = (columns < system.size) & ~system.level_columns[columns]
+        in_log_unknown = (columns < system.size) & ~system.columns_in_levels[columns]
         entries = np.flatnonzero(in_far_row & in_log_unknown & (np.abs(point.jacobian) > _MIN_ZERO_DERIVATIVE))
         # The last entry that is assigned to a row wins, so the fullest columns go first.
         entries = entries[np.argsort(-np.bincount(columns)[columns[entries]], kind="stable")]
@@ -210,7 +220,7 @@ class Newton:
 
     def _iterate(
         self,
-        point: Point,
+        point: SystemPoint,
         target: FloatArray | None,
         tolerance: float,
         iterations: int,
@@ -220,13 +230,13 @@ class Newton:
         """Takes Newton steps until the residuals are within `tolerance` of `target`, which is zero if it is None."""
         merits: list[float] = []
         solve: Solve | None = None
-        advanced: Point | None = None
+        advanced: SystemPoint | None = None
         step_size, short_steps, reason = np.inf, 0, ""
         for iteration in range(iterations + 1):
             residuals = _residuals_from(target, point)
             errors = _relative(residuals, point)
-            error = largest(errors)
-            merits.append(norm(errors))
+            error = max_abs(errors)
+            merits.append(euclidean_norm(errors))
             _log.debug("Newton iteration %d: largest error %.3g", iteration, error)
             has_slowed = len(merits) > 1 and merits[-1] > merits[-2] / 4
             if error <= tolerance or (error <= ACCEPTABLE_TOLERANCE and has_slowed):
@@ -255,13 +265,13 @@ class Newton:
                 break
             short_steps = short_steps + 1 if step_length < _SHORT_STEP_LENGTH else 0
             # Close to the root and after a small step, the factors are kept for the next step or the final test.
-            step_size = largest(step) if error < 1e-3 else np.inf
+            step_size = max_abs(step) if error < 1e-3 else np.inf
             point, solve = moved, solve if step_size < 1e-2 else None
         return _Iterate(point, bool(error <= ACCEPTABLE_TOLERANCE), None, reason)
 
     def _solve_unconverged_blocks(
-        self, point: Point, error: float, tolerance: float, is_slow: bool, monotone: bool
-    ) -> Point | None:
+        self, point: SystemPoint, error: float, tolerance: float, is_slow: bool, monotone: bool
+    ) -> SystemPoint | None:
         """Solves the few sectors that lag behind the rest on their own, and returns the whole system's new point.
 
         Sectors that share no unknown lag until they have converged. Linked ones are set apart only if progress
@@ -278,39 +288,39 @@ class Newton:
         subsystem = find_unconverged_subsystem(system, solver.coarsest_cells, lifted, is_unconverged)
         if subsystem is None:
             return None
-        smaller = System(subsystem.graph, condensed=True)
+        smaller = System(subsystem.graph, use_schur_kernels=True)
         end = Newton(smaller)._iterate(smaller.evaluate(smaller.start), None, tolerance, _MAX_ITERATIONS, monotone)
         self._may_use_subsystems = end.converged
-        subsystem.store(smaller.by_group(end.point.lifted))
+        subsystem.store(smaller.split_by_group(end.point.lifted))
         return system.evaluate(lifted[: system.size]) if end.converged else None
 
     def _step_lengths(self, step: FloatArray) -> Iterator[float]:
         """Yields the multiples of a Newton step that the line search tries, longest first."""
         # A step to or from log(0) is long but exact, so the full one is always tried.
         yield 1.0
-        if is_finite(step):
-            longest_in_logs = largest(step[~self.system.level_columns[: len(step)]])
+        if all_finite(step):
+            longest_in_logs = max_abs(step[~self.system.columns_in_levels[: len(step)]])
             capped = min(1, _MAX_LOG_STEP / max(longest_in_logs, 1))
             yield from (capped * 0.5**halvings for halvings in range(1, _MAX_HALVINGS + 1))
 
     def _line_search(
-        self, point: Point, step: FloatArray, target: FloatArray | None, ceiling: float, check_partials: bool
-    ) -> tuple[Point | None, float]:
+        self, point: SystemPoint, step: FloatArray, target: FloatArray | None, ceiling: float, check_partials: bool
+    ) -> tuple[SystemPoint | None, float]:
         """Backtracks along `-step` until the merit, in the scales of `point`, is sufficiently below `ceiling`.
 
         With `check_partials`, a trial must also have finite derivatives. Returns the accepted point and its step
         length, or `(None, 0)`.
         """
         for step_length in self._step_lengths(step):
-            spend(self.system.size)
+            charge_work(self.system.size)
             trial = self.system.evaluate(point.x, step if step_length == 1 else step_length * step)
-            merit = norm(_relative(_residuals_from(target, trial), point))
+            merit = euclidean_norm(_relative(_residuals_from(target, trial), point))
             is_lower = merit <= ceiling * (1 - _SUFFICIENT_DECREASE * step_length)
-            if is_lower and (not check_partials or all(map(is_finite, trial.slopes))):
+            if is_lower and (not check_partials or all(map(all_finite, trial.partials))):
                 return trial, step_length
         return None, 0.0
 
-    def judged(self, point: Point, solve: Solve | None = None) -> Outcome:
+    def assess_regularity(self, point: SystemPoint, solve: Solve | None = None) -> SolverOutcome:
         """Returns the outcome at a point where the equations hold. It has converged only if they determine the point.
 
         That rules out a missing numeraire, and a variable that runs off to infinity while the errors fade. The test
@@ -318,7 +328,7 @@ class Newton:
         """
         system = self.system
         if not system.size:
-            return Outcome(point, True)
+            return SolverOutcome(point, True)
         draws = np.random.default_rng(0).uniform(0.5, 1, min(system.size, _PROBE_PERIOD))
         probe = point.scales * np.resize(draws, system.size)
         with np.errstate(all="ignore"):
@@ -329,15 +339,15 @@ class Newton:
             except np.linalg.LinAlgError:
                 # An infinite derivative, such as a square root's at zero, does not make the point any less determined.
                 if np.isinf(point.jacobian).any():
-                    return Outcome(point, True)
-                return Outcome(point, False, self._find_null_column(point))
+                    return SolverOutcome(point, True)
+                return SolverOutcome(point, False, self._find_null_column(point))
             if any(unknown.in_levels for unknown in system.graph.unknowns):
                 response *= self._inverse_units(point)
         if response.max() > _MAX_SENSITIVITY:
-            return Outcome(point, False, int(response.argmax()))
-        return Outcome(point, True)
+            return SolverOutcome(point, False, int(response.argmax()))
+        return SolverOutcome(point, True)
 
-    def _inverse_units(self, point: Point) -> FloatArray:
+    def _inverse_units(self, point: SystemPoint) -> FloatArray:
         """Returns the weight of each unknown that makes a move in it independent of units. It is 1 for one in logs.
 
         For one in levels, it is the largest relative change that a unit move makes in any equation, among those whose
@@ -347,9 +357,9 @@ class Newton:
         scales = np.full(system.lifted_size, np.inf)
         scales[: system.size] = np.where(point.scales > 10 * RESIDUAL_FLOOR, point.scales, np.inf)
         effects = segment_max(np.abs(point.jacobian) / scales[rows], columns, system.lifted_size)
-        return np.where(system.level_columns, np.maximum(effects, 0), 1)[: system.size]
+        return np.where(system.columns_in_levels, np.maximum(effects, 0), 1)[: system.size]
 
-    def _find_null_column(self, point: Point) -> int:
+    def _find_null_column(self, point: SystemPoint) -> int:
         """Returns the unknown that moves most along a singular Jacobian's null vector, or -1 if no SVD can be taken."""
         system = self.system
         if system.lifted_size > _MAX_SVD_SIZE or not np.isfinite(point.jacobian).all():
@@ -359,13 +369,13 @@ class Newton:
         null_vector = np.linalg.svd(matrix).Vh[-1]
         return int(np.abs(null_vector[: system.size]).argmax())
 
-    def homotopy(self, x: FloatArray, largest_first: bool = False) -> Outcome:
+    def homotopy(self, x: FloatArray, largest_first: bool = False) -> SolverOutcome:
         """Solves from `x` by the Newton homotopy, which shrinks the starting residuals to zero by degrees.
 
         They shrink in proportion. With `largest_first` they are instead clipped by a ceiling that falls.
         """
         with np.errstate(all="ignore"):
-            start = self.started(x)
+            start = self.initial_point(x)
             # On this scale the ceiling falls geometrically while it is high, and linearly near zero.
             height = np.arcsinh(start.errors.max(initial=0))
 
@@ -375,13 +385,13 @@ class Newton:
                 ceiling = np.sinh((1 - progress) * height) * start.scales
                 return np.clip(start.residuals, -ceiling, ceiling)
 
-            def advance(point: Point, progress: float) -> Point | None:
+            def advance(point: SystemPoint, progress: float) -> SystemPoint | None:
                 # If a few iterations do not reach the path, a shorter stride is cheaper than more of them.
                 end = self._iterate(point, target(progress), HOMOTOPY_TOLERANCE, iterations=10 if largest_first else 6)
                 return end.point if end.converged else None
 
-            last = follow(start, advance, attempts=60) if np.isfinite(start.residuals).all() else None
-        return self.solve(last.x) if last else Outcome(start, False)
+            last = run_continuation(start, advance, attempts=60) if np.isfinite(start.residuals).all() else None
+        return self.solve(last.x) if last else SolverOutcome(start, False)
 
 
 def _reason_to_stop(merits: list[float], error: float, iterations: int, short_steps: int) -> str:
@@ -399,32 +409,32 @@ def _reason_to_stop(merits: list[float], error: float, iterations: int, short_st
     return "several steps in a row had to be cut short" if short_steps >= _MAX_SHORT_STEPS else ""
 
 
-def _residuals_from(target: FloatArray | None, point: Point) -> FloatArray:
+def _residuals_from(target: FloatArray | None, point: SystemPoint) -> FloatArray:
     """Returns the point's residuals less the target, where None stands for zero."""
     return point.residuals if target is None else point.residuals - target
 
 
-def _relative(residuals: FloatArray, point: Point) -> FloatArray:
+def _relative(residuals: FloatArray, point: SystemPoint) -> FloatArray:
     """Returns the residuals divided by the point's scales, with no copy if those are all 1."""
     return residuals if point.in_logs else residuals / point.scales
 
 
-def largest(values: FloatArray) -> float:
+def max_abs(values: FloatArray) -> float:
     """Returns the largest absolute value, without a temporary array. It is 0 for no values, and NaN if any is."""
     return float(np.maximum(values.max(initial=0), -values.min(initial=0)))
 
 
-def is_finite(values: FloatArray) -> bool:
+def all_finite(values: FloatArray) -> bool:
     """Returns whether no value is infinite or NaN."""
     return bool(np.isfinite(values).all())
 
 
-def norm(values: FloatArray) -> float:
+def euclidean_norm(values: FloatArray) -> float:
     """Returns a vector's Euclidean norm. `np.linalg.norm` would start BLAS threads, which costs more than the sum."""
     return float(np.sqrt(np.einsum("i,i", values, values)))
 
 
-def follow(start: _State, advance: Callable[[_State, float], _State | None], attempts: int) -> _State | None:
+def run_continuation(start: _State, advance: Callable[[_State, float], _State | None], attempts: int) -> _State | None:
     """Follows a path from progress 0 to 1 by natural-parameter continuation, with an adaptive stride.
 
     Args:
@@ -447,7 +457,7 @@ def follow(start: _State, advance: Callable[[_State, float], _State | None], att
             state, progress, stride = moved, goal, stride * 1.7
         if progress > last_renewal + 0.05:
             last_renewal = progress
-            renew()
+            renew_work_allowance()
         if progress == 1 or stride < 1e-4:
             break
     return state if progress == 1 else None

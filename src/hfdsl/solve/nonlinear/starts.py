@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hfdsl.compile.build import with_values
+from hfdsl.compile.build import with_unknown_values
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.formulation.transforms import Coordinates
 from hfdsl.data.arrays.tables import Table
@@ -17,10 +17,10 @@ _EXTREME_SHIFT = 40
 # Each variable costs two solves, so only the first few are shifted.
 _MAX_SHIFTED_VARIABLES = 8
 # With more unknowns than this, solving from every extreme start would take too long.
-LARGEST_PUSHED = 3_000
+MAX_SIZE_FOR_EXTREME_STARTS = 3_000
 
 
-def scattered(problem: Problem, economy: Economy, spread: float, random: np.random.Generator) -> Economy:
+def random_start(problem: Problem, economy: Economy, spread: float, random: np.random.Generator) -> Economy:
     """Returns the economy with its unknowns moved at random within their bounds.
 
     Each coordinate gets a normal shock with standard deviation `spread`, half of whose variance is common to all the
@@ -29,18 +29,18 @@ def scattered(problem: Problem, economy: Economy, spread: float, random: np.rand
     tables = {}
     for name, quantity in problem.unknowns.items():
         coordinates = Coordinates.of(quantity, economy)
-        start = coordinates.start(economy.table(name))
+        start = coordinates.starting_coordinates(economy.table(name))
         shock = spread * (random.normal() + random.normal(size=len(start))) / np.sqrt(2)
         unit = np.abs(start) + (np.abs(start).mean() or 1) if coordinates.in_levels and len(start) else 1
-        tables[name] = Table(coordinates.cells, coordinates.value(start + unit * shock))
-    return with_values(economy, tables)
+        tables[name] = Table(coordinates.cells, coordinates.to_values(start + unit * shock))
+    return with_unknown_values(economy, tables)
 
 
-def pushed(problem: Problem, economy: Economy) -> Iterator[Economy]:
+def extreme_starts(problem: Problem, economy: Economy) -> Iterator[Economy]:
     """Yields the economy with each of the first variables in turn far above its start, and then each far below."""
-    variables = [unknown for unknown in problem.unknowns.values() if unknown.role == "var" and not unknown.internal]
+    variables = [unknown for unknown in problem.unknowns.values() if unknown.role == "var" and not unknown.is_internal]
     for shift in (_EXTREME_SHIFT, -_EXTREME_SHIFT):
         for variable in variables[:_MAX_SHIFTED_VARIABLES]:
             coordinates = Coordinates.of(variable, economy)
-            values = coordinates.value(coordinates.start(economy.table(variable.name)) + shift)
-            yield with_values(economy, {variable.name: Table(coordinates.cells, values)})
+            values = coordinates.to_values(coordinates.starting_coordinates(economy.table(variable.name)) + shift)
+            yield with_unknown_values(economy, {variable.name: Table(coordinates.cells, values)})

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.compile.graph.graph import Block, Group, Unknown
-from hfdsl.compile.graph.subsystem import Restriction
+from hfdsl.compile.graph.graph import CellGroup, ExpressionBlock, Unknown
+from hfdsl.compile.graph.subsystem import Subsystem
 from hfdsl.compile.system.system import System
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
@@ -17,8 +17,8 @@ _MAX_ROW_SHARE = 0.25
 
 
 def find_unconverged_subsystem(
-    system: System, sectors: Mapping[Group, IntArray], lifted: FloatArray, is_unconverged: BoolArray
-) -> Restriction | None:
+    system: System, sectors: Mapping[CellGroup, IntArray], lifted: FloatArray, is_unconverged: BoolArray
+) -> Subsystem | None:
     """Returns the subsystem of the sectors that have an unconverged row; None if there are none, or too many.
 
     Args:
@@ -28,7 +28,7 @@ def find_unconverged_subsystem(
         lifted: The values at which all else is fixed. The subsystem's `store` writes into this array.
         is_unconverged: A mask of the system's rows.
     """
-    graph, row_groups = system.graph, system.shape.row_groups
+    graph, row_groups = system.graph, system.structure.row_groups
     equations = row_groups[: len(row_groups) - len(graph.totals)]
     row_sectors = np.concatenate([sectors[x] if x in sectors else np.full(x.size, -1) for x in equations])
     # The extra last element serves the shared equations, whose sector is -1.
@@ -41,8 +41,8 @@ def find_unconverged_subsystem(
     blocks = [residual.block for residual in graph.residuals]
     block_masks = dict(zip(blocks, np.split(row_mask, system.first_rows[1:-1]), strict=True))
 
-    def mask_of(node: Unknown | Block) -> BoolArray | None:
+    def mask_of(node: Unknown | ExpressionBlock) -> BoolArray | None:
         return sector_mask[sectors[node]] if isinstance(node, Unknown) else block_masks.get(node)
 
     fixed = {group for group in system.offsets if group not in sectors}
-    return Restriction(replace(graph, observed=[]), system.by_group(lifted), fixed, mask_of)
+    return Subsystem(replace(graph, observed=[]), system.split_by_group(lifted), fixed, mask_of)

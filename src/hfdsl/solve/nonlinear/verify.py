@@ -12,22 +12,22 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.nodes import ONE, ZERO, Op, choice
+from hfdsl.model.ir.nodes import ONE, ZERO, Op, if_else
 from hfdsl.model.ir.statements import Equation
 from hfdsl.support.array_types import FloatArray
 
 # The largest relative error that a solution may have. It is looser than the solvers' tolerances, because the equations
 # as written round differently, and can magnify an error in logs by a large exponent.
-LIMIT = 1e-8
+VERIFICATION_TOLERANCE = 1e-8
 # Sides that agree this closely pass with a margin, so the size of their terms need not be computed.
-_QUICK_TOLERANCE = LIMIT / 10
+_QUICK_TOLERANCE = VERIFICATION_TOLERANCE / 10
 # A zero is moved to this share of its variable's largest value. Its small powers are negligible, and its square and
 # the square's reciprocal are still within the range of a double.
 _NEAR_ZERO = 1e-120
 
 
 @dataclass(frozen=True)
-class Miss:
+class MaxResidual:
     """The largest relative error of a candidate solution, and where it is.
 
     Attributes:
@@ -39,24 +39,24 @@ class Miss:
     error: float
     equation: Equation | None = None
     row: int = 0
-    others: tuple[Equation, ...] = ()
+    runners_up: tuple[Equation, ...] = ()
 
 
-def worst_miss(problem: Problem, economy: Economy) -> Miss:
+def find_max_residual(problem: Problem, economy: Economy) -> MaxResidual:
     """Returns the largest relative error among the problem's equations, at the economy's values."""
-    worst = Miss(0.0)
+    worst = MaxResidual(0.0)
     for equation in problem.equations:
         with equation.origin.error_location():
             errors = _relative_errors(equation, problem, economy.evaluator(equation.domain))
-            if np.isinf(errors).any() and (nudged := beside_zero(problem, economy)):
+            if np.isinf(errors).any() and (nudged := nudge_off_zero(problem, economy)):
                 errors_in_limit = _relative_errors(equation, problem, nudged.evaluator(equation.domain))
                 errors = np.where(np.isinf(errors), errors_in_limit, errors)
         if errors.max(initial=0) > worst.error:
-            worst = Miss(float(errors.max()), equation, int(errors.argmax()))
+            worst = MaxResidual(float(errors.max()), equation, int(errors.argmax()))
     return worst
 
 
-def beside_zero(problem: Problem, economy: Economy) -> Economy | None:
+def nudge_off_zero(problem: Problem, economy: Economy) -> Economy | None:
     """Returns the economy with the unknowns that rest on a closed bound of zero moved just off it; None if none does.
 
     A formula such as `y * y^-0.5` has no value at such a corner, and is taken at its limit.
@@ -86,6 +86,6 @@ def _relative_errors(equation: Equation, problem: Problem, evaluator: Evaluator[
     difference, size = Op("abs", residual), magnitude(equation.left) + magnitude(equation.right)
     if has_unbounded_unknown(difference, problem):
         factor = Op("abs", common_data_factor(residual, problem))
-        size += RESIDUAL_FLOOR * choice(Op("<", factor, 1), factor, ONE)
-    error = choice(Op("==", size, 0), difference, difference / size)
+        size += RESIDUAL_FLOOR * if_else(Op("<", factor, 1), factor, ONE)
+    error = if_else(Op("==", size, 0), difference, difference / size)
     return np.nan_to_num(evaluator.numbers(error), nan=np.inf, posinf=np.inf)

@@ -35,7 +35,7 @@ class _WorkBudget:
 _BUDGET: ContextVar[_WorkBudget | None] = ContextVar("account", default=None)
 
 
-def limited(size: int, strategy: Callable[[], _Result]) -> tuple[_Result | None, bool]:
+def run_with_work_limit(size: int, strategy: Callable[[], _Result]) -> tuple[_Result | None, bool]:
     """Runs a strategy with the allowance for a system of `size` unknowns.
 
     Returns its result and False, or None and True if it was stopped.
@@ -49,7 +49,7 @@ def limited(size: int, strategy: Callable[[], _Result]) -> tuple[_Result | None,
         _BUDGET.reset(token)
 
 
-def spend(work: float) -> None:
+def charge_work(work: float) -> None:
     """Charges work to the strategy that is running under a limit, if any, and stops it if its allowance is used up."""
     if budget := _BUDGET.get():
         budget.spent += work + _OVERHEAD
@@ -57,7 +57,7 @@ def spend(work: float) -> None:
             raise _OutOfWork
 
 
-def renew() -> None:
+def renew_work_allowance() -> None:
     """Gives the running strategy its whole allowance again. A strategy calls this when it has made progress."""
     if budget := _BUDGET.get():
         budget.spent = 0.0

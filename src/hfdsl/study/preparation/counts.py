@@ -17,9 +17,9 @@ def check_counts(economy: Economy) -> int:
         return check_square(economy)
     except ModelError as error:
         if error.message.startswith("the model has"):
-            from hfdsl.solve.diagnosis.counting import add_parts
+            from hfdsl.solve.diagnosis.counting import locate_count_mismatch
 
-            add_parts(error, economy)
+            locate_count_mismatch(error, economy)
         raise
 
 

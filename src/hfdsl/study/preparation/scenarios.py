@@ -12,9 +12,9 @@ from typing import NamedTuple
 import sympy
 
 from hfdsl.errors import Source
-from hfdsl.model.analysis.kink_switches import with_switches
+from hfdsl.model.analysis.kink_switches import with_kink_switches
 from hfdsl.model.check.scenarios import BASELINE, Scenario, check_scenarios
-from hfdsl.model.ir.model import Model
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import TRUE
 from hfdsl.model.ir.statements import Conduct
 from hfdsl.support.cache import content_key
@@ -28,7 +28,7 @@ _MONOPOLISTIC = (Conduct("monopolistic", None, TRUE),)
 class _DerivationKey(NamedTuple):
     """A model as written, and the changes to make before deriving it: monopolistic conduct, and switches at kinks."""
 
-    written: Model
+    written: CheckedModel
     has_small_firms: bool = False
     has_switches: bool = False
 
@@ -40,7 +40,7 @@ class Scenarios(Mapping[str, Scenario]):
         self._cache_key = content_key(_serialize_declarations(nodes), sympy.__version__)
         cached = load_object(_CACHE_KIND, self._cache_key)
         self._checked: dict[str, Scenario] = cached[0] if cached else check_scenarios(nodes)
-        self._derived: dict[_DerivationKey, Model] = cached[1] if cached else {}
+        self._derived: dict[_DerivationKey, CheckedModel] = cached[1] if cached else {}
 
     def __getitem__(self, name: str) -> Scenario:
         return self._checked[name]
@@ -55,26 +55,28 @@ class Scenarios(Mapping[str, Scenario]):
         """Derives these scenarios now, with those that they start from."""
         self._derive_missing([_DerivationKey(self[x].model) for name in names for x in self._path_from_baseline(name)])
 
-    def derived_model(self, name: str) -> Model:
+    def derived_model(self, name: str) -> CheckedModel:
         """Returns the scenario's model with its markets, problems and continua turned into equations."""
         self.derive([name])
         return self._derived[_DerivationKey(self[name].model)]
 
-    def with_small_firms(self, derived: Model) -> Model:
+    def with_small_firms(self, derived: CheckedModel) -> CheckedModel:
         """Returns the variant of a derived model in which every market has monopolistic conduct."""
         if all(market.conduct == _MONOPOLISTIC for market in derived.markets):
             return derived
         return self._derive_variant(derived, has_small_firms=True)
 
-    def with_kink_switches(self, derived: Model) -> Model:
+    def with_kink_switches(self, derived: CheckedModel) -> CheckedModel:
         """Returns the variant of a derived model in which each kink has a switch."""
         return self._derive_variant(derived, has_switches=True)
 
-    def written_model(self, derived: Model) -> Model | None:
+    def written_model(self, derived: CheckedModel) -> CheckedModel | None:
         """Returns the model as written that this one was derived from, or None if it was not derived here."""
         return next((key.written for key, model in self._derived.items() if model is derived), None)
 
-    def _derive_variant(self, derived: Model, has_small_firms: bool = False, has_switches: bool = False) -> Model:
+    def _derive_variant(
+        self, derived: CheckedModel, has_small_firms: bool = False, has_switches: bool = False
+    ) -> CheckedModel:
         """Derives the written model behind `derived` again, with these changes on top of those that it has."""
         base = next(key for key, model in self._derived.items() if model is derived)
         key = _DerivationKey(base.written, base.has_small_firms or has_small_firms, base.has_switches or has_switches)
@@ -94,7 +96,7 @@ class Scenarios(Mapping[str, Scenario]):
         from hfdsl.derive.pipeline import derive
 
         for key in missing:
-            model = with_switches(key.written) if key.has_switches else key.written
+            model = with_kink_switches(key.written) if key.has_switches else key.written
             if key.has_small_firms:
                 model = replace(model, markets=tuple(replace(x, conduct=_MONOPOLISTIC) for x in model.markets))
             self._derived[key] = derive(model, self._derived.get(_DerivationKey(self[BASELINE].model)))
@@ -102,13 +104,13 @@ class Scenarios(Mapping[str, Scenario]):
         store_object(_CACHE_KIND, self._cache_key, (self._checked, self._derived))
 
 
-class DerivedModels(Mapping[str, Model]):
+class DerivedModels(Mapping[str, CheckedModel]):
     """Maps each scenario's name to its derived model, which is derived when it is first looked up."""
 
     def __init__(self, scenarios: Scenarios) -> None:
         self._scenarios = scenarios
 
-    def __getitem__(self, name: str) -> Model:
+    def __getitem__(self, name: str) -> CheckedModel:
         return self._scenarios.derived_model(name)
 
     def __iter__(self) -> Iterator[str]:

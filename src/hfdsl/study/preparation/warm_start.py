@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 
-from hfdsl.compile.build import with_values
-from hfdsl.compile.formulation.problem import pose
+from hfdsl.compile.build import with_unknown_values
+from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.ir.statements import Calibration
-from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth
+from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth_calibration
 
 
-def started_from(solved: Economy, economy: Economy, calibration: Calibration | None) -> Economy:
+def with_warm_start(solved: Economy, economy: Economy, calibration: Calibration | None) -> Economy:
     """Returns the economy with its unknowns, and those of the calibration if any, at their values in `solved`.
 
     Where a start could decide the answer, as under entry or in a calibration that is not smooth, nothing is changed.
     """
-    if any(market.entry for market in economy.model.markets) or (calibration and not is_smooth(economy, calibration)):
+    if any(market.entry for market in economy.model.markets) or (
+        calibration and not is_smooth_calibration(economy, calibration)
+    ):
         return economy
     starts = {}
-    for name, unknown in pose(economy, calibration).unknowns.items():
+    for name, unknown in pose_problem(economy, calibration).unknowns.items():
         counterpart = solved.model.quantities.get(name)
         # An earlier block's solution is the nearer start.
         is_already_solved = unknown.role == "var" and name in economy.given
@@ -27,4 +29,4 @@ def started_from(solved: Economy, economy: Economy, calibration: Calibration | N
             start = solved.table(name).on(economy.cells(unknown.domain))
             if np.isfinite(start.values).all():
                 starts[name] = start
-    return with_values(economy, starts)
+    return with_unknown_values(economy, starts)

@@ -15,15 +15,15 @@ import numpy as np
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
-from hfdsl.deviation.check import check
-from hfdsl.deviation.findings import LIMIT, Findings
-from hfdsl.errors import ModelError, SolveError, counted
-from hfdsl.model.analysis.kink_switches import switches_of
+from hfdsl.deviation.check import check_deviations
+from hfdsl.deviation.findings import GAIN_TOLERANCE, Findings
+from hfdsl.errors import ModelError, SolveError, pluralize
+from hfdsl.model.analysis.kink_switches import build_kink_switches
 from hfdsl.model.ir.curvature import Curvature
-from hfdsl.model.ir.model import Model
-from hfdsl.solve.diagnosis.concavity import convex_rows
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.solve.diagnosis.concavity import find_second_order_failures
 from hfdsl.solve.equilibrium.search import Solution
-from hfdsl.solve.nonlinear.verify import LIMIT as RESIDUAL_LIMIT
+from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE as RESIDUAL_LIMIT
 from hfdsl.study.preparation.scenarios import Scenarios
 from hfdsl.support.array_types import BoolArray, IntArray
 from hfdsl.support.stopwatch import Stopwatch
@@ -73,10 +73,15 @@ class BestResponseIteration:
     """
 
     def __init__(
-        self, scenarios: Scenarios, written: Model, solve: Callable[[Economy], Solution], verify: str, watch: Stopwatch
+        self,
+        scenarios: Scenarios,
+        written: CheckedModel,
+        solve: Callable[[Economy], Solution],
+        verify: str,
+        watch: Stopwatch,
     ) -> None:
         self._scenarios, self._written, self._solve = scenarios, written, solve
-        self._verify, self._watch, self._switches = verify, watch, switches_of(written)
+        self._verify, self._watch, self._switches = verify, watch, build_kink_switches(written)
 
     def run(self, economy: Economy, parent: Economy | None) -> VerifiedSolution:
         """Returns the last solution at which nobody gains by deviating. `parent` is a solved economy nearby.
@@ -90,7 +95,7 @@ class BestResponseIteration:
         if not valid:
             message = "no solution was found in which everyone is on the best side of each kink"
             raise error or SolveError(message, self._written.quantities[self._switches[0].problem].origin.span)
-        if passing := [solution for solution in valid if not solution.findings.worst]:
+        if passing := [solution for solution in valid if not solution.findings.top_gains]:
             return passing[-1]
         return min(valid, key=lambda solution: solution.deviation or 0) if self._switches else valid[0]
 
@@ -107,14 +112,14 @@ class BestResponseIteration:
                 return
             findings, signature = solution.findings, self._signature_of(solution)
             # With no kinks to settle, nothing is to be had once an objective is unbounded or the solver comes back.
-            is_unbounded = any(gain.rising for gain in findings.worst.values())
+            is_unbounded = any(gain.is_still_rising for gain in findings.top_gains.values())
             if not self._switches and (is_unbounded or signature == previous):
                 return
             if signature in seen:
                 # The cycle cannot be broken with fewer movers than one, and need not be if no gain earns a note.
-                if max_movers == 1 or not findings.worst:
+                if max_movers == 1 or not findings.top_gains:
                     return
-                max_movers = max((max_movers or len(findings.moves)) // 2, 1)
+                max_movers = max((max_movers or len(findings.peak_gains)) // 2, 1)
                 seen.clear()
             seen.add(signature)
             if (better := self._solve_from_better_choices(solution, max_movers)) is None:
@@ -124,7 +129,7 @@ class BestResponseIteration:
     def _signature_of(self, solution: VerifiedSolution) -> _RoundSignature:
         settings, findings = self._settings_of(solution.economy), solution.findings
         return _RoundSignature(
-            settings.signature if settings else b"", len(findings.moves), f"{findings.largest or 0:.4g}"
+            settings.signature if settings else b"", len(findings.peak_gains), f"{findings.largest_gain or 0:.4g}"
         )
 
     def _solves_written_model(self, economy: Economy) -> bool:
@@ -135,13 +140,13 @@ class BestResponseIteration:
     def _is_settled(self, solution: VerifiedSolution) -> bool:
         """Returns whether this solves the model as written, and nobody prefers another peak or side of a kink."""
         findings = solution.findings
-        if not self._solves_written_model(solution.economy) or max(findings.moves, default=0) > LIMIT:
+        if not self._solves_written_model(solution.economy) or max(findings.peak_gains, default=0) > GAIN_TOLERANCE:
             return False
-        if not findings.moves:
+        if not findings.peak_gains:
             return True
         settings = self._settings_at_values(solution.economy)
         before = settings.signature
-        settings.apply_moves(findings.sides, np.ones(len(findings.moves), bool))
+        settings.apply_moves(findings.better_sides, np.ones(len(findings.peak_gains), bool))
         return settings.signature == before
 
     def _find_first_solution(self, economy: Economy, parent: Economy | None) -> tuple[Solution, SolveError | None]:
@@ -172,7 +177,7 @@ class BestResponseIteration:
         # Where the kinks cannot be given switches, the first failure is the one to report.
         with suppress(ModelError):
             settings = SwitchSettings(self._switches, self._with_switches(economy))
-            for start in settings.starting_economies(partial(check, self._written)):
+            for start in settings.starting_economies(partial(check_deviations, self._written)):
                 _log.info("solving with each decision maker held to one side of its kinks, or on them")
                 with suppress(SolveError, ModelError):
                     if (solution := self._solve(start)).residual <= RESIDUAL_LIMIT:
@@ -199,12 +204,12 @@ class BestResponseIteration:
         """Tests the second-order conditions, and runs the deviation check, which covers all who fail them."""
         economy = solution.economy
         with self._watch.timing("solve"):
-            failures = list(convex_rows(economy))
+            failures = list(find_second_order_failures(economy))
         with self._watch.timing("verify"):
             suspects = _decision_makers_of(failures, self._written, economy)
-            min_gain = _MIN_GAIN_AT_KINKS if self._switches else LIMIT
-            findings = check(self._written, economy, self._verify == "all", suspects, min_gain)
-        return VerifiedSolution(economy, solution.residual, solution.notes, findings.largest, findings, failures)
+            min_gain = _MIN_GAIN_AT_KINKS if self._switches else GAIN_TOLERANCE
+            findings = check_deviations(self._written, economy, self._verify == "all", suspects, min_gain)
+        return VerifiedSolution(economy, solution.residual, solution.notes, findings.largest_gain, findings, failures)
 
     def _solve_from_better_choices(self, solution: VerifiedSolution, max_movers: int | None) -> Solution | None:
         """Solves again, with up to `max_movers` of those who gain most at their better choices. None means all.
@@ -212,15 +217,15 @@ class BestResponseIteration:
         If that fails, it tries with a quarter as many, and then returns None.
         """
         findings = solution.findings
-        by_gain = np.argsort(-np.array(findings.moves), kind="stable")[:max_movers]
+        by_gain = np.argsort(-np.array(findings.peak_gains), kind="stable")[:max_movers]
         for count in dict.fromkeys([len(by_gain), math.ceil(len(by_gain) / 4)]):
-            is_moving = np.isin(np.arange(len(findings.moves)), by_gain[:count])
-            _log.info("solving again from the better choices of %s", counted(count, "decision maker"))
+            is_moving = np.isin(np.arange(len(findings.peak_gains)), by_gain[:count])
+            _log.info("solving again from the better choices of %s", pluralize(count, "decision maker"))
             with suppress(SolveError, ModelError):
                 economy = solution.economy
                 if self._switches:
                     settings = self._settings_at_values(economy)
-                    settings.apply_moves(findings.sides, is_moving)
+                    settings.apply_moves(findings.better_sides, is_moving)
                     economy = settings.to_economy()
                 return self._solve(_with_better_choices(economy, findings, is_moving))
         return None
@@ -230,18 +235,18 @@ def _with_better_choices(economy: Economy, findings: Findings, is_moving: BoolAr
     """Returns the economy with better values to start from, for those of `findings.moves` that the mask selects."""
     tables: dict[str, Table] = {}
     # A mover's own choices are written last, so that they overrule the responses that others expect of it.
-    for better in sorted(findings.values, key=lambda x: not x.followers):
-        if better.name in economy.model.quantities and better.name not in economy.model.formulas:
+    for better in sorted(findings.better_values, key=lambda x: not x.is_response):
+        if better.name in economy.model.quantities and better.name not in economy.model.firm_formulas:
             if better.name not in tables:
                 table = economy.table(better.name)
                 tables[better.name] = Table(table.cells, table.values.copy())
-            mask = is_moving[better.movers]
-            tables[better.name].values[better.places[mask]] = better.values[mask]
+            mask = is_moving[better.deviators]
+            tables[better.name].values[better.table_rows[mask]] = better.values[mask]
     return economy.with_changes(tables)
 
 
 def _decision_makers_of(
-    failures: list[tuple[Curvature, IntArray]], written: Model, economy: Economy
+    failures: list[tuple[Curvature, IntArray]], written: CheckedModel, economy: Economy
 ) -> dict[str, IntArray]:
     """Returns, by the name of the problem, the positions of the decision makers whose rows fail these conditions."""
     decision_makers = {}
@@ -249,6 +254,6 @@ def _decision_makers_of(
         rows = economy.evaluator(condition.domain, Need.NONE).only(failing_rows)
         for problem in (x for x in written.maximizations if x.origin.span == condition.origin.span):
             for chosen in (x for x in problem.choices if x.domain.letters == condition.domain.letters):
-                positions = [rows.positions(chosen.maker[letter]) for letter in problem.domain.letters]
+                positions = [rows.positions(chosen.decision_maker[letter]) for letter in problem.domain.letters]
                 decision_makers[problem.name] = economy.cells(problem.domain).find(positions, len(failing_rows))
     return decision_makers

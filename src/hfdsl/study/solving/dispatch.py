@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from hfdsl.data.economy.economy import Economy
-from hfdsl.model.analysis.kink_switches import switches_of
+from hfdsl.model.analysis.kink_switches import build_kink_switches
 from hfdsl.model.ir.statements import Calibration
-from hfdsl.solve.dispatch import calibrated, equilibrium
+from hfdsl.solve.dispatch import solve_calibration, solve_equilibrium
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.study.preparation.scenarios import Scenarios
 from .best_choices import BestResponseIteration, VerifiedSolution
@@ -31,18 +31,22 @@ class VerifiedSolver:
         """
 
         def solve(start: Economy) -> Solution:
-            return equilibrium(start, self._context_for(start, economy), what, parent if start is economy else None)
+            return solve_equilibrium(
+                start, self._context_for(start, economy), what, parent if start is economy else None
+            )
 
         written = self.scenarios.written_model(economy.model)
         if written is None or not any(market.entry for market in economy.model.markets):
             return self._iterate(solve, economy, parent)
         solve_without_entry = partial(solve_with_fixed_sellers, context=self.context, what=what)
         entry = EntryAtBestChoices(economy, partial(self._iterate, solve_without_entry), what)
-        return entry.run(lambda: self._iterate(solve, economy, parent), has_kinks=bool(switches_of(written)))
+        return entry.run(lambda: self._iterate(solve, economy, parent), has_kinks=bool(build_kink_switches(written)))
 
     def solve_calibration(self, economy: Economy, calibration: Calibration) -> VerifiedSolution:
         """Solves a calibration that includes the whole equilibrium, and again from any better choice."""
-        return self._iterate(lambda start: calibrated(start, self._context_for(start, economy), calibration), economy)
+        return self._iterate(
+            lambda start: solve_calibration(start, self._context_for(start, economy), calibration), economy
+        )
 
     def _context_for(self, start: Economy, original: Economy) -> SolverContext:
         """Returns the solver's context, which says that a start other than the `original` holds best choices."""
@@ -54,6 +58,6 @@ class VerifiedSolver:
         """Runs best-response iteration around `solve`. A model with no written form to check is solved only once."""
         if (written := self.scenarios.written_model(economy.model)) is None:
             return VerifiedSolution(**vars(solve(economy)))
-        return BestResponseIteration(self.scenarios, written, solve, self.verify, self.context.watch).run(
+        return BestResponseIteration(self.scenarios, written, solve, self.verify, self.context.stopwatch).run(
             economy, parent
         )

@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from hfdsl.compile.build import at_start
-from hfdsl.compile.formulation.problem import pose
+from hfdsl.compile.build import with_starting_values
+from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.findings import BetterSides, Findings
-from hfdsl.model.analysis.kink_switches import EXACTLY, Switch
-from hfdsl.model.analysis.kinks import gap_of
+from hfdsl.model.analysis.kink_switches import ON_KINK, KinkSwitch
+from hfdsl.model.analysis.kinks import comparison_gap
 from hfdsl.model.ir.nodes import Ref
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
@@ -39,7 +39,7 @@ _MIN_SCALE = 1e-3
 _ON_KINK_TOLERANCE = 1e-7
 
 
-def switch_parameters(switches: Sequence[Switch]) -> set[str]:
+def switch_parameters(switches: Sequence[KinkSwitch]) -> set[str]:
     """Returns the names of the hidden parameters that hold the sides and offsets of these switches."""
     return {ref.target for switch in switches for ref in (switch.side, switch.offset)}
 
@@ -47,7 +47,7 @@ def switch_parameters(switches: Sequence[Switch]) -> set[str]:
 class SwitchSettings:
     """A copy of the sides and offsets of an economy's switches, which its methods change in place."""
 
-    def __init__(self, switches: Sequence[Switch], economy: Economy) -> None:
+    def __init__(self, switches: Sequence[KinkSwitch], economy: Economy) -> None:
         self._switches, self._economy = switches, economy
         self._sided_switches = [switch for switch in switches if not switch.kink.is_step]
         names = sorted(switch_parameters(switches))
@@ -70,12 +70,14 @@ class SwitchSettings:
 
     def _assign(self, parameter: Ref, rows: Evaluator[Economy], values: FloatArray | IntArray) -> None:
         """Writes one value for each row into the cell of a hidden parameter that the row reads."""
-        positions = rows.places(parameter.target, self._economy.table(parameter.target).cells, parameter.indices)
+        positions = rows.find_cell_rows(
+            parameter.target, self._economy.table(parameter.target).cells, parameter.indices
+        )
         self._values[parameter.target][positions] = values
 
     def _set_switch(
         self,
-        switch: Switch,
+        switch: KinkSwitch,
         rows: Evaluator[Economy],
         holds: BoolArray | bool,
         on_kink: BoolArray | bool,
@@ -92,13 +94,13 @@ class SwitchSettings:
         """
         kink = switch.kink
         # The top bracket of a schedule ends at infinity, where nobody sits.
-        on_kink = on_kink & np.isfinite(rows.numbers(gap_of(kink.test)))
+        on_kink = on_kink & np.isfinite(rows.numbers(comparison_gap(kink.test)))
         if kink.is_equality:
             holds = np.equal(on_kink, kink.test.operator == "==")
         sides = np.broadcast_to(np.where(holds, 1, -1), rows.frame.size)
         if not kink.is_step:
-            is_exact = on_kink & np.isin(sides, [*kink.closed]) & (not kink.is_equality)
-            self._assign(switch.side, rows, switch.sign * sides * np.where(is_exact, EXACTLY, 1))
+            is_exact = on_kink & np.isin(sides, [*kink.closed_sides]) & (not kink.is_equality)
+            self._assign(switch.side, rows, switch.sign * sides * np.where(is_exact, ON_KINK, 1))
         with np.errstate(all="ignore"):
             offsets = np.where(on_kink, _offsets_on_kink(switch, rows, sides) + steps, 0)
         self._assign(switch.offset, rows, offsets)
@@ -113,14 +115,14 @@ class SwitchSettings:
 
     def _step_through_starts(self, find_best_responses: Callable[[Economy], Findings]) -> Iterator[bytes]:
         """Changes to each of the starting settings in turn, and yields its signature."""
-        start = at_start(pose(self._economy), self._economy)
+        start = with_starting_values(pose_problem(self._economy), self._economy)
         # Everyone is on the side of the starting values.
         self._set_all(start)
         yield self.signature
         # Everyone is where its best response to those values lies.
         self._set_all(start, snap_to_kinks=True)
         responses = find_best_responses(start)
-        self.apply_moves(responses.sides, np.ones(len(responses.moves), bool), start)
+        self.apply_moves(responses.better_sides, np.ones(len(responses.peak_gains), bool), start)
         yield self.signature
         # Everyone is on the same side of every kink.
         for holds in (False, True):
@@ -132,7 +134,11 @@ class SwitchSettings:
             yield self.signature
 
     def _set_all(
-        self, economy: Economy, holds: bool | None = None, pinned: Sequence[Switch] = (), snap_to_kinks: bool = False
+        self,
+        economy: Economy,
+        holds: bool | None = None,
+        pinned: Sequence[KinkSwitch] = (),
+        snap_to_kinks: bool = False,
     ) -> None:
         """Takes every test to hold or to fail as `holds` says, or if that is None, as it does in the economy.
 
@@ -143,14 +149,16 @@ class SwitchSettings:
             on_kink = _is_on_kink(switch, rows) if snap_to_kinks else switch in pinned
             self._set_switch(switch, rows, rows.numbers(switch.kink.test) == 1 if holds is None else holds, on_kink)
 
-    def _find_wrong_sides(self, switch: Switch) -> tuple[Evaluator[Economy], BoolArray]:
+    def _find_wrong_sides(self, switch: KinkSwitch) -> tuple[Evaluator[Economy], BoolArray]:
         """Returns the switch's rows in the economy, and which of them are on the other side than the switch says.
 
         A row that is kept on a kink is on both of its sides, but one that is kept on a jump is not.
         """
         rows = self._economy.evaluator(switch.kink.domain, Need.NONE)
         set_sides, true_sides = switch.sign * rows.numbers(switch.side), 2 * rows.numbers(switch.kink.test) - 1
-        is_jump = len(switch.kink.closed) < 2 and not switch.kink.is_equality and switch.away is None
+        is_jump = (
+            len(switch.kink.closed_sides) < 2 and not switch.kink.is_equality and switch.distance_from_bound is None
+        )
         return rows, (set_sides * true_sides < 0) & ((rows.numbers(switch.offset) == 0) | is_jump)
 
     @property
@@ -176,32 +184,32 @@ class SwitchSettings:
         """
         for switch in self._switches:
             for sides in (x for x in better if (x.problem, x.kink) == (switch.problem, switch.kink)):
-                mask = is_moving[sides.movers]
+                mask = is_moving[sides.deviators]
                 rows = (economy or self._economy).evaluator(switch.kink.domain, Need.NONE)
-                rows = rows.on(rows.frame.take(sides.places[mask]))
-                self._set_switch(switch, rows, sides.holds[mask], sides.on[mask], sides.steps[mask])
+                rows = rows.on(rows.frame.take(sides.domain_rows[mask]))
+                self._set_switch(switch, rows, sides.holds[mask], sides.is_on_kink[mask], sides.steps[mask])
 
 
-def _is_on_kink(switch: Switch, rows: Evaluator[Economy]) -> BoolArray:
+def _is_on_kink(switch: KinkSwitch, rows: Evaluator[Economy]) -> BoolArray:
     """Returns the rows in which the two things that the kink compares are all but equal."""
-    gaps = rows.numbers(gap_of(switch.kink.test))
-    return np.isfinite(gaps) & (np.abs(gaps) <= _ON_KINK_TOLERANCE * rows.numbers(switch.size))
+    gaps = rows.numbers(comparison_gap(switch.kink.test))
+    return np.isfinite(gaps) & (np.abs(gaps) <= _ON_KINK_TOLERANCE * rows.numbers(switch.comparison_size))
 
 
-def _offsets_on_kink(switch: Switch, rows: Evaluator[Economy], sides: IntArray) -> FloatArray:
+def _offsets_on_kink(switch: KinkSwitch, rows: Evaluator[Economy], sides: IntArray) -> FloatArray:
     """Returns the offset that keeps each row on the kink, and just on its side: 1 where the test holds, and else -1.
 
     For a kink on a choice's bound the offset is a penalty. For a step it is the value at which the argument is kept.
     """
     old_offsets = rows.numbers(switch.offset)
-    if switch.away is not None:
-        stakes_per_unit = rows.numbers(switch.stake / (switch.away + 1e-9))
+    if switch.distance_from_bound is not None:
+        stakes_per_unit = rows.numbers(switch.objective_size / (switch.distance_from_bound + 1e-9))
         return np.where(old_offsets > 0, old_offsets, _PENALTY * np.fmax(stakes_per_unit, _MIN_SCALE))
-    default = _RELATIVE_OFFSET * np.fmax(rows.numbers(switch.size), _MIN_SCALE)
+    default = _RELATIVE_OFFSET * np.fmax(rows.numbers(switch.comparison_size), _MIN_SCALE)
     if switch.kink.is_step:
         return rows.numbers(switch.kink.sides[1]) + _STEP_OFFSET_FACTOR * sides * default
     if switch.kink.is_equality:
         return _EQUALITY_OFFSET_FACTOR * default
-    intended, achieved = sides * old_offsets, sides * rows.numbers(gap_of(switch.kink.test))
+    intended, achieved = sides * old_offsets, sides * rows.numbers(comparison_gap(switch.kink.test))
     is_overcome = (intended > 0) & (achieved <= 0)
     return np.fmax(default, np.where(is_overcome, _OFFSET_GROWTH * (intended - achieved), intended)) * sides

@@ -13,8 +13,8 @@ import numpy as np
 
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import HfdslError, SolveError, counted
-from hfdsl.solve.dispatch import equilibrium
+from hfdsl.errors import HfdslError, SolveError, pluralize
+from hfdsl.solve.dispatch import solve_equilibrium
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.support.array_types import FloatArray
 from .best_choices import VerifiedSolution
@@ -29,7 +29,7 @@ def solve_with_fixed_sellers(economy: Economy, context: SolverContext, what: str
     without_entry = replace(model, markets=tuple(replace(market, entry=None) for market in model.markets))
     # Only a model that was derived has a monopolistic variant, so that of the original serves.
     fixed_context = replace(context, monopolistic=lambda _: context.monopolistic(model))
-    solution = equilibrium(economy.with_changes(model=without_entry), fixed_context, what)
+    solution = solve_equilibrium(economy.with_changes(model=without_entry), fixed_context, what)
     return replace(solution, economy=solution.economy.with_changes(model=model))
 
 
@@ -88,7 +88,7 @@ class EntryAtBestChoices:
             sellers = self._sellers(solution)
             outsiders = [(flag, row) for flag, is_in in sellers.items() for row in np.flatnonzero(is_in == 0).tolist()]
             if len(outsiders) > _MAX_OUTSIDERS:
-                judged = f"{counted(len(outsiders), 'outsider')} were judged by first-order conditions alone"
+                judged = f"{pluralize(len(outsiders), 'outsider')} were judged by first-order conditions alone"
                 return self._with_note(solution, f"{judged}, and might profit by entering at a kink or another peak")
             for flag, row in outsiders:
                 if after_entry := self._try_entry(solution, flag, row):
@@ -113,7 +113,7 @@ class EntryAtBestChoices:
         """Returns each potential seller's gain less its cost of entry. It is NaN for those who are out."""
         (market, entry), cells = self._markets[flag], economy.table(flag).cells
         rows, surpluses = economy.evaluator(market.rows, Need.NONE), np.full(cells.size, np.nan)
-        surpluses[rows.places(flag, cells, market.rows.letters)] = rows.numbers(entry.gain - entry.cost)
+        surpluses[rows.find_cell_rows(flag, cells, market.rows.letters)] = rows.numbers(entry.gain - entry.cost)
         return surpluses
 
     def _solve_with_firm(self, solution: VerifiedSolution, flag: str, row: int, sells: bool) -> VerifiedSolution:

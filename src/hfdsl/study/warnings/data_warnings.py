@@ -40,13 +40,13 @@ def data_notes(economy: Economy) -> Iterator[str]:
 
 def _total_row_notes(sheet: Sheet) -> Iterator[str]:
     """Yields one note if the last or the first row is the sum of the others, in any column that the model reads."""
-    if len(sheet.rows) < _MIN_ROWS_FOR_TOTAL:
+    if len(sheet.row_numbers) < _MIN_ROWS_FOR_TOTAL:
         return
     for column, values in sheet.columns_read.items():
         for row, side, ordered in ((-1, "above", values), (0, "below", values[::-1])):
             if not is_text(values) and _ends_in_total(ordered):
                 advice = "If that is a row of totals, delete it."
-                yield f"in {sheet.row(row)}, `{column}` is the sum of the rows {side}. {advice}"
+                yield f"in {sheet.describe_row(row)}, `{column}` is the sum of the rows {side}. {advice}"
                 return
 
 

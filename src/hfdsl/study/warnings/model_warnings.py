@@ -8,13 +8,13 @@ from itertools import chain
 
 import numpy as np
 
-from hfdsl.data.arrays.values import as_text, show
+from hfdsl.data.arrays.values import as_text, format_value
 from hfdsl.data.economy.economy import Economy
-from hfdsl.data.economy.overrides import on_absent_cells, selected
-from hfdsl.errors import ModelError, counted, listing, suggest
+from hfdsl.data.economy.overrides import evaluate_on_absent_cells, find_selected_rows
+from hfdsl.errors import ModelError, pluralize, quote_names, suggest
 from hfdsl.model.check.scenarios import Scenario
-from hfdsl.model.ir.model import Model
-from hfdsl.model.ir.nodes import ANY_VALUE, TRUE, Column, Expr, Key, Lookup, Reduce, Ref, Text, is_op
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import ANY_VALUE_SET, TRUE, Column, Expr, Key, Lookup, Reduce, Ref, Text, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in
 from hfdsl.model.ir.sets import FromList
 from hfdsl.model.ir.statements import Calibration, Domain, Origin, Selection
@@ -55,7 +55,7 @@ def scenario_notes(
             if skipped := find_skipped_cells(parent, economy, assignment):
                 example = skipped.describe(0).replace(" for", ", such as that for", 1)
                 yield (
-                    f"in {what}, {_describe_line(assignment.origin)} skips {counted(skipped.size, 'cell')} in which "
+                    f"in {what}, {_describe_line(assignment.origin)} skips {pluralize(skipped.size, 'cell')} in which "
                     f"`{name}` does not exist{example}. To reach them, declare `{name}` there too. To leave them out, "
                     "give the assignment the same condition."
                 )
@@ -63,8 +63,8 @@ def scenario_notes(
                 line = _describe_line(assignment.origin)
                 yield f"in {what}, no value of `{name}` meets the condition on {line}, so that changes nothing."
     unread = _find_unread_assignments(scenario, economy.model, all_scenarios)
-    if unread and not economy.model.formulas and not economy.model.figures:
-        names = listing(sorted(unread))
+    if unread and not economy.model.firm_formulas and not economy.model.figures:
+        names = quote_names(sorted(unread))
         yield f"{what} changes {names}, which no equation or report reads. A scenario does not fit again."
 
 
@@ -72,11 +72,14 @@ def _selects_nothing(assignment: Selection, economy: Economy) -> bool:
     """Returns whether the assignment has a condition that no cell meets. For an owner, absent cells count too."""
     if assignment.condition == TRUE:
         return False
-    is_owner = economy.model.quantities[assignment.name].owner
-    return not (len(selected(economy, assignment)) or (is_owner and on_absent_cells(economy, assignment).cells.size))
+    is_owner = economy.model.quantities[assignment.name].is_owner
+    return not (
+        len(find_selected_rows(economy, assignment))
+        or (is_owner and evaluate_on_absent_cells(economy, assignment).cells.size)
+    )
 
 
-def _find_unread_assignments(scenario: Scenario, model: Model, all_scenarios: Iterable[Scenario]) -> set[str]:
+def _find_unread_assignments(scenario: Scenario, model: CheckedModel, all_scenarios: Iterable[Scenario]) -> set[str]:
     """Returns the parameters that the scenario sets, but that neither its model, its starts nor its children read."""
     # In a table's `where`, a name that is no column is a parameter.
     filters = (table.where for table in model.tables.values() if table.where is not None)
@@ -95,7 +98,7 @@ def _describe_line(origin: Origin) -> str:
     return f"line {origin.span.line} of `{origin.span.source.name}`"
 
 
-def _all_formulas(model: Model) -> Iterator[tuple[Origin, Expr]]:
+def _all_formulas(model: CheckedModel) -> Iterator[tuple[Origin, Expr]]:
     """Yields every expression that solving a scenario evaluates, with the statement that it comes from."""
 
     def expressions_among(origin: Origin, *candidates: object) -> Iterator[tuple[Origin, Expr]]:
@@ -131,7 +134,7 @@ def _unmatched_text_notes(economy: Economy, formulas: Iterable[tuple[Origin, Exp
             if name and (name, text) not in reported and not np.any((words := as_text(values)) == text):
                 reported.add((name, text))
                 known = list(dict.fromkeys(word for word in words if word is not None))
-                hint = suggest(text, known, f"It takes {listing(known, 5)}.")
+                hint = suggest(text, known, f"It takes {quote_names(known, 5)}.")
                 yield f'{_describe_line(origin)} compares `{name}` with "{text}", which it never is. {hint}'
 
 
@@ -140,7 +143,7 @@ def _unknown_key_notes(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]
     lookups: dict[Lookup, Origin] = {}
     for origin, formula in formulas:
         for ref in (x for x in all_leaves(formula) if isinstance(x, Ref) and not x.version):
-            for index in (x for x in ref.indices if isinstance(x, Lookup) and x.set != ANY_VALUE):
+            for index in (x for x in ref.indices if isinstance(x, Lookup) and x.set != ANY_VALUE_SET):
                 if isinstance(index.value, Text) or index.value.is_Number:
                     lookups.setdefault(index, origin)
     for index, origin in lookups.items():
@@ -148,12 +151,12 @@ def _unknown_key_notes(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]
         with suppress(ModelError):
             if economy.elements(index.set).locate(key)[0] < 0:
                 line = _describe_line(origin)
-                yield f"{line} names {index.set} {show(key[0])}, which does not exist, so it is skipped."
+                yield f"{line} names {index.set} {format_value(key[0])}, which does not exist, so it is skipped."
 
 
 def _name_and_values(economy: Economy, expr: Expr) -> tuple[str, Array]:
     """Returns the name and all values of a set's key, an indexed parameter or a column, and else "" and no values."""
-    if isinstance(expr, Key) and expr.indices[0].set != ANY_VALUE:
+    if isinstance(expr, Key) and expr.indices[0].set != ANY_VALUE_SET:
         return expr.indices[0].set, economy.elements(expr.indices[0].set).keys
     quantities = economy.model.quantities
     if isinstance(expr, Ref) and expr.indices and not expr.version and quantities[expr.target].role == "param":
@@ -163,7 +166,7 @@ def _name_and_values(economy: Economy, expr: Expr) -> tuple[str, Array]:
     return "", np.zeros(0)
 
 
-def _unlinked_rival_notes(model: Model) -> Iterator[str]:
+def _unlinked_rival_notes(model: CheckedModel) -> Iterator[str]:
     """Yields a note for each Cournot or Bertrand market whose aggregates are all declared outside its block."""
     for market in model.markets:
         strategic = [conduct.word for conduct in market.conduct if conduct.word in ("cournot", "bertrand")]
@@ -178,6 +181,6 @@ def _unlinked_rival_notes(model: Model) -> Iterator[str]:
         if outside and not is_linked:
             yield (
                 f"nothing in the market `{market.name}` links a firm to its rivals, so `{strategic[0]}` is the same as "
-                f"`monopolistic`. Firms take {listing(sorted(outside))} as given. Declare what they know they move "
+                f"`monopolistic`. Firms take {quote_names(sorted(outside))} as given. Declare what they know they move "
                 "inside the block, with its equation."
             )

@@ -8,18 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from hfdsl.compile.formulation.problem import pose
+from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.data.economy.economy import Economy
-from hfdsl.deviation.check import check
-from hfdsl.errors import HfdslError, counted
-from hfdsl.model.ir.model import Model
+from hfdsl.deviation.check import check_deviations
+from hfdsl.errors import HfdslError, pluralize
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Uniform
 from hfdsl.model.ir.statements import Market
-from hfdsl.solve.diagnosis.concavity import convex_rows
-from hfdsl.solve.dispatch import equilibrium
-from hfdsl.solve.equilibrium.search import Search, Solution, SolverContext
+from hfdsl.solve.diagnosis.concavity import find_second_order_failures
+from hfdsl.solve.dispatch import solve_equilibrium
+from hfdsl.solve.equilibrium.search import EquationSearch, Solution, SolverContext
 from hfdsl.solve.inequalities.smooth_indicators import has_cutoffs
-from hfdsl.solve.nonlinear.starts import scattered
+from hfdsl.solve.nonlinear.starts import random_start
 
 # Values that differ by less than this share are the same. It allows for ill-conditioning on top of the solver's error.
 _SAME_VALUE_TOLERANCE = 1e-5
@@ -29,7 +29,9 @@ _MAX_DESCRIBED = 3
 _SPREADS = 1, 3, 0.3, 6
 
 
-def describe_other_equilibria(economy: Economy, written: Model, context: SolverContext, what: str, starts: int) -> str:
+def describe_other_equilibria(
+    economy: Economy, written: CheckedModel, context: SolverContext, what: str, starts: int
+) -> str:
     """Solves a solved economy again from so many starts, and returns a note on the other equilibria that turn up.
 
     A solution is no equilibrium if a second-order condition fails, or a deviation pays in the `written` model.
@@ -39,36 +41,42 @@ def describe_other_equilibria(economy: Economy, written: Model, context: SolverC
     for candidate in _solve_from_random_starts(economy, context, what, starts):
         solved_count += 1
         is_new = all(_describe_differences(known, candidate) for known in (economy, *equilibria))
-        if is_new and not any(convex_rows(candidate, thorough=True)) and not check(written, candidate).worst:
+        if (
+            is_new
+            and not any(find_second_order_failures(candidate, thorough=True))
+            and not check_deviations(written, candidate).top_gains
+        ):
             equilibria.append(candidate)
     if not equilibria:
-        tried = f"from {counted(starts, 'start')}, of which {solved_count:,} led to a solution"
+        tried = f"from {pluralize(starts, 'start')}, of which {solved_count:,} led to a solution"
         return f"no other equilibrium was found for {what}, {tried}."
     examples = [f"In one, {', and '.join(_describe_differences(economy, x)[:2])}." for x in equilibria[:_MAX_DESCRIBED]]
-    count = counted(len(equilibria), "other equilibrium", "other equilibria")
+    count = pluralize(len(equilibria), "other equilibrium", "other equilibria")
     return f"{what} has at least {count}. {' '.join(examples)}"
 
 
 def _solve_from_random_starts(economy: Economy, context: SolverContext, what: str, starts: int) -> Iterator[Economy]:
     """Yields the solution from each of so many seeded starts that leads to one."""
     model, random = economy.model, np.random.default_rng(economy.seed)
-    problem = pose(economy)
+    problem = pose_problem(economy)
     has_entry = any(market.entry for market in model.markets)
     is_smooth = not (has_entry or model.complementarities or has_cutoffs(problem))
     for number in range(starts):
         # A start may be anywhere, so that nothing it leads to is a fault.
         with suppress(HfdslError):
-            start = scattered(problem, economy, _SPREADS[number % len(_SPREADS)], random)
+            start = random_start(problem, economy, _SPREADS[number % len(_SPREADS)], random)
             if is_smooth:
-                search = Search(start, context, part=problem)
+                search = EquationSearch(start, context, subproblem=problem)
                 # A system that is not reformulated presumes no sign, and so can find solutions with others.
                 as_written_first = number % 3 == 2
-                if solution := search.quickly(plain=as_written_first) or search.quickly(plain=not as_written_first):
+                if solution := search.solve_once(no_reformulation=as_written_first) or search.solve_once(
+                    no_reformulation=not as_written_first
+                ):
                     yield solution.economy
             elif has_entry:
                 yield _solve_with_random_entry_order(start, context, what, number).economy
             else:
-                yield equilibrium(start, context, what).economy
+                yield solve_equilibrium(start, context, what).economy
 
 
 def _solve_with_random_entry_order(economy: Economy, context: SolverContext, what: str, number: int) -> Solution:
@@ -81,14 +89,14 @@ def _solve_with_random_entry_order(economy: Economy, context: SolverContext, wha
     model = replace(economy.model, markets=tuple(map(with_random_order, economy.model.markets)))
     # Only a model that was derived has a monopolistic variant, so that of the original serves.
     reordered_context = replace(context, monopolistic=lambda _: context.monopolistic(economy.model))
-    return equilibrium(economy.with_changes(model=model), reordered_context, what)
+    return solve_equilibrium(economy.with_changes(model=model), reordered_context, what)
 
 
 def _describe_differences(reference: Economy, candidate: Economy) -> list[str]:
     """Describes the most different cell of each variable that differs. Variables with fewer indices come first."""
     descriptions = []
     for variable in sorted(reference.model.quantities_with_role("var"), key=lambda x: len(x.domain.letters)):
-        if variable.internal:
+        if variable.is_internal:
             continue
         name = variable.name
         old, new = reference.table(name), candidate.table(name)

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from hfdsl.data.arrays.tables import DENSE_BELOW, Cells
+from hfdsl.data.arrays.tables import MAX_DENSE_ENTRIES, Cells
 from hfdsl.data.economy.economy import Economy
-from hfdsl.data.economy.overrides import on_absent_cells
+from hfdsl.data.economy.overrides import evaluate_on_absent_cells
 from hfdsl.model.ir.statements import Selection
 from hfdsl.support.array_types import BoolArray
 
@@ -22,9 +22,13 @@ def find_skipped_cells(parent: Economy, economy: Economy, assignment: Selection)
     """
     quantity = parent.model.quantities[assignment.name]
     domain = quantity.domain
-    if quantity.owner or not domain.conditions or math.prod(len(parent.elements(x)) for x in domain.sets) > DENSE_BELOW:
+    if (
+        quantity.is_owner
+        or not domain.conditions
+        or math.prod(len(parent.elements(x)) for x in domain.sets) > MAX_DENSE_ENTRIES
+    ):
         return None
-    cells = on_absent_cells(parent, assignment).cells
+    cells = evaluate_on_absent_cells(parent, assignment).cells
     is_meant = (economy.cells(domain).match(cells) < 0) & _has_other_quantity(economy, assignment.name, cells)
     for first, second in itertools.combinations(range(len(domain.sets)), 2):
         if domain.sets[first] == domain.sets[second]:
@@ -40,7 +44,7 @@ def _has_other_quantity(economy: Economy, name: str, cells: Cells) -> BoolArray:
     sets = economy.model.domain_of(name).sets
     for role in ("var", "param"):
         quantities = economy.model.quantities_with_role(role)
-        peers = [x for x in quantities if x.domain.sets == sets and x.name != name and not x.internal]
+        peers = [x for x in quantities if x.domain.sets == sets and x.name != name and not x.is_internal]
         if peers and sets:
             return np.any([economy.cells(x.domain).match(cells) >= 0 for x in peers], axis=0)
     return np.ones(cells.size, bool)

@@ -9,9 +9,9 @@ import numpy as np
 from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.deviation.findings import Findings, Gain
-from hfdsl.errors import counted
-from hfdsl.model.ir.model import Model
-from hfdsl.solve.diagnosis.concavity import convex_rows
+from hfdsl.errors import pluralize
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.solve.diagnosis.concavity import find_second_order_failures
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.study.solving.best_choices import VerifiedSolution
 
@@ -19,10 +19,12 @@ from hfdsl.study.solving.best_choices import VerifiedSolution
 _MANY_PAIRS = 100_000
 
 
-def solution_notes(solution: Solution, written: Model, context: SolverContext, what: str, starts: int) -> list[str]:
+def solution_notes(
+    solution: Solution, written: CheckedModel, context: SolverContext, what: str, starts: int
+) -> list[str]:
     """Returns all notes on the solution of `what`, and searches for other equilibria from so many `starts`, if any."""
     economy = solution.economy
-    with context.watch.timing("solve"):
+    with context.stopwatch.timing("solve"):
         notes = [*pairwise_market_notes(economy), *optimality_notes(solution, what, thorough=starts > 0)]
         if starts:
             from .multiplicity import describe_other_equilibria
@@ -35,7 +37,9 @@ def pairwise_market_notes(economy: Economy) -> Iterator[str]:
     """Yields a note for each market that is slow to solve, because it has unknowns for many pairs of firms."""
     model = economy.model
     for market in model.markets:
-        responses = [x for x in model.quantities_with_role("var") if x.internal and x.origin.span == market.origin.span]
+        responses = [
+            x for x in model.quantities_with_role("var") if x.is_internal and x.origin.span == market.origin.span
+        ]
         if (size := sum(economy.frame(x.domain).size for x in responses)) > _MANY_PAIRS:
             yield (
                 f"the market `{market.name}` is solved pair by pair, which adds {size:,} unknowns. If its aggregates "
@@ -53,36 +57,36 @@ def optimality_notes(solution: Solution, what: str, thorough: bool = False) -> I
     if isinstance(solution, VerifiedSolution):
         findings, failures = solution.findings, solution.second_order_failures
     # Maps a problem's label to its name, for as long as no note has told of its gain.
-    unreported = {f"`{name}`": name for name in findings.worst}
-    for condition, rows in convex_rows(economy, thorough) if thorough or failures is None else failures:
+    unreported = {f"`{name}`": name for name in findings.top_gains}
+    for condition, rows in find_second_order_failures(economy, thorough) if thorough or failures is None else failures:
         place, label = economy.cells(condition.domain).describe(int(rows[0])), condition.origin.label
-        if findings.checked and label not in unreported and label.strip("`") not in findings.unchecked:
+        if findings.checked_count and label not in unreported and label.strip("`") not in findings.unchecked_reasons:
             # The deviation check has tried these rows on the problem as written, and it found no gain.
             continue
-        more = f" and {counted(len(rows) - 1, 'other')}" if len(rows) > 1 else ""
-        rise = f"{label} {_describe_gain(findings.worst[unreported.pop(label)])}. " if label in unreported else ""
+        more = f" and {pluralize(len(rows) - 1, 'other')}" if len(rows) > 1 else ""
+        rise = f"{label} {_describe_gain(findings.top_gains[unreported.pop(label)])}. " if label in unreported else ""
         yield (
             f"in {what}, the second-order condition of {label} fails{place}{more}: the first-order conditions hold, "
             f"but not at a maximum. {rise}Look for increasing returns, or for demand that is too convex."
         )
     for label, name in unreported.items():
-        gain, other_gainers = findings.worst[name], findings.gainers[name] - 1
-        scope = " in the sample" if name in findings.sampled or gain.on_continuum else ""
-        more = f" {counted(other_gainers, 'other')}{scope} can gain too." if other_gainers else ""
+        gain, other_gainers = findings.top_gains[name], findings.gainer_counts[name] - 1
+        scope = " in the sample" if name in findings.sampled_problems or gain.on_continuum else ""
+        more = f" {pluralize(other_gainers, 'other')}{scope} can gain too." if other_gainers else ""
         yield f"in {what}, a deviation pays: {label} {_describe_gain(gain)}.{more} {_advice_on_gain(gain)}"
-    for name, reason in findings.unchecked.items():
+    for name, reason in findings.unchecked_reasons.items():
         yield f"in {what}, the deviation check could not cover `{name}`: {reason}."
 
 
 def _describe_gain(gain: Gain) -> str:
     """Returns the rest of a sentence about an objective: by how much it rises, for whom, and at what choice."""
-    onwards = ", and goes on rising" if gain.rising else ""
+    onwards = ", and goes on rising" if gain.is_still_rising else ""
     return f"rises by {gain.amount:.4g}{gain.who} at {gain.choice}{onwards}"
 
 
 def _advice_on_gain(gain: Gain) -> str:
     """Returns a sentence on why a gainful deviation remains, and what the user can do about it."""
-    if gain.rising:
+    if gain.is_still_rising:
         return "It seems to have no maximum: look for increasing returns, or for a missing bound."
     if gain.on_continuum:
         return (
@@ -112,7 +116,7 @@ def nonfinite_report_notes(economy: Economy, name: str) -> list[str]:
     values = economy.table(name).values
     if len(values) != 1 or is_text(values) or np.isfinite(values[0]):
         return []
-    from hfdsl.solve.diagnosis.nonfinite import why_blank
+    from hfdsl.solve.diagnosis.nonfinite import describe_nonfinite_report
 
-    cause = why_blank(economy.model.quantities[name], economy)
+    cause = describe_nonfinite_report(economy.model.quantities[name], economy)
     return [f"the report `{name}` has no finite value: it {cause}."] if cause else []

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from hfdsl.errors import listing
-from hfdsl.model.analysis.taken_as_given import Givens
-from hfdsl.model.ir.model import Model
+from hfdsl.errors import quote_names
+from hfdsl.model.analysis.taken_as_given import TakenAsGivenCheck
+from hfdsl.model.ir.model import CheckedModel
 
 
-def taken_as_given_notes(written: Model) -> Iterator[str]:
+def taken_as_given_notes(written: CheckedModel) -> Iterator[str]:
     """Yields a note for each problem that ignores how its choice moves a variable, in a model not yet derived."""
     for problem in written.maximizations:
-        givens, label = Givens(written, problem), problem.origin.label
-        if response := givens.responding():
-            variables = listing(response.variables)
+        givens, label = TakenAsGivenCheck(written, problem), problem.origin.label
+        if response := givens.find_ignored_response():
+            variables = quote_names(response.variables)
             yield (
                 f"{label} takes {variables} as given, although its choice of `{response.instrument}` moves the "
                 f"equilibrium. For a planner who knows that, add {variables} and whatever else responds after `over`, "
                 "and move their equations into the braces as constraints."
             )
-        for definition in givens.defined():
+        for definition in givens.find_dependent_variables():
             name = definition.variable
             if response and name in response.variables:
                 continue
