@@ -4,8 +4,6 @@ With log-normal or Pareto draws, a product of powers is one such term with a lin
 form that has closed-form integrals and cutoffs.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cache, lru_cache, reduce
@@ -28,7 +26,7 @@ _MAX_EXPANDED_POWER = 8
 # A coefficient with more leaves is not factored. That is the slow step, and many parameters seldom cancel.
 _MAX_FACTORED_LEAVES = 3
 
-_cached_cancelled = lru_cache(CACHE_SIZE)(cancel_fraction)
+_cached_cancel_fraction = lru_cache(CACHE_SIZE)(cancel_fraction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +54,15 @@ class ExponentialPlusConstant(NamedTuple):
 
 def add_polynomials(first: Polynomial, second: Polynomial, factor: Expr = ONE) -> Polynomial:
     """Returns `first + factor * second`, with its coefficients simplified and those that vanish left out."""
-    total = {
-        monomial: _simplify_coefficient(
-            _add_coefficients(first.get(monomial, ZERO), factor * second.get(monomial, ZERO))
-        )
-        for monomial in {**first, **second}
-    }
+    total = {}
+    for monomial in first | second:
+        coefficient = _add_coefficients(first.get(monomial, ZERO), factor * second.get(monomial, ZERO))
+        total[monomial] = _simplify_coefficient(coefficient)
     return {monomial: coefficient for monomial, coefficient in total.items() if coefficient != ZERO}
 
 
 def scale_polynomial(polynomial: Polynomial, factor: Expr) -> Polynomial:
-    """Returns `factor * polynomial`, simplified likewise."""
+    """Returns `factor * polynomial`, with its coefficients simplified and those that vanish left out."""
     return add_polynomials({}, polynomial, factor)
 
 
@@ -233,7 +229,7 @@ class Expansion:
         """Returns the expression as a polynomial, if need be after cancelling its fractions, which is slow."""
         if (polynomial := self._evident_polynomial(expression)) is not None:
             return polynomial
-        return self._evident_polynomial(_cached_cancelled(self._expand_logs(expression)))
+        return self._evident_polynomial(_cached_cancel_fraction(self._expand_logs(expression)))
 
     def _expand_logs(self, expression: Expr) -> Expr:
         """Expands the logs and opaque leaves that hold unknowns, so that what is inside them can cancel."""

@@ -10,8 +10,6 @@ What remains is a probability or a moment, which has a closed form, or an integr
 Gaussian quadrature. A Pareto draw is the exponential of an exponential one.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -38,8 +36,8 @@ from hfdsl.model.ir.nodes import (
     opaque,
 )
 from hfdsl.model.ir.rewrite import all_leaves, build_reduction, replace_leaves
-from .cutoffs import FAR_CUTOFF
 from .expansion import Expansion, ExponentialTerm, Polynomial, polynomial_expression
+from .regions import FAR_CUTOFF
 
 
 class _QuadratureRule(NamedTuple):
@@ -61,14 +59,6 @@ class _Limit(NamedTuple):
 
     constant: Expr
     slope: Expr
-
-
-class _Interval(NamedTuple):
-    """The values of one draw that some limits leave. `upper` is `FAR` where the condition `has_upper` fails."""
-
-    lower: Expr
-    upper: Expr
-    has_upper: Expr
 
 
 # The first rule gives the value, and the second, finer and wider, checks it. A normal density is below 1e-26 beyond 11
@@ -160,6 +150,7 @@ class _Expectation:
 
 
 def _unless_divergent(value: Expr, converges: Expr, message: str) -> Expr:
+    """Returns a template that is the value where the integral converges, and elsewhere an error with the message."""
     return if_else(converges, value, Op("invalid", Text(f"an integral diverges: {message}")))
 
 
@@ -193,17 +184,20 @@ def _moment(monomial: Expr) -> Expr:
     return sympy.Integer(moment)
 
 
-def _interval_within(limits: Sequence[_Limit], least: Expr) -> _Interval:
+def _interval_within(limits: Sequence[_Limit], least: Expr) -> tuple[Expr, Expr, Expr]:
     """Returns the interval that the limits leave of a draw whose range starts at `least`.
 
     A limit with a slope of zero counts as a lower end that is far out, on the side that its constant decides.
+
+    Returns:
+        The lower end, the upper end, and the condition that a limit sets the upper end, which is else `FAR_CUTOFF`.
     """
     lowers, uppers = [least], [FAR_CUTOFF]
     for constant, slope in limits:
         end = opaque(-constant / if_else(Op("==", slope, 0), _TINY, slope))
         lowers.append(if_else(Op(">=", slope, 0), end, least))
         uppers.append(if_else(Op("<", slope, 0), end, FAR_CUTOFF))
-    return _Interval(maximum(*lowers), minimum(*uppers), any_of(*(Op("<", limit.slope, 0) for limit in limits)))
+    return maximum(*lowers), minimum(*uppers), any_of(*(Op("<", limit.slope, 0) for limit in limits))
 
 
 def _pareto_integral(b: Expr, limits: Sequence[_Limit]) -> Expr:
@@ -247,8 +241,9 @@ def _group_by_direction(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) ->
         slopes = [cutoff.get(draw, ZERO) for draw in draws]
         group = next((group for group in groups if _are_parallel(group[0][1], slopes)), None)
         if group is None:
-            groups.append(group := [])
-        group.append((cutoff.get(ONE, ZERO), slopes))
+            groups.append([(cutoff.get(ONE, ZERO), slopes)])
+        else:
+            group.append((cutoff.get(ONE, ZERO), slopes))
     directions = []
     for (first_constant, first_slopes), *parallel in groups:
         length = first_slopes[0] if len(draws) == 1 else _norm(first_slopes)
@@ -277,9 +272,8 @@ def _normal_probability(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) ->
     if len(directions) == 1:
         lower, upper, has_upper = _interval_within(directions[0][1], -FAR_CUTOFF)
         # The difference is taken in the nearer tail, where neither probability rounds to one.
-        between = if_else(
-            Op(">", lower, 0), _normal_cdf(-lower) - _normal_cdf(-upper), _normal_cdf(upper) - _normal_cdf(lower)
-        )
+        from_top, from_bottom = _normal_cdf(-lower) - _normal_cdf(-upper), _normal_cdf(upper) - _normal_cdf(lower)
+        between = if_else(Op(">", lower, 0), from_top, from_bottom)
         return if_else(has_upper, if_else(Op("<", lower, upper), between, ZERO), _normal_cdf(-lower))
     (first_unit, first_limits), (second_unit, second_limits) = directions
     correlation = opaque(_dot(first_unit, second_unit))

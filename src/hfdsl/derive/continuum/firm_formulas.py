@@ -1,7 +1,5 @@
 """Gives every quantity of a continuum's firms a formula, and writes templates in those firms' draws alone."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
@@ -22,9 +20,8 @@ from hfdsl.model.ir.rewrite import (
     replace_leaves,
 )
 from hfdsl.model.ir.statements import Domain, Equation, Origin, Quantity
-from .corners import CornerSolver, InequalityCases
 from .expansion import Expansion, polynomial_expression
-from .firm_solution import inline_formulas
+from .firm_solution import FirmSolver, inline_formulas
 from .integrand import leaves_outside_reductions
 
 
@@ -50,10 +47,10 @@ class FirmFormulas:
         self._declared = {name: x for name, x in model.quantities.items() if self.has_firm(x.domain.letters)}
         formulas = self._entry_conditions()
         variables = [x for x in self._declared.values() if x.role == "var"]
-        solver = CornerSolver(model, variables, lambda formula: self._as_exponential(formula) is not None)
+        solver = FirmSolver(model, variables, lambda formula: self._as_exponential(formula) is not None)
         equations = [self._prepare_equation(x) for x in model.equations if self.has_firm(x.domain.letters)]
         inequalities = [
-            InequalityCases(*(self._prepare_equation(Equation(*side, x.domain, x.origin)) for side in x.sides))
+            [self._prepare_equation(Equation(*side, x.domain, x.origin)) for side in x.sides]
             for x in model.complementarities
             if self.has_firm(x.domain.letters)
         ]
@@ -75,19 +72,18 @@ class FirmFormulas:
 
     def in_draws(self, expression: Expr) -> Expr:
         """Replaces a firm's quantities by their formulas, recursively, until only draws and aggregates remain."""
-        tests = [
-            x for x in leaves_outside_reductions(expression) if is_op(x, "exists") and self.has_firm(letters_in(x))
-        ]
+        leaves = leaves_outside_reductions(expression)
+        tests = [leaf for leaf in leaves if is_op(leaf, "exists") and self.has_firm(letters_in(leaf))]
         expression = replace_leaves(expression, {test: self._existence(test.operands[0]) for test in tests})
         baseline = self._baseline_quantities
         expression = inline_references(
             expression, baseline, lambda x: read_in_scenario(BASELINE, Ref(x.target, x.indices), baseline), BASELINE
         )
-        return inline_references(
-            expression,
-            self.quantities,
-            lambda ref: self._model.domain_of(ref.target).instantiate(self._formula_in_draws(ref.target), ref.indices),
-        )
+
+        def formula_at(ref: Ref) -> Expr:
+            return self._model.domain_of(ref.target).instantiate(self._formula_in_draws(ref.target), ref.indices)
+
+        return inline_references(expression, self.quantities, formula_at)
 
     def _entry_conditions(self) -> dict[str, Expr]:
         """Returns the condition for entry into each market of a continuum, by the name of its indicator.
@@ -124,9 +120,8 @@ class FirmFormulas:
                 raise ModelError("a sum over a continuum cannot depend on a firm outside it", origin.span)
             integral = Reduce(leaf.body, domain.letters)
             if integral not in self.integral_variables:
-                variable = Quantity(
-                    f"integral{len(self.integral_variables) + 1}.", "var", domain, origin, is_internal=True
-                )
+                name = f"integral{len(self.integral_variables) + 1}."
+                variable = Quantity(name, "var", domain, origin, is_internal=True)
                 self.integral_variables[integral] = variable
                 self.integral_equations.append(Equation(variable.ref, integral, domain, origin))
             return Ref(self.integral_variables[integral].name, leaf.indices)
@@ -153,8 +148,8 @@ class FirmFormulas:
         """Returns the named quantity's formula in the draws. It raises an error if it has none, or a circular one."""
         quantity = self.quantities[name]
         if quantity.value is None or name in self._being_expanded:
-            problem = "has no formula or distribution" if quantity.value is None else "is defined in terms of itself"
-            raise ModelError(f"`{name}` {problem}", quantity.origin.span)
+            reason = "has no formula or distribution" if quantity.value is None else "is defined in terms of itself"
+            raise ModelError(f"`{name}` {reason}", quantity.origin.span)
         self._being_expanded.append(name)
         formula = self.in_draws(quantity.value)
         self._being_expanded.pop()
@@ -168,12 +163,10 @@ class FirmFormulas:
         """
         if not isinstance(value, Ref) or value.version != BASELINE or value.target not in self._baseline_quantities:
             return ONE
-        return self._baseline_quantities[value.target].domain.instantiate(
-            self._exists_in_baseline(value.target), value.indices
-        )
+        domain = self._baseline_quantities[value.target].domain
+        return domain.instantiate(self._exists_in_baseline(value.target), value.indices)
 
     def _baseline_condition(self, name: str) -> Expr:
         """Returns the condition, in its own letters, that the named quantity exists in the baseline."""
-        return read_in_scenario(
-            BASELINE, all_of(*self._baseline_quantities[name].domain.conditions), self._baseline_quantities
-        )
+        conditions = self._baseline_quantities[name].domain.conditions
+        return read_in_scenario(BASELINE, all_of(*conditions), self._baseline_quantities)

@@ -1,27 +1,88 @@
 """Solves one firm's equations for its variables, as formulas in its draws and the aggregates.
 
 It is symbolic elimination: one equation is solved for one variable, and the formula is substituted into the rest.
+
+Inequality constraints are met by enumerating which of them bind. A variable takes its formula without a constraint
+where those formulas meet it, and else its formula on the constraint. That is the solution of any concave problem.
 """
 
-from __future__ import annotations
-
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 
 import sympy
 
 from hfdsl.derive.symbolic.linear_systems import cancel_fraction
 from hfdsl.errors import ModelError, quote_names
+from hfdsl.model.ir.arithmetic import is_undefined
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, Op, Ref, children, is_op
+from hfdsl.model.ir.nodes import ONE, OPAQUE, ZERO, Expr, Leaf, Op, Ref, children, if_else, is_op
 from hfdsl.model.ir.rewrite import all_leaves, inline_references, map_leaves, names_in, outer_leaves, substitute_indices
-from hfdsl.model.ir.statements import Equation, Quantity
+from hfdsl.model.ir.statements import Domain, Equation, Quantity, Requirement
 from .expansion import Expansion, polynomial_expression
 
 # The ways to solve an equation for a variable, best first. A later one is more likely to divide by zero.
 _IS_ZERO, _BY_NUMERIC_POWER, _BY_SYMBOLIC_POWER, _BY_LINEARITY, _BY_INVERSION = range(5)
+# Each inequality doubles the number of symbolic solves, and adds a cutoff to every integral.
+_MAX_INEQUALITIES = 4
 
 
-def solve_firm_equations(
+class FirmSolver:
+    """Finds the formulas of a continuum's variables, with a branch for each constraint that may bind.
+
+    Args:
+        variables: The variables to solve for.
+        is_exponential: Says whether a formula is one exponential of the draws, so that it never reaches zero.
+
+    Attributes:
+        must_not_bind: For each constraint whose binding case has no formula, the requirement that no firm violates it.
+    """
+
+    def __init__(
+        self, model: CheckedModel, variables: Sequence[Quantity], is_exponential: Callable[[Expr], bool]
+    ) -> None:
+        self._model, self._variables, self._is_exponential = model, variables, is_exponential
+        self.must_not_bind: dict[Equation, Requirement] = {}
+
+    def solve(self, equations: list[Equation], inequalities: Sequence[Sequence[Equation]]) -> dict[str, Expr]:
+        """Returns each variable's formula, in its own letters. It recurses on the inequalities.
+
+        Each inequality comes as two equations: that it binds, with its larger side on the left, and that its multiplier
+        is zero.
+        """
+        if not inequalities:
+            return _solve_by_elimination(equations, self._variables, self._model)
+        (binding, slack), *remaining = inequalities
+        if len(inequalities) > _MAX_INEQUALITIES:
+            message = f"a firm of a continuum can face at most {_MAX_INEQUALITIES} inequalities"
+            raise ModelError(message, binding.origin.span, "Use a sample: `count n mass J / n`.")
+        interior = self.solve([*equations, slack], remaining)
+        larger, smaller = (inline_formulas(side, interior, self._model) for side in (binding.left, binding.right))
+        # No firm reaches zero along an exponential, and the formulas at zero may have no value.
+        if not (smaller == ZERO and self._is_exponential(larger)):
+            with suppress(ModelError):
+                corner, is_slack = self.solve([*equations, binding], remaining), Op(">=", larger, smaller)
+                if not any(map(is_undefined, corner.values())):
+                    return interior | {
+                        name: if_else(self._in_letters_of(name, is_slack, binding.domain), formula, corner[name])
+                        for name, formula in interior.items()
+                        if formula != corner[name]
+                    }
+        message = (
+            "this inequality binds for some firms of the continuum, and no formula was found for them: use a sample"
+        )
+        condition = Op(">=", binding.left, binding.right)
+        self.must_not_bind[binding] = Requirement(condition, binding.domain, message, binding.origin)
+        return interior
+
+    def _in_letters_of(self, name: str, test: Expr, domain: Domain) -> Expr:
+        """Rewrites a test from the letters of `domain` to those of the named variable, matching them by set."""
+        target = self._model.domain_of(name)
+        if any(target.sets.count(set_name) != 1 or domain.sets.count(set_name) != 1 for set_name in domain.sets):
+            raise ModelError(f"the constraint's indices do not say which `{name}` it binds")
+        return domain.instantiate(test, (target.letters[target.sets.index(set_name)] for set_name in domain.sets))
+
+
+def _solve_by_elimination(
     equations: Sequence[Equation], variables: Sequence[Quantity], model: CheckedModel
 ) -> dict[str, Expr]:
     """Returns each variable's formula, in its own letters and free of the other variables.
@@ -35,12 +96,12 @@ def solve_firm_equations(
     formulas: dict[str, Expr] = {}
     residuals = {equation: _expose_unknowns(equation.left - equation.right, unknowns) for equation in equations}
     while unknowns or residuals:
-        options = [
-            ((solution[0], len(names_in(residual) & unknowns.keys())), equation, ref, solution[1])
-            for equation, residual in residuals.items()
-            for ref in _solvable_references(residual, equation, unknowns, model)
-            if (solution := _solve_for(residual, ref))
-        ]
+        options = []
+        for equation, residual in residuals.items():
+            for ref in _solvable_references(residual, equation, unknowns, model):
+                if solution := _solve_for(residual, ref):
+                    way, formula = solution
+                    options.append(((way, len(names_in(residual) & unknowns.keys())), equation, ref, formula))
         if not options:
             raise _no_formula_error(list(residuals), list(unknowns.values()))
         _, equation, ref, formula = min(options, key=lambda option: option[0])

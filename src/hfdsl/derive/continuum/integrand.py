@@ -4,9 +4,7 @@ Each uniform number behind the firm's draws is written as a function of a standa
 draw. The integrand is then split by its conditions, expanded, and integrated term by term.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from functools import cache, lru_cache
 
 import sympy
@@ -25,11 +23,12 @@ from hfdsl.model.ir.nodes import (
     Text,
     Uniform,
     all_of,
-    children,
     if_else,
     is_op,
     is_sum,
+    operands_of,
 )
+from hfdsl.model.ir.printing import Printer
 from hfdsl.model.ir.rewrite import (
     build_reduction,
     letters_in,
@@ -45,27 +44,25 @@ from .expectation import expected_value
 from .regions import split_integrand
 
 
-def mean_over_firms(
-    firm: IndexLetter, integrand: Expr, describe: Callable[[Expr], str], sector_index: Mapping[Index, Index]
-) -> Expr:
+def mean_over_firms(firm: IndexLetter, integrand: Expr, printer: Printer, sector_index: Mapping[Index, Index]) -> Expr:
     """Returns the template of the integrand's expectation over the draws of one firm. It no longer holds `firm`.
 
     Args:
         firm: The letter over the continuum.
         integrand: A template in which the firm enters through its draws alone.
-        describe: Writes an expression in the model's own names, for messages.
+        printer: Writes an expression in the model's own names, for messages.
         sector_index: Maps the parent of `firm`, if it has one, to the index that stands for it outside the integral.
     """
     for leaf in leaves_outside_reductions(integrand):
         if isinstance(leaf, Reduce) and firm in letters_in(leaf):
-            return _swap_with_inner_sum(firm, integrand, leaf, describe, sector_index)
+            return _swap_with_inner_sum(firm, integrand, leaf, printer, sector_index)
     integrand, draws = _in_standard_draws(firm, _truncations_as_conditions(firm, integrand))
     if firm in letters_in(replace_leaves(integrand, dict.fromkeys(draws, Text("draw")))):
         raise ModelError("the firms of a continuum differ only by their draws", hint="Declare the difference with `~`.")
     expansion = Expansion(draws)
     means = []
     for piece in split_integrand(integrand, expansion):
-        mean = sympy.Add(*(expected_value(term, piece.cutoffs, describe) for term in expansion.terms(piece.value)))
+        mean = sympy.Add(*(expected_value(term, piece.cutoffs, printer) for term in expansion.terms(piece.value)))
         means.append(if_else(all_of(*piece.conditions), mean, ZERO))
     return sympy.Add(*means)
 
@@ -157,11 +154,7 @@ def _truncations_as_conditions(firm: IndexLetter, integrand: Expr) -> Expr:
 
 
 def _swap_with_inner_sum(
-    firm: IndexLetter,
-    integrand: Expr,
-    inner_sum: Reduce,
-    describe: Callable[[Expr], str],
-    sector_index: Mapping[Index, Index],
+    firm: IndexLetter, integrand: Expr, inner_sum: Reduce, printer: Printer, sector_index: Mapping[Index, Index]
 ) -> Expr:
     """Does `mean_over_firms` for an integrand that is linear in a sum that reads the firm, such as over destinations.
 
@@ -173,15 +166,14 @@ def _swap_with_inner_sum(
     bound, conditions, summand = open_reduction(inner_sum)
     summand, *tests = (substitute_indices(template, sector_index) for template in (summand, *conditions))
     summand, outer_conditions = move_conditions_inside(firm, summand, tests)
-    intercept = mean_over_firms(firm, replace_leaves(integrand, {inner_sum: ZERO}), describe, sector_index)
-    term = mean_over_firms(firm, _linear_part(integrand, inner_sum, summand), describe, sector_index)
+    intercept = mean_over_firms(firm, replace_leaves(integrand, {inner_sum: ZERO}), printer, sector_index)
+    term = mean_over_firms(firm, _linear_part(integrand, inner_sum, summand), printer, sector_index)
     return intercept + build_reduction("sum", bound, outer_conditions, term)
 
 
 def _is_linear_in(expression: Expr, leaf: Leaf) -> bool:
     """Returns whether the expression is `a + b * leaf`, where `a` and `b` do not hold the leaf."""
-    operands = expression.operands if isinstance(expression, Op) else children(expression)
-    holding = [operand for operand in operands if leaf in leaves_outside_reductions(operand)]
+    holding = [operand for operand in operands_of(expression) if leaf in leaves_outside_reductions(operand)]
     is_linear_operation = (
         expression.is_Add
         or (expression.is_Mul and len(holding) == 1)
@@ -199,7 +191,7 @@ def _linear_part(expression: Expr, leaf: Leaf, replacement: Expr) -> Expr:
         return ZERO
     if is_op(expression, "if"):
         return if_else(expression.operands[0], *(_linear_part(x, leaf, replacement) for x in expression.operands[1:]))
-    operands = expression.operands if isinstance(expression, Op) else children(expression)
+    operands = operands_of(expression)
     if expression.is_Mul:
         factors = (_linear_part(x, leaf, replacement) if leaf in leaves_outside_reductions(x) else x for x in operands)
         return sympy.Mul(*factors)

@@ -1,7 +1,5 @@
 """Removes a model's continuum sets, by turning each sum over one into an integral."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -13,9 +11,8 @@ from hfdsl.derive.markets.signs import has_no_choke_price
 from hfdsl.derive.symbolic.calculus import product_as_exp_of_sum
 from hfdsl.errors import ModelError
 from hfdsl.model.analysis.decisions import find_participations
-from hfdsl.model.ir.curvature import Curvature
 from hfdsl.model.ir.estimation import Criterion, Estimation
-from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.model import CheckedModel, Curvature
 from hfdsl.model.ir.nodes import (
     ONE,
     ZERO,
@@ -48,7 +45,10 @@ from .expectation import NODE_SETS
 from .firm_formulas import FirmFormulas
 from .integrand import at_median_draws, mean_over_firms, move_conditions_inside
 from .leibniz import divide_by_magnitude, has_boundary_term, mean_with_boundary_terms
-from .requirements import firm_bound_requirements, for_almost_all
+
+# A normal draw takes every value, so a share this small must count as no firm. It is that beyond six standard
+# deviations.
+_NEGLIGIBLE_SHARE = 1e-9
 
 
 def without_continua(model: CheckedModel, baseline: CheckedModel | None) -> CheckedModel:
@@ -112,18 +112,14 @@ class _Integrator:
             return leaf
         if not any(isinstance(x, Reduce) and self._firms.has_firm(x.body.bound_letters) for x in all_leaves(leaf)):
             return leaf
-        body = leaf.body
-        if body.kind == "prod":
+        kind = leaf.body.kind
+        if kind == "prod":
             return self._integrate(product_as_exp_of_sum(leaf))
         bound, conditions, summand = open_reduction(leaf)
         if not self._firms.has_firm(bound):
-            conditions, operands = (
-                tuple(map(self._integrate, body.conditions)),
-                tuple(map(self._integrate, body.operands)),
-            )
-            return Reduce(replace(body, conditions=conditions, operands=operands), leaf.indices)
+            return leaf.map_body(self._integrate)
         if not is_sum(leaf):
-            raise ModelError(f"`{body.kind}` is not defined on a continuum", hint="Use a sample: `count n mass J / n`.")
+            raise ModelError(f"`{kind}` is not defined on a continuum", hint="Use a sample: `count n mass J / n`.")
         return self._integrate_sum(bound, conditions, summand)
 
     def _integrate_sum(self, bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...], summand: Expr) -> Expr:
@@ -149,13 +145,11 @@ class _Integrator:
             self._integrate(substitute_indices(self._firms.in_draws(x), sector_index)) for x in (summand, *conditions)
         )
         integrand, outer_conditions = move_conditions_inside(firm, summand, tests)
-        describe = Printer(self._model.sets, ())
-        mean = mean_with_boundary_terms(integrand, lambda x: mean_over_firms(firm, x, describe, sector_index))
-        return (
-            build_reduction("sum", finite, outer_conditions, mean)
-            if finite
-            else if_else(all_of(*outer_conditions), mean, ZERO)
-        )
+        printer = Printer(self._model.sets, ())
+        mean = mean_with_boundary_terms(integrand, lambda x: mean_over_firms(firm, x, printer, sector_index))
+        if finite:
+            return build_reduction("sum", finite, outer_conditions, mean)
+        return if_else(all_of(*outer_conditions), mean, ZERO)
 
     def _sector_letter(self, firm: IndexLetter) -> dict[Index, IndexLetter]:
         """Maps the firm's parent to a letter that stands for it once the firm is gone. It is empty if there is none."""
@@ -210,7 +204,7 @@ class _Integrator:
     def _integrate_requirement(self, requirement: Requirement) -> Requirement:
         """Integrates a requirement. One for each firm becomes one on the share of firms that break it."""
         if self._is_per_firm(requirement.domain):
-            requirement = for_almost_all(requirement)
+            requirement = _for_almost_all(requirement)
         with requirement.origin.error_location():
             domain = self._integrate_domain(requirement.domain)
             return replace(requirement, domain=domain, condition=self._integrate(requirement.condition))
@@ -222,7 +216,7 @@ class _Integrator:
             is_sign_bound = quantity.bounds.lower == ZERO and not quantity.bounds.has_upper
             if quantity.role != "var" or (is_sign_bound and name in self._firms.exponentials):
                 continue
-            for requirement in firm_bound_requirements(quantity):
+            for requirement in _declared_bound_requirements(quantity):
                 # A bound with no cutoff in the draws goes unchecked.
                 with suppress(ModelError):
                     yield self._integrate_requirement(requirement)
@@ -250,3 +244,23 @@ class _Integrator:
 
         domain = Domain((*sectors.values(), *(letter for letter in letters if letter not in firms)))
         return curvature.map_templates(at_median, domain.with_conditions(*map(at_median, curvature.domain.conditions)))
+
+
+def _for_almost_all(requirement: Requirement) -> Requirement:
+    """Returns the single requirement that a negligible share of firms breaks this one, which is for each firm."""
+    domain = requirement.domain
+    share_breaking = build_reduction("sum", domain.letters, [*domain.conditions, Op("not", requirement.condition)], ONE)
+    return replace(requirement, condition=Op("<=", share_breaking, _NEGLIGIBLE_SHARE), domain=Domain())
+
+
+def _declared_bound_requirements(variable: Quantity) -> Iterator[Requirement]:
+    """Yields the variable's declared bounds as requirements, since the formula that it was solved for ignores them."""
+    bounds = variable.bounds
+    ends = (("lower", bounds.has_lower, ">=", bounds.lower), ("upper", bounds.has_upper, "<=", bounds.upper))
+    for end, is_declared, relation, limit in ends:
+        if is_declared:
+            message = (
+                f"`{variable.name}` is beyond its {end} bound for some firms of the continuum: "
+                "remove the bound, truncate the draws, or close the bound if a choice should stop there"
+            )
+            yield Requirement(Op(relation, variable.ref, limit), variable.domain, message, variable.origin)

@@ -5,8 +5,6 @@ conditions alone. Its integral is `d/ds E[g(x + s)]` at `s = 0`. So the integral
 shift `s`, and its closed form or quadrature sum is then differentiated.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -15,8 +13,7 @@ import sympy
 
 from hfdsl.derive.symbolic.calculus import Differential, LinearForm, add_forms, scale_form
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.arithmetic import absolute
-from hfdsl.model.ir.magnitude import magnitude
+from hfdsl.model.ir.arithmetic import absolute, magnitude
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Leaf, Op, Reduce, Ref, is_op, opaque
 from hfdsl.model.ir.rewrite import all_leaves, build_reduction, inline_references, map_leaves, names_in, open_reduction
 from hfdsl.model.ir.statements import Equation
@@ -36,9 +33,8 @@ def mean_with_boundary_terms(integrand: Expr, mean: Callable[[Expr], Expr]) -> E
     if not has_boundary_term(integrand):
         return mean(integrand)
     derivative = _ShiftDifferential().derivative(mean(_replace_boundary_terms(integrand, ONE)))
-    return mean(_replace_boundary_terms(integrand, ZERO)) + inline_references(
-        derivative, [_SHIFT.target], lambda ref: ZERO
-    )
+    without_boundary = mean(_replace_boundary_terms(integrand, ZERO))
+    return without_boundary + inline_references(derivative, [_SHIFT.target], lambda ref: ZERO)
 
 
 def divide_by_magnitude(condition: Equation) -> Equation:
@@ -134,9 +130,7 @@ class _ShiftDifferential(Differential):
                 _normal_density(k) * Op("ndtr", (h - r * k) / s),
                 _normal_density(h) * _normal_density((k - r * h) / s) / s,
             )
-            return add_forms(
-                scale_form(self.of(x), partial) for x, partial in zip(leaf.operands, partials, strict=True)
-            )
+            return add_forms(map(scale_form, map(self.of, leaf.operands), partials))
         if is_op(leaf, "betainc"):
             raise ModelError("a cutoff in a beta draw cannot move with a choice", hint="Use another distribution.")
         return super().differentiate_leaf(leaf)

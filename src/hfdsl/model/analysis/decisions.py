@@ -1,7 +1,5 @@
 """Finds where a `maximize` acts: the markets that it chooses in, and the variables that its choices can move."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,7 +7,7 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Ref
 from hfdsl.model.ir.rewrite import substitute_in_index
 from hfdsl.model.ir.sets import locate_letters
-from hfdsl.model.ir.statements import ChoiceVariable, Market, Maximization
+from hfdsl.model.ir.statements import ChoiceVariable, Equation, Market, Maximization
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +31,14 @@ class Participation:
 
 def find_participations(problem: Maximization, model: CheckedModel) -> list[Participation]:
     """Returns the problem's part in each market in which it chooses a variable."""
-    result = []
+    participations = []
     for market in model.markets:
         if choices := tuple(x for x in problem.choices if x.ref.target in market.variables):
             first = choices[0]
             to_rows = dict(zip(first.ref.indices, market_row_ref(first.ref.target, market).indices, strict=True))
-            decision_maker = tuple(
-                substitute_in_index(first.decision_maker[letter], to_rows) for letter in problem.domain.letters
-            )
-            result.append(Participation(market, decision_maker, choices))
-    return result
+            decision_maker = (substitute_in_index(first.decision_maker[x], to_rows) for x in problem.domain.letters)
+            participations.append(Participation(market, tuple(decision_maker), choices))
+    return participations
 
 
 def market_row_ref(name: str, market: Market) -> Ref:
@@ -80,18 +76,14 @@ def problem_templates(problem: Maximization, model: CheckedModel) -> list[Expr]:
 def with_problems_rewritten(model: CheckedModel, change: Callable[[Expr], Expr]) -> CheckedModel:
     """Returns the model with `change` applied to each Lagrangian, objective, constraint and equation of a market."""
     problems = tuple(
-        replace(
-            problem,
-            lagrangian=change(problem.lagrangian),
-            constraints=tuple(x.map_sides(change) for x in problem.constraints),
-        )
-        for problem in model.maximizations
+        replace(x, lagrangian=change(x.lagrangian), constraints=_map_equations(change, x.constraints))
+        for x in model.maximizations
     )
-    markets = tuple(
-        replace(market, equations=tuple(x.map_sides(change) for x in market.equations)) for market in model.markets
-    )
-    quantities = dict(model.quantities)
-    for problem in problems:
-        objective = quantities[problem.name]
-        quantities[problem.name] = replace(objective, value=change(objective.formula))
+    markets = tuple(replace(market, equations=_map_equations(change, market.equations)) for market in model.markets)
+    objectives = [model.quantities[problem.name] for problem in problems]
+    quantities = {**model.quantities, **{x.name: replace(x, value=change(x.formula)) for x in objectives}}
     return replace(model, maximizations=problems, markets=markets, quantities=quantities)
+
+
+def _map_equations(change: Callable[[Expr], Expr], equations: Sequence[Equation]) -> tuple[Equation, ...]:
+    return tuple(equation.map_sides(change) for equation in equations)

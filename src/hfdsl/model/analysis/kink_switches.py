@@ -4,15 +4,12 @@ First-order conditions cannot tell one side from the other, and have no solution
 A switch is a pair of hidden parameters. With all of them at 0, the model is the one that was written.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import permutations
 
-from hfdsl.model.ir.lagrangian import sum_for_decision_maker
-from hfdsl.model.ir.magnitude import magnitude
+from hfdsl.model.ir.arithmetic import magnitude
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import (
     EQUALITIES,
@@ -30,6 +27,7 @@ from hfdsl.model.ir.nodes import (
     fingerprint,
     if_else,
 )
+from hfdsl.model.ir.reductions import sum_for_decision_maker
 from hfdsl.model.ir.rewrite import (
     all_leaves,
     build_reduction,
@@ -114,22 +112,23 @@ def _build_switch(problem: Maximization, kink: Kink, offset_name: str, model: Ch
 def with_kink_switches(model: CheckedModel) -> CheckedModel:
     """Returns the model with each kink read from its switch, and with a constraint for the rows that sit on it."""
     switches = build_kink_switches(model)
-    obey = _SwitchRewriter({x.side.target for x in switches}, {x.name for x in model.quantities_with_role("var")})
+    switched = _SwitchRewriter({x.side.target for x in switches}, {x.name for x in model.quantities_with_role("var")})
     quantities, problems = dict(model.quantities), {x.name: x for x in model.maximizations}
     for switch in switches:
         problems[switch.problem] = _add_switch(switch, problems[switch.problem], quantities)
-    model = with_problems_rewritten(replace(model, quantities=quantities, maximizations=tuple(problems.values())), obey)
+    model = replace(model, quantities=quantities, maximizations=tuple(problems.values()))
+    model = with_problems_rewritten(model, switched)
     # Reports obey the switches too, since a price that is kept equal to last year's is so only to within rounding.
     results = {
-        x.name: replace(x, value=obey(x.value))
+        x.name: replace(x, value=switched(x.value))
         for x in (*model.quantities_with_role("let"), *model.quantities_with_role("report"))
         if x.name not in problems and x.value is not None
     }
     markets = tuple(
-        replace(x, entry=replace(x.entry, gain=obey(x.entry.gain), cost=obey(x.entry.cost))) if x.entry else x
+        replace(x, entry=replace(x.entry, gain=switched(x.entry.gain), cost=switched(x.entry.cost))) if x.entry else x
         for x in model.markets
     )
-    equations = tuple(equation.map_sides(obey) for equation in model.equations)
+    equations = tuple(equation.map_sides(switched) for equation in model.equations)
     return replace(model, quantities={**model.quantities, **results}, markets=markets, equations=equations)
 
 
@@ -144,9 +143,8 @@ def _add_switch(switch: KinkSwitch, problem: Maximization, quantities: dict[str,
     on_kink = kink.domain.with_conditions(Op("!=", switch.offset, 0))
     decision_maker = dict(zip(problem.domain.letters, kink.decision_maker, strict=True))
     if switch.distance_from_bound is not None:
-        penalty = sum_for_decision_maker(
-            -switch.offset * switch.distance_from_bound, on_kink, problem.domain, decision_maker
-        )
+        row_penalty = -switch.offset * switch.distance_from_bound
+        penalty = sum_for_decision_maker(row_penalty, on_kink, problem.domain, decision_maker)
         objective = quantities[problem.name]
         quantities[problem.name] = replace(objective, value=objective.formula + penalty)
         return replace(problem, lagrangian=problem.lagrangian + penalty)
@@ -217,17 +215,12 @@ def _side_parameter(test: Op) -> tuple[Ref, int]:
     """
     gap = comparison_gap(test)
     indices = set(_indices_read(gap))
-    independent = sorted((x for x in indices if not any(_is_ancestor(x, of=y) for y in indices)), key=lambda x: x.set)
-    spellings = [
-        (
-            fingerprint(substitute_indices(sign * gap, dict(zip(order, _canonical_letters(order), strict=True)))),
-            order,
-            sign,
-        )
-        for order in permutations(independent)
-        if [x.set for x in order] == [x.set for x in independent]
-        for sign in (1, -1)
-    ]
+    independent = sorted((x for x in indices if not any(_is_ancestor(x, y) for y in indices)), key=lambda x: x.set)
+    spellings = []
+    for order in permutations(independent):
+        if [x.set for x in order] == [x.set for x in independent]:
+            canonical = dict(zip(order, _canonical_letters(order), strict=True))
+            spellings += [(fingerprint(substitute_indices(sign * gap, canonical)), order, sign) for sign in (1, -1)]
     name, order, sign = min(spellings, key=lambda spelling: spelling[0])
     if test.operator in EQUALITIES:
         return Ref(f"#equal {name}", order), 1 if test.operator == "==" else -1
@@ -245,5 +238,6 @@ def _indices_read(expression: Expr) -> Iterator[Index]:
             yield from _indices_read(template)
 
 
-def _is_ancestor(index: Index, of: Index) -> bool:
-    return isinstance(index, Parent) and (index.child == of or _is_ancestor(index.child, of))
+def _is_ancestor(index: Index, descendant: Index) -> bool:
+    """Returns whether the index is the descendant's parent, or its parent's parent, and so on."""
+    return isinstance(index, Parent) and (index.child == descendant or _is_ancestor(index.child, descendant))

@@ -5,8 +5,6 @@ and `ceil` count as a comparison with the whole number below their argument's pr
 the two differ by a whole number.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeGuard
@@ -111,9 +109,8 @@ def find_kinks(problem: Maximization, model: CheckedModel) -> list[Kink]:
         key = kink.location, kink.is_equality
         first = distinct.setdefault(key, kink)
         orientation = 1 if comparison_gap(kink.test) == comparison_gap(first.test) else -1
-        distinct[key] = replace(
-            first, closed_sides=first.closed_sides & {orientation * side for side in kink.closed_sides}
-        )
+        closed_in_both = first.closed_sides & {orientation * side for side in kink.closed_sides}
+        distinct[key] = replace(first, closed_sides=closed_in_both)
     return list(distinct.values())
 
 
@@ -126,9 +123,8 @@ def _kinks_in_market(participation: Participation, movable: Collection[str], mod
             to_rows = {x: index for x in letters if (index := find_matching_index(rows.letters, x, model)) is not None}
             if len(to_rows) == len(letters):
                 guards = [substitute_indices(x, to_rows) for x in kink.domain.conditions if letters_in(x) <= letters]
-                test = Op.unsimplified(
-                    kink.test.operator, *(substitute_indices(side, to_rows) for side in kink.test.operands)
-                )
+                sides = (substitute_indices(side, to_rows) for side in kink.test.operands)
+                test = Op.unsimplified(kink.test.operator, *sides)
                 yield Kink(test, rows.with_conditions(*guards), participation.decision_maker, kink.closed_sides)
 
 
@@ -149,10 +145,9 @@ def _kinks_in(expression: Expr, domain: Domain, movable: Collection[str], model:
         if is_comparison(leaf):
             yield Kink(leaf, domain, (), frozenset([1 if "=" in leaf.operator else -1]))
         if is_op(leaf, "floor", "ceil"):
-            present_value = inline_references(
-                leaf.operands[0], movable, lambda ref: Ref(ref.target, ref.indices, STORED_VERSION)
-            )
-            yield Kink(Op.unsimplified(">=", leaf.operands[0], Op("floor", present_value)), domain, ())
+            argument = leaf.operands[0]
+            present_value = inline_references(argument, movable, lambda x: Ref(x.target, x.indices, STORED_VERSION))
+            yield Kink(Op.unsimplified(">=", argument, Op("floor", present_value)), domain, ())
         inside = [(operand, domain) for operand in leaf.operands]
         if is_op(leaf, "if"):
             test, value, otherwise = leaf.operands

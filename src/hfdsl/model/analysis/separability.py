@@ -1,7 +1,5 @@
 """Finds the indices across which a system of equations has no links, so that sectors or years can be solved apart."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from hfdsl.model.ir.model import CheckedModel

@@ -5,15 +5,13 @@ heuristics here look for the forms of the two usual mistakes: a cost that is def
 is set as if prices and quantities did not respond. They lead to notes, and never to errors.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import sympy
 
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.model.ir.nodes import Expr, Index, Op, Reduce, Ref, children, is_op, is_sum
+from hfdsl.model.ir.nodes import Expr, Index, Op, Reduce, Ref, children, is_op, is_sum, operands_of
 from hfdsl.model.ir.rewrite import names_in, open_reduction, substitute_in_index
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Equation, Maximization
@@ -65,11 +63,7 @@ class _Link:
 def _subexpressions(expression: Expr) -> Iterator[Expr]:
     """Yields the expression and all that it holds, also the operands of operations and reductions."""
     yield expression
-    if isinstance(expression, Reduce):
-        contents = expression.body.operands
-    else:
-        contents = expression.operands if isinstance(expression, Op) else children(expression)
-    for child in contents:
+    for child in expression.body.operands if isinstance(expression, Reduce) else operands_of(expression):
         yield from _subexpressions(child)
 
 
@@ -98,7 +92,11 @@ def _is_ref_to(expression: Expr, name: str) -> bool:
 
 
 class TakenAsGivenCheck:
-    """Looks for likely mistakes in what one `maximize` takes as given. The model is as written, before derivation."""
+    """Looks for likely mistakes in what one `maximize` takes as given. The model is as written, before derivation.
+
+    It sorts the variables into the `_chosen` ones, the `_movable` ones (those, and all of the markets that it chooses
+    in), the `_exogenous` ones (which parameters determine), and the `_given` ones: any other that the problem reads.
+    """
 
     def __init__(self, model: CheckedModel, problem: Maximization) -> None:
         self._model, self._problem = model, problem
@@ -215,7 +213,8 @@ class TakenAsGivenCheck:
 
     def _is_price(self, name: str) -> bool:
         """Returns whether the variable multiplies something that the decision maker can move."""
-        products = (x for t in self._templates for x in _subexpressions(t) if x.is_Mul and name in names_in(x))
+        subexpressions = (x for template in self._templates for x in _subexpressions(template))
+        products = (x for x in subexpressions if x.is_Mul and name in names_in(x))
         return any(
             any(name in names_in(factor) for factor in term)
             and any(names_in(factor) & self._movable for factor in term if name not in names_in(factor))
@@ -227,8 +226,8 @@ class TakenAsGivenCheck:
         """Returns whether it is probably unintended that the problem takes the link's variable as given."""
         name, letters = link.variable, self._problem.domain.letters
         refs = [ref_and_ties for template in self._templates for ref_and_ties in find_references(template, [name], {})]
-        reads_own_cell = any(self._at_reference(ref, link.decision_maker, ties) == letters for ref, ties in refs)
-        if not reads_own_cell:
+        # The problem must read a cell that belongs to its own decision maker.
+        if not any(self._at_reference(ref, link.decision_maker, ties) == letters for ref, ties in refs):
             return False
         terms = [term for term in _expanded_terms(self._objective, name) if any(name in names_in(x) for x in term)]
         is_linear = any(_is_ref_to(factor, name) for term in terms for factor in term)

@@ -7,10 +7,7 @@ are equal for every rho, so the switch between them has no slope, and no solver 
 The switches are factors of 0 or 1 in exponents, and not `if`s, so that the result stays a product of powers.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import sympy
 
@@ -87,13 +84,8 @@ def without_ces_switches(expression: Expr) -> Expr:
         if not has_ces_switch(leaf):
             return leaf
         if isinstance(leaf, Reduce):
-            conditions, operands = (
-                tuple(map(without_ces_switches, leaf.body.conditions)),
-                tuple(map(without_ces_switches, leaf.body.operands)),
-            )
-            if leaf.body.kind == "sum" and operands[0] == ZERO:
-                return ZERO
-            return Reduce(replace(leaf.body, conditions=conditions, operands=operands), leaf.indices)
+            reduction = leaf.map_body(without_ces_switches)
+            return ZERO if leaf.body.kind == "sum" and reduction.body.operands[0] == ZERO else reduction
         operands = tuple(map(without_ces_switches, leaf.operands))
         return _boxcox(*operands) if is_op(leaf, "boxcox") else leaf.with_contents(leaf.indices, operands)
 

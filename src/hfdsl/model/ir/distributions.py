@@ -222,15 +222,17 @@ def uniform(lower: Expr, upper: Expr) -> Distribution:
 
 def beta(a: Expr, b: Expr) -> Distribution:
     """Returns the beta distribution on [0, 1], with mean a / (a + b)."""
-    log_normalizer = Op("gammaln", a + b) - Op("gammaln", a) - Op("gammaln", b)
+
+    def logpdf(x: Expr) -> Expr:
+        log_normalizer = Op("gammaln", a + b) - Op("gammaln", a) - Op("gammaln", b)
+        return log_normalizer + _times_log(a - 1, x) + _times_log(b - 1, 1 - x)
+
     return Distribution(
         all_of(Op(">", a, 0), Op(">", b, 0)),
         "positive shapes",
         lambda u: Op("betaincinv", a, b, u),
         lambda x: Op("betainc", a, b, clip(x)),
-        lambda x: if_else(
-            _between(ZERO, x, ONE), log_normalizer + _times_log(a - 1, x) + _times_log(b - 1, 1 - x), -oo
-        ),
+        lambda x: if_else(_between(ZERO, x, ONE), logpdf(x), -oo),
     )
 
 
@@ -307,9 +309,7 @@ def mixture(weights: list[Expr], components: list[Distribution]) -> Distribution
     pairs = tuple(zip(weights, components, strict=True))
     adds_up = _between(-_WEIGHT_SUM_TOLERANCE, sympy.Add(*weights) - 1, _WEIGHT_SUM_TOLERANCE)
     return Distribution(
-        all_of(
-            adds_up, *(Op(">=", weight, 0) for weight in weights), *(component.is_valid for component in components)
-        ),
+        all_of(adds_up, *(Op(">=", weight, 0) for weight in weights), *(x.is_valid for x in components)),
         "weights from 0 up that add up to 1, and valid parts",
         None,
         lambda x: sympy.Add(*(weight * component.cdf(x) for weight, component in pairs)),

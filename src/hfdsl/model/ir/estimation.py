@@ -1,7 +1,5 @@
 """The checked forms of an `estimate` block: a `Regression` if it has a `regress` line, and else a `Criterion`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar

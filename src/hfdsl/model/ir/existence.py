@@ -4,8 +4,6 @@ A quantity exists only in the cells of its domain: `y[f]` may exist only for fir
 all that it reads does. Statements and sums take on these conditions, and so skip the rows in which something is absent.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache

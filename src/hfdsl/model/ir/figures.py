@@ -1,7 +1,5 @@
 """The checked form of a `figure` block. Its expressions are evaluated only when the figure is drawn."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from .nodes import Expr

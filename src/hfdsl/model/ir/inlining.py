@@ -1,7 +1,5 @@
 """Inlines the formulas of parameters that depend on freed values, so that a template reads those values directly."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 from .model import CheckedModel

@@ -1,17 +1,18 @@
-"""The checked model: every name is resolved, and every `let` and function is substituted where it is used."""
+"""The checked model: every name is resolved, and every `let` and function is substituted where it is used.
+
+After derivation it also holds a `Curvature` for the second-order condition of each `maximize`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from hfdsl.model.ir.sets import (
-    Continuum,
-    DataTable,
-    IndexSet,
-    Members,
-)
-from hfdsl.model.ir.statements import (
+from .figures import Figure
+from .nodes import ONE, Expr, Index, ReductionBody
+from .rewrite import substitute_indices
+from .sets import Continuum, DataTable, IndexSet, Members
+from .statements import (
     Calibration,
     Complementarity,
     Domain,
@@ -24,10 +25,49 @@ from hfdsl.model.ir.statements import (
     Role,
     Start,
 )
-from .curvature import Curvature
-from .figures import Figure
-from .nodes import ONE, Expr, Index, ReductionBody
-from .rewrite import substitute_indices
+
+
+@dataclass(frozen=True)
+class CurvatureChoice:
+    """One of the choices that a Hessian is taken in.
+
+    Attributes:
+        value: The chosen variable, or 0 in a row where it does not exist.
+        is_interior: The condition that it exists and is not at a bound. Elsewhere it is held fixed.
+        size: The size of the terms of its first-order condition, which scales its second derivatives.
+        is_bounded: Whether the variable is declared with a bound.
+    """
+
+    value: Expr
+    is_interior: Expr
+    size: Expr
+    is_bounded: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """The second-order terms of a decision maker's problem, as it perceives them, for each row of `domain`.
+
+    Attributes:
+        choices: The n choices that belong to a row.
+        hessian: The Lagrangian's second derivatives in them, n by n.
+        gradients: For each constraint, its n first derivatives. They are 0 where it does not bind.
+    """
+
+    domain: Domain
+    choices: tuple[CurvatureChoice, ...]
+    hessian: tuple[tuple[Expr, ...], ...]
+    gradients: tuple[tuple[Expr, ...], ...]
+    origin: Origin
+
+    def map_templates(self, change: Callable[[Expr], Expr], domain: Domain) -> Curvature:
+        """Returns a copy over another domain, with `change` applied to each of its templates."""
+        choices = tuple(
+            CurvatureChoice(change(x.value), change(x.is_interior), change(x.size), x.is_bounded) for x in self.choices
+        )
+        hessian = tuple(tuple(map(change, row)) for row in self.hessian)
+        gradients = tuple(tuple(map(change, row)) for row in self.gradients)
+        return Curvature(domain, choices, hessian, gradients, self.origin)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,8 +27,8 @@ from __future__ import annotations
 
 import hashlib
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Self, TypeAlias, TypeGuard, cast
 
@@ -303,6 +303,11 @@ def is_op(expression: Expr, *operators: str) -> TypeGuard[Op]:
     return isinstance(expression, Op) and expression.operator in operators
 
 
+def operands_of(expression: Expr) -> tuple[Expr, ...]:
+    """Returns the operands of the outermost operation, whether that is an `Op` or one of SymPy's."""
+    return expression.operands if isinstance(expression, Op) else children(expression)
+
+
 def opaque(value: Expr) -> Expr:
     """Returns the same value as a single leaf, which SymPy will neither expand nor cancel against other terms."""
     return Op(OPAQUE, value)
@@ -339,24 +344,25 @@ def conjuncts(*conditions: Expr) -> tuple[Expr, ...]:
     return tuple(dict.fromkeys(piece for piece in pieces if piece != TRUE))
 
 
+def join_conditions(connective: str, conditions: Iterable[Expr]) -> Expr:
+    """Returns the conditions joined by "and" or by "or", with `TRUE` and `FALSE` folded. It keeps any nesting."""
+    decisive, neutral = (FALSE, TRUE) if connective == "and" else (TRUE, FALSE)
+    remaining = [condition for condition in conditions if condition != neutral]
+    if decisive in remaining:
+        return decisive
+    if not remaining:
+        return neutral
+    return Op(connective, *remaining) if len(remaining) > 1 else remaining[0]
+
+
 def all_of(*conditions: Expr) -> Expr:
-    """Returns the conditions joined by `and`, or `TRUE` if there are none."""
-    distinct = conjuncts(*conditions)
-    if FALSE in distinct:
-        return FALSE
-    if not distinct:
-        return TRUE
-    return Op("and", *distinct) if len(distinct) > 1 else distinct[0]
+    """Returns the distinct conditions joined by one `and`, or `TRUE` if there are none."""
+    return join_conditions("and", conjuncts(*conditions))
 
 
 def any_of(*conditions: Expr) -> Expr:
-    """Returns the conditions joined by `or`, or `FALSE` if there are none."""
-    distinct = tuple(dict.fromkeys(condition for condition in conditions if condition != FALSE))
-    if TRUE in distinct:
-        return TRUE
-    if not distinct:
-        return FALSE
-    return Op("or", *distinct) if len(distinct) > 1 else distinct[0]
+    """Returns the distinct conditions joined by `or`, or `FALSE` if there are none."""
+    return join_conditions("or", dict.fromkeys(conditions))
 
 
 @dataclass(frozen=True)
@@ -403,6 +409,11 @@ class Reduce(Leaf):
     def with_contents(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
         """Returns the reduction at other outer indices."""
         return Reduce(self.body, indices)
+
+    def map_body(self, change: Callable[[Expr], Expr]) -> Reduce:
+        """Returns the same reduction with `change` applied to each condition and operand, in the body's letters."""
+        conditions, operands = tuple(map(change, self.body.conditions)), tuple(map(change, self.body.operands))
+        return Reduce(replace(self.body, conditions=conditions, operands=operands), self.indices)
 
 
 def is_sum(expression: Expr) -> TypeGuard[Reduce]:

@@ -1,7 +1,5 @@
 """Prints templates in the language's own notation and the user's own names."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Mapping
 
@@ -25,7 +23,7 @@ from .nodes import (
     children,
     is_op,
 )
-from .rewrite import all_leaves, open_reduction, substitute_indices
+from .rewrite import all_leaves, open_reduction, substitute_indices, without_parents
 from .sets import IndexSet, ancestry
 from .statements import Domain
 
@@ -74,10 +72,7 @@ class Printer:
         meanings = [x for letter in first_letters for x in ancestry(letter, self._sets) if x.set == index.set]
         if meanings == [index]:
             return self._sets[index.set].letters[0]
-        child = index.child
-        while isinstance(child, Parent):
-            child = child.child
-        return f"{index.set}[{self._print_index(child)}]"
+        return f"{index.set}[{self._print_index(without_parents(index))}]"
 
     def _print_indexed(self, name: str, indices: Iterable[Index]) -> str:
         inside = ", ".join(map(self._print_index, indices))

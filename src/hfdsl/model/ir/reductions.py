@@ -1,15 +1,14 @@
-"""Builds the templates of statistics over sets. Those that can be are made of sums, and so have derivatives."""
+"""Builds the templates of sums and other statistics over sets. Most are made of sums, and so have derivatives."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import sympy
 
 from .ces import ces, weight_indicator
-from .nodes import ONE, Expr, IndexLetter
-from .rewrite import build_reduction
+from .nodes import ONE, ZERO, Expr, Index, IndexLetter, all_of, conjuncts, fresh_letter, if_else, same_element
+from .rewrite import build_reduction, substitute_in_index, substitute_indices
+from .statements import Domain
 
 
 @dataclass(frozen=True)
@@ -91,16 +90,36 @@ REDUCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
     "ces": (3, ReductionElements.ces),
     "herfindahl": (1, ReductionElements.herfindahl),
     "top_share": (2, ReductionElements.top_share),
-    "tail_index": (1, lambda sample, value: sample.reduce("tail_index", value, sample.mass)),
-    "em_test": (1, lambda sample, value: sample.reduce("em_test", value, sample.mass)),
-    "median": (1, lambda sample, value: sample.quantile(value, sympy.S.Half)),
-    "prod": (1, lambda sample, value: sample.reduce("prod", value ** (sample.mass * sample.weight))),
-    "min": (1, lambda sample, value: sample.reduce("min", value)),
-    "max": (1, lambda sample, value: sample.reduce("max", value)),
-    "rank": (1, lambda sample, value: sample.reduce("rank", value)),
+    "tail_index": (1, lambda elements, value: elements.reduce("tail_index", value, elements.mass)),
+    "em_test": (1, lambda elements, value: elements.reduce("em_test", value, elements.mass)),
+    "median": (1, lambda elements, value: elements.quantile(value, sympy.S.Half)),
+    "prod": (1, lambda elements, value: elements.reduce("prod", value ** (elements.mass * elements.weight))),
+    "min": (1, lambda elements, value: elements.reduce("min", value)),
+    "max": (1, lambda elements, value: elements.reduce("max", value)),
+    "rank": (1, lambda elements, value: elements.reduce("rank", value)),
 }
 # The keyword options of each reduction. One that is not listed takes `weight` alone.
 REDUCTION_OPTIONS: dict[str, tuple[str, ...]] = {
     "top_share": ("by",),
     **dict.fromkeys(("min", "max", "rank", "herfindahl", "tail_index", "em_test", "ces"), ()),
 }
+
+
+def sum_for_decision_maker(
+    term: Expr, domain: Domain, decision_makers: Domain, maker_indices: Mapping[IndexLetter, Index]
+) -> Expr:
+    """Sums `term` over those rows of a constraint that belong to one decision maker, for its Lagrangian.
+
+    Args:
+        term: A template in the letters of `domain`, such as a multiplier times the constraint's slack.
+        domain: The constraint's rows.
+        decision_makers: The rows of the `maximize`. The result is a template in their letters.
+        maker_indices: For each letter of `decision_makers`, the index that gives it for a row of the constraint.
+    """
+    summed = {letter: fresh_letter(letter.set) for letter in domain.letters if letter not in decision_makers.letters}
+    belongs = [same_element(substitute_in_index(index, summed), letter) for letter, index in maker_indices.items()]
+    applies = [substitute_indices(test, summed) for test in domain.conditions if test not in decision_makers.conditions]
+    conditions = conjuncts(*belongs, *applies)
+    if not summed:
+        return if_else(all_of(*conditions), term, ZERO)
+    return build_reduction("sum", summed.values(), conditions, substitute_indices(term, summed))

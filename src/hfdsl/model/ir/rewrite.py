@@ -17,8 +17,6 @@ has the body "sum y[#b0] over #b0 where sector(#b0) == #a0" and the one index `s
 returns a fresh letter `h` in place of `g`, the condition `sector(h) == sector(f)`, and `y[h]`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import cache, cmp_to_key, lru_cache
@@ -65,14 +63,14 @@ def outer_leaves(expression: Expr) -> tuple[Leaf, ...]:
     return tuple(dict.fromkeys(leaf for child in expression.args for leaf in outer_leaves(child)))
 
 
-def _without_parents(index: Index) -> IndexLetter | Lookup:
+def without_parents(index: Index) -> IndexLetter | Lookup:
     """Returns the index that a chain of `Parent`s starts from: `f` for the sector of `f`."""
-    return _without_parents(index.child) if isinstance(index, Parent) else index
+    return without_parents(index.child) if isinstance(index, Parent) else index
 
 
 def lookup_keys(leaf: Leaf) -> list[Expr]:
     """Returns the keys that the leaf's indices look up: `t + 1` for `y[f, t + 1]`."""
-    return [index.value for index in map(_without_parents, leaf.indices) if isinstance(index, Lookup)]
+    return [index.value for index in map(without_parents, leaf.indices) if isinstance(index, Lookup)]
 
 
 @lru_cache(CACHE_SIZE)
@@ -93,14 +91,12 @@ def all_leaves(expression: Expr) -> tuple[Leaf, ...]:
 @lru_cache(CACHE_SIZE)
 def names_in(expression: Expr, version: str = "") -> frozenset[str]:
     """Returns the parameters and variables that the expression reads from `version` (by default, this scenario)."""
-    return frozenset(
-        leaf.target for leaf in all_leaves(expression) if isinstance(leaf, Ref) and leaf.version == version
-    )
+    return frozenset(x.target for x in all_leaves(expression) if isinstance(x, Ref) and x.version == version)
 
 
 def letters_in_index(index: Index) -> frozenset[IndexLetter]:
     """Returns the letters that the index depends on."""
-    start = _without_parents(index)
+    start = without_parents(index)
     return frozenset([start]) if isinstance(start, IndexLetter) else letters_in(start.value)
 
 
@@ -116,9 +112,8 @@ def letters_in(expression: Expr) -> frozenset[IndexLetter]:
 
 def map_leaves(expression: Expr, change: Callable[[Leaf], Expr]) -> Expr:
     """Replaces each outer leaf by `change(leaf)`, all at once. It is up to `change` to look inside a leaf."""
-    replacements: dict[Expr, Expr] = {
-        leaf: changed for leaf in outer_leaves(expression) if (changed := change(leaf)) != leaf
-    }
+    changed = ((leaf, change(leaf)) for leaf in outer_leaves(expression))
+    replacements: dict[Expr, Expr] = {old: new for old, new in changed if new != old}
     return _replace_outer_leaves(expression, replacements, {}) if replacements else expression
 
 
@@ -269,9 +264,8 @@ def build_reduction(kind: str, bound: Iterable[IndexLetter], conditions: Iterabl
     outer_letters = tuple(IndexLetter(f"#a{number}", index.set) for number, index in enumerate(outer_indices))
     canonical: dict[Index, Index] = dict([*inner_letters.items(), *zip(outer_indices, outer_letters, strict=True)])
     rename = _Rewriter(canonical.get)
-    body = ReductionBody(
-        kind, outer_letters, tuple(inner_letters.values()), tuple(map(rename, conditions)), tuple(map(rename, operands))
-    )
+    conditions, operands = tuple(map(rename, conditions)), tuple(map(rename, operands))
+    body = ReductionBody(kind, outer_letters, tuple(inner_letters.values()), conditions, operands)
     return Reduce(body, outer_indices)
 
 
@@ -283,7 +277,7 @@ def _find_outer_indices(templates: Iterable[Expr], bound: Collection[IndexLetter
     outer_indices: dict[Index, None] = {}
 
     def collect(index: Index) -> Index | None:
-        start, letters = _without_parents(index), letters_in_index(index)
+        start, letters = without_parents(index), letters_in_index(index)
         # A computed index such as `t + 1` stays inside, where the sum's own conditions guard it.
         is_computed = isinstance(start, Lookup) and start.set != ANY_VALUE_SET and not isinstance(start.value, Ref)
         if is_computed or not letters or not letters.isdisjoint(bound):

@@ -1,7 +1,5 @@
 """The data tables and sets of a checked model, and the ways in which a set gets its elements."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 

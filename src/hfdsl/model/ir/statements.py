@@ -145,7 +145,7 @@ class Quantity:
 
     @property
     def ref(self) -> Ref:
-        """The reference to it at its own letters."""
+        """The reference to the quantity at the letters that it is declared with."""
         return Ref(self.name, self.domain.letters)
 
     @property
@@ -156,7 +156,7 @@ class Quantity:
         return self.value
 
     def formula_at(self, indices: Iterable[Index]) -> Expr:
-        """Returns its formula at these indices, which is what a reference with them stands for."""
+        """Returns the formula at these indices, which is what a reference with them stands for."""
         return self.domain.instantiate(self.formula, indices)
 
 

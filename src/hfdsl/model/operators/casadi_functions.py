@@ -1,7 +1,5 @@
 """Special functions that CasADi lacks, written in its elementary operations so that it can differentiate them."""
 
-from __future__ import annotations
-
 import math
 
 import casadi
@@ -9,6 +7,7 @@ from casadi import SX
 
 from .special_functions import exprel_derivative, sheppard_integral
 
+# B(2k) / (2k (2k - 1)) for k = 1 to 5, where B are the Bernoulli numbers.
 _STIRLING_COEFFICIENTS = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 # From this argument on, those five terms of Stirling's series are exact to rounding.
 _STIRLING_SHIFT = 12

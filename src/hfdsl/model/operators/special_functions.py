@@ -1,7 +1,5 @@
 """Special functions on NumPy arrays, and Gauss quadrature rules. SciPy is imported only when a model needs it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cache

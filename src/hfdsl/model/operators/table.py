@@ -3,8 +3,6 @@
 A new function of the language is one entry in `FUNCTIONS`. Every stage reads it from here.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable, Mapping
