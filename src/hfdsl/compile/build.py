@@ -1,7 +1,5 @@
 """Runs the stages of compilation, from a problem and its data to a system that solvers can evaluate."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 from hfdsl.data.arrays.tables import Table
@@ -26,14 +24,13 @@ def with_unknown_values(economy: Economy, tables: dict[str, Table]) -> Economy:
 
 
 def with_starting_values(problem: Problem, economy: Economy) -> Economy:
-    """Returns the economy with a value strictly within bounds for every unknown: its present one, where that is."""
+    """Returns the economy with a value strictly within bounds for every unknown: its present one, if that is so."""
     starts = {}
     for name, quantity in problem.unknowns.items():
         with quantity.origin.error_location():
             coordinates = Coordinates.of(quantity, economy)
-            starts[name] = Table(
-                coordinates.cells, coordinates.to_values(coordinates.starting_coordinates(economy.table(name)))
-            )
+            start = coordinates.starting_coordinates(economy.table(name))
+            starts[name] = Table(coordinates.cells, coordinates.to_values(start))
     return with_unknown_values(economy, starts)
 
 
@@ -60,7 +57,6 @@ def build_system(
     graph = Lowering(grounding, Signs(grounding, assume_signs), log_slacks).graph()
     if presolve:
         # The declared start of a variable that is substituted away would be lost.
-        graph = substitute_explicit_unknowns(
-            graph, protected=frozenset(slacks) | grounding.economy.model.variables_with_start
-        )
+        protected = frozenset(slacks) | grounding.economy.model.variables_with_start
+        graph = substitute_explicit_unknowns(graph, protected)
     return System(graph, use_schur_kernels=presolve)

@@ -6,8 +6,8 @@ from helpers import baseline, close, load, slopes
 from hfdsl.api import prepare_study
 from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import pose_problem
+from hfdsl.solve.nonlinear.decomposition import solve_nested
 from hfdsl.solve.nonlinear.levenberg_marquardt import _ScaledJacobian, solve_levenberg_marquardt
-from hfdsl.solve.nonlinear.nested import solve_nested
 
 # Many countries, each with sectors that buy from each other.
 NETWORK = """

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 from hfdsl.api import prepare_study
 from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import pose_problem
-from hfdsl.compile.kernels import c_backend, c_toolchain
+from hfdsl.compile.kernels import c_backend
 from hfdsl.solve.linalg.schur_kernels import KernelSchurSolver
 
 HEAD = """
@@ -60,7 +60,7 @@ def test_the_step_equals_that_of_a_sparse_lu(name):
 @pytest.fixture
 def compiled(monkeypatch):
     """Makes every loop native, in several parts. Lists those that were."""
-    if c_toolchain.find_compiler() is None:
+    if c_backend.find_compiler() is None:
         pytest.skip("there is no C compiler")
     loops, start = [], c_backend.CLoop.__init__
 

@@ -9,7 +9,7 @@ from hfdsl.api import prepare_study
 from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.solve.nonlinear import newton
-from hfdsl.solve.nonlinear.block_triangular import solve_block_triangular, triangular_blocks
+from hfdsl.solve.nonlinear.decomposition import find_triangular_blocks, solve_block_triangular
 
 HEAD = "set sector[s] = firms.sector; set firm[f, g] in sector = rows(firms); param root[f] = firms.root\n"
 
@@ -27,7 +27,8 @@ def test_blocks_are_solved_in_the_order_of_what_they_read():
     Y + Y^3 = mean(x[f] for f in firm) + 1.5^3
     x[f] + x[f]^2 = root[f] + root[f]^2"""
     system = system_of(text, root)
-    assert [[x.name for x in unknowns] for unknowns, _ in triangular_blocks(system.graph)] == [["x"], ["Y"], ["z"]]
+    blocks = find_triangular_blocks(system.graph, min_size=2000)
+    assert [[x.name for x in unknowns] for unknowns, _ in blocks] == [["x"], ["Y"], ["z"]]
     close(system.tables(solve_block_triangular(system).x)["z"].values, 1.5 * root)
 
 

@@ -9,6 +9,7 @@ import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, reduce
+from itertools import filterfalse
 
 import numpy as np
 import sympy
@@ -53,9 +54,9 @@ from .masks import NotMaskable, RowConditionFinder
 from .problem import Problem
 from .transforms import needs_slack_form, to_slack_form
 
-# In a sum with fewer terms than this, picking out those that are not zero costs more than it saves.
+# In a sum with fewer terms than this, picking out those that are not zero does not pay.
 _MIN_TERMS_TO_PRUNE = 2000
-# So it does with a smaller share of zeros, since the remaining terms must then be gathered and not read in order.
+# Nor does it pay with a smaller share of zeros, since the remaining terms must be gathered and not read in order.
 _MIN_ZERO_SHARE = 0.2
 
 
@@ -130,27 +131,22 @@ class Grounding:
         with equation.origin.error_location():
             evaluator = self.economy.evaluator(equation.domain)
             rows = identity_index(evaluator.frame.size)
-            return self._ground_template(residual, evaluator, rows, equation.origin, equation.domain.conditions)
+            switch_conditions = self.row_conditions.select_switched(equation.domain.conditions)
+            return self._ground_template(GroundedCase(residual, evaluator, rows, equation.origin, switch_conditions))
 
-    def _ground_template(
-        self,
-        expression: Expr,
-        evaluator: Evaluator[Economy],
-        rows: IntArray,
-        origin: Origin,
-        conditions: tuple[Expr, ...],
-    ) -> list[GroundedCase]:
-        """Returns the cases of a template on the evaluator's rows, all of which meet the `conditions`."""
-        switch_conditions = self.row_conditions.select_switched(conditions)
-        if switch_conditions:
-            expression = replace_leaves(expression, dict.fromkeys(switch_conditions, TRUE))
-        return list(self._split_cases(GroundedCase(expression, evaluator, rows, origin, switch_conditions)))
+    def _ground_template(self, whole: GroundedCase) -> list[GroundedCase]:
+        """Returns the cases of a template, which is given as one case on all its rows."""
+        if whole.switch_conditions:
+            # These hold in every row that exists.
+            expression = replace_leaves(whole.expression, dict.fromkeys(whole.switch_conditions, TRUE))
+            whole = replace(whole, expression=expression)
+        return list(self._split_cases(whole))
 
     def _variable_leaves(self, expression: Expr, seen: set[Leaf]) -> Iterator[Leaf]:
         """Yields the leaves that depend on unknowns and are not yet `seen`, looking into operations but not sums.
 
         Raises:
-            UseError: An index depends on an unknown.
+            EvaluationError: An index depends on an unknown.
             NotMaskable: A switch is read as a value, or may decide whether something exists.
         """
         switches = self.problem.switches
@@ -188,10 +184,8 @@ class Grounding:
         if checks := self._find_validity_checks(leaves):
             yield from self._split_cases(replace(case, expression=replace_leaves(expression, checks)))
             return
-        test = next(
-            (x.operands[0] for x in leaves if is_op(x, "if") and not self.problem.depends_on_unknowns(x.operands[0])),
-            None,
-        )
+        tests = (leaf.operands[0] for leaf in leaves if is_op(leaf, "if"))
+        test = next(filterfalse(self.problem.depends_on_unknowns, tests), None)
         if test is not None:
             holds = np.zeros(len(rows), bool)
             holds[evaluator.rows_where(test)] = True
@@ -208,47 +202,47 @@ class Grounding:
     def _ground_sum(self, leaf: Expr, case: GroundedCase) -> tuple[GroundedSum, IntArray]:
         """Returns the grounding of a sum in a case, and the cell of the sum that each of the case's rows reads.
 
-        A product is grounded as the sum of its factors' logs. Any other kind of reduction raises UseError.
+        A product is grounded as the sum of its factors' logs. Any other kind of reduction raises EvaluationError.
         """
         assert isinstance(leaf, Reduce)
-        rule = leaf.body
-        if rule.kind == "prod":
+        body = leaf.body
+        if body.kind == "prod":
             return self._ground_sum(children(product_as_exp_of_sum(leaf))[0], case)
         if not is_sum(leaf):
-            message = f"`{rule.kind}` of a variable has no derivative, so it cannot stand in an equation"
+            message = f"`{body.kind}` of a variable has no derivative, so it cannot stand in an equation"
             raise EvaluationError(message, hint="Use it in a `report`, or on parameters.")
         cells, positions, key = find_reduction_groups(case.evaluator, leaf)
-        if (rule, key) not in self._sums:
+        if (body, key) not in self._sums:
             # Conditions on data select the terms. Those on unknowns can change, so they become an `if` in the term.
-            data_conditions = tuple(x for x in rule.conditions if names_in(x).isdisjoint(self.problem.unknowns))
-            term = if_else(all_of(*(x for x in rule.conditions if x not in data_conditions)), rule.operands[0], ZERO)
+            data_conditions = tuple(x for x in body.conditions if names_in(x).isdisjoint(self.problem.unknowns))
+            term = if_else(all_of(*(x for x in body.conditions if x not in data_conditions)), body.operands[0], ZERO)
             evaluator = case.evaluator.on(find_reduction_terms(case.evaluator, leaf, cells, key, data_conditions))
             evaluator = self._drop_zero_terms(term, self._align_terms_with_unknown(term, evaluator))
-            cases = self._ground_template(term, evaluator, evaluator.frame.origins, case.origin, data_conditions)
-            self._sums[rule, key] = GroundedSum(cells.size, self._rank_of_sum(rule, term, cells.size), cases)
-        return self._sums[rule, key], positions
+            switch_conditions = self.row_conditions.select_switched(data_conditions)
+            whole = GroundedCase(term, evaluator, evaluator.frame.origins, case.origin, switch_conditions)
+            cases = self._ground_template(whole)
+            self._sums[body, key] = GroundedSum(cells.size, self._rank_of_sum(body, term, cells.size), cases)
+        return self._sums[body, key], positions
 
-    def _rank_of_sum(self, rule: ReductionBody, term: Expr, size: int) -> float:
+    def _rank_of_sum(self, body: ReductionBody, term: Expr, size: int) -> float:
         """Returns the elimination rank of a sum with `size` cells. Fractions place it between the ranks of sets."""
-        sets = tuple(formal.set for formal in rule.outer_letters)
+        sets = tuple(letter.set for letter in body.outer_letters)
         # A sum by a value, such as an owner, has no set. It comes just after a set that has as many elements.
         rank = size - 0.5 if ANY_VALUE_SET in sets else self.rank(sets)
-        summed_refs = (
-            x for x in all_leaves(term) if isinstance(x, Ref) and not letters_in(x).isdisjoint(rule.bound_letters)
-        )
         unknowns = self.problem.unknowns
-        summed_sets = [unknowns[ref.target].domain.sets for ref in summed_refs if ref.target in unknowns]
+        unknown_refs = (leaf for leaf in all_leaves(term) if isinstance(leaf, Ref) and leaf.target in unknowns)
+        summed_refs = (ref for ref in unknown_refs if not letters_in(ref).isdisjoint(body.bound_letters))
+        summed_sets = [unknowns[ref.target].domain.sets for ref in summed_refs]
         # A sum over a network links the cells of its own level, so it is eliminated after them.
-        is_over_network = any(self.rank(x) == rank and x for x in summed_sets)
+        is_over_network = any(x and self.rank(x) == rank for x in summed_sets)
         return rank - 0.25 if is_over_network else rank
 
     def _drop_zero_terms(self, term: Expr, evaluator: Evaluator[Economy]) -> Evaluator[Economy]:
         """Returns a sum's evaluator without the rows where data multiply the term by zero, such as absent links."""
         if evaluator.frame.size < _MIN_TERMS_TO_PRUNE:
             return evaluator
-        weights = [
-            x for x in sympy.Mul.make_args(term) if isinstance(x, Ref) and not self.problem.depends_on_unknowns(x)
-        ]
+        refs = (factor for factor in sympy.Mul.make_args(term) if isinstance(factor, Ref))
+        weights = filterfalse(self.problem.depends_on_unknowns, refs)
         is_zero = reduce(np.logical_or, (evaluator.compact_values(x, numeric=True) == 0 for x in weights), np.False_)
         return evaluator.only(np.flatnonzero(~is_zero)) if _MIN_ZERO_SHARE < is_zero.mean() < 1 else evaluator
 

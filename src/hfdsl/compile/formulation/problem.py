@@ -1,7 +1,5 @@
 """States what is to be solved: equations, and the variables and freed parameters that they determine."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -10,17 +8,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import find_selected_rows
 from hfdsl.errors import ModelError, pluralize, quote_names
 from hfdsl.model.ir.inlining import CircularFormulaError, FormulaInliner
-from hfdsl.model.ir.nodes import (
-    STORED_VERSION,
-    ZERO,
-    Expr,
-    Ref,
-    absent_value,
-    all_of,
-    any_of,
-    assigned_condition,
-    if_else,
-)
+from hfdsl.model.ir.nodes import STORED_VERSION, Expr, Ref, absent_value, all_of, any_of, assigned_condition, if_else
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Calibration, Equation, Quantity
 
@@ -72,15 +60,15 @@ def pose_problem(economy: Economy, calibration: Calibration | None = None) -> Pr
     definitions = {x.name: x.value for x in model.quantities_with_role("let") if x.is_internal and x.value is not None}
     for name in dict.fromkeys(selection.name for selection in selections):
         quantity = model.quantities[name]
-        is_freed = freed_conditions[name] = any_of(
-            *(selection.condition for selection in selections if selection.name == name)
-        )
+        conditions = (selection.condition for selection in selections if selection.name == name)
+        is_freed = freed_conditions[name] = any_of(*conditions)
         freed[name] = replace(quantity, domain=quantity.domain.with_conditions(is_freed))
         if quantity.value is not None and names_in(quantity.value) and economy.follows_formula(name):
             if_not_freed = _unless_assigned(economy, quantity, quantity.value)
         else:
             if_not_freed = Ref(name, quantity.domain.letters, STORED_VERSION)
-        definitions[name] = if_else(is_freed, ZERO, if_not_freed)
+        # The inliner reads a freed cell from the unknown, so the definition matters only in the other cells.
+        definitions[name] = if_else(is_freed, 0, if_not_freed)
     unknowns = variables | freed
     definitions.update(find_dependent_formulas(economy, set(unknowns)))
     inliner = FormulaInliner(model, definitions, freed_conditions)
@@ -112,29 +100,27 @@ def find_dependent_formulas(economy: Economy, unknown: set[str]) -> dict[str, Ex
     """
     parameters = economy.model.quantities_with_role("param")
     formulas: dict[str, Expr] = {}
-    while True:
-        changing, count_before = unknown | formulas.keys(), len(formulas)
-        for parameter in parameters:
-            name, value = parameter.name, parameter.value
-            if (
-                name not in changing
-                and value is not None
-                and names_in(value) & changing
-                and economy.follows_formula(name)
-            ):
-                exists = all_of(*parameter.domain.conditions)
-                formulas[name] = if_else(exists, _unless_assigned(economy, parameter, value), absent_value(name))
-        if len(formulas) == count_before:
-            return formulas
+    changing = set(unknown)
+    while reached := _select_formulas_reading(economy, [x for x in parameters if x.name not in changing], changing):
+        for parameter, formula in reached.items():
+            name, exists = parameter.name, all_of(*parameter.domain.conditions)
+            formulas[name] = if_else(exists, _unless_assigned(economy, parameter, formula), absent_value(name))
+            changing.add(name)
+    return formulas
+
+
+def _select_formulas_reading(economy: Economy, parameters: Iterable[Quantity], names: set[str]) -> dict[Quantity, Expr]:
+    """Returns the formula of each of the parameters that still follows its formula, if that reads any of the names."""
+    formulas = {x: x.value for x in parameters if x.value is not None and names_in(x.value) & names}
+    return {parameter: formula for parameter, formula in formulas.items() if economy.follows_formula(parameter.name)}
 
 
 def _unless_assigned(economy: Economy, parameter: Quantity, formula: Expr) -> Expr:
     """Returns a template that is the parameter's stored value in cells that were set or fitted, and else `formula`."""
     if parameter.name not in economy.given:
         return formula
-    return if_else(
-        assigned_condition(parameter.ref), Ref(parameter.name, parameter.domain.letters, STORED_VERSION), formula
-    )
+    stored = Ref(parameter.name, parameter.domain.letters, STORED_VERSION)
+    return if_else(assigned_condition(parameter.ref), stored, formula)
 
 
 def find_freed_with_dependent_formulas(economy: Economy, freed: Collection[str]) -> list[Quantity]:
@@ -144,11 +130,7 @@ def find_freed_with_dependent_formulas(economy: Economy, freed: Collection[str])
     """
     changing = {*freed, *find_dependent_formulas(economy, set(freed))}
     parameters = (economy.model.quantities[name] for name in freed)
-    return [
-        x
-        for x in parameters
-        if x.value is not None and names_in(x.value) & changing and economy.follows_formula(x.name)
-    ]
+    return list(_select_formulas_reading(economy, parameters, changing))
 
 
 def _count_rows(economy: Economy, statement: Equation | Quantity) -> int:
@@ -196,11 +178,10 @@ def _not_square_error(
         variables = [variable for variable in variable_sizes if sets_of(variable) == sets]
         heading = f"By {' and '.join(sets)}" if sets else "Without an index"
         labels = ", ".join(equation.origin.label for equation in equations) or "none"
-        lines.append(
-            f"{heading}: {pluralize(sum(equation_sizes[x] for x in equations), 'equation')} ({labels}) for "
-            f"{pluralize(sum(variable_sizes[x] for x in variables), 'unknown')} "
-            f"({quote_names(x.name for x in variables)})."
-        )
+        equation_count = pluralize(sum(equation_sizes[x] for x in equations), "equation")
+        unknown_count = pluralize(sum(variable_sizes[x] for x in variables), "unknown")
+        names = quote_names(variable.name for variable in variables)
+        lines.append(f"{heading}: {equation_count} ({labels}) for {unknown_count} ({names}).")
         if (surplus[sets] > 0) == has_too_many:
             span = (equations[-1] if has_too_many else variables[-1]).origin.span
     advice = (

@@ -3,8 +3,6 @@
 The solver and the verification both use these rules, so that they agree on what counts as zero.
 """
 
-from __future__ import annotations
-
 import sympy
 
 from hfdsl.model.ir.nodes import Expr

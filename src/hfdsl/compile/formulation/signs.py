@@ -4,10 +4,6 @@ An expression with a known sign can be taken in logs. A sign is coded as an inte
 the value may also be zero, and 2 or -2 (`STRICT`) if it cannot be.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterable
-
 import numpy as np
 import sympy
 
@@ -34,13 +30,13 @@ def _sign_of_values(values: FloatArray) -> int:
     return 0
 
 
-def _sign_of_sum(term_signs: Iterable[int]) -> int:
-    signs = list(term_signs)
+def _sign_of_sum(signs: list[int]) -> int:
+    """Returns the sign code of a sum whose terms have these sign codes."""
     return max(signs, key=abs) if len(set(map(direction, signs))) == 1 else 0
 
 
-def _sign_of_product(factor_signs: Iterable[int]) -> int:
-    signs = list(factor_signs)
+def _sign_of_product(signs: list[int]) -> int:
+    """Returns the sign code of a product whose factors have these sign codes."""
     return min(map(abs, signs)) * (-1) ** sum(sign < 0 for sign in signs)
 
 
@@ -61,10 +57,10 @@ class Signs:
         self.implied: dict[str, int] = {}
         while newly_implied := self._infer_signs_of_unknowns():
             self.implied.update(newly_implied)
-            # What had no known sign may have one now.
-            self._cache = {
-                key: sign for key, sign in self._cache.items() if sign or not self._depends_on_unknowns(key[1])
-            }
+            # An expression in unknowns that had no known sign may have one now.
+            for case, expression, may_assume in [key for key, sign in self._cache.items() if not sign]:
+                if self._depends_on_unknowns(expression):
+                    del self._cache[case, expression, may_assume]
 
     def split_terms(self, expression: Expr) -> list[Expr]:
         """Returns the terms of a sum that depend on unknowns, and then all the other terms as one, if there are any."""
@@ -88,7 +84,7 @@ class Signs:
         """Computes what `of` returns, from the signs of the expression's operands."""
         if may_assume and (sign := self.of(case, expr)):
             return sign
-        if expr.is_Mul and (sign := _sign_of_product(self.of(case, factor, may_assume) for factor in children(expr))):
+        if expr.is_Mul and (sign := _sign_of_product([self.of(case, factor, may_assume) for factor in children(expr)])):
             return sign
         if isinstance(expr, sympy.Pow) and (sign := self._sign_of_power(case, expr, may_assume)):
             return sign
@@ -109,7 +105,7 @@ class Signs:
             starting_sign = _sign_of_values(case.evaluate(expr))
             return starting_sign if abs(starting_sign) == STRICT else 0
         if expr.is_Add:
-            return _sign_of_sum(self.of(case, term) for term in self.split_terms(expr))
+            return _sign_of_sum([self.of(case, term) for term in self.split_terms(expr)])
         return STRICT if isinstance(expr, sympy.exp) or is_op(expr, "slack") else 0
 
     def _sign_of_power(self, case: GroundedCase, power: sympy.Pow, may_assume: bool) -> int:
@@ -154,7 +150,7 @@ class Signs:
         """
         term_signs = {term: self.of(case, term, may_assume=True) for term in self.split_terms(case.expression)}
         unsigned_terms = [term for term, sign in term_signs.items() if not sign]
-        sign_of_rest = _sign_of_sum(sign for sign in term_signs.values() if sign)
+        sign_of_rest = _sign_of_sum([sign for sign in term_signs.values() if sign])
         if len(unsigned_terms) != 1 or abs(sign_of_rest) != STRICT:
             return None
         factor_signs = {x: self.of(case, x, may_assume=True) for x in sympy.Mul.make_args(unsigned_terms[0])}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 import casadi
@@ -10,8 +10,9 @@ import numpy as np
 
 from hfdsl.compile.formulation.masks import RowCondition
 from hfdsl.compile.formulation.transforms import Coordinates
+from hfdsl.compile.kernels.kernel import RowKernel
 from hfdsl.compile.kernels.program import Program, Scalar
-from hfdsl.data.arrays.indexing import is_broadcast, is_same_index
+from hfdsl.data.arrays.indexing import is_broadcast, is_same_index, with_row_index
 from hfdsl.model.ir.statements import Equation
 from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 
@@ -137,6 +138,25 @@ class ExpressionBlock:
         used = {symbol.element_hash() for symbol in casadi.symvar(value)}
         self.slots = [slot for slot in self.slots if slot.symbol.element_hash() in used]
         return self
+
+
+class BlockKernel:
+    """Computes the `outputs`, which are expressions in a block's symbols, from values for its variable slots."""
+
+    def __init__(self, block: ExpressionBlock, outputs: Sequence[Scalar]) -> None:
+        self._size = block.size
+        program = Program.from_casadi([slot.symbol for slot in block.slots], outputs)
+        self._kernel = RowKernel(program, block.constant_inputs, self._size, stored=range(len(outputs)))
+
+    def constant_outputs(self) -> list[FloatArray]:
+        """Returns the outputs without a run. All of them must depend on data alone."""
+        return self._kernel.constant_outputs()
+
+    def run(self, inputs: Sequence[FloatArray], outputs: Sequence[FloatArray]) -> None:
+        """Writes into the `outputs`, each of shape (size,). Each input has a value for each row, or one for all."""
+        results = self._kernel.run([with_row_index(np.atleast_1d(values), self._size) for values in inputs])
+        for output, values in zip(outputs, results, strict=True):
+            output[:] = values
 
 
 @dataclass(frozen=True, eq=False)

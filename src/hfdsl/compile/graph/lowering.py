@@ -5,8 +5,6 @@ two sides. That makes it independent of units, and linear for Cobb-Douglas and m
 no such form stays in levels.
 """
 
-from __future__ import annotations
-
 from functools import cache, reduce
 from typing import Literal, NamedTuple
 
@@ -59,9 +57,8 @@ class Lowering:
                 with case.origin.error_location():
                     block, in_levels = _CaseLowering(self, case).lower_residual(equation.relation != IN_LEVELS)
                 floor = self._residual_floor(case) if in_levels else 0.0
-                residuals.append(
-                    ResidualBlock(equation, block, self.grounding.rank(equation.domain.sets), in_levels, floor)
-                )
+                rank = self.grounding.rank(equation.domain.sets)
+                residuals.append(ResidualBlock(equation, block, rank, in_levels, floor))
         observed = self.grounding.problem.observed
         return Graph(
             [unknown for unknown in self.unknowns.values() if unknown.size],
@@ -73,9 +70,7 @@ class Lowering:
     def _residual_floor(self, case: GroundedCase) -> float:
         """Returns the floor of a residual in levels. It is lower if a term of data shows that the units are small."""
         problem = self.grounding.problem
-        data_term = sympy.Add(
-            *(term for term in sympy.Add.make_args(case.expression) if not problem.depends_on_unknowns(term))
-        )
+        data_term = sympy.Add(*(x for x in sympy.Add.make_args(case.expression) if not problem.depends_on_unknowns(x)))
         if data_term == 0 or has_unbounded_unknown(case.expression, problem):
             return RESIDUAL_FLOOR
         with case.origin.error_location():
@@ -114,7 +109,7 @@ class _CaseLowering:
     def __init__(self, lowering: Lowering, case: GroundedCase) -> None:
         self._lowering, self._case, self._signs = lowering, case, lowering.signs
         self._problem = lowering.grounding.problem
-        self._is_variable = self._problem.depends_on_unknowns
+        self._depends_on_unknowns = self._problem.depends_on_unknowns
         row_conditions = lowering.grounding.row_conditions.translate(case.switch_conditions, case.evaluator)
         self._block = ExpressionBlock(case.rows, row_conditions=row_conditions)
         self._level, self._log = cache(self._lower_level), cache(self._lower_log)
@@ -145,7 +140,7 @@ class _CaseLowering:
         if positive and negative:
             log_ratio = log_sum_exp(positive) - log_sum_exp(negative)
             return log_ratio if slack is None else log_ratio - self._level(slack)
-        logs, factors = positive + negative, list(filter(self._is_variable, sympy.Mul.make_args(terms[0])))
+        logs, factors = positive + negative, list(filter(self._depends_on_unknowns, sympy.Mul.make_args(terms[0])))
         if slack is None and len(logs) == 1 and len(factors) == 1 and isinstance(factors[0], Ref):
             # The equation sets a positive variable to zero.
             return logs[0] - LOG_ZERO
@@ -173,7 +168,7 @@ class _CaseLowering:
         return direction(self._signs.of(self._case, expr, may_assume))
 
     def _is_zero_data(self, expr: Expr) -> bool:
-        return not self._is_variable(expr) and not np.any(self._case.evaluate(expr))
+        return not self._depends_on_unknowns(expr) and not np.any(self._case.evaluate(expr))
 
     def _read_log_of_data(self, expr: Expr) -> Scalar:
         """Returns the slot of the log of an expression in data. It is LOG_ZERO where the value is not positive."""
@@ -198,7 +193,7 @@ class _CaseLowering:
             if not (expr.is_Mul or expr.is_Pow) and self._is_zero_data(expr):
                 return _SignedLogs([], [])
             return _SignedLogs([self._log(expr)], []) if sign > 0 else _SignedLogs([], [self._log(expr)])
-        if not self._is_variable(expr):
+        if not self._depends_on_unknowns(expr):
             return _SignedLogs([self._read_log_of_data(expr)], [self._read_log_of_data(-expr)])
         if isinstance(expr, Reduce):
             return _SignedLogs([self._read_total(expr, "positive")], [self._read_total(expr, "negative")])
@@ -209,15 +204,15 @@ class _CaseLowering:
         return reduce(_multiply_signed, (self._signed_logs(factor, may_assume) for factor in children(expr)))
 
     def _lower_log(self, expr: Expr) -> Scalar:
-        """Returns the log of the expression's absolute value. What has no known sign is taken to be positive."""
+        """Returns the log of the expression's absolute value. One with no known sign is taken to be positive."""
         sign = self._sign(expr, may_assume=True)
         if expr.is_Mul and all(self._sign(factor, may_assume=True) for factor in children(expr)):
             return reduce(casadi.plus, map(self._log, children(expr)))
-        if isinstance(expr, sympy.Pow) and sign and (self._is_variable(expr.base) or self._sign(expr.base)):
+        if isinstance(expr, sympy.Pow) and sign and (self._depends_on_unknowns(expr.base) or self._sign(expr.base)):
             return self._level(expr.exp) * self._log(expr.base)
         if isinstance(expr, sympy.exp):
             return self._level(expr.args[0])
-        if not self._is_variable(expr):
+        if not self._depends_on_unknowns(expr):
             return self._read_log_of_data(-expr if sign < 0 else expr)
         if is_op(expr, OPAQUE):
             return self._log(expr.operands[0])
@@ -244,7 +239,7 @@ class _CaseLowering:
 
     def _lower_level(self, expr: Expr) -> Scalar:
         """Returns the expression's value."""
-        if not self._is_variable(expr):
+        if not self._depends_on_unknowns(expr):
             return self._block.symbol_for(None, self._case.evaluate(expr))
         if expr.is_Add:
             return reduce(casadi.plus, map(self._level, self._signs.split_terms(expr)))
@@ -270,7 +265,7 @@ class _CaseLowering:
         def is_best_in_logs(factor: Expr) -> bool:
             if not self._sign(factor) or factor.is_Add or is_op(factor, "if", OPAQUE):
                 return False
-            return self._is_variable(factor) or factor.is_Pow
+            return self._depends_on_unknowns(factor) or factor.is_Pow
 
         in_logs = list(filter(is_best_in_logs, factors))
         product = self._level_from_log(sympy.Mul(*in_logs)) if len(in_logs) > 1 else self._level(sympy.Mul(*in_logs))
@@ -281,7 +276,7 @@ class _CaseLowering:
         return self._sign(expr) * casadi.exp(self._log(expr))
 
     def _lower_operation(self, operation: Op) -> Scalar:
-        """Returns an operation's value, by the table of operators. Raises UseError if it has no CasADi form."""
+        """Returns an operation's value, by the table of operators. Raises EvaluationError if CasADi lacks it."""
         name = operation.operator
         if name == "exists":
             return self._block.symbol_for(None, self._case.evaluate(operation))

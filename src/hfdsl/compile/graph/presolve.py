@@ -1,7 +1,5 @@
 """Substitutes away the unknowns that a linear equation gives explicitly, as most Cobb-Douglas ones in logs do."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import replace
 from functools import reduce
@@ -11,8 +9,7 @@ import numpy as np
 
 from hfdsl.compile.kernels.program import Program, partial_derivatives
 from hfdsl.data.arrays.indexing import identity_index, invert_permutation, is_identity_index, take
-from .block_values import BlockKernel
-from .graph import ExpressionBlock, Graph, Slot, Total, Unknown
+from .graph import BlockKernel, ExpressionBlock, Graph, Slot, Total, Unknown
 
 # A coefficient is divided by only if it is above this share of its row's largest. As in threshold pivoting, a smaller
 # one would magnify rounding errors, and a stricter limit would leave more unknowns in the system.

@@ -1,7 +1,5 @@
 """Cuts a compiled graph down to some of its rows and unknowns, which is far quicker than compiling it again."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 

@@ -1,11 +1,21 @@
-"""Runs a loop as compiled C, on several threads."""
+"""Compiles a loop to a shared library, and runs it on several threads.
+
+Libraries are cached on disk by their content and the machine. Any failure to get one gives None, since the NumPy
+backend can always take over.
+"""
 
 from __future__ import annotations
 
 import ctypes
 import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -14,11 +24,11 @@ import numpy as np
 
 from hfdsl.data.arrays.indexing import IndexedValues, Segments, is_broadcast, is_identity_index
 from hfdsl.parallel.worker import in_task
+from hfdsl.support import cache as disk
 from hfdsl.support.array_types import Array, FloatArray, IntArray
 from hfdsl.support.stopwatch import timing
 from . import c_source
 from .c_source import DIRECT, GATHERED, SINGLE, generate_c_source
-from .c_toolchain import find_compiler, load_library
 from .program import Loop, cached_while_alive
 
 # Compiling takes about a tenth of a second for each loop, which fewer rows would not repay.
@@ -29,6 +39,58 @@ _MAX_INSTRUCTIONS = 3_000
 _MIN_BATCH_ROWS = 60_000
 # More batches could keep more cores busy, but each needs its own copy of the sums.
 _MAX_BATCHES = 8
+
+_CACHE_KIND = "kernels"
+_FLAGS = "-O3 -shared -fPIC -fvisibility=hidden -fno-math-errno -fno-trapping-math -fopenmp-simd -march=native"
+# Further flags, tried in turn. The first set needs glibc's vector library on x86-64. The second does not.
+_FLAG_VARIANTS = ("-DVECTOR_MATH -mprefer-vector-width=512 -lmvec -lm", "-lm")
+# Far more than any loop needs. It only keeps a compiler that hangs from hanging the solve.
+_TIMEOUT_SECONDS = 120
+_loaded_libraries: dict[str, ctypes.CDLL | None] = {}
+
+
+def find_compiler() -> tuple[str, ...] | None:
+    """Returns the absolute path and the options of the compiler in `CC`, or else of `cc`; None if there is none."""
+    return _resolve_command(os.environ.get("CC", "cc"))
+
+
+@cache
+def _resolve_command(command: str) -> tuple[str, ...] | None:
+    """Splits a shell command and finds its program. Returns None if that fails, or if the system is not POSIX."""
+    try:
+        name, *options = shlex.split(command)
+    except ValueError:
+        return None
+    path = shutil.which(name) if os.name == "posix" else None
+    return (os.path.abspath(path), *options) if path else None
+
+
+@cache
+def _describe_target(compiler: tuple[str, ...]) -> str | None:
+    """Returns a text that identifies the compiler, the C library and the processor; None if the compiler fails.
+
+    Machines may share a cache, and code built with `-march=native` can crash on another processor. The compiler's
+    predefined macros name the instruction sets that it will use here.
+    """
+    list_macros = [*compiler, *_FLAGS.split(), "-dM", "-E", "-x", "c", os.devnull]
+    try:
+        macros = subprocess.run(list_macros, capture_output=True, timeout=_TIMEOUT_SECONDS, check=True).stdout
+        file = os.stat(compiler[0])
+    except (OSError, subprocess.SubprocessError):
+        return None
+    return repr((compiler, file.st_size, file.st_mtime, platform.libc_ver(), sorted(macros.splitlines()), _FLAGS))
+
+
+def _compile_library(compiler: tuple[str, ...], name: str, source: str) -> ctypes.CDLL | None:
+    """Compiles the source with the first flags that work, caches the library as `name` if it can, and loads it."""
+    with suppress(OSError, subprocess.SubprocessError), tempfile.TemporaryDirectory() as folder:
+        source_path, library_path = Path(folder) / "kernel.c", Path(folder) / name
+        source_path.write_text(source, encoding="ascii")
+        for variant in _FLAG_VARIANTS:
+            arguments = [*compiler, *_FLAGS.split(), str(source_path), "-o", str(library_path), *variant.split()]
+            if subprocess.run(arguments, capture_output=True, timeout=_TIMEOUT_SECONDS).returncode == 0:
+                return ctypes.CDLL(str(disk.write(_CACHE_KIND, name, library_path.read_bytes()) or library_path))
+    return None
 
 
 @cache
@@ -41,9 +103,22 @@ def _generator_version() -> str:
 def _load_function(
     loop: Loop, compiler: tuple[str, ...], access_kinds: tuple[str, ...], is_segmented: bool
 ) -> Callable[..., None] | None:
-    """Returns the compiled function `run` of `generate_c_source` for these arguments, or None if compiling fails."""
-    identity = repr((_generator_version(), loop, access_kinds, is_segmented))
-    library = load_library(compiler, identity, lambda: generate_c_source(loop, access_kinds, is_segmented))
+    """Returns the function `run` of `generate_c_source`, from the cache or newly compiled; None if that fails."""
+    target = _describe_target(compiler)
+    if target is None:
+        return None
+    source_identity = repr((_generator_version(), loop, access_kinds, is_segmented))
+    try:
+        name = disk.content_key(source_identity, target, *_FLAG_VARIANTS) + ".so"
+        if name not in _loaded_libraries:
+            if cached := disk.path_of(_CACHE_KIND, name):
+                _loaded_libraries[name] = ctypes.CDLL(str(cached))
+            else:
+                source = generate_c_source(loop, access_kinds, is_segmented)
+                _loaded_libraries[name] = _compile_library(compiler, name, source)
+    except OSError:
+        return None
+    library = _loaded_libraries[name]
     if library is None:
         return None
     library.run.argtypes = [ctypes.c_longlong] * 2 + [ctypes.c_void_p] * 4
@@ -72,7 +147,7 @@ def _access_kind(positions: IntArray) -> str:
 
 
 def _count_batches(size: int) -> int:
-    """Returns the power of two of batches for `size` rows. It ignores the threads, so that they change no sum."""
+    """Returns how many batches `size` rows get: a power of two that ignores the threads, so they change no sum."""
     largest_power_of_two = 1 << (max(size // _MIN_BATCH_ROWS, 1).bit_length() - 1)
     return min(largest_power_of_two, _MAX_BATCHES)
 

@@ -6,8 +6,6 @@ Compiled loops are cached under the text of this file and the arguments of `gene
 shapes the C code must stay in this file, or a stale library could be loaded.
 """
 
-from __future__ import annotations
-
 import casadi
 
 from .program import Loop

@@ -1,7 +1,5 @@
 """Applies a program to many rows at once, with the work that depends on data alone hoisted out of the loop."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

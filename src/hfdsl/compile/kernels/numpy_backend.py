@@ -1,7 +1,5 @@
 """Runs a loop as one vectorised NumPy operation for each instruction. It needs no compiler."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 

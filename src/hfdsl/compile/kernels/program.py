@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Concatenate, NamedTuple, ParamSpec, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar, TypeVarTuple
 from weakref import WeakKeyDictionary
 
 import casadi
@@ -12,23 +12,21 @@ import casadi
 Scalar: TypeAlias = casadi.SX
 _Owner = TypeVar("_Owner")
 _Result = TypeVar("_Result")
-_Rest = ParamSpec("_Rest")
+_Rest = TypeVarTuple("_Rest")
 
 
-def cached_while_alive(
-    function: Callable[Concatenate[_Owner, _Rest], _Result],
-) -> Callable[Concatenate[_Owner, _Rest], _Result]:
+def cached_while_alive(function: Callable[[_Owner, *_Rest], _Result]) -> Callable[[_Owner, *_Rest], _Result]:
     """Memoizes a function, and drops each result when the first argument of its call is garbage collected.
 
     `functools.cache` would keep the kernels of every past estimate alive.
     """
     results_by_owner: WeakKeyDictionary[_Owner, dict[Hashable, _Result]] = WeakKeyDictionary()
 
-    def cached(owner: _Owner, /, *arguments: _Rest.args, **keywords: _Rest.kwargs) -> _Result:
-        results, key = results_by_owner.setdefault(owner, {}), (arguments, *keywords.items())
-        if key not in results:
-            results[key] = function(owner, *arguments, **keywords)
-        return results[key]
+    def cached(owner: _Owner, /, *arguments: *_Rest) -> _Result:
+        results = results_by_owner.setdefault(owner, {})
+        if arguments not in results:
+            results[arguments] = function(owner, *arguments)
+        return results[arguments]
 
     return cached
 
@@ -88,9 +86,7 @@ class Program:
         return Program(constants, tuple(instructions), tuple(output_registers))
 
 
-def eliminate_dead_code(
-    instructions: Sequence[Instruction], outputs: Sequence[int]
-) -> tuple[list[Instruction], list[int]]:
+def eliminate_dead_code(instructions: Sequence[Instruction], outputs: list[int]) -> tuple[list[Instruction], list[int]]:
     """Returns the instructions that the `outputs` registers need, and the registers that must be set beforehand."""
     live, needed = set(outputs), []
     for instruction in reversed(instructions):

@@ -3,10 +3,7 @@
 The function is a graph of CasADi's MX expressions, so that it runs without hfdsl. No solver of hfdsl uses it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -22,21 +19,13 @@ from .system import System
 FORMAT_VERSION = 1
 
 
-class _SymbolicEntries(NamedTuple):
-    """A run of entries of a sparse matrix. `values` is a column with one for each of the `rows`."""
-
-    rows: IntArray
-    columns: IntArray
-    values: casadi.MX
-
-
 class CasadiExport:
     """Builds a system's lifted constraints and their Jacobian as MX expressions in the lifted vector."""
 
     def __init__(self, system: System) -> None:
         self._system, self._size = system, system.lifted_size
         self._x = casadi.MX.sym("x", self._size)
-        self.terms = lifted_constraint_terms(system)
+        self._terms = lifted_constraint_terms(system)
 
     def _map_over_rows(self, term: BlockTerm, outputs: Sequence[Scalar]) -> list[casadi.MX]:
         """Returns each of the outputs, which are expressions in a term's symbols, as a column over the term's rows."""
@@ -49,32 +38,30 @@ class CasadiExport:
         inputs = [next(variables) if slot.source else casadi.DM(slot.data).T for slot in slots]
         return [casadi.MX(row).T for row in kernel.map(term.size).call(inputs)]
 
-    def _assemble(self, runs: list[_SymbolicEntries], width: int) -> casadi.MX:
-        """Returns the sparse matrix of shape (lifted_size, width) that is the sum of the runs."""
+    def _assemble(self, runs: list[tuple[IntArray, IntArray]], values: list[casadi.MX], width: int) -> casadi.MX:
+        """Returns the sparse matrix of shape (lifted_size, width) that is the sum of several runs of entries.
+
+        `runs` has the rows and the columns of each run, as in `SparseLayout`, and `values` has a column for each run.
+        """
         if not runs:
             return casadi.MX(self._size, width)
-        layout = SparseLayout([(run.rows, run.columns) for run in runs], (self._size, width))
+        layout = SparseLayout(runs, (self._size, width))
         destinations = np.concatenate(layout.destinations())
         count = len(destinations)
         adder = sparse.csc_matrix((np.ones(count), destinations, np.arange(count + 1)), shape=(len(layout.rows), count))
-        entries = casadi.DM(adder) @ casadi.vertcat(*(run.values for run in runs))
+        entries = casadi.DM(adder) @ casadi.vertcat(*values)
         return casadi.MX(casadi_sparsity(layout.rows, layout.columns, layout.shape), entries)
 
     def _residuals(self) -> casadi.MX:
-        runs = [
-            _SymbolicEntries(term.rows, np.zeros(1, int), self._map_over_rows(term, [term.block.value])[0])
-            for term in self.terms
-        ]
-        return casadi.densify(self._assemble(runs, 1))
+        runs = [(term.rows, np.zeros(1, int)) for term in self._terms]
+        values = [self._map_over_rows(term, [term.block.value])[0] for term in self._terms]
+        return casadi.densify(self._assemble(runs, values, width=1))
 
     def _jacobian(self) -> casadi.MX:
-        runs = [
-            _SymbolicEntries(term.rows, columns, values)
-            for term in self.terms
-            if term.columns
-            for columns, values in zip(term.columns, self._map_over_rows(term, term.symbolic_partials), strict=True)
-        ]
-        return self._assemble(runs, self._size)
+        terms = [term for term in self._terms if term.columns]
+        runs = [(term.rows, columns) for term in terms for columns in term.columns]
+        values = [partial for term in terms for partial in self._map_over_rows(term, term.symbolic_partials)]
+        return self._assemble(runs, values, width=self._size)
 
     def build_function(self, variable_names: Sequence[str]) -> casadi.Function:
         """Returns the Function from the lifted vector `x` to `residual`, `jacobian`, `start` and `format_version`.

@@ -1,7 +1,5 @@
 """Evaluates one block or one total of a graph, along with its partial derivatives."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 
@@ -19,14 +17,18 @@ from .jacobian import Band, Factor, Stripe
 GroupValues = Mapping[CellGroup, FloatArray]
 # The outputs of a block's program: its value, the exponential and the absolute value of that, and then its partials.
 _VALUE, _EXP, _ABS, _FIRST_PARTIAL = range(4)
+_Outputs = tuple[int, ...]
 # Doubles end near 1e-308 and 1e308. In a sum above this, no term that affects its digits can have underflowed.
 _MIN_UNSHIFTED_SUM = 1e-280
 # In a sum below this no term has overflowed, and the reciprocal still has all its digits.
 _MAX_UNSHIFTED_SUM = 1e280
 
 
-def _find_program(block: ExpressionBlock, with_partials: bool) -> Program:
-    """Returns the program with the outputs listed above, from the block's cache or newly translated."""
+def _get_program(block: ExpressionBlock, with_partials: bool) -> Program:
+    """Returns the program of a block's value, its exponential, its absolute value and, if asked, its partials.
+
+    The program is translated once, and kept in the block's cache.
+    """
     # A subsystem shares the cache but may turn variable slots into data, and then has fewer partials.
     key = with_partials, *(slot.source is None for slot in block.slots)
     if key not in block.programs:
@@ -52,11 +54,7 @@ class CompiledBlock:
         self._kernels: dict[Hashable, RowKernel] = {}
 
     def run(
-        self,
-        values: GroupValues,
-        stored: tuple[int, ...] = (_VALUE,),
-        summed: tuple[int, ...] = (),
-        with_partials: bool = True,
+        self, values: GroupValues, stored: _Outputs = (_VALUE,), summed: _Outputs = (), with_partials: bool = True
     ) -> list[FloatArray]:
         """Returns the `stored` outputs by row, the partial in each variable slot by row, and the `summed` outputs.
 
@@ -64,7 +62,7 @@ class CompiledBlock:
         """
         key = stored, summed, with_partials
         if key not in self._kernels:
-            program, data = _find_program(self.block, with_partials), self.block.constant_inputs
+            program, data = _get_program(self.block, with_partials), self.block.constant_inputs
             stored += tuple(range(_FIRST_PARTIAL, len(program.outputs)))
             repeated = with_partials or self._repeated
             self._kernels[key] = RowKernel(program, data, self.size, stored, summed, self._segments, repeated)
@@ -74,9 +72,7 @@ class CompiledBlock:
         """Returns the block's value in each row."""
         return np.broadcast_to(self.run(values, with_partials=False)[0], self.size)
 
-    def stripes(
-        self, partials: Sequence[FloatArray], first: int, common: tuple[Factor, ...] = ()
-    ) -> tuple[Stripe, ...]:
+    def stripes(self, partials: Sequence[FloatArray], first: int, common: Sequence[Factor] = ()) -> tuple[Stripe, ...]:
         """Returns the block's stripe of the Jacobian for each variable slot, each multiplied by the `common` factors.
 
         The block's own arrays are those of `partials` from position `first` on.
@@ -140,9 +136,8 @@ class CompiledTotal:
             largest = np.maximum(largest, segment_max(np.broadcast_to(terms, block.size), block.rows, total.size))
         block_sums = []
         for block, segments, block_outputs in zip(total.blocks, self._segments, outputs, strict=True):
-            block_outputs[0] = np.exp(
-                np.broadcast_to(block_outputs[0], block.size) - take_or_scalar(largest, block.rows)
-            )
+            terms = np.broadcast_to(block_outputs[0], block.size)
+            block_outputs[0] = np.exp(terms - take_or_scalar(largest, block.rows))
             block_sums.append(segments.sum(block_outputs[0]))
         # The largest term gives 1, so only a cell with no term above LOG_ZERO is raised to it.
         sums = np.maximum(self._add_up(block_sums), 1)

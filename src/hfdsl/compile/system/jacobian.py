@@ -4,8 +4,6 @@ The numbers are kept apart, in the list of arrays that the kernels return, which
 the Jacobian is a product of elements of those arrays.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce

@@ -5,9 +5,7 @@ economy has dense rows and dense columns together. Nothing symbolic is made for 
 function does not grow with the data.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TypeAlias
 
@@ -16,8 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hfdsl.compile.graph.block_values import BlockKernel
-from hfdsl.compile.graph.graph import LOG_ZERO, CellGroup, ExpressionBlock
+from hfdsl.compile.graph.graph import LOG_ZERO, BlockKernel, CellGroup, ExpressionBlock
 from hfdsl.compile.kernels.program import Scalar, partial_derivatives
 from hfdsl.data.arrays.indexing import is_broadcast
 from hfdsl.support.array_types import FloatArray, IntArray
@@ -47,11 +44,7 @@ class BlockTerm:
     """
 
     def __init__(
-        self,
-        block: ExpressionBlock,
-        rows: IntArray,
-        offsets: Mapping[CellGroup, int],
-        weights: FloatArray | float = 1.0,
+        self, block: ExpressionBlock, rows: IntArray, offsets: dict[CellGroup, int], weights: FloatArray | float = 1.0
     ) -> None:
         self.block, self.rows, self.weights, self.size = block, rows, weights, len(rows)
         self.compact_rows = _collapse_if_constant(rows)
@@ -112,7 +105,7 @@ class BlockTerm:
         """Returns a function that evaluates these expressions on all rows with CasADi's own evaluator."""
         slots = self.block.slots
         symbols = casadi.vertcat(casadi.SX(0, 1), *(slot.symbol for slot in slots))
-        function = casadi.Function("piece", [symbols], [casadi.densify(casadi.vertcat(*outputs))]).map(self.size)
+        function = casadi.Function("block", [symbols], [casadi.densify(casadi.vertcat(*outputs))]).map(self.size)
         inputs = np.array([slot.data for slot in slots], float).reshape(len(slots), self.size)
         variable_inputs = [index for index, slot in enumerate(slots) if slot.source]
 
@@ -145,9 +138,8 @@ def lifted_constraint_terms(system: System) -> list[BlockTerm]:
         if total.in_levels:
             value = -variable
         else:
-            value = casadi.if_else(
-                right_side.symbol_for(None, total.has_terms().astype(float)), -1, LOG_ZERO - variable
-            )
+            has_terms = right_side.symbol_for(None, total.has_terms().astype(float))
+            value = casadi.if_else(has_terms, -1, LOG_ZERO - variable)
         terms.append(BlockTerm(right_side.set_value(value), offsets[total] + right_side.rows, offsets))
     return terms
 
@@ -196,9 +188,8 @@ class SparseFunction:
     def __init__(self, terms: Sequence[BlockTerm], height: int, width: int) -> None:
         self._terms, self.height, self.width = terms, height, width
         self._value_layout = SparseLayout([(term.compact_rows, np.zeros(1, int)) for term in terms], (height, 1))
-        self.jacobian_layout = SparseLayout(
-            [(term.compact_rows, x) for term in terms for x in term.columns], (height, width)
-        )
+        runs = [(term.compact_rows, columns) for term in terms for columns in term.columns]
+        self.jacobian_layout = SparseLayout(runs, (height, width))
 
     @cached_property
     def hessian_layout(self) -> SparseLayout:
@@ -215,9 +206,8 @@ class SparseFunction:
 
     def jacobian(self, x: FloatArray) -> FloatArray:
         """Returns the Jacobian's entries at `x`, in the order of `jacobian_layout`."""
-        return self.jacobian_layout.sum_runs(
-            [term.weights * partial for term in self._terms for partial in term.partials(x)]
-        )
+        runs = [term.weights * partial for term in self._terms for partial in term.partials(x)]
+        return self.jacobian_layout.sum_runs(runs)
 
     def hessian(self, x: FloatArray, multipliers: FloatArray) -> FloatArray:
         """Returns the entries of the Hessian of `multipliers @ values(x)`, in the order of `hessian_layout`."""

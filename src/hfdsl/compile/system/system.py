@@ -4,15 +4,13 @@ Totals are computed exactly, but in the Jacobian each is a variable with an equa
 sparse. The vector of the unknowns followed by the totals is called lifted, and so is that larger Jacobian.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import groupby
 
 import numpy as np
 
-from hfdsl.compile.graph.graph import CellGroup, Graph, ResidualBlock
+from hfdsl.compile.graph.graph import CellGroup, ExpressionBlock, Graph, ResidualBlock
 from hfdsl.data.arrays.indexing import identity_index, take_or_scalar
 from hfdsl.data.arrays.tables import Table
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
@@ -146,7 +144,7 @@ class System:
                 if residual.in_levels:
                     scales = np.require(scales, requirements="W")
                     scales[rows] = np.abs(residuals[rows]) + residual.floor
-                    _add_term_sizes(scales[rows], residual, block_partials, sizes)
+                    _add_term_sizes(scales[rows], residual.block, block_partials, sizes)
         self._structure = self._structure or self._build_structure(partials, first_partials)
         return SystemPoint(lifted, residuals, partials, scales, self._structure)
 
@@ -189,12 +187,10 @@ class System:
         return tables
 
 
-def _add_term_sizes(
-    scales: FloatArray, residual: ResidualBlock, partials: list[FloatArray], sizes: GroupValues
-) -> None:
+def _add_term_sizes(scales: FloatArray, block: ExpressionBlock, partials: list[FloatArray], sizes: GroupValues) -> None:
     """Adds to `scales`, in place, the size of a residual's terms, taken as |v * d residual / dv| for each input v.
 
     For an input in logs that is its partial as it stands. For one in levels, the partial is multiplied by its `sizes`.
     """
-    for partial, (source, positions) in zip(partials, residual.block.variable_reads, strict=True):
+    for partial, (source, positions) in zip(partials, block.variable_reads, strict=True):
         scales += np.abs(partial * take_or_scalar(sizes[source], positions) if source.in_levels else partial)

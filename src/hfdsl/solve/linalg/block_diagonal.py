@@ -4,8 +4,6 @@ A level is a set of groups of rows and of columns that all have one size. Each o
 each of those groups. The level is block diagonal if no entry links two different cells.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -10,8 +10,6 @@ system. `SchurSolver` works on any assembled matrix, keeps its factors and check
 leaves, all of the system if this one finds no level or gives no finite answer, and every other system.
 """
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, partial, reduce

@@ -3,8 +3,6 @@
 Small graphs go to CasADi, since SciPy's routines take longer to import than a small model takes to solve.
 """
 
-from __future__ import annotations
-
 import casadi
 import numpy as np
 

@@ -1,7 +1,9 @@
-"""Binds IPOPT, through CasADi's callbacks, to functions that are computed in Python."""
+"""Runs IPOPT, to minimise a nonlinear program or to solve a square system.
 
-from __future__ import annotations
+IPOPT is reached through CasADi, whose callbacks compute the functions and their derivatives in Python.
+"""
 
+import logging
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,20 +15,25 @@ import casadi
 import numpy as np
 
 from hfdsl.compile.system.jacobian import casadi_sparsity
+from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.support.array_types import FloatArray, IntArray
 from hfdsl.support.deadline import check_time, seconds_left
+from .continuation import HOMOTOPY_TOLERANCE, run_continuation
+from .newton import ACCEPTABLE_TOLERANCE, Newton, SolverOutcome
 
-IpoptOptions: TypeAlias = Mapping[str, float | str]
+_Options: TypeAlias = Mapping[str, float | str]
 # A single number, such as NaN where a function has no value, stands for all the elements of an array.
 _Output: TypeAlias = FloatArray | float
+# Maps a point to the objective and the constraints, or to the derivatives of both.
+_PairFunction: TypeAlias = Callable[[FloatArray], tuple[_Output, _Output]]
 
 # CasADi refuses values that are not finite. IPOPT's own `check_derivatives_for_naninf` crashes on such a constraint.
-_COMMON_OPTIONS: IpoptOptions = {
+_COMMON_OPTIONS: _Options = {
     "print_level": 0,
     "sb": "yes",  # Suppresses the banner.
     "mumps_pivot_order": 6,  # The QAMD ordering, which sets apart the nearly dense rows that aggregates make.
 }
-_MINIMIZE_OPTIONS: IpoptOptions = {
+_MINIMIZE_OPTIONS: _Options = {
     # IPOPT need only come near the optimum, which the caller refines. So it may stop at the looser tolerance.
     "tol": 1e-10,
     "acceptable_tol": 1e-7,
@@ -38,13 +45,25 @@ _MINIMIZE_OPTIONS: IpoptOptions = {
 }
 # These make a search give up early. One step of the restoration phase can take minutes, since it fills the factors
 # wherever a row sums over all firms.
-_FAIL_FAST_OPTIONS: IpoptOptions = {
+_FAIL_FAST_OPTIONS: _Options = {
     "max_resto_iter": 0,
     "max_iter": 60,
     "alpha_min_frac": 0.99,
     "alpha_red_factor": 0.25,
 }
 _FAILURES = ("Maximum_Iterations_Exceeded", "Restoration_Failed", "Invalid_Number_Detected", "Diverging_Iterates")
+# For a root, these are tighter than Newton's tolerances, since errors in the totals add to those of the residuals.
+_ROOT_OPTIONS: _Options = {
+    "tol": 1e-12,
+    "constr_viol_tol": 1e-12,
+    "acceptable_constr_viol_tol": 1e-10,
+    "acceptable_iter": 3,
+}
+# Recomputing the totals between runs removes the error that they have built up. If a few runs do not do, more will not.
+_MAX_RUNS = 4
+# Newton's homotopy gets more, since each of its attempts costs less than a run of IPOPT.
+_MAX_HOMOTOPY_ATTEMPTS = 40
+_log = logging.getLogger(__name__)
 
 
 class NonlinearProgram(Protocol):
@@ -72,7 +91,7 @@ class NonlinearProgram(Protocol):
         """Returns the entries of the Hessian of `weight * objective + multipliers @ constraints`."""
 
 
-class IpoptResult(NamedTuple):
+class _IpoptResult(NamedTuple):
     """Where IPOPT stopped, for whatever reason, and the constraints' multipliers there. `status` is IPOPT's own."""
 
     x: FloatArray
@@ -130,9 +149,7 @@ class _Callback(casadi.Callback):
         return 0
 
 
-def _cache_last_call(
-    function: Callable[[FloatArray], tuple[_Output, _Output]],
-) -> Callable[[FloatArray], tuple[_Output, _Output]]:
+def _cache_last_call(function: _PairFunction) -> _PairFunction:
     """Memoizes a function's latest result, since IPOPT asks for its two halves in separate calls at one point."""
     last: dict[bytes, tuple[_Output, _Output]] = {}
 
@@ -171,10 +188,10 @@ def _defer_errors(errors: list[BaseException]) -> Iterator[None]:
         raise errors[0]
 
 
-class IpoptSolver:
+class _IpoptSolver:
     """IPOPT, set up once for a program and some options. Each run is limited to the time that is left at set-up."""
 
-    def __init__(self, program: NonlinearProgram, options: IpoptOptions) -> None:
+    def __init__(self, program: NonlinearProgram, options: _Options) -> None:
         self._errors: list[BaseException] = []
         size, count, dense = len(program.start), len(program.upper), casadi.Sparsity.dense
         values, derivatives = _cache_last_call(program.values), _cache_last_call(program.derivatives)
@@ -207,7 +224,7 @@ class IpoptSolver:
             problem = {"x": x, "f": objective, "g": constraints}
             self._solver = casadi.nlpsol("nlp", "ipopt", problem, {**self._derivatives, **settings, "ipopt": options})
 
-    def run(self, start: FloatArray, lower: FloatArray | float, upper: FloatArray) -> IpoptResult:
+    def run(self, start: FloatArray, lower: FloatArray | float, upper: FloatArray) -> _IpoptResult:
         """Runs IPOPT from `start`, with the constraints between `lower` and `upper`.
 
         Ctrl-C, and anything that the program raises, is raised once IPOPT has stopped.
@@ -216,7 +233,7 @@ class IpoptSolver:
             solution = self._solver(x0=start, lbg=lower, ubg=upper)
             x, multipliers = solution["x"].full().ravel(), solution["lam_g"].full().ravel()
             statistics = self._solver.stats()
-        return IpoptResult(x, multipliers, statistics["return_status"], statistics["iter_count"])
+        return _IpoptResult(x, multipliers, statistics["return_status"], statistics["iter_count"])
 
 
 def minimize_with_ipopt(program: NonlinearProgram, thorough: bool) -> tuple[FloatArray, FloatArray, bool]:
@@ -226,6 +243,77 @@ def minimize_with_ipopt(program: NonlinearProgram, thorough: bool) -> tuple[Floa
         The point at which it stopped, the constraints' multipliers there, and whether it clearly failed.
     """
     options = _MINIMIZE_OPTIONS if thorough else {**_MINIMIZE_OPTIONS, **_FAIL_FAST_OPTIONS}
-    result = IpoptSolver(program, options).run(program.start, 0, program.upper)
+    result = _IpoptSolver(program, options).run(program.start, 0, program.upper)
     check_time()
     return result.x, result.multipliers, result.status in _FAILURES
+
+
+class _FeasibilityProgram:
+    """A system's lifted equations as a `NonlinearProgram` whose objective is zero."""
+
+    def __init__(self, system: System) -> None:
+        # This loads SciPy, which takes longer than most of the solves that need no IPOPT.
+        from hfdsl.compile.system.sparse_functions import SparseFunction, lifted_constraint_terms
+
+        size = system.lifted_size
+        self._constraints = constraints = SparseFunction(lifted_constraint_terms(system), size, size)
+        # Each run is given its own start and bounds, so these only say how long they are.
+        self.start = self.upper = np.zeros(size)
+        self.jacobian_pattern = constraints.jacobian_layout.rows, constraints.jacobian_layout.columns
+        self.hessian_pattern = constraints.hessian_layout.rows, constraints.hessian_layout.columns
+
+    def values(self, x: FloatArray) -> tuple[float, FloatArray]:
+        return 0.0, self._constraints.values(x)
+
+    def derivatives(self, x: FloatArray) -> tuple[float, FloatArray]:
+        return 0.0, self._constraints.jacobian(x)
+
+    def hessian(self, x: FloatArray, weight: float, multipliers: FloatArray) -> FloatArray:
+        return self._constraints.hessian(x, multipliers)
+
+
+class IpoptRootFinder:
+    """Solves a square system as a feasibility problem, by runs of IPOPT that each take at most `iterations` steps."""
+
+    def __init__(self, system: System, iterations: int) -> None:
+        self._system = system
+        options = {**_ROOT_OPTIONS, "max_iter": iterations}
+        self._solver = _IpoptSolver(_FeasibilityProgram(system), options) if system.size else None
+
+    def _run(self, point: SystemPoint, target: FloatArray | float = 0.0) -> SystemPoint:
+        """Runs IPOPT once from a point, towards residuals that equal `target`. Returns the point where it stops."""
+        system = self._system
+        if self._solver is None or not np.isfinite(point.residuals).all():
+            return point
+        lifted_target = np.zeros(system.lifted_size)
+        lifted_target[: system.size] = target
+        with np.errstate(all="ignore"):
+            result = self._solver.run(point.lifted, lifted_target, lifted_target)
+        _log.debug("IPOPT: %s after %d iterations", result.status, result.iterations)
+        return system.evaluate(result.x[: system.size])
+
+    def solve(self, x: FloatArray) -> SolverOutcome:
+        """Solves from the coordinates `x`. IPOPT is restarted as long as each run halves the largest error."""
+        point = self._system.evaluate(x)
+        for _ in range(_MAX_RUNS):
+            previous, point = point, self._run(point)
+            if point.errors.max(initial=0) <= ACCEPTABLE_TOLERANCE:
+                return Newton(self._system).assess_regularity(point)
+            if not point.errors.max() < previous.errors.max() / 2:
+                break
+        return SolverOutcome(point, False)
+
+    def homotopy(self, x: FloatArray) -> SolverOutcome:
+        """Solves from `x` by the Newton homotopy `F(x) = (1 - t) F(start)`, with a run of IPOPT at each t."""
+        start = self._system.evaluate(x)
+
+        def advance(point: SystemPoint, progress: float) -> SystemPoint | None:
+            target = (1 - progress) * start.residuals
+            moved = self._run(point, target)
+            return moved if np.all(np.abs(moved.residuals - target) <= HOMOTOPY_TOLERANCE * moved.scales) else None
+
+        if not np.isfinite(start.residuals).all():
+            return SolverOutcome(start, False)
+        with np.errstate(all="ignore"):
+            end = run_continuation(start, advance, _MAX_HOMOTOPY_ATTEMPTS)
+        return self.solve(end.x) if end else SolverOutcome(start, False)

@@ -4,8 +4,6 @@ That is the rule among many countries or regions, where far from the answer some
 to any price. Each damped least-squares problem is solved by LSMR, so nothing is factored.
 """
 
-from __future__ import annotations
-
 import logging
 
 import numpy as np
@@ -13,9 +11,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from hfdsl.compile.system.system import System, SystemPoint
+from hfdsl.solve.linalg.norms import all_finite
 from hfdsl.support.array_types import FloatArray
 from hfdsl.support.deadline import check_time
-from .newton import Newton, SolverOutcome, all_finite
+from .newton import Newton, SolverOutcome
 from .work_limit import charge_work, renew_work_allowance
 
 # The method need only come within reach of Newton's. If it has not after as many steps as that gets, it is crawling.
@@ -89,7 +88,7 @@ def _take_damped_step(system: System, point: SystemPoint, damping: float) -> tup
             # As with a trust region, a good prediction earns a longer step and a poor one a shorter.
             if actual_gain > predicted_gain / 2:
                 return trial, damping * 0.25
-            return trial, damping if actual_gain > predicted_gain / 4 else damping * 3
+            return trial, (damping if actual_gain > predicted_gain / 4 else damping * 3)
         damping *= 5
     return None, damping
 
@@ -105,8 +104,8 @@ def solve_levenberg_marquardt(system: System) -> SolverOutcome:
         point = newton.initial_point(system.start)
         merits = [np.linalg.norm(point.errors)]
         merit_at_last_newton = merit_at_last_renewal = merits[0]
-        can_start = np.isfinite(merits[0]) and all_finite(point.jacobian)
-        for iteration in range(1, _MAX_ITERATIONS + 1) if can_start else ():
+        iterations = _MAX_ITERATIONS if np.isfinite(merits[0]) and all_finite(point.jacobian) else 0
+        for iteration in range(1, iterations + 1):
             moved, damping = _take_damped_step(system, point, damping)
             point = moved or point
             merit = np.linalg.norm(point.errors)

@@ -3,26 +3,24 @@
 An equation's error is its residual relative to the size of its terms. The merit is the Euclidean norm of the errors.
 """
 
-from __future__ import annotations
-
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from hfdsl.compile.formulation.residual_floors import RESIDUAL_FLOOR
 from hfdsl.compile.graph.graph import LOG_ZERO
 from hfdsl.compile.system.system import System, SystemPoint
-from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.solve.linalg.lu import Solve
+from hfdsl.solve.linalg.norms import all_finite, euclidean_norm, max_abs  # noqa: F401  # MOVED
 from hfdsl.solve.linalg.schur import SchurSolver
 from hfdsl.solve.linalg.schur_kernels import KernelSchurSolver
 from hfdsl.support.array_types import FloatArray
+from .continuation import HOMOTOPY_TOLERANCE, run_continuation  # noqa: F401  # MOVED
+from .regularity import find_unidentified_column
 from .unconverged_subsystem import find_unconverged_subsystem
-from .work_limit import charge_work, renew_work_allowance
+from .work_limit import charge_work
 
 # The largest error at which Newton's method stops. It is well under the verification's, which rounds differently.
 NEWTON_TOLERANCE = 1e-10
@@ -30,8 +28,6 @@ NEWTON_TOLERANCE = 1e-10
 ACCEPTABLE_TOLERANCE = 1e-9
 # This is enough to compare profits at, and saves the last step or two in each round of entry.
 _COARSE_TOLERANCE = 1e-5
-# A point on a homotopy's path is only the start for the next, so it need not be accurate.
-HOMOTOPY_TOLERANCE = 1e-4
 # Near a root a few steps suffice. This leaves room for a slow approach, such as one unit a step down an exponential.
 _MAX_ITERATIONS = 60
 
@@ -53,21 +49,11 @@ _SHORT_STEP_LENGTH = 0.2
 # One or two short steps are common on the way to a root. This many in a row suggest a bad start.
 _MAX_SHORT_STEPS = 3
 
-# A solution is not determined if an error in the equations moves it this many times as far: by 1, at the tolerance.
-_MAX_SENSITIVITY = 1e10
-# Nor is it if one more Newton step would be longer than this, as when a variable runs off while the errors fade.
-_MAX_FINAL_STEP = 1e-4
-# Finding the null space takes a dense SVD, whose time grows with the cube of the size.
-_MAX_SVD_SIZE = 1500
-# The random probe repeats after this many numbers, which saves drawing millions. A prime matches no block's size.
-_PROBE_PERIOD = 10_007
-
 # For fewer unknowns, building the elimination kernels takes longer than factoring the assembled matrix.
 _MIN_SIZE_FOR_KERNELS = 2000
 # From this size on, passes over the whole system dominate the time, so it pays to set up ways of avoiding them.
 _LARGE_SIZE = 20_000
 
-_State = TypeVar("_State")
 _log = logging.getLogger(__name__)
 
 
@@ -81,7 +67,7 @@ class SolverOutcome:
         unidentified_column: If they hold but do not determine them, the column of an unknown that they leave free, or
             -1 if none could be singled out. Otherwise None.
         all_unknowns: The whole system's unknowns, if it was solved block by block.
-        reason: Why the method stopped short, for the log.
+        reason: Why the method stopped short of its tolerance, for the log.
     """
 
     point: SystemPoint
@@ -94,15 +80,6 @@ class SolverOutcome:
     def x(self) -> FloatArray:
         """The coordinates of all the system's unknowns."""
         return self.point.x if self.all_unknowns is None else self.all_unknowns
-
-
-class _Iterate(NamedTuple):
-    """Where Newton's iteration ended. `solve` has the last step's factors, if they still describe the point."""
-
-    point: SystemPoint
-    converged: bool
-    solve: Solve | None = None
-    reason: str = ""
 
 
 class Newton:
@@ -156,31 +133,22 @@ class Newton:
         """
         with np.errstate(all="ignore"):
             # No name holds the first point, so that its memory serves the later ones.
-            return self._to_outcome(
-                self._iterate(self.initial_point(x), None, NEWTON_TOLERANCE, iterations, monotone, allow_short_steps)
-            )
+            end, solve = self._iterate(self.initial_point(x), NEWTON_TOLERANCE, iterations, monotone, allow_short_steps)
+        return self.assess_regularity(end.point, solve) if end.converged else end
 
     def refine(
         self, point: SystemPoint, iterations: int = _MAX_ITERATIONS, allow_short_steps: bool = True
     ) -> SolverOutcome:
         """Does what `solve` does, but from a point that is already evaluated, and which it takes as it is."""
         with np.errstate(all="ignore"):
-            return self._to_outcome(
-                self._iterate(point, None, NEWTON_TOLERANCE, iterations, allow_short_steps=allow_short_steps)
-            )
+            end, solve = self._iterate(point, NEWTON_TOLERANCE, iterations, allow_short_steps=allow_short_steps)
+        return self.assess_regularity(end.point, solve) if end.converged else end
 
     def solve_coarse(self, x: FloatArray, monotone: bool = False) -> SolverOutcome:
         """Does what `solve` does, but only to a coarse tolerance, and with no test that the answer is determined."""
         with np.errstate(all="ignore"):
-            end = self._iterate(self.initial_point(x), None, _COARSE_TOLERANCE, _MAX_ITERATIONS, monotone)
-        return SolverOutcome(end.point, end.converged, reason=end.reason)
-
-    def _to_outcome(self, end: _Iterate) -> SolverOutcome:
-        return (
-            self.assess_regularity(end.point, end.solve)
-            if end.converged
-            else SolverOutcome(end.point, False, reason=end.reason)
-        )
+            outcome, _ = self._iterate(self.initial_point(x), _COARSE_TOLERANCE, _MAX_ITERATIONS, monotone)
+        return outcome
 
     def initial_point(self, x: FloatArray) -> SystemPoint:
         """Returns the system evaluated at `x`, after moving near LOG_ZERO any log that the data force to be zero.
@@ -221,13 +189,17 @@ class Newton:
     def _iterate(
         self,
         point: SystemPoint,
-        target: FloatArray | None,
         tolerance: float,
         iterations: int,
         monotone: bool = False,
         allow_short_steps: bool = True,
-    ) -> _Iterate:
-        """Takes Newton steps until the residuals are within `tolerance` of `target`, which is zero if it is None."""
+        target: FloatArray | None = None,
+    ) -> tuple[SolverOutcome, Solve | None]:
+        """Takes Newton steps until the residuals are within `tolerance` of `target`, which is zero if it is None.
+
+        The other arguments are those of `solve`. Returns the outcome, with no test that the answer is determined, and
+        the last step's factors if they still describe the point.
+        """
         merits: list[float] = []
         solve: Solve | None = None
         advanced: SystemPoint | None = None
@@ -240,12 +212,12 @@ class Newton:
             _log.debug("Newton iteration %d: largest error %.3g", iteration, error)
             has_slowed = len(merits) > 1 and merits[-1] > merits[-2] / 4
             if error <= tolerance or (error <= ACCEPTABLE_TOLERANCE and has_slowed):
-                return _Iterate(point, True, solve)
+                return SolverOutcome(point, True), solve
             if reason := _reason_to_stop(merits, error, iterations, 0 if allow_short_steps else short_steps):
                 break
             if target is None:
                 is_slow = advanced is None and len(merits) > 2 and merits[-1] > merits[-2] / 2
-                if advanced := self._solve_unconverged_blocks(point, error, tolerance, is_slow, monotone):
+                if advanced := self._solve_lagging_sectors(point, error, tolerance, is_slow, monotone):
                     point, solve = advanced, None
                     continue
             try:
@@ -267,9 +239,9 @@ class Newton:
             # Close to the root and after a small step, the factors are kept for the next step or the final test.
             step_size = max_abs(step) if error < 1e-3 else np.inf
             point, solve = moved, solve if step_size < 1e-2 else None
-        return _Iterate(point, bool(error <= ACCEPTABLE_TOLERANCE), None, reason)
+        return SolverOutcome(point, bool(error <= ACCEPTABLE_TOLERANCE), reason=reason), None
 
-    def _solve_unconverged_blocks(
+    def _solve_lagging_sectors(
         self, point: SystemPoint, error: float, tolerance: float, is_slow: bool, monotone: bool
     ) -> SystemPoint | None:
         """Solves the few sectors that lag behind the rest on their own, and returns the whole system's new point.
@@ -289,7 +261,7 @@ class Newton:
         if subsystem is None:
             return None
         smaller = System(subsystem.graph, use_schur_kernels=True)
-        end = Newton(smaller)._iterate(smaller.evaluate(smaller.start), None, tolerance, _MAX_ITERATIONS, monotone)
+        end, _ = Newton(smaller)._iterate(smaller.evaluate(smaller.start), tolerance, _MAX_ITERATIONS, monotone)
         self._may_use_subsystems = end.converged
         subsystem.store(smaller.split_by_group(end.point.lifted))
         return system.evaluate(lifted[: system.size]) if end.converged else None
@@ -323,51 +295,11 @@ class Newton:
     def assess_regularity(self, point: SystemPoint, solve: Solve | None = None) -> SolverOutcome:
         """Returns the outcome at a point where the equations hold. It has converged only if they determine the point.
 
-        That rules out a missing numeraire, and a variable that runs off to infinity while the errors fade. The test
-        is how far the unknowns respond to a random change in the residuals. `solve` may supply the Jacobian's factors.
+        `solve` may supply the Jacobian's factors, which are otherwise computed.
         """
-        system = self.system
-        if not system.size:
-            return SolverOutcome(point, True)
-        draws = np.random.default_rng(0).uniform(0.5, 1, min(system.size, _PROBE_PERIOD))
-        probe = point.scales * np.resize(draws, system.size)
         with np.errstate(all="ignore"):
-            try:
-                solve = solve or self.factor(point)
-                # One solve tests both the sensitivity and the next step, since a random probe cannot cancel the errors.
-                response = np.abs(solve(probe + point.residuals * (_MAX_SENSITIVITY / _MAX_FINAL_STEP)))
-            except np.linalg.LinAlgError:
-                # An infinite derivative, such as a square root's at zero, does not make the point any less determined.
-                if np.isinf(point.jacobian).any():
-                    return SolverOutcome(point, True)
-                return SolverOutcome(point, False, self._find_null_column(point))
-            if any(unknown.in_levels for unknown in system.graph.unknowns):
-                response *= self._inverse_units(point)
-        if response.max() > _MAX_SENSITIVITY:
-            return SolverOutcome(point, False, int(response.argmax()))
-        return SolverOutcome(point, True)
-
-    def _inverse_units(self, point: SystemPoint) -> FloatArray:
-        """Returns the weight of each unknown that makes a move in it independent of units. It is 1 for one in logs.
-
-        For one in levels, it is the largest relative change that a unit move makes in any equation, among those whose
-        terms are clearly above the floor.
-        """
-        system, (rows, columns) = self.system, self.system.pattern
-        scales = np.full(system.lifted_size, np.inf)
-        scales[: system.size] = np.where(point.scales > 10 * RESIDUAL_FLOOR, point.scales, np.inf)
-        effects = segment_max(np.abs(point.jacobian) / scales[rows], columns, system.lifted_size)
-        return np.where(system.columns_in_levels, np.maximum(effects, 0), 1)[: system.size]
-
-    def _find_null_column(self, point: SystemPoint) -> int:
-        """Returns the unknown that moves most along a singular Jacobian's null vector, or -1 if no SVD can be taken."""
-        system = self.system
-        if system.lifted_size > _MAX_SVD_SIZE or not np.isfinite(point.jacobian).all():
-            return -1
-        matrix = np.zeros((system.lifted_size, system.lifted_size))
-        np.add.at(matrix, system.pattern, point.jacobian)
-        null_vector = np.linalg.svd(matrix).Vh[-1]
-        return int(np.abs(null_vector[: system.size]).argmax())
+            column = find_unidentified_column(self.system, point, lambda: solve or self.factor(point))
+        return SolverOutcome(point, converged=column is None, unidentified_column=column)
 
     def homotopy(self, x: FloatArray, largest_first: bool = False) -> SolverOutcome:
         """Solves from `x` by the Newton homotopy, which shrinks the starting residuals to zero by degrees.
@@ -386,8 +318,8 @@ class Newton:
                 return np.clip(start.residuals, -ceiling, ceiling)
 
             def advance(point: SystemPoint, progress: float) -> SystemPoint | None:
-                # If a few iterations do not reach the path, a shorter stride is cheaper than more of them.
-                end = self._iterate(point, target(progress), HOMOTOPY_TOLERANCE, iterations=10 if largest_first else 6)
+                # If these few iterations do not reach the path, a shorter stride is cheaper than more of them.
+                end, _ = self._iterate(point, HOMOTOPY_TOLERANCE, 10 if largest_first else 6, target=target(progress))
                 return end.point if end.converged else None
 
             last = run_continuation(start, advance, attempts=60) if np.isfinite(start.residuals).all() else None
@@ -417,47 +349,3 @@ def _residuals_from(target: FloatArray | None, point: SystemPoint) -> FloatArray
 def _relative(residuals: FloatArray, point: SystemPoint) -> FloatArray:
     """Returns the residuals divided by the point's scales, with no copy if those are all 1."""
     return residuals if point.in_logs else residuals / point.scales
-
-
-def max_abs(values: FloatArray) -> float:
-    """Returns the largest absolute value, without a temporary array. It is 0 for no values, and NaN if any is."""
-    return float(np.maximum(values.max(initial=0), -values.min(initial=0)))
-
-
-def all_finite(values: FloatArray) -> bool:
-    """Returns whether no value is infinite or NaN."""
-    return bool(np.isfinite(values).all())
-
-
-def euclidean_norm(values: FloatArray) -> float:
-    """Returns a vector's Euclidean norm. `np.linalg.norm` would start BLAS threads, which costs more than the sum."""
-    return float(np.sqrt(np.einsum("i,i", values, values)))
-
-
-def run_continuation(start: _State, advance: Callable[[_State, float], _State | None], attempts: int) -> _State | None:
-    """Follows a path from progress 0 to 1 by natural-parameter continuation, with an adaptive stride.
-
-    Args:
-        start: The solution at progress 0.
-        advance: Given the latest solution and a greater progress, returns the solution there, or None if it fails.
-        attempts: The most calls of `advance`.
-
-    Returns:
-        The solution at progress 1, or None if the attempts ran out or the stride became negligible.
-    """
-    state, progress, stride, last_renewal = start, 0.0, 0.25, 0.0
-    for _ in range(attempts):
-        goal = min(1.0, progress + stride)
-        moved = advance(state, goal)
-        _log.debug("continuation to %.4g: %s", goal, "failed" if moved is None else "solved")
-        # The stride shrinks faster than it grows, since a failure costs more iterations than a success.
-        if moved is None:
-            stride /= 3
-        else:
-            state, progress, stride = moved, goal, stride * 1.7
-        if progress > last_renewal + 0.05:
-            last_renewal = progress
-            renew_work_allowance()
-        if progress == 1 or stride < 1e-4:
-            break
-    return state if progress == 1 else None

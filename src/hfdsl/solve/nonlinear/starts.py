@@ -1,7 +1,5 @@
 """Makes other starting points from an economy's values: random ones nearby, and extreme ones."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -27,8 +25,8 @@ def random_start(problem: Problem, economy: Economy, spread: float, random: np.r
     cells of the unknown. In levels, the shock is relative to the size of the values.
     """
     tables = {}
-    for name, quantity in problem.unknowns.items():
-        coordinates = Coordinates.of(quantity, economy)
+    for name, unknown in problem.unknowns.items():
+        coordinates = Coordinates.of(unknown, economy)
         start = coordinates.starting_coordinates(economy.table(name))
         shock = spread * (random.normal() + random.normal(size=len(start))) / np.sqrt(2)
         unit = np.abs(start) + (np.abs(start).mean() or 1) if coordinates.in_levels and len(start) else 1

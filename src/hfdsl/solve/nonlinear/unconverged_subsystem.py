@@ -1,7 +1,5 @@
 """Picks out the sectors whose equations do not yet hold, so that the others need not be iterated on."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Checks a candidate solution against the equations as written, with no use of the kernels that found it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 Work is counted, not timed, so a result never depends on the machine. Its unit is the evaluation of one equation.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -32,7 +30,7 @@ class _WorkBudget:
     spent: float = 0.0
 
 
-_BUDGET: ContextVar[_WorkBudget | None] = ContextVar("account", default=None)
+_BUDGET: ContextVar[_WorkBudget | None] = ContextVar("work_budget", default=None)
 
 
 def run_with_work_limit(size: int, strategy: Callable[[], _Result]) -> tuple[_Result | None, bool]:

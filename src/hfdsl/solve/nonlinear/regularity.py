@@ -1,0 +1,68 @@
+"""Tests whether the equations determine a point at which they hold, and if not, finds an unknown that they leave free.
+
+That rules out a missing numeraire, and a variable that runs off to infinity while the errors fade.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hfdsl.compile.formulation.residual_floors import RESIDUAL_FLOOR
+from hfdsl.compile.system.system import System, SystemPoint
+from hfdsl.data.arrays.indexing import segment_max
+from hfdsl.solve.linalg.lu import Solve
+from hfdsl.support.array_types import FloatArray
+
+# A solution is not determined if an error in the equations moves it this many times as far: by 1, at the tolerance.
+_MAX_SENSITIVITY = 1e10
+# Nor is it if one more Newton step would be longer than this, as when a variable runs off while the errors fade.
+_MAX_FINAL_STEP = 1e-4
+# Finding the null space takes a dense SVD, whose time grows with the cube of the size.
+_MAX_SVD_SIZE = 1500
+# The random probe repeats after this many numbers, which saves drawing millions. A prime matches no block's size.
+_PROBE_PERIOD = 10_007
+
+
+def find_unidentified_column(system: System, point: SystemPoint, factor: Callable[[], Solve]) -> int | None:
+    """Returns the column of an unknown that the equations leave free at the point; None if they determine them all.
+
+    The test is how far the unknowns respond to a random change in the residuals. `factor` factors the Jacobian at the
+    point. The result is -1 if that is singular, but no unknown can be singled out.
+    """
+    if not system.size:
+        return None
+    draws = np.random.default_rng(0).uniform(0.5, 1, min(system.size, _PROBE_PERIOD))
+    probe = point.scales * np.resize(draws, system.size)
+    try:
+        solve = factor()
+        # One solve tests both the sensitivity and the next step, since a random probe cannot cancel the errors.
+        response = np.abs(solve(probe + point.residuals * (_MAX_SENSITIVITY / _MAX_FINAL_STEP)))
+    except np.linalg.LinAlgError:
+        # An infinite derivative, such as a square root's at zero, does not make the point any less determined.
+        return None if np.isinf(point.jacobian).any() else _find_null_column(system, point)
+    if any(unknown.in_levels for unknown in system.graph.unknowns):
+        response *= _inverse_units(system, point)
+    return int(response.argmax()) if response.max() > _MAX_SENSITIVITY else None
+
+
+def _inverse_units(system: System, point: SystemPoint) -> FloatArray:
+    """Returns the weight of each unknown that makes a move in it independent of units. It is 1 for one in logs.
+
+    For one in levels, it is the largest relative change that a unit move makes in any equation, among those whose
+    terms are clearly above the floor.
+    """
+    rows, columns = system.pattern
+    scales = np.full(system.lifted_size, np.inf)
+    scales[: system.size] = np.where(point.scales > 10 * RESIDUAL_FLOOR, point.scales, np.inf)
+    effects = segment_max(np.abs(point.jacobian) / scales[rows], columns, system.lifted_size)
+    return np.where(system.columns_in_levels, np.maximum(effects, 0), 1)[: system.size]
+
+
+def _find_null_column(system: System, point: SystemPoint) -> int:
+    """Returns the unknown that moves most along a singular Jacobian's null vector, or -1 if no SVD can be taken."""
+    if system.lifted_size > _MAX_SVD_SIZE or not np.isfinite(point.jacobian).all():
+        return -1
+    matrix = np.zeros((system.lifted_size, system.lifted_size))
+    np.add.at(matrix, system.pattern, point.jacobian)
+    null_vector = np.linalg.svd(matrix).Vh[-1]
+    return int(np.abs(null_vector[: system.size]).argmax())
