@@ -154,3 +154,16 @@ def test_the_commands_page_has_every_option_and_no_other(command):
     offered = set(re.findall(r"^  (?:-h, )?(--[\w-]+)", "\n".join(helps), re.MULTILINE))
     assert set(re.findall(r"--[a-z][\w-]*", code_in("reference/commands.md"))) == offered
     assert all(f"`hfdsl {name}" in code_in("reference/commands.md") for name in COMMANDS)
+
+
+def test_the_map_of_modules_lists_every_folder_and_names_only_what_exists():
+    page, source = (DOCS / "developers" / "modules.md").read_text("utf-8"), ROOT / "src" / "hfdsl"
+    rows = dict(re.findall(r"^\| `([\w/]+)/` \|.*\| (.*) \|$", page, re.MULTILINE))
+    with_code = {path.parent for path in source.rglob("*.py") if path.name != "__init__.py"} - {source}
+    assert {source / folder for folder in rows} == with_code
+    for folder, names in rows.items():
+        text = "\n".join(path.read_text("utf-8") for path in (source / folder).glob("*.py"))
+        defined = re.findall(r"^(?:def |class )?(\w+)", text, re.MULTILINE)
+        assert set(re.findall(r"\w+", names)) <= set(defined), folder
+    for path in re.findall(r"`([\w/]+(?:/|\.py|\.lark))`", page):
+        assert (source / path).exists() or (ROOT / path).exists(), path
