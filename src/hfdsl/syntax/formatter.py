@@ -1,7 +1,5 @@
 """Formats a model's text: it sets spaces and indents, and leaves comments and line breaks where they are."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 

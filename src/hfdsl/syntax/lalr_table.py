@@ -1,7 +1,5 @@
 """Builds Lark's LALR parser. Its table takes half a second to build, and so is kept in the cache folder."""
 
-from __future__ import annotations
-
 import io
 import sys
 from contextlib import suppress
@@ -21,7 +19,7 @@ def load_lalr_parser() -> lark.Lark:
     """Returns the parser for the grammar. If the cache has no usable copy, it is built and stored there."""
     grammar = GRAMMAR.read_text(encoding="utf-8")
     key = content_key(grammar, repr(_OPTIONS), lark.__version__, sys.version)
-    with suppress(Exception):
+    with suppress(Exception):  # A copy that is missing or damaged can fail in any way.
         return lark.Lark.load(io.BytesIO(read(_CACHE_KIND, key) or b""))
     parser = lark.Lark(grammar, **_OPTIONS)
     table = io.BytesIO()

@@ -4,8 +4,6 @@ Each rule of the grammar has an entry in `_NODE_CLASSES` or a method of `AstBuil
 with the rule's span and its children, already built, in the grammar's order. A missing optional part is None.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +16,7 @@ from lark import Token, Tree
 from hfdsl.errors import ModelError, Source, Span
 from . import ast
 
-# The rules whose children are exactly the fields of a node.
+# The rules whose children are a node's fields, in order.
 _NODE_CLASSES: dict[str, Callable[..., ast.Node]] = {
     "data": ast.Data,
     "set": ast.Set,
@@ -36,9 +34,16 @@ _NODE_CLASSES: dict[str, Callable[..., ast.Node]] = {
 }
 _NO_QUANTIFIER = ast.Quantifier()
 _Names = tuple[ast.Name, ...]
+# The optional parts of statements.
+_Keys = tuple[ast.Text, ...] | None
+_Constraints = tuple[ast.Equation, ...] | None
+_Label = ast.Name | None
+_ForIf = ast.Quantifier | None
+_Bounds = ast.Interval | None
+_Description = ast.Text | None
 
 
-def _detach_guard(value: ast.Node, quantifier: ast.Quantifier | None = None) -> tuple[ast.Node, ast.Quantifier]:
+def _detach_guard(value: ast.Node, quantifier: _ForIf = None) -> tuple[ast.Node, ast.Quantifier]:
     """Moves a closing `if` with no `else` from a statement's last expression to the statement's quantifier.
 
     The grammar reads `x = a if c` as `x = (a if c)`, but the condition belongs to the whole statement.
@@ -61,7 +66,7 @@ def _as_weak_inequality(node: ast.Node) -> ast.Operation:
     return node
 
 
-def _text_or_empty(text: ast.Text | None) -> str:
+def _text_or_empty(text: _Description) -> str:
     return text.value if text else ""
 
 
@@ -102,33 +107,17 @@ class AstBuilder:
         return ast.CountedMembers(span, count=None, mass=mass)
 
     def _parameter(
-        self,
-        span: Span,
-        head: ast.Name,
-        value: ast.Node | None,
-        keys: tuple[ast.Text, ...] | None,
-        interval: ast.Interval | None,
-        description: ast.Text | None,
+        self, span: Span, head: ast.Name, value: ast.Node | None, keys: _Keys, bounds: _Bounds, text: _Description
     ) -> ast.Parameter:
         value, guard = _detach_guard(value) if value else (None, _NO_QUANTIFIER)
-        return ast.Parameter(
-            span, head, value, guard, keys or (), interval, _text_or_empty(description), is_wedge=False
-        )
+        return ast.Parameter(span, head, value, guard, keys or (), bounds, _text_or_empty(text), is_wedge=False)
 
     def _draws(
-        self,
-        span: Span,
-        heads: ast.Name | _Names,
-        value: ast.Node,
-        interval: ast.Interval | None,
-        description: ast.Text | None,
+        self, span: Span, heads: ast.Name | _Names, value: ast.Node, bounds: _Bounds, text: _Description
     ) -> list[ast.Parameter]:
         """Builds a parameter for each name in `param x ~ value` or `param (x, y) ~ value`."""
         heads = heads if isinstance(heads, tuple) else (heads,)
-        return [
-            replace(self._parameter(span, head, value, None, interval, description), drawn_together=heads)
-            for head in heads
-        ]
+        return [replace(self._parameter(span, head, value, None, bounds, text), drawn_together=heads) for head in heads]
 
     def _wedge(self, span: Span, *children: Any) -> ast.Parameter:
         """Builds `wedge tau = 0`, whose rule has the children of a `param`."""
@@ -151,25 +140,15 @@ class AstBuilder:
         return ast.Interval(span, ast.Number(span, -math.inf), limit, (False, is_closed))
 
     def _variables(
-        self,
-        span: Span,
-        heads: _Names,
-        interval: ast.Interval | None,
-        guard: ast.Quantifier | None,
-        text: ast.Text | None,
+        self, span: Span, heads: _Names, bounds: _Bounds, guard: _ForIf, text: _Description
     ) -> list[ast.Variable]:
-        return [ast.Variable(span, head, interval, guard or _NO_QUANTIFIER, _text_or_empty(text)) for head in heads]
+        return [ast.Variable(span, head, bounds, guard or _NO_QUANTIFIER, _text_or_empty(text)) for head in heads]
 
     def _let(
-        self,
-        span: Span,
-        head: ast.Name,
-        value: ast.Node,
-        quantifier: ast.Quantifier | None,
-        description: ast.Text | None,
+        self, span: Span, head: ast.Name, value: ast.Node, quantifier: _ForIf, text: _Description
     ) -> ast.Definition:
         value, quantifier = _detach_guard(value, quantifier)
-        return ast.Definition(span, head, value, quantifier, _text_or_empty(description), is_report=False)
+        return ast.Definition(span, head, value, quantifier, _text_or_empty(text), is_report=False)
 
     def _report(self, span: Span, *children: Any) -> ast.Definition:
         """Builds `report x = value`, whose rule has the children of a `let`."""
@@ -178,9 +157,7 @@ class AstBuilder:
     def _function(self, span: Span, name: ast.Name, arguments: _Names | None, value: ast.Node) -> ast.Function:
         return ast.Function(span, name, arguments or (), value)
 
-    def _equation(
-        self, span: Span, label: ast.Name | None, left: ast.Node, right: ast.Node, quantifier: ast.Quantifier | None
-    ) -> ast.Equation:
+    def _equation(self, span: Span, label: _Label, left: ast.Node, right: ast.Node, quantifier: _ForIf) -> ast.Equation:
         return ast.Equation(span, label, left, *_detach_guard(right, quantifier))
 
     def _complementarity(self, span: Span, *children: Any) -> ast.Equation:
@@ -189,9 +166,7 @@ class AstBuilder:
         left, right = _as_weak_inequality(equation.left), _as_weak_inequality(equation.right)
         return replace(equation, left=left, right=right, relation="perp")
 
-    def _inequality(
-        self, span: Span, label: ast.Name | None, test: ast.Node, quantifier: ast.Quantifier | None
-    ) -> ast.Node:
+    def _inequality(self, span: Span, label: _Label, test: ast.Node, quantifier: _ForIf) -> ast.Equation:
         """Builds a constraint `a <= b` of a `maximize`, as an equation with that relation."""
         test, quantifier = _detach_guard(test, quantifier)
         inequality = _as_weak_inequality(test)
@@ -199,28 +174,19 @@ class AstBuilder:
         return ast.Equation(span, label, left, right, quantifier, relation=inequality.operator)
 
     def _requirement(
-        self,
-        span: Span,
-        label: ast.Name | None,
-        condition: ast.Node,
-        quantifier: ast.Quantifier | None,
-        message: ast.Text,
+        self, span: Span, label: _Label, condition: ast.Node, quantifier: _ForIf, message: ast.Text
     ) -> ast.Requirement:
         condition, quantifier = _detach_guard(condition, quantifier)
         return ast.Requirement(condition.span, label, condition, quantifier, message.value)
 
-    def _first_point(
-        self, span: Span, target: ast.Name, value: ast.Node, quantifier: ast.Quantifier | None
-    ) -> ast.Start:
+    def _first_point(self, span: Span, target: ast.Name, value: ast.Node, quantifier: _ForIf) -> ast.Start:
         """Builds `start x = value`. The rule cannot be named `start`, which is Lark's name for the root."""
         return ast.Start(span, target, *_detach_guard(value, quantifier))
 
     def _extending_market(self, span: Span, name: ast.Name, file: ast.Text, items: ast.Nodes | None) -> ast.Market:
         return ast.Market(span, name, items or (), extends=file)
 
-    def _trade(
-        self, span: Span, verb: str, quantity: ast.Name, _at: str, price: ast.Name, guard: ast.Quantifier | None
-    ) -> ast.Trade:
+    def _trade(self, span: Span, verb: str, quantity: ast.Name, _at: str, price: ast.Name, guard: _ForIf) -> ast.Trade:
         return ast.Trade(span, verb == "buys", quantity, price, guard.conditions[0] if guard else None)
 
     def _entry_rule(
@@ -235,8 +201,11 @@ class AstBuilder:
         """Builds `entry by priority`."""
         return self._entry_rule(span, word, None, priority)
 
-    def _conduct_line(self, span: Span, conduct: ast.Conduct) -> ast.Conduct:
-        return conduct
+    def _only_child(self, span: Span, child: ast.Node) -> ast.Node:
+        """Returns the child of a rule that only wraps it."""
+        return child
+
+    _conduct_line = _text = _only_child
 
     def _mixed_conduct(
         self, span: Span, first: ast.Conduct, condition: ast.Node, otherwise: ast.Conduct
@@ -244,40 +213,30 @@ class AstBuilder:
         return ast.Conduct(span, first.word, first.owner, condition, otherwise)
 
     def _maximize(
-        self,
-        span: Span,
-        head: ast.Name,
-        objective: ast.Node,
-        choices: _Names,
-        quantifier: ast.Quantifier | None,
-        constraints: tuple[ast.Equation, ...] | None,
+        self, span: Span, head: ast.Name, objective: ast.Node, over: _Names, quantifier: _ForIf, block: _Constraints
     ) -> ast.Maximize:
         objective, quantifier = _detach_guard(objective, quantifier)
-        return ast.Maximize(span, head, objective, choices, quantifier, constraints or ())
+        return ast.Maximize(span, head, objective, over, quantifier, block or ())
 
-    def _constraint(
-        self, span: Span, equation: ast.Equation, multiplier: ast.Name | None, quantifier: ast.Quantifier | None
-    ) -> ast.Equation:
+    def _constraint(self, span: Span, equation: ast.Equation, multiplier: _Label, quantifier: _ForIf) -> ast.Equation:
         """Adds the `multiplier NAME`, and any `for` or `if` after it, to a constraint of a `maximize`."""
         return replace(equation, multiplier=multiplier, quantifier=equation.quantifier + (quantifier or _NO_QUANTIFIER))
 
-    def _calibrate(self, span: Span, label: ast.Name | None, items: ast.Nodes) -> ast.Calibrate:
+    def _calibrate(self, span: Span, label: _Label, items: ast.Nodes) -> ast.Calibrate:
         free = tuple(item for item in items if isinstance(item, ast.Free))
         matches = tuple(item for item in items if isinstance(item, ast.Equation))
         return ast.Calibrate(span, label, free, matches)
 
-    def _free(self, span: Span, heads: _Names, quantifier: ast.Quantifier | None) -> list[ast.Free]:
+    def _free(self, span: Span, heads: _Names, quantifier: _ForIf) -> list[ast.Free]:
         return [ast.Free(head.span, head, quantifier or _NO_QUANTIFIER) for head in heads]
 
     def _match(self, span: Span, equation: ast.Equation, tolerance: ast.Node | None) -> ast.Equation:
         return replace(equation, tolerance=tolerance)
 
-    def _estimate(
-        self, span: Span, label: ast.Name | None, groups: ast.Quantifier | None, items: ast.Nodes
-    ) -> ast.Estimate:
+    def _estimate(self, span: Span, label: _Label, groups: _ForIf, items: ast.Nodes) -> ast.Estimate:
         return ast.Estimate(span, label, groups or _NO_QUANTIFIER, items)
 
-    def _likelihood(self, span: Span, log_density: ast.Node, quantifier: ast.Quantifier | None) -> ast.CriterionLine:
+    def _likelihood(self, span: Span, log_density: ast.Node, quantifier: _ForIf) -> ast.CriterionLine:
         return replace(self._moments(span, log_density, quantifier), is_likelihood=True)
 
     def _moments(self, span: Span, *children: Any) -> ast.CriterionLine:
@@ -298,7 +257,7 @@ class AstBuilder:
         arguments: ast.Nodes | None,
         value: ast.Node | None,
         by: ast.Nodes | None,
-        quantifier: ast.Quantifier | None,
+        quantifier: _ForIf,
     ) -> ast.Clause:
         """Builds `word a, b = value by c`. A closing `if` is parsed with the value, or else with the last argument."""
         if value:
@@ -346,9 +305,6 @@ class AstBuilder:
 
     def _infinity(self, span: Span) -> ast.Number:
         return ast.Number(span, math.inf)
-
-    def _text(self, span: Span, text: ast.Text) -> ast.Text:
-        return text
 
     def _call(self, span: Span, function: ast.Name, items: tuple[ast.Node | ast.Quantifier, ...] | None) -> ast.Call:
         """Builds a call, sorting what stands in its parentheses into arguments, keywords, and its `for` and `if`."""

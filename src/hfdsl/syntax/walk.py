@@ -1,7 +1,5 @@
 """Traverses and transforms syntax trees."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from typing import Any

@@ -4,6 +4,6 @@
 extend other files. All that works on the syntax tree. `checker` then builds one model, and `scenarios` the others.
 
 A new statement needs a function here from its syntax node and the `Resolver` to its checked form, a call of that in
-`checker`, and a field of the `Model`. To let an extending file or a scenario replace it, give it a key in `includes`.
-A new line of a block goes into that block's module: `blocks`, `figures`, `criteria` or `regress_block`.
+`checker`, and a field of `CheckedModel`. To let an extending file or a scenario replace it, give it a key in
+`includes`. A new line of a block goes into its module: `blocks`, `figures`, `criteria` or `regress_block`.
 """

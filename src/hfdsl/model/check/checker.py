@@ -1,6 +1,4 @@
-"""Checks a model's statements, and builds the checked `Model`. `_build_model` hands each kind to its own check."""
-
-from __future__ import annotations
+"""Checks a model's statements, and builds the `CheckedModel`. `_build_model` hands each kind to its own check."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
@@ -8,22 +6,22 @@ from typing import TypeVar
 from hfdsl.errors import ErrorCollector, ModelError, map_collecting_errors, suggest
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE
-from hfdsl.model.ir.statements import Calibration, Complementarity, Origin, Quantity, Requirement
+from hfdsl.model.ir.statements import Calibration, Complementarity, Origin, Quantity, Requirement, Start
 from hfdsl.model.resolve.namespace import Namespace
+from hfdsl.model.resolve.node_checks import nodes_of_kind
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.syntax import ast
-from .blocks import check_calibration, check_market, check_maximization, check_selection
+from .blocks import check_calibrate_block, check_market, check_maximization, check_selection
 from .criteria import check_criterion
 from .declarations import check_data_table, check_quantity, check_set_members
 from .estimate_block import EstimateBlock
 from .figures import check_figure
 from .includes import block_lines
 from .regress_block import check_regression
-from .starts import check_start, find_started_variables
 
 _Checked = TypeVar("_Checked")
 _Node = TypeVar("_Node", bound=ast.Node)
-_Declaration = TypeVar("_Declaration", bound=ast.Declaration)
+_Declared = TypeVar("_Declared", bound=ast.Declaration)
 # The first words of the blocks that the grammar reads as a `Directive`.
 _DIRECTIVES = ("figure",)
 
@@ -35,7 +33,7 @@ def check_model(nodes: Sequence[ast.Node]) -> tuple[CheckedModel, Resolver]:
     """
     errors = ErrorCollector()
     _check_unique_labels(nodes, errors)
-    for word in (node.word for node in _of_kind(nodes, ast.Directive) if node.word.name not in _DIRECTIVES):
+    for word in (node.word for node in nodes_of_kind(nodes, ast.Directive) if node.word.name not in _DIRECTIVES):
         errors.add(ModelError(f"`{word.name}` does not start a statement", word.span, suggest(word.name, _DIRECTIVES)))
     resolver = Resolver(Namespace(nodes, errors))
     duplicates = resolver.namespace.duplicates
@@ -54,14 +52,10 @@ def check_model(nodes: Sequence[ast.Node]) -> tuple[CheckedModel, Resolver]:
     return model, resolver
 
 
-def _of_kind(nodes: Iterable[ast.Node], kind: type[_Node]) -> list[_Node]:
-    return [node for node in nodes if isinstance(node, kind)]
-
-
 def _names_declared_by(block: ast.Market | ast.Maximize) -> set[str]:
     """Returns the block's own name, with those of its declarations or its multipliers."""
     if isinstance(block, ast.Market):
-        return {block.head.name, *(item.head.name for item in _of_kind(block.items, ast.Declaration))}
+        return {block.head.name, *(item.head.name for item in nodes_of_kind(block.items, ast.Declaration))}
     return {block.head.name, *(line.multiplier.name for line in block.constraints if line.multiplier)}
 
 
@@ -80,30 +74,29 @@ def _build_model(nodes: Sequence[ast.Node], resolver: Resolver, errors: ErrorCol
     """Checks every statement and builds the model. A statement with an error adds it to `errors`, and is left out."""
     namespace = resolver.namespace
 
-    def check_each(check_one: Callable[[_Node, Resolver], _Checked], some: Iterable[_Node]) -> tuple[_Checked, ...]:
-        return tuple(errors.map(lambda node: check_one(node, resolver), some))
+    def check_each(check: Callable[[_Node, Resolver], _Checked], statements: Iterable[_Node]) -> tuple[_Checked, ...]:
+        return tuple(errors.map(lambda node: check(node, resolver), statements))
 
-    def check_declared(
-        check_one: Callable[[_Declaration, Resolver], _Checked], kind: type[_Declaration]
-    ) -> dict[str, _Checked]:
-        declarations = _of_kind(namespace.declared.values(), kind)
-        return dict(errors.map(lambda node: (node.head.name, check_one(node, resolver)), declarations))
+    def check_declared(check: Callable[[_Declared, Resolver], _Checked], kind: type[_Declared]) -> dict[str, _Checked]:
+        declarations = nodes_of_kind(namespace.declared.values(), kind)
+        return dict(errors.map(lambda node: (node.head.name, check(node, resolver)), declarations))
 
     tables, members = check_declared(check_data_table, ast.Data), check_declared(check_set_members, ast.Set)
-    quantities = {
-        name: quantity for name, quantity in check_declared(check_quantity, ast.Declaration).items() if quantity
-    }
-    markets = check_each(check_market, _of_kind(nodes, ast.Market))
-    problems = check_each(check_maximization, _of_kind(nodes, ast.Maximize))
+    declared = check_declared(check_quantity, ast.Declaration)
+    quantities = {name: quantity for name, quantity in declared.items() if quantity}
+    markets = check_each(check_market, nodes_of_kind(nodes, ast.Market))
+    problems = check_each(check_maximization, nodes_of_kind(nodes, ast.Maximize))
     quantities |= {multiplier.name: multiplier for _, hidden in problems for multiplier in hidden}
     for entry in (market.entry for market in markets if market.entry):
         domain = resolver.domain_of(entry.active)
         quantities[entry.active] = Quantity(entry.active, "param", domain, entry.origin, ONE, is_internal=True)
     errors.map(_check_distinct_arguments, namespace.functions.values())
     masses = check_declared(lambda node, _: resolver.set_mass(node.head.name), ast.Set)
-    equations = _of_kind(nodes, ast.Equation)
+    equations = nodes_of_kind(nodes, ast.Equation)
+    fitting_blocks = [node for node in nodes if isinstance(node, ast.Calibrate | ast.Estimate)]
+    figures = [node for node in nodes_of_kind(nodes, ast.Directive) if node.word.name == "figure"]
     return CheckedModel(
-        title=next((node.text for node in _of_kind(nodes, ast.Title)), ""),
+        title=next((node.text for node in nodes_of_kind(nodes, ast.Title)), ""),
         tables=tables,
         sets=namespace.sets,
         members=members,
@@ -113,22 +106,18 @@ def _build_model(nodes: Sequence[ast.Node], resolver: Resolver, errors: ErrorCol
         complementarities=check_each(_check_complementarity, (node for node in equations if node.relation != "=")),
         markets=markets,
         maximizations=tuple(problem for problem, _ in problems),
-        calibrations=check_each(
-            _check_fitting_block, (x for x in nodes if isinstance(x, ast.Calibrate | ast.Estimate))
-        ),
-        requirements=check_each(_check_requirement, _of_kind(nodes, ast.Requirement)),
-        figures=check_each(
-            check_figure, (node for node in _of_kind(nodes, ast.Directive) if node.word.name == "figure")
-        ),
-        starts=check_each(check_start, _of_kind(nodes, ast.Start)),
-        variables_with_start=find_started_variables(nodes),
+        calibrations=check_each(_check_fitting_block, fitting_blocks),
+        requirements=check_each(_check_requirement, nodes_of_kind(nodes, ast.Requirement)),
+        figures=check_each(check_figure, figures),
+        starts=check_each(check_start_statement, nodes_of_kind(nodes, ast.Start)),
+        variables_with_start=_find_started_variables(nodes),
     )
 
 
 def _check_fitting_block(node: ast.Calibrate | ast.Estimate, resolver: Resolver) -> Calibration:
     """Checks a `calibrate` or an `estimate`. An `estimate` is a regression if it has a `regress` line."""
     if isinstance(node, ast.Calibrate):
-        return check_calibration(node, resolver)
+        return check_calibrate_block(node, resolver)
     block = EstimateBlock(node, resolver)
     return check_regression(block) if block.lines("regress") else check_criterion(block)
 
@@ -178,3 +167,24 @@ def _check_lines_separately(block: ast.Node, resolver: Resolver) -> None:
         map_collecting_errors(check_line, block.changes)
     else:
         map_collecting_errors(check_line, block_lines(block))
+
+
+def check_start_statement(node: ast.Start, resolver: Resolver) -> Start:
+    """Checks `start p[f] = value`, and returns its cells and their values with the variable's declared bounds."""
+    name, namespace = node.target.name, resolver.namespace
+    if namespace.is_declared_as(name, ast.Parameter):
+        hint = "A parameter that is freed starts from its declared value."
+        raise ModelError(f"`{name}` is a parameter, and only a variable takes a `start`", node.target.span, hint)
+    cells = check_selection(node.target, node.quantifier, resolver, node.value, ast.Variable)
+    if any(map(namespace.is_continuum, resolver.domain_of(name).sets)):
+        message = f"`{name}` belongs to the firms of a continuum, so it is found by a formula and takes no `start`"
+        raise ModelError(message, node.target.span, "Start the aggregates that it depends on.")
+    variable = namespace.require(node.target, ast.Variable)
+    scope, _ = resolver.declaration_scope(variable.head, variable.quantifier)
+    return Start(cells, resolver.resolve_bounds(variable.interval, scope))
+
+
+def _find_started_variables(nodes: Iterable[ast.Node]) -> frozenset[str]:
+    """Returns the names of the variables that have a `start`, in the model itself or in any of its scenarios."""
+    statements = (line for node in nodes for line in (node.changes if isinstance(node, ast.Scenario) else [node]))
+    return frozenset(statement.target.name for statement in statements if isinstance(statement, ast.Start))

@@ -1,7 +1,5 @@
 """Checks an `estimate` block whose criterion is a likelihood, moments, or the distance to `match` targets."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace

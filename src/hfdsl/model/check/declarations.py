@@ -1,10 +1,8 @@
 """Checks the declarations of data tables, sets, parameters and variables."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
-from hfdsl.errors import ModelError
+from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir.nodes import Expr
 from hfdsl.model.ir.sets import Continuum, DataTable, FromCount, FromGrid, FromList, FromRange, FromTable, Members
 from hfdsl.model.ir.statements import Origin, Quantity
@@ -13,7 +11,8 @@ from hfdsl.model.resolve.node_checks import plain_name
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope
 from hfdsl.syntax import ast
-from .file_options import check_file_options
+
+_FILE_OPTIONS = ("decimal", "encoding", "sheet", "missing")
 
 
 def check_data_table(node: ast.Data, resolver: Resolver) -> DataTable:
@@ -22,6 +21,32 @@ def check_data_table(node: ast.Data, resolver: Resolver) -> DataTable:
     where = resolver.resolve_fixed(node.where, scope, "a `where`") if node.where else None
     origin = Origin(node.path.span, mentions=scope.mentions)
     return DataTable(node.head.name, str(node.file), origin, where, check_file_options(node))
+
+
+def check_file_options(node: ast.Data) -> dict[str, str]:
+    """Returns the options of a `data` line by their names. Raises for an unknown, repeated or invalid one."""
+    options: dict[str, str] = {}
+    for word, text in node.options:
+        if word.name not in _FILE_OPTIONS:
+            hint = suggest(word.name, [*_FILE_OPTIONS, "where"], f"The options are {quote_names(_FILE_OPTIONS)}.")
+            raise ModelError(f"`{word.name}` is not an option of a data file", word.span, hint)
+        if word.name in options:
+            raise ModelError(f"`{word.name}` is given twice", word.span, "Keep one.")
+        if word.name == "decimal" and text.value not in (".", ","):
+            raise ModelError("a decimal mark is a point or a comma", text.span)
+        if word.name == "encoding" and not _is_text_encoding(text.value):
+            hint = "Name one such as `cp1250`, `cp1251`, `mac_roman`, `shift_jis` or `gbk`."
+            raise ModelError(f"there is no encoding `{text.value}`", text.span, hint)
+        options[word.name] = text.value
+    return options
+
+
+def _is_text_encoding(name: str) -> bool:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        return False
+    return True
 
 
 def check_set_members(node: ast.Set, resolver: Resolver) -> Members:
@@ -80,9 +105,8 @@ def _check_table_members(node: ast.Set, members: ast.ColumnMembers, resolver: Re
             raise ModelError("`by` names the parent's column, but this set has no parent", members.by.span)
         mentions[f"{table}.{members.by.value}"] = members.by.span
     namespace.sets[name] = replace(namespace.sets[name], origin=Origin(node.head.span, mentions=mentions))
-    return FromTable(
-        table, column, members.by.value if members.by else None, node.added_key.value if node.added_key else None
-    )
+    parent_column = members.by.value if members.by else None
+    return FromTable(table, column, parent_column, node.added_key.value if node.added_key else None)
 
 
 def check_quantity(node: ast.Declaration, resolver: Resolver) -> Quantity | None:
@@ -118,7 +142,6 @@ def _resolve_parameter_value(node: ast.Parameter, scope: Scope, resolver: Resolv
         for_continuum=any(map(resolver.namespace.is_continuum, domain.sets)),
     )
     # Parameters that are drawn together share the random streams, which are named after the first of them.
-    draws = distributions.resolve_draws(
-        node.value, len(node.drawn_together), node.drawn_together[0].name, domain.letters
-    )
+    stream = node.drawn_together[0].name
+    draws = distributions.resolve_draws(node.value, len(node.drawn_together), stream, domain.letters)
     return draws[node.drawn_together.index(node.head)]

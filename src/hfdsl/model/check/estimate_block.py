@@ -3,8 +3,6 @@
 The other lines are checked by `regress_block` if there is a `regress` line, and otherwise by `criteria`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -16,6 +14,7 @@ from hfdsl.model.ir.nodes import ONE, Expr, Index, Key
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Domain, Origin
+from hfdsl.model.resolve.node_checks import at_most_one, nodes_of_kind
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope
 from hfdsl.syntax import ast
@@ -46,10 +45,10 @@ class EstimateBlock:
     def __init__(self, node: ast.Estimate, resolver: Resolver) -> None:
         self.resolver, self._label = resolver, node.label.name if node.label else ""
         self.span = replace(node.span, end=node.span.start + len("estimate"))
-        self.criteria = [item for item in node.items if isinstance(item, ast.CriterionLine)]
-        self.matches = [item for item in node.items if isinstance(item, ast.Equation)]
-        self._clauses = [item for item in node.items if isinstance(item, ast.Clause)]
-        free_lines = [item for item in node.items if isinstance(item, ast.Free)]
+        self.criteria = nodes_of_kind(node.items, ast.CriterionLine)
+        self.matches = nodes_of_kind(node.items, ast.Equation)
+        self._clauses = nodes_of_kind(node.items, ast.Clause)
+        free_lines = nodes_of_kind(node.items, ast.Free)
         self.free = tuple(check_selection(line.target, line.quantifier, resolver) for line in free_lines)
         self.group_scope, self.groups = resolver.statement_scope([], node.groups)
 
@@ -59,10 +58,7 @@ class EstimateBlock:
 
     def single_line(self, word: str) -> ast.Clause | None:
         """Returns the line that starts with the word, or None. Raises if there are several."""
-        lines = self.lines(word)
-        if len(lines) > 1:
-            raise ModelError(f"this is a second `{word}` line", lines[1].span, "Keep one.")
-        return lines[0] if lines else None
+        return at_most_one(self.lines(word), f"this is a second `{word}` line")
 
     def argument(self, word: str, example: str, max_by: int = 0) -> ast.Node | None:
         """Returns the one expression that follows the word, or None if no line starts with that word.
@@ -125,9 +121,7 @@ class EstimateBlock:
             bound_names = [binder.letter.name for binder in quantifier.binders]
             letters = tuple(letter for letter in letters if letter.name in bound_names or letter in groups.letters)
         terms = tuple(resolver.resolve(node, scope) for node in nodes)
-        terms_exist = [
-            condition for term in terms for condition in summand_conditions(letters, term, resolver.domain_of)
-        ]
+        terms_exist = [test for term in terms for test in summand_conditions(letters, term, resolver.domain_of)]
         in_a_group = [groups.instantiate(condition, self._group_indices(scope)) for condition in groups.conditions]
         observations = Domain(letters).with_conditions(*in_a_group, *domain.conditions, *terms_exist)
         reads_other_letters = any(not letters_in(condition) <= set(letters) for condition in observations.conditions)

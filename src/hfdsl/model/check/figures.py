@@ -1,7 +1,5 @@
 """Checks `figure` blocks. A new kind of layer is a word in `_LAYER_KINDS`, and its drawing in `hfdsl.results`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -35,8 +33,8 @@ class _FigureResolver(Resolver):
     def definition_of(self, name: str) -> Quantity:
         """Returns a definition as usual, or as a reference to itself if it must be read from the results."""
         definition = super().definition_of(name)
-        formulas = (definition.formula, *definition.domain.conditions)
-        if any(self.is_integral(leaf) or is_op(leaf, *RESPONSE_OPERATORS) for x in formulas for leaf in all_leaves(x)):
+        leaves = (leaf for term in (definition.formula, *definition.domain.conditions) for leaf in all_leaves(term))
+        if any(self.is_integral(leaf) or is_op(leaf, *RESPONSE_OPERATORS) for leaf in leaves):
             return replace(definition, value=definition.ref, domain=Domain(definition.domain.letters))
         return definition
 
@@ -105,7 +103,7 @@ def _check_layer(line: ast.Clause, resolver: Resolver) -> Layer:
     expressions = (condition, *(term.value for term in (*terms, *by_terms)))
     if any(resolver.is_integral(leaf) for expression in expressions for leaf in all_leaves(expression)):
         raise ModelError("a figure cannot integrate over a continuum", line.span, "Name the sum with `let`.")
-    horizontal, groups = _choose_axis_and_groups(kind, by_terms, rows)
+    horizontal, groups = _pick_axis_and_groups(kind, by_terms, rows)
     weight = math.prod(map(resolver.mass_of, rows.letters), start=ONE)
     # Rows where the only term does not exist need not be listed, except as the gaps of a line.
     if len(terms) == 1 and kind != "line":
@@ -114,9 +112,7 @@ def _check_layer(line: ast.Clause, resolver: Resolver) -> Layer:
     return Layer(kind, tuple(terms), horizontal, tuple(groups), rows, condition, weight, origin)
 
 
-def _choose_axis_and_groups(
-    kind: str, by_terms: list[PlotTerm], rows: Domain
-) -> tuple[PlotTerm | None, list[PlotTerm]]:
+def _pick_axis_and_groups(kind: str, by_terms: list[PlotTerm], rows: Domain) -> tuple[PlotTerm | None, list[PlotTerm]]:
     """Returns a layer's horizontal axis, if it has one, and the terms that split its rows into series.
 
     The first term after `by` is the axis, and the others are the groups. By default the axis is the last index letter.

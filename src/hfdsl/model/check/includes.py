@@ -1,14 +1,13 @@
 """Merges statements: a file's with those of the file that it extends, or a model's with a scenario's replacements."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir.statements import Origin
+from hfdsl.model.resolve.node_checks import at_most_one, nodes_of_kind
 from hfdsl.support.resources import find_model
 from hfdsl.syntax import ast
 from hfdsl.syntax.parser import parse_file
@@ -27,15 +26,11 @@ def merge_extended_files(nodes: ast.Nodes, path: Path, including: tuple[Path, ..
     """
     including = (*including, path.resolve())
     nodes = tuple(_with_market_base(node, including) for node in nodes)
-    titles = [node for node in nodes if isinstance(node, ast.Title)]
-    if len(titles) > 1:
-        raise ModelError("a file has one `model` line", titles[1].span, "Remove this one.")
-    if titles and titles[0].extends:
-        return apply_replacements(_read_base(titles[0].extends, including), nodes, may_add=True)
+    title = at_most_one(nodes_of_kind(nodes, ast.Title), "a file has one `model` line", "Remove this one.")
+    if title and title.extends:
+        return apply_replacements(_read_base(title.extends, including), nodes, may_add=True)
     statements = tuple(node for node in nodes if not isinstance(node, ast.ConductChange))
-    return apply_replacements(
-        statements, [node for node in nodes if isinstance(node, ast.ConductChange)], may_add=False
-    )
+    return apply_replacements(statements, nodes_of_kind(nodes, ast.ConductChange), may_add=False)
 
 
 def _read_base(file: ast.Text, including: tuple[Path, ...]) -> ast.Nodes:
@@ -81,11 +76,9 @@ def block_lines(node: ast.Node) -> ast.Nodes:
     return node.constraints if isinstance(node, ast.Maximize) else ()
 
 
-def _all_statements(nodes: Iterable[ast.Node]) -> Iterator[ast.Node]:
-    """Yields each statement, followed by the lines of its block."""
-    for node in nodes:
-        yield node
-        yield from block_lines(node)
+def _all_statements(nodes: Iterable[ast.Node]) -> list[ast.Node]:
+    """Returns each statement, followed by the lines of its block."""
+    return [statement for node in nodes for statement in (node, *block_lines(node))]
 
 
 def _replace_statement(node: ast.Node, old: ast.Node, new: ast.Node) -> ast.Node:
@@ -115,8 +108,9 @@ def apply_replacements(base: ast.Nodes, changes: Sequence[ast.Node], may_add: bo
         may_add: Whether a change that replaces nothing is appended, as in an extending file. If not, it is an error.
     """
     # The lines of a block that is rewritten in full go with it, so a change that has one of their names is new.
-    rewritten = {_replacement_key(x) for x in changes if block_lines(x) and not (isinstance(x, ast.Market) and x.base)}
-    discarded = {id(x) for node in base if may_add and _replacement_key(node) in rewritten for x in block_lines(node)}
+    full_blocks = [node for node in changes if block_lines(node) and not (isinstance(node, ast.Market) and node.base)]
+    rewritten = set(map(_replacement_key, full_blocks)) if may_add else set()
+    discarded = {id(line) for node in base if _replacement_key(node) in rewritten for line in block_lines(node)}
     nodes, seen_keys = base, set()
     appended: list[ast.Node] = []
     for change in changes:
@@ -129,7 +123,7 @@ def apply_replacements(base: ast.Nodes, changes: Sequence[ast.Node], may_add: bo
         if key in seen_keys:
             raise ModelError(f"`{name}` is declared twice", change.span, "Rename or remove one of them.")
         seen_keys.add(key)
-        targets = [x for x in _all_statements(nodes) if _replacement_key(x) == key and id(x) not in discarded]
+        targets = [old for old in _all_statements(nodes) if _replacement_key(old) == key and id(old) not in discarded]
         if len(targets) > 1:
             hint = "Give those equations different labels, or replace a whole block."
             raise ModelError(f"more than one equation has the label `{name}`", change.span, hint)
@@ -143,9 +137,8 @@ def apply_replacements(base: ast.Nodes, changes: Sequence[ast.Node], may_add: bo
             hint = suggest(name, known, f"It can replace {quote_names(known)}.")
             raise ModelError(f"the model has no `{name}` to replace", change.span, hint)
     nodes = expand_imported_markets((*nodes, *appended))
-    for change in changes:
-        if isinstance(change, ast.ConductChange):
-            nodes = _with_conduct(nodes, change)
+    for change in nodes_of_kind(changes, ast.ConductChange):
+        nodes = _with_conduct(nodes, change)
     return nodes
 
 

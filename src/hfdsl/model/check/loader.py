@@ -1,7 +1,5 @@
 """Loads a model file, and finds every error that shows in its text without reading any data."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -51,6 +49,5 @@ def _is_cascading_error(error: ModelError, nodes: Sequence[ast.Node], dropped: S
     if error.cites(lost_names):
         return True
     damaged_blocks = [node.span for node in nodes if any(node.span.contains_start_of(span) for span in dropped)]
-    return any(
-        error.span and block.contains_start_of(error.span) and block.line == error.span.line for block in damaged_blocks
-    )
+    place = error.span
+    return any(place and block.contains_start_of(place) and block.line == place.line for block in damaged_blocks)

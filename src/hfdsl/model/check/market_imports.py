@@ -4,13 +4,12 @@ An input of the imported market is a set, a parameter, or a variable from outsid
 without a label in the braces, such as `sigma = 8`, gives an input a value.
 """
 
-from __future__ import annotations
-
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import replace
 
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.resolve.namespace import declare_multiplier
+from hfdsl.model.resolve.node_checks import nodes_of_kind
 from hfdsl.syntax import ast
 from hfdsl.syntax.walk import identifiers_in
 from .market_renaming import MarketRenamer, sets_by_letter
@@ -37,7 +36,7 @@ def inherit_from_replaced_market(old: ast.Market, new: ast.Market) -> ast.Market
     new_kinds = {type(item) for item in new.items}
     lines = [item for item in old.items if isinstance(item, _SINGLE_LINES) and type(item) not in new_kinds]
     traded = {head.name for line in lines if isinstance(line, ast.Trade) for head in (line.quantity, line.price)}
-    traded -= {item.head.name for item in new.items if isinstance(item, ast.Variable)}
+    traded -= {variable.head.name for variable in nodes_of_kind(new.items, ast.Variable)}
     variables = [item for item in old.items if isinstance(item, ast.Variable) and item.head.name in traded]
     return replace(new, items=(*lines, *variables, *new.items), inputs=old.inputs)
 
@@ -56,13 +55,13 @@ def _expand_market(market: ast.Market, imported: ast.Market, nodes: ast.Nodes) -
     name, in_file, in_model = market.head.name, _declarations_by_name(market.base), _declarations_by_name(nodes)
     file_sets = {set_name: node for set_name, node in in_file.items() if isinstance(node, ast.Set)}
     lines = _input_lines(market.inputs) | _input_lines(market.items)
-    assigned = [x for x in _check_inputs(market, imported, in_file, file_sets) if x in lines]
-    chosen_sets = {x: lines[x].right for x in assigned if x in file_sets}
-    values = {x: lines[x] for x in assigned if x not in file_sets}
+    assigned = [input_name for input_name in _check_inputs(market, imported, in_file, file_sets) if input_name in lines]
+    chosen_sets = {input_name: lines[input_name].right for input_name in assigned if input_name in file_sets}
+    values = {input_name: lines[input_name] for input_name in assigned if input_name not in file_sets}
 
     renamer = MarketRenamer(market, imported, file_sets, nodes, chosen_sets)
     needed = _find_dependencies(imported, in_file, stop_at={*values, *renamer.uncopied_sets})
-    copied = [in_file[x] for x in needed if x not in renamer.uncopied_sets]
+    copied = [in_file[needed_name] for needed_name in needed if needed_name not in renamer.uncopied_sets]
     outside_block = [node for node in copied if node not in (imported, *imported.items)]
     for node in outside_block:
         if isinstance(node, _SOLVED) and node.head.name not in values:
@@ -70,7 +69,7 @@ def _expand_market(market: ast.Market, imported: ast.Market, nodes: ast.Nodes) -
             raise ModelError(f"`{name}` reads `{node.head.name}`, which has no value here", market.head.span, hint)
 
     renamed_values = {f"{name}_{input_name}": line for input_name, line in values.items()}
-    overrides = [item for item in market.items if not _is_input_line(item)]
+    overrides = [item for item in market.items if not isinstance(item, ast.Equation) or item.label]
     overridden = [_override_key(item) for item in overrides]
     items = []
     for item in renamer.rename([*outside_block, *imported.items], needed):
@@ -84,7 +83,7 @@ def _expand_market(market: ast.Market, imported: ast.Market, nodes: ast.Nodes) -
 
 def _find_imported_market(market: ast.Market, file: ast.Text) -> ast.Market:
     """Returns the market of the same name in the `file` that `market` extends, or else that file's only market."""
-    markets = [node for node in market.base if isinstance(node, ast.Market)]
+    markets = nodes_of_kind(market.base, ast.Market)
     candidates = [node for node in markets if node.head.name == market.head.name] or markets
     if not candidates:
         raise ModelError(f"`{file.value}` has no market", file.span)
@@ -115,15 +114,11 @@ def _check_inputs(
     return inputs
 
 
-def _is_input_line(item: ast.Node) -> bool:
-    return isinstance(item, ast.Equation) and item.label is None
-
-
 def _input_lines(items: Iterable[ast.Node]) -> dict[str, ast.Equation]:
     """Returns the lines `NAME = value` among a market's items, by the input's name. Each name may stand only once."""
     lines: dict[str, ast.Equation] = {}
-    for line in items:
-        if not isinstance(line, ast.Equation) or line.label:
+    for line in nodes_of_kind(items, ast.Equation):
+        if line.label:
             continue
         if not isinstance(line.left, ast.Name):
             hint = "Write `NAME = value`, or `LABEL: left = right` to add or replace an equation."

@@ -1,7 +1,5 @@
 """Rewrites the statements of an imported market in the sets, letters and names of the model that imports it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 

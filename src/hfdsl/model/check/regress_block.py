@@ -1,40 +1,28 @@
-"""Checks an `estimate` block that has a `regress` line."""
+"""Checks an `estimate` block that has a `regress` line, with its controls, instruments and constraints."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from hfdsl.errors import ModelError
-from hfdsl.model.ir.estimation import ColumnTemplate, Regression
-from hfdsl.model.ir.nodes import (
-    FALSE,
-    TRUE,
-    ZERO,
-    Column,
-    Expr,
-    IndexLetter,
-    Leaf,
-    Op,
-    Ref,
-    all_of,
-    any_of,
-    if_else,
-    is_op,
-)
+import sympy
+
+from hfdsl.errors import ModelError, quote_names
+from hfdsl.model.ir.estimation import ColumnTemplate, LagInstruments, Regression, RegressorTerm
+from hfdsl.model.ir.existence import existence_conditions
+from hfdsl.model.ir.nodes import FALSE, TRUE, ZERO, Column, Expr, Op, Ref, all_of, any_of, conjuncts, if_else, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters_in, lookup_keys, outer_leaves
 from hfdsl.model.ir.statements import Domain, Origin, Selection
 from hfdsl.model.resolve.resolver import Resolver
-from hfdsl.model.resolve.scope import Scope
+from hfdsl.model.resolve.scope import Scope, free_letters
 from hfdsl.syntax import ast
 from hfdsl.syntax.walk import split_conjunction
 from .estimate_block import TEST_HINT, EstimateBlock, malformed_line_error
-from .regress_terms import RegressorChecker
 
 _LINE_WORDS = (
     "regress", "controls", "absorb", "instruments", "differences", "steps", "first_step", "noise", "residual",
     "subject_to", "test",
 )  # fmt: skip
+# The calls that stand for several columns, each with the example that its errors show.
+_CALL_EXAMPLES = {"polynomial": "polynomial(k[f, t], m[f, t], degree = 2)", "lags": "lags(y[f, t], 2, inf)"}
 
 
 def check_regression(block: EstimateBlock) -> Regression:
@@ -57,7 +45,7 @@ def check_regression(block: EstimateBlock) -> Regression:
         # A block that only stores residuals selects their parameter, but none of its cells.
         free = (Selection(residual.target, FALSE, Origin(line.span)),)
     constraints = list(_check_subject_to_lines(block))
-    regressors = RegressorChecker(resolver, scope)
+    regressors = _RegressorChecker(resolver, scope)
     regression = Regression(
         free,
         matches=(),
@@ -117,7 +105,7 @@ def _check_slacks(
 
     Anything but a comparison by one of the `operators` raises an error with the `hint`.
     """
-    checker = RegressorChecker(block.resolver, block.group_scope)
+    checker = _RegressorChecker(block.resolver, block.group_scope)
     for comparison in split_conjunction(node):
         if not isinstance(comparison, ast.Operation) or comparison.operator not in operators:
             raise ModelError("this is not a constraint", comparison.span, hint)
@@ -172,13 +160,11 @@ def _with_row_filters(regression: Regression, line: ast.Clause, scope: Scope, re
             defining.append(condition)
         else:
             filters.append((condition, " ".join(node.span.text.split())))
-    row_exists = _row_exists(regression.terms[0], set(letters) - set(groups.letters), resolver)
-    return replace(
-        regression, observations=Domain(letters).with_conditions(*defining, row_exists), filters=tuple(filters)
-    )
+    observations = Domain(letters).with_conditions(*defining, _row_exists(regression, resolver))
+    return replace(regression, observations=observations, filters=tuple(filters))
 
 
-def _data_leaves(expression: Expr) -> Iterator[Leaf]:
+def _data_leaves(expression: Expr) -> Iterator[Expr]:
     """Yields the parameters and data columns that an expression reads, outside its sums and its conditions."""
     for leaf in outer_leaves(expression):
         if isinstance(leaf, Ref | Column) or is_op(leaf, "column"):
@@ -188,13 +174,106 @@ def _data_leaves(expression: Expr) -> Iterator[Leaf]:
                 yield from _data_leaves(operand)
 
 
-def _row_exists(residual: Expr, row_letters: set[IndexLetter], resolver: Resolver) -> Expr:
-    """Returns the condition that an unbalanced panel has a row: some value that `residual` reads by row exists there.
+def _row_exists(regression: Regression, resolver: Resolver) -> Expr:
+    """Returns the condition that an unbalanced panel has a row: some value that the equation reads by row exists.
 
     Parameters without a lag decide this if there are any. Otherwise data columns and lagged values do.
     """
-    by_row = [leaf for leaf in _data_leaves(residual) if row_letters <= letters_in(leaf)]
+    row_letters = set(regression.observations.letters) - set(regression.groups.letters)
+    by_row = [leaf for leaf in _data_leaves(regression.terms[0]) if row_letters <= letters_in(leaf)]
     unlagged = [leaf for leaf in by_row if isinstance(leaf, Ref) and not lookup_keys(leaf)]
     if unlagged:
         return resolver.any_exists(unlagged)
     return any_of(*(Op("exists", leaf) for leaf in by_row)) if by_row else TRUE
+
+
+class _RegressorChecker:
+    """Checks regressors in the scope of the observations. Any further letter gives a column for each of its values."""
+
+    def __init__(self, resolver: Resolver, scope: Scope) -> None:
+        self._resolver, self._scope = resolver, scope
+
+    def check_controls(self, lines: Sequence[ast.Clause]) -> tuple[RegressorTerm, ...]:
+        """Returns the items of `controls` lines: expressions and polynomials."""
+        return tuple(self._check_term(node, quantifier) for node, quantifier in _items_of(lines))
+
+    def check_instruments(self, lines: Sequence[ast.Clause]) -> tuple[RegressorTerm | LagInstruments, ...]:
+        """Returns the items of `instruments` or `differences` lines: expressions, polynomials and `lags(...)`."""
+        return tuple(self._check_instrument(node, quantifier) for node, quantifier in _items_of(lines))
+
+    def _as_built_in_call(self, node: ast.Node, name: str) -> ast.Call | None:
+        """Returns the node if it calls the function `name`, and the model has no function of its own by that name."""
+        if isinstance(node, ast.Call) and node.function.name == name and name not in self._resolver.namespace.functions:
+            return node
+        return None
+
+    def _check_term(self, node: ast.Node, quantifier: ast.Quantifier) -> RegressorTerm:
+        """Checks an expression or a `polynomial(...)`, under the `for` and `if` of its line."""
+        if self._as_built_in_call(node, "lags"):
+            raise ModelError("`lags` gives instruments", node.span, "Write a lagged control as `x[f, t - 1]`.")
+        if (call := self._as_built_in_call(node, "polynomial")) is None:
+            return RegressorTerm((self.check_columns(node, quantifier),))
+        options = {keyword.name: keyword.value for keyword in call.keywords}
+        if not call.arguments or options.keys() != {"degree"} or call.quantifier.binders:
+            raise _malformed_call_error(call)
+        variables = tuple(self.check_columns(argument, quantifier) for argument in call.arguments)
+        return RegressorTerm(variables, self._resolve_scalar(options["degree"]))
+
+    def _check_instrument(self, node: ast.Node, quantifier: ast.Quantifier) -> RegressorTerm | LagInstruments:
+        """Checks `lags(x, first, last, collapsed = 1)`, or else an ordinary term."""
+        if (call := self._as_built_in_call(node, "lags")) is None:
+            return self._check_term(node, quantifier)
+        options = {keyword.name: keyword.value for keyword in call.keywords}
+        if len(call.arguments) not in (2, 3) or options.keys() - {"collapsed"} or call.quantifier.binders:
+            raise _malformed_call_error(call)
+        first = self._resolve_scalar(call.arguments[1])
+        last = self._resolve_scalar(call.arguments[2]) if len(call.arguments) == 3 else sympy.oo
+        collapsed = self._resolve_scalar(options["collapsed"]) if options else ZERO
+        return LagInstruments(self.check_columns(call.arguments[0], quantifier), first, last, collapsed)
+
+    def _resolve_scalar(self, node: ast.Node) -> Expr:
+        """Resolves a degree or a lag, which may read parameters but no index letter."""
+        return self._resolver.resolve_fixed(node, Scope(), "a degree or a lag")
+
+    def check_columns(self, node: ast.Node, quantifier: ast.Quantifier) -> ColumnTemplate:
+        """Resolves an expression to its columns: one for each value of its letters that are not the observations'.
+
+        The conditions of `quantifier`, and a closing `if` of the expression itself, pick among those columns.
+        """
+        resolver, scope, namespace = self._resolver, self._scope, self._resolver.namespace
+        tests = list(quantifier.conditions)
+        if isinstance(node, ast.Conditional) and node.otherwise is None:
+            tests.append(node.condition)
+            node = node.value
+        conditions = []
+        for binder in quantifier.binders:
+            if binder.letter.name not in scope.meanings:
+                scope, _, in_parent = resolver.bind_letter(binder, scope, in_sum=False)
+                conditions.append(in_parent)
+        for name in free_letters([node, *tests], namespace.sets):
+            if name not in scope.meanings:
+                scope = scope.with_letter(name, namespace.letters[name], namespace.sets)
+        value = resolver.resolve_fixed(node, scope, "a regression")
+        conditions += [resolver.resolve_fixed(test, scope, "a condition") for test in tests]
+        row_letters = set(self._scope.axes)
+        if misused := row_letters & set().union(*map(letters_in, conditions)):
+            message = f"a condition here picks columns, so it cannot depend on {quote_names(x.name for x in misused)}"
+            hint = "To pick rows, put it on the `regress` line. For a value, write `a if condition else 0`."
+            raise ModelError(message, tests[-1].span if tests else node.span, hint)
+        column_letters = tuple(letter for letter in scope.axes if letter in letters_in(value) - row_letters)
+        required = conjuncts(*conditions, *existence_conditions(value, resolver.domain_of))
+        on_columns = tuple(condition for condition in required if letters_in(condition) <= set(column_letters))
+        return ColumnTemplate(value, Domain(column_letters, on_columns))
+
+
+def _items_of(lines: Sequence[ast.Clause]) -> list[tuple[ast.Node, ast.Quantifier]]:
+    """Returns each item of lines such as `controls a, b if c`, with the `for` and `if` of its line."""
+    for line in lines:
+        if not line.is_list:
+            raise malformed_line_error(line, f"Write `{line.word.name} x[f, t], z[f, t]`.")
+    return [(node, line.quantifier) for line in lines for node in line.arguments]
+
+
+def _malformed_call_error(call: ast.Call) -> ModelError:
+    name = call.function.name
+    return ModelError(f"`{name}` is not written so", call.span, f"Write `{_CALL_EXAMPLES[name]}`.")

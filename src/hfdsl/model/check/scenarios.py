@@ -1,7 +1,5 @@
 """Checks scenarios. Each is a model of its own, together with changes to its parent's parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -15,10 +13,9 @@ from hfdsl.model.resolve.owners import with_unowned_rows
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.syntax import ast
 from .blocks import check_selection
-from .checker import check_model
+from .checker import check_model, check_start_statement
 from .includes import apply_replacements
 from .market_imports import assigned_input_names
-from .starts import check_start
 
 BASELINE = "baseline"
 
@@ -61,6 +58,7 @@ def check_scenarios(nodes: ast.Nodes) -> dict[str, Scenario]:
     checked = {BASELINE: _ScenarioContext(Scenario(BASELINE, None, model), nodes, resolver)}
 
     def check_with_ancestors(node: ast.Scenario, descendants: tuple[str, ...] = ()) -> None:
+        """Adds a scenario to `checked`, after its ancestors. `descendants` wait for it, and reveal a circle."""
         name, parent = node.head.name, node.parent.name if node.parent else BASELINE
         if node.parent and parent not in checked:
             if parent not in declared:
@@ -102,7 +100,7 @@ def _check_scenario(node: ast.Scenario, context: _ScenarioContext) -> _ScenarioC
         quantities = {name: replace(x, value=formulas.get(name, x.value)) for name, x in model.quantities.items()}
         model = replace(model, quantities=quantities)
     start_lines = [change for change in node.changes if isinstance(change, ast.Start)]
-    starts = tuple(map_collecting_errors(lambda line: check_start(line, resolver), start_lines))
+    starts = tuple(map_collecting_errors(lambda line: check_start_statement(line, resolver), start_lines))
     scenario = Scenario(node.head.name, parent.name, model, cell_changes, tuple(restored), formulas, starts)
     return _ScenarioContext(scenario, nodes, resolver)
 

@@ -1,10 +1,8 @@
 """Turns function calls into templates. This is the second layer of the `Resolver`.
 
 A new function of one number is an entry in `FUNCTIONS` in `hfdsl.model.operators.table`. A function with another
-signature needs its name in the list of built-in functions here, and a branch in `CallResolver.resolve_call`.
+signature needs its name in `BUILT_IN_FUNCTIONS`, and a branch in `CallResolver.resolve_call`.
 """
-
-from __future__ import annotations
 
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir import arithmetic
@@ -24,8 +22,7 @@ from .scope import Scope
 _TEXT_FUNCTIONS = ("column", "split", "joint")
 BUILT_IN_FUNCTIONS = (
     *FUNCTIONS, *REDUCTIONS, *RESPONSE_OPERATORS, *INTERVAL_FUNCTIONS, *TWO_SAMPLE_TESTS,
-    "exists", "added", "clip", *DISTRIBUTION_FUNCTIONS,
-    *_TEXT_FUNCTIONS,
+    "exists", "added", "clip", *DISTRIBUTION_FUNCTIONS, *_TEXT_FUNCTIONS,
 )  # fmt: skip
 # What other languages call some built-in functions. These names only lead to a hint.
 _FOREIGN_NAMES = {"ln": "log", "avg": "mean", "average": "mean", "sd": "std", "product": "prod"}
@@ -66,13 +63,11 @@ class CallResolver(ExpressionResolver):
         name, namespace = node.function.name, self.namespace
         if name in DISTRIBUTIONS:
             return ModelError(f"`{name}` is a distribution, not a value", node.span, f"Write `param x ~ {name}(...)`.")
-        hint = suggest(
-            _FOREIGN_NAMES.get(name, name), [*namespace.functions, *BUILT_IN_FUNCTIONS], "Declare it with `function`."
-        )
+        known = [*namespace.functions, *BUILT_IN_FUNCTIONS]
+        hint = suggest(_FOREIGN_NAMES.get(name, name), known, "Declare it with `function`.")
         if name in namespace.declared:
-            hint = (
-                f"`{name}` is {namespace.describe_kind(name)}. Indices go in `[]`, and a product is written with `*`."
-            )
+            kind = namespace.describe_kind(name)
+            hint = f"`{name}` is {kind}. Indices go in `[]`, and a product is written with `*`."
         return ModelError(f"there is no function `{name}`", node.function.span, hint)
 
     def _inline_function(self, node: ast.Call, scope: Scope) -> Expr:
@@ -110,9 +105,8 @@ class CallResolver(ExpressionResolver):
         in_sets = [Op("member", index.value, Text(index.set)) for index in indices if isinstance(index, Lookup)]
         # A variable that exists has a value, so asking about it needs no solution.
         is_variable = isinstance(value, Ref) and self.namespace.is_declared_as(value.target, ast.Variable)
-        return all_of(
-            *in_sets, *existence_conditions(value, self.domain_of), TRUE if is_variable else Op("exists", value)
-        )
+        has_value = TRUE if is_variable else Op("exists", value)
+        return all_of(*in_sets, *existence_conditions(value, self.domain_of), has_value)
 
     def _resolve_text_function(self, node: ast.Call, scope: Scope) -> Expr:
         """Resolves `split(text)`, `joint(a, b, ...)`, or `column(table, title)` for a column with a computed title."""

@@ -7,8 +7,6 @@ A new family of one value is an entry in `FAMILIES` in `hfdsl.model.ir.distribut
 that is built from others, needs its name in `DISTRIBUTIONS` and a branch in `DistributionResolver`.
 """
 
-from __future__ import annotations
-
 import inspect
 import itertools
 from collections.abc import Callable, Container

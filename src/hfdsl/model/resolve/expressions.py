@@ -1,7 +1,5 @@
 """Turns operators, names and indices into templates. This is the first layer of the `Resolver`."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -46,8 +44,7 @@ from hfdsl.model.ir.statements import ACTIVE_SUFFIX, Domain, Quantity
 from hfdsl.support import limits
 from hfdsl.syntax import ast
 from hfdsl.syntax.hints import PER_ELEMENT_HINT
-from .name_hints import undeclared_name_error
-from .namespace import Namespace
+from .namespace import Namespace, undeclared_name_error
 from .node_checks import trade_line
 from .scope import AmbiguousLetter, Scope
 
@@ -58,7 +55,7 @@ _MAX_EXPANSIONS = limits.EXPRESSION_PARTS // 4
 
 @lru_cache(CACHE_SIZE)
 def _count_nodes(expression: sympy.Basic) -> int:
-    """Returns an expression's size as a tree. A shared subexpression counts each time, as it does in SymPy's time."""
+    """Returns an expression's size as a tree. A shared subexpression counts each time, as SymPy visits it again."""
     return 1 + sum(map(_count_nodes, expression.args))
 
 
@@ -137,9 +134,8 @@ class ExpressionResolver(ABC):
 
     def is_integral(self, leaf: Expr) -> bool:
         """Tells whether a leaf is a sum or another reduction over a continuum."""
-        return isinstance(leaf, Reduce) and any(
-            self.namespace.is_continuum(letter.set) for letter in leaf.body.bound_letters
-        )
+        letters = leaf.body.bound_letters if isinstance(leaf, Reduce) else ()
+        return any(self.namespace.is_continuum(letter.set) for letter in letters)
 
     def _resolve_node(self, node: ast.Node, scope: Scope) -> Expr:
         """Builds the template for any kind of expression, without the checks that `resolve` makes on the result."""
@@ -199,9 +195,8 @@ class ExpressionResolver(ABC):
         if isinstance(declaration, ast.Data):
             return self._resolve_table_reference(node, scope)
         # An estimate may share its label with a quantity, such as the one that it fits. The dot then tells them apart.
-        if first in namespace.estimates and (
-            not declaration or (is_dotted and not isinstance(declaration, ast.Market))
-        ):
+        is_statistic = not declaration or (is_dotted and not isinstance(declaration, ast.Market))
+        if first in namespace.estimates and is_statistic:
             return self._resolve_estimate_statistic(node, scope)
         if isinstance(declaration, ast.Set) and not is_dotted:
             return self._resolve_ancestor(node, scope)
@@ -237,9 +232,8 @@ class ExpressionResolver(ABC):
         meaning = scope.meanings.get(name)
         if meaning is None:
             set_name = self.namespace.letters[name].set
-            hint = (
-                f"Add `{name}` to the indices of what is declared, or sum over it: `sum(... for {name} in {set_name})`."
-            )
+            summed = f"sum(... for {name} in {set_name})"
+            hint = f"Add `{name}` to the indices of what is declared, or sum over it: `{summed}`."
             raise ModelError(f"nothing says which {set_name} `{name}` is", node.span, hint)
         if isinstance(meaning, AmbiguousLetter):
             raise ModelError(meaning.message, node.span, meaning.hint)
@@ -379,8 +373,7 @@ class ExpressionResolver(ABC):
                 message = f"`{over.span.text}` does not contain any `{set_name}`"
                 raise ModelError(message, over.span, f"Write `for {name} in {set_name}`.")
         letter = fresh_letter(set_name) if in_sum else IndexLetter(name, set_name)
-        in_parent = [
-            same_element(index, within) for index in ancestry(letter, sets) if within and index.set == within.set
-        ]
+        ancestors = ancestry(letter, sets)
+        in_parent = [same_element(index, within) for index in ancestors if within and index.set == within.set]
         scope = replace(scope, explicit_letters=scope.explicit_letters | {name})
         return scope.with_letter(name, letter, sets, in_sum, within), letter, all_of(*in_parent)

@@ -4,8 +4,6 @@ Each call becomes the operation `se(value, name, argument)`, which is evaluated 
 function that was called, and `argument` is the confidence level or the second sample.
 """
 
-from __future__ import annotations
-
 import sympy
 
 from hfdsl.errors import ModelError

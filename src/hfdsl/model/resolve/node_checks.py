@@ -1,13 +1,24 @@
-"""Checks of the form of single syntax nodes, which need to know nothing else about the model."""
+"""Checks of the form of syntax nodes, which need to know nothing else about the model."""
 
-from __future__ import annotations
-
+from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 from hfdsl.errors import ModelError, pluralize, suggest
 from hfdsl.syntax import ast
 
-_Line = TypeVar("_Line", bound=ast.Node)
+_Node = TypeVar("_Node", bound=ast.Node)
+
+
+def nodes_of_kind(nodes: Iterable[ast.Node], kind: type[_Node]) -> list[_Node]:
+    """Returns those of the nodes that are of the class `kind`, in order."""
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def at_most_one(lines: Sequence[_Node], message: str, hint: str = "Keep one.") -> _Node | None:
+    """Returns the only one of the lines, or None if there is none. A second one raises an error with the `message`."""
+    if len(lines) > 1:
+        raise ModelError(message, lines[1].span, hint)
+    return lines[0] if lines else None
 
 
 def plain_name(node: ast.Node, expected: str) -> str:
@@ -42,11 +53,10 @@ def conduct_line(market: ast.Market) -> ast.Conduct:
     return _single_line(market, ast.Conduct, "`conduct`", "conduct cournot")
 
 
-def _single_line(market: ast.Market, kind: type[_Line], keywords: str, example: str) -> _Line:
+def _single_line(market: ast.Market, kind: type[_Node], keywords: str, example: str) -> _Node:
     """Returns the market's only line of one kind. The error for none or several quotes `keywords` and `example`."""
-    name, lines = market.head.name, [item for item in market.items if isinstance(item, kind)]
-    if not lines:
+    name = market.head.name
+    line = at_most_one(nodes_of_kind(market.items, kind), f"the market `{name}` has a second {keywords} line")
+    if line is None:
         raise ModelError(f"the market `{name}` has no {keywords} line", market.head.span, f"Add `{example}`.")
-    if len(lines) > 1:
-        raise ModelError(f"the market `{name}` has a second {keywords} line", lines[1].span, "Keep one.")
-    return lines[0]
+    return line

@@ -1,7 +1,5 @@
 """Handles owners: the parameters that a conduct reads after `by`. A row that has no value of one acts alone."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 from hfdsl.model.ir.nodes import FALSE, TRUE, Expr, Leaf, Op, Ref, all_of, any_of, assigned_condition, if_else, is_op

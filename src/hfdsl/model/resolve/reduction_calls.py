@@ -4,8 +4,6 @@ A new reduction is an entry in `REDUCTIONS` in `hfdsl.model.ir.reductions`. That
 One that is not, as a quantile is not, also needs its evaluation in `hfdsl.data`.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 
@@ -60,13 +58,12 @@ def resolve_reduction(node: ast.Call, outer: Scope, resolver: ExpressionResolver
     for value in (*arguments, *options.values()):
         conditions += summand_conditions(bound, value, resolver.domain_of)
 
-    sample = ReductionElements(
-        bound, conjuncts(*conditions), mass, weight=options.get("weight", ONE), order=options.get("by")
-    )
+    weight, order = options.get("weight", ONE), options.get("by")
+    sample = ReductionElements(bound, conjuncts(*conditions), mass, weight, order)
     if name == "ces":
-        rho, weight, _ = arguments
+        rho, input_weight, _ = arguments
         _check_ces(node, rho, bound, namespace)
-        return build(sample, *arguments, _reads_only_parameters(namespace, weight))
+        return build(sample, *arguments, _reads_only_parameters(namespace, input_weight))
     result = build(sample, *arguments)
     if name == "rank" and isinstance(result, Reduce):
         return _rank_of_current_element(node, result, sample, outer)
@@ -92,10 +89,8 @@ def _check_bound_letters_are_used(
         for sibling in namespace.sets[letter.set].letters:
             if sibling in written and outer.meanings.get(sibling) in keys_read:
                 message = f"this runs over `{name}`, but what it reads is indexed by `{sibling}`"
-                hint = (
-                    f"Write `{name}` in place of `{sibling}`. "
-                    "To count the same value for each, multiply it by `sum(1 for ...)`."
-                )
+                hint = f"Write `{name}` in place of `{sibling}`. "
+                hint += "To count the same value for each, multiply it by `sum(1 for ...)`."
                 raise ModelError(message, node.span, hint)
 
 

@@ -1,26 +1,12 @@
 """Resolves declarations, and the scopes and domains of statements. This is the last layer of the `Resolver`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 
 from hfdsl.errors import ModelError, map_collecting_errors
 from hfdsl.model.ir.existence import existence_conditions, nonempty_condition
-from hfdsl.model.ir.nodes import (
-    ONE,
-    TRUE,
-    Expr,
-    Index,
-    IndexLetter,
-    Ref,
-    all_of,
-    any_of,
-    conjuncts,
-    fresh_letter,
-    same_element,
-)
+from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, IndexLetter, Ref, all_of, any_of, fresh_letter, same_element
 from hfdsl.model.ir.rewrite import all_leaves, letters_in, outer_leaves, substitute_indices
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import ACTIVE_SUFFIX, Bounds, Domain, Equation, Origin, Quantity, Role
@@ -109,7 +95,7 @@ class Resolver(CallResolver):
                 conditions.append(self.resolve_fixed(test, scope, "the condition of a statement", _CONDITION_HINT))
             else:
                 conditions.append(self.resolve(test, scope))
-        return scope, Domain(scope.axes, conjuncts(*conditions))
+        return scope, Domain(scope.axes).with_conditions(*conditions)
 
     def scope_over(self, letters: Iterable[IndexLetter]) -> Scope:
         """Returns the scope of a statement that runs over these letters, and has no `for` and no `if`."""
@@ -199,13 +185,10 @@ class Resolver(CallResolver):
             if market is None:
                 return with_assigned_cells(name, domain) if name in self.owners else domain
             trade = trade_line(market)
-            if trade.quantity.name == name:
-                return (
-                    domain.with_conditions(Ref(market.head.name + ACTIVE_SUFFIX, domain.letters))
-                    if trade.condition
-                    else domain
-                )
-            return self.restrict_to_traders(market, domain)
+            if trade.quantity.name != name:
+                return self.restrict_to_traders(market, domain)
+            is_active = Ref(market.head.name + ACTIVE_SUFFIX, domain.letters)
+            return domain.with_conditions(is_active) if trade.condition else domain
 
     def resolve_variable_head(self, head: ast.Name) -> Ref:
         """Resolves a variable that is named with index letters only, as after `over` or `sells`."""
@@ -232,21 +215,21 @@ class Resolver(CallResolver):
             candidates = [index for index in trader_indices if index.set == letter.set and index not in matched]
             if candidates and letter not in matched:
                 matched[candidates[0]] = letter
-        # The trader's other letters are searched over.
+        # The trader's other letters get fresh names, and run over everyone who might trade there.
         renamed = {letter: matched.get(letter) or fresh_letter(letter.set) for letter in rows.letters}
-        searched = [new for old, new in renamed.items() if old not in matched]
+        unmatched = tuple(new for old, new in renamed.items() if old not in matched)
         is_here = [
             same_element(new_index, matched[old_index])
             for old, new in renamed.items()
             for old_index, new_index in zip(ancestry(old, sets), ancestry(new, sets), strict=True)
             if old_index in matched
         ]
-        conditions = conjuncts(*is_here, substitute_indices(all_of(*rows.conditions), renamed))
+        traders = Domain(unmatched).with_conditions(*is_here, substitute_indices(all_of(*rows.conditions), renamed))
         # A continuum is taken to have someone beyond any cutoff, so the conditions on its firms are dropped.
-        continuous = {letter for letter in searched if self.namespace.is_continuum(letter.set)}
+        continuous = {letter for letter in traders.letters if self.namespace.is_continuum(letter.set)}
         anyone_trades = nonempty_condition(
-            tuple(letter for letter in searched if letter not in continuous),
-            tuple(condition for condition in conditions if continuous.isdisjoint(letters_in(condition))),
+            tuple(letter for letter in traders.letters if letter not in continuous),
+            tuple(condition for condition in traders.conditions if continuous.isdisjoint(letters_in(condition))),
         )
         return Domain(domain.letters).with_conditions(anyone_trades, *domain.conditions)
 

@@ -14,10 +14,12 @@ from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Key
 from hfdsl.model.ir.sets import IndexSet, ancestry
 from hfdsl.syntax import ast
 
+_Sets = Mapping[str, IndexSet]
+
 
 @dataclass(frozen=True)
 class AmbiguousLetter:
-    """Stands for an implied letter that could mean two elements. Only using the letter raises this error."""
+    """Stands for an implied letter that could mean two elements. Its error is raised only if the letter is used."""
 
     message: str
     hint: str
@@ -47,12 +49,7 @@ class Scope:
     filtered_table: str = ""
 
     def with_letter(
-        self,
-        name: str,
-        letter: IndexLetter,
-        sets: Mapping[str, IndexSet],
-        in_sum: bool = False,
-        within: Index | None = None,
+        self, name: str, letter: IndexLetter, sets: _Sets, in_sum: bool = False, within: Index | None = None
     ) -> Scope:
         """Returns this scope with `name` bound to `letter` as a new axis, and with the letters that it implies.
 
@@ -84,15 +81,13 @@ class Scope:
         return replace(self, meanings=meanings, axes=(*self.axes, letter))
 
 
-def implied_letters(name: str, sets: Mapping[str, IndexSet]) -> list[str]:
+def implied_letters(name: str, sets: _Sets) -> list[str]:
     """Returns the letters that get their meaning from the letter `name`, such as `["s"]` for `f`."""
     matching = [index_set for index_set in sets.values() if index_set.letters[0] == name]
     return [sets[index.set].letters[0] for index_set in matching for index in ancestry(index_set.letter, sets)[1:]]
 
 
-def free_letters(
-    nodes: Iterable[object], sets: Mapping[str, IndexSet], bound: frozenset[str] = frozenset()
-) -> list[str]:
+def free_letters(nodes: Iterable[object], sets: _Sets, bound: frozenset[str] = frozenset()) -> list[str]:
     """Returns the index letters in the nodes that are neither `bound` nor bound by a sum, in order of first use."""
     letters: list[str] = []
     for node in nodes:
