@@ -1,1 +1,0 @@
-"""Saves results to a folder, and loads them back."""
