@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
     from .api import Model, load
     from .results.files.formats import write_table
-    from .results.folders.loading import load_sweep
+    from .results.folders import load_sweep
     from .results.render.plot import plot_sweep
     from .results.views import Results, ScenarioResult, load_results
 
@@ -34,7 +34,7 @@ def __getattr__(name: str) -> object:
 
             return getattr(views, name)
         case "load_sweep":
-            from .results.folders.loading import load_sweep
+            from .results.folders import load_sweep
 
             return load_sweep
         case "plot_sweep":

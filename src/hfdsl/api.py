@@ -12,8 +12,7 @@ import pandas as pd
 from .errors import ModelError, SolveError, check_names, pluralize
 from .results.core.job import Job, LoadedModel
 from .results.files.arguments import as_path
-from .results.sweeps.replications import run_replications
-from .results.sweeps.sweep import Vary, expand_points, run_sweep
+from .results.sweeps.sweep import Vary, expand_points, run_replications, run_sweep
 from .results.views import Results, build_results_view, warn_of_notes
 from .study.study import Study
 
@@ -29,9 +28,8 @@ def load(model: str | Path, data: Mapping[str, object] | None = None) -> Model:
         ModelError: If the model cannot be found or has a fault, or it declares no table of a name in `data`.
     """
     if isinstance(model, str) and "\n" in model:
-        raise ModelError(
-            "`load` takes a model's path, not its text", hint="Save it as a .hfm file, or use a `%%hfm` cell."
-        )
+        hint = "Save it as a .hfm file, or use a `%%hfm` cell."
+        raise ModelError("`load` takes a model's path, not its text", hint=hint)
     return Model(LoadedModel(model, data))
 
 

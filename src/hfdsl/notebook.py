@@ -1,7 +1,5 @@
 """Defines the `%%hfm` cell magic, which `%load_ext hfdsl` registers."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Parses the values of command-line options: pairs, numbers, ranges and YAML files."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from fractions import Fraction
@@ -68,6 +66,7 @@ def read_points(path: Path) -> dict[str, list[object]] | list[dict[str, object]]
 
 
 def _grid_values(values: YamlValue) -> list[object]:
+    """Returns the values that a YAML grid gives one name, as a list or as a text with commas, with ranges expanded."""
     if isinstance(values, str):
         return parse_value_list(values)
     return _expand_ranges(values if isinstance(values, list) else [values])
@@ -109,6 +108,7 @@ def _expand_ranges(items: Sequence[YamlValue]) -> list[object]:
 
 
 def _range_error(items: Sequence[YamlValue]) -> ModelError:
+    """Returns the error for a list of values that looks like a range but is none."""
     hint = "Write `1..5` for whole numbers, or `2,2.5,...,4` with a last value that the steps reach."
     return ModelError(f"`{','.join(map(str, items))}` is not a range", hint=hint)
 

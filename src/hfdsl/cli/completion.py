@@ -1,7 +1,5 @@
 """Lists what the shell offers after Tab. Where a list is empty, the shell offers file names."""
 
-from __future__ import annotations
-
 import glob
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,7 +17,7 @@ def complete_model(incomplete: str) -> list[str]:
     return [*bundled, *glob.glob(f"{start}*.hfm"), *glob.glob(f"{start}*/")] if bundled else []
 
 
-def complete_declared(kind: str, suffix: str = "") -> Callable[[Context], list[str]]:
+def _build_completer(kind: str, suffix: str = "") -> Callable[[Context], list[str]]:
     """Returns a completer that offers the names which the command's model declares, each followed by `suffix`.
 
     `kind` is the class of the declaration in the syntax tree, such as "Parameter". It is given by name so that the
@@ -39,8 +37,13 @@ def complete_declared(kind: str, suffix: str = "") -> Callable[[Context], list[s
     return complete
 
 
+complete_table = _build_completer("Data", "=")
+complete_parameter = _build_completer("Parameter", "=")
+complete_scenario = _build_completer("Scenario")
+
+
 def complete_conduct(context: Context) -> list[str]:
     """Returns `MARKET=CONDUCT` for each market of the command's model and each word of conduct."""
     from hfdsl.syntax.keywords import CONDUCTS
 
-    return [market + word for market in complete_declared("Market", "=")(context) for word in CONDUCTS]
+    return [market + word for market in _build_completer("Market", "=")(context) for word in CONDUCTS]

@@ -11,8 +11,9 @@ from typer import Exit
 if TYPE_CHECKING:
     from hfdsl.results.core.run import Run
 
-# Scripts test these statuses, so they never change.
+# For a fault in the model, data or arguments. Click exits with 2 for a wrong option, too.
 BAD_INPUT = 2
+# For a failed solve, or a note under `--strict`. Scripts test both statuses, so they never change.
 NO_SOLUTION = 3
 
 

@@ -1,7 +1,5 @@
 """Shows the logger `hfdsl` on standard error, for `--verbose`."""
 
-from __future__ import annotations
-
 import logging
 import sys
 import time

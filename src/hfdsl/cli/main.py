@@ -1,7 +1,5 @@
 """The entry point of the `hfdsl` command, and the table of its subcommands."""
 
-from __future__ import annotations
-
 import atexit
 import errno
 import gc
@@ -42,17 +40,17 @@ or `--strict` met a note.
 
 
 def _print_version(asked: bool) -> None:
+    """Prints the version and exits, if `--version` was given."""
     if asked:
         print(f"hfdsl {version_of('hfdsl') or '(not installed)'}")
         raise typer.Exit
 
 
-def _global_options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
-    ] = False,
-) -> None:
-    pass
+_VERSION = typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+
+
+def _global_options(version: Annotated[bool, _VERSION] = False) -> None:
+    """Declares the options that come before a command. Their callbacks do the work."""
 
 
 def _build_app(arguments: list[str]) -> typer.Typer:

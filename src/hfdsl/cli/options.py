@@ -15,13 +15,12 @@ from typer import Argument, Option
 from hfdsl.support.deadline import record_interrupts
 from hfdsl.support.progress import progress_display
 from .arguments import parse_pairs, parse_value, read_parameters
-from .completion import complete_conduct, complete_declared, complete_model
+from .completion import complete_conduct, complete_model, complete_parameter, complete_scenario, complete_table
 from .log import show_log
 
 if TYPE_CHECKING:
     from hfdsl.results.core.job import Job, LoadedModel
     from hfdsl.results.core.run import Run
-    from hfdsl.study.study import Study
 
 Formats = Annotated[
     list[str] | None,
@@ -29,6 +28,13 @@ Formats = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of a table.")]
 Restart = Annotated[bool, Option("--restart", help="Discard the tasks saved in DIR, and solve them anew.")]
+# The options that pass to a job as they are, under the same names.
+_JOB_OPTIONS = ("solver", "cluster", "time_limit", "other_equilibria", "verify", "strict")
+
+
+def _choice(words: str, help: str) -> object:
+    """Returns an option that shows and completes the `words`, which have `|` between them. The job checks the value."""
+    return Option(metavar=words, help=help, autocompletion=lambda: words.split("|"))
 
 
 @dataclass(frozen=True)
@@ -41,17 +47,11 @@ class ModelOptions:
     ]
     data: Annotated[
         list[str] | None,
-        Option(
-            metavar="NAME=FILE", help="Read a table from another file.", autocompletion=complete_declared("Data", "=")
-        ),
+        Option(metavar="NAME=FILE", help="Read a table from another file.", autocompletion=complete_table),
     ] = None
     set: Annotated[
         list[str] | None,
-        Option(
-            metavar="NAME=VALUE",
-            help="Set a parameter, before fitting.",
-            autocompletion=complete_declared("Parameter", "="),
-        ),
+        Option(metavar="NAME=VALUE", help="Set a parameter, before fitting.", autocompletion=complete_parameter),
     ] = None
     params: Annotated[Path | None, Option(metavar="FILE.yaml", help="Set parameters from a YAML file.")] = None
     conduct: Annotated[
@@ -72,25 +72,11 @@ class ModelOptions:
     def load(self, *other_files: Path | None) -> LoadedModel:
         """Reads and checks the model. `other_files` are further inputs, which no output may overwrite."""
         files = parse_pairs("--data", "NAME=FILE", self.data)
-        with _gc_paused(), progress_display() as bars:
-            bars.show_activity("Checking the model")
+        with _gc_paused(), progress_display() as progress:
+            progress.show_activity("Checking the model")
             from hfdsl.results.core.job import LoadedModel
 
             return LoadedModel(self.model, files, filter(None, (self.params, *other_files)))
-
-    def build_study(self) -> Study:
-        """Returns the model's study, with every scenario derived and nothing solved."""
-        job, loaded = self.build_job(), self.load()
-        with progress_display() as bars:
-            bars.show_activity("Deriving the equations and reading the data")
-            study = loaded.build_study(job)
-            study.scenarios.derive(study.scenarios)
-        return study
-
-    def data_files(self, study: Study) -> list[Path]:
-        """Returns the data files that the study reads."""
-        files = parse_pairs("--data", "NAME=FILE", self.data)
-        return [Path(files.get(name, table.path)) for name, table in study.declared.model.tables.items()]
 
 
 @dataclass(frozen=True)
@@ -99,18 +85,9 @@ class SolveOptions(ModelOptions):
 
     scenario: Annotated[
         list[str] | None,
-        Option(
-            metavar="NAME", help="Solve the baseline and this one only.", autocompletion=complete_declared("Scenario")
-        ),
+        Option(metavar="NAME", help="Solve the baseline and this one only.", autocompletion=complete_scenario),
     ] = None
-    solver: Annotated[
-        str,
-        Option(
-            metavar="auto|newton|ipopt",
-            help="`auto` is Newton's method, and IPOPT if that fails.",
-            autocompletion=lambda: ["auto", "newton", "ipopt"],
-        ),
-    ] = "auto"
+    solver: Annotated[str, _choice("auto|newton|ipopt", "`auto` is Newton's method, and IPOPT if that fails.")] = "auto"
     workers: Annotated[
         int | None, Option(metavar="N", help="Run tasks in N processes. By default, in as many as repay starting.")
     ] = None
@@ -121,14 +98,9 @@ class SolveOptions(ModelOptions):
     other_equilibria: Annotated[
         int, Option(metavar="N", help="Look for another equilibrium from N scattered starts.")
     ] = 0
-    verify: Annotated[
-        str,
-        Option(
-            metavar="all|sample|none",
-            help="Which decision makers to check for a gainful deviation.",
-            autocompletion=lambda: ["all", "sample", "none"],
-        ),
-    ] = "sample"
+    verify: Annotated[str, _choice("all|sample|none", "Which decision makers to check for a gainful deviation.")] = (
+        "sample"
+    )
     strict: Annotated[bool, Option("--strict", help="Treat any note as a failure, with exit status 3.")] = False
     verbose: Annotated[
         bool, Option("--verbose", help="Show each strategy, linear solver and iteration on standard error.")
@@ -136,15 +108,10 @@ class SolveOptions(ModelOptions):
 
     def build_job(self) -> Job:
         """Returns the settings to run the model with, the solver's included."""
-        shared = ("solver", "cluster", "time_limit", "other_equilibria", "verify", "strict")
+        shared = {name: getattr(self, name) for name in _JOB_OPTIONS}
         # The log shows this process alone, so it starts no workers unasked.
         workers = 1 if self.verbose and self.workers is None and self.cluster is None else self.workers
-        return replace(
-            super().build_job(),
-            scenarios=self.scenario or None,
-            workers=workers,
-            **{x: getattr(self, x) for x in shared},
-        )
+        return replace(super().build_job(), scenarios=self.scenario or None, workers=workers, **shared)
 
     def solve(self, out: Path | None = None, restart: bool = False) -> Run:
         """Solves the model. Tasks are saved in the folder `out`, and resumed from it unless `restart` is set."""
@@ -191,5 +158,6 @@ def flatten_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _fields_as_parameters(group: type) -> list[inspect.Parameter]:
+    """Returns the parameters of a dataclass's constructor, with their annotations evaluated."""
     types = get_type_hints(group, include_extras=True)
     return [field.replace(annotation=types[name]) for name, field in inspect.signature(group).parameters.items()]

@@ -1,7 +1,5 @@
 """Prints results as tables in the terminal."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 from rich import box
@@ -11,9 +9,8 @@ from rich.text import Text
 
 from hfdsl.results.core.run import Run
 from hfdsl.results.files.formats import format_cell
-from hfdsl.results.render.fits import build_fit_tables
-from hfdsl.results.render.overview import CellStatistics, OverviewRow, overview_rows
-from hfdsl.results.sweeps.replications import Replications
+from hfdsl.results.render.tables import CellStatistics, OverviewRow, build_fit_tables, overview_rows
+from hfdsl.results.sweeps.sweep import Replications
 
 # A Monte Carlo error below this share of its mean is rounding in a value that no draw moves, and is not shown.
 _MIN_RELATIVE_ERROR = 1e-12

@@ -1,7 +1,5 @@
 """Gathers a model and every file that it names, as they would stand in a folder of their own."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -33,6 +31,7 @@ def copy_with_dependencies(model: Path, name: str) -> dict[str, bytes]:
     files: dict[str, bytes] = {}
     models = [model]
     readmes: list[Path] = []
+    # The list grows as the loop finds the models that each one extends.
     for path in models:
         source = read_source(path)
         text, edits = source.text, []
@@ -41,9 +40,8 @@ def copy_with_dependencies(model: Path, name: str) -> dict[str, bytes]:
             if not target.is_file():
                 continue
             if target.resolve() not in new_paths:
-                new_path = new_paths[target.resolve()] = _unused_path(
-                    target.name if is_model else f"data/{target.name}", new_paths
-                )
+                new_path = _unused_path(target.name if is_model else f"data/{target.name}", new_paths)
+                new_paths[target.resolve()] = new_path
                 if is_model:
                     models.append(target)
                 else:
@@ -55,6 +53,7 @@ def copy_with_dependencies(model: Path, name: str) -> dict[str, bytes]:
         files[new_paths[path.resolve()]] = text.encode()
     if readmes:
         files[f"data/{_README}"] = b"\n".join(map(read_bytes, dict.fromkeys(readmes)))
+    # The model comes first, then the other models, and then the tables.
     return dict(sorted(files.items(), key=lambda file: (file[0] != name, "/" in file[0], file[0])))
 
 

@@ -1,7 +1,5 @@
 """One set of patterns that colours `.hfm` text, as a Pygments lexer and as a TextMate grammar."""
 
-from __future__ import annotations
-
 from pygments.lexer import RegexLexer
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Text
 

@@ -1,7 +1,5 @@
 """Answers an editor's questions about a place in a model's text, which may be unfinished."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -23,12 +21,11 @@ from .copying import named_files
 
 _PATH_BEFORE = re.compile(r"((?:[^\W\d]\w*\.)*)\w*$")
 _FUNCTION, _DISTRIBUTION = "A built-in function", "A distribution: `param x ~ NAME(...)`"
+_KEYWORDS = (*RESERVED_WORDS, *CONTEXTUAL_WORDS)
 _MARKUP = "markup", "Price over perceived marginal revenue"
 _BUILT_IN = {
     **dict.fromkeys(BUILT_IN_FUNCTIONS, _FUNCTION),
-    **{
-        name: f"{_FUNCTION}. {_DISTRIBUTION}" if name in BUILT_IN_FUNCTIONS else _DISTRIBUTION for name in DISTRIBUTIONS
-    },
+    **{x: f"{_FUNCTION}. {_DISTRIBUTION}" if x in BUILT_IN_FUNCTIONS else _DISTRIBUTION for x in DISTRIBUTIONS},
     **dict.fromkeys(REDUCTIONS, "Runs over a set: `NAME(x[f] for f in SET)`"),
     "ces": "`ces(rho, a, K, 1 - a, L)` or `ces(rho, a[f], x[f] for f in SET)`: "
     "a CES aggregate, Cobb-Douglas at rho = 0",
@@ -39,7 +36,13 @@ _MAX_TABLE_BYTES = 5_000_000
 
 @dataclass(frozen=True)
 class OutlineItem:
-    """A word that the editor can explain or complete. The spans are None for a word that no statement declares."""
+    """A word that the editor can explain or complete.
+
+    Attributes:
+        kind: What it is, such as "param", "market" or "keyword".
+        name_span: Where it is declared, or None if it is not. For a file's name, this is the start of that file.
+        statement: The whole statement that declares it, if any does.
+    """
 
     name: str
     kind: str
@@ -51,11 +54,7 @@ class OutlineItem:
 _BUILT_IN_ITEMS = [
     *(OutlineItem(name, "built-in", description.replace("NAME", name)) for name, description in _BUILT_IN.items()),
     *(OutlineItem(name, "conduct", description) for name, description in CONDUCTS.items()),
-    *(
-        OutlineItem(name, "keyword", RESERVED_WORDS.get(name, ""))
-        for name in (*RESERVED_WORDS, *CONTEXTUAL_WORDS)
-        if name != "start"
-    ),
+    *(OutlineItem(name, "keyword", RESERVED_WORDS.get(name, "")) for name in _KEYWORDS if name != "start"),
     OutlineItem("start", "keyword", "`start p[f] = 2 * cost[f]` offers the solver a first point"),
 ]
 
@@ -65,9 +64,9 @@ class Outline:
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        self._own_nodes = self._nodes = parse_with_recovery(source, ErrorCollector())[0]
+        self._nodes_in_file = self._nodes = parse_with_recovery(source, ErrorCollector())[0]
         with suppress(ModelError):
-            self._nodes = merge_extended_files(self._own_nodes, source.folder / source.name)
+            self._nodes = merge_extended_files(self._nodes_in_file, source.folder / source.name)
         self.items = list(dict.fromkeys(item for node in walk(self._nodes) for item in _declared_items(node)))
 
     def meaning(self, offset: int) -> OutlineItem | None:
@@ -81,9 +80,7 @@ class Outline:
             return None
         if qualifiers := _qualifiers(line):
             return next((item for item in self._members(qualifiers) if item.name == word), None)
-        candidates = [
-            item for item in (*self._arguments_at(offset), *self.items, *_BUILT_IN_ITEMS) if item.name == word
-        ]
+        candidates = [x for x in (*self._arguments_at(offset), *self.items, *_BUILT_IN_ITEMS) if x.name == word]
         # Functions, labels and scenarios have names of their own, so one word can mean several things.
         is_called = self.source.text[end : end + 1] == "("
         candidates.sort(key=lambda x: (not _covers(x.name_span, self.source, offset), _rank(x, is_called)))
@@ -101,32 +98,30 @@ class Outline:
             return [item for item in _BUILT_IN_ITEMS if item.kind == "conduct"]
         if qualifiers := _qualifiers(line):
             return self._members(qualifiers)
-        candidates = [
-            *self._arguments_at(offset),
-            *(item for item in self.items if item.kind != "equation"),
-            *_BUILT_IN_ITEMS,
-        ]
+        declared = [item for item in self.items if item.kind != "equation"]
+        candidates = [*self._arguments_at(offset), *declared, *_BUILT_IN_ITEMS]
+        # Of several items with one name, the first is kept.
         return list({item.name: item for item in reversed(candidates)}.values())[::-1]
 
     def _line_before(self, offset: int) -> str:
+        """Returns the text from the start of the offset's line up to the offset."""
         return self.source.text[self.source.text.rfind("\n", 0, offset) + 1 : offset]
 
     def _file_at(self, offset: int) -> OutlineItem | None:
         """Returns the file whose name stands at the offset, if it exists."""
-        for text, is_model in named_files(self._own_nodes):
+        for text, is_model in named_files(self._nodes_in_file):
             if _covers(text.span, self.source, offset):
                 with suppress(ModelError):
                     path = find_model(text.value, self.source.folder) if is_model else self.source.folder / text.value
                     if path.is_file():
-                        return OutlineItem(
-                            text.value, "file", str(path), Span(Source(path.name, "", path.parent), 0, 0)
-                        )
+                        start_of_file = Span(Source(path.name, "", path.parent), 0, 0)
+                        return OutlineItem(text.value, "file", str(path), start_of_file)
         return None
 
     def _arguments_at(self, offset: int) -> list[OutlineItem]:
         """Returns the arguments of the `function` statement that the offset is in."""
         arguments = []
-        for node in walk(self._own_nodes):
+        for node in walk(self._nodes_in_file):
             if isinstance(node, ast.Function) and _covers(node.span, self.source, offset):
                 arguments += [OutlineItem(x.name, "argument", "", x.span, node.span) for x in node.arguments]
         return arguments
@@ -138,9 +133,7 @@ class Outline:
                 buys = any(isinstance(line, ast.Trade) and line.buys for line in node.items)
                 margin = ("markdown", "Perceived marginal cost over price") if buys else _MARKUP
                 members = (margin, ("conduct", RESERVED_WORDS["conduct"]))
-                return [
-                    OutlineItem(name, "let", description, node.head.span, node.span) for name, description in members
-                ]
+                return [OutlineItem(name, "let", text, node.head.span, node.span) for name, text in members]
             if isinstance(node, ast.Data) and node.head.name == qualifiers[-1]:
                 return [OutlineItem(name, "column", "", node.head.span, node.span) for name in _columns(node)]
         if qualifiers[-1] in ("baseline", *(item.name for item in self.items if item.kind == "scenario")):
@@ -151,11 +144,11 @@ class Outline:
 def _declared_items(node: ast.Node) -> Iterator[OutlineItem]:
     """Yields the names that one node declares: its own, its index letters, its multiplier and its label."""
     if isinstance(node, ast.Declaration):
-        kind = type(node).__name__.lower()
+        kind = "var" if isinstance(node, ast.Variable) else type(node).__name__.lower()
         if isinstance(node, ast.Parameter):
             kind = "wedge" if node.is_wedge else "param"
-        elif isinstance(node, ast.Definition | ast.Variable):
-            kind = "var" if isinstance(node, ast.Variable) else "report" if node.is_report else "let"
+        elif isinstance(node, ast.Definition):
+            kind = "report" if node.is_report else "let"
         yield OutlineItem(node.head.name, kind, getattr(node, "description", ""), node.head.span, node.span)
     if isinstance(node, ast.Set):
         for letter in (index for index in node.head.indices if isinstance(index, ast.Name)):
@@ -187,6 +180,7 @@ def _covers(span: Span | None, source: Source, offset: int) -> bool:
 
 
 def _ends_in_comment_or_string(line: str) -> bool:
+    """Returns whether a `#` or an opening quote is left once the closed strings are taken out of the line."""
     return bool(re.search(r'["#]', re.sub(r'"[^"]*"', "", line)))
 
 

@@ -1,7 +1,5 @@
 """The language server: turns the protocol's requests into questions about a model's text."""
 
-from __future__ import annotations
-
 import asyncio
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -36,6 +34,7 @@ _outline = lru_cache(8)(Outline)
 
 
 def _open_files() -> list[str]:
+    """Returns the URI of each file that the editor has open."""
     return [document.uri for document in server.workspace.text_documents.values()]
 
 
@@ -53,10 +52,12 @@ def _position(text: str, offset: int) -> lsp.Position:
 
 
 def _range(span: Span) -> lsp.Range:
+    """Converts a span to the protocol's range."""
     return lsp.Range(_position(span.source.text, span.start), _position(span.source.text, span.end))
 
 
 def _location(span: Span) -> lsp.Location:
+    """Converts a span to the protocol's location: its file's URI, and its range there."""
     return lsp.Location(from_fs_path(str((span.source.folder / span.source.name).resolve())) or "", _range(span))
 
 
@@ -77,12 +78,12 @@ def _diagnostic(error: ModelError, source: Source) -> lsp.Diagnostic:
         message = f"{span.source.name}:{span.line}: {message}" if span else message
         extends = re.search(r'^[^#\n]*\bextends\s*("[^"\n]*")', source.text, re.MULTILINE)
         span = Span(source, *(extends.span(1) if extends else (0, 0)))
-    return lsp.Diagnostic(
-        _range(span), message, lsp.DiagnosticSeverity.Error, source="hfdsl", related_information=related
-    )
+    severity = lsp.DiagnosticSeverity.Error
+    return lsp.Diagnostic(_range(span), message, severity, source="hfdsl", related_information=related)
 
 
 def _find_errors(source: Source) -> list[ModelError]:
+    """Returns the model's errors, and counts an overflow of Python's stack as one."""
     try:
         return find_errors(source)
     except RecursionError:
@@ -141,7 +142,8 @@ def _documentation(item: OutlineItem) -> lsp.MarkupContent:
 @server.feature(lsp.TEXT_DOCUMENT_HOVER)
 def hover(params: lsp.HoverParams) -> lsp.Hover | None:
     """Explains the word under the cursor."""
-    item = Outline.meaning(*_outline_and_offset(params))
+    outline, offset = _outline_and_offset(params)
+    item = outline.meaning(offset)
     return lsp.Hover(_documentation(item)) if item and (item.statement or item.description) else None
 
 
@@ -159,28 +161,24 @@ def definition(params: lsp.DefinitionParams) -> lsp.Location | None:
 @server.feature(lsp.TEXT_DOCUMENT_COMPLETION, lsp.CompletionOptions(trigger_characters=[".", '"']))
 def completion(params: lsp.CompletionParams) -> list[lsp.CompletionItem]:
     """Returns what may be typed at the cursor."""
-    return [
-        lsp.CompletionItem(
-            item.name,
-            kind=lsp.CompletionItemKind[_KINDS.get(item.kind, "Field")],
-            detail=item.kind,
-            documentation=_documentation(item),
-        )
-        for item in Outline.completions(*_outline_and_offset(params))
-    ]
+    outline, offset = _outline_and_offset(params)
+    offers = []
+    for item in outline.completions(offset):
+        kind = lsp.CompletionItemKind[_KINDS.get(item.kind, "Field")]
+        offers.append(lsp.CompletionItem(item.name, kind=kind, detail=item.kind, documentation=_documentation(item)))
+    return offers
 
 
 @server.feature(lsp.TEXT_DOCUMENT_DOCUMENT_SYMBOL)
 def symbols(params: lsp.DocumentSymbolParams) -> list[lsp.DocumentSymbol]:
     """Returns the names that a file declares, for the editor's outline."""
     outline = _outline(_source(params.text_document.uri))
-    return [
-        lsp.DocumentSymbol(
-            x.name, lsp.SymbolKind[_KINDS.get(x.kind, "Field")], _range(x.name_span), _range(x.name_span), x.kind
-        )
-        for x in outline.items
-        if x.name_span and x.name_span.source == outline.source and x.kind != "letter"
-    ]
+    declared = []
+    for item in outline.items:
+        if item.name_span and item.name_span.source == outline.source and item.kind != "letter":
+            kind, place = lsp.SymbolKind[_KINDS.get(item.kind, "Field")], _range(item.name_span)
+            declared.append(lsp.DocumentSymbol(item.name, kind, place, place, item.kind))
+    return declared
 
 
 @server.feature(lsp.TEXT_DOCUMENT_FORMATTING)

@@ -1,57 +1,65 @@
-"""Writes a result folder: tables for each scenario and set, estimates, figures, and a manifest."""
+"""Saves results to a folder, and loads them back.
 
-from __future__ import annotations
+A result folder holds tables for each scenario and set, estimates, figures, and a manifest. Only its JSON and CSV are
+read, so loading it runs no code.
+"""
 
+import io
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
+from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_integer_dtype, is_numeric_dtype
 
-from hfdsl.errors import check_names, quote_names
+from hfdsl.errors import ModelError, check_names, quote_names
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.results.core.records import ScenarioRecord
-from hfdsl.results.core.run import Run
-from hfdsl.results.files.atomic_folder import (
-    MANIFEST,
-    JsonObject,
-    NamedFile,
-    check_folder,
-    commit_files,
-    committed_path,
-    portable_file_names,
-    read_manifest,
-)
-from hfdsl.results.files.formats import FIGURE_FORMATS, TABLE_FORMATS, encode_table
-from hfdsl.results.render.fits import latex_estimates
+from hfdsl.support.array_types import Array
+from hfdsl.support.text_files import read_bytes
+from .core.provenance import RECORD_KEYS
+from .core.records import QuantityInfo, ResultsRecord, ResultValue, ScenarioRecord, build_estimates_table
+from .core.run import Run
+from .files import atomic_files
+from .files.arguments import as_path
+from .files.atomic_files import MANIFEST, OTHER_KIND, JsonObject, NamedFile, committed_path, read_manifest
+from .files.formats import FIGURE_FORMATS, TABLE_FORMATS, encode_table, unescape_formula
+from .render.tables import latex_estimates
 
 # Raise this when a program that reads estimates.json would have to change.
 ESTIMATES_VERSION = 1
+
+# Reads the table that a layout in the manifest describes.
+_TableReader: TypeAlias = Callable[[JsonObject], pd.DataFrame]
+_LOADER_NAMES = {"results": "load_results", "sweep": "load_sweep"}
 
 
 def check_output_options(folder: Path, formats: Sequence[str]) -> None:
     """Raises a ModelError for an unknown format or an unusable folder, which can be known before solving."""
     check_names(formats, [*TABLE_FORMATS, *FIGURE_FORMATS], "format")
-    check_folder(folder)
+    atomic_files.check_folder(folder)
 
 
-def write_result_folder(run: Run, folder: Path, formats: Sequence[str] = ()) -> list[str]:
+def write_result_folder(run: Run, folder: Path, formats: Sequence[str]) -> list[str]:
     """Writes a run's results to a folder, as CSV and in any other `formats`. Returns notes for the user."""
     check_output_options(folder, formats)
     results, summary = run.results, run.summary()
     if not results.scenarios and _has_solved_scenarios(folder):
         return [f"no scenario is solved, so the earlier results in `{folder}` are kept, and nothing is written."]
     tables = {"scenarios": results.table()} if results.scenarios else {}
-    for name, subfolder in portable_file_names(results.scenarios).items():
+    for name, subfolder in atomic_files.portable_file_names(results.scenarios).items():
         scenario_tables, manifest_entry = _tabulate_scenario(results.scenarios[name], subfolder)
         tables |= scenario_tables
         summary["scenarios"][name] |= manifest_entry
     quantities = {x.name: {"role": x.role, "description": x.description} for x in results.all_quantities()}
     record = {"kind": "results", **run.provenance.record, **summary, "quantities": quantities}
     notes: list[str] = []
-    if earlier := commit_files(folder, _result_files(run, tables, formats, notes), record, run.provenance.files):
+    files = chain(table_files(tables, formats), _estimate_and_figure_files(run, formats, notes))
+    if earlier := atomic_files.commit_files(folder, files, record, run.provenance.files):
         notes.append(f"`{folder}` also holds files from an earlier run: {quote_names(earlier, 4)}.")
     return notes
 
@@ -69,7 +77,7 @@ def _tabulate_scenario(scenario: ScenarioRecord, subfolder: str) -> tuple[dict[s
     That is each table's layout, and the single values that are infinite, which JSON cannot hold as numbers.
     """
     infinite = {name: str(x) for name, x in scenario.single_values().items() if x in (math.inf, -math.inf)}
-    stems = portable_file_names("-".join(sets) for sets in scenario.table_sets).values()
+    stems = atomic_files.portable_file_names("-".join(sets) for sets in scenario.table_sets).values()
     tables, layouts = {}, []
     for sets, stem in zip(scenario.table_sets, stems, strict=True):
         tables[f"{subfolder}/{stem}"] = table = scenario.table(sets)
@@ -77,18 +85,15 @@ def _tabulate_scenario(scenario: ScenarioRecord, subfolder: str) -> tuple[dict[s
     return tables, {"infinite": infinite, "tables": layouts}
 
 
-def _result_files(
-    run: Run, tables: Mapping[str, pd.DataFrame], formats: Sequence[str], notes: list[str]
-) -> Iterator[NamedFile]:
-    """Yields the files of the tables, estimates and figures in turn. A figure that fails adds a note to `notes`."""
-    yield from table_files(tables, formats)
+def _estimate_and_figure_files(run: Run, formats: Sequence[str], notes: list[str]) -> Iterator[NamedFile]:
+    """Yields the files of the estimates, and then of the figures. A figure that fails adds a note to `notes`."""
     if len(estimates := run.results.estimates):
         yield from table_files({"estimates": estimates}, [suffix for suffix in formats if suffix != "tex"])
         yield "estimates.tex", latex_estimates(estimates).encode()
         record = {"hfdsl_estimates": ESTIMATES_VERSION, **run.summarize_estimates()}
         yield "estimates.json", json.dumps(record, indent=1).encode()
     if suffixes := [suffix for suffix in FIGURE_FORMATS if suffix in formats]:
-        from hfdsl.results.render.plot import build_model_charts, chart_files  # Imports matplotlib, which is slow.
+        from .render.plot import build_model_charts, chart_files  # Imports matplotlib, which is slow.
 
         yield from chart_files(build_model_charts(run, notes), suffixes)
 
@@ -106,7 +111,7 @@ def sweep_figure_files(table: pd.DataFrame, model: CheckedModel, formats: Sequen
     Each comes in every figure format among `formats`.
     """
     if suffixes := [suffix for suffix in FIGURE_FORMATS if suffix in formats]:
-        from hfdsl.results.render.plot import build_sweep_chart, chart_files  # Imports matplotlib, which is slow.
+        from .render.plot import build_sweep_chart, chart_files  # Imports matplotlib, which is slow.
 
         varied = table.attrs["varied"]
         drawable = [name for name in table.select_dtypes("number") if name not in varied]
@@ -131,3 +136,120 @@ def table_layout(table: pd.DataFrame) -> JsonObject:
         "whole": [position for position, column in enumerate(columns) if is_integer_dtype(column)],
         "logical": [position for position, column in enumerate(columns) if is_bool_dtype(column)],
     }
+
+
+def read_results(folder: Path) -> tuple[ResultsRecord, JsonObject]:
+    """Returns the results that were last saved in a folder, and the record of their provenance."""
+    with _open_folder(folder, "results") as (manifest, read_table):
+        scenarios, failures = {}, {}
+        for name, summary in manifest["scenarios"].items():
+            if summary["converged"]:
+                scenarios[name] = _StoredScenario(summary, manifest["quantities"], read_table)
+            else:
+                failures[name] = str(summary["error"])
+        rows = [_with_nan_for_null(row) for row in manifest.get("estimates", [])]
+        estimates = pd.DataFrame(rows) if rows else build_estimates_table([])
+        estimates.attrs["fits"] = manifest.get("fits", [])
+        seconds, notes = dict(manifest["seconds"]), list(dict.fromkeys(manifest["notes"]))
+        provenance = {key: manifest[key] for key in RECORD_KEYS} | {"verify": manifest.get("verify", "none")}
+        return ResultsRecord(scenarios, seconds, notes, estimates, failures), provenance
+
+
+def load_sweep(folder: str | Path) -> pd.DataFrame:
+    """Returns the table that a sweep or replications last wrote to a folder, with a row for each point and scenario.
+
+    Raises:
+        ModelError: If the folder holds no sweep, or its table has been edited or removed.
+    """
+    with _open_folder(as_path(folder, "the folder"), "sweep") as (manifest, read_table):
+        table = read_table(manifest["table"])
+        table.attrs = dict(manifest["sweep"])
+        return table
+
+
+@contextmanager
+def _open_folder(folder: Path, kind: str) -> Iterator[tuple[JsonObject, _TableReader]]:
+    """Yields the manifest's record of the last run of this `kind`, "results" or "sweep", and a reader of its tables.
+
+    A missing key or a wrong type that is met inside the `with` block is reported as a damaged manifest.
+    """
+    path = committed_path(folder, MANIFEST)
+    if not path.is_file():
+        raise ModelError(f"`{folder}` holds no results", hint=f"A folder that `--out` wrote has a `{MANIFEST}`.")
+    manifest = read_manifest(path)
+
+    def read_table(layout: JsonObject) -> pd.DataFrame:
+        """Reads the file that the layout names, and raises a ModelError unless it has the hash in the manifest."""
+        name = layout["file"]
+        expected_hash, file = manifest["files"][name], committed_path(folder, name)
+        content = read_bytes(file) if file.is_file() else None
+        if content is None or not atomic_files.has_sha256(content, expected_hash):
+            raise ModelError(f"`{folder / name}` has been edited or removed since it was written", hint="Solve again.")
+        return _parse_table(content, layout)
+
+    try:
+        if manifest["kind"] != kind and OTHER_KIND not in manifest:
+            held = "a sweep" if kind == "results" else "no sweep"
+            loader = _LOADER_NAMES[manifest["kind"]]
+            raise ModelError(f"`{folder}` holds {held}", hint=f"Read it with `hfdsl.{loader}`.")
+        yield manifest if manifest["kind"] == kind else manifest[OTHER_KIND], read_table
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError):
+        raise ModelError(f"`{path}` is damaged", hint="Solve again.") from None
+
+
+class _StoredScenario(ScenarioRecord):
+    """Holds one scenario's values as they were read from a result folder."""
+
+    def __init__(self, summary: JsonObject, descriptions: JsonObject, read_table: _TableReader) -> None:
+        """Takes the scenario's entry in the manifest, and the role and description of every scenario's quantities."""
+        self._single_values = _with_nan_for_null(summary["values"])
+        self._single_values |= {name: float(text) for name, text in summary["infinite"].items()}
+        self._tables = {tuple(layout["sets"]): read_table(layout) for layout in summary["tables"]}
+        sets_by_name = {name: sets for sets, table in self._tables.items() for name in table.columns}
+        sets_by_name |= dict.fromkeys(self._single_values, ())
+        quantities = {
+            name: QuantityInfo(name, str(entry["role"]), sets_by_name[name], str(entry["description"]))
+            for name, entry in descriptions.items()
+            if name in sets_by_name
+        }
+        super().__init__(quantities, summary["residual"], summary.get("deviation"))
+
+    def value(self, name: str) -> ResultValue:
+        """Returns the stored single value, or a copy of the name's column. An unknown name raises KeyError."""
+        if name not in self.quantities:
+            raise self.unknown_name_error(name)
+        sets = self.quantities[name].sets
+        return self._tables[sets][name].copy() if sets else self._single_values[name]
+
+    def table(self, sets: tuple[str, ...]) -> pd.DataFrame:
+        """Returns a copy of the stored table over these sets."""
+        return self._tables[sets].copy()
+
+    def cell_values(self, name: str) -> Array:
+        """Returns the name's column, which has NaN for the cells that do not exist."""
+        return self._tables[self.quantities[name].sets][name].to_numpy()
+
+
+def _with_nan_for_null(values: JsonObject) -> JsonObject:
+    """Returns a copy with NaN for each None, which stands in JSON for a number that is not finite."""
+    return {name: math.nan if value is None else value for name, value in values.items()}
+
+
+def _parse_table(content: bytes, layout: JsonObject) -> pd.DataFrame:
+    """Parses a CSV file into a table with the keys, column names and types that its `layout` in the manifest gives."""
+    key_count = len(layout["keys"])
+    positions = range(key_count + len(layout["columns"]))
+    table = pd.read_csv(io.BytesIO(content), header=0, names=positions, dtype=object, na_filter=False)
+    for position in positions:
+        cells = table[position].to_numpy(object)
+        if position in layout["text"]:
+            # An empty cell is a missing value, but a key may be the empty text.
+            table[position] = [unescape_formula(cell) if cell or position < key_count else None for cell in cells]
+        elif position in layout.get("logical", ()):
+            table[position] = cells == "True"
+        else:
+            # Python reads a number back to the last bit, which pandas' default parser does not.
+            table[position] = np.where(cells == "", "nan", cells).astype(int if position in layout["whole"] else float)
+    if key_count:
+        table = table.set_index(list(range(key_count))).rename_axis(layout["keys"])
+    return table.set_axis(layout["columns"], axis=1)

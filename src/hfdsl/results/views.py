@@ -10,15 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError, quote_names
 from .core.provenance import Provenance
-from .core.records import ResultsRecord, ScenarioRecord, SolvedScenario
+from .core.records import ResultsRecord, ScenarioRecord
 from .core.run import Run
 from .files.arguments import as_names, as_path
-from .files.atomic_folder import JsonObject
-from .folders.loading import read_results
-from .folders.saving import write_result_folder
+from .files.atomic_files import JsonObject
+from .folders import read_results, write_result_folder
 
 # matplotlib and Jinja are slow to import, so the methods that draw or render import them.
 if TYPE_CHECKING:
@@ -55,13 +53,6 @@ class ScenarioResult(Mapping[str, Any]):
             known = quote_names(", ".join(table_sets) for table_sets in self._record.table_sets)
             raise KeyError(f"nothing is indexed by `{', '.join(map(str, sets))}`. There are tables for {known}.")
         return self._record.table(sets)
-
-    @property
-    def _economy(self) -> Economy:
-        """Returns the solved economy, or raises a ModelError if the values were loaded from a folder."""
-        if not isinstance(self._record, SolvedScenario):
-            raise _unsolved_error()
-        return self._record.economy
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._record.quantities)
@@ -105,8 +96,7 @@ class Results(Mapping[str, ScenarioResult]):
 
     def __getitem__(self, name: str) -> ScenarioResult:
         """Returns the scenario of that name. One that failed, or was not asked for, raises KeyError."""
-        if name not in self._scenarios:
-            self._as_record().check_solved(name)
+        self._as_record().check_solved(name)
         return self._scenarios[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -183,10 +173,9 @@ class Results(Mapping[str, ScenarioResult]):
     def _as_run(self) -> Run:
         """Returns these results with their solved economies, or raises a ModelError if they came from a folder."""
         if not isinstance(self._provenance, Provenance):
-            raise _unsolved_error()
-        economies = {name: result._economy for name, result in self._scenarios.items()}
+            raise ModelError("saved results hold tables, but not the solved model", hint="Solve the model for this.")
         failures = {name: HfdslError(message) for name, message in self.failures.items()}
-        return Run([*self, *failures], self._as_record(), economies, failures, self._provenance)
+        return Run([*self, *failures], self._as_record(), failures, self._provenance)
 
     def __repr__(self) -> str:
         return f"<hfdsl.Results: {', '.join(self)}>"
@@ -214,11 +203,6 @@ def load_results(folder: str | Path) -> Results:
         ModelError: If the folder holds no results, or one of their files has been edited or removed.
     """
     return build_results_view(*read_results(as_path(folder, "the folder")))
-
-
-def _unsolved_error() -> ModelError:
-    """Returns the error for asking loaded results for something that needs the solved model."""
-    return ModelError("saved results hold tables, but not the solved model", hint="Solve the model for this.")
 
 
 def warn_of_notes(notes: Iterable[str]) -> None:

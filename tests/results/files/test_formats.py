@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hfdsl import ModelError
-from hfdsl.results.files.escaping import escape_formula, escape_latex, unescape_formula
-from hfdsl.results.files.formats import write_table
+from hfdsl.results.files.formats import escape_formula, escape_latex, unescape_formula, write_table
 
 NAMES = [
     "=1+1",

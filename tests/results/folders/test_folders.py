@@ -111,7 +111,7 @@ def test_an_interrupted_write_leaves_one_whole_run(solve, monkeypatch, function,
 KILLED = """
 import os, sys
 from pathlib import Path
-from hfdsl.results.files.atomic_folder import commit_files
+from hfdsl.results.files.atomic_files import commit_files
 replace = os.replace
 os.replace = lambda old, new: os._exit(9) if new.name == "b.csv" else replace(old, new)
 commit_files(Path("out"), [("a.csv", b"new"), ("b.csv", b"new")], {}, [])
@@ -119,7 +119,7 @@ commit_files(Path("out"), [("a.csv", b"new"), ("b.csv", b"new")], {}, [])
 
 
 def test_a_process_killed_between_two_files_is_finished_by_the_next(command):
-    from hfdsl.results.files.atomic_folder import commit_files, committed_path
+    from hfdsl.results.files.atomic_files import commit_files, committed_path
 
     out = Path("out")
     commit_files(out, [("a.csv", b"old"), ("b.csv", b"old")], {}, [])
@@ -172,7 +172,7 @@ def test_a_solve_and_a_sweep_in_one_folder_both_load(solve, command):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="a folder cannot be locked there")
 def test_writers_take_turns(tmp_path):
-    from hfdsl.results.files.atomic_folder import commit_files
+    from hfdsl.results.files.atomic_files import commit_files
 
     def write(number):
         commit_files(tmp_path, [(f"{at}.csv", bytes([number])) for at in range(10)], {"number": number}, [])

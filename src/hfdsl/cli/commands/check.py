@@ -2,6 +2,7 @@
 
 from hfdsl.cli.options import ModelOptions
 from hfdsl.errors import pluralize
+from hfdsl.support.progress import progress_display
 
 
 def command(options: ModelOptions) -> None:
@@ -9,7 +10,11 @@ def command(options: ModelOptions) -> None:
 
     Solves nothing. Counts the elements of each set, the equations and the unknowns.
     """
-    study = options.build_study()
+    job, loaded = options.build_job(), options.load()
+    with progress_display() as progress:
+        progress.show_activity("Deriving the equations and reading the data")
+        study = loaded.build_study(job)
+        study.scenarios.derive(study.scenarios)
     from hfdsl.study import inspection
 
     inspection.check_without_solving(study)

@@ -24,17 +24,17 @@ def command(
     ] = None,
 ) -> None:
     """Print the derived markups and equations."""
-    if out and out.suffix not in (".tex", ".casadi"):
-        raise ModelError(f"`--out` takes a file name that ends in `.tex` or `.casadi`, not `{out}`")
     if out:
-        check_overwritable(out, [], is_sealed if out.suffix == ".tex" else _is_own_function)
+        if out.suffix not in (".tex", ".casadi"):
+            raise ModelError(f"`--out` takes a file name that ends in `.tex` or `.casadi`, not `{out}`")
+        check_overwritable(out, [], is_sealed if out.suffix == ".tex" else _is_hfdsl_function)
     job, loaded = options.build_job(), options.load()
     check_names([scenario], loaded.scenarios, "scenario")
-    with progress_display() as bars:
-        bars.show_activity("Deriving the equations and reading the data")
+    with progress_display() as progress:
+        progress.show_activity("Deriving the equations and reading the data")
         from hfdsl.results.typeset.derivation import format_derivation, format_starts
 
-        study, origin = loaded.build_study(job), loaded.provenance(job)
+        study, provenance = loaded.build_study(job), loaded.provenance(job)
         written = study.scenarios[scenario].model
         starts = study.scenarios[scenario].starts if study.scenarios[scenario].parent else written.starts
         text = format_derivation(study.models[scenario], written) + format_starts(written, starts)
@@ -42,9 +42,9 @@ def command(
     if out and out.suffix == ".tex":
         from hfdsl.results.typeset.document import latex_document
 
-        write_sealed(out, latex_document(origin.nodes, written, scenario), origin.files)
+        write_sealed(out, latex_document(provenance.nodes, written, scenario), provenance.files)
     elif out:
-        write_file(out, _serialize_problem(study, scenario, out), origin.files, _is_own_function)
+        write_file(out, _serialize_problem(study, scenario, out), provenance.files, _is_hfdsl_function)
 
 
 def _serialize_problem(study: Study, scenario: str, out: Path) -> bytes:
@@ -52,12 +52,12 @@ def _serialize_problem(study: Study, scenario: str, out: Path) -> bytes:
     from hfdsl.study.inspection import export_casadi_function
 
     function = export_casadi_function(study, scenario)
-    with staging_folder(out) as stage:
-        function.save(str(stage / "function"))
-        return (stage / "function").read_bytes()
+    with staging_folder(out) as staging:
+        function.save(str(staging / "function"))
+        return (staging / "function").read_bytes()
 
 
-def _is_own_function(content: bytes) -> bool:
+def _is_hfdsl_function(content: bytes) -> bool:
     """Returns whether a `.casadi` file was written by hfdsl, and so may be overwritten.
 
     It looks for the name of one of hfdsl's outputs, since loading a stranger's function could run code. CasADi writes

@@ -27,7 +27,7 @@ def command(
     status = 0
     for path in (file for given in paths for file in (_models_in(given) if given.is_dir() else [given])):
         try:
-            if _format(path, check):
+            if _format_file(path, check):
                 print(f"{'would format' if check else 'formatted'} {path}")
                 status = max(status, UNFORMATTED if check else 0)
         except ModelError as error:
@@ -42,18 +42,18 @@ def _models_in(folder: Path) -> list[Path]:
     return [path for path in paths if not any(part.startswith(".") for part in path.relative_to(folder).parts)]
 
 
-def _format(path: Path, check: bool) -> bool:
+def _format_file(path: Path, check: bool) -> bool:
     """Formats one file, or standard input for `-`. Returns whether the file changed, or with `check` would have."""
     from hfdsl.syntax.formatter import format_source
 
-    piped = str(path) == "-"
-    old = sys.stdin.buffer.read() if piped else read_bytes(path)
+    is_piped = str(path) == "-"
+    old = sys.stdin.buffer.read() if is_piped else read_bytes(path)
     text, is_encoding_guessed = decode_text(old, path)
     if is_encoding_guessed:
         raise ModelError(f"the encoding of `{path}` is in doubt, so it is not formatted", hint="Save it as UTF-8 text.")
     tidy = format_source(Source(str(path), text, path.parent))
     new = tidy.replace("\n", "\r\n" if b"\r\n" in old.replace(b"\0", b"") else "\n").encode()
-    if piped and not check:
+    if is_piped and not check:
         sys.stdout.buffer.write(new)
         return False
     if tidy != text and not check:
@@ -67,9 +67,9 @@ def _rewrite(path: Path, old: bytes, new: bytes) -> None:
 
     if not path.stat().st_mode & 0o222:
         raise ModelError(f"`{path}` is read-only, so it is not formatted")
-    with staging_folder(path) as stage:
-        write_to_disk(stage / "file", new)
-        shutil.copymode(path, stage / "file")
+    with staging_folder(path) as staging:
+        write_to_disk(staging / "file", new)
+        shutil.copymode(path, staging / "file")
         if read_bytes(path) != old:
             raise ModelError(f"`{path}` was saved again meanwhile, so it is not formatted")
-        os.replace(stage / "file", path)
+        os.replace(staging / "file", path)

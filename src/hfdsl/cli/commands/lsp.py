@@ -8,12 +8,9 @@ import typer
 from hfdsl.errors import ModelError
 
 
-def command(
-    stdio: Annotated[
-        bool, typer.Option("--stdio", hidden=True, help="Some editors pass it; it is the only way.")
-    ] = True,
-) -> None:
+def command(stdio: Annotated[bool, typer.Option("--stdio", hidden=True)] = True) -> None:
     """Run the language server, for an editor."""
+    # Some editors pass `--stdio`, which is the only way that the server talks.
     if not find_spec("pygls"):
         raise ModelError("the language server needs pygls", hint='Install it with `pip install "hfdsl[editor]"`.')
     from hfdsl.editor.server import server

@@ -11,17 +11,13 @@ from hfdsl.cli.completion import complete_model
 from hfdsl.errors import ModelError
 from hfdsl.support.resources import find_model
 
+_FROM_HELP = "A bundled model (see `hfdsl models`), or a .hfm file."
+
 
 def command(
     name: Annotated[Path, typer.Argument(metavar="NAME", help="The folder to make. Its model is NAME/NAME.hfm.")],
     model: Annotated[
-        str,
-        typer.Option(
-            "--from",
-            metavar="MODEL",
-            help="A bundled model (see `hfdsl models`), or a .hfm file.",
-            autocompletion=complete_model,
-        ),
+        str, typer.Option("--from", metavar="MODEL", help=_FROM_HELP, autocompletion=complete_model)
     ] = "oligopoly",
 ) -> None:
     """Copy a model, with its data and all that it extends."""
@@ -36,11 +32,11 @@ def command(
         if blocking or os.path.lexists(path):
             taken = blocking[0] if blocking else path
             raise ModelError(f"`{taken}` already exists, so nothing is written", hint="Choose another name.")
-    with staging_folder(folder / main_file) as stage:
+    with staging_folder(folder / main_file) as staging:
         for number, content in enumerate(files.values()):
-            write_to_disk(stage / str(number), content)
+            write_to_disk(staging / str(number), content)
         for number, file in enumerate(files):
             (folder / file).parent.mkdir(exist_ok=True)
-            os.replace(stage / str(number), folder / file)
+            os.replace(staging / str(number), folder / file)
             print(f"wrote {(folder / file).as_posix()}")
     print(f"\nSolve it with: hfdsl solve {shlex.quote((folder / main_file).as_posix())}")

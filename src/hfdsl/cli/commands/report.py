@@ -32,8 +32,8 @@ def command(
     print_notes_and_failures(run)
     notes = []
     if run.has_results:
-        with progress_display() as bars:
-            bars.show_activity("Writing the report")
+        with progress_display() as progress:
+            progress.show_activity("Writing the report")
             from hfdsl.results.render.html import write_report
 
             notes = write_report(run, out)

@@ -1,7 +1,5 @@
 """The command `hfdsl solve`."""
 
-from __future__ import annotations
-
 import json
 from pathlib import Path
 from typing import Annotated, NoReturn
@@ -27,7 +25,7 @@ def command(
     if formats and (not out or replications is not None):
         raise ModelError("`--format` goes with `--out`, and not with `--replications`")
     if out:
-        from hfdsl.results.folders.saving import check_output_options
+        from hfdsl.results.folders import check_output_options
 
         check_output_options(out, formats or ())
     if replications is not None:
@@ -42,7 +40,7 @@ def command(
     print_notes_and_failures(run)
     notes = []
     if out and run.has_results:
-        from hfdsl.results.folders.saving import write_result_folder
+        from hfdsl.results.folders import write_result_folder
 
         notes = write_result_folder(run, out, formats or ())
         print_notes(notes)
@@ -52,7 +50,7 @@ def command(
 def _replicate(options: SolveOptions, count: int, out: Path | None, restart: bool, as_json: bool) -> NoReturn:
     """Solves the model for `count` seeds, prints the means, and exits."""
     from hfdsl.cli.tables import print_replications
-    from hfdsl.results.sweeps.replications import run_replications
+    from hfdsl.results.sweeps.sweep import run_replications
 
     replications = run_replications(options.load(), options.build_job(), count, out, restart)
     if as_json:

@@ -1,7 +1,5 @@
 """Loads a model, and solves it under the options of a job. The Python interface and the commands both start here."""
 
-from __future__ import annotations
-
 import sys
 import time
 import uuid
@@ -30,7 +28,6 @@ from hfdsl.support.object_cache import code_digest
 from hfdsl.support.progress import ProgressDisplay, progress_display
 from hfdsl.support.resources import find_model
 from hfdsl.syntax import ast
-from hfdsl.syntax.ast import Nodes
 from hfdsl.syntax.parser import parse
 from .provenance import CONDUCT_SOURCE, DataSource, Provenance, json_items, to_json_value
 from .run import Run, run_study
@@ -114,7 +111,7 @@ class LoadedModel:
             self._scenarios_by_conduct[key] = Scenarios(self._declarations_under(conduct))
         return self._scenarios_by_conduct[key]
 
-    def _declarations_under(self, conduct: Mapping[str, str] | None) -> Nodes:
+    def _declarations_under(self, conduct: Mapping[str, str] | None) -> ast.Nodes:
         """Returns the declarations, with each market in `conduct` given the conduct that is spelled there."""
         changes: list[ast.Node] = []
         for market, text in (conduct or {}).items():
@@ -139,17 +136,17 @@ class LoadedModel:
 
         Finished tasks are saved in the folder `out`, and a second run resumes from them unless `restart` is true.
         """
-        with self.task_context(job, out, restart=restart) as bars, time_limit(job.time_limit):
-            bars.show_activity("Deriving the equations and reading the data")
+        with self.task_context(job, out, restart=restart) as progress, time_limit(job.time_limit):
+            progress.show_activity("Deriving the equations and reading the data")
             provenance, study = self.provenance(job), self.build_study(job)
-            study.progress = bars.show_solving
+            study.progress = progress.show_solving
             return replace(run_study(study, job.scenarios), provenance=provenance)
 
     @contextmanager
     def task_context(
         self, job: Job, out: Path | None, strict: bool = False, restart: bool = False
     ) -> Iterator[ProgressDisplay]:
-        """Runs the tasks inside it on the job's workers or cluster, and yields the progress bars.
+        """Runs the tasks inside it on the job's workers or cluster, and yields the progress display.
 
         Args:
             out: The folder in which finished tasks are saved, so that a later run can resume.
@@ -158,8 +155,8 @@ class LoadedModel:
         """
         journal = Journal(out, lambda: self._input_digests(job), strict, restart) if out else None
         try:
-            with progress_display() as bars, task_runner(job.workers, job.cluster, bars.show_tasks, journal):
-                yield bars
+            with progress_display() as progress, task_runner(job.workers, job.cluster, progress.show_tasks, journal):
+                yield progress
         except KeyboardInterrupt:
             if journal and journal.path.exists():
                 print(f"The finished tasks are saved in `{out}`: run this again to resume.", file=sys.stderr)
@@ -167,16 +164,9 @@ class LoadedModel:
 
     def provenance(self, job: Job) -> Provenance:
         """Returns a record of the inputs and options that the job would be solved from."""
-        return Provenance(
-            self._declarations_under(job.conduct),
-            self.data,
-            dict(job.set or {}),
-            dict(job.conduct or {}),
-            job.seed,
-            job.solver,
-            self.other_files,
-            job.verify,
-        )
+        nodes = self._declarations_under(job.conduct)
+        settings, conduct = dict(job.set or {}), dict(job.conduct or {})
+        return Provenance(nodes, self.data, settings, conduct, job.seed, job.solver, self.other_files, job.verify)
 
     def _input_digests(self, job: Job) -> dict[str, str]:
         """Returns a digest of each thing that decides a result. Saved tasks are reused only while all are the same."""

@@ -1,7 +1,5 @@
 """Records what a result was computed from: the model's text, the data, the options and the versions."""
 
-from __future__ import annotations
-
 import math
 import os
 import platform
@@ -17,8 +15,7 @@ import pandas as pd
 from hfdsl.data.arrays.values import is_number_or_missing
 from hfdsl.data.readers.columns import parse_column
 from hfdsl.errors import Source
-from hfdsl.results.files.atomic_files import sha256_of
-from hfdsl.results.files.atomic_folder import JsonObject
+from hfdsl.results.files.atomic_files import JsonObject, sha256_of
 from hfdsl.support.resources import GENERATED_DATA_SUFFIX, version_of
 from hfdsl.support.text_files import read_bytes
 from hfdsl.syntax import ast

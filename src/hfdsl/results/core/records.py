@@ -1,31 +1,34 @@
-"""Holds solved values by scenario and name, in records that the renderers and writers read.
+"""Holds solved values by scenario and name, and the estimates, in records that the renderers and writers read.
 
 A *single value* is a quantity with no index. The public `Results` and `ScenarioResult` are views of these records.
 """
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Self, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from hfdsl.data.arrays.tables import MAX_DENSE_ENTRIES, Cells
-from hfdsl.data.arrays.values import is_text
+from hfdsl.data.arrays.values import format_value, is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, quote_names, suggest
+from hfdsl.estimate.common.estimates import Estimates, GroupFit
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.statements import Domain, Role
 from hfdsl.support.array_types import Array
 
 # A single value, which is None for a text that is missing, or an indexed one.
-ResultValue: TypeAlias = "float | str | pd.Series | None"
+ResultValue: TypeAlias = float | str | pd.Series | None
 _LISTED_ROLES: tuple[Role, ...] = ("param", "var", "report")
+
+# The statistics that have a column, each with its value for a fit that lacks it.
+_STATISTIC_DEFAULTS = {"log_likelihood": math.nan, "hansen_j": math.nan, "spare_moments": 0}
+_COLUMNS = ["block", "parameter", "estimate", "error", "status", "observations", *_STATISTIC_DEFAULTS, "group"]
 
 
 @dataclass(frozen=True)
@@ -129,9 +132,8 @@ class SolvedScenario(ScenarioRecord):
     def _all_cells(self, domain: Domain) -> Cells | None:
         """Returns every combination of the domain's sets, ignoring its conditions, or None if there are too many."""
         size = math.prod(len(self.economy.elements(name)) for name in domain.sets)
-        return (
-            self.economy.cells(Domain(domain.letters)) if len(domain.sets) == 1 or size <= MAX_DENSE_ENTRIES else None
-        )
+        is_small = len(domain.sets) == 1 or size <= MAX_DENSE_ENTRIES
+        return self.economy.cells(Domain(domain.letters)) if is_small else None
 
 
 def _key_index(cells: Cells) -> pd.Index:
@@ -140,10 +142,8 @@ def _key_index(cells: Cells) -> pd.Index:
     if len(levels) == 1:
         return levels[0]
     sets = [elements.name for elements in cells.sets]
-    level_names = [
-        f"{name}_{sets[:level].count(name) + 1}" if sets.count(name) > 1 else name for level, name in enumerate(sets)
-    ]
-    return pd.MultiIndex.from_arrays(levels, names=level_names)
+    names = [f"{name}_{sets[:i].count(name) + 1}" if sets.count(name) > 1 else name for i, name in enumerate(sets)]
+    return pd.MultiIndex.from_arrays(levels, names=names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,3 +215,73 @@ def _join_series(columns: Mapping[str, pd.Series]) -> pd.DataFrame:
     """Returns the Series as the columns of one table, leaving out any that is over other sets than the first."""
     sets = next(iter(columns.values())).index.names
     return pd.concat({name: column for name, column in columns.items() if column.index.names == sets}, axis=1)
+
+
+class _FitFailure(TypedDict, total=False):
+    """Holds the message of a fit that failed. The record of one that converged lacks the key."""
+
+    error: str
+
+
+class FitRecord(_FitFailure):
+    """Says how one `estimate` block, or one group of it, was fitted. `left_out` counts unused rows by reason."""
+
+    block: str
+    group: str
+    converged: bool
+    observations: int
+    statistics: dict[str, float | None]
+    left_out: dict[str, int]
+
+
+class _UncopiedFits(list[FitRecord]):
+    """A list that `deepcopy` shares, since pandas copies `attrs` at each step and there may be thousands of fits."""
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self
+
+
+def _key_texts(cells: Cells) -> list[str]:
+    """Returns each cell's keys as a model would write them between brackets, such as `"steel", 1990`."""
+    columns = list(zip(cells.sets, cells.positions, strict=True))
+    return [
+        ", ".join(format_value(elements.keys[positions[row]]) for elements, positions in columns)
+        for row in range(cells.size)
+    ]
+
+
+def build_estimates_table(blocks: Sequence[Estimates]) -> pd.DataFrame:
+    """Returns a table with a row for each estimated value. Its `attrs["fits"]` has a `FitRecord` for each fit."""
+    rows, fits = [], _UncopiedFits()
+    for block in blocks:
+        labels = [
+            f"{name}[{keys}]" if keys else name
+            for name, freed in block.freed.items()
+            for keys in _key_texts(freed.cells)
+        ]
+        errors = block.standard_errors
+        # A block with no groups has one fit, whose group has an empty name.
+        groups = [keys.replace('"', "") for keys in _key_texts(block.economy.cells(block.estimation.groups))]
+        for group, fit in zip(groups, block.fits, strict=True):
+            fits.append(_fit_record(block.estimation.name, group, fit))
+            statistics = [fit.statistics.get(name, default) for name, default in _STATISTIC_DEFAULTS.items()]
+            for row in fit.positions:
+                estimate = labels[row], block.values[row], errors[row], block.statuses[row]
+                rows.append((block.estimation.name, *estimate, fit.observations, *statistics, group))
+    table = pd.DataFrame(rows, columns=_COLUMNS)
+    table.attrs["fits"] = fits
+    return table
+
+
+def _fit_record(block: str, group: str, fit: GroupFit) -> FitRecord:
+    """Returns a fit's record in JSON's types. A statistic that is not finite is None."""
+    failure: _FitFailure = {"error": fit.failure} if fit.failure else {}
+    return {
+        "block": block,
+        "group": group,
+        "converged": not fit.failure,
+        **failure,
+        "observations": int(fit.observations),
+        "statistics": {name: float(x) if math.isfinite(x) else None for name, x in fit.statistics.items()},
+        "left_out": {reason: int(count) for reason, count in fit.left_out.items() if count},
+    }

@@ -1,7 +1,5 @@
 """Solves a study's scenarios and collects what came of each."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -16,12 +14,11 @@ from hfdsl.errors import HfdslError, ModelError, SolveError, check_names, error_
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.statements import Domain
 from hfdsl.results.files.arguments import as_names
-from hfdsl.results.files.atomic_folder import JsonObject
+from hfdsl.results.files.atomic_files import JsonObject
 from hfdsl.study.study import Study
 from hfdsl.support.deadline import fail_at_deadline
-from .estimates import build_estimates_table
 from .provenance import Provenance
-from .records import ResultsRecord, SolvedScenario
+from .records import ResultsRecord, SolvedScenario, build_estimates_table
 
 _Value = TypeVar("_Value")
 
@@ -41,15 +38,19 @@ class Run:
     """Holds the results of solving a model, with the solved economies that figures and reports are drawn from.
 
     Attributes:
-        names: The scenarios that were tried. Each is either in `results` and `economies`, or in `failures`.
+        names: The scenarios that were tried. Each is either in `results` or in `failures`.
         provenance: The inputs and options. It is empty for one point of a sweep, which is never saved by itself.
     """
 
     names: list[str]
     results: ResultsRecord
-    economies: dict[str, Economy]
     failures: dict[str, HfdslError]
     provenance: Provenance = field(default_factory=Provenance)
+
+    @property
+    def economies(self) -> dict[str, Economy]:
+        """Returns the economy of each solved scenario."""
+        return {name: x.economy for name, x in self.results.scenarios.items() if isinstance(x, SolvedScenario)}
 
     def summary(self) -> JsonObject:
         """Returns what `--json` prints: the `scenarios` with their single values, `seconds`, `notes` and estimates."""
@@ -120,8 +121,7 @@ def run_study(study: Study, wanted: str | Iterable[str] | None) -> Run:
             failures[name] = error
     estimates, messages = build_estimates_table(study.estimates), {name: str(error) for name, error in failures.items()}
     results = ResultsRecord(solved, dict(study.watch.seconds), list(dict.fromkeys(study.notes)), estimates, messages)
-    economies = {name: scenario.economy for name, scenario in solved.items()}
-    return Run(select_scenarios(study.scenarios, [*names, *failures]), results, economies, failures)
+    return Run(select_scenarios(study.scenarios, [*names, *failures]), results, failures)
 
 
 def _tabulate_reports(study: Study, economy: Economy) -> dict[str, HfdslError]:

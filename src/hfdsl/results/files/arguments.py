@@ -1,7 +1,5 @@
 """Checks and converts the arguments that users pass to the Python interface."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from pathlib import Path

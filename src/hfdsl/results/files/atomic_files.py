@@ -1,25 +1,45 @@
-"""Writes a file whole or not at all, and never over an input or someone else's work.
+"""Writes files whole or not at all, and never over an input or someone else's work.
 
 A LaTeX or HTML file is *sealed*: its last line is a comment with the hash of the rest. A later run replaces the file
 only if the hash still matches.
+
+The files of a result folder change all together, and its manifest holds their hashes. New files are written to a
+hidden folder. Renaming it to `PENDING` is the commit. Its files then move into place, the manifest last. If that is
+cut short, a reader looks in `PENDING` first, and the next writer finishes the move.
 """
 
-from __future__ import annotations
-
 import hashlib
+import json
 import os
 import re
+import shutil
+import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any, TypeAlias
 
 from hfdsl.errors import ModelError
 from hfdsl.support.text_files import read_bytes
 
-MOVE_AWAY_HINT = "Move it away, or write somewhere else."
+_MOVE_AWAY_HINT = "Move it away, or write somewhere else."
 _SEAL = "Written by hfdsl, which replaces this file only while it is unedited: "
 _COMMENT_FORMATS = {".tex": "% {}\n", ".html": "<!-- {} -->\n"}
+
+JsonObject: TypeAlias = dict[str, Any]
+# A file's path within a result folder, with `/` between its parts, and the file's content.
+NamedFile: TypeAlias = tuple[str, bytes]
+_ContentTest: TypeAlias = Callable[[bytes], bool]
+
+# Raise this when earlier versions of hfdsl could no longer read the folders.
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+PENDING = ".hfdsl-pending"
+# The manifest's key for the record of the other kind of run: a sweep in a solve's manifest, or a solve in a sweep's.
+OTHER_KIND = "other"
+_PATH_INSIDE_FOLDER = re.compile(r"(\w[\w-]*/)*\w[\w-]*\.\w+")
+_WINDOWS_DEVICE = re.compile(r"(?<![^/])(con|prn|aux|nul|com\d|lpt\d)(?=[./]|$)", re.IGNORECASE)
 
 
 def sha256_of(content: bytes) -> str:
@@ -33,7 +53,7 @@ def has_sha256(content: bytes, expected: str | None) -> bool:
 
 
 @contextmanager
-def explain_write_errors(folder: Path) -> Iterator[None]:
+def _explain_write_errors(folder: Path) -> Iterator[None]:
     """Turns an OSError into a ModelError that names the folder being written in."""
     try:
         yield
@@ -47,7 +67,7 @@ def staging_folder(target: Path) -> Iterator[Path]:
 
     A file that is written there can be renamed to `target` atomically, so a failure leaves the old file whole.
     """
-    with explain_write_errors(target.parent):
+    with _explain_write_errors(target.parent):
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".hfdsl-", dir=target.parent) as folder:
             yield Path(folder)
@@ -61,9 +81,7 @@ def write_to_disk(path: Path, content: bytes) -> None:
         os.fsync(file.fileno())
 
 
-def check_overwritable(
-    path: Path, inputs: Iterable[Path], is_replaceable: Callable[[bytes], bool] | None = None
-) -> None:
+def check_overwritable(path: Path, inputs: Iterable[Path], is_replaceable: _ContentTest | None = None) -> None:
     """Raises a ModelError if `path` exists and must not be overwritten.
 
     That is so if it is one of the run's `inputs`, is not a plain file, or has content that `is_replaceable` rejects.
@@ -78,11 +96,11 @@ def check_overwritable(
         reason = "was not written by hfdsl, or has been edited since"
     else:
         return
-    raise ModelError(f"`{path}` {reason}, so it is not overwritten", hint=MOVE_AWAY_HINT)
+    raise ModelError(f"`{path}` {reason}, so it is not overwritten", hint=_MOVE_AWAY_HINT)
 
 
 def write_file(
-    path: Path, content: bytes, inputs: Iterable[Path] = (), is_replaceable: Callable[[bytes], bool] | None = None
+    path: Path, content: bytes, inputs: Iterable[Path] = (), is_replaceable: _ContentTest | None = None
 ) -> None:
     """Writes a file atomically. An existing file is replaced unless `inputs` or `is_replaceable` protects it."""
     with staging_folder(path) as staging:
@@ -106,3 +124,142 @@ def is_sealed(content: bytes) -> bool:
     body, line_end, last_line = content.replace(b"\r\n", b"\n").removesuffix(b"\n").rpartition(b"\n")
     seal = re.search(re.escape(_SEAL).encode() + rb"(\w+)", last_line)
     return not content or bool(seal and seal[1].decode() == sha256_of(body + line_end))
+
+
+def portable_file_names(names: Iterable[str]) -> dict[str, str]:
+    """Maps each name to a file name that is no device on Windows, and stays distinct where case is ignored."""
+    file_names: dict[str, str] = {}
+    for name in names:
+        file_name = _WINDOWS_DEVICE.sub(r"\1_", name)
+        while file_name.casefold() in map(str.casefold, file_names.values()):
+            file_name += "_"
+        file_names[name] = file_name
+    return file_names
+
+
+def committed_path(folder: Path, name: str) -> Path:
+    """Returns where the latest version of a result folder's file is: in `PENDING` if a write was cut short."""
+    pending = folder / PENDING / name
+    return pending if pending.exists() else folder / name
+
+
+def read_manifest(path: Path) -> JsonObject:
+    """Reads a manifest, and raises a ModelError unless hfdsl wrote it in the current format.
+
+    Its key `files` maps each file that hfdsl wrote to its hash. None of those lies outside the folder.
+    """
+    with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        manifest = json.loads(read_bytes(path))
+        version = manifest["hfdsl_format"]
+        if version != FORMAT_VERSION:
+            message = f"`{path.parent}` holds results in format {version}, which this version of hfdsl does not know"
+            raise ModelError(message, hint="Upgrade hfdsl.")
+        if all(map(_PATH_INSIDE_FOLDER.fullmatch, manifest["files"].keys())):
+            return manifest
+    raise ModelError(f"`{path}` was not written by hfdsl", hint=_MOVE_AWAY_HINT)
+
+
+def check_folder(folder: Path) -> None:
+    """Raises a ModelError if `folder` is a file, or has a manifest that this version of hfdsl cannot read."""
+    if folder.exists() and not folder.is_dir():
+        raise ModelError(f"`--out` takes a folder, but `{folder}` is a file")
+    _recorded_hashes(folder)
+
+
+def commit_files(folder: Path, files: Iterable[NamedFile], record: JsonObject, inputs: Sequence[Path]) -> list[str]:
+    """Writes files and a manifest into a result folder, as one atomic change.
+
+    Args:
+        record: What the manifest says of the run. Its `kind` is "results" or "sweep".
+        inputs: The files that the run read, which must not be overwritten.
+
+    Returns:
+        The names of the files that earlier runs wrote and this one did not replace.
+    """
+    check_folder(folder)
+    with staging_folder(folder / MANIFEST) as staging, _lock_folder(folder):
+        _finish_interrupted_commit(folder, inputs)
+        old_hashes, hashes, new_folder = _recorded_hashes(folder), {}, staging / "new"
+        new_folder.mkdir()
+        for name, content in files:
+            assert _PATH_INSIDE_FOLDER.fullmatch(name), name
+            _check_destination(folder, name, old_hashes, inputs)
+            (new_folder / name).parent.mkdir(parents=True, exist_ok=True)
+            write_to_disk(new_folder / name, content)
+            hashes[name] = sha256_of(content)
+        check_overwritable(folder / MANIFEST, inputs)
+        earlier = {name: old for name, old in old_hashes.items() if name not in hashes and (folder / name).exists()}
+        manifest = {"hfdsl_format": FORMAT_VERSION, **record, "files": hashes | earlier, "earlier": list(earlier)}
+        if other_record := _record_of_other_kind(folder, record.get("kind")):
+            manifest[OTHER_KIND] = other_record
+        write_to_disk(new_folder / MANIFEST, json.dumps(manifest, indent=1, allow_nan=False).encode())
+        try:
+            os.rename(new_folder, folder / PENDING)
+            _move_into_place(folder, hashes)
+        except KeyboardInterrupt:
+            _finish_interrupted_commit(folder, inputs)
+            raise
+    return list(earlier)
+
+
+@contextmanager
+def _lock_folder(folder: Path) -> Iterator[None]:
+    """Makes writers take turns, where the system can lock a folder. The lock ends with its process."""
+    with ExitStack() as cleanup:
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):
+                descriptor = os.open(folder, os.O_RDONLY)
+                cleanup.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+
+
+def _record_of_other_kind(folder: Path, kind: object) -> JsonObject | None:
+    """Returns what the folder's manifest says of the last run that was not of this `kind`, if anything.
+
+    A solve and a sweep may share a folder, so the record of the one must outlast a run of the other.
+    """
+    manifest = read_manifest(folder / MANIFEST) if os.path.lexists(folder / MANIFEST) else {}
+    if manifest.get("kind") == kind:
+        return manifest.get(OTHER_KIND)
+    bookkeeping = ("hfdsl_format", "files", "earlier", OTHER_KIND)
+    return {key: value for key, value in manifest.items() if key not in bookkeeping}
+
+
+def _recorded_hashes(folder: Path) -> dict[str, str]:
+    """Returns the hash of each file that the folder's manifest lists, or nothing if there is no manifest."""
+    return read_manifest(folder / MANIFEST)["files"] if os.path.lexists(folder / MANIFEST) else {}
+
+
+def _check_destination(folder: Path, name: str, recorded_hashes: Mapping[str, str], inputs: Sequence[Path]) -> None:
+    """Raises a ModelError unless `folder / name` lies in plain folders, and is new or unedited since hfdsl wrote it."""
+    for parent in (folder / subfolder for subfolder in Path(name).parents[:-1]):
+        if parent.is_symlink() or (parent.exists() and not parent.is_dir()):
+            raise ModelError(f"`{parent}` is not a plain folder, so `{name}` cannot be written", hint=_MOVE_AWAY_HINT)
+    check_overwritable(folder / name, inputs, lambda content: has_sha256(content, recorded_hashes.get(name)))
+
+
+def _finish_interrupted_commit(folder: Path, inputs: Sequence[Path]) -> None:
+    """Moves into place any files that a write left in `PENDING`. It overwrites none of the `inputs`."""
+    pending = folder / PENDING
+    if pending.is_symlink() or any(path.is_symlink() for path in pending.rglob("*")):
+        raise ModelError(f"`{pending}` was not written by hfdsl", hint=_MOVE_AWAY_HINT)
+    if (pending / MANIFEST).exists():
+        old_hashes = _recorded_hashes(folder)
+        waiting = [name for name in _recorded_hashes(pending) if (pending / name).exists()]
+        for name in waiting:
+            _check_destination(folder, name, old_hashes, inputs)
+        _move_into_place(folder, waiting)
+    elif pending.exists():
+        shutil.rmtree(pending)
+
+
+def _move_into_place(folder: Path, names: Iterable[str]) -> None:
+    """Moves the named files, and then the manifest, from `PENDING` into the folder, and removes `PENDING`."""
+    with _explain_write_errors(folder):
+        for name in (*names, MANIFEST):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            os.replace(folder / PENDING / name, folder / name)
+        shutil.rmtree(folder / PENDING)

@@ -1,6 +1,7 @@
-"""Encodes a table as CSV, xlsx, Parquet, Stata or LaTeX. Text stays text in each, and is never run as a formula."""
+"""Encodes a table as CSV, xlsx, Parquet, Stata or LaTeX.
 
-from __future__ import annotations
+Users' text is escaped, so that it is never run as a spreadsheet formula or as LaTeX commands.
+"""
 
 import io
 import math
@@ -18,7 +19,6 @@ from pandas.api.types import infer_dtype, is_numeric_dtype
 from hfdsl.errors import ModelError, quote_names
 from .arguments import as_path
 from .atomic_files import write_file
-from .escaping import GREEK, escape_formula, escape_latex
 
 FIGURE_FORMATS = ("png", "svg", "pdf")
 # Excel's limit is 2^20 rows, of which the header takes one.
@@ -34,6 +34,34 @@ _MAX_STATA_LABEL = 80
 # About a page of rows. A longer `tabular` would run off the page, but a `longtable` needs a package and cannot float.
 _MAX_TABULAR_ROWS = 45
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+
+# A spreadsheet computes a cell that starts like this. Leading apostrophes match too, so that escaping can be undone.
+_FORMULA_START = re.compile(r"'*\s*[=+\-@\t\r＝＋－＠]")
+_SIGNED_NUMBER = re.compile(r"'*[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+_GREEK_COMMANDS = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon varphi chi "
+    "psi omega epsilon vartheta varpi varrho varsigma phi Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+# The LaTeX command for each Greek letter.
+GREEK = dict(zip("αβγδεζηθικλμνξπρστυφχψωϵϑϖϱςϕΓΔΘΛΞΠΣΥΦΨΩ", _GREEK_COMMANDS.split(), strict=True))
+_MATH_COMMANDS = {**GREEK, "µ": "mu", "≤": "le", "≥": "ge", "≠": "ne", "≈": "approx", "∞": "infty", "→": "to"}
+_TEXT_COMMANDS = {
+    "\\": "textbackslash", "^": "textasciicircum", "~": "textasciitilde", "<": "textless", ">": "textgreater",
+    "|": "textbar", "`": "textasciigrave", "ł": "l", "Ł": "L", "ı": "i", "œ": "oe", "Œ": "OE", "€": "texteuro",
+}  # fmt: skip
+_LATEX_SPELLINGS = {
+    **{mark: f"\\{mark}" for mark in "#$%&_{}"},
+    **{mark: f"\\{name}{{}}" for mark, name in _TEXT_COMMANDS.items()},
+    **{mark: f"\\ensuremath{{\\{name}}}" for mark, name in _MATH_COMMANDS.items()},
+    # After the `\\` that ends a row, a bare `[` or `*` would be read as its option.
+    **{"[": "{[}", "]": "{]}", "*": "{*}", "–": "--", "—": "---", "−": "\\ensuremath{-}"},
+    **{"‘": "`", "’": "'", "“": "``", "”": "''", '"': "''", "đ": "d", "Đ": "D"},
+}
+_COMBINING_MARKS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327"
+_LATEX_ACCENTS = dict(zip(_COMBINING_MARKS, "`'^~=u.\"rHvdc", strict=True))
+# The rest of Latin-1 that pdflatex sets in its default font encoding.
+_SET_AS_IS = "¡¢£¥§©ª®°±²³¶·¹º¼½¾¿ÆØßæø×÷"
 
 
 def write_table(table: pd.DataFrame | pd.Series, path: str | Path) -> None:
@@ -79,8 +107,8 @@ def flatten_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
 
 def format_cell(value: Any, digits: int = 6) -> str:
     """Returns a cell's value for people to read: a float to `digits` significant digits, and a missing one blank."""
-    if isinstance(value, str) or pd.isna(value):
-        return value if isinstance(value, str) else ""
+    if pd.isna(value):
+        return ""
     if isinstance(value, Integral) or not isinstance(value, Real):
         return str(value)
     number = float(value) + 0.0  # Adding zero turns -0 into 0.
@@ -199,6 +227,36 @@ def _encode_latex(frame: pd.DataFrame) -> bytes:
     rows = [[format_latex_cell(value) for value in row] for row in frame.itertuples(index=False, name=None)]
     alignment = "".join("r" if is_numeric_dtype(frame[name]) else "l" for name in frame)
     return latex_table([*map(escape_latex, frame.columns)], rows, alignment).encode()
+
+
+def escape_formula(text: str) -> str:
+    """Returns the text as a CSV cell: with an apostrophe in front, if a spreadsheet would otherwise compute it."""
+    return f"'{text}" if _FORMULA_START.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
+
+
+def unescape_formula(cell: str) -> str:
+    """Returns the text of a CSV cell, without any apostrophe that `escape_formula` put in front."""
+    return cell[1:] if cell.startswith("'") and escape_formula(cell[1:]) == cell else cell
+
+
+def escape_latex(text: str) -> str:
+    """Returns LaTeX that prints the text under pdflatex with no packages. Runs of white space become one space."""
+    return "".join(map(_escape_latex_character, unicodedata.normalize("NFC", " ".join(text.split()))))
+
+
+def _escape_latex_character(character: str) -> str:
+    """Returns LaTeX for one character. One that pdflatex's fonts lack is shown by its code, as `[U+4E09]`."""
+    if character in _LATEX_SPELLINGS:
+        return _LATEX_SPELLINGS[character]
+    if " " <= character <= "~" or character in _SET_AS_IS:
+        return character
+    letter, *marks = list(unicodedata.normalize("NFD", character))
+    if not (marks and letter.isascii() and letter.isalpha()):
+        return f"{{[}}U+{ord(character):04X}{{]}}"
+    for mark in marks:
+        if mark in _LATEX_ACCENTS:
+            letter = f"\\{_LATEX_ACCENTS[mark]}{{{letter}}}"
+    return letter
 
 
 # The encoder for each suffix, which takes a flattened table. A new table format needs one line here.

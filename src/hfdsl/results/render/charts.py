@@ -1,7 +1,5 @@
 """Evaluates a model's figure in solved economies. The result is a chart: the points to show, and their labels."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -74,9 +72,8 @@ def build_chart(figures: Mapping[str, Figure], economies: Mapping[str, Economy])
     figure, series = next(iter(figures.values())), list[ChartSeries]()
     labels = list(dict.fromkeys(label for layer in figure.layers for label in _drawn_terms(layer).values()))
     # Filled shapes would hide each other, so there each scenario has a panel.
-    in_panels = len(figures) > 1 and any(
-        layer.kind in ("stack", "area") and layer.horizontal for layer in figure.layers
-    )
+    has_filled_shapes = any(layer.kind in ("stack", "area") and layer.horizontal for layer in figure.layers)
+    in_panels = has_filled_shapes and len(figures) > 1
     for position, layer in enumerate(figure.layers):
         with layer.origin.error_location():
             tables = [_evaluate_layer(x.layers[position], economies[name], name) for name, x in figures.items()]

@@ -3,8 +3,6 @@
 Sizes are in inches for figures, and in points for lines, markers and fonts. Unnamed ones are a matter of taste.
 """
 
-from __future__ import annotations
-
 import io
 import math
 import textwrap
@@ -293,10 +291,8 @@ class _PanelPainter:
     def _label_categories(self, axis: Axis) -> None:
         """Puts the names of the categories along the axis: thinned out, shortened or turned, if they would not fit."""
         step = math.ceil(len(self.categories) / _MAX_TICK_LABELS)
-        names = [
-            _literal_text(name if len(name) <= _MAX_LABEL_LENGTH else name[: _MAX_LABEL_LENGTH - 1] + "…")
-            for name in self.categories[::step]
-        ]
+        shown = self.categories[::step]
+        names = [_literal_text(x if len(x) <= _MAX_LABEL_LENGTH else x[: _MAX_LABEL_LENGTH - 1] + "…") for x in shown]
         is_turned = not self.is_sideways and sum(map(len, names)) > _MAX_UNTURNED_CHARACTERS
         axis.set_ticks(range(0, len(self.categories), step), names, rotation=90 if is_turned else 0)
 

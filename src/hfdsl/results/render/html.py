@@ -1,7 +1,5 @@
 """Renders results and models as HTML: the report, and what a notebook shows. The templates escape all text."""
 
-from __future__ import annotations
-
 import base64
 import math
 import re
@@ -10,10 +8,13 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
+from hfdsl.data.arrays.values import Need
+from hfdsl.errors import HfdslError
 from hfdsl.model.check.scenarios import BASELINE, check_scenarios
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.results.core.provenance import Provenance
@@ -21,19 +22,10 @@ from hfdsl.results.core.records import ResultsRecord
 from hfdsl.results.core.run import Run
 from hfdsl.results.files.atomic_files import write_sealed
 from hfdsl.results.files.formats import flatten_table, format_cell, format_of
-from hfdsl.results.typeset.boxes import MathBox
-from hfdsl.results.typeset.names import typeset_name
-from hfdsl.results.typeset.outline import (
-    TypesetLine,
-    TypesetSection,
-    typeset_conditions,
-    typeset_model,
-    typeset_statement,
-)
+from hfdsl.results.typeset import outline
+from hfdsl.results.typeset.boxes import MathBox, typeset_name
 from hfdsl.syntax import ast
-from .fits import build_fit_tables
-from .matches import MatchGap, measure_matches
-from .overview import OverviewRow, differs_between_scenarios, overview_rows
+from .tables import OverviewRow, build_fit_tables, differs_between_scenarios, overview_rows
 
 # An indexed value with more cells shows only its statistics. Nobody reads so long a list, and it swells the page.
 _MAX_CELLS_LISTED = 100
@@ -48,10 +40,8 @@ _MAX_NARROW_FIGURE_WIDTH = 7
 @cache
 def _jinja_environment() -> Environment:
     """Returns the environment of the templates, with the filters `math`, `number` and `prose`."""
-    loader = PackageLoader(__package__, "templates")
-    environment = Environment(
-        loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment.loader = PackageLoader(__package__, "templates")
     environment.filters["math"] = lambda box: Markup(box.as_html())
     environment.filters["number"] = _format_number
     environment.filters["prose"] = _format_message
@@ -76,7 +66,7 @@ def _format_number(value: object, digits: int = 5) -> str:
 
 def render_model_fragment(title: str, nodes: Sequence[ast.Node]) -> str:
     """Returns the HTML that shows a model's declarations as mathematics in a notebook."""
-    return _render("notebook.html", title=title, sections=typeset_model(nodes), results=None)
+    return _render("notebook.html", title=title, sections=outline.typeset_model(nodes), results=None)
 
 
 def render_results_fragment(results: ResultsRecord) -> str:
@@ -98,7 +88,7 @@ def write_report(run: Run, path: Path) -> list[str]:
         parameters=list(_parameter_rows(run)) if has_baseline else [],
         listed=list(_full_listings(results)) if has_baseline else [],
         replaced=list(provenance.data),
-        sections=typeset_model(_with_actual_data_files(provenance)),
+        sections=outline.typeset_model(_with_actual_data_files(provenance)),
         derived=list(_derived_sections(provenance.nodes, list(results.scenarios) or [BASELINE])),
         record=provenance.record,
         **_table_variables(results),
@@ -163,15 +153,33 @@ def _figure_images(run: Run, notes: list[str]) -> Iterator[tuple[str, str, bool]
         yield chart.title or name.replace("_", " "), image, drawing.get_figwidth() > _MAX_NARROW_FIGURE_WIDTH
 
 
-def _match_rows(run: Run) -> Iterator[tuple[str, TypesetLine, MatchGap]]:
-    """Yields each `calibrate` match as its block's name, its typeset line, and its gap in the baseline."""
-    nodes = run.provenance.nodes
+def _match_rows(run: Run) -> Iterator[dict[str, object]]:
+    """Yields each `calibrate` match that can be evaluated in the baseline, at the row where its sides differ most.
+
+    The `gap` is their difference relative to the larger side, or the plain difference if a side is 0.
+    """
+    nodes, economy = run.provenance.nodes, run.economies[BASELINE]
     blocks = [node for node in nodes if isinstance(node, ast.Calibrate)]
     written = {match.span: (block, match) for block in blocks for match in block.matches}
-    for gap in measure_matches(run.economies[BASELINE]):
-        if gap.span in written:
-            block, match = written[gap.span]
-            yield block.label.name if block.label else "", typeset_statement(nodes, match), gap
+    for match in (match for calibration in economy.model.calibrations for match in calibration.matches):
+        try:
+            evaluator = economy.evaluator(match.domain, Need.NONE)
+            left, right = evaluator.numbers(match.left), evaluator.numbers(match.right)
+        except HfdslError:
+            # A later block can take away what an earlier one matched.
+            continue
+        if len(left) and match.origin.span in written:
+            block, statement = written[match.origin.span]
+            gaps = np.abs(left - right) / np.where(left * right == 0, 1, np.maximum(np.abs(left), np.abs(right)))
+            worst = gaps.argmax()
+            yield {
+                "block": block.label.name if block.label else "",
+                "formula": outline.typeset_statement(nodes, statement).formula,
+                "row_count": len(left),
+                "left": left[worst],
+                "right": right[worst],
+                "gap": gaps[worst],
+            }
 
 
 def _parameter_rows(run: Run) -> Iterator[tuple[OverviewRow, MathBox, str]]:
@@ -198,17 +206,17 @@ def _full_listings(results: ResultsRecord) -> Iterator[tuple[str, int, pd.DataFr
                 yield name, table.index.nlevels, flatten_table(table)
 
 
-def _derived_sections(nodes: Sequence[ast.Node], scenario_names: Sequence[str]) -> Iterator[TypesetSection]:
+def _derived_sections(nodes: Sequence[ast.Node], scenario_names: Sequence[str]) -> Iterator[outline.TypesetSection]:
     """Yields a section for each of these scenarios, with the derived conditions that no earlier one has, if any."""
     scenarios = check_scenarios(tuple(nodes))
     seen_models: set[CheckedModel] = set()
-    seen_conditions: set[tuple[TypesetLine, ...]] = set()
+    seen_conditions: set[tuple[outline.TypesetLine, ...]] = set()
     for name in scenario_names:
         model = scenarios[name].model
         if model in seen_models:
             continue
         seen_models.add(model)
-        conditions = [condition for condition in typeset_conditions(nodes, model) if condition not in seen_conditions]
+        conditions = [lines for lines in outline.typeset_conditions(nodes, model) if lines not in seen_conditions]
         seen_conditions.update(conditions)
         if conditions:
-            yield TypesetSection(name, [line for condition in conditions for line in condition])
+            yield outline.TypesetSection(name, [line for lines in conditions for line in lines])

@@ -1,7 +1,5 @@
 """Decides what is to be drawn, and draws it: a model's figures, a named value, or a column of a sweep's table."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -17,13 +15,12 @@ from hfdsl.model.ir.sets import FromRange
 from hfdsl.results.core.records import ResultsRecord
 from hfdsl.results.core.run import Run
 from hfdsl.results.files.arguments import as_names, as_path
-from hfdsl.results.files.atomic_files import write_file
-from hfdsl.results.files.atomic_folder import NamedFile, portable_file_names
+from hfdsl.results.files.atomic_files import NamedFile, portable_file_names, write_file
 from hfdsl.results.files.formats import FIGURE_FORMATS, format_cell, format_of
 from hfdsl.syntax.parser import parse
 from .charts import Chart, ChartSeries, build_chart, default_scenarios
 from .drawing import Drawing, draw_chart, encode_drawing
-from .overview import overview_rows
+from .tables import overview_rows
 
 # The name under which a figure that the model does not declare is added to it.
 _AD_HOC_FIGURE = "plot_"
@@ -115,11 +112,8 @@ def build_sweep_chart(table: pd.DataFrame, name: str, by: Sequence[str]) -> Char
         raise ModelError(f"`{name}` holds text, which cannot be drawn")
     x_column, *other_columns = by
     is_numeric_x = is_numeric_dtype(table[x_column])
-    key_columns = [
-        column
-        for column in dict.fromkeys(["scenario", *other_columns])
-        if column in table and column != x_column and table[column].nunique() > 1
-    ]
+    candidates = [column for column in dict.fromkeys(["scenario", *other_columns]) if column != x_column]
+    key_columns = [column for column in candidates if column in table and table[column].nunique() > 1]
     series = []
     for keys, rows in table.groupby(key_columns, sort=False, dropna=False) if key_columns else [((), table)]:
         # Several rows at one place, such as those of several seeds, do not make a line.
@@ -169,9 +163,7 @@ def _default_figure_line(name: str, model: CheckedModel) -> str:
     return f"line {cell} by {range_letters[-1]}" if range_letters else f"histogram {cell}"
 
 
-def _build_named_chart(
-    run: Run, models: Mapping[str, CheckedModel], name: str, scenarios: Sequence[str] | None
-) -> Chart:
+def _build_named_chart(run: Run, models: Mapping[str, CheckedModel], name: str, scenarios: list[str] | None) -> Chart:
     """Evaluates the figure `name`, which each of the `models` declares, in these scenarios or in its default ones."""
 
     def figure_in(scenario: str) -> Figure:

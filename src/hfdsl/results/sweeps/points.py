@@ -1,7 +1,5 @@
 """Solves a model at many points, each as a task. A point gives values to some parameters, conducts or the seed."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,7 +15,7 @@ from hfdsl.parallel.json_values import to_json
 from hfdsl.results.core.job import Job, LoadedModel
 from hfdsl.results.core.provenance import DataSource
 from hfdsl.results.core.run import run_study, select_scenarios
-from hfdsl.results.files.atomic_folder import JsonObject
+from hfdsl.results.files.atomic_files import JsonObject
 from hfdsl.study.preparation.warm_start import with_warm_start
 from hfdsl.study.study import Study
 from hfdsl.support.cache import content_key
@@ -54,7 +52,7 @@ def job_at_point(loaded: LoadedModel, job: Job, point: SweepPoint) -> Job:
 
 
 def solve_points(
-    loaded: LoadedModel, jobs: Sequence[Job], label: str, bars: ProgressDisplay, *, warm_start: bool
+    loaded: LoadedModel, jobs: Sequence[Job], label: str, progress: ProgressDisplay, *, warm_start: bool
 ) -> list[TaskResult]:
     """Solves each job as a task, under a progress bar with this `label`. Equal jobs are solved once.
 
@@ -66,7 +64,7 @@ def solve_points(
     Raises:
         ModelError: If every job has a fault, which then lies in the model and not in a point.
     """
-    bars.show_activity("Deriving the equations and reading the data")
+    progress.show_activity("Deriving the equations and reading the data")
     for job in jobs:
         loaded.scenarios_under(job.conduct).derive(select_scenarios(loaded.scenarios, job.scenarios))
     keys = [_task_key(job, warm_start) for job in jobs]
@@ -79,11 +77,11 @@ def solve_points(
         middle_job = list(group.values())[len(group) // 2] if is_warm else None
         tasks |= {key: (job, middle_job) for key, job in group.items()}
     solver = _PointSolver(loaded)
-    bars.show_activity("")
+    progress.show_activity("")
     outcomes = map_tasks(solver, tasks, label, lambda summary: not summary["out_of_time"])
-    faults = [outcome.error for outcome in outcomes.values() if isinstance(outcome.error, ModelError)]
-    if len(faults) == len(outcomes):
-        raise faults[0]
+    model_errors = [outcome.error for outcome in outcomes.values() if isinstance(outcome.error, ModelError)]
+    if len(model_errors) == len(outcomes):
+        raise model_errors[0]
     return [outcomes[key] for key in keys]
 
 
@@ -112,8 +110,8 @@ class _PointSolver:
         start = self._solve_start(start_job) if start_job else None
         with time_limit(job.time_limit):
             study = self._try_warm_start(job, start) if start else None
-            result = run_study(study or self._loaded.build_study(job, self._tables), job.scenarios)
-            return {**result.summary(), "out_of_time": seconds_left() <= 0, "has_fault": result.has_fault}
+            run = run_study(study or self._loaded.build_study(job, self._tables), job.scenarios)
+            return {**run.summary(), "out_of_time": seconds_left() <= 0, "has_fault": run.has_fault}
 
     def _try_warm_start(self, job: Job, start: Economy) -> Study | None:
         """Returns the job's study with its baseline solved from the values in `start`, or None if that fails."""

@@ -1,35 +1,39 @@
-"""Solves a model over a grid or a list of points, and collects the single values in one table."""
+"""Solves a model over a grid or a list of points, and collects the single values in one table.
 
-from __future__ import annotations
+Replications are a sweep over seeds, whose values are averaged.
+"""
 
 import itertools
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from hfdsl.errors import ModelError
+from hfdsl.errors import ModelError, SolveError
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.estimation import Estimation
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.parallel import TaskResult
 from hfdsl.results.core.job import Job, LoadedModel
 from hfdsl.results.core.provenance import Provenance, to_json_value
-from hfdsl.results.core.run import select_scenarios, summarize_failure
-from hfdsl.results.files.atomic_folder import NamedFile, commit_files
-from hfdsl.results.folders.saving import check_output_options, sweep_figure_files, table_files, table_layout
+from hfdsl.results.core.run import finite_or_none, select_scenarios, summarize_failure
+from hfdsl.results.files.atomic_files import JsonObject, NamedFile, check_folder, commit_files
+from hfdsl.results.folders import check_output_options, sweep_figure_files, table_files, table_layout
 from .points import SEED, SweepPoint, job_at_point, solve_points
 
 # What to vary: a grid that maps each name to its values, a list of points, or a table with a row for each point.
 Vary: TypeAlias = Mapping[str, Any] | Iterable[SweepPoint] | pd.DataFrame
 
-SWEEP_FILE = "sweep.csv"
+# The name of a sweep's table in a result folder, without a suffix.
+SWEEP_STEM = "sweep"
 # Every point and its results are held in memory, so a mistyped grid must be refused before it is expanded.
-MAX_POINTS = 1_000_000
+_MAX_POINTS = 1_000_000
 
 
 def expand_points(*factors: Vary) -> list[SweepPoint]:
@@ -45,12 +49,9 @@ def expand_points(*factors: Vary) -> list[SweepPoint]:
         raise ModelError("there is nothing to vary", hint="Name a parameter and its values, as in `--vary gamma=4,8`.")
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ModelError(f"`{repeated[0]}` is varied twice")
-    if (count := math.prod(map(len, axes))) > MAX_POINTS:
-        raise ModelError(f"the sweep has {count:,} points, and the most is {MAX_POINTS:,}")
-    return [
-        {name: value for point in combination for name, value in point.items()}
-        for combination in itertools.product(*axes)
-    ]
+    if (count := math.prod(map(len, axes))) > _MAX_POINTS:
+        raise ModelError(f"the sweep has {count:,} points, and the most is {_MAX_POINTS:,}")
+    return [{name: value for point in points for name, value in point.items()} for points in itertools.product(*axes)]
 
 
 def _axes_of(factor: Vary) -> list[list[SweepPoint]]:
@@ -101,13 +102,12 @@ def run_sweep(
     if out:
         check_output_options(out, formats)
     warm_start = not cold and _allows_warm_start(loaded.model)
-    with loaded.task_context(job, out, strict=True, restart=restart) as bars:
-        outcomes = solve_points(loaded, jobs, "Points", bars, warm_start=warm_start)
-    table = build_sweep_table(loaded, job, points, outcomes)
+    with loaded.task_context(job, out, strict=True, restart=restart) as progress:
+        outcomes = solve_points(loaded, jobs, "Points", progress, warm_start=warm_start)
+    table = _build_sweep_table(loaded, job, points, outcomes)
     if out:
-        save_sweep(
-            table, SWEEP_FILE, out, loaded.provenance(job), formats, sweep_figure_files(table, loaded.model, formats)
-        )
+        files = [*table_files({SWEEP_STEM: table}, formats), *sweep_figure_files(table, loaded.model, formats)]
+        _save_sweep(table, files, out, loaded.provenance(job))
     return table
 
 
@@ -121,22 +121,14 @@ def _allows_warm_start(model: CheckedModel) -> bool:
     return not (has_estimate or any(market.entry for market in model.markets) or model.starts)
 
 
-def save_sweep(
-    table: pd.DataFrame,
-    file_name: str,
-    folder: Path,
-    provenance: Provenance,
-    formats: Sequence[str] = (),
-    figures: Iterable[NamedFile] = (),
-) -> None:
-    """Writes a sweep's table to a result folder as the CSV `file_name` and in other `formats`, with any figures."""
-    files = [*table_files({Path(file_name).stem: table}, formats), *figures]
-    layout = {"file": file_name, **table_layout(table)}
+def _save_sweep(table: pd.DataFrame, files: Sequence[NamedFile], folder: Path, provenance: Provenance) -> None:
+    """Writes a sweep's `files` to a result folder, with a manifest. The first of them holds the `table` as CSV."""
+    layout = {"file": files[0][0], **table_layout(table)}
     record = {"kind": "sweep", **provenance.record, "sweep": table.attrs, "table": layout}
     commit_files(folder, files, record, provenance.files)
 
 
-def build_sweep_table(
+def _build_sweep_table(
     loaded: LoadedModel, job: Job, points: Sequence[SweepPoint], outcomes: Sequence[TaskResult]
 ) -> pd.DataFrame:
     """Returns a table with a row for each point and scenario, given each point's outcome.
@@ -197,3 +189,87 @@ def _without_repeated_column(values: pd.DataFrame, name: str, given: pd.Series, 
     is_comparable = converged & values[name].notna()
     is_repeated = (values[name] == given)[is_comparable].all()
     return values.drop(columns=name) if is_repeated else values.rename(columns={name: f"{name}.solved"})
+
+
+@dataclass(frozen=True)
+class Replications:
+    """Holds the results of solving under several seeds.
+
+    Attributes:
+        table: A row for each scenario and single value, with its `mean` and the standard `error` of that mean.
+        summaries: The summary of each seed's run, by seed.
+    """
+
+    table: pd.DataFrame
+    summaries: dict[int, JsonObject]
+
+    @property
+    def notes(self) -> list[str]:
+        """Returns the notes of all runs, each with its seed."""
+        return [f"with seed {seed}, {note}" for seed, summary in self.summaries.items() for note in summary["notes"]]
+
+    def summary(self) -> JsonObject:
+        """Returns what `--json` prints: means and their errors, the worst residual and deviation, and total times."""
+        runs, scenarios = list(self.summaries.values()), {}
+        for name in runs[0]["scenarios"]:
+            rows = self.table[self.table.index.get_level_values("scenario") == name].droplevel("scenario")
+            deviations = [run["scenarios"][name]["deviation"] for run in runs]
+            scenarios[name] = {
+                "converged": True,
+                "residual": max(run["scenarios"][name]["residual"] for run in runs),
+                "deviation": max((gain for gain in deviations if gain is not None), default=None),
+                "values": {quantity: finite_or_none(mean) for quantity, mean in rows["mean"].items()},
+                "errors": {quantity: finite_or_none(error) for quantity, error in rows["error"].items()},
+            }
+        seconds = {activity: sum(run["seconds"][activity] for run in runs) for activity in runs[0]["seconds"]}
+        return {"scenarios": scenarios, "seconds": seconds, "notes": self.notes, "replications": len(runs)}
+
+
+def run_replications(loaded: LoadedModel, job: Job, count: int, out: Path | None, restart: bool) -> Replications:
+    """Solves the job under `count` consecutive seeds, starting with the job's, and averages the single values.
+
+    A seed with no solution fails the whole, since leaving it out would bias the mean. The folder `out` gets every
+    seed's rows even then, and a second run resumes from it unless `restart` is true.
+    """
+    if not isinstance(count, Integral) or count < 2:
+        raise ModelError("it takes at least 2 replications to measure their error")
+    if count > _MAX_POINTS:
+        raise ModelError(f"there can be at most {_MAX_POINTS:,} replications")
+    seeds = range(job.seed, job.seed + count)
+    if out:
+        check_folder(out)
+    with loaded.task_context(job, out, strict=True, restart=restart) as progress:
+        jobs = [replace(job, seed=seed) for seed in seeds]
+        outcomes = solve_points(loaded, jobs, "Replications", progress, warm_start=False)
+    if out:
+        column = f"{SEED}_" if SEED in loaded.model.quantities else SEED
+        table = _build_sweep_table(loaded, job, [{column: seed} for seed in seeds], outcomes)
+        _save_sweep(table, list(table_files({"replications": table}, ())), out, loaded.provenance(job))
+    summaries = {seed: _summary_or_raise(seed, outcome) for seed, outcome in zip(seeds, outcomes, strict=True)}
+    return Replications(_tabulate_means(summaries.values(), count), summaries)
+
+
+def _summary_or_raise(seed: int, outcome: TaskResult) -> JsonObject:
+    """Returns the summary of one seed's run. If any scenario failed, raises its error with the seed named."""
+    if error := outcome.error:
+        raise type(error)(f"with seed {seed}, {error.message}", error.span, error.hint)
+    for scenario in outcome.value["scenarios"].values():
+        if not scenario["converged"]:
+            error_type = ModelError if outcome.value["has_fault"] else SolveError
+            raise error_type(f"with seed {seed}, {scenario['error']}")
+    return outcome.value
+
+
+def _tabulate_means(summaries: Iterable[JsonObject], count: int) -> pd.DataFrame:
+    """Returns each single number's mean over `count` runs, and its standard error. Both are NaN if any run lacks it."""
+    rows = [
+        (scenario, name, value)
+        for summary in summaries
+        for scenario, scenario_summary in summary["scenarios"].items()
+        for name, value in scenario_summary["values"].items()
+        if not isinstance(value, str)
+    ]
+    values = pd.DataFrame(rows, columns=["scenario", "name", "value"]).astype({"value": float})
+    grouped = values.groupby(["scenario", "name"], sort=False)["value"]
+    table = pd.DataFrame({"mean": grouped.mean(), "error": grouped.sem()})
+    return table.where(grouped.count() == count, axis=0)

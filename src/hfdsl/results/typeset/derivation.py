@@ -1,7 +1,5 @@
 """Prints a derived model in the modelling language: each market's markup, and every equation that is solved."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -87,11 +85,8 @@ def _labelled_statements(
             yield f"`{variable.name}`, on a continuum", statements
     for pair in pairs:
         printer = Printer(model.sets, pair.domain.letters)
-        sides = (
-            f"{printer(without_ces_switches(larger))} >= {printer(without_ces_switches(smaller))}"
-            for larger, smaller in pair.sides
-        )
-        yield pair.origin.label, [" perp ".join(sides) + printer.describe_conditions(pair.domain)]
+        inequalities = (" >= ".join(printer(without_ces_switches(side)) for side in sides) for sides in pair.sides)
+        yield pair.origin.label, [" perp ".join(inequalities) + printer.describe_conditions(pair.domain)]
     for equation in equations:
         shown = equation.map_sides(lambda side: map_leaves(side, lambda leaf: margin_refs.get(leaf, leaf)))
         yield equation.origin.label, _print_equation(model, shown.left, shown.right, equation.domain, let_names)
@@ -109,9 +104,8 @@ def _print_equation(
     leaves = reversed(dict.fromkeys([*all_leaves(left), *all_leaves(right)]))
     # Sorted by size, a subexpression comes before any that holds it.
     for leaf in sorted(leaves, key=lambda leaf: len(all_leaves(leaf))):
-        if leaf in let_names or not (is_op(leaf, OPAQUE) or is_sum(leaf)):
-            continue
-        if not letters_in(leaf) <= set(domain.letters):
+        is_nameable = (is_op(leaf, OPAQUE) or is_sum(leaf)) and letters_in(leaf) <= set(domain.letters)
+        if leaf in let_names or not is_nameable:
             continue
         value = leaf.operands[0] if is_op(leaf, OPAQUE) else leaf
         printer = Printer(model.sets, domain.letters, let_names)

@@ -1,12 +1,10 @@
 """Writes a typeset model as LaTeX: a document that needs only amsmath and geometry, or one formula for a notebook."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.results.files.escaping import escape_latex
+from hfdsl.results.files.formats import escape_latex
 from hfdsl.syntax import ast
 from .outline import TypesetLine, TypesetSection, typeset_conditions, typeset_model
 

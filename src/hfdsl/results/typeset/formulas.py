@@ -1,32 +1,12 @@
 """Typesets an expression of the syntax tree as mathematics."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 
 from hfdsl.syntax import ast
-from .boxes import (
-    MAX_UNBROKEN_WIDTH,
-    THIN_SPACE,
-    WIDE_SPACE,
-    MathBox,
-    big_operator,
-    concatenate,
-    fraction,
-    in_brackets,
-    italic,
-    join_boxes,
-    math_table,
-    numeral,
-    operator_sign,
-    prose,
-    square_root,
-    upright,
-    with_scripts,
-)
-from .names import has_star, is_word, typeset_name
+from . import boxes
+from .boxes import MAX_UNBROKEN_WIDTH, MathBox, concatenate, in_brackets, join_boxes, operator_sign, prose, upright
 
 _SIGNS = {"-": "−", "==": "=", "!=": "≠", "<=": "≤", ">=": "≥"}
 _FUNCTION_BRACKETS = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
@@ -43,16 +23,16 @@ _MAX_MATRIX_COLUMNS = 10
 def _typeset_number(value: float) -> MathBox:
     """Sets a number in digits, or with a power of ten if it is very large, very small or a round million."""
     if math.isinf(value):
-        return concatenate(operator_sign("−", 0), italic("∞")) if value < 0 else italic("∞")
+        return concatenate(operator_sign("−", 0), boxes.italic("∞")) if value < 0 else boxes.italic("∞")
     mantissa, _, exponent = f"{value:.15g}".partition("e")
     if mantissa.endswith("000000"):
         mantissa, exponent = f"{value / 10 ** (len(mantissa) - 1):.15g}", str(len(mantissa) - 1)
     if not exponent:
-        return numeral(mantissa)
-    power = with_scripts(numeral("10"), superscript=numeral(str(int(exponent))))
+        return boxes.numeral(mantissa)
+    power = boxes.with_scripts(boxes.numeral("10"), superscript=boxes.numeral(str(int(exponent))))
     if mantissa == "1":
         return power
-    return replace(concatenate(numeral(mantissa), operator_sign("×"), power), is_open=True)
+    return replace(concatenate(boxes.numeral(mantissa), operator_sign("×"), power), is_open=True)
 
 
 @dataclass(frozen=True)
@@ -100,7 +80,7 @@ class FormulaTypesetter:
             case ast.Vector():
                 return self._vector(node)
             case ast.Keyword():
-                return self.relation(typeset_name(node.name), "=", node.value)
+                return self.relation(boxes.typeset_name(node.name), "=", node.value)
             case ast.Binder():
                 return self.relation(self(node.letter), "∈", node.over)
         return prose(" ".join(node.span.text.split()))
@@ -123,10 +103,10 @@ class FormulaTypesetter:
 
     def quantifier(self, quantifier: ast.Quantifier) -> MathBox:
         """Sets a statement's `for ...` and each `if ...`, every one after a wide space. The box may be empty."""
-        boxes = [WIDE_SPACE, prose("for "), self.comma_list(quantifier.binders)] if quantifier.binders else []
+        pieces = [boxes.WIDE_SPACE, prose("for "), self.comma_list(quantifier.binders)] if quantifier.binders else []
         for condition in quantifier.conditions:
-            boxes += [WIDE_SPACE, prose("if "), self.without_brackets(condition)]
-        return concatenate(*boxes)
+            pieces += [boxes.WIDE_SPACE, prose("if "), self.without_brackets(condition)]
+        return concatenate(*pieces)
 
     def _operator(self, sign: str) -> MathBox:
         """Sets one of the language's binary operators, with no space around it in a script."""
@@ -140,8 +120,8 @@ class FormulaTypesetter:
             return concatenate(upright(node.name), in_brackets(join_boxes(indices))) if indices else upright(node.name)
         if qualifiers and qualifiers[-1] in self.problems:
             # This is a multiplier to which the model gives no name of its own.
-            return typeset_name("lambda", indices, upright(node.name if name.startswith("multiplier") else name))
-        return typeset_name(name, indices, upright(", ".join(qualifiers)) if qualifiers else None)
+            return boxes.typeset_name("lambda", indices, upright(node.name if name.startswith("multiplier") else name))
+        return boxes.typeset_name(name, indices, upright(", ".join(qualifiers)) if qualifiers else None)
 
     def _after_operator(self, node: ast.Node) -> MathBox:
         """Sets the operand that follows an operator, in brackets if it begins with a sign of its own."""
@@ -164,8 +144,8 @@ class FormulaTypesetter:
     def _product(self, left: ast.Node, right: ast.Node) -> MathBox:
         """Sets two factors side by side, with a dot between them where a word or a numeral would run into the other."""
         before, after = _end_operand(left, _LAST), _end_operand(right, _FIRST)
-        has_word = any(isinstance(factor, ast.Name) and is_word(factor.path[-1]) for factor in (before, after))
-        separator = operator_sign("·", 0.15) if has_word or isinstance(after, ast.Number) else THIN_SPACE
+        has_word = any(isinstance(factor, ast.Name) and boxes.is_word(factor.path[-1]) for factor in (before, after))
+        separator = operator_sign("·", 0.15) if has_word or isinstance(after, ast.Number) else boxes.THIN_SPACE
         left_box = self(left)
         left_box = in_brackets(left_box) if left_box.is_open else left_box
         return concatenate(left_box, separator, self._after_operator(right))
@@ -176,9 +156,10 @@ class FormulaTypesetter:
         if not self.is_script:
             is_reciprocal = isinstance(numerator, ast.Number) and numerator.value == 1
             if is_reciprocal and bottom.is_tall and bottom.width > _MAX_RECIPROCAL_WIDTH:
-                return with_scripts(in_brackets(bottom), superscript=concatenate(operator_sign("−", 0), numeral("1")))
+                minus_one = concatenate(operator_sign("−", 0), boxes.numeral("1"))
+                return boxes.with_scripts(in_brackets(bottom), superscript=minus_one)
             if max(top.width, bottom.width) <= MAX_UNBROKEN_WIDTH:
-                return fraction(top, bottom)
+                return boxes.fraction(top, bottom)
         if isinstance(numerator, ast.Parenthesized) or top.is_open:
             top = in_brackets(top)
         if isinstance(denominator, ast.Parenthesized) or _is_unary_sign(denominator):
@@ -188,15 +169,15 @@ class FormulaTypesetter:
     def _power(self, base: ast.Node, exponent: ast.Node) -> MathBox:
         """Sets a power. A base that has a superscript goes in brackets, and a very wide exponent follows a caret."""
         base_box, exponent_box = self(base), self.script(exponent)
-        is_raised_name = isinstance(base, ast.Name) and (len(base.path) > 1 or has_star(base.name))
+        is_raised_name = isinstance(base, ast.Name) and (len(base.path) > 1 or boxes.has_star(base.name))
         if base_box.is_open or is_raised_name or (isinstance(base, ast.Number) and "^" in base_box.latex):
             base_box = in_brackets(base_box)
         if exponent_box.width > MAX_UNBROKEN_WIDTH:
             return replace(concatenate(base_box, operator_sign("^"), in_brackets(exponent_box)), is_open=True)
         if isinstance(base, ast.Name) and not is_raised_name and base.name not in (*self.tables, *self.sets):
             # The exponent stands directly above the indices.
-            return typeset_name(base.name, [self.script(index) for index in base.indices], exponent_box)
-        return with_scripts(base_box, superscript=exponent_box)
+            return boxes.typeset_name(base.name, [self.script(index) for index in base.indices], exponent_box)
+        return boxes.with_scripts(base_box, superscript=exponent_box)
 
     def _conditional(self, node: ast.Conditional) -> MathBox:
         """Sets `a if b else ...` as a table of cases, or on one line between braces where a table does not suit."""
@@ -208,7 +189,7 @@ class FormulaTypesetter:
             rest = rest.otherwise and _strip_brackets(rest.otherwise)
         if rest:
             cases.append([self(rest), prose("otherwise")])
-        table = math_table(cases, "cases")
+        table = boxes.math_table(cases, "cases")
         if len(cases) > 1 and table.width <= MAX_UNBROKEN_WIDTH and not self.is_script:
             return table
         inline_cases = (concatenate(value, prose(" "), condition) for value, condition in cases)
@@ -219,7 +200,7 @@ class FormulaTypesetter:
         rows = [[*map(self, item.items)] for item in node.items if isinstance(item, ast.Vector)]
         is_matrix = len(rows) == len(node.items) and len({len(row) for row in rows}) == 1
         if is_matrix and len(rows[0]) <= _MAX_MATRIX_COLUMNS:
-            matrix = math_table(rows, "pmatrix")
+            matrix = boxes.math_table(rows, "pmatrix")
             if matrix.width <= MAX_UNBROKEN_WIDTH:
                 return matrix
         return in_brackets(self.comma_list(node.items), "[", "]")
@@ -236,8 +217,8 @@ class FormulaTypesetter:
             if name in _FUNCTION_BRACKETS:
                 return in_brackets(arguments[0], *_FUNCTION_BRACKETS[name])
             if name == "sqrt" and arguments[0].width <= MAX_UNBROKEN_WIDTH:
-                return square_root(arguments[0])
-        head = upright(name) if is_built_in or is_word(name) else typeset_name(name)
+                return boxes.square_root(arguments[0])
+        head = upright(name) if is_built_in or boxes.is_word(name) else boxes.typeset_name(name)
         return concatenate(head, in_brackets(join_boxes(arguments)))
 
     def _reduction(self, node: ast.Call) -> MathBox:
@@ -252,7 +233,7 @@ class FormulaTypesetter:
             conditions_after = [operator_sign("∣"), join_boxes(map(self.without_brackets, conditions))]
         if name not in ("sum", "prod") or len(arguments) > 1:
             body = in_brackets(concatenate(join_boxes(arguments), *conditions_after))
-            return concatenate(big_operator(name, limits), body)
+            return concatenate(boxes.big_operator(name, limits), body)
         if conditions_below.width > _MAX_LIMIT_WIDTH:
             body = in_brackets(concatenate(arguments[0], *conditions_after))
         else:
@@ -260,14 +241,11 @@ class FormulaTypesetter:
             if conditions:
                 limits.append(conditions_below)
         if name == "prod":
-            return replace(concatenate(big_operator("∏", limits), body), is_open=True)
+            return replace(concatenate(boxes.big_operator("∏", limits), body), is_open=True)
         # Without its differential, an integral would seem to take in the terms that follow it.
-        differentials = [
-            concatenate(THIN_SPACE, upright("d"), self(binder.letter))
-            for binder in binders
-            if binder.letter.name in self.continuum_letters
-        ]
-        sign = big_operator("∫" if differentials else "∑", limits)
+        integrated = [binder.letter for binder in binders if binder.letter.name in self.continuum_letters]
+        differentials = [concatenate(boxes.THIN_SPACE, upright("d"), self(letter)) for letter in integrated]
+        sign = boxes.big_operator("∫" if differentials else "∑", limits)
         return replace(concatenate(sign, body, *differentials), is_open=True)
 
 

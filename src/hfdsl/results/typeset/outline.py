@@ -1,7 +1,5 @@
 """Typesets a model's declarations, and the conditions derived from them, as sections of lines."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,22 +9,10 @@ from hfdsl.errors import ModelError, Source
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.syntax import ast
 from hfdsl.syntax.parser import parse
-from .boxes import (
-    COMMA,
-    WIDE_SPACE,
-    MathBox,
-    big_operator,
-    concatenate,
-    in_brackets,
-    italic,
-    join_boxes,
-    operator_sign,
-    prose,
-    upright,
-)
+from . import boxes
+from .boxes import WIDE_SPACE, MathBox, concatenate, in_brackets, join_boxes, operator_sign, prose, upright
 from .derivation import derived_statements
 from .formulas import FormulaTypesetter
-from .names import typeset_name
 
 # The sections in their order, each with the kinds of declaration that it holds. The reports follow in their own.
 _SECTIONS: dict[str, tuple[type[ast.Node], ...]] = {
@@ -193,7 +179,7 @@ class _StatementTypesetter:
     def _maximization_lines(self, node: ast.Maximize) -> Iterator[TypesetLine]:
         """Yields a line with the choices and the objective, and then an indented one for each constraint."""
         formula = self._formula
-        maximum = big_operator("max", [join_boxes(map(formula.script, node.choices))])
+        maximum = boxes.big_operator("max", [join_boxes(map(formula.script, node.choices))])
         objective = formula.relation(formula(node.head), "=", node.objective)
         yield TypesetLine(concatenate(maximum, prose(" "), objective, formula.quantifier(node.quantifier)))
         for position, line in enumerate(self.lines(node.constraints)):
@@ -239,7 +225,7 @@ class _StatementTypesetter:
             case ast.ConductChange():
                 return [prose(f"conduct in {node.market.name}: "), *self._conduct_boxes(node.conduct)]
             case ast.Without():
-                names = (upright(x.name) if x.name == "wedges" else typeset_name(x.name) for x in node.names)
+                names = (upright(x.name) if x.name == "wedges" else boxes.typeset_name(x.name) for x in node.names)
                 return [prose("without "), join_boxes(names)]
             case ast.CriterionLine():
                 return [prose("log density " if node.is_likelihood else "moments "), formula.comma_list(node.terms)]
@@ -256,33 +242,32 @@ class _StatementTypesetter:
     def _parameter_boxes(self, node: ast.Parameter) -> list[MathBox]:
         """Sets a parameter with its value or distribution, and its bounds. If it has both, its name is repeated."""
         formula = self._formula
-        head = (
-            in_brackets(formula.comma_list(node.drawn_together)) if len(node.drawn_together) > 1 else formula(node.head)
-        )
+        is_joint_draw = len(node.drawn_together) > 1
+        head = in_brackets(formula.comma_list(node.drawn_together)) if is_joint_draw else formula(node.head)
         bounds = self._bounds(node.interval)
         if not node.value:
             return [head, bounds]
         value = formula.relation(head, "∼" if node.drawn_together else "=", node.value)
-        return [value, COMMA, WIDE_SPACE, head, bounds] if node.interval else [value]
+        return [value, boxes.COMMA, WIDE_SPACE, head, bounds] if node.interval else [value]
 
     def _equation_boxes(self, node: ast.Equation) -> list[MathBox]:
         """Sets an equation, inequality or complementarity, with any tolerance, and any multiplier in brackets."""
         formula = self._formula
         if node.relation == "perp":
-            boxes = [formula(node.left), WIDE_SPACE, operator_sign("⊥"), WIDE_SPACE, formula(node.right)]
+            pieces = [formula(node.left), WIDE_SPACE, operator_sign("⊥"), WIDE_SPACE, formula(node.right)]
         else:
-            boxes = [formula.relation(formula.without_brackets(node.left), node.relation, node.right)]
-        boxes += self._optional_clause(" within ", node.tolerance)
+            pieces = [formula.relation(formula.without_brackets(node.left), node.relation, node.right)]
+        pieces += self._optional_clause(" within ", node.tolerance)
         if node.multiplier:
-            boxes += [WIDE_SPACE, in_brackets(formula(node.multiplier), "[", "]")]
-        return boxes
+            pieces += [WIDE_SPACE, in_brackets(formula(node.multiplier), "[", "]")]
+        return pieces
 
     def _members_boxes(self, members: ast.Node) -> list[MathBox]:
         """Sets what follows a set's name: its range, its list of keys, its count and mass, or its source."""
         formula = self._formula
         match members:
             case ast.RangeMembers():
-                keys = join_boxes([formula(members.first), italic("…"), formula(members.last)])
+                keys = join_boxes([formula(members.first), boxes.italic("…"), formula(members.last)])
                 return [operator_sign("="), in_brackets(keys, "{", "}")]
             case ast.ListedMembers():
                 return [operator_sign("="), in_brackets(formula.comma_list(members.keys), "{", "}")]
@@ -306,8 +291,8 @@ class _StatementTypesetter:
 
     def _conduct_boxes(self, node: ast.Conduct) -> list[MathBox]:
         """Sets a conduct's word and any owner, and then any condition and the conduct of the other firms."""
-        boxes = [upright(node.word.name), *self._optional_clause(" by ", node.owner)]
+        pieces = [upright(node.word.name), *self._optional_clause(" by ", node.owner)]
         if node.condition and node.otherwise:
-            boxes += [prose(" if "), self._formula(node.condition), prose(", else ")]
-            boxes += self._conduct_boxes(node.otherwise)
-        return boxes
+            pieces += [prose(" if "), self._formula(node.condition), prose(", else ")]
+            pieces += self._conduct_boxes(node.otherwise)
+        return pieces
