@@ -47,7 +47,7 @@ def test_an_interrupted_run_resumes_and_gives_the_same_digits(command, monkeypat
             raise KeyboardInterrupt
         return engine(*given)
 
-    monkeypatch.setattr(estimator, "estimate", interrupted_once)
+    monkeypatch.setattr(estimator, "estimate_extremum", interrupted_once)
     stopped = command(*arguments)
     assert stopped.status == 130 and "run this again to resume" in stopped.err
     # The last task runs again; and before a bootstrap, the estimate itself.
