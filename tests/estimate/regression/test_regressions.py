@@ -283,3 +283,28 @@ def test_mistakes(panel, lines, message):
     with pytest.raises(ModelError, match=message) as caught:
         fit(lines.format(f"regress y[f, t] = b * x[f, t] {ROWS}"), panel)
     assert caught.value.span is not None
+
+
+@pytest.mark.parametrize(
+    "regression",
+    [
+        "w[t] = a * z[t + b] for t in time",
+        "w[t] = a * lead[t] for t in time",
+        "w[t] = a * z[t + shift] for t in time",
+        "w[t] = a * sum(z[u + b] for u in time if u <= t) for t in time",
+        "w[t] = a * z[t] for t in time; controls z[t + b]",
+        "w[t] = a * z[t] + b for t in time if z[t + b] > 1",
+        "w[t] = a * z[t] + b for t in time; absorb z[t + b] > 9",
+    ],
+)
+def test_a_freed_value_inside_an_index_is_refused(regression):
+    text = f"""set time[t] = 1..12
+        param z[t] = t^2; param w[t] = 2 * t^2 + t; param a = 1; param b = 0
+        param lead[t] = z[t + b]; param shift = b
+        estimate {{
+            free a, b
+            regress {regression}
+        }}"""
+    with pytest.raises(ModelError, match="`b` stands inside an index, so a regression cannot free it") as caught:
+        load(text).solve()
+    assert caught.value.span.line == 6

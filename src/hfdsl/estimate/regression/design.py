@@ -49,6 +49,7 @@ from hfdsl.model.ir.rewrite import (
     all_leaves,
     build_reduction,
     letters_in,
+    lookup_keys,
     map_leaves,
     names_in,
     open_reduction,
@@ -106,14 +107,22 @@ class RegressionUnknowns:
         return not names_in(template).isdisjoint(self._dependent_names)
 
     def _inline_formulas(self, template: Expr) -> Expr:
-        """Inlines the formulas that depend on freed values. Raises `ModelError` if one is recursive."""
+        """Inlines the formulas that depend on freed values.
+
+        Raises `ModelError` if one is recursive, or if a freed value then stands inside an index, as in `z[t + b]`.
+        """
         try:
-            return self._inliner.expand(template)
+            inlined = self._inliner.expand(template)
         except CircularFormulaError as error:
             name, span = error.quantity.name, error.quantity.origin.span
             message = f"`{name}` reads its own lags or leads, so a regression cannot free what it depends on"
             hint = "Make it a `var` with an equation, and estimate by `likelihood` or `moments`."
             raise ModelError(message, span, hint) from None
+        for key in (key for leaf in all_leaves(inlined) for key in lookup_keys(leaf)):
+            if name := min(self._freed_names_read(key), default=""):
+                hint = f"An index picks one element, so it has no slope. Compare fits with `{name}` set to each value."
+                raise ModelError(f"`{name}` stands inside an index, so a regression cannot free it", hint=hint)
+        return inlined
 
     def freed_names_in(self, template: Expr) -> set[str]:
         """Returns the freed parameters whose values the template reads, directly or through formulas."""
@@ -158,7 +167,7 @@ class RegressionUnknowns:
         if not self.affect(leaf):
             return {}
         if not isinstance(leaf, Reduce):
-            return {(leaf, (), ()): ONE} if isinstance(leaf, Ref) else {}
+            return {(leaf, (), ()): ONE} if isinstance(leaf, Ref) and leaf.target in self.freed else {}
         letters, conditions, body = open_reduction(leaf)
         return {
             (ref, letters + inner_letters, conjuncts(*conditions, *inner_conditions)): derivative
