@@ -248,3 +248,15 @@ def test_an_error_spans_a_mixture_and_another_block():
     x = sample()
     found = baseline(text, d=pd.DataFrame({"x": x}))
     close([found["difference"], found["total"]], [0, 2 * x.std() / np.sqrt(len(x))], atol=1e-6)
+
+
+@pytest.mark.parametrize("mean, multiple", [("h[3] + m2", 4), ("h[3]", 3)])
+def test_a_recursion_in_a_freed_value_is_refused_unless_it_is_a_variable(mean, multiple):
+    """Inlining only the first level of `h` would leave `h[2]` at its declared value, and give a wrong `m2`."""
+    x, time, formula = sample(), "set time[t] = 1..3\n", "(m2 if t == 1 else h[t - 1] + m2)"
+    density = TWO.replace("m2", mean)
+    with pytest.raises(ModelError, match="`h` is defined in terms of itself") as caught:
+        fitted(x, density, more=f"{time}param h[t] = {formula}")
+    assert "make it a `var`" in caught.value.hint
+    found = fitted(x, density, more=f"{time}var h[t]; h[t] = {formula} for t in time", set={"m2": 1})
+    close(multiple * found.estimate["m2"], fitted(x, set={"m2": 4}).estimate["m2"], rtol=1e-5)
