@@ -1,8 +1,7 @@
 """Hands an `estimate` block to the engine that suits it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
+from typing import TypeGuard
 
 import numpy as np
 
@@ -10,10 +9,10 @@ from hfdsl.compile.formulation.problem import find_freed_with_dependent_formulas
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.ir.estimation import Criterion, Estimation
 from hfdsl.model.ir.nodes import TRUE
+from .common.constraints import recalibrate, recalibrated_names
 from .common.estimates import Estimates, earlier_estimates
 from .common.groups import Engine, estimate_by_group
-from .common.solving import recalibrate, recalibrated_names
-from .mixture.estimator import try_estimate
+from .mixture.estimator import try_global_search
 
 
 def estimate(economy: Economy, estimation: Estimation) -> Estimates:
@@ -32,11 +31,10 @@ def estimate(economy: Economy, estimation: Estimation) -> Estimates:
 
 
 def _run_engine(economy: Economy, estimation: Estimation) -> Estimates:
-    """Tries the fast engines for special forms (mixtures, linear minimum distance), and then the general one."""
+    """Tries the fast engines for special forms (mixtures, kinks, linear minimum distance), and then the general one."""
     if not economy.frame(estimation.groups).size:
         return Estimates(estimation, economy, {}, np.zeros(0), [], [])
-    may_be_mixture = _is_plain_criterion(estimation) and not _has_tied_cells(economy, estimation)
-    if may_be_mixture and (estimates := try_estimate(economy, estimation)):
+    if _suits_global_search(estimation, economy) and (estimates := try_global_search(economy, estimation)):
         return estimates
     if estimation.matches and earlier_estimates(economy):
         from .regression.minimum_distance import try_linear_minimum_distance
@@ -52,23 +50,23 @@ def _run_engine(economy: Economy, estimation: Estimation) -> Estimates:
 def _general_engine(estimation: Estimation) -> Engine:
     """Returns the block's engine. Each is imported only when it is needed, since each brings slow parts of SciPy."""
     if isinstance(estimation, Criterion):
-        from .extremum import estimator as extremum
+        from .extremum.estimator import estimate_extremum
 
-        return extremum.estimate_extremum
-    from .regression import estimator as regression
+        return estimate_extremum
+    from .regression.estimator import estimate_regression
 
-    return regression.estimate_regression
-
-
-def _has_tied_cells(economy: Economy, estimation: Estimation) -> bool:
-    """Returns whether a parameter is freed in part, and the formula for its other cells reads a freed value."""
-    wholly_freed = {selection.name for selection in estimation.free if selection.condition == TRUE}
-    tied = find_freed_with_dependent_formulas(economy, {selection.name for selection in estimation.free})
-    return any(parameter.name not in wholly_freed for parameter in tied)
+    return estimate_regression
 
 
-def _is_plain_criterion(block: Estimation) -> bool:
-    """Returns whether the block has a likelihood or moments, with no constraint, test, simulation or nested method."""
-    return isinstance(block, Criterion) and not (
-        block.matches or block.tests or block.simulated_sets or block.is_nested or block.calibrations
-    )
+def _suits_global_search(block: Estimation, economy: Economy) -> TypeGuard[Criterion]:
+    """Returns whether the block is a likelihood with no constraint, test, simulation or nested method.
+
+    Nor may a parameter be freed only in part, while the formula for its other cells reads a freed value.
+    """
+    if not isinstance(block, Criterion) or not block.is_likelihood:
+        return False
+    if block.matches or block.tests or block.simulated_sets or block.is_nested or block.calibrations:
+        return False
+    wholly_freed = {selection.name for selection in block.free if selection.condition == TRUE}
+    tied = find_freed_with_dependent_formulas(economy, {selection.name for selection in block.free})
+    return all(parameter.name in wholly_freed for parameter in tied)

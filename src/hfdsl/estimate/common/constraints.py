@@ -1,10 +1,8 @@
-"""Finds the equations of the model that an estimate depends on, which become the constraints of its search."""
-
-from __future__ import annotations
+"""Finds the model's equations and calibrations that constrain an estimate's search, and solves them at a trial."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
 from weakref import WeakKeyDictionary
 
 from hfdsl.compile.formulation.problem import Problem, find_dependent_formulas, pose_problem
@@ -13,23 +11,14 @@ from hfdsl.errors import ModelError
 from hfdsl.model.ir.estimation import Estimation
 from hfdsl.model.ir.rewrite import names_in
 from hfdsl.model.ir.statements import Calibration, Equation
+from hfdsl.solve.dispatch import solve_calibration, solve_equilibrium
 from .estimates import context_of
 from .groups import find_group_indices, restrict_to_current_group
 from .nonsmooth import find_nonsmooth_reason
-from .solving import imposed_calibrations, recalibrated_names
 
-
-class _CachedProblem(NamedTuple):
-    """A problem with all the model's equations, and a `key` that identifies what it was posed from."""
-
-    key: object
-    problem: Problem
-    # The key holds the id of these equations, so they are kept alive to stop any others from taking it.
-    model_equations: tuple[Equation, ...]
-
-
-# Holds each block's latest full problem, which the block's groups and bootstrap draws share.
-_FULL_PROBLEMS: WeakKeyDictionary[Estimation, _CachedProblem] = WeakKeyDictionary()
+# Holds each block's latest full problem, which the block's groups and bootstrap draws share. Before it stand a key that
+# identifies what it was posed from, and the model's equations, kept alive so that no others take their id in that key.
+_FULL_PROBLEMS: WeakKeyDictionary[Estimation, tuple[object, object, Problem]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -86,13 +75,14 @@ def pose_estimation(economy: Economy, estimation: Estimation, statements: Sequen
 def _pose_full_problem(economy: Economy, estimation: Estimation, statements: Sequence[Equation]) -> Problem:
     """Returns, from a cache, the model's equations, the imposed calibrations' matches, and then the statements."""
     key = id(economy.model.equations), {*economy.given}, [(x.left, x.right, x.domain) for x in statements]
-    if estimation not in _FULL_PROBLEMS or _FULL_PROBLEMS[estimation].key != key:
+    cached_key, _, problem = _FULL_PROBLEMS.get(estimation, (None, None, None))
+    if problem is None or cached_key != key:
         calibrations = imposed_calibrations(economy, estimation)
         free = (*estimation.free, *(x for block in calibrations for x in block.free))
         matches = (*(x for block in calibrations for x in block.matches), *statements)
         problem = pose_problem(economy, Calibration(free, matches, estimation.origin))
-        _FULL_PROBLEMS[estimation] = _CachedProblem(key, problem, economy.model.equations)
-    return _FULL_PROBLEMS[estimation].problem
+        _FULL_PROBLEMS[estimation] = key, economy.model.equations, problem
+    return problem
 
 
 def _drop_downstream_equations(
@@ -125,18 +115,38 @@ def _restrict_problem_to_group(
     for equation in constraints:
         is_shared = not find_group_indices(economy, groups, equation.domain.letters)
         if is_shared and names_in(equation.left - equation.right) & grouped:
-            raise ModelError(
-                f"{estimation.origin.label} takes each {groups.sets[0]} alone, but {equation.origin.label} ties them",
-                equation.origin.span,
-                "Estimate them together, or make what they share a parameter.",
-            )
-    equations = tuple(
-        replace(x, domain=restrict_to_current_group(economy, groups, x.domain)) if x in constraints else x
-        for x in problem.equations
-    )
-    freed = {selection.name for selection in estimation.free}
+            cause = f"takes each {groups.sets[0]} alone, but {equation.origin.label} ties them"
+            hint = "Estimate them together, or make what they share a parameter."
+            raise ModelError(f"{estimation.origin.label} {cause}", equation.origin.span, hint)
+    restrict, freed = partial(restrict_to_current_group, economy, groups), {x.name for x in estimation.free}
+    equations = tuple(replace(x, domain=restrict(x.domain)) if x in constraints else x for x in problem.equations)
     unknowns = {
-        name: x if name in freed else replace(x, domain=restrict_to_current_group(economy, groups, x.domain))
-        for name, x in problem.unknowns.items()
+        name: replace(x, domain=restrict(x.domain)) for name, x in problem.unknowns.items() if name not in freed
     }
-    return Problem(equations, unknowns)
+    return Problem(equations, {**problem.unknowns, **unknowns})
+
+
+def imposed_calibrations(economy: Economy, estimation: Estimation) -> list[Calibration]:
+    """Returns the `calibrate` blocks that the estimate's `subject_to` names, which must hold at every trial."""
+    calibrations = (block for block in economy.model.calibrations if not isinstance(block, Estimation))
+    return [block for block in calibrations if block.name in estimation.calibrations]
+
+
+def recalibrated_names(economy: Economy, estimation: Estimation) -> set[str]:
+    """Returns the parameters that the estimate's imposed calibrations free."""
+    return {selection.name for block in imposed_calibrations(economy, estimation) for selection in block.free}
+
+
+def recalibrate(economy: Economy, estimation: Estimation) -> Economy:
+    """Solves the estimate's imposed calibrations again, in the order written."""
+    for calibration in imposed_calibrations(economy, estimation):
+        economy = solve_calibration(economy, context_of(economy).solver_context, calibration).economy
+    return economy
+
+
+def solve_at_trial(economy: Economy, estimation: Estimation) -> Economy:
+    """Solves the estimate's imposed calibrations and then the equilibrium, at the economy's parameters."""
+    context = context_of(economy)
+    if context.has_kinks:
+        return context.solve_at_best_choices(recalibrate(economy, estimation), "the model", economy).economy
+    return solve_equilibrium(recalibrate(economy, estimation), context.solver_context, "the model").economy

@@ -79,9 +79,7 @@ def invert_symmetric(
     )
 
 
-def sum_outer_products(
-    scores: FloatArray | csr_matrix, clusters: Sequence[IntArray] | IntArray | None = ()
-) -> FloatArray:
+def sum_outer_products(scores: FloatArray | csr_matrix, clusters: Sequence[IntArray] = ()) -> FloatArray:
     """Returns the meat of a sandwich covariance: the sum of the outer products of the rows, or of each cluster's sum.
 
     There is no small-sample correction.
@@ -90,14 +88,12 @@ def sum_outer_products(
         scores: A row for each observation, of shape (observations, k). The result has the shape (k, k).
         clusters: Each observation's cluster as a number from 0, for each of at most two ways of clustering.
     """
-    if isinstance(clusters, np.ndarray):
-        clusters = [clusters]
-    product = sparse_outer_products(scores, clusters or ())
+    product = sparse_outer_products(scores, clusters)
     return product if isinstance(product, np.ndarray) else product.toarray()
 
 
 def sparse_outer_products(scores: FloatArray | csr_matrix, clusters: Sequence[IntArray]) -> FloatArray | csr_matrix:
-    """Returns the sum of the outer products of the rows, or of each cluster's sum. It is sparse if the scores are.
+    """Does `sum_outer_products`, but leaves the result sparse if the scores are.
 
     Two ways of clustering add up, less the clustering by their intersection (Cameron, Gelbach and Miller).
     """

@@ -1,7 +1,5 @@
 """Finds the quantities, and the earlier estimates, that an estimate depends on."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 from hfdsl.model.ir.estimation import Estimation

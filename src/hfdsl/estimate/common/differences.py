@@ -1,7 +1,5 @@
 """Central differences of a function that may have no value on one side."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -9,14 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from hfdsl.compile.build import with_unknown_values
-from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.compile.formulation.transforms import Coordinates
-from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.model.ir.estimation import Estimation
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
-from hfdsl.support.array_types import FloatArray, IntArray
+from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 
 # The statuses of a value that has no standard error, as the table of estimates shows them.
 AT_BOUND, NOT_IDENTIFIED, FAILED = "at its bound", "not identified", "failed"
@@ -24,6 +21,11 @@ FIXED_BY_CONSTRAINT = "fixed by a constraint"
 
 # Maps each freed parameter to its freed cells and their bounds. A vector of freed values runs over them in this order.
 FreedCells = dict[str, Coordinates]
+
+
+def select_statuses(at_bound: BoolArray, fixed: BoolArray, unidentified: BoolArray) -> Array:
+    """Returns each value's status from the first mask that holds for it, or "". `fixed` means by a constraint."""
+    return np.select([at_bound, fixed, unidentified], [AT_BOUND, FIXED_BY_CONSTRAINT, NOT_IDENTIFIED], "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,19 +138,6 @@ def earlier_estimates(economy: Economy) -> Sequence[Estimates]:
     return context_of(economy).estimates
 
 
-def find_freed_cells(economy: Economy, estimation: Estimation) -> FreedCells:
-    """Returns the cells that the block's `free` lines select, with their bounds."""
-    unknowns = pose_problem(economy, estimation).unknowns
-    return {selection.name: Coordinates.of(unknowns[selection.name], economy) for selection in estimation.free}
-
-
-def with_freed_values(economy: Economy, freed: FreedCells, values: FloatArray) -> Economy:
-    """Returns the economy with a vector of values written into the freed cells."""
-    by_name = np.split(values, np.cumsum([parameter.cells.size for parameter in freed.values()])[:-1])
-    tables = {name: Table(freed[name].cells, chunk) for name, chunk in zip(freed, by_name, strict=True)}
-    return with_unknown_values(economy, tables)
-
-
-def freed_values(economy: Economy, freed: FreedCells) -> FloatArray:
-    """Returns the economy's values in the freed cells, as one vector."""
-    return np.concatenate([economy.table(name).on(parameter.cells).values for name, parameter in freed.items()])
+def has_earlier_failure(economy: Economy) -> bool:
+    """Returns whether some group of an earlier block has failed, and so has left its values missing."""
+    return any(fit.failure for block in earlier_estimates(economy) for fit in block.fits)

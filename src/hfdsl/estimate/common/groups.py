@@ -1,9 +1,8 @@
 """Estimates a block that ends in `for s in sector` one group at a time, and finds the group that a row belongs to."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,16 +16,8 @@ from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Domain, Quantity, Selection
 from hfdsl.parallel import map_tasks
 from hfdsl.support.array_types import IntArray
-from .estimates import (
-    FAILED,
-    Estimates,
-    FreedCells,
-    GroupFit,
-    earlier_estimates,
-    find_freed_cells,
-    freed_values,
-    with_freed_values,
-)
+from .estimates import FAILED, Estimates, FreedCells, GroupFit, has_earlier_failure
+from .parameters import find_freed_cells, freed_values, with_freed_values
 
 # An engine takes only its own subclass of `Estimation`, which the type cannot say.
 Engine = Callable[[Economy, Any], Estimates]
@@ -53,9 +44,12 @@ def find_group_indices(economy: Economy, groups: Domain, letters: tuple[IndexLet
 def restrict_to_current_group(economy: Economy, groups: Domain, domain: Domain) -> Domain:
     """Restricts a domain to the group being estimated. A domain whose rows belong to no group is returned as it is."""
     indices = find_group_indices(economy, groups, domain.letters)
-    return (
-        Domain(domain.letters).with_conditions(Ref(_CURRENT_GROUP, indices), *domain.conditions) if indices else domain
-    )
+    return _with_first_condition(domain, Ref(_CURRENT_GROUP, indices)) if indices else domain
+
+
+def _with_first_condition(domain: Domain, condition: Expr) -> Domain:
+    """Returns the domain with one more condition, ahead of those that it has."""
+    return Domain(domain.letters).with_conditions(condition, *domain.conditions)
 
 
 def select_in_current_group(economy: Economy, groups: Domain, selection: Selection) -> Selection:
@@ -71,9 +65,7 @@ def _restrict_block(economy: Economy, block: Estimation, test: Callable[[tuple[I
         indices = find_group_indices(economy, block.groups, economy.model.domain_of(selection.name).letters)
         assert indices is not None
         free.append(replace(selection, condition=all_of(test(indices), selection.condition)))
-    observations = Domain(block.observations.letters).with_conditions(
-        test(block.group_indices), *block.observations.conditions
-    )
+    observations = _with_first_condition(block.observations, test(block.group_indices))
     return replace(block, free=tuple(free), observations=observations)
 
 
@@ -88,18 +80,20 @@ def observation_groups(economy: Economy, estimation: Estimation) -> IntArray:
     return group_positions(economy, estimation.groups, estimation.observations, estimation.group_indices)
 
 
+def split_by_group(groups: IntArray, group_count: int) -> list[IntArray]:
+    """Returns, for each group, the ascending indices at which `groups` has its number."""
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups, minlength=group_count))[:-1])
+
+
 def find_grouped_freed_cells(economy: Economy, estimation: Estimation) -> tuple[FreedCells, IntArray]:
     """Returns the freed cells that lie in some group, and the position of each one's group."""
     groups = estimation.groups
-    in_any_group = _restrict_block(
-        economy, estimation, lambda indices: groups.instantiate(all_of(*groups.conditions), indices)
-    )
+    in_any_group = _restrict_block(economy, estimation, partial(groups.instantiate, all_of(*groups.conditions)))
     freed, value_groups = find_freed_cells(economy, in_any_group), []
     for name, parameter in freed.items():
         domain = economy.model.domain_of(name)
-        cell_groups = group_positions(
-            economy, groups, domain, find_group_indices(economy, groups, domain.letters) or ()
-        )
+        indices = find_group_indices(economy, groups, domain.letters) or ()
+        cell_groups = group_positions(economy, groups, domain, indices)
         value_groups.append(cell_groups[economy.cells(domain).match(parameter.cells)])
     return freed, np.concatenate(value_groups)
 
@@ -112,16 +106,14 @@ def estimate_by_group(engine: Engine, economy: Economy, estimation: Estimation) 
     freed, value_groups = find_grouped_freed_cells(economy, estimation)
     groups, label = economy.cells(estimation.groups), estimation.origin.label
     sample_sizes = np.bincount(observation_groups(economy, estimation), minlength=groups.size)
-    value_counts = np.bincount(value_groups, minlength=groups.size)
-    positions_by_group = np.split(np.argsort(value_groups, kind="stable"), np.cumsum(value_counts)[:-1])
-    tasks = {group: group for group in range(groups.size) if sample_sizes[group] and value_counts[group]}
+    positions_by_group = split_by_group(value_groups, groups.size)
+    tasks = {group: group for group in range(groups.size) if sample_sizes[group] and len(positions_by_group[group])}
     outcomes = map_tasks(_GroupTask(engine, economy, estimation, freed, value_groups), tasks, f"the groups of {label}")
 
     # An error in every group is a fault of the model, unless a failed group of an earlier block left values missing.
-    has_earlier_failure = any(fit.failure for block in earlier_estimates(economy) for fit in block.fits)
-    is_model_at_fault = not has_earlier_failure and all(outcome.error for outcome in outcomes.values())
+    is_model_at_fault = not has_earlier_failure(economy) and all(outcome.error for outcome in outcomes.values())
     values, statuses, fits = np.full(len(value_groups), np.nan), np.full(len(value_groups), FAILED, object), []
-    for group, positions in enumerate(positions_by_group[: groups.size]):
+    for group, positions in enumerate(positions_by_group):
         outcome = outcomes.get(group)
         if not len(positions):
             fits.append(GroupFit(positions, np.zeros((0, 0)), 0))
@@ -134,10 +126,16 @@ def estimate_by_group(engine: Engine, economy: Economy, estimation: Estimation) 
             raise outcome.error
         else:
             fits.append(GroupFit.failed(positions, int(sample_sizes[group]), outcome.error.message))
-    if fits and all(fit.failure for fit in fits):
-        message = f"no solution found for {label}, in any group;{groups.describe(0)}: {fits[0].failure}"
-        raise SolveError(message, estimation.origin.span)
+    check_some_group_fitted(economy, estimation, fits)
     return Estimates(estimation, with_freed_values(economy, freed, values), freed, values, list(statuses), fits)
+
+
+def check_some_group_fitted(economy: Economy, estimation: Estimation, fits: list[GroupFit]) -> None:
+    """Raises SolveError, with the first group's cause, if every group has failed."""
+    if all(fit.failure for fit in fits):
+        origin, groups = estimation.origin, estimation.groups
+        place = f", in any group;{economy.cells(groups).describe(0)}" if groups.letters else ""
+        raise SolveError(f"no solution found for {origin.label}{place}: {fits[0].failure}", origin.span)
 
 
 class _GroupTask:
@@ -149,21 +147,19 @@ class _GroupTask:
     def __init__(
         self, engine: Engine, economy: Economy, estimation: Estimation, freed: FreedCells, value_groups: IntArray
     ) -> None:
-        flag = Quantity(
-            _CURRENT_GROUP, "param", Domain(estimation.groups.letters), estimation.origin, ONE, is_internal=True
-        )
+        domain = Domain(estimation.groups.letters)
+        flag = Quantity(_CURRENT_GROUP, "param", domain, estimation.origin, ONE, is_internal=True)
         model = replace(economy.model, quantities={**economy.model.quantities, _CURRENT_GROUP: flag})
         self._engine, self._freed, self._value_groups = engine, freed, value_groups
         self._economy = economy.with_changes(model=model)
         self._block = _restrict_block(economy, estimation, lambda indices: Ref(_CURRENT_GROUP, indices))
-        self._flag_cells, self._start = economy.cells(flag.domain), freed_values(economy, freed)
+        self._flag_cells, self._start = economy.cells(domain), freed_values(economy, freed)
         self._flag_positions = self._flag_cells.match(economy.cells(estimation.groups))
 
     def __call__(self, group: int) -> dict[str, object]:
         """Returns the values, the statuses and the fields of the fit for the group at that position."""
-        economy = with_freed_values(
-            self._economy, self._freed, np.where(self._value_groups == group, self._start, np.nan)
-        )
+        values = np.where(self._value_groups == group, self._start, np.nan)
+        economy = with_freed_values(self._economy, self._freed, values)
         flags = Table(self._flag_cells, 1.0 * (np.arange(self._flag_cells.size) == self._flag_positions[group]))
         try:
             estimates = self._engine(economy.with_changes({_CURRENT_GROUP: flags}), self._block)

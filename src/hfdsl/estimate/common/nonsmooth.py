@@ -1,7 +1,5 @@
 """Finds the steps, kinks and jumps that leave an estimate's criterion with no useful derivative."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 from hfdsl.compile.formulation.problem import Problem

@@ -1,18 +1,55 @@
 """The freed values as one vector, and the unbounded coordinates that keep them inside their bounds."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
+from hfdsl.compile.build import with_unknown_values
+from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.compile.formulation.transforms import Coordinates
-from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.tables import Cells, Table
+from hfdsl.data.economy.economy import Economy
+from hfdsl.data.evaluation.evaluator import Evaluator
+from hfdsl.model.ir.estimation import Estimation
+from hfdsl.model.ir.nodes import Ref
 from hfdsl.support.array_types import FloatArray, IntArray
 from .estimates import FreedCells
 
 # An error message names this many values at most, so that it stays on a line or two.
 _MAX_DESCRIBED = 3
+
+
+def find_freed_cells(economy: Economy, estimation: Estimation) -> FreedCells:
+    """Returns the cells that the block's `free` lines select, with their bounds."""
+    unknowns = pose_problem(economy, estimation).unknowns
+    return {selection.name: Coordinates.of(unknowns[selection.name], economy) for selection in estimation.free}
+
+
+def with_freed_values(economy: Economy, freed: FreedCells, values: FloatArray) -> Economy:
+    """Returns the economy with a vector of values written into the freed cells."""
+    by_name = np.split(values, np.cumsum([parameter.cells.size for parameter in freed.values()])[:-1])
+    tables = {name: Table(freed[name].cells, chunk) for name, chunk in zip(freed, by_name, strict=True)}
+    return with_unknown_values(economy, tables)
+
+
+def freed_values(economy: Economy, freed: FreedCells) -> FloatArray:
+    """Returns the economy's values in the freed cells, as one vector."""
+    return np.concatenate([economy.table(name).on(parameter.cells).values for name, parameter in freed.items()])
+
+
+def freed_positions(freed: FreedCells, name: str, cells: Cells) -> IntArray:
+    """Returns the position in the vector of freed values of each of these cells of `name`, or -1 if it is not freed."""
+    if name not in freed:
+        return np.full(cells.size, -1)
+    earlier_names, rows = list(freed)[: list(freed).index(name)], freed[name].cells.match(cells)
+    return np.where(rows < 0, -1, rows + sum(freed[earlier].cells.size for earlier in earlier_names))
+
+
+def positions_read(freed: FreedCells, ref: Ref, evaluator: Evaluator[Economy]) -> IntArray:
+    """Returns the position of the freed value that the reference reads in each row, or -1 if its cell is not freed."""
+    sets = tuple(evaluator.economy.elements(index.set) for index in ref.indices)
+    cells_read = Cells(sets, tuple(map(evaluator.positions, ref.indices)), evaluator.frame.size)
+    return freed_positions(freed, ref.target, cells_read)
 
 
 class ParameterSpace:
@@ -47,9 +84,8 @@ class ParameterSpace:
 
     def to_coordinates(self, values: FloatArray) -> FloatArray:
         """Returns the coordinates of these values. One that is missing or out of bounds gets a default start."""
-        return np.concatenate(
-            [x.starting_coordinates(Table(x.cells, chunk)) for x, chunk in self._by_parameter(values) if len(chunk)]
-        )
+        chunks = self._by_parameter(values)
+        return np.concatenate([x.starting_coordinates(Table(x.cells, chunk)) for x, chunk in chunks if len(chunk)])
 
     def derivatives(self, coordinates: FloatArray) -> FloatArray:
         """Returns the derivative of each value in its own coordinate."""
@@ -68,14 +104,7 @@ class ParameterSpace:
 
     def positions_of(self, wanted: FreedCells) -> IntArray:
         """Returns the position in this space of each of the `wanted` cells, or -1 for one that is not freed here."""
-        ends, positions = dict(zip(self.freed, self._ends, strict=True)), []
-        for name, parameter in wanted.items():
-            if name in ends:
-                rows = self.freed[name].cells.match(parameter.cells)
-                positions.append(np.where(rows < 0, -1, rows + ends[name] - self.freed[name].cells.size))
-            else:
-                positions.append(np.full(parameter.cells.size, -1))
-        return np.concatenate(positions)
+        return np.concatenate([freed_positions(self.freed, name, x.cells) for name, x in wanted.items()])
 
     def hessian_in_values(self, coordinates: FloatArray, gradient: FloatArray, hessian: FloatArray) -> FloatArray:
         """Returns a function's Hessian in the values, by the chain rule from its derivatives in the coordinates."""

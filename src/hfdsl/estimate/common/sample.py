@@ -1,21 +1,20 @@
 """Evaluates the lines that any `estimate` block may have: its weights, its clusters and its number of starts."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hfdsl.data.arrays.frame import factorize
 from hfdsl.data.arrays.values import format_value, is_missing
 from hfdsl.data.economy.economy import Economy
+from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.estimation import Estimation
 from hfdsl.model.ir.nodes import Expr
 from hfdsl.model.ir.statements import Domain
-from hfdsl.support.array_types import FloatArray, IntArray
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
 
 def evaluate_whole_number(economy: Economy, value: Expr, word: str, minimum: int = 1) -> int:
-    """Evaluates the count on the line that starts with `word`. Raises ModelError unless it is whole and >= `least`."""
+    """Evaluates the count on the line that starts with `word`. Raises ModelError unless it is whole and >= minimum."""
     count = economy.evaluator(Domain()).numbers(value)[0]
     if not minimum <= count < np.inf or count % 1:
         raise ModelError(f"`{word}` takes a whole number from {minimum}, not {format_value(count)}")
@@ -31,12 +30,16 @@ def observation_weights(economy: Economy, estimation: Estimation) -> FloatArray:
     """Returns each observation's weight. Raises ModelError if one is negative or not finite."""
     evaluator = economy.evaluator(estimation.observations)
     weights = evaluator.numbers(estimation.weight)
-    if (invalid := ~((weights >= 0) & np.isfinite(weights))).any():
-        row = int(invalid.argmax())
-        raise ModelError(
-            f"the weight is {format_value(weights[row])}{evaluator.describe(row)}", hint="It must be 0 or more."
-        )
+    check_weights(weights, (weights >= 0) & np.isfinite(weights), evaluator)
     return weights
+
+
+def check_weights(weights: FloatArray, is_valid: BoolArray, evaluator: Evaluator[Economy]) -> None:
+    """Raises ModelError for the first of the evaluator's rows whose weight is not valid, if there is one."""
+    if not is_valid.all():
+        row = int(is_valid.argmin())
+        message = f"the weight is {format_value(weights[row])}{evaluator.describe(row)}"
+        raise ModelError(message, hint="It must be 0 or more.")
 
 
 def cluster_codes(economy: Economy, estimation: Estimation) -> list[IntArray]:

@@ -5,8 +5,6 @@ of many small steps or kinks is close to a quadratic. A *basis* holds these step
 of coordinates. The tolerances on the objective are in units in which a move of one standard error costs 0.5.
 """
 
-from __future__ import annotations
-
 from itertools import combinations
 
 import numpy as np
@@ -61,13 +59,10 @@ def find_derivative_free_optimum(objective: Objective[FiniteDifferenceProblem], 
     """
     problem, block = objective.problem, objective.problem.estimation
     if block.constraints or block.tests or problem.space.size > MAX_FREED_VALUES:
-        raise ModelError(
-            f"{problem.nonsmooth_reason}, so it takes at most {MAX_FREED_VALUES} freed values, "
-            "and no constraint or `test`",
-            block.origin.span,
-            "Use bounds, and put equalities in a `calibrate` block that `subject_to` names.\n"
-            "Or smooth a step: write `cdf(normal(0, h), a - b)` for `a > b`.",
-        )
+        limits = f"it takes at most {MAX_FREED_VALUES} freed values, and no constraint or `test`"
+        hint = "Use bounds, and put equalities in a `calibrate` block that `subject_to` names.\n"
+        hint += "Or smooth a step: write `cdf(normal(0, h), a - b)` for `a > b`."
+        raise ModelError(f"{problem.nonsmooth_reason}, so {limits}", block.origin.span, hint)
     with np.errstate(all="ignore"):
         search = DerivativeFreeSearch(objective, start)
         for _ in range(_MAX_SEARCHES):
@@ -116,9 +111,8 @@ class DerivativeFreeSearch:
         For moments or matches the Hessian is that of Gauss-Newton, which needs first differences alone.
         """
         weights, centre = self._objective.weights, self._try_point(point)
-        sides = np.reshape(
-            [[self._try_point(point + step), self._try_point(point - step)] for step in basis.T], (-1, 2)
-        )
+        ahead_and_behind = [[self._try_point(point + step), self._try_point(point - step)] for step in basis.T]
+        sides = np.reshape(ahead_and_behind, (-1, 2))
         if weights is not None:
             jacobian = self._problem.differences(point, basis)
             return jacobian.T @ weights @ self._problem.outputs_at(point), jacobian.T @ weights @ jacobian
@@ -190,17 +184,9 @@ class DerivativeFreeSearch:
 
         if self._objective.weights is None or scale * self._best_value > _ZERO_TOLERANCE:
             simplex: FloatArray = np.eye(size + 1, size, -1) / 2
-            minimize(
-                scaled_objective,
-                simplex[0],
-                method="Nelder-Mead",
-                options={
-                    "initial_simplex": simplex,
-                    "xatol": np.inf,
-                    "fatol": _SIMPLEX_TOLERANCE,
-                    "maxfev": 100 * size,
-                },
-            )
+            options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": _SIMPLEX_TOLERANCE, "maxfev": 100 * size}
+            # SciPy's stubs want a dictionary of a type that they keep private.
+            minimize(scaled_objective, simplex[0], method="Nelder-Mead", options=options)  # type: ignore[call-overload]
 
     def _find_values_at_bounds(self, point: FloatArray, scale: float) -> BoolArray:
         """Returns which values could move onto their nearer bound, but not away from it, at no cost.

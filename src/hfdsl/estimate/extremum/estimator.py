@@ -1,7 +1,5 @@
 """Estimates by maximum likelihood, GMM or minimum distance, and finds the standard errors and test statistics."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -10,15 +8,9 @@ import numpy as np
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError, SolveError, pluralize
 from hfdsl.estimate.common.covariance import chi_squared_p_value, invert_symmetric, sparse_outer_products
-from hfdsl.estimate.common.estimates import (
-    AT_BOUND,
-    FIXED_BY_CONSTRAINT,
-    NOT_IDENTIFIED,
-    Estimates,
-    GroupFit,
-    with_freed_values,
-)
+from hfdsl.estimate.common.estimates import Estimates, GroupFit, select_statuses
 from hfdsl.estimate.common.nonsmooth import has_kinks
+from hfdsl.estimate.common.parameters import with_freed_values
 from hfdsl.estimate.common.sample import start_count
 from hfdsl.model.ir.estimation import Criterion, Estimation
 from hfdsl.model.ir.nodes import ONE
@@ -28,7 +20,7 @@ from hfdsl.support.array_types import BoolArray, FloatArray
 from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, build_extremum_problem
 from .formulations import Objective
 from .moment_covariance import CovarianceComponents, MomentCovariance, simulation_covariance
-from .multistart import find_best_optimum
+from .optimize import find_best_optimum
 from .problem import EstimationProblem
 from .refine import Optimum
 
@@ -103,9 +95,8 @@ class _ExtremumEstimator:
         # Only a standard error that spans several blocks or groups needs the influences.
         block_count = sum(isinstance(block, Estimation) for block in problem.economy.model.calibrations)
         has_peers = block_count > 1 or bool(self._block.groups.letters)
-        self._keeps_influence = (
-            has_peers and problem.outputs.observation_count * problem.space.size <= _MAX_INFLUENCE_ENTRIES
-        )
+        influence_entries = problem.outputs.observation_count * problem.space.size
+        self._keeps_influence = has_peers and influence_entries <= _MAX_INFLUENCE_ENTRIES
 
     def run(self) -> Estimates:
         """Finds the optimum, verifies it, and returns the estimates with their statuses and covariance."""
@@ -116,9 +107,8 @@ class _ExtremumEstimator:
             economy = _verified_economy(problem, optimum)
         else:
             economy = with_freed_values(problem.economy, problem.space.freed, optimum.values)
-            self._notes.append(
-                f"was searched without derivatives, since {problem.nonsmooth_reason}; its errors are rough"
-            )
+            reason = problem.nonsmooth_reason
+            self._notes.append(f"was searched without derivatives, since {reason}; its errors are rough")
         binding_count = int((optimum.binding & ~outputs.is_equality).sum())
         if not outputs.is_equality.all():
             self._statistics["binding"] = binding_count
@@ -214,16 +204,12 @@ class _ExtremumEstimator:
         result = self._take_later_steps(covariance, self._take_first_step(covariance, weights), steps, independent)
         optimum, weights, components = result.optimum, result.weights, result.covariance
 
-        bread = invert_symmetric(
-            optimum.jacobian.T @ weights @ optimum.jacobian, optimum.at_bound, optimum.binding_jacobian
-        )
+        jacobian = optimum.jacobian
+        bread = invert_symmetric(jacobian.T @ weights @ jacobian, optimum.at_bound, optimum.binding_jacobian)
         spare_moments, residuals = independent - bread.rank, optimum.linearization.outputs[: len(weights)]
         # Steps keep the moments from holding exactly, but with none to spare they must hold to one standard error.
-        if (
-            problem.nonsmooth_reason
-            and not spare_moments
-            and residuals @ invert_symmetric(components.total).inverse @ residuals > 1
-        ):
+        must_nearly_hold = problem.nonsmooth_reason and not spare_moments
+        if must_nearly_hold and residuals @ invert_symmetric(components.total).inverse @ residuals > 1:
             raise SolveError(f"no values were found at which every {noun} is met")
         self._statistics = {"spare_moments": spare_moments, **self._statistics}
         if not components.total.any() and not block.terms:
@@ -240,15 +226,14 @@ class _ExtremumEstimator:
             self._test_restrictions(efficient, self._minimize(efficient, optimum, multistart=False))
 
         # This maps an error in the moments to its effect on the estimates.
-        sensitivity = -weights @ optimum.jacobian @ bread.inverse
+        sensitivity = -weights @ jacobian @ bread.inverse
         influence, nonsampling = None, None
         if self._keeps_influence and components.moments is not None:
             influence = components.moments @ sensitivity
         if block.simulated_sets or not block.terms:
             nonsampling = sensitivity.T @ components.nonsampling @ sensitivity
-        return optimum, _Uncertainty(
-            sensitivity.T @ components.total @ sensitivity, bread.unidentified, influence, nonsampling
-        )
+        sandwich = sensitivity.T @ components.total @ sensitivity
+        return optimum, _Uncertainty(sandwich, bread.unidentified, influence, nonsampling)
 
     def _take_first_step(self, covariance: MomentCovariance, weights: FloatArray) -> _GmmStep:
         """Minimizes with the first step's weights, and again with larger ones for as long as those prove far too small.
@@ -281,10 +266,8 @@ class _ExtremumEstimator:
             optimum = self._minimize(weights, previous, multistart=step.number == 1)
             step = _GmmStep(step.number + 1, weights, optimum, covariance.evaluate(optimum.linearization.point))
             # Equal weights can lose a moment whose units are small, and a step from such a point does not count.
-            if (
-                optimum.inverse_hessian.rank > previous.inverse_hessian.rank
-                and previous.inverse_hessian.unidentified.any()
-            ):
+            before, after = previous.inverse_hessian, optimum.inverse_hessian
+            if after.rank > before.rank and before.unidentified.any():
                 step_count += 1
             gain = Objective(self._problem, weights).value(previous.linearization.outputs) - optimum.objective_value
             is_within_noise = self._problem.nonsmooth_reason and gain < self._problem.resolution
@@ -299,9 +282,8 @@ class _ExtremumEstimator:
         """
         block, start = self._block, unrestricted.linearization.coordinates
         for name, restrictions in block.tests.items():
-            problem = build_extremum_problem(
-                self._problem.economy, replace(block, matches=(*block.matches, *restrictions))
-            )
+            restricted_block = replace(block, matches=(*block.matches, *restrictions))
+            problem = build_extremum_problem(self._problem.economy, restricted_block)
             for restriction in restrictions:
                 if names_in(restriction.left - restriction.right).isdisjoint(problem.outputs.dependent_names):
                     raise ModelError("this restricts nothing that is estimated here", restriction.origin.span)
@@ -330,7 +312,7 @@ def _find_statuses(optimum: Optimum, unidentified: BoolArray, is_equality: BoolA
     in_binding_inequality = np.any(optimum.binding_jacobian[~is_equality[optimum.binding]] != 0, axis=0)
     fixed, unidentified = optimum.inverse_hessian.fixed, unidentified | optimum.inverse_hessian.unidentified
     at_bound = (optimum.at_bound & ~unidentified) | (fixed & in_binding_inequality)
-    return np.select([at_bound, fixed, unidentified], [AT_BOUND, FIXED_BY_CONSTRAINT, NOT_IDENTIFIED], "").tolist()
+    return select_statuses(at_bound, fixed, unidentified).tolist()
 
 
 def _verified_economy(problem: EstimationProblem, optimum: Optimum) -> Economy:

@@ -1,7 +1,5 @@
 """An estimate with no useful derivative: the model is solved at each trial, and differences replace derivatives."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeAlias
@@ -10,11 +8,9 @@ import numpy as np
 
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError
-from hfdsl.estimate.common.constraints import pose_estimation
+from hfdsl.estimate.common.constraints import pose_estimation, solve_at_trial
 from hfdsl.estimate.common.differences import central_difference
-from hfdsl.estimate.common.estimates import find_freed_cells, freed_values, with_freed_values
-from hfdsl.estimate.common.parameters import ParameterSpace
-from hfdsl.estimate.common.solving import solve_at_trial
+from hfdsl.estimate.common.parameters import ParameterSpace, find_freed_cells, freed_values, with_freed_values
 from hfdsl.model.ir.estimation import Criterion
 from hfdsl.support.array_types import FloatArray
 from hfdsl.support.deadline import check_time

@@ -58,6 +58,10 @@ class Objective(Generic[_Problem]):
         return 1 / (outputs.observation_count if weights is None or self.weights is not None else weights.sum())
 
 
+# The objective of a problem that has exact derivatives.
+SmoothObjective = Objective[EstimationProblem]
+
+
 class Mpec:
     """The formulation in which the model's equations are constraints (Su and Judd), starting from `point`.
 
@@ -68,7 +72,7 @@ class Mpec:
     jacobian_pattern: tuple[IntArray, IntArray]
     hessian_pattern: tuple[IntArray, IntArray]
 
-    def __init__(self, objective: Objective[EstimationProblem], point: FloatArray) -> None:
+    def __init__(self, objective: SmoothObjective, point: FloatArray) -> None:
         problem, weights = objective.problem, objective.weights
         functions, size, moment_count = problem.functions, problem.size, 0 if weights is None else len(weights)
         self._functions, self._size, self._scale = functions, size, objective.scale
@@ -131,9 +135,7 @@ class NestedFixedPoint:
     jacobian_pattern: tuple[IntArray, IntArray]
     hessian_pattern: tuple[IntArray, IntArray]
 
-    def __init__(
-        self, objective: Objective[EstimationProblem], point: FloatArray, units: FloatArray | float = 1.0
-    ) -> None:
+    def __init__(self, objective: SmoothObjective, point: FloatArray, units: FloatArray | float = 1.0) -> None:
         problem = objective.problem
         self._objective, self._problem, self._accepted_point = objective, problem, point
         self._criterion_size, self._units = problem.outputs.criterion_size, np.broadcast_to(units, problem.space.size)

@@ -3,8 +3,6 @@
 It has up to four sources: sampling, the errors of earlier estimates, errors stated with `within`, and simulation draws.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -19,8 +17,9 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.estimate.common.covariance import invert_symmetric, sum_outer_products, unit_diagonal_scales
 from hfdsl.estimate.common.dependencies import find_input_names
-from hfdsl.estimate.common.estimates import Estimates, earlier_estimates, freed_values, with_freed_values
+from hfdsl.estimate.common.estimates import Estimates, earlier_estimates
 from hfdsl.estimate.common.groups import select_in_current_group
+from hfdsl.estimate.common.parameters import freed_values, with_freed_values
 from hfdsl.estimate.inference.joint_covariance import joint_covariance
 from hfdsl.estimate.inference.resampling import with_fresh_draws
 from hfdsl.model.ir.nodes import Expr
@@ -111,16 +110,15 @@ class MomentCovariance:
     def evaluate(self, point: FloatArray) -> CovarianceComponents:
         """Returns the covariance at a point. Only matches inherit the errors of earlier estimates."""
         count = self._outputs.criterion_size
-        nonsampling = (
-            simulation_covariance(self._problem, point) if self._block.simulated_sets else np.zeros((count, count))
-        )
+        nonsampling: FloatArray = np.zeros((count, count))
+        if self._block.simulated_sets:
+            nonsampling = simulation_covariance(self._problem, point)
         if not self._block.terms:
             nonsampling += np.diag(self._stated_errors() ** 2)
             return CovarianceComponents(nonsampling + self._inherited_covariance(point), nonsampling)
         moments = self._outputs.by_observation(self._problem.economy_at(point), self._block.terms)
-        return CovarianceComponents(
-            sum_outer_products(moments, self._outputs.clusters) + nonsampling, nonsampling, moments
-        )
+        sampling = sum_outer_products(moments, self._outputs.clusters)
+        return CovarianceComponents(sampling + nonsampling, nonsampling, moments)
 
     def _stated_errors(self) -> FloatArray:
         """Returns the standard error that `within` gives each row of the matches, or 0 where there is none."""
@@ -220,9 +218,8 @@ def _jacobian_in_values(problem: ExtremumProblem, coordinates: FloatArray) -> Fl
         linearization = problem.linearize(_solve_or_raise(problem, coordinates))
     except np.linalg.LinAlgError:
         raise SolveError(NO_EQUILIBRIUM) from None
-    return linearization.jacobian[: problem.outputs.criterion_size] / problem.space.derivatives(
-        linearization.coordinates
-    )
+    jacobian = linearization.jacobian[: problem.outputs.criterion_size]
+    return jacobian / problem.space.derivatives(linearization.coordinates)
 
 
 def simulation_covariance(problem: ExtremumProblem, point: FloatArray) -> FloatArray:

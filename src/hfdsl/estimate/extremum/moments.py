@@ -1,7 +1,5 @@
 """Writes an estimate's criterion and constraints as one vector of outputs, each a sum over the rows of a statement."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -68,9 +66,8 @@ class EstimationOutputs:
         self.statements = [*map(self._allocate_term, estimation.terms), *map(self._allocate_rows, estimation.targets)]
         self.criterion_size = self.size
         if not self.observation_count or not self.criterion_size:
-            raise ModelError(
-                f"{estimation.origin.label} has no {'matches' if self.observation_count else 'observations'}"
-            )
+            lacking = "matches" if self.observation_count else "observations"
+            raise ModelError(f"{estimation.origin.label} has no {lacking}")
         constraints = [self._allocate_rows(constraint) for constraint in estimation.constraints]
         self.statements += constraints
         is_equality = np.array([constraint.relation == "==" for constraint in estimation.constraints], bool)
@@ -87,14 +84,12 @@ class EstimationOutputs:
         offsets = group_positions(economy, extra, domain, extra.letters)
         outputs = self.size + offsets if extra.letters else np.broadcast_to(self.size, len(offsets))
         self.size += economy.frame(extra).size
-        return OutputStatement(
-            Equation(term, ZERO, domain, self._estimation.origin, IN_LEVELS),
-            outputs,
-            np.arange(self.observation_count)
-            if domain == sample
-            else group_positions(economy, sample, domain, sample.letters),
-            None if weight == ONE else economy.evaluator(domain).numbers(weight),
-        )
+        observations: IntArray = np.arange(self.observation_count)
+        if domain != sample:
+            observations = group_positions(economy, sample, domain, sample.letters)
+        weights = None if weight == ONE else economy.evaluator(domain).numbers(weight)
+        equation = Equation(term, ZERO, domain, self._estimation.origin, IN_LEVELS)
+        return OutputStatement(equation, outputs, observations, weights)
 
     def _allocate_rows(self, equation: Equation) -> OutputStatement:
         """Appends an output for each row that a match or a constraint has in the group being estimated."""

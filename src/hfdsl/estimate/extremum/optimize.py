@@ -1,28 +1,33 @@
-"""Finds a local optimum of a smooth estimate with IPOPT, and tries other formulations and starts where that fails."""
+"""Finds the best optimum of an estimate from one or many seeded starts, each a task of its own.
 
-from __future__ import annotations
+A smooth estimate is searched with IPOPT, and where that fails with other formulations and restarts.
+"""
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from hfdsl.errors import SolveError
 from hfdsl.estimate.common.covariance import unit_diagonal_scales
 from hfdsl.estimate.common.nonsmooth import has_kinks
+from hfdsl.parallel import map_tasks
 from hfdsl.solve.nonlinear.ipopt import minimize_with_ipopt
 from hfdsl.support.array_types import FloatArray
-from .formulations import Mpec, NestedFixedPoint, Objective
-from .problem import EstimationProblem
+from .derivative_free import confirm_or_search, find_derivative_free_optimum
+from .finite_differences import ExtremumProblem, FiniteDifferenceProblem, build_extremum_problem
+from .formulations import Mpec, NestedFixedPoint, Objective, SmoothObjective
 from .refine import NO_OPTIMUM, Optimum, refine_optimum, solve_and_linearize
 
 # Each rescaled search is a whole run of IPOPT from where the last one stopped, so a hopeless case gets only a few.
 _MAX_RESCALINGS = 3
 # A bounded value's coordinate is a log, so this many units from its start it is over 100 times as near its bound.
 _FAR_FROM_START = 5
+# Every second pair of starts is spread this many times wider. In a log, a typical one is then off by a factor of 20.
+_WIDE_SPREAD = 3
 
 
-class SearchEnd(NamedTuple):
+class _SearchEnd(NamedTuple):
     """The optimum that a search reached, and IPOPT's multipliers of the estimate's own constraints."""
 
     optimum: Optimum
@@ -30,9 +35,7 @@ class SearchEnd(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def find_optimum(
-    objective: Objective[EstimationProblem], coordinates: FloatArray, near: FloatArray | None
-) -> SearchEnd:
+def _search_with_ipopt(objective: SmoothObjective, coordinates: FloatArray, near: FloatArray | None) -> _SearchEnd:
     """Searches from these freed coordinates, first as an MPEC with a short budget, and then more patiently.
 
     `near` is a solved point from which to solve the equations. Raises SolveError if no search ends at an optimum.
@@ -56,7 +59,7 @@ def find_optimum(
     raise failure
 
 
-def _restart_search(objective: Objective[EstimationProblem], stops: list[FloatArray]) -> SearchEnd | None:
+def _restart_search(objective: SmoothObjective, stops: list[FloatArray]) -> _SearchEnd | None:
     """Resumes a failed search from the last of its `stops`: away from the bounds, and then in better units.
 
     Each attempt appends the point at which it stops. Returns None if all fail.
@@ -78,7 +81,7 @@ def _restart_search(objective: Objective[EstimationProblem], stops: list[FloatAr
     return None
 
 
-def _find_better_interior_point(objective: Objective[EstimationProblem], stop: FloatArray) -> FloatArray | None:
+def _find_better_interior_point(objective: SmoothObjective, stop: FloatArray) -> FloatArray | None:
     """Returns a better point than `stop` that is further from the bounds, or None if it finds none.
 
     Near a bound a coordinate has hardly any slope, so a search that overshoots stays there. Each bounded coordinate
@@ -97,7 +100,7 @@ def _find_better_interior_point(objective: Objective[EstimationProblem], stop: F
     return None if best is stop else best
 
 
-def _recheck_plateau(objective: Objective[EstimationProblem], start: FloatArray, mpec_end: SearchEnd) -> SearchEnd:
+def _recheck_plateau(objective: SmoothObjective, start: FloatArray, mpec_end: _SearchEnd) -> _SearchEnd:
     """Returns the MPEC's result, unless that lies on a plateau and a nested search from `start` does better.
 
     Off its equations, an MPEC can overshoot the optimum onto a plateau, at a bound or at infinity.
@@ -112,11 +115,8 @@ def _recheck_plateau(objective: Objective[EstimationProblem], start: FloatArray,
 
 
 def _run_ipopt(
-    objective: Objective[EstimationProblem],
-    formulation: Mpec | NestedFixedPoint,
-    stops: list[FloatArray],
-    patient: bool = False,
-) -> SearchEnd:
+    objective: SmoothObjective, formulation: Mpec | NestedFixedPoint, stops: list[FloatArray], patient: bool = False
+) -> _SearchEnd:
     """Runs IPOPT, appends the point at which it stops to `stops`, and refines that point. Raises SolveError on failure.
 
     A `patient` run has more iterations, and its last point is refined even if IPOPT has given up.
@@ -127,4 +127,74 @@ def _run_ipopt(
         raise SolveError(NO_OPTIMUM)
     # The estimate's own constraints come last.
     multipliers = multipliers[len(multipliers) - len(objective.problem.outputs.is_equality) :] / objective.scale
-    return SearchEnd(refine_optimum(objective, stops[-1], multipliers), multipliers)
+    return _SearchEnd(refine_optimum(objective, stops[-1], multipliers), multipliers)
+
+
+def _search_from(objective: Objective[ExtremumProblem], coordinates: FloatArray, near: FloatArray | None) -> _SearchEnd:
+    """Runs the local search that suits the problem. `near` is a solved point from which to solve the equations."""
+    problem, weights = objective.problem, objective.weights
+    if isinstance(problem, FiniteDifferenceProblem):
+        return _SearchEnd(find_derivative_free_optimum(Objective(problem, weights), coordinates), np.zeros(0))
+    return _search_with_ipopt(Objective(problem, weights), coordinates, near)
+
+
+class _EndSummary(TypedDict):
+    """The objective, the point and the multipliers where a search ended, in a form that a task can return."""
+
+    value: float
+    point: FloatArray
+    multipliers: FloatArray
+
+
+class _StartTask:
+    """Searches from one start in each call. A compiled problem is not pickled, so each worker builds its own, once."""
+
+    def __init__(self, objective: Objective[ExtremumProblem]) -> None:
+        problem, self._weights = objective.problem, objective.weights
+        self._problem_arguments = problem.economy, problem.estimation, problem.nonsmooth_reason
+        self._problem: ExtremumProblem | None = problem
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_problem": None}
+
+    def __call__(self, start: tuple[FloatArray, FloatArray | None]) -> _EndSummary:
+        """Searches from a start, which is the freed coordinates and, if one is known, a solved point nearby."""
+        self._problem = self._problem or build_extremum_problem(*self._problem_arguments)
+        optimum, multipliers = _search_from(Objective(self._problem, self._weights), *start)
+        return {"value": optimum.objective_value, "point": optimum.linearization.point, "multipliers": multipliers}
+
+
+def _random_coordinates(problem: ExtremumProblem, number: int) -> FloatArray:
+    """Returns normal draws around the declared coordinates, which the seed and the start's `number`, from 1, decide.
+
+    The starts come in antithetic pairs, and every second pair lies further out.
+    """
+    pair, sign = (number + 1) // 2, 1 if number % 2 else -1
+    sizes = np.where(problem.space.bound_counts, 1, np.maximum(np.abs(problem.start), 1))
+    spread = sizes * (1 if pair % 2 else _WIDE_SPREAD)
+    return problem.start + sign * spread * np.random.default_rng([problem.economy.seed, pair]).normal(size=len(spread))
+
+
+def find_best_optimum(
+    objective: Objective[ExtremumProblem], first_start: FloatArray, count: int, near: FloatArray | None = None
+) -> tuple[Optimum, int]:
+    """Returns the best optimum from `count` starts, and how many of them reached it.
+
+    `first_start` holds freed coordinates, and `near` is a solved point close to them. The other starts are random. If
+    all fail, the error of the first is raised.
+    """
+    if count == 1:
+        return _search_from(objective, first_start, near).optimum, 1
+    problem, weights = objective.problem, objective.weights
+    starts = {n: (_random_coordinates(problem, n), None) if n else (first_start, near) for n in range(count)}
+    outcomes = map_tasks(_StartTask(objective), starts, f"the starts of {problem.estimation.origin.label}")
+    ends: list[_EndSummary] = [outcome.value for outcome in outcomes.values() if not outcome.error]
+    if not ends and (error := outcomes[0].error):
+        if isinstance(error, SolveError):
+            error.message = f"none of its {count} starts reached an optimum; from the first, {error.message}"
+        raise error
+    lowest = min(ends, key=lambda end: end["value"])
+    ties = [end for end in ends if end["value"] <= lowest["value"] + problem.resolution + 1e-12 * abs(lowest["value"])]
+    if isinstance(problem, FiniteDifferenceProblem):
+        return confirm_or_search(Objective(problem, weights), lowest["point"]), len(ties)
+    return refine_optimum(Objective(problem, weights), ties[0]["point"], ties[0]["multipliers"]), len(ties)

@@ -7,8 +7,6 @@ A *point* is the vector of all lifted variables: the coordinates of the unknowns
 value of each sum. *Coordinates* alone means those of the n freed values.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,8 +22,7 @@ from hfdsl.compile.system.sparse_functions import BlockTerm, SparseFunction, Spa
 from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
-from hfdsl.estimate.common.estimates import with_freed_values
-from hfdsl.estimate.common.parameters import ParameterSpace
+from hfdsl.estimate.common.parameters import ParameterSpace, with_freed_values
 from hfdsl.model.ir.estimation import Criterion
 from hfdsl.solve.linalg.schur import SchurSolver
 from hfdsl.solve.nonlinear.newton import Newton
@@ -150,6 +147,7 @@ class EstimationProblem:
 
     @cached_property
     def _point_at_start(self) -> FloatArray | None:
+        """The solution at the declared values, or None if none is found."""
         return self._run_newton(self.start, None, retry=True)
 
     def _run_newton(self, coordinates: FloatArray, near: FloatArray | None, retry: bool) -> FloatArray | None:
@@ -173,9 +171,7 @@ class EstimationProblem:
         """Returns the economy with the point's freed values and variables in place."""
         tables = self.system.tables(point[: self.system.size])
         economy = with_freed_values(self.economy, self.space.freed, self.space.to_values(point[self.freed_columns]))
-        return with_unknown_values(
-            economy, {name: table for name, table in tables.items() if name not in self.space.freed}
-        )
+        return with_unknown_values(economy, {name: x for name, x in tables.items() if name not in self.space.freed})
 
     @cached_property
     def _linear_solvers(self) -> tuple[BoolArray, SchurSolver, SchurSolver]:
@@ -197,9 +193,8 @@ class EstimationProblem:
         solve = solver.factor(entries[in_system])
         tangents = np.column_stack([solve(np.eye(1, self.size, pin)[0]) for pin in self.pin_rows.tolist()])
         jacobian = self.functions.jacobian_layout.matrix(entries)[self.size :] @ tangents
-        return OutputLinearization(
-            point, point[self.freed_columns], self.outputs_at(point), jacobian, tangents, entries
-        )
+        coordinates = point[self.freed_columns]
+        return OutputLinearization(point, coordinates, self.outputs_at(point), jacobian, tangents, entries)
 
     def reduced_hessian(self, linearization: OutputLinearization, weights: FloatArray) -> FloatArray:
         """Returns the Hessian of `weights @ outputs` in the freed coordinates, along the equations, of shape (n, n).

@@ -4,8 +4,6 @@ The method is sequential quadratic programming (SQP) in the freed values themsel
 at each step. It also finds which values lie at a bound, and which the objective does not identify.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +11,7 @@ import numpy as np
 from hfdsl.errors import SolveError
 from hfdsl.estimate.common.covariance import SymmetricInverse, invert_symmetric, unit_diagonal_scales
 from hfdsl.support.array_types import BoolArray, FloatArray
-from .formulations import Objective
+from .formulations import SmoothObjective
 from .problem import EstimationProblem, OutputLinearization
 
 NO_OPTIMUM = "the search did not end at an optimum"
@@ -147,7 +145,7 @@ class _SqpStep:
 
 
 @np.errstate(all="ignore")
-def refine_optimum(objective: Objective[EstimationProblem], point: FloatArray, multipliers: FloatArray) -> Optimum:
+def refine_optimum(objective: SmoothObjective, point: FloatArray, multipliers: FloatArray) -> Optimum:
     """Takes SQP steps from a point near an optimum until they vanish. Raises SolveError unless they end at a minimum.
 
     `multipliers` are first guesses for those of the estimate's own constraints, and decide which inequalities bind.
@@ -201,16 +199,15 @@ def solve_and_linearize(problem: EstimationProblem, coordinates: FloatArray, nea
 
 
 def _build_subproblem(
-    objective: Objective[EstimationProblem], coordinates: FloatArray, near: FloatArray, multipliers: FloatArray
+    objective: SmoothObjective, coordinates: FloatArray, near: FloatArray, multipliers: FloatArray
 ) -> _SqpSubproblem:
     """Solves the equations from the point `near`, and converts the derivatives from coordinates to values."""
     space, size = objective.problem.space, objective.problem.outputs.criterion_size
     linearization = solve_and_linearize(objective.problem, coordinates, near)
     gradient, derivatives = objective.gradient(linearization), space.derivatives(coordinates)
     lagrangian_gradient = gradient + linearization.jacobian[size:].T @ multipliers
-    hessian = space.hessian_in_values(
-        coordinates, lagrangian_gradient, objective.hessian(linearization, 1, multipliers)
-    )
+    hessian_in_coordinates = objective.hessian(linearization, 1, multipliers)
+    hessian = space.hessian_in_values(coordinates, lagrangian_gradient, hessian_in_coordinates)
     if not np.isfinite(hessian).all():
         raise SolveError("its criterion has no second derivative at the values reached")
     jacobian = linearization.jacobian / derivatives
@@ -303,11 +300,7 @@ def _is_near_bound(problem: EstimationProblem, values: FloatArray, inverse_hessi
 
 
 def _find_asymptote(
-    objective: Objective[EstimationProblem],
-    subproblem: _SqpSubproblem,
-    sqp: _SqpStep,
-    value: float,
-    inverse: SymmetricInverse,
+    objective: SmoothObjective, subproblem: _SqpSubproblem, sqp: _SqpStep, value: float, inverse: SymmetricInverse
 ) -> BoolArray:
     """Returns which values lie on an asymptote of the likelihood, as they do under perfect prediction.
 

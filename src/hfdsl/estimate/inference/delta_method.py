@@ -1,7 +1,5 @@
 """Finds the standard error of any result that follows from estimates, by the delta method with finite differences."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -9,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hfdsl.data.arrays.tables import Cells, Table
+from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError
-from hfdsl.estimate.common.constraints import names_depending_on_unknowns
+from hfdsl.estimate.common.constraints import names_depending_on_unknowns, recalibrate
 from hfdsl.estimate.common.dependencies import find_source_blocks
 from hfdsl.estimate.common.differences import central_difference
-from hfdsl.estimate.common.estimates import FIXED_BY_CONSTRAINT, NOT_IDENTIFIED, Estimates, with_freed_values
+from hfdsl.estimate.common.estimates import FIXED_BY_CONSTRAINT, NOT_IDENTIFIED, Estimates
 from hfdsl.estimate.common.nonsmooth import has_steps
-from hfdsl.estimate.common.solving import recalibrate
+from hfdsl.estimate.common.parameters import positions_read, with_freed_values
 from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.support.array_types import BoolArray, FloatArray
@@ -99,12 +97,8 @@ def find_direct_estimate(
     name, economy = result.target, evaluator.economy
     for block in reversed(blocks):
         if name in block.freed and economy.version(result.version).given.get(name) is block.economy.given[name]:
-            names = list(block.freed)
-            offset = sum(block.freed[earlier].cells.size for earlier in names[: names.index(name)])
-            sets = tuple(economy.elements(index.set) for index in result.indices)
-            cells_read = Cells(sets, tuple(map(evaluator.positions, result.indices)), evaluator.frame.size)
             # A cell that was not freed has the position -1, and so picks the NaN at the end.
-            errors = np.append(block.standard_errors[offset:], np.nan)[block.freed[name].cells.match(cells_read)]
+            errors = np.append(block.standard_errors, np.nan)[positions_read(block.freed, result, evaluator)]
             return DirectEstimate(block, errors)
     return None
 
@@ -123,11 +117,11 @@ def depends_on_unidentified(blocks: Sequence[Estimates], reevaluate: Reevaluate)
 
 def _result_at(block: Estimates, reevaluate: Reevaluate, values: FloatArray) -> FloatArray:
     """Returns what the result would be if the block had estimated these values."""
-    return reevaluate(
-        block,
-        values.tobytes(),
-        lambda: recalibrate(with_freed_values(block.economy, block.freed, values), block.estimation),
-    )
+
+    def build_economy() -> Economy:
+        return recalibrate(with_freed_values(block.economy, block.freed, values), block.estimation)
+
+    return reevaluate(block, values.tobytes(), build_economy)
 
 
 def _propagate_errors(blocks: Sequence[Estimates], reevaluate: Reevaluate, step: float) -> FloatArray:
@@ -184,6 +178,5 @@ def _gradients(block: Estimates, reevaluate: Reevaluate, step_in_errors: float) 
 def _perturb_by_products(block: Estimates) -> Economy:
     """Returns the block's economy with a small random change in each parameter that it set without freeing it."""
     tables, random = {name: block.economy.table(name) for name in block.by_products}, np.random.default_rng(0)
-    return block.economy.with_changes(
-        {name: Table(x.cells, x.values * (1 + _STEP * random.random(len(x.values)))) for name, x in tables.items()}
-    )
+    noisy = {name: Table(x.cells, x.values * (1 + _STEP * random.random(len(x.values)))) for name, x in tables.items()}
+    return block.economy.with_changes(noisy)

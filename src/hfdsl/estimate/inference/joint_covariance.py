@@ -1,7 +1,5 @@
 """Finds the covariance of linear functions of the estimates of one block or several, whose errors may be correlated."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -47,9 +45,7 @@ def joint_covariance(gradients: BlockGradients, full: bool = False) -> FloatArra
 
     influences = [x for block, gradient in sampled if (x := _influence_on_results(block, gradient)) is not None]
     units = _common_sampling_units([block for block, _ in sampled])
-    simulated = [
-        set(block.estimation.simulated_sets) for block, _ in gradients if isinstance(block.estimation, Criterion)
-    ]
+    simulated = [set(x.estimation.simulated_sets) for x, _ in gradients if isinstance(x.estimation, Criterion)]
     share_draws = sum(map(len, simulated)) > len(set().union(*simulated))
     if units is None or len(influences) < len(sampled) or share_draws:
         raise _unknown_correlation(gradients)
@@ -67,9 +63,10 @@ def _covariance_within_block(block: Estimates, gradient: FloatArray, full: bool)
     """
     covariance = _sum_over_groups([(block, gradient)], full)
     reads_group = np.array([gradient[fit.positions].any(axis=0) for fit in block.fits])
-    spans_groups = (
-        np.full(gradient.shape[1], reads_group.any(axis=1).sum() > 1) if full else reads_group.sum(axis=0) > 1
-    )
+    spans_groups = reads_group.sum(axis=0) > 1
+    if full:
+        # Two results may be correlated even if each reads only one group.
+        spans_groups[:] = reads_group.any(axis=1).sum() > 1
     if not spans_groups.any() or not (clusters := _clusters_across_groups(block)):
         return covariance
     if (influence := _influence_on_results(block, gradient[:, spans_groups])) is None:
@@ -79,9 +76,8 @@ def _covariance_within_block(block: Estimates, gradient: FloatArray, full: bool)
     nonsampling = _sum_over_groups([(block, gradient[:, spans_groups])], full, nonsampling=True)
     if full:
         return sum_outer_products(influence, clusters) + nonsampling
-    covariance[spans_groups] = (
-        np.array([sum_outer_products(x[:, None], clusters)[0, 0] for x in influence.T]) + nonsampling
-    )
+    sampling = np.array([sum_outer_products(column[:, None], clusters)[0, 0] for column in influence.T])
+    covariance[spans_groups] = sampling + nonsampling
     return covariance
 
 
@@ -111,6 +107,7 @@ def _clusters_across_groups(block: Estimates) -> list[IntArray]:
 
 
 def _unknown_correlation(gradients: BlockGradients) -> UnknownCorrelation:
+    """Returns the error for a result that depends on all these blocks."""
     names = quote_names(block.estimation.name for block, _ in gradients)
     message = f"this depends on the estimates {names}, and nothing says how their errors go together"
     return UnknownCorrelation(message, hint="Add a line such as `bootstrap 200 by firm` to one of them.")
@@ -126,10 +123,8 @@ def _sum_over_groups(gradients: BlockGradients, full: bool, nonsampling: bool = 
         for fit in block.fits:
             # Values that no result reads may have a covariance of NaN.
             used = np.flatnonzero(gradient[fit.positions].any(axis=1))
-            rows, covariance = (
-                gradient[fit.positions[used]],
-                fit.nonsampling_covariance if nonsampling else fit.covariance,
-            )
+            rows = gradient[fit.positions[used]]
+            covariance = fit.nonsampling_covariance if nonsampling else fit.covariance
             product = 0 * rows if covariance is None else covariance[np.ix_(used, used)] @ rows
             total = total + (rows.T @ product if full else (rows * product).sum(axis=0))
     return total

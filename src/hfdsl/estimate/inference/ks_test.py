@@ -1,7 +1,5 @@
 """Evaluates `ks_distance` and `ks_p_value` with SciPy's two-sample Kolmogorov-Smirnov test."""
 
-from __future__ import annotations
-
 import warnings
 
 import numpy as np
@@ -9,6 +7,7 @@ import numpy as np
 from hfdsl.data.arrays.frame import find_distinct_rows
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import find_reduction_groups, find_reduction_terms
+from hfdsl.estimate.common.groups import split_by_group
 from hfdsl.model.ir.nodes import Reduce
 from hfdsl.support.array_types import FloatArray, IntArray
 
@@ -28,9 +27,8 @@ def kolmogorov_smirnov(evaluator: Evaluator, first: Reduce, second: Reduce, p_va
     for position, row in enumerate(rows):
         samples = first_samples[first_of_row[row]], second_samples[second_of_row[row]]
         if all(map(len, samples)):
-            with warnings.catch_warnings():
-                # SciPy warns when it takes the asymptotic distribution in place of the exact one.
-                warnings.simplefilter("ignore", RuntimeWarning)
+            # SciPy warns when it takes the asymptotic distribution in place of the exact one.
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
                 test = ks_2samp(*samples)
             results[position] = test.pvalue if p_value else test.statistic
     return results[inverse]
@@ -40,5 +38,5 @@ def _samples_of(evaluator: Evaluator, reduction: Reduce) -> tuple[list[FloatArra
     """Returns the distinct samples that a reduction runs over, and which of them each of the evaluator's rows has."""
     groups, sample_of_row, key = find_reduction_groups(evaluator, reduction)
     terms = find_reduction_terms(evaluator, reduction, groups, key, reduction.body.conditions)
-    values = evaluator.on(terms).numbers(reduction.body.operands[0])[np.argsort(terms.origins, kind="stable")]
-    return np.split(values, np.cumsum(np.bincount(terms.origins, minlength=groups.size))[:-1]), sample_of_row
+    values = evaluator.on(terms).numbers(reduction.body.operands[0])
+    return [values[rows] for rows in split_by_group(terms.origins, groups.size)], sample_of_row

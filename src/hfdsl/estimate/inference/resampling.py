@@ -153,17 +153,14 @@ class Resampler:
         """The sets from tables whose every element lies in a single unit, with the position of that unit."""
         economy, model = self.economy, self.economy.model
         enclosing = {index.set for index in ancestry(model.sets[self.unit].letter, model.sets)}
-        candidates = {
-            name: x for name, x in model.members.items() if isinstance(x, FromTable) and name not in enclosing
-        }
+        listed = [(name, x) for name, x in model.members.items() if name not in enclosing and isinstance(x, FromTable)]
         nested: dict[str, IntArray] = {}
         # A set may be tied to the unit through another, so there is a pass for each link that such a chain could have.
-        for name, members in list(candidates.items()) * len(candidates):
+        for name, members in listed * len(listed):
             sheet = economy.sheet(members.table)
             if name not in nested and (row_units := self._find_row_units(sheet, nested)) is not None:
-                row_elements = economy.elements(name).locate(
-                    _row_keys(sheet, find_defining_column(economy, members) or ROW_NUMBER_COLUMN)
-                )
+                column = find_defining_column(economy, members) or ROW_NUMBER_COLUMN
+                row_elements = economy.elements(name).locate(_row_keys(sheet, column))
                 element_units = np.full(len(economy.elements(name)), -1)
                 element_units[row_elements] = row_units
                 if np.array_equal(element_units[row_elements], row_units):
@@ -212,11 +209,12 @@ class Resampler:
 
 
 def _formula_leaves(model: CheckedModel) -> list[Leaf]:
+    """Returns the leaves, at any depth, of all quantities' formulas."""
     return [leaf for x in model.quantities.values() if x.value is not None for leaf in all_leaves(x.value)]
 
 
 def _row_keys(sheet: Sheet, column: str) -> Array:
-    """Returns the column's values, or the numbers of the rows if the column is `ROW`."""
+    """Returns the column's values, or the numbers of the rows for `ROW_NUMBER_COLUMN`."""
     return sheet.row_numbers.astype(float) if column == ROW_NUMBER_COLUMN else sheet.column(column)
 
 
@@ -225,7 +223,5 @@ def _take_rows(sheet: Sheet, rows: IntArray, row_numbers: IntArray, new_columns:
     by_title = {sheet.matching_titles(column)[0]: values for column, values in new_columns.items()}
     frame = sheet.frame.iloc[rows].reset_index(drop=True).assign(**by_title)
     # A column is text or numbers as the whole table has it, whichever rows are drawn.
-    converted = {
-        column: by_title.get(sheet.matching_titles(column)[0], x[rows]) for column, x in sheet.columns_read.items()
-    }
+    converted = {name: by_title.get(sheet.matching_titles(name)[0], x[rows]) for name, x in sheet.columns_read.items()}
     return replace(sheet, frame=frame, row_numbers=row_numbers, converted_columns=converted)

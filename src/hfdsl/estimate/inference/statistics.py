@@ -1,7 +1,5 @@
 """Evaluates the statistics of a block that a report reads, such as `fit.log_likelihood`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

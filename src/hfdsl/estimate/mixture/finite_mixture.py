@@ -3,8 +3,6 @@
 An array `by_start` holds the log-likelihood that each start reached, and has the shape (problems, starts).
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from hfdsl.data.statistics.normal_em import EM_TOLERANCE, VARIANCE
@@ -12,10 +10,8 @@ from hfdsl.estimate.common.sample import start_count
 from hfdsl.model.ir.nodes import Expr
 from hfdsl.support.array_types import FloatArray
 from .batched_newton import LocalMaxima
-from .fits import GlobalMaxima
-from .form import match_normal_mixture
-from .likelihood import SeparableLikelihood
-from .normals import MIN_VARIANCE, NormalMixture
+from .likelihood import GlobalMaxima, SeparableLikelihood
+from .normals import MIN_VARIANCE, NormalMixture, match_normal_mixture
 
 # Time grows in proportion. Twenty starts miss a maximum that attracts a fifth of them about once in a hundred times.
 _DEFAULT_STARTS = 20

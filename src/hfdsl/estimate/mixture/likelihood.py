@@ -7,16 +7,17 @@ A point has the shape (problems, refs), with a column for each of the log densit
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hfdsl.estimate.common.estimates import earlier_estimates, freed_values
-from hfdsl.estimate.common.groups import observation_groups
-from hfdsl.estimate.common.parameters import ParameterSpace
+from hfdsl.estimate.common.estimates import has_earlier_failure
+from hfdsl.estimate.common.groups import observation_groups, split_by_group
+from hfdsl.estimate.common.parameters import ParameterSpace, freed_values
 from hfdsl.estimate.common.sample import observation_weights
 from hfdsl.model.ir.nodes import Expr, Leaf, children
-from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 from .batched_newton import LocalMaxima, maximize_batch
 from .log_density import LogDensity
 
@@ -30,11 +31,31 @@ FAR_BOUND = 1e100
 _MIN_DIVERGENT_ELASTICITY = 1e-3
 
 
+@dataclass(frozen=True)
+class GlobalMaxima:
+    """The result of a global search of every problem.
+
+    Attributes:
+        best: The highest local maximum that was found in each problem.
+        is_solved: For each problem, whether that is a proper maximum.
+        failure: The reason to report for a problem that is not solved.
+        statistics: Figures on the search, by name, each with a value for each problem.
+        at_kink: A mask of the point's entries in which the likelihood is not smooth. They get no standard error.
+    """
+
+    best: LocalMaxima
+    is_solved: BoolArray
+    failure: str
+    statistics: dict[str, Array]
+    at_kink: BoolArray
+
+
 class SeparableLikelihood:
     """The weighted log-likelihood of each problem, as a function of a point.
 
     Attributes:
         problems: The problem of each observation.
+        problem_rows: The observations of each problem.
         first_rows: The first observation of each problem.
         problem_groups: The group of each problem.
         positions: The position among the freed values of each entry of a point.
@@ -60,7 +81,7 @@ class SeparableLikelihood:
         if block.clusters and len(np.unique(row_groups)) < len(first_rows):
             return None
         # Evaluating it as written raises for any missing cell. What a failed group left missing only fails another.
-        if not any(fit.failure for earlier in earlier_estimates(economy) for fit in earlier.fits):
+        if not has_earlier_failure(economy):
             economy.evaluator(block.observations).numbers(block.terms[0])
         return SeparableLikelihood(density, problems, first_rows, row_groups[first_rows], positions)
 
@@ -69,6 +90,7 @@ class SeparableLikelihood:
     ) -> None:
         self.density, self.economy, self.estimation = density, density.economy, density.estimation
         self.problems, self.first_rows, self.problem_groups, self.positions = problems, first_rows, groups, positions
+        self.problem_rows = split_by_group(problems, len(first_rows))
         self.weights = observation_weights(self.economy, self.estimation)
         self.sample_sizes = self.sum_by_problem(np.ones(len(problems)))
         space = ParameterSpace(density.freed)
@@ -78,11 +100,6 @@ class SeparableLikelihood:
             np.where(np.isfinite(bound), bound + inwards * np.abs(np.where(bound == 0, self.start, bound)), bound)
             for inwards, bound in ((_BOUND_MARGIN, space.lower[positions]), (-_BOUND_MARGIN, space.upper[positions]))
         )
-
-    @cached_property
-    def problem_rows(self) -> list[IntArray]:
-        """The observations of each problem."""
-        return np.split(np.argsort(self.problems, kind="stable"), np.cumsum(np.bincount(self.problems))[:-1])
 
     @cached_property
     def evaluate_rows(self) -> Callable[[FloatArray], FloatArray]:

@@ -14,12 +14,11 @@ from hfdsl.compile.graph.block_values import BlockKernel
 from hfdsl.compile.graph.graph import ExpressionBlock, Total
 from hfdsl.compile.graph.lowering import log_sum_exp
 from hfdsl.compile.kernels.program import Scalar, partial_derivatives
-from hfdsl.data.arrays.tables import Cells
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.estimate.common.estimates import find_freed_cells
 from hfdsl.estimate.common.groups import find_grouped_freed_cells
+from hfdsl.estimate.common.parameters import find_freed_cells, positions_read
 from hfdsl.model.ir.arithmetic import number_template
 from hfdsl.model.ir.estimation import Criterion
 from hfdsl.model.ir.inlining import CircularFormulaError, FormulaInliner
@@ -83,25 +82,16 @@ class LogDensity:
         else:
             self.freed = find_freed_cells(economy, estimation)
             self.value_groups = np.zeros(sum(parameter.cells.size for parameter in self.freed.values()), int)
-        inlined = FormulaInliner(economy.model, find_dependent_formulas(economy, set(self.freed)), {}).expand(
-            estimation.terms[0]
-        )
-        self.formula = _unroll_sums_and_choices(inlined, self.freed, self.evaluator)
+        inliner = FormulaInliner(economy.model, find_dependent_formulas(economy, set(self.freed)), {})
+        self.formula = _unroll_sums_and_choices(inliner.expand(estimation.terms[0]), self.freed, self.evaluator)
         leaves = list(all_leaves(self.formula))
         self.positions: dict[Ref, IntArray] = {}
         # A freed value inside a sum that was not written out has no single position for each observation.
         if not any(isinstance(leaf, Reduce) and names_in(leaf) & self.freed.keys() for leaf in leaves):
             refs = (x for x in leaves if isinstance(x, Ref) and x.target in self.freed and not x.version)
-            candidates = {ref: self._positions_read(ref) for ref in refs}
+            candidates = {ref: positions_read(self.freed, ref, self.evaluator) for ref in refs}
             self.positions = {ref: positions for ref, positions in candidates.items() if np.any(positions >= 0)}
         self.refs = list(self.positions)
-
-    def _positions_read(self, ref: Ref) -> IntArray:
-        """Returns the position among the freed values that each observation reads, or -1 if its cell is not freed."""
-        sizes, cells = [parameter.cells.size for parameter in self.freed.values()], self.freed[ref.target].cells
-        read = Cells(cells.sets, tuple(map(self.evaluator.positions, ref.indices)), self.evaluator.frame.size)
-        cell_rows = cells.match(read)
-        return np.where(cell_rows < 0, -1, cell_rows + sum(sizes[: list(self.freed).index(ref.target)]))
 
     def refs_in(self, expression: Expr) -> list[Ref]:
         """Returns those of the `refs` that the expression reads, at any depth."""
@@ -114,6 +104,14 @@ class LogDensity:
     def comparisons(self) -> list[Op]:
         """Returns the formula's comparisons that read a freed value. The likelihood may jump or bend at each."""
         return [x for x in all_leaves(self.formula) if is_op(x, *COMPARISONS) and self.depends_on_unknowns(x)]
+
+    def class_log_densities(self) -> list[Expr]:
+        """Returns the log of each class's weighted density if this is a finite mixture, or else []."""
+        terms = [term for term in sympy.Add.make_args(self.formula) if self.depends_on_unknowns(term)]
+        if len(terms) != 1 or not isinstance(terms[0], sympy.log):
+            return []
+        logs = _logs_of_summands(children(terms[0])[0])
+        return logs if len(logs) > 1 else []
 
     def compile(self, expressions: Sequence[Expr], order: int, rows: IntArray) -> Callable[[FloatArray], FloatArray]:
         """Compiles expressions in the `refs`, on some observations, with their derivatives up to `order` (0, 1 or 2).
@@ -136,7 +134,7 @@ class LogDensity:
             if isinstance(expression, Op) and (function := OPERATORS[expression.operator].casadi):
                 return function(*map(lower, expression.operands))
             operands = children(expression)
-            if isinstance(expression, sympy.log) and len(logs := logs_of_summands(operands[0])) > 1:
+            if isinstance(expression, sympy.log) and len(logs := _logs_of_summands(operands[0])) > 1:
                 return log_sum_exp([lower(log) for log in logs])
             if isinstance(expression, sympy.Pow):
                 return lower(expression.base) ** lower(expression.exp)
@@ -178,31 +176,27 @@ def _unroll_sums_and_choices(formula: Expr, freed: Collection[str], observations
             (letter,), conditions, body = open_reduction(leaf)
             keys = observations.economy.elements(letter.set).keys
             if len(keys) <= _MAX_UNROLLED_TERMS:
-                indices = (
-                    Lookup(Text(key) if isinstance(key, str) else number_template(key), letter.set) for key in keys
-                )
+                indices = (Lookup(Text(x) if isinstance(x, str) else number_template(x), letter.set) for x in keys)
                 summand = if_else(all_of(*conditions), body, ZERO)
-                return sympy.Add(
-                    *(map_leaves(substitute_indices(summand, {letter: index}), rewrite) for index in indices)
-                )
+                return sympy.Add(*(map_leaves(substitute_indices(summand, {letter: x}), rewrite) for x in indices))
         return leaf
 
     return map_leaves(formula, rewrite)
 
 
-def logs_of_summands(expression: Expr) -> list[Expr]:
+def _logs_of_summands(expression: Expr) -> list[Expr]:
     """Returns the log of each term if the expression multiplies out to a sum of multiples of exponentials, or else [].
 
     For `c * (p * exp(a) + q * exp(b))` these are `log(c) + log(p) + a` and `log(c) + log(q) + b`.
     """
     if expression.is_Add:
-        logs_by_term = [logs_of_summands(term) for term in children(expression)]
+        logs_by_term = [_logs_of_summands(term) for term in children(expression)]
         return [log for logs in logs_by_term for log in logs] if all(logs_by_term) else []
     coefficients, logs_by_factor = [], []
     for factor in sympy.Mul.make_args(expression):
         if isinstance(factor, sympy.exp):
             logs_by_factor.append([factor.exp])
-        elif factor.is_Add and (logs := logs_of_summands(factor)):
+        elif factor.is_Add and (logs := _logs_of_summands(factor)):
             logs_by_factor.append(logs)
         else:
             coefficients.append(factor)

@@ -1,18 +1,19 @@
-"""Fits a mixture of normals by the EM algorithm, and finds the freed values that give the fitted classes.
+"""Recognises a mixture of normals, fits it by the EM algorithm, and finds the freed values that give those classes.
 
 An array of `classes` has the shape (problems, 3, classes). Its middle axis holds the weights, means and variances, in
 the units of the problem's standardised sample.
 """
 
-from __future__ import annotations
+from dataclasses import dataclass
 
 import numpy as np
+import sympy
 
 from hfdsl.data.statistics.normal_em import MEAN, VARIANCE, WEIGHT, StandardizedSamples, sum_of_squares_about
 from hfdsl.errors import ModelError
+from hfdsl.model.ir.nodes import Expr, children
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .batched_newton import maximize_batch
-from .form import NormalMixtureForm
 from .likelihood import FAR_BOUND, SeparableLikelihood
 
 # The least share of its sample's variance that a class may have. EM takes a variance as a difference of sums of
@@ -20,6 +21,64 @@ from .likelihood import FAR_BOUND, SeparableLikelihood
 MIN_VARIANCE = 1e-12
 # Relative differences below this are taken for rounding. It leaves room for seven digits lost in the user's formulas.
 _ROUNDING_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class NormalMixtureForm:
+    """A mixture of normals, as templates.
+
+    Attributes:
+        variate: The data that are normal within each class, such as `x[f]`, or `log(x[f])` for lognormal classes.
+        parameters: The classes' weights, up to a common factor, then their means and then their variances.
+    """
+
+    variate: Expr
+    parameters: tuple[tuple[Expr, ...], ...]
+
+
+def match_normal_mixture(likelihood: SeparableLikelihood, class_log_densities: list[Expr]) -> NormalMixtureForm | None:
+    """Returns the mixture's form if all classes are normal in one variate, and otherwise None.
+
+    Each class must be `constant - (variate - mean)^2 / (2 * variance) + remainder`. The constant, mean and variance
+    must not vary within a problem. The remainder, such as a Jacobian term, must be data that all classes share.
+    """
+    varies, depends_on_unknowns = likelihood.varies_by_row, likelihood.density.depends_on_unknowns
+    classes, remainders = [], set()
+    variate: Expr | None = None
+    for log_density in class_log_densities:
+        varying_terms, constant_terms = sympy.sift(_terms_with_logs_expanded(log_density), varies, binary=True)
+        squares = [
+            (term, factor.base)
+            for term in varying_terms
+            for factor in sympy.Mul.make_args(term)
+            if isinstance(factor, sympy.Pow) and factor.exp == 2 and varies(factor) and not varies(term / factor)
+        ]
+        if len(squares) != 1:
+            return None
+        quadratic, deviation = squares[0]
+        # The deviation is `scale * (variate - mean)`.
+        scaled_variate = sympy.Add(*filter(varies, sympy.Add.make_args(deviation)))
+        variate = scaled_variate if variate is None else variate
+        scale, remainder = sympy.cancel(scaled_variate / variate), sympy.Add(*varying_terms) - quadratic
+        if not scale.is_Number or depends_on_unknowns(scaled_variate) or depends_on_unknowns(remainder):
+            return None
+        mean, variance = (scaled_variate - deviation) / scale, -(deviation**2) / (2 * quadratic * scale**2)
+        classes.append((sympy.exp(sympy.Add(*constant_terms)) * sympy.sqrt(variance), mean, variance))
+        remainders.add(remainder)
+    if variate is None or len(remainders) != 1:
+        return None
+    return NormalMixtureForm(variate, tuple(zip(*classes, strict=True)))
+
+
+def _terms_with_logs_expanded(expression: Expr) -> list[Expr]:
+    """Returns the terms of a sum, with the log of a product split into the logs of its factors."""
+    terms: list[Expr] = []
+    for term in sympy.Add.make_args(expression):
+        if isinstance(term, sympy.log):
+            terms += [sympy.log(factor, evaluate=False) for factor in sympy.Mul.make_args(children(term)[0])]
+        else:
+            terms.append(term)
+    return terms
 
 
 def draw_em_starts(samples: StandardizedSamples, class_count: int, count: int, seed: int) -> FloatArray:
@@ -48,10 +107,8 @@ class NormalMixture:
 
     def __init__(self, likelihood: SeparableLikelihood, form: NormalMixtureForm) -> None:
         self._likelihood, self._class_count, density = likelihood, len(form.parameters[WEIGHT]), likelihood.density
-        variate = density.evaluator.numbers(form.variate)
-        self._samples = StandardizedSamples(
-            variate, likelihood.weights, likelihood.problems, len(likelihood.first_rows)
-        )
+        variate, problem_count = density.evaluator.numbers(form.variate), len(likelihood.first_rows)
+        self._samples = StandardizedSamples(variate, likelihood.weights, likelihood.problems, problem_count)
         self._formulas = density.compile([x for row in form.parameters for x in row], 1, likelihood.first_rows)
         # These matrices are 1 where two classes share a mean or a variance, and so pool their sums.
         self._ties = [np.array([[x == y for x in row] for y in row], float) for row in form.parameters]

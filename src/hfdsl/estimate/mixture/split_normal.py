@@ -3,8 +3,6 @@
 Given the mode, each side is a half normal. So cumulative sums over the sorted data give the maximum for every mode.
 """
 
-from __future__ import annotations
-
 from itertools import permutations
 
 import numpy as np

@@ -17,15 +17,14 @@ import sympy
 from hfdsl.compile.formulation.problem import find_dependent_formulas, find_freed_with_dependent_formulas
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.indexing import identity_index, take
-from hfdsl.data.arrays.tables import Cells
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import expand_frame
 from hfdsl.derive.symbolic.calculus import Differential
 from hfdsl.errors import ModelError
-from hfdsl.estimate.common.estimates import FreedCells, with_freed_values
-from hfdsl.estimate.common.parameters import ParameterSpace
+from hfdsl.estimate.common.estimates import FreedCells
+from hfdsl.estimate.common.parameters import ParameterSpace, positions_read, with_freed_values
 from hfdsl.model.ir.ces import CES_SWITCHES
 from hfdsl.model.ir.estimation import ColumnTemplate
 from hfdsl.model.ir.existence import summand_conditions
@@ -81,20 +80,17 @@ class RegressionUnknowns:
         self, economy: Economy, freed: FreedCells, groups: IntArray, observation_sets: Collection[str]
     ) -> None:
         self.freed, self.groups, self._observation_sets = freed, groups, observation_sets
-        self.start = np.concatenate(
-            [cells.to_values(cells.starting_coordinates(economy.table(name))) for name, cells in freed.items()]
-        )
+        starts = [cells.to_values(cells.starting_coordinates(economy.table(name))) for name, cells in freed.items()]
+        self.start = np.concatenate(starts)
         space = ParameterSpace(freed)
         self.lower, self.upper = space.lower, space.upper
         self.economy = with_freed_values(economy, freed, self.start)
         # The cells of these parameters that are not freed follow their formulas.
         partly_freed = find_freed_with_dependent_formulas(self.economy, freed)
-        formulas = find_dependent_formulas(economy, set(freed)) | {
-            x.name: x.value for x in partly_freed if x.value is not None
-        }
-        self._inliner = FormulaInliner(
-            economy.model, formulas, {x.name: assigned_condition(x.ref) for x in partly_freed}
-        )
+        formulas = find_dependent_formulas(economy, set(freed))
+        formulas = formulas | {x.name: x.value for x in partly_freed if x.value is not None}
+        is_cell_freed = {x.name: assigned_condition(x.ref) for x in partly_freed}
+        self._inliner = FormulaInliner(economy.model, formulas, is_cell_freed)
         self._dependent_names = {*freed, *formulas}
         order = np.argsort(groups, kind="stable")
         self.slots = np.empty(len(groups), int)
@@ -102,7 +98,7 @@ class RegressionUnknowns:
         self._differential = Differential(self._leaf_gradient, lambda expression: False)
         self.prepare = cache(lambda template: self._require_all_regressors(self._inline_formulas(template)))
 
-    def affect(self, template: Expr) -> bool:
+    def are_read_by(self, template: Expr) -> bool:
         """Returns whether the template names a freed parameter, or one whose formula depends on a freed one."""
         return not names_in(template).isdisjoint(self._dependent_names)
 
@@ -149,7 +145,7 @@ class RegressionUnknowns:
             return any(letter.set in self._observation_sets for letter in letters)
 
         def rewrite(leaf: Leaf) -> Expr:
-            if not self.affect(leaf):
+            if not self.are_read_by(leaf):
                 return leaf
             if isinstance(leaf, Op):
                 return leaf.map_operands(self._require_all_regressors)
@@ -164,7 +160,7 @@ class RegressionUnknowns:
 
     def _leaf_gradient(self, leaf: Leaf) -> _Gradient:
         """Returns the gradient of a reference or a sum, from which the chain rule starts."""
-        if not self.affect(leaf):
+        if not self.are_read_by(leaf):
             return {}
         if not isinstance(leaf, Reduce):
             return {(leaf, (), ()): ONE} if isinstance(leaf, Ref) and leaf.target in self.freed else {}
@@ -180,12 +176,6 @@ class RegressionUnknowns:
             return self._differential.of(template)
         except ModelError:
             raise ModelError("a freed value stands inside a function that has no derivative") from None
-
-    def positions_read(self, ref: Ref, evaluator: Evaluator[Economy]) -> IntArray:
-        """Returns the position of the freed value that the reference reads in each row, or -1 if it is not freed."""
-        cells, earlier_names = self.freed[ref.target].cells, list(self.freed)[: list(self.freed).index(ref.target)]
-        cell_rows = cells.match(Cells(cells.sets, tuple(map(evaluator.positions, ref.indices)), evaluator.frame.size))
-        return np.where(cell_rows < 0, -1, cell_rows + sum(self.freed[name].cells.size for name in earlier_names))
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,14 +205,14 @@ class DesignColumn:
     @property
     def depends_on_unknowns(self) -> bool:
         """Whether the column changes with the freed values."""
-        return self.unknowns.affect(self.template)
+        return self.unknowns.are_read_by(self.template)
 
     @cached_property
     def is_linear(self) -> bool:
         """Whether no derivative of the column depends on the freed values."""
         # A switch has no derivative, but it does not keep its value either.
         switches = (leaf for leaf in all_leaves(self.template) if is_op(leaf, *CES_SWITCHES))
-        return not any(map(self.unknowns.affect, (*self.unknowns.gradient(self.template).values(), *switches)))
+        return not any(map(self.unknowns.are_read_by, (*self.unknowns.gradient(self.template).values(), *switches)))
 
     @cached_property
     def values(self) -> FloatArray:
@@ -246,7 +236,7 @@ class DesignColumn:
             # A reference inside a sum contributes once for each of the sum's terms.
             terms = evaluator.on(expand_frame(evaluator, letters, conditions)) if letters else evaluator
             rows = terms.frame.origins if letters else identity_index(row_count)
-            positions = unknowns.positions_read(ref, terms)
+            positions = positions_read(unknowns.freed, ref, terms)
             is_freed = positions >= 0
             if (is_freed & (unknowns.groups[positions] != take(self.groups, rows))).any():
                 raise ModelError(f"a row of one group reads the freed `{ref.target}` of another")
@@ -285,7 +275,7 @@ class DesignColumn:
         # Plain leaves stand in for the real ones, so that the differential does not look inside those.
         stand_ins = {leaf: Text(str(number)) for number, leaf in enumerate(outer_leaves(self.template))}
         formula = self.template.xreplace(stand_ins)
-        varying = [stand_in for leaf, stand_in in stand_ins.items() if self.unknowns.affect(leaf)]
+        varying = [stand_in for leaf, stand_in in stand_ins.items() if self.unknowns.are_read_by(leaf)]
         gradient = Differential(lambda leaf: {leaf: ONE} if leaf in varying else {}, lambda _: False).of(formula)
         symbols = {stand_in: sympy.Dummy() for stand_in in stand_ins.values()}
         outputs = [output.xreplace(symbols) for output in (formula, *(gradient.get(leaf, ZERO) for leaf in varying))]

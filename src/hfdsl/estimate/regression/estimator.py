@@ -1,9 +1,7 @@
-"""Runs a `regress` block: checks it, builds its sample, and estimates its groups one by one."""
-
-from __future__ import annotations
+"""Runs a `regress` block: checks it, builds its sample, and estimates and tests its groups one by one."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,26 +10,31 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import format_value
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError, SolveError, pluralize, quote_names
-from hfdsl.estimate.common.estimates import FAILED, NOT_IDENTIFIED, Estimates, GroupFit, with_freed_values
-from hfdsl.estimate.common.groups import find_grouped_freed_cells, observation_groups
+from hfdsl.estimate.common.covariance import chi_squared_p_value
+from hfdsl.estimate.common.estimates import FAILED, NOT_IDENTIFIED, Estimates, GroupFit
+from hfdsl.estimate.common.groups import find_grouped_freed_cells, observation_groups, split_by_group
+from hfdsl.estimate.common.parameters import with_freed_values
 from hfdsl.estimate.common.sample import evaluate_whole_number
-from hfdsl.model.ir.estimation import Estimation, Regression
+from hfdsl.model.ir.estimation import ColumnTemplate, Regression
 from hfdsl.model.ir.nodes import FALSE, ORDERINGS, Ref, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in
 from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import Array, FloatArray, IntArray
-from .design import RegressionUnknowns
+from .design import ColumnFunction, DesignColumn, RegressionUnknowns
 from .group_result import GroupResult
+from .linear_algebra import whitening_matrix
 from .ols_iv import OlsIv
 from .panel_equations import Panel
 from .panel_gmm import FIRST_STEP_COVARIANCES, PanelGmm
-from .restrictions import Restrictions
-from .sample import RegressionSample, split_by_group
+from .sample import RegressionSample
+
+# A restriction that was imposed keeps a variance of rounding errors. It is told by being below this share of what its
+# variance would be if the estimates were uncorrelated.
+_MIN_RELATIVE_VARIANCE = 1e-10
 
 
-def estimate_regression(economy: Economy, regression: Estimation) -> Estimates:
+def estimate_regression(economy: Economy, regression: Regression) -> Estimates:
     """Returns the estimates of a regression, with NaN in the groups that failed. Raises an error if all did."""
-    assert isinstance(regression, Regression)
     groups, (freed, value_groups) = economy.cells(regression.groups), find_grouped_freed_cells(economy, regression)
     if not groups.size or not (len(value_groups) or regression.residual_parameter):
         raise ModelError(f"{regression.origin.label} has no {'freed values' if groups.size else 'groups'}")
@@ -43,10 +46,10 @@ def estimate_regression(economy: Economy, regression: Estimation) -> Estimates:
     row_groups = observation_groups(unknowns.economy, regression)
     sample = RegressionSample(regression, unknowns, row_groups, groups.size)
     estimate_group = _build_group_estimator(sample)
-    tests = {name: Restrictions(sample, restrictions, "test") for name, restrictions in regression.tests.items()}
+    tests = {name: _Restrictions(sample, restrictions, "test") for name, restrictions in regression.tests.items()}
     values, statuses = np.full(len(value_groups), np.nan), np.full(len(value_groups), FAILED, object)
     residuals, fits = np.full(sample.frame.size, np.nan), []
-    candidate_rows = split_by_group(row_groups, groups.size)
+    candidate_rows, target = split_by_group(row_groups, groups.size), regression.residual_parameter
     for group, positions in enumerate(split_by_group(value_groups, groups.size)):
         rows, left_out = sample.rows[group], sample.left_out[group]
         try:
@@ -65,17 +68,12 @@ def estimate_regression(economy: Economy, regression: Estimation) -> Estimates:
         for name, restrictions in tests.items():
             statistics |= restrictions.wald_test(name, group, positions, result)
         # Stored residuals would not follow a change in the estimates, so the influence would mislead a later block.
-        influence = (
-            _influence_on_all_rows(result, rows, candidate_rows[group])
-            if regression.residual_parameter is None
-            else None
-        )
-        fit = GroupFit(
-            positions, result.covariance, result.observations, statistics, left_out + Counter(result.left_out)
-        )
-        fits.append(replace(fit, influence=influence, notes=tuple(_describe_caveats(result))))
+        influence = None if target is not None else _pad_influence(result, rows, candidate_rows[group])
+        left_out, notes = left_out + Counter(result.left_out), tuple(_describe_caveats(result))
+        fit = GroupFit(positions, result.covariance, result.observations, statistics, left_out)
+        fits.append(replace(fit, influence=influence, notes=notes))
     fitted = with_freed_values(economy, freed, values)
-    if (target := regression.residual_parameter) is not None:
+    if target is not None:
         fitted = fitted.with_changes({target.target: _build_residual_table(sample, target, residuals)})
     return Estimates(regression, fitted, freed, values, list(statuses), fits)
 
@@ -87,11 +85,8 @@ def _check_use_of_freed(regression: Regression, unknowns: RegressionUnknowns) ->
     for selection in regression.free:
         if selection.name not in used and selection.condition != FALSE:
             raise ModelError(f"`{selection.name}` is freed, but the regression does not hold it", selection.origin.span)
-    for template in (
-        *(condition for condition, _ in regression.filters),
-        *regression.fixed_effects,
-        *regression.clusters,
-    ):
+    conditions = (condition for condition, _ in regression.filters)
+    for template in (*conditions, *regression.fixed_effects, *regression.clusters):
         if names := unknowns.freed_names_in(template):
             message = f"its rows, effects and clusters cannot depend on `{min(names)}`, which it frees"
             raise ModelError(message, hint="To go by an earlier estimate, free another parameter in that block.")
@@ -114,7 +109,10 @@ def _find_thresholds(regression: Regression, unknowns: RegressionUnknowns) -> Ar
 
 
 def _check_thresholds(unidentified: Array) -> None:
-    """Raises `SolveError` if a value that was not identified is a threshold: has a name here, and not ""."""
+    """Raises `SolveError` if a value that was not identified is a threshold.
+
+    `unidentified` has the entries of `_find_thresholds` for those values.
+    """
     if name := next(filter(None, unidentified), ""):
         hint = "Write it as a `likelihood`, which is searched at every threshold."
         raise SolveError(f"`{name}` is a threshold, and the search finds no slope in it", hint=hint)
@@ -128,8 +126,8 @@ def _build_group_estimator(sample: RegressionSample) -> Callable[[int, IntArray]
     if regression.steps is not None and steps != np.inf:
         evaluate_whole_number(economy, regression.steps, "steps")
     if not regression.is_dynamic:
-        inequalities = Restrictions(sample, regression.inequalities, "subject_to")
-        equalities = Restrictions(sample, regression.equalities, "subject_to")
+        inequalities = _Restrictions(sample, regression.inequalities, "subject_to")
+        equalities = _Restrictions(sample, regression.equalities, "subject_to")
 
         def estimate_static(group: int, positions: IntArray) -> GroupResult:
             constraints = inequalities.as_functions(group, positions), equalities.as_functions(group, positions)
@@ -164,12 +162,11 @@ def _describe_caveats(result: GroupResult) -> Iterator[str]:
     if result.statistics.get("roots", 1) > 1:
         yield "has more than one root. The one nearest to the declared values is given: declare others to see the rest"
     if (np.diag(result.covariance) < 0).any():
-        yield (
-            "has a negative variance, and so no standard error: one of its two ways of clustering has too few clusters"
-        )
+        cause = "one of its two ways of clustering has too few clusters"
+        yield f"has a negative variance, and so no standard error: {cause}"
 
 
-def _influence_on_all_rows(result: GroupResult, used_rows: IntArray, all_rows: IntArray) -> FloatArray | None:
+def _pad_influence(result: GroupResult, used_rows: IntArray, all_rows: IntArray) -> FloatArray | None:
     """Returns the result's influence function, if it has one, padded with zeros for the rows that were left out."""
     if result.influence is None:
         return None
@@ -190,3 +187,41 @@ def _build_residual_table(sample: RegressionSample, target: Ref, residuals: Floa
     values = np.full(cells.size, np.nan)
     values[cell_rows] = residuals[rows]
     return Table(cells, values)
+
+
+class _Restrictions:
+    """Functions of each group's freed values that should be 0, or at least 0. `keyword` names their line in errors."""
+
+    def __init__(self, sample: RegressionSample, restrictions: Sequence[ColumnTemplate], keyword: str) -> None:
+        unknowns, frame = sample.unknowns, sample.unknowns.economy.frame(sample.regression.groups)
+        groups = np.arange(frame.size)
+        by_series = (DesignColumn.from_series(unknowns, series, frame, groups) for series in restrictions)
+        self._columns = [column for columns in by_series for column in columns]
+        if not all(column.depends_on_unknowns for column in self._columns):
+            raise ModelError(f"a `{keyword}` line restricts nothing that is estimated here")
+
+    def as_functions(self, group: int, positions: IntArray) -> list[ColumnFunction]:
+        """Returns each restriction as a function, with one row, of the group's freed values at `positions`."""
+        return [column.as_function(np.array([group]), positions) for column in self._columns]
+
+    def wald_test(self, name: str, group: int, positions: IntArray, result: GroupResult) -> dict[str, float]:
+        """Returns the Wald statistic that all restrictions are 0 in the group, as `name`, and its p-value, as `name_p`.
+
+        Both are NaN if a restriction was imposed, reads an unidentified value or contradicts the others.
+        """
+        evaluated = [function(result.values) for function in self.as_functions(group, positions)]
+        if not evaluated:
+            return {}
+        values, jacobian = np.concatenate([x for x, _ in evaluated]), np.vstack([x for _, x in evaluated])
+        covariance, untestable = jacobian @ result.covariance @ jacobian.T, {name: np.nan, f"{name}_p": np.nan}
+        variances = np.diag(covariance)
+        has_variance = variances > _MIN_RELATIVE_VARIANCE * jacobian**2 @ np.abs(np.diag(result.covariance))
+        if not has_variance.all() or jacobian[:, result.statuses == NOT_IDENTIFIED].any():
+            return untestable
+        whitening = whitening_matrix(covariance)
+        whitened = whitening @ values
+        # Restrictions that contradict each other leave a value in a direction that has no variance.
+        if not np.allclose(covariance @ whitening.T @ whitened, values, rtol=1e-6, atol=1e-6 * np.sqrt(variances)):
+            return untestable
+        statistic = float(whitened @ whitened)
+        return {name: statistic, f"{name}_p": chi_squared_p_value(statistic, len(whitened))}

@@ -1,7 +1,5 @@
 """Absorbs fixed effects. An effect is given by each row's level, as a code that counts from 0."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,10 +1,9 @@
 """Defines what each estimator of a regression returns for one group."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from hfdsl.estimate.common.covariance import chi_squared_p_value
 from hfdsl.support.array_types import Array, FloatArray
 
 
@@ -28,3 +27,11 @@ class GroupResult:
     left_out: Mapping[str, int] = field(default_factory=dict)
     residuals: FloatArray | None = None
     influence: FloatArray | None = None
+
+
+def hansen_statistics(j_statistic: float, spare_moments: int) -> dict[str, float]:
+    """Returns the figures of Hansen's (1982) test of overidentifying restrictions, if there are moments to spare."""
+    if spare_moments <= 0:
+        return {"spare_moments": 0}
+    p_value = chi_squared_p_value(j_statistic, spare_moments)
+    return {"hansen_j": j_statistic, "hansen_p": p_value, "spare_moments": spare_moments}

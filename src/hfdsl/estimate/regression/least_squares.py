@@ -1,6 +1,7 @@
-"""Minimises a sum of squares subject to bounds and constraints, and examines the point where the search ends."""
+"""Minimises a sum of squares subject to bounds and constraints, and examines the point where the search ends.
 
-from __future__ import annotations
+Where the minimum should be a root of a regression's moments, `find_moment_root` can look for that first.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,10 +13,11 @@ from scipy import linalg, optimize
 from hfdsl.support.array_types import BoolArray, FloatArray
 from .design import ColumnFunction
 from .linear_algebra import ColumnSpace, column_norms
+from .projection import ConcentratedRegression
 
 # A point is a root if its sum of squares is below this, in units of a chi-squared statistic. It is then within 1e-5
 # standard errors of the exact root, which rounding allows even in a large sample.
-ROOT_TOLERANCE = 1e-10
+_ROOT_TOLERANCE = 1e-10
 # A point is a minimum if one more Gauss-Newton step would gain less than this, in the same units: if it would move by
 # less than a thousandth of a standard error.
 _GAIN_TOLERANCE = 1e-6
@@ -29,6 +31,9 @@ _UNDEFINED_RESIDUAL = 1e100
 
 # Maps a point to the residuals that are squared, their Jacobian, and the variance of one residual.
 _SquaresObjective: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray, float]]
+# Newton's method converges in a few steps once it is near a root. A start that has not got there by now is probably
+# cycling, and the time is better spent on another.
+_MAX_ROOT_ITERATIONS = 30
 
 
 @dataclass(frozen=True)
@@ -74,21 +79,21 @@ class LeastSquaresSearch:
     inequalities: Sequence[ColumnFunction]
     equalities: Sequence[ColumnFunction]
 
+    @np.errstate(all="ignore")
     def minimize(self, start: FloatArray) -> SearchResult | None:
         """Returns the result from this start, or None if the objective is undefined or no feasible point is found.
 
         The constraints are ignored at first, and imposed only if that minimum breaks one, or if there are equalities.
         """
-        with np.errstate(all="ignore"):
-            try:
-                point = self._minimize_unconstrained(start)
-                residuals, _, variance = self._evaluate(point)
-                root = point if residuals @ residuals < ROOT_TOLERANCE * variance and not self.equalities else None
-                if self.equalities or (self._slacks(point)[0] < 0).any():
-                    point = self._minimize_constrained(point)
-                return self._examine(point, root)
-            except (FloatingPointError, np.linalg.LinAlgError):
-                return None
+        try:
+            point = self._minimize_unconstrained(start)
+            residuals, _, variance = self._evaluate(point)
+            root = point if residuals @ residuals < _ROOT_TOLERANCE * variance and not self.equalities else None
+            if self.equalities or (self._slacks(point)[0] < 0).any():
+                point = self._minimize_constrained(point)
+            return self._examine(point, root)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            return None
 
     def _evaluate(self, point: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         """Calls the objective. Raises `FloatingPointError` if a residual or a derivative is not finite."""
@@ -192,7 +197,7 @@ class LeastSquaresSearch:
         gain = np.sum((residuals @ reduced_jacobian @ ColumnSpace.of(reduced_jacobian).to_basis) ** 2) / variance
         inside = np.clip(point, np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf))
         at_bound, squares = binds[:size] | binds[size : 2 * size], float(residuals @ residuals)
-        if root is None and squares < ROOT_TOLERANCE * variance:
+        if root is None and squares < _ROOT_TOLERANCE * variance:
             root = inside
         is_converged = bool(gain < _GAIN_TOLERANCE)
         return SearchResult(inside, squares, variance, is_converged, directions, at_bound, root, len(self.equalities))
@@ -202,3 +207,30 @@ def _conditional_errors(jacobian: FloatArray, variance: float) -> FloatArray:
     """Returns the standard error that each unknown would have if the others were known, as its natural unit."""
     norms = column_norms(jacobian)
     return np.sqrt(variance) / np.where(norms > 0, norms, 1)
+
+
+def find_moment_root(
+    regression: ConcentratedRegression, start: FloatArray, lower: FloatArray, upper: FloatArray, max_variance: float
+) -> FloatArray | None:
+    """Returns a point within the bounds at which the residuals are orthogonal to the instruments, or None.
+
+    There is no line search, so the steps can pass the local minima in which a descent on the moments would end. The
+    moments count as 0 relative to the residuals' variance, or to `max_variance` if that is smaller.
+    """
+    point, instruments = start, regression.instruments
+    assert instruments is not None
+    for _ in range(_MAX_ROOT_ITERATIONS):
+        with np.errstate(all="ignore"):
+            residuals = regression.evaluate(point)
+        if not (np.isfinite(residuals.values).all() and np.isfinite(residuals.jacobian).all()):
+            return None
+        moments, residual_norm = residuals.values @ instruments, np.linalg.norm(residuals.values)
+        if moments @ moments <= _ROOT_TOLERANCE * min(residual_norm**2 / regression.row_count, max_variance):
+            return point
+        jacobian = instruments.T @ residuals.jacobian
+        to_basis = ColumnSpace.of(jacobian).to_basis
+        step = -to_basis @ (moments @ jacobian @ to_basis)
+        # A step changes the residuals by their own norm at most, and goes at most half way to a bound.
+        step *= residual_norm / max(np.linalg.norm(residuals.jacobian @ step), residual_norm)
+        point = np.clip(point + step, (point + lower) / 2, (point + upper) / 2)
+    return None

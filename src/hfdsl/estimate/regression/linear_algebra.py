@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hfdsl.estimate.common.covariance import chi_squared_p_value
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
 # A singular value or a norm counts as zero below this share of its reference. That is well above the rounding errors
@@ -81,11 +80,3 @@ def indicator_matrix(codes: IntArray, values: FloatArray | None = None) -> spars
     """Returns the matrix of shape (codes, rows) that sums the rows with each code, weighted by `values` if given."""
     values = np.ones(len(codes)) if values is None else values
     return sparse.csc_array((values, codes, np.arange(len(codes) + 1)), (int(codes.max()) + 1, len(codes)))
-
-
-def hansen_statistics(j_statistic: float, spare_moments: int) -> dict[str, float]:
-    """Returns the figures of Hansen's (1982) test of overidentifying restrictions, if there are moments to spare."""
-    if spare_moments <= 0:
-        return {"spare_moments": 0}
-    p_value = chi_squared_p_value(j_statistic, spare_moments)
-    return {"hansen_j": j_statistic, "hansen_p": p_value, "spare_moments": spare_moments}

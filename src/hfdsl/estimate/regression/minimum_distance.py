@@ -4,8 +4,6 @@ This is the optimal minimum distance estimator (Chamberlain 1982). All groups' m
 group costs a few small matrix products, and no compiled program of its own.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from hfdsl.data.arrays.values import Need
@@ -13,26 +11,19 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
 from hfdsl.estimate.common.covariance import chi_squared_p_value
 from hfdsl.estimate.common.dependencies import find_input_names
-from hfdsl.estimate.common.estimates import (
-    FAILED,
-    NOT_IDENTIFIED,
-    Estimates,
-    GroupFit,
-    earlier_estimates,
-    with_freed_values,
-)
-from hfdsl.estimate.common.groups import find_group_indices, find_grouped_freed_cells, group_positions
+from hfdsl.estimate.common.estimates import FAILED, NOT_IDENTIFIED, Estimates, GroupFit, earlier_estimates
+from hfdsl.estimate.common.groups import find_group_indices, find_grouped_freed_cells, group_positions, split_by_group
+from hfdsl.estimate.common.parameters import with_freed_values
 from hfdsl.model.ir.estimation import Criterion, Estimation
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .design import DesignColumn, RegressionUnknowns
 from .linear_algebra import ColumnSpace, whitening_matrix
-from .sample import split_by_group
 
 
 def try_linear_minimum_distance(economy: Economy, block: Estimation) -> Estimates | None:
     """Returns the estimates of a block of `match` lines that are linear in freed values without bounds.
 
-    Returns None for any other block, and if anything is amiss. The general estimator then runs it, and explains faults.
+    Returns None for any other block, and if anything is amiss. The general estimator then runs it, and says what.
     """
     if not isinstance(block, Criterion) or not (source := _find_source(economy, block)):
         return None
@@ -57,9 +48,7 @@ def try_linear_minimum_distance(economy: Economy, block: Estimation) -> Estimate
     for earlier, positions, rows in zip(source.fits, group_values, group_rows, strict=True):
         if not 0 < len(positions) <= len(rows):
             return None
-        in_freed, in_source = np.split(
-            jacobian[rows, : len(positions) + len(earlier.positions)], [len(positions)], axis=1
-        )
+        in_freed, in_source = np.hsplit(jacobian[rows, : len(positions) + len(earlier.positions)], [len(positions)])
         is_read = in_source.any(axis=0)
         if np.isnan(source.standard_errors[earlier.positions[is_read]]).any():
             cause = f"it reads a value that has no standard error in {source.estimation.origin.label}"
@@ -85,20 +74,15 @@ def _find_source(economy: Economy, block: Criterion) -> Estimates | None:
 
     Returns None also if the block has more than `free` and `match` lines, or reads a variable or a calibrated value.
     """
-    extras = (
-        block.terms,
-        block.constraints,
-        block.tolerances,
-        block.tests,
-        block.simulated_sets,
-        block.calibrations,
-        block.starts,
-    )
+    if block.terms or block.constraints or block.tolerances or block.tests:
+        return None
+    if block.simulated_sets or block.calibrations or block.starts:
+        return None
     inputs, model = find_input_names(economy.model, block), economy.model
     fitting_blocks = [x for x in model.calibrations if x is not block and inputs & {free.name for free in x.free}]
     sources = [earlier for earlier in earlier_estimates(economy) if inputs & earlier.freed.keys()]
     reads_variable = any(model.quantities[name].role == "var" for name in inputs)
-    if any(extras) or len(fitting_blocks) != 1 or len(sources) != 1 or reads_variable:
+    if len(fitting_blocks) != 1 or len(sources) != 1 or reads_variable:
         return None
     (source,) = sources
     is_disjoint = source.freed.keys().isdisjoint(selection.name for selection in block.free)
@@ -112,11 +96,10 @@ def _build_linear_matches(unknowns: RegressionUnknowns, block: Criterion, freed:
         template = unknowns.prepare(match.left - match.right)
         indices = find_group_indices(economy, block.groups, match.domain.letters)
         derivatives = [x for (ref, *_), x in unknowns.gradient(template).items() if ref.target in freed]
-        if indices is None or any(map(unknowns.affect, (*derivatives, *match.domain.conditions))):
+        if indices is None or any(map(unknowns.are_read_by, (*derivatives, *match.domain.conditions))):
             return None
-        domain = match.domain.with_conditions(
-            *(block.groups.instantiate(condition, indices) for condition in block.groups.conditions)
-        )
+        in_some_group = (block.groups.instantiate(condition, indices) for condition in block.groups.conditions)
+        domain = match.domain.with_conditions(*in_some_group)
         groups = group_positions(economy, block.groups, domain, indices)
         columns.append(DesignColumn(unknowns, template, economy.evaluator(domain, Need.ALL), groups))
     return columns
@@ -135,7 +118,6 @@ def _solve_whitened(
     step = -covariance @ (residuals @ jacobian)
     distance, spare = np.sum((residuals + jacobian @ step) ** 2), len(residuals) - space.rank
     test = {"distance": distance, "distance_p": chi_squared_p_value(distance, spare)} if spare else {}
-    fit = GroupFit(
-        positions, covariance, len(residuals), {"spare_moments": spare, **test}, nonsampling_covariance=0 * covariance
-    )
+    statistics = {"spare_moments": spare, **test}
+    fit = GroupFit(positions, covariance, len(residuals), statistics, nonsampling_covariance=0 * covariance)
     return step, space.collinear, fit

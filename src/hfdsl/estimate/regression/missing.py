@@ -1,6 +1,7 @@
-"""Says why a regression's template has no value in some rows, in the terms of the user's own tables."""
+"""Says why a regression's template has no value in some rows, in the terms of the user's own tables.
 
-from __future__ import annotations
+A *node* is a `Subexpression`: a piece of the template, with the rows on which it is being examined.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,24 +22,19 @@ _NO_ROW, _NO_CELL, _NO_VALUE = range(3)
 
 @dataclass(frozen=True)
 class MissingCause:
-    """A reason why some rows have no value. It reads as "these rows have no {what}{period}".
+    """A reason why some rows have no value. It reads as "these rows have no {lacking}{period}".
 
     Attributes:
-        what: What they lack, such as "`sales`" or "row in `firms`".
+        lacking: What they lack, such as "`sales`" or "row in `firms`".
         period: A phrase such as " at t - 1", or "" for the row's own period.
-        kind: Whether it is a table's row, a cell or a computed value that is lacking.
+        kind: Whether it is a table's row, a cell or a computed value that is lacking. Lower is more basic.
         rows: The `origins` of those rows in the frame that was searched. They may repeat.
     """
 
-    what: str
+    lacking: str
     period: str
     kind: int
     rows: IntArray
-
-    @property
-    def precedence(self) -> tuple[bool, int]:
-        """Returns the key that sorts first the cause to report: one of the row's own period, then the most basic."""
-        return bool(self.period), self.kind
 
 
 def find_missing_causes(template: Expr, evaluator: BaseEvaluator) -> Iterator[MissingCause]:
@@ -47,61 +43,61 @@ def find_missing_causes(template: Expr, evaluator: BaseEvaluator) -> Iterator[Mi
     A row may have several causes. It has none if arithmetic alone fails, as in the logarithm of zero.
     """
     for leaf in _split_into_leaves(Subexpression(template, evaluator, evaluator.frame.origins)):
-        for part in walk_nonfinite(leaf, _leaves_read_by):
-            yield from _causes_at(part)
+        for node in walk_nonfinite(leaf, _leaves_read_by):
+            yield from _causes_at(node)
 
 
-def _split_into_leaves(part: Subexpression) -> list[Subexpression]:
-    """Returns the leaves of the part in its place, skipping the arithmetic that combines them."""
-    return [replace(part, expression=leaf) for leaf in outer_leaves(part.expression)]
+def _split_into_leaves(node: Subexpression) -> list[Subexpression]:
+    """Returns the leaves of the node in its place, skipping the arithmetic that combines them."""
+    return [replace(node, expression=leaf) for leaf in outer_leaves(node.expression)]
 
 
-def _leaves_read_by(part: Subexpression) -> Iterator[Subexpression]:
+def _leaves_read_by(node: Subexpression) -> Iterator[Subexpression]:
     """Yields the leaves of a leaf's operands, or of a parameter's formula. A data column is not looked into."""
-    if formula := _traceable_formula(part):
+    if formula := _traceable_formula(node):
         yield from _split_into_leaves(formula)
-    elif not _is_data_column(part.expression):
-        for operand in part.operands():
+    elif not _is_data_column(node.expression):
+        for operand in node.operands():
             yield from _split_into_leaves(operand)
 
 
-def _traceable_formula(part: Subexpression) -> Subexpression | None:
-    """Returns the formula of the parameter that the part refers to, unless the parameter was set or has a sum in it."""
-    if not isinstance(part.expression, Ref) or part.expression.target in part.evaluator.economy.given:
+def _traceable_formula(node: Subexpression) -> Subexpression | None:
+    """Returns the formula of the parameter that the node refers to, unless the parameter was set or has a sum in it."""
+    if not isinstance(node.expression, Ref) or node.expression.target in node.evaluator.economy.given:
         return None
-    formula = part.formula()
+    formula = node.formula()
     # A sum would be expanded once for each row.
     has_sum = formula is not None and any(isinstance(leaf, Reduce) for leaf in all_leaves(formula.expression))
     return None if has_sum else formula
 
 
-def _causes_at(part: Subexpression) -> Iterator[MissingCause]:
+def _causes_at(node: Subexpression) -> Iterator[MissingCause]:
     """Yields the causes that a leaf without a value stands for itself, apart from those of what it reads."""
-    leaf = part.expression
+    leaf = node.expression
     if isinstance(leaf, Ref):
-        yield from _causes_at_parameter(leaf, part)
+        yield from _causes_at_parameter(leaf, node)
     elif _is_data_column(leaf):
-        for column, reading in _columns_read(part):
+        for column, reading in _columns_read(node):
             has_no_row, period = reading.evaluator.find_column_keys(column) < 0, _describe_period(column)
             yield MissingCause(f"row in `{column.table}`", period, _NO_ROW, reading.root_rows[has_no_row])
             yield MissingCause(f"`{column.column}`", period, _NO_CELL, reading.root_rows)
     elif is_op(leaf, "absent") and isinstance(name := leaf.operands[0], Text):
         # A `let` is `value if it_exists else absent`. It is named with the period that its value is read in.
-        choice, periods = (part.parent or part).expression, set()
+        choice, periods = (node.parent or node).expression, set()
         if is_op(choice, "if") and choice.operands[2] == leaf:
             periods = {_describe_period(read) for read in outer_leaves(choice.operands[1])}
-        yield MissingCause(f"`{name.value}`", "".join(sorted(periods)), _NO_VALUE, part.root_rows)
+        yield MissingCause(f"`{name.value}`", "".join(sorted(periods)), _NO_VALUE, node.root_rows)
 
 
-def _causes_at_parameter(ref: Ref, part: Subexpression) -> Iterator[MissingCause]:
+def _causes_at_parameter(ref: Ref, node: Subexpression) -> Iterator[MissingCause]:
     """Blames the data column if the parameter's formula reads just one, and the parameter if the template names it."""
-    formula = _traceable_formula(part)
+    formula = _traceable_formula(node)
     if formula and len(columns := set(_data_columns_in(formula.expression))) == 1:
         failing = formula.only(formula.nonfinite_rows())
         for column, reading in _columns_read(failing.child(columns.pop())):
             yield MissingCause(f"usable `{column.column}`", _describe_period(column), _NO_VALUE, reading.root_rows)
-    if not part.enclosing_names():
-        yield MissingCause(f"`{ref.target}`", _describe_period(ref), _NO_VALUE, part.root_rows)
+    if not node.enclosing_names():
+        yield MissingCause(f"`{ref.target}`", _describe_period(ref), _NO_VALUE, node.root_rows)
 
 
 def _is_data_column(expression: Expr) -> bool:
@@ -119,15 +115,15 @@ def _data_columns_in(formula: Expr) -> Iterator[Leaf]:
                 yield from _data_columns_in(operand)
 
 
-def _columns_read(part: Subexpression) -> Iterator[tuple[Column, Subexpression]]:
-    """Yields each column that a data leaf reads, with the part on the rows that read it. A computed name may vary."""
-    leaf = part.expression
+def _columns_read(node: Subexpression) -> Iterator[tuple[Column, Subexpression]]:
+    """Yields each column that a data leaf reads, with the node on the rows that read it. A computed name may vary."""
+    leaf = node.expression
     if isinstance(leaf, Column):
-        yield leaf, part
+        yield leaf, node
     elif is_op(leaf, "column") and isinstance(unnamed := leaf.operands[1], Column):
-        codes, titles = pd.factorize(part.evaluator.values(leaf.operands[0]))
+        codes, titles = pd.factorize(node.evaluator.values(leaf.operands[0]))
         for code, title in enumerate(as_text(titles)):
-            yield Column(unnamed.table, title, unnamed.indices, unnamed.by), part.only(np.flatnonzero(codes == code))
+            yield Column(unnamed.table, title, unnamed.indices, unnamed.by), node.only(np.flatnonzero(codes == code))
 
 
 def _describe_period(leaf: Leaf) -> str:

@@ -4,8 +4,6 @@ With instruments, the first step is two-stage least squares. Further steps are e
 covariance is the sandwich, robust to heteroskedasticity or clustered, with no small-sample correction.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -13,22 +11,14 @@ import numpy as np
 from hfdsl.data.arrays.frame import factorize
 from hfdsl.errors import ModelError, SolveError, pluralize
 from hfdsl.estimate.common.covariance import chi_squared_p_value, sum_outer_products
-from hfdsl.estimate.common.estimates import AT_BOUND, FIXED_BY_CONSTRAINT, NOT_IDENTIFIED
+from hfdsl.estimate.common.estimates import select_statuses
 from hfdsl.estimate.common.sample import start_count
 from hfdsl.support.array_types import FloatArray, IntArray
 from .design import ColumnFunction
-from .group_result import GroupResult
-from .least_squares import LeastSquaresSearch, SearchResult
-from .linear_algebra import (
-    RANK_TOLERANCE,
-    ColumnSpace,
-    column_norms,
-    hansen_statistics,
-    whitening_matrix,
-    zero_negligible_columns,
-)
+from .group_result import GroupResult, hansen_statistics
+from .least_squares import LeastSquaresSearch, SearchResult, find_moment_root
+from .linear_algebra import RANK_TOLERANCE, ColumnSpace, column_norms, whitening_matrix, zero_negligible_columns
 from .projection import ConcentratedRegression, ConcentratedResiduals
-from .roots import find_moment_root
 from .sample import RegressionSample
 
 # The starts in one round. Time grows in proportion, and twenty miss a root that attracts a fifth of them about once in
@@ -283,9 +273,7 @@ class OlsIv:
         influence = -scores @ space.gram_inverse @ directions.T
         unidentified = np.abs(directions[:, space.collinear]).sum(axis=1) > 0
         fixed = column_norms(directions.T) <= RANK_TOLERANCE * np.abs(directions).max(initial=0)
-        statuses = np.select(
-            [result.at_bound, fixed, unidentified], [AT_BOUND, FIXED_BY_CONSTRAINT, NOT_IDENTIFIED], ""
-        )
+        statuses = select_statuses(result.at_bound, fixed, unidentified)
         covariance = sum_outer_products(influence, self._clusters)
         unweighted = residuals.values / self._regression.root_weights
         return GroupResult(result.point, covariance, statuses, len(self._rows), statistics, {}, unweighted, influence)

@@ -94,10 +94,8 @@ class Panel:
         row_of_unit[self._row_units] = np.arange(frame.size)
         units = Frame.of({letter: frame.columns[letter][row_of_unit] for letter in unit_letters}, unit_count)
         # An instrument may come from a period in which the unit has no observation.
-        self._grid, self._grid_shape = (
-            units.cross_join(self._time, len(self._periods)),
-            (unit_count, len(self._periods)),
-        )
+        self._grid = units.cross_join(self._time, len(self._periods))
+        self._grid_shape = unit_count, len(self._periods)
         self._difference_terms = self._evaluate_terms(regression.differences)
         self._level_terms = self._evaluate_terms(regression.instruments)
 

@@ -1,7 +1,5 @@
 """Estimates one group by difference GMM (Arellano and Bond 1991) or system GMM (Blundell and Bond 1998)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,8 +10,8 @@ from hfdsl.data.arrays.frame import factorize
 from hfdsl.errors import ModelError, SolveError, pluralize
 from hfdsl.estimate.common.estimates import NOT_IDENTIFIED
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
-from .group_result import GroupResult
-from .linear_algebra import ColumnSpace, hansen_statistics, indicator_matrix, whitening_matrix
+from .group_result import GroupResult, hansen_statistics
+from .linear_algebra import ColumnSpace, indicator_matrix, whitening_matrix
 from .panel_equations import Panel, PeriodEquation
 from .sample import RegressionSample
 
@@ -79,6 +77,7 @@ class PanelGmm:
         return unit_clusters
 
     def _sum_by_cluster(self, by_unit: FloatArray) -> FloatArray:
+        """Adds up the rows of the units in each cluster."""
         return np.asarray(indicator_matrix(self._unit_clusters) @ by_unit) if self._sample.clusters else by_unit
 
     def _instrument_products(self, columns_of: Callable[[PeriodEquation], FloatArray]) -> FloatArray:

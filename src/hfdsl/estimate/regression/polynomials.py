@@ -1,7 +1,5 @@
 """Builds the columns of a complete polynomial in several arguments, and their derivatives."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cache

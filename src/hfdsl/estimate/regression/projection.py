@@ -4,8 +4,6 @@ Controls that are data are partialled out once, as in the Frisch-Waugh-Lovell th
 values, the *varying* controls, are projected out at each point, by variable projection (Golub and Pereyra 1973).
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

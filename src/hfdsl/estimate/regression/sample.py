@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hfdsl.data.arrays.frame import Frame, factorize
-from hfdsl.data.arrays.values import Need, format_value
+from hfdsl.data.arrays.values import Need
 from hfdsl.data.evaluation.nonfinite import is_nonfinite
-from hfdsl.errors import ModelError
-from hfdsl.estimate.common.sample import evaluate_whole_number
+from hfdsl.estimate.common.groups import split_by_group
+from hfdsl.estimate.common.sample import check_weights, evaluate_whole_number
 from hfdsl.model.ir.estimation import Regression, RegressorTerm
 from hfdsl.model.ir.nodes import ZERO, Expr, Key
 from hfdsl.support.array_types import FloatArray, IntArray
@@ -51,11 +51,6 @@ def design_matrix(terms: Iterable[DesignTerm], rows: IntArray) -> FloatArray:
     return np.column_stack(blocks)
 
 
-def split_by_group(groups: IntArray, group_count: int) -> list[IntArray]:
-    """Returns, for each group, the ascending indices at which `groups` has its number."""
-    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups, minlength=group_count))[:-1])
-
-
 class RegressionSample:
     """A regression's data, evaluated once on the candidate rows of all groups. `groups` has the group of each.
 
@@ -80,9 +75,7 @@ class RegressionSample:
             for template in (regression.terms[0], regression.outcome, regression.noise, regression.weight)
         )
         self.controls = [DesignTerm.build(unknowns, term, self.frame, groups) for term in regression.controls]
-        static_terms = (
-            [] if regression.is_dynamic else [x for x in regression.instruments if isinstance(x, RegressorTerm)]
-        )
+        static_terms = (x for x in regression.instruments if isinstance(x, RegressorTerm) and not regression.is_dynamic)
         instruments = (DesignTerm.build(unknowns, term, self.frame, groups) for term in static_terms)
         self.instruments = [term for term in instruments if term.columns]
         filters = {f"fail `{text}`": self.evaluator.numbers(condition) for condition, text in regression.filters}
@@ -98,7 +91,7 @@ class RegressionSample:
         for role, all_codes in (("fixed effect", self.effects), ("cluster", self.clusters)):
             for codes in all_codes:
                 self._leave_out(np.flatnonzero(codes < 0), f"have no {role}")
-        self._check_weights()
+        check_weights(self.weight.values, ~self._is_used | (self.weight.values >= 0), self.weight.evaluator)
         self._leave_out(np.flatnonzero(self.weight.values == 0), "have a weight of 0")
         used = np.flatnonzero(self._is_used)
         self.rows: list[IntArray] = [used[indices] for indices in split_by_group(groups[used], group_count)]
@@ -127,17 +120,10 @@ class RegressionSample:
             if column.template != ZERO and (is_lacking := is_nonfinite(column.values) & self._is_used).any():
                 all_causes += find_missing_causes(column.template, column.evaluator.only(np.flatnonzero(is_lacking)))
                 is_incomplete |= is_lacking
-        for cause in sorted(all_causes, key=lambda cause: cause.precedence):
-            self._leave_out(cause.rows, f"have no {cause.what}{cause.period}")
+        # A cause in the row's own period comes before one in a lag or a lead.
+        for cause in sorted(all_causes, key=lambda cause: (bool(cause.period), cause.kind)):
+            self._leave_out(cause.rows, f"have no {cause.lacking}{cause.period}")
         self._leave_out(np.flatnonzero(is_incomplete), "give no finite number")
-
-    def _check_weights(self) -> None:
-        """Raises `ModelError` if a row that is in use has a negative weight."""
-        weights, evaluator = self.weight.values, self.weight.evaluator
-        if (is_negative := self._is_used & (weights < 0)).any():
-            row = int(is_negative.argmax())
-            message = f"the weight is {format_value(weights[row])}{evaluator.describe(row)}"
-            raise ModelError(message, hint="It must be 0 or more.")
 
     def _drop_singletons(self, group: int, rows: IntArray) -> IntArray:
         """Returns the group's rows without those that a fixed effect fits exactly, which it counts as left out."""
