@@ -54,3 +54,14 @@ def test_a_regression_traces_the_rows_that_it_leaves_out_to_the_table(regressor,
         estimate fit {{ free k; regress y[f, t] = k * {regressor} for f in firm for t in year }}
     """
     assert load(text, p=panel).solve().estimates.attrs["fits"][0]["left_out"] == left_out
+
+
+def test_an_exponent_in_a_where_blames_no_row_of_the_table_for_a_parameter(tmp_path):
+    FIRMS.to_csv(path := tmp_path / "firms.csv", index=False)
+    text = f"""
+        set sector[s] = 1..2; param sigma[s] = s - 1
+        data t = "{path.as_posix()}" where a < sum(2^(1 / (sigma[2] - 1)) for s in sector)
+        set firm[f] = t.f; report n = sum(1 for f in firm)
+    """
+    with pytest.raises(ModelError, match=r"an exponent divides by `sigma\[2\] - 1`, which is 0\n"):
+        load(text).solve()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -139,13 +139,13 @@ class BaseEvaluator(ABC):
 
     def describe(self, row: int | np.integer) -> str:
         """Returns a phrase that names a row, such as ` for firm 3 and year 1990`, or "" if it has no letter."""
-        letters = [letter for letter in self.frame.columns if letter.set != ANY_VALUE_SET]
+        return self.describe_letters(self.frame.columns, row)
+
+    def describe_letters(self, letters: Iterable[IndexLetter], row: int | np.integer = 0) -> str:
+        """Returns the phrase that names the elements which these letters have in the row, or "" if there are none."""
+        letters = [letter for letter in letters if letter.set != ANY_VALUE_SET]
         sets = [self.economy.elements(letter.set) for letter in letters]
         return describe_elements(sets, [self.frame.columns[letter][row] for letter in letters])
-
-    def describe_letters(self, letters: Collection[IndexLetter]) -> str:
-        """Returns the phrase that names the frame's first row by these letters alone."""
-        return self.on(Frame.of({letter: self.frame.columns[letter] for letter in letters}, 1)).describe(0)
 
     def operand_values(self, expression: Expr) -> Array:
         """Returns what `compact` does, but lets an overflow through, so that the whole expression is tried again."""
