@@ -1,17 +1,15 @@
 """Runs the steps that turn a model's markets, `maximize` blocks, continua and complementarities into equations."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.statements import ChoiceVariable, Equation, Origin, Quantity
 from .continuum.integrate import without_continua
 from .continuum.leibniz import has_boundary_term
-from .markets.boundary_terms import check_cutoffs
 from .markets.conduct import MarketConduct
 from .markets.held_fixed import release_held
 from .markets.margins import derive_margin, with_margins_inlined
+from .markets.partials import check_cutoffs
 from .optimality.complementarity import with_complementarity_equations
 from .optimality.constraints import KuhnTuckerTerms
 from .optimality.first_order import derive_first_order_condition
@@ -38,15 +36,14 @@ def with_optimality_conditions(model: CheckedModel) -> CheckedModel:
     responses. Its `curvatures` hold the second-order terms.
     """
     # A block may read a market's markup, so where each exists must be known from the start.
-    margins = {
-        market.margin_name: Quantity(market.margin_name, "let", market.rows, market.origin) for market in model.markets
-    }
+    margins = {x.margin_name: Quantity(x.margin_name, "let", x.rows, x.origin) for x in model.markets}
     model = replace(model, quantities={**model.quantities, **margins})
     merged, equal_multipliers = merge_shared_constraints(model)
     # Only what is differentiated has the margins' formulas in it. The equations that are solved keep their names.
     inlined = with_margins_inlined(merged)
     conducts = [MarketConduct(inlined, market) for market in inlined.markets]
     kuhn_tucker = KuhnTuckerTerms(inlined, conducts)
+    price_bound_terms = kuhn_tucker.price_bound_terms
 
     equations = [equation for market in model.markets for equation in market.equations]
     conditions: dict[ChoiceVariable, Equation] = {}
@@ -55,9 +52,7 @@ def with_optimality_conditions(model: CheckedModel) -> CheckedModel:
         equations += [x for x in stated.constraints if x.relation == "="]
         for chosen in problem.choices:
             with problem.origin.error_location():
-                condition = derive_first_order_condition(
-                    problem, chosen, inlined, conducts, kuhn_tucker.price_bound_terms
-                )
+                condition = derive_first_order_condition(problem, chosen, inlined, conducts, price_bound_terms)
             conditions[chosen] = condition
             equations.append(kuhn_tucker.add_bound_multipliers(condition.map_sides(release_held), problem, chosen))
 

@@ -26,7 +26,7 @@ class Frame:
 
     Attributes:
         columns: For each letter, an array of shape (size,) with each row's position in the letter's set. A letter of
-            the stand-in set `ANY_VALUE` holds plain values instead, such as owners.
+            the stand-in set `ANY_VALUE_SET` holds plain values instead, such as owners.
         origins: For each row, the row that it came from in the frame that `Frame.of` made. Selecting and joining carry
             it along, so the terms of a sum know which total they belong to.
     """

@@ -11,8 +11,6 @@ time, without looking at their entries, so that reading through them copies noth
 Both are ordinary NumPy arrays. A copy of either is still correct, but it is no longer recognised, and so is slower.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import TypeAlias
 from weakref import WeakValueDictionary

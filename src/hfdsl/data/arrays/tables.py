@@ -154,11 +154,8 @@ class Cells:
         if self.sets and all(map(operator.is_, positions, self.positions)):
             return identity_index(count)
         codes = encode_combinations(positions, self._set_sizes, count)
-        if (
-            self.size == math.prod(self._set_sizes)
-            and len(self.sets) <= 1
-            and all(map(is_identity_index, self.positions))
-        ):
+        is_complete = self.size == math.prod(self._set_sizes)
+        if is_complete and len(self.sets) <= 1 and all(map(is_identity_index, self.positions)):
             return codes
         if isinstance(self._row_of_code, pd.Index):
             return self._row_of_code.get_indexer(pd.Index(codes, copy=False))

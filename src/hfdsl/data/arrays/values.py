@@ -4,8 +4,6 @@ Numbers are arrays of floats, with NaN for a missing one. Text is an array of Py
 one. A condition is a number: 1, 0, or NaN if it cannot be decided.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from enum import Enum
 from string import ascii_lowercase

@@ -1,7 +1,5 @@
 """Makes uniform draws by hashing keys, so that a firm keeps its draw when others come, go or change places."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 from pandas.util import hash_array

@@ -12,14 +12,11 @@ import numpy as np
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.tables import Cells, Elements, Patched, Table, with_rows_replaced
 from hfdsl.data.arrays.values import Need, format_value, is_missing, is_text
-from hfdsl.data.evaluation.base import MemoKey
+from hfdsl.data.evaluation.base import JoinedColumn, MemoKey
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.data.evaluation.exponents import ExponentError
-from hfdsl.data.evaluation.joined_column import JoinedColumn
-from hfdsl.data.evaluation.nonfinite import describe_nonfinite, find_nonfinite_subexpression
+from hfdsl.data.evaluation.nonfinite import ExponentError, describe_nonfinite, find_nonfinite_subexpression
 from hfdsl.data.evaluation.row_ranges import expand_frame_memoized
-from hfdsl.data.readers.sheet import Sheet, TableSource, load_sheet
-from hfdsl.data.readers.wide_tables import WideTable
+from hfdsl.data.readers.sheet import Sheet, TableSource, WideTable, load_sheet
 from hfdsl.errors import CircularDefinitionError, ModelError, pluralize, recursion_guard
 from hfdsl.model.ir.existence import existence_conditions
 from hfdsl.model.ir.model import CheckedModel
@@ -115,15 +112,13 @@ class Economy:
         So `compute` must get its inputs from this economy while it runs; all else that it uses belongs in the key.
 
         Raises:
-            CircleError: `compute` asks for its own result.
+            CircularDefinitionError: `compute` asks for its own result.
         """
         if key not in self.memoized:
             if key in self._in_progress:
                 stack = list(self._in_progress)
-                circle = stack[stack.index(key) :]
-                raise CircularDefinitionError.from_cycle(
-                    [str(step[1]) for step in circle if step[0] in ("set", "table", "value")]
-                )
+                names = [str(step[1]) for step in stack[stack.index(key) :] if step[0] in ("set", "table", "value")]
+                raise CircularDefinitionError.from_cycle(names)
             self._in_progress[key] = set(reads)
             try:
                 self.memoized[key] = compute(), frozenset(self._in_progress[key])
@@ -177,11 +172,9 @@ class Economy:
 
     def sheet(self, name: str) -> Sheet:
         """Returns the rows of a data table that meet its `where`."""
-        table, whole = self.model.tables[name], self.whole_sheet(name)
-        with table.origin.error_location():
-            return self.memoize(
-                ("table", name), lambda: whole if table.where is None else filter_sheet(whole, table.where, self)
-            )
+        whole, where = self.whole_sheet(name), self.model.tables[name].where
+        with self.model.tables[name].origin.error_location():
+            return self.memoize(("table", name), lambda: whole if where is None else filter_sheet(whole, where, self))
 
     def wide_table(self, name: str) -> WideTable:
         """Returns a data table as a matrix, whose first column names the rows and whose header names the columns."""
@@ -286,9 +279,8 @@ class Economy:
         that is given the table so far.
         """
         if not (recursion := _find_recursion(parameter)):
-            return with_rows_replaced(
-                table, rows, self.evaluator(parameter.domain, Need.SOME).only(rows).values(formula)
-            )
+            evaluator = self.evaluator(parameter.domain, Need.SOME).only(rows)
+            return with_rows_replaced(table, rows, evaluator.values(formula))
         time, shift = recursion
         frame, values = self.frame(parameter.domain), table.values.copy()
         periods = self.evaluator(parameter.domain).numbers(Key(time))[rows]
@@ -319,10 +311,8 @@ class Economy:
         is_outside = bounds.is_outside(values, lower, upper)
         if is_outside.any():
             row, other_count = int(is_outside.argmax()), int(is_outside.sum()) - 1
-            place, interval = (
-                table.cells.describe(row),
-                bounds.describe_interval(format_value(lower[row]), format_value(upper[row])),
-            )
+            place = table.cells.describe(row)
+            interval = bounds.describe_interval(format_value(lower[row]), format_value(upper[row]))
             message = f"`{parameter.name}` is {format_value(values[row])}{place}, outside its domain {interval}"
             verb = "is" if other_count == 1 else "are"
             more = f"So {verb} {pluralize(other_count, 'other value')}. " if other_count else ""
@@ -340,8 +330,8 @@ class Economy:
                 evaluator = self.evaluator(self._domain_of_table(quantity)).only(np.array([row]))
                 if is_missing(evaluator.values(quantity.value)).any():
                     cause = find_nonfinite_subexpression(quantity.value, evaluator)
-                    fault = describe_nonfinite(cause, quantity.domain) if cause else "gives no number there"
-                    hint = f"Its formula {fault}. Correct the value, or leave such rows out with `where`."
+                    failure = describe_nonfinite(cause, quantity.domain) if cause else "gives no number there"
+                    hint = f"Its formula {failure}. Correct the value, or leave such rows out with `where`."
         return ModelError(f"`{name}` has no value{place}", quantity.origin.span, hint)
 
 

@@ -1,7 +1,5 @@
 """Selects the rows of a data table that meet its `where`."""
 
-from __future__ import annotations
-
 from contextlib import nullcontext, suppress
 from typing import Self
 

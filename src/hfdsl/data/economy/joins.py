@@ -1,7 +1,5 @@
 """Matches the rows of a data table to the elements of sets, by their keys and never by their order."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
@@ -9,8 +7,7 @@ from hfdsl.data.arrays.frame import factorize, find_distinct_rows
 from hfdsl.data.arrays.indexing import identity_index, take
 from hfdsl.data.arrays.tables import Cells, Table
 from hfdsl.data.arrays.values import format_value, is_missing
-from hfdsl.data.evaluation.base import EconomyView
-from hfdsl.data.evaluation.joined_column import JoinedColumn
+from hfdsl.data.evaluation.base import EconomyView, JoinedColumn
 from hfdsl.data.evaluation.text_keys import find_defining_column
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import quote_names
@@ -23,10 +20,11 @@ ROW_NUMBER_COLUMN = "#row"  # Stands for the key column of a set whose elements 
 
 
 def find_key_column(economy: EconomyView, set_name: str, sheet: Sheet) -> str | None:
-    """Returns the sheet's column that holds a set's keys, `ROW` if the set is the sheet's rows, or None.
+    """Returns the sheet's column that holds a set's keys, or None if it has none.
 
-    It tries the column after `by` in the declaration of a set nested in this one, the column that defines the set,
-    and then columns that are named like the set or like one of its letters.
+    It is `ROW_NUMBER_COLUMN` if the set is the sheet's rows. Otherwise it tries the column after `by` in the
+    declaration of a set nested in this one, the column that defines the set, and then columns that are named like the
+    set or like one of its letters.
     """
     model = economy.model
     members = model.members[set_name]
@@ -46,7 +44,7 @@ def join_column(economy: EconomyView, leaf: Column) -> JoinedColumn:
     """Finds the row of the leaf's table for each combination of elements that the table has keys for.
 
     Raises:
-        UseError: The column cannot be read, the key columns cannot be told, or a key is repeated by mistake.
+        EvaluationError: The column cannot be read, the key columns cannot be told, or a key is repeated by mistake.
     """
     sheet = economy.sheet(leaf.table)
     row_count = len(sheet.column(leaf.column))
@@ -74,8 +72,8 @@ def _choose_key_columns(
 ) -> tuple[tuple[int | None, ...], dict[str, str]]:
     """Chooses a key column for each of the leaf's indices: the one after `by`, else its set's or its nearest parent's.
 
-    Returns the `key_depths` of a `JoinedColumn`, and for each key column the name of its set. Raises `UseError` if no
-    index has a key column, or two have the same.
+    Returns the `key_depths` of a `JoinedColumn`, and for each key column the name of its set. Raises `EvaluationError`
+    if no index has a key column, or two have the same.
     """
     depths: list[int | None] = []
     keys: list[tuple[str, str]] = []
@@ -97,7 +95,7 @@ def _choose_key_columns(
 def _check_repeated_keys(
     economy: EconomyView, leaf: Column, joined: JoinedColumn, rows: IntArray, cell_of_row: IntArray, reads_own_key: bool
 ) -> None:
-    """Raises `UseError` if two rows with the same key differ in the leaf's column, or one is a copy of the other.
+    """Raises `EvaluationError` if two rows with the same key differ in the leaf's column, or are copies.
 
     A key may repeat otherwise, as a sector does among firms. Copies are allowed if the table's rows are a set.
 
@@ -117,16 +115,14 @@ def _check_repeated_keys(
     if not is_clash.any() and all(members.column is not None for members in table_sets):
         compared = sheet.frame.iloc[rows]
         if reads_own_key:
-            compared = pd.DataFrame(
-                {ROW_NUMBER_COLUMN: cell_of_row, **{x: sheet.column(x)[rows] for x in set_columns if x}}
-            )
+            set_keys = {column: sheet.column(column)[rows] for column in set_columns if column}
+            compared = pd.DataFrame({ROW_NUMBER_COLUMN: cell_of_row, **set_keys})
         is_clash = compared.duplicated(keep=False).to_numpy() & (rows != chosen_rows)
     if not is_clash.any():
         return
     if not leaf.indices:
-        raise EvaluationError(
-            f"`{name}` has a value in each row, not a single one", name, "Give the parameter an index."
-        )
+        hint = "Give the parameter an index."
+        raise EvaluationError(f"`{name}` has a value in each row, not a single one", name, hint)
     clash = is_clash.argmax()
     first, second = sorted([rows[clash], chosen_rows[clash]])
     pair = f"rows {sheet.row_numbers[first]} and {sheet.row_numbers[second]} of {sheet.source}"

@@ -1,6 +1,4 @@
-"""Overrides what a model's formulas give: with a user's settings, and with a scenario's assignments."""
-
-from __future__ import annotations
+"""Overrides a model's values: with a user's settings, and with a scenario's assignments and `start` statements."""
 
 import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,9 +11,9 @@ from hfdsl.data.arrays.values import Need, as_same_kind, format_value, is_missin
 from hfdsl.data.readers.columns import parse_column
 from hfdsl.errors import ModelError, pluralize, quote_names, suggest
 from hfdsl.model.ir.nodes import Text
-from hfdsl.model.ir.statements import Domain, Selection
+from hfdsl.model.ir.statements import Domain, Selection, Start
 from hfdsl.support.array_types import Array, IntArray
-from .economy import Economy
+from .economy import Economy, overlay_starts
 
 _YAML_WORDS = {"true": 1, "false": 0, ".inf": np.inf, "-.inf": -np.inf}
 
@@ -196,9 +194,35 @@ def evaluate_on_absent_cells(economy: Economy, assignment: Selection) -> Table:
     return Table(cells.only(rows), values).only(np.flatnonzero(~is_missing(values)))
 
 
-def find_selected_rows(economy: Economy, selection: Selection) -> IntArray:
-    """Returns the rows of a parameter's table that the selection picks."""
+def find_selected_rows(economy: Economy, selection: Selection, need: Need = Need.ALL) -> IntArray:
+    """Returns the rows of a quantity's table that the selection picks."""
     with selection.origin.error_location():
         for index in selection.named_elements:
             economy.evaluator(Domain()).positions(index)  # This raises if there is no such element.
-        return economy.evaluator(economy.model.domain_of(selection.name)).rows_where(selection.condition)
+        return economy.evaluator(economy.model.domain_of(selection.name), need).rows_where(selection.condition)
+
+
+def with_starts(economy: Economy, starts: Sequence[Start]) -> Economy:
+    """Returns the economy with a scenario's starts, once checked, written over the solution of its parent."""
+    for start in starts:
+        check_start_values(economy, start, Need.ALL)
+        name = start.cells.name
+        economy = economy.with_changes({name: overlay_starts(economy, economy.table(name), [start])})
+    return economy
+
+
+def check_start_values(economy: Economy, start: Start, need: Need) -> None:
+    """Raises `ModelError` if the start names an unknown element, breaks a bound, or under `Need.ALL` has no value."""
+    name, bounds = start.cells.name, start.bounds
+    with start.cells.origin.error_location():
+        rows = find_selected_rows(economy, start.cells, need)
+        evaluator = economy.evaluator(economy.model.domain_of(name), need).only(rows)
+        values, lower, upper = map(evaluator.numbers, (start.cells.value, bounds.lower, bounds.upper))
+        is_outside = bounds.is_outside(values, lower, upper)
+        if is_outside.any():
+            row = int(is_outside.argmax())
+            message = f"`{name}` starts at {format_value(values[row])}{evaluator.describe(row)}, outside its bounds"
+            interval = bounds.describe_interval(format_value(lower[row]), format_value(upper[row]))
+            raise ModelError(f"{message} {interval}")
+        if need is Need.ALL and np.isnan(values).any():
+            raise ModelError(f"this gives `{name}` no number{evaluator.describe(np.isnan(values).argmax())}")

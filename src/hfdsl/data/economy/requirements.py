@@ -1,7 +1,5 @@
 """Checks the conditions that a model requires of its data or its solution."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hfdsl.data.arrays.values import Need

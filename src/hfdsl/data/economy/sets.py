@@ -1,7 +1,5 @@
 """Finds the elements of a set from its declaration: a table, a wide table, a range, a list or a count."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
@@ -121,7 +119,7 @@ def _find_parent_of_rows(economy: EconomyView, sheet: Sheet, parent: str, column
 
 
 def _read_keys(sheet: Sheet, column: str, set_name: str) -> Array:
-    """Returns each row's key for the set: its cell in the column, or for `ROW` its number. An empty cell raises."""
+    """Returns the set's key in each row: its cell, or for `ROW_NUMBER_COLUMN` its number. An empty cell raises."""
     keys = sheet.row_numbers.astype(float) if column == ROW_NUMBER_COLUMN else sheet.column(column)
     if (is_blank := is_missing(keys)).any():
         place = sheet.describe_row(is_blank.argmax())
@@ -141,11 +139,11 @@ def _with_added_elements(elements: Elements, key: str, parent: Elements | None) 
     return Elements(elements.name, keys, parents, added=len(added))
 
 
-def _round_to_whole(values: FloatArray, what: str) -> FloatArray:
-    """Returns the values rounded. Raises `ModelError`, which calls them `what`, if more than rounding error is lost."""
+def _round_to_whole(values: FloatArray, subject: str) -> FloatArray:
+    """Returns the values rounded. Raises `ModelError` about the `subject` if more than rounding error is lost."""
     is_not_whole = ~np.isfinite(values) | (np.abs(values - np.round(values)) > _WHOLE_NUMBER_TOLERANCE)
     if is_not_whole.any():
-        raise ModelError(f"{what} must be whole, but {format_value(values[is_not_whole][0])} is not")
+        raise ModelError(f"{subject} must be whole, but {format_value(values[is_not_whole][0])} is not")
     return np.round(values)
 
 

@@ -1,31 +1,57 @@
-"""Defines what the rules of evaluation may rely on: a view of the economy, and the evaluator's own machinery."""
+"""Defines what the rules of evaluation rely on: a view of the economy and its data, and the evaluator's machinery."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from hfdsl.data.arrays.frame import Frame
-from hfdsl.data.arrays.indexing import identity_index, is_all_found, is_broadcast
+from hfdsl.data.arrays.indexing import identity_index, is_all_found, is_broadcast, take
 from hfdsl.data.arrays.tables import Cells, Elements, Table, describe_elements
 from hfdsl.data.arrays.values import Need, format_value, is_missing, is_number_or_missing, is_text, parse_numbers
-from hfdsl.data.readers.sheet import Sheet
-from hfdsl.data.readers.wide_tables import WideTable
+from hfdsl.data.readers.sheet import Sheet, WideTable
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ANY_VALUE_SET, Column, Expr, Index, IndexLetter, Lookup, Op, Parent, Ref, Uniform
 from hfdsl.model.ir.rewrite import letters_in
+from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Domain, EvaluationError
 from hfdsl.support.array_types import Array, FloatArray, IntArray
 from hfdsl.support.deadline import check_time
-from .joined_column import JoinedColumn
 
 _Result = TypeVar("_Result")
 # Names a memoized result. The first item says which kind of result it is.
 MemoKey: TypeAlias = tuple[Hashable, ...]
+
+
+@dataclass(frozen=True)
+class JoinedColumn:
+    """A column of a data table, with the row that belongs to each combination of keys.
+
+    Attributes:
+        column: The column's name.
+        sheet_rows: For each combination of elements that the table has, its row in the sheet.
+        key_depths: For each index that the model reads the column with, how many parents up the table's key is: 0 for
+            a table by firm, 1 for a table by sector that is read for a firm, and None if the table has no key for it.
+    """
+
+    sheet: Sheet
+    column: str
+    sheet_rows: Table
+    key_depths: tuple[int | None, ...]
+
+    def key_indices(self, leaf: Column, model: CheckedModel) -> list[Index]:
+        """Returns the indices that pick the table's row: those of the leaf, or their parents, that it has keys for."""
+        depths = zip(leaf.indices, self.key_depths, strict=True)
+        return [ancestry(index, model.sets)[depth] for index, depth in depths if depth is not None]
+
+    def table(self) -> Table:
+        """Returns the column's value for each combination of keys."""
+        return Table(self.sheet_rows.cells, take(self.sheet.column(self.column), self.sheet_rows.values))
 
 
 class EconomyView(Protocol):
@@ -82,7 +108,7 @@ class BaseEvaluator(ABC):
     Attributes:
         economy: Supplies the sets and the stored values.
         frame: The rows to evaluate on. It binds every letter that is free in the templates.
-        need: Says whether a value that is absent raises `UseError` or gives a missing result.
+        need: Says whether a value that is absent raises `EvaluationError` or gives a missing result.
         precision: The type of floats, which is `np.longdouble` only on a second try after an overflow.
     """
 
@@ -112,7 +138,7 @@ class BaseEvaluator(ABC):
         return np.broadcast_to(self.compact_values(expression), self.frame.size)
 
     def numbers(self, expression: Expr) -> FloatArray:
-        """Returns the expression's number in each row. Text is parsed, and raises `UseError` if it is no number."""
+        """Returns the expression's number in each row. Text that is no number raises `EvaluationError`."""
         return np.broadcast_to(self.compact_values(expression, numeric=True), self.frame.size)
 
     def compact_values(self, expression: Expr, numeric: bool = False) -> Array:
@@ -148,7 +174,7 @@ class BaseEvaluator(ABC):
         return describe_elements(sets, [self.frame.columns[letter][row] for letter in letters])
 
     def operand_values(self, expression: Expr) -> Array:
-        """Returns what `compact` does, but lets an overflow through, so that the whole expression is tried again."""
+        """Returns `compact_values`, but lets an overflow through, so that the whole expression is tried again."""
         if expression not in self._values:
             self._values[expression] = np.asarray(self._compute(expression)) if self.frame.size else np.zeros(0)
         return self._values[expression]
@@ -163,7 +189,7 @@ class BaseEvaluator(ABC):
         return self.parse_text(values, expression.target if isinstance(expression, Ref) else "")
 
     def parse_text(self, texts: Array, name: str) -> Array:
-        """Returns each row's text as a number. Any other text raises `UseError`, which blames `name` if given."""
+        """Returns each row's text as a number. Other text raises `EvaluationError`, which blames `name` if given."""
         try:
             numbers = parse_numbers(texts)
             if self.need is not Need.ALL or not np.isnan(numbers).any():
@@ -173,14 +199,13 @@ class BaseEvaluator(ABC):
             row = next(row for row, text in enumerate(texts.ravel()) if not is_number_or_missing(text))
         subject, place = f"`{name}`" if name else "a value", self.describe(row) if texts.shape else ""
         hint = "Correct the cell, or leave it empty." if place else "Give one number, such as 1.5, 1e-3 or 1/3."
-        raise EvaluationError(
-            f"{subject} is the text {format_value(texts.ravel()[row])}{place}, but is used as a number", name, hint
-        )
+        message = f"{subject} is the text {format_value(texts.ravel()[row])}{place}, but is used as a number"
+        raise EvaluationError(message, name, hint)
 
     def positions(self, index: Index) -> Array:
         """Returns each row's position in the index's set, or -1 for an absent element that `need` lets pass.
 
-        An index of the stand-in set `ANY_VALUE` gives its values instead.
+        An index of the stand-in set `ANY_VALUE_SET` gives its values instead.
         """
         if isinstance(index, IndexLetter):
             return self.frame.columns[index]
@@ -212,8 +237,8 @@ class BaseEvaluator(ABC):
     def find_cell_rows(self, name: str, cells: Cells, indices: Sequence[Index]) -> IntArray:
         """Returns, for each row of the frame, the row of `cells` that a reference `name[indices]` reads.
 
-        A cell that does not exist raises `UseError`, which blames `name`. Under `Need.NONE` it gives -1 instead, as
-        does an index whose own element is absent.
+        A cell that does not exist raises `EvaluationError`, which blames `name`. Under `Need.NONE` it gives -1
+        instead, as does an index whose own element is absent.
         """
         try:
             positions = [self.positions(index) for index in indices]

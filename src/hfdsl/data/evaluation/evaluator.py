@@ -1,7 +1,5 @@
 """Evaluates templates, as written, on the rows of a frame."""
 
-from __future__ import annotations
-
 from functools import reduce
 from typing import Generic, TypeVar
 
@@ -18,7 +16,7 @@ from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import Array
 from .base import BaseEvaluator, EconomyView
-from .exponents import evaluate_power
+from .nonfinite import evaluate_power
 from .operations import evaluate_operation
 from .row_ranges import evaluate_reduction
 
@@ -46,10 +44,8 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
         if isinstance(expression, Text):
             return np.array(expression.value, object)
         if isinstance(expression, Key):
-            index = expression.indices[0]
-            if index.set == ANY_VALUE_SET:
-                return self.positions(index)
-            return self.economy.elements(index.set).keys[self.positions(index)]
+            set_name, positions = expression.indices[0].set, self.positions(expression.indices[0])
+            return positions if set_name == ANY_VALUE_SET else self.economy.elements(set_name).keys[positions]
         if isinstance(expression, Op):
             return evaluate_operation(expression, self)
         if isinstance(expression, Reduce):
@@ -90,8 +86,7 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
         if key_rows[row] < 0:
             positions = [self.positions(index)[row] for index in joined.key_indices(leaf, self.economy.model)]
             place = describe_elements(joined.sheet_rows.cells.sets, positions)
-            raise EvaluationError(
-                f"{sheet.source} has no row{place}", name, "Add the row, or leave that key out of the set."
-            )
+            hint = "Add the row, or leave that key out of the set."
+            raise EvaluationError(f"{sheet.source} has no row{place}", name, hint)
         place = sheet.describe_row(joined.sheet_rows.values[key_rows[row]])
         raise EvaluationError(f"`{leaf.column}` is empty in {place}", name, empty_cell_hint(leaf.column))

@@ -1,7 +1,5 @@
 """Evaluates `Op` nodes: those that branch, read the data or raise an error here, and others by the operator table."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -11,18 +9,7 @@ from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need, as_same_kind, is_missing, is_text
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.ces import INFINITE_RHO_ERROR, RHO_NEAR_ZERO
-from hfdsl.model.ir.nodes import (
-    COMPARISONS,
-    EQUALITIES,
-    ONE,
-    RESPONSE_OPERATORS,
-    ZERO,
-    Expr,
-    Key,
-    Op,
-    Text,
-    index_of_key,
-)
+from hfdsl.model.ir.nodes import EQUALITIES, ONE, ORDERINGS, RESPONSE_OPERATORS, ZERO, Expr, Key, Op, Text, index_of_key
 from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.model.operators.special_functions import nodes_and_weights
 from hfdsl.model.operators.table import numpy_function
@@ -44,12 +31,12 @@ def evaluate_operation(op: Op, evaluator: BaseEvaluator) -> Array:
         return _RULES[name](evaluator, *operands)
     if name in RESPONSE_OPERATORS:
         return evaluator.economy.evaluate_response(op, evaluator)
-    if name not in COMPARISONS:
-        return numpy_function(name)(*map(evaluator.operand_numbers, operands))
     if name in EQUALITIES:
         left, right = as_same_kind(*map(evaluator.operand_values, operands))
-    else:
+    elif name in ORDERINGS:
         left, right = map(evaluator.operand_numbers, operands)
+    else:
+        return numpy_function(name)(*map(evaluator.operand_numbers, operands))
     return np.where(is_missing(left) | is_missing(right), np.nan, numpy_function(name)(left, right))
 
 
@@ -112,7 +99,7 @@ def _read_gauss_rule(evaluator: BaseEvaluator, kind: Text, count: Expr, position
 
 
 def _evaluate_checked_integral(evaluator: BaseEvaluator, quadrature: Expr, finer_quadrature: Expr) -> Array:
-    """Returns the first quadrature's values. Under `Need.ALL`, raises `UseError` if the finer one disagrees."""
+    """Returns the first quadrature's values. Under `Need.ALL`, it is an error if the finer one disagrees."""
     values, finer = evaluator.operand_numbers(quadrature), evaluator.operand_numbers(finer_quadrature)
     errors = np.broadcast_to(np.abs(values - finer) / (np.abs(finer) + _MIN_INTEGRAL_SCALE), evaluator.frame.size)
     if evaluator.need is Need.ALL and not np.all(errors <= _QUADRATURE_TOLERANCE):
@@ -132,7 +119,7 @@ def _is_near_zero(evaluator: BaseEvaluator, rho: Expr) -> Array:
 
 
 def _evaluate_absent(evaluator: BaseEvaluator, name: Text) -> Array:
-    """Raises `UseError`, since the named quantity does not exist in these rows. Under `Need.NONE`, returns NaN."""
+    """Raises an error, since the named quantity does not exist in these rows. Under `Need.NONE`, returns NaN."""
     if evaluator.need is Need.NONE:
         return np.array(np.nan)
     raise EvaluationError(f"`{name.value}` does not exist{evaluator.describe(0)}", name.value)

@@ -4,8 +4,6 @@ A reduction is computed once for each *group*, which is a distinct tuple of the 
 *terms* are the rows that it runs over: each group with each element of the bound letters that meets the conditions.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
@@ -41,17 +39,12 @@ def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], condition
         if not joins:
             frame = frame.cross_join(letter, count)
             continue
-        elements, rows = (
-            outer.on(Frame.of({letter: identity_index(count)}, count), Need.NONE),
-            outer.on(frame, Need.NONE),
-        )
+        rows = outer.on(frame, Need.NONE)
+        elements = outer.on(Frame.of({letter: identity_index(count)}, count), Need.NONE)
         codes = [_join_codes(rows, row_side, elements, element_side) for row_side, element_side in joins.values()]
         row_codes, element_codes, code_counts = zip(*codes, strict=True)
-        frame = frame.inner_join(
-            letter,
-            encode_combinations(row_codes, code_counts, frame.size),
-            encode_combinations(element_codes, code_counts, count),
-        )
+        row_keys = encode_combinations(row_codes, code_counts, frame.size)
+        frame = frame.inner_join(letter, row_keys, encode_combinations(element_codes, code_counts, count))
         pending = [condition for condition in pending if condition not in joins]
     return _apply_ready_conditions(outer, frame, pending)[0]
 
@@ -105,14 +98,10 @@ def expand_frame_memoized(
 
     def find_rows() -> Frame:
         last = conditions[-1] if conditions else None
-        if (
-            isinstance(last, Ref)
-            and last.target.endswith(ACTIVE_SUFFIX)
-            and letters
-            and letters[-1] in letters_in(last)
-        ):
+        tests_activity = isinstance(last, Ref) and last.target.endswith(ACTIVE_SUFFIX)
+        if tests_activity and letters and letters[-1] in letters_in(conditions[-1]):
             candidates = expand_frame_memoized(outer, key, letters, conditions[:-1])
-            return _apply_ready_conditions(outer, candidates, [last])[0]
+            return _apply_ready_conditions(outer, candidates, [conditions[-1]])[0]
         return expand_frame(outer, letters, conditions)
 
     return outer.economy.memoize((*key, conditions), find_rows)
@@ -122,24 +111,23 @@ def find_reduction_groups(outer: BaseEvaluator, leaf: Reduce) -> tuple[Frame, In
     """Finds the groups of a reduction: the distinct tuples that its outer indices take in the evaluator's rows.
 
     Returns:
-        A frame with a row for each group, whose letters are the reduction's formals; the group of each of the
+        A frame with a row for each group, whose letters are the reduction's outer letters; the group of each of the
         evaluator's rows; and a key that is equal for equal lists of groups.
     """
-    formals = leaf.body.outer_letters
-    columns = [outer.positions(index) for index in leaf.indices[: len(formals)]]
+    letters = leaf.body.outer_letters
+    columns = [outer.positions(index) for index in leaf.indices[: len(letters)]]
     coded = [
-        factorize(column) if formal.set == ANY_VALUE_SET else (column, len(outer.economy.elements(formal.set)))
-        for formal, column in zip(formals, columns, strict=True)
+        factorize(column) if letter.set == ANY_VALUE_SET else (column, len(outer.economy.elements(letter.set)))
+        for letter, column in zip(letters, columns, strict=True)
     ]
     if not all(is_all_found(codes) for codes, _ in coded):
         # An absent element (-1) is a group like any other.
         coded = [(codes + 1, size + 1) for codes, size in coded]
-    examples, group_of_row = find_distinct_rows(
-        [codes for codes, _ in coded], [size for _, size in coded], outer.frame.size
-    )
+    code_columns, code_counts = [codes for codes, _ in coded], [size for _, size in coded]
+    examples, group_of_row = find_distinct_rows(code_columns, code_counts, outer.frame.size)
     group_columns = [as_identity_if_equal(take(column, examples)) for column in columns]
     key = tuple(tuple(column) if is_text(column) else column.tobytes() for column in group_columns)
-    return Frame.of(dict(zip(formals, group_columns, strict=True)), len(examples)), group_of_row, key
+    return Frame.of(dict(zip(letters, group_columns, strict=True)), len(examples)), group_of_row, key
 
 
 def find_reduction_terms(
@@ -147,48 +135,44 @@ def find_reduction_terms(
 ) -> Frame:
     """Returns the terms of a reduction that meet the conditions, as a frame whose `origins` are their groups.
 
-    `groups` and `key` come from `find_groups`. The conditions are the reduction's own, or some of them.
+    `groups` and `key` come from `find_reduction_groups`. The conditions are the reduction's own, or some of them.
     """
-    rule = leaf.body
-    return expand_frame_memoized(
-        outer.on(groups), ("terms", rule.outer_letters, rule.bound_letters, key), rule.bound_letters, conditions
-    )
+    terms_key = "terms", leaf.body.outer_letters, leaf.body.bound_letters, key
+    return expand_frame_memoized(outer.on(groups), terms_key, leaf.body.bound_letters, conditions)
 
 
 def evaluate_reduction(leaf: Reduce, outer: BaseEvaluator) -> Array:
     """Returns a reduction's value in each row, or just one value if it depends on no outer index.
 
-    A sum or a product may have no terms. Any other reduction then raises `UseError`, or under `Need.NONE` is missing.
+    A sum or a product may have no terms. Any other reduction is then an error, or under `Need.NONE` is missing.
     """
-    rule = leaf.body
+    body = leaf.body
     groups, group_of_row, key = find_reduction_groups(outer, leaf)
-    terms = find_reduction_terms(outer, leaf, groups, key, rule.conditions)
+    terms = find_reduction_terms(outer, leaf, groups, key, body.conditions)
     inner = outer.on(terms, Need.NONE if outer.need is Need.NONE else Need.ALL)
 
     def evaluate_operands() -> list[Array]:
-        return [np.broadcast_to(inner.operand_numbers(operand), terms.size) for operand in rule.operands]
+        return [np.broadcast_to(inner.operand_numbers(operand), terms.size) for operand in body.operands]
 
-    if rule.kind == "rank":
+    if body.kind == "rank":
         # A rank belongs to a term, not to a group. The leaf's further indices say which term each row asks about.
-        sizes = [groups.size, *(len(outer.economy.elements(letter.set)) for letter in rule.bound_letters)]
-        term_codes = encode_combinations(
-            [terms.origins, *(terms.columns[letter] for letter in rule.bound_letters)], sizes, terms.size
-        )
-        asked = map(outer.positions, leaf.indices[len(rule.outer_letters) :])
+        sizes = [groups.size, *(len(outer.economy.elements(letter.set)) for letter in body.bound_letters)]
+        term_positions = (terms.columns[letter] for letter in body.bound_letters)
+        term_codes = encode_combinations([terms.origins, *term_positions], sizes, terms.size)
+        asked = map(outer.positions, leaf.indices[len(body.outer_letters) :])
         row_codes, order = encode_combinations([group_of_row, *asked], sizes, outer.frame.size), np.argsort(term_codes)
-        return rank_in_groups(evaluate_operands()[0], terms.origins)[
-            order[np.searchsorted(term_codes, row_codes, sorter=order)]
-        ]
+        term_of_row = order[np.searchsorted(term_codes, row_codes, sorter=order)]
+        return rank_in_groups(evaluate_operands()[0], terms.origins)[term_of_row]
 
     def compute_totals() -> Array:
         # Asking for the terms here records that the totals depend on what picks them.
-        group_of_term = find_reduction_terms(outer, leaf, groups, key, rule.conditions).origins
-        return reduce_groups(rule.kind, evaluate_operands(), group_of_term, groups.size)
+        group_of_term = find_reduction_terms(outer, leaf, groups, key, body.conditions).origins
+        return reduce_groups(body.kind, evaluate_operands(), group_of_term, groups.size)
 
-    totals = outer.economy.memoize(("reduction", rule, key, outer.precision, inner.need), compute_totals)
-    if rule.kind not in ("sum", "prod") and (is_empty := np.bincount(terms.origins, minlength=groups.size) == 0).any():
+    totals = outer.economy.memoize(("reduction", body, key, outer.precision, inner.need), compute_totals)
+    if body.kind not in ("sum", "prod") and (is_empty := np.bincount(terms.origins, minlength=groups.size) == 0).any():
         if outer.need is not Need.NONE:
-            kind = "mean" if rule.kind == "count" else rule.kind
+            kind = "mean" if body.kind == "count" else body.kind
             raise EvaluationError(f"a `{kind}` has no elements{outer.describe(is_empty[group_of_row].argmax())}")
         totals = np.where(is_empty, np.nan, totals)
-    return totals[group_of_row] if rule.outer_letters else totals[0]
+    return totals[group_of_row] if body.outer_letters else totals[0]

@@ -1,7 +1,5 @@
 """Evaluates the columns and keys that are named by text, so that a model can be pointed at a user's own table."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """Turns a column, as it was read, into numbers or text."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Callable, Mapping

@@ -1,7 +1,5 @@
 """Finds the table among a file's cells: its header, and the titles above and notes below that are no part of it."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Recognises numbers as people write them: with a decimal point or comma, grouped thousands, or as accounts do."""
 
-from __future__ import annotations
-
 import datetime
 import re
 import unicodedata

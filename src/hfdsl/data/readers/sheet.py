@@ -1,4 +1,4 @@
-"""Holds a data table, and turns its columns into numbers or text as they are needed."""
+"""Holds a data table, and reads it as it is needed: by column, or as a matrix such as an input-output table."""
 
 from __future__ import annotations
 
@@ -15,12 +15,13 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.values import is_text
+from hfdsl.data.arrays.tables import Elements
+from hfdsl.data.arrays.values import as_text, format_value, is_missing, is_number_or_missing, is_text, parse_numbers
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir.statements import EvaluationError
-from hfdsl.support.array_types import Array, IntArray
+from hfdsl.support.array_types import Array, FloatArray, IntArray
 from hfdsl.support.text_files import is_garbled
-from .columns import AmbiguousNumber, TableConventions
+from .columns import AmbiguousNumber, TableConventions, parse_column
 from .files import SavedTable, read_table
 
 _ENCODING_HINT = 'Save the file as UTF-8, or name its code page: `data NAME = "FILE" encoding "cp1251"`.'
@@ -28,14 +29,15 @@ _ENCODING_HINT = 'Save the file as UTF-8, or name its code page: `data NAME = "F
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """A data table. A column is parsed when it is first read, so a fault in one that no model reads does no harm.
+    """A data table. A column is parsed when it is first read, so an error in one that no model reads does no harm.
 
     Attributes:
         name: The table's name in the model.
         source: What messages call it: the file's name in backticks, or "the table `name`".
         frame: The cells as they were read, under their column titles.
-        rows: Each row's number, from 1, as the rows stood before any `where`.
+        row_numbers: Each row's number, from 1, as the rows stood before any `where`.
         conventions: How the whole table writes its numbers and its missing cells.
+        converted_columns: The columns that have been parsed so far, by the names that they were asked for with.
     """
 
     name: str
@@ -63,16 +65,15 @@ class Sheet:
 
     def only(self, positions: IntArray) -> Sheet:
         """Returns the sheet of the rows at these positions, which keep their numbers."""
-        return replace(
-            self, frame=self.frame.iloc[positions], row_numbers=self.row_numbers[positions], converted_columns={}
-        )
+        frame = self.frame.iloc[positions]
+        return replace(self, frame=frame, row_numbers=self.row_numbers[positions], converted_columns={})
 
     def describe_row(self, position: int | np.integer) -> str:
         """Returns a phrase such as "row 3 of `firms.csv`" for the row at this position."""
         return f"row {self.row_numbers[position]} of {self.source}"
 
     def column(self, column: str) -> Array:
-        """Returns the named column as numbers or text. Raises `UseError` if it is absent or a cell is in doubt."""
+        """Returns the named column as numbers or text. Raises `EvaluationError` if it is absent or ambiguous."""
         if column not in self.converted_columns:
             try:
                 values = self.conventions.parse(self.frame[self._find_title(column)])
@@ -90,7 +91,7 @@ class Sheet:
         return self.converted_columns
 
     def _find_title(self, column: str) -> str:
-        """Returns the one title that matches the name. Raises `UseError` if none does, or several do."""
+        """Returns the one title that matches the name. Raises `EvaluationError` if none does, or several do."""
         matches = self.matching_titles(column)
         if len(matches) == 1:
             return matches[0]
@@ -103,19 +104,19 @@ class Sheet:
         raise EvaluationError(message, f"{self.name}.{column}", hint)
 
     def _check_text(self, column: str, texts: set[str]) -> None:
-        """Raises `UseError` if a column's distinct texts look wrongly decoded, or have an `NA` of unclear meaning."""
+        """Raises `EvaluationError` if a column's distinct texts look wrongly decoded, or have an ambiguous `NA`."""
         if self.conventions.saved.is_encoding_presumed and (garbled := min(filter(is_garbled, texts), default=None)):
-            fault = f'"{garbled}", which is not UTF-8 and may not be Windows-1252'
-            raise self._cell_error(column, fault, _ENCODING_HINT)
+            defect = f'"{garbled}", which is not UTF-8 and may not be Windows-1252'
+            raise self._cell_error(column, defect, _ENCODING_HINT)
         # Among other codes of two capitals, it is Namibia or North America.
         has_odd_na = "NA" in texts and not all(re.fullmatch("[A-Z]{2}", text) for text in texts)
         if has_odd_na and self.conventions.may_mark_missing_with_na:
             hint = 'Write `data NAME = "FILE" missing "NA"` if it marks an empty cell, or `missing ""` if it is a name.'
             raise self._cell_error(column, '"NA", which could be a name or, as among its numbers, an empty cell', hint)
 
-    def _cell_error(self, column: str, fault: str, hint: str) -> EvaluationError:
-        """Returns the error "`column` in FILE has {fault}"."""
-        return EvaluationError(f"`{column}` in {self.source} has {fault}", f"{self.name}.{column}", hint)
+    def _cell_error(self, column: str, defect: str, hint: str) -> EvaluationError:
+        """Returns the error "`column` in FILE has {defect}"."""
+        return EvaluationError(f"`{column}` in {self.source} has {defect}", f"{self.name}.{column}", hint)
 
 
 TableSource: TypeAlias = str | Path | pd.DataFrame | Sheet
@@ -162,3 +163,56 @@ def _absent_file_hint(table_name: str, path: Path) -> str:
 def _simplify_title(title: str) -> str:
     """Returns the title's letters and digits alone, in lower case."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title)).casefold()
+
+
+@dataclass(frozen=True)
+class WideTable:
+    """A sheet read as a matrix of numbers. `rows` has the keys in its first column, and `columns` the titles."""
+
+    sheet: Sheet
+    rows: Elements
+    columns: Elements
+
+    @staticmethod
+    def from_sheet(sheet: Sheet) -> WideTable:
+        """Returns the sheet as a matrix. Raises `EvaluationError` if two rows or two columns have the same key."""
+        rows = Elements("row", sheet.column(sheet.frame.columns[0]))
+        columns = Elements("column", parse_column(pd.Series(sheet.frame.columns[1:], dtype=object)))
+        for axis in rows, columns:
+            if (is_repeat := pd.Index(axis.keys).duplicated()).any():
+                key = axis.keys[is_repeat][0]
+                shown = "with no name" if is_missing(key) else format_value(key)
+                hint = "The first column must name the rows, and the header the columns."
+                raise EvaluationError(f"duplicate key: {sheet.source} has two {axis.name}s {shown}", sheet.name, hint)
+        return WideTable(sheet, rows, columns)
+
+    @property
+    def square_keys(self) -> Array:
+        """Returns the keys that name both a row and a column, in the order of the rows."""
+        return parse_column(pd.Series(self.rows.keys[self.columns.locate(self.rows.keys) >= 0]))
+
+    def read(self, row_keys: Array, column_keys: Array, is_required: bool) -> FloatArray:
+        """Returns the number at each pair of keys. Where there is none it gives NaN, or if `is_required` raises."""
+        rows, columns = self.rows.locate(row_keys), self.columns.locate(column_keys)
+        for axis, keys, positions in (self.rows, row_keys, rows), (self.columns, column_keys, columns):
+            if is_required and (positions < 0).any():
+                key = keys[positions.argmin()]
+                message = f"{self.sheet.source} has no {axis.name} {format_value(key)}"
+                raise EvaluationError(message, self.sheet.name, suggest(str(key), map(str, axis.labels)))
+        values, is_found = np.full(len(rows), np.nan), (rows >= 0) & (columns >= 0)
+        titles = self.sheet.frame.columns[1:].tolist()
+        used_columns, place_among_used = np.unique(columns[is_found], return_inverse=True)
+        if len(used_columns):
+            matrix = np.array([_numbers_or_nan(self.sheet.column(titles[column])) for column in used_columns])
+            values[is_found] = matrix[place_among_used, rows[is_found]]
+        if is_required and (is_blank := np.isnan(values)).any():
+            row, title = rows[is_blank.argmax()], titles[columns[is_blank.argmax()]]
+            content = as_text(self.sheet.column(title))[row]
+            defect = "empty" if content is None else f"not a number ({format_value(content)})"
+            raise EvaluationError(f"`{title}` is {defect} in {self.sheet.describe_row(row)}", self.sheet.name)
+        return values
+
+
+def _numbers_or_nan(cells: Array) -> FloatArray:
+    """Returns the cells as numbers, with NaN for a text that is none."""
+    return parse_numbers(np.where([*map(is_number_or_missing, cells)], cells, "")) if is_text(cells) else cells

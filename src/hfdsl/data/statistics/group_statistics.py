@@ -4,15 +4,13 @@ Throughout, `groups` has each term's group, from 0 to `size - 1`, and the other 
 term with the mass m counts as m identical terms.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
 from hfdsl.data.arrays.indexing import segment_max, segment_sum
 from hfdsl.support.array_types import Array, FloatArray, IntArray
-from .em_test import em_test
+from .normal_em import em_test
 
 # Weights add up with rounding error. Without this margin, a position on the edge of two values could get the lower one.
 _POSITION_TOLERANCE = 1e-9

@@ -8,9 +8,7 @@ Positive variables are differentiated in logs, so that the coefficients are elas
 and a positive sum `Z = sum(x[g])` becomes `d log Z = sum(x[g] / Z * d log x[g])`.
 """
 
-from __future__ import annotations
-
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,18 +17,11 @@ from hfdsl.errors import ModelError
 from hfdsl.model.analysis.separability import find_references
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, IndexLetter, Leaf, Reduce, Ref, opaque
-from hfdsl.model.ir.rewrite import (
-    letters_in,
-    letters_in_index,
-    names_in,
-    open_reduction,
-    outer_leaves,
-    substitute_in_index,
-)
+from hfdsl.model.ir.rewrite import letters_in, letters_in_index, names_in, substitute_in_index
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Conduct, Equation, Market
-from .boundary_terms import open_sum
-from .signs import is_assumed_positive
+from .bounds import is_assumed_positive
+from .partials import open_sum
 
 # The indices that identify a firm, one for each letter of its `maximize`.
 Firm = tuple[Index, ...]
@@ -139,17 +130,6 @@ class LinearizedBlock:
             return not leaf.version and leaf.target in self.variables
         return isinstance(leaf, Reduce) and not names_in(leaf).isdisjoint(self.variables)
 
-    def find_held_sums(self, expr: Expr) -> Iterator[Reduce]:
-        """Yields the sums in the expression, at any depth, that read the market's variables but do not respond."""
-        for leaf in outer_leaves(expr):
-            if isinstance(leaf, Reduce) and not names_in(leaf).isdisjoint(self.market.variables):
-                if not self.responds(leaf):
-                    yield leaf
-                _, _, summand = open_reduction(leaf)
-                yield from self.find_held_sums(summand)
-            for operand in leaf.operands:
-                yield from self.find_held_sums(operand)
-
     def is_positive(self, expr: Expr) -> bool:
         """Returns whether the expression is differentiated in logs."""
         return is_assumed_positive(self.model, expr)
@@ -162,16 +142,14 @@ class LinearizedBlock:
         """Returns the linear form `d log left - d log right`, or `d left - d right` unless the sides are positive."""
         sides = equation.left, equation.right
         divisors = [side for side in sides if is_assumed_positive(self.model, side, strict=True)]
-        if divisors or all(map(self.is_positive, sides)):
+        if not divisors and not all(map(self.is_positive, sides)):
+            left, right = map(differential.of, sides)
+        else:
             # The sides are equal at a solution, so either may divide the other's differential.
             left, right = (
-                differential.of_log(side)
-                if self.is_positive(side)
-                else scale_form(differential.of(side), 1 / divisors[0])
-                for side in sides
+                differential.of_log(x) if self.is_positive(x) else scale_form(differential.of(x), 1 / divisors[0])
+                for x in sides
             )
-        else:
-            left, right = map(differential.of, sides)
         return add_forms([left, scale_form(right, -ONE)])
 
     def linearize_sum(
@@ -187,11 +165,9 @@ class LinearizedBlock:
 
     def undetermined_error(self) -> ModelError:
         """Returns the error to raise if the equations do not determine the responses."""
+        quantity = self.market.quantity.target
         held = {"cournot": "rivals' quantities", "bertrand": "rivals' prices", "monopolistic": "its aggregates"}
         message = f"the market `{self.market.name}` does not determine prices under `{self.conduct.word}` conduct"
-        hint = (
-            f"With {held[self.conduct.word]} held, its equations must fix each of its variables but "
-            f"`{self.market.quantity.target}`. Move what a firm takes as given out of the block, or add the missing "
-            "equation."
-        )
+        hint = f"With {held[self.conduct.word]} held, its equations must fix each of its variables but `{quantity}`. "
+        hint += "Move what a firm takes as given out of the block, or add the missing equation."
         return ModelError(message, self.market.origin.span, hint)

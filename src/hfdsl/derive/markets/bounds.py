@@ -1,6 +1,7 @@
-"""Treats a variable's closed bound, as in `var y >= 0`, as a constraint with a multiplier."""
+"""Draws the consequences of declared bounds: which expressions are positive, and which closed bounds can bind.
 
-from __future__ import annotations
+A closed bound, as in `var y >= 0`, is treated as a constraint with a multiplier.
+"""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
@@ -9,8 +10,9 @@ from typing import Literal
 import sympy
 
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.model.ir.nodes import ZERO, Expr, Op, Ref
-from hfdsl.model.ir.statements import Complementarity, Domain, Equation, Origin, Quantity, Requirement
+from hfdsl.model.ir.nodes import OPAQUE, ZERO, Expr, Op, Ref, children, is_op, is_sum
+from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Complementarity, Domain, Equation, Market, Origin, Quantity, Requirement
 
 # How far a value may be beyond its bound, relative to the two. A value that equations put exactly on the bound misses
 # it by the solver's error, which must not be refused.
@@ -52,7 +54,7 @@ def closed_bounds(ref: Ref, model: CheckedModel) -> list[ClosedBound]:
     return [x for x, is_closed in ends if is_closed and not (x.larger - x.smaller).has(sympy.oo, -sympy.oo)]
 
 
-def bound_requirements(variable: Quantity, model: CheckedModel) -> Iterator[Requirement]:
+def closed_bound_requirements(variable: Quantity, model: CheckedModel) -> Iterator[Requirement]:
     """Yields the requirement that a solution keeps to each closed bound of the variable.
 
     The solver may cross a bound that has become a constraint, so nothing else guards the cells that no firm chooses.
@@ -64,3 +66,52 @@ def bound_requirements(variable: Quantity, model: CheckedModel) -> Iterator[Requ
             "its price as given, and a row outside every `maximize` chooses nothing"
         )
         yield Requirement(Op(">=", bound.larger - bound.smaller, -allowance), variable.domain, message, variable.origin)
+
+
+def is_assumed_positive(model: CheckedModel, expr: Expr, strict: bool = False) -> bool:
+    """Returns whether the expression may be taken to be positive, so that it has a logarithm.
+
+    A variable is positive if its bounds say so. Unless `strict`, it is also assumed that parameters, powers other than
+    whole ones, and sums of positive terms over a set (which may be empty) are positive.
+    """
+    if isinstance(expr, Ref):
+        variable = model.quantities.get(expr.target)
+        if expr.version or variable is None or variable.role != "var":
+            return not strict
+        lower, is_closed = variable.bounds.lower, variable.bounds.closed[0]
+        return bool(lower.is_extended_positive if is_closed else lower.is_extended_nonnegative)
+    if is_sum(expr):
+        return not strict and is_assumed_positive(model, expr.body.operands[0])
+    if is_op(expr, "if", OPAQUE):
+        branches = expr.operands[-2:]
+        return all(is_op(branch, "absent") or is_assumed_positive(model, branch, strict) for branch in branches)
+    if isinstance(expr, sympy.Pow):
+        return is_assumed_positive(model, expr.base, strict) or not (strict or expr.exp.is_Integer)
+    is_constant = all(name in model.quantities and model.quantities[name].role != "var" for name in names_in(expr))
+    if is_constant and (expr.is_number or strict):
+        return bool(expr.is_positive)
+    if is_constant:
+        return expr.is_Add or not expr.could_extract_minus_sign()
+    if expr.is_Add or expr.is_Mul:
+        return all(is_assumed_positive(model, child, strict) for child in children(expr))
+    return isinstance(expr, sympy.exp)
+
+
+def has_no_choke_price(market: Market, model: CheckedModel) -> bool:
+    """Returns whether the market's quantity is positive at any price, as under CES demand.
+
+    The test is that some equation makes a power of the quantity equal to a product of positive factors.
+    """
+    return any(
+        is_assumed_positive(model, ratio)
+        and market.quantity.target in {x.target for x in ratio.as_powers_dict() if isinstance(x, Ref)}
+        for ratio in (equation.left / equation.right for equation in market.equations)
+    )
+
+
+def is_never_zero(ref: Ref, market: Market, model: CheckedModel) -> bool:
+    """Returns whether `ref`, the market's price or quantity, is kept above its lower bound of zero by the equations."""
+    traded = [model.quantities[x.target] for x in (market.quantity, market.price)]
+    with_open_bounds = {x.name: replace(x, bounds=replace(x.bounds, closed=(False, False))) for x in traded}
+    relaxed = replace(model, quantities={**model.quantities, **with_open_bounds})
+    return model.quantities[ref.target].bounds.lower == 0 and has_no_choke_price(replace(market, quantity=ref), relaxed)

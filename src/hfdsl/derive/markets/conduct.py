@@ -30,8 +30,6 @@ A word that none of these tests for behaves as `cournot`. First-order conditions
 all follow from the responses.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -47,7 +45,7 @@ from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, i
 from hfdsl.model.ir.rewrite import build_reduction, letters_in_index, substitute_in_index, substitute_indices
 from hfdsl.model.ir.statements import HOLDS_PRICE_SUFFIX, ChoiceVariable, Conduct, Market, Maximization
 from .block import MONOPOLISTIC, Firm, LinearizedBlock, reindex
-from .bounds import closed_bounds
+from .bounds import closed_bounds, is_never_zero
 from .decision_makers import MarketDecisionMakers
 from .held_fixed import HeldAggregates
 from .nested_response import NestedResponse
@@ -55,7 +53,6 @@ from .nesting import Nesting, NotNested
 from .owners import FirmObjective, branch_conditions, conduct_condition
 from .pairwise_response import PairwiseResponse
 from .partials import partial_derivative
-from .signs import is_never_zero
 
 
 class MarketConduct:
@@ -153,10 +150,8 @@ class MarketConduct:
             for ref, _ in find_references(problem.lagrangian, [market.price.target], {}):
                 firm = set(reindex(self.firm, market.price.indices, ref.indices))
                 if firm <= set(problem.domain.letters) and (firm or not problem.domain.letters):
-                    message = (
-                        f"`{problem.name}` holds the firm's own price `{ref.target}`, but does not choose `{quantity}`"
-                    )
-                    raise ModelError(message, problem.origin.span, hint)
+                    message = f"`{problem.name}` holds the firm's own price `{ref.target}`"
+                    raise ModelError(f"{message}, but does not choose `{quantity}`", problem.origin.span, hint)
 
     @property
     def _is_continuum(self) -> bool:

@@ -1,7 +1,5 @@
 """Says which rows of a market choose, and what an owner counts for a *passive* row: one of its own that does not."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -10,7 +8,7 @@ from hfdsl.derive.symbolic.linear_systems import is_identically_zero
 from hfdsl.derive.symbolic.sums import fresh_letters_for
 from hfdsl.model.ir.existence import nonempty_condition
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.model.ir.nodes import FALSE, TRUE, Expr, Op, all_of, any_of, conjuncts, is_op
+from hfdsl.model.ir.nodes import FALSE, TRUE, Expr, Index, Op, all_of, any_of, conjuncts, is_op
 from hfdsl.model.ir.rewrite import names_in, substitute_indices
 from hfdsl.model.ir.statements import Market, Maximization, Requirement
 from .block import Firm
@@ -28,7 +26,7 @@ class MarketDecisionMakers:
 
     def _for_row(self, value: Expr, problem: Maximization) -> FirmObjective:
         """Rewrites a value in the problem's letters, and the problem's conditions, for the firm of a market row."""
-        to_firm = dict(zip(problem.domain.letters, self._firm, strict=True))
+        to_firm: dict[Index, Index] = dict(zip(problem.domain.letters, self._firm, strict=True))
         return FirmObjective(value, problem.domain.conditions).with_indices(to_firm)
 
     def _objective(self, problem: Maximization) -> FirmObjective:

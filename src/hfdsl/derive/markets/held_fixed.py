@@ -4,9 +4,7 @@ A held reference is given a special version, which the differentiation treats as
 back into an ordinary reference afterwards.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 
 from hfdsl.model.ir.nodes import Expr, IndexLetter, Leaf, Op, Reduce, Ref
 from hfdsl.model.ir.rewrite import (
@@ -17,6 +15,7 @@ from hfdsl.model.ir.rewrite import (
     map_leaves,
     names_in,
     open_reduction,
+    outer_leaves,
 )
 from hfdsl.model.ir.sets import ancestry
 from .block import Firm, LinearizedBlock
@@ -31,9 +30,20 @@ def hold_variables(expr: Expr, variables: Collection[str]) -> Expr:
 
 def release_held(expr: Expr) -> Expr:
     """Returns the expression with the marks of `hold_variables` removed."""
-    return inline_references(
-        expr, names_in(expr, _HELD_VERSION), lambda ref: Ref(ref.target, ref.indices), _HELD_VERSION
-    )
+    held_names = names_in(expr, _HELD_VERSION)
+    return inline_references(expr, held_names, lambda ref: Ref(ref.target, ref.indices), _HELD_VERSION)
+
+
+def find_held_sums(expr: Expr, block: LinearizedBlock) -> Iterator[Reduce]:
+    """Yields the sums in the expression, at any depth, that read the market's variables but do not respond."""
+    for leaf in outer_leaves(expr):
+        if isinstance(leaf, Reduce) and not names_in(leaf).isdisjoint(block.market.variables):
+            if not block.responds(leaf):
+                yield leaf
+            _, _, summand = open_reduction(leaf)
+            yield from find_held_sums(summand, block)
+        for operand in leaf.operands:
+            yield from find_held_sums(operand, block)
 
 
 def hold_sums(
@@ -47,10 +57,8 @@ def hold_sums(
     def rewrite_leaf(leaf: Leaf, enclosing: tuple[IndexLetter, ...]) -> Expr:
         if names_in(leaf).isdisjoint(variables) or not any(isinstance(x, Reduce) for x in all_leaves(leaf)):
             return leaf
-        if isinstance(leaf, Op):
-            return leaf.map_operands(lambda operand: rewrite(operand, enclosing))
         if not isinstance(leaf, Reduce):
-            return leaf
+            return leaf.map_operands(lambda operand: rewrite(operand, enclosing)) if isinstance(leaf, Op) else leaf
         if is_held(leaf, enclosing):
             return hold_variables(leaf, variables)
         bound, conditions, summand = open_reduction(leaf)
@@ -78,7 +86,7 @@ class HeldAggregates:
         self._firm_ancestors = {x for index in firm for x in ancestry(index, self._sets)[1:]}
         self._sets_with_rivals = {x.set for letter in self._firm_letters for x in ancestry(letter, self._sets)}
         residuals = (equation.left - equation.right for equation in block.market.equations)
-        self._held_in_market = {total.body for residual in residuals for total in block.find_held_sums(residual)}
+        self._held_in_market = {total.body for residual in residuals for total in find_held_sums(residual, block)}
 
     def _is_aggregate(self, total: Reduce, enclosing: tuple[IndexLetter, ...]) -> bool:
         """Returns whether the market's equations hold this sum too, or it runs over rivals and belongs to no one firm.

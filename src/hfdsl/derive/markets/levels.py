@@ -4,8 +4,6 @@ A level is given by indices in the letters of the market's rows. With rows `(f, 
 `(sector of f, j)`, and `()` for the economy. The *nest* of a row at a level is the rows that share those indices.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -95,10 +93,8 @@ class LevelSums:
         fresh = fresh_letters_for(summed)
         ties = [same_element(substitute_in_index(index, fresh), index) for index in parent]
         to_summed_nest: dict[Index, Index] = {**fresh, **{index: index for index in parent}}
-        conditions = conjuncts(
-            *ties, *(substitute_indices(condition, fresh) for condition in self.nonempty_conditions(child))
-        )
-        return build_sum(fresh.values(), conditions, substitute_indices(value, to_summed_nest))
+        is_nonempty = [substitute_indices(condition, fresh) for condition in self.nonempty_conditions(child)]
+        return build_sum(fresh.values(), conjuncts(*ties, *is_nonempty), substitute_indices(value, to_summed_nest))
 
     def sum_over_owned_nests(
         self, value: Expr, child: NestLevel, parent: NestLevel, firm: NestLevel, owner: Expr | None = None

@@ -3,8 +3,6 @@
 The markup is price over marginal revenue, and the markdown is the marginal cost of a purchase over its price.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cache, partial
@@ -34,10 +32,8 @@ def derive_margin(conduct: MarketConduct, stated: CheckedModel) -> Quantity:
     objectives are read from the `stated` model, in which no margin has been replaced by its formula.
     """
     market, model = conduct.market, conduct.model
-    masses = [
-        model.mass(x) for x in letters_and_ancestors(market.rows.letters, model) if not determines(conduct.firm, x)
-    ]
-    sales = conduct.sum_over_firm(sympy.Mul(market.price, market.quantity, *masses))
+    within_firm = [x for x in letters_and_ancestors(market.rows.letters, model) if not determines(conduct.firm, x)]
+    sales = conduct.sum_over_firm(sympy.Mul(market.price, market.quantity, *map(model.mass, within_firm)))
     decision_makers = MarketDecisionMakers(stated, market, conduct.firm, conduct.decision_makers.problems)
     ratio = _count_other_rows_sales(conduct, decision_makers, conduct.marginal_revenue_over_price(sales, sales))
     value = ratio if market.buys else ONE / ratio
@@ -69,9 +65,8 @@ def _count_other_rows_sales(conduct: MarketConduct, decision_makers: MarketDecis
 
     for revenue in revenues:
         corrected = conduct.apply_to_perceived_lagrangian(partial(ratio_for, default=ratio), revenue.value, ZERO)
-        ratio = if_else(
-            all_of(decision_makers.restriction(revenue.conditions), applies), release_held(corrected), ratio
-        )
+        is_corrected = all_of(decision_makers.restriction(revenue.conditions), applies)
+        ratio = if_else(is_corrected, release_held(corrected), ratio)
     return ratio
 
 
@@ -127,20 +122,18 @@ def with_margins_inlined(model: CheckedModel) -> CheckedModel:
     def inline_margins(varying: Collection[str], origin: Origin, within: Market | None, expr: Expr) -> Expr:
         """Inlines the margins that depend on a `varying` name in `expr`, a side from the market `within` if any."""
         for market in [x for x in model.markets if x.margin_name in names_in(expr)]:
-            formula = formula_of(market)
+            name, formula = market.margin_name, formula_of(market)
             if formula.dependencies.isdisjoint(varying):
                 continue
             if not formula.is_differentiable or market is within:
-                message = (
-                    f"`{market.margin_name}` moves with a choice here, and has no formula that can be differentiated"
-                )
+                message = f"`{name}` moves with a choice here, and has no formula that can be differentiated"
                 hint = (
                     "It has one in a market with nested aggregates, outside that market's own equations. Write the "
                     "formula out,\nor have the firm take it as given: declare a `var` outside the market, equal to "
-                    f"`{market.margin_name}`."
+                    f"`{name}`."
                 )
-                raise ModelError(message, origin.mentions.get(market.margin_name, origin.span), hint)
-            expr = inline_quantities(expr, {market.margin_name: formula.margin})
+                raise ModelError(message, origin.mentions.get(name, origin.span), hint)
+            expr = inline_quantities(expr, {name: formula.margin})
         return expr
 
     markets = []

@@ -12,8 +12,6 @@ changes, step 1 gives `p^[g] = -y^[g] / gamma + (1 - theta / gamma) * Ps^`. Step
 `Ps^ = sum(share[g] * p^[g])` with `y^[g] = 0` for rivals, and solving gives `Ps^ = -share[f] / theta * y^[f]`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 import sympy
@@ -125,9 +123,8 @@ class NestedResponse:
         sums = self._nesting.sums
         unknowns = [leaf for leaf in self._nesting.unknowns_at(level) if leaf not in given]
         equations = [form for equation_level, form in self._nesting.equations if equation_level == level]
-        equations += [
-            add_forms([{x: -ONE}, sums[x].common, from_below.get(x, {})]) for x in unknowns if isinstance(x, Reduce)
-        ]
+        totals = [leaf for leaf in unknowns if isinstance(leaf, Reduce)]
+        equations += [add_forms([{total: -ONE}, sums[total].common, from_below.get(total, {})]) for total in totals]
         solution = solve_linear(equations, unknowns)
         contributions = {total: form for total, form in from_below.items() if total not in unknowns}
         contributions.update({total: x.per_term for total, x in sums.items() if x.child == level})
@@ -150,9 +147,8 @@ class NestedResponse:
         non_rival_share = share_of_mass(mass) if self._owner is None else ONE
         direct = scale_form({key: deviator[key] for key in controls if key in deviator}, control_share)
         difference = simplify_form(add_forms([_without_keys(deviator, controls), scale_form(rival, -ONE)]))
-        return direct | {
-            key: self._sum_over_owned_nests(non_rival_share * value, level, parent) for key, value in difference.items()
-        }
+        summed = {key: self._sum_over_owned_nests(non_rival_share * x, level, parent) for key, x in difference.items()}
+        return direct | summed
 
     def indirect_effect(self, objective: Expr, control: Ref, scale: Expr) -> Expr:
         """Returns the objective's change through the variables that respond to one unit of the control, over `scale`.
@@ -204,11 +200,8 @@ class NestedResponse:
             if not self._reads_own_firm(occurrence) and block.conduct.word != "monopolistic":
                 raise NotNested
         decision_maker = block.firm if self._owner is None else ()
-        gradient = {
-            ref: partial_derivative(objective, ref, block.model, decision_maker) * block.unit(ref)
-            for ref in responding.values()
-        }
-        return {ref: derivative for ref, derivative in gradient.items() if derivative != ZERO}
+        partials = {ref: partial_derivative(objective, ref, block.model, decision_maker) for ref in responding.values()}
+        return {ref: derivative * block.unit(ref) for ref, derivative in partials.items() if derivative != ZERO}
 
     def _reads_own_firm(self, occurrence: Occurrence) -> bool:
         """Returns whether the occurrence reads one of the firm's rows, or an aggregate of a one-row firm's own nest."""

@@ -5,8 +5,6 @@ Each sum that responds becomes one more unknown, with the equation `d sum = sum(
 then belongs to a level. The market is nested if each level determines the next, as in firm, sector, economy.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
@@ -68,11 +66,11 @@ class Nesting:
         ModelError: If a variable that responds is in no equation.
     """
 
+    _differential: Differential[Expr]
+
     def __init__(self, block: LinearizedBlock) -> None:
         self._block, self.level_sums = block, LevelSums(block.model, block.market)
-        self._differential = Differential[Expr](
-            lambda x: {x: block.unit(x)} if block.responds(x) else {}, block.is_positive
-        )
+        self._differential = Differential(lambda x: {x: block.unit(x)} if block.responds(x) else {}, block.is_positive)
         self.refs = {ref.target: ref for ref in (*block.controls, block.market.price)}
         self.sums: dict[Reduce, LinearizedSum] = {}
         # The equations that hold for each row come first, since they show at which indices a row reads the aggregates.
@@ -134,8 +132,7 @@ class Nesting:
         """Linearizes a sum, finds the level of its terms, and adds the unknowns that it reads."""
         bound, conditions, form = self._block.linearize_sum(total, self._differential)
         varying = {key: value for key, value in form.items() if not letters_in(key).isdisjoint(bound)}
-        shared = {key: value for key, value in form.items() if key not in varying}
-        common = add_forms({key: build_sum(bound, conditions, value)} for key, value in shared.items())
+        common = add_forms({key: build_sum(bound, conditions, form[key])} for key in form if key not in varying)
         self._add_unknowns(common)
         if not varying:
             return LinearizedSum(common, None, {})
@@ -143,10 +140,9 @@ class Nesting:
         for to_row in self._candidate_mappings(bound):
             if not self._stays_within_nest(level, to_row, conditions):
                 continue
-            row_conditions = conjuncts(*(substitute_indices(condition, to_row) for condition in conditions))
-            per_term = add_forms(
-                {substitute_indices(key, to_row): substitute_indices(value, to_row)} for key, value in varying.items()
-            )
+            in_row = functools.partial(substitute_indices, mapping=to_row)
+            row_conditions = conjuncts(*map(in_row, conditions))
+            per_term = add_forms({in_row(key): in_row(value)} for key, value in varying.items())
             with self._backtrack_if_not_nested():
                 self._add_unknowns(per_term)
                 child = level_of((*level, *to_row.values()))
@@ -184,9 +180,7 @@ class Nesting:
         for _ in equations:
             # What an equation needs in order to exist must hold wherever that equation does.
             residuals = [x.residual for x in equations if certain.issuperset(x.conditions)]
-            certain.update(
-                condition for residual in residuals for condition in existence_conditions(residual, domain_of)
-            )
+            certain.update(*(existence_conditions(residual, domain_of) for residual in residuals))
         for ref in self.refs.values():
             known = certain | self._conditions_of_every_row(level_of(ref.indices))
             if not known.issuperset(existence_conditions(ref, domain_of)):

@@ -5,9 +5,8 @@ Under `conduct cournot by owner[f]`, the firms with equal `owner[f]` maximize th
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import sympy
 
@@ -16,14 +15,10 @@ from hfdsl.derive.symbolic.sums import fresh_letters_for
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, Op, Ref, all_of, any_of, conjuncts, if_else
-from hfdsl.model.ir.rewrite import letters_in, substitute_indices
-from hfdsl.model.ir.sets import ancestry
+from hfdsl.model.ir.rewrite import letters_in, replace_leaves, substitute_indices
 from hfdsl.model.ir.statements import Market
 from .block import Firm, reindex
-from .partials import Occurrence, differentiate_by_occurrence, match_occurrence
-
-# A `Mapping` is invariant in its keys, so this lets a caller pass one whose keys are only letters.
-_SomeIndex = TypeVar("_SomeIndex", bound=Index)
+from .partials import Occurrence, differentiate_by_occurrence, firm_mass, match_occurrence
 
 
 @dataclass(frozen=True)
@@ -33,11 +28,10 @@ class FirmObjective:
     value: Expr
     conditions: tuple[Expr, ...]
 
-    def with_indices(self, mapping: Mapping[_SomeIndex, Index]) -> FirmObjective:
+    def with_indices(self, mapping: Mapping[Index, Index]) -> FirmObjective:
         """Returns a copy with its indices substituted."""
-        return FirmObjective(
-            substitute_indices(self.value, mapping), tuple(substitute_indices(x, mapping) for x in self.conditions)
-        )
+        conditions = tuple(substitute_indices(condition, mapping) for condition in self.conditions)
+        return FirmObjective(substitute_indices(self.value, mapping), conditions)
 
 
 @dataclass(frozen=True)
@@ -59,7 +53,7 @@ class Ownership:
         """The condition that a row falls under this branch and has an owner."""
         return all_of(self.applies, Op("exists", self.key))
 
-    def with_indices(self, mapping: Mapping[_SomeIndex, Index]) -> Ownership:
+    def with_indices(self, mapping: Mapping[Index, Index]) -> Ownership:
         """Returns a copy with its indices substituted."""
         return Ownership(substitute_indices(self.applies, mapping), substitute_indices(self.key, mapping), self.word)
 
@@ -88,12 +82,13 @@ def intersect_ownerships(first: Sequence[Ownership], second: Sequence[Ownership]
     return [Ownership(all_of(a.applies, b.applies), a.key, a.word) for a in first for b in second if a.key == b.key]
 
 
-def firm_mass(firm: Iterable[Index], model: CheckedModel) -> Expr:
-    """Returns how many identical firms the indices stand for: the product of their masses and their ancestors'."""
-    return sympy.Mul(*map(model.mass, {ancestor for index in firm for ancestor in ancestry(index, model.sets)}))
+def with_owner_tests_answered(exprs: list[Expr], market: Market, has_owner: Expr) -> list[Expr]:
+    """Returns the expressions with each test of whether the row has an owner replaced by `has_owner`, true or false."""
+    answers = {Op("exists", branch.owner): has_owner for branch in market.conduct if branch.owner is not None}
+    return [replace_leaves(x, answers) for x in exprs]
 
 
-def same_owner_conditions(key: Expr, to_other_row: Mapping[_SomeIndex, Index]) -> tuple[Expr, ...]:
+def same_owner_conditions(key: Expr, to_other_row: Mapping[Index, Index]) -> tuple[Expr, ...]:
     """Returns the conditions that another row has this row's owner `key`. The mapping gives the other row's indices."""
     other_key = substitute_indices(key, to_other_row)
     # An equality in one letter is looked up, which skips the rows with no owner. Any other is evaluated for each row.

@@ -10,8 +10,6 @@ holds the *excess* of the deviator's change over its twins'. If the deviator is 
 change is `mean + (1 - w) * excess`, and a twin's is `mean - w * excess`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -41,8 +39,8 @@ from hfdsl.model.ir.rewrite import letters_in, letters_in_index, names_in, subst
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import IN_LEVELS, Bounds, Domain, Equation, Origin, Quantity
 from .block import MONOPOLISTIC, Firm, LinearizedBlock
-from .owners import firm_mass, same_owner_conditions
-from .partials import letters_and_ancestors, share_of_mass
+from .owners import same_owner_conditions
+from .partials import firm_mass, letters_and_ancestors, share_of_mass
 
 # The one key of the linear forms here, which are directional derivatives along the deviation.
 _DEVIATION = "deviation"
@@ -99,11 +97,7 @@ class PairwiseResponse:
     def _reach_conditions(self, letters: tuple[IndexLetter, ...]) -> list[Expr]:
         """Returns the conditions that the deviator shares each separating index with the cell at `letters`."""
         matches = {index: find_matching_index(letters, index, self._block.model) for index in self._separating}
-        return [
-            same_element(substitute_in_index(index, self._to_deviator), match)
-            for index, match in matches.items()
-            if match
-        ]
+        return [same_element(substitute_in_index(x, self._to_deviator), match) for x, match in matches.items() if match]
 
     def _pair_domain(self, domain: Domain) -> Domain:
         """Returns the pairs of a cell of `domain` and a deviator that can affect it."""
@@ -196,9 +190,8 @@ class PairwiseResponse:
             yield linearize(equation, of_excesses, self._deviating_firm_condition(firm))
         for held in block.controls:
             twins_change = self._change_held_by_rival(held, lambda ref: mean(ref) - self._share * excess(ref))
-            yield Equation(
-                twins_change, ZERO, rows.with_conditions(self._deviating_firm_condition(block.firm)), self._origin
-            )
+            own_firm_rows = rows.with_conditions(self._deviating_firm_condition(block.firm))
+            yield Equation(twins_change, ZERO, own_firm_rows, self._origin)
 
     def _change_held_by_rival(self, control: Ref, response: Callable[[Ref], Expr]) -> Expr:
         """Returns the `response` of what a rival holds for this control: itself, or under Bertrand the price."""
@@ -230,9 +223,8 @@ class PairwiseResponse:
         For a row with an owner, the objective is summed over the owner's firms.
         """
         block, owner = self._block, self._block.conduct.owner
-        differential = self._directional_differential(
-            partial(self._indirect_response, control), lambda leaf: not names_in(leaf).isdisjoint(block.variables)
-        )
+        response = partial(self._indirect_response, control)
+        differential = self._directional_differential(response, lambda x: not names_in(x).isdisjoint(block.variables))
         change = differential.of(objective).get(_DEVIATION, ZERO)
         from_deviator: dict[Index, Index] = {primed: letter for letter, primed in self._to_deviator.items()}
         if_alone = substitute_indices(change, from_deviator) / scale
@@ -244,16 +236,12 @@ class PairwiseResponse:
             message = f"an owner in `{block.market.name}` must hold whole firms, as that market is not nested"
             raise ModelError(message, block.market.origin.span)
         firm_exists = [x for x in block.market.rows.conditions if letters_in(x) <= set(block.firm)]
-        conditions = [
-            *same_owner_conditions(owner, to_co_owned),
-            *(substitute_indices(x, to_co_owned) for x in firm_exists),
-        ]
+        conditions = list(same_owner_conditions(owner, to_co_owned))
+        conditions += [substitute_indices(x, to_co_owned) for x in firm_exists]
         # The owner's firm in another sector is not affected, unless its objective reads the deviator's sector.
         as_equation = Equation(objective, ZERO, block.market.rows, self._origin)
         separating = [x for x in self._separating if is_separable_by(x, [as_equation], block.variables, block.model)]
         conditions += [same_element(substitute_in_index(index, to_co_owned), index) for index in separating]
         weight = firm_mass(co_owned, block.model) / firm_mass(block.firm, block.model)
-        joint_change = build_sum(
-            co_owned, conditions, weight * substitute_indices(change, {**to_co_owned, **from_deviator})
-        )
-        return if_else(Op("exists", owner), joint_change / scale, if_alone)
+        co_owned_change = weight * substitute_indices(change, {**to_co_owned, **from_deviator})
+        return if_else(Op("exists", owner), build_sum(co_owned, conditions, co_owned_change) / scale, if_alone)

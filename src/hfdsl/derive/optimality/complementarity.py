@@ -8,8 +8,6 @@ When it is zero, the form is that of an active-set method: `a = b` where the hid
 `c = d` elsewhere. The solver sets both parameters.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import sympy
@@ -48,18 +46,15 @@ def with_complementarity_equations(model: CheckedModel, pairs: list[Complementar
     is_smooth = Op(">", Ref(SMOOTHING), 0)
     for pair in pairs:
         smooth_rows, origin = pair.domain.with_conditions(is_smooth), pair.origin
+        exact_rows = pair.domain.with_conditions(Op("not", is_smooth))
         first_binds = Quantity(first_binds_name(pair), "param", pair.domain, origin, ZERO, is_internal=True)
-        gaps = [
-            Quantity(gap_name(pair, i), "var", smooth_rows, origin, bounds=Bounds(ZERO), is_internal=True)
-            for i in (0, 1)
-        ]
+        names = gap_name(pair, 0), gap_name(pair, 1)
+        gaps = [Quantity(name, "var", smooth_rows, origin, bounds=Bounds(ZERO), is_internal=True) for name in names]
         quantities.update({quantity.name: quantity for quantity in (first_binds, *gaps)})
         binding = first_binds.ref, Op("not", first_binds.ref)
         for (larger, smaller), gap, binds in zip(pair.sides, gaps, binding, strict=True):
             equations.append(Equation(larger, smaller + gap.ref, smooth_rows, origin))
-            equations.append(
-                Equation(larger, smaller, pair.domain.with_conditions(Op("not", is_smooth), binds), origin)
-            )
+            equations.append(Equation(larger, smaller, exact_rows.with_conditions(binds), origin))
             for side in (larger, smaller):
                 if isinstance(side, Ref) and side.target in quantities and quantities[side.target].role == "var":
                     quantities[side.target] = _relax_closed_bounds(quantities[side.target])

@@ -1,14 +1,11 @@
 """Adds the Karush-Kuhn-Tucker terms of constraints and closed bounds: multipliers and complementary slackness."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hfdsl.derive.markets.bounds import ClosedBound, bound_requirements, closed_bounds
+from hfdsl.derive.markets.bounds import ClosedBound, closed_bound_requirements, closed_bounds, is_never_zero
 from hfdsl.derive.markets.conduct import MarketConduct
 from hfdsl.derive.markets.owners import conduct_condition
-from hfdsl.derive.markets.signs import is_never_zero
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, TRUE, ZERO, Expr, Ref, all_of, if_else
 from hfdsl.model.ir.rewrite import substitute_in_index
@@ -50,7 +47,7 @@ class KuhnTuckerTerms:
     def requirements(self) -> list[Requirement]:
         """The checks that bounds also hold in the cells where they have no multiplier. Continua are not checked."""
         finite = [x for x in self._partly_constrained.values() if self._model.continua.isdisjoint(x.domain.sets)]
-        return [requirement for variable in finite for requirement in bound_requirements(variable, self._model)]
+        return [requirement for variable in finite for requirement in closed_bound_requirements(variable, self._model)]
 
     def problems_with_implied_constraints(self) -> tuple[Maximization, ...]:
         """Returns the problems, with the bounds on whichever of price and quantity is not chosen as constraints."""

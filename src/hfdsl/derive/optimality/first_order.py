@@ -6,17 +6,15 @@ arranged as in a paper, with the markup as one factor: `(p - c) * y` gives `p * 
 owner, `L` is the sum over the owner's firms.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 
 import sympy
 
-from hfdsl.derive.markets.boundary_terms import check_cutoffs
 from hfdsl.derive.markets.conduct import MarketConduct
 from hfdsl.derive.markets.owners import FirmObjective, JointObjective, intersect_ownerships
+from hfdsl.derive.markets.partials import check_cutoffs
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Ref, all_of, children, conjuncts, if_else, is_op

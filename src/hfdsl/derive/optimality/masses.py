@@ -3,8 +3,6 @@
 Left in, the factor makes a mass of zero look like a solution, and the solver heads for it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product

@@ -1,10 +1,8 @@
 """Lets the firms of a derived model stop at a quantity of zero, as they would where demand has a choke price."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
-from hfdsl.derive.markets.signs import has_no_choke_price
+from hfdsl.derive.markets.bounds import has_no_choke_price
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ZERO
 from hfdsl.model.ir.rewrite import substitute_indices
@@ -15,11 +13,8 @@ from .first_order import describe_first_order_condition
 
 def find_markets_with_choke_price(model: CheckedModel) -> list[Market]:
     """Returns the markets whose quantity is declared `> 0`, though their equations may let it fall to zero."""
-    return [
-        market
-        for market in model.markets
-        if model.quantities[market.quantity.target].bounds == Bounds(ZERO) and not has_no_choke_price(market, model)
-    ]
+    positive = [market for market in model.markets if model.quantities[market.quantity.target].bounds == Bounds(ZERO)]
+    return [market for market in positive if not has_no_choke_price(market, model)]
 
 
 def allow_zero_quantities(

@@ -5,8 +5,6 @@ negative semidefinite along those constraints. Only one row's choices vary at a 
 country together with its labor, so the test is necessary but not sufficient.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -15,24 +13,18 @@ import sympy
 
 from hfdsl.derive.markets.block import MONOPOLISTIC
 from hfdsl.derive.markets.conduct import MarketConduct
-from hfdsl.derive.markets.held_fixed import hold_sums
+from hfdsl.derive.markets.held_fixed import find_held_sums, hold_sums
 from hfdsl.derive.markets.margins import inline_quantities
 from hfdsl.derive.markets.nested_response import NestedResponse
 from hfdsl.derive.markets.nesting import Nesting, NotNested
+from hfdsl.derive.markets.owners import with_owner_tests_answered
 from hfdsl.derive.markets.partials import differentiate_by_occurrence, partial_derivative
 from hfdsl.derive.symbolic.linear_systems import skip_factoring
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.curvature import Curvature, CurvatureChoice
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import FALSE, TRUE, ZERO, Expr, IndexLetter, Op, Ref, all_of, if_else
-from hfdsl.model.ir.rewrite import (
-    all_leaves,
-    inline_references,
-    letters_in,
-    names_in,
-    replace_leaves,
-    substitute_indices,
-)
+from hfdsl.model.ir.rewrite import all_leaves, inline_references, letters_in, names_in, substitute_indices
 from hfdsl.model.ir.statements import ChoiceVariable, Conduct, Domain, Equation, Market, Maximization, Quantity
 
 # An inequality binds if its sides are this close, relative to their size. It is well above the solver's error, since a
@@ -116,11 +108,8 @@ def _build_curvature_choice(
     variable = model.quantities[chosen.ref.target]
     bounds = variable.bounds
     ends = zip((bounds.lower, bounds.upper), bounds.closed, (bounds.has_lower, bounds.has_upper), strict=True)
-    limits = [
-        variable.domain.instantiate(x, chosen.ref.indices)
-        for x, is_closed, is_finite in ends
-        if is_closed and is_finite
-    ]
+    closed_ends = [end for end, is_closed, is_finite in ends if is_closed and is_finite]
+    limits = [variable.domain.instantiate(end, chosen.ref.indices) for end in closed_ends]
     is_off_bounds = [Op("not", _binding_condition(chosen.ref, limit)) for limit in limits]
     size = if_else(exists, Op("abs", first_order.left) + Op("abs", first_order.right), ZERO)
     market = _find_market(chosen, model)
@@ -171,7 +160,7 @@ def _total_derivatives(exprs: list[Expr], partials: list[Expr], control: Ref, co
     for branch in reversed(market.conduct if exprs else ()):
         in_branch = partials
         if branch.word != "competitive":
-            if_alone = _with_owner_tests_answered(exprs, market, FALSE)
+            if_alone = with_owner_tests_answered(exprs, market, FALSE)
             in_branch = _differentiate_by_elimination(if_alone, control, replace(branch, owner=None), conduct)
         if branch.word == "monopolistic":
             corrections = [_effect_through_firm_sums(x, control, market, conduct.model) for x in exprs]
@@ -180,7 +169,7 @@ def _total_derivatives(exprs: list[Expr], partials: list[Expr], control: Ref, co
             # Sums run owner by owner over all rivals, so those with no owner must count as a group too.
             owner, *if_owned = (
                 inline_references(x, names_in(branch.owner), lambda ref: if_else(Op("exists", ref), ref, -sympy.oo))
-                for x in (branch.owner, *_with_owner_tests_answered(exprs, market, TRUE))
+                for x in (branch.owner, *with_owner_tests_answered(exprs, market, TRUE))
             )
             owned = _differentiate_by_elimination(if_owned, control, replace(branch, owner=owner), conduct)
             in_branch = [if_else(Op("exists", branch.owner), *cases) for cases in zip(owned, in_branch, strict=True)]
@@ -195,7 +184,7 @@ def _effect_through_firm_sums(expr: Expr, control: Ref, market: Market, model: C
     """
     conduct = MarketConduct(model, market)
     block = conduct.block(MONOPOLISTIC)
-    if not conduct.firm or next(block.find_held_sums(expr), None) is None:
+    if not conduct.firm or next(find_held_sums(expr, block), None) is None:
         return ZERO
     perceived = conduct.held_aggregates.hold_in_lagrangian(ZERO, expr)
     all_held = hold_sums(perceived, market.variables, lambda total, _: not block.responds(total))
@@ -203,12 +192,6 @@ def _effect_through_firm_sums(expr: Expr, control: Ref, market: Market, model: C
         return ZERO
     through_all = partial_derivative(perceived, control, model, block.firm)
     return through_all - partial_derivative(all_held, control, model, block.firm)
-
-
-def _with_owner_tests_answered(exprs: list[Expr], market: Market, has_owner: Expr) -> list[Expr]:
-    """Returns the expressions with each test of whether the row has an owner replaced by `has_owner`, true or false."""
-    answers = {Op("exists", branch.owner): has_owner for branch in market.conduct if branch.owner is not None}
-    return [replace_leaves(x, answers) for x in exprs]
 
 
 def _differentiate_by_elimination(

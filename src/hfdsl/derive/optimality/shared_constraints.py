@@ -11,13 +11,8 @@ from functools import reduce
 
 import sympy
 
-from hfdsl.derive.markets.owners import (
-    Ownership,
-    find_ownerships,
-    firm_mass,
-    intersect_ownerships,
-    same_owner_conditions,
-)
+from hfdsl.derive.markets.owners import Ownership, find_ownerships, intersect_ownerships, same_owner_conditions
+from hfdsl.derive.markets.partials import firm_mass
 from hfdsl.derive.symbolic.sums import fresh_letters_for
 from hfdsl.model.analysis.decisions import find_participations
 from hfdsl.model.ir.model import CheckedModel
@@ -52,11 +47,10 @@ def merge_shared_constraints(model: CheckedModel) -> tuple[CheckedModel, list[Eq
         for constraint in problem.constraints:
             for ownership in ownerships:
                 if copies := _find_copies(constraint, problem, ownership, model):
-                    lagrangian = copies.divide_multiplier(lagrangian)
+                    lagrangian = copies.divide_multiplier(lagrangian, firm_mass(problem.domain.letters, model))
                     equations.append(copies.equal_multiplier_equation())
-                    constraint = replace(
-                        constraint, domain=constraint.domain.with_conditions(Op("not", copies.is_repeat))
-                    )
+                    first_rows = constraint.domain.with_conditions(Op("not", copies.is_repeat))
+                    constraint = replace(constraint, domain=first_rows)
             constraints.append(constraint)
         problems.append(replace(problem, lagrangian=lagrangian, constraints=tuple(constraints)))
     return (replace(model, maximizations=tuple(problems)) if equations else model), equations
@@ -67,7 +61,7 @@ def _find_problem_ownerships(problem: Maximization, model: CheckedModel) -> list
     letters, by_market = problem.domain.letters, []
     for participation in find_participations(problem, model):
         if participation.chooses_price_or_quantity:
-            to_problem = dict(zip(participation.decision_maker, letters, strict=True))
+            to_problem: dict[Index, Index] = dict(zip(participation.decision_maker, letters, strict=True))
             by_market.append([x.with_indices(to_problem) for x in find_ownerships(participation.market)])
     common = reduce(intersect_ownerships, by_market) if by_market else []
     return [x for x in common if letters_in(x.is_owned) <= set(letters)]
@@ -100,11 +94,10 @@ def _find_copies(
         return None
     to_copy = fresh_letters_for(unused)
     constants = [x for x in leaves if names_in(x).isdisjoint(variables) and not letters_in(x).isdisjoint(unused)]
-    ties = [
-        same_element(substitute_in_index(x, to_copy), x) for x in indices if not letters_in_index(x).isdisjoint(unused)
-    ]
+    varying = [index for index in indices if not letters_in_index(index).isdisjoint(unused)]
+    ties = [same_element(substitute_in_index(index, to_copy), index) for index in varying]
     ties += [Op("==", substitute_indices(x, to_copy), x) for x in constants]
-    return _ConstraintCopies(constraint, ownership, to_copy, ties, firm_mass(problem.domain.letters, model))
+    return _ConstraintCopies(constraint, ownership, to_copy, ties)
 
 
 class _ConstraintCopies:
@@ -113,21 +106,15 @@ class _ConstraintCopies:
     Args:
         to_copy: The substitution from a row's letters to fresh ones, which run over its copies.
         ties: The conditions that the row at the fresh letters reads what this row does.
-        mass: How many firms a row stands for.
 
     Attributes:
         is_repeat: The condition that a row has an owner, and is not the first of its copies.
     """
 
     def __init__(
-        self,
-        constraint: Equation,
-        ownership: Ownership,
-        to_copy: dict[Index, IndexLetter],
-        ties: list[Expr],
-        mass: Expr,
+        self, constraint: Equation, ownership: Ownership, to_copy: dict[Index, IndexLetter], ties: list[Expr]
     ) -> None:
-        self._constraint, self._ownership, self._to_copy, self._mass = constraint, ownership, to_copy, mass
+        self._constraint, self._ownership, self._to_copy = constraint, ownership, to_copy
         copy_exists = [substitute_indices(x, to_copy) for x in (*constraint.domain.conditions, ownership.is_owned)]
         self._conditions = [*copy_exists, *same_owner_conditions(ownership.key, to_copy), *ties]
         self._position = sympy.Add(*(Op("position", Key(x)) * _RADIX**digit for digit, x in enumerate(to_copy)))
@@ -136,14 +123,16 @@ class _ConstraintCopies:
 
     def _reduce_over_copies(self, kind: str, value: Expr, *conditions: Expr) -> Expr:
         """Returns the "sum" or "min" of a row's value over those of its copies that meet the conditions."""
-        return build_reduction(
-            kind, self._to_copy.values(), [*self._conditions, *conditions], substitute_indices(value, self._to_copy)
-        )
+        summand = substitute_indices(value, self._to_copy)
+        return build_reduction(kind, self._to_copy.values(), [*self._conditions, *conditions], summand)
 
-    def divide_multiplier(self, lagrangian: Expr) -> Expr:
-        """Divides the multiplier in a Lagrangian by the number of copies, which makes it the owner's shadow price."""
+    def divide_multiplier(self, lagrangian: Expr, mass: Expr) -> Expr:
+        """Divides the multiplier in a Lagrangian by the number of copies, which makes it the owner's shadow price.
+
+        A row counts for `mass` copies, which is the number of firms that it stands for.
+        """
         multiplier = self._constraint.multiplier_ref
-        count = if_else(self._ownership.is_owned, self._reduce_over_copies("sum", self._mass), ONE)
+        count = if_else(self._ownership.is_owned, self._reduce_over_copies("sum", mass), ONE)
         return inline_references(
             lagrangian,
             [multiplier.target],

@@ -4,8 +4,6 @@ A *linear form* is a dictionary from keys to symbolic coefficients. It stands fo
 the differential of `x^2 * y` is `{x: 2 * x * y, y: x^2}`. A key that is left out has a coefficient of zero.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterable
 from functools import cache
 from itertools import zip_longest
@@ -78,10 +76,8 @@ class Differential(Generic[FormKey]):
         if expr.is_Add:
             return add_forms(map(self.of, args))
         if expr.is_Mul:
-            forms = list(map(self.of, args))
-            return add_forms(
-                scale_form(form, sympy.Mul(*args[:i], *args[i + 1 :])) for i, form in enumerate(forms) if form
-            )
+            varying = {i: form for i, form in enumerate(map(self.of, args)) if form}
+            return add_forms(scale_form(form, sympy.Mul(*args[:i], *args[i + 1 :])) for i, form in varying.items())
         if expr.is_Pow:
             base, exponent = args
             if self._is_positive(base):

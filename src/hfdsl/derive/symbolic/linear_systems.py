@@ -3,8 +3,6 @@
 SymPy's own solvers and simplifiers can take very long on a large expression, so every step here has a limit on size.
 """
 
-from __future__ import annotations
-
 import cmath
 import math
 import random
@@ -96,22 +94,20 @@ def _solve_by_cramer(
     """Does what `solve_linear` does, by the adjugate over the determinant, so that it divides by nothing else."""
     # Each distinct entry becomes a plain symbol, which keeps SymPy from expanding it.
     symbols: dict[Expr, Expr] = {ZERO: ZERO}
-    rows = [
-        [symbols.setdefault(form.get(key, ZERO), sympy.Symbol(f"m{len(symbols)}")) for key in unknowns]
-        for form in equations
-    ]
-    matrix, entry_of = sympy.Matrix(rows), {symbol: entry for entry, symbol in symbols.items() if entry != ZERO}
+    entries = [form.get(key, ZERO) for form in equations for key in unknowns]
+    placeholders = [symbols.setdefault(entry, sympy.Symbol(f"m{len(symbols)}")) for entry in entries]
+    matrix = sympy.Matrix(len(equations), len(unknowns), placeholders)
+    entry_of = {symbol: entry for entry, symbol in symbols.items() if entry != ZERO}
     determinant = simplify_rational(matrix.det(method="laplace").xreplace(entry_of))
     if is_identically_zero(determinant):
         raise SingularSystem
     adjugate = matrix.adjugate(method="laplace").xreplace(entry_of)
     constants = [{key: value for key, value in form.items() if key not in unknowns} for form in equations]
-    return {
-        unknown: simplify_form(
-            add_forms(scale_form(form, -adjugate[i, j] / determinant) for j, form in enumerate(constants))
-        )
-        for i, unknown in enumerate(unknowns)
-    }
+    solution = {}
+    for i, unknown in enumerate(unknowns):
+        terms = (scale_form(form, -adjugate[i, j] / determinant) for j, form in enumerate(constants))
+        solution[unknown] = simplify_form(add_forms(terms))
+    return solution
 
 
 def divide_termwise(expr: Expr, divisor: Expr) -> Expr:

@@ -3,8 +3,6 @@
 With `share[g] = y[g] / sum(y[h] for h in s)`, the sum of `a * share[g] + b * z[g]` becomes `a + b * sum(z[g])`.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
@@ -36,11 +34,11 @@ _MAX_PERMUTED_CONDITIONS = 4
 
 
 class _SplitTerm(NamedTuple):
-    """A term `constant * varying` of a summand, which counts where `conditions` hold. Only `varying` varies over it."""
+    """A term `constant * varying` of a summand, which counts where `guards` hold. Only `varying` varies over it."""
 
     constant: Expr
     varying: Expr
-    conditions: tuple[Expr, ...] = ()
+    guards: tuple[Expr, ...] = ()
 
 
 def fresh_letters_for(indices: Iterable[Index]) -> dict[Index, IndexLetter]:
@@ -54,7 +52,7 @@ def build_sum(bound: Collection[IndexLetter], conditions: Sequence[Expr], summan
         return if_else(all_of(*conditions), summand, ZERO)
     constants: dict[tuple[Expr, tuple[Expr, ...]], Expr] = {}
     for term in _split_into_terms(summand, frozenset(bound)):
-        key = term.varying, conjuncts(*conditions, *term.conditions)
+        key = term.varying, conjuncts(*conditions, *term.guards)
         constants[key] = constants.get(key, ZERO) + term.constant
     return sympy.Add(*(_sum_term(_SplitTerm(constant, *key), bound) for key, constant in constants.items()))
 
@@ -65,7 +63,7 @@ def _split_into_terms(expr: Expr, bound: frozenset[IndexLetter]) -> list[_SplitT
         return [_SplitTerm(expr, ONE)]
     if is_op(expr, "if") and expr.operands[2] == ZERO:
         test, value, _ = expr.operands
-        return [term._replace(conditions=(test, *term.conditions)) for term in _split_into_terms(value, bound)]
+        return [term._replace(guards=(test, *term.guards)) for term in _split_into_terms(value, bound)]
     if expr.is_Add:
         terms = [term for child in children(expr) for term in _split_into_terms(child, bound)]
         return terms if len(terms) <= _MAX_TERMS else [_SplitTerm(ONE, expr)]
@@ -77,9 +75,7 @@ def _split_into_terms(expr: Expr, bound: frozenset[IndexLetter]) -> list[_SplitT
         if len(factor_terms) * len(terms) > _MAX_TERMS:
             factor_terms = [_SplitTerm(ONE, factor)]
         pairs = itertools.product(terms, factor_terms)
-        terms = [
-            _SplitTerm(a.constant * b.constant, a.varying * b.varying, a.conditions + b.conditions) for a, b in pairs
-        ]
+        terms = [_SplitTerm(a.constant * b.constant, a.varying * b.varying, a.guards + b.guards) for a, b in pairs]
     return terms
 
 
@@ -88,10 +84,10 @@ def _sum_term(term: _SplitTerm, bound: Collection[IndexLetter]) -> Expr:
 
     An indexed constant takes along the conditions that have no bound letter, since it may exist only where they hold.
     """
-    guards = [x for x in term.conditions if letters_in(x).isdisjoint(bound)] if letters_in(term.constant) else []
-    inner = tuple(x for x in term.conditions if x not in guards)
+    outer = [x for x in term.guards if letters_in(x).isdisjoint(bound)] if letters_in(term.constant) else []
+    inner = tuple(x for x in term.guards if x not in outer)
     total = ONE if _is_sum_of_shares(bound, inner, term.varying) else build_reduction("sum", bound, inner, term.varying)
-    return if_else(all_of(*guards), term.constant * total, ZERO)
+    return if_else(all_of(*outer), term.constant * total, ZERO)
 
 
 def _is_sum_of_shares(bound: Collection[IndexLetter], conditions: tuple[Expr, ...], summand: Expr) -> bool:
