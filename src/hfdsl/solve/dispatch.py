@@ -1,9 +1,7 @@
 """Solves an equilibrium or a calibration by the method that its equations call for.
 
-Throughout this package, `what` is the phrase by which messages name the thing being solved, such as "the baseline".
+Throughout this package, `subject` is the phrase by which messages name what is being solved, such as "the baseline".
 """
-
-from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
@@ -18,30 +16,32 @@ from .entry.game import solve_with_entry
 from .equilibrium.calibrate_nonsmooth import BroydenCalibration, is_smooth_calibration
 from .equilibrium.search import EquationSearch, Solution, SolverContext
 from .equilibrium.separable import solve_in_parts
-from .inequalities.complementarity import AnySearch, build_equation_search, build_search
+from .inequalities.complementarity import build_equation_search, build_search
 from .inequalities.smooth_indicators import has_cutoffs, solve_with_cutoffs
 
 _log = logging.getLogger(__name__)
 
 
-def solve_equilibrium(economy: Economy, context: SolverContext, what: str, parent: Economy | None = None) -> Solution:
+def solve_equilibrium(
+    economy: Economy, context: SolverContext, subject: str, parent: Economy | None = None
+) -> Solution:
     """Solves for the economy's variables, and for who trades in any market with entry.
 
     Args:
         economy: The model with its data. Values that it holds for the variables serve as the start.
         context: The choice of solver, and the stopwatch and progress callback to report to.
-        what: The phrase by which messages name this economy, such as "the baseline".
+        subject: The phrase by which messages name this economy, such as "the baseline".
         parent: A solved economy with other parameters, from which continuation may start.
 
     Raises:
         SolveError: No solution was found, or the equations do not determine one.
     """
-    _log.info("solving %s", what)
+    _log.info("solving %s", subject)
     if not any(market.entry for market in economy.model.markets):
-        return _solve_without_entry(economy, context, None, what, parent)
-    context.progress(what, 0)
+        return _solve_without_entry(economy, context, None, subject, parent)
+    context.progress(subject, 0)
     with context.stopwatch.timing("solve"), _errors_at_market_imports(economy.model):
-        return solve_with_entry(economy, context, what)
+        return solve_with_entry(economy, context, subject)
 
 
 def solve_calibration(economy: Economy, context: SolverContext, calibration: Calibration) -> Solution:
@@ -49,11 +49,11 @@ def solve_calibration(economy: Economy, context: SolverContext, calibration: Cal
 
     Differentiable matches are solved jointly with the equilibrium. Others need the model solved at each trial.
     """
-    what = calibration.origin.label
-    _log.info("solving %s", what)
+    subject = calibration.origin.label
+    _log.info("solving %s", subject)
     if is_smooth_calibration(economy, calibration):
-        return _solve_without_entry(economy, context, calibration, what, None)
-    return BroydenCalibration(economy, calibration, lambda trial: solve_equilibrium(trial, context, what)).solve()
+        return _solve_without_entry(economy, context, calibration, subject, None)
+    return BroydenCalibration(economy, calibration, lambda trial: solve_equilibrium(trial, context, subject)).solve()
 
 
 @contextmanager
@@ -71,12 +71,9 @@ def _errors_at_market_imports(model: CheckedModel) -> Iterator[None]:
 
 
 def _solve_without_entry(
-    economy: Economy, context: SolverContext, calibration: Calibration | None, what: str, parent: Economy | None
+    economy: Economy, context: SolverContext, calibration: Calibration | None, subject: str, parent: Economy | None
 ) -> Solution:
     """Solves the equilibrium and any calibration as one system, smoothing cutoffs or inequalities if it has them."""
-
-    def search_smoothed(start: Economy, smoothed: Problem) -> AnySearch:
-        return build_search(start, context, calibration, smoothed)
 
     def search_part(start: Economy, subproblem: Problem | None) -> EquationSearch:
         return build_equation_search(start, context, calibration, subproblem)
@@ -84,7 +81,7 @@ def _solve_without_entry(
     with context.stopwatch.timing("solve"), _errors_at_market_imports(economy.model):
         problem = pose_problem(economy, calibration)
         if has_cutoffs(problem):
-            return solve_with_cutoffs(economy, problem, search_smoothed, what)
+            return solve_with_cutoffs(economy, problem, context, calibration, subject)
         if economy.model.complementarities and problem.is_equilibrium:
-            return build_search(economy, context, calibration).solve(what, parent)
-        return solve_in_parts(economy, problem, search_part, context, what, parent)
+            return build_search(economy, context, calibration).solve(subject, parent)
+        return solve_in_parts(economy, problem, search_part, context, subject, parent)

@@ -126,15 +126,14 @@ class BootstrapDraws:
         """
         wanted = [(name, result) for name in scenarios for result in self._results_asked_in(name)]
         replications = {number: number for number in range(1, self._count + 1)}
-        outcomes = map_tasks(
-            _BootstrapTask(self._study, self._resampler, wanted), replications, "the bootstrap"
-        ).values()
+        task = _BootstrapTask(self._study, self._resampler, wanted)
+        outcomes = map_tasks(task, replications, "the bootstrap").values()
         draws, failures = [x.value for x in outcomes if not x.error], [x.error for x in outcomes if x.error]
         if failures:
-            subject, first = f"{len(failures)} of the bootstrap's {self._count} draws", failures[0]
+            failed_draws, first = f"{len(failures)} of the bootstrap's {self._count} draws", failures[0]
             if len(draws) < self._min_draws:
-                raise SolveError(f"{subject} failed; in the first, {first.message}", first.span)
-            self._study.notes.append(f"{subject} are left out; in the first, {first.message}.")
+                raise SolveError(f"{failed_draws} failed; in the first, {first.message}", first.span)
+            self._study.notes.append(f"{failed_draws} are left out; in the first, {first.message}.")
         for position, key in enumerate(wanted):
             self._results[key] = np.array([draw["results"][position] for draw in draws])
         return [np.array(block_values) for block_values in zip(*(draw["values"] for draw in draws), strict=True)]
@@ -158,9 +157,8 @@ class BootstrapDraws:
         if not len(block.values):
             return block
         if not np.any(np.abs(draws - block.values) > _ROUNDING_TOLERANCE * np.abs(block.values)):
-            self._study.notes.append(
-                f"the bootstrap does not move {block.estimation.origin.label}, and takes it as known."
-            )
+            label = block.estimation.origin.label
+            self._study.notes.append(f"the bootstrap does not move {label}, and takes it as known.")
             return block
         freed_cells = [parameter.cells for parameter in block.freed.values()]
         is_resampled = [bool(self._first_resampled([x.name for x in cells.sets])) for cells in freed_cells]
@@ -195,12 +193,11 @@ class BootstrapDraws:
             raise ModelError("under a bootstrap, an error or an interval can stand only in a report")
         counts = np.isfinite(draws).sum(axis=0)
         if fewest := min((count for count in counts if 0 < count < len(draws)), default=0):
-            self._study.notes.append(
-                f"an error in `{scenario}` rests on {fewest} of the {self._count} draws; the others give no value."
-            )
+            note = f"an error in `{scenario}` rests on {fewest} of the {self._count} draws; the others give no value."
+            self._study.notes.append(note)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
             summary = np.nanstd(draws, axis=0, ddof=1) if probability is None else np.nanquantile(draws, probability, 0)
         cells = self._resampler.economy.cells(domain)
         table = Table(cells, np.where(counts >= self._min_draws, summary, np.nan))
-        return table.take(evaluator.on(evaluator.frame, Need.NONE).find_cell_rows("", cells, domain.letters))
+        return table.take(evaluator.lenient().find_cell_rows("", cells, domain.letters))

@@ -1,8 +1,6 @@
 """Checks a study, and exports its equations, while solving as little as possible."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+import casadi
 
 from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import pose_problem
@@ -13,10 +11,7 @@ from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.solve.diagnosis.diagnose import Diagnosis
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth_calibration
 from .study import Study
-from .warnings.solution_warnings import pairwise_market_notes
-
-if TYPE_CHECKING:
-    import casadi
+from .warnings.result_warnings import pairwise_market_notes
 
 
 def check_without_solving(study: Study) -> None:
@@ -32,8 +27,8 @@ def check_without_solving(study: Study) -> None:
     # Which equations hold can depend on which inequalities bind, and on values that are yet to be fitted.
     if not economy.model.complementarities and (calibration or not blocks):
         diagnosis = Diagnosis(problem, economy, calibration.origin.label if calibration else "the baseline")
-        if fault := diagnosis.evident_failure():
-            raise ModelError(fault.message, fault.span, fault.hint)
+        if error := diagnosis.evident_failure():
+            raise ModelError(error.message, error.span, error.hint)
     study.notes.extend(pairwise_market_notes(economy))
     economies = {BASELINE: economy}
     for scenario in study.scenarios.values():

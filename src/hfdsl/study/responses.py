@@ -1,33 +1,41 @@
-"""Evaluates what reports ask of estimates: standard errors, confidence intervals, tests and a block's statistics."""
+"""Evaluates the operators that solve the model again: `after`, `derivative`, `elasticity`, and those of inference."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.values import format_value
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.errors import ModelError, quote_names
+from hfdsl.errors import ModelError, error_context, quote_names
 from hfdsl.estimate.common.estimates import Estimates
 from hfdsl.estimate.inference.delta_method import delta_standard_error, depends_on_unidentified, find_direct_estimate
 from hfdsl.estimate.inference.ks_test import kolmogorov_smirnov
 from hfdsl.estimate.inference.statistics import evaluate_statistic, find_block
 from hfdsl.model.ir.nodes import Expr, Op, Reduce, Text
+from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.statements import Domain
 from hfdsl.model.resolve.inference_calls import TWO_SAMPLE_TESTS
-from hfdsl.support.array_types import FloatArray
-from .bootstrap import BootstrapDraws
+from hfdsl.solve.equilibrium.search import Solution
+from hfdsl.solve.equilibrium.sensitivity import evaluate_sensitivity
+from hfdsl.support.array_types import Array, FloatArray
+from .bootstrap import BootstrapDraws, RestartableStudy
+from .preparation.checks import prepare_changed_economy
+from .warnings.result_warnings import optimality_notes
 
 
-class ResumableStudy(Protocol):
-    """What inference needs of a study: its estimates, and a way to run it on from other values of them."""
+class ResumableStudy(RestartableStudy, Protocol):
+    """What the operators need of a study: ways to solve a changed economy, and to go on from other estimates."""
 
-    estimates: list[Estimates]
     bootstrap: BootstrapDraws | None
-    notes: list[str]
+
+    def solve_at_best_choices(self, economy: Economy, subject: str, parent: Economy | None = None) -> Solution:
+        """Solves the economy with everyone at their best choice. `parent` is a solved economy nearby."""
 
     def scenario_of(self, economy: Economy) -> str | None:
         """Returns the scenario whose solution this economy is, if any."""
@@ -35,20 +43,46 @@ class ResumableStudy(Protocol):
     def resume_after(self, block: Estimates, economy: Economy) -> ResumableStudy:
         """Returns a copy of the study that goes on after the block, from that economy."""
 
-    def economy_for(self, result: Expr, scenario: str) -> Economy:
-        """Returns an economy of the scenario in which the result can be evaluated."""
 
-
-class InferenceEvaluator:
-    """Evaluates the operator `se`, which stands for every question that a report can ask of a study's estimates."""
+class ResponseEvaluator:
+    """Evaluates the operators for one study, and keeps the solutions that several results can share."""
 
     def __init__(self, study: ResumableStudy) -> None:
         self._study = study
+        # Maps an economy, and then the description of a change, to the solved economy after that change.
+        self._changed_economies: WeakKeyDictionary[Economy, dict[str, Economy]] = WeakKeyDictionary()
         # Holds a study for each perturbation of a block, so that all results share the solutions of the delta method.
         self._perturbed_studies: dict[tuple[Estimates, bytes], ResumableStudy] = {}
 
-    def evaluate(self, op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
-        """Returns the answer in each of the evaluator's rows.
+    def evaluate(self, op: Op, evaluator: Evaluator[Economy]) -> Array:
+        """Returns the value of `after`, `se`, `derivative` or `elasticity` in each of the evaluator's rows."""
+        if op.operator == "after":
+            return self._evaluate_after(op, evaluator)
+        return self._evaluate_inference(op, evaluator) if op.operator == "se" else evaluate_sensitivity(op, evaluator)
+
+    def _evaluate_after(self, op: Op, evaluator: Evaluator[Economy]) -> Array:
+        """Returns the first operand after a change in parameters. The other operands alternate names and new values."""
+        economy, result = evaluator.economy, op.operands[0]
+        names = (name.value for name in op.operands[1::2] if isinstance(name, Text))
+        values = (economy.evaluator(Domain()).values(value)[:1].reshape(()) for value in op.operands[2::2])
+        changes = dict(zip(names, values, strict=True))
+        assignments = (f"`{name} = {format_value(value[()])}`" for name, value in changes.items())
+        subject = f"the change to {', '.join(assignments)}"
+        by_change = self._changed_economies.setdefault(economy, {})
+        if subject not in by_change:
+            with error_context(subject):
+                start = prepare_changed_economy(economy.with_changes(changes))
+                solution = self._study.solve_at_best_choices(start, subject, economy)
+            by_change[subject] = solution.economy
+            self._study.notes += [*solution.notes, *optimality_notes(solution, subject)]
+        changed, columns = by_change[subject], {letter: evaluator.positions(letter) for letter in letters_in(result)}
+        if any(changed.elements(letter.set) is not economy.elements(letter.set) for letter in columns):
+            message = f"{subject} alters a set that the result is indexed by"
+            raise ModelError(message, hint="Sum over it inside `after`.")
+        return Evaluator(changed, Frame.of(columns, evaluator.frame.size), evaluator.need).values(result)
+
+    def _evaluate_inference(self, op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
+        """Evaluates the operator `se`, which stands for every question that a report can ask of the estimates.
 
         The operands are a result, the name of what is asked, and then the level of an interval, the second sample of a
         test, or the names of a block and its statistic followed by the keys of a group.

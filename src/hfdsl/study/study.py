@@ -29,21 +29,16 @@ from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.dispatch import solve_calibration
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth_calibration
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
-from hfdsl.solve.equilibrium.sensitivity import evaluate_sensitivity
 from hfdsl.support.array_types import Array
 from hfdsl.support.stopwatch import Stopwatch
 from .bootstrap import BootstrapDraws, find_bootstrap
-from .comparative_statics import AfterEvaluator
-from .preparation.changes import check_inputs, prepare_changed_economy
-from .preparation.counts import check_counts
+from .preparation.checks import check_counts, check_inputs, has_solved_values, prepare_changed_economy
 from .preparation.scenarios import DerivedModels, Scenarios
-from .report_inference import InferenceEvaluator
+from .responses import ResponseEvaluator
 from .solving.best_choices import VerifiedSolution
-from .solving.dispatch import VerifiedSolver
-from .warnings.estimate_warnings import estimate_notes
-from .warnings.model_warnings import model_notes, scenario_notes
-from .warnings.solution_warnings import has_solved_values, nonfinite_report_notes, solution_notes, stale_fit_notes
-from .warnings.taken_as_given import taken_as_given_notes
+from .solving.verified_solver import VerifiedSolver
+from .warnings.input_warnings import model_notes, scenario_notes, taken_as_given_notes
+from .warnings.result_warnings import estimate_notes, nonfinite_report_notes, solution_notes, stale_fit_notes
 
 
 class FittingResult(NamedTuple):
@@ -68,6 +63,7 @@ class Study(EstimationContext):
         declared: The baseline's economy with the settings applied, before anything is fitted or solved.
         equation_count: The number of equations of the baseline.
         fitted_sizes: The number of values that each `calibrate` block fits.
+        estimates: The results of the `estimate` blocks that have run so far.
         bootstrap: The bootstrap, once it has run.
         notes: What a user must know about the results so far.
         watch: The time that each phase has taken.
@@ -78,7 +74,7 @@ class Study(EstimationContext):
     ) -> None:
         # A caller may set these five options before it asks for a solution.
         # This is told what is being solved, and what share of that is done.
-        self.progress: Callable[[str, float], None] = lambda what, done: None
+        self.progress: Callable[[str, float], None] = lambda subject, done: None
         # This gives the unknowns of the baseline, or of a `calibrate` block, their starting values.
         self.with_starting_values: Callable[[Economy, Calibration | None], Economy] = lambda economy, block: economy
         # The search for other equilibria uses this many starts.
@@ -90,7 +86,7 @@ class Study(EstimationContext):
 
         self.scenarios, self.watch, self._setting_names = scenarios, Stopwatch(), list(settings)
         self.solver_context = SolverContext(
-            solver, self.watch, scenarios.with_small_firms, lambda what, done: self.progress(what, done)
+            solver, self.watch, scenarios.with_small_firms, lambda subject, done: self.progress(subject, done)
         )
         self.estimates_at_best_choices = False
         # A rerun is a copy for a bootstrap draw or for the delta method. It skips most checks and notes.
@@ -122,7 +118,7 @@ class Study(EstimationContext):
         self._fitting_result: FittingResult | None = None
         # The block after which a rerun goes on, and the economy that it goes on from.
         self._resume_point: tuple[Calibration, Economy] | None = None
-        self._after, self._inference = AfterEvaluator(self), InferenceEvaluator(self)
+        self._responses = ResponseEvaluator(self)
 
     def economy(self, scenario: str) -> Economy:
         """Returns the solved economy of a scenario."""
@@ -168,8 +164,8 @@ class Study(EstimationContext):
                 parent = self.economy(scenario.parent or BASELINE)
                 notes += scenario_notes(scenario, parent, solution.economy, self.scenarios.values())
             notes += taken_as_given_notes(scenario.model)
-        what = "the baseline" if is_baseline else f"the scenario `{scenario.name}`"
-        return notes + solution_notes(solution, scenario.model, self.solver_context, what, self.other_starts)
+        subject = "the baseline" if is_baseline else f"the scenario `{scenario.name}`"
+        return notes + solution_notes(solution, scenario.model, self.solver_context, subject, self.other_starts)
 
     def scenario_that_raised(self, error: HfdslError) -> str | None:
         """Returns the scenario that failed with this very error, if any did."""
@@ -200,11 +196,11 @@ class Study(EstimationContext):
 
     def _solve_scenario(self, scenario: Scenario) -> Solution:
         """Applies a scenario's changes to its parent's solution, and solves from there."""
-        parent, what = self.economy(scenario.parent or BASELINE), f"the scenario `{scenario.name}`"
-        with error_context(what):
+        parent, subject = self.economy(scenario.parent or BASELINE), f"the scenario `{scenario.name}`"
+        with error_context(subject):
             with self.watch.timing("compile"):
                 economy = self.apply_scenario(parent, scenario)
-            return self.solve_at_best_choices(economy, what, parent)
+            return self.solve_at_best_choices(economy, subject, parent)
 
     def apply_scenario(self, parent: Economy, scenario: Scenario) -> Economy:
         """Returns the parent's economy with the scenario's model, assignments and starts, checked but not solved."""
@@ -216,12 +212,13 @@ class Study(EstimationContext):
         economy = economy.with_changes(apply_assignments(parent, economy, scenario.assignments))
         return with_starts(prepare_changed_economy(economy), scenario.starts)
 
-    def solve_at_best_choices(self, economy: Economy, what: str, parent: Economy | None = None) -> VerifiedSolution:
+    def solve_at_best_choices(self, economy: Economy, subject: str, parent: Economy | None = None) -> VerifiedSolution:
         """Solves the economy, and again from any better choice that the deviation check finds.
 
-        `what` names the economy in messages, and `parent` is a solved economy nearby.
+        `subject` names the economy in messages, and `parent` is a solved economy nearby.
         """
-        return self._verified_solver(is_final=self._fitting_result is not None).solve_equilibrium(economy, what, parent)
+        solver = self._verified_solver(is_final=self._fitting_result is not None)
+        return solver.solve_equilibrium(economy, subject, parent)
 
     def _verified_solver(self, is_final: bool) -> VerifiedSolver:
         """Returns a solver whose deviation check is off in a rerun, and for a solution that is not final."""
@@ -266,7 +263,7 @@ class Study(EstimationContext):
 
         self.progress(estimation.origin.label, 0)
         with self.watch.timing("solve"):
-            self.estimates.append(self._estimate_minding_kinks(lambda: estimate(economy, estimation)))
+            self.estimates.append(self._estimate_allowing_for_kinks(lambda: estimate(economy, estimation)))
         return Solution(self.estimates[-1].economy, 0.0)
 
     @cached_property
@@ -274,7 +271,7 @@ class Study(EstimationContext):
         """Whether any decision maker's problem in the baseline has a kink or a jump."""
         return bool(build_kink_switches(self.scenarios[BASELINE].model))
 
-    def _estimate_minding_kinks(self, estimate: Callable[[], Estimates]) -> Estimates:
+    def _estimate_allowing_for_kinks(self, estimate: Callable[[], Estimates]) -> Estimates:
         """Calls `estimate`, and again with `estimates_at_best_choices` set if first-order conditions do not serve.
 
         They do not serve if the model has kinks, and the estimate fails or leaves someone a better choice. The second
@@ -306,20 +303,14 @@ class Study(EstimationContext):
     def economy_for(self, result: Expr, scenario: str) -> Economy:
         """Returns the scenario's solved economy, or the fitted one if the result reads only baseline parameters."""
         parameters = {x.name for x in self.declared.model.quantities_with_role("param") if not x.is_internal}
-        needs_solution = scenario != BASELINE or any(
-            is_op(leaf, *RESPONSE_OPERATORS)
-            or (isinstance(leaf, Ref) and (leaf.version or leaf.target not in parameters))
-            for leaf in all_leaves(result)
-        )
+        leaves = all_leaves(result)
+        reads_solution = any(isinstance(x, Ref) and (x.version or x.target not in parameters) for x in leaves)
+        needs_solution = scenario != BASELINE or reads_solution or any(is_op(x, *RESPONSE_OPERATORS) for x in leaves)
         return self.economy(scenario) if needs_solution else self.run_fitting_blocks().solution.economy
 
     def respond(self, op: Op, evaluator: Evaluator[Economy]) -> Array:
         """Evaluates an operator that solves the model again: `after`, `se`, `derivative` or `elasticity`."""
-        if op.operator == "after":
-            return self._after.evaluate(op, evaluator)
-        if op.operator == "se":
-            return self._inference.evaluate(op, evaluator)
-        return evaluate_sensitivity(op, evaluator)
+        return self._responses.evaluate(op, evaluator)
 
     def restart_from(self, economy: Economy) -> Study:
         """Returns a copy that has run nothing yet, begins from that economy, and runs no bootstrap."""
@@ -339,7 +330,7 @@ class Study(EstimationContext):
 
     def __getstate__(self) -> dict[str, object]:
         """Returns the state for a copy or a pickle, which shows no progress."""
-        return {**vars(self), "progress": lambda what, done: None}
+        return {**vars(self), "progress": lambda subject, done: None}
 
 
 def _tabulate_with_blanks(economy: Economy, name: str) -> None:

@@ -4,7 +4,7 @@ import pytest
 from helpers import load
 
 import hfdsl
-from hfdsl.study.warnings.taken_as_given import taken_as_given_notes
+from hfdsl.study.warnings.input_warnings import taken_as_given_notes
 from hfdsl.support.resources import bundled_models
 
 FIRMS = "set firm[f, g] = 1..3; param z[f] = f\n"

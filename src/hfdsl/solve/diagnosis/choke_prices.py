@@ -1,7 +1,5 @@
 """Finds sellers that would rather sell nothing, in a market that makes each of them sell."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -20,14 +18,14 @@ def markets_with_forced_sales(model: CheckedModel) -> list[Market]:
 
 
 def try_zero_quantities(
-    economy: Economy, solve_inequalities: Callable[[Economy], Economy | None], what: str
+    economy: Economy, solve_inequalities: Callable[[Economy], Economy | None], subject: str
 ) -> Economy | SolveError | None:
     """Solves a variant of the economy in which quantities that must be positive may stop at zero.
 
     `solve_inequalities` solves that variant, which has complementarities, or returns None.
 
     Returns:
-        The error about `what` if some row stops at zero. If none does, the original economy started at the variant's
+        The error about `subject` if some row stops at zero. If none does, the original economy started at the variant's
         solution. None if the variant was not solved.
     """
     variant, pairs = allow_zero_quantities(economy.model, markets_with_forced_sales(economy.model))
@@ -40,16 +38,15 @@ def try_zero_quantities(
     for pair, market in pairs.items():
         at_zero = solved.table(first_binds_name(pair))
         if len(rows := np.flatnonzero(at_zero.values == 1)):
-            return _zero_quantity_error(market, at_zero.cells.describe(int(rows[0])), len(rows) - 1, what)
+            return _zero_quantity_error(market, at_zero.cells.describe(int(rows[0])), len(rows) - 1, subject)
     return solved.with_changes(restored=solved.given.keys() - economy.model.quantities.keys(), model=economy.model)
 
 
-def _zero_quantity_error(market: Market, cell: str, other_count: int, what: str) -> SolveError:
+def _zero_quantity_error(market: Market, cell: str, other_count: int, subject: str) -> SolveError:
     """Returns the error that the row described by `cell`, and `other_count` more, would rather trade nothing."""
     verb, quantity = "buys" if market.buys else "sells", market.quantity.target
-    message = (
-        f"no solution found for {what} in which everyone {verb} in `{market.name}`: the best `{quantity}` is 0{cell}"
-    )
+    premise = f"in which everyone {verb} in `{market.name}`"
+    message = f"no solution found for {subject} {premise}: the best `{quantity}` is 0{cell}"
     cause = "No price that draws any supply pays" if market.buys else "Its cost is above the choke price"
     likewise = f", as for {pluralize(other_count, 'other')}" if other_count else ""
     hint = (

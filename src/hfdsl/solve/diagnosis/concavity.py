@@ -1,13 +1,11 @@
 """Checks second-order conditions: that a solution is no minimum or saddle point of anyone's objective."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
-from hfdsl.data.arrays.values import Need, is_text
+from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError
@@ -49,7 +47,7 @@ def _sample_rows(curvature: Curvature, evaluator: Evaluator[Economy]) -> IntArra
     entries = [entry for line in (*curvature.hessian, *curvature.gradients) for entry in line]
     refs = {leaf for entry in entries for leaf in all_leaves(entry) if isinstance(leaf, Ref) and leaf.indices}
     rows = np.linspace(0, evaluator.frame.size - 1, _SAMPLE_SIZE).astype(int).tolist()
-    lenient = evaluator.on(evaluator.frame, Need.NONE)
+    lenient = evaluator.lenient()
     for ref in refs:
         if letters_in(ref) <= evaluator.frame.columns.keys() and not is_text(values := lenient.values(ref)):
             extremes = [values.argmin(), values.argmax()]
@@ -73,9 +71,8 @@ def _curves_upwards(curvature: Curvature, evaluator: Evaluator[Economy]) -> Bool
         return values.reshape(-1, count, evaluator.frame.size)
 
     hessian, gradients = evaluate(curvature.hessian), evaluate(curvature.gradients)
-    levels = np.array(
-        [np.maximum(np.abs(evaluator.numbers(x.value)), 0 if x.is_bounded else _MIN_UNBOUNDED_LEVEL) for x in choices]
-    )
+    min_levels = [[0 if choice.is_bounded else _MIN_UNBOUNDED_LEVEL] for choice in choices]
+    levels = np.maximum(np.abs([evaluator.numbers(choice.value) for choice in choices]), min_levels)
     condition_sizes = np.array([evaluator.numbers(choice.size) for choice in choices])
     units = np.where(condition_sizes > 0, np.sqrt(levels / condition_sizes), 1)
     projector = _feasible_projector(np.array([evaluator.numbers(x.is_interior) for x in choices]), gradients * units)

@@ -1,26 +1,33 @@
-"""Names the rows and columns of a compiled system in the model's own terms, for error messages."""
+"""Words the errors of a search that finds no solution, and names a compiled system's rows and columns for them.
 
-from __future__ import annotations
+A search loads this module even if it succeeds, so it must not need SciPy.
+"""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.compile.graph.graph import Graph
+from hfdsl.compile.system.system import System
 from hfdsl.data.arrays.tables import Cells
 from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.markets.pairwise_response import is_pairwise_response
 from hfdsl.derive.optimality.complementarity import is_gap_name
-from hfdsl.errors import Span
+from hfdsl.errors import SolveError, Span
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import is_op
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.model.ir.statements import HOLDS_PRICE_SUFFIX, Domain, Equation, Quantity
-from hfdsl.support.array_types import BoolArray, IntArray
+from hfdsl.solve.nonlinear.verify import MaxResidual
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
 # A list in a message names this many equations or unknowns and counts the rest, so that it stays readable.
 _MAX_NAMED = 8
+# An error names this many equations after the worst one. A longer list would no longer say where to look.
+_MAX_RUNNERS_UP = 3
 
 
 @dataclass(frozen=True)
@@ -106,3 +113,96 @@ def describe_rows(labelled: Sequence[LabelledRows]) -> str:
     texts = list(dict.fromkeys(map(str, labelled)))
     more = f" and {len(texts) - _MAX_NAMED} more" if len(texts) > _MAX_NAMED else ""
     return ", ".join(texts[:_MAX_NAMED]) + more
+
+
+@dataclass(frozen=True)
+class UndeterminedUnknown:
+    """An unknown that the equations do not determine: how an error names it, and where it is declared."""
+
+    label: str
+    span: Span
+
+    def to_error(self, subject: str) -> SolveError:
+        """Returns the error that `subject` has no single solution, with the usual reasons for that."""
+        message = f"no single solution for {subject}: the equations do not determine {self.label}"
+        hint = (
+            "It may be at its bound to within rounding, or run off to infinity. If not, a numeraire may be missing,\n"
+            "or one equation may follow from the others (Walras' law)."
+        )
+        return SolveError(message, self.span, hint)
+
+
+def find_undetermined(system: System, column: int, problem: Problem) -> UndeterminedUnknown:
+    """Names the unknown and cell in an undetermined column of the compiled problem, or every unknown for column -1."""
+    for unknown in system.graph.unknowns:
+        if 0 <= (cell := column - system.offsets[unknown]) < unknown.size:
+            quantity = problem.unknowns[unknown.name]
+            label = describe_unknown(quantity) + unknown.coordinates.cells.describe(cell)
+            return UndeterminedUnknown(label, quantity.origin.span)
+    return UndeterminedUnknown("every unknown", problem.equations[-1].origin.span)
+
+
+def largest_residual(system: System, errors: FloatArray) -> MaxResidual:
+    """Returns the equation and row with the largest of `errors`, which has a relative error for each row of a system.
+
+    The result also lists the other equations whose errors come within a factor of ten, largest first.
+    """
+    worst, row = system.locate_row(int(errors.argmax()))
+    maxima = [block_errors.max(initial=0) for block_errors in np.split(errors, system.first_rows[1:-1])]
+    ranked = sorted(zip(maxima, system.graph.residuals, strict=True), key=lambda pair: -pair[0])
+    runners_up = [x.equation for error, x in ranked if error > errors.max() / 10 and x.equation is not worst.equation]
+    return MaxResidual(float(errors.max()), worst.equation, row, tuple(runners_up))
+
+
+def describe_tried(strategies: list[str]) -> str:
+    """Returns the wrapped lines of an error that name the strategies that failed, each once."""
+    return textwrap.fill(f"Tried: {'; '.join(dict.fromkeys(strategies))}.", 120)
+
+
+def unsolved_error(residual: MaxResidual, economy: Economy, subject: str, tried: list[str]) -> SolveError:
+    """Returns the error that names the equations furthest from holding, and the strategies that were `tried`.
+
+    `residual` is the largest one at the point that came closest to a solution.
+    """
+    assert residual.equation
+    origin, cell = residual.equation.origin, economy.evaluator(residual.equation.domain).describe(residual.row)
+    if np.isfinite(residual.error):
+        state = f"is furthest from holding{cell} (relative error {residual.error:.2g})"
+    else:
+        state = f"has no value{cell}"
+    advice = "Check this equation, and the bounds of its variables."
+    labels = dict.fromkeys(equation.origin.label for equation in residual.runners_up)
+    if runners_up := [label for label in labels if label != origin.label]:
+        state += f", followed by {' and '.join(runners_up[:_MAX_RUNNERS_UP])}"
+        advice = "Check these equations, and the bounds of their variables."
+    if choice := economy.model.cutoff_movers.get(origin):
+        advice += f"\n{advise_on_cutoff(choice)}"
+    message = f"no solution found for {subject}: {origin.label} {state}"
+    return SolveError(message, origin.span, f"{advice}\n{describe_tried(tried)}")
+
+
+def advise_on_cutoff(choice: str) -> str:
+    """Returns advice for a failure in the first-order condition of `choice`, a variable that moves a cutoff."""
+    return (
+        "A cutoff that lies beyond the range of its draw moves nobody, and the condition then says nothing.\n"
+        f"If the best `{choice}` is where everyone is just in, or just out, "
+        "make that value a closed bound, with `>=` or `<=`.\n"
+        f"Otherwise give `{choice}` a `start` at which some, but not all, meet each condition."
+    )
+
+
+def diagnose_cutoff_out_of_range(
+    suspects: Iterable[tuple[Span, str]], model: CheckedModel, subject: str
+) -> SolveError | None:
+    """Returns the error for the first suspect equation in which a choice moves a cutoff, or None if there is none.
+
+    Each suspect is given by its span and its label.
+    """
+    choices = {(origin.span, origin.label): choice for origin, choice in model.cutoff_movers.items()}
+    for span, label in suspects:
+        if choice := choices.get((span, label)):
+            message = (
+                f"no solution found for {subject}: in {label}, a cutoff may have reached an end of its draw's range"
+            )
+            return SolveError(message, span, advise_on_cutoff(choice))
+    return None

@@ -1,8 +1,6 @@
 """Finds the equations that follow from one another, and the direction in which they leave the unknowns undetermined."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,11 +12,10 @@ from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
+from hfdsl.model.ir.model import CheckedModel
 from hfdsl.solve.linalg.schur import SchurSolver, Solve
 from hfdsl.support.array_types import FloatArray
-from .choices import advise_on_indifference
-from .cutoffs import diagnose_cutoff_out_of_range
-from .labels import describe_rows, label_equations, label_unknowns
+from .messages import LabelledRows, describe_rows, diagnose_cutoff_out_of_range, label_equations, label_unknowns
 
 # Inverse iteration tells null vectors from those with singular values well above this shift. A smaller one would
 # leave the factorization too few digits.
@@ -133,7 +130,7 @@ class DampedLeastSquares:
 
 
 def diagnose_singularity(
-    system: System, problem: Problem, economy: Economy, what: str, known_singular: bool
+    system: System, problem: Problem, economy: Economy, subject: str, known_singular: bool
 ) -> SolveError | None:
     """Returns the error that names the dependent equations and undetermined unknowns of a singular system.
 
@@ -155,12 +152,12 @@ def diagnose_singularity(
         except np.linalg.LinAlgError:
             return None
     if null and (equations_hold or (known_singular and is_singular_at_random)):
-        return _singularity_error(null, equations_hold, system, problem, economy, what)
-    return _diagnose_divergence(point, system, problem, what) if known_singular else None
+        return _singularity_error(null, equations_hold, system, problem, economy, subject)
+    return _diagnose_divergence(point, system, problem, subject) if known_singular else None
 
 
 def _singularity_error(
-    null: NullVectors, equations_hold: bool, system: System, problem: Problem, economy: Economy, what: str
+    null: NullVectors, equations_hold: bool, system: System, problem: Problem, economy: Economy, subject: str
 ) -> SolveError:
     """Returns the error that says which unknowns and equations take part in the null vectors, and what to do.
 
@@ -171,7 +168,7 @@ def _singularity_error(
     unknowns = label_unknowns(is_moving, system.graph, problem)
     equations = label_equations(is_dependent, system.graph, economy)
     suspects = ((equation.span, equation.label) for equation in equations)
-    if not equations_hold and (error := diagnose_cutoff_out_of_range(suspects, economy.model, what)):
+    if not equations_hold and (error := diagnose_cutoff_out_of_range(suspects, economy.model, subject)):
         return error
     declared = [unknown for unknown in system.graph.unknowns if not problem.unknowns[unknown.name].is_internal]
     moves = {x: null.right[system.offsets[x] : system.offsets[x] + x.size] for x in declared}
@@ -187,7 +184,7 @@ def _singularity_error(
     names, moves_by_name = describe_rows(equations), {unknown.name: move for unknown, move in moves.items()}
     if not equations_hold:
         lines.append(f"These equations are not independent, and seem to contradict each other: {names}.")
-    elif not is_rescaling and (advice := advise_on_indifference(moves_by_name, equations, economy.model)):
+    elif not is_rescaling and (advice := _advise_on_indifference(moves_by_name, equations, economy.model)):
         lines.append(advice)
     elif sum(len(equation.rows) for equation in equations) == 1:
         lines.append(f"This equation holds whatever the unknowns are: {names}. Replace it.")
@@ -196,8 +193,44 @@ def _singularity_error(
         how_many = "One" if null.is_one_dimensional else "Each of several"
         walras = ", as one market's clearing does by Walras' law" if is_rescaling else ""
         lines.append(f"{how_many} follows from the others{walras}. Replace it.")
-    message = f"no single solution for {what}: the equations do not determine {describe_rows(unknowns)}"
+    message = f"no single solution for {subject}: the equations do not determine {describe_rows(unknowns)}"
     return SolveError(message, unknowns[0].span, "\n".join(lines))
+
+
+def _advise_on_indifference(
+    moves: Mapping[str, FloatArray], dependent: Sequence[LabelledRows], model: CheckedModel
+) -> str:
+    """Returns advice where a system is singular because decision makers are indifferent, and otherwise "".
+
+    The usual advice to replace an equation does not apply there, since first-order conditions are derived.
+
+    Args:
+        moves: A direction that changes no equation, as the move of each cell of the variables that take part.
+        dependent: The equations that are linearly dependent.
+        model: The model that they belong to.
+    """
+    spans = {maximization.origin.span for maximization in model.maximizations}
+    first_order_conditions = [equation for equation in dependent if equation.span in spans]
+    if not first_order_conditions:
+        return ""
+    for market in model.markets:
+        quantity = market.quantity.target
+        is_reallocated = quantity in moves and moves[quantity].min() < 0 < moves[quantity].max()
+        if is_reallocated and market.price.target not in moves:
+            has_owners = any(conduct.owner is not None for conduct in market.conduct)
+            sellers = "one owner's rows" if has_owners else "the firms"
+            return (
+                f"Prices are determined. Only the split of `{quantity}` among {sellers} is not, "
+                "as with one good at equal, constant costs.\n"
+                f"Let marginal cost rise with `{quantity}`, make the goods differ, "
+                "or keep only one of the identical rows."
+            )
+    if len(first_order_conditions) < len(dependent):
+        return ""
+    return (
+        f"All these choices are equally good, by {describe_rows(first_order_conditions)}.\n"
+        "Add a cost or a constraint that tells them apart, or choose fewer variables."
+    )
 
 
 def _is_change_of_units(moves: Mapping[Unknown, FloatArray]) -> bool:
@@ -212,11 +245,11 @@ def _is_change_of_units(moves: Mapping[Unknown, FloatArray]) -> bool:
     return True
 
 
-def _diagnose_divergence(point: SystemPoint, system: System, problem: Problem, what: str) -> SolveError | None:
+def _diagnose_divergence(point: SystemPoint, system: System, problem: Problem, subject: str) -> SolveError | None:
     """Returns the error for equations that nearly hold at `point` only because some logs have run far off the start."""
     distances = np.where(system.columns_in_levels[: system.size], 0, np.abs(point.x - system.start))
     if point.errors.max() > 1e-5 or distances.max() < _DIVERGENCE_DISTANCE:
         return None
     unknowns = label_unknowns(distances > distances.max() / 2, system.graph, problem)
-    message = f"no finite solution for {what}: the equations hold only in a limit of {describe_rows(unknowns)}"
+    message = f"no finite solution for {subject}: the equations hold only in a limit of {describe_rows(unknowns)}"
     return SolveError(message, unknowns[0].span, "Their errors fade as it runs off to a bound, or to infinity.")

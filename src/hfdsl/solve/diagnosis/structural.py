@@ -1,19 +1,31 @@
-"""Finds the over- and under-determined parts of a system, by the Dulmage-Mendelsohn decomposition of its pattern."""
+"""Finds the over- and under-determined parts of a system, and says what may have caused them.
 
-from __future__ import annotations
+The parts come from the Dulmage-Mendelsohn decomposition of the pattern of which equation reads which unknown.
+"""
 
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 
-from hfdsl.compile.formulation.problem import Problem
+from hfdsl.compile.build import build_system, ground_problem, with_unknown_values
+from hfdsl.compile.formulation.problem import Problem, pose_problem
 from hfdsl.compile.graph.graph import CellGroup, Graph
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import pluralize
+from hfdsl.errors import ModelError, pluralize, quote_names
+from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.rewrite import names_in
+from hfdsl.model.ir.statements import Equation, Maximization
+from hfdsl.solve.nonlinear.newton import Newton
+from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, find_max_residual
 from hfdsl.support.array_types import BoolArray, IntArray
-from .labels import LabelledRows, describe_rows, label_equations, label_unknowns
+from .messages import LabelledRows, describe_rows, label_equations, label_unknowns
+
+# Testing whether an equation is redundant compiles and solves the model, which delays the error that the user awaits.
+_MAX_REDUNDANCY_TRIALS = 4
 
 
 @dataclass(frozen=True)
@@ -106,3 +118,86 @@ def _overdetermined_part(
     rows[breadth_first_order(edges, root, return_predecessors=False)[1:]] = True
     columns[entries.col[rows[entries.row]]] = True
     return rows, columns
+
+
+def advise_on_maximizations(parts: Sequence[UnbalancedPart], model: CheckedModel) -> Iterator[str]:
+    """Yields advice for each `maximize` that may explain the over- and under-determined parts of a system.
+
+    It knows three mistakes: a choice that is missing after `over`, an objective that is linear in a choice, and a
+    constraint that was written outside the braces.
+    """
+    overdetermined = [equation for part in parts if part.excess > 0 for equation in part.equations]
+    underdetermined = {unknown.label.strip("`") for part in parts if part.excess < 0 for unknown in part.unknowns}
+    market_variables = {name for market in model.markets for name in market.variables}
+    for maximization in model.maximizations:
+        name, chosen = maximization.name, {choice.ref.target for choice in maximization.choices}
+        is_overdetermined = any(equation.span == maximization.origin.span for equation in overdetermined)
+        not_chosen = underdetermined & (_variables_by_decision_maker(maximization, model) - chosen - market_variables)
+        if not_chosen and not overdetermined and sum(-part.excess for part in parts) > 1:
+            yield f"`{name}` takes {quote_names(sorted(not_chosen))} as given. If it is chosen, add it after `over`."
+        elif is_overdetermined and underdetermined & chosen:
+            yield (
+                f"`{name}` is linear in {quote_names(sorted(underdetermined & chosen))}, at what it takes as given, "
+                "so no condition sets the scale.\n"
+                "Give it decreasing returns, or a `market` in which its price moves, or allow corners with `>= 0`."
+            )
+        elif is_overdetermined and not maximization.constraints and len(chosen) > 1:
+            yield f"`{name}` has no constraint. An equation that ties its choices together goes in its braces."
+
+
+def _variables_by_decision_maker(maximization: Maximization, model: CheckedModel) -> set[str]:
+    """Returns the declared variables in the objective and constraints that have one cell for each decision maker."""
+    read = (model.quantities[name] for name in names_in(maximization.lagrangian))
+    return {x.name for x in read if x.role == "var" and x.domain.sets == maximization.domain.sets and not x.is_internal}
+
+
+def locate_count_mismatch(error: ModelError, economy: Economy) -> None:
+    """Changes an error about unequal numbers of equations and unknowns, so that it says where the imbalance lies.
+
+    The hint gains the over- and under-determined parts, any equation that follows from the others, and more specific
+    advice in its last line. The span moves to one of those parts. Any other fault that this meets is ignored.
+    """
+    with suppress(ModelError):
+        problem = pose_problem(economy)
+        grounding = ground_problem(problem, economy)
+        graph = build_system(grounding, assume_signs=False, presolve=False).graph
+        parts = find_unbalanced_parts(graph, problem, grounding.economy)
+        lines = [str(part) for part in parts if not part.is_whole_system and (part.equations or len(parts) > 1)]
+        spans = [x.span for part in parts for x in (part.equations if part.excess > 0 else part.unknowns)]
+        if spans and error.span not in spans:
+            error.span = spans[0]
+        if len(parts) == 1 and (redundant := _find_redundant_equation(parts[0], problem, economy)):
+            lines.append(f"Solved without it, {redundant.origin.label} still holds: it follows from the others.")
+            error.span = redundant.origin.span
+        *counts, general_advice = error.hint.split("\n")
+        advice = list(advise_on_maximizations(parts, economy.model)) or [general_advice]
+        error.hint = "\n".join([*counts, *lines, *advice])
+
+
+def _find_redundant_equation(part: UnbalancedPart, problem: Problem, economy: Economy) -> Equation | None:
+    """Returns an equation of an over-determined part that still holds when the problem is solved without it.
+
+    The candidates have as many rows as the part has too many, and are tried from the last backwards. The first
+    without which Newton's method converges decides: if that one does not hold, the result is None.
+    """
+    spans = [equation.span for equation in part.equations if len(equation.rows) == equation.cells.size == part.excess]
+    candidates = [equation for equation in reversed(problem.equations) if equation.origin.span in spans]
+    for candidate in candidates[:_MAX_REDUNDANCY_TRIALS]:
+        rest = Problem(tuple(x for x in problem.equations if x is not candidate), problem.unknowns)
+        if solved := solve_if_square(rest, economy):
+            return candidate if find_max_residual(problem, solved).error <= VERIFICATION_TOLERANCE else None
+    return None
+
+
+def solve_if_square(problem: Problem, start: Economy, no_reformulation: bool = False) -> Economy | None:
+    """Runs Newton's method once on a problem that a diagnosis has altered, and returns the unverified solution.
+
+    Returns None if that fails, or if the problem has more or fewer equations than unknowns. With `no_reformulation`,
+    the compiler assumes no signs and substitutes no unknown away.
+    """
+    grounding = ground_problem(problem, start)
+    system = build_system(grounding, assume_signs=not no_reformulation, presolve=not no_reformulation)
+    if system.size != system.first_rows[-1] or not (outcome := Newton(system).solve(system.start)).converged:
+        return None
+    with np.errstate(all="ignore"):
+        return with_unknown_values(start, system.tables(outcome.x))

@@ -1,7 +1,5 @@
 """Finds who wants to leave or enter one market, given an equilibrium among its present sellers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection
 from functools import cached_property
 
@@ -62,9 +60,8 @@ class PotentialSellers:
         self._market, self._entry, self._monopolistic = market, market.entry, monopolistic
         model, self.active, self.origin = economy.model, market.entry.active, market.entry.origin
         self.cells = economy.cells(model.domain_of(self.active))
-        self.gain_and_cost = tuple(
-            Equation(side, ZERO, market.rows, self.origin, IN_LEVELS) for side in (self._entry.gain, self._entry.cost)
-        )
+        sides = market.entry.gain, market.entry.cost
+        self.gain_and_cost = tuple(Equation(side, ZERO, market.rows, self.origin, IN_LEVELS) for side in sides)
         market_variables = {name for x in model.markets for name in x.variables}
         market_origins = {equation.origin for x in model.markets for equation in x.equations}
         local = self.local_problem = self._firm_problem(whole, model, market_variables, market_origins)
@@ -154,18 +151,18 @@ class PotentialSellers:
                 untried &= ~self._shares_submarket(surplus > 0)
         return sorted(entrants, key=lambda entrant: -scores[entrant[0]])
 
-    def _is_by_firm(self, sets: Collection[str], model: CheckedModel) -> bool:
-        """Returns whether one of these sets is the market's set of firms, or is nested within it."""
-        ancestors = {x.set for s in sets if s in model.sets for x in ancestry(model.sets[s].letter, model.sets)}
+    def _is_by_firm(self, domain: Domain, model: CheckedModel) -> bool:
+        """Returns whether one of the domain's sets is the market's set of firms, or is nested within it."""
+        ancestors = {x.set for s in domain.sets if s in model.sets for x in ancestry(model.sets[s].letter, model.sets)}
         return ancestors.issuperset(self._market.rows.sets[:1])
 
     def _firm_problem(
         self, whole: Problem, model: CheckedModel, variables: Collection[str] = (), origins: Collection[Origin] = ()
     ) -> Problem:
         """Returns the unknowns and equations that are indexed by firm, with these `variables` and `origins` besides."""
-        equations = tuple(x for x in whole.equations if x.origin in origins or self._is_by_firm(x.domain.sets, model))
+        equations = tuple(x for x in whole.equations if x.origin in origins or self._is_by_firm(x.domain, model))
         unknowns = {
-            name: x for name, x in whole.unknowns.items() if name in variables or self._is_by_firm(x.domain.sets, model)
+            name: x for name, x in whole.unknowns.items() if name in variables or self._is_by_firm(x.domain, model)
         }
         return Problem(equations, unknowns)
 
@@ -226,11 +223,10 @@ class PotentialSellers:
 
     def _with_sums_before_entry(self, expression: Expr) -> Expr:
         """Returns the expression with its sums over firms read from the economy as it was before anyone entered."""
+        model = self._monopolistic().model
 
         def fix_sums(leaf: Leaf) -> Expr:
-            if isinstance(leaf, Reduce) and self._is_by_firm(
-                Domain(leaf.body.bound_letters).sets, self._monopolistic().model
-            ):
+            if isinstance(leaf, Reduce) and self._is_by_firm(Domain(leaf.body.bound_letters), model):
                 return inline_references(leaf, names_in(leaf), lambda ref: Ref(ref.target, ref.indices, _BEFORE_ENTRY))
             return leaf.map_operands(self._with_sums_before_entry) if isinstance(leaf, Op) else leaf
 

@@ -1,81 +1,85 @@
 """Decides who trades in markets with fixed costs.
 
 Loss-makers leave, and then outsiders that would profit enter, until no one wants to move.
-"""
 
-from __future__ import annotations
+Where demand has a choke price, some rows could sell nothing even if they were in: their first-order conditions hold
+only at a negative quantity. One variant of the model allows that. Another, for demand that has no value there, stops
+the quantity at zero. Either counts as the worst of losses, so that the row leaves.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.data.economy.economy import Economy
+from hfdsl.derive.markets.signs import has_no_choke_price
+from hfdsl.derive.optimality.complementarity import first_binds_name
+from hfdsl.derive.optimality.quantity_bounds import allow_zero_quantities, find_markets_with_choke_price
 from hfdsl.errors import HfdslError, SolveError, pluralize
 from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import ZERO, Op, Ref, all_of, if_else
+from hfdsl.model.ir.rewrite import substitute_indices
+from hfdsl.model.ir.statements import Bounds, Market
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.support.array_types import BoolArray, FloatArray
-from .choke_prices import (
-    close_quantity_bounds,
-    has_choke_price,
-    has_unbounded_quantity,
-    relax_quantity_bounds,
-    restore_quantity_bounds,
-)
-from .entrants import PotentialSellers
-from .restricted_rounds import RestrictedRounds
-from .rounds import RecompiledRounds, RoundEquilibrium, RoundSolver, Sellers
+from .entrants import OutsiderSolver, PotentialSellers
+from .rounds import RecompiledRounds, RestrictedRounds, RoundEquilibrium, RoundSolver, Sellers
 
 # A round admits at most one firm to each submarket, so large ones need many. Cycles are caught long before this.
 _MAX_ROUNDS = 2000
 # With more entrants in doubt than this, trying each in general equilibrium would take too long.
 _MAX_GENERAL_EQUILIBRIUM_TRIALS = 40
+# The gain of every row that sells nothing. It is one value, so that none does better on entering than its upper bound.
+_WORST_GAIN = sympy.Float(-1e30)
 _log = logging.getLogger(__name__)
 
-# A change to the model that allows for firms that can sell nothing, or None for the model as written.
-_ModelVariant = Callable[[CheckedModel], CheckedModel] | None
-_VARIANT_NAMES: dict[_ModelVariant, str] = {
-    None: "",
-    relax_quantity_bounds: ", with negative quantities",
-    close_quantity_bounds: ", with corners at zero",
-}
+# A change to the model that allows for firms that can sell nothing.
+_ModelVariant = Callable[[CheckedModel], CheckedModel]
 
 
-def solve_with_entry(economy: Economy, context: SolverContext, what: str) -> Solution:
+def solve_with_entry(economy: Economy, context: SolverContext, subject: str) -> Solution:
     """Solves for who trades in each market with entry, and for the equilibrium among those.
 
     It plays the entry game with each kind of round and variant of the model that applies, until one succeeds. If none
-    does, it raises the error of the last, which names the economy as `what`.
+    does, it raises the error of the last, which names the economy as `subject`.
     """
     model = economy.model
     economy = economy.with_changes(restored=[market.entry.active for market in model.markets if market.entry])
-    variants: list[_ModelVariant]
-    if has_unbounded_quantity(model):
-        variants = [relax_quantity_bounds]
-    else:
-        variants = [None, relax_quantity_bounds] if has_choke_price(model) else [None]
+    # A variant of None is the model as written.
+    variants: list[_ModelVariant | None] = [None]
+    if _has_unbounded_quantity(model):
+        variants = [_relax_quantity_bounds]
+    elif _has_choke_price(model):
+        variants.append(_relax_quantity_bounds)
 
-    attempts: list[tuple[_ModelVariant, bool]] = []
+    attempts: list[tuple[_ModelVariant | None, bool]] = []
     # Which inequalities bind changes from round to round, so that one compiled system cannot serve a model with any.
     if context.solver != "ipopt" and not model.complementarities:
         attempts += [(variant, True) for variant in variants]
-    if len(close_quantity_bounds(model).complementarities) > len(model.complementarities):
-        attempts.append((close_quantity_bounds, False))
+    if len(_close_quantity_bounds(model).complementarities) > len(model.complementarities):
+        attempts.append((_close_quantity_bounds, False))
     attempts += [(variant, False) for variant in reversed(variants)]
 
+    suffixes: dict[_ModelVariant | None, str] = {
+        None: "",
+        _relax_quantity_bounds: ", with negative quantities",
+        _close_quantity_bounds: ", with corners at zero",
+    }
     for number, (variant, compile_once) in enumerate(attempts, 1):
         how = "on one compiled system" if compile_once else "compiled one by one"
-        name = f"rounds of entry {how}{_VARIANT_NAMES[variant]}"
+        name = f"rounds of entry {how}{suffixes[variant]}"
         _log.info("trying %s", name)
         try:
             if variant:
-                return _solve_variant(variant, economy, context, what, compile_once)
+                return _solve_variant(variant, economy, context, subject, compile_once)
             # A fallback is wasted on firms that can sell nothing, which the next variant allows for.
-            return _solve_entry_game(economy, context, what, compile_once, use_fallback=len(variants) == 1)
+            return _solve_entry_game(economy, context, subject, compile_once, use_fallback=len(variants) == 1)
         except HfdslError as error:
             if number == len(attempts):
                 raise
@@ -84,22 +88,18 @@ def solve_with_entry(economy: Economy, context: SolverContext, what: str) -> Sol
 
 
 def _solve_variant(
-    variant: Callable[[CheckedModel], CheckedModel],
-    economy: Economy,
-    context: SolverContext,
-    what: str,
-    compile_once: bool,
+    variant: _ModelVariant, economy: Economy, context: SolverContext, subject: str, compile_once: bool
 ) -> Solution:
     """Plays the entry game in a variant of the economy's model, and returns a solution of the model as written."""
     model = economy.model
     # Small firms are derived from the model as written, and get the same change afterwards.
     variant_context = replace(context, monopolistic=cache(lambda _: variant(context.monopolistic(model))))
-    solution = _solve_entry_game(economy.with_changes(model=variant(model)), variant_context, what, compile_once)
-    return restore_quantity_bounds(solution, model, what)
+    solution = _solve_entry_game(economy.with_changes(model=variant(model)), variant_context, subject, compile_once)
+    return _restore_quantity_bounds(solution, model, subject)
 
 
 def _solve_entry_game(
-    economy: Economy, context: SolverContext, what: str, compile_once: bool, use_fallback: bool = True
+    economy: Economy, context: SolverContext, subject: str, compile_once: bool, use_fallback: bool = True
 ) -> Solution:
     """Plays the entry game, with all rounds on one system if `compile_once`, and otherwise compiling each anew.
 
@@ -108,10 +108,10 @@ def _solve_entry_game(
     whole = pose_problem(economy)
     monopolistic = cache(lambda: economy.with_changes(model=context.monopolistic(economy.model)))
     markets = [PotentialSellers(economy, whole, x, monopolistic) for x in economy.model.markets if x.entry]
-    rounds: RoundSolver = RecompiledRounds(economy, markets, context, what)
-    if compile_once:
-        rounds = RestrictedRounds(economy, markets, whole, rounds.solve_outsiders, use_fallback)
-    return EntryGame(markets, rounds, what).play()
+    recompiled = RecompiledRounds(economy, markets, context, subject)
+    rounds = RestrictedRounds(economy, markets, whole, use_fallback) if compile_once else recompiled
+    # The outsiders' problem is no part of the one compiled system, and so is always compiled anew.
+    return EntryGame(markets, rounds, recompiled.solve_outsiders, subject).play()
 
 
 class _Entrant(NamedTuple):
@@ -122,11 +122,21 @@ class _Entrant(NamedTuple):
     surplus: float
 
 
+@dataclass(frozen=True)
 class EntryGame:
-    """Best-response dynamics in who sells, over all markets with entry. `rounds` solves the economy at each step."""
+    """Best-response dynamics in who sells, over all markets with entry.
 
-    def __init__(self, markets: Sequence[PotentialSellers], rounds: RoundSolver, what: str) -> None:
-        self._markets, self._rounds, self._what = markets, rounds, what
+    Attributes:
+        markets: The potential sellers of each such market.
+        rounds: Solves the economy for the sellers of each round.
+        solve_outsiders: Solves the problem that bounds what outsiders could gain.
+        subject: The economy's name in messages.
+    """
+
+    markets: Sequence[PotentialSellers]
+    rounds: RoundSolver
+    solve_outsiders: OutsiderSolver
+    subject: str
 
     def play(self) -> Solution:
         """Alternates exit and entry until no seller makes a loss and no outsider would profit by entering.
@@ -135,7 +145,7 @@ class EntryGame:
         firms are admitted one at a time. If that cycles too, the result is the state with the fewest outsiders that
         would profit, with a note that says so. Raises a SolveError if the rounds run out before any cycle.
         """
-        sellers = tuple(market.first_sellers() for market in self._markets)
+        sellers = tuple(market.first_sellers() for market in self.markets)
         seen: set[bytes] = set()
         one_at_a_time = False
         closest: tuple[RoundEquilibrium, list[_Entrant]] | None = None
@@ -157,8 +167,8 @@ class EntryGame:
             admitted = entrants[:1] if one_at_a_time else [x for x in entrants if x.market == entrants[0].market]
             sellers = _with_entrants(sellers, admitted)
         if closest is None:
-            message = f"no solution found for {self._what}: entry did not settle in {_MAX_ROUNDS} rounds"
-            raise SolveError(message, self._markets[0].origin.span)
+            message = f"no solution found for {self.subject}: entry did not settle in {_MAX_ROUNDS} rounds"
+            raise SolveError(message, self.markets[0].origin.span)
         current, entrants = closest
         return replace(current.solution(), notes=(self._describe_unsettled(entrants),))
 
@@ -166,17 +176,17 @@ class EntryGame:
         """Lets loss-makers leave until there are none, and returns the remaining sellers with their equilibrium."""
         while True:
             _log.debug("a round of entry with %d sellers", sum(map(np.count_nonzero, sellers)))
-            remaining = self._after_exits(sellers, self._rounds.solve_roughly(sellers))
+            remaining = self._after_exits(sellers, self.rounds.solve_roughly(sellers))
             if remaining is None:
                 # A small loss may show only in the exact solution.
-                exact = self._rounds.solve_exactly()
+                exact = self.rounds.solve_exactly()
                 if (remaining := self._after_exits(sellers, exact.surpluses)) is None:
                     return sellers, exact
             sellers = remaining
 
     def _after_exits(self, sellers: Sellers, surpluses: list[FloatArray]) -> Sellers | None:
         """Returns the sellers that stay after one round of exit at these surpluses, or None if no one leaves."""
-        leavers = [market.find_leavers(surplus) for market, surplus in zip(self._markets, surpluses, strict=True)]
+        leavers = [market.find_leavers(surplus) for market, surplus in zip(self.markets, surpluses, strict=True)]
         if not any(leaves.any() for leaves in leavers):
             return None
         return tuple(sells & ~leaves for sells, leaves in zip(sellers, leavers, strict=True))
@@ -190,12 +200,12 @@ class EntryGame:
 
         def try_sellers(position: int, mask: BoolArray) -> FloatArray:
             changed = (*sellers[:position], mask, *sellers[position + 1 :])
-            return self._rounds.solve_markets(current, changed, position)
+            return self.rounds.solve_markets(current, changed, position)
 
         entrants = []
-        for position, market in enumerate(self._markets):
-            trial, solve_outsiders = partial(try_sellers, position), self._rounds.solve_outsiders
-            profitable = market.find_entrants(current.economy, sellers[position], trial, solve_outsiders, thorough)
+        for position, market in enumerate(self.markets):
+            trial = partial(try_sellers, position)
+            profitable = market.find_entrants(current.economy, sellers[position], trial, self.solve_outsiders, thorough)
             entrants += [_Entrant(position, row, surplus) for row, surplus in profitable]
         if not thorough or len(entrants) > _MAX_GENERAL_EQUILIBRIUM_TRIALS:
             return entrants
@@ -204,16 +214,16 @@ class EntryGame:
 
     def _general_equilibrium_surplus(self, sellers: Sellers, entrant: _Entrant) -> float:
         """Returns the entrant's surplus once it has joined the sellers and the whole economy has adjusted."""
-        self._rounds.solve_roughly(_with_entrants(sellers, [entrant]))
-        return float(self._rounds.solve_exactly().surpluses[entrant.market][entrant.row])
+        self.rounds.solve_roughly(_with_entrants(sellers, [entrant]))
+        return float(self.rounds.solve_exactly().surpluses[entrant.market][entrant.row])
 
     def _describe_unsettled(self, entrants: list[_Entrant]) -> str:
         """Returns the note for a result in which these outsiders would still profit by entering."""
-        keenest = max(entrants, key=lambda entrant: entrant.surplus)
+        best = max(entrants, key=lambda entrant: entrant.surplus)
         return (
-            f"{self._what} has no equilibrium in entry that could be found. In the result no seller makes a loss, but "
-            f"{pluralize(len(entrants), 'outsider')} would profit by entering; "
-            f"the most is {keenest.surplus:.6g}{self._markets[keenest.market].cells.describe(keenest.row)}."
+            f"{self.subject} has no equilibrium in entry that could be found. In the result no seller makes a loss, "
+            f"but {pluralize(len(entrants), 'outsider')} would profit by entering; "
+            f"the most is {best.surplus:.6g}{self.markets[best.market].cells.describe(best.row)}."
         )
 
 
@@ -223,3 +233,70 @@ def _with_entrants(sellers: Sellers, entrants: list[_Entrant]) -> Sellers:
     for entrant in entrants:
         sellers[entrant.market][entrant.row] = True
     return sellers
+
+
+def _has_unbounded_quantity(model: CheckedModel) -> bool:
+    """Returns whether the quantity of some market with entry is declared with no lower bound."""
+    return any(not model.quantities[x.quantity.target].bounds.has_lower for x in model.markets if x.entry)
+
+
+def _has_choke_price(model: CheckedModel) -> bool:
+    """Returns whether demand may fall to zero at a finite price in some market with entry."""
+    return any(not has_no_choke_price(market, model) for market in model.markets if market.entry)
+
+
+def _relax_quantity_bounds(model: CheckedModel) -> CheckedModel:
+    """Returns the model in which firms' positive variables may be negative, and selling nothing is the worst loss."""
+    unbounded = {name: replace(model.quantities[name], bounds=Bounds()) for name in _relaxed_variables(model)}
+    markets = tuple(map(_with_loss_unless_selling, model.markets))
+    return replace(model, quantities={**model.quantities, **unbounded}, markets=markets)
+
+
+def _close_quantity_bounds(model: CheckedModel) -> CheckedModel:
+    """Returns the model in which quantities in markets with entry may stop at zero, which is the worst loss."""
+    markets = [market for market in find_markets_with_choke_price(model) if market.entry]
+    closed, pairs = allow_zero_quantities(model, markets)
+    entries = {market: market.entry for market in closed.markets}
+    for pair, market in pairs.items():
+        # The pair's first inequality is `quantity >= 0`, in the letters of the firm's problem.
+        quantity = pair.sides[0][0]
+        assert isinstance(quantity, Ref)
+        to_market_letters = dict(zip(quantity.indices, market.quantity.indices, strict=True))
+        at_zero = all_of(*pair.domain.conditions, Ref(first_binds_name(pair), pair.domain.letters))
+        at_zero = substitute_indices(at_zero, to_market_letters)
+        if entry := entries[market]:
+            entries[market] = replace(entry, gain=if_else(at_zero, _WORST_GAIN, entry.gain))
+    return replace(closed, markets=tuple(replace(market, entry=entry) for market, entry in entries.items()))
+
+
+def _restore_quantity_bounds(solution: Solution, model: CheckedModel, subject: str) -> Solution:
+    """Returns the solution of a variant as one of the original `model`.
+
+    Raises a SolveError about `subject` if a variable that the model declares positive is negative for some who trade.
+    """
+    solved = solution.economy
+    for name in _relaxed_variables(model):
+        if (solved.table(name).values < 0).any():
+            message = f"no solution found for {subject} within the bounds: `{name}` is negative for some who trade"
+            raise SolveError(message, model.quantities[name].origin.span)
+    variant_only = solved.given.keys() - model.quantities.keys()
+    return replace(solution, economy=solved.with_changes(restored=variant_only, model=model))
+
+
+def _relaxed_variables(model: CheckedModel) -> list[str]:
+    """Returns the names of the positive variables, other than prices, that are indexed by firms that may enter.
+
+    Prices keep their bound, or a power of them would have roots that mean nothing.
+    """
+    firm_sets = {name for market in model.markets if market.entry for name in market.rows.sets[:1]}
+    prices = {market.price.target for market in model.markets}
+    positive = [x for x in model.quantities_with_role("var") if x.bounds == Bounds(ZERO) and not x.is_internal]
+    return [x.name for x in positive if not firm_sets.isdisjoint(x.domain.sets) and x.name not in prices]
+
+
+def _with_loss_unless_selling(market: Market) -> Market:
+    """Returns the market in which a row with no positive quantity has the worst gain from entry."""
+    if not market.entry:
+        return market
+    gain = if_else(Op(">", market.quantity, 0), market.entry.gain, _WORST_GAIN)
+    return replace(market, entry=replace(market.entry, gain=gain))

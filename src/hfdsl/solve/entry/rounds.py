@@ -1,27 +1,46 @@
-"""What the entry game needs from a solver of its rounds, and the solver that compiles each round anew.
+"""Solves the economy for the sellers of each round of entry and exit, in one of two ways.
 
-`RecompiledRounds` is the general and slow kind: each round is a full search, with inequalities and every strategy. It
-runs if the model has complementarities, if IPOPT was asked for, or after `RestrictedRounds`, which mask the rows of
-one compiled system, have failed. It also solves the outsiders' problem for both kinds.
+`RestrictedRounds` is the fast way, and is tried first unless the model has complementarities or IPOPT was asked for.
+It compiles one system for all who could sell, masks the outsiders' rows, and has only Newton's method with one
+fallback. Wherever that is not enough it raises an HfdslError, and the game starts over with `RecompiledRounds`, in
+which each round is a full search, with inequalities and every strategy.
+
+Both have the methods `solve_roughly`, `solve_exactly` and `solve_markets`, which raise an HfdslError if they fail.
 """
 
-from __future__ import annotations
+import logging
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import TypeAlias
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+import numpy as np
 
-from hfdsl.compile.formulation.problem import Problem
+from hfdsl.compile.build import build_system, ground_problem, with_unknown_values
+from hfdsl.compile.formulation.masks import NotMaskable, SwitchSetting
+from hfdsl.compile.formulation.problem import Problem, find_dependent_formulas
+from hfdsl.compile.graph.graph import CellGroup, Graph, Unknown
+from hfdsl.compile.graph.subsystem import Subsystem
+from hfdsl.compile.system.compiled_blocks import CompiledBlock
+from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.data.arrays.tables import Table, with_rows_replaced
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.solve.inequalities.complementarity import AnySearch, build_search
+from hfdsl.solve.nonlinear.nested import solve_nested
+from hfdsl.solve.nonlinear.newton import Newton, SolverOutcome
+from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, find_max_residual
 from hfdsl.support.array_types import BoolArray, FloatArray
-from .entrants import PotentialSellers
+from hfdsl.support.stopwatch import timing
+from .entrants import PotentialSellers, net_gain
 
 # For each market with entry, a mask of its potential rows that sell.
 Sellers = tuple[BoolArray, ...]
+# Compiled surpluses must match those as written to this share of the largest. The test is for a wrong formula, and
+# so leaves ample room for the error of the solution.
+_AGREEMENT_TOLERANCE = 1e-6
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -39,66 +58,50 @@ class RoundEquilibrium:
     solution: Callable[[], Solution]
 
 
-class RoundSolver(Protocol):
-    """Solves the economy for given sellers. Each method raises an HfdslError if it fails."""
-
-    def solve_roughly(self, sellers: Sellers) -> list[FloatArray]:
-        """Returns the surpluses in each market at a rough equilibrium, which is good enough to see who loses."""
-
-    def solve_exactly(self) -> RoundEquilibrium:
-        """Returns the exact equilibrium for the sellers of the last call to `solve_roughly`."""
-
-    def solve_markets(self, current: RoundEquilibrium, sellers: Sellers, market_position: int) -> FloatArray:
-        """Returns one market's surpluses for these sellers, if only markets and firms adjust from `current`."""
-
-    def solve_outsiders(self, economy: Economy, problem: Problem) -> Economy:
-        """Returns the economy with a rough solution of the outsiders' own problem."""
-
-
-def with_sellers(economy: Economy, markets: Sequence[PotentialSellers], sellers: Sellers) -> Economy:
+def _with_sellers(economy: Economy, markets: Sequence[PotentialSellers], sellers: Sellers) -> Economy:
     """Returns the economy in which only these sellers have rows in the markets with entry."""
     switches = {x.active: Table(x.cells, mask.astype(float)) for x, mask in zip(markets, sellers, strict=True)}
     return economy.with_changes(switches)
 
 
-def evaluate_surpluses(economy: Economy, markets: Sequence[PotentialSellers], sellers: Sellers) -> list[FloatArray]:
+def _evaluate_surpluses(economy: Economy, markets: Sequence[PotentialSellers], sellers: Sellers) -> list[FloatArray]:
     """Returns the surpluses in each market of an economy solved for these sellers, from the formulas as written."""
     return [market.surplus(economy, mask) for market, mask in zip(markets, sellers, strict=True)]
 
 
 class RecompiledRounds:
-    """A `RoundSolver` that compiles and searches anew for each set of sellers. Its errors name the economy `what`."""
+    """Compiles and searches anew for each set of sellers. Its errors name the economy as `subject`."""
 
     def __init__(
-        self, economy: Economy, markets: Sequence[PotentialSellers], context: SolverContext, what: str
+        self, economy: Economy, markets: Sequence[PotentialSellers], context: SolverContext, subject: str
     ) -> None:
-        self._economy, self._markets, self._context, self._what = economy, markets, context, what
+        self._economy, self._markets, self._context, self._subject = economy, markets, context, subject
         # The latest value of each variable for every potential seller, so that an entrant has a good start.
         self._latest = {x.name: economy.table(x.name) for x in economy.model.quantities_with_role("var")}
         self._last_round: tuple[Sellers, Economy] = (), economy
 
     def solve_roughly(self, sellers: Sellers) -> list[FloatArray]:
         """Solves for these sellers by one quick try, or else by a full search. Returns each market's surpluses."""
-        search = self._search_from_latest(with_sellers(self._economy, self._markets, sellers))
+        search = self._search_from_latest(_with_sellers(self._economy, self._markets, sellers))
         # Full steps can go round in a circle in a sector with one dominant firm, and a large sample has such sectors.
-        solved = search.solve_unverified(monotone=True) or search.solve(self._what).economy
+        solved = search.solve_unverified(monotone=True) or search.solve(self._subject).economy
         self._store_latest(solved)
         self._last_round = sellers, solved
-        return evaluate_surpluses(solved, self._markets, sellers)
+        return _evaluate_surpluses(solved, self._markets, sellers)
 
     def solve_exactly(self) -> RoundEquilibrium:
         """Runs a full search from the last rough solution, and returns the verified equilibrium."""
         sellers, start = self._last_round
-        solution = build_search(start, self._context).solve(self._what)
+        solution = build_search(start, self._context).solve(self._subject)
         self._store_latest(solution.economy)
-        surpluses = evaluate_surpluses(solution.economy, self._markets, sellers)
+        surpluses = _evaluate_surpluses(solution.economy, self._markets, sellers)
         return RoundEquilibrium(surpluses, lambda: solution.economy, lambda: solution)
 
     def solve_markets(self, current: RoundEquilibrium, sellers: Sellers, market_position: int) -> FloatArray:
         """Solves markets and firms for these sellers, with all else as in `current`. Returns a market's surpluses."""
         market = self._markets[market_position]
-        search = self._search_from_latest(with_sellers(current.economy(), self._markets, sellers), market.local_problem)
-        solved = search.solve(self._what).economy
+        start = _with_sellers(current.economy(), self._markets, sellers)
+        solved = self._search_from_latest(start, market.local_problem).solve(self._subject).economy
         self._store_latest(solved, market.local_problem)
         return market.surplus(solved, sellers[market_position])
 
@@ -120,3 +123,126 @@ class RecompiledRounds:
             if not subproblem or name in subproblem.unknowns:
                 table = solved.table(name)
                 self._latest[name] = with_rows_replaced(latest, latest.cells.match(table.cells), table.values)
+
+
+class RestrictedRounds:
+    """Cuts one compiled system down to each round's sellers."""
+
+    def __init__(
+        self, economy: Economy, markets: Sequence[PotentialSellers], whole: Problem, use_fallback: bool
+    ) -> None:
+        """Compiles the `whole` problem of an economy with every row in, or raises if rows cannot simply be masked.
+
+        If `use_fallback`, a round that Newton's method fails to solve is tried again by steps in the aggregates alone.
+        """
+        self._economy, self._markets, self._problem = economy, markets, whole
+        self._use_fallback = use_fallback
+        switches = frozenset(market.active for market in markets)
+        if find_dependent_formulas(economy, set(switches)):
+            # A parameter's formula depends on who sells, and would be stale in every later round.
+            raise NotMaskable
+        with timing("compile"):
+            observed = tuple(side for market in markets for side in market.gain_and_cost)
+            maskable = replace(whole, switches=switches, observed=observed)
+            self._whole_system = build_system(ground_problem(maskable, economy))
+        # The latest coordinates of every unknown, for all potential rows. Each round starts from them.
+        self._latest: dict[CellGroup, FloatArray] = {x: np.array(x.start) for x in self._whole_system.graph.unknowns}
+        self._last_round: tuple[Sellers, Subsystem, Newton, SystemPoint]
+
+    def solve_roughly(self, sellers: Sellers) -> list[FloatArray]:
+        """Solves the sellers' rows to a loose tolerance, and returns the surpluses in each market."""
+        subsystem, newton = self._restrict(self._whole_system.graph, sellers)
+        outcome = newton.solve_coarse(newton.system.start, monotone=True)
+        if not outcome.converged and self._use_fallback:
+            _log.info("Newton's method gave way: %s", outcome.reason)
+            _log.info("trying steps in the aggregates alone")
+            outcome = solve_nested(newton.system)
+        self._last_round = sellers, subsystem, newton, outcome.point
+        return self._store_and_measure(subsystem, newton.system, outcome, sellers)
+
+    def solve_exactly(self) -> RoundEquilibrium:
+        """Refines the last rough solution. Its economy is built, and verified, only when the game asks for it."""
+        sellers, subsystem, newton, point = self._last_round
+        surpluses = self._store_and_measure(subsystem, newton.system, newton.refine(point), sellers)
+        x = np.concatenate([np.zeros(0), *self._latest.values()])
+
+        @cache
+        def economy() -> Economy:
+            # A table's other cells are those of outsiders, which the economy does not read.
+            solved = with_unknown_values(self._economy, self._whole_system.tables(x))
+            return _with_sellers(solved, self._markets, sellers)
+
+        def solution() -> Solution:
+            solved = economy().with_changes({name: economy().table(name) for name in self._problem.unknowns})
+            error = find_max_residual(self._problem, solved).error
+            as_written = _evaluate_surpluses(solved, self._markets, sellers)
+            if error > VERIFICATION_TOLERANCE or not all(map(_is_confirmed, surpluses, as_written, sellers)):
+                raise SolveError("the answer does not hold as written")
+            return Solution(solved, error)
+
+        return RoundEquilibrium(surpluses, economy, solution)
+
+    def solve_markets(self, current: RoundEquilibrium, sellers: Sellers, market_position: int) -> FloatArray:
+        """Solves the markets and firms for these sellers, and returns the surpluses in one market.
+
+        All other unknowns are fixed at their latest values, which are those of `current`.
+        """
+        graph, local = self._whole_system.graph, self._markets[market_position].local_problem
+        fixed = [unknown for unknown in graph.unknowns if unknown.name not in local.unknowns]
+        for unknown, definition in graph.explicit.items():
+            sources = (slot.source for slot in definition.variable_slots)
+            if unknown.name not in local.unknowns and any(source not in fixed for source in sources):
+                # An aggregate was substituted away in terms of what is to adjust, so it cannot be held fixed.
+                raise NotMaskable
+        residuals = [residual for residual in graph.residuals if residual.equation in local.equations]
+        subsystem, newton = self._restrict(replace(graph, residuals=residuals), sellers, fixed)
+        outcome = newton.solve(newton.system.start, monotone=True)
+        return self._store_and_measure(subsystem, newton.system, outcome, sellers)[market_position]
+
+    def _restrict(self, graph: Graph, sellers: Sellers, fixed: Collection[Unknown] = ()) -> tuple[Subsystem, Newton]:
+        """Returns the graph cut down to the sellers' rows with some unknowns `fixed`, and a Newton solver for that.
+
+        Raises a ModelError if what is left has more or fewer equations than unknowns.
+        """
+        masks = SwitchSetting({market.active: mask for market, mask in zip(self._markets, sellers, strict=True)})
+        subsystem = Subsystem(
+            graph, self._latest, fixed, lambda x: masks.row_mask(x.row_conditions, x.size) if x.row_conditions else None
+        )
+        system = System(subsystem.graph, use_schur_kernels=True)
+        if system.size != system.first_rows[-1]:
+            raise NotMaskable
+        return subsystem, Newton(system)
+
+    def _store_and_measure(
+        self, subsystem: Subsystem, system: System, outcome: SolverOutcome, sellers: Sellers
+    ) -> list[FloatArray]:
+        """Stores a round's solution as the latest values, and returns the compiled surpluses in each market.
+
+        `system` is that of the `subsystem`. Raises a SolveError if it was not solved, or a seller has no surplus.
+        """
+        if not outcome.converged:
+            raise SolveError("no quick solution")
+        values = system.split_by_group(outcome.point.lifted)
+        subsystem.store(values)
+        sides = {side: np.full(market.cells.size, np.nan) for market in self._markets for side in market.gain_and_cost}
+        with np.errstate(all="ignore"):
+            for observed in subsystem.graph.observed:
+                compiled = CompiledBlock(observed.block, repeated=True)
+                sides[observed.equation][observed.block.rows] = compiled.values(values)
+        surpluses = [net_gain(*(sides[side] for side in market.gain_and_cost)) for market in self._markets]
+        if any(np.any(np.isnan(surplus) & sells) for surplus, sells in zip(surpluses, sellers, strict=True)):
+            raise SolveError("a condition for entry has no value")
+        return surpluses
+
+
+RoundSolver: TypeAlias = RecompiledRounds | RestrictedRounds
+
+
+def _is_confirmed(compiled: FloatArray, as_written: FloatArray, sellers: BoolArray) -> bool:
+    """Returns whether one market's surpluses as written show no loss, and agree with the compiled ones.
+
+    The sellers vouch for the kernels that also turned the outsiders down, so there must be some.
+    """
+    if not sellers.any() or np.any(as_written < 0):
+        return False
+    return np.abs(as_written - compiled)[sellers].max() <= _AGREEMENT_TOLERANCE * np.abs(as_written[sellers]).max()

@@ -1,7 +1,5 @@
 """Calibrates a few parameters to moments that have no derivative, by solving the model at each trial."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -56,10 +54,8 @@ def is_smooth_calibration(economy: Economy, calibration: Calibration) -> bool:
     conditions = [condition for statement in problem.statements for condition in statement.domain.conditions]
     if not any(is_missing(economy.table(selection.name).values).any() for selection in calibration.free):
         # What exists at the starting values exists at any others.
-        conditions = [
-            replace_leaves(condition, {leaf: ONE for leaf in all_leaves(condition) if is_op(leaf, "exists")})
-            for condition in conditions
-        ]
+        existence_tests = {leaf: ONE for x in conditions for leaf in all_leaves(x) if is_op(leaf, "exists")}
+        conditions = [replace_leaves(condition, existence_tests) for condition in conditions]
     bounds = [bound for x in problem.unknowns.values() for bound in (x.bounds.lower, x.bounds.upper)]
     structure = (*model.set_size_formulas, *conditions, *bounds)
     if any(market.entry for market in model.markets) or any(names_in(formula) & freed for formula in structure):
@@ -73,15 +69,13 @@ def is_nonsmooth_leaf(leaf: Leaf, problem: Problem) -> bool:
     That holds for a response such as `after`, an index or a sum's condition that depends on an unknown, a reduction
     other than a sum or a product, and an operator that is a step function or cannot be compiled.
     """
-    if is_op(leaf, *RESPONSE_OPERATORS) or any(
-        isinstance(x, Lookup) and problem.depends_on_unknowns(x.value) for x in leaf.indices
-    ):
+    computed_indices = (index.value for index in leaf.indices if isinstance(index, Lookup))
+    if is_op(leaf, *RESPONSE_OPERATORS) or any(map(problem.depends_on_unknowns, computed_indices)):
         return True
     if isinstance(leaf, Reduce):
         unknowns_select_terms = any(map(problem.depends_on_unknowns, leaf.body.conditions))
-        return unknowns_select_terms or (
-            problem.depends_on_unknowns(leaf) and not is_sum(leaf) and leaf.body.kind != "prod"
-        )
+        is_sum_or_product = is_sum(leaf) or leaf.body.kind == "prod"
+        return unknowns_select_terms or (problem.depends_on_unknowns(leaf) and not is_sum_or_product)
     if not isinstance(leaf, Op) or leaf.operator == "exists":
         return False
     is_differentiable = OPERATORS[leaf.operator].casadi is not None and leaf.operator not in STEP_FUNCTIONS
@@ -234,7 +228,7 @@ class BroydenCalibration:
         Raises a SolveError if that match is beyond its tolerance, or unless `is_identified`, which says that some
         Jacobian on the way had full rank.
         """
-        economy, what = best.solution.economy, self._calibration.origin.label
+        economy, subject = best.solution.economy, self._calibration.origin.label
         left, right, tolerances = self._evaluate_matches(economy)
         rows = [(match, row) for match in self._calibration.matches for row in range(economy.frame(match.domain).size)]
         worst = int(np.abs(best.residuals).argmax())
@@ -246,10 +240,10 @@ class BroydenCalibration:
                 f"It must come within {tolerances[worst]:.2g}. "
                 "If the moment jumps past its target, end the match with `within TOLERANCE`."
             )
-            raise SolveError(f"no solution found for {what}: at best, {state}", match.origin.span, hint)
+            raise SolveError(f"no solution found for {subject}: at best, {state}", match.origin.span, hint)
         if not is_identified:
-            message = f"no single solution for {what}: its matches do not move with every freed value"
+            message = f"no single solution for {subject}: its matches do not move with every freed value"
             raise SolveError(message, self._calibration.origin.span)
         if np.allclose(left, right, rtol=1e-8, atol=0):
             return best.solution
-        return replace(best.solution, notes=(*best.solution.notes, f"{what} is met within its tolerance: {state}."))
+        return replace(best.solution, notes=(*best.solution.notes, f"{subject} is met within its tolerance: {state}."))

@@ -1,7 +1,5 @@
 """The methods that a search runs on one compiled system. Each starts from the system's own start."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -51,10 +49,9 @@ def solve_by_blocks(system: System) -> SolverOutcome:
 
     Equations that are far from holding then cannot mislead the search in those that do not depend on them.
     """
-    by_blocks = solve_block_triangular(system, min_size=1)
-    return by_blocks or SolverOutcome(
-        system.evaluate(system.start), False, reason="there is one block, or one did not solve"
-    )
+    if by_blocks := solve_block_triangular(system, min_size=1):
+        return by_blocks
+    return SolverOutcome(system.evaluate(system.start), False, reason="there is one block, or one did not solve")
 
 
 def solve_from_far(system: System) -> SolverOutcome:

@@ -1,7 +1,5 @@
 """Paths of parameters for continuation, from an economy that is easier to solve to the one that is wanted."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

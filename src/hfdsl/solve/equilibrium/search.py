@@ -7,8 +7,6 @@ By default a problem is compiled in a reformulated form, which assumes that fact
 the start, and substitutes unknowns away. With `no_reformulation` it does neither, and so can reach other solutions.
 """
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -27,12 +25,7 @@ from hfdsl.errors import ModelError, SolveError
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.diagnosis.choke_prices import markets_with_forced_sales, try_zero_quantities
-from hfdsl.solve.diagnosis.failure_messages import (
-    UndeterminedUnknown,
-    find_undetermined,
-    largest_residual,
-    unsolved_error,
-)
+from hfdsl.solve.diagnosis.messages import UndeterminedUnknown, find_undetermined, largest_residual, unsolved_error
 from hfdsl.solve.nonlinear.nested import solve_nested
 from hfdsl.solve.nonlinear.newton import SolverOutcome, run_continuation
 from hfdsl.solve.nonlinear.starts import MAX_SIZE_FOR_EXTREME_STARTS, extreme_starts
@@ -44,7 +37,7 @@ from .parameter_paths import ParameterPath
 
 SOLVERS = ("auto", "newton", "ipopt")
 # Ends the name of a strategy that runs with no reformulation, in the log and in errors.
-NO_REFORMULATION_SUFFIX = " with no presumed signs"
+NO_SIGNS_SUFFIX = " with no presumed signs"
 # With more unknowns than this, IPOPT is too slow to be worth trying unasked.
 _MAX_IPOPT_SIZE = 3_000
 # A system with more unknowns is compiled again for each strategy, so that its memory is free in between.
@@ -143,23 +136,23 @@ class EquationSearch:
         """Whether the equations were found to hold at a point that they do not determine."""
         return self._undetermined is not None
 
-    def solve(self, what: str, parent: Economy | None = None) -> Solution:
-        """Tries the strategies in turn and returns the first verified solution, or raises a SolveError about `what`.
+    def solve(self, subject: str, parent: Economy | None = None) -> Solution:
+        """Tries the strategies in turn and returns the first verified solution, or raises a SolveError about `subject`.
 
         `parent` is a solved economy with other parameters, from which continuation may start.
         """
         with self._context.stopwatch.timing("solve"):
-            for name, strategy in self._strategies(what, parent):
+            for name, strategy in self._strategies(subject, parent):
                 if solution := self._run_strategy(name, strategy):
                     return solution
-        raise self.explain_failure(what)
+        raise self.explain_failure(subject)
 
     def solve_once(self, no_reformulation: bool = False) -> Solution | None:
         """Runs the chosen solver once from the start, and returns a verified solution or None.
 
         With `no_reformulation`, the compiler assumes no signs and substitutes no unknown away.
         """
-        name = self._method_name + (NO_REFORMULATION_SUFFIX if no_reformulation else "")
+        name = self._method_name + (NO_SIGNS_SUFFIX if no_reformulation else "")
         with self._context.stopwatch.timing("solve"):
             return self._run_strategy(
                 name, lambda: self._solve_from(self.start_with_responses(), self._method, no_reformulation)
@@ -178,7 +171,7 @@ class EquationSearch:
         system, outcome = self._compile_and_run(self._problem, self._economy, method)
         return with_unknown_values(self._economy, system.tables(outcome.x)) if outcome.converged else None
 
-    def _strategies(self, what: str, parent: Economy | None) -> Iterator[tuple[str, _Strategy]]:
+    def _strategies(self, subject: str, parent: Economy | None) -> Iterator[tuple[str, _Strategy]]:
         """Yields the name and function of each strategy to try. Raises a SolveError once it is plain that none helps.
 
         Each is yielded only after the one before has failed, so the conditions can use what that one found out.
@@ -191,11 +184,11 @@ class EquationSearch:
         else:
             yield self._method_name, lambda: run(self._method)
         if markets_with_forced_sales(start.model):
-            yield "a corner at zero for the quantities", lambda: self._solve_via_zero_quantities(what)
+            yield "a corner at zero for the quantities", lambda: self._solve_via_zero_quantities(subject)
         if self._uses_newton:
             yield "steps that each lower the errors", lambda: run(methods.solve_by_monotone_newton)
             yield "Levenberg-Marquardt steps", self._with_work_limit(lambda: run(methods.solve_by_least_squares))
-        yield self._method_name + NO_REFORMULATION_SUFFIX, lambda: run(self._method, no_reformulation=True)
+        yield self._method_name + NO_SIGNS_SUFFIX, lambda: run(self._method, no_reformulation=True)
         if cold_start := without_starts(self._problem, self._economy):
             yield "a start from all ones", partial(self._solve_from, cold_start, self._method)
         if self._uses_newton and start.model.cutoff_movers and self._system_size <= MAX_SIZE_FOR_EXTREME_STARTS:
@@ -206,7 +199,7 @@ class EquationSearch:
         from hfdsl.solve.diagnosis.diagnose import Diagnosis
 
         _log.info("looking for a cause")
-        if error := Diagnosis(self._problem, start, what).structural_failure():
+        if error := Diagnosis(self._problem, start, subject).structural_failure():
             raise error
         self._undetermined = self._undetermined or self._find_always_undetermined()
         for name, applies, strategy in self._slow_strategies(start, cold_start, parent):
@@ -222,7 +215,7 @@ class EquationSearch:
         """
         run, newton = partial(self._solve_from, start), self._uses_newton
         homotopy = methods.solve_by_homotopy if newton else methods.solve_by_ipopt_homotopy
-        may_push = newton and self._system_size <= MAX_SIZE_FOR_EXTREME_STARTS
+        may_start_far = newton and self._system_size <= MAX_SIZE_FOR_EXTREME_STARTS
         may_use_ipopt = self._context.solver == "auto" and self._system_size <= _MAX_IPOPT_SIZE
 
         def finish(near: Economy | None) -> Solution | None:
@@ -231,12 +224,12 @@ class EquationSearch:
         return [
             ("one block of equations after another", newton, lambda: run(methods.solve_by_blocks)),
             ("a homotopy", True, lambda: run(homotopy)),
-            ("a homotopy" + NO_REFORMULATION_SUFFIX, True, lambda: run(homotopy, no_reformulation=True)),
+            ("a homotopy" + NO_SIGNS_SUFFIX, True, lambda: run(homotopy, no_reformulation=True)),
             ("continuation from the parent scenario", bool(parent), lambda: finish(self._continue_from(parent))),
             ("continuation from equal firms", True, lambda: finish(self._continue_from(None))),
             ("a start from monopolistic conduct", bool(start.model.markets), lambda: finish(self._small_firm_start())),
             ("a homotopy from all ones", bool(cold_start), lambda: self._solve_from(cold_start or start, homotopy)),
-            ("starts far off", may_push, lambda: self._solve_from_extreme_starts(start)),
+            ("starts far off", may_start_far, lambda: self._solve_from_extreme_starts(start)),
             ("scattered starts", newton, lambda: run(methods.solve_from_random_starts, no_reformulation=True)),
             ("IPOPT", may_use_ipopt, lambda: run(methods.solve_by_ipopt, no_reformulation=True)),
         ]
@@ -298,10 +291,8 @@ class EquationSearch:
             if residual.error <= VERIFICATION_TOLERANCE:
                 return Solution(solved, residual.error)
             self._failure_reason = "its answer fails the equations as written"
-        elif outcome.unidentified_column is not None:
-            self._undetermined = self._undetermined or find_undetermined(
-                system, outcome.unidentified_column, self._problem
-            )
+        elif (column := outcome.unidentified_column) is not None:
+            self._undetermined = self._undetermined or find_undetermined(system, column, self._problem)
             self._failure_reason = f"the equations hold, but do not determine {self._undetermined.label}"
             return None
         else:
@@ -331,17 +322,16 @@ class EquationSearch:
             return self._economy
         origins = {response.origin for response in responses.values()}
         equations = tuple(equation for equation in self._problem.equations if equation.origin in origins)
-        tables = self._solve_intermediate(
-            Problem(equations, responses), with_starting_values(self._problem, self._economy)
-        )
+        start = with_starting_values(self._problem, self._economy)
+        tables = self._solve_intermediate(Problem(equations, responses), start)
         return with_unknown_values(self._economy, tables) if tables else self._economy
 
-    def _solve_via_zero_quantities(self, what: str) -> Solution | None:
+    def _solve_via_zero_quantities(self, subject: str) -> Solution | None:
         """Solves a variant in which firms may sell nothing and, if they all sell there, starts from its solution.
 
         Raises a SolveError if some firm sells nothing there, unless monotone Newton steps find a solution after all.
         """
-        start_or_error = try_zero_quantities(self._economy, self._solve_inequalities, what)
+        start_or_error = try_zero_quantities(self._economy, self._solve_inequalities, subject)
         if not isinstance(start_or_error, SolveError):
             return self._solve_from(start_or_error, self._method) if start_or_error else None
         if solution := self._solve_from(self.start_with_responses(), methods.solve_by_monotone_newton):
@@ -352,11 +342,8 @@ class EquationSearch:
         """Returns an unknown that the equations leave undetermined at every point, if there seems to be one."""
         method = methods.probe_for_singularity
         system, outcome = self._compile_and_run(self._problem, self._economy, method, no_reformulation=True)
-        return (
-            None
-            if outcome.unidentified_column is None
-            else find_undetermined(system, outcome.unidentified_column, self._problem)
-        )
+        column = outcome.unidentified_column
+        return None if column is None else find_undetermined(system, column, self._problem)
 
     def _continue_from(self, origin: Economy | None) -> Economy | None:
         """Returns a start near the solution, found by continuation in the parameters, or None if that fails.
@@ -383,9 +370,8 @@ class EquationSearch:
             return None
         if not (tables := self._solve_intermediate(pose_problem(easier, self._calibration), easier)):
             return None
-        return with_unknown_values(
-            self._economy, {name: tables[name] for name in tables if name in self._problem.unknowns}
-        )
+        starts = {name: table for name, table in tables.items() if name in self._problem.unknowns}
+        return with_unknown_values(self._economy, starts)
 
     def _solve_from_extreme_starts(self, economy: Economy) -> Solution | None:
         """Starts with each variable in turn far above or below its value, and returns the first solution.
@@ -401,16 +387,16 @@ class EquationSearch:
             self._undetermined = None
         return None
 
-    def explain_failure(self, what: str) -> SolveError:
+    def explain_failure(self, subject: str) -> SolveError:
         """Returns the error for a search that has failed: a diagnosed cause, or else how close the strategies came."""
         from hfdsl.solve.diagnosis.diagnose import Diagnosis
 
-        if error := Diagnosis(self._problem, self._economy, what).explain_failure(self.is_undetermined):
+        if error := Diagnosis(self._problem, self._economy, subject).explain_failure(self.is_undetermined):
             return error
         if self._undetermined is not None:
-            return self._undetermined.to_error(what)
+            return self._undetermined.to_error(subject)
         assert self._smallest_residual
-        return unsolved_error(self._smallest_residual, self._economy, what, self.tried)
+        return unsolved_error(self._smallest_residual, self._economy, subject, self.tried)
 
 
 def _with_checked_values(economy: Economy, tables: dict[str, Table]) -> Economy:

@@ -1,7 +1,5 @@
 """Computes exact responses of results to parameters, by the implicit function theorem."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -38,13 +36,11 @@ def evaluate_sensitivity(op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
     assert isinstance(cause, Ref | Text)
     parameter = economy.model.quantities[cause.target if isinstance(cause, Ref) else cause.value]
     is_elasticity = op.operator == "elasticity"
-    result_domain = Domain(
-        tuple(sorted(letters_in(result), key=str)), existence_conditions(result, economy.model.domain_of)
-    )
+    letters = tuple(sorted(letters_in(result), key=str))
+    result_domain = Domain(letters, existence_conditions(result, economy.model.domain_of))
     extended, calibration = _with_result_and_shift(economy, result, result_domain, parameter, is_elasticity)
-    system = build_system(
-        ground_problem(pose_problem(extended, calibration), extended), assume_signs=False, presolve=False
-    )
+    grounding = ground_problem(pose_problem(extended, calibration), extended)
+    system = build_system(grounding, assume_signs=False, presolve=False)
     newton = Newton(system)
     outcome = newton.solve(system.start)
     if not outcome.converged:
@@ -58,7 +54,7 @@ def evaluate_sensitivity(op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
     result_columns = slice(system.offsets[unknown], system.offsets[unknown] + unknown.size)
     value_per_coordinate = unknown.coordinates.derivative(outcome.point.x[result_columns])
     # For each row, the result's cell (-1 if there is none) and the parameter's cell that moves (-1 for all cells).
-    result_cells = evaluator.find_cell_rows(_RESULT, unknown.coordinates.cells, result_domain.letters)
+    result_cells = evaluator.find_cell_rows(_RESULT, unknown.coordinates.cells, letters)
     parameter_cells, shifted_cells = economy.cells(parameter.domain), np.full(len(result_cells), -1)
     if isinstance(cause, Ref):
         shifted_cells = evaluator.find_cell_rows(parameter.name, parameter_cells, cause.indices)

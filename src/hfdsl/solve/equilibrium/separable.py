@@ -1,7 +1,5 @@
 """Finds years or sectors that no equation links, and solves them a batch at a time."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable
 from dataclasses import replace
@@ -34,17 +32,13 @@ class SeparableProblem:
     def __init__(self, problem: Problem, economy: Economy) -> None:
         self._problem, self._model = problem, economy.model
         self._letter: IndexLetter | None = None
-        self.sizes = np.zeros(1, int)
+        self.sizes, unknowns = np.zeros(1, int), problem.unknowns
         for set_name in sorted(self._model.sets, key=lambda name: -len(economy.elements(name))):
             letter = IndexLetter("#", set_name)
-            indexes_all = all(find_matching_index(x.domain.letters, letter, self._model) for x in problem.statements)
-            if (
-                indexes_all
-                and problem.unknowns
-                and is_separable_by(letter, problem.equations, problem.unknowns, self._model)
-            ):
+            indices = (find_matching_index(x.domain.letters, letter, self._model) for x in problem.statements)
+            if all(indices) and unknowns and is_separable_by(letter, problem.equations, unknowns, self._model):
                 self._letter, self.sizes = letter, np.zeros(len(economy.elements(set_name)), int)
-                for unknown in problem.unknowns.values():
+                for unknown in unknowns.values():
                     elements = economy.evaluator(unknown.domain).positions(self._splitting_index(unknown.domain))
                     self.sizes += np.bincount(elements, minlength=len(self.sizes))
                 break
@@ -88,14 +82,14 @@ def solve_in_parts(
     problem: Problem,
     new_search: Callable[[Economy, Problem | None], EquationSearch],
     context: SolverContext,
-    what: str,
+    subject: str,
     parent: Economy | None,
 ) -> Solution:
     """Solves a problem in batches of years or sectors that no equation links, or as a whole if there are none.
 
     A batch of several elements gets one try and is halved if that fails, so that one hard year holds up no other.
     A single element gets every strategy, with `parent` as the origin for continuation, and if they all fail this
-    raises a SolveError about `what`. `new_search` makes the search for a subproblem, or given None for the whole.
+    raises a SolveError about `subject`. `new_search` makes the search for a subproblem, or given None for the whole.
     """
     with context.stopwatch.timing("compile"):
         split = SeparableProblem(problem, economy)
@@ -103,13 +97,13 @@ def solve_in_parts(
     solved: dict[str, Table] = {}
     while batches:
         elements = batches.pop(0)
-        context.progress(what, elements.start / len(split.sizes))
+        context.progress(subject, elements.start / len(split.sizes))
         is_whole, subproblem = len(elements) == len(split.sizes), split.subproblem(elements)
         if not is_whole:
             _log.info("solving parts %d to %d of %d apart", elements.start + 1, elements.stop, len(split.sizes))
         # Each batch has its own copy of the economy, so that what it memoizes is freed with it.
         search = new_search(economy, None) if is_whole else new_search(economy.with_changes(), subproblem)
-        solution = search.solve(what, parent) if len(elements) == 1 else search.solve_once()
+        solution = search.solve(subject, parent) if len(elements) == 1 else search.solve_once()
         if solution is None:
             half = len(elements) // 2
             batches[:0] = elements[:half], elements[half:]

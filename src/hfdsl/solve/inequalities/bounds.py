@@ -1,7 +1,5 @@
 """Puts variables exactly on the bounds that bind, and finds those that lie on bounds that they may not reach."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 

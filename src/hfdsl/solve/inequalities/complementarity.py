@@ -24,14 +24,8 @@ from hfdsl.derive.optimality.complementarity import SMOOTHING, first_binds_name
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.statements import Calibration, Complementarity
-from hfdsl.solve.diagnosis.failure_messages import describe_tried
-from hfdsl.solve.equilibrium.search import (
-    NO_REFORMULATION_SUFFIX,
-    EquationSearch,
-    Solution,
-    SolverContext,
-    without_starts,
-)
+from hfdsl.solve.diagnosis.messages import describe_tried
+from hfdsl.solve.equilibrium.search import NO_SIGNS_SUFFIX, EquationSearch, Solution, SolverContext, without_starts
 from hfdsl.solve.nonlinear.starts import MAX_SIZE_FOR_EXTREME_STARTS, extreme_starts
 from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, find_max_residual
 from hfdsl.support.array_types import BoolArray
@@ -96,9 +90,8 @@ class InequalitySearch:
         self._context, self._calibration, self._problem = context, calibration, problem
         self._gaps = InequalityGaps(problem, economy.model)
         # The gaps and the active set of an earlier solution are no part of the start.
-        self._economy = economy.with_changes(
-            restored=[*self._gaps.is_log_ratio, *map(first_binds_name, self._gaps.pairs)]
-        )
+        hidden_names = [*self._gaps.is_log_ratio, *map(first_binds_name, self._gaps.pairs)]
+        self._economy = economy.with_changes(restored=hidden_names)
         self._limits = VariableLimits(problem, economy.model, self._gaps.pairs)
         # A solution with a variable on an open bound. It serves only if no other is found, as where data force a zero.
         self._last_resort: Solution | None = None
@@ -129,33 +122,33 @@ class InequalitySearch:
         """Solves from a start that should be close. With inequalities that takes the usual smoothing runs."""
         return self.solve_once()
 
-    def solve(self, what: str, parent: Economy | None = None) -> Solution:
-        """Tries the strategies in turn and returns the first verified solution, or raises a SolveError about `what`.
+    def solve(self, subject: str, parent: Economy | None = None) -> Solution:
+        """Tries the strategies in turn and returns the first verified solution, or raises a SolveError about `subject`.
 
         `parent` is a solved economy with other parameters, from which continuation may start.
         """
         with self._context.stopwatch.timing("solve"):
             try:
-                solution = next(filter(None, self._run_strategies(what, parent)), None) or self._last_resort
+                solution = next(filter(None, self._run_strategies(subject, parent)), None) or self._last_resort
             except SolveError:
                 if not (solution := self._last_resort):
                     raise
         if solution:
             return solution
         if self._undetermined_search:
-            raise self._undetermined_search.explain_failure(what)
+            raise self._undetermined_search.explain_failure(subject)
         origin = self._gaps.pairs[0].origin
-        message = f"no solution found for {what}: it stays unclear where {origin.label} binds"
+        message = f"no solution found for {subject}: it stays unclear where {origin.label} binds"
         advice = "Check the direction of each inequality, and that they can all hold together."
         raise SolveError(message, origin.span, f"{advice}\n{describe_tried(self._tried)}")
 
-    def _run_strategies(self, what: str, parent: Economy | None) -> Iterator[Solution | None]:
+    def _run_strategies(self, subject: str, parent: Economy | None) -> Iterator[Solution | None]:
         """Runs the strategies one at a time, from the quickest to the slowest, and yields each solution or None."""
         start = self._economy
         if self._context.from_best_choices:
             self._record_strategy("the inequalities that bind at the start")
-            at_start = {pair: _first_inequality_binds(pair, start) for pair in self._gaps.pairs}
-            yield self._solve_active_set(_ActiveSetGuess(start, at_start, is_near=True))
+            binding_at_start = {pair: _first_inequality_binds(pair, start) for pair in self._gaps.pairs}
+            yield self._solve_active_set(_ActiveSetGuess(start, binding_at_start, is_near=True))
 
         yield self.solve_once()
 
@@ -186,7 +179,7 @@ class InequalitySearch:
         fixed = {SMOOTHING: np.array(_FIXED_SMOOTHING)}
         search = self._equation_search(start.with_changes(fixed))
         search.tried = self._tried
-        near = search.solve(what, parent.with_changes(fixed) if parent else None).economy
+        near = search.solve(subject, parent.with_changes(fixed) if parent else None).economy
         yield self._finish(self._smooth(near, no_reformulation=preferred, slowly=True))
 
     def _quick_guesses(self) -> Iterator[_ActiveSetGuess]:
@@ -220,7 +213,7 @@ class InequalitySearch:
         With `no_reformulation` the compiler assumes no signs. If `slowly`, the smoothing falls by small factors.
         """
         name = ("slow " if slowly else "") + "smoothing of the inequalities"
-        name += NO_REFORMULATION_SUFFIX if no_reformulation else ""
+        name += NO_SIGNS_SUFFIX if no_reformulation else ""
         self._record_strategy(name)
         with self._context.stopwatch.timing("read"):
             economy, is_closed = self._gaps.with_starting_gaps(start.with_changes({SMOOTHING: np.array(1.0)}))
@@ -260,10 +253,8 @@ class InequalitySearch:
     def _verify(self, economy: Economy, active_set: _ActiveSet) -> Solution | None:
         """Returns the economy as a solution if its equations, and both inequalities of each pair, hold as written."""
         error = find_max_residual(self._problem, economy).error
-        holds = error <= VERIFICATION_TOLERANCE and not any(
-            self._gaps.is_violated(pair, economy).any() for pair in active_set
-        )
-        return Solution(economy, error) if holds else None
+        violations = (self._gaps.is_violated(pair, economy).any() for pair in active_set)
+        return Solution(economy, error) if error <= VERIFICATION_TOLERANCE and not any(violations) else None
 
     def _solve_active_set(self, guess: _ActiveSetGuess) -> Solution | None:
         """Runs an active-set method from the guess, and returns a verified solution or None.

@@ -1,12 +1,16 @@
-"""The gaps of a problem's inequalities: how each is measured, where it starts, and whether it has the right sign."""
+"""Measures the gaps of a problem's inequalities: where each starts, its sign, and its share of the equations."""
 
-from __future__ import annotations
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import sympy
 
 from hfdsl.compile.formulation.problem import Problem
-from hfdsl.compile.system.system import System
+from hfdsl.compile.graph.graph import CellGroup, Unknown
+from hfdsl.compile.system.jacobian import Band, Stripe
+from hfdsl.compile.system.system import System, SystemPoint
+from hfdsl.data.arrays.indexing import is_identity_index, segment_max, take_or_scalar
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
@@ -16,10 +20,32 @@ from hfdsl.model.ir.magnitude import magnitude
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Expr, Op, Ref, children
 from hfdsl.model.ir.rewrite import names_in
-from hfdsl.model.ir.statements import Complementarity
+from hfdsl.model.ir.statements import Complementarity, Equation
 from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, nudge_off_zero
-from hfdsl.support.array_types import BoolArray, FloatArray
-from .smoothing_newton import GapPair
+from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+
+# Shares are kept at least this large, so that the product of two does not underflow and has a finite log.
+MIN_SHARE = 1e-150
+
+
+@dataclass(frozen=True)
+class GapPair:
+    """The two gaps of one complementarity in a compiled system.
+
+    Attributes:
+        unknowns: The gaps of the first and the second inequality, each with a cell for every row.
+        is_difference: Whether each is the difference of its inequality's sides, rather than the log of their ratio.
+        product: The equation that sets the product of the gaps to the smoothing.
+    """
+
+    unknowns: tuple[Unknown, Unknown]
+    is_difference: tuple[bool, bool]
+    product: Equation
+
+    @property
+    def size(self) -> int:
+        """The number of the complementarity's rows."""
+        return self.unknowns[0].size
 
 
 class InequalityGaps:
@@ -37,19 +63,14 @@ class InequalityGaps:
         self._problem = problem
         self.pairs = [pair for pair in model.complementarities if gap_name(pair, 0) in problem.unknowns]
         inequalities = [(pair, side) for pair in self.pairs for side in (0, 1)]
-        bounded_at_zero = {
-            x.target
-            for pair, side in inequalities
-            if (x := find_variable_compared_with_zero(pair, side, model)) is not None
-        }
+        compared_with_zero = (find_variable_compared_with_zero(pair, side, model) for pair, side in inequalities)
+        bounded_at_zero = {variable.target for variable in compared_with_zero if variable is not None}
         self.is_log_ratio = {
             gap_name(pair, side): not any(_vanishes_with(x, bounded_at_zero) for x in pair.sides[side])
             for pair, side in inequalities
         }
-        self.has_choke_price = any(
-            market.quantity.target in bounded_at_zero and not has_no_choke_price(market, model)
-            for market in model.markets
-        )
+        markets_with_zeros = (market for market in model.markets if market.quantity.target in bounded_at_zero)
+        self.has_choke_price = not all(has_no_choke_price(market, model) for market in markets_with_zeros)
 
     def with_starting_gaps(self, economy: Economy) -> tuple[Economy, BoolArray]:
         """Starts each gap that is a difference at the value that its inequality has in the economy.
@@ -112,9 +133,55 @@ def _test_inequalities(pair: Complementarity, economy: Economy) -> FloatArray:
     """
     with pair.origin.error_location():
         evaluator = economy.evaluator(pair.domain)
-        tests = (
-            Op(">=", a - b, -VERIFICATION_TOLERANCE * (magnitude(a) + magnitude(b)) - 1e-14) for a, b in pair.sides
-        )
-        holds = np.array([evaluator.numbers(test) for test in tests])
+        gaps = [larger - smaller for larger, smaller in pair.sides]
+        floors = [-VERIFICATION_TOLERANCE * (magnitude(a) + magnitude(b)) - 1e-14 for a, b in pair.sides]
+        holds = [evaluator.numbers(Op(">=", gap, floor)) for gap, floor in zip(gaps, floors, strict=True)]
         # An infinite side makes the tolerance infinite too.
-        return np.where([evaluator.numbers(a - b) == -np.inf for a, b in pair.sides], 0, holds)
+        return np.where([evaluator.numbers(gap) == -np.inf for gap in gaps], 0, holds)
+
+
+class GapShares:
+    """Computes the share of each gap: the most that a unit change in its log changes an equation's relative error.
+
+    For a gap that is one term of an equation, this is that term's share of the equation. Effects through sums count.
+    """
+
+    def __init__(self, system: System, gaps: Sequence[CellGroup], ignored: Collection[Equation]) -> None:
+        """Takes the system's unknowns that are `gaps`, which must be in logs, and equations that are not to count."""
+        self._gaps, self._structure = gaps, system.structure
+        equations = dict.fromkeys(residual.equation for residual in system.graph.residuals)
+        row_groups = zip(equations, self._structure.row_groups, strict=False)
+        ignored_rows = {group for equation, group in row_groups if equation in ignored}
+        # The Jacobian's entries in the columns of each gap, and then of each sum that depends on a gap.
+        self._entries: dict[CellGroup, list[tuple[Band, Stripe]]] = {}
+        for group in (*gaps, *system.graph.totals):
+            if group in gaps or any(band.group is group for entries in self._entries.values() for band, _ in entries):
+                bands = (x for x in self._structure.bands if x.group not in ignored_rows and x.group is not group)
+                self._entries[group] = [(band, x) for band in bands for x in band.stripes if x.group is group]
+
+    def evaluate(self, point: SystemPoint) -> FloatArray:
+        """Returns the shares of the cells of all gaps at a point, one gap after another."""
+        by_group: dict[CellGroup, FloatArray] = {}
+        # The outermost sums come first, so that the chain rule can pass their shares on to their terms.
+        for group, entries in reversed(self._entries.items()):
+            shares = by_group[group] = np.full(group.size, MIN_SHARE)
+            for band, derivative in entries:
+                effects = np.abs(derivative.entries(point.partials))
+                if band.group in by_group:
+                    effects = effects * take_or_scalar(by_group[band.group], band.rows)
+                elif not point.in_logs:
+                    scales = point.scales[self._structure.first_rows[band.group] :]
+                    effects = effects / take_or_scalar(scales, band.rows)
+                effects = np.broadcast_to(effects, len(band.rows))
+                if len(effects) != group.size or not is_identity_index(derivative.columns):
+                    effects = segment_max(effects, derivative.columns, group.size)
+                np.fmax(shares, effects, out=shares)
+        return np.concatenate([by_group[gap] for gap in self._gaps])
+
+    def equation_rows(self) -> IntArray:
+        """Returns, for the cells of all gaps, the system's row that each stands in, or the last if it has several."""
+        by_gap = [np.zeros(gap.size, int) for gap in self._gaps]
+        for rows, gap in zip(by_gap, self._gaps, strict=True):
+            for band, derivative in self._entries[gap]:
+                rows[derivative.columns] = self._structure.first_rows[band.group] + band.rows
+        return np.concatenate(by_gap)

@@ -3,10 +3,7 @@
 The indicator of being beyond the cutoff is replaced by a logistic function, whose width is then taken towards zero.
 """
 
-from __future__ import annotations
-
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 
 import sympy
@@ -17,9 +14,10 @@ from hfdsl.derive.markets.signs import is_assumed_positive
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, ORDERINGS, ZERO, Expr, Leaf, Op, Reduce, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, map_leaves
-from hfdsl.solve.equilibrium.search import Solution
+from hfdsl.model.ir.statements import Calibration
+from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.solve.nonlinear.verify import find_max_residual
-from .complementarity import AnySearch
+from .complementarity import build_search
 
 # The widths of the logistic function, in turn. They fall by tens, so that each solution is a good start for the next.
 _WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
@@ -38,33 +36,33 @@ def has_cutoffs(problem: Problem) -> bool:
 
 
 def solve_with_cutoffs(
-    economy: Economy, problem: Problem, new_search: Callable[[Economy, Problem], AnySearch], what: str
+    economy: Economy, problem: Problem, context: SolverContext, calibration: Calibration | None, subject: str
 ) -> Solution:
     """Solves ever narrower smoothings of the problem's cutoffs, until the equations hold as written.
 
     If they never do, because a firm stands right on a cutoff, this returns the smoothed solution with a note. If the
     narrow smoothings do not solve, it tries every strategy on the problem as written, which may raise a SolveError
-    about `what`. `new_search` makes the search for a problem from a starting economy.
+    about `subject`. `calibration` is the block whose matches the problem includes, if any.
     """
     start, fractional = economy, None
     for width in _WIDTHS:
         _log.info("trying cutoffs that are blurred over a width of %g", width)
-        search = new_search(start, _smooth_indicators(problem, width, economy.model))
+        search = build_search(start, context, calibration, _smooth_indicators(problem, width, economy.model))
         if width > _MAX_EXACT_WIDTH:
             start = search.solve_unverified() or start
         elif smoothed := search.solve_once():
             start = smoothed.economy
             fractional = smoothed if width <= _MAX_REPORTED_WIDTH else None
-            if solution := new_search(start, problem).refine():
+            if solution := build_search(start, context, calibration, problem).refine():
                 return solution
         elif fractional:
             break
     if fractional is None:
-        return new_search(start, problem).solve(what)
+        return build_search(start, context, calibration, problem).solve(subject)
     error = find_max_residual(problem, fractional.economy).error
     note = (
-        f"{what} has no solution in which every element is wholly in or out of a sum. In the result those that stand "
-        f"on the cutoff count in part; counted whole, they leave a relative error of {error:.2g}."
+        f"{subject} has no solution in which every element is wholly in or out of a sum. In the result those that "
+        f"stand on the cutoff count in part; counted whole, they leave a relative error of {error:.2g}."
     )
     return Solution(fractional.economy, error, (note,))
 
@@ -88,9 +86,8 @@ def _smooth_indicators(problem: Problem, width: float, model: CheckedModel) -> P
         conditions = tuple(condition for condition in leaf.body.conditions if condition not in cutoffs)
         return Reduce(replace(leaf.body, conditions=conditions, operands=(term * weight,)), leaf.indices)
 
-    return Problem(
-        tuple(x.map_sides(lambda side: map_leaves(side, smooth)) for x in problem.equations), problem.unknowns
-    )
+    equations = tuple(equation.map_sides(lambda side: map_leaves(side, smooth)) for equation in problem.equations)
+    return Problem(equations, problem.unknowns)
 
 
 def _logistic_indicator(inequality: Op, width: float, model: CheckedModel) -> Expr:

@@ -7,20 +7,17 @@ of the two shares is held at a smoothing parameter, which falls to zero as the e
 Arrays over the gaps have the shape (2, rows of all pairs): one line for the first gaps, and one for the second.
 """
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hfdsl.compile.graph.graph import LOG_ZERO, Unknown
+from hfdsl.compile.graph.graph import LOG_ZERO
 from hfdsl.compile.system.system import System, SystemPoint
-from hfdsl.model.ir.statements import Equation
 from hfdsl.solve.nonlinear.newton import NEWTON_TOLERANCE, Newton, all_finite, euclidean_norm, max_abs
 from hfdsl.support.array_types import BoolArray, FloatArray
-from .shares import MIN_SHARE, GapShares
+from .gaps import MIN_SHARE, GapPair, GapShares
 
 # A wider smoothing rounds the corners off more, but distorts the equations. At this one, equal shares are about 5%.
 _MAX_SMOOTHING = 3e-3
@@ -48,26 +45,6 @@ _MAX_WIDENINGS = 2
 # After this many iterations near a solution with no exact one, it is quicker to solve the active set as equations.
 _MAX_NEAR_ITERATIONS = 4
 _log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class GapPair:
-    """The two gaps of one complementarity in a compiled system.
-
-    Attributes:
-        unknowns: The gaps of the first and the second inequality, each with a cell for every row.
-        is_difference: Whether each is the difference of its inequality's sides, rather than the log of their ratio.
-        product: The equation that sets the product of the gaps to the smoothing.
-    """
-
-    unknowns: tuple[Unknown, Unknown]
-    is_difference: tuple[bool, bool]
-    product: Equation
-
-    @property
-    def size(self) -> int:
-        """The number of the complementarity's rows."""
-        return self.unknowns[0].size
 
 
 @dataclass(frozen=True)
@@ -116,9 +93,8 @@ class SmoothingNewton:
         self._decay, self._error_multiple = (0.85, 1.0) if slowly else (0.25, 0.003)
         first_rows = {x.equation: row for x, row in zip(system.graph.residuals, system.first_rows, strict=False)}
         self._product_rows = np.concatenate([first_rows[pair.product] + np.arange(pair.size) for pair in pairs])
-        self._gap_columns = np.hstack(
-            [[system.offsets[gap] + np.arange(pair.size) for gap in pair.unknowns] for pair in pairs]
-        )
+        columns_by_pair = [[system.offsets[gap] + np.arange(pair.size) for gap in pair.unknowns] for pair in pairs]
+        self._gap_columns = np.hstack(columns_by_pair)
         self._is_difference = np.hstack([np.outer(pair.is_difference, np.ones(pair.size, bool)) for pair in pairs])
         gaps = [pair.unknowns[side] for side in (0, 1) for pair in pairs]
         self._gap_shares = GapShares(system, gaps, ignored=[pair.product for pair in pairs])
@@ -238,9 +214,8 @@ class SmoothingNewton:
             return None
         for x in self._trial_points(point, step, shares, smoothing):
             trial = self._system.evaluate(x)
-            if euclidean_norm(self._relative_errors(trial, point.scales)) <= ceiling and all(
-                map(all_finite, trial.partials)
-            ):
+            errors = self._relative_errors(trial, point.scales)
+            if euclidean_norm(errors) <= ceiling and all(map(all_finite, trial.partials)):
                 return trial, step.gap_changes
         return None
 
@@ -320,12 +295,10 @@ class SmoothingNewton:
         residuals, x = point.residuals.copy(), point.x.copy()
         residuals[self._product_rows] = 0
         x[np.where(first_binds, self._gap_columns[0], self._gap_columns[1])] = LOG_ZERO
-        is_determined = self._newton.assess_regularity(replace(point, residuals=residuals)).converged
-        if (
-            is_determined
-            and max_abs(self._relative_errors(self._system.evaluate(x), point.scales)) <= 10 * NEWTON_TOLERANCE
-        ):
-            return SmoothingResult(x, first_binds, is_near=True, is_exact=True)
+        if self._newton.assess_regularity(replace(point, residuals=residuals)).converged:
+            errors = self._relative_errors(self._system.evaluate(x), point.scales)
+            if max_abs(errors) <= 10 * NEWTON_TOLERANCE:
+                return SmoothingResult(x, first_binds, is_near=True, is_exact=True)
         return SmoothingResult(point.x, first_binds, is_near=True, is_exact=False)
 
 

@@ -1,16 +1,17 @@
-"""Checks the data and the parameters of an economy that is new or has changed, before it is solved."""
+"""Checks an economy that is new or has changed before it is solved: its data, and its count of equations."""
 
-from __future__ import annotations
+import math
 
+from hfdsl.compile.formulation.problem import check_square
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.requirements import check_requirements
 from hfdsl.data.economy.starts import check_start_values
 from hfdsl.derive.optimality.complementarity import first_binds_name
-from hfdsl.errors import ErrorCollector, map_collecting_errors
+from hfdsl.errors import ErrorCollector, ModelError, map_collecting_errors
 from hfdsl.model.ir.nodes import Column
 from hfdsl.model.ir.statements import Quantity
-from .counts import check_counts
+from hfdsl.support import limits
 
 
 def prepare_changed_economy(economy: Economy) -> Economy:
@@ -24,12 +25,12 @@ def prepare_changed_economy(economy: Economy) -> Economy:
 
 def check_inputs(economy: Economy) -> None:
     """Evaluates every set, parameter, requirement and start, so that a fault raises ModelError before any solving."""
-    faults, parameters = ErrorCollector(), economy.model.quantities_with_role("param")
-    faults.map(economy.elements, economy.model.sets)
-    if faults:
+    errors, parameters = ErrorCollector(), economy.model.quantities_with_role("param")
+    errors.map(economy.elements, economy.model.sets)
+    if errors:
         # No parameter can be read without its sets, but the columns that it names can be looked for.
-        faults.map(lambda parameter: _check_column(economy, parameter), parameters)
-        faults.raise_if_any()
+        errors.map(lambda parameter: _check_column(economy, parameter), parameters)
+        errors.raise_if_any()
     # A model's own messages say more than a domain's, so they come first.
     check_requirements(economy, solved=False)
     map_collecting_errors(economy.table, [parameter.name for parameter in parameters])
@@ -44,3 +45,35 @@ def _check_column(economy: Economy, parameter: Quantity) -> None:
     if isinstance(column := parameter.value, Column) and parameter.name not in economy.given:
         with parameter.origin.error_location():
             economy.sheet(column.table).column(column.column)
+
+
+def check_counts(economy: Economy) -> int:
+    """Returns the number of equations. If the unknowns are not as many, the ModelError says which part is at fault."""
+    _check_unknown_limit(economy)
+    try:
+        return check_square(economy)
+    except ModelError as error:
+        if error.message.startswith("the model has"):
+            from hfdsl.solve.diagnosis.structural import locate_count_mismatch
+
+            locate_count_mismatch(error, economy)
+        raise
+
+
+def _check_unknown_limit(economy: Economy) -> None:
+    """Raises ModelError at the variable that takes the number of unknowns over the limit."""
+    count = 0
+    for variable in economy.model.quantities_with_role("var"):
+        with variable.origin.error_location():
+            domain = variable.domain
+            # A domain with no conditions is counted without building its rows, which might not fit in memory.
+            full_size = math.prod(len(economy.elements(name)) for name in domain.sets)
+            count += economy.frame(domain).size if domain.conditions else full_size
+            if count > limits.UNKNOWNS:
+                message = f"with this, the model has {count:,} unknowns; the limit is {limits.UNKNOWNS:,}"
+                raise ModelError(message, hint="Let it exist for fewer rows, with a closing `if`.")
+
+
+def has_solved_values(economy: Economy) -> bool:
+    """Returns whether any of the economy's variables has been solved for, as it is by some fitting blocks."""
+    return any(variable.name in economy.given for variable in economy.model.quantities_with_role("var"))

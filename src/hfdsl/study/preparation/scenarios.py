@@ -1,7 +1,5 @@
 """Holds a model's scenarios. Each is derived when it is first needed, and cached on disk for later runs."""
 
-from __future__ import annotations
-
 import io
 import pickle
 from collections.abc import Iterable, Iterator, Mapping
@@ -64,22 +62,22 @@ class Scenarios(Mapping[str, Scenario]):
         """Returns the variant of a derived model in which every market has monopolistic conduct."""
         if all(market.conduct == _MONOPOLISTIC for market in derived.markets):
             return derived
-        return self._derive_variant(derived, has_small_firms=True)
+        return self._model_for(self._key_of(derived)._replace(has_small_firms=True))
 
     def with_kink_switches(self, derived: CheckedModel) -> CheckedModel:
         """Returns the variant of a derived model in which each kink has a switch."""
-        return self._derive_variant(derived, has_switches=True)
+        return self._model_for(self._key_of(derived)._replace(has_switches=True))
 
     def written_model(self, derived: CheckedModel) -> CheckedModel | None:
         """Returns the model as written that this one was derived from, or None if it was not derived here."""
         return next((key.written for key, model in self._derived.items() if model is derived), None)
 
-    def _derive_variant(
-        self, derived: CheckedModel, has_small_firms: bool = False, has_switches: bool = False
-    ) -> CheckedModel:
-        """Derives the written model behind `derived` again, with these changes on top of those that it has."""
-        base = next(key for key, model in self._derived.items() if model is derived)
-        key = _DerivationKey(base.written, base.has_small_firms or has_small_firms, base.has_switches or has_switches)
+    def _key_of(self, derived: CheckedModel) -> _DerivationKey:
+        """Returns the written model and the changes that this very model was derived from."""
+        return next(key for key, model in self._derived.items() if model is derived)
+
+    def _model_for(self, key: _DerivationKey) -> CheckedModel:
+        """Returns the key's derived model, and derives it first if need be."""
         self._derive_missing([key])
         return self._derived[key]
 

@@ -1,7 +1,5 @@
 """Takes starting values from a solved economy with other parameters."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from hfdsl.compile.build import with_unknown_values
@@ -16,9 +14,8 @@ def with_warm_start(solved: Economy, economy: Economy, calibration: Calibration 
 
     Where a start could decide the answer, as under entry or in a calibration that is not smooth, nothing is changed.
     """
-    if any(market.entry for market in economy.model.markets) or (
-        calibration and not is_smooth_calibration(economy, calibration)
-    ):
+    has_entry = any(market.entry for market in economy.model.markets)
+    if has_entry or (calibration and not is_smooth_calibration(economy, calibration)):
         return economy
     starts = {}
     for name, unknown in pose_problem(economy, calibration).unknowns.items():

@@ -1,14 +1,11 @@
 """Solves an economy, checks it for gainful deviations, and solves again from the better choices until none is left."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +20,7 @@ from hfdsl.model.ir.curvature import Curvature
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.solve.diagnosis.concavity import find_second_order_failures
 from hfdsl.solve.equilibrium.search import Solution
-from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE as RESIDUAL_LIMIT
+from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE
 from hfdsl.study.preparation.scenarios import Scenarios
 from hfdsl.support.array_types import BoolArray, IntArray
 from hfdsl.support.stopwatch import Stopwatch
@@ -35,6 +32,9 @@ _MAX_ROUNDS = 30
 _MIN_GAIN_AT_KINKS = 1e-11
 
 _log = logging.getLogger(__name__)
+
+# Solves an economy, starting from the values that it holds.
+EconomySolver = Callable[[Economy], Solution]
 
 
 @dataclass(frozen=True)
@@ -52,14 +52,6 @@ class VerifiedSolution(Solution):
     has_moved: bool = False
 
 
-class _RoundSignature(NamedTuple):
-    """Tells the solutions of two rounds apart. If one comes back, the rounds are in a cycle."""
-
-    switch_settings: bytes
-    mover_count: int
-    rounded_largest_gain: str
-
-
 class BestResponseIteration:
     """Alternates between solving the first-order conditions and moving decision makers to their best responses.
 
@@ -73,12 +65,7 @@ class BestResponseIteration:
     """
 
     def __init__(
-        self,
-        scenarios: Scenarios,
-        written: CheckedModel,
-        solve: Callable[[Economy], Solution],
-        verify: str,
-        watch: Stopwatch,
+        self, scenarios: Scenarios, written: CheckedModel, solve: EconomySolver, verify: str, watch: Stopwatch
     ) -> None:
         self._scenarios, self._written, self._solve = scenarios, written, solve
         self._verify, self._watch, self._switches = verify, watch, build_kink_switches(written)
@@ -105,7 +92,7 @@ class BestResponseIteration:
         At first all of them move at once. Each time that leads round in a cycle, only half as many move from then on.
         """
         solution, max_movers, previous = self._check_solution(first), None, None
-        seen: set[_RoundSignature] = set()
+        seen: set[tuple[bytes, int, str]] = set()
         for _ in range(_MAX_ROUNDS):
             yield solution
             if self._is_settled(solution):
@@ -126,11 +113,10 @@ class BestResponseIteration:
                 return
             solution, previous = replace(self._check_solution(better), has_moved=True), signature
 
-    def _signature_of(self, solution: VerifiedSolution) -> _RoundSignature:
+    def _signature_of(self, solution: VerifiedSolution) -> tuple[bytes, int, str]:
+        """Returns what tells two rounds apart: the switches, how many would move, and the rounded largest gain."""
         settings, findings = self._settings_of(solution.economy), solution.findings
-        return _RoundSignature(
-            settings.signature if settings else b"", len(findings.peak_gains), f"{findings.largest_gain or 0:.4g}"
-        )
+        return settings.signature if settings else b"", len(findings.peak_gains), f"{findings.largest_gain or 0:.4g}"
 
     def _solves_written_model(self, economy: Economy) -> bool:
         """Returns whether the economy has no switches, or has them all on the side that its values are on."""
@@ -166,7 +152,7 @@ class BestResponseIteration:
                 return on_fixed_sides, error
             raise
         # A kink inside a sum passes for a cutoff in a sample, whose solution may be inexact.
-        if solution.residual > RESIDUAL_LIMIT:
+        if solution.residual > VERIFICATION_TOLERANCE:
             return self._solve_on_fixed_sides(solution.economy) or solution, None
         return solution, None
 
@@ -180,7 +166,7 @@ class BestResponseIteration:
             for start in settings.starting_economies(partial(check_deviations, self._written)):
                 _log.info("solving with each decision maker held to one side of its kinks, or on them")
                 with suppress(SolveError, ModelError):
-                    if (solution := self._solve(start)).residual <= RESIDUAL_LIMIT:
+                    if (solution := self._solve(start)).residual <= VERIFICATION_TOLERANCE:
                         return solution
         return None
 
@@ -232,7 +218,7 @@ class BestResponseIteration:
 
 
 def _with_better_choices(economy: Economy, findings: Findings, is_moving: BoolArray) -> Economy:
-    """Returns the economy with better values to start from, for those of `findings.moves` that the mask selects."""
+    """Returns the economy with better values to start from, for the deviators that `is_moving` marks."""
     tables: dict[str, Table] = {}
     # A mover's own choices are written last, so that they overrule the responses that others expect of it.
     for better in sorted(findings.better_values, key=lambda x: not x.is_response):

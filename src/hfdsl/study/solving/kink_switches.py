@@ -4,8 +4,6 @@ A switch has two hidden parameters in each row. Its `side` says whether the kink
 `offset` other than 0 keeps the row on the kink.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -70,10 +68,9 @@ class SwitchSettings:
 
     def _assign(self, parameter: Ref, rows: Evaluator[Economy], values: FloatArray | IntArray) -> None:
         """Writes one value for each row into the cell of a hidden parameter that the row reads."""
-        positions = rows.find_cell_rows(
-            parameter.target, self._economy.table(parameter.target).cells, parameter.indices
-        )
-        self._values[parameter.target][positions] = values
+        name = parameter.target
+        positions = rows.find_cell_rows(name, self._economy.table(name).cells, parameter.indices)
+        self._values[name][positions] = values
 
     def _set_switch(
         self,
@@ -134,18 +131,14 @@ class SwitchSettings:
             yield self.signature
 
     def _set_all(
-        self,
-        economy: Economy,
-        holds: bool | None = None,
-        pinned: Sequence[KinkSwitch] = (),
-        snap_to_kinks: bool = False,
+        self, start: Economy, holds: bool | None = None, pinned: Sequence[KinkSwitch] = (), snap_to_kinks: bool = False
     ) -> None:
-        """Takes every test to hold or to fail as `holds` says, or if that is None, as it does in the economy.
+        """Takes every test to hold or to fail as `holds` says, or if that is None, as it does in `start`.
 
         It keeps on the kink all rows of the `pinned` switches, or with `snap_to_kinks` those that are on it already.
         """
         for switch in self._sided_switches:
-            rows = economy.evaluator(switch.kink.domain, Need.NONE)
+            rows = start.evaluator(switch.kink.domain, Need.NONE)
             on_kink = _is_on_kink(switch, rows) if snap_to_kinks else switch in pinned
             self._set_switch(switch, rows, rows.numbers(switch.kink.test) == 1 if holds is None else holds, on_kink)
 
@@ -154,11 +147,9 @@ class SwitchSettings:
 
         A row that is kept on a kink is on both of its sides, but one that is kept on a jump is not.
         """
-        rows = self._economy.evaluator(switch.kink.domain, Need.NONE)
-        set_sides, true_sides = switch.sign * rows.numbers(switch.side), 2 * rows.numbers(switch.kink.test) - 1
-        is_jump = (
-            len(switch.kink.closed_sides) < 2 and not switch.kink.is_equality and switch.distance_from_bound is None
-        )
+        kink, rows = switch.kink, self._economy.evaluator(switch.kink.domain, Need.NONE)
+        set_sides, true_sides = switch.sign * rows.numbers(switch.side), 2 * rows.numbers(kink.test) - 1
+        is_jump = len(kink.closed_sides) < 2 and not kink.is_equality and switch.distance_from_bound is None
         return rows, (set_sides * true_sides < 0) & ((rows.numbers(switch.offset) == 0) | is_jump)
 
     @property
@@ -170,7 +161,7 @@ class SwitchSettings:
         """Sets each switch that is unset or wrong to the side of the values. A row barely across goes on the kink."""
         for switch in self._sided_switches:
             rows, is_wrong = self._find_wrong_sides(switch)
-            rows = rows.on(rows.frame.take(np.flatnonzero(is_wrong | (rows.numbers(switch.side) == 0))))
+            rows = rows.only(np.flatnonzero(is_wrong | (rows.numbers(switch.side) == 0)))
             old_sides = switch.sign * rows.numbers(switch.side)
             is_barely_across = _is_on_kink(switch, rows) & (old_sides != 0)
             holds = np.where(is_barely_across, old_sides > 0, rows.numbers(switch.kink.test) == 1)

@@ -1,35 +1,81 @@
-"""Settles entry where firms have kinks or several peaks, by trying each outsider at its best choice.
+"""Solves an economy or a calibration with everyone at their best choice, entry included.
 
-The ordinary rounds of entry judge a firm by a solution of its first-order conditions, which may be worth less.
+The ordinary rounds of entry judge a firm by a solution of its first-order conditions, which may be worth less than its
+best choice. So where firms have kinks or several peaks, entry is settled again by trying each outsider at its best.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, SolveError, pluralize
-from hfdsl.solve.dispatch import solve_equilibrium
+from hfdsl.model.analysis.kink_switches import build_kink_switches
+from hfdsl.model.ir.statements import Calibration
+from hfdsl.solve.dispatch import solve_calibration, solve_equilibrium
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
+from hfdsl.study.preparation.scenarios import Scenarios
 from hfdsl.support.array_types import FloatArray
-from .best_choices import VerifiedSolution
+from .best_choices import BestResponseIteration, EconomySolver, VerifiedSolution
 
 # Each trial solves and checks the whole economy, so with more outsiders than this none is tried.
 _MAX_OUTSIDERS = 40
 
 
-def solve_with_fixed_sellers(economy: Economy, context: SolverContext, what: str) -> Solution:
+@dataclass(frozen=True)
+class VerifiedSolver:
+    """Combines the solver with the deviation check, which covers "all", a "sample" or "none" as `verify` says."""
+
+    scenarios: Scenarios
+    context: SolverContext
+    verify: str
+
+    def solve_equilibrium(self, economy: Economy, subject: str, parent: Economy | None = None) -> VerifiedSolution:
+        """Solves the economy, and again from any better choice that the check finds.
+
+        `subject` names the economy in messages, and `parent` is a solved economy nearby.
+        """
+
+        def solve(start: Economy) -> Solution:
+            nearby = parent if start is economy else None
+            return solve_equilibrium(start, self._context_for(start, economy), subject, nearby)
+
+        written = self.scenarios.written_model(economy.model)
+        if written is None or not any(market.entry for market in economy.model.markets):
+            return self._iterate(solve, economy, parent)
+        solve_without_entry = partial(_solve_with_fixed_sellers, context=self.context, subject=subject)
+        entry = EntryAtBestChoices(economy, partial(self._iterate, solve_without_entry), subject)
+        return entry.run(lambda: self._iterate(solve, economy, parent), has_kinks=bool(build_kink_switches(written)))
+
+    def solve_calibration(self, economy: Economy, calibration: Calibration) -> VerifiedSolution:
+        """Solves a calibration that includes the whole equilibrium, and again from any better choice."""
+        return self._iterate(
+            lambda start: solve_calibration(start, self._context_for(start, economy), calibration), economy
+        )
+
+    def _context_for(self, start: Economy, original: Economy) -> SolverContext:
+        """Returns the solver's context, which says that a start other than the `original` holds best choices."""
+        return self.context if start is original else replace(self.context, from_best_choices=True)
+
+    def _iterate(self, solve: EconomySolver, economy: Economy, parent: Economy | None = None) -> VerifiedSolution:
+        """Runs best-response iteration around `solve`. A model with no written form to check is solved only once."""
+        if (written := self.scenarios.written_model(economy.model)) is None:
+            return VerifiedSolution(**vars(solve(economy)))
+        iteration = BestResponseIteration(self.scenarios, written, solve, self.verify, self.context.stopwatch)
+        return iteration.run(economy, parent)
+
+
+def _solve_with_fixed_sellers(economy: Economy, context: SolverContext, subject: str) -> Solution:
     """Solves for the equilibrium among those who are in the economy's markets, with no entry or exit."""
     model = economy.model
     without_entry = replace(model, markets=tuple(replace(market, entry=None) for market in model.markets))
     # Only a model that was derived has a monopolistic variant, so that of the original serves.
     fixed_context = replace(context, monopolistic=lambda _: context.monopolistic(model))
-    solution = solve_equilibrium(economy.with_changes(model=without_entry), fixed_context, what)
+    solution = solve_equilibrium(economy.with_changes(model=without_entry), fixed_context, subject)
     return replace(solution, economy=solution.economy.with_changes(model=model))
 
 
@@ -41,14 +87,12 @@ class EntryAtBestChoices:
     Args:
         economy: The economy to solve.
         solve: Solves an economy with its sellers fixed, and with everyone at their best choice.
-        what: The economy's name in notes.
+        subject: The economy's name in notes.
     """
 
-    def __init__(self, economy: Economy, solve: Callable[[Economy], VerifiedSolution], what: str) -> None:
-        self._markets = {
-            market.entry.active: (market, market.entry) for market in economy.model.markets if market.entry
-        }
-        self._economy, self._solve, self._what = economy, solve, what
+    def __init__(self, economy: Economy, solve: Callable[[Economy], VerifiedSolution], subject: str) -> None:
+        self._markets = {x.entry.active: (x, x.entry) for x in economy.model.markets if x.entry}
+        self._economy, self._solve, self._subject = economy, solve, subject
 
     def run(self, solve_by_ordinary_rounds: Callable[[], VerifiedSolution], has_kinks: bool) -> VerifiedSolution:
         """Returns the solution of the ordinary rounds, settled again if there is a sign that they misjudge outsiders.
@@ -61,9 +105,8 @@ class EntryAtBestChoices:
             with suppress(HfdslError):
                 if has_kinks and self._has_few_firms:
                     start = {x: np.full(self._firm_count(x), 1.0 * self._markets[x][1].from_all) for x in self._markets}
-                    return self._admit_outsiders(
-                        self._remove_loss_makers(self._solve(self._economy.with_changes(start)))
-                    )
+                    first = self._solve(self._economy.with_changes(start))
+                    return self._admit_outsiders(self._remove_loss_makers(first))
             raise error from None
         # Where nobody sells, nobody has been checked for another peak. A note means that the rounds did not settle.
         is_empty = not solution.notes and self._has_few_firms and not any(map(np.any, self._sellers(solution).values()))
@@ -103,7 +146,7 @@ class EntryAtBestChoices:
             solution = replace(self._remove_loss_makers(after_entry), has_moved=True)
 
     def _with_note(self, solution: VerifiedSolution, text: str) -> VerifiedSolution:
-        return replace(solution, notes=(*solution.notes, f"in {self._what}, {text}."))
+        return replace(solution, notes=(*solution.notes, f"in {self._subject}, {text}."))
 
     def _sellers(self, solution: VerifiedSolution) -> dict[str, FloatArray]:
         """Returns a copy of each market's flag: 1 for each firm that sells, and 0 for each outsider."""

@@ -1,7 +1,5 @@
 """Looks for other equilibria than the one that was found, by solving again from random starts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -30,7 +28,7 @@ _SPREADS = 1, 3, 0.3, 6
 
 
 def describe_other_equilibria(
-    economy: Economy, written: CheckedModel, context: SolverContext, what: str, starts: int
+    economy: Economy, written: CheckedModel, context: SolverContext, subject: str, starts: int
 ) -> str:
     """Solves a solved economy again from so many starts, and returns a note on the other equilibria that turn up.
 
@@ -38,24 +36,21 @@ def describe_other_equilibria(
     """
     equilibria: list[Economy] = []
     solved_count = 0
-    for candidate in _solve_from_random_starts(economy, context, what, starts):
+    for candidate in _solve_from_random_starts(economy, context, subject, starts):
         solved_count += 1
         is_new = all(_describe_differences(known, candidate) for known in (economy, *equilibria))
-        if (
-            is_new
-            and not any(find_second_order_failures(candidate, thorough=True))
-            and not check_deviations(written, candidate).top_gains
-        ):
+        is_new_local_optimum = is_new and not any(find_second_order_failures(candidate, thorough=True))
+        if is_new_local_optimum and not check_deviations(written, candidate).top_gains:
             equilibria.append(candidate)
     if not equilibria:
         tried = f"from {pluralize(starts, 'start')}, of which {solved_count:,} led to a solution"
-        return f"no other equilibrium was found for {what}, {tried}."
+        return f"no other equilibrium was found for {subject}, {tried}."
     examples = [f"In one, {', and '.join(_describe_differences(economy, x)[:2])}." for x in equilibria[:_MAX_DESCRIBED]]
     count = pluralize(len(equilibria), "other equilibrium", "other equilibria")
-    return f"{what} has at least {count}. {' '.join(examples)}"
+    return f"{subject} has at least {count}. {' '.join(examples)}"
 
 
-def _solve_from_random_starts(economy: Economy, context: SolverContext, what: str, starts: int) -> Iterator[Economy]:
+def _solve_from_random_starts(economy: Economy, context: SolverContext, subject: str, starts: int) -> Iterator[Economy]:
     """Yields the solution from each of so many seeded starts that leads to one."""
     model, random = economy.model, np.random.default_rng(economy.seed)
     problem = pose_problem(economy)
@@ -69,17 +64,16 @@ def _solve_from_random_starts(economy: Economy, context: SolverContext, what: st
                 search = EquationSearch(start, context, subproblem=problem)
                 # A system that is not reformulated presumes no sign, and so can find solutions with others.
                 as_written_first = number % 3 == 2
-                if solution := search.solve_once(no_reformulation=as_written_first) or search.solve_once(
-                    no_reformulation=not as_written_first
-                ):
+                first_try = search.solve_once(no_reformulation=as_written_first)
+                if solution := first_try or search.solve_once(no_reformulation=not as_written_first):
                     yield solution.economy
             elif has_entry:
-                yield _solve_with_random_entry_order(start, context, what, number).economy
+                yield _solve_with_random_entry_order(start, context, subject, number).economy
             else:
-                yield solve_equilibrium(start, context, what).economy
+                yield solve_equilibrium(start, context, subject).economy
 
 
-def _solve_with_random_entry_order(economy: Economy, context: SolverContext, what: str, number: int) -> Solution:
+def _solve_with_random_entry_order(economy: Economy, context: SolverContext, subject: str, number: int) -> Solution:
     """Solves with firms entering and leaving in an order that `number` seeds. If it is odd, all firms start inside."""
 
     def with_random_order(market: Market) -> Market:
@@ -89,7 +83,7 @@ def _solve_with_random_entry_order(economy: Economy, context: SolverContext, wha
     model = replace(economy.model, markets=tuple(map(with_random_order, economy.model.markets)))
     # Only a model that was derived has a monopolistic variant, so that of the original serves.
     reordered_context = replace(context, monopolistic=lambda _: context.monopolistic(economy.model))
-    return solve_equilibrium(economy.with_changes(model=model), reordered_context, what)
+    return solve_equilibrium(economy.with_changes(model=model), reordered_context, subject)
 
 
 def _describe_differences(reference: Economy, candidate: Economy) -> list[str]:

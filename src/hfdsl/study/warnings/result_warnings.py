@@ -1,45 +1,46 @@
-"""Finds what a user should know about a solution, even though its equations hold."""
+"""Finds what a user should know about a solution, a report or a table of estimates before relying on it."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.deviation.findings import Findings, Gain
-from hfdsl.errors import pluralize
+from hfdsl.errors import pluralize, quote_names
+from hfdsl.estimate.common.dependencies import find_source_blocks
+from hfdsl.estimate.common.estimates import FAILED, Estimates
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.solve.diagnosis.concavity import find_second_order_failures
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
+from hfdsl.study.preparation.checks import has_solved_values
 from hfdsl.study.solving.best_choices import VerifiedSolution
+from .multiplicity import describe_other_equilibria
 
 # From here on the price responses take seconds, and they grow with the square of a market's size.
 _MANY_PAIRS = 100_000
+# Thousands of groups may fail, so a note gives the causes for this many only.
+_MAX_FAILURES_SHOWN = 3
 
 
 def solution_notes(
-    solution: Solution, written: CheckedModel, context: SolverContext, what: str, starts: int
+    solution: Solution, written: CheckedModel, context: SolverContext, subject: str, starts: int
 ) -> list[str]:
-    """Returns all notes on the solution of `what`, and searches for other equilibria from so many `starts`, if any."""
+    """Returns all notes on the solution of `subject`. If `starts` is not 0, it also searches for other equilibria."""
     economy = solution.economy
     with context.stopwatch.timing("solve"):
-        notes = [*pairwise_market_notes(economy), *optimality_notes(solution, what, thorough=starts > 0)]
+        notes = [*pairwise_market_notes(economy), *optimality_notes(solution, subject, thorough=starts > 0)]
         if starts:
-            from .multiplicity import describe_other_equilibria
-
-            notes.append(describe_other_equilibria(economy, written, context, what, starts))
+            notes.append(describe_other_equilibria(economy, written, context, subject, starts))
     return notes
 
 
 def pairwise_market_notes(economy: Economy) -> Iterator[str]:
     """Yields a note for each market that is slow to solve, because it has unknowns for many pairs of firms."""
-    model = economy.model
-    for market in model.markets:
-        responses = [
-            x for x in model.quantities_with_role("var") if x.is_internal and x.origin.span == market.origin.span
-        ]
+    variables = economy.model.quantities_with_role("var")
+    for market in economy.model.markets:
+        responses = [x for x in variables if x.is_internal and x.origin.span == market.origin.span]
         if (size := sum(economy.frame(x.domain).size for x in responses)) > _MANY_PAIRS:
             yield (
                 f"the market `{market.name}` is solved pair by pair, which adds {size:,} unknowns. If its aggregates "
@@ -48,7 +49,7 @@ def pairwise_market_notes(economy: Economy) -> Iterator[str]:
             )
 
 
-def optimality_notes(solution: Solution, what: str, thorough: bool = False) -> Iterator[str]:
+def optimality_notes(solution: Solution, subject: str, thorough: bool = False) -> Iterator[str]:
     """Yields a note for each problem in which someone fails a second-order condition, can gain, or was not checked.
 
     With `thorough`, the second-order conditions are tested again by the fuller and slower test.
@@ -66,16 +67,16 @@ def optimality_notes(solution: Solution, what: str, thorough: bool = False) -> I
         more = f" and {pluralize(len(rows) - 1, 'other')}" if len(rows) > 1 else ""
         rise = f"{label} {_describe_gain(findings.top_gains[unreported.pop(label)])}. " if label in unreported else ""
         yield (
-            f"in {what}, the second-order condition of {label} fails{place}{more}: the first-order conditions hold, "
+            f"in {subject}, the second-order condition of {label} fails{place}{more}: the first-order conditions hold, "
             f"but not at a maximum. {rise}Look for increasing returns, or for demand that is too convex."
         )
     for label, name in unreported.items():
         gain, other_gainers = findings.top_gains[name], findings.gainer_counts[name] - 1
         scope = " in the sample" if name in findings.sampled_problems or gain.on_continuum else ""
         more = f" {pluralize(other_gainers, 'other')}{scope} can gain too." if other_gainers else ""
-        yield f"in {what}, a deviation pays: {label} {_describe_gain(gain)}.{more} {_advice_on_gain(gain)}"
+        yield f"in {subject}, a deviation pays: {label} {_describe_gain(gain)}.{more} {_advice_on_gain(gain)}"
     for name, reason in findings.unchecked_reasons.items():
-        yield f"in {what}, the deviation check could not cover `{name}`: {reason}."
+        yield f"in {subject}, the deviation check could not cover `{name}`: {reason}."
 
 
 def _describe_gain(gain: Gain) -> str:
@@ -96,11 +97,6 @@ def _advice_on_gain(gain: Gain) -> str:
     return "Solving again from that choice led to no point without a gain."
 
 
-def has_solved_values(economy: Economy) -> bool:
-    """Returns whether any of the economy's variables has been solved for, as it is by some fitting blocks."""
-    return any(variable.name in economy.given for variable in economy.model.quantities_with_role("var"))
-
-
 def stale_fit_notes(fitted: Economy, baseline: VerifiedSolution) -> tuple[str, ...]:
     """Returns a note if the fitting blocks solved for an equilibrium that the deviation check then moved away from."""
     if not baseline.has_moved or not has_solved_values(fitted):
@@ -116,7 +112,27 @@ def nonfinite_report_notes(economy: Economy, name: str) -> list[str]:
     values = economy.table(name).values
     if len(values) != 1 or is_text(values) or np.isfinite(values[0]):
         return []
-    from hfdsl.solve.diagnosis.nonfinite import describe_nonfinite_report
+    from hfdsl.solve.diagnosis.impossible_values import describe_nonfinite_report
 
     cause = describe_nonfinite_report(economy.model.quantities[name], economy)
     return [f"the report `{name}` has no finite value: it {cause}."] if cause else []
+
+
+def estimate_notes(block: Estimates, all_blocks: Sequence[Estimates]) -> Iterator[str]:
+    """Yields notes on values with no standard error, on failed groups, and on earlier blocks taken as known."""
+    label, groups = block.estimation.origin.label, block.economy.cells(block.estimation.groups)
+    without_errors = [
+        f"{pluralize(count, 'freed value')} {status if count == 1 else status.replace('its bound', 'their bounds')}"
+        for status, count in Counter(block.statuses).items()
+        if status not in ("", FAILED)
+    ]
+    if without_errors:
+        yield f"{label} leaves {' and '.join(without_errors)}, with no standard error."
+    yield from (f"{label} {note}." for note in dict.fromkeys(note for fit in block.fits for note in fit.notes))
+    if failures := [f"{groups.describe(group)}, {fit.failure}" for group, fit in enumerate(block.fits) if fit.failure]:
+        causes = ";".join(failures[:_MAX_FAILURES_SHOWN]) + ("; ..." if len(failures) > _MAX_FAILURES_SHOWN else ".")
+        yield f"{label} failed in {len(failures)} of {len(block.fits)} groups, whose values are blank:{causes}"
+    is_analytic = block.estimation.has_sample and not block.is_bootstrapped
+    if is_analytic and np.isfinite(block.standard_errors).any() and (sources := find_source_blocks(block, all_blocks)):
+        names = quote_names(source.estimation.name for source in sources)
+        yield f"the errors in the table of {label} take {names} as known. Those of a `bootstrap` line do not."

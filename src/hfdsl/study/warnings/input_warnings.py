@@ -1,26 +1,36 @@
-"""Finds statements that are allowed, and solve, but seldom do what their writer meant."""
+"""Finds statements and data that are allowed, and solve, but seldom do what their writer meant."""
 
-from __future__ import annotations
-
+import math
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, combinations
 
 import numpy as np
 
-from hfdsl.data.arrays.values import as_text, format_value
+from hfdsl.data.arrays.tables import MAX_DENSE_ENTRIES, Cells
+from hfdsl.data.arrays.values import as_text, format_value, is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import evaluate_on_absent_cells, find_selected_rows
+from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import ModelError, pluralize, quote_names, suggest
+from hfdsl.model.analysis.taken_as_given import TakenAsGivenCheck
 from hfdsl.model.check.scenarios import Scenario
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ANY_VALUE_SET, TRUE, Column, Expr, Key, Lookup, Reduce, Ref, Text, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in
-from hfdsl.model.ir.sets import FromList
+from hfdsl.model.ir.sets import FromList, FromTable
 from hfdsl.model.ir.statements import Calibration, Domain, Origin, Selection
-from hfdsl.support.array_types import Array
-from .data_warnings import data_notes
-from .skipped_cells import find_skipped_cells
+from hfdsl.support.array_types import Array, BoolArray, FloatArray
+
+# With fewer rows than this, the last may well equal the sum of the others by chance.
+_MIN_ROWS_FOR_TOTAL = 6
+# So may a whole number below this, which is likely to be a code or a small count.
+_MIN_WHOLE_TOTAL = 100
+# A total may differ from the sum by this share, since a saved table often has its numbers rounded.
+_TOTAL_TOLERANCE = 1e-4
+# Keys are compared in a Python loop, which would slow down a run with more of them than this.
+_MAX_KEYS_COMPARED = 20_000
 
 
 def model_notes(economy: Economy, setting_names: Iterable[str]) -> Iterator[str]:
@@ -30,7 +40,7 @@ def model_notes(economy: Economy, setting_names: Iterable[str]) -> Iterator[str]
     yield from _unmatched_text_notes(economy, formulas)
     yield from _unknown_key_notes(economy, formulas)
     yield from _unlinked_rival_notes(model)
-    yield from data_notes(economy)
+    yield from _data_notes(economy)
     # Only the first calibration counts, since a block may read the value that a later one frees.
     if first := next((block for block in model.calibrations if type(block) is Calibration), None):
         wholly_freed = {selection.name for selection in first.free if selection.condition == TRUE}
@@ -46,37 +56,33 @@ def scenario_notes(
 
     `parent` is the solved economy that the scenario starts from, and `economy` is the scenario's own.
     """
-    what = f"the scenario `{scenario.name}`"
+    subject = f"the scenario `{scenario.name}`"
     typo_notes = list(_unmatched_text_notes(parent, ((x.origin, x.condition) for x in scenario.assignments)))
     yield from typo_notes
     for assignment in scenario.assignments:
-        name = assignment.name
+        name, line = assignment.name, _describe_line(assignment.origin)
         with suppress(ModelError):
-            if skipped := find_skipped_cells(parent, economy, assignment):
+            if skipped := _find_skipped_cells(parent, economy, assignment):
                 example = skipped.describe(0).replace(" for", ", such as that for", 1)
                 yield (
-                    f"in {what}, {_describe_line(assignment.origin)} skips {pluralize(skipped.size, 'cell')} in which "
-                    f"`{name}` does not exist{example}. To reach them, declare `{name}` there too. To leave them out, "
+                    f"in {subject}, {line} skips {pluralize(skipped.size, 'cell')} in which `{name}` does not "
+                    f"exist{example}. To reach them, declare `{name}` there too. To leave them out, "
                     "give the assignment the same condition."
                 )
             elif not typo_notes and _selects_nothing(assignment, parent) and _selects_nothing(assignment, economy):
-                line = _describe_line(assignment.origin)
-                yield f"in {what}, no value of `{name}` meets the condition on {line}, so that changes nothing."
+                yield f"in {subject}, no value of `{name}` meets the condition on {line}, so that changes nothing."
     unread = _find_unread_assignments(scenario, economy.model, all_scenarios)
     if unread and not economy.model.firm_formulas and not economy.model.figures:
         names = quote_names(sorted(unread))
-        yield f"{what} changes {names}, which no equation or report reads. A scenario does not fit again."
+        yield f"{subject} changes {names}, which no equation or report reads. A scenario does not fit again."
 
 
 def _selects_nothing(assignment: Selection, economy: Economy) -> bool:
     """Returns whether the assignment has a condition that no cell meets. For an owner, absent cells count too."""
-    if assignment.condition == TRUE:
+    if assignment.condition == TRUE or len(find_selected_rows(economy, assignment)):
         return False
     is_owner = economy.model.quantities[assignment.name].is_owner
-    return not (
-        len(find_selected_rows(economy, assignment))
-        or (is_owner and evaluate_on_absent_cells(economy, assignment).cells.size)
-    )
+    return not (is_owner and evaluate_on_absent_cells(economy, assignment).cells.size)
 
 
 def _find_unread_assignments(scenario: Scenario, model: CheckedModel, all_scenarios: Iterable[Scenario]) -> set[str]:
@@ -184,3 +190,112 @@ def _unlinked_rival_notes(model: CheckedModel) -> Iterator[str]:
                 f"`monopolistic`. Firms take {quote_names(sorted(outside))} as given. Declare what they know they move "
                 "inside the block, with its equation."
             )
+
+
+def _find_skipped_cells(parent: Economy, economy: Economy, assignment: Selection) -> Cells | None:
+    """Returns the absent cells that the assignment's writer may have meant to reach, or None if there are none.
+
+    They are absent both in the `parent` and in the scenario's own `economy`. Nobody means a pair of an element with
+    itself, or a cell where the rest of the model does not exist either, such as a firm in a year before its birth.
+    """
+    quantity = parent.model.quantities[assignment.name]
+    domain = quantity.domain
+    set_sizes = (len(parent.elements(name)) for name in domain.sets)
+    if quantity.is_owner or not domain.conditions or math.prod(set_sizes) > MAX_DENSE_ENTRIES:
+        return None
+    cells = evaluate_on_absent_cells(parent, assignment).cells
+    is_meant = (economy.cells(domain).match(cells) < 0) & _has_other_quantity(economy, assignment.name, cells)
+    for first, second in combinations(range(len(domain.sets)), 2):
+        if domain.sets[first] == domain.sets[second]:
+            is_meant &= cells.positions[first] != cells.positions[second]
+    return cells.only(np.flatnonzero(is_meant)) if is_meant.any() else None
+
+
+def _has_other_quantity(economy: Economy, name: str, cells: Cells) -> BoolArray:
+    """Returns which cells of the parameter `name` some variable over the same sets exists in.
+
+    If there is no such variable, other parameters decide. If there is none of those either, all cells count.
+    """
+    sets = economy.model.domain_of(name).sets
+    for role in ("var", "param"):
+        quantities = economy.model.quantities_with_role(role)
+        peers = [x for x in quantities if x.domain.sets == sets and x.name != name and not x.is_internal]
+        if peers and sets:
+            return np.any([economy.cells(x.domain).match(cells) >= 0 for x in peers], axis=0)
+    return np.ones(cells.size, bool)
+
+
+def taken_as_given_notes(written: CheckedModel) -> Iterator[str]:
+    """Yields a note for each problem that ignores how its choice moves a variable, in a model not yet derived."""
+    for problem in written.maximizations:
+        check, label = TakenAsGivenCheck(written, problem), problem.origin.label
+        if response := check.find_ignored_response():
+            variables = quote_names(response.variables)
+            yield (
+                f"{label} takes {variables} as given, although its choice of `{response.instrument}` moves the "
+                f"equilibrium. For a planner who knows that, add {variables} and whatever else responds after `over`, "
+                "and move their equations into the braces as constraints."
+            )
+        for definition in check.find_dependent_variables():
+            name = definition.variable
+            if response and name in response.variables:
+                continue
+            advice = (
+                "If it knows that, declare the two and that equation in a `market`. If it takes the price as given on "
+                "purpose, give that market `conduct competitive`."
+                if definition.is_price
+                else f"If it knows that, write `let {name}` for the variable and its equation, or add `{name}` "
+                "after `over` and move the equation into the braces."
+            )
+            yield (
+                f"{label} takes `{name}` as given, although by {definition.equation.origin.label} its own choice of "
+                f"`{definition.choice}` moves it. {advice}"
+            )
+
+
+def _data_notes(economy: Economy) -> Iterator[str]:
+    """Yields notes on rows of totals in the tables that define sets, and on keys or owners spelled two ways."""
+    model = economy.model
+    from_tables = {name: members for name, members in model.members.items() if isinstance(members, FromTable)}
+    for table in dict.fromkeys(members.table for members in from_tables.values()):
+        yield from _total_row_notes(economy.sheet(table))
+    for name, members in from_tables.items():
+        if members.column is not None:
+            yield from _similar_key_notes(name, economy.elements(name).keys)
+    for owner in (conduct.owner for market in model.markets for conduct in market.conduct):
+        if isinstance(owner, Ref) and not owner.version:
+            yield from _similar_key_notes(owner.target, economy.table(owner.target).values)
+
+
+def _total_row_notes(sheet: Sheet) -> Iterator[str]:
+    """Yields one note if the last or the first row is the sum of the others, in any column that the model reads."""
+    if len(sheet.row_numbers) < _MIN_ROWS_FOR_TOTAL:
+        return
+    for column, values in sheet.columns_read.items():
+        for row, side, ordered in ((-1, "above", values), (0, "below", values[::-1])):
+            if not is_text(values) and _ends_in_total(ordered):
+                advice = "If that is a row of totals, delete it."
+                yield f"in {sheet.describe_row(row)}, `{column}` is the sum of the rows {side}. {advice}"
+                return
+
+
+def _ends_in_total(values: FloatArray) -> bool:
+    """Returns whether the last value is positive, and is the sum of the others in a way that chance hardly explains."""
+    last = values[-1]
+    # The first few rows rule out most columns, without a sum over all.
+    exceeds_first_rows = last > abs(values[: _MIN_ROWS_FOR_TOTAL - 1]).sum() * 0.999 > 0
+    if not exceeds_first_rows or (last < _MIN_WHOLE_TOTAL and last % 1 == 0):
+        return False
+    return bool(abs(np.nansum(values[:-1]) / last - 1) < _TOTAL_TOLERANCE)
+
+
+def _similar_key_notes(name: str, keys: Array) -> Iterator[str]:
+    """Yields one note if two keys differ only in case, spacing, Unicode form or a closing full stop."""
+    if not is_text(keys) or len(keys) > _MAX_KEYS_COMPARED:
+        return
+    spellings: dict[str, str] = {}
+    for key in filter(None, keys):
+        normalized = " ".join(unicodedata.normalize("NFKC", key).casefold().split()).rstrip(".")
+        if len(normalized) > 1 and (first := spellings.setdefault(normalized, key)) != key:
+            yield f'`{name}` has both "{first}" and "{key}", and keeps them apart. If they are one, spell them alike.'
+            return
