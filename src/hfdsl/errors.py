@@ -117,23 +117,20 @@ class ModelError(HfdslError):
         if not self._others:
             return super().__str__()
         alike: dict[tuple[str, str, Source | None], list[ModelError]] = {}
-        for fault in self.faults:
-            source = fault.span.source if fault.span else None
-            alike.setdefault((fault.message, fault.hint, source), []).append(fault)
-        shown = [_describe_repeated(faults) for faults in list(alike.values())[:MAX_ERRORS_SHOWN]]
-        total = (
-            f"{len(alike)} errors."
-            if len(alike) <= MAX_ERRORS_SHOWN
-            else f"These are the first {MAX_ERRORS_SHOWN} errors."
-        )
+        for error in self.faults:
+            source = error.span.source if error.span else None
+            alike.setdefault((error.message, error.hint, source), []).append(error)
+        shown = [_describe_repeated(repeats) for repeats in list(alike.values())[:MAX_ERRORS_SHOWN]]
+        are_all_shown = len(shown) == len(alike)
+        total = f"{len(alike)} errors." if are_all_shown else f"These are the first {MAX_ERRORS_SHOWN} errors."
         return "\n\n".join([*shown, total] if len(alike) > 1 else shown)
 
 
-def _describe_repeated(faults: list[ModelError]) -> str:
+def _describe_repeated(errors: list[ModelError]) -> str:
     """Returns the text of the first of several errors that differ only in place, and lists the others' lines."""
-    lines = [str(line) for line in dict.fromkeys(fault.span.line for fault in faults if fault.span)][1:]
+    lines = [str(line) for line in dict.fromkeys(error.span.line for error in errors if error.span)][1:]
     places = ", ".join(lines[:10]) + (" and more" if lines[10:] else "")
-    return f"{faults[0]}\nThe same is on {'lines' if lines[1:] else 'line'} {places}." if lines else str(faults[0])
+    return f"{errors[0]}\nThe same is on {'lines' if lines[1:] else 'line'} {places}." if lines else str(errors[0])
 
 
 class CircularDefinitionError(ModelError):
@@ -167,9 +164,9 @@ class ErrorCollector:
 
     def add(self, error: ModelError) -> None:
         """Records the error. One that is met again, through something that uses the faulty name, counts once."""
-        for fault in error.faults:
-            identity = fault.names if isinstance(fault, CircularDefinitionError) else (fault.message, fault.span)
-            self._errors.setdefault(identity, fault)
+        for single in error.faults:
+            identity = single.names if isinstance(single, CircularDefinitionError) else (single.message, single.span)
+            self._errors.setdefault(identity, single)
 
     @contextmanager
     def collect(self) -> Iterator[None]:
@@ -262,7 +259,7 @@ def error_context(context: str) -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        for fault in (error, *error._others):
-            if context and not fault.placed:
-                fault.message, fault.placed = f"{fault.message}, in {context}", True
+        for single in (error, *error._others):
+            if context and not single.placed:
+                single.message, single.placed = f"{single.message}, in {context}", True
         raise

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import hfdsl
-from hfdsl.parallel import cluster
+from hfdsl.parallel import executors
 from hfdsl.support.resources import find_model
 
 GRID = {"gamma": [0.5, *range(3, 14)], "goods.conduct": ["cournot", "bertrand"]}
@@ -87,7 +87,7 @@ def test_a_cluster_that_loses_a_worker_in_mid_sweep(serial, tmp_path):
 
 def test_an_address_with_no_scheduler(command, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(cluster, "_SECONDS_TO_CONNECT", 0.3)
+    monkeypatch.setattr(executors, "_SECONDS_TO_CONNECT", 0.3)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"

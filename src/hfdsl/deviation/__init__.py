@@ -2,7 +2,7 @@
 
 It reads the model as written and uses nothing of the derivation, so that a wrong derivation cannot pass it.
 
-Start at `check`, which takes each `maximize` statement through four steps:
+Start at `check_deviations`, which takes each `maximize` statement through four steps:
 
 1. `continuum` replaces any continuum by a finite set of firms.
 2. `problems` groups and samples the decision makers, and builds a `DeviationSystem` for a batch of them. Each has its

@@ -1,7 +1,5 @@
 """Runs the deviation check on a solved economy."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Mapping
 
@@ -19,8 +17,7 @@ from .continuum.discretize import discretize_continua
 from .findings import GAIN_TOLERANCE, Findings
 from .problems.build import build_deviation_problems
 from .problems.decision_makers import DecisionMakers, group_decision_makers
-from .problems.rival_sample import RivalSample, draw_rival_sample
-from .problems.sampling import estimate_responding_rows, sample_decision_makers
+from .problems.sampling import RivalSample, draw_rival_sample, estimate_responding_rows, sample_decision_makers
 from .search.best_response import find_best_responses
 
 # Up to this many decision makers are all checked by default, since a sample would save little.
@@ -67,7 +64,7 @@ def check_deviations(
                 are_few = sum(group.count for group in groups) <= _MAX_UNSAMPLED
                 takes_sample = not (check_everyone or are_few or find_kinks(problem, model))
                 for group in groups:
-                    checker = _GroupChecker(group, finite_model, finite_economy, min_gain, findings)
+                    checker = _GroupChecker(group, min_gain, findings)
                     if takes_sample:
                         checker.check_sample(suspects.get(problem.name, np.zeros(0, int)))
                     else:
@@ -82,23 +79,19 @@ def check_deviations(
 
 def _inline_margins(written: CheckedModel, derived: CheckedModel) -> CheckedModel:
     """Returns the written model with the derived formula in place of each markup or markdown that a problem reads."""
-    margins = {
-        x.margin_name: derived.quantities.get(x.margin_name) or derived.firm_formulas[x.margin_name]
-        for x in written.markets
-    }
+    names = [market.margin_name for market in written.markets]
+    margins = {name: derived.quantities.get(name) or derived.firm_formulas[name] for name in names}
     templates = [template for problem in written.maximizations for template in problem_templates(problem, written)]
     read = {name for template in templates for name in names_in(template)}
     # A formula that holds hidden unknowns cannot be followed, and the derivation refuses it wherever it would move.
     usable = {name: x for name, x in margins.items() if name in read and names_in(x.value) <= written.quantities.keys()}
+    if not usable:
+        return written
 
     def formula(ref: Ref) -> Expr:
         return usable[ref.target].domain.instantiate(usable[ref.target].formula, ref.indices)
 
-    return (
-        with_problems_rewritten(written, lambda template: inline_references(template, usable, formula))
-        if usable
-        else written
-    )
+    return with_problems_rewritten(written, lambda template: inline_references(template, usable, formula))
 
 
 class _GroupChecker:
@@ -107,23 +100,18 @@ class _GroupChecker:
     `rivals` is the sample of rivals that responds in a very large market, or None if the markets are small.
     """
 
-    def __init__(
-        self, group: DecisionMakers, model: CheckedModel, economy: Economy, min_gain: float, findings: Findings
-    ) -> None:
-        self._group, self._model, self._economy = group, model, economy
-        self._min_gain, self._findings = min_gain, findings
-        self._rows_each = estimate_responding_rows(group, model, economy)
-        self.rivals = draw_rival_sample(group, model, economy)
+    def __init__(self, group: DecisionMakers, min_gain: float, findings: Findings) -> None:
+        self._group, self._min_gain, self._findings = group, min_gain, findings
+        self._rows_each, self.rivals = estimate_responding_rows(group), draw_rival_sample(group)
 
     def check_sample(self, suspects: IntArray) -> None:
         """Checks a sample with some of the suspects, and the rest if it shows a better peak and that is cheap."""
         group, findings, name = self._group, self._findings, self._group.problem.name
-        sample = sample_decision_makers(group, self._model, self._economy, suspects)
+        sample = sample_decision_makers(group, suspects)
         gainers_before = findings.gainer_counts.get(name, 0)
         self.check_in_batches(sample, self.rivals)
-        has_better_peak = (
-            findings.gainer_counts.get(name, 0) > gainers_before and not findings.top_gains[name].is_still_rising
-        )
+        has_new_gainers = findings.gainer_counts.get(name, 0) > gainers_before
+        has_better_peak = has_new_gainers and not findings.top_gains[name].is_still_rising
         if has_better_peak and self._rows_each * group.count <= _MAX_FOLLOW_UP_ROWS:
             self.check_in_batches(np.delete(np.arange(group.count), sample), self.rivals)
         else:
@@ -131,21 +119,18 @@ class _GroupChecker:
 
     def check_in_batches(self, numbers: IntArray, rivals: RivalSample | None) -> None:
         """Checks the decision makers with these numbers. One that `rivals` does not clear is checked again without."""
-        model, economy = self._model, self._economy
         first_rows = _MAX_BATCH_ROWS if rivals else _BATCH_WORK / _WORK_PER_ROW
         batch_size = int(np.clip(first_rows / self._rows_each, 1, _MAX_FIRST_BATCH))
         while len(numbers):
             batch_numbers, numbers = numbers[:batch_size], numbers[batch_size:]
             batch = self._group.select(batch_numbers)
-            batch_rivals = rivals.with_exact(batch, model, economy) if rivals else None
-            # A copy of the economy caches for this batch alone, so that memory does not grow with the batches.
-            problems = build_deviation_problems(model, economy.with_changes(), batch, batch_rivals)
+            problems = build_deviation_problems(batch, rivals.with_exact(batch) if rivals else None)
             best = find_best_responses(problems.system)
             is_cleared = best.relative_gains <= self._min_gain / _RIVAL_SAMPLE_MARGIN
             if rivals and not is_cleared.all():
                 self.check_in_batches(batch_numbers[~is_cleared], None)
                 self._findings.count_checked(best.relative_gains[is_cleared])
             else:
-                self._findings.add_batch(problems, best, model, economy, self._min_gain)
+                self._findings.add_batch(problems, best, self._min_gain)
             affordable = _BATCH_WORK * batch.count // problems.system.work
             batch_size = max(min(affordable, int(_MAX_BATCH_ROWS / self._rows_each)), 1)

@@ -1,21 +1,15 @@
 """Records what the check found: who gains by deviating, how much, and at what choice."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import pluralize
 from hfdsl.model.analysis.kinks import Kink
-from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Ref, Uniform
 from hfdsl.model.ir.rewrite import all_leaves
-from hfdsl.model.ir.statements import Maximization
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
-from .numerics.system import DeviationSystem
-from .numerics.variables import VariableRole
+from .numerics.system import DeviationSystem, VariableRole
 from .problems.build import DeviationProblems
 from .problems.decision_makers import DecisionMakers
 from .search.best_response import BestResponses
@@ -116,27 +110,26 @@ class Findings:
     better_values: list[BetterValues] = field(default_factory=list)
     better_sides: list[BetterSides] = field(default_factory=list)
 
-    def add_batch(
-        self, problems: DeviationProblems, best: BestResponses, model: CheckedModel, economy: Economy, min_gain: float
-    ) -> None:
+    def add_batch(self, problems: DeviationProblems, best: BestResponses, min_gain: float) -> None:
         """Records a batch's best responses. It keeps the points of peaks whose relative gain exceeds `min_gain`."""
         name, is_solved = problems.group.problem.name, ~np.isnan(best.relative_gains)
         if reason := _describe_obstacle(problems.system, is_solved):
             self.unchecked_reasons[name] = reason
         self.count_checked(best.relative_gains[is_solved])
         relative_gains = np.where(is_solved, best.relative_gains, 0)
-        has_better_peak, gains = (relative_gains > min_gain) & ~best.is_still_rising, relative_gains > GAIN_TOLERANCE
+        has_better_peak = (relative_gains > min_gain) & ~best.is_still_rising
         # A continuum's choices are formulas, which no better point can be written into.
-        on_continuum = not model.continua.isdisjoint(problems.group.problem.domain.sets)
+        on_continuum = not problems.group.model.continua.isdisjoint(problems.group.problem.domain.sets)
         if has_better_peak.any() and not on_continuum:
             self._add_peaks(problems, best, has_better_peak)
-        if not gains.any():
+        is_gainer = relative_gains > GAIN_TOLERANCE
+        if not is_gainer.any():
             return
-        self.gainer_counts[name] = self.gainer_counts.get(name, 0) + int(gains.sum())
-        top = int(np.where(gains, best.gains, 0).argmax())
+        self.gainer_counts[name] = self.gainer_counts.get(name, 0) + int(is_gainer.sum())
+        top = int(np.where(is_gainer, best.gains, 0).argmax())
         if name not in self.top_gains or best.gains[top] > self.top_gains[name].amount:
-            who = _describe_decision_maker(problems.group, top, model, economy)
-            choice = _describe_choices(problems, best.point, top, model, economy)
+            who = _describe_decision_maker(problems.group, top)
+            choice = _describe_choices(problems, best.point, top)
             amount, relative = float(best.gains[top]), float(relative_gains[top])
             self.top_gains[name] = Gain(who, amount, relative, choice, bool(best.is_still_rising[top]), on_continuum)
 
@@ -163,9 +156,8 @@ class Findings:
             steps = np.round(best.point[gaps]) * kink.is_step
             beyond_kink = best.point[gaps] - steps
             holds = beyond_kink >= 0 if "=" in kink.test.operator else beyond_kink > 0
-            self.better_sides.append(
-                BetterSides(name, kink, rows, holds, best.is_on_kink[gaps], steps, deviators[gaps])
-            )
+            sides = BetterSides(name, kink, rows, holds, best.is_on_kink[gaps], steps, deviators[gaps])
+            self.better_sides.append(sides)
 
 
 def _describe_obstacle(system: DeviationSystem, is_solved: BoolArray) -> str:
@@ -179,20 +171,21 @@ def _describe_obstacle(system: DeviationSystem, is_solved: BoolArray) -> str:
     return "" if is_solved.all() else "its equations could not be solved again at the equilibrium"
 
 
-def _describe_decision_maker(group: DecisionMakers, number: int, model: CheckedModel, economy: Economy) -> str:
+def _describe_decision_maker(group: DecisionMakers, number: int) -> str:
     """Returns text such as " for firm 3" or " for the owner of firm 3", or "" for a problem with no index."""
     members, problem = group.members[group.numbers == number], group.problem
-    if not model.continua.isdisjoint(problem.domain.sets):
-        return _describe_continuum_firm(problem, members[0], model, economy)
-    first_member = economy.cells(problem.domain).describe(members[0])
+    if not group.model.continua.isdisjoint(problem.domain.sets):
+        return _describe_continuum_firm(group, members[0])
+    first_member = group.economy.cells(problem.domain).describe(members[0])
     if not first_member or all(behavior.owners is None for behavior in group.behaviors):
         return first_member
     further_members = f" (with {pluralize(len(members) - 1, 'other row')})" if len(members) > 1 else ""
     return f" for the owner of{first_member.removeprefix(' for')}{further_members}"
 
 
-def _describe_continuum_firm(problem: Maximization, problem_row: int, model: CheckedModel, economy: Economy) -> str:
+def _describe_continuum_firm(group: DecisionMakers, problem_row: int) -> str:
     """Returns text such as " for the firm with `z` = 2 in sector 1", since a firm of a continuum has no name."""
+    model, economy, problem = group.model, group.economy, group.problem
     row = economy.evaluator(problem.domain).only(np.array([problem_row]))
     firm = next(letter for letter in problem.domain.letters if letter.set in model.continua)
     draws = [
@@ -210,14 +203,12 @@ def _describe_continuum_firm(problem: Maximization, problem_row: int, model: Che
     return f" for the {firm.set}{''.join(clauses)}"
 
 
-def _describe_choices(
-    problems: DeviationProblems, point: FloatArray, number: int, model: CheckedModel, economy: Economy
-) -> str:
+def _describe_choices(problems: DeviationProblems, point: FloatArray, number: int) -> str:
     """Returns text such as "`y` = 2 in place of 3" for the choices of decision maker `number` that differ most.
 
     Those that stand after `over` come first. One that is unchanged at the point is shown only if all are.
     """
-    variables, candidates = problems.system.variables, []
+    model, variables, candidates = problems.group.model, problems.system.variables, []
     changes = np.abs(point - variables.values) / (np.abs(point) + variables.scales)
     is_choice = (variables.decision_maker == number) & (variables.roles >= VariableRole.CHOICE)
     for name, cells in problems.moving_cells.items():
@@ -225,7 +216,7 @@ def _describe_choices(
         names_cell = len(chosen) > 1 and model.continua.isdisjoint(model.domain_of(name).sets)
         for cell in chosen[np.argsort(-changes[cells.variables[chosen]])[:_MAX_CHOICES_SHOWN]]:
             variable = cells.variables[cell]
-            label = economy.table(name).cells.describe(cells.table_rows[cell]) if names_cell else ""
+            label = problems.group.economy.table(name).cells.describe(cells.table_rows[cell]) if names_cell else ""
             text = f"`{name}` = {point[variable]:.6g}{label} in place of {variables.values[variable]:.6g}"
             is_implied = variables.roles[variable] == VariableRole.IMPLIED_CHOICE
             candidates.append((changes[variable] < _CHANGE_TOLERANCE, is_implied, -changes[variable], text))

@@ -1,24 +1,35 @@
-"""Runs tasks in worker processes on this machine. loky starts them without running the main script again."""
+"""Runs tasks outside this process: in worker processes on this machine, or on a Dask cluster."""
 
 from __future__ import annotations
 
+import json
 import os
+import queue
 import signal
 import sys
 import threading
 import time
+import warnings
 from collections import deque
 from collections.abc import Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from hfdsl.errors import SolveError
+from hfdsl.errors import ModelError, SolveError
 from hfdsl.support.deadline import check_time
-from .worker import POLL_SECONDS, Reply, run_pickled_task
+from hfdsl.support.object_cache import code_digest
+from hfdsl.support.text_files import read_text
+from .worker import POLL_SECONDS, Reply, check_version, run_pickled_task
+
+if TYPE_CHECKING:
+    import distributed
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # The workers leave the rest to the system and to other programs, since swapping would cost more than they gain.
 _SHARE_OF_MEMORY = 0.7
+# Enough for a busy scheduler; a mistyped address is then reported sooner than with Dask's 30 seconds.
+_SECONDS_TO_CONNECT = 10
 
 
 def affordable_workers() -> int:
@@ -40,7 +51,10 @@ def affordable_workers() -> int:
 
 
 class WorkerProcesses:
-    """Worker processes. Each is a pool of its own, so that when one dies its task is known and the others go on."""
+    """Worker processes on this machine, which loky starts without running the main script again.
+
+    Each is a pool of its own, so that when one dies its task is known and the others go on.
+    """
 
     def __init__(self, count: int) -> None:
         self._count, self._pools = count, dict[int, Any]()
@@ -58,11 +72,8 @@ class WorkerProcesses:
             while waiting and idle:
                 worker, key = idle.pop(), waiting.popleft()
                 sent_function = worker not in has_function
-                busy[self._submit(worker, batch_id, pickled_function if sent_function else None, tasks[key])] = (
-                    worker,
-                    key,
-                    sent_function,
-                )
+                future = self._submit(worker, batch_id, pickled_function if sent_function else None, tasks[key])
+                busy[future] = worker, key, sent_function
                 has_function.add(worker)
             check_time()
             for future in wait(busy, POLL_SECONDS, FIRST_COMPLETED).done:
@@ -121,3 +132,66 @@ def _exit_with_parent(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
+
+
+class Cluster:
+    """A connection to a Dask scheduler, by its address or the file that `dask scheduler --scheduler-file` wrote.
+
+    The scheduler gives the tasks of a worker that dies to the others.
+    """
+
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ModelError("a cluster needs Dask", hint='Install it with `pip install "hfdsl[cluster]"`.') from None
+        try:
+            if address.endswith(".json"):
+                address = json.loads(read_text(Path(address)))["address"]
+            self._client = Client(str(address), timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+        except (OSError, ValueError, TypeError, KeyError, RuntimeError) as error:
+            hint = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
+            raise ModelError(f"no Dask scheduler answers at `{address}`: {error}", hint=hint) from None
+
+    def run(self, batch_id: str, pickled_function: bytes, tasks: Mapping[str, bytes]) -> Iterator[tuple[str, Reply]]:
+        """Runs the function on each pickled argument in `tasks`. Yields each task's key and reply as it finishes."""
+        if not self._client.nthreads():
+            print("Waiting for a worker to join the cluster.", file=sys.stderr)
+        # Scattered data would be lost with the worker that held it; the result of a task is made again.
+        function_key = f"hfdsl-function-{batch_id}"
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            function = self._client.submit(check_version, code_digest(), pickled_function, key=function_key)
+        pending = {
+            self._client.submit(run_pickled_task, batch_id, function, argument, key=f"hfdsl-{batch_id}-{number}"): key
+            for number, (key, argument) in enumerate(tasks.items())
+        }
+        finished: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
+        for future in pending:
+            future.add_done_callback(finished.put)
+        while pending:
+            check_time()
+            try:
+                future = finished.get(timeout=POLL_SECONDS)
+            except queue.Empty:
+                continue
+            yield pending.pop(future), self._read_reply(future, function)
+
+    def _read_reply(self, future: distributed.Future, function: distributed.Future) -> Reply:
+        """Returns a finished task's reply. Raises if the connection was lost or the workers refused the function."""
+        if future.status == "cancelled":
+            hint = "Run the same command again: it resumes from the tasks that were saved."
+            raise SolveError("the connection to the cluster was lost", hint=hint)
+        if function.status == "error":
+            hint = "Install the same versions of Python and hfdsl on every machine."
+            raise ModelError(f"the cluster cannot run the tasks: {function.exception()}", hint=hint)
+        try:
+            return future.result()
+        except Exception as error:
+            return SolveError(f"the cluster could not run the task: {type(error).__name__}: {error}")
+        finally:
+            future.release()
+
+    def close(self) -> None:
+        """Closes the connection. The cluster keeps running."""
+        self._client.close()

@@ -1,7 +1,5 @@
 """Saves finished tasks, one to a line of JSON, so that a second run resumes where the first stopped."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -37,7 +35,7 @@ class Journal:
 
     def save(self, batch: str, key: str, encoded: str) -> None:
         """Appends a finished task, whose value is already `encoded` as JSON."""
-        self.saved(batch)
+        self.saved(batch)  # Reading the file sets the prefix.
         line = f'{{"batch":{to_json(batch)},"key":{to_json(key)},"value":{encoded}}}\n'
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,5 @@
 """Converts a task's value to JSON and back. Every value passes through it, so a saved one equals a fresh one."""
 
-from __future__ import annotations
-
 import json
 from typing import Any
 
@@ -12,7 +10,7 @@ def to_json(value: object) -> str:
 
 
 def from_json(text: str | bytes) -> Any:
-    """Returns the value that `encode` was given, with lists in place of tuples."""
+    """Returns the value that `to_json` was given, with lists in place of tuples."""
     return json.loads(text, object_hook=_to_numpy)
 
 

@@ -1,6 +1,4 @@
-"""Maps a function over keyed tasks. Where they run is chosen once, around the whole run, by `running`."""
-
-from __future__ import annotations
+"""Maps a function over keyed tasks. Where they run is chosen once, around the whole run, by `task_runner`."""
 
 import math
 import time
@@ -14,11 +12,10 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 from hfdsl.errors import HfdslError, ModelError
-from .cluster import Cluster
+from .executors import Cluster, WorkerProcesses, affordable_workers
 from .journal import Journal
 from .json_values import from_json
-from .processes import WorkerProcesses, affordable_workers
-from .worker import Reply, TaskFunction, in_task, run_task, single_threaded
+from .worker import Reply, TaskFunction, in_task, limit_to_one_thread, run_task
 
 _Key = TypeVar("_Key")
 # A callback that is given the label of a batch, how many of its tasks are done, and how many there are.
@@ -37,7 +34,7 @@ class TaskResult:
 
 
 class _Runner:
-    """The settings of a `running` block, and the workers that it has started."""
+    """The settings of a `task_runner` block, and the workers that it has started."""
 
     def __init__(
         self, workers: int | None, cluster: str | None, progress: ProgressCallback | None, journal: Journal | None
@@ -49,11 +46,13 @@ class _Runner:
         if cluster and workers:
             raise ModelError("a cluster has its own workers", hint="Give either the workers or the cluster.")
         self.workers, self.progress, self.journal = workers, progress, journal
-        self._min_tasks_to_send = 1 if cluster else 2 if workers and workers > 1 else math.inf
         self.batches: Counter[str] = Counter()
-        self.executor: Cluster | WorkerProcesses | None = Cluster(cluster) if cluster else None
-        if workers and workers > 1:
-            self.executor = WorkerProcesses(workers)
+        self.executor: Cluster | WorkerProcesses | None = None
+        self._min_tasks_to_send = math.inf
+        if cluster:
+            self.executor, self._min_tasks_to_send = Cluster(cluster), 1
+        elif workers and workers > 1:
+            self.executor, self._min_tasks_to_send = WorkerProcesses(workers), 2
 
     def run(self, function: TaskFunction, tasks: dict[str, object]) -> Iterator[tuple[str, Reply]]:
         """Yields each task's key and reply as it finishes, and takes the tasks that run here out of `tasks`.
@@ -66,7 +65,7 @@ class _Runner:
             pickled_function = _pickle(function)
         elif tasks:
             may_start_workers, seconds = self.workers is None, []
-            with single_threaded():
+            with limit_to_one_thread():
                 while tasks and pickled_function is None:
                     key, started = next(iter(tasks)), time.perf_counter()
                     yield key, run_task(function, tasks.pop(key))
@@ -75,9 +74,8 @@ class _Runner:
                         may_start_workers, pickled_function = False, _try_pickle(function)
         if pickled_function is not None:
             self.executor = self.executor or WorkerProcesses(affordable_workers())
-            yield from self.executor.run(
-                uuid.uuid4().hex, pickled_function, {key: _pickle(x) for key, x in tasks.items()}
-            )
+            pickled_tasks = {key: _pickle(argument) for key, argument in tasks.items()}
+            yield from self.executor.run(uuid.uuid4().hex, pickled_function, pickled_tasks)
 
 
 _current: ContextVar[_Runner | None] = ContextVar("runner", default=None)
@@ -114,7 +112,7 @@ def map_tasks(
     label: str,
     is_final: Callable[[Any], bool] = lambda value: True,
 ) -> dict[_Key, TaskResult]:
-    """Returns the outcome of `function(argument)` for each task, under the task's key and in the tasks' order.
+    """Returns the result of `function(argument)` for each task, under the task's key and in the tasks' order.
 
     The function is pickled, once for each worker. Its value must depend on its argument alone, and be made of numbers,
     text, arrays, lists and dicts with text keys. A key is a number, text or a tuple of them. Tasks that a task starts
@@ -131,15 +129,15 @@ def map_tasks(
     arguments = {str(key): argument for key, argument in tasks.items()}
     assert len(arguments) == len(tasks), "two tasks have keys that read the same"
     saved = runner.journal.saved(batch) if runner.journal else {}
-    outcomes = {name: TaskResult(saved[name]) for name in arguments if name in saved}
+    results = {name: TaskResult(saved[name]) for name in arguments if name in saved}
     report = runner.progress or (lambda label, done, total: None)
-    report(label, len(outcomes), len(arguments))
+    report(label, len(results), len(arguments))
     for name, reply in runner.run(function, {name: x for name, x in arguments.items() if name not in saved}):
-        outcomes[name] = _decode_reply(reply)
-        if runner.journal and isinstance(reply, str) and is_final(outcomes[name].value):
+        results[name] = _decode_reply(reply)
+        if runner.journal and isinstance(reply, str) and is_final(results[name].value):
             runner.journal.save(batch, name, reply)
-        report(label, len(outcomes), len(arguments))
-    return {key: outcomes[str(key)] for key in tasks}
+        report(label, len(results), len(arguments))
+    return {key: results[str(key)] for key in tasks}
 
 
 def _decode_reply(reply: Reply) -> TaskResult:
@@ -151,6 +149,7 @@ def _workers_save_time(seconds: list[float], tasks_left: int) -> bool:
     # The first task also compiles, as each worker's first would, so it says little about the rest.
     recent = seconds[1:][-20:] or seconds
     serial_seconds = tasks_left * sum(recent) / len(recent)
+    # Tasks that have run only briefly give too noisy a forecast to act on.
     observed_seconds = sum(seconds[1:]) + seconds[0] / 4
     if serial_seconds < _SECONDS_TO_START_WORKERS or observed_seconds < _SECONDS_TO_START_WORKERS / 10:
         return False

@@ -1,11 +1,9 @@
 """Runs one task, in whichever process it has been sent to."""
 
-from __future__ import annotations
-
 import pickle
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any
 
@@ -28,13 +26,14 @@ _functions: dict[str, TaskFunction] = {}
 _task_lock = threading.Lock()
 
 
-@contextmanager
-def single_threaded() -> Iterator[None]:
-    """Limits BLAS and OpenMP to one thread, since the last digits of a threaded sum depend on the number of threads."""
+def limit_to_one_thread() -> AbstractContextManager[object]:
+    """Limits BLAS and OpenMP to one thread, since the last digits of a threaded sum depend on the number of threads.
+
+    The limit holds at once. If the result is used in a `with` statement, it is lifted at the end of the block.
+    """
     from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
-    with threadpool_limits(1):
-        yield
+    return threadpool_limits(1)
 
 
 def run_task(function: TaskFunction, argument: object) -> Reply:
@@ -63,11 +62,9 @@ def run_pickled_task(batch_id: str, pickled_function: bytes | None, argument: by
     The function is unpickled once for each `batch_id`, so that what it compiles for one task serves the rest. It may be
     None after the first task.
     """
-    from threadpoolctl import threadpool_limits
-
     with _task_lock:
         if batch_id not in _functions:
             _functions.clear()
             _functions[batch_id] = pickle.loads(pickled_function or b"")
-            threadpool_limits(1)
+            limit_to_one_thread()
         return run_task(_functions[batch_id], pickle.loads(argument))

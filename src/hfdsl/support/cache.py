@@ -4,8 +4,6 @@ Entries may be code, so one is used only if nobody else could have written it an
 with. Each `kind` of entry, such as compiled kernels, has a folder of its own.
 """
 
-from __future__ import annotations
-
 import hashlib
 import os
 import stat
@@ -64,8 +62,7 @@ def path_of(kind: str, name: str) -> Path | None:
 
 def write(kind: str, name: str, content: bytes) -> Path | None:
     """Saves an entry atomically, followed by its digest. Returns its file, or None if it could not be saved."""
-    folder = cache_folder(kind)
-    if folder is None:
+    if (folder := cache_folder(kind)) is None:
         return None
     try:
         with tempfile.TemporaryDirectory(dir=folder) as temporary:
@@ -91,8 +88,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 def _read_verified(kind: str, name: str) -> tuple[Path, bytes] | None:
     """Returns an entry's file and content if it is private and matches its digest, and marks it as just used."""
-    folder = cache_folder(kind)
-    if folder is None:
+    if (folder := cache_folder(kind)) is None:
         return None
     path = folder / name
     try:

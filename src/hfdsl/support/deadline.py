@@ -1,7 +1,5 @@
 """Ends a run early, at a time limit or at Ctrl-C. Long loops call `check_time` between their steps."""
 
-from __future__ import annotations
-
 import math
 import signal
 import threading

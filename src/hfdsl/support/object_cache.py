@@ -1,7 +1,5 @@
 """Keeps pickled objects in the cache folder between runs, for as long as the code that made them is the same."""
 
-from __future__ import annotations
-
 import pickle
 import sys
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Pickles models exactly, for workers and for the cache. No pickle goes into a result folder."""
 
-from __future__ import annotations
-
 import functools
 import io
 import weakref

@@ -30,26 +30,26 @@ class ProgressDisplay:
         """Shows, on a line of its own, how many tasks of a batch are done."""
         self._show("tasks", f"{label}: {done:,} of {total:,}" if done < total else "", done, total)
 
-    def _show(self, row: str, text: str, done: float, total: float | None) -> None:
-        """Updates the line named `row`, or removes it if `text` is empty. A `total` of None means unknown."""
+    def _show(self, line: str, text: str, done: float, total: float | None) -> None:
+        """Updates the line named `line`, or removes it if `text` is empty. A `total` of None means unknown."""
 
 
 class _TerminalProgress(ProgressDisplay):
     """Shows progress as Rich's bars."""
 
-    def __init__(self, display: Progress) -> None:
-        self._display = display
-        self._rows: dict[str, tuple[TaskID, float | None]] = {}
+    def __init__(self, bars: Progress) -> None:
+        self._bars = bars
+        self._lines: dict[str, tuple[TaskID, float | None]] = {}
 
-    def _show(self, row: str, text: str, done: float, total: float | None) -> None:
+    def _show(self, line: str, text: str, done: float, total: float | None) -> None:
         from rich.markup import escape
 
-        if row in self._rows and (not text or self._rows[row][1] != total):
-            self._display.remove_task(self._rows.pop(row)[0])
+        if line in self._lines and (not text or self._lines[line][1] != total):
+            self._bars.remove_task(self._lines.pop(line)[0])
         if text:
-            if row not in self._rows:
-                self._rows[row] = self._display.add_task("", total=total, completed=int(done)), total
-            self._display.update(self._rows[row][0], description=escape(text), completed=done)
+            if line not in self._lines:
+                self._lines[line] = self._bars.add_task("", total=total, completed=int(done)), total
+            self._bars.update(self._lines[line][0], description=escape(text), completed=done)
 
 
 class _NotebookProgress(ProgressDisplay):
@@ -58,7 +58,7 @@ class _NotebookProgress(ProgressDisplay):
     def __init__(self) -> None:
         self._width, self._shown = 0, time.monotonic()
 
-    def _show(self, row: str, text: str, done: float, total: float | None) -> None:
+    def _show(self, line: str, text: str, done: float, total: float | None) -> None:
         if time.monotonic() - self._shown > _SECONDS_BETWEEN_UPDATES:
             print(f"\r{text:{self._width}}", end="", file=sys.stderr, flush=True)
             self._width, self._shown = max(self._width, len(text)), time.monotonic()
@@ -73,11 +73,11 @@ class _NotebookProgress(ProgressDisplay):
 def progress_display() -> Iterator[ProgressDisplay]:
     """Yields the display that suits standard error: a notebook's, a terminal's, or one that shows nothing."""
     if type(sys.stderr).__module__.startswith("ipykernel"):
-        line = _NotebookProgress()
+        display = _NotebookProgress()
         try:
-            yield line
+            yield display
         finally:
-            line.clear()
+            display.clear()
     elif sys.stderr and sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress

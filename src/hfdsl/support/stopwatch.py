@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
+_ACTIVITIES = ("read", "compile", "solve", "verify")
 _current: ContextVar[Stopwatch | None] = ContextVar("stopwatch", default=None)
 
 
@@ -15,9 +16,7 @@ _current: ContextVar[Stopwatch | None] = ContextVar("stopwatch", default=None)
 class Stopwatch:
     """Holds the seconds spent on each activity. Time in a nested activity counts for that one alone."""
 
-    seconds: dict[str, float] = field(
-        default_factory=lambda: dict.fromkeys(("read", "compile", "solve", "verify"), 0.0)
-    )
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_ACTIVITIES, 0.0))
     _running: list[str] = field(default_factory=list)
 
     @contextmanager

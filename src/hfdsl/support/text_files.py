@@ -1,7 +1,5 @@
 """Reads text files in the encodings that people save them in."""
 
-from __future__ import annotations
-
 import codecs
 import re
 from pathlib import Path
@@ -65,18 +63,18 @@ def decode_text(raw: bytes, path: Path, encoding: str | None = None) -> tuple[st
     `encoding` is the one that the user gave, if any. `path` only names the file in errors.
     """
     # A byte-order mark is surer than an option, which may have been written for another copy of the file.
-    known, presumed = _wide_encoding(raw) or (None if raw.startswith(codecs.BOM_UTF8) else encoding), False
+    known_encoding = _wide_encoding(raw) or (None if raw.startswith(codecs.BOM_UTF8) else encoding)
     try:
-        text = raw.decode(known or "utf-8-sig")
+        text, is_windows_1252 = raw.decode(known_encoding or "utf-8-sig"), False
     except UnicodeError:
-        if known:
-            raise ModelError(f"`{path.name}` is not {known} text", hint="Save it as UTF-8 text.") from None
-        text, presumed = raw.decode("utf-8-sig", "surrogateescape").translate(_AS_WINDOWS_1252), True
+        if known_encoding:
+            raise ModelError(f"`{path.name}` is not {known_encoding} text", hint="Save it as UTF-8 text.") from None
+        text, is_windows_1252 = raw.decode("utf-8-sig", "surrogateescape").translate(_AS_WINDOWS_1252), True
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         message = f"`{path.name}` is not a text file: line {line} has a zero byte"
         raise ModelError(message, hint="Save it as UTF-8 text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n"), presumed
+    return text.replace("\r\n", "\n").replace("\r", "\n"), is_windows_1252
 
 
 def is_garbled(text: str) -> bool:

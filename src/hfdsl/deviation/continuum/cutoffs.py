@@ -1,7 +1,5 @@
 """Smooths an integrand's cutoffs over a few nodes, so that a sum over a grid moves with them as the integral does."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 

@@ -2,19 +2,19 @@
 
 The firms' variables have the values of the solution, which are formulas in their draws. A problem of each firm of the
 continuum gets a few firms at set quantiles. Any other problem gets a fine grid, over which the integrals that it moves
-are summed.
+are summed. A *node* is one such firm, with a standard normal *score* for each draw.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+import math
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 import sympy
 
 from hfdsl.data.economy.economy import Economy
+from hfdsl.deviation.numerics.system import CannotCheck
 from hfdsl.model.analysis.decisions import movable_names, problem_templates, with_problems_rewritten
 from hfdsl.model.analysis.kinks import find_kinks
 from hfdsl.model.ir.model import CheckedModel
@@ -37,12 +37,72 @@ from hfdsl.model.ir.nodes import (
 from hfdsl.model.ir.rewrite import all_leaves, inline_references, letters_in, map_leaves, names_in
 from hfdsl.model.ir.sets import FromCount
 from hfdsl.model.ir.statements import ACTIVE_SUFFIX, Bounds, Domain, Maximization, Quantity
-from hfdsl.support.array_types import FloatArray
+from hfdsl.support.array_types import FloatArray, IntArray
 from .cutoffs import smooth_cutoffs
-from .nodes import FirmNodes, normal_upper_tail, place_checked_firms, place_quadrature_grid
 
+# Firms that are checked one by one range from the lowest 0.1% to the highest 0.003%, since large firms matter most.
+_CHECKED_SCORES = (-3, 4)
+# This many lie half a standard deviation apart, which is enough where choices vary smoothly with the draws.
+_CHECKED_FIRMS = 15
+# Only a narrow range of firms may gain by bunching at a kink, so a problem with kinks gets far more.
+_CHECKED_FIRMS_WITH_KINKS = 500
+# The range of an integral. Below it the probability is under 1e-16. The upper end is far further out, since a power of
+# a Pareto draw has its mass there.
+_GRID_SCORES = (-8.5, 18.0)
+# The nodes along each draw, by the number of draws. Every trial sums over the whole grid, so two draws get a coarser
+# one, and three would be either too coarse or too slow.
+_NODES_PER_DRAW = {0: 1, 1: 1300, 2: 260}
 # Ends the name of a copy of a firm's quantity that has a value whether or not the firm has entered.
 _UNCONDITIONAL = "#regardless"
+
+
+@dataclass(frozen=True)
+class _FirmNodes:
+    """A finite set of firms that stands for a continuum. Every array has shape (nodes,).
+
+    Attributes:
+        scores: The standard normal scores, by the name of the draw.
+        weights: The nodes' probabilities, which add up to 1.
+        neighbors: On a grid, for each draw, the node below and the node above. One on the edge is its own neighbor.
+    """
+
+    scores: dict[str, FloatArray]
+    weights: FloatArray
+    neighbors: tuple[tuple[IntArray, IntArray], ...] = ()
+
+
+def _place_checked_firms(draws: Sequence[str], has_kinks: bool) -> _FirmNodes:
+    """Returns firms to check one by one, in a Latin hypercube: each draw has evenly spaced scores in a seeded order."""
+    random = np.random.default_rng(0)
+    ascending = np.linspace(*_CHECKED_SCORES, _CHECKED_FIRMS_WITH_KINKS if has_kinks else _CHECKED_FIRMS)
+    scores = {draw: random.permutation(ascending) if number else ascending for number, draw in enumerate(draws)}
+    return _FirmNodes(scores, _normal_weights([ascending]))
+
+
+def _place_quadrature_grid(draws: Sequence[str]) -> _FirmNodes:
+    """Returns a product grid for the trapezoidal rule in the scores. Raises `CannotCheck` for more than two draws."""
+    if len(draws) not in _NODES_PER_DRAW:
+        raise CannotCheck(f"an integral that the decision maker moves has {len(draws)} draws")
+    count = _NODES_PER_DRAW[len(draws)]
+    nodes, scores, neighbors = np.arange(count ** len(draws)), {}, []
+    for axis, draw in enumerate(draws):
+        stride = count**axis
+        coordinates = nodes // stride % count
+        scores[draw] = np.linspace(*_GRID_SCORES, count)[coordinates]
+        neighbors.append((nodes - stride * (coordinates > 0), nodes + stride * (coordinates < count - 1)))
+    return _FirmNodes(scores, _normal_weights(list(scores.values()) or [np.zeros(1)]), tuple(neighbors))
+
+
+def _normal_upper_tail(scores: FloatArray) -> FloatArray:
+    """Returns the standard normal probability above each score, exactly also far out, and without importing SciPy."""
+    distinct, positions = np.unique(scores, return_inverse=True)
+    return np.array([math.erfc(score / math.sqrt(2)) / 2 for score in distinct])[positions]
+
+
+def _normal_weights(scores: list[FloatArray]) -> FloatArray:
+    """Returns the joint normal density at each node, given an array of scores for each draw, scaled to add up to 1."""
+    density = np.exp(-np.square(scores).sum(axis=0) / 2)
+    return density / density.sum()
 
 
 def discretize_continua(model: CheckedModel, economy: Economy, problem: Maximization) -> tuple[CheckedModel, Economy]:
@@ -56,14 +116,14 @@ def discretize_continua(model: CheckedModel, economy: Economy, problem: Maximiza
     draws = {name: _find_draws(leaves, name) for name in model.continua}
     if is_firm_problem:
         has_kinks = bool(find_kinks(problem, model))
-        nodes = {name: place_checked_firms(streams, has_kinks) for name, streams in draws.items()}
+        nodes = {name: _place_checked_firms(streams, has_kinks) for name, streams in draws.items()}
     elif any(draws.values()) or _has_integral(templates, model):
-        nodes = {name: place_quadrature_grid(streams) for name, streams in draws.items()}
+        nodes = {name: _place_quadrature_grid(streams) for name, streams in draws.items()}
     else:
         return model, economy
     scenarios = {leaf.version for leaf in leaves if isinstance(leaf, Ref)} - {"", STORED_VERSION}
-    versions = {name: _Discretization(model, economy.version(name), nodes).build_economy({}) for name in scenarios}
-    current = _Discretization(model, economy, nodes, frozenset() if is_firm_problem else movable_names(problem, model))
+    versions = {x: _Discretization(model, economy.version(x), nodes, set()).build_economy({}) for x in scenarios}
+    current = _Discretization(model, economy, nodes, set() if is_firm_problem else movable_names(problem, model))
     return with_problems_rewritten(model, current.replace_integrals), current.build_economy(versions)
 
 
@@ -75,6 +135,10 @@ def _has_integral(templates: Iterable[Expr], model: CheckedModel) -> bool:
 def _integrated_letters(leaf: Reduce, model: CheckedModel) -> list[IndexLetter]:
     """Returns the letters of continua that the reduction runs over."""
     return [letter for letter in leaf.body.bound_letters if letter.set in model.continua]
+
+
+def _reads_entry_status(condition: Expr) -> bool:
+    return any(name.endswith(ACTIVE_SUFFIX) for name in names_in(condition))
 
 
 def _with_formulas(templates: Iterable[Expr], economy: Economy) -> list[Expr]:
@@ -105,19 +169,11 @@ class _Discretization:
         moving: The variables that the decision maker moves. If there are any, cutoffs in integrals are smoothed.
     """
 
-    def __init__(
-        self,
-        model: CheckedModel,
-        economy: Economy,
-        nodes: Mapping[str, FirmNodes],
-        moving: frozenset[str] = frozenset(),
-    ) -> None:
+    def __init__(self, model: CheckedModel, economy: Economy, nodes: dict[str, _FirmNodes], moving: Set[str]) -> None:
         self._model, self._economy, self._nodes, self._moving = model, economy, nodes, moving
         self._formulas = {name: x for name, x in economy.model.firm_formulas.items() if x.value is not None}
-        self._cached_replace_integral, self._cached_replace_draw = (
-            cache(self._replace_integral),
-            cache(self._replace_draw),
-        )
+        self._cached_replace_integral = cache(self._replace_integral)
+        self._cached_replace_draw = cache(self._replace_draw)
 
     def build_economy(self, versions: Mapping[str, Economy]) -> Economy:
         """Returns the economy with a firm for each node, whose quantities are parameters with their solved formulas.
@@ -132,9 +188,7 @@ class _Discretization:
                 quantities[label] = Quantity(label, "param", Domain((continuum.letter,)), continuum.origin)
                 node_values[label] = values
         for name, quantity in self._formulas.items():
-            conditions = [
-                x for x in quantity.domain.conditions if not any(y.endswith(ACTIVE_SUFFIX) for y in names_in(x))
-            ]
+            conditions = [x for x in quantity.domain.conditions if not _reads_entry_status(x)]
             domain = Domain(quantity.domain.letters, tuple(map(self._read_unconditional, conditions)))
             value = self._read_unconditional(self._rewrite_on_nodes(quantity.formula))
             copy = Quantity(name + _UNCONDITIONAL, "param", domain, quantity.origin, value)
@@ -183,14 +237,13 @@ class _Discretization:
         if leaf.body in self._economy.model.integrals and names_in(leaf).isdisjoint(self._moving):
             return Ref(self._economy.model.integrals[leaf.body], leaf.indices)
         conditions = tuple(map(self.replace_integrals, leaf.body.conditions))
-        rule = replace(
-            leaf.body, conditions=conditions, operands=tuple(map(self.replace_integrals, leaf.body.operands))
-        )
+        operands = tuple(map(self.replace_integrals, leaf.body.operands))
+        body = replace(leaf.body, conditions=conditions, operands=operands)
         firms = _integrated_letters(leaf, self._model)
         if not firms:
-            return Reduce(rule, leaf.indices)
-        total = Reduce(self._build_quadrature(rule, firms[0]), leaf.indices)
-        return sympy.exp(total) if rule.kind == "prod" else total
+            return Reduce(body, leaf.indices)
+        total = Reduce(self._build_quadrature(body, firms[0]), leaf.indices)
+        return sympy.exp(total) if body.kind == "prod" else total
 
     def _build_quadrature(self, integral: ReductionBody, firm: IndexLetter) -> ReductionBody:
         """Returns the weighted sum over nodes for an integral over `firm`. For a product it is the sum of the logs.
@@ -224,22 +277,20 @@ class _Discretization:
             if quantity.role != "param":
                 return Ref(ref.target + _UNCONDITIONAL, ref.indices)
             value = self._inline_firm_parameters(self._rewrite_on_nodes(quantity.formula))
-            frozen = inline_references(
-                value, self._moving, lambda moving: Ref(moving.target, moving.indices, STORED_VERSION)
-            )
+            frozen = inline_references(value, self._moving, lambda x: Ref(x.target, x.indices, STORED_VERSION))
             return quantity.domain.instantiate(frozen, ref.indices)
 
         return inline_references(expression, self._formulas.keys() - self._moving, define)
 
 
-def _tabulate_nodes(continuum: str, nodes: FirmNodes, parent_count: int) -> dict[str, FloatArray]:
+def _tabulate_nodes(continuum: str, nodes: _FirmNodes, parent_count: int) -> dict[str, FloatArray]:
     """Returns the hidden parameters of a continuum's nodes, by name. Each parent, such as a sector, has all the nodes.
 
     They are the weights, each draw's scores and upper tails, and the keys of the neighbors, which count from 1.
     """
     per_node = {f"#weight {continuum}": nodes.weights}
     for draw, scores in nodes.scores.items():
-        per_node.update({f"#score {draw}": scores, f"#tail {draw}": normal_upper_tail(scores)})
+        per_node.update({f"#score {draw}": scores, f"#tail {draw}": _normal_upper_tail(scores)})
     parameters = {name: np.tile(values, parent_count) for name, values in per_node.items()}
     first_keys = 1.0 + len(nodes.weights) * np.arange(parent_count)[:, None]
     for axis, (below, above) in enumerate(nodes.neighbors):

@@ -1,7 +1,5 @@
 """Joins, sums and ranks by group, on flat arrays. A group is a number from 0."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

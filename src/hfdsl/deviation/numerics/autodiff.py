@@ -1,7 +1,5 @@
 """Reverse-mode automatic differentiation in NumPy, for elementwise expressions at many trial points at once."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial, reduce
@@ -11,6 +9,7 @@ import numpy as np
 from hfdsl.model.ir.nodes import COMPARISONS
 from hfdsl.model.operators.table import OPERATORS, numpy_function
 from hfdsl.support.array_types import FloatArray, IntArray
+from .arrays import sum_by_group
 
 # The relative step of a central difference. Near the cube root of the machine precision, truncation and rounding errors
 # balance, at about 1e-10.
@@ -132,6 +131,47 @@ class Tape:
             if isinstance(node, TapeInput):
                 derivative = np.broadcast_to(adjoints.get(number, 0.0), values[number].shape)
                 yield derivative if node.fixed_values is None else derivative.take(node.rows, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class TapedSums:
+    """Some sums, whose terms are the rows of a tape.
+
+    Attributes:
+        term_node: The node that holds the terms.
+        groups: The sum that each term belongs to, with shape (rows,).
+        constants: For each sum, the total of the terms that cannot move, which are not on the tape.
+        variables: The consecutive variables that hold the sums.
+    """
+
+    tape: Tape
+    term_node: int
+    groups: IntArray
+    constants: FloatArray
+    variables: slice
+
+    def fill(self, points: FloatArray) -> list[FloatArray]:
+        """Writes the sums into points of shape (trials, variables), and returns the values of the tape's nodes."""
+        node_values = self.tape.forward(points)
+        terms = np.broadcast_to(node_values[self.term_node], (len(points), self.tape.row_count))
+        points[:, self.variables] = self.constants + sum_by_group(terms, self.groups, len(self.constants))
+        return node_values
+
+
+@dataclass(frozen=True, eq=False)
+class TapedEquations:
+    """An equation between two nodes for each row of a tape.
+
+    Attributes:
+        decision_maker: Whose problem each equation is in, with shape (rows,).
+        term_sizes: The size of each equation's terms at the equilibrium, with shape (rows,). It is 0 if unknown.
+    """
+
+    tape: Tape
+    left_node: int
+    right_node: int
+    decision_maker: IntArray
+    term_sizes: FloatArray
 
 
 def _evaluate_operator(operator: str, *arguments: object) -> FloatArray:

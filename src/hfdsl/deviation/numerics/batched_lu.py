@@ -5,8 +5,6 @@ points are then factored together, by a few array operations for each round and 
 SciPy's sparse solvers take one matrix at a time, and importing them takes longer than the whole check.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The reduced-space objective: each objective as a function of a few free variables, with the equations solved."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +8,7 @@ from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from hfdsl.support.deadline import check_time
 from .arrays import sum_by_group
 from .batched_lu import BatchedLU, BlockCooMatrix, find_basis
-from .system import TINY, DeviationSystem
-from .variables import VariableRole
+from .system import TINY, DeviationSystem, VariableRole
 
 # Newton's method has converged when its step is this short and its residuals are within ten times this. The error must
 # be well below how far beside a kink the search goes.

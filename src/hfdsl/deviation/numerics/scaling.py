@@ -3,8 +3,6 @@
 Such a value is the product of a node, which stays near 1, and a constant scale, which is stored as its log.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple

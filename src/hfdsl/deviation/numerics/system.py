@@ -1,18 +1,26 @@
-"""The decision makers' problems in numbers: their variables, the equations between these, and their objectives."""
+"""The decision makers' problems in numbers: their variables, the equations between these, and their objectives.
+
+A *point* is an array with one value for each variable.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hfdsl.errors import ModelError
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .arrays import sum_by_group
-from .autodiff import Tape
-from .variables import ProblemVariables, VariableRole
+from .autodiff import TapedEquations, TapedSums
 
+# A sum in logs can still fall to zero, as profit does when nothing is sold. Its unit stays above this share of its
+# scale, or its column of the Jacobian would vanish. The share is too small to matter anywhere else.
+_MIN_SUM_UNIT = 1e-9
 # Guards a division by zero. It is close to the smallest normal double, so it changes no other quotient.
 TINY = 1e-300
 # A scale below this is rounding error in a model whose values are near 1, and so says nothing about size.
@@ -33,49 +41,80 @@ _MIN_ROW_SCALE = 1e-4
 _MAX_ROW_SCALE = 1e3
 
 
+class VariableRole(IntEnum):
+    """What a variable stands for. The search can move those above `RESPONSE`. From `CHOICE` on, they are choices."""
+
+    SUM = 0  # The value of a sum, such as a price index or an objective.
+    RESPONSE = 1  # A variable of a market that the decision maker does not choose.
+    SLACK = 2  # The room left in an inequality.
+    KINK_GAP = 3  # The difference between the two sides of a comparison.
+    CHOICE = 4  # A chosen variable that is neither of the next two.
+    NAMED_CHOICE = 5  # Of a market's price and quantity, the one that stands after `over`.
+    IMPLIED_CHOICE = 6  # The other one.
+
+
+@dataclass(frozen=True)
+class ProblemVariables:
+    """The properties of the variables. Every array has shape (variables,).
+
+    Attributes:
+        decision_maker: Whose problem the variable is in. No equation links two decision makers.
+        values: The values at the equilibrium.
+        roles: The `VariableRole`.
+        scales: A typical size, which tolerances are relative to.
+        in_logs: Whether a step multiplies the variable by `exp(step)`. Otherwise it adds `step * scale`.
+        lower, upper: The bounds, which may be infinite.
+        lower_closed, upper_closed: Whether the variable may equal that bound.
+        is_equality: Whether it is the gap of `==` or `!=`, so that the kink itself differs from both of its sides.
+        is_step: Whether it is the gap of `floor` or `ceil`, which has a kink at every whole number and not only at 0.
+    """
+
+    decision_maker: IntArray
+    values: FloatArray
+    roles: IntArray
+    scales: FloatArray
+    in_logs: BoolArray
+    lower: FloatArray
+    upper: FloatArray
+    lower_closed: BoolArray
+    upper_closed: BoolArray
+    is_equality: BoolArray
+    is_step: BoolArray
+
+    @staticmethod
+    def build(
+        decision_maker: IntArray, values: FloatArray, roles: ArrayLike, scales: FloatArray, **properties: ArrayLike
+    ) -> ProblemVariables:
+        """Builds variables whose `roles` and further `properties` are arrays, or scalars that they all share.
+
+        By default they have no bound, and every flag is false.
+        """
+        flags = dict.fromkeys(("in_logs", "lower_closed", "upper_closed", "is_equality", "is_step"), False)
+        properties = {"roles": roles, "lower": -np.inf, "upper": np.inf, **flags, **properties}
+        arrays = {name: np.broadcast_to(value, len(decision_maker)) for name, value in properties.items()}
+        return ProblemVariables(decision_maker, values, scales=scales, **arrays)
+
+    @staticmethod
+    def concatenate(blocks: Sequence[ProblemVariables]) -> ProblemVariables:
+        """Returns the variables of all the blocks, in order and in new arrays."""
+        columns = ([getattr(block, column.name) for block in blocks] for column in fields(ProblemVariables))
+        return ProblemVariables(*map(np.concatenate, columns))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def units(self, points: FloatArray) -> FloatArray:
+        """Returns how much each variable changes per unit of step at the points, with their shape (..., variables)."""
+        floors = _MIN_SUM_UNIT * self.scales * (self.roles == VariableRole.SUM)
+        return np.where(self.in_logs, np.abs(points) + floors, self.scales)
+
+    def apply_steps(self, points: FloatArray, steps: FloatArray) -> FloatArray:
+        """Returns the points after the steps, whatever the bounds. The two broadcast to (..., variables)."""
+        return np.where(self.in_logs, points * np.exp(steps), points + steps * self.scales)
+
+
 class CannotCheck(ModelError):
     """The deviation check cannot handle a problem. The message says why, and becomes a note on the result."""
-
-
-@dataclass(frozen=True, eq=False)
-class TapedSums:
-    """Some sums, whose terms are the rows of a tape.
-
-    Attributes:
-        term_node: The node that holds the terms.
-        groups: The sum that each term belongs to, with shape (rows,).
-        constants: For each sum, the total of the terms that cannot move, which are not on the tape.
-        variables: The consecutive variables that hold the sums.
-    """
-
-    tape: Tape
-    term_node: int
-    groups: IntArray
-    constants: FloatArray
-    variables: slice
-
-    def fill(self, points: FloatArray) -> list[FloatArray]:
-        """Writes the sums into points of shape (trials, variables), and returns the values of the tape's nodes."""
-        node_values = self.tape.forward(points)
-        terms = np.broadcast_to(node_values[self.term_node], (len(points), self.tape.row_count))
-        points[:, self.variables] = self.constants + sum_by_group(terms, self.groups, len(self.constants))
-        return node_values
-
-
-@dataclass(frozen=True, eq=False)
-class TapedEquations:
-    """An equation between two nodes for each row of a tape.
-
-    Attributes:
-        decision_maker: Whose problem each equation is in, with shape (rows,).
-        term_sizes: The size of each equation's terms at the equilibrium, with shape (rows,). It is 0 if unknown.
-    """
-
-    tape: Tape
-    left_node: int
-    right_node: int
-    decision_maker: IntArray
-    term_sizes: FloatArray
 
 
 class _SidesAndJacobian(NamedTuple):
@@ -97,7 +136,7 @@ class DeviationSystem:
     Args:
         sums: The sums that the equations and objectives read, inner ones first.
         objective_variables: The sums that add up to the decision makers' objectives.
-        size_sums: Further sums, which only `objective_sizes` computes.
+        size_sums: Further sums, which only `measure_objectives` computes.
         size_variables: Those of them that add up to the sizes of the objectives' terms.
 
     Attributes:
@@ -106,6 +145,8 @@ class DeviationSystem:
         is_sum_with_row: Whether each variable is a sum that has a row in the Jacobian.
         work: The cost of one trial, as the number of derivatives and variables that it takes.
         is_expensive: Whether a trial costs so much that the search must take far fewer.
+        objective_sizes: The size of each decision maker's objective at the equilibrium, which the search's tolerances
+            are relative to. The line scan raises one that is all but zero.
     """
 
     def __init__(
@@ -140,6 +181,7 @@ class DeviationSystem:
         self._scale_sums()
         self._scale_zero_gaps()
         self._choose_log_equations()
+        self.objective_sizes = self.measure_objectives(variables.values)
 
     def _locate_derivatives(self) -> IntArray:
         """Returns `row * variables + column` for each derivative that the tapes yield. Several may share an entry."""
@@ -264,12 +306,16 @@ class DeviationSystem:
         groups = self.variables.decision_maker[self.objective_variables]
         return sum_by_group(points.take(self.objective_variables, axis=1), groups, self.decision_maker_count)
 
-    def objective_sizes(self, point: FloatArray) -> FloatArray:
+    def measure_objectives(self, point: FloatArray) -> FloatArray:
         """Returns the size of each decision maker's objective before its terms cancel, such as revenue plus cost."""
         points, groups = point[None].copy(), self.variables.decision_maker[self._size_variables]
         for sums in self._size_sums:
             sums.fill(points)
         return sum_by_group(points.take(self._size_variables, axis=1), groups, self.decision_maker_count)[0]
+
+    def affordable_count(self, budget: float, min_count: int, max_count: int) -> int:
+        """Returns how many trials of one decision maker fit in a budget of work, clipped to the two limits."""
+        return int(np.clip(budget / (self.work / self.decision_maker_count), min_count, max_count))
 
     def sum_by_decision_maker(self, values: FloatArray | BoolArray) -> FloatArray:
         """Sums values of shape (trials, variables) to the shape (trials, decision makers)."""

@@ -1,34 +1,35 @@
 """Decides what moves when a decision maker deviates: its choices, and what its conduct lets respond in each market."""
 
-from __future__ import annotations
-
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.deviation.numerics.system import MIN_SCALE
-from hfdsl.deviation.numerics.variables import ProblemVariables, VariableRole
-from hfdsl.model.analysis.decisions import find_participations, market_row_ref
-from hfdsl.model.analysis.separability import find_matching_index
+from hfdsl.deviation.numerics.system import MIN_SCALE, ProblemVariables, VariableRole
+from hfdsl.model.analysis.decisions import Participation, market_row_ref
+from hfdsl.model.analysis.separability import find_matching_index, find_references
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.model.ir.nodes import Ref
+from hfdsl.model.ir.nodes import Expr, Index, IndexLetter, Parent, Reduce, ReductionBody, Ref
+from hfdsl.model.ir.rewrite import (
+    all_leaves,
+    letters_in_index,
+    names_in,
+    open_reduction,
+    outer_leaves,
+    substitute_in_index,
+)
+from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import HOLDS_PRICE_SUFFIX, Domain, Equation, Market
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
-from .decision_makers import (
-    STRATEGIC_CONDUCTS,
-    MarketBehavior,
-    find_conduct_branches,
-    find_owner_codes,
-    find_problem_rows,
-    find_separating_indices,
-)
+from .decision_makers import MarketBehavior, find_conduct_branches, find_separating_indices, is_traded, locate_chooser
 from .grounding import MovingCells, TapedSystemBuilder
 from .rows import DECISION_MAKER
-from .small_firms import SmallFirm
 
+# The indices that name one firm: one for each letter of its `maximize` statement.
+_FirmIndices = tuple[Index, ...]
 # A value this close to a closed bound, relative to its scale, is on it. The solver leaves no more than rounding there.
 _ON_BOUND_TOLERANCE = 1e-11
 # The solver's weight on holding a rival's price counts as zero up to this, which allows for the solver's error.
@@ -39,6 +40,103 @@ _MIN_SIGNED_SCALE = 0.1
 _MIN_RELATIVE_SCALE = 1e-6
 # A mean size below this may be the solver's error in a variable that is zero everywhere. The scale is then 1.
 _MIN_MEAN_SIZE = 1e-9
+
+
+class SmallFirm:
+    """The part of a market that belongs to one monopolistic firm, which is too small to move any sum over firms.
+
+    Starting from its price, quantity and other choices, an equation is the firm's if it reads one of the firm's
+    variables, and a variable is the firm's if it stands in one of those equations with the firm's indices.
+
+    Attributes:
+        variables: For the name of each of the firm's variables, the firm's indices in that variable's letters.
+        equations: For each of the firm's equations, the firm's indices in that equation's letters.
+    """
+
+    def __init__(self, participation: Participation, model: CheckedModel) -> None:
+        self._market = market = participation.market
+        self._model = model
+        self.variables: dict[str, _FirmIndices] = {}
+        self.equations: dict[Equation, _FirmIndices] = {}
+        for name in (market.quantity.target, market.price.target, *(x.ref.target for x in participation.choices)):
+            self._add_if_indexed_by_firm(market_row_ref(name, market), participation.decision_maker)
+        while new_equations := self._find_new_equations():
+            self.equations.update(new_equations)
+            for equation, firm in new_equations.items():
+                for ref, _ in find_references(equation.left - equation.right, market.variables, {}):
+                    self._add_if_indexed_by_firm(ref, firm)
+
+    def _add_if_indexed_by_firm(self, ref: Ref, firm: _FirmIndices) -> None:
+        """Adds the referenced variable to `variables` if its indices and their ancestors include all the firm's."""
+        if set(firm) <= {x for index in ref.indices for x in ancestry(index, self._model.sets)}:
+            to_declared = dict(zip(ref.indices, self._model.domain_of(ref.target).letters, strict=True))
+            self.variables.setdefault(ref.target, tuple(substitute_in_index(index, to_declared) for index in firm))
+
+    def _firms_read_by(self, expression: Expr) -> Iterator[_FirmIndices]:
+        """Yields, for each reference to one of `variables`, the firm whose cell it reads."""
+        for ref, ties in find_references(expression, self.variables, {}):
+            to_actual = dict(zip(self._model.domain_of(ref.target).letters, ref.indices, strict=True))
+            firm = (substitute_in_index(index, to_actual) for index in self.variables[ref.target])
+            yield tuple(substitute_in_index(index, ties) for index in firm)
+
+    def _find_new_equations(self) -> dict[Equation, _FirmIndices]:
+        """Returns those not yet in `equations` that read the `variables` of a firm that they do not sum over."""
+        new_equations = {}
+        for equation in (x for x in self._market.equations if x not in self.equations):
+            firms = self._firms_read_by(equation.left - equation.right)
+            if firm := next((x for x in firms if not _summed_indices(x, equation.domain.letters)), None):
+                new_equations[equation] = firm
+        return new_equations
+
+    def _find_sums_over_firms(self, templates: Sequence[Expr]) -> Iterator[tuple[Reduce, set[str]]]:
+        """Yields each sum in the templates that runs over firms, with the names of the sets of those firms."""
+        for leaf in dict.fromkeys(x for template in templates for x in all_leaves(template) if isinstance(x, Reduce)):
+            firms = self._firms_read_by(Reduce(leaf.body, leaf.body.outer_letters))
+            if set_names := {index.set for firm in firms for index in _summed_indices(firm, leaf.body.outer_letters)}:
+                yield leaf, set_names
+
+    def given_sums_in_market(self) -> set[ReductionBody]:
+        """Returns the sums that the firm takes as given in the market's equations, which are all those over firms."""
+        return {leaf.body for leaf, _ in self._find_sums_over_firms([x.left - x.right for x in self._market.equations])}
+
+    def given_sums_in_problem(self, objective: Expr, constraints: Sequence[Expr]) -> set[ReductionBody]:
+        """Returns the sums that the firm takes as given in its objective and constraints.
+
+        They are those of the market, and any other sum over firms that does not name the firm itself.
+        """
+        given_sums = self.given_sums_in_market()
+        for leaf, summed_sets in self._find_sums_over_firms([objective, *constraints]):
+            named = {x.set for index in leaf.indices if not isinstance(index, Parent) for x in letters_in_index(index)}
+            if named.isdisjoint(summed_sets):
+                given_sums.add(leaf.body)
+        if self._reads_firm_variable(objective, given_sums):
+            return given_sums
+        # An objective that is nothing but such sums, as an industry's profit is, has to move. Sums inside them do not.
+        return given_sums - {leaf.body for leaf in _outermost_sums(objective)}
+
+    def _reads_firm_variable(self, expression: Expr, given_sums: set[ReductionBody]) -> bool:
+        """Returns whether the template reads one of `variables` anywhere outside the given sums."""
+        for leaf in outer_leaves(expression):
+            if names_in(leaf).isdisjoint(self.variables) or (isinstance(leaf, Reduce) and leaf.body in given_sums):
+                continue
+            operands = [open_reduction(leaf)[2]] if isinstance(leaf, Reduce) else leaf.operands
+            if isinstance(leaf, Ref) or any(self._reads_firm_variable(operand, given_sums) for operand in operands):
+                return True
+        return False
+
+
+def _summed_indices(firm: _FirmIndices, outer_letters: Sequence[IndexLetter]) -> list[Index]:
+    """Returns those of the firm's indices that hold a letter other than the outer ones, which a sum must bind."""
+    return [index for index in firm if not letters_in_index(index) <= set(outer_letters)]
+
+
+def _outermost_sums(expression: Expr) -> Iterator[Reduce]:
+    """Yields the template's reductions that stand inside no other."""
+    for leaf in outer_leaves(expression):
+        if isinstance(leaf, Reduce):
+            yield leaf
+        for operand in leaf.operands:
+            yield from _outermost_sums(operand)
 
 
 @dataclass
@@ -79,7 +177,7 @@ class ConductRules:
         self._released_names: dict[str, None] = {}
         market_choices = [x for behavior in self._group.behaviors for x in behavior.participation.choices]
         for chosen in (x for x in problem.choices if x not in market_choices):
-            rows = self._rows.rows_of_members(chosen.domain, [chosen.decision_maker[x] for x in problem.domain.letters])
+            rows = self._rows.rows_of_members(chosen.domain, locate_chooser(problem, chosen))
             self._mark_chosen(chosen.ref, rows, VariableRole.CHOICE)
         for behavior in self._group.behaviors:
             self._apply_conduct(behavior)
@@ -124,7 +222,7 @@ class ConductRules:
             for equation, indices in firm.equations.items():
                 self.equations.append((equation, self._rows.rows_of_members(equation.domain, indices)))
             self._hold_rows(market, firm_rows, holds_quantity=np.ones(firm_rows.frame.size, bool))
-        elif behavior.conduct in STRATEGIC_CONDUCTS:
+        elif behavior.is_strategic:
             for variable in (model.quantities[name] for name in market.variables):
                 self._mark_released(variable.ref, self._find_linked_rows(variable.domain, market, acting_rows))
             self.equations += [(x, self._find_linked_rows(x.domain, market, acting_rows)) for x in market.equations]
@@ -134,7 +232,7 @@ class ConductRules:
         """Returns whether each row has its decision maker's owner. Two that have no owner count as having the same."""
         owners = np.full(self._group.count, -1)
         owners[self._group.numbers] = -1 if behavior.owners is None else behavior.owners
-        row_owners = find_owner_codes(behavior.market, behavior.branch, self._economy)[market_rows.frame.origins]
+        row_owners = behavior.row_owners(self._economy)[market_rows.frame.origins]
         return row_owners == owners[market_rows.frame.columns[DECISION_MAKER]]
 
     def _find_linked_rows(self, domain: Domain, market: Market, acting_rows: Evaluator) -> Evaluator:
@@ -156,23 +254,19 @@ class ConductRules:
         market, cell_keys = behavior.market, self._rows.cell_keys
         is_same_firm = np.isin(cell_keys(market.quantity, rows), cell_keys(market.quantity, firm_rows))
         if behavior.owners is not None:
-            is_same_firm |= self._has_same_owner(behavior, rows) & _is_traded_by_choice(market, rows, self._model)
+            is_same_firm |= self._has_same_owner(behavior, rows) & is_traded(market, rows, self._model)
         price_keys, prices = cell_keys(market.price, rows), self._cells[market.price.target]
         prices.bounded.append(price_keys[is_same_firm])
-        quantities, bounds = (
-            np.abs(rows.numbers(market.quantity)),
-            self._model.quantities[market.quantity.target].bounds,
-        )
+        quantities = np.abs(rows.numbers(market.quantity))
+        bounds = self._model.quantities[market.quantity.target].bounds
         may_be_zero = bounds.closed[0] and bounds.lower == 0
         is_idle = (quantities <= _ON_BOUND_TOLERANCE * quantities.max(initial=0)) & may_be_zero
         self._hold_rows(market, rows, holds_quantity=is_same_firm | is_idle | (behavior.conduct == "cournot"))
         if behavior.conduct == "bertrand" and market.name + HOLDS_PRICE_SUFFIX in self._economy.model.quantities:
             # The solution says which idle rivals would enter at any better price, so theirs cannot get better.
-            holds_price = (
-                rows.numbers(Ref(market.name + HOLDS_PRICE_SUFFIX, market.rows.letters)) > _HOLDS_PRICE_TOLERANCE
-            )
+            weights = rows.numbers(Ref(market.name + HOLDS_PRICE_SUFFIX, market.rows.letters))
             limited = prices.floored if market.buys else prices.capped
-            limited.append(price_keys[is_idle & ~is_same_firm & holds_price])
+            limited.append(price_keys[is_idle & ~is_same_firm & (weights > _HOLDS_PRICE_TOLERANCE)])
 
     def _hold_rows(self, market: Market, rows: Evaluator, holds_quantity: BoolArray) -> None:
         """Holds the quantity of each of the market's rows, or else its price, and whatever else firms choose there."""
@@ -221,16 +315,9 @@ class ConductRules:
         scales = np.abs(values) if in_logs.all() else _choose_scales(values, in_logs, lower < 0, table.values)
         for bound, is_closed in ((lower, lower_closed), (upper, upper_closed)):
             values = np.where(is_closed & (np.abs(values - bound) <= _ON_BOUND_TOLERANCE * scales), bound, values)
+        closed = {"lower_closed": lower_closed, "upper_closed": upper_closed}
         return ProblemVariables.build(
-            decision_maker,
-            values=values,
-            roles=roles,
-            scales=scales,
-            in_logs=in_logs,
-            lower=lower,
-            upper=upper,
-            lower_closed=lower_closed,
-            upper_closed=upper_closed,
+            decision_maker, values, roles, scales, in_logs=in_logs, lower=lower, upper=upper, **closed
         )
 
 
@@ -244,14 +331,3 @@ def _choose_scales(values: FloatArray, in_logs: BoolArray, is_signed: BoolArray,
 
 def _is_in_any(keys: IntArray, key_arrays: list[IntArray]) -> BoolArray:
     return np.isin(keys, np.concatenate(key_arrays)) if key_arrays else np.zeros(len(keys), bool)
-
-
-def _is_traded_by_choice(market: Market, market_rows: Evaluator, model: CheckedModel) -> BoolArray:
-    """Returns whether some `maximize` statement chooses the price or the quantity of each of these rows."""
-    is_chosen = np.zeros(market_rows.frame.size, bool)
-    for problem in model.maximizations:
-        for participation in (
-            x for x in find_participations(problem, model) if x.market is market and x.chooses_price_or_quantity
-        ):
-            is_chosen |= find_problem_rows(problem, market_rows, participation.decision_maker) >= 0
-    return is_chosen

@@ -1,9 +1,9 @@
-"""Finds who decides: the rows of a `maximize` statement, grouped by their conduct and joined into owners."""
+"""Finds who decides and how: the rows of a `maximize` statement, grouped by their conduct and joined into owners."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -17,13 +17,13 @@ from hfdsl.deviation.numerics.arrays import factorize_rows
 from hfdsl.model.analysis.decisions import Participation, find_participations
 from hfdsl.model.analysis.separability import is_separable_by
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.model.ir.nodes import TRUE, Index
+from hfdsl.model.ir.nodes import TRUE, Index, Reduce, ReductionBody
 from hfdsl.model.ir.sets import ancestry
-from hfdsl.model.ir.statements import Market, Maximization
-from hfdsl.support.array_types import IntArray
+from hfdsl.model.ir.statements import ChoiceVariable, Market, Maximization
+from hfdsl.support.array_types import BoolArray, IntArray
 
 # Under these conducts a decision maker takes into account how the whole market responds.
-STRATEGIC_CONDUCTS = ("cournot", "bertrand")
+_STRATEGIC_CONDUCTS = ("cournot", "bertrand")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,18 +46,30 @@ class MarketBehavior:
         """Returns the market in which they act."""
         return self.participation.market
 
+    @property
+    def is_strategic(self) -> bool:
+        """Returns whether they take into account how the whole market responds."""
+        return self.conduct in _STRATEGIC_CONDUCTS
+
+    def row_owners(self, economy: Economy) -> IntArray:
+        """Returns, for each row of the whole market, a code for its owner under this conduct, or -1 for none."""
+        return _find_owner_codes(self.market, self.branch, economy)
+
 
 @dataclass(frozen=True, eq=False)
 class DecisionMakers:
     """A group of `count` decision makers that share a problem, and a conduct in each market.
 
     Attributes:
+        model, economy: The model as written and the solved economy, both with finite sets only.
         behaviors: One for each market in which the problem chooses something.
         members: The rows of the problem's domain that are in the group.
         numbers: The decision maker that each member belongs to, numbered from 0.
         is_joint: Whether a decision maker is an owner that moves all its members at once. Otherwise it has one member.
     """
 
+    model: CheckedModel
+    economy: Economy
     problem: Maximization
     behaviors: tuple[MarketBehavior, ...]
     members: IntArray
@@ -72,7 +84,24 @@ class DecisionMakers:
         selected = np.flatnonzero(new_numbers[self.numbers] >= 0)
         behaviors = tuple(x if x.owners is None else replace(x, owners=x.owners[selected]) for x in self.behaviors)
         members, member_numbers = self.members[selected], new_numbers[self.numbers[selected]]
-        return DecisionMakers(self.problem, behaviors, members, member_numbers, len(numbers), self.is_joint)
+        return replace(self, behaviors=behaviors, members=members, numbers=member_numbers, count=len(numbers))
+
+
+@dataclass(frozen=True, eq=False)
+class TakenAsGiven:
+    """Names the model's variables that a template treats as constant, although they move in other templates.
+
+    Attributes:
+        everywhere: Those that are constant throughout the template.
+        in_sums: Those that are constant inside a certain sum, as all prices are in a small firm's price index.
+    """
+
+    everywhere: frozenset[str] = frozenset()
+    in_sums: Mapping[ReductionBody, frozenset[str]] = field(default_factory=dict)
+
+    def inside(self, leaf: Reduce) -> TakenAsGiven:
+        """Returns what is taken as given in the terms of this sum."""
+        return replace(self, everywhere=self.everywhere | self.in_sums.get(leaf.body, frozenset()))
 
 
 def group_decision_makers(problem: Maximization, model: CheckedModel, economy: Economy) -> Iterator[DecisionMakers]:
@@ -80,33 +109,34 @@ def group_decision_makers(problem: Maximization, model: CheckedModel, economy: E
 
     A firm whose rows in a market differ in conduct or in owner counts once for each.
     """
-    markets, row_count = find_participations(problem, model), economy.frame(problem.domain).size
+    participations, row_count = find_participations(problem, model), economy.frame(problem.domain).size
     if not row_count:
         return
     everyone = np.arange(row_count)
-    if all(len(x.market.conduct) == 1 and x.market.conduct[0].owner is None for x in markets):
-        behaviors = tuple(_build_behavior(participation, 0, None, model) for participation in markets)
-        yield DecisionMakers(problem, behaviors, everyone, everyone, row_count)
+    if all(len(x.market.conduct) == 1 and x.market.conduct[0].owner is None for x in participations):
+        behaviors = tuple(_build_behavior(participation, 0, None, model) for participation in participations)
+        yield DecisionMakers(model, economy, problem, behaviors, everyone, everyone, row_count)
         return
     table = pd.DataFrame({"member": everyone})
-    for number, participation in enumerate(markets):
+    for number, participation in enumerate(participations):
         conducts = _tabulate_conducts(problem, participation, economy).add_suffix(str(number))
         table = table.merge(conducts, "left", left_on="member", right_index=True)
     members = table["member"].to_numpy()
-    branches = [table[f"branch{number}"].fillna(0).to_numpy(int) for number in range(len(markets))]
-    owners = [table[f"owner{number}"].fillna(-1).to_numpy(int) for number in range(len(markets))]
+    branches = [table[f"branch{number}"].fillna(0).to_numpy(int) for number in range(len(participations))]
+    owners = [table[f"owner{number}"].fillna(-1).to_numpy(int) for number in range(len(participations))]
     first_rows, groups = factorize_rows([*branches, *(1 * (codes >= 0) for codes in owners)], len(members))
     for group, first in enumerate(first_rows):
         rows = np.flatnonzero(groups == group)
         behaviors = tuple(
             _build_behavior(participation, branch[first], codes[rows] if codes[first] >= 0 else None, model)
-            for participation, branch, codes in zip(markets, branches, owners, strict=True)
+            for participation, branch, codes in zip(participations, branches, owners, strict=True)
         )
         owner_codes = [x.owners for x in behaviors if x.owners is not None]
         # Rows that are rivals in one market and share an owner in another have no common objective to maximize.
-        is_joint = bool(owner_codes) and all(x.owners is not None for x in behaviors if x.conduct in STRATEGIC_CONDUCTS)
+        is_joint = bool(owner_codes) and all(x.owners is not None for x in behaviors if x.is_strategic)
         numbers = factorize_rows(owner_codes, len(rows))[1] if is_joint else np.arange(len(rows))
-        yield DecisionMakers(problem, behaviors, members[rows], numbers, int(numbers.max()) + 1, is_joint)
+        count = int(numbers.max()) + 1
+        yield DecisionMakers(model, economy, problem, behaviors, members[rows], numbers, count, is_joint)
 
 
 def find_conduct_branches(market: Market, economy: Economy) -> IntArray:
@@ -122,7 +152,7 @@ def find_conduct_branches(market: Market, economy: Economy) -> IntArray:
     return economy.memoize(("branches", market), compute)
 
 
-def find_owner_codes(market: Market, branch: int, economy: Economy) -> IntArray:
+def _find_owner_codes(market: Market, branch: int, economy: Economy) -> IntArray:
     """Returns, for each row of the market, a code for its owner under `market.conduct[branch]`, or -1 for none."""
 
     def compute() -> IntArray:
@@ -140,6 +170,25 @@ def find_problem_rows(problem: Maximization, rows: Evaluator[Economy], indices: 
     return rows.economy.cells(problem.domain).find([rows.positions(index) for index in indices], rows.frame.size)
 
 
+def locate_chooser(problem: Maximization, chosen: ChoiceVariable) -> tuple[Index, ...]:
+    """Returns what stands for each of the problem's letters in the domain of one of its choices."""
+    return tuple(chosen.decision_maker[letter] for letter in problem.domain.letters)
+
+
+def find_traders(market: Market, model: CheckedModel) -> dict[Maximization, Participation]:
+    """Returns the problems that choose the market's price or quantity, each with its part in the market."""
+    pairs = ((problem, x) for problem in model.maximizations for x in find_participations(problem, model))
+    return {problem: x for problem, x in pairs if x.market is market and x.chooses_price_or_quantity}
+
+
+def is_traded(market: Market, market_rows: Evaluator[Economy], model: CheckedModel) -> BoolArray:
+    """Returns whether some `maximize` statement chooses the price or the quantity of each of these rows."""
+    is_chosen = np.zeros(market_rows.frame.size, bool)
+    for problem, participation in find_traders(market, model).items():
+        is_chosen |= find_problem_rows(problem, market_rows, participation.decision_maker) >= 0
+    return is_chosen
+
+
 @lru_cache(64)
 def find_separating_indices(market: Market, model: CheckedModel) -> list[Index]:
     """Returns the indices of the market's rows, such as the year, whose elements no equation links together."""
@@ -152,7 +201,7 @@ def _tabulate_conducts(problem: Maximization, participation: Participation, econ
     market = participation.market
     rows, branches = economy.evaluator(market.rows), find_conduct_branches(market, economy)
     members = find_problem_rows(problem, rows, participation.decision_maker)
-    owners = np.choose(branches, [find_owner_codes(market, branch, economy) for branch in range(len(market.conduct))])
+    owners = np.choose(branches, [_find_owner_codes(market, branch, economy) for branch in range(len(market.conduct))])
     return pd.DataFrame({"member": members, "branch": branches, "owner": owners}).drop_duplicates().set_index("member")
 
 
@@ -161,9 +210,7 @@ def _build_behavior(
 ) -> MarketBehavior:
     """Returns the behavior under one of the market's conducts, as it applies to this kind of decision maker."""
     conduct = participation.market.conduct[branch].word
-    if conduct in STRATEGIC_CONDUCTS and not model.continua.isdisjoint(
-        index.set for index in participation.decision_maker
-    ):
+    if conduct in _STRATEGIC_CONDUCTS and any(index.set in model.continua for index in participation.decision_maker):
         # One firm of a continuum moves no aggregate.
         conduct = "monopolistic"
     elif conduct == "monopolistic" and not participation.decision_maker:

@@ -3,10 +3,7 @@
 What cannot move is evaluated once, and becomes a constant on the tape.
 """
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
@@ -14,32 +11,18 @@ import sympy
 from hfdsl.data.arrays.indexing import segment_max
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.deviation.numerics import scaling
-from hfdsl.deviation.numerics.autodiff import Tape, TapeInput
+from hfdsl.deviation.numerics.autodiff import Tape, TapedEquations, TapedSums, TapeInput
 from hfdsl.deviation.numerics.scaling import ScaledNode, has_extreme_value, record_rescaled
-from hfdsl.deviation.numerics.system import MIN_SCALE, CannotCheck, TapedEquations, TapedSums
-from hfdsl.deviation.numerics.variables import ProblemVariables, VariableRole
+from hfdsl.deviation.numerics.system import MIN_SCALE, CannotCheck, ProblemVariables, VariableRole
 from hfdsl.model.analysis.kinks import Kink
 from hfdsl.model.ir.magnitude import magnitude
-from hfdsl.model.ir.nodes import (
-    EQUALITIES,
-    OPAQUE,
-    ZERO,
-    Expr,
-    Op,
-    Reduce,
-    ReductionBody,
-    Ref,
-    all_of,
-    children,
-    if_else,
-    is_op,
-    is_sum,
-)
+from hfdsl.model.ir.nodes import EQUALITIES, OPAQUE, Expr, Op, Reduce, Ref, all_of, children, if_else, is_op, is_sum
 from hfdsl.model.ir.rewrite import logarithm, names_in, outer_leaves
 from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
-from .rival_sample import compute_sampling_weights
+from .decision_makers import TakenAsGiven
 from .rows import DECISION_MAKER, DeviationRows, SumTerms
+from .sampling import compute_sampling_weights
 
 _SYMPY_OPERATORS = {sympy.Pow: "power", sympy.exp: "exp", sympy.log: "log"}
 # Two sides count as equal within this share of their size. It is a fifth of how far beside a kink the search goes.
@@ -50,23 +33,6 @@ _BINDING_TOLERANCE = 1e-8
 _BINDING_TOLERANCE_ON_GRID = 1e-4
 # A sum is in logs if it is at least this share of its absolute terms, so that it is in no danger of changing sign.
 _MIN_ONE_SIGNED_SHARE = 0.99
-
-
-@dataclass(frozen=True, eq=False)
-class TakenAsGiven:
-    """Names the model's variables that a template treats as constant, although they move in other templates.
-
-    Attributes:
-        everywhere: Those that are constant throughout the template.
-        in_sums: Those that are constant inside a certain sum, as all prices are in a small firm's price index.
-    """
-
-    everywhere: frozenset[str] = frozenset()
-    in_sums: Mapping[ReductionBody, frozenset[str]] = field(default_factory=dict)
-
-    def inside(self, leaf: Reduce) -> TakenAsGiven:
-        """Returns what is taken as given in the terms of this sum."""
-        return replace(self, everywhere=self.everywhere | self.in_sums.get(leaf.body, frozenset()))
 
 
 @dataclass(frozen=True)
@@ -147,20 +113,14 @@ class TapedSystemBuilder:
         The scale is NaN where both sides are zero, and the system finds one later.
         """
         values, sizes = rows.numbers(left - right), rows.numbers(magnitude(left) + magnitude(right)) / 2
-        binds = (
-            np.abs(values) <= (_BINDING_TOLERANCE_ON_GRID if self.rows.model.continua else _BINDING_TOLERANCE) * sizes
-        )
-        return ProblemVariables.build(
-            rows.frame.columns[DECISION_MAKER],
-            values=values,
-            roles=VariableRole.KINK_GAP if kink else VariableRole.SLACK,
-            scales=np.where(sizes > MIN_SCALE, sizes, np.nan),
-            # What seems to be left of a constraint that binds is error, and no room to gain from.
-            lower=-np.inf if kink else np.where(binds, values, 0),
-            lower_closed=True,
-            is_equality=kink is not None and kink.is_equality,
-            is_step=kink is not None and kink.is_step,
-        )
+        whose, scales = rows.frame.columns[DECISION_MAKER], np.where(sizes > MIN_SCALE, sizes, np.nan)
+        if kink:
+            flags = {"lower_closed": True, "is_equality": kink.is_equality, "is_step": kink.is_step}
+            return ProblemVariables.build(whose, values, VariableRole.KINK_GAP, scales, **flags)
+        # What seems to be left of a constraint that binds is error, and no room to gain from.
+        tolerance = _BINDING_TOLERANCE_ON_GRID if self.rows.model.continua else _BINDING_TOLERANCE
+        lower = np.where(np.abs(values) <= tolerance * sizes, values, 0)
+        return ProblemVariables.build(whose, values, VariableRole.SLACK, scales, lower=lower, lower_closed=True)
 
     def _evaluate_scaled_terms(
         self, term: Expr, terms: SumTerms, given: TakenAsGiven
@@ -201,7 +161,7 @@ class TapedSystemBuilder:
         else:
             values, log_scales = equilibrium_values(term, rows), None
         values = weights * values
-        totals, sizes = np.bincount(groups, values, count), np.bincount(groups, np.abs(values), count)
+        totals, sizes = np.bincount(groups, values, count).astype(float), np.bincount(groups, np.abs(values), count)
         if terms.rival_statuses is not None:
             factors, is_dropped = compute_sampling_weights(values, terms.rival_statuses, groups, count)
             retained = np.flatnonzero(~is_dropped)
@@ -216,11 +176,9 @@ class TapedSystemBuilder:
         if (weights != 1).any():
             node = recorder.tape.apply("multiply", node, recorder.tape.append(weights[moving]))
         in_logs, scales = np.abs(totals) > _MIN_ONE_SIGNED_SHARE * sizes, np.where(sizes > 0, sizes, 1)
-        sums = ProblemVariables.build(
-            terms.decision_maker, values=totals, roles=VariableRole.SUM, scales=scales, in_logs=in_logs
-        )
-        span = slice(self._variable_count, self._variable_count + count)
-        self.sums.append(TapedSums(recorder.tape, node, groups[moving], constants, span))
+        sums = ProblemVariables.build(terms.decision_maker, totals, VariableRole.SUM, scales, in_logs=in_logs)
+        positions = slice(self._variable_count, self._variable_count + count)
+        self.sums.append(TapedSums(recorder.tape, node, groups[moving], constants, positions))
         return self.add_variables(sums), log_scales
 
     def reads_moving_variable(self, expression: Expr, given: TakenAsGiven) -> bool:
@@ -336,20 +294,20 @@ class _TapeRecorder:
 
         Raises `CannotCheck` for any other reduction that can move, such as a maximum.
         """
-        builder, rule, given = self._builder, leaf.body, self._given.inside(leaf)
+        builder, body, given = self._builder, leaf.body, self._given.inside(leaf)
         can_move = builder.reads_moving_variable(leaf, given)
         if not can_move and not (is_sum(leaf) and has_extreme_value(self._constant_values(leaf))):
             return ScaledNode(self._record_constant(leaf))
-        if rule.kind == "prod":
-            sum_of_logs = Reduce(replace(rule, kind="sum", operands=(logarithm(rule.operands[0]),)), leaf.indices)
+        if body.kind == "prod":
+            sum_of_logs = Reduce(replace(body, kind="sum", operands=(logarithm(body.operands[0]),)), leaf.indices)
             return ScaledNode(self.tape.apply("exp", self._record_plain(sum_of_logs)))
         if not is_sum(leaf):
-            raise CannotCheck(f"`{rule.kind}` holds what the decision maker moves")
+            raise CannotCheck(f"`{body.kind}` holds what the decision maker moves")
         # A condition that can move cannot filter the terms once and for all, so it becomes a part of each term.
-        moving_conditions = [x for x in rule.conditions if builder.reads_moving_variable(x, given)]
-        fixed_conditions = [x for x in rule.conditions if x not in moving_conditions]
+        moving_conditions = [x for x in body.conditions if builder.reads_moving_variable(x, given)]
+        fixed_conditions = [x for x in body.conditions if x not in moving_conditions]
         terms, sum_of_row = builder.rows.expand_sum(self._rows, leaf, fixed_conditions)
-        term = if_else(all_of(*moving_conditions), rule.operands[0], ZERO)
+        term = if_else(all_of(*moving_conditions), body.operands[0], 0)
         sums, log_scales = builder.add_sums(term, terms, given, may_scale=True)
         node = self.tape.append(TapeInput(np.arange(self.tape.row_count), sums[sum_of_row]))
         return ScaledNode(node, None if log_scales is None else log_scales[sum_of_row])

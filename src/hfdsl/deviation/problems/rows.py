@@ -6,8 +6,6 @@ its rivals. Such a row is split in two, and a column of *twin bits* beside each 
 sector) it stands for the twins.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,13 +19,12 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.row_ranges import expand_frame
 from hfdsl.deviation.numerics.arrays import factorize_rows, find_matching_pairs
-from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ANY_VALUE_SET, Expr, Index, IndexLetter, Key, Parent, Reduce, Ref, is_op
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import FloatArray, IntArray
 from .decision_makers import DecisionMakers
-from .rival_sample import LEFT_OUT, RivalSample
+from .sampling import LEFT_OUT, RivalSample
 
 DECISION_MAKER = IndexLetter("#maker", ANY_VALUE_SET)
 
@@ -64,11 +61,9 @@ class SumTerms(NamedTuple):
 class DeviationRows:
     """Builds frames of rows for a group of decision makers. `members` has a row for each of the group's members."""
 
-    def __init__(
-        self, model: CheckedModel, economy: Economy, group: DecisionMakers, rivals: RivalSample | None
-    ) -> None:
-        self.model, self.economy, self.group, self._rivals = model, economy, group, rivals
-        columns = economy.frame(group.problem.domain).take(group.members).columns
+    def __init__(self, group: DecisionMakers, rivals: RivalSample | None) -> None:
+        self.model, self.economy, self.group, self._rivals = group.model, group.economy, group, rivals
+        columns = self.economy.frame(group.problem.domain).take(group.members).columns
         self.members = self.evaluator(Frame({**columns, DECISION_MAKER: group.numbers}, group.members))
         # An owner moves all the twins at once.
         self._twin_levels = [] if group.is_joint else self._find_twin_levels()
@@ -106,9 +101,7 @@ class DeviationRows:
         are dropped.
         """
         all_rows, sizes = self.economy.evaluator(domain), [len(self.economy.elements(x.set)) for x in indices]
-        wanted_codes = encode_combinations(
-            [source.positions(index) for index in source_indices], sizes, source.frame.size
-        )
+        wanted_codes = encode_combinations([source.positions(x) for x in source_indices], sizes, source.frame.size)
         codes = encode_combinations([all_rows.positions(index) for index in indices], sizes, all_rows.frame.size)
         if only_responding and self._rivals:
             codes = np.where(self._rivals.row_statuses(all_rows, domain.letters, self.model) == LEFT_OUT, -1, codes)
@@ -208,20 +201,18 @@ class DeviationRows:
         Returns:
             The terms, and the sum that each of `rows` reads.
         """
-        rule, positions = leaf.body, [rows.positions(index) for index in leaf.indices]
+        body, positions = leaf.body, [rows.positions(index) for index in leaf.indices]
         codes = [factorize(x)[0] if i.set == ANY_VALUE_SET else x for i, x in zip(leaf.indices, positions, strict=True)]
         first_rows, sum_of_row = factorize_rows([self.copy_numbers(rows, leaf.indices), *codes], rows.frame.size)
-        columns = {DECISION_MAKER: rows.frame.columns[DECISION_MAKER]} | dict(
-            zip(rule.outer_letters, positions, strict=True)
-        )
+        columns = {DECISION_MAKER: rows.frame.columns[DECISION_MAKER]}
+        columns.update(zip(body.outer_letters, positions, strict=True))
         if self._twin_levels:
-            for formal, index in zip(rule.outer_letters, leaf.indices, strict=True):
-                columns[_twin_column(formal)] = self._twin_bits(rows, index)
+            for letter, index in zip(body.outer_letters, leaf.indices, strict=True):
+                columns[_twin_column(letter)] = self._twin_bits(rows, index)
         sums = self.evaluator(Frame.of({letter: x[first_rows] for letter, x in columns.items()}, len(first_rows)))
-        terms, shares = self.split_twins(
-            self.evaluator(expand_frame(sums, rule.bound_letters, conditions)), rule.bound_letters, conditions
-        )
-        statuses = self._rivals.row_statuses(terms, rule.bound_letters, self.model) if self._rivals else None
+        unsplit_terms = self.evaluator(expand_frame(sums, body.bound_letters, conditions))
+        terms, shares = self.split_twins(unsplit_terms, body.bound_letters, conditions)
+        statuses = self._rivals.row_statuses(terms, body.bound_letters, self.model) if self._rivals else None
         return SumTerms(terms, shares, sums.frame.columns[DECISION_MAKER], statuses), sum_of_row
 
 

@@ -4,8 +4,6 @@ Each boundary is a value of one variable: the gap of a comparison, the slack of 
 reach it, the search makes that variable free, sets it to that value, and lets the other choices ascend from there.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from itertools import combinations, product
 
@@ -13,8 +11,7 @@ import numpy as np
 
 from hfdsl.deviation.numerics.arrays import tabulate_by_group
 from hfdsl.deviation.numerics.reduced_objective import ReducedObjective
-from hfdsl.deviation.numerics.system import DeviationSystem
-from hfdsl.deviation.numerics.variables import VariableRole
+from hfdsl.deviation.numerics.system import DeviationSystem, VariableRole
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 from .projected_newton import ProjectedNewton, SearchPoint
 
@@ -53,11 +50,11 @@ class BoundarySearch:
     """Locates the boundaries of a system, and searches at them. Points and masks have shape (variables,).
 
     A *side* is 1 for a lower bound or just above a kink, -1 for an upper bound or just below a kink, and 0 for the kink
-    itself. `objective_sizes` has the size of each decision maker's objective.
+    itself.
     """
 
-    def __init__(self, system: DeviationSystem, objective_sizes: FloatArray) -> None:
-        self._system, self._variables, self._objective_sizes = system, system.variables, objective_sizes
+    def __init__(self, system: DeviationSystem) -> None:
+        self._system, self._variables = system, system.variables
         self._is_gap = system.variables.roles == VariableRole.KINK_GAP
 
     def _nearest_kinks(self, point: FloatArray) -> FloatArray:
@@ -112,8 +109,7 @@ class BoundarySearch:
         """
         system, distances = self._system, self._distances(best.point)
         has_several_choices = system.count_by_decision_maker(is_scanned) > 1
-        kink_count = int(np.clip(_KINK_WORK / (system.work / system.decision_maker_count), _MIN_KINKS, _MAX_KINKS))
-        kinks = self._list_nearest(self._is_gap, distances, kink_count)
+        kinks = self._list_nearest(self._is_gap, distances, system.affordable_count(_KINK_WORK, _MIN_KINKS, _MAX_KINKS))
         # The scan did not let the other choices adjust to a bound.
         needs_adjusting = has_several_choices[self._variables.decision_maker] & (distances > ON_BOUNDARY_TOLERANCE)
         is_untried_bound = np.isfinite(distances) & ~self._is_gap & (~is_scanned | needs_adjusting)
@@ -164,7 +160,7 @@ class BoundarySearch:
 
         Only a clear gain counts. Otherwise the kink is just one of its sides, and rounding would decide which.
         """
-        hurdle = SearchPoint(best.point, best.objectives + 10 * ON_BOUNDARY_TOLERANCE * self._objective_sizes)
+        hurdle = SearchPoint(best.point, best.objectives + 10 * ON_BOUNDARY_TOLERANCE * self._system.objective_sizes)
         tried = self._try_side(objective, start, gaps, 0, hurdle)
         objectives = np.where(tried.objectives > hurdle.objectives, tried.objectives, -np.inf)
         challenger = SearchPoint(tried.point, objectives, tried.is_still_rising)
@@ -202,7 +198,7 @@ class BoundarySearch:
         lower, upper = self.smooth_bounds(start)
         lower[forced] = np.where(may_leave & (sides < 0), -np.inf, targets)
         upper[forced] = np.where(may_leave & (sides > 0), np.inf, targets)
-        ascent = ProjectedNewton(objective, lower, upper, self._objective_sizes, _BOUNDARY_WORKING_SET)
+        ascent = ProjectedNewton(objective, lower, upper, _BOUNDARY_WORKING_SET)
         moved, active = start[None].copy(), np.zeros((1, self._system.decision_maker_count), bool)
         moved[0, forced], active[0, variables.decision_maker[forced]] = targets, True
         trials = ascent.solve_feasible(moved, active)

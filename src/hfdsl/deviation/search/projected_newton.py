@@ -8,8 +8,7 @@ import numpy as np
 
 from hfdsl.deviation.numerics.arrays import tabulate_by_group
 from hfdsl.deviation.numerics.reduced_objective import ReducedObjective, SolvedTrials
-from hfdsl.deviation.numerics.system import TINY
-from hfdsl.deviation.numerics.variables import VariableRole
+from hfdsl.deviation.numerics.system import TINY, VariableRole
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
 # The Hessian takes one trial for each variable of the working set. The set is as large as this much work allows.
@@ -73,21 +72,14 @@ class ProjectedNewton:
 
     Args:
         lower, upper: The bounds on steps, with shape (variables,). They may be tighter than the variables' own.
-        objective_sizes: The size of each decision maker's objective, which tolerances are relative to.
     """
 
     def __init__(
-        self,
-        objective: ReducedObjective,
-        lower: FloatArray,
-        upper: FloatArray,
-        objective_sizes: FloatArray,
-        max_working_set: int = _MAX_WORKING_SET,
+        self, objective: ReducedObjective, lower: FloatArray, upper: FloatArray, max_working_set: int = _MAX_WORKING_SET
     ) -> None:
         self.objective, self._system, self._variables = objective, objective.system, objective.system.variables
-        self._lower, self._upper, self._objective_sizes = lower, upper, objective_sizes
-        affordable = _HESSIAN_WORK / (self._system.work / self._system.decision_maker_count)
-        width = int(np.clip(affordable, _MIN_WORKING_SET, max_working_set))
+        self._lower, self._upper, self._objective_sizes = lower, upper, self._system.objective_sizes
+        width = self._system.affordable_count(_HESSIAN_WORK, _MIN_WORKING_SET, max_working_set)
         self._working_set_width = _EXPENSIVE_WORKING_SET if self._system.is_expensive else width
 
     def take_projected_steps(self, point: FloatArray, steps: FloatArray) -> FloatArray:
