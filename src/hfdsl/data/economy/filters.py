@@ -10,13 +10,21 @@ from hfdsl.data.arrays.values import Need
 from hfdsl.data.evaluation.base import EconomyView
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.readers.sheet import Sheet
-from hfdsl.model.ir.nodes import Column, Expr, Ref, is_op
+from hfdsl.model.ir.nodes import Column, Expr, Reduce, Ref, is_op
+from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import Array
 
 
 def filter_sheet(sheet: Sheet, condition: Expr, economy: EconomyView) -> Sheet:
     """Returns the rows that meet the condition. A row that a missing cell leaves undecided does not."""
+    # A sum is computed once for all rows of the sheet, so it cannot depend on the row.
+    for reduction in (leaf for leaf in all_leaves(condition) if isinstance(leaf, Reduce)):
+        for leaf in all_leaves(reduction):
+            if isinstance(leaf, Column) and leaf.table == sheet.name and leaf.column in sheet:
+                message = f"in a `where`, the column `{leaf.column}` cannot stand inside a sum or other statistic"
+                hint = "Move it outside, as in `where sales > mean(minimum[s] for s in sector)`."
+                raise EvaluationError(message, f"{leaf.table}.{leaf.column}", hint)
     evaluator = _SheetEvaluator(economy, Frame.of({}, len(sheet.row_numbers)), Need.SOME)
     evaluator.sheet = sheet
     return sheet.only(evaluator.rows_where(condition))
