@@ -13,8 +13,8 @@ from monte_carlo import coverage_line, markdown, summary
 
 from hfdsl.estimate.dispatch import estimate
 from hfdsl.parallel import map_tasks
-from hfdsl.results.core.estimates import build_estimates_table
 from hfdsl.results.core.job import Job, LoadedModel
+from hfdsl.results.core.records import build_estimates_table
 
 SAMPLES, PLANTS = 200, 1000
 DESIGNS = {"sharp": ("selection_estimation", 0.0), "noisy": ("selection/noisy", NOISE)}

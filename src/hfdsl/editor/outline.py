@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from hfdsl.data.readers.sheet import load_sheet
 from hfdsl.errors import ErrorCollector, ModelError, Source, Span
-from hfdsl.model.check.file_options import check_file_options
+from hfdsl.model.check.declarations import check_file_options
 from hfdsl.model.check.includes import merge_extended_files
 from hfdsl.model.ir.reductions import REDUCTIONS
 from hfdsl.model.resolve.calls import BUILT_IN_FUNCTIONS

@@ -13,9 +13,8 @@ from hfdsl.compile.formulation.problem import check_calibration_counts, pose_pro
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
-from hfdsl.data.economy.overrides import apply_assignments, with_settings
+from hfdsl.data.economy.overrides import apply_assignments, with_settings, with_starts
 from hfdsl.data.economy.requirements import check_requirements
-from hfdsl.data.economy.starts import with_starts
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import HfdslError, ModelError, SolveError, error_context
 from hfdsl.estimate.common.estimates import Estimates, EstimationContext

@@ -18,7 +18,7 @@ from hfdsl.data.arrays.indexing import as_identity_if_equal, identity_index, inv
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.data.evaluation.exponents import check_exponents
+from hfdsl.data.evaluation.nonfinite import check_exponents
 from hfdsl.data.evaluation.row_ranges import find_reduction_groups, find_reduction_terms
 from hfdsl.derive.symbolic.calculus import product_as_exp_of_sum
 from hfdsl.model.ir.nodes import (

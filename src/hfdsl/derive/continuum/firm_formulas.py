@@ -6,7 +6,7 @@ from functools import cache
 
 import sympy
 
-from hfdsl.derive.markets.signs import has_no_choke_price
+from hfdsl.derive.markets.bounds import has_no_choke_price
 from hfdsl.errors import ModelError
 from hfdsl.model.check.scenarios import BASELINE, read_in_scenario
 from hfdsl.model.ir.model import CheckedModel

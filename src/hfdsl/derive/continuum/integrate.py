@@ -7,7 +7,7 @@ from functools import cache
 
 import sympy
 
-from hfdsl.derive.markets.signs import has_no_choke_price
+from hfdsl.derive.markets.bounds import has_no_choke_price
 from hfdsl.derive.symbolic.calculus import product_as_exp_of_sum
 from hfdsl.errors import ModelError
 from hfdsl.model.analysis.decisions import find_participations

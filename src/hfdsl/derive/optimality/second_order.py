@@ -21,8 +21,7 @@ from hfdsl.derive.markets.owners import with_owner_tests_answered
 from hfdsl.derive.markets.partials import differentiate_by_occurrence, partial_derivative
 from hfdsl.derive.symbolic.linear_systems import skip_factoring
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.curvature import Curvature, CurvatureChoice
-from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.model import CheckedModel, Curvature, CurvatureChoice
 from hfdsl.model.ir.nodes import FALSE, TRUE, ZERO, Expr, IndexLetter, Op, Ref, all_of, if_else
 from hfdsl.model.ir.rewrite import all_leaves, inline_references, letters_in, names_in, substitute_indices
 from hfdsl.model.ir.statements import ChoiceVariable, Conduct, Domain, Equation, Market, Maximization, Quantity

@@ -16,7 +16,7 @@ from hfdsl.deviation.numerics.arrays import factorize_rows
 from hfdsl.deviation.numerics.system import DeviationSystem, ProblemVariables
 from hfdsl.model.analysis.decisions import locate_decision_maker, movable_names
 from hfdsl.model.analysis.kinks import Kink, find_kinks
-from hfdsl.model.ir.magnitude import magnitude
+from hfdsl.model.ir.arithmetic import magnitude
 from hfdsl.model.ir.nodes import Reduce, ReductionBody
 from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.model.ir.sets import ancestry

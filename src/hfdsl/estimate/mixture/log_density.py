@@ -10,8 +10,7 @@ import numpy as np
 import sympy
 
 from hfdsl.compile.formulation.problem import find_dependent_formulas
-from hfdsl.compile.graph.block_values import BlockKernel
-from hfdsl.compile.graph.graph import ExpressionBlock, Total
+from hfdsl.compile.graph.graph import BlockKernel, ExpressionBlock, Total
 from hfdsl.compile.graph.lowering import log_sum_exp
 from hfdsl.compile.kernels.program import Scalar, partial_derivatives
 from hfdsl.data.arrays.values import Need

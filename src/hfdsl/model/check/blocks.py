@@ -9,8 +9,8 @@ from dataclasses import replace
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir import statements as ir
 from hfdsl.model.ir.existence import existence_conditions
-from hfdsl.model.ir.lagrangian import sum_for_decision_maker
 from hfdsl.model.ir.nodes import TRUE, Index, IndexLetter, Ref, all_of, same_element
+from hfdsl.model.ir.reductions import sum_for_decision_maker
 from hfdsl.model.ir.rewrite import letters_in_index, substitute_in_index, substitute_indices
 from hfdsl.model.resolve.node_checks import at_most_one, conduct_line, nodes_of_kind, trade_line
 from hfdsl.model.resolve.resolver import Resolver

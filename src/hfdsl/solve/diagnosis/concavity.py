@@ -9,7 +9,7 @@ from hfdsl.data.arrays.values import is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.errors import ModelError
-from hfdsl.model.ir.curvature import Curvature
+from hfdsl.model.ir.model import Curvature
 from hfdsl.model.ir.nodes import Expr, Ref
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray

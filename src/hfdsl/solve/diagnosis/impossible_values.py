@@ -15,7 +15,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.base import BaseEvaluator
 from hfdsl.data.evaluation.nonfinite import describe_nonfinite, find_nonfinite_subexpression, first_operand, shorten
 from hfdsl.data.evaluation.row_ranges import find_reduction_groups, find_reduction_terms
-from hfdsl.derive.continuum.cutoffs import FAR_CUTOFF
+from hfdsl.derive.continuum.regions import FAR_CUTOFF
 from hfdsl.derive.optimality.complementarity import is_gap_name
 from hfdsl.errors import ModelError, SolveError, pluralize
 from hfdsl.model.ir.nodes import RESPONSE_OPERATORS, ZERO, Expr, Reduce, Ref, children, is_op, is_sum

@@ -18,7 +18,7 @@ import sympy
 
 from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.data.economy.economy import Economy
-from hfdsl.derive.markets.signs import has_no_choke_price
+from hfdsl.derive.markets.bounds import has_no_choke_price
 from hfdsl.derive.optimality.complementarity import first_binds_name
 from hfdsl.derive.optimality.quantity_bounds import allow_zero_quantities, find_markets_with_choke_price
 from hfdsl.errors import HfdslError, SolveError, pluralize

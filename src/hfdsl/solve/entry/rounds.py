@@ -28,7 +28,7 @@ from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import SolveError
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.solve.inequalities.complementarity import AnySearch, build_search
-from hfdsl.solve.nonlinear.nested import solve_nested
+from hfdsl.solve.nonlinear.decomposition import solve_nested
 from hfdsl.solve.nonlinear.newton import Newton, SolverOutcome
 from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, find_max_residual
 from hfdsl.support.array_types import BoolArray, FloatArray

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from hfdsl.compile.system.system import System
-from hfdsl.solve.nonlinear.block_triangular import solve_block_triangular
-from hfdsl.solve.nonlinear.ipopt_system import IpoptRootFinder
+from hfdsl.solve.nonlinear.decomposition import solve_block_triangular
+from hfdsl.solve.nonlinear.ipopt import IpoptRootFinder
 from hfdsl.solve.nonlinear.newton import Newton, SolverOutcome
 from hfdsl.solve.nonlinear.work_limit import renew_work_allowance
 

@@ -26,8 +26,9 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.statements import Calibration
 from hfdsl.solve.diagnosis.choke_prices import markets_with_forced_sales, try_zero_quantities
 from hfdsl.solve.diagnosis.messages import UndeterminedUnknown, find_undetermined, largest_residual, unsolved_error
-from hfdsl.solve.nonlinear.nested import solve_nested
-from hfdsl.solve.nonlinear.newton import SolverOutcome, run_continuation
+from hfdsl.solve.nonlinear.continuation import run_continuation
+from hfdsl.solve.nonlinear.decomposition import solve_nested
+from hfdsl.solve.nonlinear.newton import SolverOutcome
 from hfdsl.solve.nonlinear.starts import MAX_SIZE_FOR_EXTREME_STARTS, extreme_starts
 from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE, MaxResidual, find_max_residual
 from hfdsl.solve.nonlinear.work_limit import charge_work, renew_work_allowance, run_with_work_limit

@@ -22,7 +22,7 @@ from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.derive.optimality.complementarity import SMOOTHING, first_binds_name
 from hfdsl.errors import ModelError, SolveError
-from hfdsl.model.ir.magnitude import magnitude
+from hfdsl.model.ir.arithmetic import magnitude
 from hfdsl.model.ir.statements import Calibration, Complementarity
 from hfdsl.solve.diagnosis.messages import describe_tried
 from hfdsl.solve.equilibrium.search import NO_SIGNS_SUFFIX, EquationSearch, Solution, SolverContext, without_starts

@@ -14,9 +14,9 @@ from hfdsl.data.arrays.indexing import is_identity_index, segment_max, take_or_s
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
-from hfdsl.derive.markets.signs import has_no_choke_price
+from hfdsl.derive.markets.bounds import has_no_choke_price
 from hfdsl.derive.optimality.complementarity import SMOOTHING, find_variable_compared_with_zero, gap_name
-from hfdsl.model.ir.magnitude import magnitude
+from hfdsl.model.ir.arithmetic import magnitude
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import Expr, Op, Ref, children
 from hfdsl.model.ir.rewrite import names_in

@@ -10,7 +10,7 @@ import sympy
 
 from hfdsl.compile.formulation.problem import Problem
 from hfdsl.data.economy.economy import Economy
-from hfdsl.derive.markets.signs import is_assumed_positive
+from hfdsl.derive.markets.bounds import is_assumed_positive
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ONE, ORDERINGS, ZERO, Expr, Leaf, Op, Reduce, is_op, is_sum
 from hfdsl.model.ir.rewrite import all_leaves, map_leaves

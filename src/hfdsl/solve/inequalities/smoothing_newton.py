@@ -15,7 +15,8 @@ import numpy as np
 
 from hfdsl.compile.graph.graph import LOG_ZERO
 from hfdsl.compile.system.system import System, SystemPoint
-from hfdsl.solve.nonlinear.newton import NEWTON_TOLERANCE, Newton, all_finite, euclidean_norm, max_abs
+from hfdsl.solve.linalg.norms import all_finite, euclidean_norm, max_abs
+from hfdsl.solve.nonlinear.newton import NEWTON_TOLERANCE, Newton
 from hfdsl.support.array_types import BoolArray, FloatArray
 from .gaps import MIN_SHARE, GapPair, GapShares
 

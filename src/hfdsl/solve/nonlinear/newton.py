@@ -13,11 +13,11 @@ import numpy as np
 from hfdsl.compile.graph.graph import LOG_ZERO
 from hfdsl.compile.system.system import System, SystemPoint
 from hfdsl.solve.linalg.lu import Solve
-from hfdsl.solve.linalg.norms import all_finite, euclidean_norm, max_abs  # noqa: F401  # MOVED
+from hfdsl.solve.linalg.norms import all_finite, euclidean_norm, max_abs
 from hfdsl.solve.linalg.schur import SchurSolver
 from hfdsl.solve.linalg.schur_kernels import KernelSchurSolver
 from hfdsl.support.array_types import FloatArray
-from .continuation import HOMOTOPY_TOLERANCE, run_continuation  # noqa: F401  # MOVED
+from .continuation import HOMOTOPY_TOLERANCE, run_continuation
 from .regularity import find_unidentified_column
 from .unconverged_subsystem import find_unconverged_subsystem
 from .work_limit import charge_work

@@ -9,7 +9,7 @@ from hfdsl.compile.formulation.residual_floors import RESIDUAL_FLOOR, common_dat
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.evaluator import Evaluator
-from hfdsl.model.ir.magnitude import magnitude
+from hfdsl.model.ir.arithmetic import magnitude
 from hfdsl.model.ir.nodes import ONE, ZERO, Op, if_else
 from hfdsl.model.ir.statements import Equation
 from hfdsl.support.array_types import FloatArray

@@ -5,8 +5,8 @@ import math
 from hfdsl.compile.formulation.problem import check_square
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
+from hfdsl.data.economy.overrides import check_start_values
 from hfdsl.data.economy.requirements import check_requirements
-from hfdsl.data.economy.starts import check_start_values
 from hfdsl.derive.optimality.complementarity import first_binds_name
 from hfdsl.errors import ErrorCollector, ModelError, map_collecting_errors
 from hfdsl.model.ir.nodes import Column

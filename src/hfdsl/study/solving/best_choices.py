@@ -16,8 +16,7 @@ from hfdsl.deviation.check import check_deviations
 from hfdsl.deviation.findings import GAIN_TOLERANCE, Findings
 from hfdsl.errors import ModelError, SolveError, pluralize
 from hfdsl.model.analysis.kink_switches import build_kink_switches
-from hfdsl.model.ir.curvature import Curvature
-from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.model import CheckedModel, Curvature
 from hfdsl.solve.diagnosis.concavity import find_second_order_failures
 from hfdsl.solve.equilibrium.search import Solution
 from hfdsl.solve.nonlinear.verify import VERIFICATION_TOLERANCE

@@ -1,1 +1,0 @@
-from .graph import BlockKernel  # noqa: F401  # MOVED

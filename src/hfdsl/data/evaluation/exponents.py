@@ -1,1 +1,0 @@
-from hfdsl.data.evaluation.nonfinite import check_exponents  # noqa: F401  # MOVED

@@ -1,1 +1,0 @@
-from .regions import FAR_CUTOFF  # noqa: F401  # MOVED

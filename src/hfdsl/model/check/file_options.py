@@ -1,1 +1,0 @@
-from hfdsl.model.check.declarations import check_file_options  # noqa: F401  # MOVED

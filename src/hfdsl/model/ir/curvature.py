@@ -1,1 +1,0 @@
-from .model import Curvature, CurvatureChoice  # noqa: F401  # MOVED

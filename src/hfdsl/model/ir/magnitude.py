@@ -1,1 +1,0 @@
-from .arithmetic import magnitude  # noqa: F401  # MOVED

@@ -1,1 +1,0 @@
-from .ipopt import IpoptRootFinder  # noqa: F401  # MOVED

@@ -1,1 +1,0 @@
-from .decomposition import solve_nested  # noqa: F401  # MOVED
