@@ -77,7 +77,7 @@ def test_completion(command, monkeypatch, line, offered):
 
 @pytest.mark.parametrize("becomes", [None, TypeError])
 def test_ctrl_c_stops_a_sweep_even_if_a_library_swallows_it(command, model, monkeypatch, becomes):
-    calls, lowered = [], Lowering.graph
+    calls, lowered = [], Lowering.build_graph
 
     def swallowing(self):
         calls.append(self)

@@ -54,7 +54,7 @@ def build_system(
             to whether the slack is the log of the ratio of the two sides.
     """
     log_slacks = frozenset(name for name, is_log_ratio in slacks.items() if is_log_ratio)
-    graph = Lowering(grounding, Signs(grounding, assume_signs), log_slacks).graph()
+    graph = Lowering(grounding, Signs(grounding, assume_signs), log_slacks).build_graph()
     if presolve:
         # The declared start of a variable that is substituted away would be lost.
         protected = frozenset(slacks) | grounding.economy.model.variables_with_start

@@ -49,7 +49,7 @@ class Lowering:
         self.unknowns = {name: self._build_unknown(name) for name in grounding.problem.unknowns}
         self._totals: dict[tuple[GroundedSum, _SumForm], Total] = {}
 
-    def graph(self) -> Graph:
+    def build_graph(self) -> Graph:
         """Lowers every case of every equation, and returns the graph."""
         residuals = []
         for equation, cases in self.grounding.equations.items():

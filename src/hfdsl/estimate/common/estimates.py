@@ -118,7 +118,7 @@ class EstimationContext(ABC):
         """Whether any decision maker's problem in the baseline has a kink or a jump."""
 
     @abstractmethod
-    def solve_at_best_choices(self, economy: Economy, what: str, parent: Economy | None = None) -> Solution:
+    def solve_at_best_choices(self, economy: Economy, subject: str, parent: Economy | None = None) -> Solution:
         """Solves the economy with everyone at their best choice. `parent` is a solved economy nearby."""
 
 

@@ -90,7 +90,7 @@ class EstimationProblem:
         self.needs_equilibrium = bool(self.equilibrium.equations)
         grounding = ground_problem(posed, economy)
         lowering = Lowering(grounding, Signs(grounding, assume_signs=False))
-        graph = lowering.graph()
+        graph = lowering.build_graph()
         freed = [lowering.unknowns[name] for name in dict.fromkeys(x.name for x in estimation.free)]
         self.space = ParameterSpace({unknown.name: unknown.coordinates for unknown in freed})
         if not self.space.size:
