@@ -322,6 +322,22 @@ def test_the_higher_of_two_peaks(firms, choice):
     assert load(text).solve(verify="none")["baseline"]["p"].max() < 2
 
 
+@pytest.mark.parametrize("quality", [13.9, 14])
+def test_a_merger_that_crosses_a_plateau_to_its_higher_peak(quality):
+    results = load(f"""
+        set firm[f, g] = 1..6; param q[f] = {quality} + f; param owner[f] = f
+        market goods {{
+            var p[f], y[f] > 0; sells y[f] at p[f]; conduct bertrand by owner[f]
+            y[f] = 0.9 * exp(q[f] - 4 * p[f]) / (1 + sum(exp(q[g] - 4 * p[g]) for g in firm)) +
+                0.1 * exp(q[f] - 0.4 * p[f]) / (1 + sum(exp(q[g] - 0.4 * p[g]) for g in firm))
+        }}
+        maximize profit[f] = (p[f] - 1) * y[f] over y[f]
+        scenario merged {{ owner[f] = 1 }}
+    """).solve()
+    best = 1 + (1 + lambertw(np.exp(quality + np.arange(1, 7) - 0.4 - 1).sum()).real) / 0.4
+    close(results["merged"]["p"], [best] * 6)
+
+
 def test_a_firm_enters_on_what_it_earns_at_its_higher_peak():
     text = TWO_KINDS_OF_BUYER.format(firms=1, choice="p").replace("at p[f]", "at p[f] if profit[f] >= 1")
     close(baseline(text)["p"], [0.3 + (1 + lambertw(np.exp(4.88)).real) / 0.4])

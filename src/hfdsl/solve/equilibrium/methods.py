@@ -18,6 +18,11 @@ _SMALL_SYSTEM_SIZE = 5000
 _CUTOFF_SPREADS = np.geomspace(0.7, 3, 40)
 # Each of those starts gets half of Newton's usual iterations, since most of them lead nowhere.
 _MAX_CUTOFF_ITERATIONS = 30
+# IPOPT is the last resort, so its iterations bound how long a model with no solution takes to fail.
+_MAX_IPOPT_ITERATIONS = 150
+# It can need over 200 to cross a plateau, as where a logit market is saturated. A tiny system can afford them.
+_TINY_SYSTEM_SIZE = 100
+_MAX_TINY_IPOPT_ITERATIONS = 500
 
 
 def solve_by_newton(system: System, abort_on_short_steps: bool = False) -> SolverOutcome:
@@ -91,7 +96,8 @@ def solve_by_homotopy(system: System) -> SolverOutcome:
 
 def solve_by_ipopt(system: System) -> SolverOutcome:
     """Hands the equations to IPOPT, as the constraints of a problem with no objective."""
-    return IpoptRootFinder(system, iterations=150).solve(system.start)
+    iterations = _MAX_TINY_IPOPT_ITERATIONS if system.size < _TINY_SYSTEM_SIZE else _MAX_IPOPT_ITERATIONS
+    return IpoptRootFinder(system, iterations).solve(system.start)
 
 
 def solve_by_ipopt_homotopy(system: System) -> SolverOutcome:
