@@ -141,6 +141,10 @@ class Leaf(sympy.Symbol):
         leaf.indices, leaf.operands = tuple(indices), operands
         return leaf
 
+    def _sympystr(self, printer: object) -> str:
+        """Prints the leaf as its name. SymPy's hook for this keeps it from mistaking `Uniform` for its own class."""
+        return self.name
+
     def __reduce__(self) -> tuple[object, ...]:
         """Pickles the leaf with its fields. SymPy's own way would keep the name alone."""
         return _unpickle_leaf, (type(self), self.name, vars(self))
