@@ -88,5 +88,5 @@ def test_ctrl_c_stops_a_sweep_even_if_a_library_swallows_it(command, model, monk
                 raise becomes from None
         return lowered(self)
 
-    monkeypatch.setattr(Lowering, "graph", swallowing)
+    monkeypatch.setattr(Lowering, "build_graph", swallowing)
     assert command("sweep", model, "--vary", "γ=1..3", "--workers", "1").status == 130 and len(calls) == 1

@@ -33,14 +33,17 @@ RESERVED_WORDS = {
     "inf": "Infinity",
     "baseline": "`baseline.Y` reads the model as solved after its fitting blocks",
 }
-# The words that may follow `conduct`. The checker accepts each word listed here. A new one also needs its meaning in
-# `hfdsl.derive.markets` and, independently, in `hfdsl.deviation.problems`.
+# The words that may follow `conduct`. The checker accepts each word listed here. `hfdsl.derive.markets.conduct` lists
+# what else a new one needs.
 CONDUCTS = {
     "cournot": "A firm holds its rivals' quantities fixed",
     "bertrand": "A firm holds its rivals' prices fixed",
     "monopolistic": "A firm holds the market's aggregates fixed",
     "competitive": "A firm holds its own price fixed",
 }
+# Under these a firm foresees how the whole market responds. Only these take an owner after `by`, and in a continuum
+# they reduce to monopolistic conduct.
+STRATEGIC_CONDUCTS = ("cournot", "bertrand")
 # These are keywords only where the grammar expects them, and ordinary names anywhere else.
 CONTEXTUAL_WORDS = (
     "at", "by", "continuum", "count", "decimal", "encoding", "entry", "extends", "free", "from", "likelihood", "mass",

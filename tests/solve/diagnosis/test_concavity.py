@@ -44,7 +44,7 @@ def owners_profit(firm, step, prices, conduct):
 @pytest.mark.parametrize("conduct", ["cournot", "bertrand", "cournot by owner[f]", "bertrand by owner[f]"])
 def test_the_curvature_is_that_of_profit_under_the_conduct(conduct):
     result = load(OLIGOPOLY, firms=FIRMS).solve(conduct={"goods": conduct})["baseline"]
-    economy, prices, step = result._economy, result["p"].to_numpy(), 1e-3
+    economy, prices, step = result._record.economy, result["p"].to_numpy(), 1e-3
     (curvature,) = economy.model.curvatures
     differences = [np.diff([owners_profit(f, x, prices, conduct) for x in (-step, 0, step)], 2)[0] for f in FIRMS.index]
     close(

@@ -157,7 +157,10 @@ def _pointers_to(arrays: Sequence[Array]) -> ctypes.Array[ctypes.c_void_p]:
 
 
 def compile_loop(loop: Loop, size: int, reads: Sequence[IndexedValues], segments: Segments | None) -> CLoop | None:
-    """Compiles a loop for these arguments of `CLoop.run`. Returns None if that fails, or would not repay its time."""
+    """Compiles `loop` to C for `size` rows. Returns None if that fails, or would take more time than it saves.
+
+    The code is specialised to how each of the `reads` indexes its array, and to how `segments` groups the sums.
+    """
     if size < MIN_ROWS or not 0 < len(loop.instructions) <= _MAX_INSTRUCTIONS or not (compiler := find_compiler()):
         return None
     access_kinds = tuple(_access_kind(positions) for _, positions in reads)

@@ -42,7 +42,7 @@ def is_identity_index(index: Array) -> bool:
 
 
 def as_identity_if_equal(index: Array) -> Array:
-    """Returns the shared identity index if the array equals it, and otherwise the array itself."""
+    """Returns the cached `arange` if the index equals it, so that later uses can skip it, and else the index."""
     size = len(index)
     if is_identity_index(index) or index.dtype != int or (size and index[-1] != size - 1):
         return index

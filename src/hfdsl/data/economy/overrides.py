@@ -72,10 +72,11 @@ def _flatten_setting(value: object, keys: tuple[object, ...] = ()) -> Iterator[t
 
 
 def _tabulate_setting(economy: Economy, name: str, setting: object) -> Table:
-    """Returns what is given of a parameter after a setting: a list of all its values, or some of them by key."""
+    """Converts a user's setting, a list of all values or some values by key, to the table of a parameter."""
     cells = _settable_cells(economy, name)
     if not isinstance(setting, Mapping | pd.Series | pd.DataFrame):
         values = _parse_values(np.ravel(np.array(setting, object)))
+        # A list for an owner may cover all firms, or only those that are declared to have one.
         cells = cells if len(values) == cells.size else economy.cells(economy.model.domain_of(name))
         if len(values) != cells.size:
             raise ModelError(f"`{name}` has {pluralize(cells.size, 'value')}, but is given {len(values):,}")

@@ -265,12 +265,14 @@ def _normal_probability(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) ->
     rectangle in two correlated normals, whose probability comes from the bivariate CDF at its corners.
     """
     if len(cutoffs) == 1:
-        return _normal_cdf(cutoffs[0].get(ONE, ZERO) / _norm([cutoffs[0][draw] for draw in draws]))
+        constant, slopes = cutoffs[0].get(ONE, ZERO), [cutoffs[0][draw] for draw in draws]
+        return _normal_cdf(constant / _norm(slopes))
     directions = _group_by_direction(cutoffs, draws)
     if len(directions) > 2:
         raise ModelError("an integral can have cutoffs in at most two directions")
     if len(directions) == 1:
-        lower, upper, has_upper = _interval_within(directions[0][1], -FAR_CUTOFF)
+        _, limits = directions[0]
+        lower, upper, has_upper = _interval_within(limits, -FAR_CUTOFF)
         # The difference is taken in the nearer tail, where neither probability rounds to one.
         from_top, from_bottom = _normal_cdf(-lower) - _normal_cdf(-upper), _normal_cdf(upper) - _normal_cdf(lower)
         between = if_else(Op(">", lower, 0), from_top, from_bottom)

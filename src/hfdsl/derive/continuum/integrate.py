@@ -52,11 +52,12 @@ _NEGLIGIBLE_SHARE = 1e-9
 
 
 def without_continua(model: CheckedModel, baseline: CheckedModel | None) -> CheckedModel:
-    """Returns the same economy with no continuum: only aggregates are left to solve for, and each sum is integrated.
+    """Returns an equivalent model with no continuum: only aggregates are left to solve for, and sums are integrated.
 
     Args:
         model: A model whose first-order conditions have been derived.
-        baseline: The derived baseline, or None if `model` is the baseline.
+        baseline: The derived baseline, whose formulas give what a scenario reads as `baseline.x[f]`. It is None if
+            `model` is the baseline.
     """
     return _Integrator(model, baseline).build_model() if model.continua else model
 

@@ -15,19 +15,19 @@ conduct is the set of restrictions that makes that system square:
 
 With `by owner`, `L` is summed over the owner's rows, and those rows hold their quantities under either conduct.
 
-To add a conduct, list its word among the syntax's keywords and the checker's `CONDUCTS`. Then say what it holds in:
+To add a conduct:
 
-1. `LinearizedBlock.variables`, `.equations` and `.responds`, if it holds aggregates. Also describe it for the message
-   in `LinearizedBlock.undetermined_error`.
-2. `NestedResponse._held_by_rivals`, for the closed form in a nested market. `_eliminate_levels` sets the change in
+1. List its word in `CONDUCTS` of `hfdsl.syntax.keywords`, and in `STRATEGIC_CONDUCTS` if a firm foresees how the whole
+   market responds. A conduct with an argument other than `by` also needs a rule in the grammar, and a field in the
+   `Conduct` of both the syntax tree and the checked model.
+2. Name what it holds fixed in `LinearizedBlock.undetermined_error`. If it holds aggregates, also change that class's
+   `variables`, `equations` and `responds`.
+3. Say what rivals hold in `NestedResponse._held_by_rivals`, for nested markets. `_eliminate_levels` sets the change in
    those variables to zero, so that is where a nonzero conjecture about rivals would enter.
-3. `PairwiseResponse._build_equations` and `._change_held_by_rival`, for the same restriction in any other market.
-4. `MarketConduct.block`, for what it means in a continuum, and `KuhnTuckerTerms._price_bound_term`, which lists the
-   conducts under which a firm can keep its price within a bound.
-5. The package `deviation`, which checks solutions without this code, and so states each conduct again.
+4. Say the same in `PairwiseResponse._build_equations` and `._change_held_by_rival`, for any other market.
+5. State it again in `ConductRules` of `hfdsl.deviation`, which checks solutions without this code.
 
-A word that none of these tests for behaves as `cournot`. First-order conditions, markups and second-order conditions
-all follow from the responses.
+First-order conditions, markups and second-order conditions then follow from the responses.
 """
 
 from collections.abc import Callable, Sequence
@@ -44,6 +44,7 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, if_else, opaque, same_element
 from hfdsl.model.ir.rewrite import build_reduction, letters_in_index, substitute_in_index, substitute_indices
 from hfdsl.model.ir.statements import HOLDS_PRICE_SUFFIX, ChoiceVariable, Conduct, Market, Maximization
+from hfdsl.syntax.keywords import STRATEGIC_CONDUCTS
 from .block import MONOPOLISTIC, Firm, LinearizedBlock, reindex
 from .bounds import closed_bounds, is_never_zero
 from .decision_makers import MarketDecisionMakers
@@ -159,7 +160,7 @@ class MarketConduct:
 
     def block(self, conduct: Conduct) -> LinearizedBlock:
         """Returns the market's block under one conduct. Firms of a continuum move no aggregate, so are monopolistic."""
-        if self._is_continuum and conduct.word in ("cournot", "bertrand"):
+        if self._is_continuum and conduct.word in STRATEGIC_CONDUCTS:
             if conduct.owner is not None:
                 raise ModelError("the firms of a continuum cannot have owners", self.market.origin.span)
             conduct = Conduct("monopolistic", None, conduct.condition)

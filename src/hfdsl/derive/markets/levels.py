@@ -99,9 +99,10 @@ class LevelSums:
     def sum_over_owned_nests(
         self, value: Expr, child: NestLevel, parent: NestLevel, firm: NestLevel, owner: Expr | None = None
     ) -> Expr:
-        """Does what `sum_over_nests` does, for the nests in which this row's `owner`, or else its firm, has rows.
+        """Sums `value` over those `child` nests of this row's `parent` nest in which the row's owner has a row.
 
-        The sum runs over rows, so a nest's value is first divided among the rows that are summed in it.
+        With no `owner`, the nests in which the row's `firm` has a row count instead; with an empty `firm`, all nests
+        do. The sum runs over rows, so each nest's value is first divided by the number of its rows that are summed.
         """
         if owner is None and determines((*parent, *firm), *child):
             return value

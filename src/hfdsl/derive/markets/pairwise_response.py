@@ -156,7 +156,10 @@ class PairwiseResponse:
         return FALSE if firm is None else all_of(*map(same_element, firm, deviating_firm))
 
     def _non_rival_condition(self) -> Expr:
-        """Returns the condition that the deviator decides for a row: it is its firm's, or its owner's and chooses."""
+        """Returns the condition that a row of the market is no rival of the deviating firm.
+
+        That is so if the row belongs to that firm, or if it has the same owner and some `maximize` chooses for it.
+        """
         block, owner = self._block, self._block.conduct.owner
         is_same_firm = self._deviating_firm_condition(block.firm)
         if owner is None:

@@ -19,6 +19,7 @@ from hfdsl.model.ir.statements import (
     Quantity,
     Requirement,
 )
+from hfdsl.syntax.keywords import STRATEGIC_CONDUCTS
 
 
 class KuhnTuckerTerms:
@@ -82,7 +83,7 @@ class KuhnTuckerTerms:
         market, model, problems = conduct.market, self._model, conduct.decision_makers.problems
         if not problems or conduct_condition(market, "competitive") == TRUE:
             return ZERO
-        has_market_power = conduct_condition(market, "cournot", "bertrand", "monopolistic")
+        has_market_power = conduct_condition(market, *STRATEGIC_CONDUCTS, "monopolistic")
         applies = all_of(conduct.decision_makers.chooses, has_market_power)
         price, origin, term = model.quantities[market.price.target], problems[0].origin, ZERO
         for bound in closed_bounds(market.price, model):

@@ -124,10 +124,11 @@ def _find_market(chosen: ChoiceVariable, model: CheckedModel) -> Market | None:
 def _jacobian_column(
     residuals: Sequence[Expr], chosen: ChoiceVariable, rows: Domain, model: CheckedModel
 ) -> list[Expr] | None:
-    """Returns each residual's total derivative in a choice, or in the quantity if the choice is a price.
+    """Returns the total derivative of each residual with respect to one choice, with the market responding.
 
-    For a market's variable it is None unless the market is nested, and the choice has one cell for each of the `rows`
-    and for each row of the market.
+    If the choice is a price, the derivative is taken with respect to the quantity. If the choice is a market's
+    variable, the result is None in two cases: the market is not nested, or the choice is not indexed exactly as `rows`
+    and the market's own rows are.
     """
     market = _find_market(chosen, model)
     if market is None:

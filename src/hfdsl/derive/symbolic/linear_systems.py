@@ -196,7 +196,7 @@ def _evaluate_at_random_point(expr: Expr, seed: int) -> tuple[complex, float]:
     """Returns the expression's value, and the size of its terms before they cancel, with each leaf drawn near 1.
 
     Values are complex, so that a negative number has a root and a log. An `if` is drawn like any other leaf, since
-    either branch may be nonzero.
+    either branch may be nonzero. Raises ValueError if a power or a function gives 0, since that may be an underflow.
     """
 
     @cache

@@ -21,9 +21,7 @@ from hfdsl.model.ir.nodes import TRUE, Index, Reduce, ReductionBody
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import ChoiceVariable, Market, Maximization
 from hfdsl.support.array_types import BoolArray, IntArray
-
-# Under these conducts a decision maker takes into account how the whole market responds.
-_STRATEGIC_CONDUCTS = ("cournot", "bertrand")
+from hfdsl.syntax.keywords import STRATEGIC_CONDUCTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +47,7 @@ class MarketBehavior:
     @property
     def is_strategic(self) -> bool:
         """Returns whether they take into account how the whole market responds."""
-        return self.conduct in _STRATEGIC_CONDUCTS
+        return self.conduct in STRATEGIC_CONDUCTS
 
     def row_owners(self, economy: Economy) -> IntArray:
         """Returns, for each row of the whole market, a code for its owner under this conduct, or -1 for none."""
@@ -210,7 +208,7 @@ def _build_behavior(
 ) -> MarketBehavior:
     """Returns the behavior under one of the market's conducts, as it applies to this kind of decision maker."""
     conduct = participation.market.conduct[branch].word
-    if conduct in _STRATEGIC_CONDUCTS and any(index.set in model.continua for index in participation.decision_maker):
+    if conduct in STRATEGIC_CONDUCTS and any(index.set in model.continua for index in participation.decision_maker):
         # One firm of a continuum moves no aggregate.
         conduct = "monopolistic"
     elif conduct == "monopolistic" and not participation.decision_maker:

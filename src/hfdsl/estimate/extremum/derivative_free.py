@@ -46,6 +46,8 @@ _SIMPLEX_TOLERANCE = 1e-3
 _ZERO_TOLERANCE = 1e-4
 # A point that is better by this much lies 0.7 standard errors away, which is more than small jumps explain.
 _CLEARLY_BETTER = 0.25
+# A curvature further below zero than this is more than small jumps explain, so the point is no minimum.
+_NEGATIVE_CURVATURE = 0.25
 # A move of this many units in a log takes a value 3,000 times nearer its bound, which is as good as onto it.
 _MOVE_TO_BOUND = 8
 # A move of this many units takes it 20 times further from its bound, which must cost something if it presses on it.
@@ -240,7 +242,7 @@ class DerivativeFreeSearch:
             raise SolveError("its criterion is not close to a quadratic around the values reached")
         problem.basis, hessian = measured
         curvatures, vectors = np.linalg.eigh(hessian)
-        if curvatures.min(initial=0) < -_CLEARLY_BETTER:
+        if curvatures.min(initial=0) < -_NEGATIVE_CURVATURE:
             return None
 
         is_curved, derivatives = curvatures > _FLAT_CURVATURE, self._space.derivatives(point)
@@ -251,5 +253,7 @@ class DerivativeFreeSearch:
         inverse_hessian = invert_symmetric(to_directions.T * (curvatures[is_curved] / scale) @ to_directions, at_bound)
         outputs, size = problem.outputs_at(point), len(point)
         linearization = OutputLinearization(point, point, outputs, jacobian * derivatives, np.eye(size), np.zeros(0))
-        values, no_constraints = self._space.to_values(point), (np.zeros(0, bool), np.zeros((0, size)))
-        return Optimum(linearization, values, value, jacobian, inverse_hessian, at_bound, *no_constraints)
+        values = self._space.to_values(point)
+        # This search takes no constraints, so none binds.
+        binding, binding_jacobian = np.zeros(0, bool), np.zeros((0, size))
+        return Optimum(linearization, values, value, jacobian, inverse_hessian, at_bound, binding, binding_jacobian)

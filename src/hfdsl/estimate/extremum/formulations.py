@@ -112,6 +112,7 @@ class Mpec:
         entries = self._row_scales[layout.rows] * self._functions.jacobian(x)
         gradient = np.append(np.zeros(self._size), self._scaled_weights @ x[self._size :])
         gradient[layout.columns[self._in_likelihood]] = -self._scale * entries[self._in_likelihood]
+        # Each moment is a variable m with the constraint g(x) - m = 0, whose derivative in m is -1.
         return gradient, np.append(entries[self._in_constraints], -np.ones(len(self._moments)))
 
     def hessian(self, x: FloatArray, weight: float, multipliers: FloatArray) -> FloatArray:

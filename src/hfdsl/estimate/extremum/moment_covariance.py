@@ -95,12 +95,12 @@ class MomentCovariance:
         """Returns the product of the moment's factors that change with the freed values. The rest is its instrument."""
         return sympy.Mul(*(x for x in sympy.Mul.make_args(moment) if names_in(x) & self._outputs.dependent_names))
 
-    def efficient_weights(self, covariance: FloatArray, independent: int) -> FloatArray:
-        """Inverts the covariance. Raises ModelError if it is indefinite, or if its rank is below `independent`."""
+    def efficient_weights(self, covariance: FloatArray, required_rank: int) -> FloatArray:
+        """Inverts the covariance. Raises ModelError if it is indefinite, or its rank is below that required."""
         inverse = invert_symmetric(covariance)
-        if inverse.rank >= independent and inverse.is_minimum:
+        if inverse.rank >= required_rank and inverse.is_minimum:
             return inverse.inverse
-        if not self._block.terms:
+        if not self._block.terms:  # The block has only matches.
             hint = "Give each match an error with `within`, or write those that must hold exactly after `subject_to`."
             raise ModelError("some of the matches have no error of their own", hint=hint)
         on_clusters = " There may be too few clusters." if self._block.clusters else ""

@@ -43,7 +43,10 @@ class DesignTerm:
 
 
 def design_matrix(terms: Iterable[DesignTerm], rows: IntArray) -> FloatArray:
-    """Returns the terms side by side on these rows, with polynomials multiplied out."""
+    """Returns the regressors on these rows, side by side, with the shape (rows, regressors).
+
+    A polynomial term gives all monomials of its standardised arguments, the constant included.
+    """
     blocks = [np.zeros((len(rows), 0))]
     for term in terms:
         values = [column.values[rows] for column in term.columns]

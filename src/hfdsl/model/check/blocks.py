@@ -1,8 +1,4 @@
-"""Checks `market`, `maximize` and `calibrate` blocks, and the lines that select cells of a parameter.
-
-The conduct words are those of `CONDUCTS` in `hfdsl.syntax.keywords`. One that takes an owner after `by` is also listed
-in `_CONDUCTS_WITH_OWNERS` here.
-"""
+"""Checks `market`, `maximize` and `calibrate` blocks, and the lines that select cells of a parameter."""
 
 from dataclasses import replace
 
@@ -16,9 +12,7 @@ from hfdsl.model.resolve.node_checks import at_most_one, conduct_line, nodes_of_
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope, free_letters
 from hfdsl.syntax import ast
-from hfdsl.syntax.keywords import CONDUCTS
-
-_CONDUCTS_WITH_OWNERS = ("cournot", "bertrand")
+from hfdsl.syntax.keywords import CONDUCTS, STRATEGIC_CONDUCTS
 
 
 def check_market(node: ast.Market, resolver: Resolver) -> ir.Market:
@@ -76,7 +70,7 @@ def _check_conduct(node: ast.Conduct, scope: Scope, resolver: Resolver) -> tuple
     if word not in CONDUCTS:
         hint = suggest(word, CONDUCTS, f"The conducts are {quote_names(CONDUCTS)}.")
         raise ModelError(f"`{word}` is not a conduct", node.word.span, hint)
-    if node.owner and word not in _CONDUCTS_WITH_OWNERS:
+    if node.owner and word not in STRATEGIC_CONDUCTS:
         raise ModelError(f"`{word}` takes no `by`", node.span, "Write `cournot by ...` or `bertrand by ...`.")
     owner = resolver.resolve_fixed(node.owner, scope, "an owner") if node.owner else None
     condition = resolver.resolve_fixed(node.condition, scope, "the choice of conduct") if node.condition else TRUE

@@ -22,12 +22,12 @@ class FormulaInliner:
     Args:
         model: Declares the quantities.
         formulas: The formula of each quantity that is to be inlined, in that quantity's own letters.
-        exceptions: For some of those quantities, the condition under which a cell stays a reference, as a freed cell
-            does. It is in the same letters.
+        not_inlined_if: For some of those quantities, the condition under which a cell stays a reference, as a freed
+            cell does. It is in the same letters.
     """
 
-    def __init__(self, model: CheckedModel, formulas: Mapping[str, Expr], exceptions: Mapping[str, Expr]) -> None:
-        self._model, self._formulas, self._exceptions = model, formulas, exceptions
+    def __init__(self, model: CheckedModel, formulas: Mapping[str, Expr], not_inlined_if: Mapping[str, Expr]) -> None:
+        self._model, self._formulas, self._not_inlined_if = model, formulas, not_inlined_if
         self._expanded: dict[str, Expr] = {}
 
     def expand(self, expression: Expr, enclosing: frozenset[str] = frozenset()) -> Expr:
@@ -42,8 +42,8 @@ class FormulaInliner:
                 raise CircularFormulaError(quantity)
             if name not in self._expanded:
                 formula = self.expand(self._formulas[name], enclosing | {name})
-                if name in self._exceptions:
-                    formula = if_else(self._exceptions[name], quantity.ref, formula)
+                if name in self._not_inlined_if:
+                    formula = if_else(self._not_inlined_if[name], quantity.ref, formula)
                 self._expanded[name] = formula
             return quantity.domain.instantiate(self._expanded[name], ref.indices)
 

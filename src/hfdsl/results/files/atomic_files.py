@@ -163,7 +163,7 @@ def check_folder(folder: Path) -> None:
     """Raises a ModelError if `folder` is a file, or has a manifest that this version of hfdsl cannot read."""
     if folder.exists() and not folder.is_dir():
         raise ModelError(f"`--out` takes a folder, but `{folder}` is a file")
-    _recorded_hashes(folder)
+    _recorded_hashes(folder)  # Raises if the manifest cannot be read.
 
 
 def commit_files(folder: Path, files: Iterable[NamedFile], record: JsonObject, inputs: Sequence[Path]) -> list[str]:

@@ -60,7 +60,7 @@ class LabelledRows:
 def label_equations(row_mask: BoolArray, graph: Graph, economy: Economy) -> list[LabelledRows]:
     """Returns the equations, with their rows, that a mask over the system's rows marks.
 
-    Equations with few rows come first, since they are the likelier culprits.
+    Equations over small sets come first, since they are the likelier culprits.
     """
     marked: dict[Equation, IntArray] = {}
     offset = 0

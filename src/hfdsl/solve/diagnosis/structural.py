@@ -197,7 +197,8 @@ def solve_if_square(problem: Problem, start: Economy, no_reformulation: bool = F
     """
     grounding = ground_problem(problem, start)
     system = build_system(grounding, assume_signs=not no_reformulation, presolve=not no_reformulation)
-    if system.size != system.first_rows[-1] or not (outcome := Newton(system).solve(system.start)).converged:
+    equation_count = system.first_rows[-1]
+    if equation_count != system.size or not (outcome := Newton(system).solve(system.start)).converged:
         return None
     with np.errstate(all="ignore"):
         return with_unknown_values(start, system.tables(outcome.x))

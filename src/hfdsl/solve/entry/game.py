@@ -90,9 +90,12 @@ def solve_with_entry(economy: Economy, context: SolverContext, subject: str) -> 
 def _solve_variant(
     variant: _ModelVariant, economy: Economy, context: SolverContext, subject: str, compile_once: bool
 ) -> Solution:
-    """Plays the entry game in a variant of the economy's model, and returns a solution of the model as written."""
+    """Plays the entry game in a variant of the economy's model, and returns a solution of the model as written.
+
+    With `compile_once`, all rounds are solved on one compiled system. Raises a SolveError if no equilibrium is found.
+    """
     model = economy.model
-    # Small firms are derived from the model as written, and get the same change afterwards.
+    # A start from monopolistic conduct needs that model derived from the original, with `variant` applied afterwards.
     variant_context = replace(context, monopolistic=cache(lambda _: variant(context.monopolistic(model))))
     solution = _solve_entry_game(economy.with_changes(model=variant(model)), variant_context, subject, compile_once)
     return _restore_quantity_bounds(solution, model, subject)

@@ -22,6 +22,7 @@ from hfdsl.model.ir.rewrite import all_leaves, names_in
 from hfdsl.model.ir.sets import FromList, FromTable
 from hfdsl.model.ir.statements import Calibration, Domain, Origin, Selection
 from hfdsl.support.array_types import Array, BoolArray, FloatArray
+from hfdsl.syntax.keywords import STRATEGIC_CONDUCTS
 
 # With fewer rows than this, the last may well equal the sum of the others by chance.
 _MIN_ROWS_FOR_TOTAL = 6
@@ -175,7 +176,7 @@ def _name_and_values(economy: Economy, expr: Expr) -> tuple[str, Array]:
 def _unlinked_rival_notes(model: CheckedModel) -> Iterator[str]:
     """Yields a note for each Cournot or Bertrand market whose aggregates are all declared outside its block."""
     for market in model.markets:
-        strategic = [conduct.word for conduct in market.conduct if conduct.word in ("cournot", "bertrand")]
+        strategic = [conduct.word for conduct in market.conduct if conduct.word in STRATEGIC_CONDUCTS]
         if not strategic:
             continue
         leaves = [leaf for x in market.equations for leaf in all_leaves(x.left - x.right)]

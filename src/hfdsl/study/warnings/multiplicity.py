@@ -30,7 +30,7 @@ _SPREADS = 1, 3, 0.3, 6
 def describe_other_equilibria(
     economy: Economy, written: CheckedModel, context: SolverContext, subject: str, starts: int
 ) -> str:
-    """Solves a solved economy again from so many starts, and returns a note on the other equilibria that turn up.
+    """Solves a solved economy again from `starts` random points, and returns a note on any other equilibria.
 
     A solution is no equilibrium if a second-order condition fails, or a deviation pays in the `written` model.
     """
