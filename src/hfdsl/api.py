@@ -69,12 +69,13 @@ class Model:
             seed: The seed of the model's draws.
             solver: "auto", "newton" or "ipopt".
             time_limit: The number of seconds after which to give up.
-            other_equilibria: How many scattered starts to look for another equilibrium from.
+            other_equilibria: The number of scattered starting points from which to look for another equilibrium.
             workers: How many processes run independent tasks, such as a bootstrap's draws. By default, workers start
                 when they would save time.
-            cluster: The address of a Dask scheduler to run those tasks on instead.
+            cluster: The address of a Dask scheduler, which then runs the independent tasks in place of `workers`.
             verify: Which decision makers are checked for a gainful deviation: "all", a "sample" or "none".
-            strict: Whether any note is a failure. Otherwise each note is given as a warning.
+            strict: Whether to raise an error if there is a note, which says that a result holds only approximately.
+                Otherwise each note is given as a warning.
 
         Returns:
             The values of each scenario, with any estimates and notes.
@@ -98,7 +99,7 @@ class Model:
     def replicate(
         self, replications: int, *, out: str | Path | None = None, restart: bool = False, **options: Any
     ) -> pd.DataFrame:
-        """Solves once for each of several seeds, and averages the single values.
+        """Solves once for each of several seeds, and averages the single values, which are those with no index.
 
         Args:
             replications: How many consecutive seeds to use, from the option `seed` on. It must be at least 2.
@@ -123,14 +124,14 @@ class Model:
     def sweep(
         self, vary: Vary, *, out: str | Path | None = None, cold: bool = False, restart: bool = False, **options: Any
     ) -> pd.DataFrame:
-        """Solves at every point of a grid or a list.
+        """Solves the model at every point of a grid or a list. A point sets parameters, conducts or the seed.
 
         Args:
             vary: A grid, as `{"gamma": [4, 8], "goods.conduct": ["cournot", "bertrand"], "seed": range(5)}`, or the
                 points themselves, as a list of dicts or a DataFrame.
             out: A folder in which each point is saved when it is solved. A second call resumes from there, and
                 `hfdsl.load_sweep` reads the table.
-            cold: Whether to start no point from another's solution.
+            cold: Whether to solve every point from scratch. Otherwise a point may start from another's solution.
             restart: Whether to discard what `out` holds, and not resume.
             **options: The keywords of `solve`.
 
@@ -170,7 +171,10 @@ class Model:
 
 
 def _build_job(options: Mapping[str, Any]) -> Job:
-    """Returns the job with these keywords of `Model.solve`. An unknown one raises a ModelError with a suggestion."""
+    """Builds a `Job` from `options`, which holds keyword arguments of `Model.solve`.
+
+    An unknown keyword raises a ModelError that suggests a similar one.
+    """
     check_names(options, (field.name for field in fields(Job)), "option")
     return Job(**options)
 
@@ -191,5 +195,9 @@ def _as_out_folder(out: str | Path | None) -> Path | None:
 def prepare_study(
     model: Model, settings: Mapping[str, object] | None, conduct: Mapping[str, str] | None, seed: int, solver: str
 ) -> Study:
-    """Returns a model's unsolved study, for tests and benchmarks of one stage. It is not public."""
+    """Returns the unsolved `Study` of `model`, so that a test or benchmark can run one stage of it. It is not public.
+
+    `settings` holds new values for parameters, like the keyword `set` of `Model.solve`. The arguments `conduct`, `seed`
+    and `solver` are the keywords of the same names there.
+    """
     return model._loaded.build_study(Job(settings, conduct, seed=seed, solver=solver))

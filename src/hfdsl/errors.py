@@ -110,7 +110,7 @@ class ModelError(HfdslError):
         return [first, *self._others]
 
     def cites(self, names: Collection[str]) -> bool:
-        """Returns whether the message quotes any of the names."""
+        """Returns whether the error's message mentions any of `names` in backticks."""
         return any(name in names for name in re.findall(r"`(\w+)", self.message))
 
     def __str__(self) -> str:
@@ -127,14 +127,21 @@ class ModelError(HfdslError):
 
 
 def _describe_repeated(errors: list[ModelError]) -> str:
-    """Returns the text of the first of several errors that differ only in place, and lists the others' lines."""
+    """Describes `errors` that have the same message and hint, but different places.
+
+    The first error is shown in full. A last sentence lists the line numbers of up to ten of the others.
+    """
     lines = [str(line) for line in dict.fromkeys(error.span.line for error in errors if error.span)][1:]
     places = ", ".join(lines[:10]) + (" and more" if lines[10:] else "")
     return f"{errors[0]}\nThe same is on {'lines' if lines[1:] else 'line'} {places}." if lines else str(errors[0])
 
 
 class CircularDefinitionError(ModelError):
-    """An error for `names` that are defined in terms of each other. It counts once, whichever of them is met first."""
+    """An error for `names` that are defined in terms of each other.
+
+    The message depends on the name at which the cycle was entered. So `ErrorCollector` compares `names`, and reports
+    each cycle only once.
+    """
 
     names: frozenset[str]
 
@@ -148,7 +155,7 @@ class CircularDefinitionError(ModelError):
 
 
 class SolveError(HfdslError):
-    """No solution was found, or a strict run has a note."""
+    """An error for a run that found no solution, or that has a note although `strict` was asked for."""
 
 
 class ErrorCollector:
@@ -163,7 +170,10 @@ class ErrorCollector:
         return len(self._errors)
 
     def add(self, error: ModelError) -> None:
-        """Records the error. One that is met again, through something that uses the faulty name, counts once."""
+        """Records `error`, and any other errors that it carries, unless they are already recorded.
+
+        The same error is often raised many times, once for each statement that uses a faulty name.
+        """
         for single in error.faults:
             identity = single.names if isinstance(single, CircularDefinitionError) else (single.message, single.span)
             self._errors.setdefault(identity, single)
@@ -198,7 +208,11 @@ class ErrorCollector:
 
 
 def map_collecting_errors(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
-    """Returns `function(item)` for every item, or tries them all and raises their `ModelError`s as one."""
+    """Returns `function(item)` for every item of `items`.
+
+    If a call raises a `ModelError`, the remaining items are still tried. One `ModelError` that carries all the errors
+    is then raised.
+    """
     errors = ErrorCollector()
     results = errors.map(function, items)
     errors.raise_if_any()
@@ -216,7 +230,10 @@ def recursion_guard(span: Span | None = None) -> Iterator[None]:
 
 
 def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
-    """Returns a hint that offers the known word nearest to a misspelt one, or `otherwise` if none is near."""
+    """Returns a hint such as "Did you mean `gamma`?", with the name in `known` that is most like `word`.
+
+    Returns the text `otherwise` if no name is similar enough.
+    """
     by_normal_form = {_normalize(name).lower(): name for name in known}
     nearest = difflib.get_close_matches(_normalize(word).lower(), by_normal_form, n=1, cutoff=0.6)
     if not nearest:
@@ -245,7 +262,10 @@ def pluralize(count: int, noun: str, plural: str = "") -> str:
 
 
 def check_names(names: Iterable[str], known: Iterable[str], kind: str) -> None:
-    """Raises `ModelError` for the first name that is not known. `kind` is what they name, such as "scenario"."""
+    """Raises a `ModelError`, with a suggestion, for the first of `names` that is not in `known`.
+
+    `kind` is the noun for the message. With "scenario", the message is "there is no scenario `x`".
+    """
     known = list(known)
     for name in names:
         if name not in known:
@@ -255,7 +275,11 @@ def check_names(names: Iterable[str], known: Iterable[str], kind: str) -> None:
 
 @contextmanager
 def error_context(context: str) -> Iterator[None]:
-    """Appends ", in `context`" to a `ModelError` from the `with` block, unless an inner block has named one."""
+    """Adds the place `context` to the message of any `ModelError` that the `with` block raises.
+
+    For example, "..." becomes "..., in the scenario `merger`". A message that already has such a place is left alone.
+    An empty `context` adds nothing.
+    """
     try:
         yield
     except ModelError as error:

@@ -32,7 +32,11 @@ def register_magic(shell: InteractiveShell) -> None:
 
 
 def _parse_magic_line(line: str, variables: Mapping[str, object]) -> tuple[str, dict[str, object]]:
-    """Reads `[NAME] [TABLE=VARIABLE ...]`. Returns the name, and each table's value among the notebook's variables."""
+    """Parses `line`, the text `[NAME] [TABLE=VARIABLE ...]` that follows `%%hfm`.
+
+    Returns NAME, by default "model", and a dict that maps each TABLE to the value of its VARIABLE in `variables`, the
+    notebook's namespace. Raises `UsageError` if the line is malformed or a variable does not exist.
+    """
     words = line.split()
     name = words.pop(0) if words and "=" not in words[0] else "model"
     pairs = [(table, variable) for table, _, variable in (word.partition("=") for word in words)]

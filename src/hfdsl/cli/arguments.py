@@ -18,7 +18,11 @@ _EXAMPLES = {
 
 
 def parse_pairs(option: str, form: str, texts: list[str] | None) -> dict[str, str]:
-    """Returns the `NAME=VALUE` texts of a repeated option as a dict. `form` shows the right form in an error."""
+    """Converts `texts`, the `NAME=VALUE` arguments of a repeated option, to a dict. None gives an empty dict.
+
+    A malformed text raises a ModelError. Its message shows `option`, such as "--data", with the right `form`, such as
+    "NAME=FILE". Only `--set` may have an empty value.
+    """
     pairs = {}
     for text in texts or []:
         name, equals, value = (part.strip() for part in text.partition("="))
@@ -66,7 +70,10 @@ def read_points(path: Path) -> dict[str, list[object]] | list[dict[str, object]]
 
 
 def _grid_values(values: YamlValue) -> list[object]:
-    """Returns the values that a YAML grid gives one name, as a list or as a text with commas, with ranges expanded."""
+    """Returns the list of values for one name of a YAML grid, with ranges such as `1..5` written out.
+
+    `values` is the name's entry in the file: a list, a text with commas between the values, or one value.
+    """
     if isinstance(values, str):
         return parse_value_list(values)
     return _expand_ranges(values if isinstance(values, list) else [values])
@@ -87,10 +94,15 @@ def parse_value_list(text: str) -> list[object]:
 
 
 def _expand_ranges(items: Sequence[YamlValue]) -> list[object]:
-    """Returns the items as numbers where they are such, with `1..5` and `2, 2.5, ..., 4` written out in equal steps."""
+    """Returns `items` with each range written out, and each text that spells a number converted to that number.
+
+    The item `1..5` stands for the whole numbers from 1 to 5. The item `...` continues the step between the two items
+    before it, up to the item after it, as in `2, 2.5, ..., 4`. A malformed range raises a ModelError.
+    """
     values: list[object] = []
     for position, item in enumerate(items):
         ends = re.fullmatch(r"([-+]?[\d.]*\d) *\.\. *([-+]?[\d.]+)", item) if isinstance(item, str) else None
+        # A range in the style of MATLAB, such as `1:5`, would otherwise be taken for a text.
         if re.fullmatch(r"[-\d.]+(:[-\d.]+)+", str(item)):
             raise _range_error(items)
         try:
@@ -114,7 +126,10 @@ def _range_error(items: Sequence[YamlValue]) -> ModelError:
 
 
 def _arithmetic_sequence(first: Fraction, step: Fraction, last: Fraction) -> list[float]:
-    """Returns the values from `first` to `last` inclusive. Raises `ValueError` if the steps miss `last`."""
+    """Returns `first`, `first + step` and so on, up to and including `last`.
+
+    Raises `ValueError` if the steps miss `last`, and a ModelError if there are too many of them.
+    """
     count = (last - first) / step
     if count < 0 or count.denominator != 1:
         raise ValueError
@@ -125,7 +140,11 @@ def _arithmetic_sequence(first: Fraction, step: Fraction, last: Fraction) -> lis
 
 
 def _parse_number(value: YamlValue) -> object:
-    """Returns text as the number that it spells, if it does. Digits such as `01` are a code, and stay text."""
+    """Converts `value` to a number if it is a text that spells one, such as "8", "1e-3" or "1/3".
+
+    Other text is returned without its quotes. Digits with a leading zero, such as `01`, are a code and stay text. A
+    list or a mapping is returned unchanged.
+    """
     if not isinstance(value, str):
         return value
     if re.fullmatch(r"[-+]?(0|[1-9]\d{0,14})", value):

@@ -11,7 +11,10 @@ from hfdsl.support.resources import bundled_models, find_model
 
 
 def complete_model(incomplete: str) -> list[str]:
-    """Returns the bundled models, model files and folders whose names start so, if any bundled model does."""
+    """Returns the bundled models, model files and folders whose names start with `incomplete`, the text typed so far.
+
+    If no bundled model matches, the list is empty, so that the shell offers file names by itself.
+    """
     bundled = [name for name in bundled_models() if name.startswith(incomplete)]
     start = glob.escape(incomplete)
     return [*bundled, *glob.glob(f"{start}*.hfm"), *glob.glob(f"{start}*/")] if bundled else []

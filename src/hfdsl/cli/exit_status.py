@@ -31,14 +31,19 @@ def print_notes_and_failures(run: Run) -> None:
 
 
 def exit_after_run(run: Run, strict: bool, other_notes: Sequence[str]) -> NoReturn:
-    """Exits with a failure if a scenario failed, or under `--strict` if the run or the writing of files had a note."""
+    """Exits with the status that `run` calls for.
+
+    If a scenario failed, the status is `BAD_INPUT` for a fault in the model or data, and otherwise `NO_SOLUTION`. With
+    `strict`, it is also `NO_SOLUTION` if the run has a note or there are `other_notes`, such as those from writing
+    files. In all other cases it is 0.
+    """
     if run.failures:
         raise Exit(BAD_INPUT if run.has_fault else NO_SOLUTION)
     exit_solved(strict, bool(run.results.notes or other_notes))
 
 
 def exit_solved(strict: bool, has_notes: bool) -> NoReturn:
-    """Exits from a command in which everything was solved: with success, unless `--strict` met a note."""
+    """Exits from a command that solved everything. The status is 0, or `NO_SOLUTION` if `strict` and `has_notes`."""
     if strict and has_notes:
         print("With `--strict`, a note is a failure.", file=sys.stderr)
         raise Exit(NO_SOLUTION)

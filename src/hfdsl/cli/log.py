@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 
 class _StderrHandler(logging.Handler):
-    """Prints each record after the seconds since the start, and indents the details."""
+    """Prints each log record, prefixed with the seconds since the handler was made. Debug records are indented."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -74,7 +74,10 @@ def _build_app(arguments: list[str]) -> typer.Typer:
 
 
 def _set_up_process() -> None:
-    """Sets garbage collection and the output's encoding up for a process that runs one command and exits."""
+    """Turns garbage collection off for a quick start and exit, and makes piped output UTF-8.
+
+    This affects the whole process, so it suits only one that runs a single command and exits.
+    """
     # Searching for garbage would only take time while the command is set up, and as the interpreter ends.
     gc.disable()
     atexit.register(gc.freeze)
@@ -106,7 +109,10 @@ def _run(arguments: list[str]) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Runs `hfdsl` with these arguments, or else the process's own, and exits. Errors get no traceback."""
+    """Runs the command line `hfdsl ARGUMENTS`, and exits. If `arguments` is None, they are taken from `sys.argv`.
+
+    An error in the model or its solution is printed as a message, with no traceback.
+    """
     if arguments is None:
         arguments = sys.argv[1:]
         _set_up_process()

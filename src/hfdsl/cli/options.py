@@ -33,7 +33,10 @@ _JOB_OPTIONS = ("solver", "cluster", "time_limit", "other_equilibria", "verify",
 
 
 def _choice(words: str, help: str) -> object:
-    """Returns an option that shows and completes the `words`, which have `|` between them. The job checks the value."""
+    """Returns a Typer option whose value is one of `words`, which are written as in "auto|newton|ipopt".
+
+    The words appear in the help and in Tab completion. The option does not check the value, since `Job` does.
+    """
     return Option(metavar=words, help=help, autocompletion=lambda: words.split("|"))
 
 
@@ -121,7 +124,10 @@ class SolveOptions(ModelOptions):
 
 @contextmanager
 def _gc_paused() -> Iterator[None]:
-    """Pauses garbage collection, and exempts what the `with` block made: libraries and models are never garbage."""
+    """Pauses garbage collection during the `with` block, and exempts all existing objects from later collections.
+
+    This saves time around importing libraries and loading a model, whose many objects live until the process ends.
+    """
     gc.disable()
     try:
         yield

@@ -36,7 +36,10 @@ def print_run(run: Run) -> None:
 
 
 def _format_row(row: OverviewRow) -> Iterator[list[str]]:
-    """Yields the cells of one line for a single value, and of one line for each statistic of an indexed one."""
+    """Yields the printed lines of one quantity, each as a label followed by a cell for each scenario.
+
+    A quantity with no index has one line. An indexed one has three, for its minimum, median and maximum.
+    """
     if not row.quantity.sets:
         yield [row.quantity.name, *map(format_cell, row.values)]
         return
@@ -46,7 +49,10 @@ def _format_row(row: OverviewRow) -> Iterator[list[str]]:
 
 
 def _format_deviation(gain: float | None) -> str:
-    """Returns the largest gain from a deviation to one digit, or "" if nobody was checked."""
+    """Formats `gain`, the most that any decision maker could gain by deviating, to one significant digit.
+
+    None means that nobody was checked, and gives "".
+    """
     if gain is None:
         return ""
     return f"{gain:.0e}" if gain else "0"
@@ -89,7 +95,10 @@ def _table_width(widths: Sequence[int], columns: Sequence[int]) -> int:
 
 
 def _split_into_pages(widths: Sequence[int], max_width: int) -> list[list[int]]:
-    """Groups the numbers of columns with these `widths` into tables that fit. Each starts with column 0, the names."""
+    """Splits a table that is wider than `max_width` into narrower ones, and returns the column numbers of each.
+
+    `widths` holds the width of each column, in characters. Every table repeats column 0, which holds the rows' names.
+    """
     pages = [[0]]
     for column in range(1, len(widths)):
         if len(pages[-1]) > 1 and _table_width(widths, [*pages[-1], column]) > max_width:

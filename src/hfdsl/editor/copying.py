@@ -22,10 +22,10 @@ def named_files(nodes: tuple[ast.Node, ...]) -> Iterator[tuple[ast.Text, bool]]:
 
 
 def copy_with_dependencies(model: Path, name: str) -> dict[str, bytes]:
-    """Returns the contents, by new path, of a model and of all the files that it needs. Nothing is written.
+    """Returns the files of a self-contained copy of `model`, as their contents by relative path. Nothing is written.
 
-    The model itself is called `name`. Models stand at the top and tables under `data/`, and the paths inside the models
-    are rewritten to match.
+    The copy of the model itself has the file name `name`. The models that it extends stand beside it, and the data
+    tables under `data/`. The paths inside the models are rewritten to match.
     """
     new_paths = {model.resolve(): name}
     files: dict[str, bytes] = {}
@@ -58,13 +58,19 @@ def copy_with_dependencies(model: Path, name: str) -> dict[str, bytes]:
 
 
 def _find_readme(table: Path) -> list[Path]:
-    """Returns, as a list of one or none, the nearest README that names the table and so says where it comes from."""
+    """Finds the README that says where the data file `table` comes from. Returns a list of one path, or of none.
+
+    The README must mention the table's file name, and lie in the table's folder or the one above. The nearer one wins.
+    """
     pages = (folder / _README for folder in table.resolve().parents[:2])
     return [page for page in pages if page.is_file() and table.name.encode() in read_bytes(page)][:1]
 
 
 def _unused_path(wanted: str, taken: dict[Path, str]) -> str:
-    """Returns the path, with a prefix if it is taken. Case is ignored, as it is on Windows and macOS."""
+    """Returns the path `wanted`, with `base_` put before its file name until it is not among the values of `taken`.
+
+    Case is ignored in the comparison, as it is on Windows and macOS.
+    """
     path = PurePosixPath(wanted)
     while str(path).lower() in map(str.lower, taken.values()):
         path = path.with_name(f"base_{path.name}")

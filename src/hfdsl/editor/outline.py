@@ -70,7 +70,7 @@ class Outline:
         self.items = list(dict.fromkeys(item for node in walk(self._nodes) for item in _declared_items(node)))
 
     def meaning(self, offset: int) -> OutlineItem | None:
-        """Returns what the word or file name at this character offset stands for, or None."""
+        """Returns what the word or file name at the character `offset` stands for, or None if that is not known."""
         if file := self._file_at(offset):
             return file
         end = offset + len(re.split(r"\W", self.source.text[offset:], maxsplit=1)[0])
@@ -108,7 +108,7 @@ class Outline:
         return self.source.text[self.source.text.rfind("\n", 0, offset) + 1 : offset]
 
     def _file_at(self, offset: int) -> OutlineItem | None:
-        """Returns the file whose name stands at the offset, if it exists."""
+        """Returns an item for the file whose quoted name is at `offset`, or None if no existing file is named there."""
         for text, is_model in named_files(self._nodes_in_file):
             if _covers(text.span, self.source, offset):
                 with suppress(ModelError):
@@ -127,7 +127,11 @@ class Outline:
         return arguments
 
     def _members(self, qualifiers: list[str]) -> list[OutlineItem]:
-        """Returns what may follow the dot after the last qualifier, as in `baseline.`, `goods.` or `firms.`."""
+        """Returns the names that may follow a dot. `qualifiers` are the names before the dots, and the last decides.
+
+        After a market come its markup or markdown, and `conduct`. After a table come its columns. After a scenario come
+        the model's quantities, markets and `maximize` blocks.
+        """
         for node in walk(self._nodes):
             if isinstance(node, ast.Market) and node.head.name == qualifiers[-1]:
                 buys = any(isinstance(line, ast.Trade) and line.buys for line in node.items)
@@ -170,7 +174,11 @@ def _columns(node: ast.Data) -> list[str]:
 
 
 def _rank(item: OutlineItem, is_called: bool) -> tuple[bool, bool]:
-    """Returns a sort key among items of one name: functions first if a `(` follows, and labels and scenarios last."""
+    """Returns a key that sorts the likeliest meaning of a word first, among items of the same name.
+
+    `is_called` says whether a `(` follows the word. Functions sort first if it does, and last if not. Apart from that,
+    equations' labels and scenarios sort after other items.
+    """
     return (item.kind in ("function", "built-in")) != is_called, item.kind in ("equation", "scenario")
 
 
@@ -180,11 +188,11 @@ def _covers(span: Span | None, source: Source, offset: int) -> bool:
 
 
 def _ends_in_comment_or_string(line: str) -> bool:
-    """Returns whether a `#` or an opening quote is left once the closed strings are taken out of the line."""
+    """Returns whether the end of `line` lies inside a comment, or inside a string that has not been closed."""
     return bool(re.search(r'["#]', re.sub(r'"[^"]*"', "", line)))
 
 
 def _qualifiers(line: str) -> list[str]:
-    """Returns the names before the dots that lead to the line's last word: `a` and `b` for `a.b.c`."""
+    """Returns the dotted names that come before the last word of `line`. A line that ends in `a.b.c` gives [a, b]."""
     match = _PATH_BEFORE.search(line)
     return match[1].split(".")[:-1] if match else []

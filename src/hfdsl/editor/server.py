@@ -46,7 +46,10 @@ def _source(uri: str) -> Source:
 
 
 def _position(text: str, offset: int) -> lsp.Position:
-    """Converts a character offset to a line and column, in the units that the editor counts in."""
+    """Converts the character `offset` in `text` to a line and column.
+
+    The column is in the units that the editor counts in, which are usually UTF-16 code units.
+    """
     line = text[text.rfind("\n", 0, offset) + 1 : offset]
     return lsp.Position(text.count("\n", 0, offset), server.workspace.position_codec.client_num_units(line))
 
@@ -71,7 +74,11 @@ def _outline_and_offset(params: lsp.HoverParams | lsp.DefinitionParams | lsp.Com
 
 
 def _diagnostic(error: ModelError, source: Source) -> lsp.Diagnostic:
-    """Returns an error as a mark in `source`. One that lies in another file is marked at the `extends` line."""
+    """Converts `error` to a diagnostic, which the editor shows as a mark in the file `source`.
+
+    An error that lies in another file, or has no place, is marked at the file name after `extends`. If `source` extends
+    nothing, the mark is at its start.
+    """
     span, message, related = error.span, "\n".join(filter(None, [error.message, error.hint])), None
     if span is None or span.source != source:
         related = [lsp.DiagnosticRelatedInformation(_location(span), error.message)] if span else None
@@ -183,7 +190,10 @@ def symbols(params: lsp.DocumentSymbolParams) -> list[lsp.DocumentSymbol]:
 
 @server.feature(lsp.TEXT_DOCUMENT_FORMATTING)
 def formatting(params: lsp.DocumentFormattingParams) -> list[lsp.TextEdit] | None:
-    """Returns the edit that formats a file, or None if it does not parse."""
+    """Returns the edits that format a file: one that replaces all its text, or none if it is tidy already.
+
+    Returns None if the file does not parse.
+    """
     source = _source(params.text_document.uri)
     try:
         tidy = format_source(source)

@@ -33,7 +33,11 @@ _SECONDS_TO_CONNECT = 10
 
 
 def affordable_workers() -> int:
-    """Returns how many workers to start: one for each processor, as far as memory holds copies of this process."""
+    """Returns how many worker processes this machine can afford, which is at least 1.
+
+    That is one for each processor, or fewer if memory would run short. Each worker is assumed to need as much memory as
+    this process has needed at its peak.
+    """
     import multiprocessing
 
     from loky import cpu_count  # type: ignore[import-untyped]
@@ -51,9 +55,10 @@ def affordable_workers() -> int:
 
 
 class WorkerProcesses:
-    """Worker processes on this machine, which loky starts without running the main script again.
+    """Runs tasks in up to `count` worker processes on this machine.
 
-    Each is a pool of its own, so that when one dies its task is known and the others go on.
+    The library loky starts them, since it does not run the user's main script again. Each worker is a pool of one
+    process. So when a worker dies, it is known which task was lost, and the other workers go on.
     """
 
     def __init__(self, count: int) -> None:
@@ -61,11 +66,14 @@ class WorkerProcesses:
         self._earlier_threads = set(threading.enumerate())
 
     def run(self, batch_id: str, pickled_function: bytes, tasks: Mapping[str, bytes]) -> Iterator[tuple[str, Reply]]:
-        """Runs the function on each pickled argument in `tasks`. Yields each task's key and reply as it finishes.
+        """Calls `pickled_function` on each pickled argument in `tasks`, and yields (key, reply) as each task ends.
 
-        A task whose worker dies is tried once more.
+        `batch_id` is unique to this call. A worker keeps the function under that id, so the function is sent to each
+        worker only once. A task whose worker dies is tried once more, and after a second death its reply is a
+        SolveError.
         """
         waiting, idle = deque(tasks), list(reversed(range(self._count)))
+        # For each running task: its worker's number, its key, and whether the function was sent along with it.
         busy: dict[Future[Reply], tuple[int, str, bool]] = {}
         has_function, retried = set[int](), set[str]()
         while waiting or busy:
@@ -97,7 +105,10 @@ class WorkerProcesses:
                     yield key, SolveError(f"a worker could not start the task: {future.exception()}")
 
     def _submit(self, worker: int, *arguments: str | bytes | None) -> Future[Reply]:
-        """Sends a task to that worker, which is started if need be. A broken worker gives a future that has failed."""
+        """Sends one task to the worker with the number `worker`, and starts that worker if it is not running.
+
+        `arguments` are passed to `run_pickled_task`. If the worker has died, the returned future holds the error.
+        """
         from loky import ProcessPoolExecutor
 
         if worker not in self._pools:
@@ -122,7 +133,10 @@ class WorkerProcesses:
 
 
 def _exit_with_parent(parent: int) -> None:
-    """Sets a worker up to ignore Ctrl-C, which the parent handles, and to exit if the parent is killed."""
+    """Makes this worker ignore Ctrl-C, which its parent process handles, and exit if the parent dies.
+
+    `parent` is the parent's process id. The parent is watched on POSIX systems only.
+    """
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -135,9 +149,10 @@ def _exit_with_parent(parent: int) -> None:
 
 
 class Cluster:
-    """A connection to a Dask scheduler, by its address or the file that `dask scheduler --scheduler-file` wrote.
+    """Runs tasks on a Dask cluster, whose scheduler gives the tasks of a worker that dies to the other workers.
 
-    The scheduler gives the tasks of a worker that dies to the others.
+    `address` is the scheduler's address, or the .json file that `dask scheduler --scheduler-file` wrote. A ModelError
+    is raised if Dask is not installed or no scheduler answers.
     """
 
     def __init__(self, address: str) -> None:
@@ -154,10 +169,14 @@ class Cluster:
             raise ModelError(f"no Dask scheduler answers at `{address}`: {error}", hint=hint) from None
 
     def run(self, batch_id: str, pickled_function: bytes, tasks: Mapping[str, bytes]) -> Iterator[tuple[str, Reply]]:
-        """Runs the function on each pickled argument in `tasks`. Yields each task's key and reply as it finishes."""
+        """Calls `pickled_function` on each pickled argument in `tasks`, and yields (key, reply) as each task ends.
+
+        `batch_id` is unique to this call. It is part of the names that the scheduler knows the tasks by.
+        """
         if not self._client.nthreads():
             print("Waiting for a worker to join the cluster.", file=sys.stderr)
-        # Scattered data would be lost with the worker that held it; the result of a task is made again.
+        # The function travels as the result of a task, and not by `Client.scatter`. If the worker that holds it dies,
+        # Dask can compute a result again, but scattered data is lost.
         function_key = f"hfdsl-function-{batch_id}"
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -178,7 +197,11 @@ class Cluster:
             yield pending.pop(future), self._read_reply(future, function)
 
     def _read_reply(self, future: distributed.Future, function: distributed.Future) -> Reply:
-        """Returns a finished task's reply. Raises if the connection was lost or the workers refused the function."""
+        """Returns the reply of the finished task `future`. If the task failed in Dask, the reply is a SolveError.
+
+        `function` is the future that delivers the pickled function to the workers. Raises a ModelError if that failed,
+        as it does when a worker has another version of hfdsl. Raises a SolveError if the connection was lost.
+        """
         if future.status == "cancelled":
             hint = "Run the same command again: it resumes from the tasks that were saved."
             raise SolveError("the connection to the cluster was lost", hint=hint)

@@ -16,10 +16,12 @@ FILE = "tasks.jsonl"
 class Journal:
     """The file of finished tasks in a result folder. Nothing is read or written until there is a task.
 
+    Tasks are saved by batch. A *batch* is the tasks of one call of `map_tasks`, and is named by that call's label.
+
     Args:
-        describe: Returns a digest of each thing that decides the results, such as the model and the data.
-        strict: Tasks that were saved under other digests raise `ModelError`. Otherwise they are replaced.
-        restart: All saved tasks are replaced.
+        describe: Returns a hash of each input that decides the results, by a name such as "model" or "data".
+        strict: Whether to raise a ModelError if the saved tasks came from other inputs. Otherwise they are discarded.
+        restart: Whether to discard the saved tasks in any case.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class Journal:
         line = f'{{"batch":{to_json(batch)},"key":{to_json(key)},"value":{encoded}}}\n'
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
+            # Only a header is more than white space, and a header starts the file anew.
             with self.path.open("wb" if self._prefix.strip() else "ab") as file:
                 file.write((self._prefix + line).encode())
         except OSError as error:
@@ -66,7 +69,14 @@ class Journal:
         return batches
 
     def _can_resume(self, header: bytes, run: dict[str, str]) -> bool:
-        """Returns whether the file with this header comes from a run with the same digests, and may be continued."""
+        """Returns whether the tasks in the existing file may be reused.
+
+        `header` is the file's first line, and `run` holds the hashes of the present run's inputs. The tasks may be
+        reused if the header has the same hashes and no restart was asked for.
+
+        Raises a ModelError if the file is not a journal in the current format. A strict journal also raises one if the
+        hashes differ, unless a restart was asked for.
+        """
         elsewhere = "Choose another folder for the results"
         try:
             fields = from_json(header)

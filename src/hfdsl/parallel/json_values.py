@@ -15,6 +15,7 @@ def from_json(text: str | bytes) -> Any:
 
 
 def _from_numpy(value: object) -> object:
+    """Converts a NumPy scalar to a Python one, and an array to a dict with the key "$array". Others raise TypeError."""
     import numpy as np
 
     if isinstance(value, np.ndarray):
@@ -25,6 +26,7 @@ def _from_numpy(value: object) -> object:
 
 
 def _to_numpy(value: dict[str, Any]) -> object:
+    """Converts a dict with the key "$array" back to a NumPy array, and returns any other dict unchanged."""
     if "$array" not in value:
         return value
     import numpy as np

@@ -55,10 +55,11 @@ class _Runner:
             self.executor, self._min_tasks_to_send = WorkerProcesses(workers), 2
 
     def run(self, function: TaskFunction, tasks: dict[str, object]) -> Iterator[tuple[str, Reply]]:
-        """Yields each task's key and reply as it finishes, and takes the tasks that run here out of `tasks`.
+        """Calls `function` on each argument in `tasks`, and yields each task's key and reply as it finishes.
 
-        If the number of workers was left open, tasks run in this process until their times show that workers would
-        finish the rest sooner.
+        If the user chose neither a number of workers nor a cluster, the tasks begin in this process. The rest move to
+        workers once the timings show that this would finish sooner. A task that runs in this process is removed from
+        the dict `tasks`.
         """
         pickled_function = None
         if len(tasks) >= self._min_tasks_to_send:
@@ -112,11 +113,18 @@ def map_tasks(
     label: str,
     is_final: Callable[[Any], bool] = lambda value: True,
 ) -> dict[_Key, TaskResult]:
-    """Returns the result of `function(argument)` for each task, under the task's key and in the tasks' order.
+    """Calls `function` on each argument in `tasks`, and returns the results under the same keys, in the same order.
 
-    The function is pickled, once for each worker. Its value must depend on its argument alone, and be made of numbers,
-    text, arrays, lists and dicts with text keys. A key is a number, text or a tuple of them. Tasks that a task starts
-    run in its own process. A second run repeats the tasks that failed, and those whose value is not final.
+    The enclosing `task_runner` decides where the tasks run, and whether their values are saved for a later run. If a
+    task itself calls `map_tasks`, the inner tasks run in that task's process. A task that raises an error does not stop
+    the others: its result holds the error, and is not saved.
+
+    Args:
+        function: Takes one argument, on which alone its value must depend. The value must be made of numbers, text,
+            arrays, lists and dicts with text keys. The function is pickled, and sent once to each worker.
+        tasks: The argument of each task, by a key that is a number, a text or a tuple of them.
+        label: The name of this batch of tasks, on the progress bar and among the saved tasks.
+        is_final: Tells whether a task's value may be saved. If it may not, a later run repeats the task.
     """
     if in_task.get():
         return {key: _decode_reply(run_task(function, argument)) for key, argument in tasks.items()}
@@ -141,11 +149,15 @@ def map_tasks(
 
 
 def _decode_reply(reply: Reply) -> TaskResult:
+    """Converts a task's reply, which is either its value as JSON or its error, to a `TaskResult`."""
     return TaskResult(from_json(reply)) if isinstance(reply, str) else TaskResult(error=reply)
 
 
 def _workers_save_time(seconds: list[float], tasks_left: int) -> bool:
-    """Returns whether starting workers would save more time than it takes, given how long each task so far took."""
+    """Returns whether moving the remaining tasks to workers would save more time than starting the workers takes.
+
+    `seconds` holds the duration of each task that has run so far, and `tasks_left` counts the remaining ones.
+    """
     # The first task also compiles, as each worker's first would, so it says little about the rest.
     recent = seconds[1:][-20:] or seconds
     serial_seconds = tasks_left * sum(recent) / len(recent)
@@ -163,7 +175,11 @@ def _pickle(value: object) -> bytes:
 
 
 def _try_pickle(function: TaskFunction) -> bytes | None:
-    """Returns the pickled function, or None: workers that nobody asked for must not be the reason that a run fails."""
+    """Returns the pickled `function`, or None if it cannot be pickled.
+
+    This is for workers that the user did not ask for. The tasks can then stay in this process, and the run need not
+    fail.
+    """
     try:
         return _pickle(function)
     except Exception:

@@ -50,17 +50,20 @@ def run_task(function: TaskFunction, argument: object) -> Reply:
 
 
 def check_version(digest: str, pickled_function: bytes) -> bytes:
-    """Returns the function unchanged if this worker has the source of hfdsl with that digest, and otherwise raises."""
+    """Returns `pickled_function` unchanged, after checking that this worker has the same hfdsl as the sender.
+
+    `digest` is the sender's `code_digest()`. Raises RuntimeError if the worker's own differs.
+    """
     if digest != code_digest():
         raise RuntimeError("a worker has another version of hfdsl")
     return pickled_function
 
 
 def run_pickled_task(batch_id: str, pickled_function: bytes | None, argument: bytes) -> Reply:
-    """Runs a task in a worker process, as `run_task` does, from a pickled function and argument.
+    """Unpickles a function and its `argument` in a worker process, and returns the call's value as JSON, or its error.
 
-    The function is unpickled once for each `batch_id`, so that what it compiles for one task serves the rest. It may be
-    None after the first task.
+    The function is unpickled only for the first task of each `batch_id`, and then kept. So whatever it compiles for one
+    task serves the rest. For this worker's later tasks of the same batch, `pickled_function` may be None.
     """
     with _task_lock:
         if batch_id not in _functions:

@@ -1,7 +1,10 @@
 """Saves results to a folder, and loads them back.
 
-A result folder holds tables for each scenario and set, estimates, figures, and a manifest. Only its JSON and CSV are
-read, so loading it runs no code.
+A result folder holds tables for each scenario and set, estimates, figures, and a manifest. The *manifest* is a JSON
+file that describes the run, and lists each file with its hash. A table's *layout* is its entry in the manifest, which
+gives the names and types of its columns.
+
+Only the folder's JSON and CSV files are read, so loading it runs no code.
 """
 
 import io
@@ -39,7 +42,10 @@ _LOADER_NAMES = {"results": "load_results", "sweep": "load_sweep"}
 
 
 def check_output_options(folder: Path, formats: Sequence[str]) -> None:
-    """Raises a ModelError for an unknown format or an unusable folder, which can be known before solving."""
+    """Raises a ModelError if one of `formats` is unknown, or if results cannot be written to `folder`.
+
+    Commands call this before they solve, so that a mistyped option does not waste a long run.
+    """
     check_names(formats, [*TABLE_FORMATS, *FIGURE_FORMATS], "format")
     atomic_files.check_folder(folder)
 
@@ -72,9 +78,11 @@ def _has_solved_scenarios(folder: Path) -> bool:
 
 
 def _tabulate_scenario(scenario: ScenarioRecord, subfolder: str) -> tuple[dict[str, pd.DataFrame], JsonObject]:
-    """Returns a scenario's tables by their paths without a suffix, and what the manifest needs to read it back.
+    """Returns the tables of one scenario, and the scenario's entry for the manifest.
 
-    That is each table's layout, and the single values that are infinite, which JSON cannot hold as numbers.
+    The tables are keyed by their paths without a suffix, such as "baseline/firm" if `subfolder` is "baseline". The
+    entry holds each table's layout. It also holds, as text, any infinite value that has no index, since JSON has no
+    infinity.
     """
     infinite = {name: str(x) for name, x in scenario.single_values().items() if x in (math.inf, -math.inf)}
     stems = atomic_files.portable_file_names("-".join(sets) for sets in scenario.table_sets).values()
@@ -99,16 +107,20 @@ def _estimate_and_figure_files(run: Run, formats: Sequence[str], notes: list[str
 
 
 def table_files(tables: Mapping[str, pd.DataFrame], formats: Sequence[str]) -> Iterator[NamedFile]:
-    """Yields each table as CSV and in each table format among `formats`. Its key is its path without a suffix."""
+    """Yields the path and content of a CSV file for each table, and of a file in each table format in `formats`.
+
+    The keys of `tables` are the files' paths without a suffix. Figure formats in `formats` are ignored.
+    """
     for suffix in TABLE_FORMATS:
         if suffix == "csv" or suffix in formats:
             yield from ((f"{stem}.{suffix}", encode_table(table, suffix)) for stem, table in tables.items())
 
 
 def sweep_figure_files(table: pd.DataFrame, model: CheckedModel, formats: Sequence[str]) -> Iterator[NamedFile]:
-    """Yields a figure of each numeric report in a sweep's table, or of each variable if there is no such report.
+    """Yields the path and content of each figure of a sweep, in every figure format that is in `formats`.
 
-    Each comes in every figure format among `formats`.
+    There is a figure for each of the model's reports that is a numeric column of `table`, drawn against what was
+    varied. If there is no such report, the model's variables are drawn instead.
     """
     if suffixes := [suffix for suffix in FIGURE_FORMATS if suffix in formats]:
         from .render.plot import build_sweep_chart, chart_files  # Imports matplotlib, which is slow.
@@ -122,9 +134,11 @@ def sweep_figure_files(table: pd.DataFrame, model: CheckedModel, formats: Sequen
 
 
 def table_layout(table: pd.DataFrame) -> JsonObject:
-    """Returns what a CSV file does not say about a table, so that it can be read back with the same types.
+    """Returns the names and types of a table's columns, so that its CSV file can be read back exactly.
 
-    `keys` and `columns` are names. `text`, `whole` and `logical` are positions among the file's columns, keys first.
+    In the result, `keys` lists the names of the index levels, and `columns` the names of the other columns. `text`,
+    `whole` and `logical` list the positions of the text, integer and Boolean columns. Positions count the columns of
+    the file, in which the keys come first.
     """
     keys = [name for name in table.index.names if name is not None]
     columns: list[pd.Index | pd.Series] = [table.index.get_level_values(level) for level in range(len(keys))]
@@ -169,9 +183,12 @@ def load_sweep(folder: str | Path) -> pd.DataFrame:
 
 @contextmanager
 def _open_folder(folder: Path, kind: str) -> Iterator[tuple[JsonObject, _TableReader]]:
-    """Yields the manifest's record of the last run of this `kind`, "results" or "sweep", and a reader of its tables.
+    """Yields what the manifest of `folder` says about the last run of one `kind`, and a function that reads tables.
 
-    A missing key or a wrong type that is met inside the `with` block is reported as a damaged manifest.
+    `kind` is "results" or "sweep". The function takes a table's layout and returns the DataFrame.
+
+    Raises a ModelError if the folder holds no run of that kind. A KeyError, TypeError or the like from the `with` block
+    also becomes a ModelError, which says that the manifest is damaged.
     """
     path = committed_path(folder, MANIFEST)
     if not path.is_file():
@@ -201,7 +218,13 @@ class _StoredScenario(ScenarioRecord):
     """Holds one scenario's values as they were read from a result folder."""
 
     def __init__(self, summary: JsonObject, descriptions: JsonObject, read_table: _TableReader) -> None:
-        """Takes the scenario's entry in the manifest, and the role and description of every scenario's quantities."""
+        """Reads all of one scenario's tables.
+
+        Args:
+            summary: The scenario's entry in the manifest.
+            descriptions: The role and description of each quantity, by name. It may include those of other scenarios.
+            read_table: Reads the table that a layout describes.
+        """
         self._single_values = _with_nan_for_null(summary["values"])
         self._single_values |= {name: float(text) for name, text in summary["infinite"].items()}
         self._tables = {tuple(layout["sets"]): read_table(layout) for layout in summary["tables"]}

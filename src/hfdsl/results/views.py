@@ -47,7 +47,7 @@ class ScenarioResult(Mapping[str, Any]):
     def table(self, *sets: str) -> pd.DataFrame:
         """Returns a table of every parameter, variable and report that is indexed by exactly these sets.
 
-        Write `table("firm")`, or `table("firm", "year")`. Raises KeyError if nothing is indexed so.
+        Write `table("firm")`, or `table("firm", "year")`. Raises KeyError if nothing has these indices.
         """
         if sets not in self._record.table_sets:
             known = quote_names(", ".join(table_sets) for table_sets in self._record.table_sets)
@@ -76,7 +76,7 @@ class Results(Mapping[str, ScenarioResult]):
         estimates: A DataFrame with a row for each estimated value. Its `attrs["fits"]` has each fit's convergence,
             statistics and rows left out.
         failures: For each scenario that was not solved, the reason.
-        notes: What holds only approximately. `Model.solve` also gives each as a warning.
+        notes: Messages about results that hold only approximately. `Model.solve` also gives each as a warning.
         seconds: The time taken to `read`, `compile`, `solve` and `verify`.
     """
 
@@ -130,7 +130,7 @@ class Results(Mapping[str, ScenarioResult]):
 
         Args:
             what: The name of a figure that the model declares, the name of a value, or the lines of a figure, such as
-                `"scatter y[f] by x[f]"`. By default it is the report's first figure.
+                `"scatter y[f] by x[f]"`. By default it is the first figure of the HTML report.
             scenarios: The scenario or scenarios to show. By default they are those that the figure names, or else all
                 for single values and the baseline for indexed ones.
             out: A file to save the figure in, which ends in .png, .svg or .pdf.
@@ -156,7 +156,7 @@ class Results(Mapping[str, ScenarioResult]):
         warn_of_notes(write_result_folder(self._as_run(), as_path(folder, "the folder"), as_names(formats)))
 
     def report(self, out: str | Path) -> None:
-        """Writes the page that `hfdsl report` does to the file `out`, whose name ends in .html.
+        """Writes an HTML report to the file `out`, whose name ends in .html. It is the same page as `hfdsl report`'s.
 
         Raises:
             ModelError: If that would overwrite an input or an edited file, or these results were loaded from a folder.
@@ -171,7 +171,10 @@ class Results(Mapping[str, ScenarioResult]):
         return ResultsRecord(scenarios, self.seconds, self.notes, self.estimates, self.failures)
 
     def _as_run(self) -> Run:
-        """Returns these results with their solved economies, or raises a ModelError if they came from a folder."""
+        """Returns these results as a `Run`, which figures, reports and result folders are made from.
+
+        Raises a ModelError if the results were loaded from a folder, since a folder does not hold the solved model.
+        """
         if not isinstance(self._provenance, Provenance):
             raise ModelError("saved results hold tables, but not the solved model", hint="Solve the model for this.")
         failures = {name: HfdslError(message) for name, message in self.failures.items()}
@@ -187,7 +190,11 @@ class Results(Mapping[str, ScenarioResult]):
 
 
 def build_results_view(record: ResultsRecord, provenance: Provenance | JsonObject) -> Results:
-    """Wraps a record as the public `Results`. The `provenance` is a run's, or what a folder's manifest holds of it."""
+    """Wraps `record` as the public `Results`.
+
+    `provenance` says what the results were computed from. It is a `Provenance` for a run that has just been solved, and
+    a dict from the manifest for results that were loaded from a folder.
+    """
     scenarios = {name: ScenarioResult(scenario) for name, scenario in record.scenarios.items()}
     results = Results(scenarios, record.seconds, record.notes, record.estimates, record.failures)
     results._provenance = provenance
@@ -206,6 +213,10 @@ def load_results(folder: str | Path) -> Results:
 
 
 def warn_of_notes(notes: Iterable[str]) -> None:
-    """Gives each note as a warning. A public method must call this directly, so that it points at the user's line."""
+    """Issues each of `notes` as a Python warning.
+
+    Call this directly from a public method. The warning is attributed to that method's caller, which is the user's
+    code.
+    """
     for note in notes:
         warnings.warn(note, stacklevel=3)

@@ -18,7 +18,7 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def content_key(*parts: str | bytes) -> str:
-    """Returns a SHA-256 digest of the parts, in hexadecimal. It also depends on where one part ends."""
+    """Returns a SHA-256 digest of `parts`, in hexadecimal. ("ab", "c") and ("a", "bc") have different digests."""
     digest = hashlib.sha256()
     for part in parts:
         raw = part.encode(errors="surrogatepass") if isinstance(part, str) else part
@@ -55,7 +55,11 @@ def read(kind: str, name: str) -> bytes | None:
 
 
 def path_of(kind: str, name: str) -> Path | None:
-    """Returns an entry's file, or None. It can be loaded as a shared library: a loader ignores the trailing digest."""
+    """Returns the path of the entry `name`, or None if the entry is absent or cannot be trusted.
+
+    The file holds the entry's content followed by its digest. A shared library can still be loaded from it, since the
+    loader ignores the extra bytes.
+    """
     entry = _read_verified(kind, name)
     return entry[0] if entry else None
 
@@ -77,6 +81,7 @@ def write(kind: str, name: str, content: bytes) -> Path | None:
 
 
 def _digest(name: str, content: bytes) -> bytes:
+    """Returns the checksum that ends an entry's file. It covers `name` too, so that a renamed entry is refused."""
     return bytes.fromhex(content_key(name, content))
 
 

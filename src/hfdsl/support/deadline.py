@@ -16,7 +16,10 @@ _interrupted = threading.Event()
 
 
 class _OutOfTime(BaseException):
-    """Raised at the time limit. It is no `Exception`, so that no solver takes it for a failed trial and goes on."""
+    """Raised by `check_time` when the time limit has passed.
+
+    It does not derive from `Exception`, so that a solver which catches the errors of a trial step cannot swallow it.
+    """
 
 
 def seconds_left() -> float:
@@ -25,7 +28,10 @@ def seconds_left() -> float:
 
 
 def check_time() -> None:
-    """Stops the work, by raising, if Ctrl-C was pressed or the time limit has passed."""
+    """Raises `KeyboardInterrupt` if Ctrl-C was pressed, and `_OutOfTime` if the time limit has passed.
+
+    The enclosing `time_limit` or `fail_at_deadline` turns `_OutOfTime` into a `SolveError`.
+    """
     if _interrupted.is_set():
         raise KeyboardInterrupt
     if seconds_left() <= 0:
@@ -34,7 +40,11 @@ def check_time() -> None:
 
 @contextmanager
 def time_limit(seconds: float | None) -> Iterator[None]:
-    """Raises `SolveError` if the `with` block takes longer than that. None sets no limit."""
+    """Limits the `with` block to `seconds`. None sets no limit, and an enclosing limit still applies.
+
+    The block is not interrupted from outside. It ends with a `SolveError` at the first call of `check_time` after the
+    limit. Raises a `ModelError` if `seconds` is not a positive number.
+    """
     if seconds is not None and not (isinstance(seconds, Real) and seconds > 0):
         raise ModelError(f"the time limit must be a number of seconds above 0, not `{seconds}`")
     token = _deadline.set(min(_deadline.get(), time.monotonic() + (seconds or math.inf)))
@@ -47,9 +57,10 @@ def time_limit(seconds: float | None) -> Iterator[None]:
 
 @contextmanager
 def fail_at_deadline(subject: str) -> Iterator[None]:
-    """Turns a time limit that passes in the `with` block into a `SolveError` that names `subject`.
+    """Raises a `SolveError` if the time limit has passed on entry, or `check_time` finds so inside the `with` block.
 
-    The caller can then treat it as the failure of one scenario, and keep those that are already solved.
+    `subject` names what was being solved, such as "the baseline", for the message. The caller can treat the error as
+    the failure of one scenario, and keep those that are already solved.
     """
     try:
         check_time()

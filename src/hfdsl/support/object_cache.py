@@ -19,7 +19,10 @@ def code_digest() -> str:
 
 
 def load_object(kind: str, key: str) -> Any:
-    """Returns the object that was stored under the key, or None. Its type is whatever the caller stored."""
+    """Returns the object that `store_object` saved under `kind` and `key`, or None if there is none that can be read.
+
+    Objects that another version of hfdsl or of Python saved are not found.
+    """
     with suppress(Exception):
         return pickle.loads(read(kind, _entry_name(key)) or b"")
     return None
@@ -34,4 +37,5 @@ def store_object(kind: str, key: str, value: object) -> None:
 
 
 def _entry_name(key: str) -> str:
+    """Returns the file name for `key`. It also depends on the versions of hfdsl and Python, as pickles do."""
     return content_key(key, code_digest(), sys.version)

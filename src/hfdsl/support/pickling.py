@@ -42,6 +42,7 @@ def _is_module_level(cached: Any) -> bool:
 
 
 def _rebuild_arithmetic(kind: type[sympy.Add | sympy.Mul | sympy.Pow], args: tuple[sympy.Expr, ...]) -> sympy.Expr:
+    """Rebuilds a sum, product or power with exactly these `args`, bypassing the constructor that would simplify it."""
     expression = sympy.Expr.__new__(kind, *args)
     expression.is_commutative = True
     return expression
@@ -52,4 +53,5 @@ def _rebuild_call(function: type[sympy.Function], args: tuple[sympy.Expr, ...]) 
 
 
 def _rebuild_cached(function: Callable[..., object], parameters: dict[str, Any]) -> Callable[..., object]:
+    """Wraps `function` in a new, empty `lru_cache` with the same `parameters` as the one that was pickled."""
     return functools.lru_cache(**parameters)(function)

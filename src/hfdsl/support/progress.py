@@ -23,7 +23,7 @@ class ProgressDisplay:
         self._show("solving", text, 0, None)
 
     def show_solving(self, subject: str, done: float) -> None:
-        """Shows what is being solved. `done` is the finished share of it, or 0 if that is not known."""
+        """Shows the line "Solving `subject`". `done` is the finished share, from 0 to 1, where 0 means not known."""
         self._show("solving", f"Solving {subject}", done, 1 if done else None)
 
     def show_tasks(self, label: str, done: int, total: int) -> None:

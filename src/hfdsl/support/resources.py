@@ -20,7 +20,10 @@ def bundled_models() -> dict[str, Path]:
 
 
 def find_model(name: str | Path, folder: Path = Path()) -> Path:
-    """Returns the file of that name in `folder`, or else the bundled model. Raises `ModelError` if there is neither."""
+    """Returns the path of the model `name`: the file `folder / name` if it exists, or else the bundled model so named.
+
+    Raises a `ModelError`, with a suggestion, if there is neither.
+    """
     if (folder / name).is_file():
         return folder / name
     bundled = bundled_models()

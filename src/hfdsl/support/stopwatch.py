@@ -21,7 +21,7 @@ class Stopwatch:
 
     @contextmanager
     def timing(self, activity: str) -> Iterator[None]:
-        """Counts the time in the `with` block as that activity."""
+        """Adds the time that the `with` block takes to `activity`: "read", "compile", "solve" or "verify"."""
         self._running.append(activity)
         token, started = _current.set(self), time.perf_counter()
         try:
@@ -35,6 +35,9 @@ class Stopwatch:
 
 
 def timing(activity: str) -> AbstractContextManager[None]:
-    """Counts the time in the `with` block as that activity, on the stopwatch that is running if there is one."""
+    """Adds the time that the `with` block takes to `activity`, on the stopwatch of the enclosing `Stopwatch.timing`.
+
+    If no stopwatch is running, nothing is timed.
+    """
     watch = _current.get()
     return watch.timing(activity) if watch else nullcontext()

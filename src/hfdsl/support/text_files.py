@@ -58,9 +58,13 @@ def _wide_encoding(raw: bytes) -> str | None:
 
 
 def decode_text(raw: bytes, path: Path, encoding: str | None = None) -> tuple[str, bool]:
-    """Returns a file's text with Unix line ends, and whether bytes that are not UTF-8 were taken as Windows-1252.
+    """Decodes `raw`, the content of a file. Returns the text with Unix line ends, and whether its encoding was guessed.
 
-    `encoding` is the one that the user gave, if any. `path` only names the file in errors.
+    A byte-order mark, or the zero bytes of UTF-16, decides the encoding. Failing that, `encoding` does, which is the
+    one that the user gave. If it is None, the text is read as UTF-8, and any byte that is not valid there is guessed to
+    be Windows-1252.
+
+    Raises a ModelError that names `path` if the content is not text in the chosen encoding.
     """
     # A byte-order mark is surer than an option, which may have been written for another copy of the file.
     known_encoding = _wide_encoding(raw) or (None if raw.startswith(codecs.BOM_UTF8) else encoding)

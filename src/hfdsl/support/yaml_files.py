@@ -19,7 +19,8 @@ _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "seq", "map", "python/tupl
 def read_yaml(path: Path) -> YamlValue | None:
     """Returns the contents of a YAML file, or None if it is empty.
 
-    Every scalar stays text, so that `1e-3` can become a number as it would in a model, and `NO` stays Norway.
+    Every scalar stays text, and the caller converts it. YAML's own rules would read `1e-3` as text and not as a number,
+    and `NO`, the code of Norway, as false. Raises a ModelError if the file is not valid YAML or is too large.
     """
     import yaml
 
@@ -30,8 +31,9 @@ def read_yaml(path: Path) -> YamlValue | None:
         return Span(source, mark.index, mark.index + 1) if mark else None
 
     def convert(node: yaml.Node, depth: int) -> YamlValue:
+        """Converts a YAML node, `depth` levels below the root, to text, a list or a dict."""
         nonlocal count
-        # An alias may stand for all that came before it, or for itself.
+        # Aliases let a small file expand to a huge or endless value, so the count and the depth are limited.
         if (count := count + 1) > limits.SETTINGS_VALUES or depth > limits.NESTING:
             message = f"`{path.name}` has over {limits.SETTINGS_VALUES:,} values, or nests over {limits.NESTING} deep"
             raise ModelError(message, span_at(node.start_mark))
@@ -39,6 +41,7 @@ def read_yaml(path: Path) -> YamlValue | None:
             hint = "Write plain numbers, text, lists and mappings. From Python, use `yaml.safe_dump`."
             raise ModelError(f"`{path.name}` has a tag, which is not run", span_at(node.start_mark), hint)
         if isinstance(node, yaml.ScalarNode):
+            # A word processor makes single quotes curly, and YAML then takes them for part of the text.
             pasted = not node.style and node.value[:1] == "\u2018"
             return node.value.translate(_SINGLE_QUOTES).strip("'") if pasted else node.value
         if isinstance(node, yaml.SequenceNode):

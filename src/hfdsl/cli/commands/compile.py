@@ -48,7 +48,10 @@ def command(
 
 
 def _serialize_problem(study: Study, scenario: str, out: Path) -> bytes:
-    """Returns a scenario's problem as the bytes of a CasADi function, which CasADi can only write to a file."""
+    """Returns the content of a `.casadi` file that holds the problem of `scenario` as a CasADi function.
+
+    The function is saved to a temporary file beside `out`, and read back. `out` itself is not written.
+    """
     from hfdsl.study.inspection import export_casadi_function
 
     function = export_casadi_function(study, scenario)
@@ -58,9 +61,10 @@ def _serialize_problem(study: Study, scenario: str, out: Path) -> bytes:
 
 
 def _is_hfdsl_function(content: bytes) -> bool:
-    """Returns whether a `.casadi` file was written by hfdsl, and so may be overwritten.
+    """Returns whether `content` is that of a `.casadi` file which hfdsl wrote, and so may be overwritten.
 
-    It looks for the name of one of hfdsl's outputs, since loading a stranger's function could run code. CasADi writes
-    each byte as two letters from a to p.
+    Loading a stranger's function could run code. So this only searches the bytes for `format_version`, the name of an
+    output of every function that hfdsl exports. CasADi writes each byte as two letters from a to p, the low four bits
+    first.
     """
     return bytes(half + ord("a") for byte in b"format_version" for half in (byte % 16, byte // 16)) in content

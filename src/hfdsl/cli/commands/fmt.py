@@ -43,7 +43,11 @@ def _models_in(folder: Path) -> list[Path]:
 
 
 def _format_file(path: Path, check: bool) -> bool:
-    """Formats one file, or standard input for `-`. Returns whether the file changed, or with `check` would have."""
+    """Formats the file `path` in place, and returns whether its text changed.
+
+    With `check`, nothing is written, and the result says whether the text would change. The path `-` means standard
+    input. Without `check`, its formatted text goes to standard output, and the result is False.
+    """
     from hfdsl.syntax.formatter import format_source
 
     is_piped = str(path) == "-"
@@ -52,6 +56,7 @@ def _format_file(path: Path, check: bool) -> bool:
     if is_encoding_guessed:
         raise ModelError(f"the encoding of `{path}` is in doubt, so it is not formatted", hint="Save it as UTF-8 text.")
     tidy = format_source(Source(str(path), text, path.parent))
+    # Keep Windows line ends if the file has them. In UTF-16, a zero byte stands between their two characters.
     new = tidy.replace("\n", "\r\n" if b"\r\n" in old.replace(b"\0", b"") else "\n").encode()
     if is_piped and not check:
         sys.stdout.buffer.write(new)
@@ -62,7 +67,11 @@ def _format_file(path: Path, check: bool) -> bool:
 
 
 def _rewrite(path: Path, old: bytes, new: bytes) -> None:
-    """Replaces the file's contents atomically, unless it is read-only or no longer holds `old`."""
+    """Replaces the content of the file `path` with `new`, atomically.
+
+    `old` is the content that was read before formatting. Raises a ModelError if the file has changed since then, or is
+    read-only.
+    """
     from hfdsl.results.files.atomic_files import staging_folder, write_to_disk
 
     if not path.stat().st_mode & 0o222:

@@ -72,7 +72,10 @@ class Job:
             object.__setattr__(self, "scenarios", as_names(self.scenarios))
 
     def sorted_overrides(self) -> list[list[tuple[str, object]]]:
-        """Returns the items of `set` and of `conduct`, in JSON's types and sorted by name, for hashing."""
+        """Returns two lists of (name, value) pairs, one for `set` and one for `conduct`.
+
+        The pairs are sorted and hold only JSON's types, so that jobs with equal options have equal hashes.
+        """
         return [sorted(json_items(overrides or {})) for overrides in (self.set, self.conduct)]
 
 
@@ -105,14 +108,21 @@ class LoadedModel:
         self._unreported_seconds = time.perf_counter() - start_time
 
     def scenarios_under(self, conduct: Mapping[str, str] | None) -> Scenarios:
-        """Returns the checked scenarios when each market in `conduct` has the conduct given there. They are cached."""
+        """Returns the checked scenarios of the model, after changing the conduct of some markets. The result is cached.
+
+        `conduct` maps a market's name to its new conduct, as in `{"goods": "bertrand"}`. None changes nothing.
+        """
         key = tuple((market, str(text)) for market, text in (conduct or {}).items())
         if key not in self._scenarios_by_conduct:
             self._scenarios_by_conduct[key] = Scenarios(self._declarations_under(conduct))
         return self._scenarios_by_conduct[key]
 
     def _declarations_under(self, conduct: Mapping[str, str] | None) -> ast.Nodes:
-        """Returns the declarations, with each market in `conduct` given the conduct that is spelled there."""
+        """Returns the model's declarations, after changing the conduct of some markets.
+
+        `conduct` maps a market's name to its new conduct, as a model would spell it. None changes nothing. Raises a
+        ModelError for an unknown market, or for a text that is not a conduct.
+        """
         changes: list[ast.Node] = []
         for market, text in (conduct or {}).items():
             check_names([market], [declared.name for declared in self.model.markets], "market")
@@ -123,7 +133,10 @@ class LoadedModel:
         return apply_replacements(self.nodes, changes, may_add=False) if changes else self.nodes
 
     def build_study(self, job: Job, data: Mapping[str, DataSource | Sheet] | None = None) -> Study:
-        """Derives the baseline and reads the data, and returns the unsolved study. Any `data` replaces `self.data`."""
+        """Derives the baseline's equations and reads the data, and returns the unsolved study for `job`.
+
+        `data` holds the tables to use in place of the model's files. If it is None or empty, `self.data` is used.
+        """
         study = Study(self.scenarios_under(job.conduct), data or self.data, job.set or {}, job.solver, job.seed)
         study.other_starts, study.verify = job.other_equilibria, job.verify
         # The time that loading took counts towards the first study alone.
@@ -146,11 +159,14 @@ class LoadedModel:
     def task_context(
         self, job: Job, out: Path | None, strict: bool = False, restart: bool = False
     ) -> Iterator[ProgressDisplay]:
-        """Runs the tasks inside it on the job's workers or cluster, and yields the progress display.
+        """Makes the tasks of the `with` block run on the workers or cluster of `job`, and yields a progress display.
+
+        A task is an independent piece of work, such as one point of a sweep or one draw of a bootstrap.
 
         Args:
-            out: The folder in which finished tasks are saved, so that a later run can resume.
-            strict: Whether to refuse a folder whose tasks came from other inputs. Otherwise those are replaced.
+            out: The folder in which finished tasks are saved, so that a later run can resume. None saves nothing.
+            strict: Whether to raise a ModelError if `out` holds tasks from another model, data or options. Otherwise
+                such tasks are discarded.
             restart: Whether to discard the saved tasks.
         """
         journal = Journal(out, lambda: self._input_digests(job), strict, restart) if out else None
@@ -169,7 +185,10 @@ class LoadedModel:
         return Provenance(nodes, self.data, settings, conduct, job.seed, job.solver, self.other_files, job.verify)
 
     def _input_digests(self, job: Job) -> dict[str, str]:
-        """Returns a digest of each thing that decides a result. Saved tasks are reused only while all are the same."""
+        """Returns a hash each of the model, the data, the options of `job` and the version of hfdsl.
+
+        The tasks that an earlier run saved are reused only if all four hashes are unchanged.
+        """
         provenance = self.provenance(job)
         data_hashes = {name: table["sha256"] for name, table in provenance.record["data"].items()}
         has_pipe = any(isinstance(x, Path) and x.exists() and not x.is_file() for x in provenance.tables.values())

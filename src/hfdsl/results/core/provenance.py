@@ -52,7 +52,8 @@ class Provenance:
     verify: str = "sample"
 
     def __post_init__(self) -> None:
-        # Hashing waits until it is asked for. Stamping the files now shows then whether they have changed meanwhile.
+        # The data files are hashed only when `record` is read. Noting their times and sizes now lets `record` tell
+        # whether they have changed since the run began.
         self._file_stamps  # noqa: B018
 
     @property
@@ -112,7 +113,11 @@ class Provenance:
 
 
 def _walk_statements(nodes: Iterable[ast.Node]) -> Iterator[ast.Node]:
-    """Yields the declarations and the lines in their blocks, since a file may replace one line of another's block."""
+    """Yields each declaration in `nodes`, followed by the lines of its block if it has one.
+
+    The lines matter because they can come from another file than their block: a model that extends another may replace
+    a single line.
+    """
     for node in nodes:
         yield node
         for value in (getattr(node, attribute.name) for attribute in fields(node)):
@@ -121,7 +126,10 @@ def _walk_statements(nodes: Iterable[ast.Node]) -> Iterator[ast.Node]:
 
 
 def _parse_if_number(value: object) -> object:
-    """Returns a text that spells a number, as the command line gives one, as an int or float. Others stay unchanged."""
+    """Converts `value` to an int or float if it is a text that spells a number, and otherwise returns it unchanged.
+
+    The command line gives parameter values as text, and the manifest should record them as numbers.
+    """
     if not isinstance(value, str) or not is_number_or_missing(value):
         return value
     cell = parse_column(pd.Series([value])).tolist()[0]
@@ -141,7 +149,11 @@ def _file_stamp(table: DataSource) -> _FileStamp | None:
 
 
 def _table_record(table: DataSource, first_stamp: _FileStamp | None) -> dict[str, str | None]:
-    """Returns a table's file name and hash. A file's hash is None unless it still has its `first_stamp`."""
+    """Returns the manifest's entry for a data table: its file's name, which is None for a DataFrame, and its hash.
+
+    `first_stamp` is the file's time of last change and its size when the run began. The hash is None if the file has
+    changed since, or if `first_stamp` is None, as it is for a pipe or a missing file.
+    """
     if isinstance(table, pd.DataFrame):
         return {"file": None, "sha256": sha256_of(table.to_csv(lineterminator="\n").encode())}
     is_unchanged = first_stamp is not None and first_stamp == _file_stamp(table)
@@ -160,6 +172,6 @@ def to_json_value(value: object) -> object:
 
 
 def json_items(mapping: Mapping[str, object] | pd.Series) -> Iterator[tuple[str, object]]:
-    """Yields each key as text, with a tuple's parts joined by commas, and its value in JSON's types."""
+    """Yields the (key, value) pairs of `mapping` in JSON's types. The key `("steel", 1990)` becomes "steel, 1990"."""
     for key, value in mapping.items():
         yield ", ".join(map(str, key)) if isinstance(key, tuple) else str(key), to_json_value(value)

@@ -61,7 +61,10 @@ class ScenarioRecord(ABC):
 
     @abstractmethod
     def table(self, sets: tuple[str, ...]) -> pd.DataFrame:
-        """Returns a new table with a column for each quantity over these sets, which must be among `table_sets`."""
+        """Returns a new table with a column for each quantity that is indexed by exactly `sets`.
+
+        `sets` must be one of `table_sets`.
+        """
 
     @abstractmethod
     def cell_values(self, name: str) -> Array:
@@ -96,7 +99,10 @@ class SolvedScenario(ScenarioRecord):
         self.economy = economy
 
     def value(self, name: str) -> ResultValue:
-        """Evaluates the name in the economy. Where it does not exist, its value is NaN."""
+        """Evaluates the quantity `name`, and returns a single value or a Series. An unknown name raises KeyError.
+
+        A number is NaN at any key for which the quantity does not exist.
+        """
         if name not in self.economy.model.quantities:
             raise self.unknown_name_error(name)
         table, domain = self.economy.table(name), self.economy.model.domain_of(name)
@@ -107,7 +113,11 @@ class SolvedScenario(ScenarioRecord):
         return pd.Series(table.values.copy(), _key_index(table.cells), name=name)
 
     def table(self, sets: tuple[str, ...]) -> pd.DataFrame:
-        """Evaluates every quantity over these sets. For one nested set, the first columns hold its ancestors' keys."""
+        """Returns a table with a column for each quantity that is indexed by exactly `sets`.
+
+        If `sets` is one set that is nested in others, as firms are in sectors, then the first columns give the sector,
+        and so on, that each row belongs to.
+        """
         economy = self.economy
         names = [name for name, quantity in self.quantities.items() if quantity.sets == sets]
         tables = [economy.table(name) for name in names]
@@ -130,7 +140,10 @@ class SolvedScenario(ScenarioRecord):
         return self.economy.table(name).values
 
     def _all_cells(self, domain: Domain) -> Cells | None:
-        """Returns every combination of the domain's sets, ignoring its conditions, or None if there are too many."""
+        """Returns a cell for every combination of the elements of the sets of `domain`, ignoring its conditions.
+
+        Returns None if there are several sets, and they have more than `MAX_DENSE_ENTRIES` combinations.
+        """
         size = math.prod(len(self.economy.elements(name)) for name in domain.sets)
         is_small = len(domain.sets) == 1 or size <= MAX_DENSE_ENTRIES
         return self.economy.cells(Domain(domain.letters)) if is_small else None
@@ -176,10 +189,12 @@ class ResultsRecord:
         return [quantity for scenario in self.scenarios.values() for quantity in scenario.quantities.values()]
 
     def table(self, *names: str) -> pd.DataFrame:
-        """Returns a table with a column for each scenario.
+        """Returns a table with a column for each scenario. Its rows depend on `names`.
 
-        It has a row for each single value that is named, or for every single number if none is, with reports first.
-        For one indexed name, it has a row for each key.
+        With no names, there is a row for every single value that is a number, reports first. With names of single
+        values, there is a row for each name. With one indexed name, there is a row for each of its keys.
+
+        Raises KeyError for a name that no scenario has, and a ModelError if an indexed name is given with others.
         """
         singles = {quantity.name: quantity for quantity in self.all_quantities() if not quantity.sets}
         # One row of text would make every column text.
@@ -212,7 +227,7 @@ class ResultsRecord:
 
 
 def _join_series(columns: Mapping[str, pd.Series]) -> pd.DataFrame:
-    """Returns the Series as the columns of one table, leaving out any that is over other sets than the first."""
+    """Joins the Series in `columns` into one table. A Series is left out if its sets differ from the first one's."""
     sets = next(iter(columns.values())).index.names
     return pd.concat({name: column for name, column in columns.items() if column.index.names == sets}, axis=1)
 
@@ -235,7 +250,11 @@ class FitRecord(_FitFailure):
 
 
 class _UncopiedFits(list[FitRecord]):
-    """A list that `deepcopy` shares, since pandas copies `attrs` at each step and there may be thousands of fits."""
+    """A list of fits that `copy.deepcopy` returns as it is, without copying.
+
+    The list is kept in a DataFrame's `attrs`, which pandas deep-copies at every operation. That would be slow with
+    thousands of fits.
+    """
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self

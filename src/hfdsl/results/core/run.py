@@ -91,16 +91,20 @@ class Run:
 
 
 def select_scenarios(declared: Iterable[str], wanted: str | Iterable[str] | None) -> list[str]:
-    """Returns the baseline and the `wanted` scenarios, in the order in which they are `declared`. None wants all."""
+    """Returns the names of the baseline and the `wanted` scenarios, in the order that they have in `declared`.
+
+    If `wanted` is None, all of `declared` are returned. A wanted name that is not declared raises a ModelError.
+    """
     wanted = list(declared if wanted is None else as_names(wanted))
     check_names(wanted, declared, "scenario")
     return [name for name in declared if name == BASELINE or name in wanted]
 
 
 def run_study(study: Study, wanted: str | Iterable[str] | None) -> Run:
-    """Solves the baseline and the `wanted` scenarios, or all if that is None, and evaluates their reports.
+    """Solves the baseline and the `wanted` scenarios, or all if `wanted` is None, and evaluates their reports.
 
-    A scenario's failure is recorded, and the rest are still tried. Only a fault in the baseline is raised.
+    If solving a scenario fails, the error goes into the run's `failures`, and the other scenarios are still tried. The
+    exception is a ModelError in the baseline, which is raised.
     """
     names = study.wanted_scenarios = select_scenarios(study.scenarios, wanted)
     with study.watch.timing("compile"):
@@ -125,9 +129,10 @@ def run_study(study: Study, wanted: str | Iterable[str] | None) -> Run:
 
 
 def _tabulate_reports(study: Study, economy: Economy) -> dict[str, HfdslError]:
-    """Evaluates every report in a solved economy, and returns the errors of any failed scenarios that they read.
+    """Evaluates every report in the solved `economy`.
 
-    A report that reads a failed scenario is set to NaN, and the study gets a note that says so.
+    A report may read a value from another scenario. If that scenario cannot be solved, the report is set to NaN and
+    `study` gets a note that says so. Returns the error of each such scenario, by its name. Any other error is raised.
     """
     failures = {}
     for report in economy.model.quantities_with_role("report"):

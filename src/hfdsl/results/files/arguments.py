@@ -13,16 +13,21 @@ _Value = TypeVar("_Value")
 
 
 def as_path(value: object, description: str) -> Path:
-    """Returns a path with `~` expanded, as pandas does. `description` names the argument if it is not a path."""
+    """Converts a user's argument `value` to a `Path`, with `~` expanded.
+
+    Raises a ModelError if `value` is neither text nor a path. The message calls the argument `description`, such as
+    "the folder".
+    """
     if not isinstance(value, str | os.PathLike):
         raise ModelError(f"{description} must be a path, but has the type `{type(value).__name__}`")
     return Path(os.path.expanduser(value))
 
 
 def as_dict(value: Mapping[str, _Value] | None, keyword: str, example: str) -> dict[str, _Value]:
-    """Copies a mapping or a pandas Series into a dict. None gives an empty one.
+    """Copies a user's argument `value`, a mapping or a pandas Series, into a dict. None gives an empty dict.
 
-    Anything else raises a ModelError, whose hint shows the call `keyword=example`.
+    Any other type raises a ModelError. `keyword` is the argument's name for that message, and `example` is the text of
+    a valid value for its hint.
     """
     if not isinstance(value, Mapping | pd.Series | None):
         message = f"`{keyword}` must be a dict, but has the type `{type(value).__name__}`"

@@ -84,7 +84,9 @@ def write_to_disk(path: Path, content: bytes) -> None:
 def check_overwritable(path: Path, inputs: Iterable[Path], is_replaceable: _ContentTest | None = None) -> None:
     """Raises a ModelError if `path` exists and must not be overwritten.
 
-    That is so if it is one of the run's `inputs`, is not a plain file, or has content that `is_replaceable` rejects.
+    A path must not be overwritten if it is one of `inputs`, the files that the run read, or if it is not a plain file.
+    `is_replaceable` is a further test, which is given the file's content and returns False to protect the file. None
+    accepts any content.
     """
     if not os.path.lexists(path):
         return
@@ -102,7 +104,11 @@ def check_overwritable(path: Path, inputs: Iterable[Path], is_replaceable: _Cont
 def write_file(
     path: Path, content: bytes, inputs: Iterable[Path] = (), is_replaceable: _ContentTest | None = None
 ) -> None:
-    """Writes a file atomically. An existing file is replaced unless `inputs` or `is_replaceable` protects it."""
+    """Writes `content` to `path` atomically, replacing any existing file.
+
+    Raises a ModelError instead if the existing file is one of `inputs`, is not a plain file, or has content for which
+    `is_replaceable` returns False. If `is_replaceable` is None, any content may be replaced.
+    """
     with staging_folder(path) as staging:
         check_overwritable(path, inputs, is_replaceable)
         write_to_disk(staging / "file", content)
@@ -110,7 +116,11 @@ def write_file(
 
 
 def write_sealed(path: Path, text: str, inputs: Iterable[Path]) -> None:
-    """Writes LaTeX or HTML that ends in its own hash, by which a later run knows that it may replace the file."""
+    """Writes `text` to a .tex or .html file, followed by a comment that holds the hash of `text`.
+
+    An existing file is replaced only if its own hash shows that it is unedited, and it is not one of `inputs`, the
+    files that the run read. Otherwise a ModelError is raised.
+    """
     content = text.encode()
     seal = _COMMENT_FORMATS[path.suffix.lower()].format(_SEAL + sha256_of(content))
     write_file(path, content + seal.encode(), inputs, is_sealed)
@@ -127,7 +137,11 @@ def is_sealed(content: bytes) -> bool:
 
 
 def portable_file_names(names: Iterable[str]) -> dict[str, str]:
-    """Maps each name to a file name that is no device on Windows, and stays distinct where case is ignored."""
+    """Maps each of `names` to a file name that is safe on every operating system, by adding underscores.
+
+    Windows reserves some names for devices, so `aux` becomes `aux_`. Some file systems ignore case, so `A` and `a`
+    become `A` and `a_`.
+    """
     file_names: dict[str, str] = {}
     for name in names:
         file_name = _WINDOWS_DEVICE.sub(r"\1_", name)
@@ -138,15 +152,19 @@ def portable_file_names(names: Iterable[str]) -> dict[str, str]:
 
 
 def committed_path(folder: Path, name: str) -> Path:
-    """Returns where the latest version of a result folder's file is: in `PENDING` if a write was cut short."""
+    """Returns the path of the latest version of the file `name` in the result folder `folder`.
+
+    That is normally `folder / name`. After an interrupted write, the file may still be in the subfolder `PENDING`.
+    """
     pending = folder / PENDING / name
     return pending if pending.exists() else folder / name
 
 
 def read_manifest(path: Path) -> JsonObject:
-    """Reads a manifest, and raises a ModelError unless hfdsl wrote it in the current format.
+    """Reads the manifest at `path`, and raises a ModelError unless hfdsl wrote it in the current format.
 
-    Its key `files` maps each file that hfdsl wrote to its hash. None of those lies outside the folder.
+    In the result, `files` maps the relative path of each file that hfdsl wrote to its hash. A manifest is refused if
+    one of those paths could lead outside the folder.
     """
     with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
         manifest = json.loads(read_bytes(path))
@@ -217,9 +235,10 @@ def _lock_folder(folder: Path) -> Iterator[None]:
 
 
 def _record_of_other_kind(folder: Path, kind: object) -> JsonObject | None:
-    """Returns what the folder's manifest says of the last run that was not of this `kind`, if anything.
+    """Returns the manifest's record of the last sweep if `kind` is "results", or of the last solve if it is "sweep".
 
-    A solve and a sweep may share a folder, so the record of the one must outlast a run of the other.
+    A solve and a sweep may share a folder, so writing one must keep the record of the other. The result is None or
+    empty if there is no such record.
     """
     manifest = read_manifest(folder / MANIFEST) if os.path.lexists(folder / MANIFEST) else {}
     if manifest.get("kind") == kind:
@@ -234,7 +253,11 @@ def _recorded_hashes(folder: Path) -> dict[str, str]:
 
 
 def _check_destination(folder: Path, name: str, recorded_hashes: Mapping[str, str], inputs: Sequence[Path]) -> None:
-    """Raises a ModelError unless `folder / name` lies in plain folders, and is new or unedited since hfdsl wrote it."""
+    """Raises a ModelError unless it is safe to write the file `folder / name`.
+
+    No subfolder on the way may be a link or a file. If the file exists, it must not be one of the run's `inputs`, and
+    it must still have the hash that `recorded_hashes` gives for `name`.
+    """
     for parent in (folder / subfolder for subfolder in Path(name).parents[:-1]):
         if parent.is_symlink() or (parent.exists() and not parent.is_dir()):
             raise ModelError(f"`{parent}` is not a plain folder, so `{name}` cannot be written", hint=_MOVE_AWAY_HINT)

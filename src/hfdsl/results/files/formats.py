@@ -81,7 +81,7 @@ def write_table(table: pd.DataFrame | pd.Series, path: str | Path) -> None:
 
 
 def format_of(path: str | Path, known: Iterable[str]) -> str:
-    """Returns the path's suffix, in lower case and without its dot. Raises a ModelError unless it is `known`."""
+    """Returns the suffix of `path`, in lower case and without its dot. Raises a ModelError unless it is in `known`."""
     suffix = Path(path).suffix.lower().removeprefix(".")
     if suffix not in known:
         raise ModelError(f"the name `{path}` must end in one of {quote_names(f'.{name}' for name in known)}")
@@ -94,9 +94,10 @@ def encode_table(table: pd.DataFrame | pd.Series, suffix: str) -> bytes:
 
 
 def flatten_table(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
-    """Returns the table with numbered rows, and with a distinct text as each column's name.
+    """Returns `table` as a plain DataFrame, with rows numbered from 0 and a distinct text as each column's name.
 
-    An index that is named, or is not whole numbers, becomes the first columns.
+    The index becomes the first columns. It is dropped instead if it is unnamed and holds whole numbers, since it then
+    only counts the rows.
     """
     frame = table.to_frame(table.name or "value") if isinstance(table, pd.Series) else table
     has_keys = any(frame.index.names) or infer_dtype(frame.index) not in ("integer", "empty")
@@ -121,6 +122,7 @@ def format_latex_cell(value: object, digits: int = 4) -> str:
     text = format_cell(value, digits)
     if not text or isinstance(value, bool) or not isinstance(value, Real):
         return escape_latex(text)
+    # The pattern turns an exponent such as `e-05` into a power of ten.
     return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).replace("inf", r"\infty") + "$"
 
 
@@ -155,7 +157,7 @@ def _encode_csv(frame: pd.DataFrame) -> bytes:
     frame = _map_text_columns(frame, lambda cell: escape_formula(cell) if isinstance(cell, str) else cell)
     frame = frame.rename(columns=escape_formula)
     text = frame.to_csv(index=False, lineterminator="\n")
-    # A bare carriage return is quoted only where it is part of the line end.
+    # pandas quotes a cell that holds a carriage return only if the line terminator has one too.
     return (frame.to_csv(index=False, lineterminator="\r\n") if "\r" in text else text).encode()
 
 
@@ -179,6 +181,7 @@ def _encode_xlsx(frame: pd.DataFrame) -> bytes:
         if isinstance(value, Real) and math.isfinite(value):
             return value
         cell = openpyxl.cell.WriteOnlyCell(sheet, _NOT_IN_XML.sub("\ufffd", str(value)))
+        # The type "s" is text. `quotePrefix` keeps Excel from taking the text for a formula when the cell is edited.
         cell.data_type, cell.quotePrefix = "s", escape_formula(cell.value) != cell.value
         return cell
 
@@ -214,7 +217,10 @@ def _encode_stata(frame: pd.DataFrame) -> bytes:
 
 
 def latex_table(header: list[str], rows: list[list[str]], alignment: str) -> str:
-    """Returns a booktabs table of cells that are LaTeX already. `alignment` has a letter for each column, as "lrr"."""
+    """Returns the LaTeX of a booktabs table. A table of more than about a page becomes a `longtable`.
+
+    The cells of `header` and `rows` must be LaTeX already. `alignment` has a letter for each column, as in "lrr".
+    """
     is_long = len(rows) > _MAX_TABULAR_ROWS
     kind = "longtable" if is_long else "tabular"
     head, *body = (" & ".join(row) + r" \\" for row in (header, *rows))

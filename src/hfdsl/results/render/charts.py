@@ -1,4 +1,8 @@
-"""Evaluates a model's figure in solved economies. The result is a chart: the points to show, and their labels."""
+"""Evaluates a model's figure in solved economies. The result is a chart: the points to show, and their labels.
+
+A *layer* is one line of a `figure` block, such as `line price[t], cost[t] by t`. Its *terms* are the expressions that
+it draws, here `price[t]` and `cost[t]`. A *single value* is a quantity with no index.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -56,18 +60,20 @@ def format_key(value: object) -> str:
 
 
 def default_scenarios(figure: Figure, solved: Sequence[str]) -> list[str]:
-    """Returns the `solved` scenarios that a figure shows.
+    """Returns the scenarios that `figure` shows, leaving out any that is not in `solved`.
 
-    They are those that it names. If it names none, it shows all for single values, and the baseline for indexed ones.
+    A figure may name its scenarios. Otherwise it shows only the baseline if it draws anything indexed, and all solved
+    scenarios if it draws only single values.
     """
     default = [BASELINE] if any(layer.domain.letters for layer in figure.layers) else solved
     return [name for name in figure.scenarios or default if name in solved]
 
 
 def build_chart(figures: Mapping[str, Figure], economies: Mapping[str, Economy]) -> Chart:
-    """Evaluates one figure in the solved economy of each scenario to be shown.
+    """Evaluates one figure in several scenarios, and returns one chart of them all.
 
-    `figures` holds the figure as each of those scenarios reads it, since a scenario may replace a `let`.
+    `figures` maps the name of each scenario to show to that scenario's version of the figure. The versions can differ,
+    since a scenario may replace a `let`. `economies` holds each scenario's solved economy.
     """
     figure, series = next(iter(figures.values())), list[ChartSeries]()
     labels = list(dict.fromkeys(label for layer in figure.layers for label in _drawn_terms(layer).values()))
@@ -90,7 +96,10 @@ def build_chart(figures: Mapping[str, Figure], economies: Mapping[str, Economy])
 
 
 def _drawn_terms(layer: Layer) -> dict[int, str]:
-    """Returns the label of each term that makes a series, by its position. An area's first term is its lower edge."""
+    """Maps the position of each term of `layer` that is drawn as a series to the term's label.
+
+    The first term of an area is left out, since it is only the area's lower edge.
+    """
     first = 1 if layer.kind == "area" else 0
     return {position: term.label for position, term in enumerate(layer.terms) if position >= first}
 
@@ -115,10 +124,13 @@ def _evaluate_layer(layer: Layer, economy: Economy, scenario: str) -> pd.DataFra
 def _split_into_series(
     layer: Layer, rows: pd.DataFrame, label_terms: bool, has_several_scenarios: bool, in_panels: bool
 ) -> Iterator[ChartSeries]:
-    """Yields a series for each term, group and scenario in the `rows` that `_evaluate_layer` gave.
+    """Yields a series for each combination of a term, a group and a scenario in one layer.
 
-    With `label_terms`, each label begins with that of its term. With `in_panels`, each scenario has a panel, and is
-    not named in the label.
+    Args:
+        rows: The layer's points in all scenarios, with the columns that `_evaluate_layer` describes.
+        label_terms: Whether each series' label begins with the label of its term.
+        has_several_scenarios: Whether the chart shows more than one scenario.
+        in_panels: Whether each scenario has a panel of its own, and so is not named in the labels.
     """
     is_histogram, terms = layer.kind == "histogram", _drawn_terms(layer)
     if layer.kind == "bars" and not (layer.horizontal or has_several_scenarios) and len(rows):
@@ -144,7 +156,10 @@ def _split_into_series(
 
 
 def _without_empty_groups(layer: Layer, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """Returns the rows of the groups in which any term has a value, and the group columns that still vary."""
+    """Drops from `rows`, the points of `layer`, each group in which every term is missing at every point.
+
+    Returns the remaining rows, and the names of the group columns that still hold more than one value.
+    """
     has_value = rows[list(range(len(layer.terms)))].notna().any(axis=1)
     columns = [f"group {n}" for n in range(len(layer.groups))]
     for column in columns:

@@ -1,6 +1,7 @@
 """Draws a chart with matplotlib. It uses no global figure, so it needs no screen.
 
-Sizes are in inches for figures, and in points for lines, markers and fonts. Unnamed ones are a matter of taste.
+Sizes are in inches for figures, and in points for lines, markers and fonts. Those written as bare numbers were
+chosen by eye.
 """
 
 import io
@@ -74,7 +75,7 @@ class Drawing(Figure):
 
 @contextmanager
 def _house_style() -> Iterator[None]:
-    """Applies hfdsl's matplotlib settings inside it, and silences the warnings that a user could do nothing about."""
+    """Applies hfdsl's matplotlib settings during the `with` block, and silences warnings that a user cannot act on."""
     installed = set(fontManager.get_font_names())
     fonts = [*matplotlib.rcParams["font.family"], *(name for name in _FALLBACK_FONTS if name in installed)]
     settings: dict[Any, object] = {**_STYLE, "font.family": fonts}
@@ -91,7 +92,10 @@ def encode_drawing(drawing: Figure, suffix: str, dpi: int = 200) -> bytes:
 
 
 def _literal_text(text: str, width: int = 0) -> str:
-    """Escapes each `$`, which would start mathematics in matplotlib. Wraps the text at `width` characters, if given."""
+    """Escapes each `$` in `text`, which would start mathematics in matplotlib, and wraps lines at `width` characters.
+
+    A `width` of 0 means no wrapping.
+    """
     return (textwrap.fill(text, width) if width else text).replace("$", r"\$")
 
 
@@ -155,9 +159,10 @@ def _drop_off_scale_values(chart: Chart) -> tuple[list[ChartSeries], int]:
 
 
 def _find_categories(series: list[ChartSeries]) -> list[str]:
-    """Returns the names of the places along the x axis, or none if that axis is a numeric scale.
+    """Returns the labels of the categories along the x axis, or an empty list if that axis is a numeric scale.
 
-    Texts are categories. So are the numbers that bars stand at, unless they are over a dozen in steps of 1, as years.
+    The x values are categories if any series has texts for them. Numbers are categories too if the chart has bars,
+    unless there are more than twelve and they rise in steps of 1, as years do.
     """
     if any(is_text(one.x) for one in series):
         return list(dict.fromkeys(format_key(x) for one in series for x in one.x))
@@ -168,9 +173,9 @@ def _find_categories(series: list[ChartSeries]) -> list[str]:
 
 
 def _histogram_edges(values: FloatArray, is_log: bool) -> FloatArray:
-    """Returns the edges of equal bins that cover the values, or of bins that are equal in logs.
+    """Returns the edges of histogram bins that cover `values`. The bins are equally wide, in logs if `is_log`.
 
-    Their number follows the square-root rule, but stays between 8 and 40.
+    The number of bins is the square root of the number of values, but at least 8 and at most 40.
     """
     count = int(np.clip(np.sqrt(len(values)), 8, 40))
     scaled = np.log(values) if is_log else values
@@ -186,7 +191,7 @@ def _histogram_edges(values: FloatArray, is_log: bool) -> FloatArray:
 
 
 def _label_log_scale(axis: Axis) -> None:
-    """Labels a log axis with plain numbers if it spans under three powers of ten, where they read better."""
+    """Labels a log axis with plain numbers, in place of powers of ten, if it spans a factor of less than 1,000."""
     low, high = axis.get_view_interval()
     if high / low < 1000:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high / low > 5 else MaxNLocator(6))
@@ -203,7 +208,10 @@ class _PanelPainter:
     """
 
     def __init__(self, chart: Chart, series: list[ChartSeries]) -> None:
-        """Takes the chart for its axes' labels and scales, and the `series` that are to be drawn in any panel."""
+        """Chooses the categories, the orientation and the histogram bins that all panels share.
+
+        `series` holds the series of all panels together. `chart` supplies only the labels and scales of the axes.
+        """
         self._chart = chart
         self.categories = pd.Index(_find_categories(series))
         has_long_names = sum(map(len, self.categories)) > _MAX_UPRIGHT_BAR_CHARACTERS
@@ -216,9 +224,10 @@ class _PanelPainter:
             self._bin_edges = _histogram_edges(np.concatenate([one.x for one in series]), "x" in chart.log_axes)
 
     def paint(self, axes: Axes, panel: list[ChartSeries]) -> None:
-        """Draws one panel's series on the axes, and labels those.
+        """Draws the series in `panel` on `axes`, and then sets the labels, scales and ticks.
 
-        At each place on the x axis, each series of bars has a slot, and all stacked series share the last one.
+        At each place on the x axis, bars stand side by side in slots. Each series of kind "bars" has a slot of its own.
+        All series of kind "stack" share one more slot, in which they are piled up.
         """
         slot_count = sum(series.kind == "bars" for series in panel) + _has_kind(panel, "stack")
         bars_drawn = 0
@@ -312,9 +321,11 @@ class _PanelPainter:
 
 
 def _stack_bars(stack_ends: dict[tuple[float, bool], float], x: Array, heights: FloatArray) -> FloatArray:
-    """Returns where each bar starts when it is added to the stacks, and moves `stack_ends` on by its height.
+    """Adds one series of bars to the stacks, and returns the level at which each new bar starts.
 
-    Each place `x` has a stack that grows up and one that grows down. `stack_ends` is keyed by (x, whether it is up).
+    The bars stand at the places `x` and have the given `heights`. Each place has one stack that grows up and one that
+    grows down. `stack_ends` maps (place, whether the stack grows up) to the level that the stack has reached, and is
+    updated in place.
     """
     stacks = list(zip(x, heights >= 0, strict=True))
     bases = np.array([stack_ends.get(stack, 0.0) for stack in stacks])

@@ -75,7 +75,11 @@ def render_results_fragment(results: ResultsRecord) -> str:
 
 
 def write_report(run: Run, path: Path) -> list[str]:
-    """Writes a run's report as one sealed HTML page. Returns a note for each figure that could not be drawn."""
+    """Writes the report of `run` to `path` as one HTML page. Returns a note for each figure that could not be drawn.
+
+    Raises a ModelError if `path` does not end in .html, is an input of the run, or holds anything but an unedited
+    report.
+    """
     format_of(path, ["html"])
     results, provenance, notes = run.results, run.provenance, list[str]()
     has_baseline = BASELINE in results.scenarios
@@ -98,7 +102,10 @@ def write_report(run: Run, path: Path) -> list[str]:
 
 
 def _with_actual_data_files(provenance: Provenance) -> list[ast.Node]:
-    """Returns the declarations, in which each table that the user replaced names what was read in its place."""
+    """Returns the model's declarations, with each `data` statement naming the file that was really read.
+
+    That differs from the model's text where the user replaced a table. A DataFrame is named "a DataFrame".
+    """
     nodes = []
     for node in provenance.nodes:
         if isinstance(node, ast.Data) and node.head.name in provenance.data:
@@ -121,7 +128,11 @@ def _table_variables(results: ResultsRecord) -> dict[str, object]:
 
 
 def _row_groups(results: ResultsRecord, *, indexed: bool) -> dict[str, list[OverviewRow]]:
-    """Returns the rows of the indexed values, or of the single ones, under their headings. No group is empty."""
+    """Returns the rows of the table that compares scenarios, grouped under headings such as "Reports".
+
+    The rows are those of the indexed quantities if `indexed`, and otherwise those of the quantities with no index. A
+    parameter is listed only if it differs between scenarios. A heading with no rows is left out.
+    """
     parameters = overview_rows(results, "param", indexed=indexed)
     groups = {
         "Reports": overview_rows(results, "report", indexed=indexed),
@@ -132,7 +143,10 @@ def _row_groups(results: ResultsRecord, *, indexed: bool) -> dict[str, list[Over
 
 
 def _split_columns(count: int, max_width: int) -> list[tuple[int, int]]:
-    """Splits `count` columns into the fewest tables of about equal width, and returns each one's start and end."""
+    """Splits `count` columns among the fewest tables of at most `max_width` columns, of about equal widths.
+
+    Returns the (start, end) of each table's slice of the columns. The last end may exceed `count`.
+    """
     table_count = math.ceil(count / max_width)
     width = math.ceil(count / table_count) if count else 1
     return [(start, start + width) for start in range(0, count, width)]
@@ -154,9 +168,11 @@ def _figure_images(run: Run, notes: list[str]) -> Iterator[tuple[str, str, bool]
 
 
 def _match_rows(run: Run) -> Iterator[dict[str, object]]:
-    """Yields each `calibrate` match that can be evaluated in the baseline, at the row where its sides differ most.
+    """Yields a row of the report for each `match` of a `calibrate` block, which shows how well the baseline meets it.
 
-    The `gap` is their difference relative to the larger side, or the plain difference if a side is 0.
+    An indexed match has `row_count` equations, and the one with the largest gap is shown. `left` and `right` are the
+    values of its sides. `gap` is their absolute difference divided by the larger magnitude, or undivided if a side is
+    0. A match that cannot be evaluated in the baseline is skipped.
     """
     nodes, economy = run.provenance.nodes, run.economies[BASELINE]
     blocks = [node for node in nodes if isinstance(node, ast.Calibrate)]
@@ -183,7 +199,10 @@ def _match_rows(run: Run) -> Iterator[dict[str, object]]:
 
 
 def _parameter_rows(run: Run) -> Iterator[tuple[OverviewRow, MathBox, str]]:
-    """Yields each baseline parameter's row, its symbol, and what gave it its value: "fitted", "set" or ""."""
+    """Yields each parameter of the baseline as its row of values, its typeset symbol, and the source of its value.
+
+    The source is "fitted" if a fitting block frees the parameter, "set" if the user gave a value, and otherwise "".
+    """
     model = run.economies[BASELINE].model
     sources = dict.fromkeys(run.provenance.settings, "set")
     sources |= {freed.name: "fitted" for block in model.calibrations for freed in block.free}
@@ -196,7 +215,11 @@ def _parameter_rows(run: Run) -> Iterator[tuple[OverviewRow, MathBox, str]]:
 
 
 def _full_listings(results: ResultsRecord) -> Iterator[tuple[str, int, pd.DataFrame]]:
-    """Yields each indexed report and variable with few enough cells: its name, number of key columns, and table."""
+    """Yields each indexed report and variable that is small enough for the report to list in full.
+
+    Each comes as its name, its number of indices, and a table. The table has a column of keys for each index, and then
+    a column of values for each scenario.
+    """
     quantities = results.scenarios[BASELINE].quantities.values()
     for name in (x.name for role in ("report", "var") for x in quantities if x.role == role and x.sets):
         scenarios = [scenario for scenario in results.scenarios.values() if name in scenario.quantities]
@@ -207,7 +230,11 @@ def _full_listings(results: ResultsRecord) -> Iterator[tuple[str, int, pd.DataFr
 
 
 def _derived_sections(nodes: Sequence[ast.Node], scenario_names: Sequence[str]) -> Iterator[outline.TypesetSection]:
-    """Yields a section for each of these scenarios, with the derived conditions that no earlier one has, if any."""
+    """Yields a section of typeset derived conditions, such as first-order conditions, for each of `scenario_names`.
+
+    `nodes` are the model's declarations. A condition is shown only under the first scenario that has it. A scenario
+    with no new condition gets no section.
+    """
     scenarios = check_scenarios(tuple(nodes))
     seen_models: set[CheckedModel] = set()
     seen_conditions: set[tuple[outline.TypesetLine, ...]] = set()

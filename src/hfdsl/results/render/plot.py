@@ -24,12 +24,18 @@ from .tables import overview_rows
 
 # The name under which a figure that the model does not declare is added to it.
 _AD_HOC_FIGURE = "plot_"
-# A model with no figures gets this many of single values, and of indexed ones. More would bury the report's tables.
+# A model that declares no figures gets at most this many figures of single values, and as many again of indexed values.
+# More would bury the report's tables.
 _MAX_DEFAULT_FIGURES = 2
 
 
 def plot_run(run: Run, what: str | None, scenarios: str | Iterable[str] | None, out: str | Path | None) -> Drawing:
-    """Draws a declared figure, a named value or the lines of a figure. The arguments are those of `Results.plot`."""
+    """Draws one figure of the results of `run`, and saves it in the file `out` unless that is None.
+
+    `what` is the name of a declared figure, the name of a value, or the lines of a `figure` block. None chooses the
+    first declared figure, or else a result that varies. `scenarios` names the scenarios to show, and None leaves the
+    choice to the figure. Raises a ModelError if the figure cannot be drawn.
+    """
     solved = run.results.scenarios
     wanted = None if scenarios is None else as_names(scenarios)
     check_names([BASELINE, *(wanted or [])], solved, "solved scenario")
@@ -52,9 +58,11 @@ def plot_run(run: Run, what: str | None, scenarios: str | Iterable[str] | None, 
 
 
 def build_model_charts(run: Run, notes: list[str]) -> dict[str, Chart]:
-    """Returns a chart of each figure of the model by name, or if it declares none, of some results that vary.
+    """Returns a chart for each figure that the model declares, by the figure's name.
 
-    A figure that cannot be evaluated is left out. If the model declares it, a note is appended to `notes`.
+    If the model declares no figures, a few results that vary are charted instead. There are no charts if the baseline
+    is not solved. A figure that cannot be evaluated is left out, and if it is a declared one, a note is appended to
+    `notes`.
     """
     if BASELINE not in run.economies:
         return {}
@@ -101,9 +109,12 @@ def plot_sweep(
 
 
 def build_sweep_chart(table: pd.DataFrame, name: str, by: Sequence[str]) -> Chart:
-    """Returns a chart of the column `name` along the first column of `by`, with a series for each value of the rest.
+    """Returns a chart of the column `name` of a sweep's `table`, drawn against the column `by[0]`.
 
-    Each scenario has a series too, or a panel if there are other series to tell apart.
+    There is a series for each combination of values in the other columns of `by`. Each scenario gets a panel of its own
+    if those columns vary, and otherwise a series of its own.
+
+    Raises a ModelError if a column is unknown, `by` is empty, or the column `name` holds text.
     """
     check_names([name, *by], map(str, table.columns), "column")
     if not by:
@@ -132,7 +143,10 @@ def _solved_models(run: Run) -> dict[str, CheckedModel]:
 
 
 def _models_with_figures(run: Run, lines: Mapping[str, str]) -> dict[str, CheckedModel]:
-    """Checks the run's model again with a figure added for each name in `lines`, and returns each scenario's model."""
+    """Adds figures to the model of `run`, checks it again, and returns the checked model of each scenario.
+
+    `lines` maps the name of each new figure to the text inside its `figure` block, such as "bars welfare".
+    """
     added = parse(Source("plot", "\n".join(f"figure {name} {{\n{text}\n}}" for name, text in lines.items())))
     if len(added) != len(lines):
         raise ModelError("these are not the lines of one figure")
@@ -140,9 +154,11 @@ def _models_with_figures(run: Run, lines: Mapping[str, str]) -> dict[str, Checke
 
 
 def _names_worth_drawing(results: ResultsRecord) -> list[str]:
-    """Returns the first few single values that vary, and then the first few indexed ones.
+    """Chooses the quantities to draw for a model that declares no figures, and returns their names.
 
-    They are reports if any varies, and otherwise variables. Each is declared alike in all scenarios.
+    A few single values come first, and then a few indexed ones. In each group the reports are taken, or the variables
+    if no report qualifies. A quantity qualifies if it varies between scenarios or cells, and every scenario declares it
+    in the same way.
     """
     names: list[str] = []
     for indexed in (False, True):
@@ -154,7 +170,11 @@ def _names_worth_drawing(results: ResultsRecord) -> list[str]:
 
 
 def _default_figure_line(name: str, model: CheckedModel) -> str:
-    """Returns a figure's line for a quantity: bars if it is single, a line along a range, or else a histogram."""
+    """Returns the text of a `figure` block that draws the quantity `name`.
+
+    A single value is drawn as bars. A quantity with an index over a range, such as years, is drawn as a line along that
+    index. Any other is drawn as a histogram.
+    """
     letters = model.domain_of(name).letters
     if not letters:
         return f"bars {name}"
@@ -164,7 +184,11 @@ def _default_figure_line(name: str, model: CheckedModel) -> str:
 
 
 def _build_named_chart(run: Run, models: Mapping[str, CheckedModel], name: str, scenarios: list[str] | None) -> Chart:
-    """Evaluates the figure `name`, which each of the `models` declares, in these scenarios or in its default ones."""
+    """Evaluates the figure `name` in the given `scenarios`, or in the figure's default scenarios if that is None.
+
+    `models` holds each scenario's model, which must declare the figure. Raises a ModelError if none of the default
+    scenarios was solved.
+    """
 
     def figure_in(scenario: str) -> Figure:
         return next(figure for figure in models[scenario].figures if figure.name == name)

@@ -36,7 +36,11 @@ class CellStatistics(NamedTuple):
 
 @dataclass(frozen=True)
 class OverviewRow:
-    """Holds one quantity in each scenario: its single value, the statistics of its cells, or None if it has neither."""
+    """Holds one quantity's row in a table that has a column for each scenario.
+
+    `values` has an entry for each scenario. It is the value itself if the quantity has no index, and the statistics of
+    its cells if it has. It is None if the scenario has nothing to show for the quantity.
+    """
 
     quantity: QuantityInfo
     values: list[ResultValue | CellStatistics]
@@ -50,9 +54,10 @@ class OverviewRow:
 
 
 def overview_rows(results: ResultsRecord, role: str, *, indexed: bool) -> list[OverviewRow]:
-    """Returns a row for each quantity with this role: for the indexed ones that hold numbers, or for the single ones.
+    """Returns a row for each quantity whose role is `role`: "param", "var" or "report".
 
-    A name that has other indices in another scenario takes another row.
+    If `indexed`, the rows are those of the indexed quantities that hold numbers. Otherwise they are those of the
+    quantities with no index. A name that is indexed by different sets in two scenarios counts as two quantities.
     """
     quantities = {(quantity.name, quantity.sets): quantity for quantity in results.all_quantities()}
     rows = [
@@ -64,7 +69,10 @@ def overview_rows(results: ResultsRecord, role: str, *, indexed: bool) -> list[O
 
 
 def differs_between_scenarios(results: ResultsRecord, row: OverviewRow) -> bool:
-    """Tells whether any cell of the row's quantity changes between scenarios, which its statistics need not show."""
+    """Tells whether the quantity of `row` differs between any two scenarios of `results`.
+
+    An indexed quantity is compared cell by cell, since cells can change while their minimum, median and maximum do not.
+    """
     # Comparing texts makes one NaN equal to another.
     if len({str(value) for value in row.values}) > 1:
         return True
@@ -75,9 +83,9 @@ def differs_between_scenarios(results: ResultsRecord, row: OverviewRow) -> bool:
 
 
 def _summarize_quantity(scenario: ScenarioRecord, quantity: QuantityInfo) -> ResultValue | CellStatistics:
-    """Returns a single value, or the statistics of an indexed one.
+    """Returns the value of `quantity` in `scenario`, or the minimum, median and maximum of its cells if it is indexed.
 
-    It returns None if the scenario lacks the quantity, indexes it otherwise, or has no number in its cells.
+    Returns None if the scenario lacks the quantity, indexes it by other sets, or has no number in any of its cells.
     """
     if quantity.name not in scenario.quantities or scenario.quantities[quantity.name].sets != quantity.sets:
         return None
@@ -130,7 +138,11 @@ def _describe_fit(fit: FitRecord) -> str:
 
 
 def _describe_statistic(key: str, value: float, all_keys: Iterable[str]) -> str:
-    """Returns a statistic's label and value. A p-value is just `p` if its test's statistic is among `all_keys`."""
+    """Returns a statistic's label and value for a caption, such as "AR(1) z -2.5".
+
+    `all_keys` names all statistics of the fit. A `key` that ends in `_p` is a p-value. It is labelled just "p" if its
+    test statistic is in `all_keys`, since the caption then names the test already.
+    """
     test = key.removesuffix("_p")
     follows_its_test = key != test and any(other != key and other.startswith(test) for other in all_keys)
     label = "p" if follows_its_test else _STATISTIC_LABELS.get(key, key.replace("_", " "))

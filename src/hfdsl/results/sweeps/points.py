@@ -33,7 +33,11 @@ _MIN_POINTS_FOR_WARM_START = 4
 
 
 def job_at_point(loaded: LoadedModel, job: Job, point: SweepPoint) -> Job:
-    """Returns the job with the point's values. Each name is a parameter, `MARKET.conduct`, a market, or `seed`."""
+    """Returns a copy of `job` with the values that `point` sets.
+
+    A key of `point` is the name of a parameter, or `seed`, or `MARKET.conduct`, which may be shortened to the market's
+    name. Any other key raises a ModelError.
+    """
     parameters = [quantity.name for quantity in loaded.model.quantities_with_role("param") if not quantity.is_internal]
     markets = [market.name for market in loaded.model.markets]
     settings, conduct, seed = dict(job.set or {}), dict(job.conduct or {}), job.seed
@@ -56,13 +60,15 @@ def solve_points(
 ) -> list[TaskResult]:
     """Solves each job as a task, under a progress bar with this `label`. Equal jobs are solved once.
 
-    With `warm_start`, the jobs of one seed start from the solution of the middle one among them.
+    With `warm_start`, the jobs that share a seed all start from one solution: the baseline of the job in the middle of
+    their list. That is not done for a seed with only a few jobs.
 
     Returns:
-        For each job, its error or the summary of its run, which also has the keys `out_of_time` and `has_fault`.
+        A result for each job, which holds either its error or its `Run.summary()`. The summary has two more keys:
+        `out_of_time` says that the time limit passed, and `has_fault` that a scenario failed with a ModelError.
 
     Raises:
-        ModelError: If every job has a fault, which then lies in the model and not in a point.
+        ModelError: If every job raises one, since the fault then lies in the model and not in a point.
     """
     progress.show_activity("Deriving the equations and reading the data")
     for job in jobs:
@@ -78,6 +84,7 @@ def solve_points(
         tasks |= {key: (job, middle_job) for key, job in group.items()}
     solver = _PointSolver(loaded)
     progress.show_activity("")
+    # A point that ran out of time is not saved, so that a second run tries it again.
     outcomes = map_tasks(solver, tasks, label, lambda summary: not summary["out_of_time"])
     model_errors = [outcome.error for outcome in outcomes.values() if isinstance(outcome.error, ModelError)]
     if len(model_errors) == len(outcomes):
@@ -86,12 +93,19 @@ def solve_points(
 
 
 def _task_key(job: Job, warm_start: bool) -> str:
-    """Returns a digest of what sets the job apart in a sweep. Its task is saved under that key."""
+    """Returns the key under which the result of `job` is saved.
+
+    The key is a hash of the job's parameter values, conducts and seed, and of `warm_start`.
+    """
     return content_key(to_json([*job.sorted_overrides(), int(job.seed), warm_start]))[:32]
 
 
 class _PointSolver:
-    """Solves one point for each call. It is sent to each worker with the tables read, so that none needs a file."""
+    """A callable that solves one point of a sweep.
+
+    It reads the data tables when it is made, and is sent to each worker with them. So a worker needs no access to the
+    data files.
+    """
 
     def __init__(self, loaded: LoadedModel) -> None:
         self._loaded = loaded
@@ -105,7 +119,11 @@ class _PointSolver:
         self._start_key = ""
 
     def __call__(self, task: _PointTask) -> JsonObject:
-        """Solves the task's job, from a cold start if the warm one fails, and returns the summary of its run."""
+        """Solves one job, and returns the summary of its run.
+
+        `task` is the job to solve, and a second job whose solved baseline is the starting point. If the second is None,
+        or that start leads to no solution, the job is solved from scratch.
+        """
         job, start_job = task
         start = self._solve_start(start_job) if start_job else None
         with time_limit(job.time_limit):
@@ -123,7 +141,10 @@ class _PointSolver:
         return None
 
     def _solve_start(self, job: Job) -> Economy | None:
-        """Returns the job's solved baseline, or None if it fails. The last answer is cached, as many tasks share it."""
+        """Solves the baseline of `job`, for other points to start from. Returns None if that fails.
+
+        The latest result is cached, since many tasks start from the same job.
+        """
         key = _task_key(job, warm_start=True)
         if key != self._start_key:
             self._start, self._start_key = None, key

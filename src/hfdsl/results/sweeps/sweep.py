@@ -1,5 +1,6 @@
 """Solves a model over a grid or a list of points, and collects the single values in one table.
 
+A *point* gives values to some parameters, conducts or the seed. A *single value* is a result that has no index.
 Replications are a sweep over seeds, whose values are averaged.
 """
 
@@ -37,9 +38,10 @@ _MAX_POINTS = 1_000_000
 
 
 def expand_points(*factors: Vary) -> list[SweepPoint]:
-    """Returns the Cartesian product of the factors' points. In a grid, the last name changes fastest.
+    """Returns every point that combines one point from each of `factors`. In a grid, the last name changes fastest.
 
-    Raises a ModelError if there are no points or too many, or a name is varied twice.
+    For example, the grid `{"a": [1, 2]}` and the list `[{"b": 3}]` give `[{"a": 1, "b": 3}, {"a": 2, "b": 3}]`. Raises
+    a ModelError if there are no points or too many, or if a name is varied twice.
     """
     axes = [axis for factor in factors for axis in _axes_of(factor)]
     if not all(isinstance(point, Mapping) for axis in axes for point in axis):
@@ -55,9 +57,10 @@ def expand_points(*factors: Vary) -> list[SweepPoint]:
 
 
 def _axes_of(factor: Vary) -> list[list[SweepPoint]]:
-    """Returns the lists of points that a factor adds to the product: one for each name of a grid, or else just one.
+    """Splits `factor` into axes, which are the lists of points whose Cartesian product is the sweep.
 
-    An empty cell of a DataFrame leaves its name out of that point.
+    A grid gives an axis for each name: `{"a": [1, 2]}` gives `[[{"a": 1}, {"a": 2}]]`. A list of points, or a DataFrame
+    with a row for each point, is a single axis. An empty cell of a DataFrame leaves its name out of that point.
     """
     if isinstance(factor, Mapping):
         return [[{name: value} for value in _grid_values(name, values)] for name, values in factor.items()]
@@ -69,7 +72,10 @@ def _axes_of(factor: Vary) -> list[list[SweepPoint]]:
 
 
 def _grid_values(name: str, values: Any) -> list[object]:
-    """Returns the values that a grid gives a name. A number, a text or a mapping by key is one value."""
+    """Returns `values`, the entry of a grid for `name`, as a list. Raises a ModelError if the list is empty.
+
+    A number or a text counts as one value. So does a mapping, which sets an indexed parameter by key.
+    """
     listed = list(values) if is_list_like(values) and not isinstance(values, Mapping) else [values]
     if not listed:
         raise ModelError(f"`{name}` is given no values to take")
@@ -94,7 +100,7 @@ def run_sweep(
 
     Args:
         out: A folder for the table and for each finished point, from which a second run resumes.
-        cold: Whether to start no point from another's solution.
+        cold: Whether to solve every point from scratch. Otherwise a point may start from another's solution.
         restart: Whether to discard the points that `out` holds.
         formats: The formats of tables and figures to write to `out`, besides CSV.
     """
@@ -112,10 +118,11 @@ def run_sweep(
 
 
 def _allows_warm_start(model: CheckedModel) -> bool:
-    """Tells whether a point may start from another's solution, which it may not if the start could decide the answer.
+    """Tells whether one point of a sweep of `model` may start from the solution of another point.
 
-    An estimate could reach another optimum, entry could end with other firms, and a `start` statement may be what
-    picks the equilibrium.
+    It may not if the starting values could change the answer. With an `estimate` block, the fit could reach another
+    optimum. With entry, other firms could end up in the market. With a `start` statement, that statement may be what
+    selects the equilibrium.
     """
     has_estimate = any(isinstance(block, Estimation) for block in model.calibrations)
     return not (has_estimate or any(market.entry for market in model.markets) or model.starts)
@@ -172,9 +179,11 @@ def _as_cell(value: object) -> object:
 
 
 def _fill_from_baseline(given: pd.Series, solved: pd.Series, scenarios: pd.Series) -> pd.Series:
-    """Returns a parameter's `given` values. Where a point gives none, it has the value `solved` in its baseline.
+    """Fills in the column of a varied parameter for the points that do not set it.
 
-    All three Series have a row for each point and scenario, and each point's rows begin with its baseline.
+    `given` holds the value that each row's point sets, or a missing value. `solved` holds the parameter's value in each
+    row's results, and `scenarios` each row's scenario. A gap in `given` is filled with the value that `solved` has in
+    the baseline row of the same point. The rows of each point must begin with its baseline.
     """
     is_baseline = scenarios == BASELINE
     baseline_values = solved.where(is_baseline).groupby(is_baseline.cumsum()).transform("first")
@@ -182,9 +191,11 @@ def _fill_from_baseline(given: pd.Series, solved: pd.Series, scenarios: pd.Serie
 
 
 def _without_repeated_column(values: pd.DataFrame, name: str, given: pd.Series, converged: pd.Series) -> pd.DataFrame:
-    """Drops the column of a varied parameter's solved values, if each converged row only repeats the `given` value.
+    """Returns the results `values` without a column called `name`, since the sweep's inputs already have one.
 
-    Where a scenario or a fit has changed the value, the column is renamed to `NAME.solved` instead.
+    `name` is a varied parameter, and `given` holds the values that the points set it to. The column is dropped if it
+    equals `given` in every row that is `converged`. If a scenario or a fit has changed the parameter, the column is
+    kept and renamed to `NAME.solved`.
     """
     is_comparable = converged & values[name].notna()
     is_repeated = (values[name] == given)[is_comparable].all()
@@ -226,10 +237,10 @@ class Replications:
 
 
 def run_replications(loaded: LoadedModel, job: Job, count: int, out: Path | None, restart: bool) -> Replications:
-    """Solves the job under `count` consecutive seeds, starting with the job's, and averages the single values.
+    """Solves `job` under `count` consecutive seeds, starting with `job.seed`, and averages the single values.
 
-    A seed with no solution fails the whole, since leaving it out would bias the mean. The folder `out` gets every
-    seed's rows even then, and a second run resumes from it unless `restart` is true.
+    If any seed is not solved, its error is raised, since leaving the seed out would bias the mean. The folder `out`,
+    unless it is None, gets every seed's rows even then. A second run resumes from that folder unless `restart` is true.
     """
     if not isinstance(count, Integral) or count < 2:
         raise ModelError("it takes at least 2 replications to measure their error")
@@ -261,7 +272,11 @@ def _summary_or_raise(seed: int, outcome: TaskResult) -> JsonObject:
 
 
 def _tabulate_means(summaries: Iterable[JsonObject], count: int) -> pd.DataFrame:
-    """Returns each single number's mean over `count` runs, and its standard error. Both are NaN if any run lacks it."""
+    """Averages the single values in `summaries`, which holds the summary of each of `count` runs.
+
+    The table has a row for each scenario and name, with the `mean` and its standard `error`. Both are NaN if any run
+    lacks the value. Text values are left out.
+    """
     rows = [
         (scenario, name, value)
         for summary in summaries

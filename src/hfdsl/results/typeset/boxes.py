@@ -1,5 +1,7 @@
 """Builds formulas from boxes, each of which is typeset in LaTeX and in MathML at once.
 
+To *set* something is to typeset it, and so to return a `MathBox`. A *script* is a subscript or a superscript.
+
 Neither language breaks a line inside a fraction or between brackets that stretch. So a box knows its rough width, in
 characters, and a wide one is set flat, with places to break. The widths of signs and spaces are estimates.
 """
@@ -45,7 +47,8 @@ class MathBox:
         mathml: Its MathML source, with such marks too.
         width: Its rough width, in characters.
         is_tall: Whether it is taller than a line, as a fraction is, so that brackets must stretch around it.
-        is_open: Whether it would seem to take in a factor that followed it, as a sum would.
+        is_open: Whether it needs brackets before a factor can follow it. For example, `∑ x` and `a/b` are open, since
+            a `y` after them would seem to be part of the sum or of the denominator.
     """
 
     latex: str = ""
@@ -158,7 +161,11 @@ def square_root(inside: MathBox) -> MathBox:
 
 
 def in_brackets(inside: MathBox, left: str = "(", right: str = ")") -> MathBox:
-    """Sets the box between brackets, of which `right` may be "". They stretch if it is tall, unless it must break."""
+    """Sets `inside` between the brackets `left` and `right`. If `right` is "", there is no closing bracket.
+
+    The brackets stretch around a tall box. They do not if the box is also too wide for a line, since no line can break
+    between stretched brackets.
+    """
     latex_left, latex_right = (_LATEX_COMMANDS.get(mark, mark) or "." for mark in (left, right))
     is_wide = inside.width > MAX_UNBROKEN_WIDTH
     is_stretchy = inside.is_tall and not is_wide
@@ -193,7 +200,10 @@ def big_operator(sign: str, limits: Sequence[MathBox]) -> MathBox:
 
 
 def math_table(rows: Sequence[Sequence[MathBox]], environment: str) -> MathBox:
-    """Sets rows of cells as the LaTeX `environment` does: "cases" after a brace, or "pmatrix" between brackets."""
+    """Sets `rows` of cells as a table, in the style of a LaTeX environment.
+
+    `environment` is "cases", which has a brace on the left, or "pmatrix", which has round brackets on both sides.
+    """
     is_cases = environment == "cases"
     body = r" \\ {}".join(" & ".join(cell.unbroken_latex for cell in row) for row in rows)
     width = sum(max(cell.width for cell in column) + 2 for column in zip(*rows, strict=True))
@@ -210,9 +220,10 @@ def _mathml_table(rows: Sequence[Sequence[MathBox]], css_class: str) -> str:
 
 
 def typeset_name(name: str, indices: Sequence[MathBox] = (), superscript: MathBox | None = None) -> MathBox:
-    """Sets a name as a symbol, or else as a word in italics. The `indices` follow any subscript that it has.
+    """Sets a model's `name` as a mathematical symbol if it reads as one, and otherwise as a word in italics.
 
-    `gamma` is γ, `tauK` and `tau_K` are τ with a subscript, and `beta_hat` has a hat.
+    For example, `gamma` is γ, `tauK` and `tau_K` are τ with the subscript K, and `beta_hat` is β with a hat. The
+    `indices` are added after any subscript of the name's own, and `superscript` after any star.
     """
     base, subscripts, superscripts = italic(name), [], []
     if symbol := _match_symbol(name):
@@ -244,7 +255,11 @@ def has_star(name: str) -> bool:
 
 
 def _match_symbol(name: str) -> re.Match[str] | None:
-    """Splits a name into the groups of `_SYMBOL`, or returns None if it reads as a word."""
+    """Splits `name` into a letter and its decorations, or returns None if the name reads as a word.
+
+    The match has the groups `base`, `accent`, `star`, `subscript` and `attached`. The last is a subscript written with
+    no underscore, as in `x1`.
+    """
     symbol = _SYMBOL.fullmatch(name)
     if not symbol:
         return None

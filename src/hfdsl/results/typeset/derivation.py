@@ -1,4 +1,8 @@
-"""Prints a derived model in the modelling language: each market's markup, and every equation that is solved."""
+"""Prints a derived model in the modelling language: each market's markup, and every equation that is solved.
+
+A market's *margin* is its markup if the firms sell, and its markdown if they buy. A *leaf* is a part of an expression
+that SymPy treats as one symbol, such as an indexed name or a sum over a set.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -27,8 +31,8 @@ _CES_REMARK = (
 def format_derivation(model: CheckedModel, written: CheckedModel) -> str:
     """Returns the text that `hfdsl compile` prints: each margin, and every equation that is solved, under its label.
 
-    `model` is the derived form of the model as `written`. A sum over a continuum stays a sum, since its closed form
-    is no help to a reader.
+    `written` is the model as the user wrote it, and `model` is the same model after its equations were derived. A sum
+    over a continuum is printed as a sum, since its closed form is no help to a reader.
     """
     if written.continua:
         model = replace(with_optimality_conditions(written), firm_formulas=model.firm_formulas)
@@ -53,9 +57,10 @@ def format_starts(model: CheckedModel, starts: Sequence[Start]) -> str:
 
 
 def derived_statements(written: CheckedModel) -> Iterator[tuple[str, list[str]]]:
-    """Yields what the model does not state itself: margins, first-order conditions and complementary slackness.
+    """Yields the conditions that hfdsl derives from the model `written`, printed in the modelling language.
 
-    Each comes as a label and a list of statements: any `let`s that it needs, and then the condition.
+    They are the margins, the first-order conditions and complementary slackness. Each comes as a label and a list of
+    statements: any `let`s that the condition uses, and then the condition itself.
     """
     model = with_optimality_conditions(written)
     stated = {*written.equations, *(equation for market in written.markets for equation in market.equations)}
@@ -67,7 +72,12 @@ def derived_statements(written: CheckedModel) -> Iterator[tuple[str, list[str]]]
 def _labelled_statements(
     model: CheckedModel, equations: Iterable[Equation], pairs: Iterable[Complementarity]
 ) -> Iterator[tuple[str, list[str]]]:
-    """Yields a label and printed statements for each margin and continuum variable, each pair, and each equation."""
+    """Yields a label and a list of printed statements for each condition to be shown.
+
+    The margin of each market of `model` comes first, and then the formula of each variable on a continuum. The
+    complementarity conditions `pairs` follow, and last the `equations`. Each list ends with the condition itself, after
+    any `let`s that it introduces.
+    """
     let_names: dict[Expr, str] = {}
     # An equation shows a margin by its name, in place of the leaf that holds its formula.
     margin_refs: dict[Expr, Expr] = {}
@@ -95,7 +105,10 @@ def _labelled_statements(
 def _print_equation(
     model: CheckedModel, left: Expr, right: Expr, domain: Domain, let_names: dict[Expr, str]
 ) -> list[str]:
-    """Prints `left = right` over a domain, after a `let` for each share, long subexpression or long repeated sum.
+    """Returns the statements that show `left = right` over `domain`: some `let`s, and then the equation.
+
+    To keep the equation readable, a `let` names each share, each long subexpression and each long sum that is repeated.
+    A share is a quotient whose denominator is a sum. The names are `share_1`, `part_2` and so on.
 
     `let_names` maps the leaves that earlier statements have named to their printed names. New ones are added to it.
     """
@@ -133,9 +146,10 @@ def _is_share(expression: Expr) -> bool:
 
 
 def _as_weighted_means(expression: Expr, let_names: Mapping[Expr, str]) -> Expr:
-    """Rewrites what is linear in one share `s` as papers do, `a (1 - s) + b s`, if that takes no more operations.
+    """Rewrites each part of `expression` that is linear in one share `s` as `a (1 - s) + b s`, as papers write it.
 
-    The shares are the leaves whose names in `let_names` begin with "share".
+    A part is rewritten only if the new form takes no more operations. `let_names` maps leaves to their printed names,
+    and the shares are the leaves whose names begin with "share".
     """
     shares = [leaf for leaf in all_leaves(expression) if let_names.get(leaf, "").startswith("share")]
     if expression in let_names or not shares:

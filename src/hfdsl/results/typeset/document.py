@@ -18,7 +18,10 @@ _PREAMBLE = r"""\documentclass[11pt]{article}
 
 
 def latex_document(nodes: Sequence[ast.Node], model: CheckedModel, scenario: str) -> str:
-    """Returns a LaTeX document of the declarations `nodes`, and of the conditions derived from a scenario's `model`."""
+    """Returns a complete LaTeX document that shows a model's declarations `nodes`, and then its derived conditions.
+
+    The conditions are derived from `model`, which is the checked model of the scenario whose name is `scenario`.
+    """
     title, sections = escape_latex(model.title), typeset_model(nodes)
     if derived := [line for condition in typeset_conditions(nodes, model) for line in condition]:
         heading = "Derived conditions" + (f", in {scenario}" if scenario != BASELINE else "")
@@ -30,7 +33,7 @@ def latex_document(nodes: Sequence[ast.Node], model: CheckedModel, scenario: str
 
 
 def _document_line(line: TypesetLine) -> str:
-    """Returns the LaTeX for a block's heading, or for a formula and its note as the preamble's macro sets them."""
+    """Returns the LaTeX for one line of the document: a block's heading, or a formula with its note at the margin."""
     if line.heading:
         return rf"\noindent\hspace{{1em}}\textbf{{{escape_latex(line.heading)}}}\par\nopagebreak\smallskip"
     indent = "[2.5em]" if line.is_indented else ""

@@ -1,4 +1,8 @@
-"""Typesets an expression of the syntax tree as mathematics."""
+"""Typesets an expression of the syntax tree as mathematics.
+
+To *set* something is to typeset it, and so to return a `MathBox`. A *script* is a place in small type: an index, an
+exponent or the limit of a sum.
+"""
 
 import math
 from collections.abc import Collection, Iterable
@@ -86,7 +90,7 @@ class FormulaTypesetter:
         return prose(" ".join(node.span.text.split()))
 
     def without_brackets(self, node: ast.Node) -> MathBox:
-        """Sets an expression without its outer brackets, for a place that already sets it apart."""
+        """Sets `node` without any brackets around the whole of it, for a place that needs none, such as a numerator."""
         return self(_strip_brackets(node))
 
     def script(self, node: ast.Node) -> MathBox:
@@ -102,7 +106,10 @@ class FormulaTypesetter:
         return concatenate(left, self._operator(sign), self.without_brackets(right))
 
     def quantifier(self, quantifier: ast.Quantifier) -> MathBox:
-        """Sets a statement's `for ...` and each `if ...`, every one after a wide space. The box may be empty."""
+        """Sets the `for ...` and `if ...` clauses that end a statement, with a wide space before each clause.
+
+        The box is empty if the statement has no such clause.
+        """
         pieces = [boxes.WIDE_SPACE, prose("for "), self.comma_list(quantifier.binders)] if quantifier.binders else []
         for condition in quantifier.conditions:
             pieces += [boxes.WIDE_SPACE, prose("if "), self.without_brackets(condition)]
@@ -113,7 +120,11 @@ class FormulaTypesetter:
         return operator_sign(_SIGNS.get(sign, sign), 0 if self.is_script else 0.25)
 
     def _name(self, node: ast.Name) -> MathBox:
-        """Sets a name with its indices. What qualifies it, such as a scenario or a market, becomes a superscript."""
+        """Sets a name, with its indices as subscripts.
+
+        The part before a dot becomes a superscript, as `baseline` does in `baseline.p[f]`. A set or a table's column is
+        set upright instead, with any indices in brackets.
+        """
         *qualifiers, name = node.path
         indices = [self.script(index) for index in node.indices]
         if node.path[0] in self.tables or node.name in self.sets:
@@ -142,7 +153,11 @@ class FormulaTypesetter:
         return concatenate(self(left), self._operator(node.operator), right_box)
 
     def _product(self, left: ast.Node, right: ast.Node) -> MathBox:
-        """Sets two factors side by side, with a dot between them where a word or a numeral would run into the other."""
+        """Sets the product of `left` and `right`, as two factors side by side.
+
+        A dot goes between them if either neighbour is a name that is set as a word, or if `right` begins with a number.
+        Without the dot, the two would read as one.
+        """
         before, after = _end_operand(left, _LAST), _end_operand(right, _FIRST)
         has_word = any(isinstance(factor, ast.Name) and boxes.is_word(factor.path[-1]) for factor in (before, after))
         separator = operator_sign("·", 0.15) if has_word or isinstance(after, ast.Number) else boxes.THIN_SPACE
@@ -151,7 +166,11 @@ class FormulaTypesetter:
         return concatenate(left_box, separator, self._after_operator(right))
 
     def _quotient(self, numerator: ast.Node, denominator: ast.Node) -> MathBox:
-        """Sets a quotient as a fraction, as a power of -1, or with a slash if it is wide or in a script."""
+        """Sets a quotient, normally as a fraction.
+
+        One over a tall and wide denominator is set as a power of -1. A quotient is set with a slash if it is in a
+        script, or if it is too wide for a line.
+        """
         top, bottom = self.without_brackets(numerator), self.without_brackets(denominator)
         if not self.is_script:
             is_reciprocal = isinstance(numerator, ast.Number) and numerator.value == 1
@@ -180,7 +199,11 @@ class FormulaTypesetter:
         return boxes.with_scripts(base_box, superscript=exponent_box)
 
     def _conditional(self, node: ast.Conditional) -> MathBox:
-        """Sets `a if b else ...` as a table of cases, or on one line between braces where a table does not suit."""
+        """Sets `a if b else ...` as a table of cases.
+
+        It is set on one line between braces instead if there is only one case, if the table would be too wide, or in a
+        script.
+        """
         cases: list[list[MathBox]] = []
         rest: ast.Node | None = node
         while isinstance(rest, ast.Conditional):
@@ -222,7 +245,11 @@ class FormulaTypesetter:
         return concatenate(head, in_brackets(join_boxes(arguments)))
 
     def _reduction(self, node: ast.Call) -> MathBox:
-        """Sets a call that has a `for`: as ∑, ∫ or ∏, or else as a word such as `max`, above the sets that it spans."""
+        """Sets a call that runs over sets, such as `sum(x[f] for f in firm)`, with those sets below its sign.
+
+        The sign of `sum` is ∑, or ∫ over a continuum, and that of `prod` is ∏. Any other function, such as `max`, has
+        its name as its sign.
+        """
         name, arguments = node.function.name, self._arguments(node)
         binders, conditions = node.quantifier.binders, node.quantifier.conditions
         limits = [join_boxes(map(self.script, binders))]
@@ -270,7 +297,10 @@ def _is_one_term(node: ast.Node) -> bool:
 
 
 def _end_operand(node: ast.Node, end: int) -> ast.Node:
-    """Returns the operand at the `_FIRST` or `_LAST` end of an expression. At either end of a power, it is the base."""
+    """Returns the operand that is written first in `node` if `end` is `_FIRST`, or last if `end` is `_LAST`.
+
+    For `a * b^2` these are `a` and `b`. A power counts as its base, since the exponent is raised off the line.
+    """
     if isinstance(node, ast.Operation):
         return _end_operand(node.operands[_FIRST if node.operator == "^" else end], end)
     return node

@@ -32,7 +32,11 @@ _REPORTS = "Reports"
 
 @dataclass(frozen=True)
 class TypesetLine:
-    """Holds a formula and the note beside it, or else the `heading` of a block, whose own lines are indented."""
+    """Holds one line of a typeset model: a `formula`, and the `note` that is shown beside it.
+
+    If `heading` is not empty, the line is the heading of a block, and has no formula. `is_indented` marks the lines
+    inside a block.
+    """
 
     formula: MathBox
     note: str = ""
@@ -59,14 +63,19 @@ def typeset_model(nodes: Sequence[ast.Node]) -> list[TypesetSection]:
 
 
 def typeset_statement(nodes: Sequence[ast.Node], statement: ast.Node) -> TypesetLine:
-    """Typesets one statement of one line. The model's declarations, `nodes`, say what its names stand for."""
+    """Typesets `statement`, which must take a single line and so not be a block.
+
+    `nodes` are the declarations of the whole model, which tell what each name in the statement stands for.
+    """
     return next(_StatementTypesetter(nodes).lines([statement]))
 
 
 def typeset_conditions(nodes: Sequence[ast.Node], model: CheckedModel) -> Iterator[tuple[TypesetLine, ...]]:
-    """Yields the lines of each condition that is derived from `model`: any `let`s that it uses, and then itself.
+    """Yields the typeset lines of each condition that is derived from `model`, such as a first-order condition.
 
-    Each is printed in the modelling language and parsed again. The declarations `nodes` say what its names stand for.
+    The last line is the condition, and any before it are the `let`s that it uses. The typesetter works on syntax trees,
+    so each condition is printed in the modelling language and parsed again. `nodes` are the model's declarations, which
+    tell what each name stands for.
     """
 
     def typeset_text(text: str) -> MathBox:
@@ -153,13 +162,16 @@ class _StatementTypesetter:
                     yield self._statement_line(node)
 
     def _estimate_lines(self, node: ast.Estimate) -> Iterator[TypesetLine]:
-        """Yields the lines of an `estimate` block, after one that names any groups that are estimated separately."""
+        """Yields the lines of an `estimate` block. If it is fitted group by group, a first line names the groups."""
         if node.groups.binders:
             yield TypesetLine(concatenate(prose("separately"), self._formula.quantifier(node.groups)))
         yield from self._fitting_lines(node.items)
 
     def _fitting_lines(self, items: Iterable[ast.Node]) -> Iterator[TypesetLine]:
-        """Yields the lines of a fitting block's items. Neighbouring `free`s with the same quantifier share one."""
+        """Yields the lines for `items`, the statements inside a `calibrate` or `estimate` block.
+
+        Consecutive `free` statements are joined on one line if they have the same `for` and `if` clauses.
+        """
         for quantifier, group in groupby(items, lambda item: item.quantifier if isinstance(item, ast.Free) else None):
             if quantifier is not None:
                 targets = self._formula.comma_list(item.target for item in group if isinstance(item, ast.Free))
@@ -186,7 +198,10 @@ class _StatementTypesetter:
             yield replace(_with_prefix("and " if position else "subject to ", line), is_indented=True)
 
     def _statement_line(self, node: ast.Node) -> TypesetLine:
-        """Returns the line of a simple statement, with any quantifier after it and its description or label as note."""
+        """Typesets a statement that is not a block, followed by its `for` and `if` clauses.
+
+        The line's note is the statement's description, or else its label.
+        """
         quantifier = self._formula.quantifier(getattr(node, "quantifier", ast.Quantifier()))
         note = getattr(node, "description", "") or _label_text(getattr(node, "label", None))
         if isinstance(node, ast.Parameter) and node.is_wedge:
@@ -240,7 +255,10 @@ class _StatementTypesetter:
         return [prose(words), self._formula(expression)] if expression else []
 
     def _parameter_boxes(self, node: ast.Parameter) -> list[MathBox]:
-        """Sets a parameter with its value or distribution, and its bounds. If it has both, its name is repeated."""
+        """Sets a parameter's declaration: its name, any value or distribution, and any bounds.
+
+        With both a value and bounds, the name is written twice, as in `γ = 8, γ > 1`.
+        """
         formula = self._formula
         is_joint_draw = len(node.drawn_together) > 1
         head = in_brackets(formula.comma_list(node.drawn_together)) if is_joint_draw else formula(node.head)
@@ -290,7 +308,10 @@ class _StatementTypesetter:
         return concatenate(operator_sign("∈"), in_brackets(self._formula.comma_list([lower, upper]), left, right))
 
     def _conduct_boxes(self, node: ast.Conduct) -> list[MathBox]:
-        """Sets a conduct's word and any owner, and then any condition and the conduct of the other firms."""
+        """Sets a conduct, such as `cournot`, and its `by` clause if it names an owner.
+
+        If the conduct applies to some firms only, the condition follows, and then the conduct of the other firms.
+        """
         pieces = [upright(node.word.name), *self._optional_clause(" by ", node.owner)]
         if node.condition and node.otherwise:
             pieces += [prose(" if "), self._formula(node.condition), prose(", else ")]
