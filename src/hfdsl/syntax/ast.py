@@ -263,7 +263,8 @@ class Function(Declaration):
 class Equation(Node):
     """`label: left = right for f in firm if condition`, and the statements of the same shape.
 
-    Without a label, it is an assignment in a scenario, and gives a value to an input in a market that extends a file.
+    An equation without a label has two further uses. In a scenario it is an assignment. In a market that extends a
+    file, it gives a value to one of that file's inputs.
 
     Attributes:
         multiplier: The name in a constraint's `multiplier lambda[f]`.
@@ -283,7 +284,7 @@ class Equation(Node):
 
 @dataclass(frozen=True)
 class Requirement(Node):
-    """`label: condition for f in firm "message"`: a condition that is an error to break."""
+    """`label: condition for f in firm "message"`: a condition that must hold, and the error's text if it does not."""
 
     label: Name | None
     condition: Node

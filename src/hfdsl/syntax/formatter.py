@@ -16,7 +16,10 @@ _INDENT = "    "
 
 
 def format_source(source: Source) -> str:
-    """Returns the formatted text. Raises `ModelError` if the text does not parse, or would parse to another tree."""
+    """Returns the text of `source`, formatted.
+
+    Raises `ModelError` if the text does not parse, or if the formatted text would parse to a different tree.
+    """
     nodes = parse(source)
     formatter = _LineFormatter(source, nodes)
     lines, start = [], 0
@@ -47,7 +50,11 @@ class _LineFormatter:
             self._record_special_tokens(node)
 
     def _record_special_tokens(self, node: ast.Node) -> None:
-        """Notes the offsets of the node's sign, index bracket, call parenthesis, list braces or description."""
+        """Records the offsets of any tokens of `node` that are spaced in a special way.
+
+        These are a unary sign, the bracket before indices, the parenthesis of a call, the braces of a list of elements,
+        and a declaration's description.
+        """
         if isinstance(node, ast.Operation) and len(node.operands) == 1 and node.operator != "not":
             self._no_space_after.add(node.span.start)
         elif isinstance(node, ast.Name) and node.indices:
@@ -85,7 +92,10 @@ class _LineFormatter:
         return line.rstrip()
 
     def _indent_before(self, first: re.Match[str] | None) -> str:
-        """Returns the indent of a line with this first token: one step for each open block, and one if continued."""
+        """Returns the indent of a line whose first token is `first`, which is None for a line without code.
+
+        There is one step for each open block, and one more if the line continues a statement.
+        """
         depth = self._block_depth
         if first and first.group() == "}" and first.start() not in self._list_braces:
             depth -= 1

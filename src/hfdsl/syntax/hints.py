@@ -79,7 +79,10 @@ _TOKEN = re.compile(r'\w+|"[^"\n]*"|[=!<>]=|\S')
 
 
 def explain_syntax_error(source: Source, joined: str, error: UnexpectedInput, parser: Lark) -> ModelError:
-    """Returns the error to show for Lark's `error`, which `parser` raised on `joined`, the source's joined lines."""
+    """Converts Lark's `error` to a `ModelError` with a place in `source` and, if possible, a hint.
+
+    `joined` is the text of `source` after `join_lines`, and `parser` is the parser that raised `error` on that text.
+    """
     is_at_end = hasattr(error, "token") and error.token.type == "$END"
     offset = min(len(joined.rstrip()) if is_at_end else error.pos_in_stream or 0, len(source.text))
     match = _TOKEN.match(joined, offset)
@@ -118,7 +121,10 @@ def _describe_invisible_character(token: str) -> str:
 
 
 def _common_mistake_hint(before: str, after: str) -> str:
-    """Returns the hint for a known mistake, or "". The statement up to the error is `before`, and the rest `after`."""
+    """Returns the hint for a known mistake, or "" if none fits.
+
+    `before` is the statement's text up to the error, and `after` is all the text from the error on.
+    """
     if after[:1] in _SYMBOL_SPELLINGS and after[:2] != "!=":
         return f"Write `{_SYMBOL_SPELLINGS[after[0]]}`."
     for before_pattern, after_pattern, hint in _COMMON_MISTAKES:
@@ -128,7 +134,10 @@ def _common_mistake_hint(before: str, after: str) -> str:
 
 
 def _expected_tokens_hint(token: str, expected: set[str], parser: Lark) -> str:
-    """Returns a hint on what should stand in place of `token`, from the names of the terminals that could, or ""."""
+    """Returns a hint on what should stand in place of the unexpected `token`, or "" if there is no useful one.
+
+    `expected` holds the names of the grammar's terminals that `parser` would have accepted there.
+    """
     if token == "=" and "_END" in expected:
         return "To compare two values, write `==`."
     if "NUMBER" in expected:

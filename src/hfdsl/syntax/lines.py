@@ -56,7 +56,10 @@ def join_lines(source: Source) -> str:
 
 
 def _check_brackets_match(opener: Span | None, closer: Span) -> None:
-    """Raises unless `closer` can close `opener`. Round and square brackets may pair, as in the interval `[0, 1)`."""
+    """Raises `ModelError` unless the bracket `closer` can close `opener`, which is None if no bracket is open.
+
+    Round and square brackets may pair with each other, as in the interval `[0, 1)`.
+    """
     if opener and opener.text != "{" and closer.text == "}":
         raise _unclosed_error(opener)
     if not opener or (opener.text == "{" and closer.text != "}"):

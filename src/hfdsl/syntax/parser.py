@@ -35,7 +35,10 @@ def read_source(path: Path) -> Source:
 
 
 def parse_file(path: Path) -> ast.Nodes:
-    """Returns a file's statements, from the cache if its text was parsed before. An empty model is an error."""
+    """Returns the statements of the file at `path`, from the cache if its text was parsed before.
+
+    Raises `ModelError` if the file cannot be read or parsed, or if it holds nothing but a title.
+    """
     source = read_source(path)
     key = content_key(source.name, source.text, str(source.folder))
     if (nodes := load_object("trees", key)) is None:
@@ -56,7 +59,10 @@ def parse(source: Source) -> ast.Nodes:
 
 
 def parse_with_recovery(source: Source, errors: ErrorCollector) -> tuple[ast.Nodes, list[Span]]:
-    """Parses as much as it can: after each syntax error, it adds that to `errors`, blanks the statement and retries.
+    """Parses as much of `source` as it can.
+
+    Each syntax error is added to `errors`. The statement that holds it is then overwritten with spaces ("blanked"), and
+    the text is parsed again.
 
     Returns:
         The statements that parse, and the spans of those that were blanked. There are no statements if the errors are
@@ -101,7 +107,10 @@ def _parse_joined(source: Source, joined: str) -> ast.Nodes:
 
 
 def _check_depth(tree: ParseTree, source: Source) -> None:
-    """Refuses a tree that is too deep for later stages, which recurse. `a + b + c + ...` is as deep as it is long."""
+    """Raises `ModelError` if `tree` is too deep for later stages, which recurse over it.
+
+    A long chain such as `a + b + c + ...` counts, since each operator adds one level.
+    """
     level = [tree]
     for _ in range(limits.CHAIN + _STATEMENT_DEPTH):
         level = [child for node in level for child in node.children if isinstance(child, type(tree))]
@@ -153,9 +162,10 @@ def _line_at(code: str, offset: int) -> str:
 
 
 def _guess_statement_bounds(code: str, offset: int) -> tuple[int, int]:
-    """Returns the likely start and end of the statement around `offset`, without relying on its brackets.
+    """Returns the likely start and end of the statement around `offset` in `code`, without relying on brackets.
 
-    A line belongs to the statement above it if that ends in an operator, or if it is indented further.
+    A line is taken to continue the statement if the line above ends in an operator, a comma or an opening bracket. So
+    is a later line that is indented further than the statement's first line.
     """
     start, end = _line_bounds(code, offset)
     while start and _CONTINUED_LINE.search(_line_at(code, start - 1)):

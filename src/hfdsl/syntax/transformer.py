@@ -44,9 +44,10 @@ _Description = ast.Text | None
 
 
 def _detach_guard(value: ast.Node, quantifier: _ForIf = None) -> tuple[ast.Node, ast.Quantifier]:
-    """Moves a closing `if` with no `else` from a statement's last expression to the statement's quantifier.
+    """Moves a closing `if` with no `else` from `value`, a statement's last expression, to its `quantifier`.
 
-    The grammar reads `x = a if c` as `x = (a if c)`, but the condition belongs to the whole statement.
+    The grammar reads `x = a if c` as `x = (a if c)`, but the condition belongs to the whole statement. Returns the
+    expression without that `if`, and the quantifier with it. A `quantifier` of None counts as an empty one.
     """
     quantifier = quantifier or _NO_QUANTIFIER
     if not isinstance(value, ast.Conditional):
@@ -77,7 +78,7 @@ class AstBuilder:
         self._source = source
 
     def build(self, node: object) -> Any:
-        """Returns the syntax for a node of Lark's tree. For the root, that is the tuple of the file's statements."""
+        """Converts `node`, a subtree or token of Lark's tree, to syntax. The root gives the tuple of statements."""
         if isinstance(node, Token) and node.type == "TEXT":
             return ast.Text(Span(self._source, node.start_pos or 0, node.end_pos or 0), node[1:-1])
         if not isinstance(node, Tree):
@@ -120,7 +121,7 @@ class AstBuilder:
         return [replace(self._parameter(span, head, value, None, bounds, text), drawn_together=heads) for head in heads]
 
     def _wedge(self, span: Span, *children: Any) -> ast.Parameter:
-        """Builds `wedge tau = 0`, whose rule has the children of a `param`."""
+        """Builds `wedge tau = 0`. `children` are the same as for a `param`: the arguments of `_parameter`."""
         return replace(self._parameter(span, *children), is_wedge=True)
 
     def _column(self, span: Span, title: Token | ast.Text) -> ast.Text:
@@ -151,7 +152,7 @@ class AstBuilder:
         return ast.Definition(span, head, value, quantifier, _text_or_empty(text), is_report=False)
 
     def _report(self, span: Span, *children: Any) -> ast.Definition:
-        """Builds `report x = value`, whose rule has the children of a `let`."""
+        """Builds `report x = value`. `children` are the same as for a `let`: the arguments of `_let`."""
         return replace(self._let(span, *children), is_report=True)
 
     def _function(self, span: Span, name: ast.Name, arguments: _Names | None, value: ast.Node) -> ast.Function:
@@ -161,7 +162,7 @@ class AstBuilder:
         return ast.Equation(span, label, left, *_detach_guard(right, quantifier))
 
     def _complementarity(self, span: Span, *children: Any) -> ast.Equation:
-        """Builds `a >= b perp c >= d`, whose rule has the children of an equation."""
+        """Builds `a >= b perp c >= d`. `children` are the label, the two inequalities and the quantifier."""
         equation = self._equation(span, *children)
         left, right = _as_weak_inequality(equation.left), _as_weak_inequality(equation.right)
         return replace(equation, left=left, right=right, relation="perp")
@@ -187,6 +188,7 @@ class AstBuilder:
         return ast.Market(span, name, items or (), extends=file)
 
     def _trade(self, span: Span, verb: str, quantity: ast.Name, _at: str, price: ast.Name, guard: _ForIf) -> ast.Trade:
+        """Builds `sells quantity at price`, or the same with `buys`. `guard` is the closing `if`, or None."""
         return ast.Trade(span, verb == "buys", quantity, price, guard.conditions[0] if guard else None)
 
     def _entry_rule(
@@ -210,6 +212,7 @@ class AstBuilder:
     def _mixed_conduct(
         self, span: Span, first: ast.Conduct, condition: ast.Node, otherwise: ast.Conduct
     ) -> ast.Conduct:
+        """Builds `first if condition else otherwise`, as in `cournot if big[f] else competitive`."""
         return ast.Conduct(span, first.word, first.owner, condition, otherwise)
 
     def _maximize(
@@ -259,7 +262,11 @@ class AstBuilder:
         by: ast.Nodes | None,
         quantifier: _ForIf,
     ) -> ast.Clause:
-        """Builds `word a, b = value by c`. A closing `if` is parsed with the value, or else with the last argument."""
+        """Builds `word a, b = value by c`.
+
+        The grammar attaches a closing `if` to `value`, or to the last argument if there is no `value`. It is moved from
+        there to the line's quantifier.
+        """
         if value:
             value, quantifier = _detach_guard(value, quantifier)
         elif arguments:
@@ -268,6 +275,7 @@ class AstBuilder:
         return ast.Clause(span, word, arguments or (), value, by or (), quantifier or _NO_QUANTIFIER)
 
     def _head(self, span: Span, name: ast.Name, indices: ast.Nodes | None) -> ast.Name:
+        """Builds the name that a statement declares, with its index letters: `x[f, t]`."""
         return ast.Name(span, name.path, indices or ())
 
     def _quantifier(self, span: Span, *children: Any) -> ast.Quantifier:
@@ -276,6 +284,7 @@ class AstBuilder:
         return ast.Quantifier(tuple(binders)) + (guard or _NO_QUANTIFIER)
 
     def _guard(self, span: Span, condition: ast.Node) -> ast.Quantifier:
+        """Builds a closing `if condition`, as a quantifier with no `for`."""
         return ast.Quantifier(conditions=(condition,))
 
     def _binary(self, span: Span, left: ast.Node, operator: str, right: ast.Node) -> ast.Operation:

@@ -113,7 +113,10 @@ def check_maximization(node: ast.Maximize, resolver: Resolver) -> tuple[ir.Maxim
 
 
 def _check_choices(node: ast.Maximize, decision_makers: ir.Domain, resolver: Resolver) -> list[ir.ChoiceVariable]:
-    """Checks the variables after `over`. A cell is chosen if it exists, and so does the decision maker that owns it."""
+    """Checks the variables after `over` in the `maximize` block `node`, whose rows are `decision_makers`.
+
+    A cell of such a variable is chosen if both the cell and the decision maker that it belongs to exist.
+    """
     choices: list[ir.ChoiceVariable] = []
     for head in node.choices:
         if any(choice.ref.target == head.name for choice in choices):
@@ -135,11 +138,12 @@ def check_selection(
 ) -> ir.Selection:
     """Checks a line that picks cells, such as `free b[s] if ...`, `tau["a", j] = value` or `start p[f] = value`.
 
-    The result's condition and value are in the letters that the quantity is declared with, whichever the line uses.
+    The line may use any letters. The result's condition and value are rewritten in those that the quantity is declared
+    with. For `param tau[i, j]`, the target `tau["a", j]` gives the condition `i == "a"`.
 
     Args:
         target: The quantity with its indices. A bare name stands for all its cells.
-        value: What the cells are set to, if anything. It must be known before solving.
+        value: What the cells are set to, or None for a `free`. It must be known before solving.
         kind: What the target must be declared as: `ast.Parameter`, or `ast.Variable` for a `start`.
     """
     resolver.namespace.require(target, kind)

@@ -53,14 +53,17 @@ def check_model(nodes: Sequence[ast.Node]) -> tuple[CheckedModel, Resolver]:
 
 
 def _names_declared_by(block: ast.Market | ast.Maximize) -> set[str]:
-    """Returns the block's own name, with those of its declarations or its multipliers."""
+    """Returns the name of `block`, and the names declared inside it: a market's declarations, or named multipliers."""
     if isinstance(block, ast.Market):
         return {block.head.name, *(item.head.name for item in nodes_of_kind(block.items, ast.Declaration))}
     return {block.head.name, *(line.multiplier.name for line in block.constraints if line.multiplier)}
 
 
 def _check_unique_labels(nodes: Iterable[ast.Node], errors: ErrorCollector) -> None:
-    """Adds an error for each label that two statements of one kind share. Each block has labels of its own."""
+    """Adds an error to `errors` for each label that two statements of the same kind share.
+
+    The lines inside a `market` or a `maximize` are compared only with the other lines of that block.
+    """
     seen: set[tuple[type, str]] = set()
     for node in nodes:
         if isinstance(node, ast.Equation | ast.Calibrate | ast.Estimate | ast.Directive) and (label := node.label):
@@ -75,9 +78,11 @@ def _build_model(nodes: Sequence[ast.Node], resolver: Resolver, errors: ErrorCol
     namespace = resolver.namespace
 
     def check_each(check: Callable[[_Node, Resolver], _Checked], statements: Iterable[_Node]) -> tuple[_Checked, ...]:
+        """Returns the result of `check` for each statement that passes. The others add to `errors`."""
         return tuple(errors.map(lambda node: check(node, resolver), statements))
 
     def check_declared(check: Callable[[_Declared, Resolver], _Checked], kind: type[_Declared]) -> dict[str, _Checked]:
+        """Returns the result of `check` for each declaration of the class `kind` that passes, by name."""
         declarations = nodes_of_kind(namespace.declared.values(), kind)
         return dict(errors.map(lambda node: (node.head.name, check(node, resolver)), declarations))
 
@@ -149,7 +154,11 @@ def _check_distinct_arguments(function: ast.Function) -> None:
 
 
 def _check_lines_separately(block: ast.Node, resolver: Resolver) -> None:
-    """Raises the errors of all the lines of a block, since the check of a whole block stops at its first error."""
+    """Checks each line of `block` on its own, and raises all their errors together.
+
+    This finds further errors to report, since the check of a whole block stops at its first one. A statement that is no
+    block has no lines, and passes.
+    """
 
     def check_line(line: ast.Node) -> None:
         if isinstance(line, ast.Free):

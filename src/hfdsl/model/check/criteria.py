@@ -38,7 +38,10 @@ def check_criterion(block: EstimateBlock) -> Criterion:
 
 
 def _with_observations(criterion: Criterion, block: EstimateBlock) -> Criterion:
-    """Completes a criterion with the block's `likelihood` or `moments` line, and with the common lines."""
+    """Returns `criterion` completed with the `likelihood` or `moments` line of `block`.
+
+    The lines that all estimates share, such as `weights` and `errors`, are added too.
+    """
     (line,) = block.criteria
     are_moments = not line.is_likelihood
     scope, observations, terms = block.check_observations(line.terms, line.quantifier, line.span, are_moments)
@@ -52,7 +55,10 @@ def _with_observations(criterion: Criterion, block: EstimateBlock) -> Criterion:
 
 
 def _with_targets(criterion: Criterion, block: EstimateBlock) -> Criterion:
-    """Completes a criterion as a minimum distance, with the block's `match` lines and with the common lines."""
+    """Returns `criterion` completed as a minimum-distance estimator, with the `match` lines of `block` as targets.
+
+    The lines that all estimates share, such as `starts`, are added too. `weights` and `errors` raise `ModelError`.
+    """
     if misplaced := block.lines("weights", "errors"):
         message = f"`{misplaced[0].word.name}` needs observations, and `match` lines have none"
         hint = "Give a target its standard error with `match a = b within ERROR`."
@@ -71,7 +77,11 @@ def _with_targets(criterion: Criterion, block: EstimateBlock) -> Criterion:
 def _resolve_relation(
     block: EstimateBlock, sides: ast.Nodes, relation: str, quantifier: ast.Quantifier, span: Span
 ) -> tuple[Equation, Scope]:
-    """Resolves the two sides of a target (`=`) or a constraint (`==`, `>=`) that holds for each group of the block."""
+    """Returns the equation for a target or a constraint that holds in each group of `block`, and its scope.
+
+    `sides` are the left and the right side. `relation` is "=" for a target, and "==" or ">=" for a constraint.
+    `quantifier` is the line's closing `for` and `if`, and `span` is the place that errors point to.
+    """
     scope, domain = block.resolver.infer_scope(sides, quantifier, block.groups.letters)
     left, right = (block.resolver.resolve(side, scope) for side in sides)
     origin = Origin(span, f"the {'match' if relation == '=' else 'constraint'} on line {span.line}", scope.mentions)
@@ -81,9 +91,10 @@ def _resolve_relation(
 def _check_constraints(
     block: EstimateBlock, node: ast.Node, quantifier: ast.Quantifier, operators: tuple[str, ...], hint: str
 ) -> Iterator[Equation]:
-    """Yields an equation for each comparison in `a <= b and c == d`, with its larger side on the left.
+    """Yields an equation for each comparison in `node`, such as `a <= b and c == d`, with its larger side on the left.
 
-    Anything but a comparison by one of the `operators` raises an error with the `hint`.
+    `quantifier` is the line's closing `for` and `if`. Anything but a comparison by one of the `operators` raises
+    `ModelError` with `hint`.
     """
     if isinstance(node, ast.Parenthesized):
         yield from _check_constraints(block, node.inner, quantifier, operators, hint)
@@ -112,7 +123,10 @@ def _is_calibration_name(block: EstimateBlock, node: ast.Node) -> bool:
 
 
 def _check_imposed_calibrations(block: EstimateBlock) -> tuple[str, ...]:
-    """Returns the `calibrate` blocks that `subject_to` names, and raises if two blocks free the same parameter."""
+    """Returns the names of the `calibrate` blocks that the `subject_to` lines of `block` list.
+
+    Raises `ModelError` if a parameter is freed by two of them, or by one of them and by the estimate itself.
+    """
     names = [node for line in block.lines("subject_to") for node in line.arguments if _is_calibration_name(block, node)]
     freed = {selection.name for selection in block.free}
     for node in names:

@@ -84,7 +84,8 @@ def _is_call_of(node: ast.Node, argument_count: int, *functions: str) -> bool:
 def _check_table_members(node: ast.Set, members: ast.ColumnMembers, resolver: Resolver) -> FromTable:
     """Checks a set whose elements are `rows(TABLE)`, `TABLE.COLUMN` or `column(TABLE, title)`.
 
-    It also adds the columns' places to the set's origin in the namespace, so that errors in the data point to them.
+    As a side effect, the set's `Origin` in the namespace is told where the declaration names each column, so that
+    errors in the data can point there.
     """
     source, name, namespace = members.source, node.head.name, resolver.namespace
     column: str | Expr | None

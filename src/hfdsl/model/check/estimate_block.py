@@ -26,7 +26,7 @@ TEST_HINT = "Write `test NAME = a == b`, and join several equalities with `and`.
 
 
 def malformed_line_error(line: ast.Clause, hint: str) -> ModelError:
-    """Returns the error for a line that has other parts than its first word allows. `hint` shows the right form."""
+    """Returns the error for a `line` whose form does not suit its first word. `hint` shows the right form."""
     return ModelError(f"`{line.word.name}` is not written so", line.span, hint)
 
 
@@ -53,7 +53,7 @@ class EstimateBlock:
         self.group_scope, self.groups = resolver.statement_scope([], node.groups)
 
     def lines(self, *words: str) -> list[ast.Clause]:
-        """Returns the lines that start with the first of the words, then those that start with the next, and so on."""
+        """Returns the block's lines that start with one of `words`, ordered by `words` first and then as written."""
         return [line for word in words for line in self._clauses if line.word.name == word]
 
     def single_line(self, word: str) -> ast.Clause | None:
@@ -61,9 +61,10 @@ class EstimateBlock:
         return at_most_one(self.lines(word), f"this is a second `{word}` line")
 
     def argument(self, word: str, example: str, max_by: int = 0) -> ast.Node | None:
-        """Returns the one expression that follows the word, or None if no line starts with that word.
+        """Returns the single expression in the line that starts with `word`, or None if there is no such line.
 
-        At most `max_by` more may follow after `by`. For any other form, the error shows the word with `example`.
+        For the line `starts 20` that is `20`. The line may also have up to `max_by` expressions after `by`. Any other
+        form raises `ModelError`, whose hint shows `word` followed by `example`.
         """
         if (line := self.single_line(word)) is None:
             return None
@@ -72,12 +73,16 @@ class EstimateBlock:
         return line.arguments[0]
 
     def setting(self, word: str, example: str, max_by: int = 0) -> Expr | None:
-        """Resolves the `argument` of a line such as `starts 20`: a single value, which may depend on parameters."""
+        """Returns the template of the value in a line such as `starts 20`, or None if no line starts with `word`.
+
+        The value may read parameters, but no index letter. `example` is a right value, for the hint if the line is
+        malformed. `max_by` is how many expressions may follow `by`.
+        """
         node = self.argument(word, example, max_by)
         return None if node is None else self.resolver.resolve_fixed(node, Scope(), f"`{word}`")
 
     def hypotheses(self) -> dict[str, tuple[ast.Node, ast.Clause]]:
-        """Returns the restrictions and the line of each `test NAME = restrictions`, by the test's name."""
+        """Returns, by each test's name, the `restrictions` of its line `test NAME = restrictions`, and that line."""
         tests: dict[str, tuple[ast.Node, ast.Clause]] = {}
         for line in self.lines("test"):
             name = line.arguments[0] if len(line.arguments) == 1 else None
@@ -108,7 +113,8 @@ class EstimateBlock:
             nodes: The line's expressions.
             quantifier: Its closing `for f in firm if ...`.
             span: Its place, for errors.
-            are_moments: Whether a letter that the `for` does not bind indexes further moments, and not observations.
+            are_moments: Whether the line is a `moments` line. If it has a `for`, a letter that neither this nor the
+                groups bind then gives one moment for each of its elements, and not further observations.
 
         Returns:
             The line's scope, the observations, and the resolved expressions. A row for which an expression does not
@@ -134,7 +140,11 @@ class EstimateBlock:
         return scope, observations, terms
 
     def _group_indices(self, scope: Scope) -> tuple[Index, ...]:
-        """Returns what each letter of the groups means in the scope of the observations, such as the sector of `f`."""
+        """Returns, for each letter of `groups`, the index that says which group an observation is in.
+
+        `scope` is that of the observations. If these are firms `f` and the groups are sectors, the index is the sector
+        of `f`.
+        """
         meanings = [scope.meanings.get(letter.name) for letter in self.groups.letters]
         indices = tuple(meaning.indices[0] for meaning in meanings if isinstance(meaning, Key))
         if len(indices) < len(meanings):
@@ -142,15 +152,16 @@ class EstimateBlock:
         return indices
 
     def origin(self, span: Span, scope: Scope) -> Origin:
-        """Returns the origin of the estimate, so that later errors point to the line with this span and scope."""
+        """Returns an `Origin` that points the estimate's later errors to `span`, or to a name mentioned in `scope`."""
         return Origin(span, f"the estimate `{self._label}`" if self._label else "the estimate", scope.mentions)
 
     def with_common_lines(
         self, estimation: _Estimation, scope: Scope, observations: Domain, error_kinds: Sequence[str] = ("robust",)
     ) -> _Estimation:
-        """Completes an estimation with its name, observations and groups, and with the lines that all kinds share.
+        """Returns `estimation` with its name, observations and groups, and the lines that all estimates share.
 
-        `scope` is that of the observations, and `error_kinds` are the words that this kind allows after `errors`.
+        These lines are `weights`, `errors`, `starts` and `bootstrap`. `scope` is the scope of the `observations`, and
+        `error_kinds` are the words that this kind of estimate allows after `errors`.
         """
 
         def resolve_per_observation(node: ast.Node, subject: str) -> Expr:
@@ -183,7 +194,11 @@ class EstimateBlock:
         return estimation
 
     def _check_bootstrap(self, observations: Domain) -> Bootstrap | None:
-        """Checks any line `bootstrap 200 by firm`. `by` may be left out if one set indexes a group's observations."""
+        """Checks the line `bootstrap 200 by firm`. Returns None if the block has no such line.
+
+        `by` names the set whose elements are resampled. It may be left out if the `observations` have only one letter
+        besides those of the groups.
+        """
         if (draws := self.setting("bootstrap", "200 by firm", max_by=1)) is None:
             return None
         (line,) = self.lines("bootstrap")

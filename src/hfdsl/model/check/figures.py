@@ -31,7 +31,11 @@ class _FigureResolver(Resolver):
         vars(self).update(vars(resolver))
 
     def definition_of(self, name: str) -> Quantity:
-        """Returns a definition as usual, or as a reference to itself if it must be read from the results."""
+        """Returns the formula and the domain of the `let`, report or objective `name`.
+
+        If they hold an integral or a response, the formula becomes a plain reference to `name`, to be read from the
+        results.
+        """
         definition = super().definition_of(name)
         leaves = (leaf for term in (definition.formula, *definition.domain.conditions) for leaf in all_leaves(term))
         if any(self.is_integral(leaf) or is_op(leaf, *RESPONSE_OPERATORS) for leaf in leaves):
@@ -75,7 +79,10 @@ def _check_axis_label(line: ast.Clause) -> str:
 
 
 def _check_name_list(line: ast.Clause, noun: str, known: Sequence[str]) -> tuple[str, ...]:
-    """Returns the distinct names in a line such as `log x, y`. Each must be `known`, and errors call it a `noun`."""
+    """Returns the distinct names in a line such as `log x, y`.
+
+    A name that is not in `known` raises `ModelError`. `noun`, such as "axis", is what the message calls a name.
+    """
     word = line.word.name
     if not line.is_list or not line.quantifier.is_empty:
         raise ModelError(f"`{word}` takes a list of names", line.span, f"Write `{word} {', '.join(known[:2])}`.")
@@ -113,9 +120,11 @@ def _check_layer(line: ast.Clause, resolver: Resolver) -> Layer:
 
 
 def _pick_axis_and_groups(kind: str, by_terms: list[PlotTerm], rows: Domain) -> tuple[PlotTerm | None, list[PlotTerm]]:
-    """Returns a layer's horizontal axis, if it has one, and the terms that split its rows into series.
+    """Returns the horizontal axis of a layer of this `kind`, and the terms that split its `rows` into series.
 
-    The first term after `by` is the axis, and the others are the groups. By default the axis is the last index letter.
+    `by_terms` are the terms after `by`. The first is the axis, and the others split the rows. Without any, the axis is
+    the last index letter. If no term splits the rows, the letters that the axis does not read do, except in a scatter.
+    The axis is None for a histogram, and if there are neither terms nor letters.
     """
     letters = [PlotTerm(Key(letter), letter.set) for letter in rows.letters]
     if kind == "histogram" or not (by_terms or letters):
@@ -143,7 +152,11 @@ def _check_terms(nodes: Sequence[ast.Node], scope: Scope, resolver: Resolver) ->
 
 
 def _default_label(node: ast.Node, namespace: Namespace) -> str:
-    """Returns the description or the name of a plain reference such as `x[f]`, and else the text as written."""
+    """Returns the label for the expression `node`, where the figure gives none.
+
+    A plain reference such as `x[f]` is labelled by the quantity's description, or else by its name. Any other
+    expression is labelled by its text.
+    """
     if isinstance(node, ast.Name) and all(index.span.text in namespace.letters for index in node.indices):
         return getattr(namespace.declared.get(node.name), "description", "") or node.name.replace("_", " ")
     return " ".join(node.span.text.split())

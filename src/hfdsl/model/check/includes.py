@@ -15,14 +15,18 @@ from .market_imports import expand_imported_markets, inherit_from_replaced_marke
 
 
 def read_statements(path: Path, including: tuple[Path, ...] = ()) -> ast.Nodes:
-    """Parses a file and merges it with what it extends. `including` lists the files through which it was reached."""
+    """Returns the statements of the file at `path`, merged with those of the files that it extends.
+
+    `including` lists the files whose `extends` led to this one, so that a circle can be detected.
+    """
     return merge_extended_files(parse_file(path), path, including)
 
 
 def merge_extended_files(nodes: ast.Nodes, path: Path, including: tuple[Path, ...] = ()) -> ast.Nodes:
-    """Merges the statements of the file at `path` with those of the files that it or its markets extend.
+    """Merges `nodes`, the statements of the file at `path`, with the files that it or its markets extend.
 
-    Changes of conduct are applied too. `including` lists the files through which it was reached, to detect circles.
+    Lines such as `goods.conduct = bertrand` are applied too. `including` lists the files whose `extends` led to this
+    one, so that a circle can be detected.
     """
     including = (*including, path.resolve())
     nodes = tuple(_with_market_base(node, including) for node in nodes)
@@ -34,7 +38,10 @@ def merge_extended_files(nodes: ast.Nodes, path: Path, including: tuple[Path, ..
 
 
 def _read_base(file: ast.Text, including: tuple[Path, ...]) -> ast.Nodes:
-    """Reads the statements of the file that is named after `extends`. It must not be one of the files `including`."""
+    """Returns the statements of `file`, which is the name after an `extends`.
+
+    Raises `ModelError` if the file is not found, or if it is one of `including`, the files whose `extends` led here.
+    """
     with Origin(file.span).error_location():
         path = find_model(file.value, file.span.source.folder)
         if path.resolve() in including:
@@ -43,7 +50,11 @@ def _read_base(file: ast.Text, including: tuple[Path, ...]) -> ast.Nodes:
 
 
 def _with_market_base(node: ast.Node, including: tuple[Path, ...]) -> ast.Node:
-    """Reads the `base` of a market that extends a file, also inside a scenario. Other statements stay as they are."""
+    """Returns `node` with its `base` read in, if it is a market that extends a file.
+
+    The markets inside a scenario are treated likewise, and any other statement is returned as it is. `including` lists
+    the files whose `extends` led here.
+    """
     if isinstance(node, ast.Scenario):
         return replace(node, changes=tuple(_with_market_base(change, including) for change in node.changes))
     if isinstance(node, ast.Market) and node.extends:
@@ -52,9 +63,10 @@ def _with_market_base(node: ast.Node, including: tuple[Path, ...]) -> ast.Node:
 
 
 def _replacement_key(node: ast.Node) -> tuple[str, str] | None:
-    """Returns a statement's kind of name, and its name. A statement replaces the one that has the same key.
+    """Returns the key by which a statement is replaced, such as `("name", "gamma")` or `("equation", "clearing")`.
 
-    A statement with neither a name nor a label has no key, and cannot be replaced.
+    A statement of an extending file or a scenario replaces the one that has the same key. The result is None for a
+    statement with neither a name nor a label, which cannot be replaced.
     """
     kind = type(node).__name__.lower()
     if isinstance(node, ast.Title):
@@ -82,9 +94,10 @@ def _all_statements(nodes: Iterable[ast.Node]) -> list[ast.Node]:
 
 
 def _replace_statement(node: ast.Node, old: ast.Node, new: ast.Node) -> ast.Node:
-    """Returns `new` if `node` is `old`, a changed copy if `old` is a line of its block, and otherwise `node` itself.
+    """Returns the statement `node` with `old` replaced by `new`. `old` may be `node` itself or a line of its block.
 
-    A new constraint keeps the old one's multiplier, and a market that extends a file inherits from the old market.
+    If it is neither, `node` is returned as it is. A new constraint keeps the old one's multiplier. A new market that
+    extends a file inherits the old market's inputs, and the trade, conduct and entry lines that it lacks.
     """
     if node is old:
         if isinstance(old, ast.Market) and isinstance(new, ast.Market) and new.base:
@@ -107,7 +120,8 @@ def apply_replacements(base: ast.Nodes, changes: Sequence[ast.Node], may_add: bo
     Args:
         may_add: Whether a change that replaces nothing is appended, as in an extending file. If not, it is an error.
     """
-    # The lines of a block that is rewritten in full go with it, so a change that has one of their names is new.
+    # A block that is rewritten in full loses its old lines. A change that shares a name with one of those lines
+    # therefore replaces nothing, and is appended.
     full_blocks = [node for node in changes if block_lines(node) and not (isinstance(node, ast.Market) and node.base)]
     rewritten = set(map(_replacement_key, full_blocks)) if may_add else set()
     discarded = {id(line) for node in base if _replacement_key(node) in rewritten for line in block_lines(node)}

@@ -27,9 +27,9 @@ def find_errors(source: Source) -> list[ModelError]:
 
 
 def read_model(path: Path) -> ast.Nodes:
-    """Returns a file's statements, merged with those that it extends.
+    """Returns the statements of the file at `path`, merged with those of the files that it extends.
 
-    If that fails, the error that is raised also holds those that checking the rest of the file would find.
+    If that fails, the rest of the file is still checked, and one `ModelError` is raised with all the errors found.
     """
     try:
         return read_statements(path)
@@ -39,10 +39,11 @@ def read_model(path: Path) -> ast.Nodes:
 
 
 def _is_cascading_error(error: ModelError, nodes: Sequence[ast.Node], dropped: Sequence[Span]) -> bool:
-    """Tells whether an error in `nodes` may be due only to the `dropped` statements, which did not parse.
+    """Tells whether `error` may be only a consequence of statements that did not parse.
 
-    That is so if it quotes a name that one of them may have declared, or if it is on the first line of a block that
-    has lost a statement.
+    `nodes` are the statements that parsed, and `dropped` are the spans of those that did not. The answer is yes if
+    `error` quotes a name that a dropped statement may have declared, or if it is on the first line of a block that has
+    lost a statement.
     """
     lost_names = {word for span in dropped for word in re.findall(r"\w+", span.text)}
     lost_names -= {node.head.name for node in nodes if isinstance(node, ast.Declaration)}

@@ -29,9 +29,10 @@ def expand_imported_markets(nodes: ast.Nodes) -> ast.Nodes:
 
 
 def inherit_from_replaced_market(old: ast.Market, new: ast.Market) -> ast.Market:
-    """Returns `new` with the values of the inputs of `old`, and with the trade, conduct and entry lines that it lacks.
+    """Returns the market `new`, completed with what it inherits from `old`, the market that it replaces.
 
-    An inherited `sells` or `buys` line brings the declarations of its two variables, unless `new` has its own.
+    It inherits the values of the inputs of `old`, and any `sells`, `buys`, `conduct` or `entry` line that it lacks. An
+    inherited `sells` or `buys` line brings the declarations of its two variables, unless `new` has its own.
     """
     new_kinds = {type(item) for item in new.items}
     lines = [item for item in old.items if isinstance(item, _SINGLE_LINES) and type(item) not in new_kinds]
@@ -42,7 +43,10 @@ def inherit_from_replaced_market(old: ast.Market, new: ast.Market) -> ast.Market
 
 
 def assigned_input_names(market: ast.Market) -> list[str]:
-    """Returns the inputs that an importing market's braces give values to, by names such as `goods_sigma`."""
+    """Returns the names of the inputs that `market` gives values to, or none if it extends no file.
+
+    The names are those in the importing model: `sigma = 8` in the market `goods` gives `goods_sigma`.
+    """
     return [f"{market.head.name}_{name}" for name in _input_lines(market.items)] if market.extends else []
 
 
@@ -96,9 +100,11 @@ def _find_imported_market(market: ast.Market, file: ast.Text) -> ast.Market:
 def _check_inputs(
     market: ast.Market, imported: ast.Market, in_file: Mapping[str, ast.Declaration], file_sets: Container[str]
 ) -> list[str]:
-    """Returns the names of the inputs of `imported`, and raises if a line of `market` gives a value to anything else.
+    """Returns the names of the inputs of the market `imported`.
 
-    `in_file` holds the declarations of the imported file. What only defines one of its sets is no input.
+    `in_file` holds the declarations of the imported file, and `file_sets` the names of its sets. A parameter that is
+    read only by the declaration of a set, such as a count, is no input. Raises `ModelError` if the importing `market`
+    gives a value to a name that is not an input.
     """
     dependencies = [in_file[name] for name in _find_dependencies(imported, in_file, stop_at=file_sets)]
     inputs = [
@@ -130,7 +136,11 @@ def _input_lines(items: Iterable[ast.Node]) -> dict[str, ast.Equation]:
 
 
 def _override_key(item: ast.Node) -> object:
-    """Returns a line's label, declared name or class. A line in the braces replaces the imported one with its key."""
+    """Returns the key by which a line of the importing market replaces a line of the imported one.
+
+    The key is an equation's label, a declaration's name, or else the line's class, as for `conduct`. It is None for an
+    equation without a label.
+    """
     if isinstance(item, ast.Equation):
         return ("label", item.label.name) if item.label else None
     return item.head.name if isinstance(item, ast.Declaration) else type(item)
@@ -155,7 +165,8 @@ def _find_dependencies(
 ) -> list[str]:
     """Returns the names in `declared` that `root` reads, directly or through others, in their order of declaration.
 
-    An index letter counts as reading its set. Of a name in `stop_at`, only its indices and its parent set are followed.
+    To use an index letter counts as reading its set. For a name in `stop_at`, the search does not enter its formula,
+    and follows only its indices and its parent set.
     """
     sets = {name: node for name, node in declared.items() if isinstance(node, ast.Set)}
     declared_name = {name: name for name in declared} | sets_by_letter(sets)
@@ -173,9 +184,10 @@ def _find_dependencies(
 def _declare_input(
     declaration: ast.Declaration, line: ast.Equation, in_model: Mapping[str, ast.Declaration]
 ) -> ast.Declaration:
-    """Returns the new declaration of an input that `line` gives a value. `in_model` holds the model's declarations.
+    """Returns the declaration that replaces `declaration`, an imported input, now that `line` gives it a value.
 
-    It is a `param` if the value is known before solving, and otherwise a `let`.
+    The result is a `param` if the value is known before solving, and otherwise a `let`. `in_model` holds the importing
+    model's declarations, which decide that.
     """
     assert isinstance(line.left, ast.Name) and isinstance(declaration, ast.Parameter | ast.Variable)
     target, indices = line.left, declaration.head.indices

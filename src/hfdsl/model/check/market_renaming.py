@@ -19,7 +19,10 @@ def sets_by_letter(sets: Mapping[str, ast.Set]) -> dict[str, str]:
 
 
 def _ancestor_sets(name: str, sets: Mapping[str, ast.Set]) -> list[str]:
-    """Returns the names of a set's parent, its parent's parent and so on, up to any unknown name or circle."""
+    """Returns the names of the parent of the set `name`, that parent's parent, and so on.
+
+    The list stops early at a parent that is not in `sets`, or that closes a circle. The checker reports those later.
+    """
     chain = [name]
     while (parent := sets[chain[-1]].parent) and parent.name in sets and parent.name not in chain:
         chain.append(parent.name)
@@ -110,10 +113,11 @@ class MarketRenamer:
         return dict(zip(in_file, in_model, strict=True))
 
     def _match_with_ancestors(self, name: str, market: ast.Market) -> None:
-        """Matches a trading set of the file, and then its ancestors in turn, recording each as matched or dropped.
+        """Matches the file's set `name`, which indexes the traded quantity, and its ancestors with the model's sets.
 
-        An ancestor goes with the model's ancestor of the same name, or else with the next one up. When the model has
-        no ancestor left, it is dropped.
+        Unless it is matched already, an ancestor is matched with the model's ancestor of the same name, or else with
+        the next one up. If the model has no ancestor left, it is dropped. Raises `ModelError` at `market` if the model
+        has no set for `name`, or if an earlier match does not fit the model's nesting.
         """
         counterpart = self._matched.setdefault(name, name)
         if counterpart not in self._model_sets:
@@ -130,10 +134,11 @@ class MarketRenamer:
                 self._dropped.add(ancestor)
 
     def rename(self, statements: Sequence[ast.Node], declared: Iterable[str]) -> list[ast.Node]:
-        """Returns the file's statements in the model's sets and letters.
+        """Returns the imported file's `statements`, rewritten in the model's sets and letters.
 
-        Each name in `declared` gets the market's name as a prefix, unless it is a matched set, the quantity or the
-        price. A letter becomes the matched set's letter in the same position, or a new one if there is none.
+        Each name in `declared` gets the market's name as a prefix, so that `sigma` becomes `goods_sigma`. Matched sets,
+        the traded quantity and its price get no prefix. The n-th letter of a file's set becomes the n-th letter of the
+        matched set, or a new letter if there is none.
         """
         self._new_names = {name: self._prefix + name for name in declared} | self._new_names
         self._file_functions = {node.head.name for node in statements if isinstance(node, ast.Function)}
@@ -149,7 +154,10 @@ class MarketRenamer:
         return [self._rename_statement(node) for node in statements]
 
     def _add_letter(self, letter: str, file_set: str) -> str:
-        """Returns `letter` with enough underscores to be unused, and notes it as a new letter of the renamed set."""
+        """Returns an unused name for `letter`, a letter of the file's set `file_set`, by appending underscores.
+
+        The name is recorded, so that `with_added_letters` can add it to the declaration of the model's set.
+        """
         while letter in self._taken_names:
             letter += "_"
         self._taken_names.add(letter)
@@ -164,7 +172,10 @@ class MarketRenamer:
         return replace(node, head=replace(node.head, indices=(*node.head.indices, *added)))
 
     def _rename_statement(self, node: ast.Node) -> ast.Node:
-        """Renames all in a statement but an equation's label, and a table's `where`, in which names are columns."""
+        """Returns the statement `node` with its names renamed.
+
+        An equation's label is kept. So is the `where` of a `data` line, since the names in it are columns of the table.
+        """
         renamed = map_nodes(node, self._rename_node)
         if isinstance(node, ast.Equation):
             return replace(renamed, label=node.label)
@@ -176,7 +187,7 @@ class MarketRenamer:
             first, *rest = node.path
             return replace(node, path=(self._new_names.get(first, first), *rest))
         if isinstance(node, ast.Call) and node.function.span.text not in self._file_functions:
-            # A built-in function gets its written name back, which a quantity such as `gamma` may share.
+            # A built-in function was renamed by mistake if a quantity shares its name, as `gamma` may. Undo that.
             return replace(node, function=replace(node.function, path=(node.function.span.text,)))
         return node
 
@@ -185,9 +196,10 @@ class MarketRenamer:
         return isinstance(node, ast.Name) and self._set_of_letter.get(node.name, node.name) in self._dropped
 
     def _without_dropped_sets(self, node: ast.Node | ast.Quantifier) -> ast.Node | ast.Quantifier:
-        """Removes the dropped sets from one node whose children are free of them already.
+        """Returns `node` without the dropped sets. Its children must have been treated already.
 
-        With `sector` dropped, `P[s]` becomes `P`, `for g in s` becomes `for g in firm`, and a sum over `s` its term.
+        With `sector` dropped, `P[s]` becomes `P`, `for g in s` becomes `for g in firm`, and `sum(x[s] for s in sector)`
+        becomes `(x)`.
         """
         if isinstance(node, ast.Name):
             return replace(node, indices=tuple(index for index in node.indices if not self._is_dropped(index)))

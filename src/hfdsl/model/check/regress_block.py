@@ -76,7 +76,7 @@ def check_regression(block: EstimateBlock) -> Regression:
 
 
 def _check_fixed_effects(block: EstimateBlock, scope: Scope) -> Iterator[Expr]:
-    """Yields, for each item of the `absorb` lines, the value that gives a row's level of that fixed effect."""
+    """Yields a template for each item of the `absorb` lines. Rows in which it is equal share that fixed effect."""
     resolver = block.resolver
     for line in block.lines("absorb"):
         if not line.is_list or line.quantifier.binders:
@@ -101,9 +101,10 @@ def _check_residual_parameter(block: EstimateBlock, scope: Scope) -> Ref | None:
 def _check_slacks(
     block: EstimateBlock, node: ast.Node, quantifier: ast.Quantifier, operators: tuple[str, ...], hint: str
 ) -> Iterator[tuple[str, ColumnTemplate]]:
-    """Yields the operator and the slack, the larger side less the smaller, of each comparison in `a <= b and c == d`.
+    """Yields the operator and the slack of each comparison in `node`, such as `a <= b and c == d`.
 
-    Anything but a comparison by one of the `operators` raises an error with the `hint`.
+    The slack is the larger side less the smaller: `b - a` for `a <= b`. `quantifier` is the line's closing `for` and
+    `if`. Anything but a comparison by one of the `operators` raises `ModelError` with `hint`.
     """
     checker = _RegressorChecker(block.resolver, block.group_scope)
     for comparison in split_conjunction(node):
@@ -124,7 +125,11 @@ def _check_subject_to_lines(block: EstimateBlock) -> Iterator[tuple[str, ColumnT
 
 
 def _check_dynamic_panel(regression: Regression, block: EstimateBlock) -> None:
-    """Raises unless a block with `differences` or `lags` suits panel GMM, which takes its last letter as the period."""
+    """Raises `ModelError` unless a `regression` with `differences` or `lags` is fit for panel GMM.
+
+    The observations need two letters besides those of the groups. The last letter is taken as the period, so the
+    equation must not lag only other letters. Lines that panel GMM does not support, such as `weights`, are refused.
+    """
     if misplaced := block.lines("noise", "residual", "subject_to", "weights", "starts"):
         raise ModelError(f"`{misplaced[0].word.name}` does not go with `differences` or `lags`", misplaced[0].span)
     letters, span = regression.observations.letters, regression.origin.span
@@ -143,10 +148,10 @@ def _check_dynamic_panel(regression: Regression, block: EstimateBlock) -> None:
 
 
 def _with_row_filters(regression: Regression, line: ast.Clause, scope: Scope, resolver: Resolver) -> Regression:
-    """Splits the conditions of the `regress` line between the regression's `observations` and its `filters`.
+    """Returns `regression` with the conditions of its `regress` line split between `observations` and `filters`.
 
-    A condition that ties rows to a group, as that of a rolling window does, defines the group's observations. Any
-    other is a filter, and the rows that fail it are reported as left out.
+    A condition that reads both a group's letter and another letter, as that of a rolling window does, defines which
+    observations the group has. Any other condition is a filter, and the rows that fail it are reported as left out.
     """
     groups, letters = regression.groups, regression.observations.letters
     sides = [*line.arguments, line.value] if line.value else line.arguments
@@ -175,9 +180,11 @@ def _data_leaves(expression: Expr) -> Iterator[Expr]:
 
 
 def _row_exists(regression: Regression, resolver: Resolver) -> Expr:
-    """Returns the condition that an unbalanced panel has a row: some value that the equation reads by row exists.
+    """Returns the condition that a combination of the observations' letters is a row of the unbalanced panel.
 
-    Parameters without a lag decide this if there are any. Otherwise data columns and lagged values do.
+    The equation reads some values row by row, such as `x[f, t]`. A combination is a row if at least one of these values
+    exists there. If some of them are unlagged parameters, only those are tested. If the equation reads no value row by
+    row, every combination is a row.
     """
     row_letters = set(regression.observations.letters) - set(regression.groups.letters)
     by_row = [leaf for leaf in _data_leaves(regression.terms[0]) if row_letters <= letters_in(leaf)]
@@ -188,7 +195,10 @@ def _row_exists(regression: Regression, resolver: Resolver) -> Expr:
 
 
 class _RegressorChecker:
-    """Checks regressors in the scope of the observations. Any further letter gives a column for each of its values."""
+    """Checks controls and instruments in `scope`, which is normally that of the observations.
+
+    An expression with an index letter that `scope` does not bind stands for one column for each element of that letter.
+    """
 
     def __init__(self, resolver: Resolver, scope: Scope) -> None:
         self._resolver, self._scope = resolver, scope
@@ -236,9 +246,11 @@ class _RegressorChecker:
         return self._resolver.resolve_fixed(node, Scope(), "a degree or a lag")
 
     def check_columns(self, node: ast.Node, quantifier: ast.Quantifier) -> ColumnTemplate:
-        """Resolves an expression to its columns: one for each value of its letters that are not the observations'.
+        """Resolves the expression `node` to a template for one or more columns of the regression.
 
-        The conditions of `quantifier`, and a closing `if` of the expression itself, pick among those columns.
+        With observations `f` and `t`, the expression `x[v, f, t]` gives a column for each `v`. The conditions of
+        `quantifier`, and a closing `if` of `node` itself, pick among these columns. A condition that reads a letter of
+        the observations raises `ModelError`.
         """
         resolver, scope, namespace = self._resolver, self._scope, self._resolver.namespace
         tests = list(quantifier.conditions)

@@ -58,7 +58,10 @@ def check_scenarios(nodes: ast.Nodes) -> dict[str, Scenario]:
     checked = {BASELINE: _ScenarioContext(Scenario(BASELINE, None, model), nodes, resolver)}
 
     def check_with_ancestors(node: ast.Scenario, descendants: tuple[str, ...] = ()) -> None:
-        """Adds a scenario to `checked`, after its ancestors. `descendants` wait for it, and reveal a circle."""
+        """Checks the scenario `node` and adds it to `checked`, after doing so for its ancestors.
+
+        `descendants` names the scenarios whose checks are waiting for this one. A parent among them means a circle.
+        """
         name, parent = node.head.name, node.parent.name if node.parent else BASELINE
         if node.parent and parent not in checked:
             if parent not in declared:
@@ -149,7 +152,11 @@ def _wedges_named(node: ast.Name, model: CheckedModel) -> list[str]:
 def _check_changed_model(
     nodes: ast.Nodes, scenario: ast.Scenario, parent_resolver: Resolver
 ) -> tuple[CheckedModel, Resolver]:
-    """Checks the statements as the scenario has changed them. A variable lost with a replaced market is explained."""
+    """Checks `nodes`, the model's statements as `scenario` has changed them. Returns the model and its resolver.
+
+    A scenario that replaces a market removes the old market's variables, which `parent_resolver` still knows. An error
+    that calls one of them undeclared is reworded to say so.
+    """
     try:
         # A scenario begins from its parent's solution, and the model's own starts may name what it replaces.
         return check_model(tuple(node for node in nodes if not isinstance(node, ast.Start)))
@@ -167,9 +174,10 @@ def _check_changed_model(
 
 
 def read_in_scenario(scenario: str, expression: Expr, on_continuum: Mapping[str, Quantity]) -> Expr:
-    """Returns the expression with each reference redirected to the values in the named scenario.
+    """Returns `expression` with its references to the current scenario redirected to the one named `scenario`.
 
-    The quantities `on_continuum` have no stored values, so those that have a formula are replaced by it.
+    `on_continuum` holds the quantities that are indexed by a continuum. They have no stored values to read, so a
+    reference to one is replaced by its formula, if it has one, and that formula is redirected in turn.
     """
 
     def redirect(ref: Ref) -> Expr:

@@ -50,19 +50,25 @@ def is_undefined(expression: Expr) -> bool:
 
 
 def _as_zero_or_one(value: Expr) -> Expr:
-    """Returns 1 where the value is not 0. An `and` or `or` that is left with one operand may have any value."""
+    """Returns a template that is 1 where `value` is not 0, and 0 elsewhere.
+
+    This is needed because `all_of` and `any_of` may simplify to a single operand, which can have any value.
+    """
     return value if value in (0, 1) or is_op(value, "and", "or") else Op("!=", value, 0)
 
 
 def _comparison(operator: str, left: Expr, right: Expr) -> Expr:
     """Returns the template of `left operator right`.
 
-    `abs(x) > 0` becomes `x != 0`, and `abs(x) <= 0` becomes `x == 0`, which shows that one point is set apart.
+    `abs(x) > 0` becomes `x != 0`, and `abs(x) <= 0` becomes `x == 0`. Later stages can then see that the condition
+    singles out one point.
     """
+    # `0 < abs(x)` is turned round, so that one test covers both orders.
     if ">" in operator or right == ZERO:
         value, relation, threshold = left, operator, right
     else:
         value, relation, threshold = right, operator.replace("<", ">"), left
+    # `absolute(x)` is an `if` whose last operand is `x`.
     if threshold == ZERO and relation in (">", "<=") and is_op(value, "if") and value == absolute(value.operands[2]):
         return Op("!=" if relation == ">" else "==", value.operands[2], ZERO)
     return Op(operator, left, right)
@@ -82,9 +88,10 @@ UNARY_OPERATORS: dict[str, Callable[[Expr], Expr]] = {"+": lambda a: a, "-": lam
 
 
 def stable_log(value: Expr) -> Expr:
-    """Returns the template of `log(value)`, as one special function if the value is a normal CDF or a gamma function.
+    """Returns the template of `log(value)`, in a form that stays accurate for a normal CDF or a gamma function.
 
-    In a likelihood, a factorial overflows and a normal's tail underflows long before their logs do.
+    These two become the operators `log_ndtr` and `gammaln`. In a likelihood, a factorial overflows and a normal's tail
+    underflows long before their logs do.
     """
     if is_op(value, "ndtr"):
         return Op("log_ndtr", *value.operands)
@@ -92,7 +99,7 @@ def stable_log(value: Expr) -> Expr:
 
 
 def absolute(value: Expr) -> Expr:
-    """Returns `abs(value)` as a choice between two branches, so that its kink is seen like any other."""
+    """Returns `abs(value)` as `-value if value < 0 else value`, so that later stages treat its kink as any `if`."""
     return if_else(Op("<", value, 0), -value, value)
 
 

@@ -29,7 +29,11 @@ WeightedMean = Callable[[Callable[[Expr, Expr], Expr]], Expr]
 
 
 def ces(rho: Expr, mean: WeightedMean) -> Expr:
-    """Returns the template of `mean(x^rho)^(1/rho)`, as the product of its two forms, of which one is always 1."""
+    """Returns the template of the CES mean `mean(x^rho)^(1/rho)`.
+
+    `mean` takes the weighted mean over the inputs `x` (see `WeightedMean`). In general the result is the power form
+    times the Box-Cox form. Where `rho` is near zero the first factor is 1, and elsewhere the second is.
+    """
     if rho.is_Number:
         is_near_zero = ONE if abs(rho) < RHO_NEAR_ZERO else ZERO
     else:
@@ -50,16 +54,20 @@ def _boxcox(x: Expr, rho: Expr) -> Expr:
 
 
 def weight_indicator(weight: Expr, is_fixed: bool) -> Expr:
-    """Returns 0 where the weight is 0, and else 1. A weight that is not fixed before solving is taken not to be 0."""
+    """Returns a template that is 0 where `weight` is 0, and 1 elsewhere.
+
+    `is_fixed` says whether the weight is known before solving. If it is not, the weight is assumed to be nonzero.
+    """
     if weight.is_Number:
         return ZERO if weight.is_zero else ONE
     return Op("is_nonzero", weight) if is_fixed else ONE
 
 
 def listed_mean(weights: Sequence[Expr], inputs: Sequence[Expr], is_fixed: Callable[[Expr], bool]) -> WeightedMean:
-    """Returns the mean over inputs that are listed, as in `ces(rho, a, K, 1 - a, L)`.
+    """Returns the `WeightedMean` over inputs that are written out one by one, as in `ces(rho, a, K, 1 - a, L)`.
 
-    `is_fixed` says whether a weight is known before solving.
+    There `weights` are `a` and `1 - a`, and `inputs` are `K` and `L`. `is_fixed(weight)` says whether a weight is known
+    before solving.
     """
 
     def mean(term: Callable[[Expr, Expr], Expr]) -> Expr:
@@ -71,7 +79,7 @@ def listed_mean(weights: Sequence[Expr], inputs: Sequence[Expr], is_fixed: Calla
 
 
 def has_ces_switch(expression: Expr) -> bool:
-    """Returns whether the expression holds a CES mean that tests its `rho` or a weight."""
+    """Returns whether `expression` holds a CES mean that tests for a `rho` near zero or for a weight of zero."""
     return any(is_op(leaf, *CES_SWITCHES) for leaf in all_leaves(expression))
 
 

@@ -29,12 +29,13 @@ class Distribution:
 
     Attributes:
         is_valid: The condition that the arguments are allowed.
-        requirement: That condition in words, to follow "`normal` needs".
+        requirement: That condition in words. It completes an error message such as "`normal` needs ...".
         quantile: The inverse CDF, which turns a uniform number into a draw, or None if it has no formula.
         cdf: The probability of a value up to and including `x`.
         logpdf: The log of the density or, if the distribution is discrete, of the probability.
         is_discrete: Whether its values are whole numbers.
-        is_integrable: Whether a continuum can have it: its integrals have closed forms, or quadrature converges.
+        is_integrable: Whether the firms of a continuum may draw from it. That needs integrals that have closed forms,
+            or for which quadrature converges.
         upper_tail: `1 - cdf`, in a form that stays accurate far out, where the CDF rounds to 1.
         upper_quantile: The inverse of `upper_tail`.
         retained_probability: For a truncated distribution, the original one's probability between the ends.
@@ -59,7 +60,7 @@ def _between(lower: Expr, x: Expr, upper: Expr) -> Expr:
 
 
 def _times_log(factor: Expr, x: Expr) -> Expr:
-    """Returns `factor * log(x)`, which is 0 where the factor is, even at x = 0."""
+    """Returns the template of `factor * log(x)`. It is 0 where `factor` is 0, even if `x` is 0 too."""
     return if_else(Op("==", factor, 0), ZERO, factor * log(opaque(x)) if x != 0 else -oo)
 
 
@@ -112,6 +113,7 @@ def split_normal(mode: Expr, sd_below: Expr, sd_above: Expr, share_below: Expr |
         return if_else(Op("<", x, mode), below, above)
 
     def quantile(probability_below: Expr, probability_above: Expr) -> Expr:
+        """Returns the value with these probabilities below and above it. Passing both keeps each tail accurate."""
         below = sd_below * Op("ndtri", probability_below / (2 * share))
         above = -sd_above * Op("ndtri", probability_above / (2 - 2 * share))
         return mode + if_else(Op("<", probability_below, share), below, above)
@@ -270,10 +272,10 @@ def binomial(n: Expr, p: Expr) -> Distribution:
 
 
 def truncated(original: Distribution, lower: Expr, upper: Expr) -> Distribution:
-    """Returns the distribution conditional on a value from `lower` to `upper`, both included.
+    """Returns the distribution of `original`, conditional on a value from `lower` to `upper`, both included.
 
-    Where `lower` is above the median, probabilities are counted from the top if the distribution can do so. A
-    difference of two CDFs would lose its digits there.
+    Where `lower` is above the median, probabilities are computed from `original.upper_tail`, if there is one. Both CDFs
+    may be close to 1 there, so their difference would lose its digits.
     """
     last_excluded = Op("ceil", lower) - 1 if original.is_discrete else lower
     cdf_at_lower = ZERO if lower == -oo else original.cdf(last_excluded)
@@ -320,9 +322,10 @@ def mixture(weights: list[Expr], components: list[Distribution]) -> Distribution
 
 
 def posterior(distribution: Distribution, x: Expr, number: Expr, otherwise: Expr) -> Expr:
-    """Returns the probability that `x` comes from one class of a mixture, by Bayes' rule.
+    """Returns the probability, by Bayes' rule, that `x` was drawn from class `number` of a mixture.
 
-    The classes are numbered from 1. Where `number` is none of them, `otherwise` stands for the class's density.
+    The classes are the components of `distribution`, numbered from 1. Where `number` is out of range, the template
+    `otherwise` takes the place of the numerator.
     """
     densities = [weight * exp(component.logpdf(x)) for weight, component in distribution.components]
     numerator = otherwise

@@ -19,13 +19,13 @@ class Bootstrap:
 
 @dataclass(frozen=True, eq=False)
 class Estimation(Calibration):
-    """What every `estimate` block has. Like a calibration, it frees some cells of parameters and fits them.
+    """The parts that every `estimate` block has. Like a calibration, it frees cells of parameters and fits them.
 
     Attributes:
-        fits_all_groups_at_once: Whether the estimator takes all groups in one call, and not one in each call.
+        fits_all_groups_at_once: Whether the estimator is called once for all groups, and not once for each group.
         observations: The rows of the sample. Its letters include those of `groups`.
-        terms: The values that each observation contributes. The subclass says what they are.
-        groups: What follows `estimate NAME for`. Each of its rows is estimated on its own.
+        terms: The values that each observation contributes, such as its log density, moments or residual.
+        groups: The rows of the `for` in `estimate NAME for s in sector`. Each is a group that is estimated on its own.
         group_indices: For each letter of `groups`, the element that an observation belongs to.
         weight: The weight of an observation.
         error_kind: The kind of standard errors, "robust" or "information". It is empty unless the block names one.
@@ -58,8 +58,8 @@ class Criterion(Estimation):
     """An extremum estimator: maximum likelihood, GMM or minimum distance.
 
     Attributes:
-        terms: An observation's log density, or its moments. A moment that has further letters stands for one moment
-            for each of their values.
+        terms: An observation's log density, or its moments. A moment may have index letters beyond those of
+            `observations`. It then stands for one moment for each combination of their elements.
         matches: The targets of a minimum distance, with the relation `=`, and the constraints, with `==` or `>=`.
         tolerances: The standard error of each target that has one.
         steps: The number of GMM steps. Infinity iterates the weighting matrix until it converges.

@@ -47,7 +47,7 @@ class _ReferenceFilter:
     excluded: tuple[IndexLetter, ...] = ()
 
     def has_required_letter(self, leaf: Leaf) -> bool:
-        """Returns whether the leaf has one of the required letters, or none is required."""
+        """Returns whether `leaf` has one of the `required` letters. It is always true if `required` is None."""
         return self.required is None or not letters_in(leaf).isdisjoint(self.required)
 
 
@@ -57,15 +57,20 @@ _EVERY_REFERENCE = _ReferenceFilter()
 def existence_conditions(
     expression: Expr, domain_of: DomainOf, references: _ReferenceFilter = _EVERY_REFERENCE
 ) -> tuple[Expr, ...]:
-    """Returns the conditions, in the expression's own letters, that all hold just where it exists."""
+    """Returns conditions that all hold exactly where `expression` has a value.
+
+    For `y[f] / p[f]` these are the conditions of the domains of `y` and `p`, written in the letter `f`. `domain_of`
+    gives a quantity's domain by name. `references` limits which references count, and by default all do.
+    """
     leaves = (x for x in outer_leaves(expression) if is_op(x, "absent", "if") or references.has_required_letter(x))
     return conjuncts(*(_leaf_existence(leaf, domain_of, references) for leaf in leaves))
 
 
 def summand_conditions(bound: tuple[IndexLetter, ...], expression: Expr, domain_of: DomainOf) -> tuple[Expr, ...]:
-    """Returns the conditions that an element must meet for a sum of the expression over `bound` to include it.
+    """Returns the conditions that an element must meet to be included in a sum of `expression` over `bound`.
 
-    Only references with a bound letter count. Any other is the same for all elements, and must exist for the sum to.
+    Only references that have one of the `bound` letters count. Any other reference is the same for all elements, so
+    where it is absent the whole sum is absent.
     """
     return existence_conditions(expression, domain_of, _ReferenceFilter(required=bound))
 
@@ -77,7 +82,7 @@ def nonempty_condition(bound: tuple[IndexLetter, ...], conditions: tuple[Expr, .
 
 @lru_cache(CACHE_SIZE)
 def _leaf_existence(leaf: Leaf, domain_of: DomainOf, references: _ReferenceFilter) -> Expr:
-    """Returns the condition that the leaf exists, as far as the chosen references decide it."""
+    """Returns the condition that `leaf` has a value, counting only the references that `references` picks."""
     if isinstance(leaf, Ref):
         if not references.has_required_letter(leaf) or not letters_in(leaf).isdisjoint(references.excluded):
             return TRUE
@@ -106,7 +111,11 @@ def _leaf_existence(leaf: Leaf, domain_of: DomainOf, references: _ReferenceFilte
 
 
 def _reduction_existence(leaf: Reduce, domain_of: DomainOf, references: _ReferenceFilter) -> Expr:
-    """Returns the condition that all that the reduction reads from outside exists, and that a statistic has data."""
+    """Returns the condition that the reduction `leaf` has a value.
+
+    Whatever it reads that does not vary over its elements must exist. It must also have at least one element, unless it
+    is a sum, a product or a rank. Only the references that `references` picks are counted.
+    """
     excluded = tuple(letter for letter in references.excluded if letter in letters_in(leaf))
     if excluded != references.excluded:
         # Letters that it does not hold cannot matter, and leaving them out lets the cache answer.

@@ -1,4 +1,7 @@
-"""Inlines the formulas of parameters that depend on freed values, so that a template reads those values directly."""
+"""Inlines the formulas of parameters that depend on freed values, so that a template reads those values directly.
+
+A value is *freed* if a `calibrate` or `estimate` block treats it as an unknown.
+"""
 
 from collections.abc import Mapping
 
@@ -17,13 +20,13 @@ class CircularFormulaError(Exception):
 
 
 class FormulaInliner:
-    """Replaces references by their quantities' formulas, and so on inside those formulas, each of them only once.
+    """Replaces references by their quantities' formulas, recursively. Each formula is expanded once and remembered.
 
     Args:
         model: Declares the quantities.
         formulas: The formula of each quantity that is to be inlined, in that quantity's own letters.
-        not_inlined_if: For some of those quantities, the condition under which a cell stays a reference, as a freed
-            cell does. It is in the same letters.
+        not_inlined_if: For some of those quantities, the condition under which a cell stays a reference. A freed cell
+            does, for example. The condition is written in the quantity's own letters.
     """
 
     def __init__(self, model: CheckedModel, formulas: Mapping[str, Expr], not_inlined_if: Mapping[str, Expr]) -> None:
@@ -31,9 +34,9 @@ class FormulaInliner:
         self._expanded: dict[str, Expr] = {}
 
     def expand(self, expression: Expr, enclosing: frozenset[str] = frozenset()) -> Expr:
-        """Returns the expression with the formulas inlined, or raises `CircularFormulaError`.
+        """Returns `expression` with the formulas inlined. Raises `CircularFormulaError` if a formula reads itself.
 
-        `enclosing` names the quantities inside whose formulas the expression stands.
+        `enclosing` is for the recursion: it names the quantities whose formulas are being expanded at present.
         """
 
         def formula_at(ref: Ref) -> Expr:

@@ -29,7 +29,7 @@ from .statements import (
 
 @dataclass(frozen=True)
 class CurvatureChoice:
-    """One of the choices that a Hessian is taken in.
+    """One choice variable of a decision maker, which is one row and column of the Hessian in a `Curvature`.
 
     Attributes:
         value: The chosen variable, or 0 in a row where it does not exist.
@@ -46,12 +46,14 @@ class CurvatureChoice:
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """The second-order terms of a decision maker's problem, as it perceives them, for each row of `domain`.
+    """The terms that check the second-order conditions of a `maximize`, for each row of `domain`.
+
+    The derivatives are those that the decision maker perceives, so they hold fixed whatever it takes as given.
 
     Attributes:
         choices: The n choices that belong to a row.
-        hessian: The Lagrangian's second derivatives in them, n by n.
-        gradients: For each constraint, its n first derivatives. They are 0 where it does not bind.
+        hessian: The Lagrangian's second derivatives with respect to the `choices`, n by n.
+        gradients: For each constraint, its n first derivatives. They are 0 where the constraint does not bind.
     """
 
     domain: Domain
@@ -79,14 +81,16 @@ class CheckedModel:
 
     Attributes:
         members: For each set, where its elements come from.
-        masses: For each set that is declared with a mass, how many firms an element stands for, in its first letter.
+        masses: For each set that is declared with a mass, how many firms an element stands for. This is a template in
+            the set's first letter.
         quantities: The parameters, variables, `let`s and reports, by name.
-        firm_formulas: After derivation, the quantities of a continuum's firms. Their variables have been solved for,
-            as formulas in their draws.
+        firm_formulas: After derivation, the quantities of a continuum's firms. Each variable of a firm has been solved
+            for, and is now a formula in that firm's random draws.
         integrals: For each sum over a continuum that a firm takes as given, the variable that holds its value.
         variables_with_start: The variables that have a `start`, here or in any other scenario.
         curvatures: After derivation, what the second-order conditions are checked with.
-        cutoff_movers: For each derived condition with a boundary term, the choice that moves its cutoff.
+        cutoff_movers: For each first-order condition that has a boundary term, the name of the choice that causes it.
+            Such a term arises where a choice moves the cutoff of an integral over a continuum.
     """
 
     title: str
@@ -116,7 +120,7 @@ class CheckedModel:
 
     @property
     def set_size_formulas(self) -> list[Expr]:
-        """The counts and the ends of ranges, which decide how many elements the sets have."""
+        """The templates that the sets' declarations hold, such as counts and the ends of ranges."""
         return [x for members in self.members.values() for x in vars(members).values() if isinstance(x, Expr)]
 
     def quantities_with_role(self, role: Role) -> list[Quantity]:

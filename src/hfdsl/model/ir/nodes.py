@@ -42,7 +42,8 @@ ONE: Expr = sympy.S.One
 FALSE, TRUE = ZERO, ONE
 # The set of an index that holds a plain value to match, such as an owner's name, and no element of a declared set.
 ANY_VALUE_SET = ""
-# The `Ref.version` that reads a parameter's values as they were before it was freed, for its cells that stay fixed.
+# The `Ref.version` that reads the values that a parameter had before a `free` line made some of its cells unknowns.
+# The cells that stay fixed are read in this way.
 STORED_VERSION = "#stored"
 # Entries in each cache that is keyed by template. Derivation revisits the same subexpressions many times, so a small
 # cache repeats work, and an unbounded one would keep every model of a long session alive.
@@ -131,9 +132,10 @@ class Leaf(sympy.Symbol):
 
     @classmethod
     def _create(cls, label: str, indices: tuple[Index, ...] = (), operands: tuple[Expr, ...] = ()) -> Self:
-        """Returns a leaf that is named for its contents. `label` must spell out every field that the subclass adds.
+        """Returns a leaf whose name is `label` plus a hash of its class, `indices` and `operands`.
 
-        SymPy may hand back an existing symbol of that name. Its fields are then overwritten with equal values.
+        SymPy tells symbols apart by name, so `label` must encode every field that the subclass adds. SymPy may hand
+        back a cached symbol of the same name. Its fields are then overwritten with equal values, which is harmless.
         """
         check_time()
         contents = "|".join([*map(str, indices), *map(fingerprint, operands)])
@@ -142,7 +144,7 @@ class Leaf(sympy.Symbol):
         return leaf
 
     def _sympystr(self, printer: object) -> str:
-        """Prints the leaf as its name. SymPy's hook for this keeps it from mistaking `Uniform` for its own class."""
+        """Returns the leaf's name for SymPy's printer, which would otherwise mistake `Uniform` for SymPy's own."""
         return self.name
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -183,7 +185,10 @@ class Ref(Leaf):
 
 
 class Column(Leaf):
-    """A column of a data table, joined on the keys of `indices`. `by` names the key columns, if the model does."""
+    """A column of a data table, read in the row whose keys are those of the elements at `indices`.
+
+    `by` holds the titles of the table's key columns. It is empty if the model does not name them.
+    """
 
     table: str
     column: str
@@ -232,14 +237,20 @@ class Text(Leaf):
 
 
 class Key(Leaf):
-    """The key of the element at its one index, as a value: `t` in `t > 2000`. The key of a `Lookup` is its value."""
+    """The key of the element at an index, used as a value: `t` in `t > 2000`.
+
+    For a `Lookup`, the constructor returns the looked-up value itself, and no `Key`.
+    """
 
     def __new__(cls, index: Index) -> Expr:  # type: ignore[misc]
         return index.value if isinstance(index, Lookup) else cls._create("key", (index,))
 
     @classmethod
     def of_value(cls, value: Expr) -> Key:
-        """Returns a key that holds the value as an index, so that a reduction can take it as an outer index."""
+        """Returns `value` disguised as the key of an index into `ANY_VALUE_SET`.
+
+        A reduction reads from outside only through indices. This lets it take a plain value, such as `owner[f]`.
+        """
         return cls._create("key", (Lookup(value, ANY_VALUE_SET),))
 
     def with_contents(self, indices: tuple[Index, ...], operands: tuple[Expr, ...]) -> Expr:
@@ -280,7 +291,7 @@ class Op(Leaf):
         return Op(self.operator, *operands)
 
     def map_operands(self, change: Callable[[Expr], Expr]) -> Expr:
-        """Returns the same operation on `change` of each operand."""
+        """Returns the same operation, with each operand replaced by `change(operand)`."""
         return Op(self.operator, *map(change, self.operands))
 
 
@@ -323,12 +334,15 @@ def if_else(condition: Expr, value: Expr | float, otherwise: Expr | float) -> Ex
 
 
 def absent_value(name: str) -> Expr:
-    """Returns the stand-in for `name` where it does not exist. Sums skip it, and to read it is an error."""
+    """Returns a placeholder for the quantity `name` where it does not exist.
+
+    A sum skips the elements for which it meets the placeholder. To evaluate it anywhere else is an error.
+    """
     return Op("absent", Text(name))
 
 
 def assigned_condition(ref: Ref) -> Expr:
-    """Returns the condition that this cell of a parameter has been set or fitted, and so ignores its formula."""
+    """Returns the condition that the parameter's cell `ref` has been set or fitted, which overrides its formula."""
     return Op("assigned", Text(ref.target), *map(Key, ref.indices))
 
 
@@ -349,7 +363,10 @@ def conjuncts(*conditions: Expr) -> tuple[Expr, ...]:
 
 
 def join_conditions(connective: str, conditions: Iterable[Expr]) -> Expr:
-    """Returns the conditions joined by "and" or by "or", with `TRUE` and `FALSE` folded. It keeps any nesting."""
+    """Returns `conditions` joined by `connective`, which is "and" or "or".
+
+    The constants `TRUE` and `FALSE` are simplified away. A nested `and` or `or` is not flattened.
+    """
     decisive, neutral = (FALSE, TRUE) if connective == "and" else (TRUE, FALSE)
     remaining = [condition for condition in conditions if condition != neutral]
     if decisive in remaining:
@@ -421,5 +438,8 @@ class Reduce(Leaf):
 
 
 def is_sum(expression: Expr) -> TypeGuard[Reduce]:
-    """Returns whether the expression is a sum. So is a "count": the divisor of a mean, which must not be empty."""
+    """Returns whether `expression` is a reduction of the kind "sum" or "count".
+
+    A "count" is the sum of weights that divides a mean. It differs from a "sum" in that it must have an element.
+    """
     return isinstance(expression, Reduce) and expression.body.kind in ("sum", "count")

@@ -54,15 +54,19 @@ class Printer:
         return text if precedence >= min_precedence else f"({text})"
 
     def describe_conditions(self, domain: Domain) -> str:
-        """Returns the domain's conditions as " if ...", or "" if there are none to show.
+        """Returns the conditions of `domain` as " if ...", or "" if there are none to show.
 
-        Those that hold a reduction are left out: mostly they only say that a market has sellers.
+        Conditions that contain a reduction are left out, since most of them only say that a market has sellers.
         """
         shown = [x for x in domain.conditions if not any(isinstance(leaf, Reduce) for leaf in all_leaves(x))]
         return f" if {self(all_of(*shown), _OR)}" if shown else ""
 
     def _print_index(self, index: Index) -> str:
-        """Returns the index as text. A parent is `s` where the language would read `s` so, and else `sector[g]`."""
+        """Returns `index` as text.
+
+        A parent is printed as its set's letter, `s`, if the language would read that letter as this very parent.
+        Otherwise it is spelled out, as in `sector[g]`.
+        """
         if isinstance(index, IndexLetter):
             return self._letter_names.get(index, index.name)
         if not isinstance(index, Parent):
@@ -176,9 +180,13 @@ class Printer:
         return f"{kind}({inner(operand, _OR)}{clauses}{inner.describe_conditions(Domain(conditions=tuple(remaining)))})"
 
     def _unused_name(self, set_name: str, letter_names: Mapping[IndexLetter, str]) -> str:
-        """Returns a name for one more letter over the set, which none of these letters or their parents has."""
+        """Returns a name for a new index letter over the set `set_name`.
+
+        `letter_names` gives the printed names of the letters in use. The result differs from these, and from the
+        printed names of their parents.
+        """
         declared = self._sets[set_name].letters
-        # Later letters come first: a set's first letter would also take over its parent's.
+        # Later letters are preferred, since binding a set's first letter, `f`, changes what its parent's `s` means.
         candidates = itertools.chain(declared[1:], declared[:1], (f"{declared[0]}{n}" for n in itertools.count(2)))
         parents = {self._print_index(x) for letter in letter_names for x in ancestry(letter, self._sets)}
         return next(name for name in candidates if name not in parents and name not in letter_names.values())

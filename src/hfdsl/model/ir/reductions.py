@@ -30,7 +30,7 @@ class ReductionElements:
     order: Expr | None = None
 
     def reduce(self, kind: str, *operands: Expr) -> Expr:
-        """Returns one `Reduce` leaf over the elements. It does not apply the mass or the weight."""
+        """Returns a `Reduce` leaf of this `kind` over the elements. `operands` are not scaled by mass or weight."""
         return build_reduction(kind, self.bound_letters, self.conditions, *operands)
 
     def sum(self, value: Expr) -> Expr:
@@ -58,21 +58,25 @@ class ReductionElements:
         return self.cov(outcome, regressor) / self.cov(regressor, regressor)
 
     def herfindahl(self, value: Expr) -> Expr:
-        """Returns the sum of the squared shares in the total of the value."""
+        """Returns the Herfindahl index: the sum of the squares of each firm's share in the total of `value`."""
         return self.sum(value**2) / self.sum(value) ** 2
 
     def ces(self, rho: Expr, weight: Expr, value: Expr, is_fixed: bool) -> Expr:
-        """Returns the weighted `mean(value^rho)^(1/rho)`. `is_fixed` says if the weight is known before solving."""
+        """Returns the CES mean `mean(value^rho)^(1/rho)`, in which the mean is weighted by mass * `weight`.
+
+        `is_fixed` says whether `weight` is known before solving.
+        """
         weighted = replace(self, weight=weight)
         return ces(rho, lambda term: weighted.mean(term(value, weight_indicator(weight, is_fixed))))
 
     def top_share(self, value: Expr, fraction: Expr) -> Expr:
-        """Returns the share in the value's total of the top `fraction` of firms."""
+        """Returns the share of the total of `value` that the top `fraction` of firms hold, when ranked by `order`."""
         return self.reduce("top_share", value, fraction, self.mass, value if self.order is None else self.order)
 
     def quantile(self, value: Expr, level: Expr) -> Expr:
         """Returns the quantile at a level between 0 and 1."""
-        # Masses count firms, so their scale matters. Weights are relative.
+        # The last operand tells the evaluator which it is given: masses, whose scale matters since they count firms, or
+        # weights, which are only relative.
         is_weighted = int(self.weight != ONE)
         return self.reduce("quantile", value, level, self.mass * self.weight, sympy.Integer(is_weighted))
 
@@ -114,7 +118,8 @@ def sum_for_decision_maker(
         term: A template in the letters of `domain`, such as a multiplier times the constraint's slack.
         domain: The constraint's rows.
         decision_makers: The rows of the `maximize`. The result is a template in their letters.
-        maker_indices: For each letter of `decision_makers`, the index that gives it for a row of the constraint.
+        maker_indices: For each letter of `decision_makers`, the index that says whom a row of the constraint belongs
+            to. If sectors decide and the constraint holds for each firm `f`, it maps `s` to the sector of `f`.
     """
     summed = {letter: fresh_letter(letter.set) for letter in domain.letters if letter not in decision_makers.letters}
     belongs = [same_element(substitute_in_index(index, summed), letter) for letter, index in maker_indices.items()]

@@ -57,7 +57,10 @@ _MAX_CACHED_SUBSTITUTIONS = 1024
 
 @lru_cache(CACHE_SIZE)
 def outer_leaves(expression: Expr) -> tuple[Leaf, ...]:
-    """Returns the distinct leaves that SymPy sees, from left to right, without looking inside any of them."""
+    """Returns the distinct leaves of `expression` from left to right, without looking inside any of them.
+
+    For `a * sum(y[g] for g in firm)` these are `a` and the sum, but not `y[g]`.
+    """
     if isinstance(expression, Leaf):
         return (expression,)
     return tuple(dict.fromkeys(leaf for child in expression.args for leaf in outer_leaves(child)))
@@ -90,7 +93,10 @@ def all_leaves(expression: Expr) -> tuple[Leaf, ...]:
 
 @lru_cache(CACHE_SIZE)
 def names_in(expression: Expr, version: str = "") -> frozenset[str]:
-    """Returns the parameters and variables that the expression reads from `version` (by default, this scenario)."""
+    """Returns the names of the parameters and variables that `expression` reads, at any depth.
+
+    Only references whose `Ref.version` is `version` count. The default, "", is the current scenario.
+    """
     return frozenset(x.target for x in all_leaves(expression) if isinstance(x, Ref) and x.version == version)
 
 
@@ -126,7 +132,10 @@ def map_operand_leaves(leaf: Leaf, change: Callable[[Leaf], Expr]) -> Expr:
 
 
 def _replace_outer_leaves(expression: Expr, replacements: Mapping[Expr, Expr], memo: dict[Expr, Expr]) -> Expr:
-    """Does what SymPy's `xreplace` does, but rebuilds a repeated subexpression only once, and keeps it in `memo`."""
+    """Returns `expression` with the `replacements` made among its outer leaves.
+
+    Unlike SymPy's `xreplace`, it rebuilds a repeated subexpression only once. `memo` keeps the results so far.
+    """
     if not expression.args:
         return replacements.get(expression, expression)
     if expression not in memo:
@@ -159,7 +168,7 @@ def _with_arguments(expression: Expr, arguments: list[Expr], is_renaming: bool) 
 
 
 def logarithm(value: Expr) -> Expr:
-    """Returns `sympy.log(value)`, but faster: SymPy can simplify no log that holds a leaf, and is slow to find out."""
+    """Returns `sympy.log(value)`, but skips SymPy's slow and futile attempt to simplify it if `value` holds a leaf."""
     return sympy.log(value, evaluate=not outer_leaves(value))
 
 
@@ -224,7 +233,7 @@ def _cached_substitution(pairs: tuple[tuple[Index, Index], ...]) -> _Rewriter:
 
 
 def substitute_in_index(index: Index, mapping: Mapping[_SomeIndex, Index]) -> Index:
-    """Does for one index what `substitute_indices` does for a template."""
+    """Returns `index` with the replacements of `mapping` made in it: `{f: g}` turns `sector(f)` into `sector(g)`."""
     replacements: dict[Index, Index] = dict(mapping.items())
     return _Rewriter(replacements.get).rewrite_index(index)
 
@@ -232,9 +241,9 @@ def substitute_in_index(index: Index, mapping: Mapping[_SomeIndex, Index]) -> In
 def inline_references(
     expression: Expr, targets: Collection[str], definition: Callable[[Ref], Expr], version: str = ""
 ) -> Expr:
-    """Replaces each reference to one of the `targets` by `definition(reference)`, at any depth.
+    """Replaces each reference to a quantity named in `targets` by `definition(reference)`, at any depth.
 
-    Only references to `version` are replaced, and what `definition` returns is not searched again.
+    Only references whose `Ref.version` is `version` are replaced. What `definition` returns is not searched again.
     """
 
     def on_leaf(leaf: Leaf) -> Expr:
@@ -270,13 +279,16 @@ def build_reduction(kind: str, bound: Iterable[IndexLetter], conditions: Iterabl
 
 
 def _find_outer_indices(templates: Iterable[Expr], bound: Collection[IndexLetter]) -> tuple[Index, ...]:
-    """Returns the outermost indices in the templates that have letters, but no `bound` one, sorted by set.
+    """Returns the indices that a reduction of `templates` over the `bound` letters reads from outside.
 
-    Taking the outermost, such as `sector(f)` and not `f`, is what lets a sum be computed once a sector.
+    These are the indices that depend on some letter, but on no `bound` one. They are sorted by the names of their sets.
+    Of nested indices the outermost is taken, such as `sector(f)` and not `f`, so that a sum is computed once a sector.
+    A computed index such as `t + 1` is the exception: it gives `t`.
     """
     outer_indices: dict[Index, None] = {}
 
     def collect(index: Index) -> Index | None:
+        """Records and returns `index` if it is an outer index. Otherwise returns None, to search inside it."""
         start, letters = without_parents(index), letters_in_index(index)
         # A computed index such as `t + 1` stays inside, where the sum's own conditions guard it.
         is_computed = isinstance(start, Lookup) and start.set != ANY_VALUE_SET and not isinstance(start.value, Ref)
@@ -292,10 +304,11 @@ def _find_outer_indices(templates: Iterable[Expr], bound: Collection[IndexLetter
 
 
 def _as_join(condition: Expr, bound: Collection[IndexLetter]) -> Expr:
-    """Rewrites an equality between a value that varies with the `bound` letters and one that varies with others.
+    """Rewrites a reduction's condition `inner == outer`, so that it is computed once for each value of `outer`.
 
-    The outer side, such as `owner[f]` in `owner[g] == owner[f]`, goes to the right and becomes an index. The sum is
-    then taken once for each owner, and not for each `f`. Any other condition is returned as it is.
+    `inner` is a side that depends on the `bound` letters, and `outer` one that depends only on other letters. In
+    `owner[g] == owner[f]` with `g` bound, `owner[f]` is put on the right and wrapped as an index. The sum is then taken
+    once for each owner, and not for each `f`. Any other `condition` is returned as it is.
     """
     if is_op(condition, "=="):
         for inner, outer in (condition.operands, condition.operands[::-1]):

@@ -43,7 +43,10 @@ class FromTable:
 
 @dataclass(frozen=True)
 class FromGrid:
-    """Elements that are a wide table's columns or, if `square`, the keys that name both a row and a column."""
+    """Elements that are the column titles of a wide table, which is one that is laid out as a matrix.
+
+    If `square` is true, the elements are only the keys that name both a row and a column.
+    """
 
     table: str
     square: bool
@@ -103,9 +106,10 @@ def ancestry(index: Index, sets: Mapping[str, IndexSet]) -> list[Index]:
 def locate_letters(
     letters: Iterable[IndexLetter], indices: Iterable[Index], sets: Mapping[str, IndexSet]
 ) -> dict[IndexLetter, Index]:
-    """Finds each letter among the indices and their ancestors: `f` as itself, or `s` as the sector of `f`.
+    """Returns, for each of `letters`, the index that it stands for among `indices` and their ancestors.
 
-    A letter that is not found is left out of the result.
+    With the indices `[f]`, the letter `f` maps to itself and the sector letter `s` maps to the sector of `f`. A letter
+    that is not found is left out of the result.
     """
     candidates = [ancestor for index in indices for ancestor in ancestry(index, sets)]
     located: dict[IndexLetter, Index] = {}

@@ -32,7 +32,8 @@ HOLDS_PRICE_SUFFIX = ".holds_price"
 class EvaluationError(ModelError):
     """An error that is raised while a template is evaluated, where the place in the source is not known.
 
-    `Origin.error_location` adds the place: the statement's mention of the quantity `name`, if it has one.
+    `name` is the quantity at fault, or "". `Origin.error_location` later points the error at the place where the
+    statement mentions that quantity, or else at the whole statement.
     """
 
     def __init__(self, message: str, name: str = "", hint: str = "") -> None:
@@ -56,7 +57,7 @@ class Origin:
 
     @contextmanager
     def error_location(self) -> Iterator[None]:
-        """Points any `ModelError` from the `with` block at this statement, unless it has a place already."""
+        """Gives this statement's place to any `ModelError` from the `with` block that has no place yet."""
         try:
             yield
         except ModelError as error:
@@ -85,7 +86,10 @@ class Domain:
         return Domain(self.letters, conjuncts(*self.conditions, *conditions))
 
     def instantiate(self, expression: Expr, indices: Iterable[Index]) -> Expr:
-        """Rewrites a template in the domain's letters so that it is read at `indices`, one for each letter."""
+        """Rewrites a template in the domain's letters so that it is read at `indices`, one for each letter.
+
+        For a domain over `f`, the `expression` `2 * y[f]` at the `indices` `[g]` becomes `2 * y[g]`.
+        """
         return substitute_indices(expression, dict(zip(self.letters, indices, strict=True)))
 
 
@@ -108,7 +112,10 @@ class Bounds:
         return bool(self.upper != sympy.oo)
 
     def is_outside(self, values: FloatArray, lower: FloatArray, upper: FloatArray) -> BoolArray:
-        """Returns a mask of the values outside the interval, given its ends as numbers. NaN is not outside."""
+        """Returns a mask of the `values` that lie outside the interval. NaN does not count as outside.
+
+        `lower` and `upper` are the interval's two ends, evaluated to numbers.
+        """
         below = values < lower if self.closed[0] else values <= lower
         above = values > upper if self.closed[1] else values >= upper
         return below | above
@@ -129,7 +136,7 @@ class Quantity:
             values must be given. Read `formula` where there must be one.
         is_wedge: Whether it is a parameter that is declared with `wedge`.
         is_internal: Whether the compiler made it. It is then left out of results.
-        is_owner: Whether it is a parameter that a conduct reads after `by`.
+        is_owner: Whether it is a parameter that names firms' owners, as in `conduct bertrand by owner[f]`.
     """
 
     name: str
@@ -150,13 +157,16 @@ class Quantity:
 
     @property
     def formula(self) -> Expr:
-        """The `value` of a quantity that is known to have one, as each `let`, report and objective does."""
+        """The quantity's `value`. Raises `ValueError` if it is None, which it never is for a `let` or a report."""
         if self.value is None:
             raise ValueError(f"`{self.name}` has no formula")
         return self.value
 
     def formula_at(self, indices: Iterable[Index]) -> Expr:
-        """Returns the formula at these indices, which is what a reference with them stands for."""
+        """Returns the formula with `indices` in place of the quantity's own letters.
+
+        After `let y[f] = 2 * x[f]`, the formula at the indices `[g]` is `2 * x[g]`.
+        """
         return self.domain.instantiate(self.formula, indices)
 
 
@@ -178,7 +188,7 @@ class Equation:
 
     @property
     def multiplier_ref(self) -> Ref:
-        """The `multiplier` of an equation that is known to be a constraint of a `maximize`."""
+        """The `multiplier` of a constraint of a `maximize`. Raises `ValueError` for any other equation."""
         if self.multiplier is None:
             raise ValueError("only a constraint has a multiplier")
         return self.multiplier
@@ -215,7 +225,9 @@ class Requirement:
 
 @dataclass(frozen=True)
 class Conduct:
-    """One branch of a market's conduct, for the firms that meet `condition` and that of no earlier branch.
+    """One branch of a market's conduct, such as `cournot if big[f]` in `cournot if big[f] else competitive`.
+
+    A firm follows the first branch whose `condition` it meets.
 
     Attributes:
         word: "competitive", "monopolistic", "cournot" or "bertrand".
@@ -316,8 +328,8 @@ class Selection:
 
     Attributes:
         name: The name of the quantity.
-        condition: What the cells meet, in the quantity's own letters.
-        named_elements: The indices that name one element, such as "US". Each must exist.
+        condition: The condition that picks the cells, in the quantity's own letters.
+        named_elements: The indices that name a single element, such as "US". Each such element must exist.
         value: What the cells are set to, in the same letters. It is NaN in a `free`, which sets nothing.
     """
 
@@ -341,7 +353,7 @@ class Calibration:
     """A `calibrate` block: the `free` cells of parameters become unknowns, and the `matches` become equations.
 
     Attributes:
-        tolerances: How far a match may miss, for those that say so.
+        tolerances: For each match that ends in `within tolerance`, how far it may miss.
         name: The block's label, or "" if it has none.
     """
 

@@ -18,7 +18,11 @@ _FRACTION_DEPTH = 50
 
 
 def log_gamma(x: SX) -> SX:
-    """Returns log Gamma(x) for any positive x, by Stirling's series at a larger argument and the recurrence back."""
+    """Returns log Gamma(x) for any positive `x`.
+
+    Stirling's series is evaluated at `x + _STIRLING_SHIFT`, where it is accurate. The recurrence Gamma(x + 1) = x
+    Gamma(x) then leads back to `x`.
+    """
     z = x + _STIRLING_SHIFT
     series = sum(coefficient / z ** (2 * k + 1) for k, coefficient in enumerate(_STIRLING_COEFFICIENTS))
     shifted = (z - 0.5) * casadi.log(z) - z + math.log(2 * math.pi) / 2 + series
@@ -48,5 +52,5 @@ def bivariate_normal_cdf(h: SX, k: SX, correlation: SX) -> SX:
 
 
 def exprel(z: SX, order: SX | int) -> SX:
-    """Returns the derivative of that order of (e^z - 1) / z."""
+    """Returns the `order`-th derivative of (e^z - 1) / z. `order` must be a constant, and 0 gives the function."""
     return exprel_derivative(z, int(order), casadi, casadi.if_else)

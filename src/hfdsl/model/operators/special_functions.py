@@ -23,9 +23,10 @@ _SERIES_TERMS = 20
 
 @cache
 def nodes_and_weights(kind: str, count: int) -> FloatArray:
-    """Returns the Gauss rule for a uniform ("legendre"), standard normal ("hermite") or exponential ("laguerre") draw.
+    """Returns the Gauss quadrature rule with `count` nodes for the expectation over one random draw.
 
-    The shape is (2, count): the nodes, and then weights that add up to one.
+    `kind` is "legendre" for a uniform draw on (0, 1), "hermite" for a standard normal one, or "laguerre" for a standard
+    exponential one. The result has the shape (2, count): the nodes, and then weights that add up to one.
     """
     rules = {
         "legendre": np.polynomial.legendre.leggauss,
@@ -37,7 +38,7 @@ def nodes_and_weights(kind: str, count: int) -> FloatArray:
 
 
 def scipy_special(name: str) -> Callable[..., FloatArray]:
-    """Returns the function of that name in `scipy.special`, which is slow to import and so waits for the first call."""
+    """Returns a wrapper for the function `name` of `scipy.special`. The slow import waits until the first call."""
 
     def evaluate(*values: Array) -> FloatArray:
         import scipy.special
@@ -68,14 +69,18 @@ def bivariate_normal_cdf(h: Array, k: Array, correlation: Array) -> FloatArray:
 
 
 def exprel(z: Array, order: Array | int) -> Array:
-    """Returns the derivative of that order of (e^z - 1) / z."""
+    """Returns the `order`-th derivative of (e^z - 1) / z. `order` is a scalar, and 0 gives the function itself."""
     return exprel_derivative(z, int(order), np, np.where)
 
 
 def sheppard_integral(
     h: _Values, k: _Values, correlation: _Values, library: ModuleType, normal_cdf: Callable[[_Values], _Values]
 ) -> _Values:
-    """Returns the bivariate normal CDF by Sheppard's integral over an angle. `library` is NumPy or CasADi."""
+    """Returns P(X < h, Y < k) for standard normal X and Y with this `correlation`, by Sheppard's formula.
+
+    The formula is the product of the two marginal CDFs, plus an integral over the angles from 0 to asin(correlation).
+    `library` is the module `numpy` or `casadi`, and `normal_cdf` is the standard normal CDF for that library's values.
+    """
     largest_angle = library.asin(library.fmin(library.fmax(correlation, -1 + 1e-15), 1 - 1e-15))
     h, k = (library.fmin(library.fmax(x, -_LARGEST_SCORE), _LARGEST_SCORE) for x in (h, k))
     total = 0
@@ -88,12 +93,13 @@ def sheppard_integral(
 
 
 def exprel_derivative(z: _Values, order: int, library: ModuleType, where: Callable[..., _Values]) -> _Values:
-    """Returns a derivative of (e^z - 1) / z, which is the integral of t^order e^(zt) from 0 to 1.
+    """Returns the `order`-th derivative of (e^z - 1) / z, which is the integral of t^order e^(zt) from 0 to 1.
 
-    It is a Taylor series for |z| < 1, and integration by parts beyond. `library` is NumPy or CasADi, and `where` is its
-    function that selects one of two values.
+    It is computed by a Taylor series for |z| < 1, and by integration by parts elsewhere. `library` is the module
+    `numpy` or `casadi`, and `where(test, a, b)` is that library's elementwise choice between two values.
     """
     is_small = library.fabs(z) < 1
+    # Each branch gets a harmless argument where it is not taken, so that it yields no NaN or infinity.
     small, large = where(is_small, z, 0), where(is_small, 1, z)
     series: _Values | float = 0
     for k in reversed(range(_SERIES_TERMS)):

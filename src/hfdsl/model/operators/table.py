@@ -25,15 +25,18 @@ from .special_functions import binomial_quantile, bivariate_normal_cdf, boxcox, 
 
 @dataclass(frozen=True)
 class Operator:
-    """What each stage knows about one operator. A stage refuses, by name, an operator that lacks its field.
+    """How each stage of the compiler handles one operator.
+
+    A stage that needs a field which the operator leaves empty raises an error that names the operator.
 
     Attributes:
         numpy: Evaluates it on arrays of numbers, for parameters, reports, verification and the deviation check.
-        casadi: Builds it in CasADi, so that it can hold what is solved for. CasADi differentiates it for the solvers.
+        casadi: Builds it in CasADi, so that its operands may be unknowns. CasADi differentiates it for the solvers.
         partials: For each operand, the partial derivative as a function of all the operands, so that the operator
-            can stand in a market or a `maximize`. An operand whose entry is None may not move.
-        is_step: It is constant but for jumps, so its derivative is zero and it needs no `partials`.
-        expansion: Writes a call of the function in other operators, where it is no `Op` of its own name.
+            can stand in a market or a `maximize`. An entry of None means that the operand may not vary with a choice.
+        is_step: Whether it is piecewise constant. Its derivative is then zero, and it needs no `partials`.
+        expansion: Builds the template of a call from other operators, as `x^(1/2)` for `sqrt(x)`. If it is None, a
+            call becomes an `Op` with the function's name.
     """
 
     numpy: Callable[..., Array] | None = None

@@ -32,8 +32,13 @@ class CallResolver(ExpressionResolver):
     """Adds function calls to the expressions that can be resolved."""
 
     def resolve_call(self, node: ast.Call, scope: Scope) -> Expr:
-        """Returns the template for a call. A model's own `function` hides a built-in one, unless there is a `for`."""
+        """Returns the template for the call `node`. Raises `ModelError` if the function is unknown or misused.
+
+        A `function` that the model declares hides the built-in function of the same name. The exception is a reduction
+        with a `for`, such as `sum(x[f] for f in firm)`, which is always the built-in one.
+        """
         name = node.function.name
+        # `built_in` is the name again, or "" if the model declares a function of that name.
         built_in = "" if name in self.namespace.functions else name
         if built_in in INTERVAL_FUNCTIONS:
             return resolve_interval_call(node, scope, self)
@@ -81,7 +86,10 @@ class CallResolver(ExpressionResolver):
             return self.resolve(function.value, body_scope)
 
     def _apply_built_in(self, node: ast.Call, arguments: list[Expr], scope: Scope) -> Expr:
-        """Applies a built-in function whose arguments are ordinary values, which are given resolved."""
+        """Returns the template for a call of a built-in function that takes plain values, such as `log` or `min`.
+
+        `arguments` are the arguments of `node`, already resolved. A reduction that lacks its `for` raises `ModelError`.
+        """
         name = node.function.name
         if name in ("min", "max") and len(arguments) > 1:
             return arithmetic.min_or_max(name, arguments)
@@ -100,7 +108,11 @@ class CallResolver(ExpressionResolver):
         return call_function(name, arguments[0])
 
     def _build_exists(self, value: Expr) -> Expr:
-        """Returns the condition `exists(value)`: its keys are in their sets, its cells exist, and it is not missing."""
+        """Returns the condition for the call `exists(value)`.
+
+        It holds where each key that `value` looks up, such as `t - 1`, is in its set, each cell that `value` reads
+        exists, and the result is not a missing value.
+        """
         indices = [index for leaf in outer_leaves(value) if isinstance(leaf, Ref) for index in leaf.indices]
         in_sets = [Op("member", index.value, Text(index.set)) for index in indices if isinstance(index, Lookup)]
         # A variable that exists has a value, so asking about it needs no solution.
@@ -125,7 +137,10 @@ class CallResolver(ExpressionResolver):
         return Op("column", title, Column(table, "", row_letters, scope.key_columns))
 
     def _resolve_after(self, node: ast.Call, scope: Scope) -> Expr:
-        """Resolves `after(Y, tau = 1.1 * tau)`. The operands are `Y`, and then each parameter's name and new value."""
+        """Resolves `after(Y, tau = 1.1 * tau)`: the value of `Y` when the model is solved again with that change.
+
+        The result is the operation "after". Its operands are `Y`, and then each changed parameter's name and new value.
+        """
         check_argument_count(node, 1)
         if not node.keywords:
             raise ModelError("`after` needs a change", node.span, "Write `after(Y, tau = 1.1 * tau)`.")
@@ -139,9 +154,10 @@ class CallResolver(ExpressionResolver):
         return Op("after", self.resolve(node.arguments[0], scope), *changes)
 
     def _resolve_derivative(self, node: ast.Call, scope: Scope) -> Expr:
-        """Resolves `derivative(Y, tau)` or `elasticity(Y, tau[f])`.
+        """Resolves `derivative(Y, tau)` or `elasticity(Y, tau[f])` to an operation of the same name.
 
-        The second operand is one cell of the parameter, or the parameter's name if all its cells move together.
+        The first operand is `Y`. The second is a reference to one cell of the parameter. If the parameter is written
+        without indices, the second is its name as a `Text`, and all its cells move together.
         """
         check_argument_count(node, 2)
         check_keywords(node)

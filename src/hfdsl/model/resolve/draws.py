@@ -62,7 +62,8 @@ class DistributionResolver:
 
         Args:
             count: How many names stand before `~`. It is an error if the distribution has another dimension.
-            stream: Names the random streams. The uniforms are `stream` followed by 01, 02 and so on.
+            stream: The prefix of the random streams' names. Each uniform number that the draw needs has a stream of
+                its own, named `stream` followed by 01, 02 and so on.
             letters: The index letters of the parameters. Each of their cells gets its own draw.
         """
         call = _as_distribution_call(node)
@@ -96,7 +97,10 @@ class DistributionResolver:
         return FAMILIES[name](*map(self._resolve, arguments))
 
     def _draw(self, call: ast.Call, next_uniform: _NextUniform) -> list[Expr]:
-        """Returns the formulas for one draw from any distribution, one for each of its dimensions."""
+        """Returns the formulas for one draw from the distribution `call`, one for each of its dimensions.
+
+        `next_uniform` returns a new, independent uniform number each time it is called.
+        """
         name = call.function.name
         if name == "mvnormal":
             return self._draw_mvnormal(call, next_uniform)
@@ -108,7 +112,11 @@ class DistributionResolver:
         return [transform(call, next_uniform())]
 
     def _draw_mixture(self, call: ast.Call, next_uniform: _NextUniform) -> Expr:
-        """Draws from each component, and picks the first whose cumulative weight exceeds a further uniform number."""
+        """Returns the formula for a draw from `mixture(weight, DISTRIBUTION, ...)`.
+
+        A value is drawn from every component. One more uniform number then selects the first component whose cumulative
+        weight exceeds it.
+        """
         distribution, selector = self._resolve_univariate(call), next_uniform()
         cumulative_weights = list(itertools.accumulate(map(self._resolve, call.arguments[::2])))
         *draws, value = (self._draw(_as_distribution_call(node), next_uniform)[0] for node in call.arguments[1::2])
@@ -117,7 +125,11 @@ class DistributionResolver:
         return _value_or_error(value, distribution.is_valid, f"`mixture` needs {distribution.requirement}")
 
     def _quantile(self, node: ast.Node, level: Expr) -> Expr:
-        """Returns the distribution's inverse CDF at `level`. Evaluating it raises if the arguments are not valid."""
+        """Returns the template of the inverse CDF of the distribution `node` at `level`.
+
+        Evaluating the template raises an error where the distribution's arguments are not valid. A mixture has no
+        formula for its quantile, and raises `ModelError` at once.
+        """
         call = _as_distribution_call(node)
         distribution = self._resolve_univariate(call)
         if distribution.quantile is None:
@@ -127,10 +139,15 @@ class DistributionResolver:
         return _value_or_error(distribution.quantile(level), distribution.is_valid, message)
 
     def _integrable_quantile(self, call: ast.Call, level: Expr) -> Expr:
-        """Returns a continuum's draw at the uniform `level`, with the markers that lead to closed-form integrals.
+        """Returns the draw of a continuum's firm from the distribution `call`, at the uniform number `level`.
 
-        A truncated draw becomes `given(untruncated draw, it is in range, probability of that, truncated quantile)`.
-        The level of a Pareto draw is marked, since the draw is an exponential function of an exponential variable.
+        The result carries marker operations, by which `hfdsl.derive` later finds integrals in closed form. A truncated
+        draw becomes `given(draw, in_range, probability, quantile)`. These are the untruncated draw, the condition that
+        it lies between the ends, the probability of that condition, and the truncated distribution's quantile. For a
+        Pareto draw, `level` is marked as "exponential level", since the log of such a draw is exponentially
+        distributed.
+
+        Raises `ModelError` if the distribution is discrete, or cannot be integrated over.
         """
         name, distribution = call.function.name, self._resolve_univariate(call)
         if distribution.is_discrete:
@@ -152,9 +169,10 @@ class DistributionResolver:
         return _value_or_error(value, distribution.is_valid, f"`truncated` needs {distribution.requirement}")
 
     def _draw_copula(self, call: ast.Call, next_uniform: _NextUniform) -> list[Expr]:
-        """Draws a pair from a Gaussian or Gumbel copula with given margins, by conditional inversion.
+        """Returns the formulas for a pair that is drawn from a Gaussian or Gumbel copula with given marginals.
 
-        The second level is drawn given the first, so the first stays stratified and does not move with Kendall's tau.
+        The first value comes from a uniform number of its own, and the second is drawn conditional on it. So the first
+        value stays stratified, and does not change with Kendall's tau.
         """
         _check_arguments(call, [3], "kendalls_tau, DISTRIBUTION, DISTRIBUTION")
         tau = opaque(self._resolve(call.arguments[0]))
@@ -194,7 +212,10 @@ def _as_distribution_call(node: ast.Node) -> ast.Call:
 
 
 def _check_arguments(call: ast.Call, counts: Container[int], signature: str) -> None:
-    """Raises, showing `signature`, unless the call has only positional arguments and their number is in `counts`."""
+    """Raises `ModelError` unless `call` has only positional arguments, and their number is one of `counts`.
+
+    The error's hint shows `signature`, such as "mean, sd", as the right arguments.
+    """
     name = call.function.name
     if len(call.arguments) not in counts or call.keywords or call.quantifier.binders:
         raise ModelError(f"`{name}` is given the wrong arguments", call.span, f"Write `{name}({signature})`.")
@@ -217,10 +238,11 @@ def _dot(left: list[Expr], right: list[Expr]) -> Expr:
 
 
 def _gumbel_conditional_quantile(first: Expr, level: Expr, tau: Expr) -> Expr:
-    """Returns the quantile at `level` of the second uniform of a Gumbel copula, given the `first` and Kendall's tau.
+    """Returns the second uniform number of a Gumbel copula: its quantile at `level`, conditional on the `first`.
 
-    With theta = 1 / (1 - tau), x = -log(first) and y = -log(second), let z = (x^theta + y^theta)^(1 / theta). Then
-    z + (theta - 1) log z = x + (theta - 1) log x - log(level), which Wright's omega function solves in closed form.
+    `tau` is Kendall's tau. With theta = 1 / (1 - tau), x = -log(first) and y = -log(second), let z = (x^theta +
+    y^theta)^(1 / theta). Then z + (theta - 1) log z = x + (theta - 1) log x - log(level), which Wright's omega function
+    solves in closed form.
     """
     if tau.is_Number and not 0 < tau < 1:
         return level if tau == 0 else first

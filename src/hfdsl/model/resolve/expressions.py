@@ -90,7 +90,11 @@ class ExpressionResolver(ABC):
 
     @contextmanager
     def guard_recursion(self, name: str, span: Span) -> Iterator[None]:
-        """Marks `name` as being resolved. Raises at `span` if definitions are circular, too deep or too many."""
+        """Marks the definition `name` as being resolved for the duration of the `with` block.
+
+        Raises `ModelError` at `span` if `name` is being resolved already, which means that it is circular. It does so
+        too if definitions nest too deeply, or if the outermost one expands into too many others.
+        """
         if name in self._in_progress:
             hint = "To solve for it, declare it with `var` and write an equation."
             raise CircularDefinitionError.from_cycle(self._in_progress[self._in_progress.index(name) :], span, hint)
@@ -119,9 +123,10 @@ class ExpressionResolver(ABC):
         return template
 
     def resolve_fixed(self, node: ast.Node, scope: Scope, subject: str, hint: str = "") -> Expr:
-        """Resolves an expression that must be known before solving, and raises if it reads a variable.
+        """Resolves an expression that must be known before solving. Raises `ModelError` if it reads a variable.
 
-        `subject` starts that error's message, as in "a bound cannot depend on ...". `hint` replaces its usual hint.
+        `subject` starts the error's message: "a bound" gives "a bound cannot depend on the variable ...". `hint`, if
+        given, replaces the error's default hint.
         """
         template = self.resolve(node, scope)
         for name in sorted(names_in(template)):
@@ -162,7 +167,10 @@ class ExpressionResolver(ABC):
         raise ModelError("this `if` has no `else`", node.span, "Write `a if condition else b`.")
 
     def _resolve_binary_chain(self, node: ast.Node, scope: Scope) -> Expr:
-        """Resolves `a + b - c + ...` by a loop, since its tree is as deep as it is long. All its errors are raised."""
+        """Resolves a chain of binary operations such as `a + b - c`, and raises the errors of all operands together.
+
+        The chain's tree is as deep as the chain is long, so it is walked by a loop and not by recursion.
+        """
         operations = []
         while isinstance(node, ast.Operation) and len(node.operands) == 2:
             operations.append(node)
@@ -178,7 +186,11 @@ class ExpressionResolver(ABC):
         return result
 
     def _resolve_name(self, node: ast.Name, scope: Scope) -> Expr:
-        """Resolves a reference, by what its first component is: a letter, scenario, table, estimate, set or value."""
+        """Returns the template for a name such as `y[f]`, `firms.sales` or `baseline.Y`.
+
+        The part before the first dot decides how it is read: as an index letter, a scenario, a data table, an estimate,
+        a set or a quantity. A `let`, a report or an objective is replaced by its formula.
+        """
         first, is_dotted, namespace = node.path[0], len(node.path) > 1, self.namespace
         if scope.filtered_table and not is_dotted and not node.indices:
             scope.mentions.setdefault(f"{scope.filtered_table}.{first}", node.span)
@@ -212,7 +224,10 @@ class ExpressionResolver(ABC):
         return definition.domain.instantiate(formula, indices)
 
     def _quantity_name(self, node: ast.Name) -> str:
-        """Returns the dotted name of a reference, and raises unless that is a quantity or a market's margin."""
+        """Returns the dotted name of `node`, without its indices.
+
+        Raises `ModelError` unless it names a quantity, or a market's markup or markdown such as `goods.markup`.
+        """
         first = node.path[0]
         declaration = self.namespace.declared.get(first)
         if declaration is None:
@@ -262,9 +277,11 @@ class ExpressionResolver(ABC):
         return Column(table, node.path[1], indices, scope.key_columns)
 
     def _resolve_estimate_statistic(self, node: ast.Name, scope: Scope) -> Expr:
-        """Resolves a statistic such as `fit.log_likelihood[s]`, with an index for each letter of the block's `for`.
+        """Resolves a statistic of an estimate, such as `fit.log_likelihood[s]`.
 
-        The result is the operation `se(0, "statistic", block, statistic, *keys)`, which is evaluated after estimating.
+        It takes one index for each letter of the `for` of the `estimate` block. The result is the operation `se(0,
+        "statistic", "fit", "log_likelihood", *keys)`. The operator `se` carries everything that is evaluated after
+        estimating, and the 0 only fills its first operand.
         """
         label = node.path[0]
         letters = [binder.letter.name for binder in self.namespace.estimates[label].groups.binders]
@@ -301,7 +318,10 @@ class ExpressionResolver(ABC):
         raise ModelError(f"`{child.set}` is not nested in `{node.name}`", node.span, hint)
 
     def declared_letters(self, name: str) -> tuple[IndexLetter, ...]:
-        """Returns the index letters that a quantity is declared with. A market's margin has those of its quantity."""
+        """Returns the index letters with which the quantity `name` is declared.
+
+        A market's markup or markdown has the letters of the quantity in the market's `sells` or `buys` line.
+        """
         declaration = self.namespace.declared[name.split(".")[0]]
         head = trade_line(declaration).quantity if isinstance(declaration, ast.Market) else declaration.head
         return self.namespace.head_letters(head)
@@ -327,9 +347,13 @@ class ExpressionResolver(ABC):
         return tuple(indices)
 
     def _wrong_set_hint(self, node: ast.Name, position: int, given: Index, expected: IndexLetter, scope: Scope) -> str:
-        """Suggests how to mend a reference whose index at `position` is `given`, of another set than `expected`."""
+        """Returns the hint for the reference `node`, whose index at `position` belongs to the wrong set.
+
+        `given` is the index that was written there, and `expected` is the letter that the quantity is declared with.
+        """
 
         def with_index(replacement: str) -> str:
+            """Returns the reference as text, with `replacement` in place of the wrong index."""
             texts = [replacement if i == position else index.span.text for i, index in enumerate(node.indices)]
             return f"{node.name}[{', '.join(texts)}]"
 
@@ -345,7 +369,10 @@ class ExpressionResolver(ABC):
         return f"Write `{with_index(letter)}`."
 
     def bind_letter(self, binder: ast.Binder, scope: Scope, in_sum: bool) -> tuple[Scope, IndexLetter, Expr]:
-        """Resolves `for g in firm` or `for g in s`. In a sum, the letter is a fresh one, so that none is captured.
+        """Binds the index letter of `binder`, which is `for g in firm` or `for g in s`.
+
+        `in_sum` says whether the `for` belongs to a sum, and not to a statement. A sum gets a freshly generated letter,
+        so that it cannot clash with a letter of the same name outside the sum.
 
         Returns:
             The scope inside the `for`, the bound letter, and the condition that confines the letter to the parent

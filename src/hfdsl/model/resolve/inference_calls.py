@@ -37,7 +37,8 @@ def resolve_interval_call(node: ast.Call, scope: Scope, resolver: ExpressionReso
 def resolve_two_sample_test(node: ast.Call, scope: Scope, resolver: ExpressionResolver) -> Expr:
     """Resolves a Kolmogorov-Smirnov test, such as `ks_distance(x[f], y[k] for f in firm for k in draw)`.
 
-    Each value runs over its own `for`, under those conditions that do not read the other sample's letter.
+    The first value runs over the first `for`, and the second over the second. A condition that reads one sample's
+    letter restricts that sample, and one that reads neither letter restricts both.
     """
     name, binders, namespace = node.function.name, node.quantifier.binders, resolver.namespace
     hint = f"Write `{name}(x[f], y[k] for f in firm for k in draw)`."

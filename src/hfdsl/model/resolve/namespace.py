@@ -38,7 +38,10 @@ class Namespace:
     """
 
     def __init__(self, nodes: Iterable[ast.Node], errors: ErrorCollector) -> None:
-        """Records the statements' names, and adds what is wrong to `errors`. An error in a set raises them all."""
+        """Records the names that the statements `nodes` declare, and adds any errors to `errors`.
+
+        If the declaration of a set is wrong, all the errors so far are raised at once.
+        """
         self.declared: dict[str, ast.Declaration] = {}
         self.duplicates: set[str] = set()
         self.functions: dict[str, ast.Function] = {}
@@ -85,7 +88,7 @@ class Namespace:
                     self.multipliers[head.name] = (node, constraint)
 
     def _add(self, table: dict[str, _Declaration], node: _Declaration) -> None:
-        """Enters a declaration in one of the tables. If its name is taken, notes the duplicate and raises."""
+        """Enters `node` in `table` under its name. A taken name is added to `duplicates`, and raises `ModelError`."""
         name = node.head.name
         if name in table:
             self.duplicates.add(name)
@@ -123,7 +126,11 @@ class Namespace:
             chain.append(parent)
 
     def head_letters(self, head: ast.Name) -> tuple[IndexLetter, ...]:
-        """Returns the index letters of a head such as `x[f, t]`. Raises unless they are distinct and none implied."""
+        """Returns the index letters of `head`, the declared side of a statement, such as `x[f, t]`.
+
+        Raises `ModelError` if an index is not a declared letter, is repeated, or is implied by another one. In `x[f,
+        s]`, for example, `s` already means the sector of `f`.
+        """
         for index in head.indices:
             if isinstance(index, ast.Text | ast.Number):
                 raise ModelError("an index letter must stand here", index.span, PER_ELEMENT_HINT)
@@ -142,10 +149,11 @@ class Namespace:
     def locate_decision_maker(
         self, maker_letters: Sequence[IndexLetter], indices: Iterable[Index], span: Span
     ) -> dict[IndexLetter, Index]:
-        """Maps each letter of a decision maker to the index that gives it, among those of a choice or a constraint.
+        """Finds which decision maker of a `maximize` a choice or a constraint belongs to.
 
-        If sectors `s` choose `y[f]`, then `s` maps to the sector of `f`. A letter that is among `indices` maps to
-        itself. One that they do not determine is an error at `span`.
+        `maker_letters` are the letters of the `maximize`, and `indices` are those of the choice or the constraint. The
+        result maps each of `maker_letters` to one of `indices` or to an ancestor of one. If sectors `s` choose `y[f]`,
+        it maps `s` to the sector of `f`. Raises `ModelError` at `span` if `indices` do not determine some letter.
         """
         located = locate_letters(maker_letters, indices, self.sets)
         for letter in maker_letters:
@@ -168,7 +176,7 @@ class Namespace:
         return _KIND_DESCRIPTIONS[type(self.declared[name])]
 
     def require(self, node: ast.Name, kind: type[_Declaration]) -> _Declaration:
-        """Returns the declaration of a name, and raises unless a statement of the class `kind` declares it."""
+        """Returns the declaration of the name `node`. Raises `ModelError` unless there is one of the class `kind`."""
         declaration = self.declared.get(node.name)
         if isinstance(declaration, kind):
             return declaration
@@ -202,7 +210,11 @@ def undeclared_name_error(node: ast.Name, namespace: Namespace) -> ModelError:
 
 
 def _notation_hint(node: ast.Name, namespace: Namespace) -> str:
-    """Returns a hint if an undeclared name looks like `x_f`, `x²`, a forgotten `param` or an unquoted key, or ""."""
+    """Returns a hint for the undeclared name `node` if it looks like a known slip, and otherwise "".
+
+    The slips are `x_f` for `x[f]`, `x²` for `x^2`, `a = 1` without `param`, a key without its quotes, and the constants
+    `e` and `pi`.
+    """
     name, text = node.path[0], node.span.source.text
     stem, _, suffix = name.rpartition("_")
     if stem in namespace.declared and suffix in namespace.letters:

@@ -15,14 +15,20 @@ def nodes_of_kind(nodes: Iterable[ast.Node], kind: type[_Node]) -> list[_Node]:
 
 
 def at_most_one(lines: Sequence[_Node], message: str, hint: str = "Keep one.") -> _Node | None:
-    """Returns the only one of the lines, or None if there is none. A second one raises an error with the `message`."""
+    """Returns the only item of `lines`, or None if there is none.
+
+    If there are more, raises `ModelError` with `message` and `hint` at the second one.
+    """
     if len(lines) > 1:
         raise ModelError(message, lines[1].span, hint)
     return lines[0] if lines else None
 
 
 def plain_name(node: ast.Node, expected: str) -> str:
-    """Returns a name that has no dots and no indices. For any other node, the error says that `expected` must stand."""
+    """Returns the text of `node` if it is a name with no dots and no indices.
+
+    Otherwise raises `ModelError`. `expected` says what should stand there, such as "an index letter".
+    """
     if not isinstance(node, ast.Name) or node.indices or len(node.path) > 1:
         raise ModelError(f"{expected} must stand here", node.span)
     return node.name
@@ -54,7 +60,10 @@ def conduct_line(market: ast.Market) -> ast.Conduct:
 
 
 def _single_line(market: ast.Market, kind: type[_Node], keywords: str, example: str) -> _Node:
-    """Returns the market's only line of one kind. The error for none or several quotes `keywords` and `example`."""
+    """Returns the only line of the class `kind` in `market`. Raises `ModelError` if there are none or several.
+
+    `keywords` is what the error calls such a line, and `example` is the line that its hint suggests adding.
+    """
     name = market.head.name
     line = at_most_one(nodes_of_kind(market.items, kind), f"the market `{name}` has a second {keywords} line")
     if line is None:

@@ -1,4 +1,7 @@
-"""Handles owners: the parameters that a conduct reads after `by`. A row that has no value of one acts alone."""
+"""Handles owners: the parameters that say who owns each firm, as `owner` does in `conduct bertrand by owner[f]`.
+
+A row of a market for which the owner has no value acts alone.
+"""
 
 from collections.abc import Collection
 
@@ -11,7 +14,10 @@ from .namespace import Namespace
 
 
 def find_owner_parameters(namespace: Namespace) -> frozenset[str]:
-    """Returns the parameters that any conduct reads after `by`, also in a scenario or through a `let` or function."""
+    """Returns the names of the parameters that any conduct reads after `by`, in the model or in a scenario.
+
+    A parameter that is read only through a `let` or a function counts too.
+    """
     markets = [node for node in namespace.declared.values() if isinstance(node, ast.Market)]
     conducts = [node for node in walk((*markets, *namespace.scenarios.values())) if isinstance(node, ast.Conduct)]
     pending = identifiers_in(tuple(conduct.owner for conduct in conducts))
@@ -26,15 +32,18 @@ def find_owner_parameters(namespace: Namespace) -> frozenset[str]:
 
 
 def with_assigned_cells(owner: str, declared: Domain) -> Domain:
-    """Widens the declared domain of the parameter `owner` by the cells that are assigned later, as in a merger."""
+    """Returns the domain of the parameter `owner`: its `declared` cells, and any that are assigned a value later.
+
+    A merger scenario can then give an owner to a firm that was declared without one.
+    """
     exists = any_of(all_of(*declared.conditions), assigned_condition(Ref(owner, declared.letters)))
     return Domain(declared.letters).with_conditions(exists)
 
 
 def with_unowned_rows(condition: Expr, owners: Collection[str]) -> Expr:
-    """Rewrites a condition so that, on a row with no owner, `owner[f] == x` is false and `owner[f] != x` is true.
+    """Rewrites `condition` so that, on a row with no owner, `owner[f] == x` is false and `owner[f] != x` is true.
 
-    Without this, reading one of the parameters `owners` where it does not exist would be an error.
+    `owners` holds the names of the owner parameters. To read one where it does not exist would otherwise be an error.
     """
 
     def guard_comparison(leaf: Leaf) -> Expr:

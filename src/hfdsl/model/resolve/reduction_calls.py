@@ -25,7 +25,8 @@ from .scope import Scope
 def resolve_reduction(node: ast.Call, outer: Scope, resolver: ExpressionResolver) -> Expr:
     """Returns the template for a call of one of `REDUCTIONS` that has a `for`. `outer` is the scope around the call.
 
-    Each element counts as often as its mass says. Elements for which an argument does not exist are skipped.
+    An element of a set with a `mass` counts as that many identical firms. Elements for which an argument does not exist
+    are skipped.
     """
     name, namespace = node.function.name, resolver.namespace
     argument_count, build = REDUCTIONS[name]
@@ -39,7 +40,8 @@ def resolve_reduction(node: ast.Call, outer: Scope, resolver: ExpressionResolver
         scope, letter, in_parent = resolver.bind_letter(binder, scope, in_sum=True)
         bound += (letter,)
         conditions.append(in_parent)
-        # A firm counts as often as its sector does, unless the sum stays within one sector.
+        # An element's mass is multiplied by the masses of its ancestors, up to the one that the sum stays within.
+        # So `for g in firm` counts the mass of each sector, and `for g in s` does not.
         joined_keys = [key for comparison in outer_leaves(in_parent) for key in comparison.operands]
         for index in ancestry(letter, namespace.sets):
             if Key(index) in joined_keys:
@@ -73,9 +75,10 @@ def resolve_reduction(node: ast.Call, outer: Scope, resolver: ExpressionResolver
 def _check_bound_letters_are_used(
     node: ast.Call, bound: tuple[IndexLetter, ...], arguments: list[Expr], outer: Scope, namespace: Namespace
 ) -> None:
-    """Refuses a slip like `sum(p[f] for g in s)`, which ignores `g` and adds up the statement's own firm repeatedly.
+    """Raises `ModelError` for a slip like `sum(p[f] for g in s)`, where `p[g]` was surely meant.
 
-    `bound` holds the letters of the call's `for`s, `arguments` its resolved arguments, and `outer` the scope around it.
+    The slip is that the call `node` never uses a letter that it binds, but reads another letter of the same set from
+    the `outer` scope. `bound` holds the letters of the call's `for`s, and `arguments` its resolved arguments.
     """
     binders = node.quantifier.binders
     ranges = tuple(binder.over for binder in binders)
@@ -108,10 +111,11 @@ def with_implied_binders(node: ast.Call, scope: Scope, resolver: ExpressionResol
 
 
 def _rank_of_current_element(node: ast.Call, ranking: Reduce, sample: ReductionElements, outer: Scope) -> Expr:
-    """Returns the rank of the statement's element in the `ranking` of `sample`. It is absent if that is not ranked.
+    """Returns the template for the rank of the element that the surrounding statement is about.
 
-    For each `for` of the call, that element is what the same letter means in the `outer` scope, or else the last
-    letter of the same set there.
+    In `report place[f] = rank(x[g] for g in s)`, that element is `f`. For each `for` of the call `node`, it is what the
+    same letter means in the `outer` scope, or else the last letter of the same set there. `ranking` is the reduction
+    that ranks the elements `sample`. The result is absent where the element is not among them.
     """
     current: dict[IndexLetter, Index] = {}
     for binder, letter in zip(node.quantifier.binders, sample.bound_letters, strict=True):
@@ -136,7 +140,10 @@ def build_listed_ces(node: ast.Call, arguments: list[Expr], namespace: Namespace
 
 
 def _check_ces(node: ast.Call, rho: Expr, bound: tuple[IndexLetter, ...], namespace: Namespace) -> None:
-    """Raises unless `rho` is finite and the same for all inputs, and the `bound` letters run over finite sets."""
+    """Raises `ModelError` if `rho` is infinite or varies over the inputs, or if the inputs are a continuum.
+
+    `node` is the call of `ces`. `bound` holds the letters of its `for`s, and is empty if it lists its inputs.
+    """
     if rho.is_infinite:
         message, hint = INFINITE_RHO_ERROR
         raise ModelError(message, node.arguments[0].span, hint)

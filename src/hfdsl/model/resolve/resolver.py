@@ -22,7 +22,7 @@ _CONDITION_HINT = "Use parameters here. To switch on a solved value, write `a if
 
 
 class Resolver(CallResolver):
-    """Builds the templates of one model. Each declaration is resolved once, on first use, so their order is free.
+    """Builds the templates of one model. Each declaration is resolved once, on first use, so any order will do.
 
     Attributes:
         set_mass: Returns the mass of an element of the named set, as a template in the set's first letter.
@@ -37,7 +37,10 @@ class Resolver(CallResolver):
         self.owners = find_owner_parameters(namespace)
 
     def domain_of(self, name: str) -> Domain:
-        """Returns the cells in which a quantity exists. A `let` has all: its conditions are part of its formula."""
+        """Returns the cells in which the quantity `name` exists.
+
+        For a `let` these are all combinations of its letters, since its conditions become part of its inlined formula.
+        """
         return self._cached_domain(name)
 
     def definition_of(self, name: str) -> Quantity:
@@ -64,18 +67,18 @@ class Resolver(CallResolver):
         """Returns the scope of a statement, and the rows for which it holds.
 
         Args:
-            letters: The letters that it runs over besides those of its `for`. One that another letter implies, as
-                `f` implies `s`, gets no axis of its own.
-            quantifier: Its closing `for` and `if`.
-            body: Its expressions. They are only searched for the letters that stand outside their sums.
-            is_fixed: Whether its conditions must be known before solving.
+            letters: The letters that the statement runs over besides those of its `for`. A letter that another one
+                implies, as the firm `f` implies its sector `s`, is not run over separately.
+            quantifier: The statement's closing `for` and `if`.
+            body: The statement's expressions. They are not resolved, only searched for letters outside their sums.
+            is_fixed: Whether the conditions after `if` must be known before solving.
         """
         sets = self.namespace.sets
         explicit = [binder.letter.name for binder in quantifier.binders]
         implicit = [name for name in letters if name not in explicit]
         implied_by_implicit = {implied for name in implicit for implied in implied_letters(name, sets)}
         implied_by_explicit = {implied for name in explicit for implied in implied_letters(name, sets)}
-        # `for f in s` needs an `s` of its own to run within, so that `f` does not imply it.
+        # In `for f in s`, the `s` must be bound before `f`, so it does not count as implied by `f`.
         implied_by_explicit -= set(free_letters([binder.over for binder in quantifier.binders], sets))
 
         outer_letters = frozenset([*letters, *free_letters([*body, *quantifier.conditions], sets)])
@@ -104,7 +107,12 @@ class Resolver(CallResolver):
     def declaration_scope(
         self, head: ast.Name, quantifier: ast.Quantifier, body: Sequence[ast.Node] = (), is_fixed: bool = True
     ) -> tuple[Scope, Domain]:
-        """Calls `statement_scope` for a declaration, which runs over the letters of its head, in their order."""
+        """Returns the scope and the cells of a declaration, which runs over the letters of its `head`, such as `x[f]`.
+
+        `quantifier` is the closing `for` and `if`, and `body` holds the declaration's expressions. `is_fixed` says
+        whether the conditions must be known before solving. Raises `ModelError` if a `for` binds a letter that `head`
+        lacks.
+        """
         letters = self.namespace.head_letters(head)
         names = [letter.name for letter in letters]
         for binder in quantifier.binders:
@@ -117,16 +125,21 @@ class Resolver(CallResolver):
     def infer_scope(
         self, body: Sequence[ast.Node], quantifier: ast.Quantifier, inherited: Sequence[IndexLetter] = ()
     ) -> tuple[Scope, Domain]:
-        """Calls `statement_scope` for a statement without a head, such as an equation.
+        """Returns the scope and the rows of a statement that does not declare its letters, such as an equation.
 
-        It runs over the letters `inherited` from its block, and over all that stand outside its sums.
+        The statement runs over the letters `inherited` from its block, over those of its `for`, and over every letter
+        that stands outside a sum in its expressions, `body`, or in its closing `for` and `if`, `quantifier`.
         """
         nodes = [*body, *(binder.over for binder in quantifier.binders), *quantifier.conditions]
         letters = dict.fromkeys([*(letter.name for letter in inherited), *free_letters(nodes, self.namespace.sets)])
         return self.statement_scope(list(letters), quantifier, nodes)
 
     def resolve_equation(self, node: ast.Equation, label: str = "", inherited: Sequence[IndexLetter] = ()) -> Equation:
-        """Resolves an equation that also runs over its block's letters, `inherited`. `label` serves if it has none."""
+        """Returns the checked form of the equation `node`.
+
+        `label` is what messages call the equation if it has no label of its own, and the default gives its line number.
+        `inherited` holds letters of the enclosing block, over which the equation runs even if it does not use them.
+        """
         scope, domain = self.infer_scope([node.left, node.right], node.quantifier, inherited)
         left, right = map_collecting_errors(lambda side: self.resolve(side, scope), (node.left, node.right))
         label = f"`{node.label.name}`" if node.label else label or f"the equation on line {node.span.line}"
@@ -151,7 +164,10 @@ class Resolver(CallResolver):
             return self.resolve(node.members.mass, self.scope_over([self.namespace.sets[name].letter]))
 
     def _resolve_definition(self, name: str) -> Quantity:
-        """Resolves a `let`, a `report` or an objective. Only the first two may have a condition on solved values."""
+        """Resolves the `let`, the `report` or the objective of a `maximize` that is called `name`.
+
+        The closing `if` of a `let` or a `report` may read variables. That of an objective must be known before solving.
+        """
         node = self.namespace.declared[name]
         assert isinstance(node, ast.Definition | ast.Maximize)
         with self.guard_recursion(name, node.head.span):
@@ -166,7 +182,11 @@ class Resolver(CallResolver):
             return Quantity(name, role, domain, origin, self.resolve(node.value, scope), description=node.description)
 
     def _resolve_domain(self, name: str) -> Domain:
-        """Works out in which cells a quantity exists, including a market's `NAME.markup` and `NAME.active`."""
+        """Works out in which cells the quantity `name` exists.
+
+        `name` may also be a market's `NAME.markup` or `NAME.markdown`, or `NAME.active`, the hidden parameter that says
+        which rows have entered.
+        """
         node = self.namespace.declared[name.split(".")[0]]
         if isinstance(node, ast.Market) and name.endswith(ACTIVE_SUFFIX):
             # These are the potential entrants: the quantity's cells without their last condition, that of being active.
@@ -203,9 +223,10 @@ class Resolver(CallResolver):
         return Domain(self.namespace.head_letters(head), existence_conditions(quantity, self.domain_of))
 
     def restrict_to_traders(self, market: ast.Market, domain: Domain) -> Domain:
-        """Restricts the domain of one of a market's variables or equations to the places where someone trades.
+        """Returns the part of `domain` in which someone trades in `market`.
 
-        A firm's price then exists only if that firm trades, and a sector's price index only if any of its firms does.
+        `domain` is that of one of the market's variables or equations. A firm's price then exists only if that firm
+        trades, and a sector's price index only if at least one of the sector's firms does.
         """
         rows, sets = self.market_rows(market), self.namespace.sets
         # Match the domain's letters to a trader's own indices, or else to their ancestors: `s` to the sector of `f`.
@@ -238,9 +259,10 @@ class Resolver(CallResolver):
         return any_of(*(all_of(*existence_conditions(ref, self.domain_of)) for ref in refs))
 
     def _any_choice_exists(self, problem: ast.Maximize, decision_makers: Domain) -> Expr:
-        """Returns the condition that a decision maker has something to choose.
+        """Returns the condition that a decision maker of `problem` has at least one choice variable that exists.
 
-        It is simply true if a choice has other indices than the decision maker, as when a sector chooses for its firms.
+        `decision_makers` are the rows of the `maximize`. The result is simply `TRUE` if some choice has other indices
+        than these rows, as when a sector chooses for its firms.
         """
         choices = [self.resolve_variable_head(head) for head in problem.choices]
         if any(set(choice.indices) != set(decision_makers.letters) for choice in choices):
@@ -248,7 +270,12 @@ class Resolver(CallResolver):
         return self.any_exists(choices)
 
     def resolve_constraint(self, problem: ast.Maximize, node: ast.Equation) -> Equation:
-        """Resolves a constraint of a `maximize`. It holds for each decision maker, where any choice in it exists."""
+        """Resolves `node`, a constraint of the `maximize` block `problem`.
+
+        The constraint holds only in the rows whose decision maker exists. If it reads chosen variables directly,
+        outside sums and other operations, at least one of them must exist in the row too. Raises `ModelError` if it
+        reads no chosen variable at all.
+        """
         decision_makers, market_of = self.definition_of(problem.head.name).domain, self.namespace.market_of
         equation = self.resolve_equation(node, f"the constraint on line {node.span.line}", decision_makers.letters)
         chosen = {head.name for head in problem.choices}
@@ -268,7 +295,10 @@ class Resolver(CallResolver):
         return replace(equation, domain=Domain(letters).with_conditions(maker_exists, *conditions, choice_exists))
 
     def _multiplier_domain(self, head: ast.Name, problem: ast.Maximize, constraint: ast.Equation) -> Domain:
-        """Returns the constraint's rows, in the order of the letters in `head`, which names its multiplier."""
+        """Returns the cells of the named multiplier `head`, which are the rows of its `constraint` in `problem`.
+
+        The letters are in the order in which `head` has them. Raises `ModelError` if they are not the constraint's.
+        """
         domain, letters = self.resolve_constraint(problem, constraint).domain, self.namespace.head_letters(head)
         if set(letters) != set(domain.letters):
             indices = ", ".join(letter.name for letter in domain.letters)

@@ -51,10 +51,12 @@ class Scope:
     def with_letter(
         self, name: str, letter: IndexLetter, sets: _Sets, in_sum: bool = False, within: Index | None = None
     ) -> Scope:
-        """Returns this scope with `name` bound to `letter` as a new axis, and with the letters that it implies.
+        """Returns a copy of this scope in which `name` means `letter`, and `letter` is added to the `axes`.
+
+        If `name` is the first letter of its set, the letters that it implies are bound too, as `s` is for `f`.
 
         Args:
-            in_sum: Whether the `for` of a sum binds it, and not the statement.
+            in_sum: Whether the letter is bound by the `for` of a sum, and not by the statement.
             within: The ancestor that the letter is confined to, as by `for f in s`. The letters that already mean
                 this element or its ancestors keep their meaning.
         """
@@ -88,7 +90,10 @@ def implied_letters(name: str, sets: _Sets) -> list[str]:
 
 
 def free_letters(nodes: Iterable[object], sets: _Sets, bound: frozenset[str] = frozenset()) -> list[str]:
-    """Returns the index letters in the nodes that are neither `bound` nor bound by a sum, in order of first use."""
+    """Returns the names of the index letters that the syntax `nodes` use outside sums, in order of first use.
+
+    For `y[f] / sum(y[g] for g in s)` these are `f` and `s`. The names in `bound` are left out.
+    """
     letters: list[str] = []
     for node in nodes:
         if isinstance(node, ast.Call):
