@@ -45,9 +45,10 @@ def solve_equilibrium(
 
 
 def solve_calibration(economy: Economy, context: SolverContext, calibration: Calibration) -> Solution:
-    """Solves for the freed parameters of a `calibrate` block so that its matches hold, or raises a SolveError.
+    """Solves for the parameters that a `calibrate` block frees, so that its `match` equations hold.
 
-    Differentiable matches are solved jointly with the equilibrium. Others need the model solved at each trial.
+    If the matches are differentiable, they are solved together with the equilibrium as one system. Otherwise the
+    equilibrium is solved anew for each trial of the parameters. Raises a SolveError if no solution is found.
     """
     subject = calibration.origin.label
     _log.info("solving %s", subject)
@@ -58,7 +59,10 @@ def solve_calibration(economy: Economy, context: SolverContext, calibration: Cal
 
 @contextmanager
 def _errors_at_market_imports(model: CheckedModel) -> Iterator[None]:
-    """Moves a SolveError that points into a market block imported from another file to the line that imports it."""
+    """Redirects a SolveError from inside an imported market block to the line that imports the block.
+
+    Any other error passes through unchanged.
+    """
     try:
         yield
     except SolveError as error:
@@ -73,7 +77,11 @@ def _errors_at_market_imports(model: CheckedModel) -> Iterator[None]:
 def _solve_without_entry(
     economy: Economy, context: SolverContext, calibration: Calibration | None, subject: str, parent: Economy | None
 ) -> Solution:
-    """Solves the equilibrium and any calibration as one system, smoothing cutoffs or inequalities if it has them."""
+    """Solves the equilibrium, and the matches of `calibration` unless that is None, as one system.
+
+    Cutoffs in sums and complementarities are solved by smoothing. A problem with neither is split into independent
+    parts where possible. `parent` is a solved economy from which continuation may start, or None.
+    """
 
     def search_part(start: Economy, subproblem: Problem | None) -> EquationSearch:
         return build_equation_search(start, context, calibration, subproblem)

@@ -1,4 +1,7 @@
-"""Finds sellers that would rather sell nothing, in a market that makes each of them sell."""
+"""Finds sellers that would rather sell nothing, in a market that makes each of them sell.
+
+A choke price is a finite price at which demand falls to zero.
+"""
 
 from collections.abc import Callable
 
@@ -13,7 +16,10 @@ from hfdsl.model.ir.statements import Market
 
 
 def markets_with_forced_sales(model: CheckedModel) -> list[Market]:
-    """Returns the markets whose demand may have a choke price, but whose rows can neither exit nor sell nothing."""
+    """Returns the markets in which demand may have a choke price, yet every seller must sell a positive quantity.
+
+    These markets have no entry or exit, so a seller whose cost is above the choke price leaves them with no solution.
+    """
     return [market for market in find_markets_with_choke_price(model) if not market.entry]
 
 
@@ -22,11 +28,12 @@ def try_zero_quantities(
 ) -> Economy | SolveError | None:
     """Solves a variant of the economy in which quantities that must be positive may stop at zero.
 
-    `solve_inequalities` solves that variant, which has complementarities, or returns None.
+    The variant has complementarities. `solve_inequalities` solves it, and returns None on failure.
 
     Returns:
-        The error about `subject` if some row stops at zero. If none does, the original economy started at the variant's
-        solution. None if the variant was not solved.
+        - A SolveError about `subject`, for the caller to raise, if some quantity is zero in the variant's solution.
+        - The original economy with the variant's solution as its start, if no quantity is zero.
+        - None if there is no such variant, or it could not be solved.
     """
     variant, pairs = allow_zero_quantities(economy.model, markets_with_forced_sales(economy.model))
     try:

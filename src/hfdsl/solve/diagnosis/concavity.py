@@ -43,7 +43,11 @@ def find_second_order_failures(economy: Economy, thorough: bool = False) -> Iter
 
 
 def _sample_rows(curvature: Curvature, evaluator: Evaluator[Economy]) -> IntArray:
-    """Returns evenly spaced rows, and those with the least and the most of each quantity that the condition reads."""
+    """Returns a sample of the evaluator's rows in which to check the second-order condition `curvature` first.
+
+    The sample has evenly spaced rows. For each indexed quantity that the condition reads, it also has the rows where
+    that quantity is smallest and largest.
+    """
     entries = [entry for line in (*curvature.hessian, *curvature.gradients) for entry in line]
     refs = {leaf for entry in entries for leaf in all_leaves(entry) if isinstance(leaf, Ref) and leaf.indices}
     rows = np.linspace(0, evaluator.frame.size - 1, _SAMPLE_SIZE).astype(int).tolist()
@@ -51,7 +55,7 @@ def _sample_rows(curvature: Curvature, evaluator: Evaluator[Economy]) -> IntArra
     for ref in refs:
         if letters_in(ref) <= evaluator.frame.columns.keys() and not is_text(values := lenient.values(ref)):
             extremes = [values.argmin(), values.argmax()]
-            # Both stop at the first NaN, so only then is a slower pass over the other values needed.
+            # `argmin` and `argmax` both return the first NaN, so only then is a slower pass needed.
             if np.isnan(values[extremes[0]]) and len(known := np.flatnonzero(~np.isnan(values))):
                 extremes = [known[values[known].argmin()], known[values[known].argmax()]]
             rows += extremes
@@ -104,9 +108,9 @@ def _feasible_projector(is_free: FloatArray, gradients: FloatArray) -> FloatArra
 
 
 def _has_negative_pivot(matrices: FloatArray) -> BoolArray:
-    """Marks the symmetric matrices, of shape (n, n, rows), that Gaussian elimination finds a negative pivot in.
+    """Marks the matrices in which Gaussian elimination meets a negative pivot, which implies a negative eigenvalue.
 
-    Such a matrix has a negative eigenvalue.
+    `matrices` is a stack of symmetric matrices, of shape (n, n, rows). The result has shape (rows,).
     """
     has_negative = np.zeros(matrices.shape[2], bool)
     for k in range(len(matrices)):

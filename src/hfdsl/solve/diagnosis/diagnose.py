@@ -1,8 +1,11 @@
 """Diagnoses a problem that does not solve: runs the tests for known causes in order, and returns the first it finds.
 
-Some detect failures that no starting point can fix, so that the remaining strategies are skipped. The others explain
-a failure after every strategy has been tried. Those that are defined here work by solving something easier: the
+Some tests detect failures that no starting point can fix, so that the remaining strategies are skipped. The others
+explain a failure after every strategy has been tried. The tests defined in this module solve something easier: the
 problem in logs, the problem with no bounds, or one market's demand alone.
+
+Each test returns the SolveError to raise, or None if it does not apply. `subject` is the phrase by which the error
+names what is being solved, such as "the baseline".
 """
 
 from collections.abc import Callable
@@ -55,9 +58,10 @@ class Diagnosis:
         return build_system(self._grounding, presolve=False)
 
     def evident_failure(self) -> SolveError | None:
-        """Returns a cause that shows without solving anything, or None.
+        """Returns the error for a fault that shows without solving anything, or None if there is none.
 
-        That is an unbalanced structure, an operation on parameters that has no value, or a sign that cannot hold.
+        It looks for three faults: a part of the system with more equations than unknowns, an operation on parameters
+        that has no finite value, and an equation whose sides cannot have the same sign.
         """
         return _first_error(
             self._diagnose_imbalance,
@@ -66,7 +70,11 @@ class Diagnosis:
         )
 
     def structural_failure(self) -> SolveError | None:
-        """Returns a cause that no starting point would get round, or None if more strategies are worth trying."""
+        """Returns the error for a fault that no starting point could cure, or None if more strategies are worth a try.
+
+        Besides the evident faults, it looks for demand too inelastic for any finite price to be optimal, and for
+        equations that follow from one another.
+        """
         return _first_error(
             self.evident_failure,
             lambda: _diagnose_inelastic_demand(self._problem, self._start, self._subject),
@@ -74,9 +82,9 @@ class Diagnosis:
         )
 
     def explain_failure(self, is_singular: bool) -> SolveError | None:
-        """Returns the likely cause once every strategy has failed, or None.
+        """Returns the error for the likely cause once every strategy has failed, or None if no cause is found.
 
-        `is_singular` says that the search found the Jacobian singular where the equations hold, or everywhere.
+        `is_singular` says whether the search found the Jacobian singular, either at a solution or at every point tried.
         """
         problem, start, subject = self._problem, self._start, self._subject
         if is_singular:
@@ -111,7 +119,10 @@ class Diagnosis:
 
 
 def _first_error(*diagnoses: Callable[[], SolveError | None]) -> SolveError | None:
-    """Runs the diagnoses in order, and returns the first error that one of them returns."""
+    """Calls the `diagnoses` in order and returns the first error that one gives, or None if none gives any.
+
+    A diagnosis that raises a ModelError is skipped.
+    """
     for diagnose in diagnoses:
         # A diagnosis tries points at which the model need not make sense.
         with suppress(ModelError), np.errstate(all="ignore"):
@@ -145,9 +156,10 @@ def _diagnose_overflow(system: System, problem: Problem, subject: str) -> SolveE
 
 
 def _diagnose_bounds(problem: Problem, start: Economy, subject: str) -> SolveError | None:
-    """Solves with no bounds on the variables, and returns the error for one that then lies beyond its bound or on it.
+    """Solves with the variables' bounds removed, and returns the error for a variable that ends beyond or on a bound.
 
-    Variables that someone chooses are looked at first, since the others mostly follow from them.
+    Variables that someone chooses are looked at first, since the others mostly follow from them. Returns None if the
+    problem does not solve without bounds either, or if no bound is to blame.
     """
     bounded = [x for x in problem.unknowns.values() if x.bounds != Bounds() and x.role == "var" and not x.is_internal]
     relaxed = replace(problem, unknowns=problem.unknowns | {x.name: replace(x, bounds=Bounds()) for x in bounded})
@@ -207,9 +219,10 @@ def _diagnose_inelastic_demand(problem: Problem, start: Economy, subject: str) -
 
 
 def _has_price_setters(market: Market, problem: Problem, economy: Economy) -> bool:
-    """Returns whether the problem solves for the market's prices and quantities, and these follow from its markup.
+    """Returns whether the market's prices depend on its markup, so that inelastic demand would make them infinite.
 
-    They do if someone chooses either, or if an equation reads the markup.
+    The market must have a markup, and its price and quantity must both be unknowns of `problem`. In addition, some
+    `maximize` must choose the price or the quantity, or some equation must read the markup.
     """
     model, traded = economy.model, {market.quantity.target, market.price.target}
     is_chosen = any(choice.ref.target in traded for x in model.maximizations for choice in x.choices)
@@ -219,13 +232,15 @@ def _has_price_setters(market: Market, problem: Problem, economy: Economy) -> bo
 
 
 def _find_inelastic_rows(market: Market, problem: Problem, start: Economy) -> tuple[IntArray, FloatArray]:
-    """Finds the sellers with no positive marginal revenue, whatever rivals sell and however far they cut their sales.
+    """Finds the sellers whose marginal revenue is never positive, however far they cut their sales.
 
-    Each trial draws small random quantities, with those of the remaining suspects cut ever further, and solves the
-    demand system for the prices. If a trial does not solve, no row is returned.
+    At first every seller is a suspect. Each trial draws small random quantities, cuts those of the suspects further
+    than the trial before, and solves the demand system for the prices. A seller with positive marginal revenue in any
+    trial is cleared. If a trial does not solve, no seller is reported.
 
     Returns:
-        The positions of those rows, and every row's marginal revenue over its price in the last trial.
+        The positions of the remaining suspects among the market's rows, and every row's ratio of marginal revenue to
+        price in the last trial.
     """
     random, demand = np.random.default_rng(0), _demand_problem(market, start)
     cells, markup = start.cells(market.rows), start.model.quantities[market.margin_name].formula
@@ -244,7 +259,10 @@ def _find_inelastic_rows(market: Market, problem: Problem, start: Economy) -> tu
 
 
 def _demand_problem(market: Market, economy: Economy) -> Problem:
-    """Returns the market's own equations, to be solved for its prices, indices and price responses at given choices."""
+    """Returns the market's demand system as a problem of its own, with the quantities and other choices held fixed.
+
+    Its unknowns are the market's other variables, such as prices and price indices, and any hidden price responses.
+    """
     whole, model = pose_problem(economy), economy.model
     chosen = {choice.ref.target for maximization in model.maximizations for choice in maximization.choices}
     given = (chosen | {market.quantity.target}) - {market.price.target}

@@ -77,7 +77,11 @@ def _diagnose_constant_term(
 
 
 def _diagnose_negative_factor(equation: Equation, problem: Problem, start: Economy, subject: str) -> SolveError | None:
-    """Returns an error if a variable of one sign equals a product that a negative parameter gives the other sign."""
+    """Returns the error for an equation whose sides have opposite signs because of a negative parameter, or None.
+
+    An example is `y = a * x` with `x` and `y` declared positive and `a` negative. One side must be a plain variable or
+    parameter, and the negative parameter must be a factor of a side.
+    """
     sides = equation.left, equation.right
     if not any(isinstance(side, Ref) for side in sides):
         return None
@@ -99,15 +103,16 @@ def _diagnose_negative_factor(equation: Equation, problem: Problem, start: Econo
 
 
 def _sign_hint(row_count: int) -> str:
-    """Returns the advice for an equation that has an impossible sign in so many rows."""
+    """Returns the advice for an equation that has an impossible sign in `row_count` rows."""
     more = f"So it is in {pluralize(row_count - 1, 'more row')}. " if row_count > 1 else ""
     return f"{more}Correct the value, leave such rows out with `where`, or widen the bounds of the variables."
 
 
 def _infer_signs(expression: Expr, evaluator: BaseEvaluator, problem: Problem) -> FloatArray:
-    """Returns each row's sign for all unknowns within their bounds, by propagating signs up the expression.
+    """Returns, for each row, the sign that `expression` has whatever values the unknowns take within their bounds.
 
-    It is 1 if the value is never negative, -1 if it is never positive, 0 if it is always zero, and else NaN.
+    The sign is 1 if the value is never negative, -1 if it is never positive, and 0 if it is always zero. It is NaN if
+    it cannot be inferred from the signs of the parts.
     """
     undetermined = np.full(evaluator.frame.size, np.nan)
     if not problem.depends_on_unknowns(expression):
@@ -164,7 +169,11 @@ def diagnose_nonfinite_equation(
 def _diagnose_side(
     side: Expr, equation: Equation, problem: Problem, start: Economy, subject: str, only_permanent: bool
 ) -> SolveError | None:
-    """Returns the error for the first row in which this side of the equation is not finite, if it has a clear cause."""
+    """Returns the error for the first row in which `side`, one side of `equation`, is not finite at `start`.
+
+    Returns None if every row is finite, or if no subexpression can be blamed. With `only_permanent`, it also returns
+    None if other values of the unknowns might make the side finite.
+    """
     evaluator, origin = start.evaluator(equation.domain), equation.origin
     rows = np.flatnonzero(~np.isfinite(evaluator.numbers(side)))
     cause = find_nonfinite_subexpression(side, evaluator.only(rows[:1])) if len(rows) else None
@@ -186,7 +195,11 @@ def _diagnose_side(
 
 
 def _has_tail_integral(expression: Expr) -> bool:
-    """Returns whether the expression has the derived formula for a continuum's mass beyond a cutoff."""
+    """Returns whether `expression` contains an integral over the part of a continuum that lies beyond a cutoff.
+
+    Such an integral has already been replaced by its closed form. It is recognised by a normal distribution function or
+    by the constant `FAR_CUTOFF`.
+    """
     leaves = all_leaves(expression)
     has_far_cutoff = any(operand.has(FAR_CUTOFF, -FAR_CUTOFF) for leaf in leaves for operand in leaf.operands)
     return has_far_cutoff or any(is_op(leaf, "ndtr", "ndtr2") for leaf in leaves)
@@ -203,7 +216,8 @@ def _branches_on_unknowns(expression: Expr, problem: Problem) -> bool:
 def describe_nonfinite_report(report: Quantity, economy: Economy) -> str:
     """Returns a phrase that says why a scalar report is not finite, or "" if there is nothing useful to say.
 
-    It speaks only of a power or a logarithm of one row's value inside a sum, which the reader cannot see for the total.
+    A phrase is given only if the cause is a power or a logarithm in one term of a sum, such as `log(x[f])` for one
+    firm. The user sees only the total, and could not tell which term is at fault.
     """
     formula, domain = report.value, report.domain
     if formula is None or domain.letters or any(is_op(leaf, *RESPONSE_OPERATORS) for leaf in all_leaves(formula)):

@@ -32,13 +32,15 @@ _MAX_RUNNERS_UP = 3
 
 @dataclass(frozen=True)
 class LabelledRows:
-    """Some rows of one equation, or some cells of one unknown. As text, it is the label and, if need be, which rows.
+    """Some rows of one equation, or some cells of one unknown, for naming in a message.
+
+    `str()` gives the label. If only some rows are meant, it adds the first of them and a count of the others.
 
     Attributes:
         label: How messages name the equation or unknown.
-        span: Where it is written.
-        cells: All its rows or cells in the problem.
-        rows: The positions, among those, of the ones that are meant.
+        span: Where the equation or unknown is written in the source.
+        cells: All the rows of the equation, or cells of the unknown, in the problem.
+        rows: The positions in `cells` of the rows that are meant.
         domain: The domain that gives the cells.
     """
 
@@ -58,7 +60,7 @@ class LabelledRows:
 
 
 def label_equations(row_mask: BoolArray, graph: Graph, economy: Economy) -> list[LabelledRows]:
-    """Returns the equations, with their rows, that a mask over the system's rows marks.
+    """Returns each equation that has rows marked in `row_mask`, a mask over the system's rows, with those rows.
 
     Equations over small sets come first, since they are the likelier culprits.
     """
@@ -78,9 +80,9 @@ def label_equations(row_mask: BoolArray, graph: Graph, economy: Economy) -> list
 
 
 def label_unknowns(column_mask: BoolArray, graph: Graph, problem: Problem) -> list[LabelledRows]:
-    """Returns the unknowns, with their cells, that a mask over the system's columns marks.
+    """Returns each unknown that has cells marked in `column_mask`, a mask over the system's columns, with those cells.
 
-    Those that the compiler made are left out, unless there are no others.
+    Internal unknowns, which the user did not declare, are left out unless no other unknown is marked.
     """
     declared: list[LabelledRows] = []
     internal: list[LabelledRows] = []
@@ -133,7 +135,10 @@ class UndeterminedUnknown:
 
 
 def find_undetermined(system: System, column: int, problem: Problem) -> UndeterminedUnknown:
-    """Names the unknown and cell in an undetermined column of the compiled problem, or every unknown for column -1."""
+    """Returns the label and location of the unknown's cell that is in `column` of `system`, the compiled `problem`.
+
+    A `column` of -1 means that no unknown could be singled out, and gives the label "every unknown".
+    """
     for unknown in system.graph.unknowns:
         if 0 <= (cell := column - system.offsets[unknown]) < unknown.size:
             quantity = problem.unknowns[unknown.name]
@@ -155,14 +160,14 @@ def largest_residual(system: System, errors: FloatArray) -> MaxResidual:
 
 
 def describe_tried(strategies: list[str]) -> str:
-    """Returns the wrapped lines of an error that name the strategies that failed, each once."""
+    """Returns the part of an error's hint that lists the failed `strategies`, as "Tried: a; b.", without repeats."""
     return textwrap.fill(f"Tried: {'; '.join(dict.fromkeys(strategies))}.", 120)
 
 
 def unsolved_error(residual: MaxResidual, economy: Economy, subject: str, tried: list[str]) -> SolveError:
     """Returns the error that names the equations furthest from holding, and the strategies that were `tried`.
 
-    `residual` is the largest one at the point that came closest to a solution.
+    `residual` is the largest residual at the point that came closest to a solution.
     """
     assert residual.equation
     origin, cell = residual.equation.origin, economy.evaluator(residual.equation.domain).describe(residual.row)
@@ -194,9 +199,11 @@ def advise_on_cutoff(choice: str) -> str:
 def diagnose_cutoff_out_of_range(
     suspects: Iterable[tuple[Span, str]], model: CheckedModel, subject: str
 ) -> SolveError | None:
-    """Returns the error for the first suspect equation in which a choice moves a cutoff, or None if there is none.
+    """Returns the error that a cutoff may have left the range of its draw, or None if no suspect involves a cutoff.
 
-    Each suspect is given by its span and its label.
+    A cutoff is a threshold on a random draw, such as the lowest productivity at which a firm produces. `suspects` are
+    equations, each given as (span, label). The error is about the first one that is the first-order condition of a
+    choice that moves a cutoff.
     """
     choices = {(origin.span, origin.label): choice for origin, choice in model.cutoff_movers.items()}
     for span, label in suspects:

@@ -56,7 +56,8 @@ class NullVectors:
 class DampedLeastSquares:
     """Solves damped least-squares problems in a system's Jacobian J, by the augmented matrix [[mu, J], [J', -mu]].
 
-    That matrix is regular even if J is not, and has the same nested structure, so the same elimination factors it.
+    Here mu is the damping times the identity. The augmented matrix is nonsingular even if J is singular. It has the
+    same nested block structure as J, so `SchurSolver` can factor it.
     """
 
     def __init__(self, system: System) -> None:
@@ -90,7 +91,7 @@ class DampedLeastSquares:
         return NullVectors(vector[: system.size], moves[0], are_parallel)
 
     def minimize_errors(self, point: SystemPoint) -> SystemPoint:
-        """Returns the point with the smallest errors that Levenberg-Marquardt steps reach from this one."""
+        """Takes Levenberg-Marquardt steps from `point` until the errors vanish or stall, and returns the last point."""
         system, size, damping = self._system, self._system.lifted_size, 1e-3
         for _ in range(_MAX_ITERATIONS):
             if not _RESIDUAL_TOLERANCE < point.errors.max() < np.inf or damping > _MAX_DAMPING:
@@ -110,10 +111,10 @@ class DampedLeastSquares:
         return point
 
     def _equilibrate(self, point: SystemPoint) -> tuple[FloatArray, FloatArray]:
-        """Returns the Jacobian's entries scaled to have no units, and what each column was divided by.
+        """Returns the Jacobian's entries scaled to have no units, and the number by which each column was divided.
 
-        An equation's row is divided by the size of its terms, a column in levels by its largest effect on those rows,
-        and the row that defines a sum by its largest entry.
+        Each equation's row is divided by the size of the equation's terms. The column of an unknown in levels is then
+        divided by its largest entry in those rows. Last, each row that defines a sum is divided by its largest entry.
         """
         system, (rows, columns), size = self._system, self._system.pattern, self._system.lifted_size
         row_scales = np.append(point.scales, np.full(size - system.size, np.inf))
@@ -132,11 +133,12 @@ class DampedLeastSquares:
 def diagnose_singularity(
     system: System, problem: Problem, economy: Economy, subject: str, known_singular: bool
 ) -> SolveError | None:
-    """Returns the error that names the dependent equations and undetermined unknowns of a singular system.
+    """Returns the error that names the dependent equations and undetermined unknowns of a singular system, or None.
 
-    `system` is the compiled `problem`, with no unknown substituted away. Unless it is `known_singular`, it must prove
-    so both at a random point and at one where its equations hold. If it is known to be, the error may also be about
-    equations that contradict each other, or that hold only in a limit.
+    `system` is the compiled `problem`, with no unknown substituted away. `known_singular` says whether the search has
+    already met a singular Jacobian. If it has not, an error is returned only if the Jacobian is singular both at a
+    random point and at a solution. If it has, the error may also say that the equations contradict each other, or that
+    they hold only in a limit.
     """
     random = np.random.default_rng(0)
     with np.errstate(all="ignore"):
@@ -159,9 +161,10 @@ def diagnose_singularity(
 def _singularity_error(
     null: NullVectors, equations_hold: bool, system: System, problem: Problem, economy: Economy, subject: str
 ) -> SolveError:
-    """Returns the error that says which unknowns and equations take part in the null vectors, and what to do.
+    """Returns the error that names the unknowns and equations involved in the `null` vectors, with advice.
 
-    `equations_hold` says whether the vectors were found at a solution. If not, the equations seem to contradict.
+    `equations_hold` says whether the vectors were found at a solution. If they were not, the error says that the
+    equations seem to contradict each other.
     """
     is_moving = np.abs(null.right) > _NEGLIGIBLE_SHARE
     is_dependent = np.abs(null.left) > _NEGLIGIBLE_SHARE * np.abs(null.left).max()
@@ -234,7 +237,10 @@ def _advise_on_indifference(
 
 
 def _is_change_of_units(moves: Mapping[Unknown, FloatArray]) -> bool:
-    """Returns whether these moves of some variables' cells look like a common rescaling, as with no numeraire."""
+    """Returns whether a null direction looks like a common rescaling of variables, as when a numeraire is missing.
+
+    `moves` gives the direction: for each variable that takes part, the move of each of its cells.
+    """
     log_moves = [move for unknown, move in moves.items() if not unknown.in_levels]
     # In logs, a change of units moves all of a variable's cells alike.
     if len(moves) < 2 or not log_moves or not all(np.ptp(move) < _EQUALITY_TOLERANCE for move in log_moves):
@@ -246,7 +252,11 @@ def _is_change_of_units(moves: Mapping[Unknown, FloatArray]) -> bool:
 
 
 def _diagnose_divergence(point: SystemPoint, system: System, problem: Problem, subject: str) -> SolveError | None:
-    """Returns the error for equations that nearly hold at `point` only because some logs have run far off the start."""
+    """Returns the error for equations that hold only in a limit, or None if that does not seem to be the case.
+
+    The sign of such a limit is that the equations nearly hold at `point`, while the log of some unknown has moved very
+    far from its start.
+    """
     distances = np.where(system.columns_in_levels[: system.size], 0, np.abs(point.x - system.start))
     if point.errors.max() > 1e-5 or distances.max() < _DIVERGENCE_DISTANCE:
         return None

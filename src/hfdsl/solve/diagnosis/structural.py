@@ -103,9 +103,10 @@ def _incidence_matrix(graph: Graph) -> sparse.csr_matrix:
 def _overdetermined_part(
     incidence: sparse.csr_matrix, column_of_row: IntArray, row_of_column: IntArray
 ) -> tuple[BoolArray, BoolArray]:
-    """Returns masks of the rows that alternating paths reach from an unmatched row, and of the columns they read.
+    """Returns masks of the rows and of the columns in the over-determined part of the `incidence` matrix.
 
-    The two arrays give a maximum matching of the incidence matrix from either side, with -1 for what is unmatched.
+    The rows are those that an alternating path reaches from an unmatched row, and the columns are those that these rows
+    read. `column_of_row` and `row_of_column` describe one maximum matching, with -1 for an unmatched row or column.
     """
     (height, width), entries = incidence.shape, incidence.tocoo()
     unmatched_rows, is_matched = np.flatnonzero(column_of_row < 0), row_of_column[entries.col] >= 0
@@ -146,16 +147,20 @@ def advise_on_maximizations(parts: Sequence[UnbalancedPart], model: CheckedModel
 
 
 def _variables_by_decision_maker(maximization: Maximization, model: CheckedModel) -> set[str]:
-    """Returns the declared variables in the objective and constraints that have one cell for each decision maker."""
+    """Returns the names of the variables that a `maximize` reads and that are indexed as its decision makers are.
+
+    For a maximization by each firm `f`, these are variables such as `labor[f]`. Internal variables are left out.
+    """
     read = (model.quantities[name] for name in names_in(maximization.lagrangian))
     return {x.name for x in read if x.role == "var" and x.domain.sets == maximization.domain.sets and not x.is_internal}
 
 
 def locate_count_mismatch(error: ModelError, economy: Economy) -> None:
-    """Changes an error about unequal numbers of equations and unknowns, so that it says where the imbalance lies.
+    """Modifies `error`, which reports unequal numbers of equations and unknowns, to say where the imbalance lies.
 
-    The hint gains the over- and under-determined parts, any equation that follows from the others, and more specific
-    advice in its last line. The span moves to one of those parts. Any other fault that this meets is ignored.
+    The hint gains a description of the over- and under-determined parts, and names any equation that follows from the
+    others. Its last line is replaced by more specific advice if there is any. The error's span moves to one of the
+    unbalanced parts. A ModelError during this analysis is ignored.
     """
     with suppress(ModelError):
         problem = pose_problem(economy)
@@ -175,10 +180,11 @@ def locate_count_mismatch(error: ModelError, economy: Economy) -> None:
 
 
 def _find_redundant_equation(part: UnbalancedPart, problem: Problem, economy: Economy) -> Equation | None:
-    """Returns an equation of an over-determined part that still holds when the problem is solved without it.
+    """Returns an equation of the over-determined `part` that follows from the others, or None if none is found.
 
-    The candidates have as many rows as the part has too many, and are tried from the last backwards. The first
-    without which Newton's method converges decides: if that one does not hold, the result is None.
+    A candidate is an equation whose number of rows equals the part's excess, so that dropping it leaves a square
+    problem. Candidates are dropped one at a time, from the last backwards, until the rest solves. If the dropped
+    equation holds at that solution it is returned. Otherwise the result is None, and no other candidate is tried.
     """
     spans = [equation.span for equation in part.equations if len(equation.rows) == equation.cells.size == part.excess]
     candidates = [equation for equation in reversed(problem.equations) if equation.origin.span in spans]

@@ -1,4 +1,8 @@
-"""Finds who wants to leave or enter one market, given an equilibrium among its present sellers."""
+"""Finds who wants to leave or enter one market, given an equilibrium among its present sellers.
+
+A row is one potential seller in the market, and an outsider is a row that does not sell at present. A row's surplus is
+its gain from selling less its cost of entry.
+"""
 
 from collections.abc import Callable, Collection
 from functools import cached_property
@@ -55,7 +59,14 @@ class PotentialSellers:
     """
 
     def __init__(self, economy: Economy, whole: Problem, market: Market, monopolistic: Callable[[], Economy]) -> None:
-        """Takes the economy with every row in, its `whole` problem, and a getter of its variant with small firms."""
+        """Finds the potential sellers of `market`, and splits them into submarkets.
+
+        Args:
+            economy: The economy with every potential seller in the market.
+            whole: The whole equilibrium problem of `economy`.
+            market: A market with entry.
+            monopolistic: Returns the variant of `economy` in which every firm is too small to affect any aggregate.
+        """
         assert market.entry
         self._market, self._entry, self._monopolistic = market, market.entry, monopolistic
         model, self.active, self.origin = economy.model, market.entry.active, market.entry.origin
@@ -78,9 +89,11 @@ class PotentialSellers:
         self._trusts_bounds, self._has_tested_bounds = True, False
 
     def first_sellers(self) -> BoolArray:
-        """Marks who sells in the first round: everyone, or else the first of each submarket by priority.
+        """Marks the rows that sell in the first round.
 
-        A submarket cannot start empty, since it would have no prices to judge an entrant by.
+        If the market's entry starts from all rows, every row is marked. Otherwise only the row with the highest
+        priority in each submarket is. A submarket cannot start empty, since it would have no prices to judge an entrant
+        by.
         """
         everyone = np.ones(self.cells.size, bool)
         scores = np.zeros(self.cells.size) if self._priority is None else self._priority
@@ -89,9 +102,10 @@ class PotentialSellers:
     def surplus(
         self, economy: Economy, sellers: BoolArray, rewrite: Callable[[Expr], Expr] = lambda side: side
     ) -> FloatArray:
-        """Returns each seller's gain less its cost, and NaN for outsiders, in an economy solved for these sellers.
+        """Returns each seller's gain less its cost, and NaN for each outsider.
 
-        `rewrite` is first applied to the formulas of gain and cost. Raises a ModelError if a seller's has no value.
+        `economy` must be solved for the rows marked in `sellers`. `rewrite` is applied to the formulas of gain and cost
+        before they are evaluated. Raises a ModelError if the surplus of some seller is undefined.
         """
         with self.origin.error_location():
             evaluator = economy.evaluator(self._market.rows)
@@ -104,7 +118,11 @@ class PotentialSellers:
         return surplus
 
     def find_leavers(self, surplus: FloatArray) -> BoolArray:
-        """Marks the worse half of each submarket's loss-makers. The rest may break even once those are gone."""
+        """Marks the sellers that leave in this round: the worse half, rounded up, of each submarket's loss-makers.
+
+        They are ranked by the market's priority if it has one, and otherwise by `surplus`. The better half stays for
+        now, since it may break even once the others are gone.
+        """
         is_losing = surplus < 0
         scores = surplus if self._priority is None else self._priority
         return is_losing & ~self._best_in_submarkets(is_losing, scores, better_half=True)
@@ -124,8 +142,8 @@ class PotentialSellers:
 
         Args:
             solved: Returns the equilibrium among the present sellers.
-            sellers: Marks the present sellers.
-            try_sellers: Returns the surpluses if the marked rows were the sellers, and markets and firms adjusted.
+            sellers: A mask of the present sellers.
+            try_sellers: Takes a mask of sellers, and returns their surpluses once markets and firms have adjusted.
             solve_outsiders: Solves the problem that gives the upper bounds.
             find_all: Whether to find every such outsider, rather than the first in each submarket.
         """
@@ -136,7 +154,7 @@ class PotentialSellers:
         scores = np.nan_to_num(bounds, posinf=1e300) if self._priority is None else self._priority
         untried, entrants = ~sellers & (bounds > 0), []
         if not self._has_tested_bounds:
-            # Trying each submarket's best outsider, however low its bound, shows whether entry can help the entrant.
+            # The first time, each submarket's best outsider is tried however low its bound, as a test of the bounds.
             self._has_tested_bounds = True
             untried |= self._best_in_submarkets(~sellers, bounds)
         while untried.any():
@@ -159,7 +177,10 @@ class PotentialSellers:
     def _firm_problem(
         self, whole: Problem, model: CheckedModel, variables: Collection[str] = (), origins: Collection[Origin] = ()
     ) -> Problem:
-        """Returns the unknowns and equations that are indexed by firm, with these `variables` and `origins` besides."""
+        """Returns the part of the problem `whole` that is indexed by firm.
+
+        The unknowns named in `variables`, and the equations whose origin is in `origins`, are included as well.
+        """
         equations = tuple(x for x in whole.equations if x.origin in origins or self._is_by_firm(x.domain, model))
         unknowns = {
             name: x for name, x in whole.unknowns.items() if name in variables or self._is_by_firm(x.domain, model)
@@ -173,9 +194,10 @@ class PotentialSellers:
         return has_marked_row[self._submarkets]
 
     def _best_in_submarkets(self, candidates: BoolArray, scores: FloatArray, better_half: bool = False) -> BoolArray:
-        """Marks the candidate with the highest score in each submarket, or its `better_half`, rounded down.
+        """Marks, in each submarket, the one row with the highest score among those marked in `candidates`.
 
-        Of two equals, the earlier one in the input ranks higher.
+        With `better_half`, it marks the better half of each submarket's candidates instead, rounded down. Of two rows
+        with equal `scores`, the earlier ranks higher.
         """
         rows, is_best = np.flatnonzero(candidates), np.zeros(len(candidates), bool)
         submarkets = self._submarkets[rows]
@@ -193,10 +215,13 @@ class PotentialSellers:
     def _surplus_bounds(
         self, solved: Callable[[], Economy], sellers: BoolArray, solve_outsiders: OutsiderSolver
     ) -> FloatArray:
-        """Returns the surplus that each outsider would have if its entry moved no aggregate of the `solved` economy.
+        """Returns an upper bound on the surplus that each outsider would have after entering.
 
-        Among substitutes it can gain no more than that. The bound is infinite for sellers, in submarkets with no
-        seller, and for everyone once the bounds could not be computed or have proved wrong.
+        The bound is the outsider's surplus if its entry moved no aggregate of the economy that `solved` returns. When
+        goods are substitutes, a real entrant can gain no more. `solve_outsiders` solves for all outsiders at once.
+
+        The bound is infinite for the present `sellers`, and in submarkets that have no seller. It is infinite for every
+        row if the bounds cannot be computed, or have ever proved wrong.
         """
         bounds, outsiders = np.full(len(sellers), np.inf), ~sellers & self._shares_submarket(sellers)
         try:
@@ -214,7 +239,10 @@ class PotentialSellers:
 
     @cached_property
     def _outsider_problem(self) -> Problem | None:
-        """The problem of each row as a small firm, with all aggregates fixed; None if the rows are still linked."""
+        """The problem in which each row acts as a small firm that takes all aggregates as fixed at their old values.
+
+        It is None if the rows affect each other even then, since they could not all be tried at once.
+        """
         model = self._monopolistic().model
         firms = self._firm_problem(pose_problem(self._monopolistic()), model)
         equations = tuple(equation.map_sides(self._with_sums_before_entry) for equation in firms.equations)

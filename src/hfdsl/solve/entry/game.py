@@ -1,10 +1,11 @@
 """Decides who trades in markets with fixed costs.
 
-Loss-makers leave, and then outsiders that would profit enter, until no one wants to move.
+Loss-makers leave, and then outsiders that would profit enter, until no one wants to move. A row is one potential
+seller, and an outsider is a row that does not sell at present. Each round solves the economy for one set of sellers.
 
 Where demand has a choke price, some rows could sell nothing even if they were in: their first-order conditions hold
 only at a negative quantity. One variant of the model allows that. Another, for demand that has no value there, stops
-the quantity at zero. Either counts as the worst of losses, so that the row leaves.
+the quantity at zero. In both, a row that sells nothing is given the worst possible loss, so that it leaves.
 """
 
 import logging
@@ -44,10 +45,11 @@ _ModelVariant = Callable[[CheckedModel], CheckedModel]
 
 
 def solve_with_entry(economy: Economy, context: SolverContext, subject: str) -> Solution:
-    """Solves for who trades in each market with entry, and for the equilibrium among those.
+    """Solves for who trades in each market with entry, and for the equilibrium among those who do.
 
-    It plays the entry game with each kind of round and variant of the model that applies, until one succeeds. If none
-    does, it raises the error of the last, which names the economy as `subject`.
+    The entry game is played in several ways, until one succeeds. The attempts differ in whether all rounds share
+    one compiled system, and in how the model allows for firms that can sell nothing. If every attempt fails, the error
+    of the last one is raised. `subject` is the phrase by which messages name the economy.
     """
     model = economy.model
     economy = economy.with_changes(restored=[market.entry.active for market in model.markets if market.entry])
@@ -78,7 +80,7 @@ def solve_with_entry(economy: Economy, context: SolverContext, subject: str) -> 
         try:
             if variant:
                 return _solve_variant(variant, economy, context, subject, compile_once)
-            # A fallback is wasted on firms that can sell nothing, which the next variant allows for.
+            # If a variant is still to come, a failure is likely due to firms that can sell nothing. No fallback helps.
             return _solve_entry_game(economy, context, subject, compile_once, use_fallback=len(variants) == 1)
         except HfdslError as error:
             if number == len(attempts):
@@ -92,7 +94,9 @@ def _solve_variant(
 ) -> Solution:
     """Plays the entry game in a variant of the economy's model, and returns a solution of the model as written.
 
-    With `compile_once`, all rounds are solved on one compiled system. Raises a SolveError if no equilibrium is found.
+    `variant` transforms the model so that it allows for firms that can sell nothing. With `compile_once`, all rounds
+    are solved on one compiled system, and otherwise each is compiled anew. Raises a SolveError about `subject` if no
+    equilibrium is found.
     """
     model = economy.model
     # A start from monopolistic conduct needs that model derived from the original, with `variant` applied afterwards.
@@ -104,9 +108,10 @@ def _solve_variant(
 def _solve_entry_game(
     economy: Economy, context: SolverContext, subject: str, compile_once: bool, use_fallback: bool = True
 ) -> Solution:
-    """Plays the entry game, with all rounds on one system if `compile_once`, and otherwise compiling each anew.
+    """Sets up the entry game for the economy's model as it stands, plays it, and returns the equilibrium.
 
-    `use_fallback` lets a round on one system try a second method where Newton's fails.
+    With `compile_once`, all rounds are solved on one compiled system, and otherwise each is compiled anew.
+    `use_fallback` matters only with `compile_once`. It lets a round try a second method if Newton's method fails.
     """
     whole = pose_problem(economy)
     monopolistic = cache(lambda: economy.with_changes(model=context.monopolistic(economy.model)))
@@ -176,7 +181,7 @@ class EntryGame:
         return replace(current.solution(), notes=(self._describe_unsettled(entrants),))
 
     def _remove_loss_makers(self, sellers: Sellers) -> tuple[Sellers, RoundEquilibrium]:
-        """Lets loss-makers leave until there are none, and returns the remaining sellers with their equilibrium."""
+        """Lets loss-makers leave until no seller makes a loss. Returns the remaining sellers and their equilibrium."""
         while True:
             _log.debug("a round of entry with %d sellers", sum(map(np.count_nonzero, sellers)))
             remaining = self._after_exits(sellers, self.rounds.solve_roughly(sellers))
@@ -197,11 +202,13 @@ class EntryGame:
     def _find_entrants(self, current: RoundEquilibrium, sellers: Sellers, thorough: bool) -> list[_Entrant]:
         """Returns outsiders that would profit by entering the `current` equilibrium, market by market.
 
-        They are the first of each submarket, with the economy's aggregates held fixed. If `thorough`, all are found,
-        and unless they are too many, only those are kept that also profit once the whole economy has adjusted.
+        Each outsider is judged with the economy's aggregates held fixed. By default the search of a submarket stops at
+        its first profitable outsider. If `thorough`, all profitable outsiders are found. Unless there are too many,
+        each is then tried again with the whole economy adjusting, and is kept only if it still profits.
         """
 
         def try_sellers(position: int, mask: BoolArray) -> FloatArray:
+            """Returns the surpluses in the market at `position` if its sellers were the rows marked in `mask`."""
             changed = (*sellers[:position], mask, *sellers[position + 1 :])
             return self.rounds.solve_markets(current, changed, position)
 
@@ -249,14 +256,20 @@ def _has_choke_price(model: CheckedModel) -> bool:
 
 
 def _relax_quantity_bounds(model: CheckedModel) -> CheckedModel:
-    """Returns the model in which firms' positive variables may be negative, and selling nothing is the worst loss."""
+    """Returns a variant of `model` in which the firms' positive variables, other than prices, may be negative.
+
+    A row whose quantity is not positive gets the worst possible gain from entry, so that it leaves.
+    """
     unbounded = {name: replace(model.quantities[name], bounds=Bounds()) for name in _relaxed_variables(model)}
     markets = tuple(map(_with_loss_unless_selling, model.markets))
     return replace(model, quantities={**model.quantities, **unbounded}, markets=markets)
 
 
 def _close_quantity_bounds(model: CheckedModel) -> CheckedModel:
-    """Returns the model in which quantities in markets with entry may stop at zero, which is the worst loss."""
+    """Returns a variant of `model` in which quantities may stop at zero, in markets with entry and a choke price.
+
+    A row whose quantity is at zero gets the worst possible gain from entry, so that it leaves.
+    """
     markets = [market for market in find_markets_with_choke_price(model) if market.entry]
     closed, pairs = allow_zero_quantities(model, markets)
     entries = {market: market.entry for market in closed.markets}
@@ -273,9 +286,9 @@ def _close_quantity_bounds(model: CheckedModel) -> CheckedModel:
 
 
 def _restore_quantity_bounds(solution: Solution, model: CheckedModel, subject: str) -> Solution:
-    """Returns the solution of a variant as one of the original `model`.
+    """Converts the `solution` of a variant with looser bounds to a solution of the original `model`.
 
-    Raises a SolveError about `subject` if a variable that the model declares positive is negative for some who trade.
+    Raises a SolveError about `subject` if a variable that `model` declares positive is negative for some who trade.
     """
     solved = solution.economy
     for name in _relaxed_variables(model):
@@ -289,7 +302,7 @@ def _restore_quantity_bounds(solution: Solution, model: CheckedModel, subject: s
 def _relaxed_variables(model: CheckedModel) -> list[str]:
     """Returns the names of the positive variables, other than prices, that are indexed by firms that may enter.
 
-    Prices keep their bound, or a power of them would have roots that mean nothing.
+    Prices keep their bound, since equations with powers of a price could have meaningless roots at negative prices.
     """
     firm_sets = {name for market in model.markets if market.entry for name in market.rows.sets[:1]}
     prices = {market.price.target for market in model.markets}
@@ -298,7 +311,10 @@ def _relaxed_variables(model: CheckedModel) -> list[str]:
 
 
 def _with_loss_unless_selling(market: Market) -> Market:
-    """Returns the market in which a row with no positive quantity has the worst gain from entry."""
+    """Returns a copy of `market` in which a row whose quantity is not positive has the worst gain from entry.
+
+    A market without entry is returned unchanged.
+    """
     if not market.entry:
         return market
     gain = if_else(Op(">", market.quantity, 0), market.entry.gain, _WORST_GAIN)

@@ -6,6 +6,9 @@ fallback. Wherever that is not enough it raises an HfdslError, and the game star
 which each round is a full search, with inequalities and every strategy.
 
 Both have the methods `solve_roughly`, `solve_exactly` and `solve_markets`, which raise an HfdslError if they fail.
+
+A row is one potential seller, and an outsider is a row that does not sell. A surplus is the gain from selling less the
+cost of entry.
 """
 
 import logging
@@ -50,7 +53,7 @@ class RoundEquilibrium:
     Attributes:
         surpluses: For each market, the gain less the cost of each potential row, or NaN for an outsider.
         economy: Returns the solved economy, which may be unverified.
-        solution: Returns it as a verified solution, or raises a SolveError.
+        solution: Returns the solved economy as a verified solution, or raises a SolveError if it fails verification.
     """
 
     surpluses: list[FloatArray]
@@ -70,7 +73,10 @@ def _evaluate_surpluses(economy: Economy, markets: Sequence[PotentialSellers], s
 
 
 class RecompiledRounds:
-    """Compiles and searches anew for each set of sellers. Its errors name the economy as `subject`."""
+    """Solves each round by compiling the model anew for that round's sellers, and searching for a solution.
+
+    `subject` is the phrase by which errors name the economy.
+    """
 
     def __init__(
         self, economy: Economy, markets: Sequence[PotentialSellers], context: SolverContext, subject: str
@@ -98,7 +104,10 @@ class RecompiledRounds:
         return RoundEquilibrium(surpluses, lambda: solution.economy, lambda: solution)
 
     def solve_markets(self, current: RoundEquilibrium, sellers: Sellers, market_position: int) -> FloatArray:
-        """Solves markets and firms for these sellers, with all else as in `current`. Returns a market's surpluses."""
+        """Solves the markets and firms for these `sellers`, with all other unknowns fixed as in `current`.
+
+        Returns the surpluses in the market whose index among the markets with entry is `market_position`.
+        """
         market = self._markets[market_position]
         start = _with_sellers(current.economy(), self._markets, sellers)
         solved = self._search_from_latest(start, market.local_problem).solve(self._subject).economy
@@ -106,19 +115,26 @@ class RecompiledRounds:
         return market.surplus(solved, sellers[market_position])
 
     def solve_outsiders(self, economy: Economy, problem: Problem) -> Economy:
-        """Returns the economy with the outsiders' problem solved by one quick try, or raises a SolveError."""
+        """Solves `problem`, which bounds what outsiders could gain, by one quick try. Returns the solved economy.
+
+        The result is not verified. Raises a SolveError if the try fails.
+        """
         if (solved := self._search_from_latest(economy, problem).solve_unverified()) is None:
             raise SolveError("no quick solution")
         self._store_latest(solved, problem)
         return solved
 
     def _search_from_latest(self, economy: Economy, subproblem: Problem | None = None) -> AnySearch:
-        """Returns a search for the subproblem, or the whole economy, whose unknowns start at their latest values."""
+        """Returns a search for `subproblem` (the whole economy if None) that starts from the latest solved values."""
         starts = {name: table for name, table in self._latest.items() if not subproblem or name in subproblem.unknowns}
         return build_search(economy.with_changes(starts), self._context, subproblem=subproblem)
 
     def _store_latest(self, solved: Economy, subproblem: Problem | None = None) -> None:
-        """Updates the latest values of the subproblem's unknowns, or of all variables, in the cells that now exist."""
+        """Saves the values in `solved` as the start for later rounds.
+
+        Only the unknowns of `subproblem` are saved, or all variables if it is None. Cells that `solved` lacks, such as
+        those of outsiders, keep their earlier values.
+        """
         for name, latest in self._latest.items():
             if not subproblem or name in subproblem.unknowns:
                 table = solved.table(name)
@@ -126,14 +142,15 @@ class RecompiledRounds:
 
 
 class RestrictedRounds:
-    """Cuts one compiled system down to each round's sellers."""
+    """Solves each round on one system that is compiled for all potential sellers, with the outsiders masked out."""
 
     def __init__(
         self, economy: Economy, markets: Sequence[PotentialSellers], whole: Problem, use_fallback: bool
     ) -> None:
-        """Compiles the `whole` problem of an economy with every row in, or raises if rows cannot simply be masked.
+        """Compiles the problem `whole` for an `economy` in which every potential seller is in.
 
-        If `use_fallback`, a round that Newton's method fails to solve is tried again by steps in the aggregates alone.
+        Raises NotMaskable if outsiders cannot be removed just by masking their rows. If `use_fallback`, a round that
+        Newton's method fails to solve is tried again by nested loops, with steps in the aggregates alone.
         """
         self._economy, self._markets, self._problem = economy, markets, whole
         self._use_fallback = use_fallback
@@ -161,7 +178,10 @@ class RestrictedRounds:
         return self._store_and_measure(subsystem, newton.system, outcome, sellers)
 
     def solve_exactly(self) -> RoundEquilibrium:
-        """Refines the last rough solution. Its economy is built, and verified, only when the game asks for it."""
+        """Refines the last result of `solve_roughly` to full precision, and returns that equilibrium.
+
+        The equilibrium's economy is built, and its solution verified, only when they are asked for.
+        """
         sellers, subsystem, newton, point = self._last_round
         surpluses = self._store_and_measure(subsystem, newton.system, newton.refine(point), sellers)
         x = np.concatenate([np.zeros(0), *self._latest.values()])
@@ -183,9 +203,11 @@ class RestrictedRounds:
         return RoundEquilibrium(surpluses, economy, solution)
 
     def solve_markets(self, current: RoundEquilibrium, sellers: Sellers, market_position: int) -> FloatArray:
-        """Solves the markets and firms for these sellers, and returns the surpluses in one market.
+        """Solves the markets and firms for these `sellers`, and returns the surpluses in one market.
 
-        All other unknowns are fixed at their latest values, which are those of `current`.
+        `market_position` is that market's index among the markets with entry. All other unknowns stay at their latest
+        values. `current` is not read, since those are its values already. Raises NotMaskable if some aggregate cannot
+        be held fixed.
         """
         graph, local = self._whole_system.graph, self._markets[market_position].local_problem
         fixed = [unknown for unknown in graph.unknowns if unknown.name not in local.unknowns]
@@ -200,9 +222,10 @@ class RestrictedRounds:
         return self._store_and_measure(subsystem, newton.system, outcome, sellers)[market_position]
 
     def _restrict(self, graph: Graph, sellers: Sellers, fixed: Collection[Unknown] = ()) -> tuple[Subsystem, Newton]:
-        """Returns the graph cut down to the sellers' rows with some unknowns `fixed`, and a Newton solver for that.
+        """Cuts `graph` down to the rows of the `sellers`, and returns that subsystem with a Newton solver for it.
 
-        Raises a ModelError if what is left has more or fewer equations than unknowns.
+        The unknowns in `fixed` are held at their latest values. Raises NotMaskable if what is left has more or fewer
+        equations than unknowns.
         """
         masks = SwitchSetting({market.active: mask for market, mask in zip(self._markets, sellers, strict=True)})
         subsystem = Subsystem(
@@ -216,9 +239,10 @@ class RestrictedRounds:
     def _store_and_measure(
         self, subsystem: Subsystem, system: System, outcome: SolverOutcome, sellers: Sellers
     ) -> list[FloatArray]:
-        """Stores a round's solution as the latest values, and returns the compiled surpluses in each market.
+        """Stores a round's solution as the latest values, and returns the surpluses in each market.
 
-        `system` is that of the `subsystem`. Raises a SolveError if it was not solved, or a seller has no surplus.
+        `system` is the compiled `subsystem`, and `outcome` is the result of solving it. The surpluses come from the
+        compiled formulas. Raises a SolveError if `outcome` has not converged, or if a seller's surplus is undefined.
         """
         if not outcome.converged:
             raise SolveError("no quick solution")
@@ -239,9 +263,10 @@ RoundSolver: TypeAlias = RecompiledRounds | RestrictedRounds
 
 
 def _is_confirmed(compiled: FloatArray, as_written: FloatArray, sellers: BoolArray) -> bool:
-    """Returns whether one market's surpluses as written show no loss, and agree with the compiled ones.
+    """Returns whether one market's surpluses `as_written` show no loss, and agree with the `compiled` ones.
 
-    The sellers vouch for the kernels that also turned the outsiders down, so there must be some.
+    Only the `sellers` can be compared. Their agreement is the sole evidence that the compiled formulas were also right
+    to turn the outsiders down, so a market with no seller is not confirmed.
     """
     if not sellers.any() or np.any(as_written < 0):
         return False

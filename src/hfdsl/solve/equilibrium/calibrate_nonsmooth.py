@@ -1,4 +1,8 @@
-"""Calibrates a few parameters to moments that have no derivative, by solving the model at each trial."""
+"""Calibrates a few parameters to moments that have no derivative, by solving the model at each trial.
+
+A `calibrate` block frees some parameters, which become unknowns, and states matches: equations that set a moment of the
+model equal to a target. Each cell of a freed parameter counts as one freed value.
+"""
 
 import logging
 from collections.abc import Callable
@@ -53,7 +57,7 @@ def is_smooth_calibration(economy: Economy, calibration: Calibration) -> bool:
     problem = pose_problem(economy, calibration)
     conditions = [condition for statement in problem.statements for condition in statement.domain.conditions]
     if not any(is_missing(economy.table(selection.name).values).any() for selection in calibration.free):
-        # What exists at the starting values exists at any others.
+        # No freed value is missing, so an `exists` test gives the same answer at every trial and can be ignored.
         existence_tests = {leaf: ONE for x in conditions for leaf in all_leaves(x) if is_op(leaf, "exists")}
         conditions = [replace_leaves(condition, existence_tests) for condition in conditions]
     bounds = [bound for x in problem.unknowns.values() for bound in (x.bounds.lower, x.bounds.upper)]
@@ -64,10 +68,14 @@ def is_smooth_calibration(economy: Economy, calibration: Calibration) -> bool:
 
 
 def is_nonsmooth_leaf(leaf: Leaf, problem: Problem) -> bool:
-    """Returns whether this leaf of a template has no usable derivative in the problem's unknowns.
+    """Returns whether `leaf`, a node of an equation, has no usable derivative in the problem's unknowns.
 
-    That holds for a response such as `after`, an index or a sum's condition that depends on an unknown, a reduction
-    other than a sum or a product, and an operator that is a step function or cannot be compiled.
+    These leaves have none:
+    - a response operator such as `after`, which solves the model again;
+    - a leaf with a computed index that depends on an unknown;
+    - a reduction whose conditions depend on an unknown;
+    - a reduction of unknowns other than a sum or a product, such as a maximum;
+    - a step function of unknowns, or an operator on unknowns that cannot be compiled.
     """
     computed_indices = (index.value for index in leaf.indices if isinstance(index, Lookup))
     if is_op(leaf, *RESPONSE_OPERATORS) or any(map(problem.depends_on_unknowns, computed_indices)):
@@ -104,7 +112,11 @@ class BroydenCalibration:
     """
 
     def __init__(self, economy: Economy, calibration: Calibration, solve_model: Callable[[Economy], Solution]) -> None:
-        """Takes `solve_model`, which solves the equilibrium of a trial. Raises a ModelError if too much is freed."""
+        """Sets up the coordinates of the freed values, and solves nothing yet.
+
+        `solve_model` solves the equilibrium of an economy with trial parameters. Raises a ModelError if the calibration
+        frees more than `MAX_FREED_VALUES` values.
+        """
         self._economy, self._calibration, self._solve_model = economy, calibration, solve_model
         unknowns = pose_problem(economy, calibration).unknowns
         self._transforms = {x.name: Coordinates.of(unknowns[x.name], economy) for x in calibration.free}
@@ -117,7 +129,7 @@ class BroydenCalibration:
         start, self._splits = np.concatenate(starts), np.cumsum(sizes)[:-1]
         self._units = np.where(start != 0, np.abs(start), 1)
         self._start = np.where(self._is_unbounded, np.arcsinh(np.sign(start)), start)
-        # They are set at the first trial and then kept, so that the merits of all trials can be compared.
+        # The tolerances are set at the first trial and then kept, so that the merits of all trials can be compared.
         self._tolerances: FloatArray | None = None
 
     def solve(self) -> Solution:
@@ -162,7 +174,11 @@ class BroydenCalibration:
         return self._checked_solution(best, is_identified)
 
     def _evaluate_matches(self, economy: Economy) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Returns the left sides, the right sides and the absolute tolerances of the rows of all matches, in order."""
+        """Returns the left sides, the right sides and the absolute tolerances of the rows of all matches, in order.
+
+        A match with no `within` clause gets a tolerance relative to its right side. If that side is zero, the left side
+        or else 1 takes its place. Raises a ModelError if a stated tolerance is not positive.
+        """
         by_match = []
         for match in self._calibration.matches:
             with match.origin.error_location():
@@ -206,7 +222,8 @@ class BroydenCalibration:
     def _difference_jacobian(self, base: _CalibrationTrial, width: float) -> FloatArray:
         """Returns the Jacobian of the residuals at `base`, of shape (matches, freed values), by one-sided differences.
 
-        Each coordinate moves by `width`, or the other way if that fails, and then ever further until a match responds.
+        Each coordinate is raised by `width`, or lowered if the model does not solve at the raised value. If no residual
+        changes, ever wider shifts are tried. The column stays zero if none of them changes a residual.
         """
         columns = np.zeros((len(base.x), len(base.x)))
         wider_shifts = [0.3, -0.3, 1, -1]
@@ -223,10 +240,10 @@ class BroydenCalibration:
         return np.where(np.abs(columns) > _FLAT_TOLERANCE, columns, 0).T
 
     def _checked_solution(self, best: _CalibrationTrial, is_identified: bool) -> Solution:
-        """Returns the trial's solution, with a note on its worst match unless all hold exactly.
+        """Returns the solution of the trial `best`, with a note on the worst match unless all matches hold exactly.
 
-        Raises a SolveError if that match is beyond its tolerance, or unless `is_identified`, which says that some
-        Jacobian on the way had full rank.
+        `is_identified` says whether any Jacobian computed during the search had full rank. Raises a SolveError if
+        `is_identified` is false, or if the worst match misses by more than its tolerance.
         """
         economy, subject = best.solution.economy, self._calibration.origin.label
         left, right, tolerances = self._evaluate_matches(economy)

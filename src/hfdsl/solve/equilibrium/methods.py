@@ -28,7 +28,8 @@ _MAX_TINY_IPOPT_ITERATIONS = 500
 def solve_by_newton(system: System, abort_on_short_steps: bool = False) -> SolverOutcome:
     """Runs Newton's method, block by block if the system has large triangular blocks and otherwise on the whole.
 
-    If `abort_on_short_steps`, the run on the whole gives up once the line search has cut several steps in a row.
+    If a block does not solve, the whole system is tried too. With `abort_on_short_steps`, the run on the whole system
+    gives up once the line search has shortened several steps in a row.
     """
     by_blocks = solve_block_triangular(system) if system.use_schur_kernels else None
     return by_blocks or Newton(system).solve(system.start, allow_short_steps=not abort_on_short_steps)
@@ -45,14 +46,15 @@ def solve_roughly(system: System, monotone: bool) -> SolverOutcome:
 
 
 def solve_from_near(system: System) -> SolverOutcome:
-    """Takes only the few Newton steps that a start within reach of quadratic convergence needs."""
+    """Runs at most five Newton steps, which is enough if the system's start is already close to a solution."""
     return Newton(system).solve(system.start, iterations=5)
 
 
 def solve_by_blocks(system: System) -> SolverOutcome:
     """Solves the blocks of the finest block-triangular form in order, each by Newton's method.
 
-    Equations that are far from holding then cannot mislead the search in those that do not depend on them.
+    This keeps large errors in a later block from disturbing the steps in an earlier one. The outcome has not converged
+    if there is only one block, or if a block does not solve.
     """
     if by_blocks := solve_block_triangular(system, min_size=1):
         return by_blocks
@@ -60,7 +62,11 @@ def solve_by_blocks(system: System) -> SolverOutcome:
 
 
 def solve_from_far(system: System) -> SolverOutcome:
-    """Solves from a distant start: block by block with Newton's method, then with a homotopy, and last as a whole."""
+    """Solves a system whose start is far from any solution, by up to three attempts.
+
+    The first solves the triangular blocks in order by Newton's method. If some block converges but a later one fails,
+    the second solves the blocks by a homotopy. The last runs Newton's method on the whole system.
+    """
     start = system.evaluate(system.start)
     if not np.isfinite(start.residuals).all():
         return SolverOutcome(start, False, reason="an equation has no value")
@@ -83,7 +89,7 @@ def solve_from_far(system: System) -> SolverOutcome:
 
 
 def solve_by_least_squares(system: System) -> SolverOutcome:
-    """Runs the Levenberg-Marquardt method, which is imported only now because it needs SciPy."""
+    """Runs the Levenberg-Marquardt method. Its module is imported here, so that SciPy loads only when needed."""
     from hfdsl.solve.nonlinear.levenberg_marquardt import solve_levenberg_marquardt
 
     return solve_levenberg_marquardt(system)
@@ -106,10 +112,11 @@ def solve_by_ipopt_homotopy(system: System) -> SolverOutcome:
 
 
 def solve_from_random_starts(system: System) -> SolverOutcome:
-    """Runs Newton's method from random starts, until the equations hold at the end of one run.
+    """Runs Newton's method from ever wider random starts, until a run ends where the equations hold.
 
-    This gets off the symmetric point, where the Jacobian may be singular or an equation undefined. Each indexed
-    unknown is shifted as a whole, and each of its cells a little by itself.
+    At the default start all firms are alike, and there the Jacobian may be singular or an equation undefined. Each
+    start adds one shock common to all cells of an unknown, and a small separate shock to each cell. If every run fails,
+    the outcome of the last is returned.
     """
     newton, random = Newton(system), np.random.default_rng(0)
     sizes, is_small = [unknown.size for unknown in system.graph.unknowns], system.size < _SMALL_SYSTEM_SIZE
@@ -126,8 +133,10 @@ def solve_from_random_starts(system: System) -> SolverOutcome:
 def solve_from_other_cutoffs(system: System) -> SolverOutcome:
     """Runs Newton's method from random starts, for a model in which choices move cutoffs in a continuum.
 
-    Beyond its draw's range a cutoff affects no equation, so a run that ends at an undetermined point is no reason to
-    stop. If no run converges, this returns the outcome from the system's own start.
+    A cutoff is a threshold on a random draw, such as the lowest productivity at which a firm produces. A cutoff outside
+    the range of the draw affects no equation, so a run can end at an undetermined point although a proper solution
+    exists. The search therefore goes on until a run converges. If none does, this returns the outcome from the system's
+    own start.
     """
     newton, random = Newton(system), np.random.default_rng(0)
     unshifted = newton.solve(system.start, iterations=_MAX_CUTOFF_ITERATIONS)
@@ -140,10 +149,15 @@ def solve_from_other_cutoffs(system: System) -> SolverOutcome:
 
 
 def probe_for_singularity(system: System) -> SolverOutcome:
-    """Tests the Jacobian at a few random points. The outcome has an undetermined column only if all are singular."""
+    """Tests whether the Jacobian is singular everywhere, by trying a few random points around the start.
+
+    This solves nothing, and the outcome never counts as converged. Its `unidentified_column` is set only if the
+    Jacobian is singular at every point tried.
+    """
     newton, random = Newton(system), np.random.default_rng(0)
     for spread in (0.1, 0.3, 1, 1):
         point = system.evaluate(system.start + spread * random.normal(size=system.size))
+        # The test expects a solution, so the residuals are set to zero.
         outcome = newton.assess_regularity(replace(point, residuals=np.zeros(system.size)))
         # This far from a solution, the scales of equations in levels can differ too much for the test to mean anything.
         if outcome.converged or not np.isfinite(point.errors).all() or np.ptp(np.log10(point.scales)) > 3:

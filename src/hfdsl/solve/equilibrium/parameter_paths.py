@@ -14,10 +14,11 @@ from hfdsl.support.array_types import FloatArray
 
 
 class ParameterPath:
-    """Interpolates the numeric parameters from their values in `origin` to those in `target`.
+    """Interpolates the numeric parameters from their values in the economy `origin` to those in `target`.
 
-    With no origin, each parameter starts from its average over its cells, so that all firms start equal. Parameters
-    that decide which rows and terms exist stay at the target's values, and formulas follow what they read.
+    If `origin` is None, each parameter starts from its average over its cells, so that all firms start equal.
+    Parameters that decide which rows and terms exist keep their values in `target` all along. A parameter defined by a
+    formula is not interpolated, but recomputed from the parameters that the formula reads.
     """
 
     def __init__(self, problem: Problem, target: Economy, origin: Economy | None) -> None:
@@ -51,7 +52,11 @@ class ParameterPath:
 
 
 def _structural_expressions(problem: Problem) -> Iterator[Expr]:
-    """Yields the problem's conditions and computed indices. The parameters that they read have no halfway values."""
+    """Yields the expressions that decide which rows and terms the problem has.
+
+    They are the conditions of statements and reductions, computed indices, and the tests of an `if` that read no
+    unknown. A parameter that one of them reads cannot be interpolated.
+    """
     for statement in problem.statements:
         yield from statement.domain.conditions
     for equation in problem.equations:

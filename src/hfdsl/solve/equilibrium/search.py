@@ -134,13 +134,13 @@ class EquationSearch:
 
     @property
     def is_undetermined(self) -> bool:
-        """Whether the equations were found to hold at a point that they do not determine."""
+        """Whether the search has found that the equations leave some unknown free, as when a numeraire is missing."""
         return self._undetermined is not None
 
     def solve(self, subject: str, parent: Economy | None = None) -> Solution:
         """Tries the strategies in turn and returns the first verified solution, or raises a SolveError about `subject`.
 
-        `parent` is a solved economy with other parameters, from which continuation may start.
+        `parent` is a solved economy with other parameters, from which continuation may start, or None.
         """
         with self._context.stopwatch.timing("solve"):
             for name, strategy in self._strategies(subject, parent):
@@ -173,9 +173,12 @@ class EquationSearch:
         return with_unknown_values(self._economy, system.tables(outcome.x)) if outcome.converged else None
 
     def _strategies(self, subject: str, parent: Economy | None) -> Iterator[tuple[str, _Strategy]]:
-        """Yields the name and function of each strategy to try. Raises a SolveError once it is plain that none helps.
+        """Yields the name and function of each strategy to try, from the quickest to the slowest.
 
-        Each is yielded only after the one before has failed, so the conditions can use what that one found out.
+        The generator resumes only after the previous strategy has failed, so its conditions can use what that strategy
+        found out, such as the system's size. Before the slow strategies it looks for a structural fault in the model,
+        and raises a SolveError about `subject` if there is one. `parent` is a solved economy from which continuation
+        may start, or None.
         """
         start = self.start_with_responses()
         run = partial(self._solve_from, start)
@@ -210,9 +213,10 @@ class EquationSearch:
     def _slow_strategies(
         self, start: Economy, cold_start: Economy | None, parent: Economy | None
     ) -> list[tuple[str, bool, _Strategy]]:
-        """Returns the last strategies in order, each with its name and whether it applies.
+        """Returns the slow strategies in order, each as a tuple (name, whether it applies, function).
 
-        `cold_start` is the economy with no starting values, or None if `start` has none either.
+        `start` is the economy with its starting values. `cold_start` is the same economy with those values removed, or
+        None if there were none to remove. `parent` is a solved economy from which continuation may start, or None.
         """
         run, newton = partial(self._solve_from, start), self._uses_newton
         homotopy = methods.solve_by_homotopy if newton else methods.solve_by_ipopt_homotopy
@@ -220,6 +224,7 @@ class EquationSearch:
         may_use_ipopt = self._context.solver == "auto" and self._system_size <= _MAX_IPOPT_SIZE
 
         def finish(near: Economy | None) -> Solution | None:
+            """Solves from the approximate solution `near`, directly or by a homotopy. Passes on None as a failure."""
             return (self._solve_from(near, self._method) or self._solve_from(near, homotopy)) if near else None
 
         return [
@@ -247,7 +252,7 @@ class EquationSearch:
         return solution
 
     def _with_work_limit(self, strategy: _Strategy) -> _Strategy:
-        """Returns a strategy that does the same, but gives up once it has worked too long with no progress."""
+        """Wraps `strategy` so that it gives up, and returns None, once it has worked too long with no progress."""
 
         def run() -> Solution | None:
             solution, was_stopped = run_with_work_limit(self._system_size, strategy)
@@ -260,7 +265,11 @@ class EquationSearch:
     def _compile_and_run(
         self, problem: Problem, start: Economy, method: _Method, no_reformulation: bool = False
     ) -> tuple[System, SolverOutcome]:
-        """Compiles the problem at `start`, unless that system is cached, and returns it with the method's outcome."""
+        """Compiles `problem` with the values in `start`, runs `method`, and returns the system and the outcome.
+
+        The last system compiled for the search's own problem is reused if `start` is the same object. With
+        `no_reformulation`, the compiler assumes no signs and substitutes no unknown away.
+        """
         cached_start, system = self._systems.get(no_reformulation, (None, None))
         if system is None or cached_start is not start or problem is not self._problem:
             charge_work(_COMPILATION_WORK + 10 * self._system_size)
@@ -276,15 +285,16 @@ class EquationSearch:
         return system, outcome
 
     def _solve_from(self, start: Economy, method: _Method, no_reformulation: bool = False) -> Solution | None:
-        """Runs a method from `start`, and returns its result if that satisfies the equations as written.
+        """Runs `method` from `start`, and returns the solution if it satisfies the equations as the user wrote them.
 
-        Otherwise it returns None, and records for the final error how close it came or what was left undetermined.
+        Otherwise this returns None, and records the smallest residual so far or the unknown that was left undetermined.
+        `explain_failure` reports those later. Raises a SolveError if the solved values are outside the model's domain.
         """
         system, outcome = self._compile_and_run(self._problem, start, method, no_reformulation)
         if outcome.converged or not system.size:
             tables = system.tables(outcome.x)
             if any(np.isnan(table.values).any() for table in tables.values()):
-                # What was substituted away is in no residual, so that it can have no value while all of them hold.
+                # An unknown that was substituted away is in no residual, so it can be NaN while all equations hold.
                 self._smallest_residual = self._smallest_residual or MaxResidual(np.inf, self._problem.equations[0])
                 return None
             solved = _with_checked_values(start, tables)
@@ -303,7 +313,10 @@ class EquationSearch:
         return None
 
     def _solve_intermediate(self, problem: Problem, start: Economy) -> dict[str, Table] | None:
-        """Solves a problem on the way to the real one, with no verification. Returns its unknowns' values, or None."""
+        """Solves an auxiliary `problem` from `start`, with and then without reformulation, and verifies nothing.
+
+        Returns the values of the unknowns by name, or None if neither run converges or a ModelError occurs.
+        """
         for no_reformulation in (False, True):
             try:
                 system, outcome = self._compile_and_run(problem, start, self._method, no_reformulation)
@@ -316,7 +329,9 @@ class EquationSearch:
     def start_with_responses(self) -> Economy:
         """Returns the starting economy, with any unknown price responses solved from their own linear equations.
 
-        If the responses started at zero, no firm would seem to have a best price.
+        A response is a hidden unknown for how much a market's variable changes when one firm changes its choice. If the
+        responses started at zero, no firm would seem to have a best price. The economy is returned unchanged if the
+        problem has no responses, or if their equations do not solve.
         """
         responses = {name: unknown for name, unknown in self._problem.unknowns.items() if is_pairwise_response(unknown)}
         if not responses:
@@ -328,9 +343,11 @@ class EquationSearch:
         return with_unknown_values(self._economy, tables) if tables else self._economy
 
     def _solve_via_zero_quantities(self, subject: str) -> Solution | None:
-        """Solves a variant in which firms may sell nothing and, if they all sell there, starts from its solution.
+        """Solves a variant of the model in which firms may sell nothing, and uses the result as a start.
 
-        Raises a SolveError if some firm sells nothing there, unless monotone Newton steps find a solution after all.
+        Returns None if the variant does not solve, or if the real model does not solve from there. If some firm sells
+        nothing in the variant, the real model probably has no solution. Monotone Newton steps then get one try, and if
+        they fail this raises a SolveError about `subject`.
         """
         start_or_error = try_zero_quantities(self._economy, self._solve_inequalities, subject)
         if not isinstance(start_or_error, SolveError):
@@ -340,7 +357,7 @@ class EquationSearch:
         raise start_or_error
 
     def _find_always_undetermined(self) -> UndeterminedUnknown | None:
-        """Returns an unknown that the equations leave undetermined at every point, if there seems to be one."""
+        """Returns an unknown that the equations leave free at each of a few random points, or None if there is none."""
         method = methods.probe_for_singularity
         system, outcome = self._compile_and_run(self._problem, self._economy, method, no_reformulation=True)
         column = outcome.unidentified_column
@@ -375,16 +392,17 @@ class EquationSearch:
         return with_unknown_values(self._economy, starts)
 
     def _solve_from_extreme_starts(self, economy: Economy) -> Solution | None:
-        """Starts with each variable in turn far above or below its value, and returns the first solution.
+        """Starts with each variable in turn far above or below its value. Returns the first solution, or None.
 
-        Far off, a factor has one sign in every row. It is then taken in logs, and no step can cross to another root.
+        At such an extreme start, a factor such as `price - cost` has the same sign in every row. The compiler then
+        takes the log of that factor, so no step can change its sign and cross to another root.
         """
         for start in extreme_starts(self._problem, economy):
             renew_work_allowance()
             with suppress(ModelError):
                 if solution := self._solve_from(start, methods.solve_from_far):
                     return solution
-            # What looks undetermined from so far off need not be.
+            # A singular Jacobian at such an extreme point is no evidence that the model is undetermined.
             self._undetermined = None
         return None
 
@@ -401,7 +419,7 @@ class EquationSearch:
 
 
 def _with_checked_values(economy: Economy, tables: dict[str, Table]) -> Economy:
-    """Returns the economy with these solved values. Raises a SolveError if the model does not allow them."""
+    """Returns the economy with the solved values in `tables`. Raises a SolveError if they fail the model's checks."""
     try:
         solved = with_unknown_values(economy, tables)
         for name in tables:
@@ -418,5 +436,6 @@ def without_starts(problem: Problem, economy: Economy) -> Economy | None:
     This drops `start` statements, and a parent's solution, which after a large change can be a worse start than none.
     """
     inherited = [name for name, x in problem.unknowns.items() if x.role == "var" and name in economy.given]
+    # A missing value overrides the `start` statement, and leaves the variable with the default start.
     blanks = dict.fromkeys(economy.model.variables_with_start & problem.unknowns.keys(), np.array(np.nan))
     return economy.with_changes(blanks, restored=inherited) if inherited or blanks else None

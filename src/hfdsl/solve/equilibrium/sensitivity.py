@@ -72,11 +72,15 @@ def evaluate_sensitivity(op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
 def _with_result_and_shift(
     economy: Economy, result: Expr, result_domain: Domain, parameter: Quantity, is_relative: bool
 ) -> tuple[Economy, Calibration]:
-    """Returns the economy with two more variables, for a result and a shift of a parameter, and their equations.
+    """Extends the economy with hidden variables for `result` and for a shift of `parameter`.
 
-    The equations come as a calibration that frees the parameter. They define the result, set the parameter to its old
-    value plus the shift (or times one plus the shift, if `is_relative`), and set the shift to zero. Only that last
-    equation has the calibration's own origin, by which it can be found after compiling.
+    Returns the extended economy, and a calibration that frees the parameter and has three equations:
+    - the first hidden variable equals `result`, over `result_domain`;
+    - `parameter = old + shift`, or `parameter = old * (1 + shift)` if `is_relative`;
+    - `shift = 0`.
+
+    Only the last equation shares its `origin` object with the calibration. The caller uses that to find the equation's
+    rows in the compiled system.
     """
     model, origin, values = economy.model, replace(parameter.origin), economy.table(parameter.name)
     reported = Quantity(_RESULT, "var", result_domain, origin)

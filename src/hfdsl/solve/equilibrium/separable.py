@@ -23,10 +23,12 @@ _log = logging.getLogger(__name__)
 
 
 class SeparableProblem:
-    """Splits a problem by the elements of the largest set, such as years, whose elements no equation links.
+    """Splits a problem into independent parts, one for each element of a set such as the years.
+
+    The splitting set is the largest set for which no equation links the unknowns of two different elements.
 
     Attributes:
-        sizes: The number of unknowns of each element of that set. If there is no such set, it is a single zero.
+        sizes: The number of unknowns of each element of the splitting set. It is `[0]` if no set qualifies.
     """
 
     def __init__(self, problem: Problem, economy: Economy) -> None:
@@ -44,13 +46,13 @@ class SeparableProblem:
                 break
 
     def batches(self) -> list[range]:
-        """Returns the batches: ranges of neighbouring elements that together have a good number of unknowns."""
+        """Groups the splitting set's elements into consecutive ranges of about `UNKNOWNS_PER_BATCH` unknowns each."""
         batch_of_element = (np.cumsum(self.sizes) - self.sizes) // UNKNOWNS_PER_BATCH
         firsts = np.flatnonzero(np.diff(batch_of_element, prepend=-1)).tolist()
         return [range(first, stop) for first, stop in pairwise([*firsts, len(self.sizes)])]
 
     def subproblem(self, elements: range) -> Problem:
-        """Returns the problem with only the equations' rows and unknowns' cells that belong to these elements."""
+        """Returns the problem cut down to the equations and unknowns of these `elements` of the splitting set."""
         if len(elements) == len(self.sizes):
             return self._problem
         equations = tuple(replace(x, domain=self._restrict(x.domain, elements)) for x in self._problem.equations)
@@ -62,7 +64,10 @@ class SeparableProblem:
         return Problem(equations, unknowns)
 
     def _splitting_index(self, domain: Domain) -> Index:
-        """Returns the index, one of the domain's letters or an ancestor of one, that runs over the splitting set."""
+        """Returns the index that gives, for each row of `domain`, the row's element of the splitting set.
+
+        It is one of the domain's index letters or an ancestor of one, such as the sector to which firm `i` belongs.
+        """
         index = find_matching_index(domain.letters, self._letter, self._model) if self._letter else None
         assert index
         return index
@@ -87,9 +92,19 @@ def solve_in_parts(
 ) -> Solution:
     """Solves a problem in batches of years or sectors that no equation links, or as a whole if there are none.
 
-    A batch of several elements gets one try and is halved if that fails, so that one hard year holds up no other.
-    A single element gets every strategy, with `parent` as the origin for continuation, and if they all fail this
-    raises a SolveError about `subject`. `new_search` makes the search for a subproblem, or given None for the whole.
+    A batch of several elements gets one quick try, and is split in two if that fails. So the slow strategies run only
+    on the single years or sectors that need them.
+
+    Args:
+        economy: The model with its data and starting values.
+        problem: The equations and unknowns to solve.
+        new_search: Makes the search for an economy and a subproblem. None as the subproblem means the whole problem.
+        context: The stopwatch and progress callback to report to.
+        subject: The phrase by which messages name this economy.
+        parent: A solved economy from which continuation may start, or None.
+
+    Raises:
+        SolveError: Every strategy failed on a single element, or on a problem that cannot be split.
     """
     with context.stopwatch.timing("compile"):
         split = SeparableProblem(problem, economy)

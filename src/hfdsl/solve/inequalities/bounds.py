@@ -1,4 +1,7 @@
-"""Puts variables exactly on the bounds that bind, and finds those that lie on bounds that they may not reach."""
+"""Puts variables exactly on the bounds that bind, and finds those that lie on bounds that they may not reach.
+
+A pair is a complementarity: two inequalities that must both hold, at least one of them with equality.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -49,9 +52,11 @@ class VariableLimits:
         self._limits = sorted(limits, key=lambda limit: not limit.is_fixed)
 
     def _find_limits(self, pair: Complementarity, side: int) -> Iterator[_VariableLimit]:
-        """Yields the limits that the pair's first (`side` 0) or second inequality puts on single variables.
+        """Yields the limits that the pair's first (`side` 0) or second (`side` 1) inequality puts on single variables.
 
-        A variable has one if it stands alone on one side, or is a term with a numeric factor and all else is fixed.
+        A variable that stands alone on one side is limited by the other side, as `x` is in `x <= y * z`. A variable
+        that is a term with a numeric factor, as in `2 * x + a <= b`, is limited only if the other terms read no
+        unknown.
         """
         larger, smaller = pair.sides[side]
         for this_side, opposite, is_smaller in ((larger, smaller, False), (smaller, larger, True)):
@@ -76,10 +81,10 @@ class VariableLimits:
         return any(limit.pair is pair and limit.side == 0 and limit.is_fixed for limit in self._limits)
 
     def snap_to_limits(self, economy: Economy, active_set: Mapping[Complementarity, BoolArray]) -> Economy:
-        """Returns the economy with no rounding error between a variable and a limit that it has reached.
+        """Returns the economy with each variable that has reached a limit set exactly equal to that limit.
 
-        `active_set` marks the rows in which each pair's first inequality binds; in the others its second does. If no
-        value changes, the result is the very object that was passed in.
+        `active_set` marks, for each pair, the rows in which the first inequality binds. In the other rows the second
+        binds. If no value changes, `economy` itself is returned, so that callers can test for a change with `is`.
         """
         # A cell that has several limits is set by the first that it has reached.
         is_set: dict[str, BoolArray] = {}
@@ -108,7 +113,10 @@ class VariableLimits:
         return any(np.isinf(economy.table(name).values).any() for name in self._must_be_finite)
 
     def is_on_open_bound(self, economy: Economy) -> BoolArray:
-        """Marks the cells of all variables, one after another, that are infinite or equal an excluded bound."""
+        """Marks the cells that are infinite, or equal a bound that their variable's declaration excludes.
+
+        An example is a zero in a variable declared `> 0`. The masks of all variables are concatenated into one array.
+        """
         masks = [np.zeros(0, bool)]
         for name in self._variables:
             variable, values = economy.model.quantities[name], economy.table(name).values
@@ -122,9 +130,10 @@ class VariableLimits:
 
 
 def _limited_cells(limit: _VariableLimit, economy: Economy) -> IntArray:
-    """Returns, for each row of the limit's pair, the position of the variable's cell that it reads, or -1 if none.
+    """Returns, for each row of the limit's pair, the position of the limited cell in the variable's table.
 
-    It evaluates the reference in an economy where each cell of the variable holds its own number, counted from 1.
+    The position is -1 if the row refers to a cell that does not exist. To find the positions, the reference to the
+    variable is evaluated in an economy where each cell holds its own number, counted from 1.
     """
     name = limit.variable.target
     cells = economy.table(name).cells

@@ -3,6 +3,9 @@
 A complementarity is a pair of inequalities that must both hold, at least one with equality. A smoothing Newton method
 finds the active set, which says for each row which of the two binds. Unless that method ends at an exact solution,
 the binding inequalities are then solved as equations.
+
+The gap of an inequality is its slack. Smoothing replaces "one of the two gaps is zero" by "their product is a small
+positive number". With `no_reformulation`, the compiler assumes no signs for the factors of an equation.
 """
 
 from __future__ import annotations
@@ -47,7 +50,14 @@ _ActiveSet = dict[Complementarity, BoolArray]
 
 @dataclass(frozen=True)
 class _ActiveSetGuess:
-    """A point with a guess at the active set. The equations hold there roughly if `is_near`, fully if `is_exact`."""
+    """A point together with a guess at which inequalities bind there.
+
+    Attributes:
+        economy: The economy with its unknowns at the point.
+        active_set: For each complementarity, the rows in which its first inequality is thought to bind.
+        is_near: Whether the equations hold roughly at the point.
+        is_exact: Whether the equations hold to full precision, with no smoothing.
+    """
 
     economy: Economy
     active_set: _ActiveSet
@@ -58,9 +68,9 @@ class _ActiveSetGuess:
 def build_search(
     economy: Economy, context: SolverContext, calibration: Calibration | None = None, subproblem: Problem | None = None
 ) -> AnySearch:
-    """Returns the kind of search that the problem calls for, according to whether it has complementarities.
+    """Returns an `InequalitySearch` if the problem has complementarities, and otherwise an `EquationSearch`.
 
-    The problem is `subproblem` if given, and otherwise the economy's equilibrium together with any calibration.
+    The problem is `subproblem`. If that is None, it is the economy's equilibrium together with any `calibration`.
     """
     if economy.model.complementarities:
         with context.stopwatch.timing("compile"):
@@ -73,7 +83,11 @@ def build_search(
 def build_equation_search(
     economy: Economy, context: SolverContext, calibration: Calibration | None, subproblem: Problem | None
 ) -> EquationSearch:
-    """Returns a search for equations alone, which can call on this module to try a corner at zero for quantities."""
+    """Returns an `EquationSearch` for `subproblem`, or for the economy's whole problem if that is None.
+
+    The search gets a callback for solving models with complementarities. It uses the callback after a failure, to find
+    out whether some firm would rather sell nothing.
+    """
 
     def solve_inequalities(variant: Economy) -> Economy | None:
         return build_search(variant, context, calibration).solve_unverified()
@@ -82,7 +96,10 @@ def build_equation_search(
 
 
 class InequalitySearch:
-    """The search for the solution of a problem with complementarities. It can stand in for a search of equations."""
+    """The search for the solution of a problem with complementarities.
+
+    It has the same solving methods as `EquationSearch`, so that callers can use either.
+    """
 
     def __init__(
         self, economy: Economy, context: SolverContext, calibration: Calibration | None, problem: Problem
@@ -102,10 +119,11 @@ class InequalitySearch:
         self._first_guesses: dict[bool, _ActiveSetGuess] = {}
 
     def solve_unverified(self, monotone: bool = False) -> Economy | None:
-        """Returns a solution from the quick smoothing runs, perhaps unverified, for a step of a longer search.
+        """Returns an economy solved by the quick smoothing runs, for a step of a longer search, or None if they fail.
 
-        A point that is only near will not do, since callers read which inequalities bind, and a tiny gap can pass for
-        a closed one. Returns None if the runs fail. `monotone` has no effect on the smoothing.
+        The result may be unverified, but its binding inequalities hold as equations. A rougher point would not do,
+        since callers read which inequalities bind, and could mistake a tiny gap for zero. `monotone` is ignored, and is
+        there only to match `EquationSearch`.
         """
         for guess in self._quick_guesses():
             if guess.is_exact:
@@ -119,7 +137,7 @@ class InequalitySearch:
         return next(filter(None, map(self._finish, self._quick_guesses())), None)
 
     def refine(self) -> Solution | None:
-        """Solves from a start that should be close. With inequalities that takes the usual smoothing runs."""
+        """Solves from a start that should be close. With inequalities there is no shortcut, so this is `solve_once`."""
         return self.solve_once()
 
     def solve(self, subject: str, parent: Economy | None = None) -> Solution:
@@ -183,7 +201,10 @@ class InequalitySearch:
         yield self._finish(self._smooth(near, no_reformulation=preferred, slowly=True))
 
     def _quick_guesses(self) -> Iterator[_ActiveSetGuess]:
-        """Yields where the smoothing ends from the given start, with and without reformulation. Each runs only once."""
+        """Yields the results of two smoothing runs from the given start, one with and one without reformulation.
+
+        A run is made only when its result is asked for, and the result is cached.
+        """
         for no_reformulation in (self._gaps.has_choke_price, not self._gaps.has_choke_price):
             if no_reformulation not in self._first_guesses:
                 self._first_guesses[no_reformulation] = self._smooth(self._economy, no_reformulation)
@@ -204,7 +225,10 @@ class InequalitySearch:
         self._tried.append(name)
 
     def _equation_search(self, economy: Economy) -> EquationSearch:
-        """Returns a search for the problem's equations at the smoothing, or the active set, that the economy has."""
+        """Returns a search that treats the problem as equations alone.
+
+        Hidden parameters of `economy` say how: they fix either the smoothing or the inequalities that bind.
+        """
         return build_equation_search(economy, self._context, self._calibration, self._problem)
 
     def _smooth(self, start: Economy, no_reformulation: bool, slowly: bool = False) -> _ActiveSetGuess:
@@ -236,9 +260,10 @@ class InequalitySearch:
         return _ActiveSetGuess(end, active_set, result.is_near, result.is_exact)
 
     def _finish(self, guess: _ActiveSetGuess) -> Solution | None:
-        """Turns the end of a smoothing run into a verified solution, or returns None.
+        """Turns the result of a smoothing run into a verified solution, or returns None.
 
-        An exact point needs only its variables put on their limits. One that is near is solved with its active set.
+        If the guess is exact, it is usually enough to put its variables exactly on their binding limits. If it is only
+        near, the inequalities that it takes to bind are solved as equations. Any other guess gives None.
         """
         if guess.is_exact and self._context.solver != "ipopt" and not self._limits.has_infinite_variable(guess.economy):
             snapped = self._limits.snap_to_limits(guess.economy, guess.active_set)
@@ -281,10 +306,11 @@ class InequalitySearch:
         return None
 
     def _accept(self, solution: Solution, active_set: _ActiveSet, start: _ActiveSetGuess) -> Solution | None:
-        """Returns the solution, with its variables exactly on their binding limits if the equations still hold there.
+        """Makes the last checks on a `solution` that was found from the guess `start`, and returns it or None.
 
-        Returns None if a variable is infinite, or has moved from `start` onto a bound that its declaration excludes.
-        A solution of the second kind is kept as the last resort.
+        Variables are put exactly on the limits that bind in `active_set`, provided that the equations still hold there.
+        The result is None if a chosen or constrained variable is infinite. It is also None if a variable has moved onto
+        a bound that its declaration excludes, but then the solution is kept in case no better one is found.
         """
         if self._limits.has_infinite_variable(solution.economy):
             _log.info("that solution gave way: a variable is infinite")
@@ -293,7 +319,7 @@ class InequalitySearch:
             solution = self._verify(snapped, active_set) or solution
         on_open_bound = self._limits.is_on_open_bound(solution.economy)
         if on_open_bound.any() and start.is_near:
-            # What was there while the inequalities were still smoothed is forced by the data.
+            # A cell that was on its bound even while the inequalities were smoothed is forced there by the data.
             is_forced = self._limits.is_on_open_bound(start.economy)
             if is_forced.shape == on_open_bound.shape:
                 on_open_bound &= ~is_forced

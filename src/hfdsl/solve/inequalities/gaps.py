@@ -1,4 +1,8 @@
-"""Measures the gaps of a problem's inequalities: where each starts, its sign, and its share of the equations."""
+"""Measures the gaps of a problem's inequalities: where each starts, its sign, and its share of the equations.
+
+The gap of an inequality is a hidden variable for its slack, and is zero where the inequality binds. A pair is a
+complementarity: two inequalities of which at least one must bind.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -73,10 +77,13 @@ class InequalityGaps:
         self.has_choke_price = not all(has_no_choke_price(market, model) for market in markets_with_zeros)
 
     def with_starting_gaps(self, economy: Economy) -> tuple[Economy, BoolArray]:
-        """Starts each gap that is a difference at the value that its inequality has in the economy.
+        """Sets the starting value of each gap to the difference of its inequality's sides, evaluated in `economy`.
+
+        Gaps that are log ratios are left alone.
 
         Returns:
-            The new economy, and a mask of shape (2, rows of all pairs) of those gaps that start at zero or below.
+            The new economy, and a mask of the gaps that were set to zero or less. The mask has shape
+            (2, rows of all pairs), with one line for the first inequalities and one for the second.
         """
         starts, masks = {}, []
         for pair in self.pairs:
@@ -116,7 +123,7 @@ class InequalityGaps:
 
 
 def _vanishes_with(expression: Expr, variables: set[str]) -> bool:
-    """Returns whether every term has one of these variables as a factor, so that it is zero when they are."""
+    """Returns whether `expression` is zero when the `variables` are, because each term has one of them as a factor."""
     if isinstance(expression, sympy.Add):
         return all(_vanishes_with(term, variables) for term in children(expression))
     if isinstance(expression, sympy.Mul):
@@ -129,7 +136,8 @@ def _vanishes_with(expression: Expr, variables: set[str]) -> bool:
 def _test_inequalities(pair: Complementarity, economy: Economy) -> FloatArray:
     """Tests the pair's two inequalities to the tolerance of a solution, relative to the size of their terms.
 
-    Returns an array of shape (2, rows), with 1 where an inequality holds, 0 where it fails, NaN where it has no value.
+    Returns an array of shape (2, rows). An entry is 1 if the inequality holds, 0 if it fails, and NaN if it has no
+    value.
     """
     with pair.origin.error_location():
         evaluator = economy.evaluator(pair.domain)
@@ -141,13 +149,17 @@ def _test_inequalities(pair: Complementarity, economy: Economy) -> FloatArray:
 
 
 class GapShares:
-    """Computes the share of each gap: the most that a unit change in its log changes an equation's relative error.
+    """Computes each gap's share, a measure of the gap's size that has no units.
 
-    For a gap that is one term of an equation, this is that term's share of the equation. Effects through sums count.
+    The share is the largest derivative, in absolute value, of any equation's relative error with respect to the gap's
+    log. For example, in `price + gap = cost` it is of the order of `gap / cost`. Effects through sums count too.
     """
 
     def __init__(self, system: System, gaps: Sequence[CellGroup], ignored: Collection[Equation]) -> None:
-        """Takes the system's unknowns that are `gaps`, which must be in logs, and equations that are not to count."""
+        """Finds the entries of the Jacobian through which the gaps affect the equations.
+
+        `gaps` are unknowns of the system, and must be in logs. The equations in `ignored` do not count towards a share.
+        """
         self._gaps, self._structure = gaps, system.structure
         equations = dict.fromkeys(residual.equation for residual in system.graph.residuals)
         row_groups = zip(equations, self._structure.row_groups, strict=False)
@@ -179,7 +191,10 @@ class GapShares:
         return np.concatenate([by_group[gap] for gap in self._gaps])
 
     def equation_rows(self) -> IntArray:
-        """Returns, for the cells of all gaps, the system's row that each stands in, or the last if it has several."""
+        """Returns, for each cell of each gap in turn, the row of the system in which that cell appears.
+
+        If a cell appears in several rows, the last one found is returned.
+        """
         by_gap = [np.zeros(gap.size, int) for gap in self._gaps]
         for rows, gap in zip(by_gap, self._gaps, strict=True):
             for band, derivative in self._entries[gap]:

@@ -38,11 +38,13 @@ def has_cutoffs(problem: Problem) -> bool:
 def solve_with_cutoffs(
     economy: Economy, problem: Problem, context: SolverContext, calibration: Calibration | None, subject: str
 ) -> Solution:
-    """Solves ever narrower smoothings of the problem's cutoffs, until the equations hold as written.
+    """Solves the problem with its cutoffs smoothed ever more narrowly, until the equations hold as written.
 
-    If they never do, because a firm stands right on a cutoff, this returns the smoothed solution with a note. If the
-    narrow smoothings do not solve, it tries every strategy on the problem as written, which may raise a SolveError
-    about `subject`. `calibration` is the block whose matches the problem includes, if any.
+    A firm may stand right on a cutoff, so that the equations as written have no solution. Then the smoothed solution is
+    returned, with a note that the firm counts in part. If the narrow smoothings do not solve either, every strategy is
+    tried on the problem as written, which may raise a SolveError about `subject`.
+
+    `calibration` is the block whose matches `problem` includes, or None.
     """
     start, fractional = economy, None
     for width in _WIDTHS:
@@ -91,9 +93,10 @@ def _smooth_indicators(problem: Problem, width: float, model: CheckedModel) -> P
 
 
 def _logistic_indicator(inequality: Op, width: float, model: CheckedModel) -> Expr:
-    """Returns a logistic function that is near 1 where the inequality holds, and near 0 where it fails.
+    """Returns a logistic function that is near 1 where `inequality` holds, and near 0 where it fails.
 
-    `width` is in the log of the ratio of the two sides if both have one sign, and otherwise in their difference.
+    `width` is the scale of the transition. It applies to the log of the ratio of the two sides if both are assumed
+    positive, and otherwise to their difference.
     """
     left, right = inequality.operands
     larger, smaller = (left, right) if ">" in inequality.operator else (right, left)

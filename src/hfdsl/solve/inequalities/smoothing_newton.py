@@ -5,6 +5,10 @@ the equations that it stands in, and so has no units. As on the central path of 
 of the two shares is held at a smoothing parameter, which falls to zero as the errors do.
 
 Arrays over the gaps have the shape (2, rows of all pairs): one line for the first gaps, and one for the second.
+
+A gap is the slack of an inequality, and is closed when it is zero. Its partner is the other gap of the same row. A gap
+is dragging if the other terms of its equations shrink with it, as in `cost = y^2`, so that its share never falls. The
+share of such a gap is measured against a reference size instead: the size that it had when it was found to be dragging.
 """
 
 import logging
@@ -88,7 +92,10 @@ class SmoothingNewton:
     """Solves a system with complementarities by Newton steps, while it takes their smoothing to zero."""
 
     def __init__(self, system: System, pairs: Sequence[GapPair], slowly: bool) -> None:
-        """Takes a system compiled with positive smoothing, and its gaps. If `slowly`, the smoothing falls slowly."""
+        """Prepares the method for a `system` compiled with positive smoothing, whose gaps are listed in `pairs`.
+
+        If `slowly`, the smoothing falls by a smaller factor in each step, which takes longer but is more robust.
+        """
         self._system, self._newton = system, Newton(system)
         # In each step the smoothing is multiplied by the decay, or falls further, to a multiple of the squared error.
         self._decay, self._error_multiple = (0.85, 1.0) if slowly else (0.25, 0.003)
@@ -112,7 +119,10 @@ class SmoothingNewton:
             return self._iterate(*self._initial_point(is_closed))
 
     def _initial_point(self, is_closed: BoolArray) -> tuple[SystemPoint, float]:
-        """Returns the first point and smoothing. Gaps start at their inequalities' slack, or near 0 if `is_closed`."""
+        """Returns the starting point and the starting value of the smoothing.
+
+        Each gap starts at the slack of its inequality. A gap that is marked in `is_closed` starts near zero instead.
+        """
         is_ratio, x = ~self._is_difference, self._system.start.copy()
         # A factor of e^-30, or about 1e-13, makes a gap negligible.
         x[self._gap_columns] -= 30 * (is_closed | is_ratio)
@@ -127,10 +137,12 @@ class SmoothingNewton:
         return point, float(np.clip(np.nan_to_num(error, nan=1) ** 2, 1e-8, _MAX_SMOOTHING))
 
     def _iterate(self, point: SystemPoint, smoothing: float) -> SmoothingResult:
-        """Lowers the smoothing and takes a Newton step, until one gap of each row is closed or progress stops.
+        """Lowers the smoothing and takes a Newton step, over and over, until one gap of each row is closed.
 
-        The merit is the norm of the errors plus the root of the summed products of the shares. A step is accepted if
-        its errors are below one of the last few merits. If none is, the smoothing is widened and the step tried again.
+        It also stops if progress stalls. The merit is the norm of the errors plus `sqrt(sum(first share * second
+        share))`. A step is accepted if the norm of its errors is at most the largest of the last four merits. If the
+        line search finds no such step, the smoothing is widened and the iteration goes on, at most `_MAX_WIDENINGS`
+        times.
         """
         merits: list[float] = []
         gap_changes, near_iterations, widenings = np.zeros(self._gap_columns.shape), 0, 0
@@ -169,7 +181,7 @@ class SmoothingNewton:
         return SmoothingResult(point.x, first_binds, is_near, is_exact=False, reason="" if is_near else reason)
 
     def _shares(self, point: SystemPoint) -> FloatArray:
-        """Returns each gap's share. For a gap with a reference size, that is at most its ratio to that size."""
+        """Returns each gap's share at `point`. A gap with a reference size has a share of at most gap / reference."""
         shares = self._gap_shares.evaluate(point).reshape(2, -1)
         if self._reference_logs.max() == -np.inf:
             return shares
@@ -186,9 +198,10 @@ class SmoothingNewton:
         return errors
 
     def _recentre(self, point: SystemPoint, smoothing: float) -> tuple[SystemPoint, FloatArray]:
-        """Moves back the gaps whose shares' product has strayed far from the smoothing. Returns the point and shares.
+        """Resets the gaps of each row in which the product of the two shares has strayed far from `smoothing`.
 
-        The difference of each two shares is kept. If an equation would lose its value, nothing is moved.
+        The gaps are scaled so that the product equals `smoothing` while the difference of the shares stays the same.
+        Returns the new point and its shares. If an equation would have no value there, `point` is kept.
         """
         shares = self._shares(point)
         is_astray = np.abs(np.log(shares[0] * shares[1] / smoothing)) > _MAX_LOG_STRAY
@@ -203,9 +216,10 @@ class SmoothingNewton:
     def _line_search(
         self, point: SystemPoint, shares: FloatArray, smoothing: float, ceiling: float
     ) -> tuple[SystemPoint, FloatArray] | None:
-        """Backtracks along the Newton step until the norm of the errors is below `ceiling`.
+        """Computes the Newton step from `point`, and backtracks until the norm of the errors is at most `ceiling`.
 
-        Returns that point and the full step's changes in the gaps' logs, or None if there is no such point or step.
+        Returns the accepted point, and the change in each gap's log that the full step called for. Returns None if the
+        Jacobian is singular, the step is not finite, or every trial is rejected.
         """
         try:
             step = self._newton_step(point, shares, smoothing)
@@ -221,10 +235,11 @@ class SmoothingNewton:
         return None
 
     def _newton_step(self, point: SystemPoint, shares: FloatArray, smoothing: float) -> _SmoothingStep:
-        """Returns the Newton step towards the point where the equations hold and the shares' products are `smoothing`.
+        """Returns the Newton step towards a point where the equations hold and each product of shares is `smoothing`.
 
-        Along a long step, a finite difference shows how the shares change. A gap that plunges while its share hardly
-        falls is then given a reference size. Raises a LinAlgError if the Jacobian is singular.
+        A long step also changes the sizes of the equations, so the change in the `shares` is then measured by a finite
+        difference. A gap that heads for zero while its share hardly falls is recorded as dragging. Raises a LinAlgError
+        if the Jacobian is singular.
         """
         residuals = point.residuals.copy()
         residuals[self._product_rows] = np.maximum(1 - smoothing / (shares[0] * shares[1]), -1)
@@ -248,10 +263,11 @@ class SmoothingNewton:
     def _trial_points(
         self, point: SystemPoint, step: _SmoothingStep, shares: FloatArray, smoothing: float
     ) -> Iterator[FloatArray]:
-        """Yields the unknowns at the full step, and then at damped steps that are halved each time.
+        """Yields the line search's trial values of the unknowns: the full step, then damped steps halved each time.
 
-        A share moves in levels. Where it would cross zero, it stops there and its partner opens instead. The product
-        of the two moves towards `smoothing` in proportion to the step's length.
+        The gaps are placed by moving their `shares` linearly, and not in logs. A share that would become negative is
+        cut off at zero. Each row's two shares are then adjusted, keeping their difference, so that their product moves
+        towards `smoothing` in proportion to the step's length.
         """
         is_dragging = self._is_dragging(point)
         longest = max_abs(step.direction * self._in_logs)
@@ -278,20 +294,23 @@ class SmoothingNewton:
             yield point.x + move
 
     def _guess_first_binds(self, shares: FloatArray, gap_changes: FloatArray) -> BoolArray:
-        """Marks the rows whose first gap is the one that closes, given the last Newton step in the gaps' logs.
+        """Marks the rows in which the first gap, and not the second, seems to be the one that closes.
 
-        As a rule, the gap with the smaller share closes.
+        As a rule, the gap with the smaller share closes. `gap_changes` is the last Newton step in the gaps' logs, which
+        reveals a gap that is closing although its share stays large.
         """
         # A gap whose share is fixed, as in a product of powers, shows that it is closing by halving at every step.
         shares = np.where((gap_changes < -0.7) & (shares > 1e-3), 0, shares)
-        # Where both close, the difference is chosen. That sets a variable to zero, which it could not reach in logs.
+        # If both gaps close, the one that is a difference binds, and not the log ratio. That sets a variable to zero,
+        # which it could not reach in logs.
         is_tied = (shares.max(axis=0) < 1e-7) & (self._is_difference[0] != self._is_difference[1])
         return np.where(is_tied, self._is_difference[0], shares[0] < shares[1])
 
     def _close_gaps(self, point: SystemPoint, first_binds: BoolArray) -> SmoothingResult:
-        """Sets the binding gap of each row to zero, and returns that point if it is an exact and determined solution.
+        """Sets each row's binding gap to zero: the first gap where `first_binds`, and elsewhere the second.
 
-        Otherwise it returns `point` unchanged, as one that is only near.
+        The result is exact if the equations still hold then, and determine the unknowns. Otherwise the result holds the
+        unchanged `point`, marked as near but not exact.
         """
         residuals, x = point.residuals.copy(), point.x.copy()
         residuals[self._product_rows] = 0
@@ -311,7 +330,10 @@ def _positive_pair(difference: FloatArray, product: FloatArray | float) -> Float
 
 
 def _damp_log_step(step: FloatArray) -> FloatArray:
-    """Shortens the long entries of a step in logs: beyond a threshold, each grows only with the log of its excess."""
+    """Shortens the long entries of a step in logs, and keeps their signs.
+
+    An entry of size `s` above the threshold `t = _MAX_UNDAMPED_STEP` gets the size `t + log(1 + s - t)`.
+    """
     size, threshold = np.abs(step), _MAX_UNDAMPED_STEP
     damped = threshold + np.log(np.maximum(size - (threshold - 1), 1))
     return np.sign(step) * np.where(size > threshold, damped, size)

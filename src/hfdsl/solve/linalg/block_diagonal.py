@@ -1,7 +1,10 @@
 """Finds, from a Jacobian's structure alone, a level whose cells can each be eliminated on their own: firms, say.
 
-A level is a set of groups of rows and of columns that all have one size. Each of its cells owns one row or column from
-each of those groups. The level is block diagonal if no entry links two different cells.
+A group is the rows of one indexed equation, or the columns of one indexed unknown, such as `price[f]`. A level is a
+set of groups that all have the same size, such as everything indexed by firm. Each cell of the level (each firm) owns
+one position in each of those groups. The level is block diagonal if no entry links two different cells.
+
+The Jacobian is stored in bands. A band covers some rows of one group, and has a stripe for each entry of such a row.
 """
 
 from collections.abc import Sequence
@@ -28,16 +31,21 @@ class NotBlockDiagonal(Exception):
 
 
 def _incidences(band: Band) -> list[tuple[CellGroup, IntArray]]:
-    """Returns each group of rows or columns that a band touches, with the position that each row touches."""
+    """Returns a pair (group, positions) for the band's rows, and one for the columns of each of its stripes.
+
+    `positions[i]` is the position within the group that row i of the band touches.
+    """
     return [(band.group, band.rows), *((stripe.group, stripe.columns) for stripe in band.stripes)]
 
 
 def find_finest_level(structure: JacobianStructure) -> tuple[dict[CellGroup, IntArray], dict[int, IntArray]]:
-    """Finds the level of the largest group of columns, by following the bands from it to other groups of its size.
+    """Finds the level that contains the largest group of columns, and the cell that owns each of its positions.
+
+    The search starts at that group, and follows the bands to other groups of the same size.
 
     Returns:
-        For each of the level's groups, the cell that owns each position. And for each band that touches them, keyed by
-        its index, the cell that owns each row.
+        Two dicts. The first maps each group of the level to the owning cell of each of the group's positions. The
+        second maps the index of each band that touches the level to the owning cell of each of the band's rows.
 
     Raises:
         NotBlockDiagonal: The cells are linked to each other, or do not have as many rows as columns.
@@ -45,7 +53,7 @@ def find_finest_level(structure: JacobianStructure) -> tuple[dict[CellGroup, Int
     largest = max(structure.column_groups, key=lambda group: group.size)
     size, group_cells = largest.size, {largest: identity_index(largest.size)}
     band_cells: dict[int, IntArray] = {}
-    # These groups have been reached in some positions only. The others hold -1.
+    # The owning cells of groups that have been reached in some positions only. The other positions hold -1.
     incomplete: dict[CellGroup, IntArray] = {}
     incidences = list(map(_incidences, structure.bands))
     while reached := [
@@ -79,9 +87,11 @@ def find_finest_level(structure: JacobianStructure) -> tuple[dict[CellGroup, Int
 
 
 def position_by_cell(positions: IntArray, cells: IntArray, size: int) -> IntArray:
-    """Returns, for each of `size` cells, the position that its rows share. Row i has `positions[i]` and `cells[i]`.
+    """Converts a position for each row to a position for each of `size` cells.
 
-    A cell with no row gets the first row's position. Raises NotBlockDiagonal if the rows of some cell differ.
+    Row i belongs to the cell `cells[i]` and touches `positions[i]`. For example, positions [7, 7, 4] and cells [0, 0,
+    1] give [7, 4]. A cell with no row gets `positions[0]`. Raises NotBlockDiagonal if two rows of one cell touch
+    different positions.
     """
     if is_broadcast(positions):
         return np.broadcast_to(positions[0], size)

@@ -33,7 +33,11 @@ _MIN_DIAGONAL_SHARE = 1e-3
 
 
 def has_small_components(rows: IntArray, columns: IntArray, size: int) -> bool:
-    """Returns whether a square pattern falls into separate blocks, such as years, that are quick to factor if dense."""
+    """Returns whether a matrix splits into independent blocks so small that even dense LUs of all would be quick.
+
+    The matrix has `size` rows and columns, and its entries are at `(rows[k], columns[k])`. The blocks may be the years
+    of a panel, for example.
+    """
     _, labels = connected_components(rows, columns + size, 2 * size)
     widths = np.bincount(labels[size:]).astype(float)
     return bool((widths**3).sum() / 3 <= _MAX_LU_WORK)
@@ -46,8 +50,9 @@ def would_fill(matrix: sparse.csr_matrix) -> bool:
     pattern = sparse.csr_matrix((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
     if _estimate_factor_work(pattern + pattern.T) <= _MAX_LU_WORK:
         return False
-    # That took row i and column i for one node, which links separate blocks if the equations are in another order than
-    # the unknowns. Kept apart, they make twice the nodes and twice the widths, and so eight times the work.
+    # That estimate treats row i and column i as one node, which links separate blocks if the equations are in another
+    # order than the unknowns. So it is repeated with rows and columns as separate nodes. This doubles the nodes and the
+    # widths, and so overstates the work eightfold.
     bipartite: list[list[sparse.csr_matrix | None]] = [[None, pattern], [pattern.T.tocsr(), None]]
     return _estimate_factor_work(sparse.bmat(bipartite).tocsr()) / 8 > _MAX_LU_WORK
 
@@ -73,7 +78,11 @@ def _estimate_factor_work(pattern: sparse.csr_matrix) -> float:
 
 
 def jacobi_preconditioner(matrix: sparse.csr_matrix) -> FloatArray:
-    """Returns what to divide each row by: its diagonal entry, or its largest absolute entry where that is slight."""
+    """Returns the number by which to divide each row of `matrix`, which is normally the row's diagonal entry.
+
+    If the diagonal entry is tiny next to the row's largest absolute entry, that largest one is used. A divisor that
+    would be zero or not finite is 1.
+    """
     diagonal, row_maxima = matrix.diagonal(), abs(matrix).max(axis=1).toarray().ravel()
     divisors = np.where(np.abs(diagonal) > _MIN_DIAGONAL_SHARE * row_maxima, diagonal, row_maxima)
     return np.where(np.isfinite(divisors) & (divisors != 0), divisors, 1.0)
@@ -85,14 +94,14 @@ def gmres_solver(
     factor: Callable[[], Solve],
     failed_sizes: set[int],
 ) -> Solve:
-    """Returns a function that solves `A x = b` by restarted GMRES, and by direct factors once that has failed.
+    """Returns a function that solves `A x = b` by restarted GMRES, and switches to an LU if GMRES fails.
 
     Args:
-        multiply: Gives `A x`.
+        multiply: Returns the product `A x` for a vector `x`.
         row_divisors: The diagonal of the left preconditioner.
-        factor: Factors `A`. It is called only if it is needed.
-        failed_sizes: The sizes of the systems on which GMRES has failed before. They are factored at once. A failure
-            here adds this system's size.
+        factor: Factors `A` and returns a direct solver. It is called only if GMRES fails or is skipped.
+        failed_sizes: The sizes of the systems on which GMRES has failed before. If this system has such a size, it is
+            factored at once. If GMRES fails here, this system's size is added to the set.
     """
     size = len(row_divisors)
     if size in failed_sizes:

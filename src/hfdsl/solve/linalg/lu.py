@@ -1,6 +1,9 @@
 """Factors a matrix that is dense, sparse, or sparse with a dense border.
 
 Each `factor_` function returns a function that solves `A x = b`, and raises LinAlgError if the matrix is singular.
+
+Each row and column has an elimination rank, which is higher for a finer index: firms rank above sectors, and sectors
+above scalars. It has nothing to do with the rank of a matrix.
 """
 
 from __future__ import annotations
@@ -31,7 +34,7 @@ _COLUMNS_PER_BATCH = 16
 
 
 def factor_dense(matrix: FloatArray) -> Solve:
-    """Inverts a small matrix, and factors a larger one by LAPACK's LU, which may overwrite it."""
+    """Returns a solver for a dense `matrix`: by its inverse if it is small, else by an LU that may overwrite it."""
     if len(matrix) <= MAX_SMALL_SIZE:
         return np.linalg.inv(matrix).dot
     from scipy.linalg import lapack
@@ -55,18 +58,20 @@ def factor_sparse(matrix: sparse.csc_matrix) -> Solve:
 
 
 def splitting_ranks(row_ranks: FloatArray, column_ranks: FloatArray) -> FloatArray:
-    """Returns the elimination ranks, highest first, at which a matrix can be split with some columns left below.
+    """Returns the elimination ranks at which a matrix might be split into a fine and a coarse part, highest first.
 
-    Those of rows count too, since a path's initial conditions have a rank that no unknown has.
+    A rank qualifies if some column has a lower one, so that the coarse part is not empty. The ranks of rows are
+    candidates too, since the initial conditions of a time path have a rank that no unknown has.
     """
     ranks = np.union1d(row_ranks, column_ranks)[::-1]
     return ranks[ranks > column_ranks.min(initial=np.inf)]
 
 
 def find_border(row_ranks: FloatArray, column_ranks: FloatArray) -> tuple[BoolArray, BoolArray] | None:
-    """Returns masks of equally many rows and columns of low rank that are worth treating as a dense border, or None.
+    """Chooses rows and columns of low elimination rank to treat as the dense border of a sparse matrix.
 
-    Each year's prices form such a border around the firms' paths.
+    For example, the prices of all years form a border around the time paths of the firms. Returns a mask of the
+    border's rows and a mask of its columns, or None if no rank gives a square border of a worthwhile width.
     """
     max_width = min(_MAX_BORDER_WIDTH, (1 - _MIN_INTERIOR_SHARE) * len(row_ranks))
     for rank in splitting_ranks(row_ranks, column_ranks):
@@ -77,7 +82,11 @@ def find_border(row_ranks: FloatArray, column_ranks: FloatArray) -> tuple[BoolAr
 
 
 def factor_bordered(matrix: sparse.coo_matrix, border_rows: BoolArray, border_columns: BoolArray) -> Solve:
-    """Factors the interior by a sparse LU, and its Schur complement by a dense one, with no pivoting between them."""
+    """Factors a sparse matrix that has a dense border, marked by the masks `border_rows` and `border_columns`.
+
+    The interior gets a sparse LU, and its Schur complement a dense one. There is no pivoting between the two, so a
+    nearly singular interior makes the answer inaccurate.
+    """
     upper, lower = (matrix.tocsr()[rows].tocsc() for rows in (~border_rows, border_rows))
     right, below = upper[:, border_columns], lower[:, ~border_columns].tocsr()
     schur = lower[:, border_columns].toarray()

@@ -1,6 +1,8 @@
 """Solves an assembled sparse system, by Schur complements where it is a nested arrowhead.
 
-All firms' blocks are inverted in one batch, then all sectors', and the rest goes to a dense LU, a sparse LU or GMRES.
+An arrowhead matrix is block diagonal except for a border of rows and columns. It is nested if the Schur complement of
+its blocks is an arrowhead again. So all firms' blocks are inverted in one batch, then all sectors', and the rest goes
+to a dense LU, a sparse LU or GMRES.
 
 There are two Schur solvers. This one finds blocks of up to 100 unknowns in any matrix's pattern, inverts them with
 pivoting, keeps its factors, and checks each answer. It serves small or unpresolved systems, estimation and diagnosis.
@@ -47,35 +49,41 @@ _BACKWARD_TOLERANCE = 1e-9
 
 
 def _sparse() -> ModuleType:
-    """Imports scipy.sparse. Most small models need no sparse matrix, and take less time to solve than this does."""
+    """Imports and returns `scipy.sparse`. The import is put off, since it takes longer than solving a small model."""
     from scipy import sparse
 
     return sparse
 
 
 def _is_dense(entry_count: int, shape: tuple[int, int]) -> bool:
-    """Returns whether a matrix with this many entries is best stored as a dense one."""
+    """Returns whether a matrix of this `shape` with `entry_count` entries is best stored as a dense array."""
     return shape[0] * shape[1] <= min(entry_count / _MIN_DENSITY, _MAX_DENSE_ELEMENTS)
 
 
 def _to_dense(values: FloatArray, flat_positions: IntArray, shape: tuple[int, int]) -> FloatArray:
-    """Returns the matrix in which each value is added at its position, counted row by row."""
+    """Returns a dense matrix with `values[k]` at the row-major position `flat_positions[k]`. Duplicates add up."""
     return np.bincount(flat_positions, values, shape[0] * shape[1]).reshape(shape).astype(float, copy=False)
 
 
 class _DenseSubmatrix:
-    """Lays out once a dense submatrix that has the whole's entry `entries[k]` at `(rows[k], columns[k])`."""
+    """A precomputed plan for extracting one dense submatrix from any matrix that has a given sparsity pattern.
+
+    Entry number `entries[k]` of the full matrix goes to `(rows[k], columns[k])` of the submatrix.
+    """
 
     def __init__(self, entries: IntArray, rows: IntArray, columns: IntArray, shape: tuple[int, int]) -> None:
         self._entries, self._flat_positions, self._shape = entries, columns * shape[0] + rows, shape
 
     def extract(self, values: FloatArray) -> FloatArray:
-        """Returns the submatrix in column-major order, given the values of all the whole's entries."""
+        """Returns the submatrix in column-major order. `values` has the value of every entry of the full matrix."""
         return _to_dense(values[self._entries], self._flat_positions, self._shape[::-1]).T
 
 
 class _SparseSubmatrix:
-    """Lays out once a CSR submatrix that has the whole's entry `entries[k]` at `(rows[k], columns[k])`."""
+    """A precomputed plan for extracting one CSR submatrix from any matrix that has a given sparsity pattern.
+
+    Entry number `entries[k]` of the full matrix goes to `(rows[k], columns[k])` of the submatrix.
+    """
 
     def __init__(self, entries: IntArray, rows: IntArray, columns: IntArray, shape: tuple[int, int]) -> None:
         order = np.argsort(rows, kind="stable")
@@ -83,15 +91,16 @@ class _SparseSubmatrix:
         self._row_starts = np.append(0, np.cumsum(np.bincount(rows, minlength=shape[0]))).astype(np.int32)
 
     def extract(self, values: FloatArray) -> csr_matrix:
-        """Returns the submatrix, given the values of all the whole's entries."""
+        """Returns the submatrix. `values` has the value of every entry of the full matrix."""
         return _sparse().csr_matrix((values[self._entries], self._columns, self._row_starts), shape=self._shape)
 
 
 class _BlockDiagonalSubmatrix:
-    """Lays out once a block diagonal submatrix that has the whole's entry `entries[k]` at `(rows[k], columns[k])`.
+    """A precomputed plan for inverting a block diagonal submatrix of any matrix that has a given sparsity pattern.
 
-    `batches` lists, in order along the diagonal, a size of block and how many blocks have it. The blocks are stored one
-    after another, each row by row, which is also the CSR layout of their inverse.
+    Entry number `entries[k]` of the full matrix goes to `(rows[k], columns[k])` of the submatrix. `batches` lists pairs
+    (block size, number of blocks), in order along the diagonal. The blocks are stored one after another, each row by
+    row, which is also the CSR layout of their inverse.
     """
 
     def __init__(self, entries: IntArray, rows: IntArray, columns: IntArray, batches: list[tuple[int, int]]) -> None:
@@ -105,7 +114,10 @@ class _BlockDiagonalSubmatrix:
         self._columns = (np.arange(starts[-1]) + np.repeat(first_columns - starts[:-1], widths)).astype(np.int32)
 
     def invert(self, values: FloatArray) -> csr_matrix:
-        """Returns the inverse, given the values of all the whole's entries. Raises LinAlgError if there is none."""
+        """Returns the inverse of the submatrix. `values` has the value of every entry of the full matrix.
+
+        Raises LinAlgError if a block is singular, or its inverse is not finite.
+        """
         data, first = np.bincount(self._flat_positions, values[self._entries], self._row_starts[-1]), 0
         for size, count in self._batches:
             blocks = data[first : first + count * size * size].reshape(count, size, size)
@@ -141,7 +153,12 @@ class _ArrowheadPartition:
 def _find_partition(
     rows: IntArray, columns: IntArray, row_ranks: FloatArray, column_ranks: FloatArray, min_rank: float
 ) -> _ArrowheadPartition | None:
-    """Finds the small square blocks that a pattern's rows and columns of at least `min_rank` form; None if none."""
+    """Permutes a sparsity pattern to arrowhead form, or returns None if it has no small square blocks.
+
+    The pattern has entries at `(rows[k], columns[k])`. The blocks are sought among the rows and columns whose
+    elimination rank is at least `min_rank`. Each connected component of those that is square and small becomes a block,
+    and all other rows and columns form the border.
+    """
     size, too_large = len(row_ranks), _MAX_BLOCK_SIZE + 1
     is_fine = (row_ranks >= min_rank)[rows] & (column_ranks >= min_rank)[columns]
     # In this bipartite graph, the first `size` nodes are the rows and the others are the columns.
@@ -178,7 +195,9 @@ def _find_partition(
 
 @dataclass
 class _SolverHistory:
-    """What a solver shares with those of its Schur complements, which are made anew at each step.
+    """The state that a `SchurSolver` shares with the solvers of its Schur complements.
+
+    Those solvers are made anew for each factorization, and would otherwise forget what happened before.
 
     Attributes:
         gmres_failures: The sizes of the systems on which GMRES has failed.
@@ -202,8 +221,8 @@ class SchurSolver:
         rows: The row of each entry. Entries at one position add up.
         columns: The column of each entry.
         row_ranks: The elimination rank of each row. Higher ranks are finer, and are eliminated first.
-        column_ranks: That of each column.
-        history: The parent's history, if this solves a Schur complement.
+        column_ranks: The elimination rank of each column.
+        history: The history of the parent solver if this one solves a Schur complement, and otherwise None.
     """
 
     def __init__(
@@ -230,9 +249,10 @@ class SchurSolver:
         return _sparse().coo_matrix((np.zeros(len(self._rows)), (self._rows, self._columns)), shape=self._shape)
 
     def _update_fill_estimate(self, values: FloatArray) -> None:
-        """Predicts again whether LU factors would fill in, if some entry is other than zero for the first time.
+        """Predicts anew whether LU factors would fill in, if some entry in `values` is nonzero for the first time.
 
-        Stored zeros do not count: they pad the cells that lack an entry, and so link blocks that are separate.
+        The prediction uses only the entries that have ever been nonzero. Entries that are always zero are mere padding,
+        and would seem to link blocks that are separate. Once fill-in has been predicted, the prediction stands.
         """
         if self._would_fill or self._size < _MIN_GMRES_SIZE or not values[~self._has_been_nonzero].any():
             return
@@ -246,7 +266,7 @@ class SchurSolver:
     def factor(self, values: FloatArray) -> Solve:
         """Returns a function that solves `A x = b`, given the value of each of A's entries.
 
-        This method or the function raises LinAlgError if A is singular.
+        If A is singular, a LinAlgError is raised either here or when the returned function is called.
         """
         if partition := self._partition:
             self._history.log_once(f"{partition.size} of them eliminated in small blocks", self._size)
@@ -259,9 +279,10 @@ class SchurSolver:
         return self._factor_with_fallback(values, lambda matrix: factor_bordered(matrix, *border))
 
     def _factor_with_fallback(self, values: FloatArray, factor_in_blocks: Callable[[coo_matrix], Solve]) -> Solve:
-        """Uses a block elimination of the matrix, and factors it whole if that is singular or proves inaccurate.
+        """Returns a solver that uses `factor_in_blocks` on the matrix with these `values`, and checks every answer.
 
-        Blocks are eliminated without pivoting between them, so a nearly singular one can spoil the answer.
+        Blocks are eliminated without pivoting between them, so a nearly singular block can spoil the answer. If a block
+        is singular or an answer is inaccurate, the solver switches to factoring the matrix as a whole.
         """
         matrix = copy.copy(self._empty_matrix)
         matrix.data = values
@@ -322,7 +343,7 @@ class SchurSolver:
         return solve
 
     def _factor_whole(self, values: FloatArray) -> Solve:
-        """Solves with no block elimination: by GMRES if LU factors would fill in, and otherwise by those."""
+        """Returns a solver that eliminates no blocks. It uses GMRES if LU factors would fill in, and else an LU."""
         self._update_fill_estimate(values)
         if not self._would_fill:
             return self._factor_lu(values)
@@ -344,7 +365,10 @@ class SchurSolver:
 
 
 def _is_accurate(matrix: coo_matrix, solution: FloatArray, rhs: FloatArray) -> bool:
-    """Returns whether the residual is small next to the right-hand side, or in each row next to the row's terms."""
+    """Returns whether `solution` solves `matrix @ x = rhs` well enough.
+
+    It does if the residual is small relative to `rhs`, or if the backward error of every row is small.
+    """
     residuals = np.abs(matrix @ solution - rhs)
     if residuals.max() <= _RESIDUAL_TOLERANCE * np.abs(rhs).max():
         return True

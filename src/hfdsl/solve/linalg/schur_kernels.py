@@ -2,7 +2,8 @@
 
 A cell, such as a firm, has a few unknowns and as many equations. It also reads a few coarser unknowns, and adds to a
 few coarser equations; those are its couplings. Its part of the Schur complement is summed by sector, which gives a
-smaller Jacobian of the same form. No matrix is assembled until the levels run out.
+smaller Jacobian of the same form. No matrix is assembled until the levels run out. A level is all the cells of one
+kind, such as all firms. A kernel is a short compiled program that runs once for each cell.
 
 There are two Schur solvers. This one works from the Jacobian's structure, and inverts a block of at most six unknowns
 symbolically, with no pivoting, anew for each right-hand side. Newton's method tries it first on a large presolved
@@ -66,12 +67,15 @@ def _build_programs(
 ) -> tuple[list[tuple[int, int]], Program, Program]:
     """Builds the programs that eliminate one cell, whose matrix [[A, B], [C, D]] is the sum of the `entries`.
 
-    A is square, with `block_size` rows. D has shape (outer_rows, outer_columns). Both programs take the entries'
-    factors, then the cell's right-hand side r, and then the coarser unknowns y.
+    A is the cell's own block, with `block_size` rows and columns. D belongs to the coarser equations and unknowns that
+    the cell touches, and has shape (outer_rows, outer_columns). Both programs take as inputs the factors of the
+    entries, then the cell's right-hand side r, and then the coarser unknowns y.
 
     Returns:
-        The positions of the nonzero entries of S = D - C A^-1 B; the forward program, which gives -C A^-1 r and then
-        those entries; and the backward program, which gives A^-1 (r - B y).
+        A tuple of three items:
+        - the positions (row, column) of the nonzero entries of S = D - C A^-1 B;
+        - the forward program, which computes -C A^-1 r and then those entries of S;
+        - the backward program, which computes the cell's own unknowns, A^-1 (r - B y).
 
     Raises:
         NotBlockDiagonal: A is structurally singular.
@@ -97,7 +101,7 @@ def _build_programs(
 
 
 def _find_or_append(pairs: list[tuple[_Key, IntArray]], key: _Key, positions: IntArray) -> int:
-    """Returns the index of the pair `(key, positions)` in the list, to which it is appended if it is new."""
+    """Returns the index of `(key, positions)` in the list `pairs`, after appending it if it is not there yet."""
     for index, (known_key, known_positions) in enumerate(pairs):
         if known_key == key and is_same_index(known_positions, positions):
             return index
@@ -106,13 +110,18 @@ def _find_or_append(pairs: list[tuple[_Key, IntArray]], key: _Key, positions: In
 
 
 class _KernelLevel:
-    """Eliminates the finest level of a Jacobian that has `array_count` arrays of partials, or raises NotBlockDiagonal.
+    """Eliminates the finest level of a Jacobian, such as all firms, and leaves a smaller Jacobian.
+
+    The Jacobian's `structure` refers by number to `array_count` arrays of partial derivatives, which are passed to
+    `solve`. The constructor raises NotBlockDiagonal if the cells are linked to each other, or if a cell's block is
+    structurally singular or too large for a kernel.
 
     Attributes:
         cell_count: The number of cells.
-        block_size: The number of unknowns in each.
+        block_size: The number of unknowns in each cell.
         remainder: The structure of the Schur complement.
-        remainder_array_count: The number of arrays that it refers to: the Jacobian's, and then those added here.
+        remainder_array_count: The number of arrays that `remainder` refers to. The Jacobian's own come first, and
+            then those that the elimination computes.
     """
 
     def __init__(self, structure: JacobianStructure, array_count: int) -> None:
@@ -160,7 +169,11 @@ class _KernelLevel:
         )
 
     def _cell_entries(self, band: Band, cells: IntArray) -> list[_CellEntry]:
-        """Returns a band's entries in one cell's matrix, and records their inputs. `cells` has the cell of each row."""
+        """Returns the entries that `band` contributes to a cell's matrix, one for each of the band's stripes.
+
+        Row i of the band belongs to the cell `cells[i]`. As a side effect, this records the arrays that the kernels
+        must read for these entries, and any new coarser rows and columns that the entries touch.
+        """
         row = self._local_index(band.group, band.rows, cells, self._row_groups, self._outer_rows)
         row_of_cell = invert_permutation(cells) if is_permutation(cells, self.cell_count) else None
         entries = []
@@ -178,24 +191,31 @@ class _KernelLevel:
     def _local_index(
         self, group: CellGroup, positions: IntArray, cells: IntArray, inner: list[CellGroup], outer: list[_Coupling]
     ) -> int:
-        """Returns the row, or the column, of a cell's matrix that stands for these positions of a group.
+        """Returns the number of the row, or of the column, that stands for `group` in a cell's small matrix.
 
-        Row i of a band touches `positions[i]` and belongs to `cells[i]`. The level's `inner` groups are numbered first
-        and its `outer` couplings after them. A new coupling is appended to `outer`.
+        Args:
+            group: The group of rows or columns that a band touches.
+            positions: For each row of the band, the position in `group` that it touches.
+            cells: For each row of the band, the cell that it belongs to.
+            inner: The level's own groups of rows, or of columns. They are numbered first.
+            outer: The couplings to coarser groups found so far, which are numbered next. A new one is appended.
         """
         if group in self._group_cells:
             return inner.index(group)
         if len(cells) < self.cell_count:
-            # A band that lacks some cells borrows their positions from a coupling that agrees, to split no segment.
+            # The band gives no position for some cells. Arbitrary ones could split a segment, so they are taken from a
+            # known coupling that agrees with the band in all the cells that the band does have.
             for known_group, by_cell in self._outer_rows + self._outer_columns:
                 if known_group.size == group.size and is_same_index(take(by_cell, cells), positions):
                     return len(inner) + _find_or_append(outer, group, by_cell)
         return len(inner) + _find_or_append(outer, group, position_by_cell(positions, cells, self.cell_count))
 
     def extend_coarsest_cells(self, coarser: dict[CellGroup, IntArray]) -> dict[CellGroup, IntArray]:
-        """Adds this level's groups to `coarser`, which gives the coarsest level's cell for each position of a group.
+        """Returns `coarser` extended by this level's groups, or an empty dict if the levels do not nest.
 
-        If `coarser` is empty, this is the coarsest level. The result is empty if the levels do not nest.
+        `coarser` maps each group of the coarser levels to an array with the coarsest cell of each position. With firms
+        in sectors in countries, say, it has each sector's country, and this adds each firm's country. An empty
+        `coarser` means that this level is the coarsest.
         """
         couplings = self._outer_rows + self._outer_columns
         by_coupling = (take(coarser[group], positions) for group, positions in couplings if group in coarser)
@@ -210,9 +230,11 @@ class _KernelLevel:
         rhs: _ByGroup,
         solve_remainder: Callable[[list[FloatArray], _ByGroup], _ByGroup],
     ) -> _ByGroup:
-        """Eliminates the level, solves the Schur complement by `solve_remainder`, and substitutes back.
+        """Eliminates this level, solves the Schur complement by `solve_remainder`, and substitutes back.
 
-        The right-hand side is keyed by groups of rows, and the solution by groups of columns.
+        `partials` are the arrays of derivatives that the Jacobian's structure refers to. `rhs` is keyed by groups of
+        rows, and the result by groups of columns. `solve_remainder` takes the partials and the right-hand side of the
+        Schur complement, and returns its solution.
         """
         partials = partials + [
             segment_sum(np.broadcast_to(stripe.entries(partials), len(cells)), cells, self.cell_count)
@@ -233,13 +255,16 @@ class _KernelLevel:
 
 
 def _is_worth_eliminating(structure: JacobianStructure) -> bool:
-    """Returns whether the finest level has many cells, or has several and the matrix is too large to invert."""
+    """Returns whether to eliminate the finest level in kernels, and not leave it to the assembled solver.
+
+    That pays if the level has many cells. It also pays with more than one cell if the matrix is too large to invert.
+    """
     sizes = [group.size for group in structure.column_groups]
     return max(sizes, default=0) >= _MIN_CELLS or (sum(sizes) > MAX_SMALL_SIZE and max(sizes) > 1)
 
 
 def _split_by_group(vector: FloatArray, offsets: dict[CellGroup, int]) -> _ByGroup:
-    """Returns the slice of the vector that begins at each group's offset. A group past its end gets zeros."""
+    """Splits `vector` into one slice for each group in `offsets`. A group that starts past the end gets zeros."""
     return {
         group: vector[first : first + group.size] if first < len(vector) else np.zeros(group.size)
         for group, first in offsets.items()
@@ -251,7 +276,9 @@ def _concatenate_groups(values: _ByGroup, groups: Sequence[CellGroup]) -> FloatA
 
 
 class KernelSchurSolver:
-    """Solves linear systems whose matrix has one structure, which refers to `array_count` arrays of partials.
+    """Solves linear systems whose matrices all have the same `structure`, by eliminating one level after another.
+
+    The structure refers by number to `array_count` arrays of partial derivatives, which are passed to `solve`.
 
     Attributes:
         levels: The levels that kernels eliminate, finest first. There may be none.
@@ -274,9 +301,10 @@ class KernelSchurSolver:
 
     @cached_property
     def coarsest_cells(self) -> dict[CellGroup, IntArray]:
-        """For each group in a level, the cell of the coarsest level that each position lies in.
+        """Maps each eliminated group to the cell of the coarsest level in which each of its positions lies.
 
-        It is empty if the levels do not nest.
+        With firms in sectors, for example, a group indexed by firm maps to each firm's sector. The dict is empty if the
+        levels do not nest.
         """
         cells: dict[CellGroup, IntArray] = {}
         for level in reversed(self.levels):
@@ -286,7 +314,7 @@ class KernelSchurSolver:
 
     @property
     def is_separable(self) -> bool:
-        """Whether the levels hold every unknown, so that the cells of the coarsest one share none."""
+        """Whether the levels cover every unknown, so that the cells of the coarsest level are independent systems."""
         return not self._remainder.column_groups
 
     def _solve_from_level(self, depth: int, partials: list[FloatArray], rhs: _ByGroup) -> _ByGroup:
@@ -298,9 +326,10 @@ class KernelSchurSolver:
         return _split_by_group(solve(_concatenate_groups(rhs, remainder.row_groups)), remainder.first_columns)
 
     def solve(self, partials: list[FloatArray], rhs: FloatArray) -> FloatArray:
-        """Solves for a right-hand side that is `rhs` followed by zeros, and returns the first `len(rhs)` unknowns.
+        """Solves the system whose entries are given by `partials`, and returns its first `len(rhs)` unknowns.
 
-        Raises LinAlgError if a cell's block or the whole matrix is singular.
+        The right-hand side is `rhs` padded with zeros, which fall in the rows that define sums. Raises LinAlgError if a
+        cell's block or the whole matrix is singular.
         """
         structure = self._structure
         with np.errstate(all="ignore"):

@@ -34,7 +34,7 @@ def connected_components(tails: IntArray, heads: IntArray, size: int) -> tuple[i
 
 
 def strong_components(adjacency: BoolArray) -> IntArray:
-    """Labels each node of a directed graph, given as a square matrix, so that mutually reachable ones agree."""
+    """Returns, for each node of a directed graph, the label of its strongly connected component."""
     size, (tails, heads) = len(adjacency), adjacency.nonzero()
     return _label_strong_components(casadi.Sparsity.triplet(size, size, tails.tolist(), heads.tolist()))[1]
 
@@ -48,7 +48,7 @@ def solve_transport(is_allowed: BoolArray, supplies: IntArray, demands: IntArray
         demands: What each column needs, of shape (n,).
 
     Returns:
-        The flows, of shape (m, n), or None if there are none.
+        The flows, of shape (m, n), or None if the supplies and demands cannot all be matched.
     """
     flows, unsent, unmet = np.zeros(is_allowed.shape, int), np.array(supplies), np.array(demands)
 

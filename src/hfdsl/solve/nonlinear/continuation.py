@@ -18,7 +18,7 @@ def run_continuation(start: _State, advance: Callable[[_State, float], _State | 
     Args:
         start: The solution at progress 0.
         advance: Given the latest solution and a greater progress, returns the solution there, or None if it fails.
-        attempts: The most calls of `advance`.
+        attempts: The maximum number of calls to `advance`.
 
     Returns:
         The solution at progress 1, or None if the attempts ran out or the stride became negligible.

@@ -1,8 +1,8 @@
 """Solves a system in parts, with the other unknowns fixed: block by block, or in nested loops.
 
 A block triangular system is solved by forward substitution. Nested loops are nonlinear elimination: the outer one moves
-a few aggregates, and the inner one keeps everything finer in equilibrium. Among many countries, the Jacobian far from
-the answer says little of use unless each one's own markets already clear.
+a few aggregates, such as each country's wage, and the inner one solves for all other unknowns given the aggregates.
+This helps in a model of many countries, where Newton's steps are poor until each country's own markets clear.
 """
 
 import logging
@@ -42,13 +42,19 @@ _log = logging.getLogger(__name__)
 
 
 def _unknowns_read(blocks: Iterable[ExpressionBlock], read_by_total: Mapping[Total, set[Unknown]]) -> set[Unknown]:
-    """Returns the unknowns that the blocks read, directly or through the totals, whose own reads are given."""
+    """Returns the unknowns that `blocks` read, either directly or through a total (a sum stored on its own).
+
+    `read_by_total` gives the unknowns that each total reads.
+    """
     sources = (source for block in blocks for source, _ in block.variable_reads)
     return set().union(*(read_by_total[source] if isinstance(source, Total) else {source} for source in sources))
 
 
 def _build_incidence(graph: Graph, equations: list[list[ResidualBlock]]) -> BoolArray:
-    """Returns whether each equation, given as its cases, reads each of the graph's unknowns."""
+    """Returns a matrix whose entry (i, j) says whether equation i reads unknown j, directly or through a total.
+
+    Each of the `equations` is given as the list of its cases, the residual blocks that together cover its rows.
+    """
     read_by_total: dict[Total, set[Unknown]] = {}
     for total in graph.totals:
         read_by_total[total] = _unknowns_read(total.blocks, read_by_total)
@@ -59,8 +65,9 @@ def _build_incidence(graph: Graph, equations: list[list[ResidualBlock]]) -> Bool
 def _order_components(depends_on: BoolArray, sizes: IntArray, min_size: int) -> list[list[int]]:
     """Returns the strongly connected components of a directed graph, each after those that it depends on.
 
-    `depends_on[i, j]` says that node i needs node j. Consecutive components are merged if the `sizes` of each add up to
-    less than `min_size`.
+    `depends_on[i, j]` says that node i needs node j, and each component is returned as a list of nodes. The size of a
+    component is the sum of its nodes' `sizes`. A run of components that are each smaller than `min_size` is merged into
+    one list.
     """
     labels = strong_components(depends_on)
     blocks: list[list[int]] = []
@@ -106,7 +113,7 @@ def find_triangular_blocks(graph: Graph, min_size: int) -> list[tuple[list[Unkno
 def solve_block_triangular(
     system: System, min_size: int = _MIN_BLOCK_SIZE, method: Callable[[System], SolverOutcome] | None = None
 ) -> SolverOutcome | None:
-    """Solves the system's triangular blocks in order, each by `method` or else by Newton's method.
+    """Solves the system's triangular blocks in order, each by `method`, or by Newton's method if `method` is None.
 
     Consecutive blocks with fewer than `min_size` unknowns are solved together. Returns None if that leaves a single
     block, or if one of the blocks does not solve.
@@ -128,7 +135,11 @@ def solve_block_triangular(
 
 
 class _NestedSolver:
-    """Runs nested loops. The aggregates are the unknowns and equations whose elimination rank is below `rank`."""
+    """Solves a system by an outer loop over its aggregates, and an inner solve for all its other unknowns.
+
+    Every unknown and equation has an elimination rank, which is lower the coarser its index is. The aggregates are the
+    unknowns whose rank is below `rank`, and the outer equations are chosen in the same way.
+    """
 
     def __init__(self, system: System, rank: float) -> None:
         graph = system.graph
@@ -148,7 +159,7 @@ class _NestedSolver:
         return self._system.evaluate(x) if outcome.converged else None
 
     def _aggregate_units(self, point: SystemPoint) -> FloatArray:
-        """Returns the move in each aggregate that counts as 1. It is 1 in logs, and `|x| + 1` in levels."""
+        """Returns the unit in which a step in each aggregate is measured: 1 if it is in logs, `|x| + 1` in levels."""
         columns = self._outer_columns
         return np.where(self._system.columns_in_levels[columns], np.abs(point.x[columns]) + 1, 1)
 
@@ -159,7 +170,11 @@ class _NestedSolver:
         return moved if is_better else None
 
     def _take_damped_step(self, point: SystemPoint, solve: Solve) -> SystemPoint | None:
-        """Takes a Levenberg-Marquardt step in the aggregates, given the Jacobian's factors; None if none helps."""
+        """Takes a Levenberg-Marquardt step in the aggregates, raising the damping until the errors fall.
+
+        `solve` solves a linear system with the whole Jacobian at `point`. Returns the new point, or None if no trial
+        lowers the errors.
+        """
         size, rows = len(point.x), self._outer_rows
         # Column j says how all the unknowns respond to a unit of error in aggregate equation j.
         responses = np.column_stack([solve(np.eye(1, size, int(row))[0] * point.scales) for row in rows])
@@ -199,7 +214,11 @@ class _NestedSolver:
 
 
 def solve_nested(system: System) -> SolverOutcome:
-    """Solves a system from its start by nested loops, with the fewest aggregates that leave the rest square."""
+    """Solves a system from its start by nested loops: an outer one over aggregates, and an inner one over the rest.
+
+    The aggregates are the smallest group of coarsest unknowns that is matched by equally many coarse equations, so that
+    the inner system is square. The outcome has not converged if there is no such group.
+    """
     row_ranks, column_ranks = (ranks[: system.size] for ranks in system.ranks())
     rank = next((x for x in np.unique(column_ranks)[1:] if np.sum(row_ranks < x) == np.sum(column_ranks < x)), None)
     with np.errstate(all="ignore"):

@@ -73,7 +73,7 @@ class NonlinearProgram(Protocol):
         start: The starting point, of shape (n,).
         upper: Each constraint's upper bound, of shape (m,).
         jacobian_pattern: The rows and columns of the entries of the constraints' Jacobian, in column-major order.
-        hessian_pattern: The same for the upper triangle of the Lagrangian's Hessian.
+        hessian_pattern: The rows and columns of the entries in the upper triangle of the Lagrangian's Hessian.
     """
 
     start: FloatArray
@@ -101,10 +101,11 @@ class _IpoptResult(NamedTuple):
 
 
 class _Callback(casadi.Callback):
-    """Wraps `compute`, which maps dense vectors to each output's entries, as a CasADi Function.
+    """Wraps the Python function `compute` as a CasADi Function. The methods are those that CasADi calls.
 
-    CasADi would print an exception and go on. So it is added to `errors` instead, and while that list holds any, every
-    output is NaN, which makes IPOPT stop. The methods are those that CasADi calls.
+    `compute` takes one dense vector for each of the `input_sizes`, and returns the nonzero entries for each of the
+    `output_patterns`. If it raises, CasADi would print the exception and go on. So the exception is appended to the
+    shared list `errors` instead. While that list is not empty every output is NaN, which makes IPOPT stop.
     """
 
     def __init__(
@@ -136,7 +137,10 @@ class _Callback(casadi.Callback):
         return True
 
     def eval_buffer(self, inputs: Sequence[memoryview | None], outputs: Sequence[memoryview | None]) -> int:
-        """Computes from CasADi's input buffers into those of its output buffers that it wants, and returns 0."""
+        """Calls `compute` on the `inputs`, writes the results into the `outputs`, and returns 0 for success.
+
+        CasADi passes None for an input that is empty, and for an output that it does not need.
+        """
         results: Sequence[_Output] = [np.nan] * len(outputs)
         try:
             if not self._errors:
@@ -150,7 +154,10 @@ class _Callback(casadi.Callback):
 
 
 def _cache_last_call(function: _PairFunction) -> _PairFunction:
-    """Memoizes a function's latest result, since IPOPT asks for its two halves in separate calls at one point."""
+    """Wraps `function` so that a repeated call at the same point reuses the last result.
+
+    The function computes the objective and the constraints together, but IPOPT asks for them in separate calls.
+    """
     last: dict[bytes, tuple[_Output, _Output]] = {}
 
     def cached(x: FloatArray) -> tuple[_Output, _Output]:
@@ -189,7 +196,10 @@ def _defer_errors(errors: list[BaseException]) -> Iterator[None]:
 
 
 class _IpoptSolver:
-    """IPOPT, set up once for a program and some options. Each run is limited to the time that is left at set-up."""
+    """IPOPT, set up once for a program and some options, to be run from several starts.
+
+    The time limit of every run is the time that remained until the deadline when the solver was built.
+    """
 
     def __init__(self, program: NonlinearProgram, options: _Options) -> None:
         self._errors: list[BaseException] = []
@@ -249,7 +259,10 @@ def minimize_with_ipopt(program: NonlinearProgram, thorough: bool) -> tuple[Floa
 
 
 class _FeasibilityProgram:
-    """A system's lifted equations as a `NonlinearProgram` whose objective is zero."""
+    """Presents a system's equations as the constraints of a `NonlinearProgram` whose objective is zero.
+
+    The system is taken in lifted form: each total (a sum) is an extra variable, with an equation that defines it.
+    """
 
     def __init__(self, system: System) -> None:
         # This loads SciPy, which takes longer than most of the solves that need no IPOPT.
@@ -293,7 +306,7 @@ class IpoptRootFinder:
         return system.evaluate(result.x[: system.size])
 
     def solve(self, x: FloatArray) -> SolverOutcome:
-        """Solves from the coordinates `x`. IPOPT is restarted as long as each run halves the largest error."""
+        """Solves from the coordinates `x`. IPOPT is restarted a few times, while each run halves the largest error."""
         point = self._system.evaluate(x)
         for _ in range(_MAX_RUNS):
             previous, point = point, self._run(point)

@@ -1,7 +1,7 @@
 """Solves a system by the Levenberg-Marquardt method, for starts where Newton's steps are far too long to follow.
 
-That is the rule among many countries or regions, where far from the answer some market's excess demand hardly responds
-to any price. Each damped least-squares problem is solved by LSMR, so nothing is factored.
+Such starts are common in models of many countries or regions: far from the answer, some market's excess demand hardly
+responds to any price. Each damped least-squares problem is solved by LSMR, so nothing is factored.
 """
 
 import logging
@@ -33,12 +33,13 @@ _log = logging.getLogger(__name__)
 
 
 class _ScaledJacobian(LinearOperator):
-    """The Jacobian of the relative errors in the unknowns, as an operator of shape (size, size).
+    """The Jacobian of the relative errors with respect to the unknowns, as an operator of shape (size, size).
 
-    The totals are eliminated by substituting them one after another.
+    The system stores each total (a sum over unknowns) as an extra variable. The operator applies the chain rule through
+    the totals one after another, so it never forms the dense matrix that would result.
 
     Attributes:
-        units: The move in each unknown that counts as 1. It is 1 in logs, and `|x| + 1` in levels.
+        units: The unit in which a step in each unknown is measured: 1 if it is in logs, and `|x| + 1` in levels.
     """
 
     def __init__(self, system: System, point: SystemPoint) -> None:
@@ -63,7 +64,7 @@ class _ScaledJacobian(LinearOperator):
         return self._equations @ lifted / self._scales
 
     def _rmatvec(self, weights: FloatArray) -> FloatArray:
-        """Returns the transpose times a weight for each error, going through the totals in reverse."""
+        """Returns the transposed Jacobian times `weights`, which has one entry for each equation."""
         lifted = np.asarray(self._equations_transposed @ (weights / self._scales))
         for span, columns in self._totals_transposed:
             # The total's own -1 on the diagonal clears its elements, which are not read again.
@@ -72,9 +73,10 @@ class _ScaledJacobian(LinearOperator):
 
 
 def _take_damped_step(system: System, point: SystemPoint, damping: float) -> tuple[SystemPoint | None, float]:
-    """Raises the damping until a step lowers the sum of squared errors by some share of what the linear model predicts.
+    """Takes one Levenberg-Marquardt step from `point`, starting with `damping` and raising it after each rejection.
 
-    Returns the new point, or None if every step is rejected, and the damping for the next step.
+    A step is accepted if the sum of squared errors falls by at least a thousandth of what the linear model predicts.
+    Returns a pair: the new point (None if every step was rejected), and the damping to use for the next step.
     """
     errors, jacobian = point.residuals / point.scales, _ScaledJacobian(system, point)
     squared_error = errors @ errors

@@ -1,6 +1,9 @@
 """Solves a system by Newton's method with a nonmonotone line search, and by a homotopy where that is not enough.
 
 An equation's error is its residual relative to the size of its terms. The merit is the Euclidean norm of the errors.
+
+The solver works in coordinates: a positive unknown is represented by its log, and an unbounded one by its level. A
+total is a sum that the system stores as an extra variable. `LOG_ZERO` is a very negative number that stands for log(0).
 """
 
 import logging
@@ -95,15 +98,17 @@ class Newton:
         return SchurSolver(*self.system.pattern, *self.system.ranks())
 
     def factor(self, point: SystemPoint) -> Solve:
-        """Returns a function that solves `J step = change` at the point, with the totals eliminated from J.
+        """Factors the Jacobian J at `point`, and returns a function that solves `J step = change` for the step.
 
-        Both vectors have shape (size,). This method or the function raises LinAlgError if J is singular.
+        J is the Jacobian in the unknowns alone, with the totals eliminated, so both vectors have shape (size,). If J is
+        singular, a LinAlgError is raised either here or when the returned function is called.
         """
         system = self.system
         charge_work(2 * system.size)
 
         @cache
         def factor_assembled() -> Solve:
+            """Factors the Jacobian as one assembled sparse matrix. This is the fallback for the block kernels."""
             charge_work(6 * system.size)
             solve, padding = self._assembled_solver.factor(point.jacobian), np.zeros(system.lifted_size - system.size)
             return lambda change: solve(np.concatenate([change, padding]))[: system.size]
@@ -127,8 +132,8 @@ class Newton:
 
         Args:
             x: The starting coordinates, of shape (size,).
-            iterations: The most steps to take.
-            monotone: Whether every step must lower the merit, and not only beat the worst of the last three.
+            iterations: The maximum number of steps.
+            monotone: Whether every step must lower the merit. Otherwise it need only beat the worst of the last three.
             allow_short_steps: Whether to go on after several steps in a row have had to be cut short.
         """
         with np.errstate(all="ignore"):
@@ -139,21 +144,29 @@ class Newton:
     def refine(
         self, point: SystemPoint, iterations: int = _MAX_ITERATIONS, allow_short_steps: bool = True
     ) -> SolverOutcome:
-        """Does what `solve` does, but from a point that is already evaluated, and which it takes as it is."""
+        """Runs Newton's method from a `point` that is already evaluated, and tests that the answer is determined.
+
+        It takes at most `iterations` steps. Unless `allow_short_steps`, it gives up once the line search has shortened
+        several steps in a row. Unlike `solve`, it does not first move any unknown to `LOG_ZERO`.
+        """
         with np.errstate(all="ignore"):
             end, solve = self._iterate(point, NEWTON_TOLERANCE, iterations, allow_short_steps=allow_short_steps)
         return self.assess_regularity(end.point, solve) if end.converged else end
 
     def solve_coarse(self, x: FloatArray, monotone: bool = False) -> SolverOutcome:
-        """Does what `solve` does, but only to a coarse tolerance, and with no test that the answer is determined."""
+        """Solves from the coordinates `x` to a loose tolerance, with no test that the answer is determined.
+
+        If `monotone`, every step must lower the merit.
+        """
         with np.errstate(all="ignore"):
             outcome, _ = self._iterate(self.initial_point(x), _COARSE_TOLERANCE, _MAX_ITERATIONS, monotone)
         return outcome
 
     def initial_point(self, x: FloatArray) -> SystemPoint:
-        """Returns the system evaluated at `x`, after moving near LOG_ZERO any log that the data force to be zero.
+        """Evaluates the system at `x`, after moving to about `LOG_ZERO` the log of each unknown that must be zero.
 
-        Such a value is too far away for Newton steps, which would throw all the other unknowns off on the way.
+        For example, `sales = share * income` forces zero sales wherever the data give a share of zero. Newton steps
+        over so long a distance would throw all the other unknowns off.
         """
         point = self.system.evaluate(x)
         for _ in range(_MAX_ZERO_PASSES):
@@ -164,9 +177,10 @@ class Newton:
         return point
 
     def _absorb_log_zeros(self, point: SystemPoint) -> SystemPoint | None:
-        """Solves each linearised equation whose error is of the order of LOG_ZERO for one unknown in logs.
+        """Removes each error of the order of `LOG_ZERO` by moving one of that equation's unknowns that is in logs.
 
-        That is the unknown that appears least elsewhere. Returns the new point, or None if no error is that large.
+        The unknown that appears in the fewest equations is chosen, and it moves so that the linearised equation holds.
+        Returns the new point, or None if no error is that large.
         """
         system = self.system
         if max_abs(_relative(point.residuals, point)) < _LOG_ZERO_ERROR:
@@ -195,10 +209,14 @@ class Newton:
         allow_short_steps: bool = True,
         target: FloatArray | None = None,
     ) -> tuple[SolverOutcome, Solve | None]:
-        """Takes Newton steps until the residuals are within `tolerance` of `target`, which is zero if it is None.
+        """Takes up to `iterations` Newton steps, until the residuals are within a relative `tolerance` of `target`.
 
-        The other arguments are those of `solve`. Returns the outcome, with no test that the answer is determined, and
-        the last step's factors if they still describe the point.
+        A `target` of None stands for zero. If `monotone`, every step must lower the merit. Unless `allow_short_steps`,
+        the run gives up once the line search has shortened several steps in a row.
+
+        Returns:
+            The outcome, with no test that the answer is determined, and the linear solver of the last step. The solver
+            is None unless the run converged and the last step was so short that its Jacobian still applies.
         """
         merits: list[float] = []
         solve: Solve | None = None
@@ -244,11 +262,14 @@ class Newton:
     def _solve_lagging_sectors(
         self, point: SystemPoint, error: float, tolerance: float, is_slow: bool, monotone: bool
     ) -> SystemPoint | None:
-        """Solves the few sectors that lag behind the rest on their own, and returns the whole system's new point.
+        """Solves the few sectors that have not converged as a smaller system, and returns the whole system's new point.
 
-        Sectors that share no unknown lag until they have converged. Linked ones are set apart only if progress
-        `is_slow`, and lag if they come within a factor of 100 of the largest `error`. Returns None if the system is
-        small, if too many sectors lag, or if they do not converge, after which this is never tried again.
+        A sector is a cell of the system's coarsest index. If the sectors share no unknown, those with an error above
+        `tolerance` are solved. If they are linked, nothing is done unless `is_slow` says that the merit is falling
+        slowly. Then the sectors are solved whose errors also exceed a hundredth of `error`, the largest error of all.
+
+        Returns None if the system is small, if no sector or too many sectors lag, or if the smaller system does not
+        converge. After a failure to converge, this shortcut is never tried again.
         """
         solver, system = self._kernel_solver, self.system
         if not solver or system.size < _LARGE_SIZE or not self._may_use_subsystems:
@@ -278,10 +299,11 @@ class Newton:
     def _line_search(
         self, point: SystemPoint, step: FloatArray, target: FloatArray | None, ceiling: float, check_partials: bool
     ) -> tuple[SystemPoint | None, float]:
-        """Backtracks along `-step` until the merit, in the scales of `point`, is sufficiently below `ceiling`.
+        """Backtracks from `point` along `-step` until the merit is sufficiently below `ceiling`.
 
-        With `check_partials`, a trial must also have finite derivatives. Returns the accepted point and its step
-        length, or `(None, 0)`.
+        The merit measures the residuals' distance from `target` (zero if None), relative to the scales of `point`. With
+        `check_partials`, a trial must also have finite derivatives. Returns the accepted point and the multiple of
+        `step` that was taken, or `(None, 0)` if every trial is rejected.
         """
         for step_length in self._step_lengths(step):
             charge_work(self.system.size)
@@ -293,9 +315,10 @@ class Newton:
         return None, 0.0
 
     def assess_regularity(self, point: SystemPoint, solve: Solve | None = None) -> SolverOutcome:
-        """Returns the outcome at a point where the equations hold. It has converged only if they determine the point.
+        """Tests whether the equations, which must hold at `point`, determine the unknowns there.
 
-        `solve` may supply the Jacobian's factors, which are otherwise computed.
+        The outcome has converged if they do, and otherwise has an `unidentified_column`. `solve` is a linear solver for
+        the Jacobian at `point`. If it is None, the Jacobian is factored here.
         """
         with np.errstate(all="ignore"):
             column = find_unidentified_column(self.system, point, lambda: solve or self.factor(point))
@@ -304,7 +327,8 @@ class Newton:
     def homotopy(self, x: FloatArray, largest_first: bool = False) -> SolverOutcome:
         """Solves from `x` by the Newton homotopy, which shrinks the starting residuals to zero by degrees.
 
-        They shrink in proportion. With `largest_first` they are instead clipped by a ceiling that falls.
+        By default all residuals shrink in proportion. With `largest_first`, they are instead clipped by a falling
+        ceiling, so that the small ones stay put until the large ones have come down to their size.
         """
         with np.errstate(all="ignore"):
             start = self.initial_point(x)
@@ -327,9 +351,13 @@ class Newton:
 
 
 def _reason_to_stop(merits: list[float], error: float, iterations: int, short_steps: int) -> str:
-    """Returns why Newton's method should give up after iterates with these merits, or "" if it should go on.
+    """Returns the reason why Newton's method should give up, or "" if it should go on.
 
-    `error` is the latest largest error, `iterations` the limit, and `short_steps` the latest run of short steps.
+    Args:
+        merits: The merit of every iterate so far.
+        error: The largest error at the latest iterate.
+        iterations: The maximum number of steps.
+        short_steps: How many of the latest steps in a row the line search had to cut short.
     """
     if not np.isfinite(error):
         return "an equation has no value"

@@ -24,10 +24,11 @@ _PROBE_PERIOD = 10_007
 
 
 def find_unidentified_column(system: System, point: SystemPoint, factor: Callable[[], Solve]) -> int | None:
-    """Returns the column of an unknown that the equations leave free at the point; None if they determine them all.
+    """Returns the column of an unknown that the equations leave free at `point`, or None if they leave none free.
 
-    The test is how far the unknowns respond to a random change in the residuals. `factor` factors the Jacobian at the
-    point. The result is -1 if that is singular, but no unknown can be singled out.
+    An unknown counts as free if it responds enormously to a random change in the residuals, or if one more Newton step
+    would still move it. The result is -1 if the Jacobian is singular but no unknown can be singled out. `factor` is
+    called to factor the Jacobian at `point`, and returns a linear solver.
     """
     if not system.size:
         return None
@@ -46,10 +47,10 @@ def find_unidentified_column(system: System, point: SystemPoint, factor: Callabl
 
 
 def _inverse_units(system: System, point: SystemPoint) -> FloatArray:
-    """Returns the weight of each unknown that makes a move in it independent of units. It is 1 for one in logs.
+    """Returns a weight for each unknown, such that the weight times a move in the unknown has no units.
 
-    For one in levels, it is the largest relative change that a unit move makes in any equation, among those whose
-    terms are clearly above the floor.
+    An unknown in logs has weight 1. For an unknown in levels, the weight is the largest change that a unit move makes
+    in any equation's relative error. Equations whose terms are all near zero (near `RESIDUAL_FLOOR`) are left out.
     """
     rows, columns = system.pattern
     scales = np.full(system.lifted_size, np.inf)
@@ -59,7 +60,10 @@ def _inverse_units(system: System, point: SystemPoint) -> FloatArray:
 
 
 def _find_null_column(system: System, point: SystemPoint) -> int:
-    """Returns the unknown that moves most along a singular Jacobian's null vector, or -1 if no SVD can be taken."""
+    """Returns the column of the unknown that moves most along the null vector of the singular Jacobian at `point`.
+
+    Returns -1 if the Jacobian is too large for a dense SVD, or has an entry that is not finite.
+    """
     if system.lifted_size > _MAX_SVD_SIZE or not np.isfinite(point.jacobian).all():
         return -1
     matrix = np.zeros((system.lifted_size, system.lifted_size))

@@ -35,7 +35,10 @@ def random_start(problem: Problem, economy: Economy, spread: float, random: np.r
 
 
 def extreme_starts(problem: Problem, economy: Economy) -> Iterator[Economy]:
-    """Yields the economy with each of the first variables in turn far above its start, and then each far below."""
+    """Yields copies of the economy in which one variable starts extremely high, then copies with one extremely low.
+
+    All cells of the variable move together. Only the first `_MAX_SHIFTED_VARIABLES` variables get a turn.
+    """
     variables = [unknown for unknown in problem.unknowns.values() if unknown.role == "var" and not unknown.is_internal]
     for shift in (_EXTREME_SHIFT, -_EXTREME_SHIFT):
         for variable in variables[:_MAX_SHIFTED_VARIABLES]:

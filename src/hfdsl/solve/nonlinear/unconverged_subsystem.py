@@ -17,14 +17,15 @@ _MAX_ROW_SHARE = 0.25
 def find_unconverged_subsystem(
     system: System, sectors: Mapping[CellGroup, IntArray], lifted: FloatArray, is_unconverged: BoolArray
 ) -> Subsystem | None:
-    """Returns the subsystem of the sectors that have an unconverged row; None if there are none, or too many.
+    """Returns the subsystem of the sectors that have an unconverged row, or None if no sector or too many have one.
 
     Args:
         system: The whole system.
-        sectors: The sector of each cell, for the groups of rows and columns that lie within sectors. A sector is a cell
-            of the coarsest level, whatever that is. The other groups, which all sectors share, are left out.
-        lifted: The values at which all else is fixed. The subsystem's `store` writes into this array.
-        is_unconverged: A mask of the system's rows.
+        sectors: Maps each group of rows or columns to the sector of each of its cells. A sector is a cell of the
+            system's coarsest index, and may as well be a country or a year. Groups that all sectors share are absent.
+        lifted: The current values of all unknowns and totals. Those outside the subsystem stay fixed at these values,
+            and the subsystem's `store` writes its results into this array.
+        is_unconverged: For each of the system's rows, whether its error is still too large.
     """
     graph, row_groups = system.graph, system.structure.row_groups
     equations = row_groups[: len(row_groups) - len(graph.totals)]
@@ -40,6 +41,7 @@ def find_unconverged_subsystem(
     block_masks = dict(zip(blocks, np.split(row_mask, system.first_rows[1:-1]), strict=True))
 
     def mask_of(node: Unknown | ExpressionBlock) -> BoolArray | None:
+        """Marks the cells of an unknown, or the rows of an equation's block, to keep. Other blocks get None."""
         return sector_mask[sectors[node]] if isinstance(node, Unknown) else block_masks.get(node)
 
     fixed = {group for group in system.offsets if group not in sectors}

@@ -29,8 +29,9 @@ class MaxResidual:
     """The largest relative error of a candidate solution, and where it is.
 
     Attributes:
-        equation: The equation that has it, or None if all hold exactly.
-        row: The row of that equation.
+        error: The largest relative error.
+        equation: The equation with that error, or None if all equations hold exactly.
+        row: The row of `equation` in which the error occurs.
         runners_up: Other equations whose errors are almost as large.
     """
 
@@ -55,9 +56,10 @@ def find_max_residual(problem: Problem, economy: Economy) -> MaxResidual:
 
 
 def nudge_off_zero(problem: Problem, economy: Economy) -> Economy | None:
-    """Returns the economy with the unknowns that rest on a closed bound of zero moved just off it; None if none does.
+    """Returns the economy with each unknown that is at a closed lower bound of zero moved to a tiny positive value.
 
-    A formula such as `y * y^-0.5` has no value at such a corner, and is taken at its limit.
+    A formula such as `y * y^-0.5` has no value at `y = 0`, but close to zero it gives its limit. Returns None if no
+    unknown is at such a bound.
     """
     nudged = {}
     for name, unknown in problem.unknowns.items():
@@ -70,9 +72,10 @@ def nudge_off_zero(problem: Problem, economy: Economy) -> Economy | None:
 
 
 def _relative_errors(equation: Equation, problem: Problem, evaluator: Evaluator[Economy]) -> FloatArray:
-    """Returns, for each row, the difference of an equation's sides over the size of their terms; infinite if undefined.
+    """Returns, for each row of `equation`, the absolute difference of its sides divided by the size of their terms.
 
-    If the sides agree closely in every row, as most do, their relative difference is returned. That is an upper bound.
+    A row whose error is undefined gets infinity. As a shortcut, if `|left / right - 1|` is tiny in every row, that is
+    returned instead. It is an upper bound on the error, and cheaper to compute.
     """
     left, right = evaluator.numbers(equation.left), evaluator.numbers(equation.right)
     with np.errstate(all="ignore"):
@@ -83,6 +86,7 @@ def _relative_errors(equation: Equation, problem: Problem, evaluator: Evaluator[
     residual = equation.left - equation.right
     difference, size = Op("abs", residual), magnitude(equation.left) + magnitude(equation.right)
     if has_unbounded_unknown(difference, problem):
+        # An unbounded unknown can make every term vanish, so the size gets a floor, which shrinks with small data.
         factor = Op("abs", common_data_factor(residual, problem))
         size += RESIDUAL_FLOOR * if_else(Op("<", factor, 1), factor, ONE)
     error = if_else(Op("==", size, 0), difference, difference / size)

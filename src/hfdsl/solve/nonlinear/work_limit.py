@@ -34,9 +34,9 @@ _BUDGET: ContextVar[_WorkBudget | None] = ContextVar("work_budget", default=None
 
 
 def run_with_work_limit(size: int, strategy: Callable[[], _Result]) -> tuple[_Result | None, bool]:
-    """Runs a strategy with the allowance for a system of `size` unknowns.
+    """Runs `strategy` under the work limit that suits a system of `size` unknowns.
 
-    Returns its result and False, or None and True if it was stopped.
+    Returns `(result, False)` if the strategy finishes, and `(None, True)` if it is stopped for using up its allowance.
     """
     token = _BUDGET.set(_WorkBudget(max(_MAX_EVALUATIONS * size, _MIN_ALLOWANCE)))
     try:
@@ -48,7 +48,10 @@ def run_with_work_limit(size: int, strategy: Callable[[], _Result]) -> tuple[_Re
 
 
 def charge_work(work: float) -> None:
-    """Charges work to the strategy that is running under a limit, if any, and stops it if its allowance is used up."""
+    """Counts `work` against the allowance of the running strategy. Does nothing outside `run_with_work_limit`.
+
+    Once the allowance is used up, this stops the strategy by raising `_OutOfWork`, which `run_with_work_limit` catches.
+    """
     if budget := _BUDGET.get():
         budget.spent += work + _OVERHEAD
         if budget.spent > budget.allowance:
