@@ -31,7 +31,11 @@ def estimate(economy: Economy, estimation: Estimation) -> Estimates:
 
 
 def _run_engine(economy: Economy, estimation: Estimation) -> Estimates:
-    """Tries the fast engines for special forms (mixtures, kinks, linear minimum distance), and then the general one."""
+    """Estimates the block with the first engine that applies to it.
+
+    The fast engines for special forms (mixtures, kinks, linear minimum distance) come first, and each returns None if
+    the block lacks its form. The general engine takes the rest. A block whose `for` has no groups gets an empty result.
+    """
     if not economy.frame(estimation.groups).size:
         return Estimates(estimation, economy, {}, np.zeros(0), [], [])
     if _suits_global_search(estimation, economy) and (estimates := try_global_search(economy, estimation)):
@@ -48,7 +52,10 @@ def _run_engine(economy: Economy, estimation: Estimation) -> Estimates:
 
 
 def _general_engine(estimation: Estimation) -> Engine:
-    """Returns the block's engine. Each is imported only when it is needed, since each brings slow parts of SciPy."""
+    """Returns the extremum engine for a likelihood, moments or matches, and otherwise the regression engine.
+
+    Each engine is imported only when it is needed, since each brings in slow parts of SciPy.
+    """
     if isinstance(estimation, Criterion):
         from .extremum.estimator import estimate_extremum
 
@@ -59,9 +66,10 @@ def _general_engine(estimation: Estimation) -> Engine:
 
 
 def _suits_global_search(block: Estimation, economy: Economy) -> TypeGuard[Criterion]:
-    """Returns whether the block is a likelihood with no constraint, test, simulation or nested method.
+    """Returns whether the block may be tried by the global search for mixtures and kinks.
 
-    Nor may a parameter be freed only in part, while the formula for its other cells reads a freed value.
+    The block must be a likelihood with no constraint, test, simulation or nested method. It is also ruled out if it
+    frees only some cells of a parameter, while the formula for that parameter's other cells reads a freed value.
     """
     if not isinstance(block, Criterion) or not block.is_likelihood:
         return False

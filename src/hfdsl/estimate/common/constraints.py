@@ -1,4 +1,9 @@
-"""Finds the model's equations and calibrations that constrain an estimate's search, and solves them at a trial."""
+"""Finds the model's equations and calibrations that constrain an estimate's search, and solves them at a trial.
+
+A *trial* is one candidate for the freed values. An estimate's *statements* are its log densities or moments, its
+matches and its constraints, all written as equations. An *imposed* calibration is a `calibrate` block that the
+estimate's `subject_to` line names.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,8 +21,8 @@ from .estimates import context_of
 from .groups import find_group_indices, restrict_to_current_group
 from .nonsmooth import find_nonsmooth_reason
 
-# Holds each block's latest full problem, which the block's groups and bootstrap draws share. Before it stand a key that
-# identifies what it was posed from, and the model's equations, kept alive so that no others take their id in that key.
+# Caches each block's latest full problem, which the block's groups and bootstrap draws share. An entry is (key, model's
+# equations, problem). The key contains the id of the equations, so they are kept alive to stop that id being reused.
 _FULL_PROBLEMS: WeakKeyDictionary[Estimation, tuple[object, object, Problem]] = WeakKeyDictionary()
 
 
@@ -37,7 +42,11 @@ class PosedEstimation:
 
 
 def names_depending_on_unknowns(economy: Economy, estimation: Estimation) -> set[str]:
-    """Returns the variables, the freed and recalibrated parameters, and the parameters whose formulas read those."""
+    """Returns the names of the quantities that may change during the estimate's search.
+
+    These are the model's variables, the parameters that the estimate or its imposed calibrations free, and the
+    parameters whose formulas read any of the former.
+    """
     unknowns = {x.name for x in economy.model.quantities_with_role("var")} | {x.name for x in estimation.free}
     unknowns |= recalibrated_names(economy, estimation)
     return unknowns | find_dependent_formulas(economy, unknowns).keys()
@@ -73,7 +82,11 @@ def pose_estimation(economy: Economy, estimation: Estimation, statements: Sequen
 
 
 def _pose_full_problem(economy: Economy, estimation: Estimation, statements: Sequence[Equation]) -> Problem:
-    """Returns, from a cache, the model's equations, the imposed calibrations' matches, and then the statements."""
+    """Poses a problem of all the model's equations, the imposed calibrations' matches, and then `statements`.
+
+    The problem is cached for each block. It is posed anew if the equations, the statements or the names of the given
+    quantities have changed.
+    """
     key = id(economy.model.equations), {*economy.given}, [(x.left, x.right, x.domain) for x in statements]
     cached_key, _, problem = _FULL_PROBLEMS.get(estimation, (None, None, None))
     if problem is None or cached_key != key:
@@ -90,8 +103,10 @@ def _drop_downstream_equations(
 ) -> tuple[Equation, ...]:
     """Returns the keys of `unknowns_in`, less the equations that only determine an unknown that is not `needed`.
 
-    If the equations that hold an unknown have as many rows as it has cells, they determine it and say nothing about the
-    others. Dropping them may expose more such unknowns, so this repeats.
+    `unknowns_in` maps each equation to the names of the unknowns in it. Suppose that the equations in which an unknown
+    appears have, together, as many rows as the unknown has cells. Then they determine that unknown and say nothing
+    about the others, so they can be dropped. Dropping them may make the same true of another unknown, so the search
+    repeats.
     """
     while True:
         for name in sorted(set().union(*unknowns_in.values()) - needed):
@@ -138,7 +153,7 @@ def recalibrated_names(economy: Economy, estimation: Estimation) -> set[str]:
 
 
 def recalibrate(economy: Economy, estimation: Estimation) -> Economy:
-    """Solves the estimate's imposed calibrations again, in the order written."""
+    """Returns the economy after solving the estimate's imposed calibrations again, in the order written."""
     for calibration in imposed_calibrations(economy, estimation):
         economy = solve_calibration(economy, context_of(economy).solver_context, calibration).economy
     return economy

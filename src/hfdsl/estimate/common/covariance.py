@@ -45,7 +45,10 @@ class SymmetricInverse:
 
 
 def unit_diagonal_scales(matrix: FloatArray) -> FloatArray:
-    """Returns the factors for rows and columns that give a diagonal of 1 or -1. A zero on the diagonal gets 1."""
+    """Returns the vector s for which `diag(s) @ matrix @ diag(s)` has only 1 or -1 on its diagonal.
+
+    Where the diagonal of `matrix` is zero, s is 1.
+    """
     sizes = np.sqrt(np.abs(np.diag(matrix)))
     return 1 / np.where(sizes == 0, 1, sizes)
 
@@ -93,14 +96,17 @@ def sum_outer_products(scores: FloatArray | csr_matrix, clusters: Sequence[IntAr
 
 
 def sparse_outer_products(scores: FloatArray | csr_matrix, clusters: Sequence[IntArray]) -> FloatArray | csr_matrix:
-    """Does `sum_outer_products`, but leaves the result sparse if the scores are.
+    """Sums the outer products of the rows of `scores`, or of each cluster's sum of rows. Sparse input stays sparse.
 
-    Two ways of clustering add up, less the clustering by their intersection (Cameron, Gelbach and Miller).
+    `clusters` has an array of cluster numbers for each of at most two ways of clustering. With two ways, the result is
+    the sum for the first plus the sum for the second, minus the sum for their intersection (Cameron, Gelbach and
+    Miller).
     """
     from scipy import sparse
 
     # SciPy's stubs lose the format of a sparse product, hence the Any.
     def products_by(codes: IntArray | None) -> Any:
+        """Sums the outer products of the clusters' totals. If `codes` is None, each row is its own cluster."""
         if codes is None:
             return scores.T @ scores
         sums = sparse.csr_matrix((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ scores

@@ -38,7 +38,10 @@ def find_input_names(model: CheckedModel, estimation: Estimation) -> set[str]:
 
 
 def find_source_blocks(block: Estimates, all_blocks: Sequence[Estimates]) -> list[Estimates]:
-    """Returns, in order, the blocks before `block` whose results it reads, directly or through one another."""
+    """Returns the earlier blocks whose results `block` reads, directly or through other blocks.
+
+    `all_blocks` holds the results of all `estimate` blocks in the order run, `block` among them. That order is kept.
+    """
     model, sources = block.economy.model, []
     inputs = find_input_names(model, block.estimation) - block.freed.keys()
     for earlier in reversed(all_blocks[: all_blocks.index(block)]):

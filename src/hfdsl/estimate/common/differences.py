@@ -16,8 +16,9 @@ def central_difference(
 ) -> tuple[FloatArray, int]:
     """Returns a function's change from `point - step` to `point + step`, and how many steps that change spans.
 
-    Where `evaluate` returns None, `value_at_point()` takes that side's place. So the span is 2 for a central
-    difference, 1 for a one-sided one, and 0 if neither side has a value.
+    `evaluate` is the function, and returns None where it has no value. `value_at_point()` then takes the place of that
+    side. So the span is 2 for a central difference, 1 for a one-sided one, and 0 if neither side has a value.
+    `subtract(ahead, behind)` computes the change.
     """
     sides = [evaluate(point + step), evaluate(point - step)]
     ahead, behind = (value_at_point() if side is None else side for side in sides)

@@ -24,7 +24,11 @@ FreedCells = dict[str, Coordinates]
 
 
 def select_statuses(at_bound: BoolArray, fixed: BoolArray, unidentified: BoolArray) -> Array:
-    """Returns each value's status from the first mask that holds for it, or "". `fixed` means by a constraint."""
+    """Returns the reason that each value has no standard error, or "" for a value that has one.
+
+    The masks say which values lie at a bound, are fixed by a constraint, and are not identified. If several hold for a
+    value, the earliest of the three decides.
+    """
     return np.select([at_bound, fixed, unidentified], [AT_BOUND, FIXED_BY_CONSTRAINT, NOT_IDENTIFIED], "")
 
 
@@ -119,13 +123,18 @@ class EstimationContext(ABC):
 
     @abstractmethod
     def solve_at_best_choices(self, economy: Economy, subject: str, parent: Economy | None = None) -> Solution:
-        """Solves the economy with everyone at their best choice. `parent` is a solved economy nearby."""
+        """Solves the economy with every decision maker at their best choice, even if that lies at a kink.
+
+        `subject` names the economy in messages, as in "the model". `parent` is a solved economy nearby, if one is
+        known.
+        """
 
 
 def context_of(economy: Economy) -> EstimationContext:
-    """Returns the study that the economy belongs to.
+    """Returns the study that the economy belongs to. Raises TypeError if that is no `EstimationContext`.
 
-    A value that the economy is memoizing at the time then counts as depending on everything.
+    The economy cannot track what is read through the study. So if it is computing a value to memoize during this call,
+    that value counts as depending on everything.
     """
     context = economy.solver()
     if not isinstance(context, EstimationContext):

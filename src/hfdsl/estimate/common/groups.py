@@ -1,4 +1,8 @@
-"""Estimates a block that ends in `for s in sector` one group at a time, and finds the group that a row belongs to."""
+"""Estimates a block that ends in `for s in sector` one group at a time, and finds the group that a row belongs to.
+
+Here each sector is a *group*, and `s` is the block's group letter. Throughout, `groups` is the domain after `for`,
+unless it is an array.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,9 +31,10 @@ _CURRENT_GROUP = "#group"
 
 
 def find_group_indices(economy: Economy, groups: Domain, letters: tuple[IndexLetter, ...]) -> tuple[Index, ...] | None:
-    """Returns the indices of the group that a cell with these letters lies in, or None if the letters do not say.
+    """Expresses each letter of `groups` in terms of `letters`, to say which group a cell with `letters` lies in.
 
-    For groups by sector and the letter of a firm, the one index is that firm's sector.
+    For example, if the groups are sectors and `letters` is the letter of a firm, the one index returned is that firm's
+    sector. Returns None if `letters` do not determine the group.
     """
     candidates = [index for letter in letters for index in ancestry(letter, economy.model.sets)]
     indices = []
@@ -59,7 +64,10 @@ def select_in_current_group(economy: Economy, groups: Domain, selection: Selecti
 
 
 def _restrict_block(economy: Economy, block: Estimation, test: Callable[[tuple[Index, ...]], Expr]) -> Estimation:
-    """Returns the block with only those freed cells and observations whose group's indices pass the `test`."""
+    """Returns a copy of `block` that keeps the freed cells and the observations of some groups only.
+
+    `test` takes the indices of a group, and returns the condition under which that group is kept.
+    """
     free = []
     for selection in block.free:
         indices = find_group_indices(economy, block.groups, economy.model.domain_of(selection.name).letters)
@@ -70,7 +78,10 @@ def _restrict_block(economy: Economy, block: Estimation, test: Callable[[tuple[I
 
 
 def group_positions(economy: Economy, groups: Domain, rows: Domain, indices: tuple[Index, ...]) -> IntArray:
-    """Returns, for each of the `rows`, the position among the cells of `groups` that its `indices` point to, or -1."""
+    """Returns the group of each row of the domain `rows`, as a position among the cells of `groups`, or -1 for none.
+
+    `indices` has an index for each letter of `groups`, written in the letters of `rows`.
+    """
     cells, evaluator = economy.cells(groups), economy.evaluator(rows)
     return cells.match(Cells(cells.sets, tuple(map(evaluator.positions, indices)), evaluator.frame.size))
 
@@ -81,12 +92,15 @@ def observation_groups(economy: Economy, estimation: Estimation) -> IntArray:
 
 
 def split_by_group(groups: IntArray, group_count: int) -> list[IntArray]:
-    """Returns, for each group, the ascending indices at which `groups` has its number."""
+    """Lists the members of each group, given the group number of each item in `groups`.
+
+    For example, `groups` = [1, 0, 1] with a `group_count` of 3 gives [[1], [0, 2], []].
+    """
     return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups, minlength=group_count))[:-1])
 
 
 def find_grouped_freed_cells(economy: Economy, estimation: Estimation) -> tuple[FreedCells, IntArray]:
-    """Returns the freed cells that lie in some group, and the position of each one's group."""
+    """Returns the freed cells that lie in some group of the block, and the group number of each of those cells."""
     groups = estimation.groups
     in_any_group = _restrict_block(economy, estimation, partial(groups.instantiate, all_of(*groups.conditions)))
     freed, value_groups = find_freed_cells(economy, in_any_group), []
@@ -139,9 +153,10 @@ def check_some_group_fitted(economy: Economy, estimation: Estimation, fits: list
 
 
 class _GroupTask:
-    """Estimates one group in each call. The other groups' freed values are NaN meanwhile, so reading one is an error.
+    """A task that runs `engine` on one group of a block in each call.
 
-    `value_groups` holds the position of each freed value's group.
+    The other groups' freed values are set to NaN meanwhile, so reading one is an error. `value_groups` holds the group
+    number of each value in `freed`.
     """
 
     def __init__(
@@ -157,7 +172,10 @@ class _GroupTask:
         self._flag_positions = self._flag_cells.match(economy.cells(estimation.groups))
 
     def __call__(self, group: int) -> dict[str, object]:
-        """Returns the values, the statuses and the fields of the fit for the group at that position."""
+        """Estimates the group numbered `group`, and returns its "values", its "statuses" and the fields of its "fit".
+
+        Raises ModelError if the group reads a freed value of another group.
+        """
         values = np.where(self._value_groups == group, self._start, np.nan)
         economy = with_freed_values(self._economy, self._freed, values)
         flags = Table(self._flag_cells, 1.0 * (np.arange(self._flag_cells.size) == self._flag_positions[group]))

@@ -16,7 +16,8 @@ _PIECEWISE_CONSTANT = (*COMPARISONS, *CONNECTIVES, *STEP_FUNCTIONS)
 def has_steps(model: CheckedModel, expression: Expr, depends_on_unknowns: Callable[[Expr], bool]) -> bool:
     """Returns whether some part of the expression is a step function of the unknowns.
 
-    A step has a derivative of zero, which would pass for an optimum or for a standard error of zero.
+    `depends_on_unknowns` says whether a subexpression changes with the unknowns. Steps matter because their derivative
+    is zero, which would pass for an optimum or for a standard error of zero.
     """
     for leaf in filter(depends_on_unknowns, outer_leaves(expression)):
         operands, is_step = leaf.operands, is_op(leaf, *_PIECEWISE_CONSTANT)

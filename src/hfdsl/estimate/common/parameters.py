@@ -1,4 +1,7 @@
-"""The freed values as one vector, and the unbounded coordinates that keep them inside their bounds."""
+"""The freed values as one vector, and the unbounded coordinates that keep them inside their bounds.
+
+The *freed values* are the cells of parameters that a block's `free` lines select for estimation.
+"""
 
 from collections.abc import Iterator
 
@@ -38,7 +41,10 @@ def freed_values(economy: Economy, freed: FreedCells) -> FloatArray:
 
 
 def freed_positions(freed: FreedCells, name: str, cells: Cells) -> IntArray:
-    """Returns the position in the vector of freed values of each of these cells of `name`, or -1 if it is not freed."""
+    """Returns the position of each of the `cells` of parameter `name` in the vector of freed values.
+
+    The position is -1 for a cell that is not freed.
+    """
     if name not in freed:
         return np.full(cells.size, -1)
     earlier_names, rows = list(freed)[: list(freed).index(name)], freed[name].cells.match(cells)
@@ -46,7 +52,10 @@ def freed_positions(freed: FreedCells, name: str, cells: Cells) -> IntArray:
 
 
 def positions_read(freed: FreedCells, ref: Ref, evaluator: Evaluator[Economy]) -> IntArray:
-    """Returns the position of the freed value that the reference reads in each row, or -1 if its cell is not freed."""
+    """Returns, for each of the evaluator's rows, the position in the vector of freed values of the cell `ref` reads.
+
+    The position is -1 where that cell is not freed.
+    """
     sets = tuple(evaluator.economy.elements(index.set) for index in ref.indices)
     cells_read = Cells(sets, tuple(map(evaluator.positions, ref.indices)), evaluator.frame.size)
     return freed_positions(freed, ref.target, cells_read)
@@ -77,13 +86,13 @@ class ParameterSpace:
         return zip(self.freed.values(), np.split(vector, self._ends[:-1]), strict=True)
 
     def to_values(self, coordinates: FloatArray) -> FloatArray:
-        """Returns the values at these coordinates. Finite ones lie strictly inside their bounds, despite rounding."""
+        """Converts coordinates to values. A finite value lies strictly inside its bounds, despite rounding."""
         values = np.concatenate([transform.to_values(chunk) for transform, chunk in self._by_parameter(coordinates)])
         inside = np.clip(values, np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf))
         return np.where(np.isfinite(values), inside, values)
 
     def to_coordinates(self, values: FloatArray) -> FloatArray:
-        """Returns the coordinates of these values. One that is missing or out of bounds gets a default start."""
+        """Converts values to coordinates. A value that is missing or out of bounds gets a default coordinate."""
         chunks = self._by_parameter(values)
         return np.concatenate([x.starting_coordinates(Table(x.cells, chunk)) for x, chunk in chunks if len(chunk)])
 
@@ -107,7 +116,10 @@ class ParameterSpace:
         return np.concatenate([freed_positions(self.freed, name, x.cells) for name, x in wanted.items()])
 
     def hessian_in_values(self, coordinates: FloatArray, gradient: FloatArray, hessian: FloatArray) -> FloatArray:
-        """Returns a function's Hessian in the values, by the chain rule from its derivatives in the coordinates."""
+        """Converts a function's Hessian in the coordinates to its Hessian in the values, by the chain rule.
+
+        `gradient` and `hessian` are the function's derivatives in the coordinates, taken at `coordinates`.
+        """
         # A value's second derivative over its first is 0 in levels, 1 for a log, and -tanh(c / 2) for a logit.
         second_over_first = np.where(self.bound_counts == 2, -np.tanh(coordinates / 2), self.bound_counts)
         derivatives = self.derivatives(coordinates)

@@ -14,7 +14,10 @@ from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
 
 
 def evaluate_whole_number(economy: Economy, value: Expr, word: str, minimum: int = 1) -> int:
-    """Evaluates the count on the line that starts with `word`. Raises ModelError unless it is whole and >= minimum."""
+    """Evaluates `value`, the count on a line such as `starts 20`. `word` is the line's keyword, for the message.
+
+    Raises ModelError unless the count is a whole number of at least `minimum`.
+    """
     count = economy.evaluator(Domain()).numbers(value)[0]
     if not minimum <= count < np.inf or count % 1:
         raise ModelError(f"`{word}` takes a whole number from {minimum}, not {format_value(count)}")
@@ -35,7 +38,10 @@ def observation_weights(economy: Economy, estimation: Estimation) -> FloatArray:
 
 
 def check_weights(weights: FloatArray, is_valid: BoolArray, evaluator: Evaluator[Economy]) -> None:
-    """Raises ModelError for the first of the evaluator's rows whose weight is not valid, if there is one."""
+    """Raises ModelError, naming the row, for the first of the `weights` at which `is_valid` is false.
+
+    Both arrays have an entry for each of the evaluator's rows.
+    """
     if not is_valid.all():
         row = int(is_valid.argmin())
         message = f"the weight is {format_value(weights[row])}{evaluator.describe(row)}"

@@ -55,7 +55,7 @@ _MOVE_FROM_BOUND = 3
 
 
 def find_derivative_free_optimum(objective: Objective[FiniteDifferenceProblem], start: FloatArray) -> Optimum:
-    """Searches from these coordinates.
+    """Minimizes `objective` without derivatives, from the freed coordinates `start`.
 
     Raises ModelError for a block with constraints, tests or too many freed values, and SolveError on failure.
     """
@@ -79,12 +79,16 @@ def find_derivative_free_optimum(objective: Objective[FiniteDifferenceProblem], 
 
 @np.errstate(all="ignore")
 def confirm_or_search(objective: Objective[FiniteDifferenceProblem], point: FloatArray) -> Optimum:
-    """Returns the point as an optimum if it is one, and otherwise searches on from it."""
+    """Returns the optimum at `point` if a check confirms it, and otherwise the result of a new search from `point`."""
     return DerivativeFreeSearch(objective, point).confirm_optimum() or find_derivative_free_optimum(objective, point)
 
 
 class DerivativeFreeSearch:
-    """The state of one search. Every trial, whatever its purpose, becomes the best point if it is the lowest so far."""
+    """One search from the coordinates `start`, which keeps track of the best point so far.
+
+    Every point at which the objective is evaluated can become the best one, even if it was only tried for a finite
+    difference. The constructor raises SolveError if the objective is not finite at `start`.
+    """
 
     def __init__(self, objective: Objective[FiniteDifferenceProblem], start: FloatArray) -> None:
         self._objective, self._problem, self._space = objective, objective.problem, objective.problem.space
@@ -100,7 +104,10 @@ class DerivativeFreeSearch:
         return value if np.isfinite(value) else np.inf
 
     def _chi_squared_scale(self, point: FloatArray) -> float:
-        """Returns the factor that makes one standard error cost about 0.5, as GMM's first weights may not."""
+        """Returns a factor for the objective, such that a move of one standard error from `point` costs about 0.5.
+
+        Only GMM needs one, since its first-step weights may have any size. For a likelihood or matches the factor is 1.
+        """
         weights, terms = self._objective.weights, self._problem.estimation.terms
         if weights is None or not terms:
             return 1.0
@@ -126,17 +133,20 @@ class DerivativeFreeSearch:
         return (sides[:, 0] - sides[:, 1]) / 2, hessian
 
     def _max_multiples(self, point: FloatArray, steps: FloatArray) -> FloatArray:
-        """Returns the largest multiple of a step, or of each column of steps, that stays in the trust region.
+        """Returns the largest multiple of a step that stays in the trust region around `point`.
 
-        The region allows a log or a logit to move by 1, and any other coordinate by many times its size.
+        `steps` is one step, or a matrix with a step in each column, which gives a multiple for each. The region allows
+        a log or a logit coordinate to move by 1, and any other coordinate by many times its size.
         """
         radii = np.where(self._space.bound_counts, 1, _MAX_RELATIVE_MOVE * np.maximum(np.abs(point), 1))
         return 1 / np.abs(steps.T / radii).max(axis=-1, initial=1e-300)
 
     def _adapt_basis(self, point: FloatArray, basis: FloatArray, hessian: FloatArray) -> tuple[FloatArray, bool]:
-        """Returns steps along the Hessian's eigenvectors that come closer to one standard error each.
+        """Returns a new basis whose steps are closer to one standard error each, and whether `basis` already fitted.
 
-        The second result says whether the old basis fitted already, in that no step changes by a factor of sqrt(2).
+        `hessian` is in units of the steps of `basis`, and the new steps run along its eigenvectors. The old basis
+        fitted if no step has to grow or shrink by a factor of sqrt(2). If `hessian` is not finite, all steps are
+        shortened.
         """
         if not np.isfinite(hessian).all():
             return basis / 4, False
@@ -148,9 +158,10 @@ class DerivativeFreeSearch:
     def _newton_step(
         self, point: FloatArray, basis: FloatArray, gradient: FloatArray, hessian: FloatArray
     ) -> tuple[FloatArray, float]:
-        """Returns a Newton step in coordinates and its predicted gain, from derivatives in units of the basis.
+        """Returns a Newton step in coordinates, and the fall in the objective that it predicts.
 
-        Each eigenvalue counts by its size, so that the step leads downhill, and each direction's move is limited.
+        `gradient` and `hessian` are in units of the steps of `basis`. The Hessian's eigenvalues are replaced by their
+        absolute values, so that the step leads downhill. The move along each eigenvector is limited.
         """
         curvatures, vectors = np.linalg.eigh(hessian)
         directions, slopes = basis @ vectors, vectors.T @ gradient
@@ -176,7 +187,11 @@ class DerivativeFreeSearch:
         return basis, predicted_gain
 
     def run_nelder_mead(self, basis: FloatArray) -> None:
-        """Improves the best point by Nelder-Mead, which finds the bottom of a kink, from a simplex of half steps."""
+        """Improves the best point by Nelder-Mead, which can find the bottom of a kink.
+
+        The first simplex reaches half a step along each column of `basis`. Nothing is done if the objective is a
+        quadratic form that is already as good as zero.
+        """
         from scipy.optimize import minimize
 
         point, size, scale = self._best_point, len(basis), self._chi_squared_scale(self._best_point)
@@ -191,9 +206,10 @@ class DerivativeFreeSearch:
             minimize(scaled_objective, simplex[0], method="Nelder-Mead", options=options)  # type: ignore[call-overload]
 
     def _find_values_at_bounds(self, point: FloatArray, scale: float) -> BoolArray:
-        """Returns which values could move onto their nearer bound, but not away from it, at no cost.
+        """Returns a mask of the values that press on a bound at `point`.
 
-        A cost is a rise in the objective times `scale`.
+        A value does so if moving it almost onto its nearer bound costs next to nothing, while moving it away has a
+        cost. The cost is the rise in the objective, multiplied by `scale`.
         """
         at_bound, centre = np.zeros(len(point), bool), self._try_point(point)
         for position in np.flatnonzero(self._space.bound_counts):
@@ -205,7 +221,10 @@ class DerivativeFreeSearch:
         return at_bound
 
     def _has_no_effect(self, point: FloatArray, step: FloatArray) -> bool:
-        """Returns whether the outputs stay the same for one step either way, and for the longest move allowed."""
+        """Returns whether moving from `point` along `step` leaves the outputs unchanged.
+
+        Four moves are tried: one step, and the longest move that the trust region allows, each in both directions.
+        """
         outputs_at, longest = self._problem.outputs_at, self._max_multiples(point, step)
         multiples = 1, -1, longest, -longest
         return all(np.allclose(outputs_at(point + x * step), outputs_at(point), rtol=1e-12, atol=0) for x in multiples)
@@ -213,7 +232,11 @@ class DerivativeFreeSearch:
     def _measure_hessian(
         self, point: FloatArray, basis: FloatArray, scale: float
     ) -> tuple[FloatArray, FloatArray] | None:
-        """Adapts the basis until it fits. Returns the last usable basis and its Hessian times `scale`, if any was."""
+        """Adapts `basis` until its steps are about one standard error, and returns it with the Hessian in its units.
+
+        The Hessian is that of the objective times `scale`. If the basis never settles, the last one with enough
+        curvature in every direction is returned. Returns None if there was no such basis either.
+        """
         usable = None
         for _ in range(_MAX_BASIS_ADAPTATIONS):
             hessian = scale * self._fit_quadratic(point, basis)[1]
@@ -227,9 +250,10 @@ class DerivativeFreeSearch:
         return usable
 
     def confirm_optimum(self) -> Optimum | None:
-        """Measures the curvature at the best point, returns that point as an optimum, and sets the problem's basis.
+        """Measures the curvature at the best point, and returns that point as an `Optimum` if it passes for a minimum.
 
-        Returns None if the measuring finds a clearly better point, or a direction that curves downwards.
+        Returns None if the measuring finds a clearly better point, or a direction that curves downwards. Raises
+        SolveError if the curvature cannot be measured. The steps of the measurement become the problem's `basis`.
         """
         problem, point, value = self._problem, self._best_point, self._best_value
         scale = self._chi_squared_scale(point)

@@ -1,4 +1,9 @@
-"""Estimates by maximum likelihood, GMM or minimum distance, and finds the standard errors and test statistics."""
+"""Estimates by maximum likelihood, GMM or minimum distance, and finds the standard errors and test statistics.
+
+A block has either *terms*, which are log densities or moments summed over observations, or *matches*, which are the
+targets of minimum distance. A *point* holds the coordinates of the freed values and of any variables solved with them.
+A *spare* moment is an overidentifying one.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -131,9 +136,9 @@ class _ExtremumEstimator:
         return Estimates(block, economy, problem.space.freed, optimum.values, statuses, [fit])
 
     def _starting_point(self) -> FloatArray:
-        """Returns the point at the declared values, solved if it can be.
+        """Returns the point at the declared values, with the model's equations solved there if a solution is found.
 
-        Raises SolveError if the criterion is not finite there, and there is no other start.
+        Raises SolveError if the criterion is not finite at that point and the block has only one start.
         """
         problem, point = self._problem, self._problem.start
         if isinstance(problem, EstimationProblem):
@@ -144,7 +149,10 @@ class _ExtremumEstimator:
         return point
 
     def _describe_nonfinite(self, point: FloatArray) -> str:
-        """Returns the end of a message, which names the first observation that is not finite at the starting point."""
+        """Returns the words that follow "it has no finite value" in the error for the starting `point`.
+
+        They name the first observation whose terms are not finite, if there is one.
+        """
         if self._block.terms:
             terms = self._outputs.by_observation(self._problem.economy_at(point), self._block.terms)
             if (nonfinite := ~np.isfinite(np.ravel(terms.sum(axis=1)))).any():
@@ -155,9 +163,10 @@ class _ExtremumEstimator:
     def _minimize(
         self, weights: FloatArray | None, previous: Optimum | None = None, multistart: bool = True
     ) -> Optimum:
-        """Minimizes the objective with these weights (None for a likelihood), from an earlier optimum if one is given.
+        """Minimizes the objective with the weighting matrix `weights`, which is None for a likelihood.
 
-        With `multistart`, it also uses the block's other starts, and records how many reached the best value.
+        The search starts from the optimum `previous`, or from the declared values if that is None. With `multistart`,
+        the block's random starts are searched too, and the number that reached the best value is recorded.
         """
         start, near = self._problem.start, None
         if previous:
@@ -192,7 +201,11 @@ class _ExtremumEstimator:
         return optimum, _Uncertainty(covariance, optimum.inverse_hessian.unidentified, influence, nonsampling)
 
     def _fit_moments(self, start: FloatArray) -> tuple[Optimum, _Uncertainty]:
-        """Estimates by GMM or minimum distance from a starting point, with a sandwich covariance and Hansen's test."""
+        """Estimates by GMM or minimum distance, with a sandwich covariance and a test of the spare moments.
+
+        The first step's weights are computed at the point `start`. Raises ModelError if there are too few moments or
+        matches for the freed values.
+        """
         problem, block, equality_count = self._problem, self._block, self._outputs.is_equality.sum()
         covariance, noun = MomentCovariance(problem), "moment" if block.terms else "match"
         weights, independent = covariance.first_step_weights(start)
@@ -207,7 +220,7 @@ class _ExtremumEstimator:
         jacobian = optimum.jacobian
         bread = invert_symmetric(jacobian.T @ weights @ jacobian, optimum.at_bound, optimum.binding_jacobian)
         spare_moments, residuals = independent - bread.rank, optimum.linearization.outputs[: len(weights)]
-        # Steps keep the moments from holding exactly, but with none to spare they must hold to one standard error.
+        # Moments that jump cannot hold exactly. But if none is spare, they must hold to within one standard error.
         must_nearly_hold = problem.nonsmooth_reason and not spare_moments
         if must_nearly_hold and residuals @ invert_symmetric(components.total).inverse @ residuals > 1:
             raise SolveError(f"no values were found at which every {noun} is met")
@@ -236,9 +249,11 @@ class _ExtremumEstimator:
         return optimum, _Uncertainty(sandwich, bread.unidentified, influence, nonsampling)
 
     def _take_first_step(self, covariance: MomentCovariance, weights: FloatArray) -> _GmmStep:
-        """Minimizes with the first step's weights, and again with larger ones for as long as those prove far too small.
+        """Takes the first step of GMM or minimum distance, with the weighting matrix `weights`.
 
-        Weights that were scaled at a distant start can be so small that the search stops short.
+        Weights that were scaled at a distant start can be so small that the search stops short. So for smooth GMM they
+        are computed again at the optimum. While they come out far larger, the step is repeated with the weights scaled
+        up.
         """
         optimum, initial = self._minimize(weights), np.diag(weights)
         for _ in range(_MAX_RESCALINGS if self._block.terms and not self._problem.nonsmooth_reason else 0):
@@ -246,7 +261,7 @@ class _ExtremumEstimator:
             growth = np.where((initial > 0) & (fresh < _MAX_WEIGHT_GROWTH * initial), fresh / np.diag(weights), 1)
             if growth.max() < _RESCALING_THRESHOLD:
                 break
-            # Only with no moment to spare can each have a factor of its own and leave the estimates as they are.
+            # Rescaling each moment separately would change the estimates, unless no moment is spare.
             is_square_diagonal = np.count_nonzero(weights) == len(weights) == self._problem.space.size
             weights = weights * (growth if is_square_diagonal else growth.max())
             optimum = self._minimize(weights, optimum, multistart=False)
@@ -255,9 +270,10 @@ class _ExtremumEstimator:
     def _take_later_steps(
         self, covariance: MomentCovariance, step: _GmmStep, step_count: float, independent: int
     ) -> _GmmStep:
-        """Minimizes again with the efficient weights of the step before, until step `step_count` or convergence.
+        """Continues GMM after `step`, each time with the efficient weights from the step before. Returns the last step.
 
-        `step_count` is inf for iterated GMM. `independent` is the rank that the moments' covariance must have.
+        It stops at step number `step_count`, which is inf for iterated GMM, or when the estimates no longer change.
+        `independent` is the rank that the moments' covariance must have. Raises SolveError if the steps never settle.
         """
         while step.number < step_count and step.covariance.total.any():
             if step.number == _MAX_GMM_STEPS:
@@ -278,7 +294,9 @@ class _ExtremumEstimator:
     def _test_restrictions(self, weights: FloatArray | None, unrestricted: Optimum) -> None:
         """Records the statistic and the p-value of each `test` line: a likelihood ratio test, or GMM's distance test.
 
-        The statistic is twice the rise in the objective, with these weights, when the restrictions are imposed.
+        The statistic is twice the rise in the objective from the optimum `unrestricted` when the restrictions are
+        imposed. Both fits use the weighting matrix `weights`, which is None for a likelihood. If the restricted search
+        fails, the test gets NaN and a note.
         """
         block, start = self._block, unrestricted.linearization.coordinates
         for name, restrictions in block.tests.items():
@@ -300,7 +318,10 @@ class _ExtremumEstimator:
 
 
 def _count_free_directions(optimum: Optimum) -> int:
-    """Counts the identified directions that the constraints leave. A bound that is reached is no constraint here."""
+    """Counts the identified directions in which the constraints let the estimates move, for degrees of freedom.
+
+    A value that lies at its bound still counts as one free direction.
+    """
     return optimum.inverse_hessian.rank + int(optimum.at_bound.sum())
 
 

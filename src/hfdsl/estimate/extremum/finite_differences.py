@@ -50,11 +50,15 @@ class FiniteDifferenceProblem:
         self._last_point, self._last_economy = self.start, self._economy_at_start
 
     def initial_basis(self, point: FloatArray) -> FloatArray:
-        """Returns a diagonal matrix of steps: absolute for a log, a logit or a zero, and relative for other values."""
+        """Returns the first steps for differences at `point`, as a diagonal matrix.
+
+        A step has a fixed size for a log or logit coordinate, and for a coordinate that is zero. For any other it is a
+        share of the coordinate's size.
+        """
         return np.diag(_INITIAL_STEP * np.where(self.space.bound_counts | (point == 0), 1, np.abs(point)))
 
     def _solve_from(self, near: Economy, point: FloatArray) -> Economy:
-        """Writes the point's values into `near`, and solves the model from there if the estimate needs that."""
+        """Returns the economy `near` with the freed values of `point`, solved again if the estimate needs that."""
         check_time()
         economy = with_freed_values(near, self.space.freed, self.space.to_values(point))
         return solve_at_trial(economy, self.estimation) if self.needs_equilibrium else economy
@@ -62,7 +66,8 @@ class FiniteDifferenceProblem:
     def economy_at(self, point: FloatArray) -> Economy:
         """Returns the economy with the point's values, solved if need be. The latest one is remembered."""
         if not np.array_equal(point, self._last_point):
-            # Every trial starts from one place, so that none depends on those before. A start could decide who enters.
+            # Every trial is solved from the same economy, so that none depends on the trials before. With entry, the
+            # unsolved economy is used, since starting from an earlier solution could decide which firms enter.
             has_entry = any(market.entry for market in self.economy.model.markets)
             self._last_economy = self._solve_from(self.economy if has_entry else self._economy_at_start, point)
             self._last_point = point.copy()
@@ -73,7 +78,10 @@ class FiniteDifferenceProblem:
         return coordinates
 
     def outputs_at(self, point: FloatArray) -> FloatArray:
-        """Returns the outputs, or NaN where the model has no solution. Only at the start is an error raised instead."""
+        """Returns the outputs at `point`, from a cache. They are NaN if the model cannot be solved or evaluated there.
+
+        At the starting point such a failure is raised instead.
+        """
         if (key := point.tobytes()) not in self._outputs_by_point:
             self._outputs_by_point[key] = np.full(self.outputs.size, np.nan)
             try:
@@ -86,10 +94,10 @@ class FiniteDifferenceProblem:
     def differences(
         self, point: FloatArray, basis: FloatArray, function: Callable[[FloatArray], FloatArray] | None = None
     ) -> FloatArray:
-        """Returns a column of central differences for each column of `basis`: the change in `function` for one step.
+        """Returns the change in `function` per step at `point`, by central differences along each column of `basis`.
 
-        The function defaults to the outputs. Where those are not finite on one side the difference is one-sided, and
-        where they are finite on neither it is NaN.
+        The result has a column for each step. `function` defaults to `outputs_at`. If the outputs are not finite on one
+        side of `point`, the difference is one-sided. If they are finite on neither side, it is NaN.
         """
         evaluate, columns = function or self.outputs_at, []
 
@@ -119,14 +127,21 @@ ExtremumProblem: TypeAlias = EstimationProblem | FiniteDifferenceProblem
 
 
 def left_inverse(basis: FloatArray) -> FloatArray:
-    """Returns a pseudoinverse of the basis, with its rows scaled first. A zero row gives an exactly zero column."""
+    """Returns a pseudoinverse of `basis`, which converts a change in the coordinates to multiples of the steps.
+
+    The rows are scaled to unit length first, so that the coordinates' units do not matter. A row of zeros in `basis`
+    gives a column of exact zeros.
+    """
     lengths = np.linalg.norm(basis, axis=1)
     scales = np.divide(1, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
     return np.linalg.pinv(basis * scales[:, None]) * scales
 
 
 def build_extremum_problem(economy: Economy, estimation: Criterion, nonsmooth_reason: str = "") -> ExtremumProblem:
-    """Builds the block's problem: with exact derivatives, unless a reason against them is given or found."""
+    """Builds the block's problem, with exact derivatives if its criterion is smooth and finite differences if not.
+
+    A `nonsmooth_reason` other than "" forces finite differences, and is the reason that messages then give.
+    """
     outputs = EstimationOutputs(economy, estimation)
     posed = pose_estimation(economy, estimation, outputs.equations)
     if reason := nonsmooth_reason or posed.nonsmooth_reason:

@@ -34,10 +34,11 @@ class Objective(Generic[_Problem]):
         return self.value(self.problem.outputs_at(point))
 
     def _gradient_in_outputs(self, outputs: FloatArray) -> FloatArray:
+        """Returns the objective's gradient in the criterion's outputs: -1 for a log-likelihood, and otherwise Wg."""
         return -np.ones(1) if self.weights is None else self.weights @ outputs[: len(self.weights)]
 
     def gradient(self, linearization: OutputLinearization) -> FloatArray:
-        """Returns the gradient in the freed coordinates, along the model's equations."""
+        """Returns the total gradient in the freed coordinates, with the model's variables adjusting to stay solved."""
         jacobian = linearization.jacobian[: self.problem.outputs.criterion_size]
         return jacobian.T @ self._gradient_in_outputs(linearization.outputs)
 
@@ -63,10 +64,11 @@ SmoothObjective = Objective[EstimationProblem]
 
 
 class Mpec:
-    """The formulation in which the model's equations are constraints (Su and Judd), starting from `point`.
+    """A mathematical program with equilibrium constraints (Su and Judd), for IPOPT to search from `point`.
 
-    IPOPT's variables `x` are the lifted variables and then the scaled moments, which keeps the Hessian sparse. Its
-    constraints are the equations, the definitions of the moments, and last the estimate's own constraints.
+    IPOPT's variables `x` are the entries of a point (the unknowns' coordinates and the value of each sum), and then the
+    scaled moments. Making the moments variables keeps the Hessian sparse. The constraints are the model's equations,
+    the definitions of the moments, and last the estimate's own constraints.
     """
 
     jacobian_pattern: tuple[IntArray, IntArray]
@@ -107,7 +109,7 @@ class Mpec:
         return objective, rows[self._constraint_rows]
 
     def derivatives(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Returns the objective's gradient, and the entries of the constraints' Jacobian in its pattern."""
+        """Returns the objective's gradient, and the constraints' Jacobian as the entries at `jacobian_pattern`."""
         layout = self._functions.jacobian_layout
         entries = self._row_scales[layout.rows] * self._functions.jacobian(x)
         gradient = np.append(np.zeros(self._size), self._scaled_weights @ x[self._size :])
@@ -116,13 +118,13 @@ class Mpec:
         return gradient, np.append(entries[self._in_constraints], -np.ones(len(self._moments)))
 
     def hessian(self, x: FloatArray, weight: float, multipliers: FloatArray) -> FloatArray:
-        """Returns the entries of the Hessian of `weight * objective + multipliers @ constraints` in its pattern."""
+        """Returns the Hessian of `weight * objective + multipliers @ constraints`, at `hessian_pattern`'s entries."""
         row_weights = np.zeros(self._functions.height)
         row_weights[self._constraint_rows], row_weights[self._likelihood_rows] = multipliers, -weight * self._scale
         return np.append(self._functions.hessian(x, self._row_scales * row_weights), weight * self._weight_entries)
 
     def to_point(self, x: FloatArray) -> FloatArray:
-        """Returns the problem's point for IPOPT's variables."""
+        """Converts IPOPT's variables `x` to a point of the problem, by dropping the moments."""
         return x[: self._size]
 
 
@@ -157,7 +159,8 @@ class NestedFixedPoint:
     def derivatives(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Returns the objective's gradient and the constraints' Jacobian, at the `x` last given to `values`.
 
-        IPOPT asks for them only at a point that it has accepted, so later trials start from there.
+        IPOPT asks for derivatives only at a point that it has accepted. So this also records that point as the one from
+        which later trials solve the equations.
         """
         undefined = np.array(np.nan), np.array(np.nan)
         if self._trial_point is None:

@@ -1,6 +1,7 @@
 """Finds the covariance of an estimate's moments or matches, and the weighting matrices that follow from it.
 
-It has up to four sources: sampling, the errors of earlier estimates, errors stated with `within`, and simulation draws.
+The covariance has up to four sources: sampling, the errors of earlier estimates, errors stated with `within`, and
+simulation draws. The criterion's *outputs* are the sums of the moments, or the residuals of the matches.
 """
 
 from collections.abc import Iterable
@@ -58,7 +59,8 @@ class CovarianceComponents:
 class MomentCovariance:
     """Computes the covariance of one problem's moments or matches at any point, and weighting matrices from it.
 
-    The *extended* problem frees the earlier estimates that the block reads as well, to give derivatives in them.
+    To find how errors of earlier estimates carry over, it needs derivatives in those estimates. It gets them from an
+    *extended* problem, which frees the earlier estimates that the block reads along with the block's own values.
     """
 
     def __init__(self, problem: ExtremumProblem) -> None:
@@ -68,8 +70,9 @@ class MomentCovariance:
     def first_step_weights(self, point: FloatArray) -> tuple[FloatArray, int]:
         """Returns the first step's weighting matrix, and how many of the outputs are linearly independent.
 
-        Matches get the inverse of their covariance, if they have one. Moments get the weights of two-stage least
-        squares if those apply, and else diagonal ones, scaled at the point to the size of a chi-squared statistic.
+        Matches get the inverse of their covariance, or equal weights if they have no errors. Moments that are all one
+        residual times an instrument get the weights of two-stage least squares. Other moments get diagonal weights. The
+        weights of moments are scaled so that, at `point`, the criterion has the size of a chi-squared statistic.
         """
         economy, terms, count = self._problem.economy_at(point), self._block.terms, self._outputs.criterion_size
         if not terms:
@@ -96,7 +99,10 @@ class MomentCovariance:
         return sympy.Mul(*(x for x in sympy.Mul.make_args(moment) if names_in(x) & self._outputs.dependent_names))
 
     def efficient_weights(self, covariance: FloatArray, required_rank: int) -> FloatArray:
-        """Inverts the covariance. Raises ModelError if it is indefinite, or its rank is below that required."""
+        """Returns the efficient weighting matrix, which is the generalized inverse of `covariance`.
+
+        Raises ModelError if `covariance` is indefinite, or if its rank is below `required_rank`.
+        """
         inverse = invert_symmetric(covariance)
         if inverse.rank >= required_rank and inverse.is_minimum:
             return inverse.inverse
@@ -143,13 +149,14 @@ class MomentCovariance:
         return [block for block in earlier_estimates(self._problem.economy) if self._input_names & block.freed.keys()]
 
     def _extend(self, economy: Economy, also_free: Iterable[Selection]) -> ExtremumProblem:
-        """Builds the block's problem in this economy, with more cells freed."""
+        """Builds the block's problem in `economy`, with the cells in `also_free` freed along with the block's own."""
         return build_extremum_problem(economy, replace(self._block, free=(*self._block.free, *also_free)))
 
     def _extend_within_group(self, economy: Economy, inputs: Iterable[Selection]) -> ExtremumProblem | None:
-        """Builds the problem with only the current group's cells of the `inputs` freed as well.
+        """Builds a smaller extended problem, which frees the earlier estimates `inputs` only in the current group.
 
-        Returns None if perturbing the other groups' estimates shows that the outputs read those too.
+        Returns None if that is not enough, because the outputs read other groups' estimates too. This is tested by
+        perturbing those estimates.
         """
         extended = self._extend(economy, (select_in_current_group(economy, self._block.groups, x) for x in inputs))
         perturbed, random = economy, np.random.default_rng(0)
@@ -213,7 +220,10 @@ def _solve_or_raise(problem: ExtremumProblem, coordinates: FloatArray) -> FloatA
 
 
 def _jacobian_in_values(problem: ExtremumProblem, coordinates: FloatArray) -> FloatArray:
-    """Returns the Jacobian of the criterion's outputs in the freed values, at these coordinates."""
+    """Returns the Jacobian of the criterion's outputs in the freed values, at the freed `coordinates`.
+
+    Raises SolveError if the model's equations have no unique solution there.
+    """
     try:
         linearization = problem.linearize(_solve_or_raise(problem, coordinates))
     except np.linalg.LinAlgError:
@@ -225,7 +235,8 @@ def _jacobian_in_values(problem: ExtremumProblem, coordinates: FloatArray) -> Fl
 def simulation_covariance(problem: ExtremumProblem, point: FloatArray) -> FloatArray:
     """Returns the covariance of the criterion's outputs over fresh simulation draws, at the point's freed values.
 
-    For a likelihood it is the covariance of the gradient in those values.
+    For a likelihood, it is the covariance of the log-likelihood's gradient in the freed values. Raises ModelError if
+    fresh draws change nothing.
     """
     # The task is pickled with all that it reads, so it must not read the compiled problem.
     economy, block, count = problem.economy_at(point), problem.estimation, problem.outputs.criterion_size
@@ -233,6 +244,7 @@ def simulation_covariance(problem: ExtremumProblem, point: FloatArray) -> FloatA
     basis = problem.basis if isinstance(problem, FiniteDifferenceProblem) else None
 
     def simulate(replication: int) -> FloatArray:
+        """Returns the criterion's outputs, or a likelihood's gradient, under the draws numbered `replication`."""
         redrawn = with_fresh_draws(economy, block.simulated_sets, replication)
         if not needs_equilibrium and not block.is_likelihood:
             return EstimationOutputs(redrawn, block).evaluate(redrawn)[:count]

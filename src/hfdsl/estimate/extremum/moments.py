@@ -1,4 +1,7 @@
-"""Writes an estimate's criterion and constraints as one vector of outputs, each a sum over the rows of a statement."""
+"""Writes an estimate's criterion and constraints as one vector of outputs, each a sum over the rows of a statement.
+
+A *statement* is a term (a log density or a moment), a match or a constraint, written as an equation.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -74,7 +77,11 @@ class EstimationOutputs:
         self.is_equality = np.repeat(is_equality, [len(constraint.outputs) for constraint in constraints])
 
     def _allocate_term(self, term: Expr) -> OutputStatement:
-        """Appends the outputs of a log density or a moment: one for each value of its letters beyond the sample's."""
+        """Reserves the next outputs for `term`, a log density or a moment, and returns its statement.
+
+        A term usually has one output. If it has index letters that the observations lack, as a moment for each
+        instrument does, it has an output for each value of those letters.
+        """
         economy, sample, weight = self._economy, self.sample, self._estimation.weight
         extra = Domain(tuple(sorted(letters_in(term) - set(sample.letters), key=str)))
         # A dummy is mostly zero, so only the rows in which it holds are kept.
@@ -92,7 +99,10 @@ class EstimationOutputs:
         return OutputStatement(equation, outputs, observations, weights)
 
     def _allocate_rows(self, equation: Equation) -> OutputStatement:
-        """Appends an output for each row that a match or a constraint has in the group being estimated."""
+        """Reserves an output for each row of a match or a constraint, and returns its statement.
+
+        In a block with groups, only the rows of the group being estimated count.
+        """
         domain, first = restrict_to_current_group(self._economy, self._estimation.groups, equation.domain), self.size
         with equation.origin.error_location():
             self.size += self._economy.frame(domain).size
@@ -109,7 +119,7 @@ class EstimationOutputs:
         return cluster_codes(self._economy, replace(self._estimation, observations=self.sample))
 
     def pad_to_all_observations(self, rows: FloatArray) -> FloatArray:
-        """Takes a row for each observation in the sample, and inserts a row of zeros for each that has no weight."""
+        """Extends `rows`, which has a row for each observation in `sample`, with zeros for those whose weight is 0."""
         economy, observations = self._economy, self._estimation.observations
         padded = np.zeros((economy.frame(observations).size, rows.shape[1]))
         padded[group_positions(economy, observations, self.sample, self.sample.letters)] = rows
@@ -131,8 +141,8 @@ class EstimationOutputs:
     def by_observation(self, economy: Economy, terms: Sequence[Expr], weight_power: float = 1) -> sparse.csr_matrix:
         """Returns what each observation adds to each output, of shape (observation_count, criterion_size).
 
-        `terms` are the block's own, or one expression to evaluate in place of each. Every row is multiplied by its
-        weight to the `weight_power`.
+        `terms` has an expression for each of the block's terms: either the term itself, or something to evaluate in its
+        place, such as its instrument. Each value is multiplied by its observation's weight raised to `weight_power`.
         """
         entries = []
         for statement, term in zip(self.statements, terms, strict=False):

@@ -1,6 +1,8 @@
 """Finds the best optimum of an estimate from one or many seeded starts, each a task of its own.
 
-A smooth estimate is searched with IPOPT, and where that fails with other formulations and restarts.
+A smooth estimate is searched with IPOPT, in one of two formulations. An *MPEC* has the model's equations as
+constraints, and a *nested* search solves them at each trial. *Coordinates* are the freed values, transformed to be
+unbounded. A *point* also holds the model's variables, and is *solved* if the equations hold at it.
 """
 
 from contextlib import suppress
@@ -36,9 +38,10 @@ class _SearchEnd(NamedTuple):
 
 @np.errstate(all="ignore")
 def _search_with_ipopt(objective: SmoothObjective, coordinates: FloatArray, near: FloatArray | None) -> _SearchEnd:
-    """Searches from these freed coordinates, first as an MPEC with a short budget, and then more patiently.
+    """Searches from the freed `coordinates`: first as an MPEC with few iterations, and if that fails with more.
 
-    `near` is a solved point from which to solve the equations. Raises SolveError if no search ends at an optimum.
+    `near` is a solved point from which to solve the equations, or None for the solution at the declared values. The
+    longer search is usually nested, and is restarted if it fails. Raises SolveError if no search ends at an optimum.
     """
     problem, allows_mpec = objective.problem, not objective.problem.estimation.is_nested
     solution = problem.solve_at(coordinates, near)
@@ -60,9 +63,10 @@ def _search_with_ipopt(objective: SmoothObjective, coordinates: FloatArray, near
 
 
 def _restart_search(objective: SmoothObjective, stops: list[FloatArray]) -> _SearchEnd | None:
-    """Resumes a failed search from the last of its `stops`: away from the bounds, and then in better units.
+    """Resumes a failed search from `stops[-1]`, the point at which it stopped. Returns None if every attempt fails.
 
-    Each attempt appends the point at which it stops. Returns None if all fail.
+    The first attempt starts further from the bounds. Later ones rescale the coordinates by the objective's curvature.
+    Each attempt appends its own last point to `stops`.
     """
     problem = objective.problem
     with suppress(SolveError):
@@ -101,9 +105,10 @@ def _find_better_interior_point(objective: SmoothObjective, stop: FloatArray) ->
 
 
 def _recheck_plateau(objective: SmoothObjective, start: FloatArray, mpec_end: _SearchEnd) -> _SearchEnd:
-    """Returns the MPEC's result, unless that lies on a plateau and a nested search from `start` does better.
+    """Returns `mpec_end`, unless it lies on a plateau and a nested search from the point `start` does better.
 
-    Off its equations, an MPEC can overshoot the optimum onto a plateau, at a bound or at infinity.
+    An MPEC passes through points that violate the model's equations. So it can overshoot the optimum, and end where the
+    objective is flat: at a bound or towards infinity.
     """
     optimum, problem = mpec_end.optimum, objective.problem
     if problem.needs_equilibrium and (optimum.at_bound.any() or optimum.inverse_hessian.unidentified.any()):
@@ -117,9 +122,11 @@ def _recheck_plateau(objective: SmoothObjective, start: FloatArray, mpec_end: _S
 def _run_ipopt(
     objective: SmoothObjective, formulation: Mpec | NestedFixedPoint, stops: list[FloatArray], patient: bool = False
 ) -> _SearchEnd:
-    """Runs IPOPT, appends the point at which it stops to `stops`, and refines that point. Raises SolveError on failure.
+    """Runs IPOPT on `formulation`, and refines the point at which it stops to a confirmed optimum.
 
-    A `patient` run has more iterations, and its last point is refined even if IPOPT has given up.
+    IPOPT's last point is appended to `stops` even if the run fails, so that the caller can restart from there. A
+    `patient` run has more iterations, and its last point is refined even if IPOPT has given up. Raises SolveError if no
+    optimum is reached.
     """
     x, multipliers, gave_up = minimize_with_ipopt(formulation, patient)
     stops.append(formulation.to_point(x))
@@ -131,7 +138,10 @@ def _run_ipopt(
 
 
 def _search_from(objective: Objective[ExtremumProblem], coordinates: FloatArray, near: FloatArray | None) -> _SearchEnd:
-    """Runs the local search that suits the problem. `near` is a solved point from which to solve the equations."""
+    """Runs one local search from the freed `coordinates`, with IPOPT if the problem has derivatives.
+
+    `near` is a solved point from which to solve the equations, or None for the solution at the declared values.
+    """
     problem, weights = objective.problem, objective.weights
     if isinstance(problem, FiniteDifferenceProblem):
         return _SearchEnd(find_derivative_free_optimum(Objective(problem, weights), coordinates), np.zeros(0))
@@ -165,9 +175,10 @@ class _StartTask:
 
 
 def _random_coordinates(problem: ExtremumProblem, number: int) -> FloatArray:
-    """Returns normal draws around the declared coordinates, which the seed and the start's `number`, from 1, decide.
+    """Returns the coordinates of random start `number`, counted from 1: normal draws around the declared values.
 
-    The starts come in antithetic pairs, and every second pair lies further out.
+    The economy's seed and `number` decide the draws. Starts 1 and 2 mirror each other around the declared coordinates,
+    as do 3 and 4, and so on. Every second pair is spread more widely.
     """
     pair, sign = (number + 1) // 2, 1 if number % 2 else -1
     sizes = np.where(problem.space.bound_counts, 1, np.maximum(np.abs(problem.start), 1))

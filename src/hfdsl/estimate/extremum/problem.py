@@ -1,10 +1,12 @@
 """Compiles an estimate as a mathematical program with equilibrium constraints (MPEC).
 
-Each freed value gets an equation that pins it. Without the pins the system is the MPEC's constraints. With them it is
-square, so Newton's method solves it, and the implicit function theorem gives exact derivatives along the constraints.
+Each freed value gets a *pin*: an equation that sets its coordinate to a target. Without the pins, the system is the
+MPEC's constraints. With the pins it is square, so Newton's method solves it, and the implicit function theorem gives
+exact derivatives along the constraints.
 
-A *point* is the vector of all lifted variables: the coordinates of the unknowns, freed values included, and then the
-value of each sum. *Coordinates* alone means those of the n freed values.
+A *coordinate* is a value transformed to be unbounded, such as the log of a positive one. The *lifted* variables are the
+coordinates of all unknowns, freed values included, and then the value of each sum. A *point* is a vector of all lifted
+variables. An argument named `coordinates` holds only those of the n freed values.
 """
 
 from dataclasses import dataclass, replace
@@ -125,9 +127,10 @@ class EstimationProblem:
         return self.system.start[self.freed_columns]
 
     def unsolved_point(self, coordinates: FloatArray, near: FloatArray | None = None) -> FloatArray:
-        """Pins the freed coordinates, and returns a point with them whose other unknowns are those of `near`.
+        """Returns a point with the freed `coordinates`, whose other unknowns are copied from the point `near`.
 
-        With no `near`, the other unknowns take their starting values. The equations need not hold at the point.
+        If `near` is None, the other unknowns take their starting values. The equations need not hold at the point. As a
+        side effect, `coordinates` become the target of the pins.
         """
         unknowns = (self.system.start if near is None else near[: self.system.size]).copy()
         unknowns[self.freed_columns] = self.system.target = coordinates
@@ -151,7 +154,11 @@ class EstimationProblem:
         return self._run_newton(self.start, None, retry=True)
 
     def _run_newton(self, coordinates: FloatArray, near: FloatArray | None, retry: bool) -> FloatArray | None:
-        """Solves the pinned system from `near`, with slower methods too if `retry`. Returns None if that fails."""
+        """Solves the equations at the freed `coordinates` by Newton's method. Returns the point, or None on failure.
+
+        It starts from the point `near`, or from the unknowns' starting values if that is None. With `retry`, a failure
+        is followed by a monotone line search and then a homotopy.
+        """
         point = self.unsolved_point(coordinates, near)
         if self.system.size == self.space.size:
             return point
@@ -175,7 +182,7 @@ class EstimationProblem:
 
     @cached_property
     def _linear_solvers(self) -> tuple[BoolArray, SchurSolver, SchurSolver]:
-        """Which Jacobian entries belong to the square system, and solvers for that matrix and for its transpose."""
+        """A mask of the Jacobian entries in the square system, a solver for that matrix, and one for its transpose."""
         layout, ranks = self.functions.jacobian_layout, self.system.ranks()
         in_system = layout.rows < self.size
         rows, columns = layout.rows[in_system], layout.columns[in_system]
@@ -197,7 +204,7 @@ class EstimationProblem:
         return OutputLinearization(point, coordinates, self.outputs_at(point), jacobian, tangents, entries)
 
     def reduced_hessian(self, linearization: OutputLinearization, weights: FloatArray) -> FloatArray:
-        """Returns the Hessian of `weights @ outputs` in the freed coordinates, along the equations, of shape (n, n).
+        """Returns the (n, n) Hessian of `weights @ outputs` in the freed coordinates, with the equations kept solved.
 
         The adjoint system gives the equations' multipliers, and the Lagrangian's Hessian is projected on the tangents.
         """

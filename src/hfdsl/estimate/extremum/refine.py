@@ -2,6 +2,9 @@
 
 The method is sequential quadratic programming (SQP) in the freed values themselves, with the model's equations solved
 at each step. It also finds which values lie at a bound, and which the objective does not identify.
+
+The *decrement* is the squared length of a Newton step, measured in standard errors. A value *presses* on a bound if it
+is all but at the bound, and the objective still falls in that direction.
 """
 
 from dataclasses import dataclass, replace
@@ -83,7 +86,7 @@ class _SqpSubproblem:
         values: The freed values.
         gradient: The gradient of the objective.
         lagrangian_gradient: The gradient of `objective + multipliers @ constraints`.
-        hessian: The Hessian of the same.
+        hessian: The Hessian of `objective + multipliers @ constraints`.
         criterion_jacobian: The derivatives of the criterion's outputs, of shape (outputs, n).
         constraint_jacobian: The derivatives of the constraints, of shape (m, n).
         slacks: The values of the constraints, which must be zero, or for an inequality zero or more.
@@ -110,8 +113,8 @@ class _ActiveBounds:
 
     Attributes:
         active: Which values are left out.
-        diverging: Which of them head for infinity.
-        unreached: Which of them would still gain noticeably by moving on to their bound.
+        diverging: Which values are left out because they head for infinity.
+        unreached: Which values press on a bound, but would still gain noticeably by moving onto it.
         step_to_bound: For each value, the step to the bound that lies downhill.
         scales: The factors that give the Hessian a unit diagonal, with 0 for the values that are left out.
     """
@@ -182,9 +185,9 @@ def refine_optimum(objective: SmoothObjective, point: FloatArray, multipliers: F
 
 
 def solve_and_linearize(problem: EstimationProblem, coordinates: FloatArray, near: FloatArray) -> OutputLinearization:
-    """Solves the equations at these coordinates from the point `near`, and differentiates the outputs there.
+    """Solves the equations at the freed `coordinates`, starting from the point `near`, and differentiates the outputs.
 
-    Raises a SolveError that says which of those steps failed.
+    Raises SolveError if a value or an output is not finite, if no solution is found, or if there is no derivative.
     """
     if not np.isfinite(problem.space.to_values(coordinates)).all():
         raise SolveError("a freed value runs off to infinity")
@@ -201,7 +204,11 @@ def solve_and_linearize(problem: EstimationProblem, coordinates: FloatArray, nea
 def _build_subproblem(
     objective: SmoothObjective, coordinates: FloatArray, near: FloatArray, multipliers: FloatArray
 ) -> _SqpSubproblem:
-    """Solves the equations from the point `near`, and converts the derivatives from coordinates to values."""
+    """Solves the equations at `coordinates`, starting from the point `near`, and collects the derivatives there.
+
+    The derivatives are converted from the coordinates to the freed values. `multipliers` are those of the estimate's
+    own constraints. Raises SolveError if the solution or a derivative does not exist.
+    """
     space, size = objective.problem.space, objective.problem.outputs.criterion_size
     linearization = solve_and_linearize(objective.problem, coordinates, near)
     gradient, derivatives = objective.gradient(linearization), space.derivatives(coordinates)
@@ -224,7 +231,7 @@ def _build_subproblem(
 
 
 def _find_active_bounds(problem: EstimationProblem, subproblem: _SqpSubproblem) -> _ActiveBounds:
-    """Finds the values that press on a bound or diverge, from each value's own Newton step."""
+    """Finds the values that press on a bound or diverge, by taking a Newton step in each value separately."""
     space, values, gradient = problem.space, subproblem.values, subproblem.lagrangian_gradient
     distance = np.where(gradient > 0, values - space.lower, space.upper - values)
     slope, curvature, size = np.abs(gradient), np.abs(np.diag(subproblem.hessian)), np.abs(values)
@@ -239,9 +246,11 @@ def _find_active_bounds(problem: EstimationProblem, subproblem: _SqpSubproblem) 
 
 
 def _find_binding(subproblem: _SqpSubproblem, bounds: _ActiveBounds, multipliers: FloatArray) -> BoolArray:
-    """Returns which constraints bind, judged as inequalities with these multipliers.
+    """Returns a mask of the constraints that bind, treating each as an inequality.
 
-    But for IPOPT's barrier, either a constraint's slack is zero, or the violation that its multiplier prevents is.
+    At an exact optimum, either a constraint's slack or its multiplier is zero. IPOPT's barrier leaves both slightly off
+    zero. So each of the `multipliers` is converted to the violation that it prevents, which has the units of the slack.
+    A constraint binds if its slack is small, and less than that violation.
     """
     prevented_violations = -multipliers * ((subproblem.constraint_jacobian * bounds.scales) ** 2).sum(axis=1)
     slacks = subproblem.slacks
@@ -285,9 +294,11 @@ def _check_optimality(subproblem: _SqpSubproblem, bounds: _ActiveBounds, sqp: _S
 
 
 def _is_near_bound(problem: EstimationProblem, values: FloatArray, inverse_hessian: SymmetricInverse) -> BoolArray:
-    """Returns which values have all but reached a bound.
+    """Returns a mask of the `values` that are so near a bound that they count as lying at it.
 
-    Where a likelihood flattens out at a bound, a value creeps up to it and never presses on it.
+    Where a likelihood flattens out at a bound, a value creeps up to the bound but never presses on it. Such a value has
+    covered nearly all the way from its start. It is also unidentified, or within a small share of a standard error of
+    the bound.
     """
     space = problem.space
     start, errors = space.to_values(problem.start), np.sqrt(np.abs(np.diag(inverse_hessian.inverse)))
@@ -302,10 +313,11 @@ def _is_near_bound(problem: EstimationProblem, values: FloatArray, inverse_hessi
 def _find_asymptote(
     objective: SmoothObjective, subproblem: _SqpSubproblem, sqp: _SqpStep, value: float, inverse: SymmetricInverse
 ) -> BoolArray:
-    """Returns which values lie on an asymptote of the likelihood, as they do under perfect prediction.
+    """Returns a mask of the values that lie on an asymptote of the likelihood, as they do under perfect prediction.
 
-    Such a likelihood rises for ever, with a slope too small to see. So one standard error further along the last step
-    the objective is no worse than its present `value`, whereas at a true minimum it is worse by 0.5.
+    Such a likelihood rises for ever, with a slope too small to see. The test is to move one standard error further
+    along the last step, `sqp`. At a true minimum the objective then exceeds its present `value` by 0.5, whereas on an
+    asymptote it does not rise. `inverse` is the inverse Hessian, which gives the standard errors.
     """
     problem, space = objective.problem, objective.problem.space
     nowhere = np.zeros(space.size, bool)

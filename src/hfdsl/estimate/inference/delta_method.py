@@ -1,4 +1,8 @@
-"""Finds the standard error of any result that follows from estimates, by the delta method with finite differences."""
+"""Finds the standard error of any result that follows from estimates, by the delta method with finite differences.
+
+The *result* is the expression inside `se(...)`, which has a value in each of several rows. A *block* is the outcome of
+one `estimate` block. Its *by-products* are parameters that it sets without freeing them, such as residuals.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -46,10 +50,15 @@ class DirectEstimate(NamedTuple):
 def delta_standard_error(
     result: Expr, evaluator: Evaluator[Economy], all_blocks: Sequence[Estimates], reevaluate: Reevaluate
 ) -> tuple[FloatArray, list[Estimates]]:
-    """Returns the result's standard error in each of the evaluator's rows, and the blocks that it takes as known.
+    """Returns the standard error of `result` in each of the evaluator's rows, and the blocks whose errors it omits.
 
-    A result that is itself an estimate keeps the error that its block gives it, unless the errors of the earlier blocks
-    that it reads can be counted too.
+    `all_blocks` are the estimates that have run, in order. `reevaluate` computes the result again at other estimates.
+
+    If `result` is itself an estimated parameter, its block may read the estimates of earlier blocks. Their errors are
+    included if their correlation with the block's own is known. Otherwise the block's own standard error is returned,
+    and the earlier blocks are listed as omitted.
+
+    Raises ModelError if no block has estimated any value.
     """
     blocks = [block for block in all_blocks if len(block.values)]
     if not blocks:
@@ -91,7 +100,10 @@ def _reads_any(names: set[str], expression: Expr) -> bool:
 def find_direct_estimate(
     result: Expr, evaluator: Evaluator[Economy], blocks: Sequence[Estimates]
 ) -> DirectEstimate | None:
-    """Returns the block and its errors if the result is an estimated parameter that nothing has changed since."""
+    """Looks up the standard errors of a `result` that is simply a parameter which one of the `blocks` estimated.
+
+    Returns None if `result` is any other expression, or if the parameter has been changed since it was estimated.
+    """
     if not isinstance(result, Ref):
         return None
     name, economy = result.target, evaluator.economy
@@ -116,7 +128,7 @@ def depends_on_unidentified(blocks: Sequence[Estimates], reevaluate: Reevaluate)
 
 
 def _result_at(block: Estimates, reevaluate: Reevaluate, values: FloatArray) -> FloatArray:
-    """Returns what the result would be if the block had estimated these values."""
+    """Returns the result in each row, as it would be if `block` had estimated `values`."""
 
     def build_economy() -> Economy:
         return recalibrate(with_freed_values(block.economy, block.freed, values), block.estimation)
@@ -127,7 +139,8 @@ def _result_at(block: Estimates, reevaluate: Reevaluate, values: FloatArray) -> 
 def _propagate_errors(blocks: Sequence[Estimates], reevaluate: Reevaluate, step: float) -> FloatArray:
     """Returns the result's standard error by the delta method, with differences of `step` standard errors.
 
-    It is NaN where the result is, and where the result changes with an estimate that has no standard error.
+    The error is NaN in rows where the result itself is NaN, and in rows where the result changes with an estimate that
+    has no standard error.
     """
     gradients = [(block, _gradients(block, reevaluate, step)) for block in blocks]
     undefined = np.any([np.isnan(gradient).any(axis=0) for _, gradient in gradients], axis=0)
@@ -144,8 +157,9 @@ def _subtract_ignoring_rounding(first: FloatArray, second: FloatArray) -> FloatA
 def _gradients(block: Estimates, reevaluate: Reevaluate, step_in_errors: float) -> FloatArray:
     """Returns the result's derivatives in the block's values by central differences, of shape (values, result rows).
 
-    An entry is NaN where the result changes with a value that has no standard error. Raises UnknownCorrelation if the
-    result reads a by-product of the block, since that would not change with the values.
+    Each value is moved by `step_in_errors` times its standard error. An entry is NaN where the result changes with a
+    value that has no standard error. Raises UnknownCorrelation if the result reads a by-product of the block, since
+    by-products are not recomputed when the values move.
     """
     unchanged = partial(_result_at, block, reevaluate, block.values)
 

@@ -1,4 +1,9 @@
-"""Finds the covariance of linear functions of the estimates of one block or several, whose errors may be correlated."""
+"""Finds the covariance of linear functions of the estimates of one block or several, whose errors may be correlated.
+
+These functions are called *results*, and are given by their gradients in the estimates. An observation's *influence* is
+its term in the first-order error of an estimate. The *nonsampling* part of a covariance comes from errors stated with
+`within` and from simulation draws.
+"""
 
 from collections.abc import Sequence
 
@@ -29,8 +34,12 @@ def joint_covariance(gradients: BlockGradients, full: bool = False) -> FloatArra
     """Returns the variances of m results, of shape (m,), or with `full` their covariance, of shape (m, m).
 
     For blocks that share observations, the influences of each observation or cluster add up across the blocks, as in a
-    stacked sandwich estimator. Without `full`, the error that a minimum distance inherits from an earlier block is
-    counted through that block's gradient, which must therefore be a total derivative.
+    stacked sandwich estimator.
+
+    A minimum distance block has no sample, but inherits errors from the earlier blocks that it reads. Without `full`,
+    those errors are counted through the earlier blocks' gradients, which must therefore be total derivatives.
+
+    Raises UnknownCorrelation if the correlation between the blocks, or between their groups, cannot be worked out.
     """
     gradients = [(block, gradient) for block, gradient in gradients if gradient.any()] or gradients[:1]
     sampled = [(block, gradient) for block, gradient in gradients if block.estimation.has_sample]
@@ -57,9 +66,10 @@ def joint_covariance(gradients: BlockGradients, full: bool = False) -> FloatArra
 
 
 def _covariance_within_block(block: Estimates, gradient: FloatArray, full: bool) -> FloatArray:
-    """Returns the variances, or the `full` covariance, of results with this gradient in one block's values.
+    """Returns the variances of results that depend on one block only, or with `full` their covariance matrix.
 
-    The block's groups count as independent, unless they share observations or clusters.
+    `gradient` has the shape (block's values, results). The block's groups count as independent, unless they share
+    observations or clusters. In that case the influences are needed, and UnknownCorrelation is raised without them.
     """
     covariance = _sum_over_groups([(block, gradient)], full)
     reads_group = np.array([gradient[fit.positions].any(axis=0) for fit in block.fits])
@@ -82,9 +92,11 @@ def _covariance_within_block(block: Estimates, gradient: FloatArray, full: bool)
 
 
 def _clusters_across_groups(block: Estimates) -> list[IntArray]:
-    """Returns each observation's cluster for each way of clustering, or nothing if no cluster lies in two groups.
+    """Returns the clusters that make the errors of the block's groups correlated, or [] if they are independent.
 
-    In a block without clusters, the observations that differ only in their group form a cluster.
+    If some cluster has observations in two groups, the result has an array for each way of clustering, with the cluster
+    number of every observation. In a block without clusters, observations that differ only in their group form a
+    cluster.
     """
     estimation, group_count = block.estimation, len(block.fits)
     if group_count < 2 or not estimation.has_sample:
@@ -107,7 +119,7 @@ def _clusters_across_groups(block: Estimates) -> list[IntArray]:
 
 
 def _unknown_correlation(gradients: BlockGradients) -> UnknownCorrelation:
-    """Returns the error for a result that depends on all these blocks."""
+    """Builds the exception that says that the correlation between the blocks in `gradients` is unknown."""
     names = quote_names(block.estimation.name for block, _ in gradients)
     message = f"this depends on the estimates {names}, and nothing says how their errors go together"
     return UnknownCorrelation(message, hint="Add a line such as `bootstrap 200 by firm` to one of them.")
@@ -131,9 +143,10 @@ def _sum_over_groups(gradients: BlockGradients, full: bool, nonsampling: bool = 
 
 
 def _influence_on_results(block: Estimates, gradient: FloatArray) -> FloatArray | None:
-    """Returns each observation's influence on m results with this gradient, of shape (observations, m).
+    """Returns each observation's influence on each of m results, of shape (observations, m).
 
-    Returns None if a group that the results read has recorded no influence.
+    `gradient` holds the results' derivatives in the block's values, of shape (values, m). Returns None if the results
+    depend on a group that has recorded no influence.
     """
     groups = observation_groups(block.economy, block.estimation)
     influence = np.zeros((len(groups), gradient.shape[1]))
@@ -147,10 +160,11 @@ def _influence_on_results(block: Estimates, gradient: FloatArray) -> FloatArray 
 
 
 def _common_sampling_units(blocks: Sequence[Estimates]) -> list[IntArray] | None:
-    """Numbers each block's observations so that any which may be correlated, in whatever block, share a number.
+    """Assigns the observations of all `blocks` to independent sampling units. Returns each block's unit numbers.
 
-    The unit is the blocks' one cluster, or else an observation of the block that all the others' observations lie
-    within. Returns None if there is no such unit.
+    Observations that may be correlated get the same number, even in different blocks. If any block is clustered, its
+    cluster is the unit, and no block may name a different one. Otherwise the unit is an observation of the coarsest
+    block: a firm, say, if one block observes firms and another their years. Returns None if no common unit exists.
     """
     samples, economy = [block.estimation.observations for block in blocks], blocks[-1].economy
     clusters = {cluster for block in blocks for cluster in block.estimation.clusters}
@@ -172,7 +186,11 @@ def _common_sampling_units(blocks: Sequence[Estimates]) -> list[IntArray] | None
 
 
 def _sampling_unit_letters(block: Estimates) -> tuple[IndexLetter, ...]:
-    """Returns the letters that tell the block's independent observations apart: a firm's, but not its sector's."""
+    """Returns the index letters that identify an independent observation of the block.
+
+    The letters of parent sets are left out: for firms within sectors, only the firm's letter is returned. The letters
+    of the block's groups are left out too if the groups are correlated.
+    """
     letters = block.estimation.observations.letters
     parent_sets = {index.set for letter in letters for index in ancestry(letter, block.economy.model.sets)[1:]}
     correlated = block.estimation.groups.letters if _clusters_across_groups(block) else ()

@@ -13,9 +13,10 @@ from hfdsl.support.array_types import FloatArray, IntArray
 
 
 def kolmogorov_smirnov(evaluator: Evaluator, first: Reduce, second: Reduce, p_value: bool) -> FloatArray:
-    """Returns the test's statistic, or its `p_value`, in each of the evaluator's rows.
+    """Returns the Kolmogorov-Smirnov statistic in each of the evaluator's rows, or the p-value if `p_value` is true.
 
-    The two samples are the terms that the two reductions run over. The result is NaN where one is empty or holds NaN.
+    The two samples are the terms that the reductions `first` and `second` run over. The result is NaN in a row where
+    either sample is empty or holds NaN.
     """
     from scipy.stats import ks_2samp
 
@@ -35,7 +36,7 @@ def kolmogorov_smirnov(evaluator: Evaluator, first: Reduce, second: Reduce, p_va
 
 
 def _samples_of(evaluator: Evaluator, reduction: Reduce) -> tuple[list[FloatArray], IntArray]:
-    """Returns the distinct samples that a reduction runs over, and which of them each of the evaluator's rows has."""
+    """Returns the distinct samples of terms that `reduction` runs over, and the sample number of each evaluator row."""
     groups, sample_of_row, key = find_reduction_groups(evaluator, reduction)
     terms = find_reduction_terms(evaluator, reduction, groups, key, reduction.body.conditions)
     values = evaluator.on(terms).numbers(reduction.body.operands[0])

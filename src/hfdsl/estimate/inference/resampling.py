@@ -1,4 +1,8 @@
-"""Copies an economy with its data resampled, for the bootstrap, or with fresh draws, for simulation error."""
+"""Copies an economy with its data resampled, for the bootstrap, or with fresh draws, for simulation error.
+
+A *unit* is an element of the set that the bootstrap draws from, such as a firm. A bootstrap sample keeps the units'
+keys, but gives each unit the data of the unit that was drawn for it, which is called its *source*.
+"""
 
 from __future__ import annotations
 
@@ -44,7 +48,7 @@ class _RedrawnEconomy(_AlteredEconomy):
     replication: int
 
     def sheet(self, name: str) -> Sheet:
-        """Returns the original's table."""
+        """Returns the data table `name` of the original economy, unchanged."""
         return self.original.sheet(name)
 
     def uniforms(self, leaf: Uniform) -> Table:
@@ -57,7 +61,10 @@ class _RedrawnEconomy(_AlteredEconomy):
 
 
 def with_fresh_draws(economy: Economy, sets: Collection[str], replication: int) -> Economy:
-    """Returns the economy with other draws for these sets and those within them. Each `replication` has its own."""
+    """Returns a copy of the economy with new random draws for `sets` and for the sets that lie within them.
+
+    The draws are decided by the economy's seed and by the number `replication`.
+    """
     redrawn = _RedrawnEconomy.copy_of(economy)
     redrawn.original, redrawn.redrawn_sets, redrawn.replication = economy, sets, replication
     return redrawn
@@ -78,13 +85,20 @@ class _ResampledEconomy(_AlteredEconomy):
         return self._from_sources(self.resampler.economy.uniforms(leaf), super().uniforms(leaf))
 
     def resample_given(self, name: str, given: Table) -> Table:
-        """Resamples the cells of a parameter that were set from outside. A cell is set if its source is."""
+        """Returns the bootstrap sample's version of `given`, the cells of parameter `name` that were set from outside.
+
+        Each cell takes the value of its source. It is in the result only if that source is in `given`.
+        """
         table = self.resampler.economy.table(name)
         is_given = Table(table.cells, given.cells.match(table.cells) >= 0)
         return self._from_sources(table, table).only(np.flatnonzero(self._from_sources(is_given, is_given).values))
 
     def _from_sources(self, original: Table, default: Table) -> Table:
-        """Returns `default`, but with the value in `original` of each cell's source, where there is one."""
+        """Returns a table on the cells of `default`, in which each cell has its source's value in `original`.
+
+        A cell whose source is not in `original` keeps its value from `default`. If none of the table's sets is
+        resampled, `default` is returned as it is.
+        """
         cells = default.cells
         sources_by_set = [self._source_positions(elements.name) for elements in cells.sets]
         if all(sources is None for sources in sources_by_set):
@@ -97,9 +111,10 @@ class _ResampledEconomy(_AlteredEconomy):
         return Table(cells, np.where(rows < 0, default.values, original.take(rows)))
 
     def _source_positions(self, set_name: str) -> IntArray | None:
-        """Returns the position in the original of each element's source, or -1 for an element with none.
+        """Returns, for each element of the set, the position of its source in the original set, or -1 if it has none.
 
-        Returns None unless the set is the resampled one, or is declared by a `count` within it.
+        Returns None unless the set is that of the units, or is declared by a `count` within it. In a counted set, the
+        source of a parent's k-th element is the k-th element of the parent's source.
         """
         elements, original = self.elements(set_name), self.resampler.economy.elements(set_name)
         if set_name == self.resampler.unit:
@@ -116,7 +131,9 @@ class _ResampledEconomy(_AlteredEconomy):
 class Resampler:
     """Draws the elements of the set `unit` with replacement, within their parents: a stratified cluster bootstrap.
 
-    The set keeps its keys. Each takes on all rows and draws of the element drawn for it, so lags and nests still hold.
+    The set keeps its keys. Each key takes on all table rows and random draws of the element drawn for it, so lags and
+    nests still hold. The constructor raises ModelError if no parent has two units to draw from, or if no table or draw
+    varies by unit.
     """
 
     def __init__(self, economy: Economy, unit: str) -> None:
@@ -134,7 +151,7 @@ class Resampler:
             raise ModelError(f"no table or draw has a value for each `{unit}`, so there is nothing to resample")
 
     def draw_economy(self, replication: int) -> Economy:
-        """Returns the bootstrap sample that the economy's seed and this number decide."""
+        """Returns bootstrap sample number `replication`. The same seed and number always give the same sample."""
         random = np.random.default_rng([self.economy.seed, replication])
         sample = _ResampledEconomy.copy_of(self.economy)
         sample.resampler = self
@@ -150,7 +167,10 @@ class Resampler:
 
     @cached_property
     def _nested_sets(self) -> dict[str, IntArray]:
-        """The sets from tables whose every element lies in a single unit, with the position of that unit."""
+        """The sets read from tables in which each element belongs to a single unit, such as the plants of firms.
+
+        Each set's name is mapped to an array with the position of each element's unit.
+        """
         economy, model = self.economy, self.economy.model
         enclosing = {index.set for index in ancestry(model.sets[self.unit].letter, model.sets)}
         listed = [(name, x) for name, x in model.members.items() if name not in enclosing and isinstance(x, FromTable)]
@@ -168,9 +188,10 @@ class Resampler:
         return nested
 
     def _find_row_units(self, sheet: Sheet, nested: dict[str, IntArray] | None = None) -> IntArray | None:
-        """Returns the position of each row's unit, or -1. Returns None if no column names a unit or a set within one.
+        """Returns the position of the unit that each row of `sheet` belongs to, or -1 for a row that belongs to none.
 
-        `nested` stands in for `_nested_sets` while those are still being found.
+        Returns None if no column of `sheet` holds the keys of the units, or of a set nested in them. `nested` stands in
+        for `_nested_sets` while that property is still being computed.
         """
         units_by_set = {self.unit: np.arange(len(self._elements)), **(self._nested_sets if nested is None else nested)}
         for name, element_units in units_by_set.items():
@@ -188,7 +209,10 @@ class Resampler:
         return named.pop() if named else find_key_column(self.economy, set_name, sheet)
 
     def resample_sheet(self, name: str, sources: IntArray) -> Sheet:
-        """Returns the table in which each unit `i` has, under its own key, the rows of unit `sources[i]`."""
+        """Returns the data table `name` with each unit `i` given, under its own key, the rows of unit `sources[i]`.
+
+        A table whose rows do not belong to units is returned unchanged.
+        """
         sheet, row_units = self.economy.sheet(name), self._row_units[name]
         if row_units is None:
             return sheet
@@ -219,7 +243,10 @@ def _row_keys(sheet: Sheet, column: str) -> Array:
 
 
 def _take_rows(sheet: Sheet, rows: IntArray, row_numbers: IntArray, new_columns: dict[str, Array]) -> Sheet:
-    """Returns a table of the rows at these positions, with new row numbers, and with some columns replaced."""
+    """Returns a copy of `sheet` with only the `rows`, which are positions and may repeat.
+
+    The copy's rows are numbered by `row_numbers`. `new_columns` replaces the values of some columns, by name.
+    """
     by_title = {sheet.matching_titles(column)[0]: values for column, values in new_columns.items()}
     frame = sheet.frame.iloc[rows].reset_index(drop=True).assign(**by_title)
     # A column is text or numbers as the whole table has it, whichever rows are drawn.

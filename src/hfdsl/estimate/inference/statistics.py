@@ -20,9 +20,10 @@ def find_block(blocks: Sequence[Estimates], name: str) -> Estimates:
 
 
 def evaluate_statistic(block: Estimates, name: str, keys: Sequence[Expr], evaluator: Evaluator) -> FloatArray:
-    """Returns the statistic in each of the evaluator's rows, for the group that the `keys` pick in that row.
+    """Returns the block's statistic `name` in each of the evaluator's rows.
 
-    It is NaN for a group that lacks the statistic. Raises ModelError if all lack it, unless all have failed.
+    `keys` has an expression for each of the block's group letters, which together pick a group in each row. The result
+    is NaN for a group that lacks the statistic. Raises ModelError if no group has it, unless every group has failed.
     """
     by_group = [{"observations": x.observations, "converged": float(not x.failure), **x.statistics} for x in block.fits]
     known = list(dict.fromkeys(key for statistics in by_group for key in statistics))

@@ -51,7 +51,7 @@ class LocalMaxima:
     converged: BoolArray
 
     def with_replaced(self, mask: BoolArray, replacement: LocalMaxima) -> LocalMaxima:
-        """Returns a copy in which the problems that the mask selects are taken from `replacement`."""
+        """Returns a copy in which the problems selected by `mask` have their results from `replacement`."""
         pairs = ((getattr(replacement, field.name), getattr(self, field.name)) for field in fields(self))
         # Transposing puts the problems on the last axis, along which the mask broadcasts.
         return LocalMaxima(*(np.where(mask, new.T, old.T).T for new, old in pairs))
@@ -66,7 +66,7 @@ def maximize_batch(
     """
 
     def evaluate(point: FloatArray) -> tuple[LocalMaxima, FloatArray, FloatArray]:
-        """Returns the state at the points, the next steps, and what those gain for each observation to first order."""
+        """Returns the state at `point`, each problem's next step, and that step's first-order gain per observation."""
         value, gradient, hessian = objective(point)
         is_finite = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
         gradient, hessian = np.where(is_finite[:, None], gradient, 0), np.where(is_finite[:, None, None], hessian, 0)
@@ -95,10 +95,11 @@ def maximize_batch(
 def _projected_newton_step(
     gradient: FloatArray, hessian: FloatArray, to_lower: FloatArray, to_upper: FloatArray, sample_sizes: FloatArray
 ) -> tuple[BoolArray, FloatArray]:
-    """Returns a mask of the unknowns that go straight to a bound, and a step that is Newton's in all the others.
+    """Returns a mask of the unknowns that move straight to a bound, and the step for all unknowns.
 
-    The Hessian's eigenvalues are taken in absolute value, so that the step goes uphill where the function is not
-    concave. `to_lower` and `to_upper` are the moves that would reach the bounds.
+    The other unknowns take a Newton step. The Hessian's eigenvalues are replaced by their absolute values, so that the
+    step goes uphill even where the function is not concave. `to_lower` and `to_upper` are the moves that would reach
+    the bounds. `sample_sizes` has each problem's number of observations, which limits the step along a ridge.
     """
     curvature, to_bound = np.abs(np.einsum("pii->pi", hessian)), np.where(gradient > 0, to_upper, to_lower)
     pushes_on_bound = (np.abs(gradient) > curvature * np.abs(to_bound)) & (gradient * to_bound < _MAX_GAIN_TO_BOUND)

@@ -22,7 +22,8 @@ _AT_KINK = "at a kink"
 def try_global_search(economy: Economy, estimation: Criterion) -> Estimates | None:
     """Returns the maximum likelihood estimates of a finite mixture, or of a likelihood with kinks in one freed value.
 
-    Any other likelihood gives None, and is left to the general estimator. Raises `SolveError` if every group fails.
+    Returns None for any other likelihood, which is left to the general estimator. Raises `SolveError` if every group
+    fails.
     """
     if (density := LogDensity.try_build(economy, estimation)) is None:
         return None
@@ -36,7 +37,10 @@ def try_global_search(economy: Economy, estimation: Criterion) -> Estimates | No
 
 
 def _build_estimates(likelihood: SeparableLikelihood, maxima: GlobalMaxima) -> Estimates:
-    """Returns the block's estimates, with NaN in the groups that failed. Raises `SolveError` if all did."""
+    """Converts the `maxima` of a global search to the block's estimates and standard errors.
+
+    A group that failed gets NaN values. Raises `SolveError` if every group failed.
+    """
     economy, block, freed, best = likelihood.economy, likelihood.estimation, likelihood.density.freed, maxima.best
     at_bound = best.pushes_on_bound & likelihood.is_at_bound(best.point)
     inverses = list(map(invert_symmetric, -best.hessian, at_bound | maxima.at_kink))
@@ -55,7 +59,11 @@ def _build_estimates(likelihood: SeparableLikelihood, maxima: GlobalMaxima) -> E
 
 
 class _GroupFitBuilder:
-    """Gathers the problems of a group into one fit. `inverses` has each problem's inverse information matrix."""
+    """Builds the fit of each group of a block from the maxima of the group's problems.
+
+    A *problem* is a part of the likelihood that shares no observation or freed value with the rest. `inverses` has each
+    problem's inverse information matrix.
+    """
 
     def __init__(self, likelihood: SeparableLikelihood, maxima: GlobalMaxima, inverses: list[SymmetricInverse]) -> None:
         self._likelihood, self._maxima, self._inverses = likelihood, maxima, inverses
@@ -63,9 +71,10 @@ class _GroupFitBuilder:
         self._clusters = cluster_codes(likelihood.economy, likelihood.estimation)
 
     def build_fit(self, group: int) -> GroupFit:
-        """Returns the group's fit, which fails if any of its problems did.
+        """Returns the fit of the group numbered `group`. It is a failed fit if any of the group's problems failed.
 
-        The covariance has a block for each problem: its inverse information, or Huber and White's sandwich.
+        The covariance is block diagonal. Each problem's block is its inverse information matrix, or Huber and White's
+        sandwich if the errors are robust.
         """
         likelihood, maxima, block = self._likelihood, self._maxima, self._likelihood.estimation
         positions = np.flatnonzero(likelihood.density.value_groups == group)

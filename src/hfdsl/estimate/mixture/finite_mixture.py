@@ -1,6 +1,7 @@
 """Maximises the likelihood of a finite mixture from many starts: by EM for normal classes, and else by Newton's method.
 
-An array `by_start` holds the log-likelihood that each start reached, and has the shape (problems, starts).
+A *class* is one component of the mixture. A *problem* is an independent part of the likelihood, such as that of one
+industry. An array `by_start` holds the log-likelihood that each start reached, and has the shape (problems, starts).
 """
 
 import numpy as np
@@ -39,7 +40,7 @@ def _tie_tolerance(likelihood: SeparableLikelihood) -> FloatArray:
 
 
 def _summarize_starts(likelihood: SeparableLikelihood, best: LocalMaxima, by_start: FloatArray) -> GlobalMaxima:
-    """Returns the search's result, with a count of the starts that reached each problem's highest value."""
+    """Wraps the `best` maxima as the search's result, with a count of the starts that tied for each highest value."""
     highest = by_start.max(axis=1)
     starts_at_best = (by_start >= (highest - _tie_tolerance(likelihood))[:, None]).sum(axis=1)
     statistics = {"starts": np.full(len(highest), by_start.shape[1]), "starts_at_best": starts_at_best}
@@ -50,11 +51,11 @@ def _summarize_starts(likelihood: SeparableLikelihood, best: LocalMaxima, by_sta
 def _search_by_em(
     likelihood: SeparableLikelihood, mixture: NormalMixture, count: int
 ) -> tuple[LocalMaxima, FloatArray, bool]:
-    """Runs EM from `count` starts, and refines each problem's best end by Newton's method.
+    """Runs EM from `count` starts, and refines the best result of each problem by Newton's method.
 
-    Returns:
-        The maxima, the array `by_start`, and whether the freed values cannot reach EM's best end in some problem. That
-        happens under a bound that ties several classes together, which EM does not know of.
+    Returns the refined maxima, the array `by_start`, and a flag. The flag is true if, in some problem, no allowed freed
+    values reproduce EM's best classes. That happens under a bound that ties several classes together, which EM does not
+    know of.
     """
     ends, by_start = mixture.run_em(count)
     best = likelihood.maximize(mixture.best_point(ends, by_start))
@@ -74,7 +75,8 @@ def _search_by_newton(
 ) -> tuple[LocalMaxima, FloatArray]:
     """Runs Newton's method from `centre` and from `count - 1` random points. Returns the best maxima and `by_start`.
 
-    Most starts are drawn about the best point so far, with the standard errors that one observation would leave.
+    Most random points are drawn around the best point so far. Their spread is the standard error that each value would
+    have in a sample of one observation.
     """
     draws = np.random.default_rng(likelihood.economy.seed).normal(size=(count - 1, centre.shape[1]))
     best = likelihood.maximize(centre)
@@ -89,6 +91,7 @@ def _search_by_newton(
             origin, spread = best.point, np.fmin(single_errors, 1 + np.abs(best.point))
         move = draw * spread
         distance_to_bound = np.where(move > 0, likelihood.upper - origin, origin - likelihood.lower)
+        # The division shrinks the move so that it always stops short of the bound.
         maxima = likelihood.maximize(origin + move / (1 + np.abs(move) / distance_to_bound))
         reached.append(likelihood.log_likelihoods(maxima))
         best = best.with_replaced(reached[-1] > np.max(reached[:-1], axis=0), maxima)

@@ -1,7 +1,8 @@
 """Splits a likelihood into independent problems, such as one for each industry, and maximises them together.
 
-A *problem* is a set of observations, and the freed values that they and no others read. A group has one or several.
-A point has the shape (problems, refs), with a column for each of the log density's references to a freed value.
+A *problem* is a set of observations, together with the freed values that only those observations read. Each group of a
+block consists of one or more problems. A *point* holds the freed values of all problems. It has the shape (problems,
+refs), with a column for each reference to a freed value in the log density, such as `mu[s, 1]`.
 """
 
 from __future__ import annotations
@@ -63,12 +64,17 @@ class SeparableLikelihood:
         sample_sizes: The sum of the weights in each problem.
         declared: The vector of all freed values before estimation.
         start: The point of the declared values.
-        lower: The point of the lower bounds, moved slightly inwards so that they may be reached. So is `upper`.
+        lower: The point of the lower bounds, moved slightly inwards so that they may be reached.
+        upper: The point of the upper bounds, also moved slightly inwards.
     """
 
     @staticmethod
     def try_build(density: LogDensity) -> SeparableLikelihood | None:
-        """Returns the likelihood, or None unless each observation reads the freed values of one problem alone."""
+        """Splits the likelihood of `density` into problems, or returns None if it cannot be split.
+
+        Any two observations must read either exactly the same freed values or none in common, and every reference must
+        read a freed cell of its own. A block with clusters must also have just one problem in each group.
+        """
         economy, block = density.economy, density.estimation
         row_positions = np.column_stack(list(density.positions.values()))
         _, first_rows, problems = np.unique(row_positions[:, 0], return_index=True, return_inverse=True)
@@ -80,7 +86,8 @@ class SeparableLikelihood:
         # A cluster may span the problems of one group, and tie their errors together.
         if block.clusters and len(np.unique(row_groups)) < len(first_rows):
             return None
-        # Evaluating it as written raises for any missing cell. What a failed group left missing only fails another.
+        # This evaluation is only a check, which raises an error for any missing cell. It is skipped after an earlier
+        # block's group has failed, since the values missing from that should fail only the groups that read them.
         if not has_earlier_failure(economy):
             economy.evaluator(block.observations).numbers(block.terms[0])
         return SeparableLikelihood(density, problems, first_rows, row_groups[first_rows], positions)
@@ -103,7 +110,11 @@ class SeparableLikelihood:
 
     @cached_property
     def evaluate_rows(self) -> Callable[[FloatArray], FloatArray]:
-        """The log density, its gradient and its Hessian for every observation, as `LogDensity.compile` gives them."""
+        """A function from each observation's point, of shape (observations, refs), to its log density and derivatives.
+
+        The result has a column for each observation. Its rows are the log density, then the gradient, and then the
+        lower triangle of the Hessian.
+        """
         return self.density.compile([self.density.formula], 2, np.arange(len(self.problems)))
 
     def varies_by_row(self, expression: Expr) -> bool:
@@ -115,11 +126,17 @@ class SeparableLikelihood:
         return not np.array_equal(values, values[self.first_rows][self.problems], equal_nan=True)
 
     def sum_by_problem(self, values: FloatArray | BoolArray) -> FloatArray:
-        """Returns each problem's weighted sum of its observations' values. One with no weight may be NaN."""
+        """Returns the weighted sum of `values`, which has an entry for each observation, within each problem.
+
+        An observation with a weight of 0 adds nothing, even if its value is NaN.
+        """
         return np.asarray(np.bincount(self.problems, np.where(self.weights > 0, self.weights * values, 0)), float)
 
     def point_by_row(self, point: FloatArray) -> FloatArray:
-        """Returns a new array with the point of each observation's problem, whose columns are contiguous."""
+        """Repeats each problem's row of `point` for its observations, in a new array of shape (observations, refs).
+
+        The array's columns are contiguous in memory.
+        """
         return point.T[:, self.problems].T
 
     def scores(self, point: FloatArray) -> FloatArray:
@@ -136,7 +153,10 @@ class SeparableLikelihood:
         return totals[:, 0], totals[:, 1 : ref_count + 1], hessian
 
     def maximize(self, start: FloatArray, bounds: tuple[FloatArray, FloatArray] | None = None) -> LocalMaxima:
-        """Runs Newton's method from a point, within the given lower and upper bounds or else the declared ones."""
+        """Runs Newton's method in every problem from the point `start`.
+
+        `bounds` is a pair of points, the lower and the upper bounds. If it is None, the declared bounds apply.
+        """
         lower, upper = bounds or (self.lower, self.upper)
         return maximize_batch(self._evaluate, start, lower, upper, self.sample_sizes)
 

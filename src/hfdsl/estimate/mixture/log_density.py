@@ -105,7 +105,10 @@ class LogDensity:
         return [x for x in all_leaves(self.formula) if is_op(x, *COMPARISONS) and self.depends_on_unknowns(x)]
 
     def class_log_densities(self) -> list[Expr]:
-        """Returns the log of each class's weighted density if this is a finite mixture, or else []."""
+        """Returns the log of each class's weight times its density if the formula is a finite mixture, or else [].
+
+        For `log(p * exp(a) + q * exp(b))` the result is `[log(p) + a, log(q) + b]`.
+        """
         terms = [term for term in sympy.Add.make_args(self.formula) if self.depends_on_unknowns(term)]
         if len(terms) != 1 or not isinstance(terms[0], sympy.log):
             return []
@@ -113,19 +116,22 @@ class LogDensity:
         return logs if len(logs) > 1 else []
 
     def compile(self, expressions: Sequence[Expr], order: int, rows: IntArray) -> Callable[[FloatArray], FloatArray]:
-        """Compiles expressions in the `refs`, on some observations, with their derivatives up to `order` (0, 1 or 2).
+        """Compiles `expressions` and their derivatives in the `refs`, up to `order` (0, 1 or 2).
 
-        The function that is returned takes a point for each of the `rows`, of shape (rows, refs), and returns an array
-        of shape (outputs, rows). The outputs are all the values, then each one's gradient, and then the lower triangle
-        of each one's Hessian, row by row.
+        `rows` are the positions of the observations on which they are evaluated. The returned function takes the values
+        of the `refs` for each of these rows, of shape (rows, refs), and returns an array of shape (outputs, rows). The
+        outputs are the values of all expressions, then the gradient of each, and then the lower triangle of the Hessian
+        of each, row by row.
         """
         block = ExpressionBlock(rows)
         # Each reference gets a source of its own, which only marks its slot as an input of the kernel.
         symbols = [block.symbol_for(Total(len(rows), 0, True, []), rows) for _ in self.refs]
 
-        # The lowering of equations will not do: it takes a bounded unknown in logs, and one value for each cell.
+        # The compiler's own lowering will not do here. It takes a bounded unknown in logs, and gives each cell a single
+        # value, whereas here each row has values of its own.
         @cache
         def lower(expression: Expr) -> Scalar:
+            """Translates a SymPy expression to CasADi. A part that reads no freed value becomes a column of data."""
             if not self.depends_on_unknowns(expression):
                 return block.symbol_for(None, self.evaluator.numbers(expression)[rows])
             if isinstance(expression, Ref):
@@ -159,7 +165,11 @@ class LogDensity:
 
 
 def _unroll_sums_and_choices(formula: Expr, freed: Collection[str], observations: Evaluator[Economy]) -> Expr:
-    """Writes out each short sum that reads a `freed` name, and resolves each `if` that all observations take alike."""
+    """Rewrites `formula` with its short sums written out term by term, and its constant `if`s resolved.
+
+    Only sums that read a name in `freed` are written out. An `if` is replaced by one of its branches if its condition
+    reads no such name, and is the same for all the `observations`.
+    """
 
     @cache
     def rewrite(leaf: Leaf) -> Expr:

@@ -1,7 +1,8 @@
 """Recognises a mixture of normals, fits it by the EM algorithm, and finds the freed values that give those classes.
 
-An array of `classes` has the shape (problems, 3, classes). Its middle axis holds the weights, means and variances, in
-the units of the problem's standardised sample.
+A *class* is one normal component. A *problem* is an independent part of the likelihood, and a *point* holds the freed
+values of all problems, of shape (problems, refs). An array of `classes` has the shape (problems, 3, classes). Its
+middle axis holds the weights, means and variances, in the units of the problem's standardised sample.
 """
 
 from dataclasses import dataclass
@@ -25,11 +26,11 @@ _ROUNDING_TOLERANCE = 1e-9
 
 @dataclass(frozen=True)
 class NormalMixtureForm:
-    """A mixture of normals, as templates.
+    """A mixture of normals, described by symbolic expressions in the data and the freed values.
 
     Attributes:
         variate: The data that are normal within each class, such as `x[f]`, or `log(x[f])` for lognormal classes.
-        parameters: The classes' weights, up to a common factor, then their means and then their variances.
+        parameters: Three tuples with an entry for each class: the weights (up to a common factor), means and variances.
     """
 
     variate: Expr
@@ -39,8 +40,9 @@ class NormalMixtureForm:
 def match_normal_mixture(likelihood: SeparableLikelihood, class_log_densities: list[Expr]) -> NormalMixtureForm | None:
     """Returns the mixture's form if all classes are normal in one variate, and otherwise None.
 
-    Each class must be `constant - (variate - mean)^2 / (2 * variance) + remainder`. The constant, mean and variance
-    must not vary within a problem. The remainder, such as a Jacobian term, must be data that all classes share.
+    Each of the `class_log_densities` must have the form `constant - (variate - mean)^2 / (2 * variance) + remainder`.
+    The constant, mean and variance must not vary within a problem. The remainder, such as a Jacobian term, must be data
+    that all classes share.
     """
     varies, depends_on_unknowns = likelihood.varies_by_row, likelihood.density.depends_on_unknowns
     classes, remainders = [], set()
@@ -144,10 +146,12 @@ class NormalMixture:
         return classes / units, jacobian / units[..., None], total_weight_gradient
 
     def _find_class_bounds(self, depends: BoolArray, jacobian: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Returns the lower and the upper bounds on the classes that the freed values' bounds imply.
+        """Converts the freed values' bounds to lower and upper bounds on the weights, means and variances.
 
-        A parameter that `depends` on no freed value is fixed. One that depends on a single value is bounded by what it
-        is at that value's bounds, on the side that the `jacobian` at the start says. Any other is left unbounded.
+        `depends` says which class parameter depends on which freed value, of shape (3, classes, refs). `jacobian` has
+        the derivatives at the start. A parameter that depends on no freed value is fixed. A parameter that depends on
+        one is bounded by its values at that freed value's bounds, and the derivative's sign tells which bound is which.
+        Any other parameter is unbounded, except that no variance may be below `MIN_VARIANCE`.
         """
         likelihood, declared, dependency_counts = self._likelihood, self._declared, depends.sum(axis=-1)
         lower, upper = (np.where(dependency_counts == 0, declared, unbounded) for unbounded in (-np.inf, np.inf))
@@ -165,10 +169,13 @@ class NormalMixture:
     def _maximization_step(
         self, classes: FloatArray, problems: IntArray, sums: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """Takes EM's M-step within the bounds and ties, from each class's weighted `sums` of 1, x and x^2.
+        """Takes the M-step of EM from `classes`, keeping to the bounds and to any means or variances that are shared.
 
-        Each row belongs to one start, of the problem in `problems`. Returns the next classes, and a penalty on the
-        present ones: -inf beyond the bounds, so that they cannot look better than those within, and otherwise 0.
+        Each row of the arguments is one run of EM, and `problems` says which problem the run belongs to. `sums` has
+        each class's weighted sums of 1, x and x^2 from the E-step.
+
+        Returns the next classes, and a penalty to add to the log-likelihood of the present `classes`. The penalty is
+        -inf if they break a bound, so that they cannot look better than classes that do not. Otherwise it is 0.
         """
         lower, upper, counts, ties = self._lower[problems], self._upper[problems], sums[:, 0], self._ties
         precision = 1 / classes[:, VARIANCE]
@@ -192,7 +199,10 @@ class NormalMixture:
         return ends.reshape(starts.shape), log_likelihoods.reshape(-1, count)
 
     def best_point(self, ends: FloatArray, log_likelihoods: FloatArray) -> FloatArray:
-        """Returns the point of freed values that gives each problem's best classes, among the results of `run_em`."""
+        """Returns the point of freed values that reproduces each problem's most likely classes.
+
+        `ends` and `log_likelihoods` are the two results of `run_em`.
+        """
         return self._solve_for_point(self._relabel_classes(ends[np.arange(len(ends)), log_likelihoods.argmax(axis=1)]))
 
     def em_log_likelihoods(self, point: FloatArray) -> FloatArray:
@@ -200,9 +210,11 @@ class NormalMixture:
         return self._samples.expectation_step(self._evaluate_classes(point)[0], np.arange(len(point)))[0]
 
     def _relabel_classes(self, classes: FloatArray) -> FloatArray:
-        """Undoes label switching: puts the classes in the order of the declared means, if bounds and ties allow it.
+        """Undoes label switching, by reordering `classes` so that their means rank as the declared means do.
 
-        If the declared means are all equal and the variances are not, those decide. Ties go by the order of freeing.
+        If the declared means are all equal and the declared variances are not, the variances are ranked instead.
+        Classes that are declared equal rank in the order in which their values are freed. A problem keeps its order if
+        the new one would break a bound, or would separate means or variances that must be equal.
         """
         declared, problems = self._declared, np.arange(len(classes))
         is_by_variance = (np.ptp(declared[:, MEAN], axis=1) == 0) & (np.ptp(declared[:, VARIANCE], axis=1) > 0)
@@ -225,6 +237,7 @@ class NormalMixture:
         likelihood, variance = self._likelihood, target[:, VARIANCE]
 
         def negative_distance(point: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+            """Returns minus half the squared distance to `target`, with its gradient and Gauss-Newton Hessian."""
             classes, jacobian, _ = self._evaluate_classes(point)
             units = np.stack([np.ones_like(variance), np.sqrt(variance), classes[:, VARIANCE]], axis=1)
             residuals, jacobian = (classes - target) / units, jacobian / units[..., None]
@@ -238,10 +251,10 @@ class NormalMixture:
 
 
 def _bounded_shares(counts: FloatArray, lower: FloatArray, upper: FloatArray) -> FloatArray:
-    """Returns the most likely weights within bounds, given the classes' counts. Arrays have a column for each class.
+    """Returns the most likely class weights between `lower` and `upper`, given each class's expected count.
 
-    The weights are the counts' shares times a common factor, clipped to the bounds. Bisection finds the factor that
-    makes them add up to 1.
+    All arrays have a row for each run of EM and a column for each class. The weights are the shares of `counts` times a
+    common factor, clipped to the bounds. Bisection finds the factor that makes them add up to 1.
     """
     shares = counts / counts.sum(axis=1, keepdims=True)
     rows = np.flatnonzero(np.any((shares < lower) | (shares > upper), axis=1))

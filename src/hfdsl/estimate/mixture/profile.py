@@ -1,8 +1,9 @@
-"""Maximises a likelihood with kinks by profiling it over the threshold, the one freed value that they lie in.
+"""Maximises a likelihood whose kinks all lie in one freed value, the *threshold*, by profiling over that value.
 
-The kinks cut the threshold's range into pieces. The likelihood is smooth on each, so Newton's method finds its best
-point there. A problem's `endpoints` list the first and the last value of each piece in turn. A *trial* starts from one
-endpoint, and stays within its piece.
+The kinks cut the threshold's range into *pieces*. The likelihood is smooth on each piece, so Newton's method finds its
+best point there. The `endpoints` of a problem (an independent part of the likelihood) list the first and the last value
+of each piece in turn. A *trial* is a search that starts from one endpoint and stays within its piece. A *schedule* is a
+generator that chooses one problem's trials.
 """
 
 import heapq
@@ -39,7 +40,7 @@ _TrialSchedule: TypeAlias = Generator[tuple[int, FloatArray | None], tuple[float
 
 @dataclass(frozen=True)
 class LikelihoodKinks:
-    """Where each comparison changes its result, for each observation.
+    """The values of the threshold at which each comparison in the log density flips, for each observation.
 
     Attributes:
         column: The threshold's column in a point.
@@ -53,7 +54,11 @@ class LikelihoodKinks:
 
 
 def find_likelihood_kinks(likelihood: SeparableLikelihood, comparisons: Sequence[Expr]) -> LikelihoodKinks | None:
-    """Returns the kinks, or None unless the comparisons with data read just one freed value and change somewhere."""
+    """Finds the value of the threshold at which each of the `comparisons` flips, for each observation.
+
+    Only comparisons whose data vary between observations count. Returns None unless these, taken together, read exactly
+    one freed value. Also returns None if none of them flips within that value's bounds.
+    """
     density, with_data = likelihood.density, list(filter(likelihood.varies_by_row, comparisons))
     thresholds = {ref for comparison in with_data for ref in density.refs_in(comparison)}
     if len(thresholds) != 1:
@@ -64,10 +69,11 @@ def find_likelihood_kinks(likelihood: SeparableLikelihood, comparisons: Sequence
 
 
 def _bisect_comparison(likelihood: SeparableLikelihood, comparison: Expr, column: int) -> FloatArray:
-    """Returns the two adjacent floats between which the comparison changes, as that column of the point moves.
+    """Returns, for each observation, the two adjacent values of the threshold between which `comparison` flips.
 
-    The result has the shape (2, observations), and is NaN where the comparison is the same at both bounds. Bisecting
-    the floats' ranks, and not their values, ends at adjacent floats in 64 steps whatever their size.
+    `column` is the threshold's column in a point. The result has the shape (2, observations), and is NaN where the
+    comparison is the same at both bounds. The bisection runs on the floats' ranks rather than their values, so it ends
+    at adjacent floats in 64 steps whatever their size.
     """
     problems, points = likelihood.problems, likelihood.point_by_row(likelihood.start)
     evaluate = likelihood.density.compile([comparison], 0, np.arange(len(problems)))
@@ -94,12 +100,15 @@ def _float_to_rank(values: FloatArray) -> IntArray:
 
 
 def _rank_to_float(ranks: IntArray) -> FloatArray:
-    """Inverts `_float_to_rank`."""
+    """Returns the floats that have these ranks. It is the inverse of `_float_to_rank`."""
     return np.copysign(np.abs(ranks).view(float), ranks)
 
 
 def fit_profile(likelihood: SeparableLikelihood, kinks: LikelihoodKinks) -> GlobalMaxima:
-    """Returns each problem's highest maximum among the pieces that its schedule tries."""
+    """Maximises the likelihood on the promising pieces between `kinks`, and returns each problem's best maximum.
+
+    In each round, every problem's schedule chooses one piece, and all problems are maximised in one batch.
+    """
     column, endpoints = kinks.column, _find_endpoints(likelihood, kinks)
     schedules = _build_schedules(likelihood, kinks, endpoints)
     trials = {problem: next(schedule) for problem, schedule in enumerate(schedules)}
@@ -126,7 +135,10 @@ def fit_profile(likelihood: SeparableLikelihood, kinks: LikelihoodKinks) -> Glob
 
 
 def _find_endpoints(likelihood: SeparableLikelihood, kinks: LikelihoodKinks) -> list[FloatArray]:
-    """Returns, for each problem, the first and the last value of each piece in turn, from bound to bound."""
+    """Returns, for each problem, the first and the last value of the threshold in each piece, in ascending order.
+
+    With one kink, these are the lower bound, the floats just before and just after the kink, and the upper bound.
+    """
     endpoints = []
     for problem, rows in enumerate(likelihood.problem_rows):
         used_rows = rows[likelihood.weights[rows] > 0]
@@ -140,7 +152,11 @@ def _find_endpoints(likelihood: SeparableLikelihood, kinks: LikelihoodKinks) -> 
 def _build_schedules(
     likelihood: SeparableLikelihood, kinks: LikelihoodKinks, endpoints: list[FloatArray]
 ) -> list[_TrialSchedule]:
-    """Returns each problem's schedule: from the profile if it has a closed form, and otherwise an adaptive one."""
+    """Returns a schedule of trials for each problem.
+
+    If the profile likelihood has a closed form, the schedule tries the endpoints where that is highest. Otherwise it
+    chooses each endpoint from the results so far.
+    """
     if profiles := split_normal_profile(likelihood, kinks.column, endpoints):
         return [_schedule_from_profile(*profile) for profile in profiles]
     # Whether the likelihood jumps is tested at its maximum with the threshold fixed at the middle endpoint.
@@ -152,15 +168,20 @@ def _build_schedules(
 
 
 def _schedule_from_profile(log_likelihoods: FloatArray, points: FloatArray) -> _TrialSchedule:
-    """Tries the few endpoints at which a known profile is highest, each from the profile's point there."""
+    """Yields trials at the few endpoints where a closed-form profile likelihood is highest.
+
+    `log_likelihoods` has the profile at each endpoint. `points` has the values that attain it, which start the trials.
+    """
     for index in np.argsort(-log_likelihoods, kind="stable")[:_REFINED_ENDPOINTS]:
         yield index, points[index]
 
 
 def _schedule_best_first(endpoint_count: int, has_jumps: bool, mean_weight: float) -> _TrialSchedule:
-    """Tries a grid of endpoints, then bisects the most promising gap between trials until none may hide a better point.
+    """Yields trials on a grid of endpoints, and then keeps bisecting the most promising gap between two trials.
 
-    This is branch and bound with a heuristic bound, which is in proportion to the observations' `mean_weight`.
+    This is branch and bound, which ends when no gap can hide a better point, or after `_MAX_TRIALS`. The bound on a gap
+    is heuristic. It is looser if the likelihood `has_jumps` rather than mere bends, and its margin is in proportion to
+    `mean_weight`, the mean weight of an observation.
     """
     log_likelihoods: dict[int, float] = {}
     points: dict[int, FloatArray] = {}
@@ -168,6 +189,7 @@ def _schedule_best_first(endpoint_count: int, has_jumps: bool, mean_weight: floa
     gaps: list[tuple[float, int, int]] = []
 
     def add_gap(left: int, right: int) -> None:
+        """Queues the untried endpoints between two tried ones, with a bound on the log-likelihood among them."""
         if right - left > 1:
             kink_count = (right - left) / 2
             rise = _MAX_RISE_PER_ROOT_JUMP * kink_count**0.5 if has_jumps else _MAX_RISE_PER_BEND * kink_count
@@ -199,7 +221,8 @@ def _schedule_best_first(endpoint_count: int, has_jumps: bool, mean_weight: floa
 def _find_discontinuities(likelihood: SeparableLikelihood, kinks: LikelihoodKinks, point: FloatArray) -> BoolArray:
     """Returns whether each problem's likelihood jumps at some kink, and whether its derivative in the threshold does.
 
-    The result has the shape (2, problems). The values other than the threshold are those of the point.
+    The result has the shape (2, problems), with a row for each of the two questions. The freed values other than the
+    threshold are held at `point`.
     """
     row_points, is_discontinuous = likelihood.point_by_row(point), np.zeros((2, len(point)), bool)
     for before, after in zip(kinks.before, kinks.after, strict=True):

@@ -59,9 +59,11 @@ def split_normal_profile(
 def _fit_at_modes(
     values: FloatArray, weights: FloatArray, modes: FloatArray, lower: FloatArray, upper: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Fits a split normal to the sorted values at each mode. Returns the log-likelihoods and the parameters.
+    """Fits a split normal to the sorted `values` at each of the `modes`. Returns log-likelihoods and parameters.
 
-    The parameters, like their bounds, are the standard deviations below and above the mode, and the share below it.
+    The parameters have a row for each mode. Their three columns are the standard deviation below the mode, that above
+    it, and the share below it. `lower` and `upper` bound those three. The log-likelihood is -inf where a standard
+    deviation is as good as 0.
     """
     rows_below, data_range = np.searchsorted(values, modes), values[-1] - values[0]
     # Each side is summed from its own end, which keeps the digits of a side with few values.
@@ -81,7 +83,10 @@ def _fit_at_modes(
 def _sum_squares_about_modes(
     values: FloatArray, weights: FloatArray, modes: FloatArray, lengths: IntArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Returns, for each mode, the weight of the first `length` values, and their weighted squared distances from it."""
+    """Returns, for each mode, the total weight of the values on one side, and their weighted sum of squares about it.
+
+    The values on that side of `modes[i]` are `values[: lengths[i]]`.
+    """
     offsets, mode_offsets = values - values[0], modes - values[0]
     count, total, squares = (np.append(0, np.cumsum(weights * offsets**power))[lengths] for power in range(3))
     return count, np.maximum(squares - 2 * mode_offsets * total + mode_offsets**2 * count, 0)

@@ -1,7 +1,11 @@
 """Turns the templates of a regression into columns of numbers, as functions of the freed values.
 
+A *template* is a symbolic expression with index letters. Its *leaves* are the parts that its arithmetic combines, such
+as references, sums and `if`s.
+
 A column that is linear in the freed values is evaluated once, for all groups. The freed values of all groups make up
-one vector, in which each has a *position*. A *point* holds those of one group, and there each has a *slot*.
+one vector, in which each has a *position*. A *point* holds the freed values of one group, and a value's index in the
+point is its *slot*.
 """
 
 from __future__ import annotations
@@ -73,7 +77,8 @@ class RegressionUnknowns:
     Attributes:
         economy: The economy with the freed values at their `start`.
         slots: The place of each freed value in its group's point.
-        prepare: Returns a template with other parameters' formulas inlined, and no missing regressor skipped.
+        prepare: A function that readies a template for use. It inlines the formulas that depend on freed values, and
+            makes a sum over regressors have no value in a row that lacks one of them.
     """
 
     def __init__(
@@ -103,9 +108,10 @@ class RegressionUnknowns:
         return not names_in(template).isdisjoint(self._dependent_names)
 
     def _inline_formulas(self, template: Expr) -> Expr:
-        """Inlines the formulas that depend on freed values.
+        """Returns `template` with each parameter that depends on freed values replaced by its formula.
 
-        Raises `ModelError` if one is recursive, or if a freed value then stands inside an index, as in `z[t + b]`.
+        Raises `ModelError` if such a formula is recursive, or if a freed value stands inside an index, as in `z[t +
+        b]`.
         """
         try:
             inlined = self._inliner.expand(template)
@@ -138,7 +144,8 @@ class RegressionUnknowns:
     def _require_all_regressors(self, template: Expr) -> Expr:
         """Rewrites sums over regressors, as in `sum(b[v] * x[v, f] for v in input)`, so that they skip no term.
 
-        A sum otherwise skips what does not exist. A row that lacks a regressor must have no value, and be left out.
+        Ordinarily a sum skips the terms that do not exist. Here a row that lacks a regressor must get no value instead,
+        so that the row is left out of the sample.
         """
 
         def is_by_observation(letters: Collection[IndexLetter]) -> bool:
@@ -194,7 +201,11 @@ class DesignColumn:
     def from_series(
         unknowns: RegressionUnknowns, series: ColumnTemplate, frame: Frame, groups: IntArray
     ) -> list[DesignColumn]:
-        """Returns the columns that the series stands for, on the rows of the frame."""
+        """Returns a column on the rows of `frame` for each expression that `series` stands for.
+
+        A series with index letters of its own, such as one over all inputs, gives a column for each value of those
+        letters. `groups` has the group of each row.
+        """
         labels, columns = unknowns.economy.frame(series.columns), []
         for number in range(labels.size):
             label = {letter: np.broadcast_to(values[number], frame.size) for letter, values in labels.columns.items()}
@@ -210,7 +221,7 @@ class DesignColumn:
     @cached_property
     def is_linear(self) -> bool:
         """Whether no derivative of the column depends on the freed values."""
-        # A switch has no derivative, but it does not keep its value either.
+        # A CES switch shows in no derivative, yet its value changes with the freed values that it reads.
         switches = (leaf for leaf in all_leaves(self.template) if is_op(leaf, *CES_SWITCHES))
         return not any(map(self.unknowns.are_read_by, (*self.unknowns.gradient(self.template).values(), *switches)))
 
@@ -220,14 +231,20 @@ class DesignColumn:
         return self.evaluator.numbers(self.template)
 
     def data_values(self, role: str) -> FloatArray:
-        """Returns the values, or raises `ModelError` about this `role` if they depend on the freed values."""
+        """Returns the values of a column that must be pure data. Raises `ModelError` if it reads a freed value.
+
+        `role` names the column in the message, as in "an instrument".
+        """
         if self.depends_on_unknowns:
             raise ModelError(f"{role} cannot depend on a freed value", hint="A control may, and is its own instrument.")
         return self.values
 
     @cached_property
     def jacobian(self) -> FloatArray:
-        """Each row's derivatives in its group's point, at the start. The shape is (rows, most slots of any group)."""
+        """The derivative of each row in the freed values of that row's group, at the starting values.
+
+        The shape is (rows, slots of the largest group). Raises `ModelError` if a row reads another group's freed value.
+        """
         unknowns, evaluator, row_count = self.unknowns, self.evaluator, self.evaluator.frame.size
         slot_count = unknowns.slots.max(initial=-1) + 1
         entries = np.zeros(row_count * slot_count)
@@ -245,7 +262,10 @@ class DesignColumn:
         return entries.reshape(slot_count, row_count).T
 
     def as_function(self, rows: IntArray, positions: IntArray) -> ColumnFunction:
-        """Returns the column on some rows of one group, as a function of that group's freed values at `positions`."""
+        """Returns a function from one group's point to the column's values and Jacobian on `rows`.
+
+        `rows` must all belong to that group. `positions` are those of the group's values among all freed values.
+        """
         unknowns = self.unknowns
         if self.is_linear:
             jacobian = np.asfortranarray(self.jacobian[rows, : len(positions)])
@@ -267,10 +287,10 @@ class DesignColumn:
 
     @cached_property
     def _outer_function(self) -> tuple[list[DesignColumn], Callable[..., list[FloatArray]]]:
-        """The columns of the template's leaves, and the arithmetic that combines them.
+        """The template split into a column for each leaf, and a compiled function for the arithmetic between them.
 
-        That function maps their values to the template's value, and then to its derivative in each leaf that depends
-        on the freed values.
+        The function takes the leaves' values. It returns a list of the template's value, and then its derivative in
+        each leaf that depends on the freed values.
         """
         # Plain leaves stand in for the real ones, so that the differential does not look inside those.
         stand_ins = {leaf: Text(str(number)) for number, leaf in enumerate(outer_leaves(self.template))}
@@ -286,9 +306,10 @@ class DesignColumn:
     def _compose_leaves(
         self, rows: IntArray, positions: IntArray, lower: FloatArray, upper: FloatArray
     ) -> ColumnFunction:
-        """Does `as_function` by the chain rule, so that a leaf that is linear or fixed is still evaluated only once.
+        """Returns a function from a group's point to the column's values and Jacobian on `rows`, by the chain rule.
 
-        The function clips its point to the bounds `lower` and `upper`.
+        Each leaf gets a function of its own, so a leaf that is linear or constant is evaluated only once. `positions`
+        are those of the group's freed values. The function clips its point to the bounds `lower` and `upper`.
         """
         leaves, arithmetic = self._outer_function
         varying = {n: leaf.as_function(rows, positions) for n, leaf in enumerate(leaves) if leaf.depends_on_unknowns}

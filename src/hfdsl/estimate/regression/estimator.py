@@ -34,7 +34,10 @@ _MIN_RELATIVE_VARIANCE = 1e-10
 
 
 def estimate_regression(economy: Economy, regression: Regression) -> Estimates:
-    """Returns the estimates of a regression, with NaN in the groups that failed. Raises an error if all did."""
+    """Estimates a `regress` block group by group. A group that fails gets NaN values.
+
+    If every group fails, raises `SolveError`, or `ModelError` if the last group has no observations.
+    """
     groups, (freed, value_groups) = economy.cells(regression.groups), find_grouped_freed_cells(economy, regression)
     if not groups.size or not (len(value_groups) or regression.residual_parameter):
         raise ModelError(f"{regression.origin.label} has no {'freed values' if groups.size else 'groups'}")
@@ -79,7 +82,11 @@ def estimate_regression(economy: Economy, regression: Regression) -> Estimates:
 
 
 def _check_use_of_freed(regression: Regression, unknowns: RegressionUnknowns) -> None:
-    """Raises `ModelError` if a freed parameter is not in the equation or the controls, or if it selects the rows."""
+    """Raises `ModelError` if the regression misuses a freed parameter.
+
+    Each freed parameter must appear in the equation or the controls. None may appear in a filter on the rows, a fixed
+    effect or a cluster.
+    """
     templates = [*regression.terms, *(series.value for term in regression.controls for series in term.templates)]
     used = {name for template in templates for name in names_in(unknowns.prepare(template))}
     for selection in regression.free:
@@ -101,7 +108,10 @@ def _check_enough_rows(row_count: int, unknown_count: int) -> None:
 
 
 def _find_thresholds(regression: Regression, unknowns: RegressionUnknowns) -> Array:
-    """Returns, for each freed value, its parameter's name if the equation has it in an inequality, and else ""."""
+    """Marks the freed values that are thresholds: those whose parameter is in a comparison such as `x > c`.
+
+    The result has an entry for each freed value, which is the parameter's name for a threshold and otherwise "".
+    """
     inequalities = (leaf for leaf in all_leaves(unknowns.prepare(regression.terms[0])) if is_op(leaf, *ORDERINGS))
     compared = {name for inequality in inequalities for name in unknowns.freed_names_in(inequality)}
     sizes = [parameter.cells.size for parameter in unknowns.freed.values()]
@@ -109,9 +119,9 @@ def _find_thresholds(regression: Regression, unknowns: RegressionUnknowns) -> Ar
 
 
 def _check_thresholds(unidentified: Array) -> None:
-    """Raises `SolveError` if a value that was not identified is a threshold.
+    """Raises `SolveError` if one of the values that came out as not identified is a threshold.
 
-    `unidentified` has the entries of `_find_thresholds` for those values.
+    `unidentified` has an entry for each such value: its parameter's name if it is a threshold, and otherwise "".
     """
     if name := next(filter(None, unidentified), ""):
         hint = "Write it as a `likelihood`, which is searched at every threshold."
@@ -119,7 +129,11 @@ def _check_thresholds(unidentified: Array) -> None:
 
 
 def _build_group_estimator(sample: RegressionSample) -> Callable[[int, IntArray], GroupResult]:
-    """Returns the function that estimates a group from its number and the positions of its freed values."""
+    """Returns the function that estimates a group from its number and the positions of its freed values.
+
+    It uses panel GMM if the block has `differences` or `lags`, and otherwise least squares or instrumental variables.
+    Raises `ModelError` if the block's `steps` or `first_step` is not valid.
+    """
     regression, economy = sample.regression, sample.unknowns.economy
     scalars = economy.evaluator(Domain())
     steps = 2 if regression.steps is None else scalars.numbers(regression.steps)[0]
@@ -147,7 +161,11 @@ def _build_group_estimator(sample: RegressionSample) -> Callable[[int, IntArray]
 def _build_failure(
     regression: Regression, place: str, error: SolveError, row_count: int, left_out: Counter[str]
 ) -> ModelError | SolveError:
-    """Returns the error for a block whose groups all failed, from one group's. `place` is the phrase that names it."""
+    """Builds the error to raise when every group has failed, from the `error` of one of the groups.
+
+    `place` is the phrase that names that group. `row_count` is the number of rows that it used, and `left_out` counts
+    its other rows by reason.
+    """
     label, span = regression.origin.label, regression.origin.span
     counts = "; ".join(f"{count:,} {reason}" for reason, count in left_out.items())
     hint = " ".join(filter(None, [f"Of its rows, {counts}." if counts else "", error.hint]))
@@ -158,7 +176,7 @@ def _build_failure(
 
 
 def _describe_caveats(result: GroupResult) -> Iterator[str]:
-    """Yields the notes on a group's result, each of which reads on from the block's name."""
+    """Yields warnings about a group's result. Each continues a sentence that begins with the block's name."""
     if result.statistics.get("roots", 1) > 1:
         yield "has more than one root. The one nearest to the declared values is given: declare others to see the rest"
     if (np.diag(result.covariance) < 0).any():
@@ -167,7 +185,10 @@ def _describe_caveats(result: GroupResult) -> Iterator[str]:
 
 
 def _pad_influence(result: GroupResult, used_rows: IntArray, all_rows: IntArray) -> FloatArray | None:
-    """Returns the result's influence function, if it has one, padded with zeros for the rows that were left out."""
+    """Returns the result's influence with a row for each of `all_rows`, or None if the result has no influence.
+
+    The result has rows only for `used_rows`. The other rows get zeros.
+    """
     if result.influence is None:
         return None
     influence = np.zeros((len(all_rows), len(result.values)))
@@ -190,7 +211,11 @@ def _build_residual_table(sample: RegressionSample, target: Ref, residuals: Floa
 
 
 class _Restrictions:
-    """Functions of each group's freed values that should be 0, or at least 0. `keyword` names their line in errors."""
+    """The restrictions of a `test` or `subject_to` line, as functions of each group's freed values.
+
+    Each function should be 0, or for an inequality at least 0. `keyword` names the line in the `ModelError` that is
+    raised if a restriction reads no freed value.
+    """
 
     def __init__(self, sample: RegressionSample, restrictions: Sequence[ColumnTemplate], keyword: str) -> None:
         unknowns, frame = sample.unknowns, sample.unknowns.economy.frame(sample.regression.groups)
@@ -201,13 +226,17 @@ class _Restrictions:
             raise ModelError(f"a `{keyword}` line restricts nothing that is estimated here")
 
     def as_functions(self, group: int, positions: IntArray) -> list[ColumnFunction]:
-        """Returns each restriction as a function, with one row, of the group's freed values at `positions`."""
+        """Returns, for each restriction, a function from the group's freed values to its value and its gradient.
+
+        `positions` are those of the group's values among all freed values. Both results of a function have one row.
+        """
         return [column.as_function(np.array([group]), positions) for column in self._columns]
 
     def wald_test(self, name: str, group: int, positions: IntArray, result: GroupResult) -> dict[str, float]:
-        """Returns the Wald statistic that all restrictions are 0 in the group, as `name`, and its p-value, as `name_p`.
+        """Tests whether all restrictions are 0 at the group's `result`, by a Wald test.
 
-        Both are NaN if a restriction was imposed, reads an unidentified value or contradicts the others.
+        Returns the statistic under the key `name`, and the p-value under `name` plus "_p". Both are NaN if a
+        restriction was imposed in the fit, reads an unidentified value or contradicts the others.
         """
         evaluated = [function(result.values) for function in self.as_functions(group, positions)]
         if not evaluated:

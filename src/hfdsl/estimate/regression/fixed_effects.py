@@ -52,7 +52,11 @@ class FixedEffects:
         return matrix - self._dummies[0].T @ (self._dummies[0] @ matrix)
 
     def demean(self, matrix: FloatArray) -> FloatArray:
-        """Returns each column's residual from the effects. The rows must come multiplied by the root weights."""
+        """Returns the residuals of each column of `matrix` from a weighted regression on the fixed effects.
+
+        The rows of `matrix` must already be multiplied by the root weights, as those of the result are. Raises
+        `SolveError` if conjugate gradients do not converge.
+        """
         if not self._dummies:
             return matrix
         within = self._remove_largest_effect(matrix)

@@ -30,7 +30,10 @@ class GroupResult:
 
 
 def hansen_statistics(j_statistic: float, spare_moments: int) -> dict[str, float]:
-    """Returns the figures of Hansen's (1982) test of overidentifying restrictions, if there are moments to spare."""
+    """Returns the statistics of Hansen's (1982) test of overidentifying restrictions, by name.
+
+    `spare_moments` is the number of those restrictions. If there are none, only that count of 0 is returned.
+    """
     if spare_moments <= 0:
         return {"spare_moments": 0}
     p_value = chi_squared_p_value(j_statistic, spare_moments)

@@ -41,7 +41,7 @@ class SearchResult:
     """The point where a search ended, and what kind of point it is.
 
     Attributes:
-        variance: The variance of one residual. The sum of squares over it is a chi-squared statistic.
+        variance: The variance of one residual. The sum of squares divided by it is a chi-squared statistic.
         is_converged: Whether no step along the `free_directions` would gain anything.
         free_directions: A basis of the moves that the binding constraints allow, of shape (unknowns, directions).
         at_bound: A mask of the unknowns that are at a bound.
@@ -64,13 +64,21 @@ class SearchResult:
 
     @property
     def root_or_point(self) -> FloatArray:
-        """The point by which results are told apart: the root if there is one, even if a constraint rules it out."""
+        """The root if the search met one, even if a constraint rules it out, and otherwise `point`.
+
+        Results from different starts are compared by this.
+        """
         return self.point if self.root is None else self.root
 
 
 @dataclass(frozen=True)
 class LeastSquaresSearch:
-    """A least-squares problem. The `inequalities` must be 0 or more, and the `equalities` 0. Each has one row."""
+    """A least-squares problem between the bounds `lower` and `upper`.
+
+    `objective` maps a point to the residuals, their Jacobian and the variance of one residual. `is_linear` says whether
+    the residuals are linear in the point. The `inequalities` must be 0 or more, and the `equalities` must be 0. Each of
+    those maps a point to one value and its gradient.
+    """
 
     objective: _SquaresObjective
     is_linear: bool
@@ -110,7 +118,7 @@ class LeastSquaresSearch:
         return slacks, np.vstack([identity, -identity, *(gradient for _, gradient in constraints)])
 
     def _equality_mask(self, slacks: FloatArray) -> BoolArray:
-        """Returns a mask of those `_slacks` that belong to equalities."""
+        """Returns a mask of the entries of `slacks` that belong to equalities, which come last."""
         return np.arange(len(slacks)) >= len(slacks) - len(self.equalities)
 
     def _minimize_unconstrained(self, start: FloatArray) -> FloatArray:
@@ -154,7 +162,10 @@ class LeastSquaresSearch:
         ).x
 
     def _minimize_constrained(self, start: FloatArray) -> FloatArray:
-        """Returns where sequential quadratic programming (SLSQP) ends, with all unknowns in standard errors."""
+        """Minimises under all bounds and constraints by SLSQP from `start`, and returns the point where that ends.
+
+        The unknowns and the constraints are rescaled to units of a standard error, so that the tolerances fit any data.
+        """
         _, jacobian, variance = self._evaluate(np.clip(start, self.lower, self.upper))
         units = _conditional_errors(jacobian, variance)
         slacks, slack_jacobian = self._slacks(start)
@@ -182,9 +193,9 @@ class LeastSquaresSearch:
         return start + units * result.x
 
     def _examine(self, point: FloatArray, root: FloatArray | None) -> SearchResult | None:
-        """Finds which constraints bind at the point, and whether it is a minimum. Returns None if it is not feasible.
+        """Finds which constraints bind at `point`, and whether it is a minimum. Returns None if it is not feasible.
 
-        `root` is one that the search met before the constraints were imposed, if any.
+        `root` is a point with zero residuals that the search met before it imposed the constraints, or None.
         """
         residuals, jacobian, variance = self._evaluate(point)
         (slacks, slack_jacobian), units = self._slacks(point), _conditional_errors(jacobian, variance)
@@ -212,10 +223,13 @@ def _conditional_errors(jacobian: FloatArray, variance: float) -> FloatArray:
 def find_moment_root(
     regression: ConcentratedRegression, start: FloatArray, lower: FloatArray, upper: FloatArray, max_variance: float
 ) -> FloatArray | None:
-    """Returns a point within the bounds at which the residuals are orthogonal to the instruments, or None.
+    """Looks for a point at which the residuals are orthogonal to the instruments, by Newton's method from `start`.
 
-    There is no line search, so the steps can pass the local minima in which a descent on the moments would end. The
-    moments count as 0 relative to the residuals' variance, or to `max_variance` if that is smaller.
+    The point stays between `lower` and `upper`. Returns None if no root is found. There is no line search, so the steps
+    can pass the local minima in which a descent on the moments would end.
+
+    The tolerance on the moments is relative to the residuals' variance. `max_variance` caps that variance, so that huge
+    residuals cannot make any point pass for a root.
     """
     point, instruments = start, regression.instruments
     assert instruments is not None

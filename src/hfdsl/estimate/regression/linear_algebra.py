@@ -29,7 +29,10 @@ def _reciprocal_or_zero(sizes: FloatArray) -> FloatArray:
 
 
 def zero_negligible_columns(projected: FloatArray, original: FloatArray) -> FloatArray:
-    """Returns the projected matrix, with zeros in each column that keeps only rounding errors of the original."""
+    """Returns `projected`, with exact zeros in each column that is negligible next to the same column of `original`.
+
+    `projected` is what a projection leaves of `original`. Such a column holds nothing but rounding errors.
+    """
     return projected * (column_norms(projected) > RANK_TOLERANCE * column_norms(original))
 
 
@@ -69,7 +72,11 @@ class ColumnSpace:
 
 
 def whitening_matrix(covariance: FloatArray) -> FloatArray:
-    """Returns W, with a row for each independent direction, such that W'W is a generalised inverse of the matrix."""
+    """Returns a matrix W such that W'W is a generalised inverse of `covariance`.
+
+    W has as many rows as `covariance` has positive eigenvalues. It turns errors with that covariance into uncorrelated
+    errors of variance 1.
+    """
     scales = _reciprocal_or_zero(np.sqrt(np.abs(np.diag(covariance))))
     eigenvalues, eigenvectors = np.linalg.eigh(covariance * np.outer(scales, scales))
     is_positive = eigenvalues > _EIGENVALUE_TOLERANCE * eigenvalues.max(initial=0)
@@ -77,6 +84,9 @@ def whitening_matrix(covariance: FloatArray) -> FloatArray:
 
 
 def indicator_matrix(codes: IntArray, values: FloatArray | None = None) -> sparse.csc_array[np.float64]:
-    """Returns the matrix of shape (codes, rows) that sums the rows with each code, weighted by `values` if given."""
+    """Returns a sparse matrix whose product with an array sums the array's rows by their `codes`.
+
+    Column `i` has a single entry, in row `codes[i]`. The entry is `values[i]`, or 1 if `values` is None.
+    """
     values = np.ones(len(codes)) if values is None else values
     return sparse.csc_array((values, codes, np.arange(len(codes) + 1)), (int(codes.max()) + 1, len(codes)))

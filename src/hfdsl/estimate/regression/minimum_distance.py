@@ -23,7 +23,8 @@ from .linear_algebra import ColumnSpace, whitening_matrix
 def try_linear_minimum_distance(economy: Economy, block: Estimation) -> Estimates | None:
     """Returns the estimates of a block of `match` lines that are linear in freed values without bounds.
 
-    Returns None for any other block, and if anything is amiss. The general estimator then runs it, and says what.
+    Returns None for any other block. It also returns None if the data or the covariance are unusable, so that the
+    general estimator runs the block and reports the fault.
     """
     if not isinstance(block, Criterion) or not (source := _find_source(economy, block)):
         return None
@@ -70,9 +71,10 @@ def try_linear_minimum_distance(economy: Economy, block: Estimation) -> Estimate
 
 
 def _find_source(economy: Economy, block: Criterion) -> Estimates | None:
-    """Returns the one earlier block whose estimates the matches read, if it has the same groups and frees other names.
+    """Returns the earlier block whose estimates the matches of `block` read, or None if the direct method does not fit.
 
-    Returns None also if the block has more than `free` and `match` lines, or reads a variable or a calibrated value.
+    There must be exactly one such block. It must have the same groups as `block`, and free different parameters.
+    `block` itself must have only `free` and `match` lines, and must read no variable or calibrated value.
     """
     if block.terms or block.constraints or block.tolerances or block.tests:
         return None
@@ -90,7 +92,11 @@ def _find_source(economy: Economy, block: Criterion) -> Estimates | None:
 
 
 def _build_linear_matches(unknowns: RegressionUnknowns, block: Criterion, freed: set[str]) -> list[DesignColumn] | None:
-    """Returns each match's left side less its right, or None unless all lie in groups and are linear in `freed`."""
+    """Returns a column for each match of `block`, which holds the match's left side minus its right side.
+
+    Returns None if a match is not linear in the parameters named in `freed`, if its rows do not belong to groups, or if
+    the choice of its rows depends on an estimate.
+    """
     economy, columns = unknowns.economy, []
     for match in block.targets:
         template = unknowns.prepare(match.left - match.right)
@@ -110,8 +116,8 @@ def _solve_whitened(
 ) -> tuple[FloatArray, BoolArray, GroupFit]:
     """Minimises `|residuals + jacobian @ step|`, where the residuals have unit covariance.
 
-    Returns the step, a mask of the unidentified values, and the fit of the freed values at `positions`, which has the
-    chi-squared test of the distance that is left.
+    Returns the step, a mask of the unidentified values, and the group's fit, whose statistics include a chi-squared
+    test of the remaining distance. `positions` are those of the group's freed values, and are only recorded in the fit.
     """
     space = ColumnSpace.of(jacobian)
     covariance = space.gram_inverse

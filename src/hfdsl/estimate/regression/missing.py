@@ -1,6 +1,8 @@
 """Says why a regression's template has no value in some rows, in the terms of the user's own tables.
 
-A *node* is a `Subexpression`: a piece of the template, with the rows on which it is being examined.
+A *template* is a symbolic expression. Its *leaves* are the parts that its arithmetic combines, such as references, data
+columns, sums and `if`s. A *node* is a `Subexpression`: a piece of the template, with the rows on which it is being
+examined.
 """
 
 from collections.abc import Iterator
@@ -38,9 +40,10 @@ class MissingCause:
 
 
 def find_missing_causes(template: Expr, evaluator: BaseEvaluator) -> Iterator[MissingCause]:
-    """Yields each thing that the template reads and some rows lack, traced to the user's table where it can be.
+    """Yields the reasons why `template` has no value in some of the evaluator's rows.
 
-    A row may have several causes. It has none if arithmetic alone fails, as in the logarithm of zero.
+    Each reason is something that the template reads and those rows lack, traced to the user's table if possible. A row
+    may have several causes. It has none if only arithmetic fails, as in the logarithm of zero.
     """
     for leaf in _split_into_leaves(Subexpression(template, evaluator, evaluator.frame.origins)):
         for node in walk_nonfinite(leaf, _leaves_read_by):
@@ -48,7 +51,7 @@ def find_missing_causes(template: Expr, evaluator: BaseEvaluator) -> Iterator[Mi
 
 
 def _split_into_leaves(node: Subexpression) -> list[Subexpression]:
-    """Returns the leaves of the node in its place, skipping the arithmetic that combines them."""
+    """Returns a node for each outermost leaf of `node`, on the same rows. For `a * log(b)` these are `a` and `b`."""
     return [replace(node, expression=leaf) for leaf in outer_leaves(node.expression)]
 
 
@@ -62,7 +65,11 @@ def _leaves_read_by(node: Subexpression) -> Iterator[Subexpression]:
 
 
 def _traceable_formula(node: Subexpression) -> Subexpression | None:
-    """Returns the formula of the parameter that the node refers to, unless the parameter was set or has a sum in it."""
+    """Returns the formula of the parameter that `node` refers to, as a node to search further.
+
+    Returns None if `node` is no reference to a formula, if the parameter was set from outside, or if its formula
+    contains a sum.
+    """
     if not isinstance(node.expression, Ref) or node.expression.target in node.evaluator.economy.given:
         return None
     formula = node.formula()
@@ -72,7 +79,10 @@ def _traceable_formula(node: Subexpression) -> Subexpression | None:
 
 
 def _causes_at(node: Subexpression) -> Iterator[MissingCause]:
-    """Yields the causes that a leaf without a value stands for itself, apart from those of what it reads."""
+    """Yields the causes that can be blamed on the leaf `node` itself, which has no value in its rows.
+
+    Causes that lie deeper, in what the leaf reads, are yielded when the search gets there.
+    """
     leaf = node.expression
     if isinstance(leaf, Ref):
         yield from _causes_at_parameter(leaf, node)
@@ -90,7 +100,11 @@ def _causes_at(node: Subexpression) -> Iterator[MissingCause]:
 
 
 def _causes_at_parameter(ref: Ref, node: Subexpression) -> Iterator[MissingCause]:
-    """Blames the data column if the parameter's formula reads just one, and the parameter if the template names it."""
+    """Yields the causes for the rows of `node`, in which the parameter `ref` has no value.
+
+    If the parameter's formula reads exactly one data column, that column is a cause. The parameter itself is a cause if
+    the template reads it directly, rather than through another parameter's formula.
+    """
     formula = _traceable_formula(node)
     if formula and len(columns := set(_data_columns_in(formula.expression))) == 1:
         failing = formula.only(formula.nonfinite_rows())
@@ -101,7 +115,7 @@ def _causes_at_parameter(ref: Ref, node: Subexpression) -> Iterator[MissingCause
 
 
 def _is_data_column(expression: Expr) -> bool:
-    """Returns whether it reads a column of a table, be the name written out or computed."""
+    """Returns whether `expression` is a column of a table, with a name that is either written out or computed."""
     return isinstance(expression, Column) or is_op(expression, "column")
 
 
@@ -116,7 +130,10 @@ def _data_columns_in(formula: Expr) -> Iterator[Leaf]:
 
 
 def _columns_read(node: Subexpression) -> Iterator[tuple[Column, Subexpression]]:
-    """Yields each column that a data leaf reads, with the node on the rows that read it. A computed name may vary."""
+    """Yields each table column that the leaf `node` reads, with `node` restricted to the rows that read that column.
+
+    There can be several if the column's name is computed, since the name may then differ between rows.
+    """
     leaf = node.expression
     if isinstance(leaf, Column):
         yield leaf, node

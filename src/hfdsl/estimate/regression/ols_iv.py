@@ -2,6 +2,9 @@
 
 With instruments, the first step is two-stage least squares. Further steps are efficient GMM (Hansen 1982). The
 covariance is the sandwich, robust to heteroskedasticity or clustered, with no small-sample correction.
+
+A *root* is a point at which all moments are 0. One is expected if the regression is exactly identified. *Spare* moments
+are the overidentifying ones. *Varying* controls are those that depend on the freed values.
 """
 
 from collections.abc import Iterable, Sequence
@@ -44,7 +47,7 @@ _MAX_GMM_STEPS = 100
 
 
 class OlsIv:
-    """The estimator for one group, whose freed values are at `positions`.
+    """The estimator for the group numbered `group`, whose values stand at `positions` among all freed values.
 
     The `inequalities` are constrained to be 0 or more, and the `equalities` to be 0.
     """
@@ -77,7 +80,11 @@ class OlsIv:
         self._max_variance = 100 * np.nan_to_num(np.mean(declared_residuals**2), nan=np.inf)
 
     def estimate(self, steps: float) -> GroupResult:
-        """Returns the estimates after at most so many GMM steps, which may be `inf`. Raises `SolveError` on failure."""
+        """Returns the group's estimates after at most `steps` GMM steps. `steps` is `inf` for iterated GMM.
+
+        Only an overidentified regression takes more than one step. Raises `SolveError` on failure, except that too few
+        instruments in a block without groups raise `ModelError`.
+        """
         spare_moments, regression = self._spare_moments or 0, self._regression
         moment_count = self._free_count + spare_moments
         if spare_moments < 0:
@@ -106,7 +113,7 @@ class OlsIv:
         return self._build_result(result, whitening, statistics)
 
     def _check_not_exact(self, point: FloatArray) -> None:
-        """Raises `SolveError` if there are varying controls, and the residuals are 0 before they are even fitted."""
+        """Raises `SolveError` if the regression has varying controls, but fits exactly at `point` even without them."""
         regression = self._regression
         if regression.has_varying_controls and np.var(regression.partialled_residuals(point)[0]) < self._min_variance:
             hint = "If it reads a first stage's fit, give that stage terms that this one lacks: raise its `degree`."
@@ -117,7 +124,8 @@ class OlsIv:
     ) -> LeastSquaresSearch:
         """Returns the problem of minimising the squared residuals, or with instruments the squared moments.
 
-        `whitening` is the root of a GMM weighting matrix. Without it, the result is two-stage least squares.
+        `regression` gives the residuals, on all the group's rows or on a subsample. `whitening` is a matrix W such that
+        W'W is the GMM weighting matrix. If it is None, the moments get the weights of two-stage least squares.
         """
         instruments = regression.instruments
         if instruments is not None and whitening is not None:
@@ -137,8 +145,8 @@ class OlsIv:
     def _search_from_many_starts(self) -> tuple[SearchResult, dict[str, float]]:
         """Returns the first step's solution of a nonlinear regression, and statistics on the search.
 
-        Among several roots, or several minima that Sargan's test accepts, it is the one nearest to the declared values.
-        Otherwise it is the lowest minimum.
+        If the search finds roots, the solution is the root nearest to the declared values. If it finds none, but
+        several minima pass Sargan's test, it is the nearest of those. Otherwise it is the lowest minimum.
         """
         round_size = start_count(self._sample.unknowns.economy, self._sample.regression, _DEFAULT_STARTS)
         is_exactly_identified = self._spare_moments == 0
@@ -173,10 +181,11 @@ class OlsIv:
         return best, statistics
 
     def _draw_starts(self, count: int, is_first_round: bool) -> FloatArray:
-        """Returns random starts, of shape (count, unknowns), about two centres in turn.
+        """Returns `count` random starts, of shape (count, unknowns), drawn alternately around two centres.
 
-        The centres are the declared values, and one Gauss-Newton step from them that ignores the instruments and the
-        varying controls. The first round begins with the centres themselves. A value out of bounds is as declared.
+        One centre is the declared values. The other is one Gauss-Newton step from there, which ignores the instruments
+        and the varying controls. If `is_first_round`, the first two starts are the centres themselves. A drawn value
+        that is out of bounds is replaced by its declared value.
         """
         residuals, jacobian = (x - x.mean(axis=0) for x in self._regression.partialled_residuals(self._declared))
         if not np.isfinite(jacobian).all():
@@ -192,10 +201,10 @@ class OlsIv:
         return np.where((starts > lower) & (starts < upper), starts, self._declared)
 
     def _search_from(self, regression: ConcentratedRegression, starts: FloatArray) -> list[SearchResult]:
-        """Minimises from each start, and returns the results of those that do not fail.
+        """Minimises from each row of `starts`, and returns the results of the searches that do not fail.
 
-        If a root is expected, Newton's method goes first. It skips the first two starts, so that they keep to a root
-        that is near them.
+        If a root is expected, Newton's method first tries to move each start to a root. The first two starts are
+        exempt, since Newton's method could carry them past a nearby root to a distant one.
         """
         points = list(starts)
         if self._spare_moments == 0 and not self._equalities:
@@ -205,9 +214,9 @@ class OlsIv:
         return list(filter(None, map(self._build_search(regression).minimize, points)))
 
     def _search_via_subsample(self, starts: FloatArray) -> list[SearchResult]:
-        """Searches a random subsample from the starts, and then all rows from its roots and its best minima.
+        """Searches a random subsample from `starts`, and then all rows from the roots and best minima that this finds.
 
-        A result is repeated for each start that led to it.
+        A result appears in the list once for each start that led to it.
         """
         rows = np.sort(self._random.choice(self._rows, _SUBSAMPLE_ROWS, replace=False))
         explored = self._search_from(ConcentratedRegression(self._sample, rows, self._positions), starts[1:])
@@ -220,7 +229,11 @@ class OlsIv:
         return [result for start, count in candidates for result in [search.minimize(start)] * count if result]
 
     def _unrejected_minima(self, results: Sequence[SearchResult]) -> list[SearchResult]:
-        """Returns the distinct minima that pass Sargan's test, if there is one. Which of them is lowest is chance."""
+        """Returns the distinct minima among `results` that Sargan's test does not reject.
+
+        These are rival solutions, since chance decides which of them is lowest. With no spare moments there is no test,
+        and the list is empty.
+        """
         if not (freedom := self._spare_moments):
             return []
         minima = (result for result in results if result.is_converged)
@@ -228,7 +241,11 @@ class OlsIv:
         return [repeats[0] for repeats in _group_by_point(passing)]
 
     def _require_solution(self, result: SearchResult | None) -> SearchResult:
-        """Returns the result, or raises `SolveError` unless it is a minimum, and a root where one is expected."""
+        """Returns `result` if it is an acceptable solution, and otherwise raises `SolveError`.
+
+        It must not be None, and must have converged. In an exactly identified nonlinear regression with no binding
+        bound or inequality, the search must also have met a root.
+        """
         if result is None:
             raise SolveError("no start leads to values that it is defined for, and that meet its limits")
         expects_root = self._spare_moments == 0 and not (result.binding_count or self._regression.is_linear)
@@ -249,9 +266,10 @@ class OlsIv:
     def _build_result(
         self, result: SearchResult, whitening: FloatArray | None, statistics: dict[str, float]
     ) -> GroupResult:
-        """Returns the estimates with their sandwich covariance, in the directions that the binding constraints leave.
+        """Returns the estimates in `result` with their sandwich covariance, taking the binding constraints as exact.
 
-        `whitening` is that of the last GMM step, if there was a second. The fit's figures are added to `statistics`.
+        `whitening` is the root of the last GMM step's weighting matrix, or None if only one step was taken. The
+        statistics of the fit are added to `statistics` in place.
         """
         residuals, directions = self._regression.evaluate(result.point), result.free_directions
         instruments, regressors = self._effective_instruments(residuals), residuals.regressors @ directions
@@ -287,7 +305,7 @@ class OlsIv:
 
 
 def _is_same_point(result: SearchResult, reference: SearchResult) -> bool:
-    """Returns whether two searches ended together, relative to the reference's largest value."""
+    """Returns whether two searches ended at the same point, to a tolerance relative to the size of `reference`."""
     point, tolerance = reference.root_or_point, _SAME_POINT_TOLERANCE
     return bool(np.allclose(result.root_or_point, point, rtol=tolerance, atol=tolerance * np.abs(point).max()))
 

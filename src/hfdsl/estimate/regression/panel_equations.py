@@ -34,9 +34,10 @@ class PeriodEquation:
 
     Attributes:
         is_used: A mask of the units that have this equation.
-        data: The residual at the starting values, then the regressors of the freed values, then the exogenous ones.
+        data: A column for the residual at the starting values, then one for the regressor of each freed value, and then
+            the exogenous regressors (the controls and the effects' dummies).
         instruments: The instruments that are not all zero in this period.
-        moments: For each of those, the number of its moment among the moments of all equations.
+        moments: For each of the `instruments`, the number of its moment among the moments of all equations.
     """
 
     period: float
@@ -62,7 +63,7 @@ class _InstrumentTerm:
     lags: tuple[float, float, bool] | None = None
 
     def for_units(self, units: IntArray) -> _InstrumentTerm:
-        """Returns the term for some units only, with any polynomial multiplied out."""
+        """Returns the term for the `units` only. A polynomial is expanded into one series for each monomial."""
         series = [values.take(units, axis=1) for values in self.series]
         if self.degree is not None:
             is_complete = np.isfinite(series).all(axis=0)
@@ -100,7 +101,10 @@ class Panel:
         self._level_terms = self._evaluate_terms(regression.instruments)
 
     def _evaluate_terms(self, terms: Sequence[RegressorTerm | LagInstruments]) -> list[_InstrumentTerm]:
-        """Evaluates a line's instruments for every unit and period. Terms without any column are dropped."""
+        """Evaluates the `terms` of an `instruments` or `differences` line for every unit and period.
+
+        A term that stands for no column is dropped.
+        """
         unknowns, economy = self._sample.unknowns, self._sample.unknowns.economy
         no_groups, evaluated = np.zeros(0, int), []
         for term in terms:
@@ -118,7 +122,11 @@ class Panel:
         return evaluated
 
     def build_equations(self, rows: IntArray, unknown_count: int) -> tuple[list[PeriodEquation], IntArray]:
-        """Returns the equations on a group's rows, and the number of each row's unit within the group."""
+        """Returns one group's equations, period by period, and the number of each row's unit within the group.
+
+        `rows` are the group's rows in the sample, and `unknown_count` is its number of freed values. Raises
+        `ModelError` if the instruments would take too much memory.
+        """
         units, row_units = np.unique(self._row_units[rows], return_inverse=True)
         data, times = self._build_data(rows, unknown_count), self._sample.frame.columns[self._time][rows]
         table = np.zeros((len(self._periods), len(units), data.shape[1]))
@@ -149,7 +157,11 @@ class Panel:
         return equations, row_units
 
     def _build_data(self, rows: IntArray, unknown_count: int) -> FloatArray:
-        """Returns the columns of `PeriodEquation.data` on these rows. Raises `ModelError` unless they are linear."""
+        """Returns a matrix on `rows`: the residual, the `unknown_count` regressors, and then the controls and dummies.
+
+        The residual is taken at the starting values. Raises `ModelError` if it is not linear in the freed values, or if
+        a control depends on them.
+        """
         sample, residual = self._sample, self._sample.residual
         if not residual.is_linear or any(term.depends_on_unknowns for term in sample.controls):
             hint = "Estimate the unrestricted coefficients, and fit the others to them with `match`."
@@ -160,9 +172,11 @@ class Panel:
     def _slice_periods(
         self, table: FloatArray, is_observed: BoolArray, is_differenced: bool
     ) -> Iterator[tuple[int, BoolArray, FloatArray]]:
-        """Yields each period's position, the mask of the units that have its equation, and their data or differences.
+        """Yields, for each period, its position, a mask of the units that have an equation in it, and their data.
 
-        `table` has the shape (periods, units, columns), and `is_observed` says which of its rows exist.
+        `table` has the shape (periods, units, columns), and `is_observed` says which pairs of a period and a unit
+        exist. With `is_differenced` the data are first differences, so a unit must be observed in the period before as
+        well.
         """
         for time in np.flatnonzero(is_observed.any(axis=1)).tolist():
             if not is_differenced:
@@ -174,9 +188,10 @@ class Panel:
     def _instruments_at(
         self, terms: Sequence[_InstrumentTerm], time: int
     ) -> Iterator[tuple[_InstrumentKey, FloatArray]]:
-        """Yields each instrument for the period at position `time`, with its value for each unit.
+        """Yields a key for each instrument of the period at position `time`, with the instrument's value for each unit.
 
-        A lag has a moment of its own in every period, as in Arellano and Bond, unless it is collapsed.
+        Instruments with the same key share a moment across periods. A lag gets a separate key in every period, as in
+        Arellano and Bond, unless its term is collapsed.
         """
         lags = self._periods[time] - self._periods
         for number, term in enumerate(terms):

@@ -53,7 +53,10 @@ class _PanelStep:
 
 
 class PanelGmm:
-    """The estimator for one group, whose freed values are at `positions`. Errors are clustered by unit at least."""
+    """The estimator for the group numbered `group`, whose values stand at `positions` among all freed values.
+
+    Errors are clustered by unit, or by the block's clusters, each of which must consist of whole units.
+    """
 
     def __init__(self, sample: RegressionSample, panel: Panel, group: int, positions: IntArray) -> None:
         self._sample, self._rows, self._positions = sample, sample.rows[group], positions
@@ -67,7 +70,11 @@ class PanelGmm:
         self._data_moments = self._instrument_products(lambda equation: equation.data)
 
     def _find_unit_clusters(self, row_units: IntArray) -> IntArray:
-        """Returns each unit's cluster, by default itself. Raises `ModelError` if a unit's rows lie in several."""
+        """Returns the cluster number of each unit, given the unit of each row in `row_units`.
+
+        If the block names no cluster, each unit is its own. Raises `ModelError` if a unit's rows lie in several
+        clusters, or if the block has two ways of clustering.
+        """
         unit_clusters = np.arange(self._unit_count)
         for row_clusters in (factorize(codes[self._rows])[0] for codes in self._sample.clusters):
             unit_clusters[row_units] = row_clusters
@@ -81,7 +88,10 @@ class PanelGmm:
         return np.asarray(indicator_matrix(self._unit_clusters) @ by_unit) if self._sample.clusters else by_unit
 
     def _instrument_products(self, columns_of: Callable[[PeriodEquation], FloatArray]) -> FloatArray:
-        """Returns Z'V summed over the equations, of shape (moments, columns), where `columns_of` gives each one's V."""
+        """Returns the sum of Z'V over the equations, of shape (moments, columns).
+
+        Z is an equation's instruments, and V is `columns_of(equation)`, which has a row for each unit.
+        """
         total = np.zeros((self._moment_count, columns_of(self._equations[0]).shape[1]))
         for equation in self._equations:
             total[equation.moments] += equation.instruments.T @ columns_of(equation)
@@ -113,7 +123,9 @@ class PanelGmm:
     def estimate(self, steps: float, first_step: str) -> GroupResult:
         """Returns the one-step or two-step estimates, with Hansen's test and the tests for serial correlation.
 
-        Hansen's test always uses the second step. Raises `SolveError` if instruments or clusters are too few.
+        `steps` is 1 or 2. `first_step` is a key of `FIRST_STEP_COVARIANCES`, and chooses the first step's weights.
+        Hansen's test always uses the second step. Raises `SolveError` if there are too few instruments or clusters, or
+        if an estimate is outside its bounds.
         """
         unknowns, positions, size = self._sample.unknowns, self._positions, len(self._positions)
         first = self._solve_step(self._first_step_covariance(first_step))
@@ -158,7 +170,11 @@ class PanelGmm:
         return int(sum(is_used.sum() for is_used in used_by_period.values()))
 
     def _windmeijer_covariance(self, first: _PanelStep, second: _PanelStep, first_covariance: FloatArray) -> FloatArray:
-        """Returns the second step's covariance, corrected for its weights being estimated (Windmeijer 2005)."""
+        """Returns the second step's covariance, corrected for its weights being estimated (Windmeijer 2005).
+
+        `first` and `second` are the two steps, and `first_covariance` is the covariance of the first step's
+        coefficients.
+        """
         weighted_moments = second.whitening.T @ (second.whitening @ second.scores.sum(axis=0))
         # Minus the derivative of the moments' covariance in each coefficient, times the weighted moments. That
         # covariance is a sum of outer products of scores, so the product rule gives two terms.

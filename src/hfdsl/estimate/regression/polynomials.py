@@ -18,7 +18,10 @@ _MIN_RELATIVE_SPREAD = 1e-12
 
 @cache
 def _monomial_columns(argument_count: int, degree: int) -> dict[tuple[int, ...], int]:
-    """Returns each monomial's column, by rising degree. A key lists the factors: (0, 0, 1) is `x0^2 * x1`."""
+    """Maps each monomial of up to `degree` in `argument_count` arguments to its column, in order of rising degree.
+
+    A key lists the monomial's factors: (0, 0, 1) is `x0^2 * x1`. Raises `ModelError` if there are too many monomials.
+    """
     if (size := math.comb(argument_count + degree, degree)) > _MAX_TERMS:
         subject = f"a polynomial of degree {degree} in {argument_count} values"
         raise ModelError(f"{subject} has {size:,} terms; the limit is {_MAX_TERMS:,}", hint="Lower its degree.")
@@ -60,5 +63,5 @@ class PolynomialBasis:
                 np.multiply(self.matrix[:, columns[factors[:-1]]], standardized[factors[-1]], self.matrix[:, column])
 
     def differentiation_matrix(self, argument: int) -> FloatArray:
-        """Returns D such that `matrix @ D` is each column's derivative in the argument with that number."""
+        """Returns D such that `matrix @ D` holds the derivative of each column in `arguments[argument]`."""
         return _differentiation_matrix(self._argument_count, self._degree, argument) * self._scales[argument]

@@ -1,7 +1,8 @@
 """Concentrates the controls and fixed effects out of a regression's residual.
 
-Controls that are data are partialled out once, as in the Frisch-Waugh-Lovell theorem. Those that depend on the freed
-values, the *varying* controls, are projected out at each point, by variable projection (Golub and Pereyra 1973).
+*Data* controls, which read no freed value, are partialled out once, as in the Frisch-Waugh-Lovell theorem. *Varying*
+controls depend on the freed values. They are projected out at each point, by variable projection (Golub and Pereyra
+1973).
 """
 
 from dataclasses import dataclass
@@ -22,9 +23,9 @@ class ConcentratedResiduals:
     """The weighted residuals at one point, after all controls and effects.
 
     Attributes:
-        jacobian: Their exact derivatives, of shape (rows, unknowns).
-        regressors: Their derivatives with the controls' coefficients held fixed, and then with the controls projected
-            out. Standard errors use these.
+        jacobian: The residuals' exact derivatives in the freed values, of shape (rows, unknowns).
+        regressors: What is left of the residuals' derivatives, taken with the controls' coefficients held fixed, after
+            the controls are projected out. Standard errors use these.
         control_basis: An orthonormal basis of the varying controls, of shape (rows, rank).
     """
 
@@ -39,7 +40,8 @@ class _ControlArgument(NamedTuple):
 
     Attributes:
         columns: Where those controls stand among the varying ones.
-        basis: Times `differentiation`, it gives their derivatives in the argument, of shape (rows, controls).
+        basis: The polynomial's monomials, of shape (rows, controls), or a column of ones for a plain control.
+        differentiation: The matrix for which `basis @ differentiation` is the controls' derivatives in the argument.
         jacobian: The argument's derivatives in the freed values, of shape (rows, unknowns).
     """
 
@@ -50,7 +52,9 @@ class _ControlArgument(NamedTuple):
 
 
 class ConcentratedRegression:
-    """The residuals on some rows of one group, as a function of that group's freed values at `positions`.
+    """The residuals on the `rows` of one group, net of controls and effects, as a function of the group's values.
+
+    `positions` are those of the group's values among all freed values.
 
     Attributes:
         root_weights: The square root of each row's weight. Every row that is returned comes multiplied by it.
@@ -88,16 +92,19 @@ class ConcentratedRegression:
         self.instruments = self._partialled_basis(sample.instruments, rows) if sample.instruments else None
 
     def _partial_out(self, matrix: FloatArray) -> FloatArray:
-        """Returns the weighted columns, less what the fixed effects and the controls that are data explain."""
+        """Multiplies `matrix` by the root weights, and removes what the effects and the data controls explain."""
         within, basis = self._effects.demean(self.root_weights[:, None] * matrix), self._data_control_basis
         return within - basis @ (basis.T @ within) if basis.size else within
 
     def _partial_out_cleanly(self, matrix: FloatArray) -> FloatArray:
-        """Does `_partial_out`, with exact zeros in any column that is explained in full."""
+        """Multiplies `matrix` by the root weights, and removes what the effects and the data controls explain.
+
+        Unlike `_partial_out`, this leaves exact zeros rather than rounding errors in a column that is fully explained.
+        """
         return zero_negligible_columns(self._partial_out(matrix), self.root_weights[:, None] * matrix)
 
     def _partialled_basis(self, terms: list[DesignTerm], rows: IntArray) -> FloatArray:
-        """Returns an orthonormal basis of what `_partial_out` leaves of the terms, on the regression's rows."""
+        """Returns an orthonormal basis of the weighted `terms` on `rows`, net of the effects and the data controls."""
         partialled = self._partial_out_cleanly(design_matrix(terms, rows))
         return partialled @ ColumnSpace.of(partialled).to_basis
 

@@ -24,14 +24,17 @@ from .polynomials import PolynomialBasis
 
 @dataclass(frozen=True)
 class DesignTerm:
-    """An item among the controls or instruments: its `columns` as they are, or with a `degree` their polynomial."""
+    """An item among the controls or the instruments.
+
+    If `degree` is None, it stands for its `columns`. Otherwise it stands for a complete polynomial in them.
+    """
 
     columns: list[DesignColumn]
     degree: int | None
 
     @staticmethod
     def build(unknowns: RegressionUnknowns, term: RegressorTerm, frame: Frame, groups: IntArray) -> DesignTerm:
-        """Returns the term on the rows of the frame. `groups` has the group of each."""
+        """Builds the columns of `term` on the rows of `frame`. `groups` has the group of each row."""
         degree = None if term.degree is None else evaluate_whole_number(unknowns.economy, term.degree, "degree", 0)
         columns = [x for series in term.templates for x in DesignColumn.from_series(unknowns, series, frame, groups)]
         return DesignTerm(columns, degree)
@@ -55,7 +58,10 @@ def design_matrix(terms: Iterable[DesignTerm], rows: IntArray) -> FloatArray:
 
 
 class RegressionSample:
-    """A regression's data, evaluated once on the candidate rows of all groups. `groups` has the group of each.
+    """A regression's data, evaluated once for all groups, and the rows that each group uses.
+
+    The *candidate* rows are all the block's observations, before any is left out. `groups` has the group of each
+    candidate row.
 
     Attributes:
         frame: The candidate rows.
@@ -102,13 +108,16 @@ class RegressionSample:
             self.rows = [self._drop_singletons(group, rows) for group, rows in enumerate(self.rows)]
 
     def _level_codes(self, key: Expr) -> IntArray:
-        """Returns a code for each row that is equal where the key is, or -1 where it is missing."""
+        """Numbers the distinct values of `key`, a fixed effect or a cluster, and returns each row's number.
+
+        The number is -1 in a row where `key` has no value.
+        """
         if isinstance(key, Key):
             return self.evaluator.positions(key.indices[0])
         return factorize(self.evaluator.values(key))[0]
 
     def _leave_out(self, rows: IntArray, reason: str) -> None:
-        """Marks the rows as unused, and counts under the reason those that were still in use."""
+        """Marks `rows` as unused. Those that were still in use are counted in `left_out` under `reason`."""
         leaving = np.unique(rows[self._is_used[rows]])
         counts = np.bincount(self._groups[leaving])
         for group in np.flatnonzero(counts):
@@ -116,7 +125,10 @@ class RegressionSample:
         self._is_used[leaving] = False
 
     def _leave_out_missing(self, columns: Sequence[DesignColumn]) -> None:
-        """Leaves out the rows in which a column is not finite, each under the most basic thing that it lacks."""
+        """Leaves out the rows in which any of the `columns` is not finite, and counts each under one cause.
+
+        If a row has several causes, the most basic counts: a missing table row, then an empty cell, then a formula.
+        """
         all_causes: list[MissingCause] = []
         is_incomplete = np.zeros(self.frame.size, bool)
         for column in columns:
@@ -129,7 +141,10 @@ class RegressionSample:
         self._leave_out(np.flatnonzero(is_incomplete), "give no finite number")
 
     def _drop_singletons(self, group: int, rows: IntArray) -> IntArray:
-        """Returns the group's rows without those that a fixed effect fits exactly, which it counts as left out."""
+        """Returns the `rows` of `group` without those that are alone in a level of some fixed effect.
+
+        The effect would fit such a row exactly. The dropped rows are counted in `left_out`.
+        """
         singletons = find_singletons([factorize(codes[rows])[0] for codes in self.effects])
         if singletons.any():
             self.left_out[group]["are alone in a fixed effect"] += int(singletons.sum())
