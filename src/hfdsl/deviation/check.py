@@ -45,15 +45,17 @@ def check_deviations(
     suspects: Mapping[str, IntArray] = {},
     min_gain: float = GAIN_TOLERANCE,
 ) -> Findings:
-    """Searches for decision makers that can do better than in the economy. It notes any problem that it cannot check.
+    """Searches for decision makers that could do better than they do in `economy`.
+
+    A problem that cannot be checked raises no error. The reason goes into the findings' `unchecked_reasons`.
 
     Args:
         model: The model as written, before any derivation.
         economy: The solved economy.
-        check_everyone: Whether to take no sample. None is taken anyway if the decision makers are few, or if their
-            problem has kinks, since any one of them may then be on the wrong side.
-        suspects: By the name of the problem, rows of its domain that a sample should draw from.
-        min_gain: The relative gain above which a better point is recorded, to solve the model again from.
+        check_everyone: Whether to check every decision maker instead of a sample. Everyone is checked anyway if they
+            are few, or if their problem has kinks, since any one of them may then be on the wrong side of a kink.
+        suspects: Maps a problem's name to rows of its domain that are likely to gain. A sample includes some of them.
+        min_gain: The relative gain above which a better point is recorded, so that the model can be solved from it.
     """
     findings, model = Findings(), _inline_margins(model, economy.model)
     for number, problem in enumerate(model.maximizations):
@@ -78,7 +80,10 @@ def check_deviations(
 
 
 def _inline_margins(written: CheckedModel, derived: CheckedModel) -> CheckedModel:
-    """Returns the written model with the derived formula in place of each markup or markdown that a problem reads."""
+    """Returns the `written` model with each markup or markdown that a problem reads replaced by its formula.
+
+    The formulas come from the `derived` model, since the model as written only names these margins.
+    """
     names = [market.margin_name for market in written.markets]
     margins = {name: derived.quantities.get(name) or derived.firm_formulas[name] for name in names}
     templates = [template for problem in written.maximizations for template in problem_templates(problem, written)]
@@ -105,7 +110,11 @@ class _GroupChecker:
         self._rows_each, self.rivals = estimate_responding_rows(group), draw_rival_sample(group)
 
     def check_sample(self, suspects: IntArray) -> None:
-        """Checks a sample with some of the suspects, and the rest if it shows a better peak and that is cheap."""
+        """Checks a sample of the group, which includes some of the `suspects` (rows of the problem's domain).
+
+        If someone in the sample has a better local maximum, the rest of the group is checked too, provided that is
+        cheap.
+        """
         group, findings, name = self._group, self._findings, self._group.problem.name
         sample = sample_decision_makers(group, suspects)
         gainers_before = findings.gainer_counts.get(name, 0)
@@ -118,7 +127,11 @@ class _GroupChecker:
             findings.sampled_problems.add(name)
 
     def check_in_batches(self, numbers: IntArray, rivals: RivalSample | None) -> None:
-        """Checks the decision makers with these numbers. One that `rivals` does not clear is checked again without."""
+        """Checks the decision makers at the positions `numbers` in the group, a batch at a time.
+
+        If `rivals` is given, only that sample of rivals responds to a deviation. The result is then approximate, so
+        anyone who might gain is checked again with all rivals responding.
+        """
         first_rows = _MAX_BATCH_ROWS if rivals else _BATCH_WORK / _WORK_PER_ROW
         batch_size = int(np.clip(first_rows / self._rows_each, 1, _MAX_FIRST_BATCH))
         while len(numbers):

@@ -52,7 +52,7 @@ class BetterValues:
 
     Attributes:
         table_rows: The cells' rows in the variable's table.
-        is_response: Whether these cells are no choices, but what one deviation alone would lead to.
+        is_response: True if the cells hold the market's response to a single deviation, and False if they are choices.
         deviators: Whose better point each value is from, as a position in `Findings.peak_gains`.
     """
 
@@ -88,6 +88,8 @@ class BetterSides:
 class Findings:
     """The result of a deviation check. Dictionaries and sets go by the name of the problem.
 
+    A *peak* is a local maximum of a decision maker's objective.
+
     Attributes:
         largest_gain: The largest relative gain, or None if nobody could be checked.
         checked_count: How many decision makers were checked.
@@ -111,7 +113,11 @@ class Findings:
     better_sides: list[BetterSides] = field(default_factory=list)
 
     def add_batch(self, problems: DeviationProblems, best: BestResponses, min_gain: float) -> None:
-        """Records a batch's best responses. It keeps the points of peaks whose relative gain exceeds `min_gain`."""
+        """Records the `best` responses that the search found for one batch of `problems`.
+
+        A better point is stored, to solve the model again from, if it is a local maximum whose relative gain exceeds
+        `min_gain`. A decision maker counts as a gainer only above `GAIN_TOLERANCE`.
+        """
         name, is_solved = problems.group.problem.name, ~np.isnan(best.relative_gains)
         if reason := _describe_obstacle(problems.system, is_solved):
             self.unchecked_reasons[name] = reason
@@ -161,7 +167,10 @@ class Findings:
 
 
 def _describe_obstacle(system: DeviationSystem, is_solved: BoolArray) -> str:
-    """Returns why a batch cannot count as checked, or "". `is_solved` says whose equations could be solved again."""
+    """Returns why a batch cannot count as checked, or "" if it can.
+
+    `is_solved` says, for each decision maker, whether its equations could be solved again at the equilibrium.
+    """
     variables = system.variables
     violations = np.maximum(variables.lower - variables.values, variables.values - variables.upper)
     if (violations > _FEASIBILITY_TOLERANCE * variables.scales).any():
@@ -172,7 +181,10 @@ def _describe_obstacle(system: DeviationSystem, is_solved: BoolArray) -> str:
 
 
 def _describe_decision_maker(group: DecisionMakers, number: int) -> str:
-    """Returns text such as " for firm 3" or " for the owner of firm 3", or "" for a problem with no index."""
+    """Returns text that names decision maker `number`, such as " for firm 3" or " for the owner of firm 3".
+
+    The text is empty if the problem has no index.
+    """
     members, problem = group.members[group.numbers == number], group.problem
     if not group.model.continua.isdisjoint(problem.domain.sets):
         return _describe_continuum_firm(group, members[0])
@@ -204,9 +216,10 @@ def _describe_continuum_firm(group: DecisionMakers, problem_row: int) -> str:
 
 
 def _describe_choices(problems: DeviationProblems, point: FloatArray, number: int) -> str:
-    """Returns text such as "`y` = 2 in place of 3" for the choices of decision maker `number` that differ most.
+    """Returns text such as "`y` = 2 in place of 3" for how decision maker `number` chooses at `point`.
 
-    Those that stand after `over` come first. One that is unchanged at the point is shown only if all are.
+    Only a few choices are shown. Those named after `over` come first, and then the order is by size of change. An
+    unchanged choice is shown only if no choice has changed.
     """
     model, variables, candidates = problems.group.model, problems.system.variables, []
     changes = np.abs(point - variables.values) / (np.abs(point) + variables.scales)

@@ -47,38 +47,53 @@ class RestartableStudy(Protocol):
         """Runs the `calibrate` and `estimate` blocks, which fills `estimates`."""
 
     def economy_for(self, result: Expr, scenario: str) -> Economy:
-        """Returns an economy of the scenario in which the result can be evaluated."""
+        """Returns an economy of `scenario` that is solved far enough to evaluate the expression `result`."""
 
 
 def _domain_of(result: Expr) -> Domain:
-    """Returns all combinations of the result's index letters."""
+    """Returns the domain of the expression `result`: all combinations of elements for its index letters."""
     return Domain(tuple(sorted(letters_in(result), key=str)))
 
 
 def _values_in_cells(block: Estimates, cells: FreedCells) -> FloatArray:
-    """Returns the block's estimates in these cells, with NaN where it does not free a cell or does not identify it."""
+    """Returns the estimates of `block` for the parameter cells `cells`, as one flat array.
+
+    This lines up a draw's estimates with those of the original data. A cell that `block` does not estimate, or does not
+    identify, gets NaN.
+    """
     if not cells or not block.freed:
         return np.full(sum(parameter.cells.size for parameter in cells.values()), np.nan)
     identified = np.where(np.array(block.statuses, object) == NOT_IDENTIFIED, np.nan, block.values)
+    # A cell that the block lacks has the position -1, which picks the appended NaN.
     return np.append(identified, np.nan)[ParameterSpace(block.freed).positions_of(cells)]
 
 
 class _BootstrapTask:
-    """Runs the study on one resample in each call. `wanted` pairs scenarios with results to evaluate."""
+    """A callable that runs the study on one resample of the data.
+
+    `wanted` lists what to evaluate in each resample, as pairs of a scenario's name and an expression.
+    """
 
     def __init__(self, study: RestartableStudy, resampler: Resampler, wanted: Sequence[tuple[str, Expr]]) -> None:
         self._study, self._resampler, self._wanted = study.restart_from(study.declared), resampler, wanted
         self._freed = [block.freed for block in study.estimates]
 
     def __call__(self, replication: int) -> dict[str, list[FloatArray]]:
-        """Returns each block's estimates and each wanted result, in the cells that they have in the original study."""
+        """Runs the draw numbered `replication`.
+
+        Returns each `estimate` block's estimates under "values", and each wanted expression's values under "results".
+        Both are laid out in the cells that they have in the original study, so that draws can be stacked.
+        """
         study = self._study.restart_from(self._resampler.draw_economy(replication))
         study.run_fitting_blocks()
         values = [_values_in_cells(block, freed) for block, freed in zip(study.estimates, self._freed, strict=True)]
         return {"values": values, "results": [self._evaluate(study, *pair) for pair in self._wanted]}
 
     def _evaluate(self, study: RestartableStudy, scenario: str, result: Expr) -> FloatArray:
-        """Returns the result in the original's cells, or NaN if the resampled study cannot solve or evaluate it."""
+        """Evaluates `result` in one `scenario` of the resampled `study`, in the cells of the original study.
+
+        All values are NaN if the scenario cannot be solved or `result` cannot be evaluated.
+        """
         domain = _domain_of(result)
         cells = self._resampler.economy.cells(domain)
         with suppress(HfdslError):
@@ -88,7 +103,10 @@ class _BootstrapTask:
 
 
 def find_bootstrap(study: RestartableStudy) -> BootstrapDraws | None:
-    """Returns the bootstrap that the model's `bootstrap` lines ask for, if any. Raises ModelError if they disagree."""
+    """Returns the bootstrap that the model's `bootstrap` lines ask for, not yet run, or None if they ask for none.
+
+    Raises ModelError if two lines disagree, or if a line asks for a single draw.
+    """
     lines: dict[tuple[str, int], Bootstrap] = {}
     for block in study.declared.model.calibrations:
         if isinstance(block, Estimation) and (line := block.bootstrap):
@@ -139,20 +157,24 @@ class BootstrapDraws:
         return [np.array(block_values) for block_values in zip(*(draw["values"] for draw in draws), strict=True)]
 
     def _results_asked_in(self, scenario: str) -> list[Expr]:
-        """Returns the results whose errors or intervals the scenario reports, unless a resampled set indexes them."""
+        """Returns the expressions whose standard errors or intervals the reports of `scenario` ask for.
+
+        An expression indexed by a resampled set is left out, since its cells differ from draw to draw.
+        """
         reports = self._study.models[scenario].quantities_with_role("report")
         calls = (x.operands for report in reports for x in all_leaves(report.value) if is_op(x, "se"))
         results = (result for result, kind, *_ in calls if isinstance(kind, Text) and kind.value in INTERVAL_FUNCTIONS)
         return [result for result in dict.fromkeys(results) if not self._first_resampled(_domain_of(result).sets)]
 
     def _first_resampled(self, sets: Sequence[str]) -> str:
-        """Returns the first of these sets whose elements differ from draw to draw, or ""."""
+        """Returns the first name in `sets` of a set whose elements differ from draw to draw, or "" if there is none."""
         return next((name for name in sets if not name or name in self._resampler.resampled_sets), "")
 
     def with_bootstrap_covariance(self, block: Estimates, draws: FloatArray) -> Estimates:
-        """Returns the block with the covariance of its `draws`, of shape (draws, values), in place of its own.
+        """Returns `block` with its covariance replaced by that of `draws`, which has shape (draws, values).
 
-        A block that the draws do not move is returned as it is. A value for one resampled element gets no error.
+        If no draw differs from the estimates, `block` is returned unchanged and a note says so. A parameter indexed by
+        a resampled set gets no standard error, since its elements differ from draw to draw.
         """
         if not len(block.values):
             return block
@@ -167,7 +189,11 @@ class BootstrapDraws:
         return replace(block, fits=fits)
 
     def _with_covariance_of(self, fit: GroupFit, draws: FloatArray) -> GroupFit:
-        """Returns one group's fit with the covariance of its draws. A value that too few draws give gets NaN."""
+        """Returns one group's `fit` with the covariance of `draws`, which has shape (draws, values).
+
+        A value that is finite in too few draws gets NaN. The covariance of the other values uses only the draws in
+        which all of them are finite.
+        """
         covered = np.isfinite(draws).sum(axis=0) >= self._min_draws
         complete = draws[np.isfinite(draws[:, covered]).all(axis=1)]
         covariance = np.full(fit.covariance.shape, np.nan)
@@ -179,9 +205,12 @@ class BootstrapDraws:
     def summarize(
         self, result: Expr, evaluator: Evaluator[Economy], scenario: str, probability: float | None
     ) -> FloatArray:
-        """Returns the result's standard deviation over the draws, or its quantile at `probability`, in each row.
+        """Returns the bootstrap standard error or quantile of `result` in `scenario`, for each row of `evaluator`.
 
-        The draws are run again if they did not cover the scenario. A row that too few draws give is NaN.
+        It is the quantile at `probability`, or the standard error if `probability` is None. A row that is finite in too
+        few draws gets NaN. If no draws of `result` are stored, the bootstrap is run again for `scenario`.
+
+        Raises ModelError if `result` is indexed by a resampled set, or if no report asks for it.
         """
         domain = _domain_of(result)
         if name := self._first_resampled(domain.sets):

@@ -17,8 +17,9 @@ from .warnings.result_warnings import pairwise_market_notes
 def check_without_solving(study: Study) -> None:
     """Raises ModelError for the faults that show without solving, such as absent cells and missing values.
 
-    It compiles the first block if that is a smooth calibration, and else the baseline. It also applies the changes of
-    each scenario that reads no solved or fitted value.
+    If the first fitting block is a smooth calibration, its equations are compiled. Otherwise the baseline's are. Each
+    scenario's changes are also applied, unless they might read a solved or fitted value. Warnings about slow markets
+    are added to `study.notes`.
     """
     economy, blocks = study.declared, study.declared.model.calibrations
     calibration = next((x for x in blocks[:1] if x in study.fitted_sizes and is_smooth_calibration(economy, x)), None)
@@ -41,9 +42,10 @@ def check_without_solving(study: Study) -> None:
 
 
 def export_casadi_function(study: Study, name: str) -> casadi.Function:
-    """Returns a scenario's equations as a CasADi function, at its fitted parameters and with its sellers.
+    """Returns the equations of the scenario `name` as a CasADi function.
 
-    The function holds no solved value of a variable.
+    The parameters have their fitted values, and a market with entry has the sellers of the scenario's equilibrium.
+    Finding those may take a solve. No solved value of a variable is built into the function.
     """
     from hfdsl.compile.system.casadi_export import CasadiExport
 

@@ -41,7 +41,7 @@ class ResumableStudy(RestartableStudy, Protocol):
         """Returns the scenario whose solution this economy is, if any."""
 
     def resume_after(self, block: Estimates, economy: Economy) -> ResumableStudy:
-        """Returns a copy of the study that goes on after the block, from that economy."""
+        """Returns a copy of the study that treats `economy` as the result of `block`, and runs what follows."""
 
 
 class ResponseEvaluator:
@@ -61,7 +61,11 @@ class ResponseEvaluator:
         return self._evaluate_inference(op, evaluator) if op.operator == "se" else evaluate_sensitivity(op, evaluator)
 
     def _evaluate_after(self, op: Op, evaluator: Evaluator[Economy]) -> Array:
-        """Returns the first operand after a change in parameters. The other operands alternate names and new values."""
+        """Evaluates `after`: the value of an expression once the model is solved again with some parameters changed.
+
+        The first operand of `op` is the expression. The others alternate between a parameter's name and its new value.
+        Raises ModelError if the change alters a set that the expression is indexed by.
+        """
         economy, result = evaluator.economy, op.operands[0]
         names = (name.value for name in op.operands[1::2] if isinstance(name, Text))
         values = (economy.evaluator(Domain()).values(value)[:1].reshape(()) for value in op.operands[2::2])
@@ -82,10 +86,14 @@ class ResponseEvaluator:
         return Evaluator(changed, Frame.of(columns, evaluator.frame.size), evaluator.need).values(result)
 
     def _evaluate_inference(self, op: Op, evaluator: Evaluator[Economy]) -> FloatArray:
-        """Evaluates the operator `se`, which stands for every question that a report can ask of the estimates.
+        """Evaluates a standard error, a confidence limit, a test or a statistic of a fit. All use the operator `se`.
 
-        The operands are a result, the name of what is asked, and then the level of an interval, the second sample of a
-        test, or the names of a block and its statistic followed by the keys of a group.
+        The first operand of `op` is the expression in question, and the second is a text that names what is asked. The
+        further operands depend on that text:
+
+        - For "statistic", they are the names of a block and of its statistic, and then the keys of a group.
+        - For a two-sample test, the next is the second sample.
+        - For a standard error or a confidence limit, the next is the confidence level.
         """
         result, _, *arguments = op.operands
         kind, *names = (operand.value for operand in op.operands[1:] if isinstance(operand, Text))
@@ -105,13 +113,19 @@ class ResponseEvaluator:
     def _error_or_quantile(
         self, result: Expr, evaluator: Evaluator[Economy], scenario: str, probability: float | None
     ) -> FloatArray:
-        """Returns the result's standard error, or with a `probability` that quantile of its sampling distribution.
+        """Returns the standard error of `result` in `scenario`, or a quantile of its sampling distribution.
 
-        Both come from the bootstrap if there is one, and else from the delta method and the normal distribution.
+        It is the quantile at `probability`, or the standard error if `probability` is None. Both come from the
+        bootstrap if there is one, and else from the delta method and the normal distribution. An estimate that the
+        bootstrap does not move keeps the standard error of its own block.
         """
         study = self._study
 
         def reevaluate(block: Estimates, key: bytes, build_economy: Callable[[], Economy]) -> FloatArray:
+            """Returns `result` after a perturbation of the estimates of `block`.
+
+            `build_economy` builds the perturbed economy, and `key` identifies the perturbation in the cache.
+            """
             if (block, key) not in self._perturbed_studies:
                 self._perturbed_studies[block, key] = study.resume_after(block, build_economy())
             economy = self._perturbed_studies[block, key].economy_for(result, scenario)

@@ -41,7 +41,7 @@ from .warnings.result_warnings import estimate_notes, nonfinite_report_notes, so
 
 
 class FittingResult(NamedTuple):
-    """What the `calibrate` and `estimate` blocks leave, and whether that is already an equilibrium."""
+    """The `solution` after the `calibrate` and `estimate` blocks, and whether it is already a full equilibrium."""
 
     solution: Solution
     is_equilibrium: bool
@@ -124,7 +124,11 @@ class Study(EstimationContext):
         return self.solution(scenario).economy
 
     def solution(self, name: str) -> Solution:
-        """Returns a scenario's solution, and solves it first if need be. A failure is raised again at each call."""
+        """Returns the solution of the scenario `name`, and solves it first if need be.
+
+        If the solve fails, the same error is raised at each call. Raises ModelError if the solution is asked for before
+        it can exist, as when solving the scenario needs one of its own results.
+        """
         if name not in self._outcomes and self._is_initialized:
             self._solve_and_record(name)
         outcome = self._outcomes.get(name)
@@ -167,16 +171,19 @@ class Study(EstimationContext):
         return notes + solution_notes(solution, scenario.model, self.solver_context, subject, self.other_starts)
 
     def scenario_that_raised(self, error: HfdslError) -> str | None:
-        """Returns the scenario that failed with this very error, if any did."""
+        """Returns the name of the scenario whose solve raised the object `error`, or None if there is none."""
         return next((name for name in self.scenarios if self._outcomes.get(name) is error), None)
 
     def scenario_of(self, economy: Economy) -> str | None:
-        """Returns the scenario whose solution this very economy is, if any."""
+        """Returns the name of the scenario whose solved economy is the object `economy`, or None if there is none."""
         solved = (name for name, x in self._outcomes.items() if isinstance(x, Solution) and x.economy is economy)
         return next(solved, None)
 
     def _solve_baseline(self) -> Solution:
-        """Runs the fitting blocks and any bootstrap, and then solves the equilibrium unless the last block has."""
+        """Runs the fitting blocks and any bootstrap, and returns the baseline's equilibrium.
+
+        If the last block has already solved the whole equilibrium, it is not solved again.
+        """
         bootstrap = None if self._is_rerun else find_bootstrap(self)
         try:
             fitted, is_equilibrium = self.run_fitting_blocks()
@@ -202,7 +209,10 @@ class Study(EstimationContext):
             return self.solve_at_best_choices(economy, subject, parent)
 
     def apply_scenario(self, parent: Economy, scenario: Scenario) -> Economy:
-        """Returns the parent's economy with the scenario's model, assignments and starts, checked but not solved."""
+        """Returns the economy `parent` under the model, assignments and starting values of `scenario`.
+
+        The new economy is checked but not solved.
+        """
         model = self.models[scenario.name]
         old_kinds = {x.name: (x.role, x.domain.sets) for x in parent.model.quantities.values()}
         new_kinds = {x.name: (x.role, x.domain.sets) for x in model.quantities.values()}
@@ -220,7 +230,11 @@ class Study(EstimationContext):
         return solver.solve_equilibrium(economy, subject, parent)
 
     def _verified_solver(self, is_final: bool) -> VerifiedSolver:
-        """Returns a solver whose deviation check is off in a rerun, and for a solution that is not final."""
+        """Returns a solver that checks for deviations as `verify` says, but only if the solution `is_final`.
+
+        A solution is not final if more fitting follows. The check is also off in a rerun for a bootstrap draw or for
+        the delta method.
+        """
         coverage = self.verify if is_final and not self._is_rerun else "none"
         return VerifiedSolver(self.scenarios, self.solver_context, coverage)
 
@@ -245,7 +259,11 @@ class Study(EstimationContext):
         return self._fitting_result
 
     def _run_calibration(self, economy: Economy, calibration: Calibration, is_last: bool) -> FittingResult:
-        """Solves a `calibrate` block. If it `is_last` and solves the whole equilibrium, deviations are checked too."""
+        """Solves a `calibrate` block, starting from `economy`.
+
+        The result is checked for deviations if the block solves the whole equilibrium and `is_last` among the fitting
+        blocks.
+        """
         is_equilibrium = pose_problem(economy, calibration).is_equilibrium
         note_count, start = len(self.notes), self.with_starting_values(economy, calibration)
         if is_equilibrium:
@@ -271,10 +289,10 @@ class Study(EstimationContext):
         return bool(build_kink_switches(self.scenarios[BASELINE].model))
 
     def _estimate_allowing_for_kinks(self, estimate: Callable[[], Estimates]) -> Estimates:
-        """Calls `estimate`, and again with `estimates_at_best_choices` set if first-order conditions do not serve.
+        """Calls `estimate`, and calls it again in a slower mode if kinks make the first-order conditions unreliable.
 
-        They do not serve if the model has kinks, and the estimate fails or leaves someone a better choice. The second
-        way is far slower, and stays on for later blocks.
+        The second call is made if the model has kinks, and the first call raises SolveError or leaves some decision
+        maker with a better choice. It runs with `estimates_at_best_choices` set, which stays set for later blocks.
         """
         if self.estimates_at_best_choices or not self.has_kinks:
             return estimate()
@@ -294,13 +312,20 @@ class Study(EstimationContext):
         return any(fit.failure for block in self.estimates for fit in block.fits)
 
     def tabulate_report(self, economy: Economy, name: str) -> None:
-        """Evaluates a report, which the economy then remembers, and notes why if it is a single NaN or infinity."""
+        """Evaluates the report `name`, and caches its table in `economy`.
+
+        If an estimate failed in some groups, cells that read the missing values become NaN. If the report is a single
+        NaN or infinity, a note gives the cause.
+        """
         if self._has_failed_groups:
             _tabulate_with_blanks(economy, name)
         self.notes += nonfinite_report_notes(economy, name)
 
     def economy_for(self, result: Expr, scenario: str) -> Economy:
-        """Returns the scenario's solved economy, or the fitted one if the result reads only baseline parameters."""
+        """Returns an economy of `scenario` that is solved far enough to evaluate the expression `result`.
+
+        If `result` reads only parameters of the baseline, the fitting blocks are enough and no equilibrium is solved.
+        """
         parameters = {x.name for x in self.declared.model.quantities_with_role("param") if not x.is_internal}
         leaves = all_leaves(result)
         reads_solution = any(isinstance(x, Ref) and (x.version or x.target not in parameters) for x in leaves)
@@ -312,7 +337,7 @@ class Study(EstimationContext):
         return self._responses.evaluate(op, evaluator)
 
     def restart_from(self, economy: Economy) -> Study:
-        """Returns a copy that has run nothing yet, begins from that economy, and runs no bootstrap."""
+        """Returns a copy of the study with no results yet, which begins from `economy` and runs no bootstrap."""
         rerun = copy.copy(self)
         rerun._clear_results()
         rerun._is_rerun, rerun.declared = True, economy.with_solver(rerun)
@@ -321,19 +346,19 @@ class Study(EstimationContext):
         return rerun
 
     def resume_after(self, block: Estimates, economy: Economy) -> Study:
-        """Returns a copy that goes on after the block, from that economy in place of the block's own result."""
+        """Returns a copy of the study that treats `economy` as the result of `block`, and runs only what follows."""
         rerun = self.restart_from(self.declared)
         rerun._resume_point = block.estimation, economy.with_solver(rerun)
         rerun.estimates = self.estimates[: self.estimates.index(block) + 1]
         return rerun
 
     def __getstate__(self) -> dict[str, object]:
-        """Returns the state for a copy or a pickle, which shows no progress."""
+        """Returns the state for a copy or a pickle, with the `progress` callback replaced by one that does nothing."""
         return {**vars(self), "progress": lambda subject, done: None}
 
 
 def _tabulate_with_blanks(economy: Economy, name: str) -> None:
-    """Has the economy remember a report, with NaN and no error where it reads a missing value."""
+    """Evaluates the report `name` and caches it in `economy`. A missing value gives NaN instead of an error."""
     try:
         economy.table(name)
     except ModelError as error:

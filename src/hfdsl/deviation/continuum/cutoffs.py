@@ -1,4 +1,8 @@
-"""Smooths an integrand's cutoffs over a few nodes, so that a sum over a grid moves with them as the integral does."""
+"""Smooths an integrand's cutoffs over a few nodes, so that a sum over a grid moves with them as the integral does.
+
+A *cutoff* is an inequality that holds for some firms of a continuum only, such as `z[i] > z_min`. Its *gap* is the
+difference of its two sides. A *node* is one firm of the grid.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -21,12 +25,15 @@ _MAX_CURVATURE = 1 - 1e-9
 def smooth_cutoffs(
     integrand: Expr, firm: IndexLetter, neighbors: Sequence[tuple[Index, Index]], depth: int = 0
 ) -> Expr:
-    """Returns the integrand as a weighted mean of its values on the two sides of each cutoff, or 0 where it has none.
+    """Returns `integrand` with the jump at each cutoff replaced by a smooth blend of the values on its two sides.
+
+    A side whose value is not finite counts as 0. Raises `CannotCheck` if there are more than `_MAX_CUTOFFS` cutoffs.
 
     Args:
-        firm: The letter that the integral runs over.
-        neighbors: For each draw, the nodes below and above the firm's. With none, no cutoff is smoothed.
-        depth: How many cutoffs have been smoothed already.
+        integrand: The expression under the integral.
+        firm: The index letter that the integral runs over.
+        neighbors: For each random draw, the indices of the nodes below and above `firm`. If empty, nothing is smoothed.
+        depth: How many cutoffs the recursion has smoothed already.
     """
     gaps = {test: comparison_gap(test) for test in _find_innermost_cutoffs(integrand, firm)} if neighbors else {}
     if not gaps:
@@ -44,7 +51,7 @@ def smooth_cutoffs(
 
 
 def _find_innermost_cutoffs(expression: Expr, firm: IndexLetter) -> Iterator[Op]:
-    """Yields the inequalities that depend on the firm and hold no other such inequality."""
+    """Yields the inequalities in `expression` that depend on `firm` and contain no other inequality that does."""
     for leaf in outer_leaves(expression):
         if isinstance(leaf, Op) and any(firm in x.indices for x in all_leaves(leaf)):
             inner = [test for operand in leaf.operands for test in _find_innermost_cutoffs(operand, firm)]
@@ -54,11 +61,11 @@ def _find_innermost_cutoffs(expression: Expr, firm: IndexLetter) -> Iterator[Op]
 
 
 def _smooth_step(gap: Expr, firm: IndexLetter, neighbors: Sequence[tuple[Index, Index]]) -> Expr:
-    """Returns a template that goes from 0 to 1, over a few nodes, as the gap turns positive.
+    """Returns an expression that rises from 0 to 1, over a few nodes, as `gap` turns positive.
 
-    It is the integral of a fourth-order Gaussian kernel, `Phi(t) + t * phi(t) / 2`, so that the error of the sum is of
-    fourth order too. Here `t` is the distance from the cutoff in nodes, estimated from the gap at the neighbors. Where
-    that has no value, the step is sharp.
+    The step is the integral of a fourth-order Gaussian kernel, `Phi(t) + t * phi(t) / 2`, so that the error of the sum
+    is of fourth order too. Here `t` is the distance of `firm` from the cutoff, counted in nodes. It is estimated from
+    the gap at the `neighbors`. Where that estimate is not finite, the step is sharp.
     """
     gap = opaque(gap)
     changes = [

@@ -72,7 +72,10 @@ class _FirmNodes:
 
 
 def _place_checked_firms(draws: Sequence[str], has_kinks: bool) -> _FirmNodes:
-    """Returns firms to check one by one, in a Latin hypercube: each draw has evenly spaced scores in a seeded order."""
+    """Returns the firms to check one by one. A problem that `has_kinks` gets many more.
+
+    They form a Latin hypercube: each of the named `draws` has evenly spaced scores, in a reproducible order.
+    """
     random = np.random.default_rng(0)
     ascending = np.linspace(*_CHECKED_SCORES, _CHECKED_FIRMS_WITH_KINKS if has_kinks else _CHECKED_FIRMS)
     scores = {draw: random.permutation(ascending) if number else ascending for number, draw in enumerate(draws)}
@@ -94,7 +97,7 @@ def _place_quadrature_grid(draws: Sequence[str]) -> _FirmNodes:
 
 
 def _normal_upper_tail(scores: FloatArray) -> FloatArray:
-    """Returns the standard normal probability above each score, exactly also far out, and without importing SciPy."""
+    """Returns the standard normal probability above each score. It is accurate in the far tail, and needs no SciPy."""
     distinct, positions = np.unique(scores, return_inverse=True)
     return np.array([math.erfc(score / math.sqrt(2)) / 2 for score in distinct])[positions]
 
@@ -106,7 +109,10 @@ def _normal_weights(scores: list[FloatArray]) -> FloatArray:
 
 
 def discretize_continua(model: CheckedModel, economy: Economy, problem: Maximization) -> tuple[CheckedModel, Economy]:
-    """Returns the model and the economy in which to check the problem. They are unchanged if it reads no continuum."""
+    """Returns versions of `model` and `economy` with finite sets of firms, in which `problem` can be checked.
+
+    Both are returned unchanged if the problem reads no continuum.
+    """
     if not model.continua:
         return model, economy
     templates, is_firm_problem = problem_templates(problem, model), not model.continua.isdisjoint(problem.domain.sets)
@@ -142,7 +148,10 @@ def _reads_entry_status(condition: Expr) -> bool:
 
 
 def _with_formulas(templates: Iterable[Expr], economy: Economy) -> list[Expr]:
-    """Returns the templates, and the formulas and conditions of all the firms' quantities that they depend on."""
+    """Returns the expressions `templates`, followed by the definitions that they depend on, however indirectly.
+
+    The definitions are the formulas and domain conditions of the quantities of a continuum's firms.
+    """
     queue, seen = [(template, "") for template in templates], set()
     for template, outer_version in queue:
         for ref in (leaf for leaf in all_leaves(template) if isinstance(leaf, Ref)):
@@ -155,7 +164,7 @@ def _with_formulas(templates: Iterable[Expr], economy: Economy) -> list[Expr]:
 
 
 def _find_draws(leaves: Iterable[Leaf], continuum: str) -> list[str]:
-    """Returns the sorted names of the streams, among the leaves, that are drawn for each firm of the continuum."""
+    """Returns the sorted stream names of the random draws in `leaves` that are indexed by `continuum`."""
     return sorted({x.stream for x in leaves if isinstance(x, Uniform) and any(i.set == continuum for i in x.indices)})
 
 
@@ -176,9 +185,10 @@ class _Discretization:
         self._cached_replace_draw = cache(self._replace_draw)
 
     def build_economy(self, versions: Mapping[str, Economy]) -> Economy:
-        """Returns the economy with a firm for each node, whose quantities are parameters with their solved formulas.
+        """Returns the economy with one firm for each node.
 
-        `versions` holds the economies of the other scenarios that it reads, on the same nodes.
+        Each quantity of the firms becomes a parameter that is defined by its solved formula. `versions` maps the other
+        scenarios that the problem reads to their economies, discretized on the same nodes.
         """
         solved, sets = self._economy.model, {name: self._model.sets[name] for name in self._nodes}
         quantities, node_values = dict(solved.quantities), {}
@@ -199,20 +209,21 @@ class _Discretization:
         return self._economy.with_changes(node_values, model=replace(model, quantities=quantities), versions=versions)
 
     def _read_unconditional(self, expression: Expr) -> Expr:
-        """Returns the template with each firm's quantity read from the copy that does not depend on entry."""
+        """Redirects each firm quantity in `expression` to its copy that has a value even if the firm stays out."""
         return inline_references(expression, self._formulas, lambda ref: Ref(ref.target + _UNCONDITIONAL, ref.indices))
 
     def _rewrite_on_nodes(self, formula: Expr) -> Expr:
-        """Returns a firm's formula with its integrals and its draws replaced by their forms on the nodes."""
+        """Returns `formula` with integrals replaced as in `replace_integrals`, and draws by the nodes' values."""
         return self._replace_draws(self.replace_integrals(formula))
 
     def _replace_draws(self, expression: Expr) -> Expr:
         return map_leaves(expression, self._cached_replace_draw)
 
     def _replace_draw(self, leaf: Leaf) -> Expr:
-        """Returns the leaf with each draw of a continuum written in its node's score, which is exact in the tail.
+        """Returns `leaf` with each random draw of a continuum replaced by its value at the firm's node.
 
-        A draw that the problem does not depend on has no scores, and is put at its median.
+        The normal quantile `ndtri(u)` becomes the node's score itself, which avoids rounding in the tail. A draw that
+        the problem does not depend on has no scores, and is put at its median.
         """
         draw = leaf.operands[0] if is_op(leaf, "ndtri", "exponential level") else leaf
         if isinstance(draw, Uniform) and (firms := [index for index in draw.indices if index.set in self._nodes]):
@@ -225,11 +236,14 @@ class _Discretization:
         return leaf.map_operands(self._replace_draws) if isinstance(leaf, Op) else leaf
 
     def replace_integrals(self, expression: Expr) -> Expr:
-        """Returns the template with each integral as a sum over nodes, or as its solved value if it cannot move."""
+        """Returns `expression` with each integral over a continuum replaced by a sum over nodes.
+
+        An integral that the solver has computed, and that reads no moving variable, is replaced by its solved value.
+        """
         return map_leaves(expression, self._cached_replace_integral)
 
     def _replace_integral(self, leaf: Leaf) -> Expr:
-        """Does the work of `replace_integrals` for one leaf, from the inside out."""
+        """Replaces the integrals in one `leaf`, inner ones first, by sums over nodes or by their solved values."""
         if isinstance(leaf, Op):
             return leaf.map_operands(self.replace_integrals)
         if not isinstance(leaf, Reduce) or not _has_integral([leaf], self._model):
@@ -267,9 +281,10 @@ class _Discretization:
         return any(isinstance(leaf, Ref) and leaf.target in self._formulas for leaf in all_leaves(expression))
 
     def _inline_firm_parameters(self, expression: Expr) -> Expr:
-        """Writes out the firms' parameters, which may hide cutoffs. What those read stays fixed, whoever chooses it.
+        """Returns `expression` with the firms' parameters replaced by their formulas, which may contain cutoffs.
 
-        The firms' other quantities, unless they move, are read whether or not the firm has entered.
+        A parameter does not respond to a deviation, so any moving variable in its formula is frozen at its solved
+        value. Every other firm quantity that does not move is read from its copy that ignores entry.
         """
 
         def define(ref: Ref) -> Expr:
@@ -284,9 +299,10 @@ class _Discretization:
 
 
 def _tabulate_nodes(continuum: str, nodes: _FirmNodes, parent_count: int) -> dict[str, FloatArray]:
-    """Returns the hidden parameters of a continuum's nodes, by name. Each parent, such as a sector, has all the nodes.
+    """Returns the values of the hidden parameters that describe the `nodes` of `continuum`, by parameter name.
 
-    They are the weights, each draw's scores and upper tails, and the keys of the neighbors, which count from 1.
+    The parameters are the weights, each draw's scores and upper tails, and the keys of the neighbors, which count from
+    1. The nodes are repeated for each of the `parent_count` elements of the parent set, such as the sectors.
     """
     per_node = {f"#weight {continuum}": nodes.weights}
     for draw, scores in nodes.scores.items():

@@ -19,10 +19,11 @@ def find_matching_pairs(few: IntArray, many: IntArray) -> tuple[IntArray, IntArr
 
 
 def factorize_rows(columns: Sequence[IntArray], row_count: int) -> tuple[IntArray, IntArray]:
-    """Numbers the distinct rows of a table whose columns hold integers of -1 or more.
+    """Gives equal rows of a table the same code, counting from 0. The `columns` hold integers of -1 or more.
 
     Returns:
-        The first row of each distinct kind, and the number of each row's kind. With no columns, all rows are alike.
+        The position of the first row with each code, and the code of each row. For the single column [7, 3, 7] these
+        are [1, 0] and [1, 0, 1]. With no columns, all `row_count` rows are equal.
     """
     first_rows, codes = np.zeros(min(row_count, 1), int), np.zeros(row_count, int)
     for column in columns:
@@ -42,7 +43,10 @@ def sum_by_group(values: FloatArray | BoolArray, groups: IntArray, group_count: 
 
 
 def rank_in_group(groups: IntArray, sort_keys: FloatArray | None = None) -> IntArray:
-    """Numbers the rows of each group from 0, by ascending sort key or else in the order in which they stand."""
+    """Returns each row's rank within its group, from 0. For the `groups` [0, 1, 0] that is [0, 0, 1].
+
+    Rows are ranked by ascending `sort_keys`, or in their given order if that is None.
+    """
     order = np.argsort(groups, kind="stable") if sort_keys is None else np.lexsort((sort_keys, groups))
     ranks = np.empty(len(groups), int)
     ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
@@ -52,7 +56,11 @@ def rank_in_group(groups: IntArray, sort_keys: FloatArray | None = None) -> IntA
 def tabulate_by_group(
     items: IntArray, groups: IntArray, group_count: int, sort_keys: FloatArray | None = None
 ) -> IntArray:
-    """Returns a table of shape (groups, largest group) with each group's items by ascending key, padded with -1."""
+    """Returns a table with one row for each group, which lists that group's `items` and is padded with -1.
+
+    `groups` has the group of each item. Items are listed by ascending `sort_keys`, or in their given order if that is
+    None.
+    """
     ranks = rank_in_group(groups, sort_keys)
     table = np.full((group_count, ranks.max(initial=-1) + 1), -1)
     table[groups, ranks] = items

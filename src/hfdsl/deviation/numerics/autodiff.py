@@ -45,7 +45,7 @@ _STEP_FUNCTIONS = {name for name, operator in OPERATORS.items() if operator.is_s
 class TapeInput:
     """A node that reads the trial point: row `rows[i]` of the tape gets the value of variable `variables[i]`.
 
-    The tape's other rows keep their entry of `fixed_values`, of shape (rows,). It is None if there are no others.
+    The tape's other rows keep their entry of `fixed_values`, of shape (rows,). That is None if `rows` covers all.
     """
 
     rows: IntArray
@@ -77,7 +77,10 @@ class Tape:
         return len(self.nodes) - 1
 
     def apply(self, operator: str, *arguments: int) -> int:
-        """Appends an operation on earlier nodes and returns its number. One on constants is folded into a constant."""
+        """Appends `operator` applied to the nodes numbered `arguments`, and returns the new node's number.
+
+        If all the arguments are constants, the result is computed at once and appended as a constant.
+        """
         if any(map(self.depends_on_inputs, arguments)):
             return self.append(_TapeOperation(operator, arguments))
         return self.append(np.asarray(_evaluate_operator(operator, *(self.nodes[number] for number in arguments))))

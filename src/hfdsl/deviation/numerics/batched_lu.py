@@ -69,7 +69,11 @@ class _FactorPattern:
 
 
 class _PivotRound:
-    """The elimination, all at once, of pivots that form a diagonal submatrix. It leaves `schur_complement`."""
+    """One step of Gaussian elimination that removes several independent pivots at once.
+
+    `pivot_entries` are positions among the entries of `matrix`, and must form a diagonal submatrix. `lower` and `upper`
+    are the patterns of the round's parts of L and U. `schur_complement` is the matrix that remains.
+    """
 
     def __init__(self, matrix: BlockCooMatrix, pivot_entries: IntArray) -> None:
         self._pivot_entries = pivot_entries
@@ -104,7 +108,10 @@ class _PivotRound:
 
 
 class BatchedLU:
-    """Solves linear systems that have the pattern of one nonsingular matrix, with the pivots that suit that matrix."""
+    """Solves many linear systems that share the sparsity pattern of the nonsingular `matrix`.
+
+    The pivots are chosen once, for the values of `matrix`, and are reused for every system.
+    """
 
     def __init__(self, matrix: BlockCooMatrix) -> None:
         self._row_count, self._column_count = len(matrix.row_blocks), matrix.column_count
@@ -117,7 +124,8 @@ class BatchedLU:
         Args:
             values: The matrices, with shape (trials, entries).
             right_side: The right sides, with shape (trials, rows).
-            transposed: Whether to solve with the transposed matrices, for which rows and columns swap places here.
+            transposed: Whether to solve with the transposed matrices. `right_side` then has an entry for each column,
+                and the solution one for each row.
 
         Returns:
             The solutions, with shape (trials, columns). They are 0 in columns that have no entries.
@@ -170,7 +178,11 @@ class _DenseRemainder:
         return matrices
 
     def solve_into(self, solution: FloatArray, values: FloatArray, right_side: FloatArray, transposed: bool) -> None:
-        """Solves the dense blocks, and writes their unknowns into `solution`. Shapes are as in `BatchedLU.solve`."""
+        """Solves the dense blocks, and writes their unknowns into `solution`. A singular block gets NaN.
+
+        `values` has shape (trials, entries). `right_side` and `solution` have a row for each trial, and use the
+        numbering of the whole matrix. With `transposed`, the transposed blocks are solved.
+        """
         if not self.rows.size:
             return
         matrices, identity = self.to_dense(values), np.eye(self.rows.shape[1])
@@ -214,7 +226,11 @@ def find_basis(matrix: BlockCooMatrix, free_priorities: IntArray) -> tuple[IntAr
 
 
 def _plan_rounds(matrix: BlockCooMatrix, free_priorities: IntArray) -> tuple[list[_PivotRound], BlockCooMatrix]:
-    """Eliminates rounds of pivots until every block is small or dense. Returns the rounds and what they leave."""
+    """Eliminates rounds of pivots until every block of `matrix` is small or dense.
+
+    Returns the rounds and the matrix that remains. `free_priorities` has a number for each column, and pivots are taken
+    from the columns with lower numbers first.
+    """
     rounds: list[_PivotRound] = []
     poor_rounds = 0
     while len(matrix.rows):
@@ -231,10 +247,11 @@ def _plan_rounds(matrix: BlockCooMatrix, free_priorities: IntArray) -> tuple[lis
 
 
 def _choose_independent_pivots(matrix: BlockCooMatrix, free_priorities: IntArray) -> IntArray:
-    """Returns entries that form a diagonal submatrix, by Markowitz's rule with threshold pivoting.
+    """Returns the positions of entries of `matrix` that can all serve as pivots in one round.
 
-    Each row proposes its entry of least Markowitz cost among its columns of lowest priority. Of two proposals that
-    would interfere, the cheaper is kept.
+    They form a diagonal submatrix, and are chosen by Markowitz's rule with threshold pivoting. Each row proposes its
+    entry of least Markowitz cost among its columns of lowest `free_priorities`. Of two proposals that would interfere,
+    the cheaper is kept.
     """
     rows, columns, sizes, row_count = matrix.rows, matrix.columns, np.abs(matrix.values), len(matrix.row_blocks)
     row_lengths, column_lengths = np.bincount(rows)[rows], np.bincount(columns)[columns]
@@ -254,7 +271,10 @@ def _choose_independent_pivots(matrix: BlockCooMatrix, free_priorities: IntArray
 
 
 def _find_pivots_of_entries(matrix: BlockCooMatrix, pivot_entries: IntArray) -> tuple[IntArray, IntArray]:
-    """Returns, for each entry, the pivot in its row and that in its column, as positions in `pivot_entries` or -1."""
+    """Returns two arrays that give, for each entry of `matrix`, the pivot in its row and the pivot in its column.
+
+    A pivot is given by its position in `pivot_entries`. A row or a column with no pivot gets -1.
+    """
     of_row, of_column = np.full(len(matrix.row_blocks), -1), np.full(matrix.column_count, -1)
     of_row[matrix.rows[pivot_entries]] = of_column[matrix.columns[pivot_entries]] = np.arange(len(pivot_entries))
     return of_row[matrix.rows], of_column[matrix.columns]

@@ -87,10 +87,11 @@ class ReducedObjective:
         return SolvedTrials(points, objectives)
 
     def gradients(self, points: FloatArray) -> FloatArray:
-        """Returns the reduced gradient at solved points of shape (trials, variables), by the adjoint method.
+        """Returns the reduced gradient at solved `points`, by the adjoint method. Both have shape (trials, variables).
 
-        It has the same shape. For a free variable it is the derivative of its decision maker's objective, per unit of
-        step, as the basic variables respond. An entry that is not finite becomes 0.
+        The entry of a free variable is the derivative of its decision maker's objective as the basic variables respond.
+        It is per unit of step, which is a log point for a variable in logs and the variable's scale otherwise. An entry
+        that is not finite becomes 0.
         """
         system, gradients = self.system, np.zeros(points.shape)
         gradients[:, system.objective_variables] = system.variables.units(points)[:, system.objective_variables]
@@ -106,9 +107,11 @@ class ReducedObjective:
         return [trials[first : first + size] for first in range(0, len(trials), size)]
 
     def _run_newton(self, points: FloatArray, active: BoolArray) -> tuple[FloatArray, FloatArray]:
-        """Runs Newton's method with backtracking, separately for each active trial of each decision maker.
+        """Solves for the basic variables by Newton's method with backtracking, starting from `points`.
 
-        Returns the points and objectives of `SolvedTrials`. A problem that does not converge keeps its starting point.
+        `active`, of shape (trials, decision makers), marks the problems to solve. Each converges or fails on its own.
+        Returns the solved points and the objectives. A problem that is inactive or fails keeps its starting point, and
+        gets an objective of -inf.
         """
         system, decision_maker = self.system, self.system.variables.decision_maker
         solutions, objectives = points.copy(), np.full(active.shape, -np.inf)

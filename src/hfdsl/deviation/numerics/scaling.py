@@ -24,12 +24,12 @@ class ScaledNode(NamedTuple):
 
 
 def has_extreme_value(values: FloatArray) -> bool:
-    """Returns whether any value is large or small enough to need a scale. Zero is, since it may be an underflow."""
+    """Returns whether any value is so large or small that it needs a scale. Zero counts, as it may be an underflow."""
     return bool((np.abs(np.log(np.abs(values))) > _MAX_UNSCALED_LOG).any())
 
 
 def record_rescaled(tape: Tape, value: ScaledNode, log_scale: FloatArray | None = None) -> int:
-    """Returns a node that holds `value / exp(log_scale)`, or the plain value if no scale is given."""
+    """Returns a node of `tape` that holds `value / exp(log_scale)`, or the plain value if `log_scale` is None."""
     if value.log_scale is None and log_scale is None:
         return value.node
     shift = (0 if value.log_scale is None else value.log_scale) - (0 if log_scale is None else log_scale)
@@ -58,9 +58,10 @@ def record_product(tape: Tape, factors: Sequence[ScaledNode]) -> ScaledNode:
 
 
 def record_power(tape: Tape, base: ScaledNode, equilibrium_base: FloatArray, exponent: FloatArray) -> ScaledNode:
-    """Appends a power with a constant exponent to the tape.
+    """Appends `base ** exponent` to the tape, for a constant `exponent`.
 
-    If the base has a scale, or the power would need one, the base is first divided by its value at the equilibrium.
+    If `base` has a scale, or the power would need one, the base is first divided by `equilibrium_base`, its value at
+    the equilibrium. That divisor goes into the scale of the result.
     """
     log_base = np.log(np.abs(equilibrium_base))
     log_base = np.where(np.isfinite(log_base), log_base, 0 if base.log_scale is None else base.log_scale)

@@ -1,6 +1,8 @@
 """The decision makers' problems in numbers: their variables, the equations between these, and their objectives.
 
-A *point* is an array with one value for each variable.
+A *point* is an array with one value for each variable, and a *trial* is one of many points that are evaluated together.
+Moves are measured in *steps*. A step `s` multiplies a variable that is *in logs* by `exp(s)`, and adds `s` times the
+variable's scale to one that is *in levels*.
 """
 
 from __future__ import annotations
@@ -42,7 +44,11 @@ _MAX_ROW_SCALE = 1e3
 
 
 class VariableRole(IntEnum):
-    """What a variable stands for. The search can move those above `RESPONSE`. From `CHOICE` on, they are choices."""
+    """What a variable stands for.
+
+    The order matters. The search can move a variable whose role is greater than `RESPONSE`. A role of `CHOICE` or
+    greater marks a choice of the decision maker.
+    """
 
     SUM = 0  # The value of a sum, such as a price index or an objective.
     RESPONSE = 1  # A variable of a market that the decision maker does not choose.
@@ -85,9 +91,9 @@ class ProblemVariables:
     def build(
         decision_maker: IntArray, values: FloatArray, roles: ArrayLike, scales: FloatArray, **properties: ArrayLike
     ) -> ProblemVariables:
-        """Builds variables whose `roles` and further `properties` are arrays, or scalars that they all share.
+        """Builds variables, with defaults for the fields that `properties` leaves out: no bounds, and every flag false.
 
-        By default they have no bound, and every flag is false.
+        `roles` and each of the `properties` may be an array, or a scalar that all the variables share.
         """
         flags = dict.fromkeys(("in_logs", "lower_closed", "upper_closed", "is_equality", "is_step"), False)
         properties = {"roles": roles, "lower": -np.inf, "upper": np.inf, **flags, **properties}
@@ -109,7 +115,7 @@ class ProblemVariables:
         return np.where(self.in_logs, np.abs(points) + floors, self.scales)
 
     def apply_steps(self, points: FloatArray, steps: FloatArray) -> FloatArray:
-        """Returns the points after the steps, whatever the bounds. The two broadcast to (..., variables)."""
+        """Returns `points` moved by `steps`, ignoring the bounds. The two broadcast to (..., variables)."""
         return np.where(self.in_logs, points * np.exp(steps), points + steps * self.scales)
 
 
@@ -184,7 +190,10 @@ class DeviationSystem:
         self.objective_sizes = self.measure_objectives(variables.values)
 
     def _locate_derivatives(self) -> IntArray:
-        """Returns `row * variables + column` for each derivative that the tapes yield. Several may share an entry."""
+        """Returns where in the Jacobian each derivative from the tapes belongs, as `row * len(variables) + column`.
+
+        The order is that in which `_evaluate` computes the derivatives. Those that share an entry are added up.
+        """
         rows, columns, first_row = [], [], 0
         for equations in self._equations:
             rows += [first_row + node.rows for node in equations.tape.inputs]
@@ -212,7 +221,10 @@ class DeviationSystem:
             variables.scales[sums.variables] = np.fmax(variables.scales[sums.variables], reach)
 
     def _scale_zero_gaps(self) -> None:
-        """Gives a scale to each gap between two sides that are both zero: how far a unit step can move them, or 1."""
+        """Gives a scale to each gap or slack whose scale is NaN, because the two sides that it compares are both zero.
+
+        The scale is how far a unit step in the other variables can move the sides, or 1 if that is negligible.
+        """
         scales = self.variables.scales
         is_unscaled = np.isnan(scales)
         if not is_unscaled.any():
@@ -227,7 +239,8 @@ class DeviationSystem:
     def _choose_log_equations(self) -> None:
         """Decides which equations are solved as `log(left / right) = 0`, in which a product of powers is linear.
 
-        They are those with a variable in logs whose sides have one sign and are not what is left of terms that cancel.
+        An equation qualifies if it reads a variable in logs, and its two sides nearly agree at the equilibrium. It does
+        not if its sides are near zero because their terms cancel.
         """
         left, right, _, jacobian = self._evaluate(self.variables.values[None].copy())
         equations, entry_in_logs = slice(self._equation_count), self.variables.in_logs[self.entry_columns]
@@ -307,14 +320,20 @@ class DeviationSystem:
         return sum_by_group(points.take(self.objective_variables, axis=1), groups, self.decision_maker_count)
 
     def measure_objectives(self, point: FloatArray) -> FloatArray:
-        """Returns the size of each decision maker's objective before its terms cancel, such as revenue plus cost."""
+        """Returns the size of each decision maker's objective at `point`, counting every term as positive.
+
+        For a profit of revenue minus cost, the size is revenue plus cost.
+        """
         points, groups = point[None].copy(), self.variables.decision_maker[self._size_variables]
         for sums in self._size_sums:
             sums.fill(points)
         return sum_by_group(points.take(self._size_variables, axis=1), groups, self.decision_maker_count)[0]
 
     def affordable_count(self, budget: float, min_count: int, max_count: int) -> int:
-        """Returns how many trials of one decision maker fit in a budget of work, clipped to the two limits."""
+        """Returns how many trials of one decision maker fit in `budget`, clipped to `min_count` and `max_count`.
+
+        `budget` is in the units of the attribute `work`.
+        """
         return int(np.clip(budget / (self.work / self.decision_maker_count), min_count, max_count))
 
     def sum_by_decision_maker(self, values: FloatArray | BoolArray) -> FloatArray:

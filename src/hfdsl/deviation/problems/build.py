@@ -60,7 +60,10 @@ class _ObjectiveRows:
 
 
 def build_deviation_problems(group: DecisionMakers, rivals: RivalSample | None) -> DeviationProblems:
-    """Builds the group's problems at the economy's values. With `rivals`, only that sample of the rivals responds."""
+    """Builds the optimization problems of the decision makers in `group`, around the solved economy.
+
+    If `rivals` is given, only that sample of the rivals responds to a deviation. If it is None, all of them do.
+    """
     # A copy of the economy caches for this group alone, so that memory does not grow from batch to batch.
     model, rows = group.model, DeviationRows(replace(group, economy=group.economy.with_changes()), rivals)
     builder = TapedSystemBuilder(rows)
@@ -89,7 +92,10 @@ def build_deviation_problems(group: DecisionMakers, rivals: RivalSample | None) 
 
 
 def _add_constraints(builder: TapedSystemBuilder, counted: _ObjectiveRows, given: TakenAsGiven) -> None:
-    """Adds the constraints of the counted rows as equations, with a slack variable for each inequality."""
+    """Adds to `builder` the constraints of the `counted` rows, as equations with a slack for each inequality.
+
+    `given` names the variables that the constraints treat as constant.
+    """
     problem = counted.problem
     for constraint in problem.constraints:
         indices = locate_decision_maker(problem, constraint.domain.letters, builder.rows.model)
@@ -101,7 +107,11 @@ def _add_constraints(builder: TapedSystemBuilder, counted: _ObjectiveRows, given
 
 
 def _find_given_sums(group: DecisionMakers, conduct: ConductRules) -> tuple[_GivenInSums, _GivenInSums]:
-    """Returns what a small firm takes as given inside each sum: in the markets' equations, and in its own problem."""
+    """Returns which variables a small firm treats as constant inside which sums, such as the prices in a price index.
+
+    A small firm is one with monopolistic conduct, or one of a continuum. The first mapping applies to the markets'
+    equations, and the second to the firm's own objective and constraints.
+    """
     problem, model = group.problem, group.model
     objective, constraints = model.quantities[problem.name].formula, [x.left - x.right for x in problem.constraints]
     in_market: _GivenInSums = defaultdict(frozenset)
@@ -121,9 +131,11 @@ def _find_given_sums(group: DecisionMakers, conduct: ConductRules) -> tuple[_Giv
 
 
 def _find_objective_rows(rows: DeviationRows) -> Iterator[_ObjectiveRows]:
-    """Yields the group's own members, and then the other rows of their owners, in any problem.
+    """Yields the rows whose objectives add up to those of the decision makers.
 
-    An owner counts its effect on another row only through the markets in which it owns that row.
+    First come the group's own members. Then come the other rows that have the same owners, in any `maximize` statement.
+    An owner counts its effect on such a row only through the markets in which it owns that row, unless it owns the row
+    in all of them and moves its members jointly.
     """
     group, model = rows.group, rows.model
     yield _ObjectiveRows(group.problem, rows.members)
@@ -141,7 +153,10 @@ def _find_objective_rows(rows: DeviationRows) -> Iterator[_ObjectiveRows]:
 
 
 def _build_objective_terms(counted: _ObjectiveRows, rows: DeviationRows) -> SumTerms:
-    """Returns the counted rows as the terms of one sum for each decision maker. An owner weights them by mass."""
+    """Returns the `counted` rows as the terms of one sum for each decision maker.
+
+    If the decision makers have owners, each row is weighted by its mass: the number of firms that it stands for.
+    """
     frame, letters, model = counted.rows.frame, counted.problem.domain.letters, rows.model
     terms, everyone = rows.evaluator(replace(frame, origins=frame.columns[DECISION_MAKER])), np.arange(rows.group.count)
     if all(behavior.owners is None for behavior in rows.group.behaviors):
@@ -182,9 +197,10 @@ def _find_other_owned_rows(
 
 
 def _tabulate_owned_firms(problem: Maximization, behavior: MarketBehavior, rows: DeviationRows) -> IntArray:
-    """Returns the problem's firms that the decision makers own in one market, with shape (1 + letters, firms).
+    """Returns a table of the firms of `problem` that the decision makers own in the market of `behavior`.
 
-    A column holds the decision maker, and then the firm's position for each of the problem's letters.
+    Each column is one firm. Its first entry is the owning decision maker. The others are the firm's position in the set
+    of each of the problem's index letters.
     """
     assert behavior.owners is not None
     market, traders = behavior.market, find_traders(behavior.market, rows.model)
@@ -196,7 +212,11 @@ def _tabulate_owned_firms(problem: Maximization, behavior: MarketBehavior, rows:
 
 
 def _is_moved_member(candidates: Evaluator, rows: DeviationRows) -> BoolArray:
-    """Returns whether each of some rows of the group's problem is a member of its decision maker, and no twin."""
+    """Returns which `candidates`, which are rows of the group's problem, their decision maker itself chooses for.
+
+    Such a row is one of the decision maker's members. A row that stands for the member's twins, the identical firms
+    that share its mass, is not.
+    """
     problem, letters = rows.group.problem, rows.group.problem.domain.letters
     size, problem_rows = rows.economy.cells(problem.domain).size, find_problem_rows(problem, candidates, letters)
     member_keys = rows.copy_numbers(rows.members, letters) * size + find_problem_rows(problem, rows.members, letters)

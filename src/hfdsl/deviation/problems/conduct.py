@@ -1,4 +1,8 @@
-"""Decides what moves when a decision maker deviates: its choices, and what its conduct lets respond in each market."""
+"""Decides what moves when a decision maker deviates: its choices, and what its conduct lets respond in each market.
+
+*Conduct* is what a firm assumes about its market: competitive, monopolistic, Cournot or Bertrand. A *cell* is one entry
+of a variable, such as `p[3]`. A *released* cell may respond to the deviation, unless the conduct *holds* it fixed.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -67,20 +71,27 @@ class SmallFirm:
                     self._add_if_indexed_by_firm(ref, firm)
 
     def _add_if_indexed_by_firm(self, ref: Ref, firm: _FirmIndices) -> None:
-        """Adds the referenced variable to `variables` if its indices and their ancestors include all the firm's."""
+        """Adds the variable that `ref` reads to `variables`, if it has a separate cell for each firm.
+
+        That is so if every index in `firm` is among the indices of `ref` or their ancestors, such as a firm's sector.
+        """
         if set(firm) <= {x for index in ref.indices for x in ancestry(index, self._model.sets)}:
             to_declared = dict(zip(ref.indices, self._model.domain_of(ref.target).letters, strict=True))
             self.variables.setdefault(ref.target, tuple(substitute_in_index(index, to_declared) for index in firm))
 
     def _firms_read_by(self, expression: Expr) -> Iterator[_FirmIndices]:
-        """Yields, for each reference to one of `variables`, the firm whose cell it reads."""
+        """Yields, for each reference in `expression` to one of `variables`, the indices of the firm that it reads."""
         for ref, ties in find_references(expression, self.variables, {}):
             to_actual = dict(zip(self._model.domain_of(ref.target).letters, ref.indices, strict=True))
             firm = (substitute_in_index(index, to_actual) for index in self.variables[ref.target])
             yield tuple(substitute_in_index(index, ties) for index in firm)
 
     def _find_new_equations(self) -> dict[Equation, _FirmIndices]:
-        """Returns those not yet in `equations` that read the `variables` of a firm that they do not sum over."""
+        """Returns the market's equations that belong to the firm but are not yet in `equations`.
+
+        An equation belongs to the firm if it reads one of `variables` for a single firm, and not only in a sum over
+        firms. Each is mapped to that firm's indices.
+        """
         new_equations = {}
         for equation in (x for x in self._market.equations if x not in self.equations):
             firms = self._firms_read_by(equation.left - equation.right)
@@ -102,7 +113,8 @@ class SmallFirm:
     def given_sums_in_problem(self, objective: Expr, constraints: Sequence[Expr]) -> set[ReductionBody]:
         """Returns the sums that the firm takes as given in its objective and constraints.
 
-        They are those of the market, and any other sum over firms that does not name the firm itself.
+        They are the sums over firms in the market's equations, and any other sum over firms that is not indexed by the
+        firm itself.
         """
         given_sums = self.given_sums_in_market()
         for leaf, summed_sets in self._find_sums_over_firms([objective, *constraints]):
@@ -126,7 +138,7 @@ class SmallFirm:
 
 
 def _summed_indices(firm: _FirmIndices, outer_letters: Sequence[IndexLetter]) -> list[Index]:
-    """Returns those of the firm's indices that hold a letter other than the outer ones, which a sum must bind."""
+    """Returns the indices in `firm` that are summed over: those that use a letter not among `outer_letters`."""
     return [index for index in firm if not letters_in_index(index) <= set(outer_letters)]
 
 
@@ -185,7 +197,10 @@ class ConductRules:
             self._add_moving_cells(name)
 
     def _mark_released(self, ref: Ref, rows: Evaluator) -> IntArray:
-        """Lets the cells that `ref` reads in these rows move, unless they are held. Returns their keys."""
+        """Lets the cells that `ref` reads in `rows` move, unless they are held.
+
+        Returns the key of the cell that each row reads, or -1 where there is no cell.
+        """
         keys = self._rows.cell_keys(ref, rows)
         self._cells[ref.target].released.append((keys[keys >= 0], rows.frame.columns[DECISION_MAKER][keys >= 0]))
         self._released_names[ref.target] = None
@@ -229,14 +244,20 @@ class ConductRules:
             self._hold_rivals(behavior, self._find_linked_rows(market.rows, market, acting_rows), firm_rows)
 
     def _has_same_owner(self, behavior: MarketBehavior, market_rows: Evaluator) -> BoolArray:
-        """Returns whether each row has its decision maker's owner. Two that have no owner count as having the same."""
+        """Returns whether each of `market_rows` has the same owner as the decision maker whose copy the row is in.
+
+        If neither has an owner, they count as having the same one.
+        """
         owners = np.full(self._group.count, -1)
         owners[self._group.numbers] = -1 if behavior.owners is None else behavior.owners
         row_owners = behavior.row_owners(self._economy)[market_rows.frame.origins]
         return row_owners == owners[market_rows.frame.columns[DECISION_MAKER]]
 
     def _find_linked_rows(self, domain: Domain, market: Market, acting_rows: Evaluator) -> Evaluator:
-        """Returns the domain's rows that the market's equations link to the acting ones: those of their sector, say."""
+        """Returns the rows of `domain` that the equations of `market` link to the deviating firms' `acting_rows`.
+
+        For example, if the market clears sector by sector, these are the rows of the deviating firm's sector.
+        """
         domain_indices, market_indices = [], []
         for index in find_separating_indices(market, self._model):
             if (in_domain := find_matching_index(domain.letters, index, self._model)) is not None:
@@ -246,10 +267,11 @@ class ConductRules:
         return self._rows.split_twins(rows, domain.letters)[0]
 
     def _hold_rivals(self, behavior: MarketBehavior, rows: Evaluator, firm_rows: Evaluator) -> None:
-        """Holds the quantities of a market's rows under Cournot conduct, and their prices under Bertrand conduct.
+        """Holds the rivals' quantities fixed under Cournot conduct, and their prices under Bertrand conduct.
 
-        Under both it holds the quantity of a rival that sells nothing, and of the decision maker's own rows, which are
-        `firm_rows` and those of its owner.
+        `rows` are the market's rows that the deviation can reach, and `firm_rows` are the deviating firm's own. Under
+        both conducts, the quantity is what is held for a rival that sells nothing, for `firm_rows`, and for the traded
+        rows that have the same owner. A cell that the decision maker chooses moves all the same.
         """
         market, cell_keys = behavior.market, self._rows.cell_keys
         is_same_firm = np.isin(cell_keys(market.quantity, rows), cell_keys(market.quantity, firm_rows))
@@ -269,7 +291,10 @@ class ConductRules:
             limited.append(price_keys[is_idle & ~is_same_firm & (weights > _HOLDS_PRICE_TOLERANCE)])
 
     def _hold_rows(self, market: Market, rows: Evaluator, holds_quantity: BoolArray) -> None:
-        """Holds the quantity of each of the market's rows, or else its price, and whatever else firms choose there."""
+        """Holds fixed the quantity of each of `rows` where `holds_quantity` is true, and the price where it is false.
+
+        Every other variable of `market` that some `maximize` chooses is held in all of `rows`.
+        """
         self._cells[market.quantity.target].held.append(self._rows.cell_keys(market.quantity, rows)[holds_quantity])
         self._cells[market.price.target].held.append(self._rows.cell_keys(market.price, rows)[~holds_quantity])
         chosen_names = {x.ref.target for problem in self._model.maximizations for x in problem.choices}
@@ -277,7 +302,7 @@ class ConductRules:
             self._cells[name].held.append(self._rows.cell_keys(market_row_ref(name, market), rows))
 
     def _add_moving_cells(self, name: str) -> None:
-        """Adds to the builder each cell of this variable that is chosen, or is released and not held."""
+        """Adds to the builder each cell of the variable `name` that is chosen, or is released and not held."""
         cells = self._cells[name]
         keys, decision_maker = map(np.concatenate, zip(*cells.released, strict=True))
         keys, first = np.unique(keys, return_index=True)
@@ -302,9 +327,10 @@ class ConductRules:
     def _build_variables(
         self, name: str, table_rows: IntArray, decision_maker: IntArray, roles: IntArray
     ) -> ProblemVariables:
-        """Returns the system's variables for some rows of a variable's table, with the bounds that it is declared with.
+        """Returns a system variable, with the declared bounds, for each of `table_rows` of the model's variable `name`.
 
-        A cell is in logs if it must stay positive. One that is all but on a closed bound is put on it.
+        `decision_maker` and `roles` have an entry for each row. A cell is stepped in logs if its bounds keep it
+        positive. A value within rounding of a closed bound is put on the bound.
         """
         variable, table = self._model.quantities[name], self._economy.table(name)
         columns = dict(zip(variable.domain.letters, (x[table_rows] for x in table.cells.positions), strict=True))
@@ -322,7 +348,12 @@ class ConductRules:
 
 
 def _choose_scales(values: FloatArray, in_logs: BoolArray, is_signed: BoolArray, all_values: FloatArray) -> FloatArray:
-    """Returns a scale for some cells: their own size, or where that says little, the mean size of all the cells."""
+    """Returns a typical size for each of some cells of a variable, whose values are `values`.
+
+    That is the cell's absolute value, as a rule. The mean absolute value of `all_values`, the variable's whole table,
+    is used instead for a cell that is near zero and not `in_logs`. That mean is also a floor for a cell that
+    `is_signed`, which means that it can be negative.
+    """
     mean_size, scales = float(np.nanmean(np.abs(all_values))), np.abs(values)
     scales = np.where(is_signed, np.maximum(scales, max(mean_size, _MIN_SIGNED_SCALE)), scales)
     is_usable = in_logs | (scales > _MIN_RELATIVE_SCALE * mean_size + MIN_SCALE)

@@ -76,7 +76,7 @@ class DecisionMakers:
     is_joint: bool = False
 
     def select(self, numbers: IntArray) -> DecisionMakers:
-        """Returns a group of just these decision makers, numbered from 0 in the order given."""
+        """Returns a group of just the decision makers listed in `numbers`, renumbered from 0 in that order."""
         new_numbers = np.full(self.count, -1)
         new_numbers[numbers] = np.arange(len(numbers))
         selected = np.flatnonzero(new_numbers[self.numbers] >= 0)
@@ -98,7 +98,7 @@ class TakenAsGiven:
     in_sums: Mapping[ReductionBody, frozenset[str]] = field(default_factory=dict)
 
     def inside(self, leaf: Reduce) -> TakenAsGiven:
-        """Returns what is taken as given in the terms of this sum."""
+        """Returns what is taken as given in the terms of the sum `leaf`."""
         return replace(self, everywhere=self.everywhere | self.in_sums.get(leaf.body, frozenset()))
 
 
@@ -163,13 +163,17 @@ def _find_owner_codes(market: Market, branch: int, economy: Economy) -> IntArray
 def find_problem_rows(problem: Maximization, rows: Evaluator[Economy], indices: Sequence[Index]) -> IntArray:
     """Returns the row of the problem's domain that each of `rows` belongs to, or -1 if there is none.
 
-    `indices` says what stands for each of the problem's letters in those rows.
+    `indices` has, for each index letter of `problem`, the corresponding index in `rows`. If the problem is one of firms
+    and `rows` are products, it holds the index "the product's firm".
     """
     return rows.economy.cells(problem.domain).find([rows.positions(index) for index in indices], rows.frame.size)
 
 
 def locate_chooser(problem: Maximization, chosen: ChoiceVariable) -> tuple[Index, ...]:
-    """Returns what stands for each of the problem's letters in the domain of one of its choices."""
+    """Returns the indices that say who chooses each cell of `chosen`.
+
+    There is one for each index letter of `problem`, written in the letters of the choice's domain.
+    """
     return tuple(chosen.decision_maker[letter] for letter in problem.domain.letters)
 
 
@@ -180,7 +184,7 @@ def find_traders(market: Market, model: CheckedModel) -> dict[Maximization, Part
 
 
 def is_traded(market: Market, market_rows: Evaluator[Economy], model: CheckedModel) -> BoolArray:
-    """Returns whether some `maximize` statement chooses the price or the quantity of each of these rows."""
+    """Returns whether some `maximize` statement chooses the price or the quantity of each of `market_rows`."""
     is_chosen = np.zeros(market_rows.frame.size, bool)
     for problem, participation in find_traders(market, model).items():
         is_chosen |= find_problem_rows(problem, market_rows, participation.decision_maker) >= 0
@@ -189,13 +193,20 @@ def is_traded(market: Market, market_rows: Evaluator[Economy], model: CheckedMod
 
 @lru_cache(64)
 def find_separating_indices(market: Market, model: CheckedModel) -> list[Index]:
-    """Returns the indices of the market's rows, such as the year, whose elements no equation links together."""
+    """Returns the indices that split `market` into independent markets.
+
+    For example, the year is one if no equation of the market links two different years.
+    """
     indices = [index for letter in market.rows.letters for index in ancestry(letter, model.sets)]
     return [index for index in indices if is_separable_by(index, market.equations, market.variables, model)]
 
 
 def _tabulate_conducts(problem: Maximization, participation: Participation, economy: Economy) -> pd.DataFrame:
-    """Returns the distinct pairs of "branch" and "owner" among the market's rows, indexed by the problem's row."""
+    """Returns the conducts and owners that each row of `problem` has in the market of `participation`.
+
+    The table is indexed by the problem's row, and has a line for each distinct pair that the row has. "branch" is a
+    position in the market's list of conducts. "owner" is a code for the owner, or -1 for none.
+    """
     market = participation.market
     rows, branches = economy.evaluator(market.rows), find_conduct_branches(market, economy)
     members = find_problem_rows(problem, rows, participation.decision_maker)
@@ -206,7 +217,11 @@ def _tabulate_conducts(problem: Maximization, participation: Participation, econ
 def _build_behavior(
     participation: Participation, branch: int, owners: IntArray | None, model: CheckedModel
 ) -> MarketBehavior:
-    """Returns the behavior under one of the market's conducts, as it applies to this kind of decision maker."""
+    """Returns how decision makers act in the market of `participation` under its conduct number `branch`.
+
+    The conduct in effect can differ from the declared one, for a firm of a continuum and for a planner. `owners` has a
+    code for the owner of each member, or is None if each acts alone.
+    """
     conduct = participation.market.conduct[branch].word
     if conduct in STRATEGIC_CONDUCTS and any(index.set in model.continua for index in participation.decision_maker):
         # One firm of a continuum moves no aggregate.

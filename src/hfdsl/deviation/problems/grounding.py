@@ -1,6 +1,8 @@
-"""Grounds templates: turns them into tapes on given rows, once it is known which cells of the variables can move.
+"""Turns the model's expressions into tapes on given rows, once it is known which cells of the variables can move.
 
-What cannot move is evaluated once, and becomes a constant on the tape.
+A *template* is an expression with index letters, such as `p[i] * y[i]`. To *ground* it is to apply it to definite rows.
+A *tape* is a list of array operations that can be evaluated and differentiated. What cannot move is evaluated once, and
+becomes a constant on the tape.
 """
 
 from dataclasses import dataclass, replace
@@ -79,13 +81,19 @@ class TapedSystemBuilder:
         has_gap: bool = False,
         kink: Kink | None = None,
     ) -> tuple[IntArray, IntArray]:
-        """Adds `left = right` for each of the rows in which something in it can move.
+        """Adds the equation `left = right` for each of `rows` in which either side can move.
 
-        With `has_gap`, it adds `left = right + gap` and a new variable for each finite gap. That is the gap of `kink`
-        if one is given, and otherwise the slack of `left >= right`.
+        Args:
+            left: The left side.
+            right: The right side.
+            rows: The rows in which the equation holds.
+            given: The variables that the equation treats as constant.
+            has_gap: Whether to add `left = right + gap` instead, with a new variable `gap` in each row. Rows whose gap
+                is not finite are skipped.
+            kink: The kink that the gap belongs to. If None, the gap is the slack of `left >= right`.
 
         Returns:
-            The positions among `rows` that got an equation, and the new variables.
+            The positions among `rows` that got an equation, and the positions of the new variables in a point.
         """
         added = np.flatnonzero(self._may_move(left, rows, given) | self._may_move(right, rows, given))
         if has_gap:
@@ -108,9 +116,10 @@ class TapedSystemBuilder:
         return added, gaps
 
     def _build_gaps(self, left: Expr, right: Expr, rows: Evaluator, kink: Kink | None) -> ProblemVariables:
-        """Returns a variable for `left - right` in each row: the gap of the kink, or with none a slack of 0 or more.
+        """Returns a variable for `left - right` in each of `rows`.
 
-        The scale is NaN where both sides are zero, and the system finds one later.
+        It is the gap of `kink`, which may have either sign. If `kink` is None, it is the slack of an inequality, which
+        may not be negative. Its scale is NaN where both sides are zero, and `DeviationSystem` finds one later.
         """
         values, sizes = rows.numbers(left - right), rows.numbers(magnitude(left) + magnitude(right)) / 2
         whose, scales = rows.frame.columns[DECISION_MAKER], np.where(sizes > MIN_SCALE, sizes, np.nan)
@@ -125,7 +134,7 @@ class TapedSystemBuilder:
     def _evaluate_scaled_terms(
         self, term: Expr, terms: SumTerms, given: TakenAsGiven
     ) -> tuple[FloatArray, FloatArray | None]:
-        """Evaluates the terms of some sums at the equilibrium, also where they overflow a double.
+        """Evaluates `term` at the equilibrium in each row of `terms`, even where its value overflows a double.
 
         Returns:
             Each unweighted term divided by the scale of its sum, which is the sum's largest term; and the logs of those
@@ -149,11 +158,13 @@ class TapedSystemBuilder:
     def add_sums(
         self, term: Expr, terms: SumTerms, given: TakenAsGiven, may_scale: bool = False
     ) -> tuple[IntArray, FloatArray | None]:
-        """Adds a variable for each of some weighted sums of the template `term`.
+        """Adds a variable for each sum that `terms` lists, which holds the weighted sum of `term` over the sum's rows.
+
+        `given` names the variables that `term` treats as constant. With `may_scale`, sums that would overflow a double
+        are stored divided by a scale.
 
         Returns:
-            The new variables, and None. With `may_scale`, sums that would overflow a double are stored divided by a
-            scale, and the logs of those scales take the place of None.
+            The positions of the new variables in a point, and the log of each sum's scale, or None if none is scaled.
         """
         rows, weights, groups, count = terms.rows, terms.weights, terms.rows.frame.origins, len(terms.decision_maker)
         if may_scale:
@@ -182,7 +193,7 @@ class TapedSystemBuilder:
         return self.add_variables(sums), log_scales
 
     def reads_moving_variable(self, expression: Expr, given: TakenAsGiven) -> bool:
-        """Returns whether the template reads a variable that has moving cells and is not given everywhere."""
+        """Returns whether `expression` reads a variable that has moving cells and is not in `given.everywhere`."""
         return not (names_in(expression) - given.everywhere).isdisjoint(self.moving_cells)
 
     def find_moving_rows(self, ref: Ref, rows: Evaluator) -> tuple[IntArray, IntArray]:
@@ -193,7 +204,10 @@ class TapedSystemBuilder:
         return moving, cells.variables[positions[moving]]
 
     def _may_move(self, expression: Expr, rows: Evaluator, given: TakenAsGiven) -> BoolArray:
-        """Returns in which rows the template's value may change. A sum that reads a moving variable may in all."""
+        """Returns, for each of `rows`, whether a deviation may change the value of `expression`.
+
+        The answer errs towards True: a sum that reads a moving variable counts as moving in every row.
+        """
         may_move = np.zeros(rows.frame.size, bool)
         for leaf in (x for x in outer_leaves(expression) if self.reads_moving_variable(x, given)):
             if isinstance(leaf, Ref) and leaf.target in self.moving_cells:
@@ -206,7 +220,10 @@ class TapedSystemBuilder:
 
 
 def equilibrium_values(expression: Expr, rows: Evaluator) -> FloatArray:
-    """Returns the template's value in each row, or all NaN if it cannot be evaluated, as a branch not taken may not."""
+    """Returns the value of `expression` in each of `rows` of the solved economy.
+
+    If the evaluation fails, as it may for the branch of an `if` that is not taken, every value is NaN.
+    """
     try:
         return rows.numbers(expression).astype(float, copy=False)
     except EvaluationError:
@@ -222,7 +239,11 @@ class _TapeRecorder:
         self._recorded: dict[Expr, ScaledNode] = {}
 
     def record(self, expression: Expr) -> ScaledNode:
-        """Returns the node and the scale of a template. One that cannot move is a constant, unless that overflows."""
+        """Records `expression` on the tape, unless it is there already, and returns its node and scale.
+
+        An expression that cannot move becomes a constant. If that constant could overflow or underflow, it is built
+        from its operands instead, so that it can have a scale.
+        """
         if expression not in self._recorded:
             is_arithmetic = isinstance(expression, sympy.Add | sympy.Mul | sympy.Pow)
             is_scalable = is_arithmetic or is_sum(expression) or is_op(expression, OPAQUE)
@@ -234,11 +255,11 @@ class _TapeRecorder:
         return self._recorded[expression]
 
     def _record_plain(self, expression: Expr) -> int:
-        """Returns a node that holds the template's value itself, with no scale apart."""
+        """Records `expression`, and returns a node that holds its true value, with any scale multiplied in."""
         return record_rescaled(self.tape, self.record(expression))
 
     def _constant_values(self, expression: Expr) -> FloatArray:
-        """Returns the template's values at the equilibrium, as a single one if the evaluator has broadcast it."""
+        """Returns the equilibrium values of `expression`, as a scalar if they are one value broadcast to all rows."""
         values = equilibrium_values(expression, self._rows)
         return np.asarray(values[0]) if values.strides == (0,) else values
 
@@ -280,7 +301,10 @@ class _TapeRecorder:
         return self.tape.apply("<=" if test.operator == "==" else ">", distance, tolerance)
 
     def _record_reference(self, ref: Ref) -> int:
-        """Records an input for the rows in which the reference reads a moving cell. Its indices must not move."""
+        """Records `ref` as a node that reads the trial point in the rows whose cell moves, and is constant elsewhere.
+
+        Raises `CannotCheck` if it is only an index of `ref` that moves, and not the variable.
+        """
         if ref.target not in self._builder.moving_cells:
             raise CannotCheck(f"an index of `{ref.target}` depends on a choice")
         rows, variables = self._builder.find_moving_rows(ref, self._rows)

@@ -84,7 +84,11 @@ class DeviationRows:
         return Evaluator(self.economy, frame, Need.NONE)
 
     def rows_of_members(self, domain: Domain, indices: Sequence[Index]) -> Evaluator[Economy]:
-        """Returns the domain's rows that belong to the group's members, whose letters `indices` stands for there."""
+        """Returns the rows of `domain` that belong to the group's members, such as the products of some firms.
+
+        `indices` says which member a row belongs to. It has one index, in the letters of `domain`, for each index
+        letter of the group's problem.
+        """
         return self.join(domain, indices, self.members, self.group.problem.domain.letters)
 
     def join(
@@ -95,10 +99,11 @@ class DeviationRows:
         source_indices: Sequence[Index],
         only_responding: bool = False,
     ) -> Evaluator[Economy]:
-        """Returns, for each decision maker, the domain's rows whose `indices` match one of its rows in `source`.
+        """Returns, for each decision maker, the rows of `domain` that match one of its rows in `source`.
 
-        The frame's `origins` are rows of the whole domain. With `only_responding`, rivals that the sample leaves out
-        are dropped.
+        Two rows match if `indices` in the first name the same elements as `source_indices` in the second. With
+        `only_responding`, rivals that the sample of rivals leaves out are dropped. The `origins` of the result's frame
+        are row numbers in the whole domain.
         """
         all_rows, sizes = self.economy.evaluator(domain), [len(self.economy.elements(x.set)) for x in indices]
         wanted_codes = encode_combinations([source.positions(x) for x in source_indices], sizes, source.frame.size)
@@ -110,9 +115,11 @@ class DeviationRows:
     def join_on_codes(
         self, domain: Domain, codes: IntArray, decision_maker: IntArray, wanted_codes: IntArray
     ) -> Evaluator[Economy]:
-        """Returns, for each distinct pair of `decision_maker` and `wanted_codes`, the domain's rows with that code.
+        """Returns, for each decision maker, the rows of `domain` whose code it wants.
 
-        `codes` has one for each row of the domain. The frame's `origins` are those rows.
+        `codes` has a code for each row of `domain`. Decision maker `decision_maker[k]` wants the code
+        `wanted_codes[k]`, and repeated pairs count once. The `origins` of the result's frame are row numbers in the
+        whole domain.
         """
         distinct = factorize_rows([decision_maker, wanted_codes], len(decision_maker))[0]
         pairs, domain_rows = find_matching_pairs(wanted_codes[distinct], codes)
@@ -122,10 +129,12 @@ class DeviationRows:
     def split_twins(
         self, rows: Evaluator[Economy], letters: Sequence[IndexLetter], conditions: Sequence[Expr] = ()
     ) -> tuple[Evaluator[Economy], FloatArray]:
-        """Splits each row in which one of the letters names the decision maker into one for it and one for its twins.
+        """Splits each of `rows` that contains the deviating firm into a row for that firm and a row for its twins.
 
-        A level that one of the conditions equates with another index, as in `for g in s`, is not split again, but takes
-        the twin bit of that index.
+        A row contains the firm if one of `letters` names it. With a mass of 5, the firm gets 1/5 and its twins 4/5.
+
+        If one of `conditions` equates a level with another index, as `for g in s` does, that level is not split again.
+        It takes the twin bit of the other index.
 
         Returns:
             The new rows, and each one's share of the mass of the row that it came from.
@@ -159,7 +168,10 @@ class DeviationRows:
         return rows, shares
 
     def mass_shares(self, rows: Evaluator[Economy], letters: Sequence[IndexLetter]) -> FloatArray:
-        """Returns the share of its mass that each row stands for. A row with no twin bit set is the deviating firm."""
+        """Returns the share of its full mass that each of `rows` stands for, once twins are split off along `letters`.
+
+        With a mass of 5, the share is 1/5 for the deviating firm and 4/5 for its twins. It is 1 for any other row.
+        """
         shares, decision_maker = np.ones(rows.frame.size), rows.frame.columns[DECISION_MAKER]
         for index in (x for letter in letters for x in ancestry(letter, self.model.sets)):
             for bit, level in enumerate(self._twin_levels):
@@ -170,7 +182,10 @@ class DeviationRows:
         return shares
 
     def _twin_bits(self, rows: Evaluator[Economy], index: Index) -> IntArray:
-        """Returns, for each row, a bit for each level at which the index stands for the decision maker's twins."""
+        """Returns a bit mask for each of `rows`, which says where `index` names twins and not the deviating firm.
+
+        Bit `k` is set if it names the twins at level `_twin_levels[k]`.
+        """
         root = index
         while isinstance(root, Parent):
             root = root.child
@@ -181,14 +196,21 @@ class DeviationRows:
         return rows.frame.columns[_twin_column(root)] & mask
 
     def copy_numbers(self, rows: Evaluator[Economy], indices: Sequence[Index]) -> IntArray:
-        """Returns which copy of a cell with these indices each row reads: each decision maker and twin has its own."""
+        """Returns, for each of `rows`, a number for the copy that it reads of a cell indexed by `indices`.
+
+        Each decision maker has its own copy of every cell, and so do its twins.
+        """
         numbers = rows.frame.columns[DECISION_MAKER]
         for index in indices if self._twin_levels else ():
             numbers = (numbers << len(self._twin_levels)) + self._twin_bits(rows, index)
         return numbers
 
     def cell_keys(self, ref: Ref, rows: Evaluator[Economy]) -> IntArray:
-        """Returns `copy * cells + cell` for the cell that each row reads through `ref`, or -1 if there is no cell."""
+        """Returns a key for the cell that `ref` reads in each of `rows`, or -1 where there is no such cell.
+
+        The key is `copy * cell_count + table_row`, with `copy` from `copy_numbers`. So different decision makers have
+        different keys for the same cell.
+        """
         cells = self.economy.table(ref.target).cells
         positions = rows.find_cell_rows(ref.target, cells, ref.indices)
         return np.where(positions < 0, -1, self.copy_numbers(rows, ref.indices) * cells.size + positions)
@@ -196,10 +218,12 @@ class DeviationRows:
     def expand_sum(
         self, rows: Evaluator[Economy], leaf: Reduce, conditions: Sequence[Expr]
     ) -> tuple[SumTerms, IntArray]:
-        """Lists the terms of a sum that meet the conditions. Rows that give it the same indices share one sum.
+        """Lists the terms of the sum `leaf` that meet `conditions`, for each of `rows`.
+
+        Rows of one decision maker that give `leaf` the same indices share one sum, as a sector's firms share its total.
 
         Returns:
-            The terms, and the sum that each of `rows` reads.
+            The terms, and the number of the sum that each of `rows` reads.
         """
         body, positions = leaf.body, [rows.positions(index) for index in leaf.indices]
         codes = [factorize(x)[0] if i.set == ANY_VALUE_SET else x for i, x in zip(leaf.indices, positions, strict=True)]

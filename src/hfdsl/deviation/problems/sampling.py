@@ -70,7 +70,10 @@ def sample_decision_makers(group: DecisionMakers, suspects: IntArray) -> IntArra
 
 
 def _measure_sizes(group: DecisionMakers) -> FloatArray:
-    """Returns each decision maker's sales or purchases in its first market, or else the total of its first choice."""
+    """Returns a size for each decision maker: the value of what it sells or buys in its first market.
+
+    If the problem is in no market, the size is the sum of the absolute values of its first choice.
+    """
     economy, problem, chosen = group.economy, group.problem, group.problem.choices[0]
     if group.behaviors:
         market, indices = group.behaviors[0].market, group.behaviors[0].participation.decision_maker
@@ -84,7 +87,10 @@ def _measure_sizes(group: DecisionMakers) -> FloatArray:
 
 
 def _find_extremes(group: DecisionMakers) -> list[int]:
-    """Returns the decision makers with the most and the least of each parameter of theirs that their problem reads."""
+    """Returns the decision makers that have the largest or the smallest value of some parameter.
+
+    A parameter counts if the group's problem reads it, and it is indexed by the same sets as the problem.
+    """
     model, problem, extreme_members = group.model, group.problem, []
     rows = group.economy.evaluator(problem.domain, Need.NONE)
     for name in sorted({name for template in problem_templates(problem, model) for name in names_in(template)}):
@@ -101,6 +107,10 @@ def _find_rows_at_bounds(group: DecisionMakers) -> Iterator[IntArray]:
     model, problem = group.model, group.problem
 
     def find_binding(left: Expr, right: Expr, domain: Domain, indices: tuple[Index, ...]) -> IntArray:
+        """Returns the problem's rows for which `left` equals `right` in some row of `domain`.
+
+        `indices` says which row of the problem each row of `domain` belongs to.
+        """
         rows = group.economy.evaluator(domain, Need.NONE)
         binds = Op("<=", Op("abs", left - right), _BINDING_TOLERANCE * Op("abs", left) + _ABSOLUTE_TOLERANCE)
         return find_problem_rows(problem, rows, indices)[rows.rows_where(binds)]
@@ -134,12 +144,15 @@ class RivalSample:
     statuses: IntArray
 
     def row_statuses(self, rows: Evaluator[Economy], letters: Sequence[IndexLetter], model: CheckedModel) -> IntArray:
-        """Returns, for each row, the lowest status of the set's elements that the letters name, or `EXACT` if none."""
+        """Returns the status of each of `rows`: that of the element of the sampled set which its `letters` name.
+
+        A row that names several elements gets the lowest of their statuses. A row that names none is `EXACT`.
+        """
         statuses = [self.statuses[rows.positions(index)] for index in self._indices_in_set(letters, model)]
         return np.min(statuses, axis=0) if statuses else np.full(rows.frame.size, EXACT)
 
     def with_exact(self, group: DecisionMakers) -> RivalSample:
-        """Returns a copy in which these decision makers, and the other rows of their owners, are `EXACT`."""
+        """Returns a copy in which the members of `group`, and the other rows of their owners, are `EXACT`."""
         statuses, economy, domain = self.statuses.copy(), group.economy, group.problem.domain
         exact_rows = [(economy.evaluator(domain).only(group.members), domain.letters)]
         for behavior in group.behaviors:
@@ -157,7 +170,10 @@ class RivalSample:
 
 
 def draw_rival_sample(group: DecisionMakers) -> RivalSample | None:
-    """Samples the outermost set, such as the sectors, that has many elements in one market, or returns None."""
+    """Returns a sample of the rivals of `group`, or None if no Cournot or Bertrand market is large enough to need one.
+
+    The sampled set is the outermost one that has many elements in a single market: sectors before their firms.
+    """
     model, economy = group.model, group.economy
     for behavior in (x for x in group.behaviors if x.is_strategic):
         market, separating = behavior.market, find_separating_indices(behavior.market, model)
@@ -175,7 +191,12 @@ def draw_rival_sample(group: DecisionMakers) -> RivalSample | None:
 
 
 def _draw_statuses(sales: FloatArray, parents: IntArray | None, count: int, seed: int) -> IntArray:
-    """Returns each element's status: the `count` largest are exact, and about as many that sell are sampled."""
+    """Returns the status of each element of the sampled set, given its `sales`.
+
+    The `count` largest sellers are `EXACT`. About `count` random others with positive sales are `SAMPLED`, and the rest
+    are `LEFT_OUT`. `parents` has each element's parent, such as a firm's sector, or is None if the set has no parent. A
+    few elements of every parent are sampled in addition.
+    """
     statuses = np.full(len(sales), LEFT_OUT)
     shuffled = np.random.default_rng(seed).permutation(np.flatnonzero(sales > 0))
     statuses[shuffled[:count]] = SAMPLED
@@ -190,8 +211,8 @@ def compute_sampling_weights(
 ) -> tuple[FloatArray, BoolArray]:
     """Weights the sampled terms of some sums so that they make up for the terms that are left out.
 
-    `groups` says which sum each term is in. Where a sum's sampled and left-out totals do not have one sign, nothing is
-    dropped from it.
+    `values`, `statuses` and `groups` give each term's value, its status in the sample, and which of the `sum_count`
+    sums it is in. Nothing is dropped from a sum unless its sampled and left-out totals have the same sign.
 
     Returns:
         The weight of each term, and whether it can be dropped.

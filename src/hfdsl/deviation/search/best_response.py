@@ -85,7 +85,7 @@ def find_best_responses(system: DeviationSystem) -> BestResponses:
 
 
 def _solve_at_equilibrium(objective: ReducedObjective, lower: FloatArray, upper: FloatArray) -> SearchPoint:
-    """Solves the equations again with the equilibrium's choices, so that trials are compared at one precision.
+    """Solves the equations again at the equilibrium's choices, so that the start is as precise as every later trial.
 
     Newton's method can cycle at a jump in an equation. A decision maker for which it fails gets a second try with its
     free variables clipped to `lower` and `upper`, which lie a little off the kinks.
@@ -101,11 +101,11 @@ def _solve_at_equilibrium(objective: ReducedObjective, lower: FloatArray, upper:
 
 
 def _build_alternative_objectives(objective: ReducedObjective, is_on_boundary: BoolArray) -> Iterator[ReducedObjective]:
-    """Yields the same objective in other free variables, unless trials are expensive.
+    """Yields up to two versions of `objective` with other free variables. It yields none if trials are expensive.
 
-    If any variable is on a boundary, the choices themselves are freed, since a scan in a constraint's slack stays on
-    one part of the feasible set. Then price and quantity are swapped, since a peak that is narrow in the one may be
-    wide in the other.
+    The first applies if `is_on_boundary` marks any variable. It frees the choices themselves, since a scan in a
+    constraint's slack stays on one part of the feasible set. The second frees the price in place of the quantity, or
+    the other way round, since a peak that is narrow in the one may be wide in the other.
     """
     system, tried = objective.system, [objective.is_free]
     has_implied_choice = (system.variables.roles == VariableRole.IMPLIED_CHOICE).any()
@@ -120,8 +120,9 @@ def _build_alternative_objectives(objective: ReducedObjective, is_on_boundary: B
 def _equilibrium_objectives(system: DeviationSystem, solved_again: SearchPoint) -> FloatArray:
     """Returns the objective that each decision maker's gain is measured from.
 
-    At a jump, rounding alone may cross it as the equations are solved again. So wherever that solve barely moved the
-    variables, the objective as it stood in the equilibrium counts too, and the higher of the two is taken.
+    As a rule that is the objective at `solved_again`, the equilibrium after its equations were solved once more. But at
+    a jump, rounding in that solve may be enough to cross to the lower side. So if the solve barely moved a decision
+    maker's variables, the higher of its objectives before and after the solve is taken.
     """
     variables = system.variables
     has_shifted = np.abs(solved_again.point - variables.values) > ON_BOUNDARY_TOLERANCE * variables.scales
@@ -131,7 +132,7 @@ def _equilibrium_objectives(system: DeviationSystem, solved_again: SearchPoint) 
 
 
 def _scan_lines(ascent: ProjectedNewton, start: SearchPoint, best: SearchPoint, active: BoolArray) -> SearchPoint:
-    """Tries points along lines through the start, and ascends from the best of those where the objective rises.
+    """Evaluates the objectives along lines through `start`, and climbs from the best points at which they rise.
 
     It raises, in place, any of the system's `objective_sizes` that is all but zero.
 
@@ -209,10 +210,11 @@ def _choose_directions(ascent: ProjectedNewton, point: FloatArray) -> FloatArray
 
 
 def _build_steps(variables: ProblemVariables, directions: FloatArray, distances: FloatArray) -> FloatArray:
-    """Returns the steps that go each distance, in logs, in each direction, with shape (distances, lines, variables).
+    """Returns the steps that go each of `distances` along each of `directions`, as (distances, lines, variables).
 
-    A variable in levels goes to a tenth and ten times its scale, or as far down as up if it can be negative. At the
-    longest distance, a variable that heads for a closed bound goes all the way to it.
+    The distances are logs of factors. For a factor of 10, a variable in logs is multiplied or divided by 10. A variable
+    in levels rises by 9 times its scale. It falls by 0.9 times its scale, or by 9 times if it can be negative. At the
+    longest distance, a variable that heads for a closed bound gets an infinite step, which takes it to the bound.
     """
     log_steps = distances[:, None, None] * directions
     level_steps = np.where(variables.lower < 0, np.sign(log_steps) * np.expm1(np.abs(log_steps)), np.expm1(log_steps))

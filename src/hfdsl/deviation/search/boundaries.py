@@ -75,7 +75,11 @@ class BoundarySearch:
         return self._distances(point) <= ON_BOUNDARY_TOLERANCE
 
     def build_objective(self, point: FloatArray, forced: IntArray | None = None) -> ReducedObjective:
-        """Returns a reduced objective that frees the `forced` variables, then those on a boundary, then choices."""
+        """Returns a reduced objective whose free variables suit a search from `point`.
+
+        As far as the equations allow, it frees first the variables at the positions `forced`, if any are given. Next
+        come the variables that are on a boundary at `point`, and then the choices.
+        """
         by_role = priorities_by_role(self._system, ROLE_PRIORITIES)
         priorities = np.where(self.is_on_boundary(point), _ON_BOUNDARY_PRIORITY, by_role)
         if forced is not None:
@@ -83,9 +87,10 @@ class BoundarySearch:
         return ReducedObjective(self._system, priorities)
 
     def smooth_bounds(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Returns lower and upper bounds that keep an ascent from crossing a kink that the point is on.
+        """Returns lower and upper bounds that keep an ascent from crossing any kink that `point` is on.
 
-        They are the variables' own, but a gap on a kink keeps to its side of it, and one on an equality stays there.
+        They are the variables' own bounds, with two exceptions. A gap that is on a kink is confined to its present
+        side. A gap that is on the kink of an `==` or `!=` is fixed at its present value.
         """
         variables, is_on_kink = self._variables, self._is_gap & self.is_on_boundary(point)
         kinks, is_pinned = self._nearest_kinks(point), is_on_kink & variables.is_equality
@@ -94,7 +99,10 @@ class BoundarySearch:
         return np.where(is_pinned, point, lower), np.where(is_pinned, point, upper)
 
     def find_active_kinks(self, point: FloatArray) -> BoolArray:
-        """Returns which gaps are on their kinks. Of kinks that coincide it marks one: an equality, if there is any."""
+        """Returns a mask of the gaps that are on their kinks at `point`.
+
+        Where several kinks coincide, only one is marked. The kink of an `==` or `!=` is preferred.
+        """
         is_on_kink = self._is_gap & self.is_on_boundary(point)
         if self._system.count_by_decision_maker(is_on_kink).max() <= 1:
             return is_on_kink
@@ -103,9 +111,10 @@ class BoundarySearch:
         return is_on_kink & ReducedObjective(self._system, priorities).is_free
 
     def improve(self, best: SearchPoint, is_scanned: BoolArray) -> SearchPoint:
-        """Tries the nearest boundaries singly and then in pairs, each from the best point so far, and returns the best.
+        """Searches at the boundaries nearest to `best`, singly and then in pairs, and returns the best point found.
 
-        `is_scanned` marks the free variables of the line scan, which has taken each of them to its bounds.
+        Each search starts from the best point so far. `is_scanned` marks the free variables of the line scan, which has
+        already tried each of them at its bounds.
         """
         system, distances = self._system, self._distances(best.point)
         has_several_choices = system.count_by_decision_maker(is_scanned) > 1
@@ -127,19 +136,30 @@ class BoundarySearch:
         return best
 
     def _list_nearest(self, is_eligible: BoolArray, distances: FloatArray, max_count: int) -> IntArray:
-        """Returns each decision maker's nearest eligible variables, as (count, decision makers), padded with -1."""
+        """Returns, for each decision maker, up to `max_count` of its eligible variables, by ascending `distances`.
+
+        The result has shape (count, decision makers) and is padded with -1. Row 0 has everyone's nearest variable.
+        """
         eligible = np.flatnonzero(is_eligible)
         groups = self._variables.decision_maker[eligible]
         return tabulate_by_group(eligible, groups, self._system.decision_maker_count, distances[eligible]).T[:max_count]
 
     def _far_sides(self, point: FloatArray) -> IntArray:
-        """Returns the side to try for each variable: across a kink, onto an equality, or else its closed bound."""
+        """Returns, for each variable, the side of its boundary to try from `point`, as 1, -1 or 0.
+
+        A gap crosses to the other side of its kink. The gap of an equality that does not hold goes onto the kink. Any
+        other variable goes to its lower bound if that is closed, and else to its upper bound.
+        """
         is_off_equality = self._variables.is_equality & (self._distances(point) > ON_BOUNDARY_TOLERANCE)
         across = np.where(is_off_equality, 0, np.where(point <= self._nearest_kinks(point), 1, -1))
         return np.where(self._is_gap, across, np.where(self._variables.lower_closed, 1, -1))
 
     def _try_all_sides(self, forced: IntArray, best: SearchPoint, has_several_kinks: bool) -> SearchPoint:
-        """Tries each side of one boundary for each decision maker, whose variables `forced` lists. Returns the best."""
+        """Tries every side of one boundary for each decision maker, and returns `best` with any improvements.
+
+        `forced` lists the variables to move to their boundaries, at most one for each decision maker. The exact kink of
+        an inequality is tried only if `has_several_kinks`, since it takes two kinks to form a narrow band.
+        """
         variables, start = self._variables, best.point
         objective = self.build_objective(start, forced)
         forced = forced[objective.is_free[forced]]
@@ -156,9 +176,10 @@ class BoundarySearch:
     def _try_exact_kinks(
         self, objective: ReducedObjective, start: FloatArray, gaps: IntArray, best: SearchPoint
     ) -> SearchPoint:
-        """Tries the kinks themselves, which a band such as `abs(x) < 1e-9` can set apart from both of their sides.
+        """Moves the variables `gaps` from `start` exactly onto their kinks, and returns `best` with any improvements.
 
-        Only a clear gain counts. Otherwise the kink is just one of its sides, and rounding would decide which.
+        A narrow band such as `abs(x) < 1e-9` can make the objective on a kink differ from that on both sides. Only a
+        clear gain counts. Otherwise the kink is just one of its sides, and rounding would decide which.
         """
         hurdle = SearchPoint(best.point, best.objectives + 10 * ON_BOUNDARY_TOLERANCE * self._system.objective_sizes)
         tried = self._try_side(objective, start, gaps, 0, hurdle)

@@ -55,7 +55,10 @@ class SearchPoint:
     is_still_rising: BoolArray | bool = False
 
     def with_improvements(self, challenger: SearchPoint, decision_maker: IntArray) -> SearchPoint:
-        """Returns the better of the two for each decision maker. `decision_maker` says whose each variable is."""
+        """Returns a point in which each decision maker has the better of this point and `challenger`.
+
+        `decision_maker` has the decision maker of each variable.
+        """
         is_better = challenger.objectives > self.objectives
         return SearchPoint(
             np.where(is_better[decision_maker], challenger.point, self.point),
@@ -71,7 +74,8 @@ class ProjectedNewton:
     of shape (decision makers, width) that is padded with -1.
 
     Args:
-        lower, upper: The bounds on steps, with shape (variables,). They may be tighter than the variables' own.
+        lower, upper: The bounds that steps keep to, with shape (variables,). They may be tighter than those declared.
+        max_working_set: The most variables that a decision maker moves in one iteration.
     """
 
     def __init__(
@@ -92,9 +96,11 @@ class ProjectedNewton:
         return np.where(steps != 0, np.clip(variables.apply_steps(point, steps), lower, upper), point)
 
     def solve_feasible(self, starts: FloatArray, active: BoolArray) -> SolvedTrials:
-        """Works as `ReducedObjective.solve`, but gives -inf also where a variable ends up outside its own bounds.
+        """Solves the equations from `starts`, with the free variables held, and evaluates the objectives.
 
-        A bound that the equilibrium itself breaks is widened to hold it.
+        `active`, of shape (trials, decision makers), marks the problems to solve. An objective is -inf if its problem
+        is inactive, has no solution, or has a variable outside its declared bounds. A bound that the equilibrium itself
+        breaks is widened to include the equilibrium.
         """
         trials, variables = self.objective.solve(starts, active), self._variables
         tolerance = _BOUND_TOLERANCE * variables.scales
@@ -111,7 +117,7 @@ class ProjectedNewton:
         return gradient, self.objective.is_free & ~is_blocked & (self._lower < self._upper)
 
     def choose_working_set(self, is_eligible: BoolArray, gradient: FloatArray, max_width: int) -> IntArray:
-        """Returns the working set of each decision maker's eligible variables with the steepest gradient."""
+        """Returns a working set of each decision maker's eligible variables: up to `max_width`, steepest first."""
         eligible = np.flatnonzero(is_eligible)
         groups, count = self._variables.decision_maker[eligible], self._system.decision_maker_count
         return tabulate_by_group(eligible, groups, count, -np.abs(gradient[eligible]))[:, :max_width]
@@ -146,7 +152,10 @@ class ProjectedNewton:
         return SearchPoint(current.point, current.objectives, active | self._is_diverging(start.point, current.point))
 
     def _is_diverging(self, start: FloatArray, point: FloatArray) -> BoolArray:
-        """Returns who has gone so far towards infinity or an open bound that there seems to be no maximum."""
+        """Returns, for each decision maker, whether its objective seems to have no maximum.
+
+        The sign is that a variable has gone very far, from `start` to `point`, towards infinity or an open bound.
+        """
         variables = self._variables
         start_sizes = np.maximum(np.abs(start), variables.scales)
         is_far = self.objective.is_free & (np.abs(point) > _DIVERGENCE_FACTOR * start_sizes)
@@ -161,7 +170,8 @@ class ProjectedNewton:
         """Proposes a damped saddle-free Newton step for each trust radius, and steps along any upward curvature.
 
         Args:
-            shortfalls: How far each decision maker's objective is below its target.
+            shortfalls: How far each decision maker's objective is below the best that is known from elsewhere.
+            is_first_iteration: Whether this is the ascent's first iteration, which also tries steepest ascent.
 
         Returns:
             The steps, with shape (trials, variables), and which of the active decision makers may yet exceed their

@@ -15,7 +15,11 @@ from hfdsl.support import limits
 
 
 def prepare_changed_economy(economy: Economy) -> Economy:
-    """Returns the economy without its record of who sells and which inequalities bind, after checking it."""
+    """Makes an economy whose parameters have changed ready to be solved again, and returns it.
+
+    The old solution's record of which firms have entered and which inequalities bind is dropped. Raises ModelError if
+    the inputs or the count of equations are at fault.
+    """
     economy = economy.with_changes(restored=[market.entry.active for market in economy.model.markets if market.entry])
     economy = economy.with_changes(restored=[first_binds_name(pair) for pair in economy.model.complementarities])
     check_inputs(economy)
@@ -48,7 +52,10 @@ def _check_column(economy: Economy, parameter: Quantity) -> None:
 
 
 def check_counts(economy: Economy) -> int:
-    """Returns the number of equations. If the unknowns are not as many, the ModelError says which part is at fault."""
+    """Returns the number of equations, after checking that there are as many unknowns.
+
+    Raises ModelError if the counts differ, or if the number of unknowns is over the limit.
+    """
     _check_unknown_limit(economy)
     try:
         return check_square(economy)

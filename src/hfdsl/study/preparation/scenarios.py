@@ -24,7 +24,11 @@ _MONOPOLISTIC = (Conduct("monopolistic", None, TRUE),)
 
 
 class _DerivationKey(NamedTuple):
-    """A model as written, and the changes to make before deriving it: monopolistic conduct, and switches at kinks."""
+    """Identifies a derived model: the model as `written`, and the changes to make before deriving it.
+
+    With `has_small_firms`, every market gets monopolistic conduct. With `has_switches`, every kink gets hidden
+    parameters that fix which side of it each row is on.
+    """
 
     written: CheckedModel
     has_small_firms: bool = False
@@ -50,7 +54,7 @@ class Scenarios(Mapping[str, Scenario]):
         return len(self._checked)
 
     def derive(self, names: Iterable[str]) -> None:
-        """Derives these scenarios now, with those that they start from."""
+        """Derives the models of the scenarios `names` now, and those of their ancestors."""
         self._derive_missing([_DerivationKey(self[x].model) for name in names for x in self._path_from_baseline(name)])
 
     def derived_model(self, name: str) -> CheckedModel:
@@ -65,15 +69,15 @@ class Scenarios(Mapping[str, Scenario]):
         return self._model_for(self._key_of(derived)._replace(has_small_firms=True))
 
     def with_kink_switches(self, derived: CheckedModel) -> CheckedModel:
-        """Returns the variant of a derived model in which each kink has a switch."""
+        """Returns the variant of `derived` in which hidden parameters, the switches, fix the side of each kink."""
         return self._model_for(self._key_of(derived)._replace(has_switches=True))
 
     def written_model(self, derived: CheckedModel) -> CheckedModel | None:
-        """Returns the model as written that this one was derived from, or None if it was not derived here."""
+        """Returns the model as written that `derived` came from, or None if this object did not derive it."""
         return next((key.written for key, model in self._derived.items() if model is derived), None)
 
     def _key_of(self, derived: CheckedModel) -> _DerivationKey:
-        """Returns the written model and the changes that this very model was derived from."""
+        """Returns the key under which the object `derived` is stored. It must have been derived here."""
         return next(key for key, model in self._derived.items() if model is derived)
 
     def _model_for(self, key: _DerivationKey) -> CheckedModel:

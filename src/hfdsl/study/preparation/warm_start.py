@@ -10,9 +10,10 @@ from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth_calibration
 
 
 def with_warm_start(solved: Economy, economy: Economy, calibration: Calibration | None) -> Economy:
-    """Returns the economy with its unknowns, and those of the calibration if any, at their values in `solved`.
+    """Returns `economy` with starting values for its unknowns taken from `solved`, an economy with other parameters.
 
-    Where a start could decide the answer, as under entry or in a calibration that is not smooth, nothing is changed.
+    The unknowns are those of `calibration`, or those of the equilibrium if that is None. `economy` is returned
+    unchanged where the start could decide the answer: in a model with entry, or in a calibration that is not smooth.
     """
     has_entry = any(market.entry for market in economy.model.markets)
     if has_entry or (calibration and not is_smooth_calibration(economy, calibration)):

@@ -1,4 +1,9 @@
-"""Solves an economy, checks it for gainful deviations, and solves again from the better choices until none is left."""
+"""Solves an economy, checks it for gainful deviations, and solves again from the better choices until none is left.
+
+A *kink* is a comparison in a decision maker's problem, such as a tax threshold, at which the objective is not smooth. A
+*switch* is a pair of hidden parameters that holds each row to one side of a kink, or on it, during a solve. A *mover*
+is a decision maker that takes its better choice in a round.
+"""
 
 import logging
 import math
@@ -70,9 +75,11 @@ class BestResponseIteration:
         self._verify, self._watch, self._switches = verify, watch, build_kink_switches(written)
 
     def run(self, economy: Economy, parent: Economy | None) -> VerifiedSolution:
-        """Returns the last solution at which nobody gains by deviating. `parent` is a solved economy nearby.
+        """Solves `economy` in rounds, and returns the last solution at which nobody gains by deviating.
 
-        If there is none, it returns the one with the smallest gain if the model has kinks, and else the first.
+        If someone gains in every round, a model with kinks returns the solution with the smallest gain, and any other
+        model returns the first solution. `parent` is a solved economy nearby whose switches are tried first, or None.
+        Raises SolveError if no round solves the model as written.
         """
         if not self._written.maximizations or (self._verify == "none" and not self._switches):
             return VerifiedSolution(**vars(self._solve(economy)))
@@ -113,17 +120,23 @@ class BestResponseIteration:
             solution, previous = replace(self._check_solution(better), has_moved=True), signature
 
     def _signature_of(self, solution: VerifiedSolution) -> tuple[bytes, int, str]:
-        """Returns what tells two rounds apart: the switches, how many would move, and the rounded largest gain."""
+        """Returns a fingerprint of `solution`, by which a round that repeats an earlier one is recognized.
+
+        It holds the settings of the switches, the number of possible movers, and the rounded largest gain.
+        """
         settings, findings = self._settings_of(solution.economy), solution.findings
         return settings.signature if settings else b"", len(findings.peak_gains), f"{findings.largest_gain or 0:.4g}"
 
     def _solves_written_model(self, economy: Economy) -> bool:
-        """Returns whether the economy has no switches, or has them all on the side that its values are on."""
+        """Returns whether each switch of `economy`, if it has any, names the side of the kink that its row is on."""
         settings = self._settings_of(economy)
         return settings is None or settings.is_consistent
 
     def _is_settled(self, solution: VerifiedSolution) -> bool:
-        """Returns whether this solves the model as written, and nobody prefers another peak or side of a kink."""
+        """Returns whether no further round is needed after `solution`.
+
+        That is so if it solves the model as written, and nobody prefers another local maximum or side of a kink.
+        """
         findings = solution.findings
         if not self._solves_written_model(solution.economy) or max(findings.peak_gains, default=0) > GAIN_TOLERANCE:
             return False
@@ -135,9 +148,13 @@ class BestResponseIteration:
         return settings.signature == before
 
     def _find_first_solution(self, economy: Economy, parent: Economy | None) -> tuple[Solution, SolveError | None]:
-        """Solves with the parent's switches if it has any, or else as written, or else with the sides of kinks fixed.
+        """Finds a solution of `economy` to start the rounds from, in the first of three ways that works.
 
-        The second result is the error with which the model as written failed, if it did.
+        It tries the switch settings of `parent`, if there are any. Then it tries the model as written. Last it holds
+        everyone to fixed sides of the kinks. If all fail, it raises the SolveError of the model as written.
+
+        Returns:
+            The solution, and the error with which the model as written failed, or None if it did not fail.
         """
         names = switch_parameters(self._switches)
         if parent is not None and names and names <= parent.given.keys():
@@ -156,7 +173,10 @@ class BestResponseIteration:
         return solution, None
 
     def _solve_on_fixed_sides(self, economy: Economy) -> Solution | None:
-        """Tries several ways of holding everyone to one side of each kink, and returns the first exact solution."""
+        """Tries several ways of holding everyone to one side of each kink, and returns the first exact solution.
+
+        Returns None if the model has no kinks, or if no way succeeds.
+        """
         if not self._switches:
             return None
         # Where the kinks cannot be given switches, the first failure is the one to report.
@@ -180,13 +200,16 @@ class BestResponseIteration:
         return SwitchSettings(self._switches, economy) if has_switches else None
 
     def _settings_at_values(self, economy: Economy) -> SwitchSettings:
-        """Gives the economy switches if it has none, and returns settings that agree with its values."""
+        """Returns switch settings that agree with the values in `economy`, whose model need not have switches yet."""
         settings = SwitchSettings(self._switches, self._with_switches(economy))
         settings.match_values()
         return settings
 
     def _check_solution(self, solution: Solution) -> VerifiedSolution:
-        """Tests the second-order conditions, and runs the deviation check, which covers all who fail them."""
+        """Returns `solution` with the results of the second-order test and of the deviation check.
+
+        Decision makers that fail a second-order condition are suspects, so a sampled check includes some of them.
+        """
         economy = solution.economy
         with self._watch.timing("solve"):
             failures = list(find_second_order_failures(economy))
@@ -197,9 +220,10 @@ class BestResponseIteration:
         return VerifiedSolution(economy, solution.residual, solution.notes, findings.largest_gain, findings, failures)
 
     def _solve_from_better_choices(self, solution: VerifiedSolution, max_movers: int | None) -> Solution | None:
-        """Solves again, with up to `max_movers` of those who gain most at their better choices. None means all.
+        """Solves again, starting with the decision makers that gain most at their better choices.
 
-        If that fails, it tries with a quarter as many, and then returns None.
+        Up to `max_movers` of them move, or all if that is None. If the solve fails, it is tried once more with a
+        quarter as many. Returns None if that fails too.
         """
         findings = solution.findings
         by_gain = np.argsort(-np.array(findings.peak_gains), kind="stable")[:max_movers]
@@ -217,7 +241,10 @@ class BestResponseIteration:
 
 
 def _with_better_choices(economy: Economy, findings: Findings, is_moving: BoolArray) -> Economy:
-    """Returns the economy with better values to start from, for the deviators that `is_moving` marks."""
+    """Returns `economy` with the better points in `findings` written into its variables, as starting values.
+
+    `is_moving` has an entry for each of `findings.peak_gains`, and says whose points to use.
+    """
     tables: dict[str, Table] = {}
     # A mover's own choices are written last, so that they overrule the responses that others expect of it.
     for better in sorted(findings.better_values, key=lambda x: not x.is_response):
@@ -233,7 +260,10 @@ def _with_better_choices(economy: Economy, findings: Findings, is_moving: BoolAr
 def _decision_makers_of(
     failures: list[tuple[Curvature, IntArray]], written: CheckedModel, economy: Economy
 ) -> dict[str, IntArray]:
-    """Returns, by the name of the problem, the positions of the decision makers whose rows fail these conditions."""
+    """Returns the decision makers that fail a second-order condition, as rows of each problem's domain by its name.
+
+    `failures` pairs each failing condition with the rows of the condition's own domain in which it fails.
+    """
     decision_makers = {}
     for condition, failing_rows in failures:
         rows = economy.evaluator(condition.domain, Need.NONE).only(failing_rows)

@@ -67,7 +67,7 @@ class SwitchSettings:
         return b"".join(chunks)
 
     def _assign(self, parameter: Ref, rows: Evaluator[Economy], values: FloatArray | IntArray) -> None:
-        """Writes one value for each row into the cell of a hidden parameter that the row reads."""
+        """Stores `values`, one for each of `rows`, in the cells of the hidden `parameter` that those rows read."""
         name = parameter.target
         positions = rows.find_cell_rows(name, self._economy.table(name).cells, parameter.indices)
         self._values[name][positions] = values
@@ -103,7 +103,10 @@ class SwitchSettings:
         self._assign(switch.offset, rows, offsets)
 
     def starting_economies(self, find_best_responses: Callable[[Economy], Findings]) -> Iterator[Economy]:
-        """Yields the economy under each of several settings from which to try solving, without repeats."""
+        """Yields the economy under each of several switch settings from which to try solving, without repeats.
+
+        `find_best_responses` runs the deviation check on an economy. One of the settings is built from its findings.
+        """
         tried = set()
         for signature in self._step_through_starts(find_best_responses):
             if signature not in tried:
@@ -111,7 +114,7 @@ class SwitchSettings:
                 yield self.to_economy()
 
     def _step_through_starts(self, find_best_responses: Callable[[Economy], Findings]) -> Iterator[bytes]:
-        """Changes to each of the starting settings in turn, and yields its signature."""
+        """Changes these settings, in place, to each candidate for a start in turn, and yields its `signature`."""
         start = with_starting_values(pose_problem(self._economy), self._economy)
         # Everyone is on the side of the starting values.
         self._set_all(start)
@@ -133,9 +136,13 @@ class SwitchSettings:
     def _set_all(
         self, start: Economy, holds: bool | None = None, pinned: Sequence[KinkSwitch] = (), snap_to_kinks: bool = False
     ) -> None:
-        """Takes every test to hold or to fail as `holds` says, or if that is None, as it does in `start`.
+        """Sets every switch in all its rows, except the switches of `floor` and `ceil`.
 
-        It keeps on the kink all rows of the `pinned` switches, or with `snap_to_kinks` those that are on it already.
+        Args:
+            start: The economy whose values the kinks' tests are evaluated at.
+            holds: Whether every test is taken to hold. If None, each row takes the test's outcome in `start`.
+            pinned: The switches whose rows are all kept on the kink.
+            snap_to_kinks: Whether to ignore `pinned`, and keep on the kink the rows that are on it in `start`.
         """
         for switch in self._sided_switches:
             rows = start.evaluator(switch.kink.domain, Need.NONE)
@@ -143,9 +150,9 @@ class SwitchSettings:
             self._set_switch(switch, rows, rows.numbers(switch.kink.test) == 1 if holds is None else holds, on_kink)
 
     def _find_wrong_sides(self, switch: KinkSwitch) -> tuple[Evaluator[Economy], BoolArray]:
-        """Returns the switch's rows in the economy, and which of them are on the other side than the switch says.
+        """Returns the rows of `switch`, and a mask of those whose values lie on the other side from the one it names.
 
-        A row that is kept on a kink is on both of its sides, but one that is kept on a jump is not.
+        A row that is kept on a kink counts as being on both sides, unless the objective jumps there.
         """
         kink, rows = switch.kink, self._economy.evaluator(switch.kink.domain, Need.NONE)
         set_sides, true_sides = switch.sign * rows.numbers(switch.side), 2 * rows.numbers(kink.test) - 1
@@ -158,7 +165,10 @@ class SwitchSettings:
         return not any(self._find_wrong_sides(switch)[1].any() for switch in self._sided_switches)
 
     def match_values(self) -> None:
-        """Sets each switch that is unset or wrong to the side of the values. A row barely across goes on the kink."""
+        """Sets each switch that is unset or wrong to the side that the economy's values are on.
+
+        A row that has crossed its kink only barely keeps its old side instead, and is held on the kink.
+        """
         for switch in self._sided_switches:
             rows, is_wrong = self._find_wrong_sides(switch)
             rows = rows.only(np.flatnonzero(is_wrong | (rows.numbers(switch.side) == 0)))
@@ -168,10 +178,10 @@ class SwitchSettings:
             self._set_switch(switch, rows, holds, is_barely_across)
 
     def apply_moves(self, better: Sequence[BetterSides], is_moving: BoolArray, economy: Economy | None = None) -> None:
-        """Sets the switches of some decision makers to where their better choices lie.
+        """Sets the switches of some decision makers to the sides on which their `better` choices lie.
 
-        `is_moving` selects among those who have a better choice. `economy` is the one in which the deviation check
-        found the choices, if that is not the settings' own.
+        `is_moving` has an entry for each decision maker with a better choice, and says whose switches to set. `economy`
+        is the one in which the deviation check found the choices. None means the economy of these settings.
         """
         for switch in self._switches:
             for sides in (x for x in better if (x.problem, x.kink) == (switch.problem, switch.kink)):
@@ -182,15 +192,17 @@ class SwitchSettings:
 
 
 def _is_on_kink(switch: KinkSwitch, rows: Evaluator[Economy]) -> BoolArray:
-    """Returns the rows in which the two things that the kink compares are all but equal."""
+    """Returns, for each of `rows`, whether the two sides of the switch's comparison are equal within a tolerance."""
     gaps = rows.numbers(comparison_gap(switch.kink.test))
     return np.isfinite(gaps) & (np.abs(gaps) <= _ON_KINK_TOLERANCE * rows.numbers(switch.comparison_size))
 
 
 def _offsets_on_kink(switch: KinkSwitch, rows: Evaluator[Economy], sides: IntArray) -> FloatArray:
-    """Returns the offset that keeps each row on the kink, and just on its side: 1 where the test holds, and else -1.
+    """Returns the value of the switch's `offset` that keeps each of `rows` on the kink.
 
-    For a kink on a choice's bound the offset is a penalty. For a step it is the value at which the argument is kept.
+    As a rule the offset is a tiny gap from the kink, towards `sides`: 1 for the side where the test holds, and -1 for
+    the other. There are two exceptions. For a kink on a choice's bound, the offset is a penalty for leaving the bound.
+    For `floor` and `ceil`, it is the value at which their argument is kept.
     """
     old_offsets = rows.numbers(switch.offset)
     if switch.distance_from_bound is not None:

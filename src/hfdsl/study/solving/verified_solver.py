@@ -58,11 +58,18 @@ class VerifiedSolver:
         )
 
     def _context_for(self, start: Economy, original: Economy) -> SolverContext:
-        """Returns the solver's context, which says that a start other than the `original` holds best choices."""
+        """Returns the solver's context for a solve from `start`.
+
+        Any start but the `original` economy comes from the deviation check, so it gets `from_best_choices` set.
+        """
         return self.context if start is original else replace(self.context, from_best_choices=True)
 
     def _iterate(self, solve: EconomySolver, economy: Economy, parent: Economy | None = None) -> VerifiedSolution:
-        """Runs best-response iteration around `solve`. A model with no written form to check is solved only once."""
+        """Solves `economy` with `solve`, and again from any better choices that the deviation check finds.
+
+        `parent` is a solved economy nearby, or None. The check needs the model as written. If `scenarios` does not have
+        that, the economy is solved once and not checked.
+        """
         if (written := self.scenarios.written_model(economy.model)) is None:
             return VerifiedSolution(**vars(solve(economy)))
         iteration = BestResponseIteration(self.scenarios, written, solve, self.verify, self.context.stopwatch)
@@ -95,9 +102,14 @@ class EntryAtBestChoices:
         self._economy, self._solve, self._subject = economy, solve, subject
 
     def run(self, solve_by_ordinary_rounds: Callable[[], VerifiedSolution], has_kinks: bool) -> VerifiedSolution:
-        """Returns the solution of the ordinary rounds, settled again if there is a sign that they misjudge outsiders.
+        """Solves with the ordinary entry algorithm, and then tries each outsider again if it may have been misjudged.
 
-        If they fail in a small model with kinks, entry is settled from its declared start instead.
+        `solve_by_ordinary_rounds` runs that algorithm, which judges firms by their first-order conditions alone.
+        Outsiders are tried again if the model `has_kinks`, if the deviation check moved someone to a better choice, or
+        if a small model ends with no sellers.
+
+        If the ordinary algorithm fails in a small model with kinks, entry is settled here from the declared start, with
+        all firms in or all out. If that fails too, the first error is raised.
         """
         try:
             solution = solve_by_ordinary_rounds()
@@ -153,27 +165,30 @@ class EntryAtBestChoices:
         return {flag: np.array(solution.economy.table(flag).values, float) for flag in self._markets}
 
     def _surpluses(self, economy: Economy, flag: str) -> FloatArray:
-        """Returns each potential seller's gain less its cost of entry. It is NaN for those who are out."""
+        """Returns each potential seller's gain less its cost of entry in the market `flag`, or NaN for an outsider."""
         (market, entry), cells = self._markets[flag], economy.table(flag).cells
         rows, surpluses = economy.evaluator(market.rows, Need.NONE), np.full(cells.size, np.nan)
         surpluses[rows.find_cell_rows(flag, cells, market.rows.letters)] = rows.numbers(entry.gain - entry.cost)
         return surpluses
 
     def _solve_with_firm(self, solution: VerifiedSolution, flag: str, row: int, sells: bool) -> VerifiedSolution:
-        """Solves again after the firm in that row of a market has entered, if it `sells`, or has left."""
+        """Solves again from `solution`, with firm `row` of the market `flag` put in if `sells`, and else taken out."""
         sellers = self._sellers(solution)
         sellers[flag][row] = sells
         return self._solve(solution.economy.with_changes(sellers))
 
     def _try_entry(self, solution: VerifiedSolution, flag: str, row: int) -> VerifiedSolution | None:
-        """Returns the solution after the firm in that row enters, if there is one and the firm profits in it."""
+        """Returns the solution after firm `row` enters the market `flag`.
+
+        Returns None if the solve fails, or if the firm does not profit by entering.
+        """
         with suppress(HfdslError):
             after_entry = self._solve_with_firm(solution, flag, row, sells=True)
             return after_entry if self._surpluses(after_entry.economy, flag)[row] > 0 else None
         return None
 
     def _remove_loss_makers(self, solution: VerifiedSolution) -> VerifiedSolution:
-        """Lets the seller with the largest loss leave, until none has any."""
+        """Removes the seller with the largest loss and solves again, until no seller makes a loss."""
         while True:
             losses = {flag: np.nan_to_num(-self._surpluses(solution.economy, flag)) for flag in self._markets}
             flag = max(losses, key=lambda x: losses[x].max(initial=0))

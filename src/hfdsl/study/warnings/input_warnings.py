@@ -79,7 +79,10 @@ def scenario_notes(
 
 
 def _selects_nothing(assignment: Selection, economy: Economy) -> bool:
-    """Returns whether the assignment has a condition that no cell meets. For an owner, absent cells count too."""
+    """Returns whether `assignment` has a condition that no cell of its parameter meets.
+
+    If the parameter names the firms' owners, the cells in which it does not exist yet are tested too.
+    """
     if assignment.condition == TRUE or len(find_selected_rows(economy, assignment)):
         return False
     is_owner = economy.model.quantities[assignment.name].is_owner
@@ -87,7 +90,11 @@ def _selects_nothing(assignment: Selection, economy: Economy) -> bool:
 
 
 def _find_unread_assignments(scenario: Scenario, model: CheckedModel, all_scenarios: Iterable[Scenario]) -> set[str]:
-    """Returns the parameters that the scenario sets, but that neither its model, its starts nor its children read."""
+    """Returns the names of the parameters that `scenario` sets but that nothing reads.
+
+    The possible readers are the scenario's `model`, its starting values, and the assignments of its children among
+    `all_scenarios`.
+    """
     # In a table's `where`, a name that is no column is a parameter.
     filters = (table.where for table in model.tables.values() if table.where is not None)
     in_filters = {leaf.column for where in filters for leaf in all_leaves(where) if isinstance(leaf, Column)}
@@ -127,7 +134,10 @@ def _all_formulas(model: CheckedModel) -> Iterator[tuple[Origin, Expr]]:
 
 
 def _unmatched_text_notes(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]) -> Iterator[str]:
-    """Yields a note for each text that the formulas compare with a key, parameter or column that never equals it."""
+    """Yields a note for each likely typo in a comparison with a text, such as `country[i] == "Frnace"`.
+
+    A text in `formulas` is reported if the key, parameter or column that it is compared with never has that value.
+    """
     comparisons: dict[tuple[Expr, str], Origin] = {}
     for origin, formula in formulas:
         for test in (leaf for leaf in all_leaves(formula) if is_op(leaf, "==", "!=")):
@@ -146,7 +156,10 @@ def _unmatched_text_notes(economy: Economy, formulas: Iterable[tuple[Origin, Exp
 
 
 def _unknown_key_notes(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]) -> Iterator[str]:
-    """Yields a note for each literal key in an index that its set lacks. A sum would skip it silently, and give 0."""
+    """Yields a note for each literal index in `formulas`, as in `x["Frnace"]`, that is no element of its set.
+
+    A sum would silently skip such a term.
+    """
     lookups: dict[Lookup, Origin] = {}
     for origin, formula in formulas:
         for ref in (x for x in all_leaves(formula) if isinstance(x, Ref) and not x.version):
@@ -162,7 +175,10 @@ def _unknown_key_notes(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]
 
 
 def _name_and_values(economy: Economy, expr: Expr) -> tuple[str, Array]:
-    """Returns the name and all values of a set's key, an indexed parameter or a column, and else "" and no values."""
+    """Returns a name for `expr`, and all the values that it takes.
+
+    `expr` may be a set's key, an indexed parameter or a table's column. Anything else gives "" and an empty array.
+    """
     if isinstance(expr, Key) and expr.indices[0].set != ANY_VALUE_SET:
         return expr.indices[0].set, economy.elements(expr.indices[0].set).keys
     quantities = economy.model.quantities
@@ -194,10 +210,11 @@ def _unlinked_rival_notes(model: CheckedModel) -> Iterator[str]:
 
 
 def _find_skipped_cells(parent: Economy, economy: Economy, assignment: Selection) -> Cells | None:
-    """Returns the absent cells that the assignment's writer may have meant to reach, or None if there are none.
+    """Returns the cells that `assignment` seems meant to set but skips, because its parameter does not exist in them.
 
-    They are absent both in the `parent` and in the scenario's own `economy`. Nobody means a pair of an element with
-    itself, or a cell where the rest of the model does not exist either, such as a firm in a year before its birth.
+    A cell counts only if it is absent both in `parent` and in the scenario's own `economy`. Two kinds are taken to be
+    skipped on purpose: a pair of an element with itself, and a cell where the rest of the model does not exist either,
+    such as a firm in a year before its birth. Returns None if no cell is left.
     """
     quantity = parent.model.quantities[assignment.name]
     domain = quantity.domain
@@ -213,9 +230,10 @@ def _find_skipped_cells(parent: Economy, economy: Economy, assignment: Selection
 
 
 def _has_other_quantity(economy: Economy, name: str, cells: Cells) -> BoolArray:
-    """Returns which cells of the parameter `name` some variable over the same sets exists in.
+    """Returns, for each of `cells` of the parameter `name`, whether the rest of the model exists in that cell.
 
-    If there is no such variable, other parameters decide. If there is none of those either, all cells count.
+    It does if some variable indexed by the same sets exists there. If no variable has those sets, the other parameters
+    that have them decide. If there are none of those either, every cell gets True.
     """
     sets = economy.model.domain_of(name).sets
     for role in ("var", "param"):
@@ -227,7 +245,10 @@ def _has_other_quantity(economy: Economy, name: str, cells: Cells) -> BoolArray:
 
 
 def taken_as_given_notes(written: CheckedModel) -> Iterator[str]:
-    """Yields a note for each problem that ignores how its choice moves a variable, in a model not yet derived."""
+    """Yields a note wherever a `maximize` takes as given a variable that its own choice moves.
+
+    `written` is the model as written, before any derivation.
+    """
     for problem in written.maximizations:
         check, label = TakenAsGivenCheck(written, problem), problem.origin.label
         if response := check.find_ignored_response():

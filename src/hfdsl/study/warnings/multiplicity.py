@@ -51,7 +51,7 @@ def describe_other_equilibria(
 
 
 def _solve_from_random_starts(economy: Economy, context: SolverContext, subject: str, starts: int) -> Iterator[Economy]:
-    """Yields the solution from each of so many seeded starts that leads to one."""
+    """Solves `economy` from `starts` reproducible random points, and yields each solution. Failures are skipped."""
     model, random = economy.model, np.random.default_rng(economy.seed)
     problem = pose_problem(economy)
     has_entry = any(market.entry for market in model.markets)
@@ -74,7 +74,10 @@ def _solve_from_random_starts(economy: Economy, context: SolverContext, subject:
 
 
 def _solve_with_random_entry_order(economy: Economy, context: SolverContext, subject: str, number: int) -> Solution:
-    """Solves with firms entering and leaving in an order that `number` seeds. If it is odd, all firms start inside."""
+    """Solves `economy` with firms entering and leaving in a random order, which `number` seeds.
+
+    If `number` is odd, all firms start inside the market. If it is even, all start outside.
+    """
 
     def with_random_order(market: Market) -> Market:
         order = Uniform(f"#entry order {number}", market.rows.letters, False)
@@ -87,7 +90,11 @@ def _solve_with_random_entry_order(economy: Economy, context: SolverContext, sub
 
 
 def _describe_differences(reference: Economy, candidate: Economy) -> list[str]:
-    """Describes the most different cell of each variable that differs. Variables with fewer indices come first."""
+    """Returns a phrase for each variable that differs between two economies, such as "`p` is 2 against 3".
+
+    Each phrase gives the cell that differs most, with the value in `candidate` before that in `reference`. Variables
+    with fewer indices come first. The list is empty if the two are the same equilibrium.
+    """
     descriptions = []
     for variable in sorted(reference.model.quantities_with_role("var"), key=lambda x: len(x.domain.letters)):
         if variable.is_internal:

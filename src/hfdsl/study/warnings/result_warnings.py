@@ -27,7 +27,11 @@ _MAX_FAILURES_SHOWN = 3
 def solution_notes(
     solution: Solution, written: CheckedModel, context: SolverContext, subject: str, starts: int
 ) -> list[str]:
-    """Returns all notes on the solution of `subject`. If `starts` is not 0, it also searches for other equilibria."""
+    """Returns the warnings about `solution`: slow markets, choices that are not optimal, and other equilibria.
+
+    `written` is the model as written, and `subject` names the economy in the notes. Other equilibria are searched for
+    from `starts` random points, so 0 means no search.
+    """
     economy = solution.economy
     with context.stopwatch.timing("solve"):
         notes = [*pairwise_market_notes(economy), *optimality_notes(solution, subject, thorough=starts > 0)]
@@ -98,7 +102,11 @@ def _advice_on_gain(gain: Gain) -> str:
 
 
 def stale_fit_notes(fitted: Economy, baseline: VerifiedSolution) -> tuple[str, ...]:
-    """Returns a note if the fitting blocks solved for an equilibrium that the deviation check then moved away from."""
+    """Returns a note if the fit may no longer hold in `baseline`, and else an empty tuple.
+
+    That is so if the fitting blocks solved for variables in `fitted`, and the deviation check then moved some decision
+    maker to a better choice.
+    """
     if not baseline.has_moved or not has_solved_values(fitted):
         return ()
     return (
@@ -108,7 +116,10 @@ def stale_fit_notes(fitted: Economy, baseline: VerifiedSolution) -> tuple[str, .
 
 
 def nonfinite_report_notes(economy: Economy, name: str) -> list[str]:
-    """Evaluates a report. If it is a single number that is not finite, returns a note on the row that is to blame."""
+    """Evaluates the report `name`, and returns a note on the cause if its value is a single NaN or infinity.
+
+    The list is empty for any other value, and if no cause is found.
+    """
     values = economy.table(name).values
     if len(values) != 1 or is_text(values) or np.isfinite(values[0]):
         return []
@@ -119,7 +130,11 @@ def nonfinite_report_notes(economy: Economy, name: str) -> list[str]:
 
 
 def estimate_notes(block: Estimates, all_blocks: Sequence[Estimates]) -> Iterator[str]:
-    """Yields notes on values with no standard error, on failed groups, and on earlier blocks taken as known."""
+    """Yields the warnings about the estimates of one `block`.
+
+    They cover values with no standard error, the fits' own notes, and groups in which the fit failed. They also say if
+    the standard errors ignore the uncertainty of an earlier block among `all_blocks`.
+    """
     label, groups = block.estimation.origin.label, block.economy.cells(block.estimation.groups)
     without_errors = [
         f"{pluralize(count, 'freed value')} {status if count == 1 else status.replace('its bound', 'their bounds')}"
