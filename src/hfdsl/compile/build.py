@@ -15,7 +15,10 @@ from .system.system import System
 
 
 def with_unknown_values(economy: Economy, tables: dict[str, Table]) -> Economy:
-    """Returns the economy with these values for its unknowns. A partly freed parameter keeps its other cells."""
+    """Returns a copy of `economy` in which each unknown named in `tables` has the values of its table.
+
+    A table may cover only the cells of a parameter that a calibration frees. The other cells are left as they were.
+    """
     cells = {name: economy.cells(economy.model.domain_of(name)) for name in tables}
     partial = {name: table for name, table in tables.items() if table.cells.size != cells[name].size}
     economy = economy.with_changes({name: table for name, table in tables.items() if name not in partial})
@@ -24,7 +27,10 @@ def with_unknown_values(economy: Economy, tables: dict[str, Table]) -> Economy:
 
 
 def with_starting_values(problem: Problem, economy: Economy) -> Economy:
-    """Returns the economy with a value strictly within bounds for every unknown: its present one, if that is so."""
+    """Returns a copy of `economy` in which every unknown of `problem` has a value strictly within its bounds.
+
+    A cell keeps its present value if that is within the bounds. `Coordinates.starting_coordinates` fills in the rest.
+    """
     starts = {}
     for name, quantity in problem.unknowns.items():
         with quantity.origin.error_location():

@@ -1,6 +1,9 @@
 """Grounds templates: pairs each equation, and each sum within it, with the rows that it holds for.
 
-A condition on data splits the rows into cases, each with its own simpler template, so that no kernel has to test it.
+A template is an expression with index letters, such as `price[f] - markup * cost[f]`. It has a row for each firm.
+
+An `if` that tests only data splits the rows into cases. Each case has its own simpler template, so that the compiled
+code never has to make the test.
 """
 
 from __future__ import annotations
@@ -87,7 +90,13 @@ class GroundedCase:
 
 @dataclass(frozen=True, eq=False)
 class GroundedSum:
-    """A sum with `size` cells, such as one for each sector, whose terms are in `cases`. See `Grounding.rank`."""
+    """A sum whose terms have been paired with their rows.
+
+    Attributes:
+        size: The number of cells in the result. A sum over the firms of each sector has a cell for each sector.
+        rank: The elimination rank. Linear solvers eliminate higher ranks first.
+        cases: The terms, split into groups that each share one template.
+    """
 
     size: int
     rank: float
@@ -110,20 +119,26 @@ class Grounding:
         self.equations = {x: self._ground_equation(x) for x in (*problem.equations, *problem.observed)}
 
     def rank(self, sets: tuple[str, ...]) -> float:
-        """Returns the elimination rank of anything indexed by these sets, which is the product of their sizes.
+        """Returns the elimination rank of anything indexed by the named `sets`: the product of the sets' sizes.
 
         Linear solvers eliminate higher ranks first: firms, then sectors, then aggregates.
         """
         return float(math.prod(len(self.economy.elements(name)) for name in sets))
 
     def positions(self, case: GroundedCase, ref: Ref) -> IntArray:
-        """Returns, for each row of the case, the position of the unknown's cell that `ref` reads."""
+        """Returns, for each row of `case`, which cell of an unknown the reference `ref` reads.
+
+        For `price[s]` in an equation over firms, the result has the position of each firm's sector.
+        """
         with case.origin.error_location():
             cells = self.economy.cells(self.problem.unknowns[ref.target].domain)
             return as_identity_if_equal(case.evaluator.find_cell_rows(ref.target, cells, ref.indices))
 
     def _ground_equation(self, equation: Equation) -> list[GroundedCase]:
-        """Returns the cases of an equation's residual, with bounded unknowns written in terms of their slacks."""
+        """Returns the cases of the residual `left - right` of `equation`.
+
+        A bounded unknown is first rewritten in terms of its slack, which is its positive distance from the bound.
+        """
         bounded = {name: quantity for name, quantity in self.problem.unknowns.items() if needs_slack_form(quantity)}
         residual = inline_references(
             equation.left - equation.right, bounded, lambda ref: to_slack_form(ref, bounded[ref.target])
@@ -135,7 +150,7 @@ class Grounding:
             return self._ground_template(GroundedCase(residual, evaluator, rows, equation.origin, switch_conditions))
 
     def _ground_template(self, whole: GroundedCase) -> list[GroundedCase]:
-        """Returns the cases of a template, which is given as one case on all its rows."""
+        """Splits `whole`, a single case that covers all the rows of a template, into cases with no `if` on data."""
         if whole.switch_conditions:
             # These hold in every row that exists.
             expression = replace_leaves(whole.expression, dict.fromkeys(whole.switch_conditions, TRUE))
@@ -143,7 +158,10 @@ class Grounding:
         return list(self._split_cases(whole))
 
     def _variable_leaves(self, expression: Expr, seen: set[Leaf]) -> Iterator[Leaf]:
-        """Yields the leaves that depend on unknowns and are not yet `seen`, looking into operations but not sums.
+        """Yields each leaf of `expression` that depends on unknowns and is not in `seen`, and adds it to `seen`.
+
+        A leaf is a node other than plain arithmetic, such as a reference, an `if` or a sum. The operands of an
+        operation are searched too, but the terms of a sum are not.
 
         Raises:
             EvaluationError: An index depends on an unknown.
@@ -163,7 +181,10 @@ class Grounding:
                 yield from self._variable_leaves(operand, seen)
 
     def _find_validity_checks(self, leaves: list[Leaf]) -> dict[Expr, Expr]:
-        """Maps each of the leaves that only checks a value for validity to the value that it passes on."""
+        """Finds the `leaves` that only check a value for validity, and maps each to the value that it checks.
+
+        A check is a `checked` operation, or an `if` that tests an unknown and has `invalid` as one of its branches.
+        """
         values: dict[Expr, Expr] = {leaf: leaf.operands[0] for leaf in leaves if is_op(leaf, "checked")}
         for leaf in leaves:
             if is_op(leaf, "if") and self.problem.depends_on_unknowns(leaf.operands[0]):
@@ -225,7 +246,11 @@ class Grounding:
         return self._sums[body, key], positions
 
     def _rank_of_sum(self, body: ReductionBody, term: Expr, size: int) -> float:
-        """Returns the elimination rank of a sum with `size` cells. Fractions place it between the ranks of sets."""
+        """Returns the elimination rank of a sum that has `size` cells and adds up `term` over the letters of `body`.
+
+        Linear solvers eliminate higher ranks first. Sets have whole ranks, so subtracting a fraction puts the sum just
+        after the sets of the same size.
+        """
         sets = tuple(letter.set for letter in body.outer_letters)
         # A sum by a value, such as an owner, has no set. It comes just after a set that has as many elements.
         rank = size - 0.5 if ANY_VALUE_SET in sets else self.rank(sets)
@@ -238,7 +263,11 @@ class Grounding:
         return rank - 0.25 if is_over_network else rank
 
     def _drop_zero_terms(self, term: Expr, evaluator: Evaluator[Economy]) -> Evaluator[Economy]:
-        """Returns a sum's evaluator without the rows where data multiply the term by zero, such as absent links."""
+        """Returns `evaluator` without the rows in which a factor of data makes `term` zero.
+
+        `evaluator` has a row for each term of a sum, such as each possible link of a network. No row is dropped if the
+        sum is short, if few terms are zero, or if all are.
+        """
         if evaluator.frame.size < _MIN_TERMS_TO_PRUNE:
             return evaluator
         refs = (factor for factor in sympy.Mul.make_args(term) if isinstance(factor, Ref))
@@ -247,9 +276,10 @@ class Grounding:
         return evaluator.only(np.flatnonzero(~is_zero)) if _MIN_ZERO_SHARE < is_zero.mean() < 1 else evaluator
 
     def _align_terms_with_unknown(self, term: Expr, evaluator: Evaluator[Economy]) -> Evaluator[Economy]:
-        """Returns a sum's evaluator with its rows in the order of an unknown that has one cell for each, if any does.
+        """Returns `evaluator` with its rows, the terms of a sum, reordered to match the cells of an unknown.
 
-        That unknown is then read with no gather.
+        This applies if `term` reads an unknown with several indices, such as `flow[i, j]`, and reads each cell exactly
+        once. The compiled code can then read that unknown in sequence. Otherwise `evaluator` is returned unchanged.
         """
         frame = evaluator.frame
         for ref in (x for x in outer_leaves(term) if isinstance(x, Ref) and x.target in self.problem.unknowns):
@@ -262,7 +292,10 @@ class Grounding:
 
 
 def _choose_branches(expression: Expr, test: Expr, truth: Expr) -> Expr:
-    """Replaces each `if` on this `test`, outside sums, by the branch that it takes when the test has this `truth`."""
+    """Replaces each `if` in `expression` whose condition is `test` by one of its two branches.
+
+    `truth` is `TRUE` or `FALSE`, and chooses the branch. An `if` inside a sum is left alone.
+    """
 
     @cache
     def resolve(leaf: Leaf) -> Expr:

@@ -50,14 +50,17 @@ class AnyMemberOn:
 
 
 class RowConditionFinder:
-    """Translates the conditions of a domain or a sum that read any of the named `switches` into row conditions."""
+    """Translates conditions that read a switch, such as `if active[f]`, into `RowCondition`s.
+
+    `switches` holds the names of the parameters that are switches.
+    """
 
     def __init__(self, switches: Collection[str]) -> None:
         self._switches = switches
         self._derived_switches: dict[Hashable, AnyMemberOn] = {}
 
     def select_switched(self, conditions: Iterable[Expr]) -> tuple[Expr, ...]:
-        """Returns those of the conditions that read a switch."""
+        """Returns the `conditions` that read at least one switch."""
         return tuple(condition for condition in conditions if not names_in(condition).isdisjoint(self._switches))
 
     def translate(self, conditions: Iterable[Expr], evaluator: Evaluator) -> tuple[RowCondition, ...]:
@@ -92,7 +95,7 @@ class SwitchSetting:
         self._masks: dict[str | AnyMemberOn, BoolArray] = dict(switches.items())
 
     def row_mask(self, conditions: Iterable[RowCondition], size: int) -> BoolArray:
-        """Returns the mask of those among `size` rows that meet all the conditions."""
+        """Returns a mask of `size` rows, which is true where a row meets all the `conditions` under this setting."""
         mask = np.ones(size, bool)
         for source, positions in conditions:
             if isinstance(source, AnyMemberOn) and source not in self._masks:

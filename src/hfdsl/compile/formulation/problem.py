@@ -110,13 +110,19 @@ def find_dependent_formulas(economy: Economy, unknown: set[str]) -> dict[str, Ex
 
 
 def _select_formulas_reading(economy: Economy, parameters: Iterable[Quantity], names: set[str]) -> dict[Quantity, Expr]:
-    """Returns the formula of each of the parameters that still follows its formula, if that reads any of the names."""
+    """Maps each of the `parameters` whose formula directly reads one of the `names` to that formula.
+
+    A parameter is left out if all its cells have been set or fitted, since its formula is then unused.
+    """
     formulas = {x: x.value for x in parameters if x.value is not None and names_in(x.value) & names}
     return {parameter: formula for parameter, formula in formulas.items() if economy.follows_formula(parameter.name)}
 
 
 def _unless_assigned(economy: Economy, parameter: Quantity, formula: Expr) -> Expr:
-    """Returns a template that is the parameter's stored value in cells that were set or fitted, and else `formula`."""
+    """Returns an expression that equals `formula`, except in the cells of `parameter` that were set or fitted.
+
+    In those cells the expression reads the parameter's stored value.
+    """
     if parameter.name not in economy.given:
         return formula
     stored = Ref(parameter.name, parameter.domain.letters, STORED_VERSION)
@@ -139,10 +145,10 @@ def _count_rows(economy: Economy, statement: Equation | Quantity) -> int:
 
 
 def check_square(economy: Economy) -> int:
-    """Returns the number of the model's equations, counted row by row.
+    """Checks that the model has as many equations as unknowns, counted row by row, and returns that number.
 
     Raises:
-        ModelError: It differs from the number of unknowns, or some variable is in no equation.
+        ModelError: The two counts differ, or some variable is in no equation.
     """
     model = economy.model
     equation_sizes = {equation: _count_rows(economy, equation) for equation in model.equations}
@@ -162,7 +168,11 @@ def check_square(economy: Economy) -> int:
 def _not_square_error(
     message: str, equation_sizes: Mapping[Equation, int], variable_sizes: Mapping[Quantity, int]
 ) -> ModelError:
-    """Returns an error whose hint compares the counts of equations and unknowns for each combination of index sets."""
+    """Returns the error, with the text `message`, for a model with too many or too few equations.
+
+    `equation_sizes` and `variable_sizes` give the number of rows of each equation and variable. The error's hint lists
+    each combination of index sets, such as firm and year, for which the two counts differ.
+    """
 
     def sets_of(statement: Equation | Quantity) -> tuple[str, ...]:
         return tuple(sorted(statement.domain.sets))
@@ -193,11 +203,13 @@ def _not_square_error(
 
 
 def check_calibration_counts(economy: Economy, calibration: Calibration, smooth: bool) -> int:
-    """Returns the number of a calibration's matches, counted row by row.
+    """Checks that `calibration` has as many matches as freed values, counted row by row, and returns that number.
+
+    `smooth` says that the calibration is solved as one system of equations. A freed parameter then has no effect unless
+    it appears in an equation or a match.
 
     Raises:
-        ModelError: It differs from the number of freed values; or the calibration is `smooth`, so that its parameters
-            can act only through equations, and one of them is in none.
+        ModelError: The two counts differ, or `smooth` is true and a freed parameter is in no equation or match.
     """
     freed_cells: dict[str, set[int]] = {}
     for selection in calibration.free:

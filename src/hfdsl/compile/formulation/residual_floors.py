@@ -16,15 +16,19 @@ RESIDUAL_FLOOR = 1e-9
 
 
 def has_unbounded_unknown(expression: Expr, problem: Problem) -> bool:
-    """Returns whether the expression reads an unknown with no bounds, which may be zero but for rounding."""
+    """Returns whether `expression` reads an unknown of `problem` that has no bounds.
+
+    The true value of such an unknown may be zero, in which case its computed value is only rounding error.
+    """
     names = names_in(expression)
     return any(unknown.bounds == Bounds() for name, unknown in problem.unknowns.items() if name in names)
 
 
 def common_data_factor(residual: Expr, problem: Problem) -> Expr:
-    """Returns the product of the data that multiply every term, as a firm's mass does in a planner's conditions.
+    """Returns the product of the factors that depend only on data and multiply every term of `residual`.
 
-    Such a factor scales the residual without saying anything about how well the equation holds.
+    For `mass * x - mass * y` with unknowns `x` and `y`, the result is `mass`. It is 1 if there is no such factor. A
+    common factor scales the residual without saying anything about how well the equation holds.
     """
     data_factors = [
         {factor for factor in sympy.Mul.make_args(term) if not problem.depends_on_unknowns(factor)}

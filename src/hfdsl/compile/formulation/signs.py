@@ -16,7 +16,7 @@ STRICT = 2  # The code for "strictly positive". It exceeds 1, so that `max` and 
 
 
 def direction(sign: int) -> int:
-    """Returns 1, -1 or 0 for a sign code, which drops whether it is strict."""
+    """Returns 1 for a positive sign code, -1 for a negative one and 0 for an unknown sign, whether strict or not."""
     return (sign > 0) - (sign < 0)
 
 
@@ -63,16 +63,20 @@ class Signs:
                     del self._cache[case, expression, may_assume]
 
     def split_terms(self, expression: Expr) -> list[Expr]:
-        """Returns the terms of a sum that depend on unknowns, and then all the other terms as one, if there are any."""
+        """Returns the additive terms of `expression`, with all the terms that depend only on data merged into the last.
+
+        With unknowns `x` and `y`, `x + a + y + b` gives `[x, y, a + b]`.
+        """
         terms = sympy.Add.make_args(expression)
         data_terms = [term for term in terms if not self._depends_on_unknowns(term)]
         variable_terms = [term for term in terms if self._depends_on_unknowns(term)]
         return [*variable_terms, sympy.Add(*data_terms)] if data_terms else variable_terms
 
     def of(self, case: GroundedCase, expression: Expr, may_assume: bool = False) -> int:
-        """Returns the sign code of an expression on all the rows of a case.
+        """Returns the sign code that `expression` has in all the rows of `case`, or 0 if none is known.
 
-        The sign is certain, unless both `may_assume` and `assume_signs` allow it to be read off the starting values.
+        If both `may_assume` and the constructor's `assume_signs` are true, a sum whose sign cannot be proved is assumed
+        to keep the sign that it has at the starting values.
         """
         key = case, expression, may_assume and self._assume_signs
         if key not in self._cache:
@@ -81,7 +85,10 @@ class Signs:
         return self._cache[key]
 
     def _deduce(self, case: GroundedCase, expr: Expr, may_assume: bool) -> int:
-        """Computes what `of` returns, from the signs of the expression's operands."""
+        """Works out the sign code of `expr` on the rows of `case`, mostly from the signs of its operands.
+
+        `may_assume` allows the sign of a sum to be read off the starting values. `of` caches the result.
+        """
         if may_assume and (sign := self.of(case, expr)):
             return sign
         if expr.is_Mul and (sign := _sign_of_product([self.of(case, factor, may_assume) for factor in children(expr)])):
@@ -128,9 +135,10 @@ class Signs:
         return direction(_sign_of_sum(signs or [1])) * (STRICT if has_strict_term.all() else 1)
 
     def _infer_signs_of_unknowns(self) -> dict[str, int]:
-        """Returns 1 or -1 for each unknown that had no sign, and on whose cells the equations force a single one.
+        """Returns, by name, the sign (1 or -1) that the equations force on each unknown that has no known sign yet.
 
-        Every cell must be forced. With `assume_signs`, it is enough that those that are forced agree.
+        An unknown qualifies if all its cells are forced to the same sign. With `assume_signs`, it is enough that some
+        cells are forced and that those agree.
         """
         grounding = self._grounding
         cell_signs: dict[str, IntArray] = {}
@@ -144,9 +152,10 @@ class Signs:
         return {name: int(signs[0]) for name, signs in distinct.items() if len(signs) == 1 and signs[0]}
 
     def _find_forced_sign(self, case: GroundedCase) -> tuple[Ref, int] | None:
-        """Returns an unknown and the sign, 1 or -1, that it must have for an equation's residual to be zero; or None.
+        """Returns a reference to an unknown, and the sign (1 or -1) that the equation of `case` forces on it.
 
-        That takes a residual `a * u + b` or `a / u + b`, where only the unknown `u` lacks a strict sign.
+        The residual must have the form `a * u + b` or `a / u + b`, where `a` and `b` have strict signs and the unknown
+        `u` has none. For example, `price * u - cost = 0` forces `u > 0`. Returns None for any other form.
         """
         term_signs = {term: self.of(case, term, may_assume=True) for term in self.split_terms(case.expression)}
         unsigned_terms = [term for term, sign in term_signs.items() if not sign]

@@ -35,9 +35,13 @@ class Coordinates:
 
     @staticmethod
     def of(quantity: Quantity, economy: Economy, sign: int = 0) -> Coordinates:
-        """Evaluates a quantity's bounds, and raises ModelError if they leave it no value.
+        """Returns the change of variables for `quantity`, with its bounds evaluated in `economy`.
 
-        A nonzero `sign`, which the equations imply, adds a bound at zero on a side where none is declared.
+        `sign` is the sign that the equations force on the quantity, or 0. A positive sign adds a lower bound of zero
+        and a negative sign an upper one, unless a bound is declared on that side.
+
+        Raises:
+            ModelError: In some cell the lower bound is not below the upper.
         """
         bounds, evaluator = quantity.bounds, economy.evaluator(quantity.domain)
         implied_lower, implied_upper = 0.0 if sign > 0 else None, 0.0 if sign < 0 else None
@@ -56,9 +60,10 @@ class Coordinates:
     def to_values(
         self, coordinate: _Vector, exp: Callable[..., Any] = np.exp, constant: Callable[..., Any] = np.asarray
     ) -> _Vector:
-        """Returns the values that have these coordinates.
+        """Returns the unknown's value in each cell, given each cell's unconstrained `coordinate`.
 
-        To map a CasADi expression instead, pass CasADi's `exp`, and as `constant` its conversion from an array.
+        `exp` is the exponential function, and `constant` converts a bound to a type that can be added to `coordinate`.
+        The defaults suit NumPy arrays. For a CasADi expression, pass `casadi.exp` and `casadi.DM`.
         """
         if self.lower is None:
             return coordinate if self.upper is None else constant(self.upper) - exp(coordinate)
@@ -95,7 +100,10 @@ class Coordinates:
 
 
 def needs_slack_form(quantity: Quantity) -> bool:
-    """Returns whether the quantity has any bound other than a lower one of zero."""
+    """Returns whether `quantity` has an upper bound, or a lower bound other than zero.
+
+    References to such an unknown are rewritten in terms of its slack, which is its distance from the bound.
+    """
     return quantity.bounds.has_upper or (quantity.bounds.has_lower and quantity.bounds.lower != ZERO)
 
 

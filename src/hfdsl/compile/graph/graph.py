@@ -1,4 +1,8 @@
-"""Defines the compiled problem: scalar CasADi expressions, each applied to many rows, with gathers and sums between."""
+"""Defines the compiled problem: scalar CasADi expressions, each applied to many rows, with gathers and sums between.
+
+A block is one such expression with its rows. Its inputs are called slots, and read data, an unknown or a total. A total
+is the result of a sum, such as the sales of each sector.
+"""
 
 from __future__ import annotations
 
@@ -120,9 +124,10 @@ class ExpressionBlock:
         return [None if x.source else x.data[0] if is_broadcast(x.data) else x.data for x in self.slots]
 
     def symbol_for(self, source: Unknown | Total | None, data: Array) -> Scalar:
-        """Returns the symbol of the slot with this source and data, which is added if it is new.
+        """Returns the symbol that stands for an input in the block's expression, and adds a slot if the input is new.
 
-        Data that are the same in all rows need no slot, and are returned as a constant.
+        Row i of the input is cell `data[i]` of `source`. If `source` is None, `data` holds the values themselves.
+        Values that are the same in all rows need no slot, and are returned as a constant.
         """
         if source is None and (not np.ndim(data) or (data[0] == data[-1] and np.all(data == data[0]))):
             return casadi.SX(float(np.asarray(data).flat[0]))
@@ -141,7 +146,10 @@ class ExpressionBlock:
 
 
 class BlockKernel:
-    """Computes the `outputs`, which are expressions in a block's symbols, from values for its variable slots."""
+    """Evaluates some scalar expressions on all the rows of `block`.
+
+    `outputs` holds the expressions, which are written in the symbols of the block's slots.
+    """
 
     def __init__(self, block: ExpressionBlock, outputs: Sequence[Scalar]) -> None:
         self._size = block.size
@@ -149,11 +157,14 @@ class BlockKernel:
         self._kernel = RowKernel(program, block.constant_inputs, self._size, stored=range(len(outputs)))
 
     def constant_outputs(self) -> list[FloatArray]:
-        """Returns the outputs without a run. All of them must depend on data alone."""
+        """Returns the values of the outputs, which must all depend on data alone and so need no call of `run`."""
         return self._kernel.constant_outputs()
 
     def run(self, inputs: Sequence[FloatArray], outputs: Sequence[FloatArray]) -> None:
-        """Writes into the `outputs`, each of shape (size,). Each input has a value for each row, or one for all."""
+        """Evaluates the expressions, and writes each into its array in `outputs`, which has an entry for each row.
+
+        `inputs` has an array for each of the block's variable slots, with a value for each row or one for all rows.
+        """
         results = self._kernel.run([with_row_index(np.atleast_1d(values), self._size) for values in inputs])
         for output, values in zip(outputs, results, strict=True):
             output[:] = values

@@ -37,7 +37,7 @@ class _SignedLogs(NamedTuple):
 
 
 class Lowering:
-    """Lowers a whole problem, and shares its unknowns and totals among the equations.
+    """Translates a grounded problem to a `Graph`, in which all the equations share the same unknowns and totals.
 
     Attributes:
         log_slacks: The names of the unknowns that measure an inequality's slack as the log of the ratio of its sides.
@@ -68,7 +68,12 @@ class Lowering:
         )
 
     def _residual_floor(self, case: GroundedCase) -> float:
-        """Returns the floor of a residual in levels. It is lower if a term of data shows that the units are small."""
+        """Returns the floor for the residual of `case`, an equation that stays in levels.
+
+        The floor is added to the size of the equation's terms when a relative error is computed. It is normally
+        `RESIDUAL_FLOOR`. If the equation has a constant term below 1 and no unbounded unknown, its units are taken to
+        be small, and the floor is multiplied by that term's smallest nonzero size.
+        """
         problem = self.grounding.problem
         data_term = sympy.Add(*(x for x in sympy.Add.make_args(case.expression) if not problem.depends_on_unknowns(x)))
         if data_term == 0 or has_unbounded_unknown(case.expression, problem):
@@ -78,6 +83,7 @@ class Lowering:
         return RESIDUAL_FLOOR * float(np.min(sizes, where=sizes > 0, initial=1))
 
     def _build_unknown(self, name: str) -> Unknown:
+        """Returns the graph's node for the unknown `name`, with its change of variables and starting coordinates."""
         quantity, economy = self.grounding.problem.unknowns[name], self.grounding.economy
         coordinates = Coordinates.of(quantity, economy, self.signs.implied.get(name, 0))
         start, domain = coordinates.starting_coordinates(economy.table(name)), quantity.domain
@@ -86,14 +92,22 @@ class Lowering:
         return Unknown(len(start), rank, coordinates.in_levels, name, coordinates, start, row_conditions)
 
     def lower_sum(self, grounded_sum: GroundedSum, form: _SumForm) -> Total:
-        """Returns the total that holds a sum in this form. It is built once, after the totals that it reads."""
+        """Returns the graph's node, a `Total`, that computes `grounded_sum` in the given `form`.
+
+        The form "level" is the plain sum. "positive" is the log of the sum of the positive terms, and "negative" is the
+        log of the sum of the negative terms' absolute values. Each total is built once, after the totals that it reads.
+        """
         if (grounded_sum, form) not in self._totals:
             blocks = [block for case in grounded_sum.cases if (block := _CaseLowering(self, case).lower_term(form))]
             self._totals[grounded_sum, form] = Total(grounded_sum.size, grounded_sum.rank, form == "level", blocks)
         return self._totals[grounded_sum, form]
 
     def has_log_form(self, case: GroundedCase, expr: Expr, may_assume: bool) -> bool:
-        """Returns whether the expression expands to terms that each have a known sign, or are data."""
+        """Returns whether `expr` can be computed in logs, as a sum of positive terms less another such sum.
+
+        That is so if `expr` expands to terms that each have a known sign in `case`, or depend on data alone.
+        `may_assume` allows signs to be read off the starting values.
+        """
         if self.signs.of(case, expr, may_assume) or not self.grounding.problem.depends_on_unknowns(expr):
             return True
         if isinstance(expr, Reduce):
@@ -104,7 +118,11 @@ class Lowering:
 
 
 class _CaseLowering:
-    """Lowers one case to one block. Its `_level` and `_log` are the memoized `_lower_level` and `_lower_log`."""
+    """Translates the expression of one grounded case to one block of the graph.
+
+    `_level(expr)` gives the value of a subexpression as a CasADi scalar, and `_log(expr)` gives the log of its absolute
+    value. They are the memoized forms of `_lower_level` and `_lower_log`.
+    """
 
     def __init__(self, lowering: Lowering, case: GroundedCase) -> None:
         self._lowering, self._case, self._signs = lowering, case, lowering.signs
@@ -115,9 +133,11 @@ class _CaseLowering:
         self._level, self._log = cache(self._lower_level), cache(self._lower_log)
 
     def lower_residual(self, may_rescale: bool) -> tuple[ExpressionBlock, bool]:
-        """Returns the block of an equation's residual, and whether it is in levels.
+        """Returns the block that computes the equation's residual, and whether the residual is in levels.
 
-        Unless `may_rescale`, the residual is the plain difference of the two sides.
+        If `may_rescale` is true, the residual is the log of the ratio of the two sides where signs allow. Failing that
+        it is their difference, divided by any tiny common factor. If `may_rescale` is false, it is the plain
+        difference.
         """
         if may_rescale and (log_ratio := self._try_log_residual()) is not None:
             return self._block.set_value(log_ratio), False
@@ -125,7 +145,11 @@ class _CaseLowering:
         return self._block.set_value(self._divide_by_small_factor(difference) if may_rescale else difference), True
 
     def _try_log_residual(self) -> Scalar | None:
-        """Returns the log of the ratio of the equation's positive terms to its negative ones; None if there is none."""
+        """Returns the residual as `log(sum of positive terms) - log(sum of negative terms' absolute values)`.
+
+        If a term is the slack of an inequality, measured as a log ratio, that slack is subtracted from the result.
+        Returns None if the equation has no such form, as when the sign of a term is not known.
+        """
         terms = self._signs.split_terms(self._case.expression)
         negated_terms = (-term for term in terms)
         slack = next((x for x in negated_terms if isinstance(x, Ref) and x.target in self._lowering.log_slacks), None)
@@ -147,7 +171,10 @@ class _CaseLowering:
         return None
 
     def _divide_by_small_factor(self, residual: Scalar) -> Scalar:
-        """Divides a residual by any tiny factor of data on all its terms, under which any point would seem a root."""
+        """Returns `residual` divided by the factor of data that all its terms share, in rows where that factor is tiny.
+
+        A tiny factor would otherwise make the residual so small that any point would pass for a root.
+        """
         factor = common_data_factor(self._case.expression, self._problem)
         if factor.is_number and abs(factor) > _MIN_COMMON_FACTOR:
             return residual
@@ -156,7 +183,11 @@ class _CaseLowering:
         return residual / self._block.symbol_for(None, np.where(is_small, sizes, 1)) if is_small.any() else residual
 
     def lower_term(self, form: _SumForm) -> ExpressionBlock | None:
-        """Returns the block of what this case adds to a total of this form, or None if it has no term of that sign."""
+        """Returns the block that computes what this case, some of the terms of a sum, adds to a total.
+
+        For the `form` "level" the block gives the term's value. For "positive" or "negative" it gives the log of the
+        size of the term's part with that sign. Returns None if the term has no such part.
+        """
         if form == "level":
             return self._block.set_value(self._level(self._case.expression))
         positive, negative = self._signed_logs(self._case.expression, may_assume=False)
@@ -171,19 +202,19 @@ class _CaseLowering:
         return not self._depends_on_unknowns(expr) and not np.any(self._case.evaluate(expr))
 
     def _read_log_of_data(self, expr: Expr) -> Scalar:
-        """Returns the slot of the log of an expression in data. It is LOG_ZERO where the value is not positive."""
+        """Returns a symbol for the log of `expr`, which depends on data alone. It is `LOG_ZERO` where `expr <= 0`."""
         values = self._case.evaluate(expr)
         with np.errstate(divide="ignore"):
             return self._block.symbol_for(None, np.clip(np.log(np.maximum(values, 0)), LOG_ZERO, -LOG_ZERO))
 
     def _read_coordinate(self, ref: Expr) -> Scalar:
-        """Returns the slot of the coordinate of the unknown that `ref` refers to."""
+        """Returns a symbol for the unconstrained coordinate, often the log, of the unknown that `ref` reads."""
         assert isinstance(ref, Ref)
         positions = self._lowering.grounding.positions(self._case, ref)
         return self._block.symbol_for(self._lowering.unknowns[ref.target], positions)
 
     def _read_total(self, leaf: Reduce, form: _SumForm) -> Scalar:
-        """Returns the slot of the total that holds a sum in this form."""
+        """Returns a symbol for the sum `leaf`, or for the log of its positive or negative part, as `form` says."""
         grounded_sum, positions = self._case.sums[leaf]
         return self._block.symbol_for(self._lowering.lower_sum(grounded_sum, form), positions)
 
@@ -204,7 +235,7 @@ class _CaseLowering:
         return reduce(_multiply_signed, (self._signed_logs(factor, may_assume) for factor in children(expr)))
 
     def _lower_log(self, expr: Expr) -> Scalar:
-        """Returns the log of the expression's absolute value. One with no known sign is taken to be positive."""
+        """Returns a CasADi scalar for `log(abs(expr))`. If the sign of `expr` is not known, it is taken as positive."""
         sign = self._sign(expr, may_assume=True)
         if expr.is_Mul and all(self._sign(factor, may_assume=True) for factor in children(expr)):
             return reduce(casadi.plus, map(self._log, children(expr)))
@@ -238,7 +269,7 @@ class _CaseLowering:
         return log_sum_exp([self._log(term) for term in self._signs.split_terms(expr)])
 
     def _lower_level(self, expr: Expr) -> Scalar:
-        """Returns the expression's value."""
+        """Returns a CasADi scalar for the plain value of `expr`, as opposed to its log."""
         if not self._depends_on_unknowns(expr):
             return self._block.symbol_for(None, self._case.evaluate(expr))
         if expr.is_Add:
@@ -260,9 +291,13 @@ class _CaseLowering:
         return self._level_from_log(expr) if self._sign(expr) else self._read_coordinate(expr)
 
     def _lower_product(self, factors: tuple[Expr, ...]) -> Scalar:
-        """Returns a product's value. Signed factors are multiplied in logs, so a ratio of huge powers is finite."""
+        """Returns a CasADi scalar for the product of the `factors`.
+
+        Factors with a known sign are multiplied by adding their logs, so that a ratio of two huge powers stays finite.
+        """
 
         def is_best_in_logs(factor: Expr) -> bool:
+            """Returns whether `factor` has a known sign and is better computed from its log, as a power is."""
             if not self._sign(factor) or factor.is_Add or is_op(factor, "if", OPAQUE):
                 return False
             return self._depends_on_unknowns(factor) or factor.is_Pow

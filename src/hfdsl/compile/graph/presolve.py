@@ -49,9 +49,10 @@ def substitute_explicit_unknowns(graph: Graph, protected: frozenset[str]) -> Gra
 
 
 def _is_linear(block: ExpressionBlock) -> bool:
-    """Returns whether every instruction of the block is linear in its variable slots.
+    """Returns whether every instruction of `block` is linear in the unknowns and totals that the block reads.
 
-    So `(1 - y / p) * p` is not linear. That matters, since its constant term cannot be found by setting `p` to zero.
+    An expression that is linear only once simplified, such as `(1 - y / p) * p`, does not count. Its constant term
+    could not be found by setting `p` to zero, which is how `_solve_for` finds it.
     """
     if "value" not in block.programs:
         block.programs["value"] = Program.from_casadi([slot.symbol for slot in block.slots], [block.value])
@@ -92,7 +93,10 @@ def _find_pivots(block: ExpressionBlock) -> dict[Unknown, Slot]:
 
 
 def _solve_for(block: ExpressionBlock, pivot: Slot) -> ExpressionBlock:
-    """Solves the linear equation `block = 0` for the `pivot`, as a block with a row for each cell that it reads."""
+    """Solves the linear equation `block = 0` for the unknown that the slot `pivot` reads.
+
+    Returns a block whose row i computes the coordinate of that unknown's cell i from the other slots.
+    """
     order = invert_permutation(pivot.data)
     slots = [Slot(slot.symbol, slot.source, take(slot.data, order)) for slot in block.slots if slot is not pivot]
     remainder = casadi.substitute(block.value, pivot.symbol, casadi.SX(0))
@@ -101,7 +105,10 @@ def _solve_for(block: ExpressionBlock, pivot: Slot) -> ExpressionBlock:
 
 
 def _substitute(block: ExpressionBlock, unknown: Unknown, definition: ExpressionBlock) -> None:
-    """Replaces, in place, each of the block's reads of the unknown by its `definition` at the cell that is read."""
+    """Rewrites `block` in place so that it no longer reads `unknown`, but computes it.
+
+    Row i of the block `definition` computes cell i of `unknown`.
+    """
     value, reads = block.value, [slot for slot in block.slots if slot.source is unknown]
     for read in reads:
         replacement = definition.value

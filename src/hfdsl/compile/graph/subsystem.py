@@ -58,14 +58,20 @@ class Subsystem:
         self.graph = Graph(unknowns, totals, residuals, observed=observed)
 
     def store(self, solved: Mapping[CellGroup, FloatArray]) -> None:
-        """Writes the coordinates of the subsystem's unknowns, keyed by its own groups, into the whole's `values`."""
+        """Writes a solution of the subsystem back into the `values` that were passed to the constructor.
+
+        `solved` maps each unknown of `self.graph` to its coordinates.
+        """
         for original, copy in self._copies.items():
             if isinstance(original, Unknown):
                 cells = self._cells[original]
                 self._values[original][slice(None) if len(cells) == original.size else cells] = solved[copy]
 
     def _positions_of(self, mask: BoolArray | None, size: int) -> IntArray:
-        """Returns the positions at which a mask is true. Equal masks give one array, so that `is` can compare them."""
+        """Returns the positions at which `mask` is true, or all `size` positions if `mask` is None.
+
+        Equal masks give the very same array, so that results can be compared with `is`.
+        """
         if mask is None or mask.all():
             return identity_index(size)
         if (key := mask.tobytes()) not in self._positions_by_mask:
@@ -80,7 +86,10 @@ class Subsystem:
         return self._taken[key][0]
 
     def _select_rows(self, block: ExpressionBlock, needed: BoolArray | None) -> None:
-        """Selects the block's rows that remain and are `needed` (None for all), and marks the totals they read."""
+        """Records which rows of `block` the subsystem keeps, and marks the cells of totals that those rows read.
+
+        A row is kept if both `mask_of(block)` and the mask `needed` are true for it. None stands for all rows.
+        """
         mask = self._mask_of(block)
         if needed is not None:
             mask = needed if mask is None else mask & needed
@@ -91,7 +100,7 @@ class Subsystem:
                 self._is_read[source][cells] = True
 
     def _renumber(self, group: Unknown | Total, positions: IntArray, rows: IntArray) -> IntArray:
-        """Returns `positions[rows]`, which are cells of the group, as positions among its remaining cells."""
+        """Returns `positions[rows]`, which are cells of `group`, renumbered from the whole graph to the subsystem."""
         cells = self._cells[group]
         if is_identity_index(positions) and rows is cells:
             return identity_index(len(rows))
@@ -112,7 +121,10 @@ class Subsystem:
         return Slot(slot.symbol, self._copies[slot.source], self._renumber(slot.source, slot.data, rows))
 
     def _copy_block(self, block: ExpressionBlock, targets: IntArray) -> ExpressionBlock:
-        """Returns the block on its remaining rows, which feed these rows of an equation or cells of a total."""
+        """Returns a copy of `block` that has only the rows that the subsystem keeps.
+
+        `targets` gives, for each kept row, the row of the equation or the cell of the total that it feeds.
+        """
         slots = [self._copy_slot(slot, self._rows[block]) for slot in block.slots]
         return ExpressionBlock(targets, block.value, slots, block.programs)
 

@@ -82,7 +82,10 @@ def _describe_target(compiler: tuple[str, ...]) -> str | None:
 
 
 def _compile_library(compiler: tuple[str, ...], name: str, source: str) -> ctypes.CDLL | None:
-    """Compiles the source with the first flags that work, caches the library as `name` if it can, and loads it."""
+    """Compiles the C code `source` to a shared library, and loads it. Returns None if either step fails.
+
+    Each of `_FLAG_VARIANTS` is tried until one compiles. The library is saved in the disk cache as `name`, if possible.
+    """
     with suppress(OSError, subprocess.SubprocessError), tempfile.TemporaryDirectory() as folder:
         source_path, library_path = Path(folder) / "kernel.c", Path(folder) / name
         source_path.write_text(source, encoding="ascii")
@@ -103,7 +106,11 @@ def _generator_version() -> str:
 def _load_function(
     loop: Loop, compiler: tuple[str, ...], access_kinds: tuple[str, ...], is_segmented: bool
 ) -> Callable[..., None] | None:
-    """Returns the function `run` of `generate_c_source`, from the cache or newly compiled; None if that fails."""
+    """Returns the compiled C function that runs `loop` on a range of rows, or None if it cannot be had.
+
+    The library comes from memory, from the disk cache, or else from `compiler`. `access_kinds` says how each input is
+    read: `SINGLE`, `DIRECT` or `GATHERED`. `is_segmented` says whether sums are by group, and not over all rows.
+    """
     target = _describe_target(compiler)
     if target is None:
         return None
@@ -147,7 +154,10 @@ def _access_kind(positions: IntArray) -> str:
 
 
 def _count_batches(size: int) -> int:
-    """Returns how many batches `size` rows get: a power of two that ignores the threads, so they change no sum."""
+    """Returns the number of batches, a power of two, into which `size` rows are split.
+
+    The number does not depend on how many threads there are, so sums are rounded alike with any number of threads.
+    """
     largest_power_of_two = 1 << (max(size // _MIN_BATCH_ROWS, 1).bit_length() - 1)
     return min(largest_power_of_two, _MAX_BATCHES)
 
@@ -171,7 +181,11 @@ def compile_loop(loop: Loop, size: int, reads: Sequence[IndexedValues], segments
 
 
 class CLoop:
-    """Calls a loop's compiled `function`. `row_segments` gives each row's segment, or is None if there is only one."""
+    """Runs `loop` through `function`, its compiled C code, on several threads.
+
+    `access_kinds` says how the code reads each input: `SINGLE`, `DIRECT` or `GATHERED`. `row_segments` gives the
+    segment (group) to whose sums each row adds. It is None if there is only one segment, or nothing is summed.
+    """
 
     def __init__(
         self, function: Callable[..., None], loop: Loop, access_kinds: tuple[str, ...], row_segments: IntArray | None
@@ -183,6 +197,8 @@ class CLoop:
         """Returns the loop's stored outputs on `size` rows, and then its sums over each of the `segments`.
 
         `reads` gives, for each input, an array of values and the position in it that each row reads.
+
+        `segments` groups the rows for the sums, and may be None if nothing is summed.
         """
         singles: list[float] = []
         inputs: list[Array] = []
@@ -202,6 +218,7 @@ class CLoop:
             thread_count = 1
 
         def run_batches(thread: int) -> None:
+            """Runs the batches of rows that fall to thread number `thread`."""
             # Taking the addresses here makes each thread hold the arrays, even if the calling one is interrupted.
             row_segments = None if self._row_segments is None else self._row_segments.ctypes.data
             input_pointers = _pointers_to(inputs)

@@ -68,7 +68,11 @@ def _generate_row_function(loop: Loop) -> str:
 
 
 def _generate_inputs(access_kinds: tuple[str, ...]) -> tuple[list[str], list[str], list[str]]:
-    """Returns the C declarations of the inputs, the statements that gather them, and their values in row `i`."""
+    """Returns three lists of C fragments for a loop whose inputs are read as `access_kinds` says.
+
+    The first list declares the inputs. The second copies each `GATHERED` input into a buffer. The third has an
+    expression for each input's value in row `i` of a chunk.
+    """
     declarations, gathers, values = [], [], []
     next_single = next_array = 0
     for k, kind in enumerate(access_kinds):

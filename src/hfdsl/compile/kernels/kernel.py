@@ -37,9 +37,10 @@ class _LoopPlan(NamedTuple):
 def _plan_loop(
     program: Program, is_variable: tuple[bool, ...], stored: tuple[int, ...], summed: tuple[int, ...]
 ) -> _LoopPlan:
-    """Performs loop-invariant code motion on the instructions that the `stored` and `summed` registers need.
+    """Splits `program` into the instructions that can run once, and a loop of those that must run at each call.
 
-    `is_variable` says of each of the program's inputs whether it changes between calls.
+    `is_variable` says of each of the program's inputs whether it changes between calls. `stored` lists the registers
+    that are wanted row by row, and `summed` those that are wanted as sums. Instructions that neither needs are dropped.
     """
     variables = [register for register, changes in enumerate(is_variable) if changes]
     varying, hoisted, body = set(variables), [], []
@@ -105,7 +106,7 @@ class RowKernel:
         self._backend: NumpyLoop | CLoop | None = None
 
     def constant_outputs(self) -> list[FloatArray]:
-        """Returns the stored outputs without a run. All of them must depend on data alone."""
+        """Returns the stored outputs, which must all depend on data alone and so need no call of `run`."""
         return [self._constant_outputs[register] for register in self._stored]
 
     def run(self, inputs: Sequence[IndexedValues]) -> list[FloatArray]:

@@ -69,6 +69,8 @@ class NumpyLoop:
         """Returns the loop's stored outputs on `size` rows, and then its sums over each of the `segments`.
 
         `reads` gives, for each input, an array of values and the position in it that each row reads.
+
+        `segments` groups the rows for the sums, and may be None if nothing is summed.
         """
         scalars = {x: values[positions[0]] for x, (values, positions) in enumerate(reads) if is_broadcast(positions)}
         by_row = [(x, *read, is_identity_index(read[1])) for x, read in enumerate(reads) if x not in scalars]

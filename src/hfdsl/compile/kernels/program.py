@@ -16,9 +16,9 @@ _Rest = TypeVarTuple("_Rest")
 
 
 def cached_while_alive(function: Callable[[_Owner, *_Rest], _Result]) -> Callable[[_Owner, *_Rest], _Result]:
-    """Memoizes a function, and drops each result when the first argument of its call is garbage collected.
+    """Memoizes `function`, and drops each result when the first argument of its call is garbage collected.
 
-    `functools.cache` would keep the kernels of every past estimate alive.
+    `functools.cache` would keep every argument alive, and with them the compiled code of every problem solved so far.
     """
     results_by_owner: WeakKeyDictionary[_Owner, dict[Hashable, _Result]] = WeakKeyDictionary()
 
@@ -61,7 +61,10 @@ class Program:
 
     @staticmethod
     def from_casadi(symbols: Sequence[Scalar], outputs: Sequence[Scalar]) -> Program:
-        """Translates expressions in the input `symbols`, after eliminating their common subexpressions."""
+        """Returns the program that computes the CasADi expressions `outputs` from the inputs `symbols`.
+
+        A subexpression that occurs several times is computed once.
+        """
         column = casadi.densify(casadi.vertcat(casadi.SX(0, 1), *outputs))
         function = casadi.Function("program", [casadi.vertcat(casadi.SX(0, 1), *symbols)], [column], {"cse": True})
         constants: dict[int, float] = {}

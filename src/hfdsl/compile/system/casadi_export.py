@@ -20,7 +20,11 @@ FORMAT_VERSION = 1
 
 
 class CasadiExport:
-    """Builds a system's lifted constraints and their Jacobian as MX expressions in the lifted vector."""
+    """Builds a system's equations and their Jacobian as CasADi MX expressions.
+
+    Their argument is the lifted vector, which holds the unknowns and then the totals (the results of sums). Each cell
+    of a total has an equation of its own.
+    """
 
     def __init__(self, system: System) -> None:
         self._system, self._size = system, system.lifted_size
@@ -28,7 +32,7 @@ class CasadiExport:
         self._terms = lifted_constraint_terms(system)
 
     def _map_over_rows(self, term: BlockTerm, outputs: Sequence[Scalar]) -> list[casadi.MX]:
-        """Returns each of the outputs, which are expressions in a term's symbols, as a column over the term's rows."""
+        """Applies each scalar expression in `outputs` to all the rows of `term`, and returns a column for each."""
         slots = term.block.slots
         if not slots:
             return [casadi.MX(casadi.repmat(casadi.evalf(output), term.size)) for output in outputs]
@@ -39,9 +43,10 @@ class CasadiExport:
         return [casadi.MX(row).T for row in kernel.map(term.size).call(inputs)]
 
     def _assemble(self, runs: list[tuple[IntArray, IntArray]], values: list[casadi.MX], width: int) -> casadi.MX:
-        """Returns the sparse matrix of shape (lifted_size, width) that is the sum of several runs of entries.
+        """Returns a sparse matrix of shape (lifted_size, width), built from several runs of entries.
 
-        `runs` has the rows and the columns of each run, as in `SparseLayout`, and `values` has a column for each run.
+        `runs[k]` has the row indices and the column indices of run k, and the vector `values[k]` has its entries.
+        Entries at the same position add up.
         """
         if not runs:
             return casadi.MX(self._size, width)

@@ -25,9 +25,10 @@ _MAX_UNSHIFTED_SUM = 1e280
 
 
 def _get_program(block: ExpressionBlock, with_partials: bool) -> Program:
-    """Returns the program of a block's value, its exponential, its absolute value and, if asked, its partials.
+    """Returns the program that computes the value v of `block`, then `exp(v)` and `abs(v)`.
 
-    The program is translated once, and kept in the block's cache.
+    If `with_partials` is true, further outputs give the derivative of v with respect to each variable slot. The program
+    is built once, and cached in `block.programs`.
     """
     # A subsystem shares the cache but may turn variable slots into data, and then has fewer partials.
     key = with_partials, *(slot.source is None for slot in block.slots)
@@ -56,7 +57,11 @@ class CompiledBlock:
     def run(
         self, values: GroupValues, stored: _Outputs = (_VALUE,), summed: _Outputs = (), with_partials: bool = True
     ) -> list[FloatArray]:
-        """Returns the `stored` outputs by row, the partial in each variable slot by row, and the `summed` outputs.
+        """Evaluates the block, given the `values` of the unknowns and totals that it reads.
+
+        `stored` and `summed` each choose outputs among `_VALUE`, `_EXP` and `_ABS`. The result lists the `stored`
+        outputs by row. Next, if `with_partials` is true, comes the derivative with respect to each variable slot, by
+        row. Last come the `summed` outputs, each added up by segment.
 
         An array by row has shape (size,), or (1,) if it is the same constant in all rows.
         """
@@ -73,9 +78,10 @@ class CompiledBlock:
         return np.broadcast_to(self.run(values, with_partials=False)[0], self.size)
 
     def stripes(self, partials: Sequence[FloatArray], first: int, common: Sequence[Factor] = ()) -> tuple[Stripe, ...]:
-        """Returns the block's stripe of the Jacobian for each variable slot, each multiplied by the `common` factors.
+        """Returns a stripe of the Jacobian, which is one entry for each row, for each of the block's variable slots.
 
-        The block's own arrays are those of `partials` from position `first` on.
+        `partials` lists the arrays of derivatives of the whole system, and `partials[first + k]` belongs to this
+        block's variable slot k. Every entry is also multiplied by the factors in `common`.
         """
         return tuple(
             Stripe(source, columns, (*common, Factor(array, with_row_index(partials[array], self.size)[1])))
@@ -84,9 +90,10 @@ class CompiledBlock:
 
 
 class CompiledTotal:
-    """Evaluates a total, and gives its rows of the Jacobian. Those are the derivatives of `sum of terms - total`.
+    """Evaluates a total, which is a sum by group, and gives the total's rows of the Jacobian.
 
-    In logs, the derivative in a term is the term's share of the sum, `exp(term) / sum`.
+    Those rows are the derivatives of `sum of terms - total`. If the total is in logs, the derivative with respect to a
+    term is the term's share of the sum, `exp(term) / sum`.
     """
 
     def __init__(self, total: Total) -> None:
@@ -96,10 +103,13 @@ class CompiledTotal:
         self._needs_shift = False
 
     def run(self, values: GroupValues, magnitudes: dict[CellGroup, FloatArray]) -> list[FloatArray]:
-        """Writes the total into `values`, and returns the arrays of partials that its `bands` refer to.
+        """Computes the total into `values[self.total]`, and returns the arrays that make up its derivatives.
 
-        In levels, those are each block's partials, and the sum of the terms' absolute values is put in `magnitudes`.
-        In logs, they are the reciprocal of the sum, and then for each block its terms' exponentials and its partials.
+        For a total in levels, the result has each block's partial derivatives. The sum of the terms' absolute values is
+        also stored in `magnitudes[self.total]`.
+
+        For a total in logs, the result starts with the reciprocal of the sum. Each block then adds the exponentials of
+        its terms, followed by its partial derivatives.
         """
         if self.total.in_levels:
             outputs = [block.run(values, stored=(), summed=(_VALUE, _ABS)) for block in self._blocks]
@@ -112,7 +122,11 @@ class CompiledTotal:
         return self._shifted_log_sum_exp(values)
 
     def _try_plain_log_sum_exp(self, values: GroupValues) -> list[FloatArray] | None:
-        """Does the work of `run` in logs, in one pass. Returns None if a sum is too near overflow or underflow."""
+        """Computes `log(sum(exp(terms)))` directly, in one pass, and writes it into `values[self.total]`.
+
+        Returns the reciprocal of the sum, and then each block's exponentials and partial derivatives. Returns None, and
+        writes nothing, if a sum is too near overflow or underflow.
+        """
         outputs = [block.run(values, stored=(_EXP,), summed=(_EXP,)) for block in self._blocks]
         sums = self._add_up([block_outputs[-1] for block_outputs in outputs])
         has_zero = sums.min(initial=1) == 0
@@ -129,7 +143,11 @@ class CompiledTotal:
         return partials
 
     def _shifted_log_sum_exp(self, values: GroupValues) -> list[FloatArray]:
-        """Does the work of `run` in logs, with each cell's largest term subtracted first so that nothing overflows."""
+        """Computes `log(sum(exp(terms)))` without overflow, and writes it into `values[self.total]`.
+
+        Each cell's largest term is subtracted before the exponentials are taken. Returns the reciprocal of the shifted
+        sum, and then each block's shifted exponentials and partial derivatives.
+        """
         total, outputs = self.total, [block.run(values) for block in self._blocks]
         largest = np.full(total.size, LOG_ZERO)
         for block, (terms, *_) in zip(total.blocks, outputs, strict=True):
@@ -149,6 +167,7 @@ class CompiledTotal:
         return ~self.total.has_terms()
 
     def _add_up(self, block_sums: list[FloatArray]) -> FloatArray:
+        """Adds the sums of the separate blocks, cell by cell. With no block the result is zero."""
         return block_sums[0] if len(block_sums) == 1 else sum(block_sums, np.zeros(self.total.size))
 
     def bands(self, partials: Sequence[FloatArray], first: int, minus_one: int) -> list[Band]:

@@ -2,6 +2,9 @@
 
 The numbers are kept apart, in the list of arrays that the kernels return, which are called the partials. Each entry of
 the Jacobian is a product of elements of those arrays.
+
+The matrix is a sum of bands. A band holds the derivatives of one block, which is one expression on many rows. It has a
+stripe for each unknown or total that the expression reads, and a stripe has one entry for each row.
 """
 
 from collections.abc import Sequence
@@ -18,14 +21,17 @@ from hfdsl.support.array_types import FloatArray, IntArray
 
 
 class Factor(NamedTuple):
-    """Says that row i of a band takes the number `partials[array][positions[i]]`."""
+    """One factor of a stripe's entries. In row i of the band, the factor is `partials[array][positions[i]]`."""
 
     array: int
     positions: IntArray
 
 
 class Stripe(NamedTuple):
-    """One entry for each row of a band. Row i's is in column `columns[i]` of `group`, and multiplies the `factors`."""
+    """The derivatives of a block with respect to one input, with one entry for each row of the band.
+
+    The entry of row i lies in column `columns[i]` of `group`. Its value is the product of the `factors`.
+    """
 
     group: CellGroup
     columns: IntArray

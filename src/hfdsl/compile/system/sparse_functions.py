@@ -68,7 +68,11 @@ class BlockTerm:
 
     @cached_property
     def hessian_columns(self) -> list[tuple[IntArray, IntArray, bool]]:
-        """For each of the `second_partials`, the `columns` of its two slots, and whether the slots are different."""
+        """Where each array that `second_partials` returns belongs in the Hessian.
+
+        A second derivative is taken with respect to two slots. Its tuple has the elements of the function's argument
+        that the first slot reads, those that the second reads, and whether the two are different slots.
+        """
         return [(self.columns[i], self.columns[j], i != j) for i, j in self._symbolic_hessian]
 
     @cached_property
@@ -118,10 +122,11 @@ class BlockTerm:
 
 
 def lifted_constraint_terms(system: System) -> list[BlockTerm]:
-    """Returns a system as constraints on its lifted vector: the residuals, and then a row for each cell of each total.
+    """Returns the terms that add up to the equations of `system`, with each total treated as a further unknown.
 
-    A total in levels must equal the sum of its terms. For one in logs, the terms' shares must add up to one, and a cell
-    with no term must equal LOG_ZERO.
+    The equations are the residuals, followed by one for each cell of each total. A total in levels must equal the sum
+    of its terms. For a total in logs, the shares `exp(term - total)` must add up to one, and a cell with no term must
+    equal `LOG_ZERO`.
     """
     graph, offsets = system.graph, system.offsets
     terms = [

@@ -118,7 +118,10 @@ class System:
         return self.structure.ranks()
 
     def split_by_group(self, lifted: FloatArray) -> dict[CellGroup, FloatArray]:
-        """Returns a view of the vector for each unknown and total. Those past its end get empty views."""
+        """Maps each unknown and each total to its slice of the vector `lifted`, as a view.
+
+        `lifted` may hold the unknowns alone, and the totals then get empty views.
+        """
         return {group: lifted[first : first + group.size] for group, first in self.offsets.items()}
 
     def evaluate(self, x: FloatArray, minus: FloatArray | float = 0.0) -> SystemPoint:
@@ -172,7 +175,10 @@ class System:
         return residual, int(residual.block.rows[row - self.first_rows[index]])
 
     def tables(self, x: FloatArray) -> dict[str, Table]:
-        """Returns the values of all unknowns, explicit ones too, at the coordinates `x` and in the model's units."""
+        """Returns, by name, the values of all the unknowns in the model's units, given the solver's coordinates `x`.
+
+        The unknowns that were substituted away before solving are computed and included too.
+        """
         values = self.split_by_group(x)
         coordinates = {unknown: values[unknown] for unknown in self.graph.unknowns}
         tables = {}
@@ -188,9 +194,11 @@ class System:
 
 
 def _add_term_sizes(scales: FloatArray, block: ExpressionBlock, partials: list[FloatArray], sizes: GroupValues) -> None:
-    """Adds to `scales`, in place, the size of a residual's terms, taken as |v * d residual / dv| for each input v.
+    """Adds to `scales`, in place, an estimate of the size of the terms in each row of the residual `block`.
 
-    For an input in logs that is its partial as it stands. For one in levels, the partial is multiplied by its `sizes`.
+    Each input v contributes `|v * d residual / dv|`. `partials` has the derivative for each variable slot. For an input
+    in logs, that derivative is already the contribution. For an input in levels it is multiplied by the input's entry
+    in `sizes`, which is an unknown's value or the sum of the absolute values of a total's terms.
     """
     for partial, (source, positions) in zip(partials, block.variable_reads, strict=True):
         scales += np.abs(partial * take_or_scalar(sizes[source], positions) if source.in_levels else partial)

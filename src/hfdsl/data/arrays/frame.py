@@ -49,7 +49,10 @@ class Frame:
         return Frame({letter: take(column, rows) for letter, column in self.columns.items()}, take(self.origins, rows))
 
     def with_letter(self, letter: IndexLetter, rows: IntArray, positions: IntArray) -> Frame:
-        """Returns the frame of these rows with a new letter, which in `rows[i]` is the element at `positions[i]`."""
+        """Returns a frame that has the selected `rows` of this one, and a column for the new index `letter`.
+
+        Row i of the result copies row `rows[i]`, and binds `letter` to the element at `positions[i]` of its set.
+        """
         selected = self.take(rows)
         return Frame({**selected.columns, letter: positions}, selected.origins)
 
@@ -86,7 +89,7 @@ class Frame:
 
 
 def check_row_count(count: int, letter: IndexLetter) -> None:
-    """Raises `ModelError` if running over the letter's set would give a frame more rows than the limit allows."""
+    """Raises `ModelError` if `count`, the rows that a frame would have once `letter` is added, is over the limit."""
     if count > limits.ROWS:
         message = f"running over `{letter.set}` here takes {count:,} rows; the limit is {limits.ROWS:,}"
         hint = "Restrict it with `for g in s` or a condition such as `if owner[g] == owner[f]`."

@@ -42,7 +42,10 @@ def is_identity_index(index: Array) -> bool:
 
 
 def as_identity_if_equal(index: Array) -> Array:
-    """Returns the cached `arange` if the index equals it, so that later uses can skip it, and else the index."""
+    """Returns the shared identity index if `index` equals 0, 1, ..., n - 1, and otherwise `index` itself.
+
+    Later reads through the shared index are recognised, and copy nothing.
+    """
     size = len(index)
     if is_identity_index(index) or index.dtype != int or (size and index[-1] != size - 1):
         return index
@@ -104,7 +107,10 @@ def take_or_scalar(values: Array, index: IntArray) -> Array:
 
 
 def with_row_index(values: Array, size: int) -> IndexedValues:
-    """Pairs the values with the index by which `size` rows read them: one each, or all the same one if broadcast."""
+    """Returns `values`, and the index array through which `size` rows read them.
+
+    The index is all zeros if `values` is broadcast, and otherwise the identity index.
+    """
     return values, zero_index(size) if is_broadcast(values) else identity_index(size)
 
 
@@ -148,7 +154,7 @@ class Segments:
         return starts if np.array_equal(groups[starts], identity_index(self.size)) else None
 
     def sum(self, values: Array) -> Array:
-        """Returns each group's sum of the values, of which there is one for each row. It may be `values` itself."""
+        """Returns the sum of `values` in each group, given a value for each row. The result may be `values` itself."""
         if is_identity_index(self.groups) and len(values) == self.size:
             return values
         if self._run_starts is None:

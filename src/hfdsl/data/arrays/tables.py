@@ -73,7 +73,11 @@ class Elements:
         return np.arange(len(self)) - np.searchsorted(self.parents, self.parents)
 
     def positions_of(self, other: Elements) -> IntArray:
-        """Returns the position here, or -1, of each element of `other`, which is the same set in another scenario."""
+        """Returns the position in this set of each element of `other`, or -1 for an element that this set lacks.
+
+        `other` is the same set in another scenario. Elements are matched by key. In a set that is `counted_in` a
+        parent, they are matched by their parent and their place within it.
+        """
         if self.counted_in is None or other.counted_in is None or self.parents is None:
             return self.locate(other.keys)
         parents = self.counted_in.positions_of(other.counted_in)[other.parents]
@@ -150,7 +154,10 @@ class Cells:
         return rows
 
     def find(self, positions: Sequence[IntArray], count: int) -> IntArray:
-        """Returns the row, or -1, of each of `count` combinations, given as an array of positions for each set."""
+        """Looks up `count` combinations of elements, and returns the row of each, or -1 if there is no such cell.
+
+        `positions` has an array for each of `self.sets`, with each combination's position in that set.
+        """
         if self.sets and all(map(operator.is_, positions, self.positions)):
             return identity_index(count)
         codes = encode_combinations(positions, self._set_sizes, count)
@@ -162,7 +169,10 @@ class Cells:
         return self._row_of_code.take(codes)
 
     def match(self, other: Cells) -> IntArray:
-        """Returns the row here, or -1, of each cell of `other`. It goes by keys, so the scenarios may differ."""
+        """Returns the row among these cells of each cell of `other`, or -1 for a cell that is not among them.
+
+        Cells are matched by the identity of their elements, not by position, so `other` may come from another scenario.
+        """
         positions = [
             column if elements is other_elements else np.append(elements.positions_of(other_elements), -1)[column]
             for elements, other_elements, column in zip(self.sets, other.sets, other.positions, strict=True)
@@ -215,7 +225,10 @@ class Patched(Table):
 
 
 def with_rows_replaced(table: Table, rows: IntArray, values: Array) -> Table:
-    """Returns a copy of the table with the values in these distinct rows. A mixture of numbers and text is text."""
+    """Returns a copy of `table` with `values[i]` in row `rows[i]`. The `rows` must be distinct.
+
+    If the result would mix numbers and text, the numbers are converted to text.
+    """
     if len(rows) == table.cells.size:
         # No old value is left, so the old kind must not turn new numbers into text.
         table = Table(table.cells, np.zeros(len(rows), object if is_text(values) else float))

@@ -9,9 +9,11 @@ from hfdsl.model.ir.nodes import Uniform
 
 
 def draw_uniforms(seed: int, leaf: Uniform, cells: Cells) -> Table:
-    """Returns a draw in (0, 1) for each cell, which depends only on the seed, the leaf's stream and the cell's keys.
+    """Returns a uniform draw in (0, 1) for each of the `cells`.
 
-    Stratified draws also depend on which other cells there are: one falls in each of as many equal slices as cells.
+    A draw depends only on `seed`, on `leaf.stream` and on the keys of its cell. If `leaf.stratified` is true, (0, 1) is
+    cut into as many equal slices as there are cells, and one draw falls in each. The draws then also depend on which
+    other cells there are.
     """
     hashes = np.repeat(hash_array(np.array([f"{seed} {leaf.stream}"], object)), cells.size)
     for elements, positions in zip(cells.sets, cells.positions, strict=True):
@@ -25,7 +27,10 @@ def draw_uniforms(seed: int, leaf: Uniform, cells: Cells) -> Table:
 
 
 def _hash_elements(elements: Elements) -> NDArray[np.uint64]:
-    """Returns a hash of each element's identity: its key, or in a counted set its parent and its place in that."""
+    """Returns a hash for each of the `elements`, which stays the same when other elements come or go.
+
+    The key is hashed. In a set declared as a count in each parent, the parent and the place within it are hashed.
+    """
     if elements.counted_in is None:
         return hash_array(elements.keys)
     parent_hashes = _hash_elements(elements.counted_in)[elements.parents]

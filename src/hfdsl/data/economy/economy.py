@@ -98,7 +98,10 @@ class Economy:
         return changed
 
     def with_solver(self, solver: ScenarioSolver) -> Self:
-        """Returns a copy that asks another solver for other scenarios. This economy must not have read any yet."""
+        """Returns a copy that gets the solutions of other scenarios from `solver`.
+
+        This economy must not have read another scenario yet, since the copy would keep results from the old solver.
+        """
         changed = self.with_changes()
         changed._solver = solver
         return changed
@@ -146,7 +149,10 @@ class Economy:
         return type(given) is Table and bool(len(_unassigned_rows(quantity, given, self.cells(quantity.domain))))
 
     def version(self, name: str) -> Economy:
-        """Returns the economy that a reference with this `version` reads: this one, or the named scenario's."""
+        """Returns the economy that a reference reads if its version is `name`.
+
+        The empty name and `STORED_VERSION` stand for this economy. Any other name is that of a scenario.
+        """
         if name in ("", STORED_VERSION):
             return self
         if name in self._versions:
@@ -155,7 +161,10 @@ class Economy:
         return self._solver.economy(name)
 
     def solver(self) -> ScenarioSolver:
-        """Returns the solver. It may read anything, so a result that is being memoized will survive no change."""
+        """Returns the solver of other scenarios, and marks the result being memoized as dependent on everything.
+
+        The solver may read any value, so `with_changes` has to drop every result that was computed with its help.
+        """
         self._record_dependencies([_EVERYTHING])
         return self._solver
 
@@ -217,7 +226,10 @@ class Economy:
         return self.memoize(("cells", domain), find_cells)
 
     def table(self, name: str) -> Table:
-        """Returns a quantity's value in each of its cells: what is given, or else its formula's or its start's, or NaN.
+        """Returns the value of the quantity `name` in each of its cells.
+
+        A cell takes the value that was set, fitted or solved for it. Failing that, it takes the value of the quantity's
+        formula or of a variable's `start`. A cell with none of these holds NaN.
 
         Raises:
             ModelError: The model has no such quantity, its formula fails, or a parameter lies outside its domain.
@@ -229,13 +241,17 @@ class Economy:
             return self.memoize(("value", name), lambda: self._tabulate(quantity), [name])
 
     def _domain_of_table(self, quantity: Quantity) -> Domain:
-        """Returns the quantity's domain, narrowed for an indexed `let` or report to where all that it reads exists."""
+        """Returns the domain on which the values of `quantity` are computed.
+
+        That is normally its declared domain. An indexed `let` or report is restricted to the cells where everything
+        that its formula reads exists. For example, a report of `x[t] / x[t - 1]` has no cell for the first year.
+        """
         if quantity.role in ("let", "report") and quantity.domain.letters and quantity.value is not None:
             return quantity.domain.with_conditions(*existence_conditions(quantity.value, self.model.domain_of))
         return quantity.domain
 
     def _tabulate(self, quantity: Quantity) -> Table:
-        """Computes what `table` returns."""
+        """Builds the table of `quantity` from its given values, formula and starts, and checks a parameter's bounds."""
         domain, given, formula = self._domain_of_table(quantity), self.given.get(quantity.name), quantity.value
         cells = self.cells(domain)
         if isinstance(given, Table):
@@ -264,7 +280,10 @@ class Economy:
             return self.evaluator(domain, Need.NONE).values(formula)
 
     def _complete_table(self, quantity: Quantity, given: Table, cells: Cells) -> Table:
-        """Returns the given table on all the cells. A parameter's other cells take its default or its formula."""
+        """Extends `given`, which holds values for some cells of `quantity`, to all the `cells`.
+
+        The other cells take the default of a `Patched` table, or else a parameter's formula. Otherwise they are blank.
+        """
         table, rows = given.on(cells), _unassigned_rows(quantity, given, cells)
         if isinstance(given, Patched):
             return with_rows_replaced(table, rows, np.broadcast_to(given.default, len(rows)))
@@ -296,7 +315,7 @@ class Economy:
         return Table(table.cells, values)
 
     def _fill_from_starts(self, variable: Quantity, table: Table) -> Table:
-        """Returns the variable's table with the model's `start` values in the cells that are not solved yet."""
+        """Returns `table` with each NaN, an unsolved cell, replaced by the model's `start` for `variable`, if any."""
         unsolved = np.flatnonzero(np.isnan(table.values))
         if not len(unsolved):
             return table
@@ -336,7 +355,10 @@ class Economy:
 
 
 def overlay_starts(economy: Economy, table: Table, starts: Iterable[Start]) -> Table:
-    """Returns a variable's table with its starts written over it in order. A value that is not finite is skipped."""
+    """Returns `table`, the values of a variable, with each of the `start` statements in `starts` applied in turn.
+
+    A later start overrides an earlier one. Where a start's value is not finite, the cell is left as it was.
+    """
     for start in starts:
         with start.cells.origin.error_location():
             evaluator = economy.evaluator(economy.model.domain_of(start.cells.name), Need.NONE)
@@ -347,7 +369,10 @@ def overlay_starts(economy: Economy, table: Table, starts: Iterable[Start]) -> T
 
 
 def _unassigned_rows(quantity: Quantity, given: Table, cells: Cells) -> IntArray:
-    """Returns the rows of `cells` that the given table lacks, if the quantity is a parameter that can fill them in."""
+    """Returns the rows of `cells` that the table `given` lacks, and that a formula or a default has to fill in.
+
+    The result is empty unless `quantity` is a declared parameter that has a formula, or whose `given` is `Patched`.
+    """
     has_fallback = quantity.value is not None or isinstance(given, Patched)
     if given.cells is cells or quantity.role != "param" or quantity.is_internal or not has_fallback:
         return np.zeros(0, int)
@@ -355,7 +380,11 @@ def _unassigned_rows(quantity: Quantity, given: Table, cells: Cells) -> IntArray
 
 
 def _find_recursion(quantity: Quantity) -> tuple[IndexLetter, float] | None:
-    """Returns the first letter and shift at which a parameter's formula reads itself, such as (t, -1), or None."""
+    """Returns the index letter and the shift by which the formula of the parameter `quantity` reads itself.
+
+    For `x[t] = 2 * x[t - 1]` the result is (t, -1). Only the first such reference counts. Returns None if there is
+    none, or if `quantity` is not a parameter.
+    """
     if quantity.role != "param" or quantity.value is None:
         return None
     for leaf in all_leaves(quantity.value):

@@ -17,7 +17,11 @@ from hfdsl.support.array_types import Array
 
 
 def filter_sheet(sheet: Sheet, condition: Expr, economy: EconomyView) -> Sheet:
-    """Returns the rows that meet the condition. A row that a missing cell leaves undecided does not."""
+    """Returns `sheet` with only the rows that meet `condition`, which may read the parameters of `economy`.
+
+    A row is dropped if an empty cell leaves the condition undecided. Raises `EvaluationError` if a column of the sheet
+    stands inside a sum or other statistic.
+    """
     # A sum is computed once for all rows of the sheet, so it cannot depend on the row.
     for reduction in (leaf for leaf in all_leaves(condition) if isinstance(leaf, Reduce)):
         for leaf in all_leaves(reduction):
@@ -46,7 +50,11 @@ class _SheetEvaluator(Evaluator[EconomyView]):
         return f" in {self.sheet.describe_row(self.frame.origins[row])}"
 
     def _compute(self, expression: Expr) -> Array:
-        """Gives `and` and `or` three-valued logic: an empty cell decides nothing if any other operand settles it."""
+        """Evaluates `expression`, with three-valued logic for `and` and `or`.
+
+        An operand that an empty cell leaves undecided does not matter if another operand settles the result. So
+        `missing or true` is true, and `missing and false` is false.
+        """
         values = super()._compute(expression)
         if not is_op(expression, "and", "or") or not np.isnan(values).any():
             return values

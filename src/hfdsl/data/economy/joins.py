@@ -70,10 +70,17 @@ def join_column(economy: EconomyView, leaf: Column) -> JoinedColumn:
 def _choose_key_columns(
     economy: EconomyView, leaf: Column, sheet: Sheet
 ) -> tuple[tuple[int | None, ...], dict[str, str]]:
-    """Chooses a key column for each of the leaf's indices: the one after `by`, else its set's or its nearest parent's.
+    """Chooses, for each index of `leaf`, the column of `sheet` that holds the keys.
 
-    Returns the `key_depths` of a `JoinedColumn`, and for each key column the name of its set. Raises `EvaluationError`
-    if no index has a key column, or two have the same.
+    A column named after `by` is used if there is one. Otherwise the key column of the index's own set is used, or
+    failing that the key column of the nearest parent set that has one.
+
+    Returns:
+        For each index, how many levels above its own set the keyed set lies, or None if it has no key column.
+        Then a mapping from each key column to the name of its set.
+
+    Raises:
+        EvaluationError: `leaf` has indices but none has a key column, or two indices have the same one.
     """
     depths: list[int | None] = []
     keys: list[tuple[str, str]] = []

@@ -44,7 +44,11 @@ def with_settings(economy: Economy, settings: Mapping[str, object]) -> Economy:
 
 
 def _parse_single_setting(name: str, value: object, holds_text: bool) -> Array:
-    """Returns the named parameter's setting in the shape (). Unless it `holds_text`, words like `true` are numbers."""
+    """Converts `value`, a user's one setting for all cells of the parameter `name`, to an array of shape ().
+
+    `holds_text` says that the parameter is declared with a text value. If it is not, YAML's words `true`, `false`,
+    `.inf` and `-.inf` become numbers. Raises `ModelError` if `value` is missing, or is neither a number nor text.
+    """
     value = value.item() if isinstance(value, np.ndarray) else value
     if isinstance(value, str) and not holds_text:
         value = _YAML_WORDS.get(value.lower(), value)
@@ -61,7 +65,11 @@ def _parse_values(values: Iterable[object]) -> Array:
 
 
 def _flatten_setting(value: object, keys: tuple[object, ...] = ()) -> Iterator[tuple[tuple[object, ...], object]]:
-    """Yields each value in nested mappings, Series or DataFrames, after the tuple of all the keys that lead to it."""
+    """Yields a pair (keys, value) for each innermost value of nested mappings, Series or DataFrames.
+
+    For example, `{"a": {1990: 2.5}}` yields `(("a", 1990), 2.5)`. The argument `keys` holds the keys that led to
+    `value`.
+    """
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("index")
     if isinstance(value, Mapping | pd.Series):
@@ -87,7 +95,10 @@ def _tabulate_setting(economy: Economy, name: str, setting: object) -> Table:
 
 
 def _find_keyed_rows(name: str, cells: Cells, key_tuples: Sequence[tuple[object, ...]]) -> IntArray:
-    """Returns the row of the named parameter's cells for each tuple of keys. Raises unless each has its own."""
+    """Returns the row of `cells` that each of the `key_tuples` names. A tuple has one key for each set.
+
+    Raises `ModelError`, about the parameter `name`, if a tuple has the wrong length, names no cell, or is repeated.
+    """
     if any(len(key_tuple) != len(cells.sets) for key_tuple in key_tuples):
         shape = f"a value for each {' and '.join(x.name for x in cells.sets)}" if cells.sets else "a single value"
         raise ModelError(f"`{name}` has {shape}, but is given other keys")
@@ -106,15 +117,20 @@ def _find_keyed_rows(name: str, cells: Cells, key_tuples: Sequence[tuple[object,
 
 
 def _settable_cells(economy: Economy, name: str) -> Cells:
-    """Returns the cells that can be given a value: those that exist, and for an owner also firms that have none yet."""
+    """Returns the cells of the quantity `name` that can be given a value.
+
+    These are normally the cells of its domain. A parameter that says who owns each firm can also be set for firms
+    outside its domain, which have no owner yet.
+    """
     quantity = economy.model.quantities[name]
     return economy.cells(Domain(quantity.domain.letters) if quantity.is_owner else quantity.domain)
 
 
 def merge_given_cells(economy: Economy, name: str, new: Table) -> Table:
-    """Returns what `economy.given` should hold for the name once the new cells are given on top of the old.
+    """Merges the table `new` into the values already given for the quantity `name`, and returns the result.
 
-    New cells that cannot be set are dropped. A parameter's other cells still follow its formula, if they did before.
+    The result is meant to replace `economy.given[name]`. Cells of `new` that cannot be set are dropped. A parameter's
+    cells outside `new` still follow its formula, if they did before.
     """
     quantity, old, cells = economy.model.quantities[name], economy.given.get(name), _settable_cells(economy, name)
     new = new.only(np.flatnonzero(cells.match(new.cells) >= 0))
@@ -136,7 +152,7 @@ def merge_given_cells(economy: Economy, name: str, new: Table) -> Table:
 
 
 def apply_assignments(parent: Economy, start: Economy, assignments: Sequence[Selection]) -> dict[str, Table | Array]:
-    """Returns what is given of each parameter that a scenario assigns, after all its assignments.
+    """Applies a scenario's `assignments` in order, and returns the new `given` entry of each parameter assigned.
 
     Args:
         parent: The economy of the parent scenario. Every right side reads it, so none sees another assignment.
@@ -165,7 +181,10 @@ def _given_of(economy: Economy, names: Iterable[str]) -> dict[str, Table | Array
 
 
 def _evaluate_assignment(economy: Economy, assignment: Selection) -> Table:
-    """Returns the cells that the assignment picks, with their new values. Raises if it would blank a cell's value."""
+    """Returns the cells that `assignment` selects, with the values that its right side has in `economy`.
+
+    Raises `ModelError` if the right side is missing in a cell that has a value now.
+    """
     name, quantity = assignment.name, economy.model.quantities[assignment.name]
     with assignment.origin.error_location():
         domain, rows = quantity.domain, find_selected_rows(economy, assignment)
@@ -185,7 +204,10 @@ def _evaluate_assignment(economy: Economy, assignment: Selection) -> Table:
 
 
 def evaluate_on_absent_cells(economy: Economy, assignment: Selection) -> Table:
-    """Returns the values that the assignment would give to cells outside its parameter's domain, where it gives any."""
+    """Evaluates `assignment` on the cells that the conditions of its parameter's domain leave out.
+
+    Returns a table of those cells that the assignment selects and for which its right side has a value.
+    """
     domain = economy.model.domain_of(assignment.name)
     unrestricted = Domain(domain.letters)
     cells, lenient = economy.cells(unrestricted), economy.evaluator(unrestricted, Need.NONE)
@@ -196,7 +218,11 @@ def evaluate_on_absent_cells(economy: Economy, assignment: Selection) -> Table:
 
 
 def find_selected_rows(economy: Economy, selection: Selection, need: Need = Need.ALL) -> IntArray:
-    """Returns the rows of a quantity's table that the selection picks."""
+    """Returns the rows of a quantity's table that `selection` picks by its condition.
+
+    `need` says whether a value that the condition lacks is an error, or only leaves the row out. An element that is
+    named outright but does not exist is always an error.
+    """
     with selection.origin.error_location():
         for index in selection.named_elements:
             economy.evaluator(Domain()).positions(index)  # This raises if there is no such element.
@@ -204,7 +230,10 @@ def find_selected_rows(economy: Economy, selection: Selection, need: Need = Need
 
 
 def with_starts(economy: Economy, starts: Sequence[Start]) -> Economy:
-    """Returns the economy with a scenario's starts, once checked, written over the solution of its parent."""
+    """Returns a copy of `economy` with a scenario's `start` statements written over the variables' present values.
+
+    Raises `ModelError` if a start names an unknown element, lies outside its variable's bounds, or has no value.
+    """
     for start in starts:
         check_start_values(economy, start, Need.ALL)
         name = start.cells.name
@@ -213,7 +242,11 @@ def with_starts(economy: Economy, starts: Sequence[Start]) -> Economy:
 
 
 def check_start_values(economy: Economy, start: Start, need: Need) -> None:
-    """Raises `ModelError` if the start names an unknown element, breaks a bound, or under `Need.ALL` has no value."""
+    """Checks the values that the statement `start` gives to a variable.
+
+    Raises `ModelError` if the statement names an element that does not exist, or a value lies outside the variable's
+    bounds. If `need` is `Need.ALL`, a missing value is an error too.
+    """
     name, bounds = start.cells.name, start.bounds
     with start.cells.origin.error_location():
         rows = find_selected_rows(economy, start.cells, need)

@@ -14,7 +14,8 @@ _MAX_ROWS_LISTED = 10
 def check_requirements(economy: Economy, solved: bool) -> None:
     """Raises `ModelError` for the first `require` statement that is false or undecided in some row.
 
-    If `solved`, it checks those that read more than parameters. Otherwise it checks those that read parameters alone.
+    If `solved` is false, only the statements that read nothing but parameters are checked. If it is true, only the
+    other statements are checked, since those need the solution.
     """
     model = economy.model
     for requirement in model.requirements:

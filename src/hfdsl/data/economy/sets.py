@@ -50,7 +50,11 @@ def find_elements(economy: EconomyView, name: str) -> Elements:
 
 
 def _elements_from_list(scalars: BaseEvaluator, name: str, members: FromList) -> Elements:
-    """Returns the listed keys, all as text if any is. `scalars` evaluates on a single row."""
+    """Returns the elements of the set `name`, whose declaration `members` lists the keys.
+
+    `scalars` is an evaluator on a single row. If any key is text, all become text. Raises `ModelError` if a key is
+    repeated, or if there are none or too many.
+    """
     items = [split_keys(scalars, *key.operands) if is_op(key, "split") else scalars.values(key) for key in members.keys]
     keys = np.concatenate([as_text(item) for item in items] if any(map(is_text, items)) else items)
     if (is_repeat := pd.Index(keys).duplicated()).any():
@@ -60,7 +64,11 @@ def _elements_from_list(scalars: BaseEvaluator, name: str, members: FromList) ->
 
 
 def _elements_from_count(economy: EconomyView, name: str, members: FromCount, parent: str | None) -> Elements:
-    """Returns as many elements as the count says, in each parent if there is one. Their keys are 1, 2, and so on."""
+    """Returns the elements of the set `name`, which is declared by its size, `members.count`.
+
+    If `parent` names a set, the count is evaluated for each element of that set, as for the firms in each sector. The
+    keys are 1, 2, and so on through all parents. Raises `ModelError` if a count is negative or not whole.
+    """
     evaluator = economy.evaluator(Domain((economy.model.sets[parent].letter,) if parent else ()))
     counts = _round_to_whole(evaluator.numbers(members.count), "a count")
     if counts.min() < 0:
@@ -72,7 +80,14 @@ def _elements_from_count(economy: EconomyView, name: str, members: FromCount, pa
 
 
 def _elements_from_table(economy: EconomyView, name: str, members: FromTable, parent: str | None) -> Elements:
-    """Returns an element for each distinct value of a table's column, or for each of its rows, in input order."""
+    """Returns the elements of the set `name`, which `members` declares from a data table, in input order.
+
+    There is an element for each distinct value of a column, or for each row. A column name that is empty gives a set of
+    one element. `parent` names the set that this one is nested in, or is None.
+
+    Raises:
+        ModelError: The table has no rows, a key is missing, or an element is in more than one parent.
+    """
     sheet = economy.sheet(members.table)
     if not len(sheet.row_numbers):
         qualifier = " that meet the `where`" if economy.model.tables[members.table].where is not None else ""
@@ -100,7 +115,11 @@ def _elements_from_table(economy: EconomyView, name: str, members: FromTable, pa
 
 
 def _find_parent_of_rows(economy: EconomyView, sheet: Sheet, parent: str, column: str | None) -> IntArray:
-    """Returns each row's position in the parent set. `column` holds the parent's keys, and is inferred if None."""
+    """Returns, for each row of `sheet`, the position in the set `parent` of the element that the row belongs to.
+
+    `column` names the column with the parent's keys, and is inferred if it is None. Raises `ModelError` if no such
+    column is found, or if a key is empty or is not in the set.
+    """
     parent_members = economy.model.members[parent]
     if isinstance(parent_members, FromTable) and find_defining_column(economy, parent_members) == "":
         return np.zeros(len(sheet.row_numbers), int)
@@ -119,7 +138,10 @@ def _find_parent_of_rows(economy: EconomyView, sheet: Sheet, parent: str, column
 
 
 def _read_keys(sheet: Sheet, column: str, set_name: str) -> Array:
-    """Returns the set's key in each row: its cell, or for `ROW_NUMBER_COLUMN` its number. An empty cell raises."""
+    """Returns the key of the set `set_name` in each row of `sheet`, which is the row's cell in `column`.
+
+    If `column` is `ROW_NUMBER_COLUMN`, the keys are the rows' numbers. An empty cell raises `EvaluationError`.
+    """
     keys = sheet.row_numbers.astype(float) if column == ROW_NUMBER_COLUMN else sheet.column(column)
     if (is_blank := is_missing(keys)).any():
         place = sheet.describe_row(is_blank.argmax())
@@ -129,7 +151,11 @@ def _read_keys(sheet: Sheet, column: str, set_name: str) -> Array:
 
 
 def _with_added_elements(elements: Elements, key: str, parent: Elements | None) -> Elements:
-    """Returns the set with what `plus` adds: one element `key`, or in each parent one named `key` and the parent's."""
+    """Returns `elements` with the extra elements that the set's `plus` clause declares. All keys become text.
+
+    If `parent` is None, one element is added, named `key`. Otherwise one is added in each element of `parent`, with a
+    name such as "fringe steel" for the `key` "fringe". Raises `ModelError` if such a name is taken.
+    """
     added = [key] if parent is None else [f"{key} {parent_key}" for parent_key in as_text(parent.keys)]
     keys = np.concatenate([as_text(elements.keys), np.array(added, object)])
     if (is_repeat := pd.Index(keys).duplicated()).any():
@@ -140,7 +166,10 @@ def _with_added_elements(elements: Elements, key: str, parent: Elements | None) 
 
 
 def _round_to_whole(values: FloatArray, subject: str) -> FloatArray:
-    """Returns the values rounded. Raises `ModelError` about the `subject` if more than rounding error is lost."""
+    """Returns `values` rounded to whole numbers. Raises `ModelError` if one is off by more than rounding error.
+
+    `subject` says what the values are, for the message, such as "a count".
+    """
     is_not_whole = ~np.isfinite(values) | (np.abs(values - np.round(values)) > _WHOLE_NUMBER_TOLERANCE)
     if is_not_whole.any():
         raise ModelError(f"{subject} must be whole, but {format_value(values[is_not_whole][0])} is not")

@@ -1,4 +1,8 @@
-"""Defines what the rules of evaluation rely on: a view of the economy and its data, and the evaluator's machinery."""
+"""Defines what the rules of evaluation rely on: a view of the economy and its data, and the evaluator's machinery.
+
+A template is an expression with index letters, such as `markup * cost[f]`. A frame lists the rows to evaluate it on,
+and binds each letter to one element in each row.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +49,11 @@ class JoinedColumn:
     key_depths: tuple[int | None, ...]
 
     def key_indices(self, leaf: Column, model: CheckedModel) -> list[Index]:
-        """Returns the indices that pick the table's row: those of the leaf, or their parents, that it has keys for."""
+        """Returns the indices by which the table's row is looked up when the model reads the column through `leaf`.
+
+        Each index of `leaf` is kept, replaced by a parent, or dropped, as `key_depths` says. If a table by sector is
+        read for a firm, the result is that firm's sector.
+        """
         depths = zip(leaf.indices, self.key_depths, strict=True)
         return [ancestry(index, model.sets)[depth] for index, depth in depths if depth is not None]
 
@@ -73,7 +81,7 @@ class EconomyView(Protocol):
         """Returns the values of a quantity."""
 
     def given_value(self, name: str) -> Table | Array | None:
-        """Returns what was set, fitted or solved of a quantity, if anything."""
+        """Returns the values that were set, fitted or solved for the quantity `name`, or None if there are none."""
 
     def follows_formula(self, name: str) -> bool:
         """Returns whether any cell of a parameter takes its value from the parameter's formula."""
@@ -126,11 +134,14 @@ class BaseEvaluator(ABC):
         return type(self)(self.economy, frame, need or self.need, precision or self.precision)
 
     def only(self, rows: IntArray) -> Self:
-        """Returns an evaluator on these rows, which are distinct and ascend. If they are all, it is this one."""
+        """Returns an evaluator on the selected `rows` of the frame, which must be distinct and in ascending order.
+
+        If all the rows are selected, the result is this very evaluator, with its cache.
+        """
         return self if len(rows) == self.frame.size else self.on(self.frame.take(rows))
 
     def lenient(self) -> Self:
-        """Returns an evaluator on the same rows that gives a missing result for whatever is absent."""
+        """Returns an evaluator on the same rows for which an absent value gives a missing result and not an error."""
         return self.on(self.frame, Need.NONE)
 
     def values(self, expression: Expr) -> Array:
@@ -138,11 +149,15 @@ class BaseEvaluator(ABC):
         return np.broadcast_to(self.compact_values(expression), self.frame.size)
 
     def numbers(self, expression: Expr) -> FloatArray:
-        """Returns the expression's number in each row. Text that is no number raises `EvaluationError`."""
+        """Returns the value of `expression` in each row, as a number. Non-numeric text raises `EvaluationError`."""
         return np.broadcast_to(self.compact_values(expression, numeric=True), self.frame.size)
 
     def compact_values(self, expression: Expr, numeric: bool = False) -> Array:
-        """Returns `values`, or `numbers` if `numeric`, but in the shape () if the result cannot vary by row."""
+        """Returns the value of `expression` in each row, or an array of shape () if the value cannot vary by row.
+
+        If `numeric` is true, text is parsed as numbers. After an overflow or underflow, the whole expression is
+        evaluated again in extended precision.
+        """
         check_time()
         try:
             with np.errstate(over="raise", under="raise", invalid="ignore", divide="ignore"):
@@ -155,7 +170,10 @@ class BaseEvaluator(ABC):
                 return values if is_text(values) else values.astype(self.precision)
 
     def rows_where(self, condition: Expr) -> IntArray:
-        """Returns the rows where the condition is true. An undecided row is left out, or under `Need.ALL` raises."""
+        """Returns the rows of the frame in which `condition` is true.
+
+        A row in which the condition has no value is left out. Under `Need.ALL` it raises `EvaluationError` instead.
+        """
         values = self.numbers(condition)
         if is_broadcast(values) and not np.isnan(values[0]):
             return identity_index(len(values) if values[0] else 0)
@@ -168,19 +186,23 @@ class BaseEvaluator(ABC):
         return self.describe_letters(self.frame.columns, row)
 
     def describe_letters(self, letters: Iterable[IndexLetter], row: int | np.integer = 0) -> str:
-        """Returns the phrase that names the elements which these letters have in the row, or "" if there are none."""
+        """Returns a phrase such as ` for firm 3` that names the elements of `letters` in `row`, or "" for no letter."""
         letters = [letter for letter in letters if letter.set != ANY_VALUE_SET]
         sets = [self.economy.elements(letter.set) for letter in letters]
         return describe_elements(sets, [self.frame.columns[letter][row] for letter in letters])
 
     def operand_values(self, expression: Expr) -> Array:
-        """Returns `compact_values`, but lets an overflow through, so that the whole expression is tried again."""
+        """Returns the cached value of `expression` in each row, or an array of shape () if it cannot vary by row.
+
+        The rules of evaluation call this for their operands. It does not catch an overflow, so that the outermost call
+        of `compact_values` can try the whole expression again in extended precision.
+        """
         if expression not in self._values:
             self._values[expression] = np.asarray(self._compute(expression)) if self.frame.size else np.zeros(0)
         return self._values[expression]
 
     def operand_numbers(self, expression: Expr) -> Array:
-        """Returns the `operand_values`, with any text parsed as numbers."""
+        """Returns the cached values of `expression` as numbers. Non-numeric text raises `EvaluationError`."""
         values = self.operand_values(expression)
         if not is_text(values):
             return values
@@ -189,7 +211,11 @@ class BaseEvaluator(ABC):
         return self.parse_text(values, expression.target if isinstance(expression, Ref) else "")
 
     def parse_text(self, texts: Array, name: str) -> Array:
-        """Returns each row's text as a number. Other text raises `EvaluationError`, which blames `name` if given."""
+        """Converts `texts`, which has a text for each row or one for all, to numbers.
+
+        Text that is not a number raises `EvaluationError`, and under `Need.ALL` so does a missing value. `name` is the
+        quantity or column for the message to name, or "" if there is none.
+        """
         try:
             numbers = parse_numbers(texts)
             if self.need is not Need.ALL or not np.isnan(numbers).any():
@@ -203,9 +229,10 @@ class BaseEvaluator(ABC):
         raise EvaluationError(message, name, hint)
 
     def positions(self, index: Index) -> Array:
-        """Returns each row's position in the index's set, or -1 for an absent element that `need` lets pass.
+        """Returns, for each row, the position of the element that `index` stands for in the index's set.
 
-        An index of the stand-in set `ANY_VALUE_SET` gives its values instead.
+        An index such as `t - 1` may name no element. That gives -1 or raises `EvaluationError`, as `need` says. An
+        index of the stand-in set `ANY_VALUE_SET` gives plain values, such as owners, in place of positions.
         """
         if isinstance(index, IndexLetter):
             return self.frame.columns[index]
@@ -217,7 +244,11 @@ class BaseEvaluator(ABC):
         return self._positions[index]
 
     def _lookup_positions(self, index: Lookup) -> Array:
-        """Returns the `positions` of an index that computes its element's key, such as `t - 1`."""
+        """Returns each row's position in the set of `index`, an index such as `t - 1` that computes a key.
+
+        A key that is not in the set raises `EvaluationError`, or under `Need.NONE` gives -1. Under `Need.SOME`, a key
+        that is itself missing also gives -1.
+        """
         keys = self.values(index.value)
         if index.set == ANY_VALUE_SET:
             return keys
@@ -258,7 +289,10 @@ class BaseEvaluator(ABC):
         return cell_rows
 
     def find_column_keys(self, leaf: Column) -> IntArray:
-        """Returns, for each row, the place of its keys in the leaf's `JoinedColumn`, or -1 if the table lacks them."""
+        """Returns, for each row of the frame, which entry of the data column `leaf` it reads.
+
+        The entries are those of `JoinedColumn.table()`. The result is -1 where the data table has no row for the keys.
+        """
         joined = self.economy.joined_column(leaf)
         positions = [self.positions(index) for index in joined.key_indices(leaf, self.economy.model)]
         return joined.sheet_rows.cells.find(positions, self.frame.size)

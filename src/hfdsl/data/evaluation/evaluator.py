@@ -67,7 +67,10 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
         return values if letters_in(leaf) else values.reshape(())
 
     def _read_quantity(self, leaf: Ref) -> Array:
-        """Returns each row's value of a parameter or variable. Under `Need.ALL`, a missing one raises its cause."""
+        """Returns each row's value of the parameter or variable that `leaf` refers to.
+
+        Under `Need.ALL`, a missing value raises a `ModelError` that explains why it is missing.
+        """
         economy = self.economy.version(leaf.version)
         table = economy.table(leaf.target)
         cell_rows = self.find_cell_rows(leaf.target, table.cells, leaf.indices)
@@ -77,7 +80,11 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
         return values
 
     def _read_column(self, leaf: Column) -> Array:
-        """Returns each row's value of a data column. Under `Need.ALL`, an absent row or an empty cell raises."""
+        """Returns each row's value of the data column `leaf`.
+
+        If the table has no row for the keys, or the cell is empty, the value is missing. Under `Need.ALL` that raises
+        `EvaluationError` instead.
+        """
         joined, key_rows = self.economy.joined_column(leaf), self.find_column_keys(leaf)
         values = joined.table().take(key_rows)
         if self.need is not Need.ALL or not (is_blank := is_missing(values)).any():

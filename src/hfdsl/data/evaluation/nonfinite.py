@@ -1,7 +1,7 @@
 """Traces a value that is not finite down to the subexpressions that cause it, also where a power would hide it.
 
-`walk_nonfinite` is the one search. Those who report on an equation, a parameter, an exponent or a regression's sample
-only tell it where to stop and which formulas to enter, and put into words what it finds.
+`walk_nonfinite` does every such search, whether for an equation, a parameter, an exponent or a regression's sample. Its
+callers choose which subexpressions it enters, and turn what it finds into a message.
 """
 
 from __future__ import annotations
@@ -34,12 +34,12 @@ def is_nonfinite(values: Array) -> BoolArray:
 
 @dataclass(frozen=True, eq=False)
 class Subexpression:
-    """A part of a template, with the rows in which it is read.
+    """A part of a larger expression, with the rows in which that part is read.
 
     Attributes:
-        evaluator: Evaluates it on those rows. Inside a sum they are the sum's terms.
-        root_rows: For each of them, the row of the whole template that it serves.
-        parent: The part that reads this one, or None for the whole template.
+        evaluator: Evaluates the part on its rows. Inside a sum, those are the sum's terms.
+        root_rows: For each row of `evaluator`, the row of the whole expression that it contributes to.
+        parent: The part that reads this one, or None for the whole expression.
     """
 
     expression: Expr
@@ -56,11 +56,15 @@ class Subexpression:
         return np.flatnonzero(is_nonfinite(self.evaluator.values(self.expression)))
 
     def child(self, expression: Expr) -> Subexpression:
-        """Returns an expression that this part reads, on the same rows."""
+        """Returns the `Subexpression` for `expression`, which this part reads, on the same rows as this part."""
         return replace(self, expression=expression, parent=self)
 
     def operands(self) -> Iterator[Subexpression]:
-        """Yields what this part reads: a sum's body on its terms, an `if`'s branches on their own rows, and so on."""
+        """Yields the parts that this part reads directly, each on the rows in which it is read.
+
+        A sum yields its body, with a row for each term. An `if` yields its condition, and then each branch on the rows
+        that take it. Any other node yields its operands, except plain numbers.
+        """
         expression, evaluator = self.expression, self.evaluator
         if isinstance(expression, Reduce):
             bound, conditions, body = open_reduction(expression)
@@ -120,6 +124,7 @@ def find_nonfinite_subexpression(expression: Expr, evaluator: BaseEvaluator) -> 
     """
 
     def first_failing_rows(part: Subexpression) -> Iterator[Subexpression]:
+        """Yields each operand of `part` on just the first row in which it is not finite, or on no row."""
         return (operand.only(operand.nonfinite_rows()[:1]) for operand in part.operands())
 
     whole = Subexpression(expression, evaluator, evaluator.frame.origins)
@@ -139,9 +144,10 @@ def first_operand(expression: Expr) -> Expr:
 
 
 def describe_nonfinite(part: Subexpression, domain: Domain) -> str:
-    """Returns a phrase such as "divides by `x[f]`, which is 0 for firm 3" for an operation that fails in one row.
+    """Returns a phrase such as "divides by `x[f]`, which is 0 for firm 3" for `part`, which fails in its one row.
 
-    `domain` is that of the statement. Its letters keep their names, and any other letter is named after its set.
+    `domain` is the domain of the statement that holds `part`. Its index letters keep their names in the phrase. Any
+    other letter, such as that of a sum, is shown as a letter declared for its set.
     """
     operation, evaluator = part.expression, part.evaluator
     operand, sets = first_operand(operation), evaluator.economy.model.sets
@@ -171,10 +177,13 @@ class ExponentError(EvaluationError):
 
 
 def evaluate_power(power: sympy.Pow, evaluator: BaseEvaluator) -> Array:
-    """Returns the power's values, with NaN where its exponent is NaN or divides by zero.
+    """Returns the value of `power` in each row, with NaN where its exponent is NaN or divides by zero.
 
     Floating point would hide such a division, as in `1 / (sigma - 1)` at `sigma = 1`, since 1 to any power is 1, and
-    other bases give 0 or infinity without complaint. It may raise `ExponentError` instead.
+    other bases give 0 or infinity without complaint.
+
+    Raises:
+        ExponentError: The evaluator has `Need.ALL`, and the divisor that is zero depends only on parameters.
     """
     base, exponent = evaluator.operand_numbers(power.base), evaluator.operand_numbers(power.exp)
     values = np.power(base, exponent)
@@ -184,7 +193,10 @@ def evaluate_power(power: sympy.Pow, evaluator: BaseEvaluator) -> Array:
 
 
 def check_exponents(expression: Expr, evaluator: BaseEvaluator, depends_on_unknowns: Callable[[Expr], bool]) -> None:
-    """Raises `ExponentError` if an exponent of pure data divides by zero. A compiled kernel would not notice."""
+    """Raises `ExponentError` if an exponent in `expression` depends only on data and divides by zero.
+
+    Compiled code would not notice such a division. `depends_on_unknowns` tells which exponents are not data.
+    """
     for exponent in _exponents_in(expression):
         is_data = not depends_on_unknowns(exponent)
         if is_data and not np.isfinite(evaluator.compact_values(exponent, numeric=True)).all():
@@ -201,9 +213,11 @@ def _exponents_in(expression: Expr) -> tuple[Expr, ...]:
 
 
 def _find_division_by_zero(exponent: Expr, evaluator: BaseEvaluator) -> BoolArray:
-    """Returns a mask of the rows in which the exponent divides by zero. A parameter that is `inf` is no such division.
+    """Returns a mask of the rows in which `exponent` divides by zero.
 
-    Under `Need.ALL`, a divisor of parameters alone raises `ExponentError`. A variable may only be passing through zero.
+    An exponent that is infinite only because a parameter is `inf` does not count. Under `Need.ALL`, a zero divisor that
+    depends only on parameters raises `ExponentError`. One that reads a variable does not, since the variable may only
+    be passing through zero.
     """
     divides_by_zero, quantities = np.zeros(evaluator.frame.size, bool), evaluator.economy.model.quantities
     whole = Subexpression(exponent, evaluator, np.arange(evaluator.frame.size))
@@ -225,7 +239,11 @@ def _rows_with_zero_divisor(part: Subexpression) -> IntArray:
 
 
 def _parts_that_may_divide(part: Subexpression) -> Iterator[Subexpression]:
-    """Yields where to look for a division by zero below a part: arithmetic, sums, branches and parameters' formulas."""
+    """Yields the parts directly below `part` in which to look for a division by zero.
+
+    The search enters arithmetic, sums, the branches of an `if` and the formulas of parameters. It stops at any other
+    function, and at a part that is itself a division by zero.
+    """
     expression = part.expression
     if isinstance(expression, Ref):
         if (formula := part.formula()) and part.evaluator.economy.follows_formula(expression.target):

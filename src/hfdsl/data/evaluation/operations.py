@@ -1,4 +1,8 @@
-"""Evaluates `Op` nodes: those that branch, read the data or raise an error here, and others by the operator table."""
+"""Evaluates `Op` nodes, which are the operators and functions of a model other than plain arithmetic.
+
+Operations that branch, read the data or raise an error have their rules here. The rest use the NumPy function that the
+table of operators lists.
+"""
 
 from collections.abc import Callable
 from typing import NoReturn
@@ -41,7 +45,11 @@ def evaluate_operation(op: Op, evaluator: BaseEvaluator) -> Array:
 
 
 def _evaluate_if(evaluator: BaseEvaluator, condition: Expr, value: Expr, otherwise: Expr) -> Array:
-    """Evaluates each branch on its own rows alone, so it may use what exists only there. Undecided rows are missing."""
+    """Returns `value` in the rows where `condition` is true, and `otherwise` where it is false.
+
+    Each branch is evaluated only on its own rows, so it may read cells that exist only there. The result is missing
+    where the condition is.
+    """
     size = evaluator.frame.size
     truth = np.broadcast_to(evaluator.operand_numbers(condition), size)
     true_rows, false_rows = np.flatnonzero((truth != 0) & ~np.isnan(truth)), np.flatnonzero(truth == 0)
@@ -57,7 +65,7 @@ def _evaluate_if(evaluator: BaseEvaluator, condition: Expr, value: Expr, otherwi
 
 
 def _connect(connective: str, conditions: tuple[Expr, ...]) -> Expr:
-    """Returns the conditions joined by "and" or "or". A single one is turned into a truth value of 0 or 1."""
+    """Returns the `conditions` joined by `connective`, which is "and" or "or". A lone condition c becomes `c != 0`."""
     return Op("!=", conditions[0], 0) if len(conditions) == 1 else Op(connective, *conditions)
 
 
@@ -94,12 +102,18 @@ def _read_wide_cell(evaluator: BaseEvaluator, table: Text, row_key: Expr, column
 
 
 def _read_gauss_rule(evaluator: BaseEvaluator, kind: Text, count: Expr, position: Expr, is_weight: Expr) -> Array:
-    """Returns the node, or else the weight, at each row's position in the Gauss rule of `count` points."""
+    """Returns, for each row, the node at `position` in the Gauss quadrature rule of this `kind` and `count` points.
+
+    If `is_weight` is nonzero, it returns the node's weight instead.
+    """
     return nodes_and_weights(kind.value, int(count))[int(is_weight), evaluator.operand_numbers(position).astype(int)]
 
 
 def _evaluate_checked_integral(evaluator: BaseEvaluator, quadrature: Expr, finer_quadrature: Expr) -> Array:
-    """Returns the first quadrature's values. Under `Need.ALL`, it is an error if the finer one disagrees."""
+    """Returns the values of `quadrature`, an approximation of an integral, after comparing them with a finer one.
+
+    Under `Need.ALL`, raises `EvaluationError` if `finer_quadrature` differs by more than the tolerance.
+    """
     values, finer = evaluator.operand_numbers(quadrature), evaluator.operand_numbers(finer_quadrature)
     errors = np.broadcast_to(np.abs(values - finer) / (np.abs(finer) + _MIN_INTEGRAL_SCALE), evaluator.frame.size)
     if evaluator.need is Need.ALL and not np.all(errors <= _QUADRATURE_TOLERANCE):
@@ -110,7 +124,10 @@ def _evaluate_checked_integral(evaluator: BaseEvaluator, quadrature: Expr, finer
 
 
 def _is_near_zero(evaluator: BaseEvaluator, rho: Expr) -> Array:
-    """Returns 1 where a CES exponent is so near 0 that the Cobb-Douglas limit is used. An infinite one is an error."""
+    """Returns 1 where the CES exponent `rho` is so near 0 that the Cobb-Douglas limit is used, and 0 elsewhere.
+
+    An infinite `rho` raises `EvaluationError`, or under `Need.NONE` gives NaN. A missing one gives NaN.
+    """
     values = evaluator.operand_numbers(rho)
     if evaluator.need is not Need.NONE and np.isinf(values).any():
         place = evaluator.describe(np.isinf(values).argmax()) if values.shape else ""
@@ -126,7 +143,10 @@ def _evaluate_absent(evaluator: BaseEvaluator, name: Text) -> Array:
 
 
 def _raise_invalid(evaluator: BaseEvaluator, message: Text) -> NoReturn:
-    """Raises the message for the first row. A template puts it in the branch that valid values never take."""
+    """Raises `EvaluationError` with `message`, followed by a phrase that names the evaluator's first row.
+
+    The operation `invalid` stands in the branch of an `if` that valid values never take.
+    """
     raise EvaluationError(f"{message.value}{evaluator.describe(0)}")
 
 

@@ -2,6 +2,8 @@
 
 A reduction is computed once for each *group*, which is a distinct tuple of the outer indices that it depends on. Its
 *terms* are the rows that it runs over: each group with each element of the bound letters that meets the conditions.
+
+In `sum(sales[f] for f in s)`, the sector `s` is an outer index, `f` is a bound letter, and each sector is a group.
 """
 
 import math
@@ -22,10 +24,10 @@ from .base import BaseEvaluator, MemoKey
 
 
 def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], conditions: Sequence[Expr]) -> Frame:
-    """Returns each row of the evaluator's frame with each combination of the new letters that meets the conditions.
+    """Returns a frame that pairs each row of `outer` with each combination of `letters` that meets the `conditions`.
 
-    The `origins` of the result are rows of that frame. The full product is avoided where possible: an equality such as
-    `owner[g] == owner[f]` becomes a join, and other conditions apply, in order, as soon as their letters are bound.
+    The `origins` of the result are rows of `outer.frame`. The full product is avoided where possible: an equality such
+    as `owner[g] == owner[f]` becomes a join, and other conditions apply, in order, as soon as their letters are bound.
     """
     frame, pending = Frame.of(outer.frame.columns, outer.frame.size), list(conditions)
     for number, letter in enumerate(letters):
@@ -50,9 +52,10 @@ def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], condition
 
 
 def _apply_ready_conditions(outer: BaseEvaluator, frame: Frame, conditions: list[Expr]) -> tuple[Frame, list[Expr]]:
-    """Filters the frame by the leading conditions that it has all the letters for. Returns it and the other conditions.
+    """Filters `frame` by each of the `conditions` in turn, up to the first that uses a letter the frame lacks.
 
-    The order matters, since one condition may guard the next. `outer` supplies the economy and the precision.
+    Returns the filtered frame and the conditions that were not applied. The order is kept, since one condition may
+    guard the next. `outer` supplies the economy and the precision.
     """
     while conditions and letters_in(conditions[0]) <= frame.columns.keys():
         rows = outer.on(frame, Need.ALL).rows_where(conditions[0])
@@ -61,7 +64,11 @@ def _apply_ready_conditions(outer: BaseEvaluator, frame: Frame, conditions: list
 
 
 def _join_sides(condition: Expr, letter: IndexLetter, frame: Frame) -> tuple[Expr, Expr] | None:
-    """Splits an equality into a side in the frame's letters and a side in the new letter alone, or returns None."""
+    """Returns the two sides of `condition` if it is an equality by which `letter` can be joined to `frame`.
+
+    The first side returned uses only the frame's letters, and the second uses only `letter`. For a frame over `f` and
+    the new letter `g`, `owner[g] == owner[f]` gives `(owner[f], owner[g])`. Returns None for any other condition.
+    """
     if is_op(condition, "=="):
         left, right = condition.operands
         for row_side, element_side in (right, left), (left, right):
@@ -74,9 +81,10 @@ def _join_sides(condition: Expr, letter: IndexLetter, frame: Frame) -> tuple[Exp
 def _join_codes(
     rows: BaseEvaluator, row_side: Expr, elements: BaseEvaluator, element_side: Expr
 ) -> tuple[IntArray, IntArray, int]:
-    """Evaluates each side of an equality on its own frame, and gives equal values equal integer codes.
+    """Codes the two sides of an equality as integers, so that equal values get equal codes.
 
-    Returns the codes of the rows, the codes of the elements, and the number of possible codes.
+    `row_side` is evaluated by `rows`, on the frame so far. `element_side` is evaluated by `elements`, on the elements
+    of the new letter's set. Returns the codes of the rows, those of the elements, and the number of possible codes.
     """
     if isinstance(row_side, Key) and isinstance(element_side, Key):
         row_index, element_index = row_side.indices[0], element_side.indices[0]
@@ -90,10 +98,13 @@ def _join_codes(
 def expand_frame_memoized(
     outer: BaseEvaluator, key: MemoKey, letters: Sequence[IndexLetter], conditions: tuple[Expr, ...]
 ) -> Frame:
-    """Returns what `expand_frame` does, memoized in the economy. The key must identify the outer rows and the letters.
+    """Pairs each row of `outer` with each combination of `letters` that meets the `conditions`, and memoizes that.
 
-    Who is active in a market changes in every round of entry. So if that is the last condition, the rows before it are
-    memoized as well, and only that test is repeated.
+    The frame is stored in the economy under `key` and the conditions, so `key` must identify both the rows of `outer`
+    and the `letters`.
+
+    The last condition may test whether a firm is active, which changes in every round of entry. The rows that meet the
+    earlier conditions are then memoized too, so that only the last test is repeated.
     """
 
     def find_rows() -> Frame:

@@ -12,9 +12,10 @@ from .base import BaseEvaluator, EconomyView
 
 
 def find_defining_column(economy: EconomyView, members: FromTable) -> str | None:
-    """Returns the name of the column that lists a set's elements, or None if they are the table's rows.
+    """Returns the name of the column that lists the elements of the set that `members` declares.
 
-    A parameter may give the name. If it is empty, so is the result.
+    Returns None if the elements are the table's rows. The name may come from a parameter, and the result is "" if that
+    parameter is empty or missing.
     """
     if members.column is None or isinstance(members.column, str):
         return members.column
@@ -22,7 +23,7 @@ def find_defining_column(economy: EconomyView, members: FromTable) -> str | None
 
 
 def split_keys(evaluator: BaseEvaluator, text: Expr) -> Array:
-    """Returns the keys that a single text lists between its commas, without blanks."""
+    """Splits the one value of `text` at its commas: "a, b," gives the keys "a" and "b". Empty keys are dropped."""
     keys = (key.strip() for key in (as_text(evaluator.values(text))[0] or "").split(","))
     return np.array([key for key in keys if key], object)
 
@@ -37,7 +38,11 @@ def _factorize_as_text(evaluator: BaseEvaluator, value: Expr) -> tuple[IntArray,
 
 
 def evaluate_named_column(evaluator: BaseEvaluator, title: Expr, leaf: Column) -> Array:
-    """Returns each row's value in the column that `title` names there. `leaf` gives the table and the indices."""
+    """Reads a data column whose name is computed, and may differ from row to row.
+
+    `title` evaluates to the column's name in each row, and `leaf` gives the table and the indices. A row with no title
+    gets a missing value.
+    """
     codes, titles = _factorize_as_text(evaluator, title)
     result = np.full(evaluator.frame.size, np.nan)
     for code, name in enumerate(titles):
@@ -49,7 +54,10 @@ def evaluate_named_column(evaluator: BaseEvaluator, title: Expr, leaf: Column) -
 
 
 def evaluate_joint_key(evaluator: BaseEvaluator, first: Expr, *rest: Expr) -> Array:
-    """Returns each row's values joined into one text, such as "FRA, 1990", or None if any of them is missing."""
+    """Joins the values of `first` and `rest` into one text for each row, such as "FRA, 1990".
+
+    A row in which any of the values is missing gets None.
+    """
     codes, labels = _factorize_as_text(evaluator, first)
     for value in rest:
         next_codes, texts = _factorize_as_text(evaluator, value)

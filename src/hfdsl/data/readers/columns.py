@@ -33,17 +33,22 @@ class AmbiguousNumber(Exception):
 
 @dataclass(frozen=True, eq=False)
 class TableConventions:
-    """How a whole table writes its cells: as the options of its `data` statement say, or else as its cells show."""
+    """The decimal mark and the marker of missing cells that a whole table uses.
+
+    The `options` of the table's `data` statement may declare them. Otherwise they are inferred from the cells in
+    `saved`.
+    """
 
     saved: SavedTable
     options: Mapping[str, str]
 
     @cached_property
     def decimal_mark(self) -> str | None:
-        """Returns the mark that is declared, or else the one that all columns with an unambiguous number agree on.
+        """Returns the table's decimal mark, "." or ",", or else None or `_NO_EVIDENCE`.
 
-        It is None if they disagree. If there is no such column it is `_NO_EVIDENCE`, or None in a file with semicolons,
-        since those usually go with decimal commas.
+        A mark that the option `decimal` declares comes first. Otherwise the columns whose numbers allow only one mark
+        decide, and the result is None if they disagree. If there is no such column, the result is `_NO_EVIDENCE`, which
+        allows a point to be presumed. In a file separated by semicolons it is then None, since those often have commas.
         """
         if declared := self.options.get("decimal"):
             return declared
@@ -83,7 +88,7 @@ class TableConventions:
         return column.astype(object).mask(np.array([text in marked for text in texts], bool))
 
     def _spells_integer(self, text: str, integer: str) -> bool:
-        """Returns whether the text is the integer, perhaps with a decimal mark and zeros after it."""
+        """Returns whether `text` is `integer`, perhaps with a decimal mark and zeros after it, as "-99.0" is "-99"."""
         match = re.fullmatch(re.escape(integer) + r"(?:([.,])(0*))?", text)
         if match is None or match[2] != "000":
             return match is not None
@@ -92,10 +97,11 @@ class TableConventions:
 
 
 def parse_column(column: pd.Series, find_decimal_mark: Callable[[], str | None] = lambda: ".") -> Array:
-    """Returns the column as numbers if all its cells are numbers, truth values or missing, and otherwise as text.
+    """Returns `column` as numbers if all its cells are numbers, truth values or missing, and otherwise as text.
 
-    Codes such as `01` stay text. `find_decimal_mark` is called only if the column itself leaves its mark in doubt, and
-    answers as `TableConventions.decimal_mark` does. If that does not settle it, `AmbiguousNumber` is raised.
+    Codes such as `01` stay text. `find_decimal_mark` is called only if the cells could be read with either decimal
+    mark, as `1,200` can. It returns "." or ",", None if the mark cannot be told, or `_NO_EVIDENCE` if a point may be
+    presumed where that is plausible. If the mark stays in doubt, `AmbiguousNumber` is raised.
     """
     would_lose_digits = pd.api.types.is_integer_dtype(column) and column.abs().max() > 2**53
     if pd.api.types.is_numeric_dtype(column) and not would_lose_digits:
@@ -142,7 +148,10 @@ def _find_floats(column: pd.Series) -> BoolArray:
 
 
 def _parse_plain_numbers(column: pd.Series) -> Array | None:
-    """Parses text with no loop in Python, if all of it is numbers as programs write them. Otherwise returns None."""
+    """Parses a `column` of text quickly, if every cell is empty or a plain number such as `-1.5e3`.
+
+    Returns None otherwise, and also if the points might separate thousands, as in `1.200`.
+    """
     if pd.api.types.infer_dtype(column) != "string":
         return None
     cells = column.astype("string[pyarrow]").replace("", None)
@@ -155,9 +164,10 @@ def _parse_plain_numbers(column: pd.Series) -> Array | None:
 
 
 def _parse_written_numbers(texts: list[str], find_decimal_mark: Callable[[], str | None]) -> FloatArray | None:
-    """Parses numbers with either decimal mark, grouped thousands or currency signs. Returns None if some text is none.
+    """Parses `texts` as numbers that may have either decimal mark, grouped thousands or currency signs.
 
-    If they could be read with either mark, as `1,200` can, the table's mark decides or `AmbiguousNumber` is raised.
+    Returns None if some text is not a number. If all could be read with either mark, as `1,200` can,
+    `find_decimal_mark` is asked for the table's mark. If that does not settle it, `AmbiguousNumber` is raised.
     """
     distinct = set(texts).difference(MISSING_NUMBERS)
     if "." not in "".join(distinct) or not possible_decimal_marks(distinct, ","):
@@ -178,6 +188,10 @@ def _parse_written_numbers(texts: list[str], find_decimal_mark: Callable[[], str
 
 
 def _may_group_with_points(texts: set[str]) -> bool:
-    """Returns whether the points look like thousands: whoever pads a decimal to 1.200 does not also write 950."""
+    """Returns whether the points in `texts` may well separate thousands, and not decimals.
+
+    That is so if a number with a point ends in zero and another has no point, as with `1.200` and `950`. A writer who
+    pads decimals with zeros would have written `950.000`.
+    """
     has_trailing_zero = any("." in text and text.endswith("0") for text in texts)
     return has_trailing_zero and any(re.fullmatch(r"-?[1-9]\d*", text) for text in texts)

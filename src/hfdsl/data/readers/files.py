@@ -89,9 +89,10 @@ def _read_workbook(file: io.BytesIO, path: Path, options: Mapping[str, str]) -> 
 
 
 def _choose_worksheet(worksheets: Mapping[str, Any], requested: str | None, path: Path) -> str:
-    """Returns the requested title, or else that of the only visible one of openpyxl's worksheets with a table.
+    """Returns the title of the worksheet to read, among openpyxl's `worksheets` of the workbook at `path`.
 
-    A worksheet with one column is taken for notes, unless none is wider. Raises `ModelError` if the choice is unclear.
+    That is `requested`, or if `requested` is None the only visible worksheet that holds a table. A worksheet with one
+    column is taken for notes, unless none is wider. Raises `ModelError` if there is no such worksheet, or several.
     """
     if requested is not None:
         if requested not in worksheets:
@@ -121,7 +122,10 @@ def _read_parquet(file: io.BytesIO, path: Path, options: Mapping[str, str]) -> p
 
 
 def _is_stata(content: bytes, path: Path) -> bool:
-    """Returns whether it is a Stata file. An old one has no signature, so it is known by its name and a zero byte."""
+    """Returns whether the file at `path`, with the bytes `content`, is a Stata file.
+
+    Old versions have no signature, so they are recognised by `.dta` in the name and a zero byte near the start.
+    """
     return content.startswith(b"<stata_dta>") or (".dta" in path.name.lower() and b"\0" in content[:200])
 
 
@@ -162,7 +166,11 @@ def _report_damage(format_name: str, path: Path) -> Iterator[None]:
 
 
 def _decompress(content: bytes, path: Path) -> bytes:
-    """Unpacks a gzip file, or a zip file that holds one file. All else stays as it is, also a workbook's zip."""
+    """Returns `content` unpacked, if it is a gzip file or a zip archive that holds a single file.
+
+    Anything else is returned unchanged, such as an Excel workbook, which is a zip archive of several files. Raises
+    `ModelError`, naming `path`, if the archive is damaged or unpacks to more than the limit.
+    """
     if content.startswith(b"\x1f\x8b"):
         with _report_damage("gzip", path):
             # Only unpacking tells the size, so a first pass counts and keeps nothing.
@@ -187,9 +195,10 @@ def _check_unpacked_size(byte_count: int, path: Path) -> None:
 
 
 def _widen_single_precision(frame: pd.DataFrame) -> pd.DataFrame:
-    """Replaces each column of singles, in place, by the doubles with the same shortest decimals, and returns the frame.
+    """Converts each float32 column of `frame` to float64, in place, by way of decimal text. Returns `frame`.
 
-    Stata keeps 94.71 in single precision, where it is 94.70999908. Its shortest decimal is what was typed.
+    Stata keeps 94.71 in single precision, where it is 94.70999908. Going through the shortest decimal text recovers the
+    94.71 that was typed.
     """
     for position, dtype in enumerate(frame.dtypes):
         if str(dtype).lower() == "float32":
@@ -247,6 +256,7 @@ def _detect_separator(lines: list[str]) -> str:
     """Returns the comma, semicolon, tab or bar that cuts the most lines into the same number of fields."""
 
     def count_regular_lines(separator: str) -> int:
+        """Returns how many lines `separator` cuts into the commonest number of fields, or 0 if that number is 1."""
         frequencies = Counter(_count_fields(lines, separator))
         usual_width = max(frequencies, key=lambda width: (frequencies[width], width))
         return frequencies[usual_width] if usual_width > 1 else 0

@@ -29,7 +29,10 @@ def check_shape(row_count: int, column_count: int, path: Path) -> None:
 
 
 def extract_table(cells: pd.DataFrame) -> pd.DataFrame:
-    """Returns the data under its column names, from all of a file's cells. Titles, footnotes and empty lines go."""
+    """Returns the table within `cells`, the whole grid of a file, with its header row as the column names.
+
+    Titles above the header, footnotes below the data, and empty rows and columns are dropped.
+    """
     values = cells.to_numpy(object)
     is_filled = pd.notna(values) & (values != "")
     rows = np.flatnonzero(is_filled.any(axis=1))
@@ -45,7 +48,10 @@ def extract_table(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def _ends_in_footnote(values: Array, is_filled: BoolArray, rows: IntArray) -> bool:
-    """Returns whether the last of these rows of the grid is a lone cell such as "Source: ..." below wider rows."""
+    """Returns whether the last of `rows` is a footnote: a lone cell such as "Source: ..." below wider rows.
+
+    `values` is the file's grid of cells, `is_filled` marks those that are not empty, and `rows` are positions in it.
+    """
     if len(rows) <= 1 or is_filled[rows[-1]].sum() != 1:
         return False
     widest_above = is_filled[rows[-2:-MAX_LINES_EXAMINED:-1]].sum(axis=1).max()
@@ -53,11 +59,15 @@ def _ends_in_footnote(values: Array, is_filled: BoolArray, rows: IntArray) -> bo
 
 
 def _find_header(values: Array, is_filled: BoolArray, line_numbers: IntArray) -> int:
-    """Returns which of a file's first non-empty rows holds the column names. Their lower half is taken to be data.
+    """Returns the position of the header among a file's first non-empty rows.
 
-    It is the first row that is as full as the median row. That may be a title, however. So a later row wins if it
-    follows a break in the layout, has distinct names over all columns, has no number where the data has numbers, and
-    has no data above it.
+    The lower half of the rows is taken to be data. The header is normally the first row with as many filled cells as
+    the median row. That row may be a title, however, so a later row is preferred if it meets all these conditions:
+
+    - It follows an empty line, or a row with another number of filled cells.
+    - It has a distinct name for every column that has data.
+    - It has no number in the columns where the data are numbers.
+    - No row of data stands above it.
 
     Args:
         values: The cells of those rows, in the shape (rows, columns).
@@ -86,5 +96,5 @@ def _find_header(values: Array, is_filled: BoolArray, line_numbers: IntArray) ->
 
 
 def _are_numbers(texts: Collection[str]) -> bool:
-    """Returns whether some of the texts are numbers, and all others mark a missing one."""
+    """Returns whether at least one of `texts` is a number, and all the others are numbers or markers such as `NA`."""
     return not set(texts).issubset(MISSING_NUMBERS) and bool(possible_decimal_marks(texts))

@@ -33,7 +33,11 @@ def cell_to_text(cell: object) -> str:
 
 
 def possible_decimal_marks(texts: Iterable[str], marks: str = ".,") -> set[str]:
-    """Returns those of the decimal marks under which every text is a number or marks a missing one."""
+    """Returns the decimal marks, among the characters of `marks`, with which all the `texts` read as numbers.
+
+    Markers of a missing number, such as `NA`, are ignored. So `1.5` allows only a point, `1,200` allows both marks, and
+    a word allows neither.
+    """
     distinct = set(texts).difference(MISSING_NUMBERS)
     return {mark for mark in marks if all(map(_NUMBER_PATTERNS[mark].fullmatch, distinct))}
 
@@ -46,9 +50,10 @@ def to_python_numerals(texts: Iterable[str], decimal_mark: str) -> list[str]:
 
 
 def strip_accounting_format(texts: Collection[str]) -> dict[str, str] | None:
-    """Maps each text to its bare number: without a currency sign or full-width digits, and `(5)` or `5-` as `-5`.
+    """Maps each of `texts` to a bare number, so that `$5` becomes `5`, and `(5)` or `5-` becomes `-5`.
 
-    Returns None unless they are all amounts, in one currency at most.
+    Full-width digits become ordinary ones. Returns None if some text is not an amount, if there are several currencies,
+    or if all the texts look like the labels `(1)`, `(2)`.
     """
     numbers = {}
     for text in texts:

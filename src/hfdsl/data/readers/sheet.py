@@ -52,7 +52,11 @@ class Sheet:
         return Counter(self.frame.columns.tolist())
 
     def matching_titles(self, column: str) -> list[str]:
-        """Returns the titles that equal the name, or failing that differ only in case, spaces or punctuation."""
+        """Returns the sheet's column titles that equal the name `column`.
+
+        If none does, it returns those that differ only in case, spaces or punctuation. A name of one character must
+        match exactly.
+        """
         if count := self._title_counts[column]:
             return [column] * count
         if len(column) <= 1:
@@ -104,7 +108,11 @@ class Sheet:
         raise EvaluationError(message, f"{self.name}.{column}", hint)
 
     def _check_text(self, column: str, texts: set[str]) -> None:
-        """Raises `EvaluationError` if a column's distinct texts look wrongly decoded, or have an ambiguous `NA`."""
+        """Raises `EvaluationError` if `texts`, the distinct cells of `column`, may have been misread.
+
+        That is so if the file's encoding was guessed and a text looks garbled. It is also so if a text is `NA` and
+        could be either a name or a missing value, because the table's columns of numbers use `NA` too.
+        """
         if self.conventions.saved.is_encoding_presumed and (garbled := min(filter(is_garbled, texts), default=None)):
             defect = f'"{garbled}", which is not UTF-8 and may not be Windows-1252'
             raise self._cell_error(column, defect, _ENCODING_HINT)
@@ -123,9 +131,10 @@ TableSource: TypeAlias = str | Path | pd.DataFrame | Sheet
 
 
 def load_sheet(name: str, source: TableSource, options: Mapping[str, str]) -> Sheet:
-    """Returns the model's table `name` from a path or a DataFrame, whose named index levels become columns.
+    """Loads the model's data table `name` from `source`, which is a path, a DataFrame or a `Sheet`.
 
-    `options` are those of the `data` statement: `decimal`, `encoding`, `sheet` and `missing`. A `Sheet` stays as it is.
+    A `Sheet` is returned unchanged. The named index levels of a DataFrame become columns. `options` are those of the
+    `data` statement: `decimal`, `encoding`, `sheet` and `missing`. Raises `ModelError` if `source` cannot be read.
     """
     if isinstance(source, Sheet):
         return source
@@ -150,7 +159,10 @@ def empty_cell_hint(column: str) -> str:
 
 
 def _absent_file_hint(table_name: str, path: Path) -> str:
-    """Returns the advice for a file that is not there. Windows hides extensions, so often only that is wrong."""
+    """Returns the hint for the error that `path`, the file of the table `table_name`, does not exist.
+
+    The hint lists any files in the same folder that differ only in extension or case, since Windows hides extensions.
+    """
     stems = path.stem.lower(), path.name.lower()
     with suppress(OSError, ValueError):
         if similar := [file.name for file in path.parent.iterdir() if file.stem.lower() in stems]:
@@ -192,7 +204,11 @@ class WideTable:
         return parse_column(pd.Series(self.rows.keys[self.columns.locate(self.rows.keys) >= 0]))
 
     def read(self, row_keys: Array, column_keys: Array, is_required: bool) -> FloatArray:
-        """Returns the number at each pair of keys. Where there is none it gives NaN, or if `is_required` raises."""
+        """Returns the number in the row `row_keys[i]` and the column `column_keys[i]`, for each i.
+
+        A key that the table lacks, or a cell that holds no number, gives NaN. If `is_required` is true, it raises
+        `EvaluationError` instead.
+        """
         rows, columns = self.rows.locate(row_keys), self.columns.locate(column_keys)
         for axis, keys, positions in (self.rows, row_keys, rows), (self.columns, column_keys, columns):
             if is_required and (positions < 0).any():
@@ -214,5 +230,5 @@ class WideTable:
 
 
 def _numbers_or_nan(cells: Array) -> FloatArray:
-    """Returns the cells as numbers, with NaN for a text that is none."""
+    """Returns `cells` as numbers, with NaN for any text that is not a number."""
     return parse_numbers(np.where([*map(is_number_or_missing, cells)], cells, "")) if is_text(cells) else cells

@@ -17,7 +17,10 @@ _POSITION_TOLERANCE = 1e-9
 
 
 def reduce_groups(kind: str, operands: list[Array], groups: IntArray, size: int) -> Array:
-    """Returns a reduction's result for each of `size` groups. `operands` are its values and its further arguments."""
+    """Returns the reduction `kind`, such as "sum" or "quantile", for each of `size` groups.
+
+    `operands` holds the terms' values, followed by any further arguments of the reduction, such as a quantile's level.
+    """
     return _REDUCTIONS[kind](*operands, groups, size)
 
 
@@ -42,7 +45,10 @@ def _minimum(values: Array, groups: IntArray, size: int) -> Array:
 
 
 def _mass_above(scores: Array, masses: Array, groups: IntArray, size: int) -> Array:
-    """Returns, for each term, the mass of those in its group that come before it in descending order of score."""
+    """Returns, for each term, the total mass of the terms in its group that rank above it by `scores`.
+
+    Among equal scores, the earlier term ranks higher. A term whose score is NaN gets NaN.
+    """
     order, totals = np.lexsort((-scores, groups)), segment_sum(masses, groups, size)
     above = np.empty(len(scores), masses.dtype)
     above[order] = np.cumsum(masses[order]) - masses[order] - (np.cumsum(totals) - totals)[groups[order]]
@@ -50,9 +56,10 @@ def _mass_above(scores: Array, masses: Array, groups: IntArray, size: int) -> Ar
 
 
 def _top_share(values: Array, fraction: Array, masses: Array, scores: Array, groups: IntArray, size: int) -> Array:
-    """Returns the share of each group's total value that belongs to the `fraction` of its mass with the top scores.
+    """Returns the share of each group's total of `masses * values` that belongs to its top terms by `scores`.
 
-    The term on the boundary counts in part. A fraction outside [0, 1] gives NaN.
+    The top terms are those that make up `fraction` of the group's mass, such as 0.1 for the top tenth. The term on the
+    boundary counts in part. A fraction outside [0, 1] gives NaN.
     """
     mass_left = fraction * segment_sum(masses, groups, size)[groups] - _mass_above(scores, masses, groups, size)
     mass_counted = np.where((fraction >= 0) & (fraction <= 1), np.clip(mass_left, 0, masses), np.nan)
@@ -74,10 +81,11 @@ def _tail_index(values: Array, masses: Array, groups: IntArray, size: int) -> Ar
 
 
 def _quantile(values: Array, level: Array, weights: Array, is_relative: Array, groups: IntArray, size: int) -> Array:
-    """Returns each group's quantile by linear interpolation, as if each value were repeated as often as its weight.
+    """Returns each group's quantile at `level`, interpolated linearly as if each value were repeated by its weight.
 
-    If the weights are relative, or some are below one, they are first scaled so that the lightest value counts once.
-    A group gives NaN if its level is outside [0, 1], or it has a missing value, a negative weight or no weight.
+    If `is_relative` is true, or some of a group's `weights` are below one, the weights are first scaled so that the
+    lightest value counts once. A group gives NaN if its level is outside [0, 1], or if it has a missing value, a
+    negative weight or no weight.
     """
     levels = np.full(size, np.nan)
     levels[groups] = np.where((level >= 0) & (level <= 1), level, np.nan)

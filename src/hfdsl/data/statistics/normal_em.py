@@ -58,7 +58,7 @@ class StandardizedSamples:
     """
 
     def __init__(self, values: Array, weights: Array, groups: IntArray, count: int) -> None:
-        """`groups` says which of `count` samples each value and its frequency weight belong to."""
+        """Splits `values` into `count` samples. `values[i]` is in sample `groups[i]`, and counts `weights[i]` times."""
         values, weights = values.astype(float), weights.astype(float)
         self.size: Array = np.bincount(groups, weights, count)
         with np.errstate(all="ignore"):
@@ -74,9 +74,10 @@ class StandardizedSamples:
         self._weighted_powers = [(x * weights[rows]).T.copy() for x, rows in zip(self._powers, members, strict=True)]
 
     def expectation_step(self, points: FloatArray, sample_of_point: IntArray) -> tuple[FloatArray, FloatArray]:
-        """Takes the E-step. Returns each point's log-likelihood, without the terms in log(2 pi), and its sums.
+        """Takes the E-step, and returns the log-likelihood and the sufficient statistics of each mixture in `points`.
 
-        `sample_of_point` must be in ascending order.
+        `sample_of_point` gives the sample that each mixture is fitted to, and must be in ascending order. The
+        log-likelihoods leave out the terms in log(2 pi).
         """
         weight, mean, variance = points.transpose(1, 2, 0)
         # The log of a class's weight times its density is a quadratic in x. The shape is (classes, points, 3).
@@ -103,10 +104,13 @@ class StandardizedSamples:
     def run_em(
         self, starts: FloatArray, sample_of_start: IntArray, maximize: MaximizationStep
     ) -> tuple[FloatArray, FloatArray]:
-        """Runs EM from each start. Returns the points reached, and their penalised log-likelihoods (-inf for NaN).
+        """Runs EM from each mixture in `starts`, and returns the mixtures reached and their penalised log-likelihoods.
 
-        Every two steps are extrapolated, as in Varadhan and Roland's SQUAREM, and the leap is kept only if it gains.
-        `sample_of_start` must be in ascending order.
+        `sample_of_start` gives the sample of each start, and must be in ascending order. `maximize` takes the M-step
+        and supplies the penalty. A log-likelihood that is NaN is returned as -inf.
+
+        Every two steps are extrapolated, as in Varadhan and Roland's SQUAREM. The leap is kept only if it does not
+        lower the penalised log-likelihood.
         """
 
         def em_step(points: FloatArray, sample_of_point: IntArray) -> tuple[FloatArray, FloatArray]:
@@ -142,9 +146,10 @@ class StandardizedSamples:
 def _extrapolate(
     start: FloatArray, first: FloatArray, second: FloatArray, step_limits: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Returns SQUAREM's extrapolation from three successive EM iterates, and its step length, from 1 to the limit.
+    """Returns SQUAREM's extrapolation from the successive EM iterates `start`, `first` and `second`.
 
-    Weights and variances move in logs, and so stay positive.
+    It also returns each point's step length, which lies between 1 and that point's entry in `step_limits`. Weights and
+    variances are extrapolated in logs, and so stay positive.
     """
     is_in_logs = np.array([True, False, True])[:, None]
     start, first, second = (np.where(is_in_logs, np.log(x), x) for x in (start, first, second))
@@ -158,7 +163,10 @@ def _extrapolate(
 
 
 def sum_of_squares_about(mean: FloatArray, sums: FloatArray) -> FloatArray:
-    """Returns each class's weighted sum of squared distances from `mean`. Both have the shape (points, classes)."""
+    """Returns each class's weighted sum of squared distances from `mean`, given the sufficient statistics `sums`.
+
+    `mean` and the result have the shape (points, classes).
+    """
     return sums[:, 2] - 2 * mean * sums[:, 1] + mean**2 * sums[:, 0]
 
 
@@ -206,9 +214,12 @@ def _test_statistics(samples: StandardizedSamples, tested: IntArray) -> FloatArr
 def _maximization_step(
     points: FloatArray, sample_of_point: IntArray, sums: FloatArray, updates_weights: bool
 ) -> tuple[FloatArray, FloatArray]:
-    """Returns the points after the test's penalised M-step, and the penalty at the given points.
+    """Takes the EM test's penalised M-step from the sufficient statistics `sums`.
 
-    The penalty is zero at one class, which is two equal halves that each have the sample's variance, and else negative.
+    Returns the new mixtures, and the penalty at the old ones, `points`. The classes' weights stay fixed unless
+    `updates_weights` is true. `sample_of_point` is unused, and is there to fit `MaximizationStep`.
+
+    The penalty is zero if both classes have the weight 1/2 and the sample's variance, and is otherwise negative.
     """
     counts, weight, variance = sums[:, 0], points[:, WEIGHT], points[:, VARIANCE]
     penalty = np.log(2 * weight.min(axis=1)) - _VARIANCE_PENALTY * (1 / variance + np.log(variance) - 1).sum(axis=1)
