@@ -19,10 +19,11 @@ from .optimality.shared_constraints import merge_shared_constraints
 
 
 def derive(model: CheckedModel, baseline: CheckedModel | None = None) -> CheckedModel:
-    """Returns the same economy as plain equations, with the hidden quantities that these need.
+    """Returns an equivalent model that has only plain equations, and the hidden quantities that they need.
 
     It derives the optimality conditions, divides out masses of firms, integrates over continua, and then writes each
-    complementarity as equations. For a scenario that reads the baseline, `baseline` is that scenario's derived model.
+    complementarity as equations. If `model` is a scenario that reads baseline values, `baseline` is the derived model
+    of the baseline. Otherwise it may be None.
     """
     derived = without_continua(with_masses_divided_out(with_optimality_conditions(model)), baseline)
     named = [replace(pair, name=f"#perp{i}") for i, pair in enumerate(derived.complementarities)]
@@ -83,9 +84,10 @@ def with_optimality_conditions(model: CheckedModel) -> CheckedModel:
 
 
 def _find_cutoff_movers(conditions: dict[ChoiceVariable, Equation], conducts: list[MarketConduct]) -> dict[Origin, str]:
-    """Maps each derived equation with a boundary term, by its origin, to the name of the choice that moves the cutoff.
+    """Finds the derived equations in which a choice moves the cutoff of an integral, giving a boundary term.
 
-    That is the chosen variable for a first-order condition, and the market's price for a pairwise response.
+    Returns a map from each such equation's origin to the name of the variable that moves the cutoff. This is the chosen
+    variable for one of the first-order `conditions`, and the market's price for a pairwise response.
     """
     derived = [(condition, chosen.ref.target) for chosen, condition in conditions.items()]
     for conduct in conducts:

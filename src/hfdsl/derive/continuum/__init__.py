@@ -1,5 +1,8 @@
 """Turns sums over a continuum of firms into plain formulas: closed forms where they exist, and otherwise quadrature.
 
+The firms of a continuum differ only by their *draws*, the random parameters that are declared with `~`. An *aggregate*
+is a quantity that is not indexed by such a firm.
+
 `integrate` rewrites the model. For each integral it goes through these steps:
 
 1. `firm_formulas`, with `firm_solution`, solves a firm's equations for its variables, as formulas in its draws and

@@ -92,7 +92,11 @@ def _add_coefficients(first: Expr, second: Expr) -> Expr:
 
 @lru_cache(CACHE_SIZE)
 def _simplify_coefficient(coefficient: Expr) -> Expr:
-    """Returns the coefficient factored, or 0 if it vanishes. A large one is made opaque, and a plain sum is kept."""
+    """Returns `coefficient` factored, or 0 if it is identically zero.
+
+    A coefficient with many leaves is made opaque instead. One that only adds up multiples of leaves, logs and numbers
+    is returned unchanged.
+    """
     if coefficient == ZERO or is_identically_zero(coefficient):
         return ZERO
     if len(outer_leaves(coefficient)) > _MAX_FACTORED_LEAVES:
@@ -120,7 +124,10 @@ def _merge_like_terms(terms: Iterable[ExponentialTerm]) -> list[ExponentialTerm]
 
 
 def _multiply_terms(first: list[ExponentialTerm], second: list[ExponentialTerm]) -> list[ExponentialTerm]:
-    """Multiplies out the product of two sums. If it would be too long, the second sum becomes a rest."""
+    """Returns the terms of the product of two sums, each given as a list of terms.
+
+    If there would be more than `_MAX_TERMS`, `second` is not multiplied out, but goes whole into each term's `rest`.
+    """
     if len(first) * len(second) > _MAX_TERMS:
         second = [ExponentialTerm(ONE, {}, _sum_of_terms(second))]
     return _merge_like_terms(
@@ -135,7 +142,9 @@ def _is_small_whole_number(exponent: Expr) -> bool:
 
 
 class Expansion:
-    """Expands expressions in some leaves, the unknowns. All that does not hold one is a coefficient.
+    """Expands expressions as functions of `unknowns`, which are leaves such as a firm's draws.
+
+    Any subexpression that contains no unknown is treated as a constant coefficient.
 
     Attributes:
         terms: Returns an expression as a list of `ExponentialTerm`s that add up to it. Results are cached.
@@ -160,9 +169,10 @@ class Expansion:
         return polynomial if polynomial is not None and all(monomial.is_Atom for monomial in polynomial) else None
 
     def exponential_plus_constant(self, expression: Expr) -> ExponentialPlusConstant | None:
-        """Returns an `a * exp(linear form) + b` with the sign of the expression, or None if none is found.
+        """Returns a form `a * exp(L) + b`, with `L` linear in the unknowns, that has the same sign as `expression`.
 
-        The expression must be `a * exp(P) + b * exp(Q)` with `P - Q` linear. It is divided by `exp(Q)`.
+        This works if the expression is `a * exp(P) + b * exp(Q)` and `P - Q` is linear: it is then divided by `exp(Q)`.
+        `b` may be zero. For any other expression the result is None.
         """
         terms = self.terms(expression)
         if not 1 <= len(terms) <= 2 or any(term.rest != ONE for term in terms):
@@ -173,7 +183,7 @@ class Expansion:
         return ExponentialPlusConstant(first.coefficient, second.coefficient, exponent) if is_linear else None
 
     def _terms(self, expression: Expr) -> list[ExponentialTerm]:
-        """Returns the expression's terms. What cannot be expanded becomes the rest of one term."""
+        """Returns terms that add up to `expression`. A part that cannot be expanded goes into a term's `rest`."""
         if not self.varies(expression):
             return [ExponentialTerm(expression, {})] if expression != ZERO else []
         if is_op(expression, OPAQUE):
@@ -194,7 +204,7 @@ class Expansion:
         return [ExponentialTerm(ONE, {}, expression)]
 
     def _terms_of_power(self, power: sympy.Pow) -> list[ExponentialTerm]:
-        """Returns the terms of `base^n`."""
+        """Returns terms that add up to `power`. If it cannot be expanded, it is the `rest` of a single term."""
         base, n = self.terms(power.base), power.exp
         if self.varies(n):
             return [self._exponential_term(n * sympy.log(power.base))]
@@ -226,7 +236,10 @@ class Expansion:
         return ExponentialTerm(sympy.exp(exponent.get(ONE, ZERO)), varying, sympy.exp(sympy.Add(*not_polynomial)))
 
     def _polynomial(self, expression: Expr) -> Polynomial | None:
-        """Returns the expression as a polynomial, if need be after cancelling its fractions, which is slow."""
+        """Returns `expression` as a polynomial in the unknowns, or None if it is not one.
+
+        If it is not evidently a polynomial, its fractions are cancelled, which is slow, and it is examined again.
+        """
         if (polynomial := self._evident_polynomial(expression)) is not None:
             return polynomial
         return self._evident_polynomial(_cached_cancel_fraction(self._expand_logs(expression)))

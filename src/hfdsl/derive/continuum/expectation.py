@@ -73,9 +73,10 @@ _TINY = sympy.Float(1e-30)
 
 
 def expected_value(term: ExponentialTerm, cutoffs: Sequence[Polynomial], describe: Callable[[Expr], str]) -> Expr:
-    """Returns the template of `E[term * 1(every cutoff >= 0)]`. It evaluates to an error where the integral diverges.
+    """Returns an expression for `E[term * 1(every cutoff >= 0)]`, taken over the standard draws.
 
-    `describe` writes an expression in the model's own names, for that error's message.
+    Each of the `cutoffs` is linear in the draws. For parameter values at which the integral diverges, the expression
+    evaluates to an error. `describe` writes an expression in the model's own names, for that error's message.
     """
     return _Expectation(term, cutoffs, describe).evaluate()
 
@@ -85,9 +86,10 @@ def _is_normal(draw: Expr) -> bool:
 
 
 class _Expectation:
-    """The quantity `factor * E[exp(exponent) * rest * 1(every cutoff >= 0)]`.
+    """The quantity `factor * E[exp(exponent) * rest * 1(every cutoff >= 0)]`, while it is being simplified.
 
-    Each method that absorbs a draw changes those four pieces, and leaves the quantity as it was.
+    To *absorb* a draw is to remove it from `exponent` by exponential tilting. This changes `factor`, `rest` and the
+    cutoffs too, so that the quantity keeps its value.
     """
 
     def __init__(self, term: ExponentialTerm, cutoffs: Sequence[Polynomial], describe: Callable[[Expr], str]) -> None:
@@ -111,7 +113,10 @@ class _Expectation:
         return self._factor * _integrate_remainder(integrand, self._cutoffs, self._draws)
 
     def _absorb_normal(self, draw: Expr) -> None:
-        """Removes `b z + c z^2` from the exponent, by the module's first formula."""
+        """Removes the terms `b z + c z^2` in the normal `draw` from the exponent, by completing the square.
+
+        Under that weight, `z` is normal with the variance `v = 1 / (1 - 2 c)` and the mean `b v`.
+        """
         b, c = self._exponent.pop(draw, ZERO), self._exponent.pop(draw**2, ZERO)
         variance = 1 / (1 - 2 * c)
         scale = sympy.sqrt(variance) * sympy.exp(b**2 * variance / 2)
@@ -120,7 +125,12 @@ class _Expectation:
         self._change_variable(draw, b * variance, sympy.sqrt(variance))
 
     def _absorb_exponential(self, draw: Expr) -> None:
-        """Removes `b t` from the exponent: by integrating `t` out if it stands alone, or else by the second formula."""
+        """Removes the term `b t` in the exponential `draw` from the exponent.
+
+        If `t` appears nowhere else but in cutoffs that read no other draw, it is integrated out in closed form.
+        Otherwise it is rescaled, by `E[exp(b t) g(t)] = E[g(t / (1 - b))] / (1 - b)`. Where `b >= 1` rules that out,
+        `exp(b t)` moves to the rest.
+        """
         b = self._exponent.pop(draw, ZERO)
         cutoffs = [cutoff for cutoff in self._cutoffs if draw in cutoff]
         message = f"{self._describe(b)} must be below 1, for the tail of a Pareto draw to vanish"
@@ -139,7 +149,10 @@ class _Expectation:
         self._change_variable(draw, ZERO, 1 / (1 - absorbed))
 
     def _change_variable(self, draw: Expr, shift: Expr, scale: Expr) -> None:
-        """Puts `shift + scale * draw` for the draw. Monomials of the exponent that still hold it move to the rest."""
+        """Substitutes `shift + scale * draw` for `draw` in the cutoffs and the rest.
+
+        Any terms of the exponent that still contain `draw` are first moved to the rest.
+        """
         for monomial in [x for x in self._exponent if draw in all_leaves(x)]:
             self._rest *= sympy.exp(self._exponent.pop(monomial) * monomial)
         self._cutoffs = [
@@ -150,7 +163,7 @@ class _Expectation:
 
 
 def _unless_divergent(value: Expr, converges: Expr, message: str) -> Expr:
-    """Returns a template that is the value where the integral converges, and elsewhere an error with the message."""
+    """Returns an expression that is `value` where `converges` holds, and otherwise an error with `message`."""
     return if_else(converges, value, Op("invalid", Text(f"an integral diverges: {message}")))
 
 
@@ -185,12 +198,14 @@ def _moment(monomial: Expr) -> Expr:
 
 
 def _interval_within(limits: Sequence[_Limit], least: Expr) -> tuple[Expr, Expr, Expr]:
-    """Returns the interval that the limits leave of a draw whose range starts at `least`.
+    """Returns the interval in which a draw meets all the `limits`. `least` is the start of the draw's own range.
 
-    A limit with a slope of zero counts as a lower end that is far out, on the side that its constant decides.
+    A limit with a slope of zero holds for all values or for none. It counts as a lower end that is far below or far
+    above zero, respectively.
 
     Returns:
-        The lower end, the upper end, and the condition that a limit sets the upper end, which is else `FAR_CUTOFF`.
+        The lower end, the upper end, and the condition that some limit bounds the draw from above. Where none does,
+        the upper end is `FAR_CUTOFF`.
     """
     lowers, uppers = [least], [FAR_CUTOFF]
     for constant, slope in limits:
@@ -232,9 +247,10 @@ def _are_parallel(first: Sequence[Expr], second: Sequence[Expr]) -> bool:
 
 
 def _group_by_direction(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) -> list[tuple[list[Expr], list[_Limit]]]:
-    """Groups parallel cutoffs in normal draws. Returns each group's unit vector `u`, and its limits on `u . draws`.
+    """Groups the `cutoffs`, which are linear in the normal `draws`, into sets of parallel ones.
 
-    That combination is a standard normal draw itself. With several draws, `u` points along the group's first cutoff.
+    Returns a pair for each group: a unit vector `u`, and the group's cutoffs as limits on `u . draws`. That dot product
+    is itself a standard normal draw. With several draws, `u` points along the slopes of the group's first cutoff.
     """
     groups: list[list[tuple[Expr, list[Expr]]]] = []  # Each cutoff is held as its constant and its slopes.
     for cutoff in cutoffs:
@@ -263,6 +279,8 @@ def _normal_probability(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) ->
 
     One cutoff `c + s . z` has the probability Phi(c / |s|). Parallel ones leave an interval. Two directions leave a
     rectangle in two correlated normals, whose probability comes from the bivariate CDF at its corners.
+
+    Raises a `ModelError` if the cutoffs have more than two directions.
     """
     if len(cutoffs) == 1:
         constant, slopes = cutoffs[0].get(ONE, ZERO), [cutoffs[0][draw] for draw in draws]
@@ -285,7 +303,10 @@ def _normal_probability(cutoffs: Sequence[Polynomial], draws: Sequence[Expr]) ->
 
 
 def _signed_ends(limits: Sequence[_Limit]) -> list[tuple[Expr, Expr]]:
-    """Returns the ends of one direction's interval, each with its sign in P(X > lower) - P(X > upper)."""
+    """Returns the ends of the interval that `limits` allow, each with its sign in P(X > lower) - P(X > upper).
+
+    With a single limit, only the lower end is returned.
+    """
     lower, upper, _ = _interval_within(limits, -FAR_CUTOFF)
     # The direction points along its first limit, so a single one is a lower end.
     return [(lower, ONE), (maximum(lower, upper), -ONE)] if len(limits) > 1 else [(lower, ONE)]
@@ -296,6 +317,8 @@ def _quadrature(integrand: Expr, cutoffs: Sequence[Polynomial], draws: Sequence[
 
     One draw, the axis, runs between the cutoffs by Gauss-Legendre. Each other runs over its whole range, by
     Gauss-Hermite if it is normal and by Gauss-Laguerre if it is exponential.
+
+    Raises a `ModelError` if there are too many `draws`, or if no single axis can carry all the cutoffs.
     """
     if len(draws) > _MAX_DIMENSIONS:
         raise ModelError(f"this integral has no closed form, and quadrature covers at most {_MAX_DIMENSIONS} draws")
@@ -327,16 +350,21 @@ def _quadrature(integrand: Expr, cutoffs: Sequence[Polynomial], draws: Sequence[
 
 
 def _gauss_nodes(kind: str, count: int) -> tuple[IndexLetter, Expr, Expr]:
-    """Returns a fresh letter over the nodes of a Gauss rule, and the node and the weight at that letter."""
+    """Returns a fresh letter over the `count` nodes of a Gauss rule, and the node and the weight at that letter.
+
+    `kind` is "legendre", "hermite" or "laguerre".
+    """
     letter = fresh_letter(f"#nodes{count}")
     position = Op("position", Key(letter))
     return letter, Op("node", Text(kind), count, position, 0), Op("node", Text(kind), count, position, 1)
 
 
 def _map_to_axis(node: Expr, weight: Expr, axis: Expr, limits: Sequence[_Limit], reach: int) -> tuple[Expr, Expr]:
-    """Maps a node in (0, 1) into the interval that the limits leave of a draw, cut off where no probability is left.
+    """Maps a quadrature `node` in (0, 1) to a value of the draw `axis`, within the interval that `limits` allow.
 
-    Returns the point, and the weight times the map's derivative and the draw's density there.
+    The interval is first shortened to where the density matters: `reach` on each side of its densest point for a normal
+    draw, and a length of `reach^2` for an exponential one. Returns the value, and `weight` times the map's derivative
+    times the draw's density at that value.
     """
     lower, upper, _ = _interval_within(limits, -FAR_CUTOFF if _is_normal(axis) else ZERO)
     if _is_normal(axis):
@@ -352,10 +380,10 @@ def _map_to_axis(node: Expr, weight: Expr, axis: Expr, limits: Sequence[_Limit],
 
 
 def _align_first_draw(draws: Sequence[Expr], unit: Sequence[Expr]) -> dict[Expr, Expr]:
-    """Returns an orthogonal change of normal draws after which `unit . draws` is the first draw alone.
+    """Returns a substitution for the normal `draws` that turns `unit . draws` into the first draw alone.
 
-    It is the Householder reflection `z -> -s (z - 2 m (m . z) / (m . m))`, where `m = unit + s e_1`, and `s` is the
-    sign of `unit[0]`, so that nothing cancels. The new draws are independent standard normals again.
+    It is the Householder reflection `z -> -s (z - 2 m (m . z) / (m . m))`, where `m = unit + s e_1`. `s` is the sign of
+    `unit[0]`, which avoids cancellation. The map is orthogonal, so the draws stay independent standard normals.
     """
     sign = if_else(Op(">=", unit[0], 0), ONE, -ONE)
     mirror = [opaque(unit[0] + sign), *unit[1:]]

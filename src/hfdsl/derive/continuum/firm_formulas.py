@@ -86,9 +86,10 @@ class FirmFormulas:
         return inline_references(expression, self.quantities, formula_at)
 
     def _entry_conditions(self) -> dict[str, Expr]:
-        """Returns the condition for entry into each market of a continuum, by the name of its indicator.
+        """Returns the condition under which a firm of a continuum enters each market, by its entry indicator's name.
 
-        The variables' formulas hold for outsiders too, so this condition is a cutoff like any other.
+        The variables' formulas say what a firm would do if it entered, and are defined for those that stay out too. So
+        the entry condition can be treated as a cutoff like any other.
         """
         conditions = {}
         for market in self._model.markets:
@@ -99,7 +100,11 @@ class FirmFormulas:
         return conditions
 
     def _prepare_equation(self, equation: Equation) -> Equation:
-        """Returns a firm's equation with its integrals named, the firm taken to be in, and its markups written out."""
+        """Rewrites one of a firm's equations so that it can be solved symbolically.
+
+        Each sum over a continuum becomes a variable, each entry indicator becomes 1, and each markup or markdown is
+        replaced by its formula.
+        """
         indicators = [market.entry.active for market in self._model.markets if market.entry]
         margins = {name: x.formula for name, x in self._declared.items() if x.role == "let" and x.is_internal}
 
@@ -110,7 +115,12 @@ class FirmFormulas:
         return equation.map_sides(prepare)
 
     def _name_integrals(self, expression: Expr, origin: Origin) -> Expr:
-        """Replaces each sum over a continuum by a variable, added if it is new, so that no formula holds itself."""
+        """Replaces each sum over a continuum in `expression` by a hidden variable, which is created on first use.
+
+        Otherwise a firm's formula would contain a sum over that same formula. The new variables and their equations are
+        recorded in `integral_variables` and `integral_equations`. Raises a `ModelError` at `origin` if a sum depends on
+        a continuum's firm that it does not run over.
+        """
 
         def change(leaf: Leaf) -> Expr:
             if not isinstance(leaf, Reduce) or not self.has_firm(leaf.body.bound_letters):
@@ -129,7 +139,7 @@ class FirmFormulas:
         return map_leaves(expression, change)
 
     def _as_exponential(self, formula: Expr) -> Expr | None:
-        """Returns the formula as `c * exp(polynomial)` in the firm's drawn parameters, or None if it is not."""
+        """Returns `formula` as `c * exp(polynomial in the firm's draws)`, or None if it does not have that form."""
         not_drawn = {
             name: x.value
             for name, x in self._declared.items()
@@ -145,7 +155,10 @@ class FirmFormulas:
         return opaque(terms[0].coefficient) * sympy.exp(polynomial_expression(terms[0].exponent))
 
     def _expand_formula(self, name: str) -> Expr:
-        """Returns the named quantity's formula in the draws. It raises an error if it has none, or a circular one."""
+        """Returns the formula of the quantity `name`, written in draws and aggregates alone.
+
+        Raises a `ModelError` if the quantity has no formula, or is defined in terms of itself.
+        """
         quantity = self.quantities[name]
         if quantity.value is None or name in self._being_expanded:
             reason = "has no formula or distribution" if quantity.value is None else "is defined in terms of itself"
@@ -156,10 +169,10 @@ class FirmFormulas:
         return formula
 
     def _existence(self, value: Expr) -> Expr:
-        """Returns what `exists(value)` comes to for a firm of a continuum.
+        """Returns the condition that replaces `exists(value)` for a firm of a continuum.
 
-        No value of a continuum is missing, and the checker has applied this scenario's conditions already. So only a
-        reference to the baseline can fail to exist, where the baseline's conditions do not hold.
+        A continuum has no missing data, and the checker has already applied this scenario's conditions. So the result
+        is true, unless `value` refers to the baseline. Then it is the condition under which the value exists there.
         """
         if not isinstance(value, Ref) or value.version != BASELINE or value.target not in self._baseline_quantities:
             return ONE
@@ -167,6 +180,6 @@ class FirmFormulas:
         return domain.instantiate(self._exists_in_baseline(value.target), value.indices)
 
     def _baseline_condition(self, name: str) -> Expr:
-        """Returns the condition, in its own letters, that the named quantity exists in the baseline."""
+        """Returns the condition that the quantity `name` exists in the baseline, in that quantity's own letters."""
         conditions = self._baseline_quantities[name].domain.conditions
         return read_in_scenario(BASELINE, all_of(*conditions), self._baseline_quantities)

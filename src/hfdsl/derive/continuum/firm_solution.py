@@ -44,10 +44,13 @@ class FirmSolver:
         self.must_not_bind: dict[Equation, Requirement] = {}
 
     def solve(self, equations: list[Equation], inequalities: Sequence[Sequence[Equation]]) -> dict[str, Expr]:
-        """Returns each variable's formula, in its own letters. It recurses on the inequalities.
+        """Solves the `equations` and `inequalities`, and returns each variable's formula in its declared letters.
 
-        Each inequality comes as two equations: that it binds, with its larger side on the left, and that its multiplier
-        is zero.
+        Each inequality is given as a pair of equations. The first says that it binds, and has its larger side on the
+        left. The second says that its multiplier is zero. Both cases are solved recursively, and are joined by an `if`.
+        An inequality whose binding case has no formula is recorded in `must_not_bind` instead.
+
+        Raises a `ModelError` if there are too many inequalities, or if no formulas are found with all of them slack.
         """
         if not inequalities:
             return _solve_by_elimination(equations, self._variables, self._model)
@@ -75,7 +78,10 @@ class FirmSolver:
         return interior
 
     def _in_letters_of(self, name: str, test: Expr, domain: Domain) -> Expr:
-        """Rewrites a test from the letters of `domain` to those of the named variable, matching them by set."""
+        """Rewrites `test` from the letters of `domain` to those of the variable `name`, matching letters by set.
+
+        Raises a `ModelError` if a letter of `domain` has no unique match.
+        """
         target = self._model.domain_of(name)
         if any(target.sets.count(set_name) != 1 or domain.sets.count(set_name) != 1 for set_name in domain.sets):
             raise ModelError(f"the constraint's indices do not say which `{name}` it binds")
@@ -85,9 +91,10 @@ class FirmSolver:
 def _solve_by_elimination(
     equations: Sequence[Equation], variables: Sequence[Quantity], model: CheckedModel
 ) -> dict[str, Expr]:
-    """Returns each variable's formula, in its own letters and free of the other variables.
+    """Solves the `equations`, and returns each variable's formula in its declared letters, free of the others.
 
-    Each step takes the equation and variable with the best way of solving, and then with the fewest other unknowns.
+    Each step solves one equation for one variable. It picks the pair with the safest way of solving, by the ranking at
+    the top of the module. Ties go to the equation with the fewest unknowns.
 
     Raises:
         ModelError: If a variable has no formula that can be found, or an equation is left over.
@@ -133,10 +140,11 @@ def _expose_unknowns(expression: Expr, unknowns: Collection[str]) -> Expr:
 def _solvable_references(
     residual: Expr, equation: Equation, unknowns: Collection[str], model: CheckedModel
 ) -> list[Ref]:
-    """Returns the references to unknowns that the equation could determine in all their cells.
+    """Returns the references to `unknowns` for which `equation` could be solved, giving a formula for every cell.
 
-    Such an unknown stands outside every operation and sum, and only at one tuple of indices, which are the equation's
-    letters. The equation has no condition that the unknown lacks.
+    `residual` is the equation's `left - right`, after the substitutions so far. An unknown qualifies if it appears in
+    no sum or operation such as `if`, and is always indexed by exactly the equation's letters. The equation must also
+    hold wherever the unknown exists.
     """
     refs = [x for x in all_leaves(residual) if isinstance(x, Ref) and x.target in unknowns and not x.version]
     hidden = {name for leaf in outer_leaves(residual) if not isinstance(leaf, Ref) for name in names_in(leaf)}
@@ -151,7 +159,10 @@ def _solvable_references(
 
 
 def _solve_for(residual: Expr, ref: Ref) -> tuple[int, Expr] | None:
-    """Solves `residual = 0` for the reference. Returns the way that it was solved and the formula, or None."""
+    """Solves `residual = 0` for `ref`. Returns the rank of the method used and the formula, or None on failure.
+
+    The rank is one of `_IS_ZERO` to `_BY_INVERSION`. A lower one is less likely to divide by zero.
+    """
     if residual in (ref, -ref):
         # From any other equation, a slack constraint's multiplier would be zero only to within rounding.
         return _IS_ZERO, ZERO
@@ -170,9 +181,9 @@ def _solve_for(residual: Expr, ref: Ref) -> tuple[int, Expr] | None:
 
 
 def _isolate(expression: Expr, value: Expr, ref: Ref) -> Expr | None:
-    """Solves `expression = value` for the reference, by inverting one operation at a time.
+    """Solves `expression = value` for `ref`, by inverting one operation at a time.
 
-    Returns None unless the reference stands once, and each operation around it has one inverse. An even power has two.
+    Returns None if `ref` appears more than once, or if an operation around it, such as a square, has no unique inverse.
     """
     if expression == ref:
         return value

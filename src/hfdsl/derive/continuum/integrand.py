@@ -45,7 +45,7 @@ from .regions import split_integrand
 
 
 def mean_over_firms(firm: IndexLetter, integrand: Expr, printer: Printer, sector_index: Mapping[Index, Index]) -> Expr:
-    """Returns the template of the integrand's expectation over the draws of one firm. It no longer holds `firm`.
+    """Returns an expression for the mean of `integrand` over one firm's draws. The result does not contain `firm`.
 
     Args:
         firm: The letter over the continuum.
@@ -58,6 +58,7 @@ def mean_over_firms(firm: IndexLetter, integrand: Expr, printer: Printer, sector
             return _swap_with_inner_sum(firm, integrand, leaf, printer, sector_index)
     integrand, draws = _in_standard_draws(firm, _truncations_as_conditions(firm, integrand))
     if firm in letters_in(replace_leaves(integrand, dict.fromkeys(draws, Text("draw")))):
+        # With its draws blanked out, the integrand still reads the firm, so it varies in some other way.
         raise ModelError("the firms of a continuum differ only by their draws", hint="Declare the difference with `~`.")
     expansion = Expansion(draws)
     means = []
@@ -68,13 +69,19 @@ def mean_over_firms(firm: IndexLetter, integrand: Expr, printer: Printer, sector
 
 
 def move_conditions_inside(firm: IndexLetter, summand: Expr, conditions: list[Expr]) -> tuple[Expr, list[Expr]]:
-    """Returns the summand, made 0 where a condition on the firm fails, and the remaining conditions."""
+    """Moves the `conditions` of a sum that read the letter `firm` into its `summand`.
+
+    Returns the new summand, which is 0 where one of those conditions fails, and the conditions that do not read `firm`.
+    """
     inside = all_of(*(condition for condition in conditions if firm in letters_in(condition)))
     return if_else(inside, summand, ZERO), [condition for condition in conditions if firm not in letters_in(condition)]
 
 
 def at_median_draws(expression: Expr, continua: Collection[str]) -> Expr:
-    """Returns the expression for the firm whose uniform numbers are all 1/2, in each of the named continua."""
+    """Returns `expression` for the median firm of each of the sets that are named in `continua`.
+
+    Every draw is a function of uniform random numbers. The median firm is the one for which they are all 1/2.
+    """
 
     @cache
     def change(leaf: Leaf) -> Expr:
@@ -98,9 +105,11 @@ def leaves_outside_reductions(expression: Expr) -> tuple[Leaf, ...]:
 
 
 def _in_standard_draws(firm: IndexLetter, integrand: Expr) -> tuple[Expr, list[Expr]]:
-    """Returns the integrand with each of the firm's uniform numbers `u` written in a standard draw, and those draws.
+    """Rewrites `integrand` in standard normal and standard exponential draws, and returns it with those draws.
 
-    Behind a Pareto draw, `u = 1 - exp(-t)` for an exponential `t`. Behind any other, `u = Phi(z)` for a normal `z`.
+    Each draw of `firm` is a function of a uniform number `u`. For a Pareto draw, `u` becomes `1 - exp(-t)` with `t`
+    exponential. For any other, it becomes `Phi(z)` with `z` normal. Raises a `ModelError` if the integrand reads one
+    draw at two different indices.
     """
     uniforms = [x for x in leaves_outside_reductions(integrand) if isinstance(x, Uniform) and firm in letters_in(x)]
     if len({uniform.stream for uniform in uniforms}) < len(uniforms):
@@ -134,9 +143,10 @@ def _with_exact_tails(expression: Expr) -> Expr:
 
 
 def _truncations_as_conditions(firm: IndexLetter, integrand: Expr) -> Expr:
-    """Removes the firm's truncated draws, by `E[g(x) | x in A] = E[g(x) * 1(x in A)] / P(A)`.
+    """Returns an integrand with the same mean as `integrand`, in which no draw of `firm` is truncated.
 
-    A truncated draw is a leaf `given(x, x in A, P(A), its quantile formula)`.
+    It uses `E[g(x) | x in A] = E[g(x) * 1(x in A)] / P(A)`. A truncated draw is a leaf `given(x, x in A, P(A), q)`,
+    where `q` gives the truncated draw as a function of its uniform number.
     """
     while truncations := [
         x for x in leaves_outside_reductions(integrand) if is_op(x, "given") and firm in letters_in(x)
@@ -156,9 +166,11 @@ def _truncations_as_conditions(firm: IndexLetter, integrand: Expr) -> Expr:
 def _swap_with_inner_sum(
     firm: IndexLetter, integrand: Expr, inner_sum: Reduce, printer: Printer, sector_index: Mapping[Index, Index]
 ) -> Expr:
-    """Does `mean_over_firms` for an integrand that is linear in a sum that reads the firm, such as over destinations.
+    """Returns the mean of `integrand` over the draws of `firm`, by moving the mean inside `inner_sum`.
 
-    It uses `E[a + b * sum_j x_j] = E[a] + sum_j E[b * x_j]`.
+    `inner_sum` is a sum in the integrand that reads the firm, such as its sales over destinations. The rule is `E[a + b
+    * sum_j x_j] = E[a] + sum_j E[b * x_j]`, so a `ModelError` is raised unless the integrand is linear in the sum.
+    `printer` and `sector_index` are passed on to `mean_over_firms`.
     """
     if not is_sum(inner_sum) or not _is_linear_in(integrand, inner_sum):
         message = "an integrand must be linear in a sum that depends on the firm"

@@ -104,7 +104,11 @@ class _Integrator:
         return map_leaves(expression, self._cached_integrate_leaf)
 
     def _integrate_leaf(self, leaf: Leaf) -> Expr:
-        """Does `_integrate` for one leaf, and refuses what has no meaning on a continuum."""
+        """Returns `leaf` with each sum over a continuum in it replaced by its integral.
+
+        Raises a `ModelError` for what has no meaning on a continuum, such as one named firm's value or a `max` over
+        firms.
+        """
         if isinstance(leaf, Ref) and leaf.target in self._firms.quantities and (leaf.version or not letters_in(leaf)):
             raise ModelError(f"`{leaf.target}` has a value for each firm of a continuum, so it cannot be read this way")
         if isinstance(leaf, Op):
@@ -124,10 +128,11 @@ class _Integrator:
         return self._integrate_sum(bound, conditions, summand)
 
     def _integrate_sum(self, bound: tuple[IndexLetter, ...], conditions: tuple[Expr, ...], summand: Expr) -> Expr:
-        """Returns an opened sum over a continuum as a mean over one firm, inside a sum over any finite sets.
+        """Returns the integral for the sum of `summand` over the `bound` letters, where the `conditions` hold.
 
-        The summand holds the continuum's mass already. The finite sets include the firm's sector, unless a condition
-        ties that to an outer index.
+        Exactly one of the letters must run over a continuum. The result is the mean over that firm's draws, summed over
+        the remaining letters. It is also summed over the firm's sector, unless a condition fixes the sector, as `for f
+        in s` does. `summand` already includes the continuum's mass.
         """
         firm, *further_firms = (letter for letter in bound if letter.set in self._model.continua)
         if further_firms:
@@ -153,7 +158,10 @@ class _Integrator:
         return if_else(all_of(*outer_conditions), mean, ZERO)
 
     def _sector_letter(self, firm: IndexLetter) -> dict[Index, IndexLetter]:
-        """Maps the firm's parent to a letter that stands for it once the firm is gone. It is empty if there is none."""
+        """Returns `{sector of firm: a new letter}`, or `{}` if the firm's set has no parent.
+
+        The new letter stands for the sector after the letter `firm` has been integrated out.
+        """
         return {parent: IndexLetter(f"{firm.name}^", parent.set) for parent in ancestry(firm, self._model.sets)[1:2]}
 
     def _integrate_domain(self, domain: Domain) -> Domain:
@@ -186,7 +194,10 @@ class _Integrator:
             return replace(pair, sides=tuple((self._integrate(a), self._integrate(b)) for a, b in pair.sides))
 
     def _integrate_calibration(self, block: Calibration) -> Calibration:
-        """Integrates a `calibrate` or `estimate` block, which may neither free nor match anything of single firms."""
+        """Integrates the sums in a `calibrate` or `estimate` block.
+
+        Raises a `ModelError` if the block frees a quantity, or has a target, that is indexed by a continuum's firms.
+        """
         per_firm = [x.origin for x in block.free if x.name in self._firms.quantities]
         per_firm += [x.origin for x in block.matches if self._is_per_firm(x.domain)]
         if per_firm:
@@ -203,7 +214,11 @@ class _Integrator:
         return replace(block, matches=tuple(matches.values()), tolerances=tolerances)
 
     def _integrate_requirement(self, requirement: Requirement) -> Requirement:
-        """Integrates a requirement. One for each firm becomes one on the share of firms that break it."""
+        """Integrates the sums in a requirement.
+
+        A requirement on each firm of a continuum becomes the requirement that only a negligible share of firms break
+        it.
+        """
         if self._is_per_firm(requirement.domain):
             requirement = _for_almost_all(requirement)
         with requirement.origin.error_location():
@@ -223,7 +238,10 @@ class _Integrator:
                     yield self._integrate_requirement(requirement)
 
     def _median_curvatures(self) -> Iterator[Curvature]:
-        """Yields the model's curvatures. A continuum's is that of its median firm, and is dropped on an error."""
+        """Yields the model's curvatures, which are the terms of its second-order conditions.
+
+        For the firms of a continuum, only the median firm's curvature is given. It is left out if it cannot be derived.
+        """
         model = self._model
         indicators = [x.entry.active for x in model.markets if x.entry and has_no_choke_price(x, model)]
         for curvature in model.curvatures:
@@ -248,7 +266,7 @@ class _Integrator:
 
 
 def _for_almost_all(requirement: Requirement) -> Requirement:
-    """Returns the single requirement that a negligible share of firms breaks this one, which is for each firm."""
+    """Turns a `requirement` on each firm into the single requirement that only a negligible share of firms break it."""
     domain = requirement.domain
     share_breaking = build_reduction("sum", domain.letters, [*domain.conditions, Op("not", requirement.condition)], ONE)
     return replace(requirement, condition=Op("<=", share_breaking, _NEGLIGIBLE_SHARE), domain=Domain())

@@ -29,7 +29,10 @@ def has_boundary_term(expression: Expr) -> bool:
 
 
 def mean_with_boundary_terms(integrand: Expr, mean: Callable[[Expr], Expr]) -> Expr:
-    """Returns the mean of an integrand that is linear in its boundary terms. `mean` integrates one that has none."""
+    """Returns the mean of `integrand`, which may contain boundary terms and must be linear in them.
+
+    `mean` is the function that takes the mean of an expression without boundary terms.
+    """
     if not has_boundary_term(integrand):
         return mean(integrand)
     derivative = _ShiftDifferential().derivative(mean(_replace_boundary_terms(integrand, ONE)))
@@ -40,8 +43,8 @@ def mean_with_boundary_terms(integrand: Expr, mean: Callable[[Expr], Expr]) -> E
 def divide_by_magnitude(condition: Equation) -> Equation:
     """Returns an integrated first-order condition as `(left - right) / (the size of its terms) = 0`.
 
-    All its terms fade as a cutoff moves out into a tail, and are zero beyond the draws' range. Undivided, such a point
-    looks like a solution.
+    As a cutoff moves out into a tail, all the terms tend to zero, and they are exactly zero beyond the range of the
+    draws. Without the division, the solver would take such a point for a solution.
     """
     residual = condition.left - condition.right
     size = opaque(_map_operations(magnitude(residual), _abs_as_branches))
@@ -49,7 +52,10 @@ def divide_by_magnitude(condition: Equation) -> Equation:
 
 
 def _abs_as_branches(operation: Leaf) -> Expr:
-    """Rewrites `abs` as an `if`, which kernels can hold. An error stays a bare branch, which the compiler looks for."""
+    """Rewrites `operation` as an `if` if it is an `abs`, since compiled kernels support `if`.
+
+    The `abs` of an `invalid` error becomes just that error, because the compiler looks for errors as whole branches.
+    """
     if not is_op(operation, "abs"):
         return operation
     (operand,) = operation.operands
@@ -57,7 +63,7 @@ def _abs_as_branches(operation: Leaf) -> Expr:
 
 
 def _replace_boundary_terms(integrand: Expr, factor: Expr) -> Expr:
-    """Puts `factor * g` for each `boundary(g)`, and `x + shift` for each `shifted(x)`."""
+    """Replaces each `boundary(g)` in `integrand` by `factor * g`, and each `shifted(x)` by `x + shift`."""
 
     def change(operation: Leaf) -> Expr:
         if is_op(operation, "boundary"):
@@ -90,9 +96,9 @@ def _normal_density(x: Expr) -> Expr:
 
 
 class _ShiftDifferential(Differential):
-    """Differentiates an integral that has been taken with respect to the shift of its cutoffs.
+    """Differentiates the formula for an integral by `_SHIFT`, the amount by which its cutoffs are moved.
 
-    It adds the rules for the operators that only such an integral holds.
+    It adds rules for the operators that appear only in such formulas, such as the bivariate normal CDF.
     """
 
     def __init__(self) -> None:
@@ -110,10 +116,12 @@ class _ShiftDifferential(Differential):
         return {_SHIFT: build_reduction("sum", bound, conditions, self.derivative(summand))}
 
     def differentiate_leaf(self, leaf: Leaf) -> LinearForm:
-        """Returns the differential of a leaf.
+        """Returns the differential of `leaf` in the shift. Raises a `ModelError` if a beta draw's cutoff moves.
 
-        With `phi` the normal density and `s = sqrt(1 - r^2)`, `ndtri(u)` has the derivative `1 / phi(ndtri(u))`. The
-        bivariate CDF `ndtr2(h, k, r)` has `phi(h) ndtr((k - r h) / s)` in `h`, likewise in `k`, and its density in `r`.
+        Let `phi` be the normal density. The inverse CDF `ndtri(u)` has the derivative `1 / phi(ndtri(u))`.
+
+        The bivariate CDF `ndtr2(h, k, r)` has the derivative `phi(h) ndtr((k - r h) / s)` by `h`, where `s = sqrt(1 -
+        r^2)`. The derivative by `k` is symmetric to that. The derivative by `r` is the bivariate density.
         """
         if _SHIFT.target not in names_in(leaf):
             return {}

@@ -1,4 +1,4 @@
-"""Splits an integrand by its conditions into pieces that hold none, each over a region that cutoffs bound.
+"""Splits an integrand into pieces that contain no conditions on the draws. Each covers a region bounded by cutoffs.
 
 A *cutoff* is a linear form in the draws that is positive where a comparison holds. Parameters have no values yet, so no
 sign is known. Each case, such as a coefficient that is negative or zero, becomes an `if` inside the cutoff's
@@ -77,9 +77,10 @@ class IntegrandPiece:
 
 
 def split_integrand(integrand: Expr, expansion: Expansion) -> Iterator[IntegrandPiece]:
-    """Yields the pieces that are not zero, by a depth-first case split on one condition at a time.
+    """Yields the nonzero pieces of `integrand`, by a depth-first case split on one condition at a time.
 
-    The unknowns of `expansion` are the draws.
+    The unknowns of `expansion` are the draws. Raises a `ModelError` if there are too many pieces, or if a condition
+    cannot be turned into cutoffs.
     """
     stack = [IntegrandPiece(integrand)]
     for _ in range(_MAX_STEPS):
@@ -95,7 +96,10 @@ def split_integrand(integrand: Expr, expansion: Expansion) -> Iterator[Integrand
 
 
 def _restrict_piece(piece: IntegrandPiece, test: Expr, holds: bool, expansion: Expansion) -> list[IntegrandPiece]:
-    """Returns what is left of the piece where the test has one outcome. That may be no region, one or two."""
+    """Returns the parts of `piece` in which `test` is true, if `holds`, or false otherwise.
+
+    There is usually one part. A quadratic inequality gives two, and there may be none if the integrand is then zero.
+    """
     value = _with_outcome(piece.value, test, TRUE if holds else FALSE)
     if not (is_op(test, *COMPARISONS) and expansion.varies(test)):
         # A case that is sure to raise an error needs no integrating: it is just that error.
@@ -115,9 +119,11 @@ def _tested_operands(leaf: Leaf) -> tuple[Expr, ...]:
 
 
 def _find_first_test(expression: Expr, expansion: Expansion) -> Expr | None:
-    """Returns the next condition to split on, or None if no condition reads a draw or guards what does.
+    """Returns the next condition in `expression` to split on, or None if there is none left.
 
-    It is either a comparison of draws with none inside it, or a guard that reads no draw. A guard comes first.
+    Two kinds of condition are split on. One is a comparison that reads draws and has no other such condition inside it.
+    The other is a guard: a condition that reads no draw, but decides whether something with draws is evaluated. A guard
+    is returned before the conditions that it guards.
     """
     for leaf in filter(expansion.varies, outer_leaves(expression)):
         if tested := _tested_operands(leaf):
@@ -134,9 +140,9 @@ def _find_first_test(expression: Expr, expansion: Expansion) -> Expr | None:
 
 
 def _with_outcome(expression: Expr, test: Expr, outcome: Expr) -> Expr:
-    """Puts the outcome, `TRUE` or `FALSE`, for the test, and simplifies.
+    """Returns `expression` with `test` replaced by `outcome`, which is `TRUE` or `FALSE`, and simplified.
 
-    A test that is no comparison, such as the `x` of `if x`, is replaced only where it is read as a condition.
+    A test that is not a comparison, such as the `x` of `if x`, is replaced only where it is read as a condition.
     """
     test_leaves = set(all_leaves(test))
 
@@ -166,9 +172,11 @@ def _certain_errors(expression: Expr) -> tuple[Expr, ...]:
 
 
 def _regions_of(test: Op, holds: bool, expansion: Expansion) -> list[tuple[Polynomial, ...]]:
-    """Returns the regions in which an inequality has one outcome, each as the cutoffs that bound it.
+    """Returns the regions of the draws in which the inequality `test` is true, if `holds`, or false otherwise.
 
-    A quadratic has two: that where both its factors are positive, and that where both are negative.
+    A region is a tuple of cutoffs, which must all be 0 or more. Usually there is one region with one cutoff. A
+    quadratic inequality gives two regions: where both its factors are positive, and where both are negative. Raises a
+    `ModelError` if no cutoffs are found.
     """
     left, right = test.operands
     gap = left - right if (">" in test.operator) == holds else right - left
@@ -229,9 +237,10 @@ def _sign(value: Expr) -> Expr:
 
 
 def _invert_monotone(expression: Expr, level: Expr, expansion: Expansion) -> Polynomial | None:
-    """Returns the cutoff for `expression - level`, by moving the outermost operation to the side of the level.
+    """Returns a linear form in the draws that has the sign of `expression - level`, or None if none is found.
 
-    The level holds no draw. The operation must be monotone in the only operand that does, or the result is None.
+    It inverts the outermost operation of `expression`: for example, `log(x) > level` becomes `x > exp(level)`. `level`
+    must contain no draw. Only one operand may contain draws, and the operation must be monotone in that operand.
     """
     operands = operands_of(expression)
     varying, constants = [x for x in operands if expansion.varies(x)], [x for x in operands if not expansion.varies(x)]
@@ -240,7 +249,10 @@ def _invert_monotone(expression: Expr, level: Expr, expansion: Expansion) -> Pol
     inner, is_positive = varying[0], Op(">", level, 0)
 
     def cutoff_at(threshold: Expr, is_in_range: Expr, otherwise: Expr, sign: Expr = ONE) -> Polynomial | None:
-        """Returns the cutoff for `sign * (inner - threshold)`, with the constant `otherwise` where not in range."""
+        """Returns the cutoff for `sign * (inner - threshold)`, or None if none is found.
+
+        Where `is_in_range` fails, the operation never reaches `level`, and the cutoff's constant is `otherwise`.
+        """
         if not (cutoff := _find_cutoff(inner - threshold, expansion)):
             return cutoff
         return {**scale_polynomial(cutoff, sign), ONE: if_else(is_in_range, sign * cutoff.get(ONE, ZERO), otherwise)}
@@ -295,11 +307,12 @@ def _nonnegativity_condition(expression: Expr, expansion: Expansion) -> Expr | N
 
 
 def _factor_quadratic(gap: Expr, expansion: Expansion) -> tuple[Expr, Expr] | None:
-    """Returns two factors, linear in some `x`, whose product has the sign of `gap`, or None if that is no quadratic.
+    """Returns two factors whose product has the sign of `gap`, or None if `gap` is not a quadratic.
 
-    With distinct roots, `a x^2 + b x + c = (a x - q) (x - c / q)`, where `q = -(b + sign(b) sqrt(b^2 - 4 a c)) / 2`.
-    Nothing cancels in this form of the roots, and it allows `a = 0`. Without distinct roots, the gap has one sign for
-    all firms, and the factors are `a` (or `c`, if `a` is 0) and 1.
+    `gap` must be a positive multiple of `a x^2 + b x + c`, for some function `x` of the draws. With distinct roots, the
+    factors are `a x - q` and `x - c / q`, where `q = -(b + sign(b) sqrt(b^2 - 4 a c)) / 2`. This form avoids
+    cancellation, and allows `a = 0`. Without distinct roots, the gap has one sign for all firms, and the factors are
+    `a` (or `c`, if `a` is 0) and 1.
     """
     if not (quadratic := _as_quadratic(expansion.terms(gap))):
         return None

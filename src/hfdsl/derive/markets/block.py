@@ -30,13 +30,19 @@ MONOPOLISTIC = Conduct("monopolistic", None, TRUE)
 
 
 def reindex(indices: tuple[Index, ...], old: tuple[Index, ...], new: tuple[Index, ...]) -> tuple[Index, ...]:
-    """Substitutes `new` for `old` in the indices. It turns the firm `(f,)` of `p[f, j]` into that of `p[g, j]`."""
+    """Returns `indices` with each index in `old` replaced by the one at the same position in `new`.
+
+    For example, `reindex((f,), (f, j), (g, j))` is `(g,)`: if `p[f, j]` belongs to firm `f`, `p[g, j]` belongs to `g`.
+    """
     mapping = dict(zip(old, new, strict=True))
     return tuple(substitute_in_index(index, mapping) for index in indices)
 
 
 def _is_identified_by(firm: Firm, letters: Collection[IndexLetter]) -> bool:
-    """Returns whether the firm is written in these letters alone, so that it is no firm that a sum runs over."""
+    """Returns whether the indices of `firm` use only the given `letters`.
+
+    If they use another letter, then `firm` is not one fixed firm, but ranges over the firms of some sum.
+    """
     return all(letters_in_index(index).issubset(letters) for index in firm)
 
 
@@ -83,7 +89,10 @@ class LinearizedBlock:
         return firm_by_variable
 
     def _firms_read(self, expr: Expr, firm_by_variable: dict[str, Firm]) -> list[Firm]:
-        """Returns, for each reference in the expression to a variable in `firm_by_variable`, the firm that it reads."""
+        """Returns the firm of each reference in `expr` to a variable that is a key of `firm_by_variable`.
+
+        For `p[f, j] / sum(p[g, j] for g)`, these are the firm `f` and the summed firm `g`.
+        """
         firms = []
         for ref, ties in find_references(expr, firm_by_variable, {}):
             firm = reindex(firm_by_variable[ref.target], self.model.domain_of(ref.target).letters, ref.indices)
@@ -91,7 +100,11 @@ class LinearizedBlock:
         return firms
 
     def _find_equation_firm(self, equation: Equation, firm_by_variable: dict[str, Firm]) -> Firm | None:
-        """Returns the first firm whose variable the equation reads in its own letters, or None if there is none."""
+        """Returns the firm that a row of `equation` is about, or None if there is no such firm.
+
+        Among the firms whose variables the equation reads, this is the first that the equation's own letters identify.
+        A firm that a sum runs over does not count. Only the variables in `firm_by_variable` are considered.
+        """
         firms = self._firms_read(equation.left - equation.right, firm_by_variable)
         return next((firm for firm in firms if _is_identified_by(firm, equation.domain.letters)), None)
 
@@ -139,7 +152,11 @@ class LinearizedBlock:
         return leaf if self.is_positive(leaf) else ONE
 
     def linearize_equation(self, equation: Equation, differential: Differential[FormKey]) -> LinearForm[FormKey]:
-        """Returns the linear form `d log left - d log right`, or `d left - d right` unless the sides are positive."""
+        """Returns the equation's differential, as a linear form that must equal zero.
+
+        The form is `d log left - d log right` if both sides are assumed positive, or if one side is certainly positive.
+        Otherwise it is `d left - d right`. `differential` says which leaves vary.
+        """
         sides = equation.left, equation.right
         divisors = [side for side in sides if is_assumed_positive(self.model, side, strict=True)]
         if not divisors and not all(map(self.is_positive, sides)):
@@ -155,7 +172,11 @@ class LinearizedBlock:
     def linearize_sum(
         self, total: Reduce, differential: Differential[FormKey]
     ) -> tuple[tuple[IndexLetter, ...], tuple[Expr, ...], LinearForm[FormKey]]:
-        """Returns fresh letters for the sum, its conditions, and what one term adds to its change, in its unit."""
+        """Differentiates the sum `total` term by term.
+
+        Returns the fresh letters that the sum runs over, the sum's conditions, and a linear form for one term. Summing
+        that form gives `d log total` if the sum is positive, and `d total` otherwise.
+        """
         opened = open_sum(total, differential, self.model.continua)
         if self.is_positive(total):
             interior = scale_form(differential.of_log(opened.summand), opaque(opened.summand / total))

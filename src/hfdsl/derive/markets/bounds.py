@@ -34,7 +34,10 @@ class ClosedBound:
         return Equation(self.larger, self.smaller, domain, replace(origin, label=label), ">=")
 
     def build_multiplier(self, domain: Domain, origin: Origin, taken_names: Collection[str]) -> Quantity:
-        """Returns a variable for the bound's multiplier, numbered if another problem has one for the same bound."""
+        """Returns a hidden variable over `domain` for the bound's multiplier, such as `y.lower_multiplier`.
+
+        If that name is among `taken_names`, because another problem has the same bound, a number is appended to it.
+        """
         name = f"{self.ref.target}.{self.end}_multiplier"
         count = sum(taken.startswith(name) for taken in taken_names)
         return Quantity(f"{name}{count + 1 if count else ''}", "var", domain, origin, is_internal=True)
@@ -71,8 +74,9 @@ def closed_bound_requirements(variable: Quantity, model: CheckedModel) -> Iterat
 def is_assumed_positive(model: CheckedModel, expr: Expr, strict: bool = False) -> bool:
     """Returns whether the expression may be taken to be positive, so that it has a logarithm.
 
-    A variable is positive if its bounds say so. Unless `strict`, it is also assumed that parameters, powers other than
-    whole ones, and sums of positive terms over a set (which may be empty) are positive.
+    A variable is positive if its bounds say so. With `strict`, only what is certain counts. Without `strict`, three
+    more things are assumed positive: a parameter, a power whose exponent is not an integer, and a sum of positive terms
+    over a set, although the set may be empty.
     """
     if isinstance(expr, Ref):
         variable = model.quantities.get(expr.target)
@@ -110,7 +114,11 @@ def has_no_choke_price(market: Market, model: CheckedModel) -> bool:
 
 
 def is_never_zero(ref: Ref, market: Market, model: CheckedModel) -> bool:
-    """Returns whether `ref`, the market's price or quantity, is kept above its lower bound of zero by the equations."""
+    """Returns whether `ref` has a lower bound of zero that the market's equations keep it from reaching.
+
+    `ref` is the market's price or its quantity. The test is that of `has_no_choke_price`, applied to `ref`, with the
+    bounds of both price and quantity treated as open.
+    """
     traded = [model.quantities[x.target] for x in (market.quantity, market.price)]
     with_open_bounds = {x.name: replace(x, bounds=replace(x.bounds, closed=(False, False))) for x in traded}
     relaxed = replace(model, quantities={**model.quantities, **with_open_bounds})

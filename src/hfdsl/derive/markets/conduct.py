@@ -57,7 +57,10 @@ from .partials import partial_derivative
 
 
 class MarketConduct:
-    """One market as its firms perceive it. Expressions that go in and come out are in the letters of its rows.
+    """One market as its firms perceive it.
+
+    The methods take and return expressions that are written in the index letters of the market's rows. A *branch* is
+    one case of the market's conduct, which may differ between rows.
 
     Attributes:
         firm: The indices that say who decides for a row.
@@ -77,7 +80,10 @@ class MarketConduct:
         self._nested_by_branch: dict[int, list[NestedResponse]] = {}
 
     def _find_price_or_quantity_choice(self, problem: Maximization) -> ChoiceVariable | None:
-        """Returns the problem's choice of this market's price or quantity, if any. To choose both is an error."""
+        """Returns the choice by which `problem` sets this market's price or quantity, or None if it sets neither.
+
+        Raises a `ModelError` if the problem chooses both.
+        """
         traded = self.market.quantity.target, self.market.price.target
         choices = [chosen for chosen in problem.choices if chosen.ref.target in traded]
         if len(choices) > 1:
@@ -86,7 +92,11 @@ class MarketConduct:
         return choices[0] if choices else None
 
     def _find_firm(self, choices: dict[Maximization, ChoiceVariable]) -> Firm:
-        """Returns the decision maker of a row, on which all the problems that choose in the market must agree."""
+        """Returns the indices that say which firm decides for a row.
+
+        `choices` maps each problem that chooses this market's price or quantity to that choice. Raises a `ModelError`
+        if the problems disagree on the indices.
+        """
         firms = set(map(self.decision_maker_of, choices.values()))
         if len(firms) > 1:
             message = f"the `maximize` statements of the market `{self.market.name}` have different indices"
@@ -94,7 +104,11 @@ class MarketConduct:
         return firms.pop()
 
     def _find_rivals_index(self) -> Firm:
-        """Returns the first row letter over which the equations sum prices or quantities, or else simply the first."""
+        """Infers from the market's equations which of the row letters tells a firm from its rivals.
+
+        It is the first row letter over which some equation sums prices or quantities. If there is no such sum, it is
+        the first row letter. The result is a tuple of that one letter, or `()` if the market has no indices.
+        """
         market, summed = self.market, set[Index]()
         traded = {ref.target: ref for ref in (market.quantity, market.price)}
         for equation in market.equations:
@@ -104,13 +118,16 @@ class MarketConduct:
         return tuple(letter for letter in market.rows.letters if letter in summed or not summed)[:1]
 
     def _find_controls(self) -> tuple[Ref, ...]:
-        """Returns the quantity, and then each variable of the market but the price that some problem chooses."""
+        """Returns the variables that firms set: the quantity, and then any other chosen one except the price."""
         chosen = {x.ref.target for problem in self.model.maximizations for x in problem.choices}
         names = [name for name in self.market.variables if name in chosen and name != self.market.price.target]
         return tuple(dict.fromkeys([self.market.quantity, *map(self._row_ref, names)]))
 
     def _row_ref(self, name: str) -> Ref:
-        """Returns the reference by which a row reads a chosen variable. All but the price need the rows' indices."""
+        """Returns a reference to the chosen variable `name`, indexed by the letters of the market's rows.
+
+        Raises a `ModelError` if the variable is not the price and is declared over other sets than the rows.
+        """
         market = self.market
         if name != market.price.target and self.model.domain_of(name).sets != market.rows.sets:
             hint = f"A chosen variable of this market needs the indices of `{market.quantity.target}`."
@@ -122,19 +139,22 @@ class MarketConduct:
         return dict(zip(chosen.ref.indices, self._row_ref(chosen.ref.target).indices, strict=True))
 
     def from_rows(self, chosen: ChoiceVariable) -> dict[Index, Index]:
-        """Returns the inverse of `to_rows`."""
+        """Returns the substitution from the indices of the market's rows to those of the choice `chosen`."""
         return {row_index: index for index, row_index in self.to_rows(chosen).items()}
 
     def in_row_letters(self, expr: Expr, chosen: ChoiceVariable) -> Expr:
-        """Rewrites an expression in the letters of the `maximize` that `chosen` belongs to, for a row's firm."""
+        """Rewrites `expr` from the letters of a `maximize` to the letters of the market's rows.
+
+        `chosen` is a choice of that `maximize` in this market. Its indices say which letters correspond.
+        """
         return substitute_indices(substitute_indices(expr, chosen.decision_maker), self.to_rows(chosen))
 
     def decision_maker_of(self, chosen: ChoiceVariable) -> Firm:
-        """Returns the indices of whoever makes this choice for a row."""
+        """Returns the indices of the firm that makes the choice `chosen`, in the letters of the market's rows."""
         return tuple(substitute_in_index(index, self.to_rows(chosen)) for index in chosen.decision_maker.values())
 
     def control_for(self, chosen: ChoiceVariable) -> Ref:
-        """Returns the control that a choice's derivatives are taken in: itself, or the quantity if it is the price."""
+        """Returns the variable to differentiate by for `chosen`: the chosen variable, or the quantity for a price."""
         name = chosen.ref.target
         return self.market.quantity if name == self.market.price.target else self._row_ref(name)
 
@@ -159,7 +179,11 @@ class MarketConduct:
         return not self.model.continua.isdisjoint(index.set for index in self.firm)
 
     def block(self, conduct: Conduct) -> LinearizedBlock:
-        """Returns the market's block under one conduct. Firms of a continuum move no aggregate, so are monopolistic."""
+        """Returns the market's linearized block under `conduct`.
+
+        One firm of a continuum moves no aggregate, so for such firms Cournot and Bertrand conduct become monopolistic.
+        Raises a `ModelError` if such a conduct names an owner.
+        """
         if self._is_continuum and conduct.word in STRATEGIC_CONDUCTS:
             if conduct.owner is not None:
                 raise ModelError("the firms of a continuum cannot have owners", self.market.origin.span)
@@ -170,10 +194,12 @@ class MarketConduct:
 
     @cached_property
     def holds_price_ref(self) -> Ref | None:
-        """The hidden variable that says what a Bertrand rival holds, or None unless such a rival may sell nothing.
+        """The hidden variable that says whether a Bertrand rival holds its price or its quantity.
 
-        It is 1 for a row that trades, and so holds its price, and 0 for one that stays out, and so holds its quantity
-        of zero. In between, the row is about to enter, and its rivals set the limit price.
+        The variable is 1 for a row that trades, and so holds its price. It is 0 for a row that stays out, and so holds
+        its quantity of zero. In between, the row is about to enter, and its rivals set the limit price.
+
+        The property is None if the market has no Bertrand rivals, or if their quantities cannot be zero.
         """
         market, model = self.market, self.model
         may_be_zero = any(x.end == "lower" and x.smaller == ZERO for x in closed_bounds(market.quantity, model))
@@ -197,9 +223,10 @@ class MarketConduct:
     def apply_to_perceived_lagrangian(
         self, function: Callable[[Expr], Expr], objective: Expr, constraint_terms: Expr
     ) -> Expr:
-        """Returns `function(objective + constraint_terms)`, with the aggregates held in the monopolistic rows.
+        """Applies `function` to the Lagrangian `objective + constraint_terms`, as each row's firm perceives it.
 
-        The result may hold marked references, which `release_held` removes.
+        A monopolistic firm takes the sums over all firms as given. For its rows, the market's variables in those sums
+        are marked as constants before `function` is called. The caller removes the marks with `release_held`.
         """
         is_monopolistic, lagrangian = conduct_condition(self.market, "monopolistic"), objective + constraint_terms
         # One firm of a continuum has no weight in a sum anyway.
@@ -225,15 +252,17 @@ class MarketConduct:
         return build_reduction("sum", fresh.values(), conditions, substitute_indices(value, fresh))
 
     def log_price_derivative(self, objective: Expr) -> Expr:
-        """Returns `d objective / d log p` for the row's own price. For a seller's profit, that is its sales."""
+        """Returns `d objective / d log p` for the row's own price `p`. For a seller's profit, this is its sales."""
         return partial_derivative(objective, self.market.price, self.model, self.firm) * self.market.price
 
     def indirect_effect(self, objective: Expr, control: Ref, scale: Expr, joint_objective: Expr) -> Expr:
-        """Returns the sum of `d objective / dx * dx / d control` over the variables `x` that respond, over `scale`.
+        """Returns the change in `objective` through the market's response to `control`, divided by `scale`.
 
-        The control changes by one of its units, and each row gets the responses of its own branch of the conduct. A
-        branch with an owner uses `joint_objective` instead, which must be valid in any row, and sums it over the
-        owner's rows.
+        The change is the sum of `d objective / dx * dx / d control` over the variables `x` that respond. The derivative
+        is by `log control` if the control is positive. Each row gets the responses of its own branch of the conduct.
+
+        A branch with an owner uses `joint_objective` in place of `objective`, and sums it over the owner's rows. So
+        `joint_objective` must give the right objective in every row of the market.
         """
         effect = ZERO
         for branch, conduct in reversed(list(enumerate(self.market.conduct))):
@@ -242,7 +271,11 @@ class MarketConduct:
         return effect
 
     def _indirect_effect_under(self, branch: int, objective: Expr, control: Ref, scale: Expr) -> Expr:
-        """Returns `indirect_effect` for one branch of the conduct: in closed form if possible, and else pairwise."""
+        """Returns the change in `objective` through the responses to `control`, divided by `scale`, for one conduct.
+
+        `branch` is the conduct's position in `market.conduct`. The responses are in closed form if possible. Otherwise
+        they are hidden variables, which are recorded in `pairwise_responses`.
+        """
         conduct = self.market.conduct[branch]
         if conduct.word == "competitive":
             return ZERO
@@ -257,9 +290,10 @@ class MarketConduct:
         return self.pairwise_responses[branch].indirect_effect(objective, control, scale)
 
     def _nested_responses(self, branch: int) -> list[NestedResponse]:
-        """Returns a branch's closed-form responses, or `[]` if it has none.
+        """Returns the closed-form responses under the conduct at position `branch`, or `[]` if there are none.
 
-        The last is for a row that acts alone. If the branch names an owner, that for a row with an owner comes first.
+        If the conduct names an owner, the list has two items: for a row with an owner, and for a row that acts alone.
+        Otherwise it has only the item for a row that acts alone.
         """
         if branch not in self._nested_by_branch:
             conduct = self.market.conduct[branch]
@@ -274,8 +308,10 @@ class MarketConduct:
     def marginal_revenue_over_price(self, objective: Expr, joint_objective: Expr, weight: Expr | None = None) -> Expr:
         """Returns 1 plus the inverse elasticity that the firm perceives. For a buyer it is marginal cost over price.
 
-        The inverse elasticity is the objective's `indirect_effect` of a change in `log y`, divided by the row's sales
-        as the objective counts them. `weight` says what one unit of sales counts for, if not `d objective / d(p y)`.
+        The inverse elasticity is the `indirect_effect` on `objective` of a change in `log y`, divided by the row's
+        sales as the objective counts them. A row with an owner uses `joint_objective`, summed over the owner's rows.
+
+        The sales count as `weight * p * y`. If `weight` is None, they count as `d objective / d log p`.
         """
         quantity = self.market.quantity
         sales = self.log_price_derivative(objective) if weight is None else weight * self.market.price * quantity

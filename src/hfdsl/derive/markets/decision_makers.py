@@ -1,4 +1,8 @@
-"""Says which rows of a market choose, and what an owner counts for a *passive* row: one of its own that does not."""
+"""Says for which rows of a market some `maximize` chooses, and what each row's firm or owner maximizes.
+
+A row is *passive* if no `maximize` chooses for it, but one does choose for another row with the same owner. The owner
+still counts the passive row's objective.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,14 +22,17 @@ from .owners import FirmObjective, JointObjective, Ownership, find_ownerships, s
 
 
 class MarketDecisionMakers:
-    """The `problems` that choose a market's price or quantity, and their `ownerships`, in the letters of its rows."""
+    """The `maximize` statements (`problems`) that choose a market's price or quantity, and the firms' owners.
+
+    The conditions and objectives that the methods return are written in the letters of the market's rows.
+    """
 
     def __init__(self, model: CheckedModel, market: Market, firm: Firm, problems: Sequence[Maximization]) -> None:
         self._model, self._market, self._firm, self.problems = model, market, firm, problems
         self.ownerships = find_ownerships(market)
 
     def _for_row(self, value: Expr, problem: Maximization) -> FirmObjective:
-        """Rewrites a value in the problem's letters, and the problem's conditions, for the firm of a market row."""
+        """Returns `value` and the conditions of `problem`, with the problem's letters replaced by a row's firm."""
         to_firm: dict[Index, Index] = dict(zip(problem.domain.letters, self._firm, strict=True))
         return FirmObjective(value, problem.domain.conditions).with_indices(to_firm)
 
@@ -57,7 +64,10 @@ class MarketDecisionMakers:
         return all_of(Op("exists", ownership.key), nonempty_condition(tuple(to_other_row.values()), conditions))
 
     def _passive_condition(self, ownerships: Sequence[Ownership]) -> Expr:
-        """Returns the condition that a row chooses nothing, while another row of its owner does."""
+        """Returns the condition that a row chooses nothing, while another row with the same owner does choose.
+
+        Only the owners under the given `ownerships` count.
+        """
         if self.chooses == TRUE:
             return FALSE
         owner_chooses = (self.owner_has_row(x, all_of(self.chooses, x.applies)) for x in ownerships)
@@ -65,7 +75,10 @@ class MarketDecisionMakers:
 
     @cached_property
     def _passive_objectives(self) -> list[FirmObjective]:
-        """What an owner counts for passive rows, if there can be any: the first problem's objective, unconstrained."""
+        """The objective that an owner counts for its passive rows, in a list that is empty if no row can be passive.
+
+        It is the objective of the first problem, without that problem's constraints.
+        """
         if (is_passive := self._passive_condition(self.ownerships)) == FALSE:
             return []
         has_rows = LevelSums(self._model, self._market).nonempty_conditions(level_of(self._firm))
@@ -79,12 +92,16 @@ class MarketDecisionMakers:
 
     @cached_property
     def joint_lagrangian(self) -> JointObjective:
-        """The same as `joint_objective`, with each problem's Lagrangian in place of its objective."""
+        """The Lagrangians of all firms, the objectives of passive ones, and the owners that add them up."""
         lagrangians = [*(self._for_row(x.lagrangian, x) for x in self.problems), *self._passive_objectives]
         return JointObjective(self._model, self._firm, lagrangians, self.ownerships)
 
     def passive_row_requirements(self) -> Iterator[Requirement]:
-        """Yields requirements that refuse passive rows, in the cases where it is unclear what the owner gains there."""
+        """Yields requirements that no row is passive, in the cases where the owner's gain from such a row is unclear.
+
+        There are two such cases. The problems may have different objectives, so that any of them could be the passive
+        row's. Or a Bertrand owner may change the row's quantity, whose cost only a problem's constraint gives.
+        """
         market, objectives = self._market, [self._objective(problem).value for problem in self.problems]
         unclear_cases = []
         if not all(x == objectives[0] or is_identically_zero(x - objectives[0]) for x in objectives):

@@ -49,7 +49,11 @@ def find_held_sums(expr: Expr, block: LinearizedBlock) -> Iterator[Reduce]:
 def hold_sums(
     expr: Expr, variables: Collection[str], is_held: Callable[[Reduce, tuple[IndexLetter, ...]], bool]
 ) -> Expr:
-    """Holds the variables inside each reduction for which `is_held(reduction, letters of enclosing sums)` is true."""
+    """Returns `expr` with the `variables` marked as constants inside the reductions that `is_held` picks.
+
+    `is_held` is called with a reduction, such as a sum, and the letters of the sums around it. A reduction that it does
+    not pick is searched for inner ones.
+    """
 
     def rewrite(template: Expr, enclosing: tuple[IndexLetter, ...]) -> Expr:
         return map_leaves(template, lambda leaf: rewrite_leaf(leaf, enclosing))
@@ -89,9 +93,11 @@ class HeldAggregates:
         self._held_in_market = {total.body for residual in residuals for total in find_held_sums(residual, block)}
 
     def _is_aggregate(self, total: Reduce, enclosing: tuple[IndexLetter, ...]) -> bool:
-        """Returns whether the market's equations hold this sum too, or it runs over rivals and belongs to no one firm.
+        """Returns whether a monopolistic firm takes the sum `total` as given.
 
-        `enclosing` has the letters of the sums around it. A sum that names the firm of one of those belongs to it.
+        It does if the same sum is held in the market's equations. It also does if the sum runs over rivals and is not
+        specific to one firm. A sum is specific to a firm if it is indexed by the deciding firm, or by a firm that an
+        outer sum runs over. `enclosing` has the letters of those outer sums.
         """
         if total.body in self._held_in_market:
             return True
@@ -102,9 +108,10 @@ class HeldAggregates:
         return not names_firm and any(letter.set in self._sets_with_rivals for letter in total.body.bound_letters)
 
     def hold_in_lagrangian(self, objective: Expr, constraint_terms: Expr) -> Expr:
-        """Returns `objective + constraint_terms` with its aggregates held.
+        """Returns `objective + constraint_terms`, with the market's variables marked as constants in the aggregates.
 
-        If nothing of the objective would then vary, as when it is total profit, its outermost sums are not held.
+        An objective such as total profit is itself a sum over all firms, so holding it would leave nothing to vary. In
+        that case only the aggregates inside the objective's outermost sums are held.
         """
         held = hold_sums(objective, self._variables, self._is_aggregate)
         if names_in(held).isdisjoint(self._variables) and not names_in(objective).isdisjoint(self._variables):

@@ -37,7 +37,10 @@ def determines(known: Sequence[Index], *indices: Index) -> bool:
 
 
 def level_of(indices: Iterable[Index]) -> NestLevel:
-    """Returns the level that the indices span: those that the rest do not determine, in a canonical order."""
+    """Returns the level given by `indices`: the same indices in a canonical order, without the redundant ones.
+
+    An index is redundant if the others determine it. So `(f, sector of f)` gives the level `(f,)`.
+    """
     distinct = sorted(set(indices), key=str)
     return tuple(index for index in distinct if not determines([x for x in distinct if x != index], index))
 
@@ -48,7 +51,11 @@ def is_looked_up(index: Index) -> bool:
 
 
 class _RowRange(NamedTuple):
-    """The rows that a sum runs over: its letters, its conditions, and the substitution from this row to one of them."""
+    """The rows that a sum runs over.
+
+    The sum is over the `bound` letters, where the `conditions` hold. `to_summed_row` rewrites an expression about the
+    current row into one about a summed row.
+    """
 
     bound: tuple[IndexLetter, ...]
     conditions: tuple[Expr, ...]
@@ -57,6 +64,8 @@ class _RowRange(NamedTuple):
 
 class LevelSums:
     """Builds sums over a market's rows and nests, as templates in the letters of one row.
+
+    The methods call the row that those letters stand for "this row".
 
     Attributes:
         row_level: The level at which each row is a nest by itself.
@@ -74,7 +83,10 @@ class LevelSums:
         return _RowRange(tuple(fresh.values()), conditions, {**fresh, **{index: index for index in level}})
 
     def _owned_rows_in_nest(self, level: NestLevel, firm: NestLevel, owner: Expr | None) -> _RowRange:
-        """Returns the rows in this row's nest that have its `owner` or, if that is None, belong to its firm."""
+        """Returns the rows in this row's nest at `level` that have the same `owner` as this row.
+
+        If `owner` is None, returns the rows in that nest that have the same `firm` indices as this row.
+        """
         if owner is None:
             return self._rows_in_nest(level_of((*level, *firm)))
         rows = self._rows_in_nest(level)
@@ -113,7 +125,10 @@ class LevelSums:
         return build_sum(rows.bound, rows.conditions, substitute_indices(value, rows.to_summed_row))
 
     def mass_between(self, child: NestLevel, parent: NestLevel, firm: NestLevel) -> Expr:
-        """Returns how many copies of the firm a sum from the `child` to the `parent` level counts, given the masses."""
+        """Returns how many identical copies of `firm` a sum from the `child` level to the `parent` level counts.
+
+        This is the product of the masses of those of the firm's indices, ancestors included, that the sum runs over.
+        """
         mass = ONE
         for index in letters_and_ancestors(self._rows.letters, self._model):
             if determines(child, index) and determines(firm, index) and not determines(parent, index):

@@ -26,10 +26,10 @@ from .partials import differentiate_by_occurrence, letters_and_ancestors
 
 
 def derive_margin(conduct: MarketConduct, stated: CheckedModel) -> Quantity:
-    """Returns the market's markup or markdown, as a hidden `let`.
+    """Returns the markup or markdown of the market of `conduct`, as a hidden `let`.
 
-    Marginal revenue is that of the firm's own sales, and of any other rows' sales that its objective counts. The
-    objectives are read from the `stated` model, in which no margin has been replaced by its formula.
+    Marginal revenue counts the firm's own sales, and also the sales of any other rows that are in its objective. The
+    objectives are read from `stated`, which is the model before any margin was replaced by its formula.
     """
     market, model = conduct.market, conduct.model
     within_firm = [x for x in letters_and_ancestors(market.rows.letters, model) if not determines(conduct.firm, x)]
@@ -41,10 +41,10 @@ def derive_margin(conduct: MarketConduct, stated: CheckedModel) -> Quantity:
 
 
 def _count_other_rows_sales(conduct: MarketConduct, decision_makers: MarketDecisionMakers, ratio: Expr) -> Expr:
-    """Corrects marginal revenue over price for the sales of rows that the firm counts but does not choose for.
+    """Corrects `ratio`, marginal revenue over price, for sales that the firm counts but does not choose.
 
-    `ratio` counts the firm's own sales alone. It stays as it is unless an objective holds other firms' sales, or a
-    Bertrand owner has a row that chooses nothing, whose sales then vary.
+    `ratio` counts the firm's own sales alone. It is corrected in two cases. One is that an objective includes other
+    firms' sales. The other is that a Bertrand owner has a row that chooses nothing, so that the row's sales vary.
     """
     market, objectives = conduct.market, decision_makers.joint_objective.objectives
     if any(_has_other_firms_sales(x.value, conduct) for x in objectives):
@@ -60,6 +60,7 @@ def _count_other_rows_sales(conduct: MarketConduct, decision_makers: MarketDecis
     any_revenue = conduct.objective_of_any_row(revenues)
 
     def ratio_for(revenue: Expr, default: Expr) -> Expr:
+        """Returns marginal revenue over price for `revenue`, or `default` if it does not depend on the row's price."""
         weight = joint_revenue.partial_derivative(revenue, market.price, market.quantity)
         return default if weight == ZERO else conduct.marginal_revenue_over_price(revenue, any_revenue, weight)
 
@@ -71,7 +72,7 @@ def _count_other_rows_sales(conduct: MarketConduct, decision_makers: MarketDecis
 
 
 def _has_other_firms_sales(objective: Expr, conduct: MarketConduct) -> bool:
-    """Returns whether the objective holds another firm's price times that firm's quantity."""
+    """Returns whether `objective` contains another firm's price times that firm's quantity."""
     price, quantity = conduct.market.price, conduct.market.quantity
     if len(price.indices) != len(conduct.market.rows.letters):
         return False
@@ -84,15 +85,20 @@ def _has_other_firms_sales(objective: Expr, conduct: MarketConduct) -> bool:
 
 
 def _hold_all_but_sales(objective: Expr, market: Market) -> Expr:
-    """Holds the market's aggregates and price indices in the objective, since what changes through them is a cost."""
+    """Returns `objective` with all that is not sales revenue in the market marked as constant.
+
+    This marks the market's variables other than price and quantity, and the sums that do not read the quantity, such as
+    price indices. A change through these is a cost, and so no part of marginal revenue.
+    """
     objective = hold_variables(objective, set(market.variables) - {market.price.target, market.quantity.target})
     return hold_sums(objective, market.variables, lambda total, _: market.quantity.target not in names_in(total))
 
 
 class _MarginFormula(NamedTuple):
-    """A derived margin, and all the names that it depends on, through its pairwise responses too.
+    """A derived markup or markdown, with what is needed to decide whether to inline it.
 
-    It is not differentiable if it needs pairwise responses, a boundary term, or another margin.
+    `dependencies` has the names that its formula reads, and those that its pairwise responses' equations read.
+    `is_differentiable` is false if the formula needs pairwise responses, a boundary term, or another margin.
     """
 
     margin: Quantity
@@ -112,7 +118,9 @@ def _derive_margin_formula(model: CheckedModel, market: Market) -> _MarginFormul
 
 
 def with_margins_inlined(model: CheckedModel) -> CheckedModel:
-    """Replaces a margin by its formula in each problem and market whose choices change it, to be differentiated there.
+    """Returns the model with each margin replaced by its formula wherever a firm's choice changes the margin.
+
+    This is done in the problems and in the markets' equations, so that their derivatives include that change.
 
     Raises:
         ModelError: If such a margin has no differentiable formula, or stands in its own market's equations.
@@ -120,7 +128,10 @@ def with_margins_inlined(model: CheckedModel) -> CheckedModel:
     formula_of = cache(partial(_derive_margin_formula, model))
 
     def inline_margins(varying: Collection[str], origin: Origin, within: Market | None, expr: Expr) -> Expr:
-        """Inlines the margins that depend on a `varying` name in `expr`, a side from the market `within` if any."""
+        """Returns `expr` with each margin that depends on a name in `varying` replaced by its formula.
+
+        `within` is the market whose equation `expr` is from, or None for a `maximize`. `origin` locates an error.
+        """
         for market in [x for x in model.markets if x.margin_name in names_in(expr)]:
             name, formula = market.margin_name, formula_of(market)
             if formula.dependencies.isdisjoint(varying):

@@ -64,10 +64,10 @@ class NestedResponse:
             raise NotNested if self._is_price_fixed_through_sums() else block.undetermined_error() from None
 
     def _is_price_fixed_through_sums(self) -> bool:
-        """Returns whether a Bertrand firm's quantity may fix its price only through a sum, as with perfect complements.
+        """Returns whether elimination may have failed only because a Bertrand firm's price is fixed through a sum.
 
-        The finest level is then singular given the quantity, but not given the price, and the whole market may still
-        be solvable.
+        This happens with perfect complements. The finest level's equations are then singular given the quantity, but
+        not given the price. The market as a whole may still be solvable, though not level by level.
         """
         is_price_summed = any(self._block.market.price in x.per_term for x in self._nesting.sums.values())
         if not self._is_bertrand or self._solutions or not is_price_summed:
@@ -105,7 +105,11 @@ class NestedResponse:
     def _mix_rival_responses(
         self, if_price_held: LinearForm[Expr], if_quantity_held: LinearForm[Expr]
     ) -> LinearForm[Expr]:
-        """Returns the mean of a Bertrand rival's two possible contributions to a sum, weighted by `holds_price`."""
+        """Returns a Bertrand rival's contribution to a sum, when the rival may hold either price or quantity.
+
+        It is `holds_price * if_price_held + (1 - holds_price) * if_quantity_held`. The rival's own controls do not
+        change, so their terms are dropped from `if_quantity_held`.
+        """
         weight, if_quantity_held = self._block.holds_price, _without_keys(if_quantity_held, self._block.controls)
         return add_forms([scale_form(if_price_held, weight), scale_form(if_quantity_held, 1 - weight)])
 
@@ -136,10 +140,11 @@ class NestedResponse:
     def _deviator_correction(
         self, deviator: LinearForm[Expr], rival: LinearForm[Expr], level: NestLevel, parent: NestLevel
     ) -> LinearForm[Expr]:
-        """Returns what must be added to a sum over the nests at `level` that treated all of them as rivals.
+        """Returns what must be added to a sum that treated all its nests as rivals, to account for the deviator.
 
-        `deviator` and `rival` are one nest's contribution in each role. The correction is the direct effect of the
-        controls, plus the difference between the two roles in each nest where the firm or its owner has rows.
+        The sum runs over the nests at `level` within one nest at `parent`. `deviator` is what a nest contributes if it
+        holds the deviator, and `rival` is what it contributes otherwise. The correction has two parts: the direct
+        effect of the controls, and `deviator - rival` for each nest where the firm or its owner has rows.
         """
         controls, mass = self._block.controls, self._sums.mass_between(level, parent, self._firm)
         # One firm changes its control. If it has an owner, its twins also hold what it holds, and are no rivals.
@@ -151,7 +156,7 @@ class NestedResponse:
         return direct | summed
 
     def indirect_effect(self, objective: Expr, control: Ref, scale: Expr) -> Expr:
-        """Returns the objective's change through the variables that respond to one unit of the control, over `scale`.
+        """Returns the change in `objective` through the responses to one unit of `control`, divided by `scale`.
 
         That is the sum of `d objective / dx * dx / d control` over those variables `x`, found by back-substitution.
         Under an owner, the objective is summed over the owner's rows.
@@ -178,7 +183,10 @@ class NestedResponse:
         return sympy.Add(*(weight * simplify_rational(response) for weight, response in by_weight.items()))
 
     def response_of(self, ref: Ref, control: Ref) -> Expr:
-        """Returns the change in a variable of the deviator's row for one unit of the control, each in its own unit."""
+        """Returns the change in `ref`, a variable of the deviator's row, per unit change in `control`.
+
+        Positive variables are measured in logs, so if both are positive the result is an elasticity.
+        """
         form: LinearForm[Expr] = {ref: ONE}
         response = ZERO
         for solution in self._solutions:
@@ -188,7 +196,9 @@ class NestedResponse:
         return response
 
     def _gradient(self, objective: Expr) -> LinearForm[Ref]:
-        """Returns the objective's nonzero derivatives, per unit, in the variables that respond but are no controls.
+        """Returns the nonzero derivatives of `objective` by the variables that respond, other than the controls.
+
+        The derivative by a positive variable `x` is taken by `log x`.
 
         Raises:
             NotNested: If the objective reads a rival's variable that is not held.
@@ -204,7 +214,11 @@ class NestedResponse:
         return {ref: derivative * block.unit(ref) for ref, derivative in partials.items() if derivative != ZERO}
 
     def _reads_own_firm(self, occurrence: Occurrence) -> bool:
-        """Returns whether the occurrence reads one of the firm's rows, or an aggregate of a one-row firm's own nest."""
+        """Returns whether `occurrence` reads only what belongs to the deviating firm.
+
+        A variable of single rows must be read at one of the firm's rows. An aggregate counts only if the firm has a
+        single row, and the aggregate is read at that row's nest and outside any sum.
+        """
         row_ref = self._nesting.refs[occurrence.ref.target]
         if level_of(row_ref.indices) != self._sums.row_level:
             return occurrence.ref == row_ref and not occurrence.bound and self._firm == self._sums.row_level

@@ -86,7 +86,11 @@ class Nesting:
         return [leaf for leaf in (*self.sums, *self.refs.values()) if level_of(leaf.indices) == level]
 
     def _candidate_mappings(self, letters: Sequence[IndexLetter]) -> Iterator[dict[Index, Index]]:
-        """Yields the ways to map the letters to independent indices of one row. Those that keep letters come first."""
+        """Yields each way to replace `letters` by indices of one market row that range over the same sets.
+
+        For example, a letter `s` over sectors may become the sector of `f`. No index in a mapping may determine
+        another. Mappings that leave a letter as it is come first.
+        """
         model = self._block.model
         read = (x for ref in self.refs.values() for index in ref.indices for x in ancestry(index, model.sets))
         available = list(dict.fromkeys([*letters_and_ancestors(self._block.market.rows.letters, model), *read]))
@@ -99,7 +103,7 @@ class Nesting:
 
     @contextmanager
     def _backtrack_if_not_nested(self) -> Iterator[None]:
-        """Swallows a `NotNested` from the `with` block, and forgets the unknowns that the block has added."""
+        """Suppresses a `NotNested` raised in the `with` body, and then restores `refs` and `sums` as they were."""
         saved = dict(self.refs), dict(self.sums)
         try:
             yield
@@ -107,7 +111,11 @@ class Nesting:
             self.refs, self.sums = saved
 
     def _linearize_for_row(self, equation: Equation) -> _RowEquation:
-        """Linearizes an equation in a row's letters, under the first mapping that fits the unknowns found so far."""
+        """Rewrites `equation` in the letters of one row, linearizes it, and records the unknowns that it reads.
+
+        It uses the first mapping of the equation's letters that agrees with the unknowns found so far, and raises
+        `NotNested` if none does.
+        """
         for to_row in self._candidate_mappings(equation.domain.letters):
             rewritten = equation.map_sides(functools.partial(substitute_indices, mapping=to_row))
             form = self._block.linearize_equation(rewritten, self._differential)
@@ -118,7 +126,11 @@ class Nesting:
         raise NotNested
 
     def _add_unknowns(self, form: LinearForm[Expr]) -> None:
-        """Adds the form's keys to `refs` and `sums`. Raises `NotNested` if one conflicts with what is there."""
+        """Records the variables in `form` in `refs`, and the sums in `form` in `sums`.
+
+        Raises `NotNested` if a variable is already recorded at other indices, or if one of its indices determines
+        another.
+        """
         # Variables come before sums, which may run over the nests that the variables reveal.
         for ref in (leaf for leaf in form if isinstance(leaf, Ref)):
             has_independent_indices = len(level_of(ref.indices)) == len(ref.indices)
@@ -129,7 +141,10 @@ class Nesting:
                 self.sums[total] = self._linearize_sum(total)
 
     def _linearize_sum(self, total: Reduce) -> LinearizedSum:
-        """Linearizes a sum, finds the level of its terms, and adds the unknowns that it reads."""
+        """Linearizes the sum `total`, finds the level of its terms, and records the unknowns that it reads.
+
+        Raises `NotNested` if the terms are not the nests of some level within the sum's own nest.
+        """
         bound, conditions, form = self._block.linearize_sum(total, self._differential)
         varying = {key: value for key, value in form.items() if not letters_in(key).isdisjoint(bound)}
         common = add_forms({key: build_sum(bound, conditions, form[key])} for key in form if key not in varying)
@@ -151,9 +166,10 @@ class Nesting:
         raise NotNested
 
     def _stays_within_nest(self, level: NestLevel, to_row: dict[Index, Index], conditions: tuple[Expr, ...]) -> bool:
-        """Returns whether a sum at the level has its terms in its own nest alone, as `for g in s` ensures.
+        """Returns whether a sum that belongs to a nest at `level` runs only over terms inside that nest.
 
-        `to_row` maps the letters that the sum runs over to indices of a row, and `conditions` are the sum's.
+        A sector's sum `for g in s` does, for example. `to_row` maps the letters that the sum runs over to indices of a
+        row, and `conditions` are the sum's conditions.
         """
         summed = list(to_row.values())
         if any(determines(level, index) for index in summed):
@@ -170,13 +186,16 @@ class Nesting:
         return {condition for x in levels for condition in self.level_sums.nonempty_conditions(x)}
 
     def _merge_cases(self, equations: list[_RowEquation]) -> list[tuple[NestLevel, LinearForm[Expr]]]:
-        """Returns equations that hold in every nest of their level, by merging each pair for `if c` and `if not c`.
+        """Returns the equations as (level, linear form) pairs, each of which holds in every nest of its level.
+
+        Two equations that hold `if c` and `if not c` are merged into one, whose coefficients depend on `c`.
 
         Raises:
             NotNested: If any other condition restricts an equation, or a variable may not exist for some row.
         """
         domain_of = self._block.model.domain_of
         certain = {condition for x in equations for condition in self._conditions_of_every_row(x.level)}
+        # Each pass can make more equations certain, so one pass for each equation reaches the fixed point.
         for _ in equations:
             # What an equation needs in order to exist must hold wherever that equation does.
             residuals = [x.residual for x in equations if certain.issuperset(x.conditions)]

@@ -78,18 +78,24 @@ def find_ownerships(market: Market) -> list[Ownership]:
 
 
 def intersect_ownerships(first: Sequence[Ownership], second: Sequence[Ownership]) -> list[Ownership]:
-    """Returns the ownerships that two markets have in common: those with the same key, where both apply."""
+    """Returns the ownerships that are in both `first` and `second`, which come from two markets.
+
+    Two ownerships match if they have the same key. The result applies to the rows where both apply.
+    """
     return [Ownership(all_of(a.applies, b.applies), a.key, a.word) for a in first for b in second if a.key == b.key]
 
 
 def with_owner_tests_answered(exprs: list[Expr], market: Market, has_owner: Expr) -> list[Expr]:
-    """Returns the expressions with each test of whether the row has an owner replaced by `has_owner`, true or false."""
+    """Returns `exprs` with each test of whether the row has an owner replaced by `has_owner`, `TRUE` or `FALSE`."""
     answers = {Op("exists", branch.owner): has_owner for branch in market.conduct if branch.owner is not None}
     return [replace_leaves(x, answers) for x in exprs]
 
 
 def same_owner_conditions(key: Expr, to_other_row: Mapping[Index, Index]) -> tuple[Expr, ...]:
-    """Returns the conditions that another row has this row's owner `key`. The mapping gives the other row's indices."""
+    """Returns the conditions that another row has the same owner as the current row.
+
+    `key` is the expression for the current row's owner. `to_other_row` maps that row's indices to the other row's.
+    """
     other_key = substitute_indices(key, to_other_row)
     # An equality in one letter is looked up, which skips the rows with no owner. Any other is evaluated for each row.
     guards = [Op("exists", other_key)] if len(letters_in(other_key)) > 1 else []
@@ -98,7 +104,11 @@ def same_owner_conditions(key: Expr, to_other_row: Mapping[Index, Index]) -> tup
 
 @dataclass(frozen=True)
 class JointObjective:
-    """The `objectives` that any firm may have and the `ownerships` that join them, all in the indices of one `firm`."""
+    """What firms maximize, when those with the same owner add up their objectives.
+
+    `objectives` has every objective that some firm may have, and `ownerships` says who owns a firm. Both are written
+    for one representative firm, whose indices are `firm`.
+    """
 
     model: CheckedModel
     firm: Firm
@@ -106,10 +116,11 @@ class JointObjective:
     ownerships: Sequence[Ownership]
 
     def partial_derivative(self, objective: Expr, cell: Ref, scale: Expr = ONE) -> Expr:
-        """Returns the derivative of what the firm maximizes with respect to one of its cells, divided by `scale`.
+        """Returns the derivative of what the firm maximizes with respect to `cell`, divided by `scale`.
 
-        A firm with no owner maximizes `objective`. One with an owner also counts the cell's direct effect on the
-        objectives of the owner's other firms. Prices do not respond here.
+        `cell` is one entry of a variable that belongs to the firm, such as `y[f]`. A firm with no owner maximizes
+        `objective`. A firm with an owner also counts the direct effect of `cell` on the objectives of the owner's other
+        firms. Prices do not respond here.
         """
         within_firm: list[Expr] = []
         across_firms: list[Expr] = []
@@ -125,15 +136,21 @@ class JointObjective:
         return sympy.Add(*within_firm, spillover)
 
     def _reads_only(self, firm: Firm, occurrence: Occurrence, cell: Ref) -> bool:
-        """Returns whether an occurrence of the cell's variable reads `firm`, and neither other firms nor its twins."""
+        """Returns whether `occurrence` reads a value of `firm` alone, and none of another firm or of a twin.
+
+        `occurrence` is a reference to the same variable as `cell`. `cell` shows which of its indices identify a firm.
+        """
         firm_read = reindex(self.firm, cell.indices, occurrence.ref.indices)
         # A sum over firms counts the twins too, which change with the deviator under an owner.
         return occurrence.are_same_firm(firm_read, firm) and not any(x in occurrence.bound for x in firm_read)
 
     def _spillover_to_owner(self, ownership: Ownership, cell: Ref, scale: Expr) -> Expr:
-        """Returns the derivative of all the owner's objectives through the occurrences that read other firms.
+        """Returns the effect of `cell` on the objectives of all the owner's firms, where these read other firms.
 
-        The cell changes for the row's whole mass. The result is per firm of that mass, and is divided by `scale`.
+        A firm's references to its own values are left out, since the caller counts them. `cell` changes for all the
+        identical firms that the row stands for. The result is per one of those firms, and is divided by `scale`.
+
+        Raises a `ModelError` if the owner can differ between the rows of one firm.
         """
         to_co_owned = fresh_letters_for(self.firm)
         co_owned = tuple(to_co_owned.values())

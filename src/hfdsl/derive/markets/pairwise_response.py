@@ -48,7 +48,10 @@ _EXCESS_SUFFIX = "_over_twins"
 
 
 def is_pairwise_response(quantity: Quantity) -> bool:
-    """Returns whether the quantity is a variable of a `PairwiseResponse`. No other hidden variable starts at zero."""
+    """Returns whether `quantity` is one of the hidden variables that a `PairwiseResponse` creates.
+
+    They are recognized by their starting value of zero, which no other hidden variable has.
+    """
     return quantity.role == "var" and quantity.is_internal and quantity.value == ZERO
 
 
@@ -57,7 +60,7 @@ class PairwiseResponse:
 
     Args:
         applies: The condition that a row has this conduct. Only such rows deviate.
-        suffix: What ends the variables' names, to tell them from those of the market's other branches of conduct.
+        suffix: Appended to the variables' names, to tell them from those of the market's other branches of conduct.
 
     Attributes:
         variables: The variables to add to the model.
@@ -95,7 +98,11 @@ class PairwiseResponse:
         self.equations = [replace(x, relation=IN_LEVELS) for x in equations]
 
     def _reach_conditions(self, letters: tuple[IndexLetter, ...]) -> list[Expr]:
-        """Returns the conditions that the deviator shares each separating index with the cell at `letters`."""
+        """Returns the conditions under which the deviator can affect the cell that is indexed by `letters`.
+
+        The two must agree in each index across which the market has no links. For example, if sectors are independent,
+        they must be in the same sector.
+        """
         matches = {index: find_matching_index(letters, index, self._block.model) for index in self._separating}
         return [same_element(substitute_in_index(x, self._to_deviator), match) for x, match in matches.items() if match]
 
@@ -124,7 +131,10 @@ class PairwiseResponse:
         return Ref(self._response_name(ref.target, control), (*ref.indices, *self._to_deviator.values()))
 
     def _excess_response(self, control: Ref, ref: Ref) -> Expr:
-        """Returns the response of `ref` in the deviator less that in its twins. It is 0 for other firms' variables."""
+        """Returns how much more `ref` responds to `control` in the deviator than in the deviator's twins.
+
+        This is 0 for aggregates and for other firms' variables, and if there are no twins.
+        """
         if self._share == ONE or ref.target not in self._excess_block.variables:
             return ZERO
         name = self._response_name(ref.target, control) + _EXCESS_SUFFIX
@@ -134,7 +144,11 @@ class PairwiseResponse:
     def _directional_differential(
         self, response: Callable[[Ref], Expr], responds: Callable[[Leaf], bool]
     ) -> Differential[str]:
-        """Returns the differential in which each variable that `responds` changes by its `response`, in its unit."""
+        """Returns a `Differential` that gives an expression's change along the deviation, under the key `_DEVIATION`.
+
+        `responds(leaf)` says whether a variable or a sum changes at all. `response(ref)` gives a variable's change,
+        which is in logs if the variable is positive.
+        """
         block = self._block
 
         def of_input(leaf: Leaf) -> LinearForm[str]:
@@ -151,7 +165,7 @@ class PairwiseResponse:
         return all_of(*map(same_element, indices, self._to_deviator.values()))
 
     def _deviating_firm_condition(self, firm: Firm | None) -> Expr:
-        """Returns the condition that `firm` is the one that the deviator belongs to. For None it is false."""
+        """Returns the condition that `firm` is the deviator's firm. It is false for None, which means an aggregate."""
         deviating_firm = [substitute_in_index(index, self._to_deviator) for index in self._block.firm]
         return FALSE if firm is None else all_of(*map(same_element, firm, deviating_firm))
 
@@ -197,7 +211,11 @@ class PairwiseResponse:
             yield Equation(twins_change, ZERO, own_firm_rows, self._origin)
 
     def _change_held_by_rival(self, control: Ref, response: Callable[[Ref], Expr]) -> Expr:
-        """Returns the `response` of what a rival holds for this control: itself, or under Bertrand the price."""
+        """Returns the change that a rival keeps at zero in place of `control`, given each variable's `response`.
+
+        Usually this is the change in `control` itself. For the quantity under Bertrand conduct, it is the change in the
+        price. A Bertrand rival that may sell nothing holds a mix of price and quantity, weighted by `holds_price`.
+        """
         block, market = self._block, self._block.market
         if control != market.quantity or block.conduct.word != "bertrand":
             return response(control)
@@ -206,7 +224,10 @@ class PairwiseResponse:
         return block.holds_price * response(market.price) + sign * (1 - block.holds_price) * response(control)
 
     def _indirect_response(self, control: Ref, ref: Ref) -> Expr:
-        """Returns the response of a reference in the deviator's objective, without the control's own unit step."""
+        """Returns the response to `control` of `ref`, which is a reference in the deviator's objective.
+
+        The deviator's own unit step in `control` is left out, since that is the direct effect.
+        """
         domain = self._block.model.domain_of(ref.target)
         is_reached = domain.instantiate(all_of(*self._reach_conditions(domain.letters)), ref.indices)
         response = if_else(is_reached, self._mean_response(control, ref), ZERO)
@@ -221,9 +242,10 @@ class PairwiseResponse:
         return if_else(self._deviating_row_condition(ref.indices), without_step, response)
 
     def indirect_effect(self, objective: Expr, control: Ref, scale: Expr) -> Expr:
-        """Returns the objective's change through the variables that respond to one unit of the control, over `scale`.
+        """Returns the change in `objective` through the responses to one unit of `control`, divided by `scale`.
 
-        For a row with an owner, the objective is summed over the owner's firms.
+        For a row with an owner, the objective is summed over the owner's firms. Raises a `ModelError` if the owner can
+        differ between the rows of one firm.
         """
         block, owner = self._block, self._block.conduct.owner
         response = partial(self._indirect_response, control)

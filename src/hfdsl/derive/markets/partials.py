@@ -64,7 +64,10 @@ from .bounds import is_assumed_positive
 
 @dataclass(frozen=True)
 class Occurrence:
-    """A reference in an expression, with the letters and conditions of the sums that it stands in."""
+    """One place where an expression reads a variable.
+
+    `bound` has the letters of all the sums around the reference `ref`, and `conditions` has their conditions.
+    """
 
     ref: Ref
     bound: tuple[IndexLetter, ...] = ()
@@ -75,7 +78,10 @@ class Occurrence:
         return Occurrence(self.ref, bound + self.bound, conditions + self.conditions)
 
     def are_same_firm(self, first: Sequence[Index], second: Sequence[Index]) -> bool:
-        """Returns whether two firms are one here, because their indices are equal or its sums' conditions say so."""
+        """Returns whether the indices `first` and `second` are certain to name the same firm at this occurrence.
+
+        Each pair of indices must be identical, or be equated by a condition of an enclosing sum.
+        """
         pairs = [(a, b) for a, b in zip(first, second, strict=True) if a != b]
         return all(same_element(a, b) in self.conditions or same_element(b, a) in self.conditions for a, b in pairs)
 
@@ -97,10 +103,11 @@ def differentiate_by_occurrence(expr: Expr, targets: Collection[str], model: Che
 
 
 def partial_derivative(expr: Expr, cell: Ref, model: CheckedModel, decision_maker: Collection[Index] = ()) -> Expr:
-    """Returns the expression's derivative with respect to one cell of a variable, with all other cells fixed.
+    """Returns the derivative of `expr` with respect to one `cell` of a variable, with all other cells fixed.
 
-    `decision_maker` has the indices of whoever changes the cell. It acts without its twins, so a sum counts it for at
-    most one firm, and for none if it belongs to a continuum. With `()`, the whole mass changes.
+    `decision_maker` has the indices of the firm that changes the cell. If the cell stands for a mass of identical
+    firms, only one of them changes it. A sum then counts the change for at most one firm, and not at all if the firm is
+    part of a continuum. With `decision_maker=()`, the cell changes for the whole mass.
     """
     derivatives = differentiate_by_occurrence(expr, [cell.target], model)
     return sympy.Add(*(match_occurrence(x, value, cell, model, decision_maker) for x, value in derivatives.items()))
@@ -109,10 +116,12 @@ def partial_derivative(expr: Expr, cell: Ref, model: CheckedModel, decision_make
 def match_occurrence(
     occurrence: Occurrence, derivative: Expr, cell: Ref, model: CheckedModel, decision_maker: Collection[Index] = ()
 ) -> Expr:
-    """Returns what one occurrence adds to `partial_derivative`, given the `derivative` with respect to it.
+    """Returns the part of an expression's derivative by `cell` that comes through one `occurrence` of the variable.
 
-    A summed letter that indexes the occurrence is replaced by the cell's index, and any other index must equal the
-    cell's. The result is summed over the letters that remain.
+    `derivative` is the derivative with respect to the occurrence. A summed letter that indexes the occurrence is
+    replaced by the cell's index, and any other index must equal the cell's. The result is summed over the letters that
+    remain. `decision_maker` has the indices of the one firm that changes the cell, or is `()` if the cell changes for
+    its whole mass of identical firms.
     """
     index_pairs = list(zip(occurrence.ref.indices, cell.indices, strict=True))
     to_cell: dict[Index, Index] = {}
@@ -133,9 +142,10 @@ def match_occurrence(
 
 
 def _summed_mass(letter: Index, occurrence: Occurrence, model: CheckedModel) -> Expr:
-    """Returns how many times the sums around the occurrence count the element at `letter`.
+    """Returns how many times the sums around `occurrence` count the element at `letter`.
 
-    That is its mass times those of its ancestors, up to the first one that a condition fixes, as `for g in s` does.
+    This is the element's mass times the masses of its ancestors. The product stops before the first ancestor that a
+    condition fixes, as `for g in s` fixes the sector of `g`.
     """
     ties = [x.operands for x in occurrence.conditions if is_op(x, "==") and isinstance(x.operands[1], Key)]
     fixed_keys = [inner for inner, outer in ties if letters_in(outer).isdisjoint(occurrence.bound)]
@@ -186,7 +196,11 @@ class OpenedSum(Generic[FormKey]):
 
 
 def open_sum(total: Reduce, differential: Differential[FormKey], continua: Collection[str]) -> OpenedSum[FormKey]:
-    """Takes a sum apart, and finds its boundary term under the differential. `continua` names the continua."""
+    """Splits the sum `total` into its letters, conditions and summand, and finds its boundary term.
+
+    `differential` says which variables vary, and so whether a cutoff in the sum moves. `continua` has the names of the
+    sets that are continua. Only a sum over one of these can have a boundary term.
+    """
     bound, conditions, summand = open_reduction(total)
     jumps = [test for expr in (*conditions, summand) for test in _find_jumps(expr, continua)] if continua else []
     inputs = [leaf for test in jumps if not _is_zero_at_cutoff(summand, test) for leaf in _references_and_sums(test)]
@@ -196,6 +210,7 @@ def open_sum(total: Reduce, differential: Differential[FormKey], continua: Colle
     integrand = if_else(all_of(*cutoffs), summand, ZERO)
 
     def boundary_derivative(leaf: Leaf) -> Expr:
+        """Returns the placeholder for the sum's derivative by `leaf` through the cutoffs that `leaf` moves."""
         # All conditions shift at once, since two of them may be the same cutoff.
         shifted = {test: replace_leaves(test, {leaf: Op("shifted", leaf)}) for test in jumps}
         return Op("boundary", replace_leaves(integrand, shifted), leaf)
@@ -205,7 +220,7 @@ def open_sum(total: Reduce, differential: Differential[FormKey], continua: Colle
 
 
 def _continuum_letters(expr: Expr, continua: Collection[str]) -> set[IndexLetter]:
-    """Returns the letters over continua that the expression reads, other than through their parents."""
+    """Returns the letters over continua that `expr` reads. A letter used only to get its parent does not count."""
     indices = [x for leaf in _references_and_sums(expr) for x in leaf.indices if not isinstance(x, Parent)]
     return {letter for index in indices for letter in letters_in_index(index) if letter.set in continua}
 
@@ -228,7 +243,10 @@ def _find_jumps(expr: Expr, continua: Collection[str]) -> Iterator[Op]:
 
 
 def _is_continuous_if(leaf: Op) -> bool:
-    """Returns whether the leaf is an `if` whose branches meet at its cutoff, as those of `min`, `max` and `abs` do."""
+    """Returns whether `leaf` is an `if` whose branches meet at its cutoff, as those of `min`, `max` and `abs` do.
+
+    The test is that the branches differ by the gap between the condition's sides, or by twice the gap as for `abs`.
+    """
     if leaf.operator != "if":
         return False
     test, value, otherwise = leaf.operands
@@ -239,7 +257,11 @@ def _is_continuous_if(leaf: Op) -> bool:
 
 
 def _is_zero_at_cutoff(summand: Expr, inequality: Op) -> bool:
-    """Returns whether the summand is a multiple of the gap between the inequality's sides, as a buyer's surplus is."""
+    """Returns whether `summand` is zero where the two sides of `inequality` are equal.
+
+    The test is that the gap between the sides is a factor of the summand, and that no other factor may be infinite. An
+    example is a buyer's surplus `v - p` under the condition `v > p`.
+    """
     gap = inequality.operands[0] - inequality.operands[1]
     factors = sympy.Mul.make_args(summand)
     may_be_infinite = any(isinstance(x, sympy.Pow) and not x.exp.is_positive for x in factors)
@@ -257,9 +279,9 @@ def _references_and_sums(expr: Expr) -> Iterator[Leaf]:
 
 
 def check_cutoffs(expr: Expr, model: CheckedModel) -> None:
-    """Raises a `ModelError` if a boundary term in the expression comes from a variable of the continuum's own elements.
+    """Raises a `ModelError` if a cutoff in `expr` is moved by a variable that is indexed by the continuum itself.
 
-    Each element would then move the cutoff for itself, and Leibniz's rule would not apply.
+    Each element of the continuum would then have its own cutoff, and Leibniz's rule would not apply.
     """
     for leaf in all_leaves(expr) if model.continua else ():
         if is_op(leaf, "boundary") and _continuum_letters(leaf.operands[1], model.continua):

@@ -35,9 +35,10 @@ def first_binds_name(pair: Complementarity) -> str:
 
 
 def with_complementarity_equations(model: CheckedModel, pairs: list[Complementarity]) -> CheckedModel:
-    """Returns the model with both forms of these named complementarities, which replace its `complementarities`.
+    """Returns the model with the smooth and the exact equations for each of the `pairs`, which must have names.
 
-    A variable that is a whole side of an inequality has its closed bounds relaxed, so that it can reach them.
+    The `pairs` also become the model's `complementarities`. A variable that is a whole side of one of their
+    inequalities has its closed bounds relaxed, so that the solver can reach them.
     """
     if not pairs:
         return model

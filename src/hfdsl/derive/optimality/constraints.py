@@ -51,7 +51,11 @@ class KuhnTuckerTerms:
         return [requirement for variable in finite for requirement in closed_bound_requirements(variable, self._model)]
 
     def problems_with_implied_constraints(self) -> tuple[Maximization, ...]:
-        """Returns the problems, with the bounds on whichever of price and quantity is not chosen as constraints."""
+        """Returns the problems, each with the bounds that its choices must respect indirectly added as constraints.
+
+        A problem that chooses a market's quantity gets the price's closed bounds, and one that chooses the price gets
+        the quantity's.
+        """
         implied = self._implied_constraints
         return tuple(replace(problem, constraints=(*problem.constraints, *implied[problem])) for problem in implied)
 
@@ -69,7 +73,10 @@ class KuhnTuckerTerms:
             self.complementarities.append(Complementarity(sides, constraint.domain, constraint.origin))
 
     def _add_multiplier(self, bound: ClosedBound, domain: Domain, origin: Origin) -> Quantity:
-        """Adds and returns a variable for the bound's multiplier in the cells of `domain`."""
+        """Adds and returns a variable for the bound's multiplier in the cells of `domain`.
+
+        If `domain` may leave out cells of the bounded variable, the variable is noted for a check in `requirements`.
+        """
         multiplier = bound.build_multiplier(domain, origin, self.multipliers)
         self.multipliers[multiplier.name] = multiplier
         variable = self._model.quantities[bound.ref.target]
@@ -79,7 +86,11 @@ class KuhnTuckerTerms:
         return multiplier
 
     def _price_bound_term(self, conduct: MarketConduct) -> Expr:
-        """Adds a multiplier for each price bound that can bind, and returns the firm's sum of `multiplier * slack`."""
+        """Returns what the closed bounds on the price of the market of `conduct` add to a firm's Lagrangian.
+
+        This is `multiplier * slack`, summed over the bounds that can bind and over the firm's rows. The multipliers and
+        their complementarities are recorded. The term is zero for firms that take the price as given.
+        """
         market, model, problems = conduct.market, self._model, conduct.decision_makers.problems
         if not problems or conduct_condition(market, "competitive") == TRUE:
             return ZERO
@@ -103,9 +114,11 @@ class KuhnTuckerTerms:
         return conduct.sum_over_firm(term) if term != ZERO else ZERO
 
     def add_bound_multipliers(self, condition: Equation, problem: Maximization, chosen: ChoiceVariable) -> Equation:
-        """Adds a multiplier for each closed bound of the variable that a first-order condition is a derivative in.
+        """Returns `condition`, the first-order condition for `chosen`, with a multiplier for each closed bound.
 
-        Returns the condition with that of a lower bound added to its gains, and that of an upper bound to its costs.
+        The bounds are those of the chosen variable, or of the market's quantity if the price is chosen. A lower bound's
+        multiplier is added to the gains on the left, and an upper bound's to the costs on the right. The multipliers,
+        their complementarities and the implied constraints of `problem` are recorded.
         """
         control, traded_in = chosen.ref, None
         for conduct in self._conducts:
@@ -129,11 +142,15 @@ class KuhnTuckerTerms:
     def _split_for_limit_pricing(
         self, slackness: Complementarity, conduct: MarketConduct | None, chosen: ChoiceVariable
     ) -> list[Complementarity]:
-        """Returns the complementarities for a choice's lower bound: just `slackness`, unless Bertrand rivals may exit.
+        """Returns the complementarities for the lower bound of `chosen`, allowing for limit pricing.
 
-        If the market has the variable `w` of `holds_price_ref`, it is added to the multipliers. Then
-        `y >= 0 perp multiplier >= 0` becomes `y >= 0 perp 1 >= w` and `w >= 0 perp multiplier >= 0`. So `w` is 1 if the
-        row trades, 0 if it would lose by trading, and free in between if it is just indifferent.
+        `slackness` is the bound's usual condition, `y >= 0 perp multiplier >= 0`. `conduct` is that of the market whose
+        price or quantity is chosen, or None for any other choice. The result is just `[slackness]`, unless the market
+        has Bertrand rivals that may sell nothing.
+
+        In that case the market's variable `w`, its `holds_price_ref`, is added to `multipliers`. The condition is split
+        into `y >= 0 perp 1 >= w` and `w >= 0 perp multiplier >= 0`. So `w` is 1 if the row trades, 0 if it would lose
+        by trading, and free in between if it is just indifferent.
         """
         if conduct is None or conduct.holds_price_ref is None:
             return [slackness]

@@ -23,7 +23,10 @@ from hfdsl.model.ir.statements import ChoiceVariable, Equation, Market, Maximiza
 
 
 def describe_first_order_condition(problem: Maximization, chosen: ChoiceVariable) -> str:
-    """Returns the label that messages call the condition by, and that finds it again among a model's equations."""
+    """Returns the label of the first-order condition for `chosen`, which is shown in messages.
+
+    The label also serves to find that condition among a derived model's equations.
+    """
     return f"the first-order condition of `{problem.name}` in `{chosen.ref.target}`"
 
 
@@ -89,10 +92,13 @@ def _derivative_in_market(
 
 
 def _total_derivative(lagrangian: Expr, control: Ref, joint: JointObjective, conduct: MarketConduct) -> Expr:
-    """Returns `dL/du` plus the indirect effect, for a row's Lagrangian `L` and control `u`. `joint` has its owner's.
+    """Returns `dL/du` plus the effect through the market's response, for a row's Lagrangian `L` and control `u`.
 
-    For the quantity `y`, let `r = (dL / d log p) / y`, which for a seller's profit is the price. The result is then
-    `(dL/dy - r) + r * (1 + inverse elasticity)`. That is a product equal to a cost, and so nearly linear in logs.
+    `joint` has the Lagrangians of all firms, for the rows whose owner adds them up.
+
+    If the control is the quantity `y`, let `r = (dL / d log p) / y`, which for a seller's profit is the price. The
+    result is then arranged as `(dL/dy - r) + r * (1 + inverse elasticity)`. The first-order condition thus sets a
+    product equal to a cost, which is nearly linear in logs.
     """
     market, any_lagrangian = conduct.market, conduct.objective_of_any_row(joint.objectives)
     known, price = market.rows.conditions, market.price.target
@@ -111,10 +117,11 @@ def _total_derivative(lagrangian: Expr, control: Ref, joint: JointObjective, con
 def _derivative_outside_markets(
     problem: Maximization, chosen: ChoiceVariable, model: CheckedModel, traded_in: Sequence[MarketConduct]
 ) -> Expr:
-    """Returns the Lagrangian's partial derivative in a choice that is no market's variable, such as an input.
+    """Returns the Lagrangian's partial derivative by a choice that is no market's variable, such as an input.
 
-    `traded_in` has the markets whose price or quantity the problem chooses. If they all name the same owner, the choice
-    is that owner's too.
+    `traded_in` has the markets whose price or quantity the problem chooses. If they all name the same owner, the
+    derivative also counts the effect on that owner's other firms. Raises a `ModelError` if the result would differ
+    between the rows of one firm.
     """
     firm = tuple(chosen.decision_maker.values())
     joint = JointObjective(model, firm, [], [])
@@ -132,7 +139,10 @@ def _derivative_outside_markets(
 
 
 def _expand_around(expr: Expr, name: str) -> Expr:
-    """Multiplies out the brackets that hold the named quantity, and no others: `t * (p - c)` gives `t * p - t * c`."""
+    """Multiplies out those brackets in `expr` that contain the quantity `name`, and no others.
+
+    With the name "p", `t * (p - c)` becomes `t * p - t * c`.
+    """
     args = children(expr)
     if expr.is_Add:
         return sympy.Add(*(_expand_around(term, name) for term in args))
@@ -144,7 +154,7 @@ def _expand_around(expr: Expr, name: str) -> Expr:
 
 
 def _drop_known_tests(expr: Expr, known: tuple[Expr, ...]) -> Expr:
-    """Removes the `known` conditions, which are true wherever the expression is read, from its outermost `if`s."""
+    """Simplifies the outermost `if`s of `expr`, given that all the `known` conditions are true."""
     simplified = {
         leaf: if_else(all_of(*(test for test in conjuncts(leaf.operands[0]) if test not in known)), *leaf.operands[1:])
         for leaf in outer_leaves(expr)

@@ -16,7 +16,11 @@ from hfdsl.model.ir.statements import Complementarity, Domain, Equation
 
 
 def with_masses_divided_out(model: CheckedModel) -> CheckedModel:
-    """Returns the model with equations and complementarities stated per firm, where a variable mass is a factor."""
+    """Returns the model with each equation or complementarity divided by a mass of firms that is a factor of it.
+
+    Only masses that are variables are divided out. For example, `M * profit = M * entry_cost` becomes `profit =
+    entry_cost`.
+    """
     names = {name for mass in model.masses.values() for name in names_in(mass)}
     masses = [x for x in model.quantities_with_role("var") if x.name in names and x.bounds.lower == 0]
     if not masses:
@@ -29,7 +33,10 @@ def with_masses_divided_out(model: CheckedModel) -> CheckedModel:
             yield from (Ref(mass.name, indices) for indices in product(*letters_by_set))
 
     def divide_equation(equation: Equation) -> Equation:
-        """Cancels masses in the equation's ratios, and divides it by the first that is a factor and cannot be zero."""
+        """Returns `equation` divided by the first mass that is a factor of both sides and cannot be zero, if any.
+
+        A mass that is in both the numerator and the denominator of a term is cancelled there first.
+        """
         for mass in masses_of_row(equation.domain):
             left, right = _cancel_in_ratios(equation.left, mass), _cancel_in_ratios(equation.right, mass)
             may_be_zero = model.quantities[mass.target].bounds.closed[0]
@@ -39,7 +46,10 @@ def with_masses_divided_out(model: CheckedModel) -> CheckedModel:
         return equation
 
     def divide_complementarity(pair: Complementarity) -> Complementarity:
-        """Divides the inequality opposite `mass >= 0` by the mass. At 0, it then describes the first entrant."""
+        """If one inequality of `pair` is `mass >= 0`, divides the other by that mass, where it is a factor.
+
+        At a mass of zero, the other inequality then describes the first firm that would enter.
+        """
         sides = list(pair.sides)
         for mass, i in product(masses_of_row(pair.domain), (0, 1)):
             sides[i] = _cancel_in_ratios(sides[i][0], mass), _cancel_in_ratios(sides[i][1], mass)
@@ -52,7 +62,7 @@ def with_masses_divided_out(model: CheckedModel) -> CheckedModel:
 
 
 def _cancel_in_ratios(expr: Expr, mass: Ref) -> Expr:
-    """Cancels the mass in each term that is a ratio with it as a factor above and below, such as a mean over firms."""
+    """Cancels `mass` in each term of `expr` that has it in both numerator and denominator, as a mean over firms has."""
     if expr.is_Add:
         return sympy.Add(*(_cancel_in_ratios(term, mass) for term in children(expr)))
     for factor in children(expr) if expr.is_Mul else ():
@@ -71,7 +81,10 @@ def _divide_sides(first: Expr, second: Expr, mass: Ref) -> tuple[Expr, Expr] | N
 
 
 def _divide_exactly(expr: Expr, mass: Expr) -> Expr | None:
-    """Returns `expr / mass` with the mass cancelled, inside sums over sets too, or None unless each term has it."""
+    """Returns `expr / mass` with `mass` cancelled, or None if it is not a factor of every term.
+
+    A factor inside a sum over a set is found too.
+    """
     if expr in (mass, ZERO):
         return expr / mass
     args = children(expr)

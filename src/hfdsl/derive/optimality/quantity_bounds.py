@@ -20,7 +20,9 @@ def find_markets_with_choke_price(model: CheckedModel) -> list[Market]:
 def allow_zero_quantities(
     model: CheckedModel, markets: list[Market]
 ) -> tuple[CheckedModel, dict[Complementarity, Market]]:
-    """Changes the bound on these markets' quantities to `>= 0`, and gives their first-order conditions its multiplier.
+    """Relaxes the bound on the quantity of each of the `markets` from `> 0` to `>= 0`, in a derived model.
+
+    Each first-order condition for such a market's price or quantity gets a multiplier for the new bound.
 
     Returns:
         The changed model, and each complementarity that was added, with its market.

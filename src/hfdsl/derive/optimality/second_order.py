@@ -32,10 +32,12 @@ _BINDING_TOLERANCE = 1e-6
 
 
 def derive_curvatures(model: CheckedModel, conditions: Mapping[ChoiceVariable, Equation]) -> Iterator[Curvature]:
-    """Yields each problem's second-order terms, once for each of the finest sets of letters that its choices have.
+    """Yields the Hessians and constraint gradients that are needed to check each problem's second-order conditions.
 
-    The model's margins must have their formulas, and `conditions` has each choice's first-order condition. What has no
-    closed form is left out.
+    A problem has one `Curvature` for each set of index letters of its choices that is not part of a larger such set.
+    With the choices `y[f, j]` and `l[f]`, there is one, whose rows are `(f, j)`. What has no closed form is left out.
+
+    `conditions` has each choice's first-order condition. The markups and markdowns in `model` must have their formulas.
     """
     for problem in model.maximizations:
         domains = {frozenset(x.domain.letters): x.domain for x in reversed(problem.choices)}
@@ -51,7 +53,11 @@ def derive_curvatures(model: CheckedModel, conditions: Mapping[ChoiceVariable, E
 def _can_vary_for_one_row(
     chosen: ChoiceVariable, letters: frozenset[IndexLetter], problem: Maximization, model: CheckedModel
 ) -> bool:
-    """Returns whether a row with these letters identifies a cell of the choice that no other row's constraint reads."""
+    """Returns whether the choice `chosen` can be varied for a single row, which `letters` index, on its own.
+
+    The row's letters must identify one cell of the choice. Each constraint that reads the choice must read only that
+    cell or a sum over cells, and must have no index that the choice lacks.
+    """
     for constraint in problem.constraints:
         for occurrence in differentiate_by_occurrence(constraint.left - constraint.right, [chosen.ref.target], model):
             pairs = zip(occurrence.ref.indices, chosen.ref.indices, strict=True)
@@ -64,9 +70,11 @@ def _can_vary_for_one_row(
 def _derive_curvature(
     problem: Maximization, rows: Domain, conditions: dict[ChoiceVariable, Equation], model: CheckedModel
 ) -> Curvature | None:
-    """Returns the Hessian and the constraints' gradients for each of the `rows`, in the choices that key `conditions`.
+    """Returns the Hessian of the problem's Lagrangian, and its constraints' gradients, for each of the `rows`.
 
-    It is None if the Hessian is zero, or if a decision maker outside a continuum reads one.
+    `conditions` maps the choices to differentiate by to their first-order conditions. The result is None if the Hessian
+    is zero. It is also None if the rows are not a continuum's firms, but the conditions or constraints are indexed by a
+    continuum.
     """
     constraints = [x for x in problem.constraints if set(x.domain.letters) <= set(rows.letters)]
     margins = {market.margin_name: model.quantities[market.margin_name] for market in model.markets}
@@ -80,9 +88,11 @@ def _derive_curvature(
     common = tuple(test for test in rows.conditions if all(test in x.domain.conditions for x in columns))
 
     def exists(domain: Domain) -> Expr:
+        """Returns the condition that a cell of `domain` exists, leaving out the tests that all choices share."""
         return all_of(*(test for test in domain.conditions if test not in common))
 
     def jacobian_row(i: int, applies: Expr) -> tuple[Expr, ...]:
+        """Returns the derivatives of residual `i` by each choice. They are 0 where `applies` fails."""
         return tuple(if_else(all_of(applies, exists(x.domain)), column[i], ZERO) for x, column in columns.items())
 
     choices = tuple(_build_curvature_choice(x, exists(x.domain), conditions[x], model) for x in columns)
@@ -103,7 +113,11 @@ def _binding_condition(left: Expr, right: Expr) -> Expr:
 def _build_curvature_choice(
     chosen: ChoiceVariable, exists: Expr, first_order: Equation, model: CheckedModel
 ) -> CurvatureChoice:
-    """Describes one choice of a Hessian, for the rows in which `exists` holds. A price becomes the quantity."""
+    """Returns what the second-order check needs to know about one choice: its value, and whether it is off its bounds.
+
+    `exists` is the condition that a row has this choice. The sides of `first_order`, the choice's first-order
+    condition, give the scale for the check. For a chosen price, the value is that of the market's quantity.
+    """
     variable = model.quantities[chosen.ref.target]
     bounds = variable.bounds
     ends = zip((bounds.lower, bounds.upper), bounds.closed, (bounds.has_lower, bounds.has_upper), strict=True)
@@ -152,9 +166,10 @@ def _jacobian_column(
 
 
 def _total_derivatives(exprs: list[Expr], partials: list[Expr], control: Ref, conduct: MarketConduct) -> list[Expr]:
-    """Returns each expression's total derivative in the control, under each row's own branch of the market's conduct.
+    """Returns the total derivative of each of the `exprs` by `control`, under each row's own conduct.
 
-    `partials` are their partial derivatives, which is all that a competitive firm sees.
+    `partials` has their partial derivatives, which are the result for a competitive row. Raises `NotNested` if the
+    market's responses have no closed form.
     """
     market, derivatives = conduct.market, [ZERO] * len(exprs)
     for branch in reversed(market.conduct if exprs else ()):
@@ -178,9 +193,11 @@ def _total_derivatives(exprs: list[Expr], partials: list[Expr], control: Ref, co
 
 
 def _effect_through_firm_sums(expr: Expr, control: Ref, market: Market, model: CheckedModel) -> Expr:
-    """Returns a monopolistic firm's derivative of the expression through the sums over firms that name the firm itself.
+    """Returns the part of a monopolistic firm's derivative of `expr` by `control` that elimination misses.
 
-    Such a sum is no aggregate in an objective, but the market's elimination holds it, and so misses this term.
+    The elimination holds every sum over firms fixed. But a sum that is specific to the firm, such as its total distance
+    from its rivals, is no aggregate, and does change with the firm's control. The result is the derivative through such
+    sums.
     """
     conduct = MarketConduct(model, market)
     block = conduct.block(MONOPOLISTIC)

@@ -35,7 +35,7 @@ _RADIX = 2**26
 
 
 def merge_shared_constraints(model: CheckedModel) -> tuple[CheckedModel, list[Equation]]:
-    """Keeps each constraint that an owner's rows share on the first of them alone.
+    """Where several rows of one owner state the same constraint, keeps it only for the first of those rows.
 
     Returns:
         The changed model, and the equations that give the other rows the first one's multiplier.
@@ -57,7 +57,10 @@ def merge_shared_constraints(model: CheckedModel) -> tuple[CheckedModel, list[Eq
 
 
 def _find_problem_ownerships(problem: Maximization, model: CheckedModel) -> list[Ownership]:
-    """Returns the ownerships of whole firms that all the markets the problem trades in name, in its own letters."""
+    """Returns the ownerships that are common to all the markets whose price or quantity `problem` chooses.
+
+    They are written in the problem's letters. One that can differ between the rows of a single firm is left out.
+    """
     letters, by_market = problem.domain.letters, []
     for participation in find_participations(problem, model):
         if participation.chooses_price_or_quantity:
@@ -68,7 +71,7 @@ def _find_problem_ownerships(problem: Maximization, model: CheckedModel) -> list
 
 
 def _input_leaves(expr: Expr, variables: Collection[str]) -> Iterator[Leaf]:
-    """Yields the expression's leaves, and goes inside just those operations that read one of the variables."""
+    """Yields the leaves of `expr`. An operation that reads one of the `variables` is replaced by its own leaves."""
     for leaf in outer_leaves(expr):
         if isinstance(leaf, Op) and not names_in(leaf).isdisjoint(variables):
             yield from (x for operand in leaf.operands for x in _input_leaves(operand, variables))
@@ -79,10 +82,10 @@ def _input_leaves(expr: Expr, variables: Collection[str]) -> Iterator[Leaf]:
 def _find_copies(
     constraint: Equation, problem: Maximization, ownership: Ownership, model: CheckedModel
 ) -> _ConstraintCopies | None:
-    """Returns the rows that may repeat a constraint under this owner, or None if each firm's is sure to be its own.
+    """Returns the rows that may state the same `constraint` under `ownership`, or None if no two rows can.
 
-    Rows can only repeat it along a letter of the problem that indexes none of its variables, and that no condition
-    fixes at one element.
+    Two rows can state the same constraint only if they differ in a letter of the problem that indexes none of the
+    constraint's variables. That letter must also not be fixed at one element by a condition.
     """
     variables = {x.name for x in model.quantities_with_role("var")}
     leaves = list(_input_leaves(constraint.left - constraint.right, variables))
@@ -101,7 +104,9 @@ def _find_copies(
 
 
 class _ConstraintCopies:
-    """The rows of one owner in which a constraint reads the same cells of variables, and the same numbers.
+    """The *copies* of a row's constraint: the rows of the same owner in which it says exactly the same.
+
+    In these rows, the constraint reads the same cells of variables, and its other values are equal.
 
     Args:
         to_copy: The substitution from a row's letters to fresh ones, which run over its copies.
@@ -122,14 +127,18 @@ class _ConstraintCopies:
         self.is_repeat = all_of(ownership.is_owned, Op("!=", self._position, self._first_position))
 
     def _reduce_over_copies(self, kind: str, value: Expr, *conditions: Expr) -> Expr:
-        """Returns the "sum" or "min" of a row's value over those of its copies that meet the conditions."""
+        """Returns the sum or the minimum of `value` over those of a row's copies that meet the `conditions`.
+
+        `kind` is "sum" or "min".
+        """
         summand = substitute_indices(value, self._to_copy)
         return build_reduction(kind, self._to_copy.values(), [*self._conditions, *conditions], summand)
 
     def divide_multiplier(self, lagrangian: Expr, mass: Expr) -> Expr:
-        """Divides the multiplier in a Lagrangian by the number of copies, which makes it the owner's shadow price.
+        """Returns `lagrangian` with the constraint's multiplier divided by the number of copies.
 
-        A row counts for `mass` copies, which is the number of firms that it stands for.
+        The owner adds up its firms' Lagrangians, so the constraint then counts once, and the multiplier is the owner's
+        shadow price. Each row counts as `mass` copies, the number of identical firms that it stands for.
         """
         multiplier = self._constraint.multiplier_ref
         count = if_else(self._ownership.is_owned, self._reduce_over_copies("sum", mass), ONE)

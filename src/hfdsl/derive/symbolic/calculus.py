@@ -40,7 +40,7 @@ def if_else_form(condition: Expr, form: LinearForm[FormKey], otherwise: LinearFo
 
 
 def is_summation_letter(letter: IndexLetter) -> bool:
-    """Returns whether the letter is a generated one, as are those that `open_reduction` makes a sum run over."""
+    """Returns whether `letter` was generated to run over the terms of a sum, and not written by the user."""
     return letter.name.startswith("#")
 
 

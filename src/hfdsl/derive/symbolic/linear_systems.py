@@ -62,7 +62,7 @@ def solve_linear(
 
 
 def substitute_forms(form: LinearForm[FormKey], solution: dict[FormKey, LinearForm[FormKey]]) -> LinearForm[FormKey]:
-    """Replaces each key of `form` that `solution` has by its linear form there, and simplifies the coefficients."""
+    """Substitutes `solution`, which maps keys to linear forms, into `form`, and simplifies the coefficients."""
     terms = (scale_form(solution[key], value) if key in solution else {key: value} for key, value in form.items())
     return simplify_form(add_forms(terms))
 
@@ -75,8 +75,9 @@ def simplify_form(form: LinearForm[FormKey]) -> LinearForm[FormKey]:
 def _find_pivot(equations: Sequence[LinearForm[FormKey]], unknowns: Sequence[FormKey]) -> tuple[int, FormKey] | None:
     """Returns the (row, unknown) to pivot on, or None if Cramer's rule should be used.
 
-    A pivot is safe if no parameter value can make it zero without making the whole system singular: it is a number, or
-    the only entry of its row or column. A system with none that is too large for Cramer's rule gets its shortest entry.
+    A pivot is safe if no parameter value can make it zero without making the whole system singular. That is so if it is
+    a number, or the only entry of its row or column. If no pivot is safe and the system is too large for Cramer's rule,
+    the entry with the shortest formula is returned.
     """
     entries = [(row, key) for row, form in enumerate(equations) for key in unknowns if key in form]
     in_row, in_column = Counter(row for row, _ in entries), Counter(key for _, key in entries)
@@ -91,7 +92,10 @@ def _find_pivot(equations: Sequence[LinearForm[FormKey]], unknowns: Sequence[For
 def _solve_by_cramer(
     equations: Sequence[LinearForm[FormKey]], unknowns: Sequence[FormKey]
 ) -> dict[FormKey, LinearForm[FormKey]]:
-    """Does what `solve_linear` does, by the adjugate over the determinant, so that it divides by nothing else."""
+    """Solves the equations `form = 0` by Cramer's rule, and returns each unknown as a linear form in the other keys.
+
+    It divides by nothing but the determinant. Raises `SingularSystem` if the determinant is identically zero.
+    """
     # Each distinct entry becomes a plain symbol, which keeps SymPy from expanding it.
     symbols: dict[Expr, Expr] = {ZERO: ZERO}
     entries = [form.get(key, ZERO) for form in equations for key in unknowns]
@@ -111,7 +115,10 @@ def _solve_by_cramer(
 
 
 def divide_termwise(expr: Expr, divisor: Expr) -> Expr:
-    """Returns `expr / divisor`, divided in each term and branch, so that a leaf that may be zero cancels if it can."""
+    """Returns `expr / divisor`, with the division moved into each term of a sum and each branch of an `if`.
+
+    This lets `divisor` cancel where it is a factor: `(p * y + c * y) / y` becomes `p + c`, which is defined at `y = 0`.
+    """
     if divisor == ONE or divisor not in all_leaves(expr):
         return expr / divisor
     if expr.is_Add:
@@ -128,7 +135,10 @@ def _count_nodes(expr: Expr) -> int:
 
 @contextmanager
 def skip_factoring() -> Iterator[None]:
-    """Turns off factoring within a `with` block. That saves time on formulas that are neither shown nor solved with."""
+    """Makes `simplify_rational` skip factoring within a `with` block.
+
+    This saves time on formulas that are neither shown to the user nor part of the equations to solve.
+    """
     token = _IS_FACTORING.set(False)
     try:
         yield
@@ -193,10 +203,11 @@ def is_identically_zero(expr: Expr) -> bool:
 
 
 def _evaluate_at_random_point(expr: Expr, seed: int) -> tuple[complex, float]:
-    """Returns the expression's value, and the size of its terms before they cancel, with each leaf drawn near 1.
+    """Evaluates `expr` with each leaf set to a pseudo-random number near 1, which `seed` determines.
 
-    Values are complex, so that a negative number has a root and a log. An `if` is drawn like any other leaf, since
-    either branch may be nonzero. Raises ValueError if a power or a function gives 0, since that may be an underflow.
+    Returns the value, and the size that the value would have if no terms cancelled. Values are complex, so that a
+    negative number has a root and a log. An `if` gets a random value like any other leaf, since either branch may be
+    nonzero. Raises ValueError if a power or a function gives 0, since that may be an underflow.
     """
 
     @cache

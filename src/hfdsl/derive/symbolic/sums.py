@@ -34,7 +34,10 @@ _MAX_PERMUTED_CONDITIONS = 4
 
 
 class _SplitTerm(NamedTuple):
-    """A term `constant * varying` of a summand, which counts where `guards` hold. Only `varying` varies over it."""
+    """One term `constant * varying` of a summand, which counts only where all the `guards` hold.
+
+    `constant` reads none of the letters that the sum runs over, so it can move outside the sum.
+    """
 
     constant: Expr
     varying: Expr
@@ -47,7 +50,10 @@ def fresh_letters_for(indices: Iterable[Index]) -> dict[Index, IndexLetter]:
 
 
 def build_sum(bound: Collection[IndexLetter], conditions: Sequence[Expr], summand: Expr) -> Expr:
-    """Returns the simplified sum over the `bound` letters, where the conditions hold. With no letters it is an `if`."""
+    """Returns the simplified sum of `summand` over the `bound` letters, where the `conditions` hold.
+
+    With no letters, the result is `summand` if the conditions hold, and 0 otherwise.
+    """
     if summand == ZERO or not bound:
         return if_else(all_of(*conditions), summand, ZERO)
     constants: dict[tuple[Expr, tuple[Expr, ...]], Expr] = {}
@@ -80,9 +86,10 @@ def _split_into_terms(expr: Expr, bound: frozenset[IndexLetter]) -> list[_SplitT
 
 
 def _sum_term(term: _SplitTerm, bound: Collection[IndexLetter]) -> Expr:
-    """Returns the sum of one term over the `bound` letters, with its constant outside.
+    """Returns the sum of `term` over the `bound` letters, with `term.constant` moved outside the sum.
 
-    An indexed constant takes along the conditions that have no bound letter, since it may exist only where they hold.
+    An indexed constant may exist only where the guards hold. In that case, the guards that read no `bound` letter move
+    outside too, and become an `if` around the result.
     """
     outer = [x for x in term.guards if letters_in(x).isdisjoint(bound)] if letters_in(term.constant) else []
     inner = tuple(x for x in term.guards if x not in outer)
@@ -91,7 +98,10 @@ def _sum_term(term: _SplitTerm, bound: Collection[IndexLetter]) -> Expr:
 
 
 def _is_sum_of_shares(bound: Collection[IndexLetter], conditions: tuple[Expr, ...], summand: Expr) -> bool:
-    """Returns whether the summand is an opaque `x / sum(x)` whose denominator runs over the same elements."""
+    """Returns whether `summand` is a share that adds up to 1 over the `bound` letters where the `conditions` hold.
+
+    It must be an opaque `x / sum(x)`, whose denominator has the same letters and conditions, in any order.
+    """
     if not is_op(summand, OPAQUE) or len(conditions) > _MAX_PERMUTED_CONDITIONS:
         return False
     share = summand.operands[0]

@@ -55,9 +55,10 @@ def movable_names(problem: Maximization, model: CheckedModel) -> frozenset[str]:
 def locate_decision_maker(
     problem: Maximization, letters: Sequence[IndexLetter], model: CheckedModel
 ) -> tuple[Index, ...]:
-    """Returns the indices of the decision maker that a row of one of its constraints belongs to.
+    """Returns the indices of the decision maker of `problem` to whom one row of a constraint belongs.
 
-    `letters` are the constraint's. If sectors decide and the constraint is for each firm `f`, it is the sector of `f`.
+    `letters` are the constraint's index letters. For example, if sectors decide and the constraint holds for each firm
+    `f`, the result is the sector of `f`.
     """
     return tuple(locate_letters(problem.domain.letters, letters, model.sets).values())
 
@@ -68,7 +69,11 @@ def objective_and_constraints(problem: Maximization, model: CheckedModel) -> lis
 
 
 def problem_templates(problem: Maximization, model: CheckedModel) -> list[Expr]:
-    """Returns the objective, and both sides of each constraint and of each equation of a market that it chooses in."""
+    """Returns all the expressions that make up `problem`.
+
+    These are its objective, both sides of its constraints, and both sides of the equations of the markets it chooses
+    in.
+    """
     equations = [equation for x in find_participations(problem, model) for equation in x.market.equations]
     return [*objective_and_constraints(problem, model), *(side for x in equations for side in (x.left, x.right))]
 

@@ -53,14 +53,14 @@ class KinkSwitch:
 
     Attributes:
         problem: The name of the `maximize` that has the kink.
-        side: Times `sign`, it is 1 where the kink's test is taken to hold, -1 where it is taken to fail, and 0 where it
-            is read as written. If it is `ON_KINK` times as large, every comparison of the two values takes them to be
-            equal. A step of `floor` or `ceil` does not use it.
+        side: The parameter that overrides the kink's test. `sign * side` is 1 where the test is taken to hold, -1 where
+            it is taken to fail, and 0 where it is evaluated as written. Where `side` is `ON_KINK` times as large, every
+            comparison of the two values takes them to be equal. A step of `floor` or `ceil` does not use `side`.
         sign: 1 or -1. All comparisons of the same two values share one `side`, whichever way round they are written.
-        offset: Where it is not 0, the row sits on the kink: a constraint keeps the compared values that far apart,
-            which is next to nothing. For a step, it is the value at which the argument is kept. For a kink on a bound,
-            which leaves no room for a constraint, it is a penalty for each unit of `distance_from_bound`. That is set
-            high enough to keep the choice on its bound, where it costs nothing.
+        offset: The parameter that, where it is not 0, keeps a row on the kink. For an ordinary kink it is tiny, and a
+            constraint keeps the compared values `offset` apart. For a step, a constraint keeps the argument of `floor`
+            or `ceil` equal to `offset`. A kink on a bound leaves no room for a constraint, so there `offset` is a
+            penalty per unit of `distance_from_bound`, set high enough to keep the choice on its bound.
         distance_from_bound: If the kink lies on a choice's closed bound, as that of a fixed cost `if y > 0` does, the
             choice's distance from it. Otherwise None.
         objective_size: The size of the objective's terms, which scales that penalty.
@@ -92,7 +92,10 @@ def build_kink_switches(model: CheckedModel) -> list[KinkSwitch]:
 
 
 def _build_switch(problem: Maximization, kink: Kink, offset_name: str, model: CheckedModel) -> KinkSwitch:
-    """Returns the switch of one kink, and finds out whether that kink lies on a closed bound."""
+    """Returns the switch for one `kink` of `problem`, with an `offset` parameter that is called `offset_name`.
+
+    The kink lies on a closed bound if the gap between its test's sides is a variable's distance from that bound.
+    """
     gap, movable = comparison_gap(kink.test), movable_names(problem, model)
     distances: list[Expr] = []
     for leaf in outer_leaves(gap):
@@ -110,7 +113,10 @@ def _build_switch(problem: Maximization, kink: Kink, offset_name: str, model: Ch
 
 
 def with_kink_switches(model: CheckedModel) -> CheckedModel:
-    """Returns the model with each kink read from its switch, and with a constraint for the rows that sit on it."""
+    """Returns the model with each kink's test made to obey its switch.
+
+    Each problem also gets a constraint or a penalty, which applies to the rows that a switch keeps on a kink.
+    """
     switches = build_kink_switches(model)
     switched = _SwitchRewriter({x.side.target for x in switches}, {x.name for x in model.quantities_with_role("var")})
     quantities, problems = dict(model.quantities), {x.name: x for x in model.maximizations}
@@ -185,9 +191,9 @@ class _SwitchRewriter:
         return leaf.map_operands(self) if isinstance(leaf, Op) else leaf
 
     def _switched_comparison(self, test: Op) -> Expr:
-        """Returns the outcome that the switches dictate for the test, and the test itself where they are 0.
+        """Returns an expression for the outcome of `test`: what its switches dictate, or `test` itself if they are 0.
 
-        Two values may have two switches: one for which is the larger, and one for whether they are equal.
+        The same two values may have two switches. One says which is the larger, and the other whether they are equal.
         """
         as_written = test.map_operands(self)
         ordering = test if test.operator in ORDERINGS else Op.unsimplified(">", *test.operands)
@@ -208,10 +214,11 @@ def _canonical_letters(indices: tuple[Index, ...]) -> tuple[IndexLetter, ...]:
 
 
 def _side_parameter(test: Op) -> tuple[Ref, int]:
-    """Returns the reference to a comparison's `side` parameter, and the sign that it has where the test holds.
+    """Returns a reference to the `side` parameter of the comparison `test`, and its sign where the test holds.
 
-    The parameter must be the same in whatever letters, and whichever way round, the test is written. So it is named by
-    the least fingerprint of the gap in canonical letters, over both signs and all orders of the indices of each set.
+    `x[f] > y[f]` and `y[g] < x[g]` must get the same parameter. So the gap between the test's sides is written in
+    canonical letters, with either sign and in every order of the indices that share a set. The smallest fingerprint of
+    these spellings names the parameter.
     """
     gap = comparison_gap(test)
     indices = set(_indices_read(gap))

@@ -63,7 +63,10 @@ class Kink:
 
     @property
     def is_step(self) -> bool:
-        """Whether it is a step of `floor` or `ceil`. Its smaller side is then a whole number from the solution."""
+        """Whether the kink is a step of `floor` or `ceil`.
+
+        Its test then compares the argument with the floor of the argument's stored value from the present solution.
+        """
         return bool(names_in(self.test, STORED_VERSION))
 
     @property
@@ -73,7 +76,7 @@ class Kink:
 
     @property
     def sides(self) -> tuple[Expr, Expr]:
-        """The two things compared. The test is true where the first is the larger."""
+        """The two expressions that the test compares. For an inequality, it holds where the first is the larger."""
         left, right = self.test.operands
         return (left, right) if ">" in self.test.operator else (right, left)
 
@@ -115,7 +118,11 @@ def find_kinks(problem: Maximization, model: CheckedModel) -> list[Kink]:
 
 
 def _kinks_in_market(participation: Participation, movable: Collection[str], model: CheckedModel) -> Iterator[Kink]:
-    """Yields the kinks in a market's equations, in the letters of its rows. One that belongs to no row is left out."""
+    """Yields the kinks in the equations of the participation's market, in the letters of that market's rows.
+
+    `movable` names the variables that the decision maker can move. A kink is left out if its letters cannot all be
+    matched with indices of a row.
+    """
     rows = participation.market.rows
     for equation in participation.market.equations:
         for kink in _kinks_in(equation.left - equation.right, equation.domain, movable, model):
@@ -135,9 +142,11 @@ def _branches_meet(test: Op, value: Expr, otherwise: Expr) -> bool:
 
 
 def _kinks_in(expression: Expr, domain: Domain, movable: Collection[str], model: CheckedModel) -> Iterator[Kink]:
-    """Yields a kink for each comparison in the expression that reads a movable variable, with no decision maker yet.
+    """Yields a kink for each comparison, `floor` or `ceil` in `expression` that reads a variable in `movable`.
 
-    Its domain is `domain`, with the letters of the sums around it, and with the conditions around it that cannot move.
+    `domain` has the rows for which the expression is evaluated. A kink's domain adds the letters of the sums around it,
+    and those of the conditions around it that read no movable variable. Its `decision_maker` is left empty, for the
+    caller to fill in.
     """
     for leaf in outer_leaves(expression):
         if names_in(leaf).isdisjoint(movable):

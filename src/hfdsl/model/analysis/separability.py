@@ -14,9 +14,10 @@ Ties = Mapping[Index, Index]
 
 
 def find_matching_index(indices: Sequence[Index], wanted: Index, model: CheckedModel) -> Index | None:
-    """Returns the one among the indices and their ancestors that plays the part of `wanted`.
+    """Returns the index that corresponds to `wanted`, from among `indices` and their ancestors.
 
-    That is `wanted` itself if it is there, or else the only one of its set. With none or several, it is None.
+    This is `wanted` itself if it is among them, and otherwise the only one over the same set. The result is None if
+    there is no such index, or more than one. For the indices `(f, j)` and a wanted sector `s`, it is the sector of `f`.
     """
     candidates = [x for index in indices for x in ancestry(index, model.sets) if x.set == wanted.set]
     if wanted in candidates:
@@ -25,9 +26,11 @@ def find_matching_index(indices: Sequence[Index], wanted: Index, model: CheckedM
 
 
 def find_references(expression: Expr, variables: Collection[str], ties: Ties) -> Iterator[tuple[Ref, Ties]]:
-    """Yields each reference to one of the variables, inside operations and sums too, with the ties that hold there.
+    """Yields each reference in `expression` to one of the `variables`, with the ties that hold where it stands.
 
-    Sums are opened with fresh letters. `ties` are those of any sums around the expression itself.
+    It looks inside operations and sums, and gives each sum fresh letters. A tie maps an index inside a sum to the outer
+    index that the sum's condition makes it equal: `for g in s` ties the sector of `g` to `s`. The argument `ties` has
+    the ties of any sums around `expression`, and is `{}` if there are none.
     """
     for leaf in outer_leaves(expression):
         if names_in(leaf).isdisjoint(variables):
@@ -49,9 +52,10 @@ def find_references(expression: Expr, variables: Collection[str], ties: Ties) ->
 def is_separable_by(
     index: Index, equations: Sequence[Equation], variables: Collection[str], model: CheckedModel
 ) -> bool:
-    """Returns whether the equations fall into one independent system in the variables for each element at `index`.
+    """Returns whether the `equations` split into independent systems in the `variables`, one per value of `index`.
 
-    For a sector, each equation must belong to one sector, and read the variables in that sector alone.
+    If `index` is a sector, for example, each equation that reads the variables must belong to one sector, and read them
+    in that sector alone.
     """
     for equation in equations:
         equation_element = find_matching_index(equation.domain.letters, index, model)

@@ -27,6 +27,8 @@ class DependentVariable:
     """A `variable` that is taken as given, although `equation` makes it a function of the decision maker's `choice`.
 
     `is_price` says whether it multiplies something that the decision maker chooses.
+
+    `equation` may be the last of a chain of equations that leads from `choice` to `variable`.
     """
 
     variable: str
@@ -94,8 +96,9 @@ def _is_ref_to(expression: Expr, name: str) -> bool:
 class TakenAsGivenCheck:
     """Looks for likely mistakes in what one `maximize` takes as given. The model is as written, before derivation.
 
-    It sorts the variables into the `_chosen` ones, the `_movable` ones (those, and all of the markets that it chooses
-    in), the `_exogenous` ones (which parameters determine), and the `_given` ones: any other that the problem reads.
+    A variable is *chosen* if the problem chooses it. It is *movable* if it is chosen, or belongs to a market in which
+    the problem chooses something. It is *exogenous* if equations determine it from parameters alone. Any other variable
+    that the problem reads is *given*.
     """
 
     def __init__(self, model: CheckedModel, problem: Maximization) -> None:
@@ -148,9 +151,10 @@ class TakenAsGivenCheck:
                     causes.setdefault(link.variable, causes[link.source])
 
     def _controlled_variables(self) -> dict[str, _DecisionMaker]:
-        """Returns the decision maker of each variable that one controls directly, in that variable's own letters.
+        """Maps each variable that a decision maker controls directly to the indices of that decision maker.
 
-        These are the choices and, in a market, the quantity and also the price unless some firms are competitive.
+        The indices are in the letters that the variable is declared with. The variables are the problem's choices, the
+        quantity of each market that it chooses in, and that market's price unless some of its firms are competitive.
         """
         letters = self._problem.domain.letters
         controlled = {
@@ -164,14 +168,19 @@ class TakenAsGivenCheck:
         return {name: decision_maker for name, decision_maker in controlled.items() if decision_maker is not None}
 
     def _at_reference(self, ref: Ref, declared: tuple[Index, ...], ties: Ties) -> tuple[Index, ...]:
-        """Translates indices from the letters that a variable is declared with to those at which `ref` reads it."""
+        """Rewrites the indices `declared` from the letters of a variable's declaration to those of `ref`.
+
+        For `var y[f]` and the reference `y[g]`, `(f,)` becomes `(g,)`. The `ties` of the sums around `ref` are then
+        applied, so that inside `for g in s` the sector of `g` becomes `s`.
+        """
         to_reference = dict(zip(self._model.domain_of(ref.target).letters, ref.indices, strict=True))
         return tuple(substitute_in_index(substitute_in_index(index, to_reference), ties) for index in declared)
 
     def _in_declared_letters(self, ref: Ref, decision_maker: _DecisionMaker, ties: Ties) -> _DecisionMaker | None:
-        """Translates a decision maker's indices from where `ref` stands to the letters of its variable's declaration.
+        """Rewrites the indices `decision_maker` from the letters of `ref` to those of its variable's declaration.
 
-        Returns None if the cell that `ref` reads does not belong to that decision maker.
+        For `var y[f]` and the reference `y[g]`, `(g,)` becomes `(f,)`. `ties` equates the indices that the sums around
+        `ref` make equal. Returns None if the cell that `ref` reads does not belong to that decision maker.
         """
         letters = self._model.domain_of(ref.target).letters
         declared = tuple(index for letter in letters for index in ancestry(letter, self._model.sets))
@@ -183,10 +192,11 @@ class TakenAsGivenCheck:
     def _find_link(
         self, equation: Equation, controlled: Mapping[str, _DecisionMaker], set_elsewhere: set[str]
     ) -> _Link | None:
-        """Returns how the equation determines a variable from those that one decision maker controls, if it does.
+        """Returns how `equation` determines a variable from those that one decision maker controls, or None.
 
-        That variable must belong to the same decision maker, and not be `set_elsewhere`. Of several such, it is the one
-        that stands alone on the left.
+        `controlled` maps each variable that is known to be controlled to its decision maker. The determined variable
+        must belong to the same decision maker, and must not be in `set_elsewhere`, which names the variables that
+        something else determines. If several qualify, only one that is the equation's whole left side counts.
         """
         gap = equation.left - equation.right
         sources = sorted(names_in(gap) & controlled.keys())
@@ -223,7 +233,15 @@ class TakenAsGivenCheck:
         )
 
     def _is_likely_mistake(self, link: _Link) -> bool:
-        """Returns whether it is probably unintended that the problem takes the link's variable as given."""
+        """Returns whether it is probably unintended that the problem takes the link's variable as given.
+
+        The problem must read its own decision maker's cell of the variable. A price is suspect if there are many
+        decision makers, it is a factor of a term of the objective, and the link's equation defines it. That equation
+        must also be self-contained, unless some firms have market power.
+
+        Any other variable is not suspect if it looks like a lump-sum transfer. Otherwise it is suspect if there are
+        many decision makers, if the equation is self-contained, or if the equation defines it and it is a cost.
+        """
         name, letters = link.variable, self._problem.domain.letters
         refs = [ref_and_ties for template in self._templates for ref_and_ties in find_references(template, [name], {})]
         # The problem must read a cell that belongs to its own decision maker.
@@ -243,7 +261,11 @@ class TakenAsGivenCheck:
         return is_one_of_many or link.is_self_contained or (is_cost and is_definition)
 
     def _is_lump_sum(self, name: str) -> bool:
-        """Returns whether the variable is added in a constraint, or inside a power or log, as a rebate is."""
+        """Returns whether the variable `name` enters the problem like a lump-sum transfer, such as a rebate.
+
+        It must be a factor of an added term in a budget. A budget is a side of a constraint, or the argument of a power
+        or a log in the objective. With a single decision maker, a subtracted term counts too.
+        """
         budgets = [children(x)[0] for x in _subexpressions(self._objective) if isinstance(x, sympy.Pow | sympy.log)]
         budgets += [side for x in self._problem.constraints for side in (x.left, x.right)]
         terms = [sympy.Mul(*term) for x in budgets if x.has(sympy.Add) for term in _expanded_terms(x, name)]
@@ -253,7 +275,11 @@ class TakenAsGivenCheck:
         return any(_is_ref_to(factor, name) for term in terms for factor in sympy.Mul.make_args(term))
 
     def find_ignored_response(self) -> IgnoredResponse | None:
-        """Returns what a single planner takes as given, if one of its choices is a tax or a price that others face."""
+        """Returns the variables that a planner takes as given, although they respond to a tax or price that it sets.
+
+        A planner is a single decision maker that chooses in no market. The result is None if the problem is not a
+        planner's, or if no such variables are found.
+        """
         model, problem = self._model, self._problem
         if problem.domain.letters or self._markets:
             return None
@@ -269,7 +295,7 @@ class TakenAsGivenCheck:
         return None
 
     def _has_diminishing_value(self, name: str) -> bool:
-        """Returns whether the objective takes a log or a fractional power of the choice, as it does of consumption."""
+        """Returns whether the objective takes a log or a non-integer power of the choice `name`, as of consumption."""
         return any(
             _is_ref_to(children(x)[0], name)
             for x in _subexpressions(self._objective)
@@ -300,7 +326,7 @@ class TakenAsGivenCheck:
         return is_gross_tax or any(self._is_tax_factor(base, tax) for base, _ in powers)
 
     def _is_paid_by(self, name: str, payer: Maximization) -> bool:
-        """Returns whether the variable, as a price or a tax, multiplies something that the payer chooses."""
+        """Returns whether the variable `name`, as a price or a tax, multiplies a choice of the problem `payer`."""
         payer_choices = {x.ref.target for x in payer.choices}
         return any(
             any(_is_ref_to(factor, name) or self._is_tax_factor(factor, name) for factor in children(product))
@@ -310,7 +336,10 @@ class TakenAsGivenCheck:
         )
 
     def _connected_variables(self, name: str, templates: list[Expr]) -> set[str]:
-        """Returns the endogenous variables that a chain of these templates links to the named one, and that one."""
+        """Returns `name` and all the endogenous variables that are linked to it, directly or through others.
+
+        Two variables are linked directly if both appear in one of the `templates`.
+        """
         endogenous = self._variables - self._exogenous
         groups = [names_in(template) & endogenous for template in templates]
         connected = {name}
