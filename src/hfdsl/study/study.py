@@ -337,7 +337,11 @@ class Study(EstimationContext):
         return self._responses.evaluate(op, evaluator)
 
     def restart_from(self, economy: Economy) -> Study:
-        """Returns a copy of the study with no results yet, which begins from `economy` and runs no bootstrap."""
+        """Returns a copy of the study with no results yet, which begins from `economy`.
+
+        The copy is for one draw of a bootstrap, or one trial of a finite difference. So it runs no bootstrap, skips the
+        deviation check and its notes, and takes no warm start from a sweep.
+        """
         rerun = copy.copy(self)
         rerun._clear_results()
         rerun._is_rerun, rerun.declared = True, economy.with_solver(rerun)

@@ -44,6 +44,8 @@ CONDUCTS = {
 # Under these a firm foresees how the whole market responds. Only these take an owner after `by`, and in a continuum
 # they reduce to monopolistic conduct.
 STRATEGIC_CONDUCTS = ("cournot", "bertrand")
+# The strategic conducts under which rivals hold their prices. Under the others they hold their quantities.
+PRICE_CONDUCTS = ("bertrand",)
 # These are keywords only where the grammar expects them, and ordinary names anywhere else.
 CONTEXTUAL_WORDS = (
     "at", "by", "continuum", "count", "decimal", "encoding", "entry", "extends", "free", "from", "likelihood", "mass",

@@ -157,7 +157,7 @@ class CompiledTotal:
             terms = np.broadcast_to(block_outputs[0], block.size)
             block_outputs[0] = np.exp(terms - take_or_scalar(largest, block.rows))
             block_sums.append(segments.sum(block_outputs[0]))
-        # The largest term gives 1, so only a cell with no term above LOG_ZERO is raised to it.
+        # The largest term contributes 1, so this floor affects only cells that have no term above LOG_ZERO.
         sums = np.maximum(self._add_up(block_sums), 1)
         values[total][:] = largest + np.log(sums)
         return [1 / sums, *(array for block_outputs in outputs for array in block_outputs)]

@@ -257,6 +257,7 @@ class Economy:
         if isinstance(given, Table):
             table = self._complete_table(quantity, given, cells)
         elif given is not None or formula is None:
+            # One given value serves for all cells. With neither a value nor a formula, the cells are blank.
             table = Table(cells, np.broadcast_to(np.nan if given is None else given, cells.size))
         elif _find_recursion(quantity):
             blank = Table(cells, np.full(cells.size, np.nan))

@@ -85,7 +85,7 @@ def _quantile(values: Array, level: Array, weights: Array, is_relative: Array, g
 
     If `is_relative` is true, or some of a group's `weights` are below one, the weights are first scaled so that the
     lightest value counts once. A group gives NaN if its level is outside [0, 1], or if it has a missing value, a
-    negative weight or no weight.
+    negative weight or no weight. `is_relative` is one flag, repeated for each value.
     """
     levels = np.full(size, np.nan)
     levels[groups] = np.where((level >= 0) & (level <= 1), level, np.nan)

@@ -322,9 +322,10 @@ def _factor_quadratic(gap: Expr, expansion: Expansion) -> tuple[Expr, Expr] | No
     has_roots = Op(">", discriminant, _DOUBLE_ROOT_TOLERANCE * b**2)
     q = opaque(-(b + _plus_or_minus_one(Op(">=", b, 0)) * sympy.sqrt(discriminant)) / 2)
     leading_coefficient = if_else(Op("==", a, 0), c, a)
+    one_if_roots = opaque((1 + _plus_or_minus_one(has_roots)) / 2)
     return (
         if_else(has_roots, a, ZERO) * x - if_else(has_roots, q, -leading_coefficient),
-        opaque((1 + _plus_or_minus_one(has_roots)) / 2) * x - if_else(has_roots, c / q, -ONE),
+        one_if_roots * x - if_else(has_roots, c / q, -ONE),
     )
 
 

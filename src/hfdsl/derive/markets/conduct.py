@@ -17,15 +17,17 @@ With `by owner`, `L` is summed over the owner's rows, and those rows hold their 
 
 To add a conduct:
 
-1. List its word in `CONDUCTS` of `hfdsl.syntax.keywords`, and in `STRATEGIC_CONDUCTS` if a firm foresees how the whole
-   market responds. A conduct with an argument other than `by` also needs a rule in the grammar, and a field in the
-   `Conduct` of both the syntax tree and the checked model.
+1. List its word in `CONDUCTS` of `hfdsl.syntax.keywords`. List it in `STRATEGIC_CONDUCTS` too if a firm foresees how
+   the whole market responds, and in `PRICE_CONDUCTS` if rivals set prices. A strategic word then acts as `cournot` or
+   as `bertrand`, here and in the deviation check, until the steps below say otherwise. An argument other than `by`
+   also needs a rule in the grammar, and a field in the `Conduct` of both the syntax tree and the checked model.
 2. Name what it holds fixed in `LinearizedBlock.undetermined_error`. If it holds aggregates, also change that class's
    `variables`, `equations` and `responds`.
 3. Say what rivals hold in `NestedResponse._held_by_rivals`, for nested markets. `_eliminate_levels` sets the change in
    those variables to zero, so that is where a nonzero conjecture about rivals would enter.
 4. Say the same in `PairwiseResponse._build_equations` and `._change_held_by_rival`, for any other market.
-5. State it again in `ConductRules` of `hfdsl.deviation`, which checks solutions without this code.
+5. State it again in `ConductRules` of `hfdsl.deviation`, which checks solutions without this code. Those rules can
+   hold a rival's variable or let it respond. Rivals that follow the deviating firm would need a new kind of equation.
 
 First-order conditions, markups and second-order conditions then follow from the responses.
 """
@@ -44,7 +46,7 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Index, Op, Ref, if_else, opaque, same_element
 from hfdsl.model.ir.rewrite import build_reduction, letters_in_index, substitute_in_index, substitute_indices
 from hfdsl.model.ir.statements import HOLDS_PRICE_SUFFIX, ChoiceVariable, Conduct, Market, Maximization
-from hfdsl.syntax.keywords import STRATEGIC_CONDUCTS
+from hfdsl.syntax.keywords import PRICE_CONDUCTS, STRATEGIC_CONDUCTS
 from .block import MONOPOLISTIC, Firm, LinearizedBlock, reindex
 from .bounds import closed_bounds, is_never_zero
 from .decision_makers import MarketDecisionMakers
@@ -204,7 +206,7 @@ class MarketConduct:
         market, model = self.market, self.model
         may_be_zero = any(x.end == "lower" and x.smaller == ZERO for x in closed_bounds(market.quantity, model))
         has_rivals = self.decision_makers.problems and self.firm and not self._is_continuum
-        has_bertrand_rivals = has_rivals and conduct_condition(market, "bertrand") != FALSE
+        has_bertrand_rivals = has_rivals and conduct_condition(market, *PRICE_CONDUCTS) != FALSE
         if not may_be_zero or not has_bertrand_rivals or is_never_zero(market.quantity, market, model):
             return None
         return Ref(market.name + HOLDS_PRICE_SUFFIX, market.rows.letters)

@@ -15,6 +15,7 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import FALSE, TRUE, Expr, Index, Op, all_of, any_of, conjuncts, is_op
 from hfdsl.model.ir.rewrite import names_in, substitute_indices
 from hfdsl.model.ir.statements import Market, Maximization, Requirement
+from hfdsl.syntax.keywords import PRICE_CONDUCTS
 from .block import Firm
 from .levels import LevelSums, level_of
 from .nesting import negate
@@ -108,7 +109,7 @@ class MarketDecisionMakers:
             unclear_cases.append((self.ownerships, "several `maximize` statements could be its own"))
         if any(map(self._has_production_function, self.problems)):
             reason = f"no constraint says what a change in its `{market.quantity.target}` costs"
-            unclear_cases.append(([x for x in self.ownerships if x.word == "bertrand"], reason))
+            unclear_cases.append(([x for x in self.ownerships if x.word in PRICE_CONDUCTS], reason))
         for ownerships, reason in unclear_cases:
             if (is_passive := self._passive_condition(ownerships)) != FALSE:
                 message = (

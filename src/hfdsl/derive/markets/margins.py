@@ -16,6 +16,7 @@ from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import FALSE, ONE, TRUE, ZERO, Expr, Op, Ref, all_of, any_of, if_else, is_op
 from hfdsl.model.ir.rewrite import all_leaves, inline_references, names_in
 from hfdsl.model.ir.statements import Market, Maximization, Origin, Quantity
+from hfdsl.syntax.keywords import PRICE_CONDUCTS
 from .block import reindex
 from .conduct import MarketConduct
 from .decision_makers import MarketDecisionMakers
@@ -51,7 +52,7 @@ def _count_other_rows_sales(conduct: MarketConduct, decision_makers: MarketDecis
         applies = TRUE
     else:
         is_passive = Op("not", decision_makers.chooses)
-        ownerships = [x for x in decision_makers.ownerships if x.word == "bertrand" and is_passive != FALSE]
+        ownerships = [x for x in decision_makers.ownerships if x.word in PRICE_CONDUCTS and is_passive != FALSE]
         applies = any_of(*(all_of(x.applies, decision_makers.owner_has_row(x, is_passive)) for x in ownerships))
     if applies == FALSE:
         return ratio

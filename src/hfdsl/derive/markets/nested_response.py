@@ -25,6 +25,7 @@ from hfdsl.derive.symbolic.linear_systems import (
     substitute_forms,
 )
 from hfdsl.model.ir.nodes import ONE, ZERO, Expr, Reduce, Ref
+from hfdsl.syntax.keywords import PRICE_CONDUCTS
 from .block import LinearizedBlock, reindex
 from .levels import NestLevel, determines, level_of
 from .nesting import Nesting, NotNested
@@ -51,11 +52,11 @@ class NestedResponse:
     def __init__(self, block: LinearizedBlock, nesting: Nesting, owner: Expr | None) -> None:
         self._block, self._nesting, self._owner = block, nesting, owner
         self._sums, self._firm = nesting.level_sums, level_of(block.firm)
-        self._is_bertrand = block.conduct.word == "bertrand"
+        self._rivals_hold_prices = block.conduct.word in PRICE_CONDUCTS
         # The deviator and its owner's other rows hold their quantities, whatever rivals hold.
-        self._held_by_rivals = (block.market.price, *block.controls[1:]) if self._is_bertrand else block.controls
+        self._held_by_rivals = (block.market.price, *block.controls[1:]) if self._rivals_hold_prices else block.controls
         self._solutions: list[_LevelSolution] = []
-        if owner is not None and self._is_bertrand and block.chooses != ONE:
+        if owner is not None and self._rivals_hold_prices and block.chooses != ONE:
             # Some of the owner's rows hold their prices, and others their quantities.
             raise NotNested
         try:
@@ -70,7 +71,7 @@ class NestedResponse:
         not given the price. The market as a whole may still be solvable, though not level by level.
         """
         is_price_summed = any(self._block.market.price in x.per_term for x in self._nesting.sums.values())
-        if not self._is_bertrand or self._solutions or not is_price_summed:
+        if not self._rivals_hold_prices or self._solutions or not is_price_summed:
             return False
         try:
             self._solve_level(self._nesting.levels[0], {}, self._held_by_rivals)
@@ -205,7 +206,7 @@ class NestedResponse:
         """
         block = self._block
         responding = {name: ref for name, ref in self._nesting.refs.items() if ref not in block.controls}
-        not_held = [*responding, block.market.quantity.target] if self._is_bertrand else list(responding)
+        not_held = [*responding, block.market.quantity.target] if self._rivals_hold_prices else list(responding)
         for occurrence in differentiate_by_occurrence(objective, not_held, block.model):
             if not self._reads_own_firm(occurrence) and block.conduct.word != "monopolistic":
                 raise NotNested

@@ -92,13 +92,13 @@ class Nesting:
         another. Mappings that leave a letter as it is come first.
         """
         model = self._block.model
-        read = (x for ref in self.refs.values() for index in ref.indices for x in ancestry(index, model.sets))
-        available = list(dict.fromkeys([*letters_and_ancestors(self._block.market.rows.letters, model), *read]))
+        indices_read = (x for ref in self.refs.values() for index in ref.indices for x in ancestry(index, model.sets))
+        available = list(dict.fromkeys([*letters_and_ancestors(self._block.market.rows.letters, model), *indices_read]))
         options = [
             sorted((x for x in available if x.set == letter.set), key=lambda x: x != letter) for letter in letters
         ]
         for indices in itertools.product(*options):
-            if len(level_of(indices)) == len(indices):
+            if len(level_of(indices)) == len(indices):  # No index repeats or implies another.
                 yield dict(zip(letters, indices, strict=True))
 
     @contextmanager

@@ -128,6 +128,7 @@ class JointObjective:
             term = divide_termwise(match_occurrence(occurrence, derivative, cell, self.model, self.firm), scale)
             (within_firm if self._reads_only(self.firm, occurrence, cell) else across_firms).append(term)
         spillover: Expr = sympy.Add(*across_firms)
+        # If any objective reads another firm's cell, an owned firm uses the effect on its owner's total instead.
         values = [x.value for x in self.objectives] if self.ownerships else []
         occurrences = [x for value in values for x in differentiate_by_occurrence(value, [cell.target], self.model)]
         if not all(self._reads_only(self.firm, occurrence, cell) for occurrence in occurrences):

@@ -38,6 +38,7 @@ from hfdsl.model.ir.nodes import (
 from hfdsl.model.ir.rewrite import letters_in, letters_in_index, names_in, substitute_in_index, substitute_indices
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import IN_LEVELS, Bounds, Domain, Equation, Origin, Quantity
+from hfdsl.syntax.keywords import PRICE_CONDUCTS
 from .block import MONOPOLISTIC, Firm, LinearizedBlock
 from .owners import same_owner_conditions
 from .partials import firm_mass, letters_and_ancestors, share_of_mass
@@ -195,7 +196,7 @@ class PairwiseResponse:
         yield from (linearize(equation, of_means, TRUE) for equation in block.equations)
         for held in block.controls:
             change = mean(held) + (1 - self._share) * excess(held)
-            if held == block.market.quantity and block.conduct.word == "bertrand":
+            if held == block.market.quantity and block.conduct.word in PRICE_CONDUCTS:
                 change = if_else(self._non_rival_condition(), change, self._change_held_by_rival(held, mean))
             step = if_else(self._deviating_row_condition(held.indices), ONE, ZERO) if held == control else ZERO
             yield Equation(change, step, rows, self._origin)
@@ -217,7 +218,7 @@ class PairwiseResponse:
         price. A Bertrand rival that may sell nothing holds a mix of price and quantity, weighted by `holds_price`.
         """
         block, market = self._block, self._block.market
-        if control != market.quantity or block.conduct.word != "bertrand":
+        if control != market.quantity or block.conduct.word not in PRICE_CONDUCTS:
             return response(control)
         # With this sign, the two terms change in the same direction along the rival's own curve, and never cancel.
         sign = 1 if market.buys else -1

@@ -93,7 +93,8 @@ def _cancel_common_terms(equation: Equation) -> Equation:
 def _relax_closed_bounds(variable: Quantity) -> Quantity:
     """Returns the variable without its closed bounds, which the solver's change of variables could never reach.
 
-    A lower bound of zero or more becomes zero. The variable is then still solved for in logs, and reaches 0 as log(0).
+    A closed lower bound that is a number, and not negative, becomes zero. The variable is then still solved for in
+    logs, and reaches 0 as log(0). Any other closed bound becomes infinite, and open bounds stay.
     """
     bounds = variable.bounds
     if bounds.closed[0]:

@@ -28,6 +28,7 @@ from hfdsl.model.ir.rewrite import (
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import HOLDS_PRICE_SUFFIX, Domain, Equation, Market
 from hfdsl.support.array_types import BoolArray, FloatArray, IntArray
+from hfdsl.syntax.keywords import PRICE_CONDUCTS
 from .decision_makers import MarketBehavior, find_conduct_branches, find_separating_indices, is_traded, locate_chooser
 from .grounding import MovingCells, TapedSystemBuilder
 from .rows import DECISION_MAKER
@@ -283,8 +284,9 @@ class ConductRules:
         bounds = self._model.quantities[market.quantity.target].bounds
         may_be_zero = bounds.closed[0] and bounds.lower == 0
         is_idle = (quantities <= _ON_BOUND_TOLERANCE * quantities.max(initial=0)) & may_be_zero
-        self._hold_rows(market, rows, holds_quantity=is_same_firm | is_idle | (behavior.conduct == "cournot"))
-        if behavior.conduct == "bertrand" and market.name + HOLDS_PRICE_SUFFIX in self._economy.model.quantities:
+        rivals_hold_quantities = behavior.conduct not in PRICE_CONDUCTS
+        self._hold_rows(market, rows, holds_quantity=is_same_firm | is_idle | rivals_hold_quantities)
+        if behavior.conduct in PRICE_CONDUCTS and market.name + HOLDS_PRICE_SUFFIX in self._economy.model.quantities:
             # The solution says which idle rivals would enter at any better price, so theirs cannot get better.
             weights = rows.numbers(Ref(market.name + HOLDS_PRICE_SUFFIX, market.rows.letters))
             limited = prices.floored if market.buys else prices.capped

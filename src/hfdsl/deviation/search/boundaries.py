@@ -62,7 +62,10 @@ class BoundarySearch:
         return np.where(self._variables.is_step, np.round(point), 0)
 
     def _distances(self, point: FloatArray) -> FloatArray:
-        """Returns each variable's distance from its nearest boundary, relative to its scale, or inf if it has none."""
+        """Returns each variable's distance from its nearest boundary, relative to its scale.
+
+        It is inf for a variable with no boundary, and for sums and responses, which the search does not move itself.
+        """
         variables = self._variables
         lower = np.where(variables.lower_closed, variables.lower, -np.inf)
         lower = np.where(self._is_gap, self._nearest_kinks(point), lower)

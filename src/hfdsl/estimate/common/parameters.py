@@ -103,7 +103,8 @@ class ParameterSpace:
     def describe_furthest(self, coordinates: FloatArray, start: FloatArray) -> str:
         """Describes, for an error message, the values whose coordinates have moved furthest from `start`."""
         values = self.to_values(coordinates)
-        distances = np.abs(coordinates - start) / np.where(self.bound_counts, 1, 1 + np.abs(start))
+        # A bounded value's coordinate is a log or a logit. An unbounded one is compared with the size of its start.
+        distances = np.abs(coordinates - start) / np.where(self.bound_counts > 0, 1, 1 + np.abs(start))
         labels = [(name, x.cells, row) for name, x in self.freed.items() for row in range(x.cells.size)]
         texts = []
         for position in np.sort(np.argsort(-distances, kind="stable")[:_MAX_DESCRIBED]):

@@ -252,11 +252,12 @@ class _ExtremumEstimator:
         """Takes the first step of GMM or minimum distance, with the weighting matrix `weights`.
 
         Weights that were scaled at a distant start can be so small that the search stops short. So for smooth GMM they
-        are computed again at the optimum. While they come out far larger, the step is repeated with the weights scaled
-        up.
+        are computed again at the optimum. As long as they come out far larger, the step is repeated with the weights
+        scaled up.
         """
         optimum, initial = self._minimize(weights), np.diag(weights)
-        for _ in range(_MAX_RESCALINGS if self._block.terms and not self._problem.nonsmooth_reason else 0):
+        is_smooth_gmm = bool(self._block.terms) and not self._problem.nonsmooth_reason
+        for _ in range(_MAX_RESCALINGS if is_smooth_gmm else 0):
             fresh = np.diag(covariance.first_step_weights(optimum.linearization.point)[0])
             growth = np.where((initial > 0) & (fresh < _MAX_WEIGHT_GROWTH * initial), fresh / np.diag(weights), 1)
             if growth.max() < _RESCALING_THRESHOLD:

@@ -127,7 +127,7 @@ ExtremumProblem: TypeAlias = EstimationProblem | FiniteDifferenceProblem
 
 
 def left_inverse(basis: FloatArray) -> FloatArray:
-    """Returns a pseudoinverse of `basis`, which converts a change in the coordinates to multiples of the steps.
+    """Returns a pseudoinverse of `basis`: it writes a change in the coordinates as multiples of its columns.
 
     The rows are scaled to unit length first, so that the coordinates' units do not matter. A row of zeros in `basis`
     gives a column of exact zeros.

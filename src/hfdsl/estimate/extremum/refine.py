@@ -211,18 +211,18 @@ def _build_subproblem(
     """
     space, size = objective.problem.space, objective.problem.outputs.criterion_size
     linearization = solve_and_linearize(objective.problem, coordinates, near)
-    gradient, derivatives = objective.gradient(linearization), space.derivatives(coordinates)
+    gradient, value_derivatives = objective.gradient(linearization), space.derivatives(coordinates)
     lagrangian_gradient = gradient + linearization.jacobian[size:].T @ multipliers
-    hessian_in_coordinates = objective.hessian(linearization, 1, multipliers)
+    hessian_in_coordinates = objective.hessian(linearization, 1, multipliers)  # The objective has the weight 1.
     hessian = space.hessian_in_values(coordinates, lagrangian_gradient, hessian_in_coordinates)
     if not np.isfinite(hessian).all():
         raise SolveError("its criterion has no second derivative at the values reached")
-    jacobian = linearization.jacobian / derivatives
+    jacobian = linearization.jacobian / value_derivatives
     return _SqpSubproblem(
         linearization,
         space.to_values(coordinates),
-        gradient / derivatives,
-        lagrangian_gradient / derivatives,
+        gradient / value_derivatives,
+        lagrangian_gradient / value_derivatives,
         hessian,
         criterion_jacobian=jacobian[:size],
         constraint_jacobian=jacobian[size:],
@@ -240,9 +240,11 @@ def _find_active_bounds(problem: EstimationProblem, subproblem: _SqpSubproblem) 
     # On the way to infinity, each Newton step gains less but is longer than the last.
     diverging = np.isinf(distance) & (size > _DIVERGING_SIZE * (1 + np.abs(space.to_values(problem.start))))
     diverging &= (slope > curvature * size / _DIVERGING_STEP_RATIO) & (slope * size < _NEGLIGIBLE_CHANGE)
-    active, unreached = pressing | diverging, pressing & ~diverging & (slope * distance > _ACCEPTABLE_DECREMENT)
+    active, step_to_bound = pressing | diverging, -np.sign(gradient) * distance
+    # These are still far enough from their bounds that moving them there would improve the criterion.
+    unreached = pressing & ~diverging & (slope * distance > _ACCEPTABLE_DECREMENT)
     scales = np.where(active, 0, unit_diagonal_scales(subproblem.hessian))
-    return _ActiveBounds(active, diverging, unreached, -np.sign(gradient) * distance, scales)
+    return _ActiveBounds(active, diverging, unreached, step_to_bound, scales)
 
 
 def _find_binding(subproblem: _SqpSubproblem, bounds: _ActiveBounds, multipliers: FloatArray) -> BoolArray:

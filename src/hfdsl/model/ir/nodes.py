@@ -247,9 +247,10 @@ class Key(Leaf):
 
     @classmethod
     def of_value(cls, value: Expr) -> Key:
-        """Returns `value` disguised as the key of an index into `ANY_VALUE_SET`.
+        """Wraps `value` as an index, so that a sum or other reduction can take it as an argument.
 
-        A reduction reads from outside only through indices. This lets it take a plain value, such as `owner[f]`.
+        The arguments of a reduction must be indices. A value such as `owner[f]` belongs to no set, so it is made an
+        index into the stand-in `ANY_VALUE_SET`.
         """
         return cls._create("key", (Lookup(value, ANY_VALUE_SET),))
 

@@ -230,7 +230,7 @@ class Conduct:
     A firm follows the first branch whose `condition` it meets.
 
     Attributes:
-        word: "competitive", "monopolistic", "cournot" or "bertrand".
+        word: One of the words of `CONDUCTS`, such as "cournot".
         owner: The expression after `by`, if any. Rows in which it is equal maximize their joint profit.
     """
 

@@ -82,6 +82,7 @@ def _with_result_and_shift(
     Only the last equation shares its `origin` object with the calibration. The caller uses that to find the equation's
     rows in the compiled system.
     """
+    # Origins are compared by identity, so a copy tells the added equations from the parameter's own.
     model, origin, values = economy.model, replace(parameter.origin), economy.table(parameter.name)
     reported = Quantity(_RESULT, "var", result_domain, origin)
     shift = Quantity(_SHIFT, "var", parameter.domain, origin, ZERO)

@@ -139,12 +139,13 @@ def estimate_notes(block: Estimates, all_blocks: Sequence[Estimates]) -> Iterato
     without_errors = [
         f"{pluralize(count, 'freed value')} {status if count == 1 else status.replace('its bound', 'their bounds')}"
         for status, count in Counter(block.statuses).items()
-        if status not in ("", FAILED)
+        if status not in ("", FAILED)  # An ordinary estimate has an empty status.
     ]
     if without_errors:
         yield f"{label} leaves {' and '.join(without_errors)}, with no standard error."
     yield from (f"{label} {note}." for note in dict.fromkeys(note for fit in block.fits for note in fit.notes))
     if failures := [f"{groups.describe(group)}, {fit.failure}" for group, fit in enumerate(block.fits) if fit.failure]:
+        # Each description of a group starts with a space.
         causes = ";".join(failures[:_MAX_FAILURES_SHOWN]) + ("; ..." if len(failures) > _MAX_FAILURES_SHOWN else ".")
         yield f"{label} failed in {len(failures)} of {len(block.fits)} groups, whose values are blank:{causes}"
     is_analytic = block.estimation.has_sample and not block.is_bootstrapped
