@@ -9,7 +9,7 @@ from hfdsl.api import prepare_study
 from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import pose_problem
 from hfdsl.compile.system.casadi_export import CasadiExport
-from hfdsl.compile.system.sparse_functions import SparseFunction, lifted_constraint_terms
+from hfdsl.compile.system.sparse_functions import ExpandedFunction, SparseFunction, lifted_constraint_terms
 
 MODEL = """
 set sector[s] count 3
@@ -38,10 +38,11 @@ def test_the_newton_jacobian(system):
     close(jacobian, slopes(lambda x: system.evaluate(x).residuals, x), 1e-6, 1e-8)
 
 
-def test_the_lifted_constraints_have_the_same_residuals_and_exact_derivatives(system):
+@pytest.mark.parametrize("kind", [SparseFunction, ExpandedFunction])
+def test_the_lifted_constraints_have_the_same_residuals_and_exact_derivatives(system, kind):
     random, size = np.random.default_rng(1), system.lifted_size
     point, weights = system.evaluate(random.normal(0.3, 0.4, system.size)), random.normal(size=size)
-    constraints, z = SparseFunction(lifted_constraint_terms(system), size, size), point.lifted
+    constraints, z = kind(lifted_constraint_terms(system), size, size), point.lifted
 
     def jacobian(z):
         return constraints.jacobian_layout.matrix(constraints.jacobian(z)).toarray()

@@ -5,7 +5,7 @@ import signal
 import pytest
 from helpers import load
 
-from hfdsl.compile.system.sparse_functions import SparseFunction
+from hfdsl.compile.system.sparse_functions import ExpandedFunction
 from hfdsl.errors import SolveError
 from hfdsl.support import deadline
 
@@ -14,14 +14,14 @@ CUBIC = "var x > 0\nx + x^3 = 1000"
 
 def at_each_hessian(monkeypatch, action):
     """Runs the action whenever IPOPT asks for a Hessian. Returns a list that grows by one each time."""
-    hessian, calls = SparseFunction.hessian, []
+    hessian, calls = ExpandedFunction.hessian, []
 
     def watched(*arguments):
         calls.append(1)
         action()
         return hessian(*arguments)
 
-    monkeypatch.setattr(SparseFunction, "hessian", watched)
+    monkeypatch.setattr(ExpandedFunction, "hessian", watched)
     return calls
 
 

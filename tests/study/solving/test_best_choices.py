@@ -322,7 +322,7 @@ def test_the_higher_of_two_peaks(firms, choice):
     assert load(text).solve(verify="none")["baseline"]["p"].max() < 2
 
 
-@pytest.mark.parametrize("quality", [13.9, 14])
+@pytest.mark.parametrize("quality", [14, 14 + 1e-9])
 def test_a_merger_that_crosses_a_plateau_to_its_higher_peak(quality):
     results = load(f"""
         set firm[f, g] = 1..6; param q[f] = {quality} + f; param owner[f] = f

@@ -57,7 +57,7 @@ class BlockTerm:
         return partial_derivatives(self.block.value, self._symbols)
 
     @cached_property
-    def _symbolic_hessian(self) -> dict[tuple[int, int], Scalar]:
+    def symbolic_hessian(self) -> dict[tuple[int, int], Scalar]:
         """The nonzero second derivatives in variable slots i and j, for i >= j."""
         entries: dict[tuple[int, int], Scalar] = {}
         for j, symbol in enumerate(self._symbols):
@@ -73,7 +73,7 @@ class BlockTerm:
         A second derivative is taken with respect to two slots. Its tuple has the elements of the function's argument
         that the first slot reads, those that the second reads, and whether the two are different slots.
         """
-        return [(self.columns[i], self.columns[j], i != j) for i, j in self._symbolic_hessian]
+        return [(self.columns[i], self.columns[j], i != j) for i, j in self.symbolic_hessian]
 
     @cached_property
     def values(self) -> _BlockFunction:
@@ -88,7 +88,23 @@ class BlockTerm:
     @cached_property
     def second_partials(self) -> _BlockFunction:
         """The function that gives the unweighted second derivatives, in the order of `hessian_columns`."""
-        return self._compile([*self._symbolic_hessian.values()])
+        return self._compile([*self.symbolic_hessian.values()])
+
+    def expand(self, outputs: Sequence[Scalar], x: Scalar) -> Scalar:
+        """Writes expressions in the block's symbols out for every row, in terms of the symbolic argument `x`.
+
+        The result is one column: all rows of the first output, then all rows of the second, and so on.
+        """
+        columns = (np.broadcast_to(positions, self.size).tolist() for positions in self.columns)
+        inputs = [
+            casadi.vec(x[next(columns)]).T if slot.source else casadi.SX(slot.data).T for slot in self.block.slots
+        ]
+        return casadi.vec(self._map(outputs)(casadi.vertcat(casadi.SX(0, self.size), *inputs)).T)
+
+    def _map(self, outputs: Sequence[Scalar]) -> casadi.Function:
+        """Returns a CasADi function from the slots' values, of shape (slots, rows), to those of `outputs`."""
+        symbols = casadi.vertcat(casadi.SX(0, 1), *(slot.symbol for slot in self.block.slots))
+        return casadi.Function("block", [symbols], [casadi.densify(casadi.vertcat(*outputs))]).map(self.size)
 
     def _compile(self, outputs: Sequence[Scalar]) -> _BlockFunction:
         """Returns a function that evaluates these expressions in the block's symbols on all its rows."""
@@ -107,9 +123,7 @@ class BlockTerm:
 
     def _interpret(self, outputs: Sequence[Scalar]) -> _BlockFunction:
         """Returns a function that evaluates these expressions on all rows with CasADi's own evaluator."""
-        slots = self.block.slots
-        symbols = casadi.vertcat(casadi.SX(0, 1), *(slot.symbol for slot in slots))
-        function = casadi.Function("block", [symbols], [casadi.densify(casadi.vertcat(*outputs))]).map(self.size)
+        slots, function = self.block.slots, self._map(outputs)
         inputs = np.array([slot.data for slot in slots], float).reshape(len(slots), self.size)
         variable_inputs = [index for index, slot in enumerate(slots) if slot.source]
 
@@ -223,3 +237,60 @@ class SparseFunction:
                 # Two slots that read one variable put both of their cross terms on the diagonal.
                 runs.append(values * (weights * (1 + (i == j)) if is_mixed else weights))
         return self.hessian_layout.sum_runs(runs)
+
+
+class ExpandedFunction(SparseFunction):
+    """A `SparseFunction` whose terms are all written out in one CasADi function, for a problem with few rows.
+
+    An evaluation is then a single call. With a call for each term, Python's overhead would be most of the work.
+    """
+
+    def __init__(self, terms: Sequence[BlockTerm], height: int, width: int) -> None:
+        super().__init__(terms, height, width)
+        x, multipliers = casadi.SX.sym("x", width), casadi.SX.sym("multipliers", height)
+        values, partials, second_partials = [], [], []
+        for term in terms:
+            values.append(term.expand([term.block.value], x) * term.weights)
+            if term.columns:
+                partials += [run * term.weights for run in self._split(term, term.symbolic_partials, x)]
+            if term.symbolic_hessian:
+                weights = casadi.vec(multipliers[term.rows.tolist()]) * term.weights
+                runs = self._split(term, [*term.symbolic_hessian.values()], x)
+                for (i, j, is_mixed), run in zip(term.hessian_columns, runs, strict=True):
+                    second_partials.append(run * weights * (1.0 + (i == j) if is_mixed else 1.0))
+        self._values = self._assemble(self._value_layout, values, [x])
+        self._jacobian = self._assemble(self.jacobian_layout, partials, [x])
+        self._hessian = self._assemble(self.hessian_layout, second_partials, [x, multipliers])
+
+    @staticmethod
+    def _split(term: BlockTerm, outputs: Sequence[Scalar], x: Scalar) -> list[Scalar]:
+        """Returns a column over the term's rows for each of the `outputs`."""
+        return casadi.vertsplit(term.expand(outputs, x), term.size)
+
+    @staticmethod
+    def _assemble(layout: SparseLayout, runs: Sequence[Scalar], inputs: list[Scalar]) -> Callable[..., FloatArray]:
+        """Returns the function from values of the symbolic `inputs` to the layout's entries, which sum the `runs`."""
+        function = casadi.Function("runs", inputs, [casadi.densify(casadi.vertcat(casadi.SX(0, 1), *runs))])
+        targets = (np.broadcast_to(x, run.numel()) for x, run in zip(layout.destinations(), runs, strict=True))
+        entry_of_value = np.concatenate([np.zeros(0, int), *targets])
+
+        def evaluate(*arguments: FloatArray) -> FloatArray:
+            values = function.call([*map(casadi.DM, arguments)])[0].full().ravel()
+            return np.bincount(entry_of_value, values, len(layout.rows)).astype(float)
+
+        return evaluate
+
+    def values(self, x: FloatArray) -> FloatArray:
+        """Returns the function's value at `x`, of shape (height,)."""
+        check_time()
+        values = np.zeros(self.height)
+        values[self._value_layout.rows] = self._values(x)
+        return values
+
+    def jacobian(self, x: FloatArray) -> FloatArray:
+        """Returns the Jacobian's entries at `x`, in the order of `jacobian_layout`."""
+        return self._jacobian(x)
+
+    def hessian(self, x: FloatArray, multipliers: FloatArray) -> FloatArray:
+        """Returns the entries of the Hessian of `multipliers @ values(x)`, in the order of `hessian_layout`."""
+        return self._hessian(x, multipliers)

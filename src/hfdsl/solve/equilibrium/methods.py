@@ -18,10 +18,11 @@ _SMALL_SYSTEM_SIZE = 5000
 _CUTOFF_SPREADS = np.geomspace(0.7, 3, 40)
 # Each of those starts gets half of Newton's usual iterations, since most of them lead nowhere.
 _MAX_CUTOFF_ITERATIONS = 30
-# IPOPT is the last resort, so its iterations bound how long a model with no solution takes to fail.
+# More iterations seldom help, and they lengthen the time that a model with no solution takes to fail.
 _MAX_IPOPT_ITERATIONS = 150
-# It can need over 200 to cross a plateau, as where a logit market is saturated. A tiny system can afford them.
+# Below this many unknowns, an iteration takes about a millisecond.
 _TINY_SYSTEM_SIZE = 100
+# IPOPT can need over 200 iterations to cross a plateau, as where a logit market is saturated.
 _MAX_TINY_IPOPT_ITERATIONS = 500
 
 
@@ -100,9 +101,13 @@ def solve_by_homotopy(system: System) -> SolverOutcome:
     return Newton(system).homotopy(system.start)
 
 
-def solve_by_ipopt(system: System) -> SolverOutcome:
-    """Hands the equations to IPOPT, as the constraints of a problem with no objective."""
-    iterations = _MAX_TINY_IPOPT_ITERATIONS if system.size < _TINY_SYSTEM_SIZE else _MAX_IPOPT_ITERATIONS
+def solve_by_ipopt(system: System, is_last_resort: bool = False) -> SolverOutcome:
+    """Hands the equations to IPOPT, as the constraints of a problem with no objective.
+
+    If `is_last_resort`, no other strategy is left, and a tiny system gets more iterations.
+    """
+    is_extended = is_last_resort and system.size < _TINY_SYSTEM_SIZE
+    iterations = _MAX_TINY_IPOPT_ITERATIONS if is_extended else _MAX_IPOPT_ITERATIONS
     return IpoptRootFinder(system, iterations).solve(system.start)
 
 

@@ -222,6 +222,7 @@ class EquationSearch:
         homotopy = methods.solve_by_homotopy if newton else methods.solve_by_ipopt_homotopy
         may_start_far = newton and self._system_size <= MAX_SIZE_FOR_EXTREME_STARTS
         may_use_ipopt = self._context.solver == "auto" and self._system_size <= _MAX_IPOPT_SIZE
+        last_resort = partial(methods.solve_by_ipopt, is_last_resort=True)
 
         def finish(near: Economy | None) -> Solution | None:
             """Solves from the approximate solution `near`, directly or by a homotopy. Passes on None as a failure."""
@@ -237,7 +238,7 @@ class EquationSearch:
             ("a homotopy from all ones", bool(cold_start), lambda: self._solve_from(cold_start or start, homotopy)),
             ("starts far off", may_start_far, lambda: self._solve_from_extreme_starts(start)),
             ("scattered starts", newton, lambda: run(methods.solve_from_random_starts, no_reformulation=True)),
-            ("IPOPT", may_use_ipopt, lambda: run(methods.solve_by_ipopt, no_reformulation=True)),
+            ("IPOPT", may_use_ipopt, lambda: run(last_resort, no_reformulation=True)),
         ]
 
     def _run_strategy(self, name: str, strategy: _Strategy) -> Solution | None:

@@ -63,6 +63,8 @@ _ROOT_OPTIONS: _Options = {
 _MAX_RUNS = 4
 # Newton's homotopy gets more, since each of its attempts costs less than a run of IPOPT.
 _MAX_HOMOTOPY_ATTEMPTS = 40
+# Writing every row out symbolically takes time in proportion, which only a small system earns back.
+_MAX_EXPANDED_ROWS = 1_000
 _log = logging.getLogger(__name__)
 
 
@@ -266,10 +268,11 @@ class _FeasibilityProgram:
 
     def __init__(self, system: System) -> None:
         # This loads SciPy, which takes longer than most of the solves that need no IPOPT.
-        from hfdsl.compile.system.sparse_functions import SparseFunction, lifted_constraint_terms
+        from hfdsl.compile.system.sparse_functions import ExpandedFunction, SparseFunction, lifted_constraint_terms
 
-        size = system.lifted_size
-        self._constraints = constraints = SparseFunction(lifted_constraint_terms(system), size, size)
+        size, terms = system.lifted_size, lifted_constraint_terms(system)
+        is_small = sum(term.size for term in terms) <= _MAX_EXPANDED_ROWS
+        self._constraints = constraints = (ExpandedFunction if is_small else SparseFunction)(terms, size, size)
         # Each run is given its own start and bounds, so these only say how long they are.
         self.start = self.upper = np.zeros(size)
         self.jacobian_pattern = constraints.jacobian_layout.rows, constraints.jacobian_layout.columns
