@@ -322,9 +322,9 @@ def test_the_higher_of_two_peaks(firms, choice):
     assert load(text).solve(verify="none")["baseline"]["p"].max() < 2
 
 
-@pytest.mark.parametrize("quality", [14, 14 + 1e-9])
-def test_a_merger_that_crosses_a_plateau_to_its_higher_peak(quality):
-    results = load(f"""
+def saturated_merger(quality):
+    """A logit market that six firms saturate, and their best common price once they merge, in closed form."""
+    model = load(f"""
         set firm[f, g] = 1..6; param q[f] = {quality} + f; param owner[f] = f
         market goods {{
             var p[f], y[f] > 0; sells y[f] at p[f]; conduct bertrand by owner[f]
@@ -333,9 +333,23 @@ def test_a_merger_that_crosses_a_plateau_to_its_higher_peak(quality):
         }}
         maximize profit[f] = (p[f] - 1) * y[f] over y[f]
         scenario merged {{ owner[f] = 1 }}
-    """).solve()
-    best = 1 + (1 + lambertw(np.exp(quality + np.arange(1, 7) - 0.4 - 1).sum()).real) / 0.4
-    close(results["merged"]["p"], [best] * 6)
+    """)
+    return model, 1 + (1 + lambertw(np.exp(quality + np.arange(1, 7) - 0.4 - 1).sum()).real) / 0.4
+
+
+@pytest.mark.parametrize("quality", [14, 14 + 1e-9])
+def test_a_merger_that_crosses_a_plateau_to_its_higher_peak(quality):
+    model, best = saturated_merger(quality)
+    close(model.solve()["merged"]["p"], [best] * 6)
+
+
+@pytest.mark.filterwarnings("ignore:.*a deviation pays")
+def test_a_merger_that_stops_short_of_its_higher_peak_says_so():
+    """At this quality, rounding decides which root of the first-order conditions IPOPT reaches."""
+    model, best = saturated_merger(13.9)
+    results = model.solve()
+    is_best = np.allclose(results["merged"]["p"], best, rtol=1e-9, atol=0)
+    assert is_best != any("a deviation pays" in note for note in results.notes)
 
 
 def test_a_firm_enters_on_what_it_earns_at_its_higher_peak():
