@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from hfdsl.data.readers.sheet import load_sheet
 from hfdsl.errors import ErrorCollector, ModelError, Source, Span
-from hfdsl.model.check.declarations import check_file_options
+from hfdsl.model.check.file_options import check_file_options
 from hfdsl.model.check.includes import merge_extended_files
 from hfdsl.model.ir.reductions import REDUCTIONS
 from hfdsl.model.resolve.calls import BUILT_IN_FUNCTIONS
@@ -168,7 +168,7 @@ def _columns(node: ast.Data) -> list[str]:
     path = node.file
     with suppress(ModelError, OSError):
         if path.stat().st_size <= _MAX_TABLE_BYTES:
-            sheet = load_sheet(node.head.name, str(path), check_file_options(node))
+            sheet = load_sheet(node.head.name, str(path), check_file_options(node.options))
             return [name if name.isidentifier() else f'"{name}"' for name in map(str, sheet.frame.columns)]
     return []
 

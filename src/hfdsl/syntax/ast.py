@@ -156,11 +156,19 @@ class Declaration(Node):
 
 
 @dataclass(frozen=True)
+class FileOption(Node):
+    """An option of a data file: `decimal ","`, `header 3` or `missing "n.s.", "-"`."""
+
+    word: Name
+    values: tuple[Text | Number, ...]
+
+
+@dataclass(frozen=True)
 class Data(Declaration):
-    """`data firms = "firms.csv" decimal "," where sales > 0`. `options` holds pairs such as `decimal ","`."""
+    """`data firms = "firms.csv" decimal "," where sales > 0`."""
 
     path: Text
-    options: tuple[tuple[Name, Text], ...]
+    options: tuple[FileOption, ...]
     where: Node | None
 
     @property

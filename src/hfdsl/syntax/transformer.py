@@ -93,13 +93,13 @@ class AstBuilder:
         return tuple(node for item in items for node in (item if isinstance(item, list) else [item]))
 
     _start = _block = _heads = _names = _indices = _keys = _arguments = _expressions = _sums = _sequence
+    _file_options = _sequence
 
     def _title(self, span: Span, text: ast.Text, extends: ast.Text | None) -> ast.Title:
         return ast.Title(span, text.value, extends)
 
-    def _file_options(self, span: Span, *words_and_values: ast.Node) -> tuple[tuple[ast.Node, ast.Node], ...]:
-        """Pairs each option's word with its value, as in `decimal "," sheet "2020"`."""
-        return tuple(zip(words_and_values[::2], words_and_values[1::2], strict=True))
+    def _file_option(self, span: Span, word: ast.Name, *values: ast.Text | ast.Number) -> ast.FileOption:
+        return ast.FileOption(span, word, values)
 
     def _listed_members(self, span: Span, *keys: ast.Node) -> ast.ListedMembers:
         return ast.ListedMembers(span, keys)

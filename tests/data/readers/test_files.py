@@ -9,6 +9,7 @@ from helpers import baseline, close, load
 
 from hfdsl import ModelError
 from hfdsl.data.readers.sheet import load_sheet
+from hfdsl.model.ir.file_options import FileOptions
 
 CLEAN = pd.DataFrame({"code": ["01", "02", "NA"], "net_sales": [1234567.5, -0.25, 1200.0], "staff": [1200, 7, 30]})
 MODEL = "set firm[f] = firms.code\nparam x[f] = firms.net_sales\nparam n[f] = firms.staff"
@@ -78,6 +79,7 @@ def test_the_caret_and_spaces_of_typeset_code_and_a_word_processors_line_ends():
 
 def column(tmp_path, content, name="x", **options):
     (tmp_path / "f").write_bytes(content if isinstance(content, bytes) else content.encode())
+    options = FileOptions(**{name: (value,) if name == "missing" else value for name, value in options.items()})
     return [None if pd.isna(cell) else cell for cell in load_sheet("t", tmp_path / "f", options).column(name)]
 
 

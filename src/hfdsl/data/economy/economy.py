@@ -16,7 +16,8 @@ from hfdsl.data.evaluation.base import JoinedColumn, MemoKey
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.nonfinite import ExponentError, describe_nonfinite, find_nonfinite_subexpression
 from hfdsl.data.evaluation.row_ranges import expand_frame_memoized
-from hfdsl.data.readers.sheet import Sheet, TableSource, WideTable, load_sheet
+from hfdsl.data.readers.sheet import Sheet, TableSource, load_sheet
+from hfdsl.data.readers.wide_table import WideTable
 from hfdsl.errors import CircularDefinitionError, ModelError, pluralize, recursion_guard
 from hfdsl.model.ir.existence import existence_conditions
 from hfdsl.model.ir.model import CheckedModel

@@ -17,7 +17,8 @@ from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.indexing import identity_index, is_all_found, is_broadcast, take
 from hfdsl.data.arrays.tables import Cells, Elements, Table, describe_elements
 from hfdsl.data.arrays.values import Need, format_value, is_missing, is_number_or_missing, is_text, parse_numbers
-from hfdsl.data.readers.sheet import Sheet, WideTable
+from hfdsl.data.readers.sheet import Sheet
+from hfdsl.data.readers.wide_table import WideTable
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.nodes import ANY_VALUE_SET, Column, Expr, Index, IndexLetter, Lookup, Op, Parent, Ref, Uniform

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from hfdsl.data.arrays.values import MISSING_NUMBERS, is_missing, parse_numbers
+from hfdsl.model.ir.file_options import FileOptions
 from hfdsl.support.array_types import Array, BoolArray, FloatArray
-from .files import SavedTable
 from .numerals import cell_to_text, possible_decimal_marks, strip_accounting_format, to_python_numerals
+from .saved_table import SavedTable
 
 # `01` and very long integers are codes, which as numbers would lose digits. So is `1_2`, which Python reads as 12.
 _CODE = re.compile(r"^(?:0\d+|\d{16,}|\d+_[\d_]+)$", re.MULTILINE)
@@ -40,7 +41,7 @@ class TableConventions:
     """
 
     saved: SavedTable
-    options: Mapping[str, str]
+    options: FileOptions
 
     @cached_property
     def decimal_mark(self) -> str | None:
@@ -50,7 +51,7 @@ class TableConventions:
         decide, and the result is None if they disagree. If there is no such column, the result is `_NO_EVIDENCE`, which
         allows a point to be presumed. In a file separated by semicolons it is then None, since those often have commas.
         """
-        if declared := self.options.get("decimal"):
+        if declared := self.options.decimal:
             return declared
         frame, marks = self.saved.frame, set[str]()
         for position in range(frame.shape[1]):
@@ -65,7 +66,7 @@ class TableConventions:
     @cached_property
     def may_mark_missing_with_na(self) -> bool:
         """Returns whether some column of numbers has `NA` in it, while no option says what marks a missing cell."""
-        if "missing" in self.options:
+        if self.options.missing:
             return False
         frame = self.saved.frame
         columns = (set(_to_texts(frame.iloc[:, position])) for position in range(frame.shape[1]))
@@ -74,7 +75,7 @@ class TableConventions:
 
     def parse(self, column: pd.Series) -> Array:
         """Returns one of the table's columns as numbers or text. May raise `AmbiguousNumber`."""
-        if marker := self.options.get("missing"):
+        for marker in filter(None, self.options.missing):
             column = self._blank_out(column, marker)
         return parse_column(column, lambda: self.decimal_mark)
 

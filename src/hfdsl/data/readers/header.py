@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hfdsl.data.arrays.values import MISSING_NUMBERS
-from hfdsl.errors import ModelError
-from hfdsl.support import limits
+from hfdsl.model.ir.file_options import FileOptions
 from hfdsl.support.array_types import Array, BoolArray, IntArray
 from .numerals import cell_to_text, possible_decimal_marks
+from .saved_table import CellGrid, SavedTable
 
 # A file's layout is judged from so many lines. The header must lie in their first half, so fewer would miss one below a
 # long preamble; more would cost time on wide tables.
@@ -19,32 +19,24 @@ MAX_LINES_EXAMINED = 60
 _FOOTNOTE = re.compile(r"(?:(?:data )?sources?|notes?|data from database|last updated)\s*:|```|[#*©] ", re.IGNORECASE)
 
 
-def check_shape(row_count: int, column_count: int, path: Path) -> None:
-    """Raises `ModelError` if a table of this shape is over the limit on columns or on cells."""
-    if column_count > limits.TABLE_COLUMNS:
-        raise ModelError(f"`{path.name}` has {column_count:,} columns; the limit is {limits.TABLE_COLUMNS:,}")
-    if row_count * column_count > limits.TABLE_CELLS:
-        hint = "Save only the columns that the model reads."
-        raise ModelError(f"`{path.name}` has over {limits.TABLE_CELLS:,} cells, the limit for a table", hint=hint)
-
-
-def extract_table(cells: pd.DataFrame) -> pd.DataFrame:
-    """Returns the table within `cells`, the whole grid of a file, with its header row as the column names.
+def extract_table(grid: CellGrid, path: Path, options: FileOptions) -> SavedTable:
+    """Returns the table within the `grid` of the file at `path`, with its header row as the column names.
 
     Titles above the header, footnotes below the data, and empty rows and columns are dropped.
     """
-    values = cells.to_numpy(object)
+    values = grid.cells.to_numpy(object)
     is_filled = pd.notna(values) & (values != "")
     rows = np.flatnonzero(is_filled.any(axis=1))
     if not len(rows):
-        return pd.DataFrame()
+        return SavedTable(pd.DataFrame())
     while _ends_in_footnote(values, is_filled, rows):
         rows = rows[:-1]
     top_rows = rows[:MAX_LINES_EXAMINED]
     rows = rows[_find_header(values[top_rows], is_filled[top_rows], top_rows) :]
     columns = np.flatnonzero(is_filled[rows[0] : rows[-1] + 1].any(axis=0))
     titles = [cell_to_text(title) if pd.notna(title) else "" for title in values[rows[0], columns]]
-    return pd.DataFrame(values[np.ix_(rows[1:], columns)], columns=pd.Index(titles, dtype=object), dtype=object)
+    frame = pd.DataFrame(values[np.ix_(rows[1:], columns)], columns=pd.Index(titles, dtype=object), dtype=object)
+    return SavedTable(frame)
 
 
 def _ends_in_footnote(values: Array, is_filled: BoolArray, rows: IntArray) -> bool:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from hfdsl.errors import ModelError, quote_names, suggest
+from hfdsl.errors import ModelError
 from hfdsl.model.ir.nodes import Expr
 from hfdsl.model.ir.sets import Continuum, DataTable, FromCount, FromGrid, FromList, FromRange, FromTable, Members
 from hfdsl.model.ir.statements import Origin, Quantity
@@ -11,8 +11,7 @@ from hfdsl.model.resolve.node_checks import plain_name
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope
 from hfdsl.syntax import ast
-
-_FILE_OPTIONS = ("decimal", "encoding", "sheet", "missing")
+from .file_options import check_file_options
 
 
 def check_data_table(node: ast.Data, resolver: Resolver) -> DataTable:
@@ -20,33 +19,7 @@ def check_data_table(node: ast.Data, resolver: Resolver) -> DataTable:
     scope = Scope(filtered_table=node.head.name)
     where = resolver.resolve_fixed(node.where, scope, "a `where`") if node.where else None
     origin = Origin(node.path.span, mentions=scope.mentions)
-    return DataTable(node.head.name, str(node.file), origin, where, check_file_options(node))
-
-
-def check_file_options(node: ast.Data) -> dict[str, str]:
-    """Returns the options of a `data` line by their names. Raises for an unknown, repeated or invalid one."""
-    options: dict[str, str] = {}
-    for word, text in node.options:
-        if word.name not in _FILE_OPTIONS:
-            hint = suggest(word.name, [*_FILE_OPTIONS, "where"], f"The options are {quote_names(_FILE_OPTIONS)}.")
-            raise ModelError(f"`{word.name}` is not an option of a data file", word.span, hint)
-        if word.name in options:
-            raise ModelError(f"`{word.name}` is given twice", word.span, "Keep one.")
-        if word.name == "decimal" and text.value not in (".", ","):
-            raise ModelError("a decimal mark is a point or a comma", text.span)
-        if word.name == "encoding" and not _is_text_encoding(text.value):
-            hint = "Name one such as `cp1250`, `cp1251`, `mac_roman`, `shift_jis` or `gbk`."
-            raise ModelError(f"there is no encoding `{text.value}`", text.span, hint)
-        options[word.name] = text.value
-    return options
-
-
-def _is_text_encoding(name: str) -> bool:
-    try:
-        "a".encode(name)
-    except (LookupError, ValueError):
-        return False
-    return True
+    return DataTable(node.head.name, str(node.file), origin, where, check_file_options(node.options))
 
 
 def check_set_members(node: ast.Set, resolver: Resolver) -> Members:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from .file_options import FileOptions
 from .nodes import Expr, Index, IndexLetter, Parent
 from .statements import Origin
 
@@ -21,7 +22,7 @@ class DataTable:
     path: str
     origin: Origin
     where: Expr | None
-    options: Mapping[str, str]
+    options: FileOptions
 
 
 @dataclass(frozen=True)
