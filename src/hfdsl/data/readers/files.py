@@ -16,6 +16,8 @@ from hfdsl.model.ir.file_options import FileOptions
 from hfdsl.support import limits
 from hfdsl.support.text_files import read_bytes
 from .delimited import read_delimited
+from .formats.stata import read_stata
+from .formats.stored_values import widen_single_precision
 from .formats.workbook import read_workbook
 from .saved_table import SavedTable, check_shape
 
@@ -51,7 +53,7 @@ def _read_parquet(file: io.BytesIO, path: Path, options: FileOptions) -> SavedTa
 
     metadata = parquet.read_metadata(file)
     check_shape(metadata.num_rows, metadata.num_columns, path)
-    return SavedTable(_widen_single_precision(pd.read_parquet(file)))
+    return SavedTable(widen_single_precision(pd.read_parquet(file)))
 
 
 def _is_stata(content: bytes, path: Path) -> bool:
@@ -62,17 +64,12 @@ def _is_stata(content: bytes, path: Path) -> bool:
     return content.startswith(b"<stata_dta>") or (".dta" in path.name.lower() and b"\0" in content[:200])
 
 
-def _read_stata(file: io.BytesIO, path: Path, options: FileOptions) -> SavedTable:
-    # A year that is formatted as a date must stay a number.
-    return SavedTable(_widen_single_precision(pd.read_stata(file, convert_categoricals=False, convert_dates=False)))
-
-
 # A new format is one entry here. They are tried in order, and a file that none recognises is read as delimited text.
 BINARY_FORMATS = (
     FileFormat("Excel", lambda content, path: content.startswith(b"\xd0\xcf\x11\xe0"), _refuse_old_workbook),
     FileFormat("Excel", lambda content, path: content.startswith(_ZIP_SIGNATURE), read_workbook),
     FileFormat("Parquet", lambda content, path: content.startswith(b"PAR1") and b"\0" in content, _read_parquet),
-    FileFormat("Stata", _is_stata, _read_stata),
+    FileFormat("Stata", _is_stata, read_stata),
 )
 
 
@@ -124,16 +121,3 @@ def _check_unpacked_size(byte_count: int, path: Path) -> None:
     if byte_count > limits.DATA_BYTES:
         limit = limits.format_bytes(limits.DATA_BYTES)
         raise ModelError(f"`{path.name}` unpacks to more than {limit}, the limit for a table")
-
-
-def _widen_single_precision(frame: pd.DataFrame) -> pd.DataFrame:
-    """Converts each float32 column of `frame` to float64, in place, by way of decimal text. Returns `frame`.
-
-    Stata keeps 94.71 in single precision, where it is 94.70999908. Going through the shortest decimal text recovers the
-    94.71 that was typed.
-    """
-    for position, dtype in enumerate(frame.dtypes):
-        if str(dtype).lower() == "float32":
-            singles = frame.iloc[:, position].to_numpy("float32", na_value=float("nan"))
-            frame.isetitem(position, singles.astype(str).astype(float))
-    return frame
