@@ -10,6 +10,7 @@ import time
 from collections import Counter, defaultdict
 from pathlib import Path
 
+import numpy as np
 from stress.economies import CORNER_FAMILIES, COUNT, FIRST_CORNER, economy, family_of, strained_network
 
 OUTCOMES = ("solved", "failed", "wrong")
@@ -24,7 +25,12 @@ def main():
     parser.add_argument("--time-limit", type=float, default=300, help="seconds, after which an economy has failed")
     parser.add_argument("--keep", type=Path, help="a folder for the files of those that are not solved")
     parser.add_argument("--strained", action="store_true", help="only networks near the edge of having an equilibrium")
+    parser.add_argument(
+        "--narrow-longdouble", action="store_true", help="make np.longdouble a double, as on Windows and Apple silicon"
+    )
     options = parser.parse_args()
+    if options.narrow_longdouble:
+        np.longdouble = np.float64
     first = FIRST_CORNER * options.corners
     by_part, by_family, by_corner = (defaultdict(Counter) for _ in range(3))
     # One folder for all, so that each model is derived once.

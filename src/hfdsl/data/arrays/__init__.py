@@ -8,5 +8,7 @@ Take `param cost[f, t] for f in firm, t in year if t >= founded[f]`:
 - `Frame` lists the rows that a template is evaluated on, as one array of positions for each index letter.
 - `Need` says whether a value that is absent from such a row is an error or a blank.
 
+`extended_range` does arithmetic on the parts of a formula that are too large or too small for a double.
+
 In any array of positions or rows, -1 means "not found".
 """

@@ -98,7 +98,7 @@ def check_row_count(count: int, letter: IndexLetter) -> None:
 
 def factorize(values: Array) -> tuple[IntArray, int]:
     """Numbers the distinct values as they first appear. Returns each value's code (-1 if missing), and the count."""
-    codes, distinct = pd.factorize(values.astype(float) if values.dtype == np.longdouble else values)
+    codes, distinct = pd.factorize(values)
     return codes, len(distinct)
 
 

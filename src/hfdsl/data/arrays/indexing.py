@@ -16,6 +16,7 @@ from typing import TypeAlias
 from weakref import WeakValueDictionary
 
 import numpy as np
+import pandas as pd
 
 from hfdsl.support.array_types import Array, IntArray
 
@@ -116,12 +117,16 @@ def with_row_index(values: Array, size: int) -> IndexedValues:
 
 def segment_sum(values: Array, groups: IntArray, size: int) -> Array:
     """Returns the sum of the values in each of `size` groups. `groups` has each value's group, in any order."""
-    if values.dtype == float:
-        return np.bincount(groups, values, size).astype(float, copy=False) if size > 1 else np.full(size, values.sum())
-    # `np.bincount` would round extended precision to doubles.
-    totals = np.zeros(size, values.dtype)
-    np.add.at(totals, groups, values)
-    return totals
+    totals = np.bincount(groups, values, size) if size > 1 else np.full(size, values.sum())
+    return totals.astype(float, copy=False)
+
+
+def segment_cumsum(values: Array, groups: IntArray) -> Array:
+    """Returns, for each value, the sum of the values of its group up to and including it, leaving out any NaN.
+
+    Each group has a compensated sum of its own, so that large values in one do not swamp those of the next.
+    """
+    return pd.Series(values, dtype=float).groupby(groups, sort=False).cumsum().to_numpy()
 
 
 def segment_max(values: Array, groups: IntArray, size: int) -> Array:

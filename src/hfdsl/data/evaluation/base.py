@@ -13,6 +13,7 @@ from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
+from hfdsl.data.arrays.extended_range import narrow
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.indexing import identity_index, is_all_found, is_broadcast, take
 from hfdsl.data.arrays.tables import Cells, Elements, Table, describe_elements
@@ -118,21 +119,20 @@ class BaseEvaluator(ABC):
         economy: Supplies the sets and the stored values.
         frame: The rows to evaluate on. It binds every letter that is free in the templates.
         need: Says whether a value that is absent raises `EvaluationError` or gives a missing result.
-        precision: The type of floats, which is `np.longdouble` only on a second try after an overflow.
     """
 
-    def __init__(self, economy: EconomyView, frame: Frame, need: Need = Need.ALL, precision: type = float) -> None:
-        self.economy, self.frame, self.need, self.precision = economy, frame, need, precision
+    def __init__(self, economy: EconomyView, frame: Frame, need: Need = Need.ALL) -> None:
+        self.economy, self.frame, self.need = economy, frame, need
         self._values: dict[Expr, Array] = {}
         self._positions: dict[Index, Array] = {}
 
     @abstractmethod
     def _compute(self, expression: Expr) -> Array:
-        """Returns the values of the expression's top node, from the `operand_values` of its operands."""
+        """Returns the values of the expression's top node, from those of its operands. They may be extended."""
 
     def on(self, frame: Frame, need: Need | None = None, precision: type | None = None) -> Self:
-        """Returns an evaluator on another frame, with this one's need and precision unless others are given."""
-        return type(self)(self.economy, frame, need or self.need, precision or self.precision)
+        """Returns an evaluator on another frame, with this one's need unless one is given. `precision` is unused."""
+        return type(self)(self.economy, frame, need or self.need)
 
     def only(self, rows: IntArray) -> Self:
         """Returns an evaluator on the selected `rows` of the frame, which must be distinct and in ascending order.
@@ -156,19 +156,12 @@ class BaseEvaluator(ABC):
     def compact_values(self, expression: Expr, numeric: bool = False) -> Array:
         """Returns the value of `expression` in each row, or an array of shape () if the value cannot vary by row.
 
-        If `numeric` is true, text is parsed as numbers. After an overflow or underflow, the whole expression is
-        evaluated again in extended precision.
+        If `numeric` is true, text is parsed as numbers. Only the result is rounded to the range of a double, so a part
+        such as p^(1 - gamma) may lie far outside it.
         """
         check_time()
-        try:
-            with np.errstate(over="raise", under="raise", invalid="ignore", divide="ignore"):
-                return self.operand_numbers(expression) if numeric else self.operand_values(expression)
-        except FloatingPointError:
-            # Powers such as p^(1 - gamma) can leave the range of a double though their ratios do not.
-            extended = self.on(self.frame, precision=np.longdouble)
-            with np.errstate(all="ignore"):
-                values = extended.operand_numbers(expression) if numeric else extended.operand_values(expression)
-                return values if is_text(values) else values.astype(self.precision)
+        with np.errstate(all="ignore"):
+            return self.operand_numbers(expression) if numeric else self.operand_values(expression)
 
     def rows_where(self, condition: Expr) -> IntArray:
         """Returns the rows of the frame in which `condition` is true.
@@ -193,18 +186,29 @@ class BaseEvaluator(ABC):
         return describe_elements(sets, [self.frame.columns[letter][row] for letter in letters])
 
     def operand_values(self, expression: Expr) -> Array:
+        """Returns the text or the double that `expression` has in each row, or an array of shape () if it cannot vary.
+
+        The rules of evaluation call this for their operands, unless they can work on `extended_values`.
+        """
+        return narrow(self.extended_values(expression))
+
+    def operand_numbers(self, expression: Expr) -> Array:
+        """Returns the `operand_values` of `expression` as numbers. Non-numeric text raises `EvaluationError`."""
+        return narrow(self.extended_numbers(expression))
+
+    def extended_values(self, expression: Expr) -> Array:
         """Returns the cached value of `expression` in each row, or an array of shape () if it cannot vary by row.
 
-        The rules of evaluation call this for their operands. It does not catch an overflow, so that the outermost call
-        of `compact_values` can try the whole expression again in extended precision.
+        If a number is out of the range of a double, the result is an extended array, for use with the functions of
+        `hfdsl.data.arrays.extended_range`. NumPy's floating-point warnings are left to the caller to turn off.
         """
         if expression not in self._values:
             self._values[expression] = np.asarray(self._compute(expression)) if self.frame.size else np.zeros(0)
         return self._values[expression]
 
-    def operand_numbers(self, expression: Expr) -> Array:
-        """Returns the cached values of `expression` as numbers. Non-numeric text raises `EvaluationError`."""
-        values = self.operand_values(expression)
+    def extended_numbers(self, expression: Expr) -> Array:
+        """Returns the `extended_values` of `expression` as numbers. Non-numeric text raises `EvaluationError`."""
+        values = self.extended_values(expression)
         if not is_text(values):
             return values
         if isinstance(expression, Column):
@@ -220,7 +224,7 @@ class BaseEvaluator(ABC):
         try:
             numbers = parse_numbers(texts)
             if self.need is not Need.ALL or not np.isnan(numbers).any():
-                return numbers.astype(self.precision)
+                return numbers
             row = int(np.isnan(numbers).argmax())
         except ValueError:
             row = next(row for row, text in enumerate(texts.ravel()) if not is_number_or_missing(text))

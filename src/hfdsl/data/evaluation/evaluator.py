@@ -1,11 +1,13 @@
 """Evaluates templates, as written, on the rows of a frame."""
 
+import math
 from functools import reduce
 from typing import Generic, TypeVar
 
 import numpy as np
 import sympy
 
+from hfdsl.data.arrays import extended_range as extended
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.indexing import identity_index
 from hfdsl.data.arrays.tables import describe_elements
@@ -31,13 +33,13 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
 
     economy: EconomyT
 
-    def __init__(self, economy: EconomyT, frame: Frame, need: Need = Need.ALL, precision: type = float) -> None:
-        super().__init__(economy, frame, need, precision)
+    def __init__(self, economy: EconomyT, frame: Frame, need: Need = Need.ALL) -> None:
+        super().__init__(economy, frame, need)
 
     def _compute(self, expression: Expr) -> Array:
         if isinstance(expression, Ref | Column):
             values = self._read_stored(expression)
-            return values if is_text(values) else values.astype(self.precision, copy=False)
+            return values if is_text(values) else values.astype(float, copy=False)
         if isinstance(expression, Uniform):
             draws = self.economy.uniforms(expression)
             return draws.take(self.find_cell_rows(expression.stream, draws.cells, expression.indices))
@@ -53,11 +55,11 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
         if isinstance(expression, sympy.Pow):
             return evaluate_power(expression, self)
         if not expression.args:
-            return self.precision(float(expression) if expression.is_extended_real else np.nan)
-        operands = [self.operand_numbers(operand) for operand in children(expression)]
+            return _evaluate_constant(expression)
+        operands = [self.extended_numbers(operand) for operand in children(expression)]
         if expression.is_Add or expression.is_Mul:
-            return reduce(np.add if expression.is_Add else np.multiply, operands)
-        return {sympy.exp: np.exp, sympy.log: np.log}[expression.func](*operands)
+            return reduce(extended.add if expression.is_Add else extended.multiply, operands)
+        return {sympy.exp: extended.exp, sympy.log: extended.log}[expression.func](*operands)
 
     def _read_stored(self, leaf: Ref | Column) -> Array:
         """Returns each row's value of a quantity or a data column, or just one value if the leaf has no letter."""
@@ -97,3 +99,12 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
             raise EvaluationError(f"{sheet.source} has no row{place}", name, hint)
         place = sheet.describe_row(joined.sheet_rows.values[key_rows[row]])
         raise EvaluationError(f"`{leaf.column}` is empty in {place}", name, empty_cell_hint(leaf.column))
+
+
+def _evaluate_constant(number: Expr) -> Array:
+    """Returns the value of a constant. SymPy may have folded it out of a double's range, as in `(1e200 * x)^2`."""
+    value = float(number) if number.is_extended_real else np.nan
+    if (value == 0 or math.isinf(value)) and number.is_finite and not number.is_zero:
+        exponent = int(sympy.log(abs(sympy.Float(number)), 2))
+        return extended.combine(np.array(float(number / sympy.Float(2) ** exponent)), np.array(float(exponent)))
+    return np.array(value)

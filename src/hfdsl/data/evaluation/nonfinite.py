@@ -13,6 +13,7 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
+from hfdsl.data.arrays import extended_range as extended
 from hfdsl.data.arrays.values import Need, is_missing, is_text
 from hfdsl.model.ir.arithmetic import USE_CES_HINT
 from hfdsl.model.ir.nodes import CACHE_SIZE, OPAQUE, Expr, IndexLetter, Op, Reduce, Ref, children, is_op
@@ -185,11 +186,12 @@ def evaluate_power(power: sympy.Pow, evaluator: BaseEvaluator) -> Array:
     Raises:
         ExponentError: The evaluator has `Need.ALL`, and the divisor that is zero depends only on parameters.
     """
-    base, exponent = evaluator.operand_numbers(power.base), evaluator.operand_numbers(power.exp)
-    values = np.power(base, exponent)
-    if power.exp.is_Number or np.isfinite(exponent).all():
+    base, exponent = evaluator.extended_numbers(power.base), evaluator.extended_numbers(power.exp)
+    values = extended.power(base, exponent)
+    if power.exp.is_Number or np.isfinite(extended.unscaled(exponent)).all():
         return values
-    return np.where(np.isnan(exponent) | _find_division_by_zero(power.exp, evaluator), np.nan, values)
+    is_undefined = np.isnan(extended.unscaled(exponent)) | _find_division_by_zero(power.exp, evaluator)
+    return extended.where(is_undefined, np.array(np.nan), values)
 
 
 def check_exponents(expression: Expr, evaluator: BaseEvaluator, depends_on_unknowns: Callable[[Expr], bool]) -> None:
@@ -232,10 +234,12 @@ def _find_division_by_zero(exponent: Expr, evaluator: BaseEvaluator) -> BoolArra
 
 def _rows_with_zero_divisor(part: Subexpression) -> IntArray:
     """Returns the rows in which the part is itself a negative power of zero, which is how SymPy writes a division."""
-    power, numbers = part.expression, part.evaluator.numbers
+    power = part.expression
     if not isinstance(power, sympy.Pow):
         return np.zeros(0, int)
-    return np.flatnonzero((numbers(power.base) == 0) & (numbers(power.exp) < 0))
+    with np.errstate(all="ignore"):
+        base = extended.unscaled(part.evaluator.extended_numbers(power.base))
+    return np.flatnonzero((base == 0) & (part.evaluator.numbers(power.exp) < 0))
 
 
 def _parts_that_may_divide(part: Subexpression) -> Iterator[Subexpression]:

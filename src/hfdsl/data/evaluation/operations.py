@@ -9,6 +9,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from hfdsl.data.arrays import extended_range as extended
 from hfdsl.data.arrays.tables import Table
 from hfdsl.data.arrays.values import Need, as_same_kind, is_missing, is_text
 from hfdsl.errors import ModelError
@@ -19,6 +20,7 @@ from hfdsl.model.operators.special_functions import nodes_and_weights
 from hfdsl.model.operators.table import numpy_function
 from hfdsl.support.array_types import Array
 from .base import BaseEvaluator
+from .extended_functions import apply_function
 from .text_keys import evaluate_joint_key, evaluate_named_column
 
 # How far two Gauss rules may differ, relatively. A smooth integrand agrees to rounding, which is far less; a looser
@@ -36,11 +38,14 @@ def evaluate_operation(op: Op, evaluator: BaseEvaluator) -> Array:
     if name in RESPONSE_OPERATORS:
         return evaluator.economy.evaluate_response(op, evaluator)
     if name in EQUALITIES:
-        left, right = as_same_kind(*map(evaluator.operand_values, operands))
+        left, right = map(evaluator.extended_values, operands)
+        if is_text(left) or is_text(right):
+            left, right = as_same_kind(extended.narrow(left), extended.narrow(right))
     elif name in ORDERINGS:
-        left, right = map(evaluator.operand_numbers, operands)
+        left, right = map(evaluator.extended_numbers, operands)
     else:
-        return numpy_function(name)(*map(evaluator.operand_numbers, operands))
+        return apply_function(name, *map(evaluator.extended_numbers, operands))
+    left, right = extended.comparable(left, right)
     return np.where(is_missing(left) | is_missing(right), np.nan, numpy_function(name)(left, right))
 
 
@@ -51,15 +56,20 @@ def _evaluate_if(evaluator: BaseEvaluator, condition: Expr, value: Expr, otherwi
     where the condition is.
     """
     size = evaluator.frame.size
-    truth = np.broadcast_to(evaluator.operand_numbers(condition), size)
+    truth = np.broadcast_to(extended.unscaled(evaluator.extended_numbers(condition)), size)
     true_rows, false_rows = np.flatnonzero((truth != 0) & ~np.isnan(truth)), np.flatnonzero(truth == 0)
     if len(true_rows) == size:
-        return evaluator.operand_values(value)
+        return evaluator.extended_values(value)
     if len(false_rows) == size:
-        return evaluator.operand_values(otherwise)
-    if_true = evaluator.only(true_rows).operand_values(value)
-    if_true, if_false = as_same_kind(if_true, evaluator.only(false_rows).operand_values(otherwise))
-    result = np.full(size, None, object) if is_text(if_true) else np.full(size, np.nan, evaluator.precision)
+        return evaluator.extended_values(otherwise)
+    if_true = evaluator.only(true_rows).extended_values(value)
+    if_false = evaluator.only(false_rows).extended_values(otherwise)
+    if is_text(if_true) or is_text(if_false):
+        if_true, if_false = as_same_kind(extended.narrow(if_true), extended.narrow(if_false))
+    elif extended.is_extended(if_true) or extended.is_extended(if_false):
+        partly_filled = extended.replace_rows(np.full(size, np.nan), true_rows, if_true)
+        return extended.replace_rows(partly_filled, false_rows, if_false)
+    result = np.full(size, None, object) if is_text(if_true) else np.full(size, np.nan)
     result[true_rows], result[false_rows] = if_true, if_false
     return result
 
@@ -70,7 +80,7 @@ def _connect(connective: str, conditions: tuple[Expr, ...]) -> Expr:
 
 
 def _evaluate_not(evaluator: BaseEvaluator, condition: Expr) -> Array:
-    truth = evaluator.operand_numbers(condition)
+    truth = extended.unscaled(evaluator.extended_numbers(condition))
     return np.where(np.isnan(truth), np.nan, truth == 0)
 
 
@@ -114,8 +124,10 @@ def _evaluate_checked_integral(evaluator: BaseEvaluator, quadrature: Expr, finer
 
     Under `Need.ALL`, raises `EvaluationError` if `finer_quadrature` differs by more than the tolerance.
     """
-    values, finer = evaluator.operand_numbers(quadrature), evaluator.operand_numbers(finer_quadrature)
-    errors = np.broadcast_to(np.abs(values - finer) / (np.abs(finer) + _MIN_INTEGRAL_SCALE), evaluator.frame.size)
+    values, finer = evaluator.extended_numbers(quadrature), evaluator.extended_numbers(finer_quadrature)
+    difference = extended.add(values, extended.negative(finer))
+    scale = extended.add(extended.absolute(finer), np.array(_MIN_INTEGRAL_SCALE))
+    errors = np.broadcast_to(np.abs(extended.narrow(extended.divide(difference, scale))), evaluator.frame.size)
     if evaluator.need is Need.ALL and not np.all(errors <= _QUADRATURE_TOLERANCE):
         place = evaluator.describe(errors.argmax())
         hint = "The integral may diverge, or its integrand may turn too sharply."
@@ -161,7 +173,7 @@ _RULES: dict[str, Callable[..., Array]] = {
     "and": lambda evaluator, first, *rest: _evaluate_if(evaluator, first, _connect("and", rest), ZERO),
     "or": lambda evaluator, first, *rest: _evaluate_if(evaluator, first, ONE, _connect("or", rest)),
     "not": _evaluate_not,
-    "slack": lambda evaluator, distance, variable: evaluator.operand_numbers(distance),
+    "slack": lambda evaluator, distance, variable: evaluator.extended_numbers(distance),
     "exists": lambda evaluator, value: 1.0 - is_missing(evaluator.lenient().operand_values(value)),
     "position": lambda evaluator, key: 1.0 * evaluator.positions(key.indices[0]),
     "member": _is_member,

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hfdsl.data.arrays import extended_range as extended
 from hfdsl.data.arrays.frame import Frame, check_row_count, factorize, find_distinct_rows
 from hfdsl.data.arrays.indexing import as_identity_if_equal, identity_index, is_all_found, take
 from hfdsl.data.arrays.tables import encode_combinations
@@ -55,7 +56,7 @@ def _apply_ready_conditions(outer: BaseEvaluator, frame: Frame, conditions: list
     """Filters `frame` by each of the `conditions` in turn, up to the first that uses a letter the frame lacks.
 
     Returns the filtered frame and the conditions that were not applied. The order is kept, since one condition may
-    guard the next. `outer` supplies the economy and the precision.
+    guard the next. `outer` supplies the economy.
     """
     while conditions and letters_in(conditions[0]) <= frame.columns.keys():
         rows = outer.on(frame, Need.ALL).rows_where(conditions[0])
@@ -163,7 +164,7 @@ def evaluate_reduction(leaf: Reduce, outer: BaseEvaluator) -> Array:
     inner = outer.on(terms, Need.NONE if outer.need is Need.NONE else Need.ALL)
 
     def evaluate_operands() -> list[Array]:
-        return [np.broadcast_to(inner.operand_numbers(operand), terms.size) for operand in body.operands]
+        return [np.broadcast_to(inner.extended_numbers(operand), terms.size) for operand in body.operands]
 
     if body.kind == "rank":
         # A rank belongs to a term, not to a group. The leaf's further indices say which term each row asks about.
@@ -180,10 +181,10 @@ def evaluate_reduction(leaf: Reduce, outer: BaseEvaluator) -> Array:
         group_of_term = find_reduction_terms(outer, leaf, groups, key, body.conditions).origins
         return reduce_groups(body.kind, evaluate_operands(), group_of_term, groups.size)
 
-    totals = outer.economy.memoize(("reduction", body, key, outer.precision, inner.need), compute_totals)
+    totals = outer.economy.memoize(("reduction", body, key, inner.need), compute_totals)
     if body.kind not in ("sum", "prod") and (is_empty := np.bincount(terms.origins, minlength=groups.size) == 0).any():
         if outer.need is not Need.NONE:
             kind = "mean" if body.kind == "count" else body.kind
             raise EvaluationError(f"a `{kind}` has no elements{outer.describe(is_empty[group_of_row].argmax())}")
-        totals = np.where(is_empty, np.nan, totals)
+        totals = extended.where(is_empty, np.array(np.nan), totals)
     return totals[group_of_row] if body.outer_letters else totals[0]

@@ -43,7 +43,6 @@ def scipy_special(name: str) -> Callable[..., FloatArray]:
     def evaluate(*values: Array) -> FloatArray:
         import scipy.special
 
-        # SciPy has no versions for the extended precision that the evaluator falls back on.
         return getattr(scipy.special, name)(*(np.asarray(value, float) for value in values))
 
     return evaluate
