@@ -2,16 +2,22 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
-from hfdsl.data.arrays.values import is_text
+from hfdsl.data.arrays.frame import Frame
+from hfdsl.data.arrays.values import Need, is_text
 from hfdsl.data.economy.economy import Economy
+from hfdsl.data.evaluation.evaluator import Evaluator
+from hfdsl.data.evaluation.overflow import describe_overflow
 from hfdsl.deviation.findings import Findings, Gain
-from hfdsl.errors import pluralize, quote_names
+from hfdsl.errors import ModelError, pluralize, quote_names
 from hfdsl.estimate.common.dependencies import find_source_blocks
 from hfdsl.estimate.common.estimates import FAILED, Estimates
 from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.ir.nodes import RESPONSE_OPERATORS, is_op
+from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.solve.diagnosis.concavity import find_second_order_failures
 from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.study.preparation.checks import has_solved_values
@@ -116,17 +122,36 @@ def stale_fit_notes(fitted: Economy, baseline: VerifiedSolution) -> tuple[str, .
 
 
 def nonfinite_report_notes(economy: Economy, name: str) -> list[str]:
-    """Evaluates the report `name`, and returns a note on the cause if its value is a single NaN or infinity.
+    """Evaluates the report `name`, and returns a note on the cause if it overflows or is a single NaN or infinity.
 
-    The list is empty for any other value, and if no cause is found.
+    The list is empty if all values are finite, and if no cause is found.
     """
     values = economy.table(name).values
-    if len(values) != 1 or is_text(values) or np.isfinite(values[0]):
+    if is_text(values) or np.isfinite(values).all():
+        return []
+    if cause := _describe_overflowing_report(economy, name):
+        lacks = "has no finite value" if len(values) == 1 else "is not finite everywhere"
+        return [f"the report `{name}` {lacks}: it {cause}. Work in logarithms, or in other units."]
+    if len(values) != 1:
         return []
     from hfdsl.solve.diagnosis.impossible_values import describe_nonfinite_report
 
     cause = describe_nonfinite_report(economy.model.quantities[name], economy)
     return [f"the report `{name}` has no finite value: it {cause}."] if cause else []
+
+
+def _describe_overflowing_report(economy: Economy, name: str) -> str:
+    """Returns a phrase on the number that does not fit in a double in the report `name`, or "" if there is none."""
+    report, table = economy.model.quantities[name], economy.table(name)
+    if report.value is None:
+        return ""
+    # A response may solve the model again, which is too dear for a standard error that is merely blank.
+    has_response = any(is_op(leaf, *RESPONSE_OPERATORS) for leaf in all_leaves(report.value))
+    rows = np.flatnonzero(np.isinf(table.values) if has_response else ~np.isfinite(table.values))
+    frame = Frame.of(dict(zip(report.domain.letters, table.cells.positions, strict=True)), table.cells.size)
+    with suppress(ModelError):
+        return describe_overflow(report.value, Evaluator(economy, frame.take(rows), Need.NONE))
+    return ""
 
 
 def estimate_notes(block: Estimates, all_blocks: Sequence[Estimates]) -> Iterator[str]:
