@@ -45,7 +45,7 @@ def split(values: Array) -> tuple[FloatArray, IntArray]:
 
 
 @np.errstate(all="ignore")
-def combine(factors: FloatArray, exponents: Array) -> Array:
+def combine(factors: Array, exponents: Array) -> Array:
     """Returns `factors * 2^exponents`, for any doubles and any whole numbers. It is extended only if it has to be."""
     mantissas, shifts = np.frexp(factors)
     exponents = (exponents + shifts) * (np.isfinite(mantissas) & (mantissas != 0))
