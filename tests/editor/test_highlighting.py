@@ -6,8 +6,9 @@ from helpers import ROOT
 from pygments.token import Comment, Keyword, Name, Number, String, Text
 
 from hfdsl.editor.highlighting import HfmLexer, textmate_grammar
+from hfdsl.model.check.file_options import FILE_OPTIONS
 from hfdsl.support.resources import GRAMMAR, bundled_models
-from hfdsl.syntax.keywords import CONTEXTUAL_WORDS, RESERVED_WORDS
+from hfdsl.syntax.keywords import CONTEXTUAL_WORDS, FILE_OPTION_WORDS, RESERVED_WORDS
 
 
 def words(text, kind):
@@ -20,6 +21,10 @@ def words(text, kind):
         ("maximize u = at * y over y { y = by * 2 multiplier m }", Keyword, ["maximize", "over", "multiplier"]),
         ("report mass = count if free else setup", Keyword, ["report", "if", "else"]),
         ("estimate {\n  cluster by f; match a = 1\n}", Keyword, ["estimate", "cluster", "by", "match"]),
+        ('data d = "d" header 1, 2 text "a" years "b" keys 1', Keyword, ["data", "header", "text", "years", "keys"]),
+        ('param years "how many"; let text = 2 * keys "why"', Keyword, ["param", "let"]),
+        ('report like = missing + like "why"', Keyword, ["report"]),
+        ('set z[k] = columns(d) like "z*"', Keyword, ["set", "like"]),
         ("scenario bertrand { goods.conduct = cournot }", Keyword.Constant, ["cournot"]),
         ("demand: γ_1 = log(x2)", Name, ["γ_1", "x2"]),
         ("demand: γ_1 = log(x2)", Name.Label, ["demand"]),
@@ -41,6 +46,7 @@ def test_the_vocabulary_is_the_grammars():
     grammar = re.sub(r"//.*", "", GRAMMAR.read_text("utf-8"))
     assert set(re.search(r"\(\?:(model[\w|]+)\)", grammar)[1].split("|")) == set(RESERVED_WORDS)
     assert set(re.findall(r'"([a-z]+)"', grammar)) <= {*RESERVED_WORDS, *CONTEXTUAL_WORDS}
+    assert tuple(FILE_OPTION_WORDS) == FILE_OPTIONS
 
 
 def test_the_extension_holds_the_current_grammar():

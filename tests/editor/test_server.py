@@ -136,6 +136,9 @@ def test_definition(editor, mark, file, place):
         ("scenario s { goods.conduct = | }", {"cournot", "bertrand"}, {"gamma"}),
         ('market shop extends "|', {"base.hfm", "blocks/kimball"}, {"gamma"}),
         ("# ga|", set(), {"gamma"}),
+        ('data more = "more.csv" |', {"header", "missing", "where"}, {"gamma", "if"}),
+        ('data more = "a b.csv" header 1, 2 text "id" y|', {"years"}, {"header", "text"}),
+        ('data more = "more.csv" where ga|', {"gamma"}, {"header"}),
     ],
 )
 def test_completion_in_an_unfinished_line(editor, line, offered, left_out):

@@ -93,6 +93,22 @@ def test_printing_formatting_and_parsing_give_the_tree_back(tree, seed):
     assert len({format_source(scattered(printed(tree), seed + more, ["", " ", "   "])) for more in range(2)}) == 1
 
 
+@pytest.mark.parametrize(
+    "statement",
+    [
+        'data d = "d.zip" member "a.xlsx" header 1, 2 skip 3 missing "n.s.", "-" keys 1, "code" where years > text',
+        'set cost[k] = columns(d) like "cost*", "tax?", like',
+        "set product[j] in nest = rows(d) by (market, like)",
+        'set nest[n] in place = joint(d.market, column(d, name)) plus "other"',
+        "param flow[c, s, d, t] = io[c, s, d, t]",
+    ],
+)
+@pytest.mark.parametrize("gap", [" ", "   ", "\t"])
+def test_statements_on_data_are_formatted_back(statement, gap):
+    untidy = statement.replace(", ", ",").replace(") ", ")").replace(" ", gap).replace(",", f"{gap},")
+    assert format_source(Source("untidy.hfm", untidy)) == statement + "\n"
+
+
 def value_of(text):
     """Python's own reading, which shares nothing with the parser."""
     return eval(text.replace("^", "**"), {"a": 0.7, "b": 1.9, "exp": math.exp, "sqrt": math.sqrt, "abs": abs})

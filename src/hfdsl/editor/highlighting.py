@@ -3,7 +3,7 @@
 from pygments.lexer import RegexLexer
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Text
 
-from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL_WORDS, RESERVED_WORDS
+from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL_WORDS, FILE_OPTION_WORDS, RESERVED_WORDS
 
 _NAME = r"[^\W\d]\w*"
 _JOINING = "for|in|if|else|and|or|not|perp"
@@ -11,6 +11,8 @@ _OPERAND_FOLLOWS = rf'(?=[ \t]+(?!(?:{_JOINING})\b)[\w"(])'
 # A line inside a block, such as `cluster by f`, starts with a word of its own.
 _STARTS_CLAUSE = rf"(?=[ \t]+(?!(?:{_JOINING}|over|multiplier|within|where|mass)\b)[^\W\d])"
 _LINE_START = r"(?:^|(?<=[{;]))[ \t]*"
+# The other contextual words are common names, so they count only after the token that the grammar puts before them.
+_BEFORE_OPERAND = "|".join(word for word in CONTEXTUAL_WORDS if word not in (*FILE_OPTION_WORDS, "like"))
 
 # Each pattern reads the same in Python and in Oniguruma. The first that matches wins.
 _RULES = [
@@ -20,7 +22,9 @@ _RULES = [
     (rf"\b(?:{'|'.join(RESERVED_WORDS)})\b", Keyword, "keyword.control"),
     (rf"{_LINE_START}{_NAME}(?=[ \t]*:)", Name.Label, "entity.name.tag"),
     (rf"{_LINE_START}{_NAME}{_STARTS_CLAUSE}", Keyword, "keyword.control"),
-    (rf"\b(?:{'|'.join(CONTEXTUAL_WORDS)}){_OPERAND_FOLLOWS}", Keyword, "keyword.control"),
+    (rf"\b(?:{_BEFORE_OPERAND}){_OPERAND_FOLLOWS}", Keyword, "keyword.control"),
+    (rf'(?<=["\d])[ \t]*(?:{"|".join(FILE_OPTION_WORDS)})(?=[ \t]*"|[ \t]+\d)', Keyword, "keyword.control"),
+    (r"(?<=\))[ \t]*like\b", Keyword, "keyword.control"),
     (rf"\b(?:continuum|{'|'.join(CONDUCTS)})\b(?![.\[(]|[ \t]*[{{=])", Keyword.Constant, "constant.language"),
     (rf"{_NAME}(?=\()", Name.Function, "entity.name.function"),
     (_NAME, Name, "variable.other"),

@@ -14,14 +14,21 @@ from hfdsl.model.resolve.calls import BUILT_IN_FUNCTIONS
 from hfdsl.model.resolve.draws import DISTRIBUTIONS
 from hfdsl.support.resources import bundled_models, find_model
 from hfdsl.syntax import ast
-from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL_WORDS, RESERVED_WORDS
+from hfdsl.syntax.keywords import CONDUCTS, CONTEXTUAL_WORDS, FILE_OPTION_WORDS, RESERVED_WORDS
 from hfdsl.syntax.parser import parse_with_recovery
 from hfdsl.syntax.walk import walk
 from .copying import named_files
 
 _PATH_BEFORE = re.compile(r"((?:[^\W\d]\w*\.)*)\w*$")
 _FUNCTION, _DISTRIBUTION = "A built-in function", "A distribution: `param x ~ NAME(...)`"
-_KEYWORDS = (*RESERVED_WORDS, *CONTEXTUAL_WORDS)
+_KEYWORDS = {
+    **RESERVED_WORDS,
+    **{word: "" for word in CONTEXTUAL_WORDS if word not in FILE_OPTION_WORDS},
+    "like": '`columns(products) like "cost*"` picks columns by a pattern',
+    "start": "`start p[f] = 2 * cost[f]` offers the solver a first point",
+}
+# A `data` line up to a word that stands where an option may. Its texts have been emptied.
+_BEFORE_FILE_OPTION = re.compile(r'\s*data\s+\w+\s*=\s*""(?!.*\bwhere\s)(.*["\d])?\s+\w*')
 _MARKUP = "markup", "Price over perceived marginal revenue"
 _BUILT_IN = {
     **dict.fromkeys(BUILT_IN_FUNCTIONS, _FUNCTION),
@@ -54,8 +61,11 @@ class OutlineItem:
 _BUILT_IN_ITEMS = [
     *(OutlineItem(name, "built-in", description.replace("NAME", name)) for name, description in _BUILT_IN.items()),
     *(OutlineItem(name, "conduct", description) for name, description in CONDUCTS.items()),
-    *(OutlineItem(name, "keyword", RESERVED_WORDS.get(name, "")) for name in _KEYWORDS if name != "start"),
-    OutlineItem("start", "keyword", "`start p[f] = 2 * cost[f]` offers the solver a first point"),
+    *(OutlineItem(name, "keyword", description) for name, description in _KEYWORDS.items()),
+]
+_FILE_OPTION_ITEMS = [
+    *(OutlineItem(name, "keyword", description) for name, description in FILE_OPTION_WORDS.items()),
+    OutlineItem("where", "keyword", "`where sales > 0` keeps the rows that meet a condition"),
 ]
 
 
@@ -78,6 +88,8 @@ class Outline:
         word = re.split(r"\W", line)[-1]
         if _ends_in_comment_or_string(line) or not word:
             return None
+        if options := _file_options_at_end(line):
+            return next((item for item in options if item.name == word), None)
         if qualifiers := _qualifiers(line):
             return next((item for item in self._members(qualifiers) if item.name == word), None)
         candidates = [x for x in (*self._arguments_at(offset), *self.items, *_BUILT_IN_ITEMS) if x.name == word]
@@ -94,6 +106,8 @@ class Outline:
             return [OutlineItem(name, "file") for name in (*nearby, *bundled_models())]
         if _ends_in_comment_or_string(line):
             return []
+        if options := _file_options_at_end(line):
+            return options
         if re.search(r"\bconduct(\s+|\s*=\s*)(.*\belse\s+)?\w*$", line):
             return [item for item in _BUILT_IN_ITEMS if item.kind == "conduct"]
         if qualifiers := _qualifiers(line):
@@ -171,6 +185,13 @@ def _columns(node: ast.Data) -> list[str]:
             sheet = load_sheet(node.head.name, str(path), check_file_options(node.options))
             return [name if name.isidentifier() else f'"{name}"' for name in map(str, sheet.frame.columns)]
     return []
+
+
+def _file_options_at_end(line: str) -> list[OutlineItem]:
+    """Returns the words that may end `line` if it ends among the options of a `data` statement, and otherwise none."""
+    statement = _BEFORE_FILE_OPTION.fullmatch(re.sub(r'"[^"]*"', '""', line).rpartition(";")[2])
+    given = re.findall(r"\w+", statement[1] or "") if statement else []
+    return [item for item in _FILE_OPTION_ITEMS if statement and item.name not in given]
 
 
 def _rank(item: OutlineItem, is_called: bool) -> tuple[bool, bool]:

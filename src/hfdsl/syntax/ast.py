@@ -181,11 +181,14 @@ class Data(Declaration):
 class ColumnMembers(Node):
     """A set's elements, read from a table: `= firms.name by industry`, `= rows(firms)` or `= square(io)`.
 
-    `by` names the column that holds each element's parent.
+    Attributes:
+        patterns: The patterns in `= columns(products) like "cost*", "tax?"`.
+        by: The column that holds each element's parent, or the columns that hold the parts of its joint key.
     """
 
     source: Node
-    by: Text | None
+    patterns: tuple[Node, ...]
+    by: tuple[Text, ...]
 
 
 @dataclass(frozen=True)

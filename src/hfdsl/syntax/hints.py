@@ -33,6 +33,21 @@ _SYMBOL_SPELLINGS = {
 # Each row has a pattern to search for in the statement before the error, a pattern that must match at the error, and
 # the hint. The first row that fits is used.
 _COMMON_MISTAKES = (
+    (r"^\s*data\b.*\b(?:missing|flags)\b(?!.*\bwhere\b)", r"[-+.*:]", 'Put each mark in quotes: `missing "-99", "."`.'),
+    (r"^\s*data\b.*\b(?:header|skip|footer)\s+$", r"-",
+     "Rows are counted from 1 at the top. To leave out the last two, write `footer 2`."),
+    (r"^\s*data\b.*\b(?:header|skip|keys)\b[\s\d,]*\d\s*$", r"[-.:\d]",
+     "List each one, with commas: `header 1, 2`."),
+    (r'^\s*data\s+\w+\s*=\s*"(?!.*\bwhere\b).*[^\W\d]\s*$', r"=",
+     'An option takes no `=`: `header 2`, `sheet "Firms"`.'),
+    (r'^\s*data\s+\w+\s*=\s*"(?!.*\bwhere\b).*,\s*$', r"[^\W\d]",
+     'Commas part the values of one option, and text goes in quotes: `text "zip", "id" header 2`.'),
+    (r'^\s*data\s+\w+\s*=\s*"(?!.*\bwhere\b).*[^\W\d]\s*$', r"",
+     'An option needs a number or a text in quotes: `header 2`, `text "zip"`.'),
+    (r"^\s*data\b.*\bwhere\b", r'[^\W\d]\w*\s+["\d]', "The options of the file come before `where`."),
+    (r"^\s*set\b", r"like\b", 'Only `columns` takes a pattern: `columns(products) like "cost*"`.'),
+    (r"^\s*set\b.*\blike\b", r"[*?]", 'Put the pattern in quotes: `like "cost*"`.'),
+    (r"^\s*set\b.*\blike\b.*\*\s*$", r"[\n;]|$", 'Put the pattern in quotes: `like "cost*"`.'),
     (r"", r"```", "Leave out the lines of backticks round the model."),
     (r"[\w\])]$", r"['’′](?!\w)", "A name has no prime. Write `k_next`, or `k[t + 1]`."),
     (r"", r"['`‘’«»]", 'Text goes in straight double quotes: "like this".'),
@@ -148,6 +163,6 @@ def _expected_tokens_hint(token: str, expected: set[str], parser: Lark) -> str:
         return "An equation is written `left = right`. To continue a line, end it with an operator."
     descriptions = {
         _TERMINAL_DESCRIPTIONS.get(name) or quote_names([parser.get_terminal(name).pattern.value])
-        for name in expected - {"$END", "_DOT_CONDUCT", "_START"}
+        for name in expected - {"$END", "_DOT_CONDUCT", "_LIKE", "_START"}
     }
     return f"Expected {' or '.join(sorted(descriptions))}." if 0 < len(descriptions) <= _MAX_LISTED_TOKENS else ""

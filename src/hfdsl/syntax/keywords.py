@@ -46,8 +46,26 @@ CONDUCTS = {
 STRATEGIC_CONDUCTS = ("cournot", "bertrand")
 # The strategic conducts under which rivals hold their prices. Under the others they hold their quantities.
 PRICE_CONDUCTS = ("bertrand",)
+# The words that may follow the name of a data file. Each is a field of `hfdsl.model.ir.file_options.FileOptions`.
+FILE_OPTION_WORDS = {
+    "member": '`member "firms.csv"` picks a file in an archive, or an object in a file of R or MATLAB',
+    "sheet": '`sheet "Firms"` picks a worksheet',
+    "encoding": '`encoding "cp1251"` names the code page of the text',
+    "separator": '`separator ";"`, `separator "tab"` or `separator "space"` says what stands between the fields',
+    "header": "`header 3` or `header 3, 4` says which rows hold the titles, and `header 0` that none does",
+    "skip": "`skip 2` leaves out that row of the file, such as a row of units below the header",
+    "footer": "`footer 2` leaves out the last two rows",
+    "keys": '`keys 1, 2` or `keys "country", "sector"` says which columns name the rows of a wide table',
+    "decimal": '`decimal ","` names the decimal mark',
+    "missing": '`missing "n.s.", "-99"` lists the marks of a missing value',
+    "flags": '`flags "p", "e"` lists the marks to drop where they stand beside a number',
+    "text": '`text "zip"` keeps these columns as text',
+    "labels": '`labels "industry"` reads these columns as their value labels or dates',
+    "codes": '`codes "industry"` reads these columns as the stored numbers',
+    "years": '`years "date"` reads these columns of dates as calendar years',
+}
 # These are keywords only where the grammar expects them, and ordinary names anywhere else.
 CONTEXTUAL_WORDS = (
-    "at", "by", "continuum", "count", "decimal", "encoding", "entry", "extends", "free", "from", "likelihood", "mass",
-    "match", "missing", "moments", "multiplier", "over", "plus", "sheet", "start", "where", "within",
+    "at", "by", "continuum", "count", "entry", "extends", "free", "from", "like", "likelihood", "mass", "match",
+    "moments", "multiplier", "over", "plus", "start", "where", "within", "decimal", "encoding", "missing", "sheet",
 )  # fmt: skip

@@ -20,7 +20,6 @@ from . import ast
 _NODE_CLASSES: dict[str, Callable[..., ast.Node]] = {
     "data": ast.Data,
     "set": ast.Set,
-    "column_members": ast.ColumnMembers,
     "range_members": ast.RangeMembers,
     "counted_members": ast.CountedMembers,
     "market": ast.Market,
@@ -100,6 +99,9 @@ class AstBuilder:
 
     def _file_option(self, span: Span, word: ast.Name, *values: ast.Text | ast.Number) -> ast.FileOption:
         return ast.FileOption(span, word, values)
+
+    def _column_members(self, span: Span, source: ast.Node, patterns: ast.Nodes | None, by: _Keys) -> ast.ColumnMembers:
+        return ast.ColumnMembers(span, source, patterns or (), by or ())
 
     def _listed_members(self, span: Span, *keys: ast.Node) -> ast.ListedMembers:
         return ast.ListedMembers(span, keys)

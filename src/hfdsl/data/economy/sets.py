@@ -11,11 +11,12 @@ from hfdsl.data.evaluation.text_keys import find_defining_column, split_keys
 from hfdsl.data.readers.sheet import Sheet, empty_cell_hint
 from hfdsl.errors import ModelError, quote_names
 from hfdsl.model.ir.nodes import is_op
-from hfdsl.model.ir.sets import FromCount, FromGrid, FromList, FromRange, FromTable
+from hfdsl.model.ir.sets import FromCount, FromGrid, FromList, FromRange, FromTable, FromTitles, joint_columns
 from hfdsl.model.ir.statements import Domain, EvaluationError
 from hfdsl.support import limits
 from hfdsl.support.array_types import Array, FloatArray, IntArray
 from .joins import ROW_NUMBER_COLUMN, find_key_column
+from .title_patterns import find_titles_like
 
 # The key of the one element of a set whose column has an empty name.
 _SOLE_KEY = "all"
@@ -38,6 +39,9 @@ def find_elements(economy: EconomyView, name: str) -> Elements:
             keys = wide_table.square_keys if members.square else wide_table.columns.keys
             _check_size(name, len(keys))
             return Elements(name, keys)
+        case FromTitles():
+            patterns = split_keys(scalars, members.patterns)
+            return Elements(name, find_titles_like(economy.sheet(members.table), patterns))
         case FromRange():
             ends = members.first, members.last
             first, last = (_round_to_whole(scalars.numbers(end), "the ends of a range")[0] for end in ends)
@@ -100,6 +104,8 @@ def _elements_from_table(economy: EconomyView, name: str, members: FromTable, pa
         return Elements(name, np.array([_SOLE_KEY], object))
     row_keys = _read_keys(sheet, column or ROW_NUMBER_COLUMN, name)
     element_of_row, keys = pd.factorize(row_keys) if column else (identity_index(len(row_keys)), row_keys)
+    if parts := sheet.parts_of(column or ""):
+        _check_joint_keys_differ(sheet, parts, row_keys, element_of_row)
     if parent is None:
         return Elements(name, keys)
     parent_of_row = _find_parent_of_rows(economy, sheet, parent, members.parent_column)
@@ -114,6 +120,21 @@ def _elements_from_table(economy: EconomyView, name: str, members: FromTable, pa
     return Elements(name, keys, parents)
 
 
+def _check_joint_keys_differ(sheet: Sheet, parts: list[str], row_keys: Array, element_of_row: IntArray) -> None:
+    """Raises `ModelError` if rows that differ in the columns `parts` get one joint key, because a cell has a comma.
+
+    `row_keys` holds each row's joint key, and `element_of_row` numbers the distinct ones.
+    """
+    example_rows = np.empty(element_of_row.max() + 1, int)
+    example_rows[element_of_row] = identity_index(len(element_of_row))
+    for cells in filter(is_text, map(sheet.column, parts)):
+        if (differs := cells != cells[example_rows[element_of_row]]).any():
+            row = differs.argmax()
+            rows = f"row {sheet.row_numbers[example_rows[element_of_row[row]]]} and {sheet.describe_row(row)}"
+            message = f"duplicate key: {rows} differ, but their joint key is {format_value(row_keys[row])} in both"
+            raise ModelError(message, hint="Remove the comma from one of those cells.")
+
+
 def _find_parent_of_rows(economy: EconomyView, sheet: Sheet, parent: str, column: str | None) -> IntArray:
     """Returns, for each row of `sheet`, the position in the set `parent` of the element that the row belongs to.
 
@@ -121,12 +142,15 @@ def _find_parent_of_rows(economy: EconomyView, sheet: Sheet, parent: str, column
     column is found, or if a key is empty or is not in the set.
     """
     parent_members = economy.model.members[parent]
-    if isinstance(parent_members, FromTable) and find_defining_column(economy, parent_members) == "":
+    parent_column = find_defining_column(economy, parent_members) if isinstance(parent_members, FromTable) else None
+    if parent_column == "":
         return np.zeros(len(sheet.row_numbers), int)
     parent_elements = economy.elements(parent)
     column = column or find_key_column(economy, parent, sheet)
     if column is None:
-        hint = f"End the line with `by COLUMN`. It has {quote_names(sheet.frame.columns)}."
+        parts = joint_columns(parent_column or "")
+        by = f"({', '.join(['COLUMN'] * len(parts))})" if parts else "COLUMN"
+        hint = f"End the line with `by {by}`. It has {quote_names(sheet.frame.columns)}."
         raise ModelError(f"nothing says which {parent} each row of {sheet.source} is in", hint=hint)
     keys = _read_keys(sheet, column, parent)
     positions = parent_elements.locate(keys)
@@ -144,7 +168,9 @@ def _read_keys(sheet: Sheet, column: str, set_name: str) -> Array:
     """
     keys = sheet.row_numbers.astype(float) if column == ROW_NUMBER_COLUMN else sheet.column(column)
     if (is_blank := is_missing(keys)).any():
-        place = sheet.describe_row(is_blank.argmax())
+        row = is_blank.argmax()
+        column = next((part for part in sheet.parts_of(column) if is_missing(sheet.column(part))[row]), column)
+        place = sheet.describe_row(row)
         message = f"missing key: `{column}` is empty in {place}, so its {set_name} is not known"
         raise EvaluationError(message, f"{sheet.name}.{column}", empty_cell_hint(column))
     return keys

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from hfdsl.data.arrays.joint_keys import join_keys
 from hfdsl.data.arrays.values import as_same_kind, as_text
-from hfdsl.model.ir.nodes import Column, Expr, Key
-from hfdsl.model.ir.sets import FromTable
+from hfdsl.model.ir.nodes import Column, Expr, Key, is_op
+from hfdsl.model.ir.sets import FromTable, joint_title
 from hfdsl.model.ir.statements import Domain
 from hfdsl.support.array_types import Array, IntArray
 from .base import BaseEvaluator, EconomyView
@@ -15,11 +16,14 @@ def find_defining_column(economy: EconomyView, members: FromTable) -> str | None
     """Returns the name of the column that lists the elements of the set that `members` declares.
 
     Returns None if the elements are the table's rows. The name may come from a parameter, and the result is "" if that
-    parameter is empty or missing.
+    parameter is empty or missing. For a set from several columns it is their `joint_title`, which a sheet reads as a
+    column. A part whose name is empty is left out.
     """
     if members.column is None or isinstance(members.column, str):
         return members.column
-    return as_text(economy.evaluator(Domain()).values(members.column))[0] or ""
+    names = members.column.operands if members.is_joint and is_op(members.column, "joint") else [members.column]
+    titles = (as_text(economy.evaluator(Domain()).values(name))[0] for name in names)
+    return joint_title([title for title in titles if title])
 
 
 def split_keys(evaluator: BaseEvaluator, text: Expr) -> Array:
@@ -58,13 +62,4 @@ def evaluate_joint_key(evaluator: BaseEvaluator, first: Expr, *rest: Expr) -> Ar
 
     A row in which any of the values is missing gets None.
     """
-    codes, labels = _factorize_as_text(evaluator, first)
-    for value in rest:
-        next_codes, texts = _factorize_as_text(evaluator, value)
-        is_blank = (codes < 0) | (next_codes < 0)
-        # Texts are joined once for each distinct pair, not once for each row.
-        codes, pairs = pd.factorize(np.where(is_blank, 0, codes * len(texts) + next_codes))
-        if not is_blank.all():
-            labels = labels[pairs // len(texts)] + ", " + texts[pairs % len(texts)]
-        codes[is_blank] = -1
-    return np.append(labels, np.array([None]))[codes]
+    return join_keys([_factorize_as_text(evaluator, value) for value in (first, *rest)])

@@ -15,9 +15,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from hfdsl.data.arrays.joint_keys import join_columns
 from hfdsl.data.arrays.values import is_text
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir.file_options import FileOptions
+from hfdsl.model.ir.sets import joint_columns
 from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import Array, IntArray
 from hfdsl.support.text_files import is_garbled
@@ -56,10 +58,12 @@ class Sheet:
         """Returns the sheet's column titles that equal the name `column`.
 
         If none does, it returns those that differ only in case, spaces or punctuation. A name of one character must
-        match exactly.
+        match exactly. A title such as `joint(market, nest)` matches itself if the sheet has all those columns.
         """
         if count := self._title_counts[column]:
             return [column] * count
+        if parts := joint_columns(column):
+            return [column] if all(part in self for part in parts) else []
         if len(column) <= 1:
             # `p` and `P` are different things in a model.
             return []
@@ -79,6 +83,8 @@ class Sheet:
 
     def column(self, column: str) -> Array:
         """Returns the named column as numbers or text. Raises `EvaluationError` if it is absent or ambiguous."""
+        if column not in self.converted_columns and (parts := self.parts_of(column)):
+            self.converted_columns[column] = join_columns([self.column(part) for part in parts])
         if column not in self.converted_columns:
             try:
                 values = self.conventions.parse(self.frame[self.find_title(column)])
@@ -89,6 +95,10 @@ class Sheet:
                 self._check_text(column, set(values) - {None})
             self.converted_columns[column] = values
         return self.converted_columns[column]
+
+    def parts_of(self, column: str) -> list[str]:
+        """Returns the columns that a joint key such as `joint(market, nest)` is computed from, or else none."""
+        return [] if self._title_counts[column] else joint_columns(column)
 
     @property
     def columns_read(self) -> Mapping[str, Array]:

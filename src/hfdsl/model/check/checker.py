@@ -13,11 +13,12 @@ from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.syntax import ast
 from .blocks import check_calibrate_block, check_market, check_maximization, check_selection
 from .criteria import check_criterion
-from .declarations import check_data_table, check_quantity, check_set_members
+from .declarations import check_data_table, check_quantity
 from .estimate_block import EstimateBlock
 from .figures import check_figure
 from .includes import block_lines
 from .regress_block import check_regression
+from .set_members import check_set_members
 
 _Checked = TypeVar("_Checked")
 _Node = TypeVar("_Node", bound=ast.Node)

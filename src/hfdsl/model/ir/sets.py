@@ -1,11 +1,16 @@
 """The data tables and sets of a checked model, and the ways in which a set gets its elements."""
 
-from collections.abc import Iterable, Mapping
+import json
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from .file_options import FileOptions
 from .nodes import Expr, Index, IndexLetter, Parent
 from .statements import Origin
+
+_TITLE_PART = r'\w+|"(?:[^"\\]|\\["\\bfnrt]|\\u[0-9a-f]{4})*"'
+_JOINT_TITLE = re.compile(rf"joint\(((?:(?:{_TITLE_PART}), )+(?:{_TITLE_PART}))\)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +39,14 @@ class FromTable:
             where a parameter gives the column's name.
         parent_column: The column that names each element's parent, if the set has one.
         added: The key after `plus`, if any: one more element in each parent, such as a fringe.
+        is_joint: Whether the keys are made of several columns. `column` is then the operation `joint` of their names.
     """
 
     table: str
     column: str | Expr | None
     parent_column: str | None
     added: str | None = None
+    is_joint: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,14 @@ class FromGrid:
 
     table: str
     square: bool
+
+
+@dataclass(frozen=True)
+class FromTitles:
+    """Elements that are the column titles which fit a pattern. `patterns` is a text with commas between them."""
+
+    table: str
+    patterns: Expr
 
 
 @dataclass(frozen=True)
@@ -80,7 +95,7 @@ class Continuum:
     """A continuum of firms, which has no list of elements. They are known only by the distributions of their draws."""
 
 
-Members = FromTable | FromGrid | FromRange | FromList | FromCount | Continuum
+Members = FromTable | FromGrid | FromTitles | FromRange | FromList | FromCount | Continuum
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +111,24 @@ class IndexSet:
     def letter(self) -> IndexLetter:
         """The set's first letter, in which its mass and the counts of its children are written."""
         return IndexLetter(self.letters[0], self.name)
+
+
+def joint_title(columns: Sequence[str]) -> str:
+    """Returns the title under which a table gives the joint key of these columns, such as `joint(market, nest)`.
+
+    The title for one column is its own, and that for none is empty.
+    """
+    if len(columns) < 2:
+        return "".join(columns)
+    parts = (name if re.fullmatch(r"\w+", name) else json.dumps(name, ensure_ascii=False) for name in columns)
+    return f"joint({', '.join(parts)})"
+
+
+def joint_columns(title: str) -> list[str]:
+    """Returns the columns from which `joint_title` made this title, or none if it is an ordinary title."""
+    match = _JOINT_TITLE.fullmatch(title)
+    parts = re.findall(_TITLE_PART, match[1]) if match else []
+    return [json.loads(part, strict=False) if part.startswith('"') else part for part in parts]
 
 
 def ancestry(index: Index, sets: Mapping[str, IndexSet]) -> list[Index]:

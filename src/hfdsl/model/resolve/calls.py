@@ -131,10 +131,11 @@ class CallResolver(ExpressionResolver):
         title = self.resolve_fixed(node.arguments[1], scope, "the name of a column")
         # A letter that picks the column does not pick the row.
         row_letters = tuple(letter for letter in scope.axes if letter not in letters_in(title))
-        if scope.filtered_table or (scope.key_columns and len(scope.key_columns) != len(row_letters)):
+        by = self.namespace.key_columns_by_index(scope.key_columns, row_letters)
+        if scope.filtered_table or by is None:
             hint = "Name one key column for each index that picks a row." if scope.key_columns else "Write its name."
             raise ModelError("`column` cannot find its rows here", node.span, hint)
-        return Op("column", title, Column(table, "", row_letters, scope.key_columns))
+        return Op("column", title, Column(table, "", row_letters, by))
 
     def _resolve_after(self, node: ast.Call, scope: Scope) -> Expr:
         """Resolves `after(Y, tau = 1.1 * tau)`: the value of `Y` when the model is solved again with that change.

@@ -259,9 +259,8 @@ class ExpressionResolver(ABC):
     def _resolve_table_reference(self, node: ast.Name, scope: Scope) -> Expr:
         """Resolves a column, `firms.sales` or `firms.sales[f]`, or a cell of a wide table, `io[row, column]`."""
         table = node.path[0]
-        if len(node.path) == 1 and len(node.indices) == 2:
-            scope.mentions.setdefault(table, node.span)
-            return Op("cell", Text(table), *(self.resolve_fixed(key, scope, "a key") for key in node.indices))
+        if len(node.path) == 1 and len(node.indices) >= 2:
+            return self._resolve_cell(node, scope)
         if len(node.path) != 2:
             forms = f"Write `{table}.COLUMN`, or `{table}[ROW, COLUMN]`."
             hint = forms if node.indices else suggest(table, self.namespace.sets, forms)
@@ -271,10 +270,25 @@ class ExpressionResolver(ABC):
             indices = tuple(self.resolve_element(index, scope) for index in node.indices)
         else:
             indices = () if scope.filtered_table else scope.axes
-        if scope.key_columns and len(scope.key_columns) != len(indices):
+        if (by := self.namespace.key_columns_by_index(scope.key_columns, indices)) is None:
             named, needed = pluralize(len(scope.key_columns), "column"), pluralize(len(indices), "index", "indices")
-            raise ModelError(f"`by` names {named} for {needed}", node.span, "Name one key column for each index.")
-        return Column(table, node.path[1], indices, scope.key_columns)
+            has_joint_keys = any(self.namespace.key_width(index.set) > 1 for index in indices)
+            hint = f"Name one key column for each index{', or for each part of a joint key' * has_joint_keys}."
+            raise ModelError(f"`by` names {named} for {needed}", node.span, hint)
+        return Column(table, node.path[1], indices, by)
+
+    def _resolve_cell(self, node: ast.Name, scope: Scope) -> Expr:
+        """Resolves `io[i, j]` or `io[c, s, d, t]`. The first half of the keys names the row, the second the column."""
+        half, is_odd = divmod(len(node.indices), 2)
+        if is_odd:
+            *first, last = (key.span.text for key in node.indices)
+            message = f"of these {len(node.indices)} keys, nothing says which name the row and which the column"
+            hint = f"Group them with `joint`, as in `{node.name}[joint({', '.join(first)}), {last}]`."
+            raise ModelError(message, node.span, hint)
+        scope.mentions.setdefault(node.name, node.span)
+        keys = [self.resolve_fixed(key, scope, "a key") for key in node.indices]
+        row, column = keys if half == 1 else (Op("joint", *keys[:half]), Op("joint", *keys[half:]))
+        return Op("cell", Text(node.name), row, column)
 
     def _resolve_estimate_statistic(self, node: ast.Name, scope: Scope) -> Expr:
         """Resolves a statistic of an estimate, such as `fit.log_likelihood[s]`.

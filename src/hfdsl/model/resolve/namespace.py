@@ -4,12 +4,13 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import accumulate, pairwise
 from types import UnionType
 from typing import TypeVar
 
 from hfdsl.errors import ErrorCollector, ModelError, Span, quote_names, suggest
 from hfdsl.model.ir.nodes import Index, IndexLetter
-from hfdsl.model.ir.sets import IndexSet, locate_letters
+from hfdsl.model.ir.sets import IndexSet, joint_title, locate_letters
 from hfdsl.model.ir.statements import Origin
 from hfdsl.syntax import ast
 from hfdsl.syntax.hints import PER_ELEMENT_HINT
@@ -166,6 +167,26 @@ class Namespace:
         """Tells whether the set is declared with `continuum`."""
         node = self.declared[set_name]
         return isinstance(node, ast.Set) and isinstance(node.members, ast.CountedMembers) and node.members.count is None
+
+    def key_width(self, set_name: str) -> int:
+        """Returns how many columns the set's keys are made of: one, unless it is declared by `joint`."""
+        match self.declared[set_name]:
+            case ast.Set(members=ast.ColumnMembers(source=ast.Call() as call)) if call.function.name == "joint":
+                return len(call.arguments)
+        return 1
+
+    def key_columns_by_index(self, columns: Sequence[str], indices: Sequence[Index]) -> tuple[str, ...] | None:
+        """Shares out the `columns` after a `by` among the `indices`, and returns a title for each index.
+
+        Either each index takes one column, or each takes as many as its set's keys are made of. Returns None if neither
+        way fits, and no titles if there are no `columns`.
+        """
+        if len(columns) in (0, len(indices)):
+            return tuple(columns)
+        ends = list(accumulate((self.key_width(index.set) for index in indices), initial=0))
+        if ends[-1] != len(columns):
+            return None
+        return tuple(joint_title(columns[start:end]) for start, end in pairwise(ends))
 
     def is_declared_as(self, name: str, kind: type | UnionType) -> bool:
         """Tells whether a statement of this class, such as `ast.Parameter`, declares the name."""

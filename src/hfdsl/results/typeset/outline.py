@@ -292,7 +292,9 @@ class _StatementTypesetter:
             case ast.CountedMembers():
                 count = self._optional_clause(", with count ", members.count) or [prose(", a continuum")]
                 return [*count, *self._optional_clause(" of mass ", members.mass)]
-        return [prose(", from "), formula(members.source if isinstance(members, ast.ColumnMembers) else members)]
+        assert isinstance(members, ast.ColumnMembers)
+        patterns = [prose(" like "), formula.comma_list(members.patterns)] if members.patterns else []
+        return [prose(", from "), formula(members.source), *patterns]
 
     def _bounds(self, interval: ast.Interval | None) -> MathBox:
         """Sets what follows a bounded name: `> a`, `≤ b` or `∈ (a, b]`. It is empty if there is no interval."""
