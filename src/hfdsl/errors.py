@@ -256,6 +256,14 @@ def quote_names(names: Iterable[object], limit: int = 12) -> str:
     return ", ".join(quoted[:limit]) + more if quoted else "none"
 
 
+def quote_keys(keys: Iterable[object], limit: int = 3) -> str:
+    """Returns the first `limit` keys as a model would write them, with text in quotes, and a count of the rest."""
+    keys = list(keys)
+    shown = ", ".join(f'"{key}"' if isinstance(key, str) else f"{key:.15g}" for key in keys[:limit])
+    more = f" and {len(keys) - limit:,} more" if len(keys) > limit else ""
+    return shown + more if keys else "none"
+
+
 def pluralize(count: int, noun: str, plural: str = "") -> str:
     """Returns the count followed by the noun, in the plural unless the count is 1."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

@@ -4,13 +4,16 @@ import casadi
 
 from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import pose_problem
+from hfdsl.data.economy.accounts import TableAccount, account_for_tables
 from hfdsl.errors import ModelError, error_context
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.nodes import Ref
 from hfdsl.model.ir.rewrite import all_leaves
+from hfdsl.model.ir.traversal import leaves_by_statement
 from hfdsl.solve.diagnosis.diagnose import Diagnosis
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth_calibration
 from .study import Study
+from .warnings.input_warnings import model_notes
 from .warnings.result_warnings import pairwise_market_notes
 
 
@@ -18,8 +21,8 @@ def check_without_solving(study: Study) -> None:
     """Raises ModelError for the faults that show without solving, such as absent cells and missing values.
 
     If the first fitting block is a smooth calibration, its equations are compiled. Otherwise the baseline's are. Each
-    scenario's changes are also applied, unless they might read a solved or fitted value. Warnings about slow markets
-    are added to `study.notes`.
+    scenario's changes are also applied, unless they might read a solved or fitted value. Notes on the model and its
+    data are added to `study.notes`.
     """
     economy, blocks = study.declared, study.declared.model.calibrations
     calibration = next((x for x in blocks[:1] if x in study.fitted_sizes and is_smooth_calibration(economy, x)), None)
@@ -30,6 +33,7 @@ def check_without_solving(study: Study) -> None:
         diagnosis = Diagnosis(problem, economy, calibration.origin.label if calibration else "the baseline")
         if error := diagnosis.evident_failure():
             raise ModelError(error.message, error.span, error.hint)
+    study.notes.extend(model_notes(economy, study.scenarios[BASELINE].model, ()))
     study.notes.extend(pairwise_market_notes(economy))
     economies = {BASELINE: economy}
     for scenario in study.scenarios.values():
@@ -39,6 +43,11 @@ def check_without_solving(study: Study) -> None:
         if scenario.parent in economies and not needs_solution:
             with error_context(f"the scenario `{scenario.name}`"):
                 economies[scenario.name] = study.apply_scenario(economies[scenario.parent], scenario)
+
+
+def account_for_study(study: Study) -> dict[str, TableAccount]:
+    """Returns what became of the rows of each data table that the model or one of its scenarios reads."""
+    return account_for_tables(study.declared, leaves_by_statement(list(study.scenarios.values())))
 
 
 def export_casadi_function(study: Study, name: str) -> casadi.Function:

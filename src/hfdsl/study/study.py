@@ -162,7 +162,7 @@ class Study(EstimationContext):
         is_baseline = scenario.name == BASELINE
         if not self._is_rerun:
             if is_baseline:
-                notes += model_notes(solution.economy, self._setting_names)
+                notes += model_notes(solution.economy, scenario.model, self._setting_names)
             else:
                 parent = self.economy(scenario.parent or BASELINE)
                 notes += scenario_notes(scenario, parent, solution.economy, self.scenarios.values())

@@ -8,7 +8,7 @@ from hfdsl.support.progress import progress_display
 def command(options: ModelOptions) -> None:
     """Look for errors in the model and its data.
 
-    Solves nothing. Counts the elements of each set, the equations and the unknowns.
+    Solves nothing. Counts each table's rows, each set's elements, the equations and the unknowns.
     """
     job, loaded = options.build_job(), options.load()
     with progress_display() as progress:
@@ -20,6 +20,12 @@ def command(options: ModelOptions) -> None:
     inspection.check_without_solving(study)
     economy = study.declared
     print(f"{economy.model.title or options.model}: no errors")
+    for name, account in inspection.account_for_study(study).items():
+        counts = account.count_rows()
+        rest = ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if kind != "read")
+        print(f"  table {name}: {pluralize(counts['read'], 'row')} read, {rest}")
+        for line in account.describe_joins():
+            print(f"    {line}")
     for name in (name for name in economy.model.sets if name.isidentifier()):
         print(f"  set {name}: {pluralize(len(economy.elements(name)), 'element')}")
     print(f"  {pluralize(study.equation_count, 'equation')}, {pluralize(study.equation_count, 'unknown')}")

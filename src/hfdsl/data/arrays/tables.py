@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,7 @@ class Elements:
             numbers and its `parents` ascend. From one scenario to another an element is known as the n-th of its
             parent, so that a change in one sector's count does not rename the firms of the next.
         added: How many elements at the end were added with `plus`, and so have no row in the set's table.
+        value_labels: If the keys are numbers that a file stores for labels or dates, what it shows for each number.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Elements:
     parents: IntArray | None = None
     counted_in: Elements | None = None
     added: int = 0
+    value_labels: Mapping[float, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -52,6 +54,15 @@ class Elements:
         """Returns the keys as results show them: as integers if they are all whole numbers."""
         are_whole = not is_text(self.keys) and bool(np.all(self.keys == np.round(self.keys)))
         return pd.Index(self.keys.astype(np.int64) if are_whole else self.keys, name=self.name)
+
+    def as_labelled(self) -> Elements:
+        """Returns the elements with their value labels as keys. One with no label of its own keeps its code."""
+        if not self.value_labels or is_text(self.keys):
+            return self
+        shown = pd.Series([self.value_labels.get(key) for key in self.keys.tolist()], dtype=object)
+        codes = as_text(self.keys)
+        keys = np.where(shown.isna() | shown.duplicated(keep=False), codes, shown.to_numpy(object))
+        return Elements(self.name, keys if pd.Index(keys).is_unique else self.keys)
 
     @cached_property
     def _key_index(self) -> pd.Index:

@@ -16,6 +16,7 @@ from hfdsl.data.evaluation.base import JoinedColumn, MemoKey
 from hfdsl.data.evaluation.evaluator import Evaluator
 from hfdsl.data.evaluation.nonfinite import ExponentError, describe_nonfinite, find_nonfinite_subexpression
 from hfdsl.data.evaluation.row_ranges import expand_frame_memoized
+from hfdsl.data.readers.coded_columns import with_chosen_codings
 from hfdsl.data.readers.sheet import Sheet, TableSource, load_sheet
 from hfdsl.data.readers.wide_table import WideTable
 from hfdsl.errors import CircularDefinitionError, ModelError, pluralize, recursion_guard
@@ -178,7 +179,7 @@ class Economy:
         table = self.model.tables[name]
         source = self._sources.get(name, table.path)
         with table.origin.error_location():
-            return self.memoize(("file", name), lambda: load_sheet(name, source, table.options))
+            return self.memoize(("file", name), lambda: with_chosen_codings(load_sheet(name, source, table.options)))
 
     def sheet(self, name: str) -> Sheet:
         """Returns the rows of a data table that meet its `where`."""
@@ -188,7 +189,7 @@ class Economy:
 
     def wide_table(self, name: str) -> WideTable:
         """Returns a data table as a matrix, whose first column names the rows and whose header names the columns."""
-        return self.memoize(("grid", name), lambda: WideTable.from_sheet(self.sheet(name)))
+        return self.memoize(("grid", name), lambda: WideTable(self.sheet(name)))
 
     def joined_column(self, leaf: Column) -> JoinedColumn:
         """Returns a column of a data table, with its rows matched by key to the sets of the leaf's indices."""

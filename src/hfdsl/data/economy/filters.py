@@ -39,9 +39,9 @@ class _SheetEvaluator(Evaluator[EconomyView]):
 
     sheet: Sheet
 
-    def on(self, frame: Frame, need: Need | None = None, precision: type | None = None) -> Self:
+    def on(self, frame: Frame, need: Need | None = None) -> Self:
         """Returns an evaluator on other rows of the same sheet."""
-        evaluator = super().on(frame, need, precision)
+        evaluator = super().on(frame, need)
         evaluator.sheet = self.sheet
         return evaluator
 

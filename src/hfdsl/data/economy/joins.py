@@ -1,14 +1,18 @@
 """Matches the rows of a data table to the elements of sets, by their keys and never by their order."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
 from hfdsl.data.arrays.frame import factorize, find_distinct_rows
 from hfdsl.data.arrays.indexing import identity_index, take
-from hfdsl.data.arrays.tables import Cells, Table
+from hfdsl.data.arrays.tables import Cells, Elements, Table
 from hfdsl.data.arrays.values import format_value, is_missing
-from hfdsl.data.evaluation.base import EconomyView, JoinedColumn
+from hfdsl.data.evaluation.base import EconomyView, JoinedColumn, MemoKey
 from hfdsl.data.evaluation.text_keys import find_defining_column
+from hfdsl.data.keys.matching import match_column
+from hfdsl.data.readers.coded_columns import find_value_labels
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import quote_names
 from hfdsl.model.ir.nodes import Column
@@ -17,6 +21,25 @@ from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.support.array_types import IntArray
 
 ROW_NUMBER_COLUMN = "#row"  # Stands for the key column of a set whose elements are the table's own rows.
+
+
+@dataclass(frozen=True)
+class RowMatch:
+    """How the rows of a data table match some sets.
+
+    Attributes:
+        key_columns: The column that holds the keys of each set of `sheet_rows`.
+        key_depths: As for `JoinedColumn`.
+        rows: The positions of the rows whose keys all match.
+        cell_of_row: For each of those rows, the place of its keys in `sheet_rows`.
+        sheet_rows: For each combination of elements that the table has, one of its rows.
+    """
+
+    key_columns: tuple[str, ...]
+    key_depths: tuple[int | None, ...]
+    rows: IntArray
+    cell_of_row: IntArray
+    sheet_rows: Table
 
 
 def find_key_column(economy: EconomyView, set_name: str, sheet: Sheet) -> str | None:
@@ -40,6 +63,41 @@ def find_key_column(economy: EconomyView, set_name: str, sheet: Sheet) -> str | 
     return next((column for column in candidates if column and column in sheet), None)
 
 
+def match_rows(economy: EconomyView, leaf: Column) -> RowMatch:
+    """Matches the rows of the leaf's table to the sets of its indices. The column that the leaf reads plays no part.
+
+    Raises `EvaluationError` if the key columns cannot be told or read.
+    """
+
+    def match() -> RowMatch:
+        sheet = economy.sheet(leaf.table)
+        row_count = len(sheet.row_numbers)
+        key_depths, set_of_column = _choose_key_columns(economy, leaf, sheet)
+        sets = tuple(map(economy.elements, set_of_column.values()))
+        row_elements = [locate_rows(sheet, *pair) for pair in zip(set_of_column, sets, strict=True)]
+        # Rows for keys outside the sets are not needed: a table may cover more sectors than the model does.
+        is_matched = np.all([column >= 0 for column in row_elements], axis=0)
+        rows = identity_index(row_count) if is_matched.all() else np.flatnonzero(is_matched)
+        positions = [take(column, rows) for column in row_elements]
+        examples, cell_of_row = find_distinct_rows(positions, [len(elements) for elements in sets], len(rows))
+        cells = Cells(sets, tuple(take(column, examples) for column in positions), len(examples))
+        return RowMatch(tuple(set_of_column), key_depths, rows, cell_of_row, Table(cells, take(rows, examples)))
+
+    return economy.memoize(row_match_key(leaf), match)
+
+
+def row_match_key(leaf: Column) -> MemoKey:
+    """Returns the key under which an economy memoizes `match_rows` for the leaf."""
+    return "rows", leaf.table, leaf.by, tuple(index.set for index in leaf.indices)
+
+
+def locate_rows(sheet: Sheet, column: str, elements: Elements) -> IntArray:
+    """Returns the position in `elements` of each row's key, which stands in `column`, or -1 if it has no match."""
+    if column == ROW_NUMBER_COLUMN:
+        return identity_index(len(sheet.row_numbers))
+    return match_column(elements, sheet.column(column), find_value_labels(sheet, column))
+
+
 def join_column(economy: EconomyView, leaf: Column) -> JoinedColumn:
     """Finds the row of the leaf's table for each combination of elements that the table has keys for.
 
@@ -47,23 +105,12 @@ def join_column(economy: EconomyView, leaf: Column) -> JoinedColumn:
         EvaluationError: The column cannot be read, the key columns cannot be told, or a key is repeated by mistake.
     """
     sheet = economy.sheet(leaf.table)
-    row_count = len(sheet.column(leaf.column))
-    key_depths, set_of_column = _choose_key_columns(economy, leaf, sheet)
-    sets = tuple(map(economy.elements, set_of_column.values()))
-    positions = [
-        identity_index(row_count) if column == ROW_NUMBER_COLUMN else elements.locate(sheet.column(column))
-        for elements, column in zip(sets, set_of_column, strict=True)
-    ]
-    # Rows for keys outside the sets are not needed: a table may cover more sectors than the model does.
-    is_matched = np.all([column >= 0 for column in positions], axis=0)
-    rows = identity_index(row_count) if is_matched.all() else np.flatnonzero(is_matched)
-    positions = [take(column, rows) for column in positions]
-    examples, cell_of_row = find_distinct_rows(positions, [len(elements) for elements in sets], len(rows))
-    cells = Cells(sets, tuple(take(column, examples) for column in positions), len(examples))
-    joined = JoinedColumn(sheet, leaf.column, Table(cells, take(rows, examples)), key_depths)
-    if len(examples) < len(rows):
-        reads_own_key = len(sets) > 1 and leaf.column in set_of_column
-        _check_repeated_keys(economy, leaf, joined, rows, cell_of_row, reads_own_key)
+    sheet.column(leaf.column)  # An absent column is the likelier fault, so it is reported before absent keys.
+    match = match_rows(economy, leaf)
+    joined = JoinedColumn(sheet, leaf.column, match.sheet_rows, match.key_depths, match.key_columns)
+    if match.sheet_rows.cells.size < len(match.rows):
+        reads_own_key = len(match.key_columns) > 1 and leaf.column in match.key_columns
+        _check_repeated_keys(economy, leaf, joined, match.rows, match.cell_of_row, reads_own_key)
     return joined
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hfdsl.data.arrays.tables import Cells, Patched, Table, with_rows_replaced
 from hfdsl.data.arrays.values import Need, as_same_kind, format_value, is_missing, is_number_or_missing
+from hfdsl.data.keys.matching import match_column
 from hfdsl.data.readers.columns import parse_column
 from hfdsl.errors import ModelError, pluralize, quote_names, suggest
 from hfdsl.model.ir.nodes import Text
@@ -105,7 +106,7 @@ def _find_keyed_rows(name: str, cells: Cells, key_tuples: Sequence[tuple[object,
     positions = []
     for axis, elements in enumerate(cells.sets):
         keys = _parse_values(key_tuple[axis] for key_tuple in key_tuples)
-        positions.append(elements.locate(keys))
+        positions.append(match_column(elements, keys))
         if (positions[-1] < 0).any():
             key = keys[positions[-1].argmin()]
             message = f"`{name}` is given a value for {elements.name} {format_value(key)}, which does not exist"

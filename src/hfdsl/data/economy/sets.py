@@ -8,8 +8,10 @@ from hfdsl.data.arrays.tables import Elements
 from hfdsl.data.arrays.values import as_text, format_value, is_missing, is_text
 from hfdsl.data.evaluation.base import BaseEvaluator, EconomyView
 from hfdsl.data.evaluation.text_keys import find_defining_column, split_keys
+from hfdsl.data.keys.matching import match_column
+from hfdsl.data.readers.coded_columns import find_value_labels
 from hfdsl.data.readers.sheet import Sheet, empty_cell_hint
-from hfdsl.errors import ModelError, quote_names
+from hfdsl.errors import ModelError, quote_keys, quote_names
 from hfdsl.model.ir.nodes import is_op
 from hfdsl.model.ir.sets import FromCount, FromGrid, FromList, FromRange, FromTable, FromTitles, joint_columns
 from hfdsl.model.ir.statements import Domain, EvaluationError
@@ -36,7 +38,7 @@ def find_elements(economy: EconomyView, name: str) -> Elements:
             return _with_added_elements(elements, members.added, economy.elements(parent) if parent else None)
         case FromGrid():
             wide_table = economy.wide_table(members.table)
-            keys = wide_table.square_keys if members.square else wide_table.columns.keys
+            keys = wide_table.find_square_keys() if members.square else wide_table.columns.keys.keys
             _check_size(name, len(keys))
             return Elements(name, keys)
         case FromTitles():
@@ -106,8 +108,9 @@ def _elements_from_table(economy: EconomyView, name: str, members: FromTable, pa
     element_of_row, keys = pd.factorize(row_keys) if column else (identity_index(len(row_keys)), row_keys)
     if parts := sheet.parts_of(column or ""):
         _check_joint_keys_differ(sheet, parts, row_keys, element_of_row)
+    value_labels = find_value_labels(sheet, column) if column else {}
     if parent is None:
-        return Elements(name, keys)
+        return Elements(name, keys, value_labels=value_labels)
     parent_of_row = _find_parent_of_rows(economy, sheet, parent, members.parent_column)
     parents = np.empty(len(keys), int)
     parents[element_of_row] = parent_of_row
@@ -117,7 +120,7 @@ def _elements_from_table(economy: EconomyView, name: str, members: FromTable, pa
         message = f"duplicate key: {name} {key} is in more than one {parent} ({place})"
         hint = f"Give it one {parent} in all its rows. If they are different {name}s, write `rows({sheet.name})`."
         raise ModelError(message, hint=hint)
-    return Elements(name, keys, parents)
+    return Elements(name, keys, parents, value_labels=value_labels)
 
 
 def _check_joint_keys_differ(sheet: Sheet, parts: list[str], row_keys: Array, element_of_row: IntArray) -> None:
@@ -153,11 +156,12 @@ def _find_parent_of_rows(economy: EconomyView, sheet: Sheet, parent: str, column
         hint = f"End the line with `by {by}`. It has {quote_names(sheet.frame.columns)}."
         raise ModelError(f"nothing says which {parent} each row of {sheet.source} is in", hint=hint)
     keys = _read_keys(sheet, column, parent)
-    positions = parent_elements.locate(keys)
+    positions = match_column(parent_elements, keys, find_value_labels(sheet, column))
     if (positions < 0).any():
         key, place = format_value(keys[positions.argmin()]), sheet.describe_row(positions.argmin())
         message = f"missing key: {place} is in {parent} {key}, which `{parent}` does not have"
-        raise ModelError(message, hint="Add that key, or leave the row out with `where`.")
+        hint = f"Add that key, or leave the row out with `where`. `{parent}` has {quote_keys(parent_elements.keys)}."
+        raise ModelError(message, hint=hint)
     return positions
 
 

@@ -18,6 +18,7 @@ from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.indexing import identity_index, is_all_found, is_broadcast, take
 from hfdsl.data.arrays.tables import Cells, Elements, Table, describe_elements
 from hfdsl.data.arrays.values import Need, format_value, is_missing, is_number_or_missing, is_text, parse_numbers
+from hfdsl.data.readers.hints import text_cell_hint
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.data.readers.wide_table import WideTable
 from hfdsl.errors import ModelError, quote_names, suggest
@@ -43,12 +44,14 @@ class JoinedColumn:
         sheet_rows: For each combination of elements that the table has, its row in the sheet.
         key_depths: For each index that the model reads the column with, how many parents up the table's key is: 0 for
             a table by firm, 1 for a table by sector that is read for a firm, and None if the table has no key for it.
+        key_columns: The column that holds the keys of each set of `sheet_rows`.
     """
 
     sheet: Sheet
     column: str
     sheet_rows: Table
     key_depths: tuple[int | None, ...]
+    key_columns: tuple[str, ...]
 
     def key_indices(self, leaf: Column, model: CheckedModel) -> list[Index]:
         """Returns the indices by which the table's row is looked up when the model reads the column through `leaf`.
@@ -91,6 +94,9 @@ class EconomyView(Protocol):
     def explain_missing(self, name: str, row: int) -> ModelError:
         """Returns the error that says why a cell of a quantity has no value."""
 
+    def whole_sheet(self, name: str) -> Sheet:
+        """Returns all rows of a data table."""
+
     def sheet(self, name: str) -> Sheet:
         """Returns the rows of a data table that meet its `where`."""
 
@@ -130,8 +136,12 @@ class BaseEvaluator(ABC):
     def _compute(self, expression: Expr) -> Array:
         """Returns the values of the expression's top node, from those of its operands. They may be extended."""
 
-    def on(self, frame: Frame, need: Need | None = None, precision: type | None = None) -> Self:
-        """Returns an evaluator on another frame, with this one's need unless one is given. `precision` is unused."""
+    @abstractmethod
+    def locate(self, elements: Elements, key: Expr) -> IntArray:
+        """Returns the position in `elements` of the value that `key` has in each row, or -1 where it matches none."""
+
+    def on(self, frame: Frame, need: Need | None = None) -> Self:
+        """Returns an evaluator on another frame, with this one's need unless one is given."""
         return type(self)(self.economy, frame, need or self.need)
 
     def only(self, rows: IntArray) -> Self:
@@ -229,7 +239,7 @@ class BaseEvaluator(ABC):
         except ValueError:
             row = next(row for row, text in enumerate(texts.ravel()) if not is_number_or_missing(text))
         subject, place = f"`{name}`" if name else "a value", self.describe(row) if texts.shape else ""
-        hint = "Correct the cell, or leave it empty." if place else "Give one number, such as 1.5, 1e-3 or 1/3."
+        hint = text_cell_hint(texts.ravel()[row]) if place else "Give one number, such as 1.5, 1e-3 or 1/3."
         message = f"{subject} is the text {format_value(texts.ravel()[row])}{place}, but is used as a number"
         raise EvaluationError(message, name, hint)
 
@@ -258,7 +268,7 @@ class BaseEvaluator(ABC):
         if index.set == ANY_VALUE_SET:
             return keys
         elements = self.economy.elements(index.set)
-        positions = elements.locate(keys)
+        positions = self.locate(elements, index.value)
         is_needed = ~is_missing(keys) if self.need is Need.SOME else self.need is Need.ALL
         is_lacking = (positions < 0) & is_needed
         if not is_lacking.any():

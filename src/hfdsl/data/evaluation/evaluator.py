@@ -1,6 +1,7 @@
 """Evaluates templates, as written, on the rows of a frame."""
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 from typing import Generic, TypeVar
 
@@ -10,14 +11,19 @@ import sympy
 from hfdsl.data.arrays import extended_range as extended
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.indexing import identity_index
-from hfdsl.data.arrays.tables import describe_elements
-from hfdsl.data.arrays.values import Need, is_missing, is_text
+from hfdsl.data.arrays.tables import Elements, describe_elements
+from hfdsl.data.arrays.values import Need, format_value, is_missing, is_text
+from hfdsl.data.keys.matching import distinct_keys, match_keys
+from hfdsl.data.keys.near_misses import find_near_miss
+from hfdsl.data.readers.coded_columns import find_value_labels
 from hfdsl.data.readers.sheet import empty_cell_hint
+from hfdsl.errors import quote_keys
 from hfdsl.model.ir.nodes import ANY_VALUE_SET, Column, Expr, Key, Op, Reduce, Ref, Text, Uniform, children
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.statements import EvaluationError
-from hfdsl.support.array_types import Array
-from .base import BaseEvaluator, EconomyView
+from hfdsl.support.array_types import Array, IntArray
+from .base import BaseEvaluator, EconomyView, JoinedColumn
+from .key_comparisons import locate_keys
 from .nonfinite import evaluate_power
 from .operations import evaluate_operation
 from .row_ranges import evaluate_reduction
@@ -61,6 +67,10 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
             return reduce(extended.add if expression.is_Add else extended.multiply, operands)
         return {sympy.exp: extended.exp, sympy.log: extended.log}[expression.func](*operands)
 
+    def locate(self, elements: Elements, key: Expr) -> IntArray:
+        """Returns the position in `elements` of the value that `key` has in each row, or -1 where it matches none."""
+        return locate_keys(self.economy, elements, key, self.values(key))
+
     def _read_stored(self, leaf: Ref | Column) -> Array:
         """Returns each row's value of a quantity or a data column, or just one value if the leaf has no letter."""
         if not letters_in(leaf) and self.frame.size > 1:
@@ -95,10 +105,28 @@ class Evaluator(BaseEvaluator, Generic[EconomyT]):
         if key_rows[row] < 0:
             positions = [self.positions(index)[row] for index in joined.key_indices(leaf, self.economy.model)]
             place = describe_elements(joined.sheet_rows.cells.sets, positions)
-            hint = "Add the row, or leave that key out of the set."
+            hint = f"Add the row, or leave that key out of the set.{_describe_table_keys(joined, positions)}"
             raise EvaluationError(f"{sheet.source} has no row{place}", name, hint)
         place = sheet.describe_row(joined.sheet_rows.values[key_rows[row]])
         raise EvaluationError(f"`{leaf.column}` is empty in {place}", name, empty_cell_hint(leaf.column))
+
+
+def _describe_table_keys(joined: JoinedColumn, positions: Sequence[int]) -> str:
+    """Returns a sentence on the keys that a table has in place of those that it lacks, or "" if they look sound.
+
+    `positions` are those of the elements that the table has no row for, one in each set that it is keyed by.
+    """
+    sheet, cells = joined.sheet, joined.sheet_rows.cells
+    for column, elements, position in zip(joined.key_columns, cells.sets, positions, strict=True):
+        if column in sheet and position >= 0:
+            keys = distinct_keys(column, sheet.column(column), find_value_labels(sheet, column))[0]
+            matches = match_keys(elements, keys)
+            if np.all(matches < 0):
+                return f" No key in its column `{column}` matches: it has {quote_keys(keys.as_labelled().keys)}."
+            unmatched = keys.keys[matches < 0]
+            if position not in matches and (pair := find_near_miss(unmatched, elements.keys[[position]])):
+                return f" Its column `{column}` has {format_value(unmatched[pair[0]])}."
+    return ""
 
 
 def _evaluate_constant(number: Expr) -> Array:

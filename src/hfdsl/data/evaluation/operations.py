@@ -10,17 +10,30 @@ from typing import NoReturn
 import numpy as np
 
 from hfdsl.data.arrays import extended_range as extended
-from hfdsl.data.arrays.tables import Table
+from hfdsl.data.arrays.tables import Elements, Table
 from hfdsl.data.arrays.values import Need, as_same_kind, is_missing, is_text
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.ces import INFINITE_RHO_ERROR, RHO_NEAR_ZERO
-from hfdsl.model.ir.nodes import EQUALITIES, ONE, ORDERINGS, RESPONSE_OPERATORS, ZERO, Expr, Key, Op, Text, index_of_key
+from hfdsl.model.ir.nodes import (
+    ANY_VALUE_SET,
+    COMPARISONS,
+    ONE,
+    ORDERINGS,
+    RESPONSE_OPERATORS,
+    ZERO,
+    Expr,
+    Key,
+    Op,
+    Text,
+    index_of_key,
+)
 from hfdsl.model.ir.statements import EvaluationError
 from hfdsl.model.operators.special_functions import nodes_and_weights
 from hfdsl.model.operators.table import numpy_function
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, IntArray
 from .base import BaseEvaluator
 from .extended_functions import apply_function
+from .key_comparisons import as_comparable, factorize_keys
 from .text_keys import evaluate_joint_key, evaluate_named_column
 
 # How far two Gauss rules may differ, relatively. A smooth integrand agrees to rounding, which is far less; a looser
@@ -37,14 +50,12 @@ def evaluate_operation(op: Op, evaluator: BaseEvaluator) -> Array:
         return _RULES[name](evaluator, *operands)
     if name in RESPONSE_OPERATORS:
         return evaluator.economy.evaluate_response(op, evaluator)
-    if name in EQUALITIES:
-        left, right = map(evaluator.extended_values, operands)
-        if is_text(left) or is_text(right):
-            left, right = as_same_kind(extended.narrow(left), extended.narrow(right))
-    elif name in ORDERINGS:
-        left, right = map(evaluator.extended_numbers, operands)
-    else:
+    if name not in COMPARISONS:
         return apply_function(name, *map(evaluator.extended_numbers, operands))
+    values = tuple(map(evaluator.extended_values, operands))
+    left, right = as_comparable(evaluator.economy, operands, values, is_ordering=name in ORDERINGS)
+    if name in ORDERINGS and (is_text(left) or is_text(right)):
+        left, right = map(evaluator.extended_numbers, operands)
     left, right = extended.comparable(left, right)
     return np.where(is_missing(left) | is_missing(right), np.nan, numpy_function(name)(left, right))
 
@@ -86,7 +97,7 @@ def _evaluate_not(evaluator: BaseEvaluator, condition: Expr) -> Array:
 
 def _is_member(evaluator: BaseEvaluator, key: Expr, set_name: Text) -> Array:
     """Returns 1 in the rows where the named set has an element with the key, and 0 elsewhere."""
-    return 1.0 * (evaluator.economy.elements(set_name.value).locate(evaluator.lenient().values(key)) >= 0)
+    return 1.0 * (evaluator.lenient().locate(evaluator.economy.elements(set_name.value), key) >= 0)
 
 
 def _is_added(evaluator: BaseEvaluator, key: Key) -> Array:
@@ -108,7 +119,18 @@ def _is_assigned(evaluator: BaseEvaluator, name: Text, *keys: Expr) -> Array:
 def _read_wide_cell(evaluator: BaseEvaluator, table: Text, row_key: Expr, column_key: Expr) -> Array:
     """Returns the cells of the named wide table at the given keys."""
     wide_table, is_required = evaluator.economy.wide_table(table.value), evaluator.need is not Need.NONE
-    return wide_table.read(evaluator.values(row_key), evaluator.values(column_key), is_required)
+    row_keys, row_codes = _factorize_key(evaluator, row_key)
+    rows = wide_table.locate(wide_table.rows_for(row_keys), row_keys, row_codes, is_required)
+    columns = wide_table.locate(wide_table.columns, *_factorize_key(evaluator, column_key), is_required)
+    return wide_table.read(rows, columns, is_required)
+
+
+def _factorize_key(evaluator: BaseEvaluator, key: Expr) -> tuple[Elements, IntArray]:
+    """Returns the values that `key` can have, and the position among them of its value in each row."""
+    if isinstance(key, Key) and key.indices[0].set != ANY_VALUE_SET:
+        return evaluator.economy.elements(key.indices[0].set), evaluator.positions(key.indices[0])
+    keys, codes = factorize_keys(evaluator.economy, key, evaluator.compact_values(key))
+    return keys, np.broadcast_to(codes, evaluator.frame.size)
 
 
 def _read_gauss_rule(evaluator: BaseEvaluator, kind: Text, count: Expr, position: Expr, is_weight: Expr) -> Array:

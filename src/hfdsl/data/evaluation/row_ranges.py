@@ -15,13 +15,14 @@ from hfdsl.data.arrays import extended_range as extended
 from hfdsl.data.arrays.frame import Frame, check_row_count, factorize, find_distinct_rows
 from hfdsl.data.arrays.indexing import as_identity_if_equal, identity_index, is_all_found, take
 from hfdsl.data.arrays.tables import encode_combinations
-from hfdsl.data.arrays.values import Need, as_same_kind, is_text
+from hfdsl.data.arrays.values import Need, is_text
 from hfdsl.data.statistics.group_statistics import rank_in_groups, reduce_groups
 from hfdsl.model.ir.nodes import ANY_VALUE_SET, Expr, IndexLetter, Key, Reduce, Ref, is_op
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.statements import ACTIVE_SUFFIX, EvaluationError
 from hfdsl.support.array_types import Array, IntArray
 from .base import BaseEvaluator, MemoKey
+from .key_comparisons import as_comparable
 
 
 def expand_frame(outer: BaseEvaluator, letters: Sequence[IndexLetter], conditions: Sequence[Expr]) -> Frame:
@@ -92,7 +93,8 @@ def _join_codes(
         if row_index.set == element_index.set:
             code_count = len(rows.economy.elements(row_index.set))
             return rows.positions(row_index), elements.positions(element_index), code_count
-    codes, code_count = factorize(np.concatenate(as_same_kind(rows.values(row_side), elements.values(element_side))))
+    values = rows.values(row_side), elements.values(element_side)
+    codes, code_count = factorize(np.concatenate(as_comparable(rows.economy, (row_side, element_side), values)))
     return codes[: rows.frame.size], codes[rows.frame.size :], code_count
 
 

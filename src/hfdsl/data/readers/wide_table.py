@@ -2,70 +2,191 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from hfdsl.data.arrays.tables import Elements
 from hfdsl.data.arrays.values import as_text, format_value, is_missing, is_number_or_missing, is_text, parse_numbers
-from hfdsl.errors import suggest
+from hfdsl.data.keys.matching import PART_SEPARATOR, distinct_keys, match_keys
+from hfdsl.errors import ModelError, quote_keys, suggest
 from hfdsl.model.ir.statements import EvaluationError
-from hfdsl.support.array_types import Array, FloatArray
+from hfdsl.support.array_types import Array, FloatArray, IntArray
+from .coded_columns import find_value_labels
 from .columns import parse_column
+from .hints import text_cell_hint
 from .sheet import Sheet
+
+# Published tables start with a few columns of names and codes. Parsing more would cost time on a very wide table.
+_MAX_LABEL_COLUMNS = 6
+# Another column takes the first one's place only if it has so many times more of the keys, which is no accident.
+_MIN_ADVANTAGE = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The keys of a wide table's rows, or of its columns.
+
+    Attributes:
+        keys: The distinct keys. Their `name` is "row" or "column".
+        key_of_line: For each row or column of the table, the position of its key in `keys`, or -1 if it has none.
+    """
+
+    keys: Elements
+    key_of_line: IntArray
+
+    def locate(self, keys: Elements) -> IntArray:
+        """Returns the row or column that each of the `keys` names, or -1. Of several with one key, it is the last."""
+        line_of_key = np.full(len(self.keys) + 1, -1)
+        named = np.flatnonzero(self.key_of_line >= 0)
+        line_of_key[self.key_of_line[named]] = named
+        return line_of_key[match_keys(self.keys, keys)]
+
+    @property
+    def is_unique(self) -> bool:
+        """Returns whether every row or column has a key of its own."""
+        return len(self.keys) == len(self.key_of_line)
 
 
 @dataclass(frozen=True)
 class WideTable:
-    """A sheet read as a matrix of numbers. `rows` has the keys in its first column, and `columns` the titles."""
+    """A sheet that is read as a matrix of numbers. Its key columns name the rows, and its titles the other columns."""
 
     sheet: Sheet
-    rows: Elements
-    columns: Elements
 
-    @staticmethod
-    def from_sheet(sheet: Sheet) -> WideTable:
-        """Returns the sheet as a matrix. Raises `EvaluationError` if two rows or two columns have the same key."""
-        rows = Elements("row", sheet.column(sheet.frame.columns[0]))
-        columns = Elements("column", parse_column(pd.Series(sheet.frame.columns[1:], dtype=object)))
-        for axis in rows, columns:
-            if (is_repeat := pd.Index(axis.keys).duplicated()).any():
-                key = axis.keys[is_repeat][0]
-                shown = "with no name" if is_missing(key) else format_value(key)
-                hint = "The first column must name the rows, and the header the columns."
-                raise EvaluationError(f"duplicate key: {sheet.source} has two {axis.name}s {shown}", sheet.name, hint)
-        return WideTable(sheet, rows, columns)
+    @cached_property
+    def titles(self) -> list[str]:
+        """Returns the titles of the columns that hold values, which are all but the key columns."""
+        key_columns = self.sheet.conventions.saved.key_columns
+        return [title for position, title in enumerate(self.sheet.frame.columns) if position not in key_columns]
 
-    @property
-    def square_keys(self) -> Array:
-        """Returns the keys that name both a row and a column, in the order of the rows."""
-        return parse_column(pd.Series(self.rows.keys[self.columns.locate(self.rows.keys) >= 0]))
+    @cached_property
+    def columns(self) -> Axis:
+        """Returns the keys of the columns. Raises `EvaluationError` if two have the same one."""
+        axis = Axis(*distinct_keys("column", parse_column(pd.Series(self.titles, dtype=object))))
+        self._check_distinct(axis, allows_blanks=False)
+        return axis
 
-    def read(self, row_keys: Array, column_keys: Array, is_required: bool) -> FloatArray:
-        """Returns the number in the row `row_keys[i]` and the column `column_keys[i]`, for each i.
+    @cached_property
+    def _declared_rows(self) -> Axis:
+        """Returns the keys of the rows as the key columns give them. Those of several columns are joined."""
+        first, *rest = self.sheet.conventions.saved.key_columns
+        if not rest:
+            return self._rows_named_by(first)
+        parts = [as_text(self.sheet.column(self.sheet.frame.columns[position])) for position in (first, *rest)]
+        keys = [PART_SEPARATOR.join(filter(None, row)) or None for row in zip(*parts, strict=True)]
+        return Axis(*distinct_keys("row", np.array(keys, object)))
 
-        A key that the table lacks, or a cell that holds no number, gives NaN. If `is_required` is true, it raises
+    def _rows_named_by(self, position: int) -> Axis:
+        title = self.sheet.frame.columns[position]
+        return Axis(*distinct_keys("row", self.sheet.column(title), find_value_labels(self.sheet, title)))
+
+    def _other_label_columns(self) -> Iterator[Axis]:
+        """Yields the rows' keys by each leading column of text that could name them, as codes stand beside names."""
+        if self.sheet.conventions.options.keys:
+            return
+        for position in range(min(self.sheet.frame.shape[1], _MAX_LABEL_COLUMNS)):
+            with suppress(ModelError):
+                axis = self._rows_named_by(position)
+                if (
+                    is_text(axis.keys.keys)
+                    and axis.is_unique
+                    and not all(map(is_number_or_missing, axis.keys.keys[:2]))
+                ):
+                    yield axis
+
+    def rows_for(self, keys: Elements) -> Axis:
+        """Returns the keys of the rows, from the column in which `keys` are to be looked up.
+
+        That is the key column, unless it lacks most of them and another leading column has them. Raises
+        `EvaluationError` if two rows have the same key.
+        """
+        rows = self._declared_rows
+        if (found := np.sum(rows.locate(keys) >= 0)) < len(keys):
+            counts = {axis: np.sum(axis.locate(keys) >= 0) for axis in self._other_label_columns()}
+            if counts and max(counts.values()) > _MIN_ADVANTAGE * found:
+                return max(counts, key=counts.__getitem__)
+        # Published tables give their rows of totals a name but no code.
+        self._check_distinct(rows, allows_blanks=not rows.is_unique and any(self._other_label_columns()))
+        return rows
+
+    def _check_distinct(self, axis: Axis, allows_blanks: bool) -> None:
+        """Raises `EvaluationError` if two lines of `axis` have the same key, or none unless it `allows_blanks`."""
+        is_repeat = pd.Index(axis.key_of_line).duplicated() & ((axis.key_of_line >= 0) | (not allows_blanks))
+        if is_repeat.any():
+            key = axis.key_of_line[is_repeat.argmax()]
+            shown = "with no name" if key < 0 else format_value(axis.keys.keys[key])
+            hint = (
+                "The first column must name the rows, and the header the columns. If the keys stand elsewhere, or take "
+                "several columns or rows, say so after the file's name, as in `keys 1, 2` or `header 1, 2`."
+            )
+            message = f"duplicate key: {self.sheet.source} has two {axis.keys.name}s {shown}"
+            raise EvaluationError(message, self.sheet.name, hint)
+
+    def find_square_keys(self) -> Array:
+        """Returns the keys that name both a row and a column, in the order of the rows and as the rows spell them.
+
+        Raises `EvaluationError` if there is none.
+        """
+        rows = self.rows_for(self.columns.keys).keys
+        is_column = self.columns.locate(rows) >= 0
+        if not is_column.any():
+            hint = (
+                f"Its rows are {quote_keys(rows.keys)}, and its columns {quote_keys(self.columns.keys.keys)}. If the "
+                "keys stand in another row or column, name it after the file's name, as in `header 2` or `keys 2`."
+            )
+            raise EvaluationError(f"no key of {self.sheet.source} names both a row and a column", self.sheet.name, hint)
+        # A file that stores its rows as codes has their labels in its header.
+        by_code = np.any(match_keys(self.columns.keys, Elements("row", rows.keys)) >= 0)
+        return parse_column(pd.Series((rows if by_code else rows.as_labelled()).keys[is_column]))
+
+    def locate(self, axis: Axis, keys: Elements, codes: IntArray, is_required: bool) -> IntArray:
+        """Returns the line of `axis` that each key `keys[codes[i]]` names, or -1 if it names none.
+
+        If `is_required` is true, such a key raises `EvaluationError` instead.
+        """
+        lines = np.append(axis.locate(keys), -1)[codes]
+        if is_required and (lines < 0).any():
+            key = np.append(keys.keys, np.nan)[codes[lines.argmin()]]
+            hint = suggest(str(key), map(str, axis.keys.labels), f"It has {quote_keys(axis.keys.keys)}.")
+            message = f"{self.sheet.source} has no {axis.keys.name} {format_value(key)}"
+            raise EvaluationError(message, self.sheet.name, hint)
+        return lines
+
+    def read(self, rows: IntArray, columns: IntArray, is_required: bool) -> FloatArray:
+        """Returns the number in the row `rows[i]` and the column `columns[i]`, for each i.
+
+        A position of -1, or a cell that holds no number, gives NaN. If `is_required` is true, such a cell raises
         `EvaluationError` instead.
         """
-        rows, columns = self.rows.locate(row_keys), self.columns.locate(column_keys)
-        for axis, keys, positions in (self.rows, row_keys, rows), (self.columns, column_keys, columns):
-            if is_required and (positions < 0).any():
-                key = keys[positions.argmin()]
-                message = f"{self.sheet.source} has no {axis.name} {format_value(key)}"
-                raise EvaluationError(message, self.sheet.name, suggest(str(key), map(str, axis.labels)))
         values, is_found = np.full(len(rows), np.nan), (rows >= 0) & (columns >= 0)
-        titles = self.sheet.frame.columns[1:].tolist()
         used_columns, place_among_used = np.unique(columns[is_found], return_inverse=True)
         if len(used_columns):
-            matrix = np.array([_numbers_or_nan(self.sheet.column(titles[column])) for column in used_columns])
+            matrix = np.array([_numbers_or_nan(self.sheet.column(self.titles[column])) for column in used_columns])
             values[is_found] = matrix[place_among_used, rows[is_found]]
         if is_required and (is_blank := np.isnan(values)).any():
-            row, title = rows[is_blank.argmax()], titles[columns[is_blank.argmax()]]
+            row, title = rows[is_blank.argmax()], self.titles[columns[is_blank.argmax()]]
             content = as_text(self.sheet.column(title))[row]
             defect = "empty" if content is None else f"not a number ({format_value(content)})"
-            raise EvaluationError(f"`{title}` is {defect} in {self.sheet.describe_row(row)}", self.sheet.name)
+            hint = text_cell_hint(content) if content else ""
+            raise EvaluationError(f"`{title}` is {defect} in {self.sheet.describe_row(row)}", self.sheet.name, hint)
         return values
+
+    def find_text_cell(self, rows: IntArray, columns: IntArray) -> tuple[int, str] | None:
+        """Returns the row and the column's title of a cell of text that stands among numbers, or None if none does.
+
+        Only the cells in these `rows` and `columns` are looked at.
+        """
+        for title in (self.titles[column] for column in columns):
+            if title in self.sheet.columns_read and is_text(cells := self.sheet.column(title)[rows]):
+                is_word = ~np.array([*map(is_number_or_missing, cells)], bool)
+                if is_word.any() and (~is_word & ~is_missing(cells)).any():
+                    return int(rows[is_word.argmax()]), title
+        return None
 
 
 def _numbers_or_nan(cells: Array) -> FloatArray:

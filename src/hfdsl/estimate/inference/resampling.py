@@ -17,8 +17,9 @@ from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.tables import Cells, Table
 from hfdsl.data.economy.draws import draw_uniforms
 from hfdsl.data.economy.economy import Economy
-from hfdsl.data.economy.joins import ROW_NUMBER_COLUMN, find_key_column
+from hfdsl.data.economy.joins import ROW_NUMBER_COLUMN, find_key_column, locate_rows
 from hfdsl.data.evaluation.text_keys import find_defining_column
+from hfdsl.data.readers.coded_columns import without_labels
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.model import CheckedModel
@@ -180,7 +181,7 @@ class Resampler:
             sheet = economy.sheet(members.table)
             if name not in nested and (row_units := self._find_row_units(sheet, nested)) is not None:
                 column = find_defining_column(economy, members) or ROW_NUMBER_COLUMN
-                row_elements = economy.elements(name).locate(_row_keys(sheet, column))
+                row_elements = locate_rows(sheet, column, economy.elements(name))
                 element_units = np.full(len(economy.elements(name)), -1)
                 element_units[row_elements] = row_units
                 if np.array_equal(element_units[row_elements], row_units):
@@ -196,7 +197,7 @@ class Resampler:
         units_by_set = {self.unit: np.arange(len(self._elements)), **(self._nested_sets if nested is None else nested)}
         for name, element_units in units_by_set.items():
             if column := self._find_key_column(name, sheet):
-                return np.append(element_units, -1)[self.economy.elements(name).locate(_row_keys(sheet, column))]
+                return np.append(element_units, -1)[locate_rows(sheet, column, self.economy.elements(name))]
         return None
 
     def _find_key_column(self, set_name: str, sheet: Sheet) -> str | None:
@@ -226,7 +227,7 @@ class Resampler:
             if (column := self._find_key_column(set_name, sheet)) and column != ROW_NUMBER_COLUMN:
                 # Each copy of what lies in a unit is an element of its own.
                 elements = self.economy.elements(set_name)
-                new_keys[column] = 1.0 + new_units * len(elements) + elements.locate(sheet.column(column))[rows]
+                new_keys[column] = 1.0 + new_units * len(elements) + locate_rows(sheet, column, elements)[rows]
         if unit_column:
             new_keys[unit_column] = self._elements.keys[new_units]
         return _take_rows(sheet, rows, np.arange(1, len(rows) + 1), new_keys)
@@ -235,11 +236,6 @@ class Resampler:
 def _formula_leaves(model: CheckedModel) -> list[Leaf]:
     """Returns the leaves, at any depth, of all quantities' formulas."""
     return [leaf for x in model.quantities.values() if x.value is not None for leaf in all_leaves(x.value)]
-
-
-def _row_keys(sheet: Sheet, column: str) -> Array:
-    """Returns the column's values, or the numbers of the rows for `ROW_NUMBER_COLUMN`."""
-    return sheet.row_numbers.astype(float) if column == ROW_NUMBER_COLUMN else sheet.column(column)
 
 
 def _take_rows(sheet: Sheet, rows: IntArray, row_numbers: IntArray, new_columns: dict[str, Array]) -> Sheet:
@@ -251,4 +247,5 @@ def _take_rows(sheet: Sheet, rows: IntArray, row_numbers: IntArray, new_columns:
     frame = sheet.frame.iloc[rows].reset_index(drop=True).assign(**by_title)
     # A column is text or numbers as the whole table has it, whichever rows are drawn.
     converted = {name: by_title.get(sheet.matching_titles(name)[0], x[rows]) for name, x in sheet.columns_read.items()}
+    sheet = without_labels(sheet, by_title)
     return replace(sheet, frame=frame, row_numbers=row_numbers, converted_columns=converted)

@@ -1,7 +1,6 @@
 """Finds statements and data that are allowed, and solve, but seldom do what their writer meant."""
 
 import math
-import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, combinations
@@ -12,36 +11,32 @@ from hfdsl.data.arrays.tables import MAX_DENSE_ENTRIES, Cells
 from hfdsl.data.arrays.values import as_text, format_value, is_text
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import evaluate_on_absent_cells, find_selected_rows
-from hfdsl.data.readers.sheet import Sheet
+from hfdsl.data.evaluation.key_comparisons import as_comparable, find_possible_keys, locate_keys
 from hfdsl.errors import ModelError, pluralize, quote_names, suggest
 from hfdsl.model.analysis.taken_as_given import TakenAsGivenCheck
 from hfdsl.model.check.scenarios import Scenario
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.model.ir.nodes import ANY_VALUE_SET, TRUE, Column, Expr, Key, Lookup, Reduce, Ref, Text, is_op
+from hfdsl.model.ir.nodes import ANY_VALUE_SET, TRUE, Column, Expr, Lookup, Reduce, Ref, Text, is_op
 from hfdsl.model.ir.rewrite import all_leaves, names_in
-from hfdsl.model.ir.sets import FromList, FromTable
+from hfdsl.model.ir.sets import FromList
 from hfdsl.model.ir.statements import Calibration, Domain, Origin, Selection
-from hfdsl.support.array_types import Array, BoolArray, FloatArray
+from hfdsl.model.ir.traversal import leaves_by_statement
+from hfdsl.support.array_types import BoolArray
 from hfdsl.syntax.keywords import STRATEGIC_CONDUCTS
-
-# With fewer rows than this, the last may well equal the sum of the others by chance.
-_MIN_ROWS_FOR_TOTAL = 6
-# So may a whole number below this, which is likely to be a code or a small count.
-_MIN_WHOLE_TOTAL = 100
-# A total may differ from the sum by this share, since a saved table often has its numbers rounded.
-_TOTAL_TOLERANCE = 1e-4
-# Keys are compared in a Python loop, which would slow down a run with more of them than this.
-_MAX_KEYS_COMPARED = 20_000
+from .table_warnings import data_notes
 
 
-def model_notes(economy: Economy, setting_names: Iterable[str]) -> Iterator[str]:
-    """Yields notes on the baseline and its data. `setting_names` are the parameters that were set from outside."""
+def model_notes(economy: Economy, written: CheckedModel, setting_names: Iterable[str]) -> Iterator[str]:
+    """Yields notes on the baseline and its data.
+
+    `written` is its model before derivation, and `setting_names` are the parameters that were set from outside.
+    """
     model = economy.model
     formulas = list(_all_formulas(model))
     yield from _unmatched_text_notes(economy, formulas)
     yield from _unknown_key_notes(economy, formulas)
     yield from _unlinked_rival_notes(model)
-    yield from _data_notes(economy)
+    yield from data_notes(economy, leaves_by_statement(written))
     # Only the first calibration counts, since a block may read the value that a later one frees.
     if first := next((block for block in model.calibrations if type(block) is Calibration), None):
         wholly_freed = {selection.name for selection in first.free if selection.condition == TRUE}
@@ -60,6 +55,8 @@ def scenario_notes(
     subject = f"the scenario `{scenario.name}`"
     typo_notes = list(_unmatched_text_notes(parent, ((x.origin, x.condition) for x in scenario.assignments)))
     yield from typo_notes
+    if economy.model.tables:
+        yield from data_notes(economy, leaves_by_statement(scenario.assignments))
     for assignment in scenario.assignments:
         name, line = assignment.name, _describe_line(assignment.origin)
         with suppress(ModelError):
@@ -136,23 +133,44 @@ def _all_formulas(model: CheckedModel) -> Iterator[tuple[Origin, Expr]]:
 def _unmatched_text_notes(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]) -> Iterator[str]:
     """Yields a note for each likely typo in a comparison with a text, such as `country[i] == "Frnace"`.
 
-    A text in `formulas` is reported if the key, parameter or column that it is compared with never has that value.
+    A text in `formulas` is reported if the key, parameter or column that it is compared with never has that value. So
+    is a number that is compared with texts.
     """
-    comparisons: dict[tuple[Expr, str], Origin] = {}
+    comparisons: dict[tuple[Expr, Expr], Origin] = {}
     for origin, formula in formulas:
         for test in (leaf for leaf in all_leaves(formula) if is_op(leaf, "==", "!=")):
             for literal, compared in (test.operands, test.operands[::-1]):
-                if isinstance(literal, Text) and literal.value:
-                    comparisons.setdefault((compared, literal.value), origin)
+                if (literal.value if isinstance(literal, Text) else literal.is_Number) and not _is_unknown(
+                    economy, compared
+                ):
+                    comparisons.setdefault((compared, literal), origin)
     reported = set()
-    for (compared, text), origin in comparisons.items():
+    for (compared, literal), origin in comparisons.items():
         with suppress(ModelError):
-            name, values = _name_and_values(economy, compared)
-            if name and (name, text) not in reported and not np.any((words := as_text(values)) == text):
-                reported.add((name, text))
-                known = list(dict.fromkeys(word for word in words if word is not None))
-                hint = suggest(text, known, f"It takes {quote_names(known, 5)}.")
-                yield f'{_describe_line(origin)} compares `{name}` with "{text}", which it never is. {hint}'
+            value = economy.evaluator(Domain()).compact_values(literal)
+            if not is_text(value) and not _holds_text(economy, compared):
+                continue
+            # A value that only the table's `where` leaves out is no typo.
+            compared = compared.with_contents((), ()) if isinstance(compared, Column) else compared
+            keys = find_possible_keys(economy, compared)
+            if keys is None or (keys.name, literal) in reported:
+                continue
+            if not np.any(np.equal(*as_comparable(economy, (compared, literal), (keys.keys, value)))):
+                reported.add((keys.name, literal))
+                known, shown = as_text(keys.as_labelled().keys).tolist(), format_value(value.item())
+                hint = suggest(shown.strip('"'), known, f"It takes {quote_names(known, 5)}.")
+                yield f"{_describe_line(origin)} compares `{keys.name}` with {shown}, which it never is. {hint}"
+
+
+def _is_unknown(economy: Economy, expression: Expr) -> bool:
+    """Returns whether `expression` is a quantity other than a parameter."""
+    quantity = economy.model.quantities.get(expression.target) if isinstance(expression, Ref) else None
+    return quantity is not None and quantity.role != "param"
+
+
+def _holds_text(economy: Economy, expression: Expr) -> bool:
+    """Returns whether `expression` is a column of a data table that holds text."""
+    return isinstance(expression, Column) and is_text(economy.whole_sheet(expression.table).column(expression.column))
 
 
 def _unknown_key_notes(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]) -> Iterator[str]:
@@ -169,24 +187,9 @@ def _unknown_key_notes(economy: Economy, formulas: Iterable[tuple[Origin, Expr]]
     for index, origin in lookups.items():
         key = economy.evaluator(Domain()).values(index.value)
         with suppress(ModelError):
-            if economy.elements(index.set).locate(key)[0] < 0:
+            if locate_keys(economy, economy.elements(index.set), index.value, key)[0] < 0:
                 line = _describe_line(origin)
                 yield f"{line} names {index.set} {format_value(key[0])}, which does not exist, so it is skipped."
-
-
-def _name_and_values(economy: Economy, expr: Expr) -> tuple[str, Array]:
-    """Returns a name for `expr`, and all the values that it takes.
-
-    `expr` may be a set's key, an indexed parameter or a table's column. Anything else gives "" and an empty array.
-    """
-    if isinstance(expr, Key) and expr.indices[0].set != ANY_VALUE_SET:
-        return expr.indices[0].set, economy.elements(expr.indices[0].set).keys
-    quantities = economy.model.quantities
-    if isinstance(expr, Ref) and expr.indices and not expr.version and quantities[expr.target].role == "param":
-        return expr.target, economy.table(expr.target).values
-    if isinstance(expr, Column) and expr.column:
-        return f"{expr.table}.{expr.column}", economy.whole_sheet(expr.table).column(expr.column)
-    return "", np.zeros(0)
 
 
 def _unlinked_rival_notes(model: CheckedModel) -> Iterator[str]:
@@ -273,51 +276,3 @@ def taken_as_given_notes(written: CheckedModel) -> Iterator[str]:
                 f"{label} takes `{name}` as given, although by {definition.equation.origin.label} its own choice of "
                 f"`{definition.choice}` moves it. {advice}"
             )
-
-
-def _data_notes(economy: Economy) -> Iterator[str]:
-    """Yields notes on rows of totals in the tables that define sets, and on keys or owners spelled two ways."""
-    model = economy.model
-    from_tables = {name: members for name, members in model.members.items() if isinstance(members, FromTable)}
-    for table in dict.fromkeys(members.table for members in from_tables.values()):
-        yield from _total_row_notes(economy.sheet(table))
-    for name, members in from_tables.items():
-        if members.column is not None:
-            yield from _similar_key_notes(name, economy.elements(name).keys)
-    for owner in (conduct.owner for market in model.markets for conduct in market.conduct):
-        if isinstance(owner, Ref) and not owner.version:
-            yield from _similar_key_notes(owner.target, economy.table(owner.target).values)
-
-
-def _total_row_notes(sheet: Sheet) -> Iterator[str]:
-    """Yields one note if the last or the first row is the sum of the others, in any column that the model reads."""
-    if len(sheet.row_numbers) < _MIN_ROWS_FOR_TOTAL:
-        return
-    for column, values in sheet.columns_read.items():
-        for row, side, ordered in ((-1, "above", values), (0, "below", values[::-1])):
-            if not is_text(values) and _ends_in_total(ordered):
-                advice = "If that is a row of totals, delete it."
-                yield f"in {sheet.describe_row(row)}, `{column}` is the sum of the rows {side}. {advice}"
-                return
-
-
-def _ends_in_total(values: FloatArray) -> bool:
-    """Returns whether the last value is positive, and is the sum of the others in a way that chance hardly explains."""
-    last = values[-1]
-    # The first few rows rule out most columns, without a sum over all.
-    exceeds_first_rows = last > abs(values[: _MIN_ROWS_FOR_TOTAL - 1]).sum() * 0.999 > 0
-    if not exceeds_first_rows or (last < _MIN_WHOLE_TOTAL and last % 1 == 0):
-        return False
-    return bool(abs(np.nansum(values[:-1]) / last - 1) < _TOTAL_TOLERANCE)
-
-
-def _similar_key_notes(name: str, keys: Array) -> Iterator[str]:
-    """Yields one note if two keys differ only in case, spacing, Unicode form or a closing full stop."""
-    if not is_text(keys) or len(keys) > _MAX_KEYS_COMPARED:
-        return
-    spellings: dict[str, str] = {}
-    for key in filter(None, keys):
-        normalized = " ".join(unicodedata.normalize("NFKC", key).casefold().split()).rstrip(".")
-        if len(normalized) > 1 and (first := spellings.setdefault(normalized, key)) != key:
-            yield f'`{name}` has both "{first}" and "{key}", and keeps them apart. If they are one, spell them alike.'
-            return
