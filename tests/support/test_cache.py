@@ -1,8 +1,10 @@
 import os
+import shutil
+from pathlib import Path
 
 import pytest
 
-from hfdsl.support import cache
+from hfdsl.support import cache, object_cache
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs owners and modes")
 
@@ -47,6 +49,20 @@ def test_a_cache_that_is_off_or_cannot_be_made_is_skipped(entry, monkeypatch):
     for place in ("off", entry / "below a file"):
         monkeypatch.setenv("HFDSL_CACHE", str(place))
         assert cache.write("kind", "name", b"") is cache.read("kind", "name") is None
+
+
+def test_a_checkout_on_windows_or_a_mac_is_the_same_version(tmp_path, monkeypatch):
+    expected, package = object_cache.code_digest(), Path(object_cache.__file__).parents[1]
+    copy = shutil.copytree(package, tmp_path / "hfdsl", ignore=shutil.ignore_patterns("__pycache__"))
+    grammar = Path(shutil.copy(object_cache.GRAMMAR, tmp_path))
+    for path in [grammar, *copy.rglob("*.py")]:
+        path.write_bytes(path.read_bytes().replace(b"\r\n", b"\n").replace(b"\n", b"\r\n"))
+    (copy / "._api.py").write_bytes(b"attributes")
+    monkeypatch.setattr(object_cache, "__file__", str(copy / "support" / "object_cache.py"))
+    monkeypatch.setattr(object_cache, "GRAMMAR", grammar)
+    assert object_cache.code_digest.__wrapped__() == expected
+    (copy / "api.py").write_text("other = 1")
+    assert object_cache.code_digest.__wrapped__() != expected
 
 
 def test_the_entry_unused_for_longest_makes_room(entry, monkeypatch):

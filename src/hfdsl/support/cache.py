@@ -7,9 +7,10 @@ with. Each `kind` of entry, such as compiled kernels, has a folder of its own.
 import hashlib
 import os
 import stat
-import tempfile
 from contextlib import suppress
 from pathlib import Path
+
+from .file_system import temporary_folder
 
 ENVIRONMENT_VARIABLE = "HFDSL_CACHE"
 # Room for hundreds of derived models or kernels, and too little to matter on a disk.
@@ -44,7 +45,7 @@ def cache_folder(kind: str) -> Path | None:
         folder = root / f"hfdsl-{kind}"
         folder.mkdir(0o700, exist_ok=True)
         return folder if _is_private(folder.lstat()) and not folder.is_symlink() else None
-    except (OSError, RuntimeError):
+    except (OSError, RuntimeError, UnicodeError):
         return None
 
 
@@ -69,8 +70,8 @@ def write(kind: str, name: str, content: bytes) -> Path | None:
     if (folder := cache_folder(kind)) is None:
         return None
     try:
-        with tempfile.TemporaryDirectory(dir=folder) as temporary:
-            path = Path(temporary) / name
+        with temporary_folder(folder) as temporary:
+            path = temporary / name
             path.write_bytes(content + _digest(name, content))
             path.chmod(0o600)
             _evict_oldest(folder)
@@ -117,4 +118,6 @@ def _evict_oldest(folder: Path) -> None:
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             total += status.st_size
             if total > _MAX_BYTES_PER_KIND:
-                os.unlink(path)
+                # Windows deletes no file that another process has open.
+                with suppress(OSError):
+                    os.unlink(path)

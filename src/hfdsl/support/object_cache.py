@@ -13,9 +13,12 @@ from .resources import GRAMMAR
 
 @cache
 def code_digest() -> str:
-    """Returns a digest of hfdsl's source and grammar, which tells any two versions apart, released or not."""
-    files = [*sorted(Path(__file__).parents[1].glob("**/*.py"), key=Path.as_posix), GRAMMAR]
-    return content_key(*(path.read_bytes() for path in files))
+    """Returns a digest of hfdsl's source and grammar, which tells any two versions apart, released or not.
+
+    It is the same on every system: it ignores Windows line ends, and the hidden files that macOS puts beside others.
+    """
+    files = [*sorted(Path(__file__).parents[1].glob("**/[!.]*.py"), key=Path.as_posix), GRAMMAR]
+    return content_key(*(path.read_bytes().replace(b"\r\n", b"\n") for path in files))
 
 
 def load_object(kind: str, key: str) -> Any:

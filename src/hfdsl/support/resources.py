@@ -1,8 +1,10 @@
 """Finds what is installed with hfdsl: the grammar, the bundled models, and the versions of packages."""
 
+import os
 from pathlib import Path
 
 from hfdsl.errors import ModelError, quote_names, suggest
+from .file_system import system_path
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds both folders inside the package; a checkout holds them at its root.
@@ -15,7 +17,8 @@ GENERATED_DATA_SUFFIX = "; the bundled data is generated"
 
 def bundled_models() -> dict[str, Path]:
     """Returns the file of each bundled model, by its name, such as "trade/tariffs"."""
-    paths = [*sorted(MODELS.glob("*.hfm")), *sorted(MODELS.glob("*/*.hfm"))]
+    # On some drives, macOS puts a hidden file `._NAME` beside each file.
+    paths = [*sorted(MODELS.glob("[!.]*.hfm")), *sorted(MODELS.glob("*/[!.]*.hfm"))]
     return {path.relative_to(MODELS).with_suffix("").as_posix(): path for path in paths}
 
 
@@ -24,16 +27,16 @@ def find_model(name: str | Path, folder: Path = Path()) -> Path:
 
     Raises a `ModelError`, with a suggestion, if there is neither.
     """
-    if (folder / name).is_file():
-        return folder / name
-    bundled = bundled_models()
-    if path := bundled.get(Path(name).as_posix().removesuffix(".hfm")):
+    if os.path.isfile(path := system_path(folder / name)):
         return path
+    bundled = bundled_models()
+    if bundled_path := bundled.get(Path(name).as_posix().removesuffix(".hfm")):
+        return bundled_path
     file_name = f"{Path(name).name}.hfm"
-    if (folder / name / file_name).is_file():
+    if os.path.isfile(folder / name / file_name):
         hint = f"Did you mean `{(Path(name) / file_name).as_posix()}`?"
         raise ModelError(f"`{name}` is a folder, not a model file", hint=hint)
-    nearby = [path.name for path in (folder / name).parent.glob("*.hfm")]
+    nearby = [other.name for other in path.parent.glob("*.hfm")] if os.path.isdir(path.parent) else []
     misspelt = file_name if file_name in nearby else Path(name).name
     hint = suggest(misspelt, [*bundled, *nearby], f"The bundled models are {quote_names(bundled)}.")
     raise ModelError(f"there is no model file or bundled model `{name}`", hint=hint)

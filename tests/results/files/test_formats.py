@@ -3,6 +3,7 @@ import math
 
 import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -70,6 +71,36 @@ def test_stata_names_are_distinct_and_keep_the_original_as_label(tmp_path):
     with pd.read_stata(tmp_path / "t.dta", iterator=True) as reader:
         labels = reader.variable_labels()
     assert list(labels.values()) == names and list(labels)[:4] == ["gamma", "a" * 32, "a" * 30 + "_2", "v2_x"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_stata_keeps_the_label_of_a_reserved_word(tmp_path):
+    names = ["export", "aggregate", "default", "in", "str2", "self", "_n", "_export"]
+    write_table(pd.DataFrame([[1.0, 2, 3, 4, 5, "a", 7, 8]], columns=names), tmp_path / "t.dta")
+    table, about = pyreadstat.read_dta(str(tmp_path / "t.dta"))
+    assert about.column_labels == names and list(table.iloc[0]) == [1, 2, 3, 4, 5, "a", 7, 8]
+    assert list(table) == ["_export", "_aggregate", "_default", "_in", "_str2", "self", "v_n", "v_export"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("column", "expected"),
+    [
+        ([1e308, -1e308, 8.9e307, math.inf, -math.inf], [None, -1e308, 8.9e307, None, None]),
+        ([2**53 + 1, 1], ["9007199254740993", "1"]),
+        ([2**53 - 1, 1], [2**53 - 1, 1]),
+        (pd.array([-(2**63), None], "Int64"), [str(-(2**63)), ""]),
+        (pd.array([3, None], "Int8"), [3, None]),
+        (pd.array([0.5, None], "Float64"), [0.5, None]),
+        (pd.array([True, None], "boolean"), [1, None]),
+        (pd.Categorical(["a", None]), ["a", ""]),
+        ([None, None], ["", ""]),
+        (["é" * 3000, "三"], ["é" * 3000, "三"]),
+    ],
+)
+def test_stata_holds_any_column(tmp_path, column, expected):
+    write_table(pd.DataFrame({"x": column}), tmp_path / "t.dta")
+    assert [None if pd.isna(x) else x for x in pd.read_stata(tmp_path / "t.dta")["x"]] == expected
 
 
 @pytest.mark.parametrize("copies", [1, 5])

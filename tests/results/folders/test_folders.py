@@ -170,7 +170,6 @@ def test_a_solve_and_a_sweep_in_one_folder_both_load(solve, command):
     close([hfdsl.load_sweep("out").total[0], hfdsl.load_results("out")["baseline"]["total"]], [45, 75])
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="a folder cannot be locked there")
 def test_writers_take_turns(tmp_path):
     from hfdsl.results.files.atomic_files import commit_files
 

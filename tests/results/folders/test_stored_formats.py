@@ -8,6 +8,7 @@ from pathlib import Path
 import casadi
 import pytest
 from helpers import close
+from packaging.version import Version
 
 import hfdsl
 from hfdsl.parallel import Journal
@@ -61,6 +62,7 @@ def test_estimates_keep_their_keys_and_an_old_folder_is_updated(run):
     close([x["estimates"][0]["estimate"] for x in (old, new)], 15 / 4, 1e-6)
 
 
+@pytest.mark.skipif(Version(casadi.__version__) < Version("3.8.2"), reason="CasADi opens no file of a later version")
 def test_a_compiled_problem_solves_and_keeps_its_outputs(run):
     old = casadi.Function.load("model.casadi")
     x = old(x=0)["start"]

@@ -9,7 +9,7 @@ import typer
 
 from hfdsl.cli.options import ModelOptions
 from hfdsl.errors import ModelError, check_names
-from hfdsl.results.files.atomic_files import check_overwritable, is_sealed, staging_folder, write_file, write_sealed
+from hfdsl.results.files.atomic_files import check_overwritable, is_sealed, write_file, write_sealed
 from hfdsl.support.progress import progress_display
 
 if TYPE_CHECKING:
@@ -44,20 +44,19 @@ def command(
 
         write_sealed(out, latex_document(provenance.nodes, written, scenario), provenance.files)
     elif out:
-        write_file(out, _serialize_problem(study, scenario, out), provenance.files, _is_hfdsl_function)
+        write_file(out, _serialize_problem(study, scenario), provenance.files, _is_hfdsl_function)
 
 
-def _serialize_problem(study: Study, scenario: str, out: Path) -> bytes:
-    """Returns the content of a `.casadi` file that holds the problem of `scenario` as a CasADi function.
+def _serialize_problem(study: Study, scenario: str) -> bytes:
+    """Returns the content of a `.casadi` file that holds the problem of `scenario` as a CasADi function."""
+    import casadi
 
-    The function is saved to a temporary file beside `out`, and read back. `out` itself is not written.
-    """
     from hfdsl.study.inspection import export_casadi_function
 
-    function = export_casadi_function(study, scenario)
-    with staging_folder(out) as staging:
-        function.save(str(staging / "function"))
-        return (staging / "function").read_bytes()
+    # This gives the bytes that `Function.save` writes, and spares CasADi a path that it may be unable to encode.
+    serializer = casadi.StringSerializer()
+    serializer.pack(export_casadi_function(study, scenario))
+    return serializer.encode().encode()
 
 
 def _is_hfdsl_function(content: bytes) -> bool:

@@ -1,6 +1,5 @@
 """The command `hfdsl fmt`."""
 
-import os
 import shutil
 import sys
 from pathlib import Path
@@ -10,6 +9,7 @@ import typer
 
 from hfdsl.cli.exit_status import BAD_INPUT
 from hfdsl.errors import ModelError, Source
+from hfdsl.support.file_system import replace_file
 from hfdsl.support.text_files import decode_text, read_bytes
 
 # The exit status of `--check` when a file would change, as with other formatters.
@@ -77,8 +77,10 @@ def _rewrite(path: Path, old: bytes, new: bytes) -> None:
     if not path.stat().st_mode & 0o222:
         raise ModelError(f"`{path}` is read-only, so it is not formatted")
     with staging_folder(path) as staging:
-        write_to_disk(staging / "file", new)
+        # The mode comes first, so that the text of a private file is never open to others.
+        (staging / "file").touch()
         shutil.copymode(path, staging / "file")
+        write_to_disk(staging / "file", new)
         if read_bytes(path) != old:
             raise ModelError(f"`{path}` was saved again meanwhile, so it is not formatted")
-        os.replace(staging / "file", path)
+        replace_file(staging / "file", path)

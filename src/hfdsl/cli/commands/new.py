@@ -2,6 +2,8 @@
 
 import os
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +11,7 @@ import typer
 
 from hfdsl.cli.completion import complete_model
 from hfdsl.errors import ModelError
+from hfdsl.support.file_system import replace_file
 from hfdsl.support.resources import find_model
 
 _FROM_HELP = "A bundled model (see `hfdsl models`), or a .hfm file."
@@ -37,6 +40,8 @@ def command(
             write_to_disk(staging / str(number), content)
         for number, file in enumerate(files):
             (folder / file).parent.mkdir(exist_ok=True)
-            os.replace(staging / str(number), folder / file)
+            replace_file(staging / str(number), folder / file)
             print(f"wrote {(folder / file).as_posix()}")
-    print(f"\nSolve it with: hfdsl solve {shlex.quote((folder / main_file).as_posix())}")
+    # The command prompt of Windows knows only double quotes.
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    print(f"\nSolve it with: {join(['hfdsl', 'solve', (folder / main_file).as_posix()])}")

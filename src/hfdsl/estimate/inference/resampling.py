@@ -244,7 +244,9 @@ def _take_rows(sheet: Sheet, rows: IntArray, row_numbers: IntArray, new_columns:
     The copy's rows are numbered by `row_numbers`. `new_columns` replaces the values of some columns, by name.
     """
     by_title = {sheet.matching_titles(column)[0]: values for column, values in new_columns.items()}
-    frame = sheet.frame.iloc[rows].reset_index(drop=True).assign(**by_title)
+    frame = sheet.frame.iloc[rows].reset_index(drop=True)
+    for title, values in by_title.items():
+        frame[title] = values
     # A column is text or numbers as the whole table has it, whichever rows are drawn.
     converted = {name: by_title.get(sheet.matching_titles(name)[0], x[rows]) for name, x in sheet.columns_read.items()}
     sheet = without_labels(sheet, by_title)

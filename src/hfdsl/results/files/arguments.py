@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from hfdsl.errors import ModelError
+from hfdsl.support.file_system import system_path
 
 _Value = TypeVar("_Value")
 
@@ -20,7 +21,7 @@ def as_path(value: object, description: str) -> Path:
     """
     if not isinstance(value, str | os.PathLike):
         raise ModelError(f"{description} must be a path, but has the type `{type(value).__name__}`")
-    return Path(os.path.expanduser(value))
+    return system_path(os.path.expanduser(value))
 
 
 def as_dict(value: Mapping[str, _Value] | None, keyword: str, example: str) -> dict[str, _Value]:

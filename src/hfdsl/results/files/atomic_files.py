@@ -4,8 +4,9 @@ A LaTeX or HTML file is *sealed*: its last line is a comment with the hash of th
 only if the hash still matches.
 
 The files of a result folder change all together, and its manifest holds their hashes. New files are written to a
-hidden folder. Renaming it to `PENDING` is the commit. Its files then move into place, the manifest last. If that is
-cut short, a reader looks in `PENDING` first, and the next writer finishes the move.
+hidden folder. Renaming it to `PENDING` is the commit. The old files then move aside, and the new ones into place, the
+manifest last. If that is cut short, a reader looks in `PENDING` first, and the next writer finishes the move. If the
+system refuses a move, as Windows does for a file that is open, all the moves and the commit are undone.
 """
 
 import hashlib
@@ -13,14 +14,25 @@ import json
 import os
 import re
 import shutil
-import sys
-import tempfile
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from hfdsl.errors import ModelError
+from hfdsl.support.file_system import (
+    WINDOWS_DEVICE,
+    check_name,
+    explain_os_error,
+    explain_replace_errors,
+    lock_folder,
+    remove_folder,
+    replace_file,
+    retry_while_in_use,
+    system_path,
+    temporary_folder,
+)
 from hfdsl.support.text_files import read_bytes
 
 _MOVE_AWAY_HINT = "Move it away, or write somewhere else."
@@ -39,7 +51,6 @@ PENDING = ".hfdsl-pending"
 # The manifest's key for the record of the other kind of run: a sweep in a solve's manifest, or a solve in a sweep's.
 OTHER_KIND = "other"
 _PATH_INSIDE_FOLDER = re.compile(r"(\w[\w-]*/)*\w[\w-]*\.\w+")
-_WINDOWS_DEVICE = re.compile(r"(?<![^/])(con|prn|aux|nul|com\d|lpt\d)(?=[./]|$)", re.IGNORECASE)
 
 
 def sha256_of(content: bytes) -> str:
@@ -58,7 +69,7 @@ def _explain_write_errors(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise ModelError(f"cannot write in `{folder}`: {error.strerror or error}") from None
+        raise explain_os_error(f"write in `{folder}`", error) from None
 
 
 @contextmanager
@@ -67,10 +78,11 @@ def staging_folder(target: Path) -> Iterator[Path]:
 
     A file that is written there can be renamed to `target` atomically, so a failure leaves the old file whole.
     """
+    check_name(target)
     with _explain_write_errors(target.parent):
         target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".hfdsl-", dir=target.parent) as folder:
-            yield Path(folder)
+        with temporary_folder(target.parent) as folder:
+            yield folder
 
 
 def write_to_disk(path: Path, content: bytes) -> None:
@@ -88,6 +100,7 @@ def check_overwritable(path: Path, inputs: Iterable[Path], is_replaceable: _Cont
     `is_replaceable` is a further test, which is given the file's content and returns False to protect the file. None
     accepts any content.
     """
+    check_name(path)
     if not os.path.lexists(path):
         return
     if path.exists() and any(input_file.exists() and path.samefile(input_file) for input_file in inputs):
@@ -112,7 +125,7 @@ def write_file(
     with staging_folder(path) as staging:
         check_overwritable(path, inputs, is_replaceable)
         write_to_disk(staging / "file", content)
-        os.replace(staging / "file", path)
+        replace_file(staging / "file", path)
 
 
 def write_sealed(path: Path, text: str, inputs: Iterable[Path]) -> None:
@@ -121,7 +134,8 @@ def write_sealed(path: Path, text: str, inputs: Iterable[Path]) -> None:
     An existing file is replaced only if its own hash shows that it is unedited, and it is not one of `inputs`, the
     files that the run read. Otherwise a ModelError is raised.
     """
-    content = text.encode()
+    # The name of a file may hold bytes that the locale could not decode.
+    content = text.encode(errors="surrogateescape").decode(errors="replace").encode()
     seal = _COMMENT_FORMATS[path.suffix.lower()].format(_SEAL + sha256_of(content))
     write_file(path, content + seal.encode(), inputs, is_sealed)
 
@@ -144,11 +158,16 @@ def portable_file_names(names: Iterable[str]) -> dict[str, str]:
     """
     file_names: dict[str, str] = {}
     for name in names:
-        file_name = _WINDOWS_DEVICE.sub(r"\1_", name)
-        while file_name.casefold() in map(str.casefold, file_names.values()):
+        file_name = WINDOWS_DEVICE.sub(r"\1_", name)
+        while _folded(file_name) in map(_folded, file_names.values()):
             file_name += "_"
         file_names[name] = file_name
     return file_names
+
+
+def _folded(name: str) -> str:
+    """Returns a text that is the same for all the names that Windows or macOS takes for one file."""
+    return unicodedata.normalize("NFD", name).casefold()
 
 
 def committed_path(folder: Path, name: str) -> Path:
@@ -156,8 +175,8 @@ def committed_path(folder: Path, name: str) -> Path:
 
     That is normally `folder / name`. After an interrupted write, the file may still be in the subfolder `PENDING`.
     """
-    pending = folder / PENDING / name
-    return pending if pending.exists() else folder / name
+    pending = folder / PENDING / system_path(name)
+    return pending if pending.exists() else folder / system_path(name)
 
 
 def read_manifest(path: Path) -> JsonObject:
@@ -179,8 +198,10 @@ def read_manifest(path: Path) -> JsonObject:
 
 def check_folder(folder: Path) -> None:
     """Raises a ModelError if `folder` is a file, or has a manifest that this version of hfdsl cannot read."""
-    if folder.exists() and not folder.is_dir():
-        raise ModelError(f"`--out` takes a folder, but `{folder}` is a file")
+    check_name(folder)
+    with _explain_write_errors(folder):
+        if folder.exists() and not folder.is_dir():
+            raise ModelError(f"`--out` takes a folder, but `{folder}` is a file")
     _recorded_hashes(folder)  # Raises if the manifest cannot be read.
 
 
@@ -195,43 +216,35 @@ def commit_files(folder: Path, files: Iterable[NamedFile], record: JsonObject, i
         The names of the files that earlier runs wrote and this one did not replace.
     """
     check_folder(folder)
-    with staging_folder(folder / MANIFEST) as staging, _lock_folder(folder):
+    with staging_folder(folder / MANIFEST) as staging, lock_folder(folder):
         _finish_interrupted_commit(folder, inputs)
         old_hashes, hashes, new_folder = _recorded_hashes(folder), {}, staging / "new"
         new_folder.mkdir()
         for name, content in files:
             assert _PATH_INSIDE_FOLDER.fullmatch(name), name
             _check_destination(folder, name, old_hashes, inputs)
-            (new_folder / name).parent.mkdir(parents=True, exist_ok=True)
-            write_to_disk(new_folder / name, content)
+            path = new_folder / system_path(name)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_to_disk(path, content)
             hashes[name] = sha256_of(content)
         check_overwritable(folder / MANIFEST, inputs)
-        earlier = {name: old for name, old in old_hashes.items() if name not in hashes and (folder / name).exists()}
+        replaced = {_recorded_name(folder, name, old_hashes) for name in hashes}
+        kept = (name for name in old_hashes if name not in replaced)
+        earlier = {name: old_hashes[name] for name in kept if (folder / system_path(name)).exists()}
         manifest = {"hfdsl_format": FORMAT_VERSION, **record, "files": hashes | earlier, "earlier": list(earlier)}
         if other_record := _record_of_other_kind(folder, record.get("kind")):
             manifest[OTHER_KIND] = other_record
         write_to_disk(new_folder / MANIFEST, json.dumps(manifest, indent=1, allow_nan=False).encode())
         try:
-            os.rename(new_folder, folder / PENDING)
+            retry_while_in_use(os.rename, new_folder, folder / PENDING)
             _move_into_place(folder, hashes)
         except KeyboardInterrupt:
             _finish_interrupted_commit(folder, inputs)
             raise
+        except ModelError:
+            retry_while_in_use(os.rename, folder / PENDING, new_folder)
+            raise
     return list(earlier)
-
-
-@contextmanager
-def _lock_folder(folder: Path) -> Iterator[None]:
-    """Makes writers take turns, where the system can lock a folder. The lock ends with its process."""
-    with ExitStack() as cleanup:
-        if sys.platform != "win32":
-            import fcntl
-
-            with suppress(OSError):
-                descriptor = os.open(folder, os.O_RDONLY)
-                cleanup.callback(os.close, descriptor)
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
 
 
 def _record_of_other_kind(folder: Path, kind: object) -> JsonObject | None:
@@ -252,16 +265,31 @@ def _recorded_hashes(folder: Path) -> dict[str, str]:
     return read_manifest(folder / MANIFEST)["files"] if os.path.lexists(folder / MANIFEST) else {}
 
 
+def _recorded_name(folder: Path, name: str, recorded_hashes: Mapping[str, str]) -> str:
+    """Returns the name under which `recorded_hashes` lists the file `folder / name`, or `name` if it does not.
+
+    The two differ if the file system ignores case, and the model now spells a scenario or a set in another case.
+    """
+    path = folder / system_path(name)
+    if name not in recorded_hashes and path.exists():
+        for recorded in recorded_hashes:
+            other = folder / system_path(recorded)
+            if _folded(recorded) == _folded(name) and other.exists() and other.samefile(path):
+                return recorded
+    return name
+
+
 def _check_destination(folder: Path, name: str, recorded_hashes: Mapping[str, str], inputs: Sequence[Path]) -> None:
     """Raises a ModelError unless it is safe to write the file `folder / name`.
 
     No subfolder on the way may be a link or a file. If the file exists, it must not be one of the run's `inputs`, and
     it must still have the hash that `recorded_hashes` gives for `name`.
     """
-    for parent in (folder / subfolder for subfolder in Path(name).parents[:-1]):
+    for parent in (folder / subfolder for subfolder in system_path(name).parents[:-1]):
         if parent.is_symlink() or (parent.exists() and not parent.is_dir()):
             raise ModelError(f"`{parent}` is not a plain folder, so `{name}` cannot be written", hint=_MOVE_AWAY_HINT)
-    check_overwritable(folder / name, inputs, lambda content: has_sha256(content, recorded_hashes.get(name)))
+    expected_hash = recorded_hashes.get(_recorded_name(folder, name, recorded_hashes))
+    check_overwritable(folder / system_path(name), inputs, lambda content: has_sha256(content, expected_hash))
 
 
 def _finish_interrupted_commit(folder: Path, inputs: Sequence[Path]) -> None:
@@ -271,7 +299,7 @@ def _finish_interrupted_commit(folder: Path, inputs: Sequence[Path]) -> None:
         raise ModelError(f"`{pending}` was not written by hfdsl", hint=_MOVE_AWAY_HINT)
     if (pending / MANIFEST).exists():
         old_hashes = _recorded_hashes(folder)
-        waiting = [name for name in _recorded_hashes(pending) if (pending / name).exists()]
+        waiting = [name for name in _recorded_hashes(pending) if (pending / system_path(name)).exists()]
         for name in waiting:
             _check_destination(folder, name, old_hashes, inputs)
         _move_into_place(folder, waiting)
@@ -280,9 +308,26 @@ def _finish_interrupted_commit(folder: Path, inputs: Sequence[Path]) -> None:
 
 
 def _move_into_place(folder: Path, names: Iterable[str]) -> None:
-    """Moves the named files, and then the manifest, from `PENDING` into the folder, and removes `PENDING`."""
-    with _explain_write_errors(folder):
-        for name in (*names, MANIFEST):
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            os.replace(folder / PENDING / name, folder / name)
-        shutil.rmtree(folder / PENDING)
+    """Moves the named files, and then the manifest, from `PENDING` into the folder, and removes `PENDING`.
+
+    All the files that they replace are moved aside first, so the folder never shows some of each run. A ModelError
+    means that a move was refused, and that every file is back where it was.
+    """
+    paths = [system_path(name) for name in (*names, MANIFEST)]
+    with temporary_folder(folder) as aside:
+        old = [(folder / path, aside / str(number)) for number, path in enumerate(paths) if (folder / path).exists()]
+        new = [(folder / PENDING / path, folder / path) for path in paths]
+        try:
+            for source, target in old:
+                with explain_replace_errors(source):
+                    retry_while_in_use(os.rename, source, target)
+            for source, target in new:
+                with explain_replace_errors(target):
+                    target.parent.mkdir(parents=True, exist_ok=True)
+                replace_file(source, target)
+        except BaseException:
+            for source, target in reversed(old + new):
+                if not source.exists():
+                    retry_while_in_use(os.rename, target, source)
+            raise
+    remove_folder(folder / PENDING)

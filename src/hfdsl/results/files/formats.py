@@ -7,14 +7,13 @@ import io
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from pandas.api.types import infer_dtype, is_numeric_dtype
+from pandas.api.types import infer_dtype, is_float_dtype, is_integer_dtype, is_numeric_dtype
 
 from hfdsl.errors import ModelError, quote_names
 from .arguments import as_path
@@ -31,6 +30,10 @@ _MAX_EXCEL_CHARACTERS = 32_767
 _MAX_STATA_NAME = 32
 # Stata's limit on the characters in a variable's label.
 _MAX_STATA_LABEL = 80
+# Stata keeps the doubles from this one up for its missing values.
+_STATA_MISSING = 2.0**1023
+# Stata's widest number is a double, which holds every whole number only up to this size.
+_MAX_STATA_INTEGER = 2**53
 # About a page of rows. A longer `tabular` would run off the page, but a `longtable` needs a package and cannot float.
 _MAX_TABULAR_ROWS = 45
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
@@ -197,22 +200,41 @@ def _encode_parquet(frame: pd.DataFrame) -> bytes:
 
 
 def _stata_name(name: str) -> str:
-    """Returns a name that Stata accepts: Greek letters are spelled out, accents dropped, and other marks become `_`."""
+    """Returns a name that Stata accepts: Greek letters are spelled out, accents dropped, and other marks become `_`.
+
+    A reserved word, such as `export` or `str2`, gets a `_` in front.
+    """
+    from pandas.io.stata import StataParser
+
     name = "".join(GREEK.get(letter, letter) for letter in unicodedata.normalize("NFKD", name))
     name = re.sub(r"[^A-Za-z0-9_]", "_", re.sub(r"[\u0300-\u036f]", "", name))
-    return name if re.match(r"[A-Za-z]", name) else f"v{name}"
+    name = name if re.match(r"[A-Za-z]", name) else f"v{name}"
+    reserved = StataParser().RESERVED_WORDS  # type: ignore[attr-defined]
+    return f"_{name}" if name in reserved or re.fullmatch(r"str\d+", name) else name
+
+
+def _stata_column(column: pd.Series) -> pd.Series:
+    """Returns a column in a type that Stata has.
+
+    Infinity, and a number too near it for Stata, become missing. Whole numbers that a double would round, such as long
+    ids, become text.
+    """
+    if is_float_dtype(column):
+        numbers = column.astype(float)
+        return numbers.where((numbers > -math.inf) & (numbers < _STATA_MISSING))
+    is_rounded = is_integer_dtype(column) and not column.dropna().between(-_MAX_STATA_INTEGER, _MAX_STATA_INTEGER).all()
+    if is_numeric_dtype(column) and not is_rounded:
+        return column
+    return pd.Series(["" if pd.isna(cell) else str(cell) for cell in column.astype(object)], dtype=object)
 
 
 def _encode_stata(frame: pd.DataFrame) -> bytes:
-    """Returns a .dta file. Stata has no infinity, so that is missing. A column's full name is kept as its label."""
-    frame = _map_text_columns(frame, str).replace([math.inf, -math.inf], math.nan)
-    frame = frame.assign(**{name: frame[name].fillna("") for name in _text_columns(frame)})
-    names = _make_distinct(map(_stata_name, frame.columns), _MAX_STATA_NAME)
-    labels = {name: full_name[:_MAX_STATA_LABEL] for name, full_name in zip(names, frame.columns, strict=True)}
-    file = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.InvalidColumnName)
-        frame.set_axis(names, axis=1).to_stata(file, write_index=False, version=118, variable_labels=labels)
+    """Returns a .dta file, in which each column has its full name as its label."""
+    names = dict(zip(_make_distinct(map(_stata_name, frame.columns), _MAX_STATA_NAME), frame.columns, strict=True))
+    table = pd.DataFrame({name: _stata_column(frame[full_name]) for name, full_name in names.items()})
+    labels = {name: full_name[:_MAX_STATA_LABEL] for name, full_name in names.items()}
+    # With no version, pandas writes the format of Stata 14, or that of Stata 15 if there are too many columns for it.
+    table.to_stata(file := io.BytesIO(), write_index=False, version=None, variable_labels=labels)
     return file.getvalue()
 
 
