@@ -2,7 +2,6 @@
 
 import gc
 import os
-import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -11,6 +10,8 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+
+from hfdsl.parallel.machine import peak_memory
 
 DATA = Path(os.environ.get("HFDSL_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
@@ -26,8 +27,7 @@ def timed(job, *arguments):
 def _with_peak(job, arguments, environment):
     os.environ.update(environment)
     answer = job(*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return answer, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return answer, peak_memory() / 1e9
 
 
 def in_new_process(job, *arguments, **environment):

@@ -7,7 +7,6 @@ larger.
 """
 
 import os
-import resource
 import statistics
 import subprocess
 import sys
@@ -22,8 +21,8 @@ IMPORTS = [sys.executable, "-c", "import pandas, scipy.sparse, casadi"]
 
 
 def children_seconds():
-    used = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return used.ru_utime + used.ru_stime
+    used = os.times()
+    return used.children_user + used.children_system
 
 
 def seconds(command, cache):
@@ -44,7 +43,8 @@ def main(model=None):
         with tempfile.TemporaryDirectory() as cache:
             rounds.append([seconds(command, cache) for command in (IMPORTS, solve, solve)])
     met = []
-    for kind in ("clock", "processor"):
+    # Windows does not count the processor time of child processes.
+    for kind in ("clock",) if sys.platform == "win32" else ("clock", "processor"):
         imports, first, later = (statistics.median(x[kind] for x in runs) for runs in zip(*rounds, strict=True))
         print(
             f"{kind}, medians of {ROUNDS}: imports {imports:.2f} s, first run {first:.2f} s, later runs {later:.2f} s"

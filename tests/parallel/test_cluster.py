@@ -1,7 +1,9 @@
 """A sweep on other processes gives the serial results, to the last digit. Every address is on loopback."""
 
 import json
+import logging
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -13,8 +15,9 @@ import pandas as pd
 import pytest
 
 import hfdsl
-from hfdsl.parallel import executors
-from hfdsl.support.resources import find_model
+from hfdsl.parallel import executors, map_tasks, task_runner
+from hfdsl.support import object_cache
+from hfdsl.support.resources import GRAMMAR, find_model
 
 GRID = {"gamma": [0.5, *range(3, 14)], "goods.conduct": ["cournot", "bertrand"]}
 OPTIONS = {"scenarios": "monopolistic"}
@@ -83,6 +86,34 @@ def test_a_cluster_that_loses_a_worker_in_mid_sweep(serial, tmp_path):
         assert saved() < 22
         assert sweep.wait(180) == 3 and saved() == 22 and len(client.nthreads()) == 1
     assert Path(out / "sweep.csv").read_text() == serial.to_csv(index=False, lineterminator="\n")
+
+
+def test_a_worker_with_other_code_runs_no_task_even_if_it_joins_late(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+
+    def digest(_):
+        time.sleep(0.05)
+        return object_cache.code_digest()
+
+    with ExitStack() as stack:
+        cluster = stack.enter_context(distributed.LocalCluster(1, 1, processes=False, **local))
+        other = tmp_path / "other"
+        shutil.copytree(Path(hfdsl.__file__).parent, other / "src/hfdsl")
+        shutil.copytree(GRAMMAR.parent, other / "grammar")
+        (other / "src/hfdsl/added.py").write_text("added = 1")
+        options = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--no-nanny"
+        apart = {"env": {**os.environ, "PYTHONPATH": str(other / "src")}, "stderr": subprocess.DEVNULL}
+
+        def join(label, done, total):
+            if done == 1:
+                start(stack, "dask", "worker", cluster.scheduler_address, *options, **apart)
+
+        with (
+            pytest.raises(hfdsl.ModelError, match="a worker on `.*` has another version of hfdsl"),
+            task_runner(cluster=cluster.scheduler_address, progress=join),
+        ):
+            map_tasks(digest, dict.fromkeys(range(1000)), "digests")
 
 
 def test_an_address_with_no_scheduler(command, monkeypatch):

@@ -1,9 +1,13 @@
 import os
 import subprocess
 import sys
+import time
+import tomllib
 
 import numpy as np
+import psutil
 import pytest
+from helpers import ROOT
 
 from hfdsl import ModelError, SolveError
 from hfdsl.parallel import Journal, map_tasks, task_runner
@@ -71,6 +75,55 @@ def test_an_unguarded_script_starts_workers_only_for_long_work(tmp_path):
     (tmp_path / "script.py").write_text(UNGUARDED)
     finished = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120)
     assert (finished.stdout.split(), finished.stderr) == (["True", "False"], "")
+
+
+ABANDONED = """
+import os, time
+from hfdsl.parallel import executors, map_tasks, task_runner
+start = executors._exit_with_parent
+def start_as_on_windows(parent):
+    os.getppid = lambda: parent
+    start(parent)
+executors._exit_with_parent = start_as_on_windows
+with task_runner(workers=2):
+    print(*(x.value for x in map_tasks(lambda _: os.getpid(), {1: 1, 2: 2}, "ids").values()), os.getpid(), flush=True)
+    time.sleep(600)
+"""
+
+
+def test_workers_end_with_a_killed_parent_although_windows_keeps_its_id(tmp_path):
+    (tmp_path / "script.py").write_text(ABANDONED)
+    command = [sys.executable, tmp_path / "script.py"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as script:
+        *workers, parent = (psutil.Process(int(word)) for word in script.stdout.readline().split())
+        parent.kill()
+        try:
+            end = time.monotonic() + 30
+            while any(map(is_alive, workers)) and time.monotonic() < end:
+                time.sleep(0.05)
+            assert len(workers) == 2 and not any(map(is_alive, workers))
+        finally:
+            for worker in filter(is_alive, workers):
+                worker.kill()
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.filterwarnings("error")
+def test_workers_have_one_thread_and_end_where_there_is_no_pgrep(monkeypatch):
+    monkeypatch.setenv("PATH", "" if os.name == "posix" else os.environ["PATH"])
+    monkeypatch.setenv("VECLIB_MAXIMUM_THREADS", "8")
+    with task_runner(workers=2):
+        found = values(map_tasks(lambda _: (os.getpid(), os.getenv("VECLIB_MAXIMUM_THREADS")), {1: 1, 2: 2}, "ids"))
+    assert [(psutil.pid_exists(process), threads) for process, threads in found.values()] == [(False, "1")] * 2
+    # loky ends them with psutil, which a plain install must therefore bring.
+    requirements = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+    assert any(requirement.startswith("psutil") for requirement in requirements)
 
 
 def squares(folder, numbers, stop=None, model="a", **options):

@@ -13,45 +13,25 @@ import warnings
 from collections import deque
 from collections.abc import Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hfdsl.errors import ModelError, SolveError
 from hfdsl.support.deadline import check_time
-from hfdsl.support.object_cache import code_digest
 from hfdsl.support.text_files import read_text
-from .worker import POLL_SECONDS, Reply, check_version, run_pickled_task
+from .worker import POLL_SECONDS, Reply, run_pickled_task, software_version
 
 if TYPE_CHECKING:
     import distributed
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# The workers leave the rest to the system and to other programs, since swapping would cost more than they gain.
-_SHARE_OF_MEMORY = 0.7
+# The last is for Apple's Accelerate, which NumPy uses on a Mac, and which cannot be limited once it is loaded.
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 # Enough for a busy scheduler; a mistyped address is then reported sooner than with Dask's 30 seconds.
 _SECONDS_TO_CONNECT = 10
-
-
-def affordable_workers() -> int:
-    """Returns how many worker processes this machine can afford, which is at least 1.
-
-    That is one for each processor, or fewer if memory would run short. Each worker is assumed to need as much memory as
-    this process has needed at its peak.
-    """
-    import multiprocessing
-
-    from loky import cpu_count  # type: ignore[import-untyped]
-
-    # A worker of another pool may start none of its own.
-    if multiprocessing.current_process().daemon:
-        return 1
-    if sys.platform == "win32":
-        return cpu_count()
-    import resource
-
-    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return max(1, min(cpu_count(), int(_SHARE_OF_MEMORY * memory / peak_bytes) - 1))
 
 
 class WorkerProcesses:
@@ -109,7 +89,7 @@ class WorkerProcesses:
 
         `arguments` are passed to `run_pickled_task`. If the worker has died, the returned future holds the error.
         """
-        from loky import ProcessPoolExecutor
+        from loky import ProcessPoolExecutor  # type: ignore[import-untyped]
 
         if worker not in self._pools:
             self._pools[worker] = ProcessPoolExecutor(
@@ -135,17 +115,20 @@ class WorkerProcesses:
 def _exit_with_parent(parent: int) -> None:
     """Makes this worker ignore Ctrl-C, which its parent process handles, and exit if the parent dies.
 
-    `parent` is the parent's process id. The parent is watched on POSIX systems only.
+    `parent` is the parent's process id.
     """
+    import psutil  # type: ignore[import-untyped]
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
+        # `os.getppid` would not do: on Windows it goes on giving the id of a parent that has died.
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(POLL_SECONDS)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
 
 
 class Cluster:
@@ -180,9 +163,11 @@ class Cluster:
         function_key = f"hfdsl-function-{batch_id}"
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            function = self._client.submit(check_version, code_digest(), pickled_function, key=function_key)
+            function = self._client.submit(bytes, pickled_function, key=function_key)
+        # Every task checks the version, since it may go to any worker, even one that has only just joined.
+        submit = partial(self._client.submit, run_pickled_task, batch_id, function, version=software_version())
         pending = {
-            self._client.submit(run_pickled_task, batch_id, function, argument, key=f"hfdsl-{batch_id}-{number}"): key
+            submit(argument, key=f"hfdsl-{batch_id}-{number}"): key
             for number, (key, argument) in enumerate(tasks.items())
         }
         finished: queue.SimpleQueue[distributed.Future] = queue.SimpleQueue()
@@ -194,22 +179,24 @@ class Cluster:
                 future = finished.get(timeout=POLL_SECONDS)
             except queue.Empty:
                 continue
-            yield pending.pop(future), self._read_reply(future, function)
+            yield pending.pop(future), self._read_reply(future)
 
-    def _read_reply(self, future: distributed.Future, function: distributed.Future) -> Reply:
+    def _read_reply(self, future: distributed.Future) -> Reply:
         """Returns the reply of the finished task `future`. If the task failed in Dask, the reply is a SolveError.
 
-        `function` is the future that delivers the pickled function to the workers. Raises a ModelError if that failed,
-        as it does when a worker has another version of hfdsl. Raises a SolveError if the connection was lost.
+        Raises a ModelError if the worker has another version of hfdsl or Python, or lacks a library. Raises a
+        SolveError if the connection was lost.
         """
         if future.status == "cancelled":
             hint = "Run the same command again: it resumes from the tasks that were saved."
             raise SolveError("the connection to the cluster was lost", hint=hint)
-        if function.status == "error":
-            hint = "Install the same versions of Python and hfdsl on every machine."
-            raise ModelError(f"the cluster cannot run the tasks: {function.exception()}", hint=hint)
         try:
             return future.result()
+        except (ImportError, TypeError) as error:
+            # A TypeError comes from a version whose `run_pickled_task` takes other arguments.
+            cause = error if isinstance(error, ImportError) else f"a worker has another version of hfdsl ({error})"
+            hint = "Install the same versions of Python and hfdsl on every machine."
+            raise ModelError(f"the cluster cannot run the tasks: {cause}", hint=hint) from None
         except Exception as error:
             return SolveError(f"the cluster could not run the task: {type(error).__name__}: {error}")
         finally:

@@ -12,9 +12,10 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 from hfdsl.errors import HfdslError, ModelError
-from .executors import Cluster, WorkerProcesses, affordable_workers
+from .executors import Cluster, WorkerProcesses
 from .journal import Journal
 from .json_values import from_json
+from .machine import affordable_workers
 from .worker import Reply, TaskFunction, in_task, limit_to_one_thread, run_task
 
 _Key = TypeVar("_Key")

@@ -1,6 +1,8 @@
 """Runs one task, in whichever process it has been sent to."""
 
 import pickle
+import platform
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -49,22 +51,24 @@ def run_task(function: TaskFunction, argument: object) -> Reply:
         in_task.reset(token)
 
 
-def check_version(digest: str, pickled_function: bytes) -> bytes:
-    """Returns `pickled_function` unchanged, after checking that this worker has the same hfdsl as the sender.
-
-    `digest` is the sender's `code_digest()`. Raises RuntimeError if the worker's own differs.
-    """
-    if digest != code_digest():
-        raise RuntimeError("a worker has another version of hfdsl")
-    return pickled_function
+def software_version() -> tuple[str, str]:
+    """Returns the version of Python and the digest of hfdsl's code, which a worker must share with the sender."""
+    return f"{sys.version_info.major}.{sys.version_info.minor}", code_digest()
 
 
-def run_pickled_task(batch_id: str, pickled_function: bytes | None, argument: bytes) -> Reply:
+def run_pickled_task(
+    batch_id: str, pickled_function: bytes | None, argument: bytes, version: tuple[str, str] | None = None
+) -> Reply:
     """Unpickles a function and its `argument` in a worker process, and returns the call's value as JSON, or its error.
 
     The function is unpickled only for the first task of each `batch_id`, and then kept. So whatever it compiles for one
     task serves the rest. For this worker's later tasks of the same batch, `pickled_function` may be None.
+
+    `version` is the `software_version()` of a sender on another machine. Raises ImportError if this worker's differs.
     """
+    if version and (own := software_version()) != tuple(version):
+        what = "another version of hfdsl" if own[0] == version[0] else f"Python {own[0]}, and not {version[0]}"
+        raise ImportError(f"a worker on `{platform.node()}` has {what}")
     with _task_lock:
         if batch_id not in _functions:
             _functions.clear()
