@@ -1,6 +1,8 @@
 """What ends a run of IPOPT on an equilibrium early."""
 
+import json
 import signal
+from pathlib import Path
 
 import pytest
 from helpers import load
@@ -39,3 +41,11 @@ def test_running_out_of_time_stops_the_solve(monkeypatch):
     with pytest.raises(SolveError, match="the time limit was reached"):
         load(CUBIC).solve(solver="ipopt")
     assert len(calls) == 1
+
+
+def test_an_options_file_in_the_working_folder_is_ignored(command):
+    Path("ipopt.opt").write_text("print_level 5\nmax_iter 0\nlinear_solver absent\n")
+    Path("m.hfm").write_text("var x > 0; x^3 + x = 10")
+    finished = command("solve", "m.hfm", "--solver", "ipopt", "--json")
+    assert (finished.status, finished.err) == (0, "")
+    assert json.loads(finished.out)["scenarios"]["baseline"]["values"]["x"] == pytest.approx(2)

@@ -12,6 +12,7 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -62,7 +63,22 @@ def _resolve_command(command: str) -> tuple[str, ...] | None:
     except ValueError:
         return None
     path = shutil.which(name) if os.name == "posix" else None
-    return (os.path.abspath(path), *options) if path else None
+    return (os.path.abspath(path), *options) if path and not _is_installer_stub(path) else None
+
+
+def _is_installer_stub(path: str) -> bool:
+    """Returns whether `path` is one of the stand-ins for a compiler that a Mac without the developer tools has.
+
+    Running one opens a dialog that offers to install the tools. Asking `xcode-select` where they are does not.
+    """
+    if sys.platform != "darwin" or os.path.dirname(os.path.realpath(path)) != "/usr/bin":
+        return False
+    try:
+        answer = subprocess.run(["/usr/bin/xcode-select", "-p"], capture_output=True, timeout=_TIMEOUT_SECONDS)
+    except (OSError, subprocess.SubprocessError):
+        return True
+    # An upgrade of macOS can remove the tools and leave their folder on record.
+    return answer.returncode != 0 or not os.path.isdir(os.path.join(os.fsdecode(answer.stdout.strip()), "usr", "bin"))
 
 
 @cache
@@ -92,7 +108,15 @@ def _compile_library(compiler: tuple[str, ...], name: str, source: str) -> ctype
         for variant in _FLAG_VARIANTS:
             arguments = [*compiler, *_FLAGS.split(), str(source_path), "-o", str(library_path), *variant.split()]
             if subprocess.run(arguments, capture_output=True, timeout=_TIMEOUT_SECONDS).returncode == 0:
-                return ctypes.CDLL(str(disk.write(_CACHE_KIND, name, library_path.read_bytes()) or library_path))
+                cached = disk.write(_CACHE_KIND, name, library_path.read_bytes())
+                return _load_cached(cached) or ctypes.CDLL(str(library_path))
+    return None
+
+
+def _load_cached(path: Path | None) -> ctypes.CDLL | None:
+    """Loads a library from the cache. Returns None if there is none, or if the system runs no code from that folder."""
+    with suppress(OSError):
+        return ctypes.CDLL(str(path)) if path else None
     return None
 
 
@@ -118,8 +142,8 @@ def _load_function(
     try:
         name = disk.content_key(source_identity, target, *_FLAG_VARIANTS) + ".so"
         if name not in _loaded_libraries:
-            if cached := disk.path_of(_CACHE_KIND, name):
-                _loaded_libraries[name] = ctypes.CDLL(str(cached))
+            if cached := _load_cached(disk.path_of(_CACHE_KIND, name)):
+                _loaded_libraries[name] = cached
             else:
                 source = generate_c_source(loop, access_kinds, is_segmented)
                 _loaded_libraries[name] = _compile_library(compiler, name, source)

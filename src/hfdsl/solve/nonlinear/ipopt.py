@@ -31,6 +31,7 @@ _PairFunction: TypeAlias = Callable[[FloatArray], tuple[_Output, _Output]]
 _COMMON_OPTIONS: _Options = {
     "print_level": 0,
     "sb": "yes",  # Suppresses the banner.
+    "option_file_name": "",  # Otherwise a file `ipopt.opt` in the working folder overrides these options.
     "mumps_pivot_order": 6,  # The QAMD ordering, which sets apart the nearly dense rows that aggregates make.
 }
 _MINIMIZE_OPTIONS: _Options = {
