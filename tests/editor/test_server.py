@@ -84,6 +84,19 @@ def test_errors_come_all_at_once_and_go_when_mended(editor):
     assert editor.errors() == []
 
 
+@pytest.mark.parametrize("mark", ["\f", "\v", "\x1c", "\x85", "\u2028", "\u2029"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_an_edit_lands_on_its_line_whatever_a_comment_holds(editor, mark, end):
+    editor.type(end.join([f"# one{mark}# two", "param a = 1", "param b =  2", ""]))
+    editor.version += 1
+    edition = lsp.VersionedTextDocumentIdentifier(editor.version, editor.document.uri)
+    change = lsp.TextDocumentContentChangePartial(lsp.Range(lsp.Position(2, 10), lsp.Position(2, 12)), "  7")
+    editor.client.text_document_did_change(lsp.DidChangeTextDocumentParams(edition, [change]))
+    params = lsp.DocumentFormattingParams(editor.document, lsp.FormattingOptions(4, True))
+    (edit,) = editor.ask("text_document_formatting", params)
+    assert edit.new_text.endswith("param a = 1\nparam b = 7\n")
+
+
 def test_saving_a_base_shows_its_errors_at_the_extends(editor):
     editor.type(MODEL)
     editor.errors()

@@ -1,6 +1,7 @@
 """The language server: turns the protocol's requests into questions about a model's text."""
 
 import asyncio
+import io
 import re
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
@@ -9,6 +10,7 @@ from pathlib import Path
 from lsprotocol import types as lsp
 from pygls.lsp.server import LanguageServer
 from pygls.uris import from_fs_path, to_fs_path
+from pygls.workspace import TextDocument
 
 from hfdsl.errors import ModelError, Source, Span
 from hfdsl.model.check.loader import find_errors
@@ -26,6 +28,16 @@ _KINDS = {
     "function": "Function", "built-in": "Function", "market": "Module", "scenario": "Event", "data": "Struct",
     "file": "File", "keyword": "Keyword", "conduct": "EnumMember",
 }  # fmt: skip
+
+
+def _protocol_lines(document: TextDocument) -> list[str]:
+    """Returns a document's lines with their ends. As in the protocol, only a line feed or carriage return ends one."""
+    return io.StringIO(document.source, newline="").readlines()
+
+
+# pygls also ends a line at a form feed or U+2028, so it would apply each later edit to the wrong line. It offers no way
+# to choose the class of its documents.
+TextDocument.lines = property(_protocol_lines)  # type: ignore[assignment, method-assign]
 
 server = LanguageServer("hfdsl", version_of("hfdsl") or "")
 # Checking takes up to seconds. One thread does it, so that other requests are answered meanwhile.
