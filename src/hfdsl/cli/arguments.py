@@ -1,5 +1,7 @@
 """Parses the values of command-line options: pairs, numbers, ranges and YAML files."""
 
+import glob
+import os
 import re
 from collections.abc import Sequence
 from fractions import Fraction
@@ -17,6 +19,21 @@ _EXAMPLES = {
 }
 
 
+def expand_wildcards(arguments: Sequence[str]) -> list[str]:
+    """Expands `~`, `*` and `?` in the arguments as a Unix shell does. The shells of Windows leave that to the program.
+
+    A pattern that matches no file stays as it is. Brackets are no wildcards, since they hold a parameter's keys.
+    """
+    expanded = []
+    for argument in arguments:
+        if re.match(r"~($|[/\\])", argument):
+            argument = os.path.expanduser(argument)
+        is_pattern = "*" in argument or "?" in argument
+        matches = glob.glob(argument.replace("[", "[[]"), recursive=True) if is_pattern else []
+        expanded += sorted(matches) or [argument]
+    return expanded
+
+
 def parse_pairs(option: str, form: str, texts: list[str] | None) -> dict[str, str]:
     """Converts `texts`, the `NAME=VALUE` arguments of a repeated option, to a dict. None gives an empty dict.
 
@@ -28,7 +45,8 @@ def parse_pairs(option: str, form: str, texts: list[str] | None) -> dict[str, st
         name, equals, value = (part.strip() for part in text.partition("="))
         if not (name and equals and (value or option == "--set")):
             raise ModelError(f"`{option} {text}` is not of the form `{option} {form}`", hint=_EXAMPLES.get(option, ""))
-        pairs[name] = value
+        # An ASCII locale leaves the bytes of a name such as `γ` undecoded.
+        pairs[name.encode(errors="surrogateescape").decode(errors="replace")] = value
     return pairs
 
 

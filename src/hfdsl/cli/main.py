@@ -1,6 +1,7 @@
 """The entry point of the `hfdsl` command, and the table of its subcommands."""
 
 import atexit
+import codecs
 import errno
 import gc
 import io
@@ -12,7 +13,9 @@ from typing import Annotated
 import typer
 
 from hfdsl.errors import HfdslError, ModelError, SolveError
+from hfdsl.support.file_system import explain_os_error
 from hfdsl.support.resources import version_of
+from .arguments import expand_wildcards
 from .commands import check, compile, fmt, lsp, models, new, report, solve, sweep
 from .exit_status import BAD_INPUT, NO_SOLUTION
 from .options import flatten_options
@@ -73,6 +76,17 @@ def _build_app(arguments: list[str]) -> typer.Typer:
     return app
 
 
+def _spell_unencodable(error: UnicodeError) -> tuple[str | bytes, int]:
+    """Returns what to print for text that a stream cannot encode, and the position at which to go on.
+
+    A file's name that the locale could not decode gets its own bytes back. Other text is spelt as in `\\u03b3`.
+    """
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.lookup_error("backslashreplace")(error)
+
+
 def _set_up_process() -> None:
     """Turns garbage collection off for a quick start and exit, and makes piped output UTF-8.
 
@@ -81,14 +95,15 @@ def _set_up_process() -> None:
     # Searching for garbage would only take time while the command is set up, and as the interpreter ends.
     gc.disable()
     atexit.register(gc.freeze)
+    codecs.register_error("hfdsl", _spell_unencodable)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # A pipe on Windows has no Greek letters otherwise.
-            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="hfdsl")
 
 
 def _run(arguments: list[str]) -> None:
-    """Runs the command, and handles a closed pipe or a full disk on standard output."""
+    """Runs the command, and handles a closed pipe, a full disk, and a file that the system refuses."""
     if arguments and arguments[0].endswith(".hfm"):
         raise ModelError("a command comes before the model", hint=f"Did you mean `hfdsl solve {arguments[0]}`?")
     try:
@@ -99,13 +114,20 @@ def _run(arguments: list[str]) -> None:
             if not getattr(sys.stdout, "closed", False):
                 print(end="", flush=True)
     except OSError as error:
-        if error.errno not in (errno.EPIPE, errno.ENOSPC):
+        if error.filename is not None:
+            raise explain_os_error(f"use `{error.filename}`", error) from None
+        # Windows reports a write to a closed pipe as an invalid argument.
+        if error.errno not in (errno.EPIPE, errno.ENOSPC, errno.EINVAL if sys.platform == "win32" else errno.EPIPE):
             raise
         # What is left in the buffer would fail again as the interpreter ends.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if error.errno == errno.ENOSPC:
             raise ModelError(f"cannot write the output: {error.strerror}") from None
         sys.exit(1)
+    except UnicodeEncodeError as error:
+        text = error.object[error.start : error.end]
+        message = f"the encoding `{error.encoding}` has no {ascii(text)}, which a file's name or the output needs"
+        raise ModelError(message, hint="Set the environment variable PYTHONUTF8 to 1, or rename the file.") from None
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -114,7 +136,7 @@ def main(arguments: list[str] | None = None) -> None:
     An error in the model or its solution is printed as a message, with no traceback.
     """
     if arguments is None:
-        arguments = sys.argv[1:]
+        arguments = expand_wildcards(sys.argv[1:]) if sys.platform == "win32" else sys.argv[1:]
         _set_up_process()
     try:
         _run(arguments)
