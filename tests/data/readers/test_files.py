@@ -55,7 +55,7 @@ def test_a_number_in_doubt_is_refused_until_the_mark_is_given(tmp_path, cell, as
         (b"code,net_sales,staff\n01,2,3\nAce, Inc,5,6\n03,1,1\n", "row 2 of `f` has more cells than the header"),
         (b"PK\x03\x04junk", "cannot be read as Excel"),
         (b"\x1f\x8bjunk", "cannot be read as gzip"),
-        (b"\xd0\xcf\x11\xe0junk", "Save it as .xlsx"),
+        (b"\xd0\xcf\x11\xe0junk", "cannot be read as Excel"),
         (b"\x00\x01\x02", "not a text file"),
     ],
 )

@@ -2,6 +2,8 @@
 
 import io
 import re
+import struct
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
@@ -28,6 +30,7 @@ class _Reader(StataReader):
     _nvar: int
     _fmtlist: list[str]
     _lbllist: list[str]
+    read: Callable[[], pd.DataFrame]
 
     def _set_encoding(self) -> None:
         self._encoding = "latin-1"
@@ -39,7 +42,12 @@ def read_stata(file: io.BytesIO, path: Path, options: FileOptions) -> SavedTable
         reader.variable_labels()  # This makes it read the header.
         check_shape(reader._nobs, reader._nvar, path)
         frame = widen_single_precision(reader.read())
-        label_sets = reader.value_labels()
+        label_sets, notes = {}, []
+        try:
+            label_sets = reader.value_labels()
+        except (ValueError, struct.error):
+            # Labels come last in the file, and most models need only the codes.
+            notes.append(f"the value labels in `{path.name}` are damaged, so only the codes are read")
     decoder = TextDecoder(options.encoding, is_utf8_expected=reader._format_version >= _FIRST_UNICODE_FORMAT)
     frame.columns = pd.Index([decoder.recode(title) for title in frame.columns])
     value_labels, dates = {}, {}
@@ -54,9 +62,9 @@ def read_stata(file: io.BytesIO, path: Path, options: FileOptions) -> SavedTable
             dates[str(title)] = f"%t{date_format[1] or 'd'}"
     return SavedTable(
         frame,
-        "Stata",
         encoding=decoder.encoding,
         is_encoding_presumed=decoder.is_presumed,
         value_labels=value_labels,
         stata_dates=dates,
+        notes=tuple(notes),
     )

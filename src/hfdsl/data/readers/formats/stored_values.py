@@ -1,18 +1,25 @@
-"""Converts text and numbers from the ways in which binary files store them."""
+"""Converts text, numbers and dates from the ways in which binary files store them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from hfdsl.support.array_types import Array, BoolArray, FloatArray
+
+# The title of the column that holds a table's row names, as R's `rownames_to_column` calls it.
+ROW_NAMES_TITLE = "rowname"
+SECONDS_PER_DAY = 86_400
 # Latin-1 has control characters where Windows-1252 has signs such as the euro.
 _LATIN_1_TO_WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)}
-# From here on, single precision holds only whole numbers, and not all of them.
+# From these sizes on, a floating-point type holds only whole numbers, and not all of them.
 _SINGLE_PRECISION_WHOLE = 2**24
+_DOUBLE_PRECISION_WHOLE = 2**53
 
 
 class WrongEncoding(Exception):
-    """A file's text is not valid in the encoding that the user named."""
+    """A file's text is not valid in the encoding that was named for it, which is the argument."""
 
 
 @dataclass
@@ -39,7 +46,7 @@ class TextDecoder:
             self.encoding, self.is_presumed = "windows-1252", True
             return decode_windows_1252(raw)
         if (text := _try_decode(raw, self.requested)) is None:
-            raise WrongEncoding
+            raise WrongEncoding(self.requested)
         self.encoding = self.requested
         return text
 
@@ -82,3 +89,37 @@ def widen_single_precision(frame: pd.DataFrame) -> pd.DataFrame:
             doubles[is_rounded] = singles[is_rounded].astype(str).astype(float)
             frame.isetitem(position, doubles)
     return frame
+
+
+def to_datetimes(seconds: FloatArray, epoch: str = "1970-01-01") -> Array:
+    """Returns the moments that lie `seconds` after the day `epoch`. One outside the years 1 to 9999 becomes missing."""
+    start = np.datetime64(epoch, "us")
+    first, last = (np.array(["0001-01-01", "10000-01-01"], "datetime64[us]") - start) / np.timedelta64(1, "s")
+    is_valid = (seconds >= first) & (seconds < last)
+    whole, fraction = np.divmod(np.where(is_valid, seconds, 0), 1)
+    # A double holds the seconds of several centuries to no better than some microseconds.
+    milliseconds = whole.astype(np.int64) * 1000 + np.round(fraction * 1000).astype(np.int64)
+    return np.where(is_valid, start + milliseconds.astype("timedelta64[ms]"), np.datetime64("NaT", "us"))
+
+
+def exact_integers(integers: Array, is_missing: BoolArray) -> Array:
+    """Returns a column of integers with gaps: as doubles if those hold every digit, and otherwise as Python's own."""
+    present = integers[~is_missing]
+    if ((present >= -_DOUBLE_PRECISION_WHOLE) & (present <= _DOUBLE_PRECISION_WHOLE)).all():
+        return np.where(is_missing, np.nan, integers).astype(float)
+    cells = integers.astype(object)
+    cells[is_missing] = None
+    return cells
+
+
+def build_frame(columns: Sequence[tuple[str, Array]]) -> pd.DataFrame:
+    """Returns the table of these titles and columns. Titles may repeat, and no cell changes its type."""
+    if len({len(cells) for _, cells in columns}) > 1:
+        raise ValueError("its columns differ in length")
+    frame = pd.DataFrame({place: pd.Series(cells, dtype=cells.dtype) for place, (_, cells) in enumerate(columns)})
+    return frame.set_axis([title for title, _ in columns], axis="columns")
+
+
+def numbered_titles(count: int) -> list[str]:
+    """Returns the titles for the columns of a matrix that has none."""
+    return [f"column{number}" for number in range(1, count + 1)]
