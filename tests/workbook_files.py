@@ -148,7 +148,7 @@ def _relationships(*links):
     return f'<Relationships xmlns="{namespace}">{"".join(listed)}</Relationships>'
 
 
-def xlsb(sheets, hidden=(), merged=()):
+def xlsb(sheets, hidden=(), merged=(), number_format=0):
     """A binary workbook. A sheet's rows, and a row's cells, are a list or a dictionary by position from 0."""
 
     def numbered(items):
@@ -166,9 +166,11 @@ def xlsb(sheets, hidden=(), merged=()):
         members[f"xl/worksheets/sheet{index}.bin"] = b"".join([*records, _record(178), _record(130)])
     start = _record(131) + _record(153, bytes(12)) + _record(143)
     members["xl/workbook.bin"] = start + bundle + _record(144) + _record(157, bytes(26)) + _record(132)
+    style = _record(47, struct.pack("<HH12x", 0, number_format))
+    members["xl/styles.bin"] = _record(617, struct.pack("<I", 1)) + style + _record(618)
     members["_rels/.rels"] = _relationships(("officeDocument", "xl/workbook.bin"))
     links = (("worksheet", f"worksheets/sheet{index}.bin") for index in range(len(sheets)))
-    members["xl/_rels/workbook.bin.rels"] = _relationships(*links)
+    members["xl/_rels/workbook.bin.rels"] = _relationships(*links, ("styles", "styles.bin"))
     members["[Content_Types].xml"] = (
         '<Types xmlns="http://schemas.openxmlformats.org/package/2006/content-types">'
         '<Default Extension="bin" ContentType="application/vnd.ms-excel.sheet.binary.macroEnabled.main"/></Types>'

@@ -7,8 +7,10 @@ import struct
 import sys
 from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pytest
+import xlwt
 from openpyxl.chart import BarChart
 from openpyxl.styles import Font
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
@@ -33,6 +35,7 @@ from workbook_files import (
 from hfdsl.data.readers.formats.workbook import read_grid, read_workbook
 from hfdsl.data.readers.formats.workbook_process import read_values
 from hfdsl.data.readers.saved_table import UncomputedFormula
+from hfdsl.data.readers.sheet import load_sheet
 from hfdsl.errors import ModelError
 from hfdsl.model.ir.file_options import FileOptions
 from hfdsl.support import limits
@@ -77,7 +80,7 @@ def test_cells_keep_their_types_and_places(write):
     assert (saved.format_name, saved.sheet) == (WRITERS[write], "Año & 日本")
 
 
-@pytest.mark.parametrize("write", [by_xlsxwriter, by_xlwt, by_odfpy])
+@pytest.mark.parametrize("write", [by_openpyxl, by_xlsxwriter, by_xlwt, by_odfpy])
 def test_dates_are_datetimes(write):
     dates = [[datetime.datetime(2020, 2, 29), datetime.datetime(1950, 1, 2, 3, 4, 5)]]
     assert_same(rows(write({"S": dates})), dates)
@@ -86,9 +89,69 @@ def test_dates_are_datetimes(write):
 @pytest.mark.parametrize("settings", [{}, {"epoch": CALENDAR_MAC_1904}, {"iso_dates": True}])
 def test_dates_and_times_read_as_in_openpyxl(settings):
     times = [datetime.time(3, 4, 5), datetime.timedelta(hours=30), datetime.datetime(2020, 1, 2, 23, 59, 59, 500000)]
-    days = [datetime.datetime(1904, 1, 5), datetime.datetime(9999, 12, 31), datetime.datetime(2000, 3, 1)]
+    days = [datetime.datetime(1904, 1, 5), datetime.datetime(9999, 12, 31), datetime.datetime(1850, 3, 1, 6)]
     content = by_openpyxl({"S": [times, days]}, lambda book: [setattr(book, *item) for item in settings.items()])
     assert_same_as_openpyxl(content)
+
+
+def test_dates_before_1900_in_the_binary_formats():
+    # LibreOffice counts them back from 30 December 1899. xlwt saves these as a run, a lone short number and a double.
+    days = [-1, -365.5, None, -18260, None, -1 / 3]
+    expected = [[day and datetime.datetime(1899, 12, 30) + datetime.timedelta(day) for day in days]]
+
+    def add_dates(book):
+        for column, day in enumerate(days):
+            book.get_sheet(0).write(0, column, day, xlwt.easyxf(num_format_str="yyyy-mm-dd"))
+
+    assert rows(by_xlwt({"S": []}, add_dates)) == expected
+    assert rows(xlsb({"S": [days]}, number_format=14)) == expected
+
+
+def test_a_huge_number_formatted_as_a_date_stays_a_number():
+    table = [[datetime.datetime(2020, 1, 2), 10**12]]
+    assert rows(by_openpyxl({"S": table}, lambda book: setattr(book["S"]["B1"], "number_format", "yyyy"))) == table
+
+
+@pytest.mark.filterwarnings("ignore:Unknown extension")
+@pytest.mark.parametrize(
+    "row",
+    [
+        '<row r="1"><c r="A1" t="d"><v>2020-01-02T03:04:05.000Z</v></c></row>',
+        '<row r="1"><c r="A1"><v>1</v><extLst><ext uri="x"/></extLst></c></row>',
+        '<row r="1"><c r="A1"><f><![CDATA[1<2]]></f><v>1</v></c></row>',
+        '<row r="1.0"><c r="A1"><v>1</v></c></row>',
+    ],
+)
+def test_rare_xml_reads_as_in_openpyxl(row):
+    assert_same_as_openpyxl(xlsx_from_xml(row))
+
+
+def test_parts_with_other_names_or_encodings():
+    table = [["café", datetime.datetime(2020, 1, 2)]]
+    members = unpack(by_xlsxwriter({"S": table}))
+    for old in ("styles.xml", "sharedStrings.xml"):
+        renamed = {name.replace(old, "x.xml"): xml.replace(old.encode(), b"x.xml") for name, xml in members.items()}
+        assert rows(pack(renamed)) == table
+    for code in ("UTF-16", "ISO-8859-1"):
+        assert (
+            rows(
+                pack(
+                    {name: xml.decode().replace("UTF-8", code).encode(code, "ignore") for name, xml in members.items()}
+                )
+            )
+            == table
+        )
+
+
+def test_columns_are_parsed_by_what_their_cells_hold(tmp_path):
+    table = [["k", "whole", "gaps", "id", "mixed"], ["a", 1, 0.5, 99, 2019], ["b", 2, None, 7, "x"]]
+    table += [["c", 3, "#N/A", 8, 1.5]]
+    content = edit(by_openpyxl({"S": table}), SHEET, lambda xml: xml.replace(b"<v>99<", b"<v>9007199254740993<"))
+    (tmp_path / "f").write_bytes(content)
+    sheet = load_sheet("t", tmp_path / "f", FileOptions())
+    np.testing.assert_array_equal([sheet.column("whole"), sheet.column("gaps")], [[1, 2, 3], [0.5, np.nan, np.nan]])
+    assert sheet.column("id").tolist() == ["9007199254740993", "7", "8"]
+    assert sheet.column("mixed").tolist() == ["2019", "x", "1.5"]
 
 
 def test_long_integers_keep_every_digit():
@@ -307,7 +370,7 @@ def test_another_document_in_the_same_container_is_named(stream, kind):
 
 
 def test_calamine_is_stopped_at_its_time_limit():
-    with pytest.raises(ValueError, match="not read after"):
+    with pytest.raises(TimeoutError, match="not read after"):
         read_values(by_xlwt({"S": TABLE}), "S", 1 << 30, 0)
 
 

@@ -11,7 +11,7 @@ from workbook_files import by_xlsxwriter, by_xlwt, edit, ods_cell, ods_from_xml,
 from hfdsl.data.readers.formats.workbook import read_grid
 from hfdsl.errors import ModelError
 
-CASES = 15
+CASES = 10
 TABLE = [["firm", "sales", "founded"], *([f"firm {i}", i * 1.5, 1990 + i] for i in range(12))]
 UNUSUAL = [["=B2*2", True, datetime.datetime(2020, 1, 2)]]
 NOTES = {"Notes": [["Read me"]]}

@@ -4,6 +4,7 @@ import datetime
 import io
 import struct
 import zipfile
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,17 +15,18 @@ from hfdsl.data.readers.header import extract_table
 from hfdsl.data.readers.saved_table import CellGrid, SavedTable, check_shape
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir.file_options import FileOptions
-from hfdsl.support.array_types import Array
+from hfdsl.support.array_types import Array, IntArray
 from .workbook_binary import XlsbWorkbook, XlsWorkbook
 from .workbook_ods import OdsWorkbook
 from .workbook_package import Package
 from .workbook_process import SheetValues, read_values
-from .workbook_survey import BYTES_PER_CELL, SheetSurvey, Workbook
+from .workbook_survey import BYTES_PER_CELL, Position, SheetSurvey, Workbook
 from .workbook_xlsx import XlsxWorkbook
 
 _OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 # Spreadsheets keep 15 digits, so a larger number is whole only because it was rounded.
 _MAX_WHOLE_NUMBER = 1e15
+_DAY_MILLISECONDS = 86_400_000
 # Calamine is stopped if it takes many times what a sound file of the same size needs, even on a slow, busy computer.
 _BASE_SECONDS, _BYTES_PER_SECOND = 30, 1 << 20
 _BASE_MEMORY, _MEMORY_PER_BYTE, _MEMORY_PER_CELL = 1 << 30, 100, 4 * BYTES_PER_CELL
@@ -33,7 +35,8 @@ _BASE_MEMORY, _MEMORY_PER_BYTE, _MEMORY_PER_CELL = 1 << 30, 100, 4 * BYTES_PER_C
 def read_workbook(file: io.BytesIO, path: Path, options: FileOptions) -> SavedTable:
     """Returns the table on the worksheet that the option `sheet` names, or on the only one that has a table."""
     grid, format_name, title = read_grid(file.getvalue(), path, options.sheet)
-    return replace(extract_table(grid, path, options), format_name=format_name, sheet=title)
+    table = extract_table(grid, path, options)
+    return replace(table, frame=_type_columns(table), format_name=format_name, sheet=title)
 
 
 def read_grid(content: bytes, path: Path, requested: str | None) -> tuple[CellGrid, str, str]:
@@ -47,9 +50,7 @@ def read_grid(content: bytes, path: Path, requested: str | None) -> tuple[CellGr
         book = _open_workbook(content, path)
         format_name, title = book.format_name, _choose_worksheet(book, requested, path)
         survey = book.survey(title)
-        memory = _BASE_MEMORY + _MEMORY_PER_BYTE * survey.unpacked_bytes + _MEMORY_PER_CELL * survey.area
-        seconds = _BASE_SECONDS + (survey.unpacked_bytes + survey.area) / _BYTES_PER_SECOND
-        return _build_grid(read_values(survey.content, title, memory, seconds), survey, path), format_name, title
+        return _build_grid(_read_values(survey, title), survey, path), format_name, title
     except ModelError:
         raise
     except Exception as error:  # The archive, the container and the XML each have errors of their own.
@@ -94,14 +95,27 @@ def _choose_worksheet(book: Workbook, requested: str | None, path: Path) -> str:
     raise ModelError(f"`{path.name}` has more than one sheet with a table: {quote_names(candidates)}", hint=hint)
 
 
+def _read_values(survey: SheetSurvey, title: str) -> SheetValues:
+    """Returns what calamine reads on the sheet `title`, within limits that suit its size."""
+    memory = _BASE_MEMORY + _MEMORY_PER_BYTE * survey.unpacked_bytes + _MEMORY_PER_CELL * survey.area
+    seconds = _BASE_SECONDS + (survey.unpacked_bytes + survey.area) / _BYTES_PER_SECOND
+    try:
+        return read_values(survey.content, title, memory, seconds)
+    except ValueError:
+        if survey.repair is None:
+            raise
+        return read_values(survey.repair(), title, memory, seconds)
+
+
 def _build_grid(values: SheetValues, survey: SheetSurvey, path: Path) -> CellGrid:
     """Returns the grid of the values that calamine read from the file at `path`, corrected by the survey."""
     row_numbers, first_column, flat = values
     if not flat and not survey.overrides:
         raise ModelError(f"`{path.name}` is empty")
-    block, has_long_numbers = _restore_types(flat)
+    block, doubtful = _restore_types(flat)
     block = block.reshape(len(row_numbers), -1 if flat else 0)
-    overrides = {**(survey.find_long_integers() if has_long_numbers else {}), **survey.overrides}
+    places = (divmod(index, block.shape[1]) for index in doubtful.tolist())
+    overrides = _reread({(row_numbers[i], first_column + j): block[i, j] for i, j in places}, survey) | survey.overrides
     rows, columns = np.array(list(overrides), int).reshape(-1, 2).T
     read_rows = np.array(row_numbers, int)
     index = np.union1d(read_rows, rows) if overrides else read_rows
@@ -122,19 +136,63 @@ def _build_grid(values: SheetValues, survey: SheetSurvey, path: Path) -> CellGri
     return CellGrid(pd.DataFrame(cells, index=index, dtype=object, copy=False), merged)
 
 
-def _restore_types(values: list[object]) -> tuple[Array, bool]:
+def _restore_types(values: list[object]) -> tuple[Array, IntArray]:
     """Returns the values as an array, with whole numbers as integers and with each date as a `datetime`.
 
-    A year that is a title or a key must read as 2019, not as 2019.0. The second result says whether some number is so
-    large that a float may have lost digits of it.
+    A year that is a title or a key must read as 2019, not as 2019.0. The second result has the indices of the values
+    that `_reread` must check.
     """
     cells = np.fromiter(values, object, len(values))
     types = np.fromiter(map(type, values), object, len(values))
-    floats = np.flatnonzero(np.equal(types, np.array(float, object)))
+    is_float = types == np.array(float, object)
+    floats, others = np.flatnonzero(is_float), np.flatnonzero(~is_float)
     numbers = cells[floats].astype(float)
     is_short = np.abs(numbers) < _MAX_WHOLE_NUMBER
     is_whole = is_short & (numbers == np.floor(numbers))
     cells[floats[is_whole]] = numbers[is_whole].astype(np.int64)
-    dates = np.flatnonzero(np.equal(types, np.array(datetime.date, object)))
+    others = others[types[others] != np.array(str, object)]
+    dates, times = (others[types[others] == np.array(kind, object)] for kind in (datetime.date, datetime.time))
     cells[dates] = [datetime.datetime(day.year, day.month, day.day) for day in cells[dates]]
-    return cells, not is_short.all()
+    return cells, np.append(floats[~is_short], times)
+
+
+def _reread(values: Mapping[Position, object], survey: SheetSurvey) -> dict[Position, object]:
+    """Returns corrections to these large numbers and times of day, from the numbers that the file stores for them.
+
+    A long identifier loses digits as a float. A date before 1900 is a negative number, which calamine takes for a time.
+    """
+    corrections: dict[Position, object] = {}
+    for position, number in (survey.read_numbers(values.keys()) if values else {}).items():
+        if not isinstance(values[position], datetime.time):
+            corrections[position] = number
+        elif number < 0:
+            epoch = datetime.datetime(1904, 1, 1) if survey.is_1904 else datetime.datetime(1899, 12, 30)
+            try:
+                corrections[position] = epoch + datetime.timedelta(milliseconds=round(number * _DAY_MILLISECONDS))
+            except OverflowError:
+                corrections[position] = number
+    return corrections
+
+
+def _type_columns(table: SavedTable) -> pd.DataFrame:
+    """Returns the table's frame with a numeric type for each column of numbers, which then needs no parsing."""
+    cells, columns = table.frame.to_numpy(object), {}
+    for position in range(cells.shape[1]):
+        column = cells[:, position].copy()
+        numbers = None if position in table.key_columns else _to_numbers(column)
+        columns[position] = pd.Series(column, dtype=object, copy=False) if numbers is None else numbers
+    return pd.DataFrame(columns).set_axis(table.frame.columns, axis=1).set_axis(table.frame.index)
+
+
+def _to_numbers(cells: Array) -> Array | None:
+    """Returns the cells as integers or floats, with NaN for an empty one, or None if they are not all numbers."""
+    kind = pd.api.types.infer_dtype(cells)
+    if kind in ("mixed", "mixed-integer"):
+        cells = np.where(cells == "", np.array(None), cells)
+        kind = pd.api.types.infer_dtype(cells)
+    if kind not in ("integer", "floating", "mixed-integer-float"):
+        return None
+    numbers = cells.astype(float)
+    if any(isinstance(cell, int) for cell in cells[np.abs(numbers) >= _MAX_WHOLE_NUMBER]):
+        return None
+    return numbers.astype(np.int64) if kind == "integer" and not np.isnan(numbers).any() else numbers

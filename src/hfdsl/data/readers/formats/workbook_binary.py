@@ -6,7 +6,8 @@ The records' names are those of Microsoft's specifications, [MS-XLS] and [MS-XLS
 import io
 import struct
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,14 +16,23 @@ from hfdsl.data.readers.saved_table import UncomputedFormula, check_shape
 from hfdsl.errors import ModelError
 from hfdsl.support.array_types import Array, BoolArray, IntArray
 from .workbook_package import Package
-from .workbook_survey import TOP_ROWS, SheetSurvey, check_extent, count_widest_row, format_address, refuse_encrypted
+from .workbook_survey import (
+    TOP_ROWS,
+    Position,
+    SheetSurvey,
+    check_extent,
+    count_widest_row,
+    find_positions,
+    format_address,
+    refuse_encrypted,
+)
 
 _ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 36: "#NUM!", 42: "#N/A"}
 
 _FORMULA, _EOF, _FILE_PASS, _CODE_PAGE, _BOUND_SHEET, _MUL_RK, _MERGE_CELLS = 0x06, 0x0A, 0x2F, 0x42, 0x85, 0xBD, 0xE5
-_BOOL_ERR, _BOF = 0x205, 0x809
-# The others are RString, LabelSst, Number, Label and RK.
-_XLS_CELLS = (_FORMULA, _MUL_RK, _BOOL_ERR, 0xD6, 0xFD, 0x203, 0x204, 0x27E)
+_DATE_1904, _NUMBER, _BOOL_ERR, _RK, _BOF = 0x22, 0x203, 0x205, 0x27E, 0x809
+# The others are RString, LabelSst and Label.
+_XLS_CELLS = (_FORMULA, _MUL_RK, _NUMBER, _BOOL_ERR, _RK, 0xD6, 0xFD, 0x204)
 _XLS_COLUMNS = 256
 _BIFF8 = 0x600
 # The kinds of a formula's result that is not a number.
@@ -34,7 +44,8 @@ _OTHER_DOCUMENTS = {
     "__properties_version1.0": "an Outlook message",
 }
 
-_BRT_ROW_HDR, _BRT_CELL_ERROR, _BRT_FMLA_ERROR, _BRT_BUNDLE_SH, _BRT_MERGE_CELL = 0, 3, 11, 156, 176
+_BRT_ROW_HDR, _BRT_CELL_RK, _BRT_CELL_ERROR, _BRT_CELL_REAL, _BRT_FMLA_NUM, _BRT_FMLA_ERROR = 0, 2, 3, 5, 9, 11
+_BRT_WB_PROP, _BRT_BUNDLE_SH, _BRT_MERGE_CELL = 153, 156, 176
 # From BrtCellRk to BrtFmlaError, and BrtCellRString.
 _XLSB_CELLS = (*range(2, 12), 62)
 # The top rows of a sheet fit in so many bytes unless they have thousands of cells, and then they show a table anyway.
@@ -56,6 +67,7 @@ class XlsWorkbook:
         bodies, types = self._find_records(0)
         if _FILE_PASS in types:
             refuse_encrypted(path)
+        self._is_1904 = bool(self._bytes[bodies[types == _DATE_1904]].any())
         for body in bodies[types == _BOUND_SHEET].tolist():
             start, state, kind = struct.unpack_from("<IBB", self._stream, body)
             if kind == 0:
@@ -110,7 +122,8 @@ class XlsWorkbook:
             rows, first, last = self._find_cells(other)
             area += check_extent(np.tile(rows, 2), np.append(first, last), self._path, other)
         check_shape(area, 1, self._path)
-        survey = SheetSurvey(self._content, len(self._content), area)
+        survey = SheetSurvey(self._content, len(self._content), area, is_1904=self._is_1904)
+        survey.read_numbers = partial(self._read_numbers, title)
         bodies, types = self._records[title]
         for body in bodies[types == _MERGE_CELLS].tolist():
             (count,) = struct.unpack_from("<H", self._stream, body)
@@ -130,7 +143,20 @@ class XlsWorkbook:
                 survey.overrides[position] = UncomputedFormula(format_address(*position))
         return survey
 
-    def _locate(self, cells: IntArray) -> Iterator[tuple[int, int]]:
+    def _read_numbers(self, title: str, positions: Set[Position]) -> dict[Position, float]:
+        """Returns the numbers at these positions of the sheet."""
+        bodies, types = self._records[title]
+        is_number = np.isin(types, (_NUMBER, _FORMULA, _RK, _MUL_RK))
+        bodies, types, numbers = bodies[is_number], types[is_number], {}
+        is_near = np.isin(_read_integers(self._bytes, bodies, 2) + 1, [row for row, _ in positions])
+        for body, kind in zip(bodies[is_near].tolist(), types[is_near].tolist(), strict=True):
+            size, row, first = struct.unpack_from("<3H", self._stream, body - 2)
+            for index in range(size // 6 - 1 if kind == _MUL_RK else 1):
+                if (position := (row + 1, first + index)) in positions:
+                    numbers[position] = _read_number(self._stream, body + 6 + 6 * index, kind in (_RK, _MUL_RK))
+        return numbers
+
+    def _locate(self, cells: IntArray) -> Iterator[Position]:
         """Returns the positions of the cells whose records have their bodies at these offsets."""
         rows, columns = _read_integers(self._bytes, cells, 2) + 1, _read_integers(self._bytes, cells + 2, 2)
         return zip(rows.tolist(), columns.tolist(), strict=True)
@@ -167,6 +193,7 @@ class XlsbWorkbook:
         self._parts: dict[str, str] = {}
         stream = package.read(package.workbook_part)
         bodies, types = _find_xlsb_records(stream)
+        self._is_1904 = any(stream[body] & 1 for body in bodies[types == _BRT_WB_PROP])
         for body in bodies[types == _BRT_BUNDLE_SH].tolist():
             link, offset = _read_wide_string(stream, body + 8)
             if link in package.worksheet_parts:
@@ -182,7 +209,17 @@ class XlsbWorkbook:
         bodies, types = _find_xlsb_records(stream)
         is_cell, rows, columns = _find_xlsb_cells(stream, bodies, types)
         size = len(stream) + sum(map(len, self._package.read_shared_parts().values()))
-        survey = SheetSurvey(self._content, size, check_extent(rows, columns, self._path, title))
+
+        def read_numbers(positions: Set[Position]) -> dict[Position, float]:
+            cells = np.column_stack([rows, columns, bodies[is_cell], types[is_cell]])
+            return {
+                (row, column): _read_number(stream, body + 8, kind == _BRT_CELL_RK)
+                for row, column, body, kind in cells[find_positions(rows, columns, positions)].tolist()
+                if kind in (_BRT_CELL_RK, _BRT_CELL_REAL, _BRT_FMLA_NUM)
+            }
+
+        area = check_extent(rows, columns, self._path, title)
+        survey = SheetSurvey(self._content, size, area, read_numbers=read_numbers, is_1904=self._is_1904)
         is_error = np.isin(types[is_cell], (_BRT_CELL_ERROR, _BRT_FMLA_ERROR))
         for row, column, body in np.column_stack([rows, columns, bodies[is_cell]])[is_error].tolist():
             survey.overrides[row, column] = _ERRORS.get(stream[body + 8], "#VALUE!")
@@ -228,6 +265,15 @@ def _read_wide_string(stream: bytes, offset: int) -> tuple[str, int]:
     """Returns the text that follows its length at this offset, and the offset after it."""
     end = offset + 4 + 2 * struct.unpack_from("<I", stream, offset)[0]
     return stream[offset + 4 : end].decode("utf-16-le", "replace"), end
+
+
+def _read_number(stream: bytes, offset: int, is_rk: bool) -> float:
+    """Returns the double at this offset, or the RK number: 30 bits of an integer or a double, perhaps in hundredths."""
+    if not is_rk:
+        return float(struct.unpack_from("<d", stream, offset)[0])
+    (bits,) = struct.unpack_from("<i", stream, offset)
+    number: float = bits >> 2 if bits & 2 else struct.unpack("<d", struct.pack("<ii", 0, bits & ~3))[0]
+    return number / (100 if bits & 1 else 1)
 
 
 def _read_integers(data: Array, offsets: IntArray, width: int) -> IntArray:

@@ -1,6 +1,8 @@
 """Finds the sheets and other parts in the zip archive that .xlsx and .xlsb files both are."""
 
+import codecs
 import posixpath
+import re
 import zipfile
 from xml.etree import ElementTree
 
@@ -25,6 +27,13 @@ class Package:
             raise ValueError("it has no list of sheets")
         self.workbook_part = found[0]
         self.worksheet_parts = self._find_related(self.workbook_part, "worksheet")
+        folder, extension = posixpath.dirname(self.workbook_part), posixpath.splitext(self.workbook_part)[1]
+        # The parts with the strings and the styles, by their usual names.
+        self._tables = {
+            posixpath.join(folder, kind + extension): part
+            for kind in ("sharedStrings", "styles")
+            for part in self._find_related(self.workbook_part, kind).values()
+        }
 
     def read(self, part: str, byte_count: int = -1) -> bytes:
         """Returns the part's content, or only so many bytes from its start."""
@@ -34,26 +43,43 @@ class Package:
             return file.read(byte_count)
 
     def read_shared_parts(self) -> dict[str, bytes]:
-        """Returns the parts that are needed to read any sheet, by name.
+        """Returns the parts that are needed to read any sheet, under the names by which calamine looks for them.
 
         Reading them verifies their checksums, which calamine does not do.
         """
         parts = ["[content_types].xml", _name_relationships(""), _name_relationships(self.workbook_part)]
-        parts += [self.workbook_part, *self._find_related(self.workbook_part, "sharedStrings", "styles").values()]
-        return {self._members[part]: self.read(part) for part in parts if part in self._members}
+        names = {self._members[part]: part for part in [*parts, self.workbook_part] if part in self._members}
+        return {name: self.read(part) for name, part in (names | self._tables).items() if part in self._members}
+
+    @property
+    def has_usual_names(self) -> bool:
+        """Returns whether the strings and the styles are where calamine looks for them."""
+        return all(name.lower() == part for name, part in self._tables.items())
 
     def repack(self, part: str, content: bytes) -> bytes:
-        """Returns an archive with the shared parts and one sheet, which has the name `part` and this content."""
-        return pack_zip({**self.read_shared_parts(), self._members[part]: content})
+        """Returns an archive with the shared parts in UTF-8 and one sheet, which is `part` and has this content."""
+        shared = {name: to_utf8(xml) for name, xml in self.read_shared_parts().items()}
+        return pack_zip({**shared, self._members[part]: content})
 
-    def _find_related(self, part: str, *kinds: str) -> dict[str, str]:
-        """Returns the names of the parts of these kinds that `part` refers to, by their ids."""
+    def _find_related(self, part: str, kind: str) -> dict[str, str]:
+        """Returns the names of the parts of this kind that `part` refers to, by their ids."""
         folder = "/" + posixpath.dirname(part)
         return {
             link.get("Id", ""): posixpath.normpath(posixpath.join(folder, link.get("Target", ""))).lstrip("/").lower()
             for link in ElementTree.fromstring(self.read(_name_relationships(part)))
-            if posixpath.basename(link.get("Type", "")) in kinds
+            if posixpath.basename(link.get("Type", "")) == kind
         }
+
+
+def to_utf8(xml: bytes) -> bytes:
+    """Returns an XML document, or the start of one, in UTF-8."""
+    if xml.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif declared := re.match(rb"""<\?xml[^>]*encoding=["'](?!(?i:utf))([\w-]+)""", xml):
+        encoding = declared[1].decode()
+    else:
+        return xml
+    return re.sub(r"^<\?xml[^>]*>", "", xml.decode(encoding, "replace")).encode()
 
 
 def _name_relationships(part: str) -> str:

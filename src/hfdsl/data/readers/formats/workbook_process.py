@@ -5,6 +5,7 @@ child process runs this file as a script. It starts in a few hundredths of a sec
 """
 
 import io
+import os
 import pickle
 import sys
 
@@ -15,7 +16,8 @@ SheetValues = tuple[list[int], int, list[object]]
 def read_values(content: bytes, title: str, memory_bytes: int, seconds: float) -> SheetValues:
     """Returns the values on the sheet `title` of the workbook `content`, with "" for an empty cell.
 
-    Raises `ValueError` if the file cannot be read, or not in this time and, where the system can limit it, this memory.
+    Raises `TimeoutError` after so many `seconds`. Raises `ValueError` if the file cannot be read, or on Linux if it
+    needs more than `memory_bytes`.
     """
     import subprocess
     from importlib.util import find_spec
@@ -37,7 +39,7 @@ def read_values(content: bytes, title: str, memory_bytes: int, seconds: float) -
                 creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
         except subprocess.TimeoutExpired:
-            raise ValueError(f"its cells were not read after {seconds:.0f} seconds") from None
+            raise TimeoutError(f"its cells were not read after {seconds:.0f} seconds") from None
         answer = "its cells are damaged, or need more memory than there is"
         if child.returncode == 0:
             answer = pickle.loads(child.stdout)
@@ -90,7 +92,11 @@ def _serve(library_folder: str, memory_bytes: str, title_in_hex: str) -> None:
     pickler = pickle.Pickler(sys.stdout.buffer, pickle.HIGHEST_PROTOCOL)
     # No cell refers to another, so the pickler need not remember them.
     pickler.fast = True
-    pickler.dump(_call_calamine(sys.stdin.buffer.read(), bytes.fromhex(title_in_hex).decode()))
+    answer = _call_calamine(sys.stdin.buffer.read(), bytes.fromhex(title_in_hex).decode())
+    pickler.dump(answer)
+    sys.stdout.buffer.flush()
+    # Freeing the cells one by one would only keep the parent waiting.
+    os._exit(0)
 
 
 if __name__ == "__main__":

@@ -8,10 +8,12 @@ import io
 import itertools
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NoReturn, Protocol, TypeAlias
+
+import numpy as np
 
 from hfdsl.data.readers.saved_table import check_shape
 from hfdsl.errors import ModelError
@@ -42,7 +44,9 @@ class SheetSurvey:
         area: The number of cells that calamine will take memory for.
         overrides: The true content of the cells that calamine misreads: an error's text, or an `UncomputedFormula`.
         merged: The merged ranges.
-        find_long_integers: Returns the whole numbers that the file spells with more digits than a float holds.
+        read_numbers: Returns the numbers that the file stores at some positions, with all their digits and no format.
+        is_1904: Whether dates count from 1904, as in old versions of Excel for the Mac.
+        repair: Returns another `content` to try if calamine refuses the first, without what it is known to stumble on.
     """
 
     content: bytes
@@ -50,7 +54,9 @@ class SheetSurvey:
     area: int
     overrides: dict[Position, object] = field(default_factory=dict)
     merged: list[CellRange] = field(default_factory=list)
-    find_long_integers: Callable[[], Mapping[Position, int]] = dict
+    read_numbers: Callable[[Set[Position]], Mapping[Position, float]] = lambda positions: {}
+    is_1904: bool = False
+    repair: Callable[[], bytes] | None = None
 
     def override_range(self, cells: CellRange, value: object) -> None:
         """Gives every cell of the range this value. Raises `ValueError` if the range is implausibly large."""
@@ -87,6 +93,12 @@ def format_address(row: int, column: int) -> str:
         letters = chr(ord("A") + column % 26) + letters
         column = column // 26 - 1
     return f"{letters}{row}"
+
+
+def find_positions(rows: IntArray, columns: IntArray, positions: Set[Position]) -> IntArray:
+    """Returns the indices of the cells, given by their `rows` and `columns`, that are at one of the `positions`."""
+    wanted = [row << 32 | column for row, column in positions]
+    return np.flatnonzero(np.isin(rows.astype(np.int64) << 32 | columns, wanted))
 
 
 def count_widest_row(rows: Iterable[int]) -> int:

@@ -3,8 +3,10 @@
 A sheet may have millions of cells. So its XML is searched as an array of bytes, and only unusual cells are parsed.
 """
 
+import datetime
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
+from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -12,8 +14,17 @@ import numpy as np
 
 from hfdsl.data.readers.saved_table import UncomputedFormula
 from hfdsl.support.array_types import Array, IntArray
-from .workbook_package import Package
-from .workbook_survey import TOP_ROWS, CellRange, Position, SheetSurvey, check_extent, count_widest_row, format_address
+from .workbook_package import Package, to_utf8
+from .workbook_survey import (
+    TOP_ROWS,
+    CellRange,
+    Position,
+    SheetSurvey,
+    check_extent,
+    count_widest_row,
+    find_positions,
+    format_address,
+)
 
 _SHEET_DATA = re.compile(rb"<(\w+:|)sheetData\b[^<>]*>")
 _ROW_OR_CELL = re.compile(rb"<(row|c)(?=[\s/>])([^<>]*)>")
@@ -21,14 +32,22 @@ _ADDRESS_ATTRIBUTE = re.compile(rb'\sr\s*=\s*"([^"]*)"')
 _ADDRESS = re.compile(rb"\$?([A-Z]{1,3})\$?(\d{1,7})")
 _CELL = re.compile(
     rb'<c r="(?P<address>\w+)"(?P<attributes>[^<>]*)>\s*'
-    rb"(?:<f(?P<formula>[^<>]*)>(?:[^<]*</f>)?\s*)?(?:<v[^<>]*>(?P<value>[^<]*)|(?P<inline><is))?"
+    rb"(?:<f(?P<formula>[^<>]*)>(?:(?:[^<]*|<!\[CDATA\[[^\0]*?\]\]>)</f>)?\s*)?"
+    rb"(?:<v[^<>]*>(?P<value>[^<]*)|(?P<inline><is))?"
 )
 _ARRAY_RANGE = re.compile(rb"""(?=.*\bt=["'](?:array|dataTable)).*\bref=["']([^"']*)""", re.DOTALL)
 _MERGED_RANGE = re.compile(rb"""<mergeCell\s[^<>]*?\bref=["']([^"']*)""")
 _OTHER_TYPE = re.compile(rb'\st="(?!n")')
-_LONG_INTEGER = re.compile(rb"<v>(-?\d{16,40})</v>")
-# Calamine gives up on a sheet that has any other error, such as `#SPILL!`.
-_CLASSIC_ERRORS = {b"#DIV/0!", b"#N/A", b"#NAME?", b"#NULL!", b"#NUM!", b"#REF!", b"#VALUE!"}
+# Calamine gives up on a whole sheet for each of these, which are valid or which Excel tolerates.
+_SIMPLIFICATIONS = (
+    # An error of recent years, such as `#SPILL!`.
+    (rb"""\st=["']e["']""", b' t="str"'),
+    # A number far too large to be a date, in a cell that may be formatted as one.
+    (rb'\ss="\d+"(?=[^<>]*>(?:<f[^<]*(?:</f>)?)?<v>-?(?:\d{8}|[\d.]+[eE]\+?\d))', b""),
+    # An extension within a cell or a row, and a row's number with a decimal point.
+    (rb"(?s)<extLst>.*?(?:</extLst>|\Z)", b""),
+    (rb'(<row[^<>]*\sr="\d+)\.0"', rb'\1"'),
+)
 # The length of `XFD1048576"`, the longest address with its closing quote.
 _ADDRESS_BYTES = 11
 # So much of a sheet nearly always holds its top rows. If it does not, more is unpacked.
@@ -51,6 +70,7 @@ class XlsxWorkbook:
                 title = sheet.get("name", "")
                 self.sheets[title] = sheet.get("state", "visible") == "visible"
                 self._parts[title] = package.worksheet_parts[link]
+        self._is_1904 = any(x.get("date1904") in ("1", "true") for x in root.iterfind("{*}workbookPr"))
         # A library that cannot compute formulas saves 0 for each, and asks Excel to compute them on opening.
         self._zero_is_placeholder = any(x.get("fullCalcOnLoad") in ("1", "true") for x in root.iterfind("{*}calcPr"))
 
@@ -70,15 +90,19 @@ class XlsxWorkbook:
         cells = _SheetXml(xml)
         area = check_extent(cells.rows, cells.columns, self._path, title)
         size = len(xml) + sum(map(len, self._package.read_shared_parts().values()))
-        survey = SheetSurvey(self._content, size, area, find_long_integers=cells.find_long_integers)
+        survey = SheetSurvey(self._content, size, area, read_numbers=cells.read_numbers, is_1904=self._is_1904)
+        survey.repair = lambda: self._package.repack(self._parts[title], _simplify(cells.xml))
+        if not self._package.has_usual_names:
+            survey.content = survey.repair()
         survey.merged = [_parse_range(text) for text in _MERGED_RANGE.findall(cells.xml, cells.end)]
-        has_unknown_error = False
-        for position, cell in cells.parse(cells.find_errors()):
+        for position, cell in cells.parse(cells.find_errors_and_dates()):
+            text = (cell["value"] or b"").decode()
             if b't="e"' in cell["attributes"]:
-                survey.overrides[position] = (cell["value"] or b"#VALUE!").decode()
-                has_unknown_error |= cell["value"] not in _CLASSIC_ERRORS
-        if has_unknown_error:
-            survey.content = self._package.repack(self._parts[title], re.sub(rb"""t=["']e["']""", b't="str"', xml))
+                survey.overrides[position] = text
+            elif b't="d"' in cell["attributes"] and text.endswith("Z"):
+                # Calamine leaves a date with a time zone as text.
+                with suppress(ValueError):
+                    survey.overrides[position] = datetime.datetime.fromisoformat(text[:-1])
         for position, cell in cells.parse(cells.find_doubtful_formulas(self._zero_is_placeholder)):
             if cell["formula"] is not None and not self._has_result(cell):
                 survey.overrides[position] = formula = UncomputedFormula(cell["address"].decode())
@@ -108,6 +132,7 @@ class _SheetXml:
     """
 
     def __init__(self, xml: bytes) -> None:
+        xml = to_utf8(xml)
         opening = _SHEET_DATA.search(xml)
         if opening and opening[1]:
             xml = xml.replace(b"<" + opening[1], b"<").replace(b"</" + opening[1], b"</")
@@ -158,9 +183,10 @@ class _SheetXml:
             if cell := _CELL.match(self.xml, start):
                 yield position, cell
 
-    def find_errors(self) -> IntArray:
-        """Returns the indices of the cells that may have the attribute `t="e"`."""
-        letters = np.flatnonzero(self._bytes[: self.end] == ord("e"))
+    def find_errors_and_dates(self) -> IntArray:
+        """Returns the indices of the cells that may have the attribute `t="e"` or `t="d"`."""
+        # The two letters differ only in their last bit.
+        letters = np.flatnonzero(self._bytes[: self.end] | 1 == ord("e"))
         letters = letters[self._peek(letters, 1) == ord('"')]
         return self._find_cells(letters[self._bytes[letters - 1] == ord('"')])
 
@@ -176,11 +202,20 @@ class _SheetXml:
             is_plain &= (first != ord("0")) | ((second == ord(".")) & (third != ord("0")))
         return self._find_cells(self._tags[formulas[~is_plain]])
 
-    def find_long_integers(self) -> dict[Position, int]:
-        """Returns the values that are written as whole numbers of 16 digits or more."""
-        offsets = np.array([match.start() for match in _LONG_INTEGER.finditer(self.xml)], int)
-        cells = self.parse(self._find_cells(offsets))
-        return {place: int(cell["value"]) for place, cell in cells if not _OTHER_TYPE.search(cell["attributes"])}
+    def read_numbers(self, positions: Set[Position]) -> dict[Position, float]:
+        """Returns the numbers at these positions. One that is written as an integer keeps all its digits."""
+        return {
+            position: int(cell["value"]) if cell["value"].lstrip(b"-").isdigit() else float(cell["value"])
+            for position, cell in self.parse(find_positions(self.rows, self.columns, positions))
+            if cell["value"] and not _OTHER_TYPE.search(cell["attributes"])
+        }
+
+
+def _simplify(xml: bytes) -> bytes:
+    """Returns a worksheet's XML without what calamine cannot read."""
+    for pattern, replacement in _SIMPLIFICATIONS:
+        xml = re.sub(pattern, replacement, xml)
+    return xml
 
 
 def _parse_addresses(characters: Array) -> tuple[IntArray, IntArray] | None:
