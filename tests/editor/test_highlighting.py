@@ -24,6 +24,7 @@ def words(text, kind):
         ('data d = "d" header 1, 2 text "a" years "b" keys 1', Keyword, ["data", "header", "text", "years", "keys"]),
         ('param years "how many"; let text = 2 * keys "why"', Keyword, ["param", "let"]),
         ('report like = missing + like "why"', Keyword, ["report"]),
+        ('model "m" extends "a", "b" as c; param as "why"', Keyword, ["model", "extends", "as", "param"]),
         ('set z[k] = columns(d) like "z*"', Keyword, ["set", "like"]),
         ("scenario bertrand { goods.conduct = cournot }", Keyword.Constant, ["cournot"]),
         ("demand: γ_1 = log(x2)", Name, ["γ_1", "x2"]),

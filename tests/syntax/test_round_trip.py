@@ -100,11 +100,12 @@ def test_printing_formatting_and_parsing_give_the_tree_back(tree, seed):
         'set cost[k] = columns(d) like "cost*", "tax?", like',
         "set product[j] in nest = rows(d) by (market, like)",
         'set nest[n] in place = joint(d.market, column(d, name)) plus "other"',
+        'model "Both" extends "a", "b" as other, "c"',
         "param flow[c, s, d, t] = io[c, s, d, t]",
     ],
 )
 @pytest.mark.parametrize("gap", [" ", "   ", "\t"])
-def test_statements_on_data_are_formatted_back(statement, gap):
+def test_statements_with_lists_are_formatted_back(statement, gap):
     untidy = statement.replace(", ", ",").replace(") ", ")").replace(" ", gap).replace(",", f"{gap},")
     assert format_source(Source("untidy.hfm", untidy)) == statement + "\n"
 

@@ -17,7 +17,9 @@ def named_files(nodes: tuple[ast.Node, ...]) -> Iterator[tuple[ast.Text, bool]]:
     for node in walk(nodes):
         if isinstance(node, ast.Data):
             yield node.path, False
-        elif isinstance(node, ast.Title | ast.Market) and node.extends:
+        elif isinstance(node, ast.Base):
+            yield node.file, True
+        elif isinstance(node, ast.Market) and node.extends:
             yield node.extends, True
 
 

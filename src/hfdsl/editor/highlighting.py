@@ -12,7 +12,7 @@ _OPERAND_FOLLOWS = rf'(?=[ \t]+(?!(?:{_JOINING})\b)[\w"(])'
 _STARTS_CLAUSE = rf"(?=[ \t]+(?!(?:{_JOINING}|over|multiplier|within|where|mass)\b)[^\W\d])"
 _LINE_START = r"(?:^|(?<=[{;]))[ \t]*"
 # The other contextual words are common names, so they count only after the token that the grammar puts before them.
-_BEFORE_OPERAND = "|".join(word for word in CONTEXTUAL_WORDS if word not in (*FILE_OPTION_WORDS, "like"))
+_BEFORE_OPERAND = "|".join(word for word in CONTEXTUAL_WORDS if word not in (*FILE_OPTION_WORDS, "as", "like"))
 
 # Each pattern reads the same in Python and in Oniguruma. The first that matches wins.
 _RULES = [
@@ -24,7 +24,7 @@ _RULES = [
     (rf"{_LINE_START}{_NAME}{_STARTS_CLAUSE}", Keyword, "keyword.control"),
     (rf"\b(?:{_BEFORE_OPERAND}){_OPERAND_FOLLOWS}", Keyword, "keyword.control"),
     (rf'(?<=["\d])[ \t]*(?:{"|".join(FILE_OPTION_WORDS)})(?=[ \t]*"|[ \t]+\d)', Keyword, "keyword.control"),
-    (r"(?<=\))[ \t]*like\b", Keyword, "keyword.control"),
+    (r'(?<=\))[ \t]*like\b|(?<=")[ \t]*as\b', Keyword, "keyword.control"),
     (rf"\b(?:continuum|{'|'.join(CONDUCTS)})\b(?![.\[(]|[ \t]*[{{=])", Keyword.Constant, "constant.language"),
     (rf"{_NAME}(?=\()", Name.Function, "entity.name.function"),
     (_NAME, Name, "variable.other"),

@@ -24,6 +24,7 @@ _FUNCTION, _DISTRIBUTION = "A built-in function", "A distribution: `param x ~ NA
 _KEYWORDS = {
     **RESERVED_WORDS,
     **{word: "" for word in CONTEXTUAL_WORDS if word not in FILE_OPTION_WORDS},
+    "as": '`extends "a", "b" as other` gives the prefix `other_` to each name of "b" that "a" has too',
     "like": '`columns(products) like "cost*"` picks columns by a pattern',
     "start": "`start p[f] = 2 * cost[f]` offers the solver a first point",
 }
@@ -101,7 +102,7 @@ class Outline:
     def completions(self, offset: int) -> list[OutlineItem]:
         """Returns what may be typed at this character offset, one item for each name."""
         line = self._line_before(offset)
-        if re.search(r'\bextends\s+"[^"]*$', line):
+        if re.search(r'\bextends\s+(?:"[^"]*"(?:\s*as\s+\w+)?\s*,\s*)*"[^"]*$', line):
             nearby = [path.name for path in self.source.folder.glob("*.hfm") if path.name != self.source.name]
             return [OutlineItem(name, "file") for name in (*nearby, *bundled_models())]
         if _ends_in_comment_or_string(line):

@@ -33,6 +33,7 @@ def check_without_solving(study: Study) -> None:
         diagnosis = Diagnosis(problem, economy, calibration.origin.label if calibration else "the baseline")
         if error := diagnosis.evident_failure():
             raise ModelError(error.message, error.span, error.hint)
+    study.notes.extend(study.scenarios[BASELINE].model.notes)
     study.notes.extend(model_notes(economy, study.scenarios[BASELINE].model, ()))
     study.notes.extend(pairwise_market_notes(economy))
     economies = {BASELINE: economy}

@@ -162,6 +162,7 @@ class Study(EstimationContext):
         is_baseline = scenario.name == BASELINE
         if not self._is_rerun:
             if is_baseline:
+                notes += scenario.model.notes
                 notes += model_notes(solution.economy, scenario.model, self._setting_names)
             else:
                 parent = self.economy(scenario.parent or BASELINE)

@@ -141,11 +141,23 @@ class Interval(Node):
 
 
 @dataclass(frozen=True)
+class Base(Node):
+    """A model that a file extends: `"base.hfm"`, or `"base.hfm" as prefix`."""
+
+    file: Text
+    alias: Name | None
+
+
+@dataclass(frozen=True)
 class Title(Node):
-    """`model "text"`, or `model "text" extends "base.hfm"`."""
+    """`model "text"`, or `model "text" extends "first.hfm", "second.hfm"`.
+
+    `notes` says what a user must know about how those models were combined, once they have been read.
+    """
 
     text: str
-    extends: Text | None
+    bases: tuple[Base, ...]
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -216,11 +228,16 @@ class CountedMembers(Node):
 
 @dataclass(frozen=True)
 class Set(Declaration):
-    """`set firm[f, g] in sector = firms.name plus "fringe"`. `parent` follows `in`, and `added_key` follows `plus`."""
+    """`set firm[f, g] in sector = firms.name plus "fringe"`. `parent` follows `in`, and `added_key` follows `plus`.
+
+    `former_names` has the name and letters that the set had in its own file, if they changed because another extended
+    model uses them. Columns with those names still hold its keys.
+    """
 
     parent: Name | None
     members: ColumnMembers | RangeMembers | ListedMembers | CountedMembers
     added_key: Text | None
+    former_names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,8 @@ _COMMON_MISTAKES = (
     (r'^\s*data\s+\w+\s*=\s*"(?!.*\bwhere\b).*[^\W\d]\s*$', r"",
      'An option needs a number or a text in quotes: `header 2`, `text "zip"`.'),
     (r"^\s*data\b.*\bwhere\b", r'[^\W\d]\w*\s+["\d]', "The options of the file come before `where`."),
+    (r'^\s*model\b.*\bextends\b.*"\s*$', r'"|and\b|extends\b', 'Put commas between the models: `extends "a", "b"`.'),
+    (r'^\s*market\b.*\bextends\s*"[^"]*"\s*$', r",", "A market extends one file. Only `model` extends several."),
     (r"^\s*set\b", r"like\b", 'Only `columns` takes a pattern: `columns(products) like "cost*"`.'),
     (r"^\s*set\b.*\blike\b", r"[*?]", 'Put the pattern in quotes: `like "cost*"`.'),
     (r"^\s*set\b.*\blike\b.*\*\s*$", r"[\n;]|$", 'Put the pattern in quotes: `like "cost*"`.'),

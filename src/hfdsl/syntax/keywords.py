@@ -2,7 +2,7 @@
 
 # No name may be one of these. The terminal `NAME` of the grammar excludes the same words.
 RESERVED_WORDS = {
-    "model": '`model "Title"`, or `model "Title" extends "base.hfm"`',
+    "model": '`model "Title"`, or `model "Title" extends "base.hfm", "another.hfm"`',
     "data": '`data firms = "firms.csv" where sales > 0` names a table',
     "set": "`set firm[f, g] in sector = rows(firms)` declares a set and its index letters",
     "param": '`param gamma = 10 in (1, inf) "what it is"` declares what is known before solving',
@@ -66,6 +66,6 @@ FILE_OPTION_WORDS = {
 }
 # These are keywords only where the grammar expects them, and ordinary names anywhere else.
 CONTEXTUAL_WORDS = (
-    "at", "by", "continuum", "count", "entry", "extends", "free", "from", "like", "likelihood", "mass", "match",
+    "as", "at", "by", "continuum", "count", "entry", "extends", "free", "from", "like", "likelihood", "mass", "match",
     "moments", "multiplier", "over", "plus", "start", "where", "within", "decimal", "encoding", "missing", "sheet",
 )  # fmt: skip

@@ -44,7 +44,7 @@ def parse_file(path: Path) -> ast.Nodes:
     if (nodes := load_object("trees", key)) is None:
         nodes = parse(source)
         store_object("trees", key, nodes)
-    if all(isinstance(node, ast.Title) and node.extends is None for node in nodes):
+    if all(isinstance(node, ast.Title) and not node.bases for node in nodes):
         hint = "Declare its variables and equations, or start from a bundled model with `hfdsl new`."
         raise ModelError("the file holds no model", nodes[0].span if nodes else Span(source, 0, 0), hint)
     return nodes

@@ -18,6 +18,7 @@ from . import ast
 
 # The rules whose children are a node's fields, in order.
 _NODE_CLASSES: dict[str, Callable[..., ast.Node]] = {
+    "base": ast.Base,
     "data": ast.Data,
     "set": ast.Set,
     "range_members": ast.RangeMembers,
@@ -94,8 +95,8 @@ class AstBuilder:
     _start = _block = _heads = _names = _indices = _keys = _arguments = _expressions = _sums = _sequence
     _file_options = _sequence
 
-    def _title(self, span: Span, text: ast.Text, extends: ast.Text | None) -> ast.Title:
-        return ast.Title(span, text.value, extends)
+    def _title(self, span: Span, text: ast.Text, *bases: ast.Base) -> ast.Title:
+        return ast.Title(span, text.value, bases)
 
     def _file_option(self, span: Span, word: ast.Name, *values: ast.Text | ast.Number) -> ast.FileOption:
         return ast.FileOption(span, word, values)

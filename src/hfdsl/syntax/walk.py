@@ -10,7 +10,7 @@ from . import ast
 _SKIPPED_FIELDS = ("span", "base", "inputs")
 
 
-def _child_fields(node: ast.Node | ast.Quantifier) -> dict[str, object]:
+def child_fields(node: ast.Node | ast.Quantifier) -> dict[str, object]:
     """Returns the values of the fields that a traversal descends into, by the fields' names."""
     return {field.name: getattr(node, field.name) for field in fields(node) if field.name not in _SKIPPED_FIELDS}
 
@@ -20,7 +20,7 @@ def walk(tree: object) -> Iterator[ast.Node]:
     if isinstance(tree, ast.Node):
         yield tree
     if isinstance(tree, ast.Node | ast.Quantifier):
-        tree = tuple(_child_fields(tree).values())
+        tree = tuple(child_fields(tree).values())
     if isinstance(tree, tuple):
         for child in tree:
             yield from walk(child)
@@ -31,7 +31,7 @@ def map_nodes(tree: Any, change: Callable[[ast.Node | ast.Quantifier], ast.Node 
     if isinstance(tree, tuple):
         return tuple(map_nodes(child, change) for child in tree)
     if isinstance(tree, ast.Node | ast.Quantifier):
-        return change(replace(tree, **{name: map_nodes(child, change) for name, child in _child_fields(tree).items()}))
+        return change(replace(tree, **{name: map_nodes(child, change) for name, child in child_fields(tree).items()}))
     return tree
 
 

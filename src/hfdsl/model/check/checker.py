@@ -16,9 +16,9 @@ from .criteria import check_criterion
 from .declarations import check_data_table, check_quantity
 from .estimate_block import EstimateBlock
 from .figures import check_figure
-from .includes import block_lines
 from .regress_block import check_regression
 from .set_members import check_set_members
+from .statement_keys import block_lines
 
 _Checked = TypeVar("_Checked")
 _Node = TypeVar("_Node", bound=ast.Node)
@@ -103,6 +103,7 @@ def _build_model(nodes: Sequence[ast.Node], resolver: Resolver, errors: ErrorCol
     figures = [node for node in nodes_of_kind(nodes, ast.Directive) if node.word.name == "figure"]
     return CheckedModel(
         title=next((node.text for node in nodes_of_kind(nodes, ast.Title)), ""),
+        notes=tuple(note for node in nodes_of_kind(nodes, ast.Title) for note in node.notes),
         tables=tables,
         sets=namespace.sets,
         members=members,

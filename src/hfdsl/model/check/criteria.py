@@ -7,6 +7,7 @@ from dataclasses import replace
 from hfdsl.errors import ModelError, Span
 from hfdsl.model.ir.estimation import Criterion
 from hfdsl.model.ir.statements import Equation, Origin
+from hfdsl.model.resolve.node_checks import bare_name
 from hfdsl.model.resolve.scope import Scope
 from hfdsl.syntax import ast
 from .estimate_block import TEST_HINT, EstimateBlock, malformed_line_error
@@ -114,12 +115,14 @@ def _check_subject_to(block: EstimateBlock, line: ast.Clause) -> Iterator[Equati
     if not line.is_list:
         raise malformed_line_error(line, hint)
     for node in line.arguments:
-        if not _is_calibration_name(block, node):
+        if not _calibration_named(block, node):
             yield from _check_constraints(block, node, line.quantifier, ("<=", ">=", "=="), hint)
 
 
-def _is_calibration_name(block: EstimateBlock, node: ast.Node) -> bool:
-    return isinstance(node, ast.Name) and node.span.text in block.resolver.namespace.calibrations
+def _calibration_named(block: EstimateBlock, node: ast.Node) -> str | None:
+    """Returns the label of the `calibrate` block that `node` names, or None if it names none."""
+    name = bare_name(node)
+    return name if name in block.resolver.namespace.calibrations else None
 
 
 def _check_imposed_calibrations(block: EstimateBlock) -> tuple[str, ...]:
@@ -127,14 +130,15 @@ def _check_imposed_calibrations(block: EstimateBlock) -> tuple[str, ...]:
 
     Raises `ModelError` if a parameter is freed by two of them, or by one of them and by the estimate itself.
     """
-    names = [node for line in block.lines("subject_to") for node in line.arguments if _is_calibration_name(block, node)]
+    arguments = [node for line in block.lines("subject_to") for node in line.arguments]
+    names = [(name, node) for node in arguments if (name := _calibration_named(block, node))]
     freed = {selection.name for selection in block.free}
-    for node in names:
-        calibrated = {line.target.name for line in block.resolver.namespace.calibrations[node.span.text].free}
+    for name, node in names:
+        calibrated = {line.target.name for line in block.resolver.namespace.calibrations[name].free}
         if overlap := freed & calibrated:
             raise ModelError(f"this frees `{min(overlap)}` a second time", node.span, "Free it in one block only.")
         freed |= calibrated
-    return tuple(node.span.text for node in names)
+    return tuple(name for name, _ in names)
 
 
 def _is_nested(block: EstimateBlock) -> bool:

@@ -206,7 +206,7 @@ class EstimateBlock:
         if not line.by and len(sampled_sets) == 1:
             return Bootstrap(draws, sampled_sets[0], Origin(line.span))
         unit = line.by[0] if line.by else None
-        if isinstance(unit, ast.Name) and unit.span.text in self.resolver.namespace.sets:
+        if isinstance(unit, ast.Name) and not unit.indices and unit.name in self.resolver.namespace.sets:
             return Bootstrap(draws, unit.name, Origin(line.span))
         hint = "End it with `by SET`. For the clusters in a column, declare `set cluster[c] = TABLE.COLUMN`."
         raise ModelError("this must say what is drawn", (unit or line).span, hint)

@@ -11,6 +11,7 @@ from hfdsl.model.ir.nodes import ONE, RESPONSE_OPERATORS, Key, all_of, is_op
 from hfdsl.model.ir.rewrite import all_leaves, letters_in
 from hfdsl.model.ir.statements import Domain, Origin, Quantity
 from hfdsl.model.resolve.namespace import Namespace
+from hfdsl.model.resolve.node_checks import bare_name
 from hfdsl.model.resolve.resolver import Resolver
 from hfdsl.model.resolve.scope import Scope, free_letters
 from hfdsl.syntax import ast
@@ -87,10 +88,10 @@ def _check_name_list(line: ast.Clause, noun: str, known: Sequence[str]) -> tuple
     if not line.is_list or not line.quantifier.is_empty:
         raise ModelError(f"`{word}` takes a list of names", line.span, f"Write `{word} {', '.join(known[:2])}`.")
     for argument in line.arguments:
-        if (name := argument.span.text) not in known:
+        if (name := bare_name(argument)) not in known:
             hint = suggest(name, known, f"Write {quote_names(known)}.")
             raise ModelError(f"there is no {noun} `{name}`", argument.span, hint)
-    return tuple(dict.fromkeys(argument.span.text for argument in line.arguments))
+    return tuple(dict.fromkeys(map(bare_name, line.arguments)))
 
 
 def _check_layer(line: ast.Clause, resolver: Resolver) -> Layer:
@@ -157,6 +158,6 @@ def _default_label(node: ast.Node, namespace: Namespace) -> str:
     A plain reference such as `x[f]` is labelled by the quantity's description, or else by its name. Any other
     expression is labelled by its text.
     """
-    if isinstance(node, ast.Name) and all(index.span.text in namespace.letters for index in node.indices):
+    if isinstance(node, ast.Name) and all(bare_name(index) in namespace.letters for index in node.indices):
         return getattr(namespace.declared.get(node.name), "description", "") or node.name.replace("_", " ")
     return " ".join(node.span.text.split())

@@ -1,9 +1,8 @@
-"""Merges statements: a file's with those of the file that it extends, or a model's with a scenario's replacements."""
+"""Merges statements: a file's with those of the files that it extends, or a model's with a scenario's replacements."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir.statements import Origin
@@ -11,34 +10,43 @@ from hfdsl.model.resolve.node_checks import at_most_one, nodes_of_kind
 from hfdsl.support.resources import find_model
 from hfdsl.syntax import ast
 from hfdsl.syntax.parser import parse_file
+from .base_merging import merge_bases
+from .base_models import BaseModel
 from .market_imports import expand_imported_markets, inherit_from_replaced_market
+from .statement_keys import all_statements, block_lines, statement_key, with_block_lines
 
 
-def read_statements(path: Path, including: tuple[Path, ...] = ()) -> ast.Nodes:
-    """Returns the statements of the file at `path`, merged with those of the files that it extends.
-
-    `including` lists the files whose `extends` led to this one, so that a circle can be detected.
-    """
-    return merge_extended_files(parse_file(path), path, including)
+def read_statements(path: Path) -> ast.Nodes:
+    """Returns the statements of the file at `path`, merged with those of the files that it extends."""
+    return merge_extended_files(parse_file(path), path)
 
 
-def merge_extended_files(nodes: ast.Nodes, path: Path, including: tuple[Path, ...] = ()) -> ast.Nodes:
+def merge_extended_files(nodes: ast.Nodes, path: Path) -> ast.Nodes:
     """Merges `nodes`, the statements of the file at `path`, with the files that it or its markets extend.
 
-    Lines such as `goods.conduct = bertrand` are applied too. `including` lists the files whose `extends` led to this
-    one, so that a circle can be detected.
+    Lines such as `goods.conduct = bertrand` are applied too.
+    """
+    return _merge_file(nodes, path, ()).nodes
+
+
+def _merge_file(nodes: ast.Nodes, path: Path, including: tuple[Path, ...]) -> BaseModel:
+    """Returns the model of the file at `path`, whose own statements are `nodes`.
+
+    `including` lists the files whose `extends` led to this one, so that a circle can be detected.
     """
     including = (*including, path.resolve())
     nodes = tuple(_with_market_base(node, including) for node in nodes)
     title = at_most_one(nodes_of_kind(nodes, ast.Title), "a file has one `model` line", "Remove this one.")
-    if title and title.extends:
-        return apply_replacements(_read_base(title.extends, including), nodes, may_add=True)
+    if title and title.bases:
+        merged, notes = merge_bases([(base, _read_base(base.file, including)) for base in title.bases], nodes)
+        nodes = tuple(replace(title, notes=tuple(notes)) if node is title else node for node in nodes)
+        return BaseModel(apply_replacements(merged.nodes, nodes, may_add=True), merged.ancestors)
     statements = tuple(node for node in nodes if not isinstance(node, ast.ConductChange))
-    return apply_replacements(statements, nodes_of_kind(nodes, ast.ConductChange), may_add=False)
+    return BaseModel(apply_replacements(statements, nodes_of_kind(nodes, ast.ConductChange), may_add=False))
 
 
-def _read_base(file: ast.Text, including: tuple[Path, ...]) -> ast.Nodes:
-    """Returns the statements of `file`, which is the name after an `extends`.
+def _read_base(file: ast.Text, including: tuple[Path, ...]) -> BaseModel:
+    """Returns the model in `file`, which is a name after an `extends`.
 
     Raises `ModelError` if the file is not found, or if it is one of `including`, the files whose `extends` led here.
     """
@@ -46,7 +54,7 @@ def _read_base(file: ast.Text, including: tuple[Path, ...]) -> ast.Nodes:
         path = find_model(file.value, file.span.source.folder)
         if path.resolve() in including:
             raise ModelError(f"`{path.name}` ends up extending itself")
-    return read_statements(path, including)
+    return _merge_file(parse_file(path), path, including)
 
 
 def _with_market_base(node: ast.Node, including: tuple[Path, ...]) -> ast.Node:
@@ -58,39 +66,8 @@ def _with_market_base(node: ast.Node, including: tuple[Path, ...]) -> ast.Node:
     if isinstance(node, ast.Scenario):
         return replace(node, changes=tuple(_with_market_base(change, including) for change in node.changes))
     if isinstance(node, ast.Market) and node.extends:
-        return replace(node, base=_read_base(node.extends, including))
+        return replace(node, base=_read_base(node.extends, including).nodes)
     return node
-
-
-def _replacement_key(node: ast.Node) -> tuple[str, str] | None:
-    """Returns the key by which a statement is replaced, such as `("name", "gamma")` or `("equation", "clearing")`.
-
-    A statement of an extending file or a scenario replaces the one that has the same key. The result is None for a
-    statement with neither a name nor a label, which cannot be replaced.
-    """
-    kind = type(node).__name__.lower()
-    if isinstance(node, ast.Title):
-        return "title", ""
-    if isinstance(node, ast.Equation | ast.Calibrate | ast.Estimate | ast.Requirement):
-        return (kind, node.label.name) if node.label else None
-    if isinstance(node, ast.Directive):
-        return node.word.name, node.label.name
-    if isinstance(node, ast.Function | ast.Scenario):
-        return kind, node.head.name
-    # The other declarations share one kind, so that a `var` can replace a `param`.
-    return ("name", node.head.name) if isinstance(node, ast.Declaration) else None
-
-
-def block_lines(node: ast.Node) -> ast.Nodes:
-    """Returns the statements in the braces of a `market` or a `maximize`, and none for any other node."""
-    if isinstance(node, ast.Market):
-        return node.items
-    return node.constraints if isinstance(node, ast.Maximize) else ()
-
-
-def _all_statements(nodes: Iterable[ast.Node]) -> list[ast.Node]:
-    """Returns each statement, followed by the lines of its block."""
-    return [statement for node in nodes for statement in (node, *block_lines(node))]
 
 
 def _replace_statement(node: ast.Node, old: ast.Node, new: ast.Node) -> ast.Node:
@@ -107,9 +84,7 @@ def _replace_statement(node: ast.Node, old: ast.Node, new: ast.Node) -> ast.Node
         return new
     if not any(line is old for line in block_lines(node)):
         return node
-    lines = tuple(_replace_statement(line, old, new) for line in block_lines(node))
-    fields: dict[str, Any] = {"items" if isinstance(node, ast.Market) else "constraints": lines}
-    return replace(node, **fields)
+    return with_block_lines(node, (_replace_statement(line, old, new) for line in block_lines(node)))
 
 
 def apply_replacements(base: ast.Nodes, changes: Sequence[ast.Node], may_add: bool) -> ast.Nodes:
@@ -123,12 +98,12 @@ def apply_replacements(base: ast.Nodes, changes: Sequence[ast.Node], may_add: bo
     # A block that is rewritten in full loses its old lines. A change that shares a name with one of those lines
     # therefore replaces nothing, and is appended.
     full_blocks = [node for node in changes if block_lines(node) and not (isinstance(node, ast.Market) and node.base)]
-    rewritten = set(map(_replacement_key, full_blocks)) if may_add else set()
-    discarded = {id(line) for node in base if _replacement_key(node) in rewritten for line in block_lines(node)}
+    rewritten = set(map(statement_key, full_blocks)) if may_add else set()
+    discarded = {id(line) for node in base if statement_key(node) in rewritten for line in block_lines(node)}
     nodes, seen_keys = base, set()
     appended: list[ast.Node] = []
     for change in changes:
-        key = _replacement_key(change)
+        key = statement_key(change)
         if key is None:
             if may_add and not isinstance(change, ast.ConductChange):
                 appended.append(change)
@@ -137,7 +112,7 @@ def apply_replacements(base: ast.Nodes, changes: Sequence[ast.Node], may_add: bo
         if key in seen_keys:
             raise ModelError(f"`{name}` is declared twice", change.span, "Rename or remove one of them.")
         seen_keys.add(key)
-        targets = [old for old in _all_statements(nodes) if _replacement_key(old) == key and id(old) not in discarded]
+        targets = [old for old in all_statements(nodes) if statement_key(old) == key and id(old) not in discarded]
         if len(targets) > 1:
             hint = "Give those equations different labels, or replace a whole block."
             raise ModelError(f"more than one equation has the label `{name}`", change.span, hint)
@@ -146,7 +121,7 @@ def apply_replacements(base: ast.Nodes, changes: Sequence[ast.Node], may_add: bo
         elif may_add:
             appended.append(change)
         else:
-            similar_keys = [_replacement_key(node) for node in _all_statements(base) if type(node) is type(change)]
+            similar_keys = [statement_key(node) for node in all_statements(base) if type(node) is type(change)]
             known = [known_name for _, known_name in filter(None, similar_keys)]
             hint = suggest(name, known, f"It can replace {quote_names(known)}.")
             raise ModelError(f"the model has no `{name}` to replace", change.span, hint)

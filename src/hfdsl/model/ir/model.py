@@ -91,6 +91,7 @@ class CheckedModel:
         curvatures: After derivation, what the second-order conditions are checked with.
         cutoff_movers: For each first-order condition that has a boundary term, the name of the choice that causes it.
             Such a term arises where a choice moves the cutoff of an integral over a continuum.
+        notes: What a user must know about how the models that this one extends were combined.
     """
 
     title: str
@@ -112,6 +113,7 @@ class CheckedModel:
     variables_with_start: frozenset[str] = frozenset()
     curvatures: tuple[Curvature, ...] = ()
     cutoff_movers: Mapping[Origin, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     @property
     def continua(self) -> frozenset[str]:

@@ -100,12 +100,21 @@ Members = FromTable | FromGrid | FromTitles | FromRange | FromList | FromCount |
 
 @dataclass(frozen=True, eq=False)
 class IndexSet:
-    """A declared set, with the names of its index letters, and the name of the set that it is nested in, if any."""
+    """A declared set, with the names of its index letters, and the name of the set that it is nested in, if any.
+
+    `former_names` has the name and letters that it had in its own file, if another extended model took them.
+    """
 
     name: str
     letters: tuple[str, ...]
     parent: str | None
     origin: Origin
+    former_names: tuple[str, ...] = ()
+
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        """The names that mark a column as holding this set's keys: the set's own, and those of its letters."""
+        return self.name, *self.letters, *self.former_names
 
     @property
     def letter(self) -> IndexLetter:

@@ -116,7 +116,7 @@ class Namespace:
             self.letters[letter] = IndexLetter(letter, name)
             letters.append(letter)
         parent = self.require(node.parent, ast.Set).head.name if node.parent else None
-        self.sets[name] = IndexSet(name, tuple(letters), parent, Origin(node.head.span))
+        self.sets[name] = IndexSet(name, tuple(letters), parent, Origin(node.head.span), node.former_names)
 
     def _check_nesting(self, index_set: IndexSet) -> None:
         """Raises if the chain of the set's parents runs in a circle."""

@@ -24,6 +24,11 @@ def at_most_one(lines: Sequence[_Node], message: str, hint: str = "Keep one.") -
     return lines[0] if lines else None
 
 
+def bare_name(node: ast.Node) -> str:
+    """Returns the name that `node` is, or its text in the source if it is anything but a name without indices."""
+    return node.name if isinstance(node, ast.Name) and not node.indices else node.span.text
+
+
 def plain_name(node: ast.Node, expected: str) -> str:
     """Returns the text of `node` if it is a name with no dots and no indices.
 

@@ -7,6 +7,7 @@ from itertools import groupby
 
 from hfdsl.errors import ModelError, Source
 from hfdsl.model.ir.model import CheckedModel
+from hfdsl.model.resolve.node_checks import bare_name
 from hfdsl.syntax import ast
 from hfdsl.syntax.parser import parse
 from . import boxes
@@ -105,7 +106,7 @@ def _build_formula_typesetter(nodes: Sequence[ast.Node]) -> FormulaTypesetter:
         return {node.head.name for node in declarations if isinstance(node, kind)}
 
     continuum_letters = {
-        letter.span.text
+        bare_name(letter)
         for node in nodes
         if isinstance(node, ast.Set) and isinstance(node.members, ast.CountedMembers) and node.members.count is None
         for letter in node.head.indices
