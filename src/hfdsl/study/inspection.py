@@ -12,6 +12,7 @@ from hfdsl.model.ir.rewrite import all_leaves
 from hfdsl.model.ir.traversal import leaves_by_statement
 from hfdsl.solve.diagnosis.diagnose import Diagnosis
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth_calibration
+from .preparation.checks import without_premature_bounds
 from .study import Study
 from .warnings.input_warnings import model_notes
 from .warnings.result_warnings import pairwise_market_notes
@@ -24,7 +25,14 @@ def check_without_solving(study: Study) -> None:
     scenario's changes are also applied, unless they might read a solved or fitted value. Notes on the model and its
     data are added to `study.notes`.
     """
-    economy, blocks = study.declared, study.declared.model.calibrations
+    blocks = study.declared.model.calibrations
+    economy = without_premature_bounds(study.declared, blocks)
+    study.notes.extend(study.scenarios[BASELINE].model.notes)
+    study.notes.extend(model_notes(economy, study.scenarios[BASELINE].model, ()))
+    study.notes.extend(pairwise_market_notes(economy))
+    if economy is not study.declared:
+        # Some parameter may be far out of its bounds until an estimate has run, and the equations with it.
+        return
     calibration = next((x for x in blocks[:1] if x in study.fitted_sizes and is_smooth_calibration(economy, x)), None)
     problem = pose_problem(economy, calibration)
     build_system(ground_problem(problem, economy), presolve=False)
@@ -33,9 +41,6 @@ def check_without_solving(study: Study) -> None:
         diagnosis = Diagnosis(problem, economy, calibration.origin.label if calibration else "the baseline")
         if error := diagnosis.evident_failure():
             raise ModelError(error.message, error.span, error.hint)
-    study.notes.extend(study.scenarios[BASELINE].model.notes)
-    study.notes.extend(model_notes(economy, study.scenarios[BASELINE].model, ()))
-    study.notes.extend(pairwise_market_notes(economy))
     economies = {BASELINE: economy}
     for scenario in study.scenarios.values():
         changes = (*scenario.assignments, *(start.cells for start in scenario.starts))

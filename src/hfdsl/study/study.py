@@ -31,7 +31,13 @@ from hfdsl.solve.equilibrium.search import Solution, SolverContext
 from hfdsl.support.array_types import Array
 from hfdsl.support.stopwatch import Stopwatch
 from .bootstrap import BootstrapDraws, find_bootstrap
-from .preparation.checks import check_counts, check_inputs, has_solved_values, prepare_changed_economy
+from .preparation.checks import (
+    check_counts,
+    check_inputs,
+    has_solved_values,
+    prepare_changed_economy,
+    without_premature_bounds,
+)
 from .preparation.scenarios import DerivedModels, Scenarios
 from .responses import ResponseEvaluator
 from .solving.best_choices import VerifiedSolution
@@ -97,11 +103,12 @@ class Study(EstimationContext):
             scenarios.derive([BASELINE])
         with self.watch.timing("read"):
             self.declared = with_settings(Economy(self.models[BASELINE], sources, self, seed), settings)
-            check_inputs(self.declared)
+            unfitted = without_premature_bounds(self.declared, self.declared.model.calibrations)
+            check_inputs(unfitted)
         with self.watch.timing("compile"):
-            self.equation_count = check_counts(self.declared)
+            self.equation_count = check_counts(unfitted)
             self.fitted_sizes = {
-                block: check_calibration_counts(self.declared, block, is_smooth_calibration(self.declared, block))
+                block: check_calibration_counts(unfitted, block, is_smooth_calibration(unfitted, block))
                 for block in self.declared.model.calibrations
                 if not isinstance(block, Estimation)
             }
@@ -249,13 +256,13 @@ class Study(EstimationContext):
             # An empty block only takes the place of one in the file that is extended.
             blocks = tuple(block for block in blocks if block.free or isinstance(block, Estimation))
             solution, is_equilibrium = Solution(economy, 0.0), False
-            for block in blocks:
+            for done, block in enumerate(blocks, 1):
                 if isinstance(block, Estimation):
                     fitted, is_equilibrium = self._run_estimation(solution.economy, block), False
                 else:
                     fitted, is_equilibrium = self._run_calibration(solution.economy, block, is_last=block is blocks[-1])
                 solution = replace(fitted, notes=solution.notes + fitted.notes)
-                check_inputs(solution.economy)
+                check_inputs(without_premature_bounds(solution.economy, blocks[done:]))
             self._fitting_result = FittingResult(solution, is_equilibrium)
         return self._fitting_result
 

@@ -45,6 +45,16 @@ def test_alike_statements_are_one_and_the_first_fit_feeds_the_second(combine):
     assert values(model, "rate", "scale") == [3, 4] and model.solve().notes == []
 
 
+def test_the_bounds_of_what_an_estimate_feeds_are_checked_once_it_has_run(combine, command, tmp_path):
+    a = "set row[i] count 3; param scale = 1; param markup = 1\n"
+    a += "estimate { free markup; regress scale * i = markup for i in row }"
+    b = "param sigma = 3; var y > 0; y = 2^(1 / sigma); scenario same {}"
+    model = combine("param sigma = markup / (markup - 1) in (1, inf)", a=a, b=b)
+    assert values(model, "sigma", "y") == [2, 2**0.5] and command("check", str(tmp_path / "both.hfm")).status == 0
+    with pytest.raises(ModelError, match="`sigma` is -.*outside its domain"):
+        model.solve(set={"scale": 0.25})
+
+
 CLASHES = {
     "`x`": ("param x = 1", "param x = 2", "param x = 3"),
     "`v`": ("param v = 1", "var v; v = 2", "var v"),

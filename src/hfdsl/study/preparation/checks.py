@@ -1,16 +1,19 @@
 """Checks an economy that is new or has changed before it is solved: its data, and its count of equations."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
-from hfdsl.compile.formulation.problem import check_square
+from hfdsl.compile.formulation.problem import check_square, find_dependent_formulas
 from hfdsl.data.arrays.values import Need
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.economy.overrides import check_start_values
 from hfdsl.data.economy.requirements import check_requirements
 from hfdsl.derive.optimality.complementarity import first_binds_name
 from hfdsl.errors import ErrorCollector, ModelError, map_collecting_errors
+from hfdsl.model.ir.estimation import Estimation, Regression
 from hfdsl.model.ir.nodes import Column
-from hfdsl.model.ir.statements import Quantity
+from hfdsl.model.ir.statements import Bounds, Calibration, Quantity
 from hfdsl.support import limits
 
 
@@ -25,6 +28,25 @@ def prepare_changed_economy(economy: Economy) -> Economy:
     check_inputs(economy)
     check_counts(economy)
     return economy
+
+
+def without_premature_bounds(economy: Economy, blocks: Sequence[Calibration]) -> Economy:
+    """Returns the economy to check while the fitting `blocks` are still to run.
+
+    A parameter that is computed from the result of an `estimate` among them has no meaningful value yet, so it loses
+    its bounds. It keeps them if that block reads it, since the block's search has to start within them.
+    """
+    quantities, premature = economy.model.quantities, set()
+    for block in blocks:
+        if isinstance(block, Estimation):
+            results = {selection.name for selection in block.free}
+            if isinstance(block, Regression) and block.residual_parameter is not None:
+                results.add(block.residual_parameter.target)
+            premature |= find_dependent_formulas(economy, results).keys() - block.origin.mentions.keys()
+    unbounded = {x: replace(quantities[x], bounds=Bounds()) for x in premature if quantities[x].bounds != Bounds()}
+    if not unbounded:
+        return economy
+    return economy.with_changes(model=replace(economy.model, quantities={**quantities, **unbounded}))
 
 
 def check_inputs(economy: Economy) -> None:
