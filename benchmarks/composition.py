@@ -35,6 +35,8 @@ def main():
             # The verdict is a comment, so that the output is a model that hfdsl can read.
             lines = "\n".join([", ".join(models[seed].ingredients), verdict.outcome, *verdict.reasons]).splitlines()
             print(models[seed].text, *(f"# {line}" for line in lines), sep="\n")
+            for name, text in models[seed].files.items():
+                print(f"\n# The file {name}:", *(f"#   {line}" for line in text.splitlines()), sep="\n")
         elif verdict.outcome in (FALSE_ALARM, WRONG, CRASHED):
             print(f"{seed} {verdict.outcome}: {verdict.reasons[0]}", flush=True)
     if options.show is None:

@@ -2,6 +2,7 @@
 
 import ast
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from helpers import ROOT, close
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from random_models.economy import Bounds, Economy, Market, Relation
+from random_models.extending import WAYS
 from random_models.formulas import Continuum
 from random_models.generate import STAGES, random_model
 from random_models.laws import lognormal, pareto, uniform
@@ -53,9 +55,17 @@ def test_no_random_model_is_wrong_in_silence():
 def test_every_ingredient_is_drawn_and_a_seed_always_gives_the_same_model():
     models = [random_model(seed) for seed in range(1500)]
     assert {x.name for stage in STAGES for x in stage.ingredients} <= {x for model in models for x in model.ingredients}
+    assert {x.__name__ for x in WAYS} <= {x for model in models for x in model.ingredients}
     assert [random_model(seed).text for seed in range(50)] == [model.text for model in models[:50]]
     seed = next(seed for seed, model in enumerate(models) if "notch" in model.ingredients)
     assert set(random_model(seed, ["notch"]).ingredients) == set(models[seed].ingredients) - {"notch"}
+
+
+@pytest.mark.parametrize("ingredient", ["joint_sectors", "columns_by_pattern", "wide_table", "two_variants", "twins"])
+def test_a_model_from_tables_or_from_several_files_is_solved(ingredient):
+    models = (model for model in map(random_model, range(1500)) if ingredient in model.ingredients)
+    simplest = min(islice(models, 5), key=lambda model: len(model.ingredients))
+    assert verdict_on(simplest).outcome == SOLVED
 
 
 def test_only_the_verdict_imports_hfdsl():

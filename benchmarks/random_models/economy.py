@@ -70,6 +70,7 @@ class Economy:
     `given` has the variables that firms take as given, with their formulas. The row `passive` chooses nothing.
     The text has `rule`, if there is one, in place of its `maximize`.
     A markup is checked against the slope of a market's revenue plus `perceived`, unless that is None.
+    `declarations` has other texts for the "sets" or for a parameter by its name, which may read the data in `files`.
     """
 
     firms: int
@@ -92,6 +93,8 @@ class Economy:
     rule: str = ""
     statements: list[str] = field(default_factory=list)
     scenarios: dict[str, "Economy"] = field(default_factory=dict)
+    declarations: dict[str, str] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)
 
     @property
     def market(self) -> Market:

@@ -4,8 +4,9 @@ from collections.abc import Collection
 from functools import partial
 from random import Random
 
-from . import constraints, demand, objectives, other_markets, ownership, scenarios, writing
+from . import constraints, demand, objectives, other_markets, ownership, scenarios, tables, writing
 from .economy import Economy
+from .extending import in_several_files
 from .model import RandomModel
 from .oracle import faults
 from .planners import planner
@@ -34,6 +35,8 @@ STAGES = (
     writing.OBJECTIVE,
     writing.START,
     scenarios.SCENARIOS,
+    tables.SETS,
+    tables.COLUMNS,
 )
 
 
@@ -50,4 +53,5 @@ def _oligopoly(seed: int, without: Collection[str], random: Random) -> RandomMod
     for stage in STAGES:
         stage.apply(economy, seed, without)
     oracles = {name: partial(faults, x) for name, x in {"baseline": economy, **economy.scenarios}.items()}
-    return RandomModel(text_of(economy), tuple(sorted(set(economy.ingredients))), oracles)
+    model = RandomModel(text_of(economy), tuple(sorted(set(economy.ingredients))), oracles, economy.files)
+    return in_several_files(model, seed, without)

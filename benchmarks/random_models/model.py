@@ -1,7 +1,7 @@
 """What every family of random models gives: a text, and an oracle that judges a solution of it."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from random import Random
 
 import numpy as np
@@ -23,11 +23,15 @@ Oracle = Callable[[Mapping, Standard], Iterator[str]]
 
 @dataclass(frozen=True)
 class RandomModel:
-    """A model's text, the names of its ingredients, and an oracle for the baseline and for each scenario."""
+    """A model's text, the names of its ingredients, and an oracle for the baseline and for each scenario.
+
+    `files` has the text of each table and other model that it reads, by the file's name.
+    """
 
     text: str
     ingredients: tuple[str, ...]
     oracles: dict[str, Oracle]
+    files: dict[str, str] = field(default_factory=dict)
 
 
 def number(random: Random, low: float, high: float) -> float:

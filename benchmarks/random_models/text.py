@@ -9,7 +9,8 @@ from .economy import STRATEGIC, Economy, Market, Relation
 
 
 def text_of(economy: Economy) -> str:
-    lines = [*_sets(economy), *(_parameter(name, value) for name, value in economy.parameters.items())]
+    parameters = {name: _parameter(name, value) for name, value in economy.parameters.items()}
+    lines = list(({"sets": "\n".join(_sets(economy))} | parameters | economy.declarations).values())
     inside = {x for market in economy.markets for x in (market.price, market.quantity, *market.other_variables)}
     lines += [_variable(economy, name) for name in economy.variables if name not in inside]
     lines += [f"var {name} > 0; {name} = {formula}" for name, formula in economy.given.items()]

@@ -38,7 +38,7 @@ def verdict_on(model: RandomModel, time_limit: float | None = None) -> Verdict:
 
 def _outcome(model: RandomModel, time_limit: float | None) -> tuple[str, Sequence[str]]:
     try:
-        results = _solved(model.text, time_limit)
+        results = _solved(model, time_limit)
     except hfdsl.HfdslError as error:
         # The scenarios that were solved before another failed are results too.
         if error.results and (judged := judge(model, error.results, error.results.notes))[0] in (WRONG, FALSE_ALARM):
@@ -49,11 +49,11 @@ def _outcome(model: RandomModel, time_limit: float | None) -> tuple[str, Sequenc
     return judge(model, results, results.notes)
 
 
-def _solved(text: str, time_limit: float | None) -> hfdsl.Results:
+def _solved(model: RandomModel, time_limit: float | None) -> hfdsl.Results:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        path = Path(folder) / "model.hfm"
-        path.write_text(text, "utf-8")
-        return hfdsl.load(path).solve(verify="all", time_limit=time_limit)
+        for name, text in {"model.hfm": model.text, **model.files}.items():
+            (Path(folder) / name).write_text(text, "utf-8")
+        return hfdsl.load(Path(folder) / "model.hfm").solve(verify="all", time_limit=time_limit)
 
 
 def judge(model: RandomModel, results: Mapping[str, Mapping], notes: Sequence[str]) -> tuple[str, list[str]]:
