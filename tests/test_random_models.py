@@ -63,7 +63,8 @@ def test_every_ingredient_is_drawn_and_a_seed_always_gives_the_same_model():
 
 @pytest.mark.parametrize("ingredient", ["joint_sectors", "columns_by_pattern", "wide_table", "two_variants", "twins"])
 def test_a_model_from_tables_or_from_several_files_is_solved(ingredient):
-    models = (model for model in map(random_model, range(1500)) if ingredient in model.ingredients)
+    alone = partial(random_model, without={way.__name__ for way in WAYS} - {ingredient})
+    models = (model for model in map(alone, range(1500)) if ingredient in model.ingredients)
     simplest = min(islice(models, 5), key=lambda model: len(model.ingredients))
     assert verdict_on(simplest).outcome == SOLVED
 

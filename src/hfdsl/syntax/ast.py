@@ -152,12 +152,15 @@ class Base(Node):
 class Title(Node):
     """`model "text"`, or `model "text" extends "first.hfm", "second.hfm"`.
 
-    `notes` says what a user must know about how those models were combined, once they have been read.
+    Attributes:
+        notes: Once several models have been combined, what a user must know about that.
+        combined: Then also a place in each of their files, since a file may have no statement left in the model.
     """
 
     text: str
     bases: tuple[Base, ...]
     notes: tuple[str, ...] = ()
+    combined: tuple[Node, ...] = ()
 
 
 @dataclass(frozen=True)

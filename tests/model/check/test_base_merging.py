@@ -106,6 +106,8 @@ def test_things_of_different_shapes_stay_apart_with_a_note(combine):
     results = combine(a=a, b=b).solve()
     assert [results["baseline"][name] for name in ("first", "second", "b_g")] == [10, 12, 2]
     assert len(results.notes) == 1 and "`x`, `g`" in results.notes[0] and "`b_x`" in results.notes[0]
+    further = combine(bases='"c.hfm"', c='model "C" extends "a.hfm", "b.hfm"')
+    assert further.solve().notes == results.notes
     with pytest.raises(ModelError, match=r"`x` names two things(?s:.*)`b_x`"):
         combine("param x[f] = 1")
     assert values(combine("param b_x[f] = 1"), "first", "second") == [10, 6]
@@ -178,6 +180,13 @@ def test_as_gives_a_second_copy_with_its_own_scenarios_and_deviation_check(combi
     close([results["other_dear"][name] for name in ("loss", "other_loss")], [0, 1.6], atol=1e-9)
 
 
+@pytest.mark.xfail(strict=True, raises=ModelError, reason="`find_key_column` does not yet try `IndexSet.column_names`")
+def test_a_renamed_set_is_still_matched_by_the_column_of_its_own_name(combine, tmp_path):
+    (tmp_path / "costs.csv").write_text("firm,cost\n2,20\n1,10\n")
+    a = 'data costs = "costs.csv"; set firm[f] count 2; param cost[f] = costs.cost; report first = cost[1]'
+    assert values(combine(bases='"a.hfm", "a.hfm" as other', a=a), "first", "other_first") == [10, 10]
+
+
 def test_a_label_in_two_different_blocks_is_two_equations(combine):
     problem = "var {0}; maximize u{0} = {0} over {0} {{ limit: {0} = {1} }}; scenario more_{0} {{ limit: {0} = 9 }}"
     model = combine(a=problem.format("x", 1), b=problem.format("z", 2))
@@ -199,13 +208,13 @@ def test_a_renamed_copy_of_a_bundled_model_reads_nothing_of_the_original(name):
 
 
 def test_new_and_the_record_of_a_run_and_the_editor_know_every_base(combine, command, tmp_path):
-    model = combine(a="param x = 1", b="report z = x + 1")
+    model = combine(bases='"a.hfm", "b.hfm", "c.hfm"', a="param x = 1", b="report z = x + 1", c="param x = 1")
     assert model.solve()["baseline"]["z"] == 2
-    assert values(combine(b="report z = x + 2"), "z") == [3]
+    assert values(combine(bases='"a.hfm", "b.hfm", "c.hfm"', b="report z = x + 2"), "z") == [3]
     assert command("new", "copy", "--from", str(tmp_path / "both.hfm")).status == 0
     assert command("solve", "copy/copy.hfm", "--out", "out").status == 0
     files = json.loads(Path("out/manifest.json").read_text("utf-8"))["model"]["files"]
-    assert {file["file"] for file in files} == {"copy.hfm", "a.hfm", "b.hfm"}
+    assert {file["file"] for file in files} == {"copy.hfm", "a.hfm", "b.hfm", "c.hfm"}
     text = 'model "Both" extends "a.hfm", "b.hfm"\nreport w = z'
     outline = Outline(Source("both.hfm", text, tmp_path))
     for offset in text.index("b.hfm"), len(text):

@@ -39,10 +39,24 @@ def _merge_file(nodes: ast.Nodes, path: Path, including: tuple[Path, ...]) -> Ba
     title = at_most_one(nodes_of_kind(nodes, ast.Title), "a file has one `model` line", "Remove this one.")
     if title and title.bases:
         merged, notes = merge_bases([(base, _read_base(base.file, including)) for base in title.bases], nodes)
-        nodes = tuple(replace(title, notes=tuple(notes)) if node is title else node for node in nodes)
+        nodes = tuple(_with_record_of_bases(title, merged, notes) if node is title else node for node in nodes)
         return BaseModel(apply_replacements(merged.nodes, nodes, may_add=True), merged.ancestors)
     statements = tuple(node for node in nodes if not isinstance(node, ast.ConductChange))
     return BaseModel(apply_replacements(statements, nodes_of_kind(nodes, ast.ConductChange), may_add=False))
+
+
+def _with_record_of_bases(title: ast.Title, merged: BaseModel, notes: list[str]) -> ast.Title:
+    """Returns `title` with its `notes` and `combined` filled in, if it or a model behind it extends several models.
+
+    `merged` is the model that its bases make together, and `notes` are those on merging them.
+    """
+    statements = [node for nodes in merged.ancestors for node in nodes]
+    titles = nodes_of_kind(statements, ast.Title)
+    if all(len(node.bases) < 2 for node in (title, *titles)):
+        return title
+    places = {node.span.source: ast.Node(node.span) for node in statements}
+    all_notes = dict.fromkeys([*(note for node in titles for note in node.notes), *notes])
+    return replace(title, notes=tuple(all_notes), combined=tuple(places.values()))
 
 
 def _read_base(file: ast.Text, including: tuple[Path, ...]) -> BaseModel:
