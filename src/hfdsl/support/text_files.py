@@ -81,6 +81,15 @@ def decode_text(raw: bytes, path: Path, encoding: str | None = None) -> tuple[st
     return text.replace("\r\n", "\n").replace("\r", "\n"), is_windows_1252
 
 
+def name_encoding(raw: bytes, encoding: str | None, is_guessed: bool) -> str:
+    """Returns the name of the encoding in which `decode_text` read `raw`, given its argument and its second result."""
+    if is_guessed:
+        return "Windows-1252"
+    if wide := _wide_encoding(raw):
+        return wide.upper()
+    return encoding if encoding and not raw.startswith(codecs.BOM_UTF8) else "UTF-8"
+
+
 def is_garbled(text: str) -> bool:
     """Returns whether text that was decoded as Windows-1252 looks as if it was saved in another code page."""
     return bool(_MOJIBAKE.search(text))

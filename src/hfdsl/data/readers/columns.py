@@ -10,9 +10,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.values import MISSING_NUMBERS, is_missing, parse_numbers
+from hfdsl.data.arrays.values import MISSING_NUMBERS, format_value, is_missing, is_number_or_missing, parse_numbers
 from hfdsl.model.ir.file_options import FileOptions
 from hfdsl.support.array_types import Array, BoolArray, FloatArray
+from .eurostat import is_from_eurostat
+from .footnotes import AmbiguousMark, Marks
 from .numerals import cell_to_text, possible_decimal_marks, strip_accounting_format, to_python_numerals
 from .saved_table import SavedTable
 
@@ -26,6 +28,8 @@ _MAX_ROWS_EXAMINED = 5000
 _DECIMALS_SAMPLED = 20
 # Stands for the decimal mark of a table whose numbers give no sign of either. A point is then presumed where plausible.
 _NO_EVIDENCE = "?"
+# The skipped rows that may explain a footnote's mark.
+_KINDS_OF_NOTES = ("title", "comment", "footer")
 
 
 class AmbiguousNumber(Exception):
@@ -34,7 +38,7 @@ class AmbiguousNumber(Exception):
 
 @dataclass(frozen=True, eq=False)
 class TableConventions:
-    """The decimal mark and the marker of missing cells that a whole table uses.
+    """The decimal mark, the marks of missing cells and the flags that a whole table uses.
 
     The `options` of the table's `data` statement may declare them. Otherwise they are inferred from the cells in
     `saved`.
@@ -42,6 +46,12 @@ class TableConventions:
 
     saved: SavedTable
     options: FileOptions
+
+    @cached_property
+    def marks(self) -> Marks:
+        """Returns the flags and the marks of footnotes that may stand beside the table's numbers, titles and keys."""
+        notes = (row.text for row in self.saved.skipped if row.kind in _KINDS_OF_NOTES)
+        return Marks.find(notes, self.options.flags, ":" in self.options.missing or is_from_eurostat(self.saved))
 
     @cached_property
     def decimal_mark(self) -> str | None:
@@ -55,12 +65,18 @@ class TableConventions:
             return declared
         frame, marks = self.saved.frame, set[str]()
         for position in range(frame.shape[1]):
-            cells = frame.iloc[:_MAX_ROWS_EXAMINED, position]
-            column_marks = possible_decimal_marks(cell.strip() for cell in cells if isinstance(cell, str))
+            cells = frame.iloc[:_MAX_ROWS_EXAMINED, position].tolist()
+            texts = {cell.strip() for cell in cells if isinstance(cell, str)}.difference(self.options.missing)
+            with suppress(AmbiguousMark):
+                bare = self.marks.strip_cells(texts) if self.marks else {}
+                texts = {bare.get(text, text) for text in texts}
+            column_marks = possible_decimal_marks(texts)
             if len(column_marks) == 1:
                 marks |= column_marks
         if len(marks) == 1:
             return marks.pop()
+        if not marks and self.saved.separator == "\t" and is_from_eurostat(self.saved):
+            return "."
         return None if marks or self.saved.separator == ";" else _NO_EVIDENCE
 
     @cached_property
@@ -73,19 +89,39 @@ class TableConventions:
         beside_na = (texts.difference(MISSING_NUMBERS) for texts in columns if "NA" in texts)
         return any(texts and possible_decimal_marks(texts) and not _has_code(texts) for texts in beside_na)
 
-    def parse(self, column: pd.Series) -> Array:
-        """Returns one of the table's columns as numbers or text. May raise `AmbiguousNumber`."""
-        for marker in filter(None, self.options.missing):
-            column = self._blank_out(column, marker)
+    def parse(self, column: pd.Series, as_written: bool = False) -> Array:
+        """Returns one of the table's columns as numbers or text, or always as text if `as_written`.
+
+        May raise `AmbiguousNumber` or `AmbiguousMark`.
+        """
+        if markers := [marker for marker in self.options.missing if marker]:
+            column = self._blank_out(column, markers)
+        if as_written:
+            return _keep_as_text(column)
+        if self.marks and not pd.api.types.is_numeric_dtype(column):
+            column = self._strip_marks(column)
         return parse_column(column, lambda: self.decimal_mark)
 
-    def _blank_out(self, column: pd.Series, marker: str) -> pd.Series:
-        """Returns the column with its cells emptied where they hold the marker. -99 also matches -99.0 and -99,00."""
-        whole = re.fullmatch(r"(-?\d+)(?:[.,]0{1,2})?", marker)
-        if whole and pd.api.types.is_float_dtype(column):
-            return column.mask(column == int(whole[1]))
+    def _strip_marks(self, column: pd.Series) -> pd.Series:
+        """Returns the column with its cells freed of flags and the marks of footnotes."""
         texts = _to_texts(column)
-        marked = {text for text in set(texts) if text == marker or (whole and self._spells_integer(text, whole[1]))}
+        if not (bare := self.marks.strip_cells(set(texts))):
+            return column
+        if markers := [marker for marker in self.options.missing if marker]:
+            bare = {text: "" if cell in markers else cell for text, cell in bare.items()}
+        return pd.Series(
+            [bare.get(text, cell) for text, cell in zip(texts, column.tolist(), strict=True)], dtype=object
+        )
+
+    def _blank_out(self, column: pd.Series, markers: list[str]) -> pd.Series:
+        """Returns the column with its cells emptied where they hold a marker. -99 also matches -99.0 and -99,00."""
+        integers = [whole[1] for marker in markers if (whole := re.fullmatch(r"(-?\d+)(?:[.,]0{1,2})?", marker))]
+        if pd.api.types.is_float_dtype(column):
+            numbers = [marker for marker in (*integers, *markers) if is_number_or_missing(marker)]
+            return column.mask(column.isin(parse_numbers(np.array(numbers, object))))
+        texts = _to_texts(column)
+        candidates = {text for text in set(texts) if text.startswith(tuple(integers))} if integers else set()
+        marked = {*markers, *(text for text in candidates if any(self._spells_integer(text, x) for x in integers))}
         return column.astype(object).mask(np.array([text in marked for text in texts], bool))
 
     def _spells_integer(self, text: str, integer: str) -> bool:
@@ -121,7 +157,19 @@ def parse_column(column: pd.Series, find_decimal_mark: Callable[[], str | None] 
         if (numbers := _parse_written_numbers(typed, find_decimal_mark)) is not None:
             numbers[is_float] = column.to_numpy(object)[is_float]
             return numbers
-    # Empty cells, and Stata's `.`, become None.
+    return _as_names(texts, distinct)
+
+
+def _keep_as_text(column: pd.Series) -> Array:
+    """Returns the cells as text. Among cells that all look like numbers, `NA` and the like still mark missing ones."""
+    cells = zip(_to_texts(column), _find_floats(column), strict=True)
+    texts = [format_value(float(text)) if is_float and text else text for text, is_float in cells]
+    written = set(texts).difference(MISSING_NUMBERS)
+    return _as_names(texts, written if written and possible_decimal_marks(written) else set(texts) - {""})
+
+
+def _as_names(texts: list[str], distinct: set[str]) -> Array:
+    """Returns `texts` in Unicode's composed form, with None for Stata's `.` and for any not among `distinct`."""
     normalized = {text: unicodedata.normalize("NFC", text) for text in distinct - {"."}}
     return np.array([normalized.get(text) for text in texts], object)
 

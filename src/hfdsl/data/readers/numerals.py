@@ -24,6 +24,30 @@ def _number_pattern(decimal_mark: str) -> re.Pattern[str]:
 
 _NUMBER_PATTERNS = {mark: _number_pattern(mark) for mark in ".,"}
 
+# A number as a published table may show it: `-1,200.5`, `(8)`, `$5`, `12%`, `30 e`, `450*`, `12 [p]` or `1,200(3)`.
+_DRESSED_NUMBER = re.compile(
+    r"\(?[-+\u2212\u2013<>~]?[$€£¥]? ?-?(?:\d+(?:[.,'\u2019\s]\d+)*[.,]?|[.,]\d+)(?:[eE][-+]?\d+)?\)?-?\s?[%$€£¥]?"
+    r"(?: [a-z]{1,3}|\s?[(\[]\w{1,2}[)\]]|\s?[*†‡§⁰¹²³⁴-⁹]+)?|-?(?:Inf|inf)"
+)
+# What tables write in place of a number, beyond `MISSING_NUMBERS`. Only the option `missing` makes these missing.
+_MARK = re.compile(
+    r"[-\u2010-\u2015\u2212.…:*†?/]{1,3}|:\s?[a-z@]{1,4}|[(\[](?:[a-z]|na|nm|low)[)\]]|n\.? ?[acdrs]\.|n/[acds]|ns|nd"
+    r"|#[a-z/0]+[!?]|nil|none|missing|unknown|withheld|suppressed|confidential|undisclosed|no data"
+    r"|not (?:available|applicable|reported|disclosed|stated|shown|released|significant)",
+    re.IGNORECASE,
+)
+
+
+def looks_like_number(text: str, flags: Collection[str] = ()) -> bool:
+    """Returns whether `text` is a number, perhaps with a sign of currency, a footnote's mark or one of the `flags`."""
+    bare = (text.removesuffix(flag).removeprefix(flag).strip() for flag in flags)
+    return any(map(_DRESSED_NUMBER.fullmatch, (text, *bare)))
+
+
+def is_mark(text: str) -> bool:
+    """Returns whether `text` is of the kind that stands in place of a number, such as `NA`, `-`, `(D)` or `n.s.`."""
+    return text in MISSING_NUMBERS or bool(_MARK.fullmatch(text))
+
 
 def cell_to_text(cell: object) -> str:
     """Returns a cell as text, without outer blanks. A date with no time of day reads as it does in a text file."""

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 from typing import TypeAlias
 
@@ -16,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from hfdsl.data.arrays.joint_keys import join_columns
-from hfdsl.data.arrays.values import is_text
+from hfdsl.data.arrays.values import format_value, is_missing, is_text
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir.file_options import FileOptions
 from hfdsl.model.ir.sets import joint_columns
@@ -25,7 +24,12 @@ from hfdsl.support.array_types import Array, IntArray
 from hfdsl.support.text_files import is_garbled
 from .columns import AmbiguousNumber, TableConventions
 from .files import read_table
-from .saved_table import SavedTable
+from .footnotes import AmbiguousMark
+from .layout.merged_cells import MergedNumber
+from .layout.table import UNCOMPUTED_HINT
+from .numerals import cell_to_text, looks_like_number
+from .saved_table import SavedTable, UncomputedFormula
+from .shaping import Titles, shape_table
 
 _ENCODING_HINT = 'Save the file as UTF-8, or name its code page: `data NAME = "FILE" encoding "cp1251"`.'
 
@@ -51,23 +55,17 @@ class Sheet:
     converted_columns: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
-    def _title_counts(self) -> Counter[str]:
-        return Counter(self.frame.columns.tolist())
+    def _titles(self) -> Titles:
+        return Titles(self.frame.columns.tolist(), self.conventions.marks)
 
     def matching_titles(self, column: str) -> list[str]:
-        """Returns the sheet's column titles that equal the name `column`.
+        """Returns the sheet's column titles that the name `column` stands for, by the rules of `Titles.find`.
 
-        If none does, it returns those that differ only in case, spaces or punctuation. A name of one character must
-        match exactly. A title such as `joint(market, nest)` matches itself if the sheet has all those columns.
+        A title such as `joint(market, nest)` matches itself if the sheet has all those columns.
         """
-        if count := self._title_counts[column]:
-            return [column] * count
-        if parts := joint_columns(column):
+        if parts := self.parts_of(column):
             return [column] if all(part in self for part in parts) else []
-        if len(column) <= 1:
-            # `p` and `P` are different things in a model.
-            return []
-        return [title for title in self.frame.columns if _simplify_title(title) == _simplify_title(column)]
+        return [self._titles.texts[position] for position in self._titles.find(column)]
 
     def __contains__(self, column: str) -> bool:
         return bool(self.matching_titles(column))
@@ -86,8 +84,15 @@ class Sheet:
         if column not in self.converted_columns and (parts := self.parts_of(column)):
             self.converted_columns[column] = join_columns([self.column(part) for part in parts])
         if column not in self.converted_columns:
+            position = self._find_position(column)
+            is_kept_as_text = position in self._text_positions
+            cells = self._check_cells(column, position, is_kept_as_text)
             try:
-                values = self.conventions.parse(self.frame[self.find_title(column)])
+                values = self.conventions.parse(cells, is_kept_as_text)
+            except AmbiguousMark as cell:
+                hint = f'After the file\'s name, write `missing "{cell}"` if it is a footnote, or else `flags ""`.'
+                defect = f'"{cell}", which could be a negative number or the mark of one of the file\'s footnotes'
+                raise self._cell_error(column, defect, hint) from None
             except AmbiguousNumber as cell:
                 hint = 'Say which mark is the decimal one: `data NAME = "FILE" decimal "."`, or `decimal ","`.'
                 raise self._cell_error(column, f'"{cell}", which could be thousands or a decimal', hint) from None
@@ -98,7 +103,55 @@ class Sheet:
 
     def parts_of(self, column: str) -> list[str]:
         """Returns the columns that a joint key such as `joint(market, nest)` is computed from, or else none."""
-        return [] if self._title_counts[column] else joint_columns(column)
+        return [] if column in self._titles.positions else joint_columns(column)
+
+    @cached_property
+    def _text_positions(self) -> set[int]:
+        """Returns the positions of the columns that the option `text` names."""
+        return {position for name in self.conventions.options.text for position in self._titles.find(name)}
+
+    def _check_cells(self, column: str, position: int, is_kept_as_text: bool) -> pd.Series:
+        """Returns the cells of the `column` at this `position`. Raises `EvaluationError` for one with no sure value.
+
+        That is a formula that was never computed, or a number that is merged over several rows and is no key.
+        """
+        cells = self.frame.iloc[:, position]
+        if cells.dtype != object or not pd.api.types.infer_dtype(cells).startswith(("mixed", "unknown")):
+            return cells
+        for cell in cells.tolist():
+            if isinstance(cell, UncomputedFormula):
+                raise self._cell_error(
+                    column, f"a formula with no saved value, in cell {cell.address}", UNCOMPUTED_HINT
+                )
+            if isinstance(cell, MergedNumber) and not is_kept_as_text:
+                title = self._titles.texts[position]
+                hint = (
+                    f'If it holds for each of them, as a year or a code does, write `keys "{title}"` after the file\'s '
+                    "name. Otherwise unmerge the cells, and give each row its own number."
+                )
+                defect = f"the number {cell} in a cell that is merged over rows {cell.first_row} to {cell.last_row}"
+                raise self._cell_error(column, defect, hint)
+        return cells
+
+    def merged_spellings(self, column: str) -> list[tuple[str, str]]:
+        """Returns pairs of different spellings in `column` that were read as one value, such as ("10.1", "10.10").
+
+        Each pair has the value's first spelling, and then a later one.
+        """
+        if parts := self.parts_of(column):
+            return [pair for part in parts for pair in self.merged_spellings(part)]
+        cells = self.frame.iloc[:, self._find_position(column)]
+        if pd.api.types.is_numeric_dtype(cells):
+            return []
+        values = self.column(column)
+        rows = np.flatnonzero(~cells.duplicated().to_numpy() & ~is_missing(values))
+        rows = rows[pd.Index(values[rows]).duplicated(keep=False)]
+        spellings: dict[object, dict[str, None]] = {}
+        for value, cell in zip(values[rows].tolist(), cells.iloc[rows].tolist(), strict=True):
+            # A workbook's number has no spelling of its own.
+            text = format_value(cell) if isinstance(cell, float) else cell_to_text(cell)
+            spellings.setdefault(value, {})[unicodedata.normalize("NFC", text)] = None
+        return [(first, other) for first, *others in spellings.values() for other in others]
 
     @property
     def columns_read(self) -> Mapping[str, Array]:
@@ -107,16 +160,56 @@ class Sheet:
 
     def find_title(self, column: str) -> str:
         """Returns the one title that matches the name. Raises `EvaluationError` if none does, or several do."""
-        matches = self.matching_titles(column)
-        if len(matches) == 1:
+        if (parts := self.parts_of(column)) and all(map(self.find_title, parts)):
+            return column
+        return self._titles.texts[self._find_position(column)]
+
+    def _find_position(self, column: str) -> int:
+        """Returns the position of the one column that has the name. Raises `EvaluationError` if there is not one."""
+        matches, titles = self._titles.find(column), self._titles.texts
+        saved, options = self.conventions.saved, self.conventions.options
+        if len(matches) == 1 and (titles[matches[0]] == column or not re.fullmatch(r"column\d+", column)):
             return matches[0]
-        as_written = [title if title.isidentifier() else f'"{title}"' for title in self._title_counts if title]
-        fallback = f"It has {quote_names(as_written)}. Rename one in the file, or name another here."
-        hint = "Rename one." if matches else suggest(column, as_written, fallback)
-        if self.conventions.saved.is_encoding_presumed and any(map(is_garbled, self._title_counts)):
-            hint += f" {_ENCODING_HINT}"
+        header_advice = ""
+        if len(saved.header_rows) == 1 and not options.header and any(map(looks_like_number, titles)):
+            row = saved.header_rows[0]
+            header_advice = (
+                f"Write `header 0` after the file's name if row {row} is data, or `header {row}` if it is not."
+            )
+        if len(matches) == 1:
+            # Whoever counts columns may well have a file with no header, and would lose its first row.
+            if header_advice and looks_like_number(titles[matches[0]]):
+                message = f"`{column}` of {self.source} has the title {titles[matches[0]]}, which may be a value"
+                raise EvaluationError(message, f"{self.name}.{column}", header_advice)
+            return matches[0]
+        hint = self._absent_column_hint(column) if not matches else f"Rename one, or write `column{matches[0] + 1}`."
+        if header_advice and not matches and 2 * sum(map(looks_like_number, titles)) >= len(titles):
+            hint += f" {header_advice}"
         message = f"{self.source} has {'more than one' if matches else 'no'} column `{column}`"
         raise EvaluationError(message, f"{self.name}.{column}", hint)
+
+    def _absent_column_hint(self, column: str) -> str:
+        """Returns the advice for a name that no column has. It names the option that would find it, if one would."""
+        saved, titles = self.conventions.saved, self._titles.texts
+        as_written = [title if title.isidentifier() else f'"{title}"' for title in dict.fromkeys(titles) if title]
+        hint = suggest(
+            column, as_written, f"It has {quote_names(as_written)}. Rename one in the file, or name another here."
+        )
+        if saved.is_encoding_presumed and any(map(is_garbled, titles)):
+            return f"{hint} {_ENCODING_HINT}"
+        name = re.compile(rf"(?<!\w){re.escape(column)}(?!\w)", re.IGNORECASE)
+        if (
+            len(titles) == 1
+            and saved.separator
+            and name.search(titles[0])
+            and (mark := re.search(r"[^\w.]", titles[0]))
+        ):
+            separator = "space" if mark[0].isspace() else mark[0]
+            return f'{hint} If its columns have run together, write `separator "{separator}"` after the file\'s name.'
+        for row in saved.skipped:
+            if row.kind != "footer" and ", " in row.text and any(map(name.fullmatch, row.text.split(", "))):
+                return f"{hint} Row {row.number} has that name: if it is the header, write `header {row.number}`."
+        return hint
 
     def _check_text(self, column: str, texts: set[str]) -> None:
         """Raises `EvaluationError` if `texts`, the distinct cells of `column`, may have been misread.
@@ -145,7 +238,7 @@ def load_sheet(name: str, source: TableSource, options: FileOptions) -> Sheet:
     """Loads the model's data table `name` from `source`, which is a path, a DataFrame or a `Sheet`.
 
     A `Sheet` is returned unchanged. The named index levels of a DataFrame become columns. `options` are those of the
-    `data` statement. Raises `ModelError` if `source` cannot be read.
+    `data` statement. Raises `ModelError` if `source` cannot be read, or lacks what an option names.
     """
     if isinstance(source, Sheet):
         return source
@@ -157,10 +250,8 @@ def load_sheet(name: str, source: TableSource, options: FileOptions) -> Sheet:
         raise ModelError(f"there is no data file `{Path(source)}`", hint=_absent_file_hint(name, Path(source)))
     else:
         saved, description = read_table(Path(source), options), f"`{Path(source).name}`"
-    frame = saved.frame
-    named_levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
-    frame = (frame.reset_index(named_levels) if named_levels else frame).rename(columns=str)
-    return Sheet(name, description, frame, np.arange(1, len(frame) + 1), TableConventions(saved, options))
+    saved = shape_table(saved, options, description)
+    return Sheet(name, description, saved.frame, np.arange(1, len(saved.frame) + 1), TableConventions(saved, options))
 
 
 def empty_cell_hint(column: str) -> str:
@@ -179,10 +270,3 @@ def _absent_file_hint(table_name: str, path: Path) -> str:
         if similar := [file.name for file in path.parent.iterdir() if file.stem.lower() in stems]:
             return f"Its folder has {quote_names(sorted(similar))}."
     return f"Correct the path, or name another file with `--data {table_name}=FILE`."
-
-
-# Each search for an absent column goes through all titles, so the cache holds those of a wide table.
-@lru_cache(4096)
-def _simplify_title(title: str) -> str:
-    """Returns the title's letters and digits alone, in lower case."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title)).casefold()

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.readers.header import extract_table
+from hfdsl.data.readers.layout.table import extract_table
 from hfdsl.data.readers.saved_table import CellGrid, SavedTable, check_shape
 from hfdsl.errors import ModelError, quote_names, suggest
 from hfdsl.model.ir.file_options import FileOptions
