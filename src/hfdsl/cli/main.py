@@ -16,7 +16,7 @@ from hfdsl.errors import HfdslError, ModelError, SolveError
 from hfdsl.support.file_system import explain_os_error
 from hfdsl.support.resources import version_of
 from .arguments import expand_wildcards
-from .commands import check, compile, fmt, lsp, models, new, report, solve, sweep
+from .commands import check, compile, data, fmt, lsp, models, new, report, solve, sweep
 from .exit_status import BAD_INPUT, NO_SOLUTION
 from .options import flatten_options
 
@@ -27,6 +27,7 @@ COMMANDS: dict[str, tuple[Callable[..., None], str]] = {
     "sweep": (sweep.command, "oligopoly --vary gamma=4,8,12 --out results"),
     "report": (report.command, "oligopoly --out report.html"),
     "check": (check.command, "oligopoly"),
+    "data": (data.command, "firms.xlsx --sheet 2024"),
     "compile": (compile.command, "oligopoly --scenario bertrand"),
     "models": (models.command, ""),
     "new": (new.command, "mine --from oligopoly"),

@@ -23,6 +23,8 @@ from hfdsl.support.array_types import Array, BoolArray, IntArray
 from .economy import Economy
 from .joins import ROW_NUMBER_COLUMN, match_rows, row_match_key
 
+HEADER = "the header"
+
 
 @dataclass(frozen=True, eq=False)
 class KeyJoin:
@@ -54,13 +56,12 @@ class KeyJoin:
         is_absent[self.positions[self.positions >= 0]] = False
         return self.wanted.keys[is_absent]
 
-    def describe(self) -> str:
-        """Returns a line on which keys of each side found no partner."""
-        unmatched, absent = self.unmatched_keys, self.absent_keys
+    def describe(self, ignored: Array) -> str:
+        """Returns a line on which keys of each side found no partner. `ignored` are those of the table."""
         target = f"`{self.wanted.name}`" if self.wanted.name else quote_keys(self.wanted.keys)
-        details = [f"{len(self.keys) - len(unmatched):,} of {pluralize(len(self.keys), 'key')} match"]
-        details += [f"ignored: {quote_keys(unmatched)}"] if len(unmatched) and self.wanted.name else []
-        details += [f"not in the table: {quote_keys(absent)}"] if len(absent) else []
+        details = [f"{np.sum(self.positions >= 0):,} of {pluralize(len(self.keys), 'key')} match"]
+        details += [f"ignored: {quote_keys(ignored)}"] if len(ignored) else []
+        details += [f"not in the table: {quote_keys(self.absent_keys)}"] if len(self.absent_keys) else []
         return f"{self.place} against {target}: {'; '.join(details)}"
 
 
@@ -94,10 +95,13 @@ class TableAccount:
 
     def describe_joins(self) -> list[str]:
         """Returns a line for each join in which a key of either side found no partner."""
-        uneven = (
-            join for join in self.joins if len(join.absent_keys) or (len(join.unmatched_keys) and join.wanted.name)
-        )
-        return [join.describe() for join in uneven]
+        lines = []
+        # How the rows of a square table match its header shows in how both match the set.
+        for join in (join for join in self.joins if join.wanted.name != HEADER):
+            is_ignored = np.all([other.positions < 0 for other in self.joins if other.keys is join.keys], axis=0)
+            if len(join.absent_keys) or (join.wanted.name and is_ignored.any()):
+                lines.append(join.describe(join.keys.as_labelled().keys[is_ignored]))
+        return lines
 
 
 def account_for_tables(economy: Economy, leaves: Iterable[tuple[Origin, Leaf]]) -> dict[str, TableAccount]:
@@ -153,7 +157,7 @@ class _Accountant:
             return
         table = self._economy.wide_table(members.table)
         rows = table.rows_for(table.columns.keys).keys
-        header = Elements("the header", table.columns.keys.keys)
+        header = Elements(HEADER, table.columns.keys.keys)
         self.open_account(members.table).joins.append(KeyJoin("the rows", "", rows, header, match_keys(header, rows)))
         self._add_wide_rows(members.table, self._economy.elements(name))
 
@@ -181,7 +185,7 @@ class _Accountant:
         if row_keys is not None:
             self._add_join(account, _join_axis("the rows", self._add_wide_rows(name, row_keys), row_keys))
         if column_keys is not None:
-            self._add_join(account, _join_axis("the header", table.columns, column_keys))
+            self._add_join(account, _join_axis(HEADER, table.columns, column_keys))
             account.used_columns |= set(table.columns.locate(column_keys).tolist()) - {-1}
 
     def _add_wide_rows(self, name: str, keys: Elements) -> Axis:

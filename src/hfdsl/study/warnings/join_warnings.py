@@ -7,7 +7,7 @@ import numpy as np
 
 from hfdsl.data.arrays.tables import Elements
 from hfdsl.data.arrays.values import format_value, is_text
-from hfdsl.data.economy.accounts import KeyJoin, TableAccount
+from hfdsl.data.economy.accounts import HEADER, KeyJoin, TableAccount
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.key_comparisons import as_comparable, find_possible_keys
 from hfdsl.data.keys.matching import match_keys
@@ -49,7 +49,7 @@ def _describe_fault(join: KeyJoin, place: str) -> str:
     `place` says where the join's `keys` stand.
     """
     keys, wanted, matched = join.keys, join.wanted, join.positions[join.positions >= 0]
-    target = wanted.name if " " in wanted.name and "," not in wanted.name else f"`{wanted.name}`"
+    target = wanted.name if wanted.name == HEADER else f"`{wanted.name}`"
     if not len(matched) and len(keys) and len(wanted) and wanted.name:
         advice = "Write the keys alike, or name the right column."
         if join.column and _are_dates(keys) and not _are_dates(wanted):

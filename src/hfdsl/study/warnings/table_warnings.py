@@ -55,6 +55,15 @@ def data_notes(economy: Economy, leaves: Iterable[tuple[Origin, Leaf]]) -> Itera
         yield from _owner_notes(economy, name)
 
 
+def sheet_notes(sheet: Sheet) -> Iterator[str]:
+    """Yields the notes on the columns that have been read of a table, as far as they hold with any model."""
+    if len(sheet.row_numbers):
+        yield from total_row_notes(sheet)
+    for column in list(sheet.columns_read):
+        if not stata_date_unit(sheet, column) and (labels := find_value_labels(sheet, column)):
+            yield from _label_notes(sheet, column, labels, is_value=True)
+
+
 def _owner_names(economy: Economy) -> list[str]:
     """Returns the names of the parameters that the markets' conducts take as owners."""
     owners = (conduct.owner for market in economy.model.markets for conduct in market.conduct)
