@@ -97,7 +97,7 @@ def _describe_type(sheet: Sheet, column: str) -> str:
 
 def _show_column(sheet: Sheet, column: str) -> str:
     """Returns the first values of the column, each with its label or date if it has one."""
-    labels, shown = find_value_labels(sheet, column), []
+    labels, shown = find_value_labels(sheet, column), list[str]()
     for value in sheet.column(column)[:_VALUES_SHOWN]:
         label = f" ({_shorten(labels[value])})" if value in labels else ""
         cell = "empty" if pd.isna(value) else format_value(_shorten(value) if isinstance(value, str) else value)
