@@ -67,7 +67,12 @@ def _describe_layout(saved: SavedTable) -> Iterator[tuple[str, str]]:
         yield "sheet", saved.sheet
     yield "encoding", saved.encoding + (" (presumed)" if saved.is_encoding_presumed else "") or "set by the format"
     rows = " and ".join(map(str, saved.header_rows))
-    yield "header", f"{'rows' if len(saved.header_rows) > 1 else 'row'} {rows}" if rows else "no row"
+    yield (
+        "header",
+        f"{'rows' if len(saved.header_rows) > 1 else 'row'} {rows}"
+        if rows
+        else "none; the columns are named by the format or by their number",
+    )
     if saved.key_columns != (0,):
         yield "keys", quote_names(saved.frame.columns[place] or f"column{place + 1}" for place in saved.key_columns)
     for row in saved.skipped[:_MAX_SKIPPED_SHOWN]:

@@ -127,3 +127,14 @@ def test_years_reads_the_year_of_any_date(tmp_path, cells):
 def test_a_choice_of_coding_that_cannot_be_followed_is_an_error(tmp_path, options, message):
     with pytest.raises(hfdsl.ModelError, match=message):
         solve_file(tmp_path, labelled({1: "small"}), SUM, options)
+
+
+def test_two_spellings_that_become_one_key_get_a_note_until_they_are_kept_as_text(tmp_path):
+    def save(path):
+        path.write_text("x\n10.1\n10.10\n10.2\n", encoding="utf-8")
+
+    count = "set sector[s] = d.x\nreport total = sum(1 for s in sector)"
+    total, (note,) = solve_file(tmp_path, save, count)
+    assert total == 2 and "has both 10.1 and 10.10" in note
+    assert solve_file(tmp_path, save, count, 'text "x"') == (3, [])
+    assert solve_file(tmp_path, save, SUM) == (pytest.approx(30.4), [])

@@ -46,7 +46,7 @@ class ReadingOptions:
         for name in (option.name for option in fields(self)):
             if values := getattr(self, name):
                 is_numbered = name in _NUMBERED
-                words = [x if is_numbered and re.fullmatch(r"[0-9][0-9, ]*", x) else _quote(x) for x in values]
+                words = [x if is_numbered and re.fullmatch(r"[0-9]+(, ?[0-9]+)*", x) else _quote(x) for x in values]
                 spelled += f" {name} {', '.join(words)}"
         return spelled
 

@@ -41,6 +41,7 @@ def data_notes(economy: Economy, leaves: Iterable[tuple[Origin, Leaf]]) -> Itera
     for account in account_for_tables(economy, leaves).values():
         yield from account.whole.conventions.saved.notes
         yield from join_notes(economy, account)
+        yield from _key_column_notes(economy, account)
         yield from _coded_column_notes(economy, account, leaves)
     yield from lookup_notes(economy, leaves)
     members = economy.model.members
@@ -99,6 +100,19 @@ def _defining_columns(economy: Economy, table: str) -> list[str]:
     """Returns the columns of the named table from which sets take their keys."""
     own_sets = (x for x in economy.model.members.values() if isinstance(x, FromTable) and x.table == table)
     return [column for members in own_sets if (column := find_defining_column(economy, members))]
+
+
+def _key_column_notes(economy: Economy, account: TableAccount) -> Iterator[str]:
+    """Yields a note for each column of keys or owners in which two spellings are read as one number."""
+    sheet, formulas = account.sheet, (economy.model.quantities[name].value for name in _owner_names(economy))
+    columns = [*_defining_columns(economy, sheet.name), *(join.column for join in account.joins if join.column)]
+    columns += [x.column for x in formulas if isinstance(x, Column) and x.table == sheet.name and x.column in sheet]
+    for column in dict.fromkeys(columns):
+        for first, second in sheet.merged_spellings(column)[:1]:
+            yield (
+                f"`{column}` in {sheet.source} has both {first} and {second}, which are one number and so one key. "
+                f'To keep them apart, write `text "{column}"` after the file\'s name.'
+            )
 
 
 def _coded_column_notes(
