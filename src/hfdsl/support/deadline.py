@@ -8,11 +8,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
+from types import FrameType
 
 from hfdsl.errors import ModelError, SolveError
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
-_interrupted = threading.Event()
+# What the handler of Ctrl-C has raised within `record_interrupts`. Only the main thread ever receives it.
+_interrupts: list[BaseException] = []
 
 
 class _OutOfTime(BaseException):
@@ -32,8 +34,8 @@ def check_time() -> None:
 
     The enclosing `time_limit` or `fail_at_deadline` turns `_OutOfTime` into a `SolveError`.
     """
-    if _interrupted.is_set():
-        raise KeyboardInterrupt
+    if _interrupts and threading.current_thread() is threading.main_thread():
+        raise _interrupts[0]
     if seconds_left() <= 0:
         raise _OutOfTime
 
@@ -73,25 +75,32 @@ def fail_at_deadline(subject: str) -> Iterator[None]:
 def record_interrupts() -> Iterator[None]:
     """Records Ctrl-C during the `with` block, so that `check_time` raises `KeyboardInterrupt` even if it was swallowed.
 
-    CasADi drops an interrupt that comes while it reads its arguments, or turns it into another error. A signal handler
-    that the user has installed is left alone.
+    CasADi drops an interrupt that comes while it reads its arguments, or turns it into another error. The handler that
+    was installed still runs, and is put back afterwards. If it raises another exception, that one is recorded, and if
+    it raises none, the run goes on. Off the main thread, where Python runs no handler, this does nothing.
     """
-    is_main_thread = threading.current_thread() is threading.main_thread()
-    if not is_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
 
-    def interrupt(*_: object) -> None:
-        _interrupted.set()
-        raise KeyboardInterrupt
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            _interrupts.append(error)
+            raise
 
-    signal.signal(signal.SIGINT, interrupt)
     try:
+        signal.signal(signal.SIGINT, interrupt)
         yield
     except Exception:
-        if _interrupted.is_set():
-            raise KeyboardInterrupt from None
-        raise
+        if not _interrupts:
+            raise
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        _interrupted.clear()
+        # The handler may have installed another, for a second Ctrl-C.
+        if signal.getsignal(signal.SIGINT) is interrupt:
+            signal.signal(signal.SIGINT, handler)
+        recorded, _interrupts[:] = _interrupts[:1], []
+    if recorded:
+        raise recorded[0] from None
