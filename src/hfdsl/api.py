@@ -11,10 +11,14 @@ import pandas as pd
 
 from .errors import ModelError, SolveError, check_names, pluralize
 from .results.core.job import Job, LoadedModel
+from .results.core.model_files import ModelFile
+from .results.core.pickles import check_pickle_version, pack_model
 from .results.files.arguments import as_path
+from .results.files.atomic_files import JsonObject
 from .results.sweeps.sweep import Vary, expand_points, run_replications, run_sweep
 from .results.views import Results, build_results_view, warn_of_notes
 from .study.study import Study
+from .support.deadline import record_interrupts
 
 
 def load(model: str | Path, data: Mapping[str, object] | None = None) -> Model:
@@ -37,12 +41,14 @@ class Model:
     """A checked model, which can be solved any number of times. Make one with `hfdsl.load` or a `%%hfm` cell.
 
     `solve` solves it once, `sweep` over a grid of parameters, conducts or seeds, and `replicate` averages over seeds.
-    None of them changes the model. In a notebook, it shows as mathematics.
+    None of them changes the model. In a notebook, it shows as mathematics. It can be pickled.
     """
 
     def __init__(self, loaded: LoadedModel) -> None:
         """Wraps a model that has been read and checked. Users call `hfdsl.load`, and not this."""
         self._loaded = loaded
+        # A pickle may be opened in another working folder.
+        self._absolute_data = {name: x.absolute() if isinstance(x, Path) else x for name, x in loaded.data.items()}
 
     def solve(
         self,
@@ -86,7 +92,8 @@ class Model:
                 All scenarios are tried first, and the error's `results` holds those that were solved.
         """
         job = Job(set, conduct, scenarios, seed, solver, time_limit, other_equilibria, workers, cluster, verify, strict)
-        run = self._loaded.solve(job)
+        with record_interrupts():
+            run = self._loaded.solve(job)
         results = build_results_view(run.results, run.provenance)
         if run.failures:
             first_failure = next(iter(run.failures.values()))
@@ -116,7 +123,8 @@ class Model:
             SolveError: If any seed is not solved, or there is a note and `strict` is true.
         """
         job = _build_job(options)
-        result = run_replications(self._loaded, job, replications, _as_out_folder(out), restart)
+        with record_interrupts():
+            result = run_replications(self._loaded, job, replications, _as_out_folder(out), restart)
         _check_strict(job, result.notes, result.table)
         warn_of_notes(result.notes)
         return result.table
@@ -144,7 +152,8 @@ class Model:
             SolveError: If `strict` is true, and a row failed or has a note. The error's `results` holds the table.
         """
         job = _build_job(options)
-        table = run_sweep(self._loaded, job, expand_points(vary), _as_out_folder(out), cold, restart)
+        with record_interrupts():
+            table = run_sweep(self._loaded, job, expand_points(vary), _as_out_folder(out), cold, restart)
         converged, _, failure, notes = (table[name] for name in table.attrs["status"])
         row_counts = {failure.name: (~converged).sum(), notes.name: notes.notna().sum()}
         messages = [
@@ -155,6 +164,9 @@ class Model:
         _check_strict(job, messages, table)
         warn_of_notes(messages)
         return table
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickle_model, (pack_model(self._loaded.file, self._absolute_data),)
 
     def __repr__(self) -> str:
         return f"<hfdsl.Model {self._loaded.model.title!r}>"
@@ -168,6 +180,12 @@ class Model:
         from .results.typeset.document import latex_for_notebook  # Imports the derivation, which the cache can spare.
 
         return latex_for_notebook(self._loaded.nodes)
+
+
+# Stored pickles name this function and this module, so it may not be renamed or moved.
+def _unpickle_model(record: JsonObject) -> Model:
+    check_pickle_version(record)
+    return Model(LoadedModel(ModelFile.from_record(record["model"]), record["data"]))
 
 
 def _build_job(options: Mapping[str, Any]) -> Job:

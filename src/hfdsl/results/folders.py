@@ -22,11 +22,14 @@ from pandas.api.types import is_bool_dtype, is_integer_dtype, is_numeric_dtype
 
 from hfdsl.errors import ModelError, check_names, quote_names
 from hfdsl.model.ir.model import CheckedModel
-from hfdsl.support.array_types import Array
 from hfdsl.support.text_files import read_bytes
+from .core.figure_points import keep_missing_points
+from .core.folder_scenario import FolderScenario
+from .core.model_files import ModelFile
 from .core.provenance import RECORD_KEYS
-from .core.records import QuantityInfo, ResultsRecord, ResultValue, ScenarioRecord, build_estimates_table
+from .core.records import QuantityInfo, ResultsRecord, ScenarioRecord, build_estimates_table, with_fits
 from .core.run import Run
+from .core.stored import StoredModel
 from .files import atomic_files
 from .files.arguments import as_path
 from .files.atomic_files import MANIFEST, OTHER_KIND, JsonObject, NamedFile, committed_path, read_manifest
@@ -35,6 +38,8 @@ from .render.tables import latex_estimates
 
 # Raise this when a program that reads estimates.json would have to change.
 ESTIMATES_VERSION = 1
+# The version of the manifest's optional entry `plotting`. An entry of another version is ignored.
+_PLOTTING_VERSION = 1
 
 # Reads the table that a layout in the manifest describes.
 _TableReader: TypeAlias = Callable[[JsonObject], pd.DataFrame]
@@ -57,14 +62,22 @@ def write_result_folder(run: Run, folder: Path, formats: Sequence[str]) -> list[
     if not results.scenarios and _has_solved_scenarios(folder):
         return [f"no scenario is solved, so the earlier results in `{folder}` are kept, and nothing is written."]
     tables = {"scenarios": results.table()} if results.scenarios else {}
-    for name, subfolder in atomic_files.portable_file_names(results.scenarios).items():
-        scenario_tables, manifest_entry = _tabulate_scenario(results.scenarios[name], subfolder)
+    subfolders, stored = atomic_files.portable_file_names(results.scenarios), StoredModel.of_run(run.provenance)
+    for name, scenario in results.scenarios.items():
+        by_sets = {sets: scenario.table(sets) for sets in scenario.table_sets}
+        scenario_tables, manifest_entry = _tabulate_scenario(scenario, by_sets, subfolders[name])
         tables |= scenario_tables
         summary["scenarios"][name] |= manifest_entry
+        head = name, scenario.quantities, scenario.residual, scenario.deviation
+        stored.scenario_records[name] = FolderScenario(*head, scenario.single_values(), by_sets, stored)
+    keep_missing_points(results.scenarios, stored.scenario_records)
+    points, plotting = _tabulate_points(stored)
     quantities = {x.name: {"role": x.role, "description": x.description} for x in results.all_quantities()}
-    record = {"kind": "results", **run.provenance.record, **summary, "quantities": quantities}
+    record = {"kind": "results", **run.provenance.record, **summary, "quantities": quantities, "plotting": plotting}
     notes: list[str] = []
-    files = chain(table_files(tables, formats), _estimate_and_figure_files(run, formats, notes))
+    files = chain(
+        table_files(tables, formats), table_files(points, ()), _estimate_and_figure_files(run, formats, notes)
+    )
     if earlier := atomic_files.commit_files(folder, files, record, run.provenance.files):
         notes.append(f"`{folder}` also holds files from an earlier run: {quote_names(earlier, 4)}.")
     return notes
@@ -77,8 +90,10 @@ def _has_solved_scenarios(folder: Path) -> bool:
     return any(name.endswith(".csv") and name != "estimates.csv" for name in names)
 
 
-def _tabulate_scenario(scenario: ScenarioRecord, subfolder: str) -> tuple[dict[str, pd.DataFrame], JsonObject]:
-    """Returns the tables of one scenario, and the scenario's entry for the manifest.
+def _tabulate_scenario(
+    scenario: ScenarioRecord, by_sets: Mapping[tuple[str, ...], pd.DataFrame], subfolder: str
+) -> tuple[dict[str, pd.DataFrame], JsonObject]:
+    """Returns the tables of one scenario, which are given `by_sets`, and the scenario's entry for the manifest.
 
     The tables are keyed by their paths without a suffix, such as "baseline/firm" if `subfolder` is "baseline". The
     entry holds each table's layout. It also holds, as text, any infinite value that has no index, since JSON has no
@@ -88,9 +103,27 @@ def _tabulate_scenario(scenario: ScenarioRecord, subfolder: str) -> tuple[dict[s
     stems = atomic_files.portable_file_names("-".join(sets) for sets in scenario.table_sets).values()
     tables, layouts = {}, []
     for sets, stem in zip(scenario.table_sets, stems, strict=True):
-        tables[f"{subfolder}/{stem}"] = table = scenario.table(sets)
+        tables[f"{subfolder}/{stem}"] = table = by_sets[sets]
         layouts.append({"file": f"{subfolder}/{stem}.csv", "sets": sets, **table_layout(table)})
-    return tables, {"infinite": infinite, "tables": layouts}
+    return tables, {"infinite": infinite, "tables": layouts, "noise": scenario.all_noise()}
+
+
+def _tabulate_points(stored: StoredModel) -> tuple[dict[str, pd.DataFrame], JsonObject]:
+    """Returns the stored points of figures, by their paths without a suffix, and the manifest's entry `plotting`."""
+    layers = {
+        f"{figure}-{position + 1}-{name}": ({"scenario": name, "figure": figure, "layer": position}, points)
+        for name, scenario in stored.scenario_records.items()
+        for (figure, position), points in scenario.stored_points.items()
+    }
+    tables, layouts = {}, []
+    for label, stem in atomic_files.portable_file_names(layers).items():
+        place, tables[f"figures/{stem}"] = layers[label]
+        layouts.append({**place, "file": f"figures/{stem}.csv", **table_layout(tables[f"figures/{stem}"])})
+    return tables, {
+        "version": _PLOTTING_VERSION,
+        "model": stored.files.to_record(with_folders=False),
+        "points": layouts,
+    }
 
 
 def _estimate_and_figure_files(run: Run, formats: Sequence[str], notes: list[str]) -> Iterator[NamedFile]:
@@ -152,21 +185,25 @@ def table_layout(table: pd.DataFrame) -> JsonObject:
     }
 
 
-def read_results(folder: Path) -> tuple[ResultsRecord, JsonObject]:
-    """Returns the results that were last saved in a folder, and the record of their provenance."""
+def read_results(folder: Path) -> tuple[ResultsRecord, StoredModel]:
+    """Returns the results that were last saved in a folder, and their model."""
     with _open_folder(folder, "results") as (manifest, read_table):
-        scenarios, failures = {}, {}
+        provenance = {key: manifest[key] for key in RECORD_KEYS} | {"verify": manifest.get("verify", "none")}
+        plotting = manifest.get("plotting", {})
+        plotting = plotting if plotting.get("version") == _PLOTTING_VERSION else {}
+        stored = StoredModel(provenance, ModelFile.from_record(plotting["model"]) if plotting else None)
+        scenarios, failures = stored.scenario_records, {}
         for name, summary in manifest["scenarios"].items():
             if summary["converged"]:
-                scenarios[name] = _StoredScenario(summary, manifest["quantities"], read_table)
+                scenarios[name] = _read_scenario(name, summary, manifest["quantities"], read_table, stored)
             else:
                 failures[name] = str(summary["error"])
+        for layout in plotting.get("points", []):
+            scenarios[layout["scenario"]].stored_points[layout["figure"], layout["layer"]] = read_table(layout)
         rows = [_with_nan_for_null(row) for row in manifest.get("estimates", [])]
-        estimates = pd.DataFrame(rows) if rows else build_estimates_table([])
-        estimates.attrs["fits"] = manifest.get("fits", [])
+        estimates = with_fits(pd.DataFrame(rows) if rows else build_estimates_table([]), manifest.get("fits", []))
         seconds, notes = dict(manifest["seconds"]), list(dict.fromkeys(manifest["notes"]))
-        provenance = {key: manifest[key] for key in RECORD_KEYS} | {"verify": manifest.get("verify", "none")}
-        return ResultsRecord(scenarios, seconds, notes, estimates, failures), provenance
+        return ResultsRecord(scenarios, seconds, notes, estimates, failures), stored
 
 
 def load_sweep(folder: str | Path) -> pd.DataFrame:
@@ -214,43 +251,29 @@ def _open_folder(folder: Path, kind: str) -> Iterator[tuple[JsonObject, _TableRe
         raise ModelError(f"`{path}` is damaged", hint="Solve again.") from None
 
 
-class _StoredScenario(ScenarioRecord):
-    """Holds one scenario's values as they were read from a result folder."""
+def _read_scenario(
+    name: str, summary: JsonObject, descriptions: JsonObject, read_table: _TableReader, stored: StoredModel
+) -> FolderScenario:
+    """Reads all of one scenario's tables.
 
-    def __init__(self, summary: JsonObject, descriptions: JsonObject, read_table: _TableReader) -> None:
-        """Reads all of one scenario's tables.
-
-        Args:
-            summary: The scenario's entry in the manifest.
-            descriptions: The role and description of each quantity, by name. It may include those of other scenarios.
-            read_table: Reads the table that a layout describes.
-        """
-        self._single_values = _with_nan_for_null(summary["values"])
-        self._single_values |= {name: float(text) for name, text in summary["infinite"].items()}
-        self._tables = {tuple(layout["sets"]): read_table(layout) for layout in summary["tables"]}
-        sets_by_name = {name: sets for sets, table in self._tables.items() for name in table.columns}
-        sets_by_name |= dict.fromkeys(self._single_values, ())
-        quantities = {
-            name: QuantityInfo(name, str(entry["role"]), sets_by_name[name], str(entry["description"]))
-            for name, entry in descriptions.items()
-            if name in sets_by_name
-        }
-        super().__init__(quantities, summary["residual"], summary.get("deviation"))
-
-    def value(self, name: str) -> ResultValue:
-        """Returns the stored single value, or a copy of the name's column. An unknown name raises KeyError."""
-        if name not in self.quantities:
-            raise self.unknown_name_error(name)
-        sets = self.quantities[name].sets
-        return self._tables[sets][name].copy() if sets else self._single_values[name]
-
-    def table(self, sets: tuple[str, ...]) -> pd.DataFrame:
-        """Returns a copy of the stored table over these sets."""
-        return self._tables[sets].copy()
-
-    def cell_values(self, name: str) -> Array:
-        """Returns the name's column, which has NaN for the cells that do not exist."""
-        return self._tables[self.quantities[name].sets][name].to_numpy()
+    Args:
+        summary: The scenario's entry in the manifest.
+        descriptions: The role and description of each quantity, by name. It may include those of other scenarios.
+        read_table: Reads the table that a layout describes.
+    """
+    single_values = _with_nan_for_null(summary["values"]) | {x: float(text) for x, text in summary["infinite"].items()}
+    tables = {tuple(layout["sets"]): read_table(layout) for layout in summary["tables"]}
+    sets_by_name = {column: sets for sets, table in tables.items() for column in table.columns}
+    sets_by_name |= dict.fromkeys(single_values, ())
+    quantities = {
+        quantity: QuantityInfo(quantity, str(entry["role"]), sets_by_name[quantity], str(entry["description"]))
+        for quantity, entry in descriptions.items()
+        if quantity in sets_by_name
+    }
+    residual, deviation = summary["residual"], summary.get("deviation")
+    scenario = FolderScenario(name, quantities, residual, deviation, single_values, tables, stored)
+    scenario.stored_noise = dict(summary.get("noise", {}))
+    return scenario
 
 
 def _with_nan_for_null(values: JsonObject) -> JsonObject:

@@ -6,14 +6,17 @@ import copy
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
 from hfdsl.errors import HfdslError, ModelError, quote_names
+from hfdsl.support.deadline import record_interrupts
+from .core.pickles import pack_one_scenario, pack_results, unpack_results
 from .core.provenance import Provenance
-from .core.records import ResultsRecord, ScenarioRecord
+from .core.records import ResultsRecord, ScenarioRecord, with_fits
 from .core.run import Run
+from .core.stored import StoredModel
 from .files.arguments import as_names, as_path
 from .files.atomic_files import JsonObject
 from .folders import read_results, write_result_folder
@@ -39,6 +42,8 @@ class ScenarioResult(Mapping[str, Any]):
     def __init__(self, record: ScenarioRecord) -> None:
         """Wraps one scenario's values. Users get one by indexing `Results`, and do not call this."""
         self._record, self.residual, self.deviation = record, record.residual, record.deviation
+        # The results that it is one of, what they came from, and its name among them.
+        self._place: tuple[ResultsRecord, Provenance | StoredModel, str]
 
     def __getitem__(self, name: str) -> Any:
         """Returns the value of that name. An unknown name raises KeyError."""
@@ -60,6 +65,18 @@ class ScenarioResult(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._record.quantities)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickle_scenario, (pack_one_scenario(*self._place), self._place[2])
+
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """Returns a copy that shares the solved values, which nothing can change."""
+        return self.__copy__()
+
     def __repr__(self) -> str:
         return f"<hfdsl.ScenarioResult: {', '.join(self)}>"
 
@@ -70,7 +87,7 @@ class ScenarioResult(Mapping[str, Any]):
 class Results(Mapping[str, ScenarioResult]):
     """A read-only mapping from the names of the solved scenarios, the baseline first, to their values.
 
-    Get one from `Model.solve` or `hfdsl.load_results`. Keep it with `save`, since solved results cannot be pickled.
+    Get one from `Model.solve` or `hfdsl.load_results`. Keep it with `save` or with `pickle`.
 
     Attributes:
         estimates: A DataFrame with a row for each estimated value. Its `attrs["fits"]` has each fit's convergence,
@@ -91,8 +108,8 @@ class Results(Mapping[str, ScenarioResult]):
         """Collects solved scenarios. Users get results from `Model.solve`, and do not call this."""
         self.estimates, self.failures = estimates, dict(failures)
         self._scenarios, self.seconds, self.notes = dict(scenarios), dict(seconds), list(dict.fromkeys(notes))
-        # Results that were loaded from a folder have only the record that its manifest holds.
-        self._provenance: Provenance | JsonObject | None = None
+        # What the results came from: a run in this process, or the model that a folder or a pickle held.
+        self._origin: Provenance | StoredModel
 
     def __getitem__(self, name: str) -> ScenarioResult:
         """Returns the scenario of that name. One that failed, or was not asked for, raises KeyError."""
@@ -108,8 +125,7 @@ class Results(Mapping[str, ScenarioResult]):
     @property
     def provenance(self) -> dict[str, Any]:
         """Returns what these results came from: the model's text, the data's hashes, the options and the versions."""
-        record = self._provenance if isinstance(self._provenance, dict) else self._as_run().provenance.record
-        return copy.deepcopy(record)
+        return copy.deepcopy(self._origin.record)
 
     def table(self, *names: str) -> pd.DataFrame:
         """Returns a DataFrame with a column for each scenario.
@@ -136,11 +152,12 @@ class Results(Mapping[str, ScenarioResult]):
             out: A file to save the figure in, which ends in .png, .svg or .pdf.
 
         Raises:
-            ModelError: If that cannot be drawn, or these results were loaded from a folder.
+            ModelError: If that cannot be drawn, as when it reads data that loaded results do not hold.
         """
         from .render.plot import plot_run
 
-        return plot_run(self._as_run(), what, scenarios, out)
+        with record_interrupts():
+            return plot_run(self._as_run(), what, scenarios, out)
 
     def save(self, folder: str | Path, formats: str | Iterable[str] = ()) -> None:
         """Writes a result folder, as `hfdsl solve --out` does. `hfdsl.load_results` reads it back.
@@ -153,7 +170,9 @@ class Results(Mapping[str, ScenarioResult]):
         Raises:
             ModelError: If that would overwrite an input or an edited file, or these results were loaded from a folder.
         """
-        warn_of_notes(write_result_folder(self._as_run(), as_path(folder, "the folder"), as_names(formats)))
+        with record_interrupts():
+            notes = write_result_folder(self._as_whole_run(), as_path(folder, "the folder"), as_names(formats))
+        warn_of_notes(notes)
 
     def report(self, out: str | Path) -> None:
         """Writes an HTML report to the file `out`, whose name ends in .html. It is the same page as `hfdsl report`'s.
@@ -163,7 +182,9 @@ class Results(Mapping[str, ScenarioResult]):
         """
         from .render.html import write_report
 
-        warn_of_notes(write_report(self._as_run(), as_path(out, "`out`")))
+        with record_interrupts():
+            notes = write_report(self._as_whole_run(), as_path(out, "`out`"))
+        warn_of_notes(notes)
 
     def _as_record(self) -> ResultsRecord:
         """Returns the plain record of these results, with any changes that a user has made to their attributes."""
@@ -171,14 +192,31 @@ class Results(Mapping[str, ScenarioResult]):
         return ResultsRecord(scenarios, self.seconds, self.notes, self.estimates, self.failures)
 
     def _as_run(self) -> Run:
-        """Returns these results as a `Run`, which figures, reports and result folders are made from.
-
-        Raises a ModelError if the results were loaded from a folder, since a folder does not hold the solved model.
-        """
-        if not isinstance(self._provenance, Provenance):
-            raise ModelError("saved results hold tables, but not the solved model", hint="Solve the model for this.")
+        """Returns these results as a `Run`, which figures, reports and result folders are made from."""
+        provenance = self._origin if isinstance(self._origin, Provenance) else self._origin.provenance
         failures = {name: HfdslError(message) for name, message in self.failures.items()}
-        return Run([*self, *failures], self._as_record(), failures, self._provenance)
+        return Run([*self, *failures], self._as_record(), failures, provenance)
+
+    def _as_whole_run(self) -> Run:
+        """Returns these results as a `Run`, or raises a ModelError if they have only what a folder holds."""
+        if isinstance(self._origin, StoredModel) and self._origin.inputs is None:
+            raise ModelError("saved results hold tables, but not the solved model", hint="Solve the model for this.")
+        return self._as_run()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickle_results, (pack_results(self._as_record(), self._origin),)
+
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """Returns a copy that shares only the solved values, which nothing can change."""
+        copied = object.__new__(type(self))
+        vars(copied).update(copy.deepcopy(vars(self), {**memo, id(self._origin): self._origin}))
+        with_fits(copied.estimates, copy.deepcopy(list(self.estimates.attrs.get("fits", []))))
+        return copied
 
     def __repr__(self) -> str:
         return f"<hfdsl.Results: {', '.join(self)}>"
@@ -189,22 +227,33 @@ class Results(Mapping[str, ScenarioResult]):
         return render_results_fragment(self._as_record())
 
 
-def build_results_view(record: ResultsRecord, provenance: Provenance | JsonObject) -> Results:
+def build_results_view(record: ResultsRecord, origin: Provenance | StoredModel) -> Results:
     """Wraps `record` as the public `Results`.
 
-    `provenance` says what the results were computed from. It is a `Provenance` for a run that has just been solved, and
-    a dict from the manifest for results that were loaded from a folder.
+    `origin` says what the results were computed from. It is a `Provenance` for a run that has just been solved, and a
+    `StoredModel` for results from a folder or a pickle.
     """
     scenarios = {name: ScenarioResult(scenario) for name, scenario in record.scenarios.items()}
+    for name, scenario in scenarios.items():
+        scenario._place = record, origin, name
     results = Results(scenarios, record.seconds, record.notes, record.estimates, record.failures)
-    results._provenance = provenance
+    results._origin = origin
     return results
+
+
+# Stored pickles name the next two functions and this module, so neither may be renamed or moved.
+def _unpickle_results(record: JsonObject) -> Results:
+    return build_results_view(*unpack_results(record))
+
+
+def _unpickle_scenario(record: JsonObject, name: str) -> ScenarioResult:
+    return _unpickle_results(record)[name]
 
 
 def load_results(folder: str | Path) -> Results:
     """Returns the results that `hfdsl solve --out` or `Results.save` last wrote to a folder.
 
-    They hold the tables but not the solved model, so they have no `let`s and cannot `plot`, `report` or `save`.
+    They hold the tables but not the solved model, so they can `plot`, but have no `let`s and cannot `report` or `save`.
 
     Raises:
         ModelError: If the folder holds no results, or one of their files has been edited or removed.

@@ -21,7 +21,7 @@ def test_the_table_is_printed_and_written_and_scenarios_run_on_it(command):
     finished = command(*written(f"estimate fit {{ {NORMAL} }}; var Y; Y = 3 * mu; scenario more {{ mu = mu + 1 }}"))
     expected = [X.mean(), X.std() / 240**0.5]
     assert finished.status == 0 and "fit: converged, 240 observations" in finished.out
-    assert f"mu {expected[0]:.6g} {expected[1]:.6g}" in " ".join(finished.out.split())
+    assert f"mu {expected[0]:.5f} {expected[1]:.5f}" in " ".join(finished.out.split())
     record = json.loads(Path("results/estimates.json").read_text())
     for table in (pd.read_csv("results/estimates.csv"), pd.DataFrame(record["estimates"])):
         close(table.loc[0, ["estimate", "error"]], expected)

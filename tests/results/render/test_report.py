@@ -67,8 +67,8 @@ def test_the_page_shows_what_was_solved_and_what_was_not(report):
     assert report().status == 3
     page = Page(Path("m.html").read_text("utf-8"))
     assert page.row("baseline") == ["elastic"] and "impossible is not solved" in page.text
-    assert page.row("markup") == ["by firm", "1.3333", "1.1"]
-    assert page.row("mu") == ["2", "0.707"] and page.row("Y")[0] == "32"
+    assert page.row("markup") == ["by firm", "1.3333", "1.1000"]
+    assert page.row("mu") == ["2", "0.707"] and page.row("Y")[0] == "32.0"
     assert next(row for row in page.rows if "level" in row)[-4:-1] == ["1", "32", "32"]
     assert page.row("a")[:2] == ["2.6667", "fitted"] and "the first-order condition of profit in y" in page.text
 

@@ -20,6 +20,7 @@ def command(
     formats: Formats = None,
     restart: Restart = False,
     as_json: Json = False,
+    show_all: Annotated[bool, typer.Option("--all", help="Also show the parameters that no scenario changes.")] = False,
 ) -> None:
     """Fit the model, then solve its baseline and scenarios."""
     if formats and (not out or replications is not None):
@@ -29,14 +30,14 @@ def command(
 
         check_output_options(out, formats or ())
     if replications is not None:
-        _replicate(options, replications, out, restart, as_json)
+        _replicate(options, replications, out, restart, as_json, show_all)
     run = options.solve(out, restart)
     if as_json:
         print(json.dumps(run.summary()))
     elif run.has_results:
         from hfdsl.cli.tables import print_run
 
-        print_run(run)
+        print_run(run, show_all)
     print_notes_and_failures(run)
     notes = []
     if out and run.has_results:
@@ -47,15 +48,18 @@ def command(
     exit_after_run(run, options.strict, notes)
 
 
-def _replicate(options: SolveOptions, count: int, out: Path | None, restart: bool, as_json: bool) -> NoReturn:
+def _replicate(
+    options: SolveOptions, count: int, out: Path | None, restart: bool, as_json: bool, show_all: bool
+) -> NoReturn:
     """Solves the model for `count` seeds, prints the means, and exits."""
     from hfdsl.cli.tables import print_replications
     from hfdsl.results.sweeps.sweep import run_replications
 
-    replications = run_replications(options.load(), options.build_job(), count, out, restart)
+    loaded, job = options.load(), options.build_job()
+    replications = run_replications(loaded, job, count, out, restart)
     if as_json:
         print(json.dumps(replications.summary()))
     else:
-        print_replications(replications)
+        print_replications(replications, loaded.model, job.set or {}, show_all)
     print_notes(replications.notes)
     exit_solved(options.strict, bool(replications.notes))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import ModelError, SolveError, Source, check_names
-from hfdsl.model.check.includes import apply_replacements, merge_extended_files
+from hfdsl.model.check.includes import merge_extended_files
 from hfdsl.model.check.loader import read_model
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.parallel import Journal, task_runner
@@ -27,9 +27,9 @@ from hfdsl.support.deadline import time_limit
 from hfdsl.support.object_cache import code_digest
 from hfdsl.support.progress import ProgressDisplay, progress_display
 from hfdsl.support.resources import find_model
-from hfdsl.syntax import ast
 from hfdsl.syntax.parser import parse
-from .provenance import CONDUCT_SOURCE, DataSource, Provenance, json_items, to_json_value
+from .model_files import ModelFile, with_conduct
+from .provenance import DataSource, Provenance, json_items, to_json_value
 from .run import Run, run_study
 
 _VERIFY_CHOICES = ("all", "sample", "none")
@@ -84,6 +84,7 @@ class LoadedModel:
 
     Attributes:
         nodes: The model's declarations.
+        file: The texts that they were read from.
         data: The tables that were given in place of the model's own.
         other_files: Further inputs that no output may overwrite, such as a YAML file of parameters.
         scenarios: The checked scenarios, under the conducts that the model declares.
@@ -91,14 +92,20 @@ class LoadedModel:
     """
 
     def __init__(
-        self, model: str | Path | Source, data: Mapping[str, object] | None, other_files: Iterable[Path] = ()
+        self,
+        model: str | Path | Source | ModelFile,
+        data: Mapping[str, object] | None,
+        other_files: Iterable[Path] = (),
     ) -> None:
         """Reads and checks a model, which is given by its path, its bundled name or its text. No data is read yet."""
         start_time = time.perf_counter()
-        if isinstance(model, Source):
-            self.nodes = merge_extended_files(parse(model), model.folder / model.name)
+        if isinstance(model, ModelFile):
+            self.nodes, self.file = model.statements(), model
+        elif isinstance(model, Source):
+            self.nodes, self.file = merge_extended_files(parse(model), model.folder / model.name), ModelFile.read(model)
         else:
-            self.nodes = read_model(find_model(as_path(model, "the model")))
+            path = find_model(as_path(model, "the model"))
+            self.nodes, self.file = read_model(path), ModelFile.read(path)
         self.other_files = tuple(other_files)
         self.data = {name: _as_data_source(name, x) for name, x in as_dict(data, "data", '{"firms": frame}').items()}
         self.scenarios = Scenarios(self.nodes)
@@ -114,23 +121,8 @@ class LoadedModel:
         """
         key = tuple((market, str(text)) for market, text in (conduct or {}).items())
         if key not in self._scenarios_by_conduct:
-            self._scenarios_by_conduct[key] = Scenarios(self._declarations_under(conduct))
+            self._scenarios_by_conduct[key] = Scenarios(with_conduct(self.nodes, conduct or {}))
         return self._scenarios_by_conduct[key]
-
-    def _declarations_under(self, conduct: Mapping[str, str] | None) -> ast.Nodes:
-        """Returns the model's declarations, after changing the conduct of some markets.
-
-        `conduct` maps a market's name to its new conduct, as a model would spell it. None changes nothing. Raises a
-        ModelError for an unknown market, or for a text that is not a conduct.
-        """
-        changes: list[ast.Node] = []
-        for market, text in (conduct or {}).items():
-            check_names([market], [declared.name for declared in self.model.markets], "market")
-            parsed = parse(Source(CONDUCT_SOURCE, f"{market}.conduct = {text}"))
-            if len(parsed) != 1 or not isinstance(parsed[0], ast.ConductChange):
-                raise ModelError(f"`{text}` is not a conduct")
-            changes += parsed
-        return apply_replacements(self.nodes, changes, may_add=False) if changes else self.nodes
 
     def build_study(self, job: Job, data: Mapping[str, DataSource | Sheet] | None = None) -> Study:
         """Derives the baseline's equations and reads the data, and returns the unsolved study for `job`.
@@ -180,9 +172,9 @@ class LoadedModel:
 
     def provenance(self, job: Job) -> Provenance:
         """Returns a record of the inputs and options that the job would be solved from."""
-        nodes = self._declarations_under(job.conduct)
         settings, conduct = dict(job.set or {}), dict(job.conduct or {})
-        return Provenance(nodes, self.data, settings, conduct, job.seed, job.solver, self.other_files, job.verify)
+        options = job.seed, job.solver, self.other_files, job.verify
+        return Provenance(with_conduct(self.nodes, conduct), self.data, settings, conduct, *options, self.file)
 
     def _input_digests(self, job: Job) -> dict[str, str]:
         """Returns a hash each of the model, the data, the options of `job` and the version of hfdsl.

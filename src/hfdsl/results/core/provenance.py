@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -19,16 +19,22 @@ from hfdsl.results.files.atomic_files import JsonObject, sha256_of
 from hfdsl.support.resources import GENERATED_DATA_SUFFIX, version_of
 from hfdsl.support.text_files import read_bytes
 from hfdsl.syntax import ast
+from .model_files import CONDUCT_SOURCE, ModelFile
 
 DataSource: TypeAlias = Path | pd.DataFrame
 # A file's time of last change, in nanoseconds, and its size.
 _FileStamp: TypeAlias = tuple[int, int]
 
-# What errors show in place of a file's name, for a conduct that was given as an option.
-CONDUCT_SOURCE = "conduct"
 # The keys of `Provenance.record` that every manifest has. Early ones lack `verify`.
 RECORD_KEYS = ("model", "data", "parameters", "conduct", "seed", "solver", "versions")
 _PACKAGES = ("hfdsl", "casadi", "numpy", "pandas", "scipy", "sympy")
+
+
+class StoredRun(NamedTuple):
+    """The `record` of an earlier run's provenance, and the `nodes` under which figures read its stored values."""
+
+    record: JsonObject
+    nodes: ast.Nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +46,8 @@ class Provenance:
         data: The tables that were given in place of the model's own.
         settings: The parameter values that were given in place of the model's own.
         other_files: Further files that the run read, such as a YAML file of parameters.
+        model_file: The texts that `nodes` were read from.
+        stored: What was kept of the run, if it is an earlier one whose results were stored.
     """
 
     nodes: tuple[ast.Node, ...] = ()
@@ -50,6 +58,8 @@ class Provenance:
     solver: str = "auto"
     other_files: tuple[Path, ...] = ()
     verify: str = "sample"
+    model_file: ModelFile | None = None
+    stored: StoredRun | None = None
 
     def __post_init__(self) -> None:
         # The data files are hashed only when `record` is read. Noting their times and sizes now lets `record` tell
@@ -99,6 +109,8 @@ class Provenance:
 
         It names files without their folders, which would say more than a user means to share.
         """
+        if self.stored is not None:
+            return self.stored.record
         files = [{"file": x.name, "sha256": sha256_of(x.text.encode()), "text": x.text} for x in self.sources]
         return {
             "model": {"title": self.title, "files": files},

@@ -5,22 +5,24 @@ A *single value* is a quantity with no index. The public `Results` and `Scenario
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Self, TypeAlias, TypedDict
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.tables import MAX_DENSE_ENTRIES, Cells
-from hfdsl.data.arrays.values import format_value, is_text
+from hfdsl.data.arrays.indexing import identity_index
+from hfdsl.data.arrays.tables import MAX_DENSE_ENTRIES, Cells, Elements, Table
+from hfdsl.data.arrays.values import Need, format_value, is_text
 from hfdsl.data.economy.economy import Economy
-from hfdsl.errors import ModelError, quote_names, suggest
+from hfdsl.errors import HfdslError, ModelError, quote_names, suggest
 from hfdsl.estimate.common.estimates import Estimates, GroupFit
 from hfdsl.model.check.scenarios import BASELINE
-from hfdsl.model.ir.statements import Domain, Role
+from hfdsl.model.ir.statements import Role
 from hfdsl.support.array_types import Array
+from .noise import NoiseFinder
 
 # A single value, which is None for a text that is missing, or an indexed one.
 ResultValue: TypeAlias = float | str | pd.Series | None
@@ -41,19 +43,71 @@ class QuantityInfo:
     description: str
 
 
+class CellStatistics(NamedTuple):
+    """Summarises the cells of an indexed quantity that exist."""
+
+    min: float
+    median: float
+    max: float
+
+    @classmethod
+    def of(cls, cells: Array) -> Self | None:
+        """Returns the statistics of the numbers among the cells, or None if there is no number."""
+        numbers = cells[:0] if is_text(cells) else cells[~np.isnan(cells)]
+        with np.errstate(invalid="ignore"):
+            return cls(float(numbers.min()), float(np.median(numbers)), float(numbers.max())) if len(numbers) else None
+
+
+class MatchFit(NamedTuple):
+    """Says how well a `match` of a `calibrate` block is met, in the one of its `row_count` rows with the largest gap.
+
+    `file` and `start` give the statement's place. `gap` is the absolute difference of the sides divided by the larger
+    magnitude, or undivided if a side is 0.
+    """
+
+    file: str
+    start: int
+    row_count: int
+    left: float
+    right: float
+    gap: float
+
+
 @dataclass(eq=False)
 class ScenarioRecord(ABC):
-    """Holds one scenario's values, whether they have just been solved or were read from a folder.
+    """Holds one scenario's values, whether they have just been solved or were stored.
 
     Attributes:
         quantities: The parameters, variables and reports that the model declares, by name.
         residual: The largest relative error in any equation.
         deviation: The largest relative gain from a deviation, or None if no decision maker was checked.
+        stored_points: The points of some layers of declared figures, by the figure's name and the layer's position.
+        stored_noise: What `noise` returns for each name, where that is not empty.
     """
 
     quantities: dict[str, QuantityInfo]
     residual: float
     deviation: float | None
+    stored_points: dict[tuple[str, int], pd.DataFrame] = field(default_factory=dict)
+    stored_noise: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    @abstractmethod
+    def economy(self) -> Economy:
+        """Returns an economy in which figures can be evaluated."""
+
+    @property
+    def match_fits(self) -> list[MatchFit]:
+        """Returns how well each `match` is met, as far as that is known."""
+        return []
+
+    def noise(self, name: str) -> list[str]:
+        """Returns which summaries of a quantity cannot be told from 0: its "value", or some of its `CellStatistics`."""
+        return self.stored_noise.get(name, [])
+
+    def all_noise(self) -> dict[str, list[str]]:
+        """Returns `noise(name)` for each quantity that has any."""
+        return {name: noise for name in self.quantities if (noise := self.noise(name))}
 
     @abstractmethod
     def value(self, name: str) -> ResultValue:
@@ -85,31 +139,28 @@ class ScenarioRecord(ABC):
         return KeyError(f"there is no `{name}`. {hint}")
 
 
-class SolvedScenario(ScenarioRecord):
-    """Reads a scenario's values from its solved economy, as they are asked for. It can evaluate a `let` too."""
+class EconomyScenario(ScenarioRecord):
+    """Builds a scenario's Series and tables, as they are asked for, from the flat arrays that an economy holds."""
 
-    def __init__(self, economy: Economy, residual: float, deviation: float | None) -> None:
-        quantities = {
-            quantity.name: QuantityInfo(quantity.name, role, quantity.domain.sets, quantity.description)
-            for role in _LISTED_ROLES
-            for quantity in economy.model.quantities_with_role(role)
-            if not quantity.is_internal
-        }
-        super().__init__(quantities, residual, deviation)
-        self.economy = economy
+    @abstractmethod
+    def quantity_table(self, name: str) -> Table:
+        """Returns a quantity's value in each cell that exists."""
 
-    def value(self, name: str) -> ResultValue:
-        """Evaluates the quantity `name`, and returns a single value or a Series. An unknown name raises KeyError.
+    @abstractmethod
+    def elements(self, name: str) -> Elements:
+        """Returns the elements of a set."""
 
-        A number is NaN at any key for which the quantity does not exist.
-        """
-        if name not in self.economy.model.quantities:
-            raise self.unknown_name_error(name)
-        table, domain = self.economy.table(name), self.economy.model.domain_of(name)
-        if not domain.letters:
+    @abstractmethod
+    def parent_set(self, name: str) -> str | None:
+        """Returns the name of the set that this one is nested in, if any."""
+
+    def _as_value(self, name: str) -> ResultValue:
+        """Returns a quantity as a single value, or as a Series with NaN at any key for which it does not exist."""
+        table = self.quantity_table(name)
+        if not table.cells.sets:
             value = table.values[0] if table.cells.size else math.nan
             return value if is_text(table.values) else float(value)
-        table = table.on(self._all_cells(domain) or table.cells)
+        table = table.on(_all_cells(table.cells.sets) or table.cells)
         return pd.Series(table.values.copy(), _key_index(table.cells), name=name)
 
     def table(self, sets: tuple[str, ...]) -> pd.DataFrame:
@@ -118,10 +169,9 @@ class SolvedScenario(ScenarioRecord):
         If `sets` is one set that is nested in others, as firms are in sectors, then the first columns give the sector,
         and so on, that each row belongs to.
         """
-        economy = self.economy
         names = [name for name, quantity in self.quantities.items() if quantity.sets == sets]
-        tables = [economy.table(name) for name in names]
-        cells = self._all_cells(economy.model.domain_of(names[0]))
+        tables = list(map(self.quantity_table, names))
+        cells = _all_cells(tuple(map(self.elements, sets)))
         if cells is None:
             # There is a row only where some quantity exists. Each column of `used` is one combination of positions.
             used = np.unique(np.concatenate([np.stack(table.cells.positions) for table in tables], axis=1), axis=1)
@@ -129,24 +179,92 @@ class SolvedScenario(ScenarioRecord):
         columns: dict[str, pd.Index | Array] = {}
         if len(cells.sets) == 1:
             elements, positions = cells.sets[0], cells.positions[0]
-            while parent := economy.model.sets[elements.name].parent:
-                elements, positions = economy.elements(parent), elements.parents_of(positions)
+            while parent := self.parent_set(elements.name):
+                elements, positions = self.elements(parent), elements.parents_of(positions)
                 columns[elements.name] = elements.labels[positions]
         columns |= {name: table.on(cells).values for name, table in zip(names, tables, strict=True)}
         return pd.DataFrame(columns, _key_index(cells))
 
     def cell_values(self, name: str) -> Array:
         """Returns the economy's own array for the name, which holds only the cells that exist."""
-        return self.economy.table(name).values
+        return self.quantity_table(name).values
 
-    def _all_cells(self, domain: Domain) -> Cells | None:
-        """Returns a cell for every combination of the elements of the sets of `domain`, ignoring its conditions.
 
-        Returns None if there are several sets, and they have more than `MAX_DENSE_ENTRIES` combinations.
-        """
-        size = math.prod(len(self.economy.elements(name)) for name in domain.sets)
-        is_small = len(domain.sets) == 1 or size <= MAX_DENSE_ENTRIES
-        return self.economy.cells(Domain(domain.letters)) if is_small else None
+class SolvedScenario(EconomyScenario):
+    """Reads a scenario's values from its solved economy. It can evaluate a `let` too."""
+
+    def __init__(self, economy: Economy, residual: float, deviation: float | None, noise_finder: NoiseFinder) -> None:
+        quantities = {
+            quantity.name: QuantityInfo(quantity.name, role, quantity.domain.sets, quantity.description)
+            for role in _LISTED_ROLES
+            for quantity in economy.model.quantities_with_role(role)
+            if not quantity.is_internal
+        }
+        super().__init__(quantities, residual, deviation)
+        self._economy, self._noise_finder = economy, noise_finder
+
+    @property
+    def economy(self) -> Economy:
+        """Returns the solved economy."""
+        return self._economy
+
+    def value(self, name: str) -> ResultValue:
+        """Evaluates the quantity `name`, and returns a single value or a Series. An unknown name raises KeyError."""
+        if name not in self.economy.model.quantities:
+            raise self.unknown_name_error(name)
+        return self._as_value(name)
+
+    def quantity_table(self, name: str) -> Table:
+        """Evaluates a quantity in each cell that exists."""
+        return self.economy.table(name)
+
+    def elements(self, name: str) -> Elements:
+        """Returns the elements of a set."""
+        return self.economy.elements(name)
+
+    def parent_set(self, name: str) -> str | None:
+        """Returns the name of the set that this one is nested in, if any."""
+        return self.economy.model.sets[name].parent
+
+    def noise(self, name: str) -> list[str]:
+        """Returns which summaries of a quantity cannot be told from 0: its "value", or some of its `CellStatistics`."""
+        is_noise = self._noise_finder.is_noise(name)
+        if not is_noise.any():
+            return []
+        if not self.quantities[name].sets:
+            return ["value"]
+        statistics = CellStatistics.of(np.where(is_noise, 0, self.cell_values(name))) or ()
+        return [label for label, value in zip(CellStatistics._fields, statistics, strict=True) if value == 0]
+
+    @property
+    def match_fits(self) -> list[MatchFit]:
+        """Evaluates both sides of each `match`. One that cannot be evaluated in this scenario is skipped."""
+        fits = []
+        for match in (match for calibration in self.economy.model.calibrations for match in calibration.matches):
+            try:
+                evaluator = self.economy.evaluator(match.domain, Need.NONE)
+                left, right = evaluator.numbers(match.left), evaluator.numbers(match.right)
+            except HfdslError:
+                # A later block can take away what an earlier one matched.
+                continue
+            if len(left):
+                gaps = np.abs(left - right) / np.where(left * right == 0, 1, np.maximum(np.abs(left), np.abs(right)))
+                worst, span = gaps.argmax(), match.origin.span
+                sides = float(left[worst]), float(right[worst]), float(gaps[worst])
+                fits.append(MatchFit(span.source.name, span.start, len(left), *sides))
+        return fits
+
+
+def _all_cells(sets: tuple[Elements, ...]) -> Cells | None:
+    """Returns a cell for every combination of the sets' elements.
+
+    Returns None if there are several sets, and they have more than `MAX_DENSE_ENTRIES` combinations.
+    """
+    sizes = [len(elements) for elements in sets]
+    if len(sets) == 1:
+        return Cells(sets, (identity_index(sizes[0]),), sizes[0])
+    size = math.prod(sizes)
+    return Cells(sets, tuple(np.indices(sizes).reshape(len(sets), size)), size) if size <= MAX_DENSE_ENTRIES else None
 
 
 def _key_index(cells: Cells) -> pd.Index:
@@ -259,6 +377,16 @@ class _UncopiedFits(list[FitRecord]):
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickles a plain list, so that a pickled table of estimates opens without hfdsl."""
+        return list, (list(self),)
+
+
+def with_fits(estimates: pd.DataFrame, fits: Iterable[FitRecord]) -> pd.DataFrame:
+    """Puts the `fits` in the `attrs` of a table of estimates, and returns that table."""
+    estimates.attrs["fits"] = _UncopiedFits(fits)
+    return estimates
+
 
 def _key_texts(cells: Cells) -> list[str]:
     """Returns each cell's keys as a model would write them between brackets, such as `"steel", 1990`."""
@@ -271,7 +399,7 @@ def _key_texts(cells: Cells) -> list[str]:
 
 def build_estimates_table(blocks: Sequence[Estimates]) -> pd.DataFrame:
     """Returns a table with a row for each estimated value. Its `attrs["fits"]` has a `FitRecord` for each fit."""
-    rows, fits = [], _UncopiedFits()
+    rows, fits = [], []
     for block in blocks:
         labels = [
             f"{name}[{keys}]" if keys else name
@@ -287,9 +415,7 @@ def build_estimates_table(blocks: Sequence[Estimates]) -> pd.DataFrame:
             for row in fit.positions:
                 estimate = labels[row], block.values[row], errors[row], block.statuses[row]
                 rows.append((block.estimation.name, *estimate, fit.observations, *statistics, group))
-    table = pd.DataFrame(rows, columns=_COLUMNS)
-    table.attrs["fits"] = fits
-    return table
+    return with_fits(pd.DataFrame(rows, columns=_COLUMNS), fits)
 
 
 def _fit_record(block: str, group: str, fit: GroupFit) -> FitRecord:

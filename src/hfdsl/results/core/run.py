@@ -17,6 +17,7 @@ from hfdsl.results.files.arguments import as_names
 from hfdsl.results.files.atomic_files import JsonObject
 from hfdsl.study.study import Study
 from hfdsl.support.deadline import fail_at_deadline
+from .noise import NoiseFinder
 from .provenance import Provenance
 from .records import ResultsRecord, SolvedScenario, build_estimates_table
 
@@ -35,7 +36,7 @@ def summarize_failure(message: str) -> JsonObject:
 
 @dataclass(frozen=True)
 class Run:
-    """Holds the results of solving a model, with the solved economies that figures and reports are drawn from.
+    """Holds the results of solving a model, with the inputs that figures and reports need.
 
     Attributes:
         names: The scenarios that were tried. Each is either in `results` or in `failures`.
@@ -46,11 +47,6 @@ class Run:
     results: ResultsRecord
     failures: dict[str, HfdslError]
     provenance: Provenance = field(default_factory=Provenance)
-
-    @property
-    def economies(self) -> dict[str, Economy]:
-        """Returns the economy of each solved scenario."""
-        return {name: x.economy for name, x in self.results.scenarios.items() if isinstance(x, SolvedScenario)}
 
     def summary(self) -> JsonObject:
         """Returns what `--json` prints: the `scenarios` with their single values, `seconds`, `notes` and estimates."""
@@ -111,6 +107,7 @@ def run_study(study: Study, wanted: str | Iterable[str] | None) -> Run:
         study.scenarios.derive(names)
     solved: dict[str, SolvedScenario] = {}
     failures: dict[str, HfdslError] = {}
+    finders: dict[str, NoiseFinder] = {}
     for name in names:
         label = f"the scenario `{name}`" if name != BASELINE else ""
         try:
@@ -118,7 +115,8 @@ def run_study(study: Study, wanted: str | Iterable[str] | None) -> Run:
                 solution = study.solution(name)
                 with study.watch.timing("solve"), error_context(label):
                     failures |= _tabulate_reports(study, solution.economy)
-            solved[name] = SolvedScenario(solution.economy, solution.residual, solution.deviation)
+            finders[name] = NoiseFinder(solution.economy, solution.residual, finders)
+            solved[name] = SolvedScenario(solution.economy, solution.residual, solution.deviation, finders[name])
         except HfdslError as error:
             if name == BASELINE and not isinstance(error, SolveError):
                 raise

@@ -4,17 +4,16 @@ A *layer* is one line of a `figure` block, such as `line price[t], cost[t] by t`
 it draws, here `price[t]` and `cost[t]`. A *single value* is a quantity with no index.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.values import Need
-from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import ModelError
-from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.figures import Figure, Layer
+from hfdsl.results.core.figure_points import layer_points
+from hfdsl.results.core.records import ScenarioRecord
 from hfdsl.results.files.formats import format_cell
 from hfdsl.support.array_types import Array, FloatArray
 
@@ -59,21 +58,11 @@ def format_key(value: object) -> str:
     return format_cell(value, _KEY_DIGITS)
 
 
-def default_scenarios(figure: Figure, solved: Sequence[str]) -> list[str]:
-    """Returns the scenarios that `figure` shows, leaving out any that is not in `solved`.
-
-    A figure may name its scenarios. Otherwise it shows only the baseline if it draws anything indexed, and all solved
-    scenarios if it draws only single values.
-    """
-    default = [BASELINE] if any(layer.domain.letters for layer in figure.layers) else solved
-    return [name for name in figure.scenarios or default if name in solved]
-
-
-def build_chart(figures: Mapping[str, Figure], economies: Mapping[str, Economy]) -> Chart:
+def build_chart(figures: Mapping[str, Figure], scenarios: Mapping[str, ScenarioRecord]) -> Chart:
     """Evaluates one figure in several scenarios, and returns one chart of them all.
 
     `figures` maps the name of each scenario to show to that scenario's version of the figure. The versions can differ,
-    since a scenario may replace a `let`. `economies` holds each scenario's solved economy.
+    since a scenario may replace a `let`. `scenarios` holds each scenario's values.
     """
     figure, series = next(iter(figures.values())), list[ChartSeries]()
     labels = list(dict.fromkeys(label for layer in figure.layers for label in _drawn_terms(layer).values()))
@@ -82,7 +71,7 @@ def build_chart(figures: Mapping[str, Figure], economies: Mapping[str, Economy])
     in_panels = has_filled_shapes and len(figures) > 1
     for position, layer in enumerate(figure.layers):
         with layer.origin.error_location():
-            tables = [_evaluate_layer(x.layers[position], economies[name], name) for name, x in figures.items()]
+            tables = [_labelled_points(x, position, scenarios[name], name) for name, x in figures.items()]
             rows = pd.concat(tables, ignore_index=True)
             series += _split_into_series(layer, rows, len(labels) > 1, len(figures) > 1, in_panels)
     first_layer, sole_label = figure.layers[0], labels[0] if len(labels) == 1 else ""
@@ -104,21 +93,15 @@ def _drawn_terms(layer: Layer) -> dict[int, str]:
     return {position: term.label for position, term in enumerate(layer.terms) if position >= first}
 
 
-def _evaluate_layer(layer: Layer, economy: Economy, scenario: str) -> pd.DataFrame:
-    """Returns a table with a row for each point that a layer draws in one scenario.
+def _labelled_points(figure: Figure, position: int, scenario: ScenarioRecord, name: str) -> pd.DataFrame:
+    """Returns a table with a row for each point that the layer at `position` draws in the scenario `name`.
 
     The columns 0, 1, ... hold the layer's terms, and `group 0`, `group 1`, ... what it groups by. The others are
-    `x`, `weight` and `scenario`. A layer with no horizontal axis of its own has the scenario's name as `x`.
+    `x`, `scenario` and a histogram's `weight`. A layer with no horizontal axis has the scenario's name as `x`.
     """
-    scenario = scenario.replace("_", " ")
-    all_rows = economy.evaluator(layer.domain, Need.NONE)
-    evaluator = all_rows.only(all_rows.rows_where(layer.condition))
-    columns: dict[int | str, object] = {n: evaluator.numbers(term.value) for n, term in enumerate(layer.terms)}
-    columns |= {f"group {n}": evaluator.values(term.value) for n, term in enumerate(layer.groups)}
-    columns["x"] = evaluator.values(layer.horizontal.value) if layer.horizontal else scenario
-    columns["weight"] = evaluator.numbers(layer.weight) if layer.kind == "histogram" else 1.0
-    columns["scenario"] = scenario
-    return pd.DataFrame(columns)
+    layer, label = figure.layers[position], name.replace("_", " ")
+    points = layer_points(figure, position, scenario).rename(columns={f"y {n}": n for n in range(len(layer.terms))})
+    return points.assign(scenario=label) if layer.horizontal else points.assign(scenario=label, x=label)
 
 
 def _split_into_series(
@@ -127,7 +110,7 @@ def _split_into_series(
     """Yields a series for each combination of a term, a group and a scenario in one layer.
 
     Args:
-        rows: The layer's points in all scenarios, with the columns that `_evaluate_layer` describes.
+        rows: The layer's points in all scenarios, with the columns that `_labelled_points` describes.
         label_terms: Whether each series' label begins with the label of its term.
         has_several_scenarios: Whether the chart shows more than one scenario.
         in_panels: Whether each scenario has a panel of its own, and so is not named in the labels.

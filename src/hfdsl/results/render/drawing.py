@@ -195,8 +195,13 @@ def _label_log_scale(axis: Axis) -> None:
     low, high = axis.get_view_interval()
     if high / low < 1000:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high / low > 5 else MaxNLocator(6))
-        axis.set_major_formatter(lambda value, _: format_cell(value))
+        axis.set_major_formatter(_format_tick)
         axis.set_minor_formatter(NullFormatter())
+
+
+def _format_tick(value: float, position: float) -> str:
+    """Returns a tick's label. A figure that held a lambda for this could not be pickled."""
+    return format_cell(value)
 
 
 class _PanelPainter:

@@ -8,24 +8,21 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from hfdsl.data.arrays.values import Need
-from hfdsl.errors import HfdslError
 from hfdsl.model.check.scenarios import BASELINE, check_scenarios
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.results.core.provenance import Provenance
-from hfdsl.results.core.records import ResultsRecord
+from hfdsl.results.core.records import CellStatistics, ResultsRecord
 from hfdsl.results.core.run import Run
 from hfdsl.results.files.atomic_files import write_sealed
 from hfdsl.results.files.formats import flatten_table, format_cell, format_of
 from hfdsl.results.typeset import outline
 from hfdsl.results.typeset.boxes import MathBox, typeset_name
 from hfdsl.syntax import ast
-from .tables import OverviewRow, build_fit_tables, differs_between_scenarios, overview_rows
+from .tables import OverviewRow, build_fit_tables, differs_between_scenarios, format_row, overview_rows
 
 # An indexed value with more cells shows only its statistics. Nobody reads so long a list, and it swells the page.
 _MAX_CELLS_LISTED = 100
@@ -39,11 +36,12 @@ _MAX_NARROW_FIGURE_WIDTH = 7
 
 @cache
 def _jinja_environment() -> Environment:
-    """Returns the environment of the templates, with the filters `math`, `number` and `prose`."""
+    """Returns the environment of the templates, with the filters `math`, `number`, `row` and `prose`."""
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     environment.loader = PackageLoader(__package__, "templates")
     environment.filters["math"] = lambda box: Markup(box.as_html())
     environment.filters["number"] = _format_number
+    environment.filters["row"] = _format_row
     environment.filters["prose"] = _format_message
     return environment
 
@@ -60,7 +58,16 @@ def _format_message(text: str) -> Markup:
 
 def _format_number(value: object, digits: int = 5) -> str:
     """Returns a cell's text, in which a number has a true minus sign and infinity sign."""
-    text = format_cell(value, digits)
+    return _with_true_signs(format_cell(value, digits), value)
+
+
+def _format_row(values: Sequence[object]) -> list[str]:
+    """Returns the texts of one row's values in a common format. An indexed value gives that of its median."""
+    shown = [value.median if isinstance(value, CellStatistics) else value for value in values]
+    return list(map(_with_true_signs, format_row(shown, 5), shown))
+
+
+def _with_true_signs(text: str, value: object) -> str:
     return text if isinstance(value, str) else text.replace("-", "−").replace("inf", "∞")
 
 
@@ -139,7 +146,7 @@ def _row_groups(results: ResultsRecord, *, indexed: bool) -> dict[str, list[Over
         "Variables": overview_rows(results, "var", indexed=indexed),
         "Parameters that change": [row for row in parameters if differs_between_scenarios(results, row)],
     }
-    return {heading: rows for heading, rows in groups.items() if rows}
+    return {heading: [row.without_noise(results) for row in rows] for heading, rows in groups.items() if rows}
 
 
 def _split_columns(count: int, max_width: int) -> list[tuple[int, int]]:
@@ -168,34 +175,15 @@ def _figure_images(run: Run, notes: list[str]) -> Iterator[tuple[str, str, bool]
 
 
 def _match_rows(run: Run) -> Iterator[dict[str, object]]:
-    """Yields a row of the report for each `match` of a `calibrate` block, which shows how well the baseline meets it.
-
-    An indexed match has `row_count` equations, and the one with the largest gap is shown. `left` and `right` are the
-    values of its sides. `gap` is their absolute difference divided by the larger magnitude, or undivided if a side is
-    0. A match that cannot be evaluated in the baseline is skipped.
-    """
-    nodes, economy = run.provenance.nodes, run.economies[BASELINE]
+    """Yields a row of the report for each `match` of a `calibrate` block: its `MatchFit`, block and typeset formula."""
+    nodes = run.provenance.nodes
     blocks = [node for node in nodes if isinstance(node, ast.Calibrate)]
-    written = {match.span: (block, match) for block in blocks for match in block.matches}
-    for match in (match for calibration in economy.model.calibrations for match in calibration.matches):
-        try:
-            evaluator = economy.evaluator(match.domain, Need.NONE)
-            left, right = evaluator.numbers(match.left), evaluator.numbers(match.right)
-        except HfdslError:
-            # A later block can take away what an earlier one matched.
-            continue
-        if len(left) and match.origin.span in written:
-            block, statement = written[match.origin.span]
-            gaps = np.abs(left - right) / np.where(left * right == 0, 1, np.maximum(np.abs(left), np.abs(right)))
-            worst = gaps.argmax()
-            yield {
-                "block": block.label.name if block.label else "",
-                "formula": outline.typeset_statement(nodes, statement).formula,
-                "row_count": len(left),
-                "left": left[worst],
-                "right": right[worst],
-                "gap": gaps[worst],
-            }
+    written = {(x.span.source.name, x.span.start): (block, x) for block in blocks for x in block.matches}
+    for fit in run.results.scenarios[BASELINE].match_fits:
+        if (fit.file, fit.start) in written:
+            block, statement = written[fit.file, fit.start]
+            formula = outline.typeset_statement(nodes, statement).formula
+            yield {"block": block.label.name if block.label else "", "formula": formula, **fit._asdict()}
 
 
 def _parameter_rows(run: Run) -> Iterator[tuple[OverviewRow, MathBox, str]]:
@@ -203,7 +191,7 @@ def _parameter_rows(run: Run) -> Iterator[tuple[OverviewRow, MathBox, str]]:
 
     The source is "fitted" if a fitting block frees the parameter, "set" if the user gave a value, and otherwise "".
     """
-    model = run.economies[BASELINE].model
+    model = run.results.scenarios[BASELINE].economy.model
     sources = dict.fromkeys(run.provenance.settings, "set")
     sources |= {freed.name: "fitted" for block in model.calibrations for freed in block.free}
     for indexed in (False, True):
@@ -211,7 +199,7 @@ def _parameter_rows(run: Run) -> Iterator[tuple[OverviewRow, MathBox, str]]:
             if row.values[0] is not None:
                 name = row.quantity.name
                 indices = [typeset_name(letter.name) for letter in model.domain_of(name).letters]
-                yield row, typeset_name(name, indices), sources.get(name, "")
+                yield row.without_noise(run.results), typeset_name(name, indices), sources.get(name, "")
 
 
 def _full_listings(results: ResultsRecord) -> Iterator[tuple[str, int, pd.DataFrame]]:

@@ -12,13 +12,14 @@ from hfdsl.model.check.scenarios import BASELINE, check_scenarios
 from hfdsl.model.ir.figures import Figure
 from hfdsl.model.ir.model import CheckedModel
 from hfdsl.model.ir.sets import FromRange
+from hfdsl.results.core.figure_points import default_scenarios
 from hfdsl.results.core.records import ResultsRecord
 from hfdsl.results.core.run import Run
 from hfdsl.results.files.arguments import as_names, as_path
 from hfdsl.results.files.atomic_files import NamedFile, portable_file_names, write_file
 from hfdsl.results.files.formats import FIGURE_FORMATS, format_cell, format_of
 from hfdsl.syntax.parser import parse
-from .charts import Chart, ChartSeries, build_chart, default_scenarios
+from .charts import Chart, ChartSeries, build_chart
 from .drawing import Drawing, draw_chart, encode_drawing
 from .tables import overview_rows
 
@@ -64,7 +65,7 @@ def build_model_charts(run: Run, notes: list[str]) -> dict[str, Chart]:
     is not solved. A figure that cannot be evaluated is left out, and if it is a declared one, a note is appended to
     `notes`.
     """
-    if BASELINE not in run.economies:
+    if BASELINE not in run.results.scenarios:
         return {}
     models, charts = _solved_models(run), {}
     has_figures = bool(models[BASELINE].figures)
@@ -139,7 +140,7 @@ def build_sweep_chart(table: pd.DataFrame, name: str, by: Sequence[str]) -> Char
 
 def _solved_models(run: Run) -> dict[str, CheckedModel]:
     """Returns the model of each solved scenario."""
-    return {name: economy.model for name, economy in run.economies.items()}
+    return {name: scenario.economy.model for name, scenario in run.results.scenarios.items()}
 
 
 def _models_with_figures(run: Run, lines: Mapping[str, str]) -> dict[str, CheckedModel]:
@@ -150,7 +151,8 @@ def _models_with_figures(run: Run, lines: Mapping[str, str]) -> dict[str, Checke
     added = parse(Source("plot", "\n".join(f"figure {name} {{\n{text}\n}}" for name, text in lines.items())))
     if len(added) != len(lines):
         raise ModelError("these are not the lines of one figure")
-    return {name: scenario.model for name, scenario in check_scenarios((*run.provenance.nodes, *added)).items()}
+    nodes = (run.provenance.stored or run.provenance).nodes
+    return {name: scenario.model for name, scenario in check_scenarios((*nodes, *added)).items()}
 
 
 def _names_worth_drawing(results: ResultsRecord) -> list[str]:
@@ -193,10 +195,10 @@ def _build_named_chart(run: Run, models: Mapping[str, CheckedModel], name: str, 
     def figure_in(scenario: str) -> Figure:
         return next(figure for figure in models[scenario].figures if figure.name == name)
 
-    shown = scenarios or default_scenarios(figure_in(BASELINE), list(run.economies))
+    shown = scenarios or default_scenarios(figure_in(BASELINE), list(run.results.scenarios))
     if not shown:
         raise ModelError("none of the figure's scenarios was solved")
-    return build_chart({scenario: figure_in(scenario) for scenario in shown}, run.economies)
+    return build_chart({scenario: figure_in(scenario) for scenario in shown}, run.results.scenarios)
 
 
 def _draw_and_save(chart: Chart, out: str | Path | None) -> Drawing:

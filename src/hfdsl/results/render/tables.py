@@ -3,21 +3,31 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hfdsl.data.arrays.values import is_text
 from hfdsl.errors import pluralize
-from hfdsl.results.core.records import FitRecord, QuantityInfo, ResultsRecord, ResultValue, ScenarioRecord
+from hfdsl.results.core.records import (
+    CellStatistics,
+    FitRecord,
+    QuantityInfo,
+    ResultsRecord,
+    ResultValue,
+    ScenarioRecord,
+)
 from hfdsl.results.files.formats import escape_latex, format_cell, format_latex_cell, latex_table
 from hfdsl.results.typeset.boxes import typeset_name
 
 # Values that differ by a smaller share than this may owe it to the solver's tolerance, and are not worth a figure.
 _VARIATION_TOLERANCE = 1e-7
+
+# The smallest number of a row shows at least this many significant digits, so that none is rounded to 0.
+_MIN_DIGITS = 3
+# A row whose numbers would need more digits than this is in exponent form, which is then no longer.
+_MAX_FIXED_DIGITS = 10
 
 # A table for each of more groups than this would bury the other results. The files still hold every group.
 _MAX_GROUPS_LISTED = 20
@@ -26,12 +36,28 @@ _STATISTIC_LABELS = {
 }  # fmt: skip
 
 
-class CellStatistics(NamedTuple):
-    """Summarises the cells of an indexed quantity that exist."""
+def format_row(values: Sequence[object], digits: int = 6) -> list[str]:
+    """Returns the texts of one row's values, in which all numbers but 0 have the same form and the same decimals.
 
-    min: float
-    median: float
-    max: float
+    The largest number has `digits` significant digits, or more if a smaller one needs further decimals. Decimals that
+    are 0 in every number are dropped.
+    """
+    numbers = {x for x in values if isinstance(x, float) and math.isfinite(x) and x}
+    texts: dict[object, str] = {}
+    if numbers:
+        exponents = [int(f"{number:.{digits - 1}e}".partition("e")[2]) for number in numbers]
+        decimals = max(digits - 1 - max(exponents), _MIN_DIGITS - 1 - min(exponents), 0)
+        decimals = _decimals_needed(numbers, decimals, "f")
+        is_fixed = max(*exponents, 0) + 1 + decimals <= _MAX_FIXED_DIGITS
+        form = f".{decimals}f" if is_fixed else f".{_decimals_needed(numbers, digits - 1, 'e')}e"
+        texts = {number: format(number, form) for number in numbers}
+    return [texts.get(value) or format_cell(value) for value in values]
+
+
+def _decimals_needed(numbers: Iterable[float], decimals: int, form: str) -> int:
+    """Returns how many of the first `decimals` decimals remain without the zeros that end every one of the numbers."""
+    mantissas = (f"{number:.{decimals}{form}}".partition("e")[0] for number in numbers)
+    return max(len(mantissa.partition(".")[2].rstrip("0")) for mantissa in mantissas)
 
 
 @dataclass(frozen=True)
@@ -51,6 +77,18 @@ class OverviewRow:
         numbers = np.ravel([value for value in self.values if isinstance(value, float | CellStatistics)])
         numbers = numbers[np.isfinite(numbers)]
         return bool(len(numbers)) and np.ptp(numbers) > _VARIATION_TOLERANCE * np.abs(numbers).max()
+
+    def without_noise(self, results: ResultsRecord) -> "OverviewRow":
+        """Returns the row with 0 for each number that cannot be told from 0. It must be a row of these `results`."""
+        values = []
+        for value, scenario in zip(self.values, results.scenarios.values(), strict=True):
+            noise = [] if value is None else scenario.noise(self.quantity.name)
+            if isinstance(value, CellStatistics):
+                value = value._replace(**dict.fromkeys(noise, 0.0))
+            elif noise:
+                value = 0.0
+            values.append(value)
+        return replace(self, values=values)
 
 
 def overview_rows(results: ResultsRecord, role: str, *, indexed: bool) -> list[OverviewRow]:
@@ -91,14 +129,7 @@ def _summarize_quantity(scenario: ScenarioRecord, quantity: QuantityInfo) -> Res
         return None
     if not quantity.sets:
         return scenario.value(quantity.name)
-    cells = scenario.cell_values(quantity.name)
-    if is_text(cells):
-        return None
-    numbers = cells[~np.isnan(cells)]
-    if not len(numbers):
-        return None
-    with np.errstate(invalid="ignore"):
-        return CellStatistics(float(numbers.min()), float(np.median(numbers)), float(numbers.max()))
+    return CellStatistics.of(scenario.cell_values(quantity.name))
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,13 @@ def job_at_point(loaded: LoadedModel, job: Job, point: SweepPoint) -> Job:
 
 
 def solve_points(
-    loaded: LoadedModel, jobs: Sequence[Job], label: str, progress: ProgressDisplay, *, warm_start: bool
+    loaded: LoadedModel,
+    jobs: Sequence[Job],
+    label: str,
+    progress: ProgressDisplay,
+    *,
+    warm_start: bool,
+    find_noise: bool = False,
 ) -> list[TaskResult]:
     """Solves each job as a task, under a progress bar with this `label`. Equal jobs are solved once.
 
@@ -66,6 +72,7 @@ def solve_points(
     Returns:
         A result for each job, which holds either its error or its `Run.summary()`. The summary has two more keys:
         `out_of_time` says that the time limit passed, and `has_fault` that a scenario failed with a ModelError.
+        With `find_noise`, its key `noise` lists the single values of each scenario that cannot be told from 0.
 
     Raises:
         ModelError: If every job raises one, since the fault then lies in the model and not in a point.
@@ -82,7 +89,7 @@ def solve_points(
         is_warm = warm_start and len(group) >= _MIN_POINTS_FOR_WARM_START
         middle_job = list(group.values())[len(group) // 2] if is_warm else None
         tasks |= {key: (job, middle_job) for key, job in group.items()}
-    solver = _PointSolver(loaded)
+    solver = _PointSolver(loaded, find_noise)
     progress.show_activity("")
     # A point that ran out of time is not saved, so that a second run tries it again.
     outcomes = map_tasks(solver, tasks, label, lambda summary: not summary["out_of_time"])
@@ -107,8 +114,8 @@ class _PointSolver:
     data files.
     """
 
-    def __init__(self, loaded: LoadedModel) -> None:
-        self._loaded = loaded
+    def __init__(self, loaded: LoadedModel, find_noise: bool) -> None:
+        self._loaded, self._find_noise = loaded, find_noise
         self._tables: dict[str, DataSource | Sheet] = dict(loaded.data)
         for name, table in loaded.model.tables.items():
             # A table that cannot be read is reported where it is used, if it is.
@@ -129,7 +136,11 @@ class _PointSolver:
         with time_limit(job.time_limit):
             study = self._try_warm_start(job, start) if start else None
             run = run_study(study or self._loaded.build_study(job, self._tables), job.scenarios)
-            return {**run.summary(), "out_of_time": seconds_left() <= 0, "has_fault": run.has_fault}
+            summary = {**run.summary(), "out_of_time": seconds_left() <= 0, "has_fault": run.has_fault}
+        if self._find_noise:
+            scenarios = run.results.scenarios
+            summary["noise"] = {name: list(filter(x.noise, x.single_values())) for name, x in scenarios.items()}
+        return summary
 
     def _try_warm_start(self, job: Job, start: Economy) -> Study | None:
         """Returns the job's study with its baseline solved from the values in `start`, or None if that fails."""

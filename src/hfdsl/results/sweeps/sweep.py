@@ -219,6 +219,11 @@ class Replications:
         """Returns the notes of all runs, each with its seed."""
         return [f"with seed {seed}, {note}" for seed, summary in self.summaries.items() for note in summary["notes"]]
 
+    def is_noise(self, scenario: object, name: str) -> bool:
+        """Tells whether a single value is 0 under every seed, or cannot be told from 0."""
+        runs = self.summaries.values()
+        return all(name in x["noise"][scenario] or x["scenarios"][scenario]["values"].get(name) == 0 for x in runs)
+
     def summary(self) -> JsonObject:
         """Returns what `--json` prints: means and their errors, the worst residual and deviation, and total times."""
         runs, scenarios = list(self.summaries.values()), {}
@@ -251,7 +256,7 @@ def run_replications(loaded: LoadedModel, job: Job, count: int, out: Path | None
         check_folder(out)
     with loaded.task_context(job, out, strict=True, restart=restart) as progress:
         jobs = [replace(job, seed=seed) for seed in seeds]
-        outcomes = solve_points(loaded, jobs, "Replications", progress, warm_start=False)
+        outcomes = solve_points(loaded, jobs, "Replications", progress, warm_start=False, find_noise=True)
     if out:
         column = f"{SEED}_" if SEED in loaded.model.quantities else SEED
         table = _build_sweep_table(loaded, job, [{column: seed} for seed in seeds], outcomes)
