@@ -10,6 +10,7 @@ from hfdsl.data.arrays.values import format_value, is_missing, is_number_or_miss
 from hfdsl.data.keys.periods import read_period
 from hfdsl.data.readers.coded_columns import find_value_labels, stata_date_unit
 from hfdsl.data.readers.hints import text_cell_hint
+from hfdsl.data.readers.numerals import possible_decimal_marks
 from hfdsl.data.readers.saved_table import SavedTable
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.errors import ModelError, pluralize, quote_names
@@ -125,7 +126,7 @@ def _stray_text_notes(sheet: Sheet, column: str) -> list[str]:
     """Returns a note if the column is text only because of a few words among its numbers."""
     values = sheet.column(column)
     texts = _distinct_texts(values) if is_text(values) else []
-    words = [text for text in texts if not is_number_or_missing(text)]
+    words = [text for text in texts if not is_number_or_missing(text) and not possible_decimal_marks([text])]
     if not words or 2 * len(words) > len(texts) or any(re.fullmatch(r"0\d+", text) for text in texts):
         return []
     place = sheet.describe_row(np.argmax(values == words[0]))

@@ -82,7 +82,7 @@ def test_an_error_names_the_flag_that_settles_it(run):
         (["absent.csv"], "there is no data file"),
         (["f.csv", "--header", "top"], "`header` takes a number"),
         (["f.csv", "--header", "1,"], "`header` takes a number"),
-        (["f.csv", "--text", "nace"], "no column `nace`"),
+        (["f.csv", "--text", "nace"], "names the column `nace`"),
         (["f.csv", "--missing", '"'], "holds a quote"),
     ],
 )

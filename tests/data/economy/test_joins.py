@@ -84,7 +84,7 @@ def test_labels_in_other_words_leave_the_codes_matched(tmp_path):
 @pytest.mark.parametrize("unit", ["td", "tc", "tm", "tq"])
 def test_stata_dates_match_years_and_compare_with_them(tmp_path, unit):
     dates = stata(["2001-12-01", "2002-12-01", "2003-12-01"], unit=unit)
-    text = 'data b = "b.dta" {where}\nset year[t] = 2001..2003\nparam v[t] = b.rate if exists(b.rate) else 0 by code'
+    text = 'data b = "b.dta" {where}\nset year[t] = 2001..2003\nparam v[t] = b.rate if exists(b.rate) by code'
     text += "\nreport total = sum(v[t] for t in year)"
     assert solve(tmp_path, text.format(where=""), b=dates) == (7, [])
     assert solve(tmp_path, text.format(where="where code >= 2002"), b=dates) == (6, [])
@@ -274,3 +274,25 @@ def test_the_bootstrap_draws_the_rows_that_a_join_matches(tmp_path):
 def test_the_dates_of_a_dataframe_match_years():
     table = pd.DataFrame({"year": pd.to_datetime(["2001-12-31", "2002-12-31"]), "x": [1.0, 2.0]})
     assert baseline("set year[t] = 2001..2002\nparam x[t] = d.x\nreport last = x[2002]", d=table)["last"] == 2
+
+
+def test_a_word_among_a_wide_tables_numbers_loses_no_other_cell(tmp_path):
+    total, (note,) = solve_wide(tmp_path, ";a;b\na;1,5;2\nb;(D);1.000,5")
+    assert total == 1004 and 'write `missing "(D)"`' in note
+
+
+def test_the_word_is_blamed_and_not_a_number_with_a_comma(tmp_path):
+    (tmp_path / "f.csv").write_text("k;x\na;1,5\nb;(D)", encoding="utf-8")
+    with pytest.raises(hfdsl.ModelError, match=r'is the text "\(D\)"'):
+        baseline("set r[i] = rows(d)\nreport total = sum(d.x[i] for i in r)", d=tmp_path / "f.csv")
+
+
+def test_keys_may_span_two_rows_and_two_columns(tmp_path):
+    table = ",,FRA,FRA,DEU,DEU\n,,01,02,01,02\nFRA,1,1,2,3,4\nFRA,2,5,6,7,8\nDEU,1,9,10,11,12\nDEU,2,13,14,15,16"
+    text = 'data io = "io.csv" OPTIONS\nset country[c, d] = io.column1\nset sector[s, t] = io.column2\n'
+    text += 'param z[c, s, d, t] = io[c, s, d, t]\nreport total = z["DEU", 1, "FRA", 2]'
+    assert solve_wide(tmp_path, table, text.replace("OPTIONS", "header 1, 2 keys 1, 2")) == (10, [])
+    # With sectors that are no numbers, the second row is plainly a header.
+    lettered = ",,FRA,FRA,DEU,DEU\n,,A,B,A,B\nFRA,A,1,2,3,4\nFRA,B,5,6,7,8\nDEU,A,9,10,11,12\nDEU,B,13,14,15,16"
+    text = text.replace("OPTIONS", "").replace('1, "FRA", 2]', '"A", "FRA", "B"]')
+    assert solve_wide(tmp_path, lettered, text) == (10, [])

@@ -180,7 +180,6 @@ def test_as_gives_a_second_copy_with_its_own_scenarios_and_deviation_check(combi
     close([results["other_dear"][name] for name in ("loss", "other_loss")], [0, 1.6], atol=1e-9)
 
 
-@pytest.mark.xfail(strict=True, raises=ModelError, reason="`find_key_column` does not yet try `IndexSet.column_names`")
 def test_a_renamed_set_is_still_matched_by_the_column_of_its_own_name(combine, tmp_path):
     (tmp_path / "costs.csv").write_text("firm,cost\n2,20\n1,10\n")
     a = 'data costs = "costs.csv"; set firm[f] count 2; param cost[f] = costs.cost; report first = cost[1]'

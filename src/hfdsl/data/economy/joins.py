@@ -57,8 +57,7 @@ def find_key_column(economy: EconomyView, set_name: str, sheet: Sheet) -> str | 
     candidates = [
         *(child.parent_column for child in nested if isinstance(child, FromTable) and child.table == sheet.name),
         find_defining_column(economy, members) if isinstance(members, FromTable) else None,
-        set_name,
-        *model.sets[set_name].letters,
+        *model.sets[set_name].column_names,
     ]
     return next((column for column in candidates if column and column in sheet), None)
 

@@ -17,8 +17,8 @@ from hfdsl.data.arrays.extended_range import narrow
 from hfdsl.data.arrays.frame import Frame
 from hfdsl.data.arrays.indexing import identity_index, is_all_found, is_broadcast, take
 from hfdsl.data.arrays.tables import Cells, Elements, Table, describe_elements
-from hfdsl.data.arrays.values import Need, format_value, is_missing, is_number_or_missing, is_text, parse_numbers
-from hfdsl.data.readers.hints import text_cell_hint
+from hfdsl.data.arrays.values import Need, format_value, is_missing, is_text, parse_numbers
+from hfdsl.data.readers.hints import find_blamable_text, text_cell_hint
 from hfdsl.data.readers.sheet import Sheet
 from hfdsl.data.readers.wide_table import WideTable
 from hfdsl.errors import ModelError, quote_names, suggest
@@ -237,7 +237,7 @@ class BaseEvaluator(ABC):
                 return numbers
             row = int(np.isnan(numbers).argmax())
         except ValueError:
-            row = next(row for row, text in enumerate(texts.ravel()) if not is_number_or_missing(text))
+            row = find_blamable_text(texts.ravel())
         subject, place = f"`{name}`" if name else "a value", self.describe(row) if texts.shape else ""
         hint = text_cell_hint(texts.ravel()[row]) if place else "Give one number, such as 1.5, 1e-3 or 1/3."
         message = f"{subject} is the text {format_value(texts.ravel()[row])}{place}, but is used as a number"

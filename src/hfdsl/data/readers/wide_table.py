@@ -15,10 +15,11 @@ from hfdsl.data.arrays.values import as_text, format_value, is_missing, is_numbe
 from hfdsl.data.keys.matching import PART_SEPARATOR, distinct_keys, match_keys
 from hfdsl.errors import ModelError, quote_keys, suggest
 from hfdsl.model.ir.statements import EvaluationError
-from hfdsl.support.array_types import Array, FloatArray, IntArray
+from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 from .coded_columns import find_value_labels
 from .columns import parse_column
 from .hints import text_cell_hint
+from .numerals import possible_decimal_marks
 from .sheet import Sheet
 
 # Published tables start with a few columns of names and codes. Parsing more would cost time on a very wide table.
@@ -166,7 +167,7 @@ class WideTable:
         values, is_found = np.full(len(rows), np.nan), (rows >= 0) & (columns >= 0)
         used_columns, place_among_used = np.unique(columns[is_found], return_inverse=True)
         if len(used_columns):
-            matrix = np.array([_numbers_or_nan(self.sheet.column(self.titles[column])) for column in used_columns])
+            matrix = np.array([self._read_numbers(self.titles[column]) for column in used_columns])
             values[is_found] = matrix[place_among_used, rows[is_found]]
         if is_required and (is_blank := np.isnan(values)).any():
             row, title = rows[is_blank.argmax()], self.titles[columns[is_blank.argmax()]]
@@ -176,6 +177,18 @@ class WideTable:
             raise EvaluationError(f"`{title}` is {defect} in {self.sheet.describe_row(row)}", self.sheet.name, hint)
         return values
 
+    def _read_numbers(self, title: str) -> FloatArray:
+        """Returns the numbers in a column, with NaN for each word among them."""
+        cells = self.sheet.column(title)
+        if is_text(cells):
+            is_number, cells = ~_find_words(cells) & ~is_missing(cells), np.full(len(cells), np.nan)
+            if is_number.any():
+                numbers = self.sheet.only(np.flatnonzero(is_number)).column(title)
+                # Codes such as `01` stay text in a column of their own.
+                with suppress(ValueError):
+                    cells[is_number] = parse_numbers(numbers) if is_text(numbers) else numbers
+        return cells
+
     def find_text_cell(self, rows: IntArray, columns: IntArray) -> tuple[int, str] | None:
         """Returns the row and the column's title of a cell of text that stands among numbers, or None if none does.
 
@@ -183,12 +196,12 @@ class WideTable:
         """
         for title in (self.titles[column] for column in columns):
             if title in self.sheet.columns_read and is_text(cells := self.sheet.column(title)[rows]):
-                is_word = ~np.array([*map(is_number_or_missing, cells)], bool)
+                is_word = _find_words(cells)
                 if is_word.any() and (~is_word & ~is_missing(cells)).any():
                     return int(rows[is_word.argmax()]), title
         return None
 
 
-def _numbers_or_nan(cells: Array) -> FloatArray:
-    """Returns `cells` as numbers, with NaN for any text that is not a number."""
-    return parse_numbers(np.where([*map(is_number_or_missing, cells)], cells, "")) if is_text(cells) else cells
+def _find_words(cells: Array) -> BoolArray:
+    """Returns a mask of the `cells` of a column of text that are neither numbers, however written, nor missing."""
+    return np.array([not (is_number_or_missing(cell) or possible_decimal_marks([cell])) for cell in cells], bool)

@@ -6,12 +6,27 @@ from functools import cache
 
 from hfdsl.errors import ModelError, map_collecting_errors
 from hfdsl.model.ir.existence import existence_conditions, nonempty_condition
-from hfdsl.model.ir.nodes import ONE, TRUE, Expr, Index, IndexLetter, Ref, all_of, any_of, fresh_letter, same_element
-from hfdsl.model.ir.rewrite import all_leaves, letters_in, outer_leaves, substitute_indices
+from hfdsl.model.ir.nodes import (
+    ONE,
+    TRUE,
+    Column,
+    Expr,
+    Index,
+    IndexLetter,
+    Leaf,
+    Op,
+    Ref,
+    all_of,
+    any_of,
+    fresh_letter,
+    same_element,
+)
+from hfdsl.model.ir.rewrite import all_leaves, letters_in, map_leaves, outer_leaves, substitute_indices
 from hfdsl.model.ir.sets import ancestry
 from hfdsl.model.ir.statements import ACTIVE_SUFFIX, Bounds, Domain, Equation, Origin, Quantity, Role
 from hfdsl.support.deadline import check_time
 from hfdsl.syntax import ast
+from hfdsl.syntax.walk import identifiers_in
 from .calls import CallResolver
 from .namespace import Namespace
 from .node_checks import trade_line
@@ -201,6 +216,8 @@ class Resolver(CallResolver):
             return self._multiplier_domain(node.head, *self.namespace.multipliers[name])
         with self.guard_recursion(f"where {name} exists", node.head.span):
             _, domain = self.declaration_scope(node.head, node.quantifier)
+            if isinstance(node, ast.Parameter) and node.keys:
+                domain = Domain(domain.letters, tuple(_with_key_columns(x, node) for x in domain.conditions))
             market = self.namespace.market_of.get(name)
             if market is None:
                 return with_assigned_cells(name, domain) if name in self.owners else domain
@@ -305,3 +322,18 @@ class Resolver(CallResolver):
             hint = f"Write `{head.name}[{indices}]`." if indices else f"Write `{head.name}`."
             raise ModelError("a multiplier has the indices of its constraint", head.span, hint)
         return Domain(letters, domain.conditions)
+
+
+def _with_key_columns(condition: Expr, parameter: ast.Parameter) -> Expr:
+    """Applies the key columns after the `by` of `parameter` to `condition`, a part of its closing `if`.
+
+    They apply only to the tables that its value reads.
+    """
+    tables, keys = identifiers_in(parameter.value), tuple(key.value for key in parameter.keys)
+
+    def apply(leaf: Leaf) -> Expr:
+        if isinstance(leaf, Column) and leaf.table in tables and len(leaf.indices) == len(keys):
+            return Column(leaf.table, leaf.column, leaf.indices, keys)
+        return leaf.map_operands(lambda operand: map_leaves(operand, apply)) if isinstance(leaf, Op) else leaf
+
+    return map_leaves(condition, apply)
