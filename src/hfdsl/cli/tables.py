@@ -146,9 +146,10 @@ def _print_table(title: str, header: Sequence[str], sections: Sequence[Sequence[
     A table that is too wide is split. Descriptions stand beside their lines if all fit, and otherwise under the table.
     """
     console = Console(highlight=False, soft_wrap=True)
-    max_width = console.width if console.is_terminal or os.environ.get("COLUMNS", "").isdigit() else _PIPED_WIDTH
+    has_width = console.is_terminal or os.environ.get("COLUMNS", "").isdigit()
+    max_width = console.width if has_width else _PIPED_WIDTH
     if title:
-        console.print(Text(textwrap.fill(title, max_width) if console.is_terminal else title, "bold"))
+        console.print(Text(textwrap.fill(title, max_width) if has_width else title, "bold"))
     lines = [line for section in sections for line in section]
     if not lines:
         return
