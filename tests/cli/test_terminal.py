@@ -25,7 +25,7 @@ def model(tmp_path):
 
 def test_a_pipe_gets_plain_utf8_and_no_progress(model):
     environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
-    finished = subprocess.run([*HFDSL, "solve", model], capture_output=True, env=environment, check=True)
+    finished = subprocess.run([*HFDSL, "solve", model, "--all"], capture_output=True, env=environment, check=True)
     assert finished.stderr == b"" and b"\x1b" not in finished.stdout and "γ" in finished.stdout.decode()
 
 

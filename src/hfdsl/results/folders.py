@@ -27,7 +27,7 @@ from .core.figure_points import keep_missing_points
 from .core.folder_scenario import FolderScenario
 from .core.model_files import ModelFile
 from .core.provenance import RECORD_KEYS
-from .core.records import QuantityInfo, ResultsRecord, ScenarioRecord, build_estimates_table, with_fits
+from .core.records import EconomyScenario, QuantityInfo, ResultsRecord, ScenarioRecord, build_estimates_table, with_fits
 from .core.run import Run
 from .core.stored import StoredModel
 from .files import atomic_files
@@ -64,7 +64,7 @@ def write_result_folder(run: Run, folder: Path, formats: Sequence[str]) -> list[
     tables = {"scenarios": results.table()} if results.scenarios else {}
     subfolders, stored = atomic_files.portable_file_names(results.scenarios), StoredModel.of_run(run.provenance)
     for name, scenario in results.scenarios.items():
-        by_sets = {sets: scenario.table(sets) for sets in scenario.table_sets}
+        by_sets = {sets: scenario.table(sets) for sets in (*scenario.table_sets, *_nested_sets(scenario))}
         scenario_tables, manifest_entry = _tabulate_scenario(scenario, by_sets, subfolders[name])
         tables |= scenario_tables
         summary["scenarios"][name] |= manifest_entry
@@ -81,6 +81,12 @@ def write_result_folder(run: Run, folder: Path, formats: Sequence[str]) -> list[
     if earlier := atomic_files.commit_files(folder, files, record, run.provenance.files):
         notes.append(f"`{folder}` also holds files from an earlier run: {quote_names(earlier, 4)}.")
     return notes
+
+
+def _nested_sets(scenario: ScenarioRecord) -> list[tuple[str, ...]]:
+    """Returns each nested set that indexes a value. It needs a table for its parents, even if no value is in that."""
+    names = dict.fromkeys(name for sets in scenario.table_sets for name in sets)
+    return [(name,) for name in names if isinstance(scenario, EconomyScenario) and scenario.parent_set(name)]
 
 
 def _has_solved_scenarios(folder: Path) -> bool:
@@ -100,9 +106,9 @@ def _tabulate_scenario(
     infinity.
     """
     infinite = {name: str(x) for name, x in scenario.single_values().items() if x in (math.inf, -math.inf)}
-    stems = atomic_files.portable_file_names("-".join(sets) for sets in scenario.table_sets).values()
+    stems = atomic_files.portable_file_names("-".join(sets) for sets in by_sets).values()
     tables, layouts = {}, []
-    for sets, stem in zip(scenario.table_sets, stems, strict=True):
+    for sets, stem in zip(by_sets, stems, strict=True):
         tables[f"{subfolder}/{stem}"] = table = by_sets[sets]
         layouts.append({"file": f"{subfolder}/{stem}.csv", "sets": sets, **table_layout(table)})
     return tables, {"infinite": infinite, "tables": layouts, "noise": scenario.all_noise()}

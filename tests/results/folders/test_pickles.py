@@ -142,6 +142,19 @@ def test_a_folder_without_known_plotting_draws_what_its_tables_allow(solved, tmp
             loaded.plot(what)
 
 
+def test_a_folder_keeps_the_parents_of_a_set_with_no_values_and_blank_points(tmp_path):
+    text = """
+    set sector[s] = firms.sector; set firm[f, g] in sector = firms.name; set year[t] = 1..2
+    param k = 1; var y[f, t]; y[f, t] = k * t * firms.size[f]
+    scenario negative { k = -1 }
+    figure logs { bars log(k * sum(firms.size[f] for f in firm)) }
+    """
+    load(text, firms=FIRMS).solve().save(tmp_path)
+    loaded = pickle.loads(pickle.dumps(hfdsl.load_results(tmp_path)))
+    close([bar.get_height() for bar in loaded.plot("bars sum(y[g, 2] for g in s) by s").axes[0].patches], [6, 24])
+    close([bar.get_height() for bar in loaded.plot("logs").axes[0].patches], [np.log(15)])
+
+
 def test_the_sample_of_format_1_is_drawn():
     results = hfdsl.load_results(SAMPLES / "format_1/results")
     close([bar.get_height() for bar in results.plot("total").axes[0].patches], [15, 30])

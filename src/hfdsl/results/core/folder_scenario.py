@@ -34,7 +34,7 @@ class FolderScenario(ScenarioRecord):
         stored: StoredModel,
     ) -> None:
         super().__init__(quantities, residual, deviation)
-        self._name, self._single_values, self._tables, self._stored = name, single_values, tables, stored
+        self._name, self._single_values, self.tables, self._stored = name, single_values, tables, stored
 
     @cached_property
     def economy(self) -> Economy:
@@ -46,15 +46,15 @@ class FolderScenario(ScenarioRecord):
         if name not in self.quantities:
             raise self.unknown_name_error(name)
         sets = self.quantities[name].sets
-        return self._tables[sets][name].copy() if sets else self._single_values[name]
+        return self.tables[sets][name].copy() if sets else self._single_values[name]
 
     def table(self, sets: tuple[str, ...]) -> pd.DataFrame:
         """Returns a copy of the stored table over these sets."""
-        return self._tables[sets].copy()
+        return self.tables[sets].copy()
 
     def cell_values(self, name: str) -> Array:
         """Returns the name's column, which has NaN for the cells that do not exist."""
-        return self._tables[self.quantities[name].sets][name].to_numpy()
+        return self.tables[self.quantities[name].sets][name].to_numpy()
 
 
 class _ElementsWithoutParents(Elements):
@@ -68,7 +68,7 @@ class _ElementsWithoutParents(Elements):
 class _FolderEconomy(StoredEconomy):
     """An economy whose values are the tables of one scenario. A cell that does not exist holds NaN."""
 
-    def __init__(self, stored: StoredModel, scenario: str, record: ScenarioRecord) -> None:
+    def __init__(self, stored: StoredModel, scenario: str, record: FolderScenario) -> None:
         super().__init__(stored, scenario)
         self._record = record
 
@@ -96,7 +96,7 @@ class _FolderEconomy(StoredEconomy):
 
     def elements(self, name: str) -> Elements:
         """Returns the elements of a set: from its own table, its declaration, or another table that lists them all."""
-        if (name,) in self._record.table_sets:
+        if (name,) in self._record.tables:
             return self.memoize(("stored set", name), lambda: self._elements_from_own_table(name))
         if ("stored set", name) not in self.memoized:
             with suppress(NotStoredError):
@@ -104,15 +104,14 @@ class _FolderEconomy(StoredEconomy):
         return self.memoize(("stored set", name), lambda: self._elements_from_other_tables(name))
 
     def _elements_from_own_table(self, name: str) -> Elements:
-        table = self._record.table((name,))
+        table = self._record.tables[name,]
         parent = self.model.sets[name].parent
         return self._build_elements(name, table.index, table[parent] if parent else None)
 
     def _elements_from_other_tables(self, name: str) -> Elements:
         """Finds a set's keys in a table with several indices, or among the parents in the table of a nested set."""
         parent = self.model.sets[name].parent
-        for sets in self._record.table_sets:
-            table = self._record.table(sets)
+        for sets, table in self._record.tables.items():
             levels = [table.index.get_level_values(level).unique() for level in range(len(sets))]
             # A very large table has rows only where a value exists, and so may omit an element.
             if name in sets and math.prod(map(len, levels)) == len(table):

@@ -81,7 +81,8 @@ def _pack_scenario(scenario: ScenarioRecord, packer: ArrayPacker) -> JsonObject:
     }
     if isinstance(scenario, UnpickledScenario):
         return {**record, "values": scenario.packed}
-    tables = {sets: packer.pack_frame(scenario.table(sets)) for sets in scenario.table_sets}
+    assert isinstance(scenario, FolderScenario)
+    tables = {sets: packer.pack_frame(table) for sets, table in scenario.tables.items()}
     return {**record, "single_values": scenario.single_values(), "tables": tables}
 
 
