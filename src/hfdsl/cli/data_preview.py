@@ -106,7 +106,7 @@ def _show_column(sheet: Sheet, column: str) -> str:
     labels, shown = find_value_labels(sheet, column), list[str]()
     for value in sheet.column(column)[:_VALUES_SHOWN]:
         label = f" ({_shorten(labels[value])})" if value in labels else ""
-        cell = "empty" if pd.isna(value) else format_value(_shorten(value) if isinstance(value, str) else value)
+        cell: str = "empty" if pd.isna(value) else format_value(_shorten(value) if isinstance(value, str) else value)
         shown.append(cell + label)
     return ", ".join(shown)
 

@@ -4,12 +4,10 @@ import casadi
 
 from hfdsl.compile.build import build_system, ground_problem
 from hfdsl.compile.formulation.problem import pose_problem
-from hfdsl.data.economy.accounts import TableAccount, account_for_tables
 from hfdsl.errors import ModelError, error_context
 from hfdsl.model.check.scenarios import BASELINE
 from hfdsl.model.ir.nodes import Ref
 from hfdsl.model.ir.rewrite import all_leaves
-from hfdsl.model.ir.traversal import leaves_by_statement
 from hfdsl.solve.diagnosis.diagnose import Diagnosis
 from hfdsl.solve.equilibrium.calibrate_nonsmooth import is_smooth_calibration
 from .preparation.checks import without_premature_bounds
@@ -49,11 +47,6 @@ def check_without_solving(study: Study) -> None:
         if scenario.parent in economies and not needs_solution:
             with error_context(f"the scenario `{scenario.name}`"):
                 economies[scenario.name] = study.apply_scenario(economies[scenario.parent], scenario)
-
-
-def account_for_study(study: Study) -> dict[str, TableAccount]:
-    """Returns what became of the rows of each data table that the model or one of its scenarios reads."""
-    return account_for_tables(study.declared, leaves_by_statement(list(study.scenarios.values())))
 
 
 def export_casadi_function(study: Study, name: str) -> casadi.Function:

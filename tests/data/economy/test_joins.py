@@ -240,7 +240,7 @@ def test_a_wide_table_is_keyed_by_the_column_that_has_the_keys(tmp_path):
     assert total == 0 and '"Aland", "Bland"' in note and '"AL", "BL"' in note
 
 
-def test_check_accounts_for_every_row(tmp_path, capsys):
+def test_check_and_the_report_account_for_every_row(tmp_path, capsys):
     text = JOIN.replace('"b.{}"', '"b.{}" where rate > 1')
     solve(tmp_path, text, a=["a", "b", "c"], b=["a", "b", "x", "y", "z"])
     with pytest.raises(SystemExit) as stop:
@@ -250,6 +250,9 @@ def test_check_accounts_for_every_row(tmp_path, capsys):
     assert "table a: 3 rows read, 0 filtered out, 3 matched, 0 unmatched" in shown
     assert "table b: 5 rows read, 1 filtered out, 1 matched, 3 unmatched" in shown
     assert 'ignored: "x", "y", "z"; not in the table: "a", "c"' in shown
+    hfdsl.load(tmp_path / "m.hfm").solve().report(tmp_path / "m.html")
+    page = (tmp_path / "m.html").read_text(encoding="utf-8")
+    assert '<th scope="row">b</th><td>5</td><td>1</td><td>1</td><td>3</td>' in page and "not in the table" in page
 
 
 def test_a_setting_matches_keys_as_a_join_does():

@@ -15,17 +15,15 @@ def command(options: ModelOptions) -> None:
         progress.show_activity("Deriving the equations and reading the data")
         study = loaded.build_study(job)
         study.scenarios.derive(study.scenarios)
+    from hfdsl.data.economy.accounts import count_table_rows
     from hfdsl.study import inspection
 
     inspection.check_without_solving(study)
     economy = study.declared
     print(f"{economy.model.title or options.model}: no errors")
-    for name, account in inspection.account_for_study(study).items():
-        counts = account.count_rows()
-        rest = ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if kind != "read")
-        print(f"  table {name}: {pluralize(counts['read'], 'row')} read, {rest}")
-        for line in account.describe_joins():
-            print(f"    {line}")
+    for rows in count_table_rows(economy, study.scenarios):
+        fates = f"{rows.filtered_out:,} filtered out, {rows.matched:,} matched, {rows.unmatched:,} unmatched"
+        print(f"  table {rows.name}: {pluralize(rows.read, 'row')} read, {fates}", *rows.joins, sep="\n    ")
     for name in (name for name in economy.model.sets if name.isidentifier()):
         print(f"  set {name}: {pluralize(len(economy.elements(name)), 'element')}")
     print(f"  {pluralize(study.equation_count, 'equation')}, {pluralize(study.equation_count, 'unknown')}")

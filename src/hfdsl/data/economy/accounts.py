@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from hfdsl.model.ir.nodes import Column, Expr, Leaf, Op, Text, is_op
 from hfdsl.model.ir.rewrite import letters_in
 from hfdsl.model.ir.sets import FromGrid, FromTable, FromTitles
 from hfdsl.model.ir.statements import Domain, Origin
+from hfdsl.model.ir.traversal import leaves_by_statement
 from hfdsl.support.array_types import Array, BoolArray, IntArray
 from .economy import Economy
 from .joins import ROW_NUMBER_COLUMN, match_rows, row_match_key
@@ -65,6 +67,17 @@ class KeyJoin:
         return f"{self.place} against {target}: {'; '.join(details)}"
 
 
+class RowCounts(NamedTuple):
+    """The numbers of rows of the data table `name`. `joins` has a line for each join that left keys over."""
+
+    name: str
+    read: int
+    filtered_out: int
+    matched: int
+    unmatched: int
+    joins: list[str]
+
+
 @dataclass(eq=False)
 class TableAccount:
     """What became of the rows of one data table.
@@ -88,12 +101,12 @@ class TableAccount:
         """Returns a mask of the rows of `sheet` that every join finds. A table that nothing reads has none."""
         return np.logical_and.reduce(list(self.row_masks.values()) or [np.zeros(len(self.sheet.row_numbers), bool)])
 
-    def count_rows(self) -> dict[str, int]:
-        """Returns the numbers of rows that were read, filtered out, matched and unmatched, under those names."""
+    def count_rows(self) -> RowCounts:
+        """Returns how many rows were read, and what became of them."""
         read, kept, matched = len(self.whole.row_numbers), len(self.sheet.row_numbers), int(self.is_matched.sum())
-        return {"read": read, "filtered out": read - kept, "matched": matched, "unmatched": kept - matched}
+        return RowCounts(self.sheet.name, read, read - kept, matched, kept - matched, self._describe_joins())
 
-    def describe_joins(self) -> list[str]:
+    def _describe_joins(self) -> list[str]:
         """Returns a line for each join in which a key of either side found no partner."""
         lines = []
         # How the rows of a square table match its header shows in how both match the set.
@@ -130,6 +143,11 @@ def account_for_tables(economy: Economy, leaves: Iterable[tuple[Origin, Leaf]]) 
     for name in (name for name in economy.model.tables if ("table", name) in economy.memoized):
         accountant.open_account(name)
     return {name: accountant.accounts[name] for name in economy.model.tables if name in accountant.accounts}
+
+
+def count_table_rows(economy: Economy, statements: object) -> list[RowCounts]:
+    """Returns what became of the rows of each data table that the `statements`, or models, read in `economy`."""
+    return [account.count_rows() for account in account_for_tables(economy, leaves_by_statement(statements)).values()]
 
 
 class _Accountant:

@@ -1,7 +1,8 @@
 """Merges statements: a file's with those of the files that it extends, or a model's with a scenario's replacements."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from hfdsl.errors import ModelError, quote_names, suggest
@@ -34,11 +35,15 @@ def _merge_file(nodes: ast.Nodes, path: Path, including: tuple[Path, ...]) -> Ba
 
     `including` lists the files whose `extends` led to this one, so that a circle can be detected.
     """
-    including = (*including, path.resolve())
-    nodes = tuple(_with_market_base(node, including) for node in nodes)
+    return merge_with_bases(nodes, partial(_read_base, including=(*including, path.resolve())))
+
+
+def merge_with_bases(nodes: ast.Nodes, read_base: Callable[[ast.Text], BaseModel]) -> BaseModel:
+    """Returns the model of a file whose own statements are `nodes`. `read_base` reads a file that it extends."""
+    nodes = tuple(_with_market_base(node, read_base) for node in nodes)
     title = at_most_one(nodes_of_kind(nodes, ast.Title), "a file has one `model` line", "Remove this one.")
     if title and title.bases:
-        merged, notes = merge_bases([(base, _read_base(base.file, including)) for base in title.bases], nodes)
+        merged, notes = merge_bases([(base, read_base(base.file)) for base in title.bases], nodes)
         nodes = tuple(_with_record_of_bases(title, merged, notes) if node is title else node for node in nodes)
         return BaseModel(apply_replacements(merged.nodes, nodes, may_add=True), merged.ancestors)
     statements = tuple(node for node in nodes if not isinstance(node, ast.ConductChange))
@@ -71,16 +76,15 @@ def _read_base(file: ast.Text, including: tuple[Path, ...]) -> BaseModel:
     return _merge_file(parse_file(path), path, including)
 
 
-def _with_market_base(node: ast.Node, including: tuple[Path, ...]) -> ast.Node:
+def _with_market_base(node: ast.Node, read_base: Callable[[ast.Text], BaseModel]) -> ast.Node:
     """Returns `node` with its `base` read in, if it is a market that extends a file.
 
-    The markets inside a scenario are treated likewise, and any other statement is returned as it is. `including` lists
-    the files whose `extends` led here.
+    The markets inside a scenario are treated likewise, and any other statement is returned as it is.
     """
     if isinstance(node, ast.Scenario):
-        return replace(node, changes=tuple(_with_market_base(change, including) for change in node.changes))
+        return replace(node, changes=tuple(_with_market_base(change, read_base) for change in node.changes))
     if isinstance(node, ast.Market) and node.extends:
-        return replace(node, base=_read_base(node.extends, including).nodes)
+        return replace(node, base=read_base(node.extends).nodes)
     return node
 
 

@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
 from hfdsl.errors import ModelError, Source, check_names
-from hfdsl.model.check.base_merging import merge_bases
 from hfdsl.model.check.base_models import BaseModel
-from hfdsl.model.check.includes import _with_record_of_bases, apply_replacements
+from hfdsl.model.check.includes import apply_replacements, merge_with_bases
 from hfdsl.model.resolve.node_checks import nodes_of_kind
 from hfdsl.results.files.atomic_files import JsonObject, sha256_of
 from hfdsl.support.resources import MODELS, bundled_models, find_model
@@ -43,22 +42,7 @@ class ModelFile:
         return self._merge().nodes
 
     def _merge(self) -> BaseModel:
-        nodes = tuple(map(self._with_market_base, parse(self.source)))
-        title = next(iter(nodes_of_kind(nodes, ast.Title)), None)
-        if title and title.bases:
-            merged, notes = merge_bases([(base, self.bases[base.file.value]._merge()) for base in title.bases], nodes)
-            nodes = tuple(_with_record_of_bases(title, merged, notes) if node is title else node for node in nodes)
-            return BaseModel(apply_replacements(merged.nodes, nodes, may_add=True), merged.ancestors)
-        statements = tuple(node for node in nodes if not isinstance(node, ast.ConductChange))
-        return BaseModel(apply_replacements(statements, nodes_of_kind(nodes, ast.ConductChange), may_add=False))
-
-    def _with_market_base(self, node: ast.Node) -> ast.Node:
-        """Returns the statement with a `base` in each market that extends a file, also inside a scenario."""
-        if isinstance(node, ast.Scenario):
-            return replace(node, changes=tuple(map(self._with_market_base, node.changes)))
-        if isinstance(node, ast.Market) and node.extends:
-            return replace(node, base=self.bases[node.extends.value].statements())
-        return node
+        return merge_with_bases(parse(self.source), lambda file: self.bases[file.value]._merge())
 
     def all_sources(self) -> Iterator[Source]:
         """Yields the text of this file, and of every file behind it."""

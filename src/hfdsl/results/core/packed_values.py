@@ -13,6 +13,7 @@ import pandas as pd
 
 from hfdsl.data.arrays.indexing import identity_index, is_broadcast
 from hfdsl.data.arrays.tables import Cells, Elements, Table
+from hfdsl.data.economy.accounts import RowCounts
 from hfdsl.data.economy.economy import Economy
 from hfdsl.data.evaluation.base import JoinedColumn
 from hfdsl.data.evaluation.key_comparisons import value_labels_of
@@ -102,6 +103,7 @@ def pack_values(scenario: ScenarioRecord, written: CheckedModel, packer: ArrayPa
         with suppress(HfdslError):
             joined = economy.joined_column(leaf)
             record["columns"][_column_key(leaf)] = {**pack_table(joined.table()), "depths": joined.key_depths}
+    record["rows"] = [tuple(counts) for counts in scenario.row_counts]
     return {**record, "matches": [tuple(fit) for fit in scenario.match_fits]}
 
 
@@ -180,6 +182,11 @@ class UnpickledScenario(EconomyScenario):
     def match_fits(self) -> list[MatchFit]:
         """Returns how well each `match` was met."""
         return [MatchFit(*fields) for fields in self.packed["matches"]]
+
+    @property
+    def row_counts(self) -> list[RowCounts]:
+        """Returns what became of the rows of each data table."""
+        return [RowCounts(*fields) for fields in self.packed.get("rows", [])]
 
     def value(self, name: str) -> ResultValue:
         """Returns a single value or a Series. An unknown name raises KeyError."""

@@ -16,10 +16,11 @@ import pandas as pd
 from hfdsl.data.arrays.indexing import identity_index
 from hfdsl.data.arrays.tables import MAX_DENSE_ENTRIES, Cells, Elements, Table
 from hfdsl.data.arrays.values import Need, format_value, is_text
+from hfdsl.data.economy.accounts import RowCounts, count_table_rows
 from hfdsl.data.economy.economy import Economy
 from hfdsl.errors import HfdslError, ModelError, quote_names, suggest
 from hfdsl.estimate.common.estimates import Estimates, GroupFit
-from hfdsl.model.check.scenarios import BASELINE
+from hfdsl.model.check.scenarios import BASELINE, Scenario
 from hfdsl.model.ir.statements import Role
 from hfdsl.support.array_types import Array
 from .noise import NoiseFinder
@@ -99,6 +100,11 @@ class ScenarioRecord(ABC):
     @property
     def match_fits(self) -> list[MatchFit]:
         """Returns how well each `match` is met, as far as that is known."""
+        return []
+
+    @property
+    def row_counts(self) -> list[RowCounts]:
+        """Returns what became of the rows of each data table, as far as that is known."""
         return []
 
     def noise(self, name: str) -> list[str]:
@@ -193,7 +199,15 @@ class EconomyScenario(ScenarioRecord):
 class SolvedScenario(EconomyScenario):
     """Reads a scenario's values from its solved economy. It can evaluate a `let` too."""
 
-    def __init__(self, economy: Economy, residual: float, deviation: float | None, noise_finder: NoiseFinder) -> None:
+    def __init__(
+        self,
+        economy: Economy,
+        residual: float,
+        deviation: float | None,
+        noise_finder: NoiseFinder,
+        written: Mapping[str, Scenario],
+    ) -> None:
+        """`written` holds all the scenarios of the model, before derivation."""
         quantities = {
             quantity.name: QuantityInfo(quantity.name, role, quantity.domain.sets, quantity.description)
             for role in _LISTED_ROLES
@@ -201,7 +215,7 @@ class SolvedScenario(EconomyScenario):
             if not quantity.is_internal
         }
         super().__init__(quantities, residual, deviation)
-        self._economy, self._noise_finder = economy, noise_finder
+        self._economy, self._noise_finder, self._written = economy, noise_finder, written
 
     @property
     def economy(self) -> Economy:
@@ -235,6 +249,11 @@ class SolvedScenario(EconomyScenario):
             return ["value"]
         statistics = CellStatistics.of(np.where(is_noise, 0, self.cell_values(name))) or ()
         return [label for label, value in zip(CellStatistics._fields, statistics, strict=True) if value == 0]
+
+    @property
+    def row_counts(self) -> list[RowCounts]:
+        """Counts the rows of each data table that were read, filtered out, matched and unmatched."""
+        return count_table_rows(self.economy, self._written)
 
     @property
     def match_fits(self) -> list[MatchFit]:

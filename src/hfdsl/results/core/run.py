@@ -116,7 +116,9 @@ def run_study(study: Study, wanted: str | Iterable[str] | None) -> Run:
                 with study.watch.timing("solve"), error_context(label):
                     failures |= _tabulate_reports(study, solution.economy)
             finders[name] = NoiseFinder(solution.economy, solution.residual, finders)
-            solved[name] = SolvedScenario(solution.economy, solution.residual, solution.deviation, finders[name])
+            solved[name] = SolvedScenario(
+                solution.economy, solution.residual, solution.deviation, finders[name], study.scenarios
+            )
         except HfdslError as error:
             if name == BASELINE and not isinstance(error, SolveError):
                 raise

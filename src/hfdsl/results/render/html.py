@@ -96,6 +96,7 @@ def write_report(run: Run, path: Path) -> list[str]:
         figures=list(_figure_images(run, notes)),
         notes=notes,
         matches=list(_match_rows(run)) if has_baseline else [],
+        row_counts=results.scenarios[BASELINE].row_counts if has_baseline else [],
         parameters=list(_parameter_rows(run)) if has_baseline else [],
         listed=list(_full_listings(results)) if has_baseline else [],
         replaced=list(provenance.data),
