@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,14 @@ def outside(name):
     if not path.exists():
         pytest.skip(f"{name} is absent: set HFDSL_TEST_DATA to the folder of outside data")
     return path
+
+
+def link(path, target):
+    """Makes a symbolic link, or skips the test: Windows lets only some users make one."""
+    with suppress(OSError):
+        Path(path).symlink_to(target, Path(target).is_dir())
+    if not Path(path).is_symlink():
+        pytest.skip("symbolic links cannot be made here")
 
 
 def load(text, **tables):

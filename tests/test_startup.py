@@ -93,7 +93,10 @@ def test_a_command_imports_no_library_that_it_does_not_use(command, folder):
     assert {"numpy", "pandas", "sympy", "lark"} & (for_help := modules("--help")) == set() and "typer" in for_help
     command("solve", "oligopoly")
     unused = {"lark", "loky", "distributed", "matplotlib", "openpyxl", "yaml", "IPython", "hfdsl.estimate.dispatch"}
-    unused |= {"scipy.linalg", "scipy.stats", "scipy.optimize", "scipy.special"}
+    # The sparse matrices of an older SciPy bring `scipy.linalg` with them.
+    listing = [sys.executable, "-c", "import scipy.sparse, sys; print(*sys.modules)"]
+    with_sparse = set(subprocess.check_output(listing, text=True).split())
+    unused |= {"scipy.linalg", "scipy.stats", "scipy.optimize", "scipy.special"} - with_sparse
     assert unused & (for_solve := modules("solve", "oligopoly")) == set() and "hfdsl.cli.tables" in for_solve
     Path("m.hfm").write_text("set firm[f] = 1..5; var x[f], X > 0; x[f]^3 + x[f] = f / X; X = sum(x[f] for f in firm)")
     assert {"scipy", "hfdsl.cli.tables"} & modules("solve", "m.hfm") == {"hfdsl.cli.tables"}

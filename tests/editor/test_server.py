@@ -2,12 +2,14 @@
 
 import asyncio
 import sys
+from pathlib import Path
 
 import pytest
 
 pytest.importorskip("pygls")
 from lsprotocol import types as lsp
 from pygls.lsp.client import LanguageClient
+from pygls.uris import to_fs_path
 
 BASE = """data firms = "firms.csv"
 set firm[f, g] = rows(firms)
@@ -105,7 +107,7 @@ def test_saving_a_base_shows_its_errors_at_the_extends(editor):
     (error,) = editor.errors()
     (editor.folder / "base.hfm").write_text(BASE)
     assert error.message.startswith("base.hfm:5: `nil`") and error.range.start == lsp.Position(0, 21)
-    assert error.related_information[0].location.uri == (editor.folder / "base.hfm").as_uri()
+    assert Path(to_fs_path(error.related_information[0].location.uri)) == editor.folder / "base.hfm"
 
 
 @pytest.mark.parametrize(
@@ -136,7 +138,7 @@ def test_hover(editor, mark, shown):
 )
 def test_definition(editor, mark, file, place):
     found = editor.ask("text_document_definition", lsp.DefinitionParams(editor.document, editor.type(pointed(mark))))
-    assert (found.uri, found.range.start) == ((editor.folder / file).as_uri(), lsp.Position(*place))
+    assert (Path(to_fs_path(found.uri)), found.range.start) == (editor.folder / file, lsp.Position(*place))
 
 
 @pytest.mark.parametrize(

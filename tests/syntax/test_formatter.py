@@ -3,6 +3,7 @@ import re
 from pathlib import Path
 
 import pytest
+from helpers import link
 
 from hfdsl.errors import Source
 from hfdsl.support.resources import bundled_models
@@ -92,7 +93,7 @@ def test_a_file_in_a_guessed_encoding_is_left_alone(command):
 
 def test_a_link_stays_a_link(command):
     Path("real.hfm").write_text("var x>0")
-    Path("link.hfm").symlink_to("real.hfm")
+    link("link.hfm", "real.hfm")
     assert command("fmt", "link.hfm").status == 0
     assert Path("link.hfm").is_symlink() and Path("real.hfm").read_text() == "var x > 0\n"
 

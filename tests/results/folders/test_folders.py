@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import close
+from helpers import close, link
 
 import hfdsl
 
@@ -78,7 +78,7 @@ def test_its_own_table_is_kept_when_it_is_an_input(command):
 def test_nothing_is_written_through_a_link(solve):
     Path("out").mkdir()
     Path("elsewhere").mkdir()
-    Path("out/double").symlink_to(Path("elsewhere").resolve())
+    link("out/double", Path("elsewhere").resolve())
     assert solve().status == 2 and not contents("elsewhere") and not contents()
 
 
