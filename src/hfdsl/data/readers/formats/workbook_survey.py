@@ -106,16 +106,15 @@ def count_widest_row(rows: Iterable[int]) -> int:
     return max(Counter(row for row in rows if row <= TOP_ROWS).values(), default=0)
 
 
-def check_extent(rows: IntArray, columns: IntArray, path: Path, title: str, value_count: int | None = None) -> int:
+def check_extent(rows: IntArray, columns: IntArray, path: Path, title: str) -> int:
     """Returns the number of cells in the rectangle around these cells, or raises `ModelError` if it is too large.
 
-    The cells are on the sheet `title` of the file at `path`. If they are only the outermost ones, `value_count` says
-    how many are filled in all.
+    The cells are on the sheet `title` of the file at `path`.
     """
     if not len(rows):
         return 0
     height, width = int(rows.max()) - int(rows.min()) + 1, int(columns.max()) - int(columns.min()) + 1
-    is_sparse = height * width > _MAX_CELLS_PER_VALUE * (value_count or len(rows))
+    is_sparse = height * width > _MAX_CELLS_PER_VALUE * len(rows)
     if is_sparse and height * width > min(limits.DATA_BYTES // BYTES_PER_CELL, limits.TABLE_CELLS):
         outermost = dict.fromkeys(
             format_address(int(rows[x]), int(columns[x])) for x in (rows.argmax(), columns.argmax())
