@@ -363,10 +363,9 @@ def test_a_password_is_named():
             grid(content)
 
 
-@pytest.mark.parametrize(("stream", "kind"), [("WordDocument", "a Word document"), ("x", "an OLE compound file")])
-def test_another_document_in_the_same_container_is_named(stream, kind):
-    with pytest.raises(ModelError, match=f"`f` is {kind}, and holds no workbook"):
-        grid(rename_stream(by_xlwt({"S": TABLE}), stream))
+def test_another_document_in_the_same_container_is_named():
+    with pytest.raises(ModelError, match="`f` is an OLE compound file, and holds no workbook"):
+        grid(rename_stream(by_xlwt({"S": TABLE}), "Catalog"))
 
 
 def test_calamine_is_stopped_at_its_time_limit():

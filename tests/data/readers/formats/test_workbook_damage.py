@@ -3,6 +3,7 @@
 import datetime
 import random
 import re
+import struct
 from pathlib import Path
 
 import pytest
@@ -98,3 +99,16 @@ def test_damaged_records_give_cells_or_an_error(kind, damage, capfd):
 )
 def test_a_sheet_that_stops_between_two_rows_is_refused(kind, part, start_of_row):
     assert read(edit(SOUND[kind](), part, lambda content: content[: content.rindex(start_of_row)])) is None
+
+
+def test_chains_of_sectors_that_loop_are_refused():
+    sound = SOUND["xls"]()
+    table = 512 * (1 + struct.unpack_from("<I", sound, 76)[0])
+    # The stream's second sector leads back to its first.
+    looped = sound[: table + 4] + bytes(4) + sound[table + 8 :]
+    assert read(looped) is None
+    # The header lists a vast table of sectors, whose own list starts at a sector that leads to itself.
+    vast = bytearray(sound[:1020] + bytes(4) + sound[1024:])
+    struct.pack_into("<I", vast, 44, 109 + 127 * 10**7)
+    struct.pack_into("<II", vast, 68, 0, 10**7)
+    assert read(bytes(vast)) is None

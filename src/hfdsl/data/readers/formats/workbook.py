@@ -2,7 +2,6 @@
 
 import datetime
 import io
-import struct
 import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
@@ -45,7 +44,7 @@ def read_grid(content: bytes, path: Path, requested: str | None) -> tuple[CellGr
     `content` is that of the file at `path`, and `requested` is the option `sheet`. An error cell holds its text, such
     as "#DIV/0!", except that #N/A is empty. Raises `ModelError` if the file is damaged or too large.
     """
-    format_name = "Excel"
+    format_name = "Excel" if content.startswith(_OLE_SIGNATURE) else "Excel or OpenDocument"
     try:
         book = _open_workbook(content, path)
         format_name, title = book.format_name, _choose_worksheet(book, requested, path)
@@ -54,7 +53,8 @@ def read_grid(content: bytes, path: Path, requested: str | None) -> tuple[CellGr
     except ModelError:
         raise
     except Exception as error:  # The archive, the container and the XML each have errors of their own.
-        cause = "it is damaged" if isinstance(error, LookupError | struct.error) or not str(error) else error
+        # The scans raise these two with a sentence for the user.
+        cause = error if type(error) in (ValueError, TimeoutError) else f"it is damaged ({error})"
         hint = "Open it in a spreadsheet program and save it again, or fetch a fresh copy."
         raise ModelError(f"`{path.name}` cannot be read as {format_name}: {cause}", hint=hint) from None
 
@@ -148,7 +148,7 @@ def _restore_types(values: list[object]) -> tuple[Array, IntArray]:
     floats, others = np.flatnonzero(is_float), np.flatnonzero(~is_float)
     numbers = cells[floats].astype(float)
     is_short = np.abs(numbers) < _MAX_WHOLE_NUMBER
-    is_whole = is_short & (numbers == np.floor(numbers))
+    is_whole = numbers == np.floor(np.where(is_short, numbers, 0))
     cells[floats[is_whole]] = numbers[is_whole].astype(np.int64)
     others = others[types[others] != np.array(str, object)]
     dates, times = (others[types[others] == np.array(kind, object)] for kind in (datetime.date, datetime.time))

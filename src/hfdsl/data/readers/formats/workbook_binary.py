@@ -37,12 +37,8 @@ _XLS_COLUMNS = 256
 _BIFF8 = 0x600
 # The kinds of a formula's result that is not a number.
 _ERROR_RESULT, _BLANK_RESULT = 2, 3
-# The streams by which other files in the same container are known.
-_OTHER_DOCUMENTS = {
-    "WordDocument": "a Word document",
-    "PowerPoint Document": "a PowerPoint presentation",
-    "__properties_version1.0": "an Outlook message",
-}
+# Where the container's header says how many sectors its three tables of sectors take.
+_SECTOR_COUNTS, _MIN_SECTOR_BYTES = "<44xI16xI4xI", 512
 
 _BRT_ROW_HDR, _BRT_CELL_RK, _BRT_CELL_ERROR, _BRT_CELL_REAL, _BRT_FMLA_NUM, _BRT_FMLA_ERROR = 0, 2, 3, 5, 9, 11
 _BRT_WB_PROP, _BRT_BUNDLE_SH, _BRT_MERGE_CELL = 153, 156, 176
@@ -170,15 +166,18 @@ def _open_container(content: bytes, path: Path) -> tuple[bytes, bool]:
     """
     import olefile  # type: ignore[import-untyped]
 
+    # The library follows a chain of sectors for as long as these counts say, even around a loop.
+    sector_count = len(content) // _MIN_SECTOR_BYTES
+    if not sector_count or max(struct.unpack_from(_SECTOR_COUNTS, content)) > sector_count:
+        raise ValueError("it is shorter than it says")
     with olefile.OleFileIO(io.BytesIO(content)) as container:
         if container.exists("EncryptedPackage"):
             refuse_encrypted(path)
         for name in filter(container.exists, ("Workbook", "Book")):
-            if container.get_size(name) > len(content):
+            if max(container.get_size(name), container.root.size) > len(content):
                 raise ValueError("it is shorter than it says")
             return container.openstream(name).read(), container.exists("\x05SummaryInformation")
-        kinds = (kind for name, kind in _OTHER_DOCUMENTS.items() if container.exists(name))
-        message = f"`{path.name}` is {next(kinds, 'an OLE compound file')}, and holds no workbook"
+        message = f"`{path.name}` is an OLE compound file, and holds no workbook"
         raise ModelError(message, hint="Save the table as .xlsx or as CSV.")
 
 

@@ -65,9 +65,9 @@ class OdsWorkbook:
         xml, (start, end) = self._document.xml, self._spans[title]
         cells = _Cells(self._document, start, end)
         is_used = cells.has_value | cells.has_formula
-        rows = np.append(cells.top[is_used], cells.bottom[is_used])
+        rows = np.append(cells.bottom[is_used], cells.top[is_used])
         # Calamine holds each row from column A on.
-        columns = np.append(np.zeros_like(cells.left[is_used]), cells.right[is_used])
+        columns = np.append(cells.right[is_used], np.zeros_like(cells.left[is_used]))
         survey = SheetSurvey(
             self._content, len(self._head) + end - start, check_extent(rows, columns, self._path, title)
         )
