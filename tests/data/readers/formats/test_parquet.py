@@ -41,6 +41,18 @@ def test_each_type_of_column(tmp_path, options):
     }
 
 
+def test_a_table_with_no_rows(tmp_path):
+    assert cells(read(tmp_path / "f", saved({"name": pa.array([], pa.string())}))) == {"name": []}
+
+
+def test_damaged_metadata_of_a_column_do_not_abort_the_process(tmp_path):
+    content = saved({"name": ["a", "b"]})
+    # The footer gives each column's type, where 12 is text and 8 is a float.
+    footer = len(content) - 8 - int.from_bytes(content[-8:-4], "little")
+    with pytest.raises(ModelError, match="cannot be read as Parquet"):
+        read(tmp_path / "f", content[:footer] + content[footer:].replace(b"\x15\x0c", b"\x15\x08"))
+
+
 def test_long_identifiers_beside_a_gap_stay_two_keys(tmp_path):
     (tmp_path / "f").write_bytes(saved({"id": IDS, "x": [1, 2, 3], "parts": [[1, 2], [], None]}))
     text = f'data d = "{tmp_path.as_posix()}/f" where exists(id)\nset firm[f] = d.id\nparam x[f] = d.x'
@@ -66,14 +78,14 @@ def test_a_stored_index_gives_the_first_columns(tmp_path, index, first):
 
 @pytest.mark.parametrize(
     ("column", "limit", "message"),
-    [([[0] * 2000], "TABLE_CELLS", "cells"), (["a" * 2000], "DATA_BYTES", "unpacks to more")],
+    [
+        ([[0] * 2000], "TABLE_CELLS", "cells"),
+        (["a" * 2000], "DATA_BYTES", "unpacks to more"),
+        (["a" * 20] * 100, "DATA_BYTES", "unpacks to more"),
+    ],
+    ids=["a long list", "a long text", "a text that is stored once"],
 )
-def test_limits_hold_for_what_one_cell_unpacks_to(tmp_path, monkeypatch, column, limit, message):
+def test_limits_hold_for_what_the_cells_unpack_to(tmp_path, monkeypatch, column, limit, message):
     monkeypatch.setattr(limits, limit, 1000)
     with pytest.raises(ModelError, match=message):
         read(tmp_path / "f", saved({"x": column}))
-
-
-def test_text_that_is_stored_once_is_held_once(tmp_path):
-    first, *others = read(tmp_path / "f", saved({"x": ["a" * 1000] * 3})).frame.x.to_numpy(object)
-    assert all(other is first for other in others)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hfdsl import ModelError
 from hfdsl.data.readers.files import read_table
 from hfdsl.model.ir.file_options import FileOptions
 
@@ -53,6 +54,18 @@ def test_text_and_labels_in_any_code_page(tmp_path, version, word, stored_as, op
 def test_a_character_that_the_width_of_its_column_cuts_spoils_no_other(tmp_path):
     table = saved(tmp_path, pd.DataFrame({"name": ["QQQQQ"]}), (b"QQQQQ", "Москва".encode()[:5]), version=118)
     assert (table.frame.name[0], table.is_encoding_presumed) == ("Мо\ufffd", False)
+
+
+def test_damaged_labels_leave_the_codes_readable(tmp_path):
+    saved(tmp_path, pd.DataFrame({"x": [1, 2]}), value_labels={"x": {1: "a", 2: "b"}})
+    (tmp_path / "f.dta").write_bytes((tmp_path / "f.dta").read_bytes()[:-12])
+    table = read_table(tmp_path / "f.dta", FileOptions())
+    assert table.frame.x.tolist() == [1, 2] and "labels in `f.dta` are damaged" in table.notes[0]
+
+
+def test_text_that_the_named_encoding_cannot_read_is_refused(tmp_path):
+    with pytest.raises(ModelError, match="the text in `f.dta` is not utf-8"):
+        saved(tmp_path, pd.DataFrame({"name": ["Nestlé"]}), encoding="utf-8")
 
 
 def test_large_whole_numbers_in_single_precision_stay_exact(tmp_path):

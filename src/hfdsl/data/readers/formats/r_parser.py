@@ -26,6 +26,8 @@ from .stored_values import TextDecoder, decode_windows_1252
 
 # An object starts with an integer whose low byte is its type. These bits follow, and then a string's encoding.
 _HAS_ATTRIBUTES, _HAS_TAG, _ENCODING_SHIFT = 1 << 9, 1 << 10, 12
+# Types that rdata lacks. They come with the functions, plots and fitted models in a workspace.
+_PACKAGE, _BASE_NAMESPACE, _UNBOUND_VALUE = 248, 250, 252
 _STRING_HEADER = struct.Struct(">ii")
 # R turns a number into text with this many significant digits.
 _PRINTED_DIGITS = 15
@@ -93,7 +95,11 @@ class _TableParser(Parser):
             return super().parse_R_object(reference_list, bytecode_rep_list, info_int)
         references = [] if reference_list is None else reference_list
         flags = self.parse_int()
-        kind = RObjectType(flags & 0xFF)
+        if flags & 0xFF in (_BASE_NAMESPACE, _UNBOUND_VALUE):
+            return _new_object(RObjectType.NILVALUE, None)
+        # A package's environment is written as a namespace is.
+        kind = RObjectType.NAMESPACE if flags & 0xFF == _PACKAGE else RObjectType(flags & 0xFF)
+        flags = flags & ~0xFF | kind.value
         value: object
         if kind == RObjectType.LIST:
             return _new_object(kind, self._read_pairs(flags, references))
@@ -104,6 +110,9 @@ class _TableParser(Parser):
         elif kind == RObjectType.CHAR:
             length = self.parse_int()
             value = self._decode(flags, self.parse_string(length) if length >= 0 else None)
+        elif kind == RObjectType.WEAKREF:
+            value = None
+            references.append(_new_object(kind, None))
         elif kind == RObjectType.RAW:
             self._skip_raw(self._read_count())
             value = None
