@@ -26,8 +26,8 @@ from .stored_values import TextDecoder, decode_windows_1252
 
 # An object starts with an integer whose low byte is its type. These bits follow, and then a string's encoding.
 _HAS_ATTRIBUTES, _HAS_TAG, _ENCODING_SHIFT = 1 << 9, 1 << 10, 12
-# Types that rdata lacks. They come with the functions, plots and fitted models in a workspace.
-_PACKAGE, _BASE_NAMESPACE, _UNBOUND_VALUE = 248, 250, 252
+# Types that rdata 1.0 lacks. They come with the functions, plots and fitted models in a workspace.
+_PACKAGE, _NAMESPACE, _BASE_NAMESPACE, _UNBOUND_VALUE = 248, 249, 250, 252
 _STRING_HEADER = struct.Struct(">ii")
 # R turns a number into text with this many significant digits.
 _PRINTED_DIGITS = 15
@@ -90,16 +90,15 @@ class _TableParser(Parser):
         bytecode_rep_list: list[RObject | None] | None = None,
         info_int: int | None = None,
     ) -> RObject:
-        if info_int is not None:
-            # This is a constant of a compiled function.
-            return super().parse_R_object(reference_list, bytecode_rep_list, info_int)
         references = [] if reference_list is None else reference_list
         flags = self.parse_int()
         if flags & 0xFF in (_BASE_NAMESPACE, _UNBOUND_VALUE):
             return _new_object(RObjectType.NILVALUE, None)
-        # A package's environment is written as a namespace is.
-        kind = RObjectType.NAMESPACE if flags & 0xFF == _PACKAGE else RObjectType(flags & 0xFF)
-        flags = flags & ~0xFF | kind.value
+        if flags & 0xFF in (_PACKAGE, _NAMESPACE):
+            self.parse_int()  # This is always 0, and the strings that name the package follow.
+            references.append(_new_object(RObjectType.ENV, list(self._read_strings(self._read_count()))))
+            return references[-1]
+        kind = RObjectType(flags & 0xFF)
         value: object
         if kind == RObjectType.LIST:
             return _new_object(kind, self._read_pairs(flags, references))
@@ -113,14 +112,18 @@ class _TableParser(Parser):
         elif kind == RObjectType.WEAKREF:
             value = None
             references.append(_new_object(kind, None))
+        elif kind == RObjectType.BCODE:
+            self.parse_int()  # This is how many calls the code shares.
+            self._skip_bytecode(references)
+            value = None
         elif kind == RObjectType.RAW:
             self._skip_raw(self._read_count())
             value = None
         else:
-            if kind in (RObjectType.VEC, RObjectType.EXPR, RObjectType.BCODE):
+            if kind in (RObjectType.VEC, RObjectType.EXPR):
                 self._unread.append(self._read_count())
             self._unread.append(flags)
-            return super().parse_R_object(references, bytecode_rep_list)
+            return super().parse_R_object(references)
         return _new_object(kind, value, self.parse_R_object(references) if flags & _HAS_ATTRIBUTES else None)
 
     def _read_pairs(self, flags: int, references: list[RObject]) -> list[tuple[RObject | None, RObject]]:
@@ -136,6 +139,28 @@ class _TableParser(Parser):
         if (last := self.parse_R_object(references)).info.type != RObjectType.NILVALUE:
             pairs.append((None, last))
         return pairs
+
+    def _skip_bytecode(self, references: list[RObject]) -> None:
+        """Skips a compiled function's instructions and constants. rdata loses its place if one is a function too."""
+        self.parse_R_object(references)
+        pending = self._read_count()
+        while pending:
+            pending -= 1
+            kind = RObjectType(self.parse_int())
+            if kind == RObjectType.BCREPDEF:
+                self.parse_int()  # This is the number by which a shared call is referred to.
+                kind = RObjectType(self.parse_int())
+            if kind == RObjectType.BCODE:
+                self._skip_bytecode(references)
+            elif kind == RObjectType.BCREPREF:
+                self.parse_int()
+            else:
+                # A cell of a call starts with its attributes, if any, and its tag. Its head and its tail follow.
+                is_call = kind in (RObjectType.LANG, RObjectType.LIST, RObjectType.ATTRLANG, RObjectType.ATTRLIST)
+                if kind in (RObjectType.ATTRLANG, RObjectType.ATTRLIST):
+                    self.parse_R_object(references)
+                self.parse_R_object(references)
+                pending += 2 * is_call
 
 
 class _BinaryParser(_TableParser, ParserXDR):

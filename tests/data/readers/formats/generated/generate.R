@@ -29,7 +29,9 @@ endless <- structure(list(x = 1:2000000000), class = "data.frame", row.names = c
 save(tibble, keyed, grouped, filtered, named, flows, bare, nested, unzoned, endless, file = "several.RData")
 
 fit <- lm(x ~ 1, firms); increment <- compiler::cmpfun(function(x) x + 1); weights <- c(1, 2); scope <- new.env()
-scope$base <- .BaseNamespaceEnv; scope$package <- as.environment("package:stats"); delayedAssign("later", 1 + k, scope, scope)
+scope$base <- .BaseNamespaceEnv; scope$package <- as.environment("package:stats")
+delayedAssign("later", 1 + k, scope, scope)
+scope$nested <- compiler::cmpfun(eval(bquote(function() .(increment)(1))))
 scope$weak <- rlang::new_weakref(scope)
 for (i in 1:1100) assign(paste0("v", i), 0)
 save(list = c("fit", "increment", "weights", "scope", paste0("v", 1:1100), "firms"), file = "workspace.RData", compress = "xz")
