@@ -6,8 +6,9 @@ is the result of a sum, such as the sales of each sector.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar, cast
 
 import casadi
 import numpy as np
@@ -23,11 +24,15 @@ from hfdsl.support.array_types import Array, BoolArray, FloatArray, IntArray
 # Stands for log(0). It is finite, so that differences and derivatives are too. Its exponential is exactly zero even
 # after a small power, and yet a log that is added to it keeps about eleven decimal places.
 LOG_ZERO = -1e5
+_Plan = TypeVar("_Plan")
 
 
 @dataclass(frozen=True, eq=False)
 class CellGroup:
     """Consecutive rows or columns of the Jacobian that belong together: one unknown, one total or one equation.
+
+    When a graph is bound to other values, its groups are copied. Such a copy equals the original, so compare groups
+    with `==` and not with `is`. A group that `dataclasses.replace` makes is a different one.
 
     Attributes:
         size: The number of cells.
@@ -38,6 +43,13 @@ class CellGroup:
     size: int
     rank: float
     in_levels: bool
+    _identity: object = field(default_factory=object, init=False, repr=False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CellGroup) and self._identity is other._identity
+
+    def __hash__(self) -> int:
+        return id(self._identity)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,3 +216,20 @@ class Graph:
     residuals: list[ResidualBlock]
     explicit: dict[Unknown, ExpressionBlock] = field(default_factory=dict)
     observed: list[ResidualBlock] = field(default_factory=list)
+    _plans: dict[Hashable, object] = field(default_factory=dict, init=False, repr=False)
+
+    def plan(self, key: Hashable, make: Callable[[], _Plan]) -> _Plan:
+        """Returns the plan that is stored under `key`, after calling `make` and storing its result if there is none.
+
+        A plan is something worked out from the graph's form, such as an order of elimination. It is kept when the
+        graph is bound to other values. All bindings have equal groups, the same lists of blocks and slots, and the same
+        expressions and index arrays, and a slot of data is broadcast in all of them or in none. They differ in the
+        numbers in the slots of data, in the unknowns' starts and bounds, and in the residuals' floors.
+
+        So a plan must not depend on those numbers, nor remember what happened in a solve, or a result would depend on
+        what was solved before. It should refer to a block by its position, since blocks are copied too. A graph is
+        bound separately in each thread, so a plan may hold scratch arrays for use within one call.
+        """
+        if key not in self._plans:
+            self._plans[key] = make()
+        return cast(_Plan, self._plans[key])

@@ -167,9 +167,9 @@ class GapShares:
         # The Jacobian's entries in the columns of each gap, and then of each sum that depends on a gap.
         self._entries: dict[CellGroup, list[tuple[Band, Stripe]]] = {}
         for group in (*gaps, *system.graph.totals):
-            if group in gaps or any(band.group is group for entries in self._entries.values() for band, _ in entries):
-                bands = (x for x in self._structure.bands if x.group not in ignored_rows and x.group is not group)
-                self._entries[group] = [(band, x) for band in bands for x in band.stripes if x.group is group]
+            if group in gaps or any(band.group == group for entries in self._entries.values() for band, _ in entries):
+                bands = (x for x in self._structure.bands if x.group not in ignored_rows and x.group != group)
+                self._entries[group] = [(band, x) for band in bands for x in band.stripes if x.group == group]
 
     def evaluate(self, point: SystemPoint) -> FloatArray:
         """Returns the shares of the cells of all gaps at a point, one gap after another."""
