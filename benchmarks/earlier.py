@@ -18,7 +18,7 @@ REFERENCE = "b40dec5"
 @contextmanager
 def earlier_tree(commit=REFERENCE):
     """Gives a temporary folder with the source and models of `commit`, or None, with a message, if git cannot."""
-    command = ["git", "-C", ROOT, "archive", "--format=zip", commit, "src", "models"]
+    command = ["git", "-C", ROOT, "archive", "--format=zip", commit, "src", "grammar", "models"]
     try:
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
